@@ -1,0 +1,42 @@
+"""Array types, and ways to walk over more windows than fit in memory."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# 1 MB of float32: the several passes over a batch stay in the processor's cache.
+_BATCH_SAMPLES = 2**18
+
+
+class Windows(Protocol):
+    """A (windows, channels, samples) array, or anything that yields parts of one on demand."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any, /) -> Array: ...
+
+
+def batches(windows: Windows) -> list[slice]:
+    count, channels, samples = windows.shape
+    size = max(1, _BATCH_SAMPLES // (channels * samples))
+    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+
+
+def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
+    return np.concatenate([function(windows[batch]) for batch in batches(windows)])
+
+
+def evenly(count: int, at_most: int, labels: Array | None = None) -> Array:
+    """Return evenly spaced indices. With labels, each class gets an equal share of `at_most`."""
+    if count <= at_most:
+        return np.arange(count)
+    if labels is None:
+        return np.linspace(0, count - 1, at_most).round().astype(int)
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    share = max(2, at_most // len(members))
+    return np.sort(np.concatenate([own[evenly(len(own), share)] for own in members]))

@@ -1,0 +1,294 @@
+"""Fitting BAFs to a cohort, as a scikit-learn transformer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from features.arrays import Array, Windows, evenly
+from features.baf import basis, costs, denoise, ordering, packets
+from features.baf.packets import Node
+from features.baf.projection import Projection
+from features.baf.statistics import STATISTICS, energy
+from features.errors import InputError, check_choice
+
+DECOMPOSITIONS = ("packets", "wavelet", "cosine")
+
+# Costs, noise and distances are averages that settle long before this many samples.
+_SEARCH_SAMPLES = 2**23
+_SEARCH_WINDOWS = 256
+
+
+class BrainActivityFeatures(TransformerMixin, BaseEstimator):
+    """Turn (windows, channels, samples) or (windows, samples) into (windows, features).
+
+    One basis and one order serve all channels. The features come channel by channel.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate in Hz.
+    wavelet
+        `haar`, `db1` to `db38`, `coif1` to `coif17`, `sym2` to `sym20`, or `meyer`.
+    depth
+        How often the spectrum is halved. By default down to about 1 Hz, if the window allows.
+    decomposition
+        `packets` searches for the best basis; `wavelet` (octaves) and `cosine` are fixed.
+    band
+        The lowest and highest frequency in Hz. By default all.
+    cost
+        `entropy`, which needs no labels, `supervised` or `hybrid`.
+    supervision
+        The weight of the supervised cost in the hybrid, from 0 to 1.
+    n_nodes
+        Take the best basis among those with this many nodes.
+    denoise
+        `none`, `donoho`, `hard`, `l1` or `l2`. Nodes that hold only noise are pruned.
+    statistic
+        `energy`, `max`, `mean`, `sd` or `negentropy`.
+    log
+        Take the statistic's logarithm, unless it is the negentropy.
+    order
+        The shortest wire by `correlation` or absolute `difference`, or plain `frequency`.
+    select
+        Keep this many nodes: those with the most energy for their share of the wire.
+    channels
+        Names for the features. By default the channels are numbered from 1.
+
+    Attributes
+    ----------
+    bands_
+        (nodes, 2): the edges of each node in Hz, in the order of a channel's features.
+    energy_share_, wire_share_
+        Each node's share of the energy and of the wire, as they were before selection.
+    """
+
+    def __init__(
+        self,
+        sfreq: float = 256.0,
+        wavelet: str = "db4",
+        depth: int | None = None,
+        *,
+        decomposition: str = "packets",
+        band: tuple[float, float] | None = None,
+        cost: str = "entropy",
+        supervision: float = 0.5,
+        n_nodes: int | None = None,
+        denoise: str = "none",
+        statistic: str = "energy",
+        log: bool = True,
+        order: str = "correlation",
+        select: int | None = None,
+        channels: Sequence[str] | None = None,
+    ) -> None:
+        self.sfreq = sfreq
+        self.wavelet = wavelet
+        self.depth = depth
+        self.decomposition = decomposition
+        self.band = band
+        self.cost = cost
+        self.supervision = supervision
+        self.n_nodes = n_nodes
+        self.denoise = denoise
+        self.statistic = statistic
+        self.log = log
+        self.order = order
+        self.select = select
+        self.channels = channels
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the basis, the pruning, the order and the normalisation."""
+        self._check_settings()
+        windows = _as_windows(X)
+        count, n_channels, samples = windows.shape
+        if self.channels is not None and len(self.channels) != n_channels:
+            raise InputError(f"X has {n_channels} channels, but {len(self.channels)} are named.")
+        labels = self._labels(y, count)
+        limit = max(_SEARCH_WINDOWS, _SEARCH_SAMPLES // (n_channels * samples))
+        some = evenly(count, limit, labels)
+        sample = _finite(np.asarray(windows[some]))
+
+        depth = self._depth(samples)
+        nodes = self._basis(sample, None if labels is None else labels[some], depth)
+        projection = Projection(
+            sfreq=float(self.sfreq),
+            samples=samples,
+            decomposition=self.decomposition,
+            wavelet=self.wavelet,
+            depth=depth,
+            nodes=np.array(nodes),
+            denoise=self.denoise,
+            noise=np.zeros(n_channels, dtype=np.float32),
+            statistic=self.statistic,
+            log=self.log,
+            mean=np.zeros((n_channels, len(nodes)), dtype=np.float32),
+            sd=np.ones((n_channels, len(nodes)), dtype=np.float32),
+        )
+        if self.denoise != "none":
+            projection = _pruned(projection, sample)
+        activity = _finite(projection(windows))
+        sd = activity.std(axis=0, dtype=float).astype(np.float32)
+        mean = activity.mean(axis=0, dtype=float).astype(np.float32)
+        projection = replace(projection, mean=mean, sd=np.where(sd > 1e-6 * np.abs(mean), sd, 1))
+        self.projection_ = self._arranged(projection, sample)
+        self.bands_ = self.projection_.bands
+        return self
+
+    def transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        windows = _as_windows(X)
+        fitted = (len(self.projection_.mean), self.projection_.samples)
+        if windows.shape[1:] != fitted:
+            raise InputError(
+                f"The features were fitted to (channels, samples) of {fitted}, "
+                f"but these windows have {windows.shape[1:]}."
+            )
+        return _finite(self.projection_(windows)).reshape(windows.shape[0], -1)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return names such as `Fp1 8-10 Hz`."""
+        check_is_fitted(self)
+        numbers = range(1, len(self.projection_.mean) + 1)
+        channels = [f"ch{i}" for i in numbers] if self.channels is None else self.channels
+        names = [
+            f"{channel} {band}" for channel in channels for band in self.projection_.band_names
+        ]
+        return np.array(names, dtype=object)
+
+    def _check_settings(self) -> None:
+        packets.check_wavelet(self.wavelet)
+        check_choice("decomposition", self.decomposition, DECOMPOSITIONS)
+        check_choice("cost", self.cost, costs.COSTS)
+        check_choice("denoise", self.denoise, denoise.METHODS)
+        check_choice("statistic", self.statistic, STATISTICS)
+        check_choice("order", self.order, ordering.ORDERS)
+        for name in ("sfreq", "depth", "n_nodes", "select"):
+            value = getattr(self, name)
+            if value is not None and not value > 0:
+                raise InputError(f"{name} must be above 0, not {value}.")
+        if not 0 <= self.supervision <= 1:
+            raise InputError(f"supervision must lie between 0 and 1, not {self.supervision}.")
+        if self.band is not None and not (len(self.band) == 2 and 0 <= self.band[0] < self.band[1]):
+            raise InputError(f"band must be a lower and a higher frequency, not {self.band}.")
+        if self.decomposition != "packets" and (self.n_nodes or self.cost != "entropy"):
+            raise InputError(
+                f"The {self.decomposition} decomposition is fixed, so it takes neither a cost nor "
+                "n_nodes. Use packets, or use select to keep fewer nodes."
+            )
+
+    def _labels(self, y: Any, count: int) -> Array | None:
+        if self.cost == "entropy":
+            return None
+        if y is None or len(y) != count or len(np.unique(y)) < 2:
+            raise InputError(
+                f"The {self.cost} cost needs a label for each window, of two classes or more. "
+                "Pass y, or use the entropy cost."
+            )
+        return np.asarray(y)
+
+    def _span(self) -> basis.Span:
+        if self.band is None:
+            return basis.WHOLE
+        return 2 * self.band[0] / self.sfreq, min(2 * self.band[1] / self.sfreq, 1.0)
+
+    def _depth(self, samples: int) -> int:
+        deepest = int(np.log2(samples))
+        if self.depth is not None:
+            if self.depth > deepest:
+                raise InputError(
+                    f"A window of {samples} samples can be halved {deepest} times, "
+                    f"not {self.depth}. Lower the depth, or lengthen the window."
+                )
+            return self.depth
+        # Bands of about 1 Hz with at least 4 coefficients, or finer if the count needs it.
+        depth = max(1, min(round(np.log2(self.sfreq / 2)), deepest - 2))
+        wanted = self.n_nodes or 1
+        while depth < deepest and len(basis.uniform_basis(depth, self._span())) < wanted:
+            depth += 1
+        return depth
+
+    def _basis(self, sample: Array, labels: Array | None, depth: int) -> list[Node]:
+        span = self._span()
+        finest = basis.uniform_basis(depth, span)
+        if not finest:
+            raise InputError(
+                f"No node of depth {depth} at {self.sfreq:g} Hz lies in the band {self.band}. "
+                "Widen the band, or raise the depth."
+            )
+        if self.decomposition == "cosine":
+            return finest
+        if self.decomposition == "wavelet":
+            return basis.wavelet_basis(depth, span)
+        x = packets.prepared(sample, depth)
+        if labels is None:
+            found = costs.entropy_costs(x, self.wavelet, depth)
+        else:
+            found = costs.supervised_costs(x, labels, self.wavelet, depth)
+        if self.cost == "hybrid":
+            entropy = costs.entropy_costs(x, self.wavelet, depth)
+            found = costs.hybrid_costs(entropy, found, self.supervision)
+        return basis.best_basis(found, span, self.n_nodes)
+
+    def _arranged(self, projection: Projection, sample: Array) -> Projection:
+        """Select the nodes and put them in order."""
+        activity = projection(sample).reshape(-1, len(projection.nodes))
+        spread = activity.std(axis=0)
+        activity = (activity - activity.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        distance = ordering.distances(activity, self.order)
+
+        def in_order(nodes: Array) -> Array:
+            if self.order == "frequency":
+                return nodes
+            return nodes[ordering.shortest_wire(distance[np.ix_(nodes, nodes)])]
+
+        path = in_order(np.arange(len(distance)))
+        wire_share = ordering.wire_shares(distance, path)
+        energy_share = _energy_shares(projection, sample)
+        if self.select is not None and self.select < len(path):
+            merit = energy_share / np.maximum(wire_share, 1e-12)
+            path = in_order(np.sort(np.argsort(-merit, kind="stable")[: self.select]))
+        self.energy_share_, self.wire_share_ = energy_share[path], wire_share[path]
+        return _with_nodes(projection, path)
+
+
+def _energy_shares(projection: Projection, sample: Array) -> Array:
+    """Return each node's part of the basis's energy, averaged over windows and channels."""
+    held = energy(projection.coefficients(sample), projection.sizes) * projection.sizes
+    return (held / np.maximum(held.sum(axis=-1, keepdims=True), 1e-37)).mean(axis=(0, 1))
+
+
+def _pruned(projection: Projection, sample: Array) -> Projection:
+    noisy = projection.coefficients(sample)
+    upper = projection.bands[:, 1]
+    top_octave = np.repeat(upper > upper.max() / 2, projection.sizes)
+    projection = replace(projection, noise=denoise.noise_level(noisy[..., top_octave]))
+    kept = denoise.survivors(noisy, projection.denoised(noisy), projection.sizes)
+    if not kept.any():
+        raise InputError(
+            f"No band rises above the noise, so denoise={projection.denoise} prunes them all. "
+            "Use denoise=none."
+        )
+    return _with_nodes(projection, np.flatnonzero(kept))
+
+
+def _with_nodes(projection: Projection, index: Array) -> Projection:
+    mean, sd = projection.mean[:, index], projection.sd[:, index]
+    return replace(projection, nodes=projection.nodes[index], mean=mean, sd=sd)
+
+
+def _as_windows(X: Any) -> Windows:
+    if len(getattr(X, "shape", ())) != 3:
+        X = np.asarray(X)
+        X = X[:, np.newaxis] if X.ndim == 2 else X
+    if len(X.shape) != 3 or 0 in X.shape or X.shape[-1] < 2:
+        raise InputError(f"X must be (windows, channels, samples), not of shape {X.shape}.")
+    return X
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise InputError("X holds NaN or infinite samples. Leave those windows out.")
+    return values

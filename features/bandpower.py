@@ -1,0 +1,39 @@
+"""Log power in the classical bands: the yardstick for every other feature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, signal
+
+from features.arrays import Array, Windows, in_batches
+
+BANDS = {
+    "delta": (0.5, 4.0),
+    "theta": (4.0, 8.0),
+    "alpha": (8.0, 13.0),
+    "beta": (13.0, 30.0),
+    "gamma": (30.0, 45.0),
+    "high gamma": (45.0, np.inf),
+}
+
+
+@dataclass(frozen=True)
+class BandPower:
+    sfreq: float
+    max_frequency: float
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return (windows, channels, bands), without the bands that a window cannot resolve."""
+        samples = windows.shape[-1]
+        freqs = fft.rfftfreq(samples, 1 / self.sfreq)
+        inside = [
+            (freqs >= lo) & (freqs < min(hi, self.max_frequency)) for lo, hi in BANDS.values()
+        ]
+        sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
+        taper = signal.windows.tukey(samples, 0.25).astype(np.float32)
+
+        def log_power(batch: Array) -> Array:
+            spectrum = fft.rfft((batch - batch.mean(axis=-1, keepdims=True)) * taper)
+            return np.log(np.abs(spectrum) ** 2 @ sums + np.finfo(np.float32).tiny)
+
+        return in_batches(log_power, windows)
