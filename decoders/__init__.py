@@ -1,0 +1,3 @@
+"""Decoders and their validation: numbers in, decisions out."""
+
+__all__: list[str] = []

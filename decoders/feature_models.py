@@ -1,0 +1,91 @@
+"""The models that put a tuned head on features: BAFs, and the band-power baseline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from decoders.calibration import centred
+from decoders.contract import Examples, Sampling
+from decoders.feature_decoder import FeatureDecoder
+from decoders.heads.scorers import HEADS
+from decoders.heads.tuning import fit_head
+from features.arrays import Array, Windows
+from features.baf.transformer import BrainActivityFeatures
+from features.bandpower import BandPower
+from features.errors import InputError, check_choice
+
+# On the scalp, what lies above 45 Hz is mostly muscle and mains.
+_SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
+_PATENT_RATE = 256.0
+
+
+@dataclass
+class BafModel:
+    """`model=baf`. Its keys are explained in conf/model/baf.yaml."""
+
+    decomposition: str = "packets"
+    wavelet: str = "db4"
+    depth: int | None = None
+    min_frequency: float = 0.0
+    max_frequency: float | None = None
+    cost: str = "entropy"
+    supervision: float = 0.5
+    n_nodes: int | None = None
+    denoise: str = "none"
+    statistic: str = "energy"
+    log: bool = True
+    order: str = "correlation"
+    select: int | None = None
+    head: str = "logistic"
+    decorrelate: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("head", self.head, HEADS)
+        limit = np.inf if self.max_frequency is None else self.max_frequency
+        self._transformer(Sampling(_PATENT_RATE, limit))._check_settings()
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        limit = self.max_frequency or min(_SCALP_LIMIT if scalp else _OTHER_LIMIT, 0.45 * native)
+        if limit > native / 2:
+            raise InputError(
+                f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
+                f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
+            )
+        # At a power of two, bands begin and end on round frequencies.
+        return Sampling(
+            float(2 ** np.ceil(np.log2(max(2 * limit, min(native, _PATENT_RATE))))), limit
+        )
+
+    def fit(self, examples: Examples, seed: int) -> FeatureDecoder:
+        transformer = self._transformer(examples.sampling).fit(examples.windows, examples.labels)
+        return _with_head(transformer.projection_, examples, self.head, self.decorrelate, seed)
+
+    def _transformer(self, sampling: Sampling) -> BrainActivityFeatures:
+        transformer = BrainActivityFeatures(
+            sampling.sfreq, band=(self.min_frequency, sampling.max_frequency)
+        )
+        shared = vars(self).keys() & transformer.get_params().keys()
+        return transformer.set_params(**{name: getattr(self, name) for name in shared})
+
+
+def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
+    """Fit a plain logistic regression to log band power, the same whatever the model."""
+    extractor = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
+    return _with_head(extractor, examples, "logistic", False, seed)
+
+
+def _with_head(
+    extractor: Callable[[Windows], Array],
+    examples: Examples,
+    head: str,
+    decorrelate: bool,
+    seed: int,
+) -> FeatureDecoder:
+    features = extractor(examples.windows)
+    if examples.calibrated:
+        features = centred(features, examples.layout.subject)
+    fitted, tuned = fit_head(
+        head, features, examples.labels, examples.layout, decorrelate=decorrelate, seed=seed
+    )
+    return FeatureDecoder(extractor, fitted, tuned)

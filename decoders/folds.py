@@ -1,0 +1,103 @@
+"""Folds that keep people, sessions or stretches of time apart."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from features.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each window comes from. All but the times are integer codes."""
+
+    subject: Array
+    session: Array
+    recording: Array
+    stretch: Array
+    """The manifest row or event that gave the window its label."""
+    start: Array
+    stop: Array
+    """With `start`, the seconds of the recording that the window draws on."""
+
+    def subset(self, index: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
+
+
+class Fold(NamedTuple):
+    train: Array
+    test: Array
+
+
+class Split(NamedTuple):
+    by: str
+    groups: Array
+    """For each window, the subject, session or block that it stays with."""
+    folds: list[Fold]
+
+
+class SplitError(ValueError):
+    """No honest folds exist, because all of one class would be held out at once."""
+
+    def __init__(self, by: str, label: int) -> None:
+        super().__init__(by, label)
+        self.by, self.label = by, label
+
+
+def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
+    """Make at most `count` folds: by subject; with one, by session; failing that, by time."""
+
+    def by_groups(by: str, groups: Array) -> Split:
+        assigned = _dealt(groups, labels, count, seed)
+        return Split(by, groups, _purged_folds(layout, labels, assigned, by))
+
+    if len(np.unique(layout.subject)) > 1:
+        return by_groups("subject", layout.subject)
+    try:
+        return by_groups("session", layout.session)
+    except SplitError:
+        return _by_time(layout, labels, count)
+
+
+def _dealt(groups: Array, labels: Array, count: int, seed: int) -> Array:
+    """Deal shuffled groups out like cards, so that each fold gets its share of each class."""
+    names, own = np.unique(groups, return_inverse=True)
+    has = np.zeros((len(names), labels.max() + 1), dtype=bool)
+    has[own, labels] = True
+    rarest_last = np.argsort(-has.sum(axis=0), kind="stable")
+    shuffle = np.random.default_rng(seed).permutation(len(names))
+    order = np.lexsort([shuffle, *has.T[rarest_last]])
+    return (np.argsort(order) % count)[own]
+
+
+def _by_time(layout: Layout, labels: Array, count: int) -> Split:
+    """Cut each class's windows, in order of time, into contiguous blocks."""
+    blocks = np.empty(len(labels), dtype=int)
+    order = np.lexsort([layout.start, layout.recording])
+    for label in np.unique(labels):
+        own = order[labels[order] == label]
+        blocks[own] = np.arange(len(own)) * count // len(own)
+    return Split("time", blocks, _purged_folds(layout, labels, blocks, "time"))
+
+
+def _purged_folds(layout: Layout, labels: Array, assigned: Array, by: str) -> list[Fold]:
+    folds = []
+    for fold in np.unique(assigned):
+        held = assigned == fold
+        train = np.flatnonzero(~held & ~_overlapping(layout, held))
+        absent = np.setdiff1d(labels, labels[train])
+        if len(absent):
+            raise SplitError(by, int(absent[0]))
+        folds.append(Fold(train, np.flatnonzero(held)))
+    return folds
+
+
+def _overlapping(layout: Layout, held: Array) -> Array:
+    """Mark the windows that share any time with a held-out one."""
+    # Lay the recordings end to end, on one clock.
+    shift = layout.recording * (layout.stop.max() - layout.start.min() + 1)
+    start, stop = layout.start + shift, layout.stop + shift
+    begun = np.searchsorted(np.sort(start[held]), stop, side="left")
+    ended = np.searchsorted(np.sort(stop[held]), start, side="right")
+    return begun > ended

@@ -1,0 +1,1 @@
+"""Heads turn (windows, channels, bands) features into class probabilities."""

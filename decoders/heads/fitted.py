@@ -1,0 +1,72 @@
+"""Fitted heads as plain arrays. They need no scikit-learn, and a predictor stores their fields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from features.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Standardises, then mixes the channels and the bands, each with one small matrix."""
+
+    mean: Array
+    sd: Array
+    across_channels: Array
+    across_bands: Array
+
+    def __call__(self, features: Array) -> Array:
+        mixed = self.across_channels @ ((features - self.mean) / self.sd) @ self.across_bands
+        return mixed.reshape(len(features), self.mean.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """Dense layers with rectifiers between them. A single one is a logistic regression."""
+
+    weights: list[Array]
+    biases: list[Array]
+
+    def __call__(self, x: Array) -> Array:
+        for weights, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = np.maximum(x @ weights + bias, 0)
+        return x @ self.weights[-1] + self.biases[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class KernelMachine:
+    """Support vector machines with a Gaussian kernel, each class against the rest."""
+
+    support: Array
+    gamma: float
+    weights: Array
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        return gaussian_kernel(x, self.support, self.gamma) @ self.weights + self.bias
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    scaler: Scaler
+    scorer: Layers | KernelMachine
+    sharpness: float
+    """The factor that turns scores into log odds."""
+
+    def __call__(self, features: Array) -> Array:
+        return softmax(self.sharpness * self.scorer(self.scaler(features)))
+
+
+def gaussian_kernel(a: Array, b: Array, gamma: float) -> Array:
+    squared = np.square(a).sum(axis=1)[:, np.newaxis] + np.square(b).sum(axis=1) - 2 * a @ b.T
+    return np.exp(-gamma * np.maximum(squared, 0))
+
+
+def softmax(scores: Array) -> Array:
+    """Return class probabilities. A single column holds the log odds of the second of two."""
+    scores = scores.astype(float)
+    if scores.shape[1] == 1:
+        scores = np.hstack([np.zeros_like(scores), scores])
+    odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)

@@ -1,0 +1,42 @@
+"""Which features a feature decoder follows, and which it cannot do without."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from decoders.contract import Examples
+from decoders.feature_decoder import FeatureDecoder
+from decoders.folds import Fold
+from decoders.scores import scores
+from decoders.validation import features_of
+from features.arrays import Array
+
+
+def patterns(features: Array, probabilities: Array) -> Array:
+    """Return (classes, ...): each feature's correlation with the log odds of each class.
+
+    A head's weights also serve to cancel noise, so they are no map of the signal. These are
+    (Haufe et al. 2014).
+    """
+    log = np.log(probabilities + 1e-300)
+    odds = _standardised(log - log.mean(axis=1, keepdims=True))
+    return np.tensordot(odds, _standardised(features), axes=(0, 0)) / len(features)
+
+
+def auc_without(
+    masks: Callable[[FeatureDecoder], Sequence[Array]],
+    decoders: Sequence[FeatureDecoder],
+    folds: Sequence[Fold],
+    examples: Examples,
+) -> list[float]:
+    """Return the held-out AUC with each set of features held at its training mean."""
+    parts = []
+    for decoder, (_, test) in zip(decoders, folds, strict=True):
+        features, mean = features_of(decoder, examples, test), decoder.head.scaler.mean
+        parts.append([decoder.probabilities(np.where(m, mean, features)) for m in masks(decoder)])
+    labels = np.concatenate([examples.labels[test] for _, test in folds])
+    return [scores(labels, np.concatenate(own))["auc"] for own in zip(*parts, strict=True)]
+
+
+def _standardised(x: Array) -> Array:
+    return (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-12)

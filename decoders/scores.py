@@ -1,0 +1,73 @@
+"""Scores of class probabilities, with intervals from resampling whole groups.
+
+A score that the labels leave undefined, such as the AUC of a single class, is NaN.
+"""
+
+import numpy as np
+
+from features.arrays import Array
+
+_RESAMPLES = 2000
+
+
+def scores(labels: Array, probabilities: Array) -> dict[str, float]:
+    one_group = np.zeros(len(labels), dtype=int)
+    pooled = _weighted(labels, probabilities, one_group, np.ones((1, 1)))
+    return {name: float(values[0]) for name, values in pooled.items()}
+
+
+def resampled(labels: Array, probabilities: Array, groups: Array, seed: int) -> dict[str, Array]:
+    """Return each score in bootstrap samples of the groups; one seed gives the same samples."""
+    names, own = np.unique(groups, return_inverse=True)
+    chances = np.full(len(names), 1 / len(names))
+    draws = np.random.default_rng(seed).multinomial(len(names), chances, size=_RESAMPLES)
+    found = _weighted(labels, probabilities, own, draws.astype(float))
+    # A sample that lost a class would answer an easier question.
+    sizes = np.array([np.bincount(own[labels == k], minlength=len(names)) for k in set(labels)])
+    whole = (draws @ sizes.T > 0).all(axis=1)
+    return {name: values[whole] for name, values in found.items()}
+
+
+def interval(samples: Array) -> list[float]:
+    """Return the central 95% of bootstrap samples."""
+    return np.percentile(samples, [2.5, 97.5]).tolist()
+
+
+def confusion(labels: Array, probabilities: Array) -> Array:
+    """Count windows by true class (rows) and predicted class (columns)."""
+    size = probabilities.shape[1]
+    cells = labels * size + probabilities.argmax(axis=1)
+    return np.bincount(cells, minlength=size**2).reshape(size, size)
+
+
+def _weighted(labels: Array, probabilities: Array, groups: Array, draws: Array) -> dict[str, Array]:
+    """Score each row of `draws`, which says how many times each group counts."""
+    members = [groups == group for group in range(draws.shape[1])]
+    tables = np.array([confusion(labels[own], probabilities[own]) for own in members])
+    table = np.tensordot(draws, tables, axes=1)
+    present = np.unique(labels)
+    hits, true, said = table.diagonal(axis1=1, axis2=2), table.sum(axis=2), table.sum(axis=1)
+    total = true.sum(axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        accuracy = hits.sum(axis=1) / total
+        by_chance = (true * said).sum(axis=1) / total**2
+        aucs = [_auc(labels == k, probabilities[:, k], groups, draws) for k in present]
+        return {
+            "auc": np.mean(aucs, axis=0),
+            "balanced_accuracy": (hits / true)[:, present].mean(axis=1),
+            "accuracy": accuracy,
+            "kappa": (accuracy - by_chance) / (1 - by_chance),
+        }
+
+
+def _auc(positive: Array, score: Array, groups: Array, draws: Array) -> Array:
+    """Count rightly ordered pairs once for each two groups; a resample only reweights them."""
+    size = draws.shape[1]
+    wins = np.zeros((size, size))
+    theirs, owners = score[positive], groups[positive]
+    for group in range(size):
+        rivals = np.sort(score[~positive & (groups == group)])
+        beaten = np.searchsorted(rivals, theirs, "left") + np.searchsorted(rivals, theirs, "right")
+        wins[:, group] = np.bincount(owners, weights=beaten / 2, minlength=size)
+    positives, negatives = (np.bincount(groups[m], minlength=size) for m in (positive, ~positive))
+    return ((draws @ wins) * draws).sum(axis=1) / ((draws @ positives) * (draws @ negatives))

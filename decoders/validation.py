@@ -1,0 +1,60 @@
+"""Out-of-fold predictions, and the label shuffles of a permutation test."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from decoders.calibration import centred
+from decoders.contract import Decoder, Examples
+from decoders.folds import Fold, Layout
+from features.arrays import Array
+
+Fit = Callable[[Examples, int], Decoder]
+
+
+class OutOfFold(NamedTuple):
+    probabilities: Array
+    decoders: list[Decoder]
+
+
+def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: int) -> OutOfFold:
+    probabilities = np.full((len(examples.labels), len(examples.classes)), np.nan)
+    decoders = []
+    for train, test in folds:
+        decoder = fit(examples.subset(train), seed)
+        probabilities[test] = decoder.probabilities(features_of(decoder, examples, test))
+        decoders.append(decoder)
+    return OutOfFold(probabilities, decoders)
+
+
+def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
+    """Return the features of the windows at the sorted `index`, calibrated if the examples are."""
+    if not examples.calibrated:
+        return decoder.features(examples.windows.subset(index))
+    subjects = examples.layout.subject
+    theirs = np.flatnonzero(np.isin(subjects, subjects[index]))
+    features = centred(decoder.features(examples.windows.subset(theirs)), subjects[theirs])
+    return features[np.searchsorted(theirs, index)]
+
+
+def shuffled_labels(
+    layout: Layout, labels: Array, groups: Array, rng: np.random.Generator
+) -> Array:
+    """Exchange labels only between what could have had each other's.
+
+    Windows of one stretch are alike whatever their label, so whole stretches are exchanged, within
+    their group. Groups that have a single label exchange it among themselves.
+    """
+    shuffled = labels.copy()
+    single = []
+    for group in np.unique(groups):
+        own = np.flatnonzero(groups == group)
+        if len(np.unique(labels[own])) == 1:
+            single.append(own)
+            continue
+        _, first, stretch = np.unique(layout.stretch[own], return_index=True, return_inverse=True)
+        shuffled[own] = rng.permutation(labels[own][first])[stretch]
+    for own, label in zip(single, rng.permutation([labels[own[0]] for own in single]), strict=True):
+        shuffled[own] = label
+    return shuffled
