@@ -1,0 +1,6 @@
+defaults:
+  - windows
+
+_target_: cortiscope.runs.data.ManifestData
+path: ???
+rename: null      # such as {X1:Fp1}, in the recordings that have the old name

@@ -1,0 +1,4 @@
+defaults:
+  - simulated
+
+seed: 1

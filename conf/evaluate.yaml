@@ -1,0 +1,13 @@
+defaults:
+  - evaluate_schema
+  - data: simulated_new_people
+  - tracking: mlflow
+  - _self_
+
+predictor: ???
+seed: 0
+out: ???           # by default a new folder under runs/
+overwrite: false   # whether a finished run in `out` may be replaced
+
+tracking:
+  experiment: evaluation

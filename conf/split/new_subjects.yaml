@@ -1,0 +1,2 @@
+# Folds by subject; with one subject, by session; failing that, by blocks of time.
+folds: null  # by default 6, or one for each group if there are fewer

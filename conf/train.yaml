@@ -1,0 +1,15 @@
+defaults:
+  - train_schema
+  - _self_
+  - data: simulated
+  - model: baf
+  - split: new_subjects
+  - tracking: mlflow
+  - experiment: brain_state
+
+purpose: ""        # for the predictor's card
+calibration: none  # or subject: centre each person's features on their own unlabelled data
+permutations: 0    # label shuffles for a permutation test; each repeats the cross-validation
+seed: 0
+out: ???           # by default a new folder under runs/
+overwrite: false   # whether a finished run in `out` may be replaced

@@ -1,0 +1,32 @@
+"""Learned, interpretable brain-state decoding from EEG, ECoG, sEEG, MEG and LFP."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cortiscope.shadowing import check_not_shadowed
+
+if TYPE_CHECKING:
+    from cortiscope.predictor.archive import load
+    from cortiscope.recordings.readers import read
+    from features.errors import InputError, InputWarning
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "InputWarning", "load", "read"]
+
+_HOMES = {
+    "InputError": "features.errors",
+    "InputWarning": "features.errors",
+    "load": "cortiscope.predictor.archive",
+    "read": "cortiscope.recordings.readers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    check_not_shadowed()
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,21 @@
+"""`cortiscope train` and `cortiscope evaluate`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from cortiscope.runs.launch import launch
+from features.errors import InputError
+
+
+def run(arguments: Namespace) -> None:
+    flags = ["--multirun"] * arguments.multirun
+    if arguments.cfg:
+        flags.append(f"--cfg={arguments.cfg}")
+    if arguments.config_name:
+        flags.append(f"--config-name={arguments.config_name}")
+    for flag, place in (("dir", arguments.config_dir), ("path", arguments.config_path)):
+        if place and not Path(place).is_dir():
+            raise InputError(f"{place} is no folder. Give the folder that holds the config.")
+        if place:
+            flags.append(f"--config-{flag}={Path(place).absolute()}")
+    launch(arguments.command, arguments.settings, flags)

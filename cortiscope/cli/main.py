@@ -1,0 +1,132 @@
+"""The `cortiscope` command: its arguments, and how errors and warnings reach the user."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import cortiscope
+from cortiscope import progress
+from cortiscope.shadowing import check_not_shadowed
+
+_MOST_OF_A_KIND = 8
+_EXAMPLES = {
+    "train": "experiment=brain_state model=baf data=manifest data.path=study.csv out=runs/first",
+    "evaluate": "predictor=runs/first/predictor.zip data=manifest data.path=new.csv out=runs/new",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Return 0, or 2 for bad input; anything else is a bug and raises."""
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    # argparse stops gathering settings at the first option.
+    if hasattr(arguments, "settings") and not any(word.startswith("-") for word in rest):
+        arguments.settings += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    try:
+        check_not_shadowed()
+    except ImportError as error:
+        return _failed(error)
+    try:
+        with _terminal():
+            import_module(f"cortiscope.cli.{arguments.module}").run(arguments)
+    except cortiscope.InputError as error:
+        return _failed(error)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as in `cortiscope predict ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0
+
+
+def _failed(error: Exception) -> int:
+    print(f"error: {error}", file=sys.stderr)
+    return 2
+
+
+@contextmanager
+def _terminal() -> Iterator[None]:
+    """Show progress, and each warning once on one line, but not a whole study's worth of a kind."""
+    seen, kinds = set(), Counter[Any]()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            kinds[place[:2]] += 1
+            if kinds[place[:2]] <= _MOST_OF_A_KIND:
+                print(f"warning: {message}", file=sys.stderr)
+            elif kinds[place[:2]] == _MOST_OF_A_KIND + 1:
+                print("warning: More of this kind are listed in the report.", file=sys.stderr)
+
+    token = progress.enabled.set(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", cortiscope.InputWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        progress.enabled.reset(token)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="cortiscope", description=cortiscope.__doc__)
+    parser.add_argument("--version", action="version", version=cortiscope.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, purpose: str, **more: Any) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False, **more
+        )
+        own.set_defaults(module=module)
+        return own
+
+    for name, purpose in (
+        ("train", "Cross-validate a model, and write its scores, predictor and report."),
+        ("evaluate", "Score a predictor on labelled recordings."),
+    ):
+        own = command(name, "experiment", purpose, epilog=f"Example: %(prog)s {_EXAMPLES[name]}")
+        own.add_argument("settings", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+        own.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,C")
+        own.add_argument(
+            "-c", "--cfg", choices=["job", "hydra", "all"], help="only show the config"
+        )
+        own.add_argument("-cd", "--config-dir", metavar="DIR", help="look for configs here too")
+        own.add_argument("-cp", "--config-path", metavar="DIR", help="look for configs only here")
+        own.add_argument("-cn", "--config-name", metavar="NAME", help="start from this config")
+
+    predict = command("predict", "predict", "Run a predictor on a recording.")
+    predict.add_argument("predictor", help="a predictor.zip")
+    _recording_arguments(predict)
+    predict.add_argument("--out", metavar="CSV", help="where to write; by default standard output")
+    predict.add_argument("--report", metavar="HTML", help="also write a page for a clinician")
+    predict.add_argument(
+        "--calibrate",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="RECORDING",
+        help="unlabelled recordings of the same person, if trained with calibration=subject",
+    )
+
+    inspect = command("inspect", "inspect", "Show a recording's rate, length and channels.")
+    _recording_arguments(inspect)
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def _recording_arguments(parser: argparse.ArgumentParser) -> None:
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument("recording", help="an EDF, BDF, BrainVision, FIF or .npy file")
+    parser.add_argument("--channels", **many, metavar="NAME", help="use only these, or pairs A-B")
+    parser.add_argument("--rename", **many, metavar="OLD=NEW", help="rename channels first")
+    parser.add_argument("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")
+    parser.add_argument("--unit", help="V, mV, uV or µV, for a file that states no unit")

@@ -1,0 +1,60 @@
+"""`cortiscope predict`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from cortiscope.cli.options import open_recording, wanted_channels
+from cortiscope.notes import collected_warnings
+from cortiscope.outputs import check_writable, csv_bytes, write_atomically
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.summary import summary
+from cortiscope.recordings.recording import Recording
+from cortiscope.runs.folder import is_finished
+from features.errors import InputError, warn
+
+
+def run(arguments: Namespace) -> None:
+    with collected_warnings() as notes:
+        predictor = load(arguments.predictor)
+        if predictor.card.simulated:
+            warn("This predictor was trained on simulated data, and says nothing of real people.")
+        opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
+        inputs = [Path(arguments.predictor), *(file for own in opened for file in own.files)]
+        _check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
+        recording, *calibrate = opened
+        if arguments.report:
+            from cortiscope.reports.heat_map import FeatureBins
+            from cortiscope.reports.recording_report import recording_report
+
+            bins = FeatureBins(recording.duration, predictor.pipeline.hop)
+        table = predictor._predict(recording, calibrate, bins.add if arguments.report else None)
+
+    if arguments.out:
+        write_atomically(Path(arguments.out), csv_bytes(table))
+        print(summary(table, predictor.classes))
+        print(f"Predictions: {arguments.out}")
+    else:
+        sys.stdout.write(csv_bytes(table).decode())
+    if arguments.report:
+        page = recording_report(predictor, recording, table, bins, notes)
+        write_atomically(Path(arguments.report), page.encode())
+        print(f"Report: {arguments.report}", file=sys.stdout if arguments.out else sys.stderr)
+
+
+def _opened(path: str, arguments: Namespace) -> Recording:
+    recording, wanted = open_recording(path, arguments), wanted_channels(arguments)
+    # The predictor derives its own pairs, and watches the quality of both their electrodes.
+    return recording.pick(recording.derivation(wanted).picks) if wanted else recording
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already in use by this command. Write to another file.")
+        own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
+        if own and is_finished(path.parent):
+            raise InputError(f"{path} belongs to a finished run. Write to another file.")
+        taken.add(path.resolve())

@@ -1,0 +1,1 @@
+"""The exported predictor. Nothing here imports scikit-learn, torch, Hydra or MLflow."""

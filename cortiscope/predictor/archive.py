@@ -1,0 +1,143 @@
+"""`predictor.zip`: JSON and arrays, from which only the parts listed here can be built.
+
+A part is a dataclass, stored field by field, so renaming a field changes the format.
+docs/predictors.md describes the format and how to change it.
+"""
+
+import io
+import json
+import os
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortiscope.outputs import json_bytes
+from cortiscope.predictor.card import Card
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.pipeline import Pipeline
+from decoders.feature_decoder import FeatureDecoder
+from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
+from features.arrays import Array
+from features.baf.projection import Projection
+from features.bandpower import BandPower
+from features.errors import InputError
+
+FORMAT, FORMAT_VERSION = "cortiscope-predictor", 1
+PARTS: dict[str, type] = {
+    "predictor": Predictor,
+    "card": Card,
+    "pipeline": Pipeline,
+    "feature_decoder": FeatureDecoder,
+    "baf": Projection,
+    "band_power": BandPower,
+    "head": Head,
+    "scaler": Scaler,
+    "layers": Layers,
+    "kernel_machine": KernelMachine,
+}
+_KINDS = {part: kind for kind, part in PARTS.items()}
+
+
+class _TooNewError(Exception):
+    pass
+
+
+def dumps(predictor: Predictor) -> bytes:
+    """Return the archive. It holds no time stamp, so the same model gives the same bytes."""
+    arrays: dict[str, Array] = {}
+    document = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    document |= _packed(predictor, "", arrays)
+    npz = _zipped({f"{name}.npy": _npy(array) for name, array in arrays.items()})
+    return _zipped({"predictor.json": json_bytes(document), "arrays.npz": npz})
+
+
+def load(path: str | os.PathLike[str]) -> Predictor:
+    """Open a `predictor.zip`. No code in it is run."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}. Give the predictor.zip that training wrote.")
+    try:
+        return _loaded(path)
+    except _TooNewError as error:
+        raise InputError(
+            f"{path} comes from a newer version of cortiscope ({error}). Upgrade to use it."
+        ) from error
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read. Check its permissions.") from error
+    except Exception as error:  # Damage shows as any of a dozen exceptions of zip, JSON and NumPy.
+        raise InputError(
+            f"{path} is damaged, or is no predictor ({str(error)[:120]}). "
+            "Copy it again, or train it anew."
+        ) from error
+
+
+def _loaded(path: Path) -> Predictor:
+    with zipfile.ZipFile(path) as archive:
+        document = json.loads(archive.read("predictor.json"))
+        if document.pop("format") != FORMAT:
+            raise ValueError("another format")
+        if (version := document.pop("format_version")) > FORMAT_VERSION:
+            raise _TooNewError(f"format {version}; this one reads up to {FORMAT_VERSION}")
+        with np.load(io.BytesIO(archive.read("arrays.npz")), allow_pickle=False) as arrays:
+            predictor = _unpacked(document, arrays)
+    _rehearse(predictor)
+    return predictor
+
+
+def _rehearse(predictor: Predictor) -> None:
+    """Decode one window of noise, so that parts that do not fit together fail now."""
+    pipeline = predictor.pipeline
+    pipeline.sections()
+    if not pipeline.hop > 0 or len(pipeline.units) != len(pipeline.channels):
+        raise ValueError("its windowing is invalid")
+    shape = (1, len(pipeline.channels), pipeline.samples)
+    noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    for decoder in (predictor.decoder, predictor.baseline):
+        probabilities = decoder.probabilities(decoder.features(noise))
+        if probabilities.shape != (1, len(predictor.classes)) or np.isnan(probabilities).any():
+            raise ValueError("its model gives no probability for each class")
+
+
+def _packed(value: Any, place: str, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[place[1:]] = value
+        return {"@array": place[1:]}
+    if isinstance(value, list):
+        return [_packed(item, f"{place}.{index}", arrays) for index, item in enumerate(value)]
+    if type(value) in _KINDS:
+        own = {
+            f.name: _packed(getattr(value, f.name), f"{place}.{f.name}", arrays)
+            for f in fields(value)
+        }
+        return {"@part": _KINDS[type(value)], **own}
+    return value
+
+
+def _unpacked(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, arrays) for item in value]
+    if isinstance(value, dict) and isinstance(value.get("@array"), str):
+        return arrays[value["@array"]]
+    if isinstance(value, dict) and isinstance(kind := value.get("@part"), str):
+        if kind not in PARTS:
+            raise _TooNewError(f"it has a part of the kind {kind!r}")
+        return PARTS[kind](**{k: _unpacked(v, arrays) for k, v in value.items() if k != "@part"})
+    return value
+
+
+def _npy(array: Array) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _zipped(members: dict[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()

@@ -1,0 +1,30 @@
+"""What a predictor says of itself."""
+
+import hashlib
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Card:
+    purpose: str
+    model: str
+    simulated: bool
+    windows: dict[str, int]
+    """The training windows of each class."""
+    amplitude: float | None
+    """The median SD of the training recordings, in µV."""
+    scores: dict[str, float | None]
+    """Out of fold."""
+    auc_interval: list[float]
+    baseline_auc: float
+    split_by: str
+    subjects: list[str]
+    """Each one's `pseudonym`, so that a predictor that is passed on shows no names."""
+    recordings: list[str]
+    """Each one's digest."""
+    fingerprint: str
+    versions: dict[str, str]
+
+
+def pseudonym(subject: str) -> str:
+    return hashlib.sha256(subject.casefold().encode()).hexdigest()[:16]

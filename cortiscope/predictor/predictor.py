@@ -1,0 +1,148 @@
+"""Applying a trained model to a new recording."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.predictor.card import Card
+from cortiscope.progress import track
+from cortiscope.recordings.amplitude import typical_amplitude
+from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
+from cortiscope.recordings.quality import OK, warn_of_faults
+from cortiscope.recordings.readers import read
+from cortiscope.recordings.recording import Recording
+from decoders.contract import Decoder
+from features.arrays import Array
+from features.errors import InputError, warn
+
+Observer = Callable[[Array, Array], None]
+"""Is shown the onsets and features of usable windows, as they pass."""
+
+_AMPLITUDE_RATIO = 5.0
+_FEW_CALIBRATION_SECONDS = 30.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictor:
+    classes: list[str]
+    calibration: str
+    pipeline: Pipeline
+    decoder: Decoder
+    baseline: Decoder
+    card: Card
+
+    def predict(
+        self,
+        recording: Any,
+        *,
+        calibrate: Any = None,
+        sfreq: float | None = None,
+        unit: str | None = None,
+        rename: Mapping[str, str] | None = None,
+    ) -> pd.DataFrame:
+        """Return a row for each window of a file, an MNE `Raw` or a `cortiscope.read` result.
+
+        A window whose `quality` is not `ok` has no prediction. `calibrate` is one or more
+        recordings of the same person, for a predictor trained with `calibration=subject`.
+        """
+        if not isinstance(calibrate, list | tuple):
+            calibrate = [] if calibrate is None else [calibrate]
+        target, *own = (
+            read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)
+        )
+        return self._predict(target, own)
+
+    def __repr__(self) -> str:
+        return f"<Predictor {self.card.model}: {', '.join(self.classes)}>"
+
+    def _predict(
+        self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
+    ) -> pd.DataFrame:
+        centre = self._centre(calibrate)
+        onsets, qualities, parts = [], [], []
+        for batch in self._batches(recording, "Predicting"):
+            usable = batch.quality == OK
+            probabilities = np.full((len(usable), len(self.classes)), np.nan)
+            if usable.any():
+                features = self.decoder.features(batch.windows.subset(usable)) - centre
+                probabilities[usable] = self.decoder.probabilities(features)
+                if observe:
+                    observe(batch.onsets[usable], features)
+            onsets.append(batch.onsets)
+            qualities.append(batch.quality)
+            parts.append(probabilities)
+        times = {"onset": np.concatenate(onsets), "duration": self.pipeline.window}
+        decided = decisions(np.concatenate(parts), self.classes)
+        return pd.DataFrame({**times, **decided, "quality": np.concatenate(qualities)})
+
+    def _centre(self, recordings: Sequence[Recording]) -> Array | float:
+        """Return the mean features of a person's own recordings."""
+        if self.calibration == "none":
+            if recordings:
+                raise InputError(
+                    "This predictor was trained without calibration. Leave out --calibrate."
+                )
+            return 0.0
+        if not recordings:
+            raise InputError(
+                "This predictor was trained with calibration=subject. Pass --calibrate with "
+                f"recordings of the same person that span the states ({', '.join(self.classes)}) "
+                "as in training. They need no labels."
+            )
+        sums, count = [], 0
+        for recording in recordings:
+            for batch in self._batches(recording, "Calibrating"):
+                if (usable := batch.quality == OK).any():
+                    features = self.decoder.features(batch.windows.subset(usable))
+                    sums.append(features.sum(axis=0, dtype=float))
+                    count += len(features)
+        if not count:
+            names = ", ".join(recording.name for recording in recordings)
+            raise InputError(f"{names}: no usable window to calibrate on. Give other recordings.")
+        if count * self.pipeline.hop < _FEW_CALIBRATION_SECONDS:
+            warn(f"The calibration rests on only {count} windows. Give longer recordings.")
+        return (np.sum(sums, axis=0) / count).astype(np.float32)
+
+    def _batches(self, recording: Recording, activity: str) -> Iterator[Batch]:
+        try:
+            montage = Montage(self.pipeline, recording)
+        except MissingChannelError as error:
+            raise InputError(error.explained(", which this predictor needs")) from error
+        narrow = montage.recording
+        self.check_amplitude(narrow)
+        segments = narrow.source.segments
+        cut = (batch for part in segments for batch in batches(self.pipeline, montage, part))
+        qualities, faults = Counter[str](), Counter[str]()
+        for batch in track(cut, activity, sum(map(narrow.count_chunks, segments))):
+            qualities.update(batch.quality)
+            faults += batch.faults
+            yield batch
+        if not qualities:
+            longest = max(part.stop - part.first for part in segments) / narrow.sfreq
+            raise InputError(
+                f"{recording.name} has only {longest:g} s of unbroken signal, which is shorter "
+                f"than this predictor's window of {self.pipeline.window:g} s. Give a longer one."
+            )
+        warn_of_faults(recording.name, qualities, faults, "have no prediction")
+
+    def check_amplitude(self, recording: Recording) -> None:
+        trained, own = self.card.amplitude, typical_amplitude(recording)
+        if trained and own and not 1 / _AMPLITUDE_RATIO < own / trained < _AMPLITUDE_RATIO:
+            warn(
+                f"{recording.name} has amplitudes of about {own:.3g} µV, and the training data had "
+                f"{trained:.3g} µV. Check its unit and gain before you trust the predictions."
+            )
+
+
+def decisions(probabilities: Array, classes: Sequence[str]) -> dict[str, Any]:
+    """Return the columns `prediction` and `p_<class>`. A row of NaN gets no prediction."""
+    names = np.array(classes, dtype=object)[probabilities.argmax(axis=1)]
+    names[np.isnan(probabilities).any(axis=1)] = None
+    return {"prediction": names} | {
+        f"p_{c}": p for c, p in zip(classes, probabilities.T, strict=True)
+    }

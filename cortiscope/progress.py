@@ -1,0 +1,33 @@
+"""Progress on standard error. It is silent unless the command line has switched it on."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+enabled = ContextVar("enabled", default=False)
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
+    """Yield `items`, with a bar in a terminal and an occasional line in a log."""
+    if not enabled.get():
+        yield from items
+    elif sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            yield from bar.track(items, total=total, description=description)
+    else:
+        if total > 1:
+            print(f"{description} ...", file=sys.stderr, flush=True)
+        last = time.monotonic()
+        for done, item in enumerate(items):
+            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+                print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
+                last = time.monotonic()
+            yield item

@@ -1,0 +1,92 @@
+"""A recording's amplitudes, and whether they make sense in its unit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.progress import track
+from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.units import MICROVOLT, microvolts_in, parse_unit
+from features.arrays import Array
+from features.errors import warn
+
+# From a suppressed scalp EEG to an intracranial seizure, as an SD in µV.
+_PLAUSIBLE = (1.0, 3000.0)
+_PROBES, _PROBE_SECONDS = 7, 2.0
+
+
+def standard_deviations(recording: Recording) -> Array:
+    """Return the SD of each channel over all the samples that it has, chunk by chunk."""
+    segments = recording.source.segments
+    chunks = (chunk for segment in segments for chunk in recording.chunks(segment))
+    count, mean, squares = np.zeros((3, len(recording.channels)))
+    for chunk in track(chunks, "Reading", sum(map(recording.count_chunks, segments))):
+        present = np.isfinite(chunk)
+        more = present.sum(axis=1)
+        centre = chunk.sum(axis=1, where=present) / np.maximum(more, 1)
+        share = more / np.maximum(count + more, 1)
+        squares += np.square(chunk - centre[:, np.newaxis]).sum(axis=1, where=present)
+        squares += np.square(centre - mean) * count * share
+        mean += (centre - mean) * share
+        count += more
+    return np.sqrt(squares / np.where(count > 0, count, np.nan))
+
+
+def typical_amplitude(recording: Recording) -> float | None:
+    """Return the median SD of the live brain voltages in a few short probes, if there are any."""
+    rows = [i for i in recording.brain_channels() if recording.channels[i].unit == MICROVOLT]
+    if not rows:
+        return None
+    brain = recording.pick(rows)
+    length = brain.source.segments[-1].stop
+    size = min(max(round(_PROBE_SECONDS * brain.sfreq), 2), length)
+    firsts = np.linspace(0, length - size, _PROBES).astype(int)
+    probes = np.concatenate([brain.samples(first, first + size) for first in firsts.tolist()])
+    probes = probes[np.isfinite(probes).all(axis=1)]
+    live = probes[np.ptp(probes, axis=1) > 0]
+    return float(np.median(live.std(axis=1))) if len(live) else None
+
+
+def with_unit(recording: Recording, unit: str | None) -> Recording:
+    """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
+    unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
+    if unit is not None:
+        recording = _rescaled(recording, unit) if unstated else _overruled(recording, unit)
+    amplitude = typical_amplitude(recording)
+    remedy = "Give the true unit with --unit, or in the manifest's unit column."
+    if not _plausible(amplitude):
+        warn(
+            f"{recording.name} has amplitudes of about {amplitude:.2g} µV, which is implausible "
+            f"for a brain signal ({_PLAUSIBLE[0]:g} to {_PLAUSIBLE[1]:g} µV). {remedy}"
+        )
+    elif unstated and unit is None:
+        warn(f"{recording.name} states no unit, so it is read as µV. {remedy}")
+    return recording
+
+
+def _overruled(recording: Recording, unit: str) -> Recording:
+    """Let the user's unit replace the file's own only where the amplitudes bear it out."""
+    stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
+    if {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
+        return recording
+    other = _rescaled(recording, unit, stated_too=True)
+    if not _plausible(typical_amplitude(recording)) and _plausible(typical_amplitude(other)):
+        warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
+        return other
+    warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
+    return recording
+
+
+def _rescaled(recording: Recording, unit: str, stated_too: bool = False) -> Recording:
+    factor = parse_unit(unit)
+    channels = tuple(
+        replace(c, gain=c.gain * factor / (microvolts_in(c.stated_unit) or 1.0))
+        if c.unit == MICROVOLT and (stated_too or not c.stated_unit)
+        else c
+        for c in recording.channels
+    )
+    return replace(recording, channels=channels)
+
+
+def _plausible(amplitude: float | None) -> bool:
+    return amplitude is None or _PLAUSIBLE[0] <= amplitude <= _PLAUSIBLE[1]

@@ -1,0 +1,165 @@
+"""The manifest: a row for each recording or stretch of one, checked as a whole."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from cortiscope.recordings.events import annotated_events, read_events
+from cortiscope.recordings.readers import read
+from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.tables import Line, number, read_table
+from cortiscope.wording import counted, listed
+from features.errors import InputError, warn
+
+COLUMNS = ("path", "subject", "label", "events", "session", "start", "stop", "sfreq", "unit")
+_MOST_FAULTS_SHOWN = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    place: str
+    """Where it stands in its table, for messages."""
+    path: str
+    recording: Recording
+    subject: str
+    session: str
+    start: float
+    stop: float
+    events: Sequence[Event]
+    """Within `start` and `stop`. A row with a label is one event."""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    rows: list[Row]
+    faults: list[str]
+    """What is wrong with the rows that are not in `rows`. Later checks add theirs."""
+    simulated: bool = False
+    unread_labels: frozenset[str] = frozenset()
+    """The labels of those rows; an empty one stands for any."""
+
+    def refuse(self, more: Sequence[str] = ()) -> None:
+        """Raise all the faults together, if there are any."""
+        faults = list(dict.fromkeys([*self.faults, *more]))
+        if not faults:
+            return
+        shown = ["- " + fault.replace("\n", " ") for fault in faults[:_MOST_FAULTS_SHOWN]]
+        if len(faults) > len(shown):
+            shown.append(f"- and {len(faults) - len(shown)} more")
+        raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
+
+
+def read_manifest(path: Path) -> Study:
+    table = read_table(path, COLUMNS)
+    has = f"Its columns are: {listed(table.columns)}."
+    absent = [name for name in ("path", "subject") if name not in table.columns]
+    faults = [f"There is no column {name}. Add it. {has}" for name in absent]
+    if not {"label", "events"} & set(table.columns):
+        absent.append("label")
+        faults.append(f"There is no column label or events. Add one, with the classes. {has}")
+    if not table.lines:
+        faults.append("There are no rows. Add one for each recording.")
+
+    opener = cache(lambda file, sfreq, unit: read(file, sfreq=sfreq, unit=unit))
+    rows, unread = [], set()
+    for line in table.lines:
+        found = [line.fault] if line.fault else []
+        if not found and (row := _row(line, path.parent, opener, absent, found)):
+            rows.append(row)
+        else:
+            unread.add(line.cells.get("label", ""))
+        faults += [f"line {line.number}: {fault}" for fault in found]
+    return Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
+
+
+def _row(
+    line: Line, folder: Path, opener: Callable[..., Recording], absent: list[str], faults: list[str]
+) -> Row | None:
+    """Return the row, or add all that is wrong with it to `faults`."""
+    cells = line.cells
+    faults += [f"Fill in the {n}." for n in ("path", "subject") if n not in (*cells, *absent)]
+    if "label" not in absent and ("label" in cells) == ("events" in cells):
+        faults.append("Fill in either the label or the events.")
+    numbers = {}
+    for name in ("start", "stop", "sfreq"):
+        try:
+            numbers[name] = number(line, name)
+        except InputError as error:
+            faults.append(str(error))
+    if "path" not in cells or "sfreq" not in numbers:
+        return None
+    try:
+        recording = opener(_located(cells["path"], folder), numbers["sfreq"], cells.get("unit"))
+        start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
+        events = [Event(start, stop - start, cells.get("label", ""))]
+        if "events" in cells:
+            events = _events(cells["events"], folder, recording, start, stop)
+    except InputError as error:
+        faults.append(str(error))
+        return None
+    if faults or absent:
+        return None
+    place, session = f"line {line.number}", cells.get("session", "")
+    return Row(place, cells["path"], recording, cells["subject"], session, start, stop, events)
+
+
+def _located(cell: str, folder: Path) -> Path:
+    """Resolve a path against the manifest's folder, even if it was written on another system."""
+    spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell))
+    paths = [folder / Path(spelling).expanduser() for spelling in spellings]
+    return next((path for path in paths if path.exists()), paths[0])
+
+
+def _stretch(recording: Recording, start: float | None, stop: float | None) -> tuple[float, float]:
+    end = recording.duration
+    begin, until = start or 0.0, end if stop is None else stop + end * (stop < 0)
+    if not 0 <= begin < min(until, end):
+        raise InputError(
+            f"Nothing of {recording.name}, which lasts {end:g} s, lies from {begin:g} s to "
+            f"{until:g} s. Correct start and stop, which are in seconds."
+        )
+    if until > end + 1 / recording.sfreq:
+        warn(f"{recording.name} ends at {end:g} s, before its stop of {until:g} s.")
+    return begin, min(until, end)
+
+
+def _events(
+    cell: str, folder: Path, recording: Recording, start: float, stop: float
+) -> list[Event]:
+    own = cell.lower() == "annotations"
+    events = annotated_events(recording) if own else read_events(_located(cell, folder))
+    if late := [event for event in events if event.onset >= recording.duration]:
+        warn(f"{cell}: {counted(len(late), 'event')} after the end of {recording.name}, left out.")
+    inside = []
+    for onset, duration, label in events:
+        begin, end = max(onset, start), min(onset + duration, stop)
+        if end > begin or (not duration and start <= onset < stop):
+            inside.append(Event(begin, end - begin, label))
+    if not inside:
+        raise InputError(
+            f"{cell} gives no event from {start:g} s to {stop:g} s of {recording.name}. "
+            "Check the events, or give a label instead."
+        )
+    return inside
+
+
+def _respellings(rows: list[Row]) -> Iterator[str]:
+    """Find `S01` beside `s01`, which would put one person on both sides of a split."""
+    columns = {
+        "subjects": [row.subject for row in rows],
+        "labels": [event.label for row in rows for event in row.events],
+    }
+    for kind, values in columns.items():
+        spellings = defaultdict(set)
+        for value in values:
+            spellings[value.casefold()].add(value)
+        for own in spellings.values():
+            if len(own) > 1:
+                yield (
+                    f"The {kind} {listed(map(repr, sorted(own)))} differ only in letter case. "
+                    "Spell them alike if they are the same, or further apart if not."
+                )

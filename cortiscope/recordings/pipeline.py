@@ -1,0 +1,198 @@
+"""The one preprocessing and windowing, shared by training, evaluation and prediction.
+
+Every step is causal and keeps its state between chunks, so a window is the same whether its
+samples came from a file or one by one.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from cortiscope.recordings import quality
+from cortiscope.recordings.recording import Recording, Segment, combine
+from cortiscope.recordings.resample import DELAY_SAMPLES, Resampler
+from decoders.contract import SlidingWindows
+from features.arrays import Array
+from features.errors import InputError
+
+_NOTCH_WIDTH = 2.0
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    channels: list[str]
+    """The inputs: electrodes, or pairs such as `Fp1-Fp2`."""
+    units: list[str]
+    reference: list[str]
+    """The channels whose mean is taken from each input of their unit; none if empty."""
+    sfreq: float
+    max_frequency: float
+    highpass: float | None
+    notch: list[float]
+    """Mains frequencies, which are removed with their harmonics."""
+    window: float
+    hop: float
+
+    @property
+    def samples(self) -> int:
+        return round(self.window * self.sfreq)
+
+    @property
+    def reach(self) -> float:
+        """How many seconds before its onset a window draws on, through the resampling filter."""
+        return 2 * DELAY_SAMPLES / self.sfreq
+
+    def sections(self) -> Array:
+        """Return the high-pass and the notches as second-order sections."""
+        sections = [np.array([[1.0, 0, 0, 1, 0, 0]])]
+        if self.highpass:
+            sections.append(
+                signal.butter(2, self.highpass, "highpass", fs=self.sfreq, output="sos")
+            )
+        lines = {line for mains in self.notch for line in np.arange(mains, self.sfreq / 2, mains)}
+        for line in sorted(lines):
+            b, a = signal.iirnotch(line, line / _NOTCH_WIDTH, fs=self.sfreq)
+            sections.append(np.r_[b, a][np.newaxis])
+        return np.vstack(sections)
+
+
+class Montage:
+    """How one recording's channels become a pipeline's inputs."""
+
+    def __init__(self, pipeline: Pipeline, recording: Recording) -> None:
+        wanted = [*pipeline.channels, *pipeline.reference]
+        picks, matrix = recording.derivation(wanted)
+        self.recording = recording.pick(picks)
+        stored = self.recording.channels
+        units = [stored[row].unit for row in np.abs(matrix).argmax(axis=1)]
+        self._check(pipeline, matrix[: len(pipeline.channels)])
+
+        self.matrix, reference = np.split(matrix.copy(), [len(pipeline.channels)])
+        if len(reference):
+            self.matrix[np.array(pipeline.units) == units[-1]] -= reference.mean(axis=0)
+        # Two bridged electrodes each look well, and only their pair is flat.
+        pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
+        self.pairs = matrix[pairs]
+        self.watched = [c.name for c in stored] + [wanted[row] for row in pairs]
+        self.watched_units = [c.unit for c in stored] + [units[row] for row in pairs]
+
+    def watch(self, chunk: Array) -> Array:
+        """Return the signals whose quality counts: the electrodes, then the pairs."""
+        return np.vstack([chunk, combine(self.pairs, chunk)]) if len(self.pairs) else chunk
+
+    def _check(self, pipeline: Pipeline, inputs: Array) -> None:
+        name, sfreq = self.recording.name, self.recording.sfreq
+        if sfreq < 2 * pipeline.max_frequency * (1 - 1e-3):
+            raise InputError(
+                f"{name} is sampled at {sfreq:g} Hz, but the model reads frequencies up to "
+                f"{pipeline.max_frequency:g} Hz. Export it at {2 * pipeline.max_frequency:g} Hz or "
+                "more, or train with a lower model.max_frequency."
+            )
+        for row, column in zip(*np.nonzero(inputs), strict=True):
+            channel, unit = self.recording.channels[column], pipeline.units[row]
+            if channel.unit != unit:
+                raise InputError(
+                    f"In {name}, {channel.name} is in {channel.unit or 'no unit'}, but the model "
+                    f"needs {pipeline.channels[row]} in {unit or 'no unit'}. Check the channel."
+                )
+
+
+class Batch(NamedTuple):
+    """What a chunk completed."""
+
+    onsets: Array
+    quality: Array
+    windows: SlidingWindows
+    fresh: Array
+    """The new preprocessed samples, with which `windows.signal` ends."""
+    faults: Counter[str]
+    """For each channel, the number of these windows that it spoilt."""
+
+
+class Windower:
+    """Turns the chunks of one unbroken run of samples into preprocessed windows."""
+
+    def __init__(self, pipeline: Pipeline, montage: Montage, onsets: Iterable[float]) -> None:
+        """`onsets` ascend, in seconds from the first sample, and may go on for ever."""
+        self._pipeline, self._montage = pipeline, montage
+        self._rate = montage.recording.sfreq
+        self._onsets = iter(onsets)
+        self._next = next(self._onsets, None)
+        self._resampler = Resampler(self._rate, pipeline.sfreq)
+        self._sections = pipeline.sections()
+        self._state: Array | None = None
+        self._held = np.zeros(len(montage.recording.channels))
+        self._raw = np.empty((len(montage.watched), 0))
+        self._signal = np.empty((len(pipeline.channels), 0), dtype=np.float32)
+        self._taken = 0
+
+    def push(self, chunk: Array) -> Batch:
+        """Take (channels, samples) of `montage.recording`, with at least one sample."""
+        length, raw_length = self._pipeline.samples, round(self._pipeline.window * self._rate)
+        fresh = self._filtered(self._resampler.push(self._montage.matrix @ self._bridged(chunk)))
+        # Only the last window's worth is kept from before.
+        self._raw = np.hstack([self._raw[:, -raw_length:], self._montage.watch(chunk)])
+        self._signal = np.hstack([self._signal[:, -length:], fresh])
+        self._taken += chunk.shape[1]
+
+        onsets, ends = self._completed(raw_length)
+        verdicts, faults = [], Counter[str]()
+        for end in ends - self._taken + self._raw.shape[1]:
+            window = self._raw[:, end - raw_length : end]
+            found = quality.channel_faults(window, self._rate, self._montage.watched_units)
+            verdicts.append((*quality.FAULTS, quality.OK)[found.min()])
+            faults.update(
+                self._montage.watched[i] for i in np.flatnonzero(found < len(quality.FAULTS))
+            )
+        behind = self._resampler.made_from(self._taken) - self._resampler.made_from(ends)
+        windows = SlidingWindows(self._signal, self._signal.shape[1] - behind - length, length)
+        return Batch(onsets, np.array(verdicts, dtype=object), windows, fresh, faults)
+
+    def _completed(self, raw_length: int) -> tuple[Array, Array]:
+        """Return the onsets of the windows that are now whole, and the sample each ends at."""
+        onsets, ends = [], []
+        while self._next is not None:
+            end = round(self._next * self._rate) + raw_length
+            while self._resampler.made_from(end) < self._pipeline.samples:
+                end += 1  # Rounding at two rates can leave the very first window a sample short.
+            if end > self._taken:
+                break
+            onsets.append(self._next)
+            ends.append(end)
+            self._next = next(self._onsets, None)
+        return np.array(onsets, dtype=float), np.array(ends, dtype=int)
+
+    def _bridged(self, chunk: Array) -> Array:
+        """Hold the last value over missing samples, which would stay in the filters for ever."""
+        present = np.isfinite(chunk)
+        if not present.all():
+            latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
+            chunk = np.take_along_axis(np.column_stack([self._held, chunk]), latest, axis=1)
+        self._held = chunk[:, -1]
+        return chunk
+
+    def _filtered(self, chunk: Array) -> Array:
+        if not chunk.shape[1]:
+            return chunk.astype(np.float32)
+        if self._state is None:  # as if the first sample had always been there
+            self._state = signal.sosfilt_zi(self._sections)[:, np.newaxis] * chunk[:, :1]
+        chunk, self._state = signal.sosfilt(self._sections, chunk, zi=self._state)
+        return chunk.astype(np.float32)
+
+
+def batches(
+    pipeline: Pipeline, montage: Montage, segment: Segment, onsets: Sequence[float] | None = None
+) -> Iterator[Batch]:
+    """Yield a segment's windows: one every hop, or at `onsets`. Times are the recording's."""
+    if onsets is None:
+        windower = Windower(pipeline, montage, (step * pipeline.hop for step in count()))
+    else:
+        windower = Windower(pipeline, montage, [onset - segment.onset for onset in onsets])
+    for chunk in montage.recording.chunks(segment):
+        batch = windower.push(chunk)
+        yield batch._replace(onsets=np.round(batch.onsets + segment.onset, 6))

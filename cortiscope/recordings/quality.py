@@ -1,0 +1,82 @@
+"""Whether a window of raw samples can be trusted. No test depends on the unit's scale."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from cortiscope.wording import listed
+from features.arrays import Array
+from features.errors import warn
+
+OK = "ok"
+# Not "nan" for the first, which a table reader would take for an empty cell.
+FAULTS = ("missing", "flat", "clipped")
+
+_FLAT_SECONDS = 0.25
+_SILENT_RATIO = 1 / 200
+_CLIPPED_SHARE = 0.005
+
+
+def channel_faults(window: Array, sfreq: float, units: Sequence[str]) -> Array:
+    """Return for each row of (channels, samples) an index into `FAULTS`, or their number."""
+    faults = np.full(len(window), len(FAULTS))
+    missing = ~np.isfinite(window).all(axis=1)
+    if missing.any():
+        window = np.where(missing[:, np.newaxis], 0.0, window)
+    faults[_stuck(window, max(round(_FLAT_SECONDS * sfreq), 3))] = FAULTS.index("flat")
+    faults[_clipped(window) | _clipped(-window)] = FAULTS.index("clipped")
+    faults[silent(window, units)] = FAULTS.index("flat")
+    faults[missing] = FAULTS.index("missing")
+    return faults
+
+
+def silent(samples: Array, units: Sequence[str]) -> Array:
+    """Mark channels that are constant, absent, or all but so beside the others of their unit."""
+    spans = np.nan_to_num(np.fmax.reduce(samples, axis=1) - np.fmin.reduce(samples, axis=1))
+    marks = spans <= 0
+    for unit in set(units):
+        own = np.array(units) == unit
+        # The lower median, so that an artefact on one of two channels does not silence the other.
+        marks[own] |= spans[own] < _SILENT_RATIO * np.sort(spans[own])[(own.sum() - 1) // 2]
+    return marks
+
+
+def warn_of_faults(name: str, qualities: Counter[str], faults: Counter[str], fate: str) -> None:
+    """Say how many windows were spoilt, how, and on which channels."""
+    total, spoilt = qualities.total(), qualities.total() - qualities[OK]
+    if not spoilt:
+        return
+    how = listed(f"{qualities[fault]} {fault}" for fault in FAULTS if qualities[fault])
+    dead = [channel for channel, count in faults.items() if count == total]
+    where = f"{listed(dead, 6)} dead or faulty throughout"
+    if not dead:
+        where = "on " + listed((channel for channel, _ in faults.most_common()), 4)
+    warn(f"{name}: {spoilt} of {total} windows {fate} ({how}; {where}).")
+
+
+def _stuck(window: Array, run: int) -> Array:
+    """Mark channels that hold one value for `run` samples."""
+    same = window[:, 1:] == window[:, :-1]
+    marks = same.sum(axis=1) >= run - 1
+    for row in np.flatnonzero(marks):
+        changes = np.flatnonzero(np.r_[True, ~same[row], True])
+        marks[row] = np.diff(changes).max() >= run
+    return marks
+
+
+def _clipped(window: Array) -> Array:
+    """Mark channels whose samples pile up at their highest value.
+
+    The crest of a coarsely digitised or exactly periodic wave repeats too, but at most 2.4 times
+    as often as the next value below it.
+    """
+    top = window.max(axis=1)
+    tolerance = 1e-6 * (top - window.min(axis=1))
+    at_top = window >= (top - tolerance)[:, np.newaxis]
+    counts = at_top.sum(axis=1)
+    marks = (counts >= max(_CLIPPED_SHARE * window.shape[1], 5)) & (tolerance > 0)
+    for row in np.flatnonzero(marks):
+        below = window[row, ~at_top[row]]
+        marks[row] = counts[row] > 4 * (below >= below.max() - tolerance[row]).sum()
+    return marks

@@ -1,0 +1,45 @@
+"""A predictor's card, for a page."""
+
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.page import Section, score
+from cortiscope.wording import counted, listed
+
+_HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of time"}
+
+
+def card_section(predictor: Predictor) -> Section:
+    card, pipeline = predictor.card, predictor.pipeline
+    people = counted(len(card.subjects), "simulated subject" if card.simulated else "subject")
+    windows = listed(f"{count:,} of {name}" for name, count in card.windows.items())
+    calibration = "None"
+    if predictor.calibration == "subject":
+        calibration = "calibration=subject: it needs unlabelled data of each person, in all states"
+    reference = (
+        f"the mean of {listed(pipeline.reference, 4)}" if pipeline.reference else "as recorded"
+    )
+    if pipeline.reference == pipeline.channels:
+        reference = "average"
+    filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
+    filters += [f"notch at {hz:g} Hz" for hz in pipeline.notch]
+    rows = [
+        ["Purpose", card.purpose],
+        ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
+        [
+            "Trained on",
+            f"{people}, {counted(len(card.recordings), 'recording')}. Windows: {windows}",
+        ],
+        [
+            "Scores",
+            f"On held-out {_HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+            f"AUC {score(card.scores['auc'], card.auc_interval)}, balanced accuracy "
+            f"{score(card.scores['balanced_accuracy'])}. Band power: AUC {score(card.baseline_auc)}",
+        ],
+        ["Calibration", calibration],
+        ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {reference}"],
+        [
+            "Signal",
+            f"Windows of {pipeline.window:g} s every {pipeline.hop:g} s, at {pipeline.sfreq:g} Hz, "
+            f"read up to {pipeline.max_frequency:g} Hz. Filters: {listed(filters) or 'none'}",
+        ],
+    ]
+    return Section("The predictor's card", rows=rows)

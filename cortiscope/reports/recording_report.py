@@ -1,0 +1,75 @@
+"""A clinician's page for one recording: the timeline, the heat map and the predictor's card."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import summary
+from cortiscope.recordings.recording import Recording
+from cortiscope.reports import heat_map
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.drawing import CHANCE, UNUSABLE, class_colours, drawn, figure, short
+from cortiscope.reports.page import Section, render
+from features.arrays import Array
+
+_MOST_PANELS = 8
+
+
+def recording_report(
+    predictor: Predictor,
+    recording: Recording,
+    table: pd.DataFrame,
+    bins: heat_map.FeatureBins,
+    notes: Sequence[str],
+) -> str:
+    badges = ["Trained on simulated data"] * predictor.card.simulated
+    badges += ["calibration=subject"] * (predictor.calibration == "subject")
+    caveat, classes = ", ".join(badges), predictor.classes
+    column = bins.index(table["onset"].to_numpy())
+    columns = int(column.max()) + 1
+    binned = table[[f"p_{name}" for name in classes]].groupby(column).mean()
+    probabilities = binned.reindex(range(columns)).to_numpy()
+
+    # A window is drawn at its middle.
+    seconds, unit = heat_map.time_unit(recording.duration)
+    first = (predictor.pipeline.window - predictor.pipeline.hop) / 2
+    edges = (first + bins.width * np.arange(columns + 1)) / seconds
+    axis = f"Time ({unit})"
+    averaged = f"Each column averages {bins.width:g} s." * bool(bins.width > predictor.pipeline.hop)
+    sections = [
+        Section(
+            "Which state, and when?",
+            "The predictor must choose among the states that it was trained on, even where none "
+            f"applies, and takes each to be equally likely beforehand. Grey has no usable signal. {averaged}",
+            [_probabilities(probabilities, edges, axis, classes, caveat)],
+        )
+    ]
+    if (projection := heat_map.projection_of(predictor.decoder)) is not None:
+        states = np.where(np.isnan(probabilities[:, 0]), np.nan, probabilities.argmax(axis=1))
+        features = bins.means(columns, projection.mean.shape)
+        timeline = heat_map.Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
+        sections += heat_map.heat_map_sections(predictor, projection, timeline, averaged, caveat)
+    title = f"Predictions for {Path(recording.name).name}"
+    return render(
+        title, summary(table, classes), badges, notes, [*sections, card_section(predictor)]
+    )
+
+
+@drawn("The probability of each state over time")
+def _probabilities(
+    probabilities: Array, edges: Array, axis: str, classes: Sequence[str], caveat: str
+) -> Figure:
+    shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MOST_PANELS])
+    own, colours = figure(0.6 + 1.1 * len(shown), caveat), class_colours(len(classes))
+    panels = own.subplots(len(shown), 1, sharex=True)
+    for axes, k in zip(panels, shown, strict=True):
+        axes.stairs(np.isnan(probabilities[:, k]).astype(float), edges, fill=True, color=UNUSABLE)
+        axes.stairs(np.nan_to_num(probabilities[:, k]), edges, fill=True, color=colours[k])
+        axes.axhline(1 / len(classes), linestyle=":", color=CHANCE)
+        axes.set(title=f"Probability of {short(classes[k], 60)} (dotted: chance)", ylim=(0, 1))
+    panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
+    return own

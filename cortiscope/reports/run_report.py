@@ -1,0 +1,68 @@
+"""The page of a training or evaluation run."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from cortiscope.reports.drawing import caveats
+from cortiscope.reports.page import Section, render
+from cortiscope.wording import counted, listed
+
+# Resampling fewer groups than this gives intervals that are too narrow to decide anything.
+_FEWEST_GROUPS = 5
+
+
+def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str) -> str:
+    notes = list(metrics["warnings"])
+    unit, count = metrics["resampled"]["unit"], metrics["resampled"]["count"]
+    if 1 < count < _FEWEST_GROUPS:
+        notes.append(f"The intervals rest on only {count} {unit}s, so they are too narrow.")
+    if metrics.get("split_by") == "time":
+        notes.append(
+            "With one subject and no sessions to hold out, slow drift within a recording can pass "
+            "for a state. This score says nothing of another day or person."
+        )
+    versions = ", ".join(f"{name} {version}" for name, version in metrics["versions"].items())
+    text = f"Data fingerprint {metrics['data_fingerprint'][:16]}. Made with {versions}."
+    return render(
+        "Training report" if "folds" in metrics else "Evaluation report",
+        finding(metrics),
+        caveats(metrics["simulated"], metrics["calibration"] == "subject"),
+        notes,
+        [*sections, Section("Configuration", text, code=config, folded=True)],
+    )
+
+
+def finding(metrics: dict[str, Any]) -> str:
+    opening = f"In {_population(metrics)}, the model"
+    if metrics["calibration"] == "subject":
+        opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
+    if math.isnan(metrics["auc"]):
+        return f"{opening} was right in {metrics['accuracy']:.0%} of windows, all of one class."
+    classes, baseline = metrics["classes"], metrics["baseline"]
+    task = " from ".join(classes) if len(classes) == 2 else f"{listed(classes, 6)} apart"
+    low, high = metrics["intervals"]["auc"]
+    result = f"{opening} told {task} with an AUC of {metrics['auc']:.2f}"
+    if metrics["resampled"]["count"] < _FEWEST_GROUPS:
+        return f"{result}; chance is 0.50, and band power reached {baseline['auc']:.2f}."
+    chance = "above chance" if low > 0.5 else "not clearly above chance"
+    least, most = baseline["auc_gain_interval"]
+    rival = (
+        "better than" if least > 0 else "worse than" if most < 0 else "not clearly different from"
+    )
+    return (
+        f"{result} (95% interval {low:.2f} to {high:.2f}): {chance}, "
+        f"and {rival} plain band power ({baseline['auc']:.2f})."
+    )
+
+
+def _population(metrics: dict[str, Any]) -> str:
+    kind = "simulated subject" if metrics["simulated"] else "subject"
+    people = counted(len(metrics["subjects"]), kind)
+    if seen := metrics.get("seen_in_training"):
+        return f"{people}, of whom it was trained on {len(seen)}"
+    return {
+        "subject": f"{people} held out from training",
+        "session": f"held-out sessions of {people}",
+        "time": f"held-out blocks of time of {people}",
+    }[metrics["resampled"]["unit"]]

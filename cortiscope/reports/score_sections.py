@@ -1,0 +1,168 @@
+"""How well a classifier did: against chance and the baseline, by class, and by subject."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.metrics import roc_curve
+
+from cortiscope.reports.drawing import (
+    BASELINE,
+    CHANCE,
+    MODEL,
+    caveats,
+    class_colours,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.page import Section, score
+from cortiscope.runs.results import Results
+from cortiscope.wording import counted, listed
+from features.arrays import Array
+
+_NAMES = {
+    "auc": "AUC",
+    "balanced_accuracy": "Balanced accuracy",
+    "accuracy": "Accuracy",
+    "kappa": "Cohen's kappa",
+}
+_MOST_NAMES_ON_AN_AXIS = 50
+
+
+def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
+    caveat = ", ".join(caveats(metrics["simulated"], metrics["calibration"] == "subject"))
+    errors = _errors(results, np.array(metrics["confusion"]), caveat)
+    per_subject = [
+        [
+            name,
+            f"{own['windows']:,}",
+            *(score(own[key]) for key in _NAMES),
+            score(own["baseline_auc"]),
+        ]
+        for name, own in metrics["subjects"].items()
+    ]
+    return [
+        _overall(metrics, caveat),
+        Section("Where does it err?", pictures=[errors]),
+        Section(
+            "Does it work for everyone?",
+            "Each subject's own windows, scored alone. An AUC within one subject ignores the "
+            "offsets between subjects, so it is often higher than the pooled one.",
+            [_subjects(metrics["subjects"], len(metrics["classes"]), caveat)],
+        ),
+        Section(
+            "Scores of each subject",
+            header=["Subject", "Windows", *_NAMES.values(), "Band-power AUC"],
+            rows=per_subject,
+            folded=True,
+        ),
+    ]
+
+
+def _overall(metrics: dict[str, Any], caveat: str) -> Section:
+    sizes = np.sum(metrics["confusion"], axis=1)
+    chance = {
+        "auc": "0.50",
+        "balanced_accuracy": f"{1 / len(sizes):.2f}",
+        "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
+        "kappa": "0.00",
+    }
+    sides = (metrics, metrics["baseline"])
+    rows = [
+        [name, *(score(side[key], side["intervals"][key]) for side in sides), chance[key]]
+        for key, name in _NAMES.items()
+    ]
+    text = (
+        "The AUC is the chance that a window of one state is ranked above a window of another. "
+        f"Scores pool {counted(metrics['windows']['used'], 'window')}"
+    )
+    if "folds" in metrics:
+        text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics['split_by']}"
+    if (resampled := metrics["resampled"])["count"] > 1:
+        unit = "blocks of time" if resampled["unit"] == "time" else f"{resampled['unit']}s"
+        text += f"; the 95% intervals come from resampling {unit}"
+    text += (
+        ". The baseline is a logistic regression on log band power, trained on the same windows."
+    )
+    if left_out := [f"{n:,} {fault}" for fault, n in metrics["windows"]["left_out"].items() if n]:
+        text += f" Windows left out: {listed(left_out)}."
+    if test := metrics.get("permutation"):
+        text += (
+            f" With the labels shuffled {counted(len(test['null_auc']), 'time')}, the AUC reached "
+            f"at most {max(test['null_auc']):.2f} (p = {test['p_value']:.3g})."
+        )
+    header = [caveat, "Model", "Band power", "Chance"]
+    return Section("How good is it?", text, header=header, rows=rows)
+
+
+@drawn("ROC curves, and the confusion matrix")
+def _errors(results: Results, confusion: Array, caveat: str) -> Figure:
+    own = figure(4.1, caveat)
+    left, right = own.subplots(1, 2)
+    classes = [short(name, 16) for name in results.cohort.examples.classes]
+    _roc(left, results, classes)
+    _confusion(right, confusion, classes)
+    return own
+
+
+def _roc(axes: Axes, results: Results, classes: Sequence[str]) -> None:
+    labels, binary = results.cohort.examples.labels, len(classes) == 2
+    curves = [
+        (1, results.probabilities, MODEL, "Model"),
+        (1, results.baseline, BASELINE, "Band power"),
+    ]
+    if not binary:
+        colours = class_colours(len(classes))
+        curves = [(k, results.probabilities, colours[k], name) for k, name in enumerate(classes)]
+    lines, names = axes.plot([0, 1], [0, 1], ":", color=CHANCE), ["Chance"]
+    for k, probabilities, colour, name in curves:
+        if 0 < (labels == k).mean() < 1:
+            false, true, _ = roc_curve(labels == k, probabilities[:, k])
+            lines += axes.plot(false, true, "--" if colour == BASELINE else "-", color=colour)
+            names.append(name)
+    axes.legend(lines[1:12] + lines[:1], names[1:12] + names[:1], loc="lower right")
+    target = classes[1] if binary else "each class"
+    axes.set(title=f"How many false alarms to find {target}?", aspect="equal")
+    axes.set(xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.01))
+
+
+def _confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
+    shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, interpolation="none")
+    many = len(classes) > 4
+    for (row, column), share in np.ndenumerate(shares) if len(classes) <= 10 else []:
+        text = f"{share:.0%}" if many else f"{share:.0%}\n{confusion[row, column]:,}"
+        colour = "white" if share > 0.55 else CHANCE
+        axes.text(column, row, text, ha="center", va="center", color=colour, size=10 - 2 * many)
+    axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
+    axes.set_yticks(range(len(classes)), classes)
+    axes.set(title="What is each state taken for?", xlabel="Predicted", ylabel="True")
+
+
+@drawn("Each subject's score, beside the baseline and chance")
+def _subjects(subjects: dict[str, dict[str, float]], classes: int, caveat: str) -> Figure:
+    # A subject with one label has no AUC.
+    key = "accuracy" if any(np.isnan(own["auc"]) for own in subjects.values()) else "auc"
+    chance = 0.5 if key == "auc" else 1 / classes
+    names = sorted(subjects, key=lambda name: subjects[name][key])
+    model, rival = (np.array([subjects[n][k] for n in names]) for k in (key, f"baseline_{key}"))
+    own = figure(3.2, caveat)
+    axes, places = own.subplots(), np.arange(len(names))
+    axes.vlines(places, rival, model, color=BASELINE, linewidth=0.8)
+    axes.plot(places, model, "o", color=MODEL, label="Model", zorder=3)
+    axes.plot(places, rival, "s", color=BASELINE, markerfacecolor="white", label="Band power")
+    axes.axhline(chance, linestyle=":", color=CHANCE, label="Chance")
+    named = names if len(names) <= _MOST_NAMES_ON_AN_AXIS else []
+    upright = sum(len(name) + 1 for name in named) > 80
+    axes.set_xticks(
+        places[: len(named)], [short(name, 16) for name in named], rotation=90 * upright
+    )
+    axes.set(
+        xlabel="Subject", ylabel=_NAMES[key], xlim=(-0.7, len(names) - 0.3), ylim=(-0.03, 1.04)
+    )
+    axes.set_title(f"{(model > chance).sum()} of {len(names)} score above chance")
+    axes.legend(loc="lower right", ncols=3)
+    return own

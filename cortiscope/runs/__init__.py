@@ -1,0 +1,1 @@
+"""Training and evaluation runs: from a config to a folder of results."""

@@ -1,0 +1,132 @@
+"""A study, cut into the labelled windows that are fit for use."""
+
+import hashlib
+import json
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.progress import track
+from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.pipeline import Montage, Pipeline, batches
+from cortiscope.recordings.quality import FAULTS, OK, warn_of_faults
+from cortiscope.recordings.recording import Recording, Segment
+from cortiscope.wording import counted
+from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.folds import Layout
+from features.errors import InputError, warn
+
+_COLUMNS = ["path", "subject", "session", "digest", "row", "event", "onset", "label", "first"]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    examples: Examples
+    table: pd.DataFrame
+    """For each window: `path`, `subject`, `session`, `onset` and `label`, as the user wrote them."""
+    left_out: dict[str, int]
+    """The number of windows with each fault."""
+    fingerprint: str
+    simulated: bool
+
+
+def digests_of(study: Study) -> dict[Recording, str]:
+    return {own: own.digest() for own in dict.fromkeys(row.recording for row in study.rows)}
+
+
+def cut(
+    study: Study,
+    pipeline: Pipeline,
+    digests: dict[Recording, str],
+    classes: Sequence[str],
+    calibrated: bool,
+) -> Cohort:
+    montages = {recording: Montage(pipeline, recording) for recording in digests}
+    qualities: dict[str, Counter[str]] = defaultdict(Counter)
+    faults: dict[str, Counter[str]] = defaultdict(Counter)
+    pieces, records, length = [], [], 0
+    for number, row in enumerate(track(study.rows, "Reading recordings", len(study.rows))):
+        montage, events = montages[row.recording], set()
+        origin = (row.path, row.subject, row.session, digests[row.recording], number)
+        for segment in montage.recording.between(row.start, row.stop):
+            wanted = _windows(row, segment, montage.recording.sfreq, pipeline)
+            pending = iter(wanted)
+            for batch in batches(pipeline, montage, segment, [onset for onset, _ in wanted]):
+                pieces.append(batch.fresh)
+                length += batch.fresh.shape[1]
+                firsts = batch.windows.starts + length - batch.windows.signal.shape[1]
+                qualities[row.path].update(batch.quality)
+                faults[row.path] += batch.faults
+                for onset, first, quality in zip(batch.onsets, firsts, batch.quality, strict=True):
+                    events.add(event := next(pending)[1])
+                    if quality == OK:
+                        records.append((*origin, event, onset, row.events[event].label, first))
+        if short := len(row.events) - len(events):
+            warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
+    for path in qualities:
+        warn_of_faults(path, qualities[path], faults[path], "are left out")
+    if not records:
+        raise InputError(
+            f"{study.name} gives no usable window: all are flat, clipped or missing. "
+            "Leave the faulty channels out of data.channels."
+        )
+
+    table = pd.DataFrame(records, columns=_COLUMNS)
+    examples = Examples(
+        windows=SlidingWindows(np.hstack(pieces), table["first"].to_numpy(), pipeline.samples),
+        labels=table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int),
+        classes=tuple(classes),
+        layout=_layout(table, pipeline),
+        sampling=Sampling(pipeline.sfreq, pipeline.max_frequency),
+        calibrated=calibrated,
+    )
+    left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in FAULTS}
+    return Cohort(examples, table, left_out, _fingerprint(study, digests), study.simulated)
+
+
+def _windows(
+    row: Row, segment: Segment, sfreq: float, pipeline: Pipeline
+) -> list[tuple[float, int]]:
+    """Return the onset of each window that lies within one event, and that event's index."""
+    end = segment.onset + (segment.stop - segment.first) / sfreq
+    found = []
+    for index, (onset, duration, _) in enumerate(row.events):
+        first, last = max(onset, segment.onset), min(onset + (duration or pipeline.window), end)
+        room = last - first - pipeline.window + 0.5 / sfreq
+        steps = range(int(room // pipeline.hop) + 1)
+        found += [(first + step * pipeline.hop, index) for step in steps]
+    return sorted(found)
+
+
+def _layout(table: pd.DataFrame, pipeline: Pipeline) -> Layout:
+    def codes(*columns: str) -> np.ndarray:
+        return table.groupby(list(columns)).ngroup().to_numpy()
+
+    onsets = table["onset"].to_numpy()
+    return Layout(
+        subject=codes("subject"),
+        session=codes("subject", "session"),
+        recording=pd.factorize(table["digest"])[0],
+        stretch=codes("row", "event"),
+        start=onsets - pipeline.reach,
+        stop=onsets + pipeline.window,
+    )
+
+
+def _fingerprint(study: Study, digests: dict[Recording, str]) -> str:
+    """Hash the signals and all that the manifest says of them, but not where they are kept."""
+    rows = [
+        (
+            digests[row.recording],
+            row.recording.sfreq,
+            [(channel.name, channel.gain) for channel in row.recording.channels],
+            row.subject,
+            row.session,
+            row.events,
+        )
+        for row in study.rows
+    ]
+    return hashlib.sha256(json.dumps(rows).encode()).hexdigest()

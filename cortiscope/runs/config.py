@@ -1,0 +1,95 @@
+"""Typed configs. The keys are explained in conf/."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.core.config_store import ConfigStore
+from hydra.utils import get_class
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from features.errors import InputError, check_choice
+
+T = TypeVar("T")
+
+
+@dataclass
+class Tracking:
+    enabled: bool = True
+    uri: str = ""
+    experiment: str = "cortiscope"
+
+
+@dataclass
+class Folds:
+    folds: int | None = None
+
+
+@dataclass
+class RunConfig:
+    data: Any = MISSING
+    tracking: Tracking = field(default_factory=Tracking)
+    seed: int = 0
+    out: str = MISSING
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"seed must lie between 0 and {2**32 - 1}, not {self.seed}.")
+
+
+@dataclass
+class TrainConfig(RunConfig):
+    model: Any = MISSING
+    split: Folds = field(default_factory=Folds)
+    purpose: str = ""
+    calibration: str = "none"
+    permutations: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("calibration", self.calibration, ("none", "subject"))
+        if self.split.folds is not None and self.split.folds < 2:
+            raise InputError(f"split.folds must be 2 or more, not {self.split.folds}.")
+        if self.permutations < 0:
+            raise InputError(f"permutations must be 0 or more, not {self.permutations}.")
+
+
+@dataclass
+class EvaluateConfig(RunConfig):
+    predictor: str = MISSING
+
+
+ConfigStore.instance().store("train_schema", TrainConfig)
+ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
+
+
+def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:
+    """Return `config` as a dataclass. An unknown key or a wrong type raises."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"{missing[0]} is not set. Pass {missing[0]}=...")
+    values = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    built = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), values or {}))
+    assert isinstance(built, schema)
+    return built
+
+
+def build(node: dict[str, Any]) -> Any:
+    """Build the dataclass that `_target_` names. Its fields are the schema of the other keys."""
+    keys = {key: value for key, value in node.items() if key not in ("_target_", "name")}
+    return typed(get_class(node["_target_"]), keys)
+
+
+def recorded(config: RunConfig) -> dict[str, Any]:
+    """Return the config as a run keeps it: valid from any folder, and with no password."""
+    kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
+    for holder, key in ((kept["data"], "path"), (kept, "predictor")):
+        if key in holder:
+            holder[key] = str(Path(holder[key]).expanduser().absolute())
+    kept["tracking"]["uri"] = without_password(config.tracking.uri)
+    return kept
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"(://[^/:@\s]*):[^/\s]*@", r"\1@", text)

@@ -1,0 +1,75 @@
+"""An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.card import Card, pseudonym
+from cortiscope.recordings.pipeline import Montage
+from cortiscope.reports.baf_sections import cohort_heat_map
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.score_sections import score_sections
+from cortiscope.runs import checks
+from cortiscope.runs.cohort import Cohort, cut, digests_of
+from cortiscope.runs.config import EvaluateConfig, build
+from cortiscope.runs.data import Data
+from cortiscope.runs.results import Results
+from cortiscope.runs.run import Outcome
+from cortiscope.runs.splitting import check_calibration
+from cortiscope.wording import listed
+from decoders.validation import features_of
+from features.errors import warn
+
+
+def evaluate(config: EvaluateConfig) -> Outcome:
+    predictor, data = load(config.predictor), build(config.data)
+    pipeline = predictor.pipeline
+    for key in (field.name for field in fields(Data)):
+        if getattr(data, key) not in (getattr(Data(), key), getattr(pipeline, key)):
+            warn(f"data.{key} has no effect here, since the predictor carries its own.")
+    study = data.study()
+    study.refuse(
+        [
+            *checks.unusable_channels(study, pipeline),
+            *checks.too_short(study, pipeline.window),
+            *checks.unknown_classes(study, predictor.classes),
+        ]
+    )
+    digests = digests_of(study)
+    for recording in digests:
+        predictor.check_amplitude(Montage(pipeline, recording).recording)
+    cohort = cut(study, pipeline, digests, predictor.classes, predictor.calibration == "subject")
+    check_calibration(study.name, cohort)
+    seen = _seen_in_training(cohort, predictor.card)
+
+    examples = cohort.examples
+    everything = np.arange(len(examples.labels))
+    own, rival = (
+        decoder.probabilities(features_of(decoder, examples, everything))
+        for decoder in (predictor.decoder, predictor.baseline)
+    )
+    results = Results(cohort, own, rival)
+    metrics = results.metrics(examples.layout.subject, "subject", config.seed)
+    metrics["seen_in_training"] = seen
+    sections = [
+        *score_sections(results, metrics),
+        *cohort_heat_map(predictor, results),
+        card_section(predictor),
+    ]
+    return Outcome(metrics, results.predictions(pipeline.window), sections)
+
+
+def _seen_in_training(cohort: Cohort, card: Card) -> list[str]:
+    """Recognise a subject by name, or by a recording under whatever name."""
+    table = cohort.table.drop_duplicates(["subject", "digest"])
+    known = table["subject"].map(pseudonym).isin(card.subjects) | table["digest"].isin(
+        card.recordings
+    )
+    seen = sorted(set(table.loc[known, "subject"]))
+    if seen:
+        warn(
+            f"These subjects were in the predictor's training set: {listed(seen, 8)}. "
+            "Their scores are optimistic, and say nothing of new people."
+        )
+    return seen

@@ -1,0 +1,119 @@
+"""Handing a command line to Hydra, and putting what it rejects into plain words."""
+
+import difflib
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cortiscope.runs import folder
+from cortiscope.runs.config import EvaluateConfig, TrainConfig, typed
+from features.errors import InputError
+
+# A run writes its own folder, so Hydra is to write none, and to leave logging alone.
+_HYDRA = (
+    "hydra.run.dir=.",
+    "hydra.output_subdir=null",
+    "hydra.job.chdir=false",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+)
+_TEXT_KEYS = ("data.path", "out", "predictor", "purpose", "tracking.uri", "tracking.experiment")
+
+
+def config_folder() -> Path:
+    """Return conf/, which lies inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None:
+    sweep = "--multirun" in flags
+    sweep_folder = f"hydra.sweep.dir=${{oc.select:out,{folder.new_name().as_posix()}}}"
+    arguments = [*flags, *_HYDRA, sweep_folder, *(_quoted(own, sweep) for own in overrides)]
+    job: Callable[[DictConfig], float] = {"train": _train, "evaluate": _evaluate}[command]
+    # Without this, Hydra prints an error itself and exits with 1.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    before, sys.argv = sys.argv, [f"cortiscope {command}", *arguments]
+    try:
+        hydra.main(str(config_folder()), command, version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explained(error, command)) from error
+    finally:
+        sys.argv = before
+
+
+def _train(config: DictConfig) -> float:
+    settings = typed(TrainConfig, _with_out(config))
+    from cortiscope.runs.run import run
+    from cortiscope.runs.training import train
+
+    return run(train, settings)
+
+
+def _evaluate(config: DictConfig) -> float:
+    settings = typed(EvaluateConfig, _with_out(config))
+    from cortiscope.runs.evaluation import evaluate
+    from cortiscope.runs.run import run
+
+    return run(evaluate, settings)
+
+
+def _with_out(config: DictConfig) -> DictConfig:
+    state = HydraConfig.get()
+    if state.mode == RunMode.MULTIRUN:
+        config.out = state.runtime.output_dir
+    elif OmegaConf.is_missing(config, "out"):
+        config.out = str(folder.new_name())
+    return config
+
+
+def _quoted(override: str, sweep: bool) -> str:
+    """Quote paths and prose: Hydra's grammar rejects accents, brackets and commas in them."""
+    key, equals, value = override.partition("=")
+    if not equals:
+        raise InputError(f"{override!r} is no setting. Write key=value, such as data.window=2.")
+    if key not in _TEXT_KEYS or value.startswith(("'", '"')) or (sweep and "," in value):
+        return override
+    escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), value)
+    return f"{key}='{escaped}'"
+
+
+def _explained(error: Any, command: str) -> str:
+    text, see = str(error).strip(), f"`cortiscope {command} --cfg job` lists the settings."
+    first = text.partition("\n")[0].rstrip(".")
+    if unknown := re.match(r"Could not override '([^']+)'|Key '([^']+)' (is )?not in", text):
+        key = unknown[1] or unknown[2]
+        return f"There is no setting {key}. {_suggestion(key) or see}"
+    if options := getattr(error, "options", None):
+        return f"There is no config {error.missing_cfg_file}. Choose one of: {', '.join(options)}."
+    if "Ambiguous value" in text:
+        return f"{first}. Write a list as [a,b], or sweep over the values with -m."
+    if cause := getattr(error.__cause__, "msg", None):
+        first += f": {cause.partition(chr(10))[0].rstrip('.')}"
+    elif key := getattr(error, "full_key", None):
+        first = f"{key}: {first}"
+    return f"{first}. {see}"
+
+
+def _suggestion(key: str) -> str | None:
+    """Name the config that has this key, or else the key that was probably meant."""
+    homes = {}
+    for path in sorted(config_folder().rglob("*.yaml"), reverse=True):
+        group = "" if path.parent == config_folder() else path.parent.name
+        homes |= {f"{group}.{name}".strip("."): (group, path.stem) for name in OmegaConf.load(path)}
+        homes[group] = ("", "")
+    if key in homes:
+        group, option = homes[key]
+        return f"It comes with {group}={option}." if group else None
+    close = difflib.get_close_matches(key, homes, 1, 0.7)
+    return f"Did you mean {close[0]}?" if close else None

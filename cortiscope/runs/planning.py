@@ -1,0 +1,152 @@
+"""Settling a study's channels, reference and rate into the pipeline that its predictor carries."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.matching import ChannelIndex
+from cortiscope.recordings.names import display_name, electrode, is_scalp_montage, modern
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.recordings.quality import silent
+from cortiscope.recordings.recording import Recording, combine
+from cortiscope.runs import checks
+from cortiscope.runs.data import Data
+from cortiscope.wording import listed
+from decoders.contract import Model
+from features.errors import InputError, warn
+
+# With fewer, the average is no neutral reference: it takes away much of the signal.
+_ELECTRODES_FOR_AVERAGE = 16
+_FEWEST_SAMPLES = 8
+
+
+def channel_faults(study: Study, data: Data) -> Iterator[str]:
+    yield from checks.unusable_channels(study, [*(data.channels or []), *_named_reference(data)])
+    for row in study.rows if data.channels is None else []:
+        if not row.recording.brain_channels():
+            yield (
+                f"{row.place}: {row.path} has no brain channel among "
+                f"{listed(row.recording.channel_names)}. Name the inputs in data.channels."
+            )
+
+
+def plan(study: Study, data: Data, model: Model) -> Pipeline:
+    recordings = list(dict.fromkeys(row.recording for row in study.rows))
+    channels = _without_dead(study, data.channels or _common_channels(recordings))
+    _check_distinct(channels)
+    reference = _named_reference(data)
+    if len(reference) == 1:  # An electrode against itself is no signal.
+        channels = [name for name in channels if modern(name) != modern(reference[0])]
+    if not channels:
+        raise InputError(f"{study.name}: no live channel is left to decode. Check data.channels.")
+
+    inputs = recordings[0].derived(channels).channels
+    eeg = [name for name, own in zip(channels, inputs, strict=True) if own.type == "eeg"]
+    scalp = len(eeg) == len(channels) and is_scalp_montage([own.name for own in inputs])
+    referential = not any("-" in electrode(name) for name in channels)
+    dense = scalp and referential and len(channels) >= _ELECTRODES_FOR_AVERAGE
+    if data.reference == "average" or (data.reference == "auto" and dense):
+        reference = [n for n, own in zip(channels, inputs, strict=True) if own.unit == "µV"]
+        if len(reference) < 2:
+            raise InputError("data.reference=average needs two electrodes or more. Use none.")
+
+    native = min(recording.derived(channels).sfreq for recording in recordings)
+    sampling = model.sampling(native, scalp)
+    pipeline = Pipeline(
+        channels=channels,
+        units=[own.unit for own in inputs],
+        reference=reference,
+        sfreq=sampling.sfreq,
+        max_frequency=sampling.max_frequency,
+        highpass=data.highpass,
+        notch=[float(hz) for hz in data.mains],
+        window=data.window,
+        hop=data.hop or data.window / 4,
+    )
+    _check_times(pipeline)
+    study.refuse(list(checks.unusable_channels(study, pipeline)))
+    return pipeline
+
+
+def _named_reference(data: Data) -> list[str]:
+    if data.reference in (None, "none", "auto", "average"):
+        return []
+    names = data.reference if isinstance(data.reference, list) else [data.reference]
+    return [str(name) for name in names]
+
+
+def _common_channels(recordings: Sequence[Recording]) -> list[str]:
+    """Return the brain channels that all recordings have, named after the first one's."""
+    brains = [[r.channels[i].name for i in r.brain_channels()] for r in recordings]
+    indices = [ChannelIndex(own, r.name) for own, r in zip(brains, recordings, strict=True)]
+    common = [name for name in brains[0] if all(own.find(name) is not None for own in indices)]
+    if not common:
+        raise InputError(
+            f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the other "
+            "recordings. Bring the names into line with data.rename={OLD:NEW}."
+        )
+    unused = {}
+    for names, index in zip(brains, indices, strict=True):
+        used = {index.find(name) for name in common}
+        unused |= {modern(name): name for row, name in enumerate(names) if row not in used}
+    for name in unused.values():
+        lacking = [
+            r.name for r, own in zip(recordings, indices, strict=True) if own.find(name) is None
+        ]
+        warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
+    tidy = [display_name(name) for name in common]
+    return tidy if len(set(tidy)) == len(tidy) else common
+
+
+def _without_dead(study: Study, channels: Sequence[str]) -> list[str]:
+    """Drop the channels that are dead throughout any recording.
+
+    A recording in which most are dead costs no channel; its own windows go, as flat.
+    """
+    rows: dict[Recording, list[Row]] = {}
+    for row in study.rows:
+        rows.setdefault(row.recording, []).append(row)
+    dead = {recording: _dead(own, channels) for recording, own in rows.items()}
+    if any(len(own) <= len(channels) / 2 for own in dead.values()):
+        dead = {r: own for r, own in dead.items() if len(own) <= len(channels) / 2}
+    kept = []
+    for name in channels:
+        if where := [recording.name for recording, own in dead.items() if name in own]:
+            warn(f"Channel {name} is dropped, as it is dead throughout {listed(where, 3)}.")
+        else:
+            kept.append(name)
+    return kept
+
+
+def _dead(rows: Sequence[Row], channels: Sequence[str]) -> list[str]:
+    picks, matrix = rows[0].recording.derivation(channels)
+    recording = rows[0].recording.pick(picks)
+    units = [channel.unit for channel in recording.channels]
+    dead = np.ones(len(channels), dtype=bool)
+    parts = (part for row in rows for part in recording.between(row.start, row.stop))
+    for chunk in (chunk for part in parts for chunk in recording.chunks(part)):
+        electrodes = (matrix != 0) @ silent(chunk, units)
+        dead &= electrodes | silent(combine(matrix, chunk), channels)
+        if not dead.any():
+            break
+    return [name for name, gone in zip(channels, dead, strict=True) if gone]
+
+
+def _check_distinct(channels: Sequence[str]) -> None:
+    if twice := [name for i, name in enumerate(channels) if name in channels[:i]]:
+        raise InputError(f"data.channels has {twice[0]} twice. Remove one.")
+
+
+def _check_times(pipeline: Pipeline) -> None:
+    if pipeline.samples < _FEWEST_SAMPLES:
+        raise InputError(
+            f"data.window={pipeline.window:g} s holds only {pipeline.samples} samples. Lengthen it."
+        )
+    if pipeline.hop * pipeline.sfreq < 1:
+        raise InputError(f"data.hop={pipeline.hop:g} s is less than one sample. Lengthen it.")
+    if (pipeline.highpass or 0) >= pipeline.max_frequency:
+        raise InputError(
+            f"data.highpass={pipeline.highpass:g} leaves nothing below "
+            f"{pipeline.max_frequency:g} Hz, where the model's band ends. Lower it."
+        )

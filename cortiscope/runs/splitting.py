@@ -1,0 +1,62 @@
+"""A run's outer folds, and the designs that cannot be scored honestly."""
+
+import numpy as np
+
+from cortiscope.runs.cohort import Cohort
+from cortiscope.wording import counted, listed
+from decoders.calibration import single_state_subjects
+from decoders.folds import Split, SplitError, split
+from features.errors import InputError, warn
+
+_DEFAULT_FOLDS = 6
+
+
+def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
+    examples, table = cohort.examples, cohort.table
+    if lost := sorted(set(examples.classes) - set(table["label"])):
+        raise InputError(
+            f"{name} gives no usable window of the class {listed(map(repr, lost))}. "
+            "Add sound recordings of it, or remove it."
+        )
+    try:
+        outer = split(examples.layout, examples.labels, count or _DEFAULT_FOLDS, seed)
+    except SplitError as error:
+        label = examples.classes[error.label]
+        if error.by == "time":
+            raise InputError(
+                f"{name} has one subject, and too little of {label!r} to hold some out without "
+                "overlap. Add recordings, or shorten data.window."
+            ) from error
+        holders = table.loc[table["label"] == label, "subject"].unique()
+        raise InputError(
+            f"{name} has too few subjects: {label!r} comes only from {listed(holders)}, so it "
+            "cannot be both learnt and tested on new people. Add subjects, or raise split.folds."
+        ) from error
+    if count and len(outer.folds) < count:
+        unit = "block" if outer.by == "time" else outer.by
+        raise InputError(
+            f"{name} has too few {unit}s for split.folds={count}: only {len(outer.folds)}. "
+            "Lower split.folds, or leave it out."
+        )
+    if outer.by == "time" and table["session"].nunique() > 1:
+        warn("The folds are blocks of time and not sessions, since a class has only one session.")
+    return outer
+
+
+def check_calibration(name: str, cohort: Cohort) -> None:
+    examples = cohort.examples
+    if not examples.calibrated:
+        return
+    subjects = examples.layout.subject
+    single = single_state_subjects(examples.labels, subjects)
+    if len(single) == len(np.unique(subjects)):
+        raise InputError(
+            f"calibration=subject is refused: each person in {name} has only one label, so "
+            "centring on their own data would erase the signal. Train with calibration=none."
+        )
+    if len(single):
+        names = cohort.table.loc[np.isin(subjects, single), "subject"].unique()
+        warn(
+            f"Calibration erases the state of {counted(len(single), 'subject')} with only one "
+            f"label: {listed(names, 6)}."
+        )
