@@ -25,7 +25,7 @@ class BafModel:
     """`model=baf`. Its keys are explained in conf/model/baf.yaml."""
 
     decomposition: str = "packets"
-    wavelet: str = "db4"
+    wavelet: str = "meyer"
     depth: int | None = None
     min_frequency: float = 0.0
     max_frequency: float | None = None

@@ -3,7 +3,7 @@ _target_: decoders.feature_models.BafModel
 name: baf
 
 decomposition: packets  # or the fixed wavelet (octaves) or cosine (equal bands)
-wavelet: db4            # haar, db1 to db38, coif1 to coif17, sym2 to sym20, meyer
+wavelet: meyer          # whose bands leak least; or haar, db1-db38, coif1-coif17, sym2-sym20
 depth: null             # by default down to bands of about 1 Hz
 min_frequency: 0.0
 max_frequency: null     # by default 45 Hz for scalp EEG, and 100 Hz for the rest

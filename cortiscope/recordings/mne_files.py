@@ -79,7 +79,7 @@ def _channels(raw: Any) -> tuple[Channel, ...]:
             unit, gain = _MAGNETIC[kind]
             stated = "T/m" if kind == "grad" else "T"
         bad = name in raw.info["bads"]
-        channels.append(Channel(name, guessed.get(name, kind), unit, stated, gain, bad))
+        channels.append(Channel(name, str(guessed.get(name, kind)), unit, stated, gain, bad))
     return tuple(channels)
 
 

@@ -21,7 +21,7 @@ _CLIPPED_SHARE = 0.005
 def channel_faults(window: Array, sfreq: float, units: Sequence[str]) -> Array:
     """Return for each row of (channels, samples) an index into `FAULTS`, or their number."""
     faults = np.full(len(window), len(FAULTS))
-    missing = ~np.isfinite(window).all(axis=1)
+    missing: Array = np.count_nonzero(~np.isfinite(window), axis=1) > 0
     if missing.any():
         window = np.where(missing[:, np.newaxis], 0.0, window)
     faults[_stuck(window, max(round(_FLAT_SECONDS * sfreq), 3))] = FAULTS.index("flat")

@@ -66,7 +66,7 @@ def basis_sections(
         Section(
             "How does the basis divide the spectrum?",
             f"{counted(len(projection.nodes), 'band')} ({kind}), the same on every channel. Narrow "
-            "bands resolve frequency and wide ones time. The edges are nominal: neighbours overlap.",
+            "bands resolve frequency, and wide ones time. Neighbouring bands overlap.",
             [_tiling(projection, caveat)],
         ),
     ]

@@ -10,6 +10,7 @@ _HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of ti
 def card_section(predictor: Predictor) -> Section:
     card, pipeline = predictor.card, predictor.pipeline
     people = counted(len(card.subjects), "simulated subject" if card.simulated else "subject")
+    recordings = counted(len(card.recordings), "recording")
     windows = listed(f"{count:,} of {name}" for name, count in card.windows.items())
     calibration = "None"
     if predictor.calibration == "subject":
@@ -20,20 +21,22 @@ def card_section(predictor: Predictor) -> Section:
     if pipeline.reference == pipeline.channels:
         reference = "average"
     filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
-    filters += [f"notch at {hz:g} Hz" for hz in pipeline.notch]
+    if pipeline.notch:
+        filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
+    scores = (
+        f"On held-out {_HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+        f"AUC {score(card.scores['auc'], card.auc_interval)}, "
+        f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
+        f"Band power: AUC {score(card.baseline_auc)}"
+    )
     rows = [
         ["Purpose", card.purpose],
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
         [
             "Trained on",
-            f"{people}, {counted(len(card.recordings), 'recording')}. Windows: {windows}",
+            f"{people}, {recordings}. Windows: {windows}",
         ],
-        [
-            "Scores",
-            f"On held-out {_HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
-            f"AUC {score(card.scores['auc'], card.auc_interval)}, balanced accuracy "
-            f"{score(card.scores['balanced_accuracy'])}. Band power: AUC {score(card.baseline_auc)}",
-        ],
+        ["Scores", scores],
         ["Calibration", calibration],
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {reference}"],
         [

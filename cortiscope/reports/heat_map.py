@@ -76,9 +76,9 @@ def heat_map_sections(
     channels, classes = predictor.pipeline.channels, predictor.classes
     several = len(channels) > 1
     text = (
-        f"Each row is one brain activity feature{', averaged over the channels' * several}, against "
-        "its mean and spread in training. Bright is more active. The rows are in the predictor's "
-        f"own order, which by default puts bands that behave alike side by side. {text}"
+        f"Each row is one brain activity feature{', averaged over the channels' * several}, "
+        "against its mean and spread in training. Bright is more active. The rows are in the "
+        f"predictor's own order, which by default puts bands that behave alike together. {text}"
     )
     rows = [(index + 0.5, name) for index, name in enumerate(projection.band_names)]
     mean = _heat_map(timeline.features.mean(axis=1), rows, timeline, classes, caveat)

@@ -44,7 +44,8 @@ def recording_report(
         Section(
             "Which state, and when?",
             "The predictor must choose among the states that it was trained on, even where none "
-            f"applies, and takes each to be equally likely beforehand. Grey has no usable signal. {averaged}",
+            "applies, and takes each to be equally likely beforehand. Grey marks poor signal. "
+            + averaged,
             [_probabilities(probabilities, edges, axis, classes, caveat)],
         )
     ]

@@ -26,7 +26,7 @@ _COLUMNS = ["path", "subject", "session", "digest", "row", "event", "onset", "la
 class Cohort:
     examples: Examples
     table: pd.DataFrame
-    """For each window: `path`, `subject`, `session`, `onset` and `label`, as the user wrote them."""
+    """For each window: `path`, `subject`, `session`, `onset` and `label`, among others."""
     left_out: dict[str, int]
     """The number of windows with each fault."""
     fingerprint: str

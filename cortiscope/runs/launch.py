@@ -107,10 +107,12 @@ def _explained(error: Any, command: str) -> str:
 
 def _suggestion(key: str) -> str | None:
     """Name the config that has this key, or else the key that was probably meant."""
-    homes = {}
+    homes: dict[str, tuple[str, str]] = {}
     for path in sorted(config_folder().rglob("*.yaml"), reverse=True):
         group = "" if path.parent == config_folder() else path.parent.name
-        homes |= {f"{group}.{name}".strip("."): (group, path.stem) for name in OmegaConf.load(path)}
+        homes |= {
+            f"{group}.{name!s}".strip("."): (group, path.stem) for name in OmegaConf.load(path)
+        }
         homes[group] = ("", "")
     if key in homes:
         group, option = homes[key]

@@ -83,10 +83,10 @@ def _common_channels(recordings: Sequence[Recording]) -> list[str]:
     common = [name for name in brains[0] if all(own.find(name) is not None for own in indices)]
     if not common:
         raise InputError(
-            f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the other "
-            "recordings. Bring the names into line with data.rename={OLD:NEW}."
+            f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the "
+            "other recordings. Bring the names into line with data.rename={OLD:NEW}."
         )
-    unused = {}
+    unused: dict[str, str] = {}
     for names, index in zip(brains, indices, strict=True):
         used = {index.find(name) for name in common}
         unused |= {modern(name): name for row, name in enumerate(names) if row not in used}

@@ -47,4 +47,4 @@ def run(work: Callable[[C], Outcome], config: C) -> float:
     log_run(config.tracking, settings, metrics, [out / name for name in files], began)
     print(finding(metrics))
     print(f"Report: {out / 'report.html'}", flush=True)
-    return float(metrics["auc"])
+    return float(outcome.metrics["auc"])

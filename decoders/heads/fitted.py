@@ -9,15 +9,18 @@ from features.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Standardises, then mixes the channels and the bands, each with one small matrix."""
+    """Standardises and limits, then mixes channels and bands, each with one small matrix."""
 
     mean: Array
     sd: Array
+    limit: float
+    """In SDs. It keeps an artefact in a few features from outvoting the rest."""
     across_channels: Array
     across_bands: Array
 
     def __call__(self, features: Array) -> Array:
-        mixed = self.across_channels @ ((features - self.mean) / self.sd) @ self.across_bands
+        z = np.clip((features - self.mean) / self.sd, -self.limit, self.limit)
+        mixed = self.across_channels @ z @ self.across_bands
         return mixed.reshape(len(features), self.mean.size)
 
 

@@ -19,8 +19,8 @@ _KERNEL_WINDOWS = 3000
 
 
 def logistic(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
-    # The penalty is set against the mean loss, so it means the same in a smaller inner fold.
-    model = LogisticRegression(C=1 / (penalty * len(x)), class_weight="balanced", max_iter=1000)
+    # Scaled so that it means the same in a smaller inner fold, and with more features.
+    model = LogisticRegression(C=1 / (penalty * x.size), class_weight="balanced", max_iter=1000)
     model.fit(x, labels)
     return Layers([model.coef_.T], [model.intercept_])
 
@@ -66,11 +66,11 @@ def mlp(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
 class Family(NamedTuple):
     fit: Callable[..., Layers | KernelMachine]
     grid: list[dict[str, float]]
-    """The settings to tune over. The first serves where the data allow no tuning."""
+    """The settings to tune over. The first stands unless another is clearly better."""
 
 
 HEADS = {
-    "logistic": Family(logistic, [{"penalty": p} for p in (0.1, 10.0, 1.0, 0.01, 0.001)]),
+    "logistic": Family(logistic, [{"penalty": p} for p in (5e-3, 5e-2, 5e-4, 5e-5, 5e-6)]),
     "svm": Family(svm, [{"c": c, "width": w} for w in (1.0, 10.0) for c in (1.0, 0.1, 10.0)]),
     "mlp": Family(mlp, [{"penalty": p} for p in (0.02, 0.1, 0.002)]),
 }

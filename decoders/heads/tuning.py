@@ -11,6 +11,7 @@ from decoders.heads.scorers import HEADS, Family
 from features.arrays import Array
 
 _INNER_FOLDS = 5
+_LIMIT = 3.0
 
 
 def fit_head(
@@ -40,10 +41,11 @@ def fit_scaler(features: Array, decorrelate: bool) -> Scaler:
     """
     mean, sd = features.mean(axis=0), features.std(axis=0)
     sd = np.where(sd > 1e-6, sd, 1)
+    plain = Scaler(mean, sd, _LIMIT, *(np.eye(size, dtype=mean.dtype) for size in mean.shape))
     if not decorrelate:
-        return Scaler(mean, sd, *(np.eye(size, dtype=mean.dtype) for size in mean.shape))
-    z = (features - mean) / sd
-    return Scaler(mean, sd, _half_whitener(z.swapaxes(1, 2)), _half_whitener(z))
+        return plain
+    z = plain(features).reshape(features.shape)
+    return Scaler(mean, sd, _LIMIT, _half_whitener(z.swapaxes(1, 2)), _half_whitener(z))
 
 
 def _half_whitener(z: Array) -> Array:
@@ -61,22 +63,27 @@ def _tune(
         for own, settings in zip(scores, family.grid, strict=True):
             own.append(family.fit(x[train], labels[train], seed, **settings)(x[test]))
     truth = np.concatenate([labels[test] for _, test in folds])
-    results = [_sharpened(np.concatenate(own), truth) for own in scores]
-    best = int(np.argmin([loss for loss, _ in results]))
-    return family.grid[best], results[best][1]
+    losses, scales = zip(*(_sharpened(np.concatenate(own), truth) for own in scores), strict=True)
+    # A few people rank the settings noisily, so the first gives way only to one that is better
+    # by more than a standard error over the folds.
+    by_fold = np.split(np.array(losses), np.cumsum([len(test) for _, test in folds])[:-1], axis=1)
+    gains = np.array([own[0].sum() - own.sum(axis=1) for own in by_fold])
+    clear = gains.mean(axis=0) > gains.std(axis=0, ddof=1) / np.sqrt(len(folds))
+    best = int(np.argmax(gains.mean(axis=0) * clear))
+    return family.grid[best], scales[best]
 
 
-def _sharpened(scores: Array, labels: Array) -> tuple[float, float]:
-    """Return the least balanced log loss of scaled scores, and the scale (after Platt 1999)."""
+def _sharpened(scores: Array, labels: Array) -> tuple[Array, float]:
+    """Scale scores to the least balanced log loss (Platt 1999); return losses and scale."""
     counts = np.bincount(labels)
     # Targets short of certainty keep the scale finite when the classes separate fully.
     targets = (np.eye(len(counts))[labels] * counts + 1) / (counts[labels, None] + len(counts))
     weights = compute_sample_weight("balanced", labels)
     spread = float(np.sqrt(np.square(scores).mean())) or 1.0
 
-    def loss(log_scale: float) -> float:
+    def losses(log_scale: float) -> Array:
         p = softmax(scores * np.exp(log_scale) / spread)
-        return float(-np.average((targets * np.log(p + 1e-300)).sum(axis=1), weights=weights))
+        return -weights * (targets * np.log(p + 1e-300)).sum(axis=1)
 
-    best = minimize_scalar(loss, bounds=np.log([0.05, 50]), method="bounded")
-    return float(best.fun), float(np.exp(best.x) / spread)
+    best = minimize_scalar(lambda s: losses(s).mean(), bounds=np.log([0.05, 50]), method="bounded")
+    return losses(best.x), float(np.exp(best.x) / spread)
