@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: train test lint bench
+
+# The brain-state experiment, on a simulated cohort.
+train: .venv/installed
+	$(BIN)/cortiscope train experiment=brain_state
+
+# Tests that need real recordings skip unless CORTISCOPE_DATA names their folder.
+test: .venv/installed-extras
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+lint: .venv/installed-extras
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed .venv/peers/installed
+	$(BIN)/python benchmarks/baf_speed.py
+	$(BIN)/python benchmarks/eegmat.py --peers .venv/peers/bin/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-extras: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	@touch $@ .venv/installed
+
+# What cortiscope is only compared with stays out of its own environment.
+.venv/peers/installed: benchmarks/peers.txt | $(BIN)/python
+	$(PYTHON) -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --quiet --requirement $<
+	@touch $@
