@@ -59,7 +59,10 @@ class BafModel:
 
     def fit(self, examples: Examples, seed: int) -> FeatureDecoder:
         transformer = self._transformer(examples.sampling).fit(examples.windows, examples.labels)
-        return _with_head(transformer.projection_, examples, self.head, self.decorrelate, seed)
+        extractor = transformer.projection_
+        return _with_head(
+            extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
+        )
 
     def _transformer(self, sampling: Sampling) -> BrainActivityFeatures:
         transformer = BrainActivityFeatures(
@@ -72,20 +75,14 @@ class BafModel:
 def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
     """Fit a plain logistic regression to log band power, the same whatever the model."""
     extractor = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
-    return _with_head(extractor, examples, "logistic", False, seed)
+    return _with_head(extractor, examples, "logistic", seed, decorrelate=False, may_focus=False)
 
 
 def _with_head(
-    extractor: Callable[[Windows], Array],
-    examples: Examples,
-    head: str,
-    decorrelate: bool,
-    seed: int,
+    extractor: Callable[[Windows], Array], examples: Examples, head: str, seed: int, **scaling: bool
 ) -> FeatureDecoder:
     features = extractor(examples.windows)
     if examples.calibrated:
         features = centred(features, examples.layout.subject)
-    fitted, tuned = fit_head(
-        head, features, examples.labels, examples.layout, decorrelate=decorrelate, seed=seed
-    )
+    fitted, tuned = fit_head(head, features, examples.labels, examples.layout, seed=seed, **scaling)
     return FeatureDecoder(extractor, fitted, tuned)

@@ -1,16 +1,17 @@
 """Handing a command line to Hydra, and putting what it rejects into plain words."""
 
 import difflib
+import math
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -40,12 +41,25 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None
     sweep = "--multirun" in flags
     sweep_folder = f"hydra.sweep.dir=${{oc.select:out,{folder.new_name().as_posix()}}}"
     arguments = [*flags, *_HYDRA, sweep_folder, *(_quoted(own, sweep) for own in overrides)]
-    job: Callable[[DictConfig], float] = {"train": _train, "evaluate": _evaluate}[command]
+    work = {"train": _train, "evaluate": _evaluate}[command]
+    failures = []
+
+    def job(config: DictConfig) -> float:
+        try:
+            return work(config)
+        except (InputError, OmegaConfBaseException) as error:
+            if sweep:  # Hydra then says which job it was, which for a lone one is only noise.
+                raise
+            failures.append(error)
+            return math.nan
+
     # Without this, Hydra prints an error itself and exits with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     before, sys.argv = sys.argv, [f"cortiscope {command}", *arguments]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(job)()
+        if failures:
+            raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error, command)) from error
     finally:
@@ -96,6 +110,11 @@ def _explained(error: Any, command: str) -> str:
         return f"There is no setting {key}. {_suggestion(key) or see}"
     if options := getattr(error, "options", None):
         return f"There is no config {error.missing_cfg_file}. Choose one of: {', '.join(options)}."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"{error.override} cannot be parsed. Close each bracket, and quote names that hold "
+            """odd characters, as in "data.channels=['A(1)',B2]"."""
+        )
     if "Ambiguous value" in text:
         return f"{first}. Write a list as [a,b], or sweep over the values with -m."
     if cause := getattr(error.__cause__, "msg", None):

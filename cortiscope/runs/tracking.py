@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,8 @@ def log_run(
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
     try:
-        _log(tracking, config, metrics, files, began)
+        with warnings.catch_warnings(action="ignore"):  # MLflow's are none of the user's concern
+            _log(tracking, config, metrics, files, began)
     except Exception as error:  # Each store fails in its own way.
         cause = str(error).strip().partition("\n")[0][:200]
         warn(

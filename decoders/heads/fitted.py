@@ -17,11 +17,13 @@ class Scaler:
     """In SDs. It keeps an artefact in a few features from outvoting the rest."""
     across_channels: Array
     across_bands: Array
+    emphasis: Array
+    """A last factor for each feature."""
 
     def __call__(self, features: Array) -> Array:
         z = np.clip((features - self.mean) / self.sd, -self.limit, self.limit)
         mixed = self.across_channels @ z @ self.across_bands
-        return mixed.reshape(len(features), self.mean.size)
+        return mixed.reshape(len(features), self.mean.size) * self.emphasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,10 @@ class Head:
     """The factor that turns scores into log odds."""
 
     def __call__(self, features: Array) -> Array:
-        return softmax(self.sharpness * self.scorer(self.scaler(features)))
+        return softmax(self.sharpness * self.scores(features))
+
+    def scores(self, features: Array) -> Array:
+        return self.scorer(self.scaler(features))
 
 
 def gaussian_kernel(a: Array, b: Array, gamma: float) -> Array:

@@ -14,6 +14,8 @@ from sklearn.utils.class_weight import compute_sample_weight
 from decoders.heads.fitted import KernelMachine, Layers, gaussian_kernel
 from features.arrays import Array, evenly
 
+Grid = list[dict[str, float]]
+
 # A kernel's memory grows with the square of the windows, and overlapping ones add little.
 _KERNEL_WINDOWS = 3000
 
@@ -65,7 +67,7 @@ def mlp(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
 
 class Family(NamedTuple):
     fit: Callable[..., Layers | KernelMachine]
-    grid: list[dict[str, float]]
+    grid: Grid
     """The settings to tune over. The first stands unless another is clearly better."""
 
 

@@ -1,0 +1,73 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from cortiscope.cli.main import main
+from tests.helpers import write_study
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+threadpool_limits(1)  # the tests themselves run side by side
+
+DATA = Path(os.environ.get("CORTISCOPE_DATA", "no-data")).resolve()
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (DATA / "eegmat").is_dir():
+        pytest.skip("CORTISCOPE_DATA does not name the real recordings")
+    return DATA
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        capsys.readouterr()
+        return Finished(main([str(word) for word in words]), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def train(cli):
+    def run(manifest, *words, out="run"):
+        where = ("data=manifest", f"data.path={manifest}", f"out={out}")
+        return cli("train", *where, "tracking=none", *words)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """A manifest of four simulated people, whose `closed` state has alpha on O1."""
+    return write_study(tmp_path_factory.mktemp("study"))
+
+
+@pytest.fixture(scope="session")
+def trained(study, tmp_path_factory):
+    out = tmp_path_factory.mktemp("trained")
+    assert (
+        main(["train", "data=manifest", f"data.path={study}", f"out={out}", "tracking=none"]) == 0
+    )
+    return out

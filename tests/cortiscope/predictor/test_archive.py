@@ -1,0 +1,91 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cortiscope
+from cortiscope.predictor.archive import dumps
+
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"
+SMALL = FIXTURES / "logistic.zip"
+
+
+def altered(folder, change=None, arrays=None):
+    with zipfile.ZipFile(SMALL) as old, zipfile.ZipFile(folder / "altered.zip", "w") as new:
+        document = json.loads(old.read("predictor.json"))
+        if change:
+            change(document)
+        new.writestr("predictor.json", json.dumps(document))
+        new.writestr("arrays.npz", arrays or old.read("arrays.npz"))
+    return folder / "altered.zip"
+
+
+@pytest.mark.parametrize("name", ["logistic", "svm", "mlp"])
+def test_format_1_opens_and_predicts_as_it_always_has(name):
+    predictor = cortiscope.load(FIXTURES / f"{name}.zip")
+    recording = FIXTURES / "simulated.edf"
+
+    table = predictor.predict(recording, calibrate=recording if name == "mlp" else None)
+
+    expected = pd.read_csv(FIXTURES / f"{name}.csv")
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
+    assert predictor.card.simulated
+
+
+def test_saving_loses_nothing(trained):
+    assert (
+        dumps(cortiscope.load(trained / "predictor.zip"))
+        == (trained / "predictor.zip").read_bytes()
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda d: d.update(format_version=2), "newer version"),
+        (lambda d: d["decoder"].update({"@part": "os.system"}), "newer version"),
+        (lambda d: d.pop("pipeline"), "damaged"),
+        (lambda d: d["classes"].append("third"), "damaged"),
+        (lambda d: d["pipeline"].update(hop=0), "damaged"),
+        (lambda d: d["pipeline"].update(window=3), "damaged"),
+    ],
+)
+def test_a_predictor_that_cannot_be_trusted_is_refused(tmp_path, change, cause):
+    with pytest.raises(cortiscope.InputError, match=f"altered.zip.*{cause}"):
+        cortiscope.load(altered(tmp_path, change))
+
+
+def test_a_pickle_inside_is_never_run(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    with zipfile.ZipFile(SMALL) as archive:
+        names = np.load(io.BytesIO(archive.read("arrays.npz"))).files
+    buffer = io.BytesIO()
+    np.savez(buffer, **dict.fromkeys(names, np.array([Marker()])))
+
+    with pytest.raises(cortiscope.InputError, match="damaged"):
+        cortiscope.load(altered(tmp_path, arrays=buffer.getvalue()))
+    assert not (tmp_path / "ran").exists()
+
+
+@given(st.floats(0, 0.999), st.booleans())
+def test_damage_anywhere_is_refused_or_harmless(tmp_path_factory, where, cut):
+    content = bytearray(SMALL.read_bytes())
+    place = int(where * len(content))
+    content[place] ^= 0x55
+    path = tmp_path_factory.mktemp("damaged") / "p.zip"
+    path.write_bytes(content[:place] if cut else content)
+
+    try:
+        found = cortiscope.load(path)
+    except cortiscope.InputError:
+        return
+    assert dumps(found) == dumps(cortiscope.load(SMALL))

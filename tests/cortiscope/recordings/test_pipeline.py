@@ -1,0 +1,149 @@
+from itertools import count
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import resample_poly
+
+from cortiscope.recordings.arrays import from_array
+from cortiscope.recordings.pipeline import Montage, Windower
+from cortiscope.recordings.resample import DELAY_SAMPLES, Resampler
+from features.errors import InputError
+from tests.helpers import NAMES, eeg, pipeline_of, tone
+
+RATES = [100, 160, 250, 256, 499.7, 500, 2048]
+
+
+def windows_of(signal, sfreq=256, cuts=(), **settings):
+    pipeline = pipeline_of(**settings)
+    montage = Montage(pipeline, from_array("x", signal, sfreq, NAMES))
+    windower = Windower(pipeline, montage, (step * pipeline.hop for step in count()))
+    pieces = np.split(montage.recording.get_data(), sorted(cuts), axis=1)
+    found = [windower.push(piece) for piece in pieces if piece.size]
+    found = [batch for batch in found if len(batch.onsets)]
+    return np.concatenate([b.windows[:] for b in found]), [q for b in found for q in b.quality]
+
+
+@given(
+    st.sampled_from(RATES),
+    st.sampled_from([0.37, 1, 3]),
+    st.sets(st.integers(1, 1000), max_size=40),
+)
+def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts):
+    signal = eeg(np.random.default_rng(0), 8, sfreq)
+    signal[0, 400:420] = np.nan
+    cuts = {*cuts, *(cut + 1 for cut in cuts), *(7 * cut for cut in cuts)}
+
+    whole, pieces = (windows_of(signal, sfreq, own, window=1.3, hop=hop) for own in ((), cuts))
+
+    np.testing.assert_allclose(pieces[0], whole[0], atol=1e-4)
+    assert pieces[1] == whole[1]
+
+
+@pytest.mark.parametrize("sfreq", RATES)
+def test_no_window_depends_on_the_future(rng, sfreq):
+    signal = eeg(rng, 10, sfreq)
+    changed = signal.copy()
+    changed[:, round(6 * sfreq) :] *= -100
+
+    first, second = windows_of(signal, sfreq)[0], windows_of(changed, sfreq)[0]
+
+    assert (first == second).all(axis=(1, 2)).tolist() == [True] * 3 + [False] * 4
+
+
+@pytest.mark.parametrize("sfreq", RATES)
+def test_every_rate_gives_the_same_tone_at_the_same_time(sfreq):
+    found = Resampler(sfreq, 256).push(3e4 + tone(20, 4, sfreq)[None])[0] - 3e4
+
+    np.testing.assert_allclose(
+        found[DELAY_SAMPLES:1024][50:], tone(20, 4)[50:-DELAY_SAMPLES], atol=2e-3
+    )
+
+
+def test_resampling_agrees_with_scipy(rng):
+    x = rng.standard_normal((1, 2000))
+    taps = np.sinc(np.arange(-2000, 2001) / 125) * np.kaiser(4001, 8.0) / 125
+
+    found = Resampler(500, 256).push(x)[:, DELAY_SAMPLES:]
+
+    expected = resample_poly(x, 64, 125, axis=1, window=taps)[:, :-DELAY_SAMPLES]
+    np.testing.assert_allclose(found[:, 40:], expected[:, 40:], atol=1e-3)
+
+
+@pytest.mark.parametrize("hz", [156, 246, 490])
+def test_high_frequencies_do_not_fold_down(hz):
+    assert np.abs(Resampler(1000, 256).push(tone(hz, 2, 1000)[None])[0, 50:]).max() < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("hz", "gain"), [(10, 1), (40, 1), (50, 0), (60, 0), (100, 0), (120, 0), (0, 0)]
+)
+def test_mains_and_offsets_go_and_rhythms_stay(hz, gain):
+    signal = np.tile(tone(hz, 10, phase=1), (4, 1))
+
+    last = windows_of(signal, notch=[50.0, 60.0])[0][-1]
+
+    assert np.sqrt(2 * np.square(last).mean()) == pytest.approx(gain, abs=0.01)
+
+
+def test_pairs_and_references(rng):
+    signal = eeg(rng, 5)
+    plain = windows_of(signal)[0]
+
+    pair = windows_of(signal, channels=["fp1-O1"])[0]
+    average = windows_of(signal, reference=NAMES)[0]
+    named = windows_of(signal, channels=["Fp1"], reference=["T3", "O1"])[0]
+
+    np.testing.assert_allclose(pair[:, 0], plain[:, 0] - plain[:, 3], atol=1e-4)
+    np.testing.assert_allclose(average, plain - plain.mean(axis=1, keepdims=True), atol=1e-4)
+    np.testing.assert_allclose(named[:, 0], plain[:, 0] - plain[:, 2:].mean(axis=1), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "quality"),
+    [
+        (lambda x: x * np.nan, "missing"),
+        (lambda x: np.r_[np.inf, x[1:]], "missing"),
+        (lambda x: 0 * x, "flat"),
+        (lambda x: np.clip(50 * x, -300, 300), "clipped"),
+        (lambda x: 0 * x + 3000, "clipped"),
+    ],
+)
+@pytest.mark.parametrize("channels", [NAMES, ["Fp1-Fp2"]])
+def test_just_the_windows_that_touch_a_fault_are_marked(rng, spoil, quality, channels):
+    signal = eeg(rng, 16)
+    signal[1, 7 * 256 : 8 * 256] = spoil(signal[1, 7 * 256 : 8 * 256])
+
+    windows, qualities = windows_of(signal, channels=channels)
+
+    assert qualities == ["ok"] * 4 + [quality] * 4 + ["ok"] * 5
+    assert np.isfinite(windows).all()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x * 1e-6,
+        lambda x: np.round(x / 4),
+        lambda x: np.tile(tone(8, 8), (4, 1)),
+        lambda x: np.tile(np.round(20 * tone(1, 8)), (4, 1)),
+        lambda x: x * np.array([[1], [1], [1], [500]]),
+    ],
+    ids=["tiny", "coarse", "periodic", "coarse and slow", "one loud channel"],
+)
+def test_sound_signals_are_not_marked(rng, change):
+    assert set(windows_of(change(eeg(rng, 8)))[1]) == {"ok"}
+
+
+def test_bridged_and_all_but_silent_electrodes_are_flat(rng):
+    signal = eeg(rng, 5)
+    signal[1], signal[2] = signal[0], 1e-3 * signal[2]
+
+    assert set(windows_of(signal, channels=["Fp1-Fp2"])[1]) == {"flat"}
+    assert set(windows_of(signal, channels=["Fp1", "T7", "O1"])[1]) == {"flat"}
+
+
+def test_a_rate_too_low_for_the_model_is_refused(rng):
+    with pytest.raises(InputError, match=r"64 Hz.*up to 45 Hz"):
+        windows_of(eeg(rng, 5, 64), 64)

@@ -1,0 +1,76 @@
+import subprocess
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
+from cortiscope.runs.data import Data
+from cortiscope.runs.launch import config_folder
+from decoders.feature_models import BafModel
+from tests.helpers import metrics_of
+
+SMALL = ("data.subjects=3", "data.seconds=12")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["model.wavlet=db2"], "Did you mean model.wavelet?"),
+        (["data.windw=2"], "Did you mean data.window?"),
+        (["calibraton=subject"], "Did you mean calibration?"),
+        (["+model.wavlet=db2"], "wavlet"),
+        (["+sede=1"], "sede"),
+        (["data.path=a.csv"], "data=manifest"),
+        (["data=manifest"], "data.path is not set"),
+        (["model=forest"], "baf"),
+        (["model.depth=deep"], "depth"),
+        (["model.head=tree"], "logistic, svm, mlp"),
+        (["model.wavelet=db99"], "db38"),
+        (["calibration=yes"], "none, subject"),
+        (["data.window=-1"], "above 0"),
+        (["data.channels=Fp1,Fp2"], "[a,b]"),
+        (["data.channels=[Fp1"], "data.channels"),
+        (["study.csv"], "key=value"),
+    ],
+)
+def test_a_mistyped_setting_fails_at_once(cli, words, cause):
+    done = cli("train", *words)
+
+    assert (done.status, list(Path().iterdir())) == (2, [])
+    assert cause in done.err
+    assert len(done.err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(("name", "schema"), [("model/baf", BafModel), ("data/windows", Data)])
+def test_yaml_and_dataclass_agree(name, schema):
+    keys = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
+
+    assert {k: v for k, v in keys.items() if k not in ("_target_", "name")} == asdict(schema())
+
+
+def test_a_path_needs_no_quoting(cli):
+    out = "Zoë's runs (2), a=b"
+
+    assert cli("train", *SMALL, "tracking=none", f"out={out}").status == 0
+    assert Path(out, "report.html").exists()
+
+
+def test_each_job_of_a_sweep_has_its_folder(cli):
+    cli("train", *SMALL, "-m", "model.wavelet=haar,db4", "tracking=none", "out=sweep")
+
+    wavelets = [OmegaConf.load(f"sweep/{job}/config.yaml").model.wavelet for job in (0, 1)]
+    assert wavelets == ["haar", "db4"]
+
+
+def test_the_scripts_are_the_commands(tmp_path):
+    root = Path(__file__).parents[3]
+    for script, *words in (
+        ("train.py", "out=a"),
+        ("evaluate.py", "predictor=a/predictor.zip", "out=b"),
+    ):
+        command = [sys.executable, root / script, *SMALL, "tracking=none", *words]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+    assert metrics_of(tmp_path / "b")["seen_in_training"] == []

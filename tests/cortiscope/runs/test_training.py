@@ -1,0 +1,207 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import cohen_kappa_score, roc_auc_score
+
+import cortiscope
+from tests.helpers import NAMES, eeg, metrics_of, raw_of, write_edf, write_manifest, write_study
+
+FILES = {"config.yaml", "metrics.json", "predictions.csv", "predictor.zip", "report.html"}
+
+
+def rewritten(study, folder, change):
+    """Write a manifest of the same recordings, changed as a table."""
+    table = pd.read_csv(study, dtype=str)
+    table["path"] = [study.parent / name for name in table["path"]]
+    change(table).to_csv(folder / "changed.csv", index=False)
+    return folder / "changed.csv"
+
+
+def test_a_run_writes_its_files_and_scores_its_own_predictions(trained):
+    metrics, table = (
+        metrics_of(trained),
+        pd.read_csv(trained / "predictions.csv", dtype={"subject": str}),
+    )
+
+    assert {path.name for path in trained.iterdir()} == FILES
+    assert " ".join(table) == "path subject onset duration label prediction p_closed p_open fold"
+    assert metrics["auc"] == pytest.approx(roc_auc_score(table.label == "open", table.p_open))
+    assert metrics["kappa"] == pytest.approx(cohen_kappa_score(table.label, table.prediction))
+    assert min(metrics["intervals"]["auc"][0], metrics["baseline"]["auc"]) > 0.95
+    assert list(metrics["subjects"]) == ["000", "001", "002", "003"]
+    assert (table.groupby("subject").fold.nunique() == 1).all()
+    assert table.onset.tolist() == list(range(17)) * 8
+
+
+def test_its_config_repeats_a_run_exactly(cli, trained):
+    assert cli("train", "--config-dir", trained, "--config-name", "config", "out=again").status == 0
+
+    assert [path.name for path in Path().iterdir()] == ["again"]
+    for name in ("metrics.json", "predictions.csv", "predictor.zip"):
+        assert Path("again", name).read_bytes() == (trained / name).read_bytes()
+
+
+def test_the_simulated_cohort_says_so_and_scores_imperfectly(cli):
+    done = cli("train", "tracking=none", "data.seconds=40")
+
+    (folder,) = Path("runs").iterdir()
+    assert 0.62 < metrics_of(folder)["auc"] < 0.92
+    assert "simulated" in done.out
+    assert str(folder / "report.html") in done.out
+
+
+def test_no_true_difference_scores_at_chance(cli):
+    cli(
+        "train",
+        "tracking=none",
+        "data.effect=0",
+        "data.seconds=30",
+        "model.cost=supervised",
+        "out=run",
+    )
+
+    low, high = metrics_of()["intervals"]["auc"]
+    assert low < 0.5
+    assert high > 0.42
+
+
+def test_the_permutation_test_finds_a_true_effect(train, tmp_path):
+    study = write_study(tmp_path, subjects=8)
+
+    train(study, "permutations=9", "split.folds=2", "data.channels=[O1]", "data.hop=4")
+
+    test = metrics_of()["permutation"]
+    assert test["p_value"] == 0.1
+    assert np.mean(test["null_auc"]) < 0.65
+
+
+@pytest.mark.parametrize(("sessions", "by"), [(["a", "a", "b", "b"] * 2, "session"), ("", "time")])
+def test_one_subject(train, study, tmp_path, sessions, by):
+    train(rewritten(study, tmp_path, lambda table: table.assign(subject="me", session=sessions)))
+
+    metrics = metrics_of()
+    purged = [136 - fold["windows"] - fold["training_windows"] for fold in metrics["folds"]]
+    assert (metrics["split_by"], any(purged)) == (by, by == "time")
+    assert metrics["auc"] > 0.95
+
+
+def test_windows_lie_within_their_events(train, rng, tmp_path):
+    marks = [(1, 5.5, "open"), (10, 6, "closed"), (17, 1, "open"), (20, 0, "open")]
+    for subject in "AB":
+        signal = np.hstack([eeg(rng, 10, alpha=alpha) for alpha in (0, 20, 0)])
+        write_edf(tmp_path / f"{subject}.edf", signal, annotations=marks)
+
+    done = train(
+        write_manifest(
+            tmp_path, "path,subject,events", "A.edf,A,annotations", "B.edf,B,annotations"
+        )
+    )
+
+    table = pd.read_csv("run/predictions.csv").query("subject == 'A'")
+    assert table.groupby("label").onset.agg(list).to_dict() == {
+        "open": [1, 2, 20],
+        "closed": [10, 11, 12],
+    }
+    assert "1 event too short" in done.err
+
+
+def test_arrays_at_different_rates_and_units_train_together(train, rng, tmp_path):
+    lines = ["path,subject,label,sfreq,unit"]
+    for subject, (sfreq, unit, factor) in enumerate(
+        [(250, "uV", 1), (500, "mV", 1e3), (1000, "V", 1e6)]
+    ):
+        for alpha in (0, 15):
+            np.save(tmp_path / f"{subject}-{alpha}.npy", eeg(rng, 20, sfreq, alpha)[-1] / factor)
+            lines.append(f"{subject}-{alpha}.npy,{subject},{alpha},{sfreq},{unit}")
+
+    done = train(write_manifest(tmp_path, *lines))
+
+    assert "warning" not in done.err
+    assert metrics_of()["auc"] > 0.95
+
+
+def test_bad_signal_is_left_out_and_counted(train, tmp_path):
+    def spoil(signal, subject, state):
+        if (subject, state) == (1, 0):
+            signal[2] = 0
+        if (subject, state) == (2, 0):
+            signal[0, 2600] = np.nan
+            signal[1, :256] = 0
+            signal[3, -256:] = np.clip(signal[3, -256:] * 50, -300, 300)
+        if (subject, state) == (3, 1):
+            signal[:] = 0
+
+    done = train(write_study(tmp_path, spoil=spoil))
+
+    assert "T7 is dropped, as it is dead throughout" in done.err
+    assert cortiscope.load("run/predictor.zip").pipeline.channels == ["Fp1", "Fp2", "O1"]
+    left_out = {"missing": 4, "flat": 1 + 17, "clipped": 1}
+    assert metrics_of()["windows"] == {"used": 136 - 23, "left_out": left_out}
+
+
+def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, rng, tmp_path):
+    study = write_study(tmp_path, subjects=2)
+    raw_of(eeg(rng), ["X1", *NAMES[1:]]).save(
+        tmp_path / "s1_0_raw.fif", overwrite=True, verbose="error"
+    )
+
+    assert "Fp1 is left out" in train(study).err
+    assert (
+        "warning"
+        not in train(study, "data.rename={X1:Fp1}", "data.channels=[Fp1]", out="other").err
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "cause"),
+    [
+        (lambda t: t.assign(label="rest"), [], "only one class, 'rest'"),
+        (lambda t: t.iloc[[0, 3]], [], "too few subjects"),
+        (lambda t: t, ["split.folds=5"], "too few subjects for split.folds=5"),
+        (lambda t: t, ["data.window=30"], "shorter than a window of 30 s"),
+        (lambda t: t, ["data.channels=[Fp1-Cz]"], "has no channel Cz"),
+        (lambda t: t.iloc[[0, 2, 5, 7]], ["calibration=subject"], "would erase the signal"),
+        (lambda t: pd.concat([t, t[:1]]), [], "twice"),
+        (lambda t: pd.concat([t, t[:1].assign(label="closed")]), [], "two labels"),
+        (lambda t: t, ["model.max_frequency=200"], "400 Hz or more"),
+    ],
+)
+def test_a_study_that_cannot_be_scored_is_refused(train, study, tmp_path, change, words, cause):
+    done = train(rewritten(study, tmp_path, change), *words)
+
+    assert (done.status, done.out, Path("run").exists()) == (2, "", False)
+    assert cause in done.err
+
+
+def test_faults_of_every_kind_come_together(train, study, tmp_path):
+    for name in ("a_raw.fif", "copy_raw.fif"):
+        shutil.copy(study.parent / "s0_0_raw.fif", tmp_path / name)
+    rows = ["gone.edf,A,x,", "a_raw.fif,A,x,", "copy_raw.fif,B,x,2"]
+
+    done = train(write_manifest(tmp_path, "path,subject,label,stop", *rows), "data.channels=[Cz]")
+
+    for cause in ("gone.edf", "no channel Cz", "shorter than", "to two subjects", "one class"):
+        assert cause in done.err
+
+
+def test_a_finished_run_is_replaced_only_when_asked(train, study, trained):
+    shutil.copytree(trained, "run")
+
+    refused = train(study, "data.channels=[Fp1]")
+    assert (refused.status, metrics_of()) == (2, metrics_of(trained))
+    assert "finished run" in refused.err
+
+    assert train(study, "data.channels=[Fp1]", "overwrite=true").status == 0
+    assert metrics_of()["auc"] < 0.8
+
+
+def test_real_arithmetic_is_decoded_in_new_people(train, cli, data):
+    train(data / "eegmat/manifest.csv")
+    cli("predict", "run/predictor.zip", data / "eegmat/Subject00_2.edf", "--out", "p.csv")
+
+    assert metrics_of()["auc"] > 0.79
+    assert len(cortiscope.load("run/predictor.zip").pipeline.channels) == 19
+    assert pd.read_csv("p.csv").quality.tolist() == ["ok"] * 57 + ["flat"] * 2  # the padding

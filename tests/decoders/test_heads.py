@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import SVC
+
+from decoders import importance
+from decoders.heads import scorers, tuning
+from decoders.heads.fitted import softmax
+from decoders.scores import scores
+from tests.helpers import design
+
+PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
+
+
+def fitted(name, features, labels, layout, decorrelate=False):
+    return tuning.fit_head(
+        name, features, labels, layout, decorrelate=decorrelate, may_focus=True, seed=0
+    )
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_exported_logistic_head_is_scikit_learns(rng, classes):
+    labels = rng.integers(classes, size=90)
+    x = rng.standard_normal((90, 4)) + labels[:, None]
+    peer = LogisticRegression(C=1 / (0.01 * x.size), class_weight="balanced").fit(x, labels)
+
+    found = softmax(scorers.logistic(x, labels, 0, 0.01)(x))
+
+    np.testing.assert_allclose(found, peer.predict_proba(x), atol=1e-6)
+
+
+def test_the_exported_svm_is_scikit_learns(rng):
+    labels = rng.integers(2, size=90)
+    x = rng.standard_normal((90, 4)) + labels[:, None]
+    peer = SVC(gamma=1 / 4, class_weight="balanced").fit(x, labels)
+
+    found = scorers.svm(x, labels, 0, c=1, width=1)(x + 0.1)
+
+    np.testing.assert_allclose(found[:, 0], peer.decision_function(x + 0.1), atol=1e-2)
+
+
+@pytest.mark.parametrize("name", scorers.HEADS)
+def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
+    layout, labels = design([(s, 0, label) for s in range(4) for label in (0, 0, 0, 0, 1)])
+    features = rng.standard_normal((len(labels), 1, 2)) + labels[:, None, None]
+
+    head, _ = fitted(name, features, labels, layout)
+
+    recalls = [(head(rng.normal(k, 1, (2000, 1, 2))).argmax(axis=1) == k).mean() for k in (0, 1)]
+    assert recalls == pytest.approx([0.76, 0.76], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["svm", "mlp"])
+def test_nonlinear_heads_solve_what_no_line_can(rng, name):
+    layout, labels = design(PEOPLE)
+    sign = rng.choice([-1, 1], len(labels))
+    features = np.c_[sign, sign * (2 * labels - 1)][:, None] + rng.normal(
+        0, 0.3, (len(labels), 1, 2)
+    )
+
+    head, _ = fitted(name, features, labels, layout)
+
+    assert scores(labels, head(features))["accuracy"] > 0.95
+
+
+def test_probabilities_are_near_the_true_ones(rng):
+    layout, labels = design(PEOPLE, windows=200)
+    features = (rng.standard_normal(len(labels)) + 2 * labels - 1)[:, None, None]
+
+    head, _ = fitted("logistic", features, labels, layout)
+
+    points = np.array([-1, 0, 0.5])
+    assert head(points[:, None, None])[:, 1] == pytest.approx(
+        1 / (1 + np.exp(-2 * points)), abs=0.04
+    )
+
+
+def test_grouped_tuning_is_not_fooled_by_who_is_who(rng):
+    layout, labels = design([(subject, 0, subject % 2) for subject in range(16)])
+    features = rng.normal(0, 3, (16, 1, 60))[layout.subject] + rng.normal(size=(len(labels), 1, 60))
+
+    head, _ = fitted("logistic", features, labels, layout)
+
+    assert np.abs(head(rng.normal(0, 3, (200, 1, 60)))[:, 1] - 0.5).mean() < 0.2
+
+
+def test_tuning_lowers_the_penalty_where_a_rival_source_must_be_cancelled(rng):
+    layout, labels = design(PEOPLE)
+    rival = rng.normal(0, 30, len(labels))
+    features = np.c_[rival + labels, rival + rng.normal(0, 0.1, len(labels))][:, None]
+
+    head, settings = fitted("logistic", features, labels, layout)
+
+    assert settings["penalty"] < scorers.HEADS["logistic"].grid[0]["penalty"]
+    assert scores(labels, head(features))["auc"] > 0.99
+
+
+def test_tuning_focuses_on_an_effect_in_one_feature_of_many(rng):
+    layout, labels = design(PEOPLE, windows=10)
+    features, new = rng.standard_normal((2, len(labels), 10, 30))
+    features[:, 3, 7] += 4 * labels
+    new[:, 3, 7] += 4 * labels
+
+    head, settings = fitted("logistic", features, labels, layout)
+
+    assert settings["focus"] > 0
+    assert scores(labels, head(new))["auc"] > 0.98
+
+
+def test_decorrelation_shrinks_what_moves_all_bands_together(rng):
+    features = rng.normal(size=(500, 3, 8)) + rng.normal(0, 2, (500, 3, 1))
+
+    def common(decorrelate):
+        x = tuning.fit_scaler(features, None, decorrelate, 0)(features).reshape(features.shape)
+        return x.mean(axis=2).var() / x.var()
+
+    assert common(True) < 0.6 * common(False)
+
+
+def test_patterns_leave_out_a_feature_that_only_cancels_noise(rng):
+    signal, noise = rng.standard_normal((2, 2000))
+    features = np.c_[signal + noise, noise]
+
+    found = importance.patterns(features, softmax(features @ [[1], [-1]]))
+
+    assert found[1] == pytest.approx([0.71, 0], abs=0.06)

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import metrics
+
+from decoders import scores
+from decoders.heads.fitted import softmax
+
+
+@given(st.integers(0, 999), st.integers(2, 4))
+def test_scores_are_scikit_learns_with_ties_too(seed, classes):
+    rng = np.random.default_rng(seed)
+    labels = np.r_[np.arange(classes), rng.integers(classes, size=60)]
+    p = softmax(np.eye(classes)[labels] + rng.integers(3, size=(len(labels), classes)))
+    said = p.argmax(axis=1)
+
+    assert scores.scores(labels, p) == pytest.approx(
+        {
+            "auc": metrics.roc_auc_score(np.eye(classes)[labels], p),
+            "balanced_accuracy": metrics.balanced_accuracy_score(labels, said),
+            "accuracy": metrics.accuracy_score(labels, said),
+            "kappa": metrics.cohen_kappa_score(labels, said),
+        }
+    )
+
+
+def test_the_interval_is_that_of_a_plain_bootstrap_of_subjects(rng):
+    subjects, labels = np.repeat(np.arange(12), 40), np.arange(480) % 2
+    score = labels * rng.normal(1, 1, 12)[subjects] + rng.standard_normal(480)
+    drawn = [np.arange(480).reshape(12, 40)[rng.integers(12, size=12)].ravel() for _ in range(600)]
+    plain = [metrics.roc_auc_score(labels[own], score[own]) for own in drawn]
+
+    found = scores.resampled(labels, softmax(score[:, None]), subjects, seed=0)["auc"]
+
+    assert scores.interval(found) == pytest.approx(np.percentile(plain, [2.5, 97.5]), abs=0.025)
+
+
+def test_one_class_has_an_accuracy_but_no_auc():
+    found = scores.scores(np.array([1, 1]), np.array([[0.2, 0.8], [0.7, 0.3]]))
+
+    assert np.isnan(found["auc"])
+    assert found["accuracy"] == 0.5

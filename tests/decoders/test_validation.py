@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.feature_models import BafModel, fit_baseline
+from decoders.folds import split
+from decoders.scores import scores
+from decoders.validation import cross_validate, shuffled_labels
+from tests.helpers import design, eeg
+
+PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
+
+
+def examples_of(signals, stretches):
+    layout, labels = design(stretches, windows=10)
+    windows = SlidingWindows(np.hstack(signals), np.arange(len(labels)) * 256, 256)
+    return Examples(windows, labels, ("a", "b"), layout, Sampling(256, 45), calibrated=False)
+
+
+@pytest.mark.parametrize("fit", [BafModel(cost="hybrid", denoise="l1", select=6).fit, fit_baseline])
+def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
+    examples = examples_of([eeg(rng, 10, alpha=10 * label) for *_, label in PEOPLE], PEOPLE)
+    folds = split(examples.layout, examples.labels, 3, seed=0).folds
+    held = np.isin(np.arange(len(examples.labels)), folds[-1].test)
+    other = np.where(
+        np.repeat(held, 256), 9 * eeg(rng, len(held), alpha=50), examples.windows.signal
+    )
+    changed = replace(
+        examples,
+        windows=replace(examples.windows, signal=other),
+        labels=np.where(held, 1 - examples.labels, examples.labels),
+    )
+
+    first, second = (cross_validate(fit, own, folds, 0).decoders for own in (examples, changed))
+
+    def output(decoder):
+        return decoder.probabilities(decoder.features(examples.windows))
+
+    assert (output(first[-1]) == output(second[-1])).all()
+    assert (output(first[0]) != output(second[0])).any()
+
+
+def test_calibration_removes_what_differs_between_people(rng):
+    signals = [eeg(rng, 10, channels=1) * 3.0**subject * 1.5**label for subject, _, label in PEOPLE]
+    examples = examples_of(signals, PEOPLE)
+    folds = split(examples.layout, examples.labels, 3, seed=0).folds
+
+    def auc(calibrated):
+        found = cross_validate(BafModel().fit, replace(examples, calibrated=calibrated), folds, 0)
+        return scores(examples.labels, found.probabilities)["auc"]
+
+    assert auc(False) < 0.7
+    assert auc(True) > 0.95
+
+
+@pytest.mark.parametrize("stretches", [PEOPLE, [(subject, 0, subject % 2) for subject in range(8)]])
+def test_shuffles_move_whole_stretches_and_keep_the_design(rng, stretches):
+    layout, labels = design(stretches)
+
+    shuffles = [shuffled_labels(layout, labels, layout.subject, rng) for _ in range(20)]
+
+    def states_of_each(own):
+        return sorted(tuple(np.unique(own[layout.subject == s])) for s in set(layout.subject))
+
+    assert len({own.tobytes() for own in shuffles}) > 10
+    for own in shuffles:
+        assert (np.ptp(own.reshape(len(stretches), -1), axis=1) == 0).all()
+        assert states_of_each(own) == states_of_each(labels)

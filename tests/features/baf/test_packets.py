@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import pywt
+from hypothesis import given
+from hypothesis import strategies as st
+
+from features.baf import packets
+from features.baf.atoms import Atoms
+from features.baf.basis import best_basis, uniform_basis, wavelet_basis
+from tests.helpers import tone
+
+WAVELETS = ["haar", "db4", "coif3", "sym8", "meyer", "dmey"]
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db4", "coif2"])
+def test_levels_are_pywavelets_own_in_frequency_order(rng, wavelet):
+    x = rng.standard_normal(256)
+    tree = pywt.WaveletPacket(x, wavelet, "periodization", maxlevel=5)
+
+    *_, deepest = packets.levels(x, wavelet, 5)
+
+    np.testing.assert_allclose(
+        deepest, [node.data for node in tree.get_level(5, "freq")], atol=1e-9
+    )
+
+
+def test_the_wavelet_basis_is_the_plain_wavelet_transform(rng):
+    x = rng.standard_normal(256)
+
+    found = packets.packet_coefficients(x, "db4", wavelet_basis(4))
+
+    np.testing.assert_allclose(found, np.hstack(pywt.wavedec(x, "db4", "periodization", 4)))
+
+
+@pytest.mark.parametrize("hz", [2.5, 10.5, 21.5, 43.5, 77.5, 120.5])
+def test_a_tone_lands_in_the_node_of_its_frequency(hz):
+    *_, deepest = packets.levels(tone(hz, 4), "meyer", 7)
+
+    lo, hi = packets.Node(7, np.square(deepest).sum(axis=1).argmax()).band(256)
+
+    assert lo < hz < hi
+
+
+@given(st.sampled_from(WAVELETS), st.integers(1, 5), st.integers(1, 7), st.integers(0, 999))
+def test_any_basis_is_orthonormal_and_its_fast_form_agrees(wavelet, depth, blocks, seed):
+    rng, length = np.random.default_rng(seed), blocks * 2**depth
+    nodes = best_basis([rng.random(2**level) / 2**level for level in range(depth + 1)])
+    nodes = [nodes[index] for index in rng.permutation(len(nodes))]
+
+    matrix = packets.packet_coefficients(np.eye(length), wavelet, nodes)
+    fast = Atoms(wavelet, nodes, depth, length)(np.eye(length, dtype=np.float32))
+
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(length), atol=1e-9)
+    np.testing.assert_allclose(fast, matrix, atol=1e-5)
+
+
+def test_meyers_filter_is_the_one_that_pywavelets_approximates():
+    low = list(packets.levels(np.eye(128), "meyer", 1))[1][:, 0, 0]
+
+    approximate = np.fft.rfft(pywt.Wavelet("dmey").dec_lo, 128)
+
+    np.testing.assert_allclose(np.abs(np.fft.rfft(low)), np.abs(approximate), atol=0.03)
+
+
+def test_cosine_coefficients_keep_the_energy(rng):
+    x = rng.standard_normal(128)
+
+    found = packets.cosine_coefficients(x, uniform_basis(3))
+
+    assert np.square(found).sum() == pytest.approx(np.square(x).sum())

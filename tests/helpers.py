@@ -1,0 +1,78 @@
+"""Simulated signals and files with a known answer."""
+
+import json
+from pathlib import Path
+
+import edfio
+import mne
+import numpy as np
+
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.simulate.signals import background
+from decoders.folds import Layout
+
+NAMES = ["Fp1", "Fp2", "T7", "O1"]
+
+
+def tone(hz, seconds, sfreq=256, phase=0.0):
+    return np.sin(2 * np.pi * hz * np.arange(round(seconds * sfreq)) / sfreq + phase)
+
+
+def eeg(rng, seconds=20, sfreq=256, alpha=0.0, channels=4):
+    """Return 1/f noise in µV, with 10 Hz of amplitude `alpha` on the last channel."""
+    signal = 15 * background(rng, (channels, round(seconds * sfreq)), sfreq, slope=1.0)
+    signal[-1] += alpha * tone(10, seconds, sfreq)
+    return signal
+
+
+def raw_of(signal, names=NAMES, sfreq=256, types="eeg"):
+    return mne.io.RawArray(signal * 1e-6, mne.create_info(names, sfreq, types), verbose="error")
+
+
+def write_edf(path, signal, names=NAMES, sfreq=256, unit="uV", annotations=None):
+    rates = np.broadcast_to(sfreq, len(names))
+    signals = [
+        edfio.EdfSignal(row, int(rate), label=name, physical_dimension=unit)
+        for row, name, rate in zip(signal, names, rates, strict=True)
+    ]
+    marks = annotations and [edfio.EdfAnnotation(*own) for own in annotations]
+    edfio.Edf(signals, annotations=marks).write(path)
+    return path
+
+
+def write_manifest(folder, *lines):
+    path = folder / "manifest.csv"
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return path
+
+
+def write_study(folder, subjects=4, states=(("open", 0), ("closed", 15)), seed=0, spoil=None):
+    """`spoil(signal, subject, state)` may change a signal before it is saved."""
+    rng, lines = np.random.default_rng(seed), ["path,subject,label"]
+    for subject in range(subjects):
+        for state, (label, alpha) in enumerate(states):
+            signal = eeg(rng, alpha=alpha)
+            if spoil:
+                spoil(signal, subject, state)
+            name = f"s{subject}_{state}_raw.fif"
+            raw_of(signal).save(folder / name, verbose="error")
+            lines.append(f"{name},{seed}0{subject},{label}")
+    return write_manifest(folder, *lines)
+
+
+def metrics_of(folder="run"):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def pipeline_of(channels=NAMES, **changes):
+    plain = {"reference": [], "sfreq": 256.0, "max_frequency": 45.0, "highpass": 0.3}
+    plain |= {"notch": [50.0], "window": 4.0, "hop": 1.0, "units": ["µV"] * len(channels)}
+    return Pipeline(channels=list(channels), **plain | changes)
+
+
+def design(stretches, windows=30):
+    """Return a layout and labels for (subject, session, label) stretches, each a recording."""
+    subject, session, labels = np.repeat(stretches, windows, axis=0).T
+    own = np.repeat(np.arange(len(stretches)), windows)
+    start = np.tile(np.arange(windows, dtype=float), len(stretches))
+    return Layout(subject, session, own, own, start, start + 4), labels
