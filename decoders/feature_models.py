@@ -43,6 +43,11 @@ class BafModel:
     def __post_init__(self) -> None:
         check_choice("head", self.head, HEADS)
         limit = np.inf if self.max_frequency is None else self.max_frequency
+        if not (0 <= self.min_frequency < limit and limit >= 4):
+            raise InputError(
+                "model.max_frequency must be 4 Hz or more, and model.min_frequency must lie "
+                "between 0 and that."
+            )
         self._transformer(Sampling(_PATENT_RATE, limit))._check_settings()
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
@@ -51,6 +56,11 @@ class BafModel:
             raise InputError(
                 f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
                 f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
+            )
+        if self.min_frequency >= limit:
+            raise InputError(
+                f"model.min_frequency={self.min_frequency:g} is not below {limit:g} Hz, where "
+                "the band ends by default. Raise model.max_frequency."
             )
         # At a power of two, bands begin and end on round frequencies.
         return Sampling(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, signal
 
 from features.arrays import Array, Windows, in_batches
+from features.errors import InputError
 
 BANDS = {
     "delta": (0.5, 4.0),
@@ -30,6 +31,11 @@ class BandPower:
             (freqs >= lo) & (freqs < min(hi, self.max_frequency)) for lo, hi in BANDS.values()
         ]
         sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
+        if not sums.size:
+            raise InputError(
+                f"A window of {samples / self.sfreq:g} s resolves nothing below "
+                f"{self.max_frequency:g} Hz. Lengthen it."
+            )
         taper = signal.windows.tukey(samples, 0.25).astype(np.float32)
 
         def log_power(batch: Array) -> Array:

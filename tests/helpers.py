@@ -65,7 +65,13 @@ def metrics_of(folder="run"):
 
 
 def pipeline_of(channels=NAMES, **changes):
-    plain = {"reference": [], "sfreq": 256.0, "max_frequency": 45.0, "highpass": 0.3}
+    plain = {
+        "reference": [],
+        "referenced": [],
+        "sfreq": 256.0,
+        "max_frequency": 45.0,
+        "highpass": 0.3,
+    }
     plain |= {"notch": [50.0], "window": 4.0, "hop": 1.0, "units": ["µV"] * len(channels)}
     return Pipeline(channels=list(channels), **plain | changes)
 

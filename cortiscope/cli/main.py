@@ -1,6 +1,7 @@
 """The `cortiscope` command: its arguments, and how errors and warnings reach the user."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -67,6 +68,8 @@ def _terminal() -> Iterator[None]:
             elif kinds[place[:2]] == _MOST_OF_A_KIND + 1:
                 print("warning: More of this kind are listed in the report.", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     token = progress.enabled.set(True)
     try:
         with warnings.catch_warnings():
@@ -101,7 +104,12 @@ def _parser() -> argparse.ArgumentParser:
         )
         own.add_argument("-cd", "--config-dir", metavar="DIR", help="look for configs here too")
         own.add_argument("-cp", "--config-path", metavar="DIR", help="look for configs only here")
-        own.add_argument("-cn", "--config-name", metavar="NAME", help="start from this config")
+        own.add_argument(
+            "-cn",
+            "--config-name",
+            metavar="NAME",
+            help="start from this config, such as RUN/config.yaml",
+        )
 
     predict = command("predict", "predict", "Run a predictor on a recording.")
     predict.add_argument("predictor", help="a predictor.zip")

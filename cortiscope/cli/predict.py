@@ -9,6 +9,7 @@ from cortiscope.notes import collected_warnings
 from cortiscope.outputs import check_writable, csv_bytes, write_atomically
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.summary import summary
+from cortiscope.recordings.readers import READERS
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.folder import is_finished
 from features.errors import InputError, warn
@@ -35,7 +36,8 @@ def run(arguments: Namespace) -> None:
         print(summary(table, predictor.classes))
         print(f"Predictions: {arguments.out}")
     else:
-        sys.stdout.write(csv_bytes(table).decode())
+        sys.stdout.buffer.write(csv_bytes(table))
+        sys.stdout.flush()
     if arguments.report:
         page = recording_report(predictor, recording, table, bins, notes)
         write_atomically(Path(arguments.report), page.encode())
@@ -54,6 +56,8 @@ def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
         check_writable(path)
         if path.resolve() in taken:
             raise InputError(f"{path} is already in use by this command. Write to another file.")
+        if path.name.lower().endswith((*READERS, ".eeg", ".vmrk", ".zip")):
+            raise InputError(f"{path} is named like a recording or predictor. Use .csv or .html.")
         own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
         if own and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")

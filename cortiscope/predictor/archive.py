@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cortiscope.outputs import json_bytes
-from cortiscope.predictor.card import Card
+from cortiscope.predictor.card import HELD_OUT, Card
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Pipeline
 from decoders.feature_decoder import FeatureDecoder
@@ -94,6 +94,8 @@ def _rehearse(predictor: Predictor) -> None:
     pipeline.sections()
     if not pipeline.hop > 0 or len(pipeline.units) != len(pipeline.channels):
         raise ValueError("its windowing is invalid")
+    if predictor.card.split_by not in HELD_OUT:
+        raise ValueError("its card is invalid")
     shape = (1, len(pipeline.channels), pipeline.samples)
     noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     for decoder in (predictor.decoder, predictor.baseline):
@@ -125,6 +127,8 @@ def _unpacked(value: Any, arrays: Any) -> Any:
     if isinstance(value, dict) and isinstance(kind := value.get("@part"), str):
         if kind not in PARTS:
             raise _TooNewError(f"it has a part of the kind {kind!r}")
+        if unknown := value.keys() - {"@part", *(field.name for field in fields(PARTS[kind]))}:
+            raise _TooNewError(f"its {kind} has the setting {min(unknown)!r}")
         return PARTS[kind](**{k: _unpacked(v, arrays) for k, v in value.items() if k != "@part"})
     return value
 

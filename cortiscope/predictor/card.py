@@ -3,6 +3,9 @@
 import hashlib
 from dataclasses import dataclass
 
+HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of time"}
+"""What a card's scores were measured on, by its `split_by`."""
+
 
 @dataclass(frozen=True)
 class Card:
@@ -19,7 +22,7 @@ class Card:
     baseline_auc: float
     split_by: str
     subjects: list[str]
-    """Each one's `pseudonym`, so that a predictor that is passed on shows no names."""
+    """Each one's `pseudonym`, which shows no name, though a guessed one can be confirmed."""
     recordings: list[str]
     """Each one's digest."""
     fingerprint: str

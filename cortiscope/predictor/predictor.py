@@ -64,6 +64,11 @@ class Predictor:
         self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
     ) -> pd.DataFrame:
         centre = self._centre(calibrate)
+        if [own.files for own in calibrate] == [recording.files] and recording.files:
+            warn(
+                f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
+                "training, it will come out as a mixture of them whatever it holds."
+            )
         onsets, qualities, parts = [], [], []
         for batch in self._batches(recording, "Predicting"):
             usable = batch.quality == OK

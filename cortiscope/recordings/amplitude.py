@@ -10,8 +10,8 @@ from cortiscope.recordings.units import MICROVOLT, microvolts_in, parse_unit
 from features.arrays import Array
 from features.errors import warn
 
-# From a suppressed scalp EEG to an intracranial seizure, as an SD in µV.
-_PLAUSIBLE = (1.0, 3000.0)
+# As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
+_PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
 _PROBES, _PROBE_SECONDS = 7, 2.0
 
 
@@ -32,9 +32,9 @@ def standard_deviations(recording: Recording) -> Array:
     return np.sqrt(squares / np.where(count > 0, count, np.nan))
 
 
-def typical_amplitude(recording: Recording) -> float | None:
-    """Return the median SD of the live brain voltages in a few short probes, if there are any."""
-    rows = [i for i in recording.brain_channels() if recording.channels[i].unit == MICROVOLT]
+def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | None:
+    """Return the median SD of the live brain channels in a few short probes, if there are any."""
+    rows = [i for i in recording.brain_channels() if recording.channels[i].unit == unit]
     if not rows:
         return None
     brain = recording.pick(rows)
@@ -52,14 +52,12 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
     unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
     if unit is not None:
         recording = _rescaled(recording, unit) if unstated else _overruled(recording, unit)
-    amplitude = typical_amplitude(recording)
     remedy = "Give the true unit with --unit, or in the manifest's unit column."
-    if not _plausible(amplitude):
-        warn(
-            f"{recording.name} has amplitudes of about {amplitude:.2g} µV, which is implausible "
-            f"for a brain signal ({_PLAUSIBLE[0]:g} to {_PLAUSIBLE[1]:g} µV). {remedy}"
-        )
-    elif unstated and unit is None:
+    doubts = {own: _implausible(recording, own) for own in _PLAUSIBLE}
+    for own, doubt in doubts.items():
+        if doubt:
+            warn(f"{doubt} {remedy if own == MICROVOLT else 'Check how it was exported.'}")
+    if unstated and unit is None and not doubts[MICROVOLT]:
         warn(f"{recording.name} states no unit, so it is read as µV. {remedy}")
     return recording
 
@@ -70,7 +68,7 @@ def _overruled(recording: Recording, unit: str) -> Recording:
     if {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
         return recording
     other = _rescaled(recording, unit, stated_too=True)
-    if not _plausible(typical_amplitude(recording)) and _plausible(typical_amplitude(other)):
+    if _implausible(recording) and not _implausible(other):
         warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
         return other
     warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
@@ -88,5 +86,11 @@ def _rescaled(recording: Recording, unit: str, stated_too: bool = False) -> Reco
     return replace(recording, channels=channels)
 
 
-def _plausible(amplitude: float | None) -> bool:
-    return amplitude is None or _PLAUSIBLE[0] <= amplitude <= _PLAUSIBLE[1]
+def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:
+    amplitude, (low, high) = typical_amplitude(recording, unit), _PLAUSIBLE[unit]
+    if amplitude is None or low <= amplitude <= high:
+        return None
+    return (
+        f"{recording.name} has amplitudes of about {amplitude:.2g} {unit}, which is implausible "
+        f"for a brain signal ({low:g} to {high:g} {unit})."
+    )

@@ -1,5 +1,6 @@
 """Labelled stretches of time, from a BIDS events file or a recording's annotations."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from cortiscope.recordings.mne_files import is_break
@@ -32,10 +33,9 @@ def read_events(path: Path) -> list[Event]:
 
 
 def annotated_events(recording: Recording) -> list[Event]:
-    return _states(recording.annotations())
+    return _states(recording.annotations)
 
 
-def _states(events: list[Event]) -> list[Event]:
+def _states(events: Sequence[Event]) -> list[Event]:
     """Leave out the marks of breaks and of bad signal, which are no classes."""
-    marks = ("BAD_", "BAD ")
-    return sorted(e for e in events if not is_break(e) and not e.label.upper().startswith(marks))
+    return sorted(event for event in events if not (is_break(event) or event.marks_bad_signal))

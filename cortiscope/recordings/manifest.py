@@ -1,5 +1,7 @@
 """The manifest: a row for each recording or stretch of one, checked as a whole."""
 
+import difflib
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +17,7 @@ from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 
 COLUMNS = ("path", "subject", "label", "events", "session", "start", "stop", "sfreq", "unit")
+_SYNONYMS = {"end": "stop", "begin": "start", "fs": "sfreq", "ses": "session"}
 _MOST_FAULTS_SHOWN = 40
 
 
@@ -61,6 +64,11 @@ def read_manifest(path: Path) -> Study:
     if not {"label", "events"} & set(table.columns):
         absent.append("label")
         faults.append(f"There is no column label or events. Add one, with the classes. {has}")
+    for name in table.columns:
+        unused = [own for own in COLUMNS if own not in table.columns]
+        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
+        if meant and name not in COLUMNS:
+            warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
@@ -73,6 +81,10 @@ def read_manifest(path: Path) -> Study:
         else:
             unread.add(line.cells.get("label", ""))
         faults += [f"line {line.number}: {fault}" for fault in found]
+    for own in _alike(
+        [row.subject for row in rows], lambda name: re.sub(r"(?<!\d)0+(?=\d)", "", name)
+    ):
+        warn(f"{path}: the subjects {own} count as different people. If not, spell them alike.")
     return Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
 
 
@@ -136,6 +148,8 @@ def _events(
         warn(f"{cell}: {counted(len(late), 'event')} after the end of {recording.name}, left out.")
     inside = []
     for onset, duration, label in events:
+        if duration * recording.sfreq < 1.5:  # BrainVision's markers of an instant last a sample
+            duration = 0.0
         begin, end = max(onset, start), min(onset + duration, stop)
         if end > begin or (not duration and start <= onset < stop):
             inside.append(Event(begin, end - begin, label))
@@ -151,15 +165,19 @@ def _respellings(rows: list[Row]) -> Iterator[str]:
     """Find `S01` beside `s01`, which would put one person on both sides of a split."""
     columns = {
         "subjects": [row.subject for row in rows],
+        "sessions": [row.session for row in rows],
         "labels": [event.label for row in rows for event in row.events],
     }
     for kind, values in columns.items():
-        spellings = defaultdict(set)
-        for value in values:
-            spellings[value.casefold()].add(value)
-        for own in spellings.values():
-            if len(own) > 1:
-                yield (
-                    f"The {kind} {listed(map(repr, sorted(own)))} differ only in letter case. "
-                    "Spell them alike if they are the same, or further apart if not."
-                )
+        for own in _alike(values, str.casefold):
+            yield (
+                f"The {kind} {own} differ only in letter case. "
+                "Spell them alike if they are the same, or further apart if not."
+            )
+
+
+def _alike(values: list[str], key: Callable[[str], str]) -> list[str]:
+    spellings = defaultdict(set)
+    for value in values:
+        spellings[key(value)].add(value)
+    return [listed(map(repr, sorted(own))) for own in spellings.values() if len(own) > 1]

@@ -50,7 +50,7 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     edges = sorted({0, int(raw.n_times)} | {edge for edge in breaks if 0 < edge < raw.n_times})
     segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
     source = RawSource(raw, name, range(len(raw.ch_names)), segments)
-    return Recording(name, _channels(raw), source, files, lambda: events)
+    return Recording(name, _channels(raw), source, files, events)
 
 
 def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:

@@ -1,6 +1,7 @@
 """What a channel's name says: which electrode it is, and what kind of signal it carries."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 BRAIN_TYPES = ("eeg", "ecog", "seeg", "dbs", "lfp", "mag", "grad")
@@ -10,7 +11,7 @@ _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _PREFIX = re.compile(r"^(EEG|ECOG|SEEG|IEEG|DBS|LFP|MEG|POL)[\s_:.-]+(?=\S)")
 _COMMON_REFERENCE = re.compile(r"(?<=\S)[\s_:-]+(REF\d?|LE|AR|AV|AVG|CAR|ORG)$")
 _SCALP = re.compile(
-    r"(N|FP|AFP?|AFF|F|FF[CT]|F[CT]|FCC|FTT|C|T|CCP|TTP|[CT]P|CPP|TPP|P|PPO|PO|POO|O|OI|I)"
+    r"(N|FP|AFP?|AFF|F|FF[CT]|F[CT]|FCC|FTT|C|T|CCP|TTP|[CT]P|CPP|TPP|P|PPO|PO|POO|O|OI|I|CB|SP)"
     r"(Z|[1-9]|10)H?"
 )
 _TYPE_BY_PATTERN = {
@@ -46,8 +47,14 @@ def on_scalp(name: str) -> bool:
     return _SCALP.fullmatch(electrode(name).split("-")[0]) is not None
 
 
+def is_scalp_pair(name: str) -> bool:
+    parts = electrode(name).split("-")
+    return len(parts) == 2 and all(_SCALP.fullmatch(part) or part in EARS for part in parts)
+
+
 def is_scalp_montage(names: Sequence[str]) -> bool:
-    return _mostly([on_scalp(name) or name.upper().startswith("EEG") for name in names])
+    prefixed = [name.upper().startswith("EEG") and electrode(name).isdigit() for name in names]
+    return _mostly(prefixed) or _mostly_scalp_positions(names)
 
 
 def display_name(name: str) -> str:
@@ -61,19 +68,29 @@ def display_name(name: str) -> str:
 def infer_types(names: Sequence[str]) -> list[str]:
     """Type channels by their names, for formats in which every voltage passes for EEG.
 
-    An unknown name counts as brain, unless most of the others are scalp positions: then it is one
-    of the amplifier's spare inputs, or an ear.
+    An unknown name counts as brain, unless most of the others are scalp positions: then it is
+    likely one of the amplifier's spare inputs.
     """
     typed = [_type_of(name) for name in names]
-    untyped = [name for name, kind in zip(names, typed, strict=True) if kind is None]
-    scalp = _mostly([on_scalp(name) for name in untyped])
+    scalp = _mostly_scalp_positions([n for n, kind in zip(names, typed, strict=True) if not kind])
 
     def fallback(name: str) -> str:
-        ear = electrode(name).split("-")[0] in EARS
-        brain = not scalp or on_scalp(name) or (name.upper().startswith("EEG") and not ear)
-        return "eeg" if brain else "misc"
+        if not scalp or on_scalp(name):
+            return "eeg"
+        if electrode(name).split("-")[0] in EARS:
+            return "misc"
+        return "eeg" if name.upper().startswith("EEG") else "unknown"
 
     return [kind or fallback(name) for name, kind in zip(names, typed, strict=True)]
+
+
+def _mostly_scalp_positions(names: Sequence[str]) -> bool:
+    """A grid's C1 to C16 are no scalp positions: a cap with such rows has a midline too."""
+    firsts = {electrode(name).split("-")[0] for name in names}
+    longest_row = max(Counter(first.rstrip("0123456789") for first in firsts).values(), default=0)
+    if longest_row > 5 and not any(first.endswith("Z") for first in firsts):
+        return False
+    return _mostly([on_scalp(name) for name in names])
 
 
 def _type_of(name: str) -> str | None:

@@ -16,9 +16,10 @@ from scipy import signal
 from cortiscope.recordings import quality
 from cortiscope.recordings.recording import Recording, Segment, combine
 from cortiscope.recordings.resample import DELAY_SAMPLES, Resampler
+from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array
-from features.errors import InputError
+from features.errors import InputError, warn
 
 _NOTCH_WIDTH = 2.0
 
@@ -29,7 +30,8 @@ class Pipeline:
     """The inputs: electrodes, or pairs such as `Fp1-Fp2`."""
     units: list[str]
     reference: list[str]
-    """The channels whose mean is taken from each input of their unit; none if empty."""
+    referenced: list[str]
+    """The inputs from which the mean of the `reference` channels is taken."""
     sfreq: float
     max_frequency: float
     highpass: float | None
@@ -74,12 +76,13 @@ class Montage:
 
         self.matrix, reference = np.split(matrix.copy(), [len(pipeline.channels)])
         if len(reference):
-            self.matrix[np.array(pipeline.units) == units[-1]] -= reference.mean(axis=0)
+            self.matrix[np.isin(pipeline.channels, pipeline.referenced)] -= reference.mean(axis=0)
         # Two bridged electrodes each look well, and only their pair is flat.
         pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
         self.pairs = matrix[pairs]
         self.watched = [c.name for c in stored] + [wanted[row] for row in pairs]
         self.watched_units = [c.unit for c in stored] + [units[row] for row in pairs]
+        self.marked = [event for event in recording.annotations if event.marks_bad_signal]
 
     def watch(self, chunk: Array) -> Array:
         """Return the signals whose quality counts: the electrodes, then the pairs."""
@@ -93,6 +96,8 @@ class Montage:
                 f"{pipeline.max_frequency:g} Hz. Export it at {2 * pipeline.max_frequency:g} Hz or "
                 "more, or train with a lower model.max_frequency."
             )
+        if bad := [channel.name for channel in self.recording.channels if channel.bad]:
+            warn(f"{name} marks {listed(bad, 6)} as bad, but the model reads it all the same.")
         for row, column in zip(*np.nonzero(inputs), strict=True):
             channel, unit = self.recording.channels[column], pipeline.units[row]
             if channel.unit != unit:
@@ -195,4 +200,8 @@ def batches(
         windower = Windower(pipeline, montage, [onset - segment.onset for onset in onsets])
     for chunk in montage.recording.chunks(segment):
         batch = windower.push(chunk)
-        yield batch._replace(onsets=np.round(batch.onsets + segment.onset, 6))
+        times = np.round(batch.onsets + segment.onset, 6)
+        for onset, duration, _ in montage.marked:
+            touched = (times < onset + duration) & (times + pipeline.window > onset)
+            batch.quality[touched & (batch.quality == quality.OK)] = quality.MARKED
+        yield batch._replace(onsets=times)

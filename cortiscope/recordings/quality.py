@@ -12,10 +12,13 @@ from features.errors import warn
 OK = "ok"
 # Not "nan" for the first, which a table reader would take for an empty cell.
 FAULTS = ("missing", "flat", "clipped")
+MARKED = "marked"
+"""Under one of the recording's own `BAD_` annotations."""
+REASONS = (*FAULTS, MARKED)
 
 _FLAT_SECONDS = 0.25
 _SILENT_RATIO = 1 / 200
-_CLIPPED_SHARE = 0.005
+_CLIPPED_SHARE, _SATURATED_SHARE = 0.005, 0.25
 
 
 def channel_faults(window: Array, sfreq: float, units: Sequence[str]) -> Array:
@@ -26,14 +29,14 @@ def channel_faults(window: Array, sfreq: float, units: Sequence[str]) -> Array:
         window = np.where(missing[:, np.newaxis], 0.0, window)
     faults[_stuck(window, max(round(_FLAT_SECONDS * sfreq), 3))] = FAULTS.index("flat")
     faults[_clipped(window) | _clipped(-window)] = FAULTS.index("clipped")
-    faults[silent(window, units)] = FAULTS.index("flat")
+    faults[_silent(window, units)] = FAULTS.index("flat")
     faults[missing] = FAULTS.index("missing")
     return faults
 
 
-def silent(samples: Array, units: Sequence[str]) -> Array:
-    """Mark channels that are constant, absent, or all but so beside the others of their unit."""
-    spans = np.nan_to_num(np.fmax.reduce(samples, axis=1) - np.fmin.reduce(samples, axis=1))
+def _silent(samples: Array, units: Sequence[str]) -> Array:
+    """Mark channels that are constant, or all but so beside the others of their unit."""
+    spans = np.ptp(samples, axis=1)
     marks = spans <= 0
     for unit in set(units):
         own = np.array(units) == unit
@@ -47,12 +50,12 @@ def warn_of_faults(name: str, qualities: Counter[str], faults: Counter[str], fat
     total, spoilt = qualities.total(), qualities.total() - qualities[OK]
     if not spoilt:
         return
-    how = listed(f"{qualities[fault]} {fault}" for fault in FAULTS if qualities[fault])
-    dead = [channel for channel, count in faults.items() if count == total]
-    where = f"{listed(dead, 6)} dead or faulty throughout"
-    if not dead:
-        where = "on " + listed((channel for channel, _ in faults.most_common()), 4)
-    warn(f"{name}: {spoilt} of {total} windows {fate} ({how}; {where}).")
+    how = listed(f"{qualities[reason]} {reason}" for reason in REASONS if qualities[reason])
+    if dead := [channel for channel, count in faults.items() if count == total]:
+        how += f"; {listed(dead, 6)} dead or faulty throughout"
+    elif faults:
+        how += "; on " + listed((channel for channel, _ in faults.most_common()), 4)
+    warn(f"{name}: {spoilt} of {total} windows {fate} ({how}).")
 
 
 def _stuck(window: Array, run: int) -> Array:
@@ -78,5 +81,6 @@ def _clipped(window: Array) -> Array:
     marks = (counts >= max(_CLIPPED_SHARE * window.shape[1], 5)) & (tolerance > 0)
     for row in np.flatnonzero(marks):
         below = window[row, ~at_top[row]]
-        marks[row] = counts[row] > 4 * (below >= below.max() - tolerance[row]).sum()
+        next_count = (below >= below.max() - tolerance[row]).sum()
+        marks[row] = counts[row] > min(4 * next_count, _SATURATED_SHARE * window.shape[1])
     return marks

@@ -39,8 +39,8 @@ def read(
     """
     if unit is not None:
         parse_unit(unit)
-    if sfreq is not None and not 0 < sfreq < math.inf:
-        raise InputError(f"A sampling rate must be a number of Hz above 0, not {sfreq}.")
+    if sfreq is not None and not 1 <= sfreq <= 1e6:
+        raise InputError(f"A sampling rate must lie between 1 Hz and 1 MHz, not {sfreq}.")
     if isinstance(path, Recording):
         recording = path if unit is None else with_unit(path, unit)
     elif isinstance(path, str | os.PathLike):

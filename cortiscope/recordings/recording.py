@@ -1,7 +1,7 @@
 """A recording: named channels whose samples stay on disk until they are asked for."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from cortiscope.recordings.matching import ChannelIndex, Derivation, MissingChannelError
-from cortiscope.recordings.names import BRAIN_TYPES
+from cortiscope.recordings.names import BRAIN_TYPES, on_scalp
+from cortiscope.recordings.units import MICROVOLT
 from features.arrays import Array
 
 _CHUNK_VALUES = 2**20
@@ -28,6 +29,11 @@ class Event(NamedTuple):
     onset: float
     duration: float
     label: str
+
+    @property
+    def marks_bad_signal(self) -> bool:
+        """As in MNE, but `bad` and `badger` can still be classes."""
+        return self.label.upper().startswith(("BAD_", "BAD "))
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Recording:
     channels: tuple[Channel, ...]
     source: Source
     files: tuple[Path, ...] = ()
-    annotations: Callable[[], list[Event]] = list
+    annotations: Sequence[Event] = ()
 
     @property
     def sfreq(self) -> float:
@@ -147,7 +153,10 @@ class Recording:
         index, channels = ChannelIndex(self.channel_names, self.name), list(self.channels)
         for old, new in names.items():
             if (found := index.find(old)) is not None:
-                channels[found] = replace(channels[found], name=new)
+                kind = channels[found].type
+                if on_scalp(new) and kind not in BRAIN_TYPES and channels[found].unit == MICROVOLT:
+                    kind = "eeg"
+                channels[found] = replace(channels[found], name=new, type=kind)
             elif not missing_ok:
                 raise MissingChannelError(self.name, [old], self.channel_names)
         return replace(self, channels=tuple(channels))

@@ -40,19 +40,19 @@ def read_table(path: Path, expected: Sequence[str]) -> Table:
     text = _decoded(path)
 
     def header_of(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
-        found = [len({cell.lower() for cell in cells} & set(expected)) for _, cells in rows[:50]]
+        found = [len({_column(cell) for cell in cells} & set(expected)) for _, cells in rows[:50]]
         return max(found, default=0), found.index(max(found)) if found else 0
 
     rows = max((_rows(path, text, mark) for mark in _DELIMITERS), key=lambda own: header_of(own)[0])
     if not rows:
         raise InputError(f"{path} is empty. It needs a header with {listed(expected)}, and rows.")
     (_, header), *body = rows[header_of(rows)[1] :]
-    columns = [cell.lower() for cell in header]
+    columns = [_column(cell) for cell in header]
     if twice := [name for name in expected if columns.count(name) > 1]:
         raise InputError(f"{path} has two columns called {twice[0]}. Rename or remove one.")
     lines = []
     for number, cells in body:
-        if [cell.lower() for cell in cells] == columns:
+        if [_column(cell) for cell in cells] == columns:
             continue
         fault = None
         if any(cells[len(columns) :]):
@@ -63,7 +63,7 @@ def read_table(path: Path, expected: Sequence[str]) -> Table:
 
 def number(line: Line, column: str) -> float | None:
     """Return a cell's number, with a decimal point or comma, or None if the cell is empty."""
-    text = line.cells.get(column, "").replace("−", "-")
+    text = unicodedata.normalize("NFKC", line.cells.get(column, "")).replace("−", "-")
     if text.lower() in ("", "n/a", "na", "nan"):
         return None
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
@@ -78,6 +78,11 @@ def number(line: Line, column: str) -> float | None:
     if not math.isfinite(value):
         raise InputError(f"{column} is {text!r}. Write a plain number, such as 2.5.")
     return value
+
+
+def _column(cell: str) -> str:
+    """Take `Trial Type` for `trial_type`."""
+    return re.sub(r"[\s-]+", "_", cell.lower())
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:

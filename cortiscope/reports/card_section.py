@@ -1,10 +1,9 @@
 """A predictor's card, for a page."""
 
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.page import Section, score
 from cortiscope.wording import counted, listed
-
-_HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of time"}
 
 
 def card_section(predictor: Predictor) -> Section:
@@ -18,13 +17,13 @@ def card_section(predictor: Predictor) -> Section:
     reference = (
         f"the mean of {listed(pipeline.reference, 4)}" if pipeline.reference else "as recorded"
     )
-    if pipeline.reference == pipeline.channels:
+    if pipeline.reference and pipeline.reference == pipeline.referenced:
         reference = "average"
     filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
     if pipeline.notch:
         filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
     scores = (
-        f"On held-out {_HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+        f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
         f"AUC {score(card.scores['auc'], card.auc_interval)}, "
         f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
         f"Band power: AUC {score(card.baseline_auc)}"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section, render
 from cortiscope.wording import counted, listed
@@ -16,11 +17,8 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
     notes = list(metrics["warnings"])
     unit, count = metrics["resampled"]["unit"], metrics["resampled"]["count"]
     if 1 < count < _FEWEST_GROUPS:
-        notes.append(f"The intervals rest on only {count} {unit}s, so they are too narrow.")
-    if metrics.get("split_by") == "time":
         notes.append(
-            "With one subject and no sessions to hold out, slow drift within a recording can pass "
-            "for a state. This score says nothing of another day or person."
+            f"The intervals rest on only {count} {HELD_OUT[unit]}, so they are too narrow."
         )
     versions = ", ".join(f"{name} {version}" for name, version in metrics["versions"].items())
     text = f"Data fingerprint {metrics['data_fingerprint'][:16]}. Made with {versions}."
@@ -43,7 +41,8 @@ def finding(metrics: dict[str, Any]) -> str:
     task = " from ".join(classes) if len(classes) == 2 else f"{listed(classes, 6)} apart"
     low, high = metrics["intervals"]["auc"]
     result = f"{opening} told {task} with an AUC of {metrics['auc']:.2f}"
-    if metrics["resampled"]["count"] < _FEWEST_GROUPS:
+    # Blocks of one recording are not independent, so their interval supports no verdict.
+    if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
         return f"{result}; chance is 0.50, and band power reached {baseline['auc']:.2f}."
     chance = "above chance" if low > 0.5 else "not clearly above chance"
     least, most = baseline["auc_gain_interval"]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
@@ -82,8 +83,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
     if "folds" in metrics:
         text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics['split_by']}"
     if (resampled := metrics["resampled"])["count"] > 1:
-        unit = "blocks of time" if resampled["unit"] == "time" else f"{resampled['unit']}s"
-        text += f"; the 95% intervals come from resampling {unit}"
+        text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
     text += (
         ". The baseline is a logistic regression on log band power, trained on the same windows."
     )

@@ -40,6 +40,20 @@ def too_short(study: Study, window: float) -> Iterator[str]:
             )
 
 
+def contradictory_events(study: Study, window: float) -> Iterator[str]:
+    for row in study.rows:
+        ends: dict[str, float] = {}
+        for onset, duration, label in sorted(row.events):
+            rivals = [own for own, end in ends.items() if own != label and end - onset >= window]
+            if rivals and duration >= window:
+                yield (
+                    f"{row.place}: From {onset:g} s on, the events give whole windows two labels, "
+                    f"{rivals[0]!r} and {label!r}. Keep one state at a time."
+                )
+                break
+            ends[label] = max(ends.get(label, onset), onset + duration)
+
+
 def unusable_channels(study: Study, check: Pipeline | Sequence[str]) -> Iterator[str]:
     """Try a pipeline, or just some channel names, on every recording."""
     for row in {row.recording: row for row in study.rows}.values():

@@ -12,7 +12,7 @@ import pandas as pd
 from cortiscope.progress import track
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.pipeline import Montage, Pipeline, batches
-from cortiscope.recordings.quality import FAULTS, OK, warn_of_faults
+from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
 from cortiscope.wording import counted
 from decoders.contract import Examples, Sampling, SlidingWindows
@@ -70,8 +70,8 @@ def cut(
         warn_of_faults(path, qualities[path], faults[path], "are left out")
     if not records:
         raise InputError(
-            f"{study.name} gives no usable window: all are flat, clipped or missing. "
-            "Leave the faulty channels out of data.channels."
+            f"{study.name} gives no usable window: all are flat, clipped, missing or marked bad. "
+            "Leave any faulty channels out of data.channels."
         )
 
     table = pd.DataFrame(records, columns=_COLUMNS)
@@ -83,7 +83,7 @@ def cut(
         sampling=Sampling(pipeline.sfreq, pipeline.max_frequency),
         calibrated=calibrated,
     )
-    left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in FAULTS}
+    left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in REASONS}
     return Cohort(examples, table, left_out, _fingerprint(study, digests), study.simulated)
 
 

@@ -87,6 +87,7 @@ def recorded(config: RunConfig) -> dict[str, Any]:
     for holder, key in ((kept["data"], "path"), (kept, "predictor")):
         if key in holder:
             holder[key] = str(Path(holder[key]).expanduser().absolute())
+    kept["overwrite"] = False  # A repeat must not replace the run that it repeats.
     kept["tracking"]["uri"] = without_password(config.tracking.uri)
     return kept
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from cortiscope.recordings.manifest import Study, read_manifest
 from cortiscope.simulate.brain_state import simulate_study
-from features.errors import InputError
+from cortiscope.wording import listed
+from features.errors import InputError, warn
 
 
 @dataclass
 class Data:
-    channels: list[str] | None = None
+    channels: Any = None
     window: float = 4.0
     hop: float | None = None
     reference: Any = "auto"
@@ -24,12 +25,16 @@ class Data:
             value = getattr(self, key)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"data.{key} must be a number of seconds above 0, not {value}.")
-        if self.highpass is not None and not self.highpass >= 0:
-            raise InputError(f"data.highpass must be in Hz, or null, not {self.highpass}.")
+        if self.highpass and not self.highpass >= 0.001:
+            raise InputError(
+                f"data.highpass must be 0.001 Hz or more, or null, not {self.highpass}."
+            )
         if not all(isinstance(hz, int | float) and hz >= 10 for hz in self.mains):
             raise InputError(f"data.notch must be 50, 60, [50,60] or null, not {self.notch}.")
-        if self.channels == []:
-            raise InputError("data.channels is empty. Name some, or leave it out to take all.")
+        if self.channels is not None:
+            self.channels = _names("channels", self.channels)
+        if self.reference not in (None, "none", "auto", "average"):
+            self.reference = _names("reference", self.reference)
 
     @property
     def mains(self) -> list[float]:
@@ -51,6 +56,9 @@ class ManifestData(Data):
         renamed = {
             row.recording: row.recording.renamed(names, missing_ok=True) for row in study.rows
         }
+        present = {name for recording in renamed.values() for name in recording.channel_names}
+        if unused := [old for old, new in names.items() if new not in present]:
+            warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")
         rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
         return replace(study, rows=rows)
 
@@ -68,3 +76,10 @@ class SimulatedData(Data):
                 "data.subjects and data.seconds must be 1 or more, and data.seed 0 or more."
             )
         return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
+
+
+def _names(key: str, value: Any) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise InputError(f"data.{key} must name channels, as in [Fp1,Fp2], and not be {value}.")
+    return [str(name) for name in names]

@@ -19,7 +19,7 @@ from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration
 from cortiscope.wording import listed
 from decoders.validation import features_of
-from features.errors import warn
+from features.errors import InputError, warn
 
 
 def evaluate(config: EvaluateConfig) -> Outcome:
@@ -29,10 +29,16 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         if getattr(data, key) not in (getattr(Data(), key), getattr(pipeline, key)):
             warn(f"data.{key} has no effect here, since the predictor carries its own.")
     study = data.study()
+    if study.simulated and any(checks.unusable_channels(study, pipeline)):
+        raise InputError(
+            f"{config.predictor} does not fit the simulated cohort, which is the default. "
+            "Give your recordings with data=manifest data.path=FILE."
+        )
     study.refuse(
         [
             *checks.unusable_channels(study, pipeline),
             *checks.too_short(study, pipeline.window),
+            *checks.contradictory_events(study, pipeline.window),
             *checks.unknown_classes(study, predictor.classes),
         ]
     )

@@ -28,6 +28,14 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
+def check_no_sweep(folder: Path) -> None:
+    """Hydra rewrites a sweep's own record before any of its jobs could refuse."""
+    if any(folder.glob(f"*/{METRICS}")):
+        raise InputError(
+            f"{folder} already holds finished runs. Choose another out, or pass overwrite=true."
+        )
+
+
 def write_run(folder: Path, files: dict[str, bytes], overwrite: bool) -> Path:
     """Write the files and return where: beside `folder`, if another run has taken it meanwhile."""
     if is_finished(folder) and not overwrite:

@@ -39,6 +39,9 @@ def config_folder() -> Path:
 
 def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None:
     sweep = "--multirun" in flags
+    settings = dict(own.partition("=")[::2] for own in overrides)
+    if sweep and "out" in settings and settings.get("overwrite", "").lower() != "true":
+        folder.check_no_sweep(Path(settings["out"].strip("'\"")))
     sweep_folder = f"hydra.sweep.dir=${{oc.select:out,{folder.new_name().as_posix()}}}"
     arguments = [*flags, *_HYDRA, sweep_folder, *(_quoted(own, sweep) for own in overrides)]
     work = {"train": _train, "evaluate": _evaluate}[command]
@@ -136,5 +139,5 @@ def _suggestion(key: str) -> str | None:
     if key in homes:
         group, option = homes[key]
         return f"It comes with {group}={option}." if group else None
-    close = difflib.get_close_matches(key, homes, 1, 0.7)
+    close = difflib.get_close_matches(key, homes, 1, 0.6)
     return f"Did you mean {close[0]}?" if close else None

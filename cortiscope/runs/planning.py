@@ -4,16 +4,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cortiscope.recordings import quality
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.matching import ChannelIndex
-from cortiscope.recordings.names import display_name, electrode, is_scalp_montage, modern
+from cortiscope.recordings.names import display_name, is_scalp_montage, is_scalp_pair, modern
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.quality import silent
 from cortiscope.recordings.recording import Recording, combine
+from cortiscope.recordings.units import MICROVOLT
 from cortiscope.runs import checks
 from cortiscope.runs.data import Data
 from cortiscope.wording import listed
 from decoders.contract import Model
+from features.arrays import Array
 from features.errors import InputError, warn
 
 # With fewer, the average is no neutral reference: it takes away much of the signal.
@@ -22,7 +24,9 @@ _FEWEST_SAMPLES = 8
 
 
 def channel_faults(study: Study, data: Data) -> Iterator[str]:
-    yield from checks.unusable_channels(study, [*(data.channels or []), *_named_reference(data)])
+    yield from checks.unusable_channels(study, data.channels or [])
+    if fault := next(checks.unusable_channels(study, _named_reference(data)), None):
+        yield f"{fault} Or correct data.reference: auto, none, average, or channels."
     for row in study.rows if data.channels is None else []:
         if not row.recording.brain_channels():
             yield (
@@ -33,30 +37,24 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
 
 def plan(study: Study, data: Data, model: Model) -> Pipeline:
     recordings = list(dict.fromkeys(row.recording for row in study.rows))
-    channels = _without_dead(study, data.channels or _common_channels(recordings))
-    _check_distinct(channels)
-    reference = _named_reference(data)
-    if len(reference) == 1:  # An electrode against itself is no signal.
-        channels = [name for name in channels if modern(name) != modern(reference[0])]
+    channels = data.channels or _common_channels(recordings)
+    _check_distinct(channels, recordings[0])
+    channels = _without_dead(study, channels, data.window)
+    if len(named := _named_reference(data)) == 1:  # An electrode against itself is no signal.
+        channels = [name for name in channels if modern(name) != modern(named[0])]
     if not channels:
         raise InputError(f"{study.name}: no live channel is left to decode. Check data.channels.")
 
     inputs = recordings[0].derived(channels).channels
-    eeg = [name for name, own in zip(channels, inputs, strict=True) if own.type == "eeg"]
-    scalp = len(eeg) == len(channels) and is_scalp_montage([own.name for own in inputs])
-    referential = not any("-" in electrode(name) for name in channels)
-    dense = scalp and referential and len(channels) >= _ELECTRODES_FOR_AVERAGE
-    if data.reference == "average" or (data.reference == "auto" and dense):
-        reference = [n for n, own in zip(channels, inputs, strict=True) if own.unit == "µV"]
-        if len(reference) < 2:
-            raise InputError("data.reference=average needs two electrodes or more. Use none.")
-
+    scalp = {own.type for own in inputs} == {"eeg"} and is_scalp_montage([c.name for c in inputs])
+    reference, referenced = _reference(data, channels, recordings[0], scalp)
     native = min(recording.derived(channels).sfreq for recording in recordings)
     sampling = model.sampling(native, scalp)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],
         reference=reference,
+        referenced=referenced,
         sfreq=sampling.sfreq,
         max_frequency=sampling.max_frequency,
         highpass=data.highpass,
@@ -70,10 +68,31 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
 
 
 def _named_reference(data: Data) -> list[str]:
-    if data.reference in (None, "none", "auto", "average"):
-        return []
-    names = data.reference if isinstance(data.reference, list) else [data.reference]
-    return [str(name) for name in names]
+    return data.reference if isinstance(data.reference, list) else []
+
+
+def _reference(
+    data: Data, channels: list[str], recording: Recording, scalp: bool
+) -> tuple[list[str], list[str]]:
+    """Return the reference's channels, and the inputs that take it. In a pair it cancels."""
+    signs = recording.derivation(channels).matrix.sum(axis=1)
+    electrodes = [
+        name
+        for name, own, sign in zip(
+            channels, recording.derived(channels).channels, signs, strict=True
+        )
+        if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
+    ]
+    dense = scalp and len(electrodes) >= _ELECTRODES_FOR_AVERAGE
+    if data.reference == "average" or (data.reference == "auto" and dense):
+        if len(electrodes) < 2:
+            raise InputError(
+                "data.reference=average needs two electrodes that are no pairs. Use none."
+            )
+        return electrodes, electrodes
+    return (
+        (_named_reference(data), electrodes) if _named_reference(data) and electrodes else ([], [])
+    )
 
 
 def _common_channels(recordings: Sequence[Recording]) -> list[str]:
@@ -95,19 +114,24 @@ def _common_channels(recordings: Sequence[Recording]) -> list[str]:
             r.name for r, own in zip(recordings, indices, strict=True) if own.find(name) is None
         ]
         warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
+    if unknown := {c.name: None for own in recordings for c in own.channels if c.type == "unknown"}:
+        warn(
+            f"{listed(unknown, 8)}: left out, since the names are no scalp positions like the "
+            "others'. To use any of them, list all the inputs in data.channels."
+        )
     tidy = [display_name(name) for name in common]
     return tidy if len(set(tidy)) == len(tidy) else common
 
 
-def _without_dead(study: Study, channels: Sequence[str]) -> list[str]:
-    """Drop the channels that are dead throughout any recording.
+def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[str]:
+    """Drop the channels that are flat, clipped or missing throughout any recording.
 
     A recording in which most are dead costs no channel; its own windows go, as flat.
     """
     rows: dict[Recording, list[Row]] = {}
     for row in study.rows:
         rows.setdefault(row.recording, []).append(row)
-    dead = {recording: _dead(own, channels) for recording, own in rows.items()}
+    dead = {recording: _dead(own, channels, window) for recording, own in rows.items()}
     if any(len(own) <= len(channels) / 2 for own in dead.values()):
         dead = {r: own for r, own in dead.items() if len(own) <= len(channels) / 2}
     kept = []
@@ -119,23 +143,29 @@ def _without_dead(study: Study, channels: Sequence[str]) -> list[str]:
     return kept
 
 
-def _dead(rows: Sequence[Row], channels: Sequence[str]) -> list[str]:
+def _dead(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[str]:
+    """Go through the windows only until each channel has shown a sound one."""
     picks, matrix = rows[0].recording.derivation(channels)
     recording = rows[0].recording.pick(picks)
-    units = [channel.unit for channel in recording.channels]
+    units, size = [own.unit for own in recording.channels], max(round(window * recording.sfreq), 2)
+
+    def faulty(samples: Array, units: Sequence[str]) -> Array:
+        return quality.channel_faults(samples, recording.sfreq, units) < len(quality.FAULTS)
+
     dead = np.ones(len(channels), dtype=bool)
     parts = (part for row in rows for part in recording.between(row.start, row.stop))
-    for chunk in (chunk for part in parts for chunk in recording.chunks(part)):
-        electrodes = (matrix != 0) @ silent(chunk, units)
-        dead &= electrodes | silent(combine(matrix, chunk), channels)
+    for first in (own for part in parts for own in range(part.first, part.stop - size + 1, size)):
+        samples = recording.samples(first, first + size)
+        dead &= (matrix != 0) @ faulty(samples, units) | faulty(combine(matrix, samples), channels)
         if not dead.any():
             break
     return [name for name, gone in zip(channels, dead, strict=True) if gone]
 
 
-def _check_distinct(channels: Sequence[str]) -> None:
-    if twice := [name for i, name in enumerate(channels) if name in channels[:i]]:
-        raise InputError(f"data.channels has {twice[0]} twice. Remove one.")
+def _check_distinct(channels: Sequence[str], recording: Recording) -> None:
+    rows = recording.derivation(channels).matrix.tolist()
+    if twice := [name for i, name in enumerate(channels) if rows[i] in rows[:i]]:
+        raise InputError(f"data.channels names the channel {twice[0]} twice. Remove one.")
 
 
 def _check_times(pipeline: Pipeline) -> None:

@@ -38,8 +38,11 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{name} has too few {unit}s for split.folds={count}: only {len(outer.folds)}. "
             "Lower split.folds, or leave it out."
         )
-    if outer.by == "time" and table["session"].nunique() > 1:
-        warn("The folds are blocks of time and not sessions, since a class has only one session.")
+    if outer.by == "time":
+        warn(
+            "With one subject, and no two sessions of each class, the folds are blocks of time. "
+            "Slow drift can then pass for a state, and the score says nothing of another day."
+        )
     return outer
 
 

@@ -27,7 +27,7 @@ from decoders.feature_models import fit_baseline
 from decoders.folds import Split, SplitError, split
 from decoders.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
-from features.errors import InputError
+from features.errors import InputError, warn
 
 
 def train(config: TrainConfig) -> Outcome:
@@ -38,6 +38,7 @@ def train(config: TrainConfig) -> Outcome:
         [
             *planning.channel_faults(study, data),
             *checks.too_short(study, data.window),
+            *checks.contradictory_events(study, data.window),
             *checks.reused_signal(study, digests),
             *checks.too_few_classes(study),
         ]
@@ -99,9 +100,11 @@ def _permutation_test(
     rng, layout = np.random.default_rng(config.seed), examples.layout
     # Blocks of time were cut by label, so they are no groups to shuffle within.
     groups = layout.subject if outer.by == "time" else outer.groups
-    null = []
+    null, unchanged = [], 0
     for _ in track(range(config.permutations), "Permutation test", config.permutations):
         labels = shuffled_labels(layout, examples.labels, groups, rng)
+        # The classes may only have swapped their names.
+        unchanged += np.unique([labels, examples.labels], axis=1).shape[1] == len(examples.classes)
         try:
             folds = split(layout, labels, len(outer.folds), config.seed).folds
         except SplitError as error:
@@ -110,6 +113,11 @@ def _permutation_test(
             ) from error
         shuffled = cross_validate(model.fit, replace(examples, labels=labels), folds, config.seed)
         null.append(scores(labels, shuffled.probabilities)["auc"])
+    if unchanged > 0.05 * len(null):
+        warn(
+            f"{unchanged} of {len(null)} shuffles left the classes as they were: with so few "
+            "subjects or stretches, the permutation test cannot give a small p."
+        )
     as_good = sum(own >= auc - 1e-9 for own in null)
     return {"p_value": (1 + as_good) / (1 + len(null)), "null_auc": null}
 

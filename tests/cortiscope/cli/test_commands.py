@@ -33,7 +33,9 @@ def test_a_missing_channel_has_a_remedy_that_works(predict):
     assert set(pd.read_csv(io.StringIO(mended.out)).prediction) == {"closed"}
 
 
-@pytest.mark.parametrize("out", ["night.edf", "run/predictions.csv", "run", "night.edf/p.csv"])
+@pytest.mark.parametrize(
+    "out", ["night.edf", "run/predictions.csv", "run/predictor.zip", "run", "night.edf/p.csv"]
+)
 def test_predict_destroys_nothing(predict, trained, out):
     shutil.copytree(trained, "run")
     before = {path: path.read_bytes() for path in Path().rglob("*.*")}
@@ -50,7 +52,7 @@ def test_inspect(cli, rng):
     pair = json.loads(cli("inspect", "a.edf", "--json", "--channels", "Fp1-Fp2").out)
 
     assert (found["sfreq"], found["duration"], found["gaps"]) == (256, 20, [])
-    assert [own["type"] for own in found["channels"]] == ["eeg", "eeg", "misc", "ecg"]
+    assert [own["type"] for own in found["channels"]] == ["eeg", "eeg", "unknown", "ecg"]
     assert [own["sd"] for own in found["channels"]] == pytest.approx(signal.std(axis=1), rel=1e-3)
     assert pair["channels"][0]["sd"] == pytest.approx(np.std(signal[0] - signal[1]), rel=1e-3)
     assert "[bold]x" in cli("inspect", "a.edf").out

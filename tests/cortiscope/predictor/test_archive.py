@@ -26,6 +26,7 @@ def altered(folder, change=None, arrays=None):
     return folder / "altered.zip"
 
 
+@pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 @pytest.mark.parametrize("name", ["logistic", "svm", "mlp"])
 def test_format_1_opens_and_predicts_as_it_always_has(name):
     predictor = cortiscope.load(FIXTURES / f"{name}.zip")
@@ -50,6 +51,8 @@ def test_saving_loses_nothing(trained):
     [
         (lambda d: d.update(format_version=2), "newer version"),
         (lambda d: d["decoder"].update({"@part": "os.system"}), "newer version"),
+        (lambda d: d["pipeline"].update(lowpass=30), "newer version"),
+        (lambda d: d.update(card=None), "damaged"),
         (lambda d: d.pop("pipeline"), "damaged"),
         (lambda d: d["classes"].append("third"), "damaged"),
         (lambda d: d["pipeline"].update(hop=0), "damaged"),

@@ -74,11 +74,24 @@ def test_no_window_spans_a_join(predictor, signal):
     assert predictor.predict(raw).onset.tolist() == [*range(7), *range(10, 17)]
 
 
+def test_what_the_recording_marks_as_bad_is_heeded(predictor, signal):
+    raw = raw_of(signal)
+    raw.annotations.append(10, 1, "BAD_muscle")
+    raw.info["bads"] = ["O1"]
+
+    with pytest.warns(InputWarning, match="marks O1 as bad|4 marked") as warned:
+        table = predictor.predict(raw)
+
+    assert len(warned) == 2
+    assert table.query("quality == 'marked'").onset.tolist() == [7, 8, 9, 10]
+
+
 def test_a_gain_unlike_the_training_datas_is_flagged(predictor, signal):
     with pytest.warns(InputWarning, match="the training data had"):
         predictor.predict(raw_of(20 * signal))
 
 
+@pytest.mark.filterwarnings("ignore:.*implausible")
 def test_what_cannot_be_predicted_is_named(predictor, signal):
     with pytest.raises(InputError, match=r"only 3 s.*window of 4 s"):
         predictor.predict(raw_of(signal[:, :768]))

@@ -1,7 +1,7 @@
 import pytest
 
 from cortiscope.recordings.manifest import read_manifest
-from features.errors import InputError
+from features.errors import InputError, InputWarning
 from tests.helpers import eeg, write_edf, write_manifest
 
 TEXT = "path,subject,label,start,stop\nsub/a.edf,007,NA,0.5,-2\nsub/a.edf,Müller,1.0,,\n"
@@ -82,3 +82,15 @@ def test_all_faults_are_listed_with_their_lines(folder):
 def test_missing_columns_are_listed_beside_missing_files(folder):
     with pytest.raises(InputError, match=r"(?s)no column subject.*no column label.*gone\.edf"):
         read_manifest(write_manifest(folder, "path,person", "gone.edf,1")).refuse()
+
+
+@pytest.mark.parametrize(
+    ("lines", "doubt"),
+    [
+        (["path,subject,label,sesion", "sub/a.edf,1,x,a"], "meant as session"),
+        (["path,subject,label", "sub/a.edf,S1,x", "sub/a.edf,S01,x"], "'S01', 'S1' count as"),
+    ],
+)
+def test_likely_slips_get_a_warning(folder, lines, doubt):
+    with pytest.warns(InputWarning, match=doubt):
+        read_manifest(write_manifest(folder, *lines))

@@ -57,7 +57,7 @@ def test_the_missing_half_of_a_pair_is_named():
     "expected",
     [
         {"EEG Fp1": "eeg", "EEG Cz": "eeg", "EEG A2-A1": "misc", "ECG ECG": "ecg"},
-        {"Fp1": "eeg", "C3..": "eeg", "POL X1": "misc", "EEG EKG1-REF": "ecg", "HEOGli": "eog"},
+        {"Fp1": "eeg", "C3..": "eeg", "POL X1": "unknown", "EEG EKG1-REF": "ecg", "HEOGli": "eog"},
         {
             "EEG Fpz-Cz": "eeg",
             "EMG submental": "emg",
@@ -65,6 +65,8 @@ def test_the_missing_half_of_a_pair_is_named():
             "Temp rectal": "misc",
         },
         {"A1": "eeg", "A2": "eeg", "C3": "eeg", "HL1": "eeg", "TEMPPOL1": "eeg", "Status": "stim"},
+        {f"C{contact}": "eeg" for contact in range(1, 17)},
+        {f"{shaft}{contact}": "eeg" for shaft in "ATPO" for contact in range(1, 9)},
         {"LFP_RIGHT_0": "lfp", "ECOG_RIGHT_0": "ecog", "MOV_RIGHT": "misc"},
     ],
 )

@@ -92,8 +92,8 @@ def test_pairs_and_references(rng):
     plain = windows_of(signal)[0]
 
     pair = windows_of(signal, channels=["fp1-O1"])[0]
-    average = windows_of(signal, reference=NAMES)[0]
-    named = windows_of(signal, channels=["Fp1"], reference=["T3", "O1"])[0]
+    average = windows_of(signal, reference=NAMES, referenced=NAMES)[0]
+    named = windows_of(signal, channels=["Fp1"], reference=["T3", "O1"], referenced=["Fp1"])[0]
 
     np.testing.assert_allclose(pair[:, 0], plain[:, 0] - plain[:, 3], atol=1e-4)
     np.testing.assert_allclose(average, plain - plain.mean(axis=1, keepdims=True), atol=1e-4)
@@ -107,6 +107,7 @@ def test_pairs_and_references(rng):
         (lambda x: np.r_[np.inf, x[1:]], "missing"),
         (lambda x: 0 * x, "flat"),
         (lambda x: np.clip(50 * x, -300, 300), "clipped"),
+        (lambda x: 3000 * np.sign(x), "clipped"),
         (lambda x: 0 * x + 3000, "clipped"),
     ],
 )

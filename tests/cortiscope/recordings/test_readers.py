@@ -73,9 +73,11 @@ def test_a_channel_is_read_at_its_own_rate(signal, rng, tmp_path):
     np.testing.assert_allclose(recording.get_data(0.5, 2)[0], signal[0, 128:512], atol=0.01)
 
 
-def test_a_gap_in_an_edf_keeps_later_times_right(signal, tmp_path):
-    path = write_edf(tmp_path / "a.edf", signal[:, :1024], annotations=[(0.5, 0, "start")])
+@pytest.mark.parametrize("name", ["a.edf", "A.EDF"])
+def test_a_gap_in_an_edf_keeps_later_times_right(signal, tmp_path, name):
+    path = write_edf(tmp_path / name, signal[:, :1024], annotations=[(3.5, 0, "mude")])
     content = path.read_bytes().replace(b"EDF+C", b"EDF+D")
+    content = content.replace(b"+3.5", b"+8.5").replace(b"mude", "müde".encode("latin-1"))
     path.write_bytes(
         content.replace(b"+2\x14\x14", b"+7\x14\x14").replace(b"+3\x14\x14", b"+8\x14\x14")
     )
@@ -83,6 +85,7 @@ def test_a_gap_in_an_edf_keeps_later_times_right(signal, tmp_path):
     recording = cortiscope.read(path)
 
     assert (recording.duration, recording.gaps) == (9, [(2, 5)])
+    assert recording.annotations == [(8.5, 0, "müde")]
     assert np.isnan(recording.get_data(2, 7)).all()
     np.testing.assert_allclose(recording.get_data(7), signal[:, 512:1024], atol=0.01)
 
@@ -99,7 +102,8 @@ def test_only_good_brain_channels_count_and_meg_is_in_femtotesla(signal):
     raw = raw_of(signal, ["Cz", "Pz", "MEG 0111", "X"], types=["eeg", "eeg", "mag", "eog"])
     raw.info["bads"] = ["Pz"]
 
-    recording = cortiscope.read(raw)
+    with pytest.warns(InputWarning, match="fT, which is implausible"):
+        recording = cortiscope.read(raw)
 
     assert recording.brain_channels() == [0, 2]
     np.testing.assert_allclose(recording.get_data()[2], raw.get_data("mag", units="fT")[0])

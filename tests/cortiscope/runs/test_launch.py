@@ -32,6 +32,8 @@ SMALL = ("data.subjects=3", "data.seconds=12")
         (["data.window=-1"], "above 0"),
         (["data.channels=Fp1,Fp2"], "[a,b]"),
         (["data.channels=[Fp1"], "data.channels"),
+        (["data.channels=[[Fp1]]"], "must name channels"),
+        (["model.max_frequency=0.4"], "4 Hz or more"),
         (["study.csv"], "key=value"),
     ],
 )
@@ -62,6 +64,8 @@ def test_each_job_of_a_sweep_has_its_folder(cli):
 
     wavelets = [OmegaConf.load(f"sweep/{job}/config.yaml").model.wavelet for job in (0, 1)]
     assert wavelets == ["haar", "db4"]
+    assert "already holds" in cli("train", "-m", "seed=1,2,3", "out=sweep").err
+    assert not Path("sweep/2").exists()
 
 
 def test_the_scripts_are_the_commands(tmp_path):

@@ -37,7 +37,7 @@ def test_a_run_writes_its_files_and_scores_its_own_predictions(trained):
 
 
 def test_its_config_repeats_a_run_exactly(cli, trained):
-    assert cli("train", "--config-dir", trained, "--config-name", "config", "out=again").status == 0
+    assert cli("train", "--config-name", trained / "config.yaml", "out=again").status == 0
 
     assert [path.name for path in Path().iterdir()] == ["again"]
     for name in ("metrics.json", "predictions.csv", "predictor.zip"):
@@ -89,7 +89,7 @@ def test_one_subject(train, study, tmp_path, sessions, by):
 
 
 def test_windows_lie_within_their_events(train, rng, tmp_path):
-    marks = [(1, 5.5, "open"), (10, 6, "closed"), (17, 1, "open"), (20, 0, "open")]
+    marks = [(1, 5.5, "open"), (10, 6, "closed"), (17, 1, "open"), (20, 1 / 256, "open")]
     for subject in "AB":
         signal = np.hstack([eeg(rng, 10, alpha=alpha) for alpha in (0, 20, 0)])
         write_edf(tmp_path / f"{subject}.edf", signal, annotations=marks)
@@ -126,7 +126,7 @@ def test_arrays_at_different_rates_and_units_train_together(train, rng, tmp_path
 def test_bad_signal_is_left_out_and_counted(train, tmp_path):
     def spoil(signal, subject, state):
         if (subject, state) == (1, 0):
-            signal[2] = 0
+            signal[2, 5:] = 500
         if (subject, state) == (2, 0):
             signal[0, 2600] = np.nan
             signal[1, :256] = 0
@@ -138,7 +138,7 @@ def test_bad_signal_is_left_out_and_counted(train, tmp_path):
 
     assert "T7 is dropped, as it is dead throughout" in done.err
     assert cortiscope.load("run/predictor.zip").pipeline.channels == ["Fp1", "Fp2", "O1"]
-    left_out = {"missing": 4, "flat": 1 + 17, "clipped": 1}
+    left_out = {"missing": 4, "flat": 1 + 17, "clipped": 1, "marked": 0}
     assert metrics_of()["windows"] == {"used": 136 - 23, "left_out": left_out}
 
 
@@ -149,10 +149,7 @@ def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, r
     )
 
     assert "Fp1 is left out" in train(study).err
-    assert (
-        "warning"
-        not in train(study, "data.rename={X1:Fp1}", "data.channels=[Fp1]", out="other").err
-    )
+    assert "warning" not in train(study, "data.rename={X1:Fp1}", out="other").err
 
 
 @pytest.mark.parametrize(
@@ -166,6 +163,8 @@ def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, r
         (lambda t: t.iloc[[0, 2, 5, 7]], ["calibration=subject"], "would erase the signal"),
         (lambda t: pd.concat([t, t[:1]]), [], "twice"),
         (lambda t: pd.concat([t, t[:1].assign(label="closed")]), [], "two labels"),
+        (lambda t: t, ["data.channels=[T3,T7]"], "twice"),
+        (lambda t: t, ["data.reference=avg"], "none, average"),
         (lambda t: t, ["model.max_frequency=200"], "400 Hz or more"),
     ],
 )
@@ -196,6 +195,29 @@ def test_a_finished_run_is_replaced_only_when_asked(train, study, trained):
 
     assert train(study, "data.channels=[Fp1]", "overwrite=true").status == 0
     assert metrics_of()["auc"] < 0.8
+    assert "overwrite: false" in Path("run/config.yaml").read_text()
+
+
+def test_a_pair_takes_no_reference(train, study):
+    train(study, "data.channels=[O1-Fp1,Fp2]", "data.reference=T3", "data.hop=4")
+
+    pipeline = cortiscope.load("run/predictor.zip").pipeline
+    assert (pipeline.reference, pipeline.referenced) == (["T3"], ["Fp2"])
+
+
+def test_events_that_contradict_each_other_are_refused(train, rng, tmp_path):
+    write_edf(tmp_path / "a.edf", eeg(rng), annotations=[(0, 15, "open"), (10, 10, "closed")])
+
+    done = train(write_manifest(tmp_path, "path,subject,events", "a.edf,A,annotations"))
+
+    assert "From 10 s on, the events give whole windows two labels" in done.err
+
+
+def test_a_design_too_small_to_shuffle_says_so(train, tmp_path):
+    done = train(write_study(tmp_path, subjects=1), "permutations=2", "split.folds=2")
+
+    assert "2 of 2 shuffles left the classes as they were" in done.err
+    assert "drift" in done.err
 
 
 def test_real_arithmetic_is_decoded_in_new_people(train, cli, data):

@@ -1,0 +1,110 @@
+"""What MNE passes over in an EDF or BDF file: units as written, each signal's rate, and gaps."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cortiscope.recordings.recording import Event, Segment
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
+# A time-stamped annotation list: the onset, perhaps a duration, and texts that each end in 0x14.
+_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\x00]*)")
+
+
+class Signal(NamedTuple):
+    label: str
+    unit: str
+    samples: int
+    """In each record."""
+
+
+class Header(NamedTuple):
+    path: Path
+    bdf: bool
+    signals: list[Signal]
+    """Without the annotations."""
+    runs: list[Segment]
+    """Unbroken runs, counted in records."""
+    events: list[Event]
+    """Only of an EDF+D file, of which MNE drops those beyond its own, gapless, end."""
+
+
+def read_header(path: Path) -> Header:
+    with path.open("rb") as file:
+        fixed = file.read(256)
+        count = int(_number(fixed[252:256]))
+        table = file.read(256 * max(count, 0))
+
+    def column(offset: int, width: int) -> list[bytes]:
+        return [table[offset * count + i * width :][:width].strip() for i in range(count)]
+
+    signals = [
+        Signal(label.decode("latin-1"), unit.decode("latin-1"), int(_number(samples)))
+        for label, unit, samples in zip(column(0, 16), column(96, 8), column(216, 8), strict=True)
+    ]
+    measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
+    if not measured:
+        raise InputError(f"{path} holds annotations only. Give the file that has the signals.")
+    bdf = fixed[0] == 0xFF
+    if bdf != (path.suffix.lower() == ".bdf"):
+        kind = "bdf" if bdf else "edf"
+        raise InputError(f"{path} is in the {kind.upper()} format. Rename it to end in .{kind}.")
+
+    offsets = np.cumsum([0] + [signal.samples for signal in signals]) * (3 if bdf else 2)
+    begin, seconds = 256 * (count + 1), _number(fixed[244:252])
+    records, promised = (
+        int(path.stat().st_size - begin) // int(offsets[-1]),
+        _number(fixed[236:244]),
+    )
+    if records < 1:
+        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+    if records < promised:
+        warn(f"{path} is cut short: it holds {records * seconds:g} of {promised * seconds:g} s.")
+
+    clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
+    if fixed[195:197] != b"+D" or not clocks:
+        return Header(path, bdf, measured, [Segment(0, records, 0.0)], [])
+    starts = begin + offsets[-1] * np.arange(records)
+    onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
+    sample = seconds / max(signal.samples for signal in measured)
+    return Header(path, bdf, measured, _unbroken_runs(onsets, seconds, max(sample, 1e-3)), events)
+
+
+def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:
+    """Return each record's onset, with which its annotations begin, and all the annotations."""
+    onsets, events = [], []
+    with path.open("rb") as file:
+        for start in starts:
+            lists = []
+            for first, stop in spans:
+                file.seek(start + first)
+                lists += _LIST.findall(file.read(stop - first))
+            onsets.append(float(lists[0][0]))
+            events += [
+                Event(float(onset) - onsets[0], float(duration or 0), _text(text))
+                for onset, duration, texts in lists
+                for text in texts.split(b"\x14")
+                if text
+            ]
+    return np.array(onsets) - onsets[0], events
+
+
+def _text(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _unbroken_runs(onsets: Array, seconds: float, tolerance: float) -> list[Segment]:
+    firsts = [0, *(np.flatnonzero(np.abs(np.diff(onsets) - seconds) > tolerance) + 1).tolist()]
+    stops = [*firsts[1:], len(onsets)]
+    return [Segment(a, b, float(onsets[a])) for a, b in zip(firsts, stops, strict=True)]
+
+
+def _number(field: bytes) -> float:
+    return float(field.split(b"\0")[0].replace(b",", b"."))
