@@ -18,6 +18,7 @@ REASONS = (*FAULTS, MARKED)
 
 _FLAT_SECONDS = 0.25
 _SILENT_RATIO = 1 / 200
+_FEWEST_CLIPPED = 8  # fewer share the top value by chance, in a coarsely digitised signal
 _CLIPPED_SHARE, _SATURATED_SHARE = 0.005, 0.25
 
 
@@ -78,7 +79,7 @@ def _clipped(window: Array) -> Array:
     tolerance = 1e-6 * (top - window.min(axis=1))
     at_top = window >= (top - tolerance)[:, np.newaxis]
     counts = at_top.sum(axis=1)
-    marks = (counts >= max(_CLIPPED_SHARE * window.shape[1], 5)) & (tolerance > 0)
+    marks = (counts >= max(_CLIPPED_SHARE * window.shape[1], _FEWEST_CLIPPED)) & (tolerance > 0)
     for row in np.flatnonzero(marks):
         below = window[row, ~at_top[row]]
         next_count = (below >= below.max() - tolerance[row]).sum()

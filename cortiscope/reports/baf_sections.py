@@ -23,7 +23,7 @@ from features.arrays import Array, evenly
 from features.baf.projection import Projection
 from features.bandpower import BANDS
 
-_MOST_MAPS, _MOST_FEATURES, _MOST_CHANNEL_NAMES = 6, 10, 32
+_MOST_MAPS, _MOST_FEATURES, _MOST_CHANNEL_NAMES = 6, 10, 64
 
 
 def basis_sections(
@@ -148,13 +148,13 @@ def _pattern_maps(
     patterns: Array, projection: Projection, predictor: Predictor, caveat: str
 ) -> Figure:
     classes, channels = [short(name) for name in predictor.classes], predictor.pipeline.channels
-    maps = [(k, f"Red is higher in {name} than otherwise") for k, name in enumerate(classes)]
+    maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MOST_MAPS]
     if len(classes) == 2:
         maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]
-    maps = maps[:_MOST_MAPS]
-    named = evenly(len(channels), _MOST_CHANNEL_NAMES)
-    own = figure(0.7 + len(maps) * max(0.5 + 0.17 * len(named), 1.3), caveat)
-    panels = own.subplots(len(maps), 1, sharex=True, squeeze=False)[:, 0]
+    named, across = evenly(len(channels), _MOST_CHANNEL_NAMES), min(len(maps), 3)
+    down = -(-len(maps) // across)
+    own = figure(0.7 + down * max(0.9 + 0.14 * len(named), 1.3), caveat)
+    panels = [own.add_subplot(down, across, place + 1) for place in range(len(maps))]
     edges, limit = np.unique(projection.bands), np.abs(patterns).max()
     for axes, (k, title) in zip(panels, maps, strict=True):
         image = np.full((len(channels), len(edges) - 1), np.nan)
@@ -164,9 +164,8 @@ def _pattern_maps(
             edges, rows, image, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
         )
         axes.set_yticks(named + 0.5, [short(channels[index]) for index in named], size=8)
-        axes.set(title=title, ylim=(len(channels), 0))
-    panels[-1].set_xlabel("Frequency (Hz)")
-    own.colorbar(shown, ax=list(panels), label="Correlation", pad=0.015)
+        axes.set(title=title, ylim=(len(channels), 0), xlabel="Frequency (Hz)")
+    own.colorbar(shown, ax=panels, label="Correlation", pad=0.015, aspect=max(len(named), 12))
     return own
 
 

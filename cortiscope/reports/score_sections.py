@@ -45,9 +45,11 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
         ]
         for name, own in metrics["subjects"].items()
     ]
+    pooled = [_overall(metrics, caveat), Section("Where does it err?", pictures=[errors])]
+    if len(per_subject) == 1:
+        return pooled
     return [
-        _overall(metrics, caveat),
-        Section("Where does it err?", pictures=[errors]),
+        *pooled,
         Section(
             "Does it work for everyone?",
             "Each subject's own windows, scored alone. An AUC within one subject ignores the "
