@@ -74,6 +74,9 @@ def _terminal() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", cortiscope.InputWarning)
+            # OpenBLAS's AVX-512 kernel for five float32 columns raises this flag on lanes that it
+            # then discards. One channel's five bands meet it, and the product is right.
+            warnings.filterwarnings("ignore", "invalid value encountered in matmul")
             warnings.showwarning = show
             yield
     finally:
