@@ -14,10 +14,7 @@ _TINY = np.finfo(np.float32).tiny
 
 
 def node_means(values: Array, sizes: Array) -> Array:
-    # Several times faster than np.add.reduceat over many short nodes.
-    averaging = np.repeat(np.diag(1 / sizes).astype(values.dtype), sizes, axis=0)
-    flat = values.reshape(-1, values.shape[-1]) @ averaging
-    return flat.reshape(*values.shape[:-1], len(sizes))
+    return np.add.reduceat(values, np.cumsum(sizes) - sizes, axis=-1) / sizes.astype(values.dtype)
 
 
 def energy(coefficients: Array, sizes: Array) -> Array:
