@@ -9,7 +9,7 @@ from cortiscope.notes import collected_warnings
 from cortiscope.outputs import check_writable, csv_bytes, write_atomically
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.summary import summary
-from cortiscope.recordings.readers import READERS
+from cortiscope.recordings.readers import BRAINVISION_PARTS, READERS
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.folder import is_finished
 from features.errors import InputError, warn
@@ -56,7 +56,7 @@ def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
         check_writable(path)
         if path.resolve() in taken:
             raise InputError(f"{path} is already in use by this command. Write to another file.")
-        if path.name.lower().endswith((*READERS, ".eeg", ".vmrk", ".zip")):
+        if path.name.lower().endswith((*READERS, *BRAINVISION_PARTS, ".zip")):
             raise InputError(f"{path} is named like a recording or predictor. Use .csv or .html.")
         own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
         if own and is_finished(path.parent):

@@ -86,6 +86,8 @@ class _EdfSource:
         return self._samples.read(first, stop)
 
     def pick(self, channels: Sequence[int]) -> "_EdfSource":
+        if len(channels) == len(self.rows):  # A file of mixed rates would be loaded a second time.
+            return self
         rows, raw = [self.rows[channel] for channel in channels], self.raw
         if len({signal.samples for signal in self.header.signals}) > 1:
             raw = _open(self.header, [n for row, n in enumerate(self.names) if row not in rows])

@@ -45,6 +45,11 @@ class Study:
     unread_labels: frozenset[str] = frozenset()
     """The labels of those rows; an empty one stands for any."""
 
+    @property
+    def recordings(self) -> list[Recording]:
+        """Each one once, though several rows may share it."""
+        return list(dict.fromkeys(row.recording for row in self.rows))
+
     def refuse(self, more: Sequence[str] = ()) -> None:
         """Raise all the faults together, if there are any."""
         faults = list(dict.fromkeys([*self.faults, *more]))
@@ -64,8 +69,8 @@ def read_manifest(path: Path) -> Study:
     if not {"label", "events"} & set(table.columns):
         absent.append("label")
         faults.append(f"There is no column label or events. Add one, with the classes. {has}")
+    unused = [own for own in COLUMNS if own not in table.columns]
     for name in table.columns:
-        unused = [own for own in COLUMNS if own not in table.columns]
         meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
         if meant and name not in COLUMNS:
             warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")

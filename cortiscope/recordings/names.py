@@ -49,7 +49,7 @@ def on_scalp(name: str) -> bool:
 
 def is_scalp_pair(name: str) -> bool:
     parts = electrode(name).split("-")
-    return len(parts) == 2 and all(_SCALP.fullmatch(part) or part in EARS for part in parts)
+    return len(parts) == 2 and _on_head(parts)
 
 
 def is_scalp_montage(names: Sequence[str]) -> bool:
@@ -60,7 +60,7 @@ def is_scalp_montage(names: Sequence[str]) -> bool:
 def display_name(name: str) -> str:
     """Return a scalp position as the field writes it (`Fp1`, `FCz`), and other names unchanged."""
     parts = electrode(name).split("-")
-    if not all(_SCALP.fullmatch(part) or part in EARS for part in parts):
+    if not _on_head(parts):
         return name
     return "-".join(parts).replace("FP", "Fp").replace("Z", "z").replace("H", "h")
 
@@ -82,6 +82,10 @@ def infer_types(names: Sequence[str]) -> list[str]:
         return "eeg" if name.upper().startswith("EEG") else "unknown"
 
     return [kind or fallback(name) for name, kind in zip(names, typed, strict=True)]
+
+
+def _on_head(parts: Sequence[str]) -> bool:
+    return all(_SCALP.fullmatch(part) or part in EARS for part in parts)
 
 
 def _mostly_scalp_positions(names: Sequence[str]) -> bool:

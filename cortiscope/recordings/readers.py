@@ -22,6 +22,7 @@ READERS: dict[str, Callable[[Path, float | None], Recording]] = {
     ".fif.gz": read_fif,
     ".npy": read_npy,
 }
+BRAINVISION_PARTS = (".eeg", ".vmrk")
 
 
 def read(
@@ -64,7 +65,7 @@ def _read_file(path: Path, sfreq: float | None) -> Recording:
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Give the path of a recording.")
-    if path.suffix.lower() in (".eeg", ".vmrk") and path.with_suffix(".vhdr").is_file():
+    if path.suffix.lower() in BRAINVISION_PARTS and path.with_suffix(".vhdr").is_file():
         path = path.with_suffix(".vhdr")
     reader = next((own for end, own in READERS.items() if path.name.lower().endswith(end)), None)
     if reader is None:

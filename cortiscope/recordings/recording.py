@@ -83,13 +83,13 @@ class Recording:
     @property
     def duration(self) -> float:
         """The seconds from the first sample to the last, gaps included."""
-        return self._end(self.source.segments[-1])
+        return self.end_of(self.source.segments[-1])
 
     @property
     def gaps(self) -> list[tuple[float, float]]:
         """The onset and duration of each break. The duration is 0 if the file does not keep it."""
         pairs = pairwise(self.source.segments)
-        return [(self._end(a), max(b.onset - self._end(a), 0.0)) for a, b in pairs]
+        return [(self.end_of(a), max(b.onset - self.end_of(a), 0.0)) for a, b in pairs]
 
     def get_data(self, start: float = 0.0, stop: float | None = None) -> Array:
         """Return (channels, samples) between two times in seconds, with NaN in gaps."""
@@ -176,7 +176,7 @@ class Recording:
     def _chunk_firsts(self, segment: Segment) -> range:
         return range(segment.first, segment.stop, max(_CHUNK_VALUES // len(self.channels), 1))
 
-    def _end(self, segment: Segment) -> float:
+    def end_of(self, segment: Segment) -> float:
         return segment.onset + (segment.stop - segment.first) / self.sfreq
 
 

@@ -34,7 +34,7 @@ class Cohort:
 
 
 def digests_of(study: Study) -> dict[Recording, str]:
-    return {own: own.digest() for own in dict.fromkeys(row.recording for row in study.rows)}
+    return {own: own.digest() for own in study.recordings}
 
 
 def cut(
@@ -52,7 +52,7 @@ def cut(
         montage, events = montages[row.recording], set()
         origin = (row.path, row.subject, row.session, digests[row.recording], number)
         for segment in montage.recording.between(row.start, row.stop):
-            wanted = _windows(row, segment, montage.recording.sfreq, pipeline)
+            wanted = _windows(row, segment, montage.recording, pipeline)
             pending = iter(wanted)
             for batch in batches(pipeline, montage, segment, [onset for onset, _ in wanted]):
                 pieces.append(batch.fresh)
@@ -88,14 +88,14 @@ def cut(
 
 
 def _windows(
-    row: Row, segment: Segment, sfreq: float, pipeline: Pipeline
+    row: Row, segment: Segment, recording: Recording, pipeline: Pipeline
 ) -> list[tuple[float, int]]:
     """Return the onset of each window that lies within one event, and that event's index."""
-    end = segment.onset + (segment.stop - segment.first) / sfreq
+    end = recording.end_of(segment)
     found = []
     for index, (onset, duration, _) in enumerate(row.events):
         first, last = max(onset, segment.onset), min(onset + (duration or pipeline.window), end)
-        room = last - first - pipeline.window + 0.5 / sfreq
+        room = last - first - pipeline.window + 0.5 / recording.sfreq
         steps = range(int(room // pipeline.hop) + 1)
         found += [(first + step * pipeline.hop, index) for step in steps]
     return sorted(found)

@@ -53,9 +53,7 @@ class ManifestData(Data):
 
     def study(self) -> Study:
         study, names = read_manifest(Path(self.path).expanduser()), self.rename or {}
-        renamed = {
-            row.recording: row.recording.renamed(names, missing_ok=True) for row in study.rows
-        }
+        renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
         present = {name for recording in renamed.values() for name in recording.channel_names}
         if unused := [old for old, new in names.items() if new not in present]:
             warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")

@@ -36,7 +36,7 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
 
 
 def plan(study: Study, data: Data, model: Model) -> Pipeline:
-    recordings = list(dict.fromkeys(row.recording for row in study.rows))
+    recordings = study.recordings
     channels = data.channels or _common_channels(recordings)
     _check_distinct(channels, recordings[0])
     channels = _without_dead(study, channels, data.window)
@@ -45,16 +45,22 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     if not channels:
         raise InputError(f"{study.name}: no live channel is left to decode. Check data.channels.")
 
-    inputs = recordings[0].derived(channels).channels
+    derived = [recording.derived(channels) for recording in recordings]
+    inputs = derived[0].channels
     scalp = {own.type for own in inputs} == {"eeg"} and is_scalp_montage([c.name for c in inputs])
-    reference, referenced = _reference(data, channels, recordings[0], scalp)
-    native = min(recording.derived(channels).sfreq for recording in recordings)
-    sampling = model.sampling(native, scalp)
+    signs = recordings[0].derivation(channels).matrix.sum(axis=1)
+    electrodes = [
+        name
+        for name, own, sign in zip(channels, inputs, signs, strict=True)
+        if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
+    ]
+    reference = _reference(data, electrodes, scalp)
+    sampling = model.sampling(min(own.sfreq for own in derived), scalp)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],
         reference=reference,
-        referenced=referenced,
+        referenced=electrodes if reference else [],
         sfreq=sampling.sfreq,
         max_frequency=sampling.max_frequency,
         highpass=data.highpass,
@@ -71,28 +77,16 @@ def _named_reference(data: Data) -> list[str]:
     return data.reference if isinstance(data.reference, list) else []
 
 
-def _reference(
-    data: Data, channels: list[str], recording: Recording, scalp: bool
-) -> tuple[list[str], list[str]]:
-    """Return the reference's channels, and the inputs that take it. In a pair it cancels."""
-    signs = recording.derivation(channels).matrix.sum(axis=1)
-    electrodes = [
-        name
-        for name, own, sign in zip(
-            channels, recording.derived(channels).channels, signs, strict=True
-        )
-        if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
-    ]
+def _reference(data: Data, electrodes: list[str], scalp: bool) -> list[str]:
+    """Return the reference for the inputs that are single electrodes. In a pair it cancels."""
     dense = scalp and len(electrodes) >= _ELECTRODES_FOR_AVERAGE
     if data.reference == "average" or (data.reference == "auto" and dense):
         if len(electrodes) < 2:
             raise InputError(
                 "data.reference=average needs two electrodes that are no pairs. Use none."
             )
-        return electrodes, electrodes
-    return (
-        (_named_reference(data), electrodes) if _named_reference(data) and electrodes else ([], [])
-    )
+        return electrodes
+    return _named_reference(data) if electrodes else []
 
 
 def _common_channels(recordings: Sequence[Recording]) -> list[str]:
