@@ -78,7 +78,7 @@ def _overruled(recording: Recording, unit: str) -> Recording:
 def _rescaled(recording: Recording, unit: str, stated_too: bool = False) -> Recording:
     factor = parse_unit(unit)
     channels = tuple(
-        replace(c, gain=c.gain * factor / (microvolts_in(c.stated_unit) or 1.0))
+        replace(c, gain=c.gain * factor / (microvolts_in(c.stated_unit) or 1.0), stated_unit=unit)
         if c.unit == MICROVOLT and (stated_too or not c.stated_unit)
         else c
         for c in recording.channels

@@ -43,7 +43,7 @@ class Channel:
     unit: str
     """The unit of the samples as they are read: µV for every voltage."""
     stated_unit: str = ""
-    """The unit that the file stores them in, if it says."""
+    """The unit that the file stores them in, if it or the user says."""
     gain: float = field(default=1.0, repr=False)
     """From the source's numbers to `unit`."""
     bad: bool = False

@@ -51,6 +51,13 @@ def test_a_file_with_no_unit_takes_the_users(signal, tmp_path):
             cortiscope.read(path, sfreq=256)
 
 
+def test_a_unit_given_twice_is_applied_once(signal, tmp_path):
+    np.save(tmp_path / "a.npy", signal / 1e3)
+    once = cortiscope.read(tmp_path / "a.npy", sfreq=256, unit="mV")
+
+    np.testing.assert_allclose(cortiscope.read(once, unit="mV").get_data(), signal)
+
+
 def test_a_stated_unit_gives_way_only_where_the_amplitudes_bear_it_out(signal, tmp_path):
     right, wrong = (write_edf(tmp_path / f"{unit}.edf", signal, unit=unit) for unit in ("uV", "V"))
 
