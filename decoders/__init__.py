@@ -1,3 +1,12 @@
 """Decoders and their validation: numbers in, decisions out."""
 
-__all__: list[str] = []
+from typing import TYPE_CHECKING
+
+from features.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from decoders.envelope.network import EnvelopeNet
+
+__all__ = ["EnvelopeNet"]
+
+__getattr__, __dir__ = lazy_names(__name__, {"EnvelopeNet": "decoders.envelope.network"})

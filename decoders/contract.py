@@ -1,12 +1,14 @@
 """What a model is given, and what it must give back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from decoders.folds import Layout
 from features.arrays import Array, Windows
+from features.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,13 @@ class Sampling:
     sfreq: float
     max_frequency: float
     """The highest frequency in use, in Hz."""
+    stop_bands: tuple[tuple[float, float], ...] = ()
+    """The bands that preprocessing removes."""
+    prompt: bool = False
+    """Whether to resample with the least delay, at the cost of the waves' shapes."""
+    widest: bool = False
+    """Whether this only asks for all that the recordings hold, so that less will do for those
+    that were low-passed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +49,22 @@ class SlidingWindows:
 class Examples:
     windows: SlidingWindows
     labels: Array
-    """An index into `classes` for each window."""
+    """An index into `classes` for each window; or (windows, targets), if they are continuous."""
     classes: tuple[str, ...]
+    """The names of the classes, or of the targets."""
     layout: Layout
     sampling: Sampling
     calibrated: bool
     """Whether each subject's features are centred on their own mean."""
+
+    @property
+    def continuous(self) -> bool:
+        return self.labels.ndim == 2
+
+    @property
+    def strata(self) -> Array:
+        """What every fold must have its share of."""
+        return np.zeros(len(self.labels), dtype=int) if self.continuous else self.labels
 
     def subset(self, index: Array) -> Self:
         windows, layout = self.windows.subset(index), self.layout.subset(index)
@@ -60,6 +79,33 @@ class Decoder(Protocol):
 
     def probabilities(self, features: Array) -> Array:
         """Return (windows, classes)."""
+
+
+@runtime_checkable
+class Regressor(Protocol):
+    """A decoder that can also be fitted to continuous targets."""
+
+    def estimates(self, features: Array) -> Array:
+        """Return (windows, targets)."""
+
+
+def outputs(decoder: Decoder, features: Array, continuous: bool) -> Array:
+    if not continuous:
+        return decoder.probabilities(features)
+    if not isinstance(decoder, Regressor):
+        raise InputError("This model only tells classes apart. For a target, use model=envelope.")
+    return decoder.estimates(features)
+
+
+@runtime_checkable
+class Exportable(Protocol):
+    """A decoder that a predictor stores in another form."""
+
+    def exported(self, samples: int) -> Decoder:
+        """Return the same decoder, for windows of this length."""
+
+
+Fit = Callable[[Examples, int], Decoder]
 
 
 class Model(Protocol):

@@ -20,3 +20,6 @@ class FeatureDecoder:
 
     def probabilities(self, features: Array) -> Array:
         return self.head(features)
+
+    def estimates(self, features: Array) -> Array:
+        return self.head.scores(features)

@@ -8,6 +8,7 @@ import numpy as np
 from decoders.calibration import centred
 from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder
+from decoders.heads.ridge import fit_ridge
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_head
 from features.arrays import Array, Windows
@@ -18,6 +19,7 @@ from features.errors import InputError, check_choice
 # On the scalp, what lies above 45 Hz is mostly muscle and mains.
 _SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
 _PATENT_RATE = 256.0
+_SHORTEST = 0.2
 
 
 @dataclass
@@ -68,7 +70,13 @@ class BafModel:
         )
 
     def fit(self, examples: Examples, seed: int) -> FeatureDecoder:
-        transformer = self._transformer(examples.sampling).fit(examples.windows, examples.labels)
+        if examples.continuous and (self.head, self.cost) != ("logistic", "entropy"):
+            raise InputError(
+                "With a target, model=baf has a linear head and the entropy cost. Leave model.head "
+                "and model.cost out."
+            )
+        labels = None if examples.continuous else examples.labels
+        transformer = self._transformer(examples.sampling).fit(examples.windows, labels)
         extractor = transformer.projection_
         return _with_head(
             extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
@@ -83,8 +91,11 @@ class BafModel:
 
 
 def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
-    """Fit a plain logistic regression to log band power, the same whatever the model."""
-    extractor = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
+    """Fit a plain linear model to log band power, the same whatever the model."""
+    sampling, samples = examples.sampling, examples.windows.samples
+    # A target is read at the window's end, so the power just before it is added.
+    recent = [samples // part for part in (2, 4) if samples // part >= _SHORTEST * sampling.sfreq]
+    extractor = BandPower(sampling.sfreq, sampling.max_frequency, recent * examples.continuous)
     return _with_head(extractor, examples, "logistic", seed, decorrelate=False, may_focus=False)
 
 
@@ -94,5 +105,9 @@ def _with_head(
     features = extractor(examples.windows)
     if examples.calibrated:
         features = centred(features, examples.layout.subject)
-    fitted, tuned = fit_head(head, features, examples.labels, examples.layout, seed=seed, **scaling)
+    labels, layout = examples.labels, examples.layout
+    if examples.continuous:
+        fitted, tuned = fit_ridge(features, labels, layout, scaling["decorrelate"], seed)
+    else:
+        fitted, tuned = fit_head(head, features, labels, layout, seed=seed, **scaling)
     return FeatureDecoder(extractor, fitted, tuned)

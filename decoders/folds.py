@@ -36,6 +36,10 @@ class Split(NamedTuple):
     """For each window, the subject, session or block that it stays with."""
     folds: list[Fold]
 
+    def exchangeable(self, layout: Layout) -> Array:
+        """Return the groups to shuffle labels within. Blocks of time were cut by label."""
+        return layout.subject if self.by == "time" else self.groups
+
 
 class SplitError(ValueError):
     """No honest folds exist, because all of one class would be held out at once."""

@@ -9,7 +9,7 @@ from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
 from decoders.scores import scores
 from decoders.validation import features_of
-from features.arrays import Array
+from features.arrays import Array, standardised
 
 
 def patterns(features: Array, probabilities: Array) -> Array:
@@ -19,8 +19,8 @@ def patterns(features: Array, probabilities: Array) -> Array:
     (Haufe et al. 2014).
     """
     log = np.log(probabilities + 1e-300)
-    odds = _standardised(log - log.mean(axis=1, keepdims=True))
-    return np.tensordot(odds, _standardised(features), axes=(0, 0)) / len(features)
+    odds = standardised(log - log.mean(axis=1, keepdims=True))
+    return np.tensordot(odds, standardised(features), axes=(0, 0)) / len(features)
 
 
 def auc_without(
@@ -36,7 +36,3 @@ def auc_without(
         parts.append([decoder.probabilities(np.where(m, mean, features)) for m in masks(decoder)])
     labels = np.concatenate([examples.labels[test] for _, test in folds])
     return [scores(labels, np.concatenate(own))["auc"] for own in zip(*parts, strict=True)]
-
-
-def _standardised(x: Array) -> Array:
-    return (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-12)

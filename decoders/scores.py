@@ -1,4 +1,4 @@
-"""Scores of class probabilities, with intervals from resampling whole groups.
+"""Scores of class probabilities or of continuous estimates, with intervals from resampling groups.
 
 A score that the labels leave undefined, such as the AUC of a single class, is NaN.
 """
@@ -10,18 +10,25 @@ from features.arrays import Array
 _RESAMPLES = 2000
 
 
-def scores(labels: Array, probabilities: Array) -> dict[str, float]:
+def headline(labels: Array) -> str:
+    """Name the score that stands for a run."""
+    return "correlation" if labels.ndim == 2 else "auc"
+
+
+def scores(labels: Array, outputs: Array) -> dict[str, float]:
     one_group = np.zeros(len(labels), dtype=int)
-    pooled = _weighted(labels, probabilities, one_group, np.ones((1, 1)))
+    pooled = _weighted(labels, outputs, one_group, np.ones((1, 1)))
     return {name: float(values[0]) for name, values in pooled.items()}
 
 
-def resampled(labels: Array, probabilities: Array, groups: Array, seed: int) -> dict[str, Array]:
+def resampled(labels: Array, outputs: Array, groups: Array, seed: int) -> dict[str, Array]:
     """Return each score in bootstrap samples of the groups; one seed gives the same samples."""
     names, own = np.unique(groups, return_inverse=True)
     chances = np.full(len(names), 1 / len(names))
     draws = np.random.default_rng(seed).multinomial(len(names), chances, size=_RESAMPLES)
-    found = _weighted(labels, probabilities, own, draws.astype(float))
+    found = _weighted(labels, outputs, own, draws.astype(float))
+    if labels.ndim == 2:
+        return found
     # A sample that lost a class would answer an easier question.
     sizes = np.array([np.bincount(own[labels == k], minlength=len(names)) for k in set(labels)])
     whole = (draws @ sizes.T > 0).all(axis=1)
@@ -30,7 +37,8 @@ def resampled(labels: Array, probabilities: Array, groups: Array, seed: int) -> 
 
 def interval(samples: Array) -> list[float]:
     """Return the central 95% of bootstrap samples."""
-    return np.percentile(samples, [2.5, 97.5]).tolist()
+    known = samples[np.isfinite(samples)]
+    return np.percentile(known, [2.5, 97.5]).tolist() if len(known) else [np.nan, np.nan]
 
 
 def confusion(labels: Array, probabilities: Array) -> Array:
@@ -40,8 +48,34 @@ def confusion(labels: Array, probabilities: Array) -> Array:
     return np.bincount(cells, minlength=size**2).reshape(size, size)
 
 
-def _weighted(labels: Array, probabilities: Array, groups: Array, draws: Array) -> dict[str, Array]:
+def _weighted(labels: Array, outputs: Array, groups: Array, draws: Array) -> dict[str, Array]:
     """Score each row of `draws`, which says how many times each group counts."""
+    return (_of_targets if labels.ndim == 2 else _of_classes)(labels, outputs, groups, draws)
+
+
+def _of_targets(labels: Array, estimates: Array, groups: Array, draws: Array) -> dict[str, Array]:
+    """Average over the targets."""
+    true, said = labels - labels[0], estimates - estimates[0]  # A constant becomes exactly 0.
+
+    def mean(values: Array) -> Array:
+        sums = [np.bincount(groups, own, minlength=draws.shape[1]) for own in values.T]
+        return draws @ np.transpose(sums) / (draws @ np.bincount(groups))[:, np.newaxis]
+
+    def covariance(a: Array, b: Array) -> Array:
+        return mean(a * b) - mean(a) * mean(b)
+
+    variance = np.where(covariance(true, true) > 0, covariance(true, true), np.nan)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = covariance(true, said) / np.sqrt(variance * covariance(said, said))
+        # An estimate that never moves follows nothing.
+        correlation[np.isfinite(variance) & ~np.isfinite(correlation)] = 0
+        explained = 1 - mean(np.square(labels - estimates)) / variance
+    return {"correlation": correlation.mean(axis=1), "r2": explained.mean(axis=1)}
+
+
+def _of_classes(
+    labels: Array, probabilities: Array, groups: Array, draws: Array
+) -> dict[str, Array]:
     members = [groups == group for group in range(draws.shape[1])]
     tables = np.array([confusion(labels[own], probabilities[own]) for own in members])
     table = np.tensordot(draws, tables, axes=1)

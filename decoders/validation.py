@@ -1,31 +1,30 @@
 """Out-of-fold predictions, and the label shuffles of a permutation test."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from decoders.calibration import centred
-from decoders.contract import Decoder, Examples
+from decoders.contract import Decoder, Examples, Fit, outputs
 from decoders.folds import Fold, Layout
 from features.arrays import Array
 
-Fit = Callable[[Examples, int], Decoder]
-
 
 class OutOfFold(NamedTuple):
-    probabilities: Array
+    outputs: Array
+    """(windows, classes) probabilities, or (windows, targets) estimates."""
     decoders: list[Decoder]
 
 
 def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: int) -> OutOfFold:
-    probabilities = np.full((len(examples.labels), len(examples.classes)), np.nan)
+    found = np.full((len(examples.labels), len(examples.classes)), np.nan)
     decoders = []
     for train, test in folds:
         decoder = fit(examples.subset(train), seed)
-        probabilities[test] = decoder.probabilities(features_of(decoder, examples, test))
+        found[test] = outputs(decoder, features_of(decoder, examples, test), examples.continuous)
         decoders.append(decoder)
-    return OutOfFold(probabilities, decoders)
+    return OutOfFold(found, decoders)
 
 
 def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
@@ -44,9 +43,15 @@ def shuffled_labels(
     """Exchange labels only between what could have had each other's.
 
     Windows of one stretch are alike whatever their label, so whole stretches are exchanged, within
-    their group. Groups that have a single label exchange it among themselves.
+    their group. Groups that have a single label exchange it among themselves. A continuous
+    target keeps its course, and is rotated in time within its group.
     """
     shuffled = labels.copy()
+    if labels.ndim == 2:
+        for group in np.unique(groups):
+            own = np.flatnonzero(groups == group)
+            shuffled[own] = np.roll(labels[own], round(rng.uniform(0.1, 0.9) * len(own)), axis=0)
+        return shuffled
     single = []
     for group in np.unique(groups):
         own = np.flatnonzero(groups == group)

@@ -40,3 +40,9 @@ def evenly(count: int, at_most: int, labels: Array | None = None) -> Array:
     members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     share = max(2, at_most // len(members))
     return np.sort(np.concatenate([own[evenly(len(own), share)] for own in members]))
+
+
+def standardised(x: Array) -> Array:
+    """Give each column a mean of 0 and an SD of 1. A constant one becomes 0."""
+    varies = np.ptp(x, axis=0) > 0
+    return (x - x.mean(axis=0)) * varies / np.where(varies, x.std(axis=0), 1)

@@ -1,6 +1,6 @@
 """Log power in the classical bands: the yardstick for every other feature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft, signal
@@ -22,10 +22,15 @@ BANDS = {
 class BandPower:
     sfreq: float
     max_frequency: float
+    recent: list[int] = field(default_factory=list)
+    """The power of each of these numbers of last samples is added as further bands."""
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
-        samples = windows.shape[-1]
+        parts = [self._of_last(samples, windows) for samples in (windows.shape[-1], *self.recent)]
+        return np.concatenate(parts, axis=-1)
+
+    def _of_last(self, samples: int, windows: Windows) -> Array:
         freqs = fft.rfftfreq(samples, 1 / self.sfreq)
         inside = [
             (freqs >= lo) & (freqs < min(hi, self.max_frequency)) for lo, hi in BANDS.values()
@@ -39,6 +44,7 @@ class BandPower:
         taper = signal.windows.tukey(samples, 0.25).astype(np.float32)
 
         def log_power(batch: Array) -> Array:
+            batch = batch[..., -samples:]
             spectrum = fft.rfft((batch - batch.mean(axis=-1, keepdims=True)) * taper)
             return np.log(np.abs(spectrum) ** 2 @ sums + np.finfo(np.float32).tiny)
 

@@ -12,7 +12,7 @@ from decoders.heads.fitted import Head, Scaler, softmax
 from decoders.heads.scorers import HEADS, Grid
 from features.arrays import Array
 
-_INNER_FOLDS = 5
+INNER_FOLDS = 5
 _LIMIT = 3.0
 _FOCUS = (0.0, 2.0)
 
@@ -43,7 +43,7 @@ def fit_head(
         return [np.concatenate(own) for own in zip(*parts, strict=True)]
 
     try:
-        folds = split(layout, labels, _INNER_FOLDS, seed).folds
+        folds = split(layout, labels, INNER_FOLDS, seed).folds
     except SplitError:
         folds = []
     focus, settings, sharpness = _FOCUS[0], family.grid[0], 1.0

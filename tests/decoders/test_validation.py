@@ -49,7 +49,7 @@ def test_calibration_removes_what_differs_between_people(rng):
 
     def auc(calibrated):
         found = cross_validate(BafModel().fit, replace(examples, calibrated=calibrated), folds, 0)
-        return scores(examples.labels, found.probabilities)["auc"]
+        return scores(examples.labels, found.outputs)["auc"]
 
     assert auc(False) < 0.7
     assert auc(True) > 0.95

@@ -1,0 +1,97 @@
+"""Rules of thumb for branches that listen to something other than the brain."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from features.arrays import Array
+
+if TYPE_CHECKING:
+    from decoders.envelope.patterns import Patterns
+
+_MUSCLE_HZ, _EYE_HZ = 30.0, 7.0
+_DIFFUSE_SHARE, _DIFFUSE_CHANNELS = 0.4, 16
+_MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
+_ALONE, _LOUD = 0.85, 3.0
+
+
+class Sensors(NamedTuple):
+    """What is known of the inputs. The arrays have a value for each."""
+
+    scalp: bool
+    units: Array
+    by_eyes: Array
+    by_muscles: Array
+    """At the rim of the scalp: over the temples, the forehead or the neck."""
+
+
+class Flag(NamedTuple):
+    kind: str
+    reason: str
+    bands: tuple[tuple[float, float], ...] = ()
+    channels: tuple[int, ...] = ()
+    """With `bands`, what to leave out to see whether the score needs it."""
+
+
+def relative(values: Array, patterns: "Patterns", sensors: Sensors) -> Array:
+    """Divide by the median SD of the channels of the same unit, so that all can be compared."""
+    typical = [np.median(patterns.channel_sd[sensors.units == unit]) for unit in sensors.units]
+    return values / np.maximum(typical, 1e-30)
+
+
+def flags_of(patterns: "Patterns", branch: int, sensors: Sensors) -> list[Flag]:
+    energy = np.square(relative(patterns.spatial[branch], patterns, sensors))
+    shares, middle = energy / max(energy.sum(), 1e-300), float(patterns.quantiles(0.5)[branch])
+    loudness = relative(patterns.channel_sd, patterns, sensors)
+    mains = list(_mains(patterns.freqs, patterns.passed[branch]))
+    alone = list(_bad_channel(shares, loudness, sensors))
+    muscle = [] if mains or alone else list(_muscle(shares, middle, sensors))
+    return [*muscle, *_eyes(shares, middle, sensors), *mains, *alone]
+
+
+def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
+    """The faster a brain rhythm, the smaller its patch of cortex. Muscle is fast and wide."""
+    if middle < _MUSCLE_HZ or not shares.any():
+        return
+    spread = 1 / np.square(shares).sum()  # the number of channels that share it, if equally
+    needed = min(_DIFFUSE_SHARE * len(shares), _DIFFUSE_CHANNELS)
+    if spread >= max(needed, 3):
+        where = f"spread over about {spread:.0f} of {len(shares)} channels"
+    elif sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
+        where = "at the rim of the scalp, where its muscles lie"
+    elif sensors.scalp and len(shares) < 8:
+        where = "so few scalp channels cannot show that it is focal"
+    else:
+        return
+    yield Flag("muscle", f"It is fast ({middle:.0f} Hz), and {where}.", ((_MUSCLE_HZ, np.inf),))
+
+
+def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
+    if middle <= _EYE_HZ and sensors.by_eyes[shares.argmax()]:
+        reason = f"It is slow ({middle:.0f} Hz), and strongest beside the eyes."
+        yield Flag("eyes", reason, ((0.0, _EYE_HZ),))
+
+
+def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
+    for mains in _MAINS:
+        line = mains * max(round(freqs[passed.argmax()] / mains), 1)
+        distance = np.abs(freqs - line)
+        near = distance <= _MAINS_REACH
+        # A band that merely includes the line is as strong beside it.
+        beside = passed[~near & (distance <= 2 * _MAINS_REACH)].sum()
+        if (share := passed[near].sum()) > max(0.5, 4 * beside):
+            reason = f"{share:.0%} of its output lies within {_MAINS_REACH:g} Hz of {line:g} Hz."
+            yield Flag("mains", reason, ((line - 2 * _MAINS_REACH, line + 2 * _MAINS_REACH),))
+            return
+
+
+def _bad_channel(shares: Array, loudness: Array, sensors: Sensors) -> Iterator[Flag]:
+    """The skull spreads every brain source over several electrodes. Below it, one can be alone."""
+    top = int(shares.argmax())
+    if len(shares) >= 4 and shares[top] >= _ALONE and (sensors.scalp or loudness[top] > _LOUD):
+        reason = f"{shares[top]:.0%} of its pattern lies on one channel"
+        reason += f", which is {loudness[top]:.0f} times as loud as most" * int(
+            loudness[top] > _LOUD
+        )
+        yield Flag("bad channel", f"{reason}.", channels=(top,))

@@ -1,0 +1,158 @@
+"""How much each branch matters, whether it recurs, and what shuffled labels give instead."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from decoders.contract import Examples, Fit, outputs
+from decoders.envelope.decoder import NetworkDecoder
+from decoders.envelope.patterns import Patterns, matched, patterns_of, similarities
+from decoders.folds import Fold, Split
+from decoders.scores import headline, scores
+from decoders.validation import features_of, shuffled_labels
+from features.arrays import Array, evenly, standardised
+
+LEADING = 3
+_SAME_BRANCH = 0.5
+_MEAN_WINDOWS, _TRIES, _BLOCKS = 300, 20, 8
+
+
+class Leaders(NamedTuple):
+    """The few branches that move one network's output most, and that network's held-out score."""
+
+    patterns: Patterns
+    score: float
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """The branches of the network that was refitted on all the data, the most important first."""
+
+    patterns: Patterns
+    order: Array
+    """Each one's place in the network."""
+    importance: Array
+    """The pooled held-out score that is lost when each fold's matching branch is held still."""
+    by_target: Array
+    """(branches, targets): the same for each target; for classes it has one column."""
+    similarity: Array
+    """(branches, folds): how like its match each one is."""
+    envelopes: Array
+    """(windows, branches): log envelopes, over the history or for a target at the window's end."""
+    folds: list[Leaders]
+
+    @property
+    def stability(self) -> Array:
+        return self.similarity.mean(axis=1)
+
+    @property
+    def found_in(self) -> Array:
+        return (self.similarity >= _SAME_BRANCH).sum(axis=1)
+
+    @property
+    def matters(self) -> Array:
+        """Mark the first, and those with a tenth of its importance."""
+        marks = self.importance > 0.1 * max(self.importance[0], 0.01)
+        marks[[0, *self.by_target.argmax(axis=0)]] = True
+        return marks
+
+    def recurrence(self, other: Leaders) -> float:
+        """Say how well another network's leading branches repeat those of this one that matter."""
+        alike = similarities(self.patterns, other.patterns)[:LEADING].max(axis=1)
+        return float(np.average(alike, weights=np.maximum(self.importance[:LEADING], 1e-9)))
+
+
+def review(
+    final: NetworkDecoder,
+    decoders: Sequence[NetworkDecoder],
+    folds: Sequence[Fold],
+    examples: Examples,
+) -> Review:
+    patterns = patterns_of(final.network, examples.windows)
+    # The first has every branch; each further one lacks one.
+    found = np.empty((1 + len(patterns.spatial), len(examples.labels), len(examples.classes)))
+    similarity, leaders = [], []
+    for decoder, (train, test) in zip(decoders, folds, strict=True):
+        own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
+        partners, alike = matched(patterns, own)
+        features = features_of(decoder, examples, test)
+        mean = _mean_features(decoder, examples, train)
+        for row, partner in enumerate([-1, *np.where(alike >= _SAME_BRANCH, partners, -1)]):
+            still = (np.arange(len(mean)) == partner)[:, np.newaxis]
+            held = np.where(still, mean, features)
+            found[row, test] = outputs(decoder, held, examples.continuous)
+        similarity.append(alike)
+        leaders.append(_leaders(decoder, own, features, examples.labels[test], examples.continuous))
+
+    key, labels = headline(examples.labels), examples.labels
+    if examples.continuous:
+        each = [[scores(labels[:, [k]], v[:, [k]])[key] for k in range(v.shape[1])] for v in found]
+    else:
+        each = [[scores(labels, own)[key]] for own in found]
+    lost = np.array(each[0]) - np.array(each[1:])
+    order = np.argsort(-lost.mean(axis=1), kind="stable")
+    latest = features_of(final, examples, np.arange(len(labels)))[:, order]
+    return Review(
+        patterns=patterns.ordered(order),
+        order=order,
+        importance=lost.mean(axis=1)[order],
+        by_target=lost[order],
+        similarity=np.transpose(similarity)[order],
+        envelopes=latest[..., -1] if examples.continuous else latest.mean(axis=2),
+        folds=leaders,
+    )
+
+
+def with_shuffled_labels(
+    fit: Fit, examples: Examples, outer: Split, count: int, seed: int
+) -> Iterator[Leaders]:
+    """Train on the data of one fold after another, with labels that mean nothing."""
+    rng = np.random.default_rng(seed)
+    for number in range(count):
+        train, test = outer.folds[number % len(outer.folds)]
+        shuffled = replace(examples, labels=_unrelated(examples, outer, train, rng))
+        decoder = cast(NetworkDecoder, fit(shuffled.subset(train), seed))
+        own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
+        features = features_of(decoder, shuffled, test)
+        yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
+
+
+def _unrelated(examples: Examples, outer: Split, train: Array, rng: np.random.Generator) -> Array:
+    """Return the shuffle, of a few, that keeps least of the true labels.
+
+    A few long stretches allow for no such shuffle; the labels are then dealt out to parts of them.
+    """
+    layout, labels = examples.layout, examples.labels
+
+    def coded(own: Array) -> Array:
+        return standardised(own[train] if own.ndim == 2 else np.eye(labels.max() + 1)[own[train]])
+
+    def kept(own: Array) -> float:
+        if own.ndim == 1 and len(np.unique(own[train])) < len(examples.classes):
+            return np.inf
+        return float(np.abs(coded(own).T @ coded(labels)).max() / len(train))
+
+    groups = outer.exchangeable(layout)
+    best = min((shuffled_labels(layout, labels, groups, rng) for _ in range(_TRIES)), key=kept)
+    if examples.continuous or kept(best) < 0.15:
+        return best
+    parts = np.arange(len(labels)) * _BLOCKS * len(np.unique(layout.stretch)) // len(labels)
+    cut, everyone = replace(layout, stretch=parts), np.zeros_like(groups)
+    return min((shuffled_labels(cut, labels, everyone, rng) for _ in range(_TRIES)), key=kept)
+
+
+def _mean_features(decoder: NetworkDecoder, examples: Examples, train: Array) -> Array:
+    mean = decoder.features(examples.windows.subset(train[evenly(len(train), _MEAN_WINDOWS)]))
+    return mean.mean(axis=0) * (not examples.calibrated)
+
+
+def _leaders(
+    decoder: NetworkDecoder, patterns: Patterns, features: Array, labels: Array, continuous: bool
+) -> Leaders:
+    head = decoder.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
+    spread = np.einsum("wbl,obl->wbo", features, head).var(axis=0)
+    sway = (spread / np.maximum(spread.sum(axis=0), 1e-30)).sum(axis=1)
+    score = scores(labels, outputs(decoder, features, continuous))[headline(labels)]
+    return Leaders(patterns.ordered(np.argsort(-sway)[:LEADING]), score)

@@ -1,0 +1,141 @@
+"""A whole network in closed form, and the directions in which training may move it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import fft, linalg, signal
+
+from decoders.contract import Examples
+from decoders.envelope import bank, pursuit
+from decoders.envelope.decoder import NetworkDecoder
+from decoders.envelope.network import EnvelopeNet
+from decoders.envelope.priors import prior_of
+from features.arrays import Array, evenly, standardised
+from features.errors import InputError
+
+_MOST_WINDOWS, _MOST_SHORT_WINDOWS, _MOST_VALUES = 1000, 3000, 10**8
+# A continuous target is first compared with the power of this many seconds before it.
+_RECENT = 0.25
+_HEAD_PENALTY, _HEAD_STEP = 0.3, 0.15
+_TEMPORAL_DIRECTIONS = 48
+
+
+class Start(NamedTuple):
+    shape: dict[str, Any]
+    """The arguments of the network."""
+    weights: dict[str, torch.Tensor]
+    directions: dict[str, torch.Tensor]
+    """For some weights, (branches, values, directions): steps that each change the branch's
+    output about equally. This is where the input is whitened, in space and in time."""
+
+
+def start(examples: Examples, shape: dict[str, Any]) -> Start:
+    """`shape` holds the network's arguments. The data may allow for fewer branches."""
+    sampling, (count, channels, samples) = examples.sampling, examples.windows.shape
+    taps = bank.taps_of(shape["filter_length"], sampling.sfreq)
+    span = min(round(shape["history"] * sampling.sfreq), samples - taps // 4)
+    most = _MOST_WINDOWS
+    if examples.continuous:
+        span, most = min(span, round(_RECENT * sampling.sfreq)), _MOST_SHORT_WINDOWS
+    most = min(most, max(_MOST_VALUES // (channels * span), 100))
+    examples = examples.subset(evenly(count, most, examples.strata))
+
+    bands = bank.bands(sampling.max_frequency, sampling.stop_bands)
+    if not bands:
+        raise InputError("data.bandstop leaves the network no band to listen to. Narrow it.")
+    freqs = bank.frequencies(taps, sampling.sfreq)
+    probes = [bank.impulse_response(bank.gain(band, freqs, 4), taps, True) for band in bands]
+    signals = pursuit.band_signals(examples, np.array(probes), span)
+    branches = pursuit.pursue(examples, signals, shape["branches"])
+
+    shape = shape | {"branches": len(branches)}
+    network = EnvelopeNet(**shape)
+    spatial = np.array([branch.spatial for branch in branches])
+    spectra = _spectra(examples, spatial, freqs)
+    temporal = [
+        _temporal(bands[branch.band], freqs, spectrum, taps, network.causal)
+        for branch, spectrum in zip(branches, spectra, strict=True)
+    ]
+    # With a higher floor the logarithm is nearly straight, as suits a sum of envelopes.
+    network.floor[:] = 0.5 if examples.continuous else 0.03
+    _set(network.spatial, spatial)
+    _set(network.temporal, np.array([response for response, _ in temporal]))
+    head = _fit_head(network, examples, np.array([branch.strength for branch in branches]))
+
+    few = evenly(len(examples.labels), 300)
+    whiteners = [pursuit.whitening(pursuit.mean_covariance(own[few]), 1e-3)[0] for own in signals]
+    width = max(map(len, whiteners))
+    padded = [np.pad(own, ((0, width - len(own)), (0, 0))).T for own in whiteners]
+    directions = {
+        "spatial": np.array([padded[branch.band] for branch in branches]),
+        "temporal": np.array([own for _, own in temporal]),
+        "head.weight": head,
+    }
+    tensors = {name: torch.tensor(own, dtype=torch.float32) for name, own in directions.items()}
+    return Start(shape, dict(network.state_dict()), tensors)
+
+
+def _set(weights: torch.Tensor, values: Array) -> None:
+    weights.data[:] = torch.tensor(values).reshape(weights.shape)
+
+
+def _spectra(examples: Examples, spatial: Array, freqs: Array) -> Array:
+    """Return the power of each spatially filtered signal, with its variance as the mean."""
+    some = examples.windows.subset(evenly(len(examples.labels), 200))
+    unmixed = np.concatenate([spatial.astype(np.float32) @ some[[i]] for i in range(some.shape[0])])
+    sfreq = examples.sampling.sfreq
+    own, power = signal.welch(unmixed, sfreq, nperseg=min(some.samples, round(sfreq)))
+    total = power.sum(axis=2, keepdims=True, dtype=float)
+    level = (power * np.median(total, axis=0) / np.maximum(total, 1e-30)).mean(axis=0)
+    return np.array([np.interp(freqs, own, row * sfreq / 2) for row in level]) + 1e-20
+
+
+def _temporal(
+    band: bank.Band, freqs: Array, spectrum: Array, taps: int, causal: bool
+) -> tuple[Array, Array]:
+    """Return a branch's impulse response, and its directions."""
+    peak = np.interp(np.linspace(*band, 200), freqs, spectrum).max()
+    # As in a Wiener filter, the gain falls further where other activity is stronger.
+    gains = bank.gain(band, freqs) * np.minimum(1, peak / spectrum)
+    covariance = linalg.toeplitz(fft.irfft(spectrum)[:taps])
+    response = bank.impulse_response(gains, taps, causal)
+    response /= np.sqrt(max(response @ covariance @ response, 1e-12))
+    # Shifted copies can reshape the filter near its band, but hardly reach another source's.
+    shifts = np.arange(taps // 2) - (0 if causal else taps // 4)
+    padded = np.pad(response, taps)
+    copies = np.array([padded[taps - shift : 2 * taps - shift] for shift in shifts])
+    copies *= np.exp(-4 * np.abs(shifts) / taps)[:, np.newaxis] * bank.taper(taps, causal)
+    copies -= copies.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(copies @ covariance @ copies.T)
+    steps = axes / np.sqrt(np.abs(variances) + max(0.1 * variances[-1], 1e-12))
+    return response, copies.T @ steps[:, -_TEMPORAL_DIRECTIONS:]
+
+
+def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Array:
+    """Set the head by ridge regression, and return its directions."""
+    latest = NetworkDecoder(network).features(examples.windows).astype(float)
+    if not examples.calibrated:
+        _set(network.centre, latest.mean(axis=(0, 2)))
+    latest, lags = pursuit.deviations(latest, examples), network.lags
+    # A state lasts, so its envelope is averaged; a target has a time course of its own.
+    profiles = np.eye(lags) if examples.continuous else np.full((lags, 1), 1 / lags)
+    sd = np.maximum((latest @ profiles).std(axis=(0, 2)), 1e-3)[:, np.newaxis]
+    emphasis = (strengths + 1e-9) ** prior_of(examples).emphasis
+    scale = emphasis[:, np.newaxis] / np.sqrt(np.square(emphasis).mean()) / sd
+    x = (latest @ profiles * scale).reshape(len(latest), -1)
+    slopes = pursuit.ridge(x, pursuit.contrasts(examples), _HEAD_PENALTY)
+    weights = slopes.T.reshape(-1, len(sd), profiles.shape[1]) * scale @ profiles.T
+    bias = np.zeros(len(weights))
+    if not examples.continuous:
+        weights *= 2  # from a fit to ±1 to log odds, roughly
+        means = [(x @ slopes)[examples.labels == k].mean(axis=0) for k in set(examples.labels)]
+        bias = -2 * np.mean(means, axis=0)
+    _set(network.head.weight, weights)
+    _set(network.head.bias, bias)
+
+    rows = standardised(latest.swapaxes(1, 2).reshape(-1, len(sd))).reshape(-1, lags, len(sd))
+    variances, axes = np.linalg.eigh(np.einsum("wib,wjb->ij", rows, rows) / rows[:, 0].size)
+    variances = np.abs(variances) + 1e-9
+    steps = (variances + 0.3) ** -0.5 if examples.continuous else variances**0.5 / variances[-1]
+    return _HEAD_STEP * (axes * steps) / sd[..., np.newaxis]

@@ -1,0 +1,43 @@
+"""What a model that learns by gradient descent is told beside its own settings."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from decoders.contract import Fit
+from features.errors import InputError, check_choice
+
+
+@dataclass
+class Schedule:
+    """The `trainer` group. Its keys are explained in conf/trainer/default.yaml."""
+
+    max_epochs: int = 40
+    patience: int = 4
+    steps: int = 25
+    batch_size: int = 64
+    learning_rate: float = 0.01
+    accelerator: str = "auto"
+    resume: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
+        for key, least in (("max_epochs", 0), ("patience", 1), ("steps", 1), ("batch_size", 1)):
+            if getattr(self, key) < least:
+                raise InputError(f"trainer.{key} must be {least} or more.")
+        if not 0 < self.learning_rate < math.inf:
+            raise InputError(f"trainer.learning_rate must be above 0, not {self.learning_rate}.")
+
+
+class Checkpoints(Protocol):
+    """Keeps the state of each fit of one run under a name, and finds it after an interruption."""
+
+    def load(self, name: str) -> bytes | None: ...
+
+    def save(self, name: str, content: bytes) -> None: ...
+
+
+@runtime_checkable
+class Trainable(Protocol):
+    def fit_by(self, schedule: Schedule, checkpoints: Checkpoints | None) -> Fit:
+        """Return the model's `fit`, with these in place of the defaults."""
