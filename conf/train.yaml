@@ -4,12 +4,14 @@ defaults:
   - data: simulated
   - model: baf
   - split: new_subjects
+  - trainer: default
   - tracking: mlflow
   - experiment: brain_state
 
 purpose: ""        # for the predictor's card
 calibration: none  # or subject: centre each person's features on their own unlabelled data
 permutations: 0    # label shuffles for a permutation test; each repeats the cross-validation
+shuffles: 3        # networks trained on shuffled labels, whose patterns the report shows
 seed: 0
 out: ???           # by default a new folder under runs/
 overwrite: false   # whether a finished run in `out` may be replaced

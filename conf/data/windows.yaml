@@ -1,7 +1,10 @@
 # How every source of data is cut into windows. A predictor carries its own.
 channels: null    # such as [Fp1-Fp2,Cz]; by default the brain channels that all recordings have
+exclude: null     # channels to leave out, such as [T7,T8]
 window: 4.0       # seconds
 hop: null         # seconds; by default a quarter of the window
 reference: auto   # none, average, or channels; auto is average for 16 or more scalp electrodes
 highpass: 0.3     # Hz, or null
 notch: [50, 60]   # mains frequencies, removed with their harmonics; or null
+bandstop: null    # bands to remove, in Hz, such as [8,13] or [[0,4],[30,inf]]
+continuous: false # whether to decode the manifest's target, and not its label or events

@@ -12,6 +12,7 @@ from cortiscope.predictor.summary import summary
 from cortiscope.recordings.readers import BRAINVISION_PARTS, READERS
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.folder import is_finished
+from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 
@@ -20,6 +21,10 @@ def run(arguments: Namespace) -> None:
         predictor = load(arguments.predictor)
         if predictor.card.simulated:
             warn("This predictor was trained on simulated data, and says nothing of real people.")
+        if flags := predictor.card.flags:
+            warn(
+                f"This predictor may rely on artefacts ({listed(flags)}). See its training report."
+            )
         opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
         inputs = [Path(arguments.predictor), *(file for own in opened for file in own.files)]
         _check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
@@ -33,7 +38,7 @@ def run(arguments: Namespace) -> None:
 
     if arguments.out:
         write_atomically(Path(arguments.out), csv_bytes(table))
-        print(summary(table, predictor.classes))
+        print(summary(table, predictor))
         print(f"Predictions: {arguments.out}")
     else:
         sys.stdout.buffer.write(csv_bytes(table))

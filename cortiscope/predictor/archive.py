@@ -1,4 +1,4 @@
-"""`predictor.zip`: JSON and arrays, from which only the parts listed here can be built.
+"""`predictor.zip`: JSON, arrays and ONNX, from which only the parts listed here can be built.
 
 A part is a dataclass, stored field by field, so renaming a field changes the format.
 docs/predictors.md describes the format and how to change it.
@@ -18,6 +18,8 @@ from cortiscope.outputs import json_bytes
 from cortiscope.predictor.card import HELD_OUT, Card
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Pipeline
+from decoders.contract import outputs
+from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
 from features.arrays import Array
@@ -37,6 +39,7 @@ PARTS: dict[str, type] = {
     "scaler": Scaler,
     "layers": Layers,
     "kernel_machine": KernelMachine,
+    "network": OnnxDecoder,
 }
 _KINDS = {part: kind for kind, part in PARTS.items()}
 
@@ -48,10 +51,11 @@ class _TooNewError(Exception):
 def dumps(predictor: Predictor) -> bytes:
     """Return the archive. It holds no time stamp, so the same model gives the same bytes."""
     arrays: dict[str, Array] = {}
+    networks: dict[str, bytes] = {}
     document = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    document |= _packed(predictor, "", arrays)
+    document |= _packed(predictor, "", arrays, networks)
     npz = _zipped({f"{name}.npy": _npy(array) for name, array in arrays.items()})
-    return _zipped({"predictor.json": json_bytes(document), "arrays.npz": npz})
+    return _zipped({"predictor.json": json_bytes(document), "arrays.npz": npz, **networks})
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
@@ -66,6 +70,8 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         raise InputError(
             f"{path} comes from a newer version of cortiscope ({error}). Upgrade to use it."
         ) from error
+    except ImportError as error:
+        raise InputError(f"{path} needs the package {error.name}. Install it with pip.") from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be read. Check its permissions.") from error
     except Exception as error:  # Damage shows as any of a dozen exceptions of zip, JSON and NumPy.
@@ -83,7 +89,7 @@ def _loaded(path: Path) -> Predictor:
         if (version := document.pop("format_version")) > FORMAT_VERSION:
             raise _TooNewError(f"format {version}; this one reads up to {FORMAT_VERSION}")
         with np.load(io.BytesIO(archive.read("arrays.npz")), allow_pickle=False) as arrays:
-            predictor = _unpacked(document, arrays)
+            predictor = _unpacked(document, arrays, archive)
     _rehearse(predictor)
     return predictor
 
@@ -99,37 +105,46 @@ def _rehearse(predictor: Predictor) -> None:
     shape = (1, len(pipeline.channels), pipeline.samples)
     noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     for decoder in (predictor.decoder, predictor.baseline):
-        probabilities = decoder.probabilities(decoder.features(noise))
-        if probabilities.shape != (1, len(predictor.classes)) or np.isnan(probabilities).any():
-            raise ValueError("its model gives no probability for each class")
+        found = outputs(decoder, decoder.features(noise), bool(predictor.targets))
+        if found.shape != (1, len(predictor.classes or predictor.targets)) or np.isnan(found).any():
+            raise ValueError("its model gives no value for each class or target")
 
 
-def _packed(value: Any, place: str, arrays: dict[str, Array]) -> Any:
+def _packed(value: Any, place: str, arrays: dict[str, Array], networks: dict[str, bytes]) -> Any:
+    if isinstance(value, bytes):
+        networks[name := place[1:]] = value
+        return {"@file": name}
     if isinstance(value, np.ndarray):
         arrays[place[1:]] = value
         return {"@array": place[1:]}
     if isinstance(value, list):
-        return [_packed(item, f"{place}.{index}", arrays) for index, item in enumerate(value)]
+        return [
+            _packed(item, f"{place}.{index}", arrays, networks) for index, item in enumerate(value)
+        ]
     if type(value) in _KINDS:
         own = {
-            f.name: _packed(getattr(value, f.name), f"{place}.{f.name}", arrays)
+            f.name: _packed(getattr(value, f.name), f"{place}.{f.name}", arrays, networks)
             for f in fields(value)
         }
         return {"@part": _KINDS[type(value)], **own}
     return value
 
 
-def _unpacked(value: Any, arrays: Any) -> Any:
+def _unpacked(value: Any, arrays: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, list):
-        return [_unpacked(item, arrays) for item in value]
+        return [_unpacked(item, arrays, archive) for item in value]
     if isinstance(value, dict) and isinstance(value.get("@array"), str):
         return arrays[value["@array"]]
+    if isinstance(value, dict) and isinstance(value.get("@file"), str):
+        return archive.read(value["@file"])
     if isinstance(value, dict) and isinstance(kind := value.get("@part"), str):
         if kind not in PARTS:
             raise _TooNewError(f"it has a part of the kind {kind!r}")
         if unknown := value.keys() - {"@part", *(field.name for field in fields(PARTS[kind]))}:
             raise _TooNewError(f"its {kind} has the setting {min(unknown)!r}")
-        return PARTS[kind](**{k: _unpacked(v, arrays) for k, v in value.items() if k != "@part"})
+        return PARTS[kind](
+            **{k: _unpacked(v, arrays, archive) for k, v in value.items() if k != "@part"}
+        )
     return value
 
 

@@ -1,7 +1,7 @@
 """What a predictor says of itself."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of time"}
 """What a card's scores were measured on, by its `split_by`."""
@@ -13,13 +13,13 @@ class Card:
     model: str
     simulated: bool
     windows: dict[str, int]
-    """The training windows of each class."""
+    """The training windows of each class or target."""
     amplitude: float | None
     """The median SD of the training recordings, in µV."""
     scores: dict[str, float | None]
     """Out of fold."""
     auc_interval: list[float]
-    baseline_auc: float
+    baseline_auc: float | None
     split_by: str
     subjects: list[str]
     """Each one's `pseudonym`, which shows no name, though a guessed one can be confirmed."""
@@ -27,6 +27,10 @@ class Card:
     """Each one's digest."""
     fingerprint: str
     versions: dict[str, str]
+    correlation_interval: list[float] = field(default_factory=list)
+    baseline_correlation: float | None = None
+    flags: list[str] = field(default_factory=list)
+    """What the review of its training doubted, such as `muscle`."""
 
 
 def pseudonym(subject: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
 from cortiscope.recordings.quality import OK, warn_of_faults
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
-from decoders.contract import Decoder
+from decoders.contract import Decoder, outputs
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -35,6 +35,9 @@ class Predictor:
     decoder: Decoder
     baseline: Decoder
     card: Card
+    targets: list[str] = field(default_factory=list)
+    """The continuous variables that it estimates, if it has no `classes`."""
+    target_units: list[str] = field(default_factory=list)
 
     def predict(
         self,
@@ -58,7 +61,7 @@ class Predictor:
         return self._predict(target, own)
 
     def __repr__(self) -> str:
-        return f"<Predictor {self.card.model}: {', '.join(self.classes)}>"
+        return f"<Predictor {self.card.model}: {', '.join(self.classes or self.targets)}>"
 
     def _predict(
         self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
@@ -72,17 +75,18 @@ class Predictor:
         onsets, qualities, parts = [], [], []
         for batch in self._batches(recording, "Predicting"):
             usable = batch.quality == OK
-            probabilities = np.full((len(usable), len(self.classes)), np.nan)
+            found = np.full((len(usable), len(self.classes or self.targets)), np.nan)
             if usable.any():
                 features = self.decoder.features(batch.windows.subset(usable)) - centre
-                probabilities[usable] = self.decoder.probabilities(features)
+                found[usable] = outputs(self.decoder, features, bool(self.targets))
                 if observe:
                     observe(batch.onsets[usable], features)
             onsets.append(batch.onsets)
             qualities.append(batch.quality)
-            parts.append(probabilities)
+            parts.append(found)
         times = {"onset": np.concatenate(onsets), "duration": self.pipeline.window}
-        decided = decisions(np.concatenate(parts), self.classes)
+        found = np.concatenate(parts)
+        decided = estimates(found, self.targets) if self.targets else decisions(found, self.classes)
         return pd.DataFrame({**times, **decided, "quality": np.concatenate(qualities)})
 
     def _centre(self, recordings: Sequence[Recording]) -> Array | float:
@@ -94,9 +98,10 @@ class Predictor:
                 )
             return 0.0
         if not recordings:
+            states = ", ".join(self.classes or self.targets)
             raise InputError(
                 "This predictor was trained with calibration=subject. Pass --calibrate with "
-                f"recordings of the same person that span the states ({', '.join(self.classes)}) "
+                f"recordings of the same person that span the states ({states}) "
                 "as in training. They need no labels."
             )
         sums, count = [], 0
@@ -151,3 +156,9 @@ def decisions(probabilities: Array, classes: Sequence[str]) -> dict[str, Any]:
     return {"prediction": names} | {
         f"p_{c}": p for c, p in zip(classes, probabilities.T, strict=True)
     }
+
+
+def estimates(values: Array, targets: Sequence[str], column: str = "prediction") -> dict[str, Any]:
+    """Return one column, or with several targets one for each, as in `prediction_<target>`."""
+    names = [column] if len(targets) == 1 else [f"{column}_{name}" for name in targets]
+    return dict(zip(names, values.T, strict=True))

@@ -1,20 +1,31 @@
 """A recording's predictions in a sentence."""
 
-from collections.abc import Sequence
-
 import pandas as pd
 
+from cortiscope.predictor.predictor import Predictor
 from cortiscope.wording import counted, listed
 
 
-def summary(table: pd.DataFrame, classes: Sequence[str]) -> str:
-    said = table["prediction"].dropna()
+def summary(table: pd.DataFrame, predictor: Predictor) -> str:
+    said = table.filter(regex="^prediction").dropna()
     if said.empty:
         return f"None of the {counted(len(table), 'window')} was fit for a prediction."
-    shares = said.value_counts(normalize=True).reindex(classes, fill_value=0.0)
-    ranked = shares.sort_values(ascending=False, kind="stable")
-    text = f"Of {counted(len(said), 'window')}, "
-    text += listed((f"{share:.0%} look like {name}" for name, share in ranked.items()), 8) + "."
+    if predictor.targets:
+        parts = [
+            f"{name} is estimated at {own.min():.3g} to {own.max():.3g} {unit}".strip()
+            for name, unit, own in zip(
+                predictor.targets, predictor.target_units, said.to_numpy().T, strict=True
+            )
+        ]
+    else:
+        shares = said["prediction"].value_counts(normalize=True)
+        ranked = shares.reindex(predictor.classes, fill_value=0.0).sort_values(
+            ascending=False, kind="stable"
+        )
+        parts = [f"{share:.0%} look like {name}" for name, share in ranked.items()]
+    text = (
+        f"{'In' if predictor.targets else 'Of'} {counted(len(said), 'window')}, {listed(parts, 8)}."
+    )
     if unfit := len(table) - len(said):
         text += f" Another {unfit:,} had poor signal and no prediction."
     return text

@@ -37,14 +37,18 @@ def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | No
     rows = [i for i in recording.brain_channels() if recording.channels[i].unit == unit]
     if not rows:
         return None
-    brain = recording.pick(rows)
-    length = brain.source.segments[-1].stop
-    size = min(max(round(_PROBE_SECONDS * brain.sfreq), 2), length)
-    firsts = np.linspace(0, length - size, _PROBES).astype(int)
-    probes = np.concatenate([brain.samples(first, first + size) for first in firsts.tolist()])
-    probes = probes[np.isfinite(probes).all(axis=1)]
-    live = probes[np.ptp(probes, axis=1) > 0]
+    live = probes(recording.pick(rows))
     return float(np.median(live.std(axis=1))) if len(live) else None
+
+
+def probes(recording: Recording) -> Array:
+    """Return a few short stretches of every channel, as rows, less the flat and the broken ones."""
+    length = recording.source.segments[-1].stop
+    size = min(max(round(_PROBE_SECONDS * recording.sfreq), 2), length)
+    firsts = np.linspace(0, length - size, _PROBES).astype(int)
+    rows = np.concatenate([recording.samples(first, first + size) for first in firsts.tolist()])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    return rows[np.ptp(rows, axis=1) > 0]
 
 
 def with_unit(recording: Recording, unit: str | None) -> Recording:

@@ -13,8 +13,14 @@ from features.arrays import Array
 from features.errors import InputError
 
 
-def from_array(name: str, microvolts: Array, sfreq: float, names: Sequence[str]) -> Recording:
-    channels = tuple(Channel(own, "eeg", MICROVOLT, MICROVOLT) for own in names)
+def from_array(
+    name: str, microvolts: Array, sfreq: float, names: Sequence[str], types: Sequence[str] = ()
+) -> Recording:
+    """By default every channel is EEG. One of the type `misc` has no unit."""
+    channels = tuple(
+        Channel(own, kind, "") if kind == "misc" else Channel(own, kind, MICROVOLT, MICROVOLT)
+        for own, kind in zip(names, types or ["eeg"] * len(names), strict=True)
+    )
     return Recording(name, channels, _ArraySource(lambda: microvolts, sfreq, range(len(names))))
 
 

@@ -11,12 +11,14 @@ from pathlib import Path
 
 from cortiscope.recordings.events import annotated_events, read_events
 from cortiscope.recordings.readers import read
-from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.recording import Channel, Event, Recording
 from cortiscope.recordings.tables import Line, number, read_table
+from cortiscope.recordings.targets import find_targets
 from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 
-COLUMNS = ("path", "subject", "label", "events", "session", "start", "stop", "sfreq", "unit")
+_OUTCOMES = ("label", "events", "target")
+COLUMNS = ("path", "subject", *_OUTCOMES, "session", "start", "stop", "sfreq", "unit")
 _SYNONYMS = {"end": "stop", "begin": "start", "fs": "sfreq", "ses": "session"}
 _MOST_FAULTS_SHOWN = 40
 
@@ -32,7 +34,18 @@ class Row:
     start: float
     stop: float
     events: Sequence[Event]
-    """Within `start` and `stop`. A row with a label is one event."""
+    """Within `start` and `stop`. A row with a label or a target is one event."""
+    targets: Sequence[int] = ()
+    """The channels that hold continuous variables."""
+
+    @property
+    def target_channels(self) -> list[Channel]:
+        return [self.recording.channels[index] for index in self.targets]
+
+    def targets_as(self, names: Sequence[str]) -> list[int]:
+        """Return the targets in the order of `names`, if those are theirs, and else as listed."""
+        own = {self.recording.channels[index].name: index for index in self.targets}
+        return [own[name] for name in names] if own.keys() == set(names) else list(self.targets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +63,11 @@ class Study:
         """Each one once, though several rows may share it."""
         return list(dict.fromkeys(row.recording for row in self.rows))
 
+    @property
+    def targets(self) -> dict[str, str]:
+        """The name and unit of each continuous variable, as the first row has them."""
+        return {own.name: own.unit for row in self.rows[:1] for own in row.target_channels}
+
     def refuse(self, more: Sequence[str] = ()) -> None:
         """Raise all the faults together, if there are any."""
         faults = list(dict.fromkeys([*self.faults, *more]))
@@ -61,14 +79,22 @@ class Study:
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
 
-def read_manifest(path: Path) -> Study:
+def read_manifest(path: Path, continuous: bool = False) -> Study:
+    """Take each row's `target` if `continuous`, and otherwise its `label` or `events`."""
     table = read_table(path, COLUMNS)
     has = f"Its columns are: {listed(table.columns)}."
     absent = [name for name in ("path", "subject") if name not in table.columns]
     faults = [f"There is no column {name}. Add it. {has}" for name in absent]
-    if not {"label", "events"} & set(table.columns):
+    if continuous and "target" not in table.columns:
+        absent.append("target")
+        faults.append(f"There is no column target. Add it, with the channels to predict. {has}")
+    if not continuous and not {"label", "events"} & set(table.columns):
         absent.append("label")
-        faults.append(f"There is no column label or events. Add one, with the classes. {has}")
+        remedy = "Add one, with the classes"
+        remedy += ", or train on the target with experiment=kinematics" * (
+            "target" in table.columns
+        )
+        faults.append(f"There is no column label or events. {remedy}. {has}")
     unused = [own for own in COLUMNS if own not in table.columns]
     for name in table.columns:
         meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
@@ -81,7 +107,7 @@ def read_manifest(path: Path) -> Study:
     rows, unread = [], set()
     for line in table.lines:
         found = [line.fault] if line.fault else []
-        if not found and (row := _row(line, path.parent, opener, absent, found)):
+        if not found and (row := _row(line, path.parent, opener, continuous, absent, found)):
             rows.append(row)
         else:
             unread.add(line.cells.get("label", ""))
@@ -94,13 +120,21 @@ def read_manifest(path: Path) -> Study:
 
 
 def _row(
-    line: Line, folder: Path, opener: Callable[..., Recording], absent: list[str], faults: list[str]
+    line: Line,
+    folder: Path,
+    opener: Callable[..., Recording],
+    continuous: bool,
+    absent: list[str],
+    faults: list[str],
 ) -> Row | None:
     """Return the row, or add all that is wrong with it to `faults`."""
-    cells = line.cells
-    faults += [f"Fill in the {n}." for n in ("path", "subject") if n not in (*cells, *absent)]
-    if "label" not in absent and ("label" in cells) == ("events" in cells):
-        faults.append("Fill in either the label or the events.")
+    unused = ("label", "events") if continuous else ("target",)
+    cells = {name: cell for name, cell in line.cells.items() if name not in unused}
+    needed = ["path", "subject"] + ["target"] * continuous
+    faults += [f"Fill in the {n}." for n in needed if n not in (*cells, *absent)]
+    if not continuous and "label" not in absent and ("label" in cells) == ("events" in cells):
+        hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
+        faults.append(f"Fill in either the label or the events.{hint}")
     numbers = {}
     for name in ("start", "stop", "sfreq"):
         try:
@@ -115,13 +149,16 @@ def _row(
         events = [Event(start, stop - start, cells.get("label", ""))]
         if "events" in cells:
             events = _events(cells["events"], folder, recording, start, stop)
+        targets = find_targets(cells["target"], recording) if "target" in cells else []
     except InputError as error:
         faults.append(str(error))
         return None
     if faults or absent:
         return None
     place, session = f"line {line.number}", cells.get("session", "")
-    return Row(place, cells["path"], recording, cells["subject"], session, start, stop, events)
+    return Row(
+        place, cells["path"], recording, cells["subject"], session, start, stop, events, targets
+    )
 
 
 def _located(cell: str, folder: Path) -> Path:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import mne
+import numpy as np
 
 from cortiscope.recordings.names import infer_types
 from cortiscope.recordings.recording import Channel, Event, Recording, Segment
@@ -79,7 +80,10 @@ def _channels(raw: Any) -> tuple[Channel, ...]:
             unit, gain = _MAGNETIC[kind]
             stated = "T/m" if kind == "grad" else "T"
         bad = name in raw.info["bads"]
-        channels.append(Channel(name, str(guessed.get(name, kind)), unit, stated, gain, bad))
+        place = info["loc"][:3]
+        position = tuple(place.tolist()) if np.isfinite(place).all() and place.any() else None
+        kind = str(guessed.get(name, kind))
+        channels.append(Channel(name, kind, unit, stated, gain, bad, position))
     return tuple(channels)
 
 

@@ -6,7 +6,7 @@ samples came from a file or one by one.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _NOTCH_WIDTH = 2.0
+# Deep, since a learnt filter would undo a mild attenuation.
+_STOP_ORDER, _STOP_DECIBELS = 16, 80
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class Pipeline:
     """Mains frequencies, which are removed with their harmonics."""
     window: float
     hop: float
+    stop_bands: list[list[float]] = field(default_factory=list)
+    prompt: bool = False
+    """Whether resampling has minimum phase."""
 
     @property
     def samples(self) -> int:
@@ -50,7 +55,7 @@ class Pipeline:
         return 2 * DELAY_SAMPLES / self.sfreq
 
     def sections(self) -> Array:
-        """Return the high-pass and the notches as second-order sections."""
+        """Return the high-pass, the notches and the stop bands as second-order sections."""
         sections = [np.array([[1.0, 0, 0, 1, 0, 0]])]
         if self.highpass:
             sections.append(
@@ -60,6 +65,13 @@ class Pipeline:
         for line in sorted(lines):
             b, a = signal.iirnotch(line, line / _NOTCH_WIDTH, fs=self.sfreq)
             sections.append(np.r_[b, a][np.newaxis])
+        for low, high in self.stop_bands:
+            edges, kind = ([low, high], "bandstop") if low else (high, "highpass")
+            if high >= self.sfreq / 2:
+                edges, kind = low, "lowpass"
+            sections.append(
+                signal.cheby2(_STOP_ORDER, _STOP_DECIBELS, edges, kind, fs=self.sfreq, output="sos")
+            )
         return np.vstack(sections)
 
 
@@ -128,7 +140,7 @@ class Windower:
         self._rate = montage.recording.sfreq
         self._onsets = iter(onsets)
         self._next = next(self._onsets, None)
-        self._resampler = Resampler(self._rate, pipeline.sfreq)
+        self._resampler = Resampler(self._rate, pipeline.sfreq, pipeline.prompt)
         self._sections = pipeline.sections()
         self._state: Array | None = None
         self._held = np.zeros(len(montage.recording.channels))

@@ -47,6 +47,8 @@ class Channel:
     gain: float = field(default=1.0, repr=False)
     """From the source's numbers to `unit`."""
     bad: bool = False
+    position: tuple[float, ...] | None = field(default=None, repr=False)
+    """In metres, if the file says."""
 
 
 class Source(Protocol):

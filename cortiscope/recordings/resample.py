@@ -3,27 +3,28 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy import signal
+from scipy import fft, interpolate, signal
 
 from features.arrays import Array
+from features.filters import minimum_phase
 
 DELAY_SAMPLES = 16
 """The filter's half-length, at the new rate. It is the same from every rate, equal ones too."""
+_OVERSAMPLING = 32
 
 
 class Resampler:
     """A polyphase filter with memory: the output is the same however the input is cut.
 
     The Kaiser filter is flat up to 0.42 of the new rate, and stops by 80 dB all that would fold
-    to below that.
+    to below that. If `prompt`, it has the same gains at minimum phase: it delays by about 3 samples
+    instead of 16, though not every frequency alike.
     """
 
-    def __init__(self, old: float, new: float) -> None:
+    def __init__(self, old: float, new: float, prompt: bool = False) -> None:
         ratio = Fraction(new / old).limit_denominator(20_000)
         self._up, self._down = ratio.numerator, ratio.denominator
-        half = DELAY_SAMPLES * self._down
-        cutoff = 1 / max(self._up, self._down)
-        taps = np.sinc(cutoff * np.arange(-half, half + 1)) * np.kaiser(2 * half + 1, 8.0)
+        taps = _earliest(self._down) if prompt else _kaiser(self._down, max(self._up, self._down))
         # Each phase passes a constant exactly, or an electrode's offset would become a tone.
         phase = np.arange(len(taps)) % self._up
         self._taps = taps / np.bincount(phase, weights=taps)[phase]
@@ -48,3 +49,16 @@ class Resampler:
 
     def _kept(self) -> int:
         return self._reach + (self._taken - self._reach) % self._down
+
+
+def _kaiser(per_sample: int, per_lobe: int) -> Array:
+    half = DELAY_SAMPLES * per_sample
+    return np.sinc(1 / per_lobe * np.arange(-half, half + 1)) * np.kaiser(2 * half + 1, 8.0)
+
+
+def _earliest(per_sample: int) -> Array:
+    """Sample one and the same curve for every rate, so that each gets the same phases."""
+    prototype = _kaiser(_OVERSAMPLING, _OVERSAMPLING)
+    response = minimum_phase(np.abs(fft.rfft(prototype, 2**16)))[: len(prototype)]
+    curve = interpolate.CubicSpline(np.linspace(0, 1, len(response)), response)
+    return np.asarray(curve(np.linspace(0, 1, 2 * DELAY_SAMPLES * per_sample + 1)))

@@ -37,6 +37,15 @@ def basis_sections(
     if (projection := projection_of(predictor.decoder)) is None:
         return []
     caveat = _caveat(predictor.card.simulated, examples)
+    kind = "cosine" if projection.decomposition == "cosine" else projection.wavelet
+    tiling = Section(
+        "How does the basis divide the spectrum?",
+        f"{counted(len(projection.nodes), 'band')} ({kind}), the same on every channel. Narrow "
+        "bands resolve frequency, and wide ones time. Neighbouring bands overlap.",
+        [_tiling(projection, caveat)],
+    )
+    if examples.continuous:
+        return [tiling]
     features = features_of(predictor.decoder, examples, np.arange(len(examples.labels)))
     patterns = importance.patterns(features, predictor.decoder.probabilities(features))
     bands = [name for name, (lo, _) in BANDS.items() if lo < examples.sampling.max_frequency]
@@ -46,7 +55,6 @@ def basis_sections(
         folds,
         examples,
     )
-    kind = "cosine" if projection.decomposition == "cosine" else projection.wavelet
     return [
         Section(
             "Which features matter?",
@@ -63,21 +71,16 @@ def basis_sections(
             "retraining. The model compares bands, so one may matter as the yardstick for another.",
             [_reliance(bands, without, auc, examples.sampling.max_frequency, caveat)],
         ),
-        Section(
-            "How does the basis divide the spectrum?",
-            f"{counted(len(projection.nodes), 'band')} ({kind}), the same on every channel. Narrow "
-            "bands resolve frequency, and wide ones time. Neighbouring bands overlap.",
-            [_tiling(projection, caveat)],
-        ),
+        tiling,
     ]
 
 
 def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
-    if (projection := projection_of(predictor.decoder)) is None:
+    if (projection := projection_of(predictor.decoder)) is None or predictor.targets:
         return []
     examples, hop = results.cohort.examples, predictor.pipeline.hop
-    decoded = results.probabilities.argmax(axis=1)
+    decoded = results.outputs.argmax(axis=1)
     members = results.cohort.table.groupby("subject").indices
     right = {name: (decoded == examples.labels)[own].mean() for name, own in members.items()}
     ranked = sorted(right, key=right.__getitem__)

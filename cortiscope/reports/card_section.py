@@ -22,12 +22,20 @@ def card_section(predictor: Predictor) -> Section:
     filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
     if pipeline.notch:
         filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
-    scores = (
-        f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
-        f"AUC {score(card.scores['auc'], card.auc_interval)}, "
-        f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
-        f"Band power: AUC {score(card.baseline_auc)}"
-    )
+    filters += [f"no {low:g} to {high:g} Hz" for low, high in pipeline.stop_bands]
+    scores = f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+    if predictor.targets:
+        scores += (
+            f"correlation {score(card.scores['correlation'], card.correlation_interval)}, "
+            f"R² {score(card.scores['r2'])}. "
+            f"Band power: correlation {score(card.baseline_correlation)}"
+        )
+    else:
+        scores += (
+            f"AUC {score(card.scores['auc'], card.auc_interval)}, "
+            f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
+            f"Band power: AUC {score(card.baseline_auc)}"
+        )
     rows = [
         ["Purpose", card.purpose],
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
@@ -36,6 +44,7 @@ def card_section(predictor: Predictor) -> Section:
             f"{people}, {recordings}. Windows: {windows}",
         ],
         ["Scores", scores],
+        *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
         ["Calibration", calibration],
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {reference}"],
         [

@@ -5,6 +5,15 @@ from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+SCORE_NAMES = {
+    "auc": "AUC",
+    "balanced_accuracy": "balanced accuracy",
+    "accuracy": "accuracy",
+    "kappa": "Cohen's kappa",
+    "correlation": "correlation",
+    "r2": "R²",
+}
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -47,5 +56,5 @@ def score(value: float | None, interval: Sequence[float | None] = ()) -> str:
     if value is None or value != value:
         return "–"
     if interval and all(end is not None and end == end for end in interval):
-        return f"{value:.2f} ({interval[0]:.2f} to {interval[1]:.2f})"
-    return f"{value:.2f}"
+        return f"{value:z.2f} ({interval[0]:z.2f} to {interval[1]:z.2f})"
+    return f"{value:z.2f}"

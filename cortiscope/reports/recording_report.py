@@ -12,7 +12,7 @@ from cortiscope.predictor.summary import summary
 from cortiscope.recordings.recording import Recording
 from cortiscope.reports import heat_map
 from cortiscope.reports.card_section import card_section
-from cortiscope.reports.drawing import CHANCE, UNUSABLE, class_colours, drawn, figure, short
+from cortiscope.reports.drawing import CHANCE, MODEL, UNUSABLE, class_colours, drawn, figure, short
 from cortiscope.reports.page import Section, render
 from features.arrays import Array
 
@@ -31,33 +31,55 @@ def recording_report(
     caveat, classes = ", ".join(badges), predictor.classes
     column = bins.index(table["onset"].to_numpy())
     columns = int(column.max()) + 1
-    binned = table[[f"p_{name}" for name in classes]].groupby(column).mean()
-    probabilities = binned.reindex(range(columns)).to_numpy()
+    binned = (
+        table.filter(regex="^prediction" if predictor.targets else "^p_").groupby(column).mean()
+    )
+    values = binned.reindex(range(columns)).to_numpy()
 
-    # A window is drawn at its middle.
+    # A state is drawn at its window's middle, and a target at the end.
     seconds, unit = heat_map.time_unit(recording.duration)
-    first = (predictor.pipeline.window - predictor.pipeline.hop) / 2
+    first = predictor.pipeline.window / (1 if predictor.targets else 2) - predictor.pipeline.hop / 2
     edges = (first + bins.width * np.arange(columns + 1)) / seconds
     axis = f"Time ({unit})"
     averaged = f"Each column averages {bins.width:g} s." * bool(bins.width > predictor.pipeline.hop)
+    title, finding = f"Predictions for {Path(recording.name).name}", summary(table, predictor)
+    if predictor.targets:
+        picture = _estimates(values, edges, axis, predictor, caveat)
+        course = Section(
+            "What is estimated, and when?", f"Grey marks poor signal. {averaged}", [picture]
+        )
+        return render(title, finding, badges, notes, [course, card_section(predictor)])
     sections = [
         Section(
             "Which state, and when?",
             "The predictor must choose among the states that it was trained on, even where none "
             "applies, and takes each to be equally likely beforehand. Grey marks poor signal. "
             + averaged,
-            [_probabilities(probabilities, edges, axis, classes, caveat)],
+            [_probabilities(values, edges, axis, classes, caveat)],
         )
     ]
     if (projection := heat_map.projection_of(predictor.decoder)) is not None:
-        states = np.where(np.isnan(probabilities[:, 0]), np.nan, probabilities.argmax(axis=1))
+        states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
         timeline = heat_map.Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
         sections += heat_map.heat_map_sections(predictor, projection, timeline, averaged, caveat)
-    title = f"Predictions for {Path(recording.name).name}"
-    return render(
-        title, summary(table, classes), badges, notes, [*sections, card_section(predictor)]
-    )
+    return render(title, finding, badges, notes, [*sections, card_section(predictor)])
+
+
+@drawn("Each estimate over time")
+def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
+    names = predictor.targets[:_MOST_PANELS]
+    own = figure(1.0 + 1.3 * len(names), caveat)
+    panels = own.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    for axes, name, unit, course in zip(
+        panels, names, predictor.target_units, values.T, strict=False
+    ):
+        poor, whole = np.repeat(np.isnan(course), 2), axes.get_xaxis_transform()
+        axes.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, poor, color=UNUSABLE, transform=whole)
+        axes.plot((edges[1:] + edges[:-1]) / 2, course, color=MODEL)
+        axes.set(title=short(name, 60), ylabel=short(unit))
+    panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
+    return own
 
 
 @drawn("The probability of each state over time")

@@ -7,6 +7,7 @@ from typing import Any
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section, render
+from cortiscope.runs.results import headline_of
 from cortiscope.wording import counted, listed
 
 # Resampling fewer groups than this gives intervals that are too narrow to decide anything.
@@ -32,26 +33,42 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
 
 
 def finding(metrics: dict[str, Any]) -> str:
+    if "branches" not in metrics:
+        return _score(metrics)
+    if flags := metrics["flags"]:
+        return f"{_score(metrics)} It may rely on artefacts: {listed(flags)}."
+    return f"{_score(metrics)} No branch that matters is flagged as an artefact."
+
+
+def _score(metrics: dict[str, Any]) -> str:
     opening = f"In {_population(metrics)}, the model"
     if metrics["calibration"] == "subject":
         opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
-    if math.isnan(metrics["auc"]):
-        return f"{opening} was right in {metrics['accuracy']:.0%} of windows, all of one class."
-    classes, baseline = metrics["classes"], metrics["baseline"]
-    task = " from ".join(classes) if len(classes) == 2 else f"{listed(classes, 6)} apart"
-    low, high = metrics["intervals"]["auc"]
-    result = f"{opening} told {task} with an AUC of {metrics['auc']:.2f}"
+    key, baseline = headline_of(metrics), metrics["baseline"]
+    if key == "correlation":
+        names, level = list(metrics["targets"]), 0.0
+        if math.isnan(metrics[key]):
+            return f"{opening} could not be scored, as a target is constant."
+        task = f"followed {listed(names, 6)} with a {'mean ' * (len(names) > 1)}correlation"
+    else:
+        names, level = metrics["classes"], 0.5
+        if math.isnan(metrics[key]):
+            return f"{opening} was right in {metrics['accuracy']:.0%} of windows, all of one class."
+        told = " from ".join(names) if len(names) == 2 else f"{listed(names, 6)} apart"
+        task = f"told {told} with an AUC"
+    low, high = metrics["intervals"][key]
+    result = f"{opening} {task} of {metrics[key]:.2f}"
     # Blocks of one recording are not independent, so their interval supports no verdict.
     if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
-        return f"{result}; chance is 0.50, and band power reached {baseline['auc']:.2f}."
-    chance = "above chance" if low > 0.5 else "not clearly above chance"
-    least, most = baseline["auc_gain_interval"]
+        return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."
+    chance = "above chance" if low > level else "not clearly above chance"
+    least, most = baseline[f"{key}_gain_interval"]
     rival = (
         "better than" if least > 0 else "worse than" if most < 0 else "not clearly different from"
     )
     return (
         f"{result} (95% interval {low:.2f} to {high:.2f}): {chance}, "
-        f"and {rival} plain band power ({baseline['auc']:.2f})."
+        f"and {rival} plain band power ({baseline[key]:.2f})."
     )
 
 

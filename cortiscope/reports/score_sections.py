@@ -1,4 +1,4 @@
-"""How well a classifier did: against chance and the baseline, by class, and by subject."""
+"""How well a model did: against chance and the baseline, by class, and by subject."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,82 +19,86 @@ from cortiscope.reports.drawing import (
     figure,
     short,
 )
-from cortiscope.reports.page import Section, score
-from cortiscope.runs.results import Results
+from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.reports.target_sections import target_sections
+from cortiscope.runs.results import Results, headline_of
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 
-_NAMES = {
-    "auc": "AUC",
-    "balanced_accuracy": "Balanced accuracy",
-    "accuracy": "Accuracy",
-    "kappa": "Cohen's kappa",
-}
 _MOST_NAMES_ON_AN_AXIS = 50
 
 
 def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
     caveat = ", ".join(caveats(metrics["simulated"], metrics["calibration"] == "subject"))
-    errors = _errors(results, np.array(metrics["confusion"]), caveat)
+    key, keys = headline_of(metrics), list(metrics["intervals"])
     per_subject = [
-        [
-            name,
-            f"{own['windows']:,}",
-            *(score(own[key]) for key in _NAMES),
-            score(own["baseline_auc"]),
-        ]
+        [name, f"{own['windows']:,}", *(score(own[k]) for k in (*keys, f"baseline_{key}"))]
         for name, own in metrics["subjects"].items()
     ]
-    pooled = [_overall(metrics, caveat), Section("Where does it err?", pictures=[errors])]
+    if "targets" in metrics:
+        details = target_sections(results, metrics, caveat)
+    else:
+        errors = _errors(results, np.array(metrics["confusion"]), caveat)
+        details = [Section("Where does it err?", pictures=[errors])]
+    pooled = [_overall(metrics, caveat), *details]
     if len(per_subject) == 1:
         return pooled
     return [
         *pooled,
         Section(
             "Does it work for everyone?",
-            "Each subject's own windows, scored alone. An AUC within one subject ignores the "
+            "Each subject's own windows, scored alone. A score within one subject ignores the "
             "offsets between subjects, so it is often higher than the pooled one.",
-            [_subjects(metrics["subjects"], len(metrics["classes"]), caveat)],
+            [_subjects(metrics["subjects"], len(metrics.get("classes", [])), caveat)],
         ),
         Section(
             "Scores of each subject",
-            header=["Subject", "Windows", *_NAMES.values(), "Band-power AUC"],
+            header=["Subject", "Windows", *map(_name, keys), f"Band-power {SCORE_NAMES[key]}"],
             rows=per_subject,
             folded=True,
         ),
     ]
 
 
+def _name(key: str) -> str:
+    return SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
+
+
 def _overall(metrics: dict[str, Any], caveat: str) -> Section:
-    sizes = np.sum(metrics["confusion"], axis=1)
-    chance = {
-        "auc": "0.50",
-        "balanced_accuracy": f"{1 / len(sizes):.2f}",
-        "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
-        "kappa": "0.00",
-    }
+    main, chance = headline_of(metrics), {"correlation": "0.00", "r2": "0.00 (always the mean)"}
+    text = "R² is the share of the target's variance that is explained. "
+    if main == "auc":
+        sizes = np.sum(metrics["confusion"], axis=1)
+        chance = {
+            "auc": "0.50",
+            "balanced_accuracy": f"{1 / len(sizes):.2f}",
+            "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
+            "kappa": "0.00",
+        }
+        text = (
+            "The AUC is the chance that a window of one state is ranked above a window of another. "
+        )
+    elif len(metrics["targets"]) > 1:
+        text += "Scores are means over the targets. "
     sides = (metrics, metrics["baseline"])
     rows = [
-        [name, *(score(side[key], side["intervals"][key]) for side in sides), chance[key]]
-        for key, name in _NAMES.items()
+        [_name(key), *(score(side[key], side["intervals"][key]) for side in sides), chance[key]]
+        for key in chance
     ]
-    text = (
-        "The AUC is the chance that a window of one state is ranked above a window of another. "
-        f"Scores pool {counted(metrics['windows']['used'], 'window')}"
-    )
+    text += f"Scores pool {counted(metrics['windows']['used'], 'window')}"
     if "folds" in metrics:
         text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics['split_by']}"
     if (resampled := metrics["resampled"])["count"] > 1:
         text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
-    text += (
-        ". The baseline is a logistic regression on log band power, trained on the same windows."
-    )
+    kind = "logistic" if main == "auc" else "ridge"
+    text += f". The baseline is a {kind} regression on log band power, trained on the same windows."
     if left_out := [f"{n:,} {fault}" for fault, n in metrics["windows"]["left_out"].items() if n]:
         text += f" Windows left out: {listed(left_out)}."
     if test := metrics.get("permutation"):
+        null = test[f"null_{main}"]
         text += (
-            f" With the labels shuffled {counted(len(test['null_auc']), 'time')}, the AUC reached "
-            f"at most {max(test['null_auc']):.2f} (p = {test['p_value']:.3g})."
+            f" With the labels shuffled {counted(len(null), 'time')}, the {SCORE_NAMES[main]} "
+            f"reached at most {max(null):.2f} (p = {test['p_value']:.3g})."
         )
     header = [caveat, "Model", "Band power", "Chance"]
     return Section("How good is it?", text, header=header, rows=rows)
@@ -113,12 +117,12 @@ def _errors(results: Results, confusion: Array, caveat: str) -> Figure:
 def _roc(axes: Axes, results: Results, classes: Sequence[str]) -> None:
     labels, binary = results.cohort.examples.labels, len(classes) == 2
     curves = [
-        (1, results.probabilities, MODEL, "Model"),
+        (1, results.outputs, MODEL, "Model"),
         (1, results.baseline, BASELINE, "Band power"),
     ]
     if not binary:
         colours = class_colours(len(classes))
-        curves = [(k, results.probabilities, colours[k], name) for k, name in enumerate(classes)]
+        curves = [(k, results.outputs, colours[k], name) for k, name in enumerate(classes)]
     lines, names = axes.plot([0, 1], [0, 1], ":", color=CHANCE), ["Chance"]
     for k, probabilities, colour, name in curves:
         if 0 < (labels == k).mean() < 1:
@@ -146,9 +150,9 @@ def _confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
 
 @drawn("Each subject's score, beside the baseline and chance")
 def _subjects(subjects: dict[str, dict[str, float]], classes: int, caveat: str) -> Figure:
-    # A subject with one label has no AUC.
-    key = "accuracy" if any(np.isnan(own["auc"]) for own in subjects.values()) else "auc"
-    chance = 0.5 if key == "auc" else 1 / classes
+    key, chance = ("auc", 0.5) if classes else ("correlation", 0.0)
+    if classes and any(np.isnan(own["auc"]) for own in subjects.values()):
+        key, chance = "accuracy", 1 / classes  # A subject with one label has no AUC.
     names = sorted(subjects, key=lambda name: subjects[name][key])
     model, rival = (np.array([subjects[n][k] for n in names]) for k in (key, f"baseline_{key}"))
     own = figure(3.2, caveat)
@@ -158,12 +162,16 @@ def _subjects(subjects: dict[str, dict[str, float]], classes: int, caveat: str) 
     axes.plot(places, rival, "s", color=BASELINE, markerfacecolor="white", label="Band power")
     axes.axhline(chance, linestyle=":", color=CHANCE, label="Chance")
     named = names if len(names) <= _MOST_NAMES_ON_AN_AXIS else []
+    lowest = np.nanmin([0, *model, *rival])
     upright = sum(len(name) + 1 for name in named) > 80
     axes.set_xticks(
         places[: len(named)], [short(name, 16) for name in named], rotation=90 * upright
     )
     axes.set(
-        xlabel="Subject", ylabel=_NAMES[key], xlim=(-0.7, len(names) - 0.3), ylim=(-0.03, 1.04)
+        xlabel="Subject",
+        ylabel=_name(key),
+        xlim=(-0.7, len(names) - 0.3),
+        ylim=(lowest - 0.03, 1.04),
     )
     axes.set_title(f"{(model > chance).sum()} of {len(names)} score above chance")
     axes.legend(loc="lower right", ncols=3)

@@ -26,6 +26,37 @@ def unknown_classes(study: Study, classes: Sequence[str]) -> Iterator[str]:
             )
 
 
+def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
+    """`units` holds that of each target that is expected."""
+    for row in study.rows:
+        own = [row.recording.channels[index] for index in row.targets_as(list(units))]
+        names = listed(channel.name for channel in own)
+        moved = [c.name for c, name in zip(own, units, strict=False) if name != c.name in units]
+        if len(own) != len(units) or moved:
+            yield (
+                f"{row.place}: The target is {names}, where {listed(units)} is expected. "
+                "Give every row the same variables."
+            )
+        elif [channel.unit for channel in own] != list(units.values()):
+            found, wanted = (
+                [u or "no unit" for u in us] for us in ([c.unit for c in own], units.values())
+            )
+            yield (
+                f"{row.place}: The target {names} is in {listed(found)}, where {listed(wanted)} "
+                "is expected. Export the recordings alike."
+            )
+
+
+def targets_as_inputs(study: Study, pipeline: Pipeline) -> Iterator[str]:
+    for row in study.rows:
+        picks = row.recording.derivation([*pipeline.channels, *pipeline.reference]).picks
+        if both := [row.recording.channel_names[i] for i in row.targets if i in picks]:
+            yield (
+                f"{row.place}: The target {listed(both)} is also an input, so the model would only "
+                "copy it. Take it out of data.channels and data.reference, or correct the target."
+            )
+
+
 def too_short(study: Study, window: float) -> Iterator[str]:
     for row in study.rows:
         # An event with no duration marks where one window begins.

@@ -14,9 +14,11 @@ from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.pipeline import Montage, Pipeline, batches
 from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
+from cortiscope.recordings.targets import values_before
 from cortiscope.wording import counted
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
+from features.arrays import Array
 from features.errors import InputError, warn
 
 _COLUMNS = ["path", "subject", "session", "digest", "row", "event", "onset", "label", "first"]
@@ -31,6 +33,7 @@ class Cohort:
     """The number of windows with each fault."""
     fingerprint: str
     simulated: bool
+    target_units: list[str]
 
 
 def digests_of(study: Study) -> dict[Recording, str]:
@@ -44,6 +47,7 @@ def cut(
     classes: Sequence[str],
     calibrated: bool,
 ) -> Cohort:
+    """`classes` are the names of the targets, if the study has those."""
     montages = {recording: Montage(pipeline, recording) for recording in digests}
     qualities: dict[str, Counter[str]] = defaultdict(Counter)
     faults: dict[str, Counter[str]] = defaultdict(Counter)
@@ -75,16 +79,39 @@ def cut(
         )
 
     table = pd.DataFrame(records, columns=_COLUMNS)
+    if study.targets:
+        labels = _target_values(study, table, classes, pipeline.window)
+        known = np.isfinite(labels).all(axis=1)
+        if not known.any():
+            raise InputError(f"{study.name}: the target is missing throughout. Check its channel.")
+        for path, count in table.loc[~known, "path"].value_counts().items():
+            warn(f"{path}: {counted(count, 'window')} left out, as the target is missing there.")
+            qualities[path]["missing"] += count
+        table, labels = table[known].reset_index(drop=True), labels[known]
+    else:
+        labels = table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int)
+    stop_bands = tuple((low, high) for low, high in pipeline.stop_bands)
     examples = Examples(
         windows=SlidingWindows(np.hstack(pieces), table["first"].to_numpy(), pipeline.samples),
-        labels=table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int),
+        labels=labels,
         classes=tuple(classes),
         layout=_layout(table, pipeline),
-        sampling=Sampling(pipeline.sfreq, pipeline.max_frequency),
+        sampling=Sampling(pipeline.sfreq, pipeline.max_frequency, stop_bands, pipeline.prompt),
         calibrated=calibrated,
     )
     left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in REASONS}
-    return Cohort(examples, table, left_out, _fingerprint(study, digests), study.simulated)
+    first = study.rows[0]
+    units = [first.recording.channels[index].unit for index in first.targets_as(classes)]
+    return Cohort(examples, table, left_out, _fingerprint(study, digests), study.simulated, units)
+
+
+def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], window: float) -> Array:
+    values = np.empty((len(table), len(names)))
+    for number, index in table.groupby("row").indices.items():
+        row, ends = study.rows[number], table["onset"].to_numpy()[index] + window
+        for column, channel in enumerate(row.targets_as(names)):
+            values[index, column] = values_before(row.recording, channel, ends)
+    return values
 
 
 def _windows(
@@ -126,6 +153,7 @@ def _fingerprint(study: Study, digests: dict[Recording, str]) -> str:
             row.subject,
             row.session,
             row.events,
+            *row.targets,
         )
         for row in study.rows
     ]

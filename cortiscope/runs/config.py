@@ -9,6 +9,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.utils import get_class
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
 T = TypeVar("T")
@@ -46,14 +47,17 @@ class TrainConfig(RunConfig):
     purpose: str = ""
     calibration: str = "none"
     permutations: int = 0
+    trainer: Schedule = field(default_factory=Schedule)
+    shuffles: int = 3
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("calibration", self.calibration, ("none", "subject"))
         if self.split.folds is not None and self.split.folds < 2:
             raise InputError(f"split.folds must be 2 or more, not {self.split.folds}.")
-        if self.permutations < 0:
-            raise InputError(f"permutations must be 0 or more, not {self.permutations}.")
+        for key in ("permutations", "shuffles"):
+            if getattr(self, key) < 0:
+                raise InputError(f"{key} must be 0 or more, not {getattr(self, key)}.")
 
 
 @dataclass
@@ -87,6 +91,8 @@ def recorded(config: RunConfig) -> dict[str, Any]:
     for holder, key in ((kept["data"], "path"), (kept, "predictor")):
         if key in holder:
             holder[key] = str(Path(holder[key]).expanduser().absolute())
+    if "trainer" in kept:
+        kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.
     kept["overwrite"] = False  # A repeat must not replace the run that it repeats.
     kept["tracking"]["uri"] = without_password(config.tracking.uri)
     return kept

@@ -7,6 +7,7 @@ from typing import Any
 
 from cortiscope.recordings.manifest import Study, read_manifest
 from cortiscope.simulate.brain_state import simulate_study
+from cortiscope.simulate.sources import simulate_movement
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 
@@ -19,6 +20,9 @@ class Data:
     reference: Any = "auto"
     highpass: float | None = 0.3
     notch: Any = field(default_factory=lambda: [50, 60])
+    exclude: Any = None
+    bandstop: Any = None
+    continuous: bool = False
 
     def __post_init__(self) -> None:
         for key in ("window", "hop"):
@@ -33,6 +37,8 @@ class Data:
             raise InputError(f"data.notch must be 50, 60, [50,60] or null, not {self.notch}.")
         if self.channels is not None:
             self.channels = _names("channels", self.channels)
+        self.exclude = _names("exclude", self.exclude) if self.exclude not in (None, []) else None
+        self.bandstop = _bands(self.bandstop) if self.bandstop not in (None, []) else None
         if self.reference not in (None, "none", "auto", "average"):
             self.reference = _names("reference", self.reference)
 
@@ -52,7 +58,8 @@ class ManifestData(Data):
     rename: dict[str, str] | None = None
 
     def study(self) -> Study:
-        study, names = read_manifest(Path(self.path).expanduser()), self.rename or {}
+        study = read_manifest(Path(self.path).expanduser(), self.continuous)
+        names = self.rename or {}
         renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
         present = {name for recording in renamed.values() for name in recording.channel_names}
         if unused := [old for old, new in names.items() if new not in present]:
@@ -73,7 +80,42 @@ class SimulatedData(Data):
             raise InputError(
                 "data.subjects and data.seconds must be 1 or more, and data.seed 0 or more."
             )
+        if self.continuous:
+            raise InputError(
+                "data=simulated has no target. Use data=simulated_movement, or your own manifest."
+            )
         return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
+
+
+@dataclass
+class SimulatedMovement(Data):
+    seconds: float = 300.0
+    targets: int = 1
+    rivals: float = 2.0
+    noise: float = 1.0
+    seed: int = 0
+
+    def study(self) -> Study:
+        if self.seconds < 10 or self.targets < 1 or min(self.rivals, self.noise, self.seed) < 0:
+            raise InputError(
+                "data.seconds must be 10 or more, data.targets 1 or more, and data.rivals, "
+                "data.noise and data.seed 0 or more."
+            )
+        if not self.continuous:
+            raise InputError("data=simulated_movement has no classes. Use data=simulated.")
+        return simulate_movement(self.seconds, self.targets, self.rivals, self.noise, self.seed)
+
+
+def _bands(value: Any) -> list[list[float]]:
+    nested = isinstance(value, list) and isinstance(value[0], list)
+    bands = value if nested else [value]
+    for band in bands:
+        numbers = isinstance(band, list) and all(isinstance(hz, int | float) for hz in band)
+        if not (numbers and len(band) == 2 and 0 <= band[0] < band[1]):
+            raise InputError(
+                f"data.bandstop must be bands in Hz, as in [8,13] or [[0,4],[30,inf]], not {value}."
+            )
+    return [[float(hz) for hz in band] for band in bands]
 
 
 def _names(key: str, value: Any) -> list[str]:

@@ -1,6 +1,6 @@
 """An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from cortiscope.runs.results import Results
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration
 from cortiscope.wording import listed
+from decoders.contract import outputs
 from decoders.validation import features_of
 from features.errors import InputError, warn
 
@@ -25,34 +26,43 @@ from features.errors import InputError, warn
 def evaluate(config: EvaluateConfig) -> Outcome:
     predictor, data = load(config.predictor), build(config.data)
     pipeline = predictor.pipeline
+    continuous = bool(predictor.targets)
+    own_values = vars(pipeline) | {"continuous": continuous}
     for key in (field.name for field in fields(Data)):
-        if getattr(data, key) not in (getattr(Data(), key), getattr(pipeline, key)):
+        if getattr(data, key) not in (getattr(Data(), key), own_values.get(key)):
             warn(f"data.{key} has no effect here, since the predictor carries its own.")
-    study = data.study()
+    study = replace(data, continuous=continuous).study()
     if study.simulated and any(checks.unusable_channels(study, pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "
             "Give your recordings with data=manifest data.path=FILE."
         )
+    units = dict(zip(predictor.targets, predictor.target_units, strict=True))
     study.refuse(
         [
             *checks.unusable_channels(study, pipeline),
             *checks.too_short(study, pipeline.window),
             *checks.contradictory_events(study, pipeline.window),
-            *checks.unknown_classes(study, predictor.classes),
+            *(
+                checks.unlike_targets(study, units)
+                if continuous
+                else checks.unknown_classes(study, predictor.classes)
+            ),
         ]
     )
+    study.refuse([*checks.targets_as_inputs(study, pipeline)])
     digests = digests_of(study)
     for recording in digests:
         predictor.check_amplitude(Montage(pipeline, recording).recording)
-    cohort = cut(study, pipeline, digests, predictor.classes, predictor.calibration == "subject")
+    names = predictor.classes or predictor.targets
+    cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject")
     check_calibration(study.name, cohort)
     seen = _seen_in_training(cohort, predictor.card)
 
     examples = cohort.examples
     everything = np.arange(len(examples.labels))
     own, rival = (
-        decoder.probabilities(features_of(decoder, examples, everything))
+        outputs(decoder, features_of(decoder, examples, everything), continuous)
         for decoder in (predictor.decoder, predictor.baseline)
     )
     results = Results(cohort, own, rival)

@@ -28,7 +28,15 @@ _HYDRA = (
     "hydra/job_logging=none",
     "hydra/hydra_logging=none",
 )
-_TEXT_KEYS = ("data.path", "out", "predictor", "purpose", "tracking.uri", "tracking.experiment")
+_TEXT_KEYS = (
+    "data.path",
+    "out",
+    "predictor",
+    "purpose",
+    "tracking.uri",
+    "tracking.experiment",
+    "trainer.resume",
+)
 
 
 def config_folder() -> Path:

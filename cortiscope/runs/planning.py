@@ -1,10 +1,12 @@
 """Settling a study's channels, reference and rate into the pipeline that its predictor carries."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cortiscope.recordings import quality
+from cortiscope.recordings.bandwidth import bandwidth
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.matching import ChannelIndex
 from cortiscope.recordings.names import display_name, is_scalp_montage, is_scalp_pair, modern
@@ -14,7 +16,7 @@ from cortiscope.recordings.units import MICROVOLT
 from cortiscope.runs import checks
 from cortiscope.runs.data import Data
 from cortiscope.wording import listed
-from decoders.contract import Model
+from decoders.contract import Model, Sampling
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -28,7 +30,7 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
     if fault := next(checks.unusable_channels(study, _named_reference(data)), None):
         yield f"{fault} Or correct data.reference: auto, none, average, or channels."
     for row in study.rows if data.channels is None else []:
-        if not row.recording.brain_channels():
+        if not set(row.recording.brain_channels()) - set(row.targets):
             yield (
                 f"{row.place}: {row.path} has no brain channel among "
                 f"{listed(row.recording.channel_names)}. Name the inputs in data.channels."
@@ -37,7 +39,7 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
 
 def plan(study: Study, data: Data, model: Model) -> Pipeline:
     recordings = study.recordings
-    channels = data.channels or _common_channels(recordings)
+    channels = _without_excluded(data.channels or _common_channels(study), data, study)
     _check_distinct(channels, recordings[0])
     channels = _without_dead(study, channels, data.window)
     if len(named := _named_reference(data)) == 1:  # An electrode against itself is no signal.
@@ -55,7 +57,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
     ]
     reference = _reference(data, electrodes, scalp)
-    sampling = model.sampling(min(own.sfreq for own in derived), scalp)
+    sampling = _sampling(model.sampling(min(own.sfreq for own in derived), scalp), derived)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],
@@ -67,10 +69,51 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         notch=[float(hz) for hz in data.mains],
         window=data.window,
         hop=data.hop or data.window / 4,
+        stop_bands=_stop_bands(data, sampling),
+        prompt=sampling.prompt,
     )
     _check_times(pipeline)
-    study.refuse(list(checks.unusable_channels(study, pipeline)))
+    study.refuse([*checks.unusable_channels(study, pipeline)])
+    study.refuse([*checks.targets_as_inputs(study, pipeline)])
     return pipeline
+
+
+def _sampling(wanted: Sampling, recordings: Sequence[Recording]) -> Sampling:
+    """Leave out what most recordings' own low-pass has emptied: it holds only noise to fit."""
+    if not wanted.widest:
+        return wanted
+    highest = float(np.quantile([bandwidth(own) for own in recordings], 0.75, method="higher"))
+    if highest > 0.8 * wanted.max_frequency:
+        return wanted
+    sfreq = min(wanted.sfreq, 32.0 * np.ceil(2.5 * highest / 32))
+    return replace(wanted, sfreq=float(sfreq), max_frequency=highest)
+
+
+def _stop_bands(data: Data, sampling: Sampling) -> list[list[float]]:
+    nyquist, bands = sampling.sfreq / 2, []
+    for low, high in [*(data.bandstop or []), *sampling.stop_bands]:
+        if low == 0 and high >= sampling.max_frequency:
+            raise InputError(
+                f"data.bandstop leaves nothing below {sampling.max_frequency:g} Hz, where the "
+                "model's band ends. Narrow it."
+            )
+        if low < nyquist:
+            bands.append([low, min(high, nyquist)])
+    return bands
+
+
+def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list[str]:
+    """Take out the channels of `data.exclude`, and the pairs that they are part of."""
+    kept, first = list(channels), study.recordings[0]
+    index = ChannelIndex(first.channel_names, first.name)
+    for name in data.exclude or []:
+        if (terms := index.terms(name)) is None:
+            raise InputError(
+                f"data.exclude names {name}, but {first.name} has no such channel. "
+                f"The inputs are: {listed(channels, 64)}."
+            )
+        kept = [own for own in kept if not terms.keys() <= (index.terms(own) or {}).keys()]
+    return kept
 
 
 def _named_reference(data: Data) -> list[str]:
@@ -89,9 +132,14 @@ def _reference(data: Data, electrodes: list[str], scalp: bool) -> list[str]:
     return _named_reference(data) if electrodes else []
 
 
-def _common_channels(recordings: Sequence[Recording]) -> list[str]:
+def _common_channels(study: Study) -> list[str]:
     """Return the brain channels that all recordings have, named after the first one's."""
-    brains = [[r.channels[i].name for i in r.brain_channels()] for r in recordings]
+    recordings = study.recordings
+    targets = {channel.name for row in study.rows for channel in row.target_channels}
+    brains = [
+        [name for i in r.brain_channels() if (name := r.channels[i].name) not in targets]
+        for r in recordings
+    ]
     indices = [ChannelIndex(own, r.name) for own, r in zip(brains, recordings, strict=True)]
     common = [name for name in brains[0] if all(own.find(name) is not None for own in indices)]
     if not common:
@@ -108,7 +156,8 @@ def _common_channels(recordings: Sequence[Recording]) -> list[str]:
             r.name for r, own in zip(recordings, indices, strict=True) if own.find(name) is None
         ]
         warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
-    if unknown := {c.name: None for own in recordings for c in own.channels if c.type == "unknown"}:
+    others = (c for own in recordings for c in own.channels if c.name not in targets)
+    if unknown := {c.name: None for c in others if c.type == "unknown"}:
         warn(
             f"{listed(unknown, 8)}: left out, since the names are no scalp positions like the "
             "others'. To use any of them, list all the inputs in data.channels."

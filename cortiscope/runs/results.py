@@ -9,49 +9,61 @@ import numpy as np
 import pandas as pd
 
 import cortiscope
-from cortiscope.predictor.predictor import decisions
+from cortiscope.predictor.predictor import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from decoders import scores
 from features.arrays import Array
 
-_LIBRARIES = ("numpy", "scipy", "PyWavelets", "scikit-learn", "mne", "pandas", "hydra-core")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "PyWavelets",
+    "scikit-learn",
+    "mne",
+    "pandas",
+    "hydra-core",
+    "torch",
+    "lightning",
+    "onnxruntime",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
     cohort: Cohort
-    probabilities: Array
+    outputs: Array
+    """Class probabilities, or estimates of the targets."""
     baseline: Array
-    """The band-power baseline's probabilities."""
+    """Those of the band-power baseline."""
 
     def metrics(self, groups: Array, group_name: str, seed: int) -> dict[str, Any]:
         """`groups` are the independent units that the intervals resample."""
         cohort, examples = self.cohort, self.cohort.examples
         labels, count = examples.labels, len(np.unique(groups))
-        own = scores.resampled(labels, self.probabilities, groups, seed)
+        own = scores.resampled(labels, self.outputs, groups, seed)
         rival = scores.resampled(labels, self.baseline, groups, seed)
 
         def intervals(samples: dict[str, Array]) -> dict[str, list[float]]:
             unknown = [np.nan, np.nan]
             return {k: scores.interval(v) if count > 1 else unknown for k, v in samples.items()}
 
-        pooled, plain = (scores.scores(labels, p) for p in (self.probabilities, self.baseline))
+        pooled, plain = (scores.scores(labels, p) for p in (self.outputs, self.baseline))
+        key = scores.headline(labels)
         subjects = cohort.table.groupby("subject").indices
         return {
             **pooled,
             "calibration": "subject" if examples.calibrated else "none",
             "simulated": cohort.simulated,
-            "classes": list(examples.classes),
+            **self._details(),
             "intervals": intervals(own),
             "resampled": {"unit": group_name, "count": count},
             "baseline": {
                 **plain,
                 "intervals": intervals(rival),
-                "auc_gain": pooled["auc"] - plain["auc"],
-                "auc_gain_interval": intervals({"auc": own["auc"] - rival["auc"]})["auc"],
+                f"{key}_gain": pooled[key] - plain[key],
+                **intervals({f"{key}_gain_interval": own[key] - rival[key]}),
             },
             "subjects": {name: self.scores_of(index) for name, index in subjects.items()},
-            "confusion": scores.confusion(labels, self.probabilities).tolist(),
             "windows": {"used": len(labels), "left_out": cohort.left_out},
             "data_fingerprint": cohort.fingerprint,
             "versions": versions(),
@@ -59,20 +71,38 @@ class Results:
 
     def scores_of(self, index: Array) -> dict[str, Any]:
         labels = self.cohort.examples.labels[index]
-        own, rival = (scores.scores(labels, p[index]) for p in (self.probabilities, self.baseline))
-        return {
-            **own,
-            "baseline_auc": rival["auc"],
-            "baseline_accuracy": rival["accuracy"],
-            "windows": len(index),
-        }
+        own, rival = (scores.scores(labels, p[index]) for p in (self.outputs, self.baseline))
+        compared = [key for key in ("auc", "accuracy", "correlation") if key in rival]
+        return {**own, **{f"baseline_{key}": rival[key] for key in compared}, "windows": len(index)}
 
     def predictions(self, window: float) -> pd.DataFrame:
-        table = self.cohort.table
-        decided = decisions(self.probabilities, self.cohort.examples.classes)
-        return table[["path", "subject", "onset"]].assign(
-            duration=window, label=table["label"], **decided
-        )
+        table, examples = self.cohort.table, self.cohort.examples
+        if examples.continuous:
+            columns = estimates(examples.labels, examples.classes, "label")
+            columns |= estimates(self.outputs, examples.classes)
+        else:
+            columns = {"label": table["label"], **decisions(self.outputs, examples.classes)}
+        return table[["path", "subject", "onset"]].assign(duration=window, **columns)
+
+    def _details(self) -> dict[str, Any]:
+        examples = self.cohort.examples
+        if not examples.continuous:
+            confusion = scores.confusion(examples.labels, self.outputs)
+            return {"classes": list(examples.classes), "confusion": confusion.tolist()}
+        targets = {}
+        for k, name in enumerate(examples.classes):
+            true, own, rival = (v[:, [k]] for v in (examples.labels, self.outputs, self.baseline))
+            targets[name] = {
+                **scores.scores(true, own),
+                "rmse": float(np.sqrt(np.square(own - true).mean())),
+                "unit": self.cohort.target_units[k],
+                "baseline_correlation": scores.scores(true, rival)["correlation"],
+            }
+        return {"targets": targets}
+
+
+def headline_of(metrics: dict[str, Any]) -> str:
+    return "correlation" if "targets" in metrics else "auc"
 
 
 def versions() -> dict[str, str]:

@@ -15,6 +15,7 @@ from cortiscope.reports.page import Section
 from cortiscope.reports.run_report import finding, run_report
 from cortiscope.runs import folder
 from cortiscope.runs.config import RunConfig, recorded
+from cortiscope.runs.results import headline_of
 from cortiscope.runs.tracking import log_run
 
 C = TypeVar("C", bound=RunConfig)
@@ -30,7 +31,7 @@ class Outcome:
 
 
 def run(work: Callable[[C], Outcome], config: C) -> float:
-    """Do the work, keep its results, and return its AUC for a sweeper."""
+    """Do the work, keep its results, and return its AUC or correlation for a sweeper."""
     began, out = time.time(), Path(config.out).expanduser()
     folder.check_free(out, config.overwrite)
     with collected_warnings() as notes:
@@ -47,4 +48,4 @@ def run(work: Callable[[C], Outcome], config: C) -> float:
     log_run(config.tracking, settings, metrics, [out / name for name in files], began)
     print(finding(metrics))
     print(f"Report: {out / 'report.html'}", flush=True)
-    return float(outcome.metrics["auc"])
+    return float(outcome.metrics[headline_of(metrics)])

@@ -13,15 +13,27 @@ _DEFAULT_FOLDS = 6
 
 def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
     examples, table = cohort.examples, cohort.table
-    if lost := sorted(set(examples.classes) - set(table["label"])):
+    if examples.continuous:
+        spans = zip(examples.classes, np.ptp(examples.labels, axis=0), strict=True)
+        if constant := [target for target, span in spans if span == 0]:
+            raise InputError(
+                f"In {name}, the target {listed(constant)} is constant, so there is nothing to "
+                "learn. Check that the target names the right channel, and that it was recorded."
+            )
+    elif lost := sorted(set(examples.classes) - set(table["label"])):
         raise InputError(
             f"{name} gives no usable window of the class {listed(map(repr, lost))}. "
             "Add sound recordings of it, or remove it."
         )
     try:
-        outer = split(examples.layout, examples.labels, count or _DEFAULT_FOLDS, seed)
+        outer = split(examples.layout, examples.strata, count or _DEFAULT_FOLDS, seed)
     except SplitError as error:
         label = examples.classes[error.label]
+        if examples.continuous:
+            raise InputError(
+                f"{name} has too little signal to hold some out without overlap. Add recordings, "
+                "or shorten data.window."
+            ) from error
         if error.by == "time":
             raise InputError(
                 f"{name} has one subject, and too little of {label!r} to hold some out without "
@@ -38,7 +50,12 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{name} has too few {unit}s for split.folds={count}: only {len(outer.folds)}. "
             "Lower split.folds, or leave it out."
         )
-    if outer.by == "time":
+    if outer.by == "time" and examples.continuous:
+        warn(
+            "With one subject and one session, the folds are blocks of time, and the score says "
+            "nothing of another day."
+        )
+    elif outer.by == "time":
         warn(
             "With one subject, and no two sessions of each class, the folds are blocks of time. "
             "Slow drift can then pass for a state, and the score says nothing of another day."
@@ -48,7 +65,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
 
 def check_calibration(name: str, cohort: Cohort) -> None:
     examples = cohort.examples
-    if not examples.calibrated:
+    if not examples.calibrated or examples.continuous:
         return
     subjects = examples.layout.subject
     single = single_state_subjects(examples.labels, subjects)

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.runs.config import Tracking, without_password
+from cortiscope.runs.results import headline_of
 from features.errors import warn
 
 _SQLITE = "sqlite:///"
-_LOGGED = ("auc", "balanced_accuracy", "accuracy", "kappa", "baseline", "intervals", "windows")
 _LONGEST_VALUE = 6000
 
 
@@ -78,8 +78,9 @@ def _log(
 
 def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     """Yield name, value and step. Users' names stay out, since MLflow refuses most characters."""
-    found = [(key, value, 0) for key, value in _dotted((key, metrics[key]) for key in _LOGGED)]
-    found += [("fold.auc", fold["auc"], fold["fold"]) for fold in metrics.get("folds", [])]
+    logged, main = (*metrics["intervals"], "baseline", "intervals", "windows"), headline_of(metrics)
+    found = [(key, value, 0) for key, value in _dotted((key, metrics[key]) for key in logged)]
+    found += [(f"fold.{main}", fold[main], fold["fold"]) for fold in metrics.get("folds", [])]
     if "permutation" in metrics:
         found.append(("permutation.p_value", metrics["permutation"]["p_value"], 0))
     for key, value, step in found:

@@ -19,6 +19,13 @@ def rhythm(rng: np.random.Generator, samples: int, sfreq: float, hz: float, widt
     return _shaped(rng, (1, samples), np.exp(-0.5 * ((freqs - hz) / width) ** 2))[0]
 
 
+def band_noise(
+    rng: np.random.Generator, samples: int, sfreq: float, band: tuple[float, float]
+) -> Array:
+    freqs = np.fft.rfftfreq(samples, 1 / sfreq)
+    return _shaped(rng, (1, samples), (freqs >= band[0]) & (freqs <= band[1]))[0]
+
+
 def blinks(rng: np.random.Generator, samples: int, sfreq: float, per_minute: float) -> Array:
     times = np.arange(samples) / sfreq
     onsets = rng.uniform(0, times[-1], rng.poisson(per_minute * times[-1] / 60))

@@ -1,0 +1,125 @@
+"""The reviewer's part of a report: did the network use the brain, and which parts of it?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cortiscope.recordings.layouts import Layout
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.reports import branch_figures as figures
+from cortiscope.reports.drawing import caveats
+from cortiscope.reports.maps import EXPLAINED
+from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.runs.cohort import Cohort
+from cortiscope.wording import counted, listed
+from decoders.envelope.flags import Flag, Sensors
+from decoders.envelope.review import Leaders, Review
+from decoders.scores import headline
+
+_MOST_UNFOLDED = 6
+
+
+@dataclass(frozen=True, eq=False)
+class BranchPage:
+    review: Review
+    flags: list[list[Flag]]
+    shuffled: list[Leaders]
+    cohort: Cohort
+    pipeline: Pipeline
+    layout: Layout
+    sensors: Sensors
+
+    def sections(self, metrics: dict[str, Any]) -> list[Section]:
+        examples = self.cohort.examples
+        caveat = ", ".join(caveats(self.cohort.simulated, examples.calibrated))
+        canvas = figures.Canvas(
+            self.review, self.layout, self.sensors, self.pipeline, examples, caveat
+        )
+        sections = [self._overview(metrics)]
+        if metrics["retrain_with"]:
+            text = (
+                "A flag is a suspicion, and no proof. To test it, repeat the training with the "
+                "settings below and another out. If the score holds, the model can do without."
+            )
+            code = " ".join(f'"{own}"' for own in metrics["retrain_with"])
+            sections.append(Section("Does it need what is flagged?", text, code=code))
+        if self.shuffled:
+            sections.append(self._shuffled(metrics["recurrence"], canvas))
+        if self.review.by_target.shape[1] > 1:
+            text = "For each target, the branch without which its held-out correlation falls most."
+            sections.append(
+                Section("Where does each target come from?", text, [figures.by_target(canvas)])
+            )
+        reading = (
+            f"{EXPLAINED[self.layout.kind]} Red and blue are opposite polarities; which is which "
+            "is arbitrary. Each branch's upper row is what to believe: its source's topography and "
+            "spectrum, and how its envelope follows the labels in the training data. The lower "
+            "row is for contrast. Weights must also cancel rival sources, naive patterns ignore "
+            "the branch's other filter, and sensitivity to a small change of gain mixes the two."
+        )
+        sections.append(Section("What does each branch listen to?", reading))
+        return sections + [
+            self._branch(i, own, canvas) for i, own in enumerate(metrics["branches"])
+        ]
+
+    @property
+    def _score(self) -> str:
+        return SCORE_NAMES[headline(self.cohort.examples.labels)]
+
+    def _overview(self, metrics: dict[str, Any]) -> Section:
+        folds = self.review.similarity.shape[1]
+        rows = [
+            [
+                f"{i + 1}",
+                f"{own['importance']:z.3f}",
+                f"{own['stability']:.2f} (in {own['found_in_folds']} of {folds} folds)",
+                _band(own),
+                own["channel"],
+                listed(own["flags"]),
+            ]
+            for i, own in enumerate(metrics["branches"])
+        ]
+        text = (
+            "Each branch of the network follows the strength of one rhythm in one place. Its "
+            f"importance is the held-out {self._score} that is lost when the matching branch of "
+            "each fold's network is held still; branches that can stand in for each other each "
+            "lose little. Its stability is its likeness to those matches, from 0 to 1. Flags are "
+            "rules of thumb for muscle, the eyes, the mains and a single bad channel."
+        )
+        if not self.sensors.by_eyes.any():
+            text += " No channel is known to lie beside the eyes, so that check cannot fire."
+        header = ["Branch", "Importance", "Stability", "Band", "Strongest at", "Flags"]
+        return Section("Brain or artefact?", text, header=header, rows=rows)
+
+    def _shuffled(self, recurrence: dict[str, list[float]], canvas: figures.Canvas) -> Section:
+        true, false = (np.mean(recurrence[key]) for key in ("folds", "shuffled"))
+        verdict = "The patterns fall apart, so they come from the labels."
+        if true < max(recurrence["shuffled"]) + 0.1:
+            verdict = (
+                "That is no clear difference: these patterns may only be the strongest rhythms, or "
+                "chance. Do not read them as the labels' doing."
+            )
+        reached = listed(score(own.score) for own in self.shuffled)
+        text = (
+            f"{counted(len(self.shuffled), 'further network')} learnt from shuffled labels "
+            f"(held-out {self._score}, on one fold each: {reached}). Their leading branches "
+            f"resemble this network's at {false:.2f}, where those of the folds with true labels "
+            f"do at {true:.2f}. {verdict}"
+        )
+        picture = figures.shuffled(canvas, self.shuffled, recurrence)
+        return Section("Do the patterns depend on the labels?", text, [picture])
+
+    def _branch(self, index: int, own: dict[str, Any], canvas: figures.Canvas) -> Section:
+        flags = self.flags[index]
+        title = f"Branch {index + 1}: {_band(own)}, strongest at {own['channel']}"
+        title += f" (flagged: {listed(own['flags'])})" * bool(flags)
+        text = f"Importance {own['importance']:z.3f}, stability {own['stability']:.2f}. "
+        text += " ".join(f"Flagged for {f.kind}: {f.reason}" for f in flags) or "No flag."
+        folded = not own["matters"] or (index >= _MOST_UNFOLDED and not flags)
+        return Section(title, text, [figures.branch(canvas, index)], folded=folded)
+
+
+def _band(branch: dict[str, Any]) -> str:
+    """Where the middle 80% of its output lies."""
+    return "{:.0f} to {:.0f} Hz".format(*branch["band"])

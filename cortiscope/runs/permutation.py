@@ -1,0 +1,40 @@
+"""The permutation test: the whole cross-validation again, tuning included, on shuffled labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cortiscope.progress import track
+from decoders.contract import Examples, Fit
+from decoders.folds import Split, SplitError, split
+from decoders.scores import headline, scores
+from decoders.validation import cross_validate, shuffled_labels
+from features.errors import InputError, warn
+
+
+def permutation_test(
+    fit: Fit, examples: Examples, outer: Split, score: float, count: int, seed: int
+) -> dict[str, Any]:
+    rng, layout, key = np.random.default_rng(seed), examples.layout, headline(examples.labels)
+    null, unchanged = [], 0
+    for _ in track(range(count), "Permutation test", count):
+        labels = shuffled_labels(layout, examples.labels, outer.exchangeable(layout), rng)
+        shuffled = replace(examples, labels=labels)
+        if not examples.continuous:  # The classes may only have swapped their names.
+            pairs = np.unique([labels, examples.labels], axis=1)
+            unchanged += pairs.shape[1] == len(examples.classes)
+        try:
+            folds = split(layout, shuffled.strata, len(outer.folds), seed).folds
+        except SplitError as error:
+            raise InputError(
+                "There are too few labelled stretches for a permutation test. Use permutations=0."
+            ) from error
+        null.append(scores(labels, cross_validate(fit, shuffled, folds, seed).outputs)[key])
+    if unchanged > 0.05 * len(null):
+        warn(
+            f"{unchanged} of {len(null)} shuffles left the classes as they were: with so few "
+            "subjects or stretches, the permutation test cannot give a small p."
+        )
+    as_good = sum(own >= score - 1e-9 for own in null)
+    return {"p_value": (1 + as_good) / (1 + len(null)), f"null_{key}": null}

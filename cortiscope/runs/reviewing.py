@@ -1,0 +1,114 @@
+"""What a run says of a network's branches: metrics, `patterns.npz` and parts of the report."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from cortiscope.progress import track
+from cortiscope.recordings.layouts import layout_of, sensors_of
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.recordings.recording import Channel
+from cortiscope.reports.page import Section
+from cortiscope.runs.cohort import Cohort
+from cortiscope.runs.config import TrainConfig
+from cortiscope.runs.folder import PATTERNS
+from decoders.contract import Decoder, Fit
+from decoders.envelope.flags import Flag, flags_of
+from decoders.folds import Split
+
+if TYPE_CHECKING:
+    from decoders.envelope.review import Review
+
+
+@dataclass(frozen=True, eq=False)
+class Reviewed:
+    metrics: dict[str, Any] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+def reviewed(
+    final: Decoder,
+    decoders: Sequence[Decoder],
+    fit: Fit,
+    cohort: Cohort,
+    outer: Split,
+    pipeline: Pipeline,
+    inputs: Sequence[Channel],
+    config: TrainConfig,
+) -> Reviewed:
+    """Return nothing for a model that has no branches, which then need not wait for torch."""
+    if not hasattr(final, "network"):
+        return Reviewed()
+    from cortiscope.reports.branch_sections import BranchPage
+    from decoders.envelope.review import review, with_shuffled_labels
+
+    examples, names = cohort.examples, pipeline.channels
+    found = review(cast(Any, final), cast(Any, decoders), outer.folds, examples)
+    shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
+    shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
+    sensors = sensors_of(inputs, names)
+    flags = [flags_of(found.patterns, branch, sensors) for branch in range(len(found.order))]
+    doubted = [flag for branch in np.flatnonzero(found.matters) for flag in flags[branch]]
+    metrics = {
+        "flags": list(dict.fromkeys(flag.kind for flag in doubted)),
+        "retrain_with": _overrides(doubted, names, config.data),
+        "branches": _branches(found, flags, names),
+        "recurrence": {
+            "folds": [found.recurrence(own) for own in found.folds],
+            "shuffled": [found.recurrence(own) for own in shuffled],
+        },
+        "epochs": [cast(Any, own).epochs for own in (*decoders, final)],
+    }
+    page = BranchPage(found, flags, shuffled, cohort, pipeline, layout_of(inputs, names), sensors)
+    return Reviewed(metrics, page.sections(metrics), {PATTERNS: _npz(found, flags, names, cohort)})
+
+
+def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> list[dict[str, Any]]:
+    patterns = found.patterns
+    low, high = patterns.quantiles(0.1), patterns.quantiles(0.9)
+    return [
+        {
+            "importance": float(found.importance[i]),
+            "matters": bool(found.matters[i]),
+            "stability": float(found.stability[i]),
+            "found_in_folds": int(found.found_in[i]),
+            "peak": float(patterns.peaks[i]),
+            "band": [float(low[i]), float(high[i])],
+            "channel": names[np.abs(patterns.spatial[i]).argmax()],
+            "flags": [flag.kind for flag in own],
+        }
+        for i, own in enumerate(flags)
+    ]
+
+
+def _overrides(flags: Sequence[Flag], names: list[str], data: dict[str, Any]) -> list[str]:
+    """Return the settings that leave out what is flagged, with what is left out already."""
+    settings = []
+    if bands := [band for flag in flags for band in flag.bands]:
+        before = np.reshape(data.get("bandstop") or [], (-1, 2)).tolist()
+        texts = (f"[{low:g},{high:g}]" for low, high in sorted([*map(tuple, before), *bands]))
+        settings.append(f"data.bandstop=[{','.join(dict.fromkeys(texts))}]")
+    if channels := [names[index] for flag in flags for index in flag.channels]:
+        before = np.ravel(data.get("exclude") or []).tolist()
+        texts = (own if str(own).isidentifier() else repr(str(own)) for own in [*before, *channels])
+        settings.append(f"data.exclude=[{','.join(dict.fromkeys(texts))}]")
+    return settings
+
+
+def _npz(found: "Review", flags: list[list[Flag]], names: list[str], cohort: Cohort) -> bytes:
+    arrays: dict[str, Any] = vars(found.patterns) | {
+        "channels": np.array(names),
+        "importance": found.importance,
+        "stability": found.stability,
+        "flags": np.array([", ".join(flag.kind for flag in own) for own in flags]),
+        "branch": found.order,
+    }
+    if cohort.examples.continuous:
+        arrays |= {"targets": np.array(cohort.examples.classes), "by_target": found.by_target}
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return buffer.getvalue()
