@@ -54,16 +54,16 @@ def branch(canvas: Canvas, index: int) -> Figure:
     patterns, own = canvas.review.patterns, figure(4.4, canvas.caveat)
     # Fixed places: laying out so many axes would take longer than drawing them.
     own.set_layout_engine("none")
-    where = own.add_axes((0.08, 0.5, 0.2, 0.38))
+    where = own.add_axes((0.075, 0.5, 0.18, 0.38))
     image = draw_map(where, canvas.comparable(patterns.spatial[index]), canvas.layout, named=True)
     own.text(0.04, 0.905, "Spatial pattern", size=10.5)
     if image:
-        bar = own.colorbar(image, own.add_axes((0.29, 0.56, 0.008, 0.24)))
+        bar = own.colorbar(image, own.add_axes((0.265, 0.56, 0.008, 0.24)))
         bar.ax.set_title(canvas.unit, size=8)
         bar.ax.tick_params(labelsize=7)
     else:
         where.set_xlabel(canvas.unit)
-    _spectrum(own.add_axes((0.4, 0.53, 0.26, 0.355)), canvas, index)
+    _spectrum(own.add_axes((0.41, 0.53, 0.25, 0.355)), canvas, index)
     against = _by_target if canvas.examples.continuous else _by_class
     against(own.add_axes((0.745, 0.53, 0.24, 0.355)), canvas, index)
 

@@ -71,7 +71,7 @@ class BranchPage:
         folds = self.review.similarity.shape[1]
         rows = [
             [
-                f"{i + 1}",
+                f"{i + 1}" if own["twin_of"] is None else f"{i + 1} (twin of {own['twin_of'] + 1})",
                 f"{own['importance']:z.3f}",
                 f"{own['stability']:.2f} (in {own['found_in_folds']} of {folds} folds)",
                 _band(own),
@@ -83,9 +83,9 @@ class BranchPage:
         text = (
             "Each branch of the network follows the strength of one rhythm in one place. Its "
             f"importance is the held-out {self._score} that is lost when the matching branch of "
-            "each fold's network is held still; branches that can stand in for each other each "
-            "lose little. Its stability is its likeness to those matches, from 0 to 1. Flags are "
-            "rules of thumb for muscle, the eyes, the mains and a single bad channel."
+            "each fold's network is held still, with any weaker twins that follow the same source. "
+            "Its stability is its likeness to those matches, from 0 to 1. Flags are rules of "
+            "thumb for muscle, the eyes, the mains and a single bad channel."
         )
         if not self.sensors.by_eyes.any():
             text += " No channel is known to lie beside the eyes, so that check cannot fire."

@@ -78,7 +78,7 @@ def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[s
     table[row, column - first] = values
     extent = (first - 0.5, column.max() + 0.5, row.max() + 0.5, -0.5)
     image = axes.imshow(table, extent=extent, interpolation="none", **scale)
-    axes.set(xticks=[], yticks=[])
+    axes.set(xticks=[], yticks=[], facecolor="0.6")  # Grey shows where there is no contact.
     axes.spines[:].set(visible=True, color="0.7")
     if named and layout.kind == "shafts":
         axes.set_yticks(range(len(layout.rows)), [short(own, 12) for own in layout.rows], size=7)

@@ -1,5 +1,6 @@
 """How closely the estimates follow continuous targets."""
 
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ def target_sections(results: Results, metrics: dict[str, Any], caveat: str) -> l
     table = results.cohort.table
     longest = max(table.groupby("row").indices.values(), key=len)
     middle = longest[max(len(longest) - _MOST_WINDOWS, 0) // 2 :][:_MOST_WINDOWS]
+    name = PurePath(table["path"].iloc[middle[0]]).name
     rows = [
         [
             name,
@@ -28,7 +30,7 @@ def target_sections(results: Results, metrics: dict[str, Any], caveat: str) -> l
     return [
         Section(
             "How closely does it follow?",
-            f"Left: the middle of {table['path'].iloc[middle[0]]}. Right: all the data.",
+            f"Left: the middle of {name}. Right: all the data.",
             [_courses(results, middle, caveat)],
             ["Target", "Correlation", "Band power", "R²", "RMS error"],
             rows,
@@ -55,7 +57,7 @@ def _courses(results: Results, shown: Array, caveat: str) -> Figure:
         left.margins(x=0)
         right.plot(true[some], said[some], ".", color=MODEL, alpha=0.3, ms=2.5, rasterized=True)
         right.plot(*[[true.min(), true.max()]] * 2, ":", color=CHANCE)
-    panels[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    panels[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     panels[0, 1].set_title("Estimated")
     panels[-1, 0].set_xlabel("Time (s)")
     panels[-1, 1].set_xlabel("True")

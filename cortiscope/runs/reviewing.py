@@ -74,6 +74,7 @@ def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> lis
         {
             "importance": float(found.importance[i]),
             "matters": bool(found.matters[i]),
+            "twin_of": int(found.twin_of[i]) if found.twin_of[i] != i else None,
             "stability": float(found.stability[i]),
             "found_in_folds": int(found.found_in[i]),
             "peak": float(patterns.peaks[i]),

@@ -5,10 +5,11 @@ import numpy as np
 from cortiscope.runs.cohort import Cohort
 from cortiscope.wording import counted, listed
 from decoders.calibration import single_state_subjects
+from decoders.contract import Examples
 from decoders.folds import Split, SplitError, split
 from features.errors import InputError, warn
 
-_DEFAULT_FOLDS = 6
+_DEFAULT_FOLDS, _FEW_SECONDS = 6, 60
 
 
 def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
@@ -50,6 +51,11 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{name} has too few {unit}s for split.folds={count}: only {len(outer.folds)}. "
             "Lower split.folds, or leave it out."
         )
+    if examples.continuous and (seconds := _seconds(examples)) < _FEW_SECONDS:
+        warn(
+            f"{name} gives only {seconds:.0f} s of signal. Score and patterns then rest on a few "
+            "movements, and may well be chance: permutations=20 shows how much."
+        )
     if outer.by == "time" and examples.continuous:
         warn(
             "With one subject and one session, the folds are blocks of time, and the score says "
@@ -61,6 +67,10 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             "Slow drift can then pass for a state, and the score says nothing of another day."
         )
     return outer
+
+
+def _seconds(examples: Examples) -> float:
+    return examples.windows.signal.shape[1] / examples.sampling.sfreq
 
 
 def check_calibration(name: str, cohort: Cohort) -> None:

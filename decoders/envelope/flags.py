@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from decoders.envelope.patterns import Patterns
 
 _MUSCLE_HZ, _EYE_HZ = 30.0, 7.0
-_DIFFUSE_SHARE, _DIFFUSE_CHANNELS = 0.4, 16
+# What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
+_DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE, _DIFFUSE_CHANNELS = 0.4, 0.55, 20
 _MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
 _ALONE, _LOUD = 0.85, 3.0
 
@@ -55,7 +56,9 @@ def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
     if middle < _MUSCLE_HZ or not shares.any():
         return
     spread = 1 / np.square(shares).sum()  # the number of channels that share it, if equally
-    needed = min(_DIFFUSE_SHARE * len(shares), _DIFFUSE_CHANNELS)
+    needed = min(
+        (_DIFFUSE_ON_SCALP if sensors.scalp else _DIFFUSE_INSIDE) * len(shares), _DIFFUSE_CHANNELS
+    )
     if spread >= max(needed, 3):
         where = f"spread over about {spread:.0f} of {len(shares)} channels"
     elif sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:

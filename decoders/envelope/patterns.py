@@ -106,16 +106,15 @@ def patterns_of(
     )
 
 
+def map_cosines(a: Patterns, b: Patterns) -> Array:
+    # Loud channels are scaled down, or they would make all maps alike.
+    scale = 1 / np.maximum(a.channel_sd, np.median(a.channel_sd) + _TINY)
+    return _cosines(a.spatial * scale, b.spatial * scale)
+
+
 def similarities(a: Patterns, b: Patterns) -> Array:
     """Return for each two branches the cosine between their maps times that between their bands."""
-
-    def cosines(x: Array, y: Array) -> Array:
-        sizes = np.outer(np.linalg.norm(x, axis=1), np.linalg.norm(y, axis=1))
-        return np.abs(x @ y.T) / np.maximum(sizes, _TINY)
-
-    # In SDs, or a loud channel would make all maps alike.
-    scale = 1 / np.maximum(a.channel_sd, np.median(a.channel_sd) + _TINY)
-    return cosines(a.spatial * scale, b.spatial * scale) * cosines(a.passed**0.5, b.passed**0.5)
+    return map_cosines(a, b) * _cosines(a.passed**0.5, b.passed**0.5)
 
 
 def matched(a: Patterns, b: Patterns) -> tuple[Array, Array]:
@@ -126,6 +125,11 @@ def matched(a: Patterns, b: Patterns) -> tuple[Array, Array]:
     partners, found = np.full(len(alike), -1), np.zeros(len(alike))
     partners[rows], found[rows] = columns, alike[rows, columns]
     return partners, found
+
+
+def _cosines(x: Array, y: Array) -> Array:
+    sizes = np.outer(np.linalg.norm(x, axis=1), np.linalg.norm(y, axis=1))
+    return np.abs(x @ y.T) / np.maximum(sizes, _TINY)
 
 
 def _spectra(

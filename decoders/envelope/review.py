@@ -8,7 +8,7 @@ import numpy as np
 
 from decoders.contract import Examples, Fit, outputs
 from decoders.envelope.decoder import NetworkDecoder
-from decoders.envelope.patterns import Patterns, matched, patterns_of, similarities
+from decoders.envelope.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
 from decoders.scores import headline, scores
 from decoders.validation import features_of, shuffled_labels
@@ -16,6 +16,7 @@ from features.arrays import Array, evenly, standardised
 
 LEADING = 3
 _SAME_BRANCH = 0.5
+_TWIN_MAPS, _TWIN_ENVELOPES = 0.95, 0.5
 _MEAN_WINDOWS, _TRIES, _BLOCKS = 300, 20, 8
 
 
@@ -34,7 +35,10 @@ class Review:
     order: Array
     """Each one's place in the network."""
     importance: Array
-    """The pooled held-out score that is lost when each fold's matching branch is held still."""
+    """The pooled held-out score that is lost when each fold's matching branch is held still.
+    The first of several twins is held still with all of them, since they stand in for it."""
+    twin_of: Array
+    """For each, the first of the branches that follow the same source; usually itself."""
     by_target: Array
     """(branches, targets): the same for each target; for classes it has one column."""
     similarity: Array
@@ -71,38 +75,54 @@ def review(
     examples: Examples,
 ) -> Review:
     patterns = patterns_of(final.network, examples.windows)
-    # The first has every branch; each further one lacks one.
-    found = np.empty((1 + len(patterns.spatial), len(examples.labels), len(examples.classes)))
+    labels, count = examples.labels, len(patterns.spatial)
+    # With every branch; without each one; and without each one and its twins.
+    found = np.empty((1 + 2 * count, len(labels), len(examples.classes)))
     similarity, leaders = [], []
     for decoder, (train, test) in zip(decoders, folds, strict=True):
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
         partners, alike = matched(patterns, own)
+        sample = decoder.features(examples.windows.subset(train[evenly(len(train), _MEAN_WINDOWS)]))
+        mean = sample.mean(axis=0) * (not examples.calibrated)
+        sets = (np.eye(len(mean), dtype=bool), _twins(own, sample))
+        masks = [each[partners] & (alike >= _SAME_BRANCH)[:, np.newaxis] for each in sets]
         features = features_of(decoder, examples, test)
-        mean = _mean_features(decoder, examples, train)
-        for row, partner in enumerate([-1, *np.where(alike >= _SAME_BRANCH, partners, -1)]):
-            still = (np.arange(len(mean)) == partner)[:, np.newaxis]
-            held = np.where(still, mean, features)
+        for row, still in enumerate(np.vstack([np.zeros(len(mean), dtype=bool), *masks])):
+            held = np.where(still[:, np.newaxis], mean, features)
             found[row, test] = outputs(decoder, held, examples.continuous)
         similarity.append(alike)
-        leaders.append(_leaders(decoder, own, features, examples.labels[test], examples.continuous))
+        leaders.append(_leaders(decoder, own, features, labels[test], examples.continuous))
 
-    key, labels = headline(examples.labels), examples.labels
-    if examples.continuous:
-        each = [[scores(labels[:, [k]], v[:, [k]])[key] for k in range(v.shape[1])] for v in found]
-    else:
-        each = [[scores(labels, own)[key]] for own in found]
-    lost = np.array(each[0]) - np.array(each[1:])
+    whole, *without = (_by_target(labels, own) for own in found)
+    alone, together = np.split(whole - np.array(without), 2)
+    latest = features_of(final, examples, np.arange(len(labels)))
+    first = np.where(_twins(patterns, latest), alone.mean(axis=1), -np.inf).argmax(axis=1)
+    lost = np.where((first == np.arange(count))[:, np.newaxis], together, alone)
     order = np.argsort(-lost.mean(axis=1), kind="stable")
-    latest = features_of(final, examples, np.arange(len(labels)))[:, order]
     return Review(
         patterns=patterns.ordered(order),
         order=order,
         importance=lost.mean(axis=1)[order],
+        twin_of=np.argsort(order)[first[order]],
         by_target=lost[order],
         similarity=np.transpose(similarity)[order],
-        envelopes=latest[..., -1] if examples.continuous else latest.mean(axis=2),
+        envelopes=(latest[..., -1] if examples.continuous else latest.mean(axis=2))[:, order],
         folds=leaders,
     )
+
+
+def _twins(patterns: Patterns, features: Array) -> Array:
+    """Mark the pairs with one map and one time course, as when a source spans two bands."""
+    courses = standardised(features.mean(axis=2))
+    alike = courses.T @ courses / len(courses) >= _TWIN_ENVELOPES
+    return alike & (map_cosines(patterns, patterns) >= _TWIN_MAPS) | np.eye(len(alike), dtype=bool)
+
+
+def _by_target(labels: Array, found: Array) -> Array:
+    pairs = [(labels, found)]
+    if labels.ndim == 2:
+        pairs = [(labels[:, [k]], found[:, [k]]) for k in range(labels.shape[1])]
+    return np.array([scores(*pair)[headline(labels)] for pair in pairs])
 
 
 def with_shuffled_labels(
@@ -141,11 +161,6 @@ def _unrelated(examples: Examples, outer: Split, train: Array, rng: np.random.Ge
     parts = np.arange(len(labels)) * _BLOCKS * len(np.unique(layout.stretch)) // len(labels)
     cut, everyone = replace(layout, stretch=parts), np.zeros_like(groups)
     return min((shuffled_labels(cut, labels, everyone, rng) for _ in range(_TRIES)), key=kept)
-
-
-def _mean_features(decoder: NetworkDecoder, examples: Examples, train: Array) -> Array:
-    mean = decoder.features(examples.windows.subset(train[evenly(len(train), _MEAN_WINDOWS)]))
-    return mean.mean(axis=0) * (not examples.calibrated)
 
 
 def _leaders(
