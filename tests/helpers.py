@@ -9,6 +9,8 @@ import numpy as np
 
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.simulate.signals import background
+from cortiscope.simulate.sources import mixture
+from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
 
 NAMES = ["Fp1", "Fp2", "T7", "O1"]
@@ -82,3 +84,29 @@ def design(stretches, windows=30):
     own = np.repeat(np.arange(len(stretches)), windows)
     start = np.tile(np.arange(windows, dtype=float), len(stretches))
     return Layout(subject, session, own, own, start, start + 4), labels
+
+
+def examples_of(signal, target, sfreq=250, window=1.0, hop=0.1, subjects=1):
+    """Cut one signal into windows. `target` has a row for each variable, or a class per sample."""
+    samples = round(window * sfreq)
+    starts = np.arange(0, signal.shape[1] - samples + 1, round(hop * sfreq))
+    labels = target[..., starts + samples - 1].T
+    subject, same = starts * subjects // signal.shape[1], np.zeros(len(starts), dtype=int)
+    stretch = same if labels.ndim == 2 else np.cumsum(np.diff(labels, prepend=0) != 0)
+    layout = Layout(subject, subject, same, stretch, starts / sfreq, (starts + samples) / sfreq)
+    names = tuple(map(str, range(len(target) if labels.ndim == 2 else labels.max() + 1)))
+    windows = SlidingWindows(signal.astype(np.float32), starts, samples)
+    return Examples(windows, labels, names, layout, Sampling(sfreq, 0.42 * sfreq), False)
+
+
+def write_movement(folder, seconds=40, targets=("force",), subject="p", seed=0, spoil=None):
+    """Save a simulated grid of nine, in which each target is a fast source's envelope."""
+    bands = [(62, 100), (16, 30)][: len(targets)]
+    planted = mixture(np.random.default_rng(seed), seconds, 250, bands, side=3, rivals=1)
+    signal = np.vstack([planted.signal, 1e6 * planted.envelopes])
+    if spoil:
+        spoil(signal)
+    names = [f"G{number}" for number in range(1, 10)] + list(targets)
+    path = folder / f"{subject}_raw.fif"
+    raw_of(signal, names, 250, ["ecog"] * 9 + ["misc"] * len(targets)).save(path, verbose="error")
+    return path, planted

@@ -20,6 +20,7 @@ _MICROVOLTS = 10.0
 class Mixture:
     """A simulated recording, and the truth about it."""
 
+    sfreq: float
     signal: Array
     sources: Array
     envelopes: Array
@@ -55,22 +56,26 @@ def mixture(
     signal = topographies.T @ sources + rivals * elsewhere.T @ others
     signal += noise * spread.T @ background(rng, (len(spread), samples), sfreq, slope=1.5)
     signal += noise / 10 * rng.standard_normal((channels, samples))
-    return Mixture(_MICROVOLTS * signal, sources, envelopes, topographies)
+    return Mixture(sfreq, _MICROVOLTS * signal, sources, envelopes, topographies)
 
 
 def simulate_movement(
     seconds: float, targets: int, rivals: float, noise: float, seed: int
 ) -> Study:
     """One subject. A single target is the sum of three envelopes; several each have their own."""
-    sfreq, rng = 250.0, np.random.default_rng(seed)
     bands = BANDS if targets == 1 else [BANDS[-1 - i % len(BANDS)] for i in range(targets)]
-    planted = mixture(rng, seconds, sfreq, bands, rivals=rivals, noise=noise)
-    values = planted.envelopes.sum(axis=0, keepdims=True) if targets == 1 else planted.envelopes
-    names = ["movement"] if targets == 1 else [f"finger{i + 1}" for i in range(targets)]
+    planted = mixture(np.random.default_rng(seed), seconds, bands=bands, rivals=rivals, noise=noise)
+    fingers = {f"finger{i + 1}": own for i, own in enumerate(planted.envelopes)}
+    return study_of(
+        planted, fingers if targets > 1 else {"movement": planted.envelopes.sum(axis=0)}, seed
+    )
+
+
+def study_of(planted: Mixture, targets: dict[str, Array], seed: int) -> Study:
     grid = [f"G{number + 1}" for number in range(len(planted.signal))]
-    name = f"simulated/movement{seed}"
-    types = ["ecog"] * len(grid) + ["misc"] * targets
-    recording = from_array(name, np.vstack([planted.signal, values]), sfreq, grid + names, types)
+    name, types = f"simulated/movement{seed}", ["ecog"] * len(grid) + ["misc"] * len(targets)
+    signal = np.vstack([planted.signal, *targets.values()])
+    recording = from_array(name, signal, planted.sfreq, [*grid, *targets], types)
     whole, outcomes = [Event(0.0, recording.duration, "")], range(len(grid), len(types))
     row = Row(name, name, recording, f"sim{seed}", "", 0.0, recording.duration, whole, outcomes)
     return Study("The simulated recording", [row], [], simulated=True)

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
 from threadpoolctl import threadpool_limits
@@ -42,7 +43,7 @@ def fit_network(
     # BLAS's threads would only contend with torch's.
     with threadpool_limits(1, "blas"):
         epochs, sharpness = 0, 1.0
-        if inner := _inner_fold(examples, seed):
+        if inner := inner_fold(examples, seed):
             train, watched = (examples.subset(index) for index in inner)
             search = _stage(f"{name}-search", train, watched, shape, schedule, store, seed)
             epochs = search["best_epoch"]
@@ -62,7 +63,7 @@ def fit_network(
     return NetworkDecoder(network, epochs)
 
 
-def _inner_fold(examples: Examples, seed: int) -> Fold | None:
+def inner_fold(examples: Examples, seed: int) -> Fold | None:
     """Return the fold that holds out most classes. Of blocks of time, it is the last."""
     try:
         folds = split(examples.layout, examples.strata, _INNER_FOLDS, seed).folds
@@ -119,7 +120,6 @@ def _trainer(schedule: Schedule, store: "_Store", name: str) -> Trainer:
         devices=1,
         max_epochs=schedule.max_epochs,
         logger=False,
-        enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
         callbacks=[_EachEpoch(name)],
@@ -128,13 +128,13 @@ def _trainer(schedule: Schedule, store: "_Store", name: str) -> Trainer:
     )
 
 
-class _EachEpoch(Callback):
-    """Saves as an epoch begins, when all of the one before is recorded."""
+class _EachEpoch(Checkpoint):
+    """Lightning calls a `Checkpoint` last, when the module has recorded the epoch."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.save_checkpoint(self._name)
 
 

@@ -113,7 +113,7 @@ def _temporal(
 
 
 def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Array:
-    """Set the head by ridge regression, and return its directions."""
+    """Set the head, and return its directions."""
     latest = NetworkDecoder(network).features(examples.windows).astype(float)
     if not examples.calibrated:
         _set(network.centre, latest.mean(axis=(0, 2)))
@@ -124,13 +124,8 @@ def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Arr
     emphasis = (strengths + 1e-9) ** prior_of(examples).emphasis
     scale = emphasis[:, np.newaxis] / np.sqrt(np.square(emphasis).mean()) / sd
     x = (latest @ profiles * scale).reshape(len(latest), -1)
-    slopes = pursuit.ridge(x, pursuit.contrasts(examples), _HEAD_PENALTY)
+    slopes, bias = _linear_fit(x, examples)
     weights = slopes.T.reshape(-1, len(sd), profiles.shape[1]) * scale @ profiles.T
-    bias = np.zeros(len(weights))
-    if not examples.continuous:
-        weights *= 2  # from a fit to ±1 to log odds, roughly
-        means = [(x @ slopes)[examples.labels == k].mean(axis=0) for k in set(examples.labels)]
-        bias = -2 * np.mean(means, axis=0)
     _set(network.head.weight, weights)
     _set(network.head.bias, bias)
 
@@ -139,3 +134,20 @@ def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Arr
     variances = np.abs(variances) + 1e-9
     steps = (variances + 0.3) ** -0.5 if examples.continuous else variances**0.5 / variances[-1]
     return _HEAD_STEP * (axes * steps) / sd[..., np.newaxis]
+
+
+def _linear_fit(x: Array, examples: Examples) -> tuple[Array, Array]:
+    """Return the slopes and biases that give the targets, or roughly the classes' log odds."""
+    if examples.continuous:
+        slopes = pursuit.ridge(x, pursuit.contrasts(examples), _HEAD_PENALTY)
+        return slopes, np.zeros(slopes.shape[1])
+    means = np.array([x[examples.labels == k].mean(axis=0) for k in range(len(examples.classes))])
+    if len(means) == 2:
+        slopes = 2 * pursuit.ridge(x, pursuit.contrasts(examples), _HEAD_PENALTY)
+        return slopes, -means.mean(axis=0) @ slopes
+    # A linear discriminant, since a regression never picks a class that lies between two others.
+    within = x - means[examples.labels]
+    # In proportion to each feature's noise, so that a clean one is not held back.
+    penalties = _HEAD_PENALTY * (within.var(axis=0) / np.maximum(x.var(axis=0), 1e-12) + 0.01)
+    slopes = np.linalg.solve(within.T @ within / len(x) + np.diag(penalties), means.T)
+    return slopes, -(means * slopes.T).sum(axis=1) / 2

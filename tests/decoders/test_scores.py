@@ -41,3 +41,22 @@ def test_one_class_has_an_accuracy_but_no_auc():
 
     assert np.isnan(found["auc"])
     assert found["accuracy"] == 0.5
+
+
+@given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e6]))
+def test_continuous_scores_agree_with_numpy_and_scikit_learn(seed, scale):
+    rng = np.random.default_rng(seed)
+    true = scale * (100 + rng.standard_normal((40, 2)))
+    said = true + scale * rng.standard_normal((40, 2))
+
+    found = scores.scores(true, said)
+
+    assert found["correlation"] == pytest.approx(np.corrcoef(true.T, said.T).diagonal(2).mean())
+    assert found["r2"] == pytest.approx(metrics.r2_score(true, said))
+
+
+def test_a_constant_estimate_scores_0_and_a_constant_target_nothing(rng):
+    varying, constant = rng.standard_normal((30, 1)), np.full((30, 1), 0.1)
+
+    assert scores.scores(varying, constant)["correlation"] == 0
+    assert np.isnan(scores.scores(constant, varying)["correlation"])

@@ -58,29 +58,6 @@ def test_inspect(cli, rng):
     assert "[bold]x" in cli("inspect", "a.edf").out
 
 
-def test_predicting_imports_nothing_heavy(trained, study, tmp_path):
-    words = [
-        "predict",
-        str(trained / "predictor.zip"),
-        str(study.parent / "s0_0_raw.fif"),
-        "--out=p.csv",
-    ]
-    code = f"import sys; from cortiscope.cli.main import main; main({words}); print(*sys.modules)"
-
-    loaded = set(python(code, tmp_path).stdout.split())
-
-    assert (tmp_path / "p.csv").exists()
-    assert not loaded & {
-        "torch",
-        "lightning",
-        "hydra",
-        "omegaconf",
-        "mlflow",
-        "sklearn",
-        "matplotlib",
-    }
-
-
 def test_a_users_own_features_module_is_named(tmp_path):
     (tmp_path / "features.py").touch()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import resample_poly
+from scipy.signal import resample_poly, sosfreqz
 
 from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.pipeline import Montage, Windower
@@ -29,13 +29,16 @@ def windows_of(signal, sfreq=256, cuts=(), **settings):
     st.sampled_from(RATES),
     st.sampled_from([0.37, 1, 3]),
     st.sets(st.integers(1, 1000), max_size=40),
+    st.sampled_from([{}, {"prompt": True, "stop_bands": [[8, 13]]}]),
 )
-def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts):
+def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts, more):
     signal = eeg(np.random.default_rng(0), 8, sfreq)
     signal[0, 400:420] = np.nan
     cuts = {*cuts, *(cut + 1 for cut in cuts), *(7 * cut for cut in cuts)}
 
-    whole, pieces = (windows_of(signal, sfreq, own, window=1.3, hop=hop) for own in ((), cuts))
+    whole, pieces = (
+        windows_of(signal, sfreq, own, window=1.3, hop=hop, **more) for own in ((), cuts)
+    )
 
     np.testing.assert_allclose(pieces[0], whole[0], atol=1e-4)
     assert pieces[1] == whole[1]
@@ -148,3 +151,25 @@ def test_bridged_and_all_but_silent_electrodes_are_flat(rng):
 def test_a_rate_too_low_for_the_model_is_refused(rng):
     with pytest.raises(InputError, match=r"64 Hz.*up to 45 Hz"):
         windows_of(eeg(rng, 5, 64), 64)
+
+
+@pytest.mark.parametrize("rate", [250, 256, 1000])
+def test_prompt_resampling_lags_little_and_alike_from_every_rate(rate):
+    for hz, lag in ((10, 2.0), (70, 2.2)):
+        found = Resampler(rate, 250, prompt=True).push(tone(hz, 4, rate)[np.newaxis])[0, 250:]
+
+        expected = tone(hz, 4, 250, phase=-2 * np.pi * hz * lag / 250)[250:]
+        np.testing.assert_allclose(found, expected, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("band", "kept"), [([8, 13], [4, 20]), ([0, 7], [10, 40]), ([30, 128], [4, 22])]
+)
+def test_a_stop_band_is_removed_whole(band, kept):
+    sections = pipeline_of(stop_bands=[band], highpass=None, notch=[]).sections()
+
+    def gains(freqs):
+        return np.abs(sosfreqz(sections, np.array(freqs, dtype=float), fs=256)[1])
+
+    assert gains(np.linspace(*band, 200)).max() < 1.1e-4
+    assert gains(kept).min() > 0.95

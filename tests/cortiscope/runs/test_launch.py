@@ -8,7 +8,9 @@ from omegaconf import OmegaConf
 
 from cortiscope.runs.data import Data
 from cortiscope.runs.launch import config_folder
+from decoders.envelope.model import EnvelopeModel
 from decoders.feature_models import BafModel
+from decoders.training import Schedule
 from tests.helpers import metrics_of
 
 SMALL = ("data.subjects=3", "data.seconds=12")
@@ -45,7 +47,15 @@ def test_a_mistyped_setting_fails_at_once(cli, words, cause):
     assert len(done.err.splitlines()) == 1
 
 
-@pytest.mark.parametrize(("name", "schema"), [("model/baf", BafModel), ("data/windows", Data)])
+@pytest.mark.parametrize(
+    ("name", "schema"),
+    [
+        ("model/baf", BafModel),
+        ("model/envelope", EnvelopeModel),
+        ("trainer/default", Schedule),
+        ("data/windows", Data),
+    ],
+)
 def test_yaml_and_dataclass_agree(name, schema):
     keys = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
 

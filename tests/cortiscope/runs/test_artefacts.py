@@ -1,0 +1,71 @@
+"""Simulated people whose label shows in one planted source. The review must name its kind."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cortiscope
+from cortiscope.simulate.signals import band_noise, blinks
+from tests.helpers import eeg, metrics_of, raw_of, tone, write_manifest
+
+NAMES = ["Fp1", "Fp2", "F3", "F4", "T7", "C3", "Cz", "C4", "T8", "P3", "P4", "O1"]
+SAMPLES = 30 * 256
+QUICK = ("model=envelope", "model.branches=4", "split.folds=2", "trainer.max_epochs=0")
+SETTINGS = (*QUICK, "shuffles=0", "data.window=2", "data.notch=null")
+EVERYWHERE = dict.fromkeys(NAMES, 1)
+SOURCES = {
+    "brain": (lambda rng: band_noise(rng, SAMPLES, 256, (9, 12)), {"C3": 1, "Cz": 0.6, "P3": 0.6}),
+    "gamma": (lambda rng: band_noise(rng, SAMPLES, 256, (64, 90)), {"C3": 1, "Cz": 0.6, "P3": 0.5}),
+    "muscle": (lambda rng: band_noise(rng, SAMPLES, 256, (33, 100)), EVERYWHERE | {"T7": 1.5}),
+    "temple": (lambda rng: band_noise(rng, SAMPLES, 256, (33, 100)), {"T7": 1, "T8": 0.8}),
+    "eyes": (lambda rng: 8 * blinks(rng, SAMPLES, 256, 60), {"Fp1": 1, "Fp2": 1, "F3": 0.4}),
+    "mains": (lambda rng: tone(50, 30), EVERYWHERE),
+    "loose": (lambda rng: 3 * rng.standard_normal(SAMPLES), {"C4": 1}),
+}
+
+
+def planted(folder, kind):
+    (source, gains), rng, lines = SOURCES[kind], np.random.default_rng(0), ["path,subject,label"]
+    topography = 15 * np.array([[gains.get(name, 0)] for name in NAMES])
+    for subject in range(4):
+        for state in range(2):
+            signal = eeg(rng, 30, channels=len(NAMES)) + state * topography * source(rng)
+            raw_of(signal, NAMES).save(folder / f"{subject}{state}_raw.fif", verbose="error")
+            lines.append(f"{subject}{state}_raw.fif,s{subject},state{state}")
+    return write_manifest(folder, *lines)
+
+
+@pytest.mark.parametrize("kind", ["brain", "gamma"])
+def test_a_brain_source_is_not_flagged(train, tmp_path, kind):
+    done = train(planted(tmp_path, kind), *SETTINGS)
+
+    assert metrics_of()["auc"] > 0.95
+    assert metrics_of()["branches"][0]["channel"] == "C3"
+    assert "No branch that matters is flagged" in done.out
+
+
+@pytest.mark.parametrize(
+    ("kind", "flag"),
+    [
+        ("muscle", "muscle"),
+        ("temple", "muscle"),
+        ("eyes", "eyes"),
+        ("mains", "mains"),
+        ("loose", "bad channel"),
+    ],
+)
+def test_an_artefact_is_flagged_and_the_advice_removes_it(train, tmp_path, kind, flag):
+    study = planted(tmp_path, kind)
+
+    done = train(study, *SETTINGS)
+
+    first = metrics_of()
+    assert first["auc"] > 0.8
+    assert first["branches"][0]["flags"] == [flag]
+    assert flag in done.out
+    assert f"Flagged for {flag}" in Path("run/report.html").read_text()
+    assert flag in cortiscope.load("run/predictor.zip").card.flags
+
+    assert train(study, *SETTINGS, *first["retrain_with"], out="without").status == 0
+    assert metrics_of("without")["auc"] < 0.7

@@ -1,0 +1,140 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from cortiscope import InputError
+from cortiscope.simulate.sources import mixture
+from decoders.envelope import fitting
+from decoders.envelope.model import EnvelopeModel
+from decoders.training import Schedule
+from tests.helpers import examples_of
+
+SHORT = Schedule(max_epochs=4, steps=5, patience=9, batch_size=32)
+
+
+class Memory(dict):
+    """Checkpoints that stop the training after so many have been saved."""
+
+    allowed = np.inf
+    load = dict.get
+
+    def save(self, name, content):
+        if self.allowed <= 0:
+            raise InterruptedError
+        self[name], self.allowed = content, self.allowed - 1
+
+
+@pytest.fixture(scope="module")
+def planted():
+    return mixture(np.random.default_rng(0), 60, 250, [(62, 100)], side=3)
+
+
+def fit(examples, schedule=SHORT, checkpoints=None, **settings):
+    return EnvelopeModel(branches=3, **settings).fit_by(schedule, checkpoints)(examples, 0)
+
+
+def held_out_correlation(examples, **settings):
+    decoder = fit(examples.subset(np.arange(400)), **settings)
+    rest = examples.subset(np.arange(420, len(examples.labels)))
+    estimates = decoder.estimates(decoder.features(rest.windows))
+    return np.corrcoef(estimates[:, 0], rest.labels[:, 0])[0, 1]
+
+
+@pytest.mark.parametrize("saved", [1, 3, 4, 6, 7])
+def test_an_interrupted_fit_resumes_to_the_same_weights(planted, saved):
+    examples, whole, broken = examples_of(planted.signal, planted.envelopes), Memory(), Memory()
+    whole.allowed, broken.allowed = 100, saved
+    expected = fit(examples, checkpoints=whole)
+    with pytest.raises(InterruptedError):
+        fit(examples, checkpoints=broken)
+    # Only tensors and plain values load like this.
+    states = [torch.load(io.BytesIO(own), weights_only=True) for own in broken.values()]
+
+    broken.allowed = 100
+    resumed = fit(examples, checkpoints=broken)
+
+    assert all("state_dict" in state for state in states)
+    assert expected.epochs > 2
+    for name in whole:
+        a, b = (torch.load(io.BytesIO(own[name])) for own in (whole, broken))
+        assert a["history"] == b["history"]
+    assert broken.allowed >= whole.allowed + saved  # It did not start anew.
+    torch.testing.assert_close(resumed.network.state_dict(), expected.network.state_dict())
+
+
+def test_a_damaged_checkpoint_costs_only_time(planted):
+    examples, store = examples_of(planted.signal, planted.envelopes), Memory()
+    expected = fit(examples, checkpoints=store).network.state_dict()
+
+    with pytest.warns(UserWarning, match="damaged"):
+        again = fit(examples, checkpoints=Memory({k: v[:99] for k, v in store.items()}))
+
+    torch.testing.assert_close(again.network.state_dict(), expected)
+
+
+@pytest.mark.parametrize("subjects", [1, 4])
+def test_early_stopping_watches_other_people_or_other_times(planted, monkeypatch, subjects):
+    stages, learner = [], fitting.Learner
+    monkeypatch.setattr(fitting, "Learner", lambda *a: stages.append(a[1:3]) or learner(*a))
+    examples = examples_of(planted.signal, planted.envelopes, subjects=subjects)
+
+    fit(examples)
+
+    (train, watched), (refit, _) = stages
+    assert np.abs(train.windows.starts[:, None] - watched.windows.starts).min() >= 250
+    assert subjects == 1 or not set(train.layout.subject) & set(watched.layout.subject)
+    assert len(refit.labels) == len(examples.labels)
+
+
+def test_training_stops_early_on_a_target_that_is_noise(planted, rng):
+    store = Memory()
+    store.allowed = 100
+
+    fit(examples_of(planted.signal, rng.standard_normal((1, 15000))), Schedule(steps=5), store)
+
+    assert store.allowed > 100 - Schedule().max_epochs
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x - x.mean(axis=0),
+        lambda x: np.vstack([x, x[:1]]),
+        lambda x: np.vstack([x, 0 * x[:1]]),
+        lambda x: x * 1e-6,
+        lambda x: x * np.geomspace(1e-3, 1e4, len(x))[:, None],
+    ],
+    ids=["average reference", "doubled", "dead", "volts", "mixed units"],
+)
+def test_rank_deficient_and_oddly_scaled_data_train_normally(planted, change):
+    assert held_out_correlation(examples_of(change(planted.signal), planted.envelopes)) > 0.8
+
+
+def test_centred_filters_decode_too(planted):
+    assert held_out_correlation(examples_of(planted.signal, planted.envelopes), causal=False) > 0.6
+
+
+def test_estimates_are_in_the_units_of_the_target(planted):
+    examples = examples_of(planted.signal, 5000 + 100 * planted.envelopes)
+
+    decoder = fit(examples)
+
+    errors = decoder.estimates(decoder.features(examples.windows)) - examples.labels
+    assert np.sqrt(np.square(errors).mean()) < 0.7 * examples.labels.std()
+
+
+def test_a_loss_that_turns_nan_stops_with_its_cause(planted):
+    examples = examples_of(planted.signal, planted.envelopes)
+
+    with pytest.raises(InputError, match=r"NaN.*learning_rate"):
+        fit(examples, replace(SHORT, learning_rate=1e30))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+def test_a_gpu_decodes_as_well(planted):
+    examples = examples_of(planted.signal, planted.envelopes)
+
+    assert held_out_correlation(examples, schedule=replace(SHORT, accelerator="gpu")) > 0.8
