@@ -10,13 +10,14 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.mne_files import quiet
-from cortiscope.recordings.names import electrode, is_scalp_montage, modern
+from cortiscope.recordings.names import display_name, electrode, is_scalp_montage, modern
 from cortiscope.recordings.recording import Channel
 from decoders.envelope.flags import Sensors
 from features.arrays import Array
 
 _BY_EYES = re.compile(r"(FP(Z|\d)|AFP\w+|AF([5-9]|10)|F([7-9]|10)|NZ)H?")
-_BY_MUSCLES = re.compile(r"((FP|AFP|O|I|OI|N)(Z|\d)|[A-Z]+([7-9]|10)|[AM][12])H?")
+# Not the ring from P7 to P8, where visual gamma and flicker responses peak.
+_BY_MUSCLES = re.compile(r"((FP|AFP|I|N)(Z|\d)|(A?F+T*|T+P?)[78]|[A-Z]+(9|10)|[AM][12])H?")
 _INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
 _GRID_WIDTHS = {9: 3, 16: 4, 20: 5, 24: 6, 25: 5, 32: 8, 36: 6, 48: 8, 64: 8, 128: 16, 256: 16}
 _FEWEST_FOR_A_MAP = 4
@@ -42,7 +43,11 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
         return np.array(named) & scalp | np.array([own.type == kind for own in channels])
 
     units = np.array([own.unit for own in channels])
-    return Sensors(scalp, units, marks(_BY_EYES, "eog"), marks(_BY_MUSCLES, "emg"))
+    electrodes = defaultdict(list)
+    for index, name in enumerate(names):
+        for part in electrode(name).split("-") if _is_pair(name) else [name]:
+            electrodes[display_name(part)].append(index)
+    return Sensors(scalp, units, marks(_BY_EYES, "eog"), marks(_BY_MUSCLES, "emg"), electrodes)
 
 
 def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> Layout:

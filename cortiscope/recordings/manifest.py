@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from cortiscope.recordings.events import annotated_events, read_events
+from cortiscope.recordings.names import electrode
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Channel, Event, Recording
 from cortiscope.recordings.tables import Line, number, read_table
@@ -44,8 +45,11 @@ class Row:
 
     def targets_as(self, names: Sequence[str]) -> list[int]:
         """Return the targets in the order of `names`, if those are theirs, and else as listed."""
-        own = {self.recording.channels[index].name: index for index in self.targets}
-        return [own[name] for name in names] if own.keys() == set(names) else list(self.targets)
+        for key in (str, electrode):
+            own = {key(self.recording.channels[index].name): index for index in self.targets}
+            if len(own) == len(self.targets) and sorted(own) == sorted(map(key, names)):
+                return [own[key(name)] for name in names]
+        return list(self.targets)
 
 
 @dataclass(frozen=True, eq=False)

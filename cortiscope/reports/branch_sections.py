@@ -12,6 +12,7 @@ from cortiscope.reports.drawing import caveats
 from cortiscope.reports.maps import EXPLAINED
 from cortiscope.reports.page import SCORE_NAMES, Section, score
 from cortiscope.runs.cohort import Cohort
+from cortiscope.runs.results import above_chance, headline_of
 from cortiscope.wording import counted, listed
 from decoders.envelope.flags import Flag, Sensors
 from decoders.envelope.review import Leaders, Review
@@ -40,12 +41,14 @@ class BranchPage:
         if metrics["retrain_with"]:
             text = (
                 "A flag is a suspicion, and no proof. To test it, repeat the training with the "
-                "settings below and another out. If the score holds, the model can do without."
+                "settings below and another out. If the score holds and the new maps are clean, "
+                "the model can do without. If it falls, the model needed the artefact, or brain "
+                "activity that went with it."
             )
             code = " ".join(f'"{own}"' for own in metrics["retrain_with"])
             sections.append(Section("Does it need what is flagged?", text, code=code))
         if self.shuffled:
-            sections.append(self._shuffled(metrics["recurrence"], canvas))
+            sections.append(self._shuffled(metrics, canvas))
         if self.review.by_target.shape[1] > 1:
             text = "For each target, the branch without which its held-out correlation falls most."
             sections.append(
@@ -73,6 +76,7 @@ class BranchPage:
             [
                 f"{i + 1}" if own["twin_of"] is None else f"{i + 1} (twin of {own['twin_of'] + 1})",
                 f"{own['importance']:z.3f}",
+                f"{own['share']:z.0%}",
                 f"{own['stability']:.2f} (in {own['found_in_folds']} of {folds} folds)",
                 _band(own),
                 own["channel"],
@@ -84,18 +88,28 @@ class BranchPage:
             "Each branch of the network follows the strength of one rhythm in one place. Its "
             f"importance is the held-out {self._score} that is lost when the matching branch of "
             "each fold's network is held still, with any weaker twins that follow the same source. "
-            "Its stability is its likeness to those matches, from 0 to 1. Flags are rules of "
-            "thumb for muscle, the eyes, the mains and a single bad channel."
+            "Its share is its part of the network's output. Its stability is its likeness to those "
+            "matches, from 0 to 1; the folds share most of their data, so even a chance branch can "
+            "be stable. Flags are rules of thumb for muscle, the eyes, the mains and a single bad "
+            "channel."
         )
         if not self.sensors.by_eyes.any():
             text += " No channel is known to lie beside the eyes, so that check cannot fire."
-        header = ["Branch", "Importance", "Stability", "Band", "Strongest at", "Flags"]
+        header = ["Branch", "Importance", "Share", "Stability", "Band", "Strongest at", "Flags"]
         return Section("Brain or artefact?", text, header=header, rows=rows)
 
-    def _shuffled(self, recurrence: dict[str, list[float]], canvas: figures.Canvas) -> Section:
+    def _shuffled(self, metrics: dict[str, Any], canvas: figures.Canvas) -> Section:
+        recurrence = metrics["recurrence"]
         true, false = (np.mean(recurrence[key]) for key in ("folds", "shuffled"))
         verdict = "The patterns fall apart, so they come from the labels."
-        if true < max(recurrence["shuffled"]) + 0.1:
+        # The folds share labels with this network, so their patterns recur even in pure noise.
+        by_luck = any(own.score >= metrics[headline_of(metrics)] for own in self.shuffled)
+        if by_luck or not above_chance(metrics):
+            verdict = (
+                "But the true labels' score is not clear of chance, and folds that share data "
+                "agree even on noise. Do not read these patterns as the labels' doing."
+            )
+        elif true < max(recurrence["shuffled"]) + 0.1:
             verdict = (
                 "That is no clear difference: these patterns may only be the strongest rhythms, or "
                 "chance. Do not read them as the labels' doing."

@@ -7,7 +7,7 @@ from typing import Any
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section, render
-from cortiscope.runs.results import headline_of
+from cortiscope.runs.results import above_chance, headline_of
 from cortiscope.wording import counted, listed
 
 # Resampling fewer groups than this gives intervals that are too narrow to decide anything.
@@ -35,7 +35,11 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
 def finding(metrics: dict[str, Any]) -> str:
     if "branches" not in metrics:
         return _score(metrics)
-    if flags := metrics["flags"]:
+    flags = metrics["flags"]
+    if not above_chance(metrics):
+        alike = f" Some look like artefacts: {listed(flags)}." * bool(flags)
+        return f"{_score(metrics)} Its branches may show only chance.{alike}"
+    if flags:
         return f"{_score(metrics)} It may rely on artefacts: {listed(flags)}."
     return f"{_score(metrics)} No branch that matters is flagged as an artefact."
 
@@ -61,7 +65,7 @@ def _score(metrics: dict[str, Any]) -> str:
     # Blocks of one recording are not independent, so their interval supports no verdict.
     if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
         return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."
-    chance = "above chance" if low > level else "not clearly above chance"
+    chance = "above chance" if above_chance(metrics) else "not clearly above chance"
     least, most = baseline[f"{key}_gain_interval"]
     rival = (
         "better than" if least > 0 else "worse than" if most < 0 else "not clearly different from"

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.names import electrode
 from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
-from features.errors import InputError
+from features.errors import InputError, warn
 
 
 def too_few_classes(study: Study) -> Iterator[str]:
@@ -31,20 +32,23 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
     for row in study.rows:
         own = [row.recording.channels[index] for index in row.targets_as(list(units))]
         names = listed(channel.name for channel in own)
-        moved = [c.name for c, name in zip(own, units, strict=False) if name != c.name in units]
+        keys, wanted = [electrode(c.name) for c in own], list(map(electrode, units))
+        moved = any(other != key in wanted for key, other in zip(keys, wanted, strict=False))
         if len(own) != len(units) or moved:
             yield (
                 f"{row.place}: The target is {names}, where {listed(units)} is expected. "
                 "Give every row the same variables."
             )
         elif [channel.unit for channel in own] != list(units.values()):
-            found, wanted = (
+            found, due = (
                 [u or "no unit" for u in us] for us in ([c.unit for c in own], units.values())
             )
             yield (
-                f"{row.place}: The target {names} is in {listed(found)}, where {listed(wanted)} "
+                f"{row.place}: The target {names} is in {listed(found)}, where {listed(due)} "
                 "is expected. Export the recordings alike."
             )
+        elif keys != wanted:
+            warn(f"The target {names} is taken for {listed(units)}, though the names differ.")
 
 
 def targets_as_inputs(study: Study, pipeline: Pipeline) -> Iterator[str]:

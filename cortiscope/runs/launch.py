@@ -146,6 +146,8 @@ def _suggestion(key: str) -> str | None:
         homes[group] = ("", "")
     if key in homes:
         group, option = homes[key]
+        if option == "windows":  # Every source has these, but a saved config may predate one.
+            return f"This config lacks it, so write +{key}."
         return f"It comes with {group}={option}." if group else None
     close = difflib.get_close_matches(key, homes, 1, 0.6)
     return f"Did you mean {close[0]}?" if close else None

@@ -107,12 +107,16 @@ def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list
     kept, first = list(channels), study.recordings[0]
     index = ChannelIndex(first.channel_names, first.name)
     for name in data.exclude or []:
-        if (terms := index.terms(name)) is None:
+        # A file may hold only the pairs, and not the electrode itself.
+        gone = [own for own in channels if modern(name) in modern(own).split("-")]
+        if (terms := index.terms(name)) is not None:
+            gone += [own for own in channels if terms.keys() <= (index.terms(own) or {}).keys()]
+        elif not gone:
             raise InputError(
                 f"data.exclude names {name}, but {first.name} has no such channel. "
                 f"The inputs are: {listed(channels, 64)}."
             )
-        kept = [own for own in kept if not terms.keys() <= (index.terms(own) or {}).keys()]
+        kept = [own for own in kept if own not in gone]
     return kept
 
 

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 import cortiscope
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from decoders import scores
 from features.arrays import Array
+from features.errors import warn
 
+_MOST_FROM_OFFSETS = 0.2
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -55,6 +58,7 @@ class Results:
             "calibration": "subject" if examples.calibrated else "none",
             "simulated": cohort.simulated,
             **self._details(),
+            **self._within(groups, group_name, pooled[key]),
             "intervals": intervals(own),
             "resampled": {"unit": group_name, "count": count},
             "baseline": {
@@ -84,6 +88,22 @@ class Results:
             columns = {"label": table["label"], **decisions(self.outputs, examples.classes)}
         return table[["path", "subject", "onset"]].assign(duration=window, **columns)
 
+    def _within(self, groups: Array, group_name: str, pooled: float) -> dict[str, float]:
+        """Take each group's mean away: those alone can carry a pooled correlation."""
+        if not self.cohort.examples.continuous:
+            return {}
+        true, said = (
+            (own - own.groupby(groups).transform("mean")).to_numpy()
+            for own in map(pd.DataFrame, (self.cohort.examples.labels, self.outputs))
+        )
+        within = scores.scores(true, said)["correlation"]
+        if pooled - (shown := np.nan_to_num(within)) > _MOST_FROM_OFFSETS:
+            warn(
+                f"The correlation of {pooled:.2f} owes much to differences in level between "
+                f"{HELD_OUT[group_name]}. Within them, it is {shown:z.2f}."
+            )
+        return {"correlation_within": within}
+
     def _details(self) -> dict[str, Any]:
         examples = self.cohort.examples
         if not examples.continuous:
@@ -103,6 +123,11 @@ class Results:
 
 def headline_of(metrics: dict[str, Any]) -> str:
     return "correlation" if "targets" in metrics else "auc"
+
+
+def above_chance(metrics: dict[str, Any]) -> bool:
+    key = headline_of(metrics)
+    return bool(metrics["intervals"][key][0] > (0.5 if key == "auc" else 0))
 
 
 def versions() -> dict[str, str]:

@@ -39,6 +39,7 @@ def reviewed(
     pipeline: Pipeline,
     inputs: Sequence[Channel],
     config: TrainConfig,
+    scored: dict[str, Any],
 ) -> Reviewed:
     """Return nothing for a model that has no branches, which then need not wait for torch."""
     if not hasattr(final, "network"):
@@ -51,11 +52,14 @@ def reviewed(
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
     sensors = sensors_of(inputs, names)
-    flags = [flags_of(found.patterns, branch, sensors) for branch in range(len(found.order))]
+    flags = [
+        flags_of(found.patterns, branch, sensors, np.flatnonzero(found.twin_of == first).tolist())
+        for branch, first in enumerate(found.twin_of)
+    ]
     doubted = [flag for branch in np.flatnonzero(found.matters) for flag in flags[branch]]
     metrics = {
         "flags": list(dict.fromkeys(flag.kind for flag in doubted)),
-        "retrain_with": _overrides(doubted, names, config.data),
+        "retrain_with": _overrides(doubted, config.data),
         "branches": _branches(found, flags, names),
         "recurrence": {
             "folds": [found.recurrence(own) for own in found.folds],
@@ -64,7 +68,8 @@ def reviewed(
         "epochs": [cast(Any, own).epochs for own in (*decoders, final)],
     }
     page = BranchPage(found, flags, shuffled, cohort, pipeline, layout_of(inputs, names), sensors)
-    return Reviewed(metrics, page.sections(metrics), {PATTERNS: _npz(found, flags, names, cohort)})
+    sections = page.sections(scored | metrics)
+    return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort)})
 
 
 def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> list[dict[str, Any]]:
@@ -73,6 +78,7 @@ def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> lis
     return [
         {
             "importance": float(found.importance[i]),
+            "share": float(found.share[i]),
             "matters": bool(found.matters[i]),
             "twin_of": int(found.twin_of[i]) if found.twin_of[i] != i else None,
             "stability": float(found.stability[i]),
@@ -86,14 +92,14 @@ def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> lis
     ]
 
 
-def _overrides(flags: Sequence[Flag], names: list[str], data: dict[str, Any]) -> list[str]:
+def _overrides(flags: Sequence[Flag], data: dict[str, Any]) -> list[str]:
     """Return the settings that leave out what is flagged, with what is left out already."""
     settings = []
     if bands := [band for flag in flags for band in flag.bands]:
         before = np.reshape(data.get("bandstop") or [], (-1, 2)).tolist()
         texts = (f"[{low:g},{high:g}]" for low, high in sorted([*map(tuple, before), *bands]))
         settings.append(f"data.bandstop=[{','.join(dict.fromkeys(texts))}]")
-    if channels := [names[index] for flag in flags for index in flag.channels]:
+    if channels := [name for flag in flags for name in flag.channels]:
         before = np.ravel(data.get("exclude") or []).tolist()
         texts = (own if str(own).isidentifier() else repr(str(own)) for own in [*before, *channels])
         settings.append(f"data.exclude=[{','.join(dict.fromkeys(texts))}]")

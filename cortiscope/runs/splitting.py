@@ -56,6 +56,11 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{name} gives only {seconds:.0f} s of signal. Score and patterns then rest on a few "
             "movements, and may well be chance: permutations=20 shows how much."
         )
+    if examples.continuous and (still := _still_in_a_fold(examples, outer)):
+        warn(
+            f"{listed(still)} moves only within one fold, whose model then has nothing to learn "
+            "from, so the score says little. Add recordings in which it moves."
+        )
     if outer.by == "time" and examples.continuous:
         warn(
             "With one subject and one session, the folds are blocks of time, and the score says "
@@ -67,6 +72,11 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             "Slow drift can then pass for a state, and the score says nothing of another day."
         )
     return outer
+
+
+def _still_in_a_fold(examples: Examples, outer: Split) -> list[str]:
+    spans = np.min([np.ptp(examples.labels[train], axis=0) for train, _ in outer.folds], axis=0)
+    return [name for name, span in zip(examples.classes, spans, strict=True) if span == 0]
 
 
 def _seconds(examples: Examples) -> float:

@@ -62,7 +62,9 @@ def train(config: TrainConfig) -> Outcome:
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
     inputs = study.recordings[0].derived(pipeline.channels).channels
-    review = reviewed(decoder, held_out.decoders, fit, cohort, outer, pipeline, inputs, config)
+    review = reviewed(
+        decoder, held_out.decoders, fit, cohort, outer, pipeline, inputs, config, metrics
+    )
     metrics |= review.metrics
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)

@@ -1,6 +1,6 @@
 """Rules of thumb for branches that listen to something other than the brain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from decoders.envelope.patterns import Patterns
 
 _MUSCLE_HZ, _EYE_HZ = 30.0, 7.0
+# Right above a muscle, it outweighs the brain in the beta band too.
+_NEAR_MUSCLE_HZ = 15.0
 # What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
 _DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE, _DIFFUSE_CHANNELS = 0.4, 0.55, 20
 _MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
-_ALONE, _LOUD = 0.85, 3.0
+_ALONE, _LOUD, _DENSE_CAP = 0.85, 3.0, 16
 
 
 class Sensors(NamedTuple):
@@ -25,13 +27,15 @@ class Sensors(NamedTuple):
     by_eyes: Array
     by_muscles: Array
     """At the rim of the scalp: over the temples, the forehead or the neck."""
+    electrodes: dict[str, list[int]]
+    """The inputs that each electrode feeds: one, or in a bipolar montage several."""
 
 
 class Flag(NamedTuple):
     kind: str
     reason: str
     bands: tuple[tuple[float, float], ...] = ()
-    channels: tuple[int, ...] = ()
+    channels: tuple[str, ...] = ()
     """With `bands`, what to leave out to see whether the score needs it."""
 
 
@@ -41,33 +45,39 @@ def relative(values: Array, patterns: "Patterns", sensors: Sensors) -> Array:
     return values / np.maximum(typical, 1e-30)
 
 
-def flags_of(patterns: "Patterns", branch: int, sensors: Sensors) -> list[Flag]:
+def flags_of(
+    patterns: "Patterns", branch: int, sensors: Sensors, twins: Sequence[int] = ()
+) -> list[Flag]:
+    """`twins` are the branches that follow the same source."""
     energy = np.square(relative(patterns.spatial[branch], patterns, sensors))
     shares, middle = energy / max(energy.sum(), 1e-300), float(patterns.quantiles(0.5)[branch])
     loudness = relative(patterns.channel_sd, patterns, sensors)
     mains = list(_mains(patterns.freqs, patterns.passed[branch]))
-    alone = list(_bad_channel(shares, loudness, sensors))
+    family = [branch, *twins]
+    reach = patterns.quantiles(0.1)[family].min(), patterns.quantiles(0.9)[family].max()
+    alone = list(_bad_channel(shares, loudness, reach, sensors))
     muscle = [] if mains or alone else list(_muscle(shares, middle, sensors))
     return [*muscle, *_eyes(shares, middle, sensors), *mains, *alone]
 
 
 def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
     """The faster a brain rhythm, the smaller its patch of cortex. Muscle is fast and wide."""
-    if middle < _MUSCLE_HZ or not shares.any():
+    if not shares.any():
         return
     spread = 1 / np.square(shares).sum()  # the number of channels that share it, if equally
     needed = min(
         (_DIFFUSE_ON_SCALP if sensors.scalp else _DIFFUSE_INSIDE) * len(shares), _DIFFUSE_CHANNELS
     )
-    if spread >= max(needed, 3):
+    if middle >= _MUSCLE_HZ and spread >= max(needed, 3):
         where = f"spread over about {spread:.0f} of {len(shares)} channels"
-    elif sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
+    elif middle > _NEAR_MUSCLE_HZ and sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
         where = "at the rim of the scalp, where its muscles lie"
-    elif sensors.scalp and len(shares) < 8:
+    elif middle >= _MUSCLE_HZ and sensors.scalp and len(shares) < 8:
         where = "so few scalp channels cannot show that it is focal"
     else:
         return
-    yield Flag("muscle", f"It is fast ({middle:.0f} Hz), and {where}.", ((_MUSCLE_HZ, np.inf),))
+    band = (_NEAR_MUSCLE_HZ if sensors.scalp else _MUSCLE_HZ, np.inf)
+    yield Flag("muscle", f"It is fast ({middle:.0f} Hz), and {where}.", (band,))
 
 
 def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
@@ -89,12 +99,28 @@ def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
             return
 
 
-def _bad_channel(shares: Array, loudness: Array, sensors: Sensors) -> Iterator[Flag]:
-    """The skull spreads every brain source over several electrodes. Below it, one can be alone."""
-    top = int(shares.argmax())
-    if len(shares) >= 4 and shares[top] >= _ALONE and (sensors.scalp or loudness[top] > _LOUD):
-        reason = f"{shares[top]:.0%} of its pattern lies on one channel"
-        reason += f", which is {loudness[top]:.0f} times as loud as most" * int(
-            loudness[top] > _LOUD
-        )
-        yield Flag("bad channel", f"{reason}.", channels=(top,))
+def _bad_channel(
+    shares: Array, loudness: Array, reach: tuple[float, float], sensors: Sensors
+) -> Iterator[Flag]:
+    """The skull spreads a brain source over several electrodes of a full cap. Elsewhere it can
+    show at just one, so a second sign is needed."""
+    # A reference that most inputs share holds most of any pattern.
+    held = {
+        name: shares[inputs].sum()
+        for name, inputs in sensors.electrodes.items()
+        if len(inputs) <= len(shares) / 3
+    }
+    top = max(held, key=held.__getitem__, default="")
+    if held.get(top, 0) < _ALONE:
+        return
+    loud, (low, high) = loudness[sensors.electrodes[top]].min(), reach
+    if loud > _LOUD:
+        sign = f"which is {loud:.0f} times as loud as most"
+    elif low <= 20 and high >= max(35, 4 * low):
+        sign = f"where everything from {low:.0f} to {high:.0f} Hz rises and falls together"
+    elif sensors.scalp and len(shares) >= _DENSE_CAP:
+        sign = "and next to none on its neighbours"
+    else:
+        return
+    reason = f"{held[top]:.0%} of its pattern lies on {top}, {sign}."
+    yield Flag("bad channel", reason, channels=(top,))

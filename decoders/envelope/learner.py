@@ -26,6 +26,8 @@ _TEMPORAL_ANCHOR = 0.01
 _GROUP_LASSO = 0.02
 _HALVING_EPOCHS = 5
 _LEAST_GAIN = 0.003
+# A sound loss is near 1. A rate beyond this one overflows inside Adam, before a loss can show it.
+_HUGE_LOSS, _HUGE_RATE = 1e6, 1e30
 _WATCHED_SAMPLES, _CALIBRATION_WINDOWS = 400_000, 64
 _SHARPNESSES = np.geomspace(1 / 8, 16, 29)
 
@@ -95,7 +97,7 @@ class Learner(LightningModule):
     def on_train_epoch_start(self) -> None:
         # By the epoch alone, so that a refit for fewer epochs takes the same path.
         rate = self.schedule.learning_rate / (1 + self.current_epoch / _HALVING_EPOCHS)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        self.trainer.optimizers[0].param_groups[0]["lr"] = min(rate, _HUGE_RATE)
         if self.examples.calibrated:
             self._means = self._subject_means()
 
@@ -115,7 +117,7 @@ class Learner(LightningModule):
         loss = loss + _TEMPORAL_ANCHOR * self.steps["temporal"].square().sum()
         sizes = (by_branch.square().sum(dim=(0, 2)) + 1e-8).sqrt()
         loss = loss + _GROUP_LASSO * sizes.sum() / scores.shape[1]
-        self._check(float(loss.detach()))
+        self._check(float(loss.detach()), _HUGE_LOSS)
         return loss
 
     def on_train_epoch_end(self) -> None:
@@ -161,10 +163,10 @@ class Learner(LightningModule):
             means[subject] = decoder.features(some).mean(axis=0)
         return torch.tensor(means, dtype=torch.float32, device=self.device)
 
-    def _check(self, loss: float) -> None:
-        if not np.isfinite(loss):
+    def _check(self, value: float, limit: float = np.inf) -> None:
+        if not value < limit:
             raise InputError(
-                f"Training diverged: the loss became NaN or infinite in epoch "
+                f"Training diverged: the loss became NaN or huge in epoch "
                 f"{self.current_epoch + 1}, so nothing is exported. Lower trainer.learning_rate "
                 f"from {self.schedule.learning_rate:g}, and check the recordings for huge values."
             )

@@ -37,6 +37,8 @@ class Review:
     importance: Array
     """The pooled held-out score that is lost when each fold's matching branch is held still.
     The first of several twins is held still with all of them, since they stand in for it."""
+    share: Array
+    """Each one's part of the variance of the network's output."""
     twin_of: Array
     """For each, the first of the branches that follow the same source; usually itself."""
     by_target: Array
@@ -57,8 +59,11 @@ class Review:
 
     @property
     def matters(self) -> Array:
-        """Mark the first, and those with a tenth of its importance."""
-        marks = self.importance > 0.1 * max(self.importance[0], 0.01)
+        """Mark the first, and those with a tenth of its importance or of the output.
+
+        Where other branches suffice for a perfect score, even a heavily used one has no importance.
+        """
+        marks = (self.importance > 0.1 * max(self.importance[0], 0.01)) | (self.share > 0.1)
         marks[[0, *self.by_target.argmax(axis=0)]] = True
         return marks
 
@@ -96,13 +101,17 @@ def review(
     whole, *without = (_by_target(labels, own) for own in found)
     alone, together = np.split(whole - np.array(without), 2)
     latest = features_of(final, examples, np.arange(len(labels)))
-    first = np.where(_twins(patterns, latest), alone.mean(axis=1), -np.inf).argmax(axis=1)
+    share = _shares(final, latest)
+    ranks = np.argsort(np.lexsort((share, alone.mean(axis=1))))
+    first = np.where(_twins(patterns, latest), ranks, -1).argmax(axis=1)
     lost = np.where((first == np.arange(count))[:, np.newaxis], together, alone)
-    order = np.argsort(-lost.mean(axis=1), kind="stable")
+    importance = lost.mean(axis=1).round(4)
+    order = np.lexsort((-share, -importance))
     return Review(
         patterns=patterns.ordered(order),
         order=order,
-        importance=lost.mean(axis=1)[order],
+        importance=importance[order],
+        share=share[order],
         twin_of=np.argsort(order)[first[order]],
         by_target=lost[order],
         similarity=np.transpose(similarity)[order],
@@ -118,6 +127,14 @@ def _twins(patterns: Patterns, features: Array) -> Array:
     return alike & (map_cosines(patterns, patterns) >= _TWIN_MAPS) | np.eye(len(alike), dtype=bool)
 
 
+def _shares(decoder: NetworkDecoder, features: Array) -> Array:
+    """Split each output's variance among the branches, and average over the outputs."""
+    head = decoder.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
+    parts = np.einsum("wbl,obl->wbo", features - features.mean(axis=0), head)
+    covariance = np.einsum("wbo,wo->bo", parts, parts.sum(axis=1))
+    return np.asarray((covariance / np.maximum(covariance.sum(axis=0), 1e-30)).mean(axis=1))
+
+
 def _by_target(labels: Array, found: Array) -> Array:
     pairs = [(labels, found)]
     if labels.ndim == 2:
@@ -131,26 +148,26 @@ def with_shuffled_labels(
     """Train on the data of one fold after another, with labels that mean nothing."""
     rng = np.random.default_rng(seed)
     for number in range(count):
-        train, test = outer.folds[number % len(outer.folds)]
-        shuffled = replace(examples, labels=_unrelated(examples, outer, train, rng))
+        train, test = fold = outer.folds[number % len(outer.folds)]
+        shuffled = replace(examples, labels=_unrelated(examples, outer, fold, rng))
         decoder = cast(NetworkDecoder, fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
         features = features_of(decoder, shuffled, test)
         yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
 
 
-def _unrelated(examples: Examples, outer: Split, train: Array, rng: np.random.Generator) -> Array:
+def _unrelated(examples: Examples, outer: Split, fold: Fold, rng: np.random.Generator) -> Array:
     """Return the shuffle, of a few, that keeps least of the true labels.
 
     A few long stretches allow for no such shuffle; the labels are then dealt out to parts of them.
     """
-    layout, labels = examples.layout, examples.labels
+    layout, labels, train = examples.layout, examples.labels, fold.train
 
     def coded(own: Array) -> Array:
         return standardised(own[train] if own.ndim == 2 else np.eye(labels.max() + 1)[own[train]])
 
     def kept(own: Array) -> float:
-        if own.ndim == 1 and len(np.unique(own[train])) < len(examples.classes):
+        if own.ndim == 1 and any(set(labels[part]) - set(own[part]) for part in fold):
             return np.inf
         return float(np.abs(coded(own).T @ coded(labels)).max() / len(train))
 
@@ -166,8 +183,5 @@ def _unrelated(examples: Examples, outer: Split, train: Array, rng: np.random.Ge
 def _leaders(
     decoder: NetworkDecoder, patterns: Patterns, features: Array, labels: Array, continuous: bool
 ) -> Leaders:
-    head = decoder.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
-    spread = np.einsum("wbl,obl->wbo", features, head).var(axis=0)
-    sway = (spread / np.maximum(spread.sum(axis=0), 1e-30)).sum(axis=1)
     score = scores(labels, outputs(decoder, features, continuous))[headline(labels)]
-    return Leaders(patterns.ordered(np.argsort(-sway)[:LEADING]), score)
+    return Leaders(patterns.ordered(np.argsort(-_shares(decoder, features))[:LEADING]), score)

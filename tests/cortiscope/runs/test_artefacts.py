@@ -1,5 +1,6 @@
 """Simulated people whose label shows in one planted source. The review must name its kind."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,20 +20,24 @@ SOURCES = {
     "gamma": (lambda rng: band_noise(rng, SAMPLES, 256, (64, 90)), {"C3": 1, "Cz": 0.6, "P3": 0.5}),
     "muscle": (lambda rng: band_noise(rng, SAMPLES, 256, (33, 100)), EVERYWHERE | {"T7": 1.5}),
     "temple": (lambda rng: band_noise(rng, SAMPLES, 256, (33, 100)), {"T7": 1, "T8": 0.8}),
+    "jaw": (lambda rng: band_noise(rng, SAMPLES, 256, (20, 26)), {"T7": 1, "T8": 0.8}),
+    "nothing": (lambda rng: np.zeros(SAMPLES), {}),
     "eyes": (lambda rng: 8 * blinks(rng, SAMPLES, 256, 60), {"Fp1": 1, "Fp2": 1, "F3": 0.4}),
     "mains": (lambda rng: tone(50, 30), EVERYWHERE),
     "loose": (lambda rng: 3 * rng.standard_normal(SAMPLES), {"C4": 1}),
 }
 
 
-def planted(folder, kind):
-    (source, gains), rng, lines = SOURCES[kind], np.random.default_rng(0), ["path,subject,label"]
-    topography = 15 * np.array([[gains.get(name, 0)] for name in NAMES])
-    for subject in range(4):
-        for state in range(2):
-            signal = eeg(rng, 30, channels=len(NAMES)) + state * topography * source(rng)
-            raw_of(signal, NAMES).save(folder / f"{subject}{state}_raw.fif", verbose="error")
-            lines.append(f"{subject}{state}_raw.fif,s{subject},state{state}")
+def planted(folder, *kinds, pairs=False):
+    rng, lines = np.random.default_rng(0), ["path,subject,label"]
+    names = list(map("-".join, pairwise(NAMES))) if pairs else NAMES
+    for subject, state in np.ndindex(4, 2):
+        signal = eeg(rng, 30, channels=len(NAMES))
+        for source, gains in map(SOURCES.get, kinds):
+            signal += state * 15 * np.array([[gains.get(name, 0)] for name in NAMES]) * source(rng)
+        raw = raw_of(np.diff(signal, axis=0) if pairs else signal, names)
+        raw.save(folder / f"{subject}{state}_raw.fif", verbose="error")
+        lines.append(f"{subject}{state}_raw.fif,s{subject},state{state}")
     return write_manifest(folder, *lines)
 
 
@@ -45,11 +50,37 @@ def test_a_brain_source_is_not_flagged(train, tmp_path, kind):
     assert "No branch that matters is flagged" in done.out
 
 
+@pytest.mark.parametrize(("kind", "believed"), [("brain", True), ("nothing", False)])
+def test_patterns_are_credited_to_the_labels_only_above_chance(train, tmp_path, kind, believed):
+    done = train(planted(tmp_path, kind), *SETTINGS, "shuffles=1")
+
+    assert ("so they come from the labels" in Path("run/report.html").read_text()) == believed
+    assert ("may show only chance" in done.out) != believed
+
+
+def test_an_artefact_is_flagged_though_the_brain_alone_would_score_perfectly(train, tmp_path):
+    done = train(planted(tmp_path, "brain", "temple"), *SETTINGS)
+
+    assert metrics_of()["branches"][0]["importance"] < 0.01
+    assert "artefacts: muscle" in done.out
+
+
+def test_a_loose_electrode_is_found_in_a_file_of_pairs(train, tmp_path):
+    study = planted(tmp_path, "loose", pairs=True)
+
+    train(study, *SETTINGS)
+
+    assert metrics_of()["retrain_with"] == ["data.exclude=[C4]"]
+    assert train(study, *SETTINGS, "data.exclude=[C4]", out="without").status == 0
+    assert metrics_of("without")["auc"] < 0.7
+
+
 @pytest.mark.parametrize(
     ("kind", "flag"),
     [
         ("muscle", "muscle"),
         ("temple", "muscle"),
+        ("jaw", "muscle"),
         ("eyes", "eyes"),
         ("mains", "mains"),
         ("loose", "bad channel"),

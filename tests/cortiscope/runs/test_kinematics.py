@@ -39,6 +39,7 @@ def test_two_targets_from_training_to_a_clinicians_page(train, cli, tmp_path):
     page = Path("run/report.html").read_text()
     assert "Where does each target come from?" in page
     assert "<i>" not in page
+    assert "differences in level" not in page
 
     words = ("run/predictor.zip", path, "--out=p.csv", "--report=p.html")
     assert cli("predict", *words, "--channels", *patterns["channels"]).status == 0
@@ -110,6 +111,46 @@ def test_rows_must_agree_on_their_targets(train, tmp_path):
     done = train(write_manifest(tmp_path, "path,subject,target", f"{a},a,x|y", f"{b},b,x"), *BAF)
 
     assert "line 3: The target is x, where x, y is expected" in done.err
+
+
+def test_targets_are_matched_whatever_their_case_and_else_with_a_warning(train, tmp_path):
+    a, b, c = (
+        write_movement(tmp_path, 20, names, name, ord(name))[0]
+        for name, names in zip("abc", ["xy", "XY", "uv"], strict=True)
+    )
+    rows = (f"{a},a,x|y", f"{b},b,Y|X", f"{c},c,u|v")
+
+    done = train(write_manifest(tmp_path, "path,subject,target", *rows), *BAF)
+
+    assert done.err.count("is taken for") == 1
+    assert "u, v is taken for x, y" in done.err
+    assert metrics_of()["subjects"]["b"]["windows"] > 100
+    found = pd.read_csv("run/predictions.csv").query("subject == 'b'")["label_x"]
+    truth = cortiscope.read(b).get_data()[-2, 249::25]
+    assert np.corrcoef(found, truth[: len(found)])[0, 1] > 0.99
+
+
+def test_a_correlation_that_rests_on_subjects_levels_is_called_so(train, tmp_path, rng):
+    def by_level(level):
+        def spoil(signal):
+            signal[:-1] *= 1.5**level
+            signal[-1] = 1e6 * (level + 0.1 * rng.standard_normal(signal.shape[1]))
+
+        return write_movement(tmp_path, 15, subject=f"s{level}", spoil=spoil)[0]
+
+    rows = (f"{by_level(level)},s{level},force" for level in range(6))
+
+    done = train(write_manifest(tmp_path, "path,subject,target", *rows), *BAF, "split.folds=3")
+
+    assert metrics_of()["correlation"] > 0.5
+    assert abs(metrics_of()["correlation_within"]) < 0.15
+    assert "differences in level between subjects" in done.err
+
+
+def test_a_target_that_moves_in_one_fold_only_is_called_so(train, tmp_path):
+    done = train(manifest(tmp_path, spoil=lambda x: x[-1, 2000:].fill(0)), *BAF)
+
+    assert "force moves only within one fold" in done.err
 
 
 def test_an_interrupted_run_resumes_and_gives_the_same_predictions(train, tmp_path, monkeypatch):

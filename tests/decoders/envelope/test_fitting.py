@@ -126,11 +126,12 @@ def test_estimates_are_in_the_units_of_the_target(planted):
     assert np.sqrt(np.square(errors).mean()) < 0.7 * examples.labels.std()
 
 
-def test_a_loss_that_turns_nan_stops_with_its_cause(planted):
+@pytest.mark.parametrize("rate", [1e6, 1e30, 1e40])
+def test_a_loss_that_turns_nan_or_huge_stops_with_its_cause(planted, rate):
     examples = examples_of(planted.signal, planted.envelopes)
 
     with pytest.raises(InputError, match=r"NaN.*learning_rate"):
-        fit(examples, replace(SHORT, learning_rate=1e30))
+        fit(examples, replace(SHORT, learning_rate=rate))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

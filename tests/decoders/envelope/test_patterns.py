@@ -106,6 +106,16 @@ def test_patterns_fall_apart_with_shuffled_labels(examples, outer, found):
     assert max(abs(own.score) for own in shuffled) < 0.2
 
 
+def test_shuffles_of_a_few_long_blocks_can_still_be_scored(planted):
+    examples = examples_of(planted.signal[:, :20000], np.arange(20000) // 2500 % 2, hop=0.5)
+    outer = split(examples.layout, examples.strata, 4, 0)
+    fit = EnvelopeModel(branches=2).fit_by(Schedule(max_epochs=0), None)
+
+    assert np.isfinite(
+        [own.score for own in with_shuffled_labels(fit, examples, outer, 4, 0)]
+    ).all()
+
+
 def test_twins_do_not_hide_their_source():
     wide = mixture(np.random.default_rng(1), 120, 250, [(32, 100)], side=3, rivals=1)
     examples = examples_of(wide.signal, wide.envelopes)
