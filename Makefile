@@ -21,6 +21,9 @@ lint: .venv/installed-extras
 bench: .venv/installed .venv/peers/installed
 	$(BIN)/python benchmarks/baf_speed.py
 	$(BIN)/python benchmarks/eegmat.py --peers .venv/peers/bin/python
+	$(BIN)/python benchmarks/envelope.py --peers .venv/peers/bin/python
+	$(BIN)/python benchmarks/planted.py
+	$(BIN)/python benchmarks/monte_carlo.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -37,4 +40,5 @@ $(BIN)/python:
 .venv/peers/installed: benchmarks/peers.txt | $(BIN)/python
 	$(PYTHON) -m venv .venv/peers
 	.venv/peers/bin/python -m pip install --quiet --requirement $<
+	.venv/peers/bin/python -m pip install --quiet --no-deps braindecode==1.8.1
 	@touch $@

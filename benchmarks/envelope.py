@@ -1,0 +1,114 @@
+"""The envelope network on real recordings: eegmat beside EEGNet, eegmmidb, and ecog-gripforce."""
+
+import argparse
+import json
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import dataset, train
+
+import cortiscope
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.data import ManifestData
+from cortiscope.runs.planning import plan
+from decoders.envelope.fitting import inner_fold
+from decoders.envelope.model import EnvelopeModel
+from decoders.folds import split
+from decoders.scores import scores
+from decoders.validation import cross_validate
+
+FISTS = {"T1": "left", "T2": "right"}
+
+
+def show(name, metrics):
+    key = "auc" if "auc" in metrics else "correlation"
+    true, false = (np.mean(own or [np.nan]) for own in metrics["recurrence"].values())
+    print(
+        f"{name}: {key} {metrics[key]:.3f}, band power {metrics['baseline'][key]:.3f}, "
+        f"{metrics['seconds']:.0f} s, flags {metrics['flags']}, "
+        f"recurrence {true:.2f} against {false:.2f} shuffled; leading branches:",
+        *(f"{own['channel']} {own['peak']:.0f} Hz" for own in metrics["branches"][:3]),
+        flush=True,
+    )
+
+
+def eegmat(folder, _):
+    manifest = dataset("eegmat") / "manifest.csv"
+    for seed in range(3):
+        metrics = train(folder / f"{seed}", "model=envelope", f"seed={seed}", manifest=manifest)
+        show(f"eegmat, seed {seed}", metrics)
+    others = ("data.bandstop=[0,7]", "data.bandstop=[[0,7],[15,inf]]", "calibration=subject")
+    for number, setting in enumerate(others):
+        settings = ("model=envelope", "shuffles=0", setting)
+        show(f"eegmat, {setting}", train(folder / f"x{number}", *settings, manifest=manifest))
+
+
+def eegnet(folder, peers):
+    """Time the cross-validation alone. Both get the same windows, folds and inner folds."""
+    data = ManifestData(path=str(dataset("eegmat") / "manifest.csv"))
+    study = data.study()
+    classes = sorted({row.events[0].label for row in study.rows})
+    # EEGNet's default sizes are meant for 128 Hz, which a limit of 50 Hz leads to.
+    ours, theirs = (
+        cut(study, plan(study, data, model), digests_of(study), classes, False).examples
+        for model in (EnvelopeModel(), EnvelopeModel(max_frequency=50))
+    )
+    folds = split(ours.layout, ours.labels, 6, 0).folds
+    began = time.perf_counter()
+    auc = scores(ours.labels, cross_validate(EnvelopeModel().fit, ours, folds, 0).outputs)["auc"]
+    seconds = time.perf_counter() - began
+
+    roles = np.full((len(folds), len(ours.labels)), 2)
+    for own, fold in zip(roles, folds, strict=True):
+        for role, index in enumerate(inner_fold(ours.subset(fold.train), 0)):
+            own[fold.train[index]] = role
+    np.savez(folder / "eegmat.npz", windows=theirs.windows[:], labels=theirs.labels, roles=roles)
+    command = [peers, Path(__file__).with_name("eegnet.py"), folder / "eegmat.npz"]
+    peer = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    print(
+        f"eegmat: AUC {auc:.3f} in {seconds:.0f} s; EEGNet {peer['auc']:.3f} in "
+        f"{peer['seconds']:.0f} s, with {peer['epochs']} epochs: "
+        f"{peer['seconds'] / seconds:.1f} times as fast"
+    )
+
+
+def eegmmidb(folder, _):
+    for subject in (1, 2):
+        lines = ["path,subject,session,events"]
+        for run in (3, 4, 7, 8, 11, 12):
+            path = dataset("eegmmidb") / f"S{subject:03}R{run:02}.edf"
+            marks = [own for own in cortiscope.read(path).annotations if own.label in FISTS]
+            events = [f"{own.onset + 0.5}\t3\t{FISTS[own.label]}" for own in marks]
+            (folder / f"{run}.tsv").write_text("\n".join(["onset\tduration\ttrial_type", *events]))
+            lines.append(f"{path},{subject},{(run + 1) // 4},{run}.tsv")
+        (manifest := folder / "fists.csv").write_text("\n".join(lines))
+        metrics = train(
+            folder / f"s{subject}", "model=envelope", "data.window=3", manifest=manifest
+        )
+        show(f"eegmmidb, person {subject}", metrics)
+
+
+def gripforce(folder, _):
+    path = next(dataset("ecog-gripforce").rglob("*.vhdr"))
+    (manifest := folder / "grip.csv").write_text(f"path,subject,target\n{path},1,MOV_RIGHT")
+    metrics = train(folder / "grip", "experiment=kinematics", manifest=manifest)
+    show("ecog-gripforce", metrics)
+    print("Its interval:", np.round(metrics["intervals"]["correlation"], 2))
+
+
+def main():
+    parts = {own.__name__: own for own in (eegmat, eegnet, eegmmidb, gripforce)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", required=True, help="a Python that has braindecode")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch), arguments.peers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""Figure 30 of the dissertation, on simulated data: four readings of a network against the truth.
+
+Each trial draws new bands, topographies, and weights of the envelopes in the target.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import optimize, signal
+
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.data import Data
+from cortiscope.runs.planning import plan
+from cortiscope.simulate.sources import mixture, study_of
+from decoders.envelope.model import EnvelopeModel
+from decoders.envelope.patterns import METHODS, patterns_of
+from decoders.folds import split
+
+NOISE, SECONDS, SFREQ = (1, 4, 10), 300, 250
+COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))
+
+
+def trial(noise, seed):
+    rng = np.random.default_rng([noise, seed])
+    lows = rng.uniform([6, 18, 45], [12, 32, 80])
+    bands = list(zip(lows, lows + rng.uniform([3, 6, 10], [6, 12, 20]), strict=True))
+    planted = mixture(rng, SECONDS, SFREQ, bands, noise=noise)
+    weights = rng.uniform(0.5, 1.5, 3) * rng.choice([-1, 1], 3)
+    study = study_of(planted, {"z": weights @ planted.envelopes}, seed)
+
+    model = EnvelopeModel()
+    pipeline = plan(study, Data(window=1.0, hop=0.1, notch=None), model)
+    examples = cut(study, pipeline, digests_of(study), ["z"], calibrated=False).examples
+    train, test = (
+        examples.subset(own) for own in split(examples.layout, examples.strata, 5, 0).folds[-1]
+    )
+    decoder = model.fit(train, seed)
+    latest = decoder.features(test.windows)
+    decoding = np.corrcoef(decoder.estimates(latest)[:, 0], test.labels[:, 0])[0, 1]
+
+    # Sources are paired with branches by their envelopes, which favours none of the readings.
+    ends = np.round(test.layout.stop * SFREQ).astype(int) - 1
+    follows = np.corrcoef(planted.envelopes[:, ends], latest[..., -1].T)[:3, 3:]
+    _, branches = optimize.linear_sum_assignment(follows, maximize=True)
+    found = patterns_of(decoder.network, train.windows)
+    freqs, power = signal.welch(planted.sources, SFREQ, nperseg=SFREQ)
+    spectra = [np.interp(found.freqs, freqs, own) for own in power]
+    for method in METHODS:
+        readings = {
+            "Spatial": (planted.topographies, found.in_space(method)),
+            "Spectral": (spectra, found.in_frequency(method)),
+        }
+        if method == "sensitivity":  # It has no sign.
+            readings["Spatial"] = (np.abs(planted.topographies), found.in_space(method))
+        for profile, (truth, own) in readings.items():
+            alike = np.abs(np.corrcoef(truth, own[branches]).diagonal(3)).mean()
+            yield noise, decoding, profile, method, alike
+
+
+def draw(table, path):
+    figure = Figure(figsize=(9.6, 5.4), layout="constrained")
+    panels = figure.subplots(2, len(NOISE), sharex=True, sharey=True)
+    for (profile, noise, method), own in table.groupby(["profile", "noise", "method"], sort=False):
+        axes = panels[int(profile == "Spectral"), NOISE.index(noise)]
+        style = {"color": COLOURS[method], "marker": "os^x"[METHODS.index(method)]}
+        axes.scatter(
+            own["decoding"],
+            own["alike"],
+            s=16,
+            label=method,
+            zorder=2 + (method == "pattern"),
+            **style,
+        )
+        axes.set(title=f"{profile} profile, noise {noise}", xlim=(0, 1), ylim=(0, 1.03))
+    panels[0, 0].legend(loc="lower left")
+    figure.suptitle("Simulated data: each point is one trial's mean over three sources")
+    figure.supxlabel("Correlation of the decoded with the true target", size=11)
+    figure.supylabel("Correlation with the true profile", size=11)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=12, help="for each level of noise")
+    parser.add_argument("--figure", default="docs/monte_carlo.png")
+    arguments = parser.parse_args()
+    rows = [
+        row for noise in NOISE for seed in range(arguments.trials) for row in trial(noise, seed)
+    ]
+    table = pd.DataFrame(rows, columns=["noise", "decoding", "profile", "method", "alike"])
+    print("Simulated data. Medians over the trials:")
+    print(table.groupby("noise")["decoding"].median().round(2).to_string())
+    print(table.pivot_table("alike", ["profile", "noise"], "method", "median").round(2))
+    draw(table, arguments.figure)
+
+
+if __name__ == "__main__":
+    main()
