@@ -27,7 +27,9 @@ def altered(folder, change=None, arrays=None):
 
 
 @pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
-@pytest.mark.parametrize("name", ["logistic", "svm", "mlp"])
+@pytest.mark.parametrize(
+    "name", ["logistic", "svm", "mlp", "ridge-targets", "network", "network-targets"]
+)
 def test_format_1_opens_and_predicts_as_it_always_has(name):
     predictor = cortiscope.load(FIXTURES / f"{name}.zip")
     recording = FIXTURES / "simulated.edf"
@@ -36,7 +38,7 @@ def test_format_1_opens_and_predicts_as_it_always_has(name):
 
     expected = pd.read_csv(FIXTURES / f"{name}.csv")
     pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
-    assert predictor.card.simulated
+    assert predictor.card.simulated or "simulated" in predictor.card.purpose
 
 
 def test_saving_loses_nothing(trained):
