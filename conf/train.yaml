@@ -10,6 +10,8 @@ defaults:
 
 purpose: ""        # for the predictor's card
 calibration: none  # or subject: centre each person's features on their own unlabelled data
+score_by: window   # or subject or animal, if each has one label: score their mean probabilities
+covariates: null   # then the manifest's columns to test as confounds; by default all further ones
 permutations: 0    # label shuffles for a permutation test; each repeats the cross-validation
 shuffles: 3        # networks trained on shuffled labels, whose patterns the report shows
 seed: 0

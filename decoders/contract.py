@@ -1,7 +1,7 @@
 """What a model is given, and what it must give back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -32,6 +32,8 @@ class SlidingWindows:
     signal: Array
     starts: Array
     samples: int
+    memory: dict[str, dict[int, Array]] = field(default_factory=dict)
+    """Shared by all subsets."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -43,6 +45,13 @@ class SlidingWindows:
 
     def subset(self, index: Array) -> Self:
         return replace(self, starts=self.starts[index])
+
+    def remembered(self, function: Callable[[Windows], Array], key: str) -> Array:
+        """Apply `function` only to the windows that it has not seen under this key."""
+        known, starts = self.memory.setdefault(key, {}), self.starts.tolist()
+        if new := sorted(set(starts) - known.keys()):
+            known.update(zip(new, function(replace(self, starts=np.array(new))), strict=True))
+        return np.array([known[start] for start in starts])
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
 
 from decoders.heads.fitted import Head
 from features.arrays import Array, Windows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """Several kinds of feature of the same channels, side by side."""
+
+    parts: list[Callable[[Windows], Array]]
+
+    def __call__(self, windows: Windows) -> Array:
+        return np.concatenate([part(windows) for part in self.parts], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +38,10 @@ class FeatureDecoder:
 
     def estimates(self, features: Array) -> Array:
         return self.head.scores(features)
+
+
+def part_of(decoder: object, kind: type[T]) -> T | None:
+    """Return a decoder's extractor of this kind, if it has one."""
+    extractor = getattr(decoder, "extractor", None)
+    parts = extractor.parts if isinstance(extractor, Joined) else [extractor]
+    return next((part for part in parts if isinstance(part, kind)), None)

@@ -12,6 +12,7 @@ from decoders.heads.ridge import fit_ridge
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_head
 from features.arrays import Array, Windows
+from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
 from features.bandpower import BandPower
 from features.errors import InputError, check_choice
@@ -75,12 +76,14 @@ class BafModel:
                 "With a target, model=baf has a linear head and the entropy cost. Leave model.head "
                 "and model.cost out."
             )
-        labels = None if examples.continuous else examples.labels
-        transformer = self._transformer(examples.sampling).fit(examples.windows, labels)
-        extractor = transformer.projection_
-        return _with_head(
+        extractor = self.projection(examples)
+        return with_head(
             extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
         )
+
+    def projection(self, examples: Examples) -> Projection:
+        labels = None if examples.continuous else examples.labels
+        return self._transformer(examples.sampling).fit(examples.windows, labels).projection_
 
     def _transformer(self, sampling: Sampling) -> BrainActivityFeatures:
         transformer = BrainActivityFeatures(
@@ -96,10 +99,10 @@ def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
     # A target is read at the window's end, so the power just before it is added.
     recent = [samples // part for part in (2, 4) if samples // part >= _SHORTEST * sampling.sfreq]
     extractor = BandPower(sampling.sfreq, sampling.max_frequency, recent * examples.continuous)
-    return _with_head(extractor, examples, "logistic", seed, decorrelate=False, may_focus=False)
+    return with_head(extractor, examples, "logistic", seed, decorrelate=False, may_focus=False)
 
 
-def _with_head(
+def with_head(
     extractor: Callable[[Windows], Array], examples: Examples, head: str, seed: int, **scaling: bool
 ) -> FeatureDecoder:
     features = extractor(examples.windows)

@@ -1,6 +1,6 @@
 """Folds that keep people, sessions or stretches of time apart."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,9 +20,18 @@ class Layout:
     start: Array
     stop: Array
     """With `start`, the seconds of the recording that the window draws on."""
+    group: Array | None = None
+    """Of subjects who must stay together, such as a litter."""
 
     def subset(self, index: Array) -> Self:
-        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
+        return type(self)(*(own if own is None else own[index] for own in vars(self).values()))
+
+    def exchange(self, labels: Array) -> tuple[Array, Array]:
+        """Return what a shuffle of several subjects' labels moves whole, and what it moves within."""
+        pairs = np.unique([self.subject, labels], axis=1) if labels.ndim == 1 else None
+        if self.group is None or pairs is None or pairs.shape[1] > len(np.unique(self.subject)):
+            return self.stretch, self.subject
+        return self.subject, self.group
 
 
 class Fold(NamedTuple):
@@ -33,12 +42,12 @@ class Fold(NamedTuple):
 class Split(NamedTuple):
     by: str
     groups: Array
-    """For each window, the subject, session or block that it stays with."""
+    """For each window, the group, subject, session or block that it stays with."""
     folds: list[Fold]
 
     def exchangeable(self, layout: Layout) -> Array:
         """Return the groups to shuffle labels within. Blocks of time were cut by label."""
-        return layout.subject if self.by == "time" else self.groups
+        return layout.subject if self.by in ("time", "group") else self.groups
 
 
 class SplitError(ValueError):
@@ -50,12 +59,14 @@ class SplitError(ValueError):
 
 
 def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
-    """Make at most `count` folds: by subject; with one, by session; failing that, by time."""
+    """Make at most `count` folds: by group or subject; with one, by session; failing that, by time."""
 
     def by_groups(by: str, groups: Array) -> Split:
         assigned = _dealt(groups, labels, count, seed)
         return Split(by, groups, _purged_folds(layout, labels, assigned, by))
 
+    if layout.group is not None and len(np.unique(layout.group)) > 1:
+        return by_groups("group", layout.group)
     if len(np.unique(layout.subject)) > 1:
         return by_groups("subject", layout.subject)
     try:

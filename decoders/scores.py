@@ -21,6 +21,14 @@ def scores(labels: Array, outputs: Array) -> dict[str, float]:
     return {name: float(values[0]) for name, values in pooled.items()}
 
 
+def subject_means(outputs: Array, subjects: Array) -> tuple[Array, Array]:
+    """Return each subject's mean output, and the index of their first window."""
+    _, first, own = np.unique(subjects, return_index=True, return_inverse=True)
+    return np.transpose(
+        [np.bincount(own, column) / np.bincount(own) for column in outputs.T]
+    ), first
+
+
 def resampled(labels: Array, outputs: Array, groups: Array, seed: int) -> dict[str, Array]:
     """Return each score in bootstrap samples of the groups; one seed gives the same samples."""
     names, own = np.unique(groups, return_inverse=True)

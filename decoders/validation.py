@@ -46,19 +46,25 @@ def shuffled_labels(
     their group. Groups that have a single label exchange it among themselves. A continuous
     target keeps its course, and is rotated in time within its group.
     """
-    shuffled = labels.copy()
     if labels.ndim == 2:
+        shuffled = labels.copy()
         for group in np.unique(groups):
             own = np.flatnonzero(groups == group)
             shuffled[own] = np.roll(labels[own], round(rng.uniform(0.1, 0.9) * len(own)), axis=0)
         return shuffled
-    single = []
+    if layout.group is not None:
+        return exchanged(labels, *layout.exchange(labels), rng)
+    return exchanged(labels, layout.stretch, groups, rng)
+
+
+def exchanged(labels: Array, stretches: Array, groups: Array, rng: np.random.Generator) -> Array:
+    shuffled, single = labels.copy(), []
     for group in np.unique(groups):
         own = np.flatnonzero(groups == group)
         if len(np.unique(labels[own])) == 1:
             single.append(own)
             continue
-        _, first, stretch = np.unique(layout.stretch[own], return_index=True, return_inverse=True)
+        _, first, stretch = np.unique(stretches[own], return_index=True, return_inverse=True)
         shuffled[own] = rng.permutation(labels[own][first])[stretch]
     for own, label in zip(single, rng.permutation([labels[own[0]] for own in single]), strict=True):
         shuffled[own] = label

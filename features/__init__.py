@@ -6,7 +6,25 @@ from features.lazy import lazy_names
 
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
+    from features.oscillations.cyclic import detect_cyclic_oscillations
+    from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
+    from features.oscillations.transformer import OscillationDescriptors
 
-__all__ = ["BrainActivityFeatures"]
+__all__ = [
+    "BrainActivityFeatures",
+    "OscillationDescriptors",
+    "PeakDetector",
+    "detect_cyclic_oscillations",
+    "detect_peak_oscillations",
+]
 
-__getattr__, __dir__ = lazy_names(__name__, {"BrainActivityFeatures": "features.baf.transformer"})
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "BrainActivityFeatures": "features.baf.transformer",
+        "OscillationDescriptors": "features.oscillations.transformer",
+        "PeakDetector": "features.oscillations.peaks",
+        "detect_cyclic_oscillations": "features.oscillations.cyclic",
+        "detect_peak_oscillations": "features.oscillations.peaks",
+    },
+)

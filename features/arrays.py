@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from features.errors import InputError
+
 Array = NDArray[Any]
 
 # 1 MB of float32: the several passes over a batch stay in the processor's cache.
@@ -21,6 +23,15 @@ class Windows(Protocol):
     def __getitem__(self, index: Any, /) -> Array: ...
 
 
+def as_windows(X: Any) -> Windows:
+    if len(getattr(X, "shape", ())) != 3:
+        X = np.asarray(X)
+        X = X[:, np.newaxis] if X.ndim == 2 else X
+    if len(X.shape) != 3 or 0 in X.shape or X.shape[-1] < 2:
+        raise InputError(f"X must be (windows, channels, samples), not of shape {X.shape}.")
+    return X
+
+
 def batches(windows: Windows) -> list[slice]:
     count, channels, samples = windows.shape
     size = max(1, _BATCH_SAMPLES // (channels * samples))
@@ -29,6 +40,12 @@ def batches(windows: Windows) -> list[slice]:
 
 def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
     return np.concatenate([function(windows[batch]) for batch in batches(windows)])
+
+
+def remembered(function: Callable[[Windows], Array], key: str, windows: Windows) -> Array:
+    """Apply a function that has no fitted part, by way of the windows' memory if they have one."""
+    remember = getattr(windows, "remembered", None)
+    return remember(function, key) if remember else function(windows)
 
 
 def evenly(count: int, at_most: int, labels: Array | None = None) -> Array:

@@ -1,2 +1,3 @@
 # Folds by subject; with one subject, by session; failing that, by blocks of time.
 folds: null  # by default 6, or one for each group if there are fewer
+group: null  # a manifest column whose subjects are held out together; auto is litter, if given

@@ -20,12 +20,13 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Pipeline
 from decoders.contract import outputs
 from decoders.envelope.onnx_decoder import OnnxDecoder
-from decoders.feature_decoder import FeatureDecoder
+from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower
 from features.errors import InputError
+from features.oscillations.descriptors import Describer
 
 FORMAT, FORMAT_VERSION = "cortiscope-predictor", 1
 PARTS: dict[str, type] = {
@@ -35,6 +36,8 @@ PARTS: dict[str, type] = {
     "feature_decoder": FeatureDecoder,
     "baf": Projection,
     "band_power": BandPower,
+    "oscillations": Describer,
+    "joined": Joined,
     "head": Head,
     "scaler": Scaler,
     "layers": Layers,

@@ -3,7 +3,12 @@
 import hashlib
 from dataclasses import dataclass, field
 
-HELD_OUT = {"subject": "subjects", "session": "sessions", "time": "blocks of time"}
+HELD_OUT = {
+    "group": "groups of subjects",
+    "subject": "subjects",
+    "session": "sessions",
+    "time": "blocks of time",
+}
 """What a card's scores were measured on, by its `split_by`."""
 
 
@@ -31,6 +36,8 @@ class Card:
     baseline_correlation: float | None = None
     flags: list[str] = field(default_factory=list)
     """What the review of its training doubted, such as `muscle`."""
+    scored_by: str = "window"
+    """Or `subject` or `animal`, whose mean probabilities the scores are then of."""
 
 
 def pseudonym(subject: str) -> str:

@@ -26,6 +26,12 @@ def summary(table: pd.DataFrame, predictor: Predictor) -> str:
     text = (
         f"{'In' if predictor.targets else 'Of'} {counted(len(said), 'window')}, {listed(parts, 8)}."
     )
+    if predictor.card.scored_by != "window":
+        means = table[[f"p_{name}" for name in predictor.classes]].mean().to_numpy()
+        text = (
+            f"This {predictor.card.scored_by} looks like {predictor.classes[means.argmax()]}, with "
+            f"a mean probability of {means.max():.2f}. {text}"
+        )
     if unfit := len(table) - len(said):
         text += f" Another {unfit:,} had poor signal and no prediction."
     return text

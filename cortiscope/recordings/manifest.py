@@ -4,8 +4,8 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -38,6 +38,8 @@ class Row:
     """Within `start` and `stop`. A row with a label or a target is one event."""
     targets: Sequence[int] = ()
     """The channels that hold continuous variables."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """All its cells, among them covariates such as age."""
 
     @property
     def target_channels(self) -> list[Channel]:
@@ -161,7 +163,16 @@ def _row(
         return None
     place, session = f"line {line.number}", cells.get("session", "")
     return Row(
-        place, cells["path"], recording, cells["subject"], session, start, stop, events, targets
+        place,
+        cells["path"],
+        recording,
+        cells["subject"],
+        session,
+        start,
+        stop,
+        events,
+        targets,
+        cells,
     )
 
 

@@ -40,19 +40,21 @@ def read_table(path: Path, expected: Sequence[str]) -> Table:
     text = _decoded(path)
 
     def header_of(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
-        found = [len({_column(cell) for cell in cells} & set(expected)) for _, cells in rows[:50]]
+        found = [
+            len({column_name(cell) for cell in cells} & set(expected)) for _, cells in rows[:50]
+        ]
         return max(found, default=0), found.index(max(found)) if found else 0
 
     rows = max((_rows(path, text, mark) for mark in _DELIMITERS), key=lambda own: header_of(own)[0])
     if not rows:
         raise InputError(f"{path} is empty. It needs a header with {listed(expected)}, and rows.")
     (_, header), *body = rows[header_of(rows)[1] :]
-    columns = [_column(cell) for cell in header]
+    columns = [column_name(cell) for cell in header]
     if twice := [name for name in expected if columns.count(name) > 1]:
         raise InputError(f"{path} has two columns called {twice[0]}. Rename or remove one.")
     lines = []
     for number, cells in body:
-        if [_column(cell) for cell in cells] == columns:
+        if [column_name(cell) for cell in cells] == columns:
             continue
         fault = None
         if any(cells[len(columns) :]):
@@ -80,7 +82,7 @@ def number(line: Line, column: str) -> float | None:
     return value
 
 
-def _column(cell: str) -> str:
+def column_name(cell: str) -> str:
     """Take `Trial Type` for `trial_type`."""
     return re.sub(r"[\s-]+", "_", cell.lower())
 

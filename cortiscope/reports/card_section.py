@@ -24,6 +24,8 @@ def card_section(predictor: Predictor) -> Section:
         filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
     filters += [f"no {low:g} to {high:g} Hz" for low, high in pipeline.stop_bands]
     scores = f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+    if card.scored_by != "window":
+        scores += f"by {card.scored_by}, "
     if predictor.targets:
         scores += (
             f"correlation {score(card.scores['correlation'], card.correlation_interval)}, "

@@ -17,6 +17,7 @@ P = ParamSpec("P")
 # Okabe and Ito's colours, which stay apart with colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 MODEL, BASELINE, CHANCE, UNUSABLE = COLOURS[0], "#7A8591", "#1C2530", "#D5D9DE"
+MARKERS = "os^Dv"
 WIDTH = 9.6
 
 _STYLE: Any = {

@@ -33,6 +33,13 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
 
 
 def finding(metrics: dict[str, Any]) -> str:
+    text = _with_flags(metrics)
+    if confounds := metrics.get("confounds"):
+        text += f" Beware: the label can also be told from the {listed(confounds)} alone."
+    return text
+
+
+def _with_flags(metrics: dict[str, Any]) -> str:
     if "branches" not in metrics:
         return _score(metrics)
     flags = metrics["flags"]
@@ -57,11 +64,15 @@ def _score(metrics: dict[str, Any]) -> str:
     else:
         names, level = metrics["classes"], 0.5
         if math.isnan(metrics[key]):
-            return f"{opening} was right in {metrics['accuracy']:.0%} of windows, all of one class."
+            return f"{opening} was right in {metrics['accuracy']:.0%} of {metrics['scored_by']}s, all of one class."
         told = " from ".join(names) if len(names) == 2 else f"{listed(names, 6)} apart"
         task = f"told {told} with an AUC"
     low, high = metrics["intervals"][key]
     result = f"{opening} {task} of {metrics[key]:.2f}"
+    test = metrics.get("permutation") if metrics["scored_by"] != "window" else None
+    if test:  # With a few subjects, it is sounder than an interval.
+        verdict = "above chance" if test["p_value"] <= 0.05 else "not clearly above chance"
+        return f"{result}: {verdict} (permutation p = {test['p_value']:.2g}). Plain band power reached {baseline[key]:.2f}."
     # Blocks of one recording are not independent, so their interval supports no verdict.
     if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
         return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."
@@ -77,11 +88,14 @@ def _score(metrics: dict[str, Any]) -> str:
 
 
 def _population(metrics: dict[str, Any]) -> str:
-    kind = "simulated subject" if metrics["simulated"] else "subject"
+    kind = "simulated " * metrics["simulated"] + (
+        "animal" if metrics["scored_by"] == "animal" else "subject"
+    )
     people = counted(len(metrics["subjects"]), kind)
     if seen := metrics.get("seen_in_training"):
         return f"{people}, of whom it was trained on {len(seen)}"
     return {
+        "group": f"{people}, held out {metrics.get('group')} by {metrics.get('group')}",
         "subject": f"{people} held out from training",
         "session": f"held-out sessions of {people}",
         "time": f"held-out blocks of time of {people}",

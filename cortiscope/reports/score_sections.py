@@ -20,6 +20,7 @@ from cortiscope.reports.drawing import (
     short,
 )
 from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.reports.subject_sections import subject_sections
 from cortiscope.reports.target_sections import target_sections
 from cortiscope.runs.results import Results, headline_of
 from cortiscope.wording import counted, listed
@@ -35,12 +36,15 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
         [name, f"{own['windows']:,}", *(score(own[k]) for k in (*keys, f"baseline_{key}"))]
         for name, own in metrics["subjects"].items()
     ]
+    results, _ = results.scored()
     if "targets" in metrics:
         details = target_sections(results, metrics, caveat)
     else:
         errors = _errors(results, np.array(metrics["confusion"]), caveat)
         details = [Section("Where does it err?", pictures=[errors])]
     pooled = [_overall(metrics, caveat), *details]
+    if metrics["scored_by"] != "window":
+        return [*pooled, *subject_sections(results, metrics, caveat)]
     if len(per_subject) == 1:
         return pooled
     return [
@@ -75,9 +79,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
             "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
             "kappa": "0.00",
         }
-        text = (
-            "The AUC is the chance that a window of one state is ranked above a window of another. "
-        )
+        text = f"The AUC is the chance that any {metrics['scored_by']} of one class is ranked above one of another. "
     elif len(metrics["targets"]) > 1:
         text += "Scores are means over the targets. "
     sides = (metrics, metrics["baseline"])
@@ -85,9 +87,12 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
         [_name(key), *(score(side[key], side["intervals"][key]) for side in sides), chance[key]]
         for key in chance
     ]
-    text += f"Scores pool {counted(metrics['windows']['used'], 'window')}"
+    if (unit := metrics["scored_by"]) == "window":
+        text += f"Scores pool {counted(metrics['windows']['used'], 'window')}"
+    else:
+        text += f"Scores are of the mean probabilities of {counted(len(metrics['subjects']), unit)}"
     if "folds" in metrics:
-        text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics['split_by']}"
+        text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics.get('group', metrics['split_by'])}"
     if (resampled := metrics["resampled"])["count"] > 1:
         text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
     kind = "logistic" if main == "auc" else "ridge"
@@ -145,7 +150,7 @@ def _confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
         axes.text(column, row, text, ha="center", va="center", color=colour, size=10 - 2 * many)
     axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
     axes.set_yticks(range(len(classes)), classes)
-    axes.set(title="What is each state taken for?", xlabel="Predicted", ylabel="True")
+    axes.set(title="What is each class taken for?", xlabel="Predicted", ylabel="True")
 
 
 @drawn("Each subject's score, beside the baseline and chance")

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,8 +46,9 @@ def cut(
     digests: dict[Recording, str],
     classes: Sequence[str],
     calibrated: bool,
+    groups: Mapping[str, str] | None = None,
 ) -> Cohort:
-    """`classes` are the names of the targets, if the study has those."""
+    """`classes` are the names of the targets, if the study has those. `groups` is by subject."""
     montages = {recording: Montage(pipeline, recording) for recording in digests}
     qualities: dict[str, Counter[str]] = defaultdict(Counter)
     faults: dict[str, Counter[str]] = defaultdict(Counter)
@@ -95,7 +96,7 @@ def cut(
         windows=SlidingWindows(np.hstack(pieces), table["first"].to_numpy(), pipeline.samples),
         labels=labels,
         classes=tuple(classes),
-        layout=_layout(table, pipeline),
+        layout=_layout(table, pipeline, groups),
         sampling=Sampling(pipeline.sfreq, pipeline.max_frequency, stop_bands, pipeline.prompt),
         calibrated=calibrated,
     )
@@ -128,7 +129,7 @@ def _windows(
     return sorted(found)
 
 
-def _layout(table: pd.DataFrame, pipeline: Pipeline) -> Layout:
+def _layout(table: pd.DataFrame, pipeline: Pipeline, groups: Mapping[str, str] | None) -> Layout:
     def codes(*columns: str) -> np.ndarray:
         return table.groupby(list(columns)).ngroup().to_numpy()
 
@@ -140,6 +141,7 @@ def _layout(table: pd.DataFrame, pipeline: Pipeline) -> Layout:
         stretch=codes("row", "event"),
         start=onsets - pipeline.reach,
         stop=onsets + pipeline.window,
+        group=pd.factorize(table["subject"].map(groups), sort=True)[0] if groups else None,
     )
 
 

@@ -25,6 +25,7 @@ class Tracking:
 @dataclass
 class Folds:
     folds: int | None = None
+    group: str | None = None
 
 
 @dataclass
@@ -49,10 +50,13 @@ class TrainConfig(RunConfig):
     permutations: int = 0
     trainer: Schedule = field(default_factory=Schedule)
     shuffles: int = 3
+    score_by: str = "window"
+    covariates: list[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("calibration", self.calibration, ("none", "subject"))
+        check_choice("score_by", self.score_by, ("window", "subject", "animal"))
         if self.split.folds is not None and self.split.folds < 2:
             raise InputError(f"split.folds must be 2 or more, not {self.split.folds}.")
         for key in ("permutations", "shuffles"):

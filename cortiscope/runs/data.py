@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.recordings.manifest import Study, read_manifest
+from cortiscope.simulate.animals import simulate_animals
 from cortiscope.simulate.brain_state import simulate_study
 from cortiscope.simulate.sources import simulate_movement
 from cortiscope.wording import listed
@@ -82,9 +83,18 @@ class SimulatedData(Data):
             )
         if self.continuous:
             raise InputError(
-                "data=simulated has no target. Use data=simulated_movement, or your own manifest."
+                "This simulated cohort has no target. Use data=simulated_movement, or your own manifest."
             )
+        return self._simulated()
+
+    def _simulated(self) -> Study:
         return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
+
+
+@dataclass
+class SimulatedAnimals(SimulatedData):
+    def _simulated(self) -> Study:
+        return simulate_animals(self.subjects, self.seconds, self.effect, self.seed)
 
 
 @dataclass

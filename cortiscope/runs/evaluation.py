@@ -17,6 +17,7 @@ from cortiscope.runs.data import Data
 from cortiscope.runs.results import Results
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration
+from cortiscope.runs.subjects import mixed_labels
 from cortiscope.wording import listed
 from decoders.contract import outputs
 from decoders.validation import features_of
@@ -65,7 +66,11 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         outputs(decoder, features_of(decoder, examples, everything), continuous)
         for decoder in (predictor.decoder, predictor.baseline)
     )
-    results = Results(cohort, own, rival)
+    unit = predictor.card.scored_by
+    if unit != "window" and any(mixed_labels(study, unit)):
+        warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
+        unit = "window"
+    results = Results(cohort, own, rival, unit)
     metrics = results.metrics(examples.layout.subject, "subject", config.seed)
     metrics["seen_in_training"] = seen
     sections = [
@@ -73,7 +78,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]
-    return Outcome(metrics, results.predictions(pipeline.window), sections)
+    return Outcome(metrics, results.predictions(pipeline.window), sections, results.files())
 
 
 def _seen_in_training(cohort: Cohort, card: Card) -> list[str]:

@@ -9,6 +9,11 @@ from cortiscope.outputs import check_writable, write_atomically
 from features.errors import InputError, warn
 
 METRICS, PATTERNS = "metrics.json", "patterns.npz"
+DESCRIPTORS, DIFFERENCES, SUBJECTS = (
+    "descriptor_means.csv",
+    "descriptor_tests.csv",
+    "subject_predictions.csv",
+)
 
 
 def new_name() -> Path:
@@ -44,8 +49,9 @@ def write_run(folder: Path, files: dict[str, bytes], overwrite: bool) -> Path:
         warn(f"Another run finished in {taken} meanwhile, so this one goes to {folder}.")
     # Until the last file is in place, the folder must not pass for a finished run.
     (folder / METRICS).unlink(missing_ok=True)
-    if "predictor.zip" in files and PATTERNS not in files:
-        (folder / PATTERNS).unlink(missing_ok=True)  # of the network that this run replaces
+    if "predictor.zip" in files:
+        for name in {PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS} - files.keys():
+            (folder / name).unlink(missing_ok=True)  # of the run that this one replaces
     for name in sorted(files, key=lambda name: name == METRICS):
         write_atomically(folder / name, files[name])
     return folder

@@ -8,13 +8,19 @@ import numpy as np
 from cortiscope.progress import track
 from decoders.contract import Examples, Fit
 from decoders.folds import Split, SplitError, split
-from decoders.scores import headline, scores
+from decoders.scores import headline, scores, subject_means
 from decoders.validation import cross_validate, shuffled_labels
 from features.errors import InputError, warn
 
 
 def permutation_test(
-    fit: Fit, examples: Examples, outer: Split, score: float, count: int, seed: int
+    fit: Fit,
+    examples: Examples,
+    outer: Split,
+    score: float,
+    count: int,
+    seed: int,
+    by_subject: bool,
 ) -> dict[str, Any]:
     rng, layout, key = np.random.default_rng(seed), examples.layout, headline(examples.labels)
     null, unchanged = [], 0
@@ -30,7 +36,11 @@ def permutation_test(
             raise InputError(
                 "There are too few labelled stretches for a permutation test. Use permutations=0."
             ) from error
-        null.append(scores(labels, cross_validate(fit, shuffled, folds, seed).outputs)[key])
+        outputs = cross_validate(fit, shuffled, folds, seed).outputs
+        if by_subject:
+            outputs, first = subject_means(outputs, layout.subject)
+            labels = labels[first]
+        null.append(scores(labels, outputs)[key])
     if unchanged > 0.05 * len(null):
         warn(
             f"{unchanged} of {len(null)} shuffles left the classes as they were: with so few "

@@ -1,17 +1,19 @@
 """What a run found, as `metrics.json` and `predictions.csv`."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 import cortiscope
+from cortiscope.outputs import csv_bytes
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import decisions, estimates
 from cortiscope.runs.cohort import Cohort
+from cortiscope.runs.folder import SUBJECTS
 from decoders import scores
 from features.arrays import Array
 from features.errors import warn
@@ -20,6 +22,7 @@ _MOST_FROM_OFFSETS = 0.2
 _LIBRARIES = (
     "numpy",
     "scipy",
+    "numba",
     "PyWavelets",
     "scikit-learn",
     "mne",
@@ -38,26 +41,51 @@ class Results:
     """Class probabilities, or estimates of the targets."""
     baseline: Array
     """Those of the band-power baseline."""
+    unit: str = "window"
+    """What is scored: each `window`, or the mean of each `subject` or `animal`."""
+
+    def scored(self, index: Array | slice = slice(None)) -> tuple[Self, Array]:
+        """Return a row for each unit among these windows, and the window that stands for each."""
+        index = np.arange(len(self.outputs))[index]
+        outputs, baseline = self.outputs[index], self.baseline[index]
+        if self.unit != "window":
+            subjects = self.cohort.examples.layout.subject[index]
+            (outputs, first), (baseline, _) = (
+                scores.subject_means(own, subjects) for own in (outputs, baseline)
+            )
+            index = index[first]
+        table, examples = self.cohort.table.iloc[index], self.cohort.examples.subset(index)
+        return type(self)(
+            replace(self.cohort, table=table, examples=examples), outputs, baseline
+        ), index
 
     def metrics(self, groups: Array, group_name: str, seed: int) -> dict[str, Any]:
         """`groups` are the independent units that the intervals resample."""
-        cohort, examples = self.cohort, self.cohort.examples
-        labels, count = examples.labels, len(np.unique(groups))
-        own = scores.resampled(labels, self.outputs, groups, seed)
-        rival = scores.resampled(labels, self.baseline, groups, seed)
+        cohort, examples, (units, index) = self.cohort, self.cohort.examples, self.scored()
+        labels, count = units.cohort.examples.labels, len(np.unique(groups))
+        own = scores.resampled(labels, units.outputs, groups[index], seed)
+        rival = scores.resampled(labels, units.baseline, groups[index], seed)
 
         def intervals(samples: dict[str, Array]) -> dict[str, list[float]]:
             unknown = [np.nan, np.nan]
             return {k: scores.interval(v) if count > 1 else unknown for k, v in samples.items()}
 
-        pooled, plain = (scores.scores(labels, p) for p in (self.outputs, self.baseline))
+        pooled, plain = (scores.scores(labels, p) for p in (units.outputs, units.baseline))
         key = scores.headline(labels)
-        subjects = cohort.table.groupby("subject").indices
+        windows = replace(self, unit="window")
+        members = cohort.table.groupby("subject").indices
+        subjects = {name: windows.scores_of(own) for name, own in members.items()}
+        by_unit: dict[str, Any] = {"scored_by": self.unit}
+        if self.unit != "window":
+            by_unit["window_scores"] = scores.scores(examples.labels, self.outputs)
+            for name, verdict in self.verdicts().set_index("subject").to_dict("index").items():
+                subjects[name] |= verdict
         return {
             **pooled,
             "calibration": "subject" if examples.calibrated else "none",
             "simulated": cohort.simulated,
-            **self._details(),
+            **by_unit,
+            **units._details(),
             **self._within(groups, group_name, pooled[key]),
             "intervals": intervals(own),
             "resampled": {"unit": group_name, "count": count},
@@ -67,15 +95,16 @@ class Results:
                 f"{key}_gain": pooled[key] - plain[key],
                 **intervals({f"{key}_gain_interval": own[key] - rival[key]}),
             },
-            "subjects": {name: self.scores_of(index) for name, index in subjects.items()},
-            "windows": {"used": len(labels), "left_out": cohort.left_out},
+            "subjects": subjects,
+            "windows": {"used": len(examples.labels), "left_out": cohort.left_out},
             "data_fingerprint": cohort.fingerprint,
             "versions": versions(),
         }
 
     def scores_of(self, index: Array) -> dict[str, Any]:
-        labels = self.cohort.examples.labels[index]
-        own, rival = (scores.scores(labels, p[index]) for p in (self.outputs, self.baseline))
+        units, _ = self.scored(index)
+        labels = units.cohort.examples.labels
+        own, rival = (scores.scores(labels, p) for p in (units.outputs, units.baseline))
         compared = [key for key in ("auc", "accuracy", "correlation") if key in rival]
         return {**own, **{f"baseline_{key}": rival[key] for key in compared}, "windows": len(index)}
 
@@ -87,6 +116,15 @@ class Results:
         else:
             columns = {"label": table["label"], **decisions(self.outputs, examples.classes)}
         return table[["path", "subject", "onset"]].assign(duration=window, **columns)
+
+    def verdicts(self) -> pd.DataFrame:
+        units, _ = self.scored()
+        return units.cohort.table[["subject", "label"]].assign(
+            **decisions(units.outputs, units.cohort.examples.classes)
+        )
+
+    def files(self) -> dict[str, bytes]:
+        return {} if self.unit == "window" else {SUBJECTS: csv_bytes(self.verdicts())}
 
     def _within(self, groups: Array, group_name: str, pooled: float) -> dict[str, float]:
         """Take each group's mean away: those alone can carry a pooled correlation."""

@@ -40,6 +40,10 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 f"{name} has one subject, and too little of {label!r} to hold some out without "
                 "overlap. Add recordings, or shorten data.window."
             ) from error
+        if error.by == "group":
+            raise InputError(
+                f"In {name}, one fold would hold all of {label!r}. Raise split.folds, or pass split.group=null."
+            ) from error
         holders = table.loc[table["label"] == label, "subject"].unique()
         raise InputError(
             f"{name} has too few subjects: {label!r} comes only from {listed(holders)}, so it "

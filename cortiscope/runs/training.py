@@ -15,9 +15,10 @@ from cortiscope.recordings.recording import Recording
 from cortiscope.reports.baf_sections import basis_sections, cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
-from cortiscope.runs import checks, planning
+from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.checkpoints import CheckpointFolder
 from cortiscope.runs.cohort import Cohort, cut, digests_of
+from cortiscope.runs.comparing import compared
 from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.data import Data
 from cortiscope.runs.permutation import permutation_test
@@ -37,13 +38,19 @@ def train(config: TrainConfig) -> Outcome:
     model, data, seed = build(config.model), build(config.data), config.seed
     study = data.study()
     digests = digests_of(study)
-    study.refuse(_faults(study, data, digests))
+    study.refuse([*_faults(study, data, digests), *subjects.mixed_labels(study, config.score_by)])
+    group, groups = subjects.groups_of(study, config.split.group)
     pipeline = planning.plan(study, data, model)
     targets = list(study.targets)
     classes = [] if targets else sorted({e.label for row in study.rows for e in row.events})
-    cohort = cut(study, pipeline, digests, classes or targets, config.calibration == "subject")
+    calibrated, by_subject = config.calibration == "subject", config.score_by != "window"
+    cohort = cut(study, pipeline, digests, classes or targets, calibrated, groups)
     outer = outer_split(study.name, cohort, config.split.folds, seed)
     check_calibration(study.name, cohort)
+    design: dict[str, Any] = {"group": group} if outer.by == "group" else {}
+    if by_subject:
+        design["covariates"] = subjects.covariates(study, cohort, config.covariates, group, seed)
+        design["confounds"] = [name for name, own in design["covariates"].items() if own["flagged"]]
     fit = model.fit
     if isinstance(model, Trainable):
         fit = model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
@@ -53,11 +60,13 @@ def train(config: TrainConfig) -> Outcome:
     rival = cross_validate(
         fit_baseline, examples, track(folds, "Band-power baseline", len(folds)), seed
     )
-    results = Results(cohort, held_out.outputs, rival.outputs)
-    metrics = results.metrics(outer.groups, outer.by, seed) | _fold_metrics(results, outer)
+    results = Results(cohort, held_out.outputs, rival.outputs, config.score_by)
+    metrics = results.metrics(outer.groups, outer.by, seed) | _fold_metrics(results, outer) | design
     score = metrics[headline_of(metrics)]
     if count := config.permutations:
-        metrics["permutation"] = permutation_test(fit, examples, outer, score, count, seed)
+        metrics["permutation"] = permutation_test(
+            fit, examples, outer, score, count, seed, by_subject
+        )
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
@@ -65,7 +74,8 @@ def train(config: TrainConfig) -> Outcome:
     review = reviewed(
         decoder, held_out.decoders, fit, cohort, outer, pipeline, inputs, config, metrics
     )
-    metrics |= review.metrics
+    comparison = compared(decoder, cohort, pipeline.channels, config.score_by, seed)
+    metrics |= review.metrics | comparison.metrics
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)
     card = _card(config, cohort, pipeline, digests, metrics)
@@ -79,12 +89,24 @@ def train(config: TrainConfig) -> Outcome:
     sections = [
         *score_sections(results, metrics),
         *review.sections,
-        *basis_sections(predictor, examples, held_out.decoders, folds, score),
+        *comparison.sections,
+        *basis_sections(
+            predictor,
+            examples,
+            held_out.decoders,
+            folds,
+            metrics.get("window_scores", metrics).get("auc", score),
+        ),
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]
     predictions = results.predictions(pipeline.window).assign(fold=fold_of)
-    files = {"predictor.zip": dumps(predictor), **review.files}
+    files = {
+        "predictor.zip": dumps(predictor),
+        **review.files,
+        **comparison.files,
+        **results.files(),
+    }
     return Outcome(metrics, predictions, sections, files)
 
 
@@ -100,13 +122,13 @@ def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str
 
 
 def _fold_metrics(results: Results, outer: Split) -> dict[str, Any]:
-    subjects = results.cohort.table["subject"]
+    names = results.cohort.table["subject"]
     folds = [
         {
             "fold": number,
             **results.scores_of(test),
             "training_windows": len(train),
-            "subjects": sorted(set(subjects.iloc[test])),
+            "subjects": sorted(set(names.iloc[test])),
         }
         for number, (train, test) in enumerate(outer.folds)
     ]
@@ -138,7 +160,11 @@ def _card(
         baseline_auc=metrics["baseline"].get("auc"),
         correlation_interval=metrics["intervals"].get("correlation", []),
         baseline_correlation=metrics["baseline"].get("correlation"),
-        flags=metrics.get("flags", []),
+        flags=[
+            *metrics.get("flags", []),
+            *(f"a confound with {own}" for own in metrics.get("confounds", [])),
+        ],
+        scored_by=config.score_by,
         split_by=metrics["split_by"],
         subjects=sorted(map(pseudonym, metrics["subjects"])),
         recordings=sorted(set(digests.values())),

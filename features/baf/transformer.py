@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from features.arrays import Array, Windows, evenly
+from features.arrays import Array, as_windows, evenly
 from features.baf import basis, costs, denoise, ordering, packets
 from features.baf.packets import Node
 from features.baf.projection import Projection
@@ -102,7 +102,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the basis, the pruning, the order and the normalisation."""
         self._check_settings()
-        windows = _as_windows(X)
+        windows = as_windows(X)
         count, n_channels, samples = windows.shape
         if self.channels is not None and len(self.channels) != n_channels:
             raise InputError(f"X has {n_channels} channels, but {len(self.channels)} are named.")
@@ -139,7 +139,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
-        windows = _as_windows(X)
+        windows = as_windows(X)
         fitted = (len(self.projection_.mean), self.projection_.samples)
         if windows.shape[1:] != fitted:
             raise InputError(
@@ -277,15 +277,6 @@ def _pruned(projection: Projection, sample: Array) -> Projection:
 def _with_nodes(projection: Projection, index: Array) -> Projection:
     mean, sd = projection.mean[:, index], projection.sd[:, index]
     return replace(projection, nodes=projection.nodes[index], mean=mean, sd=sd)
-
-
-def _as_windows(X: Any) -> Windows:
-    if len(getattr(X, "shape", ())) != 3:
-        X = np.asarray(X)
-        X = X[:, np.newaxis] if X.ndim == 2 else X
-    if len(X.shape) != 3 or 0 in X.shape or X.shape[-1] < 2:
-        raise InputError(f"X must be (windows, channels, samples), not of shape {X.shape}.")
-    return X
 
 
 def _finite(values: Array) -> Array:

@@ -1,0 +1,100 @@
+"""`model=oscillations`: a head on descriptors of detected oscillations, alone or beside BAFs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from decoders.calibration import single_state_subjects
+from decoders.contract import Examples, Sampling
+from decoders.feature_decoder import FeatureDecoder, Joined
+from decoders.feature_models import BafModel, with_head
+from decoders.heads.scorers import HEADS
+from features.errors import InputError, check_choice
+from features.oscillations.descriptors import (
+    DETECTORS,
+    Describer,
+    bands_within,
+    method_named,
+    typical,
+)
+
+_SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
+
+
+@dataclass
+class OscillationModel:
+    """Its keys are explained in conf/model/oscillations.yaml."""
+
+    detector: str = "peaks"
+    min_frequency: float | None = None
+    max_frequency: float | None = None
+    bands: Any = None
+    preset: str | None = None
+    threshold: float | None = None
+    tolerance: float | None = None
+    min_cycles: float | None = None
+    excess: float | None = None
+    pool: bool | None = None
+    with_baf: bool = False
+    head: str = "logistic"
+    decorrelate: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("model.detector", self.detector, DETECTORS)
+        check_choice("model.head", self.head, HEADS)
+        if self.detector != "peaks" and (self.preset or self.tolerance is not None):
+            raise InputError("model.preset and model.tolerance belong to model.detector=peaks.")
+        if self.pool and self.with_baf:
+            raise InputError(
+                "BAFs go channel by channel, so model.with_baf needs model.pool=false."
+            )
+        if not isinstance(self.bands, dict | None):
+            raise InputError(f"model.bands must be such as {{theta:[5,10]}}, and not {self.bands}.")
+        if self.max_frequency is not None and not self.max_frequency >= 4:
+            raise InputError(f"model.max_frequency must be 4 Hz or more, not {self.max_frequency}.")
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        most = native / method_named(self.detector).SAMPLES_IN_A_CYCLE
+        limit = self.max_frequency or min(_SCALP_LIMIT if scalp else _OTHER_LIMIT, most)
+        if limit > most:
+            raise InputError(
+                f"model.max_frequency={limit:g} is too high for this detector in a recording at "
+                f"{native:g} Hz. Lower it to {most:g} or less."
+            )
+        return Sampling(float(2 ** np.ceil(np.log2(min(native, 5 * limit)))), limit)
+
+    def fit(self, examples: Examples, seed: int) -> FeatureDecoder:
+        if examples.continuous and self.head != "logistic":
+            raise InputError("With a target, the head is linear. Leave model.head out.")
+        describer = self._describer(examples)
+        describer = replace(describer, fill=typical(describer.measured(examples.windows)))
+        extractor: Describer | Joined = describer
+        if self.with_baf:
+            extractor = Joined([describer, BafModel().projection(examples)])
+        return with_head(
+            extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
+        )
+
+    def _describer(self, examples: Examples) -> Describer:
+        kind, sfreq = method_named(self.detector), examples.sampling.sfreq
+        seconds = examples.windows.samples / sfreq
+        low = max(1.0, kind.CYCLES / seconds) if self.min_frequency is None else self.min_frequency
+        names = ("preset", "threshold", "tolerance", "min_cycles", "excess")
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        try:
+            method = kind.for_signal(
+                sfreq, seconds, (low, examples.sampling.max_frequency), **given
+            )
+        except InputError as error:
+            raise InputError(
+                f"model=oscillations, with data.window={seconds:g}: {error}"
+            ) from error
+        pool = self.pool
+        if pool is None:  # With a label for each subject, there are too few for a map.
+            subjects = examples.layout.subject
+            single = single_state_subjects(examples.strata, subjects)
+            pool = len(single) == len(np.unique(subjects)) and not (
+                self.with_baf or examples.continuous
+            )
+        return Describer(self.detector, vars(method), bands_within(method.band, self.bands), pool)

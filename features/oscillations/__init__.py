@@ -1,0 +1,1 @@
+"""Detecting oscillations, and describing a signal by them."""

@@ -1,0 +1,262 @@
+"""The cyclic method, CHO: peaks over the 1/f noise that last two cycles, and repeat as they should."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from features.arrays import Array
+from features.compiled import in_parallel
+from features.oscillations import boxes, faults, periodicity, table
+from features.oscillations.inputs import Band, as_signals, check_least, settled_band
+from features.oscillations.spectrogram import background, spectrogram
+
+DEFAULT_BAND = (1.0, 40.0)
+Reader = Callable[[int, int], tuple[Array, Array | None]]
+"""Gives (rows, samples) from one sample up to another, and any further verdicts on their blocks."""
+
+_PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
+_FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
+_PER_OCTAVE = 1.0
+"""Noise has twice the chances in each higher octave, so a box needs this much more excess there."""
+_SHARPNESS, _CORRELATION, _LIKE_FREQUENCY = 3.0, 0.3, 1.25
+
+
+@dataclass(frozen=True)
+class CyclicMethod:
+    """The settings, which docs/oscillations.md explains."""
+
+    SAMPLES_IN_A_CYCLE: ClassVar = 2.5
+    CYCLES: ClassVar = 3
+
+    sfreq: float
+    band: Sequence[float]
+    threshold: float = 2.0
+    agreement: float = 1.0
+    regularity: float = 0.3
+    min_cycles: float = 2.0
+    excess: float = 8.5
+
+    def __post_init__(self) -> None:
+        for name in ("threshold", "agreement", "regularity", "excess"):
+            check_least(name, getattr(self, name), 0)
+        check_least("min_cycles", self.min_cycles, 2)
+
+    @classmethod
+    def for_signal(
+        cls, sfreq: float, seconds: float, band: Any = None, **settings: float | None
+    ) -> Self:
+        band = settled_band(band, DEFAULT_BAND, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
+        return cls(sfreq, band, **{k: v for k, v in settings.items() if v is not None})
+
+    def events(self, x: Array) -> list[Array]:
+        """Return the events of each of the rows of a whole signal."""
+        return self.search(lambda first, stop: (x[:, first:stop], None), *x.shape)[0]
+
+    def part_length(self) -> int:
+        """Return the most samples that are read at once."""
+        low = self.band[0]
+        return round(
+            self.sfreq * (max(_PART_SECONDS, _PART_CYCLES / low) + 2 * _MARGIN_CYCLES / low)
+        )
+
+    def search(self, read: Reader, rows: int, samples: int) -> tuple[list[Array], Array]:
+        """Return each row's events, and its count of samples with each verdict.
+
+        A long signal is taken in parts, each with its own background. Their margins overlap, and
+        what two of them find is merged.
+        """
+        block, low = faults.block_length(self.sfreq), self.band[0]
+        margin = int(np.ceil(_MARGIN_CYCLES / low * self.sfreq / block)) * block
+        count = -(-samples // round(self.sfreq * max(_PART_SECONDS, _PART_CYCLES / low)))
+        edges = [part * samples // count // block * block for part in range(count)] + [samples]
+        found: list[list[Array]] = [[] for _ in range(rows)]
+        tallies = np.zeros((rows, faults.SOUND + 1), dtype=int)
+        for begin, end in pairwise(edges):
+            first = max(begin - margin, 0)
+            x, given = read(first, min(end + margin, samples))
+            verdicts, floors = faults.judged(x, block, given)
+            for row, events in enumerate(self._in_batches(x, verdicts, floors)):
+                events[:, table.ONSET] += first / self.sfreq
+                ends = events[:, table.ONSET] + events[:, table.DURATION]
+                found[row].append(
+                    events[
+                        (ends > begin / self.sfreq) & (events[:, table.ONSET] < end / self.sfreq)
+                    ]
+                )
+                own = verdicts[row, (begin - first) // block : -((first - end) // block)]
+                tallies[row] += faults.tally(own, block, end - begin)
+        return [without_harmonics(merged(np.concatenate(own))) for own in found], tallies
+
+    def _in_batches(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
+        size = max(_BATCH_SAMPLES // x.shape[1], 1)
+        batches = [slice(first, first + size) for first in range(0, len(x), size)]
+        parts = in_parallel(lambda own: self._in_part(x[own], verdicts[own], floors[own]), batches)
+        return [events for part in parts for events in part]
+
+    def _in_part(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
+        block, seconds = faults.block_length(self.sfreq), x.shape[1] / self.sfreq
+        sound = verdicts == faults.SOUND
+        each = None if sound.all() else np.repeat(sound, block, axis=1)[:, : x.shape[1]]
+        whole = spectrogram(x, self.sfreq, *self._mapped(seconds), each, self.band[1])
+        # A fault may begin within the block before, and a box is to keep clear of it.
+        sound[:, 1:] &= verdicts[:, :-1] == faults.SOUND
+        sound[:, :-1] &= verdicts[:, 1:] == faults.SOUND
+        blocks = (np.arange(whole.power.shape[2]) / whole.rate * self.sfreq // block).astype(int)
+        found = []
+        for power, trace, usable, floor in zip(
+            whole.power,
+            whole.traces,
+            sound[:, np.minimum(blocks, sound.shape[1] - 1)],
+            floors,
+            strict=True,
+        ):
+            usable, events = np.ascontiguousarray(usable), []
+            if usable.any():
+                noise = background(power, usable, whole.freqs, whole.rate)
+                # The power of noise has an SD as large as its mean.
+                own = boxes.find_boxes(
+                    power, noise, whole.freqs, whole.rate, usable, 1.0 + self.threshold
+                )
+                own[:, boxes.STOP] = np.minimum(own[:, boxes.STOP], seconds)
+                if len(own := own[self._promising(own, usable.mean() * seconds)]):
+                    summed = np.concatenate([[0], np.cumsum(trace, dtype=float)])
+                    events = [self._event(box, summed, whole.trace_rate, floor) for box in own]
+            found.append(np.reshape([own for own in events if own], (-1, len(table.MEASURED))))
+        return found
+
+    def _mapped(self, seconds: float) -> Band:
+        """Return the map's range. In a narrow band alone, a rhythm would pass for background."""
+        low, high = self.band
+        wider = 2 ** max((_FITTED_OCTAVES - np.log2(high / low)) / 2, 0.3)
+        top = min(high * wider, 0.48 * self.sfreq)
+        return max(min(low / wider, top / 2**_FITTED_OCTAVES), 2 / seconds), top
+
+    def _promising(self, found: Array, seconds: float) -> Array:
+        """The first two criteria: a peak over the noise in time and frequency, for two cycles."""
+        hz = found[:, boxes.CENTRE]
+        least = self.excess + _PER_OCTAVE * np.log2(np.maximum(hz, 5) / 10)
+        least *= 1 + 1 / max(seconds, 4)  # The background of a short signal is uncertain.
+        return (
+            (self.band[0] <= hz)
+            & (hz <= self.band[1])
+            & (found[:, boxes.STRENGTH] >= least)
+            & (found[:, boxes.SHARPNESS] >= _SHARPNESS)
+            & ((found[:, boxes.STOP] - found[:, boxes.START]) * hz >= self.min_cycles)
+        )
+
+    def _event(self, box: Array, summed: Array, rate: float, floor: float) -> list[float]:
+        """The third criterion: the signal itself repeats at the box's frequency."""
+        start, stop, hz = box[boxes.START], box[boxes.STOP], box[boxes.CENTRE]
+        y = periodicity.cycles_of(summed, rate, start, stop, hz)
+        begin, end, cycles = periodicity.extent(y)
+        y, step = y[begin:end], 1 / (hz * periodicity.POINTS)
+        start, stop = start + begin * step, min(start + end * step, stop)
+        spacing, irregularity, first, highest = periodicity.repeats(periodicity.autocorrelation(y))
+        # 1 Hz would admit a harmonic of a slow rhythm, and ask too much of a fast one.
+        allowed = self.agreement * min(max(1.0, 0.1 * hz), 0.2 * hz)
+        if (
+            min(cycles + 0.2, (stop - start) * hz) < self.min_cycles
+            or first < max(_CORRELATION, highest / 2)
+            or abs(hz / spacing - hz) > allowed
+            or irregularity > self.regularity
+        ):
+            return []
+        amplitude, *shape = periodicity.mean_cycle(y)
+        edges = box[boxes.BOTTOM], box[boxes.TOP]
+        return [start, stop - start, hz, *edges, amplitude, amplitude / floor, *shape]
+
+
+def merged(events: Array) -> Array:
+    """Join the boxes of like frequency that overlap, or lie less than half a cycle apart."""
+    done: list[Array] = []
+    running: list[Array] = []
+    for event in events[np.argsort(events[:, table.ONSET], kind="stable")]:
+        onset, hz = event[table.ONSET], event[table.FREQUENCY]
+        going_on = []
+        for other in running:
+            if _end(other) + 0.5 / other[table.FREQUENCY] < onset:
+                done.append(other)
+            elif 1 / _LIKE_FREQUENCY < other[table.FREQUENCY] / hz < _LIKE_FREQUENCY:
+                event = _union(other, event)
+            else:
+                going_on.append(other)
+        running = [*going_on, event]
+    return np.reshape([*done, *running], (-1, events.shape[1]))
+
+
+def without_harmonics(events: Array) -> Array:
+    """Drop what lies mostly within a stronger event, at a multiple of its frequency.
+
+    Noise can hide the fundamental from a short box's autocorrelation.
+    """
+    onsets, hz = events[:, table.ONSET], events[:, table.FREQUENCY]
+    middles = onsets + events[:, table.DURATION] / 2
+    order, kept = np.argsort(middles), np.ones(len(events), dtype=bool)
+    spans = np.searchsorted(middles[order], [onsets, onsets + events[:, table.DURATION]])
+    for host in np.flatnonzero(spans[1] - spans[0] > 1):
+        within = order[spans[0, host] : spans[1, host]]
+        ratio = hz[within] / hz[host]
+        multiple = np.abs(ratio / np.clip(ratio.round(), 2, 6) - 1) < 0.1
+        kept[within[multiple & (events[within, table.RMS] < events[host, table.RMS])]] = False
+    return events[kept]
+
+
+def _end(event: Array) -> float:
+    return event[table.ONSET] + event[table.DURATION]
+
+
+def _union(a: Array, b: Array) -> Array:
+    both = (a * a[table.DURATION] + b * b[table.DURATION]) / (a[table.DURATION] + b[table.DURATION])
+    both[table.ONSET] = min(a[table.ONSET], b[table.ONSET])
+    both[table.DURATION] = max(_end(a), _end(b)) - both[table.ONSET]
+    both[table.LOW], both[table.HIGH] = (
+        min(a[table.LOW], b[table.LOW]),
+        max(a[table.HIGH], b[table.HIGH]),
+    )
+    return both
+
+
+def detect_cyclic_oscillations(
+    x: Any,
+    sfreq: float,
+    *,
+    band: Band | None = None,
+    channels: Sequence[Any] | None = None,
+    threshold: float | None = None,
+    agreement: float | None = None,
+    regularity: float | None = None,
+    min_cycles: float | None = None,
+    excess: float | None = None,
+) -> pd.DataFrame:
+    """Return a row for each oscillation in (channels, samples), or in one channel.
+
+    Parameters
+    ----------
+    band
+        The lowest and highest frequency to report. By default 1 to 40 Hz.
+    channels
+        Names for the `channel` column, which otherwise holds the row, from 0.
+    threshold
+        A box encloses power this many SDs above the background. By default 2.
+    agreement
+        By how many Hz the autocorrelation may differ from the box. By default 1.
+    regularity
+        By what fraction the spacing of the autocorrelation's peaks may vary. By default 0.3.
+    min_cycles
+        By default 2.
+    excess
+        A box's least power above the background, summed over its time. By default 8.5, at 10 Hz.
+    """
+    signals, names = as_signals(x, sfreq, channels)
+    seconds = signals.shape[1] / sfreq
+    settings = {"threshold": threshold, "agreement": agreement, "regularity": regularity}
+    method = CyclicMethod.for_signal(
+        sfreq, seconds, band, min_cycles=min_cycles, excess=excess, **settings
+    )
+    events, tallies = method.search(lambda a, b: (signals[:, a:b], None), *signals.shape)
+    faults.warn_of_faults(tallies, sfreq, names)
+    return table.oscillation_table(events, names, seconds)

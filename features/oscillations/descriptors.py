@@ -1,0 +1,136 @@
+"""From events to numbers: how often, how much of the time, and what they are like."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from features.arrays import Array, Windows, in_batches, remembered
+from features.errors import InputError
+from features.oscillations import table
+
+DETECTORS = ("peaks", "cyclic")
+OVERALL = "overall"
+# Amplitudes are in units of the noise floor, so that an electrode's gain does not matter.
+MEASURES = {
+    "frequency": "frequency",
+    "duration": "duration",
+    "cycles": "cycles",
+    "amplitude": "amplitude_z",
+    "asymmetry": "asymmetry",
+}
+STATISTICS = ("rate", "occupancy", *(own for name in MEASURES for own in (name, f"{name} spread")))
+Bands = Mapping[str, Sequence[float]]
+
+
+def bands_within(band: Sequence[float], bands: Bands | None = None) -> dict[str, list[float]]:
+    """Return the bands as far as they lie in `band`, and then the whole."""
+    inside = {}
+    for name, edges in (table.BANDS if bands is None else bands).items():
+        numbers = np.ndim(edges) == 1 and all(isinstance(hz, int | float) for hz in edges)
+        if not (numbers and len(edges) == 2 and 0 <= edges[0] < edges[1]) or name == OVERALL:
+            raise InputError(
+                f"A band needs a name of its own and two frequencies, as in theta: [4, 8], not {name}: {edges}."
+            )
+        low, high = max(edges[0], band[0]), min(edges[1], band[1])
+        if low < high:
+            inside[str(name)] = [float(low), float(high)]
+        elif bands is not None:
+            raise InputError(
+                f"The band {name} lies outside the {band[0]:g} to {band[1]:g} Hz that are searched. Remove it, or widen those."
+            )
+    return inside | {OVERALL: [float(hz) for hz in band]}
+
+
+def names_of(bands: Bands) -> list[str]:
+    return [f"{band} {statistic}" for band in bands for statistic in STATISTICS]
+
+
+def describe(
+    events: Mapping[str, Array], rows: Array, seconds: Array, pooled: int, bands: Bands
+) -> Array:
+    """Return (rows / pooled, descriptors), with NaN for the measures of a band with no event.
+
+    `rows` gives each event's signal, and `seconds` each signal's length. Every `pooled` signals
+    in turn count as one.
+    """
+    count, searched = len(seconds) // pooled, seconds.reshape(-1, pooled).sum(axis=1)
+    columns, hz = [], events["frequency"]
+    for low, high in bands.values():
+        own = np.flatnonzero((hz >= low) & ((hz < high) | (hz == bands[OVERALL][1]) & (hz == high)))
+        owners = rows[own] // pooled
+        covered = _not_yet_covered(events["onset"][own], events["duration"][own], rows[own])
+        columns.append(60 * np.bincount(owners, minlength=count) / searched)
+        columns.append(np.bincount(owners, covered, count) / searched)
+        for name in MEASURES.values():
+            lower, median, upper = _quartiles(events[name][own], owners, count)
+            columns += [median, upper - lower]
+    return np.column_stack(columns)
+
+
+def _not_yet_covered(onsets: Array, durations: Array, rows: Array) -> Array:
+    """Return the seconds of each event that no earlier one on its signal covers."""
+    onsets = onsets + rows * (np.abs(onsets) + durations).max(initial=0) * 2  # on one clock
+    order = np.argsort(onsets)
+    ends = np.maximum.accumulate((onsets + durations)[order])
+    seconds = np.empty(len(order))
+    seconds[order] = ends - np.maximum(onsets[order], np.r_[-np.inf, ends][:-1])
+    return seconds
+
+
+def _quartiles(values: Array, owners: Array, count: int) -> Array:
+    sizes = np.bincount(owners, minlength=count)
+    if not len(values):
+        return np.full((3, count), np.nan)
+    places = np.cumsum(sizes) - sizes + np.outer([0.25, 0.5, 0.75], sizes - 1)
+    found = np.interp(places, np.arange(len(values)), values[np.lexsort([values, owners])])
+    return np.where(sizes > 0, found, np.nan)
+
+
+def typical(descriptors: Array) -> Array:
+    """Return what is to stand in for an undefined descriptor: its mean where it is defined."""
+    return np.nansum(descriptors, axis=0) / np.maximum(np.isfinite(descriptors).sum(axis=0), 1)
+
+
+def method_named(detector: str) -> Any:
+    """The detectors are compiled, so they are imported only when one is needed."""
+    if detector == "peaks":
+        from features.oscillations.peaks import PeakMethod
+
+        return PeakMethod
+    from features.oscillations.cyclic import CyclicMethod
+
+    return CyclicMethod
+
+
+@dataclass(frozen=True, eq=False)
+class Describer:
+    """Detects in each window by itself, and describes. Its fields are what a predictor stores."""
+
+    detector: str
+    settings: dict[str, Any]
+    """All the fields of the detector's method."""
+    bands: dict[str, list[float]]
+    pool: bool
+    fill: Array | None = None
+    """(channels, descriptors), from training."""
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return (windows, channels, descriptors), with one channel if they are pooled."""
+        found = self.measured(windows)
+        return np.where(np.isnan(found), self.fill, found).astype(np.float32)  # type: ignore[arg-type]
+
+    def measured(self, windows: Windows) -> Array:
+        """The same with NaN left in. Nothing here is fitted, so folds can share it."""
+        key = repr((self.detector, self.settings, self.bands, self.pool))
+        return remembered(lambda own: in_batches(self._measured, own), key, windows)
+
+    def _measured(self, windows: Array) -> Array:
+        count, channels, samples = windows.shape
+        method = method_named(self.detector)(**self.settings)
+        events, rows = table.joined(method.events(windows.reshape(-1, samples)))
+        seconds = np.full(count * channels, samples / method.sfreq)
+        pooled = channels if self.pool else 1
+        found = describe(table.measures_of(events), rows, seconds, pooled, self.bands)
+        return found.reshape(count, channels // pooled, -1)

@@ -1,0 +1,75 @@
+"""Checking what a detector is given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from features.arrays import Array
+from features.errors import InputError, warn
+
+Band = tuple[float, float]
+
+
+def as_signals(x: Any, sfreq: float, channels: Sequence[Any] | None) -> tuple[Array, Sequence[Any]]:
+    """Return (channels, samples), and the channels' names, which by default are their rows."""
+    signals = np.atleast_2d(x.astype(float).filled(np.nan) if np.ma.isMaskedArray(x) else x)
+    if signals.ndim != 2 or signals.dtype.kind not in "iuf" or not signals.size:
+        raise InputError(
+            f"x holds {signals.dtype} of shape {np.shape(x)}. "
+            "Give real numbers, in one dimension or as (channels, samples)."
+        )
+    if len(signals) > signals.shape[1]:
+        raise InputError(
+            f"x has the shape {signals.shape}, which would be more channels than samples. "
+            "Transpose it."
+        )
+    if not 0 < sfreq < np.inf:
+        raise InputError(f"sfreq must be a rate in Hz above 0, not {sfreq}.")
+    if channels is not None and len(channels) != len(signals):
+        raise InputError(f"x has {len(signals)} channels, but {len(channels)} are named.")
+    return signals, range(len(signals)) if channels is None else channels
+
+
+def checked_band(band: Any) -> Band:
+    try:
+        low, high = map(float, band)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 < low < high < np.inf:
+        raise InputError(f"The band must be a lower and a higher frequency above 0 Hz, not {band}.")
+    return low, high
+
+
+def settled_band(
+    band: Any, default: Band, sfreq: float, seconds: float, samples: float, cycles: float
+) -> Band:
+    """Refuse a band that the signal cannot support; or with none, narrow the default to fit.
+
+    A detector needs so many `samples` in a cycle, and so many `cycles` in the signal.
+    """
+    lowest, highest = cycles / seconds, sfreq / samples
+    slow = f"{seconds:.4g} s hold {cycles:g} cycles only from {lowest:.3g} Hz up"
+    fast = f"at {sfreq:g} Hz, a cycle has {samples:g} samples only up to {highest:.4g} Hz"
+    low, high = default if band is None else checked_band(band)
+    reasons = " and ".join([slow] * (low < lowest * 0.999) + [fast] * (high > highest * 1.001))
+    if not reasons:
+        return low, high
+    narrow = max(low, lowest), min(high, highest)
+    if narrow[0] >= narrow[1]:
+        remedy = (
+            "Give a longer signal" if high <= lowest or highest <= lowest else "Choose another band"
+        )
+    elif band is None:
+        warn(f"The band is narrowed to {narrow[0]:.3g} to {narrow[1]:.4g} Hz, as {reasons}.")
+        return narrow
+    else:
+        remedy = f"Keep it within {lowest:.3g} to {highest:.4g} Hz"
+    raise InputError(
+        f"The band of {low:g} to {high:g} Hz cannot be searched, as {reasons}. {remedy}."
+    )
+
+
+def check_least(name: str, value: float, least: float) -> None:
+    if not value >= least:
+        raise InputError(f"{name} must be {least:g} or more, not {value}.")

@@ -1,0 +1,119 @@
+"""The cyclic method's time-frequency map, and the 1/f background that is divided out of it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from features.arrays import Array
+from features.compiled import compiled
+
+ROWS_PER_OCTAVE, WAVELET_CYCLES = 8, 7.0
+_MAP_RATE, _TRACE_RATE = 1.25, 8.0  # as multiples of the highest frequency
+_MAINS = (50.0, 60.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrogram:
+    power: Array
+    """(signals, freqs, times), as the squared amplitude of a sinusoid."""
+    freqs: Array
+    rate: float
+    traces: Array
+    """(signals, samples): the signals themselves, less what is far too fast to matter."""
+    trace_rate: float
+
+
+def frequencies(low: float, high: float) -> Array:
+    count = int(np.ceil(ROWS_PER_OCTAVE * np.log2(high / low)))
+    return high * 2 ** (np.arange(-count, 1) / ROWS_PER_OCTAVE)
+
+
+def spectrogram(
+    x: Array,
+    sfreq: float,
+    low: float,
+    high: float,
+    sound: Array | None = None,
+    hum_above: float = np.inf,
+) -> Spectrogram:
+    """Return the Morlet power of (signals, samples), at a rate just high enough for the wavelets.
+
+    The steps between samples are transformed, and then summed again in the spectrum. The signal
+    is thereby held still beyond its ends and wherever it is not `sound`, so that neither an offset
+    nor a drift makes an edge there. Mains above `hum_above` is taken out of the traces.
+    """
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(x.astype(float), axis=1, prepend=x[:, :1]).astype(np.float32)
+    if sound is not None:
+        steps[~sound] = 0
+        steps[:, 1:][~sound[:, :-1]] = 0
+    length = fft.next_fast_len(x.shape[1] + round(min(2 * sfreq / low, x.shape[1])), real=True)
+    freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high, hum_above)
+    spectrum = fft.rfft(steps, length)
+    waves = fft.ifft(spectrum[:, bins] * wavelets, overwrite_x=True)
+    share = x.shape[1] / length
+    waves = waves[..., : max(round(share * bins.shape[1]), 1)]
+    size = fft.next_fast_len(int(_TRACE_RATE * high * length / sfreq), real=True)
+    traces = fft.irfft(spectrum[:, : len(summing)] * summing, size)[:, : round(share * size)]
+    rate = sfreq / length
+    return Spectrogram(
+        waves.real**2 + waves.imag**2,
+        freqs,
+        rate * bins.shape[1],
+        traces * (size / length),
+        rate * size,
+    )
+
+
+@lru_cache(4)
+def _filters(
+    length: int, sfreq: float, low: float, high: float, hum_above: float
+) -> tuple[Array, ...]:
+    """Return the rows' frequencies, each one's bins and gains, and the gains for the traces."""
+    freqs, hz = frequencies(low, high), fft.rfftfreq(length, 1 / sfreq)
+    size = fft.next_fast_len(max(int(_MAP_RATE * high * length / sfreq), 2))
+    # A wavelet's bins are moved down to 0 Hz, which leaves its power as it is.
+    bins = np.maximum(np.searchsorted(hz, freqs) - size // 2, 0)[:, np.newaxis] + np.arange(size)
+    inside, bins = bins < len(hz), np.minimum(bins, len(hz) - 1)
+    summing = np.r_[0, 1 / (1 - np.exp(-2j * np.pi * hz[1:] / sfreq))]
+    away = np.minimum(np.abs(WAVELET_CYCLES * (hz[bins] / freqs[:, np.newaxis] - 1)), 6)
+    wavelets = np.exp(-0.5 * away**2) * (away < 6) * inside * summing[bins] * (2 * size / length)
+    # Hum above the band would add its own peaks to every autocorrelation.
+    for mains in _MAINS:
+        if mains > hum_above:
+            summing = summing * np.clip(np.abs(hz - mains) / 0.5 - 0.5, 0, 1)
+    kept = summing[hz < 0.49 * _TRACE_RATE * high]
+    return freqs, bins, wavelets.astype(np.complex64), kept.astype(np.complex64)
+
+
+@compiled()
+def background(power: Array, sound: Array, freqs: Array, rate: float) -> Array:
+    """Return the mean power of the 1/f noise in each row of (freqs, times).
+
+    Each row's median passes over bursts, and a robust line through them over lasting rhythms.
+    """
+    levels, columns = np.empty(len(freqs)), np.flatnonzero(sound)
+    for row, hz in enumerate(freqs):
+        step = max(min(int(rate / hz), len(columns) // 32), len(columns) // 400, 1)
+        # The power of noise is exponential, so its median is ln 2 of its mean.
+        levels[row] = np.log(np.median(power[row][columns[::step]]) / np.log(2) + 1e-37)
+    return np.exp(_robust_line(levels))
+
+
+@compiled()
+def _robust_line(y: Array) -> Array:
+    """Start from the median slope, and let rows count less as they stand out, above all upwards."""
+    x, half = np.arange(len(y)) - (len(y) - 1) / 2, len(y) // 2
+    line = x * np.median(y[-half:] - y[:half]) / (len(y) - half)
+    line += np.median(y - line)
+    for _ in range(6):
+        above = y - line
+        weights = 1 / (1 + (above / np.where(above > 0, 0.5, 1.0)) ** 2) ** 2
+        weights /= weights.sum()
+        centred = x - (weights * x).sum()
+        line = (weights * y).sum() + centred * (weights * centred * y).sum() / (
+            weights * centred**2
+        ).sum()
+    return line

@@ -1,0 +1,67 @@
+"""What both detectors say of an oscillation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from features.arrays import Array
+from features.events import event_table
+
+MEASURED = (
+    "onset",
+    "duration",
+    "frequency",
+    "low_frequency",
+    "high_frequency",
+    "amplitude",
+    "amplitude_z",
+    "rms",
+    "peak_trough",
+    "rise_decay",
+)
+"""The columns of a detector's array of events. docs/oscillations.md defines them."""
+ONSET, DURATION, FREQUENCY, LOW, HIGH, AMPLITUDE, AMPLITUDE_Z, RMS, PEAK_TROUGH, RISE_DECAY = range(
+    10
+)
+
+BANDS = {
+    "delta": (0.0, 4.0),
+    "theta": (4.0, 8.0),
+    "alpha": (8.0, 13.0),
+    "beta": (13.0, 30.0),
+    "gamma": (30.0, 100.0),
+    "fast": (100.0, np.inf),
+}
+
+
+def no_events() -> Array:
+    return np.empty((0, len(MEASURED)))
+
+
+def measures_of(events: Array) -> dict[str, Array]:
+    """Name the columns, and add those that follow from them."""
+    own = dict(zip(MEASURED, events.T, strict=True))
+    derived = {
+        "offset": own["onset"] + own["duration"],
+        "cycles": own["duration"] * own["frequency"],
+        "asymmetry": np.minimum(np.hypot(own["peak_trough"], own["rise_decay"]), 1),
+    }
+    return {name: own[name] for name in MEASURED[:3]} | derived | own
+
+
+def joined(parts: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the events of all rows together, and the row of each."""
+    rows = np.repeat(np.arange(len(parts)), [len(own) for own in parts])
+    return np.concatenate([no_events(), *parts]), rows
+
+
+def oscillation_table(
+    parts: Sequence[Array], channels: Sequence[Any], seconds: float
+) -> pd.DataFrame:
+    """`parts` has each channel's events, and `seconds` is how long a signal was searched."""
+    events, rows = joined(parts)
+    table = event_table(measures_of(events), rows, channels, "oscillation")
+    table.attrs = {"seconds": seconds, "channels": list(channels)}
+    return table

@@ -1,0 +1,196 @@
+"""The peak method's second half: neighbouring waves of like period make a train, until a gap.
+
+Each level has one open train. Two levels often see the same rhythm; the train that ends first then
+hands what it has to the other, so that they give one event.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from features.arrays import Array
+from features.compiled import compiled
+from features.oscillations.waves import HEIGHT, KNOWN, LEVEL, PERIOD, POWER, SKEW, TIME, TREND, Z
+
+# An event's fields. Those from `WAVES` on are sums: over its waves, or the steps between them.
+ONSET, OFFSET, SHORTEST, LONGEST = range(4)
+WAVES, STEPS, SPACINGS, PERIODS, SKEWS, HEIGHTS, ZS, POWERS, FIELDS = range(4, 13)
+# What else an open train keeps, and then what a level remembers between trains.
+_LAST, _PERIOD, _BEAT, _EXCESS, _DEADLINE, _SEEN, _USUAL, _ENDED, _ENDED_BEAT = range(12, 21)
+
+# In a level's own samples: the periods that it reports, and how long it waits for the next wave.
+_SHORTEST_BEAT, _LONGEST_BEAT, _PATIENCE = 6, 22, 60
+_USUAL_WAVES, _MOST_USUAL = 200, 1.5
+_UNLIKE_HEIGHT, _LIKE_BEAT = 2.5, 1.3
+
+
+class Rules(NamedTuple):
+    tolerance: float
+    regularity: float
+    min_cycles: float
+    excess: float
+
+
+def fresh_state(levels: int) -> Array:
+    """Return for each level its own train, and what other levels have handed to it."""
+    state = np.zeros((2, levels, _ENDED_BEAT + 1))
+    state[0, :, _DEADLINE] = np.inf
+    return state
+
+
+@compiled(fastmath={"nnan", "nsz"})
+def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) -> Array:
+    """Add the waves to the open trains, and return the events that are over at sample `now`."""
+    trains, handed = state[0], state[1]
+    events, count, soonest = np.empty((len(waves) // 2 + 2 * len(trains), FIELDS)), 0, -np.inf
+    for index in order:
+        i = np.uint64(index)  # An unsigned index needs no test for being negative.
+        if soonest < waves[i, KNOWN]:  # That deadline has usually been put off since.
+            soonest = np.inf
+            for other in range(len(trains)):
+                soonest = min(soonest, trains[other, _DEADLINE])
+            if soonest < waves[i, KNOWN]:
+                count = _expire(waves[i, KNOWN], rules, trains, handed, events, count)
+        level = max(int(waves[i, LEVEL]), 0)
+        time, period, z = waves[i, TIME], waves[i, PERIOD], waves[i, Z]
+        seen, usual = min(trains[level, _SEEN] + 1, _USUAL_WAVES), trains[level, _USUAL]
+        usual += ((min(z, 1.3 * usual) if seen > 8 else z) - usual) / seen  # Bursts count little.
+        trains[level, _SEEN], trains[level, _USUAL] = seen, usual
+
+        members, own, step = (
+            trains[level, WAVES],
+            trains[level, _PERIOD],
+            time - trains[level, _LAST],
+        )
+        height, heights = waves[i, HEIGHT] * members, trains[level, HEIGHTS]
+        if (height * _UNLIKE_HEIGHT < heights) & (members > 1):
+            continue  # It is nested, or the train has died away.
+        beat, strong = trains[level, _BEAT], trains[level, _EXCESS] >= rules.excess
+        if (
+            (abs(period - own) <= rules.tolerance * max(period, own))
+            & (step <= period + own)  # The gap between the two is no longer than a period.
+            & ((abs(step - beat) <= rules.regularity * beat) | (members == 1))
+            & ((height <= _UNLIKE_HEIGHT * heights) | strong)
+            & (height * _UNLIKE_HEIGHT >= heights)
+            & (members > 0)
+        ):
+            trains[level, STEPS] += 1
+            trains[level, SPACINGS] += step
+            trains[level, _BEAT] += (step - beat) / min(members, 3)
+            trains[level, SHORTEST] = min(trains[level, SHORTEST], step)
+            trains[level, LONGEST] = max(trains[level, LONGEST], step)
+        else:
+            if (strong & (members >= rules.min_cycles)) | (handed[level, WAVES] > 0):
+                count = _settle(level, rules, trains, handed, events, count)
+            for field in range(_DEADLINE):
+                trains[level, field] = 0
+            trains[level, ONSET], trains[level, SHORTEST] = time, np.inf
+        trains[level, WAVES] += 1
+        trains[level, PERIODS] += period
+        trains[level, SKEWS] += waves[i, SKEW]
+        trains[level, HEIGHTS] += waves[i, HEIGHT]
+        trains[level, ZS] += z
+        trains[level, POWERS] += waves[i, POWER]
+        trains[level, _LAST], trains[level, _PERIOD] = time, period
+        trains[level, _DEADLINE] = time + _PATIENCE * (1 << max(level - 1, 0))
+        soonest = min(soonest, trains[level, _DEADLINE])
+
+        # A lasting rhythm would be its own yardstick, so the trend through the levels two octaves
+        # away stands in where that is lower.
+        if 2 <= level < len(trains) - 2 and trains[level - 2, _SEEN] and trains[level + 2, _SEEN]:
+            usual = min(usual, np.sqrt(trains[level - 2, _USUAL] * trains[level + 2, _USUAL]))
+        trains[level, _EXCESS] += z / min(usual, _MOST_USUAL) - 1
+    return events[: _expire(now, rules, trains, handed, events, count)].copy()
+
+
+@compiled()
+def _expire(
+    now: float, rules: Rules, trains: Array, handed: Array, events: Array, count: int
+) -> int:
+    """End the trains that have waited too long. Return the count of events."""
+    while True:
+        level = int(trains[:, _DEADLINE].argmin())
+        if trains[level, _DEADLINE] >= now:
+            return count
+        strong = trains[level, _EXCESS] >= rules.excess
+        if (strong and trains[level, WAVES] >= rules.min_cycles) or handed[level, WAVES]:
+            count = _settle(level, rules, trains, handed, events, count)
+        for field in range(_DEADLINE):
+            trains[level, field] = 0
+        trains[level, _DEADLINE] = np.inf
+
+
+@compiled()
+def _settle(
+    level: int, rules: Rules, trains: Array, handed: Array, events: Array, count: int
+) -> int:
+    """Hand a train that has ended to another level, or add it to the events. Return their count."""
+    event = events[count]
+    event[:] = trains[level, :FIELDS]
+    beat, stride = event[SPACINGS] / event[STEPS], 1 << max(level - 1, 0)
+    shortest, longest = (_SHORTEST_BEAT, _LONGEST_BEAT) if level else (0, _LONGEST_BEAT // 2)
+    if not (handed[level, WAVES] or shortest <= beat / stride <= longest):
+        return count
+    event[ONSET], event[OFFSET] = event[ONSET] - beat / 2, trains[level, _LAST] + beat / 2
+    gain = _gain(level, beat)
+    event[HEIGHTS] /= gain
+    event[ZS] /= gain
+    event[POWERS] /= gain**2
+    _absorb(event, handed[level])
+    handed[level] = 0
+    beat = event[SPACINGS] / event[STEPS]
+    for other in range(level + 1, len(trains)):
+        if _overtone(event, beat, trains[other], other):
+            return count
+    for other in range(len(trains)):
+        overlaps = other != level and trains[other, ONSET] - beat < event[OFFSET]
+        if overlaps and _alike(beat, trains[other, _BEAT]):
+            _absorb(handed[other], event)
+            return count
+    for other in range(len(trains)):  # A coarser level lags, and may repeat what is out already.
+        if _alike(beat, trains[other, _ENDED_BEAT]):
+            event[ONSET] = max(event[ONSET], trains[other, _ENDED])
+    if event[OFFSET] - event[ONSET] < (rules.min_cycles - 0.5) * beat:
+        return count
+    trains[level, _ENDED], trains[level, _ENDED_BEAT] = event[OFFSET], beat
+    return count + 1
+
+
+@compiled()
+def _overtone(event: Array, beat: float, host: Array, level: int) -> bool:
+    """Tell whether the peaks only give shape to the cycles of a stronger train that is open."""
+    if host[WAVES] < 2 or host[_EXCESS] <= 0 or not 1.6 < host[_BEAT] / beat < 3.4:
+        return False
+    height = host[HEIGHTS] / host[WAVES] / _gain(level, host[_BEAT])
+    return height > event[HEIGHTS] / event[WAVES] and host[ONSET] < event[OFFSET] - beat
+
+
+def restart(state: Array) -> None:
+    """Let the clock begin anew, with no train open, and keep the usual heights."""
+    state[0, :, _ENDED_BEAT] = 0
+
+
+@compiled()
+def _alike(a: float, b: float) -> bool:
+    return max(a, b) < _LIKE_BEAT * min(a, b)
+
+
+@compiled()
+def _absorb(event: Array, other: Array) -> None:
+    if not event[WAVES]:
+        event[:FIELDS] = other[:FIELDS]
+    elif other[WAVES]:
+        for least, most in ((ONSET, OFFSET), (SHORTEST, LONGEST)):
+            event[least] = min(event[least], other[least])
+            event[most] = max(event[most], other[most])
+        for field in range(WAVES, FIELDS):
+            event[field] += other[field]
+
+
+@compiled()
+def _gain(level: int, period: float) -> float:
+    """Return how much of a sinusoid's amplitude is left after a level's smoothing and levelling."""
+    angle, stride = np.pi / period, 1 << max(level - 1, 0)
+    smoothing = (np.sin(2**level * angle) / (2**level * np.sin(angle))) ** 4
+    trend = np.sin(TREND * stride * angle) / (TREND * np.sin(stride * angle))
+    return max(smoothing * (1 - trend), 0.2)

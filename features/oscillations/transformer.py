@@ -1,0 +1,145 @@
+"""Descriptors of oscillations, as a scikit-learn transformer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from features.arrays import Array, as_windows
+from features.errors import InputError, check_choice
+from features.oscillations import descriptors
+from features.oscillations.descriptors import Describer
+
+
+class OscillationDescriptors(TransformerMixin, BaseEstimator):
+    """Turn windows of signal, or a list of event tables, into (windows or tables, descriptors).
+
+    For each band and overall, they are the rate a minute, the share of the time, and the median
+    and interquartile range of frequency, duration, cycles, amplitude and asymmetry. Where a band
+    has no event, the training mean stands in for the last ten.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate of (windows, channels, samples) or (windows, samples). Tables need none.
+    detector
+        `peaks` or `cyclic`, for windows.
+    band
+        The lowest and highest frequency. By default the detector's; for tables, all.
+    bands
+        Such as `{"theta": (5, 10)}`. By default delta, theta, alpha, beta, gamma and fast.
+    pool
+        Describe all channels' events together, and not channel by channel.
+    settings
+        Further keywords of the detector's function, such as `{"min_cycles": 4}`.
+    channels
+        Names for the channels of windows; of tables, those to describe.
+    seconds
+        How long a signal each table covers. A detector's own table knows it.
+    """
+
+    def __init__(
+        self,
+        sfreq: float | None = None,
+        detector: str = "peaks",
+        *,
+        band: tuple[float, float] | None = None,
+        bands: Mapping[str, Sequence[float]] | None = None,
+        pool: bool = False,
+        settings: Mapping[str, Any] | None = None,
+        channels: Sequence[Any] | None = None,
+        seconds: float | None = None,
+    ) -> None:
+        self.sfreq = sfreq
+        self.detector = detector
+        self.band = band
+        self.bands = bands
+        self.pool = pool
+        self.settings = settings
+        self.channels = channels
+        self.seconds = seconds
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, **ignored: Any) -> Array:
+        check_choice("detector", self.detector, descriptors.DETECTORS)
+        self.describer_: Describer | None = None
+        if (tables := _tables(X)) is not None:
+            self.bands_ = descriptors.bands_within(self.band or (0, np.inf), self.bands)
+            self.channels_ = list(
+                self.channels or dict.fromkeys(c for own in tables for c in _channels_of(own))
+            )
+        else:
+            _, count, samples = as_windows(X).shape
+            if not (self.sfreq and self.sfreq > 0):
+                raise InputError("Windows of signal need sfreq, their sampling rate in Hz.")
+            if self.channels is not None and len(self.channels) != count:
+                raise InputError(f"X has {count} channels, but {len(self.channels)} are named.")
+            method = descriptors.method_named(self.detector).for_signal(
+                self.sfreq, samples / self.sfreq, self.band, **self.settings or {}
+            )
+            self.bands_ = descriptors.bands_within(method.band, self.bands)
+            self.channels_ = list(self.channels or (f"ch{i + 1}" for i in range(count)))
+            self.describer_ = Describer(self.detector, vars(method), self.bands_, self.pool)
+        found = self._measured(X)
+        self.fill_ = descriptors.typical(found)
+        return np.where(np.isnan(found), self.fill_, found)
+
+    def transform(self, X: Any) -> Array:
+        check_is_fitted(self, "fill_")
+        found = self._measured(X)
+        return np.where(np.isnan(found), self.fill_, found)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return names such as `Fp1 alpha rate`, or if pooled `alpha rate`."""
+        check_is_fitted(self, "fill_")
+        prefixes = [""] if self.pool else [f"{name} " for name in self.channels_]
+        names = descriptors.names_of(self.bands_)
+        return np.array([prefix + name for prefix in prefixes for name in names], dtype=object)
+
+    def _measured(self, X: Any) -> Array:
+        if (tables := _tables(X)) is not None:
+            return np.array([self._of_table(own).ravel() for own in tables])
+        if self.describer_ is None:
+            raise InputError("The descriptors were fitted to event tables, so give them tables.")
+        windows = as_windows(X)
+        if not self.pool and windows.shape[1] != len(self.channels_):
+            raise InputError(
+                f"X has {windows.shape[1]} channels, where {len(self.channels_)} were fitted."
+            )
+        return self.describer_.measured(windows).reshape(windows.shape[0], -1)
+
+    def _of_table(self, events: pd.DataFrame) -> Array:
+        needed = ["onset", *descriptors.MEASURES.values()]
+        if absent := [name for name in ("channel", *needed) if name not in events]:
+            raise InputError(f"An event table lacks {', '.join(absent)}. Give a detector's table.")
+        if not (seconds := self.seconds or events.attrs.get("seconds")):
+            raise InputError("An event table does not say how long its signal was. Give seconds.")
+        own_channels = self.pool and self.channels is None
+        channels = (_channels_of(events) or [0]) if own_channels else self.channels_
+        rows = pd.Index(channels).get_indexer(events["channel"])
+        if self.channels is None and (rows < 0).any():
+            unknown = events["channel"][rows < 0].iloc[0]
+            raise InputError(
+                f"A table has the channel {unknown}, which was not fitted. Use pool=True, or name the channels."
+            )
+        columns = {name: events[name].to_numpy(float)[rows >= 0] for name in needed}
+        pooled, lengths = len(channels) if self.pool else 1, np.full(len(channels), float(seconds))
+        return descriptors.describe(columns, rows[rows >= 0], lengths, pooled, self.bands_)
+
+
+def _tables(X: Any) -> list[pd.DataFrame] | None:
+    if isinstance(X, pd.DataFrame) and "onset" in X:
+        return [X]
+    if isinstance(X, list | tuple) and X and all(isinstance(own, pd.DataFrame) for own in X):
+        return list(X)
+    return None
+
+
+def _channels_of(events: pd.DataFrame) -> list[Any]:
+    return list(events.attrs.get("channels") or pd.unique(events.get("channel", pd.Series())))

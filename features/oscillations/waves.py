@@ -1,0 +1,230 @@
+"""The peak method's first half: single peaks, each with its height and its width at half maximum.
+
+The paper measures them on the raw signal, where a ripple on a slow wave's flank cuts that wave's
+width short, and the flank hides the ripple. Here the signal is seen at one level for each octave.
+Level 0 is the raw signal. Each further one is a binomial mean of the one before, and from level 2
+on has half its rate. Each is searched with its moving mean taken away.
+"""
+
+import numpy as np
+
+from features.arrays import Array
+from features.compiled import compiled
+
+# A wave's fields. Times are in samples of the raw signal, and sizes in its unit.
+KNOWN, LEVEL, TIME, PERIOD, HEIGHT, Z, SKEW, POWER = range(8)
+# A level's state.
+_DIRECTION, _EXTREME, _AT, _TROUGH, _PEAK = range(5)
+_MEMORY, _LONGEST_FLANK, TREND = 80, 16, 25
+_ZERO, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.float32([0, 4, 6, 1 / 16, 1 / TREND])
+
+
+def level_of(period: float) -> int:
+    """Return the level at which a period, in raw samples, spans 8 to 16; at level 0, 4 to 8."""
+    return max(int(np.floor(np.log2(period / 4))), 0)
+
+
+def fresh_state(levels: int) -> tuple[Array, Array]:
+    """Return where each level's search stands, and its last samples."""
+    state = np.full((levels, 5), -float(_MEMORY))
+    state[:, _DIRECTION], state[:, _EXTREME], state[:, _AT] = -1, -np.inf, 0
+    return state, np.zeros((levels, _MEMORY), dtype=np.float32)
+
+
+@compiled()
+def noise_floors(sds: Array, memory: int, state: Array) -> Array:
+    """Return for each block the geometric mean SD of about the last `memory`, itself included."""
+    floors = np.empty(len(sds))
+    for index, sd in enumerate(sds):
+        if sd > 0:
+            state[0] = min(state[0] + 1, memory)
+            state[1] += (np.log(sd) - state[1]) / state[0]
+        floors[index] = np.exp(state[1])
+    return floors
+
+
+@compiled()
+def find_waves(
+    x: Array,
+    offset: float,
+    taken: int,
+    block: int,
+    floors: Array,
+    threshold: float,
+    first_level: int,
+    state: Array,
+    past: Array,
+) -> tuple[Array, Array]:
+    """Return the waves that `x` completes, and the order in which they become known.
+
+    `taken` samples came before it, and `floors` has the noise floor for each of its blocks.
+    `offset` is the very first sample, without which single precision is enough.
+    """
+    waves = np.empty((2 * (len(x) >> max(first_level - 1, 0)) + 8 * len(state), 8))
+    counts = np.zeros(len(state) + 1, dtype=np.int64)
+    signal, origin = np.empty(_MEMORY + len(x), dtype=np.float32), taken - _MEMORY
+    _copy(past[0], signal)
+    new = signal[_MEMORY:]
+    for i in range(len(x)):
+        new[i] = x[i] - offset
+    for level in range(len(state)):
+        stride = 1 << max(level - 1, 0)
+        first, stop = -(-taken // stride), -(-(taken + len(x)) // stride)
+        if level:
+            step = min(level, 2)
+            signal = _smoothed(
+                signal[step * (first - 4) - origin :], step, stop - first, past[level]
+            )
+        origin, count = first - _MEMORY, counts[level]
+        _copy(signal[-_MEMORY:], past[level])
+        if level >= first_level:
+            ends = -(-(taken + block * np.arange(1, len(floors) + 1)) // stride)
+            ends, levelled = np.minimum(ends, stop) - origin, _levelled(signal)
+            turns = _turns(levelled[: len(signal)], origin, ends, threshold * floors, state[level])
+            count += _measure(levelled, turns, origin, level, floors, threshold, waves[count:])
+        counts[level + 1] = count
+    return waves[: counts[-1]], _in_order(waves[:, KNOWN], counts)
+
+
+@compiled()
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):  # several times as fast as numba's assignment to a slice
+        target[i] = source[i]
+
+
+@compiled()
+def _smoothed(x: Array, step: int, count: int, past: Array) -> Array:
+    signal = np.empty(_MEMORY + count, dtype=np.float32)
+    _copy(past, signal)
+    new = signal[_MEMORY:]
+    if step == 1:  # Apart, so that the compiler knows the step, and can vectorise.
+        for i in range(count):
+            new[i] = (
+                x[i] + x[i + 4] + _FOUR * (x[i + 1] + x[i + 3]) + _SIX * x[i + 2]
+            ) * _SIXTEENTH
+    else:
+        for i in range(count):
+            j = 2 * i
+            new[i] = (
+                x[j] + x[j + 8] + _FOUR * (x[j + 2] + x[j + 6]) + _SIX * x[j + 4]
+            ) * _SIXTEENTH
+    return signal
+
+
+@compiled()
+def _levelled(x: Array) -> Array:
+    """Take the mean of 25 samples away. A running sum would depend on where the data was cut.
+
+    Zeros follow, so that a whole flank can be read after any peak.
+    """
+    fives, levelled = np.empty_like(x[4:]), np.zeros(len(x) + _LONGEST_FLANK, dtype=np.float32)
+    for i in range(len(fives)):
+        fives[i] = x[i] + x[i + 1] + x[i + 2] + x[i + 3] + x[i + 4]
+    new = levelled[TREND - 1 : len(x)]
+    for i in range(len(new)):
+        total = fives[i] + fives[i + 5] + fives[i + 10] + fives[i + 15] + fives[i + 20]
+        new[i] = x[i + TREND // 2] - total * _SHARE
+    return levelled
+
+
+@compiled()
+def _extrema(x: Array) -> Array:
+    """Return the new samples that are higher or lower than their neighbours."""
+    new = x[_MEMORY - 2 :]
+    turning = np.empty(len(x) - _MEMORY, dtype=np.uint8)
+    for i in range(len(turning)):
+        turning[i] = (new[i + 1] > new[i]) != (new[i + 2] > new[i + 1])
+    found, count = np.empty(len(turning) + 1, dtype=np.uint32), np.uint64(0)
+    for i in range(len(turning)):  # with no branch, which the processor would keep mispredicting
+        found[count] = i + _MEMORY - 1
+        count += turning[i]
+    return found[:count]
+
+
+@compiled()
+def _turns(x: Array, origin: int, ends: Array, least: Array, state: Array) -> Array:
+    """Return each wave's trough, peak and next trough, and the sample and block that confirm it.
+
+    A turn counts once the signal has gone back by the least height, so that lesser peaks stay
+    nested in their wave; or once it has stood for too long to be part of one.
+    """
+    extrema = _extrema(x)
+    turns, count, block = np.empty((len(extrema) // 2 + 2, 5), dtype=np.int64), 0, 0
+    direction, extreme = state[_DIRECTION], state[_EXTREME]
+    at, trough, peak = (
+        int(state[_AT]) - origin,
+        int(state[_TROUGH]) - origin,
+        int(state[_PEAK]) - origin,
+    )
+    for index in extrema:
+        i, value = np.int64(index), direction * x[index]
+        while i + 1 >= ends[block]:
+            block += 1
+        if value < extreme - least[block] or i - at > _LONGEST_FLANK:
+            turns[count, 0], turns[count, 1], turns[count, 2] = trough, peak, at
+            turns[count, 3], turns[count, 4] = i + 1, block
+            brief = max(peak - trough, at - peak, (i - trough) // 3) <= _LONGEST_FLANK
+            count += (direction < 0) & brief & (peak > trough)
+            peak, trough = (at, trough) if direction > 0 else (peak, at)
+            direction, extreme, at = -direction, -value, i
+        elif value > extreme:
+            extreme, at = value, i
+    state[_DIRECTION], state[_EXTREME] = direction, extreme
+    state[_AT], state[_TROUGH], state[_PEAK] = at + origin, trough + origin, peak + origin
+    return turns[:count]
+
+
+@compiled(fastmath={"reassoc"})
+def _measure(
+    x: Array, turns: Array, origin: int, level: int, floors: Array, threshold: float, waves: Array
+) -> int:
+    """Fill `waves`, and return their number. Each flank is crossed at half its own height."""
+    stride, count = 1 << max(level - 1, 0), 0
+    delay = (2 << level) - 2 + TREND // 2 * stride
+    for row in range(len(turns)):
+        left, peak, right = turns[row, 0], max(turns[row, 1], _LONGEST_FLANK), turns[row, 2]
+        rise, fall, floor = x[peak] - x[left], x[peak] - x[right], floors[turns[row, 4]]
+        first, second = np.float32(x[peak] - rise / 2), np.float32(x[peak] - fall / 2)
+        up = down = peak
+        squares = np.float32(0)
+        for step in range(_LONGEST_FLANK):  # A fixed length, so that it is done all at once.
+            early, late = x[np.uint64(peak - _LONGEST_FLANK + step)], x[np.uint64(peak + step + 1)]
+            rising, falling = step >= _LONGEST_FLANK + left - peak, step < right - peak
+            up, down = up - (rising & (early >= first)), down + (falling & (late >= second))
+            squares += (early * early if rising else _ZERO) + (late * late if falling else _ZERO)
+        before = up - peak - _share(x[up], x[up - 1], first)
+        after = down - peak + _share(x[down], x[down + 1], second)
+        crest = _share(x[peak] - x[peak - 1], x[peak + 1] - x[peak], 0) - 0.5
+        waves[count, KNOWN], waves[count, LEVEL] = (origin + turns[row, 3]) * stride, level
+        waves[count, TIME] = ((origin + peak) + (before + after) / 2) * stride - delay
+        waves[count, PERIOD] = 2 * (after - before) * stride
+        waves[count, HEIGHT], waves[count, Z] = (rise + fall) / 2, (rise + fall) / 2 / floor
+        waves[count, SKEW] = (2 * crest - before - after) / (after - before)
+        waves[count, POWER] = (squares + x[peak] ** 2 - (x[left] ** 2 + x[right] ** 2) / 2) / (
+            right - left
+        )
+        count += (min(rise, fall) > threshold * floor) & (after > before)
+    return count
+
+
+@compiled()
+def _share(start: float, end: float, level: float) -> float:
+    """Return how far from `start` to `end` a straight line crosses `level`."""
+    share = (start - level) / (start - end)
+    return min(share, 1.0) if share > 0 else 0.0
+
+
+@compiled()
+def _in_order(times: Array, counts: Array) -> Array:
+    """Merge the levels, each of which is in order already, from the sparsest on."""
+    order = np.empty(0, dtype=np.int64)
+    for level in range(len(counts) - 2, -1, -1):
+        own, stop, other = counts[level], counts[level + 1], 0
+        merged, filled = np.empty(len(order) + stop - own, dtype=np.int64), 0
+        while own < stop and other < len(order):
+            mine = times[own] <= times[order[other]]
+            merged[filled] = order[other] + (own - order[other]) * mine
+            own, other, filled = own + mine, other + 1 - mine, filled + 1
+        _copy(np.arange(own, stop) if own < stop else order[other:], merged[filled:])
+        order = merged
+    return order
