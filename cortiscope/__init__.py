@@ -7,17 +7,19 @@ from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
     from cortiscope.predictor.archive import load
+    from cortiscope.recordings.annotations import to_annotations
     from cortiscope.recordings.readers import read
     from features.errors import InputError, InputWarning
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "load", "read"]
+__all__ = ["InputError", "InputWarning", "load", "read", "to_annotations"]
 
 _HOMES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
     "load": "cortiscope.predictor.archive",
     "read": "cortiscope.recordings.readers",
+    "to_annotations": "cortiscope.recordings.annotations",
 }
 
 

@@ -52,11 +52,11 @@ def write_atomically(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
-def csv_bytes(table: "pd.DataFrame") -> bytes:
+def csv_bytes(table: "pd.DataFrame", separator: str = ",") -> bytes:
     """Return UTF-8 CSV in which text that a spreadsheet would run begins with an apostrophe."""
     text = table.select_dtypes(exclude="number")
     table = table.assign(**{name: text[name].map(_inert, na_action="ignore") for name in text})
-    return table.to_csv(index=False, lineterminator="\n").encode()
+    return table.to_csv(sep=separator, index=False, lineterminator="\n").encode()
 
 
 def json_bytes(value: Any) -> bytes:

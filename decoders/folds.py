@@ -1,6 +1,6 @@
 """Folds that keep people, sessions or stretches of time apart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,10 +24,10 @@ class Layout:
     """Of subjects who must stay together, such as a litter."""
 
     def subset(self, index: Array) -> Self:
-        return type(self)(*(own if own is None else own[index] for own in vars(self).values()))
+        return replace(self, **{k: own[index] for k, own in vars(self).items() if own is not None})
 
     def exchange(self, labels: Array) -> tuple[Array, Array]:
-        """Return what a shuffle of several subjects' labels moves whole, and what it moves within."""
+        """Return what a shuffle of labels moves whole, and within what it moves it."""
         pairs = np.unique([self.subject, labels], axis=1) if labels.ndim == 1 else None
         if self.group is None or pairs is None or pairs.shape[1] > len(np.unique(self.subject)):
             return self.stretch, self.subject
@@ -59,7 +59,7 @@ class SplitError(ValueError):
 
 
 def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
-    """Make at most `count` folds: by group or subject; with one, by session; failing that, by time."""
+    """Make at most `count` folds: by group, or else by subject, by session, or by time."""
 
     def by_groups(by: str, groups: Array) -> Split:
         assigned = _dealt(groups, labels, count, seed)

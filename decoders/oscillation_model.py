@@ -10,6 +10,7 @@ from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.feature_models import BafModel, with_head
 from decoders.heads.scorers import HEADS
+from decoders.heads.tuning import fit_untuned
 from features.errors import InputError, check_choice
 from features.oscillations.descriptors import (
     DETECTORS,
@@ -72,6 +73,12 @@ class OscillationModel:
         extractor: Describer | Joined = describer
         if self.with_baf:
             extractor = Joined([describer, BafModel().projection(examples)])
+        if _one_label_each(examples):
+            features, subjects = extractor(examples.windows), examples.layout.subject
+            head = fit_untuned(
+                self.head, features, examples.labels, subjects, self.decorrelate, seed
+            )
+            return FeatureDecoder(extractor, head, {})
         return with_head(
             extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
         )
@@ -90,11 +97,12 @@ class OscillationModel:
             raise InputError(
                 f"model=oscillations, with data.window={seconds:g}: {error}"
             ) from error
-        pool = self.pool
-        if pool is None:  # With a label for each subject, there are too few for a map.
-            subjects = examples.layout.subject
-            single = single_state_subjects(examples.strata, subjects)
-            pool = len(single) == len(np.unique(subjects)) and not (
-                self.with_baf or examples.continuous
-            )
+        pool = _one_label_each(examples) and not self.with_baf if self.pool is None else self.pool
         return Describer(self.detector, vars(method), bands_within(method.band, self.bands), pool)
+
+
+def _one_label_each(examples: Examples) -> bool:
+    """The subjects are then the only examples: too few to learn a map from, or to tune on."""
+    subjects = examples.layout.subject
+    single = single_state_subjects(examples.strata, subjects)
+    return len(single) == len(np.unique(subjects)) and not examples.continuous

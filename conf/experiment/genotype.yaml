@@ -6,7 +6,7 @@ defaults:
   - override /split: new_subjects
 
 score_by: animal
-permutations: 99
+permutations: 199
 
 split:
   group: auto

@@ -128,10 +128,63 @@ def _parser() -> argparse.ArgumentParser:
         help="unlabelled recordings of the same person, if trained with calibration=subject",
     )
 
+    _detectors(command("detect", "detect", "Find events in a recording."))
+
     inspect = command("inspect", "inspect", "Show a recording's rate, length and channels.")
     _recording_arguments(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def _detectors(parser: argparse.ArgumentParser) -> None:
+    detectors = parser.add_subparsers(required=True, metavar="DETECTOR")
+    for name, method, purpose, own_option, meaning in (
+        (
+            "oscillations",
+            "cyclic",
+            "Rhythms above the 1/f noise, without their harmonics (CHO).",
+            "--agreement",
+            "Hz by which the autocorrelation may differ from the box",
+        ),
+        (
+            "peaks",
+            "peaks",
+            "Trains of like peaks: quick, and with nested rhythms too.",
+            "--tolerance",
+            "the fraction by which neighbouring periods may differ",
+        ),
+    ):
+        own = detectors.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        own.set_defaults(method=method)
+        _recording_arguments(own)
+        own.add_argument("--out", metavar="TSV", help="where to write; by default standard output")
+        own.add_argument("--band", nargs=2, type=float, metavar=("LO", "HI"), help="in Hz")
+        own.add_argument(
+            "--min-duration", type=float, default=0.0, metavar="S", help="leave out shorter events"
+        )
+        own.add_argument("--report", metavar="HTML", help="also write a page")
+        own.add_argument(
+            "--stimuli",
+            metavar="TSV",
+            help="a BIDS events file for that page, in place of the recording's own",
+        )
+        if method == "peaks":
+            own.add_argument(
+                "--preset", choices=["default", "paper"], help="paper has a tolerance of 5%%"
+            )
+        for option, text in (
+            (
+                "--threshold",
+                "a peak's least height in noise floors"
+                if method == "peaks"
+                else "a box's least power, in SDs above the background",
+            ),
+            ("--excess", "how far a whole event must stand out; higher gives fewer"),
+            ("--min-cycles", "the fewest cycles of an event"),
+            ("--regularity", "the fraction by which the spacing of peaks may vary"),
+            (own_option, meaning),
+        ):
+            own.add_argument(option, type=float, metavar="X", help=text)
 
 
 def _recording_arguments(parser: argparse.ArgumentParser) -> None:

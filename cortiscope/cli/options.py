@@ -1,9 +1,12 @@
 """The options that every command which reads a recording shares."""
 
 from argparse import Namespace
+from pathlib import Path
 
-from cortiscope.recordings.readers import read
+from cortiscope.outputs import check_writable
+from cortiscope.recordings.readers import BRAINVISION_PARTS, READERS, read
 from cortiscope.recordings.recording import Recording
+from cortiscope.runs.folder import is_finished
 from features.errors import InputError
 
 
@@ -20,6 +23,20 @@ def open_recording(path: str, arguments: Namespace) -> Recording:
 
 def wanted_channels(arguments: Namespace) -> list[str]:
     return _items(arguments.channels)
+
+
+def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already in use by this command. Write to another file.")
+        if path.name.lower().endswith((*READERS, *BRAINVISION_PARTS, ".zip")):
+            raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
+        own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
+        if own and is_finished(path.parent):
+            raise InputError(f"{path} belongs to a finished run. Write to another file.")
+        taken.add(path.resolve())
 
 
 def _items(words: list[str]) -> list[str]:

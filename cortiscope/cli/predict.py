@@ -4,16 +4,14 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cli.options import open_recording, wanted_channels
+from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import check_writable, csv_bytes, write_atomically
+from cortiscope.outputs import csv_bytes, write_atomically
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.summary import summary
-from cortiscope.recordings.readers import BRAINVISION_PARTS, READERS
 from cortiscope.recordings.recording import Recording
-from cortiscope.runs.folder import is_finished
 from cortiscope.wording import listed
-from features.errors import InputError, warn
+from features.errors import warn
 
 
 def run(arguments: Namespace) -> None:
@@ -27,7 +25,7 @@ def run(arguments: Namespace) -> None:
             )
         opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
         inputs = [Path(arguments.predictor), *(file for own in opened for file in own.files)]
-        _check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
+        check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
         recording, *calibrate = opened
         if arguments.report:
             from cortiscope.reports.heat_map import FeatureBins
@@ -53,17 +51,3 @@ def _opened(path: str, arguments: Namespace) -> Recording:
     recording, wanted = open_recording(path, arguments), wanted_channels(arguments)
     # The predictor derives its own pairs, and watches the quality of both their electrodes.
     return recording.pick(recording.derivation(wanted).picks) if wanted else recording
-
-
-def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
-    taken = {path.resolve() for path in inputs}
-    for path in outputs:
-        check_writable(path)
-        if path.resolve() in taken:
-            raise InputError(f"{path} is already in use by this command. Write to another file.")
-        if path.name.lower().endswith((*READERS, *BRAINVISION_PARTS, ".zip")):
-            raise InputError(f"{path} is named like a recording or predictor. Use .csv or .html.")
-        own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
-        if own and is_finished(path.parent):
-            raise InputError(f"{path} belongs to a finished run. Write to another file.")
-        taken.add(path.resolve())

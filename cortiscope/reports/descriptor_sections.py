@@ -67,10 +67,11 @@ def descriptor_sections(
     return [
         Section(
             "Which descriptors differ?",
-            f"{differing or 'None'} of {counted(len(differences), 'descriptor')}, after correction for "
-            f"their number. Each value is the mean of {point}, and p comes from {PERMUTATIONS:,} "
-            "shuffles of those. Hedges' g is a difference in SDs; its interval is not corrected, and "
-            "the largest of many effects are overestimates. A spread is an interquartile range.",
+            f"{differing or 'None'} of {counted(len(differences), 'descriptor')}, after "
+            f"correction for their number. Each value is the mean of {point}, and p comes from "
+            f"{PERMUTATIONS:,} shuffles of those. Hedges' g is a difference in SDs; its interval "
+            "is not corrected, and the largest of many effects are overestimates. A spread is an "
+            "interquartile range.",
             [
                 _effects(differences.head(_MOST_EFFECTS), caveat),
                 _values(comparison, classes, caveat),
@@ -92,7 +93,8 @@ def descriptor_sections(
         Section(
             "What do the signals look like?",
             "For each class, the window whose descriptors lie nearest to the class's mean. Bars "
-            f"mark the oscillations that the {describer.detector.removesuffix('s')} method found, the faster ones higher.",
+            f"mark the oscillations that the {describer.detector.removesuffix('s')} method found, "
+            "the faster ones higher.",
             [_traces(cohort, describer, channels, caveat)],
         ),
     ]
@@ -103,7 +105,9 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
     own = figure(1.1 + 0.24 * len(differences), caveat)
     axes, places = own.subplots(), np.arange(len(differences))
     clear = (differences["p_corrected"] < 0.05).to_numpy()
-    axes.hlines(places, differences["low"], differences["high"], np.where(clear, MODEL, BASELINE))
+    axes.hlines(
+        places, differences["low"], differences["high"], np.where(clear, MODEL, BASELINE).tolist()
+    )
     effects = differences["hedges_g"].to_numpy()
     axes.plot(effects[clear], places[clear], "o", color=MODEL, label="Corrected p < 0.05")
     axes.plot(
@@ -117,7 +121,10 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
     ]
     axes.set_yticks(places, names, size=9)
     higher = short(others[0]) if len(others) == 1 else "the class named"
-    label = f"Hedges' g, with its 95% interval: above 0 is higher in {higher} than in {short(differences['reference'].iloc[0])}"
+    label = (
+        f"Hedges' g, with its 95% interval: above 0 is higher in {higher} than in "
+        f"{short(differences['reference'].iloc[0])}"
+    )
     axes.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
     own.legend(loc="outside right center")
     return own
@@ -190,7 +197,10 @@ def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], cavea
         )
         row = cohort.table.iloc[window]
         axes.set(
-            title=f"{short(classes[k])}: {short(row['subject'])}, {short(channels[channel])}, from {row['onset']:g} s",
+            title=(
+                f"{short(classes[k])}: {short(row['subject'])}, {short(channels[channel])}, from "
+                f"{row['onset']:g} s"
+            ),
             ylabel="Signal",
         )
     axes.set(xlabel="Time (s)", xlim=(0, len(x) / method.sfreq))

@@ -22,11 +22,15 @@ _COLOURS, _RED, _BLUE = "RdBu_r", "#B2182B", "#2166AC"
 _PIXELS, _MOST_NAMES = 48, 20
 
 
-def draw_map(axes: Axes, values: Array, layout: Layout, named: bool = False) -> Any:
+def draw_map(
+    axes: Axes, values: Array, layout: Layout, named: bool = False, signed: bool = True
+) -> Any:
     """Return what a colour bar needs, if one applies. If `named`, the channels are labelled."""
     values = values[layout.shown]
     limit = float(np.abs(values).max()) or 1.0
     scale: dict[str, Any] = {"cmap": _COLOURS, "vmin": -limit, "vmax": limit}
+    if not signed:
+        scale |= {"cmap": "Reds", "vmin": 0}
     if layout.kind == "bars":
         return _bars(axes, values, layout.names, named)
     if layout.kind in ("grid", "shafts"):

@@ -64,7 +64,10 @@ def _score(metrics: dict[str, Any]) -> str:
     else:
         names, level = metrics["classes"], 0.5
         if math.isnan(metrics[key]):
-            return f"{opening} was right in {metrics['accuracy']:.0%} of {metrics['scored_by']}s, all of one class."
+            return (
+                f"{opening} was right in {metrics['accuracy']:.0%} of {metrics['scored_by']}s, all "
+                "of one class."
+            )
         told = " from ".join(names) if len(names) == 2 else f"{listed(names, 6)} apart"
         task = f"told {told} with an AUC"
     low, high = metrics["intervals"][key]
@@ -72,7 +75,10 @@ def _score(metrics: dict[str, Any]) -> str:
     test = metrics.get("permutation") if metrics["scored_by"] != "window" else None
     if test:  # With a few subjects, it is sounder than an interval.
         verdict = "above chance" if test["p_value"] <= 0.05 else "not clearly above chance"
-        return f"{result}: {verdict} (permutation p = {test['p_value']:.2g}). Plain band power reached {baseline[key]:.2f}."
+        return (
+            f"{result}: {verdict} (permutation p = {test['p_value']:.2g}). Plain band power "
+            f"reached {baseline[key]:.2f}."
+        )
     # Blocks of one recording are not independent, so their interval supports no verdict.
     if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
         return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."

@@ -79,7 +79,10 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
             "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
             "kappa": "0.00",
         }
-        text = f"The AUC is the chance that any {metrics['scored_by']} of one class is ranked above one of another. "
+        text = (
+            f"The AUC is the chance that any {metrics['scored_by']} of one class is ranked above "
+            "one of another. "
+        )
     elif len(metrics["targets"]) > 1:
         text += "Scores are means over the targets. "
     sides = (metrics, metrics["baseline"])
@@ -92,7 +95,10 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
     else:
         text += f"Scores are of the mean probabilities of {counted(len(metrics['subjects']), unit)}"
     if "folds" in metrics:
-        text += f", each predicted in one of {len(metrics['folds'])} folds by {metrics.get('group', metrics['split_by'])}"
+        text += (
+            f", each predicted in one of {len(metrics['folds'])} folds by "
+            f"{metrics.get('group', metrics['split_by'])}"
+        )
     if (resampled := metrics["resampled"])["count"] > 1:
         text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
     kind = "logistic" if main == "auc" else "ridge"

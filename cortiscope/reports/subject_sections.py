@@ -43,11 +43,15 @@ def subject_sections(results: Results, metrics: dict[str, Any], caveat: str) -> 
         for name, own in metrics["covariates"].items()
     ]
     text = (
-        f"How well each further column of the manifest tells the label of a held-out {unit}, with no "
-        "signal. One that does could be what the model has learnt. Flags are not corrected for their number."
+        f"How well each further column of the manifest tells the label of a held-out {unit}, with "
+        "no signal. One that does could be what the model has learnt. Flags are not corrected for "
+        "their number."
     )
     if not rows:
-        text = "No covariate that varies was given. Add columns such as age, sex and litter to the manifest, and each is tested."
+        text = (
+            "No covariate that varies was given. Add columns such as age, sex and litter to the "
+            "manifest, and each is tested."
+        )
     return [
         *sections,
         Section(

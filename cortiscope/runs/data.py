@@ -83,7 +83,8 @@ class SimulatedData(Data):
             )
         if self.continuous:
             raise InputError(
-                "This simulated cohort has no target. Use data=simulated_movement, or your own manifest."
+                "This simulated cohort has no target. Use data=simulated_movement, or your own "
+                "manifest."
             )
         return self._simulated()
 

@@ -42,7 +42,8 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             ) from error
         if error.by == "group":
             raise InputError(
-                f"In {name}, one fold would hold all of {label!r}. Raise split.folds, or pass split.group=null."
+                f"In {name}, one fold would hold all of {label!r}. Raise split.folds, or pass "
+                "split.group=null."
             ) from error
         holders = table.loc[table["label"] == label, "subject"].unique()
         raise InputError(

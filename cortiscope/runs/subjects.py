@@ -28,7 +28,7 @@ def mixed_labels(study: Study, unit: str) -> Iterator[str]:
         return
     if study.targets:
         yield f"score_by={unit} needs classes, and not a target. Use score_by=window."
-    labels = defaultdict(set)
+    labels: dict[str, set[str]] = defaultdict(set)
     for row in study.rows:
         labels[row.subject] |= {event.label for event in row.events}
     for subject, own in labels.items():
@@ -49,7 +49,8 @@ def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, s
     unclear = f"The column {name} must give each subject one value, but"
     study.refuse(
         [
-            f"{unclear} {subject} has {listed(sorted(own)) or 'none'}. Correct it, or pass split.group=null."
+            f"{unclear} {subject} has {listed(sorted(own)) or 'none'}. Correct it, or pass "
+            "split.group=null."
             for subject, own in found.items()
             if len(own) != 1
         ]
@@ -63,10 +64,12 @@ def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, s
         cause = f"all of {repr(lone[0]) if lone[0] else 'the subjects'} come from one {name}"
         if column != "auto":
             raise InputError(
-                f"{study.name}: {cause}, so none can be held out. Add another, or pass split.group=null."
+                f"{study.name}: {cause}, so none can be held out. Add another, or pass "
+                "split.group=null."
             )
         warn(
-            f"Littermates are on both sides of the folds, as {cause}. The score may not hold in a new litter."
+            f"Littermates are on both sides of the folds, as {cause}. The score may not hold in a "
+            "new litter."
         )
         return None, {}
     return name, groups
@@ -104,8 +107,8 @@ def covariates(
         if found[name]["flagged"]:
             warn(
                 f"The {name} alone predicts the label (balanced accuracy "
-                f"{found[name]['balanced_accuracy']:.2f}, p = {found[name]['p_value']:.2g}), so the "
-                f"model may have learnt the {name}. Match the classes on it."
+                f"{found[name]['balanced_accuracy']:.2f}, p = {found[name]['p_value']:.2g}), so "
+                f"the model may have learnt the {name}. Match the classes on it."
             )
     return found
 
@@ -125,6 +128,7 @@ def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
     accuracy = float(
         np.mean((nearest / nearest.sum(axis=0) * members).sum(axis=1) / members.sum(axis=1))
     )
+    accuracy = max(accuracy, 1 / len(members))  # Leaving one out of a matched design gives 0.
     flagged = p < _FLAGGED_P or accuracy >= _FLAGGED_ACCURACY
     return {
         "balanced_accuracy": accuracy,
@@ -160,5 +164,6 @@ def _check_column(study: Study, name: str, key: str) -> None:
     if not any(name in row.columns for row in study.rows):
         others = listed(_columns(study)) or "none"
         raise InputError(
-            f"{key} names {name}, but {study.name} has no such column, or it is empty. Its further columns are: {others}."
+            f"{key} names {name}, but {study.name} has no such column, or it is empty. Its further "
+            f"columns are: {others}."
         )

@@ -14,7 +14,7 @@ SFREQ = 500.0
 CHANNELS = ["E1", "E2", "E3", "E4"]
 _LITTER = 4
 # Of theta, spindle and gamma bursts: a minute, Hz, seconds, and the share of a cycle that rises.
-_WILDTYPE = np.array([[6, 6.0, 1.2, 0.55], [12, 18.0, 0.7, 0.5], [20, 50.0, 0.2, 0.5]])
+_WILDTYPE = np.array([[6, 6.0, 1.2, 0.55], [12, 18.0, 0.7, 0.5], [20, 38.0, 0.2, 0.5]])
 _MUTATION = np.array([[1.5, 1.0, 1.2, 1.2], [0.75, 0.9, 1.0, 1.0], [1.0, 1.0, 1.0, 1.0]])
 _SPREAD = np.array([0.2, 0.05, 0.12, 0.08])
 

@@ -10,7 +10,7 @@ from features.arrays import Array
 def burst(
     times: Array, onset: float, duration: float, hz: float, rise: float | None = None
 ) -> Array:
-    """Return a sinusoid with a peak of 1; or a triangle wave that rises for this share of a cycle."""
+    """Return a sinusoid of amplitude 1, or a triangle wave that rises for a share of its cycle."""
     phase = 2 * np.pi * hz * (times - onset)
     wave = np.sin(phase) if rise is None else signal.sawtooth(phase, rise)
     return wave * ((times >= onset) & (times < onset + duration))

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from decoders.folds import Fold, Layout, SplitError, split
 from decoders.heads.fitted import Head, Scaler, softmax
 from decoders.heads.scorers import HEADS, Grid
-from features.arrays import Array
+from features.arrays import Array, evenly
 
 INNER_FOLDS = 5
 _LIMIT = 3.0
@@ -57,6 +57,19 @@ def fit_head(
             settings = family.grid[best]
         (head,) = fit(slice(None), focus, [settings])
     return replace(head, sharpness=sharpness), {"focus": focus, **settings}
+
+
+def fit_untuned(
+    name: str, features: Array, labels: Array, subjects: Array, decorrelate: bool, seed: int
+) -> Head:
+    """Fit with the first settings, and let no subject count for more windows than is usual."""
+    members = [np.flatnonzero(subjects == own) for own in np.unique(subjects)]
+    usual = int(np.median([len(own) for own in members]))
+    some = np.concatenate([own[evenly(len(own), usual)] for own in members])
+    scaler, family = fit_scaler(features[some], labels[some], decorrelate, focus=1.0), HEADS[name]
+    return Head(
+        scaler, family.fit(scaler(features[some]), labels[some], seed, **family.grid[0]), 1.0
+    )
 
 
 def fit_scaler(features: Array, labels: Array, decorrelate: bool, focus: float) -> Scaler:

@@ -1,20 +1,22 @@
 """Bounding boxes around the regions of a flattened map that stand above the background."""
 
+from typing import Any
+
 import numpy as np
 
 from features.arrays import Array
 from features.compiled import compiled
 from features.oscillations.spectrogram import ROWS_PER_OCTAVE, WAVELET_CYCLES
 
-# A box's fields: seconds, Hz, how far it stands out in all, and beside its own flanks.
-START, STOP, CENTRE, BOTTOM, TOP, STRENGTH, SHARPNESS = range(7)
-_EDGE = 0.15
-"""Of a region's usual power. A strong one would otherwise reach as far as the wavelet does."""
+# A box's fields: seconds; Hz; how far it stands out in all, and beside its own flanks; and the
+# power an octave lower, beside the background there and beside its own.
+START, STOP, CENTRE, BOTTOM, TOP, STRENGTH, SHARPNESS, BENEATH, BENEATH_SHARE = range(9)
+_EDGE = 0.2
+"""Of a region's mean power. A strong one would otherwise reach as far as the wavelet does."""
 _NOISE_CYCLES = WAVELET_CYCLES / np.sqrt(np.pi)
 """For so many cycles, a wavelet's response to noise keeps its phase."""
 
 
-@compiled()
 def find_boxes(
     power: Array, noise: Array, freqs: Array, rate: float, sound: Array, least: float
 ) -> Array:
@@ -23,36 +25,22 @@ def find_boxes(
     A region follows its ridge, the strongest first. Where two rhythms, or a rhythm and its
     harmonic, touch in frequency, they are thereby parted at the valley between them.
     """
-    flat = power / noise.astype(np.float32).reshape(-1, 1)
+    flat = (
+        power / np.clip(noise, 1e-12 * power.max() + 1e-37, 1e37).astype(np.float32)[:, np.newaxis]
+    )
     summits = _summits(flat, 1.5 * least)
-    free = np.empty(flat.shape, dtype=np.bool_)
-    free[:] = sound
-    ridge = np.empty(flat.shape[1], dtype=np.int64)
-    boxes, count = np.empty((len(summits), SHARPNESS + 1)), 0
-    for summit in summits:
-        row, column = divmod(summit, flat.shape[1])
-        if not free[row, column]:
-            continue
-        ridge[column] = row
-        first = _follow(flat, free, ridge, column, -1, least)
-        last = _follow(flat, free, ridge, column, 1, least)
-        along = np.array([flat[ridge[t], t] for t in range(first, last + 1)])
-        strong = np.flatnonzero(along >= _EDGE * np.sort(along)[len(along) * 3 // 4])
-        for t in range(first, last + 1):
-            free[max(ridge[t] - 2, 0) : ridge[t] + 3, t] = False
-        _describe(
-            flat, ridge, first + strong[0], first + strong[-1], least, freqs, rate, boxes[count]
-        )
-        count += 1
+    summits = summits[np.argsort(-flat.ravel()[summits])]
+    boxes = _boxes(flat, summits, np.repeat(sound[np.newaxis], len(flat), 0), freqs, rate, least)
     # Dividing by a falling background moves a peak up, by the slope times the wavelet's variance.
     slope = np.log(noise[-1] / noise[0]) / np.log(freqs[-1] / freqs[0])
-    boxes[:count, CENTRE] *= np.exp(slope / (2 * WAVELET_CYCLES**2))
-    return boxes[:count]
+    boxes[:, CENTRE] *= np.exp(slope / (2 * WAVELET_CYCLES**2))
+    boxes[:, BENEATH_SHARE] *= 0.5**slope
+    return boxes
 
 
 @compiled()
 def _summits(flat: Array, least: float) -> Array:
-    """Return the local maxima above `least`, as flat indices, the highest first."""
+    """Return the local maxima above `least`, as flat indices."""
     found, count, width = np.empty(flat.size, dtype=np.int64), 0, flat.shape[1]
     for row in range(1, len(flat) - 1):
         for t in range(width):
@@ -60,20 +48,45 @@ def _summits(flat: Array, least: float) -> Array:
                 beside = max(flat[row, max(t - 1, 0)], flat[row, min(t + 1, width - 1)])
                 found[count] = row * width + t
                 count += flat[row, t] >= max(beside, flat[row - 1, t], flat[row + 1, t])
-    return found[:count][np.argsort(-flat.ravel()[found[:count]])]
+    return found[:count]
 
 
 @compiled()
-def _follow(flat: Array, free: Array, ridge: Array, column: int, step: int, least: float) -> int:
+def _boxes(
+    flat: Array, summits: Array, free: Array, freqs: Array, rate: float, least: float
+) -> Array:
+    ridge = np.empty(flat.shape[1], dtype=np.int64)
+    boxes, count = np.empty((len(summits), BENEATH_SHARE + 1)), 0
+    for summit in summits:
+        row, column = divmod(summit, flat.shape[1])
+        if not free[row, column]:
+            continue
+        ridge[column] = row
+        first = _follow(flat, free, ridge, column, np.int64(-1), least)
+        last = _follow(flat, free, ridge, column, np.int64(1), least)
+        edge = 0.0
+        for t in range(first, last + 1):
+            edge += _EDGE * flat[ridge[t], t] / (last + 1 - first)
+            free[max(ridge[t] - 2, 0) : ridge[t] + 3, t] = False
+        while flat[ridge[first], first] < edge and first < last:
+            first += 1
+        while flat[ridge[last], last] < edge and first < last:
+            last -= 1
+        _describe(flat, ridge, first, last, least, freqs, rate, boxes[count])
+        count += 1
+    return boxes[:count]
+
+
+@compiled()
+def _follow(flat: Array, free: Array, ridge: Array, column: int, step: Any, least: float) -> int:
     """Extend a ridge through time while it stays high and near its start; return where it ends."""
     row = origin = ridge[column]
     while 0 <= column + step < flat.shape[1]:
         t = column + step
-        row += (
-            1
-            if flat[row + 1, t] > max(flat[row, t], flat[row - 1, t])
-            else -(flat[row - 1, t] > flat[row, t])
-        )
+        if flat[row + 1, t] > max(flat[row, t], flat[row - 1, t]):
+            row += 1
+        elif flat[row - 1, t] > flat[row, t]:
+            row -= 1
         strayed = abs(row - origin) > ROWS_PER_OCTAVE // 2 - 1 or not 0 < row < len(flat) - 1
         if strayed or flat[row, t] <= least or not free[row, t]:
             break
@@ -92,7 +105,7 @@ def _describe(
     rate: float,
     box: Array,
 ) -> None:
-    total = centre = below = above = 0.0
+    total = centre = below = above = beneath = 0.0
     bottom, top = len(flat), 0
     for t in range(first, last + 1):
         row = low = high = ridge[t]
@@ -106,6 +119,7 @@ def _describe(
         centre += flat[row, t] * (row + min(max(shift, -1), 1))
         below += flat[max(row - ROWS_PER_OCTAVE // 2, 0), t]
         above += flat[min(row + ROWS_PER_OCTAVE // 2, len(flat) - 1), t]
+        beneath += flat[row - ROWS_PER_OCTAVE, t] if row >= ROWS_PER_OCTAVE else 0
         edge = max(least, flat[row, t] / 2)
         while low > 0 and edge < flat[low - 1, t] < flat[low, t]:
             low -= 1
@@ -117,4 +131,5 @@ def _describe(
     half_row = 2 ** (0.5 / ROWS_PER_OCTAVE)
     box[BOTTOM], box[TOP] = freqs[bottom] / half_row, freqs[top] * half_row
     box[STRENGTH] = (total - (last + 1 - first)) * box[CENTRE] / rate / _NOISE_CYCLES
+    box[BENEATH], box[BENEATH_SHARE] = beneath / (last + 1 - first), beneath / total
     box[SHARPNESS] = total / np.sqrt(below * above + 1e-9)

@@ -1,4 +1,4 @@
-"""The cyclic method, CHO: peaks over the 1/f noise that last two cycles, and repeat as they should."""
+"""The cyclic method, CHO: peaks over the 1/f noise that last two cycles, and truly repeat."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
 _FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
 _PER_OCTAVE = 1.0
 """Noise has twice the chances in each higher octave, so a box needs this much more excess there."""
-_SHARPNESS, _CORRELATION, _LIKE_FREQUENCY = 3.0, 0.3, 1.25
+_SHARPNESS, _PLAIN, _CORRELATION, _LIKE_FREQUENCY = 3.0, 4.0, 0.3, 1.25
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,8 @@ class CyclicMethod:
 
     def _in_part(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
         block, seconds = faults.block_length(self.sfreq), x.shape[1] / self.sfreq
+        if seconds * self.band[1] < self.CYCLES:  # a scrap between two gaps
+            return [table.no_events() for _ in x]
         sound = verdicts == faults.SOUND
         each = None if sound.all() else np.repeat(sound, block, axis=1)[:, : x.shape[1]]
         whole = spectrogram(x, self.sfreq, *self._mapped(seconds), each, self.band[1])
@@ -106,26 +108,21 @@ class CyclicMethod:
         sound[:, 1:] &= verdicts[:, :-1] == faults.SOUND
         sound[:, :-1] &= verdicts[:, 1:] == faults.SOUND
         blocks = (np.arange(whole.power.shape[2]) / whole.rate * self.sfreq // block).astype(int)
+        usable = sound[:, np.minimum(blocks, sound.shape[1] - 1)]
         found = []
-        for power, trace, usable, floor in zip(
-            whole.power,
-            whole.traces,
-            sound[:, np.minimum(blocks, sound.shape[1] - 1)],
-            floors,
-            strict=True,
-        ):
-            usable, events = np.ascontiguousarray(usable), []
-            if usable.any():
-                noise = background(power, usable, whole.freqs, whole.rate)
-                # The power of noise has an SD as large as its mean.
-                own = boxes.find_boxes(
-                    power, noise, whole.freqs, whole.rate, usable, 1.0 + self.threshold
-                )
-                own[:, boxes.STOP] = np.minimum(own[:, boxes.STOP], seconds)
-                if len(own := own[self._promising(own, usable.mean() * seconds)]):
-                    summed = np.concatenate([[0], np.cumsum(trace, dtype=float)])
-                    events = [self._event(box, summed, whole.trace_rate, floor) for box in own]
-            found.append(np.reshape([own for own in events if own], (-1, len(table.MEASURED))))
+        for row, noise in enumerate(background(whole.power, usable)):
+            # The power of noise has an SD as large as its mean.
+            own = boxes.find_boxes(
+                whole.power[row], noise, whole.freqs, whole.rate, usable[row], 1.0 + self.threshold
+            )
+            own[:, boxes.STOP] = np.minimum(own[:, boxes.STOP], seconds)
+            own = own[self._promising(own, np.count_nonzero(usable[row]) / whole.rate)]
+            summed = np.zeros(whole.traces.shape[1] + 1)
+            np.cumsum(whole.traces[row], dtype=float, out=summed[1:])
+            events = (
+                self._event(box, summed, whole.trace_rate, floors[row]) for box in own.tolist()
+            )
+            found.append(np.reshape(list(filter(None, events)), (-1, len(table.MEASURED))))
         return found
 
     def _mapped(self, seconds: float) -> Band:
@@ -144,11 +141,13 @@ class CyclicMethod:
             (self.band[0] <= hz)
             & (hz <= self.band[1])
             & (found[:, boxes.STRENGTH] >= least)
+            # A plain rhythm at half the frequency, and of like size, is the fundamental.
+            & ((found[:, boxes.BENEATH] < _PLAIN) | (found[:, boxes.BENEATH_SHARE] < 0.5))
             & (found[:, boxes.SHARPNESS] >= _SHARPNESS)
             & ((found[:, boxes.STOP] - found[:, boxes.START]) * hz >= self.min_cycles)
         )
 
-    def _event(self, box: Array, summed: Array, rate: float, floor: float) -> list[float]:
+    def _event(self, box: list[float], summed: Array, rate: float, floor: float) -> list[float]:
         """The third criterion: the signal itself repeats at the box's frequency."""
         start, stop, hz = box[boxes.START], box[boxes.STOP], box[boxes.CENTRE]
         y = periodicity.cycles_of(summed, rate, start, stop, hz)
@@ -160,7 +159,7 @@ class CyclicMethod:
         allowed = self.agreement * min(max(1.0, 0.1 * hz), 0.2 * hz)
         if (
             min(cycles + 0.2, (stop - start) * hz) < self.min_cycles
-            or first < max(_CORRELATION, highest / 2)
+            or first < max(_CORRELATION, 0.75 * highest)
             or abs(hz / spacing - hz) > allowed
             or irregularity > self.regularity
         ):
@@ -172,6 +171,8 @@ class CyclicMethod:
 
 def merged(events: Array) -> Array:
     """Join the boxes of like frequency that overlap, or lie less than half a cycle apart."""
+    if len(events) < 2:
+        return events
     done: list[Array] = []
     running: list[Array] = []
     for event in events[np.argsort(events[:, table.ONSET], kind="stable")]:
@@ -193,6 +194,8 @@ def without_harmonics(events: Array) -> Array:
 
     Noise can hide the fundamental from a short box's autocorrelation.
     """
+    if len(events) < 2:
+        return events
     onsets, hz = events[:, table.ONSET], events[:, table.FREQUENCY]
     middles = onsets + events[:, table.DURATION] / 2
     order, kept = np.argsort(middles), np.ones(len(events), dtype=bool)
@@ -201,7 +204,10 @@ def without_harmonics(events: Array) -> Array:
         within = order[spans[0, host] : spans[1, host]]
         ratio = hz[within] / hz[host]
         multiple = np.abs(ratio / np.clip(ratio.round(), 2, 6) - 1) < 0.1
-        kept[within[multiple & (events[within, table.RMS] < events[host, table.RMS])]] = False
+        size = events[within, table.RMS] / events[host, table.RMS]
+        # A long event's frequency wanders, and its first harmonics with it.
+        faint = (ratio > 1.7) & (ratio < 3.4) & (size < 0.6)
+        kept[within[multiple & (size < 1) | faint]] = False
     return events[kept]
 
 

@@ -31,14 +31,16 @@ def bands_within(band: Sequence[float], bands: Bands | None = None) -> dict[str,
         numbers = np.ndim(edges) == 1 and all(isinstance(hz, int | float) for hz in edges)
         if not (numbers and len(edges) == 2 and 0 <= edges[0] < edges[1]) or name == OVERALL:
             raise InputError(
-                f"A band needs a name of its own and two frequencies, as in theta: [4, 8], not {name}: {edges}."
+                "A band needs a name of its own and two frequencies, as in theta: [4, 8], not "
+                f"{name}: {edges}."
             )
         low, high = max(edges[0], band[0]), min(edges[1], band[1])
         if low < high:
             inside[str(name)] = [float(low), float(high)]
         elif bands is not None:
             raise InputError(
-                f"The band {name} lies outside the {band[0]:g} to {band[1]:g} Hz that are searched. Remove it, or widen those."
+                f"The band {name} lies outside the {band[0]:g} to {band[1]:g} Hz that are "
+                "searched. Remove it, or widen those."
             )
     return inside | {OVERALL: [float(hz) for hz in band]}
 

@@ -29,7 +29,7 @@ def judged(x: Array, block: int, given: Array | None = None) -> tuple[Array, Arr
 
     A fault among the `given` verdicts stands too.
     """
-    found = [judge(np.require(row, float, "CW"), block, no_rails()) for row in x]
+    found = [judge(np.require(row, float, ["C", "W"]), block, no_rails()) for row in x]
     verdicts, sds = (np.array(own) for own in zip(*found, strict=True))
     verdicts = verdicts if given is None else np.minimum(verdicts, given)
     sound = (verdicts == SOUND) & (sds > 0)
@@ -37,7 +37,7 @@ def judged(x: Array, block: int, given: Array | None = None) -> tuple[Array, Arr
     return verdicts, np.exp(logs.sum(axis=1) / np.maximum(sound.sum(axis=1), 1))
 
 
-def warn_of_faults(samples: Array, sfreq: float, channels: Sequence[Any]) -> None:
+def warn_of_faults(samples: Array, sfreq: float, channels: Sequence[Any], where: str = "") -> None:
     """`samples` counts those of each channel with each verdict."""
     for verdict, reason in enumerate(REASONS):
         rows = np.argsort(-samples[:, verdict], kind="stable")[
@@ -52,7 +52,8 @@ def warn_of_faults(samples: Array, sfreq: float, channels: Sequence[Any]) -> Non
         more = f", and {len(rows) - len(parts)} more" * (len(rows) > len(parts))
         if parts:
             warn(
-                f"No events are sought where the signal is {reason}: channel {', '.join(parts)}{more}."
+                f"{where}No events are sought where the signal is {reason}: channel "
+                f"{', '.join(parts)}{more}."
             )
 
 
@@ -116,6 +117,9 @@ def _piled_up(x: Array, edge: float, span: float) -> bool:
         count += abs(x[i] - edge) <= near
     if count < 5:
         return False
-    distances = np.abs(x - edge)
-    others = distances[distances > near]
-    return count > 5 * np.sum(others <= others.min() + near) - 1
+    nearest, others = np.inf, 0
+    for value in x:
+        nearest = min(nearest, abs(value - edge)) if abs(value - edge) > near else nearest
+    for value in x:
+        others += near < abs(value - edge) <= nearest + near
+    return count >= 5 * others

@@ -13,7 +13,7 @@ Band = tuple[float, float]
 
 def as_signals(x: Any, sfreq: float, channels: Sequence[Any] | None) -> tuple[Array, Sequence[Any]]:
     """Return (channels, samples), and the channels' names, which by default are their rows."""
-    signals = np.atleast_2d(x.astype(float).filled(np.nan) if np.ma.isMaskedArray(x) else x)
+    signals = np.atleast_2d(np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x)
     if signals.ndim != 2 or signals.dtype.kind not in "iuf" or not signals.size:
         raise InputError(
             f"x holds {signals.dtype} of shape {np.shape(x)}. "

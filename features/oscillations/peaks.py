@@ -60,7 +60,9 @@ class PeakMethod:
         check_choice("preset", preset, PRESETS)
         default = default_band(sfreq)
         band = settled_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
-        given = {name: value for name, value in settings.items() if value is not None}
+        given: dict[str, Any] = {
+            name: value for name, value in settings.items() if value is not None
+        }
         return replace(cls(sfreq, band, **PRESETS[preset]), **given)
 
     def events(self, x: Array, verdicts: Array | None = None) -> list[Array]:
@@ -88,6 +90,7 @@ def detect_peak_oscillations(
     preset: str = "default",
     threshold: float | None = None,
     tolerance: float | None = None,
+    regularity: float | None = None,
     min_cycles: float | None = None,
     excess: float | None = None,
 ) -> pd.DataFrame:
@@ -105,6 +108,8 @@ def detect_peak_oscillations(
         The least height of a peak, as a fraction of the noise floor. By default 0.1.
     tolerance
         By what fraction neighbouring peaks' periods may differ. By default 0.4.
+    regularity
+        By what fraction their spacing may differ from that so far. By default 0.25.
     min_cycles
         By default 3.
     excess
@@ -112,7 +117,12 @@ def detect_peak_oscillations(
     """
     signals, names = as_signals(x, sfreq, channels)
     seconds = signals.shape[1] / sfreq
-    settings = {"threshold": threshold, "tolerance": tolerance, "min_cycles": min_cycles}
+    settings = {
+        "threshold": threshold,
+        "tolerance": tolerance,
+        "regularity": regularity,
+        "min_cycles": min_cycles,
+    }
     method = PeakMethod.for_signal(sfreq, seconds, band, preset, excess=excess, **settings)
     stream = PeakStream(method, len(signals))
     events = stream.advance(signals, last=True)
@@ -214,7 +224,7 @@ class _Channel:
         block, found = self._block, [table.no_events()]
         size = max(_PIECE // block, 1) * block  # A piece stays in the processor's cache.
         for first in range(0, len(x), size):
-            piece = np.require(x[first : first + size], float, "CW")
+            piece = np.require(x[first : first + size], float, ["C", "W"])
             verdicts, sds = faults.judge(piece, block, self._rails)
             if given is not None:
                 verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])

@@ -1,5 +1,7 @@
 """What the signal inside a box says: how it repeats, and the shape of its mean cycle."""
 
+from itertools import groupby, pairwise
+
 import numpy as np
 
 from features.arrays import Array
@@ -7,11 +9,14 @@ from features.compiled import compiled
 
 POINTS = 16
 """For each of a box's cycles, the signal is taken at this many points."""
-_LAGS, _HARMONICS, _PHASES = 3.5, 3, 128
+_LAGS, _ORDERS, _PHASES = 3.5, np.array([1, 2, 3]), 256
 _NARROW, _EDGE = 0.25, 0.2
 _WIDE = 26
 """The points of the moving mean that is taken away."""
 _TURN = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
+_WAVES = np.exp(2j * np.pi * np.outer(_ORDERS, np.arange(_PHASES)) / _PHASES)
+_LEAKS = np.sinc(_ORDERS * _WIDE / POINTS)
+_GAINS = (np.sinc(_ORDERS * _NARROW) - _LEAKS) * (1 - _LEAKS)
 
 
 @compiled()
@@ -27,9 +32,15 @@ def cycles_of(summed: Array, rate: float, start: float, stop: float, hz: float) 
     for i in range(len(once)):
         at = start * rate + 0.5 + (i + 0.5 - _WIDE // 2) * period / POINTS
         once[i] = _mean(summed, at, _NARROW * period) - _mean(summed, at, _WIDE / POINTS * period)
-    totals = np.cumsum(once)
-    y = once[_WIDE // 2 : -_WIDE // 2] - (totals[_WIDE:] - totals[:-_WIDE]) / _WIDE
-    return y - y.mean()
+    y, recent, total = np.empty(count), 0.0, 0.0
+    for i in range(len(once)):
+        recent += once[i] - (once[i - _WIDE] if i >= _WIDE else 0)
+        if i >= _WIDE:
+            y[i - _WIDE] = once[i - _WIDE // 2] - recent / _WIDE
+            total += y[i - _WIDE]
+    for i in range(count):
+        y[i] -= total / count
+    return y
 
 
 @compiled()
@@ -38,23 +49,24 @@ def extent(y: Array) -> tuple[int, int, float]:
 
     A wavelet rings for several cycles at a single spike, so the box cannot tell this.
     """
-    turned = _turned(y)
-    points = np.arange(len(y))
-    power = (
-        np.abs(
-            turned[np.minimum(points + POINTS // 2, len(y))]
-            - turned[np.maximum(points - POINTS // 2, 0)]
-        )
-        ** 2
-    )
-    strong = np.flatnonzero(power >= _EDGE**2 * np.sort(power)[len(y) * 9 // 10])
-    return strong[0], strong[-1] + 1, power.sum() ** 2 / (power**2).sum() / POINTS
+    turned, power, total, squares = _turned(y), np.empty(len(y)), 0.0, 0.0
+    for i in range(len(y)):
+        own = turned[min(i + POINTS // 2, len(y))] - turned[max(i - POINTS // 2, 0)]
+        power[i] = own.real**2 + own.imag**2
+        total, squares = total + power[i], squares + power[i] ** 2
+    first, last, edge = 0, len(y) - 1, _EDGE**2 * squares / total
+    while power[first] < edge:
+        first += 1
+    while power[last] < edge:
+        last -= 1
+    return first, last + 1, total**2 / squares / POINTS
 
 
 @compiled()
 def _turned(y: Array) -> Array:
     """Return the running sum of `y`, turned back at the box's frequency."""
-    turned = np.zeros(len(y) + 1, dtype=np.complex128)
+    turned = np.empty(len(y) + 1, dtype=np.complex128)
+    turned[0] = 0
     for i in range(len(y)):
         turned[i + 1] = turned[i] + y[i] * _TURN[i % POINTS].conjugate()
     return turned
@@ -74,64 +86,60 @@ def _mean(summed: Array, at: float, width: float) -> float:
 
 @compiled(fastmath={"reassoc"})
 def autocorrelation(y: Array) -> Array:
-    found = np.zeros(min(int(_LAGS * POINTS), len(y)))
+    found, scale = np.empty(min(int(_LAGS * POINTS), len(y))), 0.0
     for lag in range(len(found)):
         later, total = y[lag:], 0.0
         for i in range(len(later)):
             total += y[i] * later[i]
-        found[lag] = total
-    return found / found[0]
+        scale = scale if lag else total
+        found[lag] = total / scale
+    return found
 
 
-@compiled()
 def repeats(correlation: Array) -> tuple[float, float, float, float]:
     """Judge the autocorrelation's peaks, each the highest point of a stretch above zero.
 
     Return their mean spacing in cycles of the box, how far a spacing strays from that at most,
     and the heights of the first and of the highest. With no peak, all are 0.
     """
-    lags, heights, best, left = [0.0], [1.0], 0, False
-    for lag in range(1, len(correlation)):
-        if correlation[lag] > 0 and left and lag < len(correlation) - 1:
-            if correlation[lag - 1] < correlation[lag] >= correlation[lag + 1] and (
-                best == 0 or correlation[lag] > correlation[best]
-            ):
-                best = lag
-            continue
-        left |= correlation[lag] <= 0
-        if best:
-            before, own, after = correlation[best - 1 : best + 2]
+    r, lags, heights = correlation.tolist(), [], []
+    for positive, stretch in groupby(range(len(r)), lambda lag: r[lag] > 0):
+        if positive and 0 < (best := max(stretch, key=r.__getitem__)) < len(r) - 1:
+            before, own, after = r[best - 1 : best + 2]
             lags.append((best + (before - after) / (2 * (before - 2 * own + after))) / POINTS)
             heights.append(own)
-            best = 0
-    if len(lags) < 2:
+    if not lags:
         return 0.0, 0.0, 0.0, 0.0
-    spacings, weights = np.diff(np.array(lags)), np.array(heights[1:]) ** 2
-    turns = np.arange(1, len(lags))
-    spacing = (weights * turns * np.array(lags[1:])).sum() / (weights * turns**2).sum()
-    return spacing, np.abs(spacings / spacing - 1).max(), heights[1], max(heights[1:])
+    # The least-squares spacing, in which a clear peak counts for more.
+    peaks = list(enumerate(zip(lags, heights, strict=True), start=1))
+    spacing = sum(k * lag * h**2 for k, (lag, h) in peaks) / sum(
+        (k * h) ** 2 for k, (_, h) in peaks
+    )
+    strays = max(abs((b - a) / spacing - 1) for a, b in pairwise([0, *lags]))
+    return spacing, strays, heights[0], max(heights)
+
+
+def mean_cycle(y: Array) -> tuple[float, float, float, float]:
+    """Return the amplitude, the RMS and the two asymmetries of the mean cycle."""
+    sizes = _harmonics(y) / _GAINS
+    cycle = (sizes @ _WAVES).real
+    crest, trough = cycle.argmax(), cycle.argmin()
+    amplitude = (cycle[crest] - cycle[trough]) / 2
+    high = np.count_nonzero(cycle > cycle[crest] - amplitude) / _PHASES
+    rising = (crest - trough) % _PHASES / _PHASES
+    return amplitude, np.sqrt(cycle @ cycle / _PHASES), 2 * high - 1, 2 * rising - 1
 
 
 @compiled()
-def mean_cycle(y: Array) -> tuple[float, float, float, float]:
-    """Return the amplitude, RMS and two asymmetries of the mean cycle, with the cycles aligned by
-    the phase of the fundamental, so that its frequency may wander."""
-    turned = _turned(y)
-    sums, reach = np.zeros(_HARMONICS, dtype=np.complex128), min(2 * POINTS, len(y))
+def _harmonics(y: Array) -> Array:
+    """Align the cycles by the phase of the fundamental, so that its frequency may wander."""
+    turned, reach = _turned(y), min(2 * POINTS, len(y))
+    sizes = np.zeros(len(_ORDERS), dtype=np.complex128)
     for i in range(len(y)):
         first = min(max(i - reach // 2, 0), len(y) - reach)
         phase = (turned[first + reach] - turned[first]) * _TURN[i % POINTS]
-        back = own = phase.conjugate() / (abs(phase) + 1e-300)
-        for k in range(_HARMONICS):
-            sums[k] += y[i] * own
+        back = own = phase.conjugate() * (1 / (abs(phase) + 1e-300))
+        for k in range(len(sizes)):
+            sizes[k] += 2 * y[i] / len(y) * own
             own *= back
-    orders = np.arange(1, _HARMONICS + 1)
-    wide = np.sinc(orders * _WIDE / POINTS)
-    gains = (np.sinc(orders * _NARROW) - wide) * (1 - wide)
-    sizes = 2 * sums / len(y) / gains
-    step = np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
-    cycle = (step * (sizes[0] + step * (sizes[1] + step * sizes[2]))).real
-    top, bottom = cycle.max(), cycle.min()
-    high = np.clip((cycle - (top + bottom) / 2) / (top - bottom) * 20 + 0.5, 0, 1).mean()
-    rising = (cycle.argmax() - cycle.argmin()) % _PHASES / _PHASES
-    return (top - bottom) / 2, cycle.std(), 2 * high - 1, 2 * rising - 1
+    return sizes

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft
 
 from features.arrays import Array
-from features.compiled import compiled
 
 ROWS_PER_OCTAVE, WAVELET_CYCLES = 8, 7.0
 _MAP_RATE, _TRACE_RATE = 1.25, 8.0  # as multiples of the highest frequency
+_MEDIAN_COLUMNS = 400
 _MAINS = (50.0, 60.0)
 
 
@@ -88,32 +88,30 @@ def _filters(
     return freqs, bins, wavelets.astype(np.complex64), kept.astype(np.complex64)
 
 
-@compiled()
-def background(power: Array, sound: Array, freqs: Array, rate: float) -> Array:
-    """Return the mean power of the 1/f noise in each row of (freqs, times).
+def background(power: Array, sound: Array) -> Array:
+    """Return (signals, freqs): the mean power of the 1/f noise, from the `sound` times.
 
     Each row's median passes over bursts, and a robust line through them over lasting rhythms.
     """
-    levels, columns = np.empty(len(freqs)), np.flatnonzero(sound)
-    for row, hz in enumerate(freqs):
-        step = max(min(int(rate / hz), len(columns) // 32), len(columns) // 400, 1)
-        # The power of noise is exponential, so its median is ln 2 of its mean.
-        levels[row] = np.log(np.median(power[row][columns[::step]]) / np.log(2) + 1e-37)
-    return np.exp(_robust_line(levels))
+    step = max(power.shape[2] // _MEDIAN_COLUMNS, 1)
+    some = sound[:, np.newaxis, ::step]
+    ranked = np.sort(np.where(some, power[..., ::step], np.finfo(np.float32).max))
+    medians = np.take_along_axis(ranked, some.sum(axis=2, keepdims=True) // 2, axis=2)[..., 0]
+    # The power of noise is exponential, so its median is ln 2 of its mean.
+    return np.exp(_robust_lines(np.log(medians.astype(float) / np.log(2) + 1e-300)))
 
 
-@compiled()
-def _robust_line(y: Array) -> Array:
-    """Start from the median slope, and let rows count less as they stand out, above all upwards."""
-    x, half = np.arange(len(y)) - (len(y) - 1) / 2, len(y) // 2
-    line = x * np.median(y[-half:] - y[:half]) / (len(y) - half)
-    line += np.median(y - line)
+def _robust_lines(y: Array) -> Array:
+    """Start from the median slope, and let points count less as they stand out, above all up."""
+    size, half = y.shape[1], y.shape[1] // 2
+    x = np.arange(size)
+    lines = x * np.median(y[:, -half:] - y[:, :half], axis=1, keepdims=True) / (size - half)
+    lines += np.median(y - lines, axis=1, keepdims=True)
     for _ in range(6):
-        above = y - line
+        above = y - lines
         weights = 1 / (1 + (above / np.where(above > 0, 0.5, 1.0)) ** 2) ** 2
-        weights /= weights.sum()
-        centred = x - (weights * x).sum()
-        line = (weights * y).sum() + centred * (weights * centred * y).sum() / (
-            weights * centred**2
-        ).sum()
-    return line
+        weights /= weights.sum(axis=1, keepdims=True)
+        centred = x - (weights @ x)[:, np.newaxis]
+        slopes = np.vecdot(weights * centred, y) / np.vecdot(weights, centred**2)
+        lines = np.vecdot(weights, y)[:, np.newaxis] + centred * slopes[:, np.newaxis]
+    return lines

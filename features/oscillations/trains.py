@@ -4,7 +4,7 @@ Each level has one open train. Two levels often see the same rhythm; the train t
 hands what it has to the other, so that they give one event.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,8 @@ def fresh_state(levels: int) -> Array:
 def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) -> Array:
     """Add the waves to the open trains, and return the events that are over at sample `now`."""
     trains, handed = state[0], state[1]
-    events, count, soonest = np.empty((len(waves) // 2 + 2 * len(trains), FIELDS)), 0, -np.inf
+    events = np.empty((len(waves) // 2 + 2 * len(trains), FIELDS))
+    count, soonest = np.int64(0), -np.inf  # A plain 0 would have its callees compiled twice.
     for index in order:
         i = np.uint64(index)  # An unsigned index needs no test for being negative.
         if soonest < waves[i, KNOWN]:  # That deadline has usually been put off since.
@@ -100,16 +101,18 @@ def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) ->
         if 2 <= level < len(trains) - 2 and trains[level - 2, _SEEN] and trains[level + 2, _SEEN]:
             usual = min(usual, np.sqrt(trains[level - 2, _USUAL] * trains[level + 2, _USUAL]))
         trains[level, _EXCESS] += z / min(usual, _MOST_USUAL) - 1
-    return events[: _expire(now, rules, trains, handed, events, count)].copy()
+    return events[: _expire(now, rules, trains, handed, events, count)]
 
 
 @compiled()
 def _expire(
-    now: float, rules: Rules, trains: Array, handed: Array, events: Array, count: int
-) -> int:
+    now: float, rules: Rules, trains: Array, handed: Array, events: Array, count: Any
+) -> Any:
     """End the trains that have waited too long. Return the count of events."""
     while True:
-        level = int(trains[:, _DEADLINE].argmin())
+        level: Any = np.int64(0)
+        for other in range(len(trains)):
+            level = other if trains[other, _DEADLINE] < trains[level, _DEADLINE] else level
         if trains[level, _DEADLINE] >= now:
             return count
         strong = trains[level, _EXCESS] >= rules.excess
@@ -122,11 +125,12 @@ def _expire(
 
 @compiled()
 def _settle(
-    level: int, rules: Rules, trains: Array, handed: Array, events: Array, count: int
-) -> int:
+    level: int, rules: Rules, trains: Array, handed: Array, events: Array, count: Any
+) -> Any:
     """Hand a train that has ended to another level, or add it to the events. Return their count."""
     event = events[count]
-    event[:] = trains[level, :FIELDS]
+    event[WAVES] = 0
+    _absorb(event, trains[level])
     beat, stride = event[SPACINGS] / event[STEPS], 1 << max(level - 1, 0)
     shortest, longest = (_SHORTEST_BEAT, _LONGEST_BEAT) if level else (0, _LONGEST_BEAT // 2)
     if not (handed[level, WAVES] or shortest <= beat / stride <= longest):
@@ -137,7 +141,7 @@ def _settle(
     event[ZS] /= gain
     event[POWERS] /= gain**2
     _absorb(event, handed[level])
-    handed[level] = 0
+    handed[level, WAVES] = 0
     beat = event[SPACINGS] / event[STEPS]
     for other in range(level + 1, len(trains)):
         if _overtone(event, beat, trains[other], other):
@@ -178,7 +182,8 @@ def _alike(a: float, b: float) -> bool:
 @compiled()
 def _absorb(event: Array, other: Array) -> None:
     if not event[WAVES]:
-        event[:FIELDS] = other[:FIELDS]
+        for field in range(FIELDS):
+            event[field] = other[field]
     elif other[WAVES]:
         for least, most in ((ONSET, OFFSET), (SHORTEST, LONGEST)):
             event[least] = min(event[least], other[least])

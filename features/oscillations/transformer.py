@@ -126,7 +126,8 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
         if self.channels is None and (rows < 0).any():
             unknown = events["channel"][rows < 0].iloc[0]
             raise InputError(
-                f"A table has the channel {unknown}, which was not fitted. Use pool=True, or name the channels."
+                f"A table has the channel {unknown}, which was not fitted. Use pool=True, or name "
+                "the channels."
             )
         columns = {name: events[name].to_numpy(float)[rows >= 0] for name in needed}
         pooled, lengths = len(channels) if self.pool else 1, np.full(len(channels), float(seconds))

@@ -6,6 +6,8 @@ Level 0 is the raw signal. Each further one is a binomial mean of the one before
 on has half its rate. Each is searched with its moving mean taken away.
 """
 
+from typing import Any
+
 import numpy as np
 
 from features.arrays import Array
@@ -16,7 +18,7 @@ KNOWN, LEVEL, TIME, PERIOD, HEIGHT, Z, SKEW, POWER = range(8)
 # A level's state.
 _DIRECTION, _EXTREME, _AT, _TROUGH, _PEAK = range(5)
 _MEMORY, _LONGEST_FLANK, TREND = 80, 16, 25
-_ZERO, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.float32([0, 4, 6, 1 / 16, 1 / TREND])
+_ZERO, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.array([0, 4, 6, 1 / 16, 1 / TREND], np.float32)
 
 
 def level_of(period: float) -> int:
@@ -32,7 +34,7 @@ def fresh_state(levels: int) -> tuple[Array, Array]:
 
 
 @compiled()
-def noise_floors(sds: Array, memory: int, state: Array) -> Array:
+def noise_floors(sds: Array, memory: float, state: Array) -> Array:
     """Return for each block the geometric mean SD of about the last `memory`, itself included."""
     floors = np.empty(len(sds))
     for index, sd in enumerate(sds):
@@ -157,7 +159,7 @@ def _turns(x: Array, origin: int, ends: Array, least: Array, state: Array) -> Ar
         int(state[_PEAK]) - origin,
     )
     for index in extrema:
-        i, value = np.int64(index), direction * x[index]
+        i, value = int(index), direction * x[index]
         while i + 1 >= ends[block]:
             block += 1
         if value < extreme - least[block] or i - at > _LONGEST_FLANK:
@@ -208,7 +210,7 @@ def _measure(
 
 
 @compiled()
-def _share(start: float, end: float, level: float) -> float:
+def _share(start: float, end: float, level: Any) -> float:
     """Return how far from `start` to `end` a straight line crosses `level`."""
     share = (start - level) / (start - end)
     return min(share, 1.0) if share > 0 else 0.0

@@ -1,0 +1,237 @@
+"""The page of `cortiscope detect`: what the oscillations are like, where they are, and when."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.recordings.detecting import Signals
+from cortiscope.recordings.layouts import layout_of
+from cortiscope.recordings.recording import Event
+from cortiscope.reports import detection_figures as figures
+from cortiscope.reports.event_summary import summary
+from cortiscope.reports.maps import EXPLAINED
+from cortiscope.reports.page import Section, render
+from cortiscope.wording import counted
+from features.arrays import Array, evenly
+from features.oscillations import faults
+from features.oscillations.cyclic import CyclicMethod
+from features.oscillations.descriptors import MEASURES, OVERALL, STATISTICS, bands_within, describe
+from features.oscillations.peaks import PeakMethod, PeakStream, default_band
+from features.oscillations.spectrogram import spectrogram
+
+_MOST_EXAMPLES, _MOST_KINDS, _EXAMPLE_CYCLES = 6, 6, 25
+_PROBED_CHANNELS, _PROBES, _PROBE_SECONDS = 16, 5, 30
+
+
+class Detection(NamedTuple):
+    signals: Signals
+    method: PeakMethod | CyclicMethod
+    events: pd.DataFrame
+    searched: Array
+    """The seconds of each signal."""
+    min_duration: float
+
+
+def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence[str]) -> str:
+    signals, method, events, searched, shortest = found
+    name = "peak" if isinstance(method, PeakMethod) else "cyclic"
+    sections = []
+    if len(events):
+        chance = {
+            "peak": "some tens of short events a minute",
+            "cyclic": "up to one event a minute",
+        }
+        sections += [
+            Section(
+                "What do they look like?",
+                "The raw signal, with each event shaded. The strongest and a typical one are shown "
+                f"for the bands that fill most time. With the {name} method's defaults, noise "
+                f"alone gives {chance[name]} in each channel.",
+                [figures.examples(_examples(found))],
+            ),
+            Section(
+                "How fast are they, and how long?",
+                pictures=[figures.histograms(events, method.band)],
+            ),
+        ]
+    if searched.any():
+        sections += _single_peaks(found)
+    if len(events):
+        sections += [*_by_band(found), _around(found, stimuli)]
+    settings = vars(method) | {
+        "band": f"{method.band[0]:.4g} to {method.band[1]:.4g} Hz",
+        "min_duration": shortest,
+    }
+    code = "\n".join(f"{key}: {value}" for key, value in settings.items())
+    sections.append(Section("Settings", f"The {name} method.", code=code, folded=True))
+    title = f"Oscillations in {Path(signals.electrodes.name).name}"
+    return render(title, summary(events, searched, method.band), [], notes, sections)
+
+
+def _examples(found: Detection) -> list[figures.Example]:
+    signals, events = found.signals, found.events
+    chosen: dict[int, None] = {}
+    bands = bands_within(found.method.band)
+    groups = [
+        events[events["frequency"].between(*bands[name])] for name in bands if name != OVERALL
+    ]
+    groups = sorted(filter(len, groups), key=lambda own: -own["duration"].sum())[
+        : _MOST_EXAMPLES // 2
+    ]
+    for own in groups:
+        ranked = own.sort_values("amplitude_z", ascending=False).index
+        for place in np.linspace(
+            0, 0.5 if len(groups) > 1 else 0.9, 2 if len(groups) > 1 else _MOST_EXAMPLES
+        ):
+            chosen[ranked[int(place * len(ranked))]] = None
+    examples = []
+    for _, event in events.loc[list(chosen)].iterrows():
+        row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
+        one, start = signals.some([row]), max(event["onset"] - margin, 0)
+        stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
+        x = (
+            one.matrix[0][one.matrix[0] != 0]
+            @ one.electrodes.get_data(start, stop)[one.matrix[0] != 0]
+        )
+        unit = one.electrodes.channels[int(np.abs(one.matrix[0]).argmax())].unit
+        examples.append(
+            figures.Example(start + np.arange(len(x)) / one.electrodes.sfreq, x, unit, event)
+        )
+    return examples
+
+
+def _single_peaks(found: Detection) -> list[Section]:
+    live = np.flatnonzero(found.searched)
+    some = found.signals.some(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
+    segment = max(some.electrodes.source.segments, key=lambda own: own.stop - own.first)
+    sfreq, length = found.method.sfreq, segment.stop - segment.first
+    size, block = min(round(_PROBE_SECONDS * sfreq), length), faults.block_length(sfreq)
+    low = max(min(found.method.band[0], 1.0), 4 * sfreq / size)
+    high = min(max(found.method.band[1], default_band(sfreq)[1]), sfreq / 4)
+    if high < 2 * low:
+        return []
+    method = (
+        found.method if isinstance(found.method, PeakMethod) else PeakMethod(sfreq, (low, high))
+    )
+    stream, spectra = (
+        PeakStream(replace(method, band=(low, high)), len(some.names), count_peaks=True),
+        [],
+    )
+    firsts = size * evenly(length // size, _PROBES)
+    for first in firsts.tolist():
+        x, given = some.read(segment, first, first + size)
+        stream.advance(x, given, last=True)
+        sound = np.repeat(faults.judged(x, block, given)[0] == faults.SOUND, block, axis=1)[
+            :, :size
+        ]
+        for row in np.flatnonzero(sound.any(axis=1)):
+            own = spectrogram(x[[row]], sfreq, low, high, sound[[row]])
+            power = own.power[0].mean(axis=1)
+            spectra.append(power / (power.max() or 1))
+    if not spectra:
+        return []
+    text = (
+        "Every single peak, before any grouping, by the period that its width implies. Each "
+        "counts for its period, whatever its height, so a small fast rhythm shows that the "
+        f"spectrum hides, and noise is level. This is from {len(firsts) * size / sfreq:.4g} s of "
+        f"{counted(len(some.names), 'channel')}."
+    )
+    picture = figures.single_peaks(
+        stream.single_peaks, own.freqs, np.mean(spectra, axis=0), (low, high)
+    )
+    return [Section("Which periods do single peaks have?", text, [picture])]
+
+
+def _by_band(found: Detection) -> list[Section]:
+    signals, method, events, searched, _ = found
+    bands, count = bands_within(method.band), len(signals.names)
+    rows = pd.Index(signals.names).get_indexer(events["channel"])
+    columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
+    seconds = np.maximum(searched, 1e-9)
+    each = describe(columns, rows, seconds, 1, bands).reshape(count, len(bands), -1)
+    (pooled,) = describe(columns, rows, seconds, count, bands).reshape(1, len(bands), -1)
+    shown = [
+        STATISTICS.index(own)
+        for own in ("rate", "occupancy", "frequency", "duration", "cycles", "asymmetry")
+    ]
+    header = [
+        "A minute",
+        "Share of the time",
+        "Frequency (Hz)",
+        "Duration (s)",
+        "Cycles",
+        "Asymmetry",
+    ]
+
+    def cells(values: Array) -> list[str]:
+        return [
+            "–" if np.isnan(values[i]) else f"{values[i]:.1%}" if i == 1 else f"{values[i]:.3g}"
+            for i in shown
+        ]
+
+    names = [f"{name}, {low:.3g} to {high:.3g} Hz" for name, (low, high) in bands.items()]
+    text = "Rates and shares are for each channel, and the rest are medians."
+    sections = [
+        Section(
+            "How much is there in each band?",
+            text,
+            header=["Band", *header],
+            rows=[[name, *cells(own)] for name, own in zip(names, pooled, strict=True)],
+        )
+    ]
+    if count == 1:
+        return sections
+    live, maps = np.flatnonzero(searched), {}
+    for k, (name, edges) in enumerate(bands.items()):
+        own = events["frequency"].between(*edges).to_numpy()
+        if name != OVERALL and own.any():
+            energy = np.bincount(rows[own], (events["rms"] ** 2 * events["duration"])[own], count)
+            maps[names[k]] = each[live, k, 0], (energy / seconds)[live]
+    channels = [signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in live]
+    layout = layout_of(channels, [signals.names[row] for row in live])
+    text = (
+        f"Power is that of the events alone, averaged over all the time. {EXPLAINED[layout.kind]}"
+    )
+    return [
+        *sections,
+        Section(
+            "Where are they?",
+            text,
+            [figures.band_maps(maps, layout, [own.unit for own in channels])],
+        ),
+        Section(
+            "Each channel, over all bands",
+            header=["Channel", *header],
+            rows=[[signals.names[row], *cells(each[row, -1])] for row in live],
+            folded=True,
+        ),
+    ]
+
+
+def _around(found: Detection, stimuli: Sequence[Event]) -> Section:
+    title, times = "When do they begin and end, around the stimuli?", defaultdict(list)
+    end = found.signals.electrodes.duration
+    for stimulus in stimuli:
+        if 0 <= stimulus.onset < end:
+            times[stimulus.label].append(stimulus.onset)
+    kinds = sorted(
+        (name for name in times if len(times[name]) > 1), key=lambda name: -len(times[name])
+    )
+    if not kinds:
+        return Section(
+            title, "The recording marks no repeated stimulus. --stimuli takes an events file."
+        )
+    shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MOST_KINDS])}
+    text = (
+        "Events of all channels, against each kind of annotation or trigger. The dotted line is "
+        "the mean rate."
+    )
+    text += f" These are the commonest {len(shown)} of {len(kinds)} kinds." * (
+        len(kinds) > len(shown)
+    )
+    return Section(title, text, [figures.around(found.events, shown, found.searched, end)])
