@@ -21,9 +21,12 @@ lint: .venv/installed-extras
 bench: .venv/installed .venv/peers/installed
 	$(BIN)/python benchmarks/baf_speed.py
 	$(BIN)/python benchmarks/eegmat.py --peers .venv/peers/bin/python
-	$(BIN)/python benchmarks/envelope.py --peers .venv/peers/bin/python
+	$(BIN)/python benchmarks/envelope.py
 	$(BIN)/python benchmarks/planted.py
 	$(BIN)/python benchmarks/monte_carlo.py
+	$(BIN)/python benchmarks/oscillations.py
+	$(BIN)/python benchmarks/oscillation_speed.py
+	$(BIN)/python benchmarks/descriptors.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,11 +1,15 @@
 """Running cortiscope as a user does. Needs Linux or macOS."""
 
+import argparse
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 CORTISCOPE = Path(sys.executable).with_name("cortiscope")
 
@@ -34,3 +38,23 @@ def train(out, *settings, manifest=None):
     seconds, gigabytes = measured(CORTISCOPE, "train", *source, f"out={out}", store, *settings)
     metrics = json.loads((out / "metrics.json").read_text())
     return metrics | {"seconds": seconds, "gigabytes": gigabytes}
+
+
+def peer(python, name, signals, sfreq):
+    """Return what a function of oscillation_peers.py makes of these signals."""
+    with tempfile.TemporaryDirectory() as scratch:
+        np.savez(path := Path(scratch, "signals.npz"), signals=signals, sfreq=sfreq)
+        command = [python, Path(__file__).with_name("oscillation_peers.py"), name, path]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def run_parts(description, *functions):
+    """Call each function with an empty folder and the peers' Python."""
+    parts = {own.__name__: own for own in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--peers", default=".venv/peers/bin/python", help="a Python with peers.txt")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch), arguments.peers)

@@ -1,14 +1,12 @@
 """The envelope network on real recordings: eegmat beside EEGNet, eegmmidb, and ecog-gripforce."""
 
-import argparse
 import json
 import subprocess
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from common import dataset, train
+from common import dataset, run_parts, train
 
 import cortiscope
 from cortiscope.runs.cohort import cut, digests_of
@@ -99,16 +97,5 @@ def gripforce(folder, _):
     print("Its interval:", np.round(metrics["intervals"]["correlation"], 2))
 
 
-def main():
-    parts = {own.__name__: own for own in (eegmat, eegnet, eegmmidb, gripforce)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="a Python that has braindecode")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        with tempfile.TemporaryDirectory() as scratch:
-            parts[name](Path(scratch), arguments.peers)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, eegmat, eegnet, eegmmidb, gripforce)

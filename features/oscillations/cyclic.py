@@ -22,7 +22,7 @@ _PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
 _FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
 _PER_OCTAVE = 1.0
 """Noise has twice the chances in each higher octave, so a box needs this much more excess there."""
-_SHARPNESS, _PLAIN, _CORRELATION, _LIKE_FREQUENCY = 3.0, 4.0, 0.3, 1.25
+_SHARPNESS, _PLAIN, _CORRELATION, _LIKE_FREQUENCY = 3.0, 6.0, 0.3, 1.25
 
 
 @dataclass(frozen=True)

@@ -295,7 +295,7 @@ def _measured(ended: Array, began: int, sfreq: float, low: float, high: float) -
         event[table.AMPLITUDE] = train[trains.HEIGHTS] / members / 2
         event[table.AMPLITUDE_Z] = train[trains.ZS] / members / 2
         event[table.RMS] = np.sqrt(train[trains.POWERS] / members)
-        event[table.PEAK_TROUGH] = min(train[trains.PERIODS] / members / beat - 1, 1)
-        event[table.RISE_DECAY] = train[trains.SKEWS] / members
+        event[table.PEAK_TROUGH] = min(max(train[trains.PERIODS] / members / beat - 1, -1), 1)
+        event[table.RISE_DECAY] = min(max(train[trains.SKEWS] / members, -1), 1)
         count += low <= sfreq / beat <= high
     return events[:count]

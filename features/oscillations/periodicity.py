@@ -10,8 +10,8 @@ from features.compiled import compiled
 POINTS = 16
 """For each of a box's cycles, the signal is taken at this many points."""
 _LAGS, _ORDERS, _PHASES = 3.5, np.array([1, 2, 3]), 256
-_NARROW, _EDGE = 0.25, 0.2
-_WIDE = 26
+_NARROW, _EDGE, _TIP = 0.25, 0.2, 0.3
+_WIDE = 25
 """The points of the moving mean that is taken away."""
 _TURN = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
 _WAVES = np.exp(2j * np.pi * np.outer(_ORDERS, np.arange(_PHASES)) / _PHASES)
@@ -24,20 +24,20 @@ def cycles_of(summed: Array, rate: float, start: float, stop: float, hz: float) 
     """Return the signal in a box, from its running sum.
 
     A spindle's autocorrelation would show only the slow wave that it rides on, so a moving mean is
-    taken away, twice. That leaves 40% of a rhythm at half the frequency, which is enough for a
+    taken away, twice. That leaves a third of a rhythm at half the frequency, which is enough for a
     harmonic to give itself away.
     """
     count, period = max(round((stop - start) * hz * POINTS), 1), rate / hz
-    once = np.empty(count + _WIDE)
+    once = np.empty(count + _WIDE - 1)
     for i in range(len(once)):
         at = start * rate + 0.5 + (i + 0.5 - _WIDE // 2) * period / POINTS
         once[i] = _mean(summed, at, _NARROW * period) - _mean(summed, at, _WIDE / POINTS * period)
     y, recent, total = np.empty(count), 0.0, 0.0
     for i in range(len(once)):
         recent += once[i] - (once[i - _WIDE] if i >= _WIDE else 0)
-        if i >= _WIDE:
-            y[i - _WIDE] = once[i - _WIDE // 2] - recent / _WIDE
-            total += y[i - _WIDE]
+        if i + 1 >= _WIDE:
+            y[i + 1 - _WIDE] = once[i - _WIDE // 2] - recent / _WIDE
+            total += y[i + 1 - _WIDE]
     for i in range(count):
         y[i] -= total / count
     return y
@@ -123,10 +123,14 @@ def mean_cycle(y: Array) -> tuple[float, float, float, float]:
     """Return the amplitude, the RMS and the two asymmetries of the mean cycle."""
     sizes = _harmonics(y) / _GAINS
     cycle = (sizes @ _WAVES).real
-    crest, trough = cycle.argmax(), cycle.argmin()
-    amplitude = (cycle[crest] - cycle[trough]) / 2
-    high = np.count_nonzero(cycle > cycle[crest] - amplitude) / _PHASES
-    rising = (crest - trough) % _PHASES / _PHASES
+    top, bottom = cycle.max(), cycle.min()
+    amplitude = (top - bottom) / 2
+    high = np.count_nonzero(cycle > top - amplitude) / _PHASES
+    # The middle of a crest's tip, since a flat one has no clear highest point.
+    crest, trough = (
+        np.maximum(np.array([cycle - top, bottom - cycle]) + _TIP * amplitude, 0) @ _WAVES[0]
+    )
+    rising = np.angle(crest / trough) / (2 * np.pi) % 1
     return amplitude, np.sqrt(cycle @ cycle / _PHASES), 2 * high - 1, 2 * rising - 1
 
 

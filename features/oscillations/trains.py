@@ -71,7 +71,7 @@ def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) ->
             (abs(period - own) <= rules.tolerance * max(period, own))
             & (step <= period + own)  # The gap between the two is no longer than a period.
             & ((abs(step - beat) <= rules.regularity * beat) | (members == 1))
-            & ((height <= _UNLIKE_HEIGHT * heights) | strong)
+            & (height <= _UNLIKE_HEIGHT * heights)
             & (height * _UNLIKE_HEIGHT >= heights)
             & (members > 0)
         ):
@@ -140,6 +140,9 @@ def _settle(
     event[HEIGHTS] /= gain
     event[ZS] /= gain
     event[POWERS] /= gain**2
+    shape = max(_gain(level, max(beat / 2, 2.0 * stride)) / gain, 0.35)  # Asymmetry is harmonics.
+    event[SKEWS] /= shape
+    event[PERIODS] += (event[PERIODS] - event[WAVES] * beat) * (1 / shape - 1)
     _absorb(event, handed[level])
     handed[level, WAVES] = 0
     beat = event[SPACINGS] / event[STEPS]
@@ -149,6 +152,9 @@ def _settle(
     for other in range(len(trains)):
         overlaps = other != level and trains[other, ONSET] - beat < event[OFFSET]
         if overlaps and _alike(beat, trains[other, _BEAT]):
+            ratio = _height(trains[other], other) * event[WAVES] / event[HEIGHTS]
+            if not 1 / _UNLIKE_HEIGHT < ratio < _UNLIKE_HEIGHT:
+                continue
             _absorb(handed[other], event)
             return count
     for other in range(len(trains)):  # A coarser level lags, and may repeat what is out already.
@@ -165,8 +171,13 @@ def _overtone(event: Array, beat: float, host: Array, level: int) -> bool:
     """Tell whether the peaks only give shape to the cycles of a stronger train that is open."""
     if host[WAVES] < 2 or host[_EXCESS] <= 0 or not 1.6 < host[_BEAT] / beat < 3.4:
         return False
-    height = host[HEIGHTS] / host[WAVES] / _gain(level, host[_BEAT])
-    return height > event[HEIGHTS] / event[WAVES] and host[ONSET] < event[OFFSET] - beat
+    stronger = _height(host, level) > event[HEIGHTS] / event[WAVES]
+    return stronger and host[ONSET] < event[OFFSET] - beat
+
+
+@compiled()
+def _height(train: Array, level: int) -> float:
+    return train[HEIGHTS] / train[WAVES] / _gain(level, train[_BEAT])
 
 
 def restart(state: Array) -> None:

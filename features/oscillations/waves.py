@@ -196,17 +196,24 @@ def _measure(
             squares += (early * early if rising else _ZERO) + (late * late if falling else _ZERO)
         before = up - peak - _share(x[up], x[up - 1], first)
         after = down - peak + _share(x[down], x[down + 1], second)
-        crest = _share(x[peak] - x[peak - 1], x[peak + 1] - x[peak], 0) - 0.5
+        rising_for = peak - left + _vertex(x, peak) - _vertex(x, left)
+        falling_for = right - peak + _vertex(x, right) - _vertex(x, peak)
         waves[count, KNOWN], waves[count, LEVEL] = (origin + turns[row, 3]) * stride, level
         waves[count, TIME] = ((origin + peak) + (before + after) / 2) * stride - delay
         waves[count, PERIOD] = 2 * (after - before) * stride
         waves[count, HEIGHT], waves[count, Z] = (rise + fall) / 2, (rise + fall) / 2 / floor
-        waves[count, SKEW] = (2 * crest - before - after) / (after - before)
+        waves[count, SKEW] = (rising_for - falling_for) / (rising_for + falling_for + 1e-9)
         waves[count, POWER] = (squares + x[peak] ** 2 - (x[left] ** 2 + x[right] ** 2) / 2) / (
             right - left
         )
         count += (min(rise, fall) > threshold * floor) & (after > before)
     return count
+
+
+@compiled(forceinline=True)
+def _vertex(x: Array, turn: int) -> float:
+    """Return how far beyond this sample a parabola puts the turn."""
+    return _share(x[turn] - x[turn - 1], x[turn + 1] - x[turn], 0.0) - 0.5
 
 
 @compiled()

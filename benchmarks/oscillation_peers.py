@@ -1,0 +1,45 @@
+"""Runs in the peers' environment: takes a name and an .npz file, and prints JSON."""
+
+import json
+import sys
+import timeit
+import warnings
+
+import numpy as np
+from scipy import signal
+
+
+def fooof(signals, sfreq):
+    """Return each signal's peak frequencies, with the settings of FOOOF's own tutorial."""
+    from fooof import FOOOFGroup
+
+    group = FOOOFGroup([1, 8], 6, min_peak_height=0.4, verbose=False)
+    group.fit(*signal.welch(signals, sfreq, nperseg=sfreq), [1, 40])
+    return [own.peak_params[:, 0].tolist() for own in group.get_results()]
+
+
+def yasa(signals, sfreq):
+    from yasa import spindles_detect
+
+    found = [spindles_detect(x, sfreq, freq_sp=(11, 16), verbose="error") for x in signals]
+    return [
+        [] if own is None else own.summary()[["Start", "Duration"]].values.tolist() for own in found
+    ]
+
+
+def bycycle(signals, sfreq):
+    """Return the seconds that theta alone takes, one channel after another."""
+    from bycycle.features import compute_features
+
+    return min(
+        timeit.repeat(
+            lambda: [compute_features(x, sfreq, (4, 10)) for x in signals], number=1, repeat=2
+        )
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    stored = np.load(sys.argv[2])
+    peer = {own.__name__: own for own in (fooof, yasa, bycycle)}[sys.argv[1]]
+    print(json.dumps(peer(stored["signals"], int(stored["sfreq"]))))

@@ -1,0 +1,81 @@
+"""The oscillation detectors' speed and memory, beside bycycle, SciPy and MNE in the same run."""
+
+import timeit
+from functools import partial
+
+import mne
+import numpy as np
+from common import CORTISCOPE, dataset, measured, peer, run_parts
+from scipy import signal
+
+from cortiscope.simulate.signals import background
+from features import detect_cyclic_oscillations, detect_peak_oscillations
+
+
+def best(*functions):
+    """Turn by turn, so that a busy moment slows all. The first turn also compiles."""
+    return np.min([[timeit.timeit(own, number=1) for own in functions] for _ in range(7)], axis=0)
+
+
+def scipys(x):
+    return [signal.peak_widths(own, signal.find_peaks(own)[0]) for own in x]
+
+
+def pink(channels, seconds, sfreq):
+    return background(np.random.default_rng(0), (channels, seconds * sfreq), sfreq, 1.0)
+
+
+def peaks(_, peers):
+    lfp = np.load(dataset("rat-lfp") / "hc2_theta.npy").astype(float)
+    copies = np.array([np.roll(lfp, 997 * own) for own in range(16)])
+    for name, x, sfreq in (
+        ("hc2_theta", copies, 1000),
+        ("simulated noise", pink(16, 15, 20_000), 20_000),
+        ("simulated noise", pink(16, 600, 250), 250),
+    ):
+        for some in (x, x[:1]):
+            ours, theirs = best(
+                partial(detect_peak_oscillations, some, sfreq), partial(scipys, some)
+            )
+            rival = peer(peers, "bycycle", some[:1], sfreq) * len(some)
+            print(
+                f"{name}, {len(some)} x {sfreq} Hz: {theirs / ours:.1f} times as fast as SciPy, "
+                f"{rival / ours:.0f} as bycycle",
+                flush=True,
+            )
+
+
+def cyclic(*_):
+    for sfreq in (100, 250, 1000):
+        x = pink(1, 300, sfreq)
+        morlet = partial(
+            mne.time_frequency.tfr_array_morlet,
+            x[np.newaxis],
+            sfreq,
+            np.arange(1.0, 41),
+            output="power",
+        )
+        ours, theirs = best(partial(detect_cyclic_oscillations, x, sfreq), morlet)
+        print(
+            f"CHO, one channel at {sfreq} Hz: {theirs / ours:.1f} times as fast as MNE's Morlet "
+            "transform"
+        )
+
+
+def probe(folder, _):
+    """The whole command, on a file of 256 channels at 20 kHz."""
+    piece = (100 * pink(256, 10, 20_000)).astype(np.int16)
+    for seconds in (20, 200):
+        stored = np.lib.format.open_memmap(
+            folder / "probe.npy", "w+", np.int16, (256, seconds * 20_000)
+        )
+        for first in range(0, stored.shape[1], piece.shape[1]):
+            stored[:, first : first + piece.shape[1]] = piece
+        del stored
+        options = ("--sfreq=20000", f"--out={folder / 'events.tsv'}")
+        took, memory = measured(CORTISCOPE, "detect", "peaks", folder / "probe.npy", *options)
+        print(f"{seconds} s: {seconds / took:.1f} times real time, in {memory:.2f} GB")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, peaks, cyclic, probe)

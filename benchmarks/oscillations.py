@@ -1,0 +1,112 @@
+"""What the oscillation detectors find, beside FOOOF and YASA. All but rat-lfp is simulated."""
+
+import numpy as np
+from common import dataset, peer, run_parts
+from matplotlib.figure import Figure
+
+from cortiscope.simulate.bursts import burst, sleep
+from cortiscope.simulate.signals import background
+from features import detect_cyclic_oscillations, detect_peak_oscillations
+
+SFREQ, SECONDS, TRIALS = 500, 5, 500
+AMPLITUDES = (0.5, 0.75, 1, 1.5, 2, 3, 5)
+RATS = {"ca1": 1250, "ec3": 1250, "hc2_theta": 1000}
+
+
+def sawtooth(_, peers):
+    """A trial is right if a frequency within 1 Hz is reported, and clean if no other is."""
+    rng, times, table = np.random.default_rng(0), np.arange(SECONDS * SFREQ) / SFREQ, {}
+    print("Amplitude in SDs | Method | Found | With a harmonic | Clean")
+    for amplitude in AMPLITUDES:
+        hz = rng.uniform(5, 12, TRIALS)
+        x = background(rng, (TRIALS, len(times)), SFREQ, 1.0)
+        x += amplitude * np.array([burst(times, 1.75, 1.5, own, rise=1) for own in hz])
+        events = detect_cyclic_oscillations(x, SFREQ)
+        ours = [events["frequency"][events["channel"] == row] for row in range(TRIALS)]
+        for name, found in (("CHO", ours), ("FOOOF", peer(peers, "fooof", x, SFREQ))):
+            shares = np.mean(
+                [judged(np.array(own), true) for own, true in zip(found, hz, strict=True)], axis=0
+            )
+            table.setdefault(name, []).append(shares)
+            print(amplitude, name, *(f"{own:.1%}" for own in shares), sep=" | ", flush=True)
+    figure = Figure(figsize=(9.6, 3.2), layout="constrained")
+    titles = (
+        "Sensitivity: found within 1 Hz",
+        "A harmonic is reported",
+        "Specificity: nothing else is reported",
+    )
+    for column, axes in enumerate(figure.subplots(1, 3, sharey=True)):
+        for name, style, colour in (("CHO", "o-", "#0072B2"), ("FOOOF", "s--", "#E69F00")):
+            axes.plot(
+                AMPLITUDES, 100 * np.array(table[name])[:, column], style, color=colour, label=name
+            )
+        axes.set_title(titles[column], size=10)
+    figure.axes[0].set_ylabel("Trials (%)")
+    figure.axes[0].legend()
+    figure.supxlabel("Simulated sawtooth's amplitude, in SDs of the pink noise", size=10)
+    figure.savefig("docs/sawtooth.png", dpi=100)
+
+
+def judged(found, hz):
+    right, multiples = np.abs(found - hz) < 1, np.maximum((found / hz).round(), 2) * hz
+    return right.any(), (np.abs(found - multiples) < 1).any(), right.all()
+
+
+def noise(*_):
+    for seconds, rows in ((60, 100), (5, 1200)):
+        x = background(np.random.default_rng(0), (rows, seconds * SFREQ), SFREQ, 1.0)
+        print(
+            f"CHO, in {seconds} s of pink noise: "
+            f"{len(detect_cyclic_oscillations(x, SFREQ)) / 100:.2f} events a minute"
+        )
+
+
+def spindles(_, peers):
+    for sfreq in (100, 200):
+        x, truth = zip(
+            *(sleep(np.random.default_rng([sfreq, own]), 900, sfreq) for own in range(8)),
+            strict=True,
+        )
+        tables = (detect_cyclic_oscillations(own, sfreq, band=(11, 16)) for own in x)
+        ours = [own.query("duration >= 0.5")[["onset", "duration"]] for own in tables]
+        for name, found in (("CHO", ours), ("YASA", peer(peers, "yasa", x, sfreq))):
+            hits = sum(
+                matched(true, np.reshape(own, (-1, 2)))
+                for true, own in zip(truth, found, strict=True)
+            )
+            true, said = (sum(map(len, own)) for own in (truth, found))
+            print(
+                f"{sfreq} Hz, {name}: F1 {2 * hits / (true + said):.2f}, recall {hits / true:.2f}, "
+                f"precision {hits / said:.2f}"
+            )
+
+
+def matched(true, found):
+    """Count the spindles that an event overlaps by over a fifth of their union."""
+    both = np.minimum.outer(true.sum(axis=1), found.sum(axis=1)) - np.maximum.outer(
+        true[:, 0], found[:, 0]
+    )
+    return (both / (np.add.outer(true[:, 1], found[:, 1]) - both) > 0.2).any(axis=1).sum()
+
+
+def theta(*_):
+    signals = {
+        name: (np.load(dataset("rat-lfp") / f"{name}.npy"), sfreq) for name, sfreq in RATS.items()
+    }
+    signals["pink noise"] = background(np.random.default_rng(0), (1, 600_000), 1000, 1.0)[0], 1000
+    print("Time in 5 to 11 Hz / gamma events a minute / all events a minute:", *signals, sep=" | ")
+    tolerances = ({"tolerance": own} for own in (0.05, 0.2, 0.6))
+    for settings in ({}, {"preset": "paper"}, *tolerances, {"excess": 0}, {"excess": 8}):
+        cells = []
+        for x, sfreq in signals.values():
+            events, minutes = detect_peak_oscillations(x, sfreq, **settings), len(x) / sfreq / 60
+            share = events["duration"][events["frequency"].between(5, 11)].sum() / 60 / minutes
+            cells.append(
+                f"{share:.0%} / {events['frequency'].between(30, 100).sum() / minutes:.0f} / "
+                f"{len(events) / minutes:.0f}"
+            )
+        print(settings or "defaults", *cells, sep=" | ")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, sawtooth, noise, spindles, theta)

@@ -1,0 +1,137 @@
+"""All signals are simulated, unless a test takes `data`."""
+
+import mne
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+from cortiscope.simulate.bursts import burst, sleep
+from cortiscope.simulate.signals import background
+from features import detect_cyclic_oscillations
+from features.oscillations import spectrogram, table
+from features.oscillations.cyclic import merged
+
+SFREQ = 250
+TIMES = np.arange(8 * SFREQ) / SFREQ
+
+
+def pink(rng, rows, seconds=8):
+    return background(rng, (rows, seconds * SFREQ), SFREQ, 1.0)
+
+
+def test_the_map_is_mnes_morlet_power(rng):
+    x = pink(rng, 1, 20)
+
+    own = spectrogram.spectrogram(x, SFREQ, 4, 40)
+
+    theirs = mne.time_frequency.tfr_array_morlet(x[None], SFREQ, own.freqs, 7, output="power")[0, 0]
+    places = np.arange(own.power.shape[2]) / own.rate * SFREQ
+    inner = (places > 2 * SFREQ) & (places < 18 * SFREQ)
+    for mine, other in zip(own.power[0], theirs, strict=True):
+        assert (
+            np.corrcoef(mine[inner], np.interp(places, range(len(other)), other)[inner])[0, 1]
+            > 0.999
+        )
+
+
+def test_a_lasting_rhythm_does_not_raise_the_background(rng):
+    x = background(rng, (1, 60 * SFREQ), SFREQ, 1.8)
+    maps = [
+        spectrogram.spectrogram(own, SFREQ, 1, 40)
+        for own in (x, x + burst(np.arange(x.size) / SFREQ, 0, 60, 10))
+    ]
+
+    plain, raised = (spectrogram.background(own.power, own.power[:, 0] >= 0)[0] for own in maps)
+
+    np.testing.assert_allclose(raised, plain, rtol=0.15)
+    assert np.median(plain / maps[0].power[0].mean(axis=1)) == pytest.approx(1, abs=0.1)
+
+
+def test_a_sawtooths_fundamental_is_found_and_not_its_harmonics(rng):
+    hz = rng.uniform(5, 12, 200)
+    x = pink(rng, len(hz)) + 1.5 * np.array([burst(TIMES, 3, 1.5, own, rise=1) for own in hz])
+
+    events = detect_cyclic_oscillations(x, SFREQ).query("onset < 4.5 and offset > 3")
+
+    true = hz[events["channel"]]
+    assert events["channel"][(events["frequency"] - true).abs() < 1].nunique() >= 0.95 * len(hz)
+    assert events["channel"][events["frequency"] > 1.5 * true].nunique() <= 0.05 * len(hz)
+
+
+def test_a_harmonic_is_not_found_in_a_band_that_leaves_its_fundamental_out(rng):
+    x = pink(rng, 10) + 5 * burst(TIMES, 2, 4, 6.5, rise=1)
+
+    assert len(detect_cyclic_oscillations(x, SFREQ, band=(11, 16))) <= 1
+
+
+@pytest.mark.parametrize("slope", [0, 1, 2])
+def test_noise_gives_few_events(rng, slope):
+    events = detect_cyclic_oscillations(background(rng, (20, 60 * SFREQ), SFREQ, slope), SFREQ)
+
+    assert len(events) / 20 < 1.5
+
+
+@pytest.mark.parametrize(("cycles", "least", "most"), [(1, 0, 0.15), (3, 0.9, 1)])
+def test_one_cycle_is_no_oscillation(rng, cycles, least, most):
+    x = pink(rng, 40) + 10 * burst(TIMES, 3, cycles / 10, 10)
+
+    events = detect_cyclic_oscillations(x, SFREQ).query("onset < 3.1 and offset > 3")
+
+    assert least <= events["channel"].nunique() / 40 <= most
+
+
+@pytest.mark.parametrize("sfreq", [100, 200])
+def test_spindles_are_found_among_large_slow_waves(rng, sfreq):
+    x, spindles = sleep(rng, 600, sfreq)
+
+    events = detect_cyclic_oscillations(x, sfreq, band=(11, 16)).query("duration >= 0.5")
+
+    middles = (spindles @ [1, 0.5])[:, np.newaxis]
+    hits = (events["onset"].to_numpy() < middles) & (middles < events["offset"].to_numpy())
+    assert hits.any(axis=1).mean() > 0.7
+    assert hits.any(axis=0).mean() > 0.9
+
+
+def test_an_event_across_two_parts_of_a_long_signal_stays_one(rng):
+    x = pink(rng, 1, 120)[0] + 3 * burst(np.arange(120 * SFREQ) / SFREQ, 45, 30, 9)
+
+    events = detect_cyclic_oscillations(x, SFREQ, band=(6, 12))
+
+    np.testing.assert_allclose(
+        events.query("duration > 2")[["onset", "offset"]], [[45, 75]], atol=0.3
+    )
+
+
+def test_mains_hum_does_not_hide_a_rhythm(rng):
+    x = pink(rng, 1)[0] + 2 * burst(TIMES, 3, 2, 20) + 20 * burst(TIMES, 0, 8, 50)
+
+    events = detect_cyclic_oscillations(x, SFREQ)
+
+    assert events["frequency"].tolist() == pytest.approx([20], abs=1)
+
+
+def test_only_overlapping_boxes_of_like_frequency_merge():
+    events = np.ones((4, len(table.MEASURED)))
+    events[:, :3] = [[0, 2, 10], [1, 2, 11], [1, 1, 20], [5, 1, 10]]
+
+    assert sorted(merged(events)[:, :3].tolist()) == [[0, 3, 10.5], [1, 1, 20], [5, 1, 10]]
+
+
+@pytest.mark.filterwarnings("ignore:The band is narrowed")
+@pytest.mark.parametrize(
+    ("name", "sfreq", "band"),
+    [
+        ("example_sinusoidal_data_v1.mat", 400, (5.5, 7.5)),
+        ("example_non_sinusoidal_data_v1.mat", 400, (5.5, 7.5)),
+        ("data_for_figure8.mat", 500, (6.5, 9.5)),
+        ("m1_beta.npy", 1000, (12, 21)),
+    ],
+)
+def test_the_methods_own_examples_give_their_fundamental_alone(data, name, sfreq, band):
+    path = data / "cho-examples" / name
+    x = np.load(path) if path.suffix == ".npy" else loadmat(path)["raw_data"].ravel()
+
+    events = detect_cyclic_oscillations(x, sfreq)
+
+    assert len(events)
+    assert events["frequency"].between(*band).all()

@@ -1,0 +1,110 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import StandardScaler
+
+from cortiscope import InputError
+from cortiscope.simulate.bursts import burst
+from cortiscope.simulate.signals import background
+from features import (
+    BrainActivityFeatures,
+    OscillationDescriptors,
+    detect_cyclic_oscillations,
+    detect_peak_oscillations,
+)
+
+
+def table_of(rows):
+    events = pd.DataFrame(rows, columns=["onset", "duration", "frequency", "channel"])
+    return events.assign(
+        cycles=events["duration"] * events["frequency"], amplitude_z=1.0, asymmetry=0.1
+    )
+
+
+def described(transformer, tables):
+    return pd.DataFrame(
+        transformer.fit_transform(tables), columns=transformer.get_feature_names_out()
+    )
+
+
+def simulated_windows(rng, count=30):
+    """Every other one has the same burst, but as a sawtooth."""
+    times, labels = np.arange(1024) / 256, np.arange(count) % 2
+    x = background(rng, (2 * count, 1024), 256, 1.0).reshape(count, 2, -1)
+    x[:, 0] += [4 * burst(times, 1, 2, 6, rise=0.5 + 0.4 * own) for own in labels]
+    return x, labels
+
+
+events = st.tuples(st.integers(0, 50), st.integers(1, 10), st.floats(4, 7.9), st.sampled_from("ab"))
+
+
+@given(st.lists(events, min_size=1, max_size=12))
+def test_descriptors_are_what_pandas_makes_of_the_events(rows):
+    table = table_of([*rows, (0, 1, 20, "a")])
+    transformer = OscillationDescriptors(pool=True, seconds=60, channels=["a", "b"])
+
+    found = described(transformer, [table]).iloc[0]
+
+    theta = table[:-1]
+    covered = {(c, t) for onset, duration, _, c in rows for t in range(onset, onset + duration)}
+    assert found["theta rate"] == pytest.approx(len(rows) / 2)
+    assert found["overall rate"] == pytest.approx((len(rows) + 1) / 2)
+    assert found["theta occupancy"] == pytest.approx(len(covered) / 120)
+    assert found["theta cycles"] == pytest.approx(theta["cycles"].median())
+    assert found["theta frequency spread"] == pytest.approx(
+        np.ptp(theta["frequency"].quantile([0.25, 0.75]))
+    )
+
+
+def test_the_training_mean_stands_in_where_a_band_has_no_event():
+    transformer = OscillationDescriptors(pool=True, seconds=10)
+    transformer.fit([table_of([(0, 1, hz, "a")]) for hz in (5, 7, 20)])
+
+    new = transformer.transform([table_of([]), table_of([(0, 1, 4.5, "a")])])
+
+    found = pd.DataFrame(new, columns=transformer.get_feature_names_out())
+    assert found["theta frequency"].tolist() == [6, 4.5]
+    assert found["theta rate"].tolist() == [0, 6]
+
+
+@pytest.mark.parametrize(
+    ("name", "detect"),
+    [("peaks", detect_peak_oscillations), ("cyclic", detect_cyclic_oscillations)],
+)
+def test_windows_and_their_tables_give_the_same_whatever_the_gain(rng, name, detect):
+    x, _ = simulated_windows(rng, 6)
+    transformer = OscillationDescriptors(256, name, band=(2, 40))
+
+    from_tables = clone(transformer).fit_transform([detect(own, 256, band=(2, 40)) for own in x])
+
+    np.testing.assert_allclose(transformer.fit_transform(64 * x), from_tables, atol=1e-3)
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_pipeline_tells_waveforms_apart(rng, joined):
+    x, labels = simulated_windows(rng)
+    steps = [OscillationDescriptors(256, "cyclic"), *[BrainActivityFeatures(256, depth=3)] * joined]
+
+    pipeline = make_pipeline(make_union(*steps), StandardScaler(), LogisticRegression())
+
+    assert cross_val_score(pipeline, x, labels, cv=3, scoring="roc_auc").mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "X", "cause"),
+    [
+        ({}, np.ones((2, 1000)), "need sfreq"),
+        ({}, [table_of([(0, 1, 5, "a")])], "Give seconds"),
+        ({"seconds": 5}, [pd.DataFrame({"onset": [1]})], "lacks channel"),
+        ({"sfreq": 500, "bands": {"x": (400, 450)}}, np.ones((2, 5000)), "outside"),
+    ],
+)
+def test_bad_input_names_its_cause(options, X, cause):
+    with pytest.raises(InputError, match=cause):
+        OscillationDescriptors(**options).fit(X)
