@@ -10,7 +10,7 @@ from scipy import signal
 
 
 def fooof(signals, sfreq):
-    """Return each signal's peak frequencies, with the settings of FOOOF's own tutorial."""
+    """Return each signal's peak frequencies: up to 6, 1 to 8 Hz wide, and 0.4 high."""
     from fooof import FOOOFGroup
 
     group = FOOOFGroup([1, 8], 6, min_peak_height=0.4, verbose=False)

@@ -3,6 +3,7 @@
 import numpy as np
 from common import dataset, peer, run_parts
 from matplotlib.figure import Figure
+from scipy import signal
 
 from cortiscope.simulate.bursts import burst, sleep
 from cortiscope.simulate.signals import background
@@ -61,6 +62,25 @@ def noise(*_):
         )
 
 
+def other_noise(*_):
+    rng = np.random.default_rng(0)
+    x, hz = background(rng, (40, 60 * SFREQ), SFREQ, 1.0), np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
+    kinds = {
+        "with a knee at 10 Hz": np.fft.irfft(
+            np.fft.rfft(rng.standard_normal(x.shape)) / np.sqrt(1000 + hz**3)
+        ),
+        "twice as loud for 20 s in each minute": x
+        * np.where(np.arange(x.shape[1]) < 20 * SFREQ, 2, 1),
+        "filtered to 4 to 40 Hz": signal.sosfiltfilt(
+            signal.butter(4, (4, 40), "bandpass", fs=SFREQ, output="sos"), x
+        ),
+    }
+    for name, own in kinds.items():
+        print(
+            f"CHO, in noise {name}: {len(detect_cyclic_oscillations(own, SFREQ)) / 40:.1f} a minute"
+        )
+
+
 def spindles(_, peers):
     for sfreq in (100, 200):
         x, truth = zip(
@@ -109,4 +129,4 @@ def theta(*_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, sawtooth, noise, spindles, theta)
+    run_parts(__doc__, sawtooth, noise, other_noise, spindles, theta)

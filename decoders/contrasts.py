@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from decoders.validation import exchanged
 from features.arrays import Array, standardised
@@ -22,6 +23,8 @@ class Contrasts:
     p: Array
     corrected: Array
     """The family-wise p, by Westfall and Young's step-down of the largest statistic."""
+    least_p: float
+    """One for all: the share of shuffles that leave the classes as they are."""
 
 
 def shuffles(labels: Array, blocks: Array, seed: int) -> Array:
@@ -45,33 +48,54 @@ def p_values(statistics: Array, null: Array | None = None) -> Array:
 
 
 def contrasts(values: Array, labels: Array, blocks: Array, reference: int, seed: int) -> Contrasts:
-    """Compare (units, measures) between classes. Labels are exchanged only within their block."""
-    within = values.copy()
-    for block in np.unique(blocks):
-        if len(np.unique(labels[own := blocks == block])) > 1:  # What a block shares is no effect.
-            within[own] += values.mean(axis=0) - values[own].mean(axis=0)
-    statistics = explained(within, shuffles(labels, blocks, seed))
+    """Compare (units, measures) between classes. A block, such as a litter, either has one class,
+    and is exchanged whole; or its classes are compared and exchanged within it."""
+    labelings = shuffles(labels, blocks, seed)
+    statistics = explained(_within(values, labels, blocks), labelings)
     order = np.argsort(statistics[0])
     stepped = p_values(statistics[:, order], np.maximum.accumulate(statistics[:, order], axis=1))
     corrected = np.empty(len(order))
     corrected[order[::-1]] = np.maximum.accumulate(stepped[::-1])
 
     others = np.setdiff1d(labels, [reference])
-    effects, errors = np.transpose(
-        [hedges_g(values[labels == k], values[labels == reference]) for k in others], (1, 0, 2)
-    )
-    pick = np.abs(np.nan_to_num(effects)).argmax(axis=0), np.arange(len(order))
-    interval = effects[pick][:, np.newaxis] + np.outer(errors[pick], [-1.96, 1.96])
-    return Contrasts(others[pick[0]], effects[pick], interval, p_values(statistics), corrected)
+    pairs = [(np.isin(labels, [k, reference]), k) for k in others]
+    found = np.array([hedges_g(values[own], labels[own] == k, blocks[own]) for own, k in pairs])
+    best = np.abs(np.nan_to_num(found[:, 0])).argmax(axis=0)
+    effect, reach = found[best, :, np.arange(len(order))].T
+    interval = np.column_stack([effect - reach, effect + reach])
+    least = float(p_values(explained(labels[:, np.newaxis], labelings))[0])
+    return Contrasts(others[best], effect, interval, p_values(statistics), corrected, least)
 
 
-def hedges_g(a: Array, b: Array) -> tuple[Array, Array]:
-    """Return the standardised difference of the means, and its standard error."""
-    total = len(a) + len(b)
+def _within(values: Array, labels: Array, blocks: Array) -> Array:
+    """Take away what the classes of a block share, which is no effect."""
+    centred = values - values.mean(axis=0)
+    for block in np.unique(blocks):
+        if np.ptp(labels[own := blocks == block].astype(int)):
+            centred[own] -= centred[own].mean(axis=0)
+    return centred
+
+
+def hedges_g(values: Array, first: Array, blocks: Array) -> tuple[Array, Array]:
+    """Return the `first` units' standardised lead over the rest, and half its 95% interval.
+
+    The lead is a regression's slope with the blocks allowed for, and its error is a jackknife's,
+    which leaves out one block at a time.
+    """
+
+    def lead(kept: Array) -> Array:
+        x = _within(first[kept].astype(float), first[kept], blocks[kept])
+        return x @ _within(values[kept], first[kept], blocks[kept]) / (x @ x)
+
+    names, total = np.unique(blocks), len(first)
     with np.errstate(divide="ignore", invalid="ignore"):
-        pooled = np.sqrt((len(a) * a.var(axis=0) + len(b) * b.var(axis=0)) / (total - 2))
-        g = (a.mean(axis=0) - b.mean(axis=0)) / pooled * (1 - 3 / (4 * total - 9))
-    return g, np.sqrt(total / (len(a) * len(b)) + g**2 / (2 * total))
+        squares = sum(own.sum() * values[own].var(axis=0) for own in (first, ~first))
+        scale = (1 - 3 / (4 * total - 9)) / np.sqrt(squares / np.float64(total - 2))
+        g = lead(np.ones(total, dtype=bool)) * scale
+        if len(names) < 3:
+            return g, g * np.nan
+        variance = (len(names) - 1) * np.var([lead(blocks != own) * scale for own in names], axis=0)
+    return g, stats.t.ppf(0.975, len(names) - 1) * np.sqrt(variance + g**2 / (2 * total))
 
 
 def principal_components(values: Array) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ from cortiscope.recordings.events import read_events
 from cortiscope.reports.event_summary import summary
 from features.errors import InputError, warn
 from features.oscillations.descriptors import method_named
+from features.oscillations.inputs import check_least
 
 _SETTINGS = ("preset", "threshold", "tolerance", "agreement", "regularity", "min_cycles", "excess")
 
@@ -25,6 +26,7 @@ def run(arguments: Namespace) -> None:
         stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
+        check_least("--min-duration", arguments.min_duration, 0)
         signals = Signals.of(recording, wanted_channels(arguments))
         given = {k: v for k in _SETTINGS if (v := getattr(arguments, k, None)) is not None}
         try:

@@ -25,18 +25,25 @@ def to_annotations(events: pd.DataFrame, raw: Any = None) -> mne.Annotations:
         raise InputError(f"The events have no column {listed(absent)}. Give a detector's table.")
     tied = None
     if raw is not None and "channel" in events:
-        electrodes = {name: _electrodes(name, raw.ch_names) for name in events["channel"].unique()}
+        index, rows = ChannelIndex(raw.ch_names, "The Raw object"), list(range(len(raw.ch_names)))
+        # Numbers are rows only if the table is known to come from an array of all these channels.
+        by_row = list(events.attrs.get("searched", ())) == rows
+        if not by_row and (
+            unknown := [c for c in events["channel"].unique() if not index.terms(str(c))]
+        ):
+            raise InputError(
+                f"The Raw object has no channel {listed(unknown, 6)}. Give the detector channels=, "
+                "or leave raw out."
+            )
+        electrodes = {
+            name: [raw.ch_names[i] for i in ([name] if by_row else index.derive([str(name)]).picks)]
+            for name in events["channel"].unique()
+        }
         tied = [electrodes[name] for name in events["channel"]]
     extras = events.drop(columns=list(_NEEDED)).to_dict("records")
     return mne.Annotations(
         *(events[name].tolist() for name in _NEEDED), ch_names=tied, extras=extras or None
     )
-
-
-def _electrodes(channel: Any, names: list[str]) -> list[str]:
-    if not isinstance(channel, str) and str(channel) not in names and 0 <= channel < len(names):
-        return [names[channel]]  # The row of an array.
-    return [names[i] for i in ChannelIndex(names, "The Raw object").derive([str(channel)]).picks]
 
 
 def stimuli_of(recording: Recording) -> list[Event]:

@@ -14,7 +14,8 @@ from features.arrays import Array
 from features.errors import InputError, warn
 from features.oscillations import faults, table
 from features.oscillations.cyclic import CyclicMethod
-from features.oscillations.peaks import PeakMethod, PeakStream
+from features.oscillations.peak_stream import PeakStream
+from features.oscillations.peaks import PeakMethod
 
 _VALUES_AT_ONCE = 2**22
 _MAINS, _MAINS_SHARE = (50, 60), 0.2
@@ -97,9 +98,9 @@ def detect(signals: Signals, method: PeakMethod | CyclicMethod) -> tuple[pd.Data
             events[:, table.ONSET] += origin
             found[row].append(events)
     faults.warn_of_faults(tallies, recording.sfreq, signals.names, f"{recording.name}: ")
-    searched = tallies[:, faults.SOUND] / recording.sfreq
+    searched = faults.searched(tallies, recording.sfreq)
     events = table.oscillation_table(
-        [np.concatenate(own) for own in found], signals.names, recording.duration
+        [np.concatenate(own) for own in found], signals.names, searched
     )
     for mains in _MAINS:
         if (
@@ -107,8 +108,8 @@ def detect(signals: Signals, method: PeakMethod | CyclicMethod) -> tuple[pd.Data
             > _MAINS_SHARE * searched.sum()
         ):
             warn(
-                f"{recording.name}: the events at {mains} Hz are probably mains hum. End --band "
-                "below that."
+                f"{recording.name}: the events at {mains} Hz are probably mains hum, which also "
+                "hides weaker rhythms near it. Filter it out first, or use detect oscillations."
             )
     return events, searched
 

@@ -24,7 +24,7 @@ from cortiscope.wording import counted
 from decoders.contrasts import PERMUTATIONS, principal_components
 from features.arrays import Array
 from features.oscillations import table
-from features.oscillations.descriptors import Describer, method_named
+from features.oscillations.descriptors import STATISTICS, Describer, method_named
 
 _MOST_EFFECTS, _MOST_LOADINGS, _MOST_PANELS, _MOST_TRACES = 15, 10, 4, 4
 _UNITS = {
@@ -45,15 +45,19 @@ class Comparison(NamedTuple):
     differences: pd.DataFrame
     """The clearest first."""
     unit: str
+    shuffled: str
+    """What the permutations exchange."""
+    least_p: float
 
 
 def descriptor_sections(
     comparison: Comparison, cohort: Cohort, describer: Describer, channels: Sequence[str]
 ) -> list[Section]:
-    means, _, differences, unit = comparison
+    means, _, differences, unit, shuffled, least_p = comparison
     classes, caveat = cohort.examples.classes, ", ".join(caveats(cohort.simulated, False))
     differing = int((differences["p_corrected"] < 0.05).sum())
     point = f"one {unit}" + " in one state" * means.index.get_level_values(0).has_duplicates
+    few = f" With so few, no p can be under {least_p:.2g}." * (least_p > 0.02)
     rows = [
         [
             own.descriptor,
@@ -69,9 +73,9 @@ def descriptor_sections(
             "Which descriptors differ?",
             f"{differing or 'None'} of {counted(len(differences), 'descriptor')}, after "
             f"correction for their number. Each value is the mean of {point}, and p comes from "
-            f"{PERMUTATIONS:,} shuffles of those. Hedges' g is a difference in SDs; its interval "
-            "is not corrected, and the largest of many effects are overestimates. A spread is an "
-            "interquartile range.",
+            f"{PERMUTATIONS:,} shuffles {shuffled}.{few} Hedges' g is a difference in SDs; its "
+            "interval is not corrected, and the largest of many effects are overestimates. A "
+            "spread is an interquartile range.",
             [
                 _effects(differences.head(_MOST_EFFECTS), caveat),
                 _values(comparison, classes, caveat),
@@ -177,7 +181,7 @@ def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], cavea
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
     features, classes = describer(examples.windows), examples.classes[:_MOST_TRACES]
     features = features / (features.std(axis=0) + 1e-9)
-    channel = int(np.argmax(features[..., -12].std(axis=0)))
+    channel = int(np.argmax(features[..., -len(STATISTICS)].std(axis=0)))
     own, colours = figure(0.5 + 1.5 * len(classes), caveat), class_colours(len(examples.classes))
     for k, axes in enumerate(own.subplots(len(classes), 1, sharex=True)):
         members = np.flatnonzero(examples.labels == k)
@@ -186,7 +190,7 @@ def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], cavea
         ]
         x = examples.windows[window][channel]
         axes.plot(np.arange(len(x)) / method.sfreq, x, color=colours[k], linewidth=0.6)
-        events = method.events(x[np.newaxis])[0]
+        events = method.events(x[np.newaxis])[0][0]
         heights = x.max() + np.ptp(x) * 0.06 * np.log2(2 * events[:, table.FREQUENCY])
         axes.hlines(
             heights,

@@ -13,7 +13,7 @@ from cortiscope.recordings.layouts import Layout
 from cortiscope.reports.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
 from cortiscope.reports.maps import draw_map
 from features.arrays import Array
-from features.oscillations.peaks import PERIOD_BINS
+from features.oscillations.peak_stream import PERIOD_BINS
 
 _BINS = 36
 

@@ -21,7 +21,8 @@ from features.arrays import Array, evenly
 from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod
 from features.oscillations.descriptors import MEASURES, OVERALL, STATISTICS, bands_within, describe
-from features.oscillations.peaks import PeakMethod, PeakStream, default_band
+from features.oscillations.peak_stream import PeakStream, default_band
+from features.oscillations.peaks import PeakMethod
 from features.oscillations.spectrogram import spectrogram
 
 _MOST_EXAMPLES, _MOST_KINDS, _EXAMPLE_CYCLES = 6, 6, 25
@@ -50,7 +51,7 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
             Section(
                 "What do they look like?",
                 "The raw signal, with each event shaded. The strongest and a typical one are shown "
-                f"for the bands that fill most time. With the {name} method's defaults, noise "
+                f"for the bands that fill most time. With the {name} method's defaults, pink noise "
                 f"alone gives {chance[name]} in each channel.",
                 [figures.examples(_examples(found))],
             ),
@@ -111,7 +112,7 @@ def _single_peaks(found: Detection) -> list[Section]:
     segment = max(some.electrodes.source.segments, key=lambda own: own.stop - own.first)
     sfreq, length = found.method.sfreq, segment.stop - segment.first
     size, block = min(round(_PROBE_SECONDS * sfreq), length), faults.block_length(sfreq)
-    low = max(min(found.method.band[0], 1.0), 4 * sfreq / size)
+    low = max(min(found.method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
     high = min(max(found.method.band[1], default_band(sfreq)[1]), sfreq / 4)
     if high < 2 * low:
         return []

@@ -11,13 +11,13 @@ from cortiscope.runs.results import above_chance, headline_of
 from cortiscope.wording import counted, listed
 
 # Resampling fewer groups than this gives intervals that are too narrow to decide anything.
-_FEWEST_GROUPS = 5
+_FEWEST_GROUPS, _FEWEST_LITTERS = 5, 10
 
 
 def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str) -> str:
     notes = list(metrics["warnings"])
     unit, count = metrics["resampled"]["unit"], metrics["resampled"]["count"]
-    if 1 < count < _FEWEST_GROUPS:
+    if count > 1 and _too_few(metrics):
         notes.append(
             f"The intervals rest on only {count} {HELD_OUT[unit]}, so they are too narrow."
         )
@@ -30,6 +30,12 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
         notes,
         [*sections, Section("Configuration", text, code=config, folded=True)],
     )
+
+
+def _too_few(metrics: dict[str, Any]) -> bool:
+    """A litter has only a few animals to score, where a subject has many windows."""
+    litters = metrics["resampled"]["unit"] == "group" and metrics["scored_by"] != "window"
+    return metrics["resampled"]["count"] < (_FEWEST_LITTERS if litters else _FEWEST_GROUPS)
 
 
 def finding(metrics: dict[str, Any]) -> str:
@@ -80,7 +86,7 @@ def _score(metrics: dict[str, Any]) -> str:
             f"reached {baseline[key]:.2f}."
         )
     # Blocks of one recording are not independent, so their interval supports no verdict.
-    if metrics["resampled"]["count"] < _FEWEST_GROUPS or metrics["resampled"]["unit"] == "time":
+    if _too_few(metrics) or metrics["resampled"]["unit"] == "time":
         return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."
     chance = "above chance" if above_chance(metrics) else "not clearly above chance"
     least, most = baseline[f"{key}_gain_interval"]

@@ -45,7 +45,9 @@ def compared(
         examples.classes,
     )
     reference = next((k for k, name in enumerate(classes) if _REFERENCE.fullmatch(name)), 0)
-    tested = contrasts(usable.to_numpy(), labels, layout.exchange(labels)[1], reference, seed)
+    blocks = layout.exchange(labels)[1]
+    tested = contrasts(usable.to_numpy(), labels, blocks, reference, seed)
+    shuffled = "of those" if blocks is layout.subject else "that respect the litters or groups"
     differences = pd.DataFrame(
         {
             "descriptor": usable.columns,
@@ -63,6 +65,13 @@ def compared(
     metrics = {
         "descriptors": {"tested": len(differences), "differing": differing.to_dict("records")}
     }
-    comparison = Comparison(usable, labels, differences, "subject" if unit == "window" else unit)
+    comparison = Comparison(
+        usable,
+        labels,
+        differences,
+        "subject" if unit == "window" else unit,
+        shuffled,
+        tested.least_p,
+    )
     sections = descriptor_sections(comparison, cohort, describer, channels)
     return Reviewed(metrics, sections, files | {DIFFERENCES: csv_bytes(differences)})

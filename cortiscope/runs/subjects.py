@@ -1,26 +1,15 @@
-"""What a manifest says of each subject: one label, a litter, and covariates."""
+"""What a manifest says of each subject: one label, a litter, and further columns."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import numpy as np
-import pandas as pd
-from scipy.stats import rankdata
+from collections.abc import Iterator
 
 from cortiscope.recordings.manifest import COLUMNS, Study
 from cortiscope.recordings.tables import column_name
-from cortiscope.runs.cohort import Cohort
 from cortiscope.wording import listed
-from decoders.contrasts import explained, p_values, shuffles
-from features.arrays import Array
 from features.errors import InputError, warn
 
-_LITTER, _RATE = "litter", "sampling rate"
+_LITTER = "litter"
 _NO_VALUE = ("", "n/a", "na", "nan", "-", "?")
-_NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?)(\D*)")
-_FLAGGED_P, _FLAGGED_ACCURACY = 0.05, 0.9
 
 
 def mixed_labels(study: Study, unit: str) -> Iterator[str]:
@@ -42,10 +31,10 @@ def mixed_labels(study: Study, unit: str) -> Iterator[str]:
 def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, str]]:
     """Return the column whose subjects stay together in the folds, and each subject's value."""
     name = _LITTER if column == "auto" else column_name(column or "")
-    if not column or (column == "auto" and name not in _columns(study)):
+    if not column or (column == "auto" and name not in further_columns(study)):
         return None, {}
-    _check_column(study, name, "split.group")
-    found = {subject: set(own) for subject, own in _cells(study, name).items()}
+    check_column(study, name, "split.group")
+    found = {subject: set(own) for subject, own in cells_of(study, name).items()}
     unclear = f"The column {name} must give each subject one value, but"
     study.refuse(
         [
@@ -75,84 +64,11 @@ def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, s
     return name, groups
 
 
-def covariates(
-    study: Study, cohort: Cohort, wanted: Sequence[str] | None, group: str | None, seed: int
-) -> dict[str, dict[str, Any]]:
-    """Say how well each covariate alone tells the label, and warn of those that do."""
-    first = cohort.table.drop_duplicates("subject")
-    subjects, labels = first["subject"].tolist(), cohort.examples.labels[first.index]
-    names = (
-        [own for own in _columns(study) if own != group]
-        if wanted is None
-        else list(map(column_name, wanted))
-    )
-    columns = {}
-    for name in names:
-        _check_column(study, name, "covariates")
-        cells = _cells(study, name)
-        columns[name] = _values([cells[subject] for subject in subjects])
-    rates = {row.subject: f"{row.recording.sfreq:.4g}" for row in study.rows}
-    columns[_RATE] = pd.Series([rates[subject] for subject in subjects], dtype=object)
-    found = {}
-    for name, values in columns.items():
-        known = values.notna().to_numpy()
-        kinds = values.nunique()
-        if (
-            kinds < 2
-            or len(set(labels[known])) < 2
-            or (values.dtype == object and kinds == known.sum())
-        ):
-            continue  # It is constant, or a name or note for each subject.
-        found[name] = _tested(values[known], labels[known], seed)
-        if found[name]["flagged"]:
-            warn(
-                f"The {name} alone predicts the label (balanced accuracy "
-                f"{found[name]['balanced_accuracy']:.2f}, p = {found[name]['p_value']:.2g}), so "
-                f"the model may have learnt the {name}. Match the classes on it."
-            )
-    return found
-
-
-def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
-    """Guess each subject's class as the one whose other subjects are nearest, on average."""
-    if values.dtype == object:
-        x = pd.get_dummies(values).to_numpy(float)
-    else:
-        x = rankdata(values)[:, np.newaxis]
-    p = float(p_values(explained(x, shuffles(labels, np.arange(len(labels)), seed)).sum(axis=1)))
-    members = labels == np.unique(labels)[:, np.newaxis]
-    others = members[:, np.newaxis] & ~np.eye(len(labels), dtype=bool)
-    centres = others @ x / np.maximum(others.sum(axis=2, keepdims=True), 1)
-    distances = np.square(centres - x).sum(axis=2)
-    nearest = np.isclose(distances, distances.min(axis=0))
-    accuracy = float(
-        np.mean((nearest / nearest.sum(axis=0) * members).sum(axis=1) / members.sum(axis=1))
-    )
-    accuracy = max(accuracy, 1 / len(members))  # Leaving one out of a matched design gives 0.
-    flagged = p < _FLAGGED_P or accuracy >= _FLAGGED_ACCURACY
-    return {
-        "balanced_accuracy": accuracy,
-        "p_value": p,
-        "subjects": len(labels),
-        "flagged": flagged,
-    }
-
-
-def _values(cells: Sequence[list[str]]) -> pd.Series:
-    """Return each subject's mean, if all cells are numbers in one form such as P13; else text."""
-    parsed = [[_NUMBER.fullmatch(cell) for cell in own] for own in cells]
-    forms = {found and (found[1].strip(), found[3].strip()) for own in parsed for found in own}
-    if len(forms) == 1 and None not in forms:
-        numbers = [[float(m[2].replace(",", ".")) for m in own if m] for own in parsed]
-        return pd.Series([np.mean(own) if own else np.nan for own in numbers])
-    return pd.Series(["|".join(sorted(set(own))) or None for own in cells], dtype=object)
-
-
-def _columns(study: Study) -> list[str]:
+def further_columns(study: Study) -> list[str]:
     return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in COLUMNS))
 
 
-def _cells(study: Study, name: str) -> dict[str, list[str]]:
+def cells_of(study: Study, name: str) -> dict[str, list[str]]:
     cells: dict[str, list[str]] = {row.subject: [] for row in study.rows}
     for row in study.rows:
         if (cell := row.columns.get(name, "").casefold()) not in _NO_VALUE:
@@ -160,9 +76,9 @@ def _cells(study: Study, name: str) -> dict[str, list[str]]:
     return cells
 
 
-def _check_column(study: Study, name: str, key: str) -> None:
+def check_column(study: Study, name: str, key: str) -> None:
     if not any(name in row.columns for row in study.rows):
-        others = listed(_columns(study)) or "none"
+        others = listed(further_columns(study)) or "none"
         raise InputError(
             f"{key} names {name}, but {study.name} has no such column, or it is empty. Its further "
             f"columns are: {others}."

@@ -20,6 +20,7 @@ from cortiscope.runs.checkpoints import CheckpointFolder
 from cortiscope.runs.cohort import Cohort, cut, digests_of
 from cortiscope.runs.comparing import compared
 from cortiscope.runs.config import TrainConfig, build
+from cortiscope.runs.covariates import covariates
 from cortiscope.runs.data import Data
 from cortiscope.runs.permutation import permutation_test
 from cortiscope.runs.results import Results, headline_of
@@ -49,7 +50,7 @@ def train(config: TrainConfig) -> Outcome:
     check_calibration(study.name, cohort)
     design: dict[str, Any] = {"group": group} if outer.by == "group" else {}
     if by_subject:
-        design["covariates"] = subjects.covariates(study, cohort, config.covariates, group, seed)
+        design["covariates"] = covariates(study, cohort, config.covariates, group, seed)
         design["confounds"] = [name for name, own in design["covariates"].items() if own["flagged"]]
     fit = model.fit
     if isinstance(model, Trainable):

@@ -11,6 +11,7 @@ from features.oscillations.spectrogram import ROWS_PER_OCTAVE, WAVELET_CYCLES
 # A box's fields: seconds; Hz; how far it stands out in all, and beside its own flanks; and the
 # power an octave lower, beside the background there and beside its own.
 START, STOP, CENTRE, BOTTOM, TOP, STRENGTH, SHARPNESS, BENEATH, BENEATH_SHARE = range(9)
+_QUANTILE, _ALLOWANCE = 0.35, 1.4
 _EDGE = 0.2
 """Of a region's mean power. A strong one would otherwise reach as far as the wavelet does."""
 _NOISE_CYCLES = WAVELET_CYCLES / np.sqrt(np.pi)
@@ -18,12 +19,19 @@ _NOISE_CYCLES = WAVELET_CYCLES / np.sqrt(np.pi)
 
 
 def find_boxes(
-    power: Array, noise: Array, freqs: Array, rate: float, sound: Array, least: float
+    power: Array,
+    noise: Array,
+    freqs: Array,
+    rate: float,
+    sound: Array,
+    least: float,
+    weakest: float,
 ) -> Array:
     """Box each region of (freqs, times) whose power is over `least` times the `noise`.
 
     A region follows its ridge, the strongest first. Where two rhythms, or a rhythm and its
-    harmonic, touch in frequency, they are thereby parted at the valley between them.
+    harmonic, touch in frequency, they are thereby parted at the valley between them. Boxes with
+    a strength under `weakest` are left out.
     """
     flat = (
         power / np.clip(noise, 1e-12 * power.max() + 1e-37, 1e37).astype(np.float32)[:, np.newaxis]
@@ -31,11 +39,32 @@ def find_boxes(
     summits = _summits(flat, 1.5 * least)
     summits = summits[np.argsort(-flat.ravel()[summits])]
     boxes = _boxes(flat, summits, np.repeat(sound[np.newaxis], len(flat), 0), freqs, rate, least)
+    boxes = boxes[boxes[:, STRENGTH] >= weakest]
+    for box in boxes:
+        _allow_for_surroundings(box, flat, freqs, rate)
     # Dividing by a falling background moves a peak up, by the slope times the wavelet's variance.
     slope = np.log(noise[-1] / noise[0]) / np.log(freqs[-1] / freqs[0])
     boxes[:, CENTRE] *= np.exp(slope / (2 * WAVELET_CYCLES**2))
     boxes[:, BENEATH_SHARE] *= 0.5**slope
     return boxes
+
+
+def _allow_for_surroundings(box: Array, flat: Array, freqs: Array, rate: float) -> None:
+    """Weaken a box where all frequencies are raised, as by muscle or a louder state."""
+    cycles, row = (box[STOP] - box[START]) * box[CENTRE], int(np.searchsorted(freqs, box[CENTRE]))
+    margin, step = 2 / box[CENTRE], max(int(rate / box[CENTRE]), 1)
+    times = slice(
+        max(int((box[START] - margin) * rate), 0), int((box[STOP] + margin) * rate) + 1, step
+    )
+    around = np.concatenate(
+        [flat[max(row - 16, 0) : max(row - 3, 0), times], flat[row + 3 : row + 16, times]],
+        axis=None,
+    )
+    around.sort()
+    # Harmonics fill some of it, so a low quantile is taken. That scatters, hence the allowance.
+    level = around[int(_QUANTILE * len(around))] / -np.log(1 - _QUANTILE)
+    level = level if level > _ALLOWANCE else 1
+    box[STRENGTH] = (box[STRENGTH] + cycles / _NOISE_CYCLES) / level - cycles / _NOISE_CYCLES
 
 
 @compiled()

@@ -11,7 +11,8 @@ import pandas as pd
 from features.arrays import Array
 from features.compiled import in_parallel
 from features.oscillations import boxes, faults, periodicity, table
-from features.oscillations.inputs import Band, as_signals, check_least, settled_band
+from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
+from features.oscillations.merging import merged, without_harmonics
 from features.oscillations.spectrogram import background, spectrogram
 
 DEFAULT_BAND = (1.0, 40.0)
@@ -22,7 +23,7 @@ _PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
 _FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
 _PER_OCTAVE = 1.0
 """Noise has twice the chances in each higher octave, so a box needs this much more excess there."""
-_SHARPNESS, _PLAIN, _CORRELATION, _LIKE_FREQUENCY = 3.0, 6.0, 0.3, 1.25
+_SHARPNESS, _PLAIN, _CORRELATION = 3.0, 6.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,13 @@ class CyclicMethod:
         check_least("min_cycles", self.min_cycles, 2)
 
     @classmethod
-    def for_signal(
-        cls, sfreq: float, seconds: float, band: Any = None, **settings: float | None
-    ) -> Self:
+    def for_signal(cls, sfreq: float, seconds: float, band: Any = None, **settings: Any) -> Self:
         band = settled_band(band, DEFAULT_BAND, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
-        return cls(sfreq, band, **{k: v for k, v in settings.items() if v is not None})
+        return cls(sfreq, band, **given_settings(cls, settings))
 
-    def events(self, x: Array) -> list[Array]:
-        """Return the events of each of the rows of a whole signal."""
-        return self.search(lambda first, stop: (x[:, first:stop], None), *x.shape)[0]
+    def events(self, x: Array) -> tuple[list[Array], Array]:
+        """Return the events and the tally of each of the rows of a whole signal."""
+        return self.search(lambda first, stop: (x[:, first:stop], None), *x.shape)
 
     def part_length(self) -> int:
         """Return the most samples that are read at once."""
@@ -103,7 +102,7 @@ class CyclicMethod:
             return [table.no_events() for _ in x]
         sound = verdicts == faults.SOUND
         each = None if sound.all() else np.repeat(sound, block, axis=1)[:, : x.shape[1]]
-        whole = spectrogram(x, self.sfreq, *self._mapped(seconds), each, self.band[1])
+        whole = spectrogram(x, self.sfreq, *self._mapped(seconds), each)
         # A fault may begin within the block before, and a box is to keep clear of it.
         sound[:, 1:] &= verdicts[:, :-1] == faults.SOUND
         sound[:, :-1] &= verdicts[:, 1:] == faults.SOUND
@@ -113,7 +112,13 @@ class CyclicMethod:
         for row, noise in enumerate(background(whole.power, usable)):
             # The power of noise has an SD as large as its mean.
             own = boxes.find_boxes(
-                whole.power[row], noise, whole.freqs, whole.rate, usable[row], 1.0 + self.threshold
+                whole.power[row],
+                noise,
+                whole.freqs,
+                whole.rate,
+                usable[row],
+                1.0 + self.threshold,
+                self.excess - _PER_OCTAVE,
             )
             own[:, boxes.STOP] = np.minimum(own[:, boxes.STOP], seconds)
             own = own[self._promising(own, np.count_nonzero(usable[row]) / whole.rate)]
@@ -136,7 +141,7 @@ class CyclicMethod:
         """The first two criteria: a peak over the noise in time and frequency, for two cycles."""
         hz = found[:, boxes.CENTRE]
         least = self.excess + _PER_OCTAVE * np.log2(np.maximum(hz, 5) / 10)
-        least *= 1 + 1 / max(seconds, 4)  # The background of a short signal is uncertain.
+        least *= 1 + 0.5 / max(seconds, 4)  # The background of a short signal is uncertain.
         return (
             (self.band[0] <= hz)
             & (hz <= self.band[1])
@@ -167,63 +172,6 @@ class CyclicMethod:
         amplitude, *shape = periodicity.mean_cycle(y)
         edges = box[boxes.BOTTOM], box[boxes.TOP]
         return [start, stop - start, hz, *edges, amplitude, amplitude / floor, *shape]
-
-
-def merged(events: Array) -> Array:
-    """Join the boxes of like frequency that overlap, or lie less than half a cycle apart."""
-    if len(events) < 2:
-        return events
-    done: list[Array] = []
-    running: list[Array] = []
-    for event in events[np.argsort(events[:, table.ONSET], kind="stable")]:
-        onset, hz = event[table.ONSET], event[table.FREQUENCY]
-        going_on = []
-        for other in running:
-            if _end(other) + 0.5 / other[table.FREQUENCY] < onset:
-                done.append(other)
-            elif 1 / _LIKE_FREQUENCY < other[table.FREQUENCY] / hz < _LIKE_FREQUENCY:
-                event = _union(other, event)
-            else:
-                going_on.append(other)
-        running = [*going_on, event]
-    return np.reshape([*done, *running], (-1, events.shape[1]))
-
-
-def without_harmonics(events: Array) -> Array:
-    """Drop what lies mostly within a stronger event, at a multiple of its frequency.
-
-    Noise can hide the fundamental from a short box's autocorrelation.
-    """
-    if len(events) < 2:
-        return events
-    onsets, hz = events[:, table.ONSET], events[:, table.FREQUENCY]
-    middles = onsets + events[:, table.DURATION] / 2
-    order, kept = np.argsort(middles), np.ones(len(events), dtype=bool)
-    spans = np.searchsorted(middles[order], [onsets, onsets + events[:, table.DURATION]])
-    for host in np.flatnonzero(spans[1] - spans[0] > 1):
-        within = order[spans[0, host] : spans[1, host]]
-        ratio = hz[within] / hz[host]
-        multiple = np.abs(ratio / np.clip(ratio.round(), 2, 6) - 1) < 0.1
-        size = events[within, table.RMS] / events[host, table.RMS]
-        # A long event's frequency wanders, and its first harmonics with it.
-        faint = (ratio > 1.7) & (ratio < 3.4) & (size < 0.6)
-        kept[within[multiple & (size < 1) | faint]] = False
-    return events[kept]
-
-
-def _end(event: Array) -> float:
-    return event[table.ONSET] + event[table.DURATION]
-
-
-def _union(a: Array, b: Array) -> Array:
-    both = (a * a[table.DURATION] + b * b[table.DURATION]) / (a[table.DURATION] + b[table.DURATION])
-    both[table.ONSET] = min(a[table.ONSET], b[table.ONSET])
-    both[table.DURATION] = max(_end(a), _end(b)) - both[table.ONSET]
-    both[table.LOW], both[table.HIGH] = (
-        min(a[table.LOW], b[table.LOW]),
-        max(a[table.HIGH], b[table.HIGH]),
-    )
-    return both
 
 
 def detect_cyclic_oscillations(
@@ -263,6 +211,6 @@ def detect_cyclic_oscillations(
     method = CyclicMethod.for_signal(
         sfreq, seconds, band, min_cycles=min_cycles, excess=excess, **settings
     )
-    events, tallies = method.search(lambda a, b: (signals[:, a:b], None), *signals.shape)
+    events, tallies = method.events(signals)
     faults.warn_of_faults(tallies, sfreq, names)
-    return table.oscillation_table(events, names, seconds)
+    return table.oscillation_table(events, names, faults.searched(tallies, sfreq))

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from features.arrays import Array, Windows, in_batches, remembered
-from features.errors import InputError
+from features.errors import InputError, warn
 from features.oscillations import table
 
 DETECTORS = ("peaks", "cyclic")
@@ -28,7 +29,7 @@ def bands_within(band: Sequence[float], bands: Bands | None = None) -> dict[str,
     """Return the bands as far as they lie in `band`, and then the whole."""
     inside = {}
     for name, edges in (table.BANDS if bands is None else bands).items():
-        numbers = np.ndim(edges) == 1 and all(isinstance(hz, int | float) for hz in edges)
+        numbers = np.ndim(edges) == 1 and all(isinstance(hz, Real) for hz in edges)
         if not (numbers and len(edges) == 2 and 0 <= edges[0] < edges[1]) or name == OVERALL:
             raise InputError(
                 "A band needs a name of its own and two frequencies, as in theta: [4, 8], not "
@@ -54,10 +55,11 @@ def describe(
 ) -> Array:
     """Return (rows / pooled, descriptors), with NaN for the measures of a band with no event.
 
-    `rows` gives each event's signal, and `seconds` each signal's length. Every `pooled` signals
-    in turn count as one.
+    `rows` gives each event's signal, and `seconds` each signal's sound length. Every `pooled`
+    signals in turn count as one.
     """
     count, searched = len(seconds) // pooled, seconds.reshape(-1, pooled).sum(axis=1)
+    searched = np.where(searched > 0, searched, np.nan)
     columns, hz = [], events["frequency"]
     for low, high in bands.values():
         own = np.flatnonzero((hz >= low) & ((hz < high) | (hz == bands[OVERALL][1]) & (hz == high)))
@@ -121,7 +123,8 @@ class Describer:
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, descriptors), with one channel if they are pooled."""
         found = self.measured(windows)
-        return np.where(np.isnan(found), self.fill, found).astype(np.float32)  # type: ignore[arg-type]
+        assert self.fill is not None
+        return np.where(np.isnan(found), self.fill, found).astype(np.float32)
 
     def measured(self, windows: Windows) -> Array:
         """The same with NaN left in. Nothing here is fitted, so folds can share it."""
@@ -131,8 +134,10 @@ class Describer:
     def _measured(self, windows: Array) -> Array:
         count, channels, samples = windows.shape
         method = method_named(self.detector)(**self.settings)
-        events, rows = table.joined(method.events(windows.reshape(-1, samples)))
-        seconds = np.full(count * channels, samples / method.sfreq)
+        parts, tallies = method.events(windows.reshape(-1, samples))
+        (events, rows), seconds = table.joined(parts), tallies[:, -1] / method.sfreq
+        if tallies[:, :-1].any():
+            warn("Some windows are partly missing, flat or clipped. Only the rest is described.")
         pooled = channels if self.pool else 1
         found = describe(table.measures_of(events), rows, seconds, pooled, self.bands)
         return found.reshape(count, channels // pooled, -1)

@@ -13,6 +13,7 @@ REASONS = ("missing", "flat", "clipped", "marked bad")
 MISSING, FLAT, CLIPPED, MARKED, SOUND = range(5)
 _SECONDS, _FEWEST_SAMPLES = 0.25, 16
 _MOST_NAMED = 4
+_FARTHEST, _HITS, _CLIPS = range(3)
 
 
 def block_length(sfreq: float) -> int:
@@ -20,8 +21,9 @@ def block_length(sfreq: float) -> int:
 
 
 def no_rails() -> Array:
-    """Return the pair in which `judge` remembers the values at which a channel clips."""
-    return np.array([-np.inf, np.inf])
+    """Return what `judge` remembers of each side: the farthest value, how often it was reached,
+    and whether the channel clips there."""
+    return np.array([[np.inf, 0, 0], [-np.inf, 0, 0]])
 
 
 def judged(x: Array, block: int, given: Array | None = None) -> tuple[Array, Array]:
@@ -29,12 +31,23 @@ def judged(x: Array, block: int, given: Array | None = None) -> tuple[Array, Arr
 
     A fault among the `given` verdicts stands too.
     """
-    found = [judge(np.require(row, float, ["C", "W"]), block, no_rails()) for row in x]
+    found = []
+    for row in x:
+        samples, rails = np.require(row, float, ["C", "W"]), no_rails()
+        found.append(judge(samples, block, rails))
+        if rails[:, _CLIPS].any():  # Now that the rails are known, look at the beginning again.
+            verdicts, _ = judge(samples, block, rails)
+            np.minimum(found[-1][0], verdicts, out=found[-1][0])
     verdicts, sds = (np.array(own) for own in zip(*found, strict=True))
     verdicts = verdicts if given is None else np.minimum(verdicts, given)
     sound = (verdicts == SOUND) & (sds > 0)
     logs = np.log(np.where(sound, sds, 1))
     return verdicts, np.exp(logs.sum(axis=1) / np.maximum(sound.sum(axis=1), 1))
+
+
+def searched(tallies: Array, sfreq: float) -> Array:
+    """Return each channel's sound seconds."""
+    return tallies[:, SOUND] / sfreq
 
 
 def warn_of_faults(samples: Array, sfreq: float, channels: Sequence[Any], where: str = "") -> None:
@@ -81,13 +94,55 @@ def judge(x: Array, block: int, rails: Array) -> tuple[Array, Array]:
             verdicts[index] = FLAT
         else:
             low, high = _extremes(own)
-            # A rail that is once known also gives away the blocks that only touch it.
-            for side, edge in enumerate((low, high)):
-                if edge == rails[side] or _piled_up(own, edge, high - low):
-                    verdicts[index], rails[side] = CLIPPED, edge
-                elif (edge > rails[side]) == bool(side):
-                    rails[side] = np.inf if side else -np.inf
+            below = _clipped(own, low, high - low, -1.0, rails[0])
+            clipped = _clipped(own, high, high - low, 1.0, rails[1]) or below
+            railed = rails[0, _CLIPS] + rails[1, _CLIPS] > 0
+            if not (clipped and railed) and _stuck(own, max(len(own) // 5, 8)):
+                verdicts[index] = FLAT
+            elif clipped:
+                verdicts[index] = CLIPPED
     return verdicts, sds
+
+
+@compiled()
+def _clipped(x: Array, edge: float, span: float, side: float, rail: Array) -> bool:
+    """A rail that is once known also gives away the blocks that only touch it."""
+    if side * edge > side * rail[_FARTHEST]:
+        rail[_FARTHEST], rail[_HITS], rail[_CLIPS] = edge, 0, 0
+    piled = _piled_up(x, edge, span)
+    if edge != rail[_FARTHEST]:
+        return piled
+    for value in x:
+        rail[_HITS] += value == edge
+    if piled or (rail[_HITS] >= 3 and _cut_off(x, edge, 1e-6 * span)):
+        rail[_CLIPS] = 1
+    return rail[_CLIPS] > 0
+
+
+@compiled()
+def _cut_off(x: Array, edge: float, rounding: float) -> bool:
+    """Tell whether two samples in a row lie at the edge, beside a step far above the finest."""
+    finest, shoulder = np.inf, 0.0
+    for i in range(1, len(x)):
+        step = abs(x[i] - x[i - 1])
+        finest = min(finest, step) if step > rounding else finest
+        if x[i] == edge == x[i - 1]:
+            shoulder = max(
+                shoulder, abs(x[max(i - 2, 0)] - edge), abs(x[min(i + 1, len(x) - 1)] - edge)
+            )
+    return shoulder >= 16 * finest
+
+
+@compiled()
+def _stuck(x: Array, samples: int) -> bool:
+    same = run = 0
+    for i in range(len(x) - 1):
+        same += x[i] == x[i + 1]
+    for i in range(len(x) - 1 if same >= samples else 0):
+        run = run + 1 if x[i] == x[i + 1] else 0
+        if run >= samples:
+            return True
+    return False
 
 
 @compiled(fastmath={"reassoc"})

@@ -1,6 +1,7 @@
 """Checking what a detector is given."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,14 @@ from features.errors import InputError, warn
 Band = tuple[float, float]
 
 
+def unmasked(x: Any) -> Array:
+    """Return at least two dimensions, with NaN for what a mask hides."""
+    return np.atleast_2d(np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x)
+
+
 def as_signals(x: Any, sfreq: float, channels: Sequence[Any] | None) -> tuple[Array, Sequence[Any]]:
     """Return (channels, samples), and the channels' names, which by default are their rows."""
-    signals = np.atleast_2d(np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x)
+    signals = unmasked(x)
     if signals.ndim != 2 or signals.dtype.kind not in "iuf" or not signals.size:
         raise InputError(
             f"x holds {signals.dtype} of shape {np.shape(x)}. "
@@ -28,7 +34,7 @@ def as_signals(x: Any, sfreq: float, channels: Sequence[Any] | None) -> tuple[Ar
         raise InputError(f"sfreq must be a rate in Hz above 0, not {sfreq}.")
     if channels is not None and len(channels) != len(signals):
         raise InputError(f"x has {len(signals)} channels, but {len(channels)} are named.")
-    return signals, range(len(signals)) if channels is None else channels
+    return signals, range(len(signals)) if channels is None else list(channels)
 
 
 def checked_band(band: Any) -> Band:
@@ -73,3 +79,12 @@ def settled_band(
 def check_least(name: str, value: float, least: float) -> None:
     if not value >= least:
         raise InputError(f"{name} must be {least:g} or more, not {value}.")
+
+
+def given_settings(method: type, settings: dict[str, Any]) -> dict[str, Any]:
+    known = [field.name for field in fields(method)][2:]
+    if unknown := settings.keys() - set(known):
+        raise InputError(
+            f"This detector has no setting {min(unknown)}. It has: {', '.join(known)}."
+        )
+    return {name: value for name, value in settings.items() if value is not None}

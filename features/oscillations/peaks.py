@@ -1,22 +1,24 @@
 """The time-domain peak method of Ma, Sands, Khodagholy and Gelinas."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.compiled import compiled, in_parallel
 from features.errors import InputError, check_choice
-from features.oscillations import faults, table, trains, waves
-from features.oscillations.inputs import Band, as_signals, check_least, settled_band
-
-PERIOD_BINS = 2 ** (np.arange(-36, 121) / 6)
-"""The edges, in Hz, by which single peaks are counted."""
-_FLOOR_SECONDS, _PIECE = 30.0, 2**15
+from features.oscillations import faults, table
+from features.oscillations.inputs import (
+    Band,
+    as_signals,
+    check_least,
+    given_settings,
+    settled_band,
+    unmasked,
+)
+from features.oscillations.peak_stream import PeakStream, default_band
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class PeakMethod:
     """The settings, which docs/oscillations.md explains."""
 
     SAMPLES_IN_A_CYCLE: ClassVar = 4
-    CYCLES: ClassVar = 4
+    CYCLES: ClassVar = 6
 
     sfreq: float
     band: Sequence[float]
@@ -55,30 +57,23 @@ class PeakMethod:
         seconds: float,
         band: Any = None,
         preset: str = "default",
-        **settings: float | None,
+        **settings: Any,
     ) -> Self:
         check_choice("preset", preset, PRESETS)
         default = default_band(sfreq)
         band = settled_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
-        given: dict[str, Any] = {
-            name: value for name, value in settings.items() if value is not None
-        }
-        return replace(cls(sfreq, band, **PRESETS[preset]), **given)
+        return cls(sfreq, band, **PRESETS[preset] | given_settings(cls, settings))
 
-    def events(self, x: Array, verdicts: Array | None = None) -> list[Array]:
-        """Return the events of each of the rows of a whole signal."""
-        return PeakStream(self, len(x)).advance(x, verdicts, last=True)
+    def events(self, x: Array) -> tuple[list[Array], Array]:
+        """Return the events and the tally of each of the rows of a whole signal."""
+        stream = PeakStream(self, len(x))
+        return stream.advance(x, last=True), stream.tallies
 
 
-PRESETS: dict[str, dict[str, float]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {"tolerance": 0.05, "regularity": 1e6, "min_cycles": 2.0, "excess": -1e6},
 }
-
-
-def default_band(sfreq: float) -> Band:
-    """Widths are coarse with fewer than 7 samples in a cycle, but gamma is worth a try."""
-    return 1.0, min(max(sfreq / 7, 100.0), 300.0)
 
 
 def detect_peak_oscillations(
@@ -124,10 +119,9 @@ def detect_peak_oscillations(
         "min_cycles": min_cycles,
     }
     method = PeakMethod.for_signal(sfreq, seconds, band, preset, excess=excess, **settings)
-    stream = PeakStream(method, len(signals))
-    events = stream.advance(signals, last=True)
-    faults.warn_of_faults(stream.tallies, sfreq, names)
-    return table.oscillation_table(events, names, seconds)
+    events, tallies = method.events(signals)
+    faults.warn_of_faults(tallies, sfreq, names)
+    return table.oscillation_table(events, names, faults.searched(tallies, sfreq))
 
 
 class PeakDetector:
@@ -147,155 +141,29 @@ class PeakDetector:
     ) -> None:
         check_least("sfreq", sfreq, 1)
         self._method = PeakMethod.for_signal(sfreq, np.inf, band, **settings)
-        self._names = channels
+        self._names = None if channels is None else list(channels)
         self._stream: PeakStream | None = None
 
     def process(self, chunk: Any) -> pd.DataFrame:
         """Take (channels, samples) or one channel's samples, and return the events now over."""
-        return self._advance(np.atleast_2d(np.asarray(chunk, dtype=float)), last=False)
+        return self._advance(unmasked(chunk).astype(float), last=False)
 
     def flush(self) -> pd.DataFrame:
         """Return the events that are still open, as at the end of a signal or before a gap."""
-        return self._advance(np.empty((len(self._names or [0]), 0)), last=True)
+        if not self._names:
+            return table.oscillation_table([], [0], np.zeros(1))
+        return self._advance(np.empty((len(self._names), 0)), last=True)
 
     def _advance(self, chunk: Array, last: bool) -> pd.DataFrame:
-        names = self._names = self._names or range(len(chunk))
+        names = self._names = self._names or list(range(len(chunk)))
         if chunk.ndim != 2 or len(chunk) != len(names):
             raise InputError(
                 f"A chunk must be ({len(names)} channels, samples), not {chunk.shape}."
             )
         stream = self._stream = self._stream or PeakStream(self._method, len(names))
-        known = stream.tallies[:, : faults.SOUND] > 0
+        before = stream.tallies
         events = stream.advance(chunk, last=last)
-        if (known != (stream.tallies[:, : faults.SOUND] > 0)).any():
+        more = stream.tallies - before
+        if ((before == 0) & (more > 0))[:, : faults.SOUND].any():
             faults.warn_of_faults(stream.tallies, self._method.sfreq, names)
-        return table.oscillation_table(events, names, chunk.shape[1] / self._method.sfreq)
-
-
-class PeakStream:
-    """Works in whole blocks, counted from the first sample, so that cuts cannot matter."""
-
-    def __init__(self, method: PeakMethod, rows: int, count_peaks: bool = False) -> None:
-        self._block = faults.block_length(method.sfreq)
-        self._channels = [_Channel(method, count_peaks) for _ in range(rows)]
-        self._held = np.empty((rows, 0))
-
-    @property
-    def tallies(self) -> Array:
-        """(rows, verdicts): the samples so far."""
-        return np.array([own.tally for own in self._channels])
-
-    @property
-    def single_peaks(self) -> Array:
-        """Their number in each of `PERIOD_BINS`, over all rows."""
-        return np.sum([own.single_peaks for own in self._channels], axis=0)
-
-    def advance(self, x: Array, verdicts: Array | None = None, last: bool = False) -> list[Array]:
-        """Return each row's events that are over. With `verdicts`, `x` must be whole blocks."""
-        if self._held.size:
-            x = np.hstack([self._held, x])
-        whole = x.shape[1] if last else x.shape[1] // self._block * self._block
-        self._held = x[:, whole:].copy()
-
-        def advance(row: int) -> Array:
-            own = None if verdicts is None else verdicts[row]
-            return self._channels[row].advance(x[row, :whole], own, last)
-
-        rows = range(len(x))
-        return in_parallel(advance, rows) if whole > _PIECE / 4 else list(map(advance, rows))
-
-
-class _Channel:
-    def __init__(self, method: PeakMethod, count_peaks: bool) -> None:
-        self._method, self._block = method, faults.block_length(method.sfreq)
-        self._rules = trains.Rules(*(float(getattr(method, name)) for name in trains.Rules._fields))
-        # The default's levels are always searched, since they are each other's yardsticks.
-        (low, high), (slowest, fastest) = method.band, default_band(method.sfreq)
-        self._first_level = waves.level_of(1.15 * method.sfreq / max(high, fastest))
-        self._levels = max(waves.level_of(method.sfreq / min(low, slowest)), self._first_level) + 1
-        self._rails, self._floor = faults.no_rails(), np.zeros(2)
-        self._trains = trains.fresh_state(self._levels)
-        self._search: tuple[Array, Array] | None = None
-        self._began, self._taken, self._offset = 0, 0, 0.0
-        self.tally = np.zeros(faults.SOUND + 1, dtype=int)
-        self.single_peaks = np.zeros((len(PERIOD_BINS) - 1) * count_peaks)
-
-    def advance(self, x: Array, given: Array | None, last: bool) -> Array:
-        block, found = self._block, [table.no_events()]
-        size = max(_PIECE // block, 1) * block  # A piece stays in the processor's cache.
-        for first in range(0, len(x), size):
-            piece = np.require(x[first : first + size], float, ["C", "W"])
-            verdicts, sds = faults.judge(piece, block, self._rails)
-            if given is not None:
-                verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])
-            self.tally += faults.tally(verdicts, block, len(piece))
-            sound = verdicts == faults.SOUND
-            changes = [] if sound.all() else (np.flatnonzero(np.diff(sound)) + 1).tolist()
-            for begin, end in pairwise([0, *changes, len(sound)]):
-                run = piece[begin * block : end * block]
-                found.append(self._follow(run, sds[begin:end]) if sound[begin] else self._end())
-                self._taken += len(run)
-        if last:
-            found.append(self._end())
-        return np.concatenate(found)
-
-    def _follow(self, x: Array, sds: Array) -> Array:
-        if self._search is None:
-            self._search = waves.fresh_state(self._levels)
-            self._began, self._offset = self._taken, float(x[0])
-            trains.restart(self._trains)
-        method, taken = self._method, self._taken - self._began
-        floors = waves.noise_floors(sds, _FLOOR_SECONDS * method.sfreq / self._block, self._floor)
-        found, order = waves.find_waves(
-            x,
-            self._offset,
-            taken,
-            self._block,
-            floors,
-            float(method.threshold),
-            self._first_level,
-            *self._search,
-        )
-        if len(self.single_peaks):
-            self._count(found)
-        return self._grouped(found, order, taken + len(x))
-
-    def _end(self) -> Array:
-        if self._search is None:
-            return table.no_events()
-        self._search = None
-        return self._grouped(np.empty((0, 8)), np.empty(0, dtype=np.int64), np.inf)
-
-    def _grouped(self, found: Array, order: Array, now: float) -> Array:
-        ended = trains.group(found, order, float(now), self._rules, self._trains)
-        if not len(ended):
-            return table.no_events()
-        return _measured(
-            ended, self._began, float(self._method.sfreq), *map(float, self._method.band)
-        )
-
-    def _count(self, found: Array) -> None:
-        """Count each peak at the one level that suits its width."""
-        periods = found[:, waves.PERIOD]
-        own = np.maximum(np.floor(np.log2(periods / 4)), 0) == found[:, waves.LEVEL]
-        self.single_peaks += np.histogram(self._method.sfreq / periods[own], PERIOD_BINS)[0]
-
-
-@compiled()
-def _measured(ended: Array, began: int, sfreq: float, low: float, high: float) -> Array:
-    events, count = np.empty((len(ended), table.RISE_DECAY + 1)), 0
-    for train in ended:
-        event, members = events[count], train[trains.WAVES]
-        beat, onset = train[trains.SPACINGS] / train[trains.STEPS], max(train[trains.ONSET], 0)
-        event[table.ONSET] = (began + onset) / sfreq
-        event[table.DURATION] = (train[trains.OFFSET] - onset) / sfreq
-        event[table.FREQUENCY] = sfreq / beat
-        event[table.LOW] = min(sfreq / train[trains.LONGEST], sfreq / beat)
-        event[table.HIGH] = max(sfreq / train[trains.SHORTEST], sfreq / beat)
-        event[table.AMPLITUDE] = train[trains.HEIGHTS] / members / 2
-        event[table.AMPLITUDE_Z] = train[trains.ZS] / members / 2
-        event[table.RMS] = np.sqrt(train[trains.POWERS] / members)
-        event[table.PEAK_TROUGH] = min(max(train[trains.PERIODS] / members / beat - 1, -1), 1)
-        event[table.RISE_DECAY] = min(max(train[trains.SKEWS] / members, -1), 1)
-        count += low <= sfreq / beat <= high
-    return events[:count]
+        return table.oscillation_table(events, names, faults.searched(more, self._method.sfreq))

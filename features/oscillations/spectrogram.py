@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from features.arrays import Array
 
 ROWS_PER_OCTAVE, WAVELET_CYCLES = 8, 7.0
 _MAP_RATE, _TRACE_RATE = 1.25, 8.0  # as multiples of the highest frequency
-_MEDIAN_COLUMNS = 400
+_MEDIAN_COLUMNS, _BROAD_ROWS = 400, 11
 _MAINS = (50.0, 60.0)
 
 
@@ -36,13 +36,12 @@ def spectrogram(
     low: float,
     high: float,
     sound: Array | None = None,
-    hum_above: float = np.inf,
 ) -> Spectrogram:
     """Return the Morlet power of (signals, samples), at a rate just high enough for the wavelets.
 
     The steps between samples are transformed, and then summed again in the spectrum. The signal
     is thereby held still beyond its ends and wherever it is not `sound`, so that neither an offset
-    nor a drift makes an edge there. Mains above `hum_above` is taken out of the traces.
+    nor a drift makes an edge there.
     """
     with np.errstate(invalid="ignore"):
         steps = np.diff(x.astype(float), axis=1, prepend=x[:, :1]).astype(np.float32)
@@ -50,8 +49,9 @@ def spectrogram(
         steps[~sound] = 0
         steps[:, 1:][~sound[:, :-1]] = 0
     length = fft.next_fast_len(x.shape[1] + round(min(2 * sfreq / low, x.shape[1])), real=True)
-    freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high, hum_above)
+    freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high)
     spectrum = fft.rfft(steps, length)
+    _remove_hum(spectrum, sfreq / length, max(0.3, 2 * sfreq / x.shape[1]), _TRACE_RATE * high / 2)
     waves = fft.ifft(spectrum[:, bins] * wavelets, overwrite_x=True)
     share = x.shape[1] / length
     waves = waves[..., : max(round(share * bins.shape[1]), 1)]
@@ -67,10 +67,19 @@ def spectrogram(
     )
 
 
+def _remove_hum(spectrum: Array, step: float, width: float, limit: float) -> None:
+    """Take out each line of the mains that stands out, as it would rule every autocorrelation."""
+    top = min(limit, step * spectrum.shape[1] - 6 * width)
+    for line in sorted({own for mains in _MAINS for own in np.arange(mains, top, mains)}):
+        first, stop = (max(round((line + own * width) / step), 0) for own in (-6, 6))
+        away, near = np.abs(step * np.arange(first, stop) - line) / width, spectrum[:, first:stop]
+        sizes = np.abs(near)
+        middle = np.sort(sizes)[:, sizes.shape[1] // 2]
+        near[sizes[:, away <= 1].max(axis=1) > 6 * middle] *= np.clip(away - 1, 0, 1)
+
+
 @lru_cache(4)
-def _filters(
-    length: int, sfreq: float, low: float, high: float, hum_above: float
-) -> tuple[Array, ...]:
+def _filters(length: int, sfreq: float, low: float, high: float) -> tuple[Array, ...]:
     """Return the rows' frequencies, each one's bins and gains, and the gains for the traces."""
     freqs, hz = frequencies(low, high), fft.rfftfreq(length, 1 / sfreq)
     size = fft.next_fast_len(max(int(_MAP_RATE * high * length / sfreq), 2))
@@ -80,10 +89,6 @@ def _filters(
     summing = np.r_[0, 1 / (1 - np.exp(-2j * np.pi * hz[1:] / sfreq))]
     away = np.minimum(np.abs(WAVELET_CYCLES * (hz[bins] / freqs[:, np.newaxis] - 1)), 6)
     wavelets = np.exp(-0.5 * away**2) * (away < 6) * inside * summing[bins] * (2 * size / length)
-    # Hum above the band would add its own peaks to every autocorrelation.
-    for mains in _MAINS:
-        if mains > hum_above:
-            summing = summing * np.clip(np.abs(hz - mains) / 0.5 - 0.5, 0, 1)
     kept = summing[hz < 0.49 * _TRACE_RATE * high]
     return freqs, bins, wavelets.astype(np.complex64), kept.astype(np.complex64)
 
@@ -98,7 +103,11 @@ def background(power: Array, sound: Array) -> Array:
     ranked = np.sort(np.where(some, power[..., ::step], np.finfo(np.float32).max))
     medians = np.take_along_axis(ranked, some.sum(axis=2, keepdims=True) // 2, axis=2)[..., 0]
     # The power of noise is exponential, so its median is ln 2 of its mean.
-    return np.exp(_robust_lines(np.log(medians.astype(float) / np.log(2) + 1e-300)))
+    levels = np.log(medians.astype(float) / np.log(2) + 1e-300)
+    lines = _robust_lines(levels)
+    # A knee or a filter's pass band stands above any line, but is broader than a rhythm.
+    broad = ndimage.grey_opening(levels - lines, (1, _BROAD_ROWS), mode="nearest")
+    return np.exp(lines + np.maximum(broad, 0))
 
 
 def _robust_lines(y: Array) -> Array:

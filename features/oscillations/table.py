@@ -58,10 +58,10 @@ def joined(parts: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def oscillation_table(
-    parts: Sequence[Array], channels: Sequence[Any], seconds: float
+    parts: Sequence[Array], channels: Sequence[Any], searched: Array
 ) -> pd.DataFrame:
-    """`parts` has each channel's events, and `seconds` is how long a signal was searched."""
+    """`parts` has each channel's events, and `searched` its sound seconds."""
     events, rows = joined(parts)
     table = event_table(measures_of(events), rows, channels, "oscillation")
-    table.attrs = {"seconds": seconds, "channels": list(channels)}
+    table.attrs = {"searched": dict(zip(channels, searched.tolist(), strict=True))}
     return table

@@ -132,8 +132,7 @@ def _settle(
     event[WAVES] = 0
     _absorb(event, trains[level])
     beat, stride = event[SPACINGS] / event[STEPS], 1 << max(level - 1, 0)
-    shortest, longest = (_SHORTEST_BEAT, _LONGEST_BEAT) if level else (0, _LONGEST_BEAT // 2)
-    if not (handed[level, WAVES] or shortest <= beat / stride <= longest):
+    if not (handed[level, WAVES] or _suits(level, beat)):
         return count
     event[ONSET], event[OFFSET] = event[ONSET] - beat / 2, trains[level, _LAST] + beat / 2
     gain = _gain(level, beat)
@@ -151,7 +150,7 @@ def _settle(
             return count
     for other in range(len(trains)):
         overlaps = other != level and trains[other, ONSET] - beat < event[OFFSET]
-        if overlaps and _alike(beat, trains[other, _BEAT]):
+        if overlaps and _suits(other, beat) and _alike(beat, trains[other, _BEAT]):
             ratio = _height(trains[other], other) * event[WAVES] / event[HEIGHTS]
             if not 1 / _UNLIKE_HEIGHT < ratio < _UNLIKE_HEIGHT:
                 continue
@@ -178,6 +177,13 @@ def _overtone(event: Array, beat: float, host: Array, level: int) -> bool:
 @compiled()
 def _height(train: Array, level: int) -> float:
     return train[HEIGHTS] / train[WAVES] / _gain(level, train[_BEAT])
+
+
+@compiled()
+def _suits(level: int, beat: float) -> bool:
+    if not level:
+        return beat <= _LONGEST_BEAT / 2
+    return _SHORTEST_BEAT <= beat / (1 << (level - 1)) <= _LONGEST_BEAT
 
 
 def restart(state: Array) -> None:

@@ -12,6 +12,7 @@ from features.arrays import Array, as_windows
 from features.errors import InputError, check_choice
 from features.oscillations import descriptors
 from features.oscillations.descriptors import Describer
+from features.oscillations.inputs import checked_band
 
 
 class OscillationDescriptors(TransformerMixin, BaseEstimator):
@@ -68,11 +69,13 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, **ignored: Any) -> Array:
         check_choice("detector", self.detector, descriptors.DETECTORS)
+        named = [] if self.channels is None else list(self.channels)
         self.describer_: Describer | None = None
         if (tables := _tables(X)) is not None:
-            self.bands_ = descriptors.bands_within(self.band or (0, np.inf), self.bands)
+            band = (0, np.inf) if self.band is None else checked_band(self.band)
+            self.bands_ = descriptors.bands_within(band, self.bands)
             self.channels_ = list(
-                self.channels or dict.fromkeys(c for own in tables for c in _channels_of(own))
+                named or dict.fromkeys(c for own in tables for c in _channels_of(own))
             )
         else:
             _, count, samples = as_windows(X).shape
@@ -84,7 +87,7 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
                 self.sfreq, samples / self.sfreq, self.band, **self.settings or {}
             )
             self.bands_ = descriptors.bands_within(method.band, self.bands)
-            self.channels_ = list(self.channels or (f"ch{i + 1}" for i in range(count)))
+            self.channels_ = list(named or (f"ch{i + 1}" for i in range(count)))
             self.describer_ = Describer(self.detector, vars(method), self.bands_, self.pool)
         found = self._measured(X)
         self.fill_ = descriptors.typical(found)
@@ -118,7 +121,8 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
         needed = ["onset", *descriptors.MEASURES.values()]
         if absent := [name for name in ("channel", *needed) if name not in events]:
             raise InputError(f"An event table lacks {', '.join(absent)}. Give a detector's table.")
-        if not (seconds := self.seconds or events.attrs.get("seconds")):
+        searched = events.attrs.get("searched", {})
+        if not (self.seconds or searched):
             raise InputError("An event table does not say how long its signal was. Give seconds.")
         own_channels = self.pool and self.channels is None
         channels = (_channels_of(events) or [0]) if own_channels else self.channels_
@@ -130,7 +134,8 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
                 "the channels."
             )
         columns = {name: events[name].to_numpy(float)[rows >= 0] for name in needed}
-        pooled, lengths = len(channels) if self.pool else 1, np.full(len(channels), float(seconds))
+        lengths = np.array([self.seconds or searched.get(name, 0.0) for name in channels])
+        pooled = len(channels) if self.pool else 1
         return descriptors.describe(columns, rows[rows >= 0], lengths, pooled, self.bands_)
 
 
@@ -143,4 +148,4 @@ def _tables(X: Any) -> list[pd.DataFrame] | None:
 
 
 def _channels_of(events: pd.DataFrame) -> list[Any]:
-    return list(events.attrs.get("channels") or pd.unique(events.get("channel", pd.Series())))
+    return list(events.attrs.get("searched") or pd.unique(events.get("channel", pd.Series())))

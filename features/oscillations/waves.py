@@ -19,6 +19,8 @@ KNOWN, LEVEL, TIME, PERIOD, HEIGHT, Z, SKEW, POWER = range(8)
 _DIRECTION, _EXTREME, _AT, _TROUGH, _PEAK = range(5)
 _MEMORY, _LONGEST_FLANK, TREND = 80, 16, 25
 _ZERO, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.array([0, 4, 6, 1 / 16, 1 / TREND], np.float32)
+LAG = 20
+"""Of its own samples, a level needs so many to confirm the last wave."""
 
 
 def level_of(period: float) -> int:

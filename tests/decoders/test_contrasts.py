@@ -51,6 +51,25 @@ def test_littermates_do_not_count_as_independent(rng, monkeypatch):
     assert by_animal > 0.5
 
 
+def test_an_effect_is_measured_within_litters(rng):
+    litters, labels = np.arange(24) // 4, np.array([0, 0, 0, 1] * 3 + [0, 1, 1, 1] * 3)
+    values = 5.0 * (litters < 3) + labels + 0.1 * rng.standard_normal((2, 24))
+
+    found = contrasts.contrasts(values.T, labels, litters, reference=0, seed=0)
+
+    assert (found.corrected < 0.01).all()
+    assert (found.interval[:, 0] > 0).all()
+
+
+def test_intervals_hold_when_genotype_goes_by_litter(rng):
+    litters = np.arange(32) // 4
+    values = rng.standard_normal((8, 500))[litters] + rng.standard_normal((32, 500))
+
+    g, reach = contrasts.hedges_g(values, litters % 2 == 1, litters)
+
+    assert (np.abs(g) > reach).mean() < 0.08
+
+
 def test_the_components_are_scikit_learns(rng):
     values = rng.standard_normal((20, 6)) @ rng.standard_normal((6, 6))
 

@@ -165,6 +165,14 @@ def test_events_become_annotations(signal, channels, tied):
     assert len(cortiscope.to_annotations(events[:0])) == 0
 
 
+def test_a_files_channel_numbers_are_not_taken_for_rows(cli, signal):
+    np.save("a.npy", signal[::-1])
+    events = alpha(events_of(cli("detect", "oscillations", "a.npy", "--sfreq=256")))
+
+    with pytest.raises(cortiscope.InputError, match="no channel 1"):
+        cortiscope.to_annotations(events, raw_of(signal))
+
+
 def test_triggers_are_those_that_mne_finds(signal):
     line = np.zeros((1, signal.shape[1]))
     line[0, 300:310], line[0, 900:905], line[0, 2000:2100] = 1e6, 2e6, 1e6

@@ -96,14 +96,17 @@ def test_covariates_that_predict_the_label_are_flagged(train, animals):
         "weight": lambda n: f"5,{n // 2}",
         "rig": lambda n: ["old", "new"][n % 2],
         "sex": lambda n: "FM"[n // 6],
+        "cage": lambda n: f"C{[1, 2, 4, 3][n % 4]}",
+        "date": lambda n: f"2025-0{1 + 5 * (n % 2)}-{n + 10}",
         "note": lambda n: "x" * (n + 1),
     }
 
     done = train(manifest_of(animals, **columns), *GENOTYPE)
 
-    assert metrics_of()["confounds"] == ["age", "rig"]
-    assert list(metrics_of()["covariates"]) == ["age", "weight", "rig", "sex"]
-    assert "can also be told from the age, rig alone" in done.out
+    assert metrics_of()["confounds"] == ["age", "rig", "cage", "date"]
+    assert list(metrics_of()["covariates"]) == ["age", "weight", "rig", "sex", "cage", "date"]
+    assert "Not tested as a confound: note." in done.err
+    assert "can also be told from the age, rig, cage, date alone" in done.out
     assert "a confound with age" in cortiscope.load("run/predictor.zip").card.flags
 
 

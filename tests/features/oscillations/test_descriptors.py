@@ -86,6 +86,16 @@ def test_windows_and_their_tables_give_the_same_whatever_the_gain(rng, name, det
     np.testing.assert_allclose(transformer.fit_transform(64 * x), from_tables, atol=1e-3)
 
 
+def test_time_that_was_not_searched_does_not_count(rng):
+    x = 0.1 * rng.standard_normal((2, 2, 5120)) + burst(np.arange(5120) / 256, 0, 20, 10)
+    x[0, 0], x[1, :, 2560:] = 0, np.nan
+
+    with pytest.warns(UserWarning, match="missing, flat or clipped"):
+        found = described(OscillationDescriptors(256, band=(2, 40), pool=True), x)
+
+    assert found["alpha occupancy"].tolist() == pytest.approx([1, 1], abs=0.05)
+
+
 @pytest.mark.parametrize("joined", [False, True])
 def test_a_pipeline_tells_waveforms_apart(rng, joined):
     x, labels = simulated_windows(rng)
@@ -100,6 +110,7 @@ def test_a_pipeline_tells_waveforms_apart(rng, joined):
     ("options", "X", "cause"),
     [
         ({}, np.ones((2, 1000)), "need sfreq"),
+        ({"sfreq": 500, "settings": {"x": 1}}, np.ones((2, 5000)), "no setting x"),
         ({}, [table_of([(0, 1, 5, "a")])], "Give seconds"),
         ({"seconds": 5}, [pd.DataFrame({"onset": [1]})], "lacks channel"),
         ({"sfreq": 500, "bands": {"x": (400, 450)}}, np.ones((2, 5000)), "outside"),

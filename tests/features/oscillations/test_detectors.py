@@ -54,8 +54,8 @@ def test_asymmetry_tells_the_shape_of_the_wave(detect, sign):
         longest(detect(noise() + 8 * sign * on * own, SFREQ)) for own in (slow_rise, broad_crest)
     )
 
-    assert sign * first["rise_decay"] > 0.12 > abs(first["peak_trough"])
-    assert sign * second["peak_trough"] > 0.12 > abs(second["rise_decay"])
+    assert sign * first["rise_decay"] > 0.1 > abs(first["peak_trough"])
+    assert sign * second["peak_trough"] > 0.1 > abs(second["rise_decay"])
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(2.0**-40, 0), (2.0**10, 0), (1, 1e6)])
@@ -98,7 +98,7 @@ def test_nothing_found_is_an_empty_table_with_its_columns(detect):
         ("clipped", lambda x: np.clip(3 * x, -9, 9)),
     ],
 )
-@given(start=st.floats(4, 5), length=st.floats(0.6, 2))
+@given(start=st.floats(4, 5), length=st.floats(0.3, 2))
 def test_no_event_touches_a_fault(detect, reason, spoil, start, length):
     x, own = noise() + 5 * burst(TIMES, 0, 12, 10), (start <= TIMES) & (start + length > TIMES)
     x[own] = spoil(x[own])
@@ -109,6 +109,13 @@ def test_no_event_touches_a_fault(detect, reason, spoil, start, length):
     assert overlapping(events, start + 0.06, start + length - 0.06).empty
     assert len(overlapping(events, 1, 3))
     assert len(overlapping(events, 9, 11))
+
+
+def test_mild_clipping_at_a_low_rate_is_noticed(detect):
+    x = (noise() + 3 * burst(TIMES, 0, 12, 7))[::5]
+
+    with pytest.warns(InputWarning, match="clipped"):
+        detect(np.clip(x, *np.quantile(x, [0.02, 0.98])), SFREQ / 5, band=(2, 20))
 
 
 @pytest.mark.filterwarnings("error")

@@ -36,6 +36,14 @@ def test_a_slow_rhythm_and_the_fast_one_nested_in_it_are_both_found(rng):
     assert (np.sin(2 * np.pi * 7 * (middles - 2)) > 0).mean() > 0.9
 
 
+@given(hz=st.floats(2, 130))
+def test_a_sinusoid_is_measured_alike_at_every_frequency_and_to_its_end(hz):
+    (event,) = detect_peak_oscillations(burst(TIMES, 0, 20, hz), SFREQ).itertuples()
+
+    assert (event.amplitude, event.rms) == pytest.approx((1, 0.707), rel=0.06)
+    assert event.offset == pytest.approx(20, abs=1.5 / hz)
+
+
 def test_single_widths_agree_with_scipys():
     x = np.sin(2 * np.pi * np.cumsum(np.linspace(1 / 12, 1 / 13, 2000)))
     peaks = signal.find_peaks(x)[0][5:-5]
