@@ -1,6 +1,7 @@
 """The oscillation detectors' speed and memory, beside bycycle, SciPy and MNE in the same run."""
 
 import timeit
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import mne
@@ -62,20 +63,21 @@ def cyclic(*_):
         )
 
 
+def write_probe(path, seconds):
+    stored = np.lib.format.open_memmap(path, "w+", np.int16, (256, seconds * 20_000))
+    stored.reshape(256, -1, 200_000)[:] = (300 * pink(256, 10, 20_000))[:, np.newaxis]
+
+
 def probe(folder, _):
     """The whole command, on a file of 256 channels at 20 kHz."""
-    piece = (100 * pink(256, 10, 20_000)).astype(np.int16)
     for seconds in (20, 200):
-        stored = np.lib.format.open_memmap(
-            folder / "probe.npy", "w+", np.int16, (256, seconds * 20_000)
-        )
-        for first in range(0, stored.shape[1], piece.shape[1]):
-            stored[:, first : first + piece.shape[1]] = piece
-        del stored
-        options = ("--sfreq=20000", f"--out={folder / 'events.tsv'}")
+        # In another process, since a child's peak memory begins at its parent's.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(write_probe, folder / "probe.npy", seconds).result()
+        options = ("--sfreq=20000", "--unit=uV", f"--out={folder / 'events.tsv'}")
         took, memory = measured(CORTISCOPE, "detect", "peaks", folder / "probe.npy", *options)
         print(f"{seconds} s: {seconds / took:.1f} times real time, in {memory:.2f} GB")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, peaks, cyclic, probe)
+    run_parts(__doc__, probe, peaks, cyclic)

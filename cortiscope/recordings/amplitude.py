@@ -12,7 +12,7 @@ from features.errors import warn
 
 # As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
 _PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
-_PROBES, _PROBE_SECONDS = 7, 2.0
+_PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
 
 
 def standard_deviations(recording: Recording) -> Array:
@@ -45,6 +45,7 @@ def probes(recording: Recording) -> Array:
     """Return a few short stretches of every channel, as rows, less the flat and the broken ones."""
     length = recording.source.segments[-1].stop
     size = min(max(round(_PROBE_SECONDS * recording.sfreq), 2), length)
+    size = min(size, max(_PROBE_VALUES // len(recording.channels), 1024))
     firsts = np.linspace(0, length - size, _PROBES).astype(int)
     rows = np.concatenate([recording.samples(first, first + size) for first in firsts.tolist()])
     rows = rows[np.isfinite(rows).all(axis=1)]

@@ -33,19 +33,16 @@ def find_boxes(
     harmonic, touch in frequency, they are thereby parted at the valley between them. Boxes with
     a strength under `weakest` are left out.
     """
-    flat = (
-        power / np.clip(noise, 1e-12 * power.max() + 1e-37, 1e37).astype(np.float32)[:, np.newaxis]
-    )
+    noise = np.clip(noise, 1e-12 * power.max() + 1e-37, 1e37)
+    flat = power / noise.astype(np.float32)[:, np.newaxis]
     summits = _summits(flat, 1.5 * least)
     summits = summits[np.argsort(-flat.ravel()[summits])]
-    boxes = _boxes(flat, summits, np.repeat(sound[np.newaxis], len(flat), 0), freqs, rate, least)
+    boxes = _boxes(
+        flat, noise, summits, np.repeat(sound[np.newaxis], len(flat), 0), freqs, rate, least
+    )
     boxes = boxes[boxes[:, STRENGTH] >= weakest]
     for box in boxes:
         _allow_for_surroundings(box, flat, freqs, rate)
-    # Dividing by a falling background moves a peak up, by the slope times the wavelet's variance.
-    slope = np.log(noise[-1] / noise[0]) / np.log(freqs[-1] / freqs[0])
-    boxes[:, CENTRE] *= np.exp(slope / (2 * WAVELET_CYCLES**2))
-    boxes[:, BENEATH_SHARE] *= 0.5**slope
     return boxes
 
 
@@ -82,7 +79,7 @@ def _summits(flat: Array, least: float) -> Array:
 
 @compiled()
 def _boxes(
-    flat: Array, summits: Array, free: Array, freqs: Array, rate: float, least: float
+    flat: Array, noise: Array, summits: Array, free: Array, freqs: Array, rate: float, least: float
 ) -> Array:
     ridge = np.empty(flat.shape[1], dtype=np.int64)
     boxes, count = np.empty((len(summits), BENEATH_SHARE + 1)), 0
@@ -101,7 +98,7 @@ def _boxes(
             first += 1
         while flat[ridge[last], last] < edge and first < last:
             last -= 1
-        _describe(flat, ridge, first, last, least, freqs, rate, boxes[count])
+        _describe(flat, noise, ridge, first, last, least, freqs, rate, boxes[count])
         count += 1
     return boxes[:count]
 
@@ -126,6 +123,7 @@ def _follow(flat: Array, free: Array, ridge: Array, column: int, step: Any, leas
 @compiled()
 def _describe(
     flat: Array,
+    noise: Array,
     ridge: Array,
     first: int,
     last: int,
@@ -134,21 +132,23 @@ def _describe(
     rate: float,
     box: Array,
 ) -> None:
-    total = centre = below = above = beneath = 0.0
+    total = centre = below = above = beneath = beneath_share = 0.0
     bottom, top = len(flat), 0
     for t in range(first, last + 1):
         row = low = high = ridge[t]
-        own, under, over = (
-            np.log(flat[row, t]),
-            np.log(flat[row - 1, t] + 1e-9),
-            np.log(flat[row + 1, t] + 1e-9),
-        )
+        # In the power itself, since dividing by a falling background moves a peak up.
+        own = np.log(flat[row, t] * noise[row])
+        under = np.log((flat[row - 1, t] + 1e-9) * noise[row - 1])
+        over = np.log((flat[row + 1, t] + 1e-9) * noise[row + 1])
         shift = (under - over) / (2 * min(under - 2 * own + over, -1e-3))
         total += flat[row, t]
         centre += flat[row, t] * (row + min(max(shift, -1), 1))
         below += flat[max(row - ROWS_PER_OCTAVE // 2, 0), t]
         above += flat[min(row + ROWS_PER_OCTAVE // 2, len(flat) - 1), t]
-        beneath += flat[row - ROWS_PER_OCTAVE, t] if row >= ROWS_PER_OCTAVE else 0
+        if row >= ROWS_PER_OCTAVE:
+            half = row - ROWS_PER_OCTAVE
+            beneath += flat[half, t]
+            beneath_share += flat[half, t] * noise[half] / noise[row]
         edge = max(least, flat[row, t] / 2)
         while low > 0 and edge < flat[low - 1, t] < flat[low, t]:
             low -= 1
@@ -160,5 +160,5 @@ def _describe(
     half_row = 2 ** (0.5 / ROWS_PER_OCTAVE)
     box[BOTTOM], box[TOP] = freqs[bottom] / half_row, freqs[top] * half_row
     box[STRENGTH] = (total - (last + 1 - first)) * box[CENTRE] / rate / _NOISE_CYCLES
-    box[BENEATH], box[BENEATH_SHARE] = beneath / (last + 1 - first), beneath / total
+    box[BENEATH], box[BENEATH_SHARE] = beneath / (last + 1 - first), beneath_share / total
     box[SHARPNESS] = total / np.sqrt(below * above + 1e-9)
