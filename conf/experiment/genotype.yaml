@@ -6,7 +6,7 @@ defaults:
   - override /split: new_subjects
 
 score_by: animal
-permutations: 199
+permutations: 99
 
 split:
   group: auto

@@ -96,7 +96,7 @@ def descriptor_sections(
         ),
         Section(
             "What do the signals look like?",
-            "For each class, the window whose descriptors lie nearest to the class's mean. Bars "
+            "For each class, the window whose occupancies lie nearest to the class's mean. Bars "
             f"mark the oscillations that the {describer.detector.removesuffix('s')} method found, "
             "the faster ones higher.",
             [_traces(cohort, describer, channels, caveat)],
@@ -179,9 +179,10 @@ def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> 
 @drawn("A typical window of each class, with its oscillations")
 def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], caveat: str) -> Figure:
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
-    features, classes = describer(examples.windows), examples.classes[:_MOST_TRACES]
-    features = features / (features.std(axis=0) + 1e-9)
-    channel = int(np.argmax(features[..., -len(STATISTICS)].std(axis=0)))
+    classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
+    features = describer(examples.windows)
+    features = features.reshape(*features.shape[:2], *shape)[..., STATISTICS.index("occupancy")]
+    channel = int(features[..., -1].mean(axis=0).argmax())
     own, colours = figure(0.5 + 1.5 * len(classes), caveat), class_colours(len(examples.classes))
     for k, axes in enumerate(own.subplots(len(classes), 1, sharex=True)):
         members = np.flatnonzero(examples.labels == k)

@@ -107,7 +107,14 @@ def _log_axis(axes: Axes, label: str) -> None:
 @drawn("Each band's rate and power over the electrodes")
 def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Sequence[str]) -> Figure:
     bars = layout.kind == "bars"
-    own = figure(2 * min(1.3 + 0.13 * len(layout.names), 3.6) if bars else 5.0, "")
+    own = figure(
+        2 * min(1.3 + 0.13 * len(layout.names), 3.6)
+        if bars
+        else 3.2
+        if 0 < len(layout.rows) < 4
+        else 5.0,
+        "",
+    )
     panels = own.subplots(2, len(maps), squeeze=False)
     unit = " or ".join(
         dict.fromkeys(f"({units[i]})²" if "/" in units[i] else f"{units[i]}²" for i in layout.shown)
@@ -128,7 +135,10 @@ def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Seque
                 )
                 bar.set_label(label, size=9)
                 bar.ax.tick_params(labelsize=8)
-                bar.ax.locator_params(nbins=3)
+                top = image.get_clim()[1]
+                bar.set_ticks(
+                    [0, top], labels=["0", f"{top:.0f}" if 100 <= top < 1e5 else f"{top:.2g}"]
+                )
             else:
                 axes.set_xlabel(label, size=9)
     return own

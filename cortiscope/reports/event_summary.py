@@ -19,9 +19,9 @@ def summary(events: pd.DataFrame, searched: Array, band: Sequence[float]) -> str
         return f"No oscillation was found {where}."
     rate, each = 60 * len(events) / searched.sum(), " in each" * (channels > 1)
     ranked = events.sort_values("frequency")
-    shares = ranked["duration"].cumsum().to_numpy() / ranked["duration"].sum()
+    shares = ranked["cycles"].cumsum().to_numpy() / ranked["cycles"].sum()
     middle = ranked["frequency"].iloc[np.searchsorted(shares, 0.5)]
     return (
         f"Found {counted(len(events), 'oscillation')} {where}, or {rate:.3g} a minute{each}. "
-        f"By the time that they fill, their median frequency is {middle:.3g} Hz."
+        f"Their median cycle is at {middle:.3g} Hz."
     )

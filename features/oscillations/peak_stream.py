@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 PERIOD_BINS = 2 ** (np.arange(-36, 121) / 6)
 """The edges, in Hz, by which single peaks are counted."""
-_FLOOR_SECONDS, _PIECE = 30.0, 2**15
+_FLOOR_SECONDS, _PIECE, _WORTH_THREADS = 30.0, 2**17, 2**12
 
 
 def default_band(sfreq: float) -> Band:
@@ -53,7 +53,7 @@ class PeakStream:
             return self._channels[row].advance(x[row, :whole], own, last)
 
         rows = range(len(x))
-        return in_parallel(advance, rows) if whole > _PIECE / 4 else list(map(advance, rows))
+        return in_parallel(advance, rows) if whole > _WORTH_THREADS else list(map(advance, rows))
 
 
 class _Channel:
@@ -74,7 +74,7 @@ class _Channel:
 
     def advance(self, x: Array, given: Array | None, last: bool) -> Array:
         block, found = self._block, [table.no_events()]
-        size = max(_PIECE // block, 1) * block  # A piece stays in the processor's cache.
+        size = max(_PIECE // block, 1) * block  # Memory does not grow with a chunk.
         for first in range(0, len(x), size):
             piece = np.require(x[first : first + size], float, ["C", "W"])
             verdicts, sds = faults.judge(piece, block, self._rails)

@@ -28,7 +28,8 @@ def altered(folder, change=None, arrays=None):
 
 @pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 @pytest.mark.parametrize(
-    "name", ["logistic", "svm", "mlp", "ridge-targets", "network", "network-targets"]
+    "name",
+    ["logistic", "svm", "mlp", "ridge-targets", "network", "network-targets", "peaks", "cyclic"],
 )
 def test_format_1_opens_and_predicts_as_it_always_has(name):
     predictor = cortiscope.load(FIXTURES / f"{name}.zip")
