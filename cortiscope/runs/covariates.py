@@ -17,8 +17,8 @@ from decoders.contrasts import explained, p_values, shuffles
 from features.arrays import Array
 from features.errors import warn
 
-_NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?)(\D*)")
-_DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y")
+_NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*)")
+_DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "mixed")
 _FLAGGED_P, _FLAGGED_ACCURACY = 0.05, 0.9
 
 

@@ -1,5 +1,7 @@
 """What a manifest says of each subject: one label, a litter, and further columns."""
 
+import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -9,7 +11,7 @@ from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 _LITTER = "litter"
-_NO_VALUE = ("", "n/a", "na", "nan", "-", "?")
+_NO_VALUE = re.compile(r"|n/?a|nan|-|\?|#n/a|#.*[!?]")  # The last are spreadsheets' errors.
 
 
 def mixed_labels(study: Study, unit: str) -> Iterator[str]:
@@ -71,7 +73,8 @@ def further_columns(study: Study) -> list[str]:
 def cells_of(study: Study, name: str) -> dict[str, list[str]]:
     cells: dict[str, list[str]] = {row.subject: [] for row in study.rows}
     for row in study.rows:
-        if (cell := row.columns.get(name, "").casefold()) not in _NO_VALUE:
+        cell = unicodedata.normalize("NFKC", row.columns.get(name, "")).casefold()
+        if not _NO_VALUE.fullmatch(cell):
             cells[row.subject].append(cell)
     return cells
 

@@ -11,7 +11,7 @@ from features.oscillations.spectrogram import ROWS_PER_OCTAVE, WAVELET_CYCLES
 # A box's fields: seconds; Hz; how far it stands out in all, and beside its own flanks; and the
 # power an octave lower, beside the background there and beside its own.
 START, STOP, CENTRE, BOTTOM, TOP, STRENGTH, SHARPNESS, BENEATH, BENEATH_SHARE = range(9)
-_QUANTILE, _ALLOWANCE = 0.35, 1.4
+_QUANTILE, _ALLOWANCE = 0.35, 1.7
 _EDGE = 0.2
 """Of a region's mean power. A strong one would otherwise reach as far as the wavelet does."""
 _NOISE_CYCLES = WAVELET_CYCLES / np.sqrt(np.pi)

@@ -39,7 +39,7 @@ class CyclicMethod:
     agreement: float = 1.0
     regularity: float = 0.3
     min_cycles: float = 2.0
-    excess: float = 8.5
+    excess: float = 8.0
 
     def __post_init__(self) -> None:
         for name in ("threshold", "agreement", "regularity", "excess"):
@@ -203,7 +203,7 @@ def detect_cyclic_oscillations(
     min_cycles
         By default 2.
     excess
-        A box's least power above the background, summed over its time. By default 8.5, at 10 Hz.
+        A box's least power above the background, summed over its time. By default 8, at 10 Hz.
     """
     signals, names = as_signals(x, sfreq, channels)
     seconds = signals.shape[1] / sfreq

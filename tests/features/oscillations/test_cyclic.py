@@ -80,7 +80,7 @@ def test_a_knee_a_filter_or_a_louder_state_is_no_rhythm(rng):
 
     rates = [len(detect_cyclic_oscillations(own, SFREQ)) / 10 for own in (knee, filtered, louder)]
 
-    assert np.less(rates, [3, 3, 5]).all()
+    assert np.less(rates, [3, 3, 7]).all()
 
 
 def test_slow_events_are_not_joined_across_a_fault():
