@@ -1,5 +1,7 @@
 """What the oscillation detectors find, beside FOOOF and YASA. All but rat-lfp is simulated."""
 
+from itertools import product
+
 import numpy as np
 from common import dataset, peer, run_parts
 from matplotlib.figure import Figure
@@ -22,9 +24,15 @@ def sawtooth(_, peers):
         hz = rng.uniform(5, 12, TRIALS)
         x = background(rng, (TRIALS, len(times)), SFREQ, 1.0)
         x += amplitude * np.array([burst(times, 1.75, 1.5, own, rise=1) for own in hz])
-        events = detect_cyclic_oscillations(x, SFREQ)
-        ours = [events["frequency"][events["channel"] == row] for row in range(TRIALS)]
-        for name, found in (("CHO", ours), ("FOOOF", peer(peers, "fooof", x, SFREQ))):
+        tables = {
+            "CHO": detect_cyclic_oscillations(x, SFREQ),
+            "Peaks": detect_peak_oscillations(x, SFREQ, band=(1.2, 40)),
+        }
+        ours = {
+            name: [own["frequency"][own["channel"] == row] for row in range(TRIALS)]
+            for name, own in tables.items()
+        }
+        for name, found in (ours | {"FOOOF": peer(peers, "fooof", x, SFREQ)}).items():
             shares = np.mean(
                 [judged(np.array(own), true) for own, true in zip(found, hz, strict=True)], axis=0
             )
@@ -82,9 +90,9 @@ def other_noise(*_):
 
 
 def spindles(_, peers):
-    for sfreq in (100, 200):
+    for size, sfreq in product((18, 40), (100, 200)):
         x, truth = zip(
-            *(sleep(np.random.default_rng([sfreq, own]), 900, sfreq) for own in range(8)),
+            *(sleep(np.random.default_rng([sfreq, own]), 900, sfreq, size) for own in range(8)),
             strict=True,
         )
         tables = (detect_cyclic_oscillations(own, sfreq, band=(11, 16)) for own in x)
@@ -96,8 +104,8 @@ def spindles(_, peers):
             )
             true, said = (sum(map(len, own)) for own in (truth, found))
             print(
-                f"{sfreq} Hz, {name}: F1 {2 * hits / (true + said):.2f}, recall {hits / true:.2f}, "
-                f"precision {hits / said:.2f}"
+                f"{size} µV at {sfreq} Hz, {name}: F1 {2 * hits / (true + said):.2f}, recall "
+                f"{hits / true:.2f}, precision {hits / said:.2f}"
             )
 
 

@@ -45,7 +45,7 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
     if len(events):
         chance = {
             "peak": "some tens of short events a minute",
-            "cyclic": "up to one event a minute",
+            "cyclic": "about one event a minute",
         }
         sections += [
             Section(

@@ -16,10 +16,13 @@ def burst(
     return wave * ((times >= onset) & (times < onset + duration))
 
 
-def sleep(rng: np.random.Generator, seconds: float, sfreq: float) -> tuple[Array, Array]:
+def sleep(
+    rng: np.random.Generator, seconds: float, sfreq: float, size: float = 18
+) -> tuple[Array, Array]:
     """Return µV like stages 2 and 3, and the onset and duration of each of its spindles.
 
     Large slow waves come and go, among K-complexes, theta, and runs of alpha that are no spindles.
+    `size` is the spindles' median amplitude.
     """
     samples = round(seconds * sfreq)
     times = np.arange(samples) / sfreq
@@ -46,5 +49,5 @@ def sleep(rng: np.random.Generator, seconds: float, sfreq: float) -> tuple[Array
         [onsets + rng.uniform(0, 8, len(onsets)), rng.uniform(0.5, 2, len(onsets))]
     )
     for onset, duration in spindles:
-        add(onset, duration, rng.uniform(11.5, 15), rng.lognormal(np.log(18), 0.35))
+        add(onset, duration, rng.uniform(11.5, 15), rng.lognormal(np.log(size), 0.35))
     return x, spindles
