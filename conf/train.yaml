@@ -7,6 +7,7 @@ defaults:
   - trainer: default
   - tracking: mlflow
   - experiment: brain_state
+  - sweep: null
 
 purpose: ""        # for the predictor's card
 calibration: none  # or subject: centre each person's features on their own unlabelled data

@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from decoders.course import Course
 from decoders.folds import Layout
 from features.arrays import Array, Windows
 from features.errors import InputError
@@ -65,6 +66,8 @@ class Examples:
     sampling: Sampling
     calibrated: bool
     """Whether each subject's features are centred on their own mean."""
+    course: Course | None = None
+    """The time around the examples, if they are words."""
 
     @property
     def continuous(self) -> bool:
@@ -77,7 +80,9 @@ class Examples:
 
     def subset(self, index: Array) -> Self:
         windows, layout = self.windows.subset(index), self.layout.subset(index)
-        return replace(self, windows=windows, labels=self.labels[index], layout=layout)
+        course = self.course and self.course.of(np.arange(len(self.labels))[index])
+        labels = self.labels[index]
+        return replace(self, windows=windows, labels=labels, layout=layout, course=course)
 
 
 class Decoder(Protocol):

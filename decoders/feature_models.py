@@ -16,6 +16,7 @@ from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
 from features.bandpower import BandPower
 from features.errors import InputError, check_choice
+from features.speech.high_gamma import BinnedPower, high_gamma
 
 # On the scalp, what lies above 45 Hz is mostly muscle and mains.
 _SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
@@ -94,8 +95,14 @@ class BafModel:
 
 
 def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
-    """Fit a plain linear model to log band power, the same whatever the model."""
+    """Fit a plain linear model to log band power, the same whatever the model.
+
+    Words differ in their course, so for them it reads high gamma in bins of time.
+    """
     sampling, samples = examples.sampling, examples.windows.samples
+    if examples.course is not None:
+        binned = BinnedPower(sampling.sfreq, high_gamma(sampling.sfreq, sampling.max_frequency))
+        return with_head(binned, examples, "logistic", seed, decorrelate=False, may_focus=False)
     # A target is read at the window's end, so the power just before it is added.
     recent = [samples // part for part in (2, 4) if samples // part >= _SHORTEST * sampling.sfreq]
     extractor = BandPower(sampling.sfreq, sampling.max_frequency, recent * examples.continuous)

@@ -22,6 +22,8 @@ class Layout:
     """With `start`, the seconds of the recording that the window draws on."""
     group: Array | None = None
     """Of subjects who must stay together, such as a litter."""
+    passage: Array | None = None
+    """The unbroken signal that each lies in, if the classes alternate within it, as words do."""
 
     def subset(self, index: Array) -> Self:
         return replace(self, **{k: own[index] for k, own in vars(self).items() if own is not None})
@@ -44,6 +46,14 @@ class Split(NamedTuple):
     groups: Array
     """For each window, the group, subject, session or block that it stays with."""
     folds: list[Fold]
+
+    @property
+    def assigned(self) -> Array:
+        """For each window, the number of the fold that holds it out."""
+        numbers = np.empty(len(self.groups), dtype=int)
+        for number, fold in enumerate(self.folds):
+            numbers[fold.test] = number
+        return numbers
 
     def exchangeable(self, layout: Layout) -> Array:
         """Return the groups to shuffle labels within. Blocks of time were cut by label."""
@@ -87,12 +97,30 @@ def _dealt(groups: Array, labels: Array, count: int, seed: int) -> Array:
 
 
 def _by_time(layout: Layout, labels: Array, count: int) -> Split:
-    """Cut each class's windows, in order of time, into contiguous blocks."""
-    blocks = np.empty(len(labels), dtype=int)
+    """Cut each class's windows, in order of time, into contiguous blocks.
+
+    Where classes alternate, blocks that they share purge far less. Those of the whole, or of each
+    passage, are then taken if they leave more of every class to train on.
+    """
     order = np.lexsort([layout.start, layout.recording])
-    for label in np.unique(labels):
-        own = order[labels[order] == label]
-        blocks[own] = np.arange(len(own)) * count // len(own)
+
+    def blocks_within(parts: Array) -> Array:
+        blocks = np.empty(len(labels), dtype=int)
+        for part in np.unique(parts):
+            own = order[parts[order] == part]
+            blocks[own] = np.arange(len(own)) * count // len(own)
+        return blocks
+
+    def least_kept(blocks: Array) -> float:
+        sizes = np.bincount(labels)
+        kept = (labels[~_overlapping(layout, blocks == own)] for own in np.unique(blocks))
+        counts = np.array([np.bincount(own, minlength=len(sizes)) for own in kept])
+        return float((counts[:, sizes > 0] / sizes[sizes > 0]).min())
+
+    blocks = blocks_within(labels)
+    if layout.passage is not None:
+        shared = map(blocks_within, (np.zeros_like(labels), layout.passage))
+        blocks = max([*shared, blocks], key=least_kept)
     return Split("time", blocks, _purged_folds(layout, labels, blocks, "time"))
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from decoders.calibration import centred
 from decoders.contract import Decoder, Examples, Fit, outputs
 from decoders.folds import Fold, Layout
-from features.arrays import Array
+from features.arrays import Array, evenly
+
+_CALIBRATION_WINDOWS = 64
 
 
 class OutOfFold(NamedTuple):
@@ -35,6 +37,17 @@ def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
     theirs = np.flatnonzero(np.isin(subjects, subjects[index]))
     features = centred(decoder.features(examples.windows.subset(theirs)), subjects[theirs])
     return features[np.searchsorted(theirs, index)]
+
+
+def subject_centres(decoder: Decoder, examples: Examples) -> Array:
+    """Return the mean features for each subject's code, from a sample of their windows."""
+    subjects, found = examples.layout.subject, {}
+    for subject in np.unique(subjects):
+        own = np.flatnonzero(subjects == subject)
+        some = examples.windows.subset(own[evenly(len(own), _CALIBRATION_WINDOWS)])
+        found[subject] = decoder.features(some).mean(axis=0)
+    absent = np.zeros_like(found[subjects[0]])
+    return np.array([found.get(code, absent) for code in range(subjects.max() + 1)])
 
 
 def shuffled_labels(

@@ -1,6 +1,7 @@
 # How every source of data is cut into windows. A predictor carries its own.
 channels: null    # such as [Fp1-Fp2,Cz]; by default the brain channels that all recordings have
 exclude: null     # channels to leave out, such as [T7,T8]
+subset: all       # or the first, second, odd or even half of those channels
 window: 4.0       # seconds
 hop: null         # seconds; by default a quarter of the window
 reference: auto   # none, average, or channels; auto is average for 16 or more scalp electrodes

@@ -127,6 +127,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="RECORDING",
         help="unlabelled recordings of the same person, if trained with calibration=subject",
     )
+    predict.add_argument(
+        "--threshold",
+        type=float,
+        metavar="P",
+        help="for a predictor of words, the probability that gives one; by default its own",
+    )
 
     _detectors(command("detect", "detect", "Find events in a recording."))
 

@@ -9,6 +9,7 @@ from cortiscope.notes import collected_warnings
 from cortiscope.outputs import csv_bytes, write_atomically
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.summary import summary
+from cortiscope.predictor.words import words_in
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.errors import warn
@@ -17,6 +18,7 @@ from features.errors import warn
 def run(arguments: Namespace) -> None:
     with collected_warnings() as notes:
         predictor = load(arguments.predictor)
+        spotter = predictor._spotter(arguments.threshold)
         if predictor.card.simulated:
             warn("This predictor was trained on simulated data, and says nothing of real people.")
         if flags := predictor.card.flags:
@@ -30,9 +32,13 @@ def run(arguments: Namespace) -> None:
         if arguments.report:
             from cortiscope.reports.heat_map import FeatureBins
             from cortiscope.reports.recording_report import recording_report
+            from cortiscope.reports.transcript_report import transcript_report
 
             bins = FeatureBins(recording.duration, predictor.pipeline.hop)
-        table = predictor._predict(recording, calibrate, bins.add if arguments.report else None)
+        observe = bins.add if arguments.report and not spotter else None
+        table = windows = predictor._predict(recording, calibrate, observe)
+    if spotter:
+        table = words_in(windows, predictor.classes, predictor.pipeline, spotter)
 
     if arguments.out:
         write_atomically(Path(arguments.out), csv_bytes(table))
@@ -42,7 +48,10 @@ def run(arguments: Namespace) -> None:
         sys.stdout.buffer.write(csv_bytes(table))
         sys.stdout.flush()
     if arguments.report:
-        page = recording_report(predictor, recording, table, bins, notes)
+        if spotter:
+            page = transcript_report(predictor, spotter, recording, windows, table, notes)
+        else:
+            page = recording_report(predictor, recording, table, bins, notes)
         write_atomically(Path(arguments.report), page.encode())
         print(f"Report: {arguments.report}", file=sys.stdout if arguments.out else sys.stderr)
 

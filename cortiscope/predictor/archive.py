@@ -22,11 +22,15 @@ from decoders.contract import outputs
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
+from decoders.speech.onnx_decoder import Graph, OnnxSpeechDecoder
+from decoders.speech.spotting import Spotter
+from decoders.speech.target import Target
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower
 from features.errors import InputError
 from features.oscillations.descriptors import Describer
+from features.speech.high_gamma import BinnedPower
 
 FORMAT, FORMAT_VERSION = "cortiscope-predictor", 1
 PARTS: dict[str, type] = {
@@ -43,6 +47,11 @@ PARTS: dict[str, type] = {
     "layers": Layers,
     "kernel_machine": KernelMachine,
     "network": OnnxDecoder,
+    "speech_network": OnnxSpeechDecoder,
+    "graph": Graph,
+    "speech_target": Target,
+    "binned_power": BinnedPower,
+    "spotter": Spotter,
 }
 _KINDS = {part: kind for kind, part in PARTS.items()}
 
@@ -105,6 +114,8 @@ def _rehearse(predictor: Predictor) -> None:
         raise ValueError("its windowing is invalid")
     if predictor.card.split_by not in HELD_OUT:
         raise ValueError("its card is invalid")
+    if predictor.spotter and len(predictor.spotter.durations) > len(predictor.classes):
+        raise ValueError("it has more words than classes")
     shape = (1, len(pipeline.channels), pipeline.samples)
     noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     for decoder in (predictor.decoder, predictor.baseline):

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.predictor.card import Card
+from cortiscope.predictor.words import words_in
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
 from cortiscope.recordings.matching import MissingChannelError
@@ -17,6 +18,7 @@ from cortiscope.recordings.quality import OK, warn_of_faults
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
 from decoders.contract import Decoder, outputs
+from decoders.speech.spotting import Spotter
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -38,6 +40,8 @@ class Predictor:
     targets: list[str] = field(default_factory=list)
     """The continuous variables that it estimates, if it has no `classes`."""
     target_units: list[str] = field(default_factory=list)
+    spotter: Spotter | None = None
+    """If its classes are words: how their probabilities over time become words."""
 
     def predict(
         self,
@@ -47,21 +51,34 @@ class Predictor:
         sfreq: float | None = None,
         unit: str | None = None,
         rename: Mapping[str, str] | None = None,
+        threshold: float | None = None,
     ) -> pd.DataFrame:
         """Return a row for each window of a file, an MNE `Raw` or a `cortiscope.read` result.
 
         A window whose `quality` is not `ok` has no prediction. `calibrate` is one or more
         recordings of the same person, for a predictor trained with `calibration=subject`.
+        A predictor of words returns a row for each word that passes the `threshold`.
         """
+        spotter = self._spotter(threshold)
         if not isinstance(calibrate, list | tuple):
             calibrate = [] if calibrate is None else [calibrate]
         target, *own = (
             read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)
         )
-        return self._predict(target, own)
+        table = self._predict(target, own)
+        return words_in(table, self.classes, self.pipeline, spotter) if spotter else table
 
     def __repr__(self) -> str:
         return f"<Predictor {self.card.model}: {', '.join(self.classes or self.targets)}>"
+
+    def _spotter(self, threshold: float | None) -> Spotter | None:
+        if threshold is None:
+            return self.spotter
+        if self.spotter is None or not 0 < threshold < 1:
+            raise InputError(
+                "A threshold is for predictors of words, and lies between 0 and 1. Leave it out."
+            )
+        return replace(self.spotter, threshold=threshold)
 
     def _predict(
         self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None

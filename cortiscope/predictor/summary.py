@@ -8,6 +8,11 @@ from cortiscope.wording import counted, listed
 
 def summary(table: pd.DataFrame, predictor: Predictor) -> str:
     said = table.filter(regex="^prediction").dropna()
+    if predictor.spotter:
+        text = f"Found {counted(len(said), 'word')}"
+        text += f": {listed(said['prediction'], 12)}." if len(said) else "."
+        poor = table.loc[table["prediction"].isna(), "duration"].sum()
+        return text + f" For {poor:.0f} s, the signal was too poor to tell." * bool(poor)
     if said.empty:
         return f"None of the {counted(len(table), 'window')} was fit for a prediction."
     if predictor.targets:

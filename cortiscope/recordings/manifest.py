@@ -5,10 +5,11 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
+from cortiscope.recordings.audio import Audio, read_audio
 from cortiscope.recordings.events import annotated_events, read_events
 from cortiscope.recordings.names import electrode
 from cortiscope.recordings.readers import read
@@ -19,7 +20,7 @@ from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 
 _OUTCOMES = ("label", "events", "target")
-COLUMNS = ("path", "subject", *_OUTCOMES, "session", "start", "stop", "sfreq", "unit")
+COLUMNS = ("path", "subject", *_OUTCOMES, "audio", "session", "start", "stop", "sfreq", "unit")
 _SYNONYMS = {"end": "stop", "begin": "start", "fs": "sfreq", "ses": "session"}
 _MOST_FAULTS_SHOWN = 40
 
@@ -40,6 +41,7 @@ class Row:
     """The channels that hold continuous variables."""
     columns: Mapping[str, str] = field(default_factory=dict)
     """All its cells, among them covariates such as age."""
+    audio: Audio | None = None
 
     @property
     def target_channels(self) -> list[Channel]:
@@ -85,8 +87,11 @@ class Study:
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
 
-def read_manifest(path: Path, continuous: bool = False) -> Study:
-    """Take each row's `target` if `continuous`, and otherwise its `label` or `events`."""
+def read_manifest(path: Path, continuous: bool = False, heard: bool = False) -> Study:
+    """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
+
+    Its `audio` is opened only if it is to be `heard`.
+    """
     table = read_table(path, COLUMNS)
     has = f"Its columns are: {listed(table.columns)}."
     absent = [name for name in ("path", "subject") if name not in table.columns]
@@ -110,11 +115,12 @@ def read_manifest(path: Path, continuous: bool = False) -> Study:
         faults.append("There are no rows. Add one for each recording.")
 
     opener = cache(lambda file, sfreq, unit: read(file, sfreq=sfreq, unit=unit))
-    rows, unread = [], set()
+    rows, unread, listener = [], set(), cache(read_audio)
     for line in table.lines:
         found = [line.fault] if line.fault else []
-        if not found and (row := _row(line, path.parent, opener, continuous, absent, found)):
-            rows.append(row)
+        audio = _audio(line, path.parent, listener, found) if heard and not found else None
+        if not line.fault and (row := _row(line, path.parent, opener, continuous, absent, found)):
+            rows.append(replace(row, audio=audio))
         else:
             unread.add(line.cells.get("label", ""))
         faults += [f"line {line.number}: {fault}" for fault in found]
@@ -176,6 +182,18 @@ def _row(
     )
 
 
+def _audio(
+    line: Line, folder: Path, listener: Callable[[Path], Audio], faults: list[str]
+) -> Audio | None:
+    if line.cells.get("audio", "n/a").lower() == "n/a":
+        return None
+    try:
+        return listener(_located(line.cells["audio"], folder))
+    except InputError as error:
+        faults.append(str(error))
+        return None
+
+
 def _located(cell: str, folder: Path) -> Path:
     """Resolve a path against the manifest's folder, even if it was written on another system."""
     spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell))
@@ -201,8 +219,15 @@ def _events(
 ) -> list[Event]:
     own = cell.lower() == "annotations"
     events = annotated_events(recording) if own else read_events(_located(cell, folder))
-    if late := [event for event in events if event.onset >= recording.duration]:
-        warn(f"{cell}: {counted(len(late), 'event')} after the end of {recording.name}, left out.")
+    late = [own for own in events if own.onset >= recording.duration]
+    early = [own for own in events if own.onset < 0 and own.onset + own.duration <= 0]
+    for side, outside in (("after the end", late), ("before the start", early)):
+        if outside:
+            named = listed((f"{own.label!r} at {own.onset:g} s" for own in outside), 4)
+            warn(
+                f"{cell}: {counted(len(outside), 'event')} {side} of {recording.name}, left out. "
+                f"They lie outside its {recording.duration:g} s: {named}."
+            )
     inside = []
     for onset, duration, label in events:
         if duration * recording.sfreq < 1.5:  # BrainVision's markers of an instant last a sample

@@ -15,7 +15,7 @@ from scipy import signal
 
 from cortiscope.recordings import quality
 from cortiscope.recordings.recording import Recording, Segment, combine
-from cortiscope.recordings.resample import DELAY_SAMPLES, Resampler
+from cortiscope.recordings.resample import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
 from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array
@@ -53,6 +53,11 @@ class Pipeline:
     def reach(self) -> float:
         """How many seconds before its onset a window draws on, through the resampling filter."""
         return 2 * DELAY_SAMPLES / self.sfreq
+
+    @property
+    def delay(self) -> float:
+        """The seconds by which the preprocessed signal lags the recording."""
+        return (PROMPT_DELAY_SAMPLES if self.prompt else DELAY_SAMPLES) / self.sfreq
 
     def sections(self) -> Array:
         """Return the high-pass, the notches and the stop bands as second-order sections."""

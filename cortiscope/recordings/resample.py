@@ -10,6 +10,7 @@ from features.filters import minimum_phase
 
 DELAY_SAMPLES = 16
 """The filter's half-length, at the new rate. It is the same from every rate, equal ones too."""
+PROMPT_DELAY_SAMPLES = 3
 _OVERSAMPLING = 32
 
 

@@ -36,7 +36,7 @@ def card_section(predictor: Predictor) -> Section:
         scores += (
             f"AUC {score(card.scores['auc'], card.auc_interval)}, "
             f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
-            f"Band power: AUC {score(card.baseline_auc)}"
+            f"{'High-gamma' if predictor.spotter else 'Band'} power: AUC {score(card.baseline_auc)}"
         )
     rows = [
         ["Purpose", card.purpose],

@@ -8,6 +8,7 @@ from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section, render
 from cortiscope.runs.results import above_chance, headline_of
+from cortiscope.runs.words.controls import MICROPHONE
 from cortiscope.wording import counted, listed
 
 # Resampling fewer groups than this gives intervals that are too narrow to decide anything.
@@ -40,6 +41,8 @@ def _too_few(metrics: dict[str, Any]) -> bool:
 
 def finding(metrics: dict[str, Any]) -> str:
     text = _with_flags(metrics)
+    if leaking := metrics.get("checks", {}).get("microphone", {}).get("electrodes"):
+        text += f" Beware: sound leaks into {listed(leaking, 6)}."
     if confounds := metrics.get("confounds"):
         text += f" Beware: the label can also be told from the {listed(confounds)} alone."
     return text
@@ -48,12 +51,14 @@ def finding(metrics: dict[str, Any]) -> str:
 def _with_flags(metrics: dict[str, Any]) -> str:
     if "branches" not in metrics:
         return _score(metrics)
-    flags = metrics["flags"]
+    flags = [own for own in metrics["flags"] if own != MICROPHONE]
     if not above_chance(metrics):
         alike = f" Some look like artefacts: {listed(flags)}." * bool(flags)
         return f"{_score(metrics)} Its branches may show only chance.{alike}"
     if flags:
         return f"{_score(metrics)} It may rely on artefacts: {listed(flags)}."
+    if metrics["flags"] or metrics.get("confounds"):
+        return _score(metrics)
     return f"{_score(metrics)} No branch that matters is flagged as an artefact."
 
 
@@ -61,6 +66,8 @@ def _score(metrics: dict[str, Any]) -> str:
     opening = f"In {_population(metrics)}, the model"
     if metrics["calibration"] == "subject":
         opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
+    if "asynchronous" in metrics:
+        return f"{opening} {_words(metrics)}"
     key, baseline = headline_of(metrics), metrics["baseline"]
     if key == "correlation":
         names, level = list(metrics["targets"]), 0.0
@@ -96,6 +103,16 @@ def _score(metrics: dict[str, Any]) -> str:
     return (
         f"{result} (95% interval {low:.2f} to {high:.2f}): {chance}, "
         f"and {rival} plain band power ({baseline[key]:.2f})."
+    )
+
+
+def _words(metrics: dict[str, Any]) -> str:
+    sizes, spotted = [sum(row) for row in metrics["confusion"]], metrics["asynchronous"]
+    return (
+        f"named {metrics['accuracy']:.0%} of the words rightly, among {len(sizes)}; chance is "
+        f"{max(sizes) / sum(sizes):.0%}, and high-gamma power reached "
+        f"{metrics['baseline']['accuracy']:.0%}. Not told when, it found {spotted['recall']:.0%} "
+        f"of them, with {spotted['false_per_minute']:.1f} false words a minute."
     )
 
 

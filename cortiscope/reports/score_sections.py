@@ -42,7 +42,7 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
     else:
         errors = _errors(results, np.array(metrics["confusion"]), caveat)
         details = [Section("Where does it err?", pictures=[errors])]
-    pooled = [_overall(metrics, caveat), *details]
+    pooled = [overall(metrics, caveat), *details]
     if metrics["scored_by"] != "window":
         return [*pooled, *subject_sections(results, metrics, caveat)]
     if len(per_subject) == 1:
@@ -68,8 +68,11 @@ def _name(key: str) -> str:
     return SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
 
 
-def _overall(metrics: dict[str, Any], caveat: str) -> Section:
+def overall(metrics: dict[str, Any], caveat: str) -> Section:
     main, chance = headline_of(metrics), {"correlation": "0.00", "r2": "0.00 (always the mean)"}
+    noun, rival, read = metrics["scored_by"], "Band power", "log band power"
+    if "asynchronous" in metrics:
+        noun, rival, read = "utterance", "High-gamma power", "log high-gamma power in 75 ms bins"
     text = "R² is the share of the target's variance that is explained. "
     if main == "auc":
         sizes = np.sum(metrics["confusion"], axis=1)
@@ -80,8 +83,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
             "kappa": "0.00",
         }
         text = (
-            f"The AUC is the chance that any {metrics['scored_by']} of one class is ranked above "
-            "one of another. "
+            f"The AUC is the chance that any {noun} of one class is ranked above one of another. "
         )
     elif len(metrics["targets"]) > 1:
         text += "Scores are means over the targets. "
@@ -91,7 +93,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
         for key in chance
     ]
     if (unit := metrics["scored_by"]) == "window":
-        text += f"Scores pool {counted(metrics['windows']['used'], 'window')}"
+        text += f"Scores pool {counted(metrics['windows']['used'], noun)}"
     else:
         text += f"Scores are of the mean probabilities of {counted(len(metrics['subjects']), unit)}"
     if "folds" in metrics:
@@ -102,7 +104,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
     if (resampled := metrics["resampled"])["count"] > 1:
         text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
     kind = "logistic" if main == "auc" else "ridge"
-    text += f". The baseline is a {kind} regression on log band power, trained on the same windows."
+    text += f". The baseline is a {kind} regression on {read}, trained on the same windows."
     if left_out := [f"{n:,} {fault}" for fault, n in metrics["windows"]["left_out"].items() if n]:
         text += f" Windows left out: {listed(left_out)}."
     if test := metrics.get("permutation"):
@@ -111,7 +113,7 @@ def _overall(metrics: dict[str, Any], caveat: str) -> Section:
             f" With the labels shuffled {counted(len(null), 'time')}, the {SCORE_NAMES[main]} "
             f"reached at most {max(null):.2f} (p = {test['p_value']:.3g})."
         )
-    header = [caveat, "Model", "Band power", "Chance"]
+    header = [caveat, "Model", rival, "Chance"]
     return Section("How good is it?", text, header=header, rows=rows)
 
 
@@ -121,7 +123,7 @@ def _errors(results: Results, confusion: Array, caveat: str) -> Figure:
     left, right = own.subplots(1, 2)
     classes = [short(name, 16) for name in results.cohort.examples.classes]
     _roc(left, results, classes)
-    _confusion(right, confusion, classes)
+    draw_confusion(right, confusion, classes)
     return own
 
 
@@ -146,7 +148,7 @@ def _roc(axes: Axes, results: Results, classes: Sequence[str]) -> None:
     axes.set(xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.01))
 
 
-def _confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
+def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
     shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, interpolation="none")
     many = len(classes) > 4

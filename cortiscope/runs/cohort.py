@@ -5,6 +5,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,15 @@ from features.errors import InputError, warn
 _COLUMNS = ["path", "subject", "session", "digest", "row", "event", "onset", "label", "first"]
 
 
+class Passage(NamedTuple):
+    """Samples `first` up to `stop` of a cohort's signal, which begin at `onset` s of a row."""
+
+    row: int
+    onset: float
+    first: int
+    stop: int
+
+
 @dataclass(frozen=True, eq=False)
 class Cohort:
     examples: Examples
@@ -34,6 +44,7 @@ class Cohort:
     fingerprint: str
     simulated: bool
     target_units: list[str]
+    passages: Sequence[Passage] = ()
 
 
 def digests_of(study: Study) -> dict[Recording, str]:
@@ -52,13 +63,13 @@ def cut(
     montages = {recording: Montage(pipeline, recording) for recording in digests}
     qualities: dict[str, Counter[str]] = defaultdict(Counter)
     faults: dict[str, Counter[str]] = defaultdict(Counter)
-    pieces, records, length = [], [], 0
+    pieces, records, passages, length = [], [], [], 0
     for number, row in enumerate(track(study.rows, "Reading recordings", len(study.rows))):
         montage, events = montages[row.recording], set()
         origin = (row.path, row.subject, row.session, digests[row.recording], number)
         for segment in montage.recording.between(row.start, row.stop):
             wanted = _windows(row, segment, montage.recording, pipeline)
-            pending = iter(wanted)
+            pending, begun = iter(wanted), length
             for batch in batches(pipeline, montage, segment, [onset for onset, _ in wanted]):
                 pieces.append(batch.fresh)
                 length += batch.fresh.shape[1]
@@ -69,6 +80,7 @@ def cut(
                     events.add(event := next(pending)[1])
                     if quality == OK:
                         records.append((*origin, event, onset, row.events[event].label, first))
+            passages.append(Passage(number, segment.onset, begun, length))
         if short := len(row.events) - len(events):
             warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
     for path in qualities:
@@ -103,7 +115,8 @@ def cut(
     left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in REASONS}
     first = study.rows[0]
     units = [first.recording.channels[index].unit for index in first.targets_as(classes)]
-    return Cohort(examples, table, left_out, _fingerprint(study, digests), study.simulated, units)
+    fingerprint = _fingerprint(study, digests)
+    return Cohort(examples, table, left_out, fingerprint, study.simulated, units, passages)
 
 
 def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], window: float) -> Array:

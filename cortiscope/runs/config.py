@@ -29,6 +29,21 @@ class Folds:
 
 
 @dataclass
+class Words:
+    lead: float | None = None
+    threshold: float = 0.5
+    smoothing: float = 0.15
+    silence: str = "silence"
+
+    def __post_init__(self) -> None:
+        if not (0 < self.threshold < 1 and 0 <= self.smoothing <= 5 and self.silence.strip()):
+            raise InputError(
+                "words.threshold must lie between 0 and 1, words.smoothing between 0 and 5 s, and "
+                "words.silence must be a name."
+            )
+
+
+@dataclass
 class RunConfig:
     data: Any = MISSING
     tracking: Tracking = field(default_factory=Tracking)
@@ -52,11 +67,17 @@ class TrainConfig(RunConfig):
     shuffles: int = 3
     score_by: str = "window"
     covariates: list[str] | None = None
+    words: Words | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("calibration", self.calibration, ("none", "subject"))
         check_choice("score_by", self.score_by, ("window", "subject", "animal"))
+        if self.words and (self.calibration, self.score_by) != ("none", "window"):
+            raise InputError(
+                "Words are scored one by one, and their decoder belongs to one implant. Leave "
+                "calibration and score_by out."
+            )
         if self.split.folds is not None and self.split.folds < 2:
             raise InputError(f"split.folds must be 2 or more, not {self.split.folds}.")
         for key in ("permutations", "shuffles"):
@@ -92,8 +113,8 @@ def build(node: dict[str, Any]) -> Any:
 def recorded(config: RunConfig) -> dict[str, Any]:
     """Return the config as a run keeps it: valid from any folder, and with no password."""
     kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
-    for holder, key in ((kept["data"], "path"), (kept, "predictor")):
-        if key in holder:
+    for holder, key in ((kept["data"], "path"), (kept["data"], "sounds"), (kept, "predictor")):
+        if holder.get(key) is not None:
             holder[key] = str(Path(holder[key]).expanduser().absolute())
     if "trainer" in kept:
         kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.

@@ -5,12 +5,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cortiscope.recordings.manifest import Study, read_manifest
+from cortiscope.simulate import speech
 from cortiscope.simulate.animals import simulate_animals
 from cortiscope.simulate.brain_state import simulate_study
 from cortiscope.simulate.sources import simulate_movement
+from cortiscope.simulate.voice import WORDS
 from cortiscope.wording import listed
-from features.errors import InputError, warn
+from features.errors import InputError, check_choice, warn
 
 
 @dataclass
@@ -24,8 +28,10 @@ class Data:
     exclude: Any = None
     bandstop: Any = None
     continuous: bool = False
+    subset: str = "all"
 
     def __post_init__(self) -> None:
+        check_choice("data.subset", self.subset, ("all", "first", "second", "odd", "even"))
         for key in ("window", "hop"):
             value = getattr(self, key)
             if value is not None and not 0 < value < math.inf:
@@ -52,6 +58,10 @@ class Data:
     def study(self) -> Study:
         raise NotImplementedError
 
+    def spoken_study(self) -> Study:
+        """Return the study with its audio."""
+        return self.study()
+
 
 @dataclass
 class ManifestData(Data):
@@ -59,7 +69,13 @@ class ManifestData(Data):
     rename: dict[str, str] | None = None
 
     def study(self) -> Study:
-        study = read_manifest(Path(self.path).expanduser(), self.continuous)
+        return self._read(heard=False)
+
+    def spoken_study(self) -> Study:
+        return self._read(heard=True)
+
+    def _read(self, heard: bool) -> Study:
+        study = read_manifest(Path(self.path).expanduser(), self.continuous, heard)
         names = self.rename or {}
         renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
         present = {name for recording in renamed.values() for name in recording.channel_names}
@@ -115,6 +131,39 @@ class SimulatedMovement(Data):
         if not self.continuous:
             raise InputError("data=simulated_movement has no classes. Use data=simulated.")
         return simulate_movement(self.seconds, self.targets, self.rivals, self.noise, self.seed)
+
+
+@dataclass
+class SimulatedSpeech(Data):
+    words: int = 8
+    repetitions: int = 30
+    sounds: str | None = None
+    contacts: int = 8
+    noise: float = 1.0
+    spread: float = 0.7
+    microphone: float = 0.0
+    seed: int = 0
+
+    def study(self) -> Study:
+        others = (self.noise, self.spread, self.microphone, self.seed)
+        if not 2 <= self.words <= len(WORDS) or self.repetitions < 1 or self.contacts < 2:
+            raise InputError(
+                f"data.words must lie between 2 and {len(WORDS)}, data.repetitions be 1 or more, "
+                "and data.contacts 2 or more."
+            )
+        if not all(0 <= own < math.inf for own in others):
+            raise InputError(
+                "data.noise, data.spread, data.microphone and data.seed must be 0 or more."
+            )
+        if self.continuous:
+            raise InputError("data=simulated_speech has no target. Use experiment=words.")
+        rng = np.random.default_rng(self.seed)
+        if self.sounds is None:
+            takes = speech.synthesised(rng, self.words, self.repetitions)
+        else:
+            takes = speech.recorded(Path(self.sounds).expanduser(), self.repetitions)
+        planted = speech.session(rng, takes, self.contacts, *others[:3])
+        return speech.study_of(planted, self.seed)
 
 
 def _bands(value: Any) -> list[list[float]]:

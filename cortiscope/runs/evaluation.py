@@ -5,20 +5,20 @@ from dataclasses import fields, replace
 import numpy as np
 
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.card import Card, pseudonym
 from cortiscope.recordings.pipeline import Montage
 from cortiscope.reports.baf_sections import cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
 from cortiscope.runs import checks
-from cortiscope.runs.cohort import Cohort, cut, digests_of
+from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build
 from cortiscope.runs.data import Data
-from cortiscope.runs.results import Results
+from cortiscope.runs.results import Results, seen_in_training
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration
 from cortiscope.runs.subjects import mixed_labels
-from cortiscope.wording import listed
+from cortiscope.runs.words.evaluation import evaluate_words
+from cortiscope.runs.words.utterances import faults_of, without_pauses
 from decoders.contract import outputs
 from decoders.validation import features_of
 from features.errors import InputError, warn
@@ -32,7 +32,8 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     for key in (field.name for field in fields(Data)):
         if getattr(data, key) not in (getattr(Data(), key), own_values.get(key)):
             warn(f"data.{key} has no effect here, since the predictor carries its own.")
-    study = replace(data, continuous=continuous).study()
+    data, spotter = replace(data, continuous=continuous), predictor.spotter
+    study = without_pauses(data.spoken_study(), spotter.silence) if spotter else data.study()
     if study.simulated and any(checks.unusable_channels(study, pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "
@@ -42,7 +43,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     study.refuse(
         [
             *checks.unusable_channels(study, pipeline),
-            *checks.too_short(study, pipeline.window),
+            *(faults_of(study) if spotter else checks.too_short(study, pipeline.window)),
             *checks.contradictory_events(study, pipeline.window),
             *(
                 checks.unlike_targets(study, units)
@@ -55,10 +56,12 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     digests = digests_of(study)
     for recording in digests:
         predictor.check_amplitude(Montage(pipeline, recording).recording)
+    if spotter:
+        return evaluate_words(predictor, spotter, study, digests, config.seed)
     names = predictor.classes or predictor.targets
     cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject")
     check_calibration(study.name, cohort)
-    seen = _seen_in_training(cohort, predictor.card)
+    seen = seen_in_training(cohort, predictor.card)
 
     examples = cohort.examples
     everything = np.arange(len(examples.labels))
@@ -79,18 +82,3 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         card_section(predictor),
     ]
     return Outcome(metrics, results.predictions(pipeline.window), sections, results.files())
-
-
-def _seen_in_training(cohort: Cohort, card: Card) -> list[str]:
-    """Recognise a subject by name, or by a recording under whatever name."""
-    table = cohort.table.drop_duplicates(["subject", "digest"])
-    known = table["subject"].map(pseudonym).isin(card.subjects) | table["digest"].isin(
-        card.recordings
-    )
-    seen = sorted(set(table.loc[known, "subject"]))
-    if seen:
-        warn(
-            f"These subjects were in the predictor's training set: {listed(seen, 8)}. "
-            "Their scores are optimistic, and say nothing of new people."
-        )
-    return seen

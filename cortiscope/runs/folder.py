@@ -8,7 +8,7 @@ from uuid import uuid4
 from cortiscope.outputs import check_writable, write_atomically
 from features.errors import InputError, warn
 
-METRICS, PATTERNS = "metrics.json", "patterns.npz"
+METRICS, PATTERNS, SPOTTED = "metrics.json", "patterns.npz", "words.csv"
 DESCRIPTORS, DIFFERENCES, SUBJECTS = (
     "descriptor_means.csv",
     "descriptor_tests.csv",
@@ -50,7 +50,7 @@ def write_run(folder: Path, files: dict[str, bytes], overwrite: bool) -> Path:
     # Until the last file is in place, the folder must not pass for a finished run.
     (folder / METRICS).unlink(missing_ok=True)
     if "predictor.zip" in files:
-        for name in {PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS} - files.keys():
+        for name in {PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS, SPOTTED} - files.keys():
             (folder / name).unlink(missing_ok=True)  # of the run that this one replaces
     for name in sorted(files, key=lambda name: name == METRICS):
         write_atomically(folder / name, files[name])

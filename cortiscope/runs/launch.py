@@ -30,6 +30,8 @@ _HYDRA = (
 )
 _TEXT_KEYS = (
     "data.path",
+    "data.sounds",
+    "words.silence",
     "out",
     "predictor",
     "purpose",
@@ -46,8 +48,10 @@ def config_folder() -> Path:
 
 
 def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None:
-    sweep = "--multirun" in flags
     settings = dict(own.partition("=")[::2] for own in overrides)
+    if settings.get("sweep", "null") != "null" and not any("--cfg" in own for own in flags):
+        flags = ["--multirun", *flags]
+    sweep = "--multirun" in flags
     if sweep and "out" in settings and settings.get("overwrite", "").lower() != "true":
         folder.check_no_sweep(Path(settings["out"].strip("'\"")))
     sweep_folder = f"hydra.sweep.dir=${{oc.select:out,{folder.new_name().as_posix()}}}"
@@ -81,8 +85,9 @@ def _train(config: DictConfig) -> float:
     settings = typed(TrainConfig, _with_out(config))
     from cortiscope.runs.run import run
     from cortiscope.runs.training import train
+    from cortiscope.runs.words.training import train_words
 
-    return run(train, settings)
+    return run(train_words if settings.words else train, settings)
 
 
 def _evaluate(config: DictConfig) -> float:

@@ -1,5 +1,6 @@
 """The permutation test: the whole cross-validation again, tuning included, on shuffled labels."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -46,5 +47,8 @@ def permutation_test(
             f"{unchanged} of {len(null)} shuffles left the classes as they were: with so few "
             "subjects or stretches, the permutation test cannot give a small p."
         )
-    as_good = sum(own >= score - 1e-9 for own in null)
-    return {"p_value": (1 + as_good) / (1 + len(null)), f"null_{key}": null}
+    return {"p_value": p_value(score, null), f"null_{key}": null}
+
+
+def p_value(score: float, null: Sequence[float]) -> float:
+    return (1 + sum(own >= score - 1e-9 for own in null)) / (1 + len(null))

@@ -40,6 +40,7 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
 def plan(study: Study, data: Data, model: Model) -> Pipeline:
     recordings = study.recordings
     channels = _without_excluded(data.channels or _common_channels(study), data, study)
+    channels = _subset(channels, data.subset)
     _check_distinct(channels, recordings[0])
     channels = _without_dead(study, channels, data.window)
     if len(named := _named_reference(data)) == 1:  # An electrode against itself is no signal.
@@ -118,6 +119,12 @@ def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list
             )
         kept = [own for own in kept if own not in gone]
     return kept
+
+
+def _subset(channels: list[str], name: str) -> list[str]:
+    half = -(-len(channels) // 2)
+    parts = {"first": channels[:half], "second": channels[half:]}
+    return (parts | {"odd": channels[::2], "even": channels[1::2]}).get(name, channels)
 
 
 def _named_reference(data: Data) -> list[str]:

@@ -10,10 +10,11 @@ import pandas as pd
 
 import cortiscope
 from cortiscope.outputs import csv_bytes
-from cortiscope.predictor.card import HELD_OUT
+from cortiscope.predictor.card import HELD_OUT, Card, pseudonym
 from cortiscope.predictor.predictor import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import SUBJECTS
+from cortiscope.wording import listed
 from decoders import scores
 from features.arrays import Array
 from features.errors import warn
@@ -166,6 +167,21 @@ def headline_of(metrics: dict[str, Any]) -> str:
 def above_chance(metrics: dict[str, Any]) -> bool:
     key = headline_of(metrics)
     return bool(metrics["intervals"][key][0] > (0.5 if key == "auc" else 0))
+
+
+def seen_in_training(cohort: Cohort, card: Card) -> list[str]:
+    """Recognise a subject by name, or by a recording under whatever name."""
+    table = cohort.table.drop_duplicates(["subject", "digest"])
+    known = table["subject"].map(pseudonym).isin(card.subjects) | table["digest"].isin(
+        card.recordings
+    )
+    seen = sorted(set(table.loc[known, "subject"]))
+    if seen:
+        warn(
+            f"These subjects were in the predictor's training set: {listed(seen, 8)}. "
+            "Their scores are optimistic, and say nothing of new people."
+        )
+    return seen
 
 
 def versions() -> dict[str, str]:

@@ -42,7 +42,7 @@ def reviewed(
     scored: dict[str, Any],
 ) -> Reviewed:
     """Return nothing for a model that has no branches, which then need not wait for torch."""
-    if not hasattr(final, "network"):
+    if getattr(final, "network", None) is None:
         return Reviewed()
     from cortiscope.reports.branch_sections import BranchPage
     from decoders.envelope.review import review, with_shuffled_labels

@@ -9,7 +9,7 @@ from decoders.contract import Examples
 from decoders.folds import Split, SplitError, split
 from features.errors import InputError, warn
 
-_DEFAULT_FOLDS, _FEW_SECONDS = 6, 60
+DEFAULT_FOLDS, _FEW_SECONDS = 6, 60
 
 
 def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
@@ -27,7 +27,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             "Add sound recordings of it, or remove it."
         )
     try:
-        outer = split(examples.layout, examples.strata, count or _DEFAULT_FOLDS, seed)
+        outer = split(examples.layout, examples.strata, count or DEFAULT_FOLDS, seed)
     except SplitError as error:
         label = examples.classes[error.label]
         if examples.continuous:
@@ -66,7 +66,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{listed(still)} moves only within one fold, whose model then has nothing to learn "
             "from, so the score says little. Add recordings in which it moves."
         )
-    if outer.by == "time" and examples.continuous:
+    if outer.by == "time" and (examples.continuous or examples.course):
         warn(
             "With one subject and one session, the folds are blocks of time, and the score says "
             "nothing of another day."

@@ -81,6 +81,9 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     logged, main = (*metrics["intervals"], "baseline", "intervals", "windows"), headline_of(metrics)
     found = [(key, value, 0) for key, value in _dotted((key, metrics[key]) for key in logged)]
     found += [(f"fold.{main}", fold[main], fold["fold"]) for fold in metrics.get("folds", [])]
+    for part in ("sound", "asynchronous"):
+        numbers = metrics.get(part, {}).items()
+        found += [(f"{part}.{key}", own, 0) for key, own in numbers if isinstance(own, float)]
     if "permutation" in metrics:
         found.append(("permutation.p_value", metrics["permutation"]["p_value"], 0))
     for key, value, step in found:

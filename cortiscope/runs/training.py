@@ -28,7 +28,7 @@ from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration, outer_split
 from cortiscope.wording import listed
-from decoders.contract import Exportable
+from decoders.contract import Exportable, Fit, Model
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.training import Trainable
@@ -52,9 +52,7 @@ def train(config: TrainConfig) -> Outcome:
     if by_subject:
         design["covariates"] = covariates(study, cohort, config.covariates, group, seed)
         design["confounds"] = [name for name, own in design["covariates"].items() if own["flagged"]]
-    fit = model.fit
-    if isinstance(model, Trainable):
-        fit = model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
+    fit = fit_of(model, config, pipeline, cohort)
 
     examples, folds = cohort.examples, outer.folds
     held_out = cross_validate(fit, examples, track(folds, "Cross-validating", len(folds)), seed)
@@ -62,7 +60,7 @@ def train(config: TrainConfig) -> Outcome:
         fit_baseline, examples, track(folds, "Band-power baseline", len(folds)), seed
     )
     results = Results(cohort, held_out.outputs, rival.outputs, config.score_by)
-    metrics = results.metrics(outer.groups, outer.by, seed) | _fold_metrics(results, outer) | design
+    metrics = results.metrics(outer.groups, outer.by, seed) | fold_metrics(results, outer) | design
     score = metrics[headline_of(metrics)]
     if count := config.permutations:
         metrics["permutation"] = permutation_test(
@@ -79,14 +77,11 @@ def train(config: TrainConfig) -> Outcome:
     metrics |= review.metrics | comparison.metrics
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)
-    card = _card(config, cohort, pipeline, digests, metrics)
+    card = card_of(config, cohort, pipeline, digests, metrics)
     predictor = Predictor(
         classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
     )
 
-    fold_of = np.empty(len(examples.labels), dtype=int)
-    for number, fold in enumerate(folds):
-        fold_of[fold.test] = number
     sections = [
         *score_sections(results, metrics),
         *review.sections,
@@ -101,7 +96,7 @@ def train(config: TrainConfig) -> Outcome:
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]
-    predictions = results.predictions(pipeline.window).assign(fold=fold_of)
+    predictions = results.predictions(pipeline.window).assign(fold=outer.assigned)
     files = {
         "predictor.zip": dumps(predictor),
         **review.files,
@@ -109,6 +104,12 @@ def train(config: TrainConfig) -> Outcome:
         **results.files(),
     }
     return Outcome(metrics, predictions, sections, files)
+
+
+def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort) -> Fit:
+    if isinstance(model, Trainable):
+        return model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
+    return model.fit
 
 
 def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str]:
@@ -122,7 +123,7 @@ def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str
     ]
 
 
-def _fold_metrics(results: Results, outer: Split) -> dict[str, Any]:
+def fold_metrics(results: Results, outer: Split) -> dict[str, Any]:
     names = results.cohort.table["subject"]
     folds = [
         {
@@ -136,7 +137,7 @@ def _fold_metrics(results: Results, outer: Split) -> dict[str, Any]:
     return {"split_by": outer.by, "folds": folds}
 
 
-def _card(
+def card_of(
     config: TrainConfig,
     cohort: Cohort,
     pipeline: Pipeline,

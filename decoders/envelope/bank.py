@@ -17,15 +17,17 @@ _NARROWEST = 1.3
 _HZ_FOR_AN_ORDER = 7.0
 
 
-def bands(highest: float, without: Sequence[Band] = ()) -> list[Band]:
-    """Divide the range, less the bands `without`, at the classical edges. No part is a sliver."""
-    ranges = [(_EDGES[0], highest)]
+def bands(
+    highest: float, without: Sequence[Band] = (), edges: Sequence[float] = _EDGES
+) -> list[Band]:
+    """Divide the range, less the bands `without`, at these edges. No part is a sliver."""
+    ranges = [(edges[0], highest)]
     for low, high in without:
         parts = [part for a, b in ranges for part in ((a, min(b, low)), (max(a, high), b))]
         ranges = [(a, b) for a, b in parts if b > 1.1 * a]
     found: list[Band] = []
     for low, high in ranges:
-        inner = [edge for edge in _EDGES if low * _NARROWEST <= edge <= high / _NARROWEST]
+        inner = [edge for edge in edges if low * _NARROWEST <= edge <= high / _NARROWEST]
         found += pairwise([low, *inner, high])
     return found
 

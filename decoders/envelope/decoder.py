@@ -1,18 +1,22 @@
 """A trained network as a decoder, and its export to ONNX."""
 
 import copy
-import logging
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
+from decoders.envelope.branches import Branches
 from decoders.envelope.network import EnvelopeNet
 from decoders.envelope.onnx_decoder import INPUT, OUTPUTS, OnnxDecoder
+from decoders.exporting import applied, onnx_of
 from decoders.heads.fitted import Layers, softmax
-from features.arrays import Array, Windows, in_batches
+from features.arrays import Array, Windows
+
+
+def latest_of(network: Branches, windows: Windows) -> Array:
+    with network.quick():
+        return applied(network.latest, windows, network.centre.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +27,7 @@ class NetworkDecoder:
 
     def features(self, windows: Windows) -> Array:
         """Return (windows, branches, lags): the latest log envelopes."""
-        device = self.network.centre.device
-
-        def latest(batch: Array) -> Array:
-            tensor = torch.as_tensor(batch, dtype=torch.float32, device=device)
-            return self.network.latest(tensor).cpu().numpy()
-
-        with torch.no_grad(), self.network.quick():
-            return in_batches(latest, windows)
+        return latest_of(self.network, windows)
 
     def estimates(self, features: Array) -> Array:
         return self._head()(features.reshape(len(features), -1))
@@ -38,31 +35,18 @@ class NetworkDecoder:
     def probabilities(self, features: Array) -> Array:
         return softmax(self.estimates(features))
 
+    def shares(self, features: Array) -> Array:
+        """Split each output's variance among the branches, and average over the outputs."""
+        head = self.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
+        parts = np.einsum("wbl,obl->wbo", features - features.mean(axis=0), head)
+        covariance = np.einsum("wbo,wo->bo", parts, parts.sum(axis=1))
+        return np.asarray((covariance / np.maximum(covariance.sum(axis=0), 1e-30)).mean(axis=1))
+
     def exported(self, samples: int) -> OnnxDecoder:
         """Return the same decoder for windows of this length, in a form that needs no torch."""
         example = torch.zeros(2, self.network.spatial.shape[1], samples)
-        for name in ("torch.onnx", "torch.export", "onnxscript", "onnx_ir"):
-            logging.getLogger(name).setLevel(logging.ERROR)
-        with warnings.catch_warnings(action="ignore"):
-            program = torch.onnx.export(
-                _BothSteps(copy.deepcopy(self.network).cpu()).eval(),
-                (example,),
-                input_names=[INPUT],
-                output_names=list(OUTPUTS),
-                dynamic_shapes=({0: torch.export.Dim("count")},),
-                opset_version=18,
-                dynamo=True,
-                verbose=False,
-            )
-        assert program is not None
-        model: Any = program.model_proto
-        graph = model.graph
-        # The exporter's notes hold the paths of the machine that trained it.
-        notes = (*graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer)
-        for part in (model, graph, *notes):
-            part.ClearField("metadata_props")
-            part.ClearField("doc_string")
-        return OnnxDecoder(model.SerializeToString(), self._head())
+        both = _BothSteps(copy.deepcopy(self.network).cpu())
+        return OnnxDecoder(onnx_of(both, example, INPUT, OUTPUTS), self._head())
 
     def _head(self) -> Layers:
         weight, bias = (

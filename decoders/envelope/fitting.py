@@ -1,18 +1,10 @@
 """One fit: early stopping on a grouped split, then a refit on all, both resumable."""
 
-import hashlib
-import io
-import logging
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.plugins.io import CheckpointIO
 from threadpoolctl import threadpool_limits
 
 from decoders.contract import Examples
@@ -21,9 +13,10 @@ from decoders.envelope.learner import Learner
 from decoders.envelope.network import EnvelopeNet
 from decoders.envelope.start import Start, start
 from decoders.folds import Fold, SplitError, split
+from decoders.stages import Store, name_of, run_stage
 from decoders.training import Checkpoints, Schedule
 from features.arrays import standardised
-from features.errors import InputError, warn
+from features.errors import warn
 
 _INNER_FOLDS = 5
 
@@ -35,10 +28,10 @@ def fit_network(
     checkpoints: Checkpoints | None,
     seed: int,
 ) -> NetworkDecoder:
-    labels, store = examples.labels, _Store(checkpoints)
+    labels, store = examples.labels, Store(checkpoints)
     if examples.continuous:
         examples = replace(examples, labels=standardised(labels))
-    name = hashlib.sha256(examples.windows.starts.tobytes() + labels.tobytes()).hexdigest()[:12]
+    name = name_of(examples, labels)
 
     # BLAS's threads would only contend with torch's.
     with threadpool_limits(1, "blas"):
@@ -82,7 +75,7 @@ def _stage(
     watched: Examples | None,
     shape: dict[str, Any],
     schedule: Schedule,
-    store: "_Store",
+    store: Store,
     seed: int,
 ) -> dict[str, Any]:
     """Train, or go on from the stage's checkpoint. A finished one keeps only the result."""
@@ -93,10 +86,7 @@ def _stage(
     learner = Learner(begun, examples, watched, schedule, seed)
     learner.history = saved["history"] if saved else []
     if schedule.max_epochs and not learner.exhausted:
-        with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
-            warnings.filterwarnings("ignore", module="lightning|torch")
-            trainer = _trainer(schedule, store, name)
-            trainer.fit(learner, ckpt_path=name if saved else None)
+        run_stage(learner, schedule, store, name, resume=bool(saved))
     result = {
         "finished": True,
         "shape": begun.shape,
@@ -106,63 +96,3 @@ def _stage(
     }
     store.save_checkpoint(result, name)
     return result
-
-
-def _trainer(schedule: Schedule, store: "_Store", name: str) -> Trainer:
-    for logger in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(logger).setLevel(logging.ERROR)
-    if schedule.accelerator == "gpu" and not (
-        torch.cuda.is_available() or torch.mps.is_available()
-    ):
-        raise InputError("trainer.accelerator=gpu, but torch finds no GPU. Use auto or cpu.")
-    return Trainer(
-        accelerator=schedule.accelerator,
-        devices=1,
-        max_epochs=schedule.max_epochs,
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        callbacks=[_EachEpoch(name)],
-        # The plain environment, or a job on a cluster would be taken for one rank of many.
-        plugins=[store, LightningEnvironment()],
-    )
-
-
-class _EachEpoch(Checkpoint):
-    """Lightning calls a `Checkpoint` last, when the module has recorded the epoch."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.save_checkpoint(self._name)
-
-
-class _Store(CheckpointIO):
-    """Lightning's checkpoints, as bytes that hold only tensors and plain values."""
-
-    def __init__(self, checkpoints: Checkpoints | None) -> None:
-        self._checkpoints = checkpoints
-
-    def find(self, name: str) -> dict[str, Any] | None:
-        if self._checkpoints is None or (content := self._checkpoints.load(name)) is None:
-            return None
-        try:
-            return dict(torch.load(io.BytesIO(content), "cpu", weights_only=True))
-        except Exception:  # Damage shows as any of a dozen exceptions.
-            warn(f"The checkpoint {name} is damaged, so that fit starts anew.")
-            return None
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return self.find(str(path)) or {}
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        if self._checkpoints is not None:
-            buffer = io.BytesIO()
-            torch.save(checkpoint, buffer)
-            self._checkpoints.save(str(path), buffer.getvalue())
-
-    def remove_checkpoint(self, path: Any) -> None:
-        """Nothing to do: each checkpoint replaces the one before."""

@@ -11,24 +11,21 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.utils import parametrize
 
+from decoders import stages
 from decoders.contract import Examples
 from decoders.envelope.decoder import NetworkDecoder
 from decoders.envelope.network import EnvelopeNet
 from decoders.envelope.priors import prior_of
 from decoders.envelope.start import Start
 from decoders.training import Schedule
-from decoders.validation import features_of
+from decoders.validation import features_of, subject_centres
 from features.arrays import evenly
-from features.errors import InputError
 
 _TEMPORAL_ANCHOR = 0.01
 # Silences spare branches, which would otherwise learn the training set's noise.
 _GROUP_LASSO = 0.02
 _HALVING_EPOCHS = 5
-_LEAST_GAIN = 0.003
-# A sound loss is near 1. A rate beyond this one overflows inside Adam, before a loss can show it.
-_HUGE_LOSS, _HUGE_RATE = 1e6, 1e30
-_WATCHED_SAMPLES, _CALIBRATION_WINDOWS = 400_000, 64
+_WATCHED_SAMPLES = 400_000
 _SHARPNESSES = np.geomspace(1 / 8, 16, 29)
 
 
@@ -53,36 +50,20 @@ class Learner(LightningModule):
         """At the start and after each epoch: the watched loss, and the sharpness it took."""
         self.network = EnvelopeNet(**start.shape)
         self.network.load_state_dict(start.weights)
-        self.steps = {}
-        for name, directions in start.directions.items():
-            path, _, leaf = name.rpartition(".")
-            owner = self.network.get_submodule(path)
-            parametrize.register_parametrization(
-                owner, leaf, _Moved(start.weights[name], directions)
-            )
-            self.steps[name] = owner.get_parameter(f"parametrizations.{leaf}.original")
+        self.steps = stages.moved_along(self.network, start.directions)
         self._anchor = prior_of(examples).anchor
         self._means: Tensor | None = None
 
     @property
     def best_epoch(self) -> int:
-        best = 0
-        for epoch, (loss, _) in enumerate(self.history):
-            if loss < self.history[best][0] * (1 - _LEAST_GAIN):
-                best = epoch
-        return best
+        return stages.best_epoch([loss for loss, _ in self.history])
 
     @property
     def exhausted(self) -> bool:
         return len(self.history) - 1 - self.best_epoch >= self.schedule.patience
 
     def weights(self) -> dict[str, Tensor]:
-        """Return the state of a plain network, in which the whitening is folded away."""
-        state = {}
-        for name in self.start.weights:
-            path, _, leaf = name.rpartition(".")
-            state[name] = getattr(self.network.get_submodule(path), leaf).detach().cpu().clone()
-        return state
+        return stages.plain_weights(self.network, list(self.start.weights))
 
     def train_dataloader(self) -> "_Draws":
         return _Draws(self)
@@ -97,7 +78,7 @@ class Learner(LightningModule):
     def on_train_epoch_start(self) -> None:
         # By the epoch alone, so that a refit for fewer epochs takes the same path.
         rate = self.schedule.learning_rate / (1 + self.current_epoch / _HALVING_EPOCHS)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = min(rate, _HUGE_RATE)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = min(rate, stages.HUGE_RATE)
         if self.examples.calibrated:
             self._means = self._subject_means()
 
@@ -117,7 +98,7 @@ class Learner(LightningModule):
         loss = loss + _TEMPORAL_ANCHOR * self.steps["temporal"].square().sum()
         sizes = (by_branch.square().sum(dim=(0, 2)) + 1e-8).sqrt()
         loss = loss + _GROUP_LASSO * sizes.sum() / scores.shape[1]
-        self._check(float(loss.detach()), _HUGE_LOSS)
+        self._check(float(loss.detach()), stages.HUGE_LOSS)
         return loss
 
     def on_train_epoch_end(self) -> None:
@@ -155,40 +136,11 @@ class Learner(LightningModule):
         self.history.append([float(np.min(losses)), float(sharpness)])
 
     def _subject_means(self) -> Tensor:
-        decoder, subjects = NetworkDecoder(self.network), self.examples.layout.subject
-        means = np.zeros((subjects.max() + 1, len(self.network.centre), self.network.lags))
-        for subject in np.unique(subjects):
-            own = np.flatnonzero(subjects == subject)
-            some = self.examples.windows.subset(own[evenly(len(own), _CALIBRATION_WINDOWS)])
-            means[subject] = decoder.features(some).mean(axis=0)
+        means = subject_centres(NetworkDecoder(self.network), self.examples)
         return torch.tensor(means, dtype=torch.float32, device=self.device)
 
     def _check(self, value: float, limit: float = np.inf) -> None:
-        if not value < limit:
-            raise InputError(
-                f"Training diverged: the loss became NaN or huge in epoch "
-                f"{self.current_epoch + 1}, so nothing is exported. Lower trainer.learning_rate "
-                f"from {self.schedule.learning_rate:g}, and check the recordings for huge values."
-            )
-
-
-class _Moved(torch.nn.Module):
-    """Weights as their start, plus a step in each of the given directions."""
-
-    start: Tensor
-    directions: Tensor
-
-    def __init__(self, start: Tensor, directions: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("start", start, persistent=False)
-        self.register_buffer("directions", directions, persistent=False)
-
-    def forward(self, steps: Tensor) -> Tensor:
-        return self.start + (self.directions @ steps).reshape(self.start.shape)
-
-    def right_inverse(self, weights: Tensor) -> Tensor:
-        branches, values, count = self.directions.shape
-        return torch.zeros(weights.numel() // (branches * values), branches, count, 1)
+        stages.check_finite(value, self.current_epoch, self.schedule, limit)
 
 
 class _Draws:

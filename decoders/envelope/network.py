@@ -1,21 +1,17 @@
 """The network itself: branches that each detect one population's envelope, and a linear head."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor, nn
-from torch.nn import functional
 
 from decoders.envelope import bank
+from decoders.envelope.branches import Branches
 from features.errors import InputError
 
 # Envelopes are slow, so they are kept at only this many values for each length of smoothing.
 _SMOOTHING_TAPS = 4
 
 
-class EnvelopeNet(nn.Module):
+class EnvelopeNet(Branches):
     """Maps (windows, channels, samples) to (windows, outputs), from each window's latest part.
 
     Each branch is a spatial filter, a temporal filter, a rectifier, smoothing and a logarithm.
@@ -23,9 +19,6 @@ class EnvelopeNet(nn.Module):
     last `history`. If `causal`, no envelope value depends on a later sample. Otherwise the filters
     are centred, so that envelopes do not lag.
     """
-
-    floor: Tensor
-    centre: Tensor
 
     def __init__(
         self,
@@ -39,66 +32,23 @@ class EnvelopeNet(nn.Module):
         history: float = 1.0,
         causal: bool = True,
     ) -> None:
-        super().__init__()
         taps = bank.taps_of(filter_length, sfreq)
         if min(channels, outputs, branches) < 1 or taps < 3 or not 0 < smoothing <= history:
             raise InputError(
                 "The network needs a channel, an output, a branch, a filter_length of three "
                 "samples or more, and a smoothing above 0 that is no longer than the history."
             )
-        self.sfreq, self.causal = sfreq, causal
+        super().__init__(channels, sfreq, branches, taps, causal)
         self.stride = max(int(smoothing * sfreq / _SMOOTHING_TAPS + 1e-6), 1)
         self.lags = max(round(history * sfreq) // self.stride - _SMOOTHING_TAPS + 1, 1)
-        self._by_fft = False
-
-        bands = bank.bands(0.42 * sfreq) or [(0.1 * sfreq, 0.4 * sfreq)]
-        freqs = bank.frequencies(taps, sfreq)
-        filters = [
-            bank.impulse_response(bank.gain(bands[branch % len(bands)], freqs), taps, causal)
-            for branch in range(branches)
-        ]
-        self.spatial = nn.Parameter(torch.randn(branches, channels) / channels**0.5)
-        self.temporal = nn.Parameter(torch.stack([torch.tensor(own).float() for own in filters]))
         self.smoother = nn.Parameter(torch.zeros(branches, _SMOOTHING_TAPS))
         self.head = nn.Linear(branches * self.lags, outputs)
-        self.register_buffer("floor", torch.full((branches, 1), 1e-3))
-        self.register_buffer("centre", torch.zeros(branches, 1))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.read_out(self.latest(x))
 
-    def envelopes(self, x: Tensor) -> Tensor:
-        """Return (windows, branches, values): one every `stride` samples, up to the last."""
-        return self._detected(self._unmixed(x))
-
-    def latest(self, x: Tensor) -> Tensor:
-        """Return what the head reads: the last `lags` values of each log envelope."""
-        return self._latest(self._unmixed(x))
-
     def read_out(self, latest: Tensor) -> Tensor:
         return self.head(latest.flatten(1))
-
-    @contextmanager
-    def quick(self) -> Iterator[None]:
-        """Filter by FFT meanwhile: several times faster, but rounding spreads over the window."""
-        before, self._by_fft = self._by_fft, True
-        try:
-            yield
-        finally:
-            self._by_fft = before
-
-    @property
-    def shortest(self) -> int:
-        """The fewest samples that a window can have."""
-        return (self.lags + (not self.causal)) * self.stride
-
-    def _unmixed(self, x: Tensor) -> Tensor:
-        if x.ndim != 3 or x.shape[1] != self.spatial.shape[1] or x.shape[2] < self.shortest:
-            raise InputError(
-                f"The network takes (windows, {self.spatial.shape[1]} channels, {self.shortest} "
-                f"samples or more), and not {tuple(x.shape)}."
-            )
-        return self.spatial.expand(x.shape[0], -1, -1) @ x
 
     def _detected(self, unmixed: Tensor) -> Tensor:
         sources = self._convolved(unmixed, self.temporal, self._by_fft)  # equation 25
@@ -106,21 +56,3 @@ class EnvelopeNet(nn.Module):
         pooled = rectified.unflatten(-1, (-1, self.stride)).mean(dim=-1)
         # The weights are positive, so that the envelope has a logarithm.
         return self._convolved(pooled, self.smoother.softmax(dim=-1), by_fft=False)
-
-    def _latest(self, unmixed: Tensor) -> Tensor:
-        envelopes = self._detected(unmixed)
-        # A centred smoother's last value would rest on padding.
-        stop = envelopes.shape[-1] - (not self.causal)
-        return (envelopes[..., stop - self.lags : stop] + self.floor).log() - self.centre
-
-    def _convolved(self, x: Tensor, responses: Tensor, by_fft: bool) -> Tensor:
-        """Filter each row with its own impulse response, as if its ends went on unchanged."""
-        reach = responses.shape[-1] - 1
-        ahead = 0 if self.causal else reach // 2
-        before, after = x[..., :1].expand(-1, -1, reach - ahead), x[..., -1:].expand(-1, -1, ahead)
-        x = torch.cat([before, x, after] if ahead else [before, x], dim=-1)
-        if not by_fft:
-            return functional.conv1d(x, responses.flip(-1).unsqueeze(1), groups=len(responses))
-        size = next_fast_len(x.shape[-1], real=True)
-        spectrum = torch.fft.rfft(x, size) * torch.fft.rfft(responses, size)
-        return torch.fft.irfft(spectrum, size)[..., reach : x.shape[-1]]

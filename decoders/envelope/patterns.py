@@ -12,7 +12,7 @@ import torch
 from scipy import fft, optimize, signal
 
 from decoders.contract import SlidingWindows
-from decoders.envelope.network import EnvelopeNet
+from decoders.envelope.branches import Branches
 from features.arrays import Array, batches, evenly
 
 METHODS = ("pattern", "weights", "naive", "sensitivity")
@@ -69,9 +69,7 @@ class Patterns:
         return type(self)(*(own[order] if own.ndim == 2 else own for own in values))
 
 
-def patterns_of(
-    network: EnvelopeNet, windows: SlidingWindows, sensitivity: bool = True
-) -> Patterns:
+def patterns_of(network: Branches, windows: SlidingWindows, sensitivity: bool = True) -> Patterns:
     count, channels, samples = windows.shape
     windows = windows.subset(evenly(count, max(_MOST_VALUES // (channels * samples), 200)))
     weights, taps = (own.detach().double().numpy() for own in (network.spatial, network.temporal))
@@ -153,9 +151,7 @@ def _spectra(
     return np.moveaxis(np.asarray(cross), 0, -1) * scale, np.transpose(inputs) * scale
 
 
-def _sensitivities(
-    network: EnvelopeNet, windows: SlidingWindows, freqs: Array
-) -> tuple[Array, Array]:
+def _sensitivities(network: Branches, windows: SlidingWindows, freqs: Array) -> tuple[Array, Array]:
     windows = windows.subset(evenly(windows.shape[0], _MOST_SENSITIVITY_WINDOWS))
     in_space, in_frequency = [], []
     for batch in batches(windows):

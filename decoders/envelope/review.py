@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from decoders.contract import Examples, Fit, outputs
-from decoders.envelope.decoder import NetworkDecoder
+from decoders.contract import Decoder, Examples, Fit, outputs
+from decoders.envelope.branches import Branches
 from decoders.envelope.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
 from decoders.scores import headline, scores
@@ -18,6 +18,16 @@ LEADING = 3
 _SAME_BRANCH = 0.5
 _TWIN_MAPS, _TWIN_ENVELOPES = 0.95, 0.5
 _MEAN_WINDOWS, _TRIES, _BLOCKS = 300, 20, 8
+
+
+class Branched(Decoder, Protocol):
+    """A decoder whose features are (windows, branches, lags)."""
+
+    @property
+    def network(self) -> Branches: ...
+
+    def shares(self, features: Array) -> Array:
+        """Return each branch's part of the output."""
 
 
 class Leaders(NamedTuple):
@@ -74,8 +84,8 @@ class Review:
 
 
 def review(
-    final: NetworkDecoder,
-    decoders: Sequence[NetworkDecoder],
+    final: Branched,
+    decoders: Sequence[Branched],
     folds: Sequence[Fold],
     examples: Examples,
 ) -> Review:
@@ -101,7 +111,7 @@ def review(
     whole, *without = (_by_target(labels, own) for own in found)
     alone, together = np.split(whole - np.array(without), 2)
     latest = features_of(final, examples, np.arange(len(labels)))
-    share = _shares(final, latest)
+    share = final.shares(latest)
     ranks = np.argsort(np.lexsort((share, alone.mean(axis=1))))
     first = np.where(_twins(patterns, latest), ranks, -1).argmax(axis=1)
     lost = np.where((first == np.arange(count))[:, np.newaxis], together, alone)
@@ -127,14 +137,6 @@ def _twins(patterns: Patterns, features: Array) -> Array:
     return alike & (map_cosines(patterns, patterns) >= _TWIN_MAPS) | np.eye(len(alike), dtype=bool)
 
 
-def _shares(decoder: NetworkDecoder, features: Array) -> Array:
-    """Split each output's variance among the branches, and average over the outputs."""
-    head = decoder.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
-    parts = np.einsum("wbl,obl->wbo", features - features.mean(axis=0), head)
-    covariance = np.einsum("wbo,wo->bo", parts, parts.sum(axis=1))
-    return np.asarray((covariance / np.maximum(covariance.sum(axis=0), 1e-30)).mean(axis=1))
-
-
 def _by_target(labels: Array, found: Array) -> Array:
     pairs = [(labels, found)]
     if labels.ndim == 2:
@@ -149,8 +151,15 @@ def with_shuffled_labels(
     rng = np.random.default_rng(seed)
     for number in range(count):
         train, test = fold = outer.folds[number % len(outer.folds)]
-        shuffled = replace(examples, labels=_unrelated(examples, outer, fold, rng))
-        decoder = cast(NetworkDecoder, fit(shuffled.subset(train), seed))
+        if examples.course is None:
+            shuffled = replace(examples, labels=_unrelated(examples, outer, fold, rng))
+        else:  # The sound and the words' times are labels too, so the signal moves against all.
+            signal = examples.windows.signal
+            signal = np.roll(signal, round(rng.uniform(0.1, 0.9) * signal.shape[1]), axis=1)
+            shuffled = replace(
+                examples, windows=replace(examples.windows, signal=signal, memory={})
+            )
+        decoder = cast(Branched, fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
         features = features_of(decoder, shuffled, test)
         yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
@@ -181,7 +190,7 @@ def _unrelated(examples: Examples, outer: Split, fold: Fold, rng: np.random.Gene
 
 
 def _leaders(
-    decoder: NetworkDecoder, patterns: Patterns, features: Array, labels: Array, continuous: bool
+    decoder: Branched, patterns: Patterns, features: Array, labels: Array, continuous: bool
 ) -> Leaders:
     score = scores(labels, outputs(decoder, features, continuous))[headline(labels)]
-    return Leaders(patterns.ordered(np.argsort(-_shares(decoder, features))[:LEADING]), score)
+    return Leaders(patterns.ordered(np.argsort(-decoder.shares(features))[:LEADING]), score)

@@ -4,21 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import fft, linalg, signal
 
 from decoders.contract import Examples
 from decoders.envelope import bank, pursuit
 from decoders.envelope.decoder import NetworkDecoder
+from decoders.envelope.filters import filters_for
 from decoders.envelope.network import EnvelopeNet
 from decoders.envelope.priors import prior_of
 from features.arrays import Array, evenly, standardised
-from features.errors import InputError
 
 _MOST_WINDOWS, _MOST_SHORT_WINDOWS, _MOST_VALUES = 1000, 3000, 10**8
 # A continuous target is first compared with the power of this many seconds before it.
 _RECENT = 0.25
 _HEAD_PENALTY, _HEAD_STEP = 0.3, 0.15
-_TEMPORAL_DIRECTIONS = 48
 
 
 class Start(NamedTuple):
@@ -42,74 +40,21 @@ def start(examples: Examples, shape: dict[str, Any]) -> Start:
     examples = examples.subset(evenly(count, most, examples.strata))
 
     bands = bank.bands(sampling.max_frequency, sampling.stop_bands)
-    if not bands:
-        raise InputError("data.bandstop leaves the network no band to listen to. Narrow it.")
-    freqs = bank.frequencies(taps, sampling.sfreq)
-    probes = [bank.impulse_response(bank.gain(band, freqs, 4), taps, True) for band in bands]
-    signals = pursuit.band_signals(examples, np.array(probes), span)
-    branches = pursuit.pursue(examples, signals, shape["branches"])
+    found = filters_for(examples, bands, shape["branches"], taps, span, shape["causal"])
 
-    shape = shape | {"branches": len(branches)}
+    shape = shape | {"branches": len(found.spatial)}
     network = EnvelopeNet(**shape)
-    spatial = np.array([branch.spatial for branch in branches])
-    spectra = _spectra(examples, spatial, freqs)
-    temporal = [
-        _temporal(bands[branch.band], freqs, spectrum, taps, network.causal)
-        for branch, spectrum in zip(branches, spectra, strict=True)
-    ]
     # With a higher floor the logarithm is nearly straight, as suits a sum of envelopes.
     network.floor[:] = 0.5 if examples.continuous else 0.03
-    _set(network.spatial, spatial)
-    _set(network.temporal, np.array([response for response, _ in temporal]))
-    head = _fit_head(network, examples, np.array([branch.strength for branch in branches]))
-
-    few = evenly(len(examples.labels), 300)
-    whiteners = [pursuit.whitening(pursuit.mean_covariance(own[few]), 1e-3)[0] for own in signals]
-    width = max(map(len, whiteners))
-    padded = [np.pad(own, ((0, width - len(own)), (0, 0))).T for own in whiteners]
-    directions = {
-        "spatial": np.array([padded[branch.band] for branch in branches]),
-        "temporal": np.array([own for _, own in temporal]),
-        "head.weight": head,
-    }
+    _set(network.spatial, found.spatial)
+    _set(network.temporal, found.temporal)
+    directions = found.directions | {"head.weight": _fit_head(network, examples, found.strengths)}
     tensors = {name: torch.tensor(own, dtype=torch.float32) for name, own in directions.items()}
     return Start(shape, dict(network.state_dict()), tensors)
 
 
 def _set(weights: torch.Tensor, values: Array) -> None:
     weights.data[:] = torch.tensor(values).reshape(weights.shape)
-
-
-def _spectra(examples: Examples, spatial: Array, freqs: Array) -> Array:
-    """Return the power of each spatially filtered signal, with its variance as the mean."""
-    some = examples.windows.subset(evenly(len(examples.labels), 200))
-    unmixed = np.concatenate([spatial.astype(np.float32) @ some[[i]] for i in range(some.shape[0])])
-    sfreq = examples.sampling.sfreq
-    own, power = signal.welch(unmixed, sfreq, nperseg=min(some.samples, round(sfreq)))
-    total = power.sum(axis=2, keepdims=True, dtype=float)
-    level = (power * np.median(total, axis=0) / np.maximum(total, 1e-30)).mean(axis=0)
-    return np.array([np.interp(freqs, own, row * sfreq / 2) for row in level]) + 1e-20
-
-
-def _temporal(
-    band: bank.Band, freqs: Array, spectrum: Array, taps: int, causal: bool
-) -> tuple[Array, Array]:
-    """Return a branch's impulse response, and its directions."""
-    peak = np.interp(np.linspace(*band, 200), freqs, spectrum).max()
-    # As in a Wiener filter, the gain falls further where other activity is stronger.
-    gains = bank.gain(band, freqs) * np.minimum(1, peak / spectrum)
-    covariance = linalg.toeplitz(fft.irfft(spectrum)[:taps])
-    response = bank.impulse_response(gains, taps, causal)
-    response /= np.sqrt(max(response @ covariance @ response, 1e-12))
-    # Shifted copies can reshape the filter near its band, but hardly reach another source's.
-    shifts = np.arange(taps // 2) - (0 if causal else taps // 4)
-    padded = np.pad(response, taps)
-    copies = np.array([padded[taps - shift : 2 * taps - shift] for shift in shifts])
-    copies *= np.exp(-4 * np.abs(shifts) / taps)[:, np.newaxis] * bank.taper(taps, causal)
-    copies -= copies.mean(axis=1, keepdims=True)
-    variances, axes = np.linalg.eigh(copies @ covariance @ copies.T)
-    steps = axes / np.sqrt(np.abs(variances) + max(0.1 * variances[-1], 1e-12))
-    return response, copies.T @ steps[:, -_TEMPORAL_DIRECTIONS:]
 
 
 def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Runs whose labels are spoken words."""

@@ -1,0 +1,170 @@
+"""Is it the brain? Three checks of a study of words, none of which needs its decoder."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.runs.permutation import p_value
+from cortiscope.runs.words.utterances import Utterances, ends_of
+from cortiscope.wording import listed
+from decoders.feature_models import with_head
+from decoders.folds import Fold, Split
+from decoders.validation import cross_validate
+from features.arrays import Array
+from features.bandpower import BandPower
+from features.errors import warn
+from features.speech.high_gamma import BinnedPower, high_gamma
+from features.speech.information import Information, information
+from features.speech.leakage import LIMIT, Leakage, leakage
+
+MICROPHONE = "a microphone effect"
+_STEP, _REACH = 0.05, 8
+# The brain is busy with a word before it sounds, and a little after.
+_BEFORE, _AFTER, _SHORTEST = 0.4, 0.25, 0.15
+_SHUFFLES, _LEVEL = 9999, 0.002
+
+
+class Confound(NamedTuple):
+    score: float
+    """The balanced accuracy with which the pause before each word tells that word."""
+    chance: float
+    p_value: float
+    pauses: int
+    seconds: float
+
+    @property
+    def flagged(self) -> bool:
+        return self.p_value <= _LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """One that cannot be made is None."""
+
+    channels: list[str]
+    band: list[float]
+    heard: bool
+    """Whether the speech envelope is the audio's, and not just the events' on and off."""
+    information: Information
+    leakage: Leakage | None
+    confound: Confound | None
+
+    @property
+    def leaking(self) -> list[str]:
+        scores = self.leakage.scores if self.leakage else []
+        return [name for name, own in zip(self.channels, scores, strict=False) if own > LIMIT]
+
+    def metrics(self, flags: list[str]) -> dict[str, Any]:
+        """`flags` are those that the run has raised already."""
+        names, confound = self.channels, self.confound
+        microphone: dict[str, Any] = {"tested": self.leakage is not None}
+        if self.leakage:
+            scores = dict(zip(names, self.leakage.scores.tolist(), strict=True))
+            microphone |= {"flagged": bool(self.leaking), "electrodes": self.leaking}
+            microphone |= {"scores": scores, "limit": LIMIT}
+        silences: dict[str, Any] = {"tested": confound is not None}
+        if confound:
+            silences |= {"flagged": confound.flagged, "balanced_accuracy": confound.score}
+            silences |= {"chance": confound.chance, "p_value": confound.p_value}
+        informed = {
+            name: {"bits": float(bits), "reversed": float(control), "lead": float(lead)}
+            for name, bits, control, lead in zip(names, *self.information, strict=True)
+        }
+        return {
+            "flags": [*flags, *[MICROPHONE] * bool(self.leaking)],
+            "confounds": ["silences"] * bool(confound and confound.flagged),
+            "checks": {"information": informed, "microphone": microphone, "silences": silences},
+        }
+
+
+def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, seed: int) -> Controls:
+    """With no `outer` folds, nothing is fitted, and so the silences are not decoded."""
+    sound, signal, sfreq = spoken.course.sound, spoken.windows.signal, pipeline.sfreq
+    band = high_gamma(sfreq, pipeline.max_frequency)
+    controls = Controls(
+        pipeline.channels,
+        band,
+        sound is not None,
+        _information(spoken, BinnedPower(sfreq, band, _STEP)),
+        sound and leakage(signal, sfreq, sound.samples, sound.sfreq, pipeline.max_frequency),
+        _confound(spoken, pipeline, outer, seed) if outer else None,
+    )
+    if controls.leaking:
+        warn(
+            f"Microphone effect: sound leaks into {listed(controls.leaking, 8)}, so a decoder may "
+            "be listening to the voice and not to the brain. Leave these out with data.exclude."
+        )
+    if (own := controls.confound) and own.flagged:
+        warn(
+            f"Confound: the words can be told from the silences before them ({own.score:.0%}, where "
+            f"chance is {own.chance:.0%}), so the score is no evidence of decoding speech. "
+            "Record the words in random order, mixed within each file."
+        )
+    return controls
+
+
+def _information(spoken: Utterances, power: BinnedPower) -> Information:
+    signal, size, sound = spoken.windows.signal, round(_STEP * power.sfreq), spoken.course.sound
+    count, step = signal.shape[1] // size, size / power.sfreq
+    envelopes = np.array([power(own[None, None, : count * size])[0, 0] for own in signal])
+    edges = np.arange(count + 1) * step
+    if sound is None:
+        speech = spoken.speaking(edges[:-1] + step / 2).astype(float)
+    else:
+        marks = (edges * sound.sfreq).astype(int)
+        speech = np.add.reduceat(np.square(sound.samples[: marks[-1]]), marks[:-1]) / np.diff(marks)
+    usable = np.zeros(count, dtype=bool)
+    usable[(spoken.course.starts + spoken.windows.samples // 2) // size] = True
+    usable = np.convolve(usable, np.ones(spoken.windows.samples // size), "same") > 0
+    usable &= np.isfinite(speech)
+    found = information(envelopes[:, usable], speech[usable], _REACH)
+    return found._replace(lead=(found.lead * step).round(3))
+
+
+def _confound(spoken: Utterances, pipeline: Pipeline, outer: Split, seed: int) -> Confound | None:
+    """Decode each word from the band power of the pause before it, on the run's own folds."""
+    examples, sfreq = spoken.cohort.examples, pipeline.sfreq
+    index, starts, seconds = _pauses(spoken, pipeline)
+    labels, words = examples.labels[index], len(set(examples.labels[spoken.words]))
+    folds = [Fold(*(np.flatnonzero(np.isin(index, own)) for own in fold)) for fold in outer.folds]
+    if not len(index) or any(len(set(labels[train])) < words for train, _ in folds):
+        return None
+    windows = replace(examples.windows, starts=starts, samples=int(seconds * sfreq))
+    pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
+    power = BandPower(sfreq, pipeline.max_frequency)
+
+    def fit(own: Any, seed: int) -> Any:
+        return with_head(power, own, "logistic", seed, decorrelate=False, may_focus=False)
+
+    said = cross_validate(fit, pauses, [own for own in folds if len(own.test)], seed).outputs
+    said, rng = said.argmax(axis=1), np.random.default_rng(seed)
+    worth = 1 / np.bincount(labels) / words
+    shuffles = (rng.permutation(labels) for _ in range(_SHUFFLES))
+    score, *null = (float(worth[own[own == said]].sum()) for own in (labels, *shuffles))
+    return Confound(score, 1 / words, p_value(score, null), len(index), seconds)
+
+
+def _pauses(spoken: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float]:
+    """Return the words that follow a usable pause, its first sample, and the pauses' one length."""
+    said, sfreq = spoken.spoken, pipeline.sfreq
+    earlier = said.assign(end=ends_of(said)).groupby("passage")["end"]
+    gaps = (said["onset"] - earlier.cummax().groupby(said["passage"]).shift()).fillna(np.inf)
+    # Short pauses get shorter margins.
+    shrink = min(0.6 * gaps.median() / (_BEFORE + _AFTER), 1.0)
+    seconds = min(gaps.quantile(0.25, "lower") - shrink * (_BEFORE + _AFTER), pipeline.window)
+    if not seconds >= _SHORTEST:
+        return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
+    events = spoken.cohort.table["spoken"].to_numpy()[spoken.words]
+    stops = np.round((spoken.places[events] - shrink * _BEFORE) * sfreq).astype(int)
+    starts, sliding = stops - int(seconds * sfreq), spoken.course.starts
+
+    def is_sound(samples: Array) -> Array:
+        nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]
+        return (nearest <= samples) & (samples < nearest + pipeline.samples)
+
+    firsts = np.array([own.first for own in spoken.cohort.passages])[said["passage"].to_numpy()]
+    kept = gaps.to_numpy()[events] >= seconds + shrink * (_BEFORE + _AFTER) - 1e-9
+    kept &= (starts >= firsts[events]) & is_sound(starts) & is_sound(stops)
+    return spoken.words[kept], starts[kept], float(seconds)

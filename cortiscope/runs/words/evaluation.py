@@ -1,0 +1,34 @@
+"""Scoring a finished predictor of words. Nothing is fitted."""
+
+import numpy as np
+
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.recording import Recording
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.word_sections import word_sections
+from cortiscope.runs.results import seen_in_training
+from cortiscope.runs.run import Outcome
+from cortiscope.runs.words.controls import controls_of
+from cortiscope.runs.words.decoding import Decoding
+from cortiscope.runs.words.utterances import SOUND_RATE, cut_words
+from decoders.speech.spotting import Spotter
+
+
+def evaluate_words(
+    predictor: Predictor, spotter: Spotter, study: Study, digests: dict[Recording, str], seed: int
+) -> Outcome:
+    pipeline, classes = predictor.pipeline, predictor.classes
+    target = getattr(predictor.decoder, "target", None)
+    rate = target.sound_rate if target else SOUND_RATE
+    heard, words = any(row.audio for row in study.rows), classes[: len(spotter.durations)]
+    spoken = cut_words(study, pipeline, digests, words, spotter, rate if heard else None)
+    everything = np.arange(len(spoken.cohort.table))
+    judges = [(predictor.decoder, predictor.baseline, everything)]
+    decoding = Decoding.of(spoken, pipeline, spotter, classes, judges)
+    results, controls = decoding.results, controls_of(spoken, pipeline, None, seed)
+    metrics = results.metrics(results.cohort.examples.layout.subject, "subject", seed)
+    metrics |= decoding.metrics() | controls.metrics([])
+    metrics["seen_in_training"] = seen_in_training(spoken.cohort, predictor.card)
+    sections = [*word_sections(decoding, controls, metrics), card_section(predictor)]
+    return Outcome(metrics, decoding.predictions(), sections, decoding.files())

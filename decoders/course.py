@@ -1,0 +1,56 @@
+"""The continuous time around marked words, and its sound."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from features.arrays import Array
+from features.speech.representations import speech_representation
+
+_FRAMES_A_SECOND = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Sound:
+    """It lies beside the preprocessed signal, second for second, with NaN where there is none."""
+
+    samples: Array
+    sfreq: float
+    memory: dict[tuple[str, int], Array] = field(default_factory=dict)
+
+    def at(self, times: Array, kind: str, size: int) -> Array:
+        """Return (..., size): a representation, which has no fitted part, at these seconds."""
+        if (kind, size) not in self.memory:
+            count = int(len(self.samples) / self.sfreq * _FRAMES_A_SECOND)
+            clock = np.arange(count) / _FRAMES_A_SECOND
+            found = speech_representation(self.samples, self.sfreq, clock, kind, size)
+            self.memory[kind, size] = found.astype(np.float32)
+        frames = self.memory[kind, size]
+        places = np.clip(times * _FRAMES_A_SECOND, 0, len(frames) - 1.001)
+        before, part = places.astype(int), (places % 1).astype(np.float32)[..., np.newaxis]
+        return (1 - part) * frames[before] + part * frames[before + 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A window at every hop. Each belongs to the nearest example, and goes into a fold with it."""
+
+    starts: Array
+    """In the examples' signal."""
+    owner: Array
+    aligned: Array
+    """Marks those that lie so near their owner that they have its label."""
+    between: Array
+    """Marks those in which no word is in its place."""
+    silence: int | None
+    """The class of these."""
+    sound: Sound | None
+
+    def of(self, examples: Array) -> Self:
+        """Keep the windows of the examples with these indices."""
+        places = np.full(max(self.owner.max(initial=0), examples.max(initial=0)) + 1, -1)
+        places[examples] = np.arange(len(examples))
+        kept = places[self.owner] >= 0
+        arrays = {name: getattr(self, name)[kept] for name in ("starts", "aligned", "between")}
+        return replace(self, owner=places[self.owner[kept]], **arrays)

@@ -1,0 +1,26 @@
+"""Running a stored network. It needs ONNX Runtime, and no torch."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from features.arrays import Array, Windows, in_batches
+
+
+def session_of(onnx: bytes) -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # It reports to its maker by default.
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # Its errors arrive as exceptions too.
+    # Its idle threads would spin while NumPy's filter the next chunk.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    return onnxruntime.InferenceSession(onnx, options, ["CPUExecutionProvider"])
+
+
+def output_of(session: Any, name: str, inputs: Windows) -> Array:
+    (only,) = session.get_inputs()
+    return in_batches(
+        lambda batch: session.run([name], {only.name: np.ascontiguousarray(batch, "f4")})[0], inputs
+    )

@@ -1,0 +1,1 @@
+"""The two-stage word decoder, and the spotting of words in continuous signal."""

@@ -1,0 +1,159 @@
+"""Running one resumable stage of a network's training with Lightning."""
+
+import hashlib
+import io
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.io import CheckpointIO
+from torch import Tensor
+from torch.nn.utils import parametrize
+
+from decoders.contract import Examples
+from decoders.training import Checkpoints, Schedule
+from features.arrays import Array
+from features.errors import InputError, warn
+
+# A sound loss is near 1. A rate beyond this one overflows inside Adam, before a loss can show it.
+HUGE_LOSS, HUGE_RATE = 1e6, 1e30
+_LEAST_GAIN = 0.003
+
+
+def run_stage(
+    learner: LightningModule, schedule: Schedule, store: "Store", name: str, resume: bool
+) -> None:
+    with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
+        warnings.filterwarnings("ignore", module="lightning|torch")
+        _trainer(schedule, store, name).fit(learner, ckpt_path=name if resume else None)
+
+
+def name_of(examples: Examples, labels: Array) -> str:
+    """Tell one fit of a run from the others."""
+    parts = [examples.windows.starts, labels]
+    if examples.course is not None:  # Its control moves the signal, and keeps the labels.
+        parts.append(examples.windows[:1])
+    return hashlib.sha256(b"".join(own.tobytes() for own in parts)).hexdigest()[:12]
+
+
+def best_epoch(losses: list[float]) -> int:
+    best = 0
+    for epoch, loss in enumerate(losses):
+        if loss < losses[best] * (1 - _LEAST_GAIN):
+            best = epoch
+    return best
+
+
+def check_finite(value: float, epoch: int, schedule: Schedule, limit: float = np.inf) -> None:
+    if not value < limit:
+        raise InputError(
+            f"Training diverged: the loss became NaN or huge in epoch {epoch + 1}, so nothing is "
+            f"exported. Lower trainer.learning_rate from {schedule.learning_rate:g}, and check "
+            "the recordings for huge values."
+        )
+
+
+def moved_along(network: torch.nn.Module, directions: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Let these weights move only in the given directions. Return the steps that training sets."""
+    steps: dict[str, Tensor] = {}
+    for name, own in directions.items():
+        path, _, leaf = name.rpartition(".")
+        owner = network.get_submodule(path)
+        parametrize.register_parametrization(
+            owner, leaf, _Moved(getattr(owner, leaf).detach().clone(), own)
+        )
+        steps[name] = owner.get_parameter(f"parametrizations.{leaf}.original")
+    return steps
+
+
+def plain_weights(network: torch.nn.Module, names: list[str]) -> dict[str, Tensor]:
+    """Return the state of a plain network, in which the directions are folded away."""
+    state = {}
+    for name in names:
+        path, _, leaf = name.rpartition(".")
+        state[name] = getattr(network.get_submodule(path), leaf).detach().cpu().clone()
+    return state
+
+
+class _Moved(torch.nn.Module):
+    """Weights as their start, plus a step in each of the given directions."""
+
+    start: Tensor
+    directions: Tensor
+
+    def __init__(self, start: Tensor, directions: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("start", start, persistent=False)
+        self.register_buffer("directions", directions, persistent=False)
+
+    def forward(self, steps: Tensor) -> Tensor:
+        return self.start + (self.directions @ steps).reshape(self.start.shape)
+
+    def right_inverse(self, weights: Tensor) -> Tensor:
+        branches, values, count = self.directions.shape
+        return torch.zeros(weights.numel() // (branches * values), branches, count, 1)
+
+
+def _trainer(schedule: Schedule, store: "Store", name: str) -> Trainer:
+    for logger in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(logger).setLevel(logging.ERROR)
+    if schedule.accelerator == "gpu" and not (
+        torch.cuda.is_available() or torch.mps.is_available()
+    ):
+        raise InputError("trainer.accelerator=gpu, but torch finds no GPU. Use auto or cpu.")
+    return Trainer(
+        accelerator=schedule.accelerator,
+        devices=1,
+        max_epochs=schedule.max_epochs,
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        callbacks=[_EachEpoch(name)],
+        # The plain environment, or a job on a cluster would be taken for one rank of many.
+        plugins=[store, LightningEnvironment()],
+    )
+
+
+class _EachEpoch(Checkpoint):
+    """Lightning calls a `Checkpoint` last, when the module has recorded the epoch."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.save_checkpoint(self._name)
+
+
+class Store(CheckpointIO):
+    """Lightning's checkpoints, as bytes that hold only tensors and plain values."""
+
+    def __init__(self, checkpoints: Checkpoints | None) -> None:
+        self._checkpoints = checkpoints
+
+    def find(self, name: str) -> dict[str, Any] | None:
+        if self._checkpoints is None or (content := self._checkpoints.load(name)) is None:
+            return None
+        try:
+            return dict(torch.load(io.BytesIO(content), "cpu", weights_only=True))
+        except Exception:  # Damage shows as any of a dozen exceptions.
+            warn(f"The checkpoint {name} is damaged, so that fit starts anew.")
+            return None
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return self.find(str(path)) or {}
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        if self._checkpoints is not None:
+            buffer = io.BytesIO()
+            torch.save(checkpoint, buffer)
+            self._checkpoints.save(str(path), buffer.getvalue())
+
+    def remove_checkpoint(self, path: Any) -> None:
+        """Nothing to do: each checkpoint replaces the one before."""

@@ -1,0 +1,1 @@
+"""Internal speech representations, and the tests of whether a recording holds speech itself."""

@@ -1,0 +1,38 @@
+"""High-gamma power over time, which follows the firing of the cortex under a contact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from features.arrays import Array, Windows, in_batches
+
+_LOW, _HIGH, _BIN = 70.0, 150.0, 0.075
+
+
+@dataclass(frozen=True)
+class BinnedPower:
+    """Log power in bins of time: the yardstick for word decoders."""
+
+    sfreq: float
+    band: list[float]
+    width: float = _BIN
+    """Of a bin, in seconds."""
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return (windows, channels, bins). The bins end with the window."""
+        sections = signal.butter(4, self.band, "bandpass", fs=self.sfreq, output="sos")
+        size = min(round(self.width * self.sfreq), windows.shape[-1])
+
+        def log_power(batch: Array) -> Array:
+            passed = signal.sosfiltfilt(sections, batch, padlen=size - 1)
+            bins = passed[..., batch.shape[-1] % size :].reshape(*batch.shape[:2], -1, size)
+            return np.log(np.square(bins).mean(axis=-1) + 1e-30).astype(np.float32)
+
+        return in_batches(log_power, windows)
+
+
+def high_gamma(sfreq: float, max_frequency: float) -> list[float]:
+    """Return 70 to 150 Hz, or for a slow recording the top of what it holds."""
+    high = min(_HIGH, max_frequency, 0.48 * sfreq)
+    return [min(_LOW, high * 2 / 3), high]

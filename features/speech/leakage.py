@@ -1,0 +1,76 @@
+"""The microphone effect: sound that shakes a cable shows in the recording at its own frequencies.
+
+As in Roussel et al. 2020, the neural and the audio spectrogram are correlated, each frequency with
+each. Cortex that follows speech also raises a whole block of that matrix, diagonal included. So
+only the spectra's fine structure is compared here: the harmonics of the voice, which a broad rise
+of high gamma lacks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from features.arrays import Array, evenly, standardised
+
+LIMIT = 6.0
+"""The score above which an electrode is flagged."""
+_FRAME, _MOST_FRAMES = 0.2, 6000
+_LOWEST, _FINE = 70.0, 45.0
+# In frequency bins of 5 Hz. Nearer diagonals share the taper's main lobe with the true one.
+_NEAREST, _FARTHEST = 3, 20
+
+
+class Leakage(NamedTuple):
+    freqs: Array
+    correlations: Array
+    """(electrodes, neural frequency, audio frequency)."""
+    scores: Array
+    """For each electrode, the mean of the diagonal in SDs of those that run beside it."""
+
+
+def leakage(
+    neural: Array, sfreq: float, audio: Array, audio_sfreq: float, highest: float
+) -> Leakage | None:
+    """Both signals start together. Return None if they cannot show a voice's frequencies."""
+    freqs = np.arange(_LOWEST, highest, 1 / _FRAME)
+    starts = np.arange(0, min(neural.shape[1] / sfreq, len(audio) / audio_sfreq) - _FRAME, 0.1)
+    starts = starts[evenly(len(starts), _MOST_FRAMES)]
+    if len(freqs) < 2 * _NEAREST + 1 or not len(starts):
+        return None
+    sound = _magnitudes(audio, audio_sfreq, starts, freqs)
+    heard = np.isfinite(sound).all(axis=1)
+    if heard.sum() < 100:
+        return None
+    sound, correlations = _fine(sound[heard]), []
+    for channel in neural:
+        own = _magnitudes(channel, sfreq, starts[heard], freqs)
+        own /= np.median(own, axis=0) + 1e-30
+        # So that a few artefacts do not outweigh the rest.
+        own = np.minimum(own, np.quantile(own, 0.999, axis=0))
+        correlations.append(_fine(own).T @ sound / len(sound))
+    found = np.array(correlations)
+
+    def along(offset: int) -> Array:
+        diagonal = found.diagonal(offset, 1, 2)
+        return diagonal.sum(axis=1) / np.sqrt(diagonal.shape[1])
+
+    offsets = range(_NEAREST, min(_FARTHEST, len(freqs) - 2))
+    beside = np.array([along(sign * offset) for offset in offsets for sign in (1, -1)])
+    # A voice's harmonics draw lines beside the diagonal too, so their spread is taken robustly.
+    spread = np.maximum(1.48 * np.median(np.abs(beside), axis=0), 1.5 / np.sqrt(len(sound)))
+    return Leakage(freqs, found, along(0) / spread)
+
+
+def _magnitudes(x: Array, sfreq: float, starts: Array, freqs: Array) -> Array:
+    size = round(_FRAME * sfreq)
+    frames = x.take((starts * sfreq).astype(int)[:, np.newaxis] + np.arange(size), mode="clip")
+    spectra = fft.rfft(frames * signal.get_window("hann", size).astype(np.float32))
+    return np.abs(spectra[:, np.round(freqs * size / sfreq).astype(int)]).astype(float)
+
+
+def _fine(magnitudes: Array) -> Array:
+    """Take away from each frequency what its neighbours' mean explains of it over time."""
+    own = standardised(magnitudes)
+    broad = standardised(ndimage.uniform_filter1d(own, round(_FINE * _FRAME), axis=1))
+    return standardised(own - broad * (own * broad).mean(axis=0))

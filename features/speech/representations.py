@@ -1,0 +1,83 @@
+"""Sound as a short vector for each moment: the representations of figure 36."""
+
+import numpy as np
+from scipy import fft, signal
+
+from features.arrays import Array
+from features.errors import InputError, check_choice
+from features.speech.prediction import levinson, line_spectral_frequencies, log_area_ratios
+
+SIZES = {"mel": 40, "mfcc": 13, "lpc": 10, "lsf": 10, "rc": 10, "lar": 10}
+"""Each representation, with its usual number of values."""
+FRAME = 0.032
+"""Seconds."""
+FLOOR = 1e-8
+"""The power of a white noise that is added in effect, 80 dB below full scale. It gives digital
+silence a logarithm and a predictor, and depends on no recording."""
+_MOST_VALUES, _FRAMES_AT_ONCE = 64, 4096
+
+
+def check_representation(kind: str, size: int | None) -> None:
+    check_choice("representation", kind, SIZES)
+    most = SIZES["mel"] if kind == "mfcc" else _MOST_VALUES
+    if size is not None and not 1 <= size <= most:
+        raise InputError(f"The size of {kind} must lie between 1 and {most}, not {size}.")
+
+
+def speech_representation(
+    audio: Array, sfreq: float, times: Array, kind: str = "mel", size: int | None = None
+) -> Array:
+    """Return (times, size), from frames of 32 ms that are centred on `times`.
+
+    `audio` is one channel with a full scale of 1, and `times` are seconds from its first sample,
+    such as those of the neural samples. A frame that lies outside it or holds a NaN is NaN.
+    """
+    check_representation(kind, size)
+    audio, times = np.asarray(audio), np.asarray(times)
+    if audio.ndim != 1 or not len(audio) or not sfreq * FRAME > _MOST_VALUES:
+        raise InputError(
+            f"audio must be one channel at over {_MOST_VALUES / FRAME:g} Hz, and not of shape "
+            f"{audio.shape} at {sfreq:g} Hz."
+        )
+    found = np.full((len(times), size or SIZES[kind]), np.nan)
+    for first in range(0, len(times), _FRAMES_AT_ONCE):
+        frames = _frames(audio, sfreq, times[first : first + _FRAMES_AT_ONCE])
+        if len(whole := np.flatnonzero(np.isfinite(frames).all(axis=1))):
+            found[first + whole] = _described(frames[whole], sfreq, kind, found.shape[1])
+    return found
+
+
+def mel_edges(bands: int, sfreq: float) -> Array:
+    """Return the corners of the triangles in Hz, evenly spaced on HTK's mel scale."""
+    return 700 * (np.geomspace(1, 1 + sfreq / 2 / 700, bands + 2) - 1)
+
+
+def _frames(audio: Array, sfreq: float, times: Array) -> Array:
+    """Return tapered frames, scaled so that the sum of their squares is their power."""
+    taper = signal.get_window("hann", round(FRAME * sfreq))
+    centres = np.round(times * sfreq).astype(int)[:, np.newaxis]
+    index = centres + np.arange(len(taper)) - len(taper) // 2
+    frames = np.where((index >= 0) & (index < len(audio)), audio.take(index, mode="clip"), 0)
+    inside = (centres >= 0) & (centres < len(audio))
+    return np.where(inside, frames * taper / np.linalg.norm(taper), np.nan)
+
+
+def _described(frames: Array, sfreq: float, kind: str, size: int) -> Array:
+    if kind == "mel":
+        return _log_mel(frames, sfreq, size)
+    if kind == "mfcc":
+        return fft.dct(_log_mel(frames, sfreq, SIZES["mel"]), norm="ortho")[:, :size]
+    autocorrelation = fft.irfft(np.abs(fft.rfft(frames, 2 * frames.shape[1])) ** 2)[:, : size + 1]
+    autocorrelation[:, 0] = autocorrelation[:, 0] * (1 + 1e-9) + FLOOR  # stable for a pure tone
+    coefficients, reflections = levinson(autocorrelation)
+    if kind == "lsf":
+        return line_spectral_frequencies(coefficients) * sfreq / (2 * np.pi)
+    return {"lpc": coefficients, "rc": reflections, "lar": log_area_ratios(reflections)}[kind]
+
+
+def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
+    """Return each band's mean power, in dB of full scale."""
+    freqs, edges = fft.rfftfreq(frames.shape[1], 1 / sfreq), mel_edges(bands, sfreq)
+    triangles = np.array([np.interp(freqs, edges[i : i + 3], (0, 1, 0)) for i in range(bands)])
+    triangles /= triangles.sum(axis=1, keepdims=True)
+    return 10 * np.log10(np.abs(fft.rfft(frames)) ** 2 @ triangles.T + FLOOR)
