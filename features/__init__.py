@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from features.oscillations.cyclic import detect_cyclic_oscillations
     from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
     from features.oscillations.transformer import OscillationDescriptors
+    from features.speech.representations import speech_representation
 
 __all__ = [
     "BrainActivityFeatures",
@@ -16,6 +17,7 @@ __all__ = [
     "PeakDetector",
     "detect_cyclic_oscillations",
     "detect_peak_oscillations",
+    "speech_representation",
 ]
 
 __getattr__, __dir__ = lazy_names(
@@ -26,5 +28,6 @@ __getattr__, __dir__ = lazy_names(
         "PeakDetector": "features.oscillations.peaks",
         "detect_cyclic_oscillations": "features.oscillations.cyclic",
         "detect_peak_oscillations": "features.oscillations.peaks",
+        "speech_representation": "features.speech.representations",
     },
 )

@@ -6,8 +6,10 @@ from pathlib import Path
 import edfio
 import mne
 import numpy as np
+import soundfile
 
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.simulate import speech
 from cortiscope.simulate.signals import background
 from cortiscope.simulate.sources import mixture
 from decoders.contract import Examples, Sampling, SlidingWindows
@@ -110,3 +112,22 @@ def write_movement(folder, seconds=40, targets=("force",), subject="p", seed=0, 
     path = folder / f"{subject}_raw.fif"
     raw_of(signal, names, 250, ["ecog"] * 9 + ["misc"] * len(targets)).save(path, verbose="error")
     return path, planted
+
+
+def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, name="p", **settings):
+    """Save a simulated patient's signal, sound and events. Return the manifest and the truth."""
+    rng = np.random.default_rng(seed)
+    takes = speech.synthesised(rng, len(words), repetitions).values()
+    # The sources are the same in every session, and only the takes and the noise are new.
+    takes = dict(zip(words, takes, strict=True))
+    planted = speech.session(np.random.default_rng(0), takes, **{"noise": 0.3} | settings)
+    np.save(folder / f"{name}.npy", planted.signal)
+    soundfile.write(folder / f"{name}.wav", planted.audio, 8000, "FLOAT")
+    write_events(folder / f"{name}.tsv", planted.events)
+    row = f"{name}.npy,P,{name}.tsv,{name}.wav,1000,uV"
+    return write_manifest(folder, "path,subject,events,audio,sfreq,unit", row), planted
+
+
+def write_events(path, events):
+    lines = ["onset\tduration\ttrial_type", *("\t".join(map(str, own)) for own in events)]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -7,7 +7,7 @@ defaults:
 
 words:
   lead: null        # seconds of a word's window before its onset; by default as model.context says
-  threshold: 0.5    # the smoothed probability at which a sliding window gives a word
+  threshold: 0.4    # the smoothed probability at which a sliding window gives a word
   smoothing: 0.15   # seconds
   silence: silence  # the class of the pauses; events of this name are pauses too
 

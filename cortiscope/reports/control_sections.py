@@ -8,7 +8,7 @@ from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, drawn, 
 from cortiscope.reports.page import Section
 from cortiscope.runs.words.controls import Confound, Controls
 from cortiscope.wording import counted, listed
-from features.speech.leakage import LIMIT, Leakage
+from features.speech.leakage import LIMIT, REACH, Leakage
 
 _MOST_NAMES, _FLAGGED = 40, COLOURS[5]
 
@@ -47,7 +47,7 @@ def _informed(controls: Controls) -> list[str]:
 
 def _leaked(controls: Controls) -> list[str]:
     if controls.leakage is None:
-        return ["Not tested", "It needs the audio, and a signal that reaches 105 Hz."]
+        return ["Not tested", f"It needs the audio, and a signal that reaches {REACH:g} Hz."]
     scores, freqs = controls.leakage.scores, controls.leakage.freqs
     evidence = (
         f"From {freqs[0]:.0f} to {freqs[-1]:.0f} Hz, the highest score is {scores.max():z.1f}, at "
@@ -72,10 +72,12 @@ def _confounded(confound: Confound | None) -> list[str]:
 
 def _explained(controls: Controls) -> str:
     speech = "the sound's envelope" if controls.heard else "whether a word is being said"
+    low, high = controls.band
     text = (
-        "The mutual information between each electrode's power from {:.0f} to {:.0f} Hz and {}, at "
-        "the best lag within 0.4 s. Words at a very steady pace raise the reversed control too."
-    ).format(*controls.band, speech)
+        f"The mutual information between each electrode's power from {low:.0f} to {high:.0f} Hz "
+        f"and {speech}, at the best lag within 0.4 s. Words at a very steady pace raise the "
+        "reversed control too."
+    )
     if controls.leakage:
         text += (
             " Below it, the fine structure of each electrode's spectrogram is correlated with the "

@@ -31,7 +31,7 @@ class Folds:
 @dataclass
 class Words:
     lead: float | None = None
-    threshold: float = 0.5
+    threshold: float = 0.4
     smoothing: float = 0.15
     silence: str = "silence"
 

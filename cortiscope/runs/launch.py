@@ -57,11 +57,13 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None
     sweep_folder = f"hydra.sweep.dir=${{oc.select:out,{folder.new_name().as_posix()}}}"
     arguments = [*flags, *_HYDRA, sweep_folder, *(_quoted(own, sweep) for own in overrides)]
     work = {"train": _train, "evaluate": _evaluate}[command]
-    failures = []
+    failures, folders = [], []
 
     def job(config: DictConfig) -> float:
         try:
-            return work(config)
+            score = work(config)
+            folders.append(Path(config.out))
+            return score
         except (InputError, OmegaConfBaseException) as error:
             if sweep:  # Hydra then says which job it was, which for a lone one is only noise.
                 raise
@@ -79,6 +81,10 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> None
         raise InputError(_explained(error, command)) from error
     finally:
         sys.argv = before
+    if len(folders) > 1:
+        from cortiscope.runs.leaderboard import compare
+
+        compare(folders)
 
 
 def _train(config: DictConfig) -> float:

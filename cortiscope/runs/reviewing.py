@@ -22,6 +22,9 @@ from decoders.folds import Split
 if TYPE_CHECKING:
     from decoders.envelope.review import Review
 
+_SELECTIVE = 0.11
+"""The seconds that a filter needs, to part beta from gamma."""
+
 
 @dataclass(frozen=True, eq=False)
 class Reviewed:
@@ -52,8 +55,15 @@ def reviewed(
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
     sensors = sensors_of(inputs, names)
+    selective = cast(Any, final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
     flags = [
-        flags_of(found.patterns, branch, sensors, np.flatnonzero(found.twin_of == first).tolist())
+        flags_of(
+            found.patterns,
+            branch,
+            sensors,
+            np.flatnonzero(found.twin_of == first).tolist(),
+            selective,
+        )
         for branch, first in enumerate(found.twin_of)
     ]
     doubted = [flag for branch in np.flatnonzero(found.matters) for flag in flags[branch]]

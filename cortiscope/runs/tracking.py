@@ -69,7 +69,7 @@ def _log(
     name = files[0].parent.absolute().name
     run = client.create_run(experiment, round(began * 1000), tags, name).info.run_id
     now = round(time.time() * 1000)
-    params = [Param(key, str(value)[:_LONGEST_VALUE]) for key, value in _dotted(config.items())]
+    params = [Param(key, str(value)[:_LONGEST_VALUE]) for key, value in dotted(config.items())]
     client.log_batch(run, [Metric(k, v, now, step) for k, v, step in _numbers(metrics)], params)
     for file in files:
         client.log_artifact(run, str(file))
@@ -79,7 +79,7 @@ def _log(
 def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     """Yield name, value and step. Users' names stay out, since MLflow refuses most characters."""
     logged, main = (*metrics["intervals"], "baseline", "intervals", "windows"), headline_of(metrics)
-    found = [(key, value, 0) for key, value in _dotted((key, metrics[key]) for key in logged)]
+    found = [(key, value, 0) for key, value in dotted((key, metrics[key]) for key in logged)]
     found += [(f"fold.{main}", fold[main], fold["fold"]) for fold in metrics.get("folds", [])]
     for part in ("sound", "asynchronous"):
         numbers = metrics.get(part, {}).items()
@@ -93,9 +93,9 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
         yield from ((key + end, float(own), step) for end, own in ends if math.isfinite(own))
 
 
-def _dotted(items: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+def dotted(items: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
     for key, value in items:
         if isinstance(value, dict) and all(str(name).isidentifier() for name in value):
-            yield from _dotted((f"{key}.{name}", item) for name, item in value.items())
+            yield from dotted((f"{key}.{name}", item) for name, item in value.items())
         else:
             yield key, value

@@ -46,16 +46,21 @@ def relative(values: Array, patterns: "Patterns", sensors: Sensors) -> Array:
 
 
 def flags_of(
-    patterns: "Patterns", branch: int, sensors: Sensors, twins: Sequence[int] = ()
+    patterns: "Patterns",
+    branch: int,
+    sensors: Sensors,
+    twins: Sequence[int] = (),
+    selective: bool = True,
 ) -> list[Flag]:
-    """`twins` are the branches that follow the same source."""
+    """`twins` are the branches that follow the same source. Filters that are too short to be
+    `selective` pass a wide band whatever the source, which is then no sign of a fault."""
     energy = np.square(relative(patterns.spatial[branch], patterns, sensors))
     shares, middle = energy / max(energy.sum(), 1e-300), float(patterns.quantiles(0.5)[branch])
     loudness = relative(patterns.channel_sd, patterns, sensors)
     mains = list(_mains(patterns.freqs, patterns.passed[branch]))
     family = [branch, *twins]
     reach = patterns.quantiles(0.1)[family].min(), patterns.quantiles(0.9)[family].max()
-    alone = list(_bad_channel(shares, loudness, reach, sensors))
+    alone = list(_bad_channel(shares, loudness, reach if selective else (middle, middle), sensors))
     muscle = [] if mains or alone else list(_muscle(shares, middle, sensors))
     return [*muscle, *_eyes(shares, middle, sensors), *mains, *alone]
 

@@ -26,7 +26,7 @@ from features.errors import warn
 
 _INNER_FOLDS, _FEWEST_HEARD = 10, 50
 # Stage two draws each example about this often, within the bounds on its epochs.
-_DRAWS, _FEWEST_EPOCHS = 50, 8
+_DRAWS, _FEWEST_EPOCHS = 80, 8
 
 
 def fit_stages(
@@ -83,14 +83,14 @@ def _stage_two(
     lesson, network = lesson_of(examples), decoder.whole
     centres = subject_centres(decoder, examples) if examples.calibrated else None
 
-    def make(*arguments: Any) -> WordStage:
+    def make(begun: Start, schedule: Schedule, seed: int) -> WordStage:
         images = []
         for subject in np.unique(lesson.subjects):
             centre = 0 if centres is None else centres[subject]
             own = np.flatnonzero(lesson.subjects == subject)
             images.append(_images(decoder, lesson.windows.subset(own), centre))
         order = np.argsort(np.argsort(lesson.subjects, kind="stable"))
-        return WordStage(*arguments, lesson, np.concatenate(images)[order])
+        return WordStage(begun, schedule, seed, lesson, np.concatenate(images)[order])
 
     def begin() -> Start:
         return Start(shape, dict(network.state_dict()), {})

@@ -1,6 +1,5 @@
 """Training each stage, as Lightning modules. Batches depend only on the seed and the epoch."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -22,8 +21,6 @@ from decoders.speech.target import Target
 from decoders.training import Schedule
 from decoders.validation import subject_centres
 from features.arrays import Array, evenly
-
-E = lambda k, d: float(os.environ.get(k, d))
 
 _HALVING_EPOCHS = 5
 _MOST_WATCHED = 150
@@ -169,7 +166,7 @@ class EndToEnd(_Stage):
         self._centres: Tensor | None = None
 
     def rate(self) -> float:
-        return super().rate() * E("E2E", 0.3)
+        return super().rate() * _WORD_RATE
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()

@@ -10,7 +10,7 @@ from decoders.speech.target import Target
 from features.arrays import Array, evenly
 
 _MOST_BETWEEN = 3000
-_SILENT_SHARE = 0.3
+_SILENT_SHARE = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,8 @@ def lesson_of(examples: Examples) -> Lesson:
         index = np.r_[index, course.owner[near], course.owner[apart]]
         starts = np.r_[starts, course.starts[near], course.starts[apart]]
         labels = np.r_[labels, labels[course.owner[near]], np.full(len(apart), course.silence or 0)]
-    windows = replace(examples.windows, starts=starts)
-    return Lesson(windows, labels, examples.layout.subject[index], course and course.silence)
+    windows, silence = replace(examples.windows, starts=starts), course.silence if course else None
+    return Lesson(windows, labels, examples.layout.subject[index], silence)
 
 
 def heard_starts(examples: Examples, target: Target) -> Array:

@@ -134,7 +134,7 @@ class SpeechNet(nn.Module):
         self.register_buffer("scale", torch.ones(branches, 1))
         self.lstm = nn.LSTM(branches, units, batch_first=True, bidirectional=True)
         with torch.no_grad():  # Open forget gates, so that it starts with a memory.
-            for bias in (self.lstm.bias_ih_l0, self.lstm.bias_ih_l0_reverse):
+            for bias in map(self.lstm.get_parameter, ("bias_ih_l0", "bias_ih_l0_reverse")):
                 bias[units : 2 * units] += 2
         self.read_out = nn.Linear(2 * units, size) if size else None
         self.classifier = Classifier(2 * units, steps, classes)

@@ -13,11 +13,12 @@ from decoders.envelope import pursuit
 from features.arrays import Array, standardised
 
 _MOST_CONTACTS, _SWEEPS = 24, 10
+_WEAKEST = 0.12
 _SHRINKAGE, _FLOOR = 0.05, 0.1
 
 
 def separated(examples: Examples, bank: list[Array], count: int) -> list[pursuit.Branch]:
-    """Return the `count` sources that follow the labels best. `bank` holds `band_signals`."""
+    """Return up to `count` sources that follow the labels best. `bank` holds `band_signals`."""
     wanted = standardised(pursuit.contrasts(examples))
 
     def strengths(signals: Array) -> Array:
@@ -36,7 +37,8 @@ def separated(examples: Examples, bank: list[Array], count: int) -> list[pursuit
         sd = np.sqrt(np.median(np.square(sources).sum(axis=2), axis=0)) + 1e-12
         for spatial, strength in zip(filters / sd[:, np.newaxis], strengths(sources), strict=True):
             branches.append(pursuit.Branch(band, spatial, strength))
-    return sorted(branches, key=lambda own: -own.strength)[:count]
+    branches.sort(key=lambda own: -own.strength)
+    return [own for own in branches[:count] if own.strength >= _WEAKEST * branches[0].strength]
 
 
 def _contacts(covariance: Array) -> Array:

@@ -33,7 +33,7 @@ def start(examples: Examples, heard: Array, shape: dict[str, Any], target: Targe
         found = filters_for(guide, bands, shape["branches"], shape["taps"], span, True, separated)
         shape["branches"] = len(found.spatial)
     network = SpeechNet(**shape).eval()
-    front, directions = network.front, {}
+    front = network.front
     some = examples.windows.subset(evenly(len(examples.labels), 200))
     if not isinstance(front, Detectors):
         covariance = pursuit.mean_covariance(np.diff(some[:]))
@@ -41,7 +41,7 @@ def start(examples: Examples, heard: Array, shape: dict[str, Any], target: Targe
         front.whitener[:] = torch.tensor(
             np.pad(whitener, ((0, shape["channels"] - len(whitener)), (0, 0)))
         )
-        return Start(shape, dict(network.state_dict()), directions)
+        return Start(shape, dict(network.state_dict()), {})
 
     front.spatial.data[:], front.temporal.data[:] = map(torch.tensor, found[:2])
     front.floor[:] = _FLOOR

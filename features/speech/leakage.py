@@ -13,8 +13,10 @@ from scipy import fft, ndimage, signal
 
 from features.arrays import Array, evenly, standardised
 
-LIMIT = 6.0
+LIMIT = 5.0
 """The score above which an electrode is flagged."""
+REACH = 140.0
+"""In Hz. A signal that ends below this holds too little of a voice to show a leak."""
 _FRAME, _MOST_FRAMES = 0.2, 6000
 _LOWEST, _FINE = 70.0, 45.0
 # In frequency bins of 5 Hz. Nearer diagonals share the taper's main lobe with the true one.
@@ -36,7 +38,7 @@ def leakage(
     freqs = np.arange(_LOWEST, highest, 1 / _FRAME)
     starts = np.arange(0, min(neural.shape[1] / sfreq, len(audio) / audio_sfreq) - _FRAME, 0.1)
     starts = starts[evenly(len(starts), _MOST_FRAMES)]
-    if len(freqs) < 2 * _NEAREST + 1 or not len(starts):
+    if highest < REACH or not len(starts):
         return None
     sound = _magnitudes(audio, audio_sfreq, starts, freqs)
     heard = np.isfinite(sound).all(axis=1)
@@ -57,8 +59,9 @@ def leakage(
 
     offsets = range(_NEAREST, min(_FARTHEST, len(freqs) - 2))
     beside = np.array([along(sign * offset) for offset in offsets for sign in (1, -1)])
-    # A voice's harmonics draw lines beside the diagonal too, so their spread is taken robustly.
-    spread = np.maximum(1.48 * np.median(np.abs(beside), axis=0), 1.5 / np.sqrt(len(sound)))
+    # A leak's harmonics draw lines beside the diagonal too, so their spread counts only so far.
+    noise = 1.5 / np.sqrt(len(sound))
+    spread = np.clip(1.48 * np.median(np.abs(beside), axis=0), noise, 2 * noise)
     return Leakage(freqs, found, along(0) / spread)
 
 

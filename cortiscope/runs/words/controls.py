@@ -53,7 +53,7 @@ class Controls:
 
     @property
     def leaking(self) -> list[str]:
-        scores = self.leakage.scores if self.leakage else []
+        scores = self.leakage.scores if self.leakage else np.empty(0)
         return [name for name, own in zip(self.channels, scores, strict=False) if own > LIMIT]
 
     def metrics(self, flags: list[str]) -> dict[str, Any]:
@@ -88,7 +88,9 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
         band,
         sound is not None,
         _information(spoken, BinnedPower(sfreq, band, _STEP)),
-        sound and leakage(signal, sfreq, sound.samples, sound.sfreq, pipeline.max_frequency),
+        leakage(signal, sfreq, sound.samples, sound.sfreq, pipeline.max_frequency)
+        if sound
+        else None,
         _confound(spoken, pipeline, outer, seed) if outer else None,
     )
     if controls.leaking:

@@ -73,7 +73,7 @@ class Decoding:
         cohort, index, count = self.spoken.cohort, self.spoken.words, len(self.spotter.durations)
         examples = replace(cohort.examples.subset(index), classes=tuple(self.classes[:count]))
         words = replace(cohort, examples=examples, table=cohort.table.iloc[index])
-        return Results(words, *(among(own[index], count) for own in (self.outputs, self.baseline)))
+        return Results(words, among(self.outputs[index], count), among(self.baseline[index], count))
 
     def predictions(self) -> pd.DataFrame:
         marks = self.spoken.spoken.iloc[self.results.cohort.table["spoken"]]

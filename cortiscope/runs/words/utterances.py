@@ -24,7 +24,7 @@ from features.speech.representations import FRAME
 
 SOUND_RATE = 16000.0
 # Seconds off a word's own window, within which another shows that word, and beyond which none.
-_ALIGNED, _BETWEEN = 0.08, 0.22
+_ALIGNED, _BETWEEN = 0.085, 0.11
 _UNKNOWN_DURATION, _SHORTEST_PAUSE = 0.5, 0.3
 _SLIDING = ""
 
