@@ -1,4 +1,4 @@
-"""`model=speech` beside high-gamma power. The brain signals are simulated; fsdd's speech is real."""
+"""`model=speech` beside high-gamma power. The brain signals are simulated, and fsdd real."""
 
 import subprocess
 

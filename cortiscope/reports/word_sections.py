@@ -83,8 +83,8 @@ def _sound_section(decoding: Decoding, found: dict[str, Any] | None, caveat: str
         f"Stage one decodes the {_NAMES[target.representation]} from the "
         f"{decoding.pipeline.window:g} s of signal {_CONTEXTS[target.context]} each moment. On "
         f"held-out time, the mean correlation is {score(found['correlation'])} overall, and "
-        f"{score(found['correlation_in_speech'])} during speech alone. Believe the second: the first "
-        "is mostly the difference between speech and silence."
+        f"{score(found['correlation_in_speech'])} during speech alone. Believe the second: the "
+        "first is mostly the difference between speech and silence."
     )
     return Section(title, text, [_sound(decoding, caveat)])
 

@@ -38,7 +38,7 @@ class Spotter:
         return signal.lfilter(np.full(count, 1 / count), 1, np.nan_to_num(probabilities), axis=0)
 
     def word_onsets(self, onsets: Array, hop: float) -> Array:
-        """Return when a word began, if its smoothed probability peaks at windows of these onsets."""
+        """Return when a word began, if its smoothed probability peaks at these windows."""
         return onsets + self.lead - (self._count(hop) - 1) * hop / 2
 
     def __call__(self, onsets: Array, probabilities: Array, window: float, hop: float) -> Spotted:
@@ -75,7 +75,7 @@ class Spotter:
 
 
 def partners(spotted: Spotted, words: Array, onsets: Array) -> Array:
-    """Return for each found word the index of the spoken one that it is, or -1. No two share one."""
+    """Return for each found word the index of the spoken one that it is, or -1. None is shared."""
     found = np.full(len(spotted.word), -1)
     for word in np.unique(spotted.word):
         said, true = np.flatnonzero(spotted.word == word), np.flatnonzero(words == word)

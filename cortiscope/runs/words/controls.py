@@ -100,8 +100,8 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
         )
     if (own := controls.confound) and own.flagged:
         warn(
-            f"Confound: the words can be told from the silences before them ({own.score:.0%}, where "
-            f"chance is {own.chance:.0%}), so the score is no evidence of decoding speech. "
+            f"Confound: the words can be told from the silences before them ({own.score:.0%}, "
+            f"where chance is {own.chance:.0%}), so the score is no evidence of decoding speech. "
             "Record the words in random order, mixed within each file."
         )
     return controls
