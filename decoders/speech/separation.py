@@ -13,7 +13,7 @@ from decoders.envelope import pursuit
 from features.arrays import Array, standardised
 
 _MOST_CONTACTS, _SWEEPS = 24, 10
-_WEAKEST = 0.12
+_WEAKEST = 0.14
 _SHRINKAGE, _FLOOR = 0.05, 0.1
 
 

@@ -19,8 +19,7 @@ from features.arrays import Array, evenly, standardised
 # In cycles of the filter's length: a short filter cannot part the classical rhythms.
 _EDGES = (0.2, 0.75, 1.625, 4.0, 7.5, np.inf)
 _MOST_WINDOWS, _MOST_VALUES = 2500, 5 * 10**7
-_RECENT, _BEFORE_END = 0.2, 0.05
-_COMPONENTS = 6
+_SPAN, _MOMENTS, _COMPONENTS = 0.2, 9, 12
 _FLOOR = 0.5
 
 
@@ -68,16 +67,16 @@ def _guide(examples: Examples, heard: Array, target: Target | None) -> tuple[Exa
     """Return what the branches' power is to follow, and over how many samples."""
     _, channels, samples = examples.windows.shape
     sfreq = examples.sampling.sfreq
-    span = min(round(_RECENT * sfreq), samples // 2) if target else samples * 7 // 8
+    span = min(round(_SPAN * sfreq), samples // 2) if target else samples * 7 // 8
     most = min(_MOST_WINDOWS, max(_MOST_VALUES // (channels * span), 100))
     if target is None or examples.course is None:
         return examples.subset(evenly(len(examples.labels), most, examples.labels)), span
     starts = heard[evenly(len(heard), most)]
-    step = max(target.steps - 1 - round(_BEFORE_END * sfreq / target.stride), 0)
-    sound = standardised(target.true(examples, starts, step))
-    components = np.linalg.svd(sound, full_matrices=False)[0][:, :_COMPONENTS]
+    # A source may lead or lag the sound, so the window's middle is compared with all its sound.
+    sound = target.true(examples, starts, evenly(target.steps, _MOMENTS)).reshape(len(starts), -1)
+    components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_COMPONENTS]
     owners = examples.course.owner[np.searchsorted(examples.course.starts, starts)]
-    # Only the end of each window is needed.
-    windows = replace(examples.windows, starts=starts + samples - 2 * span, samples=2 * span)
+    middles = starts + max((samples - 3 * span) // 2, 0)
+    windows = replace(examples.windows, starts=middles, samples=2 * span)
     layout = examples.layout.subset(owners)
     return replace(examples, windows=windows, labels=components, layout=layout, course=None), span
