@@ -25,7 +25,13 @@ def independent(out, **settings):
     right = 0
     for _, held in table.groupby("fold"):
         rest = table.drop(held.index)
-        tuned = LogisticRegressionCV(Cs=np.geomspace(1e-3, 10, 9), max_iter=1000)
+        tuned = LogisticRegressionCV(
+            Cs=np.geomspace(1e-3, 10, 9),
+            l1_ratios=(0,),
+            scoring="accuracy",
+            max_iter=1000,
+            use_legacy_attributes=False,
+        )
         model = make_pipeline(StandardScaler(), tuned).fit(bins[rest.index], rest["label"])
         right += (model.predict(bins[held.index]) == held["label"]).sum()
     return right / len(table)

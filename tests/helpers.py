@@ -118,9 +118,8 @@ def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, na
     """Save a simulated patient's signal, sound and events. Return the manifest and the truth."""
     rng = np.random.default_rng(seed)
     takes = speech.synthesised(rng, len(words), repetitions).values()
-    # The sources are the same in every session, and only the takes and the noise are new.
-    takes = dict(zip(words, takes, strict=True))
-    planted = speech.session(np.random.default_rng(0), takes, **{"noise": 0.3} | settings)
+    takes, anatomy = dict(zip(words, takes, strict=True)), np.random.default_rng(0)
+    planted = speech.session(rng, takes, anatomy=anatomy, **{"noise": 0.3} | settings)
     np.save(folder / f"{name}.npy", planted.signal)
     soundfile.write(folder / f"{name}.wav", planted.audio, 8000, "FLOAT")
     write_events(folder / f"{name}.tsv", planted.events)

@@ -1,5 +1,6 @@
 """Recordings from MNE's `Raw`, and the formats that need nothing more: BrainVision and FIF."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -56,9 +57,18 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
 
 def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:
     return [
-        Event(float(own["onset"] - origin), float(own["duration"]), str(own["description"]))
+        Event(
+            float(own["onset"] - origin),
+            float(own["duration"]),
+            _unescaped(str(own["description"])),
+        )
         for own in annotations
     ]
+
+
+def _unescaped(label: str) -> str:
+    """A FIF file keeps letters beyond Latin-1 as references, such as `&#1076;`."""
+    return re.sub(r"&#(\d{3,6});", lambda m: chr(int(m[1])) if int(m[1]) > 255 else m[0], label)
 
 
 def is_break(event: Event) -> bool:

@@ -61,7 +61,10 @@ def _leaked(controls: Controls) -> list[str]:
 
 def _confounded(confound: Confound | None) -> list[str]:
     if confound is None:
-        return ["Not tested", "It needs a training run, and pauses of 0.4 s before the words."]
+        return [
+            "Not tested",
+            "It needs a training run, and half a second of pause before most words.",
+        ]
     evidence = (
         f"Band power in {counted(confound.pauses, 'pause')} of {confound.seconds:.2f} s names the "
         f"next word with a balanced accuracy of {confound.score:.2f}, where chance is "

@@ -109,8 +109,8 @@ def _score(metrics: dict[str, Any]) -> str:
 def _words(metrics: dict[str, Any]) -> str:
     sizes, spotted = [sum(row) for row in metrics["confusion"]], metrics["asynchronous"]
     return (
-        f"named {metrics['accuracy']:.0%} of the words rightly, among {len(sizes)}; chance is "
-        f"{max(sizes) / sum(sizes):.0%}, and high-gamma power reached "
+        f"named {metrics['accuracy']:.0%} of the words rightly, among {len(sizes)}; a constant "
+        f"guess gets {max(sizes) / sum(sizes):.0%}, and high-gamma power "
         f"{metrics['baseline']['accuracy']:.0%}. Not told when, it found {spotted['recall']:.0%} "
         f"of them, with {spotted['false_per_minute']:.1f} false words a minute."
     )

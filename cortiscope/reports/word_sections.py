@@ -78,7 +78,9 @@ def _spotting_section(decoding: Decoding, found: dict[str, Any], caveat: str) ->
 def _sound_section(decoding: Decoding, found: dict[str, Any] | None, caveat: str) -> Section:
     title, target = "Can it reconstruct the sound?", decoding.target
     if target is None or found is None:
-        return Section(title, "No sound was decoded: that needs model=speech and the audio.")
+        return Section(
+            title, "No sound was decoded: that needs model=speech, and audio in two folds."
+        )
     text = (
         f"Stage one decodes the {_NAMES[target.representation]} from the "
         f"{decoding.pipeline.window:g} s of signal {_CONTEXTS[target.context]} each moment. On "
@@ -183,7 +185,7 @@ def _sound(decoding: Decoding, caveat: str) -> Figure:
     assert target is not None
     true, said = decoding.true_sound, decoding.sound
     known = np.isfinite(true + said).all(axis=1)
-    index, words = _shown(decoding, known if known.any() else True)
+    index, words = _shown(decoding, known)
     mel, unit = target.representation == "mel", "dB of full scale"
     if not mel:  # Each coefficient has a scale of its own.
         centre, sd = np.nanmean(true, axis=0), np.nanstd(true, axis=0) + 1e-12

@@ -18,7 +18,8 @@ from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import check_calibration
 from cortiscope.runs.subjects import mixed_labels
 from cortiscope.runs.words.evaluation import evaluate_words
-from cortiscope.runs.words.utterances import faults_of, without_pauses
+from cortiscope.runs.words.faults import faults_of
+from cortiscope.runs.words.utterances import without_pauses
 from decoders.contract import outputs
 from decoders.validation import features_of
 from features.errors import InputError, warn

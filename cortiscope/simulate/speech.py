@@ -41,20 +41,23 @@ def session(
     noise: float = 1.0,
     spread: float = 0.7,
     microphone: float = 0.0,
+    anatomy: np.random.Generator | None = None,
 ) -> Session:
     """Say each take once, in shuffled rounds, beside a shaft of contacts.
 
     `takes` are sounds at `voice.SFREQ`. `noise` scales the 1/f background, and `microphone` the
     sound that leaks into the first two contacts. Sources and background reach `spread` contacts to
     either side; at 0, each source has a contact of its own and no two contacts share any noise.
+    Sessions of one patient get the same `anatomy`, which draws the sources' places and leads.
     """
     audio, events = _utterances(rng, takes)
     samples = len(audio) * SFREQ // voice.SFREQ
-    places = rng.permutation(np.linspace(0, contacts - 1, _SOURCES).round())
-    topographies = _reach(places + spread * rng.uniform(-0.5, 0.5, _SOURCES), contacts, spread)
+    anatomy = anatomy or rng
+    places = anatomy.permutation(np.linspace(0, contacts - 1, _SOURCES).round())
+    topographies = _reach(places + spread * anatomy.uniform(-0.5, 0.5, _SOURCES), contacts, spread)
     sources = [
         (0.5 + own) * np.exp(0.15 * band_noise(rng, samples, SFREQ, (0.1, 3))) * carrier
-        for own in _drives(rng, audio, samples)
+        for own in _drives(anatomy, audio, samples)
         for carrier in [band_noise(rng, samples, SFREQ, _BAND)]
     ]
     shared = _reach(np.arange(contacts), contacts, spread)

@@ -13,11 +13,13 @@ from scipy import fft, ndimage, signal
 
 from features.arrays import Array, evenly, standardised
 
-LIMIT = 5.0
+LIMIT = 6.0
 """The score above which an electrode is flagged."""
 REACH = 140.0
 """In Hz. A signal that ends below this holds too little of a voice to show a leak."""
-_FRAME, _MOST_FRAMES = 0.2, 6000
+_FRAME, _HOP = 0.2, 0.1
+# In frames. Lags are tried, since two clocks never start quite together.
+_RUN, _MOST_RUNS, _LAGS = 200, 30, range(-6, 7)
 _LOWEST, _FINE = 70.0, 45.0
 # In frequency bins of 5 Hz. Nearer diagonals share the taper's main lobe with the true one.
 _NEAREST, _FARTHEST = 3, 20
@@ -26,7 +28,7 @@ _NEAREST, _FARTHEST = 3, 20
 class Leakage(NamedTuple):
     freqs: Array
     correlations: Array
-    """(electrodes, neural frequency, audio frequency)."""
+    """(electrodes, neural frequency, audio frequency), at each electrode's best lag."""
     scores: Array
     """For each electrode, the mean of the diagonal in SDs of those that run beside it."""
 
@@ -34,10 +36,11 @@ class Leakage(NamedTuple):
 def leakage(
     neural: Array, sfreq: float, audio: Array, audio_sfreq: float, highest: float
 ) -> Leakage | None:
-    """Both signals start together. Return None if they cannot show a voice's frequencies."""
+    """Return None if the signals, which start about together, cannot show a voice."""
     freqs = np.arange(_LOWEST, highest, 1 / _FRAME)
-    starts = np.arange(0, min(neural.shape[1] / sfreq, len(audio) / audio_sfreq) - _FRAME, 0.1)
-    starts = starts[evenly(len(starts), _MOST_FRAMES)]
+    starts = np.arange(0, min(neural.shape[1] / sfreq, len(audio) / audio_sfreq) - _FRAME, _HOP)
+    runs = np.arange(len(starts)) // _RUN
+    starts = starts[np.isin(runs, evenly(-(-len(starts) // _RUN), _MOST_RUNS))]
     if highest < REACH or not len(starts):
         return None
     sound = _magnitudes(audio, audio_sfreq, starts, freqs)
@@ -50,7 +53,9 @@ def leakage(
         own /= np.median(own, axis=0) + 1e-30
         # So that a few artefacts do not outweigh the rest.
         own = np.minimum(own, np.quantile(own, 0.999, axis=0))
-        correlations.append(_fine(own).T @ sound / len(sound))
+        own = _fine(own)
+        lag = max(_LAGS, key=lambda lag: np.vdot(own, np.roll(sound, lag, axis=0)))
+        correlations.append(own.T @ np.roll(sound, lag, axis=0) / len(sound))
     found = np.array(correlations)
 
     def along(offset: int) -> Array:

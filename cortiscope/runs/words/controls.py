@@ -7,6 +7,7 @@ import numpy as np
 
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.runs.permutation import p_value
+from cortiscope.runs.words.sounds import loudness
 from cortiscope.runs.words.utterances import Utterances, ends_of
 from cortiscope.wording import listed
 from decoders.feature_models import with_head
@@ -17,7 +18,7 @@ from features.bandpower import BandPower
 from features.errors import warn
 from features.speech.high_gamma import BinnedPower, high_gamma
 from features.speech.information import Information, information
-from features.speech.leakage import LIMIT, Leakage, leakage
+from features.speech.leakage import LIMIT, REACH, Leakage, leakage
 
 MICROPHONE = "a microphone effect"
 _STEP, _REACH = 0.05, 8
@@ -93,6 +94,16 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
         else None,
         _confound(spoken, pipeline, outer, seed) if outer else None,
     )
+    if sound and controls.leakage is None:
+        warn(
+            f"A microphone effect cannot be tested for: that needs signal up to {REACH:g} Hz, "
+            "beside 10 s of audio."
+        )
+    if outer and controls.confound is None:
+        warn(
+            "The confound check cannot be made: it needs pauses of about half a second before most "
+            "repetitions of each word. The score may then rest on slow drift or on the files."
+        )
     if controls.leaking:
         warn(
             f"Microphone effect: sound leaks into {listed(controls.leaking, 8)}, so a decoder may "
@@ -115,8 +126,7 @@ def _information(spoken: Utterances, power: BinnedPower) -> Information:
     if sound is None:
         speech = spoken.speaking(edges[:-1] + step / 2).astype(float)
     else:
-        marks = (edges * sound.sfreq).astype(int)
-        speech = np.add.reduceat(np.square(sound.samples[: marks[-1]]), marks[:-1]) / np.diff(marks)
+        speech = loudness(sound, edges)
     usable = np.zeros(count, dtype=bool)
     usable[(spoken.course.starts + spoken.windows.samples // 2) // size] = True
     usable = np.convolve(usable, np.ones(spoken.windows.samples // size), "same") > 0

@@ -19,6 +19,7 @@ from decoders.contract import Decoder
 from decoders.speech.spotting import Spotter, partners
 from decoders.speech.target import Target
 from features.arrays import Array
+from features.errors import warn
 
 _THRESHOLDS = (0.02, *np.arange(1, 20) / 20, 0.98)
 _WINDOWS_AT_ONCE = 1024
@@ -65,7 +66,11 @@ class Decoding:
                 sliding[part] = decoder.probabilities(features)
                 if own_target:
                     sound[part] = decoder.sound(features)  # type: ignore[attr-defined]
-        return cls(spoken, pipeline, spotter, classes, outputs, baseline, sliding, target, sound)
+        found = cls(spoken, pipeline, spotter, classes, outputs, baseline, sliding, target, sound)
+        if target and not np.isfinite(found.true_sound + sound).any():
+            warn("No fold has audio on both sides, so the decoded sound cannot be scored.")
+            return replace(found, target=None)
+        return found
 
     @cached_property
     def results(self) -> Results:

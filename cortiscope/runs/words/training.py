@@ -22,6 +22,7 @@ from cortiscope.runs.training import card_of, fit_of, fold_metrics
 from cortiscope.runs.words import utterances
 from cortiscope.runs.words.controls import controls_of
 from cortiscope.runs.words.decoding import Decoding, among
+from cortiscope.runs.words.faults import faults_of, too_few_repetitions
 from cortiscope.runs.words.utterances import Utterances
 from cortiscope.wording import listed
 from decoders.contract import Exportable, Fit
@@ -41,20 +42,20 @@ def train_words(config: TrainConfig) -> Outcome:
     assert config.words is not None
     if data.continuous:
         raise InputError("Words are classes, and no target. Leave data.continuous out.")
-    lead = _lead(config.words, model, data.window)
     study = utterances.without_pauses(data.spoken_study(), config.words.silence)
     digests = digests_of(study)
     study.refuse(
         [
             *planning.channel_faults(study, data),
-            *utterances.faults_of(study),
-            *utterances.too_few_repetitions(study, config.split.folds or DEFAULT_FOLDS),
+            *faults_of(study),
+            *too_few_repetitions(study, config.split.folds or DEFAULT_FOLDS),
             *checks.reused_signal(study, digests),
             *checks.too_few_classes(study),
         ]
     )
     group, groups = subjects.groups_of(study, config.split.group)
     pipeline = planning.plan(study, data, model)
+    lead = _lead(config.words, model, study, data.window)
     words, spotter = _vocabulary(study, config.words, lead, data.window)
     rates = [row.audio.sfreq for row in study.rows if row.audio]
     rate = min(utterances.SOUND_RATE, *rates) if rates else None
@@ -97,8 +98,10 @@ def train_words(config: TrainConfig) -> Outcome:
     )
 
 
-def _lead(settings: Words, model: Any, window: float) -> float:
+def _lead(settings: Words, model: Any, study: Study, window: float) -> float:
     if settings.lead is None:
+        if all("label" in row.columns for row in study.rows):  # Each row is cut to its word.
+            return 0.0
         return float(_LEAD_SHARE * window * getattr(model, "moment", 1.0))
     if not -window <= settings.lead <= 2 * window:
         raise InputError(

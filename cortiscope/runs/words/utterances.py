@@ -1,22 +1,20 @@
 """A study of spoken words: a window at each word and at some pauses, and one at every hop."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.audio import Audio
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.runs.cohort import Cohort, cut
+from cortiscope.runs.words.sounds import check_timing, sound_of
 from cortiscope.wording import counted, listed
 from decoders.contract import SlidingWindows
-from decoders.course import Course, Sound
+from decoders.course import Course
 from decoders.speech.spotting import Spotter
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
@@ -76,41 +74,13 @@ def without_pauses(study: Study, silence: str) -> Study:
     def spoken(row: Row) -> list[Event]:
         return [own for own in row.events if bare(own.label) != bare(silence)]
 
-    return replace(study, rows=[replace(row, events=spoken(row)) for row in study.rows])
-
-
-def faults_of(study: Study) -> Iterator[str]:
-    for row in study.rows:
-        if "label" in row.columns and row.events and row.events[0].duration > 10:
-            yield (
-                f"{row.place}: Its label would make all {row.stop - row.start:g} s one word. Give "
-                "events, with the onset of each word."
-            )
-        if (audio := row.audio) is None:
-            continue
-        lengths = (
-            f"The audio {audio.name} lasts {audio.duration:.1f} s, and {row.path} "
-            f"{row.recording.duration:.1f} s"
+    rows = [replace(row, events=spoken(row)) for row in study.rows]
+    if count := sum(len(a.events) - len(b.events) for a, b in zip(study.rows, rows, strict=True)):
+        warn(
+            f"{counted(count, 'event')} named like {silence!r} taken for pauses. If that is a "
+            "spoken word, give words.silence another name."
         )
-        if row.stop - audio.duration > max(0.1 * (row.stop - row.start), 2):
-            yield (
-                f"{row.place}: {lengths}, so the audio is much shorter. Check that the two belong "
-                f"together and that the rate is right. If so, give a stop of {audio.duration:.1f}."
-            )
-        elif audio.duration - row.recording.duration > 1 or row.stop - audio.duration > 1:
-            warn(f"{lengths}. They are taken to start together.")
-
-
-def too_few_repetitions(study: Study, folds: int) -> Iterator[str]:
-    counts = Counter(event.label for row in study.rows for event in row.events)
-    if not counts and study.rows:
-        yield "The events mark only pauses. Add the words."
-    rare = [f"{word!r} ({counted(n, 'time')})" for word, n in sorted(counts.items()) if n < folds]
-    if rare and not study.faults:
-        yield (
-            f"Too few repetitions for {folds} folds: {listed(rare)}. Record more, take these words "
-            "out of the events, or lower split.folds."
-        )
+    return replace(study, rows=rows)
 
 
 def cut_words(
@@ -134,9 +104,18 @@ def cut_words(
 
     said, paused = np.flatnonzero(labels < len(words)), np.flatnonzero(labels == len(words))
     if not len(said):
-        raise InputError(f"{study.name} gives no usable window of a word. Check the events.")
+        raise InputError(
+            f"{study.name} gives no usable window of a word. Each needs sound signal from "
+            f"{lead:g} s before its onset, for {pipeline.window:g} s. Check the events, or change "
+            "words.lead and data.window."
+        )
     # As in the dissertation, silence gets about as many examples as a word.
-    paused = paused[evenly(len(paused), max(len(said) // len(words), 12))]
+    passages = table["passage"].to_numpy()
+    wordless = paused[~np.isin(passages[paused], passages[said])]
+    paused = np.union1d(
+        paused[evenly(len(paused), max(len(said) // len(words), 12))],
+        wordless[np.unique(passages[wordless], return_index=True)[1]],
+    )
     if len(paused) < 4:
         warn(
             f"{study.name} has hardly any pause between its words, so silence is no class. Let "
@@ -145,7 +124,16 @@ def cut_words(
         paused = paused[:0]
     kept = np.sort(np.r_[said, paused])
     marked = table.iloc[kept].reset_index(drop=True)
-    sliding = table[labels > len(words)].reset_index(drop=True)
+    # One with no example in its own passage would go into a fold with another recording.
+    sliding = table[(labels > len(words)) & np.isin(passages, passages[kept])].reset_index(
+        drop=True
+    )
+    due = sum(own.label not in (silence, _SLIDING) for row in rows for own in row.events)
+    if due > len(said):
+        warn(
+            f"{due - len(said)} of {due} words lie in poor signal. They are left out at the marks, "
+            "and count as missed on the sliding window."
+        )
     spoken = _spoken(study, whole, pipeline)
 
     # Passages lie far apart on this clock, so that the nearest of anything is in the same one.
@@ -161,7 +149,7 @@ def cut_words(
         aligned=offset <= _ALIGNED,
         between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN,
         silence=len(words) if len(paused) else None,
-        sound=_sound(study, whole, pipeline, sound_rate) if sound_rate else None,
+        sound=sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
     )
     examples = whole.examples.subset(kept)
     start, stop = examples.layout.start.copy(), examples.layout.stop.copy()
@@ -177,7 +165,10 @@ def cut_words(
     if course.sound is not None:
         fingerprint = hashlib.sha256(fingerprint.encode() + course.sound.samples.data).hexdigest()
     cohort = replace(whole, examples=examples, table=marked, fingerprint=fingerprint)
-    return Utterances(cohort, sliding[["path", "subject", "onset", "passage"]], spoken)
+    found = Utterances(cohort, sliding[["path", "subject", "onset", "passage"]], spoken)
+    if course.sound is not None:
+        check_timing(study, cohort, course.sound, found.speaking)
+    return found
 
 
 def ends_of(events: pd.DataFrame) -> Array:
@@ -223,19 +214,3 @@ def _nearest(known: Array, wanted: Array) -> tuple[Array, Array]:
     """Return the index of the nearest of the ascending `known`, and the distance to it."""
     index = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
     return index, np.abs(known[index] - wanted)
-
-
-def _sound(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
-    """Lay each passage's audio beside its signal, as late as preprocessing makes that."""
-    ratio = rate / pipeline.sfreq
-    samples = np.full(round(cohort.passages[-1].stop * ratio), np.nan, dtype=np.float32)
-    mono = cache(lambda audio: Audio.mono(audio, rate))
-    for row, onset, first, stop in cohort.passages:
-        if (audio := study.rows[row].audio) is None:
-            warn(f"{study.rows[row].path} has no audio, so it serves only to learn the words.")
-            continue
-        place = samples[round(first * ratio) : round(stop * ratio)]
-        begin = round((onset - pipeline.delay) * rate)
-        own = np.pad(mono(audio)[max(begin, 0) :][: len(place)], (max(-begin, 0), 0))[: len(place)]
-        place[: len(own)] = own
-    return Sound(samples, rate)

@@ -42,6 +42,17 @@ def test_format_1_opens_and_predicts_as_it_always_has(name):
     assert predictor.card.simulated or "simulated" in predictor.card.purpose
 
 
+def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
+    predictor = cortiscope.load(FIXTURES / "words.zip")
+
+    table = predictor.predict(
+        FIXTURES / "speech.npy", sfreq=1000, unit="uV", rename={own: f"A{own}" for own in "123"}
+    )
+
+    expected = pd.read_csv(FIXTURES / "words.csv")
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
+
+
 def test_saving_loses_nothing(trained):
     assert (
         dumps(cortiscope.load(trained / "predictor.zip"))

@@ -169,3 +169,13 @@ def test_real_files_agree_with_mne(data):
         np.testing.assert_allclose(
             standard_deviations(recording)[volts], expected[volts], atol=1e-6
         )
+
+
+def test_a_fif_files_annotations_keep_their_script(tmp_path, rng):
+    raw = raw_of(eeg(rng)).set_annotations(mne.Annotations([1, 2], 0.5, ["да", "não"]))
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+
+    assert [own.label for own in cortiscope.read(tmp_path / "a_raw.fif").annotations] == [
+        "да",
+        "não",
+    ]

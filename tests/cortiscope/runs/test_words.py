@@ -191,3 +191,50 @@ def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
 
     assert cli("train", "experiment=words", f"sweep={sweep}", "out=jobs").status == 0
     assert len(set(jobs)) == len(jobs) > 1
+
+
+@pytest.mark.parametrize(("late", "warned"), [(0.2, False), (0.5, True)])
+def test_late_audio_hides_no_leak_and_is_pointed_out(train, tmp_path, late, warned):
+    manifest, planted = write_speech(tmp_path, microphone=2)
+    soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(int(late * 8000)), planted.audio], 8000)
+
+    done = train(manifest, *PLAIN, "model.max_frequency=400")
+
+    assert "sound leaks into 1, 2" in done.out
+    assert ("0.5 s after their events" in done.err) == warned
+
+
+def test_a_word_that_is_marked_twice_is_refused(train, tmp_path):
+    manifest, planted = write_speech(tmp_path, repetitions=4)
+    write_events(tmp_path / "p.tsv", [*planted.events, planted.events[0]])
+
+    assert "Two words begin at 2 s" in train(manifest, *PLAIN).err
+
+
+def test_a_row_for_each_word_needs_no_events(train, tmp_path):
+    rows = [
+        f"p.npy,P,{word},{onset - 0.3},{onset + 0.8},1000,uV"
+        for onset, _, word in write_speech(tmp_path)[1].events
+    ]
+
+    done = train(
+        write_manifest(tmp_path, "path,subject,label,start,stop,sfreq,unit", *rows), *PLAIN
+    )
+
+    assert metrics_of()["baseline"]["accuracy"] > 0.7
+    assert "confound check cannot be made" in done.err
+
+
+def test_a_sweep_ends_with_its_jobs_ranked(train, tmp_path):
+    manifest, _ = write_speech(tmp_path, repetitions=6)
+
+    done = train(manifest, *PLAIN, "data.subset=all,odd", "-m")
+
+    ranked = [line.split()[:2] for line in done.out.splitlines() if "data.subset=" in line]
+    assert sorted(ranked) == [["0", "data.subset=all"], ["1", "data.subset=odd"]]
+    assert (
+        metrics_of(f"run/{ranked[0][0]}")["accuracy"]
+        >= metrics_of(f"run/{ranked[1][0]}")["accuracy"]
+    )
+    assert cortiscope.load("run/1/predictor.zip").pipeline.channels == ["1", "3", "5", "7"]
+    assert "optimistic" in Path("run/leaderboard.html").read_text()

@@ -135,3 +135,26 @@ def test_an_interrupted_fit_goes_on_to_the_same_weights(examples, fold, decoder,
         fitted(examples.subset(fold.train), checkpoints=memory)
 
     assert_same(fitted(examples.subset(fold.train), checkpoints=memory), decoder)
+
+
+def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
+    study = speech.study_of(planted, 0)
+    (row,) = study.rows
+    spans = (("P", 0, 40), ("Q", 40, 42), ("Q", 42, row.stop))
+    rows = [
+        replace(
+            row,
+            subject=name,
+            start=a,
+            stop=b,
+            events=[e for e in row.events if a + 1 < e.onset < b - 1],
+        )
+        for name, a, b in spans
+    ]
+    study, words = replace(study, rows=rows), sorted({own.label for own in row.events})
+    pipeline = planning.plan(study, Data(window=1, hop=0.05), SpeechModel())
+
+    cut = cut_words(study, pipeline, digests_of(study), words, Spotter(0.5, 0, 0.3, [], "-"), None)
+
+    assert cut.sliding["passage"].nunique() == 3
+    assert cut.cohort.table["subject"][cut.course.owner].tolist() == cut.sliding["subject"].tolist()
