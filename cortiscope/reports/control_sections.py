@@ -38,7 +38,7 @@ def _informed(controls: Controls) -> list[str]:
     best, clear = int(bits.argmax()), int((bits > 2 * control.max()).sum())
     when = f"{abs(lead[best]):g} s {'ahead of' if lead[best] > 0 else 'behind'}"
     evidence = (
-        f"{controls.channels[best]} has the most, {bits[best]:.3f} bits, "
+        f"The most is at {controls.channels[best]}: {bits[best]:.3f} bits, "
         f"{when if lead[best] else 'in step with'} the speech. With the speech reversed, no "
         f"electrode has over {control.max():.3f}."
     )
@@ -123,7 +123,7 @@ def _leakage(found: Leakage, names: list[str], caveat: str) -> Figure:
         origin="lower",
         extent=(*ends, *ends),
     )
-    own.colorbar(image, ax=left, label="Correlation")
+    own.colorbar(image, ax=left).ax.set_title("r", loc="center")
     left.set(title=f"Is there a diagonal at {short(names[worst], 14)}?", xlabel="Sound (Hz)")
     left.set_ylabel("Electrode (Hz)")
     right.bar(

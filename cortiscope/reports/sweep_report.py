@@ -52,7 +52,10 @@ def sweep_report(jobs: Sequence[Job], key: str) -> str:
         f"Of {len(jobs)} jobs, {best.settings} has the highest {SCORE_NAMES[key]}, "
         f"{score(best.metrics[key])}."
     )
-    text = "Lines are 95% intervals. Each job's folder has its own report, with its checks."
+    text = (
+        "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
+        "blocks. Each job's folder has its own report, with its checks."
+    )
     picture = _scores(jobs, key, ", ".join(badges))
     section = Section("How do the settings compare?", text, [picture], header, rows)
     return render("Sweep report", finding, badges, [OPTIMISTIC], [section])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from cortiscope.reports.control_sections import control_sections
 from cortiscope.reports.drawing import (
@@ -97,6 +98,8 @@ def _errors(decoding: Decoding, metrics: dict[str, Any], caveat: str) -> Figure:
     own = figure(min(3.2 + 0.14 * len(shown["classes"]), 7), caveat)
     left, right = own.subplots(1, 2, width_ratios=(3, 2))
     draw_confusion(left, np.array(shown["confusion"]), [short(n, 16) for n in shown["classes"]])
+    if len(shown["classes"]) > 10:  # Its cells then hold no numbers.
+        own.colorbar(left.images[0], ax=left, format=PercentFormatter(1), shrink=0.6)
     labels, words = results.cohort.examples.labels, metrics["classes"]
     places = np.arange(len(words))
     for outputs, style in (
@@ -221,7 +224,7 @@ def _sound(decoding: Decoding, caveat: str) -> Figure:
         )
     panels["r"].axvline(0, linestyle=":", color=CHANCE, label="Chance")
     panels["r"].set(title="How alike?", xlabel="Correlation", xlim=(None, 1))
-    panels["r"].legend(loc="best", fontsize=9)
+    own.legend(loc="outside lower right", ncols=3, fontsize=9)
     for axes in panels.values():
         axes.set_yticks(ticks, names)
         axes.set_ylabel("Frequency (Hz)" if mel else "Coefficient")
