@@ -52,13 +52,15 @@ def _log(
 
     for name in ("mlflow", "alembic"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    artifacts = None
+    artifacts, uri = None, tracking.uri
     if tracking.uri.startswith(_SQLITE):
         # Beside the database, and not in whatever folder the run happened to start from.
-        home = Path(tracking.uri.removeprefix(_SQLITE)).absolute().parent
+        database = Path(uri.removeprefix(_SQLITE)).absolute()
+        # MLflow keeps a store for each URI, so a relative one would outlive a change of folder.
+        home, uri = database.parent, _SQLITE + database.as_posix()
         home.mkdir(parents=True, exist_ok=True)
         artifacts = (home / "mlartifacts").as_uri()
-    client = MlflowClient(tracking.uri)
+    client = MlflowClient(uri)
     known = client.get_experiment_by_name(tracking.experiment)
     experiment = (
         known.experiment_id if known else client.create_experiment(tracking.experiment, artifacts)

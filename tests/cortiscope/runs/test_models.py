@@ -15,6 +15,7 @@ from tests.helpers import eeg, metrics_of, raw_of, write_study
 
 MODELS = sorted(path.stem for path in (config_folder() / "model").glob("*.yaml"))
 QUICK = ("split.folds=2", "shuffles=0", "trainer.max_epochs=1", "trainer.steps=5")
+SMALL = {"speech": ("model.step=0.25", "model.branches=4", "model.units=8")}
 HEAVY = {"torch", "lightning", "hydra", "omegaconf", "mlflow", "sklearn", "matplotlib"}
 
 
@@ -24,7 +25,8 @@ def test_fit_export_load_and_predict(train, cli, tmp_path, rng, model, calibrati
     states = {"open": 0, "closed": 12, "drowsy": 40}
     study = write_study(tmp_path, states=states.items())
 
-    assert train(study, f"model={model}", f"calibration={calibration}", *QUICK).status == 0
+    settings = (f"model={model}", f"calibration={calibration}", *QUICK, *SMALL.get(model, ()))
+    assert train(study, *settings).status == 0
 
     assert metrics_of()["auc"] > 0.9
     members = zipfile.ZipFile("run/predictor.zip").namelist()

@@ -12,7 +12,8 @@ from cortiscope.cli.main import main
 from tests.helpers import metrics_of, write_events, write_manifest, write_speech
 
 WORDS = ("experiment=words", "split.folds=3", "shuffles=0")
-NETWORK = (*WORDS, "trainer.max_epochs=4", "trainer.steps=15")
+SMALL = ("model.branches=8", "model.step=0.04", "model.smoothing=0.04")
+NETWORK = (*WORDS, *SMALL, "trainer.max_epochs=4", "trainer.steps=15")
 # The checks and the reading of files are the same with a model that needs no training.
 PLAIN = (*WORDS, "model=baf")
 

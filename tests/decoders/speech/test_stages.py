@@ -102,10 +102,10 @@ def test_the_decoded_moment_lies_where_the_context_says(examples, decoder, conte
 
 
 @pytest.mark.parametrize(
-    "settings", [{"representation": "lsf"}, {"representation": "none"}, {"front_end": "resnet"}]
+    "settings", [{"representation": "lsf"}, {"representation": "none", "front_end": "resnet"}]
 )
 def test_the_export_gives_what_torch_gives(examples, settings):
-    decoder = fitted(examples, replace(QUICK, max_epochs=1, steps=3), **settings)
+    decoder = fitted(examples, replace(QUICK, max_epochs=1, steps=3), step=0.04, **settings)
     exported = decoder.exported(1000)
 
     theirs, ours = exported.features(examples.windows), decoder.features(examples.windows)
