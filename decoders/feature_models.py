@@ -102,10 +102,16 @@ def fit_baseline(examples: Examples, seed: int) -> FeatureDecoder:
     sampling, samples = examples.sampling, examples.windows.samples
     if examples.course is not None:
         binned = BinnedPower(sampling.sfreq, high_gamma(sampling.sfreq, sampling.max_frequency))
-        return with_head(binned, examples, "logistic", seed, decorrelate=False, may_focus=False)
+        return with_plain_head(binned, examples, seed)
     # A target is read at the window's end, so the power just before it is added.
     recent = [samples // part for part in (2, 4) if samples // part >= _SHORTEST * sampling.sfreq]
     extractor = BandPower(sampling.sfreq, sampling.max_frequency, recent * examples.continuous)
+    return with_plain_head(extractor, examples, seed)
+
+
+def with_plain_head(
+    extractor: Callable[[Windows], Array], examples: Examples, seed: int
+) -> FeatureDecoder:
     return with_head(extractor, examples, "logistic", seed, decorrelate=False, may_focus=False)
 
 

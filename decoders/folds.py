@@ -40,6 +40,10 @@ class Fold(NamedTuple):
     train: Array
     test: Array
 
+    def within(self, index: Array) -> "Fold":
+        """Return the same fold of just these windows, numbered by their place in `index`."""
+        return Fold(*(np.flatnonzero(np.isin(index, own)) for own in self))
+
 
 class Split(NamedTuple):
     by: str

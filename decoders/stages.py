@@ -4,6 +4,7 @@ import hashlib
 import io
 import logging
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from decoders.contract import Examples
+from decoders.envelope.start import Start
 from decoders.training import Checkpoints, Schedule
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -25,12 +27,43 @@ HUGE_LOSS, HUGE_RATE = 1e6, 1e30
 _LEAST_GAIN = 0.003
 
 
+class Stage(LightningModule):
+    @property
+    def exhausted(self) -> bool:
+        """Whether early stopping has ended it."""
+        raise NotImplementedError
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        """Take back its own record, which tells whether there is more to train."""
+        raise NotImplementedError
+
+    def result(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+
 def run_stage(
-    learner: LightningModule, schedule: Schedule, store: "Store", name: str, resume: bool
-) -> None:
-    with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
-        warnings.filterwarnings("ignore", module="lightning|torch")
-        _trainer(schedule, store, name).fit(learner, ckpt_path=name if resume else None)
+    name: str,
+    begin: Callable[[], Start],
+    make: Callable[[Start, Schedule, int], Stage],
+    schedule: Schedule,
+    store: "Store",
+    seed: int,
+) -> dict[str, Any]:
+    """Train, or go on from the stage's checkpoint. A finished one keeps only the result."""
+    saved = store.find(name)
+    if saved and saved.get("finished"):
+        return saved
+    begun = Start(**saved["start"]) if saved else begin()
+    learner = make(begun, schedule, seed)
+    if saved:
+        learner.restore(saved)
+    if schedule.max_epochs and not learner.exhausted:
+        with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
+            warnings.filterwarnings("ignore", module="lightning|torch")
+            _trainer(schedule, store, name).fit(learner, ckpt_path=name if saved else None)
+    result = {"finished": True, "shape": begun.shape, **learner.result()}
+    store.save_checkpoint(result, name)
+    return result
 
 
 def name_of(examples: Examples, labels: Array) -> str:

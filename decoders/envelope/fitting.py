@@ -1,6 +1,7 @@
 """One fit: early stopping on a grouped split, then a refit on all, both resumable."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,21 +79,7 @@ def _stage(
     store: Store,
     seed: int,
 ) -> dict[str, Any]:
-    """Train, or go on from the stage's checkpoint. A finished one keeps only the result."""
-    saved = store.find(name)
-    if saved and saved.get("finished"):
-        return saved
-    begun = Start(**saved["start"]) if saved else start(examples, shape)
-    learner = Learner(begun, examples, watched, schedule, seed)
-    learner.history = saved["history"] if saved else []
-    if schedule.max_epochs and not learner.exhausted:
-        run_stage(learner, schedule, store, name, resume=bool(saved))
-    result = {
-        "finished": True,
-        "shape": begun.shape,
-        "state_dict": learner.weights(),
-        "history": learner.history,
-        "best_epoch": learner.best_epoch,
-    }
-    store.save_checkpoint(result, name)
-    return result
+    def make(begun: Start, schedule: Schedule, seed: int) -> Learner:
+        return Learner(begun, examples, watched, schedule, seed)
+
+    return run_stage(name, partial(start, examples, shape), make, schedule, store, seed)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from scipy.special import log_softmax
 from torch import Tensor
 from torch.nn import functional
@@ -29,7 +28,7 @@ _WATCHED_SAMPLES = 400_000
 _SHARPNESSES = np.geomspace(1 / 8, 16, 29)
 
 
-class Learner(LightningModule):
+class Learner(stages.Stage):
     """Continuous labels must be standardised. With `watched`, it stops when they gain no more."""
 
     def __init__(
@@ -110,8 +109,15 @@ class Learner(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["start"], checkpoint["history"] = self.start._asdict(), self.history
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def restore(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
+
+    def result(self) -> dict[str, Any]:
+        return {
+            "state_dict": self.weights(),
+            "history": self.history,
+            "best_epoch": self.best_epoch,
+        }
 
     @property
     def _implied(self) -> int:

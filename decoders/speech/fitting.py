@@ -1,6 +1,5 @@
 """One fit of both stages, each resumable. Stage one stops early on a part of the training data."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -69,7 +68,7 @@ def _stage_one(
     else:
         make = partial(EndToEnd, examples=train, watched=watched)
     begin = partial(start, train, heard, shape, target)
-    return _stage(f"{name_of(examples, strata)}-one", begin, make, schedule, store, seed)
+    return run_stage(f"{name_of(examples, strata)}-one", begin, make, schedule, store, seed)
 
 
 def _stage_two(
@@ -97,7 +96,7 @@ def _stage_two(
 
     wanted = _DRAWS * len(examples.labels) // (schedule.steps * schedule.batch_size)
     own = replace(schedule, max_epochs=max(min(wanted, 4 * schedule.max_epochs), _FEWEST_EPOCHS))
-    return _stage(f"{name_of(examples, examples.labels)}-two", begin, make, own, store, seed)
+    return run_stage(f"{name_of(examples, examples.labels)}-two", begin, make, own, store, seed)
 
 
 def _images(decoder: SpeechDecoder, windows: Any, centre: Array | int) -> Array:
@@ -107,34 +106,10 @@ def _images(decoder: SpeechDecoder, windows: Any, centre: Array | int) -> Array:
     )
 
 
-def _stage(
-    name: str,
-    begin: Callable[[], Start],
-    make: Callable[[Start, Schedule, int], Any],
-    schedule: Schedule,
-    store: Store,
-    seed: int,
-) -> dict[str, Any]:
-    """Train, or go on from the stage's checkpoint. A finished one keeps only the result."""
-    saved = store.find(name)
-    if saved and saved.get("finished"):
-        return saved
-    begun = Start(**saved["start"]) if saved else begin()
-    learner = make(begun, schedule, seed)
-    if saved:
-        learner.history, learner.best = saved["history"], saved["best"]
-    if schedule.max_epochs and not learner.exhausted:
-        run_stage(learner, schedule, store, name, resume=bool(saved))
-    epochs = int(np.argmin(learner.history)) + 1 if learner.history else schedule.max_epochs
-    result = {"finished": True, "shape": begun.shape, "state_dict": learner.best, "epochs": epochs}
-    store.save_checkpoint(result, name)
-    return result
-
-
 def _parted(
     examples: Examples, strata: Array, target: Target | None, seed: int
 ) -> tuple[Examples, Examples | None]:
-    """Return what to train on, and what to stop on. That is never more than a third."""
+    """Return what to train on, and what to stop on. Time is cut where sessions are too few."""
     layout = examples.layout
     by_time = replace(layout, session=np.zeros_like(layout.session))
     for own in (layout, by_time):

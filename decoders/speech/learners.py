@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn import functional
 from torch.nn.utils import parametrize
@@ -32,7 +31,7 @@ _WORD_RATE = 0.3
 _FOCUS = 0.1
 
 
-class _Stage(LightningModule):
+class _Stage(stages.Stage):
     def __init__(self, start: Start, schedule: Schedule, seed: int) -> None:
         super().__init__()
         self.start, self.schedule, self.seed = start, schedule, seed
@@ -97,6 +96,13 @@ class _Stage(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"start": self.start._asdict(), "history": self.history, "best": self.best}
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self.history, self.best = checkpoint["history"], checkpoint["best"]
+
+    def result(self) -> dict[str, Any]:
+        epochs = int(np.argmin(self.history)) + 1 if self.history else self.schedule.max_epochs
+        return {"state_dict": self.best, "epochs": epochs}
 
     def _tensors(self, *arrays: Array) -> list[Tensor]:
         return [torch.as_tensor(own, device=self.device) for own in arrays]

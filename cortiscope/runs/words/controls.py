@@ -1,6 +1,7 @@
 """Is it the brain? Three checks of a study of words, none of which needs its decoder."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from cortiscope.runs.permutation import p_value
 from cortiscope.runs.words.sounds import loudness
 from cortiscope.runs.words.utterances import Utterances, ends_of
 from cortiscope.wording import listed
-from decoders.feature_models import with_head
-from decoders.folds import Fold, Split
+from decoders.feature_models import with_plain_head
+from decoders.folds import Split
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.bandpower import BandPower
@@ -140,16 +141,12 @@ def _confound(spoken: Utterances, pipeline: Pipeline, outer: Split, seed: int) -
     examples, sfreq = spoken.cohort.examples, pipeline.sfreq
     index, starts, seconds = _pauses(spoken, pipeline)
     labels, words = examples.labels[index], len(set(examples.labels[spoken.words]))
-    folds = [Fold(*(np.flatnonzero(np.isin(index, own)) for own in fold)) for fold in outer.folds]
+    folds = [fold.within(index) for fold in outer.folds]
     if not len(index) or any(len(set(labels[train])) < words for train, _ in folds):
         return None
     windows = replace(examples.windows, starts=starts, samples=int(seconds * sfreq))
     pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
-    power = BandPower(sfreq, pipeline.max_frequency)
-
-    def fit(own: Any, seed: int) -> Any:
-        return with_head(power, own, "logistic", seed, decorrelate=False, may_focus=False)
-
+    fit = partial(with_plain_head, BandPower(sfreq, pipeline.max_frequency))
     said = cross_validate(fit, pauses, [own for own in folds if len(own.test)], seed).outputs
     said, rng = said.argmax(axis=1), np.random.default_rng(seed)
     worth = 1 / np.bincount(labels) / words

@@ -27,7 +27,7 @@ from cortiscope.runs.words.utterances import Utterances
 from cortiscope.wording import listed
 from decoders.contract import Exportable, Fit
 from decoders.feature_models import fit_baseline
-from decoders.folds import Fold, Split
+from decoders.folds import Split
 from decoders.scores import scores
 from decoders.speech.spotting import Spotter
 from decoders.validation import cross_validate
@@ -129,7 +129,7 @@ def _vocabulary(
 
 def _of_words(outer: Split, spoken: Utterances) -> Split:
     """Number the folds' members as if there were no pauses."""
-    folds = [Fold(*(np.flatnonzero(np.isin(spoken.words, own)) for own in f)) for f in outer.folds]
+    folds = [fold.within(spoken.words) for fold in outer.folds]
     return Split(outer.by, outer.groups[spoken.words], [own for own in folds if len(own.test)])
 
 
