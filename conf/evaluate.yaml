@@ -5,6 +5,7 @@ defaults:
   - _self_
 
 predictor: ???
+subjects: null     # score only these, such as [S01,S02]
 seed: 0
 out: ???           # by default a new folder under runs/
 overwrite: false   # whether a finished run in `out` may be replaced

@@ -26,6 +26,21 @@ class Tracking:
 class Folds:
     folds: int | None = None
     group: str | None = None
+    set_aside: Any = None
+
+    def __post_init__(self) -> None:
+        own = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
+        if isinstance(own, list) and all(type(name) in (str, int) for name in own):
+            self.set_aside = [str(name) for name in own]
+        elif not (own is None or (type(own) in (int, float) and own >= 0 and _is_amount(own))):
+            raise InputError(
+                "split.set_aside must be a number of subjects, a share below 1, or names such as "
+                f"[S01,S02], not {own}."
+            )
+
+
+def _is_amount(number: float) -> bool:
+    return number < 1 or isinstance(number, int)
 
 
 @dataclass
@@ -88,6 +103,12 @@ class TrainConfig(RunConfig):
 @dataclass
 class EvaluateConfig(RunConfig):
     predictor: str = MISSING
+    subjects: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.subjects == []:
+            raise InputError("subjects is empty. Name some, as in [S01,S02], or leave it out.")
 
 
 ConfigStore.instance().store("train_schema", TrainConfig)

@@ -9,7 +9,7 @@ from cortiscope.recordings.pipeline import Montage
 from cortiscope.reports.baf_sections import cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
-from cortiscope.runs import checks
+from cortiscope.runs import aside, checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build
 from cortiscope.runs.data import Data
@@ -35,6 +35,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
             warn(f"data.{key} has no effect here, since the predictor carries its own.")
     data, spotter = replace(data, continuous=continuous), predictor.spotter
     study = without_pauses(data.spoken_study(), spotter.silence) if spotter else data.study()
+    study = aside.only(study, config.subjects)
     if study.simulated and any(checks.unusable_channels(study, pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "

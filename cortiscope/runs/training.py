@@ -16,6 +16,7 @@ from cortiscope.reports.baf_sections import basis_sections, cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
 from cortiscope.runs import checks, planning, subjects
+from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.checkpoints import CheckpointFolder
 from cortiscope.runs.cohort import Cohort, cut, digests_of
 from cortiscope.runs.comparing import compared
@@ -37,7 +38,7 @@ from decoders.validation import cross_validate
 
 def train(config: TrainConfig) -> Outcome:
     model, data, seed = build(config.model), build(config.data), config.seed
-    study = data.study()
+    study = without_set_aside(data.study(), config.split)
     digests = digests_of(study)
     study.refuse([*_faults(study, data, digests), *subjects.mixed_labels(study, config.score_by)])
     group, groups = subjects.groups_of(study, config.split.group)

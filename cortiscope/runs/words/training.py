@@ -12,6 +12,7 @@ from cortiscope.recordings.manifest import Study
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.word_sections import word_sections
 from cortiscope.runs import checks, planning, subjects
+from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import digests_of
 from cortiscope.runs.config import TrainConfig, Words, build
 from cortiscope.runs.permutation import p_value
@@ -42,7 +43,8 @@ def train_words(config: TrainConfig) -> Outcome:
     assert config.words is not None
     if data.continuous:
         raise InputError("Words are classes, and no target. Leave data.continuous out.")
-    study = utterances.without_pauses(data.spoken_study(), config.words.silence)
+    study = without_set_aside(data.spoken_study(), config.split)
+    study = utterances.without_pauses(study, config.words.silence)
     digests = digests_of(study)
     study.refuse(
         [
