@@ -14,6 +14,8 @@ def session_of(onnx: bytes) -> Any:
 
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4  # Its errors arrive as exceptions too.
+    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():  # It would take every core.
+        options.intra_op_num_threads = int(limit)
     # Its idle threads would spin while NumPy's filter the next chunk.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     return onnxruntime.InferenceSession(onnx, options, ["CPUExecutionProvider"])

@@ -23,7 +23,7 @@ _EXAMPLES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Return 0, or 2 for bad input; anything else is a bug and raises."""
+    """Run a command. Return 0, 2 for bad input, or 1 if it was cut short. A bug raises."""
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     # argparse stops gathering settings at the first option.
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _failed(error)
     try:
         with _terminal():
-            import_module(f"cortiscope.cli.{arguments.module}").run(arguments)
+            status = import_module(f"cortiscope.cli.{arguments.module}").run(arguments)
     except cortiscope.InputError as error:
         return _failed(error)
     except KeyboardInterrupt:
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `cortiscope predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    return 0
+    return status or 0
 
 
 def _failed(error: Exception) -> int:
