@@ -12,6 +12,11 @@ enabled = ContextVar("enabled", default=False)
 _SECONDS_BETWEEN_LINES = 5.0
 
 
+def say(line: str) -> None:
+    if enabled.get():
+        print(line + "\n", end="", file=sys.stderr, flush=True)
+
+
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
     """Yield `items`, with a bar in a terminal and an occasional line in a log."""
     if not enabled.get():
