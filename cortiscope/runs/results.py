@@ -14,6 +14,7 @@ from cortiscope.predictor.card import HELD_OUT, Card, pseudonym
 from cortiscope.predictor.predictor import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import SUBJECTS
+from cortiscope.runs.headline import headline_of
 from cortiscope.wording import listed
 from decoders import scores
 from features.arrays import Array
@@ -158,10 +159,6 @@ class Results:
                 "baseline_correlation": scores.scores(true, rival)["correlation"],
             }
         return {"targets": targets}
-
-
-def headline_of(metrics: dict[str, Any]) -> str:
-    return "correlation" if "targets" in metrics else "auc"
 
 
 def above_chance(metrics: dict[str, Any]) -> bool:

@@ -15,7 +15,7 @@ from cortiscope.reports.page import Section
 from cortiscope.reports.run_report import finding, run_report
 from cortiscope.runs import folder
 from cortiscope.runs.config import RunConfig, recorded
-from cortiscope.runs.results import headline_of
+from cortiscope.runs.headline import headline_of
 from cortiscope.runs.tracking import log_run
 
 C = TypeVar("C", bound=RunConfig)
@@ -46,6 +46,6 @@ def run(work: Callable[[C], Outcome], config: C) -> float:
     }
     out = folder.write_run(out, files, config.overwrite)
     log_run(config.tracking, settings, metrics, [out / name for name in files], began)
-    print(finding(metrics))
-    print(f"Report: {out / 'report.html'}", flush=True)
+    # In one write, since jobs side by side share the terminal.
+    print(f"{finding(metrics)}\nReport: {out / 'report.html'}\n", end="", flush=True)
     return float(outcome.metrics[headline_of(metrics)])
