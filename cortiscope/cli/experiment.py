@@ -7,7 +7,7 @@ from cortiscope.runs.launch import launch
 from features.errors import InputError
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
     flags = ["--multirun"] * arguments.multirun
     if arguments.cfg:
         flags.append(f"--cfg={arguments.cfg}")
@@ -22,4 +22,4 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"{place} is no folder. Give the folder that holds the config.")
         if place:
             flags.append(f"--config-{flag}={Path(place).absolute()}")
-    launch(arguments.command, arguments.settings, flags)
+    return launch(arguments.command, arguments.settings, flags)

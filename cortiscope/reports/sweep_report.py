@@ -2,15 +2,28 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from cortiscope.reports.drawing import BASELINE, CHANCE, MODEL, caveats, drawn, figure, short
+from cortiscope.reports.drawing import (
+    BASELINE,
+    CHANCE,
+    COLOURS,
+    MODEL,
+    caveats,
+    drawn,
+    figure,
+    short,
+)
 from cortiscope.reports.page import SCORE_NAMES, Section, render, score
-from cortiscope.runs.results import headline_of
+from cortiscope.runs.headline import ranked_key
+from cortiscope.wording import counted, listed
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
+_MOST_DRAWN, _FEW_SUBJECTS = 40, 5
 
 
 class Job(NamedTuple):
@@ -20,9 +33,25 @@ class Job(NamedTuple):
     metrics: dict[str, Any]
 
 
+class Failed(NamedTuple):
+    folder: str
+    settings: str
+    cause: str
+
+
+class Confirmation(NamedTuple):
+    """The winner's scores on the subjects that were set aside."""
+
+    folder: str
+    subjects: list[str]
+    metrics: dict[str, Any]
+    winners: int
+    """How many different winners they have judged, as the sweep was extended."""
+
+
 def ranked_by(jobs: Sequence[Job]) -> str | None:
-    """Name the score to compare, if all have the same. Words are compared by their accuracy."""
-    keys = {"accuracy" if "asynchronous" in m else headline_of(m) for _, _, m in jobs}
+    """Name the score to compare, if all have the same."""
+    keys = {ranked_key(job.metrics) for job in jobs}
     return keys.pop() if len(keys) == 1 else None
 
 
@@ -41,42 +70,129 @@ def table(jobs: Sequence[Job], key: str) -> list[list[str]]:
     return rows
 
 
-def sweep_report(jobs: Sequence[Job], key: str) -> str:
+def verdict(confirmed: Confirmation, key: str) -> str:
+    own = confirmed.metrics
+    return (
+        f"On {counted(len(confirmed.subjects), 'subject')} set aside before the sweep, the "
+        f"winner's {SCORE_NAMES[key]} is {score(own[key], own['intervals'][key])}, and the "
+        f"baseline's {score(own['baseline'][key])}."
+    )
+
+
+def cautions(jobs: Sequence[Job], confirmed: Confirmation | None) -> list[str]:
+    notes, best = [OPTIMISTIC] * (len(jobs) > 1), jobs[0].metrics
+    if notes and confirmed is None and len(best["subjects"]) > 3:
+        notes[0] += " To confirm a winner on subjects that no job sees, use split.set_aside."
+    for name, differing in (
+        ("data_fingerprint", "their data"),
+        ("calibration", "calibration, and so in what a new person must provide"),
+        ("scored_by", "what they score, windows or subjects"),
+    ):
+        # Words' fingerprints also depend on where their windows lie.
+        if len({job.metrics.get(name) for job in jobs}) > 1 and "asynchronous" not in best:
+            notes.append(f"The jobs differ in {differing}, so their scores are not alike.")
+    if flags := [*best.get("flags", []), *best.get("confounds", [])]:
+        notes.append(f"The winner's own report flags: {listed(flags)}.")
+    if confirmed and len(confirmed.subjects) < _FEW_SUBJECTS:
+        notes.append("With fewer than five subjects set aside, their score is rough.")
+    if confirmed and confirmed.winners > 1:
+        notes.append(
+            f"The subjects set aside have now judged {confirmed.winners} winners. If their score "
+            "guided the later jobs, it is optimistic too."
+        )
+    return notes
+
+
+def sweep_report(
+    jobs: Sequence[Job],
+    key: str,
+    failed: Sequence[Failed] = (),
+    confirmed: Confirmation | None = None,
+) -> str:
     """The best of the `jobs` comes first."""
     badges = caveats(
         any(job.metrics["simulated"] for job in jobs),
         any(job.metrics["calibration"] == "subject" for job in jobs),
     )
     (header, *rows), best = table(jobs, key), jobs[0]
-    finding = (
-        f"Of {len(jobs)} jobs, {best.settings} has the highest {SCORE_NAMES[key]}, "
-        f"{score(best.metrics[key])}."
-    )
+    name, highest = best.settings or f"job {best.folder}", score(best.metrics[key])
+    finding = f"Of {len(jobs)} jobs, {name} has the highest {SCORE_NAMES[key]}, {highest}."
+    if len(jobs) == 1:
+        finding = f"Only {name} has finished. Its {SCORE_NAMES[key]} is {highest}."
     text = (
         "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
-        "blocks. Each job's folder has its own report, with its checks."
+        "blocks. Each job has its own report, with its checks."
     )
-    picture = _scores(jobs, key, ", ".join(badges))
-    section = Section("How do the settings compare?", text, [picture], header, rows)
-    return render("Sweep report", finding, badges, [OPTIMISTIC], [section])
+    text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
+    picture = _scores(jobs, key, confirmed, ", ".join(badges))
+    rows = [[_link(folder, "report.html"), *rest] for folder, *rest in rows]
+    sections = [Section("How do the settings compare?", text, [picture], header, rows)]
+    notes = cautions(jobs, confirmed)
+    if confirmed:
+        finding += " " + verdict(confirmed, key)
+        sections.append(_confirmation(best, confirmed, key))
+    if failed:
+        notes.append(f"{counted(len(failed), 'job')} failed, as listed below.")
+        sections.append(
+            Section(
+                "Which jobs failed?",
+                "The same command, with this folder as its out, tries them again.",
+                header=["Job", "Settings", "Cause"],
+                rows=[[_link(folder, "error.txt"), *rest] for folder, *rest in failed],
+            )
+        )
+    return render("Sweep report", finding, badges, notes, sections)
+
+
+def _confirmation(best: Job, confirmed: Confirmation, key: str) -> Section:
+    text = (
+        f"No job saw {listed(confirmed.subjects)}. Only the winner's predictor was scored on them, "
+        "so theirs is the score to report."
+    )
+    rows = [
+        [
+            _link(folder, "report.html"),
+            whose,
+            score(own[key], own["intervals"][key]),
+            score(own["baseline"][key]),
+        ]
+        for folder, whose, own in (
+            (best.folder, f"{len(best.metrics['subjects'])}, which chose it", best.metrics),
+            (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.metrics),
+        )
+    ]
+    header = ["Report", "Subjects", f"Score: {SCORE_NAMES[key]}", "Baseline"]
+    return Section("Does the winner hold in new subjects?", text, header=header, rows=rows)
+
+
+def _link(folder: str, file: str) -> str:
+    return Markup('<a href="{}/{}">{}</a>').format(quote(folder), file, folder)
 
 
 @drawn("Each job's score with its interval, beside its baseline")
-def _scores(jobs: Sequence[Job], key: str, caveat: str) -> Figure:
-    jobs = jobs[:40]
-    own, places = figure(1.3 + 0.3 * len(jobs), caveat), range(len(jobs))
+def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, caveat: str) -> Figure:
+    shown = [
+        (short(f"{folder}: {settings}" if settings else folder, 60), metrics, MODEL)
+        for folder, settings, metrics in jobs[:_MOST_DRAWN]
+    ]
+    if confirmed:
+        shown.insert(0, ("The winner, on the subjects set aside", confirmed.metrics, COLOURS[1]))
+    names, metrics, colours = zip(*shown, strict=True)
+    own, places = figure(1.3 + 0.3 * len(shown), caveat), np.arange(len(shown))
     model, rival, low, high = np.array(
-        [[m[key], m["baseline"][key], *m["intervals"][key]] for _, _, m in jobs], dtype=float
+        [[m[key], m["baseline"][key], *m["intervals"][key]] for m in metrics], dtype=float
     ).T
-    axes, chance = own.subplots(), 0.5 * (key == "auc")
+    axes, chance, first = own.subplots(), 0.5 * (key == "auc"), int(bool(confirmed))
     if key == "accuracy":
         sizes = np.sum(jobs[0].metrics["confusion"], axis=1)
         chance = sizes.max() / sizes.sum()
-    axes.hlines(places, low, high, color=MODEL)
-    axes.plot(model, places, "o", color=MODEL, label="Model", zorder=3)
+    axes.hlines(places, low, high, colors=list(colours))
+    if confirmed:
+        axes.plot(model[0], 0, "D", color=colours[0], label="Set aside", zorder=3)
+    axes.plot(model[first:], places[first:], "o", color=MODEL, label="Model", zorder=3)
     axes.plot(rival, places, "s", color=BASELINE, markerfacecolor="white", label="Baseline")
     axes.axvline(chance, linestyle=":", color=CHANCE, label="Chance")
-    axes.set_yticks(places, [short(job.settings, 50) for job in jobs])
-    axes.set(title="Which does best?", xlabel=SCORE_NAMES[key], ylim=(len(jobs) - 0.5, -0.5))
+    axes.set_yticks(places, names)
+    axes.set(title="Which does best?", xlabel=SCORE_NAMES[key], ylim=(len(shown) - 0.5, -0.5))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return own

@@ -8,10 +8,8 @@ import cortiscope
 from cortiscope.outputs import json_bytes, write_atomically
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.runs.config import TrainConfig
-from cortiscope.runs.folder import is_finished
+from cortiscope.runs.folder import CHECKPOINTS, is_finished
 from features.errors import InputError
-
-_FOLDER = "checkpoints"
 
 
 class CheckpointFolder:
@@ -23,7 +21,7 @@ class CheckpointFolder:
         identity = [cortiscope.__version__, fingerprint, config.seed, *settings]
         self._key = hashlib.sha256(json_bytes(identity)).hexdigest()[:10]
         out = Path(config.out).expanduser()
-        self._own = out / _FOLDER
+        self._own = out / CHECKPOINTS
         # To overwrite a finished run is to train anew.
         self._sources = [] if is_finished(out) else [self._own]
         if config.trainer.resume is not None:
@@ -41,7 +39,7 @@ class CheckpointFolder:
 
     def _resumed(self, path: Path) -> Path:
         folder = path.parent if path.is_file() else path
-        folder = folder / _FOLDER if (folder / _FOLDER).is_dir() else folder
+        folder = folder / CHECKPOINTS if (folder / CHECKPOINTS).is_dir() else folder
         if not any(folder.glob(self._file("*"))):
             problem = "of this data and these settings" if any(folder.glob("*.ckpt")) else "at all"
             raise InputError(

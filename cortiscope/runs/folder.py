@@ -9,6 +9,7 @@ from cortiscope.outputs import check_writable, write_atomically
 from features.errors import InputError, warn
 
 METRICS, PATTERNS, SPOTTED = "metrics.json", "patterns.npz", "words.csv"
+CHECKPOINTS = "checkpoints"
 DESCRIPTORS, DIFFERENCES, SUBJECTS = (
     "descriptor_means.csv",
     "descriptor_tests.csv",
@@ -34,7 +35,6 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 def check_no_sweep(folder: Path) -> None:
-    """Hydra rewrites a sweep's own record before any of its jobs could refuse."""
     if any(folder.glob(f"*/{METRICS}")):
         raise InputError(
             f"{folder} already holds finished runs. Choose another out, or pass overwrite=true."

@@ -6,15 +6,29 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
+
+from filelock import FileLock
 
 from cortiscope.runs.config import Tracking, without_password
-from cortiscope.runs.results import headline_of
+from cortiscope.runs.headline import headline_of
 from features.errors import warn
 
 _SQLITE = "sqlite:///"
-_LONGEST_VALUE = 6000
+_LONGEST_VALUE, _LONGEST_TAG = 6000, 5000
+_DEFAULTS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    # As MLflow comes, a server that has gone would hold a run up for many minutes.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+}
+_in_a_sweep = ContextVar("in_a_sweep", default=False)
 
 
 def log_run(
@@ -24,58 +38,134 @@ def log_run(
     files: list[Path],
     began: float,
 ) -> None:
-    if not tracking.enabled:
+    if not tracking.enabled or _in_a_sweep.get():
         return
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
-    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    home = files[0].parent
     try:
-        with warnings.catch_warnings(action="ignore"):  # MLflow's are none of the user's concern
-            _log(tracking, config, metrics, files, began)
+        with quietly():
+            store = Store(tracking)
+            run = store.begin(home.absolute().name, {}, began)
+            store.finish(run, config, metrics, files, time.time())
     except Exception as error:  # Each store fails in its own way.
-        cause = str(error).strip().partition("\n")[0][:200]
-        warn(
-            without_password(f"The run was not logged to MLflow at {tracking.uri} ({cause}). ")
-            + f"Its results in {files[0].parent} are complete. Check tracking.uri."
-        )
+        remedy = f"Its results in {home} are complete. Check tracking.uri."
+        warn_unlogged("The run was not", tracking, error, remedy)
 
 
-def _log(
-    tracking: Tracking,
-    config: dict[str, Any],
-    metrics: dict[str, Any],
-    files: list[Path],
-    began: float,
-) -> None:
-    from mlflow import MlflowClient
-    from mlflow.entities import Metric, Param
+@contextmanager
+def left_to_the_sweep() -> Iterator[None]:
+    token = _in_a_sweep.set(True)
+    try:
+        yield
+    finally:
+        _in_a_sweep.reset(token)
 
-    for name in ("mlflow", "alembic"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    artifacts, uri = None, tracking.uri
-    if tracking.uri.startswith(_SQLITE):
-        # Beside the database, and not in whatever folder the run happened to start from.
-        database = Path(uri.removeprefix(_SQLITE)).absolute()
+
+def quietly() -> warnings.catch_warnings:
+    """MLflow's warnings are none of the user's concern."""
+    return warnings.catch_warnings(action="ignore")
+
+
+def warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
+    cause = without_password(str(error)).strip().partition("\n")[0][:200]
+    if "API request to" in cause:
+        cause = "the server does not answer"
+    warn(f"{what} logged to MLflow at {without_password(tracking.uri)} ({cause}). {remedy}")
+
+
+class Store:
+    """One experiment in MLflow."""
+
+    def __init__(self, tracking: Tracking) -> None:
+        for name, value in _DEFAULTS.items():
+            os.environ.setdefault(name, value)
+        from mlflow import MlflowClient
+
+        for name in ("mlflow", "alembic", "urllib3"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        if not tracking.uri.startswith(_SQLITE):
+            self.client = MlflowClient(tracking.uri)
+            self._experiment = self._experiment_named(tracking.experiment, None)
+            return
         # MLflow keeps a store for each URI, so a relative one would outlive a change of folder.
-        home, uri = database.parent, _SQLITE + database.as_posix()
-        home.mkdir(parents=True, exist_ok=True)
-        artifacts = (home / "mlartifacts").as_uri()
-    client = MlflowClient(uri)
-    known = client.get_experiment_by_name(tracking.experiment)
-    experiment = (
-        known.experiment_id if known else client.create_experiment(tracking.experiment, artifacts)
-    )
+        path, mark, query = tracking.uri.removeprefix(_SQLITE).partition("?")
+        database = Path(path).absolute()
+        database.parent.mkdir(parents=True, exist_ok=True)
+        # Beside the database, and not in whatever folder the run happened to start from.
+        artifacts = (database.parent / "mlartifacts").as_uri()
+        # Two processes that both find a store empty would both migrate it, and break it.
+        with FileLock(database.with_name(f".{database.name}.lock")):
+            if not database.exists():
+                _create(database, artifacts)
+            self.client = MlflowClient(_SQLITE + database.as_posix() + mark + query)
+            self._experiment = self._experiment_named(tracking.experiment, artifacts)
 
-    tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
-    tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
-    name = files[0].parent.absolute().name
-    run = client.create_run(experiment, round(began * 1000), tags, name).info.run_id
-    now = round(time.time() * 1000)
-    params = [Param(key, str(value)[:_LONGEST_VALUE]) for key, value in dotted(config.items())]
-    client.log_batch(run, [Metric(k, v, now, step) for k, v, step in _numbers(metrics)], params)
-    for file in files:
-        client.log_artifact(run, str(file))
-    client.set_terminated(run)
+    def begin(self, name: str, tags: dict[str, str], began: float) -> Any:
+        return self.client.create_run(self._experiment, round(began * 1000), tags, name)
+
+    def find(self, tags: dict[str, str]) -> Any:
+        wanted = " and ".join(f"tags.`{key}` = '{value}'" for key, value in tags.items())
+        return next(iter(self.client.search_runs([self._experiment], wanted, max_results=1)), None)
+
+    def finish(
+        self,
+        run: Any,
+        config: dict[str, Any],
+        metrics: dict[str, Any],
+        files: list[Path],
+        ended: float,
+    ) -> None:
+        tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
+        tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
+        self.fill(run, config, tags, _numbers(metrics), files, "FINISHED", ended)
+
+    def fill(
+        self,
+        run: Any,
+        config: dict[str, Any],
+        tags: dict[str, str],
+        numbers: Iterable[tuple[str, float, int]],
+        files: list[Path],
+        status: str,
+        ended: float,
+    ) -> None:
+        """Log what a run lacks, and end it. The status comes last, so it vouches for the rest."""
+        from mlflow.entities import Metric, Param, RunTag
+
+        name, when = run.info.run_id, round(ended * 1000)
+        # MLflow refuses a parameter that it already has with another value, such as a moved `out`.
+        new = [(key, value) for key, value in dotted(config.items()) if key not in run.data.params]
+        self.client.log_batch(
+            name,
+            [Metric(key, value, when, step) for key, value, step in numbers],
+            [Param(key, str(value)[:_LONGEST_VALUE]) for key, value in new],
+            [RunTag(key, value[:_LONGEST_TAG]) for key, value in tags.items() if value],
+        )
+        for file in files:
+            self.client.log_artifact(name, str(file))
+        self.client.set_terminated(name, status, when)
+
+    def _experiment_named(self, name: str, artifacts: str | None) -> str:
+        from mlflow.exceptions import MlflowException
+
+        if (known := self.client.get_experiment_by_name(name)) is None:
+            try:
+                return str(self.client.create_experiment(name, artifacts))
+            except MlflowException:  # Another run may have made it meanwhile.
+                if (known := self.client.get_experiment_by_name(name)) is None:
+                    raise
+        return str(known.experiment_id)
+
+
+def _create(database: Path, artifacts: str) -> None:
+    """Build a new store aside, since one that is killed in mid-migration can never be opened."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    for leftover in database.parent.iterdir():
+        if leftover.name.startswith(f".{database.name}.part"):
+            leftover.unlink()
+    draft = database.with_name(f".{database.name}.part{uuid4().hex}")
+    SqlAlchemyStore(_SQLITE + draft.as_posix(), artifacts).engine.dispose()
+    draft.replace(database.resolve())
 
 
 def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
@@ -92,7 +182,9 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
         ends = (
             zip((".low", ".high"), value, strict=True) if isinstance(value, list) else [("", value)]
         )
-        yield from ((key + end, float(own), step) for end, own in ends if math.isfinite(own))
+        for end, own in ends:
+            if own is not None and math.isfinite(own):
+                yield key + end, float(own), step
 
 
 def dotted(items: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,1 @@
+"""Many runs as one: planned, handed to a launcher, watched, ranked and confirmed."""

@@ -1,0 +1,41 @@
+"""Keeping a process to its share of the cores."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import threadpool_limits
+
+# What libraries read when they are first loaded, here or in a child process.
+_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def limited_threads(most: int) -> Iterator[None]:
+    """A lower limit in the environment stays."""
+    before = {name: os.environ.get(name, "") for name in _VARIABLES}
+    if before["OMP_NUM_THREADS"].isdigit():
+        most = max(min(most, int(before["OMP_NUM_THREADS"])), 1)
+    torch = sys.modules.get("torch")
+    own = torch and torch.get_num_threads()
+    os.environ.update(dict.fromkeys(_VARIABLES, str(most)))
+    try:
+        with threadpool_limits(most):
+            if torch:
+                torch.set_num_threads(most)
+            yield
+    finally:
+        if torch:
+            torch.set_num_threads(own)
+        for name, value in before.items():
+            if value:
+                os.environ[name] = value
+            else:
+                del os.environ[name]
