@@ -190,7 +190,7 @@ def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
 
     monkeypatch.setattr(run, "run", note)
 
-    assert cli("train", "experiment=words", f"sweep={sweep}", "out=jobs").status == 0
+    assert cli("train", "experiment=words", f"sweep={sweep}", "tracking=none").status == 0
     assert len(set(jobs)) == len(jobs) > 1
 
 
