@@ -5,22 +5,25 @@ import io
 import logging
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from decoders import ranks
 from decoders.contract import Examples
 from decoders.envelope.start import Start
 from decoders.training import Checkpoints, Schedule
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import InputError, InputWarning, warn
 
 # A sound loss is near 1. A rate beyond this one overflows inside Adam, before a loss can show it.
 HUGE_LOSS, HUGE_RATE = 1e6, 1e30
@@ -40,6 +43,11 @@ class Stage(LightningModule):
     def result(self) -> dict[str, Any]:
         raise NotImplementedError
 
+    def share(self, batch: Array) -> Array:
+        """Return this rank's part of a batch. All draw the same one, as a lone process would."""
+        size = self.trainer.world_size
+        return batch[self.global_rank :: size] if len(batch) >= size else batch
+
 
 def run_stage(
     name: str,
@@ -58,9 +66,13 @@ def run_stage(
     if saved:
         learner.restore(saved)
     if schedule.max_epochs and not learner.exhausted:
-        with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
-            warnings.filterwarnings("ignore", module="lightning|torch")
-            _trainer(schedule, store, name).fit(learner, ckpt_path=name if saved else None)
+        accelerator = _accelerator(schedule)
+        own = partial(_fit, learner, accelerator, schedule, store, name, bool(saved))
+        if schedule.devices == 1:
+            own()
+        else:
+            others = partial(_assist, partial(make, begun, schedule, seed), schedule, name, saved)
+            ranks.together(own, others, schedule.devices, accelerator == "cuda")
     result = {"finished": True, "shape": begun.shape, **learner.result()}
     store.save_checkpoint(result, name)
     return result
@@ -132,24 +144,68 @@ class _Moved(torch.nn.Module):
         return torch.zeros(weights.numel() // (branches * values), branches, count, 1)
 
 
-def _trainer(schedule: Schedule, store: "Store", name: str) -> Trainer:
+def _accelerator(schedule: Schedule) -> str:
+    wanted, gpus = schedule.accelerator, torch.cuda.device_count()
+    if wanted == "gpu" and not (gpus or torch.mps.is_available()):
+        raise InputError("trainer.accelerator=gpu, but torch finds no GPU. Use auto or cpu.")
+    if schedule.devices == 1:
+        return wanted
+    if wanted == "cpu" or (wanted == "auto" and not gpus):
+        return "cpu"
+    if gpus < schedule.devices:
+        raise InputError(
+            f"trainer.devices={schedule.devices} needs as many CUDA GPUs, and torch finds {gpus}. "
+            "Lower it, or pass trainer.accelerator=cpu."
+        )
+    return "cuda"
+
+
+def _fit(
+    learner: Stage,
+    accelerator: str,
+    schedule: Schedule,
+    store: CheckpointIO,
+    name: str,
+    resumed: bool,
+    rank: int = 0,
+) -> None:
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.ERROR)
-    if schedule.accelerator == "gpu" and not (
-        torch.cuda.is_available() or torch.mps.is_available()
-    ):
-        raise InputError("trainer.accelerator=gpu, but torch finds no GPU. Use auto or cpu.")
-    return Trainer(
-        accelerator=schedule.accelerator,
-        devices=1,
-        max_epochs=schedule.max_epochs,
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        callbacks=[_EachEpoch(name)],
-        # The plain environment, or a job on a cluster would be taken for one rank of many.
-        plugins=[store, LightningEnvironment()],
-    )
+    # A stage may train only a part of its network. Buffers need not agree, as rank 0's are kept.
+    strategy = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+    with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
+        warnings.filterwarnings("ignore", module="lightning|torch")
+        trainer = Trainer(
+            accelerator=accelerator,
+            devices=schedule.devices,
+            strategy=strategy if schedule.devices > 1 else "auto",
+            max_epochs=schedule.max_epochs,
+            logger=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            callbacks=[_EachEpoch(name)],
+            # Its own environment, or a job on a cluster would be taken for one rank of many.
+            plugins=[store, ranks.Rank(rank)],
+        )
+        try:
+            trainer.fit(learner, ckpt_path=name if resumed else None)
+        except SIGTERMException:  # It would exit with the status of success.
+            raise KeyboardInterrupt from None
+
+
+def _assist(
+    make: Callable[[], Stage],
+    schedule: Schedule,
+    name: str,
+    saved: dict[str, Any] | None,
+    rank: int,
+) -> None:
+    """Train as a further rank, from the same state as rank 0, which alone keeps the result."""
+    warnings.simplefilter("ignore", InputWarning)
+    learner = make()
+    if saved:
+        learner.restore(saved)
+    _fit(learner, _accelerator(schedule), schedule, _Lent(saved), name, bool(saved), rank)
 
 
 class _EachEpoch(Checkpoint):
@@ -159,6 +215,8 @@ class _EachEpoch(Checkpoint):
         self._name = name
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Rounding could part the ranks, and one that went on alone would wait for ever.
+        trainer.should_stop = trainer.strategy.broadcast(trainer.should_stop)
         trainer.save_checkpoint(self._name)
 
 
@@ -190,3 +248,14 @@ class Store(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         """Nothing to do: each checkpoint replaces the one before."""
+
+
+class _Lent(Store):
+    """Rank 0's checkpoint, in another process."""
+
+    def __init__(self, saved: dict[str, Any] | None) -> None:
+        super().__init__(None)
+        self._saved = saved
+
+    def find(self, name: str) -> dict[str, Any] | None:
+        return self._saved

@@ -7,6 +7,8 @@ from typing import Protocol, runtime_checkable
 from decoders.contract import Fit
 from features.errors import InputError, check_choice
 
+_MOST_DEVICES = 32
+
 
 @dataclass
 class Schedule:
@@ -19,12 +21,18 @@ class Schedule:
     learning_rate: float = 0.01
     accelerator: str = "auto"
     resume: str | None = None
+    devices: int = 1
 
     def __post_init__(self) -> None:
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
         for key, least in (("max_epochs", 0), ("patience", 1), ("steps", 1), ("batch_size", 1)):
             if getattr(self, key) < least:
                 raise InputError(f"trainer.{key} must be {least} or more.")
+        if not 1 <= self.devices <= min(self.batch_size, _MOST_DEVICES):
+            raise InputError(
+                f"trainer.devices must lie between 1 and {min(self.batch_size, _MOST_DEVICES)}, "
+                f"not {self.devices}. Each is a process, and takes a share of trainer.batch_size."
+            )
         if not 0 < self.learning_rate < math.inf:
             raise InputError(f"trainer.learning_rate must be above 0, not {self.learning_rate}.")
 

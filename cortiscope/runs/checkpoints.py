@@ -16,8 +16,10 @@ class CheckpointFolder:
     """Each file's name begins with a hash of the data and settings, so no other run can use it."""
 
     def __init__(self, config: TrainConfig, pipeline: Pipeline, fingerprint: str) -> None:
-        schedule = replace(config.trainer, resume=None, accelerator="auto")
-        settings = [asdict(pipeline), config.model, asdict(schedule), config.calibration]
+        # A run may go on with other hardware.
+        schedule = asdict(replace(config.trainer, resume=None, accelerator="auto"))
+        del schedule["devices"]
+        settings = [asdict(pipeline), config.model, schedule, config.calibration]
         identity = [cortiscope.__version__, fingerprint, config.seed, *settings]
         self._key = hashlib.sha256(json_bytes(identity)).hexdigest()[:10]
         out = Path(config.out).expanduser()

@@ -32,15 +32,15 @@ class Folds:
         own = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
         if isinstance(own, list) and all(type(name) in (str, int) for name in own):
             self.set_aside = [str(name) for name in own]
-        elif not (own is None or (type(own) in (int, float) and own >= 0 and _is_amount(own))):
+        elif own is not None and not _is_amount(own):
             raise InputError(
                 "split.set_aside must be a number of subjects, a share below 1, or names such as "
                 f"[S01,S02], not {own}."
             )
 
 
-def _is_amount(number: float) -> bool:
-    return number < 1 or isinstance(number, int)
+def _is_amount(value: Any) -> bool:
+    return (type(value) is int and value >= 0) or (type(value) is float and 0 <= value < 1)
 
 
 @dataclass

@@ -163,7 +163,7 @@ class _Draws:
         rng = np.random.default_rng([learner.seed, learner.current_epoch])
         chances = 1 / np.bincount(examples.strata)[examples.strata]
         size = (len(self), min(learner.schedule.batch_size, len(chances)))
-        for index in rng.choice(len(chances), size, p=chances / chances.sum()):
+        for index in map(learner.share, rng.choice(len(chances), size, p=chances / chances.sum())):
             labels = examples.labels[index].astype("f4" if examples.continuous else "i8")
             windows = examples.windows[index].astype("f4", copy=False)
             yield tuple(map(torch.as_tensor, (windows, labels, examples.layout.subject[index])))

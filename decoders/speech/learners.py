@@ -23,6 +23,7 @@ from features.arrays import Array, evenly
 
 _HALVING_EPOCHS = 5
 _MOST_WATCHED = 150
+_RANKS_APART = 10**6
 _ANCHOR, _DECAY = 0.01, 0.05
 _SMOOTHED_LABELS, _MIXUP = 0.05, 0.4
 # Of trainer.learning_rate, for what learns from the words, which are few beside the sound's frames.
@@ -65,7 +66,8 @@ class _Stage(stages.Stage):
         return torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.seed + self.current_epoch)  # for dropout
+        # For dropout, which each rank is to draw for itself.
+        torch.manual_seed(self.seed + self.current_epoch + _RANKS_APART * self.global_rank)
         self.trainer.optimizers[0].param_groups[0]["lr"] = min(self.rate(), stages.HUGE_RATE)
 
     def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
@@ -128,7 +130,7 @@ class SoundStage(_Stage):
         self.emphasis = (1 / target.steps + near / near.sum()).astype(np.float32)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        starts = rng.choice(self.starts, self.schedule.batch_size)
+        starts = self.share(rng.choice(self.starts, self.schedule.batch_size))
         return replace(self.examples.windows, starts=starts)[:], self._true(starts)
 
     def loss(self, *batch: Tensor) -> Tensor:
@@ -179,7 +181,7 @@ class EndToEnd(_Stage):
         self._centres = self._centres_of(self.examples)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        lesson, index = self.lesson, self.lesson.draw(rng, self.schedule.batch_size)
+        lesson, index = self.lesson, self.share(self.lesson.draw(rng, self.schedule.batch_size))
         return lesson.windows[index], lesson.labels[index], lesson.subjects[index]
 
     def loss(self, *batch: Tensor) -> Tensor:
@@ -230,7 +232,7 @@ class WordStage(_Stage):
         member = np.eye(self.start.shape["classes"], dtype=np.float32)[
             self.lesson.labels[[index, other]]
         ]
-        return images, share * member[0] + (1 - share) * member[1]
+        return self.share(images), self.share(share * member[0] + (1 - share) * member[1])
 
     def loss(self, *batch: Tensor) -> Tensor:
         return functional.cross_entropy(self.network.classifier(batch[0]), batch[1])

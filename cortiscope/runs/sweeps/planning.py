@@ -133,7 +133,10 @@ class Planner:
         return [f"++{_ASIDE}=[{names}]"] if names else []
 
     def _stamp(self, settings: RunConfig) -> str:
-        return self._known().stamp(settings) if isinstance(settings, TrainConfig) else ""
+        """Simulated data follows from the settings. Only files can change beneath them."""
+        if isinstance(settings, TrainConfig) and settings.data.get("path"):
+            return str(self._known().stamp(settings))
+        return ""
 
     def _known(self) -> Any:
         from cortiscope.runs.sweeps.studies import Studies
