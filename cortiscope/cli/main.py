@@ -139,6 +139,15 @@ def _parser() -> argparse.ArgumentParser:
     inspect = command("inspect", "inspect", "Show a recording's rate, length and channels.")
     _recording_arguments(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
+
+    cache = command("cache", "cache", "Show or clear the disk cache that training streams from.")
+    cache.add_argument(
+        "action",
+        nargs="?",
+        choices=["show", "clear"],
+        default="show",
+        help="clear spares what running jobs use; CORTISCOPE_CACHE names the folder",
+    )
     return parser
 
 
@@ -195,8 +204,13 @@ def _detectors(parser: argparse.ArgumentParser) -> None:
 
 def _recording_arguments(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    parser.add_argument("recording", help="an EDF, BDF, BrainVision, FIF or .npy file")
+    parser.add_argument(
+        "recording", help="a file such as EDF, BrainVision, NWB or CSV, or its folder"
+    )
     parser.add_argument("--channels", **many, metavar="NAME", help="use only these, or pairs A-B")
     parser.add_argument("--rename", **many, metavar="OLD=NEW", help="rename channels first")
     parser.add_argument("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")
     parser.add_argument("--unit", help="V, mV, uV or µV, for a file that states no unit")
+    parser.add_argument(
+        "--series", metavar="NAME", help="which signal of an NWB, XDF, Open Ephys or .mat file"
+    )

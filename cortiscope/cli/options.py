@@ -4,21 +4,28 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.outputs import check_writable
-from cortiscope.recordings.readers import BRAINVISION_PARTS, READERS, read
+from cortiscope.recordings.formats.choice import HEADERS, READERS, TABLES
+from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.folder import is_finished
 from features.errors import InputError
 
+_NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
+# These endings are also those of other kinds of file.
+_NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
+
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
-    """Apply `--sfreq`, `--unit` and `--rename`."""
+    """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
     rename = {}
     for pair in _items(arguments.rename):
         old, _, new = pair.rpartition("=")
         if not old or not new:
             raise InputError(f"--rename takes OLD=NEW, such as X1=Fp1, and not {pair!r}.")
         rename[old.strip()] = new.strip()
-    return read(path, sfreq=arguments.sfreq, unit=arguments.unit, rename=rename)
+    return read(
+        path, sfreq=arguments.sfreq, unit=arguments.unit, rename=rename, series=arguments.series
+    )
 
 
 def wanted_channels(arguments: Namespace) -> list[str]:
@@ -31,7 +38,9 @@ def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
         check_writable(path)
         if path.resolve() in taken:
             raise InputError(f"{path} is already in use by this command. Write to another file.")
-        if path.name.lower().endswith((*READERS, *BRAINVISION_PARTS, ".zip")):
+        if path.name.lower().endswith(_NEVER_WRITTEN) or (
+            path.name.lower().endswith(_NEVER_REPLACED) and path.exists()
+        ):
             raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
         own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
         if own and is_finished(path.parent):

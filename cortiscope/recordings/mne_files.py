@@ -1,22 +1,23 @@
-"""Recordings from MNE's `Raw`, and the formats that need nothing more: BrainVision and FIF."""
+"""Recordings from MNE's `Raw`."""
 
+import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import mne
 import numpy as np
 
 from cortiscope.recordings.names import infer_types
 from cortiscope.recordings.recording import Channel, Event, Recording, Segment
+from cortiscope.recordings.sources import Fetched
 from cortiscope.recordings.units import MICROVOLT
 from features.arrays import Array
-from features.errors import InputError
 
 # MNE holds all in SI units.
 _VOLTAGES = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio")
@@ -33,16 +34,21 @@ def quiet() -> Iterator[None]:
         yield
 
 
-def read_brainvision(path: Path, sfreq: float | None) -> Recording:
-    with quiet():
-        raw = mne.io.read_raw_brainvision(path)
-    return from_raw(raw, str(path), (path, Path(raw.filenames[0])))
+@contextmanager
+def overheard() -> Iterator[list[warnings.WarningMessage]]:
+    """Be as quiet, but gather MNE's warnings."""
+    with (
+        warnings.catch_warnings(record=True) as raised,
+        mne.use_log_level("warning"),
+        redirect_stdout(io.StringIO()),
+    ):
+        warnings.simplefilter("always")
+        yield raised
 
 
-def read_fif(path: Path, sfreq: float | None) -> Recording:
+def samples_of(raw: Any, first: int, stop: int, rows: list[int]) -> Array:
     with quiet():
-        raw = mne.io.read_raw_fif(path)
-    return from_raw(raw, str(path), tuple(map(Path, raw.filenames)))
+        return raw.get_data(rows, first, stop)
 
 
 def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
@@ -51,8 +57,11 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     breaks = {round(event.onset * sfreq) for event in events if is_break(event)}
     edges = sorted({0, int(raw.n_times)} | {edge for edge in breaks if 0 < edge < raw.n_times})
     segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
-    source = RawSource(raw, name, range(len(raw.ch_names)), segments)
-    return Recording(name, _channels(raw), source, files, events)
+    source = Fetched(partial(samples_of, raw), name, sfreq, segments, range(len(raw.ch_names)))
+    clock = None
+    if began := raw.info["meas_date"]:
+        clock = 3600 * began.hour + 60 * began.minute + began.second + raw.first_time
+    return Recording(name, channels_in(raw), source, files, events, clock)
 
 
 def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:
@@ -75,7 +84,7 @@ def is_break(event: Event) -> bool:
     return event.label.lower().split("/")[0] in _BREAKS
 
 
-def _channels(raw: Any) -> tuple[Channel, ...]:
+def channels_in(raw: Any) -> tuple[Channel, ...]:
     kinds = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
     # "eeg" is also what MNE calls every channel that it knows nothing of.
     unsure = [name for name, kind in kinds.items() if kind == "eeg"]
@@ -95,28 +104,3 @@ def _channels(raw: Any) -> tuple[Channel, ...]:
         kind = str(guessed.get(name, kind))
         channels.append(Channel(name, kind, unit, stated, gain, bad, position))
     return tuple(channels)
-
-
-@dataclass(frozen=True, eq=False)
-class RawSource:
-    raw: Any
-    name: str
-    rows: Sequence[int]
-    segments: Sequence[Segment]
-
-    @property
-    def sfreq(self) -> float:
-        return float(self.raw.info["sfreq"])
-
-    def read(self, first: int, stop: int) -> Array:
-        try:
-            with quiet():
-                return self.raw.get_data(list(self.rows), first, stop)
-        except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f"{self.name} cannot be read beyond {first / self.sfreq:g} s ({error}). "
-                "It may be damaged: copy or export it again."
-            ) from error
-
-    def pick(self, channels: Sequence[int]) -> Self:
-        return replace(self, rows=[self.rows[channel] for channel in channels])

@@ -28,6 +28,14 @@ _TYPE_BY_PATTERN = {
     "dbs": r"^DBS",
     "lfp": r"^LFP",
 }
+_KINDS = {
+    **dict.fromkeys(["HEOG", "VEOG"], "eog"),
+    **dict.fromkeys(["TRIG", "TRIGGER", "MARKER", "MARKERS"], "stim"),
+    **dict.fromkeys(["AUX", "ACC", "ACCEL", "ACCELEROMETER", "GYRO", "GYROSCOPE"], "misc"),
+    **dict.fromkeys(["ADC", "DAC", "AUDIO", "EYEGAZE", "GAZE", "PUPIL", "PD", "PPG"], "misc"),
+    **dict.fromkeys(["GSR", "TEMP", "REF", "SYSCLOCK", "OTHER", "HLU", "FITERR"], "misc"),
+    "EKG": "ecg",
+}
 
 
 def electrode(name: str) -> str:
@@ -82,6 +90,12 @@ def infer_types(names: Sequence[str]) -> list[str]:
         return "eeg" if name.upper().startswith("EEG") else "unknown"
 
     return [kind or fallback(name) for name, kind in zip(names, typed, strict=True)]
+
+
+def kind_of(stated: str) -> str | None:
+    """Return the type that BIDS or an LSL stream states, or None if it is not known here."""
+    word = stated.strip().upper()
+    return word.lower() if word.lower() in (*BRAIN_TYPES, *_TYPE_BY_PATTERN) else _KINDS.get(word)
 
 
 def _on_head(parts: Sequence[str]) -> bool:

@@ -2,27 +2,23 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from cortiscope.recordings.amplitude import with_unit
-from cortiscope.recordings.arrays import read_npy
-from cortiscope.recordings.edf import read_edf
-from cortiscope.recordings.mne_files import from_raw, read_brainvision, read_fif
+from cortiscope.recordings.bids_sidecars import is_bids, with_sidecars
+from cortiscope.recordings.epochs import from_epochs
+from cortiscope.recordings.formats.choice import main_file, reader_of
+from cortiscope.recordings.formats.shared import Request
+from cortiscope.recordings.limits import check_channels
+from cortiscope.recordings.mne_files import from_raw
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.units import parse_unit
 from features.errors import InputError
 
-READERS: dict[str, Callable[[Path, float | None], Recording]] = {
-    ".edf": read_edf,
-    ".bdf": read_edf,
-    ".vhdr": read_brainvision,
-    ".fif": read_fif,
-    ".fif.gz": read_fif,
-    ".npy": read_npy,
-}
-BRAINVISION_PARTS = (".eeg", ".vmrk")
+_SLOWEST, _FASTEST = 1e-3, 1e7
 
 
 def read(
@@ -32,11 +28,13 @@ def read(
     unit: str | None = None,
     rename: Mapping[str, str] | None = None,
     channels: Sequence[str] | None = None,
+    series: str | None = None,
 ) -> Recording:
-    """Open an EDF, BDF, BrainVision, FIF or `.npy` file, or an MNE `Raw`.
+    """Open a recording's file or folder, or an MNE `Raw` or `Epochs`.
 
-    `sfreq` and `unit` are for files that state neither. `rename` maps old channel names to new
-    ones. `channels` then keeps some, and derives pairs such as `Fp1-Fp2`.
+    `sfreq` and `unit` are for files that state neither. `series` chooses among the signals of an
+    NWB, XDF, Open Ephys or MATLAB file. `rename` maps old channel names to new ones. `channels`
+    then keeps some, and derives pairs such as `Fp1-Fp2`.
     """
     if unit is not None:
         parse_unit(unit)
@@ -44,12 +42,11 @@ def read(
         raise InputError(f"A sampling rate must lie between 1 Hz and 1 MHz, not {sfreq}.")
     if isinstance(path, Recording):
         recording = path if unit is None else with_unit(path, unit)
-    elif isinstance(path, str | os.PathLike):
-        recording = with_unit(_read_file(Path(path).expanduser(), sfreq), unit)
-    elif hasattr(path, "n_times") and hasattr(path, "annotations"):
-        recording = with_unit(from_raw(path, "The Raw object"), unit)
     else:
-        raise InputError(f"A {type(path).__name__} is no recording. Give a path or an MNE Raw.")
+        recording = _opened(path, sfreq, series)
+        check_channels(len(recording.channels), recording.name)
+        with _blamed_on(recording.name):
+            recording = with_unit(recording, unit)
     if sfreq is not None and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
         raise InputError(
             f"{recording.name} states a rate of {recording.sfreq:g} Hz, not {sfreq:g} Hz. "
@@ -61,31 +58,49 @@ def read(
     return recording
 
 
-def _read_file(path: Path, sfreq: float | None) -> Recording:
-    if not path.is_file():
-        problem = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{path} {problem}. Give the path of a recording.")
-    if path.suffix.lower() in BRAINVISION_PARTS and path.with_suffix(".vhdr").is_file():
-        path = path.with_suffix(".vhdr")
-    reader = next((own for end, own in READERS.items() if path.name.lower().endswith(end)), None)
-    if reader is None:
+def _opened(given: Any, sfreq: float | None, series: str | None) -> Recording:
+    if isinstance(given, str | os.PathLike):
+        return _read_file(Request(Path(given).expanduser(), sfreq, series))
+    if hasattr(given, "n_times") and hasattr(given, "annotations"):
+        return from_raw(given, "The Raw object")
+    if hasattr(given, "event_id") and hasattr(given, "drop_log"):
+        return from_epochs(given, "The Epochs object")
+    raise InputError(
+        f"A {type(given).__name__} is no recording. Give a path, or an MNE Raw or Epochs."
+    )
+
+
+def _read_file(request: Request) -> Recording:
+    with _blamed_on(request.path):
+        path = main_file(request.path)
+    if (reader := reader_of(path)) is None:
         raise InputError(
-            f"{path} is in no format that cortiscope reads. Convert it to one of: "
-            f"{', '.join(READERS)}."
+            f"{path} is in no format that cortiscope reads. Convert it to EDF, BrainVision, FIF or "
+            "CSV, or give it the ending of its format."
         )
+    with _blamed_on(path):
+        recording = reader(request._replace(path=path))
+        if not recording.source.segments:
+            raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        if not _SLOWEST <= recording.sfreq <= _FASTEST:
+            raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
+    return with_sidecars(recording, path) if is_bids(path) else recording
+
+
+@contextmanager
+def _blamed_on(path: Path | str) -> Iterator[None]:
     try:
-        recording = reader(path, sfreq)
+        yield
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error}. Check that all of its files are there and readable."
-        ) from error
     except Exception as error:  # Readers meet a damaged file with every kind of exception.
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(
+                f"{path} cannot be read: {error}. "
+                "Check that all of its files are there and readable."
+            ) from error
         cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
         raise InputError(
-            f"{path} is damaged, or is no {path.suffix} file ({cause}). Copy or export it again."
+            f"{path} is damaged, or is no {Path(path).suffix} file ({cause}). "
+            "Copy or export it again."
         ) from error
-    if not recording.source.segments:
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
-    return recording

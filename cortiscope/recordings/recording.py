@@ -73,6 +73,8 @@ class Recording:
     source: Source
     files: tuple[Path, ...] = ()
     annotations: Sequence[Event] = ()
+    clock: float | None = None
+    """When it began, in seconds after midnight, if the file says."""
 
     @property
     def sfreq(self) -> float:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.recording import Event, Segment
+from cortiscope.recordings.sources import warn_cut_short
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -30,13 +32,16 @@ class Header(NamedTuple):
     runs: list[Segment]
     """Unbroken runs, counted in records."""
     events: list[Event]
-    """Only of an EDF+D file, of which MNE drops those beyond its own, gapless, end."""
+    """Only if there are gaps or no signals: MNE drops those beyond its own, gapless, end."""
+    clock: float | None
+    """When it began, in seconds after midnight."""
 
 
 def read_header(path: Path) -> Header:
     with path.open("rb") as file:
         fixed = file.read(256)
         count = int(_number(fixed[252:256]))
+        check_channels(count, path)
         table = file.read(256 * max(count, 0))
 
     def column(offset: int, width: int) -> list[bytes]:
@@ -47,8 +52,8 @@ def read_header(path: Path) -> Header:
         for label, unit, samples in zip(column(0, 16), column(96, 8), column(216, 8), strict=True)
     ]
     measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
-    if not measured:
-        raise InputError(f"{path} holds annotations only. Give the file that has the signals.")
+    if not signals or min(signal.samples for signal in signals) < 1:
+        raise ValueError("a signal has no samples")
     bdf = fixed[0] == 0xFF
     if bdf != (path.suffix.lower() == ".bdf"):
         kind = "bdf" if bdf else "edf"
@@ -63,15 +68,20 @@ def read_header(path: Path) -> Header:
     if records < 1:
         raise InputError(f"{path} has a header but no samples. Copy or export it again.")
     if records < promised:
-        warn(f"{path} is cut short: it holds {records * seconds:g} of {promised * seconds:g} s.")
+        warn_cut_short(path, records * seconds, promised * seconds)
+    elif promised < 0:  # The count is only filled in when a recording ends well.
+        warn(f"{path} was not closed, so it may be cut short: it holds {records * seconds:g} s.")
+    time = re.fullmatch(rb"(\d\d)\D(\d\d)\D(\d\d)", fixed[176:184])
+    clock = 3600 * int(time[1]) + 60 * int(time[2]) + int(time[3]) if time else None
 
     clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
-    if fixed[195:197] != b"+D" or not clocks:
-        return Header(path, bdf, measured, [Segment(0, records, 0.0)], [])
+    if measured and (fixed[195:197] != b"+D" or not clocks):
+        return Header(path, bdf, measured, [Segment(0, records, 0.0)], [], clock)
     starts = begin + offsets[-1] * np.arange(records)
     onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
-    sample = seconds / max(signal.samples for signal in measured)
-    return Header(path, bdf, measured, _unbroken_runs(onsets, seconds, max(sample, 1e-3)), events)
+    sample = seconds / max((signal.samples for signal in measured), default=1)
+    runs = _unbroken_runs(onsets, seconds, max(sample, 1e-3))
+    return Header(path, bdf, measured, runs, events, clock)
 
 
 def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:
@@ -83,7 +93,9 @@ def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[
             for first, stop in spans:
                 file.seek(start + first)
                 lists += _LIST.findall(file.read(stop - first))
-            onsets.append(float(lists[0][0]))
+            # Only a list with no text of its own keeps the time. Some hypnograms have none.
+            keeps_time = lists[0][2][:1] in (b"", b"\x14")
+            onsets.append(float(lists[0][0]) if keeps_time or onsets else 0.0)
             events += [
                 Event(float(onset) - onsets[0], float(duration or 0), _text(text))
                 for onset, duration, texts in lists

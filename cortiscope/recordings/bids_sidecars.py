@@ -1,0 +1,71 @@
+"""What a BIDS dataset says of a recording in the tables beside and above it."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from cortiscope.recordings.events import read_all_events
+from cortiscope.recordings.names import BRAIN_TYPES, kind_of
+from cortiscope.recordings.recording import Channel, Recording
+from cortiscope.recordings.tables import read_table
+from cortiscope.recordings.units import MICROVOLT, microvolts_in
+from cortiscope.wording import listed
+from features.errors import warn
+
+_RECORDING = re.compile(r"sub-[^_]+(_[^_]+-[^_]+)*_(eeg|ieeg|meg)\.[\w.]+")
+
+
+def is_bids(path: Path) -> bool:
+    return _RECORDING.fullmatch(path.name) is not None
+
+
+def entities(path: Path) -> dict[str, str]:
+    """Return such as `{"sub": "01", "task": "rest"}`."""
+    return dict(part.split("-", 1) for part in path.name.split("_")[:-1] if "-" in part)
+
+
+def sidecar(path: Path, ending: str) -> Path | None:
+    """Return the nearest table whose entities are all the recording's, as BIDS inherits them."""
+    own = entities(path).items()
+    for folder in path.absolute().parents[:4]:
+        tables = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
+        if fitting := [t for t in tables if entities(t).items() <= own and _named_alike(t)]:
+            return max(fitting, key=lambda table: len(entities(table)))
+        if not (folder.name.startswith(("sub-", "ses-")) or folder.name in ("eeg", "ieeg", "meg")):
+            break
+    return None
+
+
+def with_sidecars(recording: Recording, path: Path) -> Recording:
+    """Take the types and bad channels, and the `BAD_` events. With no annotations, take all."""
+    if table := sidecar(path, "channels.tsv"):
+        lines = read_table(table, ("name", "type", "units", "status")).lines
+        described = {line.cells.get("name", ""): line.cells for line in lines}
+        if strange := [name for name in described if name not in recording.channel_names]:
+            warn(
+                f"{table} lists {listed(strange, 4)}, which {path.name} does not have, so their "
+                "types and status are not used. Spell the names alike."
+            )
+        channels = (_described(own, described.get(own.name, {})) for own in recording.channels)
+        recording = replace(recording, channels=tuple(channels))
+    if table := sidecar(path, "events.tsv"):
+        events = read_all_events(table, lenient=True)
+        taken = [own for own in events if own.marks_bad_signal or not recording.annotations]
+        recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
+    return recording
+
+
+def _named_alike(table: Path) -> bool:
+    return all("-" in part for part in table.name.split("_")[:-1]) and table.name[0] != "."
+
+
+def _described(channel: Channel, cells: dict[str, str]) -> Channel:
+    channel = replace(channel, bad=channel.bad or cells.get("status", "").lower() == "bad")
+    kind, unit = kind_of(cells.get("type", "")), cells.get("units", "")
+    # Converters call every channel EEG that they know nothing of, so a telling name prevails.
+    doubted = kind == "eeg" and channel.type not in (*BRAIN_TYPES, "unknown")
+    if kind and not doubted and (channel.unit == MICROVOLT or kind not in BRAIN_TYPES):
+        channel = replace(channel, type=kind)
+    if channel.unit == MICROVOLT and not channel.stated_unit and (factor := microvolts_in(unit)):
+        channel = replace(channel, stated_unit=unit, gain=channel.gain * factor)
+    return channel

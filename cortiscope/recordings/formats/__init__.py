@@ -1,0 +1,1 @@
+"""One reader for each file format. `readers.py` chooses among them."""

@@ -1,0 +1,54 @@
+"""GDF. MNE reads the samples; it takes most units for volts, so they come from the header."""
+
+import io
+import struct
+from dataclasses import replace
+
+import mne
+import numpy as np
+
+from cortiscope.recordings.formats.shared import Request, channel_of
+from cortiscope.recordings.limits import check_channels
+from cortiscope.recordings.mne_files import from_raw, quiet
+from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.scratch import on_disk
+from cortiscope.recordings.sources import warn_cut_short
+
+_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+_SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
+_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
+
+
+def read_gdf(request: Request) -> Recording:
+    path = request.path
+    with path.open("rb") as file:
+        fixed = file.read(256)
+        old = float(fixed[4:8]) < 1.9
+        promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
+        check_channels(count, path)
+        table = file.read(256 * count)
+    begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
+    sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
+    record = sum(size * _BYTES[own] for size, own in zip(sizes, types, strict=True))
+    records = (path.stat().st_size - begin) // record
+
+    with quiet():
+        if whole := 0 <= promised <= records:
+            raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
+        else:  # MNE believes the count of records, and looks for the events after them.
+            content = path.read_bytes()[256 : begin + records * record]
+            mended = fixed[:236] + struct.pack("<q", records) + fixed[244:] + content
+            raw = mne.io.read_raw_gdf(io.BytesIO(mended + b"\0" * old), preload=True)
+    if not whole:
+        seconds = numerator / denominator
+        warn_cut_short(path, records * seconds, max(promised, 0) * seconds)
+
+    recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
+    codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    for row, (own, code) in enumerate(zip(recording.channels, codes, strict=True)):
+        text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
+        applied = 1e-6 if old and text.startswith("uV") else _SCALED_BY_MNE.get(code, 1.0)
+        stated = _UNITS.get(code, text.replace("\xc2", ""))
+        channels.append(channel_of(own.name, own.type, stated, 1 / applied) if own.unit else own)
+    recording = replace(recording, channels=tuple(channels))
+    return on_disk(recording) if raw.preload else recording

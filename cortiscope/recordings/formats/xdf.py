@@ -1,0 +1,119 @@
+"""XDF, as LabRecorder writes it. pyxdf reads it and synchronises the clocks of its streams."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cortiscope.extras import optional
+from cortiscope.recordings.formats.shared import Request, channels_of, numbered
+from cortiscope.recordings.limits import check_channels
+from cortiscope.recordings.names import kind_of
+from cortiscope.recordings.recording import Channel, Event, Recording
+from cortiscope.recordings.scratch import Scratch
+from cortiscope.recordings.sources import Fetched, warn_cut_short
+from cortiscope.recordings.timeline import stamped_timeline
+from features.errors import InputError
+
+_BRAIN = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
+
+
+def read_xdf(request: Request) -> Recording:
+    path, pyxdf = request.path, optional("pyxdf", "formats", request.path)
+    with _silenced():
+        headers = pyxdf.resolve_streams(str(path))
+    sampled = [h for h in headers if h["channel_format"] != "string" and h["nominal_srate"]]
+    twice = Counter(own["name"] for own in sampled)
+    streams = {
+        own["name"] + f" {own['stream_id']}" * (twice[own["name"]] > 1): own for own in sampled
+    }
+    if not streams:
+        raise InputError(f"{path} holds markers only. Give a file with a sampled stream.")
+    likely = [name for name, own in streams.items() if str(own["type"]).lower() in _BRAIN]
+    if not likely:
+        with _silenced():
+            counted = _load(pyxdf, path, [own["stream_id"] for own in sampled], None, None)
+        likely = [
+            name for name, own in streams.items() if len(counted[own["stream_id"]]["time_stamps"])
+        ]
+        likely = likely or list(streams)[:1]
+    chosen = request.choose(streams, likely)
+    check_channels(chosen["channel_count"], path)
+
+    markers = [
+        own["stream_id"]
+        for own in headers
+        if own["channel_format"] == "string" or (own not in sampled and own["channel_count"] == 1)
+    ]
+    scratch = Scratch(chosen["channel_count"])
+    with _silenced():
+        loaded = _load(pyxdf, path, [chosen["stream_id"], *markers], chosen["stream_id"], scratch)
+    scratch.finish()
+    stream = loaded.pop(chosen["stream_id"])
+    if not len(stream["time_stamps"]):
+        raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
+    nominal = float(stream["info"]["nominal_srate"][0])
+    timeline = stamped_timeline(stream["time_stamps"], path, nominal, request.sfreq)
+    source = Fetched(
+        scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
+    )
+    if "footer" not in stream:
+        warn_cut_short(path, len(stream["time_stamps"]) / timeline.sfreq)
+    events = [
+        Event(timeline.at_stamp(stamp), 0.0, _label(values))
+        for own in loaded.values()
+        for stamp, values in zip(own["time_stamps"].tolist(), own["time_series"], strict=False)
+    ]
+    return Recording(str(path), _channels(stream["info"], path), source, (path,), sorted(events))
+
+
+def _load(
+    pyxdf: Any, path: Any, wanted: list[int], chosen: int | None, scratch: Scratch | None
+) -> dict[int, Any]:
+    """Send the chosen stream's samples to `scratch`. With none, load the timestamps alone."""
+
+    def on_chunk(values: Any, stamps: Any, header: Any, stream: int) -> tuple[Any, Any, Any]:
+        if scratch is not None and stream == chosen:
+            scratch.append(values)
+        if scratch is None or stream == chosen:
+            values = np.empty((len(values), 0))
+        return values, stamps, header
+
+    streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
+    return {own["info"]["stream_id"]: own for own in streams}
+
+
+def _label(values: Any) -> str:
+    return "/".join(own if isinstance(own, str) else f"{own:.12g}" for own in values)
+
+
+def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
+    count = int(info["channel_count"][0])
+    try:
+        described = list(info["desc"][0]["channels"][0]["channel"])
+    except (TypeError, IndexError, KeyError):
+        described = []
+    described = described if len(described) == count else [{}] * count
+    names, units, types = (
+        [((own or {}).get(key) or [""])[0] or "" for own in described]
+        for key in ("label", "unit", "type")
+    )
+    names = [name or number for name, number in zip(names, numbered(count), strict=True)]
+    # Many devices call every channel EEG, so that type is left to the name.
+    kinds = [kind_of(own or info["type"][0] or "") for own in types]
+    return channels_of(owner, names, units, kinds=[None if own == "eeg" else own for own in kinds])
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """pyxdf logs tracebacks for a cut file, and warns of sound ones."""
+    log = logging.getLogger("pyxdf")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

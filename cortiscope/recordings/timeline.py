@@ -1,0 +1,234 @@
+"""A rate and unbroken segments, from timestamps that may be rounded, jittered or late.
+
+Take from each stamp the time at which its sample is due. What remains wanders within the jitter,
+and rises for a while when a buffer is late. Only lost samples raise it for good.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cortiscope.recordings.recording import Segment
+from cortiscope.wording import counted
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_CHUNK = 2**18
+_CLOCK_ERROR = 0.01
+"""How far a stated rate may lie from that of the stamps."""
+_HICCUP = 0.04
+"""The seconds by which a computer that stamps samples may fall behind without losing any."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    sfreq: float
+    segments: list[Segment]
+    starts: Sequence[float]
+    """When each segment begins, on the clock of the stamps."""
+    period: float
+    """Between two samples, on that clock."""
+    smoothed: Callable[[Segment, int], float] | None = None
+    """The stamp of a segment's sample without its jitter, where a clock may wander."""
+
+    def at_sample(self, index: int) -> float:
+        firsts = [segment.first for segment in self.segments]
+        segment = self.segments[int(np.searchsorted(firsts, index, "right")) - 1]
+        return segment.onset + (index - segment.first) / self.sfreq
+
+    def at_stamp(self, stamp: float) -> float:
+        """Return the time in the recording of the sample with this stamp, though clocks drift."""
+        since = stamp - np.asarray(self.starts)
+        begun = np.where(since >= -self.period / 2, since, np.inf)
+        own = int(begun.argmin())
+        segment, place = self.segments[own], float(since[own]) / self.period
+        if self.smoothed:
+            near = int(np.clip(place, 0, segment.stop - segment.first - 1))
+            place = near + (stamp - self.smoothed(segment, segment.first + near)) / self.period
+        return round(segment.onset + place / self.sfreq, 6)
+
+
+def regular(count: int, sfreq: float, start: float = 0.0) -> Timeline:
+    return Timeline(sfreq, [Segment(0, count, 0.0)], [start], 1 / sfreq)
+
+
+def counted_timeline(numbers: Any, sfreq: float, step: int = 1) -> Timeline:
+    """From an amplifier's own count of samples, given once for every `step` of them."""
+    edges = [0, *(index for index, _ in _jumps(numbers, step, 0.5)), len(numbers)]
+    starts = [float(numbers[first : first + 1][0]) / sfreq for first in edges[:-1]]
+    return _laid_out([edge * step for edge in edges], starts, sfreq, 1 / sfreq)
+
+
+def stamped_timeline(
+    stamps: Any,
+    owner: object,
+    stated: float | None = None,
+    given: float | None = None,
+    lost: Mapping[int, int] | None = None,
+) -> Timeline:
+    """`stamps` are in seconds, and are only sliced, so they may stay on disk.
+
+    The rate that the user has `given`, or else the file has `stated`, holds if the stamps bear it
+    out. `lost` is the number of samples known to be missing before some of them.
+    """
+    nominal, lost = given or stated, lost or {}
+    probe = _finite(stamps[:_CHUNK], owner)
+    if np.ptp(probe) == 0:
+        if nominal:
+            return regular(len(stamps), nominal, float(probe[0]))
+        raise InputError(f"{owner}: its times never advance. Give the rate with --sfreq.")
+    period = rough_period(probe)
+    if period <= 0:
+        raise InputError(f"{owner}: its times run backwards. Sort the samples by time.")
+    per_stamp = len(probe) / (np.count_nonzero(np.diff(probe)) + 1)
+    width = int(np.clip(min(max(1 / period, 4 * per_stamp), len(probe) / 4), 2, 2**14))
+    for _ in range(2):  # The second round has the period without the gaps.
+        jitter = _jitter(probe, period, width)
+        least = _HICCUP if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
+        steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
+        edges = sorted({0, len(stamps), *steps, *lost})
+        period = _fitted_period(stamps, edges) or period
+    span = max(np.diff(edges)) * period
+    sfreq = _rate(period, jitter / span, span, owner, stated, given)
+
+    starts: list[float] = []
+    for before, (first, stop) in zip([0, *edges], pairwise(edges), strict=False):
+        if first in lost and first not in steps:
+            starts.append(starts[-1] + (first - before + lost[first]) * period)
+        else:
+            starts.append(
+                float(np.median(_rest(stamps, first, min(first + 4 * width, stop), period)))
+                + first * period
+            )
+    if resets := sum(b < a for a, b in pairwise(starts)):
+        warn(
+            f"{owner}: its clock is set back {counted(resets, 'time')}. "
+            "Each is taken for a break of unknown length."
+        )
+
+    def smoothed(segment: Segment, index: int) -> float:
+        first, stop = max(index - width, segment.first), min(index + width, segment.stop)
+        return float(np.median(_rest(stamps, first, stop, period))) + index * period
+
+    return replace(_laid_out(edges, starts, sfreq, period), smoothed=smoothed)
+
+
+def rough_period(stamps: Array) -> float:
+    """Return the usual time per sample over stretches that outlast rounding, but not the gaps."""
+    per_stamp = len(stamps) / (np.count_nonzero(np.diff(stamps)) + 1)
+    lag = max(min(round(32 * per_stamp), len(stamps) // 8), min(round(per_stamp), len(stamps) - 1))
+    spans = (stamps[lag:] - stamps[:-lag]) / lag
+    return float(np.median(spans) or spans.mean())
+
+
+def _laid_out(edges: list[int], starts: list[float], sfreq: float, period: float) -> Timeline:
+    segments: list[Segment] = []
+    origin, end = starts[0], 0.0
+    for (first, stop), start, before in zip(
+        pairwise(edges), starts, [-np.inf, *starts], strict=False
+    ):
+        if start <= before or start - origin < end - max(1.0, _CLOCK_ERROR * end):
+            origin = start - end  # The clock was set back.
+        segments.append(Segment(first, stop, max(round(start - origin, 6), end)))
+        end = segments[-1].onset + (stop - first) / sfreq
+    return Timeline(sfreq, segments, starts, period)
+
+
+def _rate(
+    period: float,
+    doubt: float,
+    span: float,
+    owner: object,
+    stated: float | None,
+    given: float | None,
+) -> float:
+    """`doubt` is the relative error of `period`, which was measured over `span` seconds."""
+    measured, nominal = 1 / period, given or stated
+    if nominal:
+        if abs(nominal * period - 1) <= _CLOCK_ERROR + doubt or given == stated:
+            return nominal
+        if not given:
+            warn(
+                f"{owner} states {nominal:g} Hz, but its timestamps give {measured:.5g} Hz, which "
+                f"is used. If the amplifier's rate is sure, pass --sfreq {nominal:g}."
+            )
+    elif doubt > 0.2:
+        raise InputError(
+            f"{owner}: its times are too coarse or uneven to give the sampling rate. "
+            "Give it with --sfreq, or in the manifest's sfreq column."
+        )
+    # A whole number of Hz is taken if it fits the stamps as well.
+    slack = min(max(doubt, 0.1 * period / span), _CLOCK_ERROR / 2)
+    return float(round(measured) if abs(round(measured) * period - 1) <= slack else measured)
+
+
+def _finite(stamps: Any, owner: object) -> Array:
+    stamps = np.asarray(stamps, dtype=float)
+    if not (np.abs(stamps) < 1e30).all():
+        raise InputError(f"{owner}: some of its times are missing. Fill them in, or export again.")
+    return stamps
+
+
+def _rest(stamps: Any, first: int, stop: int, period: float) -> Array:
+    own = np.asarray(stamps[first:stop], dtype=float)
+    return own - np.arange(first, first + len(own)) * period
+
+
+def _jitter(stamps: Array, period: float, width: int) -> float:
+    """Return the usual spread of the stamps about their due times, among `width` neighbours."""
+    rest = _rest(stamps, 0, len(stamps) // width * width, period).reshape(-1, width)
+    return float(np.percentile(np.ptp(rest, axis=1), 25))
+
+
+def _only_rounded(stamps: Array, period: float) -> bool:
+    """Rounding leaves two sizes of step."""
+    _, counts = np.unique(np.round(np.diff(stamps) / period, 2), return_counts=True)
+    return bool(np.sort(counts)[-2:].sum() > 0.98 * counts.sum())
+
+
+def _jumps(stamps: Any, period: float, tolerance: float) -> Iterator[tuple[int, float]]:
+    """Yield each sample whose stamp is not `period` after the last, and by how much it is late."""
+    for first in range(0, len(stamps) - 1, _CHUNK):
+        late = np.diff(np.asarray(stamps[first : first + _CHUNK + 1], dtype=float)) - period
+        for index in np.flatnonzero(~(np.abs(late) <= tolerance)).tolist():
+            yield first + index + 1, float(late[index])
+
+
+def _steps(
+    stamps: Any, owner: object, period: float, tolerance: float, width: int
+) -> Iterator[int]:
+    """Yield the jumps that last. A stalled buffer catches up, and a misplaced stamp is alone."""
+    last = 0
+    for index, late in _jumps(stamps, period, tolerance):
+        _finite([late], owner)
+        reach = int(min(1.5 * abs(late) / period, _CHUNK))
+        if late > 0:
+            before = _rest(stamps, max(index - width, last), index, period)
+            # Only up to a reset of the clock, which would hide the gap.
+            after = _rest(stamps, index, index + width + reach, period)
+            resets = np.flatnonzero(np.diff(after) < -late - 2 * tolerance - period)
+            after = after[: resets[0] + 1] if len(resets) else after
+            lasting = after.min() - np.percentile(before, 10) > tolerance
+        else:
+            before = _rest(stamps, max(index - width - reach, last), index, period)
+            after = _rest(stamps, index, index + width, period)
+            lasting = late < -period - tolerance and np.median(after) < before.min() - tolerance
+        if lasting:
+            last = index
+            yield index
+
+
+def _fitted_period(stamps: Any, edges: list[int]) -> float:
+    """Pool the time between the two ends of each segment. Averaging each end undoes rounding."""
+    seconds = samples = 0.0
+    for first, stop in pairwise(edges):
+        if size := min((stop - first) // 2, 2**14):
+            head, tail = (
+                np.asarray(stamps[own : own + size], dtype=float) for own in (first, stop - size)
+            )
+            seconds += size * float(np.mean(tail - head))
+            samples += size * (stop - size - first)
+    return max(seconds / samples, 0.0) if samples else 0.0
