@@ -1,7 +1,7 @@
 """What a model is given, and what it must give back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -26,33 +26,89 @@ class Sampling:
     that were low-passed."""
 
 
+class StoredSignal(Protocol):
+    """A (channels, samples) signal that is not in memory. It also keeps what is made of it."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __iter__(self) -> Iterator[Array]:
+        """Yield one whole channel after another."""
+
+    def windows(self, starts: Array, samples: int) -> Array: ...
+
+    def rolled(self, shift: int) -> "StoredSignal": ...
+
+    def keeping(self, starts: Array, samples: int) -> "StoredSignal":
+        """Return the same, which keeps the features of these windows."""
+
+    def forgetful(self) -> "StoredSignal":
+        """Return the same, which finds what is kept already, but keeps nothing more."""
+
+    def remembered(
+        self, function: Callable[[Windows], Array], key: str, starts: Array, samples: int
+    ) -> Array: ...
+
+    def fitted(
+        self, fit: Callable[[], dict[str, Array]], *identity: object
+    ) -> dict[str, Array]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class SlidingWindows:
     """Windows of one long (channels, samples) signal, copied out only when they are asked for."""
 
-    signal: Array
+    signal: Array | StoredSignal
     starts: Array
     samples: int
-    memory: dict[str, dict[int, Array]] = field(default_factory=dict)
-    """Shared by all subsets."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.starts), len(self.signal), self.samples
+        return len(self.starts), self.signal.shape[0], self.samples
 
     def __getitem__(self, index: Any) -> Array:
+        starts = np.asarray(self.starts[index])
+        if not isinstance(self.signal, np.ndarray):
+            found = self.signal.windows(starts.ravel(), self.samples)
+            return found.reshape(*starts.shape, *self.shape[1:])
         view = np.lib.stride_tricks.sliding_window_view(self.signal, self.samples, axis=1)
-        return view.swapaxes(0, 1)[self.starts[index]]
+        return view.swapaxes(0, 1)[starts]
 
-    def subset(self, index: Array) -> Self:
+    def subset(self, index: Array | slice) -> Self:
         return replace(self, starts=self.starts[index])
 
+    def rolled(self, shift: int) -> Self:
+        """Move the signal beneath the windows, round from its end to its start."""
+        if isinstance(self.signal, np.ndarray):
+            return replace(self, signal=np.roll(self.signal, shift, axis=1))
+        return replace(self, signal=self.signal.rolled(shift))
+
+    def kept(self) -> Self:
+        """Let a stored signal keep the features of just these windows."""
+        if isinstance(self.signal, np.ndarray):
+            return self
+        return replace(self, signal=self.signal.keeping(self.starts, self.samples))
+
+    def forgetful(self) -> Self:
+        """For work that nobody will repeat, which is not to fill the cache."""
+        if isinstance(self.signal, np.ndarray):
+            return self
+        return replace(self, signal=self.signal.forgetful())
+
     def remembered(self, function: Callable[[Windows], Array], key: str) -> Array:
-        """Apply `function` only to the windows that it has not seen under this key."""
-        known, starts = self.memory.setdefault(key, {}), self.starts.tolist()
-        if new := sorted(set(starts) - known.keys()):
-            known.update(zip(new, function(replace(self, starts=np.array(new))), strict=True))
-        return np.array([known[start] for start in starts])
+        """See `features.arrays.remembered`."""
+        if isinstance(self.signal, np.ndarray):
+            return function(self)
+        return self.signal.remembered(function, key, self.starts, self.samples)
+
+    def fitted(self, fit: Callable[[], dict[str, Array]], *settings: object) -> dict[str, Array]:
+        """Fit to these windows, or find a fit to exactly these with the same `settings`.
+
+        Those must include the labels, if the fit reads them.
+        """
+        if isinstance(self.signal, np.ndarray):
+            return fit()
+        return self.signal.fitted(fit, self.starts, self.samples, *settings)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,17 @@
 """The models that put a tuned head on features: BAFs, and the band-power baseline."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
-from decoders.calibration import centred
 from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.ridge import fit_ridge
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_head
+from decoders.streaming import affordable, extracted
 from features.arrays import Array, Windows
 from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
@@ -83,8 +84,18 @@ class BafModel:
         )
 
     def projection(self, examples: Examples) -> Projection:
-        labels = None if examples.continuous else examples.labels
-        return self._transformer(examples.sampling).fit(examples.windows, labels).projection_
+        """A sweep over heads finds each fold's basis in the cache."""
+        labels = None if examples.continuous or self.cost == "entropy" else examples.labels
+        transformer, names = self._transformer(examples.sampling), fields(Projection)
+
+        def fit() -> dict[str, Array]:
+            found = transformer.fit(examples.windows, labels).projection_
+            return {own.name: np.asarray(getattr(found, own.name)) for own in names}
+
+        kept = examples.windows.fitted(fit, "baf", transformer.get_params(), labels)
+        values: list[Any] = [kept[own.name] for own in names]
+        values = [own if own.ndim else own.item() for own in values]
+        return Projection(*values)
 
     def _transformer(self, sampling: Sampling) -> BrainActivityFeatures:
         transformer = BrainActivityFeatures(
@@ -118,10 +129,9 @@ def with_plain_head(
 def with_head(
     extractor: Callable[[Windows], Array], examples: Examples, head: str, seed: int, **scaling: bool
 ) -> FeatureDecoder:
-    features = extractor(examples.windows)
-    if examples.calibrated:
-        features = centred(features, examples.layout.subject)
-    labels, layout = examples.labels, examples.layout
+    some = affordable(extractor, examples)
+    features = extracted(extractor, examples, some)
+    labels, layout = examples.labels[some], examples.layout.subset(some)
     if examples.continuous:
         fitted, tuned = fit_ridge(features, labels, layout, scaling["decorrelate"], seed)
     else:

@@ -8,7 +8,7 @@ from decoders.contract import Examples
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
 from decoders.scores import scores
-from decoders.validation import features_of
+from decoders.streaming import extracted_in_parts
 from features.arrays import Array, standardised
 
 
@@ -32,7 +32,8 @@ def auc_without(
     """Return the held-out AUC with each set of features held at its training mean."""
     parts = []
     for decoder, (_, test) in zip(decoders, folds, strict=True):
-        features, mean = features_of(decoder, examples, test), decoder.head.scaler.mean
-        parts.append([decoder.probabilities(np.where(m, mean, features)) for m in masks(decoder)])
+        mean, held = decoder.head.scaler.mean, masks(decoder)
+        for features in extracted_in_parts(decoder.features, examples, test):
+            parts.append([decoder.probabilities(np.where(own, mean, features)) for own in held])
     labels = np.concatenate([examples.labels[test] for _, test in folds])
     return [scores(labels, np.concatenate(own))["auc"] for own in zip(*parts, strict=True)]

@@ -11,6 +11,7 @@ from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.feature_models import BafModel, with_head
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
+from decoders.streaming import affordable
 from features.errors import InputError, check_choice
 from features.oscillations.descriptors import (
     DETECTORS,
@@ -69,15 +70,15 @@ class OscillationModel:
         if examples.continuous and self.head != "logistic":
             raise InputError("With a target, the head is linear. Leave model.head out.")
         describer = self._describer(examples)
-        describer = replace(describer, fill=typical(describer.measured(examples.windows)))
+        some = examples.windows.subset(affordable(describer.measured, examples))
+        describer = replace(describer, fill=typical(describer.measured(some)))
         extractor: Describer | Joined = describer
         if self.with_baf:
             extractor = Joined([describer, BafModel().projection(examples)])
         if _one_label_each(examples):
-            features, subjects = extractor(examples.windows), examples.layout.subject
-            head = fit_untuned(
-                self.head, features, examples.labels, subjects, self.decorrelate, seed
-            )
+            own = examples.subset(affordable(extractor, examples))
+            features, subjects = extractor(own.windows), own.layout.subject
+            head = fit_untuned(self.head, features, own.labels, subjects, self.decorrelate, seed)
             return FeatureDecoder(extractor, head, {})
         return with_head(
             extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.calibration import centred
 from decoders.contract import Decoder, Examples, Fit, outputs
 from decoders.folds import Fold, Layout
+from decoders.streaming import extracted, extracted_in_parts
 from features.arrays import Array, evenly
 
 _CALIBRATION_WINDOWS = 64
@@ -24,19 +24,20 @@ def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: in
     decoders = []
     for train, test in folds:
         decoder = fit(examples.subset(train), seed)
-        found[test] = outputs(decoder, features_of(decoder, examples, test), examples.continuous)
+        found[test] = outputs_of(decoder, examples, test)
         decoders.append(decoder)
     return OutOfFold(found, decoders)
 
 
 def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
     """Return the features of the windows at the sorted `index`, calibrated if the examples are."""
-    if not examples.calibrated:
-        return decoder.features(examples.windows.subset(index))
-    subjects = examples.layout.subject
-    theirs = np.flatnonzero(np.isin(subjects, subjects[index]))
-    features = centred(decoder.features(examples.windows.subset(theirs)), subjects[theirs])
-    return features[np.searchsorted(theirs, index)]
+    return extracted(decoder.features, examples, index)
+
+
+def outputs_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
+    """Return the probabilities or estimates of those windows, however many they are."""
+    parts = extracted_in_parts(decoder.features, examples, index)
+    return np.concatenate([outputs(decoder, own, examples.continuous) for own in parts])
 
 
 def subject_centres(decoder: Decoder, examples: Examples) -> Array:

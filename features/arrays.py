@@ -1,6 +1,6 @@
 """Array types, and ways to walk over more windows than fit in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ Array = NDArray[Any]
 
 # 1 MB of float32: the several passes over a batch stay in the processor's cache.
 _BATCH_SAMPLES = 2**18
+_PART_SAMPLES = 2**24
 
 
 class Windows(Protocol):
@@ -32,10 +33,20 @@ def as_windows(X: Any) -> Windows:
     return X
 
 
-def batches(windows: Windows) -> list[slice]:
+def batches(windows: Windows, most: int = _BATCH_SAMPLES) -> list[slice]:
     count, channels, samples = windows.shape
-    size = max(1, _BATCH_SAMPLES // (channels * samples))
+    size = max(1, most // (channels * samples))
     return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+
+
+def parts(windows: Windows) -> list[slice]:
+    """Divide the windows into parts whose features fit in memory, however many there are."""
+    return batches(windows, _PART_SAMPLES)
+
+
+def in_parts(windows: Windows) -> Iterator[Windows]:
+    """Yield those parts. Windows that are read on demand still are."""
+    return map(getattr(windows, "subset", windows.__getitem__), parts(windows))
 
 
 def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
@@ -43,7 +54,10 @@ def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
 
 
 def remembered(function: Callable[[Windows], Array], key: str, windows: Windows) -> Array:
-    """Apply a function that has no fitted part, by way of the windows' memory if they have one."""
+    """Apply a function by way of the windows' cache, if they have one.
+
+    It must treat each window by itself, and `key` must spell out all else that it depends on.
+    """
     remember = getattr(windows, "remembered", None)
     return remember(function, key) if remember else function(windows)
 

@@ -27,6 +27,15 @@ class Finished(NamedTuple):
     err: str
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+    """Keep every test, and every process that it starts, out of the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CORTISCOPE_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("CORTISCOPE_CACHE_GB", raising=False)
+        yield
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -18,6 +18,7 @@ from decoders import importance
 from decoders.contract import Decoder, Examples
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
+from decoders.streaming import affordable
 from decoders.validation import features_of
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
@@ -46,7 +47,8 @@ def basis_sections(
     )
     if examples.continuous:
         return [tiling]
-    features = features_of(predictor.decoder, examples, np.arange(len(examples.labels)))
+    some = affordable(predictor.decoder.features, examples)
+    features = features_of(predictor.decoder, examples, some)
     patterns = importance.patterns(features, predictor.decoder.probabilities(features))
     bands = [name for name, (lo, _) in BANDS.items() if lo < examples.sampling.max_frequency]
     without = importance.auc_without(
@@ -63,7 +65,7 @@ def basis_sections(
             "muscle; slow ones at the forehead suggest the eyes.",
             [_pattern_maps(patterns, projection, predictor, caveat)],
             ["Feature", "Higher in", "Correlation", "Subjects in whom it is higher"],
-            _leading(patterns, features, projection, predictor, examples),
+            _leading(patterns, features, projection, predictor, examples.subset(some)),
         ),
         Section(
             "Which rhythms does it rely on?",

@@ -22,6 +22,7 @@ from cortiscope.reports.page import Section, score
 from cortiscope.runs.cohort import Cohort
 from cortiscope.wording import counted
 from decoders.contrasts import PERMUTATIONS, principal_components
+from decoders.streaming import affordable
 from features.arrays import Array
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS, Describer, method_named
@@ -178,6 +179,7 @@ def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> 
 
 @drawn("A typical window of each class, with its oscillations")
 def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], caveat: str) -> Figure:
+    cohort = cohort.subset(affordable(describer, cohort.examples))
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
     classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
     features = describer(examples.windows)

@@ -4,15 +4,17 @@ import hashlib
 import json
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from cortiscope.progress import track
+from cortiscope.cache.passages import Passages, preprocessed
+from cortiscope.cache.signal import CachedSignal
+from cortiscope.cache.store import Cache
 from cortiscope.recordings.manifest import Row, Study
-from cortiscope.recordings.pipeline import Montage, Pipeline, batches
+from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
 from cortiscope.recordings.targets import values_before
@@ -22,7 +24,8 @@ from decoders.folds import Layout
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_COLUMNS = ["path", "subject", "session", "digest", "row", "event", "onset", "label", "first"]
+_OF_ROW = ["path", "subject", "session", "digest"]
+_OF_WINDOW = ["row", "event", "onset", "label", "first"]
 
 
 class Passage(NamedTuple):
@@ -46,6 +49,10 @@ class Cohort:
     target_units: list[str]
     passages: Sequence[Passage] = ()
 
+    def subset(self, index: Array) -> Self:
+        table = self.table.iloc[index].reset_index(drop=True)
+        return replace(self, examples=self.examples.subset(index), table=table)
+
 
 def digests_of(study: Study) -> dict[Recording, str]:
     return {own: own.digest() for own in study.recordings}
@@ -60,38 +67,7 @@ def cut(
     groups: Mapping[str, str] | None = None,
 ) -> Cohort:
     """`classes` are the names of the targets, if the study has those. `groups` is by subject."""
-    montages = {recording: Montage(pipeline, recording) for recording in digests}
-    qualities: dict[str, Counter[str]] = defaultdict(Counter)
-    faults: dict[str, Counter[str]] = defaultdict(Counter)
-    pieces, records, passages, length = [], [], [], 0
-    for number, row in enumerate(track(study.rows, "Reading recordings", len(study.rows))):
-        montage, events = montages[row.recording], set()
-        origin = (row.path, row.subject, row.session, digests[row.recording], number)
-        for segment in montage.recording.between(row.start, row.stop):
-            wanted = _windows(row, segment, montage.recording, pipeline)
-            pending, begun = iter(wanted), length
-            for batch in batches(pipeline, montage, segment, [onset for onset, _ in wanted]):
-                pieces.append(batch.fresh)
-                length += batch.fresh.shape[1]
-                firsts = batch.windows.starts + length - batch.windows.signal.shape[1]
-                qualities[row.path].update(batch.quality)
-                faults[row.path] += batch.faults
-                for onset, first, quality in zip(batch.onsets, firsts, batch.quality, strict=True):
-                    events.add(event := next(pending)[1])
-                    if quality == OK:
-                        records.append((*origin, event, onset, row.events[event].label, first))
-            passages.append(Passage(number, segment.onset, begun, length))
-        if short := len(row.events) - len(events):
-            warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
-    for path in qualities:
-        warn_of_faults(path, qualities[path], faults[path], "are left out")
-    if not records:
-        raise InputError(
-            f"{study.name} gives no usable window: all are flat, clipped, missing or marked bad. "
-            "Leave any faulty channels out of data.channels."
-        )
-
-    table = pd.DataFrame(records, columns=_COLUMNS)
+    table, signal, passages, qualities = _windows_of(study, pipeline, digests)
     if study.targets:
         labels = _target_values(study, table, classes, pipeline.window)
         known = np.isfinite(labels).all(axis=1)
@@ -105,7 +81,7 @@ def cut(
         labels = table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int)
     stop_bands = tuple((low, high) for low, high in pipeline.stop_bands)
     examples = Examples(
-        windows=SlidingWindows(np.hstack(pieces), table["first"].to_numpy(), pipeline.samples),
+        windows=SlidingWindows(signal, table["first"].to_numpy(), pipeline.samples).kept(),
         labels=labels,
         classes=tuple(classes),
         layout=_layout(table, pipeline, groups),
@@ -119,6 +95,54 @@ def cut(
     return Cohort(examples, table, left_out, fingerprint, study.simulated, units, passages)
 
 
+def _windows_of(
+    study: Study, pipeline: Pipeline, digests: dict[Recording, str]
+) -> tuple[pd.DataFrame, CachedSignal, list[Passage], dict[str, Counter[str]]]:
+    """Return the usable windows, the signal that they lie in, and each file's count by quality."""
+    montages = {recording: Montage(pipeline, recording) for recording in study.recordings}
+    wanted: dict[Recording, list[tuple[Segment, Array]]] = {own: [] for own in montages}
+    plans = []
+    for row in study.rows:
+        narrow, plan = montages[row.recording].recording, []
+        for segment in narrow.between(row.start, row.stop):
+            onsets, events = _windows(row, segment, narrow, pipeline)
+            wanted[row.recording].append((segment, onsets))
+            plan.append((segment, events))
+        plans.append(plan)
+    jobs = [Passages(pipeline, own, digests[own], montages[own], wanted[own]) for own in wanted]
+    done = dict(zip(wanted, preprocessed(jobs, cache := Cache.opened()), strict=True))
+
+    paths = {row.recording: row.path for row in reversed(study.rows)}
+    qualities: dict[str, Counter[str]] = defaultdict(Counter)
+    pieces, columns, passages, length = [], [], [], 0
+    for number, (row, plan) in enumerate(zip(study.rows, plans, strict=True)):
+        seen, labels = set(), np.array([own.label for own in row.events], dtype=object)
+        for segment, events in plan:
+            piece, onsets, firsts, quality = next(done[row.recording][0])
+            events, usable = events[: len(onsets)], quality == OK
+            seen.update(events.tolist())
+            qualities[paths[row.recording]].update(quality)
+            own = np.full(len(events), number), events, onsets, labels[events], firsts + length
+            columns.append([column[usable] for column in own])
+            pieces.append(piece)
+            passages.append(Passage(number, segment.onset, length, length + piece.length))
+            length += piece.length
+        if short := len(row.events) - len(seen):
+            warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
+    for recording, (_, faults) in done.items():
+        warn_of_faults(paths[recording], qualities[paths[recording]], faults, "are left out")
+    if not any(own[OK] for own in qualities.values()):
+        raise InputError(
+            f"{study.name} gives no usable window: all are flat, clipped, missing or marked bad. "
+            "Leave any faulty channels out of data.channels."
+        )
+
+    found = dict(zip(_OF_WINDOW, map(np.concatenate, zip(*columns, strict=True)), strict=True))
+    origins = [(row.path, row.subject, row.session, digests[row.recording]) for row in study.rows]
+    table = pd.DataFrame(origins, columns=_OF_ROW).iloc[found["row"]].reset_index(drop=True)
+    return table.assign(**found), CachedSignal(cache, pieces), passages, qualities
+
+
 def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], window: float) -> Array:
     values = np.empty((len(table), len(names)))
     for number, index in table.groupby("row").indices.items():
@@ -130,16 +154,17 @@ def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], wind
 
 def _windows(
     row: Row, segment: Segment, recording: Recording, pipeline: Pipeline
-) -> list[tuple[float, int]]:
+) -> tuple[Array, Array]:
     """Return the onset of each window that lies within one event, and that event's index."""
     end = recording.end_of(segment)
-    found = []
-    for index, (onset, duration, _) in enumerate(row.events):
+    onsets = []
+    for onset, duration, _ in row.events:
         first, last = max(onset, segment.onset), min(onset + (duration or pipeline.window), end)
         room = last - first - pipeline.window + 0.5 / recording.sfreq
-        steps = range(int(room // pipeline.hop) + 1)
-        found += [(first + step * pipeline.hop, index) for step in steps]
-    return sorted(found)
+        onsets.append(first + np.arange(int(room // pipeline.hop) + 1) * pipeline.hop)
+    events = np.repeat(np.arange(len(onsets)), [len(own) for own in onsets])
+    order = np.argsort(found := np.concatenate([np.empty(0), *onsets]), kind="stable")
+    return found[order], events[order]
 
 
 def _layout(table: pd.DataFrame, pipeline: Pipeline, groups: Mapping[str, str] | None) -> Layout:

@@ -14,6 +14,7 @@ from cortiscope.runs.reviewing import Reviewed
 from decoders.contract import Decoder
 from decoders.contrasts import contrasts
 from decoders.feature_decoder import part_of
+from features.arrays import parts
 from features.oscillations.descriptors import Describer, names_of
 
 _REFERENCE = re.compile(r"wt|wild.?type|control|ctrl|sham|healthy|rest|baseline|\+/\+", re.I)
@@ -29,9 +30,7 @@ def compared(
         return Reviewed()
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]
     names = [prefix + name for prefix in prefixes for name in names_of(describer.bands)]
-    found = describer.measured(examples.windows).reshape(len(examples.labels), -1)
-    keys = [cohort.table["subject"], cohort.table["label"]]
-    means = pd.DataFrame(found, columns=names).groupby(keys, sort=False).mean()
+    means = _means(describer, cohort, names)
     files = {DESCRIPTORS: csv_bytes(means.reset_index())}
     usable = means.loc[:, (means.notna().mean() >= _LEAST_DEFINED) & (means.std() > 1e-9)]
     if len(means) < _FEWEST_UNITS or usable.shape[1] < 2:
@@ -75,3 +74,16 @@ def compared(
     )
     sections = descriptor_sections(comparison, cohort, describer, channels)
     return Reviewed(metrics, sections, files | {DIFFERENCES: csv_bytes(differences)})
+
+
+def _means(describer: Describer, cohort: Cohort, names: list[str]) -> pd.DataFrame:
+    """Average each descriptor where it is defined, for each subject and label."""
+    windows, keys = cohort.examples.windows, cohort.table[["subject", "label"]]
+    owners = keys.groupby(["subject", "label"], sort=False).ngroup().to_numpy()
+    sums, counts = np.zeros((2, owners.max() + 1, len(names)))
+    for part in parts(windows):
+        found = describer.measured(windows.subset(part)).reshape(-1, len(names))
+        np.add.at(sums, owners[part], np.nan_to_num(found))
+        np.add.at(counts, owners[part], ~np.isnan(found))
+    index = pd.MultiIndex.from_frame(keys.drop_duplicates())
+    return pd.DataFrame(sums / np.where(counts > 0, counts, np.nan), index, names)

@@ -20,8 +20,7 @@ from cortiscope.runs.subjects import mixed_labels
 from cortiscope.runs.words.evaluation import evaluate_words
 from cortiscope.runs.words.faults import faults_of
 from cortiscope.runs.words.utterances import without_pauses
-from decoders.contract import outputs
-from decoders.validation import features_of
+from decoders.validation import outputs_of
 from features.errors import InputError, warn
 
 
@@ -68,7 +67,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     examples = cohort.examples
     everything = np.arange(len(examples.labels))
     own, rival = (
-        outputs(decoder, features_of(decoder, examples, everything), continuous)
+        outputs_of(decoder, examples, everything)
         for decoder in (predictor.decoder, predictor.baseline)
     )
     unit = predictor.card.scored_by

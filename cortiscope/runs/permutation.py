@@ -27,7 +27,7 @@ def permutation_test(
     null, unchanged = [], 0
     for _ in track(range(count), "Permutation test", count):
         labels = shuffled_labels(layout, examples.labels, outer.exchangeable(layout), rng)
-        shuffled = replace(examples, labels=labels)
+        shuffled = replace(examples, labels=labels, windows=examples.windows.forgetful())
         if not examples.continuous:  # The classes may only have swapped their names.
             pairs = np.unique([labels, examples.labels], axis=1)
             unchanged += pairs.shape[1] == len(examples.classes)

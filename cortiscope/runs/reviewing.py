@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -18,6 +19,8 @@ from cortiscope.runs.folder import PATTERNS
 from decoders.contract import Decoder, Fit
 from decoders.envelope.flags import Flag, flags_of
 from decoders.folds import Split
+from decoders.streaming import affordable
+from features.arrays import evenly
 
 if TYPE_CHECKING:
     from decoders.envelope.review import Review
@@ -51,7 +54,13 @@ def reviewed(
     from decoders.envelope.review import review, with_shuffled_labels
 
     examples, names = cohort.examples, pipeline.channels
-    found = review(cast(Any, final), cast(Any, decoders), outer.folds, examples)
+    # Each fold gives its share of the sample, so that none goes without.
+    share = len(affordable(final.features, examples)) / len(examples.labels)
+    tests = (fold.test for fold in outer.folds)
+    picked = [own[evenly(len(own), ceil(share * len(own)), examples.strata[own])] for own in tests]
+    some = np.sort(np.concatenate(picked))
+    sample, folds = cohort.subset(some), [fold.within(some) for fold in outer.folds]
+    found = review(cast(Any, final), cast(Any, decoders), folds, sample.examples)
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
     sensors = sensors_of(inputs, names)
@@ -77,7 +86,7 @@ def reviewed(
         },
         "epochs": [cast(Any, own).epochs for own in (*decoders, final)],
     }
-    page = BranchPage(found, flags, shuffled, cohort, pipeline, layout_of(inputs, names), sensors)
+    page = BranchPage(found, flags, shuffled, sample, pipeline, layout_of(inputs, names), sensors)
     sections = page.sections(scored | metrics)
     return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort)})
 

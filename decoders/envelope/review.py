@@ -11,6 +11,7 @@ from decoders.envelope.branches import Branches
 from decoders.envelope.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
 from decoders.scores import headline, scores
+from decoders.streaming import affordable
 from decoders.validation import features_of, shuffled_labels
 from features.arrays import Array, evenly, standardised
 
@@ -154,13 +155,11 @@ def with_shuffled_labels(
         if examples.course is None:
             shuffled = replace(examples, labels=_unrelated(examples, outer, fold, rng))
         else:  # The sound and the words' times are labels too, so the signal moves against all.
-            signal = examples.windows.signal
-            signal = np.roll(signal, round(rng.uniform(0.1, 0.9) * signal.shape[1]), axis=1)
-            shuffled = replace(
-                examples, windows=replace(examples.windows, signal=signal, memory={})
-            )
+            shift = round(rng.uniform(0.1, 0.9) * examples.windows.signal.shape[1])
+            shuffled = replace(examples, windows=examples.windows.rolled(shift))
         decoder = cast(Branched, fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
+        test = test[affordable(decoder.features, shuffled.subset(test))]
         features = features_of(decoder, shuffled, test)
         yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
 

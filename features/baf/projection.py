@@ -1,11 +1,11 @@
 """A fitted set of BAFs. It needs no scikit-learn, and its fields are what a predictor stores."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from features.arrays import Array, Windows, in_batches
+from features.arrays import Array, Windows, in_batches, remembered
 from features.baf import packets
 from features.baf.atoms import Atoms
 from features.baf.denoise import shrink
@@ -33,7 +33,9 @@ class Projection:
 
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
-        return (in_batches(self._activity, windows) - self.mean) / self.sd
+        plain, places = self._ascending
+        activity = remembered(partial(in_batches, plain._activity), plain._key, windows)
+        return (activity.take(places, axis=-1) - self.mean) / self.sd
 
     @cached_property
     def basis(self) -> list[Node]:
@@ -70,6 +72,18 @@ class Projection:
         # Denoising leaves exact zeros, which read as the noise level and not as minus infinity.
         floor = self.noise[:, np.newaxis] ** degree + np.finfo(np.float32).tiny
         return np.log(values + floor)
+
+    @cached_property
+    def _ascending(self) -> tuple["Projection", Array]:
+        """The nodes in order of frequency, so that any order shares a cache; and their places."""
+        order = np.argsort(self.bands[:, 0])
+        return replace(self, nodes=self.nodes[order]), np.argsort(order)
+
+    @cached_property
+    def _key(self) -> str:
+        """All that `_activity` depends on."""
+        names = (field.name for field in fields(self) if field.name not in ("mean", "sd"))
+        return repr(["baf", *(np.asarray(getattr(self, name)).tolist() for name in names)])
 
     @cached_property
     def _atoms(self) -> Atoms:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from features.arrays import Array, as_windows, evenly
+from features.arrays import Array, Windows, as_windows, evenly, in_parts
 from features.baf import basis, costs, denoise, ordering, packets
 from features.baf.packets import Node
 from features.baf.projection import Projection
@@ -129,9 +129,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         )
         if self.denoise != "none":
             projection = _pruned(projection, sample)
-        activity = _finite(projection(windows))
-        sd = activity.std(axis=0, dtype=float).astype(np.float32)
-        mean = activity.mean(axis=0, dtype=float).astype(np.float32)
+        mean, sd = _moments(projection, windows)
         projection = replace(projection, mean=mean, sd=np.where(sd > 1e-6 * np.abs(mean), sd, 1))
         self.projection_ = self._arranged(projection, sample)
         self.bands_ = self.projection_.bands
@@ -252,6 +250,18 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
             path = in_order(np.sort(np.argsort(-merit, kind="stable")[: self.select]))
         self.energy_share_, self.wire_share_ = energy_share[path], wire_share[path]
         return _with_nodes(projection, path)
+
+
+def _moments(projection: Projection, windows: Windows) -> tuple[Array, Array]:
+    """Return each feature's mean and SD, from a part of the windows at a time."""
+    count, (mean, squares) = 0, np.zeros((2, *projection.mean.shape))
+    for part in in_parts(windows):
+        activity = _finite(projection(part))
+        more, step = len(activity), activity.mean(axis=0, dtype=float) - mean
+        squares += more * (activity.var(axis=0, dtype=float) + step**2 * count / (count + more))
+        count += more
+        mean += step * (more / count)
+    return mean.astype(np.float32), np.sqrt(squares / count).astype(np.float32)
 
 
 def _energy_shares(projection: Projection, sample: Array) -> Array:

@@ -6,7 +6,8 @@ only the spectra's fine structure is compared here: the harmonics of the voice, 
 of high gamma lacks.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import fft, ndimage, signal
@@ -25,6 +26,15 @@ _LOWEST, _FINE = 70.0, 45.0
 _NEAREST, _FARTHEST = 3, 20
 
 
+class Channels(Protocol):
+    """A (channels, samples) array, or anything that yields one channel after another."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __iter__(self) -> Iterator[Array]: ...
+
+
 class Leakage(NamedTuple):
     freqs: Array
     correlations: Array
@@ -34,7 +44,7 @@ class Leakage(NamedTuple):
 
 
 def leakage(
-    neural: Array, sfreq: float, audio: Array, audio_sfreq: float, highest: float
+    neural: Channels, sfreq: float, audio: Array, audio_sfreq: float, highest: float
 ) -> Leakage | None:
     """Return None if the signals, which start about together, cannot show a voice."""
     freqs = np.arange(_LOWEST, highest, 1 / _FRAME)

@@ -158,7 +158,8 @@ def cut_words(
     np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
     layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
     classes = (*words, *[silence] * bool(len(paused)))
-    examples = replace(examples, classes=classes, layout=layout, course=course)
+    windows = examples.windows.kept()
+    examples = replace(examples, windows=windows, classes=classes, layout=layout, course=course)
 
     marked = marked.assign(spoken=_nearest(clock(spoken) - lead, clock(marked))[0])
     fingerprint = whole.fingerprint

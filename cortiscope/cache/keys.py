@@ -1,0 +1,43 @@
+"""The names of entries: a hash of all that shapes one, and of the code that makes it."""
+
+import hashlib
+import json
+import re
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+import cortiscope
+import decoders
+import features
+
+KEY = re.compile(r"(signal|features|fit)-[0-9a-f]{40}")
+_LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
+
+
+def key_of(kind: str, *identity: object) -> str:
+    """`identity` is what JSON can hold, and arrays."""
+    text = json.dumps([_CODE, *identity], default=_plain)
+    return f"{kind}-{hashlib.sha256(text.encode()).hexdigest()[:40]}"
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
+    raise TypeError(f"A {type(value).__name__} cannot be part of a key.")
+
+
+def _code() -> list[str]:
+    """Hash the source itself, since a checkout changes while its version number stays."""
+    source = hashlib.sha256()
+    for package in (cortiscope, decoders, features):
+        for path in sorted(Path(package.__path__[0]).rglob("[!.]*.py")):
+            source.update(path.read_bytes())
+    return [cortiscope.__version__, source.hexdigest(), *map(metadata.version, _LIBRARIES)]
+
+
+# At import, so that it is the code that runs, even if the files are edited meanwhile.
+_CODE = _code()
