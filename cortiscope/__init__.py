@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from cortiscope.predictor.archive import load
     from cortiscope.recordings.annotations import to_annotations
     from cortiscope.recordings.readers import read
+    from cortiscope.runs.from_python import train
     from features.errors import InputError, InputWarning
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "load", "read", "to_annotations"]
+__all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "train"]
 
 _HOMES = {
     "InputError": "features.errors",
@@ -20,6 +21,7 @@ _HOMES = {
     "load": "cortiscope.predictor.archive",
     "read": "cortiscope.recordings.readers",
     "to_annotations": "cortiscope.recordings.annotations",
+    "train": "cortiscope.runs.from_python",
 }
 
 

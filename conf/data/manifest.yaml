@@ -1,5 +1,6 @@
 defaults:
   - windows
+  - labels
 
 _target_: cortiscope.runs.data.ManifestData
 path: ???

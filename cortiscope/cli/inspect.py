@@ -1,6 +1,7 @@
 """`cortiscope inspect`."""
 
 from argparse import Namespace
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,15 @@ def run(arguments: Namespace) -> None:
         print(
             "Gaps:", listed((f"{length:g} s at {onset:g} s" for onset, length in recording.gaps), 8)
         )
+    if labels := Counter(own.label for own in recording.annotations):
+        print("Annotations:", listed((f"{name[:40]!r} ({n})" for name, n in labels.items()), 12))
     table = Table("Channel", "Type", "SD", "Unit", "", box=None, pad_edge=False)
     table.columns[2].justify = "right"
     for own in summary["channels"]:
         dead = not own["sd"] or np.isnan(own["sd"])
         note = "marked bad" if own["bad"] else "dead" if dead else ""
+        if own["sfreq"] != recording.sfreq:
+            note = f"{own['sfreq']:g} Hz {note}"
         table.add_row(*map(Text, (own["name"], own["type"], f"{own['sd']:.4g}", own["unit"], note)))
     Console().print(table)
 
@@ -41,7 +46,10 @@ def run(arguments: Namespace) -> None:
 def _summary(recording: Recording) -> dict[str, Any]:
     channels = [
         {"name": own.name, "type": own.type, "unit": own.unit, "sd": float(sd), "bad": own.bad}
-        for own, sd in zip(recording.channels, standard_deviations(recording), strict=True)
+        | {"sfreq": rate}
+        for own, sd, rate in zip(
+            recording.channels, standard_deviations(recording), recording.rates(), strict=True
+        )
     ]
     return {
         "sfreq": recording.sfreq,

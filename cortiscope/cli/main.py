@@ -140,6 +140,13 @@ def _parser() -> argparse.ArgumentParser:
     _recording_arguments(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
 
+    manifest = command("manifest", "manifest", "Draft a manifest of the recordings in a folder.")
+    manifest.add_argument("folder")
+    manifest.add_argument("--out", metavar="CSV", help="where to write; by default standard output")
+    manifest.add_argument(
+        "--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'"
+    )
+
     cache = command("cache", "cache", "Show or clear the disk cache that training streams from.")
     cache.add_argument(
         "action",

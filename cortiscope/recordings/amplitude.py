@@ -16,7 +16,15 @@ _PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
 
 
 def standard_deviations(recording: Recording) -> Array:
-    """Return the SD of each channel over all the samples that it has, chunk by chunk."""
+    """Return the SD of each channel over all the samples that it has, at its own rate."""
+    rates = np.array(recording.rates())
+    found = np.empty(len(rates))
+    for rate in np.unique(rates):
+        found[rates == rate] = _deviations(recording.pick(np.flatnonzero(rates == rate).tolist()))
+    return found
+
+
+def _deviations(recording: Recording) -> Array:
     segments = recording.source.segments
     chunks = (chunk for segment in segments for chunk in recording.chunks(segment))
     count, mean, squares = np.zeros((3, len(recording.channels)))

@@ -2,26 +2,36 @@
 
 import difflib
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from cortiscope.recordings.audio import Audio, read_audio
-from cortiscope.recordings.events import annotated_events, read_events
+from cortiscope.recordings.events import states
+from cortiscope.recordings.labelling import Labelling, within
+from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
+from cortiscope.recordings.locating import located
 from cortiscope.recordings.names import electrode
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Channel, Event, Recording
-from cortiscope.recordings.tables import Line, number, read_table
+from cortiscope.recordings.tables import Line, Table, number, read_table
 from cortiscope.recordings.targets import find_targets
 from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 
 _OUTCOMES = ("label", "events", "target")
-COLUMNS = ("path", "subject", *_OUTCOMES, "audio", "session", "start", "stop", "sfreq", "unit")
-_SYNONYMS = {"end": "stop", "begin": "start", "fs": "sfreq", "ses": "session"}
+_OF_THE_FILE = ("sfreq", "unit", "series", "events_offset")
+COLUMNS = ("path", "subject", *_OUTCOMES, "audio", "session", "start", "stop", *_OF_THE_FILE)
+_SYNONYMS = {
+    "end": "stop",
+    "begin": "start",
+    "fs": "sfreq",
+    "ses": "session",
+    "offset": "events_offset",
+}
 _MOST_FAULTS_SHOWN = 40
 
 
@@ -87,12 +97,30 @@ class Study:
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
 
-def read_manifest(path: Path, continuous: bool = False, heard: bool = False) -> Study:
+def read_manifest(
+    path: Path, continuous: bool = False, heard: bool = False, labelling: Labelling | None = None
+) -> Study:
+    if path.is_dir():
+        raise InputError(
+            f"{path} is a folder. Use data=bids for a BIDS dataset, or draft a manifest with "
+            "`cortiscope manifest`."
+        )
+    table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS)
+    return study_of(table, path, path.parent, continuous, heard, labelling)
+
+
+def study_of(
+    table: Table,
+    path: Path,
+    folder: Path,
+    continuous: bool = False,
+    heard: bool = False,
+    labelling: Labelling | None = None,
+) -> Study:
     """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
 
-    Its `audio` is opened only if it is to be `heard`.
+    Its `audio` is opened only if it is to be `heard`. Paths are relative to `folder`.
     """
-    table = read_table(path, COLUMNS)
     has = f"Its columns are: {listed(table.columns)}."
     absent = [name for name in ("path", "subject") if name not in table.columns]
     faults = [f"There is no column {name}. Add it. {has}" for name in absent]
@@ -114,16 +142,19 @@ def read_manifest(path: Path, continuous: bool = False, heard: bool = False) -> 
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
-    opener = cache(lambda file, sfreq, unit: read(file, sfreq=sfreq, unit=unit))
+    reader = _RowReader(folder, labelling or Labelling(), continuous, absent)
     rows, unread, listener = [], set(), cache(read_audio)
     for line in table.lines:
         found = [line.fault] if line.fault else []
-        audio = _audio(line, path.parent, listener, found) if heard and not found else None
-        if not line.fault and (row := _row(line, path.parent, opener, continuous, absent, found)):
+        audio = _audio(line, folder, listener, found) if heard and not found else None
+        if not line.fault and (row := reader.row(line, found)):
             rows.append(replace(row, audio=audio))
-        else:
-            unread.add(line.cells.get("label", ""))
-        faults += [f"line {line.number}: {fault}" for fault in found]
+        elif found or absent:
+            unread.add(reader.labelling.mapped(line.cells.get("label", "")) or "")
+        faults += [f"{_place(line)}: {fault}" for fault in found]
+    reader.labelling.warn_of_slips()
+    if not (rows or faults):
+        faults.append("data.mapping leaves no label. Map the labels as they are written.")
     for own in _alike(
         [row.subject for row in rows], lambda name: re.sub(r"(?<!\d)0+(?=\d)", "", name)
     ):
@@ -131,55 +162,76 @@ def read_manifest(path: Path, continuous: bool = False, heard: bool = False) -> 
     return Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
 
 
-def _row(
-    line: Line,
-    folder: Path,
-    opener: Callable[..., Recording],
-    continuous: bool,
-    absent: list[str],
-    faults: list[str],
-) -> Row | None:
-    """Return the row, or add all that is wrong with it to `faults`."""
-    unused = ("label", "events") if continuous else ("target",)
-    cells = {name: cell for name, cell in line.cells.items() if name not in unused}
-    needed = ["path", "subject"] + ["target"] * continuous
-    faults += [f"Fill in the {n}." for n in needed if n not in (*cells, *absent)]
-    if not continuous and "label" not in absent and ("label" in cells) == ("events" in cells):
-        hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
-        faults.append(f"Fill in either the label or the events.{hint}")
-    numbers = {}
-    for name in ("start", "stop", "sfreq"):
+@dataclass(eq=False)
+class _RowReader:
+    folder: Path
+    labelling: Labelling
+    continuous: bool
+    absent: list[str]
+    """The needed columns that the table lacks."""
+    _opened: dict[Any, Recording] = field(default_factory=dict)
+
+    def row(self, line: Line, faults: list[str]) -> Row | None:
+        """Return the row, unless the mapping drops it or it has faults, which go to `faults`."""
+        unused = ("label", "events") if self.continuous else ("target",)
+        cells = {name: cell for name, cell in line.cells.items() if name not in unused}
+        needed = ["path", "subject"] + ["target"] * self.continuous
+        faults += [f"Fill in the {n}." for n in needed if n not in (*cells, *self.absent)]
+        labelled = not self.continuous and "label" not in self.absent
+        if labelled and ("label" in cells) == ("events" in cells):
+            hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
+            faults.append(f"Fill in either the label or the events.{hint}")
+        numbers = {}
+        for name in ("start", "stop", "sfreq", "events_offset"):
+            try:
+                numbers[name] = number(line, name)
+            except InputError as error:
+                faults.append(str(error))
+        label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
+        if "path" not in cells or "sfreq" not in numbers or label is None:
+            return None
         try:
-            numbers[name] = number(line, name)
+            recording = self._recording(cells, numbers["sfreq"])
+            start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
+            events = [Event(start, stop - start, label)]
+            if source := cells.get("events"):
+                file = None if source.lower() == "annotations" else located(source, self.folder)
+                found = self.labelling.read(file, recording, numbers.get("events_offset"))
+                recording = self._marked(recording, [own for own in found if own.marks_bad_signal])
+                if not (events := self.labelling.classed(found)) and states(found):
+                    return None
+                events = within(events, source, recording, start, stop)
+            targets = find_targets(cells["target"], recording) if "target" in cells else []
         except InputError as error:
             faults.append(str(error))
-    if "path" not in cells or "sfreq" not in numbers:
-        return None
-    try:
-        recording = opener(_located(cells["path"], folder), numbers["sfreq"], cells.get("unit"))
-        start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
-        events = [Event(start, stop - start, cells.get("label", ""))]
-        if "events" in cells:
-            events = _events(cells["events"], folder, recording, start, stop)
-        targets = find_targets(cells["target"], recording) if "target" in cells else []
-    except InputError as error:
-        faults.append(str(error))
-        return None
-    if faults or absent:
-        return None
-    place, session = f"line {line.number}", cells.get("session", "")
-    return Row(
-        place,
-        cells["path"],
-        recording,
-        cells["subject"],
-        session,
-        start,
-        stop,
-        events,
-        targets,
-        cells,
-    )
+            return None
+        if faults or self.absent:
+            return None
+        whose = (cells["subject"], cells.get("session", ""))
+        return Row(
+            _place(line), cells["path"], recording, *whose, start, stop, events, targets, cells
+        )
+
+    def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
+        path, unit, series = (
+            located(cells["path"], self.folder),
+            cells.get("unit"),
+            cells.get("series"),
+        )
+        if (key := (path, sfreq, unit, series)) not in self._opened:
+            self._opened[key] = read(path, sfreq=sfreq, unit=unit, series=series)
+        return self._opened[key]
+
+    def _marked(self, recording: Recording, marks: list[Event]) -> Recording:
+        """An events file may mark bad signal too."""
+        if not (new := frozenset(marks) - set(recording.annotations)):
+            return recording
+        marked = replace(recording, annotations=sorted([*recording.annotations, *new]))
+        return self._opened.setdefault((recording, new), marked)
+
+
+def _place(line: Line) -> str:
+    return line.place or f"line {line.number}"
 
 
 def _audio(
@@ -188,17 +240,10 @@ def _audio(
     if line.cells.get("audio", "n/a").lower() == "n/a":
         return None
     try:
-        return listener(_located(line.cells["audio"], folder))
+        return listener(located(line.cells["audio"], folder))
     except InputError as error:
         faults.append(str(error))
         return None
-
-
-def _located(cell: str, folder: Path) -> Path:
-    """Resolve a path against the manifest's folder, even if it was written on another system."""
-    spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell))
-    paths = [folder / Path(spelling).expanduser() for spelling in spellings]
-    return next((path for path in paths if path.exists()), paths[0])
 
 
 def _stretch(recording: Recording, start: float | None, stop: float | None) -> tuple[float, float]:
@@ -212,35 +257,6 @@ def _stretch(recording: Recording, start: float | None, stop: float | None) -> t
     if until > end + 1 / recording.sfreq:
         warn(f"{recording.name} ends at {end:g} s, before its stop of {until:g} s.")
     return begin, min(until, end)
-
-
-def _events(
-    cell: str, folder: Path, recording: Recording, start: float, stop: float
-) -> list[Event]:
-    own = cell.lower() == "annotations"
-    events = annotated_events(recording) if own else read_events(_located(cell, folder))
-    late = [own for own in events if own.onset >= recording.duration]
-    early = [own for own in events if own.onset < 0 and own.onset + own.duration <= 0]
-    for side, outside in (("after the end", late), ("before the start", early)):
-        if outside:
-            named = listed((f"{own.label!r} at {own.onset:g} s" for own in outside), 4)
-            warn(
-                f"{cell}: {counted(len(outside), 'event')} {side} of {recording.name}, left out. "
-                f"They lie outside its {recording.duration:g} s: {named}."
-            )
-    inside = []
-    for onset, duration, label in events:
-        if duration * recording.sfreq < 1.5:  # BrainVision's markers of an instant last a sample
-            duration = 0.0
-        begin, end = max(onset, start), min(onset + duration, stop)
-        if end > begin or (not duration and start <= onset < stop):
-            inside.append(Event(begin, end - begin, label))
-    if not inside:
-        raise InputError(
-            f"{cell} gives no event from {start:g} s to {stop:g} s of {recording.name}. "
-            "Check the events, or give a label instead."
-        )
-    return inside
 
 
 def _respellings(rows: list[Row]) -> Iterator[str]:

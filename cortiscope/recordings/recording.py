@@ -75,6 +75,8 @@ class Recording:
     annotations: Sequence[Event] = ()
     clock: float | None = None
     """When it began, in seconds after midnight, if the file says."""
+    series: str = ""
+    """Which of its file's signals it is, in a format that holds several."""
 
     @property
     def sfreq(self) -> float:
@@ -110,6 +112,10 @@ class Recording:
 
     def brain_channels(self) -> list[int]:
         return [i for i, c in enumerate(self.channels) if c.type in BRAIN_TYPES and not c.bad]
+
+    def rates(self) -> list[float]:
+        """Return the rate at which each channel was recorded."""
+        return [self.source.pick([index]).sfreq for index in range(len(self.channels))]
 
     def samples(self, first: int, stop: int) -> Array:
         gains = np.array([[channel.gain] for channel in self.channels])
@@ -167,7 +173,7 @@ class Recording:
 
     def digest(self) -> str:
         """Return a SHA-256 of the content, whatever the files are called."""
-        total = hashlib.sha256()
+        total = hashlib.sha256(self.series.encode())
         for path in self.files:
             with path.open("rb") as file:
                 total.update(hashlib.file_digest(file, "sha256").digest())

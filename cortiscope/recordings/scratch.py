@@ -33,7 +33,8 @@ class Scratch:
 
     def __init__(self, columns: int) -> None:
         self._columns, self._count = columns, 0
-        self._file = _with_room.pop(os.getpid(), None) or _File()
+        shared = _with_room.pop(os.getpid(), None)
+        self._file = _File() if shared is None else shared
         self._offset = self._file.handle.seek(0, os.SEEK_END)
 
     def append(self, block: Array) -> None:

@@ -22,6 +22,8 @@ class Line(NamedTuple):
     fault: str | None = None
     decimal: str | None = None
     """The table's decimal mark, if its numbers show one."""
+    place: str = ""
+    """What messages call it, if not its number."""
 
 
 class Table(NamedTuple):

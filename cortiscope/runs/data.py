@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.manifest import Study, read_manifest
+from cortiscope.recordings.bids_study import bids_table
+from cortiscope.recordings.labelling import Labelling
+from cortiscope.recordings.manifest import Study, read_manifest, study_of
 from cortiscope.simulate import speech
 from cortiscope.simulate.animals import simulate_animals
 from cortiscope.simulate.brain_state import simulate_study
@@ -67,6 +69,16 @@ class Data:
 class ManifestData(Data):
     path: str = "???"
     rename: dict[str, str] | None = None
+    mapping: Any = None
+    offset: float | None = None
+    stage_seconds: float = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (0 < self.stage_seconds < math.inf and math.isfinite(self.offset or 0.0)):
+            raise InputError("data.stage_seconds must be above 0, and data.offset a number.")
+        if self.mapping is not None:
+            self.mapping = _mapping(self.mapping)
 
     def study(self) -> Study:
         return self._read(heard=False)
@@ -74,8 +86,12 @@ class ManifestData(Data):
     def spoken_study(self) -> Study:
         return self._read(heard=True)
 
+    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
+        return read_manifest(path, self.continuous, heard, labelling)
+
     def _read(self, heard: bool) -> Study:
-        study = read_manifest(Path(self.path).expanduser(), self.continuous, heard)
+        labelling = Labelling(self.mapping, self.offset, self.stage_seconds)
+        study = self._listed(Path(self.path).expanduser(), heard, labelling)
         names = self.rename or {}
         renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
         present = {name for recording in renamed.values() for name in recording.channel_names}
@@ -83,6 +99,31 @@ class ManifestData(Data):
             warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")
         rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
         return replace(study, rows=rows)
+
+
+@dataclass
+class BidsData(ManifestData):
+    label: str | None = None
+    target: Any = None
+    subjects: Any = None
+    sessions: Any = None
+    tasks: Any = None
+    datatype: str | None = None
+
+    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
+        if self.continuous != (self.target is not None):
+            raise InputError(
+                "data.target and experiment=kinematics go together. Give both, or neither."
+            )
+        target = "|".join(_names("target", self.target)) if self.continuous else None
+        given = {"sub": self.subjects, "ses": self.sessions, "task": self.tasks}
+        wanted = {
+            key: None if own is None else list(map(str, own if isinstance(own, list) else [own]))
+            for key, own in (given | {"datatype": self.datatype}).items()
+        }
+        table = bids_table(path, self.label, target, wanted)
+        labelling = replace(labelling, column=self.label)
+        return study_of(table, path, path.absolute(), self.continuous, heard, labelling)
 
 
 @dataclass
@@ -164,6 +205,12 @@ class SimulatedSpeech(Data):
             takes = speech.recorded(Path(self.sounds).expanduser(), self.repetitions)
         planted = speech.session(rng, takes, self.contacts, *others[:3])
         return speech.study_of(planted, self.seed)
+
+
+def _mapping(value: Any) -> dict[str, str | None]:
+    if not isinstance(value, dict) or any(isinstance(own, list | dict) for own in value.values()):
+        raise InputError(f"data.mapping must be as in {{T1:left,T2:right,T0:null}}, not {value}.")
+    return {str(old): None if new is None else str(new) for old, new in value.items()}
 
 
 def _bands(value: Any) -> list[list[float]]:

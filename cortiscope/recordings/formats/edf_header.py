@@ -86,7 +86,8 @@ def read_header(path: Path) -> Header:
 
 def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:
     """Return each record's onset, with which its annotations begin, and all the annotations."""
-    onsets, events = [], []
+    onsets: list[float] = []
+    events = []
     with path.open("rb") as file:
         for start in starts:
             lists = []

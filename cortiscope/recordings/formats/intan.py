@@ -59,7 +59,8 @@ def _recording(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -> Re
         ]
         return Fetched(fetch, name, rate, segments, range(len(own)))
 
-    parts, places, names, units, kinds = [], [], [], [], []
+    parts, units = list[Fetched](), list[str]()
+    places, names, kinds = [], [], []
     for index, stream in enumerate(streams):
         own = table[table["stream_id"] == stream["id"]]
         if reader.get_signal_size(0, 0, index) * sfreq / own["sampling_rate"][0] < (

@@ -30,13 +30,13 @@ def read_matlab(request: Request) -> Recording:
     signals = {
         name: value
         for name, value in variables.items()
-        if _shape(value) and max(_shape(value)) >= _FEWEST_SAMPLES and not _is(_TIME, name)
+        if max(_shape(value), default=0) >= _FEWEST_SAMPLES and not _is(_TIME, name)
     }
     if not signals:
         raise InputError(f"{path} holds no numeric signal. Save a matrix of channels and samples.")
     sizes = {name: math.prod(_shape(value)) for name, value in signals.items()}
     likely = [name for name, size in sizes.items() if size > 0.6 * max(sizes.values())]
-    name = request.choose({own: own for own in signals}, likely)
+    name = request.choose(signals, likely)
     if len(_shape(signals[name])) > 2:
         raise InputError(
             f"{path}: {name} has {len(_shape(signals[name]))} dimensions, and nothing says which "
@@ -57,9 +57,9 @@ def read_matlab(request: Request) -> Recording:
     (count, *_), lengths = {own for own, _, _ in fetchers}, [own for _, own, _ in fetchers]
     edges = np.cumsum([0, *lengths]).tolist()
 
-    rates = {float(own) for own in beside(_RATE, lambda own: _shape(own) == ())}
+    rates = {float(own) for own in beside(_RATE, _is_scalar)}
     stated = rates.pop() if len(rates) == 1 else None
-    if times := beside(_TIME, lambda own: math.prod(_shape(own) or ()) == edges[-1]):
+    if times := beside(_TIME, lambda own: math.prod(_shape(own)) == edges[-1]):
         times = times if len(trials) == 1 else []
     if times:
         read = _fetcher(times[0][0] if isinstance(times[0], list) else times[0], turn=True)[2]
@@ -91,7 +91,7 @@ def read_matlab(request: Request) -> Recording:
         unit if len(unit) == count else "".join(unit[:1]),
     )
     source = Fetched(fetch, str(path), timeline.sfreq, segments, range(count))
-    recording = Recording(str(path), channels, source, (path,))
+    recording = Recording(str(path), channels, source, (path,), series=name)
     return recording if isinstance(trials[0], Dataset) else on_disk(recording)
 
 
@@ -99,19 +99,23 @@ def _is(pattern: str, name: str) -> bool:
     return re.fullmatch(pattern, name.rpartition(".")[2], re.I) is not None
 
 
-def _shape(value: Any) -> tuple[int, ...] | None:
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.shape == ()
+
+
+def _shape(value: Any) -> tuple[int, ...]:
     """Of a numeric array, or of a list of trials laid end to end."""
     if isinstance(value, Dataset):
         return value.shape
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size:
         return value.shape
     if isinstance(value, list) and value:
-        shapes = [_shape(own) or () for own in value]
+        shapes = [_shape(own) for own in value]
         if all(len(own) in (1, 2) for own in shapes):
             sizes = [(min(own) if len(own) == 2 else 1, max(own)) for own in shapes]
             if len({count for count, _ in sizes}) == 1:
                 return sizes[0][0], sum(length for _, length in sizes)
-    return None
+    return ()
 
 
 def _fetcher(matrix: Any, turn: bool) -> tuple[int, int, Callable[[int, int], Array]]:

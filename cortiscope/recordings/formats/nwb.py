@@ -29,6 +29,7 @@ def read_nwb(request: Request) -> Recording:
             content = file.read()
             group = _chosen(pynwb, content, request)
             timeline = _timeline(group[0], request)
+            series_names = " ".join(map(_name, group))
             parts = [_Part(own, path) for own in group]
             events = sorted(_intervals(content, timeline))
     if len(parts) > 1:  # Single traces are called by the names of their series.
@@ -45,7 +46,7 @@ def read_nwb(request: Request) -> Recording:
 
     source = Fetched(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
     marked = tuple(replace(own, bad=mark) for own, mark in zip(channels, bad, strict=True))
-    return Recording(str(path), marked, source, (path,), events)
+    return Recording(str(path), marked, source, (path,), events, series=series_names)
 
 
 def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
@@ -72,7 +73,7 @@ def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
     if not (electrical or request.series) and single and len(set(map(_clock, traces))) == 1:
         return traces
     likely = [own for own in electrical if "lfp" in own.lower()] or electrical or voltages
-    series = request.choose(found, likely)
+    series = found[request.choose(found, likely)]
     if request.series is None and (others := [own for own in electrical if own not in likely]):
         warn(f"{request.path}: {likely[0]} is read. --series chooses {listed(others, 4)} instead.")
     return [series]

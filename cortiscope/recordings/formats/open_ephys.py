@@ -36,7 +36,7 @@ def read_binary(request: Request) -> Recording:
         streams = {own["folder_name"].strip("/"): own for own in structure["continuous"]}
     if not streams:
         raise InputError(f"{path} holds events or spikes only. Give a continuous recording.")
-    stream = request.choose(streams, [own for own in streams if "LFP" in own] or list(streams))
+    stream = streams[request.choose(streams, [s for s in streams if "LFP" in s] or list(streams))]
     folder, sfreq = path.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
     names, gains, units = (
         [own.get(key, "") for own in stream["channels"]]
@@ -80,7 +80,7 @@ def read_legacy(request: Request) -> Recording:
     if not streams:
         need(folder / "*.continuous", request.path)
     likely = [name for name, own in streams.items() if request.path in dict(own).values()]
-    files = [file for _, file in sorted(request.choose(streams, likely or list(streams)))]
+    files = [file for _, file in sorted(streams[request.choose(streams, likely or list(streams))])]
     headers = [neo.read_file_header(file) for file in files]
     sfreq, size = headers[0]["sampleRate"], neo.RECORD_SIZE
     blocks = [Frames(file, neo.continuous_dtype, neo.HEADER_SIZE) for file in files]

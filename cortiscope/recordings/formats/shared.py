@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.names import BRAIN_TYPES, infer_types
@@ -13,7 +13,9 @@ from cortiscope.recordings.units import MICROVOLT, microvolts_in
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 
-T = TypeVar("T")
+
+class NoRateError(InputError):
+    pass
 
 
 class Request(NamedTuple):
@@ -24,13 +26,13 @@ class Request(NamedTuple):
     def rate(self) -> float:
         """For a file that states none."""
         if self.sfreq is None:
-            raise InputError(
+            raise NoRateError(
                 f"{self.path} does not state its sampling rate. "
                 "Give it with --sfreq, or in the manifest's sfreq column."
             )
         return self.sfreq
 
-    def choose(self, found: Mapping[str, T], likely: Sequence[str]) -> T:
+    def choose(self, found: Collection[str], likely: Sequence[str]) -> str:
         """Return the series that was asked for, or else the only `likely` one."""
         remedy = "with --series, or in the manifest's series column"
         if self.series is None:
@@ -39,7 +41,7 @@ class Request(NamedTuple):
                     f"{self.path} holds several signals: {listed(likely or found)}. "
                     f"Choose one {remedy}."
                 )
-            return found[likely[0]]
+            return likely[0]
         named = [name for name in found if name == self.series] or [
             name for name in found if re.split("[/.]", name)[-1].lower() == self.series.lower()
         ]
@@ -48,7 +50,7 @@ class Request(NamedTuple):
                 f"{self.path} has no single signal {self.series!r}. "
                 f"Choose one of {listed(found)} {remedy}."
             )
-        return found[named[0]]
+        return named[0]
 
 
 def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:

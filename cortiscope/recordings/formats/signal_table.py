@@ -196,7 +196,7 @@ def _lost_samples(counter: Sliced) -> dict[int, int]:
     turn = 2 ** np.ceil(np.log2(max(probe.max(), 1) + 1)) if (np.diff(probe) < 0).any() else np.inf
     if not step > 0 or not np.mean(np.diff(probe) % turn == step) > 0.9:
         return {}
-    lost = {}
+    lost: dict[int, int] = {}
     for first in range(0, len(counter) - 1, _PROBE):
         steps = np.diff(counter[first : first + _PROBE + 1])
         if turn == np.inf:

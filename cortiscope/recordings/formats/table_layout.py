@@ -21,7 +21,7 @@ Role = Literal["signal", "time", "clock", "counter", "marker", "label", "unused"
 
 _TIME = re.compile(
     r"(t|ms|secs?|seconds|millis(econds)?|(\w+[ _])?(date[ _]?)?time[ _]?(stamp)?s?|\w+_ts)"
-    r"([ _]*[(\[]?\w+[)\]]?)?"
+    r"([ _]+\w+| ?[(\[][^)\]]*[)\]]|ms|sec)?"
 )
 _COUNTER = re.compile(
     r"n|#|nr\.?|no\.?|idx|id|row|counter|unnamed: 0|"
@@ -136,9 +136,11 @@ def _column(title: str, unit: str, cells: Sequence[str], index: int, titled: boo
     values = np.array([float(cell.replace(",", ".")) for cell in present if _is_plain(cell)])
     steps = np.diff(values)
     rising = len(steps) > 0 and np.median(steps) >= 0 and np.mean(steps < 0) < 0.25
-    if _TIME.fullmatch(key) and (key.startswith("time") or not re.match(r"t[\dpz]", key)):
-        if rising or "time" in key:
+    if _TIME.fullmatch(key):
+        if rising or key.startswith("time"):
             return Column(f"{title} {unit}".strip(), "time")
+        if "time" in key:  # such as a reaction time
+            return Column(title, "unused")
     elif not titled and rising and len(steps) > 7:
         even = index == 0 and steps.min() > 0 and steps.max() < 2.5 * np.median(steps)
         if (even and np.ptp(steps) < np.median(steps)) or np.median(values) > 6e8:

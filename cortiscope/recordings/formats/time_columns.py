@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cortiscope.recordings.formats.shared import Request
+from cortiscope.recordings.formats.shared import NoRateError, Request
 from cortiscope.recordings.timeline import rough_period
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import warn
 
 _UNITS = {
     r"ms|msec|millis|millisec(ond)?s?": 1e-3,
@@ -42,7 +42,7 @@ def seconds_per_unit(values: Array, title: str, request: Request, stated: float 
             return 1 / nominal
         return min(scales, key=lambda scale: abs(np.log(step * scale * nominal)))
     if counts:
-        raise InputError(
+        raise NoRateError(
             f"{request.path}: its column {title} rises by 1, which may count samples or "
             "milliseconds. Give the rate with --sfreq, or in the manifest's sfreq column."
         )

@@ -40,7 +40,7 @@ def read_xdf(request: Request) -> Recording:
             name for name, own in streams.items() if len(counted[own["stream_id"]]["time_stamps"])
         ]
         likely = likely or list(streams)[:1]
-    chosen = request.choose(streams, likely)
+    chosen = streams[series := request.choose(streams, likely)]
     check_channels(chosen["channel_count"], path)
 
     markers = [
@@ -67,7 +67,8 @@ def read_xdf(request: Request) -> Recording:
         for own in loaded.values()
         for stamp, values in zip(own["time_stamps"].tolist(), own["time_series"], strict=False)
     ]
-    return Recording(str(path), _channels(stream["info"], path), source, (path,), sorted(events))
+    channels = _channels(stream["info"], path)
+    return Recording(str(path), channels, source, (path,), sorted(events), series=series)
 
 
 def _load(

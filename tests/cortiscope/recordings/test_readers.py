@@ -166,6 +166,10 @@ def test_real_files_agree_with_mne(data):
         assert (recording.sfreq, recording.channel_names) == (raw.info["sfreq"], raw.ch_names)
         assert any(length for _, length in recording.gaps) == (path.name == "edfPlusD.edf")
         expected = 1e6 * raw.get_data().std(axis=1)
+        if len(set(recording.rates())) > 1:  # MNE would bring them to one rate
+            signals = edfio.read_edf(path).signals
+            factors = [{"V": 1e6}.get(own.physical_dimension, 1) for own in signals]
+            expected = np.array([own.data.std() for own in signals]) * factors
         np.testing.assert_allclose(
             standard_deviations(recording)[volts], expected[volts], atol=1e-6
         )

@@ -1,0 +1,13 @@
+defaults:
+  - windows
+  - labels
+
+_target_: cortiscope.runs.data.BidsData
+path: ???         # the folder that holds sub-*
+label: null       # task, session, or a column of participants.tsv or events.tsv; by default trial_type
+target: null      # instead of the label, with experiment=kinematics: the channels to predict
+subjects: null    # such as [01,02]; by default all
+sessions: null
+tasks: null
+datatype: null    # eeg, ieeg or meg, if the dataset has several
+rename: null      # such as {X1:Fp1}, in the recordings that have the old name
