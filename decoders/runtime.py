@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from decoders.graphs import checked
 from features.arrays import Array, Windows, in_batches
 
 
@@ -18,7 +19,10 @@ def session_of(onnx: bytes) -> Any:
         options.intra_op_num_threads = int(limit)
     # Its idle threads would spin while NumPy's filter the next chunk.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    return onnxruntime.InferenceSession(onnx, options, ["CPUExecutionProvider"])
+    # It would else take certain bytes for its own format, which has not been checked.
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    providers = ["CPUExecutionProvider"]
+    return onnxruntime.InferenceSession(checked(onnx), options, providers, enable_fallback=0)
 
 
 def output_of(session: Any, name: str, inputs: Windows) -> Array:

@@ -7,6 +7,7 @@ docs/predictors.md describes the format and how to change it.
 import io
 import json
 import os
+import warnings
 import zipfile
 from dataclasses import fields
 from pathlib import Path
@@ -15,12 +16,14 @@ from typing import Any
 import numpy as np
 
 from cortiscope.outputs import json_bytes
-from cortiscope.predictor.card import HELD_OUT, Card
+from cortiscope.predictor.card import Card
+from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
-from decoders.contract import outputs
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
+from decoders.graphs import UnsafeError
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
 from decoders.speech.onnx_decoder import Graph, OnnxSpeechDecoder
 from decoders.speech.spotting import Spotter
@@ -71,7 +74,7 @@ def dumps(predictor: Predictor) -> bytes:
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
-    """Open a `predictor.zip`. No code in it is run."""
+    """Open a `predictor.zip`. No code in it is run, and it can read no other file."""
     path = Path(path).expanduser()
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
@@ -80,7 +83,17 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         return _loaded(path)
     except _TooNewError as error:
         raise InputError(
-            f"{path} comes from a newer version of cortiscope ({error}). Upgrade to use it."
+            f"{path} comes from a newer version of cortiscope ({_shown(error)}). Upgrade to use it."
+        ) from error
+    except TooLargeError as error:
+        raise InputError(
+            f"{path} is beyond the limits for a predictor: {error}. Check where it came from, or "
+            "train a smaller model."
+        ) from error
+    except UnsafeError as error:
+        raise InputError(
+            f"{path} is refused: {error}. cortiscope does not write such predictors, so check "
+            "where it came from."
         ) from error
     except ImportError as error:
         raise InputError(f"{path} needs the package {error.name}. Install it with pip.") from error
@@ -88,40 +101,28 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         raise InputError(f"{path} cannot be read. Check its permissions.") from error
     except Exception as error:  # Damage shows as any of a dozen exceptions of zip, JSON and NumPy.
         raise InputError(
-            f"{path} is damaged, or is no predictor ({str(error)[:120]}). "
+            f"{path} is damaged, or is no predictor ({_shown(error)}). "
             "Copy it again, or train it anew."
         ) from error
 
 
+def _shown(error: Exception) -> str:
+    """The text may come from the file, and is not to steer a terminal."""
+    return "".join(own if own.isprintable() else " " for own in str(error)[:120])
+
+
 def _loaded(path: Path) -> Predictor:
-    with zipfile.ZipFile(path) as archive:
-        document = json.loads(archive.read("predictor.json"))
+    with path.open("rb") as file:
+        members = Members(file)
+        document = json.loads(members.document())
         if document.pop("format") != FORMAT:
             raise ValueError("another format")
         if (version := document.pop("format_version")) > FORMAT_VERSION:
             raise _TooNewError(f"format {version}; this one reads up to {FORMAT_VERSION}")
-        with np.load(io.BytesIO(archive.read("arrays.npz")), allow_pickle=False) as arrays:
-            predictor = _unpacked(document, arrays, archive)
-    _rehearse(predictor)
+        predictor = _unpacked(document, members)
+    with warnings.catch_warnings(action="ignore"):
+        vet(predictor)
     return predictor
-
-
-def _rehearse(predictor: Predictor) -> None:
-    """Decode one window of noise, so that parts that do not fit together fail now."""
-    pipeline = predictor.pipeline
-    pipeline.sections()
-    if not pipeline.hop > 0 or len(pipeline.units) != len(pipeline.channels):
-        raise ValueError("its windowing is invalid")
-    if predictor.card.split_by not in HELD_OUT:
-        raise ValueError("its card is invalid")
-    if predictor.spotter and len(predictor.spotter.durations) > len(predictor.classes):
-        raise ValueError("it has more words than classes")
-    shape = (1, len(pipeline.channels), pipeline.samples)
-    noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
-    for decoder in (predictor.decoder, predictor.baseline):
-        found = outputs(decoder, decoder.features(noise), bool(predictor.targets))
-        if found.shape != (1, len(predictor.classes or predictor.targets)) or np.isnan(found).any():
-            raise ValueError("its model gives no value for each class or target")
 
 
 def _packed(value: Any, place: str, arrays: dict[str, Array], networks: dict[str, bytes]) -> Any:
@@ -144,21 +145,21 @@ def _packed(value: Any, place: str, arrays: dict[str, Array], networks: dict[str
     return value
 
 
-def _unpacked(value: Any, arrays: Any, archive: zipfile.ZipFile) -> Any:
+def _unpacked(value: Any, members: Members) -> Any:
     if isinstance(value, list):
-        return [_unpacked(item, arrays, archive) for item in value]
+        return [_unpacked(item, members) for item in value]
     if isinstance(value, dict) and isinstance(value.get("@array"), str):
-        return arrays[value["@array"]]
+        return members.array(value["@array"])
     if isinstance(value, dict) and isinstance(value.get("@file"), str):
-        return archive.read(value["@file"])
+        return members.file(value["@file"])
     if isinstance(value, dict) and isinstance(kind := value.get("@part"), str):
         if kind not in PARTS:
             raise _TooNewError(f"it has a part of the kind {kind!r}")
         if unknown := value.keys() - {"@part", *(field.name for field in fields(PARTS[kind]))}:
             raise _TooNewError(f"its {kind} has the setting {min(unknown)!r}")
-        return PARTS[kind](
-            **{k: _unpacked(v, arrays, archive) for k, v in value.items() if k != "@part"}
-        )
+        part = PARTS[kind](**{k: _unpacked(v, members) for k, v in value.items() if k != "@part"})
+        check_types(part)
+        return part
     return value
 
 

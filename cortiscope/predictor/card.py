@@ -23,7 +23,7 @@ class Card:
     """The median SD of the training recordings, in µV."""
     scores: dict[str, float | None]
     """Out of fold."""
-    auc_interval: list[float]
+    auc_interval: list[float | None]
     baseline_auc: float | None
     split_by: str
     subjects: list[str]
@@ -32,7 +32,7 @@ class Card:
     """Each one's digest."""
     fingerprint: str
     versions: dict[str, str]
-    correlation_interval: list[float] = field(default_factory=list)
+    correlation_interval: list[float | None] = field(default_factory=list)
     baseline_correlation: float | None = None
     flags: list[str] = field(default_factory=list)
     """What the review of its training doubted, such as `muscle`."""
