@@ -1,12 +1,18 @@
 """Writing files whole or not at all, and tables that are safe to open in a spreadsheet."""
 
+import io
 import json
 import math
 import os
 import re
+import shutil
+import sys
+import tempfile
 import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from features.errors import InputError
 
@@ -14,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+# A spreadsheet set to another separator begins a cell after that, whatever the quotes.
+_FORMULA = re.compile(r"(?:^|(?<=[,;\t\n]))(?=[\s\"\0]*[-+=@\uff0d\uff0b\uff1d\uff20])|^(?=[\t\n])")
 
 
 def check_writable(path: Path) -> None:
@@ -30,15 +38,48 @@ def check_writable(path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    _write_from(path, io.BytesIO(content))
+
+
+def write_tables(path: Path | None, tables: Iterable["pd.DataFrame"], separator: str = ",") -> None:
+    """Write the parts of one table to a file or to standard output, once all of them are made."""
+    with tempfile.SpooledTemporaryFile(2**22) as whole:
+        for number, table in enumerate(tables):
+            content = csv_bytes(table, separator, header=not number)
+            with scratch_space():
+                whole.write(content)
+                whole.flush()
+        whole.seek(0)
+        if path is None:
+            shutil.copyfileobj(whole, sys.stdout.buffer)
+            sys.stdout.flush()
+        else:
+            _write_from(path, whole)
+
+
+@contextmanager
+def scratch_space() -> Iterator[None]:
+    """Explain a failure to write a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"A temporary file cannot be written: {error.strerror}. Free some space, or set TMPDIR "
+            "to another folder."
+        ) from error
+
+
+def _write_from(path: Path, source: IO[bytes]) -> None:
     if _is_device(path):
-        path.write_bytes(content)
+        with path.open("wb") as file:
+            shutil.copyfileobj(source, file)
         return
     target = path.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("wb") as file:
-            file.write(content)
+            shutil.copyfileobj(source, file)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -52,11 +93,17 @@ def write_atomically(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
-def csv_bytes(table: "pd.DataFrame", separator: str = ",") -> bytes:
+def csv_bytes(table: "pd.DataFrame", separator: str = ",", header: bool = True) -> bytes:
     """Return UTF-8 CSV in which text that a spreadsheet would run begins with an apostrophe."""
-    text = table.select_dtypes(exclude="number")
-    table = table.assign(**{name: text[name].map(_inert, na_action="ignore") for name in text})
-    return table.to_csv(sep=separator, index=False, lineterminator="\n").encode()
+    table = table.rename(columns=_inert)
+    for place, kind in enumerate(table.dtypes):
+        if kind.kind == "O":
+            column = table.iloc[:, place]
+            changed = {own: new for own in column.dropna().unique() if (new := _inert(own)) != own}
+            if changed:
+                table.isetitem(place, column.map(changed).fillna(column))
+    text = table.to_csv(sep=separator, index=False, header=header, lineterminator="\n")
+    return text.encode(errors="backslashreplace")
 
 
 def json_bytes(value: Any) -> bytes:
@@ -69,9 +116,11 @@ def _is_device(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def _inert(text: str) -> str:
-    formula = text.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(text)
-    return f"'{text}" if formula else text
+def _inert(text: Any) -> Any:
+    if not isinstance(text, str) or _NUMBER.fullmatch(text):
+        return text
+    # The csv module would not quote a bare carriage return, which then ends the row.
+    return _FORMULA.sub("'", re.sub("\r\n?", "\n", text))
 
 
 def _defined(value: Any) -> Any:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import csv_bytes, write_atomically
+from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.recordings.annotations import stimuli_of
-from cortiscope.recordings.detecting import Signals, detect
+from cortiscope.recordings.detecting import Signals, search
 from cortiscope.recordings.events import read_events
 from cortiscope.reports.event_summary import summary
 from features.errors import InputError, warn
@@ -35,18 +35,14 @@ def run(arguments: Namespace) -> None:
             )
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
-        events, searched = detect(signals, method)
-        events = events[events["duration"] >= arguments.min_duration]
+        events, searched = search(signals, method, arguments.min_duration)
 
     separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
-    content = csv_bytes(events.round(6), separator)
+    rounded = (table.round(6) for table in events)
+    write_tables(Path(arguments.out) if arguments.out else None, rounded, separator)
     if arguments.out:
-        write_atomically(Path(arguments.out), content)
         print(summary(events, searched, method.band))
         print(f"Events: {arguments.out}")
-    else:
-        sys.stdout.buffer.write(content)
-        sys.stdout.flush()
     if arguments.report:
         from cortiscope.reports.detection_report import Detection, detection_report
 

@@ -2,16 +2,21 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
+
+import pandas as pd
 
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import csv_bytes, write_atomically
+from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.summary import summary
-from cortiscope.predictor.words import words_in
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import Tally, summary
+from cortiscope.predictor.words import transcript_of
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
+from decoders.speech.spotting import Spotter
 from features.errors import warn
 
 
@@ -28,32 +33,54 @@ def run(arguments: Namespace) -> None:
         opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
         inputs = [Path(arguments.predictor), *(file for own in opened for file in own.files)]
         check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
-        recording, *calibrate = opened
-        if arguments.report:
-            from cortiscope.reports.heat_map import FeatureBins
-            from cortiscope.reports.recording_report import recording_report
-            from cortiscope.reports.transcript_report import transcript_report
-
-            bins = FeatureBins(recording.duration, predictor.pipeline.hop)
-        observe = bins.add if arguments.report and not spotter else None
-        table = windows = predictor._predict(recording, calibrate, observe)
-    if spotter:
-        table = words_in(windows, predictor.classes, predictor.pipeline, spotter)
-
-    if arguments.out:
-        write_atomically(Path(arguments.out), csv_bytes(table))
-        print(summary(table, predictor))
-        print(f"Predictions: {arguments.out}")
-    else:
-        sys.stdout.buffer.write(csv_bytes(table))
-        sys.stdout.flush()
-    if arguments.report:
         if spotter:
-            page = transcript_report(predictor, spotter, recording, windows, table, notes)
+            finding, page = _of_words(predictor, spotter, opened, arguments, notes)
         else:
-            page = recording_report(predictor, recording, table, bins, notes)
+            finding, page = _of_windows(predictor, opened, arguments, notes)
+    if arguments.out:
+        print(finding)
+        print(f"Predictions: {arguments.out}")
+    if page:
         write_atomically(Path(arguments.report), page.encode())
         print(f"Report: {arguments.report}", file=sys.stdout if arguments.out else sys.stderr)
+
+
+def _of_windows(
+    predictor: Predictor, opened: list[Recording], arguments: Namespace, notes: list[str]
+) -> tuple[str, str | None]:
+    """Write the table. Return its summary, and the page if one is wanted."""
+    (recording, *calibrate), tally, course = opened, Tally(predictor), None
+    if arguments.report:
+        from cortiscope.reports.recording_report import Course, recording_report
+
+        course = Course(predictor, recording)
+
+    def tables() -> Iterator[pd.DataFrame]:
+        for table in predictor._tables(recording, calibrate, course.observe if course else None):
+            tally.add(table)
+            if course:
+                course.add(table)
+            yield table
+
+    write_tables(Path(arguments.out) if arguments.out else None, tables())
+    return str(tally), recording_report(course, str(tally), notes) if course else None
+
+
+def _of_words(
+    predictor: Predictor,
+    spotter: Spotter,
+    opened: list[Recording],
+    arguments: Namespace,
+    notes: list[str],
+) -> tuple[str, str | None]:
+    windows, page = predictor._tables(opened[0], opened[1:]), None
+    words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
+    write_tables(Path(arguments.out) if arguments.out else None, [words])
+    if arguments.report:
+        from cortiscope.reports.transcript_report import transcript_report
+
+        page = transcript_report(predictor, spotter, opened[0], opening, words, notes)
+    return summary(words, predictor), page
 
 
 def _opened(path: str, arguments: Namespace) -> Recording:

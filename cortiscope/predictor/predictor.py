@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.predictor.card import Card
-from cortiscope.predictor.words import words_in
+from cortiscope.predictor.words import transcript_of
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
 from cortiscope.recordings.matching import MissingChannelError
@@ -65,8 +65,10 @@ class Predictor:
         target, *own = (
             read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)
         )
-        table = self._predict(target, own)
-        return words_in(table, self.classes, self.pipeline, spotter) if spotter else table
+        tables = self._tables(target, own)
+        if spotter:
+            return transcript_of(tables, self.classes, self.pipeline, spotter).words
+        return pd.concat(list(tables), ignore_index=True).infer_objects()
 
     def __repr__(self) -> str:
         return f"<Predictor {self.card.model}: {', '.join(self.classes or self.targets)}>"
@@ -80,16 +82,16 @@ class Predictor:
             )
         return replace(self.spotter, threshold=threshold)
 
-    def _predict(
+    def _tables(
         self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
-    ) -> pd.DataFrame:
+    ) -> Iterator[pd.DataFrame]:
+        """Yield the table of windows, a part at a time."""
         centre = self._centre(calibrate)
         if [own.files for own in calibrate] == [recording.files] and recording.files:
             warn(
                 f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
                 "training, it will come out as a mixture of them whatever it holds."
             )
-        onsets, qualities, parts = [], [], []
         for batch in self._batches(recording, "Predicting"):
             usable = batch.quality == OK
             found = np.full((len(usable), len(self.classes or self.targets)), np.nan)
@@ -98,13 +100,14 @@ class Predictor:
                 found[usable] = outputs(self.decoder, features, bool(self.targets))
                 if observe:
                     observe(batch.onsets[usable], features)
-            onsets.append(batch.onsets)
-            qualities.append(batch.quality)
-            parts.append(found)
-        times = {"onset": np.concatenate(onsets), "duration": self.pipeline.window}
-        found = np.concatenate(parts)
-        decided = estimates(found, self.targets) if self.targets else decisions(found, self.classes)
-        return pd.DataFrame({**times, **decided, "quality": np.concatenate(qualities)})
+            if len(found):
+                times = {"onset": batch.onsets, "duration": self.pipeline.window}
+                said = (
+                    estimates(found, self.targets)
+                    if self.targets
+                    else decisions(found, self.classes)
+                )
+                yield pd.DataFrame({**times, **said, "quality": batch.quality})
 
     def _centre(self, recordings: Sequence[Recording]) -> Array | float:
         """Return the mean features of a person's own recordings."""

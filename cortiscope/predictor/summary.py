@@ -1,42 +1,69 @@
 """A recording's predictions in a sentence."""
 
+from collections import Counter
+
+import numpy as np
 import pandas as pd
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.wording import counted, listed
 
 
-def summary(table: pd.DataFrame, predictor: Predictor) -> str:
-    said = table.filter(regex="^prediction").dropna()
-    if predictor.spotter:
-        text = f"Found {counted(len(said), 'word')}"
-        text += f": {listed(said['prediction'], 12)}." if len(said) else "."
-        poor = table.loc[table["prediction"].isna(), "duration"].sum()
-        return text + f" For {poor:.0f} s, the signal was too poor to tell." * bool(poor)
-    if said.empty:
-        return f"None of the {counted(len(table), 'window')} was fit for a prediction."
-    if predictor.targets:
-        parts = [
-            f"{name} is estimated at {own.min():.3g} to {own.max():.3g} {unit}".strip()
-            for name, unit, own in zip(
-                predictor.targets, predictor.target_units, said.to_numpy().T, strict=True
+class Tally:
+    """Takes the table of windows a part at a time, and keeps only what the sentence needs."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self._windows, self._usable = predictor, 0, 0
+        self._said = Counter[str]()
+        self._sums = np.zeros(len(predictor.classes))
+        self._least = np.full(len(predictor.targets), np.inf)
+        self._most = -self._least
+
+    def add(self, table: pd.DataFrame) -> None:
+        said = table.filter(regex="^prediction").dropna()
+        self._windows += len(table)
+        self._usable += len(said)
+        if not self._predictor.targets:
+            self._said.update(said["prediction"].value_counts().to_dict())
+            self._sums += table.filter(regex="^p_").sum().to_numpy()
+        elif len(said):
+            self._least = np.minimum(self._least, said.to_numpy().min(axis=0))
+            self._most = np.maximum(self._most, said.to_numpy().max(axis=0))
+
+    def __str__(self) -> str:
+        predictor, usable = self._predictor, self._usable
+        if not usable:
+            return f"None of the {counted(self._windows, 'window')} was fit for a prediction."
+        if predictor.targets:
+            parts = [
+                f"{name} is estimated at {least:.3g} to {most:.3g} {unit}".strip()
+                for name, unit, least, most in zip(
+                    predictor.targets, predictor.target_units, self._least, self._most, strict=True
+                )
+            ]
+        else:
+            ranked = sorted(predictor.classes, key=lambda name: -self._said[name])
+            parts = [f"{self._said[name] / usable:.0%} look like {name}" for name in ranked]
+        text = f"{'In' if predictor.targets else 'Of'} {counted(usable, 'window')}, "
+        text += f"{listed(parts, 8)}."
+        if predictor.card.scored_by != "window" and not predictor.targets:
+            likeliest, mean = predictor.classes[self._sums.argmax()], self._sums.max() / usable
+            text = (
+                f"This {predictor.card.scored_by} looks like {likeliest}, with a mean probability "
+                f"of {mean:.2f}. {text}"
             )
-        ]
-    else:
-        shares = said["prediction"].value_counts(normalize=True)
-        ranked = shares.reindex(predictor.classes, fill_value=0.0).sort_values(
-            ascending=False, kind="stable"
-        )
-        parts = [f"{share:.0%} look like {name}" for name, share in ranked.items()]
-    text = (
-        f"{'In' if predictor.targets else 'Of'} {counted(len(said), 'window')}, {listed(parts, 8)}."
-    )
-    if predictor.card.scored_by != "window":
-        means = table[[f"p_{name}" for name in predictor.classes]].mean().to_numpy()
-        text = (
-            f"This {predictor.card.scored_by} looks like {predictor.classes[means.argmax()]}, with "
-            f"a mean probability of {means.max():.2f}. {text}"
-        )
-    if unfit := len(table) - len(said):
-        text += f" Another {unfit:,} had poor signal and no prediction."
-    return text
+        if unfit := self._windows - usable:
+            text += f" Another {unfit:,} had poor signal and no prediction."
+        return text
+
+
+def summary(table: pd.DataFrame, predictor: Predictor) -> str:
+    if not predictor.spotter:
+        tally = Tally(predictor)
+        tally.add(table)
+        return str(tally)
+    said = table["prediction"].dropna()
+    text = f"Found {counted(len(said), 'word')}"
+    text += f": {listed(said, 12)}." if len(said) else "."
+    poor = table.loc[table["prediction"].isna(), "duration"].sum()
+    return text + f" For {poor:.0f} s, the signal was too poor to tell." * bool(poor)

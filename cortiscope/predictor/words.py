@@ -1,6 +1,7 @@
 """The table that a predictor of words gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,50 @@ import pandas as pd
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.quality import OK
 from decoders.speech.spotting import Spotted, Spotter
+
+_WINDOWS_AT_ONCE = 2**13
+_OPENING = 30.0
+
+
+class Transcript(NamedTuple):
+    words: pd.DataFrame
+    opening: pd.DataFrame
+    """The windows within half a minute of the first word, or if there is none, of the start."""
+
+
+def transcript_of(
+    windows: Iterable[pd.DataFrame], classes: Sequence[str], pipeline: Pipeline, spotter: Spotter
+) -> Transcript:
+    """Return what `words_in` gives for all these windows, of which only few are held at a time."""
+    tables: list[pd.DataFrame] = []
+    start = before = opening = first = None
+    for part in _cut_at_lulls(windows, classes, pipeline, spotter):
+        tables.append(words := words_in(part, classes, pipeline, spotter))
+        if start is None:
+            start = part[part["onset"] <= part["onset"].iloc[0] + _OPENING]
+        if first is None and words["prediction"].notna().any():
+            first, opening = words.dropna(subset="prediction")["onset"].min(), before
+        if first is not None:
+            opening = pd.concat([opening, part]).drop_duplicates("onset")
+            opening = opening[(opening["onset"] - first).abs() <= _OPENING]
+        before = part
+    words = pd.concat([own for own in tables if len(own)] or tables[:1])
+    words = words.sort_values("onset", kind="stable", ignore_index=True)
+    return Transcript(words, start if opening is None else opening)
+
+
+def _cut_at_lulls(
+    windows: Iterable[pd.DataFrame], classes: Sequence[str], pipeline: Pipeline, spotter: Spotter
+) -> Iterator[pd.DataFrame]:
+    held: list[pd.DataFrame] = []
+    for table in windows:
+        held.append(table)
+        if sum(map(len, held)) < _WINDOWS_AT_ONCE:
+            continue
+        if lull := spotter.last_lull(table[[f"p_{c}" for c in classes]].to_numpy(), pipeline.hop):
+            yield pd.concat([*held[:-1], table.iloc[: lull.stop]], ignore_index=True)
+            held = [table.iloc[lull.start :]]
+    yield pd.concat(held, ignore_index=True)
 
 
 def words_in(

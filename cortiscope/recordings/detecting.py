@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.progress import track
+from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.recording import Recording, Segment, combine
 from cortiscope.wording import listed
 from features.arrays import Array
@@ -17,7 +18,7 @@ from features.oscillations.cyclic import CyclicMethod
 from features.oscillations.peak_stream import PeakStream
 from features.oscillations.peaks import PeakMethod
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _SAMPLES_AT_ONCE = 2**22, 2**18
 _MAINS, _MAINS_SHARE = (50, 60), 0.2
 
 
@@ -84,9 +85,19 @@ class Signals:
 
 
 def detect(signals: Signals, method: PeakMethod | CyclicMethod) -> tuple[pd.DataFrame, Array]:
-    """Return the events, and the seconds of each signal that were fit to be searched."""
+    """Return what `search` does, with the events as one table."""
+    store, searched = search(signals, method)
+    events = pd.concat(list(store), ignore_index=True)
+    events.attrs = {"searched": dict(zip(signals.names, searched.tolist(), strict=True))}
+    return events, searched
+
+
+def search(
+    signals: Signals, method: PeakMethod | CyclicMethod, shortest: float = 0.0
+) -> tuple[EventStore, Array]:
+    """Return the events of `shortest` seconds or more, and each signal's searchable seconds."""
     recording, rows = signals.electrodes, len(signals.names)
-    found: list[list[Array]] = [[table.no_events()] for _ in range(rows)]
+    store, hum = EventStore(signals.names), np.zeros(len(_MAINS))
     tallies = np.zeros((rows, faults.SOUND + 1), dtype=int)
     parts = (
         _peaks(signals, method, tallies)
@@ -96,29 +107,25 @@ def detect(signals: Signals, method: PeakMethod | CyclicMethod) -> tuple[pd.Data
     for row, events, origin in parts:
         if len(events):
             events[:, table.ONSET] += origin
-            found[row].append(events)
+            near = np.abs(np.subtract.outer(_MAINS, events[:, table.FREQUENCY])) < 0.5
+            hum += near @ events[:, table.DURATION]
+            store.add(row, events[events[:, table.DURATION] >= shortest])
     faults.warn_of_faults(tallies, recording.sfreq, signals.names, f"{recording.name}: ")
     searched = faults.searched(tallies, recording.sfreq)
-    events = table.oscillation_table(
-        [np.concatenate(own) for own in found], signals.names, searched
-    )
-    for mains in _MAINS:
-        if (
-            events["duration"][(events["frequency"] - mains).abs() < 0.5].sum()
-            > _MAINS_SHARE * searched.sum()
-        ):
+    for mains, seconds in zip(_MAINS, hum, strict=True):
+        if seconds > _MAINS_SHARE * searched.sum():
             warn(
                 f"{recording.name}: the events at {mains} Hz are probably mains hum, which also "
                 "hides weaker rhythms near it. Filter it out first, or use detect oscillations."
             )
-    return events, searched
+    return store, searched
 
 
 def _peaks(
     signals: Signals, method: PeakMethod, tallies: Array
 ) -> Iterator[tuple[int, Array, float]]:
     stream, block = PeakStream(method, len(tallies)), faults.block_length(method.sfreq)
-    size = max(_VALUES_AT_ONCE // len(tallies) // block, 1) * block
+    size = max(min(_VALUES_AT_ONCE // len(tallies), _SAMPLES_AT_ONCE) // block, 1) * block
     parts = [
         (own, first)
         for own in signals.electrodes.source.segments
@@ -141,12 +148,18 @@ def _cycles(
     groups = [
         list(range(len(tallies)))[first : first + size] for first in range(0, len(tallies), size)
     ]
-    for rows in track(groups, "Detecting", len(groups)):
-        some = signals.some(rows)
-        for segment in some.electrodes.source.segments:
-            found, counts = method.search(
-                partial(some.read, segment), len(rows), segment.stop - segment.first
-            )
-            tallies[rows] += counts
-            for row, events in zip(rows, found, strict=True):
-                yield row, events, segment.onset
+
+    def parts() -> Iterator[tuple[list[int], Segment, list[Array], Array]]:
+        for rows in groups:
+            some = signals.some(rows)
+            for segment in some.electrodes.source.segments:
+                read, samples = partial(some.read, segment), segment.stop - segment.first
+                for found, counts in method.in_parts(read, len(rows), samples):
+                    yield rows, segment, found, counts
+
+    lengths = (own.stop - own.first for own in signals.electrodes.source.segments)
+    total = len(groups) * sum(map(method.count_parts, lengths))
+    for rows, segment, found, counts in track(parts(), "Detecting", total):
+        tallies[rows] += counts
+        for row, events in zip(rows, found, strict=True):
+            yield row, events, segment.onset

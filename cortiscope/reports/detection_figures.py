@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.layouts import Layout
 from cortiscope.reports.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
 from cortiscope.reports.maps import draw_map
@@ -45,21 +46,22 @@ def examples(shown: Sequence[Example]) -> Figure:
 
 
 @drawn("Histograms of the events' frequency and duration")
-def histograms(events: pd.DataFrame, band: Sequence[float]) -> Figure:
+def histograms(events: EventStore, band: Sequence[float]) -> Figure:
     own = figure(2.9, "")
     counts, seconds, lengths = own.subplots(1, 3)
-    hz, durations, bins = (
-        events["frequency"],
-        events["duration"],
-        np.geomspace(band[0], band[1], _BINS),
-    )
-    counts.hist(hz, bins, color=MODEL)
+    extremes = np.array([table["duration"].agg(["min", "max"]) for table in events])
+    bins = np.geomspace(band[0], band[1], _BINS)
+    durations = np.geomspace(extremes.min() / 1.2, extremes.max() * 1.2, _BINS)
+    heights = np.zeros((3, _BINS - 1))
+    for table in events:
+        heights[0] += np.histogram(table["frequency"], bins)[0]
+        heights[1] += np.histogram(table["frequency"], bins, weights=table["duration"])[0]
+        heights[2] += np.histogram(table["duration"], durations)[0]
+    counts.stairs(heights[0], bins, fill=True, color=MODEL)
     counts.set(title="How many at each frequency?", ylabel="Events")
-    seconds.hist(hz, bins, weights=durations, color=MODEL)
+    seconds.stairs(heights[1], bins, fill=True, color=MODEL)
     seconds.set(title="How much time do they fill?", ylabel="Seconds")
-    lengths.hist(
-        durations, np.geomspace(durations.min() / 1.2, durations.max() * 1.2, _BINS), color=MODEL
-    )
+    lengths.stairs(heights[2], durations, fill=True, color=MODEL)
     lengths.set(title="How long do they last?", ylabel="Events")
     for axes, label in (
         (counts, "Frequency (Hz)"),
@@ -145,7 +147,7 @@ def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Seque
 
 
 @drawn("The rate at which events begin and end, around each kind of stimulus")
-def around(events: pd.DataFrame, stimuli: dict[str, Array], searched: Array, end: float) -> Figure:
+def around(events: EventStore, stimuli: dict[str, Array], searched: Array, end: float) -> Figure:
     across = min(len(stimuli), 3)
     down = -(-len(stimuli) // across)
     own, channels = figure(0.7 + 2.3 * down, ""), np.count_nonzero(searched)
@@ -158,7 +160,8 @@ def around(events: pd.DataFrame, stimuli: dict[str, Array], searched: Array, end
         )
         watched = np.diff(limits).sum(axis=0) * channels
         for column, colour, style in (("onset", MODEL, "-"), ("offset", COLOURS[5], "--")):
-            counts = np.diff(np.searchsorted(np.sort(events[column]), limits)).sum(axis=0)
+            before = sum(np.searchsorted(np.sort(table[column]), limits) for table in events)
+            counts = np.diff(before).sum(axis=0)
             rates = 60 * counts / np.where(watched > 0, watched, np.nan)
             axes.stairs(
                 rates,

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.recordings.detecting import Signals
+from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.layouts import layout_of
 from cortiscope.recordings.recording import Event
 from cortiscope.reports import detection_figures as figures
 from cortiscope.reports.event_summary import summary
+from cortiscope.reports.event_totals import Totals, totals_of
 from cortiscope.reports.maps import EXPLAINED
 from cortiscope.reports.page import Section, render
 from cortiscope.wording import counted
@@ -32,7 +34,7 @@ _PROBED_CHANNELS, _PROBES, _PROBE_SECONDS = 16, 5, 30
 class Detection(NamedTuple):
     signals: Signals
     method: PeakMethod | CyclicMethod
-    events: pd.DataFrame
+    events: EventStore
     searched: Array
     """The seconds of each signal."""
     min_duration: float
@@ -41,7 +43,7 @@ class Detection(NamedTuple):
 def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence[str]) -> str:
     signals, method, events, searched, shortest = found
     name = "peak" if isinstance(method, PeakMethod) else "cyclic"
-    sections = []
+    sections, totals = [], totals_of(events, signals.names, bands_within(method.band))
     if len(events):
         chance = {
             "peak": "some tens of short events a minute",
@@ -53,7 +55,7 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
                 "The raw signal, with each event shaded. The strongest and a typical one are shown "
                 f"for the bands that fill most time. With the {name} method's defaults, pink noise "
                 f"alone gives {chance[name]} in each channel.",
-                [figures.examples(_examples(found))],
+                [figures.examples(_examples(found, totals))],
             ),
             Section(
                 "How fast are they, and how long?",
@@ -63,7 +65,7 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
     if searched.any():
         sections += _single_peaks(found)
     if len(events):
-        sections += [*_by_band(found), _around(found, stimuli)]
+        sections += [*_by_band(found, totals), _around(found, stimuli)]
     settings = vars(method) | {
         "band": f"{method.band[0]:.4g} to {method.band[1]:.4g} Hz",
         "min_duration": shortest,
@@ -74,8 +76,9 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
     return render(title, summary(events, searched, method.band), [], notes, sections)
 
 
-def _examples(found: Detection) -> list[figures.Example]:
-    signals, events = found.signals, found.events
+def _examples(found: Detection, totals: Totals) -> list[figures.Example]:
+    signals, events = found.signals, pd.concat([totals.sample, totals.strongest])
+    events = events[~events.index.duplicated()]
     chosen: dict[int, None] = {}
     bands = bands_within(found.method.band)
     groups = [
@@ -148,14 +151,17 @@ def _single_peaks(found: Detection) -> list[Section]:
     return [Section("Which periods do single peaks have?", text, [picture])]
 
 
-def _by_band(found: Detection) -> list[Section]:
-    signals, method, events, searched, _ = found
+def _by_band(found: Detection, totals: Totals) -> list[Section]:
+    (signals, method, _, searched, _), events = found, totals.sample
     bands, count = bands_within(method.band), len(signals.names)
     rows = pd.Index(signals.names).get_indexer(events["channel"])
     columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
     seconds = np.maximum(searched, 1e-9)
     each = describe(columns, rows, seconds, 1, bands).reshape(count, len(bands), -1)
     (pooled,) = describe(columns, rows, seconds, count, bands).reshape(1, len(bands), -1)
+    for statistic, amounts in (("rate", 60 * totals.counts), ("occupancy", totals.seconds)):
+        each[..., STATISTICS.index(statistic)] = amounts / seconds[:, np.newaxis]
+        pooled[:, STATISTICS.index(statistic)] = amounts.sum(axis=0) / seconds.sum()
     shown = [
         STATISTICS.index(own)
         for own in ("rate", "occupancy", "frequency", "duration", "cycles", "asymmetry")
@@ -176,7 +182,10 @@ def _by_band(found: Detection) -> list[Section]:
         ]
 
     names = [f"{name}, {low:.3g} to {high:.3g} Hz" for name, (low, high) in bands.items()]
-    text = "Rates and shares are for each channel, and the rest are medians."
+    text = "Rates and shares are for each channel, and the rest are medians"
+    text += (
+        f" of {len(events):,} events, drawn at random." if len(events) < len(found.events) else "."
+    )
     sections = [
         Section(
             "How much is there in each band?",
@@ -188,11 +197,9 @@ def _by_band(found: Detection) -> list[Section]:
     if count == 1:
         return sections
     live, maps = np.flatnonzero(searched), {}
-    for k, (name, edges) in enumerate(bands.items()):
-        own = events["frequency"].between(*edges).to_numpy()
-        if name != OVERALL and own.any():
-            energy = np.bincount(rows[own], (events["rms"] ** 2 * events["duration"])[own], count)
-            maps[names[k]] = each[live, k, 0], (energy / seconds)[live]
+    for k, name in enumerate(bands):
+        if name != OVERALL and totals.counts[:, k].any():
+            maps[names[k]] = each[live, k, 0], (totals.energy[:, k] / seconds)[live]
     channels = [signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in live]
     layout = layout_of(channels, [signals.names[row] for row in live])
     text = (

@@ -33,9 +33,13 @@ class FeatureBins:
         return np.floor(onsets / self.width + 1e-3).astype(int)
 
     def add(self, onsets: Array, features: Array) -> None:
-        for column, own in zip(self.index(onsets).tolist(), features, strict=True):
-            self._sums[column] = self._sums.get(column, 0) + own
-            self._counts[column] = self._counts.get(column, 0) + 1
+        """`onsets` ascend."""
+        columns, firsts, counts = np.unique(
+            self.index(onsets), return_index=True, return_counts=True
+        )
+        for column, first, count in zip(columns.tolist(), firsts, counts, strict=True):
+            self._sums[column] = self._sums.get(column, 0) + features[first:][:count].sum(axis=0)
+            self._counts[column] = self._counts.get(column, 0) + count
 
     def means(self, columns: int, shape: tuple[int, ...]) -> Array:
         """Return (columns, ...), with NaN where no window was usable."""

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.summary import summary
+from cortiscope.recordings.quality import OK
 from cortiscope.recordings.recording import Recording
 from cortiscope.reports import heat_map
 from cortiscope.reports.card_section import card_section
@@ -19,22 +19,36 @@ from features.arrays import Array
 _MOST_PANELS = 8
 
 
-def recording_report(
-    predictor: Predictor,
-    recording: Recording,
-    table: pd.DataFrame,
-    bins: heat_map.FeatureBins,
-    notes: Sequence[str],
-) -> str:
+class Course:
+    """A recording's outputs and features, averaged in columns of time as they pass."""
+
+    def __init__(self, predictor: Predictor, recording: Recording) -> None:
+        self.predictor, self.recording, self.columns = predictor, recording, 0
+        self.outputs = heat_map.FeatureBins(recording.duration, predictor.pipeline.hop)
+        self.features = heat_map.FeatureBins(recording.duration, predictor.pipeline.hop)
+
+    def observe(self, onsets: Array, features: Array) -> None:
+        if heat_map.projection_of(self.predictor.decoder):
+            self.features.add(onsets, features)
+
+    def add(self, table: pd.DataFrame) -> None:
+        onsets, usable = table["onset"].to_numpy(), (table["quality"] == OK).to_numpy()
+        values = table.filter(regex="^prediction" if self.predictor.targets else "^p_").to_numpy()
+        self.outputs.add(onsets[usable], values[usable])
+        self.columns = max(self.columns, int(self.outputs.index(onsets).max()) + 1)
+
+
+def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
+    predictor, recording, bins, columns = (
+        seen.predictor,
+        seen.recording,
+        seen.features,
+        seen.columns,
+    )
     badges = ["Trained on simulated data"] * predictor.card.simulated
     badges += ["calibration=subject"] * (predictor.calibration == "subject")
     caveat, classes = ", ".join(badges), predictor.classes
-    column = bins.index(table["onset"].to_numpy())
-    columns = int(column.max()) + 1
-    binned = (
-        table.filter(regex="^prediction" if predictor.targets else "^p_").groupby(column).mean()
-    )
-    values = binned.reindex(range(columns)).to_numpy()
+    values = seen.outputs.means(columns, (len(classes or predictor.targets),))
 
     # A state is drawn at its window's middle, and a target at the end.
     seconds, unit = heat_map.time_unit(recording.duration)
@@ -42,7 +56,7 @@ def recording_report(
     edges = (first + bins.width * np.arange(columns + 1)) / seconds
     axis = f"Time ({unit})"
     averaged = f"Each column averages {bins.width:g} s." * bool(bins.width > predictor.pipeline.hop)
-    title, finding = f"Predictions for {Path(recording.name).name}", summary(table, predictor)
+    title = f"Predictions for {Path(recording.name).name}"
     if predictor.targets:
         picture = _estimates(values, edges, axis, predictor, caveat)
         course = Section(

@@ -70,6 +70,15 @@ class Spotter:
             np.reshape([own[3] for own in found], (len(found), probabilities.shape[1])),
         )
 
+    def last_lull(self, probabilities: Array, hop: float) -> slice | None:
+        """Return the last windows after which nothing earlier matters, and in which, by themselves,
+        no word is found. A long recording can be cut there, with these windows on both sides."""
+        count = self._count(hop)
+        quiet = (probabilities[:, : len(self.durations)] < 0.999 * self.threshold).all(axis=1)
+        loud = np.r_[0, np.cumsum(~quiet)]
+        firsts = np.flatnonzero(loud[count:] == loud[:-count])
+        return slice(int(firsts[-1]), int(firsts[-1]) + count) if len(firsts) else None
+
     def _count(self, hop: float) -> int:
         return max(round(self.smoothing / hop), 1)
 

@@ -1,6 +1,6 @@
 """The cyclic method, CHO: peaks over the 1/f noise that last two cycles, and truly repeat."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, Self
@@ -12,7 +12,7 @@ from features.arrays import Array
 from features.compiled import in_parallel
 from features.oscillations import boxes, faults, periodicity, table
 from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
-from features.oscillations.merging import merged, without_harmonics
+from features.oscillations.merging import merged, settled, without_harmonics
 from features.oscillations.spectrogram import background, spectrogram
 
 DEFAULT_BAND = (1.0, 40.0)
@@ -62,33 +62,43 @@ class CyclicMethod:
             self.sfreq * (max(_PART_SECONDS, _PART_CYCLES / low) + 2 * _MARGIN_CYCLES / low)
         )
 
+    def count_parts(self, samples: int) -> int:
+        return -(-samples // round(self.sfreq * max(_PART_SECONDS, _PART_CYCLES / self.band[0])))
+
     def search(self, read: Reader, rows: int, samples: int) -> tuple[list[Array], Array]:
-        """Return each row's events, and its count of samples with each verdict.
+        """Return each row's events, and its count of samples with each verdict."""
+        found, tallies = zip(*self.in_parts(read, rows, samples), strict=True)
+        return [np.concatenate(own) for own in zip(*found, strict=True)], np.sum(tallies, axis=0)
+
+    def in_parts(
+        self, read: Reader, rows: int, samples: int
+    ) -> Iterator[tuple[list[Array], Array]]:
+        """Yield the same bit by bit: each event as soon as nothing later can change it.
 
         A long signal is taken in parts, each with its own background. Their margins overlap, and
         what two of them find is merged.
         """
         block, low = faults.block_length(self.sfreq), self.band[0]
         margin = int(np.ceil(_MARGIN_CYCLES / low * self.sfreq / block)) * block
-        count = -(-samples // round(self.sfreq * max(_PART_SECONDS, _PART_CYCLES / low)))
+        count = self.count_parts(samples)
         edges = [part * samples // count // block * block for part in range(count)] + [samples]
-        found: list[list[Array]] = [[] for _ in range(rows)]
-        tallies = np.zeros((rows, faults.SOUND + 1), dtype=int)
+        pending = [table.no_events()] * rows
         for begin, end in pairwise(edges):
             first = max(begin - margin, 0)
             x, given = read(first, min(end + margin, samples))
             verdicts, floors = faults.judged(x, block, given)
+            found, tallies = [], []
             for row, events in enumerate(self._in_batches(x, verdicts, floors)):
                 events[:, table.ONSET] += first / self.sfreq
                 ends = events[:, table.ONSET] + events[:, table.DURATION]
-                found[row].append(
-                    events[
-                        (ends > begin / self.sfreq) & (events[:, table.ONSET] < end / self.sfreq)
-                    ]
-                )
+                inside = (ends > begin / self.sfreq) & (events[:, table.ONSET] < end / self.sfreq)
+                done = np.concatenate([pending[row], events[inside]])
+                if end < samples:
+                    done, pending[row] = settled(done, (end - margin) / self.sfreq)
+                found.append(without_harmonics(merged(done)))
                 own = verdicts[row, (begin - first) // block : -((first - end) // block)]
-                tallies[row] += faults.tally(own, block, end - begin)
-        return [without_harmonics(merged(np.concatenate(own))) for own in found], tallies
+                tallies.append(faults.tally(own, block, end - begin))
+            yield found, np.array(tallies)
 
     def _in_batches(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
         size = max(_BATCH_SAMPLES // x.shape[1], 1)

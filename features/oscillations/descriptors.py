@@ -61,10 +61,10 @@ def describe(
     count, searched = len(seconds) // pooled, seconds.reshape(-1, pooled).sum(axis=1)
     searched = np.where(searched > 0, searched, np.nan)
     columns, hz = [], events["frequency"]
-    for low, high in bands.values():
-        own = np.flatnonzero((hz >= low) & ((hz < high) | (hz == bands[OVERALL][1]) & (hz == high)))
+    for band in bands:
+        own = np.flatnonzero(in_band(hz, bands, band))
         owners = rows[own] // pooled
-        covered = _not_yet_covered(events["onset"][own], events["duration"][own], rows[own])
+        covered = not_yet_covered(events["onset"][own], events["duration"][own], rows[own])
         columns.append(60 * np.bincount(owners, minlength=count) / searched)
         columns.append(np.bincount(owners, covered, count) / searched)
         for name in MEASURES.values():
@@ -73,7 +73,13 @@ def describe(
     return np.column_stack(columns)
 
 
-def _not_yet_covered(onsets: Array, durations: Array, rows: Array) -> Array:
+def in_band(hz: Array, bands: Bands, name: str) -> Array:
+    """A band includes its upper edge only where the whole ends."""
+    low, high = bands[name]
+    return (hz >= low) & ((hz < high) | (hz == bands[OVERALL][1]) & (hz == high))
+
+
+def not_yet_covered(onsets: Array, durations: Array, rows: Array) -> Array:
     """Return the seconds of each event that no earlier one on its signal covers."""
     onsets = onsets + rows * (np.abs(onsets) + durations).max(initial=0) * 2  # on one clock
     order = np.argsort(onsets)

@@ -30,6 +30,16 @@ def merged(events: Array) -> Array:
     return np.reshape([*done, *running], (-1, events.shape[1]))
 
 
+def settled(events: Array, horizon: float) -> tuple[Array, Array]:
+    """Return the events that neither the rest nor any after `horizon` can reach, and the rest."""
+    events = events[np.argsort(events[:, table.ONSET], kind="stable")]
+    onsets = events[:, table.ONSET]
+    reach = np.maximum.accumulate(onsets + events[:, table.DURATION]) + _LONGEST_BRIDGE
+    cuts = np.flatnonzero(reach < np.minimum(np.r_[onsets[1:], np.inf], horizon)) + 1
+    cut = cuts.max(initial=0)
+    return events[:cut], events[cut:]
+
+
 def without_harmonics(events: Array) -> Array:
     """Drop what lies mostly within a stronger event, at a multiple of its frequency.
 
