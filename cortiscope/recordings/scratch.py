@@ -5,10 +5,13 @@ recording would pass the limit on open files in a large study.
 """
 
 import os
+import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -75,6 +78,15 @@ def kept(blocks: Iterable[Array], columns: int) -> Scratch:
         scratch.append(block)
     scratch.finish()
     return scratch
+
+
+@contextmanager
+def shortened(path: Path, size: int) -> Iterator[Path]:
+    """Lend a copy of a file's first bytes, for a reader that cannot pass over a broken end."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        copy = shutil.copyfile(path, Path(folder) / f"whole{path.suffix.lower()}")
+        os.truncate(copy, size)
+        yield copy
 
 
 def on_disk(recording: Recording) -> Recording:

@@ -24,7 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Each with the letters beyond ASCII of the languages that use it, likeliest first.
-_WESTERN = ("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœšžºª",)
+_WESTERN = ("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœºª",)
 _CODE_PAGES = {
     "cp1252": _WESTERN,
     "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíľĺňóôŕšťúýž", "áéíóöőúüű", "čćđšž", "ăâîşţ"),

@@ -90,7 +90,7 @@ def stamped_timeline(
         least = _HICCUP if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
         steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
         edges = sorted({0, len(stamps), *steps, *lost})
-        period = _fitted_period(stamps, edges) or period
+        period = _fitted_period(stamps, edges, 2 * (jitter + period)) or period
     span = max(np.diff(edges)) * period
     sfreq = _rate(period, jitter / span, span, owner, stated, given)
 
@@ -103,7 +103,8 @@ def stamped_timeline(
                 float(np.median(_rest(stamps, first, min(first + 4 * width, stop), period)))
                 + first * period
             )
-    if resets := sum(b < a for a, b in pairwise(starts)):
+    lengths = np.diff(edges[:-1]) * period
+    if resets := int(np.sum(np.diff(starts) < lengths - np.maximum(1, _CLOCK_ERROR * lengths))):
         warn(
             f"{owner}: its clock is set back {counted(resets, 'time')}. "
             "Each is taken for a break of unknown length."
@@ -221,14 +222,19 @@ def _steps(
             yield index
 
 
-def _fitted_period(stamps: Any, edges: list[int]) -> float:
-    """Pool the time between the two ends of each segment. Averaging each end undoes rounding."""
+def _fitted_period(stamps: Any, edges: list[int], spread: float) -> float:
+    """Pool the time between the two ends of each segment. Averaging each end undoes rounding.
+
+    Stamps beyond the usual `spread` are left out.
+    """
     seconds = samples = 0.0
     for first, stop in pairwise(edges):
         if size := min((stop - first) // 2, 2**14):
             head, tail = (
                 np.asarray(stamps[own : own + size], dtype=float) for own in (first, stop - size)
             )
-            seconds += size * float(np.mean(tail - head))
+            spans = tail - head
+            usual = np.abs(spans - np.sort(spans)[size // 2]) <= spread
+            seconds += size * float(np.mean(spans[usual]))
             samples += size * (stop - size - first)
     return max(seconds / samples, 0.0) if samples else 0.0

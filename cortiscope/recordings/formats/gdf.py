@@ -11,7 +11,7 @@ from cortiscope.recordings.formats.shared import Request, channel_of
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.scratch import on_disk
+from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import warn_cut_short
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
@@ -32,14 +32,17 @@ def read_gdf(request: Request) -> Recording:
     record = sum(size * _BYTES[own] for size, own in zip(sizes, types, strict=True))
     records = (path.stat().st_size - begin) // record
 
-    with quiet():
-        if whole := 0 <= promised <= records:
+    if 0 <= promised <= records:
+        with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
-        else:  # MNE believes the count of records, and looks for the events after them.
-            content = path.read_bytes()[256 : begin + records * record]
-            mended = fixed[:236] + struct.pack("<q", records) + fixed[244:] + content
-            raw = mne.io.read_raw_gdf(io.BytesIO(mended + b"\0" * old), preload=True)
-    if not whole:
+    else:  # MNE believes the count of records, and looks for the events after them.
+        with quiet(), shortened(path, begin + records * record) as whole:
+            with whole.open("r+b") as file:
+                file.seek(236)
+                file.write(struct.pack("<q", records))
+                file.seek(0, io.SEEK_END)
+                file.write(b"\0" * old)
+            raw = mne.io.read_raw_gdf(whole, preload=True)
         seconds = numerator / denominator
         warn_cut_short(path, records * seconds, max(promised, 0) * seconds)
 

@@ -1,7 +1,5 @@
 """Intan's RHD and RHS, in one file or as `info.rhd` with its `.dat` files. Neo reads them."""
 
-import shutil
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 from cortiscope.extras import optional
 from cortiscope.recordings.formats.shared import Request, channels_of, need
 from cortiscope.recordings.recording import Recording, Segment
-from cortiscope.recordings.scratch import on_disk
+from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import Fetched, MixedRates, warn_cut_short
 from cortiscope.recordings.timeline import counted_timeline
 from features.arrays import Array
@@ -29,11 +27,7 @@ def read_intan(request: Request) -> Recording:
         raise InputError(f"{path} has a header but no samples. Copy or export it again.")
     if not rest and path.suffix.islower():
         return _recording(intan, path, str(path), (path,))
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        # Neo maps only whole blocks.
-        whole = shutil.copyfile(path, Path(folder) / f"whole{path.suffix.lower()}")
-        with whole.open("r+b") as file:
-            file.truncate(path.stat().st_size - rest)
+    with shortened(path, path.stat().st_size - rest) as whole:  # Neo maps only whole blocks.
         recording = on_disk(_recording(intan, whole, str(path), (path,)))
     if rest:
         warn_cut_short(path, recording.duration)

@@ -92,7 +92,7 @@ def find_layout(path: Path, rows: list[Cells]) -> Layout:
     if _filled(header) == width - 1 and header and _counts([own[0] for _, own in rows[first:]]):
         header = ["", *header]  # R gives no title to its row numbers.
     width = max(width, _filled(header))
-    if not header and len(rows) < width:
+    if len(rows) < width and sum(map(is_number, header)) >= len(header) - 1:
         refuse_transposed(path, width, len(rows), "with a column for each channel")
     check_channels(width, path)
 

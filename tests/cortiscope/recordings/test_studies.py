@@ -1,0 +1,288 @@
+"""BIDS datasets, hypnograms, mappings, drafted manifests, and MNE objects."""
+
+import edfio
+import mne
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import cortiscope
+from cortiscope import InputError, InputWarning
+from cortiscope.recordings import manifest as manifests
+from cortiscope.recordings.events import read_events
+from cortiscope.runs.data import BidsData, ManifestData
+from tests.helpers import (
+    NAMES,
+    eeg,
+    metrics_of,
+    raw_of,
+    write_edf,
+    write_events,
+    write_manifest,
+)
+
+QUICK = ("tracking=none", "data.hop=4", "shuffles=0")
+
+
+def two_states(rng):
+    raw = raw_of(np.hstack([eeg(rng), eeg(rng, alpha=15)]))
+    return raw.set_annotations(mne.Annotations([0, 20], 20, ["open", "closed"]))
+
+
+@pytest.fixture(scope="module")
+def bids(tmp_path_factory):
+    """As mne-bids writes it."""
+    from mne_bids import BIDSPath, write_raw_bids
+
+    root, rng = tmp_path_factory.mktemp("bids"), np.random.default_rng(0)
+    for subject in ("007", "008", "009"):
+        raw = two_states(rng).set_channel_types({"Fp2": "eog"})
+        raw.annotations.append(2, 1, "BAD_move")
+        raw.info["bads"] = ["T7"]
+        place = BIDSPath(subject, "a", "rest", root=root, datatype="eeg")
+        write_raw_bids(raw, place, format="BrainVision", allow_preload=True, verbose="error")
+    rows = ["participant_id\tgroup\tage", "sub-007\tNA\t30", "sub-008\tPD\t61", "sub-009\tn/a\t45"]
+    (root / "participants.tsv").write_text("\n".join(rows))
+    return root
+
+
+def labels_of(data):
+    study = data.study()
+    study.refuse()
+    return [event for row in study.rows for event in row.events]
+
+
+def test_bids_sidecars_are_read_as_mne_bids_reads_them(bids):
+    from mne_bids import BIDSPath, read_raw_bids
+
+    place = BIDSPath("007", "a", "rest", root=bids, datatype="eeg")
+    peer, recording = read_raw_bids(place, verbose="error"), cortiscope.read(bids / "sub-007")
+
+    assert [own.type for own in recording.channels] == peer.get_channel_types()
+    assert [own.name for own in recording.channels if own.bad] == peer.info["bads"] == ["T7"]
+    assert (2, 1, "BAD_move") in recording.annotations
+
+
+def test_a_bids_dataset_trains_on_its_events(bids, cli):
+    assert cli("train", "data=bids", f"data.path={bids}", "out=run", *QUICK).status == 0
+
+    table = pd.read_csv("run/predictions.csv", dtype=str)
+    assert table["subject"].value_counts().to_dict() == {"007": 9, "008": 9, "009": 9}
+    assert cortiscope.load("run/predictor.zip").pipeline.channels == ["Fp1", "O1"]
+    assert metrics_of()["auc"] > 0.9
+
+
+def test_bids_labels_come_from_the_participants_or_an_entity(bids):
+    with pytest.warns(InputWarning, match="no group, left out: sub-009"):
+        rows = BidsData(path=str(bids), label="group").study().rows
+
+    assert [(row.subject, row.events[0].label, row.columns["age"]) for row in rows] == [
+        ("007", "NA", "30"),
+        ("008", "PD", "61"),
+    ]
+    assert "group" not in rows[0].columns
+    assert labels_of(BidsData(path=str(bids), label="task", subjects=[8])) == [(0, 40, "rest")]
+    with pytest.raises(InputError, match=r"data\.tasks\. Choose among: rest"):
+        BidsData(path=str(bids), tasks="sleep").study()
+    with pytest.raises(InputError, match="no column mood"):
+        labels_of(BidsData(path=str(bids), label="mood"))
+
+
+def test_bids_events_are_inherited_from_above(tmp_path, rng):
+    (folder := tmp_path / "sub-1/eeg").mkdir(parents=True)
+    write_edf(folder / "sub-1_task-a_eeg.edf", eeg(rng))
+    write_events(tmp_path / "task-a_events.tsv", [(1, 5, "mine")])
+    write_events(tmp_path / "task-b_events.tsv", [(1, 5, "another task's")])
+
+    assert labels_of(BidsData(path=str(tmp_path))) == [(1, 5, "mine")]
+
+
+@pytest.fixture
+def night(tmp_path, rng):
+    write_edf(tmp_path / "night.edf", eeg(rng, seconds=150))
+
+    def data(events, more="", **settings):
+        header = "path,subject,events" + ",events_offset" * bool(more)
+        path = write_manifest(tmp_path, header, f"night.edf,1,{events}{more}")
+        return ManifestData(path=str(path), **settings)
+
+    return data
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0\n0\n2\n3\n",
+        "Hypnogram of night 2\n0\n0\n2\n3\n",
+        "# scored\r\n0.0\r\n0.0\r\n2.0\r\n3.0\r\n",
+        "Stage\n0\n0\n2\n3\n",
+        "Epoch;Stage\n1;0\n2;0\n4;3\n3;2\n",
+        "onset,stage\n0,0\n60,2\n90,3\n",
+        "# MNE-Annotations\n# onset, duration, description\n0,60,0\n60,30,2\n90,30,3\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*taken for a title")
+def test_a_hypnogram_is_mapped_and_offset(night, tmp_path, content):
+    (tmp_path / "stages.txt").write_text(content)
+
+    found = labels_of(night("stages.txt", mapping={0: "wake", 2: "sleep", 3: "sleep"}, offset=10))
+
+    assert found == [(10, 60, "wake"), (70, 30, "sleep"), (100, 30, "sleep")]
+
+
+def test_an_edf_hypnogram_is_aligned_by_its_start_time(night, tmp_path):
+    import datetime
+
+    marks = [edfio.EdfAnnotation(0, 30, "Sleep stage W"), edfio.EdfAnnotation(30, 60, "?")]
+    edfio.Edf([], annotations=marks, starttime=datetime.time(0, 0, 5)).write(tmp_path / "h.edf")
+    signal = edfio.read_edf(tmp_path / "night.edf", lazy_load_data=False)
+    signal.starttime = datetime.time(23, 59, 45)
+    signal.write(tmp_path / "night.edf")
+    mapping = {"sleep stage w": "wake", "?": None}
+
+    with pytest.warns(InputWarning, match="begins 20 s after"):
+        assert labels_of(night("h.edf", mapping=mapping)) == [(20, 30, "wake")]
+    assert labels_of(night("h.edf", ",3", mapping=mapping, offset=9)) == [(3, 30, "wake")]
+
+
+def test_a_real_hypnogram_agrees_with_mne(data):
+    path = data / "formats/edf/SC4001EC-Hypnogram.edf"
+    peer = mne.read_annotations(path)
+
+    assert read_events(path) == list(zip(peer.onset, peer.duration, peer.description, strict=True))
+
+
+def test_a_mapping_warns_of_labels_that_it_misses_or_lacks(night, tmp_path):
+    write_events(tmp_path / "e.tsv", [(0, 9, "T1"), (9, 9, "T2")])
+
+    with pytest.warns(InputWarning) as raised:
+        assert labels_of(night("e.tsv", mapping={"T1": "left", "T3": "x"})) == [(0, 9, "left")]
+
+    assert "does not list 'T2'" in str(raised[0].message)
+    assert "no effect on 'T3'" in str(raised[1].message)
+
+
+def test_bad_marks_in_an_events_file_reach_the_recording(night, tmp_path):
+    write_events(tmp_path / "e.tsv", [(0, 20, "rest"), (5, 1, "BAD_blink")])
+
+    (row,) = night("e.tsv", offset=2).study().rows
+
+    assert (row.events, row.recording.annotations) == ([(2, 20, "rest")], [(7, 1, "BAD_blink")])
+
+
+def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
+    write_edf(tmp_path / "a.edf", eeg(rng))
+    book = openpyxl.Workbook()
+    for row in (["My study"], [], ["Path", "Subject", "Label", "Stop"], ["a.edf", 7, "NA", 12.345]):
+        book.active.append(row)
+    book.active["B4"].number_format = "000"
+    book.save(tmp_path / "study.xlsx")
+
+    (row,) = manifests.read_manifest(tmp_path / "study.xlsx").rows
+
+    assert (row.subject, row.events) == ("007", [(0, 12.345, "NA")])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "label"),
+    [
+        ("cp1252", "a", "geöffnet"),
+        ("cp1251", "a", "покой"),
+        ("cp1250", "a", "słuchanie"),
+        ("cp1250", "Dvořák", "otevřené"),
+        ("cp932", "a", "安静"),
+        ("mac_roman", "a", "geöffnet"),
+    ],
+)
+def test_legacy_code_pages_are_told_apart(tmp_path, rng, encoding, name, label):
+    write_edf(tmp_path / f"{name}.edf", eeg(rng))
+    (tmp_path / "m.csv").write_text(f"path;subject;label\n{name}.edf;1;{label}\n", encoding)
+
+    with pytest.warns(InputWarning, match="not UTF-8"):
+        assert labels_of(ManifestData(path=str(tmp_path / "m.csv"))) == [(0, 20, label)]
+
+
+@pytest.mark.filterwarnings("ignore:.*not on this machine")
+@pytest.mark.parametrize("cell", [r"DATA\A.EDF", r"C:\Users\me\study\data\a.edf"])
+def test_paths_from_windows_are_found(tmp_path, rng, cell):
+    (tmp_path / "data").mkdir()
+    path = write_edf(tmp_path / "data/a.edf", eeg(rng))
+
+    (row,) = manifests.read_manifest(
+        write_manifest(tmp_path, "path,subject,label", f"{cell},1,x")
+    ).rows
+
+    assert row.recording.files[0].samefile(path)
+
+
+def test_one_clear_decimal_comma_settles_the_others(tmp_path):
+    (path := tmp_path / "e.csv").write_text("onset;duration;trial_type\n12,345;0,5;a\n")
+    assert read_events(path) == [(12.345, 0.5, "a")]
+
+    for row in ("12,345;1;a", "1.200;0,5;a"):
+        path.write_text(f"onset;duration;trial_type\n{row}\n")
+        with pytest.raises(InputError, match="thousands or decimals"):
+            read_events(path)
+
+
+def test_too_many_rows_are_refused_before_any_file_is_opened(tmp_path):
+    path = write_manifest(tmp_path, "path,subject,label", *["none.edf,1,x"] * 100_001)
+
+    with pytest.raises(InputError, match="limit of 100,000"):
+        manifests.read_manifest(path)
+
+
+def test_a_drafted_manifest_trains(cli, study, tmp_path):
+    drafted = cli(
+        "manifest", study.parent, "--pattern", "{subject}_{label}_raw", "--out", "m/a.csv"
+    )
+    again = cli("manifest", study.parent, "--out", "m/a.csv")
+
+    assert "8 recordings of 4 subjects" in drafted.err
+    assert (again.status, "exists" in again.err) == (2, True)
+    assert cli("train", "data=manifest", "data.path=m/a.csv", "out=run", *QUICK).status == 0
+    assert metrics_of()["auc"] > 0.9
+
+
+def test_a_draft_pairs_hypnograms_and_leaves_open_what_it_cannot_know(cli, tmp_path, rng):
+    for name in ("SC4001E0-PSG", "SC4011E0-PSG", "=p02_night2"):
+        write_edf(tmp_path / f"{name}.edf", eeg(rng))
+    edfio.Edf([], annotations=[edfio.EdfAnnotation(0, 9, "W")]).write("SC4001EC-Hypnogram.edf")
+    np.save("rat3.npy", eeg(rng))
+    (tmp_path / "broken.edf").touch()
+
+    finished = cli("manifest", ".")
+
+    assert finished.out.splitlines() == [
+        "path,subject,label,events,session,sfreq,unit",
+        "./=p02_night2.edf,p02,,,night2,,",
+        "SC4001E0-PSG.edf,,,SC4001EC-Hypnogram.edf,,,",
+        "SC4011E0-PSG.edf,,,,,,",
+        "rat3.npy,rat3,,,,,",
+    ]
+    assert "broken.edf is damaged" in finished.err
+    assert "fill in: subject, label, sfreq, unit" in finished.err
+
+
+def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):
+    def epochs():
+        raw = two_states(rng)
+        events = [[1024 * i, 0, 1 + (i > 4)] for i in range(10)]
+        names = {"open": 1, "closed": 2}
+        return mne.Epochs(raw, events, names, 0, 4 - 1 / 256, baseline=None, verbose="error")
+
+    rows = [
+        {"recording": own, "subject": f"0{i}"}
+        for i, own in enumerate([two_states(rng), epochs(), two_states(rng)])
+    ]
+
+    found = cortiscope.train(rows, *QUICK, out=tmp_path / "run")
+    table = cortiscope.load(found["out"] / "predictor.zip").predict(epochs())
+
+    assert found["auc"] > 0.9
+    assert table["onset"].tolist() == list(range(0, 40, 4))
+    assert table["prediction"].tolist() == ["open"] * 5 + ["closed"] * 5
+    assert cortiscope.read(tmp_path / "run/study/row2_epo.fif").channel_names == NAMES
+    with pytest.raises(InputError, match="finished run"):
+        cortiscope.train(rows, out=tmp_path / "run")
