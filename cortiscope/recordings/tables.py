@@ -40,7 +40,9 @@ def read_table(path: Path, expected: Sequence[str], most: int = MOST_EVENT_ROWS)
     found = read_cells(path, lambda rows: max(matches(rows), default=0))
     rows = list(islice(found, most + _TITLE_ROWS + 1))
     if not rows:
-        raise InputError(f"{path} is empty. It needs a header with {listed(expected)}, and rows.")
+        raise InputError(
+            f"{path} is empty. It needs a header with {listed(expected[:3])}, and rows."
+        )
     counts = matches(rows)
     (_, header), *body = rows[counts.index(max(counts)) :]
     if len(body) > most:

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import IO, cast
 
@@ -124,7 +124,8 @@ def _code_page(cells: list[bytes], folder: Path) -> str:
     def misfits(encoding: str) -> int:
         text = " ".join(readings[encoding])
         letters = [own for own in text if not own.isascii() and own not in "µ°–—‘’“”€\xa0"]  # noqa: RUF001
-        odd = len(re.findall(r"[a-z][^\x00-\x7f\w\u2019\u2013\xa0]+[a-z]|[a-z][À-Þ]", text))
+        odd = len(re.findall(r"[a-z][^\x00-\x7f\w\u2019\u2013\xa0]+[a-z]", text))
+        odd += sum(a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text))
         return odd + min(
             sum(own not in alphabet and own.lower() not in alphabet for own in letters)
             for alphabet in _CODE_PAGES[encoding]

@@ -76,7 +76,7 @@ def stamped_timeline(
     """
     nominal, lost = given or stated, lost or {}
     probe = _finite(stamps[:_CHUNK], owner)
-    if np.ptp(probe) == 0:
+    if np.ptp(probe) < 1e-9:
         if nominal:
             return regular(len(stamps), nominal, float(probe[0]))
         raise InputError(f"{owner}: its times never advance. Give the rate with --sfreq.")

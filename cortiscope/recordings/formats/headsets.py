@@ -20,6 +20,7 @@ def recognise(layout: Layout, path: Path) -> None:
     elif has_band_powers(layout):
         _mind_monitor(layout, path)
     elif set(names) >= _MUSE and "TIMESTAMPS" in names:
+        layout.usual_rates = _MUSE_RATES
         for column, name in zip(layout.columns, names, strict=True):
             if name in _MUSE or "AUX" in name:
                 column.unit, column.kind = MICROVOLT, "eeg" if name in _MUSE else "misc"

@@ -9,13 +9,24 @@ import numpy as np
 from cortiscope.recordings.cells import Cells, read_cells
 from cortiscope.recordings.formats import headsets
 from cortiscope.recordings.formats.shared import Request, channels_of
-from cortiscope.recordings.formats.table_layout import Layout, find_layout, numeric_share
+from cortiscope.recordings.formats.table_layout import (
+    Layout,
+    find_layout,
+    is_comment,
+    numeric_share,
+)
 from cortiscope.recordings.formats.time_columns import Clock, seconds_per_unit
 from cortiscope.recordings.numerals import is_missing, is_number, parse_number
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.scratch import Scratch, kept
 from cortiscope.recordings.sources import Fetched, Sliced
-from cortiscope.recordings.timeline import Timeline, counted_timeline, regular, stamped_timeline
+from cortiscope.recordings.timeline import (
+    Timeline,
+    counted_timeline,
+    regular,
+    rough_period,
+    stamped_timeline,
+)
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -157,9 +168,12 @@ class _Parser:
 def _is_note(cells: list[str], header: list[str], width: int) -> bool:
     if is_missing(cells[0]) and not any(cells[1:2]):
         return False
-    comment = cells[0][:1] in ("#", "%") and not is_missing(cells[0])
     alone = width > 1 and not any(cells[1:]) and not cells[0][:1].isdigit()
-    return comment or (alone and not is_number(cells[0])) or [c for c in cells if c] == header
+    return (
+        is_comment(cells)
+        or (alone and not is_number(cells[0]))
+        or [c for c in cells if c] == header
+    )
 
 
 def _timeline(scratch: Scratch, layout: Layout, parsed: list[int], request: Request) -> Timeline:
@@ -180,6 +194,8 @@ def _timeline(scratch: Scratch, layout: Layout, parsed: list[int], request: Requ
     if column.role == "time":
         scale = seconds_per_unit(stamps[:_PROBE], column.name, request, stated)
         stamps = scratch.column(place, scale)
+    for rate in layout.usual_rates:
+        stated = rate if abs(rate * rough_period(stamps[:_PROBE]) - 1) < 0.05 else stated
     if headsets.has_band_powers(layout):
         probe = stamps[:_PROBE]
         steps = np.diff(np.maximum.accumulate(probe))

@@ -55,6 +55,8 @@ class Layout:
     header: list[str] = field(default_factory=list)
     decimal: str | None = None
     sfreq: float | None = None
+    usual_rates: Sequence[float] = ()
+    """Those that the device can have."""
 
     def having(self, *roles: Role) -> list[int]:
         return [index for index, own in enumerate(self.columns) if own.role in roles]
@@ -80,7 +82,7 @@ def find_layout(path: Path, rows: list[Cells]) -> Layout:
     above = [index for index in range(first) if _is_header(rows[index][1], width)]
     header: list[str] = []
     units: list[str] = []
-    if above and above[-1] - 1 in above and any(map(_voltage, rows[above[-1]][1])):
+    if above and above[-1] - 1 in above and _holds_units(rows[above[-1]][1]):
         units = [cell.strip("()[]") for cell in rows[above[-1]][1]]
         header, first = rows[above[-2]][1], above[-1] + 1
     elif above:
@@ -161,11 +163,12 @@ def _is_plain(cell: str) -> bool:
 def _holds_samples(cells: list[str]) -> bool:
     present = [cell for cell in cells[:64] if cell]
     values = sum(_is_value(cell) or is_missing(cell) for cell in present)
-    return (
-        2 * values >= len(present)
-        and any(map(is_number, present))
-        and cells[0][:1] not in ("#", "%")
-    )
+    return 2 * values >= len(present) and any(map(is_number, present)) and not is_comment(cells)
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's errors, such as `#DIV/0!`, are none."""
+    return cells[0][:1] in ("#", "%") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|##+", cells[0])
 
 
 def _is_header(cells: list[str], width: int) -> bool:
@@ -173,6 +176,12 @@ def _is_header(cells: list[str], width: int) -> bool:
     named = sum(not _is_value(cell) for cell in present) >= len(present) / 2
     named &= not any(map(CLOCK.fullmatch, present))  # an event, on a row of its own
     return named and _filled(cells) >= max(width - 1, min(width, 2)) and "=" not in cells[0][1:]
+
+
+def _holds_units(cells: list[str]) -> bool:
+    present = [cell for cell in cells if cell]
+    bracketed = all(cell[0] in "([" for cell in present)
+    return bracketed or any(map(_voltage, present)) or 2 * len(set(present)) <= len(present)
 
 
 def _is_range(cells: list[str]) -> bool:

@@ -168,6 +168,7 @@ def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table):
         (lambda t: text(t[NAMES].T, header=False, index=True), "transposed"),
         (lambda t: text(t[NAMES].T, index=True), "transposed"),
         (lambda t: text(t).replace("\n2.0,", "\n2.0,oops"), "line 514: Fp1 is 'oops"),
+        (lambda t: text(t).replace("\n2.0,", "\n#DIV/0!,"), "line 514: time is '#DIV"),
         (lambda t: text(t).replace("\n2.0,", "\n2.0,1,"), "line 514: it has more cells"),
         (lambda t: text(t["O1"], header=False, decimal=",", sep=";"), "decimal comma"),
         (lambda t: "onset,duration,trial_type\n1,2,a\n3,4,b\n", "table of events"),

@@ -192,7 +192,7 @@ def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
         ("cp1250", "a", "słuchanie"),
         ("cp1250", "Dvořák", "otevřené"),
         ("cp932", "a", "安静"),
-        ("mac_roman", "a", "geöffnet"),
+        ("mac_roman", "a", "fermé"),
     ],
 )
 def test_legacy_code_pages_are_told_apart(tmp_path, rng, encoding, name, label):
