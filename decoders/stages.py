@@ -3,6 +3,7 @@
 import hashlib
 import io
 import logging
+import signal
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -187,10 +188,15 @@ def _fit(
             # Its own environment, or a job on a cluster would be taken for one rank of many.
             plugins=[store, ranks.Rank(rank)],
         )
+        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
             trainer.fit(learner, ckpt_path=name if resumed else None)
-        except SIGTERMException:  # It would exit with the status of success.
-            raise KeyboardInterrupt from None
+        except SystemExit as end:
+            # Lightning exits by itself on a signal: deaf to the next, and after SIGTERM with 0.
+            if isinstance(end, SIGTERMException) or isinstance(end.__context__, KeyboardInterrupt):
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt from None
+            raise
 
 
 def _assist(

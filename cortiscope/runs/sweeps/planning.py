@@ -9,7 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from cortiscope.runs import folder
-from cortiscope.runs.config import RunConfig, Tracking, TrainConfig, typed, without_password
+from cortiscope.runs.config import RunConfig, TrainConfig, without_password
 from cortiscope.runs.explaining import REJECTED, in_quotes
 from cortiscope.runs.sweeps.job import Failure, Task, differences
 from cortiscope.runs.sweeps.ledger import ANEW, Entry, Ledger
@@ -31,6 +31,7 @@ class Planner:
     def __init__(self, config: DictConfig, loader: ConfigLoader, task: Task, home: Path) -> None:
         self._config, self._loader, self._task = config, loader, task
         self._studies: Any = None
+        self._begun = False
         given = {key_of(own): own for own in overrides_of(config)}
         parsed = OverridesParser.create().parse_overrides(list(given.values()))
         swept = sorted(
@@ -73,17 +74,15 @@ class Planner:
         """A job that cannot start fails alone, unless none can: that is a mistaken command."""
         drafts = [self._draft(list(own)) for own in batch]
         faults = [own for _, own, _ in drafts if isinstance(own, Failure)]
-        if len(faults) == len(batch) > 1 and not self.ledger.finished and len(set(faults)) == 1:
+        if len(faults) == len(batch) and not self._begun:
             raise InputError(faults[0].cause)
+        self._begun = True
         jobs = [self._placed(list(own), *draft) for own, draft in zip(batch, drafts, strict=True)]
         self.ledger.save()
         return jobs
 
     def settings_of(self, entry: Entry) -> RunConfig:
         return self._composed([*self._fixed.values(), *entry.overrides])[1]
-
-    def tracking(self) -> Tracking:
-        return typed(Tracking, self._config.get("tracking") or {"enabled": False})
 
     def _draft(self, overrides: list[str]) -> tuple[DictConfig | None, RunConfig | Failure, str]:
         try:

@@ -1,6 +1,7 @@
 """Setting Optuna up to search for the highest score, by a path that a second start can retrace."""
 
 import logging
+import warnings
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -15,7 +16,8 @@ def prepare_search(config: DictConfig, spaces: Path) -> None:
     sweeper = config.hydra.sweeper
     if "optuna" not in sweeper._target_:
         return
-    import optuna
+    with warnings.catch_warnings(action="ignore"):  # of its own use of SQLAlchemy
+        import optuna
 
     optuna.logging.set_verbosity(logging.ERROR)
     logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.CRITICAL)

@@ -42,6 +42,7 @@ def sweep(config: DictConfig, loader: ConfigLoader, callbacks: Any, task: Task) 
     with claimed(home):
         planner.resume()  # before Hydra writes its own record over the folder's
         holder.launcher = supervisor = _Supervisor(holder.launcher, planner, task)
+        holder.validate_batch_is_legal = lambda _: None  # One bad job would stop them all.
         callbacks.on_multirun_start(config=config, config_name=name)
         try:
             supervisor.follow(sweeper, [str(own) for own in config.hydra.overrides.task])
@@ -156,8 +157,7 @@ class _Supervisor:
     def _begin(self, jobs: list[Job]) -> None:
         ledger = self._ledger
         sound = (job.settings for job in jobs if not isinstance(job.settings, Failure))
-        settings = next((own.tracking for own in sound), None)
-        self._logbook = Logbook(settings or self._planner.tracking(), ledger)
+        self._logbook = Logbook(next(sound).tracking, ledger)
         if self._task.command == "train":
             say(f"If the sweep is interrupted, repeat its command with out={ledger.home}.")
         if ledger.set_aside:
