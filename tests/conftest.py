@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -17,8 +18,13 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 threadpool_limits(1)  # the tests themselves run side by side
+gc.set_threshold(100_000)  # With torch and MLflow loaded, each full collection takes a second.
 
 DATA = Path(os.environ.get("CORTISCOPE_DATA", "no-data")).resolve()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "rendered: an exception to its file's `unrendered`")
 
 
 class Finished(NamedTuple):
@@ -46,6 +52,20 @@ def data():
     if not (DATA / "eegmat").is_dir():
         pytest.skip("CORTISCOPE_DATA does not name the real recordings")
     return DATA
+
+
+@pytest.fixture
+def unrendered(monkeypatch, request):
+    """Build each figure, but skip its layout and SVG, which take a third of a small run."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def unexported(monkeypatch):
+    """Leave a network's ONNX empty, which saves seconds in a test that loads no predictor."""
+    for module in ("envelope", "speech"):
+        monkeypatch.setattr(f"decoders.{module}.decoder.onnx_of", lambda *_: b"")
 
 
 @pytest.fixture

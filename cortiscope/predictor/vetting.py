@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
@@ -89,12 +90,12 @@ def _check_pipeline(own: Pipeline) -> None:
     names = own.channels
     _require(0 < len(set(names)) == len(names) == len(own.units), "list of channels")
     _require(max(map(len, (names, own.reference, own.referenced))) <= _MOST_CHANNELS, "montage")
-    _require(1 <= own.sfreq <= 1e6 and 0 < own.max_frequency <= own.sfreq, "rate")
+    _require(1 <= own.sfreq <= 1e6 and own.sfreq / 256 <= own.max_frequency <= own.sfreq, "rate")
     _require(0.999 <= own.hop * own.sfreq < 2**40, "hop")
     _require(2 <= own.window * own.sfreq <= _MOST_WINDOW_VALUES / len(names), "window")
     _require(min(own.notch, default=10) >= 10 and len(own.stop_bands) <= _MOST_BANDS, "filter")
     _require(sum(own.sfreq / 2 / hz for hz in own.notch) <= _MOST_NOTCHES, "filter")
-    _require(np.isfinite(own.sections()).all(), "filter")
+    _require(np.isfinite(signal.sosfilt_zi(own.sections())).all(), "filter")
 
 
 def _check_names(predictor: Predictor) -> None:

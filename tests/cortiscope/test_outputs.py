@@ -1,6 +1,12 @@
-import pytest
+import csv
+import io
 
-from cortiscope.outputs import write_atomically
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cortiscope.outputs import csv_bytes, write_atomically
 from cortiscope.runs.folder import write_run
 from features.errors import InputError, InputWarning
 
@@ -15,6 +21,23 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"p\.csv cannot be written: No space"):
         write_atomically(tmp_path / "p.csv", b"new")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"p.csv": "old"}
+
+
+@settings(max_examples=100)
+@given(st.text('=+-@,;\t\r\n" a(', max_size=6), st.sampled_from(",\t"), st.sampled_from(",;\t"))
+def test_no_cell_or_header_is_a_formula_whatever_separator_a_spreadsheet_assumes(
+    text, ours, theirs
+):
+    content = csv_bytes(pd.DataFrame({"n": [1], text: [text], "self": [None]}), ours).decode()
+
+    for row in csv.reader(io.StringIO(content, newline=""), delimiter=theirs):
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in row)
+
+
+def test_plain_names_and_numbers_are_written_as_they_are():
+    table = pd.DataFrame({"Fp1-Fp2": ["007", "-1.5", "a, b", None], "x": [-1.0, 2, 3, 4]})
+
+    assert csv_bytes(table) == b'Fp1-Fp2,x\n007,-1.0\n-1.5,2.0\n"a, b",3.0\n,4.0\n'
 
 
 def test_of_two_runs_that_aim_at_one_folder_neither_is_lost(tmp_path):

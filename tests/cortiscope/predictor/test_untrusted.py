@@ -1,0 +1,268 @@
+"""A predictor comes from someone else: whatever it holds, it works or is refused in plain words."""
+
+import io
+import json
+import struct
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from onnx import TensorProto, helper
+
+import cortiscope
+from cortiscope.outputs import csv_bytes
+from cortiscope.predictor import members
+from cortiscope.predictor.summary import summary
+from cortiscope.recordings.arrays import from_array
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.page import render
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"
+NAMES = ["logistic", "svm", "mlp", "ridge-targets", "network", "peaks", "words"]
+
+
+def unzipped(source):
+    with zipfile.ZipFile(source) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def zipped(files, method=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def files_of(name):
+    return unzipped(FIXTURES / f"{name}.zip")
+
+
+def edited(name, change):
+    document = json.loads((files := files_of(name))["predictor.json"])
+    change(document)
+    return zipped(files | {"predictor.json": json.dumps(document)})
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    path = tmp_path_factory.mktemp("untrusted") / "p.zip"
+
+    def run(content):
+        path.write_bytes(content)
+        return cortiscope.load(path)
+
+    return run
+
+
+def claiming(content, size):
+    """Rewrite what the zip's listing says that its last member unpacks to."""
+    place = content.rindex(b"PK\x01\x02") + 24
+    return content[:place] + struct.pack("<I", size) + content[place + 4 :]
+
+
+def test_an_archive_beyond_the_limits_is_refused_unread(load, monkeypatch):
+    files = files_of("logistic")
+    many = zipped(files | {f"{number:0200}": b"" for number in range(5000)})
+    large, wordy = (
+        claiming(zipped({"arrays.npz": b"", "predictor.json": b""}), size)
+        for size in (2**31, 2**26)
+    )
+    monkeypatch.setattr(zipfile.ZipFile, "open", None)
+
+    for content, cause in ((large, "1 GB"), (wordy, "32 MB"), (many, "thousands of files")):
+        with pytest.raises(cortiscope.InputError, match=f"beyond the limits.*{cause}"):
+            load(content)
+
+
+def test_the_limit_holds_within_the_arrays_and_for_a_member_used_many_times(load, monkeypatch):
+    files = files_of("network")
+    inner = claiming(files["arrays.npz"], 2**31)
+    again = edited("network", lambda d: d.update(classes=[{"@file": "decoder.onnx"}] * 1000))
+    monkeypatch.setattr(members, "LARGEST", 100 * len(files["decoder.onnx"]))
+
+    for content in (zipped(files | {"arrays.npz": inner}), again):
+        with pytest.raises(cortiscope.InputError, match="beyond the limits"):
+            load(content)
+
+
+def test_headers_that_lie_about_sizes_are_refused(load):
+    files, header = files_of("logistic"), io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (2**40,)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    arrays = zipped(dict.fromkeys(unzipped(io.BytesIO(files["arrays.npz"])), header.getvalue()))
+    padded = zipped({"predictor.json": b" " * 10**6}, zipfile.ZIP_DEFLATED)
+
+    for content, cause in (
+        (zipped(files | {"arrays.npz": arrays}), "does not hold the numbers"),
+        (claiming(padded, 100), "CRC"),
+        (zipped(files, zipfile.ZIP_BZIP2), "another method"),
+    ):
+        with pytest.raises(cortiscope.InputError, match=cause):
+            load(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("logistic", lambda d: d["pipeline"].update(window=1e9)),
+        ("logistic", lambda d: d["pipeline"].update(hop=1e-300)),
+        ("logistic", lambda d: d["pipeline"].update(notch=[1e-9])),
+        ("logistic", lambda d: d["pipeline"].update(sfreq=1e6, window=1e-3)),
+        ("logistic", lambda d: d["decoder"]["extractor"].update(depth=40)),
+        ("logistic", lambda d: d["card"].update(scores={})),
+        ("logistic", lambda d: d.update(classes=["a", "\ud800"])),
+        ("peaks", lambda d: d["decoder"]["extractor"]["parts"][0]["settings"].update(sfreq=1e12)),
+        ("words", lambda d: d["spotter"].update(smoothing=1e12)),
+    ],
+)
+def test_a_setting_that_would_exhaust_the_machine_or_fail_later_is_refused(load, name, change):
+    with pytest.raises(cortiscope.InputError, match=r"its .* is invalid"):
+        load(edited(name, change))
+
+
+def outside():
+    tensor = TensorProto(name="secret", data_type=TensorProto.FLOAT, dims=[1])
+    tensor.data_location = TensorProto.EXTERNAL
+    tensor.external_data.add(key="location", value="secret.bin")
+    return tensor
+
+
+def constant(**attributes):
+    return helper.make_node("Constant", [], ["taken"], **attributes)
+
+
+def sparse():
+    return helper.make_sparse_tensor(outside(), helper.make_tensor("i", 7, [1], [0]), [1])
+
+
+def branching():
+    inner = helper.make_graph([], "inner", [], [], [outside()])
+    return helper.make_node("If", ["x"], ["taken"], then_branch=inner, else_branch=inner)
+
+
+def function(nodes, **more):
+    return helper.make_function("own", "f", [], ["taken"], nodes, [], **more)
+
+
+PLACES = {
+    "initializer": lambda m: m.graph.initializer.append(outside()),
+    "sparse": lambda m: m.graph.sparse_initializer.append(sparse()),
+    "attribute": lambda m: m.graph.node.append(constant(value=outside())),
+    "attributes": lambda m: m.graph.node.append(constant(values=[outside(), outside()])),
+    "sparse attribute": lambda m: m.graph.node.append(constant(sparse_value=sparse())),
+    "subgraph": lambda m: m.graph.node.append(branching()),
+    "function": lambda m: m.functions.append(function([branching()])),
+    "default": lambda m: m.functions.append(
+        function([], attribute_protos=[helper.make_attribute("a", outside())])
+    ),
+    "training": lambda m: m.training_info.add().algorithm.initializer.append(outside()),
+}
+
+
+def with_network(change, name="network", member="decoder.onnx"):
+    model = onnx.load_from_string((files := files_of(name))[member])
+    change(model)
+    return zipped(files | {member: model.SerializeToString()})
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_a_network_can_read_no_other_file(load, tmp_path, monkeypatch, place):
+    monkeypatch.chdir(tmp_path)
+    Path("secret.bin").write_bytes(b"1234")
+
+    for where in (("network", "decoder.onnx"), ("words", "decoder.rest.onnx")):
+        with pytest.raises(cortiscope.InputError, match="would read another file"):
+            load(with_network(PLACES[place], *where))
+
+
+@pytest.mark.parametrize(
+    ("operator", "domain"), [("EPContext", "com.microsoft"), ("PyOp", ""), ("Loop", "")]
+)
+def test_a_network_has_only_operators_that_compute_and_end(load, operator, domain):
+    node = helper.make_node(operator, [], ["taken"], domain=domain)
+
+    with pytest.raises(cortiscope.InputError, match=f"has the operator '{operator}'"):
+        load(with_network(lambda model: model.graph.node.append(node)))
+
+
+def works_or_is_refused(load, content):
+    try:
+        predictor = load(content)
+        pipeline = predictor.pipeline
+        names = list(dict.fromkeys([*pipeline.channels, *pipeline.reference]))
+        signal = 20 * np.random.default_rng(0).standard_normal((len(names), 5000))
+        recording = from_array("new", signal[:, : 5 * int(pipeline.sfreq)], pipeline.sfreq, names)
+        own = recording if predictor.calibration == "subject" else None
+        table = predictor.predict(recording, calibrate=own)
+    except cortiscope.InputError:
+        return
+    assert csv_bytes(table).startswith(b"onset,duration,prediction")
+    assert render("", summary(table, predictor), [], [], [card_section(predictor)]).encode()
+
+
+def places_in(value):
+    """Yield each container in a document, with each of its keys."""
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield value, key
+            yield from places_in(value[key])
+
+
+ODD = st.sampled_from(
+    [
+        *(None, True, 0, -1, 1, 3, 0.5, 1e-12, 1e12, 10**30, float("nan"), float("inf")),
+        *("", "=x", "../secret", [], [[]], [0, 0], ["a", "a"], {}, {"@part": "card"}),
+        *({"@file": "predictor.json"}, {"@array": "baseline.head.scaler.mean"}),
+    ]
+)
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(NAMES), st.randoms(use_true_random=False), ODD | st.just("removed"))
+def test_any_value_anywhere_in_the_json(load, name, random, value):
+    def change(document):
+        holder, key = random.choice(list(places_in(document)))
+        if value == "removed":
+            del holder[key]
+        else:
+            holder[key] = value
+
+    works_or_is_refused(load, edited(name, change))
+
+
+ARRAYS = st.sampled_from(
+    [
+        *(np.ravel, np.transpose, np.negative, np.zeros_like),
+        *(lambda a: a[:0], lambda a: a[:1], lambda a: a[None], lambda a: a * 10**9),
+        *(lambda a, kind=kind: a.astype(kind) for kind in ("?", "u1", ">f4", "c8", "U3", "M8[s]")),
+        lambda a: a * np.nan,
+    ]
+)
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(NAMES), st.randoms(use_true_random=False), ARRAYS)
+def test_any_array_in_place_of_another(load, name, random, change):
+    arrays = dict(np.load(io.BytesIO((files := files_of(name))["arrays.npz"])))
+    key = random.choice(sorted(arrays))
+    np.savez(buffer := io.BytesIO(), **arrays | {key: change(arrays[key])})
+
+    works_or_is_refused(load, zipped(files | {"arrays.npz": buffer.getvalue()}))
+
+
+@settings(max_examples=60)
+@given(st.randoms(use_true_random=False), st.binary(min_size=1, max_size=4))
+def test_any_bytes_in_a_member_whose_checksum_is_right(load, random, noise):
+    files = files_of("network")
+    arrays = unzipped(io.BytesIO(files["arrays.npz"]))
+    holder = random.choice([files, arrays])
+    key = random.choice(sorted(holder.keys() - {"arrays.npz"}))
+    place = random.randrange(len(holder[key]))
+    holder[key] = holder[key][:place] + noise + holder[key][place + len(noise) :]
+
+    works_or_is_refused(load, zipped(files | {"arrays.npz": zipped(arrays)}))
