@@ -16,7 +16,7 @@ from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.units import parse_unit
-from features.errors import InputError
+from features.errors import InputError, warn
 
 _SLOWEST, _FASTEST = 1e-3, 1e7
 
@@ -84,7 +84,11 @@ def _read_file(request: Request) -> Recording:
             raise InputError(f"{path} has a header but no samples. Copy or export it again.")
         if not _SLOWEST <= recording.sfreq <= _FASTEST:
             raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
-    return with_sidecars(recording, path) if is_bids(path) else recording
+    try:
+        return with_sidecars(recording, path) if is_bids(path) else recording
+    except InputError as error:
+        warn(f"{path.name} is read without its types, bad channels and events from BIDS: {error}")
+        return recording
 
 
 @contextmanager

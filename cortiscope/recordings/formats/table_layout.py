@@ -90,6 +90,7 @@ def find_layout(path: Path, rows: list[Cells]) -> Layout:
     elif _is_range(rows[first][1]):  # as pandas names the columns of an array
         header, first = rows[first][1], first + 1
     header = [cell.lstrip("#% ") if len(cell) > 1 else cell for cell in header]
+    header = [" ".join(cell.split()) for cell in header]
     header = header[1:] if header[:1] in (["#"], ["%"]) and len(header) > width else header
     if _filled(header) == width - 1 and header and _counts([own[0] for _, own in rows[first:]]):
         header = ["", *header]  # R gives no title to its row numbers.
