@@ -37,7 +37,8 @@ def _deviations(recording: Recording) -> Array:
         squares += np.square(centre - mean) * count * share
         mean += (centre - mean) * share
         count += more
-    return np.sqrt(squares / np.where(count > 0, count, np.nan))
+    found = np.sqrt(squares / np.where(count > 0, count, np.nan))
+    return np.where(found < 1e-13 * np.abs(mean), 0.0, found)  # A rail leaves rounding errors.
 
 
 def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | None:

@@ -195,7 +195,7 @@ def _timeline(scratch: Scratch, layout: Layout, parsed: list[int], request: Requ
         scale = seconds_per_unit(stamps[:_PROBE], column.name, request, stated)
         stamps = scratch.column(place, scale)
     for rate in layout.usual_rates:
-        stated = rate if abs(rate * rough_period(stamps[:_PROBE]) - 1) < 0.05 else stated
+        stated = rate if abs(rate * rough_period(stamps[:_PROBE]) - 1) < 0.07 else stated
     if headsets.has_band_powers(layout):
         probe = stamps[:_PROBE]
         steps = np.diff(np.maximum.accumulate(probe))
