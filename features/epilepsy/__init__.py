@@ -1,0 +1,1 @@
+"""Ripples, spikes, their coupling to slower waves, and how they spread."""
