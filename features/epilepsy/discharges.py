@@ -1,0 +1,114 @@
+"""Interictal discharges as objects in a time-frequency map and in its gradient (Weiss et al.).
+
+The patent gives neither the map's range nor its thresholds, which are in an amplifier's units.
+Here power is a multiple of the signal's own background at each frequency, height is in octaves
+and width in cycles, so that one threshold serves every gain and every width of spike.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import fft, ndimage
+
+from features.arrays import Array
+
+REACH = 0.2
+VOLUME = 20.0
+_BAND, _VOICES, _MAP_RATE = (6.0, 64.0), 5, 200.0
+# The patent's 6 would make a wavelet at the foot of the map outlast the window.
+_CYCLES = 4.0
+_PADDING, _BORDER = 0.5, 0.1
+_FLOOR, _LEAST_RATIO, _LEAST_OCTAVES = 0.2, 0.7, 1.3
+_LEAST_PEAK, _TAIL, _LEAST_TAIL = 0.65, 0.03, 4.0
+_GRADIENT_SHARE, _MOST_CYCLES_APART = 0.5, 0.75
+
+
+class Discharge(NamedTuple):
+    time: float
+    frequency: float
+    volume: float
+    gradient_volume: float
+    height_to_width: float
+
+
+@dataclass(frozen=True)
+class PowerMap:
+    """Morlet power over (frequencies, times), as a multiple of each frequency's background."""
+
+    power: Array
+    freqs: Array
+    rate: float
+
+    @classmethod
+    def of(cls, x: Array, sfreq: float, sound: Array | None = None) -> Self:
+        octaves = np.log2(min(_BAND[1], 0.4 * sfreq) / _BAND[0])
+        freqs = _BAND[0] * 2 ** (np.arange(int(octaves * _VOICES) + 1) / _VOICES)
+        step = max(int(sfreq / _MAP_RATE), 1)
+        pad, count = round(_PADDING * sfreq / step), -(-len(x) // step)
+        size = fft.next_fast_len(count + 2 * pad)
+        widths = (pad * step, (size - pad) * step - len(x))
+        padded = np.pad(x - x.mean(), widths, mode="reflect", reflect_type="odd")
+        # A line through both ends, so that the circular transform meets no step.
+        padded -= np.linspace(padded[0], padded[-1], len(padded))
+        spectrum = fft.rfft(padded / (np.abs(padded).max() or 1))[:size].astype(np.complex64)
+        hz = np.arange(len(spectrum), dtype=np.float32) * (sfreq / len(padded))
+        power = np.empty((len(freqs), count), dtype=np.float32)
+        for row, own in zip(power, freqs.tolist(), strict=True):
+            offset = np.minimum(np.abs(hz / own - 1) * _CYCLES, 8)
+            # The second term gives the wavelet a mean of 0, so that drift does not enter.
+            wavelet = np.exp(-0.5 * offset**2) * (1 - np.exp(-(np.minimum(hz / own * 4, 8) ** 2)))
+            row[:] = np.abs(fft.ifft(spectrum * wavelet, size)[pad : pad + count]) ** 2
+        trusted = power if sound is None or not sound[::step].any() else power[:, sound[::step]]
+        usual = np.median(trusted[:, :: 1 + trusted.shape[1] // 4000], axis=1) / np.log(2)
+        least = 1e-7 * float(power.max()) or 1.0
+        return cls(power / np.maximum(usual, least)[:, np.newaxis], freqs, sfreq / step)
+
+    def discharge(self, time: float, volume: float = VOLUME) -> Discharge | None:
+        """Return the object of greatest power within 200 ms of `time`, if it is a discharge."""
+        first = max(round((time - REACH - _BORDER) * self.rate), 0)
+        power = self.power[:, first : max(round((time + REACH + _BORDER) * self.rate) + 1, 0)]
+        times = (first + np.arange(power.shape[1])) / self.rate
+        near = np.flatnonzero(np.abs(times - time) <= REACH + 1 / self.rate)
+        if len(near) < 3:
+            return None
+        row, column = np.unravel_index(power[:, near].argmax(), (len(power), len(near)))
+        if column in (0, len(near) - 1):  # the skirt of something beyond the window
+            return None
+        column += near[0]
+        # Noise alone joins up into wide, low objects of any volume.
+        if (peak := power[row, column]) < _LEAST_PEAK * volume:
+            return None
+        labels, _ = ndimage.label(power > _FLOOR * peak)
+        body = labels == labels[row, column]
+        cycles = self.freqs[:, np.newaxis] / self.rate
+        mass = power * body * cycles / _VOICES
+        height = body.any(axis=1).sum() / _VOICES
+        # The map cuts off the sharpest spikes. Unlike a ripple's skirt, they last an octave down.
+        if body[-1].any() and power[max(row - _VOICES, 0), column] > max(_TAIL * peak, _LEAST_TAIL):
+            height *= 2
+        ratio = height / (body[row].sum() * cycles[row, 0])
+        if mass.sum() < volume or height < _LEAST_OCTAVES or ratio < _LEAST_RATIO:
+            return None
+
+        per_octave, per_sample = np.gradient(power)
+        gradient = np.hypot(per_octave * _VOICES, per_sample / cycles)
+        labels, _ = ndimage.label(gradient > _FLOOR * gradient[body].max())
+        slopes = np.isin(labels, labels[body]) & (labels > 0)
+        rim = gradient * slopes * cycles / _VOICES
+        centre, rim_centre = (own.sum(axis=0) @ times / own.sum() for own in (mass, rim))
+        frequency = 2 ** (mass.sum(axis=1) @ np.log2(self.freqs) / mass.sum())
+        apart = abs(centre - rim_centre) * frequency
+        if rim.sum() < _GRADIENT_SHARE * volume or apart > _MOST_CYCLES_APART:
+            return None
+        # The object narrows upwards, so its upper rows place it best.
+        top = (power * body)[row:].sum(axis=0).argmax()
+        return Discharge(*map(float, (times[top], frequency, mass.sum(), rim.sum(), ratio)))
+
+
+def discharges_near(x: Array, sfreq: float, centres: Array) -> Array:
+    """Tell for each of these samples of one channel whether a discharge lies within 200 ms."""
+    if not len(centres):
+        return np.zeros(0, dtype=bool)
+    power = PowerMap.of(np.asarray(x, dtype=float), sfreq)
+    return np.array([power.discharge(centre / sfreq) is not None for centre in centres])
