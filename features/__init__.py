@@ -6,6 +6,7 @@ from features.lazy import lazy_names
 
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
+    from features.epilepsy.spikes import detect_spikes
     from features.oscillations.cyclic import detect_cyclic_oscillations
     from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
     from features.oscillations.transformer import OscillationDescriptors
@@ -17,6 +18,7 @@ __all__ = [
     "PeakDetector",
     "detect_cyclic_oscillations",
     "detect_peak_oscillations",
+    "detect_spikes",
     "speech_representation",
 ]
 
@@ -28,6 +30,7 @@ __getattr__, __dir__ = lazy_names(
         "PeakDetector": "features.oscillations.peaks",
         "detect_cyclic_oscillations": "features.oscillations.cyclic",
         "detect_peak_oscillations": "features.oscillations.peaks",
+        "detect_spikes": "features.epilepsy.spikes",
         "speech_representation": "features.speech.representations",
     },
 )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 from features.arrays import Array
 
@@ -63,6 +63,12 @@ class PowerMap:
         usual = np.median(trusted[:, :: 1 + trusted.shape[1] // 4000], axis=1) / np.log(2)
         least = 1e-7 * float(power.max()) or 1.0
         return cls(power / np.maximum(usual, least)[:, np.newaxis], freqs, sfreq / step)
+
+    def summits(self, volume: float = VOLUME) -> Array:
+        """Return the times at which an object of this volume could be."""
+        highest = self.power.max(axis=0)
+        peaks, _ = signal.find_peaks(highest, _LEAST_PEAK * volume, distance=_BORDER * self.rate)
+        return peaks / self.rate
 
     def discharge(self, time: float, volume: float = VOLUME) -> Discharge | None:
         """Return the object of greatest power within 200 ms of `time`, if it is a discharge."""

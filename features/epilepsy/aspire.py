@@ -1,0 +1,117 @@
+"""Spikes from independent components, after the outline of ASPIRE (Ossadtchi et al. 2004).
+
+ASPIRE keeps a peak of a spiky component if one dipole explains its field, and if other such dipoles
+lie near it. With no head model, the component's own pattern stands in for the dipole's field, and
+the component for the cluster of dipoles.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import signal, stats
+
+from features.arrays import Array, evenly
+from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd
+
+FEWEST_CHANNELS = 4
+_HIGH_PASS, _MOST_COMPONENTS, _MOST_SAMPLES, _SAMPLES_PER_WEIGHT = 5.0, 32, 15_000, 5
+_LEAST_KURTOSIS, _LEAST_CORRELATION, _FEWEST_PEAKS = 0.5, 0.9, 3
+_APART, _FLANK, _MOST_RIVAL = 0.2, 0.03, 0.7
+
+
+@dataclass(frozen=True)
+class SpikyComponents:
+    sfreq: float
+    threshold: float = 5.5
+    """A peak's least height, in robust SDs of its component."""
+
+    part: ClassVar = 120.0
+    margin: ClassVar = 2.0
+    clearance: ClassVar = 0.1
+    jointly: ClassVar = True
+
+    @property
+    def measures(self) -> Mapping[str, type]:
+        return MEASURES | dict.fromkeys(("snr", "spikiness", "subspace_correlation"), float)
+
+    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
+        rows = np.flatnonzero(sound.mean(axis=1) >= sound.mean(axis=1).max() / 2)
+        traces = [Trace.of(x[row], self.sfreq, sound[row]) for row in rows]
+        rate, trusted = traces[0].rate, np.all([own.sound for own in traces], axis=0)
+        if trusted.sum() < rate:  # Each has its faults at another time.
+            trusted = np.mean([own.sound for own in traces], axis=0) >= 0.5
+        if trusted.sum() < rate:
+            return []
+        fast = np.array(
+            [filtered(t.smooth, rate, _HIGH_PASS, "highpass") * t.sound for t in traces]
+        )
+        # In units of its own background, so that no channel leads by its gain.
+        gains = np.array([robust_sd(x[t.sound]) or 1.0 for x, t in zip(fast, traces, strict=True)])
+        fast /= gains[:, np.newaxis]
+        unmixing, patterns = independent_components(fast[:, trusted])
+
+        events = []
+        for weights, pattern in zip(unmixing, patterns.T, strict=True):
+            source = weights @ fast
+            source /= robust_sd(source[trusted]) or 1.0
+            if (spikiness := stats.kurtosis(source[trusted])) < _LEAST_KURTOSIS:
+                continue
+            # The source as the channel that it reaches best would record it alone.
+            lead = int(np.abs(pattern * gains).argmax())
+            scale = pattern[lead] * gains[lead] * weights / gains
+            alone = Trace(
+                sum(w * own.recorded for w, own in zip(scale, traces, strict=True)),
+                self.sfreq,
+                sum(w * own.smooth for w, own in zip(scale, traces, strict=True)),
+                rate,
+                trusted,
+            )
+            cluster = []
+            for peak in self._peaks(source, rate):
+                deflection = alone.sharpest(peak / rate, _FLANK)
+                if not deflection or not deflection.is_spiky(self.sfreq):
+                    continue
+                reach = max(round(deflection.width * rate), 2)
+                cluster.append((deflection, peak, fast[:, max(peak - reach, 0) : peak + reach + 1]))
+            own = [
+                deflection.event(int(rows[lead]))
+                | {"snr": abs(source[peak]), "spikiness": spikiness, "subspace_correlation": fit}
+                for deflection, peak, field in cluster
+                if (fit := subspace_correlation(field, pattern)) >= _LEAST_CORRELATION
+            ]
+            events += own if len(own) >= _FEWEST_PEAKS else []
+        return events
+
+    def _peaks(self, source: Array, rate: float) -> list[int]:
+        """Return the high peaks that are not one of many, as in a rhythm or a burst of muscle."""
+        apart, kept = round(_APART * rate), []
+        for peak in signal.find_peaks(np.abs(source), self.threshold, distance=apart)[0].tolist():
+            near = source[max(peak - apart, 0) : peak + apart] / source[peak]
+            if len(signal.find_peaks(near, _MOST_RIVAL, prominence=_MOST_RIVAL / 2)[0]) < 2:
+                kept.append(peak)
+        return kept
+
+
+def independent_components(x: Array) -> tuple[Array, Array]:
+    """Return Infomax's unmixing (components, channels) and patterns (channels, components)."""
+    from mne.preprocessing import infomax
+
+    variances, axes = np.linalg.eigh(x @ x.T / x.shape[1])
+    x = x[:, evenly(x.shape[1], _MOST_SAMPLES)]
+    rank = int((variances > 1e-8 * variances[-1]).sum())
+    count = min(rank, _MOST_COMPONENTS, int(np.sqrt(x.shape[1] / _SAMPLES_PER_WEIGHT)))
+    sphere = axes[:, ::-1][:, :count].T / np.sqrt(variances[::-1][:count, np.newaxis])
+    if count > 1:
+        rotation = infomax(
+            (sphere @ x).T, extended=False, max_iter=100, random_state=0, verbose="error"
+        )
+        sphere = rotation @ sphere
+    return sphere, np.linalg.pinv(sphere)
+
+
+def subspace_correlation(field: Array, pattern: Array) -> float:
+    """Return the cosine between a pattern and the plane that holds most of (channels, samples)."""
+    plane = np.linalg.svd(field, full_matrices=False)[0][:, :2]
+    return float(np.linalg.norm(pattern @ plane) / np.linalg.norm(pattern))

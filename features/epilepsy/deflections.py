@@ -1,0 +1,178 @@
+"""The sharp deflection that every spike detector points at: its extent, height and steepness."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import signal
+
+from features.arrays import Array
+
+MEASURES: dict[str, type] = {"peak_time": float, "amplitude": float, "polarity": str}
+LOWEST_RATE = 100.0
+_WORKING_RATE, _TOP = 250.0, 80.0
+_MAINS, _HUM_SECONDS = (50.0, 60.0, 100.0, 120.0), 1.5
+_FOOT, _FARTHEST_FOOT = 1.3, 0.25
+
+
+class Deflection(NamedTuple):
+    """Times are in seconds, and heights are positive in the direction of the peak."""
+
+    time: float
+    sign: int
+    before: float
+    """From half height to the peak."""
+    after: float
+    rise: float
+    fall: float
+    amplitude: float
+    jump: float
+    """The largest step between two samples, as a share of the height."""
+    skew: float
+    """The steeper flank's slope over the other's."""
+
+    @property
+    def width(self) -> float:
+        return self.before + self.after
+
+    def is_spiky(self, sfreq: float) -> bool:
+        """Tell it from a step, a pop and a blink. FPCM has editable rules for this instead."""
+        gradual = self.jump < 0.8 or (sfreq < 250 and self.skew < 2)
+        returns = min(self.rise, self.fall) > 0.4 * max(self.rise, self.fall)
+        return gradual and returns and self.width < 0.085
+
+    def event(self, row: int) -> dict[str, Any]:
+        """A spike lasts twice its width at half height, as a triangle does: half a cycle."""
+        return {
+            "onset": self.time - 2 * self.before,
+            "duration": 2 * self.width,
+            "channel": row,
+            "trial_type": "spike",
+            "frequency": 1 / (4 * self.width),
+            "peak_time": self.time,
+            "amplitude": self.amplitude,
+            "polarity": "positive" if self.sign > 0 else "negative",
+        }
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One channel without its hum: as `recorded`, and `smooth`, below 80 Hz at 250 to 500 Hz."""
+
+    recorded: Array
+    sfreq: float
+    smooth: Array
+    rate: float
+    sound: Array
+    """For each smooth sample."""
+
+    @classmethod
+    def of(cls, x: Array, sfreq: float, sound: Array) -> Self:
+        x = without_hum(x - np.median(x), sfreq)
+        up, down = int(np.ceil(_WORKING_RATE / sfreq)), max(int(sfreq / _WORKING_RATE), 1)
+        rate = sfreq * up / down
+        smooth = signal.resample_poly(x, up, down, window=("kaiser", 9.0), padtype="edge")
+        smooth = filtered(smooth, rate, _TOP, "lowpass")
+        return cls(x, sfreq, smooth, rate, sound[np.arange(len(smooth)) * down // up])
+
+    def deflection(self, near: int, sign: int, rise: float, fall: float) -> Deflection | None:
+        """Measure the peak by this smooth sample, whose flanks last about so many seconds."""
+        reach = round(_FARTHEST_FOOT * self.rate)
+        slack = max(round(min(rise, fall) * self.rate / 2), 1)
+        if not slack < near < len(self.smooth) - slack - 1:
+            return None
+        peak = near - slack + int((sign * self.smooth[near - slack : near + slack + 1]).argmax())
+        flanks = (
+            self.smooth[max(peak - reach, 0) : peak + 1][::-1],
+            self.smooth[peak : peak + reach + 1],
+        )
+        drops = [sign * (self.smooth[peak] - own) for own in flanks]
+        heights = [
+            own[: round(_FOOT * seconds * self.rate) + 2].max()
+            for own, seconds in zip(drops, (rise, fall), strict=True)
+        ]
+        if min(heights) <= 0:
+            return None
+        # The lesser flank sets the level, as the other may run on into the slow wave.
+        half = (3 * min(heights) + min(max(heights), 2 * min(heights))) / 8
+        before, after = (_crossing(own, half) / self.rate for own in drops)
+        time = peak / self.rate
+        first = max(int((time - 2 * before) * self.sfreq) - 1, 0)
+        own = sign * self.recorded[first : int((time + 2 * after) * self.sfreq) + 3]
+        steps, top = np.diff(own), round(time * self.sfreq) - first
+        slopes = np.abs([steps.max(), steps.min()]) + 1e-9 * half
+        crest = own[max(top - 1, 0) : top + 2].max() - sign * self.smooth[peak]
+        return Deflection(
+            time,
+            sign,
+            before,
+            after,
+            *heights,
+            amplitude=heights[0] + max(crest, 0),
+            jump=slopes.max() / (np.ptp(own) or np.inf),
+            skew=slopes.max() / slopes.min(),
+        )
+
+    def sharpest(self, time: float, seconds: float) -> Deflection | None:
+        """Measure the most pointed peak near `time`, for flanks of about so many `seconds`."""
+        lag = max(round(seconds * self.rate), 2)
+        places = round(time * self.rate) + np.arange(-lag - 2, lag + 3)
+        places = places[(places >= lag) & (places < len(self.smooth) - lag)]
+        if not len(places):
+            return None
+        x = self.smooth
+        pointed = 2 * x[places] - x[places - lag] - x[places + lag]
+        best = np.abs(pointed).argmax()
+        return self.deflection(places[best], 1 if pointed[best] > 0 else -1, seconds, seconds)
+
+
+def filtered(x: Array, sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
+    """Filter gently and without delay, so that a spike neither rings nor moves."""
+    pad = min(x.shape[-1] - 1, round(sfreq))
+    return signal.sosfiltfilt(_butterworth(sfreq, hz, kind), x, padlen=pad)
+
+
+def without_hum(x: Array, sfreq: float) -> Array:
+    """Subtract a sliding fit of the mains, which unlike a notch holds up to either end."""
+    step = max(int(sfreq / 50), 1)
+    starts = np.arange(0, len(x), step)
+    window = signal.windows.hann(round(_HUM_SECONDS * sfreq / step) | 1)
+    counts = np.diff(starts, append=len(x))
+    weight = signal.convolve(counts, window, "same", "direct")
+    fast, places = x - filtered(x, sfreq, 10.0, "lowpass"), np.arange(len(x))
+    for hz in (own for own in _MAINS if own < 0.49 * sfreq):
+        turn = 2j * np.pi * hz / sfreq
+        carrier = np.outer(np.exp(turn * starts), np.exp(turn * places[:step])).ravel()[: len(x)]
+        sums = np.add.reduceat(fast * carrier.conj(), starts)
+        phasor = 2 * signal.convolve(sums, window, "same", "direct") / weight
+        x = x - (np.repeat(phasor, counts) * carrier).real
+    return x
+
+
+def robust_sd(x: Array) -> Array:
+    """Along the last axis, for a signal whose mean is 0."""
+    return np.median(np.abs(x), axis=-1) / 0.6745
+
+
+def strongest(events: list[dict[str, Any]], by: str, apart: float) -> list[dict[str, Any]]:
+    """Drop each event whose peak is within `apart` seconds of that of a stronger one."""
+    kept: list[dict[str, Any]] = []
+    times = np.empty(len(events))
+    for event in sorted(events, key=lambda own: -own[by]):
+        if not (np.abs(times[: len(kept)] - event["peak_time"]) < apart).any():
+            times[len(kept)] = event["peak_time"]
+            kept.append(event)
+    return kept
+
+
+@cache
+def _butterworth(sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
+    return signal.butter(2, hz, kind, fs=sfreq, output="sos")
+
+
+def _crossing(drop: Array, level: float) -> float:
+    """Return after how many samples `drop`, which starts at 0, first reaches the level."""
+    if not (index := int((drop >= level).argmax())):
+        return len(drop)
+    return index - (drop[index] - level) / (drop[index] - drop[index - 1])
