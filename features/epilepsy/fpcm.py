@@ -17,10 +17,13 @@ from features.arrays import Array
 from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd, strongest
 from features.epilepsy.rules import MEANINGS, Rules
 
-_RISE_SHARES = (0.33, 0.5)
+_RISE_SHARES, _MIDDLE_OF_PARABOLA = (0.33, 0.5), 0.88
+# Tried beside the user's widths, so that the tip of a blink is not measured as a spike.
+_BLUNT = (0.2, 0.32)
 _PADDING, _APART, _BASELINE = 2.0, 0.1, 0.1
 _RIVALS, _BESIDE, _AROUND = 0.2, 0.1, 1.0
-_FAST, _KNEE, _STEEPEST = 20.0, 18.0, 2.0
+_BRIEFEST_WAVE, _WAVE_WEIGHT, _SPIKE_SHARE = 0.05, 0.5, 0.8
+_DRIFT, _FAST, _KNEE, _STEEPEST = 3.0, 20.0, 18.0, 2.0
 _REPORTED = ("snr", "wave", "wave_duration", "error")
 
 
@@ -77,7 +80,7 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
     flanks = sorted(
         {
             (max(round(share * width * rate), 2), max(round((1 - share) * width * rate), 2))
-            for width in rules.widths
+            for width in (*rules.widths, *_BLUNT)
             for share in _RISE_SHARES
         }
     )
@@ -85,15 +88,18 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
     noise = background.sd(heights)
     snr = heights / noise[:, np.newaxis]
     best = np.abs(snr).max(axis=0)
-    peaks, _ = signal.find_peaks(best, rules.threshold, distance=round(_APART * rate / 2))
+    peaks, _ = signal.find_peaks(
+        best, _SPIKE_SHARE * rules.threshold, distance=round(_APART * rate / 2)
+    )
     if not len(peaks := peaks[trace.sound[peaks]]):
         return []
 
-    lengths = [round(own * rate) for own in rules.waves]
-    waves = np.array([background.heights(_wave(own), 0) for own in lengths])
-    wave_noise = background.sd(waves)
     x, pad = background.padded, background.pad
-    fast = filtered(x, rate, _FAST, "highpass")
+    lengths = [round(own * rate) for own in rules.waves]
+    fast, sums = filtered(x, rate, _FAST, "highpass"), np.cumsum(x)
+    level = filtered(x, rate, _DRIFT, "highpass")
+    probes = pad + np.flatnonzero(trace.sound)[:: 1 + len(best) // 1000]
+    wave_noises: dict[int, Array] = {}
     found = []
     for peak in peaks.tolist():
         shape = int(np.abs(snr[:, peak]).argmax())
@@ -101,11 +107,15 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
         deflection = trace.deflection(peak, sign, rise / rate, fall / rate)
         if deflection is None:
             continue
-        # The two are not orthogonal, so the spike's own share is taken out of each wave's height.
         start, end = pad + peak - rise, pad + peak + fall
-        leaks = np.array([background.leak(rise, fall, own) for own in lengths])
-        wave = -sign * (waves[:, min(peak + fall, len(best) - 1)] - leaks * heights[shape, peak])
-        size = int(np.abs(wave / wave_noise).argmax())
+        if shape not in wave_noises:
+            usual = robust_sd(_wave_heights(sums, probes, rise + fall, lengths, rate))
+            wave_noises[shape] = np.maximum(usual, 1e-6 * noise[shape])
+        wave_noise = wave_noises[shape]
+        wave = -sign * _wave_heights(sums, np.array(end), rise + fall, lengths, rate)
+        evidence = wave / wave_noise
+        size = int(np.maximum(evidence, -evidence / 2).argmax())
+        both = abs(snr[shape, peak]) + _WAVE_WEIGHT * max(evidence[size], 0)
 
         model, filters = spline_filters(rise, fall, lengths[size])
         baseline = x[start - round(_BASELINE * rate) : start + 1].mean()
@@ -127,17 +137,36 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
                 "wave_duration": lengths[size] / rate,
                 "wave_noise": wave_noise[size],
                 "error": residual.std() / height,
-                "snr": own[peak],
+                "snr": both / np.hypot(1, _WAVE_WEIGHT),
                 "local_snr": own[peak] / max(robust_sd(around), 1e-9),
                 "rival": _flanking(own, peak, gap, round(_RIVALS * rate)).max() / own[peak],
                 "unrest": unrest / height,
+                "background": robust_sd(
+                    _flanking(level, pad + peak, rise + fall, round(_AROUND * rate))
+                ),
                 "sfreq": trace.sfreq,
                 "peak_time": deflection.time,
                 "deflection": deflection,
             }
         )
     # Polarity is judged last, or a spike's afterswing would pass for a spike of the other sign.
-    return [own for own in strongest(found, "snr", _APART) if own["deflection"].sign in rules.signs]
+    return [
+        own
+        for own in _distinct(found)
+        if own["deflection"].sign in rules.signs and own["snr"] >= rules.threshold
+    ]
+
+
+def _distinct(found: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Drop the side lobes of a stronger candidate, and its slow wave."""
+    kept: list[dict[str, Any]] = []
+    for own in sorted(strongest(found, "snr", _APART), key=lambda own: own["peak_time"]):
+        last = kept[-1] if kept else own
+        follows = own["peak_time"] - last["peak_time"] < last["width"] + last["wave_duration"]
+        slower = own["width"] > max(1.3 * last["width"], _BRIEFEST_WAVE)
+        if not (follows and slower and own["snr"] < 1.5 * last["snr"]):
+            kept.append(own)
+    return kept
 
 
 class _Background:
@@ -152,7 +181,6 @@ class _Background:
         ends = np.linspace(self.padded[0], self.padded[-1], self._size)
         self._weights = _inverse_spectrum(trace, fft.rfftfreq(self._size, 1 / trace.rate))
         self._weighted = fft.rfft(self.padded - ends) * self._weights
-        self._leaks: dict[tuple[int, int, int], float] = {}
 
     def heights(self, curve: Array, origin: int) -> Array:
         """Return the curve's best height, with its sample `origin` placed at each sample."""
@@ -163,16 +191,6 @@ class _Background:
     def sd(self, heights: Array) -> Array:
         sd = robust_sd(heights[:, self._sound][:, :: 1 + self._count // 5000])
         return np.maximum(sd, 1e-6 * np.abs(heights).max(axis=1) + 1e-300)
-
-    def leak(self, rise: int, fall: int, wave: int) -> float:
-        """Return the height that a wave is given by a bare spike of height 1 before it."""
-        if (rise, fall, wave) not in self._leaks:
-            after = fft.rfft(np.pad(_wave(wave), (rise + fall, 0)), self._size)
-            before = fft.rfft(_spike(rise, fall), self._size)
-            self._leaks[rise, fall, wave] = self._product(before, after) / self._product(
-                after, after
-            )
-        return self._leaks[rise, fall, wave]
 
     def _product(self, one: Array, other: Array) -> float:
         return 2 * float((one * other.conj()).real @ self._weights) / self._size
@@ -200,8 +218,24 @@ def _spike(rise: int, fall: int) -> Array:
     return np.interp(np.arange(-rise, fall + 1), [-rise, 0, fall], [0, 1, 0])
 
 
-def _wave(length: int) -> Array:
-    return 1 - np.linspace(-1, 1, length + 1) ** 2
+def _wave_heights(sums: Array, ends: Array, spike: int, lengths: list[int], rate: float) -> Array:
+    """Return the height of a wave of each length after a spike, from the signal's running `sums`.
+
+    It is the wave's middle against the line from before the spike to after the wave. The fitted
+    parabola would do, but for the drift and the misfit of the spike that it takes up.
+    """
+
+    def mean(first: Array, count: int) -> Array:
+        return (sums[first + count] - sums[first]) / count
+
+    rest, heights = round(_BASELINE * rate), []
+    lead = spike + spike // 4 + rest
+    for length in lengths:
+        before, after = mean(ends - lead, rest), mean(ends + length, rest)
+        share = (lead + (length - rest) / 2) / (lead + length)
+        middle = mean(ends + length // 5, length - 2 * (length // 5))
+        heights.append((middle - before - share * (after - before)) / _MIDDLE_OF_PARABOLA)
+    return np.array(heights)
 
 
 def _flanking(x: Array, centre: int, near: int, far: int) -> Array:

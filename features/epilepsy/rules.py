@@ -23,8 +23,9 @@ MEANINGS = {
     "wave_duration": "in seconds",
     "wave_noise": "the SD that the background alone gives `wave`",
     "error": "what the two lines leave unexplained: RMS over `peak`",
-    "snr": "the spike's height over the SD that the background gives it",
-    "local_snr": "the same, against the second on either side",
+    "snr": "how far the spike and its wave together stand out, in SDs of the background",
+    "local_snr": "how far the spike alone stands out from the second on either side",
+    "background": "the robust SD of the second on either side, above 3 Hz",
     "rival": "the next largest such peak within 0.2 s, as a share of this one",
     "unrest": "RMS of the fast activity just beside the spike, over `peak`",
     "jump": "the largest step between two samples, as a share of the height",
@@ -42,12 +43,13 @@ PREDICATES = {
         "A pop rises within one sample. At a low rate so may a spike, but it falls as fast.",
     ),
     "slow_wave": (
-        "wave > 0.2 * peak - wave_noise or -wave > 0.2 * peak + 2 * wave_noise",
+        "wave > 0.17 * peak - 1.5 * wave_noise or (-wave > 0.2 * peak and fall > 0.85 * rise)",
         "A slow wave follows, as far as the noise lets one tell. Drop this to find bare spikes.",
     ),
     "taller": ("peak > 0.7 * abs(wave)", "The spike is not dwarfed by its wave."),
-    "fits": ("error < 0.25", "The lines describe it."),
+    "fits": ("error < 0.3", "The lines describe it."),
     "alone": ("rival < 0.7 and local_snr > 4", "It is not one crest of a rhythm."),
+    "distinct": ("peak > 4 * background or local_snr > 6", "It breaks the activity around it."),
     "calm": ("unrest < 0.2", "It is not part of a burst of muscle."),
 }
 DEFAULTS: dict[str, Any] = {
