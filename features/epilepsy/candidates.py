@@ -1,0 +1,56 @@
+"""Moments at which the Hilbert envelope of a band stands out from its background."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from features.arrays import Array
+from features.epilepsy.maps import quiet_median
+
+_EXTENT, _JOINED = 2.0, 0.01
+"""A candidate lasts while it has twice the background, across dips of up to 10 ms."""
+
+
+class Candidate(NamedTuple):
+    first: int
+    stop: int
+    peak: int
+    height: float
+    """In medians of the background."""
+
+
+def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
+    """Band-pass with no shift of phase. The filter is short, so that it rings only briefly."""
+    taps = _taps(sfreq, band)
+    half = len(taps) // 2
+    padded = np.pad(x - x.mean(), half, "reflect", reflect_type="odd")
+    real, imaginary = (signal.oaconvolve(padded, own, "valid") for own in (taps.real, taps.imag))
+    return np.asarray(real + 1j * imaginary)
+
+
+def candidates(
+    x: Array, sound: Array, sfreq: float, band: tuple[float, float], threshold: float
+) -> list[Candidate]:
+    """The signal is differenced first, so that the band's slow end does not hide its fast one."""
+    envelope = np.abs(analytic(np.gradient(x), sfreq, band))
+    envelope *= sound / quiet_median(envelope[sound][::4])
+    raised = ndimage.maximum_filter1d(envelope > _EXTENT, round(_JOINED * sfreq) | 1)
+    edges = np.flatnonzero(np.diff(raised, prepend=False, append=False)).reshape(-1, 2)
+    heights = np.maximum.reduceat(envelope, edges[:, 0]) if len(edges) else np.empty(0)
+    high = heights > threshold
+    return [
+        Candidate(first, stop, first + int(envelope[first:stop].argmax()), height)
+        for (first, stop), height in zip(edges[high].tolist(), heights[high].tolist(), strict=True)
+    ]
+
+
+@cache
+def _taps(sfreq: float, band: tuple[float, float]) -> Array:
+    low, high = band
+    slope = low / 2.5
+    count = round(3.6 * sfreq / slope) | 1
+    lowpass = signal.firwin(count, (high - low + slope / 2) / 2, window=("kaiser", 6.0), fs=sfreq)
+    taps = 2 * lowpass * np.exp(1j * np.pi * (low + high) * (np.arange(count) - count // 2) / sfreq)
+    return np.asarray(taps - np.kaiser(count, 6.0) * taps.sum() / np.kaiser(count, 6.0).sum())

@@ -1,0 +1,248 @@
+"""Ripples and fast ripples, told from the ringing of spikes (Weiss et al., US 12,390,143)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from features.arrays import Array
+from features.compiled import in_parallel
+from features.epilepsy.candidates import Candidate, candidates
+from features.epilepsy.coupling import WAVES, SlowWaves
+from features.epilepsy.discharges import discharges_near
+from features.epilepsy.mains import Hum, near_harmonic, without_hum
+from features.epilepsy.maps import Wavelets
+from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
+from features.epilepsy.search import search_array
+from features.epilepsy.topography import Band, Surveyor, Verdict
+from features.errors import InputError, check_choice, warn
+from features.oscillations.inputs import as_signals, check_least, checked_band
+
+RIPPLES, FAST_RIPPLES = (80.0, 250.0), (250.0, 500.0)
+SAMPLES_IN_A_CYCLE = 2.5
+_WORKING_RATE, _LONGEST, _STEADY = 2000.0, 0.6, 0.15
+_CANDIDATE, _ON_LOUD = 0.65, 0.8
+"""The share of the threshold that the envelope must pass, as it is broader than a wavelet; and
+the least share of that on a channel that is louder than a shared background."""
+
+
+class Finding(NamedTuple):
+    measures: dict[str, Any]
+    verdict: Verdict
+    band: Band
+
+
+@dataclass(frozen=True)
+class HfoMethod:
+    sfreq: float
+    band: tuple[float, float]
+    threshold: float = 5.0
+    preset: str = "default"
+    ica: bool = False
+    background: str = "own"
+
+    part: ClassVar[float] = 120.0
+    margin: ClassVar[float] = 8.5
+    clearance: ClassVar[float] = 0.02
+
+    @classmethod
+    def for_signal(cls, sfreq: float, rows: int, band: Any = None, **settings: Any) -> Self:
+        """Refuse a band that the rate cannot hold. With none, fast ripples are optional."""
+        low, high = (RIPPLES[0], FAST_RIPPLES[1]) if band is None else checked_band(band)
+        most = sfreq / SAMPLES_IN_A_CYCLE
+        if band is None and high > most:
+            high = RIPPLES[1]
+            if high <= most:
+                warn(f"Fast ripples are not sought: {_needs(FAST_RIPPLES, sfreq)}.")
+        if high > most:
+            remedy = "Give a faster recording"
+            remedy += f", or a band of {low:g} to {int(most)} Hz" * (most >= 1.5 * low)
+            raise InputError(f"Ripples cannot be sought: {_needs((low, high), sfreq)}. {remedy}.")
+        if not 40 <= low < high / 1.2 or high > 800:
+            raise InputError(
+                f"The band must lie within 40 to 800 Hz, and end at least a fifth above its start, "
+                f"unlike {low:g} to {high:g} Hz. For slower rhythms, use detect oscillations."
+            )
+        method = cls(sfreq, (low, high), **{k: v for k, v in settings.items() if v is not None})
+        check_least("The threshold", method.threshold, 2)
+        check_choice("The preset", method.preset, ("default", "paper"))
+        check_choice("The background", method.background, ("own", "shared"))
+        if method.ica and rows < FEWEST_CHANNELS:
+            raise InputError(f"ICA needs {FEWEST_CHANNELS} channels or more. Leave it out.")
+        return method
+
+    @property
+    def jointly(self) -> bool:
+        return self.ica or self.background == "shared"
+
+    @property
+    def measures(self) -> Mapping[str, type]:
+        own = dict.fromkeys(["peak_time", "amplitude", "power", "excess"], float)
+        marks = {"loops": int, "unmasked": bool, "reflex": bool, "rode_on": str}
+        phasors = {f"{wave}_{part}": float for wave in WAVES for part in ("phase", "strength")}
+        return own | marks | phasors
+
+    @property
+    def factor(self) -> int:
+        return max(int(self.sfreq / _WORKING_RATE + 1e-6), 1)
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        (low, high), sfreq, paper = self.band, self.sfreq / self.factor, self.preset == "paper"
+        edge, bands, style = RIPPLES[1], [], (1 + paper, not paper)
+        if low < edge / 1.1:
+            top = min(high, edge) if high > 1.1 * edge else high
+            ceiling = min(0.96 * top if paper else 1.35 * top, 0.47 * sfreq)
+            bands.append(Band("ripple", (low, top), Wavelets(sfreq, low / 1.6, ceiling, 7, 5), *style))
+        if high > 1.1 * edge:
+            bottom = edge if bands else low
+            wavelets = Wavelets(sfreq, 0.76 * bottom, min(1.2 * high, 0.47 * sfreq), 10, 4)
+            bands.append(Band("fast_ripple", (bottom, high), wavelets, *style))
+        return bands
+
+    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
+        events = self._in_rows(x, sound)
+        if not self.ica:
+            return events
+        kept = self._in_rows(x - muscle_in(x, sound, self.sfreq), sound)
+        gone = [own for own in events if not any(_overlap(own, other) for other in kept)]
+        no_phasors = {name: np.nan for name in self.measures if name.startswith(tuple(WAVES))}
+        marks = {"trial_type": "false_ripple", "rode_on": "muscle", **no_phasors}
+        return kept + [own | marks for own in gone]
+
+    def prepared(self, x: Array, sound: Array) -> tuple[Array, Array, list[Hum]]:
+        """Return one channel at the working rate and without mains hum."""
+        if self.factor > 1:
+            x = signal.resample_poly(x - x.mean(), 1, self.factor, padtype="line")
+        x, hums = without_hum(x, self.sfreq / self.factor, self.bands[-1].wavelets.high)
+        return x, sound[:: self.factor], hums
+
+    def findings(
+        self, x: Array, sound: Array, hums: Sequence[Hum], ceilings: Sequence[Array] = ()
+    ) -> list[Finding]:
+        """Survey a prepared channel. Contours open at the top of one band call on the next."""
+        sfreq, found = self.sfreq / self.factor, list[Finding]()
+        reflexes: list[Candidate] = []
+        for index, band in enumerate(self.bands):
+            surveyor, least = Surveyor(x, sound, band, self.threshold), _CANDIDATE * self.threshold
+            if ceilings:
+                surveyor.ceiling = ceilings[index]
+                least *= max(min((ceilings[index] / surveyor.background).min(), 1), _ON_LOUD)
+            own = candidates(x, sound, sfreq, band.limits, least)
+            called = [a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)]
+            reflexes = []
+            for candidate in own + called:
+                if candidate.stop - candidate.first > _LONGEST * sfreq:
+                    continue
+                if (verdict := surveyor.judge(candidate)) is None:
+                    continue
+                reflexes += [candidate] * verdict.open_above
+                measures = surveyor.measures(verdict, candidate) | {"reflex": candidate in called}
+                if not _is_hum(measures, hums):
+                    found.append(Finding(measures, verdict, band))
+        return list(_distinct(found))
+
+    def _in_rows(self, x: Array, sound: Array) -> list[dict[str, Any]]:
+        rows = np.flatnonzero(sound.sum(axis=1) >= 0.5 * self.sfreq).tolist()
+        prepared = {row: self.prepared(x[row], sound[row]) for row in rows}
+        ceilings = [
+            np.median([band.wavelets.background(*own[:2]) for own in prepared.values()], axis=0)
+            for band in (self.bands if self.background == "shared" and rows else ())
+        ]
+
+        def search(row: int) -> list[dict[str, Any]]:
+            found = self.findings(*prepared[row], ceilings)
+            context = _contexts(prepared[row][0], self.sfreq / self.factor, found)
+            return [
+                own.measures | more | {"channel": row} for own, more in zip(found, context, strict=True)
+            ]
+
+        return [event for own in in_parallel(search, rows) for event in own]
+
+
+def detect_hfo(
+    x: Any,
+    sfreq: float,
+    *,
+    band: tuple[float, float] | None = None,
+    channels: Sequence[Any] | None = None,
+    threshold: float | None = None,
+    preset: str | None = None,
+    ica: bool = False,
+    background: str = "own",
+) -> pd.DataFrame:
+    """Return a row for each ripple, fast ripple and false ripple of (channels, samples).
+
+    `threshold` is in medians of the background at the event's own frequency.
+    """
+    signals, names = as_signals(x, sfreq, channels)
+    method = HfoMethod.for_signal(
+        sfreq, len(signals), band, threshold=threshold, preset=preset, ica=ica, background=background
+    )
+    return search_array(method, signals, names)
+
+
+def _needs(band: tuple[float, float], sfreq: float) -> str:
+    return (
+        f"{band[0]:g} to {band[1]:g} Hz needs a sampling rate of "
+        f"{SAMPLES_IN_A_CYCLE * band[1]:g} Hz or more, and this is {sfreq:g} Hz"
+    )
+
+
+def _overlap(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    return bool(
+        one.get("channel") == other.get("channel")
+        and one["onset"] < other["onset"] + other["duration"]
+        and other["onset"] < one["onset"] + one["duration"]
+    )
+
+
+def _is_hum(event: Mapping[str, Any], hums: Sequence[Hum]) -> bool:
+    """What is left where hum swells or stops is smaller than the hum itself."""
+    frequency = event["frequency"]
+    near = [own.at(event["peak_time"]) for own in hums if abs(own.frequency / frequency - 1) < 0.25]
+    steady = event["duration"] > _STEADY and near_harmonic(frequency, 0.02 * frequency)
+    return steady or event["amplitude"] < 0.3 * max(near, default=0)
+
+
+def _distinct(found: list[Finding]) -> Iterator[Finding]:
+    """One event may be met by two candidates, or from both bands. A true one prevails."""
+    near: list[Finding] = []
+    found = sorted(found, key=lambda own: own.measures["onset"])
+    for index, own in enumerate(found):
+        near = found[max(index - 6, 0) : index + 7]
+        if not any(other is not own and _yields_to(own, other) for other in near):
+            yield own
+
+
+def _yields_to(own: Finding, other: Finding) -> bool:
+    a, b = own.measures, other.measures
+    if not _overlap(a, b):
+        return False
+    if own.verdict.true != other.verdict.true:
+        return other.verdict.true and (own.band is other.band or a["frequency"] > b["frequency"] / 1.5)
+    alike = not own.verdict.true or abs(np.log(a["frequency"] / b["frequency"])) < 0.2
+    return alike and (a["amplitude"], id(own)) < (b["amplitude"], id(other))
+
+
+def _contexts(x: Array, sfreq: float, found: Sequence[Finding]) -> Iterator[dict[str, Any]]:
+    """Yield what each event rode on. A spike rings in all but the slowest band."""
+    if not found:
+        return
+    centres = np.array([round(own.measures["peak_time"] * sfreq) for own in found])
+    waves = SlowWaves(x, sfreq)
+    for own, spike in zip(found, discharges_near(x, sfreq, centres), strict=True):
+        look, context, under = own.verdict.look, {}, ["spike"] * bool(spike)
+        if own.verdict.true and look.group:
+            during = look.group.inside.any(axis=0)
+            times, amplitudes = look.centres[during] / sfreq, look.amplitude[look.group.row, during]
+            for wave in list(WAVES)[: 1 if spike else None]:
+                if (phasor := waves.phasor(wave, times, amplitudes)) is not None:
+                    under.append(wave)
+                    context[f"{wave}_phase"] = float(np.degrees(np.angle(phasor)) % 360)
+                    context[f"{wave}_strength"] = abs(phasor)
+        yield context | {"rode_on": "+".join(under) or "background"}

@@ -1,0 +1,186 @@
+"""From a candidate to a true or a false oscillation, by the contours of its map."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from features.arrays import Array
+from features.epilepsy.candidates import Candidate
+from features.epilepsy.contours import Group, highest_group, is_open_above
+from features.epilepsy.maps import Wavelets
+from features.epilepsy.transients import Pursuit
+
+_AROUND, _SLACK = 0.1, 0.01
+_CONFIRMS, _UNMASKS = 0.1, 0.4
+"""The advantage that packets need, beside a closed group and where there is none."""
+_ON_A_TRANSIENT = 0.8
+"""The share of the threshold that will do there: noise has far fewer chances to pass it."""
+_LOWEST_CONTOUR, _LOCAL = 1.5, 2.5
+"""In medians: of the channel's background, and of the event's own map."""
+
+
+@dataclass(frozen=True)
+class Band:
+    """How one kind of oscillation is sought."""
+
+    trial_type: str
+    limits: tuple[float, float]
+    wavelets: Wavelets
+    exponent: int
+    """1 for contours of amplitude; 2 for the patent's, of power."""
+    pursue: bool
+
+    @cached_property
+    def lower(self) -> Wavelets:
+        return replace(self.wavelets, low=self.wavelets.low / 2 ** (12 / 20))
+
+    @cached_property
+    def pursuit(self) -> Pursuit:
+        return _pursuit(self.wavelets.sfreq, self.limits)
+
+
+_pursuit = cache(Pursuit)
+
+
+class Look(NamedTuple):
+    """A map, and the group of closed contours that was found on it."""
+
+    freqs: Array
+    centres: Array
+    amplitude: Array
+    group: Group | None
+    background: Array
+    reference: Array
+    """What the threshold is a multiple of."""
+
+    @property
+    def excess(self) -> float:
+        assert self.group
+        return float(self.summit / self.background[self.group.row])
+
+    @property
+    def summit(self) -> float:
+        assert self.group
+        return float(self.amplitude[self.group.row, self.group.column])
+
+
+class Verdict(NamedTuple):
+    look: Look
+    true: bool
+    unmasked: bool = False
+    """Whether the map is of the signal less a transient."""
+    open_above: bool = False
+
+
+class Surveyor:
+    """Judges the candidates of one band in one channel."""
+
+    def __init__(self, x: Array, sound: Array, band: Band, threshold: float) -> None:
+        self._x, self._sound, self.band, self._threshold = x, sound, band, threshold
+        self.ceiling: Array | float = np.inf
+        """The highest background that the threshold is to be a multiple of."""
+
+    def judge(self, candidate: Candidate) -> Verdict | None:
+        """Return None for background, for an artefact, and for a rhythm outside the band."""
+        look = self._look(self._x, candidate, self.band.wavelets)
+        excess = (self._within(look, candidate) / look.reference[:, np.newaxis]).max()
+        if excess < self._least:
+            return None
+        above = is_open_above(look.amplitude**self.band.exponent)
+        if look.group and look.group.inside[1].any():
+            lower = self._look(self._x, candidate, self.band.lower)
+            look = lower if lower.group else look
+        true = self._stands_out(look)
+        if not self.band.pursue:
+            return Verdict(look, true, False, above)
+
+        reach = len(look.centres) * self.band.wavelets.step + self.band.lower.half
+        first = max(candidate.peak - reach, 0)
+        parted = self.band.pursuit.parted(
+            self._x[first : candidate.peak + reach], candidate.peak - first, self._noise
+        )
+        if parted.artefact:
+            return None
+        if not parted.transient:
+            return Verdict(look, True, False, above) if true and self._is_clear(look) else None
+        if true and parted.advantage > _CONFIRMS:
+            return Verdict(look, True, False, above)
+        if parted.advantage > _UNMASKS:
+            moved = Candidate(*(own - first for own in candidate[:3]), candidate.height)
+            again = self._look(parted.rest, moved, self.band.wavelets)
+            if self._stands_out(again):
+                return Verdict(again._replace(centres=again.centres + first), True, True, above)
+        return Verdict(look, False, False, above) if excess > self._threshold else None
+
+    def measures(self, verdict: Verdict, candidate: Candidate) -> dict[str, Any]:
+        """Those of a false ripple are of its candle within the band, above half its height."""
+        freqs, centres, amplitude, group, background, _ = verdict.look
+        sfreq = self.band.wavelets.sfreq
+        if verdict.true and group:
+            inside = group.inside
+        else:
+            within = self._within(verdict.look, candidate)
+            inside = within > within.max() / 2
+        rows, columns = np.nonzero(inside)
+        own, areas = amplitude[inside], freqs[rows]  # Rows lie further apart towards the top.
+        weights, summit = own**2 * areas, own.argmax()
+        step = self.band.wavelets.step
+        return {
+            "onset": (centres[columns.min()] - step / 2) / sfreq,
+            "duration": (np.ptp(centres[columns]) + step) / sfreq,
+            "trial_type": self.band.trial_type if verdict.true else "false_ripple",
+            "frequency": float(weights @ freqs[rows] / weights.sum()),
+            "peak_time": centres[columns[summit]] / sfreq,
+            "amplitude": float(own[summit]),
+            "power": float(weights.sum() / areas.sum()),
+            "excess": float(own[summit] / background[rows[summit]]),
+            "loops": group.loops if verdict.true and group else 0,
+            "unmasked": verdict.unmasked,
+        }
+
+    @cached_property
+    def background(self) -> Array:
+        return self.band.wavelets.background(self._x, self._sound)
+
+    @property
+    def _least(self) -> float:
+        return self._threshold * (_ON_A_TRANSIENT if self.band.pursue else 1.0)
+
+    @cached_property
+    def _noise(self) -> float:
+        return self.band.pursuit.noise(self._x[self._sound])
+
+    def _look(self, x: Array, candidate: Candidate, wavelets: Wavelets) -> Look:
+        around = round(_AROUND * wavelets.sfreq * min(1, 160 / self.band.limits[0]))
+        first = min(candidate.peak - around, candidate.first - around // 3)
+        last = max(candidate.peak + around, candidate.stop + around // 3)
+        centres = np.arange(first, last + 1, wavelets.step)
+        amplitude, freqs = wavelets.amplitude(x, centres), wavelets.freqs
+        background, reference = (
+            np.interp(freqs, self.band.wavelets.freqs, own)
+            for own in (self.background, np.minimum(self.background, self.ceiling))
+        )
+        look = Look(freqs, centres, amplitude, None, background, reference)
+        least = (_LOWEST_CONTOUR * background) ** self.band.exponent
+        allowed = self._within(look, candidate) > self._least * reference[:, np.newaxis]
+        return look._replace(group=highest_group(amplitude**self.band.exponent, allowed, least))
+
+    def _within(self, look: Look, candidate: Candidate) -> Array:
+        """Return the map with 0 outside the band and the candidate."""
+        (low, high), slack = self.band.limits, _SLACK * self.band.wavelets.sfreq
+        rows = (look.freqs >= 0.97 * low) & (look.freqs <= 1.03 * high)
+        columns = (look.centres >= candidate.first - slack) & (look.centres <= candidate.stop + slack)
+        return look.amplitude * np.outer(rows, columns)
+
+    def _stands_out(self, look: Look) -> bool:
+        """A burst of muscle raises the whole map, and is full of closed loops."""
+        if look.group is None:
+            return False
+        rows = look.freqs >= self.band.limits[0]
+        local = np.median(look.amplitude[rows] / look.background[rows, np.newaxis])
+        return bool(look.excess > _LOCAL * local)
+
+    def _is_clear(self, look: Look) -> bool:
+        return bool(look.group and look.summit > self._threshold * look.reference[look.group.row])
