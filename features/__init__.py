@@ -6,7 +6,9 @@ from features.lazy import lazy_names
 
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
+    from features.epilepsy.networks import seizure_networks
     from features.epilepsy.spikes import detect_spikes
+    from features.epilepsy.spread import spike_spread
     from features.oscillations.cyclic import detect_cyclic_oscillations
     from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
     from features.oscillations.transformer import OscillationDescriptors
@@ -19,7 +21,9 @@ __all__ = [
     "detect_cyclic_oscillations",
     "detect_peak_oscillations",
     "detect_spikes",
+    "seizure_networks",
     "speech_representation",
+    "spike_spread",
 ]
 
 __getattr__, __dir__ = lazy_names(
@@ -31,6 +35,8 @@ __getattr__, __dir__ = lazy_names(
         "detect_cyclic_oscillations": "features.oscillations.cyclic",
         "detect_peak_oscillations": "features.oscillations.peaks",
         "detect_spikes": "features.epilepsy.spikes",
+        "seizure_networks": "features.epilepsy.networks",
         "speech_representation": "features.speech.representations",
+        "spike_spread": "features.epilepsy.spread",
     },
 )

@@ -207,6 +207,27 @@ def _detectors(parser: argparse.ArgumentParser) -> None:
             (own_option, meaning),
         ):
             own.add_argument(option, type=float, metavar="X", help=text)
+    _network_detector(detectors)
+
+
+def _network_detector(detectors: Any) -> None:
+    purpose = "The networks of phase coupling that form in a seizure, and which starts first."
+    own = detectors.add_parser("networks", help=purpose, description=purpose, allow_abbrev=False)
+    own.set_defaults(module="networks")
+    _recording_arguments(own)
+    own.add_argument("--out", metavar="TSV", help="where to write; by default standard output")
+    own.add_argument("--band", nargs=2, type=float, metavar=("LO", "HI"), help="by default 4 40")
+    own.add_argument(
+        "--start", type=float, default=0.0, metavar="S", help="5 s or more before the seizure"
+    )
+    own.add_argument("--stop", type=float, metavar="S", help="if negative, counted from the end")
+    own.add_argument(
+        "--montage",
+        choices=["recorded", "bipolar"],
+        default="recorded",
+        help="bipolar pairs neighbouring contacts by their names",
+    )
+    own.add_argument("--report", metavar="HTML", help="also write a page")
 
 
 def _recording_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cortiscope.simulate.signals import background, band_noise, rhythm
+from cortiscope.simulate.signals import background, band_noise, blinks, rhythm
 from features.arrays import Array
 
 SHAPES = ("triangle", "gaussian", "difference")
@@ -73,3 +73,73 @@ def spikes_among_artefacts(
             x[near] += sign * 2 * height * artefact(rng, kind, t, sfreq)
         planted.append((time, kind, sign))
     return x, pd.DataFrame(planted, columns=["time", "kind", "sign"])
+
+
+def focal_spikes(
+    rng: np.random.Generator, seconds: float, sfreq: float, channels: int = 16, height: float = 4.0
+) -> tuple[Array, pd.DataFrame]:
+    """Return a row of electrodes over two foci that spike in turn, with blinks at its first end.
+
+    The table has each spike's `time`, and the `channel` over its focus.
+    """
+    samples, places = round(seconds * sfreq), np.arange(channels)
+    t, foci = np.arange(samples) / sfreq, (channels // 3, channels - 3)
+    mixing = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
+    x = mixing @ background(rng, (channels, samples), sfreq, 1.0)
+    x = x / x.std(axis=1, keepdims=True) + 0.3 * background(rng, x.shape, sfreq, 1.0)
+    x += np.outer(np.exp(-places / 3), 2 * height * blinks(rng, samples, sfreq, 15))
+    times = np.arange(1.5, seconds - 1, _SLOT)
+    planted = pd.DataFrame({"time": times + rng.uniform(-0.3, 0.3, len(times))})
+    planted["channel"] = np.resize(foci, len(times))
+    for time, focus in planted.to_numpy():
+        field = np.exp(-0.5 * ((places - focus) / 1.5) ** 2)
+        x -= height * np.outer(field, spike_and_wave(t - time))
+    return x, planted
+
+
+def spreading_spikes(
+    rng: np.random.Generator,
+    clusters: Sequence[Sequence[str]],
+    volleys: int,
+    *,
+    lag: float = 0.04,
+    onward: float = 0.8,
+    shuffled: bool = False,
+) -> pd.DataFrame:
+    """Return the spikes of volleys that pass down the clusters, as a detector would find them.
+
+    Each goes `onward` with that probability. A sixth of the spikes are missed, and strays added.
+    """
+    spikes = []
+    for volley in range(volleys):
+        order = rng.permutation(len(clusters)) if shuffled else np.arange(len(clusters))
+        time = 1 + _SLOT * volley + rng.uniform()
+        for index in order[: rng.geometric(1 - onward)]:
+            found = [name for name in clusters[index] if rng.uniform() > 1 / 6]
+            spikes += [(time + rng.normal(0, 0.002), name) for name in found]
+            time += lag * rng.uniform(0.75, 1.25)
+    names = [name for own in clusters for name in own]
+    spikes += [(rng.uniform(1, _SLOT * volleys), rng.choice(names)) for _ in range(volleys // 2)]
+    return pd.DataFrame(sorted(spikes), columns=["peak_time", "channel"])
+
+
+def seizure(
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    sfreq: float,
+    networks: Sequence[tuple[Sequence[int], float, float, float]],
+    height: float = 1.5,
+) -> Array:
+    """Return channels with a common reference, in which networks form.
+
+    Each network is (rows, onset, end, Hz). Its rows share a wandering rhythm, each at its own phase.
+    """
+    x = background(rng, shape, sfreq, 1.5) + 0.5 * background(rng, (1, shape[1]), sfreq, 1.5)
+    t = np.arange(shape[1]) / sfreq
+    for rows, onset, end, hz in networks:
+        phase = 2 * np.pi * hz * t + np.cumsum(rng.normal(0, 2 / np.sqrt(sfreq), len(t)))
+        for row in rows:
+            x[row] += (
+                height * ((t >= onset) & (t < end)) * np.cos(phase + rng.uniform(0, 2 * np.pi))
+            )
+    return x

@@ -6,7 +6,7 @@ the component for the cluster of dipoles.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,15 +16,17 @@ from features.arrays import Array, evenly
 from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd
 
 FEWEST_CHANNELS = 4
-_HIGH_PASS, _MOST_COMPONENTS, _MOST_SAMPLES, _SAMPLES_PER_WEIGHT = 5.0, 32, 15_000, 5
-_LEAST_KURTOSIS, _LEAST_CORRELATION, _FEWEST_PEAKS = 0.5, 0.9, 3
-_APART, _FLANK, _MOST_RIVAL = 0.2, 0.03, 0.7
+_BAND = (4.0, 40.0)
+_MOST_COMPONENTS, _MOST_SAMPLES, _SAMPLES_PER_WEIGHT = 32, 15_000, 5
+_LEAST_KURTOSIS, _LEAST_CORRELATION, _FEWEST_PEAKS = 0.6, 0.9, 3
+_ECHO = 3.0
+_APART, _FLANK, _MOST_RIVAL, _NEAREST = 0.2, 0.03, 0.7, 8
 
 
 @dataclass(frozen=True)
 class SpikyComponents:
     sfreq: float
-    threshold: float = 5.5
+    threshold: float = 4.5
     """A peak's least height, in robust SDs of its component."""
 
     part: ClassVar = 120.0
@@ -44,9 +46,7 @@ class SpikyComponents:
             trusted = np.mean([own.sound for own in traces], axis=0) >= 0.5
         if trusted.sum() < rate:
             return []
-        fast = np.array(
-            [filtered(t.smooth, rate, _HIGH_PASS, "highpass") * t.sound for t in traces]
-        )
+        fast = np.array([filtered(t.smooth, rate, _BAND, "bandpass") * t.sound for t in traces])
         # In units of its own background, so that no channel leads by its gain.
         gains = np.array([robust_sd(x[t.sound]) or 1.0 for x, t in zip(fast, traces, strict=True)])
         fast /= gains[:, np.newaxis]
@@ -58,31 +58,24 @@ class SpikyComponents:
             source /= robust_sd(source[trusted]) or 1.0
             if (spikiness := stats.kurtosis(source[trusted])) < _LEAST_KURTOSIS:
                 continue
-            # The source as the channel that it reaches best would record it alone.
             lead = int(np.abs(pattern * gains).argmax())
-            scale = pattern[lead] * gains[lead] * weights / gains
-            alone = Trace(
-                sum(w * own.recorded for w, own in zip(scale, traces, strict=True)),
-                self.sfreq,
-                sum(w * own.smooth for w, own in zip(scale, traces, strict=True)),
-                rate,
-                trusted,
-            )
+            alone = _mixed(traces, pattern[lead] * gains[lead] * weights / gains)
             cluster = []
             for peak in self._peaks(source, rate):
                 deflection = alone.sharpest(peak / rate, _FLANK)
                 if not deflection or not deflection.is_spiky(self.sfreq):
                     continue
                 reach = max(round(deflection.width * rate), 2)
-                cluster.append((deflection, peak, fast[:, max(peak - reach, 0) : peak + reach + 1]))
-            own = [
-                deflection.event(int(rows[lead]))
-                | {"snr": abs(source[peak]), "spikiness": spikiness, "subspace_correlation": fit}
-                for deflection, peak, field in cluster
-                if (fit := subspace_correlation(field, pattern)) >= _LEAST_CORRELATION
-            ]
-            events += own if len(own) >= _FEWEST_PEAKS else []
-        return events
+                fit = subspace_correlation(
+                    fast[:, max(peak - reach, 0) : peak + reach + 1], pattern
+                )
+                if fit >= _LEAST_CORRELATION:
+                    own = {"snr": abs(source[peak]), "subspace_correlation": fit}
+                    cluster.append(
+                        deflection.event(int(rows[lead])) | own | {"spikiness": spikiness}
+                    )
+            events += cluster if len(cluster) >= _FEWEST_PEAKS else []
+        return _without_echoes(events)
 
     def _peaks(self, source: Array, rate: float) -> list[int]:
         """Return the high peaks that are not one of many, as in a rhythm or a burst of muscle."""
@@ -104,14 +97,35 @@ def independent_components(x: Array) -> tuple[Array, Array]:
     count = min(rank, _MOST_COMPONENTS, int(np.sqrt(x.shape[1] / _SAMPLES_PER_WEIGHT)))
     sphere = axes[:, ::-1][:, :count].T / np.sqrt(variances[::-1][:count, np.newaxis])
     if count > 1:
-        rotation = infomax(
-            (sphere @ x).T, extended=False, max_iter=100, random_state=0, verbose="error"
-        )
+        rotation = infomax((sphere @ x).T, extended=False, max_iter=100, rng=0, verbose="error")
         sphere = rotation @ sphere
     return sphere, np.linalg.pinv(sphere)
 
 
 def subspace_correlation(field: Array, pattern: Array) -> float:
-    """Return the cosine between a pattern and the plane that holds most of (channels, samples)."""
+    """Return the cosine between a pattern and the plane that holds most of (channels, samples).
+
+    As in a dipole fit, only the channels nearest the source count: the rest add only noise.
+    """
+    near = np.argsort(-np.abs(pattern))[:_NEAREST]
+    field, pattern = field[near], pattern[near]
     plane = np.linalg.svd(field, full_matrices=False)[0][:, :2]
     return float(np.linalg.norm(pattern @ plane) / np.linalg.norm(pattern))
+
+
+def _mixed(traces: list[Trace], weights: Array) -> Trace:
+    recorded, smooth = np.zeros_like(traces[0].recorded), np.zeros_like(traces[0].smooth)
+    for weight, own in zip(weights, traces, strict=True):
+        recorded += weight * own.recorded
+        smooth += weight * own.smooth
+    return replace(traces[0], recorded=recorded, smooth=smooth)
+
+
+def _without_echoes(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A large spike leaks into other components, and its slow wave may peak in its own."""
+    times, sizes = (np.array([own[name] for own in events]) for name in ("peak_time", "snr"))
+    return [
+        event
+        for event, time, size in zip(events, times, sizes, strict=True)
+        if not ((np.abs(time - times - _APART / 2) < _APART) & (sizes > _ECHO * size)).any()
+    ]

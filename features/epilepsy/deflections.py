@@ -1,7 +1,7 @@
 """The sharp deflection that every spike detector points at: its extent, height and steepness."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ MEASURES: dict[str, type] = {"peak_time": float, "amplitude": float, "polarity":
 LOWEST_RATE = 100.0
 _WORKING_RATE, _TOP = 250.0, 80.0
 _MAINS, _HUM_SECONDS = (50.0, 60.0, 100.0, 120.0), 1.5
+_FAST, _BESIDE = 20.0, 0.1
 _FOOT, _FARTHEST_FOOT = 1.3, 0.25
 
 
@@ -31,16 +32,22 @@ class Deflection(NamedTuple):
     """The largest step between two samples, as a share of the height."""
     skew: float
     """The steeper flank's slope over the other's."""
+    height: float
+    """The mean of the flanks, but for any part of the second that runs on into a slow wave."""
+    unrest: float
+    """The RMS of the fast activity on the busier side, over the height."""
 
     @property
     def width(self) -> float:
         return self.before + self.after
 
     def is_spiky(self, sfreq: float) -> bool:
-        """Tell it from a step, a pop and a blink. FPCM has editable rules for this instead."""
-        gradual = self.jump < 0.8 or (sfreq < 250 and self.skew < 2)
+        """Tell it from a step, a pop, a blink and muscle. FPCM has editable rules for this."""
+        gradual = self.jump < 0.8 or (
+            sfreq < 250 and self.skew < 2 and self.width > 1 / sfreq + 0.0035
+        )
         returns = min(self.rise, self.fall) > 0.4 * max(self.rise, self.fall)
-        return gradual and returns and self.width < 0.085
+        return gradual and returns and self.width < 0.085 and self.unrest < 0.18
 
     def event(self, row: int) -> dict[str, Any]:
         """A spike lasts twice its width at half height, as a triangle does: half a cycle."""
@@ -76,6 +83,10 @@ class Trace:
         smooth = filtered(smooth, rate, _TOP, "lowpass")
         return cls(x, sfreq, smooth, rate, sound[np.arange(len(smooth)) * down // up])
 
+    @cached_property
+    def fast(self) -> Array:
+        return filtered(self.smooth, self.rate, _FAST, "highpass")
+
     def deflection(self, near: int, sign: int, rise: float, fall: float) -> Deflection | None:
         """Measure the peak by this smooth sample, whose flanks last about so many seconds."""
         reach = round(_FARTHEST_FOOT * self.rate)
@@ -103,15 +114,21 @@ class Trace:
         steps, top = np.diff(own), round(time * self.sfreq) - first
         slopes = np.abs([steps.max(), steps.min()]) + 1e-9 * half
         crest = own[max(top - 1, 0) : top + 2].max() - sign * self.smooth[peak]
+        height, gap = (heights[0] + min(heights)) / 2, (rise + fall) / 2 + 2 / self.rate
+        starts = np.round((time + np.array([-rise - gap - _BESIDE, fall + gap])) * self.rate)
+        beside = starts.astype(int)[:, np.newaxis] + np.arange(round(_BESIDE * self.rate))
         return Deflection(
             time,
             sign,
             before,
             after,
-            *heights,
+            heights[0],
+            heights[1],
             amplitude=heights[0] + max(crest, 0),
             jump=slopes.max() / (np.ptp(own) or np.inf),
             skew=slopes.max() / slopes.min(),
+            height=height,
+            unrest=self.fast.take(beside, mode="clip").std(axis=1).max() / height,
         )
 
     def sharpest(self, time: float, seconds: float) -> Deflection | None:
@@ -124,7 +141,13 @@ class Trace:
         x = self.smooth
         pointed = 2 * x[places] - x[places - lag] - x[places + lag]
         best = np.abs(pointed).argmax()
-        return self.deflection(places[best], 1 if pointed[best] > 0 else -1, seconds, seconds)
+        sign = 1 if pointed[best] > 0 else -1
+        found = self.deflection(places[best], sign, seconds, seconds)
+        # The tip of a blink is as narrow as its flanks are taken to be, so follow them outwards.
+        while found and found.width > seconds and seconds < _FARTHEST_FOOT / 2:
+            seconds *= 1.5
+            found = self.deflection(round(found.time * self.rate), sign, seconds, seconds)
+        return found
 
 
 def filtered(x: Array, sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:

@@ -21,9 +21,9 @@ _RISE_SHARES, _MIDDLE_OF_PARABOLA = (0.33, 0.5), 0.88
 # Tried beside the user's widths, so that the tip of a blink is not measured as a spike.
 _BLUNT = (0.2, 0.32)
 _PADDING, _APART, _BASELINE = 2.0, 0.1, 0.1
-_RIVALS, _BESIDE, _AROUND = 0.2, 0.1, 1.0
+_RIVALS, _AROUND = 0.2, 1.0
 _BRIEFEST_WAVE, _WAVE_WEIGHT, _SPIKE_SHARE = 0.05, 0.5, 0.8
-_DRIFT, _FAST, _KNEE, _STEEPEST = 3.0, 20.0, 18.0, 2.0
+_DRIFT, _KNEE, _STEEPEST = 3.0, 18.0, 2.0
 _REPORTED = ("snr", "wave", "wave_duration", "error")
 
 
@@ -96,7 +96,7 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
 
     x, pad = background.padded, background.pad
     lengths = [round(own * rate) for own in rules.waves]
-    fast, sums = filtered(x, rate, _FAST, "highpass"), np.cumsum(x)
+    sums = np.cumsum(x)
     level = filtered(x, rate, _DRIFT, "highpass")
     probes = pad + np.flatnonzero(trace.sound)[:: 1 + len(best) // 1000]
     wave_noises: dict[int, Array] = {}
@@ -121,26 +121,21 @@ def candidates(trace: Trace, rules: Rules) -> list[dict[str, Any]]:
         baseline = x[start - round(_BASELINE * rate) : start + 1].mean()
         segment = -sign * (x[start : start + len(model)] - baseline)
         c = filters @ segment
-        height = (deflection.rise + min(deflection.fall, deflection.rise)) / 2
         residual = (segment - model @ c)[: rise + fall + 1]
-        own, beside, gap = sign * snr[shape], round(_BESIDE * rate), (rise + fall) // 2 + 2
-        unrest = max(
-            fast[start - gap - beside : start - gap].std(), fast[end + gap :][:beside].std()
-        )
+        own, gap = sign * snr[shape], (rise + fall) // 2 + 2
         around = _flanking(own, peak, rise + fall, round(_AROUND * rate))
         found.append(
             dict(zip(MEANINGS, c * [rate, 1, rate, 1, rate**2, 1], strict=False))
             | {name: getattr(deflection, name) for name in MEANINGS if hasattr(deflection, name)}
             | {
-                "peak": height,
+                "peak": deflection.height,
                 "wave": wave[size],
                 "wave_duration": lengths[size] / rate,
                 "wave_noise": wave_noise[size],
-                "error": residual.std() / height,
+                "error": residual.std() / deflection.height,
                 "snr": both / np.hypot(1, _WAVE_WEIGHT),
                 "local_snr": own[peak] / max(robust_sd(around), 1e-9),
                 "rival": _flanking(own, peak, gap, round(_RIVALS * rate)).max() / own[peak],
-                "unrest": unrest / height,
                 "background": robust_sd(
                     _flanking(level, pad + peak, rise + fall, round(_AROUND * rate))
                 ),

@@ -36,18 +36,18 @@ MEANINGS = {
 # Each with the reason for it.
 PREDICATES = {
     "pointed": ("c1 < 0 and c3 > 0 and c4 < 0", "The lines meet in a peak, beyond the baseline."),
-    "returns": ("min(rise, fall) > 0.35 * max(rise, fall)", "A step does not come back."),
+    "returns": ("min(rise, fall) > 0.3 * max(rise, fall)", "A step does not come back."),
     "brief": ("width < 0.085", "A blink is wider."),
     "gradual": (
-        "jump < 0.8 or (sfreq < 250 and skew < 2)",
+        "jump < 0.8 or (sfreq < 250 and skew < 2 and width > 1 / sfreq + 0.0035)",
         "A pop rises within one sample. At a low rate so may a spike, but it falls as fast.",
     ),
     "slow_wave": (
         "wave > 0.17 * peak - 1.5 * wave_noise or (-wave > 0.2 * peak and fall > 0.85 * rise)",
         "A slow wave follows, as far as the noise lets one tell. Drop this to find bare spikes.",
     ),
-    "taller": ("peak > 0.7 * abs(wave)", "The spike is not dwarfed by its wave."),
-    "fits": ("error < 0.3", "The lines describe it."),
+    "taller": ("peak > 0.6 * abs(wave)", "The spike is not dwarfed by its wave."),
+    "fits": ("error < 0.35", "The lines describe it."),
     "alone": ("rival < 0.7 and local_snr > 4", "It is not one crest of a rhythm."),
     "distinct": ("peak > 4 * background or local_snr > 6", "It breaks the activity around it."),
     "calm": ("unrest < 0.2", "It is not part of a burst of muscle."),

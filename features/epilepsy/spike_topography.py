@@ -20,7 +20,7 @@ _REPORTED = ("volume", "gradient_volume", "height_to_width")
 @dataclass(frozen=True)
 class SpikeTopography:
     sfreq: float
-    threshold: float = 25.0
+    threshold: float = 22.0
     """The least volume of an object."""
     scalp: bool = False
 

@@ -134,8 +134,8 @@ def detect_spikes(
     min_channels
         Keep only spikes that are on so many channels within 50 ms.
     threshold
-        How far a spike must stand out. By default 5.5 SDs for `fpcm` and `ica`, and a volume of 25
-        for `topography`.
+        How far a spike must stand out. By default 5.5 SDs for `fpcm`, 4.5 SDs for `ica`, and a
+        volume of 22 for `topography`.
     """
     signals, names = as_signals(x, sfreq, channels)
     settings: dict[str, Any] = {"rules": rules, "min_channels": min_channels}

@@ -1,0 +1,55 @@
+"""`cortiscope detect networks`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.notes import collected_warnings
+from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.recordings.montages import signals_of
+from cortiscope.recordings.recording import combine
+from features.epilepsy.networks import find_networks, settings_for
+from features.errors import InputError
+
+
+def run(arguments: Namespace) -> None:
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
+        check_outputs(outputs, list(recording.files))
+        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        electrodes = signals.electrodes
+        try:
+            start, stop = _stretch(arguments.start, arguments.stop, electrodes.duration)
+            # Before the reading, which a night's recording would not survive.
+            settings_for(len(signals.names), stop - start, electrodes.sfreq, arguments.band)
+            x = combine(signals.matrix, electrodes.get_data(start, stop))
+            seizure = find_networks(x, electrodes.sfreq, arguments.band, signals.names, start)
+        except InputError as error:
+            raise InputError(f"{recording.name}: {error}") from error
+
+    separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
+    write_tables(
+        Path(arguments.out) if arguments.out else None, [seizure.table().round(6)], separator
+    )
+    told = sys.stdout if arguments.out else sys.stderr
+    print(seizure.finding, file=told)
+    if arguments.out:
+        print(f"Networks: {arguments.out}")
+    if arguments.report:
+        from cortiscope.reports.network_report import network_report
+
+        page = network_report(seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes)
+        write_atomically(Path(arguments.report), page.encode())
+        print(f"Report: {arguments.report}", file=told)
+
+
+def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:
+    end = duration if stop is None else duration + stop if stop < 0 else min(stop, duration)
+    if not 0 <= start < end:
+        raise InputError(
+            f"--start and --stop must be in order and within its {duration:g} s, and give "
+            f"{start:g} to {end:g} s."
+        )
+    return start, end

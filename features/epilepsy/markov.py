@@ -1,0 +1,79 @@
+"""A hidden Markov model of short sequences, each step of which shows a set of channels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from features.arrays import Array
+
+_MOST_ROUNDS, _TOLERANCE, _PRIOR = 40, 1e-4, 0.05
+
+
+class Chain(NamedTuple):
+    start: Array
+    """The probability that a sequence begins in each state."""
+    moves: Array
+    """(states, states + 1): to each state, or last to the end of the sequence."""
+    shows: Array
+    """(states, channels): the probability that a state shows on a channel."""
+
+
+class Fit(NamedTuple):
+    chain: Chain
+    posterior: Array
+    """(steps, states)."""
+    log_likelihood: float
+
+    @property
+    def bic(self) -> float:
+        """A probability that is all but 0 costs nothing, or no montage could afford a state."""
+        free = sum(np.count_nonzero(own > 0.02) for own in self.chain) + len(self.chain.start)
+        return float(free * np.log(len(self.posterior)) - 2 * self.log_likelihood)
+
+
+def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
+    """Fit (steps, channels) of 0 and 1, cut into sequences of these `lengths`, from a guess."""
+    states, firsts = len(shows), np.cumsum(lengths) - lengths
+    alike = [firsts[lengths == own, np.newaxis] + np.arange(own) for own in np.unique(lengths)]
+    chain = Chain(_shares(np.ones(states)), _shares(np.ones((states, states + 1))), shows)
+    last = -np.inf
+    for _ in range(_MOST_ROUNDS):
+        posterior, moves, log_likelihood = _expected(chain, seen, alike)
+        shows = (posterior.T @ seen + _PRIOR) / (posterior.sum(axis=0)[:, np.newaxis] + 2 * _PRIOR)
+        chain = Chain(_shares(posterior[firsts].sum(axis=0)), _shares(moves), shows)
+        if log_likelihood - last < _TOLERANCE * len(seen):
+            break
+        last = log_likelihood
+    return Fit(chain, posterior, log_likelihood)
+
+
+def _expected(chain: Chain, seen: Array, alike: list[Array]) -> tuple[Array, Array, float]:
+    """The forward and backward passes, over all the sequences of one length at once."""
+    shows = chain.shows.clip(1e-4, 1 - 1e-4)
+    logs = seen @ np.log(shows / (1 - shows)).T + np.log1p(-shows).sum(axis=1)
+    tops = logs.max(axis=1, keepdims=True)
+    likelihood, total = np.exp(logs - tops), tops.sum()
+    onward, ends = chain.moves[:, :-1], chain.moves[:, -1]
+    posterior, moves = np.empty_like(logs), np.zeros_like(chain.moves)
+    for steps in alike:
+        own, forward, prior = likelihood[steps.T], [], chain.start
+        for step in own:
+            scale = (prior * step).sum(axis=1, keepdims=True)
+            forward.append(prior * step / scale)
+            prior, total = forward[-1] @ onward, total + np.log(scale).sum()
+        total += np.log(forward[-1] @ ends).sum()
+        backward = np.broadcast_to(ends, forward[-1].shape)
+        for place in reversed(range(len(own))):
+            joint = forward[place] * backward
+            posterior[steps[:, place]] = joint / joint.sum(axis=1, keepdims=True)
+            if place:
+                ahead = own[place] * backward
+                ahead /= ((forward[place - 1] @ onward) * ahead).sum(axis=1, keepdims=True)
+                moves[:, :-1] += onward * (forward[place - 1].T @ ahead)
+                backward = ahead @ onward.T
+        moves[:, -1] += posterior[steps[:, -1]].sum(axis=0)
+    return posterior, moves, float(total)
+
+
+def _shares(counts: Array) -> Array:
+    return (counts + _PRIOR) / (counts + _PRIOR).sum(axis=-1, keepdims=True)

@@ -1,0 +1,287 @@
+"""The networks of a seizure, designed from an outline (Ossadtchi et al. 2010).
+
+Pairs of electrodes whose phase coupling rises are grouped by the time course of that rise. Only the
+rise counts, as a shared reference and volume conduction couple channels all the time.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, signal, sparse
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from features.arrays import Array, evenly
+from features.epilepsy.deflections import without_hum
+from features.errors import InputError
+from features.events import LEADING
+from features.oscillations import faults
+from features.oscillations.inputs import Band, as_signals, checked_band
+
+_BAND, _CYCLES, _FREEDOM = (4.0, 40.0), 4, 8
+_HOPS, _REST, _SUSTAINED, _FEWEST_WINDOWS = 4, 5, 3, 10
+_LEAST_SDS, _LEAST_RISE, _LONE_PAIR = 3.6, 0.12, 1.3
+_MOST_UNLIKE, _MOST_WINDOWS_APART = 0.4, 1.5
+_MOST_LINKED, _MOST_VALUES = 1500, 2**25
+_COLUMNS = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | {
+    "network": int,
+    "first": bool,
+    "recruited": bool,
+    "pairs": int,
+    "coupling": float,
+    "resting_coupling": float,
+}
+
+
+class Network(NamedTuple):
+    onset: float
+    duration: float
+    frequency: float
+    pairs: Array
+    """(pairs, 2) rows."""
+    course: Array
+    """The pairs' mean phase-locking value in each window."""
+    coupling: float
+    resting: float
+
+    @property
+    def rows(self) -> list[int]:
+        return np.unique(self.pairs).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class Seizure:
+    networks: list[Network]
+    """From the earliest."""
+    names: Sequence[Any]
+    band: Band
+    window: float
+    times: Array
+    overall: Array
+    """The mean phase-locking value of all pairs in each window."""
+
+    @property
+    def earliest(self) -> list[Network]:
+        """The first network, and any that start too soon after it to be told from it."""
+        return [own for own in self.networks if own.onset < self.networks[0].onset + self.window]
+
+    @property
+    def finding(self) -> str:
+        if not self.networks:
+            return (
+                "No network stands out: no group of channels shows a lasting rise in phase "
+                f"coupling at {self.band[0]:g} to {self.band[1]:g} Hz."
+            )
+        first, *later = self.networks
+        if len(self.earliest) > 1:
+            return (
+                f"{len(self.earliest)} networks start within {self.window:.2g} s of each other, "
+                f"from {first.onset:.1f} s, so none can be singled out as the first."
+            )
+        names = [str(self.names[row]) for row in first.rows]
+        members = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+        if not later:
+            return f"One network stands out. It starts at {first.onset:.1f} s, on {members}."
+        return (
+            f"The first of {len(self.networks)} networks starts at {first.onset:.1f} s, on "
+            f"{members}, {later[0].onset - first.onset:.1f} s before the next."
+        )
+
+    def table(self) -> pd.DataFrame:
+        rows, known = [], set[int]()
+        for number, own in enumerate(self.networks, 1):
+            first = number == 1 == len(self.earliest)
+            for row in own.rows:
+                event = (own.onset, own.duration, row, "network", own.frequency, number, first)
+                place = (row not in known, np.count_nonzero(own.pairs == row))
+                rows.append((*event, *place, own.coupling, own.resting))
+            known.update(own.rows)
+        table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+        table = table.assign(channel=np.asarray(self.names)[table["channel"].to_numpy()])
+        table.attrs = {"finding": self.finding}
+        return table
+
+
+def seizure_networks(
+    x: Any, sfreq: float, *, band: Band | None = None, channels: Sequence[Any] | None = None
+) -> pd.DataFrame:
+    """Return a row for each channel of each network that forms in (channels, samples).
+
+    `x` is one seizure and at least the 5 s before it. `first` marks the network that starts clearly
+    before the others, and `attrs["finding"]` gives the result in a sentence.
+
+    Parameters
+    ----------
+    band
+        The frequencies whose phases are compared. By default 4 to 40 Hz.
+    channels
+        Names for the `channel` column, which otherwise holds the row, from 0.
+    """
+    signals, names = as_signals(x, sfreq, channels)
+    return find_networks(signals, sfreq, band, names).table()
+
+
+def settings_for(rows: int, seconds: float, sfreq: float, band: Any) -> tuple[Band, float]:
+    """Return the band and the window's seconds, or refuse a stretch that cannot be analysed."""
+    low, high = (
+        (_BAND[0], max(min(_BAND[1], 0.4 * sfreq), 8)) if band is None else checked_band(band)
+    )
+    if rows < 2:
+        raise InputError(f"A network needs 2 channels or more, and there is {rows}.")
+    if high > 0.45 * sfreq:
+        raise InputError(
+            f"A band up to {high:g} Hz needs a rate of {np.ceil(high / 0.45):g} Hz, and this is "
+            f"{sfreq:g} Hz. Choose a lower band."
+        )
+    # Noise in a narrow band keeps its phase for long, and so looks locked in a short window.
+    window = max(1.0, _CYCLES / low, _FREEDOM / (high - low))
+    if seconds < _FEWEST_WINDOWS * window:
+        raise InputError(
+            f"{seconds:.4g} s are too few to see coupling rise at {low:g} to {high:g} Hz. Give "
+            f"{_FEWEST_WINDOWS * window:.4g} s or more, from before the seizure."
+        )
+    longest = _MOST_VALUES / max(rows * sfreq / 4, rows * (rows - 1) / 2 * _HOPS / window)
+    if seconds > longest:
+        raise InputError(
+            f"{seconds:.0f} s of {rows} channels are too much to analyse at once. Give one seizure "
+            f"of at most {longest:.0f} s (--start and --stop), or fewer channels."
+        )
+    return (low, high), window
+
+
+def find_networks(
+    x: Array, sfreq: float, band: Any, names: Sequence[Any], start: float = 0.0
+) -> Seizure:
+    """`start` is the time of the first sample."""
+    band, window = settings_for(len(x), x.shape[1] / sfreq, sfreq, band)
+    phasors, rate = _phasors(x, sfreq, band, names)
+    hop = round(window * rate / _HOPS)
+    pairs = np.column_stack(np.triu_indices(len(x), 1))
+    locking = phase_locking(phasors, hop)
+    if not np.isfinite(locking).any():
+        raise InputError("No two channels have a sound signal at once. Choose others.")
+    times = start + (np.arange(locking.shape[1]) + _HOPS / 2) * hop / rate
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Some pairs or windows are missing whole.
+        overall, (resting, sds) = np.nanmean(locking, axis=0), _against_rest(locking)
+    rise = np.nan_to_num(locking - resting[:, np.newaxis])
+    strong = (sds > _LEAST_SDS) & (_sustained(rise) > _LEAST_RISE)
+    active = np.flatnonzero(strong.any(axis=1))
+    onsets = np.array([_span(rise[pair], strong[pair])[0] for pair in active])
+
+    networks = []
+    for group in _groups(rise[active], onsets, pairs[active]):
+        own = active[group]
+        if len(own) == 1 and sds[own].max() < _LONE_PAIR * _LEAST_SDS:
+            continue
+        course, share = rise[own].mean(axis=0), strong[own].mean(axis=0)
+        first, stop = _span(course, share >= share.max() / 2)
+        during = phasors[np.unique(pairs[own]), first * hop : (stop + _HOPS - 1) * hop]
+        course += resting[own].mean()
+        networks.append(
+            Network(
+                onset=float(times[first]),
+                duration=(stop - first) * hop / rate,
+                frequency=_frequency(during, rate, band),
+                pairs=pairs[own],
+                course=course,
+                coupling=float(course[first:stop].mean()),
+                resting=float(resting[own].mean()),
+            )
+        )
+    networks.sort(key=lambda own: own.onset)
+    return Seizure(networks, names, band, window, times, overall)
+
+
+def phase_locking(phasors: Array, hop: int) -> Array:
+    """Return the phase-locking value of (pairs, windows), or NaN where a phasor is."""
+    one, other = np.triu_indices(len(phasors), 1)
+    windows = sliding_window_view(phasors, _HOPS * hop, axis=1)[:, ::hop].swapaxes(0, 1)
+    sums = np.array([np.abs(own @ own.conj().T)[one, other] for own in windows])
+    return sums.T / (_HOPS * hop)
+
+
+def _phasors(x: Array, sfreq: float, band: Band, names: Sequence[Any]) -> tuple[Array, float]:
+    """Return each channel's unit phasor, NaN where it is missing or flat, and their rate."""
+    block, places = faults.block_length(sfreq), np.arange(x.shape[1])
+    verdicts, _ = faults.judged(x, block)
+    verdicts[verdicts == faults.CLIPPED] = faults.SOUND  # Seizures clip, but keep their phase.
+    tallies = np.array([faults.tally(own, block, x.shape[1]) for own in verdicts])
+    faults.warn_of_faults(tallies, sfreq, names)
+    sos = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
+    step = max(int(sfreq / (4 * band[1])), 1)
+    phasors = np.full((len(x), len(places[::step])), np.nan, dtype=np.complex64)
+    for row, own, verdict in zip(phasors, x, verdicts, strict=True):
+        if (sound := np.repeat(verdict == faults.SOUND, block)[: len(own)]).any():
+            bridged = without_hum(np.interp(places, places[sound], own[sound]), sfreq)
+            narrow = signal.sosfiltfilt(sos, bridged)[::step]
+            analytic = signal.hilbert(narrow, fft.next_fast_len(len(narrow)))[: len(narrow)]
+            row[:] = np.where(sound[::step], np.exp(1j * np.angle(analytic)), np.nan)
+    return phasors, sfreq / step
+
+
+def _against_rest(locking: Array) -> tuple[Array, Array]:
+    """Return each pair's coupling at rest, and by how many SDs it is then lastingly exceeded."""
+    level = np.arctanh(locking.clip(max=0.99))  # whose SD barely depends on the coupling
+    sd = np.nanmedian(np.abs(level[:, _HOPS:] - level[:, :-_HOPS]), axis=1, keepdims=True) / 0.954
+    before = level[:, : _REST * _HOPS]
+    at_rest = np.nanmedian(np.abs(before[:, _HOPS:] - before[:, :-_HOPS])) / 0.954
+    sd = np.fmax(sd, np.nanmax([np.nanmedian(sd), at_rest, 0.02]))
+    early = np.nanmedian(before, axis=1, keepdims=True)
+    guess = np.fmin(early, np.nanmedian(level, axis=1, keepdims=True))
+    rest = np.nanmean(np.where(level < guess + 3 * sd, level, np.nan), axis=1, keepdims=True)
+    sds = np.nan_to_num((level - rest) / sd)
+    # A rise that lasts three times as long need not be as high.
+    return np.tanh(rest[:, 0]), np.maximum(_sustained(sds), np.sqrt(3) * _sustained(sds, 3))
+
+
+def _sustained(x: Array, times: int = 1) -> Array:
+    """A median, so that a shared spike or artefact, however strong, is not taken for a network."""
+    size = times * _SUSTAINED * _HOPS + 1
+    return np.array([ndimage.median_filter(row, size, mode="constant") for row in x])
+
+
+def _span(rise: Array, strong: Array) -> tuple[int, int]:
+    """Return the change points at which a rise passes half its height, going up and coming down."""
+
+    def change(rise: Array, strong: Array) -> int:
+        reach = int(strong.argmax()) + _SUSTAINED * _HOPS
+        half = np.median(rise[strong.argmax() : reach]) / 2
+        return int(np.cumsum(np.append(0, rise[:reach] - half))[:-1].argmin())
+
+    first = change(rise, strong)
+    return first, max(len(rise) - change(rise[::-1], strong[::-1]), first + 1)
+
+
+def _groups(rise: Array, onsets: Array, pairs: Array) -> list[Array]:
+    """Group pairs that are alike in course and onset, and are joined by their electrodes."""
+    if len(rise) < 2:
+        return [np.arange(1)] * len(rise)
+    shapes = ndimage.uniform_filter1d(rise, 2 * _HOPS, axis=1)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    some = np.argsort(onsets, kind="stable")[evenly(len(rise), _MOST_LINKED)]
+    # Networks that last equally long are all but alike in course, however clearly one leads.
+    apart = np.abs(np.subtract.outer(onsets, onsets[some]), dtype=np.float32)
+    distance = np.maximum(
+        (1 - shapes @ shapes[some].T) / _MOST_UNLIKE, apart / (_MOST_WINDOWS_APART * _HOPS)
+    )
+    tree = hierarchy.linkage(squareform(distance[some], checks=False), "average")
+    labels = hierarchy.fcluster(tree, 1, "distance")[distance.argmin(axis=1)]
+    groups, size = [], pairs.max() + 1
+    for label in np.unique(labels):
+        own = np.flatnonzero(labels == label)
+        graph = sparse.coo_array((np.ones(len(own)), pairs[own].T), shape=(size, size))
+        parts = sparse.csgraph.connected_components(graph, directed=False)[1][pairs[own, 0]]
+        groups += [own[parts == part] for part in np.unique(parts)]
+    return groups
+
+
+def _frequency(phasors: Array, rate: float, band: Band) -> float:
+    size = min(round(2 * rate), phasors.shape[1])
+    freqs, power = signal.welch(np.nan_to_num(phasors.real), rate, nperseg=size, nfft=4 * size)
+    return float(np.clip(freqs[power.mean(axis=0).argmax()], *band))
