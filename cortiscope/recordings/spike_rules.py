@@ -12,6 +12,7 @@ from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, Rules
 from features.errors import InputError
 
 _MOST_BYTES = 2**16
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SETTINGS = {
     "polarity": "Which way the spike points: negative, positive or both.",
     "widths": "The durations of spike to try, from foot to foot, in seconds.",
@@ -37,12 +38,6 @@ class _Loader(yaml.SafeLoader):
         return mapping
 
 
-# YAML 1.1 takes 2e-2 for text.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[\d.]+[eE][-+]?\d+$"), list("0123456789.")
-)
-
-
 def read_rules(path: Path | str) -> dict[str, Any]:
     """Return the mapping that `detect_spikes` takes as `rules`, once it is known to be sound."""
     path, remedy = Path(path), "Start from what `cortiscope detect spikes --show-rules` prints."
@@ -59,6 +54,8 @@ def read_rules(path: Path | str) -> dict[str, Any]:
         rules = yaml.load(text.replace("\xa0", " ").expandtabs(2), _Loader)
         if rules is None:
             raise InputError(f"It holds no rules. {remedy}")
+        if isinstance(rules, dict):
+            rules = {name: _unquoted(value) for name, value in rules.items()}
         Rules.of(rules)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -67,6 +64,13 @@ def read_rules(path: Path | str) -> dict[str, Any]:
         where = f" at line {mark.line + 1}" if mark else ""
         raise InputError(f"{path} is not valid YAML{where}. {remedy}") from error
     return dict(rules)
+
+
+def _unquoted(value: Any) -> Any:
+    """Read "5.5" as a number, and 2e-2, which YAML 1.1 takes for text."""
+    if isinstance(value, list):
+        return [_unquoted(own) for own in value]
+    return float(value) if isinstance(value, str) and _NUMBER.fullmatch(value) else value
 
 
 def default_rules_text() -> str:

@@ -1,4 +1,4 @@
-"""The page of `cortiscope detect networks`: which networks form in a seizure, and which is first."""
+"""The page of `cortiscope detect networks`: which form in a seizure, and which is first."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ def network_report(
         "spindle, can form a network, and the first network may lie beyond the electrodes."
     )
     text = (
-        "The phase-locking value is 1 for two channels that keep step, and low for two that do not. "
+        "The phase-locking value is 1 for two channels that keep step, and low otherwise. "
         "Each pair is compared with itself at rest, so the stretch must begin before the seizure. "
     )
     if seizure.networks:

@@ -132,7 +132,7 @@ def seizure(
 ) -> Array:
     """Return channels with a common reference, in which networks form.
 
-    Each network is (rows, onset, end, Hz). Its rows share a wandering rhythm, each at its own phase.
+    Each network is (rows, onset, end, Hz). Its rows share a wandering rhythm, each with a lag.
     """
     x = background(rng, shape, sfreq, 1.5) + 0.5 * background(rng, (1, shape[1]), sfreq, 1.5)
     t = np.arange(shape[1]) / sfreq

@@ -91,9 +91,11 @@ class PowerMap:
         mass = power * body * cycles / _VOICES
         height = body.any(axis=1).sum() / _VOICES
         # The map cuts off the sharpest spikes. Unlike a ripple's skirt, they last an octave down.
-        if body[-1].any() and power[max(row - _VOICES, 0), column] > max(_TAIL * peak, _LEAST_TAIL):
+        if body[-1].any() and power[max(int(row) - _VOICES, 0), column] > max(
+            _TAIL * peak, _LEAST_TAIL
+        ):
             height *= 2
-        ratio = height / (body[row].sum() * cycles[row, 0])
+        ratio = height / (body * cycles).sum(axis=1).max()
         if mass.sum() < volume or height < _LEAST_OCTAVES or ratio < _LEAST_RATIO:
             return None
 

@@ -84,12 +84,14 @@ class Seizure:
                 f"from {first.onset:.1f} s, so none can be singled out as the first."
             )
         names = [str(self.names[row]) for row in first.rows]
-        members = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+        members = (
+            "channels " + ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+        )
         if not later:
-            return f"One network stands out. It starts at {first.onset:.1f} s, on {members}."
+            return f"One network stands out. It starts at {first.onset:.1f} s and joins {members}."
         return (
-            f"The first of {len(self.networks)} networks starts at {first.onset:.1f} s, on "
-            f"{members}, {later[0].onset - first.onset:.1f} s before the next."
+            f"The first of {len(self.networks)} networks starts at {first.onset:.1f} s, "
+            f"{later[0].onset - first.onset:.1f} s before the next. It joins {members}."
         )
 
     def table(self) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from features.arrays import Array
 from features.errors import InputError
 
 _LONGEST = 300
+_TYPESET = str.maketrans({"–": "-", "−": "-", "×": "*", "≤": "<=", "≥": ">="})
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -48,7 +49,7 @@ class Predicate:
             if len(self.text) > _LONGEST:
                 raise InputError(f"is over {_LONGEST} characters long. Split it in two.")
             try:
-                tree = ast.parse(" ".join(self.text.split()), mode="eval")
+                tree = ast.parse(" ".join(self.text.translate(_TYPESET).split()), mode="eval")
             except (SyntaxError, ValueError):
                 raise InputError(
                     "cannot be read. Write a condition such as `rise > 0.5 * fall`."

@@ -30,7 +30,7 @@ MEANINGS = {
     "unrest": "RMS of the fast activity just beside the spike, over `peak`",
     "jump": "the largest step between two samples, as a share of the height",
     "skew": "the steeper flank's slope over the other's",
-    "amplitude": "the first flank's height in the unsmoothed signal, in µV",
+    "amplitude": "the first flank's height in the unsmoothed signal, in microvolts",
     "sfreq": "the recording's rate, in Hz",
 }
 # Each with the reason for it.

@@ -191,7 +191,10 @@ def _tables(
 def _finding(clusters: pd.DataFrame, ordered: bool, p_value: float, count: int) -> str:
     evidence = f"in {count:,} volleys (p {'≤' if p_value <= 0.001 else '='} {p_value:.3g})"
     if not ordered:
-        return f"The order in which channels spike is no better than chance {evidence}."
+        return (
+            f"The order in which channels spike is no better than chance in {count:,} volleys "
+            f"(p = {p_value:.3g}, where {LEVEL:g} is needed)."
+        )
     if len(clusters) < 2 or not clusters["starts"].any():
         return f"Some channels spike before others {evidence}, but they form no distinct clusters."
     first = clusters.loc[clusters["starts"].idxmax()]

@@ -1,0 +1,183 @@
+"""Spike detectors on planted spike-and-waves among artefacts twice their size, and on healthy EEG.
+
+    python benchmarks/spikes.py
+
+Cortiscope's methods run with their defaults. Each rival is given the threshold that has the best F1
+on the very signals that it is scored on. The real EEG is used if CORTISCOPE_DATA names its folder.
+"""
+
+import os
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pywt
+from scipy import signal
+
+import cortiscope
+from cortiscope.simulate import spikes as simulate
+from features import detect_spikes, seizure_networks, spike_spread
+
+SEED, SECONDS, TOLERANCE = 7000, 1200, 0.05
+CONDITIONS = {
+    "pink, 6 SD, 256 Hz": (256, {}),
+    "pink, 6 SD, 128 Hz": (128, {}),
+    "pink, 6 SD, 2 kHz": (2000, {}),
+    "pink, 5 SD": (256, {"height": 5}),
+    "pink, 4 SD": (256, {"height": 4}),
+    "pink, 20 SD": (256, {"height": 20}),
+    "brown, 4 SD": (500, {"height": 4, "slope": 2}),
+    "strong alpha, 5 SD": (256, {"height": 5, "alpha": 1.5}),
+    "sharp waves, 6 SD": (256, {"widths": (0.07, 0.12)}),
+}
+
+
+def template(sfreq, widths):
+    """The mean of the planted shapes, which no real matched filter would know."""
+    t = np.arange(round(-0.4 * sfreq), round(0.4 * sfreq) + 1) / sfreq
+    sizes = [(own, w, v) for own in simulate.SHAPES for w in widths for v in (0.15, 0.27, 0.4)]
+    mean = np.mean([simulate.spike_and_wave(t, *own) for own in sizes], axis=0)
+    return mean[t >= -0.1] - mean[t >= -0.1].mean(), np.count_nonzero((t >= -0.1) & (t < 0))
+
+
+def matched(x, sfreq, widths):
+    shape, lead = template(sfreq, widths)
+    return np.abs(signal.correlate(x, shape)[len(shape) - 1 - lead :][: len(x)])
+
+
+def normalised(x, sfreq, widths):
+    """The correlation with the template, which an artefact cannot win by size alone."""
+    shape, lead = template(sfreq, widths)
+    box = np.ones(len(shape))
+    sums, squares = (
+        signal.correlate(own, box)[len(box) - 1 - lead :][: len(x)] for own in (x, x**2)
+    )
+    return matched(x, sfreq, widths) / np.sqrt(squares - sums**2 / len(box) + 1e-9)
+
+
+def wavelet(x, sfreq, widths):
+    """The largest Mexican-hat coefficient at the scales of the spikes, each in its own SDs."""
+    scales = np.geomspace(*widths, 4) / 3 * sfreq
+    sizes = np.abs(pywt.cwt(x, scales, "mexh", method="fft")[0])
+    return (sizes / np.median(sizes, axis=1, keepdims=True)).max(axis=0)
+
+
+def scores(found, planted):
+    """Return sensitivity and precision. A second mark on one spike is a false one."""
+    hits = (np.abs(np.subtract.outer(found, planted)) <= TOLERANCE).any(axis=0).sum()
+    return hits / len(planted), hits / max(len(found), 1)
+
+
+def tuned(score, sfreq, planted):
+    peaks, _ = signal.find_peaks(score, distance=round(0.4 * sfreq))
+    times = peaks[np.argsort(-score[peaks])] / sfreq
+    hits = np.cumsum(np.abs(np.subtract.outer(times, planted)).min(axis=1) <= TOLERANCE)
+    best = np.argmax(hits / (np.arange(1, len(times) + 1) + len(planted)))
+    return times[: best + 1]
+
+
+def compared(x, sfreq, planted, widths=(0.02, 0.07)):
+    found = {own: detect_spikes(x, sfreq, method=own).peak_time for own in ("fpcm", "topography")}
+    fast = signal.sosfiltfilt(signal.butter(2, 1, "highpass", fs=sfreq, output="sos"), x)
+    for rival in (matched, normalised, wavelet):
+        found[rival.__name__] = tuned(rival(fast, sfreq, widths), sfreq, planted)
+    return {
+        name: "{:.2f}, {:.2f}".format(*scores(np.asarray(own), planted))
+        for name, own in found.items()
+    }
+
+
+def among_artefacts():
+    rows = {}
+    for index, (name, (sfreq, options)) in enumerate(CONDITIONS.items()):
+        rng = np.random.default_rng(SEED + index)
+        x, planted = simulate.spikes_among_artefacts(rng, SECONDS, sfreq, **options)
+        times = planted.time[planted.kind == "spike"].to_numpy()
+        rows[name] = compared(x, sfreq, times, options.get("widths", (0.02, 0.07)))
+    print(f"Simulated: sensitivity, precision ({len(times)} spikes a row)")
+    print(pd.DataFrame(rows).T.to_string(), end="\n\n")
+
+
+def many_channels():
+    for height in (4, 6):
+        x, planted = simulate.focal_spikes(np.random.default_rng(SEED), 120, 256, 16, height)
+        for name, options in (("ica", {}), ("fpcm", {"min_channels": 2})):
+            found = detect_spikes(x, 256, method=name, **options).peak_time.sort_values()
+            moments = found[~(found.diff() <= TOLERANCE)].to_numpy()
+            both = scores(moments, planted.time.to_numpy())
+            print("16 channels, {} SD, {} {}: {:.2f}, {:.2f}".format(height, name, options, *both))
+
+
+def noise_and_speed():
+    x = simulate.background(np.random.default_rng(SEED), (10, 256 * 1080), 256, 1.0)
+    for name in ("fpcm", "topography"):
+        began = time.perf_counter()
+        count = len(detect_spikes(x, 256, method=name))
+        print(f"3 h of pink noise, {name}: {count} events in {time.perf_counter() - began:.1f} s")
+
+
+def spread_and_networks():
+    clusters, right, claimed = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3")], 0, 0
+    for seed in range(SEED, SEED + 100):
+        rng = np.random.default_rng(seed)
+        found = spike_spread(simulate.spreading_spikes(rng, clusters, 60))
+        right += found.ordered and found.clusters.channels.tolist() == clusters
+        claimed += spike_spread(simulate.spreading_spikes(rng, clusters, 60, shuffled=True)).ordered
+    print(f"Spread: right in {right} of 100; an order claimed in {claimed} of 100 shuffled")
+    planted = [([1, 2, 3], 15, 50, 18), ([6, 7, 8, 9], 19, 50, 7), ([10, 11, 12], 30, 45, 11)]
+    for height in (1.5, 0.8, 0):
+        right = some = 0
+        for seed in range(SEED, SEED + 30):
+            x = simulate.seizure(np.random.default_rng(seed), (16, 256 * 60), 256, planted, height)
+            table = seizure_networks(x, 256)
+            first = table[table["first"]]
+            right += first.channel.tolist() == [1, 2, 3] and abs(first.onset.iloc[0] - 15) <= 1
+            some += len(table) > 0
+        print(f"Networks at {height} SD: any in {some} of 30, the first right in {right}")
+
+
+def healthy(folder):
+    """These people are not among those whose false alarms the defaults were chosen on."""
+    eegmat = sorted(folder.glob("eegmat/*_1.edf"))[1::2]
+    eegmmidb = sorted(folder.glob("eegmmidb/*R04.edf"))
+    for name, paths, channels in (("eegmat", eegmat, 19), ("eegmmidb", eegmmidb, 64)):
+        counts, minutes = {}, 0
+        for recording in map(cortiscope.read, paths):
+            x = recording.get_data(0, 58)[:channels]
+            minutes += x.size / recording.sfreq / 60
+            for label, options in {
+                "fpcm": {},
+                "fpcm, threshold 8": {"threshold": 8},
+                "topography": {"method": "topography"},
+                "topography, scalp": {"method": "topography", "scalp": True},
+                "ica": {"method": "ica"},
+            }.items():
+                found = len(detect_spikes(x, recording.sfreq, **options))
+                counts[label] = counts.get(label, 0) + found
+        rates = "; ".join(f"{label} {count / minutes:.2f}" for label, count in counts.items())
+        print(f"{name}, events a minute in each channel: {rates}")
+    for height in (6, 10):
+        rng, pieces = np.random.default_rng(SEED), []
+        for recording in map(cortiscope.read, eegmat):
+            x = recording.get_data(0, 60)[rng.integers(19)]
+            pieces.append((x - x.mean()) / x.std())
+        found, times = [], []
+        for index, piece in enumerate(pieces):
+            # The events alone: the simulated background is a millionth of their size.
+            events, planted = simulate.spikes_among_artefacts(rng, 60, 500, height=1e6)
+            x = piece + height * events / 1e6
+            found += list(detect_spikes(x, 500).peak_time + 60 * index)
+            times += list(planted.time[planted.kind == "spike"] + 60 * index)
+        print("Planted in eegmat at {} SD: {:.2f}, {:.2f}".format(height, *scores(found, times)))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cortiscope.InputWarning)
+    among_artefacts()
+    many_channels()
+    noise_and_speed()
+    spread_and_networks()
+    if (data := Path(os.environ.get("CORTISCOPE_DATA", "no-data"))).is_dir():
+        healthy(data)

@@ -1,0 +1,193 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from cortiscope.simulate.signals import background, rhythm
+from cortiscope.simulate.spikes import focal_spikes, spike_and_wave, spikes_among_artefacts
+from features import detect_spikes
+from features.epilepsy.aspire import subspace_correlation
+from features.epilepsy.deflections import Trace
+from features.epilepsy.fpcm import spline_filters
+from features.epilepsy.rules import PREDICATES
+from features.epilepsy.spike_topography import steep_in_db8
+from features.errors import InputError, InputWarning
+
+SFREQ = 256
+ONE_CHANNEL = ["fpcm", "topography"]
+
+
+def planted(rng, times, seconds=12, sfreq=SFREQ, height=12, **shape):
+    t = np.arange(round(seconds * sfreq)) / sfreq
+    spikes = sum(height * spike_and_wave(t - own, **shape) for own in times)
+    return background(rng, (1, len(t)), sfreq, 1.0)[0] + spikes
+
+
+def test_the_filters_recover_a_spline_and_keep_any_fit_continuous(rng):
+    model, filters = spline_filters(4, 6, 40)
+    c = np.array([-2.5, -10, 2, -10, -0.01, 6])  # The wave starts at 2, where the line ends.
+
+    assert filters @ (model @ c) == pytest.approx(c)
+    _, c2, c3, c4, c5, c6 = filters @ rng.normal(size=len(model))
+    assert (c2, 6 * c3 + c4) == pytest.approx((c4, 20**2 * c5 + c6))
+
+
+@pytest.mark.parametrize(
+    ("sfreq", "options"),
+    [
+        (128, {}),
+        (256, {"widths": (0.07, 0.12)}),
+        (500, {"slope": 2, "height": 4}),
+        (1000, {"alpha": 1.5}),
+    ],
+)
+def test_spikes_are_told_from_artefacts_twice_their_size(rng, sfreq, options):
+    x, events = spikes_among_artefacts(rng, 180, sfreq, **options)
+    hum = 3 * np.sin(2 * np.pi * 50.05 * np.arange(len(x)) / sfreq)
+
+    found = detect_spikes(x + hum + 500, sfreq)
+
+    spikes = events[events.kind == "spike"]
+    near = np.abs(np.subtract.outer(found.peak_time.to_numpy(), spikes.time.to_numpy())) < 0.03
+    assert near.any(axis=0).sum() >= 0.9 * max(len(spikes), len(found))
+    marks, own = np.nonzero(near)
+    assert (
+        (found.polarity.iloc[marks] == "positive").to_numpy() == (spikes.sign.iloc[own] > 0)
+    ).all()
+
+
+@pytest.mark.parametrize("method", ONE_CHANNEL)
+@pytest.mark.parametrize("sfreq", [200, 5000])
+def test_a_spike_in_three_seconds_is_measured(rng, method, sfreq):
+    x = -10 * planted(rng, [1.4], 3, sfreq, height=20, width=0.06)
+
+    (event,) = detect_spikes(x, sfreq, method=method, channels=["T3"]).itertuples()
+
+    assert (event.channel, event.trial_type, event.polarity) == ("T3", "spike", "negative")
+    assert event.peak_time == pytest.approx(1.4, abs=0.006)
+    assert event.onset < event.peak_time < event.onset + event.duration
+    assert (event.duration, event.amplitude) == pytest.approx((0.06, 200), rel=0.3)
+
+
+@pytest.mark.parametrize("method", ONE_CHANNEL)
+@pytest.mark.parametrize("scale", [1e-12, 1e9])
+def test_scale_does_not_matter(rng, method, scale):
+    found = detect_spikes(scale * planted(rng, [3, 8]), SFREQ, method=method)
+
+    assert found.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
+
+
+@pytest.mark.parametrize("method", [*ONE_CHANNEL, "ica"])
+def test_clean_channels_give_an_empty_table(rng, method):
+    x = background(rng, (4, 30 * SFREQ), SFREQ, 1.5) + rhythm(rng, 30 * SFREQ, SFREQ, 10, 1)
+
+    found = detect_spikes(x, SFREQ, method=method)
+
+    assert found.empty
+    assert {"onset", "frequency", "peak_time", "amplitude", "polarity"} < set(found)
+
+
+@pytest.mark.filterwarnings("ignore::features.errors.InputWarning")
+@pytest.mark.parametrize("method", ONE_CHANNEL)
+def test_steps_pops_clipping_and_edges_are_no_spikes(rng, method):
+    t = np.arange(20 * SFREQ) / SFREQ
+    x = planted(rng, [0.02, 19.97, 17], 20) + 15 * (t > 3) - 15 * (t > 5)
+    x += 25 * (t > 7) * np.exp(-np.abs(t - 7) / 0.04) + 25 * (t == 9)
+    x = np.minimum(x + 60 * np.exp(-0.5 * ((t - 12) / 0.05) ** 2), 30)
+
+    assert detect_spikes(x, SFREQ, method=method).peak_time.tolist() == pytest.approx(
+        [17], abs=0.01
+    )
+
+
+def test_a_gap_and_a_dead_channel_are_passed_over(rng):
+    x = np.array([planted(rng, [3, 8]), np.zeros(12 * SFREQ)])
+    x[0, 5 * SFREQ : 6 * SFREQ] = np.nan
+
+    with pytest.warns(InputWarning):
+        found = detect_spikes(x, SFREQ)
+
+    assert found.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
+
+
+def test_a_spike_where_two_parts_meet_is_found_once(rng):
+    found = detect_spikes(planted(rng, [60], 120), SFREQ)
+
+    assert found.peak_time.tolist() == pytest.approx([60], abs=0.01)
+
+
+def test_each_spike_of_a_run_at_3_hz_is_found(rng):
+    times = 10 + np.arange(12) / 3
+
+    found = detect_spikes(planted(rng, times, 30), SFREQ)
+
+    assert found.peak_time.tolist() == pytest.approx(times, abs=0.01)
+
+
+def test_rules_choose_polarity_size_and_whether_a_wave_is_needed(rng):
+    t = np.arange(12 * SFREQ) / SFREQ
+    x = planted(rng, [2]) - 30 * spike_and_wave(t - 5) + 40 * spike_and_wave(t - 8, share=0)
+    usual = {name: text for name, (text, _) in PREDICATES.items()}
+
+    def times(**rules):
+        return detect_spikes(x, SFREQ, rules=rules).peak_time.round(1).tolist()
+
+    assert times() == [2, 5]
+    assert times(polarity="negative") == [5]
+    assert times(predicates=usual | {"large": "amplitude > 20"}) == [5]
+    assert times(predicates=usual | {"slow_wave": "snr > 0"}) == [2, 5, 8]
+    assert times(threshold=200) == []
+
+
+def test_a_spike_may_be_required_on_several_channels(rng):
+    x = np.array([planted(rng, [3, 8]), planted(rng, [3.02]), planted(rng, [5])])
+
+    found = detect_spikes(x, SFREQ, min_channels=2)
+
+    assert found[["channel", "channels"]].to_numpy().tolist() == [[0, 2], [1, 2]]
+    assert found.equals(detect_spikes(x, SFREQ, rules={"min_channels": 2}))
+
+
+def test_the_db8_stage_passes_a_spike_and_neither_background_nor_fast_noise(rng):
+    x = planted(rng, [3])
+    x[8 * SFREQ : 9 * SFREQ] += 8 * signal.windows.hann(SFREQ) * np.sin(np.arange(SFREQ) * 1.7)
+
+    steep = steep_in_db8(Trace.of(x, SFREQ, np.ones(len(x), bool)))
+
+    assert steep[3 * SFREQ]
+    assert not steep[4 * SFREQ :].any()
+    assert len(detect_spikes(x, SFREQ, method="topography", scalp=True)) == 1
+
+
+def test_ica_gives_each_spike_once_over_its_focus(rng):
+    x, events = focal_spikes(rng, 30, SFREQ, channels=10, height=8)
+
+    found = detect_spikes(x, SFREQ, method="ica")
+
+    assert found.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
+    assert found.channel.tolist() == events.channel.tolist()
+
+
+def test_a_field_that_is_not_the_components_has_a_low_correlation(rng):
+    patterns, courses = np.linalg.qr(rng.normal(size=(8, 3)))[0], rng.normal(size=(2, 20))
+    field = patterns[:, :2] @ courses
+
+    assert subspace_correlation(field, patterns[:, 0]) == pytest.approx(1)
+    assert subspace_correlation(field, patterns[:, 2]) == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("sfreq", "options", "message"),
+    [
+        (64, {}, "100 Hz or more"),
+        (5000, {}, "1 s or more"),
+        (256, {"method": "eye"}, "fpcm, topography, ica"),
+        (256, {"method": "ica"}, "4 channels or more"),
+        (256, {"method": "topography", "rules": {}}, "for the method fpcm"),
+        (256, {"min_channels": 3}, "on 3 of 2 channels"),
+        (256, {"min_channels": 1.5}, "whole number"),
+        (256, {"threshold": np.nan}, "above 0"),
+    ],
+)
+def test_bad_input_is_refused(rng, sfreq, options, message):
+    with pytest.raises(InputError, match=message):
+        detect_spikes(rng.normal(size=(2, 1000)), sfreq, **options)
