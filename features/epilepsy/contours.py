@@ -62,7 +62,10 @@ def highest_group(height: Array, allowed: Array, least: Array) -> Group | None:
 def is_open_above(height: Array) -> bool:
     """Tell whether a group of contours begins and ends on the upper edge alone."""
     levels = levels_of(height)
-    if len(levels) < FEWEST_LOOPS or (under := levels[levels < height[-1].max()]).size < FEWEST_LOOPS:
+    if (
+        len(levels) < FEWEST_LOOPS
+        or (under := levels[levels < height[-1].max()]).size < FEWEST_LOOPS
+    ):
         return False
     regions, _ = ndimage.label(height > under[-FEWEST_LOOPS])
     own = regions == regions[-1, height[-1].argmax()]

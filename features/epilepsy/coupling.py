@@ -68,7 +68,9 @@ class SlowWaves:
     def _power_law(self) -> tuple[Array, Array]:
         size = min(len(self._x), round(8 * self._sfreq))
         freqs, power = signal.welch(self._x, self._sfreq, nperseg=size)
-        picks = np.unique(np.searchsorted(freqs, np.geomspace(0.25, 35, 40)).clip(1, len(freqs) - 1))
+        picks = np.unique(
+            np.searchsorted(freqs, np.geomspace(0.25, 35, 40)).clip(1, len(freqs) - 1)
+        )
         slope, offset = stats.siegelslopes(np.log(power[picks] + 1e-300), np.log(freqs[picks]))
         return freqs[1:], np.exp(offset) * freqs[1:] ** slope * freqs[1]
 

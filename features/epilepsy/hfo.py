@@ -25,9 +25,8 @@ from features.oscillations.inputs import as_signals, check_least, checked_band
 RIPPLES, FAST_RIPPLES = (80.0, 250.0), (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
 _WORKING_RATE, _LONGEST, _STEADY = 2000.0, 0.6, 0.15
-_CANDIDATE, _ON_LOUD = 0.65, 0.8
-"""The share of the threshold that the envelope must pass, as it is broader than a wavelet; and
-the least share of that on a channel that is louder than a shared background."""
+_CANDIDATE = 0.65
+"""The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
 
 
 class Finding(NamedTuple):
@@ -43,7 +42,6 @@ class HfoMethod:
     threshold: float = 5.0
     preset: str = "default"
     ica: bool = False
-    background: str = "own"
 
     part: ClassVar[float] = 120.0
     margin: ClassVar[float] = 8.5
@@ -70,14 +68,13 @@ class HfoMethod:
         method = cls(sfreq, (low, high), **{k: v for k, v in settings.items() if v is not None})
         check_least("The threshold", method.threshold, 2)
         check_choice("The preset", method.preset, ("default", "paper"))
-        check_choice("The background", method.background, ("own", "shared"))
         if method.ica and rows < FEWEST_CHANNELS:
             raise InputError(f"ICA needs {FEWEST_CHANNELS} channels or more. Leave it out.")
         return method
 
     @property
     def jointly(self) -> bool:
-        return self.ica or self.background == "shared"
+        return self.ica
 
     @property
     def measures(self) -> Mapping[str, type]:
@@ -97,7 +94,9 @@ class HfoMethod:
         if low < edge / 1.1:
             top = min(high, edge) if high > 1.1 * edge else high
             ceiling = min(0.96 * top if paper else 1.35 * top, 0.47 * sfreq)
-            bands.append(Band("ripple", (low, top), Wavelets(sfreq, low / 1.6, ceiling, 7, 5), *style))
+            bands.append(
+                Band("ripple", (low, top), Wavelets(sfreq, low / 1.6, ceiling, 7, 5), *style)
+            )
         if high > 1.1 * edge:
             bottom = edge if bands else low
             wavelets = Wavelets(sfreq, 0.76 * bottom, min(1.2 * high, 0.47 * sfreq), 10, 4)
@@ -121,19 +120,16 @@ class HfoMethod:
         x, hums = without_hum(x, self.sfreq / self.factor, self.bands[-1].wavelets.high)
         return x, sound[:: self.factor], hums
 
-    def findings(
-        self, x: Array, sound: Array, hums: Sequence[Hum], ceilings: Sequence[Array] = ()
-    ) -> list[Finding]:
+    def findings(self, x: Array, sound: Array, hums: Sequence[Hum]) -> list[Finding]:
         """Survey a prepared channel. Contours open at the top of one band call on the next."""
         sfreq, found = self.sfreq / self.factor, list[Finding]()
         reflexes: list[Candidate] = []
-        for index, band in enumerate(self.bands):
+        for band in self.bands:
             surveyor, least = Surveyor(x, sound, band, self.threshold), _CANDIDATE * self.threshold
-            if ceilings:
-                surveyor.ceiling = ceilings[index]
-                least *= max(min((ceilings[index] / surveyor.background).min(), 1), _ON_LOUD)
             own = candidates(x, sound, sfreq, band.limits, least)
-            called = [a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)]
+            called = [
+                a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)
+            ]
             reflexes = []
             for candidate in own + called:
                 if candidate.stop - candidate.first > _LONGEST * sfreq:
@@ -148,17 +144,14 @@ class HfoMethod:
 
     def _in_rows(self, x: Array, sound: Array) -> list[dict[str, Any]]:
         rows = np.flatnonzero(sound.sum(axis=1) >= 0.5 * self.sfreq).tolist()
-        prepared = {row: self.prepared(x[row], sound[row]) for row in rows}
-        ceilings = [
-            np.median([band.wavelets.background(*own[:2]) for own in prepared.values()], axis=0)
-            for band in (self.bands if self.background == "shared" and rows else ())
-        ]
 
         def search(row: int) -> list[dict[str, Any]]:
-            found = self.findings(*prepared[row], ceilings)
-            context = _contexts(prepared[row][0], self.sfreq / self.factor, found)
+            prepared = self.prepared(x[row], sound[row])
+            found = self.findings(*prepared)
+            context = _contexts(prepared[0], self.sfreq / self.factor, found)
             return [
-                own.measures | more | {"channel": row} for own, more in zip(found, context, strict=True)
+                own.measures | more | {"channel": row}
+                for own, more in zip(found, context, strict=True)
             ]
 
         return [event for own in in_parallel(search, rows) for event in own]
@@ -173,7 +166,6 @@ def detect_hfo(
     threshold: float | None = None,
     preset: str | None = None,
     ica: bool = False,
-    background: str = "own",
 ) -> pd.DataFrame:
     """Return a row for each ripple, fast ripple and false ripple of (channels, samples).
 
@@ -181,7 +173,7 @@ def detect_hfo(
     """
     signals, names = as_signals(x, sfreq, channels)
     method = HfoMethod.for_signal(
-        sfreq, len(signals), band, threshold=threshold, preset=preset, ica=ica, background=background
+        sfreq, len(signals), band, threshold=threshold, preset=preset, ica=ica
     )
     return search_array(method, signals, names)
 
@@ -224,7 +216,9 @@ def _yields_to(own: Finding, other: Finding) -> bool:
     if not _overlap(a, b):
         return False
     if own.verdict.true != other.verdict.true:
-        return other.verdict.true and (own.band is other.band or a["frequency"] > b["frequency"] / 1.5)
+        return other.verdict.true and (
+            own.band is other.band or a["frequency"] > b["frequency"] / 1.5
+        )
     alike = not own.verdict.true or abs(np.log(a["frequency"] / b["frequency"])) < 0.2
     return alike and (a["amplitude"], id(own)) < (b["amplitude"], id(other))
 

@@ -36,7 +36,8 @@ def without_hum(x: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum
         sums = np.add.reduceat((slope * turning.conj())[: edges[-1]], edges[:-1])
         phasors = 2 * sums / np.diff(edges) / (1 - np.exp(-2j * np.pi * frequency / sfreq))
         real, imaginary = (
-            ndimage.median_filter(own, _BLOCKS, mode="mirror") for own in (phasors.real, phasors.imag)
+            ndimage.median_filter(own, _BLOCKS, mode="mirror")
+            for own in (phasors.real, phasors.imag)
         )
         x = x - (np.interp(times, middles, real + 1j * imaginary) * turning).real
         hums.append(Hum(frequency, ndimage.maximum_filter1d(np.hypot(real, imaginary), 5)))

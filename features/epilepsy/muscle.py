@@ -42,7 +42,10 @@ def muscle_in(x: Array, sound: Array, sfreq: float) -> Array:
         if not _is_broad(blocks[bursts] if bursts.any() else blocks, sfreq):
             continue
         spread = np.abs(pattern).sum() ** 2 / (pattern @ pattern) / len(pattern)
-        if spread < _WIDESPREAD or np.count_nonzero(np.abs(pattern) > 0.3 * np.abs(pattern).max()) < 4:
+        if (
+            spread < _WIDESPREAD
+            or np.count_nonzero(np.abs(pattern) > 0.3 * np.abs(pattern).max()) < 4
+        ):
             gate = ndimage.maximum_filter1d(bursts, 5).astype(float)
             source *= np.interp(np.arange(len(source)) / block - 0.5, np.arange(len(gate)), gate)
         found[live] += np.outer(pattern, source)
@@ -53,5 +56,8 @@ def _is_broad(blocks: Array, sfreq: float) -> bool:
     """Spikes fade long before 200 Hz, and a ripple fills only one part of the spectrum."""
     freqs, power = signal.periodogram(blocks, sfreq, "hann")
     edges = np.geomspace(70, min(280, 0.4 * sfreq), 5)
-    parts = [power[:, (freqs >= a) & (freqs < b + 20)].mean() for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [
+        power[:, (freqs >= a) & (freqs < b + 20)].mean()
+        for a, b in zip(edges, edges[1:], strict=False)
+    ]
     return bool(min(parts) > _BROAD * max(parts))

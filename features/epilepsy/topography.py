@@ -13,7 +13,7 @@ from features.epilepsy.maps import Wavelets
 from features.epilepsy.transients import Pursuit
 
 _AROUND, _SLACK = 0.1, 0.01
-_CONFIRMS, _UNMASKS = 0.1, 0.4
+_CONFIRMS, _UNMASKS = 0.05, 0.3
 """The advantage that packets need, beside a closed group and where there is none."""
 _ON_A_TRANSIENT = 0.8
 """The share of the threshold that will do there: noise has far fewer chances to pass it."""
@@ -52,8 +52,6 @@ class Look(NamedTuple):
     amplitude: Array
     group: Group | None
     background: Array
-    reference: Array
-    """What the threshold is a multiple of."""
 
     @property
     def excess(self) -> float:
@@ -79,13 +77,11 @@ class Surveyor:
 
     def __init__(self, x: Array, sound: Array, band: Band, threshold: float) -> None:
         self._x, self._sound, self.band, self._threshold = x, sound, band, threshold
-        self.ceiling: Array | float = np.inf
-        """The highest background that the threshold is to be a multiple of."""
 
     def judge(self, candidate: Candidate) -> Verdict | None:
         """Return None for background, for an artefact, and for a rhythm outside the band."""
         look = self._look(self._x, candidate, self.band.wavelets)
-        excess = (self._within(look, candidate) / look.reference[:, np.newaxis]).max()
+        excess = (self._within(look, candidate) / look.background[:, np.newaxis]).max()
         if excess < self._least:
             return None
         above = is_open_above(look.amplitude**self.band.exponent)
@@ -104,7 +100,11 @@ class Surveyor:
         if parted.artefact:
             return None
         if not parted.transient:
-            return Verdict(look, True, False, above) if true and self._is_clear(look) else None
+            return (
+                Verdict(look, True, False, above)
+                if true and look.excess > self._threshold
+                else None
+            )
         if true and parted.advantage > _CONFIRMS:
             return Verdict(look, True, False, above)
         if parted.advantage > _UNMASKS:
@@ -116,7 +116,7 @@ class Surveyor:
 
     def measures(self, verdict: Verdict, candidate: Candidate) -> dict[str, Any]:
         """Those of a false ripple are of its candle within the band, above half its height."""
-        freqs, centres, amplitude, group, background, _ = verdict.look
+        freqs, centres, amplitude, group, background = verdict.look
         sfreq = self.band.wavelets.sfreq
         if verdict.true and group:
             inside = group.inside
@@ -141,7 +141,7 @@ class Surveyor:
         }
 
     @cached_property
-    def background(self) -> Array:
+    def _background(self) -> Array:
         return self.band.wavelets.background(self._x, self._sound)
 
     @property
@@ -158,20 +158,19 @@ class Surveyor:
         last = max(candidate.peak + around, candidate.stop + around // 3)
         centres = np.arange(first, last + 1, wavelets.step)
         amplitude, freqs = wavelets.amplitude(x, centres), wavelets.freqs
-        background, reference = (
-            np.interp(freqs, self.band.wavelets.freqs, own)
-            for own in (self.background, np.minimum(self.background, self.ceiling))
-        )
-        look = Look(freqs, centres, amplitude, None, background, reference)
+        background = np.interp(freqs, self.band.wavelets.freqs, self._background)
+        look = Look(freqs, centres, amplitude, None, background)
         least = (_LOWEST_CONTOUR * background) ** self.band.exponent
-        allowed = self._within(look, candidate) > self._least * reference[:, np.newaxis]
+        allowed = self._within(look, candidate) > self._least * background[:, np.newaxis]
         return look._replace(group=highest_group(amplitude**self.band.exponent, allowed, least))
 
     def _within(self, look: Look, candidate: Candidate) -> Array:
         """Return the map with 0 outside the band and the candidate."""
         (low, high), slack = self.band.limits, _SLACK * self.band.wavelets.sfreq
         rows = (look.freqs >= 0.97 * low) & (look.freqs <= 1.03 * high)
-        columns = (look.centres >= candidate.first - slack) & (look.centres <= candidate.stop + slack)
+        columns = (look.centres >= candidate.first - slack) & (
+            look.centres <= candidate.stop + slack
+        )
         return look.amplitude * np.outer(rows, columns)
 
     def _stands_out(self, look: Look) -> bool:
@@ -181,6 +180,3 @@ class Surveyor:
         rows = look.freqs >= self.band.limits[0]
         local = np.median(look.amplitude[rows] / look.background[rows, np.newaxis])
         return bool(look.excess > _LOCAL * local)
-
-    def _is_clear(self, look: Look) -> bool:
-        return bool(look.group and look.summit > self._threshold * look.reference[look.group.row])

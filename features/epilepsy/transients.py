@@ -7,6 +7,7 @@ explain the slope of the signal, and all but the packets are then taken out.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,24 @@ from features.arrays import Array
 
 _MOST_ATOMS, _STANDS_OUT = 8, 30.0
 """An atom must explain so many times the variance of the background."""
-_PACKET_CYCLES = (0.9, 1.5, 2.5)
+_FOLLOWS = 0.55
+"""The share of that for a packet beside another atom."""
+_PACKET_CYCLES = (0.8, 1.4, 2.4)
 """The SDs of the packets' envelopes."""
 _FAINTEST = 0.004
 """And this share of the stretch's energy, as no real spike has exactly an atom's shape."""
-_BUMP, _STEP, _PEAK, _CUSP, _SLOWER, _PACKET = range(6)
+_BUMP, _SKEWED, _STEP, _PEAK, _CUSP, _SLOWER, _PACKET = range(7)
 """A slower packet lies below the band."""
+_SUPPLE = (_SKEWED, _PEAK, _CUSP)
+_GRID = (
+    (_BUMP, 1.0, 0.0, 0.016, 1.3, 3),
+    (_SKEWED, 2.0, 0.002, 0.012, 1.3, 4),
+    (_SKEWED, 0.5, 0.002, 0.012, 1.3, 4),
+    (_STEP, 1.0, 0.0, 0.006, 1.4, 3),
+    (_PEAK, 1.0, 0.001, 0.025, 1.12, 16),
+    (_CUSP, 1.0, 0.0004, 0.012, 1.4, 8),
+)
+"""Kind, skew, the narrowest and widest in seconds, the ratio of widths, and shifts in a width."""
 _ARTEFACT = {_BUMP: 0.7e-3, _STEP: 1.2e-3, _PEAK: 1.6e-3, _CUSP: 0.8e-3}
 """The widths in seconds below which the brain cannot have made them."""
 
@@ -31,6 +44,8 @@ class Atom(NamedTuple):
     shift: float
     width: float
     """Both in samples."""
+    skew: float = 1.0
+    """How many times as slowly it falls as it rises."""
     rate: float = 0.0
 
 
@@ -58,20 +73,29 @@ class Pursuit:
         span = np.arange(centre - self.half, centre + self.half + 1)
         target = self._sharpen(x.take(span, mode="clip")[np.newaxis])[0]
         least = max(_STANDS_OUT * noise**2, _FAINTEST * (target @ target))
-        parts, left = self._pursued(target, least, _MOST_ATOMS, True)
+        parts, left = self._pursued(target, least, _MOST_ATOMS)
+        if any(spec.kind in _SUPPLE for spec, _ in parts):  # It may have swallowed a brief ripple.
+            plain, rest = self._pursued(target, least, _MOST_ATOMS, _SUPPLE)
+            if rest + least * len(plain) / 2 < left + least * len(parts) / 2:
+                parts, left = plain, rest
         transients = [(spec, weights) for spec, weights in parts if spec.kind < _SLOWER]
         advantage = np.inf if any(spec.kind == _PACKET for spec, _ in parts) else 0.0
         if transients and advantage:
             # A packet also soaks up the misfit of an odd spike, but so would another transient.
-            _, without = self._pursued(target, least, len(parts), False)
+            rivals, without = self._pursued(target, least, len(parts), (_PACKET,))
+            if rivals and without > left:  # The best first step may lead astray.
+                barred = (_PACKET, rivals[0][0].kind)
+                without = min(without, self._pursued(target, least, len(parts), barred)[1])
             advantage = (without - left) / least
         places = np.arange(len(x)) - centre
-        rest = x - sum(weights @ _family(spec, places) for spec, weights in transients)
-        artefact = bool(parts) and parts[0][0].width / self.sfreq < _ARTEFACT.get(parts[0][0].kind, 0)
-        return Parted(rest, bool(transients), advantage, artefact)
+        cleared = x - sum(weights @ _family(spec, places) for spec, weights in transients)
+        artefact = bool(parts) and parts[0][0].width / self.sfreq < _ARTEFACT.get(
+            parts[0][0].kind, 0
+        )
+        return Parted(cleared, bool(transients), advantage, artefact)
 
     def _pursued(
-        self, target: Array, least: float, most: int, packets: bool
+        self, target: Array, least: float, most: int, barred: tuple[int, ...] = ()
     ) -> tuple[list[tuple[Atom, Array]], float]:
         """Return the atoms in their order with their weights, and the energy that they leave."""
         specs, atoms, sines = self._dictionary
@@ -86,9 +110,10 @@ class Pursuit:
                 break
             gains = (atoms @ left) ** 2
             gains[-len(sines) :] += (sines @ left) ** 2
-            if not packets:
-                gains[self._in_band] = 0
-            if gains[best := int(gains.argmax())] < least:
+            for kind in barred:
+                gains[self._kinds == kind] = 0
+            best = int(gains.argmax())
+            if gains[best] < least * (_FOLLOWS if chosen and specs[best].kind == _PACKET else 1):
                 break
             chosen.append(specs[best])
             columns.append(self._sharpen(_family(specs[best], places)))
@@ -101,7 +126,7 @@ class Pursuit:
         firsts = np.linspace(0, len(x) - size, max(count, 1)).astype(int)
         stretches = self._sharpen(x.take(firsts[:, np.newaxis] + np.arange(size), mode="clip"))
         sines = self._dictionary[2]
-        weights = sines[self._in_band[-len(sines) :]][::7] @ stretches.T.astype(np.float32)
+        weights = sines[self._kinds[-len(sines) :] == _PACKET][::7] @ stretches.T.astype(np.float32)
         return float(np.median(np.abs(weights)) / 0.6745)
 
     def _sharpen(self, rows: Array) -> Array:
@@ -119,36 +144,42 @@ class Pursuit:
     def _dictionary(self) -> tuple[list[Atom], Array, Array]:
         """Return the atoms with the packets last, their unit vectors, and the packets' sines."""
         (low, high), specs, reach = self.band, [], 0.7 * self.half
-        for kind, widest in ((_BUMP, 1.3), (_STEP, 0.5), (_PEAK, 2.0), (_CUSP, 1.0)):
-            narrowest = {_PEAK: 2.0, _CUSP: 0.8}.get(kind, 0.3)
-            count = np.log(widest / low * self.sfreq / narrowest) / np.log(1.3)
-            for width in narrowest * 1.3 ** np.arange(count):
-                step = max(round(width / {_PEAK: 8, _CUSP: 8}.get(kind, 3)), 1)
-                shifts = np.arange(-round(reach), reach, step) + (kind == _STEP) / 2
-                specs += [Atom(kind, shift, width) for shift in shifts]
+        for kind, skew, narrowest, widest, ratio, steps in _GRID:
+            least = max(narrowest * self.sfreq, 0.3)
+            for width in least * ratio ** np.arange(
+                np.log(widest * self.sfreq / least) / np.log(ratio)
+            ):
+                within = min(reach, 0.025 * self.sfreq) if skew != 1 or kind == _PEAK else reach
+                shifts = np.arange(-round(within), within, max(round(width / steps), 1))
+                specs += [Atom(kind, own + (kind == _STEP) / 2, width, skew) for own in shifts]
         for cycles in _PACKET_CYCLES:
             ratio = 1 + 0.14 / cycles
             for hz in 0.45 * low * ratio ** np.arange(np.log(2.5 * high / low) / np.log(ratio)):
                 width, rate = cycles * self.sfreq / hz, 2 * np.pi * hz / self.sfreq
                 shifts = np.arange(-reach, reach, 0.7 * width)
                 kind = _PACKET if hz > 0.88 * low else _SLOWER
-                specs += [Atom(kind, shift, width, rate) for shift in shifts]
-        families = [_family(spec, np.arange(-self.half, self.half + 1))[:2] for spec in specs]
-        sines = [own[1] for own, spec in zip(families, specs, strict=True) if spec.kind >= _SLOWER]
-        return specs, self._unit([own[0] for own in families]), self._unit(sines)
+                specs += [Atom(kind, shift, width, 1.0, rate) for shift in shifts]
+        places, atoms, sines = np.arange(-self.half, self.half + 1), [], []
+        for (kind, *rest), alike in groupby(specs, lambda own: (own.kind, *own[2:])):
+            shifts = np.array([[own.shift] for own in alike])
+            first, second, *_ = _family(Atom(kind, 0, *rest), places - shifts)
+            atoms.append(first)
+            sines += [second] * (kind >= _SLOWER)
+        return specs, self._unit(np.vstack(atoms)), self._unit(np.vstack(sines))
 
     @cached_property
-    def _in_band(self) -> Array:
-        return np.array([spec.kind == _PACKET for spec in self._dictionary[0]])
+    def _kinds(self) -> Array:
+        return np.array([spec.kind for spec in self._dictionary[0]])
 
-    def _unit(self, shapes: list[Array]) -> Array:
-        sharp = self._sharpen(np.array(shapes))
+    def _unit(self, shapes: Array) -> Array:
+        sharp = self._sharpen(shapes)
         return np.asarray(sharp / np.linalg.norm(sharp, axis=1, keepdims=True), np.float32)
 
 
 def _family(atom: Atom, places: Array) -> Array:
     """Return an atom, and the shapes that move, stretch and skew it to between the grid's points."""
     u = (places - atom.shift) / atom.width
+    u = u * atom.skew ** (-np.sign(u) / 2)
     if atom.kind == _PEAK:
         peak, box = np.maximum(1 - np.abs(u), 0), np.clip((1 - np.abs(u)) * atom.width + 0.5, 0, 1)
         return np.array([peak, box, box * np.sign(u), peak * np.sign(u) * (1 - peak)])
@@ -158,6 +189,8 @@ def _family(atom: Atom, places: Array) -> Array:
     bell = np.exp(-0.5 * u**2)
     if atom.kind == _BUMP:
         return np.array([bell, u * bell, u**2 * bell])
+    if atom.kind == _SKEWED:
+        return np.array([bell, u * bell, u**2 * bell, u * np.abs(u) * bell])
     if atom.kind == _STEP:
         return np.array([special.erf(u / np.sqrt(2)), bell, u * bell])
     cosine, sine = (bell * own(atom.rate * atom.width * u) for own in (np.cos, np.sin))
