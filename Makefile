@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint bench
+.PHONY: train test test-slurm lint bench
 
 # The brain-state experiment, on a simulated cohort.
 train: .venv/installed
@@ -12,13 +12,17 @@ train: .venv/installed
 test: .venv/installed-extras
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
+# Sweeps on a one-node Slurm cluster that lasts as long as the tests. Needs root and slurm-wlm.
+test-slurm: .venv/installed-extras
+	tests/slurm/cluster.sh $(BIN)/pytest tests/slurm
+
 lint: .venv/installed-extras
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed .venv/peers/installed
+bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/baf_speed.py
 	$(BIN)/python benchmarks/eegmat.py --peers .venv/peers/bin/python
 	$(BIN)/python benchmarks/envelope.py
@@ -28,6 +32,7 @@ bench: .venv/installed .venv/peers/installed
 	$(BIN)/python benchmarks/oscillation_speed.py
 	$(BIN)/python benchmarks/descriptors.py
 	$(BIN)/python benchmarks/words.py
+	$(BIN)/python benchmarks/sweeps.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

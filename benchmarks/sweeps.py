@@ -1,0 +1,60 @@
+"""How much sooner a sweep on eegmat ends with two jobs on two cores than in sequence on one.
+
+Needs Linux, and CORTISCOPE_DATA, the folder that holds eegmat/manifest.csv.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import CORTISCOPE, dataset
+
+PARALLEL = ("sweep=joblib", "hydra.launcher.n_jobs=2")
+
+
+def timed(cores, settings):
+    """Return the seconds and the scores of a whole command, with a new cache and a new store."""
+    with tempfile.TemporaryDirectory() as scratch:
+        began = time.perf_counter()
+        done = subprocess.run(
+            [CORTISCOPE, "train", "-m", *settings, "out=sweep", "tracking.uri=sqlite:///mlflow.db"],
+            cwd=scratch,
+            env=os.environ | {"CORTISCOPE_CACHE": f"{scratch}/cache"},
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+            capture_output=True,
+            text=True,
+        )
+        seconds = time.perf_counter() - began
+        if done.returncode:
+            sys.exit(done.stderr)
+        runs = sorted(Path(scratch).glob("sweep/*/metrics.json"))
+        return seconds, [round(json.loads(path.read_text())["auc"], 6) for path in runs]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("settings", nargs="*", default=["model.wavelet=db2,db4,sym4,coif1"])
+    arguments = parser.parse_args()
+    if len(cores := sorted(os.sched_getaffinity(0))[:2]) < 2:
+        sys.exit("This needs two cores.")
+    settings = ["data=manifest", f"data.path={dataset('eegmat') / 'manifest.csv'}"]
+    settings += arguments.settings
+
+    print("Jobs | One core, s | Two cores, s | Ratio | Same scores")
+    for _ in range(arguments.repeats):
+        one, scores = timed(cores[:1], settings)
+        two, others = timed(cores, [*settings, *PARALLEL])
+        print(
+            f"{len(scores)} | {one:.1f} | {two:.1f} | {one / two:.2f} | {scores == others}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
