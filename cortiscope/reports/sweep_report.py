@@ -1,5 +1,6 @@
 """A sweep's jobs side by side, as in figure 39 of the dissertation."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -23,7 +24,7 @@ from cortiscope.runs.headline import ranked_key
 from cortiscope.wording import counted, listed
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
-_MOST_DRAWN, _FEW_SUBJECTS = 40, 5
+_MOST_DRAWN, _LONGEST_NAME, _FEW_SUBJECTS = 40, 50, 5
 
 
 class Job(NamedTuple):
@@ -115,7 +116,8 @@ def sweep_report(
         any(job.metrics["calibration"] == "subject" for job in jobs),
     )
     (header, *rows), best = table(jobs, key), jobs[0]
-    name, highest = best.settings or f"job {best.folder}", score(best.metrics[key])
+    name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
+    highest = score(best.metrics[key])
     finding = f"Of {len(jobs)} jobs, {name} has the highest {SCORE_NAMES[key]}, {highest}."
     if len(jobs) == 1:
         finding = f"Only {name} has finished. Its {SCORE_NAMES[key]} is {highest}."
@@ -125,12 +127,19 @@ def sweep_report(
     )
     text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
     picture = _scores(jobs, key, confirmed, ", ".join(badges))
-    rows = [[_link(folder, "report.html"), *rest] for folder, *rest in rows]
+    rows = [
+        [
+            _link(folder, "report.html"),
+            settings,
+            *(own.replace(" ", "\N{NO-BREAK SPACE}") for own in scores),
+        ]
+        for folder, settings, *scores in rows
+    ]
     sections = [Section("How do the settings compare?", text, [picture], header, rows)]
     notes = cautions(jobs, confirmed)
     if confirmed:
         finding += " " + verdict(confirmed, key)
-        sections.append(_confirmation(best, confirmed, key))
+        sections.insert(0, _confirmation(best, confirmed, key))
     if failed:
         notes.append(f"{counted(len(failed), 'job')} failed, as listed below.")
         sections.append(
@@ -171,9 +180,13 @@ def _link(folder: str, file: str) -> str:
 
 @drawn("Each job's score with its interval, beside its baseline")
 def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, caveat: str) -> Figure:
+    jobs = jobs[:_MOST_DRAWN]
+    labels = [job.settings for job in jobs]
+    if max(map(len, labels)) > _LONGEST_NAME:  # The table has the keys.
+        labels = [re.sub(r"(^| )[+\w.]+=", ", ", own).removeprefix(", ") for own in labels]
     shown = [
-        (short(f"{folder}: {settings}" if settings else folder, 60), metrics, MODEL)
-        for folder, settings, metrics in jobs[:_MOST_DRAWN]
+        (f"{short(job.folder)}: {short(label, _LONGEST_NAME)}".rstrip(": "), job.metrics, MODEL)
+        for job, label in zip(jobs, labels, strict=True)
     ]
     if confirmed:
         shown.insert(0, ("The winner, on the subjects set aside", confirmed.metrics, COLOURS[1]))

@@ -37,6 +37,8 @@ def explained(error: Any, command: str) -> str:
     first = text.partition("\n")[0].rstrip(".")
     if unknown := re.match(r"Could not override '([^']+)'|Key '([^']+)' (is )?not in", text):
         key = unknown[1] or unknown[2]
+        if key.startswith("hydra."):
+            return f"There is no setting {key}. `--cfg hydra` lists those of Hydra."
         return f"There is no setting {key}. {_suggestion(key) or see}"
     missing = str(getattr(error, "missing_cfg_file", None))
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -26,6 +27,11 @@ def prepare_search(config: DictConfig, spaces: Path) -> None:
         raise InputError("A higher score is better, so hydra.sweeper.direction must be maximize.")
     if min(sweeper.n_trials, sweeper.n_jobs) < 1:
         raise InputError("hydra.sweeper.n_trials and hydra.sweeper.n_jobs must be 1 or more.")
+    if sweeper.storage and optuna.__version__.startswith("2.") and version("sqlalchemy") >= "2":
+        raise InputError(
+            f"Optuna {optuna.__version__} cannot keep a study with this SQLAlchemy. Leave "
+            "hydra.sweeper.storage out: a search goes on from its out folder alone."
+        )
     sweeper.direction = "maximize"
     if sweeper.sampler.get("seed", 0) is None:
         sweeper.sampler.seed = OmegaConf.select(config, "seed", default=0)

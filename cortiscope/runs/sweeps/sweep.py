@@ -80,9 +80,10 @@ class _Supervisor:
         jobs = self._planner.plan(batch)
         if not self._jobs:
             self._begin(jobs)
-        # A sampler may suggest the same settings again.
         new = {job.entry.folder: job for job in jobs if job.entry.folder not in self._jobs}
         self._jobs |= new
+        if repeats := len(jobs) - len(new):
+            say(f"Skipping {counted(repeats, 'repeat')} of an earlier job's settings.")
         done = [job for job in new.values() if folder.is_finished(job.place)]
         if done:
             names = listed((job.entry.folder for job in done), 8)

@@ -109,6 +109,7 @@ def test_a_folder_serves_one_sweep_at_a_time(sweep):
         (["split.set_aside=1,2"], "cannot be swept"),
         (["seed=1,2", "split.set_aside=3"], "fewer than two"),
         (["sweep=optuna", "hydra.sweeper.direction=minimize"], "must be maximize"),
+        (["sweep=optuna", "hydra.sweeper.storage=sqlite:///study.db"], "storage out"),
         (["seed=1,2", "sweep=joblib", "hydra.launcher.n_jobs=0"], "1 or more"),
     ],
 )
