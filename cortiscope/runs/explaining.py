@@ -66,19 +66,18 @@ def explained(error: Any, command: str) -> str:
 
 def _suggestion(key: str) -> str | None:
     """Name the config that has this key, or else the key that was probably meant."""
-    homes: dict[str, tuple[str, str]] = {}
-    for path in sorted(config_folder().rglob("*.yaml"), reverse=True):
+    homes: dict[str, list[str]] = {}
+    for path in sorted(config_folder().rglob("*.yaml")):
         if path.parent.name == SEARCH:
             continue
         group = "" if path.parent == config_folder() else path.parent.name
-        homes |= {
-            f"{group}.{name!s}".strip("."): (group, path.stem) for name in OmegaConf.load(path)
-        }
-        homes[group] = ("", "")
+        for name in OmegaConf.load(path):
+            options = homes.setdefault(f"{group}.{name!s}".strip("."), [])
+            options += [f"{group}={path.stem}"] * bool(group)
+        homes.setdefault(group, [])
     if key in homes:
-        group, option = homes[key]
-        if option == "windows":  # Every source has these, but a saved config may predate one.
+        if "data=windows" in homes[key]:  # Every source has these, but a saved config may not.
             return f"This config lacks it, so write +{key}."
-        return f"It comes with {group}={option}." if group else None
+        return f"It comes with {' or '.join(homes[key])}." if homes[key] else None
     close = difflib.get_close_matches(key, homes, 1, 0.6)
     return f"Did you mean {close[0]}?" if close else None
