@@ -1,11 +1,12 @@
 """What differs between classes, tested with the subject as the unit."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy import stats
 
-from decoders.validation import exchanged
+from decoders.validation import exchanges
 from features.arrays import Array, standardised
 
 PERMUTATIONS = 4999
@@ -30,7 +31,7 @@ class Contrasts:
 def shuffles(labels: Array, blocks: Array, seed: int) -> Array:
     """Return (1 + permutations, units): the true labels first, then those of each shuffle."""
     rng, units = np.random.default_rng(seed), np.arange(len(labels))
-    return np.array([labels, *(exchanged(labels, units, blocks, rng) for _ in range(PERMUTATIONS))])
+    return np.array([labels, *islice(exchanges(labels, units, blocks, rng), PERMUTATIONS)])
 
 
 def explained(values: Array, labelings: Array) -> Array:

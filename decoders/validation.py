@@ -1,6 +1,6 @@
 """Out-of-fold predictions, and the label shuffles of a permutation test."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -72,14 +72,26 @@ def shuffled_labels(
 
 
 def exchanged(labels: Array, stretches: Array, groups: Array, rng: np.random.Generator) -> Array:
-    shuffled, single = labels.copy(), []
+    return next(exchanges(labels, stretches, groups, rng))
+
+
+def exchanges(
+    labels: Array, stretches: Array, groups: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield one shuffle after another, without end."""
+    mixed, single = [], []
     for group in np.unique(groups):
         own = np.flatnonzero(groups == group)
         if len(np.unique(labels[own])) == 1:
             single.append(own)
             continue
         _, first, stretch = np.unique(stretches[own], return_index=True, return_inverse=True)
-        shuffled[own] = rng.permutation(labels[own][first])[stretch]
-    for own, label in zip(single, rng.permutation([labels[own[0]] for own in single]), strict=True):
-        shuffled[own] = label
-    return shuffled
+        mixed.append((own, labels[own][first], stretch))
+    theirs = np.array([labels[own[0]] for own in single])
+    while True:
+        shuffled = labels.copy()
+        for own, dealt, stretch in mixed:
+            shuffled[own] = rng.permutation(dealt)[stretch]
+        for own, label in zip(single, rng.permutation(theirs), strict=True):
+            shuffled[own] = label
+        yield shuffled

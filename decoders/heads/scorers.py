@@ -22,8 +22,10 @@ _KERNEL_WINDOWS = 3000
 
 def logistic(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
     # Scaled so that it means the same in a smaller inner fold, and with more features.
-    model = LogisticRegression(C=1 / (penalty * x.size), class_weight="balanced", max_iter=1000)
-    model.fit(x, labels)
+    model = LogisticRegression(C=1 / (penalty * x.size), max_iter=1000)
+    # In the many small fits of tuning, scikit-learn's own balancing takes longer than the fit.
+    counts = np.bincount(labels)
+    model.fit(x, labels, sample_weight=len(labels) / (np.count_nonzero(counts) * counts[labels]))
     return Layers([model.coef_.T], [model.intercept_])
 
 
