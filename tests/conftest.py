@@ -24,7 +24,7 @@ DATA = Path(os.environ.get("CORTISCOPE_DATA", "no-data")).resolve()
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "rendered: an exception to its file's `unrendered`")
+    config.addinivalue_line("markers", "rendered: an exception to `unrendered` and `undrawn`")
 
 
 class Finished(NamedTuple):
@@ -59,6 +59,13 @@ def unrendered(monkeypatch, request):
     """Build each figure, but skip its layout and SVG, which take a third of a small run."""
     if not request.node.get_closest_marker("rendered"):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def undrawn(monkeypatch, request):
+    """Skip the figures altogether, where the data is nothing that other tests do not draw."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda _: b"")
 
 
 @pytest.fixture

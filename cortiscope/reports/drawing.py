@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -41,18 +41,20 @@ def drawn(description: str) -> Callable[[Callable[P, Figure]], Callable[P, Pictu
     def decorate(draw: Callable[P, Figure]) -> Callable[P, Picture]:
         @wraps(draw)
         def picture(*args: P.args, **kwargs: P.kwargs) -> Picture:
-            buffer = io.BytesIO()
-            with mpl.rc_context(_STYLE), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-                draw(*args, **kwargs).savefig(
-                    buffer, format="svg", dpi=150, metadata={"Date": None}
-                )
-            encoded = base64.b64encode(buffer.getvalue()).decode()
+            encoded = base64.b64encode(_svg(partial(draw, *args, **kwargs))).decode()
             return Picture(f"data:image/svg+xml;base64,{encoded}", description)
 
         return picture
 
     return decorate
+
+
+def _svg(draw: Callable[[], Figure]) -> bytes:
+    buffer = io.BytesIO()
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        draw().savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return buffer.getvalue()
 
 
 def figure(height: float, caveat: str) -> Figure:

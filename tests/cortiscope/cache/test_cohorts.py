@@ -25,7 +25,7 @@ from features.bandpower import BandPower
 from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, write_study
 
 pytestmark = [
-    pytest.mark.usefixtures("unrendered"),
+    pytest.mark.usefixtures("undrawn"),
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
 ]
 PAIR = pipeline_of(["Fp1", "O1"], window=1.0)
@@ -196,6 +196,7 @@ def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, m
         sizes.append(np.bincount(labels).tolist())
         return fit_head(name, features, labels, *rest, **more)
 
+    monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda draw: draw() and b"")
     monkeypatch.setattr(feature_models, "fit_head", noted)
     monkeypatch.setattr(streaming, "_MOST_VALUES", 1)
     monkeypatch.setattr(streaming, "_ENOUGH_WINDOWS", 40)

@@ -7,6 +7,8 @@ import cortiscope
 from cortiscope import InputError, InputWarning
 from tests.helpers import eeg, raw_of, write_edf, write_study
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(scope="module")
 def predictor(trained):
@@ -23,10 +25,11 @@ def signal(rng):
 def test_every_head_goes_through_fit_export_load_and_predict(train, rng, tmp_path, head):
     states = [("none", 0), ("some", 12), ("much", 60)]
     train(
-        write_study(tmp_path, 2, states),
+        write_study(tmp_path, 4, states),
         f"model.head={head}",
         "data.channels=[O1]",
         "model.select=4",
+        "split.folds=2",
     )
     predictor = cortiscope.load("run/predictor.zip")
 

@@ -1,4 +1,5 @@
 import base64
+import csv
 import re
 from pathlib import Path
 from xml.etree import ElementTree
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.heat_map import MOST_COLUMNS, FeatureBins, equalised
-from tests.helpers import eeg, raw_of, write_study
+from tests.helpers import eeg, raw_of, write_edf, write_manifest, write_study
 
 
 def figure_texts(page):
@@ -52,6 +53,26 @@ def test_users_text_stays_text(train, cli, tmp_path):
         assert not re.search("<script|<b>", page)
         assert any(markup in text for text in figure_texts(page))
     assert set(pd.read_csv("run/predictions.csv").label) == {f"'{formula}", markup}
+
+
+def test_names_of_channels_subjects_and_columns_stay_text_in_every_file_of_a_run(train, rng):
+    lines = ["path,subject,label,=<u>rig"]
+    for number in range(6):
+        write_edf(f"+{number}.edf", eeg(rng, 12, alpha=20 * (number % 2), channels=1), ["=<u>1&"])
+        lines.append(f"+{number}.edf,@<u>\x01{number},-<u>{number % 2},{number % 2}")
+    settings = ("model=oscillations", "model.pool=false", "score_by=subject", "split.folds=2")
+
+    assert train(write_manifest(Path(), *lines), *settings, "data.hop=4").status == 0
+
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert ("<u>" in page, "&lt;u&gt;rig" in page) == (False, True)
+    assert any("=<u>1&" in text for text in figure_texts(page))
+    tables = list(Path("run").glob("*.csv"))
+    assert len(tables) == 4
+    for path in tables:
+        cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
+        assert any(cell.startswith("'") for cell in cells)
+        assert not [cell for cell in cells if re.match(r"[=+@]|-\D", cell)]
 
 
 @pytest.mark.parametrize("dead", [False, True])

@@ -1,14 +1,17 @@
 """Simulated people whose label shows in one planted source. The review must name its kind."""
 
+import json
+import zipfile
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import cortiscope
 from cortiscope.simulate.signals import band_noise, blinks
 from tests.helpers import eeg, metrics_of, raw_of, tone, write_manifest
+
+pytestmark = pytest.mark.usefixtures("undrawn", "unexported")
 
 NAMES = ["Fp1", "Fp2", "F3", "F4", "T7", "C3", "Cz", "C4", "T8", "P3", "P4", "O1"]
 SAMPLES = 30 * 256
@@ -42,22 +45,24 @@ def planted(folder, *kinds, pairs=False):
 
 
 @pytest.mark.parametrize("kind", ["brain", "gamma"])
-def test_a_brain_source_is_not_flagged(train, tmp_path, kind):
-    done = train(planted(tmp_path, kind), *SETTINGS)
+def test_a_brain_source_is_credited_to_the_labels_and_not_flagged(train, tmp_path, kind):
+    done = train(planted(tmp_path, kind), *SETTINGS, "shuffles=1")
 
     assert metrics_of()["auc"] > 0.95
     assert metrics_of()["branches"][0]["channel"] == "C3"
     assert "No branch that matters is flagged" in done.out
+    assert "so they come from the labels" in Path("run/report.html").read_text()
+    assert "may show only chance" not in done.out
 
 
-@pytest.mark.parametrize(("kind", "believed"), [("brain", True), ("nothing", False)])
-def test_patterns_are_credited_to_the_labels_only_above_chance(train, tmp_path, kind, believed):
-    done = train(planted(tmp_path, kind), *SETTINGS, "shuffles=1")
+def test_patterns_are_not_credited_to_the_labels_at_chance(train, tmp_path):
+    done = train(planted(tmp_path, "nothing"), *SETTINGS, "shuffles=1")
 
-    assert ("so they come from the labels" in Path("run/report.html").read_text()) == believed
-    assert ("may show only chance" in done.out) != believed
+    assert "so they come from the labels" not in Path("run/report.html").read_text()
+    assert "may show only chance" in done.out
 
 
+@pytest.mark.rendered
 def test_an_artefact_is_flagged_though_the_brain_alone_would_score_perfectly(train, tmp_path):
     done = train(planted(tmp_path, "brain", "temple"), *SETTINGS)
 
@@ -96,7 +101,8 @@ def test_an_artefact_is_flagged_and_the_advice_removes_it(train, tmp_path, kind,
     assert first["branches"][0]["flags"] == [flag]
     assert flag in done.out
     assert f"Flagged for {flag}" in Path("run/report.html").read_text()
-    assert flag in cortiscope.load("run/predictor.zip").card.flags
+    stored = json.loads(zipfile.Path("run/predictor.zip", "predictor.json").read_text())
+    assert flag in stored["card"]["flags"]
 
     assert train(study, *SETTINGS, *first["retrain_with"], out="without").status == 0
     assert metrics_of("without")["auc"] < 0.7

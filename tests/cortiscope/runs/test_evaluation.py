@@ -5,6 +5,8 @@ import pytest
 import cortiscope
 from tests.helpers import metrics_of, write_manifest, write_study
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 @pytest.fixture
 def evaluate(cli, trained):

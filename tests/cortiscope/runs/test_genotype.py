@@ -11,6 +11,8 @@ import cortiscope
 from cortiscope.simulate.animals import simulate_animals
 from tests.helpers import metrics_of, write_manifest
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 GENOTYPE = ("experiment=genotype", "permutations=0")
 
 
@@ -34,6 +36,7 @@ def manifest_of(animals, **columns):
     )
 
 
+@pytest.mark.rendered
 def test_the_default_cohort_is_told_apart_by_what_was_planted(cli):
     done = cli("train", "experiment=genotype", "permutations=39", "tracking=none", "out=run")
 
@@ -51,11 +54,12 @@ def test_the_default_cohort_is_told_apart_by_what_was_planted(cli):
     assert (metrics_of("new")["scored_by"], metrics_of("new")["auc"] > 0.8) == ("animal", True)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_cohort_with_no_true_difference_scores_at_chance(cli):
     found = []
     for seed in range(4):
         cohort = ("data.effect=0", "data.seconds=30", f"data.seed={seed}")
-        cli("train", *GENOTYPE, *cohort, "tracking=none", f"out={seed}")
+        cli("train", *GENOTYPE, *cohort, "split.folds=3", "tracking=none", f"out={seed}")
         found.append(metrics_of(str(seed)))
 
     assert np.mean([own["auc"] for own in found]) == pytest.approx(0.5, abs=0.15)
@@ -81,6 +85,7 @@ def test_scores_are_by_animal_and_the_predictor_judges_one(train, cli, animals, 
     assert done.out.startswith("This animal looks like KO")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_littermates_stay_in_one_fold(train, animals):
     train(manifest_of(animals, Litter=lambda n: "AaBbCcDd"[n // 3 * 2 + n % 2]), *GENOTYPE)
 
@@ -101,7 +106,7 @@ def test_covariates_that_predict_the_label_are_flagged(train, animals):
         "note": lambda n: "x" * (n + 1),
     }
 
-    done = train(manifest_of(animals, **columns), *GENOTYPE)
+    done = train(manifest_of(animals, **columns), *GENOTYPE, "split.folds=3")
 
     assert metrics_of()["confounds"] == ["age", "rig", "cage", "date"]
     assert list(metrics_of()["covariates"]) == ["age", "weight", "rig", "sex", "cage", "date"]

@@ -8,6 +8,8 @@ import cortiscope
 from cortiscope.runs.checkpoints import CheckpointFolder
 from tests.helpers import NAMES, eeg, metrics_of, write_edf, write_manifest, write_movement
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 QUICK = ("experiment=kinematics", "split.folds=2")
 SMALL = (*QUICK, "shuffles=0", "trainer.max_epochs=2", "trainer.steps=5", "model.branches=3")
 BAF = (*QUICK, "model=baf")
@@ -18,6 +20,7 @@ def manifest(folder, target="force", **options):
     return write_manifest(folder, "path,subject,target", f"{path.name},p,{target}")
 
 
+@pytest.mark.rendered
 def test_two_targets_from_training_to_a_clinicians_page(train, cli, tmp_path):
     path, planted = write_movement(tmp_path, 90, ("thumb", "<i>index"))
     study = write_manifest(tmp_path, "path,subject,target", f"{path},p,thumb|<i>index")
@@ -153,6 +156,7 @@ def test_a_target_that_moves_in_one_fold_only_is_called_so(train, tmp_path):
     assert "force moves only within one fold" in done.err
 
 
+@pytest.mark.usefixtures("undrawn", "unexported")
 def test_an_interrupted_run_resumes_and_gives_the_same_predictions(train, tmp_path, monkeypatch):
     study, saved, save = manifest(tmp_path), [], CheckpointFolder.save
 

@@ -13,7 +13,9 @@ from decoders.feature_models import BafModel
 from decoders.training import Schedule
 from tests.helpers import metrics_of
 
-SMALL = ("data.subjects=3", "data.seconds=12")
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+SMALL = ("data.subjects=2", "data.seconds=12")
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ import cortiscope
 from cortiscope.runs.launch import config_folder
 from tests.helpers import eeg, metrics_of, raw_of, write_study
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 MODELS = sorted(path.stem for path in (config_folder() / "model").glob("*.yaml"))
 QUICK = ("split.folds=2", "shuffles=0", "trainer.max_epochs=1", "trainer.steps=5")
 SMALL = {"speech": ("model.step=0.25", "model.branches=4", "model.units=8")}
@@ -41,10 +43,17 @@ def test_fit_export_load_and_predict(train, cli, tmp_path, rng, model, calibrati
 
     raw_of(signal).save("new_raw.fif", verbose="error")
     words = ["predict", "run/predictor.zip", "new_raw.fif", "--out=p.csv"]
-    words += ["--calibrate", "new_raw.fif"] * (calibration == "subject")
-    code = f"import sys; from cortiscope.cli.main import main; main({words}); print(*sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert not set(done.stdout.split()) & HEAVY
+    if calibration == "none":
+        assert cli(*words).status == 0
+    else:  # In a process of its own, to see what it imports.
+        words += ["--calibrate", "new_raw.fif"]
+        code = (
+            f"import sys; from cortiscope.cli.main import main; main({words}); print(*sys.modules)"
+        )
+        done = subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        )
+        assert not set(done.stdout.split()) & HEAVY
     np.testing.assert_allclose(pd.read_csv("p.csv")["p_open"], tables[0]["p_open"], atol=1e-3)
 
     source = ("data=manifest", f"data.path={study}", "tracking=none")

@@ -1,11 +1,14 @@
 from pathlib import Path
 
+import pytest
 from mlflow import MlflowClient
 
 from cortiscope.runs.config import without_password
 from tests.helpers import metrics_of
 
-SMALL = ("train", "data.subjects=3", "data.seconds=12", "out=run")
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+SMALL = ("train", "data.subjects=3", "data.seconds=12", "split.folds=2", "out=run")
 
 
 def test_a_run_is_logged_to_sqlite_by_default(cli):

@@ -9,6 +9,8 @@ from sklearn.metrics import cohen_kappa_score, roc_auc_score
 import cortiscope
 from tests.helpers import NAMES, eeg, metrics_of, raw_of, write_edf, write_manifest, write_study
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FILES = {"config.yaml", "metrics.json", "predictions.csv", "predictor.zip", "report.html"}
 
 
@@ -44,6 +46,7 @@ def test_its_config_repeats_a_run_exactly(cli, trained):
         assert Path("again", name).read_bytes() == (trained / name).read_bytes()
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_simulated_cohort_says_so_and_scores_imperfectly(cli):
     done = cli("train", "tracking=none", "data.seconds=40")
 
@@ -53,6 +56,7 @@ def test_the_simulated_cohort_says_so_and_scores_imperfectly(cli):
     assert str(folder / "report.html") in done.out
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_no_true_difference_scores_at_chance(cli):
     cli(
         "train",
@@ -60,6 +64,7 @@ def test_no_true_difference_scores_at_chance(cli):
         "data.effect=0",
         "data.seconds=30",
         "model.cost=supervised",
+        "split.folds=3",
         "out=run",
     )
 
@@ -88,6 +93,7 @@ def test_one_subject(train, study, tmp_path, sessions, by):
     assert metrics["auc"] > 0.95
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_windows_lie_within_their_events(train, rng, tmp_path):
     marks = [(1, 5.5, "open"), (10, 6, "closed"), (17, 1, "open"), (20, 1 / 256, "open")]
     for subject in "AB":
@@ -134,7 +140,7 @@ def test_bad_signal_is_left_out_and_counted(train, tmp_path):
         if (subject, state) == (3, 1):
             signal[:] = 0
 
-    done = train(write_study(tmp_path, spoil=spoil))
+    done = train(write_study(tmp_path, spoil=spoil), "split.folds=2")
 
     assert "T7 is dropped, as it is dead throughout" in done.err
     assert cortiscope.load("run/predictor.zip").pipeline.channels == ["Fp1", "Fp2", "O1"]
@@ -142,14 +148,15 @@ def test_bad_signal_is_left_out_and_counted(train, tmp_path):
     assert metrics_of()["windows"] == {"used": 136 - 23, "left_out": left_out}
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, rng, tmp_path):
     study = write_study(tmp_path, subjects=2)
     raw_of(eeg(rng), ["X1", *NAMES[1:]]).save(
         tmp_path / "s1_0_raw.fif", overwrite=True, verbose="error"
     )
 
-    assert "Fp1 is left out" in train(study).err
-    assert "warning" not in train(study, "data.rename={X1:Fp1}", out="other").err
+    assert "Fp1 is left out" in train(study, "data.hop=4").err
+    assert "warning" not in train(study, "data.hop=4", "data.rename={X1:Fp1}", out="other").err
 
 
 @pytest.mark.parametrize(
@@ -186,6 +193,7 @@ def test_faults_of_every_kind_come_together(train, study, tmp_path):
         assert cause in done.err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_finished_run_is_replaced_only_when_asked(train, study, trained):
     shutil.copytree(trained, "run")
 
@@ -193,13 +201,14 @@ def test_a_finished_run_is_replaced_only_when_asked(train, study, trained):
     assert (refused.status, metrics_of()) == (2, metrics_of(trained))
     assert "finished run" in refused.err
 
-    assert train(study, "data.channels=[Fp1]", "overwrite=true").status == 0
+    assert train(study, "data.channels=[Fp1]", "split.folds=2", "overwrite=true").status == 0
     assert metrics_of()["auc"] < 0.8
     assert "overwrite: false" in Path("run/config.yaml").read_text()
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_pair_takes_no_reference(train, study):
-    train(study, "data.channels=[O1-Fp1,Fp2]", "data.reference=T3", "data.hop=4")
+    train(study, "data.channels=[O1-Fp1,Fp2]", "data.reference=T3", "data.hop=4", "split.folds=2")
 
     pipeline = cortiscope.load("run/predictor.zip").pipeline
     assert (pipeline.reference, pipeline.referenced) == (["T3"], ["Fp2"])
@@ -221,9 +230,9 @@ def test_a_design_too_small_to_shuffle_says_so(train, tmp_path):
 
 
 def test_real_arithmetic_is_decoded_in_new_people(train, cli, data):
-    train(data / "eegmat/manifest.csv")
+    train(data / "eegmat/manifest.csv", "data.hop=2")
     cli("predict", "run/predictor.zip", data / "eegmat/Subject00_2.edf", "--out", "p.csv")
 
     assert metrics_of()["auc"] > 0.79
     assert len(cortiscope.load("run/predictor.zip").pipeline.channels) == 19
-    assert pd.read_csv("p.csv").quality.tolist() == ["ok"] * 57 + ["flat"] * 2  # the padding
+    assert pd.read_csv("p.csv").quality.tolist() == ["ok"] * 29 + ["flat"]  # the padding

@@ -11,6 +11,8 @@ import cortiscope
 from cortiscope.cli.main import main
 from tests.helpers import metrics_of, write_events, write_manifest, write_speech
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 WORDS = ("experiment=words", "split.folds=3", "shuffles=0")
 SMALL = ("model.branches=8", "model.step=0.04", "model.smoothing=0.04")
 NETWORK = (*WORDS, *SMALL, "trainer.max_epochs=4", "trainer.steps=15")
@@ -82,6 +84,7 @@ def test_a_clean_recording_passes_the_checks(patient):
     assert 0.05 <= best["lead"] <= 0.25
 
 
+@pytest.mark.rendered
 def test_predict_writes_the_words_of_a_plain_recording_without_torch(patient, cli, tmp_path):
     _, planted = write_speech(tmp_path, repetitions=18, seed=1)
     signal = planted.signal[:, :40_000].copy()
@@ -119,6 +122,7 @@ def test_evaluate_scores_a_new_session(patient, cli, tmp_path):
     assert metrics["sound"]["correlation"] > 0.7
 
 
+@pytest.mark.usefixtures("unexported")
 def test_with_no_audio_it_trains_end_to_end(train, tmp_path):
     write_speech(tmp_path)
     manifest = write_manifest(tmp_path, "path,subject,events,sfreq,unit", "p.npy,P,p.tsv,1000,uV")
@@ -128,13 +132,6 @@ def test_with_no_audio_it_trains_end_to_end(train, tmp_path):
     assert metrics_of()["accuracy"] > 0.75
     assert "sound" not in metrics_of()
     assert not metrics_of()["checks"]["microphone"]["tested"]
-
-
-def test_a_microphone_effect_reaches_the_finding_and_the_card(train, tmp_path):
-    done = train(write_speech(tmp_path, microphone=2)[0], *PLAIN, "model.max_frequency=400")
-
-    assert "sound leaks into 1, 2" in done.out
-    assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
 
 
 def test_the_silences_of_emg_words_give_the_words_away(train, data, tmp_path):
@@ -166,6 +163,7 @@ def test_short_audio_and_a_rare_word_are_named_together(train, tmp_path):
     assert "Too few repetitions for 3 folds: '1.50' (1 time)" in done.err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_events_outside_the_recording_are_named_and_left_out(train, tmp_path):
     manifest, planted = write_speech(tmp_path, repetitions=6)
     outside = [(-3, 0.5, "NA"), (0.1, 0.5, "007"), (900, 0.5, "да")]
@@ -195,13 +193,16 @@ def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
 
 
 @pytest.mark.parametrize(("late", "warned"), [(0.2, False), (0.5, True)])
-def test_late_audio_hides_no_leak_and_is_pointed_out(train, tmp_path, late, warned):
+def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(
+    train, tmp_path, late, warned
+):
     manifest, planted = write_speech(tmp_path, microphone=2)
     soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(int(late * 8000)), planted.audio], 8000)
 
     done = train(manifest, *PLAIN, "model.max_frequency=400")
 
     assert "sound leaks into 1, 2" in done.out
+    assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
     assert ("0.5 s after their events" in done.err) == warned
 
 
@@ -226,6 +227,7 @@ def test_a_row_for_each_word_needs_no_events(train, tmp_path):
     assert "confound check cannot be made" in done.err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_sweep_ends_with_its_jobs_ranked(train, tmp_path):
     manifest, _ = write_speech(tmp_path, repetitions=6)
 

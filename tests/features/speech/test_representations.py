@@ -1,4 +1,5 @@
-import librosa
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -24,7 +25,20 @@ def ours(sound, kind, size=None):
     return speech_representation(sound, SFREQ, times, kind, size)
 
 
-def librosas_mel(sound):
+@pytest.fixture(scope="module")
+def librosa():
+    """On import it would compile ufuncs for 20 s, of which the functions compared here use none."""
+
+    def uncompiled(*_, **__):
+        return lambda function: function
+
+    with mock.patch.multiple("numba", vectorize=uncompiled, guvectorize=uncompiled):
+        import librosa.core
+        import librosa.feature.spectral
+    return librosa
+
+
+def librosas_mel(librosa, sound):
     bank = librosa.filters.mel(sr=SFREQ, n_fft=SIZE, n_mels=40, htk=True, norm=1, dtype=float)
     power = np.abs(librosa.stft(sound, n_fft=SIZE, hop_length=HOP)) ** 2 / (3 * SIZE / 8)
     return librosa.power_to_db(bank @ power + FLOOR, top_db=None)[:, : -(-len(sound) // HOP)]
@@ -38,12 +52,12 @@ def scipys_predictor(sound, frame, order=10):
     return linalg.solve_toeplitz(lags[:-1], -lags[1:])
 
 
-def test_log_mel_is_librosas(word):
-    np.testing.assert_allclose(ours(word, "mel"), librosas_mel(word).T, atol=1e-6)
+def test_log_mel_is_librosas(librosa, word):
+    np.testing.assert_allclose(ours(word, "mel"), librosas_mel(librosa, word).T, atol=1e-6)
 
 
-def test_mfcc_are_librosas(word):
-    theirs = librosa.feature.mfcc(S=librosas_mel(word), n_mfcc=13)
+def test_mfcc_are_librosas(librosa, word):
+    theirs = librosa.feature.mfcc(S=librosas_mel(librosa, word), n_mfcc=13)
     np.testing.assert_allclose(ours(word, "mfcc"), theirs.T, atol=1e-5)
 
 
