@@ -33,6 +33,7 @@ bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/descriptors.py
 	$(BIN)/python benchmarks/words.py
 	$(BIN)/python benchmarks/sweeps.py
+	$(BIN)/python benchmarks/size.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
