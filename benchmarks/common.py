@@ -22,13 +22,16 @@ def dataset(name):
 
 
 def measured(*command):
-    """Return a command's seconds and peak memory in GB."""
-    began = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    """Return a command's seconds and peak memory in GB. It starts with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        began, environment = time.perf_counter(), os.environ | {"CORTISCOPE_CACHE": cache}
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(command, env=environment, **quiet)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
     if status:
         sys.exit(f"Failed: {' '.join(map(str, command))}")
-    return time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def train(out, *settings, manifest=None):
@@ -57,4 +60,5 @@ def run_parts(description, *functions):
     arguments = parser.parse_args()
     for name in arguments.only:
         with tempfile.TemporaryDirectory() as scratch:
+            os.environ["CORTISCOPE_CACHE"] = str(Path(scratch, "cache"))
             parts[name](Path(scratch), arguments.peers)

@@ -4,6 +4,8 @@ Each trial draws new bands, topographies, and weights of the envelopes in the ta
 """
 
 import argparse
+import os
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -97,4 +99,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["CORTISCOPE_CACHE"] = cache
+        main()
