@@ -25,6 +25,23 @@ def write_gdf(path, signal, sfreq=256, code=4275, names=NAMES):
     return path
 
 
+def write_old_gdf(path, signal, events=b""):
+    """GDF 1.25 in steps of 0.1 µV, at 256 Hz."""
+    count, records = len(signal), signal.shape[1] // 256
+    fixed = bytearray(b"GDF 1.25".ljust(168) + b"2020010112000000" + bytes(72))
+    struct.pack_into("<q", fixed, 184, 256 * (count + 1))
+    struct.pack_into("<qIII", fixed, 236, records, 1, 1, count)
+    table = bytearray(256 * count)
+    table[: 16 * count] = b"".join(name.encode().ljust(16) for name in NAMES)
+    table[96 * count : 104 * count] = b"uV".ljust(8) * count
+    ranges = [(104, "d", -3e3), (112, "d", 3e3), (120, "q", -30000), (128, "q", 30000)]
+    for offset, kind, value in [*ranges, (216, "i", 256), (220, "i", 3)]:
+        struct.pack_into(f"<{count}{kind}", table, offset * count, *[value] * count)
+    steps = np.round(10 * signal).astype("<i2").reshape(count, records, -1).swapaxes(0, 1)
+    path.write_bytes(fixed + table + steps.tobytes() + events)
+    return path
+
+
 def write_xdf(path, streams, markers=(), sfreq=256):
     """`streams` maps a name to its signal and its timestamps."""
 

@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.outputs import check_writable
-from cortiscope.recordings.formats.choice import HEADERS, READERS, TABLES
+from cortiscope.recordings.formats.choice import HEADERS, READERS, TABLES, main_file
+from cortiscope.recordings.formats.signal_table import holds_signals
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.folder import is_finished
@@ -42,10 +43,18 @@ def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
             path.name.lower().endswith(_NEVER_REPLACED) and path.exists()
         ):
             raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
+        if path.is_file() and _is_recording(path):
+            raise InputError(f"{path} holds a recording. Write to another file.")
         own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
         if own and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")
         taken.add(path.resolve())
+
+
+def _is_recording(path: Path) -> bool:
+    if path.suffix.lower() == ".dat":
+        return main_file(path) != path or path.with_suffix(".xml").is_file()
+    return path.name.lower().endswith(TABLES) and holds_signals(path)
 
 
 def _items(words: list[str]) -> list[str]:

@@ -42,6 +42,15 @@ def read_cells(path: Path, merit: Callable[[list[Cells]], float]) -> Iterator[Ce
     return _split(path, text, max(_SEPARATORS, key=judged))
 
 
+def ends_in_mid_line(path: Path) -> bool:
+    """Tell whether plain text stops with no line break, as a crash leaves it."""
+    if _begins_with(path, b"PK\x03\x04") or _begins_with(path, b"\x1f\x8b"):
+        return False
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4096, 0))
+        return not file.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
+
+
 def _begins_with(path: Path, mark: bytes) -> bool:
     try:
         with path.open("rb") as file:

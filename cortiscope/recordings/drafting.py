@@ -68,13 +68,18 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
 
 def _compiled(pattern: str) -> re.Pattern[str]:
     def part(text: str) -> str:
-        if field := re.fullmatch(r"\{([A-Za-z]\w*)\}", text, re.A):
-            return f"(?P<{field[1].lower()}>[^/]+?)"
+        if field := re.fullmatch(r"\{([A-Za-z]\w*)(?::([1-9]\d?))?\}", text, re.A):
+            return f"(?P<{field[1].lower()}>[^/]{f'{{{field[2]}}}' if field[2] else '+?'})"
         return "[^/]*" if text == "*" else re.escape(text)
 
-    parts = re.split(r"(\{\w+\}|\*)", pattern.replace("\\", "/"))
-    fields = [own.lower() for own in parts if own.startswith("{")]
-    if len(set(fields)) < len(fields) or "{path}" in fields:
+    if re.search(r"\{\w+\}(\{\w+\}|\*)", pattern):
+        raise InputError(
+            f"The pattern {pattern} does not say where a column ends. Put what follows it in the "
+            "names after it, or give its number of characters, as in {subject:2}."
+        )
+    parts = re.split(r"(\{\w+(?::\d+)?\}|\*)", pattern.replace("\\", "/"))
+    fields = [own.lower() for own in re.findall(r"\{(\w+)(?::\d+)?\}", pattern)]
+    if len(set(fields)) < len(fields) or "path" in fields:
         raise InputError(f"The pattern {pattern} names a column twice, or the path. Use * instead.")
     return re.compile(rf"(?:^|/){''.join(map(part, parts))}(?:\.\w+)?(?:\.gz)?$", re.I)
 

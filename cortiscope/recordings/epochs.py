@@ -1,5 +1,6 @@
 """Recordings from MNE's `Epochs`. Each epoch is a segment, and an event with its condition."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
         Event(segment.onset, size / sfreq, str(conditions.get(code, code)))
         for segment, code in zip(segments, epochs.events[:, 2].tolist(), strict=True)
     ]
+    events = sorted([*events, *_bad_marks(epochs, segments)])
 
     def fetch(first: int, stop: int, rows: list[int]) -> Array:
         joined = np.hstack(data[first // size : -(-stop // size), rows])
@@ -39,6 +41,19 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
 
     source = Fetched(fetch, name, sfreq, segments, range(data.shape[1]))
     return Recording(name, channels_in(epochs), source, files, events)
+
+
+def _bad_marks(epochs: Any, segments: list[Segment]) -> Iterator[Event]:
+    """Return the `BAD_` annotations in the epochs that were kept in spite of them."""
+    if not epochs.annotations:
+        return
+    length = len(epochs.times) / epochs.info["sfreq"]
+    for segment, notes in zip(segments, epochs.get_annotations_per_epoch(), strict=True):
+        for onset, duration, label, *_ in notes:
+            begin, end = np.clip(np.array([onset, onset + duration]) - epochs.tmin, 0, length)
+            mark = Event(segment.onset + float(begin), float(end - begin), str(label))
+            if mark.marks_bad_signal and (end > begin or not duration):
+                yield mark
 
 
 def _are_real(firsts: Array, data: Array) -> bool:

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -14,13 +14,15 @@ from cortiscope.recordings.events import states
 from cortiscope.recordings.labelling import Labelling, within
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
 from cortiscope.recordings.locating import located
-from cortiscope.recordings.names import electrode
 from cortiscope.recordings.readers import read
-from cortiscope.recordings.recording import Channel, Event, Recording
+from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.study import Row, Study
 from cortiscope.recordings.tables import Line, Table, number, read_table
 from cortiscope.recordings.targets import find_targets
-from cortiscope.wording import counted, listed
+from cortiscope.wording import listed
 from features.errors import InputError, warn
+
+__all__ = ["COLUMNS", "Row", "Study", "read_manifest", "study_of"]
 
 _OUTCOMES = ("label", "events", "target")
 _OF_THE_FILE = ("sfreq", "unit", "series", "events_offset")
@@ -32,69 +34,6 @@ _SYNONYMS = {
     "ses": "session",
     "offset": "events_offset",
 }
-_MOST_FAULTS_SHOWN = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Row:
-    place: str
-    """Where it stands in its table, for messages."""
-    path: str
-    recording: Recording
-    subject: str
-    session: str
-    start: float
-    stop: float
-    events: Sequence[Event]
-    """Within `start` and `stop`. A row with a label or a target is one event."""
-    targets: Sequence[int] = ()
-    """The channels that hold continuous variables."""
-    columns: Mapping[str, str] = field(default_factory=dict)
-    """All its cells, among them covariates such as age."""
-    audio: Audio | None = None
-
-    @property
-    def target_channels(self) -> list[Channel]:
-        return [self.recording.channels[index] for index in self.targets]
-
-    def targets_as(self, names: Sequence[str]) -> list[int]:
-        """Return the targets in the order of `names`, if those are theirs, and else as listed."""
-        for key in (str, electrode):
-            own = {key(self.recording.channels[index].name): index for index in self.targets}
-            if len(own) == len(self.targets) and sorted(own) == sorted(map(key, names)):
-                return [own[key(name)] for name in names]
-        return list(self.targets)
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    name: str
-    rows: list[Row]
-    faults: list[str]
-    """What is wrong with the rows that are not in `rows`. Later checks add theirs."""
-    simulated: bool = False
-    unread_labels: frozenset[str] = frozenset()
-    """The labels of those rows; an empty one stands for any."""
-
-    @property
-    def recordings(self) -> list[Recording]:
-        """Each one once, though several rows may share it."""
-        return list(dict.fromkeys(row.recording for row in self.rows))
-
-    @property
-    def targets(self) -> dict[str, str]:
-        """The name and unit of each continuous variable, as the first row has them."""
-        return {own.name: own.unit for row in self.rows[:1] for own in row.target_channels}
-
-    def refuse(self, more: Sequence[str] = ()) -> None:
-        """Raise all the faults together, if there are any."""
-        faults = list(dict.fromkeys([*self.faults, *more]))
-        if not faults:
-            return
-        shown = ["- " + fault.replace("\n", " ") for fault in faults[:_MOST_FAULTS_SHOWN]]
-        if len(faults) > len(shown):
-            shown.append(f"- and {len(faults) - len(shown)} more")
-        raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
 
 def read_manifest(
@@ -121,28 +60,13 @@ def study_of(
 
     Its `audio` is opened only if it is to be `heard`. Paths are relative to `folder`.
     """
-    has = f"Its columns are: {listed(table.columns)}."
-    absent = [name for name in ("path", "subject") if name not in table.columns]
-    faults = [f"There is no column {name}. Add it. {has}" for name in absent]
-    if continuous and "target" not in table.columns:
-        absent.append("target")
-        faults.append(f"There is no column target. Add it, with the channels to predict. {has}")
-    if not continuous and not {"label", "events"} & set(table.columns):
-        absent.append("label")
-        remedy = "Add one, with the classes"
-        remedy += ", or train on the target with experiment=kinematics" * (
-            "target" in table.columns
-        )
-        faults.append(f"There is no column label or events. {remedy}. {has}")
-    unused = [own for own in COLUMNS if own not in table.columns]
-    for name in table.columns:
-        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
-        if meant and name not in COLUMNS:
-            warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")
+    absent = _absent_columns(table.columns, continuous)
+    faults = list(absent.values())
+    _warn_of_misspelt_columns(table.columns, path)
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
-    reader = _RowReader(folder, labelling or Labelling(), continuous, absent)
+    reader = _RowReader(folder, labelling or Labelling(), continuous, list(absent))
     rows, unread, listener = [], set(), cache(read_audio)
     for line in table.lines:
         found = [line.fault] if line.fault else []
@@ -162,6 +86,27 @@ def study_of(
     return Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
 
 
+def _absent_columns(columns: list[str], continuous: bool) -> dict[str, str]:
+    """Return the fault for each column that is needed and is not there."""
+    faults = {own: f"{own}. Add it" for own in ("path", "subject") if own not in columns}
+    if continuous and "target" not in columns:
+        faults["target"] = "target. Add it, with the channels to predict"
+    if not continuous and not {"label", "events"} & set(columns):
+        faults["label"] = "label or events. Add one, with the classes"
+        if "target" in columns:
+            faults["label"] += ", or train on the target with experiment=kinematics"
+    has = f"Its columns are: {listed(columns)}."
+    return {name: f"There is no column {fault}. {has}" for name, fault in faults.items()}
+
+
+def _warn_of_misspelt_columns(columns: list[str], path: Path) -> None:
+    unused = [own for own in COLUMNS if own not in columns]
+    for name in columns:
+        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
+        if meant and name not in COLUMNS:
+            warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")
+
+
 @dataclass(eq=False)
 class _RowReader:
     folder: Path
@@ -175,18 +120,8 @@ class _RowReader:
         """Return the row, unless the mapping drops it or it has faults, which go to `faults`."""
         unused = ("label", "events") if self.continuous else ("target",)
         cells = {name: cell for name, cell in line.cells.items() if name not in unused}
-        needed = ["path", "subject"] + ["target"] * self.continuous
-        faults += [f"Fill in the {n}." for n in needed if n not in (*cells, *self.absent)]
-        labelled = not self.continuous and "label" not in self.absent
-        if labelled and ("label" in cells) == ("events" in cells):
-            hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
-            faults.append(f"Fill in either the label or the events.{hint}")
-        numbers = {}
-        for name in ("start", "stop", "sfreq", "events_offset"):
-            try:
-                numbers[name] = number(line, name)
-            except InputError as error:
-                faults.append(str(error))
+        faults += self._unfilled(line, cells)
+        numbers = _numbers(line, faults)
         label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
         if "path" not in cells or "sfreq" not in numbers or label is None:
             return None
@@ -212,6 +147,15 @@ class _RowReader:
             _place(line), cells["path"], recording, *whose, start, stop, events, targets, cells
         )
 
+    def _unfilled(self, line: Line, cells: Mapping[str, str]) -> Iterator[str]:
+        for name in ["path", "subject"] + ["target"] * self.continuous:
+            if name not in (*cells, *self.absent):
+                yield f"Fill in the {name}."
+        labelled = not self.continuous and "label" not in self.absent
+        if labelled and ("label" in cells) == ("events" in cells):
+            hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
+            yield f"Fill in either the label or the events.{hint}"
+
     def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
         path, unit, series = (
             located(cells["path"], self.folder),
@@ -232,6 +176,16 @@ class _RowReader:
 
 def _place(line: Line) -> str:
     return line.place or f"line {line.number}"
+
+
+def _numbers(line: Line, faults: list[str]) -> dict[str, float | None]:
+    numbers = {}
+    for name in ("start", "stop", "sfreq", "events_offset"):
+        try:
+            numbers[name] = number(line, name)
+        except InputError as error:
+            faults.append(str(error))
+    return numbers
 
 
 def _audio(

@@ -22,7 +22,7 @@ _TYPE_BY_PATTERN = {
     "stim": r"^STI(M|\b|\d)|TRIG|^STATUS|^EVENT|^MARKER|^MKR|^PHOTIC|^SYNC|^TTL|^DIG\b",
     "misc": r"^S[AP]O2|^PULSE|^PLETH|^PPG|^TEMP(\b|\d|ERATURE)|^GSR|^EDA\b|^ACC(EL|[ _]?[XYZ]\b)"
     r"|^GYRO|^AUX|^MISC|^EXG\d|^ERGO?[ -]?\d|^DC ?\d\d|^\$|^REF(\b|_)|^MOV\b|^MOV_|^AUDIO|^MIC\b"
-    r"|^HR\b|^BATTERY|^COUNTER|^TIME(STAMP)?$",
+    r"|^HR\b|^BATTERY|^COUNTER|^VALIDATION|^TIME(STAMP)?$",
     "ecog": r"^ECOG",
     "seeg": r"^[SI]EEG",
     "dbs": r"^DBS",

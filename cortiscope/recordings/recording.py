@@ -32,8 +32,8 @@ class Event(NamedTuple):
 
     @property
     def marks_bad_signal(self) -> bool:
-        """As in MNE, but `bad` and `badger` can still be classes."""
-        return self.label.upper().startswith(("BAD_", "BAD "))
+        """As in MNE, but `bad` and `badger` can still be classes. BrainVision adds `Comment/`."""
+        return self.label.upper().removeprefix("COMMENT/").startswith(("BAD_", "BAD "))
 
 
 @dataclass(frozen=True)

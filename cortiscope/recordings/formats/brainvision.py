@@ -1,16 +1,20 @@
 """BrainVision. MNE counts the samples from the data file's size, and so misses a cut."""
 
 import re
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import mne
 
-from cortiscope.recordings.formats.shared import Request, need
+from cortiscope.recordings.formats.shared import Request, need, unique
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw, overheard
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.sources import warn_cut_short
 from features.errors import InputError, warn
+
+_NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
 
 
 def read_brainvision(request: Request) -> Recording:
@@ -21,10 +25,11 @@ def read_brainvision(request: Request) -> Recording:
     check_channels(count, path)
     try:
         with overheard() as raised:
-            raw = mne.io.read_raw_brainvision(path)
+            raw = _opened(path, header)
     except FileNotFoundError:
         need(path.parent / header["datafile"], path)
         raise
+    unique(_names(path), path)  # for its warning
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     promised = int(header.get("datapoints") or 0)
     frame = count * (2 if header.get("binaryformat", "").endswith("16") else 4)
@@ -39,4 +44,43 @@ def read_brainvision(request: Request) -> Recording:
             )
     elif any("outside data range" in str(own.message) for own in raised):
         warn(f"{data} may be cut short: it has markers beyond its {raw.n_times / sfreq:g} s.")
+    if header.get("markerfile") and not _markers(path, header):
+        warn(
+            f"{path}: its marker file {header['markerfile']} is missing, so its events and pauses "
+            "are unknown. Copy it beside the header."
+        )
     return from_raw(raw, str(path), (path, data))
+
+
+def _opened(path: Path, header: dict[str, str]) -> Any:
+    """MNE fails on channels of one name, so it is given a header in which they are numbered."""
+    names = _names(path)
+    if len(set(names)) == len(names):
+        return mne.io.read_raw_brainvision(path)
+    numbered = iter(unique(names, path))
+    files = {
+        "data_fname": need(path.absolute().parent / header["datafile"], path),
+        "marker_fname": _markers(path, header) or False,
+    }
+    general, table = _sections(path)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "numbered.vhdr"
+        table = _NAME.sub(lambda found: found[1] + next(numbered), table)
+        copy.write_text(general + table, "latin-1")
+        return mne.io.read_raw_brainvision(copy, overrides=files)
+
+
+def _sections(path: Path) -> tuple[str, str]:
+    """Return the header up to its table of channels, and that table."""
+    general, title, rest = path.read_text("latin-1").partition("[Channel Infos]")
+    return general + title, re.split(r"(?m)^\[", rest)[0]
+
+
+def _names(path: Path) -> list[str]:
+    return [name for _, name in _NAME.findall(_sections(path)[1])]
+
+
+def _markers(path: Path, header: dict[str, str]) -> Path | None:
+    """The header may still name the file as it was called before both were renamed."""
+    named = path.parent / header.get("markerfile", ""), path.with_suffix(".vmrk")
+    return next((own.absolute() for own in named if own.is_file()), None)

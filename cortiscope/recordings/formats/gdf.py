@@ -3,6 +3,7 @@
 import io
 import struct
 from dataclasses import replace
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -13,6 +14,7 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import warn_cut_short
+from features.errors import warn
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
@@ -32,19 +34,24 @@ def read_gdf(request: Request) -> Recording:
     record = sum(size * _BYTES[own] for size, own in zip(sizes, types, strict=True))
     records = (path.stat().st_size - begin) // record
 
-    if 0 <= promised <= records:
+    whole = 0 <= promised <= records
+    end = begin + (promised if whole else records) * record
+    if whole and _has_whole_events(path, end, old):
         with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
     else:  # MNE believes the count of records, and looks for the events after them.
-        with quiet(), shortened(path, begin + records * record) as whole:
-            with whole.open("r+b") as file:
+        with quiet(), shortened(path, end) as copy:
+            with copy.open("r+b") as file:
                 file.seek(236)
-                file.write(struct.pack("<q", records))
+                file.write(struct.pack("<q", (end - begin) // record))
                 file.seek(0, io.SEEK_END)
                 file.write(b"\0" * old)
-            raw = mne.io.read_raw_gdf(whole, preload=True)
+            raw = mne.io.read_raw_gdf(copy, preload=True)
         seconds = numerator / denominator
-        warn_cut_short(path, records * seconds, max(promised, 0) * seconds)
+        if not whole:
+            warn_cut_short(path, records * seconds, max(promised, 0) * seconds)
+        elif path.stat().st_size > end:
+            warn(f"{path} is cut short: it has all its samples, but its events are lost.")
 
     recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
     codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
@@ -55,3 +62,14 @@ def read_gdf(request: Request) -> Recording:
         channels.append(channel_of(own.name, own.type, stated, 1 / applied) if own.unit else own)
     recording = replace(recording, channels=tuple(channels))
     return on_disk(recording) if raw.preload else recording
+
+
+def _has_whole_events(path: Path, begin: int, old: bool) -> bool:
+    """The table after the samples is optional, but MNE needs one in version 1."""
+    with path.open("rb") as file:
+        file.seek(begin)
+        head = file.read(8)
+    if len(head) < 8:
+        return not (head or old)
+    count = int.from_bytes(head[4:] if old else head[1:4], "little")
+    return path.stat().st_size >= begin + 8 + count * (12 if head[0] == 3 else 6)

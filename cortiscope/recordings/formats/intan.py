@@ -1,4 +1,4 @@
-"""Intan's RHD and RHS, in one file or as `info.rhd` with its `.dat` files. Neo reads them."""
+"""Intan's RHD and RHS. Neo reads those that hold their own samples."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cortiscope.extras import optional
-from cortiscope.recordings.formats.shared import Request, channels_of, need
+from cortiscope.recordings.formats.intan_folder import read_folder
+from cortiscope.recordings.formats.shared import Request, channels_of
 from cortiscope.recordings.recording import Recording, Segment
 from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import Fetched, MixedRates, warn_cut_short
@@ -17,11 +18,10 @@ from features.errors import InputError
 
 def read_intan(request: Request) -> Recording:
     path, intan = request.path, optional("neo.rawio.intanrawio", "formats", request.path)
-    if path.stem == "info":
-        need(path.with_name("time.dat"), path)
-        return _recording(intan, path, str(path), (path, *sorted(path.parent.glob("*.dat"))))
     header = intan.read_rhs if path.suffix.lower() == ".rhs" else intan.read_rhd
-    _, _, block, begin, *_ = header(path, "header-attached")
+    _, described, block, begin, *_ = header(path, "header-attached")
+    if path.stem == "info":
+        return read_folder(path, described)
     blocks, rest = divmod(path.stat().st_size - begin, np.dtype(block).itemsize)
     if blocks < 1:
         raise InputError(f"{path} has a header but no samples. Copy or export it again.")
@@ -57,12 +57,6 @@ def _recording(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -> Re
     places, names, kinds = [], [], []
     for index, stream in enumerate(streams):
         own = table[table["stream_id"] == stream["id"]]
-        if reader.get_signal_size(0, 0, index) * sfreq / own["sampling_rate"][0] < (
-            timeline.segments[-1].stop
-        ):
-            if stream["id"] != "0":
-                continue  # Beside an `info.rhd`, slow inputs are not at the rate that Neo states.
-            raise InputError(f"{name}: its amplifier data end before time.dat. Copy them again.")
         kind = {"0": "lfp", "4": "stim", "5": "stim", "6": "stim"}.get(stream["id"], "misc")
         kind = "misc" if kind == "stim" and "digital" not in stream["name"] else kind
         places += [(len(parts), row, kind == "stim") for row in range(len(own))]

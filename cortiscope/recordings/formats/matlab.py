@@ -3,128 +3,189 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cortiscope.recordings.formats.hdf5 import Dataset
+from cortiscope.recordings.formats.matlab_signal import (
+    Matrix,
+    are_vectors,
+    matrix_of,
+    shapes_in,
+    stacked,
+)
 from cortiscope.recordings.formats.matlab_variables import read_variables
-from cortiscope.recordings.formats.shared import Request, channels_of, numbered
-from cortiscope.recordings.formats.time_columns import seconds_per_unit
-from cortiscope.recordings.recording import Recording, Segment
+from cortiscope.recordings.formats.shared import NoRateError, Request, channels_of, numbered
+from cortiscope.recordings.formats.time_columns import keeps_time, seconds_per_unit
+from cortiscope.recordings.mne_files import is_break
+from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import Fetched, Sliced
-from cortiscope.recordings.timeline import regular, stamped_timeline
+from cortiscope.recordings.timeline import Timeline, interrupted, stamped_timeline
 from cortiscope.recordings.units import microvolts_in
-from features.arrays import Array
+from cortiscope.wording import listed
 from features.errors import InputError
 
 _RATE = r"fs|sf|sr|sfreq|srate|fsample|samp(le|ling)?_?(rate|freq|frequency)|fs_?hz"
 _TIME = r"t|ts|times?|time_?stamps?|t_?vec|time_?(vec|vector|s|ms)"
-_NAMES = r"labels?|ch(an|annel)?s?(_?(names?|labels?))?|electrodes"
+_NAMES = r"labels?|names?|ch(an|annel)?s?(_?(names?|labels?))?|electrodes"
 _FEWEST_SAMPLES = 8
 
 
+@dataclass(frozen=True)
+class _Neighbours:
+    """The variables that may describe the signal called `name`."""
+
+    variables: dict[str, Any]
+    name: str
+    rivals: set[str]
+    """The structs of other signals."""
+
+    def find(self, pattern: str, fits: Callable[[Any], bool]) -> dict[str, Any]:
+        """Those in the signal's own struct come first, and those of a rival not at all."""
+        found = {k: own for k, own in self.variables.items() if _is(pattern, k) and fits(own)}
+        near = {k: own for k, own in found.items() if _struct(k) == _struct(self.name)}
+        return near or {k: own for k, own in found.items() if _struct(k) not in self.rivals}
+
+    def names(self, count: int) -> list[str]:
+        found = self.find(_NAMES, lambda own: len(_texts(own)) == count)
+        labels = [own for key, own in found.items() if not _is("names?", key)]
+        # One name may as well be the subject's.
+        return _texts(next(iter(labels or [own for own in found.values() if count > 1]), None))
+
+    def units(self, count: int) -> list[str]:
+        found = self.find("(chan)?units?", lambda own: any(map(microvolts_in, _texts(own))))
+        units = _texts(next(iter(found.values()), ""))
+        return units if len(units) == count else [units[0] * (len(set(units)) == 1)] * count
+
+
 def read_matlab(request: Request) -> Recording:
-    path, variables = request.path, read_variables(request.path)
-    signals = {
-        name: value
+    path = request.path
+    beside = _chosen(read_variables(path), request)
+    matrix = _matrix(beside, request)
+    times = beside.find(_TIME, lambda own: _size(own) == len(matrix))
+    clock = next(((key, own) for key in times if (own := matrix_of(times[key]))), None)
+    # Simulink, for one, saves the time as a first channel.
+    skipped = int(not clock and matrix.channels > 1 and keeps_time(matrix.read(0, 300)[0]))
+    marks = _eeglab_events(beside, len(matrix))
+    breaks = [first for first, _, label in marks if is_break(Event(0, 0, label))]
+    timeline = _timeline(
+        ("1", matrix) if skipped else clock, matrix, breaks, _stated_rate(beside, request), request
+    )
+
+    count, rows = matrix.channels - skipped, range(skipped, matrix.channels)
+    names = beside.names(count) or beside.names(matrix.channels)[skipped:] or numbered(count)
+    source = Fetched(
+        lambda first, stop, own: matrix.read(first, stop)[own],
+        str(path),
+        timeline.sfreq,
+        timeline.segments,
+        rows,
+    )
+    channels = channels_of(path, names, beside.units(matrix.channels)[skipped:])
+    events = sorted(timeline.event(*own) for own in marks)
+    recording = Recording(str(path), channels, source, (path,), events, series=beside.name)
+    return recording if isinstance(matrix.parts[0], Dataset) else on_disk(recording)
+
+
+def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
+    sizes = {
+        name: _size(value)
         for name, value in variables.items()
-        if max(_shape(value), default=0) >= _FEWEST_SAMPLES and not _is(_TIME, name)
+        if any(side >= _FEWEST_SAMPLES for shape in shapes_in(value) for side in shape)
+        and _size(value)
+        and not _is(_TIME, name)
     }
-    if not signals:
-        raise InputError(f"{path} holds no numeric signal. Save a matrix of channels and samples.")
-    sizes = {name: math.prod(_shape(value)) for name, value in signals.items()}
-    likely = [name for name, size in sizes.items() if size > 0.6 * max(sizes.values())]
-    name = request.choose(signals, likely)
-    if len(_shape(signals[name])) > 2:
+    if not sizes:
         raise InputError(
-            f"{path}: {name} has {len(_shape(signals[name]))} dimensions, and nothing says which "
+            f"{request.path} holds no numeric signal. Save a matrix of channels and samples."
+        )
+    name = request.choose(sizes, [own for own in sizes if sizes[own] > 0.6 * max(sizes.values())])
+    rivals = {_struct(own) for own in sizes if sizes[own] >= sizes[name] / 1000}
+    return _Neighbours(variables, name, rivals - {_struct(name), ""})
+
+
+def _matrix(beside: _Neighbours, request: Request) -> Matrix:
+    name, value = beside.name, beside.variables[beside.name]
+    fieldtrip = _is("trial", name) and len(shapes_in(value)) > 1
+    if (dimensions := max(map(len, shapes_in(value)))) > 2:
+        raise InputError(
+            f"{request.path}: {name} has {dimensions} dimensions, and nothing says which "
             "holds the trials. Save it as (channels, samples), or as EEGLAB or MNE epochs."
         )
+    if are_vectors(value) and not _is("trials?|epochs?", name):
+        if beside.names(len(value)):
+            return stacked(value)
+        raise InputError(
+            f"{request.path}: {name} holds {len(value)} vectors, which may be channels or trials. "
+            "Save channels as one matrix, or call the variable trials."
+        )
+    if (matrix := matrix_of(value, channels_first=fieldtrip)) is None:
+        raise InputError(
+            f"{request.path}: the cells of {name} differ in their number of channels. "
+            "Save one of them, as a matrix."
+        )
+    return matrix
 
-    def beside(pattern: str, fits: Callable[[Any], bool]) -> list[Any]:
-        """Those in the signal's own struct come first, and those of a rival signal not at all."""
-        home = name.rpartition(".")[0]
-        rivals = {own.rpartition(".")[0] for own in signals if sizes[own] >= sizes[name] / 1000}
-        rivals -= {home, ""}
-        found = [own for own, value in variables.items() if _is(pattern, own) and fits(value)]
-        near = [own for own in found if own.rpartition(".")[0] == home]
-        return [variables[own] for own in near or found if own.rpartition(".")[0] not in rivals]
 
-    trials = signals[name] if isinstance(signals[name], list) else [signals[name]]
-    fetchers = [_fetcher(own, turn=len(trials) == 1) for own in trials]
-    (count, *_), lengths = {own for own, _, _ in fetchers}, [own for _, own, _ in fetchers]
-    edges = np.cumsum([0, *lengths]).tolist()
+def _stated_rate(beside: _Neighbours, request: Request) -> float | None:
+    found = beside.find(_RATE, lambda own: 0 < _size(own) <= 4096)
+    rates = {rate for own in found.values() for rate in np.ravel(own).tolist() if rate > 0}
+    if len(rates) > 1 and request.sfreq is None:
+        raise NoRateError(
+            f"{request.path} states several rates in {listed(found)}: "
+            f"{listed((f'{own:g} Hz' for own in sorted(rates)), 4)}. Give that of {beside.name} "
+            "with --sfreq, or in the manifest's sfreq column."
+        )
+    return float(rates.pop()) if len(rates) == 1 else None
 
-    rates = {float(own) for own in beside(_RATE, _is_scalar)}
-    stated = rates.pop() if len(rates) == 1 else None
-    if times := beside(_TIME, lambda own: math.prod(_shape(own)) == edges[-1]):
-        times = times if len(trials) == 1 else []
-    if times:
-        read = _fetcher(times[0][0] if isinstance(times[0], list) else times[0], turn=True)[2]
-        scale = seconds_per_unit(read(0, 2**16)[0], "time", request, stated)
-        stamps = Sliced(edges[-1], lambda span: read(span.start, span.stop)[0] * scale)
-        timeline = stamped_timeline(stamps, path, stated, request.sfreq)
-    else:
-        timeline = regular(edges[-1], stated or request.rate())
-    segments = timeline.segments
-    if len(trials) > 1:  # as FieldTrip keeps them
-        segments = [
-            Segment(a, a + n, a / timeline.sfreq) for a, n in zip(edges, lengths, strict=False)
-        ]
 
-    def fetch(first: int, stop: int, rows: list[int]) -> Array:
-        parts = [
-            read(max(first - edge, 0), stop - edge)[rows]
-            for edge, (_, length, read) in zip(edges, fetchers, strict=False)
-            if edge < stop and first < edge + length
-        ]
-        return np.hstack(parts)
+def _timeline(
+    clock: tuple[str, Matrix] | None,
+    matrix: Matrix,
+    breaks: list[int],
+    stated: float | None,
+    request: Request,
+) -> Timeline:
+    """The first row of `clock` holds times. Those of trials start anew, and give the rate only."""
+    breaks = [*breaks, *matrix.edges[1:-1]]
+    if clock is not None:
+        title, times = clock
+        count = matrix.edges[1]
+        scale = seconds_per_unit(times.read(0, min(count, 2**16))[0], title, request, stated)
+        stamps = Sliced(count, lambda span: times.read(span.start, span.stop)[0] * scale)
+        timeline = stamped_timeline(stamps, request.path, stated, request.sfreq)
+        if not breaks:
+            return timeline
+        stated = timeline.sfreq
+    return interrupted(len(matrix), stated or request.rate(), dict.fromkeys(breaks, 0))
 
-    names = beside(_NAMES, lambda own: len(_texts(own)) == count)
-    units = beside("(chan)?units?", lambda own: any(map(microvolts_in, _texts(own)[:1])))
-    unit = [] if not units else _texts(units[0])
-    channels = channels_of(
-        path,
-        _texts(names[0]) if names else numbered(count),
-        unit if len(unit) == count else "".join(unit[:1]),
-    )
-    source = Fetched(fetch, str(path), timeline.sfreq, segments, range(count))
-    recording = Recording(str(path), channels, source, (path,), series=name)
-    return recording if isinstance(trials[0], Dataset) else on_disk(recording)
+
+def _eeglab_events(beside: _Neighbours, count: int) -> list[tuple[int, int, str]]:
+    """Return the first sample, stop and type of each. A boundary lies between two samples."""
+    home = f"{_struct(beside.name)}.event".lstrip(".")
+    types, latencies = (beside.variables.get(f"{home}.{key}", []) for key in ("type", "latency"))
+    types, latencies = (own if isinstance(own, list) else [own] for own in (types, latencies))
+    marks = []
+    for kind, latency in zip(types, latencies, strict=False):
+        if np.size(latency) == np.size(kind) == 1 and 0 < latency <= count:
+            first = math.floor(latency - 0.5)
+            marks.append((first, first, kind if isinstance(kind, str) else f"{float(kind):g}"))
+    return marks
 
 
 def _is(pattern: str, name: str) -> bool:
     return re.fullmatch(pattern, name.rpartition(".")[2], re.I) is not None
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.shape == ()
+def _struct(name: str) -> str:
+    return name.rpartition(".")[0]
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    """Of a numeric array, or of a list of trials laid end to end."""
-    if isinstance(value, Dataset):
-        return value.shape
-    if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size:
-        return value.shape
-    if isinstance(value, list) and value:
-        shapes = [_shape(own) for own in value]
-        if all(len(own) in (1, 2) for own in shapes):
-            sizes = [(min(own) if len(own) == 2 else 1, max(own)) for own in shapes]
-            if len({count for count, _ in sizes}) == 1:
-                return sizes[0][0], sum(length for _, length in sizes)
-    return ()
-
-
-def _fetcher(matrix: Any, turn: bool) -> tuple[int, int, Callable[[int, int], Array]]:
-    """Return the numbers of channels and samples, and a reader. Time is the longer side."""
-    if isinstance(matrix, Dataset):
-        return matrix.channels, max(matrix.shape), matrix.read
-    data = np.atleast_2d(matrix)
-    data = data.T if turn and len(data) > data.shape[1] else data
-    return len(data), data.shape[1], lambda first, stop: data[:, first:stop]
+def _size(value: Any) -> int:
+    return sum(map(math.prod, shapes_in(value)))
 
 
 def _texts(value: Any) -> list[str]:

@@ -35,11 +35,15 @@ def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
         if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
             value = value.ravel().tolist()
         if isinstance(value, list) and value and all(isinstance(own, dict) for own in value):
-            value = {key: [own.get(key) for own in value] for key in value[0]}
+            value = {key: [_as_array(own.get(key)) for own in value] for key in value[0]}
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
         elif not name.startswith("__"):
-            yield prefix + name, np.array(value) if isinstance(value, int | float) else value
+            yield prefix + name, _as_array(value)
+
+
+def _as_array(value: Any) -> Any:
+    return np.array(value) if isinstance(value, int | float | np.number) else value
 
 
 def _from_hdf5(node: Any, depth: int) -> Any:

@@ -1,5 +1,6 @@
 """NWB 2. pynwb finds the series; their samples are then sliced from the HDF5 file."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from cortiscope.extras import optional
 from cortiscope.recordings.formats.hdf5 import Dataset
 from cortiscope.recordings.formats.shared import Request, channels_of, numbered
+from cortiscope.recordings.names import infer_types
 from cortiscope.recordings.recording import Channel, Event, Recording
 from cortiscope.recordings.sources import Fetched
 from cortiscope.recordings.timeline import Timeline, regular, stamped_timeline
@@ -72,7 +74,8 @@ def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
     single = all(own.data.size == len(own.data) for own in traces)
     if not (electrical or request.series) and single and len(set(map(_clock, traces))) == 1:
         return traces
-    likely = [own for own in electrical if "lfp" in own.lower()] or electrical or voltages
+    brain = [own for own in electrical if re.search("lfp|eeg|ecog", own, re.I)]
+    likely = [own for own in brain if "lfp" in own.lower()] or brain or electrical or voltages
     series = found[request.choose(found, likely)]
     if request.series is None and (others := [own for own in electrical if own not in likely]):
         warn(f"{request.path}: {likely[0]} is read. --series chooses {listed(others, 4)} instead.")
@@ -102,7 +105,9 @@ def _is_transposed(series: Any) -> bool:
     if series.timestamps is not None:
         return rows != len(series.timestamps) == columns
     electrodes = getattr(series, "electrodes", None)
-    return electrodes is not None and columns != len(electrodes.data) == rows
+    if electrodes is not None and len(electrodes.data) in (rows, columns):
+        return columns != len(electrodes.data)
+    return columns > rows
 
 
 def _timeline(series: Any, request: Request) -> Timeline:
@@ -131,7 +136,8 @@ class _Part:
         self.names, self.units, self.bad = numbered(count), [series.unit] * count, [False] * count
         self.kinds: list[str | None] = [None] * count
         if (electrodes := getattr(series, "electrodes", None)) is not None:
-            self.kinds = ["lfp"] * count
+            (kind,) = infer_types([series.name])
+            self.kinds = [kind if kind in ("emg", "eog", "ecg") else "lfp"] * count
             if len(electrodes.data) == count:
                 self._describe(electrodes.table, list(electrodes.data[:]))
 
@@ -146,7 +152,7 @@ class _Part:
         labels = [_text(own) for own in column("label", "channel_name", "name")]
         ids = table.id.data[:]
         self.names = labels or [str(ids[row]) for row in rows]
-        if labels:
+        if labels and self.kinds[0] == "lfp":
             self.kinds = [None] * len(rows)
         bad = [bool(own) for own in column("bad")]
         self.bad = bad or [not own for own in column("good", "valid_data")] or self.bad

@@ -23,6 +23,7 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _NAMED = re.compile(r"(?P<stream>.+)_(?P<kind>[A-Za-z]+)(?P<number>\d+)(?P<run>_\d+)?")
+_NUMBERED = re.compile(r"(?P<stream>\d+)_(?P<kind>)(?P<number>\d+)(?P<run>_\d+)?")
 
 
 def read_binary(request: Request) -> Recording:
@@ -74,9 +75,11 @@ def read_legacy(request: Request) -> Recording:
     neo = optional("neo.rawio.openephysrawio", "formats", request.path)
     folder, streams = request.path.parent, defaultdict(list)
     for file in folder.glob("*.continuous"):
-        if named := _NAMED.fullmatch(file.stem):
+        if named := _named(file):
             order = (named["kind"] != "CH", named["kind"], int(named["number"]))
             streams[named["stream"] + (named["run"] or "")].append((order, file))
+    if not streams and request.path.suffix == ".continuous":
+        streams[request.path.stem].append(((False, "", 0), request.path))
     if not streams:
         need(folder / "*.continuous", request.path)
     likely = [name for name, own in streams.items() if request.path in dict(own).values()]
@@ -105,7 +108,7 @@ def read_legacy(request: Request) -> Recording:
         return joined[:, first % size :][:, : stop - first]
 
     events = []
-    if named := _NAMED.fullmatch(files[0].stem):
+    if named := _named(files[0]):
         for stem in (named["stream"], "all_channels"):
             if (file := folder / f"{stem}{named['run'] or ''}.events").is_file():
                 table = Frames(file, neo.events_dtype, neo.HEADER_SIZE)[:]
@@ -116,6 +119,11 @@ def read_legacy(request: Request) -> Recording:
     channels = _channels(folder, names, [own["bitVolts"] for own in headers], [""] * len(names))
     source = Fetched(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
     return Recording(str(folder), channels, source, tuple(files), sorted(events))
+
+
+def _named(file: Path) -> re.Match[str] | None:
+    """Some versions write `100_1` for `100_CH1`."""
+    return _NAMED.fullmatch(file.stem) or _NUMBERED.fullmatch(file.stem)
 
 
 def _channels(

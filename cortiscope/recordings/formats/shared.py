@@ -42,9 +42,12 @@ class Request(NamedTuple):
                     f"Choose one {remedy}."
                 )
             return likely[0]
-        named = [name for name in found if name == self.series] or [
-            name for name in found if re.split("[/.]", name)[-1].lower() == self.series.lower()
-        ]
+        parts = {name: re.split("[/.]", name.lower()) for name in found}
+        named = (
+            [name for name in found if name == self.series]
+            or [name for name in found if self.series.lower() == parts[name][-1]]
+            or [name for name in found if self.series.lower() in parts[name]]
+        )
         if len(named) != 1:
             raise InputError(
                 f"{self.path} has no single signal {self.series!r}. "

@@ -1,49 +1,29 @@
-"""Where a table of signals begins, and what each of its columns holds."""
+"""Where the title, the header and the samples of a table of signals are."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
-
-import numpy as np
 
 from cortiscope.recordings.cells import Cells
 from cortiscope.recordings.formats.shared import refuse_transposed
+from cortiscope.recordings.formats.table_columns import Column, Role, columns_of, counts, is_unit
 from cortiscope.recordings.formats.time_columns import CLOCK
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.numerals import decimal_mark, is_missing, is_number
 from cortiscope.recordings.units import microvolts_in
-from features.errors import InputError
+from features.errors import InputError, warn
 
-Role = Literal["signal", "time", "clock", "counter", "marker", "label", "unused"]
+Rows = list[list[str]]
 
-_TIME = re.compile(
-    r"(t|ms|secs?|seconds|millis(econds)?|(\w+[ _])?(date[ _]?)?time[ _]?(stamp)?s?|\w+_ts)"
-    r"([ _]+\w+| ?[(\[][^)\]]*[)\]]|ms|sec)?"
-)
-_COUNTER = re.compile(
-    r"n|#|nr\.?|no\.?|idx|id|row|counter|unnamed: 0|"
-    r"(sample|packet|package|frame)?[ _]?(s|index|number|num|no|nr|count|counter|id)?"
-)
-_MARKER = re.compile(r"(markers?|triggers?|events?|stim|stimulus|elements)([ _]?(channel|\d+))?")
-_LABEL = re.compile(r"labels?|class|state|stage|condition|word|trial[ _]type|annotations?")
-_BOOKKEEPING = re.compile(r"subject|participant|session|trial|epoch|run|block|other.*|not used")
-_WITH_UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*([^)\]]*?)\s*[)\]]|[_ ]([uµμm]V))")
 _RATE = re.compile(
-    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\s*(?:[(\[]hz[)\]])?[\s=:,;]*"
-    r"(\d+(?:[.,]\d+)?)\s*(khz)?",
-    re.I,
+    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\s*(?:[(\[](?P<before>k?hz)[)\]])?"
+    r"[\s=:,;]*(?P<whole>\d+)(?:(?P<mark>[ .,'])(?P<rest>\d+))?(?P<power>e[+-]?\d\d?)?"
+    r"\s*(?P<after>k?hz)?",
+    re.I | re.A,
 )
-
-
-@dataclass
-class Column:
-    name: str
-    role: Role = "signal"
-    unit: str = ""
-    kind: str | None = None
+_UNIT = re.compile(r"^[#% ]*(?:\w+ )?units?[\s=:]+(\S+)\s*$", re.I | re.M)
 
 
 @dataclass
@@ -62,109 +42,47 @@ class Layout:
         return [index for index, own in enumerate(self.columns) if own.role in roles]
 
 
-def numeric_share(rows: list[Cells]) -> float:
+def numeric_share(numbered: list[Cells]) -> float:
     """Judge a separator by how much of the last rows it turns into numbers."""
+    rows = [cells for _, cells in numbered]
+    named = rows and len(rows[0]) == 1 < max(map(len, rows)) and not is_value(rows[0][0])
+    if named and _may_be_one_column(rows[1:]):
+        return 0.0  # Under a single name, the commas are decimal.
     rows = rows[len(rows) // 2 :][-40:]
-    cells = [cell for _, own in rows for cell in own[:64]]
-    share = sum(len(cell) for cell in cells if _is_value(cell)) / max(sum(map(len, cells)), 1)
+    cells = [cell for own in rows for cell in own[:64]]
+    share = sum(len(cell) for cell in cells if is_value(cell)) / max(sum(map(len, cells)), 1)
     return round(share, 2) + 0.001 * (len(cells) > len(rows))
 
 
-def find_layout(path: Path, rows: list[Cells]) -> Layout:
-    """`rows` are the first of the table."""
-    numeric = [index for index, (_, cells) in enumerate(rows) if _holds_samples(cells)]
-    if not numeric:
-        raise InputError(
-            f"{path} holds no columns of numbers. Give a table with a column for each channel."
-        )
-    width = Counter(_filled(rows[index][1]) for index in numeric).most_common(1)[0][0]
-    first = next(index for index in numeric if _filled(rows[index][1]) >= width)
-    above = [index for index in range(first) if _is_header(rows[index][1], width)]
-    header: list[str] = []
-    units: list[str] = []
-    if above and above[-1] - 1 in above and _holds_units(rows[above[-1]][1]):
-        units = [cell.strip("()[]") for cell in rows[above[-1]][1]]
-        header, first = rows[above[-2]][1], above[-1] + 1
-    elif above:
-        header, first = rows[above[-1]][1], above[-1] + 1
-    elif _is_range(rows[first][1]):  # as pandas names the columns of an array
-        header, first = rows[first][1], first + 1
-    header = [cell.lstrip("#% ") if len(cell) > 1 else cell for cell in header]
-    header = [" ".join(cell.split()) for cell in header]
-    header = header[1:] if header[:1] in (["#"], ["%"]) and len(header) > width else header
-    if _filled(header) == width - 1 and header and _counts([own[0] for _, own in rows[first:]]):
-        header = ["", *header]  # R gives no title to its row numbers.
+def find_layout(path: Path, numbered: list[Cells]) -> Layout:
+    """`numbered` are the first rows of the table."""
+    rows = [cells for _, cells in numbered]
+    first, width = _first_samples(path, rows)
+    header, units, first = _heading(path, rows, first, width)
     width = max(width, _filled(header))
     if len(rows) < width and sum(map(is_number, header)) >= len(header) - 1:
         refuse_transposed(path, width, len(rows), "with a column for each channel")
     check_channels(width, path)
-
-    body = [cells + [""] * (width - len(cells)) for _, cells in rows[first:] if cells != header]
-    titles, units = (own + [""] * (width - len(own)) for own in (header, units))
-    if {"onset", "duration"} <= set(map(str.lower, titles)):
+    if {"onset", "duration"} <= set(map(str.lower, header)):
         raise InputError(f"{path} is a table of events. Give the recording that it belongs to.")
-    columns = [
-        _column(titles[i], units[i], [row[i] for row in body], i, bool(header))
-        for i in range(width)
-    ]
-    preamble = "\n".join(" ".join(cells) for _, cells in rows[:first])
-    mark = decimal_mark(cell for row in body for cell in row)
-    layout = Layout(columns, first, preamble, header, mark)
-    if stated := _RATE.search(re.sub(r"(?<=\d) (?=\d)", ".", preamble)):
-        layout.sfreq = float(stated[1].replace(",", ".")) * (1000 if stated[2] else 1) or None
+
+    body = [padded(cells, width) for cells in rows[first:] if cells != header]
     if not header and width == 2 and _may_be_one_column(body):
         raise InputError(
             f"{path}: a line such as {','.join(body[0])} may be two channels, or one with a "
             "decimal comma. Add a header that names the channels."
         )
-    return layout
+    columns = columns_of(padded(header, width)[:width], padded(units, width), body)
+    preamble = "\n".join(" ".join(cells) for cells in rows[:first])
+    if (stated := _UNIT.search(preamble)) and microvolts_in(stated[1]):
+        for column in columns:
+            column.unit = column.unit or stated[1]
+    mark = decimal_mark(cell for row in body for cell in row)
+    return Layout(columns, first, preamble, header, mark, _stated_rate(preamble))
 
 
-def _column(title: str, unit: str, cells: Sequence[str], index: int, titled: bool) -> Column:
-    present, key = [cell for cell in cells if not is_missing(cell)], title.lower()
-    if present and sum(bool(CLOCK.fullmatch(cell)) for cell in present) > len(present) / 2:
-        return Column(title, "clock")
-    if _MARKER.fullmatch(key):
-        return Column(title, "marker")
-    if _LABEL.fullmatch(key):
-        return Column(title, "label")
-    if _BOOKKEEPING.fullmatch(key) or sum(map(is_number, present)) < len(present) / 2:
-        return Column(title, "unused")
-    if not (title or present):
-        return Column(title, "unused")
-    if not title and _counts(present):
-        return Column(title, "counter" if index == 0 else "unused")
-    if title and _COUNTER.fullmatch(key) and all(re.fullmatch(r"\d+([.,]0*)?", c) for c in present):
-        return Column(title, "counter")
-    values = np.array([float(cell.replace(",", ".")) for cell in present if _is_plain(cell)])
-    steps = np.diff(values)
-    rising = len(steps) > 0 and np.median(steps) >= 0 and np.mean(steps < 0) < 0.25
-    if _TIME.fullmatch(key):
-        if rising or key.startswith("time"):
-            return Column(f"{title} {unit}".strip(), "time")
-        if "time" in key:  # such as a reaction time
-            return Column(title, "unused")
-    elif not titled and rising and len(steps) > 7:
-        even = index == 0 and steps.min() > 0 and steps.max() < 2.5 * np.median(steps)
-        if (even and np.ptp(steps) < np.median(steps)) or np.median(values) > 6e8:
-            return Column(f"{index + 1}", "time")
-    if (split := _WITH_UNIT.fullmatch(title)) and _is_unit(split[2] or split[3] or ""):
-        return Column(split[1], unit=split[2] or split[3])
-    return Column(title, unit=unit)
-
-
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return is_number(cell) or CLOCK.fullmatch(cell) is not None
-
-
-def _is_plain(cell: str) -> bool:
-    return re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", cell, re.I | re.A) is not None
-
-
-def _holds_samples(cells: list[str]) -> bool:
-    present = [cell for cell in cells[:64] if cell]
-    values = sum(_is_value(cell) or is_missing(cell) for cell in present)
-    return 2 * values >= len(present) and any(map(is_number, present)) and not is_comment(cells)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -172,35 +90,119 @@ def is_comment(cells: list[str]) -> bool:
     return cells[0][:1] in ("#", "%") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|##+", cells[0])
 
 
+def padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def _first_samples(path: Path, rows: Rows) -> tuple[int, int]:
+    """Return where the rows begin to look like the later ones, and how wide those are."""
+    numeric = [cells for cells in rows if _is_numeric(cells)]
+    if not numeric:
+        raise InputError(
+            f"{path} holds no columns of numbers. Give a table with a column for each channel."
+        )
+    length = Counter(map(len, numeric[len(numeric) // 2 :])).most_common(1)[0][0]
+    model = [cells for cells in numeric[len(numeric) // 2 :] if len(cells) == length]
+    width = max(map(_filled, model))
+    valued = [
+        index
+        for index in range(min(width, 64))
+        if sum(is_value(cells[index]) for cells in model[-20:]) > len(model[-20:]) / 2
+    ]
+
+    def fits(cells: list[str]) -> bool:
+        if len(cells) < width or is_comment(cells):
+            return False
+        present = [cells[index] for index in valued if cells[index]]
+        return 2 * len(present) >= len(valued) and all(map(_is_sample, present))
+
+    # A title may hold numbers too, but hardly on three lines in a row.
+    starts = (index for index in range(len(rows)) if all(map(fits, rows[index : index + 3])))
+    return next(starts, rows.index(model[0])), width
+
+
+def _heading(path: Path, rows: Rows, first: int, width: int) -> tuple[list[str], list[str], int]:
+    """Return the names, the units, and the row after them. Either may be absent."""
+    rows = [[cell.strip("'") for cell in cells] for cells in rows[:first]] + rows[first:]
+    above = [index for index in range(first) if _is_header(rows[index], width)]
+    if not above:
+        if not _is_numbered_header(path, rows[first], rows[first + 1 :]):
+            return [], [], first
+        above = [first]
+    place = last = above[-1]
+    while place - 1 in above and _describes(rows[place]):
+        place -= 1
+    last += last + 1 < first and _holds_units(rows[last + 1])
+    units = next(filter(_holds_units, rows[place + 1 : last + 1]), [])
+
+    names = [" ".join((cell.lstrip("#% ") if cell[1:] else cell).split()) for cell in rows[place]]
+    if names[0] in ("#", "%") and len(names) > width:
+        names = names[1:]
+    if _filled(names) == width - 1 and counts([cells[0] for cells in rows[last + 1 :]]):
+        names = ["", *names]  # R gives no title to its row numbers.
+    return names, [cell.strip("()[]") for cell in units], last + 1
+
+
+def _is_sample(cell: str) -> bool:
+    return is_value(cell) or is_missing(cell)
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    present = [cell for cell in cells[:64] if cell]
+    values = sum(map(_is_sample, present))
+    return 2 * values >= len(present) and any(map(is_number, present)) and not is_comment(cells)
+
+
 def _is_header(cells: list[str], width: int) -> bool:
+    if _filled(cells) < max(width - 1, min(width, 2)) or "=" in cells[0][1:]:
+        return False
     present = [cell for cell in cells if cell]
-    named = sum(not _is_value(cell) for cell in present) >= len(present) / 2
-    named &= not any(map(CLOCK.fullmatch, present))  # an event, on a row of its own
-    return named and _filled(cells) >= max(width - 1, min(width, 2)) and "=" not in cells[0][1:]
+    if any(map(CLOCK.fullmatch, present)):  # an event, on a row of its own
+        return False
+    numbers = [cell for cell in present if _is_sample(cell)]
+    return 2 * len(numbers) <= len(present) or (len(numbers) < len(present) and _are_names(numbers))
+
+
+def _is_numbered_header(path: Path, cells: list[str], body: Rows) -> bool:
+    """Know numbers as names by their order, as pandas gives them, or by the decimals below."""
+    names = cells if cells[0] else cells[1:]
+    if not _are_names(names):
+        return False
+    in_order = names in ([str(first + step) for step in range(len(names))] for first in (0, 1))
+    if in_order and (len(names) > 2 or not cells[0]):
+        return True
+    below = [cell for row in body for cell in row[: len(cells)] if is_number(cell)]
+    if len(body) < 8 or not all("." in cell or "," in cell for cell in below):
+        return False
+    warn(
+        f"{path}: its line {','.join(cells)[:40]!r} is taken for the names of the channels. "
+        "If it is a sample, add a header above it."
+    )
+    return True
+
+
+def _are_names(numbers: list[str]) -> bool:
+    return all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
+
+
+def _describes(cells: list[str]) -> bool:
+    """Tell whether a row gives the channels' units or types, and not their names."""
+    present = [cell for cell in cells if cell]
+    return _holds_units(cells) or 2 * len(set(present)) <= len(present)
 
 
 def _holds_units(cells: list[str]) -> bool:
     present = [cell for cell in cells if cell]
-    bracketed = all(cell[0] in "([" for cell in present)
-    return bracketed or any(map(_voltage, present)) or 2 * len(set(present)) <= len(present)
+    if any(microvolts_in(cell.strip("()[]")) for cell in present):
+        return True
+    return all(cell[0] in "([" for cell in present) or 2 * sum(map(is_unit, present)) > len(present)
 
 
-def _is_range(cells: list[str]) -> bool:
-    present = cells[1:] if not cells[0] else cells
-    return len(cells) > 1 and any(
-        present == [str(first + step) for step in range(len(present))] for first in (0, 1)
-    )
-
-
-def _counts(cells: Sequence[str]) -> bool:
-    if len(cells) < 8 or not all(re.fullmatch(r"\d{1,15}(\.0*)?", cell, re.A) for cell in cells):
-        return False
-    return bool(np.mean(np.diff(np.array(cells, dtype=float)) == 1) > 0.9)
-
-
-def _may_be_one_column(body: list[list[str]]) -> bool:
-    halves = all(re.fullmatch(r"-?\d+,\d*", ",".join(row)) for row in body)
-    return halves and any(row[0].startswith("-") for row in body)
+def _may_be_one_column(body: Rows) -> bool:
+    """A second channel would also have negative values, and no leading zeros."""
+    lines = [",".join(row).rstrip(",") for row in body]
+    halves = all(re.fullmatch(r"-?(0|[1-9]\d*)(,\d+)?", line) for line in lines)
+    return halves and any(re.match(r"-\d+,|\d+,0\d", line) for line in lines)
 
 
 def _filled(cells: Sequence[str]) -> int:
@@ -208,11 +210,14 @@ def _filled(cells: Sequence[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
-def _voltage(cell: str) -> bool:
-    return microvolts_in(cell.strip("()[]")) is not None
-
-
-def _is_unit(text: str) -> bool:
-    return _voltage(text) or bool(
-        re.fullmatch(r"g|N|%|°\w?|deg(/s)?|m|cm|mm|m/s\S*|bpm|a\.u\.", text)
-    )
+def _stated_rate(preamble: str) -> float | None:
+    """A space may stand for a comma at which the line was split."""
+    if not (found := _RATE.search(preamble)):
+        return None
+    whole, rest, power = found["whole"], found["rest"] or "", found["power"] or ""
+    unit = (found["after"] or found["before"] or "").lower()
+    if len(rest) == 3 and 0 < float(whole) < 100 and unit != "khz" and not power:
+        return float(whole + rest) if len(whole) == 1 else None  # 30.000 may be either.
+    if found["mark"] == " " and not found["after"]:
+        rest = ""
+    return float(f"{whole}.{rest}{power}") * (1000 if unit == "khz" else 1) or None

@@ -25,21 +25,20 @@ def read_xdf(request: Request) -> Recording:
     path, pyxdf = request.path, optional("pyxdf", "formats", request.path)
     with _silenced():
         headers = pyxdf.resolve_streams(str(path))
-    sampled = [h for h in headers if h["channel_format"] != "string" and h["nominal_srate"]]
+    numeric = [own for own in headers if own["channel_format"] != "string"]
+    sampled = [own for own in numeric if own["nominal_srate"] or _is_brain(own)]
     twice = Counter(own["name"] for own in sampled)
     streams = {
         own["name"] + f" {own['stream_id']}" * (twice[own["name"]] > 1): own for own in sampled
     }
     if not streams:
         raise InputError(f"{path} holds markers only. Give a file with a sampled stream.")
-    likely = [name for name, own in streams.items() if str(own["type"]).lower() in _BRAIN]
-    if not likely:
+    likely = [name for name, own in streams.items() if _is_brain(own)] or list(streams)
+    if len(likely) > 1 and request.series is None:  # A stream that was lost may be empty.
         with _silenced():
-            counted = _load(pyxdf, path, [own["stream_id"] for own in sampled], None, None)
-        likely = [
-            name for name, own in streams.items() if len(counted[own["stream_id"]]["time_stamps"])
-        ]
-        likely = likely or list(streams)[:1]
+            counted = _load(pyxdf, path, [streams[own]["stream_id"] for own in likely], None, None)
+        filled = [own for own in likely if len(counted[streams[own]["stream_id"]]["time_stamps"])]
+        likely = filled or likely[:1]
     chosen = streams[series := request.choose(streams, likely)]
     check_channels(chosen["channel_count"], path)
 
@@ -55,7 +54,7 @@ def read_xdf(request: Request) -> Recording:
     stream = loaded.pop(chosen["stream_id"])
     if not len(stream["time_stamps"]):
         raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
-    nominal = float(stream["info"]["nominal_srate"][0])
+    nominal = float(stream["info"]["nominal_srate"][0]) or None
     timeline = stamped_timeline(stream["time_stamps"], path, nominal, request.sfreq)
     source = Fetched(
         scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
@@ -69,6 +68,10 @@ def read_xdf(request: Request) -> Recording:
     ]
     channels = _channels(stream["info"], path)
     return Recording(str(path), channels, source, (path,), sorted(events), series=series)
+
+
+def _is_brain(header: Any) -> bool:
+    return str(header["type"]).lower() in _BRAIN
 
 
 def _load(

@@ -75,6 +75,16 @@ CUTTABLE = {
 WRITERS = CUTTABLE | {
     "set": lambda folder, x: eeglab(folder / "a.set", x),
     "set 7.3": lambda folder, x: eeglab(folder / "a.set", x, "v7.3"),
+    "gdf 1": lambda folder, x: writers.write_old_gdf(folder / "a.gdf", x),
+    "xdf of no stated rate": lambda folder, x: writers.write_xdf(
+        folder / "a.xdf", {"amp": (x, TIMES), "lost": (x[:, :0], [])}, sfreq=0
+    ),
+    "mat of channels in cells": lambda folder, x: writers.write_mat73(
+        folder / "a.mat", data=list(x), fs=256, unit="uV", labels=NAMES
+    ),
+    "mat with time as a row": lambda folder, x: mat(
+        folder, y=np.vstack([TIMES, x]), unit="uV", labels=NAMES
+    ),
     "gdf in nV": lambda folder, x: writers.write_gdf(folder / "a.gdf", 1e3 * x, code=4276),
     "mat": lambda folder, x: mat(folder, data=x.T / 1e3, Fs=256, unit="mV", labels=NAMES),
     "mat 7.3": lambda folder, x: writers.write_mat73(
@@ -206,15 +216,63 @@ def test_a_large_matlab_matrix_is_read_from_disk_either_way_round(tmp_path, rng,
     np.testing.assert_array_equal(recording.get_data(10, 12), signal[:, 2560:3072])
 
 
-def test_fieldtrip_trials_are_segments(tmp_path, signal):
-    trials = np.empty(2, object)
-    trials[:] = signal[:, :2048], signal[:, 2048:]
-    data = {"trial": trials, "fsample": 256, "label": np.array(NAMES, object)}
+@pytest.mark.parametrize("how", ["FieldTrip", "turned trials", "EEGLAB"])
+def test_matlabs_trials_and_boundaries_are_breaks(tmp_path, signal, how):
+    trials = [signal[:, :2048], signal[:, 2048:]]
+    data = {
+        "FieldTrip": {"trial": trials, "time": [TIMES[:2048], TIMES[:3072]]},
+        "turned trials": {"data": [own.T for own in trials], "fs": 256},
+        "EEGLAB": {"data": signal, "srate": 256, "event": {"type": "boundary", "latency": 2048.5}},
+    }[how]
 
-    recording = read(mat(tmp_path, data=data), unit="uV")
+    recording = read(writers.write_mat73(tmp_path / "a.mat", s=data, label=NAMES), unit="uV")
 
     assert (recording.channel_names, recording.gaps) == (NAMES, [(8, 0)])
     np.testing.assert_array_equal(recording.get_data(), signal)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        (lambda x: {"data": list(x), "fs": 256}, "channels or trials"),
+        (lambda x: {"data": x, "fs": 256, "srate": 512}, "several rates"),
+    ],
+)
+def test_an_ambiguous_matlab_file_is_refused(tmp_path, signal, variables, cause):
+    with pytest.raises(InputError, match=cause):
+        read(writers.write_mat73(tmp_path / "a.mat", **variables(signal)))
+
+
+def test_a_gdf_file_cut_in_its_events_keeps_its_samples(tmp_path, signal):
+    path = writers.write_old_gdf(tmp_path / "a.gdf", signal, b"\1\0\1\0\3\0\0\0\1\1")
+
+    with pytest.warns(InputWarning, match="events are lost"):
+        np.testing.assert_allclose(cortiscope.read(path).get_data(), signal, atol=0.06)
+
+
+def test_open_ephys_files_may_be_named_by_number_alone(tmp_path, signal):
+    writers.write_continuous(tmp_path, signal, 1024 * np.arange(5))
+    for path in list(tmp_path.iterdir()):
+        path.rename(tmp_path / path.name.replace("CH", ""))
+
+    np.testing.assert_allclose(read(tmp_path).get_data(), signal, atol=0.1)
+
+
+def test_brainvision_keeps_bad_marks_and_channels_of_one_name(tmp_path, signal):
+    header = tmp_path / "a.vhdr"
+    raw = raw_of(signal).set_annotations(mne.Annotations(2, 1, "BAD_blink"))
+    mne.export.export_raw(header, raw, verbose="error")
+    header.write_bytes(header.read_bytes().replace(b"=Fp2,", b"=Fp1,"))
+
+    with pytest.warns(InputWarning, match="several channels called Fp1"):
+        recording = cortiscope.read(header)
+    header.with_suffix(".vmrk").unlink()
+    with pytest.warns(InputWarning) as raised:
+        cortiscope.read(header)
+
+    assert [own.marks_bad_signal for own in recording.annotations] == [True]
+    np.testing.assert_allclose(recording.get_data(), signal, atol=0.01)
+    assert any("a.vmrk is missing" in str(own.message) for own in raised)
 
 
 def test_neuroscope_agrees_with_neo_on_wide_band_and_knows_skipped_channels(tmp_path, signal):
@@ -267,6 +325,16 @@ def test_epochs_keep_their_true_times_even_if_they_overlap(tmp_path, signal, ste
         first = 256 * (2 + step * 4)
         np.testing.assert_allclose(recording.samples(2048, 2560), signal[:, first:][:, :512], 1e-5)
     assert not epochs.preload
+
+
+def test_epochs_that_were_kept_in_spite_of_a_bad_mark_keep_the_mark(signal):
+    raw = raw_of(signal).set_annotations(mne.Annotations(8.5, 2, "BAD_move"))
+    events = [[256 * second, 0, 1] for second in (3, 8)]
+    epochs = mne.Epochs(
+        raw, events, 1, -1, 1 - 1 / 256, reject_by_annotation=False, verbose="error"
+    )
+
+    assert read(epochs).annotations[-1] == (6.5, 0.5, "BAD_move")
 
 
 def test_epochs_from_an_array_are_laid_end_to_end(signal):
@@ -356,3 +424,29 @@ def test_a_real_intan_file_cut_short_gives_its_whole_blocks(data, tmp_path):
         found = cortiscope.read(path).get_data()
 
     np.testing.assert_array_equal(found[:64], read(whole).get_data()[:64, :-128])
+
+
+@pytest.mark.parametrize("by_channel", [False, True])
+def test_an_intan_folder_gives_each_input_at_its_time(data, tmp_path, rng, by_channel):
+    from neo.rawio.intanrawio import read_rhd
+
+    whole = data / "formats/intan/sampledata_v3.0.rhd"
+    _, described, _, begin, *_ = read_rhd(whole, "header-attached")
+    (tmp_path / "info.rhd").write_bytes(whole.read_bytes()[:begin])
+    steps = np.repeat(rng.integers(0, 999, (70, 100), dtype="<i2"), 4, axis=1)
+    np.r_[:200, 2200:2410].astype("<i4").tofile(tmp_path / "time.dat")
+    if by_channel:
+        for own, row in zip(described, steps, strict=True):
+            prefix = ("amp", "aux")[own["signal_type"]]
+            row.tofile(tmp_path / f"{prefix}-{own['native_channel_name']}.dat")
+    else:
+        steps[:64].T.tofile(tmp_path / "amplifier.dat")
+        steps[64:].T.tofile(tmp_path / "auxiliary.dat")
+
+    with pytest.warns(InputWarning, match="cut short"):
+        recording = cortiscope.read(tmp_path)
+
+    assert recording.gaps == [(0.01, 0.1)]
+    np.testing.assert_allclose(
+        recording.samples(0, 400), steps * np.repeat([[0.195], [37.4]], [64, 6], axis=0)
+    )

@@ -7,6 +7,7 @@ import pytest
 
 import cortiscope
 from cortiscope import InputError, InputWarning
+from cortiscope.cli.options import check_outputs
 from tests.helpers import NAMES, eeg
 
 TIMES = np.arange(1024) / 256
@@ -57,6 +58,11 @@ SAVED = {
     "dates over midnight": lambda t: text(clock(t, "%Y-%m-%d %H:%M:%S.%f")),
     "times over midnight": lambda t: text(clock(t, "%I:%M:%S.%f %p")),
     "a stated rate": lambda t: "Sampling rate: 256 Hz\n" + text(t[NAMES]),
+    "a title of numbers": lambda t: "Subject,12,4,1024,1\n256,4,1,1,1\n" + text(t),
+    "a row of types": lambda t: text(t).replace("O1\n", "O1\n,EEG,EEG,EEG,EEG\ns,uV,uV,uV,uV\n"),
+    "time in German": lambda t: text(t).replace("time", "Zeit"),
+    "Excel's days": lambda t: text(t.assign(time=45000 + TIMES / 86400)),
+    "pandas' durations": lambda t: text(t.assign(time=pd.to_timedelta(TIMES, unit="s"))),
     "a subject": lambda t: text(t.assign(subject="007", note="fine, thanks")),
 }
 
@@ -83,6 +89,9 @@ def test_a_workbook_is_read_from_the_sheet_that_has_the_signal(tmp_path, table):
     "content",
     [
         lambda t: text(t, header=False),
+        lambda t: text(t.round({"time": 2}), header=False, index=True),
+        lambda t: text(t[[*NAMES, "time"]], header=False),
+        lambda t: text(t.set_axis(["time", 3, 7, 12, 15], axis=1)),
         lambda t: text(t[NAMES], header=False, sep=" "),
         lambda t: text(pd.DataFrame(t[NAMES].to_numpy()), index=True),
     ],
@@ -98,6 +107,64 @@ def test_names_that_begin_like_time_are_channels(tmp_path, table):
     rising = pd.DataFrame(dict.fromkeys(names, 1000 * TIMES))
 
     assert read(tmp_path, text(rising), sfreq=256).channel_names == names
+
+
+def test_titles_of_other_columns_are_channels_where_they_hold_a_signal(tmp_path, table):
+    names = ["N", "ID", "State", "Run"]
+    counts = (table[NAMES] + 500).round().astype(int).set_axis(names, axis=1)
+
+    assert read(tmp_path, text(counts), sfreq=256).channel_names == names
+
+
+def test_a_drifting_channel_is_not_taken_for_the_time(tmp_path, rng):
+    drifting = (1000 * TIMES + 10 * np.sin(60 * TIMES) + rng.normal(size=(2, 1024))).round(3)
+
+    recording = read(tmp_path, text(pd.DataFrame(drifting.T), header=False), sfreq=256)
+
+    np.testing.assert_array_equal(recording.get_data(), drifting)
+
+
+def test_one_named_column_may_have_decimal_commas(tmp_path, table):
+    recording = read(tmp_path, text(table["O1"], decimal=",", sep=";"), sfreq=256)
+
+    np.testing.assert_array_equal(recording.get_data(), [table["O1"]])
+
+
+@pytest.mark.parametrize(
+    ("line", "sfreq"),
+    [("1,000 Hz", 1000), ("250,5 Hz", 250.5), ("256,4", 256), ("2.56e+02", 256), ("2 kHz", 2000)],
+)
+def test_a_stated_rate_and_unit_are_read_in_any_spelling(tmp_path, table, line, sfreq):
+    title = f"Sampling rate: {line}\nUnit: mV\n"
+
+    recording = read(tmp_path, title + text(table[NAMES] / 1000), unit=None)
+
+    assert recording.sfreq == sfreq
+    np.testing.assert_allclose(recording.get_data(), table[NAMES].T)
+
+
+def test_missing_samples_keep_their_place_or_are_warned_of(tmp_path, table):
+    table.loc[[0, 1, 500], NAMES] = np.nan
+
+    recording = read(tmp_path, text(table[NAMES], na_rep="NaN"), sfreq=256)
+    with pytest.warns(InputWarning, match="line 502 is empty"):
+        read(tmp_path, text(table[NAMES]), sfreq=256)
+
+    np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
+
+
+@pytest.mark.parametrize(
+    ("column", "gaps"),
+    [
+        ({"trial": np.repeat([1, 2], 512)}, [(2, 0)]),
+        ({"sample": np.r_[:768, :256]}, [(3, 0)]),
+        ({"counter": np.r_[:512, 576:1088] % 129}, [(2, 0.25)]),
+    ],
+)
+def test_trials_and_counters_give_the_breaks_of_a_table_with_no_times(
+    tmp_path, table, column, gaps
+):
+    assert read(tmp_path, text(table[NAMES].assign(**column)), sfreq=256).gaps == gaps
 
 
 def test_units_come_from_the_header_and_volts_are_noticed(tmp_path, table):
@@ -137,6 +204,35 @@ def test_openbci_packets_that_were_lost_leave_a_gap(tmp_path, table):
     assert recording.gaps == [pytest.approx((2, 0.008), abs=1e-3)]
 
 
+def test_brainflow_gives_a_ganglions_channels_and_markers(tmp_path, table):
+    rows = np.zeros((1024, 15))
+    rows[:, 0], rows[:, 1:5] = np.arange(1024) % 201, table[NAMES]
+    rows[:, 13], rows[400, 14] = 1.7e9 + np.arange(1024) // 2 / 100.1, 3
+    content = text(pd.DataFrame(rows), header=False, sep="\t", float_format="%.6f")
+
+    recording = read(tmp_path, content, unit=None)
+
+    assert (recording.sfreq, recording.gaps, recording.annotations) == (200, [], [(2, 0, "3")])
+    np.testing.assert_array_equal(
+        recording.pick(recording.brain_channels()).get_data(), table[NAMES].T
+    )
+
+
+@pytest.mark.parametrize("old", [False, True])
+def test_emotiv_gives_its_electrodes_and_not_their_contact_quality(tmp_path, table, old):
+    rows = pd.DataFrame({"COUNTER": np.arange(1024) % 256, "INTERPOLATED": 0}).join(table[NAMES])
+    rows = rows.assign(CQ_O1=4)
+    if old:
+        title = f"title:a, sampling:256, labels:{' '.join(rows)}, chan:7\n"
+    else:
+        title, rows = "title:a, sampling rate:eeg_256;mot_64\n", rows.add_prefix("EEG.")
+
+    recording = read(tmp_path, title + text(rows, header=not old), unit=None)
+
+    assert (recording.channel_names, recording.sfreq) == (NAMES, 256)
+    np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
+
+
 def test_mind_monitor_at_a_constant_interval_gives_its_raw_channels(tmp_path, table):
     sensors = ["TP9", "AF7", "AF8", "TP10"]
     rows = clock(table, "%Y-%m-%d %H:%M:%S.%f").set_axis(
@@ -152,9 +248,10 @@ def test_mind_monitor_at_a_constant_interval_gives_its_raw_channels(tmp_path, ta
     np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
 
 
-def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table):
+@pytest.mark.parametrize("lost", [20, 5])
+def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table, lost):
     with pytest.warns(InputWarning, match="cut short"):
-        recording = read(tmp_path, text(table)[:-20])
+        recording = read(tmp_path, text(table)[:-lost])
 
     np.testing.assert_array_equal(recording.get_data(), table[NAMES][:-1].T)
 
@@ -171,6 +268,7 @@ def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table):
         (lambda t: text(t).replace("\n2.0,", "\n#DIV/0!,"), "line 514: time is '#DIV"),
         (lambda t: text(t).replace("\n2.0,", "\n2.0,1,"), "line 514: it has more cells"),
         (lambda t: text(t["O1"], header=False, decimal=",", sep=";"), "decimal comma"),
+        (lambda t: text(t.melt("time", var_name="channel")), "one below another"),
         (lambda t: "onset,duration,trial_type\n1,2,a\n3,4,b\n", "table of events"),
         (lambda t: "path,subject,label\na.edf,x,y\n", "no columns of numbers"),
     ],
@@ -178,3 +276,12 @@ def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table):
 def test_what_is_ambiguous_is_refused_with_its_cause(tmp_path, table, content, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content(table))
+
+
+def test_an_output_replaces_earlier_results_but_no_recording(tmp_path, table):
+    table.to_csv(tmp_path / "night2.csv", index=False)
+    table.assign(onset=TIMES, duration=4).to_csv(tmp_path / "events.csv", index=False)
+
+    check_outputs([tmp_path / "events.csv"], [])
+    with pytest.raises(InputError, match="holds a recording"):
+        check_outputs([tmp_path / "night2.csv"], [])

@@ -10,6 +10,7 @@ import pytest
 import cortiscope
 from cortiscope import InputError, InputWarning
 from cortiscope.recordings import manifest as manifests
+from cortiscope.recordings.drafting import draft
 from cortiscope.recordings.events import read_events
 from cortiscope.runs.data import BidsData, ManifestData
 from tests.helpers import (
@@ -286,3 +287,13 @@ def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):
     assert cortiscope.read(tmp_path / "run/study/row2_epo.fif").channel_names == NAMES
     with pytest.raises(InputError, match="finished run"):
         cortiscope.train(rows, out=tmp_path / "run")
+
+
+def test_a_pattern_must_say_where_columns_that_touch_end(tmp_path, rng):
+    write_edf(tmp_path / "SC4012E0-PSG.edf", eeg(rng, seconds=2))
+
+    (row,) = draft(tmp_path, tmp_path, "SC4{subject:2}{session:1}*")
+    with pytest.raises(InputError, match="where a column ends"):
+        draft(tmp_path, tmp_path, "SC4{subject}{session}E0-PSG")
+
+    assert (row["subject"], row["session"]) == ("01", "2")
