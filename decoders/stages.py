@@ -4,6 +4,7 @@ import hashlib
 import io
 import logging
 import signal
+import threading
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,10 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from torch.nn.utils import parametrize
 
@@ -32,6 +32,9 @@ _LEAST_GAIN = 0.003
 
 
 class Stage(LightningModule):
+    in_part = False
+    """Whether some of its parameters take no part in its loss."""
+
     @property
     def exhausted(self) -> bool:
         """Whether early stopping has ended it."""
@@ -172,8 +175,9 @@ def _fit(
 ) -> None:
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.ERROR)
-    # A stage may train only a part of its network. Buffers need not agree, as rank 0's are kept.
-    strategy = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+    # Buffers need not agree, as rank 0's are kept.
+    strategy = DDPStrategy(find_unused_parameters=learner.in_part, broadcast_buffers=False)
+    signals = _OwnSignals()
     with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
         warnings.filterwarnings("ignore", module="lightning|torch")
         trainer = Trainer(
@@ -184,17 +188,15 @@ def _fit(
             logger=False,
             enable_progress_bar=False,
             enable_model_summary=False,
-            callbacks=[_EachEpoch(name)],
+            callbacks=[signals, _EachEpoch(name)],
             # Its own environment, or a job on a cluster would be taken for one rank of many.
             plugins=[store, ranks.Rank(rank)],
         )
-        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
             trainer.fit(learner, ckpt_path=name if resumed else None)
-        except SystemExit as end:
-            # Lightning exits by itself on a signal: deaf to the next, and after SIGTERM with 0.
-            if isinstance(end, SIGTERMException) or isinstance(end.__context__, KeyboardInterrupt):
-                signal.signal(signal.SIGINT, on_interrupt)
+        except SystemExit as end:  # On Ctrl-C, Lightning exits by itself, and deaf to the next.
+            if isinstance(end.__context__, KeyboardInterrupt):
+                signals.restore()
                 raise KeyboardInterrupt from None
             raise
 
@@ -212,6 +214,21 @@ def _assist(
     if saved:
         learner.restore(saved)
     _fit(learner, _accelerator(schedule), schedule, _Lent(saved), name, bool(saved), rank)
+
+
+class _OwnSignals(Callback):
+    """On SIGTERM, Lightning would exit with the status of success, or with several ranks hang."""
+
+    def __init__(self) -> None:
+        self._handlers = {own: signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.restore()
+
+    def restore(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in self._handlers.items():
+                signal.signal(number, handler or signal.SIG_DFL)
 
 
 class _EachEpoch(Checkpoint):

@@ -113,6 +113,8 @@ class _Stage(stages.Stage):
 class SoundStage(_Stage):
     """Stage one, on the mean correlation of the decoded representation with the true one."""
 
+    in_part = True
+
     def __init__(
         self,
         start: Start,
@@ -210,6 +212,8 @@ class EndToEnd(_Stage):
 
 class WordStage(_Stage):
     """Stage two. Stage one is frozen, so its hidden states are computed once."""
+
+    in_part = True
 
     def __init__(
         self, start: Start, schedule: Schedule, seed: int, lesson: Lesson, images: Array

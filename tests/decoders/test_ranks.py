@@ -1,6 +1,7 @@
 """DDP, with two CPU processes on loopback."""
 
 import os
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,17 @@ def test_two_ranks_with_half_of_each_batch_learn_what_one_does(examples, monkeyp
     assert not distributed.is_initialized()
 
 
+def test_training_leaves_sigterm_to_end_the_process(examples, monkeypatch):
+    handlers = set()
+    monkeypatch.setattr(
+        Learner, "on_train_batch_end", lambda *_: handlers.add(signal.getsignal(signal.SIGTERM))
+    )
+
+    fit(examples, replace(ALONE, max_epochs=1))
+
+    assert handlers == {signal.getsignal(signal.SIGTERM)}
+
+
 def test_two_ranks_go_on_from_the_checkpoint_of_one(examples):
     class Broken(Memory):
         def save(self, name, content):
@@ -77,18 +89,21 @@ def test_two_ranks_go_on_from_the_checkpoint_of_one(examples):
     assert_same(fit(examples, PAIR, Memory(saved)), fit(examples, ALONE))
 
 
-def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng):
+@pytest.mark.parametrize("representation", ["mel", "none"])
+def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation, capfd):
     study = speech.study_of(speech.session(rng, speech.synthesised(rng, 2, 8), noise=0.3), 0)
     pipeline = planning.plan(study, Data(window=1, hop=0.05), SpeechModel())
     words = sorted({own.label for own in study.rows[0].events})
     spotter = Spotter(0.5, 0.1, 0.3, [], "-")
     examples = cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
     schedule = replace(PAIR, max_epochs=2, batch_size=16)
+    model = SpeechModel(representation=representation, branches=6, units=10)
 
-    decoder = SpeechModel(branches=6, units=10).fit_by(schedule, None)(examples, 0)
+    decoder = model.fit_by(schedule, None)(examples, 0)
 
     said = decoder.probabilities(decoder.features(examples.windows)).argmax(axis=1)
     assert np.mean(said == examples.labels) > 0.8
+    assert capfd.readouterr() == ("", "")
 
 
 def test_the_error_of_another_rank_is_told_and_not_awaited():
