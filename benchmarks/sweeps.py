@@ -14,6 +14,8 @@ from pathlib import Path
 
 from common import CORTISCOPE, dataset
 
+# Each wavelet has features of its own, so no job finds its work in the cache.
+JOBS = ("model.wavelet=db2,db4,sym4,coif1", "split.folds=3")
 PARALLEL = ("sweep=joblib", "hydra.launcher.n_jobs=2")
 
 
@@ -39,7 +41,7 @@ def timed(cores, settings):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("settings", nargs="*", default=["model.wavelet=db2,db4,sym4,coif1"])
+    parser.add_argument("settings", nargs="*", default=JOBS)
     arguments = parser.parse_args()
     if len(cores := sorted(os.sched_getaffinity(0))[:2]) < 2:
         sys.exit("This needs two cores.")
