@@ -24,7 +24,7 @@ _NAMED_ROLES: dict[Role, str] = {
     "marker": r"(markers?|triggers?|events?|stim|stimulus|elements)([ _]?(channel|\d+))?",
     "label": r"labels?|class|state|stage|condition|word|trial[ _]type|annotations?",
     "part": r"(subject|participant|session|trial|epoch|run|block)([ _]?(id|number|no))?",
-    "channel": r"(ch|channel|electrode|sensor)([ _]?(name|id))?",
+    "channel": r"(channel|electrode)([ _]?(name|id))?|ch_name",
 }
 _WITH_UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*([^)\]]*?)\s*[)\]]|[_ ]([uµμm]V))")
 _PLAIN = re.compile(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", re.I | re.A)

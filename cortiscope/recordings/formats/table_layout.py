@@ -17,6 +17,8 @@ from features.errors import InputError, warn
 
 Rows = list[list[str]]
 
+_LONG = 256
+"""More rows than most manifests have, and fewer than any recording."""
 _RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\s*(?:[(\[](?P<before>k?hz)[)\]])?"
     r"[\s=:,;]*(?P<whole>\d+)(?:(?P<mark>[ .,'])(?P<rest>\d+))?(?P<power>e[+-]?\d\d?)?"
@@ -97,6 +99,8 @@ def padded(cells: list[str], width: int) -> list[str]:
 def _first_samples(path: Path, rows: Rows) -> tuple[int, int]:
     """Return where the rows begin to look like the later ones, and how wide those are."""
     numeric = [cells for cells in rows if _is_numeric(cells)]
+    if len(rows) >= _LONG and len(numeric) < len(rows) / 2:  # Most of its columns may be text.
+        numeric = [cells for cells in rows if any(map(is_number, cells[:64]))]
     if not numeric:
         raise InputError(
             f"{path} holds no columns of numbers. Give a table with a column for each channel."
@@ -127,6 +131,8 @@ def _heading(path: Path, rows: Rows, first: int, width: int) -> tuple[list[str],
     above = [index for index in range(first) if _is_header(rows[index], width)]
     if not above:
         if not _is_numbered_header(path, rows[first], rows[first + 1 :]):
+            while first and len(rows[first - 1]) >= width and _is_numeric(rows[first - 1]):
+                first -= 1  # a sample with empty or faulty cells
             return [], [], first
         above = [first]
     place = last = above[-1]
@@ -144,7 +150,7 @@ def _heading(path: Path, rows: Rows, first: int, width: int) -> tuple[list[str],
 
 
 def _is_sample(cell: str) -> bool:
-    return is_value(cell) or is_missing(cell)
+    return is_value(cell) or is_missing(cell) or cell.lower() in ("inf", "-inf")
 
 
 def _is_numeric(cells: list[str]) -> bool:

@@ -95,8 +95,9 @@ class Clock:
         self._turns = 0.0
 
     def seconds(self, cells: Sequence[str]) -> Array:
-        """Return NaN for what is no time."""
-        return np.array([self._next(CLOCK.fullmatch(cell)) for cell in cells])
+        """Return NaN for what is no time. A spreadsheet shows midnight as the date alone."""
+        found = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
+        return np.array(list(map(self._next, found)))
 
     def _next(self, found: re.Match[str] | None) -> float:
         if found is None:

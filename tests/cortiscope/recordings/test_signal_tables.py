@@ -63,6 +63,10 @@ SAVED = {
     "time in German": lambda t: text(t).replace("time", "Zeit"),
     "Excel's days": lambda t: text(t.assign(time=45000 + TIMES / 86400)),
     "pandas' durations": lambda t: text(t.assign(time=pd.to_timedelta(TIMES, unit="s"))),
+    "midnight as a date": lambda t: text(clock(t, "%Y-%m-%d %H:%M:%S.%f")).replace(
+        " 00:00:00.000000", ""
+    ),
+    "mostly text": lambda t: text(t.assign(**dict.fromkeys("abcdef", "fine"))),
     "a subject": lambda t: text(t.assign(subject="007", note="fine, thanks")),
 }
 
@@ -269,6 +273,7 @@ def test_a_table_cut_short_gives_its_whole_lines(tmp_path, table, lost):
         (lambda t: text(t).replace("\n2.0,", "\n2.0,1,"), "line 514: it has more cells"),
         (lambda t: text(t["O1"], header=False, decimal=",", sep=";"), "decimal comma"),
         (lambda t: text(t.melt("time", var_name="channel")), "one below another"),
+        (lambda t: text(t, header=False).replace("625,", "625,x", 1), "line 2: a value is 'x"),
         (lambda t: "onset,duration,trial_type\n1,2,a\n3,4,b\n", "table of events"),
         (lambda t: "path,subject,label\na.edf,x,y\n", "no columns of numbers"),
     ],
