@@ -26,6 +26,8 @@ class Fetched:
     rows: Sequence[int]
 
     def read(self, first: int, stop: int) -> Array:
+        if stop <= first:
+            return np.empty((len(self.rows), 0))
         try:
             return np.asarray(self.fetch(first, stop, list(self.rows)), dtype=float)
         except (OSError, ValueError, RuntimeError) as error:

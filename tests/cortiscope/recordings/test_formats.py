@@ -113,6 +113,7 @@ def test_a_format_gives_back_the_planted_microvolts(tmp_path, signal, name):
     np.testing.assert_allclose(recording.get_data(), signal, atol=0.16)
     picked = recording.pick([1, 3]).get_data(3.5, 9)
     np.testing.assert_allclose(picked, signal[[1, 3], 896:2304], atol=0.16)
+    assert recording.samples(0, 0).shape == (4, 0)
     if name not in ("neuroscope", "open ephys", "continuous"):
         assert recording.channel_names == NAMES
     assert read(tmp_path).digest() == recording.digest()
@@ -194,6 +195,20 @@ def test_several_signals_in_one_file_are_chosen_by_name(tmp_path, signal):
         task = read(path, series="task")
         np.testing.assert_allclose(task.get_data(), 2 * signal)
         assert task.digest() != read(path, series="rest").digest()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:pynwb", "ignore::UserWarning:hdmf")
+def test_an_nwb_file_gives_its_eeg_though_turned_and_beside_a_muscle(tmp_path, signal):
+    series = {"EEG": signal[:3] / 1e6, "EMG": signal.T / 1e6}
+    path = writers.write_nwb(
+        tmp_path / "a.nwb", {name: {"data": own, "rate": 256.0} for name, own in series.items()}
+    )
+
+    with pytest.warns(InputWarning):
+        recording = cortiscope.read(path)
+
+    np.testing.assert_allclose(recording.get_data(), signal[:3])
+    assert read(path, series="EMG").brain_channels() == []
 
 
 def test_an_nwb_files_invalid_times_mark_bad_signal(tmp_path, signal):
