@@ -67,7 +67,8 @@ def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, s
 
 
 def further_columns(study: Study) -> list[str]:
-    return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in COLUMNS))
+    reserved = set(COLUMNS) - {"series"}  # A lab may also call its batches so.
+    return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in reserved))
 
 
 def cells_of(study: Study, name: str) -> dict[str, list[str]]:

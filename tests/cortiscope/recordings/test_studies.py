@@ -13,6 +13,7 @@ from cortiscope.recordings import manifest as manifests
 from cortiscope.recordings.drafting import draft
 from cortiscope.recordings.events import read_events
 from cortiscope.runs.data import BidsData, ManifestData
+from cortiscope.runs.subjects import further_columns
 from tests.helpers import (
     NAMES,
     eeg,
@@ -297,3 +298,10 @@ def test_a_pattern_must_say_where_columns_that_touch_end(tmp_path, rng):
         draft(tmp_path, tmp_path, "SC4{subject}{session}E0-PSG")
 
     assert (row["subject"], row["session"]) == ("01", "2")
+
+
+def test_a_column_called_series_can_be_a_group(tmp_path, rng):
+    write_edf(tmp_path / "a.edf", eeg(rng, seconds=2))
+    (tmp_path / "m.csv").write_text("path,subject,label,series\na.edf,1,rest,spring\n")
+
+    assert further_columns(manifests.read_manifest(tmp_path / "m.csv")) == ["series"]
