@@ -13,13 +13,15 @@ import numpy as np
 from scipy import signal, stats
 
 from features.arrays import Array, evenly
-from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd
+from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd, strongest
+from features.errors import warn
 
 FEWEST_CHANNELS = 4
 _BAND = (4.0, 40.0)
 _MOST_COMPONENTS, _MOST_SAMPLES, _SAMPLES_PER_WEIGHT = 32, 15_000, 5
 _LEAST_KURTOSIS, _LEAST_CORRELATION, _FEWEST_PEAKS = 0.6, 0.9, 3
-_ECHO = 3.0
+_AT_ONCE, _ECHO, _LOCAL_SHARE = 0.015, 3.0, 0.9
+_PULSE, _PULSE_SPREAD, _PULSE_SHARE = (0.45, 1.3), 0.15, 0.7
 _APART, _FLANK, _MOST_RIVAL, _NEAREST = 0.2, 0.03, 0.7, 8
 
 
@@ -58,6 +60,12 @@ class SpikyComponents:
             source /= robust_sd(source[trusted]) or 1.0
             if (spikiness := stats.kurtosis(source[trusted])) < _LEAST_KURTOSIS:
                 continue
+            if _beats(source, rate, self.threshold):
+                warn(
+                    "A component that peaks as steadily as a heartbeat is left out. If it could "
+                    "be periodic discharges, use the method fpcm."
+                )
+                continue
             lead = int(np.abs(pattern * gains).argmax())
             alone = _mixed(traces, pattern[lead] * gains[lead] * weights / gains)
             cluster = []
@@ -75,14 +83,16 @@ class SpikyComponents:
                         deflection.event(int(rows[lead])) | own | {"spikiness": spikiness}
                     )
             events += cluster if len(cluster) >= _FEWEST_PEAKS else []
-        return _without_echoes(events)
+        return _without_echoes(strongest(events, "snr", _AT_ONCE))
 
     def _peaks(self, source: Array, rate: float) -> list[int]:
         """Return the high peaks that are not one of many, as in a rhythm or a burst of muscle."""
         apart, kept = round(_APART * rate), []
         for peak in signal.find_peaks(np.abs(source), self.threshold, distance=apart)[0].tolist():
             near = source[max(peak - apart, 0) : peak + apart] / source[peak]
-            if len(signal.find_peaks(near, _MOST_RIVAL, prominence=_MOST_RIVAL / 2)[0]) < 2:
+            rivals, _ = signal.find_peaks(near, _MOST_RIVAL, prominence=_MOST_RIVAL / 2)
+            around = robust_sd(source[max(peak - round(rate), 0) : peak + round(rate)])
+            if len(rivals) < 2 and abs(source[peak]) > _LOCAL_SHARE * self.threshold * around:
                 kept.append(peak)
         return kept
 
@@ -111,6 +121,15 @@ def subspace_correlation(field: Array, pattern: Array) -> float:
     field, pattern = field[near], pattern[near]
     plane = np.linalg.svd(field, full_matrices=False)[0][:, :2]
     return float(np.linalg.norm(pattern @ plane) / np.linalg.norm(pattern))
+
+
+def _beats(source: Array, rate: float, height: float) -> bool:
+    """Tell whether steady peaks at a pulse's rate fill most of the time."""
+    peaks, _ = signal.find_peaks(np.abs(source), height, distance=0.9 * _PULSE[0] * rate)
+    if len(gaps := np.diff(peaks)) < 10 or not _PULSE[0] < np.median(gaps) / rate < _PULSE[1]:
+        return False
+    steady = np.abs(gaps / np.median(gaps) - 1) < _PULSE_SPREAD
+    return bool(gaps[steady].sum() > _PULSE_SHARE * len(source))
 
 
 def _mixed(traces: list[Trace], weights: Array) -> Trace:

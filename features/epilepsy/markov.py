@@ -27,12 +27,16 @@ class Fit(NamedTuple):
     @property
     def bic(self) -> float:
         """A probability that is all but 0 costs nothing, or no montage could afford a state."""
-        free = sum(np.count_nonzero(own > 0.02) for own in self.chain) + len(self.chain.start)
+        start, moves, shows = self.chain
+        free = sum(np.count_nonzero(own > 0.02) for own in (start, moves, shows[1:])) + len(start)
         return float(free * np.log(len(self.posterior)) - 2 * self.log_likelihood)
 
 
 def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
-    """Fit (steps, channels) of 0 and 1, cut into sequences of these `lengths`, from a guess."""
+    """Fit (steps, channels) of 0 and 1, cut into sequences of these `lengths`, from a guess.
+
+    State 0 shows on all channels alike, so that it takes the strays.
+    """
     states, firsts = len(shows), np.cumsum(lengths) - lengths
     alike = [firsts[lengths == own, np.newaxis] + np.arange(own) for own in np.unique(lengths)]
     chain = Chain(_shares(np.ones(states)), _shares(np.ones((states, states + 1))), shows)
@@ -40,6 +44,7 @@ def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
     for _ in range(_MOST_ROUNDS):
         posterior, moves, log_likelihood = _expected(chain, seen, alike)
         shows = (posterior.T @ seen + _PRIOR) / (posterior.sum(axis=0)[:, np.newaxis] + 2 * _PRIOR)
+        shows[0] = shows[0].mean()
         chain = Chain(_shares(posterior[firsts].sum(axis=0)), _shares(moves), shows)
         if log_likelihood - last < _TOLERANCE * len(seen):
             break

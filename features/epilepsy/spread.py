@@ -139,10 +139,7 @@ def _order_p_value(seen: Array, lengths: Array) -> float:
 
 
 def _best_fit(seen: Array, lengths: Array) -> Fit:
-    """Add a state for the busiest channel that is in none, for as long as that lowers the BIC.
-
-    One more state, spread thinly over all channels, takes the stray spikes.
-    """
+    """Add a state for the busiest channel that is in none, for as long as that lowers the BIC."""
     guesses, left = [np.full(seen.shape[1], min(1 / seen.shape[1], 0.1))], seen.sum(axis=0)
     fits: list[Fit] = []
     while left.any() and len(fits) < _MOST_CLUSTERS:
@@ -160,7 +157,7 @@ def _tables(
     chain, states = fit.chain, fit.posterior.argmax(axis=1)
     size = len(chain.start)
     sizes, members = np.bincount(states, minlength=size), chain.shows >= _MEMBER
-    real = (sizes >= FEWEST_VOLLEYS / 2) & members.any(axis=1)
+    real = (sizes >= FEWEST_VOLLEYS / 2) & members.any(axis=1) & (np.arange(size) > 0)
     precedes, starts = np.zeros((size, size)), np.zeros(size)
     lags: dict[tuple[int, int], list[float]] = {}
     for volley in np.split(np.arange(len(states)), np.cumsum(lengths)[:-1]):

@@ -167,6 +167,16 @@ def test_ica_gives_each_spike_once_over_its_focus(rng):
     assert found.channel.tolist() == events.channel.tolist()
 
 
+def test_ica_leaves_out_a_heartbeat_and_says_so(rng):
+    x, events = focal_spikes(rng, 20, SFREQ, channels=6, height=12)
+    beat = spike_and_wave(np.arange(x.shape[1]) / SFREQ % 0.8 - 0.3, share=0.2)
+
+    with pytest.warns(InputWarning, match="heartbeat"):
+        found = detect_spikes(x + np.outer([9, -9, 0, 0, 0, 9], beat), SFREQ, method="ica")
+
+    assert found.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
+
+
 def test_a_field_that_is_not_the_components_has_a_low_correlation(rng):
     patterns, courses = np.linalg.qr(rng.normal(size=(8, 3)))[0], rng.normal(size=(2, 20))
     field = patterns[:, :2] @ courses
