@@ -41,11 +41,13 @@ def write_atomically(path: Path, content: bytes) -> None:
     _write_from(path, io.BytesIO(content))
 
 
-def write_tables(path: Path | None, tables: Iterable["pd.DataFrame"], separator: str = ",") -> None:
+def write_tables(
+    path: Path | None, tables: Iterable["pd.DataFrame"], separator: str = ",", missing: str = ""
+) -> None:
     """Write the parts of one table to a file or to standard output, once all of them are made."""
     with tempfile.SpooledTemporaryFile(2**22) as whole:
         for number, table in enumerate(tables):
-            content = csv_bytes(table, separator, header=not number)
+            content = csv_bytes(table, separator, not number, missing)
             with scratch_space():
                 whole.write(content)
                 whole.flush()
@@ -93,7 +95,9 @@ def _write_from(path: Path, source: IO[bytes]) -> None:
             draft.unlink()
 
 
-def csv_bytes(table: "pd.DataFrame", separator: str = ",", header: bool = True) -> bytes:
+def csv_bytes(
+    table: "pd.DataFrame", separator: str = ",", header: bool = True, missing: str = ""
+) -> bytes:
     """Return UTF-8 CSV in which text that a spreadsheet would run begins with an apostrophe."""
     table = table.rename(columns=_inert)
     for place, kind in enumerate(table.dtypes):
@@ -102,7 +106,9 @@ def csv_bytes(table: "pd.DataFrame", separator: str = ",", header: bool = True) 
             changed = {own: new for own in column.dropna().unique() if (new := _inert(own)) != own}
             if changed:
                 table.isetitem(place, column.map(changed).fillna(column))
-    text = table.to_csv(sep=separator, index=False, header=header, lineterminator="\n")
+    text = table.to_csv(
+        sep=separator, index=False, header=header, na_rep=missing, lineterminator="\n"
+    )
     return text.encode(errors="backslashreplace")
 
 

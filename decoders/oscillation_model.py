@@ -1,5 +1,6 @@
 """`model=oscillations`: a head on descriptors of detected oscillations, alone or beside BAFs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from decoders.feature_models import BafModel, with_head
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
 from decoders.streaming import affordable
+from features.arrays import Array, Windows
 from features.errors import InputError, check_choice
 from features.oscillations.descriptors import (
     DETECTORS,
@@ -75,14 +77,7 @@ class OscillationModel:
         extractor: Describer | Joined = describer
         if self.with_baf:
             extractor = Joined([describer, BafModel().projection(examples)])
-        if _one_label_each(examples):
-            own = examples.subset(affordable(extractor, examples))
-            features, subjects = extractor(own.windows), own.layout.subject
-            head = fit_untuned(self.head, features, own.labels, subjects, self.decorrelate, seed)
-            return FeatureDecoder(extractor, head, {})
-        return with_head(
-            extractor, examples, self.head, seed, decorrelate=self.decorrelate, may_focus=True
-        )
+        return headed(extractor, examples, self.head, self.decorrelate, seed)
 
     def _describer(self, examples: Examples) -> Describer:
         kind, sfreq = method_named(self.detector), examples.sampling.sfreq
@@ -98,11 +93,26 @@ class OscillationModel:
             raise InputError(
                 f"model=oscillations, with data.window={seconds:g}: {error}"
             ) from error
-        pool = _one_label_each(examples) and not self.with_baf if self.pool is None else self.pool
+        pool = one_label_each(examples) and not self.with_baf if self.pool is None else self.pool
         return Describer(self.detector, vars(method), bands_within(method.band, self.bands), pool)
 
 
-def _one_label_each(examples: Examples) -> bool:
+def headed(
+    extractor: Callable[[Windows], Array],
+    examples: Examples,
+    head: str,
+    decorrelate: bool,
+    seed: int,
+) -> FeatureDecoder:
+    if not one_label_each(examples):
+        return with_head(extractor, examples, head, seed, decorrelate=decorrelate, may_focus=True)
+    own = examples.subset(affordable(extractor, examples))
+    features, subjects = extractor(own.windows), own.layout.subject
+    fitted = fit_untuned(head, features, own.labels, subjects, decorrelate, seed)
+    return FeatureDecoder(extractor, fitted, {})
+
+
+def one_label_each(examples: Examples) -> bool:
     """The subjects are then the only examples: too few to learn a map from, or to tune on."""
     subjects = examples.layout.subject
     single = single_state_subjects(examples.strata, subjects)

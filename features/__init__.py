@@ -7,6 +7,7 @@ from features.lazy import lazy_names
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
     from features.epilepsy.networks import seizure_networks
+    from features.epilepsy.hfo import detect_hfo
     from features.epilepsy.spikes import detect_spikes
     from features.epilepsy.spread import spike_spread
     from features.oscillations.cyclic import detect_cyclic_oscillations
@@ -19,6 +20,7 @@ __all__ = [
     "OscillationDescriptors",
     "PeakDetector",
     "detect_cyclic_oscillations",
+    "detect_hfo",
     "detect_peak_oscillations",
     "detect_spikes",
     "seizure_networks",
@@ -33,6 +35,7 @@ __getattr__, __dir__ = lazy_names(
         "OscillationDescriptors": "features.oscillations.transformer",
         "PeakDetector": "features.oscillations.peaks",
         "detect_cyclic_oscillations": "features.oscillations.cyclic",
+        "detect_hfo": "features.epilepsy.hfo",
         "detect_peak_oscillations": "features.oscillations.peaks",
         "detect_spikes": "features.epilepsy.spikes",
         "seizure_networks": "features.epilepsy.networks",

@@ -13,6 +13,7 @@ from typing import Any
 
 import cortiscope
 from cortiscope import progress
+from cortiscope.cli.epilepsy_options import add_detectors
 from cortiscope.shadowing import check_not_shadowed
 
 _MOST_OF_A_KIND = 8
@@ -160,6 +161,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _detectors(parser: argparse.ArgumentParser) -> None:
     detectors = parser.add_subparsers(required=True, metavar="DETECTOR")
+    add_detectors(detectors, _recording_arguments)
     for name, method, purpose, own_option, meaning in (
         (
             "oscillations",

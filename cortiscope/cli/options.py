@@ -19,7 +19,7 @@ _NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
 def open_recording(path: str, arguments: Namespace) -> Recording:
     """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
     rename = {}
-    for pair in _items(arguments.rename):
+    for pair in items(arguments.rename):
         old, _, new = pair.rpartition("=")
         if not old or not new:
             raise InputError(f"--rename takes OLD=NEW, such as X1=Fp1, and not {pair!r}.")
@@ -30,7 +30,7 @@ def open_recording(path: str, arguments: Namespace) -> Recording:
 
 
 def wanted_channels(arguments: Namespace) -> list[str]:
-    return _items(arguments.channels)
+    return items(arguments.channels)
 
 
 def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
@@ -57,6 +57,6 @@ def _is_recording(path: Path) -> bool:
     return path.name.lower().endswith(TABLES) and holds_signals(path)
 
 
-def _items(words: list[str]) -> list[str]:
+def items(words: list[str]) -> list[str]:
     """Take `A B` and `A,B` alike."""
     return [item.strip() for word in words for item in word.split(",") if item.strip()]

@@ -31,6 +31,7 @@ from decoders.speech.target import Target
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower
+from features.epilepsy.event_rates import EventRates
 from features.errors import InputError
 from features.oscillations.descriptors import Describer
 from features.speech.high_gamma import BinnedPower
@@ -44,6 +45,7 @@ PARTS: dict[str, type] = {
     "baf": Projection,
     "band_power": BandPower,
     "oscillations": Describer,
+    "event_rates": EventRates,
     "joined": Joined,
     "head": Head,
     "scaler": Scaler,

@@ -25,6 +25,7 @@ from features.arrays import Array
 from features.baf.packets import padded_length
 from features.baf.projection import Projection
 from features.bandpower import BandPower
+from features.epilepsy.event_rates import EventRates
 from features.oscillations.descriptors import DETECTORS, OVERALL, Describer, method_named
 from features.speech.high_gamma import BinnedPower
 from features.speech.representations import check_representation
@@ -157,6 +158,10 @@ def _describer(own: Describer, pipeline: Pipeline) -> bool:
     return _is(band, list[float]) and OVERALL in own.bands and len(own.bands) <= _MOST_BANDS
 
 
+def _event_rates(own: EventRates, pipeline: Pipeline) -> bool:
+    return own.sfreq == pipeline.sfreq <= 2000 and own.band in (None, [80, 250], [80, 500])
+
+
 def _band_power(own: BandPower, pipeline: Pipeline) -> bool:
     return len(own.recent) <= _MOST_PARTS and _within(own.recent, 1, pipeline.samples)
 
@@ -183,6 +188,7 @@ def _within(values: Sequence[float], least: float, most: float) -> bool:
 _CHECKS: dict[type, Any] = {
     Projection: _projection,
     Describer: _describer,
+    EventRates: _event_rates,
     BandPower: _band_power,
     BinnedPower: _binned_power,
     Spotter: _spotter,

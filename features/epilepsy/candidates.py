@@ -17,8 +17,6 @@ class Candidate(NamedTuple):
     first: int
     stop: int
     peak: int
-    height: float
-    """In medians of the background."""
 
 
 def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
@@ -39,10 +37,9 @@ def candidates(
     raised = ndimage.maximum_filter1d(envelope > _EXTENT, round(_JOINED * sfreq) | 1)
     edges = np.flatnonzero(np.diff(raised, prepend=False, append=False)).reshape(-1, 2)
     heights = np.maximum.reduceat(envelope, edges[:, 0]) if len(edges) else np.empty(0)
-    high = heights > threshold
     return [
-        Candidate(first, stop, first + int(envelope[first:stop].argmax()), height)
-        for (first, stop), height in zip(edges[high].tolist(), heights[high].tolist(), strict=True)
+        Candidate(first, stop, first + int(envelope[first:stop].argmax()))
+        for first, stop in edges[heights > threshold].tolist()
     ]
 
 

@@ -1,7 +1,7 @@
 """Ripples and fast ripples, told from the ringing of spikes (Weiss et al., US 12,390,143)."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,11 +12,13 @@ from scipy import signal
 from features.arrays import Array
 from features.compiled import in_parallel
 from features.epilepsy.candidates import Candidate, candidates
+from features.epilepsy.circular import transitions
 from features.epilepsy.coupling import WAVES, SlowWaves
 from features.epilepsy.discharges import discharges_near
 from features.epilepsy.mains import Hum, near_harmonic, without_hum
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
+from features.epilepsy.reference import Reference
 from features.epilepsy.search import search_array
 from features.epilepsy.topography import Band, Surveyor, Verdict
 from features.errors import InputError, check_choice, warn
@@ -166,16 +168,31 @@ def detect_hfo(
     threshold: float | None = None,
     preset: str | None = None,
     ica: bool = False,
+    reference: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Return a row for each ripple, fast ripple and false ripple of (channels, samples).
 
-    `threshold` is in medians of the background at the event's own frequency.
+    `threshold` is in medians of the background at the event's own frequency. `reference` is a
+    saved reference set, as `json.load` gives it.
     """
     signals, names = as_signals(x, sfreq, channels)
     method = HfoMethod.for_signal(
         sfreq, len(signals), band, threshold=threshold, preset=preset, ica=ica
     )
-    return search_array(method, signals, names)
+    if signals.shape[1] < sfreq:
+        raise InputError("x is too little background to judge a ripple by. Give 1 s or more.")
+    given = None if reference is None else Reference.of(reference)
+    return judged(search_array(method, signals, names), given)
+
+
+def judged(events: pd.DataFrame, reference: Reference | None = None) -> pd.DataFrame:
+    """Add the phase cluster on the slowest wave that each event rode on, and its probability."""
+    clusters = np.full(len(events), None, dtype=object)
+    for wave in reversed(WAVES):
+        known = events[f"{wave}_phase"].notna().to_numpy()
+        clusters[known] = transitions(events[f"{wave}_phase"].to_numpy()[known])
+    probability = (reference or Reference.unvalidated()).probability(events)
+    return events.assign(phase_cluster=clusters, pathological=probability)
 
 
 def _needs(band: tuple[float, float], sfreq: float) -> str:

@@ -1,5 +1,7 @@
 """Muscle in the high frequencies of many channels, found by Infomax ICA."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage, signal
 
@@ -56,8 +58,5 @@ def _is_broad(blocks: Array, sfreq: float) -> bool:
     """Spikes fade long before 200 Hz, and a ripple fills only one part of the spectrum."""
     freqs, power = signal.periodogram(blocks, sfreq, "hann")
     edges = np.geomspace(70, min(280, 0.4 * sfreq), 5)
-    parts = [
-        power[:, (freqs >= a) & (freqs < b + 20)].mean()
-        for a, b in zip(edges, edges[1:], strict=False)
-    ]
+    parts = [power[:, (freqs >= a) & (freqs < b + 20)].mean() for a, b in pairwise(edges)]
     return bool(min(parts) > _BROAD * max(parts))

@@ -10,7 +10,7 @@ from features.arrays import Array
 from features.epilepsy.candidates import Candidate
 from features.epilepsy.contours import Group, highest_group, is_open_above
 from features.epilepsy.maps import Wavelets
-from features.epilepsy.transients import Pursuit
+from features.epilepsy.transients import Parted, Pursuit
 
 _AROUND, _SLACK = 0.1, 0.01
 _CONFIRMS, _UNMASKS = 0.05, 0.3
@@ -92,11 +92,7 @@ class Surveyor:
         if not self.band.pursue:
             return Verdict(look, true, False, above)
 
-        reach = len(look.centres) * self.band.wavelets.step + self.band.lower.half
-        first = max(candidate.peak - reach, 0)
-        parted = self.band.pursuit.parted(
-            self._x[first : candidate.peak + reach], candidate.peak - first, self._noise
-        )
+        parted, first = self._parted(candidate, look)
         if parted.artefact:
             return None
         if not parted.transient:
@@ -108,11 +104,15 @@ class Surveyor:
         if true and parted.advantage > _CONFIRMS:
             return Verdict(look, True, False, above)
         if parted.advantage > _UNMASKS:
-            moved = Candidate(*(own - first for own in candidate[:3]), candidate.height)
-            again = self._look(parted.rest, moved, self.band.wavelets)
+            again = self._look_beneath(candidate, parted, first)
             if self._stands_out(again):
-                return Verdict(again._replace(centres=again.centres + first), True, True, above)
+                return Verdict(again, True, True, above)
         return Verdict(look, False, False, above) if excess > self._threshold else None
+
+    def shown(self, candidate: Candidate, unmasked: bool) -> Look:
+        """Return the map of an event that was found before."""
+        look = self._look(self._x, candidate, self.band.wavelets)
+        return self._look_beneath(candidate, *self._parted(candidate, look)) if unmasked else look
 
     def measures(self, verdict: Verdict, candidate: Candidate) -> dict[str, Any]:
         """Those of a false ripple are of its candle within the band, above half its height."""
@@ -151,6 +151,18 @@ class Surveyor:
     @cached_property
     def _noise(self) -> float:
         return self.band.pursuit.noise(self._x[self._sound])
+
+    def _parted(self, candidate: Candidate, look: Look) -> tuple[Parted, int]:
+        """Return the stretch around a candidate, and its first sample."""
+        reach = len(look.centres) * self.band.wavelets.step + self.band.lower.half
+        first = max(candidate.peak - reach, 0)
+        stretch = self._x[first : candidate.peak + reach]
+        return self.band.pursuit.parted(stretch, candidate.peak - first, self._noise), first
+
+    def _look_beneath(self, candidate: Candidate, parted: Parted, first: int) -> Look:
+        begin, stop, peak = (own - first for own in candidate[:3])
+        look = self._look(parted.rest, Candidate(begin, stop, peak), self.band.wavelets)
+        return look._replace(centres=look.centres + first)
 
     def _look(self, x: Array, candidate: Candidate, wavelets: Wavelets) -> Look:
         around = round(_AROUND * wavelets.sfreq * min(1, 160 / self.band.limits[0]))

@@ -177,7 +177,7 @@ class Pursuit:
 
 
 def _family(atom: Atom, places: Array) -> Array:
-    """Return an atom, and the shapes that move, stretch and skew it to between the grid's points."""
+    """Return an atom, and the shapes that move, stretch and skew it off the grid."""
     u = (places - atom.shift) / atom.width
     u = u * atom.skew ** (-np.sign(u) / 2)
     if atom.kind == _PEAK:

@@ -1,0 +1,128 @@
+"""`cortiscope detect hfo` and `cortiscope detect spikes`."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from cortiscope.cli.options import check_outputs, items, open_recording, wanted_channels
+from cortiscope.notes import collected_warnings
+from cortiscope.outputs import json_bytes, write_atomically, write_tables
+from cortiscope.recordings.annotation_files import annotation_bytes, check_annotation_file
+from cortiscope.recordings.detecting import Signals
+from cortiscope.recordings.montages import signals_of
+from cortiscope.recordings.names import is_scalp_montage
+from cortiscope.recordings.spike_rules import read_rules
+from cortiscope.recordings.surveying import survey, zone_of
+from cortiscope.reports.epilepsy_summary import Findings, summary
+from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.reference import Reference
+from features.epilepsy.search import Method
+from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
+from features.epilepsy.spikes import spike_method
+from features.errors import InputError, warn
+
+
+def run(arguments: Namespace) -> None:
+    hfo = arguments.detector == "hfo"
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        _check_files(arguments, [*recording.files])
+        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
+        criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
+        method = _method(arguments, signals)
+        given, digest = _reference(arguments, signals) if hfo else (None, "")
+        census = survey(signals, method)
+        if hfo:
+            census = replace(census, events=judged(census.events, given))
+        if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
+            warn("No sound signal lies on one side of the onset zone, so it is not compared.")
+            zone = None
+    found = Findings(signals, method, census, criteria, zone, given)
+
+    events, talk = census.events, sys.stdout if arguments.out else sys.stderr
+    separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
+    write_tables(arguments.out and Path(arguments.out), [events.round(6)], separator, "n/a")
+    if arguments.out:
+        print(f"{summary(found)}\nEvents: {arguments.out}")
+    if arguments.annotations:
+        path = Path(arguments.annotations)
+        write_atomically(path, annotation_bytes(events, path, recording.clock))
+        print(f"Annotations: {path}", file=talk)
+    if hfo and arguments.save_reference and zone is not None:
+        grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
+        write_atomically(Path(arguments.save_reference), json_bytes(grown.stored()))
+        print(f"Reference set: {arguments.save_reference}", file=talk)
+    if arguments.report:
+        from cortiscope.reports.epilepsy_report import epilepsy_report
+
+        write_atomically(Path(arguments.report), epilepsy_report(found, notes).encode())
+        print(f"Report: {arguments.report}", file=talk)
+
+
+def _check_files(arguments: Namespace, inputs: list[Path]) -> None:
+    def paths(*names: str) -> list[Path]:
+        return [Path(own) for name in names if (own := getattr(arguments, name, None))]
+
+    saved, outputs = paths("save_reference"), paths("out", "report", "annotations")
+    check_outputs(paths("out", "report", "save_reference"), inputs + paths("rules"))
+    check_outputs(paths("out", "report"), paths("reference", "annotations"))
+    for path in paths("annotations"):
+        check_annotation_file(path)
+    if saved and not arguments.onset_zone:
+        raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
+    kept = [own.resolve() for own in paths("reference")]
+    if saved and saved[0].is_file() and saved[0].resolve() not in kept:
+        raise InputError(
+            f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
+            "file."
+        )
+    if len({own.resolve() for own in outputs + saved}) < len(outputs + saved):
+        raise InputError("Two outputs have the same name. Write each to a file of its own.")
+
+
+def _method(arguments: Namespace, signals: Signals) -> Method:
+    sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
+    rules = read_rules(Path(arguments.rules)) if getattr(arguments, "rules", None) else None
+    try:
+        if arguments.detector == "hfo":
+            settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}
+            return HfoMethod.for_signal(sfreq, rows, arguments.band, **settings)
+        if arguments.band:
+            warn("--band has no effect on spikes, which are found by their shape.")
+        return spike_method(
+            arguments.method,
+            sfreq,
+            rows,
+            scalp=is_scalp_montage(signals.names),
+            rules=rules,
+            min_channels=arguments.min_channels,
+            threshold=arguments.threshold,
+        )
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
+    """Return the user's reference set, and the recording's digest if that is needed."""
+    digest = signals.electrodes.digest() if arguments.reference or arguments.save_reference else ""
+    if not (path := arguments.reference):
+        return None, digest
+    try:
+        reference = Reference.of(json.loads(Path(path).read_bytes()))
+        if not arguments.save_reference:
+            reference.check_usable()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (OSError, ValueError, RecursionError) as error:
+        problem = "is no JSON file" if Path(path).exists() else "does not exist"
+        raise InputError(
+            f"{path} {problem}. Make a reference set with --save-reference."
+        ) from error
+    if digest in reference.recordings:
+        if arguments.save_reference:
+            raise InputError(f"{path} already holds this recording. Leave --save-reference out.")
+        warn(f"{path} was fitted to this very recording, so its probabilities are optimistic.")
+    return reference, digest

@@ -1,0 +1,50 @@
+"""The rates of epileptic events in windows, as features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from features.arrays import Array, Windows, in_batches, remembered
+from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
+
+
+@dataclass(frozen=True, eq=False)
+class EventRates:
+    """Detects in each window by itself. Its fields are what a predictor stores."""
+
+    sfreq: float
+    band: list[float] | None
+    """Where ripples are sought, if they are."""
+    spikes: bool
+    pool: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [SPIKE] * self.spikes + list(HFO_KINDS) * bool(self.band)
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return the root of the events a minute, which steadies their variance.
+
+        The shape is (windows, channels, kinds). Pooled, the two "channels" are the mean and the
+        busiest, since a focus lies elsewhere in each person.
+        """
+        key = repr((self.sfreq, self.band, self.spikes))
+        rates = remembered(lambda own: in_batches(self._rates, own), key, windows)
+        if self.pool:
+            rates = np.stack([rates.mean(axis=1), rates.max(axis=1)], axis=1)
+        return np.sqrt(rates).astype(np.float32)
+
+    def _rates(self, windows: Array) -> Array:
+        from features.epilepsy.hfo import HfoMethod
+        from features.epilepsy.search import Method, search_array
+        from features.epilepsy.spikes import spike_method
+
+        rows = windows.reshape(-1, windows.shape[-1])
+        methods: list[Method] = [spike_method("fpcm", self.sfreq, 1)] if self.spikes else []
+        methods += [HfoMethod.for_signal(self.sfreq, 1, self.band)] if self.band else []
+        counts = np.zeros((len(rows), len(self.names)))
+        for method in methods:
+            events = search_array(method, rows, range(len(rows)))
+            kinds = np.array([self.names.index(own) for own in kinds_of(events)], dtype=int)
+            np.add.at(counts, (events["channel"].to_numpy(int), kinds), 1)
+        return counts.reshape(*windows.shape[:2], -1) * 60 * self.sfreq / windows.shape[-1]

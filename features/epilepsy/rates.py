@@ -1,0 +1,82 @@
+"""How often each channel has events, how sure that is, and whether it lasts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from features.arrays import Array
+
+
+class Rates(NamedTuple):
+    """For each channel, a minute. One that was never searched has NaN."""
+
+    count: Array  # type: ignore[assignment]
+    rate: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Events, and the time in which they were sought."""
+
+    events: pd.DataFrame
+    names: Sequence[str]
+    seconds: Array
+    """(channels, periods) that were searched."""
+    edges: Array
+    """Of the periods, in seconds."""
+
+    def only(self, chosen: Array) -> Self:
+        return replace(self, events=self.events[np.asarray(chosen, dtype=bool)])
+
+    @property
+    def rows(self) -> Array:
+        return np.asarray(pd.Index(self.names).get_indexer(self.events["channel"]))
+
+    @property
+    def counts(self) -> Array:
+        """(channels, periods)."""
+        periods = np.searchsorted(self.edges[1:-1], self.events["onset"], "right")
+        found = np.zeros(self.seconds.shape)
+        np.add.at(found, (self.rows, periods), 1)
+        return found
+
+    @property
+    def over_time(self) -> Array:
+        return 60 * self.counts / np.where(self.seconds > 0, self.seconds, np.nan)
+
+    def rates(self) -> Rates:
+        """The 95% interval is Poisson's, widened by as much as the periods scatter beyond that."""
+        counts, seconds = self.counts, self.seconds.sum(axis=1)
+        total, minutes = counts.sum(axis=1), np.where(seconds > 0, seconds / 60, np.nan)
+        expected = np.nan_to_num(total / minutes)[:, np.newaxis] * self.seconds / 60
+        pearson = ((counts - expected) ** 2 / np.where(expected > 0, expected, np.inf)).sum(axis=1)
+        scatter = np.maximum(pearson / np.maximum((self.seconds > 0).sum(axis=1) - 1, 1), 1)
+        low = np.nan_to_num(stats.gamma.ppf(0.025, total / scatter)) * scatter
+        high = stats.gamma.ppf(0.975, total / scatter + 1) * scatter
+        return Rates(total.astype(int), total / minutes, low / minutes, high / minutes)
+
+    def halves_agree(self) -> float:
+        """Return Spearman's correlation of the channels' rates in the first and second half."""
+        middle = self.seconds.shape[1] // 2
+        counts, seconds = (
+            np.add.reduceat(own, [0, middle], 1) for own in (self.counts, self.seconds)
+        )
+        live = (seconds > 0).all(axis=1)
+        rates = counts[live] / seconds[live]
+        if not middle or len(rates) < 4 or not np.ptp(rates, axis=0).all():
+            return np.nan
+        return float(stats.spearmanr(*rates.T).statistic)
+
+    def leading_share(self, leaders: int) -> Array:
+        """Return the share of the periods with any event in which each channel was a leader."""
+        rates = np.nan_to_num(self.over_time)
+        ranks = stats.rankdata(-rates, "min", axis=0)
+        return np.asarray(
+            ((ranks <= leaders) & (rates > 0)).sum(axis=1) / max(rates.any(axis=0).sum(), 1)
+        )

@@ -1,0 +1,141 @@
+"""The probability that an event is pathological, by naive Bayes against a reference set.
+
+The patent compares each event with a database that it does not publish. A reference here is that
+database's sums, so that one patient after another can be added to it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from features.arrays import Array
+from features.epilepsy.coupling import WAVES
+from features.epilepsy.kinds import HFO_KINDS, MUSCLE, kinds_of
+from features.errors import InputError
+
+FORMAT = 1
+MEASURES = ("duration", "power", "frequency")
+_BINS, _FEWEST, _PRIOR_EVENTS = 12, 10, 2.0
+_SHAPES = {
+    "kinds": (2, len(HFO_KINDS)),
+    "moments": (2, len(HFO_KINDS), len(MEASURES), 2),
+    "phases": (2, len(WAVES), _BINS),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The first axis of each array is the class: other tissue, and then the onset zone."""
+
+    kinds: Array
+    """The number of events of each kind."""
+    moments: Array
+    """For each kind and measure, the sum of its logarithm and of that squared."""
+    phases: Array
+    """A histogram for each wave."""
+    recordings: list[str]
+    """The digests of what it was fitted to."""
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(**{name: np.zeros(shape) for name, shape in _SHAPES.items()}, recordings=[])
+
+    @classmethod
+    def unvalidated(cls) -> Self:
+        """Set by hand, in the directions that the patent reports, and never fitted or tested.
+
+        In the onset zone more ripples ride on spikes, are false or fast, and fall between a
+        trough and a peak; and those on spikes are stronger and faster.
+        """
+        kinds = np.array([[80, 480, 340, 30, 70], [270, 220, 180, 130, 200]], dtype=float)
+        means = np.log(np.broadcast_to([0.05, 50.0, 120.0], _SHAPES["moments"][:-1]))
+        means[1, 0] += [0.0, 0.7, 0.08]
+        variances = np.array([0.5, 1.8, 0.3]) ** 2
+        moments = np.stack([means, means**2 + variances], axis=-1) * kinds[..., None, None]
+        rising = -np.sin(2 * np.pi * (np.arange(_BINS) + 0.5) / _BINS)
+        phases = 20 * (1 + np.multiply.outer(np.outer([-0.15, 0.15], np.ones(len(WAVES))), rising))
+        return cls(kinds, moments, phases, [])
+
+    @classmethod
+    def of(cls, stored: Any) -> Self:
+        """The inverse of `stored`."""
+        version = stored.get("format") if isinstance(stored, Mapping) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise InputError("This reference set is from a later cortiscope. Upgrade it.")
+        try:
+            arrays = {name: np.array(stored[name], dtype=float) for name in _SHAPES}
+            sound = all(np.abs(own).max() < 1e15 for own in arrays.values())
+            sound &= all(arrays[name].shape == shape for name, shape in _SHAPES.items())
+            if not (
+                sound
+                and version == FORMAT
+                and min(arrays["kinds"].min(), arrays["phases"].min()) >= 0
+            ):
+                raise ValueError
+            return cls(**arrays, recordings=[str(own) for own in stored["recordings"]])
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError("This is no reference set. Make one with --save-reference.") from error
+
+    def stored(self) -> dict[str, Any]:
+        parts = {own.name: np.asarray(getattr(self, own.name)).tolist() for own in fields(self)}
+        return {"format": FORMAT, **parts}
+
+    def extended(self, events: pd.DataFrame, inside: Array, recording: str) -> Self:
+        """Add events, of which those `inside` the onset zone are taken for pathological."""
+        kinds, moments, phases = (getattr(self, name).copy() for name in _SHAPES)
+        usable, kind, logs = _described(events)
+        group = inside[usable].astype(int)
+        np.add.at(kinds, (group, kind), 1)
+        np.add.at(moments, (group, kind), np.stack([logs, logs**2], axis=-1))
+        for index, wave in enumerate(WAVES):
+            known, bins = _binned(events[usable], wave)
+            np.add.at(phases, (group[known], index, bins), 1)
+        return type(self)(kinds, moments, phases, [*self.recordings, recording])
+
+    def check_usable(self) -> None:
+        outside, inside = self.kinds.sum(axis=1)
+        if min(inside, outside) < _FEWEST:
+            raise InputError(
+                f"The reference set has {inside:g} events inside the onset zone and {outside:g} "
+                f"outside, and needs {_FEWEST} of each. Add more recordings to it."
+            )
+
+    def probability(self, events: pd.DataFrame) -> Array:
+        """The classes count as equally likely beforehand. Muscle has no probability."""
+        usable, kind, logs = _described(events)
+        shares = (self.kinds + 1) / (self.kinds + 1).sum(axis=1, keepdims=True)
+        evidence = np.log(shares[:, kind])
+        # Each class's mean is drawn towards that of both, and they share a variance: with their
+        # own, the broader class would claim every outlier.
+        counts = self.kinds[..., np.newaxis]
+        total = np.maximum(counts.sum(axis=0), 1)
+        centre = self.moments[..., 0].sum(axis=0) / total
+        means = (self.moments[..., 0] + _PRIOR_EVENTS * centre) / (counts + _PRIOR_EVENTS)
+        scatter = (self.moments[..., 1] - self.moments[..., 0] ** 2 / np.maximum(counts, 1)).sum(0)
+        sds = np.sqrt((np.maximum(scatter, 0) + _PRIOR_EVENTS * 0.25) / (total + _PRIOR_EVENTS))
+        evidence += stats.t.logpdf(logs, 5, means[:, kind], sds[kind]).sum(axis=-1)
+        around = sum(w * np.roll(self.phases, s, axis=-1) for s, w in ((-1, 1), (0, 2), (1, 1))) / 4
+        densities = (around + 1) / np.sum(around + 1, axis=-1, keepdims=True)
+        for index, wave in enumerate(WAVES):
+            known, bins = _binned(events[usable], wave)
+            evidence[:, known] += np.log(densities[:, index, bins])
+        found = np.full(len(events), np.nan)
+        found[usable] = special.expit(evidence[1] - evidence[0])
+        return found
+
+
+def _described(events: pd.DataFrame) -> tuple[Array, Array, Array]:
+    kinds = kinds_of(events)
+    usable = kinds != MUSCLE
+    codes = np.array([HFO_KINDS.index(own) for own in kinds[usable]], dtype=int)
+    return usable, codes, np.log(events.loc[usable, list(MEASURES)].to_numpy(float))
+
+
+def _binned(events: pd.DataFrame, wave: str) -> tuple[Array, Array]:
+    phases = events[f"{wave}_phase"].to_numpy(float)
+    known = np.isfinite(phases)
+    return known, (phases[known] / 360 * _BINS).astype(int) % _BINS
