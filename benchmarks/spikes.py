@@ -139,7 +139,7 @@ def spread_and_networks():
 
 
 def healthy(folder):
-    """These people are not among those whose false alarms the defaults were chosen on."""
+    """The defaults were chosen on the other half of eegmat, and on other runs of eegmmidb."""
     eegmat = sorted(folder.glob("eegmat/*_1.edf"))[1::2]
     eegmmidb = sorted(folder.glob("eegmmidb/*R04.edf"))
     for name, paths, channels in (("eegmat", eegmat, 19), ("eegmmidb", eegmmidb, 64)):
