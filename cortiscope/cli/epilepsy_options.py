@@ -8,7 +8,7 @@ _MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 
 class _ShowRules(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *unused: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *unused: Any) -> None:
         from cortiscope.recordings.spike_rules import default_rules_text
 
         print(default_rules_text(), end="")

@@ -63,10 +63,10 @@ def phases(waves: Mapping[str, Array]) -> Figure:
     for index, (wave, own) in enumerate(waves.items()):
         ax, names = fig.add_subplot(1, len(waves), index + 1), transitions(own)
         parts = [own[names == name] for name in colours]
-        ax.hist(parts, edges, stacked=True, color=list(colours.values()))
+        ax.hist(parts, edges.tolist(), stacked=True, color=list(colours.values()))
         ax.axhline(len(own) / 18, color=CHANCE, ls=":", lw=1)
         ax.set_xticks([0, 180, 360], ["0\npeak", "180\ntrough", "360\npeak"])
-        ax.yaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("y", integer=True)
         ax.set(title=f"On {wave} waves ({len(own):,})", xlabel="Phase (°)", xlim=(0, 360))
         ax.set_ylabel("Ripples" * (not index))
     handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
@@ -100,6 +100,8 @@ def zone_curves(kinds: Mapping[str, Census], zone: Array, true: Census | None) -
             x, y = (true.events[own][side] for own in ("frequency", "power"))
             ax.plot(x, y, mark, ms=3, alpha=0.5, color=colour, label=name, rasterized=True)
         ax.set(yscale="log", xlabel="Frequency (Hz)", ylabel="Power (µV²)")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
         ax.set_title("Are its true ripples faster or stronger?")
         ax.legend(fontsize=9)
     return fig

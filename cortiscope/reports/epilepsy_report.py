@@ -1,8 +1,10 @@
 """The clinician's page on ripples or spikes."""
 
 from collections.abc import Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import asdict
 from pathlib import Path
+from pprint import pformat
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,6 +33,8 @@ def epilepsy_report(found: Findings, notes: Sequence[str]) -> str:
         badges.append("Unvalidated probabilities")
     if census.seconds.sum(axis=1).max() < _BRIEF:
         notes.append("Rates from under five minutes are unsure, and vary with sleep and the hour.")
+    if kinds and not hfo:
+        notes.append("Healthy EEG has sharp waves too, at up to a few a minute. See the examples.")
     if muscle := int((kinds_of(census.events) == MUSCLE).sum()):
         notes.append(f"ICA traced {counted(muscle, 'event')} to muscle. They count in no rate.")
     if kinds:
@@ -172,11 +176,8 @@ def _all_channels(found: Findings) -> Section:
 
 
 def _settings(found: Findings) -> Section:
-    method = found.method
-    values = (
-        {own.name: getattr(method, own.name) for own in fields(method)}
-        if is_dataclass(method)
-        else {}
+    settings = asdict(cast(Any, found.method)) | {"criteria": asdict(found.criteria)}
+    code = "\n".join(
+        f"{key}: {pformat(value, sort_dicts=False)}" for key, value in settings.items()
     )
-    code = "\n".join(f"{key}: {value}" for key, value in values.items())
     return Section("Settings", code=code, folded=True)

@@ -40,13 +40,13 @@ def summary(found: Findings) -> str:
         return "No channel has sound signal, so nothing was searched."
     longest = seconds.max()
     span = f"{longest:.3g} s" if longest < 120 else f"{longest / 60:.3g} minutes"
-    where = f"{span} of {counted(np.count_nonzero(seconds), 'channel')}"
+    where = f"{span} of {counted(int(np.count_nonzero(seconds)), 'channel')}"
     types = census.events["trial_type"][kinds_of(census.events) != MUSCLE].value_counts()
     if not len(types):
         sought = "ripple" if isinstance(found.method, HfoMethod) else "spike"
         return f"No {sought} was found in {where}."
     order = [own for own in ("spike", "ripple", "fast_ripple", "false_ripple") if own in types]
-    *some, last = (counted(types[own], own.replace("_", " ")) for own in order)
+    *some, last = (counted(int(types[own]), own.replace("_", " ")) for own in order)
     sites = [census.names[row] for row in epileptogenic(census, found.criteria).rows]
     verdict = "No site meets the criteria for a putatively epileptogenic one."
     if sites:

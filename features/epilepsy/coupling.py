@@ -55,8 +55,12 @@ class SlowWaves:
             padded = np.pad(self._x, len(taps) // 2, "reflect")
             analytic = signal.fftconvolve(padded, taps, "valid")
             envelope = np.abs(analytic)
-            # A wave that never pauses has no background of its own, but its neighbours tell one.
-            background = min(np.median(envelope), self._aperiodic_median(taps))
+            # A wave that never pauses has no background of its own, but the spectrum tells one:
+            # noise of that power has a median of 0.83 of its RMS.
+            background = min(
+                np.median(envelope),
+                0.83 * np.sqrt(np.mean(envelope**2)) * self._aperiodic_share(taps),
+            )
             raised = np.diff(envelope > _BURST * background, prepend=False, append=False)
             bursting = np.zeros(len(envelope), dtype=bool)
             for first, stop in np.flatnonzero(raised).reshape(-1, 2):
@@ -65,19 +69,21 @@ class SlowWaves:
         return found
 
     @cached_property
-    def _power_law(self) -> tuple[Array, Array]:
+    def _spectra(self) -> tuple[Array, Array, Array]:
         size = min(len(self._x), round(8 * self._sfreq))
         freqs, power = signal.welch(self._x, self._sfreq, nperseg=size)
         picks = np.unique(
             np.searchsorted(freqs, np.geomspace(0.25, 35, 40)).clip(1, len(freqs) - 1)
         )
         slope, offset = stats.siegelslopes(np.log(power[picks] + 1e-300), np.log(freqs[picks]))
-        return freqs[1:], np.exp(offset) * freqs[1:] ** slope * freqs[1]
+        fitted = np.exp(offset) * freqs[1:] ** slope
+        return freqs[1:], power[1:] + 1e-300, np.minimum(power[1:], 2 * fitted)
 
-    def _aperiodic_median(self, taps: Array) -> float:
-        freqs, power = self._power_law
-        gains = np.abs(signal.freqz(taps, worN=freqs, fs=self._sfreq)[1]) / 2
-        return float(np.sqrt(2 * np.log(2) * power @ gains**2))
+    def _aperiodic_share(self, taps: Array) -> float:
+        """Return how much of a band's amplitude is left without the spectrum's peaks."""
+        freqs, power, aperiodic = self._spectra
+        gains = np.abs(signal.freqz(taps, worN=freqs, fs=self._sfreq)[1]) ** 2
+        return float(np.sqrt(aperiodic @ gains / (power @ gains)))
 
 
 @cache

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 from features.arrays import Array
 from features.compiled import in_parallel
@@ -132,13 +133,12 @@ class HfoMethod:
             called = [
                 a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)
             ]
-            reflexes = []
+            reflexes = surveyor.open_above
             for candidate in own + called:
                 if candidate.stop - candidate.first > _LONGEST * sfreq:
                     continue
                 if (verdict := surveyor.judge(candidate)) is None:
                     continue
-                reflexes += [candidate] * verdict.open_above
                 measures = surveyor.measures(verdict, candidate) | {"reflex": candidate in called}
                 if not _is_hum(measures, hums):
                     found.append(Finding(measures, verdict, band))
@@ -156,7 +156,8 @@ class HfoMethod:
                 for own, more in zip(found, context, strict=True)
             ]
 
-        return [event for own in in_parallel(search, rows) for event in own]
+        with threadpool_limits(1):  # The channels are what runs side by side.
+            return [event for own in in_parallel(search, rows) for event in own]
 
 
 def detect_hfo(
@@ -215,7 +216,7 @@ def _is_hum(event: Mapping[str, Any], hums: Sequence[Hum]) -> bool:
     frequency = event["frequency"]
     near = [own.at(event["peak_time"]) for own in hums if abs(own.frequency / frequency - 1) < 0.25]
     steady = event["duration"] > _STEADY and near_harmonic(frequency, 0.02 * frequency)
-    return steady or event["amplitude"] < 0.3 * max(near, default=0)
+    return steady or event["amplitude"] < max(near, default=0)
 
 
 def _distinct(found: list[Finding]) -> Iterator[Finding]:

@@ -15,11 +15,11 @@ _DRIFT, _STANDS_OUT = 0.004, 6.0
 
 class Hum(NamedTuple):
     frequency: float
-    amplitude: Array
-    """The greatest near each tenth of a second."""
+    residue: Array
+    """How much of it may be left in each tenth of a second."""
 
     def at(self, seconds: float) -> float:
-        return float(self.amplitude[min(int(seconds / _BLOCK), len(self.amplitude) - 1)])
+        return float(self.residue[min(int(seconds / _BLOCK), len(self.residue) - 1)])
 
 
 def without_hum(x: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum]]:
@@ -40,7 +40,9 @@ def without_hum(x: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum
             for own in (phasors.real, phasors.imag)
         )
         x = x - (np.interp(times, middles, real + 1j * imaginary) * turning).real
-        hums.append(Hum(frequency, ndimage.maximum_filter1d(np.hypot(real, imaginary), 5)))
+        size = np.hypot(real, imaginary)
+        most, least = ndimage.maximum_filter1d(size, 7), ndimage.minimum_filter1d(size, 7)
+        hums.append(Hum(frequency, np.maximum(0.2 * most, 1.2 * (most - least))))
     return x, hums
 
 

@@ -10,7 +10,7 @@ from features.arrays import Array, evenly
 FEWEST_CHANNELS = 4
 _MOST_COMPONENTS, _MOST_SAMPLES = 12, 20_000
 _CUTOFF, _BLOCK = 45.0, 0.05
-_WIDESPREAD, _SUSTAINED, _BROAD = 0.5, 2.5, 0.1
+_WIDESPREAD, _BURST, _BROAD = 0.5, 2.5, 0.1
 
 
 def muscle_in(x: Array, sound: Array, sfreq: float) -> Array:
@@ -18,7 +18,7 @@ def muscle_in(x: Array, sound: Array, sfreq: float) -> Array:
 
     The patent only cites its criteria. Here a component is muscle if it is broad in frequency,
     and either reaches most channels, as through a reference, or comes in bursts longer than any
-    ripple. One of the second kind is taken out only during those bursts.
+    ripple. It is taken out only during its bursts, unless it holds most of all the variance.
     """
     from mne.preprocessing import infomax
 
@@ -39,15 +39,16 @@ def muscle_in(x: Array, sound: Array, sfreq: float) -> Array:
     for pattern, row in zip(np.linalg.pinv(unmixing).T, unmixing, strict=True):
         source = row @ fast * sound[live].all(axis=0)
         blocks = source[: len(source) // block * block].reshape(-1, block)
-        level = ndimage.median_filter(blocks.std(axis=1), 7)
-        bursts = level > _SUSTAINED * np.median(level[level > 0])
-        if not _is_broad(blocks[bursts] if bursts.any() else blocks, sfreq):
-            continue
-        spread = np.abs(pattern).sum() ** 2 / (pattern @ pattern) / len(pattern)
-        if (
-            spread < _WIDESPREAD
-            or np.count_nonzero(np.abs(pattern) > 0.3 * np.abs(pattern).max()) < 4
+        level, sizes = blocks.std(axis=1), np.abs(pattern)
+        wide = np.count_nonzero(sizes > 0.3 * sizes.max()) >= max(_WIDESPREAD * len(sizes), 4)
+        level = level if wide else ndimage.median_filter(level, 7)
+        bursts = level > _BURST * np.median(level[level > 0])
+        steady = wide and pattern @ pattern > 0.5 * variances.sum() and len(live) > FEWEST_CHANNELS
+        if not (bursts.any() or steady) or not _is_broad(
+            blocks[bursts] if bursts.any() else blocks, sfreq
         ):
+            continue
+        if not steady:
             gate = ndimage.maximum_filter1d(bursts, 5).astype(float)
             source *= np.interp(np.arange(len(source)) / block - 0.5, np.arange(len(gate)), gate)
         found[live] += np.outer(pattern, source)

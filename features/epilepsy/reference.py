@@ -93,7 +93,7 @@ class Reference:
         np.add.at(moments, (group, kind), np.stack([logs, logs**2], axis=-1))
         for index, wave in enumerate(WAVES):
             known, bins = _binned(events[usable], wave)
-            np.add.at(phases, (group[known], index, bins), 1)
+            np.add.at(phases[:, index], (group[known], bins), 1)
         return type(self)(kinds, moments, phases, [*self.recordings, recording])
 
     def check_usable(self) -> None:

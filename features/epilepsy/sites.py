@@ -1,8 +1,8 @@
 """The channels that meet a user's criteria, as putatively epileptogenic or memory-related."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ class Criteria:
             key, _, value = setting.partition("=")
             try:
                 if key in plain and 0 <= float(value) <= (1 if key == "probability" else 1e9):
-                    criteria = cls(**vars(criteria) | {key: float(value)})
+                    criteria = replace(criteria, **cast(Any, {key: float(value)}))
                     continue
                 first, second = value.split(":")
                 low, high = float(first or "-inf"), float(second or "inf")

@@ -69,7 +69,6 @@ class Verdict(NamedTuple):
     true: bool
     unmasked: bool = False
     """Whether the map is of the signal less a transient."""
-    open_above: bool = False
 
 
 class Surveyor:
@@ -77,37 +76,35 @@ class Surveyor:
 
     def __init__(self, x: Array, sound: Array, band: Band, threshold: float) -> None:
         self._x, self._sound, self.band, self._threshold = x, sound, band, threshold
+        self.open_above: list[Candidate] = []
+        """Those judged so far whose contours run out of the top of the map."""
 
     def judge(self, candidate: Candidate) -> Verdict | None:
         """Return None for background, for an artefact, and for a rhythm outside the band."""
-        look = self._look(self._x, candidate, self.band.wavelets)
-        excess = (self._within(look, candidate) / look.background[:, np.newaxis]).max()
-        if excess < self._least:
+        if (excess := self._excess(candidate)) < self._least:
             return None
-        above = is_open_above(look.amplitude**self.band.exponent)
+        look = self._look(self._x, candidate, self.band.wavelets)
+        if is_open_above(look.amplitude**self.band.exponent):
+            self.open_above.append(candidate)
         if look.group and look.group.inside[1].any():
             lower = self._look(self._x, candidate, self.band.lower)
             look = lower if lower.group else look
         true = self._stands_out(look)
         if not self.band.pursue:
-            return Verdict(look, true, False, above)
+            return Verdict(look, true)
 
         parted, first = self._parted(candidate, look)
-        if parted.artefact:
+        if parted.artefact or (excess < self._threshold and not parted.clear):
             return None
         if not parted.transient:
-            return (
-                Verdict(look, True, False, above)
-                if true and look.excess > self._threshold
-                else None
-            )
+            return Verdict(look, True) if true and look.excess > self._threshold else None
         if true and parted.advantage > _CONFIRMS:
-            return Verdict(look, True, False, above)
+            return Verdict(look, True)
         if parted.advantage > _UNMASKS:
             again = self._look_beneath(candidate, parted, first)
             if self._stands_out(again):
-                return Verdict(again, True, True, above)
-        return Verdict(look, False, False, above) if excess > self._threshold else None
+                return Verdict(again, True, unmasked=True)
+        return Verdict(look, False) if excess > self._threshold else None
 
     def shown(self, candidate: Candidate, unmasked: bool) -> Look:
         """Return the map of an event that was found before."""
@@ -124,8 +121,8 @@ class Surveyor:
             within = self._within(verdict.look, candidate)
             inside = within > within.max() / 2
         rows, columns = np.nonzero(inside)
-        own, areas = amplitude[inside], freqs[rows]  # Rows lie further apart towards the top.
-        weights, summit = own**2 * areas, own.argmax()
+        own = amplitude[inside]
+        weights, summit = own**2, own.argmax()
         step = self.band.wavelets.step
         return {
             "onset": (centres[columns.min()] - step / 2) / sfreq,
@@ -134,7 +131,7 @@ class Surveyor:
             "frequency": float(weights @ freqs[rows] / weights.sum()),
             "peak_time": centres[columns[summit]] / sfreq,
             "amplitude": float(own[summit]),
-            "power": float(weights.sum() / areas.sum()),
+            "power": float(weights.mean()),
             "excess": float(own[summit] / background[rows[summit]]),
             "loops": group.loops if verdict.true and group else 0,
             "unmasked": verdict.unmasked,
@@ -151,6 +148,14 @@ class Surveyor:
     @cached_property
     def _noise(self) -> float:
         return self.band.pursuit.noise(self._x[self._sound])
+
+    def _excess(self, candidate: Candidate) -> float:
+        """A glance at the candidate alone, which spares most of them a whole map."""
+        wavelets = self.band.wavelets
+        centres = np.arange(candidate.first, candidate.stop + 1, wavelets.step)
+        amplitude = wavelets.amplitude(self._x, centres)
+        look = Look(wavelets.freqs, centres, amplitude, None, self._background)
+        return float((self._within(look, candidate) / self._background[:, np.newaxis]).max())
 
     def _parted(self, candidate: Candidate, look: Look) -> tuple[Parted, int]:
         """Return the stretch around a candidate, and its first sample."""

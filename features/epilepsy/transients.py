@@ -23,8 +23,8 @@ _PACKET_CYCLES = (0.8, 1.4, 2.4)
 """The SDs of the packets' envelopes."""
 _FAINTEST = 0.004
 """And this share of the stretch's energy, as no real spike has exactly an atom's shape."""
-_BUMP, _SKEWED, _STEP, _PEAK, _CUSP, _SLOWER, _PACKET = range(7)
-"""A slower packet lies below the band."""
+_BUMP, _SKEWED, _STEP, _PEAK, _CUSP, _OTHER_PACKET, _PACKET = range(7)
+"""The other packets lie outside the band."""
 _SUPPLE = (_SKEWED, _PEAK, _CUSP)
 _GRID = (
     (_BUMP, 1.0, 0.0, 0.016, 1.3, 3),
@@ -53,6 +53,8 @@ class Parted(NamedTuple):
     rest: Array
     """The stretch without its transients."""
     transient: bool
+    clear: bool
+    """Whether the transients are far beyond what noise makes."""
     advantage: float
     """How much better it is explained with packets than without, in least atoms."""
     artefact: bool
@@ -78,7 +80,7 @@ class Pursuit:
             plain, rest = self._pursued(target, least, _MOST_ATOMS, _SUPPLE)
             if rest + least * len(plain) / 2 < left + least * len(parts) / 2:
                 parts, left = plain, rest
-        transients = [(spec, weights) for spec, weights in parts if spec.kind < _SLOWER]
+        transients = [(spec, weights) for spec, weights in parts if spec.kind < _OTHER_PACKET]
         advantage = np.inf if any(spec.kind == _PACKET for spec, _ in parts) else 0.0
         if transients and advantage:
             # A packet also soaks up the misfit of an odd spike, but so would another transient.
@@ -92,7 +94,9 @@ class Pursuit:
         artefact = bool(parts) and parts[0][0].width / self.sfreq < _ARTEFACT.get(
             parts[0][0].kind, 0
         )
-        return Parted(cleared, bool(transients), advantage, artefact)
+        taken = self._sharpen((x - cleared).take(span, mode="clip")[np.newaxis])[0]
+        clear = bool(taken @ taken > 3 * _STANDS_OUT * noise**2)
+        return Parted(cleared, bool(transients), clear, advantage, artefact)
 
     def _pursued(
         self, target: Array, least: float, most: int, barred: tuple[int, ...] = ()
@@ -152,19 +156,20 @@ class Pursuit:
                 within = min(reach, 0.025 * self.sfreq) if skew != 1 or kind == _PEAK else reach
                 shifts = np.arange(-round(within), within, max(round(width / steps), 1))
                 specs += [Atom(kind, own + (kind == _STEP) / 2, width, skew) for own in shifts]
+        top = min(2.2 * high, 0.4 * self.sfreq)
         for cycles in _PACKET_CYCLES:
             ratio = 1 + 0.14 / cycles
-            for hz in 0.45 * low * ratio ** np.arange(np.log(2.5 * high / low) / np.log(ratio)):
+            for hz in 0.45 * low * ratio ** np.arange(np.log(top / 0.45 / low) / np.log(ratio)):
                 width, rate = cycles * self.sfreq / hz, 2 * np.pi * hz / self.sfreq
                 shifts = np.arange(-reach, reach, 0.7 * width)
-                kind = _PACKET if hz > 0.88 * low else _SLOWER
+                kind = _PACKET if 0.88 * low < hz < 1.12 * high else _OTHER_PACKET
                 specs += [Atom(kind, shift, width, 1.0, rate) for shift in shifts]
         places, atoms, sines = np.arange(-self.half, self.half + 1), [], []
         for (kind, *rest), alike in groupby(specs, lambda own: (own.kind, *own[2:])):
             shifts = np.array([[own.shift] for own in alike])
             first, second, *_ = _family(Atom(kind, 0, *rest), places - shifts)
             atoms.append(first)
-            sines += [second] * (kind >= _SLOWER)
+            sines += [second] * (kind >= _OTHER_PACKET)
         return specs, self._unit(np.vstack(atoms)), self._unit(np.vstack(sines))
 
     @cached_property

@@ -1,0 +1,158 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+from features.epilepsy import circular, zones
+from features.epilepsy.coupling import WAVES
+from features.epilepsy.rates import Census
+from features.epilepsy.reference import Reference
+from features.epilepsy.sites import HFO_RANGED, Criteria, epileptogenic, memory_related
+from features.errors import InputError
+
+ZONE = np.arange(20) < 6
+
+
+def around(rng, degrees, count, kappa=6):
+    return np.degrees(rng.vonmises(np.radians(degrees), kappa, count)) % 360
+
+
+def census(rng, rates=(5, 5), hz=(120, 120), phase=(90, 90), minutes=4):
+    """The second of each pair holds in the zone. Each channel has a frequency of its own."""
+    tables = []
+    for row, inside in enumerate(ZONE.astype(int)):
+        count = rng.poisson(rates[inside] * minutes)
+        columns = {f"{wave}_phase": np.nan for wave in WAVES} | {
+            "onset": rng.uniform(0, 60 * minutes, count),
+            "duration": rng.lognormal(-3, 0.3, count),
+            "frequency": hz[inside] * rng.lognormal(rng.normal(0, 0.05), 0.1, count),
+            "power": rng.lognormal(4, 1, count),
+            "slow_phase": around(rng, phase[inside], count, 2),
+        }
+        tables.append(
+            pd.DataFrame(columns).assign(channel=f"c{row}", trial_type="ripple", rode_on="slow")
+        )
+    events = pd.concat(tables, ignore_index=True)
+    return Census(
+        events,
+        [f"c{row}" for row in range(20)],
+        np.full((20, minutes), 60.0),
+        60.0 * np.arange(minutes + 1),
+    )
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        lambda a, b: circular.rayleigh(a),
+        lambda a, b: circular.kuiper(a)[1],
+        lambda a, b: circular.kuiper(a, b)[1],
+    ],
+)
+def test_circular_tests_hold_their_level_and_have_power(rng, test):
+    null = [test(*rng.uniform(0, 360, (2, 100))) for _ in range(1000)]
+
+    assert 0.02 < np.mean(np.less(null, 0.05)) < 0.075
+    assert test(around(rng, 350, 100, 2), rng.uniform(0, 360, 100)) < 0.01
+
+
+@given(st.floats(0, 360))
+def test_kuipers_statistic_has_no_origin(turn):
+    a, b = (around(np.random.default_rng(seed), 90 * seed, 40, 1) for seed in (0, 1))
+
+    assert circular.kuiper(a + turn, b + turn) == pytest.approx(circular.kuiper(a, b))
+    assert circular.kuiper(a + turn) == pytest.approx(circular.kuiper(a))
+
+
+def test_two_clusters_are_claimed_only_where_they_are(rng):
+    def counts(draw):
+        return np.bincount([len(circular.modes(draw()).means) for _ in range(40)], minlength=3)
+
+    two = np.r_[around(rng, 150, 60), around(rng, 350, 40)]
+
+    uniform = counts(lambda: rng.uniform(0, 360, 100))
+
+    assert uniform[0] >= 34
+    assert uniform[2] <= 1
+    assert counts(lambda: around(rng, 10, 100, 2))[1] >= 38
+    assert circular.modes(two).means == pytest.approx([150, 350], abs=10)
+    assert (circular.transitions(two) == ["peak-trough"] * 60 + ["trough-peak"] * 40).mean() > 0.97
+
+
+def test_rates_have_poissons_interval_which_runs_of_events_widen():
+    def of(onsets):
+        events = pd.DataFrame({"onset": onsets, "channel": "a"})
+        return Census(events, ["a", "dead"], np.outer([30.0, 0], np.ones(4)), 30.0 * np.arange(5))
+
+    steady, bunched = of(np.arange(0, 120, 6)).rates(), of(np.arange(20)).rates()
+
+    assert (steady.rate[0], steady.low[0], steady.high[0]) == pytest.approx(
+        (10, 6.108, 15.444), 1e-3
+    )
+    assert bunched.low[0] < 1 < 40 < bunched.high[0]
+    assert np.isnan(steady.rate[1])
+
+
+def test_the_contrast_recovers_a_planted_ratio(rng):
+    own = census(rng, rates=(5, 7))
+    found = [zones.contrast(census(rng, rates=(4, 12)), ZONE) for _ in range(20)]
+
+    assert zones.contrast(own, ZONE).auroc == pytest.approx(roc_auc_score(ZONE, own.rates().rate))
+    assert np.mean([each.ratio for each in found]) == pytest.approx(3, rel=0.06)
+    assert sum(each.interval[0] < 3 < each.interval[1] for each in found) >= 18
+    assert found[0].p_ratio < 0.01
+
+
+def test_differences_between_channels_alone_do_not_pass_for_the_zones(rng):
+    null = [zones.spectral_difference(census(rng, minutes=2), ZONE)[1] for _ in range(20)]
+    other = census(rng, hz=(120, 150), phase=(90, 270))
+
+    assert stats.kstest(null, "uniform").pvalue > 0.01
+    assert zones.spectral_difference(other, ZONE)[1] < 0.01
+    assert zones.phase_difference(other, ZONE, "slow")[1] < 0.01
+    assert zones.better_marker(census(rng, rates=(1, 9)), other, ZONE)[1] < 0.01
+
+
+def test_holms_adjustment():
+    found = zones.holm(np.array([0.03, np.nan, 0.01, 0.02]))
+
+    np.testing.assert_allclose(found, [0.04, np.nan, 0.03, 0.04])
+
+
+def test_a_fitted_reference_judges_a_new_patient_against_the_defaults_hunch(rng):
+    first, second, new = (census(rng, hz=(140, 115), phase=(270, 90)) for _ in range(3))
+    reference = Reference.empty()
+    for name, own in (("first", first), ("second", second)):
+        grown = reference.extended(own.events, ZONE[own.rows], name)
+        reference = Reference.of(json.loads(json.dumps(grown.stored())))
+
+    probability, inside = reference.probability(new.events), ZONE[new.rows]
+
+    assert roc_auc_score(inside, probability) > 0.95
+    assert roc_auc_score(inside, Reference.unvalidated().probability(new.events)) < 0.5
+    judged = Census(new.events.assign(pathological=probability), new.names, new.seconds, new.edges)
+    assert sorted(epileptogenic(judged, Criteria(rate=2.5)).rows) == list(range(6))
+    assert min(memory_related(judged, Criteria(rate=2.5)).rows) >= 6
+    assert not epileptogenic(judged, Criteria.of(["frequency=200:"], HFO_RANGED)).rows
+
+
+@given(
+    st.recursive(st.none() | st.floats() | st.text(max_size=2), st.lists, max_leaves=4),
+    st.sampled_from(["format", "kinds", "moments", "phases"]),
+)
+def test_a_damaged_reference_is_refused(value, key):
+    with pytest.raises(InputError, match="no reference set"):
+        Reference.of(Reference.unvalidated().stored() | {key: [value]})
+
+
+def test_a_range_of_phases_may_pass_through_the_peak():
+    events = pd.DataFrame({"trial_type": "ripple", "slow_phase": [350, 10, 180, np.nan]})
+
+    assert Criteria.of(["slow_phase=300:60"], HFO_RANGED).met_by(events).tolist() == [1, 1, 0, 0]
+    with pytest.raises(InputError, match="no criterion"):
+        Criteria.of(["frequency=300:60"], HFO_RANGED)
