@@ -39,7 +39,7 @@ def explained(error: Any, command: str) -> str:
         key = unknown[1] or unknown[2]
         if key.startswith("hydra."):
             return f"There is no setting {key}. `--cfg hydra` lists those of Hydra."
-        return f"There is no setting {key}. {_suggestion(key) or see}"
+        return f"There is no setting {key}. {_suggestion(key, command) or see}"
     missing = str(getattr(error, "missing_cfg_file", None))
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):
         try:
@@ -64,7 +64,7 @@ def explained(error: Any, command: str) -> str:
     return f"{first}. {see}"
 
 
-def _suggestion(key: str) -> str | None:
+def _suggestion(key: str, command: str) -> str | None:
     """Name the config that has this key, or else the key that was probably meant."""
     homes: dict[str, list[str]] = {}
     for path in sorted(config_folder().rglob("*.yaml")):
@@ -76,7 +76,9 @@ def _suggestion(key: str) -> str | None:
             options += [f"{group}={path.stem}"] * bool(group)
         homes.setdefault(group, [])
     if key in homes:
-        if "data=windows" in homes[key]:  # Every source has these, but a saved config may not.
+        # Every run has these, but a saved config may predate one.
+        always = command == "train" and key.startswith(("split.", "trainer."))
+        if always or "data=windows" in homes[key]:
             return f"This config lacks it, so write +{key}."
         return f"It comes with {' or '.join(homes[key])}." if homes[key] else None
     close = difflib.get_close_matches(key, homes, 1, 0.6)
