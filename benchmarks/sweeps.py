@@ -20,9 +20,9 @@ PARALLEL = ("sweep=joblib", "hydra.launcher.n_jobs=2")
 
 
 def timed(cores, settings):
-    """Return the seconds and the scores of a whole command, with a new cache and a new store."""
+    """Return a whole command's seconds, busy cores and scores, with a new cache and store."""
     with tempfile.TemporaryDirectory() as scratch:
-        began = time.perf_counter()
+        began, used = time.perf_counter(), sum(os.times()[2:4])
         done = subprocess.run(
             [CORTISCOPE, "train", "-m", *settings, "out=sweep", "tracking.uri=sqlite:///mlflow.db"],
             cwd=scratch,
@@ -32,10 +32,11 @@ def timed(cores, settings):
             text=True,
         )
         seconds = time.perf_counter() - began
+        busy = (sum(os.times()[2:4]) - used) / seconds
         if done.returncode:
             sys.exit(done.stderr)
         runs = sorted(Path(scratch).glob("sweep/*/metrics.json"))
-        return seconds, [round(json.loads(path.read_text())["auc"], 6) for path in runs]
+        return seconds, busy, [round(json.loads(path.read_text())["auc"], 6) for path in runs]
 
 
 def main():
@@ -48,14 +49,12 @@ def main():
     settings = ["data=manifest", f"data.path={dataset('eegmat') / 'manifest.csv'}"]
     settings += arguments.settings
 
-    print("Jobs | One core, s | Two cores, s | Ratio | Same scores")
+    print("Jobs | One core, s (cores busy) | Two cores, s (cores busy) | Ratio | Same scores")
     for _ in range(arguments.repeats):
-        one, scores = timed(cores[:1], settings)
-        two, others = timed(cores, [*settings, *PARALLEL])
-        print(
-            f"{len(scores)} | {one:.1f} | {two:.1f} | {one / two:.2f} | {scores == others}",
-            flush=True,
-        )
+        one, alone, scores = timed(cores[:1], settings)
+        two, together, others = timed(cores, [*settings, *PARALLEL])
+        times = f"{one:.1f} ({alone:.2f}) | {two:.1f} ({together:.2f})"
+        print(len(scores), times, f"{one / two:.2f}", scores == others, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
