@@ -1,6 +1,7 @@
 """Simulated signals and files with a known answer."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import edfio
@@ -114,12 +115,17 @@ def write_movement(folder, seconds=40, targets=("force",), subject="p", seed=0, 
     return path, planted
 
 
-def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, name="p", **settings):
-    """Save a simulated patient's signal, sound and events. Return the manifest and the truth."""
+@cache
+def _spoken_session(words, repetitions, seed, **settings):
     rng = np.random.default_rng(seed)
     takes = speech.synthesised(rng, len(words), repetitions).values()
     takes, anatomy = dict(zip(words, takes, strict=True)), np.random.default_rng(0)
-    planted = speech.session(rng, takes, anatomy=anatomy, **{"noise": 0.3} | settings)
+    return speech.session(rng, takes, anatomy=anatomy, **{"noise": 0.3} | settings)
+
+
+def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, name="p", **settings):
+    """Save a simulated patient's signal, sound and events. Return the manifest and the truth."""
+    planted = _spoken_session(tuple(words), repetitions, seed, **settings)
     np.save(folder / f"{name}.npy", planted.signal)
     soundfile.write(folder / f"{name}.wav", planted.audio, 8000, "FLOAT")
     write_events(folder / f"{name}.tsv", planted.events)

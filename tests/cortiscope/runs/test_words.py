@@ -169,7 +169,7 @@ def test_events_outside_the_recording_are_named_and_left_out(train, tmp_path):
     outside = [(-3, 0.5, "NA"), (0.1, 0.5, "007"), (900, 0.5, "да")]
     write_events(tmp_path / "p.tsv", [*planted.events, *outside])
 
-    done = train(manifest, *PLAIN)
+    done = train(manifest, *PLAIN, "split.folds=2")
 
     assert all(f"{word!r} at {onset:g} s" in done.err for onset, _, word in outside)
     assert len(table_of("run/predictions.csv")) == len(planted.events)
@@ -199,7 +199,7 @@ def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(
     manifest, planted = write_speech(tmp_path, microphone=2)
     soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(int(late * 8000)), planted.audio], 8000)
 
-    done = train(manifest, *PLAIN, "model.max_frequency=400")
+    done = train(manifest, *PLAIN, "model.max_frequency=400", "split.folds=2")
 
     assert "sound leaks into 1, 2" in done.out
     assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
@@ -231,7 +231,7 @@ def test_a_row_for_each_word_needs_no_events(train, tmp_path):
 def test_a_sweep_ends_with_its_jobs_ranked(train, tmp_path):
     manifest, _ = write_speech(tmp_path, repetitions=6)
 
-    done = train(manifest, *PLAIN, "data.subset=all,odd", "-m")
+    done = train(manifest, *PLAIN, "split.folds=2", "data.subset=all,odd", "-m")
 
     ranked = [line.split()[:2] for line in done.out.splitlines() if "data.subset=" in line]
     assert sorted(ranked) == [["0", "data.subset=all"], ["1", "data.subset=odd"]]
