@@ -31,7 +31,7 @@ from features.speech.representations import check_representation
 
 _MOST_CHANNELS, _MOST_OUTPUTS, _MOST_PARTS, _MOST_BANDS = 8192, 100_000, 64, 1000
 _MOST_WINDOW_VALUES, _MOST_ATOM_VALUES, _MOST_NOTCHES = 2**27, 2**28, 50_000
-_hints = cache(typing.get_type_hints)
+_hints: Callable[[Any], dict[str, Any]] = cache(typing.get_type_hints)
 
 
 def check_types(part: Any) -> None:
