@@ -43,11 +43,11 @@ def train(out, *settings, manifest=None):
     return metrics | {"seconds": seconds, "gigabytes": gigabytes}
 
 
-def peer(python, name, signals, sfreq):
-    """Return what a function of oscillation_peers.py makes of these signals."""
+def peer(python, name, signals, sfreq, script="oscillation_peers.py"):
+    """Return what a peer in that script makes of these signals."""
     with tempfile.TemporaryDirectory() as scratch:
         np.savez(path := Path(scratch, "signals.npz"), signals=signals, sfreq=sfreq)
-        command = [python, Path(__file__).with_name("oscillation_peers.py"), name, path]
+        command = [python, Path(__file__).with_name(script), name, path]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 

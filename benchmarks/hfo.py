@@ -1,0 +1,140 @@
+"""The ripple detector beside HFODetector's: on simulated spikes, on hfo-zurich, and for speed."""
+
+import os
+import time
+from functools import partial
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import edfio
+import numpy as np
+import pandas as pd
+from common import dataset, peer, run_parts
+from scipy import sparse
+from size import measured
+
+import cortiscope
+from cortiscope.recordings.montages import signals_of
+from cortiscope.simulate.ripples import implant, intracranial, planted_spikes, ripple
+from features import detect_hfo
+
+SFREQ, SEED = 2000, 100
+PEERS = ("Hilbert", "STE", "MNI")
+SHAPES = {
+    "Skewed": lambda u: np.exp(-0.5 * (u / np.where(u < 0, 1, 2.5)) ** 2),
+    "Biphasic": lambda u: -u * np.exp(0.5 - u**2 / 2),
+    "Triangular": lambda u: np.clip(1 - np.abs(u) / 2.5, 0, 1),
+}
+
+
+def ours(signals, **settings):
+    events = detect_hfo(signals, SFREQ, **settings)
+    return events[events["trial_type"] != "false_ripple"]
+
+
+def theirs(python, name, signals):
+    found = peer(python, name, np.atleast_2d(signals), SFREQ, "hfo_peers.py")
+    events = pd.DataFrame(found["events"], columns=["channel", "onset", "duration"])
+    events.attrs["seconds"] = found["seconds"]
+    return events
+
+
+def detectors(python, peers=PEERS):
+    own = {"cortiscope": ours, "preset=paper": partial(ours, preset="paper")}
+    return own | {name: partial(theirs, python, name) for name in peers}
+
+
+def shaped(rng, x, shape):
+    times, truth = np.arange(len(x)) / SFREQ, planted_spikes(rng, x, SFREQ)[1]
+    for own in truth.itertuples():
+        near = slice(round((own.time - 0.3) * SFREQ), round((own.time + 0.3) * SFREQ))
+        x[near] += 450 * shape((times[near] - own.time) / own.sigma)
+        x[near] += (
+            45 * own.ripple * ripple(times[near], own.time, own.frequency, 9, rng.uniform(0, 6))
+        )
+    return x, truth
+
+
+def planted(folder, python):
+    rng, methods = np.random.default_rng(SEED), detectors(python, PEERS[:2])
+
+    def noise(slope=2.0):
+        return intracranial(rng, (1, 402 * SFREQ), SFREQ, slope)[0]
+
+    cases = {
+        "Gaussian": planted_spikes(rng, noise(), SFREQ),
+        "Sharpest, slow ripples": planted_spikes(
+            rng, noise(), SFREQ, sigma=(0.0025, 0.003), hz=(85, 120)
+        ),
+        "Brief ripples": planted_spikes(rng, noise(), SFREQ, cycles=(4, 6)),
+        "Small spikes": planted_spikes(rng, noise(), SFREQ, height=(120, 200)),
+        "Pink noise": planted_spikes(rng, 0.4 * noise(1.0), SFREQ),
+        **{name: shaped(rng, noise(), shape) for name, shape in SHAPES.items()},
+    }
+    print("Simulated: sensitivity, specificity", *methods, sep=" | ")
+    for name, (x, truth) in cases.items():
+        cells = []
+        for detect in methods.values():
+            events, times = detect(x), truth["time"].to_numpy()[:, np.newaxis]
+            first, last = (
+                events["onset"].to_numpy(),
+                (events["onset"] + events["duration"]).to_numpy(),
+            )
+            found = ((first - 0.03 < times) & (times < last + 0.03)).any(axis=1)
+            cells.append(
+                f"{found[truth['ripple']].mean():.2f}, {1 - found[~truth['ripple']].mean():.2f}"
+            )
+        print(name, *cells, sep=" | ", flush=True)
+    quiet = np.vstack([intracranial(rng, (6, 600 * SFREQ), SFREQ, slope) for slope in (0, 1, 2)])
+    print(f"Events of any type in 3 hours of noise: {len(detect_hfo(quiet, SFREQ))}")
+
+
+def zurich(folder, python):
+    signals = signals_of(cortiscope.read(dataset("hfo-zurich")), [], "bipolar")
+    x, names = signals.matrix @ signals.electrodes.get_data(), np.array(signals.names)
+    marks = pd.read_csv(next(dataset("hfo-zurich").rglob("*_events.tsv")), sep="\t")
+    pairs = marks["trial_type"].str.replace(r".*_([A-Z]+)(\d)-", r"\1\2-\1", regex=True)
+    # A ripple with a fast ripple is marked three times.
+    marks = marks.assign(channel=pairs.map(signals.names.index)).drop_duplicates(
+        ["onset", "channel"]
+    )
+
+    def leading(events):
+        counts = events["channel"].value_counts()[:5]
+        return ", ".join(f"{names[row]} {count}" for row, count in counts.items())
+
+    print("Detector | Events | Median s | Recall | Precision | F1 | Leading channels")
+    print(f"Marks | {len(marks)} | {marks['duration'].median():.2f} | | | | {leading(marks)}")
+    for name, detect in detectors(python).items():
+        events = detect(x)
+        a, b = (own[["channel", "onset", "duration"]].to_numpy(float).T for own in (marks, events))
+        overlap = np.equal.outer(a[0], b[0]) & np.less.outer(a[1], b[1] + b[2])
+        overlap &= np.greater.outer(a[1] + a[2], b[1])
+        hits = (sparse.csgraph.maximum_bipartite_matching(sparse.csr_array(overlap)) >= 0).sum()
+        scores = hits / len(marks), hits / len(events), 2 * hits / (len(marks) + len(events))
+        cells = (f"{own:.2f}" for own in (events["duration"].median(), *scores))
+        print(name, len(events), *cells, leading(events), sep=" | ", flush=True)
+
+
+def speed(folder, python):
+    x, names = implant(np.random.default_rng(SEED), 120, contacts=4)
+    detect_hfo(x[0, : 5 * SFREQ], SFREQ)  # Compiling is not timed.
+    began = time.process_time()
+    count = len(detect_hfo(x, SFREQ))
+    own, rival = time.process_time() - began, theirs(python, "MNI", x).attrs["seconds"]
+    print(f"Simulated, {count} events: {own:.1f} s; MNI {rival:.1f} s; {rival / own:.0f} times")
+    runs = []
+    for repeats in (4, 40):
+        rows = [
+            edfio.EdfSignal(np.tile(x[i], repeats), SFREQ, label=names[i], physical_dimension="uV")
+            for i in (0, 4, 6, 7)
+        ]
+        edfio.Edf(rows).write(path := folder / "long.edf")
+        del rows
+        runs.append(measured(folder / "cache", "detect", "hfo", path, "--out", folder / "e.tsv"))
+        print(f"{2 * repeats} minutes: {runs[-1][0]:.0f} s, {runs[-1][1]:.2f} GB", flush=True)
+    print("Ratios: time {:.1f}, memory {:.2f}".format(*np.divide(*runs[::-1])))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, planted, zurich, speed)
