@@ -105,7 +105,8 @@ def zurich(folder, python):
 
     print("Detector | Events | Median s | Recall | Precision | F1 | Leading channels")
     print(f"Marks | {len(marks)} | {marks['duration'].median():.2f} | | | | {leading(marks)}")
-    for name, detect in detectors(python).items():
+    every = {"With false ripples": partial(detect_hfo, sfreq=SFREQ)}
+    for name, detect in (detectors(python) | every).items():
         events = detect(x)
         a, b = (own[["channel", "onset", "duration"]].to_numpy(float).T for own in (marks, events))
         overlap = np.equal.outer(a[0], b[0]) & np.less.outer(a[1], b[1] + b[2])

@@ -47,7 +47,7 @@ def over_time(census: Census, title: str) -> Figure:
     top, (unit, scale) = leaders(census), ("min", 60) if census.edges[-1] > 180 else ("s", 1)
     fig = figure(1.2 + 0.22 * len(top), "")
     ax = fig.add_subplot()
-    colours = mpl.colormaps["cividis"].with_extremes(bad=UNUSABLE)
+    colours = mpl.colormaps["viridis"].with_extremes(bad=UNUSABLE)
     places = np.arange(len(top) + 1) - 0.5
     mesh = ax.pcolormesh(census.edges / scale, places, census.over_time[top], cmap=colours, vmin=0)
     ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])

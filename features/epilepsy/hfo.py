@@ -28,6 +28,8 @@ from features.oscillations.inputs import as_signals, check_least, checked_band
 RIPPLES, FAST_RIPPLES = (80.0, 250.0), (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
 _WORKING_RATE, _LONGEST, _STEADY = 2000.0, 0.6, 0.15
+_SLACK = 0.95
+"""Of the band's lower edge, for the mean frequency of an event whose summit is on it."""
 _CANDIDATE = 0.65
 """The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
 
@@ -140,7 +142,8 @@ class HfoMethod:
                 if (verdict := surveyor.judge(candidate)) is None:
                     continue
                 measures = surveyor.measures(verdict, candidate) | {"reflex": candidate in called}
-                if not _is_hum(measures, hums):
+                within = measures["frequency"] >= _SLACK * self.band[0]
+                if within and not _is_hum(measures, hums):
                     found.append(Finding(measures, verdict, band))
         return list(_distinct(found))
 

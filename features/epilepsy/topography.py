@@ -102,7 +102,7 @@ class Surveyor:
             return Verdict(look, True)
         if parted.advantage > _UNMASKS:
             again = self._look_beneath(candidate, parted, first)
-            if self._stands_out(again):
+            if self._stands_out(again) and again.excess > self._threshold:
                 return Verdict(again, True, unmasked=True)
         return Verdict(look, False) if excess > self._threshold else None
 

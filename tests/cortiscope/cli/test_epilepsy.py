@@ -1,4 +1,4 @@
-"""`detect hfo`, `detect spikes` and `model=epilepsy`, on simulated signals unless said otherwise."""
+"""`detect hfo`, `detect spikes` and `model=epilepsy`. Signals are simulated, bar the last."""
 
 import json
 from pathlib import Path
