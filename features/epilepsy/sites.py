@@ -28,7 +28,8 @@ class Criteria:
     @classmethod
     def of(cls, settings: Sequence[str], columns: Sequence[str]) -> Self:
         """From such as `rate=2` and `frequency=80:150`, where `columns` may have ranges."""
-        criteria = cls()
+        # Healthy EEG has sharp waves too.
+        criteria = cls() if "power" in columns else cls(rate=5.0)
         plain = ["rate", "count", *["probability"] * ("power" in columns)]
         for setting in settings:
             key, _, value = setting.partition("=")
