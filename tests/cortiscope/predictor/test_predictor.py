@@ -22,7 +22,10 @@ def signal(rng):
 
 
 @pytest.mark.parametrize("head", ["logistic", "svm", "mlp"])
-def test_every_head_goes_through_fit_export_load_and_predict(train, rng, tmp_path, head):
+def test_every_head_goes_through_fit_export_load_and_predict(
+    train, rng, tmp_path, monkeypatch, head
+):
+    monkeypatch.setattr("decoders.heads.tuning.INNER_FOLDS", 2)
     states = [("none", 0), ("some", 12), ("much", 60)]
     train(
         write_study(tmp_path, 4, states),

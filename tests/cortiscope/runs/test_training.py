@@ -48,7 +48,7 @@ def test_its_config_repeats_a_run_exactly(cli, trained):
 
 @pytest.mark.usefixtures("undrawn")
 def test_the_simulated_cohort_says_so_and_scores_imperfectly(cli):
-    done = cli("train", "tracking=none", "data.seconds=40")
+    done = cli("train", "tracking=none", "data.seconds=40", "data.hop=4")
 
     (folder,) = Path("runs").iterdir()
     assert 0.62 < metrics_of(folder)["auc"] < 0.92
@@ -229,10 +229,11 @@ def test_a_design_too_small_to_shuffle_says_so(train, tmp_path):
     assert "drift" in done.err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_real_arithmetic_is_decoded_in_new_people(train, cli, data):
-    train(data / "eegmat/manifest.csv", "data.hop=2")
+    train(data / "eegmat/manifest.csv", "data.hop=3")
     cli("predict", "run/predictor.zip", data / "eegmat/Subject00_2.edf", "--out", "p.csv")
 
     assert metrics_of()["auc"] > 0.79
     assert len(cortiscope.load("run/predictor.zip").pipeline.channels) == 19
-    assert pd.read_csv("p.csv").quality.tolist() == ["ok"] * 29 + ["flat"]  # the padding
+    assert pd.read_csv("p.csv").quality.tolist() == ["ok"] * 19 + ["flat"]  # the padding

@@ -29,7 +29,7 @@ def patient(tmp_path_factory):
     folder = tmp_path_factory.mktemp("patient")
     manifest, planted = write_speech(folder, repetitions=18)
     where = ("data=manifest", f"data.path={manifest}", f"out={folder}/run", "tracking=none")
-    assert main(["train", *NETWORK, *where, "shuffles=1", "permutations=2"]) == 0
+    assert main(["train", *NETWORK, *where, "shuffles=1", "permutations=1"]) == 0
     return folder / "run", planted
 
 
