@@ -13,7 +13,9 @@ from typing import Any
 
 import cortiscope
 from cortiscope import progress
+from cortiscope.cli.cohort_options import add_cohort
 from cortiscope.cli.epilepsy_options import add_detectors
+from cortiscope.cli.stream_options import add_stream
 from cortiscope.shadowing import check_not_shadowed
 
 _MOST_OF_A_KIND = 8
@@ -135,6 +137,8 @@ def _parser() -> argparse.ArgumentParser:
         help="for a predictor of words, the probability that gives one; by default its own",
     )
 
+    add_stream(command("stream", "stream", "Run predictors or a protocol on a live signal."))
+    add_cohort(command("cohort", "cohort", "Compare people's states, or one person with others."))
     _detectors(command("detect", "detect", "Find events in a recording."))
 
     inspect = command("inspect", "inspect", "Show a recording's rate, length and channels.")

@@ -21,6 +21,7 @@ from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
+from decoders.adaptation import Adapted
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.graphs import UnsafeError
@@ -57,6 +58,7 @@ PARTS: dict[str, type] = {
     "speech_target": Target,
     "binned_power": BinnedPower,
     "spotter": Spotter,
+    "adapted": Adapted,
 }
 _KINDS = {part: kind for kind, part in PARTS.items()}
 

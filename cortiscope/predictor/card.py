@@ -38,6 +38,8 @@ class Card:
     """What the review of its training doubted, such as `muscle`."""
     scored_by: str = "window"
     """Or `subject` or `animal`, whose mean probabilities the scores are then of."""
+    adaptation: str = ""
+    """How it was adapted to one person. Its scores are then those of the predictor it came from."""
 
 
 def pseudonym(subject: str) -> str:

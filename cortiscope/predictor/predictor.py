@@ -1,7 +1,7 @@
 """Applying a trained model to a new recording."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.predictor.card import Card
+from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
@@ -17,13 +18,10 @@ from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
 from cortiscope.recordings.quality import OK, warn_of_faults
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
-from decoders.contract import Decoder, outputs
+from decoders.contract import Decoder
 from decoders.speech.spotting import Spotter
 from features.arrays import Array
 from features.errors import InputError, warn
-
-Observer = Callable[[Array, Array], None]
-"""Is shown the onsets and features of usable windows, as they pass."""
 
 _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
@@ -92,22 +90,10 @@ class Predictor:
                 f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
                 "training, it will come out as a mixture of them whatever it holds."
             )
+        judge = Judge(self, centre, observe)
         for batch in self._batches(recording, "Predicting"):
-            usable = batch.quality == OK
-            found = np.full((len(usable), len(self.classes or self.targets)), np.nan)
-            if usable.any():
-                features = self.decoder.features(batch.windows.subset(usable)) - centre
-                found[usable] = outputs(self.decoder, features, bool(self.targets))
-                if observe:
-                    observe(batch.onsets[usable], features)
-            if len(found):
-                times = {"onset": batch.onsets, "duration": self.pipeline.window}
-                said = (
-                    estimates(found, self.targets)
-                    if self.targets
-                    else decisions(found, self.classes)
-                )
-                yield pd.DataFrame({**times, **said, "quality": batch.quality})
+            if len(batch.onsets):
+                yield judge(batch)
 
     def _centre(self, recordings: Sequence[Recording]) -> Array | float:
         """Return the mean features of a person's own recordings."""
@@ -167,18 +153,3 @@ class Predictor:
                 f"{recording.name} has amplitudes of about {own:.3g} µV, and the training data had "
                 f"{trained:.3g} µV. Check its unit and gain before you trust the predictions."
             )
-
-
-def decisions(probabilities: Array, classes: Sequence[str]) -> dict[str, Any]:
-    """Return the columns `prediction` and `p_<class>`. A row of NaN gets no prediction."""
-    names = np.array(classes, dtype=object)[probabilities.argmax(axis=1)]
-    names[np.isnan(probabilities).any(axis=1)] = None
-    return {"prediction": names} | {
-        f"p_{c}": p for c, p in zip(classes, probabilities.T, strict=True)
-    }
-
-
-def estimates(values: Array, targets: Sequence[str], column: str = "prediction") -> dict[str, Any]:
-    """Return one column, or with several targets one for each, as in `prediction_<target>`."""
-    names = [column] if len(targets) == 1 else [f"{column}_{name}" for name in targets]
-    return dict(zip(names, values.T, strict=True))

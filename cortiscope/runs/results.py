@@ -11,7 +11,7 @@ import pandas as pd
 import cortiscope
 from cortiscope.outputs import csv_bytes
 from cortiscope.predictor.card import HELD_OUT, Card, pseudonym
-from cortiscope.predictor.predictor import decisions, estimates
+from cortiscope.predictor.judge import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import SUBJECTS
 from cortiscope.runs.headline import headline_of

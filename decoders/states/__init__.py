@@ -1,0 +1,1 @@
+"""States found without labels, and their course in time."""

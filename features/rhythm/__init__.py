@@ -1,0 +1,1 @@
+"""The envelope and phase of a rhythm, with the least delay."""
