@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from features.oscillations.cyclic import detect_cyclic_oscillations
     from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
     from features.oscillations.transformer import OscillationDescriptors
+    from features.rhythm.tracker import RhythmTracker
     from features.speech.representations import speech_representation
 
 __all__ = [
     "BrainActivityFeatures",
     "OscillationDescriptors",
     "PeakDetector",
+    "RhythmTracker",
     "detect_cyclic_oscillations",
     "detect_hfo",
     "detect_peak_oscillations",
@@ -34,6 +36,7 @@ __getattr__, __dir__ = lazy_names(
         "BrainActivityFeatures": "features.baf.transformer",
         "OscillationDescriptors": "features.oscillations.transformer",
         "PeakDetector": "features.oscillations.peaks",
+        "RhythmTracker": "features.rhythm.tracker",
         "detect_cyclic_oscillations": "features.oscillations.cyclic",
         "detect_hfo": "features.epilepsy.hfo",
         "detect_peak_oscillations": "features.oscillations.peaks",

@@ -1,0 +1,187 @@
+"""The envelope and phase of a rhythm as its samples arrive, at a delay of one's choosing."""
+
+from copy import copy
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from features.arrays import Array
+from features.errors import InputError, check_choice, warn
+from features.oscillations.inputs import Band, checked_band, unmasked
+from features.rhythm import design
+from features.rhythm.adaptive import Adaptive
+from features.rhythm.design import Aim
+from features.rhythm.estimators import Estimator, Filter, Forecaster, Rectifier, best_rectifier
+
+METHODS = ("cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar")
+_MOST_TAPS = 2**16
+
+
+class RhythmTracker:
+    """Estimate the analytic signal of a band as it was `delay` seconds ago, from the past alone.
+
+    The modulus of an estimate is the envelope, in the signal's unit. Its angle is the phase: 0 at
+    a peak, and rising. A negative delay forecasts. `method` is one of:
+
+    - `cfir`, the causal filter nearest to the ideal one. `fit` removes its phase bias.
+    - `wcfir`, the nearest for a person's own spectrum, and the most accurate. It needs `fit`.
+    - `tcfir`, which goes on adapting as it runs. `fit` gives it a start.
+    - `rect`, `hilb` and the autoregressive `ffiltar`, to compare. `rect` gives no phase.
+    """
+
+    def __init__(
+        self, sfreq: float, band: Band = (8, 12), delay: float = 0.1, method: str = "cfir"
+    ) -> None:
+        check_choice("method", method, METHODS)
+        self._aim = _checked_aim(sfreq, band, delay)
+        if delay < 0 and method in ("rect", "hilb"):
+            raise InputError(f"{method} cannot forecast. Give a delay of 0 or more, or use wcfir.")
+        self.sfreq, self.delay, self.method = self._aim.sfreq, self._aim.delay, method
+        self.band = (self._aim.low, self._aim.high)
+        self._fitted = [] if method == "wcfir" else [self._untrained()]
+        self.reset()
+
+    def __repr__(self) -> str:
+        return f"RhythmTracker({self.sfreq:g}, {self.band}, {self.delay:g}, {self.method!r})"
+
+    @property
+    def memory(self) -> float:
+        """Seconds of signal that an estimate rests on, and so the time that it takes to settle."""
+        return self._memory / self.sfreq
+
+    @property
+    def _memory(self) -> int:
+        return self._fitted[0].span if self.method == "rect" else self._aim.length
+
+    def fit(self, x: Any) -> "RhythmTracker":
+        """Learn from a recording, each channel by itself, and forget the past.
+
+        What was fitted to a single channel serves any number of them.
+        """
+        rows = _rows(x, "x")
+        if len(rows) > rows.shape[1] > 0:
+            raise InputError(
+                f"x has the shape {rows.shape}, not (channels, samples). Transpose it."
+            )
+        found = [self._trained(np.where(np.isfinite(row), row, np.nan)) for row in rows]
+        if lacking := [number for number, own in enumerate(found) if own is None]:
+            where = "x" if len(rows) == 1 else f"Row {lacking[0]} of x"
+            problem = f"{where} has too little unbroken signal to fit {self.method} to"
+            advice = f"Give {20 * self._aim.ringing:.3g} s or more"
+            if self.method == "wcfir":
+                raise InputError(f"{problem}. {advice}.")
+            warn(f"{problem}, so it runs unfitted. {advice}.")
+        self._fitted = [own or self._untrained() for own in found]
+        return self.reset()
+
+    def reset(self) -> "RhythmTracker":
+        """Forget the past, and all that `tcfir` learnt from it, but keep the fit."""
+        self._running: list[Estimator] = []
+        return self
+
+    def process(self, chunk: Any) -> Array:
+        """Return a complex estimate for each sample, in the shape of the chunk.
+
+        A sample that is not finite makes its channel's estimates NaN for `memory` seconds.
+        """
+        if not self._fitted:
+            raise InputError("wcfir needs the signal's spectrum. Call fit(x) first, or use cfir.")
+        rows = _rows(chunk, "The chunk")
+        if not rows.size:
+            return np.empty(np.shape(chunk), complex)
+        if not self._running:
+            self._begin(rows)
+        if len(rows) != len(self._running):
+            raise InputError(
+                f"The chunk has {len(rows)} channels, but those before it had "
+                f"{len(self._running)}. Give (channels, samples), or call reset() to start anew."
+            )
+        count, known = rows.shape[1], np.isfinite(rows)
+        sound = self._sound[:, None] + np.arange(1, count + 1)
+        if not known.all():
+            sound -= np.maximum.accumulate(np.where(known, 0, sound), axis=1)
+            rows = np.where(known, rows, 0)
+        x = np.concatenate([self._past, rows], axis=1)
+        estimates = np.empty(rows.shape, complex)
+        for number, estimator in enumerate(self._running):
+            estimates[number] = estimator(x[number], sound[number])
+        self._past, self._sound = x[:, count:].copy(), sound[:, -1].copy()
+        self._seen += count
+        if self._sound.min() < self._memory + count or not known.all():
+            seen = np.arange(self._seen - count, self._seen) + 1
+            estimates[sound < np.minimum(seen, self._memory)] = complex(np.nan, np.nan)
+        return estimates.reshape(np.shape(chunk))
+
+    def _begin(self, rows: Array) -> None:
+        if len(self._fitted) not in (1, len(rows)):
+            raise InputError(
+                f"The chunk has {len(rows)} channels, but the tracker was fitted to "
+                f"{len(self._fitted)}. Give (channels, samples)."
+            )
+        self._running = [copy(own) for own in self._fitted * (len(rows) // len(self._fitted))]
+        # The time before the first sample is taken to have been level with it, so that an offset
+        # is no step.
+        level = np.where(np.isfinite(rows[:, :1]), rows[:, :1], 0)
+        self._past = np.repeat(level, self._running[0].span - 1, axis=1)
+        self._sound, self._seen = np.zeros(len(rows), np.int64), 0
+
+    def _untrained(self) -> Estimator:
+        if self.method in ("cfir", "hilb"):
+            return Filter(self._taps())
+        others: dict[str, Any] = {"tcfir": Adaptive, "rect": Rectifier, "ffiltar": Forecaster}
+        return others[self.method](self._aim)
+
+    def _taps(self) -> Array:
+        plain = design.hilb if self.method == "hilb" else design.cfir
+        return design.to_scale(self._aim, plain(self._aim))
+
+    def _trained(self, x: Array) -> Estimator | None:
+        aim = self._aim
+        if self.method == "ffiltar":  # It fits itself to each window.
+            return self._fitted[0]
+        if self.method == "rect":
+            return best_rectifier(aim, x) if len(x) > 4 * aim.length else None
+        if self.method == "tcfir":
+            adaptive = Adaptive(aim)
+            return adaptive if adaptive.study(x) else None
+        if (spectrum := design.power_spectrum(aim, x)) is None:
+            return None
+        if self.method == "wcfir":
+            return Filter(design.wcfir(aim, spectrum))
+        return Filter(design.unbiased(aim, self._taps(), spectrum))
+
+
+def _checked_aim(sfreq: float, band: Band, delay: float) -> Aim:
+    if not (isinstance(sfreq, Real) and 0 < sfreq < np.inf):
+        raise InputError(f"sfreq must be a rate in Hz above 0, not {sfreq!r}.")
+    if not (isinstance(delay, Real) and np.isfinite(delay)):
+        raise InputError(f"delay must be a number of seconds, not {delay!r}.")
+    aim = Aim(float(sfreq), *checked_band(band), float(delay))
+    if aim.high >= sfreq / 2:
+        raise InputError(
+            f"The band reaches {aim.high:g} Hz, but a rate of {sfreq:g} Hz holds only what is "
+            f"below {sfreq / 2:g} Hz. Choose a lower band."
+        )
+    earliest, latest = -aim.ringing, max(5 * aim.ringing, 2.0)
+    if not earliest <= delay <= latest:
+        raise InputError(
+            f"For this band the delay must be from {earliest:.3g} to {latest:.3g} s, not "
+            f"{delay:g}. Give it in seconds: 0.1 is 100 ms."
+        )
+    if aim.length > _MOST_TAPS:
+        raise InputError(
+            f"{aim.low:g} to {aim.high:g} Hz at a rate of {sfreq:g} Hz would take a filter of "
+            f"{aim.length} samples. Resample the signal to a lower rate, or widen the band."
+        )
+    return aim
+
+
+def _rows(x: Any, name: str) -> Array:
+    rows = unmasked(x)
+    if rows.ndim != 2 or rows.dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} holds {rows.dtype} of shape {np.shape(x)}. "
+            "Give real numbers, in one dimension or as (channels, samples)."
+        )
+    return rows.astype(float, copy=False)
