@@ -21,6 +21,10 @@ class Block(NamedTuple):
     """The seconds that the last sample had waited when the block was taken up."""
     marked: Array | None = None
     """For each sample, whether a replayed file marks it as bad."""
+    stamp: float | None = None
+    """When the first sample was taken, on this machine's LSL clock, if it came by LSL."""
+    stale: bool = False
+    """Whether the work is so far behind that its windows are to go without predictions."""
 
 
 class Marker(NamedTuple):

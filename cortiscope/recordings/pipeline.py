@@ -80,13 +80,19 @@ class Pipeline:
         return np.vstack(sections)
 
 
+def bad_spans(recording: Recording) -> Array:
+    """Return (2, marks): when each of a recording's `BAD_` annotations begins and ends."""
+    bad = [event for event in recording.annotations if event.marks_bad_signal]
+    return np.array([[own.onset for own in bad], [own.onset + own.duration for own in bad]], float)
+
+
 class Montage:
     """How one recording's channels become a pipeline's inputs."""
 
     def __init__(self, pipeline: Pipeline, recording: Recording) -> None:
         wanted = [*pipeline.channels, *pipeline.reference]
         picks, matrix = recording.derivation(wanted)
-        self.recording = recording.pick(picks)
+        self.picks, self.recording = picks, recording.pick(picks)
         stored = self.recording.channels
         units = [stored[row].unit for row in np.abs(matrix).argmax(axis=1)]
         self._check(pipeline, matrix[: len(pipeline.channels)])
@@ -100,6 +106,7 @@ class Montage:
         self.watched = [c.name for c in stored] + [wanted[row] for row in pairs]
         self.watched_units = [c.unit for c in stored] + [units[row] for row in pairs]
         self.marked = [event for event in recording.annotations if event.marks_bad_signal]
+        self.bad_spans = bad_spans(recording)
 
     def watch(self, chunk: Array) -> Array:
         """Return the signals whose quality counts: the electrodes, then the pairs."""
@@ -153,6 +160,11 @@ class Windower:
         self._signal = np.empty((len(pipeline.channels), 0), dtype=np.float32)
         self._taken = 0
 
+    @property
+    def lacking(self) -> float:
+        """How many more samples complete the next window."""
+        return np.inf if self._next is None else self._end_of(self._next) - self._taken
+
     def push(self, chunk: Array) -> Batch:
         """Take (channels, samples) of `montage.recording`, with at least one sample."""
         length, raw_length = self._pipeline.samples, round(self._pipeline.window * self._rate)
@@ -162,7 +174,7 @@ class Windower:
         self._signal = np.hstack([self._signal[:, -length:], fresh])
         self._taken += chunk.shape[1]
 
-        onsets, ends = self._completed(raw_length)
+        onsets, ends = self._completed()
         verdicts, faults = [], Counter[str]()
         for end in ends - self._taken + self._raw.shape[1]:
             window = self._raw[:, end - raw_length : end]
@@ -175,19 +187,20 @@ class Windower:
         windows = SlidingWindows(self._signal, self._signal.shape[1] - behind - length, length)
         return Batch(onsets, np.array(verdicts, dtype=object), windows, fresh, faults)
 
-    def _completed(self, raw_length: int) -> tuple[Array, Array]:
+    def _completed(self) -> tuple[Array, Array]:
         """Return the onsets of the windows that are now whole, and the sample each ends at."""
         onsets, ends = [], []
-        while self._next is not None:
-            end = round(self._next * self._rate) + raw_length
-            while self._resampler.made_from(end) < self._pipeline.samples:
-                end += 1  # Rounding at two rates can leave the very first window a sample short.
-            if end > self._taken:
-                break
+        while self._next is not None and (end := self._end_of(self._next)) <= self._taken:
             onsets.append(self._next)
             ends.append(end)
             self._next = next(self._onsets, None)
         return np.array(onsets, dtype=float), np.array(ends, dtype=int)
+
+    def _end_of(self, onset: float) -> int:
+        end = round(onset * self._rate) + round(self._pipeline.window * self._rate)
+        while self._resampler.made_from(end) < self._pipeline.samples:
+            end += 1  # Rounding at two rates can leave the very first window a sample short.
+        return end
 
     def _bridged(self, chunk: Array) -> Array:
         """Hold the last value over missing samples, which would stay in the filters for ever."""
@@ -212,13 +225,24 @@ def batches(
 ) -> Iterator[Batch]:
     """Yield a segment's windows: one every hop, or at `onsets`. Times are the recording's."""
     if onsets is None:
-        windower = Windower(pipeline, montage, (step * pipeline.hop for step in count()))
+        windower = sliding(pipeline, montage)
     else:
         windower = Windower(pipeline, montage, [onset - segment.onset for onset in onsets])
     for chunk in montage.recording.chunks(segment):
-        batch = windower.push(chunk)
-        times = np.round(batch.onsets + segment.onset, 6)
-        for onset, duration, _ in montage.marked:
-            touched = (times < onset + duration) & (times + pipeline.window > onset)
+        yield placed(windower.push(chunk), segment.onset, pipeline, montage)
+
+
+def sliding(pipeline: Pipeline, montage: Montage) -> Windower:
+    return Windower(pipeline, montage, (step * pipeline.hop for step in count()))
+
+
+def placed(batch: Batch, start: float, pipeline: Pipeline, montage: Montage) -> Batch:
+    """Put the windows of a run that began at `start` in the recording's time, under its marks."""
+    times = np.round(batch.onsets + start, 6)
+    if len(times):
+        begins, ends = montage.bad_spans
+        near = (times[0] < ends) & (times[-1] + pipeline.window > begins)
+        for begin, end in montage.bad_spans.T[near]:
+            touched = (times < end) & (times + pipeline.window > begin)
             batch.quality[touched & (batch.quality == quality.OK)] = quality.MARKED
-        yield batch._replace(onsets=times)
+    return batch._replace(onsets=times)

@@ -1,0 +1,36 @@
+"""What a stream must be before anything is predicted from it."""
+
+from collections.abc import Sequence
+
+from cortiscope.live.runner import Runner
+from cortiscope.recordings.amplitude import _PLAUSIBLE, typical_amplitude
+from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.units import MICROVOLT
+from features.errors import InputError
+
+# Units differ by a thousand.
+_SAME_UNIT = 30.0
+
+
+def check_amplitudes(recording: Recording, runners: Sequence[Runner]) -> None:
+    """Refuse the channels that the predictors read, or else all, if their unit must be wrong."""
+    for runner in runners:
+        refuse_implausible(runner.montage.recording, runner.predictor.card.amplitude)
+        runner.predictor.check_amplitude(runner.montage.recording)
+    if not runners:
+        refuse_implausible(recording, None)
+
+
+def refuse_implausible(recording: Recording, known: float | None) -> None:
+    """Amplitudes near a `known` one in µV pass: a predictor may be trained on the same mistake."""
+    for unit, (low, high) in _PLAUSIBLE.items():
+        found, like = typical_amplitude(recording, unit), known if unit == MICROVOLT else None
+        if found is None or low <= found <= high:
+            continue
+        if like and 1 / _SAME_UNIT < found / like < _SAME_UNIT:
+            continue
+        remedy = "Give the true unit with --unit, or check" if unit == MICROVOLT else "Check"
+        raise InputError(
+            f"{recording.name} has amplitudes of about {found:.2g} {unit}, where {low:g} to "
+            f"{high:g} {unit} were expected. {remedy} the electrodes and the amplifier's gain."
+        )

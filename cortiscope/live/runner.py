@@ -1,0 +1,154 @@
+"""One predictor on a stream, through the same `Windower` and `Judge` as on a file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.live.blocks import end_of
+from cortiscope.live.contract import Block
+from cortiscope.live.words import Row, WordStream
+from cortiscope.predictor.judge import Judge, decisions, estimates
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import Tally
+from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.pipeline import Batch, Montage, placed, sliding
+from cortiscope.recordings.quality import OK, warn_of_faults
+from cortiscope.recordings.recording import Recording
+from cortiscope.wording import counted
+from decoders.contract import SlidingWindows, outputs
+from features.arrays import Array
+from features.errors import InputError
+
+LATE = "late"
+"""The quality of a window that was passed over, so as to catch up with a live stream."""
+_TALLIED_AT_ONCE = 512
+
+
+class Outcome(NamedTuple):
+    """What a block completed."""
+
+    table: pd.DataFrame
+    """A row for each window."""
+    onsets: Array
+    quality: Array
+    values: Array
+    """(windows, classes or targets), and NaN unless the quality is `ok`."""
+    features: Array | None
+    """Of the windows whose quality is `ok`."""
+    rows: list[Row]
+    """What is to be written: those windows, or the words."""
+
+
+class Runner:
+    def __init__(
+        self,
+        name: str,
+        predictor: Predictor,
+        recording: Recording,
+        calibrate: Sequence[Recording] = (),
+        threshold: float | None = None,
+    ) -> None:
+        self.name, self.predictor, self._sfreq = name, predictor, recording.sfreq
+        try:
+            self.montage = Montage(predictor.pipeline, recording)
+        except MissingChannelError as error:
+            raise InputError(error.explained(f", which {name} needs")) from error
+        self._judge = Judge(predictor, predictor._centre(calibrate), self._observe)
+        spotter = predictor._spotter(threshold)
+        self._words = spotter and WordStream(predictor.classes, predictor.pipeline, spotter)
+
+        nothing = np.empty((0, len(predictor.classes or predictor.targets)))
+        tell = estimates if predictor.targets else decisions
+        said = list(tell(nothing, predictor.targets or predictor.classes))
+        self.outputs = said[-nothing.shape[1] :]
+        """The columns that hold numbers."""
+        self.columns = ["onset", "duration", *said, *["decided"] * bool(spotter), "quality"]
+
+        self._segments = iter(self.montage.recording.source.segments)
+        self._features: Array | None = None
+        self._tally, self._untallied, self._spoken = Tally(predictor), list[Row](), 0
+        self._qualities, self._faults = Counter[str](), Counter[str]()
+
+    def warm_up(self) -> None:
+        """Let a model load and compile before the first window waits for it."""
+        own, length = self.predictor, self.predictor.pipeline.samples
+        noise = np.random.default_rng(0).normal(size=(len(own.pipeline.channels), length))
+        rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / own.pipeline.sfreq)
+        windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
+        outputs(own.decoder, own.decoder.features(windows), bool(own.targets))
+
+    def push(self, block: Block) -> Outcome | None:
+        """Samples are only gathered until they complete a window, which costs next to nothing."""
+        pipeline = self.predictor.pipeline
+        if block.after_break:
+            self._windower, self._start = sliding(pipeline, self.montage), block.onset
+            self._gathered, self._lacking = list[Array](), self._windower.lacking
+        self._gathered.append(chunk := self._own(block))
+        self._lacking -= chunk.shape[1]
+        if self._lacking > 0:
+            return None
+        batch = self._windower.push(np.hstack(self._gathered))
+        self._gathered, self._lacking = [], self._windower.lacking
+        if block.stale:
+            batch.quality[batch.quality == OK] = LATE
+        return self._judged(placed(batch, self._start, pipeline, self.montage))
+
+    def end(self) -> list[Row]:
+        """Return the rows that were waiting for the next window."""
+        return self._counted(self._words.end()) if self._words else []
+
+    @property
+    def windows(self) -> int:
+        return self._qualities.total()
+
+    def summary(self) -> str:
+        """Warn of poor signal, and return the predictions in a sentence."""
+        name, qualities = self.montage.recording.name, self._qualities.copy()
+        late = qualities.pop(LATE, 0)
+        warn_of_faults(name, qualities, self._faults, "have no prediction")
+        self._add_up()
+        text = f"Found {counted(self._spoken, 'word')}." if self._words else str(self._tally)
+        return text + f" To catch up, {counted(late, 'window')} had to be passed over." * bool(late)
+
+    def _own(self, block: Block) -> Array:
+        narrow = self.montage.recording
+        if narrow.sfreq == self._sfreq:
+            return block.samples[self.montage.picks]
+        # In a file of mixed rates, `predict` reads these channels at their own, and so must this.
+        if block.after_break:
+            self._segment = next(self._segments)
+            self._read = self._segment.first
+        due = int((end_of(block, self._sfreq) - self._segment.onset) * narrow.sfreq + 1e-6)
+        first, self._read = self._read, min(self._segment.first + due, self._segment.stop)
+        return narrow.samples(first, self._read)
+
+    def _observe(self, onsets: Array, features: Array) -> None:
+        self._features = features
+
+    def _judged(self, batch: Batch) -> Outcome:
+        self._features = None
+        table = self._judge(batch)
+        self._qualities.update(batch.quality)
+        self._faults += batch.faults
+        names = table.columns.tolist()
+        rows = [dict(zip(names, own, strict=True)) for own in table.to_numpy(dtype=object).tolist()]
+        values = np.array([[row[name] for name in self.outputs] for row in rows], dtype=float)
+        if self._words:
+            rows = self._counted(self._words.push(batch.onsets, values, batch.quality.tolist()))
+        else:
+            self._untallied += [row for row in rows if row["quality"] != LATE]
+            if len(self._untallied) >= _TALLIED_AT_ONCE:
+                self._add_up()
+        return Outcome(table, batch.onsets, batch.quality, values, self._features, rows)
+
+    def _counted(self, words: list[Row]) -> list[Row]:
+        self._spoken += sum(row["quality"] == OK for row in words)
+        return words
+
+    def _add_up(self) -> None:
+        if self._untallied:
+            self._tally.add(pd.DataFrame(self._untallied))
+            self._untallied = []
