@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
-    from cortiscope.predictor.archive import load
+    from cortiscope.library.finding import load
     from cortiscope.recordings.annotations import to_annotations
     from cortiscope.recordings.readers import read
     from cortiscope.runs.from_python import train
@@ -18,7 +18,7 @@ __all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "trai
 _HOMES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
-    "load": "cortiscope.predictor.archive",
+    "load": "cortiscope.library.finding",
     "read": "cortiscope.recordings.readers",
     "to_annotations": "cortiscope.recordings.annotations",
     "train": "cortiscope.runs.from_python",

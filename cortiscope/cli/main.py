@@ -15,6 +15,8 @@ import cortiscope
 from cortiscope import progress
 from cortiscope.cli.cohort_options import add_cohort
 from cortiscope.cli.epilepsy_options import add_detectors
+from cortiscope.cli.library_options import add_library
+from cortiscope.cli.name_options import add_name
 from cortiscope.cli.stream_options import add_stream
 from cortiscope.shadowing import check_not_shadowed
 
@@ -117,9 +119,10 @@ def _parser() -> argparse.ArgumentParser:
             help="start from this config, such as RUN/config.yaml",
         )
 
-    predict = command("predict", "predict", "Run a predictor on a recording.")
-    predict.add_argument("predictor", help="a predictor.zip")
+    predict = command("predict", "predict", "Run one or more predictors on a recording.")
+    predict.add_argument("predictor", nargs="+", help="a predictor.zip, or a library's name")
     _recording_arguments(predict)
+    predict.add_argument("--library", metavar="DIR", help="where to look up predictors by name")
     predict.add_argument("--out", metavar="CSV", help="where to write; by default standard output")
     predict.add_argument("--report", metavar="HTML", help="also write a page for a clinician")
     predict.add_argument(
@@ -138,6 +141,8 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     add_stream(command("stream", "stream", "Run predictors or a protocol on a live signal."))
+    add_library(command("library", "library", "Keep predictors by name, and adapt them."))
+    add_name(command("name", "name", "Name the states that a run discovered."))
     add_cohort(command("cohort", "cohort", "Compare people's states, or one person with others."))
     _detectors(command("detect", "detect", "Find events in a recording."))
 

@@ -18,15 +18,18 @@ _NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
     """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
+    given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+    return read(path, rename=renaming(arguments), **given)
+
+
+def renaming(arguments: Namespace) -> dict[str, str]:
     rename = {}
     for pair in items(arguments.rename):
         old, _, new = pair.rpartition("=")
         if not old or not new:
             raise InputError(f"--rename takes OLD=NEW, such as X1=Fp1, and not {pair!r}.")
         rename[old.strip()] = new.strip()
-    return read(
-        path, sfreq=arguments.sfreq, unit=arguments.unit, rename=rename, series=arguments.series
-    )
+    return rename
 
 
 def wanted_channels(arguments: Namespace) -> list[str]:

@@ -1,86 +1,109 @@
 """`cortiscope predict`."""
 
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
 
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
-from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary
 from cortiscope.predictor.words import transcript_of
 from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
 from decoders.speech.spotting import Spotter
-from features.errors import warn
+from features.errors import InputError
 
 
 def run(arguments: Namespace) -> None:
     with collected_warnings() as notes:
-        predictor = load(arguments.predictor)
-        spotter = predictor._spotter(arguments.threshold)
-        if predictor.card.simulated:
-            warn("This predictor was trained on simulated data, and says nothing of real people.")
-        if flags := predictor.card.flags:
-            warn(
-                f"This predictor may rely on artefacts ({listed(flags)}). See its training report."
-            )
+        files = predictor_files(arguments.predictor, arguments.library)
+        predictors, out = loaded(files), Path(arguments.out) if arguments.out else None
         opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
-        inputs = [Path(arguments.predictor), *(file for own in opened for file in own.files)]
-        check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
-        if spotter:
-            finding, page = _of_words(predictor, spotter, opened, arguments, notes)
+        reports = _reports(arguments.report, [*files])
+        inputs = [*files.values(), *(file for own in opened for file in own.files)]
+        check_outputs([*filter(None, [out, *reports.values()])], inputs)
+        passes = {
+            name: _Pass(predictors[name], opened[0], share, name in reports)
+            for name, share in dealt(predictors, opened[1:], arguments.threshold).items()
+        }
+        if len(passes) == 1:
+            write_tables(out, next(iter(passes.values())).tables())
         else:
-            finding, page = _of_windows(predictor, opened, arguments, notes)
-    if arguments.out:
-        print(finding)
+            write_tables(out, in_order({n: _named(n, own.tables()) for n, own in passes.items()}))
+        pages = {path: passes[name].page(notes) for name, path in reports.items()}
+    if out:
+        for name, own in passes.items():
+            print(f"{name}: " * (len(passes) > 1) + own.finding)
         print(f"Predictions: {arguments.out}")
-    if page:
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}", file=sys.stdout if arguments.out else sys.stderr)
+    for path, page in pages.items():
+        write_atomically(path, page.encode())
+        print(f"Report: {path}", file=sys.stdout if out else sys.stderr)
 
 
-def _of_windows(
-    predictor: Predictor, opened: list[Recording], arguments: Namespace, notes: list[str]
-) -> tuple[str, str | None]:
-    """Write the table. Return its summary, and the page if one is wanted."""
-    (recording, *calibrate), tally, course = opened, Tally(predictor), None
-    if arguments.report:
-        from cortiscope.reports.recording_report import Course, recording_report
+class _Pass:
+    """One predictor's way through the recording. Its finding and page follow its tables."""
 
-        course = Course(predictor, recording)
+    finding: str
+    page: Callable[[list[str]], str]
 
-    def tables() -> Iterator[pd.DataFrame]:
-        for table in predictor._tables(recording, calibrate, course.observe if course else None):
+    def __init__(
+        self, predictor: Predictor, recording: Recording, share: Share, reported: bool
+    ) -> None:
+        self._predictor, self._recording = predictor, recording
+        self._share, self._reported = share, reported
+
+    def tables(self) -> Iterator[pd.DataFrame]:
+        spotter = self._predictor._spotter(self._share.threshold)
+        yield from self._of_words(spotter) if spotter else self._of_windows()
+
+    def _of_windows(self) -> Iterator[pd.DataFrame]:
+        predictor, tally, course = self._predictor, Tally(self._predictor), None
+        if self._reported:
+            from cortiscope.reports.recording_report import Course, recording_report
+
+            course = Course(predictor, self._recording)
+        observe = course.observe if course else None
+        for table in predictor._tables(self._recording, self._share.calibrate, observe):
             tally.add(table)
             if course:
                 course.add(table)
             yield table
+        self.finding = str(tally)
+        if course:
+            self.page = lambda notes: recording_report(course, self.finding, notes)
 
-    write_tables(Path(arguments.out) if arguments.out else None, tables())
-    return str(tally), recording_report(course, str(tally), notes) if course else None
+    def _of_words(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
+        own, recording = self._predictor, self._recording
+        windows = own._tables(recording, self._share.calibrate)
+        words, opening = transcript_of(windows, own.classes, own.pipeline, spotter)
+        yield words
+        self.finding = summary(words, own)
+        if self._reported:
+            from cortiscope.reports.transcript_report import transcript_report as report
+
+            self.page = lambda notes: report(own, spotter, recording, opening, words, notes)
 
 
-def _of_words(
-    predictor: Predictor,
-    spotter: Spotter,
-    opened: list[Recording],
-    arguments: Namespace,
-    notes: list[str],
-) -> tuple[str, str | None]:
-    windows, page = predictor._tables(opened[0], opened[1:]), None
-    words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
-    write_tables(Path(arguments.out) if arguments.out else None, [words])
-    if arguments.report:
-        from cortiscope.reports.transcript_report import transcript_report
+def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    try:
+        yield from tables
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
 
-        page = transcript_report(predictor, spotter, opened[0], opening, words, notes)
-    return summary(words, predictor), page
+
+def _reports(wanted: str | None, names: list[str]) -> dict[str, Path]:
+    """With several predictors, each has a page of its own."""
+    if not wanted or len(names) == 1:
+        return {name: Path(wanted) for name in names if wanted}
+    path, safe = Path(wanted), {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
+    return {name: path.parent / f"{path.stem}-{own}{path.suffix}" for name, own in safe.items()}
 
 
 def _opened(path: str, arguments: Namespace) -> Recording:

@@ -1,0 +1,142 @@
+"""`cortiscope library`."""
+
+import os
+import sys
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cortiscope.library.finding import find, folders_of, load, predictor_files, verified
+from cortiscope.library.shelves import PREDICTOR, Entry, Library, check_name, is_name, same
+from cortiscope.outputs import json_bytes
+from cortiscope.wording import counted
+from features.errors import InputError, warn
+
+
+def run(arguments: Namespace) -> None:
+    actions = (_add, _list, _show, _remove, _adapt, _register)
+    chosen = next(own for own in actions if own.__name__ == f"_{arguments.action}")
+    chosen(Library(arguments.library), arguments)
+
+
+def _add(library: Library, arguments: Namespace) -> None:
+    path = Path(arguments.predictor).expanduser()
+    path = path / PREDICTOR if (path / PREDICTOR).is_file() else path
+    card = load(path).card
+    check_name(name := arguments.name or next(iter(predictor_files([str(path)]))))
+    if card.adaptation and any(not own.person for own in library.entries(name)):
+        raise InputError(
+            f"{path} is adapted to one person, and {name} is for everyone. Give it another --name."
+        )
+    facts = {"purpose": card.purpose, "model": card.model, "note": arguments.note}
+    _tell(library, *library.add(name, path.read_bytes(), **facts))
+
+
+def _list(library: Library, arguments: Namespace) -> None:
+    entries = [entry for name in library.names() for entry in library.entries(name)]
+    facts = [_facts(own) for own in entries]
+    for entry, own in zip(entries, facts, strict=True):
+        if not own["intact"]:
+            warn(f"{entry} is missing or does not match its checksum. Restore or remove it.")
+    if arguments.json:
+        sys.stdout.write(json_bytes(facts).decode())
+    elif not entries:
+        print(f"The library {library.home} is empty. Fill it with: cortiscope library add FILE")
+    else:
+        rows = [["Predictor", "Added", "Model", "Person", "SHA-256", "Note or purpose"]]
+        for own, more in zip(entries, facts, strict=True):
+            digest = own.sha256[:12] if more["intact"] else "DAMAGED"
+            cells = own.added[:10], own.model, own.person, digest, own.note or own.purpose
+            rows.append([str(own), *cells])
+        _print(rows)
+
+
+def _show(library: Library, arguments: Namespace) -> None:
+    from cortiscope.reports.card_section import card_section
+
+    entry = find(library, arguments.name)
+    predictor = load(verified(entry))
+    if arguments.json:
+        more = {key: getattr(predictor, key) for key in ("classes", "targets", "calibration")}
+        more |= {key: asdict(getattr(predictor, key)) for key in ("pipeline", "card")}
+        sys.stdout.write(json_bytes(_facts(entry) | more).decode())
+        return
+    rows = [["Predictor", str(entry)], ["Added", entry.added], ["Note", entry.note]]
+    rows += [["Person", entry.person], ["Adapted from", entry.parent], ["File", str(entry.path)]]
+    rows += [["SHA-256", entry.sha256], *map(list, card_section(predictor).rows)]
+    _print([own for own in rows if own[1]])
+
+
+def _remove(library: Library, arguments: Namespace) -> None:
+    name, _, which = arguments.name.partition("@")
+    if bool(which) == arguments.all:
+        raise InputError(f"Say which version to remove, as in {name}@1, or give {name} --all.")
+    folders = folders_of(library, arguments.name)
+    if which and [own.name for own in folders] != [which]:
+        find(library, arguments.name)
+        folders = [own.folder for own in library.entries(name) if same(own.person, which)]
+    for folder in folders:
+        library.remove(folder)
+    print(f"Removed {counted(len(folders), 'version')} of {name}.")
+
+
+def _adapt(library: Library, arguments: Namespace) -> None:
+    from cortiscope.cli.options import open_recording, renaming
+    from cortiscope.library import adapting
+    from cortiscope.predictor.archive import dumps
+    from cortiscope.runs.data import ManifestData
+
+    entry, person = find(library, arguments.name), arguments.person
+    # 007 can be a person, but 7 would be taken for a version.
+    if not is_name(person) or (person.isdecimal() and not person.startswith("0")):
+        raise InputError(
+            f"--person cannot be {person!r}. Use letters, digits, hyphens and underscores, and "
+            "no plain number, which stands for a version: P7, and not 7."
+        )
+    predictor = load(verified(entry))
+    if arguments.manifest:
+        if arguments.sfreq or arguments.unit or arguments.series:
+            raise InputError("With --manifest, give sfreq and unit as its columns.")
+        where = {"path": arguments.manifest, "rename": renaming(arguments)}
+        study = ManifestData(continuous=bool(predictor.targets), **where).study()
+        adapted = adapting.with_labels(predictor, person, study)
+    else:
+        recordings = [open_recording(own, arguments) for own in arguments.calibrate]
+        adapted = adapting.without_labels(predictor, person, recordings)
+    facts = {"purpose": entry.purpose, "model": entry.model, "note": arguments.note}
+    added = library.add(entry.name, dumps(adapted), parent=str(entry), person=person, **facts)
+    print(adapted.card.adaptation)
+    _tell(library, *added)
+    print(f"Use it as {entry.name}@{person}. The bare name stays that of the one for everyone.")
+
+
+def _register(library: Library, arguments: Namespace) -> None:
+    from cortiscope.library.registering import register
+    from cortiscope.runs.config import without_password
+
+    entry = find(library, arguments.name)
+    uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
+    uri = uri or "sqlite:///runs/mlflow.db"
+    model = register(entry, load(verified(entry)), uri)
+    print(f"{entry} is {model}. Serve it with:")
+    serve = f"mlflow models serve -m {model} --env-manager local"
+    print(f"MLFLOW_TRACKING_URI={without_password(uri)} {serve}")
+
+
+def _tell(library: Library, entry: Entry, new: bool) -> None:
+    print(f"Added {entry} to {library.home}." if new else f"It is there already, as {entry}.")
+
+
+def _facts(entry: Entry) -> dict[str, Any]:
+    own = {key: value for key, value in asdict(entry).items() if key not in ("folder", "removed")}
+    place = {"path": str(entry.path), "intact": entry.intact}
+    return {"name": entry.name, "version": entry.version, **own, **place}
+
+
+def _print(rows: list[list[str]]) -> None:
+    """A card comes from someone else, and is not to steer a terminal."""
+    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in own] for own in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -1,0 +1,55 @@
+"""A predictor as MLflow's server calls it. Registered models name this module, so it stays."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cortiscope.notes import collected_warnings
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.readers import read
+from cortiscope.recordings.units import MICROVOLT
+from features.errors import InputError
+
+
+class Served:
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+
+    def predict(self, table: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
+        """Take a row for each sample and a column for each channel, and return `predict`'s rows."""
+        from mlflow.exceptions import MlflowException
+
+        with tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
+            path = Path(folder) / "request"
+            try:
+                found = self._predicted(table, path.with_suffix(".csv"), **params or {})
+            except InputError as error:
+                cause = str(error).replace(f"{path}.csv", "The request")
+                raise MlflowException.invalid_parameter_value(cause) from error
+        found = found.assign(warnings=" ".join(notes).replace(f"{path}.csv", "The request"))
+        return found.astype(object).where(found.notna(), None)  # JSON has no NaN.
+
+    def _predicted(
+        self, table: Any, path: Path, sfreq: float = 0.0, unit: str = "uV"
+    ) -> pd.DataFrame:
+        try:
+            pd.DataFrame(table).to_csv(path, index=False, na_rep="nan")
+        except (ValueError, TypeError) as error:
+            raise InputError("The request is no table. Send a column for each channel.") from error
+        recording, pipeline = read(path, sfreq=sfreq or None, unit=unit), self._predictor.pipeline
+        others = dict(zip(pipeline.channels, pipeline.units, strict=True))
+        channels = tuple(
+            own
+            if others.get(own.name, MICROVOLT) == MICROVOLT
+            else replace(own, unit=others[own.name], gain=1.0)
+            for own in recording.channels
+        )
+        return self._predictor.predict(replace(recording, name="The request", channels=channels))
+
+
+def _load_pyfunc(path: str) -> Served:
+    return Served(load(path))
