@@ -28,11 +28,17 @@ class Incidents:
             if count <= _ALWAYS_SHOWN or now - self._last_shown[kind] >= _SECONDS_BETWEEN:
                 self._last_shown[kind] = now
                 so_far = f" That makes {counted(count, kind)}." * (count > _ALWAYS_SHOWN)
-                self._unshown.append(text + so_far)
+                self._unshown.append(f"warning: {text}{so_far}")
+
+    def note(self, text: str) -> None:
+        """Say how one turned out."""
+        with self._lock:
+            self._recent.append(text)
+            self._unshown.append(text)
 
     def show(self) -> None:
         while self._unshown:
-            tell(f"warning: {self._unshown.popleft()}")
+            tell(self._unshown.popleft())
 
     def recent(self) -> list[str]:
         with self._lock:

@@ -1,0 +1,95 @@
+"""Predictions, words and markers as LSL streams."""
+
+import socket
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cortiscope.live.blocks import end_of
+from cortiscope.live.listener import Listener, Update
+from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.runner import LATE, Runner
+from cortiscope.live.words import Row
+from cortiscope.recordings.quality import OK, REASONS
+from features.errors import InputError
+
+QUALITIES = (OK, *REASONS, LATE, "no signal")
+"""The last channel holds an index into these."""
+_LINGER = 0.3
+
+
+class Outlets(Listener):
+    """A window is stamped with its end, and a word or marker with its onset."""
+
+    def __init__(self, name: str, sfreq: float, runners: Sequence[Runner], markers: bool) -> None:
+        self.names: list[str] = []
+        self._sfreq, self._runners = sfreq, {own.name: own for own in runners}
+        self._windows, self._words = dict[str, Any](), dict[str, Any]()
+        for runner in runners:
+            own = f"{name}-{runner.name}" if len(runners) > 1 else name
+            self._windows[runner.name] = self._opened(own, [*runner.outputs, "quality"])
+            if runner.predictor.spotter:
+                self._words[runner.name] = self._opened(f"{own}-words", [])
+        self._markers = self._opened(f"{name}-markers", []) if markers else None
+        self._origin, self._ended, self._void = 0.0, 0.0, set(self._windows)
+
+    def take(self, update: Update) -> None:
+        block = update.block
+        if block.stamp is None:
+            self._origin = pylsl().local_clock() - block.late - end_of(block, self._sfreq)
+            self._origin -= time.monotonic() - update.began
+        else:
+            self._origin = block.stamp - block.onset
+        self._ended = self._origin + end_of(block, self._sfreq) + 1 / self._sfreq
+        if self._markers:
+            for marker in update.markers:
+                self._markers.push_sample([marker.label], self._origin + marker.onset)
+        for name, outcome in update.outcomes.items():
+            codes = [QUALITIES.index(own) for own in outcome.quality]
+            ends = self._origin + outcome.onsets + self._runners[name].predictor.pipeline.window
+            self._windows[name].push_chunk(np.column_stack([outcome.values, codes]), ends.tolist())
+            self._void.discard(name)
+            self._say(name, outcome.rows)
+
+    def pause(self, reason: str) -> None:
+        """Send NaN once, or whoever holds the last value would act on it for ever."""
+        for name in self._windows.keys() - self._void:
+            nothing = [np.nan] * len(self._runners[name].outputs)
+            self._windows[name].push_sample([*nothing, len(QUALITIES) - 1], self._ended)
+            self._void.add(name)
+
+    def end(self, rows: Mapping[str, list[Row]]) -> None:
+        for name, own in rows.items():
+            self._say(name, own)
+        self.pause("")
+
+    def close(self) -> None:
+        """liblsl drops what an inlet has not pulled when its outlet closes."""
+        outlets = [*self._windows.values(), *self._words.values(), self._markers]
+        if any(own and own.have_consumers() for own in outlets):
+            time.sleep(_LINGER)
+        self._windows, self._words, self._markers = {}, {}, None
+
+    def _say(self, name: str, rows: list[Row]) -> None:
+        for row in rows if name in self._words else []:
+            if row["quality"] == OK:
+                self._words[name].push_sample([row["prediction"]], self._origin + row["onset"])
+
+    def _opened(self, name: str, labels: list[str]) -> Any:
+        """With no `labels`, for text. The source ID lets inlets find it again after a restart."""
+        lsl, identity = pylsl(), f"{name}@{socket.gethostname()}"
+        kind, form = ("Predictions", "float32") if labels else ("Markers", "string")
+        info = lsl.StreamInfo(name, kind, len(labels) or 1, lsl.IRREGULAR_RATE, form, identity)
+        if labels:
+            info.set_channel_labels(labels)
+            info.desc().append_child_value("qualities", ",".join(QUALITIES))
+        self.names.append(name)
+        try:
+            return lsl.StreamOutlet(info)
+        except RuntimeError as error:
+            raise InputError(
+                f"The LSL outlet {name!r} cannot be opened. Check that a network interface is up "
+                "and that LSL's ports are free, or leave out --outlet."
+            ) from error

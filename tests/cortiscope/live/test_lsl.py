@@ -1,0 +1,194 @@
+"""Real outlets and inlets, in a network namespace that has only loopback."""
+
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cortiscope
+from cortiscope.live.incidents import Incidents
+from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.runner import Runner
+from tests.helpers import eeg
+from tests.live_helpers import FIXTURES, Amplifier, assert_same, until
+
+pytestmark = [
+    pytest.mark.usefixtures("loopback"),
+    pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
+]
+
+LOGISTIC, NAMES = FIXTURES / "logistic.zip", ["Fz", "O1", "O2"]
+SIGNAL = eeg(np.random.default_rng(0), 20, 200, channels=3).astype(np.float32)
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr("cortiscope.live.lsl.finding._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.source._STALL_SECONDS", 0.3)
+
+
+@pytest.fixture
+def stream(cli, monkeypatch):
+    """Run the command beside `script(said)`, and press Ctrl-C when that is over."""
+    texts, running, add = [], threading.Event(), Incidents.add
+    monkeypatch.setattr(Incidents, "add", lambda *own: (texts.append(own[2]), add(*own)))
+
+    def direct(script):
+        try:
+            script(lambda words: until(lambda: any(words in own for own in texts)))
+        finally:
+            if running.is_set():
+                signal.raise_signal(signal.SIGINT)
+
+    def run(script, *words):
+        with ThreadPoolExecutor() as pool:
+            running.set()
+            directing = pool.submit(direct, script)
+            done = cli("stream", LOGISTIC, "--lsl=amp", "--out=live.csv", *words)
+            running.clear()
+            directing.result()
+        return done
+
+    return run
+
+
+def rows(count):
+    until(lambda: Path("live.csv").exists() and Path("live.csv").read_text().count("\n") > count)
+
+
+def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
+    Path("live.csv").write_text("yesterday")
+    published, lsl = [], pylsl()
+
+    def script(said):
+        amplifier = Amplifier(NAMES)
+        amplifier.send(SIGNAL[:, :401])
+        inlet = lsl.StreamInlet(lsl.resolve_byprop("name", "cortiscope", timeout=20)[0])
+        inlet.open_stream(20)
+        rows(1)
+        amplifier.send(SIGNAL[:, 401:900])
+        amplifier.send(SIGNAL[:, 903:1400], lost=3)
+        said("stalled")
+        amplifier.send(SIGNAL[:, 1400:1800])
+        rows(6)
+        published.extend([inlet.info(20).get_channel_labels(), amplifier.stamp - 9])
+        amplifier.close()
+        said("lost")
+        amplifier = Amplifier(["Fz", "O1", "Cz"])
+        amplifier.send(SIGNAL[:, :400])
+        said("It lacks O2")
+        amplifier = Amplifier(NAMES[::-1], unit="mV", form="double64")
+        amplifier.send(SIGNAL[::-1, 2000:2700].astype(float) / 1000)
+        rows(8)
+        until(lambda: inlet.samples_available() >= 10)
+        published.extend(inlet.pull_chunk(as_numpy=True))
+
+    done = stream(script, "--record=raw.xdf", "--outlet")
+
+    assert done.status == 0
+    assert "At 4.50 s, the signal has a gap of 0.015 s" in done.err
+    assert "1 lost connection, 1 refused restart" in done.out
+    assert Path("live.1.csv").read_text() == "yesterday"
+    kept, table = cortiscope.read("raw.xdf"), pd.read_csv("live.csv")
+    sent = SIGNAL[:, np.r_[:900, 903:1800, 2000:2700]]
+    np.testing.assert_allclose(kept.samples(0, 10**4), sent, rtol=1e-12)
+    assert [round(onset, 3) for onset, _ in kept.gaps] == [4.5, 9.0]
+    assert table["onset"][:6].tolist() == [0, 1, 2, 4.515, 5.515, 6.515]
+    assert_same(table, cortiscope.load(LOGISTIC).predict(kept))
+
+    labels, origin, values, stamps = published
+    assert labels == ["p_rest", "p_task", "quality"]
+    said = values[:, 2] == 0
+    np.testing.assert_allclose(values[said, 0][-7:], table["p_rest"][1:], atol=1e-6)
+    np.testing.assert_allclose(stamps[said][-7:-2] - origin, table["onset"][1:6] + 2, atol=0.01)
+    assert np.isnan(values[~said, :2]).all()
+    assert (~said).sum() >= 3
+
+
+def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
+    monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.25)
+    judged, amplifier = Runner._judged, Amplifier([""] * 3, sfreq=0, unit="")
+
+    def slowly(runner, batch):
+        time.sleep(0.3 * (batch.onsets[0] == 0))
+        return judged(runner, batch)
+
+    def script(said):
+        amplifier.send(SIGNAL[:, :1000] / 1e6)
+        rows(4)
+        amplifier.send(SIGNAL[:, 1000:1200] / 1e6)
+        rows(5)
+
+    monkeypatch.setattr(Runner, "_judged", slowly)
+    described = ("--sfreq=200", "--unit=V", "--rename", "1=Fz", "2=O1", "3=O2")
+    done = stream(script, *described, "--record=raw.xdf")
+
+    table, expected = pd.read_csv("live.csv"), cortiscope.load(LOGISTIC).predict("raw.xdf")
+    late = table["quality"] == "late"
+    assert late[1:].tolist() == [True, True, True, False]
+    assert table.loc[late, ["prediction", "p_rest"]].isna().all(axis=None)
+    assert_same(table[~late], expected[~late])
+    assert "too slow for the stream" in done.err
+
+
+def test_a_kill_leaves_the_recording_and_the_predictions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    amplifier = Amplifier(NAMES, source="serial-7")
+    words = ["stream", LOGISTIC, "--lsl=serial-7", "--out=live.csv", "--record=raw.xdf"]
+    with subprocess.Popen([Path(sys.executable).with_name("cortiscope"), *words]) as process:
+        try:
+            amplifier.send(SIGNAL[:, :1000])
+            rows(4)
+            until(lambda: Path("raw.xdf").stat().st_size > 1000 * 33 + 800)
+        finally:
+            process.kill()
+
+    with pytest.warns(cortiscope.InputWarning, match="cut short: it holds 5 s"):
+        assert_same("live.csv", cortiscope.load(LOGISTIC).predict("raw.xdf"))
+
+
+def erratic(amplifier):
+    amplifier.outlet.wait_for_consumers(30)
+    stamps = pylsl().local_clock() + np.repeat(np.random.default_rng(0).uniform(0, 9, 50), 8)
+    amplifier.outlet.push_chunk(SIGNAL[:, :400].T, stamps.tolist())
+
+
+@pytest.mark.parametrize(
+    ("outlets", "send", "cause"),
+    [
+        (
+            [{"name": "other"}],
+            None,
+            "No LSL stream 'amp' appeared in 0.3 s. Those found are: 'other'",
+        ),
+        ([{"source": "a"}, {"source": "b"}], None, "(source ID 'b'). Give NAME@HOST"),
+        ([{"form": "string"}], None, "carries text"),
+        ([{"sfreq": 0}], None, "irregular rate, where a regular one was expected"),
+        ([{}], None, "sent 0 samples in 0.3 s"),
+        ([{}], erratic, "irregular timestamps, where one every 5 ms was expected"),
+        ([{"true_rate": 100}], 1, "comes at about 100 Hz, where 200 Hz was expected"),
+        ([{"names": ["Fz", "O1", "Oz"]}], 1, "no channel O2, which logistic needs.\nIt has: Fz"),
+        ([{}], 1e-6, "where 1 to 3000 µV were expected. Give the true unit with --unit"),
+    ],
+)
+def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, cause):
+    amplifiers = [Amplifier(**{"names": NAMES} | own) for own in outlets]
+    if send and not callable(send):
+        send = partial(Amplifier.send, signal=send * SIGNAL[:, :400])
+
+    with ThreadPoolExecutor() as pool:
+        sending = pool.submit(send or id, amplifiers[0])
+        done = cli("stream", LOGISTIC, "--lsl=amp", f"--wait={10 if send else 0.3}", "--out=o.csv")
+        sending.result()
+
+    assert done.status == 2
+    assert cause in done.err
+    assert not Path("o.csv").exists()
