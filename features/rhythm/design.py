@@ -96,7 +96,7 @@ def hilbert_at(length: int, position: float) -> Array:
 
 
 def hilb(aim: Aim) -> Array:
-    """Band-pass a window and take its Hilbert transform. Both are linear, so they are one filter."""
+    """Band-pass a window and take its Hilbert transform. Being linear, the two are one filter."""
     place = hilbert_at(aim.length, aim.length - 1 - aim.delay * aim.sfreq)
     return deaf_to_drift(zero_phase(aim, place)[::-1])
 

@@ -81,7 +81,7 @@ class Forecaster:
     ORDER = 8
 
     def __init__(self, aim: Aim) -> None:
-        # The filtered window is thinned to about eight samples a cycle, so that a short model serves.
+        # The filtered window is thinned to some eight samples a cycle, so a short model serves.
         step = max(1, int(aim.sfreq / (8 * aim.high)))
         edge = round(0.25 / aim.width * aim.sfreq)
         self.span = aim.length

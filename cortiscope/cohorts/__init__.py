@@ -1,0 +1,1 @@
+"""`cortiscope cohort`: from a predictor and manifests to tables and findings."""

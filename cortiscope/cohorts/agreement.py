@@ -1,0 +1,125 @@
+"""For people given the same stimulus: the share who are in the same state at each moment."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.cohorts.measuring import Survey
+from cortiscope.cohorts.phrases import LEVEL, in_label, p_is
+from cortiscope.cohorts.roster import Roster
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.study import Row
+from cortiscope.wording import counted, listed
+from decoders.cohorts.agreement import FEWEST_PEOPLE, Agreement, agreement
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_FEW_WINDOWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Showing:
+    """One stimulus, which is all that has one label."""
+
+    label: str
+    subjects: list[str]
+    states: Array
+    """(subjects, moments), with -1 where there is none."""
+    found: Agreement
+
+    @property
+    def finding(self) -> str:
+        own, tested = self.found, np.isfinite(self.found.share).sum()
+        above = np.sum(own.corrected <= LEVEL)
+        verdict = "more" if own.overall_p <= LEVEL else "no more"
+        return (
+            f"{len(self.subjects)} people{in_label(self.label)} shared a state {verdict} than by "
+            f"chance: {np.nanmean(own.share):.0%} of them on average, against "
+            f"{np.nanmean(own.chance):.0%} when shifted in time ({p_is(own.overall_p)}). "
+            f"{above or 'None'} of {counted(int(tested), 'moment')} stood out."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Agreements:
+    table: pd.DataFrame
+    showings: list[Showing]
+
+    @property
+    def finding(self) -> str:
+        return "\n".join(own.finding for own in self.showings)
+
+
+def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreements:
+    if seed < 0:
+        raise InputError(f"--seed must be 0 or more, not {seed}.")
+    _check(roster.name, rows := roster.chosen())
+    survey = Survey(predictor, [(roster, {row.subject for row in rows})])
+    if known := survey.trained_on():
+        warn(
+            f"The predictor was trained on {listed(known, 6)}. If its labels followed this "
+            "stimulus, their agreement is optimistic."
+        )
+    windows, pipeline = survey.windows.assign(state=survey.states()), predictor.pipeline
+    places = zip(windows["row"], windows["event"], strict=True)
+    began = np.array([survey.rows[row].events[event].onset for row, event in places])
+    windows["moment"] = np.round((windows["onset"] - began) / pipeline.hop).astype(int)
+
+    showings = []
+    for label, own in windows.groupby("label", sort=False):
+        people, subjects = pd.factorize(own["subject"])
+        states = np.full((len(subjects), own["moment"].max() + 1), -1, np.int16)
+        states[people, own["moment"]] = own["state"]
+        shared = np.flatnonzero((states >= 0).sum(axis=0) >= FEWEST_PEOPLE)
+        if not len(shared):
+            warn(f"No two people have usable signal at the same moment{in_label(label)}.")
+            continue
+        states = states[:, : shared[-1] + 1]
+        if len(shared) * pipeline.hop < _FEW_WINDOWS * pipeline.window:
+            warn(
+                f"There is little time to shift people in{in_label(label)}, so little can be found."
+            )
+        found = agreement(states, len(predictor.classes), seed)
+        showings.append(Showing(label, list(subjects), states, found))
+    if not showings:
+        raise InputError(
+            f"{roster.name} has no moment at which two people with the same label have usable "
+            "signal. Give everyone who had one stimulus the same label."
+        )
+    tables = [_table(own, predictor) for own in showings]
+    return Agreements(pd.concat(tables, ignore_index=True), showings)
+
+
+def _check(name: str, rows: list[Row]) -> None:
+    given = Counter((row.subject, event.label) for row in rows for event in row.events)
+    for (subject, label), count in given.items():
+        if count > 1:
+            raise InputError(
+                f"{name} gives {subject} {count} stretches{in_label(label)}, so it is not clear "
+                "when the stimulus began. Give each showing its own label, or choose with --where."
+            )
+    if len({row.subject for row in rows}) < FEWEST_PEOPLE:
+        raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
+    for row in rows:
+        if any(row.start < at < row.stop and not lost for at, lost in row.recording.gaps):
+            warn(f"{row.path} has a break of unknown length, after which it may be out of step.")
+
+
+def _table(showing: Showing, predictor: Predictor) -> pd.DataFrame:
+    own, classes = showing.found, predictor.classes
+    columns = {
+        "label": showing.label,
+        "onset": np.arange(len(own.share)) * predictor.pipeline.hop,
+        "duration": predictor.pipeline.window,
+        "people": own.people,
+        "state": np.array([*classes, None], dtype=object)[own.state],
+        "share": own.share,
+        "chance": own.chance,
+        "chance_95": own.ceiling,
+        "p": own.p,
+        "p_corrected": own.corrected,
+    }
+    shares = {f"share_{name}": each for name, each in zip(classes, own.shares.T, strict=True)}
+    return pd.DataFrame(columns | shares).round(6)

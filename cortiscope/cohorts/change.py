@@ -1,0 +1,224 @@
+"""For one person: how BAFs and states change between conditions, or with a dose or a score."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
+from cortiscope.cohorts.phrases import LEVEL, tidied
+from cortiscope.cohorts.roster import Roster, cell, is_blank
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.study import Row
+from cortiscope.wording import counted, listed
+from decoders.cohorts.change import Bins, Slope, slope
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_MOST_BINS, _MOST_CONDITIONS = 1000, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """One condition against the baseline, or else the slope."""
+
+    name: str
+    table: pd.DataFrame
+    slope: Slope
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    subject: str
+    by: str
+    conditions: list[str]
+    """With the baseline first, as `bins.x` numbers them; or none, if that is an amount."""
+    bins: Bins
+    contrasts: list[Contrast]
+    occasion: str
+    """`session` or `recording`."""
+
+    @property
+    def effect(self) -> str:
+        """The name of the tables' main column."""
+        return "change" if self.conditions else "slope"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return tidied([own.table for own in self.contrasts])
+
+    @property
+    def finding(self) -> str:
+        return "\n".join(map(self._finding, self.contrasts))
+
+    def basis(self, own: Slope) -> str:
+        if own.unit == "blocks":
+            return f"{own.count} blocks of time, with no repetition"
+        return counted(own.count, self.occasion) + ", each against itself" * (own.unit == "pairs")
+
+    def _finding(self, own: Contrast) -> str:
+        bafs, rest = (own.table[(own.table["kind"] == BAF) == kind] for kind in (True, False))
+        # Of two states, each tells the other's story: the one that rose is named.
+        main = rest.sort_values(self.effect, ascending=False).round({"p": 9}).nsmallest(1, "p")
+        value, low, high = (main[self.effect + end].item() for end in ("", "_low", "_high"))
+        name = main["measure"].item()
+        if main["kind"].item() == STATE:
+            moved = (
+                f"time in {name} {100 * value:+.3g} points ({100 * low:+.3g} to {100 * high:+.3g})"
+            )
+        else:
+            moved = f"{name} {value:+.3g} ({low:+.3g} to {high:+.3g})"
+        count = (bafs["p_corrected"] <= LEVEL).sum()
+        changed = f"; {count or 'none'} of {counted(len(bafs), 'BAF')} changed" * bool(len(bafs))
+        what = f"for each unit of {self.by}"
+        if self.conditions:
+            what = f"{own.name} against {self.conditions[0]}"
+        return f"{self.subject}, {what}: {moved}{changed}. This rests on {self.basis(own.slope)}."
+
+
+def find_changes(
+    predictor: Predictor, roster: Roster, subject: str, by: str, baseline: str | None
+) -> Changes:
+    by = roster.column(by, "--by")
+    rows = [row for row in roster.chosen() if row.subject == subject]
+    cells = (cell(row, own.label, by) for row in rows for own in sorted(row.events))
+    names = [own for own in dict.fromkeys(cells) if not is_blank(own)]
+    if not 2 <= len(names) <= _MOST_CONDITIONS:
+        raise InputError(
+            f"In {roster.name}, {subject} has {counted(len(names), 'value')} of {by} "
+            f"({listed(names, 4)}). Give --by a column with 2 to {_MOST_CONDITIONS} conditions, or "
+            "for an amount use `cortiscope cohort trend`."
+        )
+    if len({name.casefold() for name in names}) < len(names):
+        raise InputError(
+            f"In {roster.name}, some of {listed(names)} differ only in case. Spell them alike."
+        )
+    if baseline is not None and baseline not in names:
+        raise InputError(f"--baseline cannot be {baseline!r}. {subject} has: {listed(names)}.")
+    names.sort(key=lambda name: name != baseline)
+
+    def number(row: Row, label: str) -> float | None:
+        return names.index(own) if (own := cell(row, label, by)) in names else None
+
+    (bins, occasion), measures = (
+        _binned(predictor, roster, subject, by, number),
+        measures_of(predictor),
+    )
+    contrasts = []
+    for index, name in enumerate(names[1:], 1):
+        if not (bins.x == index).any() or not (bins.x == 0).any():
+            lacking = name if (bins.x == 0).any() else names[0]
+            raise InputError(f"{subject} has no usable window in {lacking}. Remove its rows.")
+        pair = bins.subset(np.isin(bins.x, (0, index)))
+        pair = replace(pair, x=1.0 * (pair.x == index))
+        found = _slope(pair, predictor, measures, f"For {name} against {names[0]}", occasion)
+        before, after = pair.merged(pair.x).values
+        table = measures.assign(condition=name, baseline=names[0], mean=after, baseline_mean=before)
+        contrasts.append(Contrast(name, _with_estimates(table, found, "change"), found))
+    return _corrected(Changes(subject, by, names, bins, contrasts, occasion))
+
+
+def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> Changes:
+    by = roster.column(by, "--by")
+    bins, occasion = _binned(
+        predictor, roster, subject, by, lambda row, label: roster.number(row, label, by)
+    )
+    if not np.ptp(bins.x):
+        raise InputError(f"The {by} of {subject} is {bins.x[0]:g} wherever the signal is usable.")
+    measures = measures_of(predictor)
+    found = _slope(bins, predictor, measures, f"For {by}", occasion)
+    order = stats.spearmanr(bins.x, np.arange(len(bins.x))).statistic
+    if abs(order) > 0.8:
+        warn(
+            f"The {by} {'rises' if order > 0 else 'falls'} with time, so its effect cannot be told "
+            "from that of time passing."
+        )
+    contrast = Contrast(by, _with_estimates(measures.assign(by=by), found, "slope"), found)
+    return _corrected(Changes(subject, by, [], bins, [contrast], occasion))
+
+
+def _binned(
+    predictor: Predictor,
+    roster: Roster,
+    subject: str,
+    by: str,
+    number: Callable[[Row, str], float | None],
+) -> tuple[Bins, str]:
+    """Return the person's bins in the order of time, and what an occasion is."""
+    rows = [row for row in roster.chosen() if row.subject == subject]
+    blank = [row.place for row in rows if any(number(row, e.label) is None for e in row.events)]
+    if len({number(row, e.label) for row in rows for e in row.events} - {None}) < 2:
+        raise InputError(f"In {roster.name}, {subject} needs at least two values of {by}.")
+    if blank:
+        warn(f"{roster.name}: left out, having no {by}: {listed(blank, 6)}.")
+    sessions = [bool(row.session) for row in rows]
+    if any(sessions) and not all(sessions):
+        raise InputError(
+            f"{roster.name}, {rows[sessions.index(False)].place}: Fill in the session."
+        )
+
+    survey = Survey(predictor, [(roster, {subject})])
+    if survey.trained_on():
+        warn(
+            f"The predictor was trained on {subject}. If these conditions were its labels, the "
+            "change of state is optimistic."
+        )
+    windows, hop = survey.windows, predictor.pipeline.hop
+    width = hop * np.ceil(len(windows) / _MOST_BINS)
+    windows = windows.assign(
+        recording=pd.factorize(windows["digest"])[0],
+        occasion=pd.factorize(windows["session" if all(sessions) else "digest"])[0],
+        slot=np.floor(windows["onset"] / width + 1e-6),
+    )
+    grouped = windows.groupby(["occasion", "recording", "slot", "row", "label"])
+    values = survey.means(grouped.ngroup().to_numpy())
+    table = grouped["onset"].agg(["mean", "size"]).reset_index()
+    places = zip(table["row"], table["label"], strict=True)
+    x = np.array([number(survey.rows[row], label) for row, label in places], dtype=float)
+    if not np.isfinite(x).any():
+        raise InputError(f"{subject} has no usable window with a {by}. Check the signal.")
+    bins = Bins(
+        values, x, *(table[own].to_numpy() for own in ("size", "mean", "recording", "occasion"))
+    )
+    return bins.subset(np.isfinite(x)), "session" if all(sessions) else "recording"
+
+
+def _slope(
+    bins: Bins, predictor: Predictor, measures: pd.DataFrame, what: str, occasion: str
+) -> Slope:
+    shares: Array = (measures["kind"] == STATE).to_numpy()
+    try:
+        found = slope(bins, predictor.pipeline.window, predictor.pipeline.hop, shares)
+    except InputError as error:
+        raise InputError(f"{what}, {error}") from error
+    if found.unused:
+        warn(f"{what}, {counted(found.unused, occasion)} with nothing to compare were left out.")
+    if found.unit == "blocks":
+        warn(
+            "With so few recordings or sessions, the intervals cover only how the signal varies "
+            "within them. They cannot tell an effect from passing time, moved electrodes or "
+            "another day. For that, record on four occasions or more, or every condition on three."
+        )
+    return found
+
+
+def _with_estimates(table: pd.DataFrame, found: Slope, name: str) -> pd.DataFrame:
+    value, low, high, p = found.estimate
+    most = np.where((table["kind"] == STATE) & (name == "change"), 1.0, np.inf)
+    ends = {name: value, f"{name}_low": low, f"{name}_high": high}
+    ends = {column: np.clip(own, -most, most) for column, own in ends.items()}
+    return table.assign(**ends, p=p, p_corrected=np.nan, rests_on=found.unit, count=found.count)
+
+
+def _corrected(changes: Changes) -> Changes:
+    """Hold the false discovery rate over all contrasts, for each kind of measure."""
+    p = np.array([own.table["p"] for own in changes.contrasts])
+    for index in changes.contrasts[0].table.groupby("kind").indices.values():
+        p[:, index] = stats.false_discovery_control(p[:, index], axis=None).reshape(len(p), -1)
+    contrasts = [
+        replace(own, table=own.table.assign(p_corrected=row))
+        for own, row in zip(changes.contrasts, p, strict=True)
+    ]
+    return replace(changes, contrasts=contrasts)

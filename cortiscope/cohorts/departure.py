@@ -1,0 +1,213 @@
+"""For one person: which BAFs and states depart from a reference cohort."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
+from cortiscope.cohorts.phrases import LEVEL, in_label, tidied
+from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.numerals import is_number
+from cortiscope.wording import counted, listed
+from decoders.cohorts.departure import FEWEST_FREEDOM, departure
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_SMALL_REFERENCE = 19
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The person and the reference under one label."""
+
+    label: str
+    table: pd.DataFrame
+    values: Array
+    """(people, measures), with the person first."""
+    as_far: dict[str, int]
+    """For each kind of measure, how many of the reference lie as far out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    subject: str
+    adjusted: list[str]
+    comparisons: list[Comparison]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return tidied([own.table for own in self.comparisons])
+
+    @property
+    def finding(self) -> str:
+        return "\n".join(map(self._finding, self.comparisons))
+
+    def _finding(self, own: Comparison) -> str:
+        counts = [
+            f"{(part['p_corrected'] <= LEVEL).sum() or 'none'} of "
+            + counted(len(part), "BAF" if kind == BAF else str(kind))
+            for kind, part in own.table.groupby("kind")
+        ]
+        found = own.table[own.table["p_corrected"] <= LEVEL]
+        text = (
+            f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject} departs "
+            f"in {' and '.join(counts)}."
+        )
+        if len(found):
+            most = found.loc[found["z"].abs().idxmax()]
+            side = "above" if most["z"] > 0 else "below"
+            text += f" The farthest is {most['measure']}, {abs(most['z']):.1f} SD {side} them."
+        return text
+
+
+def find_departures(
+    predictor: Predictor, roster: Roster, subject: str, reference: Roster, adjust: Sequence[str]
+) -> Departures:
+    columns = list(dict.fromkeys(roster.column(name, "--adjust") for name in adjust))
+    for name in adjust:
+        reference.column(name, "--adjust")
+    others = {row.subject for row in reference.chosen() if row.subject.lower() != subject.lower()}
+    if reference is not roster and len(others) < len({row.subject for row in reference.chosen()}):
+        warn(f"{reference.name} has a subject {subject} too, who is left out of the reference.")
+    if len(others) <= FEWEST_FREEDOM:
+        raise InputError(
+            f"{reference.name} has {counted(len(others), 'subject')} besides {subject}. Give a "
+            f"--reference of at least {FEWEST_FREEDOM + 1}, and better 20 or more."
+        )
+    roster, reference = _comparable(roster, reference)
+    survey = Survey(predictor, [(roster, {subject}), (reference, others)])
+    measures, grouped = measures_of(predictor), survey.windows.groupby(["label", "subject"])
+    means = survey.means(grouped.ngroup().to_numpy())
+    people = grouped.agg(row=("row", "first"), windows=("row", "size")).reset_index()
+    if not (labels := survey.windows.loc[survey.windows["subject"] == subject, "label"]).size:
+        raise InputError(f"{roster.name} gives no usable window of {subject}. Check the signal.")
+
+    comparisons = []
+    for label in labels.unique():
+        own = people[people["label"] == label].sort_values(
+            "subject", key=lambda names: names != subject, kind="stable"
+        )
+        covariates = _covariates(survey, label, list(own["subject"]), columns)
+        own, covariates = own[known := covariates.notna().all(axis=1).to_numpy()], covariates[known]
+        design = _design(covariates, subject)
+        if len(own) - 2 - design.shape[1] < FEWEST_FREEDOM:
+            warn(
+                f"Only {counted(len(own) - 1, 'other')} can be compared{in_label(label)}: too few."
+            )
+            continue
+        _warn_of_weakness(own, label)
+        grain = min(1.0, predictor.pipeline.window / predictor.pipeline.hop / own["windows"].min())
+        comparisons.append(_compared(label, measures, means[own.index], design, grain))
+    if not comparisons:
+        raise InputError(
+            f"Too few people in {reference.name} have a label of {subject} "
+            f"({listed(labels.unique())}). Like is compared with like: label them alike, add "
+            "people, or adjust for less."
+        )
+    return Departures(subject, columns, comparisons)
+
+
+def _comparable(roster: Roster, reference: Roster) -> tuple[Roster, Roster]:
+    """Let a manifest with no labels take that of the other, if it has only one."""
+    labels = {e.label for own in (roster, reference) for row in own.chosen() for e in row.events}
+    if UNLABELLED not in labels or len(labels) != 2 or roster is reference:
+        return roster, reference
+    (label,) = labels - {UNLABELLED}
+
+    def relabelled(own: Roster) -> Roster:
+        if any(event.label != UNLABELLED for row in own.study.rows for event in row.events):
+            return own
+        rows = [
+            replace(row, events=[row.events[0]._replace(label=label)]) for row in own.study.rows
+        ]
+        return replace(own, study=replace(own.study, rows=rows))
+
+    return relabelled(roster), relabelled(reference)
+
+
+def _compared(
+    label: str, measures: pd.DataFrame, values: Array, design: Array, grain: float
+) -> Comparison:
+    tables, as_far = [], {}
+    for kind, part in measures.groupby("kind", sort=False):
+        found = departure(values[:, part.index], design, grain * (kind == STATE))
+        limits = (0, 1) if kind == STATE else (-np.inf, np.inf)
+        tables.append(
+            part.assign(
+                value=values[0, part.index],
+                expected=np.clip(found.expected, *limits),
+                expected_low=np.clip(found.expected - found.reach, *limits),
+                expected_high=np.clip(found.expected + found.reach, *limits),
+                z=found.z,
+                p=found.p,
+                p_corrected=found.corrected,
+            )
+        )
+        as_far[str(kind)] = found.as_far
+    table = pd.concat(tables).assign(people=len(values) - 1)
+    table.insert(0, "label", label)
+    return Comparison(label, table, values, as_far)
+
+
+def _covariates(
+    survey: Survey, label: str, subjects: list[str], columns: Sequence[str]
+) -> pd.DataFrame:
+    """Return each subject's number or category in each column, or None where it is not given."""
+    used = survey.windows.loc[survey.windows["label"] == label, "row"].unique()
+    table = pd.DataFrame(index=subjects)
+    for column in columns:
+        cells = {i: text for i in used if not is_blank(text := cell(survey.rows[i], label, column))}
+        whose = [survey.rows[i].subject for i in cells]
+        if any(map(is_number, cells.values())):
+            numbers = [survey.rosters[i].number(survey.rows[i], label, column) for i in cells]
+            table[column] = pd.Series(numbers, whose, float).groupby(level=0).mean()
+        else:
+            names = pd.Series([own.casefold() for own in cells.values()], whose, object)
+            if len(mixed := [s for s, own in names.groupby(level=0) if own.nunique() > 1]):
+                raise InputError(f"The rows of {mixed[0]} differ in {column}. Choose with --where.")
+            table[column] = names.groupby(level=0).first()
+        if lacking := list(table.index[table[column].isna()]):
+            if subjects[0] in lacking:
+                raise InputError(
+                    f"{subjects[0]} has no {column}, which --adjust needs. Fill it in."
+                )
+            warn(f"Left out of the reference, having no {column}: {listed(lacking, 6)}.")
+    return table
+
+
+def _design(covariates: pd.DataFrame, subject: str) -> Array:
+    columns = [np.empty((len(covariates), 0))]
+    for name, values in covariates.items():
+        own, others = values.iloc[0], values.iloc[1:]
+        if own not in set(others) and (values.dtype != float or others.nunique() == 1):
+            raise InputError(
+                f"Nobody in the reference has the {name} of {subject}, so it cannot be allowed "
+                "for. Leave it out of --adjust."
+            )
+        if values.dtype != float:
+            columns.append(pd.get_dummies(values, drop_first=True).to_numpy(float))
+        elif values.nunique() > 1:
+            columns.append(((values - values.mean()) / values.std()).to_numpy()[:, None])
+            if not others.min() <= own <= others.max():
+                warn(
+                    f"The {name} of {subject}, {own:g}, lies outside the reference's "
+                    f"{others.min():g} to {others.max():g}, so what is expected is extrapolated."
+                )
+    return np.hstack(columns)
+
+
+def _warn_of_weakness(people: pd.DataFrame, label: str) -> None:
+    own, usual = people["windows"].iloc[0], people["windows"].iloc[1:].median()
+    if own < usual / 2:
+        warn(
+            f"{people['subject'].iloc[0]} has {counted(own, 'usable window')}{in_label(label)}, "
+            f"and the reference about {usual:.0f} each. A shorter recording strays farther by chance."
+        )
+    if len(people) <= _SMALL_REFERENCE:
+        warn(
+            f"With a reference of {len(people) - 1}, the p values rest on a normal spread among "
+            f"people. Without that, up to 1 ordinary person in {len(people)} departs in some BAF."
+        )

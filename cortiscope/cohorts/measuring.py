@@ -1,0 +1,154 @@
+"""Running a predictor over people's recordings, and averaging what it finds."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.cohorts.roster import UNLABELLED, Roster
+from cortiscope.predictor.card import pseudonym
+from cortiscope.predictor.judge import Judge
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.progress import track
+from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.pipeline import Batch, Montage
+from cortiscope.recordings.quality import OK
+from cortiscope.recordings.study import Row, Study
+from cortiscope.runs import checks
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.wording import listed
+from decoders.contract import SlidingWindows
+from features.arrays import Array, parts
+from features.baf.projection import Projection
+from features.errors import InputError, warn
+
+BAF, STATE, ESTIMATE = "baf", "state", "estimate"
+
+
+def projection_in(predictor: Predictor) -> Projection | None:
+    extractor = getattr(predictor.decoder, "extractor", None)
+    return extractor if isinstance(extractor, Projection) else None
+
+
+def measures_of(predictor: Predictor) -> pd.DataFrame:
+    """Describe what `Survey.means` gives: the states' shares or the estimates, then the BAFs."""
+    kind = ESTIMATE if predictor.targets else STATE
+    rows: list[tuple[object, ...]] = [
+        (kind, name, None, None, None) for name in predictor.classes or predictor.targets
+    ]
+    if projection := projection_in(predictor):
+        bands = list(zip(projection.band_names, projection.bands, strict=True))
+        channels = predictor.pipeline.channels
+        rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
+    else:
+        warn(f"This predictor has no BAFs, so only its {kind}s are compared. model=baf has them.")
+    columns = ["kind", "measure", "channel", "low_frequency", "high_frequency"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+class Survey:
+    """The usable windows of some people, cut as in training.
+
+    `windows` has a row for each: `row` and `event`, which index `rows`, and `subject`, `session`,
+    `digest`, `label` and `onset`.
+    """
+
+    def __init__(self, predictor: Predictor, people: Sequence[tuple[Roster, set[str]]]) -> None:
+        self.predictor, calibrated = predictor, predictor.calibration == "subject"
+        self.rows: list[Row] = []
+        self.rosters: list[Roster] = []
+        for roster, subjects in people:
+            # A person is calibrated on all their rows, whichever of them the question is about.
+            offered = roster.study.rows if calibrated else roster.chosen()
+            rows = [row for row in offered if row.subject in subjects]
+            replace(roster.study, rows=rows).refuse(list(self._faults(rows)))
+            self.rows += rows
+            self.rosters += [roster] * len(rows)
+        study = Study(listed(dict.fromkeys(own.name for own, _ in people)), self.rows, [])
+        digests = digests_of(study)
+        study.refuse(list(checks.reused_signal(study, digests)))
+        for recording in digests:
+            predictor.check_amplitude(Montage(predictor.pipeline, recording).recording)
+        labels = sorted({event.label for row in self.rows for event in row.events})
+        cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
+
+        table, signal = cohort.table, cohort.examples.windows
+        self._centres = self._calibrated(table, signal) if calibrated else {}
+        kept = np.zeros(len(table), dtype=bool)
+        for (row, label), index in table.groupby(["row", "label"]).indices.items():
+            kept[index] = self.rosters[row].keeps(self.rows[row], label)
+        self.windows, self._signal = table[kept].reset_index(drop=True), signal.subset(kept)
+        if not kept.any():
+            raise InputError(f"{study.name} gives no usable window where --where asks for them.")
+
+    def states(self) -> Array:
+        """Return each window's state, as an index into the predictor's classes."""
+        found = np.empty(len(self.windows), dtype=int)
+        for index, outputs, _ in self._judged():
+            found[index] = outputs.argmax(axis=1)
+        return found
+
+    def means(self, groups: Array) -> Array:
+        """Return (groups, measures), given each window's group. They are numbered from 0."""
+        projection, own = projection_in(self.predictor), self.predictor
+        size = len(own.classes or own.targets) + (projection.mean.size if projection else 0)
+        sums = np.zeros((groups.max() + 1, size))
+        for index, outputs, features in self._judged():
+            if own.classes:
+                outputs = np.eye(len(own.classes))[outputs.argmax(axis=1)]
+            values = (
+                np.hstack([outputs, features.reshape(len(index), -1)]) if projection else outputs
+            )
+            np.add.at(sums, groups[index], values)
+        return sums / np.bincount(groups)[:, None]
+
+    def trained_on(self) -> list[str]:
+        """Return the people whom the predictor knows, by name or by a recording."""
+        table, card = self.windows.drop_duplicates(["subject", "digest"]), self.predictor.card
+        named = table["subject"].map(pseudonym).isin(card.subjects)
+        return list(table.loc[named | table["digest"].isin(card.recordings), "subject"].unique())
+
+    def _judged(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some windows' places, outputs and features. The last are not calibrated, since that
+        would erase just what sets a person apart."""
+        own, seen = self.predictor, list[Array]()
+        columns = "^p_" if own.classes else "^prediction"
+        rows, onsets = self.windows.groupby("row").indices, self.windows["onset"].to_numpy()
+        for row, places in track(rows.items(), "Predicting", len(rows)):
+            centre = self._centres.get(self.rows[row].subject, 0.0)
+            judge = Judge(own, centre, lambda _, features: seen.append(features))
+            for part in parts(self._signal.subset(places)):
+                index = places[part]
+                quality, signal = np.full(len(index), OK, object), self._signal.subset(index)
+                table = judge(Batch(onsets[index], quality, signal, np.empty(0), Counter()))
+                yield index, table.filter(regex=columns).to_numpy(float), seen.pop() + centre
+
+    def _calibrated(self, table: pd.DataFrame, signal: SlidingWindows) -> dict[str, Array]:
+        centres, features = {}, self.predictor.decoder.features
+        for subject, index in table.groupby("subject").indices.items():
+            own = signal.subset(index)
+            total = sum(features(own.subset(part)).sum(axis=0, dtype=float) for part in parts(own))
+            centres[subject] = np.asarray(total / len(index), np.float32)
+        labels = table[table["label"] != UNLABELLED].groupby("subject")["label"].nunique()
+        single = list(labels.index[labels == 1])
+        warn(
+            "With calibration=subject, each person's states are relative to the mean of all their "
+            "rows, which should span the states as in training."
+            + f" Only one label is given for {listed(single, 6)}."
+            * bool(single)
+        )
+        return centres
+
+    def _faults(self, rows: list[Row]) -> Iterator[str]:
+        pipeline, study = self.predictor.pipeline, Study("", rows, [])
+        for row in {row.recording: row for row in rows}.values():
+            try:
+                Montage(pipeline, row.recording)
+            except MissingChannelError as error:
+                yield f"{row.place}: {error.explained(', which this predictor needs')}"
+            except InputError as error:
+                yield f"{row.place}: {error}"
+        yield from checks.too_short(study, pipeline.window)
+        yield from checks.contradictory_events(study, pipeline.window)

@@ -1,0 +1,1 @@
+"""Cohort statistics: agreement among people, and one person against others or themselves."""

@@ -1,0 +1,103 @@
+"""How many people are in the same state at each moment, against the same people out of step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import rel_entr
+
+from features.arrays import Array
+
+SHIFTS = 1999
+FEWEST_PEOPLE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """Each array has an entry for each moment, which is NaN where too few people were usable."""
+
+    people: Array
+    shares: Array
+    """(moments, states)."""
+    state: Array
+    """The commonest state, or -1."""
+    share: Array
+    chance: Array
+    """The mean share of the commonest state among people out of step."""
+    ceiling: Array
+    """What that share stays within 95 times in 100."""
+    p: Array
+    corrected: Array
+    """The family-wise p over all moments, by the largest statistic of each shift."""
+    overall_p: float
+    """Of the mean share over time."""
+
+
+def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agreement:
+    """Test (people, moments) of states from 0 to `kinds` - 1, with -1 where there is none.
+
+    The null turns each person's sequence round by a random amount. That keeps their habits, their
+    dwell times and their gaps, and breaks only their timing. A moment is judged by how far the
+    commonest state exceeds its usual share, as a deviance, so that a rare state counts for more.
+    """
+    present = states >= 0
+    people, members = present.sum(axis=0), states[..., None] == np.arange(kinds)
+    enough, heads = people >= FEWEST_PEOPLE, np.maximum(people, 1)
+    habits = members.sum(axis=1) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    usual = np.clip(present.T @ habits / heads[:, None], 1e-9, 1 - 1e-9)
+    moments = np.arange(len(people))
+
+    def judged(counts: Array) -> tuple[Array, Array, Array]:
+        state = (counts - usual / 2).argmax(axis=-1)  # Of two as common, the rarer.
+        most, expected = counts.max(axis=-1), usual[moments, state]
+        share = most / heads
+        deviance = people * (rel_entr(share, expected) + rel_entr(1 - share, 1 - expected))
+        return state, most, np.where(enough & (share > expected), deviance, 0)
+
+    counts = members.sum(axis=0)
+    state, most, deviance = judged(counts)
+    as_high, tally = np.ones(len(people)), np.zeros((len(people), len(states) + 1))
+    peaks, totals = [], []
+    for shifted in _shifted_counts(states, kinds, shifts, np.random.default_rng(seed)):
+        _, null_most, null_deviance = judged(shifted)
+        as_high += (null_deviance >= deviance - 1e-9).sum(axis=0)
+        np.add.at(tally, (moments, null_most), 1)
+        peaks.append(null_deviance.max(axis=1))
+        totals.append(null_most @ (enough / heads))
+    lower_peaks = np.searchsorted(np.sort(np.concatenate(peaks)), deviance - 1e-9)
+    higher_totals = np.sum(np.concatenate(totals) >= most @ (enough / heads) - 1e-9)
+
+    known = np.where(enough, 1.0, np.nan)
+    return Agreement(
+        people=people,
+        shares=counts / heads[:, None] * known[:, None],
+        state=np.where(enough, state, -1),
+        share=known * most / heads,
+        chance=known * (tally @ np.arange(len(states) + 1)) / shifts / heads,
+        ceiling=known * (tally.cumsum(axis=1) >= 0.95 * shifts).argmax(axis=1) / heads,
+        p=known * as_high / (shifts + 1),
+        corrected=known * (1 - lower_peaks / (shifts + 1)),
+        overall_p=float((1 + higher_totals) / (shifts + 1)),
+    )
+
+
+def _shifted_counts(
+    states: Array, kinds: int, shifts: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield (some shifts, moments, states): how many people are in each."""
+    size = max(1, 2**19 // (states.shape[1] * kinds))
+    places = [own for row in states if len(own := np.flatnonzero(row >= 0))]
+    turns = [
+        np.lib.stride_tricks.sliding_window_view(np.tile(own, 2), len(own))
+        for row in states
+        if len(own := row[row >= 0])
+    ]
+    for first in range(0, shifts, size):
+        count = min(size, shifts - first)
+        counts = np.zeros((count, states.shape[1], kinds), np.int32)
+        starts = kinds * states.shape[1] * np.arange(count)[:, None]
+        for where, turned in zip(places, turns, strict=True):
+            counts.ravel()[
+                starts + kinds * where + turned[rng.integers(len(where), size=count)]
+            ] += 1
+        yield counts
