@@ -1,0 +1,1 @@
+"""Closed-loop experiments: a protocol turns a stream into markers."""

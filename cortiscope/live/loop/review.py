@@ -1,0 +1,139 @@
+"""What an experiment came to, judged with hindsight."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from cortiscope.live.loop.levels import Level
+from cortiscope.live.loop.protocol import Stage
+from cortiscope.live.loop.rhythm import Rhythm
+from features.arrays import Array, evenly
+from features.rhythm.bursts import find_bursts
+from features.rhythm.hindsight import Course
+
+_FEWEST_POINTS, _MOST_PARTS, _SHORTEST_PART = 3, 6, 10.0
+_BATCH_SECONDS = 5.0
+"""Means over this long are taken to be independent."""
+_LAGS, _MOST_LAGGED = np.arange(-0.3, 0.6, 0.005), 3000
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+    """Of the 95% interval."""
+
+
+class BurstSummary(NamedTuple):
+    seconds: float
+    """Of sound signal."""
+    rate: Estimate
+    """In a minute."""
+    duration: Estimate
+    amplitude: Estimate
+
+
+def stretches(stages: Sequence[Stage], origin: float, seconds: float) -> list[Stage]:
+    """Return the blocks that were reached, on the stream's clock.
+
+    If too few run rules to make a curve, those are cut into parts.
+    """
+    reached = [own._replace(stop=min(own.stop, seconds)) for own in stages if own.start < seconds]
+    few, found = sum(bool(own.rules) for own in reached) < _FEWEST_POINTS, []
+    for own in reached:
+        count = int(np.clip((own.stop - own.start) // _SHORTEST_PART, 1, _MOST_PARTS))
+        edges = origin + np.linspace(own.start, own.stop, (count if few and own.rules else 1) + 1)
+        found += [own._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
+    return found
+
+
+def mean_of(values: Array) -> Estimate:
+    if len(values) < 2:
+        return Estimate(float(values[0]) if len(values) else np.nan)
+    mean, half = values.mean(), stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return Estimate(mean, mean - half, mean + half)
+
+
+def mean_within(times: Array, values: Array, stage: Stage) -> Estimate:
+    """Neighbouring values are alike, so the interval is from means over a few seconds."""
+    own = values[slice(*np.searchsorted(times, [stage.start, stage.stop]))]
+    if not len(known := own[np.isfinite(own)].astype(float)):
+        return Estimate(np.nan)
+    count = (stage.stop - stage.start) * len(known) / len(own) / _BATCH_SECONDS
+    parts = np.array_split(known, int(np.clip(round(count), 1, len(known))))
+    found = mean_of(np.array([part.mean() for part in parts]))
+    return found if count >= 2.5 else Estimate(found.value)
+
+
+def trend(stages: Sequence[Stage], means: Sequence[Estimate]) -> Estimate | None:
+    """Return the change from the first stretch to the last, along a straight line through all."""
+    times = np.array([(own.start + own.stop) / 2 for own in stages])
+    values = np.array([own.value for own in means])
+    if (known := np.isfinite(values)).sum() < _FEWEST_POINTS:
+        return None
+    line, span = stats.linregress(times[known], values[known]), np.ptp(times[known])
+    half = stats.t.ppf(0.975, known.sum() - 2) * line.stderr
+    return Estimate(*(span * (line.slope + own) for own in (0, -half, half)))
+
+
+def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
+    """Of the baseline; or with none, of the whole session."""
+    if np.isfinite(usual := rhythm.usual[round(10 * percentile)]):
+        return float(usual)
+    known = np.abs(course.values[np.isfinite(course.values)])
+    return float(np.percentile(known, percentile)) if len(known) else np.nan
+
+
+def burst_summaries(
+    course: Course, threshold: float, stages: Sequence[Stage]
+) -> list[BurstSummary]:
+    bursts, found = find_bursts(course, threshold), []
+    for stage in stages:
+        seconds = np.isfinite(course.between(stage.start, stage.stop).values).sum() * course.step
+        own = (stage.start <= bursts.onsets) & (bursts.onsets < stage.stop)
+        count, rate = own.sum(), Estimate(np.nan)
+        if seconds:
+            low, high = np.nan_to_num(stats.gamma.ppf([0.025, 0.975], [count, count + 1]))
+            rate = Estimate(*(60 * each / seconds for each in (count, low, high)))
+        sizes = mean_of(bursts.durations[own]), mean_of(bursts.amplitudes[own])
+        found.append(BurstSummary(seconds, rate, *sizes))
+    return found
+
+
+def onsets_of(rule: Level) -> Array:
+    return np.array([marker.onset for marker in rule.limiter.markers])
+
+
+def phases_hit(rule: Level, course: Course, after: Array | float) -> Array:
+    """Return the true phase in degrees, so long `after` each marker at which it is known."""
+    true = course.at(onsets_of(rule) + after)
+    return np.asarray(np.degrees(np.angle(true[np.isfinite(true)])) % 360)
+
+
+def phase_error(phases: Array, target: float) -> tuple[float, float, float]:
+    """Return the mean and the circular SD of the errors, and the share within 45 degrees."""
+    errors = (phases - target + 180) % 360 - 180
+    mean, sd = (own(errors, 180, -180) for own in (stats.circmean, stats.circstd))
+    return float(mean), float(sd), float(np.mean(np.abs(errors) <= 45))
+
+
+def truly_beyond(rule: Level, rhythm: Rhythm, course: Course) -> Array:
+    """Tell of each marker whether the true envelope, at that moment, was past the same level."""
+    own, true = rule.settings, np.abs(course.at(onsets_of(rule)))
+    level = true_percentile(rhythm, course, own.percentile) if own.percentile else own.threshold
+    return np.asarray((true[np.isfinite(true)] >= level) == (own.direction == "up"))
+
+
+def measured_delay(rule: Level, course: Course, expected: float) -> tuple[float, float] | None:
+    """Return the lag at which the envelope was most like the true one, and their correlation."""
+    times, values = np.array(rule.times), np.array(rule.values)
+    some = np.flatnonzero(np.isfinite(values))
+    some, lags = some[evenly(len(some), _MOST_LAGGED)], expected + _LAGS
+    true = np.abs(course.at((times[some] - lags[:, np.newaxis]).ravel())).reshape(len(lags), -1)
+    if (known := np.isfinite(true).all(axis=0)).sum() < 50 or not np.ptp(values[some][known]):
+        return None
+    correlations = np.corrcoef(values[some][known], true[:, known])[0, 1:]
+    return float(lags[correlations.argmax()]), float(correlations.max())

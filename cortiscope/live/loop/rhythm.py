@@ -1,0 +1,230 @@
+"""A protocol's signal: from electrodes to the envelope and phase of one rhythm."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from cortiscope.live.loop.electrodes import HIGHPASS, Electrodes, Settling, brain_channels
+from cortiscope.live.loop.piece import Piece, Reading, Recent, Why
+from cortiscope.live.loop.protocol import FEWEST_SECONDS
+from cortiscope.live.loop.settings import Artefacts, Signal
+from cortiscope.recordings.names import on_scalp
+from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.units import MICROVOLT
+from cortiscope.wording import listed
+from features.arrays import Array
+from features.errors import InputError
+from features.rhythm import spatial
+from features.rhythm.hindsight import Hindsight
+from features.rhythm.tracker import RhythmTracker
+
+_SCALP_LIMIT, _LIMIT_SDS = 300.0, 12.0
+_SAMPLES_IN_A_CYCLE = 2.5
+
+
+class Output(NamedTuple):
+    """At each sample of a piece, after the added delay."""
+
+    broad: Array
+    """The spatially filtered signal."""
+    analytic: Array
+    envelope: Array
+    why: Array
+
+
+class Rhythm:
+    def __init__(self, own: Signal, artefacts: Artefacts, recording: Recording) -> None:
+        self.settings, self._artefacts, self._sfreq = own, artefacts, recording.sfreq
+        low, high = own.band
+        self.highpass = artefacts.highpass or min(HIGHPASS, low / 4)
+        self._check_band()
+        self._choose_channels(recording)
+        self.frequency = (low + high) / 2
+        """Of the rhythm: its mean in the baseline, once that is known."""
+        self.percentiles: Array | None = None
+        """Of the baseline's envelope, in steps of a tenth."""
+        self.usual = np.full(1001, np.nan)
+        """The same for the envelope in hindsight."""
+        self.ready = False
+        self.weights = np.array(own.weights or [1 / len(self.channels)] * len(self.channels))
+        self._tracker = RhythmTracker(self._sfreq, own.band, own.delay, own.method)
+        self._settling, self.hindsight = self._new_settling(), self._new_hindsight()
+        self._gain = self._response(np.array([self.frequency]))[0]
+        self._kept, self._keeping = Recent(0, 0), False
+        self._start_run()
+
+    @property
+    def needs_fit(self) -> bool:
+        return bool(
+            self.settings.spatial or self._artefacts.eyes or self.settings.method == "wcfir"
+        )
+
+    def expect_baseline(self, seconds: float) -> None:
+        """Beside the samples are kept their faults, times, breaks and sides of a contrast."""
+        self._kept = Recent(len(self._names) + 4, round(1.01 * seconds * self._sfreq))
+
+    def push(self, piece: Piece) -> None:
+        _, rows, why = self.electrodes.take(piece)
+        if self.ready:
+            self.now = self._followed(rows, why, piece.times, piece.fresh)
+            return
+        if piece.baseline:
+            self._keep(rows, why, piece)
+        self._keeping, nothing = bool(piece.baseline), np.zeros(len(why))
+        self.now = Output(nothing, nothing, nothing, np.full(len(why), Why.UNFITTED))
+
+    def read(self) -> Reading:
+        return Reading(self.now.envelope, self.now.why)
+
+    def calibrate(self, recordings: Sequence[tuple[Recording, Iterable[Piece]]]) -> None:
+        """Fit on other recordings, of which nothing else remains."""
+        for recording, pieces in recordings:
+            electrodes = self._electrodes_of(recording)
+            if electrodes.units != self.electrodes.units:
+                raise InputError(f"{recording.name} has other units than the stream.")
+            for piece in pieces:
+                self._keep(*electrodes.take(piece)[1:], piece)
+                self._keeping = True
+        self.fit()
+        self.hindsight = self._new_hindsight()
+
+    def fit(self) -> None:
+        """Fit on what was kept, and then pass it through, so that the stream can follow on."""
+        rows, (why, times, fresh, side) = np.split(self._kept.samples, [len(self._names)])
+        why, self._kept = why.astype(int), Recent(0, 0)
+        runs = [slice(*own) for own in pairwise([*np.flatnonzero(fresh), len(why)])]
+
+        def sound_in(cleaned: Array) -> Array:
+            found = [self._settling(cleaned[:, run], why[run], True) for run in runs]
+            return self._enough(np.concatenate([np.empty(0), *found]))
+
+        self._settling.limits = np.inf  # The blinks are what there is to learn from.
+        sound = sound_in(rows)
+        if len(eyes := rows[len(rows) - len(self._artefacts.eyes) :]):
+            leakage = spatial.eye_leakage(self._cleaning @ rows, eyes, sound, self._sfreq)
+            self._cleaning[:, -len(eyes) :] -= leakage
+        cleaned = self._cleaning @ rows
+        self._settling.limits = self._limits(np.median(np.abs(cleaned[:, sound]), axis=1) / 0.6745)
+        self._fit_filters(cleaned, sound_in(cleaned), side)
+
+        passed = [self._followed(rows[:, run], why[run], times[run], True) for run in runs]
+        envelope = np.concatenate([own.envelope[own.why == Why.READY] for own in passed])
+        true, steps = np.abs(self.hindsight.course().values), np.linspace(0, 100, 1001)
+        self.percentiles, self.ready = np.percentile(envelope, steps), True
+        if np.isfinite(true).any():
+            self.usual = np.nanpercentile(true, steps)
+
+    def _fit_filters(self, cleaned: Array, sound: Array, side: Array) -> None:
+        band, sfreq = self.settings.band, self._sfreq
+        if self.settings.spatial == "ssd":
+            self.weights = spatial.ssd_weights(cleaned, sound, sfreq, band)
+        elif self.settings.spatial == "csp":
+            more, less = sound & (side == 0), sound & (side == 1)
+            self.weights = spatial.csp_weights(cleaned, more, less, sfreq, band)
+        x = self.weights @ cleaned
+        self._tracker.fit(np.where(sound, x, np.nan))
+        freqs, power = signal.periodogram(x * sound, sfreq)
+        inside = (band[0] <= freqs) & (freqs <= band[1])
+        self.frequency = float(np.average(freqs[inside], weights=power[inside]))
+        self._gain = self._response(np.array([self.frequency]))[0]
+
+    def _enough(self, why: Array) -> Array:
+        if (seconds := np.sum(why == Why.READY) / self._sfreq) >= FEWEST_SECONDS:
+            return np.asarray(why == Why.READY)
+        counts = np.bincount(why.astype(int), minlength=len(Why))[: Why.SETTLING]
+        cause = f" ({Why(counts.argmax()).name.lower()} signal)" * bool(counts.any())
+        faulty = listed((name for name, _ in self.electrodes.faults.most_common()), 4)
+        raise InputError(
+            f"It has {seconds:.1f} s of sound signal, and needs {FEWEST_SECONDS:g} s{cause}. "
+            + (f"Check {faulty}." if faulty else "Check the electrodes, and artefacts.reject.")
+        )
+
+    def _keep(self, rows: Array, why: Array, piece: Piece) -> None:
+        fresh, contrast = np.zeros(len(why)), self.settings.contrast
+        fresh[0] = piece.fresh or not self._keeping
+        side = contrast.index(piece.baseline) if piece.baseline in contrast else -1
+        self._kept.add(np.vstack([rows, why, piece.times, fresh, np.full(len(why), side)]))
+
+    def _followed(self, rows: Array, why: Array, times: Array, fresh: bool) -> Output:
+        if fresh:
+            self._start_run()
+        cleaned = self._cleaning @ rows
+        why, x = self._settling(cleaned, why, fresh), self.weights @ cleaned
+        self.hindsight.add(np.where(why == Why.READY, x, np.nan), times)
+        # The high-pass and the notches turn the phase, which is turned back here.
+        analytic = self._tracker.process(np.where(why < Why.SETTLING, np.nan, x)) / self._gain
+        if (unknown := np.isnan(analytic)).any():
+            analytic[unknown], why[unknown] = 0, np.minimum(why[unknown], Why.SETTLING)
+        envelope = np.abs(analytic)
+        if self.settings.smoothing:
+            kept = np.exp(-1 / (self.settings.smoothing * self._sfreq))
+            envelope, self._smooth = signal.lfilter(
+                [1 - kept], [1, -kept], envelope, zi=self._smooth
+            )
+        line = np.hstack([self._line, [x, analytic, envelope]])
+        (x, analytic, envelope), self._line = np.split(line, [len(x)], axis=1)
+        return Output(x.real, analytic, envelope.real, why)
+
+    def _start_run(self) -> None:
+        self._tracker.reset()
+        self.hindsight.end_run()
+        self._smooth = np.zeros(1)
+        self._line = np.zeros((3, round(self.settings.added_delay * self._sfreq)), complex)
+
+    def _new_settling(self) -> Settling:
+        own = self.settings
+        seconds = max(self._artefacts.settle, self._tracker.memory)
+        seconds += 3 * own.smoothing + own.added_delay
+        return Settling(self._sfreq, seconds, self._limits(np.inf))
+
+    def _limits(self, sds: Array | float) -> Array:
+        scalp = [on_scalp(name) and self.unit == MICROVOLT for name in self.channels]
+        usual = np.where(scalp, _SCALP_LIMIT, _LIMIT_SDS * sds)[:, np.newaxis]
+        return np.full(usual.shape, self._artefacts.reject) if self._artefacts.reject else usual
+
+    def _new_hindsight(self) -> Hindsight:
+        return Hindsight(self._sfreq, self.settings.band, self._response)
+
+    def _response(self, freqs: Array) -> Array:
+        return np.asarray(signal.sosfreqz(self.electrodes.sections, freqs, fs=self._sfreq)[1])
+
+    def _electrodes_of(self, recording: Recording) -> Electrodes:
+        return Electrodes(recording, self._names, self.highpass, self._artefacts.notch)
+
+    def _check_band(self) -> None:
+        low, high = self.settings.band
+        if high * _SAMPLES_IN_A_CYCLE > self._sfreq:
+            raise InputError(
+                f"Its band needs a rate of {high * _SAMPLES_IN_A_CYCLE:g} Hz or more, and the "
+                f"stream has {self._sfreq:g} Hz. Lower the band."
+            )
+        if self.highpass > low:
+            raise InputError(f"artefacts.highpass cuts into its band. Lower it to {low:g} Hz.")
+        for mains in self._artefacts.notch:
+            if (line := np.ceil((low - 1) / mains) * mains) and line <= high + 1:
+                raise InputError(f"The notch at {line:g} Hz cuts into its band. Move the band.")
+
+    def _choose_channels(self, recording: Recording) -> None:
+        own, eyes = self.settings, self._artefacts.eyes
+        at_eyes = {recording.channels[i].name for i in recording.derivation(eyes).picks}
+        self.channels = own.channels or [n for n in brain_channels(recording) if n not in at_eyes]
+        average = [name.lower() for name in own.reference] == ["average"]
+        reference = brain_channels(recording) if average else own.reference
+        self._names = [*self.channels, *reference, *eyes]
+        self.electrodes = self._electrodes_of(recording)
+        count, used = len(self.channels), len(self.channels) + len(reference)
+        if len(units := set(self.electrodes.units[:used])) != 1:
+            raise InputError(f"It mixes channels in {listed(sorted(units))}. Name those of a kind.")
+        if own.spatial and count < 2:
+            raise InputError("A spatial filter needs two channels or more. Name them.")
+        self.unit, self._cleaning = units.pop(), np.eye(count, len(self._names))
+        self._cleaning[:, count:used] -= 1 / max(len(reference), 1)
+        mixed = self._cleaning @ self.electrodes.matrix
+        if not own.spatial:
+            mixed = np.array([own.weights or np.ones(count)]) @ mixed
+        removed = self.electrodes.matrix[used:]
+        if np.allclose(mixed, mixed @ np.linalg.pinv(removed) @ removed, atol=1e-12):
+            raise InputError("Its reference or artefacts.eyes cancels it. Choose other channels.")
