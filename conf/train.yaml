@@ -13,6 +13,8 @@ purpose: ""        # for the predictor's card
 calibration: none  # or subject: centre each person's features on their own unlabelled data
 score_by: window   # or subject or animal, if each has one label: score their mean probabilities
 covariates: null   # then the manifest's columns to test as confounds; by default all further ones
+smoothing: null    # or markov: each window's probabilities also draw on the windows before it
+dwell: null        # then the mean seconds that a state lasts; by default as in the training labels
 permutations: 0    # label shuffles for a permutation test; each repeats the cross-validation
 shuffles: 3        # networks trained on shuffled labels, whose patterns the report shows
 seed: 0

@@ -28,6 +28,12 @@ class Layout:
     def subset(self, index: Array) -> Self:
         return replace(self, **{k: own[index] for k, own in vars(self).items() if own is not None})
 
+    def joined(self, other: Self) -> Self:
+        """Return these windows and then the others, without what either leaves unsaid."""
+        pairs = {k: (own, getattr(other, k)) for k, own in vars(self).items()}
+        known = {k: own for k, own in pairs.items() if own[0] is not None and own[1] is not None}
+        return type(self)(**{k: np.concatenate(own) for k, own in known.items()})
+
     def exchange(self, labels: Array) -> tuple[Array, Array]:
         """Return what a shuffle of labels moves whole, and within what it moves it."""
         pairs = np.unique([self.subject, labels], axis=1) if labels.ndim == 1 else None
@@ -117,7 +123,7 @@ def _by_time(layout: Layout, labels: Array, count: int) -> Split:
 
     def least_kept(blocks: Array) -> float:
         sizes = np.bincount(labels)
-        kept = (labels[~_overlapping(layout, blocks == own)] for own in np.unique(blocks))
+        kept = (labels[~overlapping(layout, blocks == own)] for own in np.unique(blocks))
         counts = np.array([np.bincount(own, minlength=len(sizes)) for own in kept])
         return float((counts[:, sizes > 0] / sizes[sizes > 0]).min())
 
@@ -132,7 +138,7 @@ def _purged_folds(layout: Layout, labels: Array, assigned: Array, by: str) -> li
     folds = []
     for fold in np.unique(assigned):
         held = assigned == fold
-        train = np.flatnonzero(~held & ~_overlapping(layout, held))
+        train = np.flatnonzero(~held & ~overlapping(layout, held))
         absent = np.setdiff1d(labels, labels[train])
         if len(absent):
             raise SplitError(by, int(absent[0]))
@@ -140,7 +146,7 @@ def _purged_folds(layout: Layout, labels: Array, assigned: Array, by: str) -> li
     return folds
 
 
-def _overlapping(layout: Layout, held: Array) -> Array:
+def overlapping(layout: Layout, held: Array) -> Array:
     """Mark the windows that share any time with a held-out one."""
     # Lay the recordings end to end, on one clock.
     shift = layout.recording * (layout.stop.max() - layout.start.min() + 1)

@@ -38,9 +38,14 @@ def extracted_in_parts(extract: Extractor, examples: Examples, index: Array) -> 
     if len(some) == 1 or not examples.calibrated:
         yield from (extracted(extract, examples, own) for own in some)
         return
-    _, centres = _with_centres(extract, examples, index, kept=index[:0])
+    centres = centres_of(extract, examples, index)
     for own in some:
         yield _less(extract(examples.windows.subset(own)), centres, examples.layout.subject[own])
+
+
+def centres_of(extract: Extractor, examples: Examples, index: Array) -> dict[int, Array]:
+    """Return the mean features of each subject at `index`, if the examples are calibrated."""
+    return _with_centres(extract, examples, index, kept=index[:0])[1] if examples.calibrated else {}
 
 
 def _with_centres(

@@ -7,6 +7,7 @@ import numpy as np
 
 from decoders.contract import Decoder, Examples, Fit, outputs
 from decoders.folds import Fold, Layout
+from decoders.states.smoothing import Smoothing
 from decoders.streaming import extracted, extracted_in_parts
 from features.arrays import Array, evenly
 
@@ -19,12 +20,21 @@ class OutOfFold(NamedTuple):
     decoders: list[Decoder]
 
 
-def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: int) -> OutOfFold:
+def cross_validate(
+    fit: Fit,
+    examples: Examples,
+    folds: Iterable[Fold],
+    seed: int,
+    smoothing: Smoothing | None = None,
+) -> OutOfFold:
     found = np.full((len(examples.labels), len(examples.classes)), np.nan)
     decoders = []
     for train, test in folds:
         decoder = fit(examples.subset(train), seed)
         found[test] = outputs_of(decoder, examples, test)
+        if smoothing:
+            chain = smoothing.fit(examples.subset(train))
+            found[test] = smoothing.applied(chain, decoder, examples, test, found[test], train)
         decoders.append(decoder)
     return OutOfFold(found, decoders)
 

@@ -21,7 +21,7 @@ from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
-from decoders.adaptation import Adapted
+from decoders.adaptation import Adapted, Correction
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.graphs import UnsafeError
@@ -29,6 +29,7 @@ from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
 from decoders.speech.onnx_decoder import Graph, OnnxSpeechDecoder
 from decoders.speech.spotting import Spotter
 from decoders.speech.target import Target
+from decoders.states.chain import Chain
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower
@@ -58,7 +59,9 @@ PARTS: dict[str, type] = {
     "speech_target": Target,
     "binned_power": BinnedPower,
     "spotter": Spotter,
+    "chain": Chain,
     "adapted": Adapted,
+    "correction": Correction,
 }
 _KINDS = {part: kind for kind, part in PARTS.items()}
 

@@ -1,7 +1,10 @@
 """What a predictor says of itself."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+from cortiscope.wording import listed
 
 HELD_OUT = {
     "group": "groups of subjects",
@@ -40,6 +43,15 @@ class Card:
     """Or `subject` or `animal`, whose mean probabilities the scores are then of."""
     adaptation: str = ""
     """How it was adapted to one person. Its scores are then those of the predictor it came from."""
+    discovered: bool = False
+    """Whether its states were found without labels. Its only score is then their `stability`."""
+    distinct: bool = True
+    """False if discovered states are no more than cuts through a continuum."""
+
+
+def task_of(names: Sequence[str], continuous: bool = False) -> str:
+    """Return the purpose of a predictor that is given none."""
+    return f"{'Estimate' if continuous else 'Tell these states apart'}: {listed(names)}."
 
 
 def pseudonym(subject: str) -> str:

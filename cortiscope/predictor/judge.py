@@ -9,6 +9,7 @@ import pandas as pd
 from cortiscope.recordings.pipeline import Batch
 from cortiscope.recordings.quality import OK
 from decoders.contract import outputs
+from decoders.states.chain import Filter
 from features.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Judge:
         self, predictor: "Predictor", centre: Array | float, observe: Observer | None = None
     ) -> None:
         self._predictor, self._centre, self._observe = predictor, centre, observe
+        self._filter = Filter(predictor.smoother) if predictor.smoother else None
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
         """Return a row for each window, of which `batch` has at least one."""
@@ -33,6 +35,8 @@ class Judge:
         if usable.any():
             features = own.decoder.features(batch.windows.subset(usable)) - self._centre
             found[usable] = outputs(own.decoder, features, bool(own.targets))
+            if self._filter:
+                found[usable] = self._filter(batch.onsets[usable], found[usable])
             if self._observe:
                 self._observe(batch.onsets[usable], features)
         times = {"onset": batch.onsets, "duration": own.pipeline.window}

@@ -20,6 +20,7 @@ from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
 from decoders.contract import Decoder
 from decoders.speech.spotting import Spotter
+from decoders.states.chain import Chain
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -40,6 +41,8 @@ class Predictor:
     target_units: list[str] = field(default_factory=list)
     spotter: Spotter | None = None
     """If its classes are words: how their probabilities over time become words."""
+    smoother: Chain | None = None
+    """If set, each window's probabilities also draw on the windows before it."""
 
     def predict(
         self,

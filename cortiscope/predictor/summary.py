@@ -54,6 +54,8 @@ class Tally:
             )
         if unfit := self._windows - usable:
             text += f" Another {unfit:,} had poor signal and no prediction."
+        if not predictor.card.distinct:
+            text += " These states are not distinct: they were cut from a continuum."
         return text
 
 

@@ -21,6 +21,7 @@ from cortiscope.recordings.pipeline import Pipeline
 from decoders.contract import Decoder, outputs
 from decoders.speech.spotting import Spotter
 from decoders.speech.target import PLACES, Target
+from decoders.states.chain import Chain
 from features.arrays import Array
 from features.baf.packets import padded_length
 from features.baf.projection import Projection
@@ -107,11 +108,15 @@ def _check_names(predictor: Predictor) -> None:
     _require(len(targets) == len(predictor.target_units), "list of units")
     _require(predictor.calibration in ("none", "subject"), "calibration")
     scores = {"correlation", "r2"} if targets else {"auc", "balanced_accuracy"}
+    scores = {"stability"} if card.discovered and not targets else scores
     _require(card.split_by in HELD_OUT and scores <= card.scores.keys(), "card")
     intervals = {len(card.auc_interval), len(card.correlation_interval)}
     _require("cortiscope" in card.versions and intervals <= {0, 2}, "card")
     if predictor.spotter:
         _require(0 < len(predictor.spotter.durations) <= len(classes), "number of words")
+    if predictor.smoother:
+        fits = predictor.smoother.transitions.shape == (len(classes), len(classes))
+        _require(classes and fits and not predictor.spotter, "smoother")
 
 
 def _rehearse(predictor: Predictor) -> None:
@@ -175,6 +180,14 @@ def _spotter(own: Spotter, pipeline: Pipeline) -> bool:
     return 0 < own.threshold < 1 and _within(times, 0, 1e6) and own.smoothing / pipeline.hop < 1e6
 
 
+def _chain(own: Chain, pipeline: Pipeline) -> bool:
+    onward, slack = own.transitions, 1 / pipeline.sfreq
+    if own.hop != pipeline.hop or abs(own.window - pipeline.window) > slack or onward.ndim != 2:
+        return False
+    sound = onward.dtype == float and ((onward > 1e-30) & (onward < 1)).all()
+    return bool(sound and np.allclose(onward.sum(axis=1), 1, rtol=0, atol=1e-12))
+
+
 def _target(own: Target, pipeline: Pipeline) -> bool:
     check_representation(own.representation, own.size)
     steps = _within([own.stride, own.steps], 1, pipeline.samples)
@@ -192,5 +205,6 @@ _CHECKS: dict[type, Any] = {
     BandPower: _band_power,
     BinnedPower: _binned_power,
     Spotter: _spotter,
+    Chain: _chain,
     Target: _target,
 }

@@ -17,11 +17,16 @@ _KEYS = {"sub": "subjects", "ses": "sessions", "task": "tasks", "datatype": "dat
 
 
 def bids_table(
-    root: Path, label: str | None, target: str | None, wanted: Mapping[str, Sequence[str] | None]
+    root: Path,
+    label: str | None,
+    target: str | None,
+    wanted: Mapping[str, Sequence[str] | None],
+    optional: bool = False,
 ) -> Table:
     """`wanted` narrows the recordings by `sub`, `ses`, `task` and `datatype`.
 
     `label` is an entity, or a column of the participants, sessions or scans, or else of the events.
+    If it is `optional`, recordings that lack it are kept.
     """
     paths = _chosen(root, wanted)
     keyed = cache(_keyed)
@@ -58,7 +63,7 @@ def bids_table(
             cells["label"] = value
         elif not by_row and (events := sidecar(path, "events.tsv")):
             cells["events"] = str(events)
-        else:
+        elif not optional:
             unlabelled.append(path.name)
             continue
         lines.append(Line(number, cells, place=name))

@@ -21,6 +21,8 @@ class Labelling:
     epoch: float = 30.0
     column: str | None = None
     """The column of an events table that holds the labels."""
+    optional: bool = False
+    """Whether a row may have no label. It is then kept, as one event with an empty label."""
     _met: Counter[str] = field(default_factory=Counter)
 
     def mapped(self, label: str) -> str | None:
@@ -67,7 +69,12 @@ class Labelling:
 
 
 def within(
-    events: Sequence[Event], origin: str, recording: Recording, start: float, stop: float
+    events: Sequence[Event],
+    origin: str,
+    recording: Recording,
+    start: float,
+    stop: float,
+    optional: bool = False,
 ) -> list[Event]:
     """Trim events to a stretch, and warn of those outside the recording."""
     late = [own for own in events if own.onset >= recording.duration]
@@ -86,7 +93,7 @@ def within(
         begin, end = max(onset, start), min(onset + duration, stop)
         if end > begin or (not duration and start <= onset < stop):
             inside.append(Event(begin, end - begin, label))
-    if not inside:
+    if not (inside or optional):
         raise InputError(
             f"{origin} gives no event from {start:g} s to {stop:g} s of {recording.name}. "
             "Check the events, or give a label instead."

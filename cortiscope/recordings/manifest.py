@@ -61,6 +61,8 @@ def study_of(
     Its `audio` is opened only if it is to be `heard`. Paths are relative to `folder`.
     """
     absent = _absent_columns(table.columns, continuous)
+    if labelling and labelling.optional:
+        absent.pop("label", None)
     faults = list(absent.values())
     _warn_of_misspelt_columns(table.columns, path)
     if not table.lines:
@@ -123,6 +125,7 @@ class _RowReader:
         faults += self._unfilled(line, cells)
         numbers = _numbers(line, faults)
         label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
+        label = label or "" if self.labelling.optional else label
         if "path" not in cells or "sfreq" not in numbers or label is None:
             return None
         try:
@@ -133,9 +136,10 @@ class _RowReader:
                 file = None if source.lower() == "annotations" else located(source, self.folder)
                 found = self.labelling.read(file, recording, numbers.get("events_offset"))
                 recording = self._marked(recording, [own for own in found if own.marks_bad_signal])
-                if not (events := self.labelling.classed(found)) and states(found):
+                classed, optional = self.labelling.classed(found), self.labelling.optional
+                if not (classed or optional) and states(found):
                     return None
-                events = within(events, source, recording, start, stop)
+                events = within(classed, source, recording, start, stop, optional) or events
             targets = find_targets(cells["target"], recording) if "target" in cells else []
         except InputError as error:
             faults.append(str(error))
@@ -152,7 +156,8 @@ class _RowReader:
             if name not in (*cells, *self.absent):
                 yield f"Fill in the {name}."
         labelled = not self.continuous and "label" not in self.absent
-        if labelled and ("label" in cells) == ("events" in cells):
+        given = ("label" in cells) + ("events" in cells)
+        if labelled and given != 1 and (given or not self.labelling.optional):
             hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
             yield f"Fill in either the label or the events.{hint}"
 

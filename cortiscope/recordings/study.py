@@ -1,7 +1,8 @@
 """A study: stretches of recordings, each with its subject and its labels or targets."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from cortiscope.recordings.audio import Audio
 from cortiscope.recordings.names import electrode
@@ -33,6 +34,9 @@ class Row:
     @property
     def target_channels(self) -> list[Channel]:
         return [self.recording.channels[index] for index in self.targets]
+
+    def unlabelled(self) -> Self:
+        return replace(self, events=[Event(self.start, self.stop - self.start, "")])
 
     def targets_as(self, names: Sequence[str]) -> list[int]:
         """Return the targets in the order of `names`, if those are theirs, and else as listed."""

@@ -26,7 +26,12 @@ def card_section(predictor: Predictor) -> Section:
     scores = f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
     if card.scored_by != "window":
         scores += f"by {card.scored_by}, "
-    if predictor.targets:
+    if card.discovered:
+        scores += (
+            f"stability {score(card.scores['stability'])}. The states were found without labels"
+        )
+        scores += ", and are not distinct: they were cut from a continuum" * (not card.distinct)
+    elif predictor.targets:
         scores += (
             f"correlation {score(card.scores['correlation'], card.correlation_interval)}, "
             f"R² {score(card.scores['r2'])}. "
@@ -48,6 +53,8 @@ def card_section(predictor: Predictor) -> Section:
         ["Scores", scores],
         *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
         ["Calibration", calibration],
+        *[["Adaptation", card.adaptation]] * bool(card.adaptation),
+        *_smoothing(predictor),
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {reference}"],
         [
             "Signal",
@@ -56,3 +63,11 @@ def card_section(predictor: Predictor) -> Section:
         ],
     ]
     return Section("The predictor's card", rows=rows)
+
+
+def _smoothing(predictor: Predictor) -> list[list[str]]:
+    if predictor.smoother is None:
+        return []
+    pairs = zip(predictor.classes, predictor.smoother.dwell, strict=True)
+    visits = listed(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
+    return [["Smoothing", f"By past windows alone. It expects visits of about {visits}"]]

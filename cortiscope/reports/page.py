@@ -12,6 +12,7 @@ SCORE_NAMES = {
     "kappa": "Cohen's kappa",
     "correlation": "correlation",
     "r2": "R²",
+    "stability": "stability",
 }
 
 

@@ -68,6 +68,8 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
             "Which state, and when?",
             "The predictor must choose among the states that it was trained on, even where none "
             "applies, and takes each to be equally likely beforehand. Grey marks poor signal. "
+            + "Each probability draws on earlier windows too, so changes show a little late. "
+            * bool(predictor.smoother)
             + averaged,
             [_probabilities(values, edges, axis, classes, caveat)],
         )

@@ -7,6 +7,7 @@ from typing import Any
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section, render
+from cortiscope.reports.state_finding import state_finding
 from cortiscope.runs.results import above_chance, headline_of
 from cortiscope.runs.words.controls import MICROPHONE
 from cortiscope.wording import counted, listed
@@ -40,6 +41,8 @@ def _too_few(metrics: dict[str, Any]) -> bool:
 
 
 def finding(metrics: dict[str, Any]) -> str:
+    if "states" in metrics:
+        return state_finding(metrics)
     text = _with_flags(metrics)
     if leaking := metrics.get("checks", {}).get("microphone", {}).get("electrodes"):
         text += f" Beware: sound leaks into {listed(leaking, 6)}."
@@ -66,6 +69,8 @@ def _score(metrics: dict[str, Any]) -> str:
     opening = f"In {_population(metrics)}, the model"
     if metrics["calibration"] == "subject":
         opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
+    if "smoothing" in metrics:
+        opening = f"{opening.rstrip(',')}, smoothed over time,"
     if "asynchronous" in metrics:
         return f"{opening} {_words(metrics)}"
     key, baseline = headline_of(metrics), metrics["baseline"]

@@ -94,6 +94,10 @@ def cautions(jobs: Sequence[Job], confirmed: Confirmation | None) -> list[str]:
             notes.append(f"The jobs differ in {differing}, so their scores are not alike.")
     if flags := [*best.get("flags", []), *best.get("confounds", [])]:
         notes.append(f"The winner's own report flags: {listed(flags)}.")
+    if len({len(job.metrics.get("states", ())) for job in jobs}) > 1:
+        notes.append("The jobs differ in their number of states, and fewer are more often stable.")
+    if best.get("distinct") is False:
+        notes.append("The winner's states are not distinct, however stable they are.")
     if confirmed and len(confirmed.subjects) < _FEW_SUBJECTS:
         notes.append("With fewer than five subjects set aside, their score is rough.")
     if confirmed and confirmed.winners > 1:

@@ -1,8 +1,9 @@
 """What can be wrong with a study as a whole. Each check yields its faults."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.manifest import Row, Study
 from cortiscope.recordings.matching import MissingChannelError
 from cortiscope.recordings.names import electrode
@@ -10,6 +11,20 @@ from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.errors import InputError, warn
+
+
+def unfit_for(
+    study: Study, predictor: Predictor, lengths: Iterable[str] | None = None
+) -> list[str]:
+    """`lengths` replaces the check that each row holds a window, which words need not."""
+    pipeline = predictor.pipeline
+    units = dict(zip(predictor.targets, predictor.target_units, strict=True))
+    return [
+        *unusable_channels(study, pipeline),
+        *(too_short(study, pipeline.window) if lengths is None else lengths),
+        *contradictory_events(study, pipeline.window),
+        *(unlike_targets(study, units) if units else unknown_classes(study, predictor.classes)),
+    ]
 
 
 def too_few_classes(study: Study) -> Iterator[str]:
@@ -68,8 +83,9 @@ def too_short(study: Study, window: float) -> Iterator[str]:
         parts = (part for span in spans for part in row.recording.between(*span))
         longest = max((part.stop - part.first for part in parts), default=0)
         if longest < round(window * row.recording.sfreq):
+            kind = "labelled" if row.events[0].label or row.targets else "unbroken"
             yield (
-                f"{row.place}: The longest labelled stretch of {row.path} lasts "
+                f"{row.place}: The longest {kind} stretch of {row.path} lasts "
                 f"{longest / row.recording.sfreq:g} s, which is shorter than a window of "
                 f"{window:g} s. Remove the row, or train with a shorter data.window."
             )

@@ -9,10 +9,12 @@ from hydra.core.config_store import ConfigStore
 from hydra.utils import get_class
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from cortiscope.library.finding import predictor_files
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
 T = TypeVar("T")
+_MOST_STATES, _LONGEST_DWELL = 16, 86400
 
 
 @dataclass
@@ -59,6 +61,21 @@ class Words:
 
 
 @dataclass
+class States:
+    count: int | None = None
+    most: int = 8
+    dynamics: str = "hmm"
+
+    def __post_init__(self) -> None:
+        check_choice("states.dynamics", self.dynamics, ("hmm", "markov"))
+        for key, value in (("count", self.count), ("most", self.most)):
+            if value is not None and not 2 <= value <= _MOST_STATES:
+                raise InputError(
+                    f"states.{key} must lie between 2 and {_MOST_STATES}, not {value}."
+                )
+
+
+@dataclass
 class RunConfig:
     data: Any = MISSING
     tracking: Tracking = field(default_factory=Tracking)
@@ -83,6 +100,9 @@ class TrainConfig(RunConfig):
     score_by: str = "window"
     covariates: list[str] | None = None
     words: Words | None = None
+    states: States | None = None
+    smoothing: str | None = None
+    dwell: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,6 +118,24 @@ class TrainConfig(RunConfig):
         for key in ("permutations", "shuffles"):
             if getattr(self, key) < 0:
                 raise InputError(f"{key} must be 0 or more, not {getattr(self, key)}.")
+        self._check_smoothing()
+        if self.states and (self.words or self.permutations or self.score_by != "window"):
+            raise InputError(
+                "States are discovered without labels. Leave words, permutations and score_by out."
+            )
+
+    @property
+    def smoothed(self) -> bool:
+        return self.smoothing == "markov"
+
+    def _check_smoothing(self) -> None:
+        check_choice("smoothing", self.smoothing or "none", ("none", "markov"))
+        if self.smoothed and self.words:
+            raise InputError("Words have their own words.smoothing. Leave smoothing out.")
+        if self.dwell is not None and not self.smoothed:
+            raise InputError("dwell has no effect without smoothing=markov. Add that.")
+        if self.dwell is not None and not 0 < self.dwell <= _LONGEST_DWELL:
+            raise InputError(f"dwell must lie between 0 and {_LONGEST_DWELL} s, not {self.dwell}.")
 
 
 @dataclass
@@ -134,6 +172,8 @@ def build(node: dict[str, Any]) -> Any:
 def recorded(config: RunConfig) -> dict[str, Any]:
     """Return the config as a run keeps it: valid from any folder, and with no password."""
     kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
+    if "predictor" in kept:  # A name in the library may later mean a newer version.
+        (kept["predictor"],) = predictor_files([kept["predictor"]]).values()
     for holder, key in ((kept["data"], "path"), (kept["data"], "sounds"), (kept, "predictor")):
         if holder.get(key) is not None:
             holder[key] = str(Path(holder[key]).expanduser().absolute())

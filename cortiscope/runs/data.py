@@ -13,6 +13,7 @@ from cortiscope.recordings.manifest import Study, read_manifest, study_of
 from cortiscope.simulate import speech
 from cortiscope.simulate.animals import simulate_animals
 from cortiscope.simulate.brain_state import simulate_study
+from cortiscope.simulate.chain import RHYTHMS, simulate_chain
 from cortiscope.simulate.sources import simulate_movement
 from cortiscope.simulate.voice import WORDS
 from cortiscope.wording import listed
@@ -64,6 +65,10 @@ class Data:
         """Return the study with its audio."""
         return self.study()
 
+    def any_study(self) -> Study:
+        """Return the study with all its rows, whether or not they have labels."""
+        return self.study()
+
 
 @dataclass
 class ManifestData(Data):
@@ -86,11 +91,14 @@ class ManifestData(Data):
     def spoken_study(self) -> Study:
         return self._read(heard=True)
 
+    def any_study(self) -> Study:
+        return self._read(heard=False, optional=True)
+
     def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
         return read_manifest(path, self.continuous, heard, labelling)
 
-    def _read(self, heard: bool) -> Study:
-        labelling = Labelling(self.mapping, self.offset, self.stage_seconds)
+    def _read(self, heard: bool, optional: bool = False) -> Study:
+        labelling = Labelling(self.mapping, self.offset, self.stage_seconds, optional=optional)
         study = self._listed(Path(self.path).expanduser(), heard, labelling)
         names = self.rename or {}
         renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
@@ -121,7 +129,7 @@ class BidsData(ManifestData):
             key: None if own is None else list(map(str, own if isinstance(own, list) else [own]))
             for key, own in (given | {"datatype": self.datatype}).items()
         }
-        table = bids_table(path, self.label, target, wanted)
+        table = bids_table(path, self.label, target, wanted, labelling.optional)
         labelling = replace(labelling, column=self.label)
         return study_of(table, path, path.absolute(), self.continuous, heard, labelling)
 
@@ -153,6 +161,21 @@ class SimulatedData(Data):
 class SimulatedAnimals(SimulatedData):
     def _simulated(self) -> Study:
         return simulate_animals(self.subjects, self.seconds, self.effect, self.seed)
+
+
+@dataclass
+class SimulatedChain(SimulatedData):
+    states: int = 3
+    dwell: float = 25.0
+
+    def _simulated(self) -> Study:
+        if not (1 <= self.states <= len(RHYTHMS) and 1 <= self.dwell < math.inf):
+            raise InputError(
+                f"data.states must lie between 1 and {len(RHYTHMS)}, and data.dwell be 1 s or more."
+            )
+        return simulate_chain(
+            self.subjects, self.seconds, self.states, self.dwell, self.effect, self.seed
+        )
 
 
 @dataclass

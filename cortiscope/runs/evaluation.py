@@ -4,18 +4,21 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from cortiscope.predictor.archive import load
+from cortiscope.library.finding import load
 from cortiscope.recordings.pipeline import Montage
 from cortiscope.reports.baf_sections import cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
+from cortiscope.reports.smoothing_section import smoothing_section
 from cortiscope.runs import aside, checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build
 from cortiscope.runs.data import Data
 from cortiscope.runs.results import Results, seen_in_training
 from cortiscope.runs.run import Outcome
+from cortiscope.runs.smoothing import chain_metrics, smoothing_of
 from cortiscope.runs.splitting import check_calibration
+from cortiscope.runs.states.evaluation import evaluate_states, labelled_alike
 from cortiscope.runs.subjects import mixed_labels
 from cortiscope.runs.words.evaluation import evaluate_words
 from cortiscope.runs.words.faults import faults_of
@@ -33,26 +36,22 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         if getattr(data, key) not in (getattr(Data(), key), own_values.get(key)):
             warn(f"data.{key} has no effect here, since the predictor carries its own.")
     data, spotter = replace(data, continuous=continuous), predictor.spotter
-    study = without_pauses(data.spoken_study(), spotter.silence) if spotter else data.study()
+    if spotter:
+        study = without_pauses(data.spoken_study(), spotter.silence)
+    else:
+        study = data.any_study() if predictor.card.discovered else data.study()
     study = aside.only(study, config.subjects)
     if study.simulated and any(checks.unusable_channels(study, pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "
             "Give your recordings with data=manifest data.path=FILE."
         )
-    units = dict(zip(predictor.targets, predictor.target_units, strict=True))
-    study.refuse(
-        [
-            *checks.unusable_channels(study, pipeline),
-            *(faults_of(study) if spotter else checks.too_short(study, pipeline.window)),
-            *checks.contradictory_events(study, pipeline.window),
-            *(
-                checks.unlike_targets(study, units)
-                if continuous
-                else checks.unknown_classes(study, predictor.classes)
-            ),
-        ]
-    )
+    if predictor.card.discovered:
+        if not labelled_alike(study, predictor.classes):
+            return evaluate_states(predictor, study, config.seed)
+        study = replace(study, rows=[row for row in study.rows if row.events[0].label])
+    lengths = faults_of(study) if spotter else None
+    study.refuse(checks.unfit_for(study, predictor, lengths))
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
     digests = digests_of(study)
     for recording in digests:
@@ -70,6 +69,11 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         outputs_of(decoder, examples, everything)
         for decoder in (predictor.decoder, predictor.baseline)
     )
+    plain = own
+    if chain := predictor.smoother:
+        smoothing = smoothing_of(study, pipeline, digests, cohort)
+        own = smoothing.applied(chain, predictor.decoder, examples, everything, own)
+        rival = smoothing.applied(chain, predictor.baseline, examples, everything, rival)
     unit = predictor.card.scored_by
     if unit != "window" and any(mixed_labels(study, unit)):
         warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
@@ -77,8 +81,11 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     results = Results(cohort, own, rival, unit)
     metrics = results.metrics(examples.layout.subject, "subject", config.seed)
     metrics["seen_in_training"] = seen
+    if chain:
+        metrics["smoothing"] = chain_metrics(chain, replace(results, outputs=plain))
     sections = [
         *score_sections(results, metrics),
+        *smoothing_section(metrics),
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]

@@ -4,6 +4,8 @@ from typing import Any
 
 
 def headline_of(metrics: dict[str, Any]) -> str:
+    if "stability" in metrics:
+        return "stability"
     return "correlation" if "targets" in metrics else "auc"
 
 

@@ -116,6 +116,10 @@ def _work(settings: Any) -> float:
     from cortiscope.runs.training import train
     from cortiscope.runs.words.training import train_words
 
+    if settings.states:
+        from cortiscope.runs.states.training import discover
+
+        return run(discover, settings)
     return run(train_words if settings.words else train, settings)
 
 

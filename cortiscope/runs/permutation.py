@@ -10,6 +10,7 @@ from cortiscope.progress import track
 from decoders.contract import Examples, Fit
 from decoders.folds import Split, SplitError, split
 from decoders.scores import headline, scores, subject_means
+from decoders.states.smoothing import Smoothing
 from decoders.validation import cross_validate, shuffled_labels
 from features.errors import InputError, warn
 
@@ -22,6 +23,7 @@ def permutation_test(
     count: int,
     seed: int,
     by_subject: bool,
+    smoothing: Smoothing | None = None,
 ) -> dict[str, Any]:
     rng, layout, key = np.random.default_rng(seed), examples.layout, headline(examples.labels)
     null, unchanged = [], 0
@@ -37,7 +39,7 @@ def permutation_test(
             raise InputError(
                 "There are too few labelled stretches for a permutation test. Use permutations=0."
             ) from error
-        outputs = cross_validate(fit, shuffled, folds, seed).outputs
+        outputs = cross_validate(fit, shuffled, folds, seed, smoothing).outputs
         if by_subject:
             outputs, first = subject_means(outputs, layout.subject)
             labels = labels[first]

@@ -65,10 +65,13 @@ def quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore")
 
 
-def warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
+def cause_of(error: Exception) -> str:
     cause = without_password(str(error)).strip().partition("\n")[0][:200]
-    if "API request to" in cause:
-        cause = "the server does not answer"
+    return "the server does not answer" if "API request to" in cause else cause
+
+
+def warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
+    cause = cause_of(error)
     warn(f"{what} logged to MLflow at {without_password(tracking.uri)} ({cause}). {remedy}")
 
 
@@ -176,6 +179,8 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     for part in ("sound", "asynchronous"):
         numbers = metrics.get(part, {}).items()
         found += [(f"{part}.{key}", own, 0) for key, own in numbers if isinstance(own, float)]
+    if "states" in metrics:
+        found += [("states", len(metrics["states"]), 0), ("distinct", metrics["distinct"], 0)]
     if "permutation" in metrics:
         found.append(("permutation.p_value", metrics["permutation"]["p_value"], 0))
     for key, value, step in found:

@@ -1,11 +1,12 @@
 """A training run: cross-validate a model beside the baseline, then refit it on all the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.card import Card, pseudonym
+from cortiscope.predictor.card import Card, pseudonym, task_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
@@ -15,6 +16,7 @@ from cortiscope.recordings.recording import Recording
 from cortiscope.reports.baf_sections import basis_sections, cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
+from cortiscope.reports.smoothing_section import smoothing_section
 from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.checkpoints import CheckpointFolder
@@ -27,17 +29,22 @@ from cortiscope.runs.permutation import permutation_test
 from cortiscope.runs.results import Results, headline_of
 from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.run import Outcome
+from cortiscope.runs.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
 from cortiscope.runs.splitting import check_calibration, outer_split
-from cortiscope.wording import listed
-from decoders.contract import Exportable, Fit, Model
+from decoders.contract import Decoder, Examples, Exportable, Fit, Model
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
+from decoders.scores import scores
 from decoders.training import Trainable
-from decoders.validation import cross_validate
+from decoders.validation import cross_validate, outputs_of
+from features.arrays import Array
+from features.errors import InputError
 
 
 def train(config: TrainConfig) -> Outcome:
     model, data, seed = build(config.model), build(config.data), config.seed
+    if config.smoothed and data.continuous:
+        raise InputError("smoothing=markov is for classes, and not for a target. Leave it out.")
     study = without_set_aside(data.study(), config.split)
     digests = digests_of(study)
     study.refuse([*_faults(study, data, digests), *subjects.mixed_labels(study, config.score_by)])
@@ -56,17 +63,28 @@ def train(config: TrainConfig) -> Outcome:
     fit = fit_of(model, config, pipeline, cohort)
 
     examples, folds = cohort.examples, outer.folds
-    held_out = cross_validate(fit, examples, track(folds, "Cross-validating", len(folds)), seed)
-    rival = cross_validate(
-        fit_baseline, examples, track(folds, "Band-power baseline", len(folds)), seed
+    smoothing = None
+    if config.smoothed:
+        smoothing = smoothing_of(study, pipeline, digests, cohort, config.dwell)
+    held_out, rival = (
+        cross_validate(own, examples, track(folds, activity, len(folds)), seed, smoothing)
+        for own, activity in ((fit, "Cross-validating"), (fit_baseline, "Band-power baseline"))
     )
     results = Results(cohort, held_out.outputs, rival.outputs, config.score_by)
     metrics = results.metrics(outer.groups, outer.by, seed) | fold_metrics(results, outer) | design
     score = metrics[headline_of(metrics)]
     if count := config.permutations:
         metrics["permutation"] = permutation_test(
-            fit, examples, outer, score, count, seed, by_subject
+            fit, examples, outer, score, count, seed, by_subject, smoothing
         )
+    chain = smoothing.fit(examples) if smoothing else None
+    window_auc = metrics.get("window_scores", metrics).get("auc", score)
+    if chain:
+        if config.dwell is None:
+            warn_of_assumed_dwell(chain, examples)
+        plain = replace(results, outputs=_unsmoothed(held_out.decoders, examples, outer))
+        metrics["smoothing"] = chain_metrics(chain, plain)
+        window_auc = scores(examples.labels, plain.outputs)["auc"]
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
@@ -82,18 +100,14 @@ def train(config: TrainConfig) -> Outcome:
     predictor = Predictor(
         classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
     )
+    predictor = replace(predictor, smoother=chain)
 
     sections = [
         *score_sections(results, metrics),
+        *smoothing_section(metrics),
         *review.sections,
         *comparison.sections,
-        *basis_sections(
-            predictor,
-            examples,
-            held_out.decoders,
-            folds,
-            metrics.get("window_scores", metrics).get("auc", score),
-        ),
+        *basis_sections(predictor, examples, held_out.decoders, folds, window_auc),
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]
@@ -111,6 +125,13 @@ def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort
     if isinstance(model, Trainable):
         return model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
     return model.fit
+
+
+def _unsmoothed(decoders: list[Decoder], examples: Examples, outer: Split) -> Array:
+    found = np.empty((len(examples.labels), len(examples.classes)))
+    for decoder, (_, test) in zip(decoders, outer.folds, strict=True):
+        found[test] = outputs_of(decoder, examples, test)
+    return found
 
 
 def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str]:
@@ -149,11 +170,11 @@ def card_of(
     amplitudes = [typical_amplitude(Montage(pipeline, own).recording) for own in digests]
     known = [amplitude for amplitude in amplitudes if amplitude]
     if examples.continuous:
-        task, windows = "Estimate", [len(examples.labels)] * len(examples.classes)
+        windows = [len(examples.labels)] * len(examples.classes)
     else:
-        task, windows = "Tell these states apart", np.bincount(examples.labels).tolist()
+        windows = np.bincount(examples.labels).tolist()
     return Card(
-        purpose=config.purpose or f"{task}: {listed(examples.classes)}.",
+        purpose=config.purpose or task_of(examples.classes, examples.continuous),
         model=config.model["name"],
         simulated=cohort.simulated,
         windows=dict(zip(examples.classes, windows, strict=True)),

@@ -25,7 +25,7 @@ POSITIONS = {
 
 
 @dataclass(frozen=True)
-class _Person:
+class Person:
     gains: Array
     slope: float
     alpha_hz: float
@@ -35,7 +35,7 @@ class _Person:
     blinks_per_minute: float
 
     @classmethod
-    def drawn(cls, rng: np.random.Generator) -> "_Person":
+    def drawn(cls, rng: np.random.Generator) -> "Person":
         return cls(
             gains=rng.lognormal(0, 0.2) * rng.lognormal(0, 0.05, (len(POSITIONS), 1)),
             slope=rng.normal(1.4, 0.15),
@@ -51,7 +51,7 @@ def simulate_study(subjects: int, seconds: float, effect: float, seed: int) -> S
     rows = []
     for index in range(subjects):
         rng = np.random.default_rng([seed, index])
-        person, subject = _Person.drawn(rng), f"sim{seed}-{index + 1:02d}"
+        person, subject = Person.drawn(rng), f"sim{seed}-{index + 1:02d}"
         for label, load in (("rest", 0.0), ("task", effect)):
             name = f"simulated/{subject}_{label}"
             microvolts = _signal(rng, person, round(seconds * SFREQ), load)
@@ -61,26 +61,26 @@ def simulate_study(subjects: int, seconds: float, effect: float, seed: int) -> S
     return Study("The simulated cohort", rows, [], simulated=True)
 
 
-def _signal(rng: np.random.Generator, person: _Person, samples: int, load: float) -> Array:
+def _signal(rng: np.random.Generator, person: Person, samples: int, load: float) -> Array:
     # Attention wanders, so some of the rest looks like the task.
     effort = load * person.response + 0.3 * rhythm(rng, samples, SFREQ, hz=0, width=0.1)
     alpha = (
         person.alpha * np.exp(-0.45 * effort) * rhythm(rng, samples, SFREQ, person.alpha_hz, 0.9)
     )
     theta = person.theta * np.exp(0.35 * effort) * rhythm(rng, samples, SFREQ, 6.0, 0.9)
-    shared = np.hstack([_spread(place, 0.45) for place in POSITIONS.values()])
+    shared = np.hstack([spread(place, 0.45) for place in POSITIONS.values()])
     signal = (
         9 * shared @ background(rng, (len(POSITIONS), samples), SFREQ, person.slope)
-        + _spread((0.0, -0.9), 0.6) * alpha
-        + _spread((0.0, 0.5), 0.4) * theta
-        + _spread((0.0, 1.2), 0.45) * 120 * blinks(rng, samples, SFREQ, person.blinks_per_minute)
+        + spread((0.0, -0.9), 0.6) * alpha
+        + spread((0.0, 0.5), 0.4) * theta
+        + spread((0.0, 1.2), 0.45) * 120 * blinks(rng, samples, SFREQ, person.blinks_per_minute)
         + 2 * np.sin(2 * np.pi * 50 * np.arange(samples) / SFREQ)
         + rng.standard_normal((len(POSITIONS), samples))
     )
     return person.gains * signal
 
 
-def _spread(centre: tuple[float, float], radius: float) -> Array:
+def spread(centre: tuple[float, float], radius: float) -> Array:
     """Return (channels, 1): how strongly each electrode sees a source."""
     squared = np.square(np.array(list(POSITIONS.values())) - centre).sum(axis=1, keepdims=True)
     return np.exp(-0.5 * squared / radius**2)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from features.arrays import Array
+from features.markov import forward_backward, of_one_length
 
 _MOST_ROUNDS, _TOLERANCE, _PRIOR = 40, 1e-4, 0.05
 
@@ -38,7 +39,7 @@ def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
     State 0 shows on all channels alike, so that it takes the strays.
     """
     states, firsts = len(shows), np.cumsum(lengths) - lengths
-    alike = [firsts[lengths == own, np.newaxis] + np.arange(own) for own in np.unique(lengths)]
+    alike = of_one_length(lengths)
     chain = Chain(_shares(np.ones(states)), _shares(np.ones((states, states + 1))), shows)
     last = -np.inf
     for _ in range(_MOST_ROUNDS):
@@ -53,31 +54,13 @@ def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
 
 
 def _expected(chain: Chain, seen: Array, alike: list[Array]) -> tuple[Array, Array, float]:
-    """The forward and backward passes, over all the sequences of one length at once."""
+    """Return the posterior, the expected moves with the ends, and the log likelihood."""
     shows = chain.shows.clip(1e-4, 1 - 1e-4)
     logs = seen @ np.log(shows / (1 - shows)).T + np.log1p(-shows).sum(axis=1)
-    tops = logs.max(axis=1, keepdims=True)
-    likelihood, total = np.exp(logs - tops), tops.sum()
     onward, ends = chain.moves[:, :-1], chain.moves[:, -1]
-    posterior, moves = np.empty_like(logs), np.zeros_like(chain.moves)
-    for steps in alike:
-        own, forward, prior = likelihood[steps.T], [], chain.start
-        for step in own:
-            scale = (prior * step).sum(axis=1, keepdims=True)
-            forward.append(prior * step / scale)
-            prior, total = forward[-1] @ onward, total + np.log(scale).sum()
-        total += np.log(forward[-1] @ ends).sum()
-        backward = np.broadcast_to(ends, forward[-1].shape)
-        for place in reversed(range(len(own))):
-            joint = forward[place] * backward
-            posterior[steps[:, place]] = joint / joint.sum(axis=1, keepdims=True)
-            if place:
-                ahead = own[place] * backward
-                ahead /= ((forward[place - 1] @ onward) * ahead).sum(axis=1, keepdims=True)
-                moves[:, :-1] += onward * (forward[place - 1].T @ ahead)
-                backward = ahead @ onward.T
-        moves[:, -1] += posterior[steps[:, -1]].sum(axis=0)
-    return posterior, moves, float(total)
+    posterior, moves, total = forward_backward(logs, chain.start, onward, ends, alike)
+    ended = sum(posterior[steps[:, -1]].sum(axis=0) for steps in alike)
+    return posterior, np.column_stack([moves, ended]), total
 
 
 def _shares(counts: Array) -> Array:

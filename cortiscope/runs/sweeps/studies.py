@@ -32,15 +32,19 @@ class Studies:
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
         from cortiscope.runs import aside, checks
+        from cortiscope.runs.states.unlabelled import without_labels
 
         study, digests = self._of(settings)
+        study = without_labels(study) if settings.states else study
         # No job could tell that one of its recordings is also a set-aside subject's.
         study.refuse([*checks.reused_signal(study, digests)])
         return aside.set_aside(study, settings.split)
 
     def _of(self, settings: TrainConfig) -> _Known:
-        if (key := repr([source_of(settings), settings.data.get("continuous")])) not in self._known:
-            study = build(settings.data).study()
+        key = repr([source_of(settings), settings.data.get("continuous"), bool(settings.states)])
+        if key not in self._known:
+            data = build(settings.data)
+            study = data.any_study() if settings.states else data.study()
             self._known[key] = _Known(study, {own: own.digest() for own in study.recordings})
         return self._known[key]
 

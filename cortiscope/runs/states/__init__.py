@@ -1,0 +1,1 @@
+"""Runs that discover states, and the evaluation of their predictors."""

@@ -1,0 +1,37 @@
+"""What may be wrong with the states that a run has found."""
+
+from typing import Any
+
+from cortiscope.wording import listed
+from features.errors import warn
+
+_LEAST_FIDELITY, _LEAST_STABILITY, _WHOLE_RECORDINGS = 0.85, 0.4, 0.95
+
+
+def warn_of_doubts(metrics: dict[str, Any]) -> None:
+    states, suggested = metrics["states"], metrics["suggested_count"]
+    if suggested == 1:
+        warn(
+            f"The recordings show no distinct states that people share. The {len(states)} that are "
+            "reported are cuts through a continuum, and may be read as more and less of something."
+        )
+    elif suggested != len(states):
+        warn(f"states.count is {len(states)}, but the data suggests {suggested}.")
+    elif metrics["count_from"] == "data" and suggested == metrics["counts"][-1]["count"] > 2:
+        warn(f"No more than {suggested} states were tried. There may be more: raise states.most.")
+    personal = [name for name, own in states.items() if own["subjects"] == 1]
+    if personal and len(metrics["subjects"]) > 1:
+        warn(f"Only one subject shows {listed(personal)}, which may be a trait or a fault.")
+    if metrics["recording_share"] > _WHOLE_RECORDINGS:
+        warn(
+            "Each recording stays in one state nearly throughout, so the states may be anything "
+            "that differs between recordings. Dwell times and transitions then say little."
+        )
+    if metrics["stability"] < _LEAST_STABILITY:
+        warn("The states are unstable: other training data would give different ones.")
+    if metrics["fidelity"] < _LEAST_FIDELITY:
+        remedy = " Try calibration=subject." * (metrics["calibration"] == "none")
+        warn(
+            f"The predictor gives the reported state for only {metrics['fidelity']:.0%} of these "
+            f"same windows.{remedy}"
+        )

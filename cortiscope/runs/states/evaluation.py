@@ -1,0 +1,73 @@
+"""Discovered states in new recordings: their course, and whether those would give the same."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.layouts import sensors_of
+from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.pipeline import Montage
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.state_sections import state_sections
+from cortiscope.runs import checks
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.results import seen_in_training
+from cortiscope.runs.run import Outcome
+from cortiscope.runs.states.results import Division, StateResults
+from cortiscope.runs.states.unlabelled import labels_of, without_labels
+from decoders.feature_decoder import part_of
+from decoders.states.agreement import matched
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.states.smoothing import followed
+from decoders.validation import outputs_of
+from features.baf.projection import Projection
+from features.errors import warn
+
+
+def labelled_alike(study: Study, names: Sequence[str]) -> bool:
+    """Whether the study's labels are the states' names, so that it can be scored like any other."""
+    labels = {event.label for row in study.rows for event in row.events} - {""}
+    return bool(labels) and labels <= set(names)
+
+
+def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome:
+    """The predictor is left as it is. States are found afresh only to compare it with."""
+    study, pipeline, names = without_labels(labelled), predictor.pipeline, predictor.classes
+    study.refuse(
+        [*checks.unusable_channels(study, pipeline), *checks.too_short(study, pipeline.window)]
+    )
+    digests = digests_of(study)
+    for recording in digests:
+        predictor.check_amplitude(Montage(pipeline, recording).recording)
+    cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
+    seen, examples = seen_in_training(cohort, predictor.card), cohort.examples
+    own, rival = (
+        outputs_of(decoder, examples, np.arange(len(examples.labels)))
+        for decoder in (predictor.decoder, predictor.baseline)
+    )
+    own = followed(predictor.smoother, examples.layout, own)
+    said = own.argmax(axis=1), rival.argmax(axis=1)
+
+    sensors = sensors_of(study.recordings[0].derived(pipeline.channels).channels, pipeline.channels)
+    projection = part_of(predictor.decoder, Projection) or bafs_for(None, examples)
+    try:
+        found = Discovery(pipeline.hop, sensors.scalp).find(
+            projection, examples, len(names), 0, seed
+        )
+        afresh = zip((found.path, band_power_states(examples, len(names), seed)), said, strict=True)
+        divisions = [Division(path, matched(new, path, len(names))) for new, path in afresh]
+    except TooLittleError:
+        warn("There is too little signal to test the states' stability. Add recordings.")
+        divisions = [Division(path, np.full_like(path, -1)) for path in said]
+
+    cohort = replace(cohort, examples=replace(examples, labels=said[0], classes=tuple(names)))
+    labels = labels_of(labelled, study, cohort, pipeline.window)
+    results = StateResults(
+        cohort, pipeline, projection, sensors, None, own, labels, divisions[0], divisions[1]
+    )
+    metrics = results.metrics(examples.layout.subject, "subject", seed)
+    metrics |= {"distinct": predictor.card.distinct, "seen_in_training": seen}
+    sections = [*state_sections(results, metrics, predictor), card_section(predictor)]
+    return Outcome(metrics, results.predictions(), sections)

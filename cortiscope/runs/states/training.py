@@ -1,0 +1,153 @@
+"""A run that finds states, teaches them to a predictor, and looks for them again fold by fold."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cortiscope.predictor.archive import dumps
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.progress import say, track
+from cortiscope.recordings.layouts import sensors_of
+from cortiscope.reports.card_section import card_section
+from cortiscope.reports.state_sections import naming_section, state_sections
+from cortiscope.runs import checks, planning, subjects
+from cortiscope.runs.aside import without_set_aside
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.config import TrainConfig, build
+from cortiscope.runs.run import Outcome
+from cortiscope.runs.splitting import outer_split
+from cortiscope.runs.states.doubts import warn_of_doubts
+from cortiscope.runs.states.results import Division, StateResults
+from cortiscope.runs.states.unlabelled import labels_of, without_labels
+from cortiscope.runs.training import card_of, fit_of
+from decoders.contract import Decoder, Examples, Exportable, Fit, Model
+from decoders.feature_models import fit_baseline
+from decoders.folds import Split
+from decoders.states.agreement import matched
+from decoders.states.chain import Chain
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.states.smoothing import fit_chain, followed
+from decoders.validation import outputs_of
+from features.arrays import Array
+from features.errors import InputError, warn
+
+
+def discover(config: TrainConfig) -> Outcome:
+    model, data, seed, wanted = build(config.model), build(config.data), config.seed, config.states
+    assert wanted is not None
+    if data.continuous:
+        raise InputError("States are discovered without a target. Leave data.continuous out.")
+    labelled = data.any_study()
+    study = without_set_aside(without_labels(labelled), config.split)
+    digests = digests_of(study)
+    study.refuse(
+        [
+            *planning.channel_faults(study, data),
+            *checks.too_short(study, data.window),
+            *checks.reused_signal(study, digests),
+        ]
+    )
+    group, groups = subjects.groups_of(study, config.split.group)
+    pipeline = planning.plan(study, data, model)
+    cohort = cut(study, pipeline, digests, [""], config.calibration == "subject", groups)
+    sensors = sensors_of(study.recordings[0].derived(pipeline.channels).channels, pipeline.channels)
+
+    say("Finding states.")
+    discovery = Discovery(pipeline.hop, sensors.scalp, wanted.dynamics == "hmm")
+    projection = bafs_for(model, cohort.examples)
+    try:
+        found = discovery.find(projection, cohort.examples, wanted.count, wanted.most, seed)
+        plain = band_power_states(cohort.examples, found.posterior.shape[1], seed)
+    except TooLittleError as error:
+        raise InputError(f"In {study.name}, {error}") from error
+    outer = outer_split(study.name, cohort, config.split.folds, seed)
+    names = [f"state_{number + 1}" for number in range(found.posterior.shape[1])]
+    examples = replace(cohort.examples, labels=found.path, classes=tuple(names))
+    cohort = replace(cohort, examples=examples)
+    rivals = replace(examples, labels=matched(plain, found.path, len(names)))
+
+    # A network's checkpoints are good only for the states that it was being taught.
+    taught = hashlib.sha256(cohort.fingerprint.encode() + found.path.tobytes()).hexdigest()
+    fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught))
+    teacher = _Teacher(model, fit, discovery, config)
+    again, plain_again = teacher.held_out(examples, rivals.labels, outer)
+    say("Teaching the states to a predictor.")
+    (decoder, chain), baseline = teacher.taught(examples), fit_baseline(rivals, seed)
+    exported = _said(decoder, chain, examples, np.arange(len(found.path)))
+
+    results = StateResults(
+        cohort,
+        pipeline,
+        projection,
+        sensors,
+        found,
+        found.posterior,
+        labels_of(labelled, study, cohort, pipeline.window),
+        Division(found.path, again),
+        Division(rivals.labels, plain_again),
+        exported,
+    )
+    metrics = results.metrics(outer.groups, outer.by, seed) | results.fold_metrics(outer)
+    metrics |= {"count_from": "user" if wanted.count else "data"}
+    metrics |= {"group": group} if outer.by == "group" else {}
+    warn_of_doubts(metrics)
+    if isinstance(decoder, Exportable):
+        decoder = decoder.exported(pipeline.samples)
+    card = replace(
+        card_of(config, cohort, pipeline, digests, metrics),
+        scores={"stability": metrics["stability"]},
+        discovered=True,
+        distinct=metrics["distinct"],
+    )
+    predictor = Predictor(
+        names, config.calibration, pipeline, decoder, baseline, card, smoother=chain
+    )
+    sections = [
+        *state_sections(results, metrics, predictor),
+        naming_section(names),
+        card_section(predictor),
+    ]
+    predictions = results.predictions().assign(
+        exported=results.named(exported), held_out=results.named(again), fold=outer.assigned
+    )
+    return Outcome(metrics, predictions, sections, {"predictor.zip": dumps(predictor)})
+
+
+@dataclass(frozen=True, eq=False)
+class _Teacher:
+    model: Model
+    fit: Fit
+    discovery: Discovery
+    config: TrainConfig
+
+    def taught(self, examples: Examples) -> tuple[Decoder, Chain | None]:
+        config, hop = self.config, self.discovery.hop
+        chain = fit_chain(examples, hop, config.dwell) if config.smoothed else None
+        return self.fit(examples, config.seed), chain
+
+    def held_out(self, examples: Examples, rivals: Array, outer: Split) -> Array:
+        """Find as many states in each training part, and return what they make of the rest.
+
+        The states of all the data only lend them their numbers, by way of the training windows.
+        """
+        said = np.full((2, len(rivals)), -1)
+        count, seed = len(examples.classes), self.config.seed
+        for train, test in track(outer.folds, "Finding them again", len(outer.folds)):
+            part = examples.subset(train)
+            try:
+                own = self.discovery.find(bafs_for(self.model, part), part, count, 0, seed).path
+                plain = band_power_states(part, count, seed)
+            except TooLittleError:
+                warn("There is too little signal to test the states' stability. Add recordings.")
+                return np.full_like(said, -1)
+            decoder, chain = self.taught(replace(part, labels=matched(own, part.labels, count)))
+            rival = fit_baseline(replace(part, labels=matched(plain, rivals[train], count)), seed)
+            said[0, test] = _said(decoder, chain, examples, test)
+            said[1, test] = _said(rival, None, examples, test)
+        return said
+
+
+def _said(decoder: Decoder, chain: Chain | None, examples: Examples, index: Array) -> Array:
+    probabilities = outputs_of(decoder, examples, index)
+    return followed(chain, examples.layout.subset(index), probabilities).argmax(axis=1)

@@ -1,0 +1,58 @@
+"""Comparing two divisions of the same windows, whose names have nothing to do with each other."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from features.arrays import Array
+
+_RESAMPLES = 2000
+
+
+def table_of(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
+    return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def matched(labels: Array, reference: Array, count: int) -> Array:
+    """Renumber `labels`, one to one, so that the most windows agree with the `reference`."""
+    _, partners = linear_sum_assignment(table_of(labels, reference, (count, count)), maximize=True)
+    return partners[labels]
+
+
+def matched_accuracy(table: Array) -> float:
+    return float(table[linear_sum_assignment(table, maximize=True)].sum() / table.sum())
+
+
+def adjusted_rand(tables: Array) -> Array:
+    """Return Hubert and Arabie's index for (..., rows, columns). One row alone gives NaN."""
+
+    def pairs(counts: Array) -> Array:
+        return (counts * (counts - 1.0) / 2).sum(axis=-1)
+
+    rows, columns = pairs(tables.sum(axis=-1)), pairs(tables.sum(axis=-2))
+    both, every = pairs(tables).sum(axis=-1), pairs(tables.sum(axis=(-1, -2))[..., np.newaxis])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        expected = rows * columns / every
+        index = (both - expected) / ((rows + columns) / 2 - expected)
+    return np.where(rows < every, index, np.nan)
+
+
+def kappa(tables: Array) -> Array:
+    """Return Cohen's kappa for (..., states, states)."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = tables / tables.sum(axis=(-1, -2), keepdims=True)
+        chance = (shares.sum(axis=-1) * shares.sum(axis=-2)).sum(axis=-1)
+        return (np.trace(shares, axis1=-2, axis2=-1) - chance) / (1 - chance)
+
+
+def tables_by(groups: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
+    """Return (groups, rows, columns), for the groups that there are."""
+    names, own = np.unique(groups, return_inverse=True)
+    flat = table_of(own * shape[0] + rows, columns, (len(names) * shape[0], shape[1]))
+    return flat.reshape(len(names), *shape)
+
+
+def resampled(tables: Array, seed: int) -> Array:
+    """Pool the groups' tables in each bootstrap sample of them."""
+    count = len(tables)
+    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    return np.tensordot(draws.astype(float), tables, axes=1)

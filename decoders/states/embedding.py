@@ -1,0 +1,84 @@
+"""From thousands of BAFs to the few directions in which a person changes, and stays changed.
+
+The patent clusters the BAFs as they are. People then differ more than their states do, and a
+blink more than either. So each person's mean is taken away, and only the directions that change
+slowly are kept (slow feature analysis; Wiskott and Sejnowski 2002).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh
+from sklearn.utils.extmath import randomized_svd
+
+from decoders.contract import Examples
+from decoders.streaming import extracted, extracted_in_parts
+from features.arrays import Array, evenly
+from features.baf.projection import Projection
+
+_MOST_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 2**23, 500, 5000
+_COMPONENTS, _WINDOWS_PER_COMPONENT = 24, 6
+_LIMIT = 4.0
+"""In SDs."""
+_KNEE = 4.0
+"""Above this many Hz, each octave weighs the same."""
+_MUSCLE_SHOWS, _MUSCLE_REACHES, _FEWEST_MUSCLE_NODES = 25.0, 13.0, 4
+
+
+def embedded(projection: Projection, examples: Examples, pairs: Array, scalp: bool) -> Array:
+    """Return (windows, directions), in units of the noise between the `pairs` of windows."""
+    examples = replace(examples, calibrated=True)
+    most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
+    some, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
+    first, later = places.reshape(2, -1)
+    sample = extracted(projection, examples, some)
+
+    muscle = _Muscle(projection.bands, sample, scalp)
+    sample = muscle.removed(sample)
+    limit = _LIMIT * sample.std(axis=0)
+    noise = np.sqrt(np.square(sample[first] - sample[later]).mean(axis=0) / 2)
+    low, high = projection.bands.T + _KNEE
+    weights = (np.sqrt(np.log(high / low)) / np.maximum(noise, 1e-3)).astype(np.float32)
+
+    def scaled(features: Array) -> Array:
+        return (features.clip(-limit, limit) * weights).reshape(len(features), -1)
+
+    stops = examples.layout.stop
+    apart = np.median(stops[pairs[1]] - stops[pairs[0]]) / np.median(np.abs(np.diff(stops)))
+    directions = _slow(scaled(sample), first, later, len(stops) / max(apart, 1))
+    parts = extracted_in_parts(projection, examples, np.arange(len(stops)))
+    return np.concatenate([scaled(muscle.removed(own)) @ directions for own in parts])
+
+
+class _Muscle:
+    """On the scalp, what rises in all of a channel's highest bands at once is muscle."""
+
+    def __init__(self, bands: Array, sample: Array, scalp: bool) -> None:
+        self._top = bands[:, 0] >= _MUSCLE_SHOWS
+        self._slopes = None
+        if scalp and self._top.sum() >= _FEWEST_MUSCLE_NODES:
+            level = self._level(sample)
+            slopes = (sample * level).sum(axis=0) / (np.square(level).sum(axis=0) + 1e-9)
+            self._slopes = slopes * (bands[:, 0] >= _MUSCLE_REACHES)
+
+    def removed(self, features: Array) -> Array:
+        return features if self._slopes is None else features - self._slopes * self._level(features)
+
+    def _level(self, features: Array) -> Array:
+        """The median, so that a narrow rhythm among those bands stays."""
+        return np.median(features[..., self._top], axis=-1, keepdims=True)
+
+
+def _slow(x: Array, first: Array, later: Array, independent: float) -> Array:
+    """Return (features, directions). `independent` counts the windows that do not overlap."""
+    count = int(min(_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
+    axes = randomized_svd(x, count, random_state=0)[2].T.astype(float)
+    y = x @ axes
+    step, middle = (y[later] - y[first]) / np.sqrt(2), (y[later] + y[first]) / np.sqrt(2)
+    quick = step.T @ step / len(step)
+    quick += (1e-6 * np.trace(quick) + 1e-12) * np.eye(count)
+    ratios, turns = eigh(middle.T @ middle / len(step), quick)
+    # The share of each direction's variance that outlasts a window.
+    lasting = (ratios - 1) / (ratios + 1)
+    kept = lasting >= min(0.5 * lasting[-1], lasting[-1])
+    return axes @ (turns * np.maximum(lasting, 0.05))[:, kept][:, ::-1]
