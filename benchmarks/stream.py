@@ -23,7 +23,7 @@ from cortiscope.live.lsl.library import pylsl
 from cortiscope.live.page.view import View
 from cortiscope.live.recorder import Recorder
 from cortiscope.live.replay import Replay
-from cortiscope.live.runner import Runner
+from cortiscope.live.runner import Runner, warm_up
 from cortiscope.live.session import Session
 from cortiscope.live.spool import Spool
 from cortiscope.live.tables import PredictionTable
@@ -77,9 +77,9 @@ def signal_for(predictor, sfreq, seconds):
 def update_times(folder, predictor, sfreq):
     recording = signal_for(predictor, sfreq, 5 + UPDATES * predictor.pipeline.hop)
     runner, incidents, stop = Runner("p", predictor, recording), Incidents(), Stop()
-    runner.warm_up()
+    warm_up(predictor)
     table, raw = (Spool(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf"))
-    recorder = Recorder(raw, recording, 1.0)
+    recorder = Recorder(raw, recording)
     listeners = [PredictionTable(table, [runner]), recorder, View(recording, [runner], incidents)]
     session, times, began = Session(sfreq, [runner], None, listeners, incidents), [], 0.0
     for block in Replay(recording, 0).blocks(Delivery(stop, math.inf, True, recorder.add)):

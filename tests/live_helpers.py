@@ -41,7 +41,7 @@ def only_loopback():
             assert not libc.setns(before.fileno(), _NEW_NETWORK)
 
 
-def until(condition, seconds=30):
+def until(condition, seconds=20):
     """Return the first true value of `condition()`."""
     deadline = time.monotonic() + seconds
     while not (found := condition()):

@@ -18,12 +18,13 @@ from cortiscope.recordings.units import MICROVOLT
 
 _FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET, _STREAM_FOOTER = 1, 2, 3, 4, 6
 _SIGNAL, _MARKERS = 1, 2
+_BAD_EVERY = 0.1
 _SET_BACK = 4
 """Samples by which the stamps go back at a break of no length, which else would not show."""
 
 
 class Recorder(Listener):
-    def __init__(self, spool: Spool, recording: Recording, shortest_window: float) -> None:
+    def __init__(self, spool: Spool, recording: Recording) -> None:
         self._spool, self._sfreq = spool, recording.sfreq
         self._frame = np.dtype(
             [("size", "u1"), ("stamp", "<f8"), ("values", "<f8", (len(recording.channels),))]
@@ -36,7 +37,7 @@ class Recorder(Listener):
             for own in recording.annotations
             if own.marks_bad_signal
             for at in np.linspace(
-                own.onset, own.onset + own.duration, int(2 * own.duration / shortest_window) + 2
+                own.onset, own.onset + own.duration, int(own.duration / _BAD_EVERY) + 2
             )
         ]
         self._bad = sorted(set(self._bad), reverse=True)

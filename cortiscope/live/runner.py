@@ -1,7 +1,6 @@
 """One predictor on a stream, through the same `Windower` and `Judge` as on a file."""
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ class Runner:
         name: str,
         predictor: Predictor,
         recording: Recording,
-        calibrate: Sequence[Recording] = (),
+        centre: Array | float = 0.0,
         threshold: float | None = None,
     ) -> None:
         self.name, self.predictor, self._sfreq = name, predictor, recording.sfreq
@@ -56,7 +55,7 @@ class Runner:
             self.montage = Montage(predictor.pipeline, recording)
         except MissingChannelError as error:
             raise InputError(error.explained(f", which {name} needs")) from error
-        self._judge = Judge(predictor, predictor._centre(calibrate), self._observe)
+        self._judge = Judge(predictor, centre, self._observe)
         spotter = predictor._spotter(threshold)
         self._words = spotter and WordStream(predictor.classes, predictor.pipeline, spotter)
 
@@ -71,14 +70,6 @@ class Runner:
         self._features: Array | None = None
         self._tally, self._untallied, self._spoken = Tally(predictor), list[Row](), 0
         self._qualities, self._faults = Counter[str](), Counter[str]()
-
-    def warm_up(self) -> None:
-        """Let a model load and compile before the first window waits for it."""
-        own, length = self.predictor, self.predictor.pipeline.samples
-        noise = np.random.default_rng(0).normal(size=(len(own.pipeline.channels), length))
-        rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / own.pipeline.sfreq)
-        windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
-        outputs(own.decoder, own.decoder.features(windows), bool(own.targets))
 
     def push(self, block: Block) -> Outcome | None:
         """Samples are only gathered until they complete a window, which costs next to nothing."""
@@ -152,3 +143,12 @@ class Runner:
         if self._untallied:
             self._tally.add(pd.DataFrame(self._untallied))
             self._untallied = []
+
+
+def warm_up(predictor: Predictor) -> None:
+    """Let a model load and compile before the first window waits for it."""
+    pipeline, decoder, length = predictor.pipeline, predictor.decoder, predictor.pipeline.samples
+    noise = np.random.default_rng(0).normal(size=(len(pipeline.channels), length))
+    rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / pipeline.sfreq)
+    windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
+    outputs(decoder, decoder.features(windows), bool(predictor.targets))

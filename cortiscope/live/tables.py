@@ -10,6 +10,7 @@ from cortiscope.live.runner import Runner
 from cortiscope.live.spool import Spool
 from cortiscope.live.words import Row
 from cortiscope.outputs import _inert
+from cortiscope.predictor.several import columns_of
 
 
 class _Table(Listener):
@@ -37,8 +38,8 @@ class _Table(Listener):
 
 class PredictionTable(_Table):
     def __init__(self, spool: Spool, runners: Sequence[Runner]) -> None:
-        names = dict.fromkeys(name for runner in runners for name in runner.columns[:-1])
-        super().__init__(spool, [*["predictor"] * (len(runners) > 1), *names, "quality"], ",", "")
+        each = [runner.columns for runner in runners]
+        super().__init__(spool, columns_of(each) if len(each) > 1 else each[0], ",", "")
 
     def take(self, update: Update) -> None:
         if update.outcomes:

@@ -8,8 +8,8 @@ from cortiscope.live.lsl.library import pylsl
 from cortiscope.wording import listed
 from features.errors import InputError
 
-_ROUND_SECONDS = 0.6
-"""Long enough for every outlet to answer, so that a namesake is noticed."""
+_ROUND_SECONDS = 0.8
+"""Without multicast, liblsl asks most outlets only after 0.5 s. A namesake must be noticed."""
 
 
 def visible() -> list[Any]:

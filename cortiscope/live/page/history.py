@@ -51,6 +51,7 @@ class History:
         own = self._predictor
         caveats = ["Trained on simulated data"] * own.card.simulated
         caveats += [f"May rely on artefacts: {listed(own.card.flags)}"] * bool(own.card.flags)
+        caveats += ["Its states were cut from a continuum"] * (not own.card.distinct)
         shades = mpl.colormaps["inferno"](np.linspace(0, 1, _SHADES), bytes=True)
         colours = class_colours(len(own.classes or own.targets))
         return {

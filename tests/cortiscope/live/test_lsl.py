@@ -15,6 +15,7 @@ import pytest
 
 import cortiscope
 from cortiscope.live.incidents import Incidents
+from cortiscope.live.lsl import finding
 from cortiscope.live.lsl.library import pylsl
 from cortiscope.live.runner import Runner
 from tests.helpers import eeg
@@ -25,8 +26,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
 ]
 
-LOGISTIC, NAMES = FIXTURES / "logistic.zip", ["Fz", "O1", "O2"]
-SIGNAL = eeg(np.random.default_rng(0), 20, 200, channels=3).astype(np.float32)
+LOGISTIC, NAMES = FIXTURES / "logistic.zip", ["Fp1", "Fz", "O1", "O2"]
+SIGNAL = eeg(np.random.default_rng(0), 20, 200).astype(np.float32)
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +55,7 @@ def stream(cli, monkeypatch):
             directing = pool.submit(direct, script)
             done = cli("stream", LOGISTIC, "--lsl=amp", "--out=live.csv", *words)
             running.clear()
+            assert done.status == 0, done.err
             directing.result()
         return done
 
@@ -82,7 +84,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
         published.extend([inlet.info(20).get_channel_labels(), amplifier.stamp - 9])
         amplifier.close()
         said("lost")
-        amplifier = Amplifier(["Fz", "O1", "Cz"])
+        amplifier = Amplifier([*NAMES[:3], "Cz"])
         amplifier.send(SIGNAL[:, :400])
         said("It lacks O2")
         amplifier = Amplifier(NAMES[::-1], unit="mV", form="double64")
@@ -95,7 +97,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
 
     assert done.status == 0
     assert "At 4.50 s, the signal has a gap of 0.015 s" in done.err
-    assert "1 lost connection, 1 refused restart" in done.out
+    assert "1 refused restart" in done.out
     assert Path("live.1.csv").read_text() == "yesterday"
     kept, table = cortiscope.read("raw.xdf"), pd.read_csv("live.csv")
     sent = SIGNAL[:, np.r_[:900, 903:1800, 2000:2700]]
@@ -115,7 +117,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
 
 def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
     monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.25)
-    judged, amplifier = Runner._judged, Amplifier([""] * 3, sfreq=0, unit="")
+    judged, amplifier = Runner._judged, Amplifier([""] * 4, sfreq=0, unit="")
 
     def slowly(runner, batch):
         time.sleep(0.3 * (batch.onsets[0] == 0))
@@ -128,7 +130,7 @@ def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatc
         rows(5)
 
     monkeypatch.setattr(Runner, "_judged", slowly)
-    described = ("--sfreq=200", "--unit=V", "--rename", "1=Fz", "2=O1", "3=O2")
+    described = ("--sfreq=200", "--unit=V", "--rename", "1=Fp1,2=Fz,3=O1,4=O2")
     done = stream(script, *described, "--record=raw.xdf")
 
     table, expected = pd.read_csv("live.csv"), cortiscope.load(LOGISTIC).predict("raw.xdf")
@@ -147,7 +149,7 @@ def test_a_kill_leaves_the_recording_and_the_predictions(tmp_path, monkeypatch):
         try:
             amplifier.send(SIGNAL[:, :1000])
             rows(4)
-            until(lambda: Path("raw.xdf").stat().st_size > 1000 * 33 + 800)
+            until(lambda: Path("raw.xdf").stat().st_size > 1000 * 41 + 1000)
         finally:
             process.kill()
 
@@ -169,13 +171,12 @@ def erratic(amplifier):
             None,
             "No LSL stream 'amp' appeared in 0.3 s. Those found are: 'other'",
         ),
-        ([{"source": "a"}, {"source": "b"}], None, "(source ID 'b'). Give NAME@HOST"),
         ([{"form": "string"}], None, "carries text"),
         ([{"sfreq": 0}], None, "irregular rate, where a regular one was expected"),
         ([{}], None, "sent 0 samples in 0.3 s"),
         ([{}], erratic, "irregular timestamps, where one every 5 ms was expected"),
         ([{"true_rate": 100}], 1, "comes at about 100 Hz, where 200 Hz was expected"),
-        ([{"names": ["Fz", "O1", "Oz"]}], 1, "no channel O2, which logistic needs.\nIt has: Fz"),
+        ([{"names": [*NAMES[:3], "Oz"]}], 1, "no channel O2, which logistic needs.\nIt has: Fp1"),
         ([{}], 1e-6, "where 1 to 3000 µV were expected. Give the true unit with --unit"),
     ],
 )
@@ -192,3 +193,16 @@ def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, ca
     assert done.status == 2
     assert cause in done.err
     assert not Path("o.csv").exists()
+
+
+def test_of_two_streams_with_one_name_neither_is_guessed_nor_follows_the_other(monkeypatch):
+    monkeypatch.setattr(finding, "_ROUND_SECONDS", 0.8)
+    _outlets = [Amplifier(NAMES, source=own) for own in "ab"]
+    with pytest.raises(cortiscope.InputError, match=r"source ID 'b'\)\. Give NAME@HOST"):
+        finding.find("amp", 0.1)
+
+    first, others = finding.find("a", 0.1)
+
+    assert [own.source_id() for own in (first, *others)] == ["a", "b"]
+    assert finding.successor(first, others, others) is None
+    assert finding.successor(first, [], others) is others[0]

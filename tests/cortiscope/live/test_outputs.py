@@ -2,7 +2,6 @@ import errno
 import io
 import os
 import signal
-from pathlib import Path
 
 import pandas as pd
 import pytest

@@ -37,8 +37,8 @@ class Rewarding:
 def live(rng, monkeypatch):
     """A minute into a stream whose last channel is dead."""
     monkeypatch.setattr("cortiscope.live.page.view._SILENT_SECONDS", 600)
-    signal = np.vstack([eeg(rng, 60, 200, channels=3), np.zeros(12_000)])
-    recording = from_array(MARKUP, signal, 200, ["Fz", "O1", "O2", MARKUP])
+    signal = np.vstack([eeg(rng, 60, 200), np.zeros(12_000)])
+    recording = from_array(MARKUP, signal, 200, ["Fp1", "Fz", "O1", "O2", MARKUP])
     logistic, targets = (
         cortiscope.load(FIXTURES / f"{own}.zip") for own in ("logistic", "ridge-targets")
     )
@@ -59,7 +59,7 @@ def test_the_page_follows_a_stream_in_a_browser(live, tmp_path):
 
         share = last[f"p_{last['prediction']}"]
         assert browser.text("#predictors .state") == f"{last['prediction']} {share:.0%}"
-        assert browser.text("#quality") == "3 of 4 channels ok"
+        assert browser.text("#quality") == "4 of 5 channels ok"
         assert browser.text("#channels .bad") == f"{MARKUP}: flat"
         assert browser.text("#time") == "01:00"
         assert browser.text("#delay").endswith(("ms", " s"))
@@ -81,9 +81,9 @@ def test_the_page_follows_a_stream_in_a_browser(live, tmp_path):
         assert len(np.unique(heat[:, :third].reshape(-1, 3), axis=0)) == 1  # before it began
         assert len(np.unique(heat[:, -third:].reshape(-1, 3), axis=0)) > 200
         inked = (trace.mean(axis=2) < 0.8).any(axis=1)
-        assert inked[:34].sum() > 10 > inked[104:134].sum() > 0
+        assert inked[:34].sum() > 10 > inked[138:168].sum() > 0
 
-        session.step(Block(np.ones((4, 10)), 61.0, True))
+        session.step(Block(np.ones((5, 10)), 61.0, True))
         until(lambda: "gap of 1.000 s" in browser.text("#incidents"))
         assert browser.text("#predictors .state") == "No prediction"
 
@@ -121,7 +121,7 @@ def test_the_server_answers_only_on_loopback_and_under_its_own_name(live):
         assert fetched(server, "/state", host)[0] == 403
     assert fetched(server, "/../server.py", "localhost")[0] == 404
 
-    with pytest.raises(cortiscope.InputError, match="in use. Choose another --host or --port"):
+    with pytest.raises(cortiscope.InputError, match=r"in use\. Choose another --host or --port"):
         Server(server.view, None, server.server_address[1])
     with pytest.warns(cortiscope.InputWarning, match="no password"):
         wide = Server(server.view, "0.0.0.0", 0)

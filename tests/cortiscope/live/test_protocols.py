@@ -24,7 +24,8 @@ blocks:
   - {name: rest, duration: 2.5}
   - {name: task, duration: 4, rules: [strong]}
 rules:
-  strong: {type: feedback, signal: alpha, threshold: 25, refractory: 0.5, max_per_minute: 60}
+  strong:
+    {type: feedback, signal: alpha, threshold: 25, refractory: 1, max_per_minute: 9, max_late: 60}
 """
 SIGNAL = eeg(np.random.default_rng(0), 10, 200, channels=1)
 SIGNAL[0, 800:960] += 60 * tone(10, 0.8, 200)

@@ -26,7 +26,11 @@ from tests.live_helpers import FIXTURES, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 
-EDF, LOGISTIC, NAMES = FIXTURES / "simulated.edf", FIXTURES / "logistic.zip", ["Fz", "O1", "O2"]
+EDF, LOGISTIC, NAMES = (
+    FIXTURES / "simulated.edf",
+    FIXTURES / "logistic.zip",
+    ["Fp1", "Fz", "O1", "O2"],
+)
 AT_ONCE = ("--speed", "0")
 SPEECH = (FIXTURES / "speech.npy", "--sfreq=1000", "--unit=uV", "--rename", "1=A1,2=A2,3=A3")
 
@@ -58,7 +62,7 @@ def test_words_stream_as_they_are_predicted(cli, threshold):
 @cache
 def broken():
     """At an odd rate, with two gaps, a break of no length, missing samples and marks."""
-    signal = eeg(np.random.default_rng(0), 22, 250, channels=3)
+    signal = eeg(np.random.default_rng(0), 22, 250)
     signal[1, 4200:4203] = np.nan
     whole = from_array("broken", signal, 250.3, NAMES)
     segments = [Segment(0, 1500, 0.0), Segment(1500, 1600, 7.0), Segment(1600, 2700, 9.123)]
@@ -127,8 +131,8 @@ def test_a_recorded_replay_keeps_its_gaps_and_marks(cli, monkeypatch):
 
 
 def test_channels_slower_than_the_rest_are_read_at_their_own_rate(cli, rng):
-    signal = [*eeg(rng, 8, 100, channels=3), eeg(rng, 8, 500)[0]]
-    write_edf("mixed.edf", signal, [*NAMES, "EMG"], [100, 100, 100, 500])
+    signal = [*eeg(rng, 8, 100), eeg(rng, 8, 500)[0]]
+    write_edf("mixed.edf", signal, [*NAMES, "EMG"], [100] * 4 + [500])
     cli("predict", LOGISTIC, "mixed.edf", "--out=file.csv")
 
     cli("stream", LOGISTIC, "--replay=mixed.edf", "--speed=100", "--out=live.csv")
@@ -178,8 +182,8 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ([], "nothing to run"),
-        ([LOGISTIC, "--channels", "Fz,O1"], "no channel O2, which logistic needs"),
+        ([], "nothing to do"),
+        ([LOGISTIC, "--channels", "Fp1,Fz,O1"], "no channel O2, which logistic needs"),
         ([FIXTURES / "mlp.zip"], "Pass --calibrate"),
         ([LOGISTIC, "--calibrate", EDF], "Leave out --calibrate"),
         ([LOGISTIC, "--threshold=0.5"], "for predictors of words"),
@@ -195,7 +199,7 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
 def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause):
     Path("old.xdf").write_text("old")
     Path("old.csv").write_text("old")
-    raw_of(1e-6 * eeg(rng, 5, channels=3), NAMES).save("volts_raw.fif", verbose="error")
+    raw_of(1e-6 * eeg(rng, 5), NAMES).save("volts_raw.fif", verbose="error")
 
     done = cli("stream", "--replay", EDF, "--out=old.csv", *words)
 

@@ -1,0 +1,108 @@
+"""Where the results of `cortiscope stream` go."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from itertools import count
+from pathlib import Path
+
+from cortiscope.live.blocks import Source, Stop
+from cortiscope.live.contract import Block
+from cortiscope.live.incidents import Incidents, tell
+from cortiscope.live.listener import Listener
+from cortiscope.live.recorder import Recorder
+from cortiscope.live.runner import Runner
+from cortiscope.live.spool import Spool
+from cortiscope.live.tables import MarkerTable, PredictionTable
+from cortiscope.outputs import write_atomically
+from cortiscope.wording import listed
+from features.errors import InputError, warn
+
+
+class Results:
+    def __init__(
+        self, arguments: Namespace, source: Source, incidents: Incidents, stop: Stop
+    ) -> None:
+        self._arguments, self._source = arguments, source
+        self._incidents, self._stop = incidents, stop
+        self._stack, self._spools = ExitStack(), list[Spool]()
+        self._recorder: Recorder | None = None
+        self._standard_output_taken = False
+
+    def opened(self, runners: Sequence[Runner]) -> list[Listener]:
+        """Outlets come first, as they are the most urgent; files last, so a refusal leaves none."""
+        arguments, recording = self._arguments, self._source.recording
+        listeners = [self._outlets(runners)] if arguments.outlet else []
+        if arguments.serve:
+            listeners.append(self._page(runners))
+        if runners:
+            listeners.append(PredictionTable(self._spool(arguments.out), runners))
+        if arguments.markers or (arguments.protocol and not runners):
+            listeners.append(MarkerTable(self._spool(arguments.markers)))
+        if arguments.record:
+            self._recorder = Recorder(self._spool(arguments.record), recording)
+            listeners.append(self._stack.enter_context(closing(self._recorder)))
+        return listeners
+
+    def record(self, block: Block) -> None:
+        if self._recorder:
+            self._recorder.add(block)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def conclude(self, findings: list[str], page: str | None) -> None:
+        """Write the report, say what was found and where it is, and raise what has failed."""
+        arguments = self._arguments
+        if page:
+            write_atomically(self._made_room_for(arguments.report), page.encode())
+        written = {
+            "Predictions": arguments.out,
+            "Markers": arguments.markers,
+            "Recording": arguments.record,
+            "Report": arguments.report,
+        }
+        lines = [*findings, *(f"{what}: {path}" for what, path in written.items() if path)]
+        failures = [own.failure for own in self._spools if own.failure]
+        (tell if self._standard_output_taken or failures else print)("\n".join(lines))
+        if failures:
+            raise failures[0]
+
+    def _outlets(self, runners: Sequence[Runner]) -> Listener:
+        from cortiscope.live.lsl.outlets import Outlets
+
+        name, protocol = self._arguments.outlet_name or "cortiscope", bool(self._arguments.protocol)
+        outlets = Outlets(name, self._source.recording.sfreq, runners, protocol)
+        tell(f"LSL outlets: {listed(outlets.names)}")
+        return self._stack.enter_context(closing(outlets))
+
+    def _page(self, runners: Sequence[Runner]) -> Listener:
+        from cortiscope.live.page.server import Server
+        from cortiscope.live.page.view import View
+
+        view = View(self._source.recording, runners, self._incidents)
+        server = Server(view, self._arguments.host, self._arguments.port)
+        self._stack.callback(server.close)
+        tell(f"Live page: {server.address}")
+        if self._arguments.protocol:
+            tell(f"For the participant: {server.address}participant")
+        return view
+
+    def _spool(self, path: str | None) -> Spool:
+        self._standard_output_taken |= not path
+        place = self._made_room_for(path) if path else None
+        self._spools.append(Spool(place, self._incidents, self._stop, self._source.live))
+        return self._stack.enter_context(closing(self._spools[-1]))
+
+    def _made_room_for(self, name: str) -> Path:
+        """The results of an earlier live session cannot be made again, so they are moved aside."""
+        path = Path(name)
+        if self._source.live and path.is_file() and not path.is_symlink() and path.stat().st_size:
+            others = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
+            aside = next(own for own in others if not own.exists())
+            try:
+                path.rename(aside)
+            except OSError as error:
+                raise InputError(f"{path} exists, and cannot be moved. Give a new name.") from error
+            warn(f"The earlier {path} is kept as {aside.name}.")
+        return path
