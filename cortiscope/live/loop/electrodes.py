@@ -10,7 +10,7 @@ from scipy import signal
 from cortiscope.live.loop.piece import Piece, Recent, Streak, Why
 from cortiscope.recordings import quality
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.recording import Recording, combine
+from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError
@@ -61,12 +61,14 @@ class Electrodes:
 
     def take(self, piece: Piece) -> Taken:
         samples = piece.samples[self._picks].astype(float)
+        samples[np.isinf(samples)] = np.nan
         why = self._judged(samples, piece)
         unstarted = piece.fresh or bool(np.isnan(self._held).any())
-        raw = self.matrix @ np.nan_to_num(samples := self._bridged(samples, piece.fresh))
-        filtered = np.zeros(raw.shape)
+        samples = self._bridged(samples, piece.fresh)
         # The filters start from the first whole sample, as if it had always been there.
-        first = int(np.isnan(samples).any(axis=0).sum())
+        first = int(np.isnan(samples).any(axis=0).sum()) if unstarted else 0
+        raw = self.matrix @ samples
+        filtered = np.zeros(raw.shape)
         if first < raw.shape[1]:
             state = self._steady * raw[:, first, np.newaxis] if unstarted else self._state
             filtered[:, first:], self._state = signal.sosfilt(
@@ -81,7 +83,7 @@ class Electrodes:
             self._verdict = Why.READY
         watched = samples
         if len(self._pairs):
-            watched = np.vstack([samples, combine(self._pairs, np.nan_to_num(samples, posinf=0))])
+            watched = np.vstack([samples, self._pairs @ np.where(np.isnan(samples), 0, samples)])
         last = self._recent.samples[:, -1:]
         before = np.hstack([last if last.size else np.full((len(watched), 1), np.nan), watched])
         stuck = self._stuck(watched == before[:, :-1], piece.fresh).max(axis=0) >= self._longest

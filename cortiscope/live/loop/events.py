@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,17 @@ from cortiscope.live.loop.settings import AlertRule, Artefacts
 from cortiscope.recordings.recording import Recording
 from cortiscope.simulate.ripples import bump, ripple
 from features.arrays import Array
-from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, HfoMethod
+from features.epilepsy.candidates import candidates
+from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
+from features.epilepsy.mains import Hum
 from features.epilepsy.search import Method, in_parts, shifted
 from features.epilepsy.spikes import spike_method
 
 Event = dict[str, Any]
 
 OVER = 60.0
-_TOGETHER, _AGAIN = 0.05, 0.2
-_FEWEST_SECONDS = 2.0
+_TOGETHER, _AGAIN = 0.05, 0.1
+_FEWEST_SECONDS, _CANDIDATE = 2.0, 0.65
 
 
 class Pace(NamedTuple):
@@ -32,6 +35,22 @@ class Pace(NamedTuple):
 
 
 PROMPT, LEISURELY = Pace(6.0, 0.3, 0.2), Pace(10.0, 2.0, 1.0)
+
+
+@dataclass(frozen=True)
+class NewRipples(HfoMethod):
+    """Spares a channel the costly survey unless it has a candidate that may be new."""
+
+    pace: Pace = PROMPT
+
+    def findings(self, x: Array, sound: Array, hums: Sequence[Hum]) -> list[Finding]:
+        sfreq, (_, every, guard) = self.sfreq / self.factor, self.pace
+        first, stop = (len(x) - own * sfreq for own in (guard + every + _AGAIN, guard))
+        for band in self.bands:
+            found = candidates(x, sound, sfreq, band.limits, _CANDIDATE * self.threshold)
+            if any(own.stop > first and own.first < stop for own in found):
+                return super().findings(x, sound, hums)
+        return []
 
 
 class Scanner:
@@ -52,7 +71,7 @@ class Scanner:
         self._recent = Recent(len(self.names), round(pace.window * self._sfreq))
         self._given, self._ticks, self._sound_since = list[Event](), 0, np.inf
         # The first call compiles, which must not happen while the stream waits.
-        self._search(_specimen(self._sfreq))
+        self._search(_specimen(self._sfreq, pace.guard + pace.every / 2))
 
     def push(self, piece: Piece, wanted: bool = True) -> tuple[list[Event], Array]:
         """Return the events that are known at the last sample, and each sample's verdict."""
@@ -94,14 +113,13 @@ class EventRate:
     unit = "a minute"
 
     def __init__(self, rule: AlertRule, own: Artefacts, recording: Recording) -> None:
-        sfreq, self._over, self._kind = recording.sfreq, rule.over or OVER, rule.events
+        sfreq, self._over = recording.sfreq, rule.over or OVER
 
         def method_for(rows: int) -> Method:
             if rule.events == "spikes":
                 return spike_method("fpcm", sfreq, rows)
-            return HfoMethod.for_signal(
-                sfreq, rows, RIPPLES if rule.events == "ripples" else FAST_RIPPLES
-            )
+            band = RIPPLES if rule.events == "ripples" else FAST_RIPPLES
+            return NewRipples.for_signal(sfreq, rows, band, pace=LEISURELY)
 
         self._scanner = Scanner(recording, rule.channels, method_for, own, LEISURELY)
         self.electrodes, self._times = self._scanner.electrodes, deque[float]()
@@ -131,9 +149,9 @@ def _same(one: Event, other: Event) -> bool:
     return bool(overlap and one["channel"] == other["channel"])
 
 
-def _specimen(sfreq: float) -> Array:
+def _specimen(sfreq: float, after: float) -> Array:
     """Return a spike and wave with a ripple on it, which takes a detector down all its paths."""
-    times = np.arange(round(4 * sfreq)) / sfreq
-    shape = 0.4 * bump(times, 2.15, 0.06) - bump(times, 2, 0.008)
-    shape += 0.1 * (ripple(times, 2, 140, 10) + ripple(times, 1, 140, 10))
+    times = np.arange(round((3 + after) * sfreq)) / sfreq
+    shape = 0.4 * bump(times, 3.15, 0.06) - bump(times, 3, 0.008)
+    shape += 0.1 * (ripple(times, 3, 140, 10) + ripple(times, 1, 140, 10))
     return 500 * shape + np.random.default_rng(0).standard_normal((1, len(times)))

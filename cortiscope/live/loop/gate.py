@@ -13,7 +13,7 @@ from features.oscillations.peaks import PeakMethod
 _METHODS: dict[str, type[CyclicMethod | PeakMethod]] = {"cyclic": CyclicMethod, "peaks": PeakMethod}
 _SECONDS, _CYCLES = 6.0, 30.0
 """Of background, whichever is longer. The gate can open once it has a third of that."""
-_SLACK_CYCLES = 1.5
+_SLACK_CYCLES = 1.0
 """A detector ends an event at a whole cycle, and so a little before the newest sample."""
 
 
@@ -31,7 +31,7 @@ class OscillationGate:
         self._ongoing(noise + np.sin(np.pi * sum(band) * times) * (times > 0.8 * seconds))
 
     def push(self, piece: Piece, wanted: bool) -> Array:
-        """Return `READY` where it is open. It looks only if it is `wanted` after this piece."""
+        """Return `READY` where it is open. It looks only while it is `wanted`."""
         now = self._rhythm.now
         if piece.fresh:
             self._recent.clear()
@@ -45,7 +45,7 @@ class OscillationGate:
     def _ongoing(self, x: Array) -> bool:
         if np.isfinite(x).sum() < self._recent.length / 3:
             return False
-        events = self._method.events(x[:, np.isfinite(x[0]).argmax() :])[0][0]
-        seconds = (x.shape[1] - np.isfinite(x[0]).argmax()) / self._sfreq
-        since = seconds - events[:, table.ONSET] - events[:, table.DURATION]
+        x = x[:, np.isfinite(x[0]).argmax() :]
+        events = self._method.events(x)[0][0]
+        since = x.shape[1] / self._sfreq - events[:, table.ONSET] - events[:, table.DURATION]
         return bool(np.any(since * events[:, table.FREQUENCY] <= _SLACK_CYCLES))

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.live.contract import Marker
-from cortiscope.live.loop.events import PROMPT, Event, Scanner
+from cortiscope.live.loop.events import PROMPT, Event, NewRipples, Scanner
 from cortiscope.live.loop.limits import Limiter
 from cortiscope.live.loop.piece import TICK, Piece, Why
 from cortiscope.live.loop.settings import Artefacts, RippleRule
 from cortiscope.recordings.recording import Recording
-from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import table_of
 
@@ -37,8 +36,8 @@ class Regimens:
         own: Artefacts,
         recording: Recording,
     ) -> None:
-        def method_for(rows: int) -> HfoMethod:
-            return HfoMethod.for_signal(recording.sfreq, rows, rule.band, threshold=rule.threshold)
+        def method_for(rows: int) -> NewRipples:
+            return NewRipples.for_signal(recording.sfreq, rows, rule.band, threshold=rule.threshold)
 
         self.settings, self.limiter = rule, Limiter(name, rule, _MOST_LATE)
         self._scanner = Scanner(recording, rule.channels, method_for, own, PROMPT)

@@ -155,6 +155,8 @@ class AlertRule(LevelRule):
         super().__post_init__()
         if (self.channels or self.over) and not self.events:
             raise self.refusal("has channels or over, which are for events. Leave them out.")
+        if self.events and self.direction == "down":
+            raise self.refusal("cannot alert on few events, as bad signal also gives few.")
 
 
 @dataclass(frozen=True, kw_only=True)

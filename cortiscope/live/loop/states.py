@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cortiscope.live.loop.electrodes import Electrodes, Settling
-from cortiscope.live.loop.piece import Piece, Reading, Why
+from cortiscope.live.loop.piece import SLACK, Piece, Reading, Why
 from cortiscope.live.loop.schema import unknown
 from cortiscope.live.loop.settings import Artefacts
 from cortiscope.recordings.quality import OK, REASONS
@@ -49,8 +49,8 @@ class State:
         self, state: str, name: str, predictor: "Predictor", own: Artefacts, recording: Recording
     ) -> None:
         pipeline, self._name, self._column = predictor.pipeline, name, f"p_{state}"
-        self.simulated, self._period = predictor.card.simulated, 1 / recording.sfreq
-        self._lasts = _HOPS * pipeline.hop + self._period / 4
+        self.simulated = predictor.card.simulated
+        self._lasts = _HOPS * pipeline.hop + 1.25 / recording.sfreq
         # A fault silences at once, and not only when the window that holds it has been judged.
         self.electrodes = Electrodes(recording, [*pipeline.channels, *pipeline.reference])
         spoilt = pipeline.window + pipeline.hop if own.reject else 0.0
@@ -66,8 +66,8 @@ class State:
             ends = (table["onset"] + table["duration"]).tolist()
             for end, p, quality in zip(ends, table[self._column], table["quality"], strict=True):
                 self._coming.append((end, p, _verdict(quality, p)))
-        # A window is known at its last sample.
-        reached, known = piece.times + 1.51 * self._period, [self._held]
+        # A window counts from its end, in whichever block its prediction came.
+        reached, known = piece.times + SLACK, [self._held]
         while self._coming and self._coming[0][0] <= reached[-1]:
             known.append(self._coming.popleft())
         self._held, rows = known[-1], np.array(known, dtype=float)

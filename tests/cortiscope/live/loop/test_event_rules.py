@@ -1,0 +1,44 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cortiscope.simulate.ripples import bump, intracranial, ripple
+from features.epilepsy.coupling import WAVES
+from features.epilepsy.reference import Reference
+
+
+def reference_of(fast, slow):
+    """Return a reference in whose onset zone the ripples are faster."""
+    events = pd.DataFrame({"frequency": [fast, slow] * 20, "duration": 0.05, "power": 300.0})
+    events = events.assign(trial_type="ripple", rode_on="background")
+    events = events.assign(**{f"{wave}_phase": np.nan for wave in WAVES})
+    return Reference.empty().extended(events, np.arange(40) % 2 == 0, "simulated")
+
+
+def test_each_channel_gets_the_regimen_of_its_recent_ripples(session, rng, tmp_path, undrawn):
+    (tmp_path / "lab.json").write_text(json.dumps(reference_of(190, 100).stored()))
+    x, times = intracranial(rng, (2, 7500), 1000), np.arange(7500) / 1000
+    x[0] += sum(30 * ripple(times, own, 190, 12) for own in (2.5, 3.5, 4.5))
+    x[0] += 30 * ripple(times, 6.5, 100, 8)
+    x[1] += sum(30 * ripple(times, own, 100, 8) for own in (3.0, 5.5))
+    text = "rules: {r: {type: ripples, band: [80, 250], reference: lab.json, min_events: 2, %s}}"
+
+    run = session(text % "refractory: 0.2", x, 1000, ["A1", "B1"]).play()
+
+    assert [own.label for own in run.markers[1:]] == ["suppress A1"] * 2 + ["enhance B1"]
+    assert run.onsets("r") - [3.5, 4.5, 5.5] == pytest.approx([0.4] * 3, abs=0.2)
+    assert "chose suppress 2 times and enhance 1 time" in run.loop.report([])
+
+
+def test_an_alert_comes_when_spikes_are_frequent_and_counts_each_once(session, rng):
+    x, times = intracranial(rng, (2, 256 * 24), 256) / 4, np.arange(256 * 24) / 256
+    for own in (4, 14.3, 15.4, 16.5, 17.6):
+        x -= 400 * (bump(times, own, 0.01) - 0.4 * bump(times, own + 0.13, 0.06))
+    text = "rules: {r: {type: alert, events: spikes, threshold: 24, over: 10, hold: 0}}"
+
+    run = session(text, x, 256, ["A1", "A2"]).play()
+
+    assert [own[2:] for own in run.markers[1:]] == [("alert (unvalidated)", 24)]
+    assert 17.6 < run.onsets("r")[0] < 21

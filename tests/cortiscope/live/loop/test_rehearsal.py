@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cortiscope.live.loop import review
+from cortiscope.simulate.bursts import burst
+from cortiscope.simulate.signals import background
+from tests.helpers import eeg, write_edf
+
+TRAINING = """\
+name: <b>Alpha</b>
+signals: {alpha: {channels: O1, band: [8, 12], added_delay: 0.2, burst_threshold: 5}}
+blocks:
+  - {name: rest, duration: 12, baseline: true}
+  - {name: $train, duration: 12, repeat: 4, rules: [reward, aim]}
+rules:
+  reward: {type: feedback, signal: alpha, threshold: 10}
+  aim: {type: trigger, signal: alpha, phase: peak, threshold: 10}
+"""
+
+
+def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rng, unrendered):
+    times = np.arange(128 * 62) / 128
+    x = 3 * background(rng, (1, len(times)), 128, 1.0)
+    for block in range(5):
+        x += sum(20 * burst(times, 12 * block + 3 + 1.8 * k, 0.6, 10) for k in range(block + 1))
+
+    run = session(TRAINING, x).play()
+    loop, page = run.loop, run.loop.report(["A <note>"])
+
+    assert loop.finished
+    assert run.onsets("block").tolist() == [0, 12, 24, 36, 48]
+    rule = loop.apparatus.rules["reward"]
+    course = rule.measure.hindsight.course()
+    found = review.burst_summaries(course, 10, loop.protocol.stages)
+    assert [own.rate.value * own.seconds / 60 for own in found] == pytest.approx([1, 2, 3, 4, 5])
+    assert [own.duration.value for own in found] == pytest.approx([0.6] * 5, abs=0.05)
+    assert [own.amplitude.value for own in found] == pytest.approx([22] * 5, abs=2)
+    assert review.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
+    assert "the envelope of alpha rose" in page
+    assert "Which phase did aim really hit?" in page
+    assert "<b>" not in page
+    assert "A &lt;note&gt;" in page
+
+
+def test_a_protocol_is_rehearsed_on_a_file_with_a_predictor(cli, trained, rng, tmp_path, undrawn):
+    write_edf(tmp_path / "new.edf", np.hstack([eeg(rng, 7), eeg(rng, 7, alpha=15)]))
+    (tmp_path / "p.yaml").write_text("rules: {r: {type: alert, state: closed, hold: 1.5}}")
+    outputs = ("--out", "p.csv", "--markers", "m.tsv", "--report", "r.html")
+
+    words = ("--replay", "new.edf", "--speed", 0, "--protocol", "p.yaml", *outputs)
+    assert cli("stream", trained / "predictor.zip", *words).status == 0
+
+    alerts = pd.read_csv("m.tsv", sep="\t").query("rule == 'r'")
+    assert alerts["trial_type"].tolist() == ["alert (unvalidated)"]
+    assert 9 < alerts["onset"].item() <= 12.5
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "Rehearsal on a file" in page
+    assert "Alerts are unvalidated" in page

@@ -1,0 +1,193 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+from cortiscope.live.contract import Block
+from cortiscope.live.loop import review
+from cortiscope.live.loop.limits import Limiter
+from cortiscope.live.loop.piece import Piece, Why
+from cortiscope.live.loop.settings import Rule
+from cortiscope.recordings.arrays import from_array
+from cortiscope.simulate.bursts import burst
+from cortiscope.simulate.signals import background, blinks, rhythm
+from features.errors import InputWarning
+
+SFREQ = 128
+ALPHA = "signals: {alpha: {channels: [O1], band: [8, 12], %s}}\n"
+BASELINE = "blocks: [{name: rest, duration: 12, baseline: true}, {name: work, rules: [r]}]\n"
+ALWAYS = "type: trigger, signal: alpha, threshold: 0.001, refractory: 0.05, max_per_minute: 9999"
+
+
+def noise(rng, seconds, channels=1):
+    times = np.arange(seconds * SFREQ) / SFREQ
+    return times, 3 * background(rng, (channels, len(times)), SFREQ, 1.0)
+
+
+def after(onsets, moments, seconds):
+    """Return how long after each moment the first marker came, if within so many seconds."""
+    waits = [onsets[(own < onsets) & (onsets < own + seconds)] - own for own in moments]
+    return np.array([own[0] for own in waits if len(own)])
+
+
+def test_feedback_rewards_each_burst_and_an_added_delay_only_shifts_it(session, rng):
+    times, x = noise(rng, 20)
+    x += sum(20 * burst(times, onset, 0.6, 10) for onset in (5, 10, 15))
+    rule = "rules: {r: {type: feedback, signal: alpha, threshold: 10}}"
+
+    prompt = session(ALPHA % "" + rule, x)
+    quiet, loud = (prompt.play(until).loop.feedback for until in (4.5, 5.5))
+    delayed = session(ALPHA % "added_delay: 0.25" + rule, x).play()
+
+    assert prompt.play().onsets("r") == pytest.approx([5.1, 10.1, 15.1], abs=0.05)
+    assert delayed.onsets("r") == pytest.approx(prompt.onsets("r") + 0.25)
+    assert (quiet.rewarded, loud.rewarded) == (False, True)
+    assert quiet.level < 0.3 < 0.8 < loud.level
+
+
+def test_a_percentile_is_of_the_baseline_or_the_calibration_and_not_of_what_follows(session, rng):
+    times, x = noise(rng, 16)
+    x += 10 * rhythm(rng, len(times), SFREQ, 10, 0.7) * np.where(times < 12, 1, 5)
+    rule = "rules: {r: {type: trigger, signal: alpha, percentile: 80}}"
+    earlier = from_array("earlier", np.vstack([0 * x, x])[:, times < 12], SFREQ, ["Fz", "O1"])
+
+    blocked = session(ALPHA % "method: wcfir" + BASELINE + rule, x).play()
+    calibrated = session(ALPHA % "method: wcfir" + rule, x, calibrate=[earlier])
+
+    true = np.percentile(np.abs(signal.hilbert(x[0, times < 12])), 80)
+    found = [own.loop.apparatus.rules["r"].threshold for own in (blocked, calibrated)]
+    assert found[0] == pytest.approx(found[1]) == pytest.approx(true, rel=0.2)
+    assert blocked.onsets("block").tolist() == [0, 12]
+    assert blocked.onsets("r").min() >= 12
+
+
+@pytest.mark.parametrize(
+    ("path", "phase", "latency"),
+    [("delay: 0", 180, 0), ("delay: -0.03, method: wcfir", 90, 0.03), ("delay: 0.05", 0, 0.02)],
+)
+def test_a_stimulus_meets_the_phase_and_the_review_says_so(session, rng, path, phase, latency):
+    times, x = noise(rng, 22)
+    x += 1000 + 30 * np.cos(2 * np.pi * 10.6 * times)
+    rule = f"rules: {{r: {{{ALWAYS}, phase: {phase}, latency: {latency}}}}}"
+
+    run = session("artefacts: {highpass: 4}\n" + ALPHA % path + BASELINE + rule, x).play()
+
+    errors = (360 * 10.6 * (run.onsets("r") + latency) - phase + 180) % 360 - 180
+    assert len(errors) == pytest.approx(106, abs=1)
+    assert abs(errors.mean()) < 3
+    assert errors.std() < 12
+    rule = run.loop.apparatus.rules["r"]
+    hit = review.phases_hit(rule, rule.measure.hindsight.course(), latency)
+    assert review.phase_error(hit, phase)[0] == pytest.approx(errors.mean(), abs=1.5)
+
+
+@pytest.mark.parametrize("detector", ["cyclic", "peaks"])
+def test_a_gate_passes_an_oscillation_but_no_harmonic_or_transient(session, rng, detector):
+    times, x = noise(rng, 14)
+    x += 60 * burst(times, 5, 1.2, 5, rise=0.95) + 15 * burst(times, 11.5, 1, 10)
+    x += 150 * np.exp(-0.5 * ((times - 8) / 0.02) ** 2)
+    rule = "type: trigger, signal: alpha, threshold: 8, refractory: 2"
+    rules = f"rules: {{plain: {{{rule}}}, gated: {{{rule}, gate: {{detector: {detector}}}}}}}"
+
+    run = session(ALPHA % "" + rules, x).play()
+
+    assert run.onsets("plain") == pytest.approx([5, 8, 11.5], abs=0.3)
+    assert run.onsets("gated") == pytest.approx([11.9], abs=0.2)
+
+
+@pytest.mark.parametrize("fault", ["missing", "flat", "clipped", "marked", "artefact"])
+def test_a_rule_is_silent_on_bad_signal_and_for_a_while_after(session, rng, fault):
+    times, x = noise(rng, 8, channels=2)
+    bad = (times >= 3) & (times < 4)
+    spoilt = {"missing": np.inf, "flat": 2.0, "artefact": 4000 * np.cos(times[bad] * 40)}
+    spoilt["clipped"] = np.clip(100 * x[1, bad], -40, 40)
+    x[1, bad] = spoilt.get(fault, x[1, bad])
+    text = ALPHA % "reference: Cz" + f"rules: {{r: {{{ALWAYS}}}}}"
+
+    run = session(text, x, names=["O1", "Cz"])
+    level = run.play(3.9, marked=bad & (fault == "marked")).loop.feedback.level
+    onsets = run.play(marked=bad & (fault == "marked")).onsets("r")
+
+    assert level is None
+    assert not np.any((onsets > {"flat": 3.07, "clipped": 3.3}.get(fault, 3)) & (onsets < 5))
+    assert len(after(onsets, [2.8, 7], 0.1)) == 2
+    assert run.loop.apparatus.rules["r"].limiter.samples[Why[fault.upper()]] > SFREQ / 2
+
+
+def test_a_rule_is_silent_after_a_gap_and_on_stale_samples(session, rng):
+    _, x = noise(rng, 3)
+    loop = session(ALPHA % "" + f"rules: {{r: {{{ALWAYS}}}}}", x).loop
+
+    loop.push(Block(x, 0, True), {})
+    resumed = loop.push(Block(x, 10, True), {})
+    backlog = loop.push(Block(x, 13, False, late=0.01), {})
+
+    assert resumed[0].onset == pytest.approx(11.1, abs=0.05)
+    assert backlog[0].onset == pytest.approx(15.9, abs=0.02)
+
+
+def test_a_failed_baseline_silences_the_rules_but_not_the_stream(session, rng, undrawn):
+    times, x = noise(rng, 14)
+    x[0, times < 10] = 0
+    run = session(ALPHA % "" + BASELINE + f"rules: {{r: {{{ALWAYS}}}}}", x)
+
+    with pytest.warns(InputWarning, match="baseline of alpha failed.*flat.*Check O1"):
+        run.play()
+
+    assert not len(run.onsets("r"))
+    assert "The baseline failed" in run.loop.report([])
+
+
+def test_blinks_are_taken_out_and_a_spatial_filter_is_fitted(session, rng):
+    times, x = noise(rng, 24, channels=4)
+    source = 8 * burst(times, 2, 6, 10) + sum(8 * burst(times, own, 1, 10) for own in (15, 20))
+    x += np.outer([0, 0.1, 1, 0.2], source) + 30 * background(rng, (1, len(times)), SFREQ, 1.0)
+    x += np.outer([1, 0.6, 0.2, 0.1], 900 * blinks(rng, len(times), SFREQ, 40))
+    text = "artefacts: {eyes: Fp1}\nsignals: {alpha: {spatial: ssd, band: [8, 12]}}\n" + BASELINE
+    rule = "rules: {r: {type: trigger, signal: alpha, threshold: 4.5, refractory: 1.5}}"
+
+    run = session(text + rule, x, names=["Fp1", "Fz", "O1", "O2"]).play()
+
+    assert run.onsets("r") == pytest.approx([15.15, 20.15], abs=0.15)
+
+
+def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
+    times, x = noise(rng, 17, channels=2)
+    x += np.outer([1, 0.3], 10 * rhythm(rng, len(times), SFREQ, 10, 0.5))
+    x[0, :3] = x[1, 700:705] = np.nan
+    text = (
+        "signals: {alpha: {spatial: ssd, band: [8, 12], method: wcfir, smoothing: 0.05}}\n"
+        "blocks: [{name: a, duration: 12.03, baseline: true}, {name: b, rules: [f, p]}]\n"
+        "rules:\n  f: {type: feedback, signal: alpha, percentile: 40, hold: 0.1, refractory: 0.3}\n"
+        "  p: {type: trigger, signal: alpha, phase: peak, refractory: 0.2, gate: {detector: peaks}}"
+    )
+
+    whole = session(text, x, names=["O1", "O2"]).play(sizes=[len(times)]).markers
+    x[:, times >= 16] = 0
+    cut = session(text, x, names=["O1", "O2"]).play(16, sizes=[1, 1, 7, 64, 13, 200]).markers
+
+    assert {own.rule for own in cut} == {"block", "f", "p"}
+    assert [own[:3] for own in cut] == [own[:3] for own in whole if own.onset < 16]
+    assert [own.value for own in cut] == pytest.approx([own.value for own in whole[: len(cut)]])
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 99), st.floats(0.1, 20), st.integers(1, 12), st.integers(1, 30))
+def test_a_limiter_fires_whenever_the_refractory_time_and_the_cap_allow(seed, rest, cap, parts):
+    times, moments = np.arange(600) / 4, np.random.default_rng(seed).random(600) < 0.3
+    limiter, fired = Limiter("r", Rule(refractory=rest, max_per_minute=cap), 1.0), []
+    expected = []
+    for time in times[moments]:
+        recent = [own for own in expected if time - own <= 60]
+        if len(recent) < cap and all(time - own >= rest - 2e-6 for own in recent):
+            expected.append(time)
+
+    for own in np.array_split(np.arange(600), parts):
+        piece = Piece(None, times[own], 0 * times[own], None, False, False)
+        fired += list(
+            times[own][limiter.admitted(piece, np.full(len(own), Why.READY), moments[own])]
+        )
+
+    assert fired == expected
+    assert limiter.samples.sum() == 600
