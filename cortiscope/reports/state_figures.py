@@ -73,12 +73,13 @@ def counts(results: StateResults, caveat: str) -> Figure:
     tree.set(title="Which clusters lie close?", ylabel="Ward's distance", xticks=[], ylim=0)
     tree.legend(loc="upper right")
 
-    gaps.plot(weighed.counts, weighed.chance, ":", color=CHANCE, label="Limit of chance")
-    gaps.plot(weighed.counts, weighed.gaps, "-o", color=MODEL, label="The data")
+    gaps.plot(weighed.counts, weighed.chance, ":", color=CHANCE, label="Gap by chance")
+    gaps.plot(weighed.counts, weighed.gaps, "-o", color=MODEL, label="Gap")
     if (odd := ~weighed.shared).any():
         style: Any = {"color": MODEL, "markerfacecolor": "white", "label": "Tiny or personal"}
         gaps.plot(weighed.counts[odd], weighed.gaps[odd], "o", **style)
-    gaps.set(title="How much tighter than a cloud?", xlabel="States", ylabel="Gap (log ratio)")
+    gaps.plot(weighed.counts, weighed.silhouettes, "s--", color=BASELINE, ms=4, label="Silhouette")
+    gaps.set(title="Which cut is clearest?", xlabel="States", ylabel="Gap, or silhouette")
     gaps.set_xticks(weighed.counts[:: 1 + len(weighed.counts) // 10])
     gaps.legend(fontsize=8)
 

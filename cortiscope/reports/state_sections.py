@@ -76,8 +76,9 @@ def _count(results: StateResults, metrics: dict[str, Any], caveat: str) -> list[
     text = (
         "Windows are clustered by Ward's method, in the directions in which people change slowly. "
         f"Each cut of the tree is compared with those of {clustering.SURROGATES} Gaussian clouds, "
-        "which wander like the data and have no states. The widest gap wins, unless it is within "
-        f"chance, or leaves a cluster that is tiny or one person's. {verdict}"
+        "which wander like the data and have no states. A cut passes if its clusters are tighter "
+        "than chance, none is tiny, and no two belong to different people. Of those, the widest "
+        f"silhouette wins, unless a finer cut has a clearly wider gap. {verdict}"
     )
     return [Section("How many states are there?", text, [figures.counts(results, caveat)])]
 

@@ -23,7 +23,7 @@ def matched_accuracy(table: Array) -> float:
 
 
 def adjusted_rand(tables: Array) -> Array:
-    """Return Hubert and Arabie's index for (..., rows, columns). One row alone gives NaN."""
+    """Return the adjusted Rand index for (..., rows, columns). One row alone gives NaN."""
 
     def pairs(counts: Array) -> Array:
         return (counts * (counts - 1.0) / 2).sum(axis=-1)

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
+from sklearn.metrics import silhouette_score
 
+from decoders.states.agreement import table_of
 from features.arrays import Array
 
 SURROGATES = 39
-_ROUNDS, _FEWEST_INDEPENDENT = 10, 30
-_LEAST_SHARE, _MOST_OF_ONE_PERSON = 0.02, 0.9
+_ROUNDS, _FEWEST_INDEPENDENT = 10, 12
+_LEAST_SHARE, _LEAST_OVERLAP, _CLEAR_GAIN = 0.02, 0.3, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +25,10 @@ class Candidates:
     gaps: Array
     """How much tighter the clusters are than those of a single cloud, as a log ratio."""
     chance: Array
-    """The gap that a single cloud passes, at any count, one time in twenty."""
+    """The gap that a single cloud passes, at any count, about one time in twenty."""
     shared: Array
-    """Whether no cluster is tiny, or all but one person's."""
+    """Whether no cluster is tiny, and no two belong to different people."""
+    silhouettes: Array
 
     @property
     def distinct(self) -> Array:
@@ -33,63 +36,93 @@ class Candidates:
 
     @property
     def best(self) -> int:
-        """With no distinct clusters, the fewest."""
-        return int(self.counts[np.where(self.distinct, self.gaps, -np.inf).argmax()])
+        """The distinct cut with the widest silhouette, or else the fewest clusters.
+
+        Silhouettes overlook two states that lie close beside a far third, and the gap does not.
+        """
+        best = int(np.where(self.distinct, self.silhouettes, -np.inf).argmax())
+        for finer in np.flatnonzero(self.distinct):
+            gain = self.gaps[finer] - self.gaps[best]
+            if finer > best and gain > max(_CLEAR_GAIN, self.chance[finer]):
+                best = int(finer)
+        return int(self.counts[best])
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    labels: Array
+    points: Array
+    """Less each person's offset."""
+
+    @property
+    def centres(self) -> Array:
+        return means_by(self.labels, self.points)
+
+    @property
+    def scatter(self) -> float:
+        """The log of the variance that is left within the clusters."""
+        return float(np.log(np.square(self.points - self.centres[self.labels]).mean() + 1e-12))
 
 
 def tree_of(points: Array) -> Array:
     return linkage(points, "ward")
 
 
-def cut_into(count: int, tree: Array, points: Array) -> Array:
-    """Cut the tree, then move each point to the nearest centre: a merge is never undone."""
+def cut_into(count: int, tree: Array, points: Array, people: Array) -> Clusters:
+    """Cut the tree, then move each point to the nearest centre, since no merge is ever undone.
+
+    A person's mean also holds their own mix of states, so their offset is fitted anew.
+    """
     labels = np.unique(fcluster(tree, count, "maxclust"), return_inverse=True)[1]
+    own = Clusters(labels, points)
     for _ in range(_ROUNDS):
-        moved = nearest(points, centres_of(points, labels))
-        if (moved == labels).all() or len(np.unique(moved)) <= labels.max():
+        offsets = means_by(people, points - own.centres[own.labels])
+        own = Clusters(own.labels, points - offsets[people])
+        moved = nearest(own.points, own.centres)
+        if (moved == own.labels).all() or len(np.unique(moved)) <= labels.max():
             break
-        labels = moved
-    return labels
+        own = Clusters(moved, own.points)
+    return own
 
 
-def centres_of(points: Array, labels: Array) -> Array:
-    members = np.eye(labels.max() + 1)[labels]
-    return members.T @ points / np.maximum(members.sum(axis=0), 1)[:, np.newaxis]
+def means_by(groups: Array, values: Array, weights: Array | None = None) -> Array:
+    weights = np.ones(len(groups)) if weights is None else weights
+    sums = [np.bincount(groups, weights * own) for own in values.T]
+    return np.transpose(sums / np.bincount(groups, weights).clip(1e-12))
 
 
 def nearest(points: Array, centres: Array) -> Array:
     return cdist(points, centres, "sqeuclidean").argmin(axis=1)
 
 
-def candidates(points: Array, subjects: Array, most: int, rng: np.random.Generator) -> Candidates:
-    """Compare each cut with those of Gaussian clouds (Tibshirani et al. 2001; Liu et al. 2008).
+def candidates(points: Array, people: Array, most: int, rng: np.random.Generator) -> Candidates:
+    """Compare each cut with those of Gaussian clouds, in the manner of the gap statistic.
 
     The `points` are in order of time, and the clouds wander as slowly as they do.
     """
     counts, tree = np.arange(2, most + 1), tree_of(points)
-    cuts = [cut_into(count, tree, points) for count in counts]
-    null = []
+    cuts = [cut_into(count, tree, points, people) for count in counts]
+    null, centred = [], points - means_by(people, points)[people]
     for _ in range(SURROGATES):
-        cloud = _cloud(points, rng)
+        cloud = _cloud(centred, people, rng)
         own = tree_of(cloud)
-        null.append([_scatter(cloud, cut_into(count, own, cloud)) for count in counts])
+        null.append([cut_into(count, own, cloud, people).scatter for count in counts])
     usual, spread = np.mean(null, axis=0), np.std(null, axis=0, ddof=1) + 1e-9
     extreme = np.quantile(((usual - null) / spread).max(axis=1), 0.95, method="higher")
-    gaps = usual - [_scatter(points, own) for own in cuts]
-    shared = [own.max() + 1 == k and _shared(own, subjects) for k, own in enumerate(cuts, 2)]
-    return Candidates(tree, counts, gaps, extreme * spread, np.array(shared))
+    gaps = usual - [own.scatter for own in cuts]
+    shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
+    silhouettes = np.array([_silhouette(own) for own in cuts])
+    return Candidates(tree, counts, gaps, extreme * spread, shared, silhouettes)
 
 
-def _scatter(points: Array, labels: Array) -> float:
-    """Return the log of the share of variance that lies within the clusters."""
-    within = np.square(points - centres_of(points, labels)[labels]).mean(axis=0).sum()
-    return float(np.log((within + 1e-12) / (points.var(axis=0).sum() + 1e-12)))
+def _silhouette(own: Clusters) -> float:
+    defined = 0 < own.labels.max() < len(own.labels) - 1
+    return float(silhouette_score(own.points, own.labels)) if defined else 0.0
 
 
-def _cloud(points: Array, rng: np.random.Generator) -> Array:
+def _cloud(centred: Array, people: Array, rng: np.random.Generator) -> Array:
     """Return a first-order autoregression along each principal axis, of the same variance."""
-    count, centred = len(points), points - points.mean(axis=0)
-    x = centred @ np.linalg.eigh(centred.T @ centred)[1]
+    count, x = len(centred), centred @ np.linalg.eigh(centred.T @ centred)[1]
     # Any slower, and a cloud would itself be a few clumps, from which nothing could be told.
     slowest = max(count - _FEWEST_INDEPENDENT, 0) / (count + _FEWEST_INDEPENDENT)
     memory = ((x[1:] * x[:-1]).sum(axis=0) / (np.square(x).sum(axis=0) + 1e-12)).clip(0, slowest)
@@ -97,13 +130,15 @@ def _cloud(points: Array, rng: np.random.Generator) -> Array:
     cloud = np.transpose(
         [lfilter([1], [1, -a], own)[count:] for a, own in zip(memory, noise, strict=True)]
     )
-    return cloud * x.std(axis=0) / cloud.std(axis=0)
+    cloud -= means_by(people, cloud)[people]
+    return cloud * x.std(axis=0) / (cloud.std(axis=0) + 1e-12)
 
 
-def _shared(labels: Array, subjects: Array) -> bool:
-    people = np.unique(subjects, return_inverse=True)[1]
-    table = np.eye(labels.max() + 1)[labels].T @ np.eye(people.max() + 1)[people]
-    rates = table / table.sum(axis=0)
-    personal = rates.max(axis=1) > _MOST_OF_ONE_PERSON * rates.sum(axis=1)
-    tiny = table.sum(axis=1) < _LEAST_SHARE * len(labels)
-    return not (tiny | personal & (people.max() > 0)).any()
+def _shared(labels: Array, count: int, people: Array) -> bool:
+    """One state, if it is stronger in some people than in others, makes two clusters."""
+    table = table_of(labels, people, (count, people.max() + 1))
+    if table.sum(axis=1).min() < _LEAST_SHARE * len(labels):
+        return False
+    rates = table / table.sum(axis=0).clip(1)
+    roots = np.sqrt(rates / rates.sum(axis=1, keepdims=True))
+    return bool((roots @ roots.T).min() >= _LEAST_OVERLAP)  # Bhattacharyya's coefficient

@@ -8,6 +8,7 @@ from sklearn.cluster import KMeans
 
 from decoders.contract import Examples
 from decoders.feature_models import BafModel
+from decoders.folds import Layout
 from decoders.states import clustering, timing
 from decoders.states.embedding import embedded
 from decoders.states.hidden import posterior_of
@@ -17,7 +18,8 @@ from features.baf.projection import Projection
 from features.bandpower import BandPower
 from features.errors import InputError
 
-_MOST_POINTS, _STEADY_SHARE, _WINDOWS_PER_STATE = 1000, 0.7, 2
+_FEWEST_POINTS, _MOST_POINTS, _MOST_PEOPLE = 24, 1000, 40
+_STEADY_SHARE, _WINDOWS_PER_STATE = 0.7, 2
 _ALIKE = "the windows are too alike for {} states. Check the signal."
 
 
@@ -47,44 +49,61 @@ class Discovery:
         self, projection: Projection, examples: Examples, count: int | None, most: int, seed: int
     ) -> Found:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
-        layout, window = examples.layout, examples.windows.samples / examples.sampling.sfreq
-        pairs, fresh = timing.pairs_apart(layout, window), min(self.hop / window, 1.0)
-        room = int(pairs.shape[1] * fresh / _WINDOWS_PER_STATE)
-        if room < (count or 2):
-            raise TooLittleError(
-                f"there is too little signal to find {count or 2} states. Add recordings that "
-                "last many windows, or shorten data.window."
-            )
+        window = examples.windows.samples / examples.sampling.sfreq
+        pairs = timing.pairs_apart(examples.layout, window)
+        _check_room(pairs.shape[1] * min(self.hop / window, 1.0), count or 2)
         points = embedded(projection, examples, pairs, self.scalp)
-        some = self._steady(points, examples, window)
-        sample, weighed = points[some], None
+        return self.among(points, examples.layout, window, count, most, seed)
+
+    def among(
+        self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
+    ) -> Found:
+        """Do the same for windows that are already embedded."""
+        some, sample = self._steady(points, layout, window)
+        _check_room(len(some), count or 2)
+        people, weighed = layout.subject[some], None
         if most:
-            most, rng = max(min(most, room), count or 2), np.random.default_rng(seed)
-            weighed = clustering.candidates(sample, layout.subject[some], most, rng)
+            most = max(min(most, len(some) // _WINDOWS_PER_STATE), count or 2)
+            weighed = clustering.candidates(sample, people, most, np.random.default_rng(seed))
             count = count or weighed.best
         assert count is not None
         tree = weighed.tree if weighed else clustering.tree_of(sample)
-        own = clustering.cut_into(count, tree, sample)
-        if own.max() + 1 < count:
+        labels = clustering.nearest(
+            points, clustering.cut_into(count, tree, sample, people).centres
+        )
+        if len(np.unique(labels)) < count:
             raise TooLittleError(_ALIKE.format(count))
-        labels = clustering.nearest(points, clustering.centres_of(sample, own))
-        labels[some] = own
-        lengths = timing.unbroken(layout, self.hop)
+        lengths, fresh = timing.unbroken(layout, self.hop), min(self.hop / window, 1.0)
         posterior = posterior_of(points, labels, layout.subject, lengths, fresh, self.hidden)
         order = np.argsort(-np.bincount(posterior.argmax(axis=1)), kind="stable")
         return Found(posterior[:, order], points, weighed)
 
-    def _steady(self, points: Array, examples: Examples, window: float) -> Array:
-        """Sample the windows around which little changes.
+    def _steady(self, points: Array, layout: Layout, window: float) -> tuple[Array, Array]:
+        """Sample windows around which little changes, each averaged with those to either side.
 
         One that straddles two states is like neither, and enough of them would make a cluster.
         """
-        first, later = timing.pairs_apart(examples.layout, max(window, 2 * self.hop))
+        first, later = timing.pairs_apart(layout, max(window, 2 * self.hop))
         if len(first) < len(points) / 4:  # The recordings are mere snippets.
-            return evenly(len(points), _MOST_POINTS)
+            first = later = np.arange(len(points))
         change = np.square(points[later] - points[first]).sum(axis=1)
-        steady = np.unique(((first + later) // 2)[change <= np.quantile(change, _STEADY_SHARE)])
-        return steady[evenly(len(steady), _MOST_POINTS)]
+        people = np.unique(layout.subject[first])
+        # A person's offset needs many of their windows.
+        chosen = np.isin(layout.subject[first], people[evenly(len(people), _MOST_PEOPLE)])
+        steady = np.flatnonzero(chosen & (change <= np.quantile(change[chosen], _STEADY_SHARE)))
+        apart = max(int(len(steady) * min(self.hop / window, 1.0)), _FEWEST_POINTS)
+        steady = steady[evenly(len(steady), min(apart, _MOST_POINTS))]
+        first, later = first[steady], later[steady]
+        middle = (first + later) // 2
+        return middle, (points[first] + points[middle] + points[later]) / 3
+
+
+def _check_room(windows: float, count: int) -> None:
+    if windows < _WINDOWS_PER_STATE * count:
+        raise TooLittleError(
+            f"there is too little signal to find {count} states. Add recordings that last many "
+            "windows, or shorten data.window."
+        )
 
 
 def bafs_for(model: object, examples: Examples) -> Projection:

@@ -2,7 +2,7 @@
 
 The patent clusters the BAFs as they are. People then differ more than their states do, and a
 blink more than either. So each person's mean is taken away, and only the directions that change
-slowly are kept (slow feature analysis; Wiskott and Sejnowski 2002).
+slowly are kept, as in slow feature analysis.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from features.baf.projection import Projection
 
 _MOST_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 2**23, 500, 5000
 _COMPONENTS, _WINDOWS_PER_COMPONENT = 24, 6
+_OF_THE_SLOWEST = 0.5
 _LIMIT = 4.0
 """In SDs."""
 _KNEE = 4.0
@@ -80,5 +81,5 @@ def _slow(x: Array, first: Array, later: Array, independent: float) -> Array:
     ratios, turns = eigh(middle.T @ middle / len(step), quick)
     # The share of each direction's variance that outlasts a window.
     lasting = (ratios - 1) / (ratios + 1)
-    kept = lasting >= min(0.5 * lasting[-1], lasting[-1])
+    kept = lasting >= min(_OF_THE_SLOWEST * lasting[-1], lasting[-1])
     return axes @ (turns * np.maximum(lasting, 0.05))[:, kept][:, ::-1]

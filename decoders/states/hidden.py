@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from decoders.states.clustering import means_by
 from decoders.states.timing import chopped
 from features.arrays import Array
 from features.markov import forward_backward, of_one_length
@@ -14,7 +15,7 @@ _LEAST_LOG = -200.0
 
 
 def posterior_of(
-    points: Array, labels: Array, subjects: Array, lengths: Array, fresh: float, hidden: bool
+    points: Array, labels: Array, people: Array, lengths: Array, fresh: float, hidden: bool
 ) -> Array:
     """Refine `labels` by Baum-Welch, and return each window's probabilities with hindsight.
 
@@ -22,7 +23,6 @@ def posterior_of(
     Unless the chain is `hidden`, each window is judged by itself.
     """
     count, dimensions = labels.max() + 1, points.shape[1]
-    people = np.unique(subjects, return_inverse=True)[1]
     even, ends = np.full(count, 1 / count), np.ones(count)
     # Pieces of one length pass side by side, which is far quicker, and loses few moves.
     pieces = of_one_length(chopped(lengths, _PIECE))
@@ -31,8 +31,7 @@ def posterior_of(
     for _ in range(_MOST_ROUNDS):
         weights = posterior * trust[:, np.newaxis]
         centres = weights.T @ shifted / weights.sum(axis=0)[:, np.newaxis]
-        # A person's mean also holds their mix of states, which is not to be taken away.
-        shifted = points - _means(points - posterior @ centres, trust, people)[people]
+        shifted = points - means_by(people, points - posterior @ centres, trust)[people]
         residuals = (shifted - centres[posterior.argmax(axis=1)]) * np.sqrt(trust)[:, np.newaxis]
         covariance = residuals.T @ residuals / len(points) + 1e-6 * np.eye(dimensions)
         whitener = np.linalg.cholesky(np.linalg.inv(covariance))
@@ -54,11 +53,6 @@ def posterior_of(
         return posterior
     whole = forward_backward(fresh * logs, even, onward, ends, of_one_length(lengths)).posterior
     return posterior if _loses_a_state(whole) else whole
-
-
-def _means(values: Array, weights: Array, groups: Array) -> Array:
-    sums = [np.bincount(groups, weights * own) for own in values.T]
-    return np.transpose(sums / np.bincount(groups, weights))
 
 
 def _loses_a_state(posterior: Array) -> bool:

@@ -162,14 +162,12 @@ class StateResults:
     def _counts(self) -> dict[str, Any]:
         if self.found is None or (own := self.found.candidates) is None:
             return {}
-        columns = zip(own.counts.tolist(), own.gaps, own.chance, own.shared.tolist(), strict=True)
+        columns = {"count": own.counts, "gap": own.gaps, "chance": own.chance}
+        columns |= {"shared": own.shared, "silhouette": own.silhouettes}
         return {
             "distinct": bool(own.distinct[len(self.names) - 2]),
             "suggested_count": own.best if own.distinct.any() else 1,
-            "counts": [
-                {"count": count, "gap": float(gap), "chance": float(chance), "shared": shared}
-                for count, gap, chance, shared in columns
-            ],
+            "counts": pd.DataFrame(columns).to_dict("records"),
         }
 
     def _by(self, groups: Array) -> Array:
