@@ -44,7 +44,7 @@ class Card:
     adaptation: str = ""
     """How it was adapted to one person. Its scores are then those of the predictor it came from."""
     discovered: bool = False
-    """Whether its states were found without labels. Its only score is then their `stability`."""
+    """Whether its states were found without labels. Its scores are `stability` and `kappa`."""
     distinct: bool = True
     """False if discovered states are no more than cuts through a continuum."""
 

@@ -108,7 +108,7 @@ def _check_names(predictor: Predictor) -> None:
     _require(len(targets) == len(predictor.target_units), "list of units")
     _require(predictor.calibration in ("none", "subject"), "calibration")
     scores = {"correlation", "r2"} if targets else {"auc", "balanced_accuracy"}
-    scores = {"stability"} if card.discovered and not targets else scores
+    scores = {"stability", "kappa"} if card.discovered and not targets else scores
     _require(card.split_by in HELD_OUT and scores <= card.scores.keys(), "card")
     intervals = {len(card.auc_interval), len(card.correlation_interval)}
     _require("cortiscope" in card.versions and intervals <= {0, 2}, "card")

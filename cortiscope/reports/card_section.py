@@ -28,7 +28,8 @@ def card_section(predictor: Predictor) -> Section:
         scores += f"by {card.scored_by}, "
     if card.discovered:
         scores += (
-            f"stability {score(card.scores['stability'])}. The states were found without labels"
+            f"kappa {score(card.scores['kappa'])} against the states, whose own stability is "
+            f"{score(card.scores['stability'])}. They were found without labels"
         )
         scores += ", and are not distinct: they were cut from a continuum" * (not card.distinct)
     elif predictor.targets:

@@ -34,9 +34,8 @@ def _of_training(metrics: dict[str, Any], people: str) -> str:
         text = f"In {people}, no distinct states were found, so the signal was only cut in two."
     if math.isnan(metrics["stability"]):
         return text
-    calibrated = ", with calibration=subject," * (metrics["calibration"] == "subject")
     return (
-        f"{text} In held-out {HELD_OUT[metrics['split_by']]}{calibrated} their stability is "
+        f"{text} In held-out {HELD_OUT[metrics['split_by']]} their stability is "
         f"{metrics['stability']:z.2f} (kappa; chance is 0)."
     )
 

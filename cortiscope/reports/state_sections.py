@@ -32,6 +32,7 @@ def state_sections(
         _sequences(metrics),
         *_stability(metrics, caveat),
         *_agreement(metrics),
+        *_predictor(metrics),
     ]
 
 
@@ -164,20 +165,15 @@ def _stability(metrics: dict[str, Any], caveat: str) -> list[Section]:
     )
     if "folds" in metrics:
         text = (
-            f"As many states were found anew in each of {len(metrics['folds'])} folds, and a "
-            f"predictor of them was run on the held-out {HELD_OUT[metrics['split_by']]}. Stability "
-            "is Cohen's kappa between its states and those above"
+            f"As many states were found anew in each of {len(metrics['folds'])} folds, and laid on "
+            f"the held-out {HELD_OUT[metrics['split_by']]}, each person centred. Stability is "
+            "Cohen's kappa between those and the states above"
         )
     own, rival = (
         score(side["stability"], side["intervals"]["stability"])
         for side in (metrics, metrics["baseline"])
     )
     text += f": {own}, and for k-means on band power {rival}."
-    if "fidelity" in metrics:
-        text += (
-            " The exported predictor, which sees only the past, gives the state above for "
-            f"{metrics['fidelity']:.0%} of its own training windows."
-        )
     people = metrics["subjects"]
     rows = [
         [name, f"{state['subjects']} of {len(people)}", _share(state["found_again"])]
@@ -213,14 +209,26 @@ def _agreement(metrics: dict[str, Any]) -> list[Section]:
         f"chance and 1 at best, is {own}. For k-means on each person's centred band power, with as "
         f"many clusters, it is {rival}."
     )
-    if "held_out_agreement" in labels:
-        text += (
-            f" The exported predictor reaches {score(labels['exported_agreement'])}, and those of "
-            f"the folds {score(labels['held_out_agreement'])} on held-out data."
-        )
     rows = [
         [name, f"{sum(row):,}", *(_share(count / sum(row)) for count in row)]
         for name, row in zip(labels["names"], labels["table"], strict=True)
     ]
     header = ["Label", "Windows", *metrics["classes"]]
     return [Section("Do they agree with the labels?", text, header=header, rows=rows)]
+
+
+def _predictor(metrics: dict[str, Any]) -> list[Section]:
+    if not (own := metrics.get("predictor")):
+        return []
+    knows = "is calibrated on each person (calibration=subject)"
+    if metrics["calibration"] == "none":
+        knows = "knows nothing of the person"
+    held_out = f"in held-out {HELD_OUT[metrics['split_by']]}"
+    rows = [
+        ["Its own training windows that get the state above", _share(own["fidelity"])],
+        [f"Kappa with the states above, {held_out}", score(own["kappa"], own["kappa_interval"])],
+    ]
+    if "agreement" in own:
+        rows.append([f"Adjusted Rand index with the labels, {held_out}", score(own["agreement"])])
+    text = f"The predictor was taught the states above. It sees only the past, and {knows}."
+    return [Section("How well does the predictor tell them?", text, rows=rows)]

@@ -181,6 +181,8 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
         found += [(f"{part}.{key}", own, 0) for key, own in numbers if isinstance(own, float)]
     if "states" in metrics:
         found += [("states", len(metrics["states"]), 0), ("distinct", metrics["distinct"], 0)]
+    if "predictor" in metrics:
+        found += [(f"predictor.{key}", own, 0) for key, own in metrics["predictor"].items()]
     if "permutation" in metrics:
         found.append(("permutation.p_value", metrics["permutation"]["p_value"], 0))
     for key, value, step in found:

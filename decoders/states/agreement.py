@@ -12,10 +12,13 @@ def table_of(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
 
 
+def partners(labels: Array, reference: Array, count: int) -> Array:
+    """Return a new number for each label, so that the most windows agree with the `reference`."""
+    return linear_sum_assignment(table_of(labels, reference, (count, count)), maximize=True)[1]
+
+
 def matched(labels: Array, reference: Array, count: int) -> Array:
-    """Renumber `labels`, one to one, so that the most windows agree with the `reference`."""
-    _, partners = linear_sum_assignment(table_of(labels, reference, (count, count)), maximize=True)
-    return partners[labels]
+    return partners(labels, reference, count)[labels]
 
 
 def matched_accuracy(table: Array) -> float:

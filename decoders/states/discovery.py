@@ -10,8 +10,8 @@ from decoders.contract import Examples
 from decoders.feature_models import BafModel
 from decoders.folds import Layout
 from decoders.states import clustering, timing
-from decoders.states.embedding import embedded
-from decoders.states.hidden import posterior_of
+from decoders.states.embedding import Placer, fit_embedding
+from decoders.states.hidden import Series, baum_welch
 from decoders.streaming import affordable, extracted, extracted_in_parts
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
@@ -33,6 +33,8 @@ class Found(NamedTuple):
     points: Array
     """(windows, directions): where they were clustered."""
     candidates: clustering.Candidates | None
+    assign: Placer
+    """Gives the states of other windows."""
 
     @property
     def path(self) -> Array:
@@ -50,15 +52,28 @@ class Discovery:
     ) -> Found:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
         window = examples.windows.samples / examples.sampling.sfreq
-        pairs = timing.pairs_apart(examples.layout, window)
-        _check_room(pairs.shape[1] * min(self.hop / window, 1.0), count or 2)
-        points = embedded(projection, examples, pairs, self.scalp)
-        return self.among(points, examples.layout, window, count, most, seed)
+        pairs, fresh = timing.pairs_apart(examples.layout, window), min(self.hop / window, 1.0)
+        _check_room(pairs.shape[1] * fresh, count or 2)
+        embedded = fit_embedding(projection, examples, pairs, self.scalp)
 
-    def among(
+        def series_of(own: Examples, index: Array) -> Series:
+            layout = own.layout.subset(index)
+            lengths = timing.unbroken(layout, self.hop)
+            return Series(embedded(own, index), layout.subject, lengths, fresh)
+
+        series = series_of(examples, np.arange(len(examples.labels)))
+        labels, weighed = self._clustered(series.points, examples.layout, window, count, most, seed)
+        model, posterior = baum_welch(series, labels, self.hidden)
+        order = np.argsort(-np.bincount(posterior.argmax(axis=1)), kind="stable")
+
+        def assign(own: Examples, index: Array) -> Array:
+            return model.posterior(series_of(own, index))[:, order].argmax(axis=1)
+
+        return Found(posterior[:, order], series.points, weighed, assign)
+
+    def _clustered(
         self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
-    ) -> Found:
-        """Do the same for windows that are already embedded."""
+    ) -> tuple[Array, clustering.Candidates | None]:
         some, sample = self._steady(points, layout, window)
         _check_room(len(some), count or 2)
         people, weighed = layout.subject[some], None
@@ -73,10 +88,7 @@ class Discovery:
         )
         if len(np.unique(labels)) < count:
             raise TooLittleError(_ALIKE.format(count))
-        lengths, fresh = timing.unbroken(layout, self.hop), min(self.hop / window, 1.0)
-        posterior = posterior_of(points, labels, layout.subject, lengths, fresh, self.hidden)
-        order = np.argsort(-np.bincount(posterior.argmax(axis=1)), kind="stable")
-        return Found(posterior[:, order], points, weighed)
+        return labels, weighed
 
     def _steady(self, points: Array, layout: Layout, window: float) -> tuple[Array, Array]:
         """Sample windows around which little changes, each averaged with those to either side.
@@ -112,8 +124,11 @@ def bafs_for(model: object, examples: Examples) -> Projection:
     return replace(own, cost="entropy").projection(examples)
 
 
-def band_power_states(examples: Examples, count: int, seed: int) -> Array:
-    """Cluster standardised log band power. Each person is centred, as they are in discovery."""
+def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array, Placer]:
+    """Cluster standardised log band power, with each person centred as they are in discovery.
+
+    Return each window's cluster, and what gives those of others.
+    """
     examples = replace(examples, calibrated=True)
     power = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
     sample = extracted(power, examples, affordable(power, examples))
@@ -123,8 +138,12 @@ def band_power_states(examples: Examples, count: int, seed: int) -> Array:
         return (features / spread).reshape(len(features), -1)
 
     means = KMeans(count, n_init=10, random_state=seed).fit(scaled(sample))
-    parts = extracted_in_parts(power, examples, np.arange(len(examples.labels)))
-    labels = np.concatenate([means.predict(scaled(own)) for own in parts]).astype(int)
+
+    def assign(own: Examples, index: Array) -> Array:
+        parts = extracted_in_parts(power, replace(own, calibrated=True), index)
+        return np.concatenate([means.predict(scaled(part)) for part in parts]).astype(int)
+
+    labels = assign(examples, np.arange(len(examples.labels)))
     if len(np.unique(labels)) < count:
         raise TooLittleError(_ALIKE.format(count))
-    return labels
+    return labels, assign

@@ -5,6 +5,7 @@ blink more than either. So each person's mean is taken away, and only the direct
 slowly are kept, as in slow feature analysis.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,8 +27,12 @@ _KNEE = 4.0
 _MUSCLE_SHOWS, _MUSCLE_REACHES, _FEWEST_MUSCLE_NODES = 25.0, 13.0, 4
 
 
-def embedded(projection: Projection, examples: Examples, pairs: Array, scalp: bool) -> Array:
-    """Return (windows, directions), in units of the noise between the `pairs` of windows."""
+Placer = Callable[[Examples, Array], Array]
+"""Gives something for each of the examples at a sorted index."""
+
+
+def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scalp: bool) -> Placer:
+    """It gives (windows, directions), in units of the noise between the `pairs` of windows."""
     examples = replace(examples, calibrated=True)
     most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
     some, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
@@ -47,8 +52,12 @@ def embedded(projection: Projection, examples: Examples, pairs: Array, scalp: bo
     stops = examples.layout.stop
     apart = np.median(stops[pairs[1]] - stops[pairs[0]]) / np.median(np.abs(np.diff(stops)))
     directions = _slow(scaled(sample), first, later, len(stops) / max(apart, 1))
-    parts = extracted_in_parts(projection, examples, np.arange(len(stops)))
-    return np.concatenate([scaled(muscle.removed(own)) @ directions for own in parts])
+
+    def embedded(own: Examples, index: Array) -> Array:
+        parts = extracted_in_parts(projection, replace(own, calibrated=True), index)
+        return np.concatenate([scaled(muscle.removed(part)) @ directions for part in parts])
+
+    return embedded
 
 
 class _Muscle:

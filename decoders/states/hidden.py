@@ -1,58 +1,98 @@
 """A hidden Markov model over clusters, in which each person has an offset of their own."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from decoders.states.clustering import means_by
 from decoders.states.timing import chopped
 from features.arrays import Array
 from features.markov import forward_backward, of_one_length
 
-_MOST_ROUNDS, _TOLERANCE, _PIECE = 25, 1e-4, 64
+_MOST_ROUNDS, _OFFSET_ROUNDS, _TOLERANCE = 25, 4, 1e-4
+_PIECE = 64
+"""Pieces of one length pass side by side, which is far quicker, and loses few moves."""
 _DEGREES = 8.0
 """Of Student's t, whose tails let an artefact pass without a change of state."""
 _LEAST_LOG = -200.0
 
 
-def posterior_of(
-    points: Array, labels: Array, people: Array, lengths: Array, fresh: float, hidden: bool
-) -> Array:
-    """Refine `labels` by Baum-Welch, and return each window's probabilities with hindsight.
+class Series(NamedTuple):
+    points: Array
+    people: Array
+    lengths: Array
+    """Of its unbroken runs."""
+    fresh: float
+    """The share of a window that is new, and for which its evidence counts."""
 
-    `lengths` cut the windows into unbroken runs, and `fresh` is the share of a window that is new.
-    Unless the chain is `hidden`, each window is judged by itself.
-    """
-    count, dimensions = labels.max() + 1, points.shape[1]
-    even, ends = np.full(count, 1 / count), np.ones(count)
-    # Pieces of one length pass side by side, which is far quicker, and loses few moves.
-    pieces = of_one_length(chopped(lengths, _PIECE))
-    posterior, trust, shifted = np.eye(count)[labels], np.ones(len(points)), points
-    moves = posterior[:-1].T @ posterior[1:]
-    for _ in range(_MOST_ROUNDS):
-        weights = posterior * trust[:, np.newaxis]
-        centres = weights.T @ shifted / weights.sum(axis=0)[:, np.newaxis]
-        shifted = points - means_by(people, points - posterior @ centres, trust)[people]
-        residuals = (shifted - centres[posterior.argmax(axis=1)]) * np.sqrt(trust)[:, np.newaxis]
-        covariance = residuals.T @ residuals / len(points) + 1e-6 * np.eye(dimensions)
-        whitener = np.linalg.cholesky(np.linalg.inv(covariance))
-        squared = cdist(shifted @ whitener, centres @ whitener, "sqeuclidean")
+
+class _Judged(NamedTuple):
+    posterior: Array
+    trust: Array
+    """Each window's weight, which is low for an outlier."""
+    moves: Array
+
+
+@dataclass(frozen=True, eq=False)
+class StateModel:
+    centres: Array
+    whitener: Array
+    """Of the scatter about the centres, which all states share."""
+    onward: Array | None
+    """The transitions; None if each window is judged by itself."""
+
+    def posterior(self, series: Series) -> Array:
+        """Return the probabilities of new windows, with hindsight. Only offsets are fitted."""
+        shifted, pieces = series.points, chopped(series.lengths, _PIECE)
+        for _ in range(_OFFSET_ROUNDS):
+            shifted = _shifted(series, self.centres, self.judged(shifted, pieces, series.fresh))
+        return self.judged(shifted, series.lengths, series.fresh).posterior
+
+    def judged(self, points: Array, lengths: Array, fresh: float) -> _Judged:
+        count, dimensions = self.centres.shape
+        squared = cdist(points @ self.whitener, self.centres @ self.whitener, "sqeuclidean")
         logs = -(_DEGREES + dimensions) / 2 * np.log1p(squared / _DEGREES)
         logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG)
-        onward = (moves + 1 / count) / (moves.sum(axis=1, keepdims=True) + 1)
-        if hidden:
-            found, moves, _ = forward_backward(fresh * logs, even, onward, ends, pieces)
-        else:
-            found = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
-        if _loses_a_state(found):
-            return posterior
-        change, posterior = np.abs(found - posterior).mean(), found
+        posterior, moves = softmax(logs, axis=1), np.zeros((count, count))
+        if self.onward is not None:
+            even, alike = np.full(count, 1 / count), of_one_length(lengths)
+            posterior, moves, _ = forward_backward(
+                fresh * logs, even, self.onward, np.ones(count), alike
+            )
         trust = (posterior * (_DEGREES + dimensions) / (_DEGREES + squared)).sum(axis=1)
+        return _Judged(posterior, trust, moves)
+
+
+def baum_welch(series: Series, labels: Array, hidden: bool) -> tuple[StateModel, Array]:
+    """Start from `labels`. Return the model, and each window's probabilities with hindsight."""
+    members = np.eye(labels.max() + 1)[labels]
+    own = _Judged(members, np.ones(len(labels)), members[:-1].T @ members[1:])
+    shifted, pieces = series.points, chopped(series.lengths, _PIECE)
+    for _ in range(_MOST_ROUNDS):
+        weights = own.posterior * own.trust[:, np.newaxis]
+        centres = weights.T @ shifted / weights.sum(axis=0)[:, np.newaxis]
+        shifted = _shifted(series, centres, own)
+        residuals = shifted - centres[own.posterior.argmax(axis=1)]
+        scatter = (own.trust * residuals.T) @ residuals / len(labels)
+        whitener = np.linalg.cholesky(np.linalg.inv(scatter + 1e-6 * np.eye(len(scatter))))
+        onward = (own.moves + 1 / len(centres)) / (own.moves.sum(axis=1, keepdims=True) + 1)
+        model = StateModel(centres, whitener, onward if hidden else None)
+        found = model.judged(shifted, pieces, series.fresh)
+        if _loses_a_state(found.posterior):
+            return model, own.posterior
+        change, own = np.abs(found.posterior - own.posterior).mean(), found
         if change < _TOLERANCE:
             break
-    if not hidden:
-        return posterior
-    whole = forward_backward(fresh * logs, even, onward, ends, of_one_length(lengths)).posterior
-    return posterior if _loses_a_state(whole) else whole
+    whole = model.judged(shifted, series.lengths, series.fresh).posterior
+    return model, own.posterior if _loses_a_state(whole) else whole
+
+
+def _shifted(series: Series, centres: Array, own: _Judged) -> Array:
+    offsets = means_by(series.people, series.points - own.posterior @ centres, own.trust)
+    return series.points - offsets[series.people]
 
 
 def _loses_a_state(posterior: Array) -> bool:

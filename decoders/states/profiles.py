@@ -12,14 +12,17 @@ from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS
 
-_NOTABLE, _MOST_CHANNELS = 0.25, 3
+_NOTABLE, _NEAR_HZ, _MOST_CHANNELS = 0.3, 1.5, 3
 
 
 class Trait(NamedTuple):
     band: str
+    hz: float
     size: float
-    """In SDs, on the channel where it is largest."""
+    """In SDs, at the frequency and on the channel where it is largest."""
     channels: list[int]
+    throughout: float
+    """The mean over the whole band, on that channel."""
 
 
 def profiles_of(projection: Projection, examples: Examples, path: Array, count: int) -> Array:
@@ -37,22 +40,26 @@ def profiles_of(projection: Projection, examples: Examples, path: Array, count: 
 
 def traits_of(profile: Array, bands: Array) -> list[Trait]:
     """Return a state's notable departures in the classical bands, the largest first."""
-    middles, found = bands.mean(axis=1).clip(BANDS["delta"][0]), []
+    middles, widths, found = bands.mean(axis=1).clip(BANDS["delta"][0]), np.diff(bands)[:, 0], []
     for name, (low, high) in BANDS.items():
-        if (inside := (middles >= low) & (middles < high)).any():
-            own = np.average(profile[:, inside], axis=1, weights=np.diff(bands[inside])[:, 0])
-            size = float(own[np.abs(own).argmax()])
-            ranked = np.argsort(-own * np.sign(size))[:_MOST_CHANNELS]
-            if abs(size) >= _NOTABLE:
-                found.append(Trait(name, size, ranked[own[ranked] / size > 0.8].tolist()))
+        if not len(inside := np.flatnonzero((middles >= low) & (middles < high))):
+            continue
+        near = widths[inside] * (np.abs(middles[inside, np.newaxis] - middles[inside]) <= _NEAR_HZ)
+        own = profile[:, inside] @ near.T / near.sum(axis=1)
+        channel, node = np.unravel_index(np.abs(own).argmax(), own.shape)
+        if abs(size := float(own[channel, node])) >= _NOTABLE:
+            ranked = np.argsort(-own[:, node] / size, kind="stable")[:_MOST_CHANNELS]
+            where = ranked[own[ranked, node] / size > 0.8].tolist()
+            mean = float(np.average(profile[channel, inside], weights=widths[inside]))
+            found.append(Trait(name, float(middles[inside[node]]), size, where, mean))
     return sorted(found, key=lambda own: -abs(own.size))
 
 
 def artefact_in(traits: list[Trait], sensors: Sensors) -> str | None:
     if not traits or traits[0].size < 0:
         return None
-    (band, size, channels), sizes = traits[0], {own.band: own.size for own in traits}
-    if band == "delta" and sensors.by_eyes[channels[0]]:
+    first, means = traits[0], {own.band: own.throughout for own in traits}
+    if first.band == "delta" and sensors.by_eyes[first.channels[0]]:
         return "eyes"
-    broad = min(sizes.get("beta", 0), sizes.get("gamma", 0)) > size / 2
-    return "muscle" if sensors.scalp and broad and band in ("beta", "gamma") else None
+    broad = min(means.get("beta", 0), means.get("gamma", 0)) > first.size / 2
+    return "muscle" if sensors.scalp and broad and first.band in ("beta", "gamma") else None

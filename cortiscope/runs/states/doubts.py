@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.wording import listed
 from features.errors import warn
 
-_LEAST_FIDELITY, _LEAST_STABILITY, _WHOLE_RECORDINGS = 0.85, 0.4, 0.95
+_LEAST_FIDELITY, _LEAST_STABILITY, _WHOLE_RECORDINGS = 0.8, 0.4, 0.95
 
 
 def warn_of_doubts(metrics: dict[str, Any]) -> None:
@@ -29,9 +30,15 @@ def warn_of_doubts(metrics: dict[str, Any]) -> None:
         )
     if metrics["stability"] < _LEAST_STABILITY:
         warn("The states are unstable: other training data would give different ones.")
-    if metrics["fidelity"] < _LEAST_FIDELITY:
-        remedy = " Try calibration=subject." * (metrics["calibration"] == "none")
+    own, remedy = metrics["predictor"], " Try calibration=subject."
+    remedy *= metrics["calibration"] == "none" and len(metrics["subjects"]) > 1
+    if own["fidelity"] < _LEAST_FIDELITY:
         warn(
-            f"The predictor gives the reported state for only {metrics['fidelity']:.0%} of these "
-            f"same windows.{remedy}"
+            f"The predictor gives the reported state for only {own['fidelity']:.0%} of its own "
+            f"training windows.{remedy}"
+        )
+    if own["kappa"] < _LEAST_STABILITY <= metrics["stability"]:
+        warn(
+            f"The states hold in held-out {HELD_OUT[metrics['split_by']]}, but the predictor tells "
+            f"them poorly there (kappa {own['kappa']:z.2f}).{remedy}"
         )

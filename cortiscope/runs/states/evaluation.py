@@ -56,7 +56,8 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
         found = Discovery(pipeline.hop, sensors.scalp).find(
             projection, examples, len(names), 0, seed
         )
-        afresh = zip((found.path, band_power_states(examples, len(names), seed)), said, strict=True)
+        plain, _ = band_power_states(examples, len(names), seed)
+        afresh = zip((found.path, plain), said, strict=True)
         divisions = [Division(path, matched(new, path, len(names))) for new, path in afresh]
     except TooLittleError:
         warn("There is too little signal to test the states' stability. Add recordings.")

@@ -46,8 +46,8 @@ class StateResults:
     own: Division
     rival: Division
     """By k-means on band power."""
-    exported: Array | None = None
-    """What the new predictor says of each window."""
+    predicted: Division | None = None
+    """By the new predictor, and by those of the folds."""
 
     @property
     def names(self) -> list[str]:
@@ -98,8 +98,8 @@ class StateResults:
             "data_fingerprint": cohort.fingerprint,
             "versions": versions(),
         }
-        if self.exported is not None:
-            found["fidelity"] = float((self.exported == self.own.path).mean())
+        if self.predicted:
+            found["predictor"] = self._predictor(self.predicted, groups, seed)
         return found | ({"labels": self._labels()} if "agreement" in found else {})
 
     def fold_metrics(self, outer: Split) -> dict[str, Any]:
@@ -139,25 +139,32 @@ class StateResults:
                 intervals[key] = interval(score(agreement.resampled(own, seed)))
         return found | {"intervals": intervals}
 
+    def _predictor(self, own: Division, groups: Array, seed: int) -> dict[str, Any]:
+        """Score it as it is deployed: causal, and calibrated only if the run says so."""
+        scores = self._scores(Division(self.own.path, own.again), groups, seed)
+        found = {"kappa": scores["stability"], "kappa_interval": scores["intervals"]["stability"]}
+        found["fidelity"] = float((own.path == self.own.path).mean())
+        if "agreement" in scores and own.again.min() >= 0:
+            found["agreement"] = float(agreement.adjusted_rand(self._against_labels(own.again)))
+        return found
+
     def _stability(self, index: Array) -> float:
         path, again = (own[index] for own in self.own)
         if again.min() < 0:
             return np.nan
         return float(agreement.kappa(agreement.table_of(path, again, (len(self.names),) * 2)))
 
-    def _labels(self) -> dict[str, Any]:
+    def _against_labels(self, path: Array) -> Array:
         known, names, codes = self._truth
+        return agreement.table_of(codes, path[known], (len(names), len(self.names)))
 
-        def table(path: Array) -> Array:
-            return agreement.table_of(codes, path[known], (len(names), len(self.names)))
-
-        found = {"names": names.tolist(), "table": table(self.own.path).tolist()}
-        found["matched_accuracy"] = agreement.matched_accuracy(table(self.own.path))
-        if self.exported is not None:
-            found["exported_agreement"] = float(agreement.adjusted_rand(table(self.exported)))
-            if self.own.again.min() >= 0:
-                found["held_out_agreement"] = float(agreement.adjusted_rand(table(self.own.again)))
-        return found
+    def _labels(self) -> dict[str, Any]:
+        table = self._against_labels(self.own.path)
+        return {
+            "names": self._truth[1].tolist(),
+            "table": table.tolist(),
+            "matched_accuracy": agreement.matched_accuracy(table),
+        }
 
     def _counts(self) -> dict[str, Any]:
         if self.found is None or (own := self.found.candidates) is None:
@@ -215,4 +222,4 @@ class StateResults:
     def _worded(self, trait: Trait) -> str:
         where = listed(self.pipeline.channels[index] for index in trait.channels)
         amount = "more" if trait.size > 0 else "less"
-        return f"{amount} {trait.band} at {where} ({trait.size:+.1f} SD)"
+        return f"{amount} {trait.band} near {trait.hz:.0f} Hz at {where} ({trait.size:+.1f} SD)"

@@ -24,7 +24,7 @@ from cortiscope.runs.training import card_of, fit_of
 from decoders.contract import Decoder, Examples, Exportable, Fit, Model
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
-from decoders.states.agreement import matched
+from decoders.states.agreement import matched, partners
 from decoders.states.chain import Chain
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
 from decoders.states.smoothing import fit_chain, followed
@@ -58,7 +58,7 @@ def discover(config: TrainConfig) -> Outcome:
     projection = bafs_for(model, cohort.examples)
     try:
         found = discovery.find(projection, cohort.examples, wanted.count, wanted.most, seed)
-        plain = band_power_states(cohort.examples, found.posterior.shape[1], seed)
+        plain, _ = band_power_states(cohort.examples, found.posterior.shape[1], seed)
     except TooLittleError as error:
         raise InputError(f"In {study.name}, {error}") from error
     outer = outer_split(study.name, cohort, config.split.folds, seed)
@@ -71,7 +71,7 @@ def discover(config: TrainConfig) -> Outcome:
     taught = hashlib.sha256(cohort.fingerprint.encode() + found.path.tobytes()).hexdigest()
     fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught))
     teacher = _Teacher(model, fit, discovery, config)
-    again, plain_again = teacher.held_out(examples, rivals.labels, outer)
+    again, plain_again, held_out = teacher.held_out(examples, rivals.labels, outer)
     say("Teaching the states to a predictor.")
     (decoder, chain), baseline = teacher.taught(examples), fit_baseline(rivals, seed)
     exported = _said(decoder, chain, examples, np.arange(len(found.path)))
@@ -86,7 +86,7 @@ def discover(config: TrainConfig) -> Outcome:
         labels_of(labelled, study, cohort, pipeline.window),
         Division(found.path, again),
         Division(rivals.labels, plain_again),
-        exported,
+        Division(exported, held_out),
     )
     metrics = results.metrics(outer.groups, outer.by, seed) | results.fold_metrics(outer)
     metrics |= {"count_from": "user" if wanted.count else "data"}
@@ -96,7 +96,7 @@ def discover(config: TrainConfig) -> Outcome:
         decoder = decoder.exported(pipeline.samples)
     card = replace(
         card_of(config, cohort, pipeline, digests, metrics),
-        scores={"stability": metrics["stability"]},
+        scores={"stability": metrics["stability"], "kappa": metrics["predictor"]["kappa"]},
         discovered=True,
         distinct=metrics["distinct"],
     )
@@ -109,7 +109,7 @@ def discover(config: TrainConfig) -> Outcome:
         card_section(predictor),
     ]
     predictions = results.predictions().assign(
-        exported=results.named(exported), held_out=results.named(again), fold=outer.assigned
+        exported=results.named(exported), held_out=results.named(held_out), fold=outer.assigned
     )
     return Outcome(metrics, predictions, sections, {"predictor.zip": dumps(predictor)})
 
@@ -127,24 +127,26 @@ class _Teacher:
         return self.fit(examples, config.seed), chain
 
     def held_out(self, examples: Examples, rivals: Array, outer: Split) -> Array:
-        """Find as many states in each training part, and return what they make of the rest.
+        """Find as many states in each training part, and return what is made of the rest.
 
+        The rows are by those states, by k-means on band power, and by a predictor of the first.
         The states of all the data only lend them their numbers, by way of the training windows.
         """
-        said = np.full((2, len(rivals)), -1)
+        said = np.full((3, len(rivals)), -1)
         count, seed = len(examples.classes), self.config.seed
         for train, test in track(outer.folds, "Finding them again", len(outer.folds)):
             part = examples.subset(train)
             try:
-                own = self.discovery.find(bafs_for(self.model, part), part, count, 0, seed).path
-                plain = band_power_states(part, count, seed)
+                own = self.discovery.find(bafs_for(self.model, part), part, count, 0, seed)
+                plain, assign = band_power_states(part, count, seed)
             except TooLittleError:
                 warn("There is too little signal to test the states' stability. Add recordings.")
                 return np.full_like(said, -1)
-            decoder, chain = self.taught(replace(part, labels=matched(own, part.labels, count)))
-            rival = fit_baseline(replace(part, labels=matched(plain, rivals[train], count)), seed)
-            said[0, test] = _said(decoder, chain, examples, test)
-            said[1, test] = _said(rival, None, examples, test)
+            numbers = partners(own.path, part.labels, count)
+            said[0, test] = numbers[own.assign(examples, test)]
+            said[1, test] = partners(plain, rivals[train], count)[assign(examples, test)]
+            decoder, chain = self.taught(replace(part, labels=numbers[own.path]))
+            said[2, test] = _said(decoder, chain, examples, test)
         return said
 
 
