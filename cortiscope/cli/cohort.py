@@ -1,17 +1,18 @@
 """`cortiscope cohort`."""
 
+import os
 import sys
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cli.options import check_outputs, items
+from cortiscope.cli.options import check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.outputs import check_writable, write_atomically, write_tables
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.wording import listed
@@ -24,13 +25,11 @@ def run(arguments: Namespace) -> None:
     with collected_warnings() as notes:
         (file,) = predictor_files([arguments.predictor], arguments.library).values()
         predictor = _checked(load(file), arguments)
-        where = _pairs(arguments.where, "--where takes COLUMN=VALUE, such as label=rest")
-        rename = dict(_pairs(items(arguments.rename), "--rename takes OLD=NEW, such as X1=Fp1"))
+        where, rename = [_condition(word) for word in arguments.where], renaming(arguments)
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         rosters = [read_roster(Path(own), where, rename, columns) for own in named if own]
-        outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
-        check_outputs(outputs, [file, *(path for own in rosters for path in own.files)])
+        _check_outputs(arguments, [file, *(path for own in rosters for path in own.files)])
         answer = _answer(predictor, rosters, arguments)
 
     separator = "\t" if (arguments.out or "").lower().endswith(".tsv") else ","
@@ -68,9 +67,19 @@ def _checked(predictor: Predictor, arguments: Namespace) -> Predictor:
     return predictor
 
 
-def _pairs(words: list[str], usage: str) -> list[tuple[str, str]]:
-    pairs = [(left.strip(), right.strip()) for left, _, right in (w.partition("=") for w in words)]
-    for word, pair in zip(words, pairs, strict=True):
-        if not all(pair):
-            raise InputError(f"{usage}, and not {word!r}.")
-    return pairs
+def _condition(word: str) -> tuple[str, str]:
+    column, _, value = map(str.strip, word.partition("="))
+    if not column or not value:
+        raise InputError(f"--where takes COLUMN=VALUE, such as label=rest, and not {word!r}.")
+    return column, value
+
+
+def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
+    outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
+    # An earlier answer may be replaced, though its columns of numbers look like a recording's.
+    if arguments.out and outputs[0].is_file() and os.access(outputs[0], os.R_OK):
+        with outputs[0].open("rb") as file:
+            if b"p_corrected" in file.readline(1000):
+                check_writable(outputs[0])
+                inputs = [*inputs, outputs.pop(0)]
+    check_outputs(outputs, inputs)

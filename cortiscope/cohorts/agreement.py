@@ -35,10 +35,11 @@ class Showing:
         above = np.sum(own.corrected <= LEVEL)
         verdict = "more" if own.overall_p <= LEVEL else "no more"
         return (
-            f"{len(self.subjects)} people{in_label(self.label)} shared a state {verdict} than by "
-            f"chance: {np.nanmean(own.share):.0%} of them on average, against "
-            f"{np.nanmean(own.chance):.0%} when shifted in time ({p_is(own.overall_p)}). "
-            f"{above or 'None'} of {counted(int(tested), 'moment')} stood out."
+            f"On average {np.nanmean(own.share):.0%} of {len(self.subjects)} people"
+            f"{in_label(self.label)} were in the same state, against {np.nanmean(own.chance):.0%} "
+            f"when shifted in time. They were {verdict} in step than by chance "
+            f"({p_is(own.overall_p)}), and {above or 'none'} of {counted(int(tested), 'moment')} "
+            "stood out."
         )
 
 

@@ -62,20 +62,20 @@ class Changes:
         bafs, rest = (own.table[(own.table["kind"] == BAF) == kind] for kind in (True, False))
         # Of two states, each tells the other's story: the one that rose is named.
         main = rest.sort_values(self.effect, ascending=False).round({"p": 9}).nsmallest(1, "p")
-        value, low, high = (main[self.effect + end].item() for end in ("", "_low", "_high"))
-        name = main["measure"].item()
+        name, scale, unit = main["measure"].item(), 1, ""
         if main["kind"].item() == STATE:
-            moved = (
-                f"time in {name} {100 * value:+.3g} points ({100 * low:+.3g} to {100 * high:+.3g})"
-            )
-        else:
-            moved = f"{name} {value:+.3g} ({low:+.3g} to {high:+.3g})"
+            name, scale, unit = f"time in {name}", 100, " percentage points"
+        value, low, high = (scale * main[self.effect + end].item() for end in ("", "_low", "_high"))
         count = (bafs["p_corrected"] <= LEVEL).sum()
-        changed = f"; {count or 'none'} of {counted(len(bafs), 'BAF')} changed" * bool(len(bafs))
-        what = f"for each unit of {self.by}"
+        changed = f", and {count or 'none'} of {counted(len(bafs), 'BAF')} changed clearly"
+        when = f"For each unit of {self.by}"
         if self.conditions:
-            what = f"{own.name} against {self.conditions[0]}"
-        return f"{self.subject}, {what}: {moved}{changed}. This rests on {self.basis(own.slope)}."
+            when = f"From {self.conditions[0]} to {own.name}"
+        return (
+            f"{when}, {self.subject}'s {name} changed by {value:+z.3g}{unit} (95% interval "
+            f"{low:+z.3g} to {high:+z.3g}){changed * bool(len(bafs))}. "
+            f"This rests on {self.basis(own.slope)}."
+        )
 
 
 def find_changes(
@@ -114,6 +114,9 @@ def find_changes(
         pair = bins.subset(np.isin(bins.x, (0, index)))
         pair = replace(pair, x=1.0 * (pair.x == index))
         found = _slope(pair, predictor, measures, f"For {name} against {names[0]}", occasion)
+        if found.unit != "blocks":  # Each occasion counts once, however long.
+            pair = pair.merged(pair.occasion, pair.x)
+            pair = replace(pair, windows=np.ones(len(pair.x)))
         before, after = pair.merged(pair.x).values
         table = measures.assign(condition=name, baseline=names[0], mean=after, baseline_mean=before)
         contrasts.append(Contrast(name, _with_estimates(table, found, "change"), found))

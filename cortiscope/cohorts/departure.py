@@ -104,7 +104,7 @@ def find_departures(
     if not comparisons:
         raise InputError(
             f"Too few people in {reference.name} have a label of {subject} "
-            f"({listed(labels.unique())}). Like is compared with like: label them alike, add "
+            f"({listed(own or 'none' for own in labels.unique())}). Like is compared with like: label them alike, add "
             "people, or adjust for less."
         )
     return Departures(subject, columns, comparisons)

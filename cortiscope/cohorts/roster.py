@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cortiscope.recordings.labelling import Labelling
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
 from cortiscope.recordings.manifest import COLUMNS, Row, Study, study_of
 from cortiscope.recordings.numerals import is_missing, parse_number
-from cortiscope.recordings.tables import Table, column_name, read_table
+from cortiscope.recordings.tables import column_name, read_table
 from cortiscope.wording import listed
 from features.errors import InputError
 
-UNLABELLED = "all"
-"""The label of every row in a manifest that has none."""
+UNLABELLED = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ def read_roster(
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
     further = [column_name(own) for own in (*used, *(column for column, _ in where))]
     table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS)
-    study = study_of(_labelled(table), path, path.parent)
+    study = study_of(table, path, path.parent, labelling=Labelling(optional=True))
     study.refuse()
     renamed = {own: own.renamed(rename, missing_ok=True) for own in study.recordings}
     rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
@@ -109,10 +109,3 @@ def read_roster(
     if not roster.chosen():
         raise InputError(f"No row of {path} meets all of --where at once. Ask for less.")
     return roster
-
-
-def _labelled(table: Table) -> Table:
-    if any(own in line.cells for line in table.lines for own in ("label", "events")):
-        return table
-    lines = [line._replace(cells=line.cells | {"label": UNLABELLED}) for line in table.lines]
-    return Table([*table.columns, "label"], lines)

@@ -90,7 +90,7 @@ def _departure(answer: Departures, caveat: str) -> list[Section]:
                 Section(
                     f"Which BAFs depart{where}?",
                     f"Dots mark those that depart. {own.as_far[BAF] or 'None'} of the "
-                    f"{len(own.values) - 1} in the reference lie as far from the rest in some BAF.",
+                    f"{len(own.values) - 1} in the reference lie as far from the others in some BAF.",
                     [
                         cohort_figures.baf_map(
                             bafs, bafs["z"], marked, "SDs of the reference", caveat
@@ -136,7 +136,10 @@ def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]
     heading = "Change" if answer.conditions else f"For each unit of {answer.by}"
     header = [f"{heading} (95% interval)", "Corrected p"]
     rest = [
-        [f"{row[0]}, in {own.name}" if answer.conditions else row[0], *row[1:]]
+        [
+            f"{row[0]}: {answer.conditions[0]} → {own.name}" if answer.conditions else row[0],
+            *row[1:],
+        ]
         for own in answer.contrasts
         for row in _change_rows(own.table[own.table["kind"] != BAF], effect)
     ]

@@ -30,7 +30,7 @@ class Agreement:
     corrected: Array
     """The family-wise p over all moments, by the largest statistic of each shift."""
     overall_p: float
-    """Of the mean share over time."""
+    """Of how often two people are in the same state, which a minority in step also raises."""
 
 
 def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agreement:
@@ -54,6 +54,9 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
         deviance = people * (rel_entr(share, expected) + rel_entr(1 - share, 1 - expected))
         return state, most, np.where(enough & (share > expected), deviance, 0)
 
+    def alike(counts: Array) -> Array:
+        return np.sum(counts * (counts - 1), axis=(-2, -1))
+
     counts = members.sum(axis=0)
     state, most, deviance = judged(counts)
     as_high, tally = np.ones(len(people)), np.zeros((len(people), len(states) + 1))
@@ -63,9 +66,9 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
         as_high += (null_deviance >= deviance - 1e-9).sum(axis=0)
         np.add.at(tally, (moments, null_most), 1)
         peaks.append(null_deviance.max(axis=1))
-        totals.append(null_most @ (enough / heads))
+        totals.append(alike(shifted))
     lower_peaks = np.searchsorted(np.sort(np.concatenate(peaks)), deviance - 1e-9)
-    higher_totals = np.sum(np.concatenate(totals) >= most @ (enough / heads) - 1e-9)
+    higher_totals = np.sum(np.concatenate(totals) >= alike(counts))
 
     known = np.where(enough, 1.0, np.nan)
     return Agreement(

@@ -80,7 +80,8 @@ def _plain_slope(bins: Bins) -> Array:
 
 
 def _in_order(count: int) -> Series:
-    return Series(np.arange(count, dtype=float), np.zeros(count), np.ones(count))
+    alike = np.ones(count)
+    return Series(np.arange(count, dtype=float), alike, alike, alike, count / 2)
 
 
 def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
@@ -97,6 +98,11 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
             f"there is too little usable signal for an interval. Give {3 * width:g} s or more of "
             "each condition."
         )
-    series = Series(blocks.time, blocks.recording, 1 / (blocks.windows + max(window / hop - 1, 0)))
+    noise = 1 / (blocks.windows + max(window / hop - 1, 0))
+    # Between recordings, a drift as slow as they are long is just an offset, of which one
+    # recording for each condition can say nothing.
+    spans = [np.ptp(bins.time[bins.recording == own]) for own in np.unique(bins.recording)]
+    slowest = max(spans) / 2 if own_offsets else float(np.mean(spans)) / 4
+    series = Series(blocks.time, blocks.recording, noise, blocks.windows, slowest)
     design = np.column_stack([blocks.x - blocks.x.mean(), offsets])
     return Slope(drifting_fit(blocks.values, design, series, 1.0 * shares), "blocks", len(blocks.x))

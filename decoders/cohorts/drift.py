@@ -30,42 +30,42 @@ class Series(NamedTuple):
     """Those of different chains are independent."""
     noise: Array
     """The variance of its own noise, up to a common factor."""
+    weight: Array
+    slowest: float
+    """The time constant of the slowest drift that is reckoned with."""
 
 
 def drifting_fit(y: Array, design: Array, series: Series, grain: Array) -> Estimate:
     """Estimate the weight of the design's first column in each of (observations, measures).
 
-    The errors are independent noise plus a drift whose correlation falls exponentially with time.
-    A short series says little about that drift, and taking the likeliest one gives intervals that
-    are too narrow. So generalised least squares is averaged over all, by their marginal likelihood.
+    The estimate is that of plain least squares, so that a difference is one of means. Its error is
+    that under independent noise plus a drift whose correlation falls exponentially with time. A
+    short series says little about that drift, and taking the likeliest one gives intervals that are
+    too narrow. So the error's distribution is averaged over all, by their marginal likelihood.
     `grain` is each measure's least step, which keeps one that never varied from seeming certain.
     """
-    freedom, fits = len(y) - design.shape[1], []
+    scale = np.sqrt(series.weight)
+    contrast = np.linalg.pinv(design * scale[:, None])[0] * scale
+    value, freedom, fits = contrast @ y, len(y) - design.shape[1], []
     for prior, covariance in _covariances(series):
         root = np.linalg.cholesky(covariance)
-        q, r = np.linalg.qr(linalg.solve_triangular(root, design[:, ::-1], lower=True))
+        q, r = np.linalg.qr(linalg.solve_triangular(root, design, lower=True))
         white = linalg.solve_triangular(root, y, lower=True)
-        along = q.T @ white
-        squares = np.sum((white - q @ along) ** 2, axis=0) + grain**2 + 1e-18
+        squares = np.sum((white - q @ (q.T @ white)) ** 2, axis=0) + grain**2 + 1e-18
         volume = np.log(np.diag(root)).sum() + np.log(np.abs(np.diag(r))).sum()
         evidence = np.log(prior) - volume - freedom / 2 * np.log(squares)
-        fits.append([along[-1] / r[-1, -1], np.sqrt(squares / freedom) / abs(r[-1, -1]), evidence])
-    values, errors, evidence = np.swapaxes(fits, 0, 1)
+        fits.append([np.sqrt(squares / freedom * (contrast @ covariance @ contrast)), evidence])
+    errors, evidence = np.swapaxes(fits, 0, 1)
     weights = special.softmax(evidence, axis=0)
 
-    def below(x: Array | float, sign: int = 1) -> Array:
-        return np.sum(weights * special.stdtr(freedom, sign * (x - values) / errors), axis=0)
+    def beyond(x: Array) -> Array:
+        return 2 * np.sum(weights * special.stdtr(freedom, -x / errors), axis=0)
 
-    def quantile(share: float) -> Array:
-        each = values + special.stdtrit(freedom, share) * errors
-        low, high = each.min(axis=0), each.max(axis=0)
-        for _ in range(14):
-            under = below(middle := (low + high) / 2) < share
-            low, high = np.where(under, middle, low), np.where(under, high, middle)
-        return np.asarray(low + high) / 2
-
-    p = np.minimum(2 * np.minimum(below(0.0), below(0.0, -1)), 1)
-    return Estimate(np.sum(weights * values, axis=0), quantile(0.025), quantile(0.975), p)
+    least, most = special.stdtrit(freedom, 0.975) * np.quantile(errors, (0, 1), axis=0)
+    for _ in range(14):
+        short = beyond(reach := np.sqrt(least * most)) > 0.05
+        least, most = np.where(short, reach, least), np.where(short, most, reach)
+    return Estimate(value, value - most, value + most, np.minimum(beyond(np.abs(value)), 1))
 
 
 def _covariances(series: Series) -> Iterator[tuple[float, Array]]:
@@ -79,7 +79,7 @@ def _covariances(series: Series) -> Iterator[tuple[float, Array]]:
         return
     step = np.median(np.where(together & (apart > 0), apart, gaps.max()).min(axis=1))
     prior = (1 - _PRIOR_OF_NO_DRIFT) / (_PACES * len(_DRIFT_SHARES))
-    for pace in np.geomspace(step, gaps.max(), _PACES):
+    for pace in np.geomspace(step / 2, max(series.slowest, step), _PACES):
         drift = together * np.exp(-apart / pace)
         for share in _DRIFT_SHARES:
             yield prior, (1 - share) * noise + share * drift

@@ -11,7 +11,7 @@ from features.rhythm.estimators import Filter
 
 _COSINES = 96
 _EXAMPLES = 48  # in each block
-_RECALL = 240  # blocks, after which an example has lost all but 1 / e of its weight
+_RECALL = 160  # blocks, after which an example has lost all but 1 / e of its weight
 _PRIOR = 4.0  # blocks of white noise, as dense as the band, that the filter starts from
 
 
@@ -48,7 +48,7 @@ class Adaptive:
 
         self._covariance = np.zeros((len(nearest), len(nearest)))
         self._cross = np.zeros(len(nearest), complex)
-        self._power = self._rhythm = self._weight = 0.0
+        self._usual = self._rhythm = self._weight = 0.0
         self._filter = Filter(design.to_scale(aim, design.cfir(aim)))
         self._due = self._block
 
@@ -59,6 +59,7 @@ class Adaptive:
             x[end - self._lesson : end] for end in range(self._lesson, len(x) + 1, self._block)
         ]
         lessons = [own for own in lessons if np.isfinite(own).all()]
+        self._usual = float(np.median([own.var() for own in lessons])) if lessons else 0.0
         for lesson in lessons:
             self._learn(lesson)
         self._solve()
@@ -80,24 +81,24 @@ class Adaptive:
 
     def _learn(self, x: Array) -> None:
         x = x - x[0]
+        if not 0 < (power := float(x.var())) < np.inf:
+            return
         windows = sliding_window_view(x, self._length)[self._shown]
         ideal = sliding_window_view(x, len(self._teacher))[self._taught] @ self._teacher
-        inputs = windows @ self._cosines
-        if not (power := float(np.mean(inputs**2))) > 0:
-            return
-        usual = self._power / self._weight if self._weight else power
+        inputs, usual = windows @ self._cosines, self._usual or power
         weight, kept = min(1.0, design.LOUDEST * usual / power), np.exp(-1 / _RECALL)
         weighted = weight / len(inputs) * inputs.T
+        # New arrays, since a copy that was fitted shares the old ones.
         self._covariance = kept * self._covariance + weighted @ inputs
         self._cross = kept * self._cross + weighted @ (ideal - windows @ self._start)
-        self._power = kept * self._power + weight * power
         self._rhythm = kept * self._rhythm + weight * float(np.mean(abs(ideal) ** 2))
         self._weight = kept * self._weight + 1
+        self._usual = usual + (weight * power - usual) / (self._weight + 1)
 
     def _solve(self) -> None:
         if not self._weight:
             return
-        density = max(self._density * self._rhythm, 1e-6 * self._power)
+        density = max(self._density * self._rhythm, 1e-6 * self._usual * self._weight)
         ridge = density * (design.FLOOR + _PRIOR / self._weight**2)
         factor = linalg.cho_factor(self._covariance + ridge * np.eye(len(self._cross)))
         correction = self._cosines @ linalg.cho_solve(factor, self._cross)

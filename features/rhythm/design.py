@@ -12,7 +12,8 @@ from features.arrays import Array
 
 # White noise that a filter always reckons with, as a share of the band's mean density. Without
 # it, a filter would lean on frequencies that merely happened to be empty in training.
-FLOOR = 1e-3
+FLOOR = 1e-4
+_MAINS = (50.0, 60.0)
 # A stretch counts for no more than this many times the usual power, so that no artefact rules.
 LOUDEST = 4.0
 
@@ -37,7 +38,7 @@ class Aim:
     @property
     def ringing(self) -> float:
         """Seconds in which the ideal filter's response dies down."""
-        return max(4 / self.width, 2 / self.low)
+        return max(6 / self.width, 2 / self.low)
 
     @property
     def length(self) -> int:
@@ -96,18 +97,23 @@ def hilbert_at(length: int, position: float) -> Array:
 
 
 def hilb(aim: Aim) -> Array:
-    """Band-pass a window and take its Hilbert transform. Being linear, the two are one filter."""
-    place = hilbert_at(aim.length, aim.length - 1 - aim.delay * aim.sfreq)
-    return deaf_to_drift(zero_phase(aim, place)[::-1])
+    """Band-pass a window and take its Hilbert transform. Being linear, the two are one filter.
+
+    The window is followed by zeros, or else the transform would join its end to its start.
+    """
+    place = hilbert_at(2 * aim.length, aim.length - 1 - aim.delay * aim.sfreq)
+    return deaf_to_drift(zero_phase(aim, place)[: aim.length][::-1])
 
 
 def power_spectrum(aim: Aim, x: Array) -> Array | None:
     """Return Welch's estimate on a fine two-sided grid, or None if no stretch is whole."""
-    length = min(2 * aim.length, len(x))
+    # From little signal, a smooth spectrum makes a better filter than a sharp one.
+    shortest = round(0.6 * aim.ringing * aim.sfreq)
+    length = int(np.clip(np.isfinite(x).sum() / 30, shortest, 2 * shortest))
     starts = np.arange(0, len(x) - length + 1, max(length // 4, 1))
     missing = np.concatenate([[0], np.cumsum(~np.isfinite(x))])
     starts = starts[missing[starts + length] == missing[starts]]
-    if length < aim.length or not len(starts):
+    if not len(starts):
         return None
     starts = starts[:: 1 + len(starts) * length // 2**23]
     stretches = deaf_to_drift(x[starts[:, None] + np.arange(length)] - x[starts, None])
@@ -134,6 +140,10 @@ def wcfir(aim: Aim, spectrum: Array) -> Array:
     """
     wanted = _wanted(aim, len(spectrum))
     weights = spectrum / np.average(spectrum, weights=abs(wanted)) + FLOOR
+    hz = abs(fft.fftfreq(len(spectrum), 1 / aim.sfreq))
+    for line in _MAINS:  # Hum comes and goes, so it is reckoned with though training had none.
+        if not aim.low - aim.width / 2 < line < aim.high + aim.width / 2:
+            weights[abs(hz - line) <= max(0.2, hz[1] / 2)] += 0.1
     autocovariance = fft.ifft(weights).real[: aim.length]
     cross = fft.ifft(weights * wanted)[: aim.length]
     slow = trends(aim.length)
@@ -153,6 +163,6 @@ def unbiased(aim: Aim, taps: Array, spectrum: Array) -> Array:
 
 def two_sided(aim: Aim) -> Array:
     """Return the ideal filter itself, with no delay, cut to a length that can be waited for."""
-    half = round(2 * aim.ringing * aim.sfreq)
+    half = round(4 / 3 * aim.ringing * aim.sfreq)
     taper = signal.windows.tukey(2 * half + 1, 0.5)
     return deaf_to_drift(aim.ideal(np.arange(-half, half + 1) / aim.sfreq) * taper)

@@ -78,7 +78,7 @@ class Forecaster:
     an autoregressive model, and take the Hilbert transform. The model is refitted at every sample.
     """
 
-    ORDER = 8
+    ORDER = 16
 
     def __init__(self, aim: Aim) -> None:
         # The filtered window is thinned to some eight samples a cycle, so a short model serves.

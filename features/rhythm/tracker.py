@@ -60,6 +60,8 @@ class RhythmTracker:
         What was fitted to a single channel serves any number of them.
         """
         rows = _rows(x, "x")
+        if not len(rows):
+            raise InputError("x has no channel. Give (channels, samples).")
         if len(rows) > rows.shape[1] > 0:
             raise InputError(
                 f"x has the shape {rows.shape}, not (channels, samples). Transpose it."
@@ -108,7 +110,7 @@ class RhythmTracker:
             estimates[number] = estimator(x[number], sound[number])
         self._past, self._sound = x[:, count:].copy(), sound[:, -1].copy()
         self._seen += count
-        if self._sound.min() < self._memory + count or not known.all():
+        if sound.min() < self._memory:
             seen = np.arange(self._seen - count, self._seen) + 1
             estimates[sound < np.minimum(seen, self._memory)] = complex(np.nan, np.nan)
         return estimates.reshape(np.shape(chunk))
@@ -141,7 +143,7 @@ class RhythmTracker:
         if self.method == "ffiltar":  # It fits itself to each window.
             return self._fitted[0]
         if self.method == "rect":
-            return best_rectifier(aim, x) if len(x) > 4 * aim.length else None
+            return best_rectifier(aim, x) if np.isfinite(x).sum() > 4 * aim.length else None
         if self.method == "tcfir":
             adaptive = Adaptive(aim)
             return adaptive if adaptive.study(x) else None
