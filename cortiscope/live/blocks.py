@@ -29,6 +29,11 @@ class Delivery:
     tap: Callable[[Block], None]
     """Is shown every sample as it arrives, however far behind the rest of the work is."""
 
+    @property
+    def longest(self) -> float:
+        """The seconds of signal that may be joined in one block, so as to catch up."""
+        return 0.1 if self.prompt else 1.0
+
 
 class Source(Protocol):
     recording: Recording

@@ -5,10 +5,10 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from cortiscope.live.blocks import Delivery
+from cortiscope.live.blocks import Delivery, end_of, part
 from cortiscope.live.contract import Block
 from cortiscope.recordings.pipeline import bad_spans
-from cortiscope.recordings.recording import Recording, Segment
+from cortiscope.recordings.recording import Recording
 from features.arrays import Array
 
 _PACED_SECONDS, _PROMPT_SECONDS, _READ_SECONDS = 0.02, 0.016, 10.0
@@ -25,46 +25,45 @@ class Replay:
         self._marks = bad_spans(recording)
 
     def blocks(self, delivery: Delivery) -> Generator[Block | str, None, None]:
-        sfreq, speed = self.recording.sfreq, self._speed
+        sfreq, speed, stop = self.recording.sfreq, self._speed, delivery.stop
         seconds = _PACED_SECONDS * max(speed, 1) if speed else _READ_SECONDS
         size = max(round(sfreq * (_PROMPT_SECONDS if delivery.prompt else seconds)), 1)
+        most = max(round(sfreq * delivery.longest), size)
         due, end = time.monotonic(), 0.0
-        for segment in self.recording.between(
-            0.0, min(delivery.until, self.recording.duration + 1)
-        ):
-            if speed:
-                due += min((segment.onset - end) / speed, _LONGEST_PAUSE)
-            for block in self._cut(segment, size):
+        for piece in self._pieces(delivery.until, size):
+            first, length = 0, piece.samples.shape[1]
+            if speed and piece.after_break:
+                due += min((piece.onset - end) / speed, _LONGEST_PAUSE)
+                while due - time.monotonic() > _NAP and not stop.asked:
+                    yield "The recording has a gap"
+                    time.sleep(_NAP)
+            while first < length:
+                # As from an amplifier, all that is overdue comes at once.
+                overdue = int((time.monotonic() - due) * speed * sfreq)
+                last = min(first + min(max(overdue, size), most), length)
+                late = 0.0
                 if speed:
-                    due += block.samples.shape[1] / sfreq / speed
-                    while (left := due - time.monotonic()) > 0 and not delivery.stop.asked:
-                        time.sleep(min(left, _NAP))
-                        if left > 2 * _NAP and block.after_break:
-                            yield "The recording has a gap"
-                    block = block._replace(late=max(-left, 0.0))
-                if delivery.stop.asked:
+                    due += (last - first) / sfreq / speed
+                    while (late := time.monotonic() - due) < 0 and not stop.asked:
+                        time.sleep(min(-late, _NAP))
+                if stop.asked:
                     return
-                delivery.tap(block)
+                delivery.tap(block := part(piece, first, last, sfreq)._replace(late=late))
                 yield block
-            end = self.recording.end_of(segment)
+                first = last
+            end = end_of(piece, sfreq)
 
-    def _cut(self, segment: Segment, size: int) -> Iterator[Block]:
+    def _pieces(self, until: float, size: int) -> Iterator[Block]:
         """The file is read in larger pieces than it is played in."""
         recording, sfreq = self.recording, self.recording.sfreq
         most = max(min(round(_READ_SECONDS * sfreq), _READ_VALUES // len(recording.channels)), 1)
         step = most // size * size or most
-        for first in range(segment.first, segment.stop, step):
-            samples = recording.samples(first, min(first + step, segment.stop))
-            times = segment.onset + (first - segment.first + np.arange(samples.shape[1])) / sfreq
-            marked = self._marked(times)
-            for start in range(0, len(times), size):
-                own = slice(start, start + size)
-                yield Block(
-                    samples[:, own],
-                    float(times[start]),
-                    first + start == segment.first,
-                    marked=None if marked is None else marked[own],
-                )
+        for segment in recording.between(0.0, min(until, recording.duration + 1)):
+            for first in range(segment.first, segment.stop, step):
+                samples = recording.samples(first, min(first + step, segment.stop))
+                onset = segment.onset + (first - segment.first) / sfreq
+                marked = self._marked(onset + np.arange(samples.shape[1]) / sfreq)
+                yield Block(samples, onset, first == segment.first, marked=marked)
 
     def _marked(self, times: Array) -> Array | None:
         """A mark of no duration covers the sample in which it falls."""

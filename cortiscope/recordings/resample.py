@@ -11,7 +11,7 @@ from features.filters import minimum_phase
 DELAY_SAMPLES = 16
 """The filter's half-length, at the new rate. It is the same from every rate, equal ones too."""
 PROMPT_DELAY_SAMPLES = 3
-_OVERSAMPLING = 32
+_OVERSAMPLING, _MOST_WEIGHTS = 32, 2**17
 
 
 class Resampler:
@@ -30,6 +30,7 @@ class Resampler:
         phase = np.arange(len(taps)) % self._up
         self._taps = taps / np.bincount(phase, weights=taps)[phase]
         self._reach = -(-len(taps) // self._up)
+        self._phases = np.r_[self._taps, np.zeros(-len(taps) % self._up)].reshape(-1, self._up).T
         self._past: Array | None = None
         self._taken = 0
 
@@ -39,17 +40,29 @@ class Resampler:
 
     def push(self, chunk: Array) -> Array:
         if self._past is None:
-            self._past = np.repeat(chunk[:, :1], self._kept(), axis=1)
-        known = np.hstack([self._past, chunk])
-        # `known` begins on a multiple of `down`, where input and output samples coincide.
-        origin = (self._taken - self._past.shape[1]) // self._down * self._up
-        first, stop = self.made_from(np.array([0, chunk.shape[1]]) + self._taken) - origin
-        self._taken += chunk.shape[1]
-        self._past = known[:, -self._kept() :]
-        return signal.upfirdn(self._taps, known, self._up, self._down)[:, first:stop]
+            self._past = np.repeat(chunk[:, :1], self._reach, axis=1)
+        start, length = self._taken - self._reach, self._reach + chunk.shape[1]
+        first, stop = self.made_from(np.array([0, chunk.shape[1]]) + self._taken)
+        # `upfirdn` must begin on a multiple of `down`, where input and output samples coincide.
+        lead = 0 if (short := length * (stop - first) <= _MOST_WEIGHTS) else start % self._down
+        known = np.hstack([np.zeros((len(chunk), lead)), self._past, chunk])
+        self._past, self._taken = known[:, -self._reach :], self._taken + chunk.shape[1]
+        if short:
+            return known @ self._weights(np.arange(first, stop), start, length).T
+        origin = start // self._down * self._up
+        made = signal.upfirdn(self._taps, known, self._up, self._down)
+        return made[:, first - origin : stop - origin]
 
-    def _kept(self) -> int:
-        return self._reach + (self._taken - self._reach) % self._down
+    def _weights(self, outputs: Array, start: int, length: int) -> Array:
+        """Return the filter as (outputs, inputs from `start`), for the short chunks of a stream.
+
+        `upfirdn` would go through all the taps, and up to `down` samples, for each of them.
+        """
+        latest, phase = np.divmod(outputs * self._down, self._up)
+        inputs = (latest - start)[:, np.newaxis] - np.arange(self._reach)
+        weights = np.zeros((len(outputs), length))
+        np.put_along_axis(weights, inputs, self._phases[phase], axis=1)
+        return weights
 
 
 def _kaiser(per_sample: int, per_lobe: int) -> Array:

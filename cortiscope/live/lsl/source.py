@@ -17,7 +17,6 @@ from cortiscope.live.lsl.receiver import Receiver
 from cortiscope.recordings.amplitude import typical_amplitude
 from features.errors import InputError, warn
 
-_PROMPT_SECONDS, _LONGEST_BLOCK = 0.1, 1.0
 _POLL, _BREATH, _STALL_SECONDS, _SEARCH_AFTER = 0.05, 0.002, 1.0, 3.0
 _DOUBTFUL_RATE, _RATE_KNOWN_AFTER = 0.01, 30.0
 
@@ -53,8 +52,7 @@ class LslSource:
         thread.start()
         try:
             while thread.is_alive() or self._backlog:
-                seconds = _PROMPT_SECONDS if delivery.prompt else _LONGEST_BLOCK
-                if block := self._backlog.take(seconds, 2 * _POLL):
+                if block := self._backlog.take(delivery.longest, 2 * _POLL):
                     yield block
                 elif self._state:
                     yield self._state

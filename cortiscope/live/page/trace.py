@@ -23,15 +23,22 @@ class Trace:
         self._step = -(-length // _COLUMNS)
         self._ring = np.full((len(order), length // self._step * self._step), np.nan, np.float32)
         self._end, self._lock = 0, threading.Lock()
+        self._judged: tuple[int, list[str] | None] = 0, None
 
     def add(self, block: Block) -> None:
-        size, first = self._ring.shape[1], round(block.onset * self._sfreq)
-        samples, stop = block.samples[self._order, -size:], first + block.samples.shape[1]
+        first = round(block.onset * self._sfreq)
         with self._lock:
             if first > self._end:
-                self._ring[:, np.arange(max(self._end, first - size), first) % size] = np.nan
-            self._ring[:, np.arange(stop - samples.shape[1], stop) % size] = samples
-            self._end = stop
+                self._put(np.broadcast_to(np.nan, (len(self._ring), first - self._end)), first)
+            self._put(block.samples, first + block.samples.shape[1])
+
+    def _put(self, samples: Array, stop: int) -> None:
+        size = self._ring.shape[1]
+        samples, self._end = samples[:, -size:], stop
+        place = (stop - samples.shape[1]) % size
+        head, tail = samples[:, : size - place], samples[:, size - place :]
+        self._ring[:, place : place + head.shape[1]] = head
+        self._ring[:, : tail.shape[1]] = tail
 
     def picture(self, page: int) -> dict[str, Any]:
         """Return for some channels the least and greatest value of each column, in hundredths of
@@ -64,16 +71,18 @@ class Trace:
     def qualities(self) -> list[str] | None:
         """Judge the last second of each channel as a window would be."""
         count = min(round(_JUDGED_SECONDS * self._sfreq) + 1, self._ring.shape[1])
-        if self._end < count:
-            return None
-        units = [own.unit for own in self._channels]
-        found = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
-        return [(*FAULTS, OK)[own] for own in found]
+        end, (judged_at, _) = self._end, self._judged
+        if end >= count and end - judged_at > count / 2:
+            units = [own.unit for own in self._channels]
+            found = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
+            self._judged = end, [(*FAULTS, OK)[own] for own in found]
+        return self._judged[1]
 
     def _last(self, rows: slice, count: int, multiple: int) -> Array:
         with self._lock:
             stop = self._end // multiple * multiple
-            samples = self._ring[rows].take(np.arange(stop - count, stop), axis=1, mode="wrap")
+            places = np.arange(stop - count, stop) % self._ring.shape[1]
+            samples = self._ring[np.ix_(self._order[rows], places)]
             samples[:, : max(count + self._end - stop - self._ring.shape[1], 0)] = np.nan
         return samples
 

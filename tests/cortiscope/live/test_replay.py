@@ -20,6 +20,7 @@ from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.words import words_in
 from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.recording import Event, Segment
+from cortiscope.recordings.resample import Resampler
 from decoders.speech.spotting import Spotter
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same
@@ -206,3 +207,13 @@ def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause)
     assert (done.status, done.out) == (2, "")
     assert cause in done.err
     assert Path("old.xdf").read_text() == Path("old.csv").read_text() == "old"
+
+
+@pytest.mark.parametrize(("old", "prompt"), [(160, False), (1017.25, False), (2048, True)])
+def test_short_and_long_chunks_are_resampled_alike(rng, old, prompt):
+    signal, resampler = rng.normal(size=(2, 9000)), Resampler(old, 256, prompt)
+
+    parts = [resampler.push(own) for own in np.split(signal, [1, 2, 90, 4001, 4100], axis=1)]
+
+    whole = Resampler(old, 256, prompt).push(signal)
+    np.testing.assert_allclose(np.hstack(parts), whole, atol=1e-12)

@@ -86,7 +86,9 @@ function drawHeat(pen, width, about, columns, shades) {
     }
   });
   const every = Math.ceil((count * 15) / HEAT);
-  for (let row = every >> 1; row < count; row += every) label(pen, about.bands[row], y(row + 0.5));
+  for (let row = every >> 1; row < count && y(row + 0.5) > 5; row += every) {
+    label(pen, about.bands[row], y(row + 0.5));
+  }
 }
 
 function drawStates(pen, width, about, columns, top, height) {

@@ -3,6 +3,7 @@ import { poll, showFeedback } from "./common.js";
 poll(
   () => "feedback",
   25,
-  (state) => showFeedback(document.body, state.feedback ?? { text: "Please wait" }),
+  ({ trouble, feedback }) =>
+    showFeedback(document.body, trouble || !feedback ? { text: "One moment, please" } : feedback),
   () => showFeedback(document.body, { text: "The session has ended" }),
 );
