@@ -31,6 +31,6 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"{out} {problem}. Give --out a new file, such as named.zip.")
     check_writable(out)
     if not predictor.card.distinct:
-        warn("These states are not distinct: they were cut from a continuum.")
+        warn("These states are not clearly distinct, and may be cuts through a continuum.")
     write_atomically(out, dumps(renamed))
     print(f"States: {listed(renamed.classes)}\nPredictor: {out}")

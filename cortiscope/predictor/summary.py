@@ -55,7 +55,7 @@ class Tally:
         if unfit := self._windows - usable:
             text += f" Another {unfit:,} had poor signal and no prediction."
         if not predictor.card.distinct:
-            text += " These states are not distinct: they were cut from a continuum."
+            text += " These states are not clearly distinct, and may be cuts through a continuum."
         return text
 
 

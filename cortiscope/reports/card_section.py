@@ -31,7 +31,7 @@ def card_section(predictor: Predictor) -> Section:
             f"kappa {score(card.scores['kappa'])} against the states, whose own stability is "
             f"{score(card.scores['stability'])}. They were found without labels"
         )
-        scores += ", and are not distinct: they were cut from a continuum" * (not card.distinct)
+        scores += ", and are not clearly distinct" * (not card.distinct)
     elif predictor.targets:
         scores += (
             f"correlation {score(card.scores['correlation'], card.correlation_interval)}, "

@@ -26,12 +26,12 @@ def state_finding(metrics: dict[str, Any]) -> str:
 def _of_training(metrics: dict[str, Any], people: str) -> str:
     count = len(metrics["states"])
     if metrics["count_from"] == "user":
-        kind = "distinct" if metrics["distinct"] else "not distinct"
+        kind = "distinct" if metrics["distinct"] else "not clearly distinct"
         text = f"The signal of {people} was divided into {count} states as asked. They are {kind}."
     elif metrics["distinct"]:
         text = f"In {people}, {count} distinct states were found without labels."
     else:
-        text = f"In {people}, no distinct states were found, so the signal was only cut in two."
+        text = f"In {people}, no clearly distinct states were found, so the signal was cut in two."
     if math.isnan(metrics["stability"]):
         return text
     return (
@@ -53,4 +53,4 @@ def _of_evaluation(metrics: dict[str, Any], people: str) -> str:
             " They match states found afresh in these recordings with a stability of "
             f"{metrics['stability']:z.2f} (kappa)."
         )
-    return text + " They were not distinct in training." * (not metrics["distinct"])
+    return text + " They were not clearly distinct in training." * (not metrics["distinct"])

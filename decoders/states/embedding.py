@@ -13,13 +13,14 @@ from scipy.linalg import eigh
 from sklearn.utils.extmath import randomized_svd
 
 from decoders.contract import Examples
+from decoders.states.clustering import means_by
 from decoders.streaming import extracted, extracted_in_parts
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
 _MOST_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 2**23, 500, 5000
 _COMPONENTS, _WINDOWS_PER_COMPONENT = 24, 6
-_OF_THE_SLOWEST = 0.5
+_OF_THE_SLOWEST, _LEAST_LASTING = 0.5, 0.05
 _LIMIT = 4.0
 """In SDs."""
 _KNEE = 4.0
@@ -51,7 +52,8 @@ def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scal
 
     stops = examples.layout.stop
     apart = np.median(stops[pairs[1]] - stops[pairs[0]]) / np.median(np.abs(np.diff(stops)))
-    directions = _slow(scaled(sample), first, later, len(stops) / max(apart, 1))
+    people = np.unique(examples.layout.subject[some], return_inverse=True)[1]
+    directions = _slow(scaled(sample), people, first, later, len(stops) / max(apart, 1))
 
     def embedded(own: Examples, index: Array) -> Array:
         parts = extracted_in_parts(projection, replace(own, calibrated=True), index)
@@ -79,16 +81,20 @@ class _Muscle:
         return np.median(features[..., self._top], axis=-1, keepdims=True)
 
 
-def _slow(x: Array, first: Array, later: Array, independent: float) -> Array:
+def _slow(x: Array, people: Array, first: Array, later: Array, independent: float) -> Array:
     """Return (features, directions). `independent` counts the windows that do not overlap."""
     count = int(min(_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
+    sizes = np.sqrt(means_by(people, np.square(x).mean(axis=1, keepdims=True))) + 1e-12
+    x = x * (np.median(sizes) / sizes).astype(x.dtype)[people]  # Nobody counts for more.
     axes = randomized_svd(x, count, random_state=0)[2].T.astype(float)
     y = x @ axes
     step, middle = (y[later] - y[first]) / np.sqrt(2), (y[later] + y[first]) / np.sqrt(2)
     quick = step.T @ step / len(step)
     quick += (1e-6 * np.trace(quick) + 1e-12) * np.eye(count)
-    ratios, turns = eigh(middle.T @ middle / len(step), quick)
-    # The share of each direction's variance that outlasts a window.
-    lasting = (ratios - 1) / (ratios + 1)
-    kept = lasting >= min(_OF_THE_SLOWEST * lasting[-1], lasting[-1])
-    return axes @ (turns * np.maximum(lasting, 0.05))[:, kept][:, ::-1]
+    turns = eigh(middle.T @ middle / len(step), quick)[1]
+    # The share of each direction's variance that outlasts a window, person by person: one
+    # person's loose electrode then counts for little.
+    slow, fast = (means_by(people[first], np.square(own @ turns)) for own in (middle, step))
+    lasting = ((slow - fast) / (slow + fast + 1e-12)).mean(axis=0).clip(_LEAST_LASTING)
+    order = np.argsort(-lasting, kind="stable")
+    return axes @ (turns * lasting)[:, order[lasting[order] >= _OF_THE_SLOWEST * lasting.max()]]

@@ -13,8 +13,8 @@ def warn_of_doubts(metrics: dict[str, Any]) -> None:
     states, suggested = metrics["states"], metrics["suggested_count"]
     if suggested == 1:
         warn(
-            f"The recordings show no distinct states that people share. The {len(states)} that are "
-            "reported are cuts through a continuum, and may be read as more and less of something."
+            f"The recordings show no clearly distinct states that people share. The {len(states)} "
+            "that are reported may be no more than cuts through a continuum."
         )
     elif suggested != len(states):
         warn(f"states.count is {len(states)}, but the data suggests {suggested}.")
