@@ -32,7 +32,7 @@ def drift(rng, length, measures, pace):
 
 
 def shared_states(*_):
-    rng, runs = np.random.default_rng(0), 400
+    rng, runs = np.random.default_rng(0), 1000
     for people, moments, dwell in ((6, 120, 5), (18, 180, 10), (18, 60, 30)):
         null = [agreement(chains(rng, people, moments, dwell), 3, i, 199) for i in range(runs)]
         found = 0
@@ -68,7 +68,7 @@ def one_against_many(*_):
 
 def over_time(*_):
     """Each measure is a repetition: overlapping windows of noise, and as much drift."""
-    rng, measures = np.random.default_rng(0), 4000
+    rng, measures = np.random.default_rng(0), 10000
     designs = {  # each recording's session, and its x for each 60 s
         "1 recording before, 1 after": [(0, [0, 0, 0]), (1, [1, 1, 1])],
         "Before and after in 1 recording": [(0, [0, 0, 0, 1, 1, 1])],

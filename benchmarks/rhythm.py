@@ -75,8 +75,8 @@ def figure_27(*_):
         for i, ms in enumerate(delays):
             r, bias, size, sd, strong = means[i]
             print(
-                f"{method:8}{ms:5} {r:.3f} ({ends[0, i, 0]:.3f} to {ends[1, i, 0]:.3f}) {bias:5.1f} "
-                f"{size:4.1f} {sd:5.1f} {strong:4.1f} ({found[:, i, 4].max():.1f})"
+                f"{method:8}{ms:5} {r:.3f} ({ends[0, i, 0]:.3f} to {ends[1, i, 0]:.3f}) "
+                f"{bias:5.1f} {size:4.1f} {sd:5.1f} {strong:4.1f} ({found[:, i, 4].max():.1f})"
             )
     plain = np.mean([scored(x, 500, ALPHA, 0, "cfir", fitted=False) for x in signals], axis=0)
     print(f"cfir unfitted, 0 ms: |bias| {plain[2]:.1f}, on strong alpha {plain[4]:.1f}")
@@ -126,8 +126,8 @@ def speed(*_):
     """Chunks of 8 samples at 500 Hz, beside SciPy's lfilter with as many complex taps."""
     for channels in (1, 64):
         x = np.random.default_rng(0).standard_normal((channels, 8000))
-        chunks, taps = np.split(x[:, :2000], 250, axis=1), np.ones(550, complex)
-        state, began = np.zeros((channels, 549), complex), time.perf_counter()
+        chunks, taps = np.split(x[:, :2000], 250, axis=1), np.ones(800, complex)
+        state, began = np.zeros((channels, 799), complex), time.perf_counter()
         for chunk in chunks:
             _, state = signal.lfilter(taps, 1, chunk, zi=state)
         peer = (time.perf_counter() - began) / len(chunks)

@@ -104,8 +104,8 @@ def find_departures(
     if not comparisons:
         raise InputError(
             f"Too few people in {reference.name} have a label of {subject} "
-            f"({listed(own or 'none' for own in labels.unique())}). Like is compared with like: label them alike, add "
-            "people, or adjust for less."
+            f"({listed(own or 'none' for own in labels.unique())}). Like is compared with like: "
+            "label them alike, add people, or adjust for less."
         )
     return Departures(subject, columns, comparisons)
 
@@ -204,7 +204,7 @@ def _warn_of_weakness(people: pd.DataFrame, label: str) -> None:
     if own < usual / 2:
         warn(
             f"{people['subject'].iloc[0]} has {counted(own, 'usable window')}{in_label(label)}, "
-            f"and the reference about {usual:.0f} each. A shorter recording strays farther by chance."
+            f"and the reference about {usual:.0f} each. A short one strays farther by chance."
         )
     if len(people) <= _SMALL_REFERENCE:
         warn(

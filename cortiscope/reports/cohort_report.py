@@ -90,7 +90,7 @@ def _departure(answer: Departures, caveat: str) -> list[Section]:
                 Section(
                     f"Which BAFs depart{where}?",
                     f"Dots mark those that depart. {own.as_far[BAF] or 'None'} of the "
-                    f"{len(own.values) - 1} in the reference lie as far from the others in some BAF.",
+                    f"{len(own.values) - 1} in the reference lie as far out in some BAF.",
                     [
                         cohort_figures.baf_map(
                             bafs, bafs["z"], marked, "SDs of the reference", caveat

@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from features.arrays import Array
+from features.errors import InputError
 from features.rhythm import design
 from features.rhythm.design import Aim
 
@@ -86,6 +87,8 @@ class Forecaster:
         edge = round(0.25 / aim.width * aim.sfreq)
         self.span = aim.length
         kept = np.arange(aim.length - 1 - edge, -1, -step)[::-1]
+        if len(kept) * aim.length > 2**25:
+            raise InputError("The band is too narrow for ffiltar at this rate. Use wcfir.")
         picks = np.zeros((len(kept), aim.length))
         picks[np.arange(len(kept)), kept] = 1
         self._filtered = design.deaf_to_drift(design.zero_phase(aim, picks)).T.copy()

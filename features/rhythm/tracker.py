@@ -80,6 +80,9 @@ class RhythmTracker:
     def reset(self) -> "RhythmTracker":
         """Forget the past, and all that `tcfir` learnt from it, but keep the fit."""
         self._running: list[Estimator] = []
+        self._past: Array = np.empty((0, 0))
+        self._sound: Array = np.empty(0, np.int64)  # each channel's samples since a missing one
+        self._seen = 0
         return self
 
     def process(self, chunk: Any) -> Array:
@@ -126,7 +129,7 @@ class RhythmTracker:
         # is no step.
         level = np.where(np.isfinite(rows[:, :1]), rows[:, :1], 0)
         self._past = np.repeat(level, self._running[0].span - 1, axis=1)
-        self._sound, self._seen = np.zeros(len(rows), np.int64), 0
+        self._sound = np.zeros(len(rows), np.int64)
 
     def _untrained(self) -> Estimator:
         if self.method in ("cfir", "hilb"):
