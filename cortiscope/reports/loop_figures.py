@@ -98,7 +98,7 @@ def curves(
             axes.set_xlabel("Block")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(title=curve.title, ylabel=short(curve.unit), xlim=(0.4, len(stages) + 0.6))
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     return own
 
 

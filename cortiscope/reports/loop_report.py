@@ -120,8 +120,8 @@ def _session(
     return Section(
         "What happened, and when?",
         "Ticks are markers and the dotted line is the threshold. Light blue marks the blocks with "
-        "rules, and grey bad signal. The curves are averaged over time, which hides brief "
-        "crossings. Markers say when to act: nothing here records that a stimulus was given.",
+        "rules, and grey bad signal. The curves are averaged over time, and envelopes are "
+        "computed with hindsight, so a rule saw other crossings. Markers say when to act: nothing here records that a stimulus was given.",
         [loop_figures.session(tracks, stages, caveat)],
     )
 
@@ -172,7 +172,7 @@ def _regimens(name: str, rule: Regimens) -> Result:
         "time, the rate cap, lateness, or another event at the same moment."
     )
     return Result(
-        f"{name} chose {own.pathological} {counted(ill, 'time')} and {own.physiological} "
+        f"The rule {name} chose {own.pathological} {counted(ill, 'time')} and {own.physiological} "
         f"{counted(well, 'time')}.",
         Section(
             f"Which regimen did {name} choose, and where?",
@@ -202,7 +202,7 @@ def _silences(rules: Rules, sfreq: float) -> Section:
     text = (
         "Each moment counts under the first reason that applied. A rule that is free to fire may "
         "still wait for its phase or for a ripple. Gaps in the stream are not counted."
-        + f" Faults were on {listed(faulty, 8)}."
+        + f" During the session, faults were on {listed(faulty, 8)}."
         * bool(faulty)
     )
     return Section("Why were the rules silent?", text, header=["", *rules], rows=rows)

@@ -16,7 +16,7 @@ from cortiscope.live.loop.protocol import MOST_SECONDS, Protocol
 from cortiscope.live.loop.regimens import Regimens
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.schema import Part
-from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, TriggerRule
+from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Signal, TriggerRule
 from cortiscope.live.loop.states import State, predictor_of
 from cortiscope.live.replay import Replay
 from cortiscope.recordings.recording import Recording
@@ -42,6 +42,9 @@ def assembled(
     calibrate: Sequence[Recording],
 ) -> Apparatus:
     settings, built = protocol.settings, Apparatus()
+    needless = protocol.baselines or not settings.signals
+    if calibrate and needless and all(own.calibration == "none" for own in predictors.values()):
+        warn(f"--calibrate is not used, as {protocol.path.name} has a baseline or no signals.")
     for name, signal in settings.signals.items():
         with _placed(protocol, signal):
             built.rhythms[name] = rhythm = Rhythm(signal, settings.artefacts, recording)
@@ -59,8 +62,10 @@ def assembled(
             if rule.gate:
                 watched = built.rhythms[rule.gate.signal or rule.signal or ""]
                 gate = OscillationGate(rule.gate, watched, recording.sfreq)
-            phased = isinstance(rule, TriggerRule) and rule.phase is not None
-            kind = PhaseTrigger if phased else Level
+            kind = Level
+            if isinstance(rule, TriggerRule) and rule.phase is not None:
+                kind = PhaseTrigger
+                _check_aim(name, rule, settings.signals[rule.signal or ""])
             built.rules[name] = kind(name, rule, measure, gate, recording.sfreq)
     return built
 
@@ -115,6 +120,16 @@ def _prepare(
         )
     else:
         rhythm.ready = True
+
+
+def _check_aim(name: str, rule: TriggerRule, signal: Signal) -> None:
+    if signal.method == "rect":
+        raise InputError("Its signal's method, rect, gives no phase. Choose another.")
+    if abs(ahead := signal.delay + rule.latency) * (signal.band[1] - signal.band[0]) > 0.1:
+        warn(
+            f"The rule {name} carries the phase over {1000 * abs(ahead):.0f} ms at a fixed "
+            f"frequency. It aims better if its signal has `delay: {-rule.latency:zg}`."
+        )
 
 
 def _check_calibration(own: Recording, recording: Recording) -> None:

@@ -13,7 +13,7 @@ from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array
-from features.errors import InputError
+from features.errors import InputError, warn
 
 HIGHPASS = 0.5
 _JUDGED_SECONDS, _STUCK_SECONDS, _FEWEST_STUCK = 0.5, 0.05, 8
@@ -41,7 +41,9 @@ class Electrodes:
         names: Sequence[str],
         highpass: float = HIGHPASS,
         notch: Sequence[float] = (),
+        mixture: Array | None = None,
     ) -> None:
+        """A `mixture` of the names is watched too: bridged electrodes each look well alone."""
         self.names, sfreq = list(names), recording.sfreq
         self._picks, self.matrix = recording.derivation(self.names)
         stored = [recording.channels[pick] for pick in self._picks]
@@ -50,6 +52,12 @@ class Electrodes:
         self._pairs, self._sfreq = self.matrix[pairs], sfreq
         self._watched = [own.name for own in stored] + [self.names[row] for row in pairs]
         self._watched_units = [own.unit for own in stored] + [self.units[row] for row in pairs]
+        if mixture is not None and (mixed := mixture @ self.matrix).min() < 0 < mixed.max():
+            self._pairs = np.vstack([self._pairs, mixed / np.abs(mixed).max()])
+            self._watched.append(f"{listed(self.names, 3)} together")
+            self._watched_units.append(self.units[0])
+        if bad := [own.name for own in stored if own.bad]:
+            warn(f"{recording.name} marks {listed(bad, 6)} as bad, but the protocol reads it.")
         self.sections = Pipeline([], [], [], [], sfreq, 0, highpass, list(notch), 0, 0).sections()
         self.faults = Counter[str]()
         """For each channel, at how many ticks it was at fault."""

@@ -105,14 +105,13 @@ class Experiment:
 
     def _warn_of_silence(self) -> None:
         for name, rule in self.apparatus.rules.items():
-            counts = rule.limiter.samples
-            least = max(_PATIENCE * self.recording.sfreq, counts.sum() / 2)
+            counts, patience = rule.limiter.samples, _PATIENCE * self.recording.sfreq
             if name in self._warned:
                 continue
-            if counts[: Why.UNFITTED].sum() > least:
+            if counts[: Why.UNFITTED].sum() > max(patience, counts.sum() / 2):
                 faulty = listed((own for own, _ in rule.electrodes.faults.most_common()), 4)
                 cause = f"bad signal. Check {faulty or 'the electrodes, and artefacts.reject'}."
-            elif counts[Why.LATE] > max(least / 10, counts[Why.LATE :].sum() / 2):
+            elif counts[Why.LATE] > max(patience / 2, counts[Why.LATE :].sum() / 2):
                 cause = f"samples older than its max_late of {rule.limiter.max_late:.3g} s."
             else:
                 continue

@@ -13,7 +13,6 @@ from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.settings import LevelRule, TriggerRule
 from cortiscope.live.loop.states import State
 from features.arrays import Array
-from features.errors import InputError
 
 Measure = Rhythm | State | EventRate
 
@@ -101,8 +100,6 @@ class PhaseTrigger(Level):
     _last = np.nan
 
     def _max_late(self) -> float:
-        if self.measure.settings.method == "rect":
-            raise InputError("Its signal's method, rect, gives no phase. Choose another.")
         return self.settings.latency + 0.25 / self.measure.frequency
 
     def _moments(self, piece: Piece) -> Array:

@@ -76,6 +76,9 @@ def _check_format(tree: Any) -> None:
 def _check_rules(settings: Settings) -> None:
     if not settings.rules:
         raise InputError("It has no rules. Add one.")
+    own = settings.artefacts
+    if (own.highpass or own.notch or own.eyes) and not settings.signals:
+        raise own.refusal("has filters, which act on signals alone. Leave them out.")
     for name, rule in settings.rules.items():
         if name == BLOCK:
             raise rule.refusal("has the name of the markers that start each block. Rename it.")

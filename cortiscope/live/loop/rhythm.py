@@ -49,7 +49,6 @@ class Rhythm:
         self.usual = np.full(1001, np.nan)
         """The same for the envelope in hindsight."""
         self.ready = False
-        self.weights = np.array(own.weights or [1 / len(self.channels)] * len(self.channels))
         self._tracker = RhythmTracker(self._sfreq, own.band, own.delay, own.method)
         self._settling, self.hindsight = self._new_settling(), self._new_hindsight()
         self._gain = self._response(np.array([self.frequency]))[0]
@@ -81,20 +80,25 @@ class Rhythm:
 
     def calibrate(self, recordings: Sequence[tuple[Recording, Iterable[Piece]]]) -> None:
         """Fit on other recordings, of which nothing else remains."""
+        own = self.electrodes
         for recording, pieces in recordings:
-            electrodes = self._electrodes_of(recording)
-            if electrodes.units != self.electrodes.units:
+            self.electrodes = self._electrodes_of(recording)
+            if self.electrodes.units != own.units:
                 raise InputError(f"{recording.name} has other units than the stream.")
             for piece in pieces:
-                self._keep(*electrodes.take(piece)[1:], piece)
+                self._keep(*self.electrodes.take(piece)[1:], piece)
                 self._keeping = True
-        self.fit()
-        self.hindsight = self._new_hindsight()
+        try:
+            self.fit()
+        except InputError as error:
+            raise InputError(f"The calibration failed. {error}") from error
+        self.electrodes, self.hindsight = own, self._new_hindsight()
 
     def fit(self) -> None:
         """Fit on what was kept, and then pass it through, so that the stream can follow on."""
         rows, (why, times, fresh, side) = np.split(self._kept.samples, [len(self._names)])
         why, self._kept = why.astype(int), Recent(0, 0)
+        fresh[:1] = True
         runs = [slice(*own) for own in pairwise([*np.flatnonzero(fresh), len(why)])]
 
         def sound_in(cleaned: Array) -> Array:
@@ -135,10 +139,10 @@ class Rhythm:
         if (seconds := np.sum(why == Why.READY) / self._sfreq) >= FEWEST_SECONDS:
             return np.asarray(why == Why.READY)
         counts = np.bincount(why.astype(int), minlength=len(Why))[: Why.SETTLING]
-        cause = f" ({Why(counts.argmax()).name.lower()} signal)" * bool(counts.any())
+        cause = f" (the rest is mostly {Why(counts.argmax()).name.lower()})" * bool(counts.any())
         faulty = listed((name for name, _ in self.electrodes.faults.most_common()), 4)
         raise InputError(
-            f"It has {seconds:.1f} s of sound signal, and needs {FEWEST_SECONDS:g} s{cause}. "
+            f"It has {seconds:.1f} s of sound signal{cause}, and needs {FEWEST_SECONDS:g} s. "
             + (f"Check {faulty}." if faulty else "Check the electrodes, and artefacts.reject.")
         )
 
@@ -192,7 +196,8 @@ class Rhythm:
         return np.asarray(signal.sosfreqz(self.electrodes.sections, freqs, fs=self._sfreq)[1])
 
     def _electrodes_of(self, recording: Recording) -> Electrodes:
-        return Electrodes(recording, self._names, self.highpass, self._artefacts.notch)
+        fixed = None if self.settings.spatial else self.weights @ self._cleaning
+        return Electrodes(recording, self._names, self.highpass, self._artefacts.notch, fixed)
 
     def _check_band(self) -> None:
         low, high = self.settings.band
@@ -214,17 +219,17 @@ class Rhythm:
         average = [name.lower() for name in own.reference] == ["average"]
         reference = brain_channels(recording) if average else own.reference
         self._names = [*self.channels, *reference, *eyes]
-        self.electrodes = self._electrodes_of(recording)
         count, used = len(self.channels), len(self.channels) + len(reference)
-        if len(units := set(self.electrodes.units[:used])) != 1:
-            raise InputError(f"It mixes channels in {listed(sorted(units))}. Name those of a kind.")
         if own.spatial and count < 2:
             raise InputError("A spatial filter needs two channels or more. Name them.")
-        self.unit, self._cleaning = units.pop(), np.eye(count, len(self._names))
+        self.weights = np.array(own.weights or np.ones(count) / count)
+        self._cleaning = np.eye(count, len(self._names))
         self._cleaning[:, count:used] -= 1 / max(len(reference), 1)
+        self.electrodes = self._electrodes_of(recording)
+        if len(units := set(self.electrodes.units[:used])) != 1:
+            raise InputError(f"It mixes channels in {listed(sorted(units))}. Name those of a kind.")
+        self.unit, removed = units.pop(), self.electrodes.matrix[used:]
         mixed = self._cleaning @ self.electrodes.matrix
-        if not own.spatial:
-            mixed = np.array([own.weights or np.ones(count)]) @ mixed
-        removed = self.electrodes.matrix[used:]
+        mixed = mixed if own.spatial else self.weights @ mixed
         if np.allclose(mixed, mixed @ np.linalg.pinv(removed) @ removed, atol=1e-12):
             raise InputError("Its reference or artefacts.eyes cancels it. Choose other channels.")

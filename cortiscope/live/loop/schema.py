@@ -50,12 +50,9 @@ def filled(kind: Any, node: Any, path: str = "") -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
     if origin in (Union, UnionType):
         options = [own for own in arguments if own is not NoneType]
-        # A bare `gate:` could mean either no gate or the default one.
-        if (
-            NoneType in arguments
-            and _is_empty(node)
-            and (node.value or not is_dataclass(options[0]))
-        ):
+        if NoneType in arguments and _is_empty(node):
+            if not node.value and is_dataclass(options[0]):  # It could mean none, or the default.
+                raise _misfit(node, path, "entries of the form `name: value`, or null")
             return None
         return filled(options[0] if len(options) == 1 else _named(options, node, path), node, path)
     if is_dataclass(kind):
@@ -126,6 +123,8 @@ def _named(options: list[Any], node: Any, path: str) -> Any:
 
 
 def _entries(node: Any, path: str) -> dict[str, tuple[Any, Any]]:
+    if _is_empty(node):
+        return {}
     if not isinstance(node, yaml.MappingNode):
         raise _misfit(node, path, "entries of the form `name: value`")
     entries = {_scalar(str, key, path): (key, value) for key, value in node.value}

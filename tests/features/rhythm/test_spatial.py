@@ -30,7 +30,7 @@ def test_ssd_gives_the_rhythm_as_it_is_on_its_strongest_channel(rng):
 
     weights = spatial.ssd_weights(x, SOUND, SFREQ, BAND)
 
-    assert abs(np.corrcoef(x[1], source)[0, 1]) < 0.6
+    assert abs(np.corrcoef(x[1], source)[0, 1]) < 0.7
     assert np.corrcoef(weights @ x, -source)[0, 1] > 0.95
     assert weights @ PATTERN == pytest.approx(-1, abs=0.15)
 

@@ -12,7 +12,7 @@ from features.epilepsy.reference import Reference
 def reference_of(fast, slow):
     """Return a reference in whose onset zone the ripples are faster."""
     events = pd.DataFrame({"frequency": [fast, slow] * 20, "duration": 0.05, "power": 300.0})
-    events = events.assign(trial_type="ripple", rode_on="background")
+    events = events.assign(trial_type="ripple", rode_on=np.repeat(["background", "theta"], 20))
     events = events.assign(**{f"{wave}_phase": np.nan for wave in WAVES})
     return Reference.empty().extended(events, np.arange(40) % 2 == 0, "simulated")
 

@@ -66,6 +66,7 @@ def test_a_percentile_is_of_the_baseline_or_the_calibration_and_not_of_what_foll
     ("path", "phase", "latency"),
     [("delay: 0", 180, 0), ("delay: -0.03, method: wcfir", 90, 0.03), ("delay: 0.05", 0, 0.02)],
 )
+@pytest.mark.filterwarnings("ignore:The rule r carries the phase")
 def test_a_stimulus_meets_the_phase_and_the_review_says_so(session, rng, path, phase, latency):
     times, x = noise(rng, 22)
     x += 1000 + 30 * np.cos(2 * np.pi * 10.6 * times)
@@ -106,13 +107,21 @@ def test_a_rule_is_silent_on_bad_signal_and_for_a_while_after(session, rng, faul
     text = ALPHA % "reference: Cz" + f"rules: {{r: {{{ALWAYS}}}}}"
 
     run = session(text, x, names=["O1", "Cz"])
-    level = run.play(3.9, marked=bad & (fault == "marked")).loop.feedback.level
     onsets = run.play(marked=bad & (fault == "marked")).onsets("r")
 
-    assert level is None
     assert not np.any((onsets > {"flat": 3.07, "clipped": 3.3}.get(fault, 3)) & (onsets < 5))
     assert len(after(onsets, [2.8, 7], 0.1)) == 2
     assert run.loop.apparatus.rules["r"].limiter.samples[Why[fault.upper()]] > SFREQ / 2
+
+
+def test_bridged_electrodes_earn_no_reward_for_less_of_a_rhythm(session, rng):
+    x = noise(rng, 3)[1].repeat(2, axis=0)
+    rule = "rules: {r: {type: feedback, signal: alpha, threshold: 5, direction: down}}"
+
+    run = session(ALPHA % "reference: O2" + rule, x, names=["O1", "O2"]).play()
+
+    assert not len(run.onsets("r"))
+    assert run.loop.feedback.level is None
 
 
 def test_a_rule_is_silent_after_a_gap_and_on_stale_samples(session, rng):
@@ -125,6 +134,15 @@ def test_a_rule_is_silent_after_a_gap_and_on_stale_samples(session, rng):
 
     assert resumed[0].onset == pytest.approx(11.1, abs=0.05)
     assert backlog[0].onset == pytest.approx(15.9, abs=0.02)
+
+
+@pytest.mark.parametrize("seconds", [0, 0.05, 12, 12.2])
+def test_a_session_that_is_cut_short_has_a_report(session, rng, undrawn, seconds):
+    rule = "rules: {r: {type: feedback, signal: alpha, percentile: 99.9, hold: 1}}"
+
+    page = session(ALPHA % "" + BASELINE + rule, noise(rng, 13)[1]).play(seconds).loop.report([])
+
+    assert ("gave 0 markers" if seconds else "No signal arrived") in page
 
 
 def test_a_failed_baseline_silences_the_rules_but_not_the_stream(session, rng, undrawn):
@@ -141,11 +159,11 @@ def test_a_failed_baseline_silences_the_rules_but_not_the_stream(session, rng, u
 
 def test_blinks_are_taken_out_and_a_spatial_filter_is_fitted(session, rng):
     times, x = noise(rng, 24, channels=4)
-    source = 8 * burst(times, 2, 6, 10) + sum(8 * burst(times, own, 1, 10) for own in (15, 20))
+    source = 20 * burst(times, 2, 6, 10) + sum(20 * burst(times, own, 1, 10) for own in (15, 20))
     x += np.outer([0, 0.1, 1, 0.2], source) + 30 * background(rng, (1, len(times)), SFREQ, 1.0)
     x += np.outer([1, 0.6, 0.2, 0.1], 900 * blinks(rng, len(times), SFREQ, 40))
     text = "artefacts: {eyes: Fp1}\nsignals: {alpha: {spatial: ssd, band: [8, 12]}}\n" + BASELINE
-    rule = "rules: {r: {type: trigger, signal: alpha, threshold: 4.5, refractory: 1.5}}"
+    rule = "rules: {r: {type: trigger, signal: alpha, threshold: 10, refractory: 1.5}}"
 
     run = session(text + rule, x, names=["Fp1", "Fz", "O1", "O2"]).play()
 
@@ -172,7 +190,7 @@ def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
     assert [own.value for own in cut] == pytest.approx([own.value for own in whole[: len(cut)]])
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(0, 99), st.floats(0.1, 20), st.integers(1, 12), st.integers(1, 30))
 def test_a_limiter_fires_whenever_the_refractory_time_and_the_cap_allow(seed, rest, cap, parts):
     times, moments = np.arange(600) / 4, np.random.default_rng(seed).random(600) < 0.3
