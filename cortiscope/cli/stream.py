@@ -74,7 +74,8 @@ def run(arguments: Namespace) -> None:
         incidents.show()
         findings = _findings(session, runners, loop, stop)
         troubles = [summary] if (summary := incidents.summary()) else []
-        page = arguments.report and loop and loop.report([*notes, *troubles, *incidents.recent()])
+        told = [*notes, *troubles, *incidents.recent()]
+        page = loop.report(told) if loop and arguments.report else None
         results.conclude([*findings, *troubles], page)
 
 

@@ -21,7 +21,9 @@ class WordStream:
         self._words = len(spotter.durations)
         self._memory = round(spotter.smoothing / pipeline.hop) + 2
         self._onset, self._quality, self._since = -np.inf, OK, 0.0
-        self._forget()
+        self._past = np.empty((0, len(classes)))
+        self._smooth: Array | None = None
+        self._given = np.zeros(self._words, dtype=bool)
 
     def push(self, onsets: Array, probabilities: Array, qualities: Sequence[str]) -> list[Row]:
         rows = []
@@ -43,14 +45,9 @@ class WordStream:
         if self._quality != OK:
             duration = round(self._onset - self._since + self._pipeline.window, 3)
             rows.append({"onset": self._since, "duration": duration, "quality": self._quality})
-        self._forget()
-        self._quality = OK
+        self._past, self._smooth, self._quality = self._past[:0], None, OK
+        self._given[:] = False
         return rows
-
-    def _forget(self) -> None:
-        self._past = np.empty((0, len(self._classes)))
-        self._smooth: Array | None = None
-        self._given = np.zeros(self._words, dtype=bool)
 
     def _peaks(self, following: Array, seen: float) -> list[Row]:
         """Return the words that peaked at the last window."""
@@ -74,5 +71,5 @@ class WordStream:
                 "decided": float(np.round(seen + self._pipeline.window, 3)),
                 "quality": OK,
             }
-            for word in np.flatnonzero(peaks)
+            for word in np.flatnonzero(peaks).tolist()
         ]

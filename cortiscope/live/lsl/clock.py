@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.stamps import _HICCUP, Pace
+from cortiscope.recordings.stamps import _HICCUP, Pace, pace_of
 from features.arrays import Array
+from features.errors import InputError
 
-_PATIENCE = 0.25
-"""The seconds of stamps in which a late buffer must go on catching up."""
+_PATIENCE, _PACKETS, _LONGEST_PACKET = 0.25, 4, 0.25
+"""A late buffer must go on catching up within so many seconds of stamps, and so many packets."""
 _STRETCH, _STRETCHES, _EXACT = 1.0, 30, 0.1
 
 
@@ -29,18 +30,39 @@ class Run(NamedTuple):
     """The seconds lost before it; below 0 if the clock was set back; 0 if there is no break."""
 
 
+def first_pace(stamps: Array) -> Pace | None:
+    """Return the pace of a stream's first stamps, if they have one.
+
+    In so few, frequent losses would pass for jitter; but not if every step is whole periods.
+    """
+    if (period := float(np.median(np.diff(stamps)))) > 0:
+        steps = np.diff(stamps) / period
+        whole = np.round(steps)
+        if whole.min() >= 1 and np.abs(steps - whole).max() < _EXACT / 10:
+            period = float(stamps[-1] - stamps[0]) / whole.sum()
+            return Pace(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
+    try:
+        return pace_of(stamps, "", ())
+    except InputError:
+        return None
+
+
 class Clock:
     def __init__(self, pace: Pace, stamps: Array) -> None:
         """`pace` is that of the first `stamps`, which are yet to be pushed."""
         self.period = pace.period
         self._spreads = deque([pace.jitter] * 3, maxlen=_STRETCHES)
         self._periods = deque([pace.period] * 3, maxlen=_STRETCHES)
-        self._tolerance = self._tolerated()
+        uneven = np.count_nonzero(np.abs(np.diff(stamps) / self.period - 1) > _EXACT)
+        self._packet = min(len(stamps) * self.period / (uneven + 1), _LONGEST_PACKET)
+        """The seconds of samples that share one reading of the clock."""
+        self._tolerance = self._earliest = self._patience = 0.0
+        self._tolerate()
         first = stamps[: min([pace.width, *pace.steps])]
         self._due = float(np.min(first - np.arange(len(first)) * self.period))
         """The earliest stamp that the next sample would have."""
         self._held: tuple[Array, Array] | None = None
-        self._restart()
+        self._counted, self._least, self._most, self._followed = 0, np.inf, -np.inf, False
 
     def push(self, samples: Array, stamps: Array) -> list[Run]:
         if self._held:
@@ -57,7 +79,7 @@ class Clock:
             rest = stamps - self._due - np.arange(len(stamps)) * self.period
             # A stretch at a time, since a long backlog would drift beyond the tolerance.
             count = max(round(_STRETCH / self.period) - self._counted, 1)
-            usual = np.abs(rest) <= self._tolerance
+            usual = (-self._earliest <= rest) & (rest <= self._tolerance)
             if usual[0] or jump:
                 strays = np.flatnonzero(~usual[1:count])
                 count = int(strays[0]) + 1 if len(strays) else min(count, len(stamps))
@@ -80,13 +102,12 @@ class Clock:
 
     def _watched(self, stamps: Array, rest: Array) -> int | None:
         """Return after how many samples a jump has stopped shrinking, if it has."""
-        patience = max(_PATIENCE, 2 * self._tolerance)
         steps = np.ceil(np.minimum.accumulate(np.abs(rest)) / self._tolerance)
         places = np.arange(len(rest))
         gained = np.maximum.accumulate(places * (np.diff(steps, prepend=np.inf) < 0))
         # Either measure of time may fail: stamps can freeze, and a second gap can follow.
-        over = np.abs(stamps - stamps[gained]) > patience
-        over |= (places - gained) * self.period > 4 * patience
+        over = np.abs(stamps - stamps[gained]) > self._patience
+        over |= (places - gained) * self.period > 4 * self._patience
         return int(over.argmax()) if over.any() else None
 
     def _level(self, stamps: Array, rest: Array) -> float:
@@ -114,13 +135,18 @@ class Clock:
                 self._periods.append(
                     max(self.period + self._least / self._counted, self.period / 2)
                 )
-            self.period, self._tolerance = median(self._periods), self._tolerated()
+            self.period = median(self._periods)
+            self._tolerate()
         self._restart(followed=True)
 
     def _restart(self, followed: bool = False) -> None:
         self._counted, self._least, self._most, self._followed = 0, np.inf, -np.inf, followed
 
-    def _tolerated(self) -> float:
-        spread = median(self._spreads)
-        exact = spread < _EXACT * self.period
-        return max(self.period / 2, 0.0 if exact else max(1.5 * spread, _HICCUP))
+    def _tolerate(self) -> None:
+        """What is lost is mostly whole packets, and an early stamp is no sign of a loss."""
+        self._tolerance = self._earliest = self.period / 2
+        self._patience = _PATIENCE
+        if (spread := median(self._spreads)) >= _EXACT * self.period:
+            self._tolerance = max(self._tolerance, 1.5 * spread, _HICCUP, self._packet / 2)
+            self._earliest = max(2 * self._tolerance, _PATIENCE)
+            self._patience = max(self._earliest, _PACKETS * self._packet)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cortiscope.live.lsl.clock import first_pace
 from cortiscope.live.lsl.library import pylsl
 from cortiscope.recordings.amplitude import with_unit
 from cortiscope.recordings.formats.shared import channels_of, numbered
@@ -13,7 +14,7 @@ from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.names import kind_of
 from cortiscope.recordings.recording import Channel, Recording, Segment
 from cortiscope.recordings.sources import Fetched
-from cortiscope.recordings.stamps import Pace, pace_of
+from cortiscope.recordings.stamps import Pace
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -139,10 +140,7 @@ class Connection:
         """Return the pace of the stamps, and the rate. A stated one holds if they bear it out."""
         stated = self.info.nominal_srate()
         sfreq = given or stated
-        try:
-            pace = pace_of(self.stamps, self.name, ())
-        except InputError:
-            pace = None
+        pace = first_pace(self.stamps)
         span = len(self.stamps) * pace.period if pace else 0.0
         if not pace or pace.jitter > _MOST_JITTER or len(pace.steps) > _MOST_JUMPS * max(span, 1):
             raise InputError(

@@ -27,7 +27,7 @@ class Receiver:
         self._rows, self._gains = _matched(connection, recording)
         self.clock = Clock(connection.pace, connection.stamps)
         self._broken, self._stamp = True, float(connection.stamps[0])
-        self._count = before._count if before else 0
+        self._count: int = before._count if before else 0
         self._ended: float | None = before._ended if before else None
         """When the last sample ended, on this machine's clock."""
         self._last = connection.probe[0].arrived

@@ -47,14 +47,16 @@ class Server(socketserver.ThreadingTCPServer):
         self.view, self.session, host = view, uuid.uuid4().hex, (host or "127.0.0.1").strip("[]")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._places, self.closed = threading.BoundedSemaphore(_MOST_CONNECTIONS), False
+        if port is not None and not 0 <= port < 2**16:
+            raise InputError(f"--port must lie between 0 and 65535, not {port}.")
         try:
             self._listen(host, port)
-        except (OSError, OverflowError, TypeError) as error:
+        except (OSError, TypeError) as error:
             raise InputError(
                 f"The page cannot be served on {host}, port {_PORT if port is None else port}: "
                 f"{getattr(error, 'strerror', None) or error}. Choose another --host or --port."
             ) from error
-        bound = ipaddress.ip_address(self.server_address[0])
+        bound = ipaddress.ip_address(str(self.server_address[0]))
         self._private, self._names = bound.is_loopback, {"localhost", host.lower()}
         if not self._private:
             own = socket.gethostname().lower()

@@ -82,7 +82,7 @@ class Trace:
         with self._lock:
             stop = self._end // multiple * multiple
             places = np.arange(stop - count, stop) % self._ring.shape[1]
-            samples = self._ring[np.ix_(self._order[rows], places)]
+            samples = self._ring[np.ix_(np.array(self._order[rows]), places)]
             samples[:, : max(count + self._end - stop - self._ring.shape[1], 0)] = np.nan
         return samples
 

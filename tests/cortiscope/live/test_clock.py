@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from cortiscope.live.contract import Block
 from cortiscope.live.lsl import backlog
-from cortiscope.live.lsl.clock import Clock
-from cortiscope.recordings.stamps import pace_of
+from cortiscope.live.lsl.clock import Clock, first_pace
 
 SFREQ = 250
 
@@ -14,7 +13,7 @@ SFREQ = 250
 def breaks_in(stamps, size=16):
     """Return the seconds lost before each sample that follows a break."""
     probe, numbers = stamps[: 2 * SFREQ], np.arange(len(stamps))[np.newaxis]
-    clock, runs = Clock(pace_of(probe, "", ()), probe), []
+    clock, runs = Clock(first_pace(probe), probe), []
     for first in range(0, len(stamps), size):
         runs += clock.push(numbers[:, first : first + size], stamps[first : first + size])
     runs += clock.flush()
@@ -74,6 +73,12 @@ def test_losses_in_quick_succession_add_up():
     stamps = 1e5 + np.delete(np.arange(3000), [1000, 1010, 1011, 1030]) / SFREQ
 
     assert breaks_in(stamps) == pytest.approx({1000: 0.004, 1009: 0.008, 1027: 0.004}, abs=1e-6)
+
+
+def test_losses_in_every_second_do_not_pass_for_jitter():
+    stamps = 1e5 + np.delete(np.arange(3000), range(100, 3000, 100)) / SFREQ
+
+    assert len(breaks_in(stamps)) == 29
 
 
 def test_a_backlog_is_cut_to_size_and_its_overflow_is_a_gap(monkeypatch):

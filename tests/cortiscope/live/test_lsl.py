@@ -78,7 +78,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
         rows(1)
         amplifier.send(SIGNAL[:, 401:900])
         amplifier.send(SIGNAL[:, 903:1400], lost=3)
-        said("stalled")
+        said("At 7.00 s, the stream has stalled")
         amplifier.send(SIGNAL[:, 1400:1800])
         rows(6)
         published.extend([inlet.info(20).get_channel_labels(), amplifier.stamp - 9])
@@ -90,8 +90,10 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
         amplifier = Amplifier(NAMES[::-1], unit="mV", form="double64")
         amplifier.send(SIGNAL[::-1, 2000:2700].astype(float) / 1000)
         rows(8)
-        until(lambda: inlet.samples_available() >= 10)
-        published.extend(inlet.pull_chunk(as_numpy=True))
+        last, pulled = pd.read_csv("live.csv")["p_rest"].iloc[-1], [inlet.pull_sample(20)]
+        while pulled[-1][0][0] != pytest.approx(last, abs=1e-7):
+            pulled.append(inlet.pull_sample(20))
+        published.extend(map(np.array, zip(*pulled, strict=True)))
 
     done = stream(script, "--record=raw.xdf", "--outlet")
 
@@ -116,11 +118,11 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
 
 
 def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.25)
+    monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.4)
     judged, amplifier = Runner._judged, Amplifier([""] * 4, sfreq=0, unit="")
 
     def slowly(runner, batch):
-        time.sleep(0.3 * (batch.onsets[0] == 0))
+        time.sleep(0.8 * (batch.onsets[0] == 0))
         return judged(runner, batch)
 
     def script(said):

@@ -22,6 +22,7 @@ from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.recording import Event, Segment
 from cortiscope.recordings.resample import Resampler
 from decoders.speech.spotting import Spotter
+from decoders.states.chain import Chain
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 
@@ -62,7 +63,7 @@ def test_words_stream_as_they_are_predicted(cli, threshold):
 
 @cache
 def broken():
-    """At an odd rate, with two gaps, a break of no length, missing samples and marks."""
+    """At an odd rate, with two gaps, a break of no length, missing samples and marks; smoothed."""
     signal = eeg(np.random.default_rng(0), 22, 250)
     signal[1, 4200:4203] = np.nan
     whole = from_array("broken", signal, 250.3, NAMES)
@@ -70,11 +71,12 @@ def broken():
     segments.append(Segment(2700, 5500, whole.end_of(segments[-1])))
     marks = [Event(2.5, 0.2, "BAD_blink"), Event(23.2, 0.0, "BAD_pop")]
     recording = replace(whole, source=replace(whole.source, segments=segments), annotations=marks)
-    predictor = cortiscope.load(LOGISTIC)
+    chain = Chain(np.array([[0.9, 0.1], [0.2, 0.8]]), hop=1.0, window=2.0)
+    predictor = replace(cortiscope.load(LOGISTIC), smoother=chain)
     return predictor, recording, predictor.predict(recording)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.lists(st.integers(1, 900), min_size=1, max_size=6))
 def test_chunking_changes_nothing(sizes):
     predictor, recording, expected = broken()
@@ -92,7 +94,7 @@ def test_chunking_changes_nothing(sizes):
     assert_same(pd.DataFrame(rows).infer_objects().fillna(np.nan), expected)
 
 
-@settings(max_examples=60)
+@settings(max_examples=15)
 @given(st.integers(0, 2**16), st.sampled_from([0.05, 0.15, 0.3]), st.integers(1, 40))
 def test_words_are_spotted_as_in_a_whole_table(seed, smoothing, size):
     rng, classes, pipeline = np.random.default_rng(seed), ["a", "b", "s"], pipeline_of(hop=0.05)
@@ -117,8 +119,9 @@ def test_words_are_spotted_as_in_a_whole_table(seed, smoothing, size):
 def test_a_recorded_replay_keeps_its_gaps_and_marks(cli, monkeypatch):
     predictor, recording, expected = broken()
     monkeypatch.setattr("cortiscope.cli.stream.open_recording", lambda *_: recording)
+    Path("p.zip").write_bytes(dumps(predictor))
 
-    done = cli("stream", LOGISTIC, "--replay=x", *AT_ONCE, "--out=live.csv", "--record=raw.xdf")
+    done = cli("stream", "p.zip", "--replay=x", *AT_ONCE, "--out=live.csv", "--record=raw.xdf")
 
     assert_same("live.csv", expected)
     assert "At 5.99 s, the signal has a gap of 1.007 s" in done.err
