@@ -61,10 +61,16 @@ def _signal(rng: np.random.Generator, events: list[Event], samples: int, effect:
     signal = 9 * shared @ background(rng, (len(POSITIONS), samples), SFREQ, person.slope)
     for name, (hz, place, microvolts) in RHYTHMS.items():
         # Each also wanders by itself, whatever the state.
-        level = 1.1 * effect * (labels == name) + 0.15 * rhythm(rng, samples, SFREQ, 0, 0.05)
+        level = 1.1 * effect * (labels == name) + 0.15 * _wander(rng, times, 0.05)
         wave = rhythm(rng, samples, SFREQ, hz + (person.alpha_hz - 10) / 2, 0.9)
         signal += spread(place, 0.5) * microvolts * rng.lognormal(0, 0.25) * np.exp(level) * wave
-    tense = np.clip(rhythm(rng, samples, SFREQ, 0, 0.03) - 1, 0, 1)
+    tense = np.clip(_wander(rng, times, 0.03) - 1, 0, 1)
     signal += spread((0.0, 1.2), 0.5) * 25 * tense * band_noise(rng, samples, SFREQ, (18, 120))
     signal += spread((0.0, 1.2), 0.45) * 120 * blinks(rng, samples, SFREQ, person.blinks_per_minute)
     return person.gains**2 * (signal + rng.standard_normal(signal.shape))
+
+
+def _wander(rng: np.random.Generator, times: Array, hz: float) -> Array:
+    """Made once a second, and for long enough that even a short recording gets an SD of 1."""
+    seconds = int(times[-1]) + 1000
+    return np.interp(times, np.arange(seconds), rhythm(rng, seconds, 1.0, 0, hz))

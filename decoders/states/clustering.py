@@ -25,7 +25,7 @@ class Candidates:
     gaps: Array
     """How much tighter the clusters are than those of a single cloud, as a log ratio."""
     chance: Array
-    """The gap that a single cloud passes, at any count, about one time in twenty."""
+    """The gap that no cloud passed, allowing for all the counts that were tried."""
     shared: Array
     """Whether no cluster is tiny, and no two belong to different people."""
     silhouettes: Array
@@ -108,7 +108,7 @@ def candidates(points: Array, people: Array, most: int, rng: np.random.Generator
         own = tree_of(cloud)
         null.append([cut_into(count, own, cloud, people).scatter for count in counts])
     usual, spread = np.mean(null, axis=0), np.std(null, axis=0, ddof=1) + 1e-9
-    extreme = np.quantile(((usual - null) / spread).max(axis=1), 0.95, method="higher")
+    extreme = ((usual - null) / spread).max()
     gaps = usual - [own.scatter for own in cuts]
     shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
     silhouettes = np.array([_silhouette(own) for own in cuts])

@@ -19,7 +19,7 @@ from features.bandpower import BandPower
 from features.errors import InputError
 
 _FEWEST_POINTS, _MOST_POINTS, _MOST_PEOPLE = 24, 1000, 40
-_STEADY_SHARE, _WINDOWS_PER_STATE = 0.7, 2
+_STEADY_SHARE, _WINDOWS_PER_STATE, _POINTS_TO_SHOW_A_STATE = 0.7, 2, 8
 _ALIKE = "the windows are too alike for {} states. Check the signal."
 
 
@@ -78,7 +78,7 @@ class Discovery:
         _check_room(len(some), count or 2)
         people, weighed = layout.subject[some], None
         if most:
-            most = max(min(most, len(some) // _WINDOWS_PER_STATE), count or 2)
+            most = max(min(most, len(some) // _POINTS_TO_SHOW_A_STATE), count or 2)
             weighed = clustering.candidates(sample, people, most, np.random.default_rng(seed))
             count = count or weighed.best
         assert count is not None

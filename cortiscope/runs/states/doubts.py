@@ -19,7 +19,10 @@ def warn_of_doubts(metrics: dict[str, Any]) -> None:
     elif suggested != len(states):
         warn(f"states.count is {len(states)}, but the data suggests {suggested}.")
     elif metrics["count_from"] == "data" and suggested == metrics["counts"][-1]["count"] > 2:
-        warn(f"No more than {suggested} states were tried. There may be more: raise states.most.")
+        warn(
+            f"No more than {suggested} states were tried, and there may be more. Raise "
+            "states.most, or add recordings."
+        )
     personal = [name for name, own in states.items() if own["subjects"] == 1]
     if personal and len(metrics["subjects"]) > 1:
         warn(f"Only one subject shows {listed(personal)}, which may be a trait or a fault.")

@@ -1,0 +1,111 @@
+"""Discovered states' agreement with the truth, beside k-means on band power in the same windows.
+
+The rival is told the true number of states, and discovery is not. CORTISCOPE_DATA names the folder
+that holds eegmmidb/ and eegmat/.
+"""
+
+import warnings
+
+import numpy as np
+from common import dataset, run_parts, train
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+from cortiscope.runs import planning
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.data import ManifestData, SimulatedChain
+from cortiscope.runs.states.unlabelled import labels_of, without_labels
+from decoders.feature_models import BafModel
+from decoders.states.discovery import Discovery, bafs_for, band_power_states
+from features.arrays import standardised
+from features.bandpower import BandPower
+
+HEADER = (
+    "Data | True states | Found | Distinct | Agreement | k-means | k-means, each person centred"
+)
+SEEDS = range(100, 103)
+CHAINS = {
+    "3 states": {},
+    "5 states": {"states": 5},
+    "3 states, half the effect": {"effect": 0.5},
+    "3 states, one person for 10 min": {"subjects": 1, "seconds": 600.0},
+}
+
+
+def discovered(data):
+    """Return what a run would find, without its folds and predictor; and the windows' labels."""
+    with warnings.catch_warnings(action="ignore"):
+        study, model = data.any_study(), BafModel()
+        bare = without_labels(study)
+        pipeline = planning.plan(bare, data, model)
+        cohort = cut(bare, pipeline, digests_of(bare), [""], calibrated=False)
+    examples = cohort.examples
+    found = Discovery(pipeline.hop, scalp=True).find(
+        bafs_for(model, examples), examples, None, 8, 0
+    )
+    return found, examples, labels_of(study, bare, cohort, pipeline.window)
+
+
+def compared(data):
+    found, examples, labels = discovered(data)
+    known, count = labels != "", len(set(labels) - {""})
+    power = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)(examples.windows)
+    plain = KMeans(count, n_init=10, random_state=0).fit_predict(
+        standardised(power.reshape(len(power), -1))
+    )
+    paths = (found.path, plain, band_power_states(examples, count, 0)[0])
+    scores = [adjusted_rand_score(labels[known], own[known]) for own in paths]
+    return count, found.posterior.shape[1], found.candidates.distinct.any(), *scores
+
+
+def show(name, rows):
+    true, found, distinct, *scores = np.array(rows, dtype=float).T
+    counts = (", ".join(f"{own:.0f}" for own in each) for each in (true, found))
+    cells = [*counts, f"{distinct.sum():.0f} of {len(rows)}", *(f"{s.mean():.2f}" for s in scores)]
+    print(name, *cells, sep=" | ", flush=True)
+
+
+def real(folder, _):
+    print(HEADER)
+    for people in ([1, 2], [1], [2]):
+        rows = [
+            f"{dataset('eegmmidb')}/S{person:03d}R{run:02d}.edf,{person},{label}"
+            for person in people
+            for run, label in ((1, "open"), (2, "closed"))
+        ]
+        (folder / "eyes.csv").write_text("\n".join(["path,subject,label", *rows]))
+        show(f"eegmmidb, subjects {people}", [compared(ManifestData(path=folder / "eyes.csv"))])
+    show("eegmat", [compared(ManifestData(path=dataset("eegmat") / "manifest.csv"))])
+
+
+def chains(*_):
+    print(HEADER)
+    for name, own in CHAINS.items():
+        settings = {"subjects": 6, "seconds": 240.0} | own
+        show(f"Simulated, {name}", [compared(SimulatedChain(**settings, seed=s)) for s in SEEDS])
+
+
+def no_states(*_):
+    for subjects, seconds in ((1, 120.0), (4, 120.0)):
+        cohorts = (
+            SimulatedChain(subjects=subjects, seconds=seconds, states=1, seed=seed)
+            for seed in range(100, 120)
+        )
+        alarms = [discovered(own)[0].candidates.distinct.any() for own in cohorts]
+        print(f"No states, {subjects} × {seconds:g} s: distinct in {sum(alarms)} of {len(alarms)}")
+
+
+def length(folder, _):
+    """A whole run on more and more signal, beside a run with labels on the same."""
+    print("Hours | Discovery: s, GB | With labels: s, GB")
+    for hours in (1, 4):
+        data = ("data=simulated_chain", "data.subjects=4", f"data.seconds={900 * hours}")
+        runs = (
+            train(folder / f"{own}{hours}", f"experiment={own}", *data, "split.folds=2")
+            for own in ("discover", "brain_state")
+        )
+        print(hours, *(f"{m['seconds']:.0f}, {m['gigabytes']:.2f}" for m in runs), sep=" | ")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, real, chains, no_states, length)

@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+from sklearn.metrics import adjusted_rand_score, cohen_kappa_score
+
+from decoders.envelope.flags import Sensors
+from decoders.states import agreement, dynamics
+from decoders.states.clustering import candidates, nearest
+from decoders.states.hidden import Series, baum_welch
+from decoders.states.profiles import artefact_in, traits_of
+
+PEOPLE = np.repeat(np.arange(4), 40)
+
+
+@pytest.mark.parametrize(
+    ("centres", "count"),
+    [([[0, 0], [7, 0]], 2), ([[0, 0], [7, 0], [3, 40]], 3), ([[0, 0], [8, 0], [0, 8], [8, 8]], 4)],
+)
+def test_the_number_of_clusters_is_found(rng, centres, count):
+    points = np.array(centres)[rng.integers(count, size=160)] + rng.standard_normal((160, 2))
+
+    found = candidates(points, PEOPLE, 5, rng)
+
+    assert (found.best, found.distinct[count - 2]) == (count, True)
+
+
+def test_a_slow_wander_is_no_set_of_states(rng):
+    points = lfilter([1], [1, -0.7], rng.standard_normal((160, 2)), axis=0) * [3, 1]
+
+    assert not candidates(points, PEOPLE, 5, rng).distinct.any()
+
+
+def test_a_state_that_differs_between_people_is_still_one(rng):
+    active = rng.integers(2, size=(160, 1))
+    points = active * np.where(PEOPLE[:, None] < 2, [20, 6], [20, -6]) + rng.normal(size=(160, 2))
+
+    assert candidates(points, PEOPLE, 5, rng).best == 2
+
+
+def test_baum_welch_recovers_a_chain_from_people_with_offsets(rng):
+    path, people = np.cumsum(rng.random(3000) < 0.04) % 2, np.repeat(np.arange(3), 1000)
+    points = (2.0 * path + np.array([-0.5, 0, 0.5])[people] + rng.standard_normal(3000))[:, None]
+    guess, series = nearest(points, [[0], [2]]), Series(points, people, np.full(3, 1000), 1.0)
+
+    model, posterior = baum_welch(series, guess, hidden=True)
+
+    assert (guess == path).mean() < 0.85
+    assert (posterior.argmax(axis=1) == path).mean() > 0.96
+    assert model.onward.diagonal() == pytest.approx([0.96, 0.96], abs=0.015)
+    stranger = Series(points[:1000] + 1.2, people[:1000], np.array([1000]), 1.0)
+    assert (model.posterior(stranger).argmax(axis=1) == path[:1000]).mean() > 0.96
+
+
+def test_no_visit_or_transition_crosses_a_gap():
+    visits = dynamics.visits_of(np.array([0, 0, 1, 1, 1, 1, 0, 2]), np.array([4, 3, 1]))
+
+    assert visits.windows.tolist() == [2, 2, 2, 1, 1]
+    assert visits.transitions(3).tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+    np.testing.assert_array_equal(visits.mean_windows(3), [3, 4, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("steps", "in_any_order", "by_chain"),
+    [
+        (lambda rng: rng.integers(1, 3, 200), False, False),
+        (lambda rng: 1 + (rng.random(200) < 0.15), True, False),
+        (lambda rng: np.tile([1, 1, 1, 2, 2, 2], 33), True, True),
+    ],
+)
+def test_sequences_are_tested_against_both_nulls(rng, steps, in_any_order, by_chain):
+    path = np.cumsum(steps(rng)) % 3
+
+    found = dynamics.recurring(dynamics.visits_of(path, np.array([len(path)])), 3, seed=0)
+
+    assert any(own.p_value <= 0.05 for own in found) == in_any_order
+    assert any(own.p_value_by_chain <= 0.05 for own in found) == by_chain
+    word = found[0].states
+    assert found[0].times == sum(tuple(path[i : i + len(word)]) == word for i in range(len(path)))
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 2)), max_size=40))
+def test_agreement_is_that_of_scikit_learn(pairs):
+    a, b = np.transpose([(0, 1), (0, 0), (1, 1), *pairs])
+    table = agreement.table_of(a, b, (3, 3))
+
+    assert agreement.adjusted_rand(table) == pytest.approx(adjusted_rand_score(a, b), abs=1e-9)
+    assert agreement.kappa(table) == pytest.approx(cohen_kappa_score(a, b), abs=1e-9)
+    np.testing.assert_array_equal(agreement.matched((a + 1) % 3, a, 3), a)
+
+
+@pytest.mark.parametrize(
+    ("channel", "low", "high", "flag"),
+    [(0, 0, 4, "eyes"), (1, 0, 4, None), (1, 16, 45, "muscle"), (1, 18, 22, None)],
+)
+def test_a_profile_like_an_artefact_is_flagged(channel, low, high, flag):
+    bands, profile = np.arange(45.0)[:, None] + [0, 1], np.zeros((2, 45))
+    profile[channel, low:high] = 1
+    frontal = np.array([True, False])
+
+    traits = traits_of(profile, bands)
+
+    assert traits[0].channels == [channel]
+    assert artefact_in(traits, Sensors(True, np.array(["µV"] * 2), frontal, frontal, {})) == flag
