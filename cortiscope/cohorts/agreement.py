@@ -58,7 +58,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     _check(roster.name, rows := roster.chosen())
     survey = Survey(predictor, [(roster, {row.subject for row in rows})])
-    if known := survey.trained_on():
+    if not predictor.card.discovered and (known := survey.trained_on()):
         warn(
             f"The predictor was trained on {listed(known, 6)}. If its labels followed this "
             "stimulus, their agreement is optimistic."

@@ -62,9 +62,9 @@ class Changes:
         bafs, rest = (own.table[(own.table["kind"] == BAF) == kind] for kind in (True, False))
         # Of two states, each tells the other's story: the one that rose is named.
         main = rest.sort_values(self.effect, ascending=False).round({"p": 9}).nsmallest(1, "p")
-        name, scale, unit = main["measure"].item(), 1, ""
+        name, scale, unit = f"estimated {main['measure'].item()}", 1, ""
         if main["kind"].item() == STATE:
-            name, scale, unit = f"time in {name}", 100, " percentage points"
+            name, scale, unit = f"time in {main['measure'].item()}", 100, " percentage points"
         value, low, high = (scale * main[self.effect + end].item() for end in ("", "_low", "_high"))
         count = (bafs["p_corrected"] <= LEVEL).sum()
         changed = f", and {count or 'none'} of {counted(len(bafs), 'BAF')} changed clearly"
@@ -163,7 +163,7 @@ def _binned(
         )
 
     survey = Survey(predictor, [(roster, {subject})])
-    if survey.trained_on():
+    if not predictor.card.discovered and survey.trained_on():
         warn(
             f"The predictor was trained on {subject}. If these conditions were its labels, the "
             "change of state is optimistic."

@@ -16,20 +16,15 @@ from cortiscope.recordings.matching import MissingChannelError
 from cortiscope.recordings.pipeline import Batch, Montage
 from cortiscope.recordings.quality import OK
 from cortiscope.recordings.study import Row, Study
+from cortiscope.reports.heat_map import projection_of
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array, parts
-from features.baf.projection import Projection
 from features.errors import InputError, warn
 
 BAF, STATE, ESTIMATE = "baf", "state", "estimate"
-
-
-def projection_in(predictor: Predictor) -> Projection | None:
-    extractor = getattr(predictor.decoder, "extractor", None)
-    return extractor if isinstance(extractor, Projection) else None
 
 
 def measures_of(predictor: Predictor) -> pd.DataFrame:
@@ -38,7 +33,7 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     rows: list[tuple[object, ...]] = [
         (kind, name, None, None, None) for name in predictor.classes or predictor.targets
     ]
-    if projection := projection_in(predictor):
+    if projection := projection_of(predictor.decoder):
         bands = list(zip(projection.band_names, projection.bands, strict=True))
         channels = predictor.pipeline.channels
         rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
@@ -92,7 +87,7 @@ class Survey:
 
     def means(self, groups: Array) -> Array:
         """Return (groups, measures), given each window's group. They are numbered from 0."""
-        projection, own = projection_in(self.predictor), self.predictor
+        projection, own = projection_of(self.predictor.decoder), self.predictor
         size = len(own.classes or own.targets) + (projection.mean.size if projection else 0)
         sums = np.zeros((groups.max() + 1, size))
         for index, outputs, features in self._judged():

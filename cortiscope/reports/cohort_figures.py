@@ -83,8 +83,8 @@ def baf_map(
         image, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
     )
     rows, columns = np.nonzero(dots)
-    size = min(16, 16 * _MOST_NAMES / max(image.shape))
-    axes.scatter(columns, rows, size, CHANCE, edgecolors="white", linewidths=0.5)
+    size = 30 * min(1, _MOST_NAMES / max(image.shape)) ** 1.5
+    axes.scatter(columns, rows, size, "white", edgecolors=CHANCE, linewidths=0.7)
     named = evenly(len(channels), _MOST_NAMES)
     axes.set_yticks(named, [short(channels[index]) for index in named], size=8)
     named = evenly(len(order), 48)

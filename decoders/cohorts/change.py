@@ -33,10 +33,13 @@ class Bins:
     def merged(self, *keys: Array) -> Self:
         """Average the bins that have all keys in common. They come out in the keys' order."""
         _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        weights = (group.ravel() == np.arange(len(first))[:, None]) * self.windows
+        group = group.ravel()
+        weights = (group == np.arange(len(first))[:, None]) * self.windows
         windows = weights.sum(axis=1)
+        # From each group's first, so that an x which they share comes out exactly.
         values, x, time = (
-            weights / windows[:, None] @ own for own in (self.values, self.x, self.time)
+            own[first] + weights / windows[:, None] @ (own - own[first][group])
+            for own in (self.values, self.x, self.time)
         )
         return type(self)(values, x, windows, time, self.recording[first], self.occasion[first])
 
@@ -91,7 +94,7 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     blocks = bins.merged(bins.recording, bins.time // width, step)
     recordings = blocks.recording[:, None] == np.unique(blocks.recording)
     # Where x changes within each recording, their offsets are no evidence.
-    own_offsets = all(np.ptp(blocks.x[own]) > 1e-9 * np.ptp(bins.x) for own in recordings.T)
+    own_offsets = all(np.ptp(blocks.x[own]) > 0 for own in recordings.T)
     offsets = recordings if own_offsets else np.ones((len(blocks.x), 1))
     if len(blocks.x) - offsets.shape[1] < _FEWEST_BLOCKS - 1:
         raise InputError(

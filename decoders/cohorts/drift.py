@@ -65,6 +65,7 @@ def drifting_fit(y: Array, design: Array, series: Series, grain: Array) -> Estim
     for _ in range(14):
         short = beyond(reach := np.sqrt(least * most)) > 0.05
         least, most = np.where(short, reach, least), np.where(short, most, reach)
+    value[np.abs(value) < 1e-9 * most] = 0  # Rounding alone is no change.
     return Estimate(value, value - most, value + most, np.minimum(beyond(np.abs(value)), 1))
 
 

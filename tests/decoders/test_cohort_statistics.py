@@ -129,6 +129,16 @@ def test_intervals_cover_a_planted_slope_and_exclude_none(rng, design, offsets, 
     assert np.mean((low > 0) == (p < 0.05)) > 0.99
 
 
+def test_merging_keeps_a_shared_x_exactly(rng):
+    bins = series(rng, [(i, [0.7]) for i in range(9)], measures=1)
+    bins.windows[:] = rng.integers(1, 9, len(bins.x))
+
+    merged = bins.merged(bins.occasion)
+
+    assert set(merged.x) == {0.7}
+    assert merged.values[0] == pytest.approx(np.average(bins.values[:60], 0, bins.windows[:60]))
+
+
 def test_a_state_that_never_came_is_not_certain_never_to(rng):
     bins = series(rng, [(0, [0]), (1, [1])], measures=1)
     bins.values[:] = 0
