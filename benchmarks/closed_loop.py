@@ -100,7 +100,7 @@ def gate(scratch, _):
         waits = fired.to_numpy()[np.searchsorted(fired, onsets).clip(max=len(fired) - 1)] - onsets
         hits = (waits >= 0) & (waits < 1.2)
         print(
-            f"{gated[2:] or 'no gate'}: of 20 bursts, sawtooths and transients, {hits.sum(axis=1)}; "
+            f"{gated[2:] or 'no gate'}: of 20 bursts, sawtooths, transients: {hits.sum(axis=1)}; "
             f"{np.median(waits[0, hits[0]]):.2f} s after a burst begins"
         )
 

@@ -121,7 +121,8 @@ def _session(
         "What happened, and when?",
         "Ticks are markers and the dotted line is the threshold. Light blue marks the blocks with "
         "rules, and grey bad signal. The curves are averaged over time, and envelopes are "
-        "computed with hindsight, so a rule saw other crossings. Markers say when to act: nothing here records that a stimulus was given.",
+        "computed with hindsight, so a rule saw other crossings. Markers say when to act: nothing "
+        "here records that a stimulus was given.",
         [loop_figures.session(tracks, stages, caveat)],
     )
 

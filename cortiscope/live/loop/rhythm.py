@@ -36,6 +36,11 @@ class Output(NamedTuple):
 
 
 class Rhythm:
+    electrodes: Electrodes
+    now: Output
+    _smooth: Array
+    _line: Array
+
     def __init__(self, own: Signal, artefacts: Artefacts, recording: Recording) -> None:
         self.settings, self._artefacts, self._sfreq = own, artefacts, recording.sfreq
         low, high = own.band
@@ -139,7 +144,8 @@ class Rhythm:
         if (seconds := np.sum(why == Why.READY) / self._sfreq) >= FEWEST_SECONDS:
             return np.asarray(why == Why.READY)
         counts = np.bincount(why.astype(int), minlength=len(Why))[: Why.SETTLING]
-        cause = f" (the rest is mostly {Why(counts.argmax()).name.lower()})" * bool(counts.any())
+        worst = Why(int(counts.argmax())).name.lower()
+        cause = f" (the rest is mostly {worst})" * bool(counts.any())
         faulty = listed((name for name, _ in self.electrodes.faults.most_common()), 4)
         raise InputError(
             f"It has {seconds:.1f} s of sound signal{cause}, and needs {FEWEST_SECONDS:g} s. "

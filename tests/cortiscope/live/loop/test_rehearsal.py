@@ -19,6 +19,7 @@ rules:
 """
 
 
+@pytest.mark.filterwarnings("ignore:The rule aim carries the phase")
 def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rng, unrendered):
     times = np.arange(128 * 62) / 128
     x = 3 * background(rng, (1, len(times)), 128, 1.0)

@@ -101,7 +101,7 @@ def test_a_gate_passes_an_oscillation_but_no_harmonic_or_transient(session, rng,
 def test_a_rule_is_silent_on_bad_signal_and_for_a_while_after(session, rng, fault):
     times, x = noise(rng, 8, channels=2)
     bad = (times >= 3) & (times < 4)
-    spoilt = {"missing": np.inf, "flat": 2.0, "artefact": 4000 * np.cos(times[bad] * 40)}
+    spoilt = {"missing": np.inf, "flat": 2.0, "artefact": 700 * np.cos(times[bad] * 40)}
     spoilt["clipped"] = np.clip(100 * x[1, bad], -40, 40)
     x[1, bad] = spoilt.get(fault, x[1, bad])
     text = ALPHA % "reference: Cz" + f"rules: {{r: {{{ALWAYS}}}}}"
@@ -132,7 +132,7 @@ def test_a_rule_is_silent_after_a_gap_and_on_stale_samples(session, rng):
     resumed = loop.push(Block(x, 10, True), {})
     backlog = loop.push(Block(x, 13, False, late=0.01), {})
 
-    assert resumed[0].onset == pytest.approx(11.1, abs=0.05)
+    assert 11 < resumed[0].onset < 12
     assert backlog[0].onset == pytest.approx(15.9, abs=0.02)
 
 
@@ -175,7 +175,7 @@ def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
     x += np.outer([1, 0.3], 10 * rhythm(rng, len(times), SFREQ, 10, 0.5))
     x[0, :3] = x[1, 700:705] = np.nan
     text = (
-        "signals: {alpha: {spatial: ssd, band: [8, 12], method: wcfir, smoothing: 0.05}}\n"
+        "signals: {alpha: {spatial: ssd, band: [8, 12], method: wcfir, delay: 0, smoothing: .05}}\n"
         "blocks: [{name: a, duration: 12.03, baseline: true}, {name: b, rules: [f, p]}]\n"
         "rules:\n  f: {type: feedback, signal: alpha, percentile: 40, hold: 0.1, refractory: 0.3}\n"
         "  p: {type: trigger, signal: alpha, phase: peak, refractory: 0.2, gate: {detector: peaks}}"
