@@ -132,8 +132,10 @@ def phase_aim(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
         for when, (mean, sd, near) in errors.items()
     ]
     mean, sd, _ = list(errors.values())[-1]
+    finding = (
         f"The rule {name} aimed at {target % 360:g}° and hit {round(target + mean) % 360}° "
         f"(SD {sd:.0f}°)."
+    )
     header = ("Stimulus", "Triggers", "Mean error", "Circular SD", "Within 45° (chance: 25%)")
     picture = loop_figures.phases(hit, target, caveat)
     return Result(finding, Section(title, text, [picture], header, rows))
