@@ -30,6 +30,10 @@ class Judge:
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
         """Return a row for each window, of which `batch` has at least one."""
+        return pd.DataFrame(self.columns(batch))
+
+    def columns(self, batch: Batch) -> dict[str, Any]:
+        """Return the same without the cost of a table."""
         own, usable = self._predictor, batch.quality == OK
         found = np.full((len(usable), len(own.classes or own.targets)), np.nan)
         if usable.any():
@@ -41,7 +45,7 @@ class Judge:
                 self._observe(batch.onsets[usable], features)
         times = {"onset": batch.onsets, "duration": own.pipeline.window}
         said = estimates(found, own.targets) if own.targets else decisions(found, own.classes)
-        return pd.DataFrame({**times, **said, "quality": batch.quality})
+        return {**times, **said, "quality": batch.quality}
 
 
 def decisions(probabilities: Array, classes: Sequence[str]) -> dict[str, Any]:

@@ -41,6 +41,7 @@ _TEXT_KEYS = (
     "tracking.experiment",
     "trainer.resume",
 )
+_SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
 
 
@@ -61,6 +62,12 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> int:
                 _alone(hydra, command, name, arguments)
     except REJECTED as error:
         raise InputError(explained(error, command)) from error
+    except AssertionError as error:  # OmegaConf's answer to a key within a section that is null
+        homes = {own.partition(".")[0].lstrip("+") for own in overrides} & _SECTIONS.keys()
+        if not homes or "NoneType" not in str(error):
+            raise
+        home = min(homes)
+        raise InputError(f"The settings {home}.* come with {_SECTIONS[home]}. Add that.") from error
     return 0
 
 

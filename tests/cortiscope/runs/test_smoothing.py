@@ -105,6 +105,7 @@ def test_an_unsound_chain_is_refused(tmp_path, change):
     ("settings", "cause"),
     [
         (["smoothing=yes"], "none, markov"),
+        (["states.count=3"], "experiment=discover"),
         (["dwell=5"], "without smoothing"),
         (["smoothing=markov", "dwell=0"], "between 0"),
         (["smoothing=markov", "experiment=kinematics"], "for classes"),
