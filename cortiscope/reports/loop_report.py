@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from cortiscope.live.loop import regimens, review
 from cortiscope.live.loop.levels import Level, PhaseTrigger
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 Rules = Mapping[str, Level | Regimens]
 
 _MOST_PANELS, _MOST_MARKERS, _MOST_FINDINGS = 8, 500, 2
+_RATE_TICKS = 100
 _SILENCES = {
     Why.MISSING: "Bad signal: missing samples",
     Why.FLAT: "Bad signal: flat",
@@ -105,7 +107,9 @@ def _results(
         course = courses.get(rule.settings.signal or "")
         if not np.isfinite(rule.values).any():
             continue
-        if rule.settings.type == "feedback":
+        if rule.settings.type == "alert":
+            yield _alerts(name, rule)
+        elif rule.settings.type == "feedback":
             yield loop_sections.learning(rule, course, stages, caveat)
         elif isinstance(rule, PhaseTrigger) and course:
             yield loop_sections.phase_aim(rule, course, caveat)
@@ -134,13 +138,27 @@ def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> 
         own = rule.settings
         ill = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
         title = f"{name}: {own.pathological} (upper ticks) and {own.physiological} (lower ticks)"
-        return Track(title, "Ripples a minute", times, values, None, [onsets[ill], onsets[~ill]])
+        rates = pd.Series(values).rolling(_RATE_TICKS, 1, center=True).mean().to_numpy()
+        rates = np.where(np.isnan(values), np.nan, rates)
+        return Track(title, "Ripples a minute", times, rates, None, [onsets[ill], onsets[~ill]])
     unit, signal = rule.measure.unit, rule.settings.signal
     if signal:
         times, values = courses[signal].times, np.abs(courses[signal].values)
     what = "envelope" if signal else "probability" if rule.settings.state else "rate"
     title = f"{name}: the {what} of {next(filter(None, rule.settings.sources.values()))}"
     return Track(title, unit, times, values, rule.threshold, [onsets])
+
+
+def _alerts(name: str, rule: Level) -> Result:
+    onsets = [f"{marker.onset:,.0f} s" for marker in rule.limiter.markers]
+    finding = f"The unvalidated alert {name} " + (
+        f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
+    )
+    text = f"At {listed(onsets, 12)}. " * bool(onsets) + (
+        "Nobody has measured how often it is wrong, or what it misses. It is also silent on bad "
+        "signal, so its silence does not mean that all was well."
+    )
+    return Result(finding, Section(f"When was {name} raised?", f"{finding} {text}"))
 
 
 def _regimens(name: str, rule: Regimens) -> Result:

@@ -33,7 +33,7 @@ class Signal(Part):
     weights: list[Annotated[float, Within(-1e9, 1e9)]] = field(default_factory=list)
     spatial: Literal["ssd", "csp"] | None = None
     contrast: list[str] = field(default_factory=list)
-    method: str = "cfir"
+    method: Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"] = "cfir"
     delay: Annotated[float, Within(-1, 2, "seconds")] = 0.1
     smoothing: Brief = 0.0
     added_delay: Brief = 0.0

@@ -80,7 +80,7 @@ def test_every_key_is_in_the_manual(kind):
         # These do not fit the stream.
         ("[O1]", "[Cz]", "signals.alpha (line 2): stream has no channel Cz"),
         ("[8, 12]", "[40, 60]", "needs a rate of 150 Hz"),
-        ("[8, 12]", "[8, 12], method: fir", "method cannot be 'fir'"),
+        ("[8, 12]", "[8, 12], method: fir", "method (line 2) must be one of cfir, wcfir"),
         ("[8, 12]", "[8, 12], reference: O1", "cancels it"),
         ("signals", "artefacts: {eyes: O1}\nsignals", "cancels it"),
         ("signals", "artefacts: {notch: 10}\nsignals", "notch at 10 Hz cuts"),

@@ -57,4 +57,4 @@ def test_a_protocol_is_rehearsed_on_a_file_with_a_predictor(cli, trained, rng, t
     assert 9 < alerts["onset"].item() <= 12.5
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "Rehearsal on a file" in page
-    assert "Alerts are unvalidated" in page
+    assert "The unvalidated alert r was raised 1 time." in page
