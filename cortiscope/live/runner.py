@@ -1,7 +1,7 @@
 """One predictor on a stream, through the same `Windower` and `Judge` as on a file."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,8 +29,8 @@ _TALLIED_AT_ONCE = 512
 class Outcome(NamedTuple):
     """What a block completed."""
 
-    table: pd.DataFrame
-    """A row for each window."""
+    columns: dict[str, Any]
+    """Of the table of its windows, which takes too long to build unless it is needed."""
     onsets: Array
     quality: Array
     values: Array
@@ -121,19 +121,19 @@ class Runner:
 
     def _judged(self, batch: Batch) -> Outcome:
         self._features = None
-        table = self._judge(batch)
+        columns = self._judge.columns(batch)
         self._qualities.update(batch.quality)
         self._faults += batch.faults
-        names = table.columns.tolist()
-        rows = [dict(zip(names, own, strict=True)) for own in table.to_numpy(dtype=object).tolist()]
-        values = np.array([[row[name] for name in self.outputs] for row in rows], dtype=float)
+        values = np.column_stack([columns[name] for name in self.outputs])
         if self._words:
             rows = self._counted(self._words.push(batch.onsets, values, batch.quality.tolist()))
         else:
+            cells = [np.broadcast_to(own, len(values)).tolist() for own in columns.values()]
+            rows = [dict(zip(columns, own, strict=True)) for own in zip(*cells, strict=True)]
             self._untallied += [row for row in rows if row["quality"] != LATE]
             if len(self._untallied) >= _TALLIED_AT_ONCE:
                 self._add_up()
-        return Outcome(table, batch.onsets, batch.quality, values, self._features, rows)
+        return Outcome(columns, batch.onsets, batch.quality, values, self._features, rows)
 
     def _counted(self, words: list[Row]) -> list[Row]:
         self._spoken += sum(row["quality"] == OK for row in words)

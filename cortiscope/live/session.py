@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import pandas as pd
+
 from cortiscope.live.blocks import Stop, end_of
 from cortiscope.live.contract import Block, Loop
 from cortiscope.live.incidents import Incidents
@@ -54,7 +56,8 @@ class Session:
         outcomes = {own.name: found for own in self._runners if (found := own.push(block))}
         markers, feedback = [], None
         if self._loop:
-            markers = self._loop.push(block, {name: own.table for name, own in outcomes.items()})
+            tables = {name: pd.DataFrame(own.columns) for name, own in outcomes.items()}
+            markers = self._loop.push(block, tables)
             feedback = self._loop.feedback
         self.seconds, self.markers = end_of(block, self._sfreq), self.markers + len(markers)
         update = Update(block, outcomes, markers, feedback, began)
