@@ -100,7 +100,7 @@ def candidates(points: Array, people: Array, most: int, rng: np.random.Generator
 
     The `points` are in order of time, and the clouds wander as slowly as they do.
     """
-    counts, tree = np.arange(2, most + 1), tree_of(points)
+    counts, tree = range(2, most + 1), tree_of(points)
     cuts = [cut_into(count, tree, points, people) for count in counts]
     null, centred = [], points - means_by(people, points)[people]
     for _ in range(SURROGATES):
@@ -112,7 +112,7 @@ def candidates(points: Array, people: Array, most: int, rng: np.random.Generator
     gaps = usual - [own.scatter for own in cuts]
     shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
     silhouettes = np.array([_silhouette(own) for own in cuts])
-    return Candidates(tree, counts, gaps, extreme * spread, shared, silhouettes)
+    return Candidates(tree, np.array(counts), gaps, extreme * spread, shared, silhouettes)
 
 
 def _silhouette(own: Clusters) -> float:

@@ -54,12 +54,14 @@ class Discovery:
         window = examples.windows.samples / examples.sampling.sfreq
         pairs, fresh = timing.pairs_apart(examples.layout, window), min(self.hop / window, 1.0)
         _check_room(pairs.shape[1] * fresh, count or 2)
+        # As in Welch's method, overlapping windows hold a little more than their new share.
+        weight = min(1.5 * fresh, 1.0)
         embedded = fit_embedding(projection, examples, pairs, self.scalp)
 
         def series_of(own: Examples, index: Array) -> Series:
             layout = own.layout.subset(index)
             lengths = timing.unbroken(layout, self.hop)
-            return Series(embedded(own, index), layout.subject, lengths, fresh)
+            return Series(embedded(own, index), layout.subject, lengths, weight)
 
         series = series_of(examples, np.arange(len(examples.labels)))
         labels, weighed = self._clustered(series.points, examples.layout, window, count, most, seed)
@@ -83,9 +85,9 @@ class Discovery:
             count = count or weighed.best
         assert count is not None
         tree = weighed.tree if weighed else clustering.tree_of(sample)
-        labels = clustering.nearest(
-            points, clustering.cut_into(count, tree, sample, people).centres
-        )
+        own = clustering.cut_into(count, tree, sample, people)
+        labels = clustering.nearest(points, own.centres)
+        labels[some] = own.labels
         if len(np.unique(labels)) < count:
             raise TooLittleError(_ALIKE.format(count))
         return labels, weighed

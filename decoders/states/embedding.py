@@ -40,7 +40,7 @@ def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scal
     first, later = places.reshape(2, -1)
     sample = extracted(projection, examples, some)
 
-    muscle = _Muscle(projection.bands, sample, scalp)
+    muscle = _Muscle(projection, sample, scalp)
     sample = muscle.removed(sample)
     limit = _LIMIT * sample.std(axis=0)
     noise = np.sqrt(np.square(sample[first] - sample[later]).mean(axis=0) / 2)
@@ -65,20 +65,23 @@ def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scal
 class _Muscle:
     """On the scalp, what rises in all of a channel's highest bands at once is muscle."""
 
-    def __init__(self, bands: Array, sample: Array, scalp: bool) -> None:
-        self._top = bands[:, 0] >= _MUSCLE_SHOWS
-        self._slopes = None
-        if scalp and self._top.sum() >= _FEWEST_MUSCLE_NODES:
+    def __init__(self, projection: Projection, sample: Array, scalp: bool) -> None:
+        lows, self._slopes = projection.bands[:, 0], None
+        top = lows >= _MUSCLE_SHOWS
+        if scalp and top.sum() >= _FEWEST_MUSCLE_NODES:
+            # A band with a rhythm of its own varies more than the rest, and gets little say.
+            spread = (sample.std(axis=0) * projection.sd).astype(float).clip(1e-12)
+            says = top * projection.sd / spread**4
+            self._says = (says / says.sum(axis=1, keepdims=True)).astype(np.float32)
             level = self._level(sample)
             slopes = (sample * level).sum(axis=0) / (np.square(level).sum(axis=0) + 1e-9)
-            self._slopes = slopes * (bands[:, 0] >= _MUSCLE_REACHES)
+            self._slopes = slopes * (lows >= _MUSCLE_REACHES)
 
     def removed(self, features: Array) -> Array:
         return features if self._slopes is None else features - self._slopes * self._level(features)
 
     def _level(self, features: Array) -> Array:
-        """The median, so that a narrow rhythm among those bands stays."""
-        return np.median(features[..., self._top], axis=-1, keepdims=True)
+        return (features * self._says).sum(axis=-1, keepdims=True)
 
 
 def _slow(x: Array, people: Array, first: Array, later: Array, independent: float) -> Array:

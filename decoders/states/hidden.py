@@ -15,7 +15,7 @@ from features.markov import forward_backward, of_one_length
 _MOST_ROUNDS, _OFFSET_ROUNDS, _TOLERANCE = 25, 4, 1e-4
 _PIECE = 64
 """Pieces of one length pass side by side, which is far quicker, and loses few moves."""
-_DEGREES = 8.0
+_DEGREES = 30.0
 """Of Student's t, whose tails let an artefact pass without a change of state."""
 _LEAST_LOG = -200.0
 
@@ -25,8 +25,8 @@ class Series(NamedTuple):
     people: Array
     lengths: Array
     """Of its unbroken runs."""
-    fresh: float
-    """The share of a window that is new, and for which its evidence counts."""
+    weight: float
+    """What a window's evidence counts for, which is less than 1 if windows overlap."""
 
 
 class _Judged(NamedTuple):
@@ -48,10 +48,10 @@ class StateModel:
         """Return the probabilities of new windows, with hindsight. Only offsets are fitted."""
         shifted, pieces = series.points, chopped(series.lengths, _PIECE)
         for _ in range(_OFFSET_ROUNDS):
-            shifted = _shifted(series, self.centres, self.judged(shifted, pieces, series.fresh))
-        return self.judged(shifted, series.lengths, series.fresh).posterior
+            shifted = _shifted(series, self.centres, self.judged(shifted, pieces, series.weight))
+        return self.judged(shifted, series.lengths, series.weight).posterior
 
-    def judged(self, points: Array, lengths: Array, fresh: float) -> _Judged:
+    def judged(self, points: Array, lengths: Array, weight: float) -> _Judged:
         count, dimensions = self.centres.shape
         squared = cdist(points @ self.whitener, self.centres @ self.whitener, "sqeuclidean")
         logs = -(_DEGREES + dimensions) / 2 * np.log1p(squared / _DEGREES)
@@ -60,7 +60,7 @@ class StateModel:
         if self.onward is not None:
             even, alike = np.full(count, 1 / count), of_one_length(lengths)
             posterior, moves, _ = forward_backward(
-                fresh * logs, even, self.onward, np.ones(count), alike
+                weight * logs, even, self.onward, np.ones(count), alike
             )
         trust = (posterior * (_DEGREES + dimensions) / (_DEGREES + squared)).sum(axis=1)
         return _Judged(posterior, trust, moves)
@@ -80,13 +80,13 @@ def baum_welch(series: Series, labels: Array, hidden: bool) -> tuple[StateModel,
         whitener = np.linalg.cholesky(np.linalg.inv(scatter + 1e-6 * np.eye(len(scatter))))
         onward = (own.moves + 1 / len(centres)) / (own.moves.sum(axis=1, keepdims=True) + 1)
         model = StateModel(centres, whitener, onward if hidden else None)
-        found = model.judged(shifted, pieces, series.fresh)
+        found = model.judged(shifted, pieces, series.weight)
         if _loses_a_state(found.posterior):
             return model, own.posterior
         change, own = np.abs(found.posterior - own.posterior).mean(), found
         if change < _TOLERANCE:
             break
-    whole = model.judged(shifted, series.lengths, series.fresh).posterior
+    whole = model.judged(shifted, series.lengths, series.weight).posterior
     return model, own.posterior if _loses_a_state(whole) else whole
 
 
