@@ -30,7 +30,7 @@ from cortiscope.live.tables import PredictionTable
 from cortiscope.recordings.arrays import from_array
 from cortiscope.simulate.signals import background
 
-UPDATES = 300
+UPDATES, MOST_SECONDS = 300, 20
 QUICK = ("split.folds=2", "shuffles=0", "tracking=none", "trainer.max_epochs=0")
 MODELS = {
     "baf": ["model=baf"],
@@ -86,6 +86,8 @@ def update_times(folder, predictor, sfreq):
         session.step(block)
         if runner.windows > len(times):
             times.append(time.perf_counter() - began)
+            if sum(times[1:]) > MOST_SECONDS:
+                break
             began = time.perf_counter()
     table.close()
     raw.close()
@@ -93,13 +95,13 @@ def update_times(folder, predictor, sfreq):
 
 
 def work(folder, _, names=MODELS):
-    print("Model | Rate | Hop | Median | 99th percentile | Share of the hop")
+    print("Model | Rate | Hop | Updates | Median | 99th percentile | Share of the hop")
     for name in names:
         predictor = cortiscope.load(trained(folder, name))
         for sfreq in (1000, 2048) if name in ("kinematics", "words") else (160, 1000):
             times, hop = update_times(folder, predictor, sfreq), predictor.pipeline.hop
             median, worst = np.percentile(times, [50, 99])
-            cells = (f"{1000 * own:.1f} ms" for own in (median, worst))
+            cells = [len(times), *(f"{1000 * own:.1f} ms" for own in (median, worst))]
             print(name, f"{sfreq} Hz", f"{hop:g} s", *cells, f"{worst / hop:.1%}", sep=" | ")
 
 

@@ -19,7 +19,7 @@ class WordStream:
     def __init__(self, classes: Sequence[str], pipeline: Pipeline, spotter: Spotter) -> None:
         self._classes, self._pipeline, self._spotter = classes, pipeline, spotter
         self._words = len(spotter.durations)
-        self._memory = round(spotter.smoothing / pipeline.hop) + 2
+        self._count = spotter._count(pipeline.hop)
         self._onset, self._quality, self._since = -np.inf, OK, 0.0
         self._past = np.empty((0, len(classes)))
         self._smooth: Array | None = None
@@ -32,8 +32,8 @@ class WordStream:
                 rows += self.end()
                 self._since = onset
             if quality == OK:
-                self._past = np.vstack([self._past[-self._memory :], own])
-                smooth = self._spotter.smoothed(self._past, self._pipeline.hop)[-1]
+                self._past = np.vstack([self._past, own])[-self._count :]
+                smooth = self._past.sum(axis=0) / self._count
                 rows += self._peaks(smooth, onset)
                 self._smooth = smooth
             self._onset, self._quality = onset, quality
