@@ -68,7 +68,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
     sizes = np.bincount(examples.strata, minlength=len(predictor.classes))
     if sizes.min() < _FEWEST_WINDOWS:
         raise InputError(
-            f"{study.name} gives {counted(sizes.min(), 'usable window')} of "
+            f"{study.name} gives {counted(int(sizes.min()), 'usable window')} of "
             f"{names[sizes.argmin()]}, and adapting needs {_FEWEST_WINDOWS} of each of: "
             f"{listed(names)}. Record more."
         )
