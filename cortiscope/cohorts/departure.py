@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import LEVEL, in_label, tidied
+from cortiscope.cohorts.phrases import LEVEL, in_label, p_is, tidied
 from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.numerals import is_number
@@ -51,16 +51,14 @@ class Departures:
             + counted(len(part), "BAF" if kind == BAF else str(kind))
             for kind, part in own.table.groupby("kind")
         ]
-        found = own.table[own.table["p_corrected"] <= LEVEL]
-        text = (
-            f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject} departs "
-            f"in {' and '.join(counts)}."
+        bafs = own.table[own.table["kind"] == BAF]
+        most = own.table.loc[(bafs if len(bafs) else own.table)["z"].abs().idxmax()]
+        return (
+            f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject} clearly "
+            f"departs in {' and '.join(counts)}. The farthest is {most['measure']}, "
+            f"{abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} them "
+            f"(corrected {p_is(most['p_corrected'])})."
         )
-        if len(found):
-            most = found.loc[found["z"].abs().idxmax()]
-            side = "above" if most["z"] > 0 else "below"
-            text += f" The farthest is {most['measure']}, {abs(most['z']):.1f} SD {side} them."
-        return text
 
 
 def find_departures(
@@ -209,5 +207,5 @@ def _warn_of_weakness(people: pd.DataFrame, label: str) -> None:
     if len(people) <= _SMALL_REFERENCE:
         warn(
             f"With a reference of {len(people) - 1}, the p values rest on a normal spread among "
-            f"people. Without that, up to 1 ordinary person in {len(people)} departs in some BAF."
+            f"people. Without that, up to 1 ordinary person in {len(people)} departs somewhere."
         )

@@ -42,7 +42,8 @@ def _agreement(predictor: Predictor, answer: Agreements, caveat: str) -> list[Se
     sections = [
         Section(
             f"When do people share a state{in_label(own.label)}?",
-            "Above, the share of people in the commonest state. Below, each person's states.",
+            "Above, the share of people in the commonest state. A rare state stands out at a lower "
+            "share than a usual one. Below, each person's states.",
             [cohort_figures.agreement_course(own, predictor, caveat)],
             ["From (s)", "To (s)", "State", "Highest share", "By chance", "Corrected p"],
             _episodes(own, predictor),
