@@ -115,7 +115,7 @@ def memory(folder, _):
     frames.flush()
     names = [f"{row}={name}" for row, name in enumerate(recording.channel_names, 1)]
     replay = ["--replay", hour, "--sfreq=250", "--unit=uV", "--rename", *names]
-    for minutes in (6, 60):
+    for minutes in (15, 60):
         results = ["--serve", "--out", folder / "live.csv", "--record", folder / f"{minutes}.xdf"]
         command = ["stream", path, *replay, "--speed=100", f"--duration={60 * minutes}", *results]
         # A child inherits its parent's peak, so the one that is measured is a small one's child.

@@ -1,7 +1,10 @@
 """How a protocol is wired into the command. Its rules have their own tests."""
 
+import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
@@ -66,10 +69,15 @@ def test_markers_reach_the_table_the_outlet_and_the_recording(cli, loopback, mon
     assert "strong" in Path("r.html").read_text()
 
 
-def test_ctrl_c_still_gives_the_report(cli, monkeypatch):
+def test_feedback_is_served_and_ctrl_c_still_gives_the_report(cli, loopback, monkeypatch):
+    shown = []
+
     def interrupted(session, block, step=Session.step):
         step(session, block)
         if block.onset > 5:
+            with closing(HTTPConnection("127.0.0.1", 8765)) as page:
+                page.request("GET", "/state")
+                shown.append(json.load(page.getresponse()))
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Session, "step", interrupted)
@@ -77,8 +85,11 @@ def test_ctrl_c_still_gives_the_report(cli, monkeypatch):
     np.save("x.npy", SIGNAL)
     described = ("--sfreq=200", "--unit=uV", "--rename", "1=O1")
 
-    done = cli("stream", "--replay=x.npy", "--speed=0", *described, *RESULTS)
+    done = cli("stream", "--replay=x.npy", "--speed=0", *described, *RESULTS, "--serve")
 
+    assert "For the participant: http://127.0.0.1:8765/participant" in done.err
+    assert shown[0]["feedback"]["block"] == "task"
+    assert shown[0]["feedback"]["remaining"] == pytest.approx(1.5, abs=0.05)
     assert "Stopped after 5.0 s." in done.out
     assert "and did not reach its end" in done.out
     assert "strong" in pd.read_csv("m.tsv", sep="\t")["rule"].tolist()

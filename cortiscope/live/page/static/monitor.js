@@ -102,7 +102,8 @@ async function show(state) {
     drawPredictor(cards[i].querySelector("canvas"), about.predictors[i], own, state.seconds);
   });
   drawTrace(byId("trace"), state.trace, state.markers, state.seconds);
-  write(byId("scale"), `Rows are ${state.trace.scale} apart.`);
+  const lines = state.markers.length ? " Vertical lines are markers." : "";
+  write(byId("scale"), `Rows are ${state.trace.scale} apart.${lines}`);
   byId("log").hidden = !state.incidents.length;
   byId("incidents").replaceChildren(...state.incidents.reverse().map((text) => made("li", text)));
 }
