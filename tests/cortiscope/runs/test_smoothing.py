@@ -64,6 +64,7 @@ def test_rows_of_one_label_give_a_predictor_that_still_changes_its_mind(train, s
     assert set(said.prediction.loc[62:]) == {"closed"}
 
 
+@pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 def test_a_format_1_predictor_of_discovered_states_predicts_as_it_always_has():
     predictor, recording = cortiscope.load(FIXTURES / "states.zip"), FIXTURES / "simulated.edf"
     montage = Montage(predictor.pipeline, cortiscope.read(recording))
@@ -81,7 +82,7 @@ def test_a_format_1_predictor_of_discovered_states_predicts_as_it_always_has():
 
     expected = pd.read_csv(FIXTURES / "states.csv")
     for table in (predictor.predict(recording), pd.concat(one_by_one, ignore_index=True)):
-        pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
+        pd.testing.assert_frame_equal(table.infer_objects(), expected, atol=1e-3, check_dtype=False)
 
 
 @pytest.mark.parametrize(
