@@ -1,0 +1,95 @@
+"""What adapting a predictor to one person gains, on their later signal."""
+
+import contextlib
+import io
+import json
+
+import numpy as np
+from common import dataset, run_parts
+
+import cortiscope
+from cortiscope.cli.main import main
+from cortiscope.library.finding import predictor_files
+
+FISTS = {"T1": "left", "T2": "right"}
+
+
+def command(*words):
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as log,
+    ):
+        assert main([str(own) for own in words]) == 0, log.getvalue()
+
+
+def manifest(path, header, rows):
+    path.write_text("\n".join([header, *rows]))
+    return path
+
+
+def general(folder, study, *settings):
+    data = ("data=manifest", f"data.path={study}", "split.folds=2")
+    command("train", *data, *settings, f"out={folder / 'run'}", "tracking=none", "overwrite=true")
+    command("library", "--library", folder / "library", "add", folder / "run", "--name=general")
+
+
+def scored(folder, person, first, later):
+    """Return the AUC and balanced accuracy before and after."""
+    library, found = folder / "library", []
+    command("library", "--library", library, "adapt", "general", "--person", person, *first)
+    for path in predictor_files(["general", f"general@{person}"], library).values():
+        data = ("data=manifest", f"data.path={later}", f"out={folder / 'scores'}")
+        command("evaluate", f"predictor={path}", *data, "tracking=none", "overwrite=true")
+        metrics = json.loads((folder / "scores" / "metrics.json").read_text())
+        found += [metrics["auc"], metrics["balanced_accuracy"]]
+    return found
+
+
+def show(name, found):
+    print(name, *(f"{own:.2f}" for own in np.mean(found, axis=0)), sep=" | ", flush=True)
+
+
+def eegmat(folder, _):
+    def rows(people, start, stop):
+        return [
+            f"{dataset('eegmat')}/Subject{person:02}_{run}.edf,S{person},{label},{start},{stop}"
+            for person in people
+            for run, label in ((1, "rest"), (2, "arithmetic"))
+        ]
+
+    header, found = "path,subject,label,start,stop", []
+    general(folder, manifest(folder / "train.csv", header, rows(range(0, 20, 2), 0, -2)))
+    for person in range(20, 36, 2):
+        first = manifest(folder / "first.csv", header, rows([person], 0, 20))
+        later = manifest(folder / "later.csv", header, rows([person], 30, -2))
+        found.append(scored(folder, f"S{person}", ["--manifest", first], later))
+    show("eegmat", found)
+
+
+def eegmmidb(folder, _):
+    def listing(name, person, runs):
+        rows = []
+        for run in runs:
+            path = dataset("eegmmidb") / f"S{person:03}R{run:02}.edf"
+            marks = [own for own in cortiscope.read(path).annotations if own.label in FISTS]
+            events = [f"{own.onset + 0.5}\t3.5\t{FISTS[own.label]}" for own in marks]
+            manifest(folder / f"{path.stem}.tsv", "onset\tduration\ttrial_type", events)
+            rows.append(f"{path},S{person},{(run + 1) // 4},{path.stem}.tsv")
+        return manifest(folder / name, "path,subject,session,events", rows)
+
+    for person in (1, 2):
+        study = listing("train.csv", 3 - person, (3, 4, 7, 8, 11, 12))
+        general(
+            folder,
+            study,
+            "data.window=2",
+            "data.hop=0.5",
+            "data.channels=[C3,C4,Cz,Fc3,Fc4,Cp3,Cp4]",
+        )
+        first, later = listing("a.csv", person, (3, 4)), listing("b.csv", person, (7, 8, 11, 12))
+        show(f"eegmmidb {person}", [scored(folder, f"S{person}", ["--manifest", first], later)])
+
+
+if __name__ == "__main__":
+    print("Data | AUC | Balanced accuracy | Adapted: AUC | Balanced accuracy")
+    run_parts(__doc__, eegmat, eegmmidb)
