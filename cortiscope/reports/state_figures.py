@@ -70,7 +70,8 @@ def counts(results: StateResults, caveat: str) -> Figure:
         tree.plot(xs, ys, color=BASELINE, linewidth=1)
     heights = np.r_[0, weighed.tree[:, 2]]
     tree.axhline(heights[-count:][:2].mean(), color=MODEL, linestyle="--", label="The cut")
-    tree.set(title="Which clusters lie close?", ylabel="Ward's distance", xticks=[], ylim=0)
+    tree.set(title="Which clusters lie close?", ylabel="Ward's distance", xticks=[])
+    tree.set_ylim(0, 1.18 * heights[-1])
     tree.legend(loc="upper right")
 
     gaps.plot(weighed.counts, weighed.chance, ":", color=CHANCE, label="Gap by chance")
@@ -81,7 +82,8 @@ def counts(results: StateResults, caveat: str) -> Figure:
     gaps.plot(weighed.counts, weighed.silhouettes, "s--", color=BASELINE, ms=4, label="Silhouette")
     gaps.set(title="Which cut is clearest?", xlabel="States", ylabel="Gap, or silhouette")
     gaps.set_xticks(weighed.counts[:: 1 + len(weighed.counts) // 10])
-    gaps.legend(fontsize=8)
+    gaps.set_ylim(min(gaps.get_ylim()[0], 0), 1.45 * gaps.get_ylim()[1])  # room for the legend
+    gaps.legend(fontsize=7.5, loc="upper left", ncols=2, columnspacing=0.8)
 
     some = evenly(len(results.own.path), _MOST_POINTS)
     points, path = results.found.points[some], results.own.path[some]
@@ -123,7 +125,7 @@ def timelines(results: StateResults, caveat: str) -> Figure:
     names = [short(PurePath(table["path"].iloc[index[0]]).name) for index in shown]
     axes.set_yticks(np.arange(len(shown)) + 0.5, names, size=8)
     some = f"{len(shown)} of {len(every)} recordings. " * (len(shown) < len(every))
-    axes.set(xlabel=f"Time ({unit})", title=f"{some}Grey has no usable window")
+    axes.set(xlabel=f"Time ({unit})", title=f"{some}Grey means no usable window")
     _legend(own, results.names)
     return own
 

@@ -82,7 +82,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     metrics = results.metrics(examples.layout.subject, "subject", config.seed)
     metrics["seen_in_training"] = seen
     if chain:
-        metrics["smoothing"] = chain_metrics(chain, replace(results, outputs=plain))
+        metrics["smoothing"] = chain_metrics(chain, results, plain)
     sections = [
         *score_sections(results, metrics),
         *smoothing_section(metrics),

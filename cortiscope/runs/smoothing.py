@@ -16,7 +16,10 @@ from decoders.contract import Examples
 from decoders.scores import scores
 from decoders.states.chain import Chain
 from decoders.states.smoothing import Smoothing, changes_in
+from features.arrays import Array
 from features.errors import InputWarning, warn
+
+_NOTABLE_LOSS = 0.02
 
 
 def smoothing_of(
@@ -45,8 +48,15 @@ def smoothing_of(
     return Smoothing(windows, replace(whole.examples.layout, **codes), pipeline.hop, dwell)
 
 
-def chain_metrics(chain: Chain, unsmoothed: Results) -> dict[str, Any]:
-    examples, (units, _) = unsmoothed.cohort.examples, unsmoothed.scored()
+def chain_metrics(chain: Chain, results: Results, unsmoothed: Array) -> dict[str, Any]:
+    examples, everything = results.cohort.examples, (results, replace(results, outputs=unsmoothed))
+    units = (own.scored()[0] for own in everything)
+    smooth, plain = (scores(own.cohort.examples.labels, own.outputs) for own in units)
+    if smooth["balanced_accuracy"] < plain["balanced_accuracy"] - _NOTABLE_LOSS:
+        warn(
+            f"Smoothing lowers the balanced accuracy from {plain['balanced_accuracy']:.2f} to "
+            f"{smooth['balanced_accuracy']:.2f}. The states may be too brief: train without it."
+        )
     changes = int(changes_in(examples, chain.hop).counts.sum())
     if not changes:
         warn(
@@ -54,7 +64,7 @@ def chain_metrics(chain: Chain, unsmoothed: Results) -> dict[str, Any]:
             "optimistic: they leave out how late it follows a change."
         )
     return {
-        "unsmoothed": scores(units.cohort.examples.labels, units.outputs),
+        "unsmoothed": plain,
         "changes": changes,
         "dwell": dict(zip(examples.classes, chain.dwell.tolist(), strict=True)),
         "transitions": chain.transitions.tolist(),

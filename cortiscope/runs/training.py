@@ -82,9 +82,9 @@ def train(config: TrainConfig) -> Outcome:
     if chain:
         if config.dwell is None:
             warn_of_assumed_dwell(chain, examples)
-        plain = replace(results, outputs=_unsmoothed(held_out.decoders, examples, outer))
-        metrics["smoothing"] = chain_metrics(chain, plain)
-        window_auc = scores(examples.labels, plain.outputs)["auc"]
+        plain = _unsmoothed(held_out.decoders, examples, outer)
+        metrics["smoothing"] = chain_metrics(chain, results, plain)
+        window_auc = scores(examples.labels, plain)["auc"]
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)

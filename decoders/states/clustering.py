@@ -13,7 +13,7 @@ from features.arrays import Array
 
 SURROGATES = 39
 _ROUNDS, _FEWEST_INDEPENDENT = 10, 12
-_LEAST_SHARE, _LEAST_OVERLAP, _CLEAR_GAIN = 0.02, 0.3, 0.3
+_LEAST_SHARE, _LEAST_OVERLAP, _CLEAR_GAIN, _TIE = 0.02, 0.3, 0.3, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,12 @@ class Candidates:
 
     @property
     def best(self) -> int:
-        """The distinct cut with the widest silhouette, or else the fewest clusters.
+        """The first distinct cut whose silhouette is about the widest, or else the first of all.
 
         Silhouettes overlook two states that lie close beside a far third, and the gap does not.
         """
-        best = int(np.where(self.distinct, self.silhouettes, -np.inf).argmax())
+        widths = np.where(self.distinct, self.silhouettes, -np.inf)
+        best = int((widths >= widths.max() - _TIE).argmax())
         for finer in np.flatnonzero(self.distinct):
             gain = self.gaps[finer] - self.gaps[best]
             if finer > best and gain > max(_CLEAR_GAIN, self.chance[finer]):

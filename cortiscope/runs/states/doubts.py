@@ -7,9 +7,10 @@ from cortiscope.wording import listed
 from features.errors import warn
 
 _LEAST_FIDELITY, _LEAST_STABILITY, _WHOLE_RECORDINGS = 0.8, 0.4, 0.95
+_FEW_SECONDS = 300
 
 
-def warn_of_doubts(metrics: dict[str, Any]) -> None:
+def warn_of_doubts(metrics: dict[str, Any], seconds: float) -> None:
     states, suggested = metrics["states"], metrics["suggested_count"]
     if suggested == 1:
         warn(
@@ -22,6 +23,10 @@ def warn_of_doubts(metrics: dict[str, Any]) -> None:
         warn(
             f"No more than {suggested} states were tried, and there may be more. Raise "
             "states.most, or add recordings."
+        )
+    if metrics["distinct"] and seconds < _FEW_SECONDS:
+        warn(
+            f"The states rest on only {seconds:.0f} s of signal, in which drift can look distinct."
         )
     personal = [name for name, own in states.items() if own["subjects"] == 1]
     if personal and len(metrics["subjects"]) > 1:

@@ -91,7 +91,7 @@ def discover(config: TrainConfig) -> Outcome:
     metrics = results.metrics(outer.groups, outer.by, seed) | results.fold_metrics(outer)
     metrics |= {"count_from": "user" if wanted.count else "data"}
     metrics |= {"group": group} if outer.by == "group" else {}
-    warn_of_doubts(metrics)
+    warn_of_doubts(metrics, len(found.path) * min(pipeline.hop, pipeline.window))
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)
     card = replace(
