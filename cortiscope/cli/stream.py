@@ -174,6 +174,7 @@ def _findings(
             window = runner.predictor.pipeline.window
             warn(f"{runner.name} never had the {window:g} s of unbroken signal that it needs.")
     if loop:
-        unfinished = "" if loop.finished else ", and did not reach its end"
-        lines.append(f"The protocol gave {counted(session.markers, 'marker')}{unfinished}.")
+        over = loop.finished or math.isinf(loop.feedback.remaining)
+        unfinished = "" if over else " It did not reach its end."
+        lines.append(f"The protocol's rules gave {counted(session.markers, 'marker')}.{unfinished}")
     return lines

@@ -13,6 +13,7 @@ from cortiscope.live.blocks import Stop, end_of
 from cortiscope.live.contract import Block, Loop
 from cortiscope.live.incidents import Incidents
 from cortiscope.live.listener import Listener, Update
+from cortiscope.live.loop.protocol import BLOCK
 from cortiscope.live.runner import Runner
 
 _LATE_SECONDS = 3.0
@@ -59,7 +60,8 @@ class Session:
             tables = {name: pd.DataFrame(own.columns) for name, own in outcomes.items()}
             markers = self._loop.push(block, tables)
             feedback = self._loop.feedback
-        self.seconds, self.markers = end_of(block, self._sfreq), self.markers + len(markers)
+            self.markers += sum(own.rule != BLOCK for own in markers)
+        self.seconds = end_of(block, self._sfreq)
         update = Update(block, outcomes, markers, feedback, began)
         for listener in self._listeners:
             listener.take(update)

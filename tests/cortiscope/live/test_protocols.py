@@ -91,6 +91,6 @@ def test_feedback_is_served_and_ctrl_c_still_gives_the_report(cli, loopback, mon
     assert shown[0]["feedback"]["block"] == "task"
     assert shown[0]["feedback"]["remaining"] == pytest.approx(1.5, abs=0.05)
     assert "Stopped after 5.0 s." in done.out
-    assert "and did not reach its end" in done.out
+    assert "gave 1 marker. It did not reach its end." in done.out
     assert "strong" in pd.read_csv("m.tsv", sep="\t")["rule"].tolist()
     assert "strong" in Path("r.html").read_text()
