@@ -34,6 +34,8 @@ bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/hfo.py
 	$(BIN)/python benchmarks/spikes.py
 	$(BIN)/python benchmarks/words.py
+	$(BIN)/python benchmarks/hfo.py --peers .venv/peers/bin/python
+	$(BIN)/python benchmarks/spikes.py
 	$(BIN)/python benchmarks/sweeps.py
 	$(BIN)/python benchmarks/size.py
 

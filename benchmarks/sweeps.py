@@ -15,7 +15,7 @@ from pathlib import Path
 from common import CORTISCOPE, dataset
 
 # Each wavelet has features of its own, so no job finds its work in the cache.
-JOBS = ("model.wavelet=db2,db4,sym4,coif1", "split.folds=3")
+JOBS = ("model.wavelet=db2,db4,sym4,coif1",)
 PARALLEL = ("sweep=joblib", "hydra.launcher.n_jobs=2")
 
 

@@ -6,8 +6,8 @@ from features.lazy import lazy_names
 
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
-    from features.epilepsy.networks import seizure_networks
     from features.epilepsy.hfo import detect_hfo
+    from features.epilepsy.networks import seizure_networks
     from features.epilepsy.spikes import detect_spikes
     from features.epilepsy.spread import spike_spread
     from features.oscillations.cyclic import detect_cyclic_oscillations
