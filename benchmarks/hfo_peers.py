@@ -10,8 +10,15 @@ from HFODetector import hil, mni, ste
 
 DETECTORS = {"Hilbert": hil.HILDetector, "STE": ste.STEDetector, "MNI": mni.MNIDetector}
 
+
+def spans(detector, x):
+    found = np.asarray(detector.detect(x, "")[0])
+    return found.reshape(-1, 2).tolist() if found.size > 1 else []  # MNI gives None for none.
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    sys.stdout = sys.stderr  # The detectors chatter.
     stored = np.load(sys.argv[2])
     sfreq, began = int(stored["sfreq"]), time.process_time()
     seeded = {"seed": 0} if sys.argv[1] == "MNI" else {}
@@ -19,6 +26,8 @@ if __name__ == "__main__":
     events = [
         (row, first / sfreq, (stop - first) / sfreq)
         for row, x in enumerate(stored["signals"])
-        for first, stop in np.reshape(detector.detect(x, "")[0], (-1, 2)).tolist()
+        for first, stop in spans(detector, x)
     ]
-    print(json.dumps({"events": events, "seconds": time.process_time() - began}))
+    print(
+        json.dumps({"events": events, "seconds": time.process_time() - began}), file=sys.__stdout__
+    )

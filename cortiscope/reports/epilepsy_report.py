@@ -75,10 +75,13 @@ def _sites(found: Findings) -> Section:
         f"{key} from {low:g} to {high:g}" for key, (low, high) in criteria.ranges.items()
     ]:
         text += f" Only events with {' and '.join(ranges)} count."
-    rows = []
+    rows, doubts = [], dict.fromkeys(found.pulsing, "Keeps a pulse, and may be the heart")
     for name, own in chosen.items():
         counts, rates = own.census.rates().count, _rate(own.census)
-        rows += [[census.names[row], name, f"{counts[row]:,}", rates[row]] for row in own.rows]
+        rows += [
+            [census.names[row], doubts.get(row, name), f"{counts[row]:,}", rates[row]]
+            for row in own.rows
+        ]
     text += " No site meets them." * (not rows) + " --criteria sets your own."
     header = ["Channel", "Site", "Events", "A minute (95% interval)"]
     return Section("Which sites meet the criteria?", text, header=header, rows=rows)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.recordings.detecting import Signals
+from cortiscope.recordings.names import is_scalp_montage
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of
+from features.epilepsy.pulse import pulsing
 from features.epilepsy.rates import Census
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
@@ -22,6 +24,10 @@ class Findings(NamedTuple):
     criteria: Criteria
     zone: Array | None
     reference: Reference | None
+
+    @property
+    def pulsing(self) -> list[int]:
+        return [] if isinstance(self.method, HfoMethod) else pulsing(self.census)
 
     @property
     def by_kind(self) -> dict[str, Census]:
@@ -47,8 +53,22 @@ def summary(found: Findings) -> str:
         return f"No {sought} was found in {where}."
     order = [own for own in ("spike", "ripple", "fast_ripple", "false_ripple") if own in types]
     *some, last = (counted(int(types[own]), own.replace("_", " ")) for own in order)
-    sites = [census.names[row] for row in epileptogenic(census, found.criteria).rows]
-    verdict = "No site meets the criteria for a putatively epileptogenic one."
-    if sites:
-        verdict = f"By the criteria, putatively epileptogenic: {listed(sites, 6)}."
-    return f"Found {' and '.join(filter(None, [', '.join(some), last]))} in {where}. {verdict}"
+    events = " and ".join(filter(None, [", ".join(some), last]))
+    return f"Found {events} in {where}. {_verdict(found)}"
+
+
+def _verdict(found: Findings) -> str:
+    rows, names = epileptogenic(found.census, found.criteria).rows, found.census.names
+    if not rows:
+        return "No site meets the criteria for a putatively epileptogenic one."
+    doubted = found.pulsing
+    sites, beating = ([names[r] for r in rows if (r in doubted) == own] for own in (False, True))
+    verdict = f"By the criteria, putatively epileptogenic: {listed(sites, 6)}. " * bool(sites)
+    if sites and is_scalp_montage(names):
+        verdict += "On the scalp, healthy people's eye movements can meet them too. "
+    if beating:
+        verdict += (
+            f"The spikes on {listed(beating, 4)} keep a pulse, as heartbeats or periodic "
+            "discharges do. Compare them with an ECG."
+        )
+    return verdict.strip()

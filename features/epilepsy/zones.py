@@ -49,8 +49,11 @@ def contrast(census: Census, zone: Array) -> Contrast:
         interval = ratio / reach, ratio * reach
     each, auroc, p_auroc = counts / minutes, np.nan, np.nan
     if np.ptp(each):
-        test = stats.mannwhitneyu(each[zone], each[~zone])
-        auroc, p_auroc = test.statistic / zone.sum() / (~zone).sum(), test.pvalue
+        # By shuffles: most channels tie at no event, and the normal approximation is too sure.
+        ranks = stats.rankdata(each) - (len(each) + 1) / 2
+        shuffled = np.random.default_rng(0).permuted(np.tile(zone, (1999, 1)), axis=1) @ ranks
+        auroc = 0.5 + zone @ ranks / zone.sum() / (~zone).sum()
+        p_auroc = (1 + np.sum(np.abs(shuffled) >= abs(zone @ ranks))) / (1 + len(shuffled))
     return Contrast(rates[0], rates[1], ratio, interval, p_ratio, auroc, p_auroc)
 
 

@@ -13,6 +13,7 @@ from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.montages import signals_of
 from cortiscope.simulate.ripples import implant, intracranial, ripple
 from cortiscope.simulate.spikes import spikes_among_artefacts
+from features.epilepsy.reference import Reference
 from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest
 
 pytestmark = pytest.mark.usefixtures("unrendered")
@@ -76,6 +77,15 @@ def test_a_reference_set_grows_and_judges_other_patients(cli, patients):
     assert "already holds this recording" in again.err
     assert "pass it as --reference too" in unasked.err
     assert len(json.loads(Path("r.json").read_text())["recordings"]) == 2
+
+
+def test_a_reference_set_of_format_1_judges_as_it_always_has():
+    fixtures = Path(__file__).parents[2] / "fixtures" / "reference-1"
+    events = events_in(fixtures / "events.tsv")
+
+    reference = Reference.of(json.loads((fixtures / "reference.json").read_text()))
+
+    np.testing.assert_allclose(reference.probability(events), events.pathological, atol=1e-3)
 
 
 def test_gaps_bad_marks_and_clean_channels(cli, rng):

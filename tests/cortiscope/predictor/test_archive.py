@@ -42,6 +42,13 @@ def test_format_1_opens_and_predicts_as_it_always_has(name):
     assert predictor.card.simulated or "simulated" in predictor.card.purpose
 
 
+@pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
+def test_a_format_1_predictor_of_event_rates_predicts_as_it_always_has():
+    table = cortiscope.load(FIXTURES / "rates.zip").predict(FIXTURES / "implant.edf")
+
+    pd.testing.assert_frame_equal(table, pd.read_csv(FIXTURES / "rates.csv"), atol=1e-3)
+
+
 def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
     predictor = cortiscope.load(FIXTURES / "words.zip")
 

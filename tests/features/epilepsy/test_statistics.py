@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from features.epilepsy import circular, zones
 from features.epilepsy.coupling import WAVES
+from features.epilepsy.pulse import pulsing
 from features.epilepsy.rates import Census
 from features.epilepsy.reference import Reference
 from features.epilepsy.sites import HFO_RANGED, Criteria, epileptogenic, memory_related
@@ -96,6 +97,24 @@ def test_rates_have_poissons_interval_which_runs_of_events_widen():
     )
     assert bunched.low[0] < 1 < 40 < bunched.high[0]
     assert np.isnan(steady.rate[1])
+
+
+def test_one_event_in_the_zone_is_no_evidence(rng):
+    own = census(rng)
+
+    lone = zones.contrast(own.only(np.arange(len(own.events)) == 0), ZONE)
+
+    assert lone.p_auroc > ZONE.mean()
+
+
+def test_heartbeats_keep_a_pulse_and_spikes_do_not(rng):
+    beats = np.cumsum(np.linspace(0.7, 1.0, 600) * rng.normal(1, 0.04, 600))
+    caught = beats[rng.random(600) < 0.5]
+    times = [caught, caught[::25] + 0.01, *(rng.uniform(0, 500, n) for n in range(10, 500, 25))]
+    rows = np.repeat(np.arange(len(times)), [len(own) for own in times])
+    events = pd.DataFrame({"channel": rows, "peak_time": np.concatenate(times)})
+
+    assert pulsing(Census(events, range(len(times)), None, None)) == [0, 1]
 
 
 def test_the_contrast_recovers_a_planted_ratio(rng):
