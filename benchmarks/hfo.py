@@ -118,13 +118,16 @@ def zurich(folder, python):
 
 
 def speed(folder, python):
-    x, names = implant(np.random.default_rng(SEED), 120, contacts=4)
+    x, _ = implant(np.random.default_rng(SEED), 120, contacts=4)
     detect_hfo(x[0, : 5 * SFREQ], SFREQ)  # Compiling is not timed.
     began = time.process_time()
     count = len(detect_hfo(x, SFREQ))
     own, rival = time.process_time() - began, theirs(python, "MNI", x).attrs["seconds"]
     print(f"Simulated, {count} events: {own:.1f} s; MNI {rival:.1f} s; {rival / own:.0f} times")
-    runs = []
+
+
+def length(folder, python):
+    (x, names), runs = implant(np.random.default_rng(SEED), 120, contacts=4), []
     for repeats in (4, 40):
         rows = [
             edfio.EdfSignal(np.tile(x[i], repeats), SFREQ, label=names[i], physical_dimension="uV")
@@ -138,4 +141,4 @@ def speed(folder, python):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, planted, zurich, speed)
+    run_parts(__doc__, planted, zurich, speed, length)

@@ -19,18 +19,24 @@ MINUTES = (48, 480)
 COHORT_HOURS = (10, 40)
 QUICK = ("split.folds=3", "shuffles=0", "tracking=none")
 
+# A child's peak memory starts at its parent's, so a small process stands between.
+_METER = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=sys.stderr).pid, 0)
+print(status, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
+
 
 def measured(cache, *words):
     """Return a command's processor seconds and peak memory in GB."""
     environment = os.environ | {"CORTISCOPE_CACHE": str(cache)}
     with (log := cache.parent / "log.txt").open("w") as file:
-        command = [CORTISCOPE, *map(str, words)]
-        process = subprocess.Popen(command, stdout=file, stderr=file, env=environment)
-        _, status, usage = os.wait4(process.pid, 0)
+        command = [sys.executable, "-c", _METER, CORTISCOPE, *map(str, words)]
+        said = subprocess.run(command, stdout=subprocess.PIPE, stderr=file, env=environment).stdout
+    status, seconds, peak = map(float, said.split())
     if status:
         sys.exit(f"Failed: {' '.join(map(str, words))}\n{log.read_text()}")
-    unit = 1e9 if sys.platform == "darwin" else 1e6
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def repeated(source, path, seconds):

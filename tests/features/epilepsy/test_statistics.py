@@ -104,7 +104,7 @@ def test_one_event_in_the_zone_is_no_evidence(rng):
 
     lone = zones.contrast(own.only(np.arange(len(own.events)) == 0), ZONE)
 
-    assert lone.p_auroc > ZONE.mean()
+    assert lone.p_auroc == pytest.approx(ZONE.mean(), abs=0.03)
 
 
 def test_heartbeats_keep_a_pulse_and_spikes_do_not(rng):
