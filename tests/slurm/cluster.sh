@@ -49,6 +49,8 @@ SlurmdSpoolDir=$home/spool
 SlurmctldPidFile=$home/slurmctld.pid
 SlurmdPidFile=$home/slurmd.pid
 MessageTimeout=5
+# submitit ignores SIGTERM, and a small job would finish within the default 30 s.
+KillWait=1
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
