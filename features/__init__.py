@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from features import sources
 from features.lazy import lazy_names
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ __all__ = [
     "detect_peak_oscillations",
     "detect_spikes",
     "seizure_networks",
+    "sources",
     "speech_representation",
     "spike_spread",
 ]

@@ -1,0 +1,109 @@
+"""Virtual sensors: the few mixtures of channels that carry nearly all that a head can produce."""
+
+import numpy as np
+
+from features.arrays import Array
+
+# Channels whose gains lie this far apart, with none between, are of different types.
+_TYPE_GAP = 2.5
+_FEWEST_OF_A_TYPE = 4
+# An orientation this much weaker than the strongest, at a typical source, is silent.
+_SILENT = 0.15
+
+
+def balance(gain: Array) -> Array:
+    """Return a factor for each channel that brings all sensor types to one scale.
+
+    Types are told by the gaps between their gains. One type, or whitened channels, get one factor.
+    """
+    norms = np.sqrt(np.einsum("cso,cso->c", gain, gain))
+    order = np.argsort(norms)
+    order = order[norms[order] > 1e-12 * norms.max()]
+    cuts = [0]
+    for cut in np.flatnonzero(norms[order[1:]] > _TYPE_GAP * norms[order[:-1]]) + 1:
+        if min(cut - cuts[-1], len(order) - cut) >= _FEWEST_OF_A_TYPE:
+            cuts.append(cut)
+    factors = np.zeros(len(gain))
+    for members in np.split(order, cuts[1:]):
+        factors[members] = 1 / np.sqrt(np.mean(norms[members] ** 2))
+    return factors
+
+
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """Return a symmetric matrix's eigenvalues and eigenvectors, largest first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def numerical_rank(values: Array) -> int:
+    """Count the eigenvalues, largest first, that are more than rounding in single precision."""
+    values = values[values > max(1e-12 * values[0], -3 * values[-1])]
+    cliffs = np.flatnonzero((values[1:] < 1e-7 * values[0]) & (values[1:] < 1e-2 * values[:-1]))
+    return int(cliffs[0]) + 1 if len(cliffs) else len(values)
+
+
+def virtual_sensors(
+    gain: Array,
+    matrix: Array | None = None,
+    share: float = 0.99,
+    most: int = 60,
+    whitened: bool = False,
+) -> Array:
+    """Return the (virtual sensors, channels) matrix that keeps `share` of the gain's energy.
+
+    Given the data's covariance or cross-spectrum, the sensors avoid what projectors, a reference
+    or SSS have removed from it. `whitened` says that the channels are on one scale already.
+    """
+    factors = np.ones(len(gain)) if whitened else balance(gain)
+    flat = gain.reshape(len(gain), -1) * factors[:, np.newaxis]
+    energy = flat @ flat.T
+    if matrix is not None:
+        energy = _within_rank(energy, matrix.real * np.outer(factors, factors))
+    values, vectors = principal_axes(energy)
+    count = int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1
+    vectors = vectors[:, : min(count, most, numerical_rank(values))]
+    # Fixed signs, so that one head always gives the same sensors.
+    vectors = vectors * np.where(np.cos(np.arange(len(gain))) @ vectors < 0, -1, 1)
+    return vectors.T * factors
+
+
+def _within_rank(energy: Array, covariance: Array) -> Array:
+    values, vectors = principal_axes(covariance)
+    rank = numerical_rank(values)
+    if rank in (0, len(values)):
+        return energy
+    inside = vectors[:, :rank] @ vectors[:, :rank].T
+    kept = inside @ energy @ inside
+    # Few samples or no noise lower the rank too, but then nothing was removed from the signals.
+    removed = 2 * rank > len(values) or (rank >= 40 and np.trace(kept) > 0.9 * np.trace(energy))
+    return kept if removed else energy
+
+
+def seen_by(sensors: Array, gain: Array) -> Array:
+    """Return the gain of virtual sensors. Their covariance is `sensors @ matrix @ sensors.T`."""
+    return np.tensordot(sensors, gain, 1)
+
+
+def principal_orientations(gain: Array, most: int = 3) -> tuple[Array, Array]:
+    """Turn each source to its principal orientations, strongest first, and drop the silent ones.
+
+    Return the new gain, whose columns at each source are orthogonal, and the (sources, old, new)
+    orientations. MEG keeps two of three, as radial currents are all but silent.
+    """
+    if gain.shape[2] == 1:
+        return gain, np.ones((gain.shape[1], 1, 1))
+    by_source = gain.transpose(1, 0, 2)
+    values, axes = np.linalg.eigh(by_source.transpose(0, 2, 1) @ by_source)
+    values, axes = values[:, ::-1], axes[..., ::-1]
+    heard = values[values[:, 0] > 0]
+    count = np.sum(np.median(heard / heard[:, :1], axis=0) > _SILENT**2) if len(heard) else 1
+    axes = axes[..., : min(count, most)]
+    axes = axes * np.where(np.cos(np.arange(gain.shape[2])) @ axes < 0, -1, 1)[:, np.newaxis]
+    return np.ascontiguousarray((by_source @ axes).transpose(1, 0, 2)), axes
+
+
+def unit_topographies(gain: Array) -> Array:
+    """Scale the columns from `principal_orientations` to length 1. A silent one becomes 0."""
+    norms = np.linalg.norm(gain, axis=0)
+    heard = norms > np.maximum(1e-4 * norms[:, :1], 1e-9 * norms.max())
+    return gain * heard / np.where(heard, norms, 1)
