@@ -17,6 +17,7 @@ from cortiscope.cli.cohort_options import add_cohort
 from cortiscope.cli.epilepsy_options import add_detectors
 from cortiscope.cli.library_options import add_library
 from cortiscope.cli.name_options import add_name
+from cortiscope.cli.sources_options import add_sources
 from cortiscope.cli.stream_options import add_stream
 from cortiscope.shadowing import check_not_shadowed
 
@@ -145,6 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     add_name(command("name", "name", "Name the states that a run discovered."))
     add_cohort(command("cohort", "cohort", "Compare people's states, or one person with others."))
     _detectors(command("detect", "detect", "Find events in a recording."))
+    add_sources(command("sources", "sources", "Place activity on the cortex."))
 
     inspect = command("inspect", "inspect", "Show a recording's rate, length and channels.")
     _recording_arguments(inspect)

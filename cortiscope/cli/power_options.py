@@ -1,0 +1,7 @@
+"""The arguments of `cortiscope sources power`."""
+
+import argparse
+
+
+def add(parser: argparse.ArgumentParser) -> None:
+    pass

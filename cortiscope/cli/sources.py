@@ -1,0 +1,8 @@
+"""`cortiscope sources`."""
+
+from argparse import Namespace
+from importlib import import_module
+
+
+def run(arguments: Namespace) -> int | None:
+    return import_module(f"cortiscope.sources.{arguments.analysis}").run(arguments)

@@ -1,0 +1,1 @@
+"""Placing activity on the cortex: MNE's files in, source estimates out."""

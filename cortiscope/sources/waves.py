@@ -1,0 +1,1 @@
+"""`cortiscope sources waves`."""
