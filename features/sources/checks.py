@@ -65,8 +65,8 @@ def checked_signals(data: Any, channels: int, name: str = "data") -> Array:
     return array.reshape(channels, -1)
 
 
-def check_count(name: str, value: Any, most: int | None = None) -> None:
+def check_count(name: str, value: Any, most: int | None = None, least: int = 1) -> None:
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not whole or value < 1 or (most is not None and value > most):
-        span = "of at least 1" if most is None else f"from 1 to {most}"
+    if not whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")

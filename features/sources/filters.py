@@ -1,0 +1,101 @@
+"""Spatial filters, one for each source, and the two classical ways to make them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from features.arrays import Array
+from features.sources.sensors import (
+    principal_orientations,
+    seen_by,
+    unit_topographies,
+    virtual_sensors,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceFilters:
+    power: Array
+    """Of each source. A beamformer's is weighted by how strongly the sensors see that source."""
+    weights: Array
+    """(sources, channels): `weights @ data` are the time courses, in the gain's unit of moment."""
+    orientations: Array
+    """(sources, orientations): the unit direction of each time course."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedHead:
+    """A gain on virtual sensors, as `topographies * strengths`, along the orientations `axes`."""
+
+    sensors: Array
+    topographies: Array
+    strengths: Array
+    axes: Array
+
+    @classmethod
+    def of(cls, gain: Array, covariance: Array, balanced: bool, flattening: float = 0) -> Self:
+        """`flattening` evens out the virtual sensors' gains: 0 not at all, 1 wholly."""
+        sensors = virtual_sensors(gain, covariance, share=0.999, whitened=balanced)
+        reduced = seen_by(sensors, gain)
+        factors = np.sqrt(np.sum(reduced**2, axis=(1, 2))) ** -flattening
+        reduced, axes = principal_orientations(reduced * factors[:, np.newaxis, np.newaxis])
+        strengths = np.linalg.norm(reduced, axis=0)
+        typical = np.sqrt(np.mean(strengths**2))
+        sensors = sensors * factors[:, np.newaxis] / typical
+        return cls(sensors, unit_topographies(reduced), strengths / typical, axes)
+
+    def reduced(self, covariance: Array) -> Array:
+        return self.sensors @ covariance @ self.sensors.T
+
+    def filters(self, weights: Array, covariance: Array) -> SourceFilters:
+        """Turn (sources, orientations, virtual sensors) filters to where their output is largest.
+
+        The weights estimate multiples of the unit topographies, and `covariance` is reduced.
+        """
+        outputs = np.tensordot(weights, covariance, 1) @ weights.transpose(0, 2, 1)
+        powers, directions = np.linalg.eigh(outputs)
+        heard = self.topographies.any(axis=0)
+        moments = directions[..., -1] * heard / np.where(heard, self.strengths, 1)
+        orientations = np.einsum("sno,so->sn", self.axes, moments)
+        sizes = np.linalg.norm(orientations, axis=1, keepdims=True)
+        largest = np.take_along_axis(orientations, np.abs(orientations).argmax(1)[:, None], 1)
+        signs = np.where(largest < 0, -1, 1)
+        scalar = np.einsum("so,sov->sv", directions[..., -1], weights) * sizes * signs
+        orientations = orientations * signs / np.where(sizes > 0, sizes, 1)
+        return SourceFilters(np.maximum(powers[:, -1], 0), scalar @ self.sensors, orientations)
+
+
+def loaded(covariance: Array, loading: float) -> Array:
+    """Add a share of the mean eigenvalue to the diagonal."""
+    return covariance + loading * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
+
+
+def minimum_variance(topographies: Array, covariance: Array) -> Array:
+    """Return the (sources, orientations, sensors) weights (G' C⁻¹ G)⁻¹ G' C⁻¹."""
+    passed = seen_by(np.linalg.inv(covariance), topographies).transpose(1, 2, 0)
+    responses = passed @ topographies.transpose(1, 0, 2)
+    silent = ~topographies.any(axis=0)
+    return np.linalg.inv(responses + silent[..., np.newaxis] * np.eye(silent.shape[1])) @ passed
+
+
+def lcmv(gain: Array, covariance: Array, balanced: bool = False) -> SourceFilters:
+    """The classical beamformer, with 5% of loading. Correlated sources cancel in it."""
+    head = ReducedHead.of(gain, covariance, balanced)
+    reduced = head.reduced(covariance)
+    return head.filters(minimum_variance(head.topographies, loaded(reduced, 0.05)), reduced)
+
+
+def minimum_norm(gain: Array, covariance: Array, balanced: bool = False) -> SourceFilters:
+    """The minimum-norm estimate, with MNE's defaults: depth weighting of 0.8 and λ² of 1/9."""
+    head = ReducedHead.of(gain, covariance, balanced)
+    strongest = head.strengths[:, 0] ** 2
+    prior = np.maximum(strongest, strongest.max() / 100) ** -0.8
+    columns = head.topographies * head.strengths
+    weighted = columns * prior[:, np.newaxis]
+    model = np.tensordot(weighted, columns, ([1, 2], [1, 2]))
+    # The loading is relative to all channels, of which the virtual sensors hold the energy.
+    model = loaded(model, len(model) / len(gain) / 9)
+    weights = seen_by(np.linalg.inv(model), weighted).transpose(1, 2, 0)
+    moments = ReducedHead(head.sensors, head.topographies, np.ones_like(head.strengths), head.axes)
+    return moments.filters(weights, head.reduced(covariance))
