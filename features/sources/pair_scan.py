@@ -1,0 +1,191 @@
+"""PSIICOS: the projection away from spatial leakage, and the recursive scan of pairs.
+
+Sources with topographies a and b and cross-spectrum c add Re(c) (a b' + b a') and
+i Im(c) (a b' - b a') to that of the sensors. Leakage, the sum of every source's own a a', lies in
+the real part alone, so only that is projected (Ossadtchi et al. 2018).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from features.arrays import Array
+from features.sources.leakage import packed, power_moments, two_topographies, unpacked
+from features.sources.sensors import principal_orientations, seen_by, unit_topographies
+from features.sources.uncoupled import uncoupled_model
+
+# An axis of leakage with this energy per source keeps half of its weight; stronger ones keep less.
+_HALF_REMOVED = 1e-4
+_PAIRS_AT_ONCE = 2**18
+_SOURCES_PER_CANDIDATE, _FEWEST_CANDIDATES = 5, 60
+# A found node is removed along with the nearest ways in which its topography could be wrong.
+_NEIGHBOURS, _WRONG_WAYS = 8, 3
+
+
+@dataclass(frozen=True)
+class Pair:
+    sources: tuple[int, int]
+    topographies: Array  # (sensors, 2), whitened and of length 1
+    strength: float  # about the coherence of two clear sources, and less for faint or unequal ones
+    score: float  # the cosine of equation 15, less for unequal sources
+
+
+class PairScan:
+    """The projection for one cross-spectrum of virtual sensors, and scans of it or its like."""
+
+    def __init__(self, gain: Array, cross_spectrum: Array) -> None:
+        gain = principal_orientations(gain)[0]
+        lengths = np.linalg.norm(gain[..., 0], axis=0)
+        lengths = np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)[:, np.newaxis]
+        self.whitener, self.uncoupled = uncoupled_model(gain / lengths, cross_spectrum.real)
+        self.gain = seen_by(self.whitener, gain)
+        turned = principal_orientations(self.gain / lengths)[0]
+        self.units = unit_topographies(turned).astype(np.float32)
+        # The model's power at the sensors, for each source's stronger orientation.
+        unwhitened = seen_by(np.linalg.inv(self.whitener), self.units)
+        power = np.einsum("cso,cso->so", unwhitened, unwhitened).max(axis=1)
+        self.power = np.maximum(power / power.max(), 1e-9).astype(np.float32)
+        self._root = _leakage_root(self.units)
+
+    def whitened(self, cross_spectrum: Array) -> Array:
+        """Return what the uncoupled model does not explain."""
+        return self.whitener @ (cross_spectrum - self.uncoupled) @ self.whitener.T
+
+    def projected(self, columns: Array) -> Array:
+        """Take packed symmetric matrices to coordinates in which leakage has almost no length."""
+        single = columns.astype(np.float32)
+        return solve_triangular(self._root, single, lower=True, check_finite=False)
+
+    def functional(self, vectors: Array) -> Array:
+        """Return the matrices whose inner product with C is that of `vectors` with projected C."""
+        single = vectors.astype(np.float32)
+        columns = solve_triangular(self._root, single, lower=True, trans=1, check_finite=False)
+        return unpacked(columns.T)
+
+    def pairs(self, whitened: Array, count: int, among: Array | None = None) -> list[Pair]:
+        """Find the best pair, project it away and scan again. `among` limits the sources."""
+        among = np.arange(len(self.power)) if among is None else among
+        real, imaginary = self.projected(packed(whitened.real)), whitened.imag.ravel()
+        total = float(real @ real + imaginary @ imaginary)
+        found: list[Pair] = []
+        symmetric, antisymmetric = np.empty((len(real), 0)), np.empty((len(imaginary), 0))
+        while len(found) < count:
+            left = self.functional(real) + 1j * imaginary.reshape(whitened.shape)
+            first, second = self._candidates(left, among, [own.sources for own in found])
+            if not len(first):
+                break
+            found.append(self._best(left, first, second, total))
+            if len(found) < count:
+                one, other = self._surroundings(found[-1])
+                more = self.projected(two_topographies(one, other))
+                real, symmetric = _deflated(real, symmetric, more)
+                imaginary, antisymmetric = _deflated(imaginary, antisymmetric, wedges(one, other))
+        return sorted(found, key=lambda pair: -pair.score)
+
+    def _candidates(
+        self, left: Array, among: Array, taken: list[tuple[int, int]]
+    ) -> tuple[Array, Array]:
+        """Scan every pair, a block at a time, without the costly norms of projected topographies."""
+        units = np.ascontiguousarray(self.units[:, among].transpose(2, 1, 0))
+        seen = np.concatenate([units @ part.astype(np.float32) for part in (left.real, left.imag)])
+        power, count = self.power[among], len(among)
+        wanted = max(_FEWEST_CANDIDATES, count // _SOURCES_PER_CANDIDATE) + len(taken)
+        rows = max(1, min(_PAIRS_AT_ONCE // count, 128))
+        values, places, least = np.empty(0, np.float32), np.empty((0, 2), int), 0.0
+        for top in range(0, count, rows):
+            block = _balance(power[top : top + rows, np.newaxis], power[top:])
+            products = (
+                one[top : top + rows] @ other[top:].T for one in seen for other in units
+            )
+            block *= sum(np.square(own, out=own) for own in products)
+            block[:, :rows] = np.triu(block[:, :rows], 1)
+            better = np.flatnonzero(block > least)
+            better = better[_largest(block.ravel()[better], wanted)]
+            values = np.append(values, block.ravel()[better])
+            places = np.vstack([places, top + np.column_stack(np.divmod(better, count - top))])
+            kept = _largest(values, wanted)
+            values, places = values[kept], places[kept]
+            least = values.min() if len(values) == wanted else 0.0
+        fresh = [own for own in among[places].tolist() if tuple(own) not in taken]
+        first, second = np.array(fresh, int).reshape(-1, 2).T
+        return first, second
+
+    def _best(self, left: Array, first: Array, second: Array, total: float) -> Pair:
+        """Orient each candidate's two dipoles, and score it exactly."""
+        one, other = (self.units[:, own].transpose(1, 0, 2) for own in (first, second))
+        blocks = one.transpose(0, 2, 1) @ left.astype(np.complex64) @ other
+        turn = np.linalg.svd(np.concatenate([blocks.real, blocks.imag], axis=2))[0][..., 0]
+        along = np.einsum("ni,nij->nj", turn, blocks)
+        other_turn = np.linalg.svd(np.stack([along.real, along.imag], axis=1))[2][:, 0]
+        product = np.einsum("nj,nj->n", along, other_turn)
+        a, b = np.einsum("nco,no->cn", one, turn), np.einsum("nco,no->cn", other, other_turn)
+        real_norm = np.sum(self.projected(two_topographies(a, b)) ** 2, axis=0)
+        imaginary_norm = (1 - np.sum(a * b, axis=0) ** 2) / 2
+        energy = product.real**2 / (real_norm + 1e-3) + product.imag**2 / (imaginary_norm + 1e-3)
+        restore = np.linalg.inv(self.whitener)
+        energy *= _balance(*(np.sum((restore @ own) ** 2, axis=0) for own in (a, b)))
+        best = int(energy.argmax())
+        return Pair(
+            (int(first[best]), int(second[best])),
+            np.column_stack([a[:, best], b[:, best]]).astype(float),
+            float(np.sqrt(energy[best] / 2)),
+            float(np.sqrt(min(energy[best] / total, 1))),
+        )
+
+    def _surroundings(self, pair: Pair) -> tuple[Array, Array]:
+        """Return matching columns: the pair, and each node with the other's likely errors."""
+        a, b = pair.topographies.T
+        near_a, near_b = self._near(a), self._near(b)
+        one = np.column_stack([a, near_a, *[a] * near_b.shape[1]])
+        return one, np.column_stack([b, *[b] * near_a.shape[1], near_b])
+
+    def _near(self, topography: Array) -> Array:
+        shares = np.tensordot(topography, self.units, 1)
+        nearest = _largest(np.sum(shares**2, axis=1), _NEIGHBOURS)
+        columns = self.units[:, nearest].reshape(len(topography), -1)
+        others = columns - np.outer(topography, topography @ columns)
+        vectors, values, _ = np.linalg.svd(others, full_matrices=False)
+        ways = min(_WRONG_WAYS, len(topography) // 8, self.units.shape[1] // 50)
+        return vectors[:, values > 1e-3][:, :ways]
+
+
+def wedges(first: Array, second: Array) -> Array:
+    """Return the flattened (a b' - b a') / 2 of matching columns, as columns."""
+    products = first[:, np.newaxis] * second
+    return (products - products.transpose(1, 0, 2)).reshape(len(first) ** 2, -1) / 2
+
+
+def _leakage_root(units: Array) -> Array:
+    """Return L, with L L' = I + Q Q' / ridge for the 2-topographies Q of power and white noise.
+
+    The inverse of L L' is the paper's I - U U' with a smooth edge in place of a rank: the axes
+    that hold much leakage vanish, and those that hold none pass. It needs no SVD.
+    """
+    sensors, sources, _ = units.shape
+    white = packed(np.eye(sensors))
+    moments = power_moments(units).astype(float) / (_HALF_REMOVED * sources)
+    moments += np.outer(white, white) / (_HALF_REMOVED * sensors)
+    moments[np.diag_indices(len(moments))] += 1
+    return cholesky(moments, lower=True, check_finite=False).astype(np.float32)
+
+
+def _balance(one: Array, other: Array) -> Array:
+    """Return 1 for equal powers, and less for unequal ones.
+
+    A strong source with a faint partner at no lag is also what an error in its gain looks like.
+    """
+    return 4 * one * other / (one + other) ** 2
+
+
+def _largest(values: Array, count: int) -> Array:
+    if len(values) <= count:
+        return np.arange(len(values))
+    return np.argpartition(values, -count)[-count:]
+
+
+def _deflated(vector: Array, basis: Array, more: Array) -> tuple[Array, Array]:
+    """Extend an orthonormal basis by `more`, and take the vector out of its span."""
+    axes, values, _ = np.linalg.svd(more - basis @ (basis.T @ more), full_matrices=False)
+    axes = axes[:, values > 1e-3]
+    return vector - axes @ (axes.T @ vector), np.hstack([basis, axes])
