@@ -12,7 +12,7 @@ import cortiscope
 import decoders
 import features
 
-KEY = re.compile(r"(signal|features|fit)-[0-9a-f]{40}")
+KEY = re.compile(r"(signal|features|fit|projector)-[0-9a-f]{40}")
 _LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
 
 

@@ -11,6 +11,7 @@ _KINDS = {
     "signal": "Preprocessed recordings",
     "features": "Sets of features",
     "fit": "Fitted bases",
+    "projector": "Projectors of heads",
 }
 
 

@@ -2,14 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from features.arrays import Array
-from features.errors import InputError
 from features.sources.checks import check_count, checked_gain, checked_matrix
-from features.sources.filters import ReducedHead, SourceFilters, loaded, minimum_variance
+from features.sources.filters import (
+    ReducedHead,
+    SourceFilters,
+    loaded,
+    minimum_variance,
+    source_outputs,
+)
 from features.sources.projector import Projector, remembered_projector
 
 REFINEMENTS = 10
@@ -76,9 +82,6 @@ def beamformer(
     head = ReducedHead.of(gain, covariance, balanced, _FLATTENING)
     reduced = head.reduced(covariance)
     scale = np.trace(reduced) / len(reduced)
-    if not scale > 0:
-        raise InputError("No source can produce these data. Check that the gain belongs to them.")
-
     projector = projector_of(head.topographies, whitened, rank)
     values, vectors = np.linalg.eigh(projector(reduced / scale))
     uncorrelated = loaded(vectors * np.abs(values) @ vectors.T, _LOADING)
@@ -101,11 +104,7 @@ def refined(topographies: Array, projected: Array, measured: Array, rounds: int)
     """
     sensors, sources, orientations = topographies.shape
     rows = np.ascontiguousarray(topographies.reshape(sensors, -1).T)
-
-    def outputs(matrix: Array) -> Array:
-        sums = np.einsum("sv,sv->s", rows @ matrix, rows).reshape(sources, -1).sum(axis=1)
-        return np.maximum(sums, 0)
-
+    outputs = partial(source_outputs, rows, sources=sources)
     heard = topographies.any(axis=(0, 2))
     inverse = np.linalg.inv(projected)
     power = heard / np.where(heard, outputs(inverse), 1)

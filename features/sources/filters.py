@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from features.arrays import Array
+from features.errors import InputError
 from features.sources.sensors import (
     principal_orientations,
     seen_by,
@@ -46,7 +47,15 @@ class ReducedHead:
         return cls(sensors, unit_topographies(reduced), strengths / typical, axes)
 
     def reduced(self, covariance: Array) -> Array:
-        return self.sensors @ covariance @ self.sensors.T
+        reduced = self.sensors @ covariance @ self.sensors.T
+        values = np.linalg.eigvalsh(reduced)
+        if not values[-1] > 0:
+            raise InputError("No source can produce these data. Check that the gain is theirs.")
+        if values[0] < -1e-2 * values[-1]:
+            raise InputError(
+                "The covariance has negative eigenvalues. Give data @ data.T / samples."
+            )
+        return reduced
 
     def filters(self, weights: Array, covariance: Array) -> SourceFilters:
         """Turn (sources, orientations, virtual sensors) filters to where their output is largest.
@@ -69,6 +78,11 @@ class ReducedHead:
 def loaded(covariance: Array, loading: float) -> Array:
     """Add a share of the mean eigenvalue to the diagonal."""
     return covariance + loading * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
+
+
+def source_outputs(rows: Array, matrix: Array, sources: int) -> Array:
+    """Return each source's trace of G' M G, given (sources × orientations, sensors) rows of G'."""
+    return np.maximum(np.einsum("sv,sv->s", rows @ matrix, rows).reshape(sources, -1).sum(1), 0)
 
 
 def minimum_variance(topographies: Array, covariance: Array) -> Array:

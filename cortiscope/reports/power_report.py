@@ -1,0 +1,123 @@
+"""The page of `cortiscope sources power`: where the activity is, and when."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cortiscope.cli.power_options import METHODS
+from cortiscope.reports.cortex import cortices
+from cortiscope.reports.drawing import CHANCE, COLOURS, drawn, figure
+from cortiscope.reports.page import Section, render
+from cortiscope.sources.activity import Activity
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.space import Space
+from cortiscope.sources.sphere import SPHERE
+from cortiscope.wording import counted
+from features.arrays import Array
+from features.sources.beamformer import Beamformer
+from features.sources.filters import SourceFilters
+
+MOST_COURSES = 5
+PLACES = "Places are in mm in the head's frame: x to the right, y to the front, z up."
+NO_TEST = "A map has peaks even where there is only noise: they are estimates, and no test."
+_PLAIN_SPHERE = "The head is a sphere, with no anatomy, so places may be wrong by centimetres."
+
+
+def power_report(
+    finding: str,
+    measured: Measured,
+    head: Head,
+    activity: Activity,
+    found: dict[str, SourceFilters],
+    tables: dict[str, pd.DataFrame],
+    arguments: Namespace,
+    notes: Sequence[str],
+) -> str:
+    method, filters = next(iter(found.items()))
+    peaks = tables[method].source.to_numpy()[:MOST_COURSES]
+    courses = 1e9 * filters.weights[peaks] @ activity.mean
+    rows = [
+        [METHODS[own.Index[0]], *peak_cells(own), f"{own.moment:.3g}", f"{own.latency:z.3f}"]
+        for own in pd.concat(tables).itertuples()
+    ]
+    header = ["Method", "Peak", "Side", "x, y, z", "Power", "Largest moment (nAm)", "At (s)"]
+    where = f"Each map is scaled to its own strongest source. {PLACES}"
+    if "lcmv" in found:
+        where += " LCMV loses sources that are correlated with each other."
+    when = f"The moment of each peak of {METHODS[method]}, along its own direction."
+    when += " Trials are averaged here, but not for the map." * (measured.kind == "epochs")
+    when += " Its sign is arbitrary where orientations are free."
+    sections = [
+        Section("Where is the power?", where, [_maps(head.space, found, tables)], header, rows),
+        Section("When is each peak active?", when, [_courses(activity.times, courses)]),
+    ]
+    if len(peaks) > 1 and courses.std(axis=1).all():
+        sections.append(_correlations(courses))
+    settings = [f"data: {measured.name}", *window_settings(activity, arguments), head.described()]
+    settings += [
+        f"{METHODS[name]}: rank {own.rank}, {own.negative_share:.0%} of the eigenvalues flipped"
+        for name, own in found.items()
+        if isinstance(own, Beamformer)
+    ]
+    if arguments.refinements is not None:
+        settings.append(f"refinements: {arguments.refinements}")
+    sections.append(Section("Settings", code="\n".join(settings), folded=True))
+    badges = [measured.condition] * bool(measured.condition)
+    badges += [f"Average of {counted(measured.averaged, 'trial')}"] * (measured.kind == "evoked")
+    limits = [NO_TEST, *sphere_caveat([head.model])]
+    return render(f"Sources of {activity.name}", finding, badges, [*limits, *notes], sections)
+
+
+def sphere_caveat(models: Sequence[str]) -> list[str]:
+    return [_PLAIN_SPHERE] * (SPHERE in models)
+
+
+def window_settings(activity: Activity, arguments: Namespace) -> list[str]:
+    band = "{:g} to {:g} Hz".format(*arguments.band) if arguments.band else "unfiltered"
+    return [f"window: {activity.times[0]:z.4g} to {activity.times[-1]:z.4g} s", f"band: {band}"]
+
+
+def peak_cells(row: pd.Series) -> list[str]:
+    place = f"{row.x:z.0f}, {row.y:z.0f}, {row.z:z.0f}"
+    return [str(row.peak), row.hemisphere, place, f"{row.relative_power:.2f}"]
+
+
+def _correlations(courses: Array) -> Section:
+    rows = [
+        [str(number), *(f"{value:.2f}" for value in own)]
+        for number, own in enumerate(np.abs(np.corrcoef(courses)), 1)
+    ]
+    return Section(
+        "How alike are their time courses?",
+        "The size of the correlation. Near sources also look alike because their filters overlap; "
+        "the analysis of networks allows for that.",
+        header=["Peak", *(row[0] for row in rows)],
+        rows=rows,
+    )
+
+
+@drawn("The power of each source by each method, with its peaks numbered")
+def _maps(space: Space, found: dict[str, SourceFilters], tables: dict[str, pd.DataFrame]) -> Figure:
+    own, rows = cortices(space, [f"By {METHODS[method]}" for method in found])
+    for cortex, (method, filters) in zip(rows, found.items(), strict=True):
+        cortex.values(filters.power / filters.power.max(), "Relative power")
+        cortex.marks(tables[method].source)
+    return own
+
+
+@drawn("The time course of each peak")
+def _courses(times: Array, courses: Array) -> Figure:
+    own = figure(3.0, "")
+    axes = own.subplots()
+    axes.axhline(0, color=CHANCE, linewidth=0.6)
+    style = {"marker": "o" if len(times) < 5 else "", "rasterized": len(times) > 5000}
+    for index, course in enumerate(courses):
+        dashes = "-" if index < 3 else "--"
+        axes.plot(times, course, dashes, c=COLOURS[index], label=f"Peak {index + 1}", **style)
+    axes.set(xlabel="Time (s)", ylabel="Moment (nAm)")
+    own.legend(loc="outside right center")
+    return own

@@ -1,0 +1,98 @@
+"""What `sources power` and `sources group` share: whitened signals, and tables of peaks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from cortiscope.sources.estimates import write_estimate
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.space import Space
+from features.arrays import Array
+from features.errors import InputError, warn
+from features.sources.filters import SourceFilters
+
+# A peak with less of the strongest one's power is not listed.
+_FAINTEST = 0.02
+_MOST_VALUES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Activity:
+    name: str
+    covariance: Array
+    """Of the whitened channels, about the baseline and not about the window's own mean."""
+    mean: Array
+    """(whitened channels, samples), over trials."""
+    times: Array
+    sfreq: float
+
+    @classmethod
+    def of(cls, measured: Measured, head: Head, band: Sequence[float] | None) -> Self:
+        trials = _filtered(measured, head, band) if band else head.whiten(measured.data)
+        if not trials.any():
+            raise InputError(f"{measured.name} is flat in this window. Choose another.")
+        covariance = sum(own @ own.T for own in trials) / (len(trials) * trials.shape[-1])
+        name = Path(measured.name).name
+        return cls(name, covariance, trials.mean(axis=0), measured.times, measured.sfreq)
+
+    def write_courses(self, stem: Path, space: Space, filters: SourceFilters) -> list[Path]:
+        if (values := len(filters.weights) * len(self.times)) > _MOST_VALUES:
+            warn(
+                f"The time courses of all sources of {self.name} would take {4e-9 * values:.1f} GB, "
+                "and are not written. Choose a shorter window with --start and --stop."
+            )
+            return []
+        courses = filters.weights @ self.mean
+        return write_estimate(stem, space, courses, self.times[0], 1 / self.sfreq)
+
+    def peak_table(self, space: Space, filters: SourceFilters, peaks: Array) -> pd.DataFrame:
+        """Give each peak's place and power, and the size (nAm) and time of its largest moment."""
+        courses = 1e9 * np.abs(filters.weights[peaks] @ self.mean)
+        return peak_table(space, filters.power, peaks).assign(
+            moment=courses.max(axis=1).round(3), latency=self.times[courses.argmax(axis=1)].round(5)
+        )
+
+
+def strongest_peaks(space: Space, power: Array, most: int) -> Array:
+    peaks = np.array(space.peaks(power, most))
+    return peaks[power[peaks] >= _FAINTEST * power.max()]
+
+
+def peak_table(space: Space, power: Array, peaks: Array) -> pd.DataFrame:
+    relative = (power[peaks] / power.max()).round(4)
+    numbers = np.arange(1, len(peaks) + 1)
+    return pd.DataFrame({"peak": numbers, **space.columns(peaks), "relative_power": relative})
+
+
+def placed(table: pd.DataFrame) -> str:
+    """Say where the first row's peak lies."""
+    first = table.iloc[0]
+    return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
+
+
+def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:
+    """An epoch is filtered whole and then cut, so that the window's edges do not ring."""
+    low, high = band
+    if not 0 <= low < high < measured.sfreq / 2:
+        raise InputError(
+            f"--band must rise from 0 or more to below {measured.sfreq / 2:g} Hz, half the rate of "
+            f"{measured.name}, not {low:g} to {high:g}."
+        )
+    whole = measured if measured.kind == "raw" else replace(measured, window=(None, None))
+    trials = head.whiten(whole.data)
+    if (seconds := trials.shape[-1] / measured.sfreq) < 1 / (high - low):
+        raise InputError(
+            f"{measured.name} gives {seconds:.3g} s, too little to tell {low:g} to {high:g} Hz from "
+            "the rest. Widen --band, or give longer data."
+        )
+    edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
+    sections = signal.butter(4, edges, kind, fs=measured.sfreq, output="sos")
+    padding = min(trials.shape[-1] - 1, round(3 * measured.sfreq / (low or high)))
+    trials = signal.sosfiltfilt(sections, trials, padtype="even", padlen=padding)
+    return trials if whole is measured else trials[..., slice(*measured.span(*measured.window))]

@@ -1,0 +1,176 @@
+"""A group inverse after GALA (Kozunov and Ossadtchi 2015), designed from an outline of it.
+
+Each subject's sources have a Gaussian prior, whose covariance is a weighted sum of components.
+Some are shared by all subjects: single sources, and patches that allow for unlike anatomy. Others
+belong to one subject: single sources, activity everywhere, and sensor noise. The weights maximise
+the likelihood of all subjects' data with the sources integrated out (type II).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from features.arrays import Array
+from features.errors import InputError
+from features.sources.checks import checked_gain, checked_matrix, checked_numbers
+from features.sources.filters import ReducedHead, SourceFilters, source_outputs
+from features.sources.sensors import seen_by
+
+SPREAD = 0.01
+# The shared weights are fitted first, so that differences explain only what they leave. Fitting
+# to convergence would shrink each region to a point, and give the noise sources of its own.
+_SHARED_ROUNDS, _JOINT_ROUNDS = 15, 10
+_FIRST_DIFFERENCE = 0.1
+# No forward model is better than this, as a share of the mean eigenvalue.
+_MODEL_ERROR = 0.01
+_FLATTENING = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEstimate:
+    power: Array
+    """(sources,): each source's share of the power that the subjects have in common."""
+    subjects: list[SourceFilters]
+    """Each subject's `power`, and the `weights` that give their time courses."""
+    shared: Array
+    """(subjects,): how much of each one's focal prior variance is common to the group."""
+    evidence: Array
+    """The log likelihood of a sample before each round, summed over subjects, up to a constant."""
+
+
+def group_inverse(
+    gains: Sequence[ArrayLike] | Array,
+    covariances: Sequence[ArrayLike] | Array,
+    positions: ArrayLike | None = None,
+    *,
+    spread: float = SPREAD,
+) -> GroupEstimate:
+    """Estimate several subjects' sources together.
+
+    Each has a gain and a covariance. Their channels may differ, but their sources must correspond,
+    index for index. Given (sources, 3) `positions`, one region may lie about `spread` apart in
+    different subjects; both are in metres.
+    """
+    if len(gains) != len(covariances) or len(gains) < 2:
+        raise InputError(
+            "A group needs a gain and a covariance for each of at least 2 subjects, not "
+            f"{len(gains)} gains and {len(covariances)} covariances."
+        )
+    heads = [checked_gain(own, f"gains[{n}]") for n, own in enumerate(gains)]
+    if len(counts := {own.shape[1] for own in heads}) > 1:
+        raise InputError(
+            f"The gains have different numbers of sources: {sorted(counts)}. Compute them on one "
+            "source space, morphed to each subject."
+        )
+    matrices = [
+        checked_matrix(own, len(heads[n]), f"covariances[{n}]") for n, own in enumerate(covariances)
+    ]
+    places = None if positions is None else checked_numbers(positions, "positions")
+    if places is not None and places.shape != (heads[0].shape[1], 3):
+        raise InputError(f"positions must be ({heads[0].shape[1]}, 3), not {places.shape}.")
+    if places is not None and np.ptp(places, axis=0).max() > 1:
+        raise InputError("positions span more than a metre. Give them in metres.")
+    if not 0 <= spread <= 0.05:
+        raise InputError(f"spread must be from 0 to 0.05 metres, not {spread!r}.")
+    subjects = [Subject(*own) for own in zip(heads, matrices, strict=True)]
+    return fitted(subjects, places, spread)
+
+
+class Subject:
+    """One subject's data on virtual sensors, scaled so that every subject counts alike."""
+
+    def __init__(self, gain: Array, covariance: Array, balanced: bool = False) -> None:
+        self.head = ReducedHead.of(gain, covariance, balanced, _FLATTENING)
+        self.covariance = self.head.reduced(covariance)
+        self._measured = self.covariance * len(self.covariance) / np.trace(self.covariance)
+        sensors, _, self._orientations = self.head.topographies.shape
+        self._rows = np.ascontiguousarray(self.head.topographies.reshape(sensors, -1).T)
+        noise = np.sum(self.head.topographies**2, axis=(1, 2)) ** (-_FLATTENING / (1 - _FLATTENING))
+        self._noise = noise / noise.mean()
+
+    def _inverse(self, prior: Array, noise: float) -> Array:
+        """A prior that sums to 1 explains as much variance as the data have."""
+        weights = prior.repeat(self._orientations) * len(self._noise) / self._orientations
+        model = self._rows.T * weights @ self._rows + np.diag(noise * self._noise + _MODEL_ERROR)
+        return np.linalg.inv(model)
+
+    def outputs(self, prior: Array, noise: float) -> tuple[Array, float]:
+        """Return the two terms of the likelihood's gradient, and the log likelihood.
+
+        The terms are (2, sources + 1): what the filter of each source, and last of the noise,
+        passes of the data, and what the model expects it to pass. They are equal at the optimum.
+        """
+        inverse = self._inverse(prior, noise)
+        terms = [
+            np.append(source_outputs(self._rows, own, len(prior)), own.diagonal() @ self._noise)
+            for own in (inverse @ self._measured @ inverse, inverse)
+        ]
+        fit = np.linalg.slogdet(inverse)[1] - np.sum(inverse * self._measured)
+        return np.array(terms), float(fit / 2)
+
+    def posterior(self, prior: Array, noise: float) -> SourceFilters:
+        passed = seen_by(self._inverse(prior, noise), self.head.topographies).transpose(1, 2, 0)
+        weights = passed * prior[:, None, None] * len(self._noise) / self._orientations
+        return self.head.filters(weights, self.covariance)
+
+
+def fitted(subjects: list[Subject], positions: Array | None, spread: float) -> GroupEstimate:
+    count, sources = len(subjects), subjects[0].head.topographies.shape[1]
+    regions = _regions(sources, positions, spread)
+    shared = np.full(regions.shape[1], 0.5 / regions.shape[1])
+    own = np.zeros((count, sources))
+    # Variances are those of fields, so background currents of one size count by their gain.
+    everywhere = np.array([np.sum(one.head.strengths**2, axis=1) for one in subjects])
+    everywhere *= 0.4 / everywhere.sum(axis=1, keepdims=True)
+    noise = np.full(count, 0.1)
+    evidence = []
+    for step in range(_SHARED_ROUNDS + _JOINT_ROUNDS):
+        if step == _SHARED_ROUNDS:
+            own += _FIRST_DIFFERENCE * (regions @ shared + everywhere)
+        priors = regions @ shared + own + everywhere
+        terms, fits = zip(*map(Subject.outputs, subjects, priors, noise), strict=True)
+        passed, expected = np.stack(terms, axis=1)
+        evidence.append(sum(fits))
+        # MacKay's update: each weight is scaled by the ratio of its two terms.
+        noise *= _ratio(passed[:, -1], expected[:, -1])
+        passed, expected = passed[:, :-1], expected[:, :-1]
+        shared *= _ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
+        own *= _ratio(passed, expected)
+        everywhere *= _ratio(np.vecdot(passed, everywhere), np.vecdot(expected, everywhere))[
+            :, None
+        ]
+
+    priors = regions @ shared + own + everywhere
+    filters = list(map(Subject.posterior, subjects, priors, noise))
+    power = _consensus(np.array([one.power for one in filters]), regions[:, -sources:])
+    common = _ratio(shared.sum(), shared.sum() + own.sum(axis=1))
+    return GroupEstimate(power, filters, common, np.array(evidence))
+
+
+def _consensus(maps: Array, patches: Any) -> Array:
+    """Average amplitudes over patches, so that what many have nearby outweighs one strong source."""
+    shares = maps / maps.sum(axis=1, keepdims=True)
+    blurred = (shares @ patches + shares * patches.diagonal()) / 2
+    power = np.mean(np.sqrt(blurred), axis=0) ** 2
+    return power / power.sum()
+
+
+def _regions(sources: int, positions: Array | None, spread: float) -> Any:
+    """Return sparse (sources, components) variances: each source, then a patch around each."""
+    points = sparse.eye_array(sources, format="csr")
+    if positions is None or not spread:
+        return points
+    tree = KDTree(positions)
+    pairs = tree.sparse_distance_matrix(tree, 2.5 * spread, output_type="ndarray")
+    weights = np.exp(-0.5 * (pairs["v"] / spread) ** 2)
+    weights /= np.bincount(pairs["j"], weights)[pairs["j"]]
+    return sparse.hstack([points, sparse.csr_array((weights, (pairs["i"], pairs["j"])))], "csr")
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return above / np.where(below > 0, below, np.inf)
