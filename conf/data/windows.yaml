@@ -9,3 +9,5 @@ highpass: 0.3     # Hz, or null
 notch: [50, 60]   # mains frequencies, removed with their harmonics; or null
 bandstop: null    # bands to remove, in Hz, such as [8,13] or [[0,4],[30,inf]]
 continuous: false # whether to decode the manifest's target, and not its label or events
+forward: null     # MNE's forward model, or sphere: the report places a network's branches with it
+sources: null     # decode source time courses: a number of places, [C3,C4] or [[x,y,z]] in mm

@@ -65,7 +65,7 @@ class Passages:
     def make(self, write: Callable[[Array], None]) -> Notes:
         lengths, counts, faults = [], [], Counter[str]()
         onsets, firsts, verdicts = [np.empty(0)], [np.empty(0, int)], [np.empty(0, "i1")]
-        write(np.empty((0, len(self.pipeline.channels)), dtype=np.float32))
+        write(np.empty((0, len(self.pipeline.inputs)), dtype=np.float32))
         for segment, wanted in self.wanted:
             length = count = 0
             for batch in batches(self.pipeline, self.montage, segment, wanted.tolist()):

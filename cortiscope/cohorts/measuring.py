@@ -35,7 +35,7 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     ]
     if projection := projection_of(predictor.decoder):
         bands = list(zip(projection.band_names, projection.bands, strict=True))
-        channels = predictor.pipeline.channels
+        channels = predictor.pipeline.inputs
         rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
     else:
         warn(f"This predictor has no BAFs, so only its {kind}s are compared. model=baf has them.")

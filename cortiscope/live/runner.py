@@ -148,7 +148,7 @@ class Runner:
 def warm_up(predictor: Predictor) -> None:
     """Let a model load and compile before the first window waits for it."""
     pipeline, decoder, length = predictor.pipeline, predictor.decoder, predictor.pipeline.samples
-    noise = np.random.default_rng(0).normal(size=(len(pipeline.channels), length))
+    noise = np.random.default_rng(0).normal(size=(len(pipeline.inputs), length))
     rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / pipeline.sfreq)
     windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
     outputs(decoder, decoder.features(windows), bool(predictor.targets))

@@ -89,15 +89,22 @@ def _parts(value: Any) -> Iterator[Any]:
 
 
 def _check_pipeline(own: Pipeline) -> None:
-    names = own.channels
+    names, rows = own.channels, max(len(own.channels), len(own.sources))
     _require(0 < len(set(names)) == len(names) == len(own.units), "list of channels")
     _require(max(map(len, (names, own.reference, own.referenced))) <= _MOST_CHANNELS, "montage")
+    _require(_unmixes(own), "list of sources")
     _require(1 <= own.sfreq <= 1e6 and own.sfreq / 256 <= own.max_frequency <= own.sfreq, "rate")
     _require(0.999 <= own.hop * own.sfreq < 2**40, "hop")
-    _require(2 <= own.window * own.sfreq <= _MOST_WINDOW_VALUES / len(names), "window")
+    _require(2 <= own.window * own.sfreq <= _MOST_WINDOW_VALUES / rows, "window")
     _require(min(own.notch, default=10) >= 10 and len(own.stop_bands) <= _MOST_BANDS, "filter")
     _require(sum(own.sfreq / 2 / hz for hz in own.notch) <= _MOST_NOTCHES, "filter")
     _require(np.isfinite(signal.sosfilt_zi(own.sections())).all(), "filter")
+
+
+def _unmixes(own: Pipeline) -> bool:
+    if not len(set(own.sources)) == len(own.sources) == len(own.unmixing) <= _MOST_CHANNELS:
+        return False
+    return all(len(row) == len(own.channels) and _within(row, -1e12, 1e12) for row in own.unmixing)
 
 
 def _check_names(predictor: Predictor) -> None:
@@ -122,7 +129,7 @@ def _check_names(predictor: Predictor) -> None:
 def _rehearse(predictor: Predictor) -> None:
     """Decode noise, so that parts that do not fit together fail now."""
     pipeline, count = predictor.pipeline, len(predictor.classes or predictor.targets)
-    shape = (2, len(pipeline.channels), pipeline.samples)
+    shape = (2, len(pipeline.inputs), pipeline.samples)
     noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     for decoder in (predictor.decoder, predictor.baseline):
         found = outputs(decoder, decoder.features(noise), bool(predictor.targets))
@@ -137,8 +144,8 @@ def _projection(own: Projection, pipeline: Pipeline) -> bool:
         return False
     (levels, positions), length = own.nodes.T, padded_length(own.samples, own.depth)
     return bool(
-        own.mean.shape == own.sd.shape == (len(pipeline.channels), len(levels))
-        and own.noise.shape == (len(pipeline.channels),)
+        own.mean.shape == own.sd.shape == (len(pipeline.inputs), len(levels))
+        and own.noise.shape == (len(pipeline.inputs),)
         and ((levels >= 0) & (levels <= own.depth)).all()
         and ((positions >= 0) & (positions < 2**levels)).all()
         and own.sizes.sum() <= length

@@ -44,6 +44,15 @@ class Pipeline:
     stop_bands: list[list[float]] = field(default_factory=list)
     prompt: bool = False
     """Whether resampling has minimum phase."""
+    sources: list[str] = field(default_factory=list)
+    """The source time courses that the decoder reads in place of the channels, if any."""
+    unmixing: list[list[float]] = field(default_factory=list)
+    """(sources, channels): the filters that give those, in nAm."""
+
+    @property
+    def inputs(self) -> list[str]:
+        """The rows of a window."""
+        return self.sources or self.channels
 
     @property
     def samples(self) -> int:
@@ -100,6 +109,8 @@ class Montage:
         self.matrix, reference = np.split(matrix.copy(), [len(pipeline.channels)])
         if len(reference):
             self.matrix[np.isin(pipeline.channels, pipeline.referenced)] -= reference.mean(axis=0)
+        if pipeline.sources:
+            self.matrix = np.array(pipeline.unmixing) @ self.matrix
         # Two bridged electrodes each look well, and only their pair is flat.
         pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
         self.pairs = matrix[pairs]
@@ -157,7 +168,7 @@ class Windower:
         self._state: Array | None = None
         self._held = np.zeros(len(montage.recording.channels))
         self._raw = np.empty((len(montage.watched), 0))
-        self._signal = np.empty((len(pipeline.channels), 0), dtype=np.float32)
+        self._signal = np.empty((len(pipeline.inputs), 0), dtype=np.float32)
         self._taken = 0
 
     @property

@@ -139,7 +139,7 @@ def _leading(
         ]
         rows.append(
             [
-                f"{predictor.pipeline.channels[channel]} {projection.band_names[node]}",
+                f"{predictor.pipeline.inputs[channel]} {projection.band_names[node]}",
                 predictor.classes[label],
                 f"{strongest[channel, node]:.2f}",
                 f"{sum(higher)} of {len(higher)}" if higher else "–",
@@ -152,7 +152,7 @@ def _leading(
 def _pattern_maps(
     patterns: Array, projection: Projection, predictor: Predictor, caveat: str
 ) -> Figure:
-    classes, channels = [short(name) for name in predictor.classes], predictor.pipeline.channels
+    classes, channels = [short(name) for name in predictor.classes], predictor.pipeline.inputs
     maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MOST_MAPS]
     if len(classes) == 2:
         maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]

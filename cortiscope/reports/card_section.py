@@ -57,6 +57,7 @@ def card_section(predictor: Predictor) -> Section:
         *[["Adaptation", card.adaptation]] * bool(card.adaptation),
         *_smoothing(predictor),
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {reference}"],
+        *[["Source time courses", listed(pipeline.sources, 12)]] * bool(pipeline.sources),
         [
             "Signal",
             f"Windows of {pipeline.window:g} s every {pipeline.hop:g} s, at {pipeline.sfreq:g} Hz, "

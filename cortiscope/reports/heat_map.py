@@ -77,7 +77,7 @@ def equalised(image: Array) -> Array:
 def heat_map_sections(
     predictor: Predictor, projection: Projection, timeline: Timeline, text: str, caveat: str
 ) -> list[Section]:
-    channels, classes = predictor.pipeline.channels, predictor.classes
+    channels, classes = predictor.pipeline.inputs, predictor.classes
     several = len(channels) > 1
     text = (
         f"Each row is one brain activity feature{', averaged over the channels' * several}, "

@@ -37,7 +37,7 @@ def _legend(own: Figure, names: list[str]) -> None:
 
 @drawn("Each state's mean features, by channel and frequency")
 def profile_maps(results: StateResults, caveat: str) -> Figure:
-    names, channels, bands = results.names, results.pipeline.channels, results.projection.bands
+    names, channels, bands = results.names, results.pipeline.inputs, results.projection.bands
     named = evenly(len(channels), _MOST_CHANNEL_NAMES)
     across = 2 if len(names) in (2, 4) else 3
     down = -(-len(names) // across)

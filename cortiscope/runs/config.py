@@ -177,6 +177,8 @@ def recorded(config: RunConfig) -> dict[str, Any]:
     for holder, key in ((kept["data"], "path"), (kept["data"], "sounds"), (kept, "predictor")):
         if holder.get(key) is not None:
             holder[key] = str(Path(holder[key]).expanduser().absolute())
+    if (forward := kept["data"].get("forward")) not in (None, "sphere"):
+        kept["data"]["forward"] = str(Path(str(forward)).expanduser().absolute())
     if "trainer" in kept:
         kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.
     kept["overwrite"] = False  # A repeat must not replace the run that it repeats.

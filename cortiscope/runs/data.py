@@ -19,6 +19,8 @@ from cortiscope.simulate.voice import WORDS
 from cortiscope.wording import listed
 from features.errors import InputError, check_choice, warn
 
+_MOST_PLACES = 256
+
 
 @dataclass
 class Data:
@@ -32,6 +34,8 @@ class Data:
     bandstop: Any = None
     continuous: bool = False
     subset: str = "all"
+    forward: str | None = None
+    sources: Any = None
 
     def __post_init__(self) -> None:
         check_choice("data.subset", self.subset, ("all", "first", "second", "odd", "even"))
@@ -51,6 +55,7 @@ class Data:
         self.bandstop = _bands(self.bandstop) if self.bandstop not in (None, []) else None
         if self.reference not in (None, "none", "auto", "average"):
             self.reference = _names("reference", self.reference)
+        self.sources = _places(self.sources) if self.sources not in (None, []) else None
 
     @property
     def mains(self) -> list[float]:
@@ -246,6 +251,22 @@ def _bands(value: Any) -> list[list[float]]:
                 f"data.bandstop must be bands in Hz, as in [8,13] or [[0,4],[30,inf]], not {value}."
             )
     return [[float(hz) for hz in band] for band in bands]
+
+
+def _places(value: Any) -> Any:
+    def position(own: Any) -> bool:
+        numbers = isinstance(own, list) and all(type(mm) in (int, float) for mm in own)
+        return numbers and len(own) == 3 and all(map(math.isfinite, own))
+
+    if type(value) is int and 1 <= value <= _MOST_PLACES:
+        return value
+    places = [value] if position(value) or not isinstance(value, list) else value
+    if len(places) > _MOST_PLACES or not all(isinstance(p, str) or position(p) for p in places):
+        raise InputError(
+            f"data.sources must be a number of places up to {_MOST_PLACES}, electrodes as in "
+            f"[C3,C4], or positions in mm as in [[-40,10,90]], not {value}."
+        )
+    return places
 
 
 def _names(key: str, value: Any) -> list[str]:

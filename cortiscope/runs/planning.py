@@ -15,6 +15,7 @@ from cortiscope.recordings.recording import Recording, combine
 from cortiscope.recordings.units import MICROVOLT
 from cortiscope.runs import checks
 from cortiscope.runs.data import Data
+from cortiscope.runs.on_cortex import with_model
 from cortiscope.wording import listed
 from decoders.contract import Model, Sampling
 from features.arrays import Array
@@ -76,7 +77,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     _check_times(pipeline)
     study.refuse([*checks.unusable_channels(study, pipeline)])
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
-    return pipeline
+    return with_model(study, data, pipeline)
 
 
 def _sampling(wanted: Sampling, recordings: Sequence[Recording]) -> Sampling:

@@ -10,17 +10,19 @@ import numpy as np
 
 from cortiscope.progress import track
 from cortiscope.recordings.layouts import layout_of, sensors_of
+from cortiscope.recordings.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.recording import Channel
 from cortiscope.reports.page import Section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.config import TrainConfig
 from cortiscope.runs.folder import PATTERNS
+from cortiscope.runs.on_cortex import dipoles_of, inputs_of
 from decoders.contract import Decoder, Fit
 from decoders.envelope.flags import Flag, flags_of
 from decoders.folds import Split
 from decoders.streaming import affordable
-from features.arrays import evenly
+from features.arrays import Array, evenly
+from features.errors import warn
 
 if TYPE_CHECKING:
     from decoders.envelope.review import Review
@@ -43,17 +45,21 @@ def reviewed(
     cohort: Cohort,
     outer: Split,
     pipeline: Pipeline,
-    inputs: Sequence[Channel],
+    study: Study,
     config: TrainConfig,
     scored: dict[str, Any],
 ) -> Reviewed:
     """Return nothing for a model that has no branches, which then need not wait for torch."""
     if getattr(final, "network", None) is None:
+        if config.data.get("forward") and not pipeline.sources:
+            warn("data.forward has no effect: this model has no branches to place on the cortex.")
         return Reviewed()
     from cortiscope.reports.branch_sections import BranchPage
+    from cortiscope.reports.dipole_section import dipole_section
+    from cortiscope.reports.drawing import caveats
     from decoders.envelope.review import review, with_shuffled_labels
 
-    examples, names = cohort.examples, pipeline.channels
+    examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
     # Each fold gives its share of the sample, so that none goes without.
     share = len(affordable(final.features, examples)) / len(examples.labels)
     tests = (fold.test for fold in outer.folds)
@@ -64,6 +70,8 @@ def reviewed(
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
     sensors = sensors_of(inputs, names)
+    if pipeline.sources:  # A time course is no electrode that could be bad.
+        sensors = sensors._replace(electrodes={})
     selective = cast(Any, final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
     flags = [
         flags_of(
@@ -88,7 +96,14 @@ def reviewed(
     }
     page = BranchPage(found, flags, shuffled, sample, pipeline, layout_of(inputs, names), sensors)
     sections = page.sections(scored | metrics)
-    return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort)})
+    places = {}
+    if dipoles := dipoles_of(found.patterns.spatial, study, pipeline, config.data):
+        places, branches = dipoles.arrays(), cast(Any, metrics["branches"])
+        for own, at, goodness in zip(branches, dipoles.positions, dipoles.goodness, strict=True):
+            own |= {"position": at.round(1).tolist(), "goodness_of_fit": float(goodness)}
+        caveat = ", ".join(caveats(cohort.simulated, examples.calibrated))
+        sections.insert(1, dipole_section(dipoles, branches, caveat))
+    return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort, places)})
 
 
 def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> list[dict[str, Any]]:
@@ -125,7 +140,13 @@ def _overrides(flags: Sequence[Flag], data: dict[str, Any]) -> list[str]:
     return settings
 
 
-def _npz(found: "Review", flags: list[list[Flag]], names: list[str], cohort: Cohort) -> bytes:
+def _npz(
+    found: "Review",
+    flags: list[list[Flag]],
+    names: list[str],
+    cohort: Cohort,
+    more: dict[str, Array],
+) -> bytes:
     arrays: dict[str, Any] = vars(found.patterns) | {
         "channels": np.array(names),
         "importance": found.importance,
@@ -136,5 +157,5 @@ def _npz(found: "Review", flags: list[list[Flag]], names: list[str], cohort: Coh
     if cohort.examples.continuous:
         arrays |= {"targets": np.array(cohort.examples.classes), "by_target": found.by_target}
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **arrays)
+    np.savez_compressed(buffer, **(arrays | more))
     return buffer.getvalue()

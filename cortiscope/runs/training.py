@@ -88,11 +88,10 @@ def train(config: TrainConfig) -> Outcome:
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
-    inputs = study.recordings[0].derived(pipeline.channels).channels
     review = reviewed(
-        decoder, held_out.decoders, fit, cohort, outer, pipeline, inputs, config, metrics
+        decoder, held_out.decoders, fit, cohort, outer, pipeline, study, config, metrics
     )
-    comparison = compared(decoder, cohort, pipeline.channels, config.score_by, seed)
+    comparison = compared(decoder, cohort, pipeline.inputs, config.score_by, seed)
     metrics |= review.metrics | comparison.metrics
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)

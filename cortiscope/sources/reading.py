@@ -61,6 +61,15 @@ def info_of(channels: Sequence[Channel], sfreq: float) -> Any:
     return info
 
 
+def rename_in(info: Any, names: Mapping[str, str]) -> None:
+    """Rename channels, in the projectors too."""
+    columns = [[names.get(n, n) for n in own["data"]["col_names"]] for own in info["projs"]]
+    if changed := {old: new for old, new in names.items() if old != new}:
+        mne.rename_channels(info, changed, verbose="error")
+    for projector, own in zip(info["projs"], columns, strict=True):
+        projector["data"]["col_names"] = own
+
+
 def _read_fif(path: Path) -> Any:
     try:
         return mne.io.read_raw_fif(path)
@@ -172,8 +181,4 @@ def _rename(measured: Measured, rename: Mapping[str, str]) -> None:
         names[measured.names[found]] = new
     if len({names.get(own, own) for own in measured.names}) < len(measured.names):
         raise InputError(f"--rename would give two channels of {measured.name} the same name.")
-    if names:
-        mne.rename_channels(measured.info, names, verbose="error")
-        for projector in measured.info["projs"]:
-            columns = projector["data"]["col_names"]
-            columns[:] = [names.get(own, own) for own in columns]
+    rename_in(measured.info, names)

@@ -15,25 +15,32 @@ _CLIFF, _NOTHING = 1e-4, 1e-10
 _LEAST_SHRINKAGE = 0.05
 
 
-def projector(info: Any, rows: Array, more: Sequence[Any] = ()) -> Array:
-    """Return what removes the SSP vectors and the EEG reference, from data and model alike.
+def removed_vectors(info: Any, rows: Array, projectors: Sequence[Any]) -> Array:
+    """Return (channels, vectors) of unit length: the SSP vectors, and any common reference.
 
-    `rows` makes the channels from the model's. An average reference is right whatever common
-    reference the data had. Pairs have none, but a chain of them may close on itself.
+    `rows` makes the channels from the model's. Pairs have no common reference.
     """
     names = list(info["ch_names"])
     vectors = [np.zeros(len(names))]
-    for own in [*info["projs"], *more]:
+    for own in projectors:
         columns = {name: index for index, name in enumerate(own["data"]["col_names"])}
         for vector in own["data"]["data"]:
             vectors.append(np.array([vector[columns[n]] if n in columns else 0.0 for n in names]))
     kinds = np.array(info.get_channel_types())
-    for kind in set(kinds) - set(MAGNETIC):
+    for kind in sorted(set(kinds) - set(MAGNETIC)):
         vectors.append(1.0 * ((kinds == kind) & (rows.sum(axis=1) != 0)))
-    unit = np.array([own / (np.linalg.norm(own) or 1) for own in vectors])
+    return np.transpose([own / (np.linalg.norm(own) or 1) for own in vectors])
+
+
+def projector(info: Any, rows: Array, more: Sequence[Any] = ()) -> Array:
+    """Return what removes those vectors, from data and model alike.
+
+    An average reference is right whatever common reference the data had. A chain of pairs that
+    closes on itself also costs a dimension.
+    """
     # As in MNE, vectors that nearly repeat count once.
-    removed, reached = orth(unit.T, rcond=1e-2), orth(rows)
-    kept = orth((np.eye(len(names)) - removed @ removed.T) @ reached, rcond=1e-6)
+    removed = orth(removed_vectors(info, rows, [*info["projs"], *more]), rcond=1e-2)
+    kept = orth((np.eye(len(rows)) - removed @ removed.T) @ orth(rows), rcond=1e-6)
     return kept @ kept.T
 
 

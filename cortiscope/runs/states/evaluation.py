@@ -13,6 +13,7 @@ from cortiscope.reports.card_section import card_section
 from cortiscope.reports.state_sections import state_sections
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.results import seen_in_training
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.states.results import Division, StateResults
@@ -50,7 +51,7 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
     own = followed(predictor.smoother, examples.layout, own)
     said = own.argmax(axis=1), rival.argmax(axis=1)
 
-    sensors = sensors_of(study.recordings[0].derived(pipeline.channels).channels, pipeline.channels)
+    sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
     projection = part_of(predictor.decoder, Projection) or bafs_for(None, examples)
     try:
         found = Discovery(pipeline.hop, sensors.scalp).find(

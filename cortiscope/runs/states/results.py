@@ -220,6 +220,6 @@ class StateResults:
         return found
 
     def _worded(self, trait: Trait) -> str:
-        where = listed(self.pipeline.channels[index] for index in trait.channels)
+        where = listed(self.pipeline.inputs[index] for index in trait.channels)
         amount = "more" if trait.size > 0 else "less"
         return f"{amount} {trait.band} near {trait.hz:.0f} Hz at {where} ({trait.size:+.1f} SD)"

@@ -15,6 +15,7 @@ from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import TrainConfig, build
+from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import outer_split
 from cortiscope.runs.states.doubts import warn_of_doubts
@@ -51,7 +52,7 @@ def discover(config: TrainConfig) -> Outcome:
     group, groups = subjects.groups_of(study, config.split.group)
     pipeline = planning.plan(study, data, model)
     cohort = cut(study, pipeline, digests, [""], config.calibration == "subject", groups)
-    sensors = sensors_of(study.recordings[0].derived(pipeline.channels).channels, pipeline.channels)
+    sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
 
     say("Finding states.")
     discovery = Discovery(pipeline.hop, sensors.scalp, wanted.dynamics == "hmm")

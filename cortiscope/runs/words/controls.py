@@ -86,7 +86,7 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
     sound, signal, sfreq = spoken.course.sound, spoken.windows.signal, pipeline.sfreq
     band = high_gamma(sfreq, pipeline.max_frequency)
     controls = Controls(
-        pipeline.channels,
+        pipeline.inputs,
         band,
         sound is not None,
         _information(spoken, BinnedPower(sfreq, band, _STEP)),

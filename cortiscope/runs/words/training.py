@@ -84,8 +84,7 @@ def train_words(config: TrainConfig) -> Outcome:
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
-    inputs = study.recordings[0].derived(pipeline.channels).channels
-    review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, inputs, config, metrics)
+    review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, study, config, metrics)
     metrics |= review.metrics | controls.metrics(review.metrics.get("flags", []))
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)
