@@ -1,0 +1,130 @@
+"""Travelling waves against static sources, simulated under the sensors of meg-sample."""
+
+import time
+import warnings
+from functools import cache
+
+import mne
+import numpy as np
+from common import dataset, run_parts
+from scipy.spatial import KDTree
+from sklearn.metrics import roc_auc_score
+
+from cortiscope.simulate.meg import brain_noise, perturbed
+from cortiscope.simulate.waves import folded_patch, planted_spike
+from features.sources import travelling_waves
+from features.sources.sensors import balance
+
+SFREQ, SEED = 500, 2024
+TIMES = np.arange(-40, 41) / SFREQ
+TRUE_SPACING = 0.0016
+DIRECTION = ["direction_x", "direction_y", "direction_z"]
+
+
+@cache
+def sample():
+    """Return the sensors, the centre of the head, and the gain of the whole brain."""
+    mne.set_log_level("ERROR")
+    folder = dataset("meg-sample")
+    info = mne.read_evokeds(folder / "test-ave.fif.gz")[0].pick("meg").info
+    forward = mne.read_forward_solution(folder / "sample-meg-surf-fwd.fif")
+    centre = mne.make_sphere_model("auto", None, info)["r0"]
+    return info, centre, forward["sol"]["data"].reshape(306, -1, 3).astype(float)
+
+
+def sphere_gain(positions, centre):
+    normals = np.tile([0.0, 0, 1], (len(positions), 1))
+    sources = mne.setup_volume_source_space(pos={"rr": positions, "nn": normals})
+    sphere = mne.make_sphere_model(centre, None)
+    forward = mne.make_forward_solution(sample()[0], None, sources, sphere, eeg=False)
+    return forward["sol"]["data"].reshape(306, -1, 3)
+
+
+@cache
+def truth():
+    """The cortex lies 2 mm, and the sphere 3 mm, from where the inverse has them.
+
+    Errors that differed at every fine vertex would average out, so each square centimetre has one.
+    """
+    patch, centre = folded_patch(TRUE_SPACING), sample()[1]
+    moved = patch.positions + centre + [0.001, 0.001, -0.0014]
+    gain = sphere_gain(moved, centre + np.array([0.002, -0.002, 0.001]))
+    nodes = KDTree(patch.positions).query(folded_patch(0.01).positions)[1]
+    errors = perturbed(np.random.default_rng(SEED), gain[:, nodes]) - gain[:, nodes]
+    gain = gain + errors[:, KDTree(patch.positions[nodes]).query(patch.positions)[1]]
+    return patch, np.einsum("cso,so->cs", gain, patch.mesh.normals)
+
+
+@cache
+def model(spacing):
+    patch, centre = folded_patch(spacing), sample()[1]
+    return patch, sphere_gain(patch.positions + centre, centre)
+
+
+@cache
+def trials(count):
+    """Every other spike is a wave. Fields, over the 40 ms of the peak, and noise have an RMS of 1."""
+    rng, (patch, gain), brain = np.random.default_rng(SEED), truth(), sample()[2]
+    factors = balance(brain)[:, np.newaxis]
+    inner = np.flatnonzero((abs(patch.flat) < [0.05, 0.025]).all(axis=1))
+    speeds = [rng.uniform(0.3, 1.5) if index % 2 else None for index in range(count)]
+    planted = [planted_spike(rng, patch, rng.choice(inner), TIMES, own) for own in speeds]
+    fields = np.array([gain[:, own.vertices] @ own.activity for own in planted])
+    peaks = (fields * factors)[..., abs(TIMES) <= 0.02]
+    fields /= np.sqrt(np.mean(peaks**2, axis=(1, 2), keepdims=True))
+    noise = brain_noise(rng, brain, len(TIMES) * (count + 400), SFREQ)
+    noise = (noise / np.std(noise * factors)).reshape(306, -1, len(TIMES)).swapaxes(0, 1)
+    return planted, fields, noise[:count], noise[count:]
+
+
+def measure(snr, spacing, count, of=600):
+    planted, fields, noise, background = trials(of)
+    patch, gain = model(spacing)
+    mesh = {"positions": patch.positions, "triangles": patch.triangles}
+    began = time.process_time()
+    spikes = snr * fields[:count] + noise[:count]
+    found = travelling_waves(gain, spikes, SFREQ, background=background, **mesh).spikes
+    seconds = (time.process_time() - began) / count
+    wave = np.arange(count) % 2 == 1
+    start, direction, speed = (
+        np.array([getattr(own, name) for own in planted[:count]])[wave]
+        for name in ("start", "direction", "speed")
+    )
+    margin, waves = (found.r2 - found.r2_static).to_numpy(), found[wave]
+    draws = np.random.default_rng(0).integers(count, size=(200, count))
+    low, high = np.percentile([roc_auc_score(wave[k], margin[k]) for k in draws], [2.5, 97.5])
+    turned = 1 - np.sum(waves[DIRECTION].to_numpy() * direction, axis=1)
+    off = np.linalg.norm(patch.positions[waves.start] - start, axis=1)
+    print(
+        f"SNR {snr}, mesh {1e3 * patch.mesh.spacing:.1f} mm, {count} spikes, {seconds:.2f} s each\n"
+        f"  AUC of r2 - r2_static {roc_auc_score(wave, margin):.3f} ({low:.2f} to {high:.2f}), "
+        f"of evidence {roc_auc_score(wave, found.evidence):.3f}, "
+        f"of r2 alone {roc_auc_score(wave, found.r2):.3f}\n"
+        f"  wave-like: {waves.wave_like.mean():.3f} of waves, "
+        f"{found.wave_like[~wave].mean():.3f} of static; focal {found.focal.mean():.2f}; "
+        f"the wave has the higher R² in {np.mean(margin[~wave] > 0):.2f} of static\n"
+        f"  speed: median error {np.median(abs(waves.speed - speed)):.2f} m/s "
+        f"(always 0.9: {np.median(abs(0.9 - speed)):.2f}), bias {np.mean(waves.speed - speed):.2f}, "
+        f"r {np.corrcoef(waves.speed, speed)[0, 1]:.2f}\n"
+        f"  direction: median {np.degrees(np.arccos(1 - np.median(turned))):.0f} degrees, "
+        f"1 - cos under 0.1 in {np.mean(turned < 0.1):.2f}; start {1e3 * np.median(off):.1f} mm",
+        flush=True,
+    )
+    return found
+
+
+def target(*_):
+    for snr in (1, 2, 3):
+        measure(snr, 0.003, 600)
+
+
+def limits(*_):
+    """A loud spike shows every error of the head model, and a coarse mesh hides slow waves."""
+    measure(10, 0.003, 200)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        measure(3, 0.006, 200)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, target, limits)
