@@ -1,1 +1,74 @@
 """`cortiscope sources networks`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from cortiscope.notes import collected_warnings
+from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.progress import track
+from cortiscope.sources import inputs
+from cortiscope.sources.estimates import write_estimate
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.network_results import Found
+from cortiscope.sources.network_signals import band_trials
+from cortiscope.wording import listed
+from features.errors import InputError, warn
+from features.sources.network_trials import networks_in_trials
+from features.sources.networks import sensors_for
+from features.sources.sensors import seen_by
+
+# With fewer than 19 resamples, p could never reach 0.05.
+_LIMITS = {"count": (1, 20), "resamples": (19, 10_000)}
+_MOSTLY = 0.5
+
+
+def run(arguments: Namespace) -> None:
+    for name, (least, most) in _LIMITS.items():
+        if not least <= (given := getattr(arguments, name)) <= most:
+            raise InputError(f"--{name} must be from {least} to {most:,}, and not {given}.")
+    out = inputs.out_folder(arguments)
+    with collected_warnings() as notes:
+        measured, head = inputs.opened(arguments)
+        found = _found(measured, head, arguments)
+
+    table, courses = out / "networks.csv", out / "network_courses.csv"
+    write_tables(table, [found.table()])
+    write_tables(courses, [found.courses()])
+    start, step = found.trials.times[0], found.trials.step
+    estimate = write_estimate(out / "networks", head.space, found.estimate(), start, step)
+    print(found.finding())
+    print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
+    if arguments.report:
+        from cortiscope.reports.source_network_report import source_network_report
+
+        page = source_network_report(found, measured, head, arguments.induced, notes)
+        write_atomically(Path(arguments.report), page.encode())
+        print(f"Report: {arguments.report}")
+
+
+def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:
+    band = (arguments.band[0], arguments.band[1])
+    sensors = sensors_for(head.gain, None, whitened=True)
+    trials = band_trials(measured, sensors @ head.whitener, band, arguments.induced)
+    networks, chance = [], None
+    if trials.signals[..., trials.window].any():
+        networks, chance = networks_in_trials(
+            seen_by(sensors, head.gain),
+            head.space.positions,
+            trials.signals,
+            trials.window,
+            arguments.count,
+            arguments.resamples,
+            lambda rounds: track(rounds, "Resampling", len(rounds)),
+        )
+    if not networks or chance is None:
+        raise InputError(f"{measured.name} has no signal to scan in this --band. Choose another.")
+    found = Found(networks, chance, trials, head.space, band)
+    locked = [index + 1 for index in found.reliable if networks[index].phase_locked > _MOSTLY]
+    if locked and trials.segments is None:
+        warn(
+            f"The evoked response carries most of network {listed(locked)}. Sources that answer "
+            "one stimulus look coupled even if they do not interact; --induced leaves that out."
+        )
+    return found

@@ -32,19 +32,19 @@ def psiicos(gain: Any, cross_spectrum: Any, count: int = 5) -> list[Link]:
     check_count("count", count)
     sensors = sensors_for(gain, cross_spectrum)
     cross_spectrum = sensors @ cross_spectrum @ sensors.T
+    if not np.trace(cross_spectrum).real > 0:
+        raise InputError("cross_spectrum has no power where gain has any. Check the channels.")
     scan = PairScan(seen_by(sensors, gain), cross_spectrum)
     pairs = scan.pairs(scan.whitened(cross_spectrum), count)
     return [Link(*pair.sources, pair.score) for pair in pairs]
 
 
-def sensors_for(gain: Array, cross_spectrum: Array, whitened: bool = False) -> Array:
-    """Return the virtual sensors of a scan, or refuse data in which no pair can be told."""
+def sensors_for(gain: Array, cross_spectrum: Array | None, whitened: bool = False) -> Array:
+    """Return the virtual sensors of a scan, or refuse too few."""
     sensors = virtual_sensors(gain, cross_spectrum, _SHARE, _MOST_SENSORS, whitened)
     if len(sensors) < _FEWEST_SENSORS:
         raise InputError(
             f"A scan of pairs needs at least {_FEWEST_SENSORS} independent channels, and these "
             f"have {len(sensors)}. Use more channels."
         )
-    if not np.trace(sensors @ cross_spectrum.real @ sensors.T) > 0:
-        raise InputError("The data have no power where the gain has any. Check the channels.")
     return sensors

@@ -27,8 +27,8 @@ _NEIGHBOURS, _WRONG_WAYS = 8, 3
 class Pair:
     sources: tuple[int, int]
     topographies: Array  # (sensors, 2), whitened and of length 1
-    strength: float  # about the coherence of two clear sources, and less for faint or unequal ones
-    score: float  # the cosine of equation 15, less for unequal sources
+    energy: float  # how much of the projected cross-spectrum it explains, less for unequal sources
+    score: float  # the same as a cosine, as in equation 15 of the dissertation
 
 
 class PairScan:
@@ -40,10 +40,11 @@ class PairScan:
         lengths = np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)[:, np.newaxis]
         self.whitener, self.uncoupled = uncoupled_model(gain / lengths, cross_spectrum.real)
         self.gain = seen_by(self.whitener, gain)
+        self.restore = np.linalg.inv(self.whitener)
         turned = principal_orientations(self.gain / lengths)[0]
         self.units = unit_topographies(turned).astype(np.float32)
         # The model's power at the sensors, for each source's stronger orientation.
-        unwhitened = seen_by(np.linalg.inv(self.whitener), self.units)
+        unwhitened = seen_by(self.restore, self.units)
         power = np.einsum("cso,cso->so", unwhitened, unwhitened).max(axis=1)
         self.power = np.maximum(power / power.max(), 1e-9).astype(np.float32)
         self._root = _leakage_root(self.units)
@@ -86,7 +87,7 @@ class PairScan:
     def _candidates(
         self, left: Array, among: Array, taken: list[tuple[int, int]]
     ) -> tuple[Array, Array]:
-        """Scan every pair, a block at a time, without the costly norms of projected topographies."""
+        """Scan every pair in blocks, without the costly norms of projected topographies."""
         units = np.ascontiguousarray(self.units[:, among].transpose(2, 1, 0))
         seen = np.concatenate([units @ part.astype(np.float32) for part in (left.real, left.imag)])
         power, count = self.power[among], len(among)
@@ -95,9 +96,7 @@ class PairScan:
         values, places, least = np.empty(0, np.float32), np.empty((0, 2), int), 0.0
         for top in range(0, count, rows):
             block = _balance(power[top : top + rows, np.newaxis], power[top:])
-            products = (
-                one[top : top + rows] @ other[top:].T for one in seen for other in units
-            )
+            products = (one[top : top + rows] @ other[top:].T for one in seen for other in units)
             block *= sum(np.square(own, out=own) for own in products)
             block[:, :rows] = np.triu(block[:, :rows], 1)
             better = np.flatnonzero(block > least)
@@ -123,13 +122,12 @@ class PairScan:
         real_norm = np.sum(self.projected(two_topographies(a, b)) ** 2, axis=0)
         imaginary_norm = (1 - np.sum(a * b, axis=0) ** 2) / 2
         energy = product.real**2 / (real_norm + 1e-3) + product.imag**2 / (imaginary_norm + 1e-3)
-        restore = np.linalg.inv(self.whitener)
-        energy *= _balance(*(np.sum((restore @ own) ** 2, axis=0) for own in (a, b)))
+        energy *= _balance(*(np.sum((self.restore @ own) ** 2, axis=0) for own in (a, b)))
         best = int(energy.argmax())
         return Pair(
             (int(first[best]), int(second[best])),
             np.column_stack([a[:, best], b[:, best]]).astype(float),
-            float(np.sqrt(energy[best] / 2)),
+            float(energy[best]),
             float(np.sqrt(min(energy[best] / total, 1))),
         )
 

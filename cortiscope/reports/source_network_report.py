@@ -1,0 +1,150 @@
+"""The page of `cortiscope sources networks`: which sources are coupled, when, and how surely."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+
+from cortiscope.reports.cortex import cortices
+from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, UNUSABLE, drawn, figure
+from cortiscope.reports.page import Section, render
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.network_results import REASONS, Found
+from cortiscope.sources.sphere import SPHERE
+from features.sources.network_doubts import LEVEL, MATCH, STABLE
+
+_MOST_DRAWN = 6
+_LIMITS = (
+    "Coupling is no proof that two sources interact: a third may drive both. A dipole's sign is "
+    "unknown, so a lag may be half a cycle more, and does not tell which source leads."
+)
+_ROUGH = (
+    "The head is a sphere and not this person's, so places may be centimetres off, and its "
+    "errors can pass for coupling with no lag."
+)
+
+
+def source_network_report(
+    found: Found, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
+) -> str:
+    noun, times = found.trials.noun, found.trials.times[found.trials.window]
+    sections = [_where(found)]
+    if found.reliable:
+        text = (
+            "Coupling is the cross-spectrum of the two sources at the network's own lag, with "
+            "leakage removed. It grows with their amplitudes as well as with their coherence. "
+        )
+        text += (
+            "The band is two standard errors across trials, and the scan used the shaded times."
+            if found.trials.segments is None
+            else f"Each point is a segment of {found.trials.step:.3g} s."
+        )
+        sections.append(Section("When is each network active?", text, [_courses(found)]))
+    text = (
+        f"The {noun}s were halved at random {len(found.chance)} times. The difference between two "
+        "halves is pure noise, and its best pair shows what chance gives. Stability is the share "
+        f"of halves that find both ends again within {100 * MATCH:g} cm. Grey pairs are in doubt."
+    )
+    sections.append(Section("Is it more than noise?", text, [_evidence(found)], *_table(found)))
+    settings = (
+        f"band: {found.band[0]:g} to {found.band[1]:g} Hz\n"
+        f"{noun}s: {len(found.trials.signals)}\ntimes: {times[0]:.4g} to {times[-1]:.4g} s\n"
+        + f"condition: {measured.condition}\n" * bool(measured.condition)
+        + "evoked response: taken off\n" * induced
+        + f"virtual sensors: {found.trials.signals.shape[1]}\nhead: {head.described()}"
+    )
+    sections.append(Section("Settings", code=settings, folded=True))
+    limits = [_LIMITS] * bool(found.reliable) + [_ROUGH] * (head.model == SPHERE)
+    title = f"Source networks in {Path(measured.name).name}"
+    return render(title, found.finding(), [], [*limits, *notes], sections)
+
+
+def _where(found: Found) -> Section:
+    text = f"Thin lines are the nearest pair in each random half of the {found.trials.noun}s. "
+    if not found.reliable:
+        text += "A scan always returns some pair. This one is drawn to show why it is not believed."
+        return Section("Where is the best pair?", text, [_places(found, [0])])
+    text += "Only reliable networks are drawn."
+    text += f" These are the first {_MOST_DRAWN}." * (len(found.reliable) > _MOST_DRAWN)
+    return Section("Where are the networks?", text, [_places(found, found.reliable[:_MOST_DRAWN])])
+
+
+def _table(found: Found) -> tuple[list[str], list[list[str]]]:
+    header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag (°)", "Verdict"]
+    rows = []
+    for number, own in enumerate(found.networks, 1):
+        ends = 1e3 * found.space.positions[list(own.sources)]
+        rows.append(
+            [
+                str(number),
+                " to ".join(f"({x:z.0f}, {y:z.0f}, {z:z.0f})" for x, y, z in ends),
+                f"{own.evidence.p:.3f}",
+                f"{own.evidence.stability:.0%}",
+                f"{own.evidence.coherence:.2f}",
+                f"{np.degrees(own.lag):z.0f} ± {np.degrees(own.lag_error):.0f}",
+                f"In doubt: {REASONS[own.doubt]}" if own.doubt else "Reliable",
+            ]
+        )
+    return header, rows
+
+
+def _colour(found: Found, index: int) -> str:
+    if found.networks[index].doubt:
+        return BASELINE
+    return COLOURS[found.reliable.index(index) % _MOST_DRAWN]
+
+
+@drawn("The two ends of each network in the head, from four sides")
+def _places(found: Found, shown: list[int]) -> Figure:
+    title = "" if found.reliable else "Not a network: the best pair, which is in doubt"
+    own, (cortex,) = cortices(found.space, [title])
+    for index in shown:
+        network, colour = found.networks[index], _colour(found, index)
+        cortex.links(np.unique(network.halves, axis=0)[:100], to_rgba(colour, 0.25), 0.6)
+        cortex.links([network.sources], colour, 1.2 if network.doubt else 2.5)
+        cortex.marks(network.sources, [str(index + 1)] * 2, colour)
+    return own
+
+
+@drawn("The coupling of each reliable network over time")
+def _courses(found: Found) -> Figure:
+    shown, times = found.reliable[:_MOST_DRAWN], found.trials.times
+    own = figure(0.9 + 1.4 * len(shown), "")
+    rows = own.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for axes, index in zip(rows, shown, strict=True):
+        (values, errors), colour = found.course(index), _colour(found, index)
+        if found.trials.segments is None:
+            axes.axvspan(*times[found.trials.window][[0, -1]], color=UNUSABLE, alpha=0.35, lw=0)
+            spread = values - 2 * errors, values + 2 * errors
+            axes.fill_between(times, *spread, color=colour, alpha=0.25, lw=0)
+            axes.plot(times, values, color=colour)
+        else:
+            axes.plot(times, values, ".-", color=colour, lw=0.7, ms=4)
+        axes.axhline(0, color=CHANCE, lw=0.8, linestyle=":")
+        lag = np.degrees(found.networks[index].lag)
+        axes.set(title=f"Network {index + 1}, at a lag of {lag:z.0f}°", xlim=times[[0, -1]])
+    rows[-1].set_xlabel("Time (s)")
+    own.supylabel("Coupling, (nAm)²", fontsize=10)
+    return own
+
+
+@drawn("Each pair's score beside chance, and its stability")
+def _evidence(found: Found) -> Figure:
+    own = figure(2.6, "")
+    scores, stability = own.subplots(1, 2)
+    numbers = np.arange(1, len(found.networks) + 1)
+    colours = [_colour(found, index) for index in range(len(numbers))]
+    scores.bar(numbers, [network.score for network in found.networks], color=colours)
+    level = np.quantile(found.chance, 1 - LEVEL, method="higher")
+    scores.set(title="Does it beat chance (dashed)?", ylabel="Score")
+    shares = [100 * network.evidence.stability for network in found.networks]
+    stability.bar(numbers, shares, color=colours)
+    stability.set(title="Is it found again often enough (dashed)?", ylabel="Stability (%)")
+    stability.set_ylim(0, 102)
+    for axes, line in ((scores, level), (stability, 100 * STABLE)):
+        axes.axhline(line, color=CHANCE, linestyle="--", lw=1)
+        axes.set(xticks=numbers, xlabel="Pair")
+    return own

@@ -1,0 +1,105 @@
+"""What `cortiscope sources networks` found, as tables and in words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.sources.network_signals import BandTrials
+from cortiscope.sources.space import Space
+from cortiscope.wording import counted
+from features.arrays import Array
+from features.sources import network_doubts as doubts
+from features.sources.network_trials import Network
+
+NANO_SQUARED = 1e18
+RELIABLE = "reliable"
+REASONS = {
+    doubts.FEW_TRIALS: f"fewer than {doubts.FEWEST_TRIALS} trials or segments cannot test it",
+    doubts.CHANCE: "noise alone gives pairs as good",
+    doubts.UNSTABLE: "it is seldom found again in half of the data",
+    doubts.ONE_SOURCE: "its two ends cannot be told from one source",
+    doubts.ECHO: "it repeats the signal of a better pair",
+    doubts.WEAK: "its coherence is no more than an inexact head model gives",
+}
+
+
+@dataclass(frozen=True)
+class Found:
+    networks: list[Network]
+    chance: Array
+    """The best score in each resample's noise."""
+    trials: BandTrials
+    space: Space
+    band: tuple[float, float]
+
+    @property
+    def reliable(self) -> list[int]:
+        return [index for index, own in enumerate(self.networks) if not own.doubt]
+
+    def course(self, index: int) -> tuple[Array, Array]:
+        """Return a network's coupling at each time and its standard error, in (nAm)²."""
+        by_trial = NANO_SQUARED * self.networks[index].course
+        if self.trials.segments is None:
+            return by_trial.mean(axis=0), by_trial.std(axis=0, ddof=1) / np.sqrt(len(by_trial))
+        values, errors = np.full((2, len(self.trials.times)), np.nan)
+        values[self.trials.segments] = by_trial.mean(axis=1)
+        return values, errors
+
+    def table(self) -> pd.DataFrame:
+        rows = [
+            {
+                "network": number,
+                "verdict": own.doubt or RELIABLE,
+                "score": round(own.score, 4),
+                "p": round(own.evidence.p, 4),
+                "stability": round(own.evidence.stability, 3),
+                "scatter": round(1e3 * own.evidence.scatter, 1),
+                "coherence": round(own.evidence.coherence, 3),
+                "coupling": _rounded(NANO_SQUARED * abs(own.mean)),
+                "lag": round(np.degrees(own.lag), 1),
+                "lag_error": round(np.degrees(own.lag_error), 1),
+                "distance": round(1e3 * own.evidence.apart, 1),
+            }
+            for number, own in enumerate(self.networks, 1)
+        ]
+        first, second = np.transpose([own.sources for own in self.networks])
+        places = self.space.columns(first, "_i") | self.space.columns(second, "_j")
+        return pd.DataFrame(rows).assign(**places)
+
+    def courses(self) -> pd.DataFrame:
+        columns = {"time": self.trials.times.round(6)}
+        for index in range(len(self.networks)):
+            values, errors = self.course(index)
+            columns[f"network_{index + 1}"] = np.vectorize(_rounded)(values)
+            if self.trials.segments is None:
+                columns[f"error_{index + 1}"] = np.vectorize(_rounded)(errors)
+        return pd.DataFrame(columns)
+
+    def estimate(self) -> Array:
+        """Return (sources, times): each reliable network's course, at both its ends."""
+        values = np.zeros((len(self.space.positions), len(self.trials.times)))
+        for index in self.reliable:
+            values[list(self.networks[index].sources)] += np.nan_to_num(self.course(index)[0])
+        return values
+
+    def finding(self) -> str:
+        where = f"at {self.band[0]:g} to {self.band[1]:g} Hz"
+        where += f" in {counted(len(self.trials.signals), self.trials.noun)}"
+        if not self.reliable:
+            reason = REASONS[self.networks[0].doubt]
+            return f"No reliable network {where}. Even the best pair is in doubt: {reason}."
+        best = self.networks[self.reliable[0]]
+        one, other = self.space.columns(best.sources)["hemisphere"]
+        ends = "the two hemispheres" if one != other else f"two places on the {one}"
+        return (
+            f"{counted(len(self.reliable), 'reliable network')} {where}. "
+            f"{'The best' if len(self.reliable) > 1 else 'It'} joins {ends}, "
+            f"{100 * best.evidence.apart:.0f} cm apart, at a lag of "
+            f"{abs(np.degrees(best.lag)):.0f}°, and is found again in "
+            f"{best.evidence.stability:.0%} of random halves of the data."
+        )
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.5g}")

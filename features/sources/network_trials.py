@@ -1,0 +1,158 @@
+"""Networks in trials: when each is active, at what lag, and whether it is more than chance."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, signal
+
+from features.arrays import Array
+from features.sources.leakage import two_topographies
+from features.sources.network_doubts import MATCH, Evidence, doubts, node_evidence
+from features.sources.pair_scan import Pair, PairScan, wedges
+
+_RESAMPLED_SOURCES = 750
+_FILTER_ORDER = 3
+
+
+@dataclass(frozen=True)
+class Network:
+    sources: tuple[int, int]
+    score: float
+    coupling: Array  # complex (trials, times): the two sources' cross-spectrum, in (Am)²
+    mean: complex  # the same, over all trials and the window
+    phase_locked: float  # the share of that which the average of the trials carries
+    lag_error: float  # radians
+    halves: Array  # (resamples, 2): the nearest pair that each half of the trials gave
+    evidence: Evidence
+    doubt: str  # empty for a reliable network
+
+    @property
+    def lag(self) -> float:
+        """Radians by which the second source trails the first, from -π/2 to π/2.
+
+        A dipole's sign is not known, so neither is a further half cycle.
+        """
+        return float(np.angle(self.mean))
+
+    @property
+    def course(self) -> Array:
+        """(trials, times): the coupling at the network's own lag. Noise leaves it about 0."""
+        return (self.coupling * np.exp(-1j * self.lag)).real
+
+
+def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
+    """Return the complex signal in a band, with no delay and with the band's own variance."""
+    samples = x.shape[-1]
+    padded = fft.next_fast_len(2 * samples)
+    sections = signal.butter(_FILTER_ORDER, band, "bandpass", fs=sfreq, output="sos")
+    response = signal.sosfreqz(sections, fft.rfftfreq(padded, 1 / sfreq), fs=sfreq)[1]
+    spectrum = fft.rfft(signal.detrend(x), padded) * np.sqrt(2) * np.abs(response) ** 2
+    return fft.ifft(spectrum, padded)[..., :samples]
+
+
+def networks_in_trials(
+    gain: Array,
+    positions: Array,
+    trials: Array,
+    window: slice = slice(None),
+    count: int = 5,
+    resamples: int = 40,
+    track: Callable[[range], Iterable[int]] = iter,
+) -> tuple[list[Network], Array]:
+    """Return the networks, best first, and the best score of each resample's pure noise.
+
+    `trials` holds the analytic (trials, virtual sensors, times). The scan takes their `window`.
+    """
+    inside = trials[..., window]
+    spectra = inside @ inside.conj().transpose(0, 2, 1) / inside.shape[-1]
+    mean = spectra.mean(axis=0, dtype=complex)
+    scan = PairScan(gain, mean)
+    pairs = scan.pairs(scan.whitened(mean), count)
+    if not pairs:
+        return [], np.zeros(resamples)
+
+    among = np.union1d(_thinned(positions), [pair.sources for pair in pairs])
+    rng, found, chance = np.random.default_rng(0), [], np.zeros(resamples)
+    for resample in track(range(resamples)):
+        half = rng.permutation(len(trials))[: len(trials) // 2]
+        own = spectra[half].mean(axis=0, dtype=complex)
+        found.append(np.array([p.sources for p in scan.pairs(scan.whitened(own), count, among)]))
+        # A half departs from the whole by as much as the whole does from the truth.
+        noise = (own - mean) * np.sqrt(len(half) / (len(trials) - len(half)))
+        best = scan.pairs(scan.whitener @ noise @ scan.whitener.T, 1, among)
+        chance[resample] = best[0].energy if best else np.inf
+
+    networks: list[Network] = []
+    average = inside.mean(axis=0, keepdims=True)
+    for rank, (pair, form) in enumerate(zip(pairs, _estimators(scan, pairs), strict=True)):
+        coupling = _quadratic(form, trials) - np.sum(form * scan.uncoupled)
+        by_trial = coupling[:, window].mean(axis=1)
+        whole = complex(by_trial.mean())
+        sign = -1 if whole.real < 0 else 1
+        nearest = [_nearest(positions, pair.sources, own) for own in found]
+        distances = np.array([distance for _, distance in nearest])
+        evidence = Evidence(
+            trials=len(trials),
+            p=float((1 + np.sum(chance >= pair.energy)) / (1 + resamples)),
+            stability=float(np.mean(distances <= MATCH)),
+            scatter=float(distances.mean()),
+            apart=float(np.linalg.norm(np.subtract(*positions[list(pair.sources)]))),
+            lag=float(np.angle(sign * whole)),
+            **node_evidence(scan, mean, pair, pairs[:rank], whole),
+        )
+        across = (by_trial / whole).imag.std(ddof=1) / np.sqrt(len(trials))
+        networks.append(
+            Network(
+                pair.sources,
+                pair.score,
+                sign * coupling,
+                sign * whole,
+                float((_quadratic(form, average).mean() / whole).real),
+                float(np.arctan(across)),
+                np.array([sources for sources, _ in nearest]),
+                evidence,
+                doubts(evidence),
+            )
+        )
+    return networks, pairs[0].score * np.sqrt(chance / pairs[0].energy)
+
+
+def _estimators(scan: PairScan, pairs: list[Pair]) -> Array:
+    """Solve equation 14 for all pairs at once: F such that x' F x* is a pair's cross-spectrum."""
+    first, second = np.stack([pair.topographies for pair in pairs]).transpose(2, 1, 0)
+    real = np.linalg.pinv(scan.projected(2 * two_topographies(first, second)), 1e-3)
+    imaginary = np.linalg.pinv(2 * wedges(first, second), 1e-3)
+    forms = scan.functional(real.T) + imaginary.reshape(len(pairs), len(first), -1)
+    moments = [
+        np.prod([
+            np.linalg.norm(np.linalg.lstsq(scan.gain[:, source], topography, rcond=1e-5)[0])
+            for source, topography in zip(pair.sources, pair.topographies.T, strict=True)
+        ])
+        for pair in pairs
+    ]  # fmt: skip
+    return scan.whitener.T @ forms @ scan.whitener * np.reshape(moments, (-1, 1, 1))
+
+
+def _quadratic(form: Array, trials: Array) -> Array:
+    return np.array([np.sum(trial * (form @ trial.conj()), axis=0) for trial in trials])
+
+
+def _nearest(positions: Array, sources: tuple[int, int], found: Array) -> tuple[Array, float]:
+    """Return the found pair nearest to `sources`, and how far off its worse end is."""
+    if not len(found):
+        return np.array(sources), np.inf
+    either = np.vstack([found, found[:, ::-1]])
+    distances = np.linalg.norm(positions[either] - positions[list(sources)], axis=2).max(axis=1)
+    return either[distances.argmin()], float(distances.min())
+
+
+def _thinned(positions: Array) -> Array:
+    """Cover the source space evenly with as many sources as can be scanned again and again."""
+    if len(positions) <= _RESAMPLED_SOURCES:
+        return np.arange(len(positions))
+    chosen, distances = [0], np.full(len(positions), np.inf)
+    while len(chosen) < _RESAMPLED_SOURCES:
+        distances = np.minimum(distances, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return np.array(chosen)
