@@ -14,6 +14,7 @@ from tests.helpers import write_study
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # for torch, which is imported later
+os.environ["MNE_USE_NUMBA"] = "false"  # Compiling its sphere model takes longer than all its uses.
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")

@@ -7,6 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from scipy.spatial import ConvexHull, QhullError
 
 from cortiscope.reports.drawing import CHANCE, COLOURS, UNUSABLE, WIDTH, drawn, figure, short
@@ -30,7 +31,7 @@ VIEWS = (
     View("From behind", _X, _Z, 0, ("L", "R")),
     View("Right half", _Y, _Z, 1, ("back", "front")),
 )
-HEIGHT = 2.7
+HEIGHT = 2.8
 _MAP = mpl.colors.LinearSegmentedColormap.from_list(
     "cortex", [UNUSABLE, "#F6D58A", COLOURS[1], "#B8321A", "#4A0A28"]
 )
@@ -97,6 +98,7 @@ class Cortex:
         steps = length * np.reshape(directions, (-1, 3))
         for start, step, colour in zip(starts, steps, _each(colours, len(starts)), strict=True):
             style = {"arrowstyle": "-|>", "color": colour, "lw": 1.5, "shrinkA": 0, "shrinkB": 0}
+            style["path_effects"] = [withStroke(linewidth=3.5, foreground="white")]
             for axes, view in zip(self.axes, VIEWS, strict=True):
                 if self._shown(view, start):
                     tip, tail = _flat(view, start + step), _flat(view, start)
@@ -113,12 +115,12 @@ class Cortex:
             axes.plot(*flat.T, color=UNUSABLE, zorder=0)
         own = flat[self._shown(view, self._places)]
         axes.scatter(*own.T, self._size / 6, UNUSABLE, lw=0, rasterized=True, zorder=0.5)
-        (x, y), wide, high = _flat(view, self._middle), *np.abs(_flat(view, reach))
+        (x, y), wide, high = _flat(view, self._middle), abs(view.across) @ reach, reach[1:].max()
         axes.set(xlim=(x - wide, x + wide), ylim=(y - high, y + high), aspect="equal")
         axes.set_axis_off()
         axes.set_title(view.title, loc="center", fontsize=9)
-        for at, align, end in zip((0, 1), ("left", "right"), view.ends, strict=True):
-            axes.text(at, 0, end, transform=axes.transAxes, ha=align, va="top", fontsize=9)
+        for at, align, end in zip((0.08, 0.92), ("left", "right"), view.ends, strict=True):
+            axes.text(at, 0, end, transform=axes.transAxes, ha=align, va="bottom", fontsize=9)
 
 
 def cortices(space: Space, titles: Sequence[str], caveat: str = "") -> tuple[Figure, list[Cortex]]:

@@ -1,4 +1,4 @@
-"""The part of the reviewer's report that places each branch's pattern on the cortex."""
+"""The parts of a training report that show the cortex: branches, and source time courses."""
 
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,15 @@ from cortiscope.reports.drawing import drawn
 from cortiscope.reports.page import Section
 from cortiscope.sources.courses import place_name
 from cortiscope.sources.placing import Placed
+from cortiscope.sources.space import Space
 from cortiscope.sources.sphere import SPHERE
-from cortiscope.wording import listed
+from cortiscope.wording import counted, listed
 
 _MOST_DRAWN, _GOOD = 6, 0.8
+_NAMES = (
+    "A place is named by its mm from the point between the ears: left or right, anterior or "
+    "posterior, and superior or inferior."
+)
 
 
 def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -> Section:
@@ -27,9 +32,9 @@ def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -
         "goodness of fit is the share of the pattern that the best one explains. Activity spread "
         f"at random over the whole brain reaches {found.chance:.0%} one time in twenty with these "
         "inputs, so only a better fit speaks for one compact source. A poor fit means several "
-        "sources, a wide one or an artefact, and its place should not be read. The eyes can fit "
-        "well too, at the front edge. Places are in mm from the point between the ears: left or "
-        "right, anterior or posterior, and superior."
+        "sources, a wide one or an artefact, and its place should not be read. A wide patch, or "
+        "one in each hemisphere, can pass for one deep dipole, and the eyes for one at the front "
+        f"edge. {_NAMES}"
     )
     rows = [
         [
@@ -45,6 +50,26 @@ def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -
     header = ["Branch", "Place", "Goodness of fit", "One source?", "Flags"]
     picture = _dipoles(found, shown, caveat)
     return Section("Where on the cortex is each branch?", text, [picture], header, rows)
+
+
+def courses_section(space: Space, courses: list[str], caveat: str) -> Section:
+    places = list(dict.fromkeys(name.rpartition(" ")[0] for name in courses))
+    index = {place_name(position): source for source, position in enumerate(space.positions)}
+    text = (
+        f"The model reads {counted(len(courses), 'source time course')} in place of the channels. "
+        f"{_NAMES} The letters a to c are its orientations, the best seen first. "
+        "The filters come from the head model alone. Each also passes its surroundings for some "
+        f"centimetres, and artefacts. In the figure's order: {listed(places, len(places))}."
+    )
+    picture = _places(space, [index[own] for own in places], caveat)
+    return Section("Which places does the model read?", text, [picture])
+
+
+@drawn("The places whose time courses the model reads")
+def _places(space: Space, sources: list[int], caveat: str) -> Figure:
+    figure, (row,) = cortices(space, [""], caveat)
+    row.marks(sources)
+    return figure
 
 
 def _verdict(goodness: float, chance: float) -> str:

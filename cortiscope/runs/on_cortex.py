@@ -8,6 +8,8 @@ import numpy as np
 from cortiscope.recordings.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Channel
+from cortiscope.reports.dipole_section import courses_section
+from cortiscope.reports.page import Section
 from cortiscope.runs.data import Data
 from cortiscope.sources.courses import with_sources
 from cortiscope.sources.head import FEWEST_CHANNELS
@@ -30,6 +32,15 @@ def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
     if pipeline.sources:
         return [Channel(name, "source", "nAm") for name in pipeline.sources]
     return study.recordings[0].derived(pipeline.channels).channels
+
+
+def input_sections(
+    study: Study, pipeline: Pipeline, data: dict[str, Any], caveat: str
+) -> list[Section]:
+    if not pipeline.sources:
+        return []
+    lead = lead_of(study.recordings, pipeline, data.get("forward") or SPHERE)
+    return [courses_section(lead.space, pipeline.sources, caveat)]
 
 
 def dipoles_of(

@@ -12,11 +12,13 @@ from cortiscope.progress import track
 from cortiscope.recordings.layouts import layout_of, sensors_of
 from cortiscope.recordings.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.reports.dipole_section import dipole_section
+from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.config import TrainConfig
 from cortiscope.runs.folder import PATTERNS
-from cortiscope.runs.on_cortex import dipoles_of, inputs_of
+from cortiscope.runs.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.contract import Decoder, Fit
 from decoders.envelope.flags import Flag, flags_of
 from decoders.folds import Split
@@ -49,14 +51,14 @@ def reviewed(
     config: TrainConfig,
     scored: dict[str, Any],
 ) -> Reviewed:
-    """Return nothing for a model that has no branches, which then need not wait for torch."""
+    """A model that has no branches gets no review, and need not wait for torch."""
+    caveat = ", ".join(caveats(cohort.simulated, cohort.examples.calibrated))
+    courses = input_sections(study, pipeline, config.data, caveat)
     if getattr(final, "network", None) is None:
         if config.data.get("forward") and not pipeline.sources:
             warn("data.forward has no effect: this model has no branches to place on the cortex.")
-        return Reviewed()
+        return Reviewed(sections=courses)
     from cortiscope.reports.branch_sections import BranchPage
-    from cortiscope.reports.dipole_section import dipole_section
-    from cortiscope.reports.drawing import caveats
     from decoders.envelope.review import review, with_shuffled_labels
 
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
@@ -72,6 +74,7 @@ def reviewed(
     sensors = sensors_of(inputs, names)
     if pipeline.sources:  # A time course is no electrode that could be bad.
         sensors = sensors._replace(electrodes={})
+        warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
     selective = cast(Any, final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
     flags = [
         flags_of(
@@ -95,14 +98,13 @@ def reviewed(
         "epochs": [cast(Any, own).epochs for own in (*decoders, final)],
     }
     page = BranchPage(found, flags, shuffled, sample, pipeline, layout_of(inputs, names), sensors)
-    sections = page.sections(scored | metrics)
+    sections = courses + page.sections(scored | metrics)
     places = {}
     if dipoles := dipoles_of(found.patterns.spatial, study, pipeline, config.data):
         places, branches = dipoles.arrays(), cast(Any, metrics["branches"])
         for own, at, goodness in zip(branches, dipoles.positions, dipoles.goodness, strict=True):
             own |= {"position": at.round(1).tolist(), "goodness_of_fit": float(goodness)}
-        caveat = ", ".join(caveats(cohort.simulated, examples.calibrated))
-        sections.insert(1, dipole_section(dipoles, branches, caveat))
+        sections.insert(len(courses) + 1, dipole_section(dipoles, branches, caveat))
     return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort, places)})
 
 

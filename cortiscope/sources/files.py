@@ -19,7 +19,6 @@ _HOLDS = {
     "inverse": "an inverse operator",
     "src": "a source space",
     "bem solution": "a BEM solution",
-    "transform": "a transform",
 }
 
 

@@ -79,13 +79,16 @@ def head_for(
     more = [] if covariance is None else [own for own in covariance["projs"] if own["active"]]
     projection = whitening.projector(measured.info, rows, more)
     if covariance is not None:
-        noise = _matched(covariance, measured, str(noise_cov)) / measured.averaged
-        basis, whitener = "covariance", whitening.whitener(measured.info, projection, signal, noise)
+        basis, samples = "covariance", None
+        noise: Array | None = _matched(covariance, measured, str(noise_cov)) / measured.averaged
     else:
-        basis, whitener = _without_covariance(measured, projection, signal)
+        basis, noise, samples = _without_covariance(measured, signal)
     space = Space.of(model)
-    gain = np.tensordot(whitener @ rows, gain_of(model, space, orientation, name), 1)
-    return measured, Head(gain, whitener, space, measured.names, name, basis)
+    gain = np.tensordot(rows, gain_of(model, space, orientation, name), 1)
+    flat = gain.reshape(len(gain), -1)
+    whitener = whitening.whitener(measured.info, projection, flat @ flat.T, signal, noise, samples)
+    white = np.tensordot(whitener, gain, 1)
+    return measured, Head(white, whitener, space, measured.names, name, basis)
 
 
 def rows_of(info: Any, forward: Any, owner: str, name: str) -> Array:
@@ -174,7 +177,7 @@ def _matched(covariance: Any, measured: Measured, name: str) -> Array:
     return noise
 
 
-def _without_covariance(measured: Measured, projection: Array, signal: Array) -> tuple[str, Array]:
+def _without_covariance(measured: Measured, signal: Array) -> tuple[str, Array | None, int | None]:
     quiet_part = measured.noise()
     if (
         quiet_part is not None
@@ -182,10 +185,9 @@ def _without_covariance(measured: Measured, projection: Array, signal: Array) ->
         and (quiet_part.std(axis=1) > 1e-6 * signal.std(axis=1)).all()
     ):
         warn(f"With no --noise-cov, the noise is estimated from {count:,} samples of baseline.")
-        noise = quiet_part @ quiet_part.T / count
-        return "baseline", whitening.whitener(measured.info, projection, signal, noise, count)
+        return "baseline", quiet_part @ quiet_part.T / count, count
     warn(
         "With no --noise-cov and no usable baseline, the noise is taken to be white, and each "
         "type of sensor is scaled by its size in the data."
     )
-    return "scaling", whitening.whitener(measured.info, projection, signal, None)
+    return "scaling", None, None

@@ -51,12 +51,18 @@ def scales(variances: Array, kinds: Array) -> Array:
 
 
 def whitener(
-    info: Any, projection: Array, signal: Array, noise: Array | None, samples: int | None = None
+    info: Any,
+    projection: Array,
+    fields: Array,
+    signal: Array,
+    noise: Array | None,
+    samples: int | None = None,
 ) -> Array:
     """Return (virtual channels, channels).
 
-    `signal` is (channels, samples) of the data. `noise` is a covariance, or None to scale each kind
-    of sensor by its size in the data. One that rests on few `samples` is shrunk.
+    `fields` is the model's covariance, and `signal` (channels, samples) of the data. `noise` is a
+    covariance, or None to scale each kind of sensor by its size in the data. One that rests on few
+    `samples` is shrunk.
     """
     kinds = np.array(info.get_channel_types())
     scale = scales(signal.var(axis=1) if noise is None else np.diag(noise), kinds)
@@ -75,6 +81,9 @@ def whitener(
         if noise is not None and samples is None:
             within = basis.T @ scaled[own]
             basis = basis @ _filled(within @ noise @ within.T, most, 1e3 * _NOTHING)
+        if basis.shape[1] > most:  # Too few samples show what SSS kept: the brain's main fields.
+            within = basis.T @ scaled[own]
+            basis = basis @ _filled(within @ fields @ within.T, most, 0.0)
         bases.append(basis)
     reduce = block_diag(*bases).T @ scaled[np.concatenate(members)]
     if noise is None:

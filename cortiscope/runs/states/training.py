@@ -50,6 +50,8 @@ def discover(config: TrainConfig) -> Outcome:
         ]
     )
     group, groups = subjects.groups_of(study, config.split.group)
+    if data.forward and not data.sources:
+        warn("data.forward has no effect on discovered states, unless with data.sources.")
     pipeline = planning.plan(study, data, model)
     cohort = cut(study, pipeline, digests, [""], config.calibration == "subject", groups)
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)

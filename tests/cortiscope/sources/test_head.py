@@ -1,0 +1,263 @@
+"""From MNE's files to a whitened gain, on a small simulated helmet with a cap."""
+
+import warnings
+
+import mne
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import ConvexHull
+
+from cortiscope import InputError, InputWarning
+from cortiscope.cli.main import _parser
+from cortiscope.recordings.mne_files import quiet
+from cortiscope.sources.estimates import write_estimate
+from cortiscope.sources.inputs import opened
+from cortiscope.sources.space import Space
+from cortiscope.sources.sphere import sphere_forward
+from cortiscope.sources.whitening import whitener
+from tests.helpers import write_edf
+
+pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
+
+CAP = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()  # noqa: SIM905
+SOURCE, NOISE = 17, {"mag": 2e-14, "grad": 5e-13, "eeg": 2e-7}
+
+
+def dome(count):
+    height, angle = np.linspace(0.95, 0.05, count), 2.4 * np.arange(count)
+    across = np.sqrt(1 - height**2)
+    return np.column_stack([across * np.cos(angle), across * np.sin(angle), height])
+
+
+def helmet():
+    names = [f"MEG {number:04d}" for number in range(40)] + [f"EEG {n:03d}" for n in range(16)]
+    info = mne.create_info(names, 200.0, ["mag", "grad"] * 20 + ["eeg"] * 16)
+    for own, out in zip(info["chs"], dome(40), strict=False):
+        x = np.cross(out, [0, 0, 1]) / np.linalg.norm(out[:2])
+        own["loc"][:] = np.r_[0.11 * out, x, np.cross(out, x), out]
+    info["dev_head_t"] = mne.Transform("meg", "head")
+    places = dict(zip(names[40:], 0.09 * dome(16), strict=True))
+    return info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
+
+
+def cortex():
+    """Two hemispheres of 30 vertices, of which the last is not in use."""
+    src = mne.SourceSpaces([])
+    for side, identity in ((-1, 101), (1, 102)):
+        points = {"rr": 0.025 * dome(30) + [0.03 * side, 0, 0.03], "nn": dome(30)[::-1]}
+        (own,) = mne.setup_volume_source_space(pos=points)
+        tris = ConvexHull(points["rr"]).simplices
+        own |= {"type": "surf", "id": identity, "tris": tris, "ntri": len(tris), "nuse": 29}
+        own |= {"vertno": np.arange(29), "inuse": 1 * (np.arange(30) < 29), "patch_inds": None}
+        src.append(own)
+    return src
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("helmet"), np.random.default_rng(0)
+    with quiet():
+        info, sphere = helmet(), mne.make_sphere_model((0, 0, 0), 0.09)
+        forward = mne.make_forward_solution(info, None, cortex(), sphere)
+        mne.write_forward_solution(folder / "a-fwd.fif", forward)
+        fixed = mne.convert_forward_solution(forward, force_fixed=True)["sol"]["data"]
+        sd = np.array([[NOISE[kind]] for kind in info.get_channel_types()])
+        alike = sd == sd.T  # MNE ignores the covariance between types.
+        mixing = sd * (np.eye(56) + 0.1 * alike * rng.standard_normal((56, 56)))
+        covariance = mne.Covariance(mixing @ mixing.T, info["ch_names"], [], [], 10_000)
+        covariance.save(folder / "a-cov.fif")
+        data = mixing @ rng.standard_normal((16, 56, 140))
+        data[:8, :, 60:] += 1e-7 * np.outer(fixed[:, SOURCE], np.sin(np.arange(80) / 3))
+        data[:, 40:] -= data[:, 40:41].copy() + 1e-5 * rng.standard_normal((16, 1, 140))
+        events = np.column_stack([200 * np.arange(16), [0] * 16, [1] * 8 + [2] * 8])
+        epochs = mne.EpochsArray(data, info, events, -0.3, {"tone/left": 1, "rest": 2})
+    return folder, epochs, forward, covariance
+
+
+@pytest.fixture
+def load(world, tmp_path):
+    def run(data, *words, model=True, noise=True):
+        if not isinstance(data, str):
+            with quiet():
+                if isinstance(data, list):
+                    mne.write_evokeds(tmp_path / "d.fif", data, overwrite=True)
+                else:
+                    data.save(tmp_path / "d.fif", overwrite=True)
+            data = str(tmp_path / "d.fif")
+        given = ["--forward", world[0] / "a-fwd.fif"] * model
+        given += ["--noise-cov", world[0] / "a-cov.fif"] * noise
+        words = ["sources", "power", data, "--out", "unused", *given, *words]
+        return opened(_parser().parse_args(list(map(str, words))))
+
+    return run
+
+
+def best_source(measured, head):
+    signal = np.linalg.svd(head.whiten(measured.data.mean(axis=0)))[0][:, 0]
+    return np.argmin([np.linalg.lstsq(own, signal)[1].sum() for own in head.gain.swapaxes(0, 1)])
+
+
+@pytest.mark.parametrize(
+    ("words", "noise", "basis"),
+    [
+        ([], True, "covariance"),
+        (["--channels", "eeg"], True, "covariance"),
+        ([], False, "baseline"),
+        (["--baseline", "0", "0"], False, "scaling"),
+    ],
+)
+def test_a_planted_source_is_found_whatever_the_reference_and_order(
+    world, load, words, noise, basis
+):
+    epochs = world[1].copy().reorder_channels(world[1].ch_names[::-1])
+
+    measured, head = load(epochs, "--condition=left", "--orientation=fixed", *words, noise=noise)
+
+    assert (len(measured.data), measured.times[0], head.noise) == (8, pytest.approx(0), basis)
+    assert head.gain.shape == (len(head.channels) - 1, 58, 1)
+    assert best_source(measured, head) == SOURCE
+
+
+def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load):
+    with quiet():
+        evoked = world[1].average(by_event_type=True)
+        vectors = mne.compute_proj_evoked(evoked[1], n_mag=2, n_grad=1, n_eeg=0)
+        for own in evoked:
+            own.info["bads"] = ["MEG 0003"]
+            own.add_proj(vectors)
+            own.set_eeg_reference(projection=True)
+        info = evoked[1].copy().pick("all", exclude="bads").info
+
+    measured, head = load(evoked, "--condition", "REST")
+
+    with quiet():
+        theirs = mne.cov.compute_whitener(world[3], info, pca=True)[0] * np.sqrt(8)
+    assert head.whitener.shape == theirs.shape == (51, 55)
+    assert head.whiten(measured.data).std() == pytest.approx(1, abs=0.05)
+    sizes = [np.linalg.norm(own @ measured.data[0], axis=0) for own in (head.whitener, theirs)]
+    np.testing.assert_allclose(*sizes, rtol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [True, False])
+def test_rank_that_the_data_lost_is_not_whitened(world, load, noise):
+    epochs = world[1].copy().pick("meg")
+    sd = epochs.get_data().std(axis=(0, 2))[:, None]
+    kept = np.linalg.svd(np.hstack(epochs.get_data() / sd), full_matrices=False)[0][:, :25]
+    epochs._data = sd * (kept @ kept.T @ (epochs.get_data() / sd))
+
+    measured, head = load(epochs, "--condition=left", "--orientation=fixed", noise=noise)
+
+    assert len(head.gain) == 25
+    assert best_source(measured, head) == SOURCE
+
+
+def test_the_rank_of_sss_is_read_from_the_header_if_the_samples_are_too_few(world):
+    info = world[1].copy().pick("meg").info
+    with info._unlock():
+        info["proc_history"] = [{"max_info": {"sss_info": {"nfree": 12}}}]
+    gain = world[2]["sol"]["data"][:40]
+
+    found = whitener(info, np.eye(40), gain @ gain.T, world[1].get_data("meg")[0, :, :9], None)
+
+    assert found.shape == (12, 40)
+
+
+def moved_head(epochs):
+    epochs.info["dev_head_t"]["trans"][2, 3] += 0.012
+
+
+def moved_electrode(epochs):
+    epochs.info["chs"][45]["loc"][0] += 0.02
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "difference"),
+    [
+        (moved_head, [], r"does not fit .* head lies 12\.0 mm and 0\.0°"),
+        (moved_electrode, [], r"EEG 005 lie up to 20\.0 mm"),
+        (None, ["--rename", "MEG 0002=X"], r"lacks 1 channel of .*: X\.\n.*besides: MEG 0002"),
+        (None, ["--condition", "right"], "no condition 'right'. It has: 'tone/left', 'rest'"),
+        (None, ["--start", "100"], "runs from -0.3 to 0.395 s"),
+        (None, ["--channels", "EEG 001", "EEG 002"], "2 usable channels"),
+        (None, ["--forward", "{}/a-cov.fif"], "holds a covariance, and no forward model"),
+        (None, ["--noise-cov", "{}/none.fif"], "does not exist"),
+    ],
+)
+def test_what_does_not_fit_is_refused_with_the_difference(world, load, change, words, difference):
+    epochs = world[1].copy()
+    if change:
+        change(epochs)
+
+    with pytest.raises(InputError, match=difference):
+        load(epochs, *(word.format(world[0]) for word in words))
+
+
+def test_a_flat_channel_is_left_out_and_said_to_be(world, load):
+    epochs = world[1].copy()
+    epochs._data[:, 4] = 0
+
+    with pytest.warns(InputWarning, match="flat .*: MEG 0004"):
+        _, head = load(epochs, "--condition=rest")
+
+    assert "MEG 0004" not in head.channels
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+def test_an_edf_with_no_anatomy_gets_a_sphere_by_its_names(load, tmp_path, rng, pairs):
+    forward = sphere_forward(mne.create_info(CAP, 100.0, "eeg"), "")
+    source = np.linalg.norm(forward["source_rr"] - [-0.05, 0.02, 0.09], axis=1).argmin()
+    course = np.sin(np.arange(1000)) * (np.arange(1000) % 200 >= 100)
+    signal = 0.1 * np.outer(forward["sol"]["data"][:, 3 * source + 1], course)
+    signal += 0.02 * rng.standard_normal(signal.shape)
+    names = [f"EEG {name.replace('T7', 'T3')}-REF" for name in CAP]
+    if pairs:  # in a ring, which closes on itself
+        signal = signal - np.roll(signal, 1, axis=0)
+        names = [f"{name}-{CAP[index - 1]}" for index, name in enumerate(CAP)]
+    marks = [*((onset, 0, "go") for onset in (1, 3, 5, 7, 9.9)), (3.1, 0.1, "BAD_blink")]
+    path = write_edf(tmp_path / "a.edf", signal, names, 100, annotations=marks)
+
+    measured, head = load(str(path), "--condition", "go", model=False, noise=False)
+
+    assert (measured.data.shape, len(head.gain)) == ((3, 19, 51), 18)
+    np.testing.assert_allclose(head.space.positions, forward["source_rr"])
+    assert best_source(measured, head) == source
+    assert np.abs(forward["sol"]["data"][:, 3 * source + 2]).argmax() == CAP.index("C3")
+
+
+@pytest.mark.parametrize("kind", ["surface", "grid", "points"])
+def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
+    with quiet():
+        forward, sphere = world[2], mne.make_sphere_model((0, 0, 0), 0.09)
+        if kind != "surface":
+            pos = 30.0 if kind == "grid" else {"rr": 0.05 * dome(9), "nn": dome(9)}
+            src = mne.setup_volume_source_space(pos=pos, sphere=sphere, exclude=10)
+            forward = mne.make_forward_solution(world[1].info, None, src, sphere)
+    space = Space.of(forward)
+    values = rng.standard_normal((len(space.positions), 4))
+
+    files = write_estimate(tmp_path / "a.b", space, values, -0.1, 0.005)
+
+    estimate = mne.read_source_estimate(files[0])
+    assert (space.normals is None) == (kind == "grid")
+    np.testing.assert_allclose(estimate.data, values, rtol=1e-6)
+    np.testing.assert_allclose(estimate.times, [-0.1, -0.095, -0.09, -0.085], rtol=1e-5)
+    if kind != "surface":
+        (src,) = mne.read_source_spaces(files[1], verbose="error")
+        np.testing.assert_allclose(src["rr"][estimate.vertices[0]], space.positions, atol=1e-7)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 57))
+def test_neighbours_are_mutual_and_stay_in_their_hemisphere(world, source):
+    with warnings.catch_warnings(action="ignore"):
+        space = Space.of(world[2])
+    around = space.neighbours[source]
+
+    assert len(around) >= 2
+    assert all(source in space.neighbours[own] for own in around)
+    assert set(space.columns([source, *around])["hemisphere"]) == {["left", "right"][source > 28]}
+    assert space.peaks(-np.linalg.norm(space.positions - space.positions[source], axis=1), 1) == [
+        source
+    ]
