@@ -1,0 +1,182 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import ConvexHull
+from sklearn.linear_model import Lasso
+
+from cortiscope.simulate.spikes import spike_and_wave
+from cortiscope.simulate.waves import planted_spike
+from features.errors import InputError, InputWarning
+from features.sources import travelling_waves
+from features.sources.mesh import Mesh
+from features.sources.wave_basis import Basis, delays
+from features.sources.wave_fit import non_negative_lasso
+from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
+
+MODEL, TRUTH = cortex(0.004), cortex(0.0017)
+GAIN, TRUE_GAIN = normal_gain(MODEL), normal_gain(TRUTH)
+NOISE = noise(np.random.default_rng(1), 40 * SFREQ)
+SPEEDS = (0.6, None, 0.8, None, 1.0, None, 1.2, None)
+
+
+def waves(spikes, gain=GAIN, patch=MODEL, background=NOISE[:, 1000:], sfreq=SFREQ, **changes):
+    mesh = {"positions": patch.positions, "triangles": patch.triangles}
+    return travelling_waves(gain, spikes, sfreq, background=background, **mesh | changes)
+
+
+def noisy(field, index=0, snr=4):
+    size = np.sqrt(np.mean(field[:, abs(TIMES) <= 0.02] ** 2))
+    return snr * field / size + NOISE[:, index * len(TIMES) :][:, : len(TIMES)]
+
+
+@pytest.fixture(scope="module")
+def planted():
+    """Waves on the right, and static sources on the left."""
+    rng = np.random.default_rng(0)
+    truths = [planted_spike(rng, TRUTH, centre(TRUTH, bool(own)), TIMES, own) for own in SPEEDS]
+    fields = [TRUE_GAIN[:, own.vertices] @ own.activity for own in truths]
+    spikes = np.array([noisy(own, index) for index, own in enumerate(fields)])
+    return truths, spikes, waves(spikes, cluster_size=3)
+
+
+def test_waves_are_told_from_static_sources_and_their_cluster_ranks_first(planted):
+    *_, found = planted
+
+    assert found.spikes.wave_like.tolist() == [own is not None for own in SPEEDS]
+    assert (found.spikes.r2 > found.spikes.r2_static).tolist() == found.spikes.wave_like.tolist()
+    assert found.clusters.share.tolist() == [1, 0]
+    assert np.sign(MODEL.positions[found.clusters.source, 0]).tolist() == [1, -1]
+
+
+def test_start_speed_and_direction_are_those_planted(planted):
+    truths, _, found = planted
+    rows, truths = found.spikes[::2], truths[::2]
+
+    starts = MODEL.positions[rows.start] - [own.start for own in truths]
+    directions = rows.filter(like="direction_").to_numpy() * [own.direction for own in truths]
+    assert np.median(np.linalg.norm(starts, axis=1)) < 0.006
+    assert np.median(abs(rows.speed.to_numpy() - SPEEDS[::2])) < 0.25
+    assert np.median(directions.sum(axis=1)) > 0.85
+    assert found.directions.groupby("spike").weight.sum()[rows.spike].to_numpy() == pytest.approx(
+        1 - rows.spherical.to_numpy(), abs=1e-5
+    )
+
+
+def test_the_activity_makes_the_spike_again_in_its_own_units(planted):
+    _, spikes, found = planted
+    peak = abs(TIMES) <= 0.03
+
+    made, given = (np.diff(own[:, peak]).ravel() for own in (GAIN @ found.activity(4), spikes[4]))
+
+    assert np.corrcoef(made, given)[0, 1] > 0.85
+    assert made @ given / (made @ made) == pytest.approx(1, abs=0.25)
+
+
+def test_units_sign_offset_and_free_orientations_change_nothing(planted):
+    _, spikes, found = planted
+    scale = np.where(np.arange(len(GAIN)) % 2, 1e-13, 1e-11)[:, np.newaxis]
+
+    other = waves(
+        -scale * (spikes[4] + 500),
+        scale[..., np.newaxis] * free_gain(MODEL.positions),
+        background=scale * NOISE[:, 1000:],
+    )
+
+    columns = ["r2", "r2_static", "speed"]
+    assert other.spikes.loc[0, columns].tolist() == pytest.approx(
+        found.spikes.loc[4, columns].tolist(), abs=0.03
+    )
+
+
+def test_a_lagging_focus_elsewhere_a_channel_pop_and_silence_are_no_waves():
+    foci = TRUE_GAIN[:, [centre(TRUTH, 0) + 7, centre(TRUTH, 1) + 7]]
+    lagged = foci @ spike_and_wave(TIMES - [[0], [0.012]], "gaussian")
+    pop = np.outer(np.arange(len(GAIN)) == 40, spike_and_wave(TIMES))
+
+    found = waves([noisy(lagged), noisy(pop), 0 * pop], cluster_size=1).spikes
+
+    assert not found.wave_like.any()
+    assert found.other_sources[0] == 1
+    assert found.cluster.tolist() == [1, 0, 0]
+
+
+def test_paths_on_a_sphere_follow_great_circles_for_the_distance_asked():
+    height, turn = np.linspace(-1, 1, 1502)[1:-1], np.arange(1500) * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    points = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
+    faces = ConvexHull(points).simplices
+    faces = np.where(np.linalg.det(points[faces])[:, np.newaxis] > 0, faces, faces[:, ::-1])
+    starts = np.arange(0, 1500, 100)
+
+    paths = Mesh.of(0.03 * points, faces).paths(starts, 8, 0.045)
+    before, after, between = paths.at(np.array([0.045]))
+
+    ends = points[before[..., 0]] * (1 - between) + points[after[..., 0]] * between
+    arcs = 0.03 * np.arccos(np.einsum("sdx,sx->sd", ends, points[starts]))
+    assert arcs == pytest.approx(0.045, abs=0.001)
+    assert np.sum(ends[:, :4] * ends[:, 4:], axis=2) == pytest.approx(np.cos(3), abs=0.05)
+
+
+@pytest.mark.parametrize("duration", [0.02, 0.05])
+def test_the_basis_products_are_those_of_delayed_fields(rng, duration):
+    gain, freqs, lags = (
+        rng.standard_normal((5, GAIN.shape[1])),
+        np.arange(1, 20) * 6.25,
+        delays(duration),
+    )
+    paths = MODEL.mesh.paths(np.array([0, centre(MODEL, 0)]), 8, duration)
+    basis, spectra = Basis.of(gain, paths, np.array([0.5, 1]), duration), gain[:, :19] * (1 + 2j)
+
+    matches, grams = basis.products(spectra, freqs, lags)
+
+    transfer = np.einsum("cwps,pf->cwsf", basis.fields, np.exp(-2j * np.pi * np.outer(lags, freqs)))
+    expected = np.einsum("cwsf,cvsf->cfwv", transfer.conj(), transfer).real
+    assert matches == pytest.approx(np.einsum("cwsf,sf->cwf", transfer.conj(), spectra), abs=1e-3)
+    assert abs(grams - expected.reshape(grams.shape)).max() < 1e-3 * expected.max()
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.floats(0.05, 1))
+def test_the_lasso_agrees_with_scikit_learn(seed, penalty):
+    rng = np.random.default_rng(seed)
+    design, x = rng.standard_normal((30, 9)) + rng.standard_normal((30, 1)), rng.normal(size=30)
+    design /= np.linalg.norm(design, axis=0)
+    peer = Lasso(penalty / 30, fit_intercept=False, positive=True, tol=1e-10).fit(design, x)
+
+    own = non_negative_lasso((design.T @ design)[None], (x @ design)[None], penalty, 40)
+
+    assert own[0] == pytest.approx(peer.coef_, abs=1e-3)
+
+
+def test_a_rather_coarse_mesh_is_warned_of_and_no_spikes_give_empty_tables():
+    patch = cortex(0.006)
+
+    with pytest.warns(InputWarning, match="slow waves are missed"):
+        found = waves(np.empty((0, len(GAIN), 41)), normal_gain(patch), patch)
+
+    assert found.spikes.empty
+    assert found.clusters.empty
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"patch": cortex(0.01)}, "too coarse"),
+        ({"triangles": []}, "no surface"),
+        ({"triangles": MODEL.triangles + 1}, "from 0"),
+        ({"positions": 1e3 * MODEL.positions}, "in metres"),
+        ({"gain": GAIN[:, 1:]}, "but positions has"),
+        ({"gain": free_gain(MODEL.positions)[..., :2]}, "normal to the cortex"),
+        ({"background": NOISE[:, :1000]}, "s of background"),
+        ({"background": NOISE[1:]}, "96 channels"),
+        ({"background": np.ones_like(NOISE)}, "flat"),
+        ({"sfreq": 500}, "must last 160 ms"),
+        ({"sfreq": 50}, "sampling rate"),
+        ({"speeds": (1.5, 0.3)}, "fastest speed"),
+        ({"cluster_radius": 10}, "cluster_radius"),
+    ],
+)
+def test_bad_input_is_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        waves(NOISE[:, :41], **changes)
