@@ -63,27 +63,30 @@ def model(spacing):
 
 @cache
 def trials(count):
-    """Every other spike is a wave. Fields, over the 40 ms of the peak, and noise have an RMS of 1."""
-    rng, (patch, gain), brain = np.random.default_rng(SEED), truth(), sample()[2]
+    """Every other spike is a wave. The noise, and each field over its 40 ms, have an RMS of 1."""
+    rng, brain = np.random.default_rng(SEED), sample()[2]
     factors = balance(brain)[:, np.newaxis]
-    inner = np.flatnonzero((abs(patch.flat) < [0.05, 0.025]).all(axis=1))
-    speeds = [rng.uniform(0.3, 1.5) if index % 2 else None for index in range(count)]
-    planted = [planted_spike(rng, patch, rng.choice(inner), TIMES, own) for own in speeds]
-    fields = np.array([gain[:, own.vertices] @ own.activity for own in planted])
-    peaks = (fields * factors)[..., abs(TIMES) <= 0.02]
-    fields /= np.sqrt(np.mean(peaks**2, axis=(1, 2), keepdims=True))
+    planted, fields = plant(rng, count, *truth(), TIMES, factors)
     noise = brain_noise(rng, brain, len(TIMES) * (count + 400), SFREQ)
     noise = (noise / np.std(noise * factors)).reshape(306, -1, len(TIMES)).swapaxes(0, 1)
     return planted, fields, noise[:count], noise[count:]
 
 
-def measure(snr, spacing, count, of=600):
-    planted, fields, noise, background = trials(of)
-    patch, gain = model(spacing)
+def plant(rng, count, patch, gain, times, factors=1):
+    inner = np.flatnonzero((abs(patch.flat) < [0.05, 0.025]).all(axis=1))
+    speeds = [rng.uniform(0.3, 1.5) if index % 2 else None for index in range(count)]
+    planted = [planted_spike(rng, patch, rng.choice(inner), times, own) for own in speeds]
+    fields = np.array([gain[:, own.vertices] @ own.activity for own in planted])
+    peaks = (fields * factors)[..., abs(times) <= 0.02]
+    return planted, fields / np.sqrt(np.mean(peaks**2, axis=(1, 2), keepdims=True))
+
+
+def measure(name, snr, count, simulated, modelled, sfreq=SFREQ):
+    (planted, fields, noise, background), (patch, gain) = simulated, modelled
     mesh = {"positions": patch.positions, "triangles": patch.triangles}
     began = time.process_time()
     spikes = snr * fields[:count] + noise[:count]
-    found = travelling_waves(gain, spikes, SFREQ, background=background, **mesh).spikes
+    found = travelling_waves(gain, spikes, sfreq, background=background, **mesh).spikes
     seconds = (time.process_time() - began) / count
     wave = np.arange(count) % 2 == 1
     start, direction, speed = (
@@ -96,7 +99,7 @@ def measure(snr, spacing, count, of=600):
     turned = 1 - np.sum(waves[DIRECTION].to_numpy() * direction, axis=1)
     off = np.linalg.norm(patch.positions[waves.start] - start, axis=1)
     print(
-        f"SNR {snr}, mesh {1e3 * patch.mesh.spacing:.1f} mm, {count} spikes, {seconds:.2f} s each\n"
+        f"{name}, SNR {snr}, mesh {1e3 * patch.mesh.spacing:.1f} mm: {seconds:.2f} s a spike\n"
         f"  AUC of r2 - r2_static {roc_auc_score(wave, margin):.3f} ({low:.2f} to {high:.2f}), "
         f"of evidence {roc_auc_score(wave, found.evidence):.3f}, "
         f"of r2 alone {roc_auc_score(wave, found.r2):.3f}\n"
@@ -104,27 +107,49 @@ def measure(snr, spacing, count, of=600):
         f"{found.wave_like[~wave].mean():.3f} of static; focal {found.focal.mean():.2f}; "
         f"the wave has the higher R² in {np.mean(margin[~wave] > 0):.2f} of static\n"
         f"  speed: median error {np.median(abs(waves.speed - speed)):.2f} m/s "
-        f"(always 0.9: {np.median(abs(0.9 - speed)):.2f}), bias {np.mean(waves.speed - speed):.2f}, "
+        f"(always 0.9: {np.median(abs(0.9 - speed)):.2f}), "
+        f"bias {np.mean(waves.speed - speed):.2f}, "
         f"r {np.corrcoef(waves.speed, speed)[0, 1]:.2f}\n"
         f"  direction: median {np.degrees(np.arccos(1 - np.median(turned))):.0f} degrees, "
         f"1 - cos under 0.1 in {np.mean(turned < 0.1):.2f}; start {1e3 * np.median(off):.1f} mm",
         flush=True,
     )
-    return found
 
 
 def target(*_):
     for snr in (1, 2, 3):
-        measure(snr, 0.003, 600)
+        measure("MEG", snr, 600, trials(600), model(0.003))
 
 
 def limits(*_):
     """A loud spike shows every error of the head model, and a coarse mesh hides slow waves."""
-    measure(10, 0.003, 200)
+    measure("MEG", 10, 200, trials(600), model(0.003))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        measure(3, 0.006, 200)
+        measure("MEG", 3, 200, trials(600), model(0.006))
+
+
+def real_background(*_):
+    """Simulated spikes in real EEG. The skull that makes them conducts twice as well."""
+    mne.set_log_level("ERROR")
+    raw = mne.io.read_raw_edf(min(dataset("eegmmidb").rglob("*R04.edf")), preload=True)
+    mne.datasets.eegbci.standardize(raw)
+    raw.set_montage("spherical_1005").filter(1, None).set_eeg_reference()
+    heads = []
+    for spacing, skull in ((0.002, 0.008), (0.003, 0.004)):
+        patch = folded_patch(spacing)
+        sphere = mne.make_sphere_model("auto", "auto", raw.info, sigmas=(0.33, 1, skull, 0.33))
+        points = {"rr": patch.positions + sphere["r0"], "nn": patch.mesh.normals}
+        sources = mne.setup_volume_source_space(pos=points)
+        gain = mne.make_forward_solution(raw.info, None, sources, sphere)["sol"]["data"]
+        gain = np.einsum("cso,so->cs", gain.reshape(len(gain), -1, 3), patch.mesh.normals)
+        heads.append((patch, gain - gain.mean(axis=0)))
+    times = np.arange(-13, 14) / 160
+    noise = raw.get_data()[:, : 700 * len(times)].reshape(-1, 700, len(times)).swapaxes(0, 1)
+    noise /= np.median(noise.std(axis=(1, 2)))
+    spikes = plant(np.random.default_rng(SEED), 200, *heads[0], times)
+    measure("EEG", 3, 200, (*spikes, noise[:200], noise[200:]), heads[1], 160)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, target, limits)
+    run_parts(__doc__, target, limits, real_background)

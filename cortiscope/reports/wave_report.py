@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from cortiscope.reports.cortex import cortices
-from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, drawn, figure
+from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure
 from cortiscope.reports.page import Section, render
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.wave_findings import RESEARCH_AID, WaveFindings
@@ -17,10 +18,10 @@ from features.sources.wave_basis import DIRECTIONS
 _CAVEAT = "Research aid, not a diagnosis"
 _LIMITS = (
     "Two neighbouring sources that fire one after the other look like a wave. Weak spikes and slow "
-    "waves look static, so a share is a lower bound, and a cluster of small spikes ranks too low. "
+    "waves look static, so a cluster of small spikes can rank too low. "
     "That the most wave-like cluster is the epileptogenic one rests on a study of nine patients."
 )
-_MOST_CLUSTERS, _AROUND = 12, 0.012
+_MOST_CLUSTERS, _RINGS, _AROUND = 12, 3, 0.01
 _DIRECTION = ["direction_x", "direction_y", "direction_z"]
 
 
@@ -28,7 +29,7 @@ def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -
     waves, settings, sections = found.waves, found.settings, []
     if len(waves.spikes):
         header, *rows = found.ranking()
-        text = "Colour counts the spikes at each source: a wave's start, or else the dipole."
+        text = "A wave-like spike is placed at its start, and any other at its dipole."
         if rows:
             text += (
                 " Clusters are numbered by their share of wave-like spikes. An arrow is the mean "
@@ -52,7 +53,7 @@ def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -
         text = (
             f"The spike at {found.marks.peak_time[spike]:.3f} s travels at about {own.speed:.1f} "
             f"m/s, with an R² of {own.r2:.2f} against {own.r2_static:.2f}. It is the best case, "
-            "not a typical one. A static source keeps one field pattern, so the second tells."
+            "not a typical one. A static source keeps one field pattern, and misses the second."
         )
         sections.append(Section("What does a clear wave look like?", text, [_wave(found, spike)]))
     lines = [f"{key}: {value}" for key, value in asdict(settings).items()]
@@ -70,8 +71,10 @@ def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -
 def _map(found: WaveFindings) -> Figure:
     spikes, clusters = found.waves.spikes, found.waves.clusters[:_MOST_CLUSTERS]
     own, (cortex,) = cortices(found.head.space, [""], _CAVEAT)
-    counts = np.bincount(spikes.source[spikes.focal], minlength=found.waves.sources)
-    cortex.values(counts, "Spikes", (0, max(counts.max(), 1)))
+    places = found.mesh.positions
+    tree = KDTree(places[spikes.source[spikes.focal]])
+    counts = tree.query_ball_point(places, _AROUND, return_length=True)
+    cortex.values(counts, "Spikes within 1 cm", (0, max(counts.max(), 1)))
     cortex.marks(clusters.source)
     moving = clusters[clusters.waves > 0]
     cortex.arrows(moving.source, moving[_DIRECTION].to_numpy(), MODEL)
@@ -95,7 +98,7 @@ def _fits(found: WaveFindings) -> Figure:
     fits.plot([low, 1], [low, 1], color=CHANCE, linewidth=1, label="No difference")
     fits.axhline(found.settings.min_r2, color=CHANCE, linewidth=1, linestyle=":")
     fits.set(xlabel="R² of the static source", ylabel="R² of the wave", title="Which fits better?")
-    fits.legend(fontsize=8)
+    fits.legend(fontsize=8, frameon=True, framealpha=0.9, edgecolor="none")
     slowest, fastest = found.settings.speeds
     speeds.hist(
         waves.speed, np.linspace(slowest - 0.05, fastest + 0.05, 8), color=MODEL, rwidth=0.9
@@ -115,20 +118,20 @@ def _wave(found: WaveFindings, spike: int) -> Figure:
     fit, times, own = found.waves.fits[spike], 1e3 * found.waves.times, figure(3.3, _CAVEAT)
     path, *panels = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
     places = found.mesh.positions - found.mesh.positions[fit.start]
-    active = places[fit.vertices]
-    near = np.linalg.norm(places, axis=1) < np.linalg.norm(active, axis=1).max() + _AROUND
-    view = np.linalg.svd(active)[2]
-    flat, triangles = 1e3 * places @ view[:2].T, found.head.space.triangles
-    near &= abs(places @ view[2]) < abs(active @ view[2]).max() + 2 * found.mesh.spacing
+    normal = found.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)
+    flat, triangles = 1e3 * places @ np.linalg.svd(normal)[2][1:].T, found.head.space.triangles
+    near = np.isin(np.arange(len(places)), fit.vertices)
+    for _ in range(_RINGS):
+        near |= found.mesh.adjacency @ near
     if len(faces := triangles[near[triangles].all(axis=1)]):
         corners = flat[faces[:, [0, 1, 2, 0, 0]]]
         corners[:, -1] = np.nan
-        path.plot(*corners.reshape(-1, 2).T, color="#D5D9DE", linewidth=0.4, zorder=0)
+        path.plot(*corners.reshape(-1, 2).T, color=UNUSABLE, linewidth=0.7, zorder=0)
     size = abs(fit.activity).max(axis=1)
     peaks = times[abs(fit.activity).argmax(axis=1)]
     dots = path.scatter(*flat[fit.vertices].T, 10 + 110 * size / size.max(), peaks, cmap="viridis")
     path.annotate("start", (0, 0), (6, 6), textcoords="offset points")
-    path.set(xlabel="mm", ylabel="mm", aspect="equal", title="Its path, face on")
+    path.set(xlabel="mm", ylabel="mm", aspect="equal", title="Its path over the mesh")
     own.colorbar(dots, ax=path, label="Peak (ms)", shrink=0.8)
     styles = (("Data", CHANCE, "-"), ("Wave", MODEL, "--"), ("Static", COLOURS[1], ":"))
     for pattern, (axes, name) in enumerate(zip(panels, ("First", "Second"), strict=True)):

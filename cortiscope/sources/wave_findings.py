@@ -40,7 +40,7 @@ class WaveFindings:
             return "There are no spikes to analyse."
         text = f"Wave-like spikes: {spikes.wave_like.sum():,} of {len(spikes):,}."
         if stray := int((~spikes.focal).sum()):
-            text += f" No dipole fits {stray:,}, which {'is' if stray == 1 else 'are'} not judged."
+            text += f" Set aside, as no dipole fits: {stray:,}."
         if not len(clusters):
             return (
                 f"{text} Nowhere do {counted(self.settings.cluster_size, 'spike')} lie within "

@@ -41,7 +41,7 @@ class Window:
         """Take the window at the middle of the last axis."""
         first = x.shape[-1] // 2 - len(self.times) // 2
         part = x[..., first : first + len(self.times)]
-        return (part @ self.transform.view(float)).view(complex)
+        return ((part - part[..., :1]) @ self.transform.view(float)).view(complex)
 
     def courses(self, spectra: Array) -> Array:
         """Return to time. The mean is lost, so the level is set by the window's tapered ends."""

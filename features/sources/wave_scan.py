@@ -20,7 +20,7 @@ FINE, COARSEST = 0.004, 0.007
 _SPEEDS = 7
 _REGION, _MOST_STARTS = 0.016, 150
 _ELSEWHERE, _DIPOLAR = 0.04, 0.8
-_FAINT, _TEMPERATURE = 4.0, 6.0
+_FAINT, _LOUDEST, _TEMPERATURE = 4.0, 1e4, 6.0
 
 
 class Rays(NamedTuple):
@@ -86,8 +86,10 @@ class Scanner:
     def fit(self, spectra: Array) -> SpikeFit:
         """`spectra` is (channels, freqs), from `Window.spectra`."""
         x = self._background.whitened(spectra)
-        emphasis = _emphasis(x)
-        x = x * emphasis
+        # With next to no noise, as in a simulation, single precision would overflow.
+        excess = max(float(np.linalg.norm(x)) / _LOUDEST, 1.0)
+        emphasis = _emphasis(x / excess)
+        x = x * emphasis / excess
         main, *others = rap_music(self._fields, x.view(float), _DIPOLAR)
         places = self.mesh.positions
         far = [np.linalg.norm(places[o.source] - places[main.source]) > _ELSEWHERE for o in others]
@@ -109,7 +111,7 @@ class Scanner:
         noise = max((total - max(best, rival)) / (2 * len(x) * np.sum(emphasis**2)), 1.0)
         speed, direction, rays = self._motion(basis, wave, noise)
 
-        candidate, shown = wave.candidates[0], colour * emphasis
+        candidate, shown = wave.candidates[0], colour * emphasis * excess
         vertices, spread = basis.spread(candidate, wave.weights[0])
         courses = self.window.courses(_delayed(wave, freqs, lags) * shown) / self._scale
         models = [x, _field(basis, wave, freqs, lags), _field(basis, static, freqs, 0 * lags)]

@@ -89,6 +89,14 @@ def test_units_sign_offset_and_free_orientations_change_nothing(planted):
     )
 
 
+def test_a_wave_with_next_to_no_noise_is_still_a_wave(planted):
+    truth = planted[0][4]
+
+    found = waves(1e20 * TRUE_GAIN[:, truth.vertices] @ truth.activity)
+
+    assert found.spikes.wave_like.all()
+
+
 def test_a_lagging_focus_elsewhere_a_channel_pop_and_silence_are_no_waves():
     foci = TRUE_GAIN[:, [centre(TRUTH, 0) + 7, centre(TRUTH, 1) + 7]]
     lagged = foci @ spike_and_wave(TIMES - [[0], [0.012]], "gaussian")
