@@ -4,15 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
+from cortiscope.sources.whitening import scales
 from cortiscope.wording import counted
 from features.arrays import Array, batches
 from features.errors import InputError, warn
 from features.sources.network_trials import analytic
+from features.sources.networks import sensors_for
+from features.sources.sensors import seen_by
 
 _FEWEST_TRIALS, _FEWEST_CYCLES = 4, 2
 _SAMPLES_PER_BANDWIDTH = 8
 _SEGMENTS_AT_ONCE = 32
+_SUPPRESSED = 5
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,21 @@ class BandTrials:
     @property
     def noun(self) -> str:
         return "trial" if self.segments is None else "segment"
+
+
+def scanned_sensors(measured: Measured, head: Head) -> tuple[Array, Array]:
+    """Return the (virtual sensors, channels) matrix of a scan, and the gain of those sensors.
+
+    Full whitening would magnify the model's errors where the noise is faint, and the scan whitens
+    by the data anyway. So only the few largest components of the noise stay suppressed.
+    """
+    kinds = np.array(measured.info.get_channel_types())
+    weights = scales(np.sum(head.whitener**2, axis=0), kinds)
+    axes, gains, _ = np.linalg.svd(head.whitener / weights, full_matrices=False)
+    ceiling = gains[-1 - min(_SUPPRESSED, len(gains) // 10)]
+    colour = (axes * np.minimum(ceiling / gains, 1)).T
+    sensors = sensors_for(seen_by(colour, head.gain), None, whitened=True) @ colour
+    return sensors @ head.whitener, seen_by(sensors, head.gain)
 
 
 def band_trials(

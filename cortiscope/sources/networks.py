@@ -11,12 +11,10 @@ from cortiscope.sources.estimates import write_estimate
 from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.network_results import Found
-from cortiscope.sources.network_signals import band_trials
+from cortiscope.sources.network_signals import band_trials, scanned_sensors
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 from features.sources.network_trials import networks_in_trials
-from features.sources.networks import sensors_for
-from features.sources.sensors import seen_by
 
 # With fewer than 19 resamples, p could never reach 0.05.
 _LIMITS = {"count": (1, 20), "resamples": (19, 10_000)}
@@ -49,12 +47,12 @@ def run(arguments: Namespace) -> None:
 
 def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:
     band = (arguments.band[0], arguments.band[1])
-    sensors = sensors_for(head.gain, None, whitened=True)
-    trials = band_trials(measured, sensors @ head.whitener, band, arguments.induced)
+    sensors, gain = scanned_sensors(measured, head)
+    trials = band_trials(measured, sensors, band, arguments.induced)
     networks, chance = [], None
     if trials.signals[..., trials.window].any():
         networks, chance = networks_in_trials(
-            seen_by(sensors, head.gain),
+            gain,
             head.space.positions,
             trials.signals,
             trials.window,

@@ -14,7 +14,8 @@ from features.sources.sensors import principal_orientations, seen_by, unit_topog
 
 MATCH = 0.02  # metres within which both ends must return
 LEVEL, STABLE, FEWEST_TRIALS = 0.05, 0.6, 10
-_APART, _DISTINCT, _ALIKE = 0.03, 0.12, 0.25
+# Set on simulations with gains 10 to 35% wrong, in which no pair or one pair was coupled.
+_APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.3
 # Leakage has no lag, so a lagged pair is believed at a lower coherence.
 _LAGGED, _COHERENT, _COHERENT_IF_LAGGED = np.radians(30), 0.3, 0.15
 _WEAKER, _SHARED = 0.7, 0.2
@@ -42,13 +43,14 @@ def doubts(evidence: Evidence) -> str:
     """Name the first reason to doubt a pair, or none."""
     lagged = abs(evidence.lag) > _LAGGED
     unresolved = evidence.distinct < _DISTINCT or evidence.alike > _ALIKE
+    least = max(_COHERENT, _DISTINCT_AND_COHERENT / max(evidence.distinct, _DISTINCT))
     reasons = {
         FEW_TRIALS: evidence.trials < FEWEST_TRIALS,
         CHANCE: evidence.p > LEVEL,
         UNSTABLE: evidence.stability < STABLE,
         ONE_SOURCE: evidence.apart < _APART or (unresolved and not lagged),
         ECHO: evidence.shared > _SHARED,
-        WEAK: evidence.coherence < (_COHERENT_IF_LAGGED if lagged else _COHERENT),
+        WEAK: evidence.coherence < (_COHERENT_IF_LAGGED if lagged else least),
     }
     return next((name for name, holds in reasons.items() if holds), "")
 

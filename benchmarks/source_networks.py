@@ -1,0 +1,205 @@
+"""PSIICOS on simulated MEG, beside DICS and imaginary DICS. Needs meg-sample.
+
+No inverse uses the gain that made the data.
+"""
+
+import sys
+import time
+from functools import cache
+from types import SimpleNamespace
+
+import mne
+import numpy as np
+from common import dataset, measured, run_parts
+
+from cortiscope.simulate import meg
+from cortiscope.simulate.coupling import coupled, rhythms
+from features.sources import psiicos
+from features.sources.network_trials import analytic, networks_in_trials
+from features.sources.networks import sensors_for
+from features.sources.sensors import balance, principal_orientations, seen_by
+
+mne.set_log_level("error")
+RUNS, MATCH, SFREQ, BAND = 40, 0.02, 50, (8, 12)
+USUAL = {"head": "10%", "stronger": 3, "snr": 1, "coherence": 0.9, "fixed": False, "samples": 400}
+CASES = {
+    "usual": {},
+    "fixed orientations": {"fixed": True},
+    "gain 20% wrong": {"head": "20%"},
+    "head moved, sources off the grid": {"head": "moved"},
+    "others 6 times as strong": {"stronger": 6},
+    "signal-to-noise 1/3": {"snr": 1 / 3},
+    "coherence 0.5": {"coherence": 0.5},
+    "60 samples": {"samples": 60},
+}
+
+
+@cache
+def sample():
+    folder = dataset("meg-sample")
+    forward = mne.read_forward_solution(folder / "sample-meg-surf-fwd.fif")
+    return SimpleNamespace(
+        gain=forward["sol"]["data"].reshape(306, -1, 3).astype(float),
+        positions=forward["source_rr"],
+        normals=np.vstack([own["nn"][own["vertno"]] for own in forward["src"]]),
+        info=mne.io.read_info(folder / "test-ave.fif.gz"),
+    )
+
+
+def gain_at(positions, shift=(0, 0, 0)):
+    """Return MNE's gain for the sample's sphere, found from its silent, radial orientations."""
+    head = sample()
+    radial = np.linalg.svd(head.gain.transpose(1, 0, 2), full_matrices=False)[2][:, 2]
+    across = np.eye(3) - radial[:, :, None] * radial[:, None]
+    centre = np.linalg.solve(across.sum(axis=0), np.einsum("sij,sj->i", across, head.positions))
+    points = {"rr": positions + shift, "nn": np.tile([0.0, 0, 1], (len(positions), 1))}
+    sphere = mne.make_sphere_model(centre + shift, None)
+    space = mne.setup_volume_source_space(pos=points)
+    forward = mne.make_forward_solution(head.info, None, space, sphere, eeg=False)
+    return forward["sol"]["data"].reshape(306, -1, 3).astype(float)
+
+
+@cache
+def true_gain(head, variant):
+    rng = np.random.default_rng([1, variant])
+    if head != "moved":
+        return meg.perturbed(rng, sample().gain, int(head[:-1]) / 100)
+    shift = rng.standard_normal(3)
+    jittered = sample().positions + rng.normal(0, 0.002, sample().positions.shape)
+    return gain_at(jittered, 0.003 * shift / np.linalg.norm(shift))
+
+
+def simulated(run, lags, head, stronger, snr, coherence, fixed, samples, trials=0):
+    """Return the model's gain, the data and the coupled pairs, beside 3 uncoupled sources.
+
+    Sources lie anywhere, 3 cm or more apart. Strengths and noise are measured at the sensors,
+    in the band, against the coupled sources. With `trials`, each pair has its own stretch of them.
+    """
+    rng, model, truth = np.random.default_rng([2, run]), sample().gain, true_gain(head, run % 4)
+    if fixed:
+        model, truth = (np.sum(own * sample().normals, 2, keepdims=True) for own in (model, truth))
+    count, factors = 2 * len(lags), balance(model)[:, None]
+    sources = meg.spaced_sources(rng, sample().positions, count + 3, 0.03)
+    fields = meg.topographies(rng, truth, sources)
+    fields /= np.linalg.norm(factors * fields, axis=0)
+    fields[:, count:] *= stronger
+
+    def independent(rows):
+        if trials:
+            return rhythms(rng, (trials, rows, samples), SFREQ, BAND)
+        return rng.standard_normal((rows, samples, 2)) @ [1, 1j]
+
+    signals = coupled(independent(count + 3), lags, coherence)
+    if trials and len(lags) > 1:
+        signals[:, :count] *= np.repeat(envelopes(samples), 2, axis=0)
+    brain = meg.topographies(rng, truth, rng.integers(truth.shape[1], size=500)) @ independent(500)
+    noise = brain + 0.1 * np.std(factors * brain) * independent(306) / factors
+    noise = meg.at_snr(fields[:, :2] @ signals[..., :2, :], noise, snr, model)
+    return model, fields @ signals + noise, sources[:count].reshape(-1, 2)
+
+
+def envelopes(samples):
+    times = np.linspace(0, 1, samples)
+    return np.exp(-0.5 * ((times - np.array([[0.3], [0.5], [0.7]])) / 0.15) ** 2)
+
+
+def dics(gain, spectrum, count):
+    """Return the most coherent pairs of DICS and of imaginary DICS (Gross et al. 2001).
+
+    Pairs under 3 cm apart, which leakage would always put first, are left out, as are repeats.
+    """
+    factors = balance(gain)
+    gain = principal_orientations(gain * factors[:, None, None])[0].transpose(1, 0, 2)
+    spectrum = spectrum * np.outer(factors, factors)
+    loading = 0.05 * spectrum.diagonal().real.mean() * np.eye(len(spectrum))
+    passed = np.linalg.inv(spectrum.real + loading) @ gain
+    turn = np.linalg.eigh(gain.transpose(0, 2, 1) @ passed)[1][..., :1]
+    filters = (passed @ turn)[..., 0]
+    between = filters @ spectrum @ filters.T
+    between /= np.sqrt(np.outer(between.diagonal().real, between.diagonal().real))
+    apart = np.linalg.norm(sample().positions[:, None] - sample().positions, axis=2)
+    for values in (np.abs(between), np.abs(between.imag)):
+        values, pairs = values * (apart >= 0.03), []
+        for _ in range(count):
+            i, j = np.unravel_index(values.argmax(), values.shape)
+            pairs.append((i, j))
+            repeats = np.outer(apart[i] <= MATCH, apart[j] <= MATCH)
+            values[repeats | repeats.T] = 0
+        yield pairs
+
+
+def matches(found, pair):
+    ends, truth = sample().positions[list(found[:2])], sample().positions[pair]
+    return min(np.linalg.norm(own - truth, axis=1).max() for own in (ends, ends[::-1])) <= MATCH
+
+
+def shares(lags, runs, **changes):
+    """Return how many planted pairs each method has among as many best pairs, in percent."""
+    hits = np.zeros(3)
+    for run in range(runs):
+        gain, data, truth = simulated(run, lags, **USUAL | changes)
+        spectrum = data @ data.conj().T / data.shape[1]
+        methods = psiicos(gain, spectrum, len(lags)), *dics(gain, spectrum, len(lags))
+        hits += [sum(any(matches(own, t) for own in found) for t in truth) for found in methods]
+    percent = 100 * hits / (runs * len(lags))
+    return "PSIICOS {:.0f}%, DICS {:.0f}%, imaginary DICS {:.0f}%".format(*percent)
+
+
+def pair(*_):
+    for name, changes in CASES.items():
+        for lag in (0, 90):
+            runs = RUNS // 2 if changes else RUNS
+            print(f"{name}, {lag}°, {runs} runs: {shares([lag], runs, **changes)}", flush=True)
+
+
+def three(*_):
+    for lags in ([0, 0, 0], [90, 90, 90]):
+        print(f"three networks at {lags}, {RUNS // 2} runs: {shares(lags, RUNS // 2)}", flush=True)
+
+
+def in_trials(run, lags, **changes):
+    gain, data, truth = simulated(run, lags, **USUAL | {"samples": 75, "trials": 60} | changes)
+    sensors = sensors_for(gain, None)
+    signals = analytic(sensors @ data.real, SFREQ, BAND)
+    found = networks_in_trials(seen_by(sensors, gain), sample().positions, signals, resamples=20)[0]
+    return [own for own in found if not own.doubt], truth
+
+
+def verdicts(*_):
+    runs, lags = 8, [0, 45, 90]
+    for name, head in (("gain 10% wrong", "10%"), ("head moved", "moved")):
+        false = sum(bool(in_trials(run, [0], coherence=0, head=head)[0]) for run in range(runs))
+        print(f"nothing coupled, {name}: a reliable network in {false} of {runs} runs", flush=True)
+    fits, errors, false = [], [], 0
+    for run in range(runs):
+        reliable, truth = in_trials(run, lags, stronger=2)
+        false += sum(not any(matches(own.sources, t) for t in truth) for own in reliable)
+        for planted, lag, envelope in zip(truth, lags, envelopes(75), strict=True):
+            for own in [own for own in reliable if matches(own.sources, planted)][:1]:
+                fits.append(np.corrcoef(own.course.mean(axis=0), envelope**2)[0, 1])
+                errors.append(abs(abs(np.degrees(own.lag)) - lag))
+    print(
+        f"three networks that overlap in time: {len(fits)} of {3 * runs} reliable, {false} false; "
+        f"median r of the time course {np.median(fits):.2f}, error of lag {np.median(errors):.1f}°"
+    )
+
+
+def size(scratch, _):
+    rng = np.random.default_rng(0)
+    positions = rng.choice(sample().positions, 5000) + rng.normal(0, 0.004, (5000, 3))
+    _, data, (truth,) = simulated(0, [0], **USUAL)
+    gain, spectrum = gain_at(positions), data @ data.conj().T
+    np.savez(path := scratch / "scan.npz", gain=gain, spectrum=spectrum)
+    script = (
+        "import sys, numpy, features.sources as s; s.psiicos(*numpy.load(sys.argv[1]).values())"
+    )
+    gigabytes = measured(sys.executable, "-c", script, path)[1]
+    began = time.process_time()
+    ends = positions[list(psiicos(gain, spectrum)[0][:2])]
+    seconds = time.process_time() - began
+    miss = np.linalg.norm(ends[:, None] - sample().positions[truth], axis=2).min(axis=0).max()
+    print(f"5,000 sources: {gigabytes:.2f} GB, {seconds:.1f} CPU s, {1e3 * miss:.0f} mm off")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, pair, three, verdicts, size)
