@@ -44,7 +44,7 @@ class Activity:
     def write_courses(self, stem: Path, space: Space, filters: SourceFilters) -> list[Path]:
         if (values := len(filters.weights) * len(self.times)) > _MOST_VALUES:
             warn(
-                f"The time courses of all sources of {self.name} would take {4e-9 * values:.1f} GB, "
+                f"The time courses of {self.name} would take {4e-9 * values:.1f} GB, "
                 "and are not written. Choose a shorter window with --start and --stop."
             )
             return []
@@ -88,8 +88,8 @@ def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:
     trials = head.whiten(whole.data)
     if (seconds := trials.shape[-1] / measured.sfreq) < 1 / (high - low):
         raise InputError(
-            f"{measured.name} gives {seconds:.3g} s, too little to tell {low:g} to {high:g} Hz from "
-            "the rest. Widen --band, or give longer data."
+            f"{measured.name} gives {seconds:.3g} s, too short to tell {low:g} to {high:g} Hz "
+            "from the rest. Widen --band, or give longer data."
         )
     edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
     sections = signal.butter(4, edges, kind, fs=measured.sfreq, output="sos")

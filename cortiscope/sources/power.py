@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> None:
 
     first = tables[methods[0]]
     finding = (
-        f"From {activity.times[0]:z.3g} to {activity.times[-1]:z.3g} s, the strongest source by "
+        f"From {activity.times[0]:z.3f} to {activity.times[-1]:z.3f} s, the strongest source by "
         f"{METHODS[methods[0]]} lies {placed(first)}"
         + (f", with {counted(len(first) - 1, 'weaker peak')}." if len(first) > 1 else ".")
     )

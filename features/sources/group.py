@@ -24,8 +24,8 @@ from features.sources.sensors import seen_by
 SPREAD = 0.01
 # The shared weights are fitted first, so that differences explain only what they leave. Fitting
 # to convergence would shrink each region to a point, and give the noise sources of its own.
-_SHARED_ROUNDS, _JOINT_ROUNDS = 15, 10
-_FIRST_DIFFERENCE = 0.1
+_SHARED_ROUNDS, _JOINT_ROUNDS = 15, 6
+_FIRST_DIFFERENCE = 0.05
 # No forward model is better than this, as a share of the mean eigenvalue.
 _MODEL_ERROR = 0.01
 _FLATTENING = 0.5
@@ -153,7 +153,7 @@ def fitted(subjects: list[Subject], positions: Array | None, spread: float) -> G
 
 
 def _consensus(maps: Array, patches: Any) -> Array:
-    """Average amplitudes over patches, so that what many have nearby outweighs one strong source."""
+    """Average amplitudes over patches, so that what many have outweighs one strong source."""
     shares = maps / maps.sum(axis=1, keepdims=True)
     blurred = (shares @ patches + shares * patches.diagonal()) / 2
     power = np.mean(np.sqrt(blurred), axis=0) ** 2

@@ -9,6 +9,7 @@ _TYPE_GAP = 2.5
 _FEWEST_OF_A_TYPE = 4
 # An orientation this much weaker than the strongest, at a typical source, is silent.
 _SILENT = 0.15
+_RANKS_OF_SSS = range(52, 96)
 
 
 def balance(gain: Array) -> Array:
@@ -72,11 +73,15 @@ def _within_rank(energy: Array, covariance: Array) -> Array:
     rank = numerical_rank(values)
     if rank in (0, len(values)):
         return energy
+    # Few samples or no noise lower the rank too. Then nothing was removed from the signals, and
+    # sensors that ignore the data let a head's projector be used again.
+    outside = vectors[:, rank:]
+    lost = np.linalg.eigvalsh(outside.T @ energy @ outside) / np.trace(energy)
+    projected = 2 * rank > len(values) and (len(lost) <= 4 or lost[-1] > 0.01)
+    if not projected and not (rank in _RANKS_OF_SSS and lost.sum() < 0.25):
+        return energy
     inside = vectors[:, :rank] @ vectors[:, :rank].T
-    kept = inside @ energy @ inside
-    # Few samples or no noise lower the rank too, but then nothing was removed from the signals.
-    removed = 2 * rank > len(values) or (rank >= 40 and np.trace(kept) > 0.9 * np.trace(energy))
-    return kept if removed else energy
+    return inside @ energy @ inside
 
 
 def seen_by(sensors: Array, gain: Array) -> Array:

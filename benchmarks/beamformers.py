@@ -1,0 +1,232 @@
+"""ReciPSIICOS and the group inverse beside MNE-Python, on the head of MNE's sample.
+
+    python benchmarks/beamformers.py [--only correlated conditions speed auditory group]
+
+Simulated data are made with a perturbed gain and brain noise, and inverted with the true gain.
+"""
+
+import time
+from functools import cache, partial
+
+import mne
+import numpy as np
+import pandas as pd
+from common import dataset, run_parts
+
+from cortiscope.simulate import meg
+from features.sources import group_inverse, recipsiicos
+from features.sources.group import Subject, fitted
+from features.sources.sensors import balance
+
+SEED, SAMPLES, NEAR = 9000, 400, 0.02
+OURS = {
+    "ReciPSIICOS": recipsiicos,
+    "whitened": partial(recipsiicos, whitened=True),
+    "ReciPSIICOS, unrefined": partial(recipsiicos, refinements=0),
+    "whitened, unrefined": partial(recipsiicos, whitened=True, refinements=0),
+}
+mne.set_log_level("error")
+
+
+class Sample:
+    def __init__(self):
+        self.folder = dataset("meg-sample")
+        self.forward = mne.read_forward_solution(self.folder / "sample-meg-surf-fwd.fif")
+        self.evokeds = mne.read_evokeds(self.folder / "test-ave.fif.gz", baseline=(None, 0))
+        self.info = self.evokeds[0].copy().pick("meg").info
+        with self.info._unlock():
+            self.info["projs"] = []
+        self.gain = self.forward["sol"]["data"].reshape(306, -1, 3).astype(float)
+        self.positions = self.forward["source_rr"]
+        self.distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
+        self.white = self.covariance(np.diag(1e-16 / balance(self.gain) ** 2))
+
+    def covariance(self, matrix):
+        return mne.Covariance(matrix, self.info["ch_names"], [], [], SAMPLES)
+
+    def lcmv(self, _, covariance):
+        data = self.covariance(covariance)
+        options = {"pick_ori": "max-power", "reduce_rank": True, "rank": "full"}
+        filters = mne.beamformer.make_lcmv(
+            self.info, self.forward, data, 0.05, self.white, **options
+        )
+        return mne.beamformer.apply_lcmv_cov(data, filters).data[:, 0]
+
+    @cache  # noqa: B019
+    def kernel(self, method):
+        inverse = mne.minimum_norm.make_inverse_operator(
+            self.info, self.forward, self.white, loose=1
+        )
+        identity = mne.EvokedArray(np.eye(306), self.info)
+        return mne.minimum_norm.apply_inverse(identity, inverse, 1 / 9, method, "vector").data
+
+    def minimum_norm(self, _, covariance, method="MNE"):
+        kernel = self.kernel(method)
+        return np.sum(np.tensordot(kernel, covariance, 1) * kernel, axis=(1, 2))
+
+    def peaks(self, power, count, local=False):
+        """The strongest sources 2 cm apart, or the strongest local maxima within 1.5 cm."""
+        if local:
+            tops = np.flatnonzero(power >= np.where(self.distances < 0.015, power, 0).max(axis=1))
+            return tops[np.argsort(-power[tops])[:count]]
+        found = []
+        for _ in range(count):
+            found.append(power.argmax())
+            power = np.where(self.distances[found[-1]] < NEAR, -np.inf, power)
+        return np.array(found)
+
+    def errors(self, power, sources, local=False):
+        return self.distances[sources][:, self.peaks(power, len(sources), local)].min(axis=1)
+
+    def scores(self, power, sources):
+        errors, strong = self.errors(power, sources), power * (power >= 0.1 * power.max())
+        to_peak = self.distances[self.peaks(power, len(sources))].min(axis=0)
+        return {
+            "all found %": 100 * (errors <= NEAR).all(),
+            "by local maxima %": 100 * (self.errors(power, sources, True) <= NEAR).all(),
+            "bias mm": 1e3 * errors.mean(),
+            "spread mm": 1e3 * np.average(to_peak, weights=strong),
+        }
+
+
+def three_sources(rng, gain, positions, runs, r=0.9, snr=4, error=0.1, **more):
+    """Yield sources of equal moment from anywhere on the cortex, and the data's covariance."""
+    samples, loss = more.get("samples", SAMPLES), more.get("loss", np.eye(len(gain)))
+    for run in range(runs):
+        if run % 10 == 0:
+            true = meg.perturbed(rng, gain, error)
+        sources = meg.spaced_sources(rng, positions, 3, more.get("apart", 0.04))
+        fields = meg.topographies(rng, true, sources)
+        if more.get("equal_fields"):
+            fields /= np.linalg.norm(fields * balance(gain)[:, None], axis=0)
+        signal = fields @ meg.correlated(rng, 3, samples, r)
+        noise = meg.brain_noise(rng, true, samples, sensor_noise=more.get("sensor_noise", 0.1))
+        data = loss @ (signal + meg.at_snr(signal, noise, snr, gain))
+        yield sources, data @ data.T / samples
+
+
+def show(rows, *keys):
+    print(pd.DataFrame(rows).groupby(list(keys), sort=False).mean().round(1).to_string(), "\n")
+
+
+def correlated(*_):
+    head, rng, rows = Sample(), np.random.default_rng(SEED), []
+    methods = OURS | {"MNE's LCMV": head.lcmv, "MNE's minimum norm": head.minimum_norm}
+    for r in (0.9, 0.6):
+        for sources, covariance in three_sources(rng, head.gain, head.positions, 100, r):
+            for name, method in methods.items():
+                scores = head.scores(method(head.gain, covariance), sources)
+                rows.append({"r": r, "method": name, **scores})
+    show(rows, "r", "method")
+
+
+def conditions(*_):
+    head, rng, rows = Sample(), np.random.default_rng(SEED + 1), []
+    kinds = np.array(head.info.get_channel_types())
+    fixed = mne.convert_forward_solution(head.forward, force_fixed=True)["sol"]["data"]
+    projectors = head.evokeds[0].copy().pick("meg").info["projs"][:3]
+    loss = mne.EvokedArray(np.eye(306), head.info).add_proj(projectors).apply_proj().data
+    basis, inverse, _, inner = mne.preprocessing.compute_maxwell_basis(
+        head.info, origin=(0, 0, 0.04), bad_condition="ignore"
+    )
+    cases = {
+        "equal fields at the sensors": (head.gain, {"equal_fields": True}),
+        "r = 1": (head.gain, {"r": 1}),
+        "2.5 cm apart or more": (head.gain, {"apart": 0.025}),
+        "gain wrong by 20%": (head.gain, {"error": 0.2}),
+        "as much sensor as brain noise": (head.gain, {"sensor_noise": 1}),
+        "signal-to-noise 2": (head.gain, {"snr": 2}),
+        "50 samples": (head.gain, {"samples": 50}),
+        "projectors on the data alone": (head.gain, {"loss": loss}),
+        "SSS on the data alone": (head.gain, {"loss": basis[:, :inner] @ inverse[:inner]}),
+        "fixed orientations": (fixed[..., None].astype(float), {}),
+        "gradiometers": (head.gain[kinds == "grad"], {}),
+        "magnetometers": (head.gain[kinds == "mag"], {}),
+    }
+    for case, (gain, changes) in cases.items():
+        for sources, covariance in three_sources(rng, gain, head.positions, 50, **changes):
+            found = {
+                name: head.scores(OURS[name](gain, covariance), sources)["all found %"]
+                for name in ("ReciPSIICOS", "ReciPSIICOS, unrefined")
+            }
+            rows.append({"case": case, **found})
+    show(rows, "case")
+
+
+def speed(*_):
+    head, rng = Sample(), np.random.default_rng(SEED + 2)
+    gain = head.gain[:, ::-1]  # A head whose projector no other part has left behind.
+    methods, seconds = {"ReciPSIICOS": recipsiicos, "MNE's LCMV": head.lcmv}, []
+    for _, covariance in three_sources(rng, head.gain, head.positions, 11, samples=1000):
+        seconds.append({})
+        for name, method in methods.items():
+            began = time.process_time()
+            method(gain, covariance)
+            seconds[-1][name] = time.process_time() - began
+    ours, theirs = pd.DataFrame(seconds[1:]).median()
+    print(f"First call {seconds[0]['ReciPSIICOS']:.2f} s, then {ours:.3f} s; LCMV {theirs:.3f} s")
+    print(f"Ratio {ours / theirs:.2f}\n")
+
+
+def auditory(*_):
+    """Real responses from 50 to 150 ms: the strongest source of each hemisphere."""
+    head = Sample()
+    noise = mne.read_cov(head.folder / "sample_audvis-cov.fif")
+    left = np.arange(len(head.positions)) < head.forward["src"][0]["nuse"]
+    for evoked in head.evokeds[:2]:
+        evoked = evoked.copy().pick("meg").drop_channels(noise["bads"], on_missing="ignore")
+        x = evoked.crop(0.05, 0.15).data
+        data = mne.Covariance(x @ x.T / x.shape[1], evoked.ch_names, [], [], x.shape[1])
+        whitener, names = mne.cov.compute_whitener(noise, evoked.info, pca=True)
+        gain = np.tensordot(whitener, head.gain[[head.info.ch_names.index(n) for n in names]], 1)
+        maps = {name: own(gain, whitener @ data.data @ whitener.T) for name, own in OURS.items()}
+        options = {"pick_ori": "max-power", "reduce_rank": True, "rank": "info"}
+        filters = mne.beamformer.make_lcmv(evoked.info, head.forward, data, 0.05, noise, **options)
+        maps["MNE's LCMV"] = np.mean(mne.beamformer.apply_lcmv(evoked, filters).data ** 2, axis=1)
+        print(f"{evoked.comment}, {evoked.nave} trials")
+        for name, power in maps.items():
+            tops = [np.argmax(power * side) for side in (left, ~left)]
+            told = [
+                f"{(1e3 * head.positions[top]).round()} at {power[top] / power.max():.2f}"
+                for top in tops
+            ]
+            print(f"  {name:24}", *told, f"peak / median {power.max() / np.median(power):.1f}")
+    print()
+
+
+def group(*_):
+    """Eight subjects share three regions, each up to 12 mm off, and have one of their own."""
+    head, rng, rows = Sample(), np.random.default_rng(SEED + 3), []
+    trues = [meg.perturbed(rng, head.gain) for _ in range(8)]
+    for snr in (0.5, 1, 4):
+        for _ in range(12):
+            centres = meg.spaced_sources(rng, head.positions, 3)
+            elsewhere = np.flatnonzero(head.distances[centres].min(axis=0) > 0.04)
+            planted, covariances = [], []
+            for true in trues:
+                own = [rng.choice(np.flatnonzero(row <= 0.012)) for row in head.distances[centres]]
+                planted.append(np.array([*own, rng.choice(elsewhere)]))
+                signal = meg.topographies(rng, true, planted[-1]) @ meg.correlated(rng, 4, 200, 0.5)
+                data = signal + meg.at_snr(signal, meg.brain_noise(rng, true, 200), snr, true)
+                covariances.append(data @ data.T / 200)
+            together = group_inverse([head.gain] * 8, covariances, head.positions)
+            alone = [fitted([Subject(head.gain, c)], head.positions, 0.01) for c in covariances]
+            maps = {
+                "group inverse": [own.power for own in together.subjects],
+                "the same, each alone": [own.subjects[0].power for own in alone],
+                "minimum norm": [head.minimum_norm(None, c) for c in covariances],
+                "sLORETA": [head.minimum_norm(None, c, "sLORETA") for c in covariances],
+            }
+            for name, each in maps.items():
+                mean = np.mean([own / own.sum() for own in each], axis=0)
+                whole = together.power if name == "group inverse" else mean
+                errors = {
+                    "group's error mm": 1e3 * head.errors(whole, centres).mean(),
+                    "subjects' error mm": 1e3 * np.mean(list(map(head.errors, each, planted))),
+                }
+                rows.append({"snr": snr, "method": name, **errors})
+    show(rows, "snr", "method")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, correlated, conditions, speed, auditory, group)
