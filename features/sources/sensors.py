@@ -38,8 +38,9 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
 
 def numerical_rank(values: Array) -> int:
     """Count the eigenvalues, largest first, that are more than rounding in single precision."""
-    values = values[values > max(1e-12 * values[0], -3 * values[-1])]
-    cliffs = np.flatnonzero((values[1:] < 1e-7 * values[0]) & (values[1:] < 1e-2 * values[:-1]))
+    largest = values[0]
+    values = values[values > np.clip(-3 * values[-1], 1e-12 * largest, 1e-6 * largest)]
+    cliffs = np.flatnonzero((values[1:] < 1e-7 * largest) & (values[1:] < 1e-2 * values[:-1]))
     return int(cliffs[0]) + 1 if len(cliffs) else len(values)
 
 

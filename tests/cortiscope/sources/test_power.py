@@ -1,0 +1,111 @@
+"""`cortiscope sources power` and `group`, on simulated EEG."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+from cortiscope.simulate import meg
+
+LEFT, RIGHT = 10, 50
+TIMES = np.arange(-40, 100) / 200
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Three subjects in whom two sources, of 50 and 40 nAm, peak together at 0.1 s."""
+    folder, rng = tmp_path_factory.mktemp("power"), np.random.default_rng(0)
+    montage = mne.channels.make_standard_montage("biosemi32")
+    info = mne.create_info(montage.ch_names, 200, "eeg").set_montage(montage)
+    places = meg.helmet(sources=60)[1] + np.array([0, 0, 0.04])
+    places[[LEFT, RIGHT]] = [[-0.055, 0, 0.07], [0.055, 0, 0.07]]
+    with mne.use_log_level("error"):
+        sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
+        for name, own in (("few", places[:50]), ("head", places)):
+            space = mne.setup_volume_source_space(pos={"rr": own, "nn": own * 0 + [0, 0, 1]})
+            forward = mne.make_forward_solution(info, None, space, sphere)
+            forward.save(folder / f"{name}-fwd.fif")
+        gain = meg.perturbed(rng, forward["sol"]["data"].reshape(32, -1, 3), 0.05)
+        field = gain[:, [LEFT, RIGHT], 2] @ [50e-9, 40e-9]
+        signal = np.outer(field, np.exp(-(((TIMES - 0.1) / 0.04) ** 2)))
+        for name in ("a", "b", "<i>c"):
+            noise = meg.brain_noise(rng, gain, len(TIMES), sources=100, sensor_noise=0.5)
+            data = signal + meg.at_snr(signal, noise, 4, gain)
+            mne.EvokedArray(data, info, TIMES[0]).save(folder / f"{name}-ave.fif")
+        rhythms = gain[:, [LEFT, RIGHT], 2] @ np.sin(2 * np.pi * np.outer([10, 40], TIMES))
+        trials = 1e-8 * np.array([rhythms, -rhythms] * 2)
+        trials += 0.2 * trials.std() * rng.standard_normal(trials.shape)
+        mne.EpochsArray(trials, info).save(folder / "induced-epo.fif")
+    return folder
+
+
+@pytest.fixture
+def sources(cli, files):
+    def run(analysis, names, *more):
+        data = [files / f"{name}.fif" for name in names.split()]
+        model = ["--forward", files / "head-fwd.fif"]
+        return cli("sources", analysis, *data, *model, "--out", "out", *more)
+
+    return run
+
+
+def test_synchronous_sources_are_mapped_with_their_size_and_time(sources, tmp_path, unrendered):
+    methods = ["recipsiicos", "whitened", "lcmv", "minimum-norm"]
+
+    done = sources("power", "<i>c-ave", "--method", *methods, "--report", "page.html")
+
+    assert done.status == 0
+    table = pd.read_csv("out/peaks.csv")
+    assert table.method.unique().tolist() == methods
+    assert set(table.source[:2]) == {LEFT, RIGHT}
+    assert table.moment[:2].sort_values().tolist() == pytest.approx([40, 50], rel=0.25)
+    assert table.latency[:2].tolist() == pytest.approx([0.1, 0.1], abs=0.016)
+    assert mne.read_source_estimate("out/power-vl.stc").data.argmax() == table.source[0]
+    ours, theirs = (mne.read_source_estimate(f"out/courses{own}-vl.stc") for own in ("", "-lcmv"))
+    assert ours.times == pytest.approx(TIMES[40:], abs=1e-6)
+    assert np.abs(theirs.data[LEFT]).max() < 0.5 * ours.data[LEFT].max()
+    page = (tmp_path / "page.html").read_text()
+    assert "&lt;i&gt;c" in page
+    assert "<i>c" not in page
+
+
+def test_a_band_picks_a_rhythm_that_the_average_loses_and_the_projector_is_kept(
+    sources, monkeypatch
+):
+    for band, source in (((5, 15), LEFT), ((30, 50), RIGHT)):
+        assert sources("power", "induced-epo", "--band", *band).status == 0
+        assert pd.read_csv("out/peaks.csv").source[0] == source
+        monkeypatch.setattr("cortiscope.sources.power.head_projector", None)
+
+
+def test_a_group_shares_its_sources(sources, tmp_path, unrendered):
+    done = sources("group", "a-ave b-ave <i>c-ave", "--peaks", 2, "--report", "page.html")
+
+    assert "found in 3 of 3 subjects" in done.out
+    assert set(pd.read_csv("out/peaks.csv").source) == {LEFT, RIGHT}
+    assert pd.read_csv("out/subjects.csv").latency.tolist() == pytest.approx([0.1] * 6, abs=0.016)
+    assert mne.read_source_estimate("out/subject-3-power-vl.stc").data.argmax() in (LEFT, RIGHT)
+    assert "<i>c" not in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("analysis", "names", "more", "message"),
+    [
+        ("power", "a-ave", "--band 8 300", "below 100 Hz"),
+        ("power", "a-ave", "--band 8 8.5", "too short"),
+        ("power", "a-ave", "--peaks 0", "--peaks"),
+        ("power", "a-ave", "--rank 99999", "at most"),
+        ("power", "a-ave", "--method lcmv --rank 9", "--rank is for"),
+        ("group", "a-ave", "", "at least 2"),
+        ("group", "a-ave a-ave", "", "twice"),
+        ("group", "a-ave b-ave", "--spread nan", "--spread"),
+        ("group", "a-ave b-ave", "--forward {0}/head-fwd.fif {0}/few-fwd.fif", "50 sources"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(
+    sources, files, tmp_path, analysis, names, more, message
+):
+    done = sources(analysis, names, *(word.format(files) for word in more.split()))
+
+    assert (done.status, message in done.err) == (2, True)
+    assert not (tmp_path / "out").exists()
