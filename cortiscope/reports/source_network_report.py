@@ -14,7 +14,7 @@ from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.network_results import REASONS, Found
 from cortiscope.sources.sphere import SPHERE
-from features.sources.network_doubts import LEVEL, MATCH, STABLE
+from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6
 _LIMITS = (
@@ -67,28 +67,35 @@ def _where(found: Found) -> Section:
     if not found.reliable:
         text += "A scan always returns some pair. This one is drawn to show why it is not believed."
         return Section("Where is the best pair?", text, [_places(found, [0])])
-    text += "Only reliable networks are drawn."
-    text += f" These are the first {_MOST_DRAWN}." * (len(found.reliable) > _MOST_DRAWN)
-    return Section("Where are the networks?", text, [_places(found, found.reliable[:_MOST_DRAWN])])
+    unsure = [i for i, own in enumerate(found.networks) if own.doubt in (ONE_SOURCE, WEAK)]
+    text += "Reliable networks are in colour."
+    text += " Grey pairs also return, but errors of the head model could make them." * bool(unsure)
+    text += f" The first {_MOST_DRAWN} are drawn." * (len(found.reliable) > _MOST_DRAWN)
+    shown = [*unsure, *found.reliable[:_MOST_DRAWN]]
+    return Section("Where are the networks?", text, [_places(found, shown)])
 
 
 def _table(found: Found) -> tuple[list[str], list[list[str]]]:
-    header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag (°)", "Verdict"]
+    header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag", "Verdict"]
     rows = []
     for number, own in enumerate(found.networks, 1):
         ends = 1e3 * found.space.positions[list(own.sources)]
         rows.append(
             [
                 str(number),
-                " to ".join(f"({x:z.0f}, {y:z.0f}, {z:z.0f})" for x, y, z in ends),
+                " to ".join(_unbroken(f"({x:z.0f}, {y:z.0f}, {z:z.0f})") for x, y, z in ends),
                 f"{own.evidence.p:.3f}",
                 f"{own.evidence.stability:.0%}",
                 f"{own.evidence.coherence:.2f}",
-                f"{np.degrees(own.lag):z.0f} ± {np.degrees(own.lag_error):.0f}",
+                _unbroken(f"{np.degrees(own.lag):z.0f}° ± {np.degrees(own.lag_error):.0f}°"),
                 f"In doubt: {REASONS[own.doubt]}" if own.doubt else "Reliable",
             ]
         )
     return header, rows
+
+
+def _unbroken(text: str) -> str:
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _colour(found: Found, index: int) -> str:
@@ -99,11 +106,13 @@ def _colour(found: Found, index: int) -> str:
 
 @drawn("The two ends of each network in the head, from four sides")
 def _places(found: Found, shown: list[int]) -> Figure:
-    title = "" if found.reliable else "Not a network: the best pair, which is in doubt"
+    title = "Coupled sources" if found.reliable else "Not a network: the best pair, in doubt,"
+    title += f" at {found.band[0]:g} to {found.band[1]:g} Hz"
     own, (cortex,) = cortices(found.space, [title])
     for index in shown:
         network, colour = found.networks[index], _colour(found, index)
-        cortex.links(np.unique(network.halves, axis=0)[:100], to_rgba(colour, 0.25), 0.6)
+        if not (network.doubt and found.reliable):
+            cortex.links(np.unique(network.halves, axis=0)[:100], to_rgba(colour, 0.25), 0.6)
         cortex.links([network.sources], colour, 1.2 if network.doubt else 2.5)
         cortex.marks(network.sources, [str(index + 1)] * 2, colour)
     return own
