@@ -54,7 +54,8 @@ def branch(canvas: Canvas, index: int) -> Figure:
     patterns, own = canvas.review.patterns, figure(4.4, canvas.caveat)
     # Fixed places: laying out so many axes would take longer than drawing them.
     own.set_layout_engine("none")
-    where = own.add_axes((0.075, 0.5, 0.18, 0.38))
+    left = 0.105 if canvas.layout.kind == "bars" else 0.075  # Bars have long names beside them.
+    where = own.add_axes((left, 0.5, 0.18, 0.38))
     image = draw_map(where, canvas.comparable(patterns.spatial[index]), canvas.layout, named=True)
     own.text(0.04, 0.905, "Spatial pattern", size=10.5)
     if image:

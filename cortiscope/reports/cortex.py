@@ -114,7 +114,9 @@ class Cortex:
         except QhullError:  # The sources lie in a line.
             axes.plot(*flat.T, color=UNUSABLE, zorder=0)
         own = flat[self._shown(view, self._places)]
-        axes.scatter(*own.T, self._size / 6, UNUSABLE, lw=0, rasterized=True, zorder=0.5)
+        axes.scatter(
+            own[:, 0], own[:, 1], s=self._size / 6, c=UNUSABLE, lw=0, rasterized=True, zorder=0.5
+        )
         (x, y), wide, high = _flat(view, self._middle), abs(view.across) @ reach, reach[1:].max()
         axes.set(xlim=(x - wide, x + wide), ylim=(y - high, y + high), aspect="equal")
         axes.set_axis_off()

@@ -158,6 +158,7 @@ def _npz(
     }
     if cohort.examples.continuous:
         arrays |= {"targets": np.array(cohort.examples.classes), "by_target": found.by_target}
+    arrays |= more
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **(arrays | more))
+    np.savez_compressed(buffer, **arrays)
     return buffer.getvalue()

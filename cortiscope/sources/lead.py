@@ -111,7 +111,7 @@ def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
     stored = [recording.channels[index] for index in picks]
     brain = np.array([own.type in SENSOR_TYPES and own.unit in SI for own in stored])
     # An ear is no brain channel, but a pair with one is.
-    matrix = matrix * (matrix[:, brain].any(axis=1))[:, None]
+    matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
     used = np.flatnonzero(matrix.any(axis=0))
     if (count := int(matrix.any(axis=1).sum())) < FEWEST_CHANNELS:
         raise InputError(

@@ -47,12 +47,12 @@ def _bare(name: str) -> str:
 
 
 def marked_bad(rows: Array, names: Sequence[str], bads: Sequence[str]) -> Array:
-    return rows[:, np.isin(names, list(bads))].any(axis=1)
+    return np.count_nonzero(rows[:, np.isin(names, list(bads))], axis=1) > 0
 
 
 def check_covered(info: Any, rows: Array, owner: str, model: str, theirs: Sequence[str]) -> None:
     if missing := [name for name, row in zip(info["ch_names"], rows, strict=True) if not row.any()]:
-        spare = [name for name, used in zip(theirs, rows.any(axis=0), strict=True) if not used]
+        spare = [name for name, used in zip(theirs, rows.T, strict=True) if not used.any()]
         raise InputError(
             f"{model} lacks {counted(len(missing), 'channel')} of {owner}: {listed(missing, 8)}.\n"
             + (f"It has these besides: {listed(spare, 8)}. " if spare else "")

@@ -104,6 +104,7 @@ def test_the_report_places_the_branch_that_follows_the_dipole(planted, train):
     assert "Where on the cortex is each branch?" in Path("run/report.html").read_text()
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_predictor_of_sources_needs_no_forward_model(planted, train, cli):
     folder = planted.manifest.parent
     Path("m-fwd.fif").write_bytes((folder / "cap-fwd.fif").read_bytes())
