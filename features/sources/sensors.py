@@ -72,7 +72,7 @@ def virtual_sensors(
 def _within_rank(energy: Array, covariance: Array) -> Array:
     values, vectors = principal_axes(covariance)
     rank = numerical_rank(values)
-    if rank in (0, len(values)):
+    if rank in (0, len(values)) or values[-1] < -1e-4 * values[0]:
         return energy
     # Few samples or no noise lower the rank too. Then nothing was removed from the signals, and
     # sensors that ignore the data let a head's projector be used again.
