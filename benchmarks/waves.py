@@ -122,7 +122,7 @@ def target(*_):
 
 
 def limits(*_):
-    """A loud spike shows every error of the head model, and a coarse mesh hides slow waves."""
+    """A loud spike shows every error of the head model; a coarse mesh cuts corners."""
     measure("MEG", 10, 200, trials(600), model(0.003))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -130,7 +130,8 @@ def _wave(found: WaveFindings, spike: int) -> Figure:
     size = abs(fit.activity).max(axis=1)
     peaks = times[abs(fit.activity).argmax(axis=1)]
     dots = path.scatter(*flat[fit.vertices].T, 10 + 110 * size / size.max(), peaks, cmap="viridis")
-    path.annotate("start", (0, 0), (6, 6), textcoords="offset points")
+    box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
+    path.annotate("start", (0, 0), (8, 8), textcoords="offset points", bbox=box)
     path.set(xlabel="mm", ylabel="mm", aspect="equal", title="Its path over the mesh")
     own.colorbar(dots, ax=path, label="Peak (ms)", shrink=0.8)
     styles = (("Data", CHANCE, "-"), ("Wave", MODEL, "--"), ("Static", COLOURS[1], ":"))

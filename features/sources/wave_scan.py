@@ -61,7 +61,7 @@ def check_mesh(mesh: Mesh) -> None:
             f"They need {1e3 * COARSEST:g} mm at most, and better {1e3 * FINE:g}. {remedy}"
         )
     if mesh.spacing > FINE:
-        warn(f"{apart}, so slow waves are missed, and speeds and directions are rough. {remedy}")
+        warn(f"{apart}, so paths and speeds follow its folds only roughly. {remedy}")
 
 
 class Scanner:

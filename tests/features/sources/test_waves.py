@@ -160,7 +160,7 @@ def test_the_lasso_agrees_with_scikit_learn(seed, penalty):
 def test_a_rather_coarse_mesh_is_warned_of_and_no_spikes_give_empty_tables():
     patch = cortex(0.006)
 
-    with pytest.warns(InputWarning, match="slow waves are missed"):
+    with pytest.warns(InputWarning, match="only roughly"):
         found = waves(np.empty((0, len(GAIN), 41)), normal_gain(patch), patch)
 
     assert found.spikes.empty
