@@ -50,7 +50,9 @@ def table(name):
 
 
 def test_detected_spikes_are_merged_ranked_and_written_for_mne(waves, unrendered):
-    done = waves("--cluster-size", 2, "--report", "page.html")
+    half = helpers.magnetometers().ch_names[::2]
+
+    done = waves("--channels", *half, "--cluster-size", 2, "--report", "page.html")
 
     assert done.status == 0
     spikes, clusters = table("spikes"), table("clusters")
