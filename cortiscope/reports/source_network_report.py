@@ -140,20 +140,20 @@ def _courses(found: Found) -> Figure:
     return own
 
 
-@drawn("Each pair's score beside chance, and its stability")
+@drawn("Each pair's match beside chance, and its stability")
 def _evidence(found: Found) -> Figure:
     own = figure(2.6, "")
-    scores, stability = own.subplots(1, 2)
+    matches, stability = own.subplots(1, 2)
     numbers = np.arange(1, len(found.networks) + 1)
     colours = [_colour(found, index) for index in range(len(numbers))]
-    scores.bar(numbers, [network.score for network in found.networks], color=colours)
+    matches.bar(numbers, [network.match for network in found.networks], color=colours)
     level = np.quantile(found.chance, 1 - LEVEL, method="higher")
-    scores.set(title="Does it beat chance (dashed)?", ylabel="Score")
+    matches.set(title="Does it beat chance (dashed)?", ylabel="Match (cosine)")
     shares = [100 * network.evidence.stability for network in found.networks]
     stability.bar(numbers, shares, color=colours)
     stability.set(title="Is it found again often enough (dashed)?", ylabel="Stability (%)")
     stability.set_ylim(0, 102)
-    for axes, line in ((scores, level), (stability, 100 * STABLE)):
+    for axes, line in ((matches, level), (stability, 100 * STABLE)):
         axes.axhline(line, color=CHANCE, linestyle="--", lw=1)
         axes.set(xticks=numbers, xlabel="Pair")
     return own

@@ -28,7 +28,7 @@ REASONS = {
 class Found:
     networks: list[Network]
     chance: Array
-    """The best score in each resample's noise."""
+    """The best match in each resample's noise."""
     trials: BandTrials
     space: Space
     band: tuple[float, float]
@@ -52,6 +52,7 @@ class Found:
                 "network": number,
                 "verdict": own.doubt or RELIABLE,
                 "score": round(own.score, 4),
+                "match": round(own.match, 4),
                 "p": round(own.evidence.p, 4),
                 "stability": round(own.evidence.stability, 3),
                 "scatter": round(1e3 * own.evidence.scatter, 1),

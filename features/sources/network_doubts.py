@@ -1,4 +1,4 @@
-"""Why a pair that a scan returns may be no network.
+"""How far to believe the pairs that a scan returns.
 
 Noise does not return in other trials, but the errors of a head model do. So besides the tests by
 resampling, a pair must not look like one source, or like the remains of a better pair.
@@ -18,11 +18,20 @@ LEVEL, STABLE, FEWEST_TRIALS = 0.05, 0.6, 10
 _APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.3
 # Leakage has no lag, so a lagged pair is believed at a lower coherence.
 _LAGGED, _COHERENT, _COHERENT_IF_LAGGED = np.radians(30), 0.3, 0.15
-_WEAKER, _SHARED = 0.7, 0.2
-_LOADING = 1e-3
+_WEAKER, _SHARED = 0.6, 0.2
+_FEWEST_SCANS, _FULLY_DISTINCT = 4, 0.3
+_LOADING, _TINY = 1e-3, 1e-150
 
 CHANCE, UNSTABLE, FEW_TRIALS = "chance", "unstable", "few trials"
 ONE_SOURCE, WEAK, ECHO = "one source", "weak", "echo"
+
+
+@dataclass(frozen=True)
+class Weighed:
+    pair: Pair
+    score: float
+    coherence: float  # between two beamformers, each with a null on the other's source
+    distinct: float  # the share of the pair's joint field that no single source explains
 
 
 @dataclass(frozen=True)
@@ -33,8 +42,8 @@ class Evidence:
     scatter: float  # metres to the nearest pair of a half-sample, on average
     apart: float  # metres between the two sources
     lag: float
-    coherence: float  # between two beamformers, each with a null on the other's source
-    distinct: float  # the share of the pair's joint field that no single source explains
+    coherence: float
+    distinct: float
     alike: float  # the cosine between the two whitened topographies
     shared: float  # the share of its signal that is that of a clearly better pair
 
@@ -55,31 +64,48 @@ def doubts(evidence: Evidence) -> str:
     return next((name for name, holds in reasons.items() if holds), "")
 
 
-def node_evidence(
-    scan: PairScan, cross_spectrum: Array, pair: Pair, better: list[Pair], coupling: complex
-) -> dict[str, float]:
-    """Return the fields of `Evidence` that come from the two sources' fields and signals."""
-    fields = scan.restore @ pair.topographies
-    filters = _filters(cross_spectrum, fields)
-    own = filters.T @ cross_spectrum @ filters
-    powers = own.diagonal().real.clip(np.finfo(float).tiny)
-    shared = 0.0
-    for other in better:
-        if pair.score < _WEAKER * other.score:
-            theirs = _filters(cross_spectrum, scan.restore @ other.topographies)
+def candidates(
+    scan: PairScan, cross_spectrum: Array, count: int, among: Array | None = None
+) -> list[Pair]:
+    """Scan for enough pairs that the best `count` are likely to be among them."""
+    return scan.pairs(scan.whitened(cross_spectrum), max(count, _FEWEST_SCANS), among, lagged=1)
+
+
+def ranked(scan: PairScan, cross_spectrum: Array, count: int) -> list[Weighed]:
+    """Return the best pairs, by their match and by how little they look like one source.
+
+    A departure from the paper, which ranks by the match alone.
+    """
+    singles = unit_topographies(principal_orientations(seen_by(scan.restore, scan.gain))[0])
+    whitened, weighed = scan.whitened(cross_spectrum), []
+    for pair in candidates(scan, cross_spectrum, count):
+        filters = _filters(cross_spectrum, fields := scan.restore @ pair.topographies)
+        own = filters.T @ cross_spectrum @ filters
+        coherence = min(abs(own[0, 1]) / np.prod(np.sqrt(_powers(own))), 1)
+        first, second = pair.topographies.T
+        joint = fields @ [1, np.exp(-1j * np.angle(first @ whitened @ second))]
+        fits = np.sum(np.abs(np.tensordot(joint, singles, 1)) ** 2, axis=1)
+        distinct = max(1 - fits.max() / max(np.vdot(joint, joint).real, _TINY), 0)
+        score = pair.match * np.sqrt(coherence * min(distinct / _FULLY_DISTINCT, 1))
+        weighed.append(Weighed(pair, float(score), float(coherence), float(distinct)))
+    return sorted(weighed, key=lambda own: -own.score)[:count]
+
+
+def shared(scan: PairScan, cross_spectrum: Array, own: Weighed, others: list[Weighed]) -> float:
+    """Return the largest share of a pair's signal that is that of a clearly better pair."""
+    filters, shares = _filters(cross_spectrum, scan.restore @ own.pair.topographies), [0.0]
+    for other in others:
+        if own.score < _WEAKER * other.score:
+            theirs = _filters(cross_spectrum, scan.restore @ other.pair.topographies)
             between = filters.T @ cross_spectrum @ theirs
             inverse = np.linalg.pinv(theirs.T @ cross_spectrum @ theirs)
-            explained = (between @ inverse @ between.conj().T).diagonal().real
-            shared = max(shared, float(np.mean(explained / powers)))
-    joint = fields @ [1, np.exp(-1j * np.angle(coupling))]
-    singles = unit_topographies(principal_orientations(seen_by(scan.restore, scan.gain))[0])
-    fits = np.sum(np.abs(np.tensordot(joint, singles, 1)) ** 2, axis=1) / np.vdot(joint, joint).real
-    return {
-        "coherence": float(abs(own[0, 1]) / np.prod(np.sqrt(powers))),
-        "distinct": float(1 - fits.max()),
-        "alike": float(abs(np.prod(pair.topographies, axis=1).sum())),
-        "shared": shared,
-    }
+            explained = _powers(between @ inverse @ between.conj().T)
+            shares.append(float(np.mean(explained / _powers(filters.T @ cross_spectrum @ filters))))
+    return max(shares)
+
+
+def _powers(cross_spectrum: Array) -> Array:
+    return cross_spectrum.diagonal().real.clip(_TINY)
 
 
 def _filters(cross_spectrum: Array, fields: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.sources.leakage import two_topographies
-from features.sources.network_doubts import MATCH, Evidence, doubts, node_evidence
+from features.sources.network_doubts import MATCH, Evidence, candidates, doubts, ranked, shared
 from features.sources.pair_scan import Pair, PairScan, wedges
 
 _RESAMPLED_SOURCES = 750
@@ -19,6 +19,7 @@ _FILTER_ORDER = 3
 class Network:
     sources: tuple[int, int]
     score: float
+    match: float
     coupling: Array  # complex (trials, times): the two sources' cross-spectrum, in (Am)²
     mean: complex  # the same, over all trials and the window
     phase_locked: float  # the share of that which the average of the trials carries
@@ -60,7 +61,7 @@ def networks_in_trials(
     resamples: int = 40,
     track: Callable[[range], Iterable[int]] = iter,
 ) -> tuple[list[Network], Array]:
-    """Return the networks, best first, and the best score of each resample's pure noise.
+    """Return the networks, best first, and the best match in each resample's pure noise.
 
     `trials` holds the analytic (trials, virtual sensors, times). The scan takes their `window`.
     """
@@ -68,7 +69,8 @@ def networks_in_trials(
     spectra = inside @ inside.conj().transpose(0, 2, 1) / inside.shape[-1]
     mean = spectra.mean(axis=0, dtype=complex)
     scan = PairScan(gain, mean)
-    pairs = scan.pairs(scan.whitened(mean), count)
+    weighed = ranked(scan, mean, count)
+    pairs = [own.pair for own in weighed]
     if not pairs:
         return [], np.zeros(resamples)
 
@@ -77,7 +79,7 @@ def networks_in_trials(
     for resample in track(range(resamples)):
         half = rng.permutation(len(trials))[: len(trials) // 2]
         own = spectra[half].mean(axis=0, dtype=complex)
-        found.append(np.array([p.sources for p in scan.pairs(scan.whitened(own), count, among)]))
+        found.append(np.array([p.sources for p in candidates(scan, own, count, among)]))
         # A half departs from the whole by as much as the whole does from the truth.
         noise = (own - mean) * np.sqrt(len(half) / (len(trials) - len(half)))
         best = scan.pairs(scan.whitener @ noise @ scan.whitener.T, 1, among)
@@ -85,7 +87,8 @@ def networks_in_trials(
 
     networks: list[Network] = []
     average = inside.mean(axis=0, keepdims=True)
-    for rank, (pair, form) in enumerate(zip(pairs, _estimators(scan, pairs), strict=True)):
+    for rated, form in zip(weighed, _estimators(scan, pairs), strict=True):
+        pair = rated.pair
         coupling = _quadratic(form, trials) - np.sum(form * scan.uncoupled)
         by_trial = coupling[:, window].mean(axis=1)
         whole = complex(by_trial.mean())
@@ -99,13 +102,17 @@ def networks_in_trials(
             scatter=float(distances.mean()),
             apart=float(np.linalg.norm(np.subtract(*positions[list(pair.sources)]))),
             lag=float(np.angle(sign * whole)),
-            **node_evidence(scan, mean, pair, pairs[:rank], whole),
+            coherence=rated.coherence,
+            distinct=rated.distinct,
+            alike=float(abs(np.prod(pair.topographies, axis=1).sum())),
+            shared=shared(scan, mean, rated, weighed),
         )
         across = (by_trial / whole).imag.std(ddof=1) / np.sqrt(len(trials))
         networks.append(
             Network(
                 pair.sources,
-                pair.score,
+                rated.score,
+                pair.match,
                 sign * coupling,
                 sign * whole,
                 float((_quadratic(form, average).mean() / whole).real),
@@ -115,7 +122,7 @@ def networks_in_trials(
                 doubts(evidence),
             )
         )
-    return networks, pairs[0].score * np.sqrt(chance / pairs[0].energy)
+    return networks, pairs[0].match * np.sqrt(chance / pairs[0].energy)
 
 
 def _estimators(scan: PairScan, pairs: list[Pair]) -> Array:

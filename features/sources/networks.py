@@ -7,6 +7,7 @@ import numpy as np
 from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import check_count, checked_gain, checked_matrix
+from features.sources.network_doubts import ranked
 from features.sources.pair_scan import PairScan
 from features.sources.sensors import seen_by, virtual_sensors
 
@@ -24,8 +25,9 @@ def psiicos(gain: Any, cross_spectrum: Any, count: int = 5) -> list[Link]:
 
     `gain` is (channels, sources, orientations), and `cross_spectrum` is the (channels, channels)
     mean of x x^H in one band. Each pair is sought once those before it are projected away. The
-    score, from 0 to 1, is how well the pair matches the cross-spectrum without its leakage.
-    Some pair is always best, even in noise: only trials can tell whether it is more than chance.
+    score, from 0 to 1, is how well the pair matches the cross-spectrum without its leakage,
+    lowered if it looks like the remains of one source. Some pair is always best, even in noise:
+    only trials can tell whether it is more than chance.
     """
     gain = checked_gain(gain)
     cross_spectrum = checked_matrix(cross_spectrum, len(gain), "cross_spectrum", True)
@@ -35,8 +37,7 @@ def psiicos(gain: Any, cross_spectrum: Any, count: int = 5) -> list[Link]:
     if not np.trace(cross_spectrum).real > 0:
         raise InputError("cross_spectrum has no power where gain has any. Check the channels.")
     scan = PairScan(seen_by(sensors, gain), cross_spectrum)
-    pairs = scan.pairs(scan.whitened(cross_spectrum), count)
-    return [Link(*pair.sources, pair.score) for pair in pairs]
+    return [Link(*own.pair.sources, own.score) for own in ranked(scan, cross_spectrum, count)]
 
 
 def sensors_for(gain: Array, cross_spectrum: Array | None, whitened: bool = False) -> Array:

@@ -28,7 +28,7 @@ class Pair:
     sources: tuple[int, int]
     topographies: Array  # (sensors, 2), whitened and of length 1
     energy: float  # how much of the projected cross-spectrum it explains, less for unequal sources
-    score: float  # the same as a cosine, as in equation 15 of the dissertation
+    match: float  # the same as a cosine, as in equation 15 of the dissertation
 
 
 class PairScan:
@@ -64,25 +64,33 @@ class PairScan:
         columns = solve_triangular(self._root, single, lower=True, trans=1, check_finite=False)
         return unpacked(columns.T)
 
-    def pairs(self, whitened: Array, count: int, among: Array | None = None) -> list[Pair]:
-        """Find the best pair, project it away and scan again. `among` limits the sources."""
+    def pairs(
+        self, whitened: Array, count: int, among: Array | None = None, lagged: int = 0
+    ) -> list[Pair]:
+        """Find the best pair, project it away and scan again. `among` limits the sources.
+
+        After `count` pairs, `lagged` more are sought in the imaginary part alone, where the
+        remains of leakage cannot hide them.
+        """
         among = np.arange(len(self.power)) if among is None else among
         real, imaginary = self.projected(packed(whitened.real)), whitened.imag.ravel()
         total = float(real @ real + imaginary @ imaginary)
         found: list[Pair] = []
         symmetric, antisymmetric = np.empty((len(real), 0)), np.empty((len(imaginary), 0))
-        while len(found) < count:
-            left = self.functional(real) + 1j * imaginary.reshape(whitened.shape)
+        while len(found) < count + lagged:
+            left = self.functional(real) * (len(found) < count) + 1j * imaginary.reshape(
+                whitened.shape
+            )
             first, second = self._candidates(left, among, [own.sources for own in found])
             if not len(first):
                 break
             found.append(self._best(left, first, second, total))
-            if len(found) < count:
+            if len(found) < count + lagged:
                 one, other = self._surroundings(found[-1])
                 more = self.projected(two_topographies(one, other))
                 real, symmetric = _deflated(real, symmetric, more)
                 imaginary, antisymmetric = _deflated(imaginary, antisymmetric, wedges(one, other))
-        return sorted(found, key=lambda pair: -pair.score)
+        return found
 
     def _candidates(
         self, left: Array, among: Array, taken: list[tuple[int, int]]

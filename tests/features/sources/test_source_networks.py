@@ -1,0 +1,155 @@
+"""PSIICOS, on a small simulated helmet whose gain is not the one that made the data."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cortiscope.simulate import meg
+from cortiscope.simulate.coupling import coupled, rhythms
+from features.errors import InputError
+from features.sources import pair_scan, psiicos
+from features.sources.leakage import packed, two_topographies
+from features.sources.network_doubts import Evidence, doubts
+from features.sources.network_trials import analytic, networks_in_trials
+from features.sources.pair_scan import PairScan
+from features.sources.sensors import principal_orientations
+
+GAIN, POSITIONS = meg.helmet(sources=100, channels=32)
+SFREQ, BAND = 50, (8, 12)
+
+
+def planted(rng, lags, gain=GAIN, coherence=0.9):
+    """Return a cross-spectrum of coupled pairs beside two stronger sources, and the pairs."""
+    truth = meg.perturbed(rng, gain, 0.05)
+    sources = meg.spaced_sources(rng, POSITIONS, 2 * len(lags) + 2, 0.045)
+    signals = coupled(rng.standard_normal((len(sources), 600, 2)) @ [1, 1j], lags, coherence)
+    signals[-2:] *= 3
+    x = meg.topographies(rng, truth, sources) @ signals
+    x = x + meg.at_snr(x, meg.brain_noise(rng, truth, 600, sources=100), 4, gain)
+    return x @ x.conj().T / 600, {tuple(sorted(own)) for own in sources[:-2].reshape(-1, 2)}
+
+
+def pairs(rows):
+    return {(i, j) for i, j, _ in rows}
+
+
+@pytest.mark.parametrize("lag", [0, 90, 180])
+@pytest.mark.parametrize("orientations", [1, 3])
+def test_a_pair_is_found_beside_stronger_sources_at_any_lag(rng, lag, orientations):
+    gain = principal_orientations(GAIN, 1)[0] if orientations == 1 else GAIN
+    spectrum, truth = planted(rng, [lag], gain)
+
+    rows = psiicos(gain, spectrum)
+
+    assert pairs(rows[:1]) == truth
+    assert len(pairs(rows)) == 5
+    assert [own.score for own in rows] == sorted((own.score for own in rows), reverse=True)
+
+
+def test_three_networks_are_the_first_three_in_blocks_of_any_size(rng, monkeypatch):
+    spectrum, truth = planted(rng, [0, 45, 90])
+    whole = psiicos(GAIN, spectrum, 3)
+    monkeypatch.setattr(pair_scan, "_PAIRS_AT_ONCE", 700)
+
+    assert pairs(whole) == pairs(psiicos(GAIN, spectrum, 3)) == truth
+
+
+def test_a_noiseless_pair_of_rank_one_is_found_with_a_silent_source_beside_it(rng):
+    field = meg.topographies(rng, GAIN, np.array([5, 70])).sum(axis=1)
+    gain = GAIN * (np.arange(100) != 9)[:, None]
+
+    assert pairs(psiicos(gain, np.outer(field, field), 1)) == {(5, 70)}
+
+
+@settings(max_examples=5)
+@given(st.integers(-15, 6), st.integers(-9, 9), st.sampled_from([1, 100]))
+def test_units_sensor_types_and_a_reference_do_not_matter(data_unit, gain_unit, other_type):
+    spectrum, truth = planted(np.random.default_rng(1), [0])
+    scale = np.where(np.arange(32) % 2, other_type, 1.0)
+    reference = scale[:, None] * (np.eye(32) - 1 / 32) * 10.0**data_unit
+    gain = GAIN * scale[:, None, None] * 10.0**gain_unit
+
+    assert pairs(psiicos(gain, reference @ spectrum @ reference.T, 1)) == truth
+
+
+def test_the_projection_removes_leakage_and_keeps_distant_pairs():
+    flat = GAIN.reshape(32, -1)
+    scan = PairScan(GAIN, flat @ flat.T)
+    fields = scan.units[..., 0]
+
+    def kept(columns):
+        return np.median(np.linalg.norm(scan.projected(columns), axis=0))
+
+    leakage = kept(packed(fields.T[:, :, None] * fields.T[:, None]).T)
+    assert leakage < 0.1
+    assert kept(2**0.5 * two_topographies(fields, np.roll(fields, 50, axis=1))) > 5 * leakage
+
+
+@pytest.mark.parametrize(
+    ("gain", "spectrum", "count", "message"),
+    [
+        (GAIN, np.eye(31), 1, "32 channels"),
+        (GAIN, np.full((32, 32), 1 + 1j), 1, "conjugate"),
+        (GAIN, np.eye(32), 0, "count"),
+        (GAIN[:3], np.eye(3), 1, "at least 4"),
+    ],
+)
+def test_bad_arguments_are_refused(gain, spectrum, count, message):
+    with pytest.raises(InputError, match=message):
+        psiicos(gain, spectrum, count)
+
+
+def test_the_analytic_signal_keeps_the_phase_and_variance_of_the_band():
+    turns = 2 * np.pi * np.arange(300) / 100
+
+    z = analytic(3 * np.cos(10 * turns + 1) + 9 * np.cos(30 * turns), 100, BAND)
+
+    assert z[100:200] == pytest.approx(3 / 2**0.5 * np.exp(1j * (10 * turns + 1))[100:200], 0.02)
+
+
+def in_trials(rng, lag, coherence):
+    """Sources 5 and 70 are on all the time, and coupled only in the second half of each trial."""
+    apart = rhythms(rng, (80, 3, 100), SFREQ, BAND)
+    signals = np.where(np.arange(100) < 50, apart, coupled(apart, [lag], coherence))
+    fields = meg.topographies(rng, meg.perturbed(rng, GAIN, 0.05), np.array([5, 70, 40]))
+    x = fields * [1, 1, 3] @ signals / 2**0.5
+    x = x + meg.at_snr(x, rhythms(rng, x.shape, SFREQ, BAND), 4, GAIN)
+    return networks_in_trials(GAIN, POSITIONS, x, slice(50, None), 2, 19)[0]
+
+
+@pytest.mark.parametrize("lag", [0, 60])
+def test_a_network_has_its_planted_lag_size_and_time(rng, lag):
+    best, second = in_trials(rng, lag, 0.9)
+
+    assert (best.sources, best.doubt, best.evidence.stability) == ((5, 70), "", 1)
+    assert np.degrees(best.lag) == pytest.approx(lag, abs=6)
+    assert best.course[:, 50:].mean() == pytest.approx(0.9, abs=0.2)
+    assert best.course[:, :50].mean() == pytest.approx(0, abs=0.15)
+    assert second.doubt
+
+
+def test_uncoupled_sources_give_no_reliable_network(rng):
+    assert all(own.doubt for own in in_trials(rng, 0, 0))
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [
+        ({}, ""),
+        ({"trials": 6}, "few trials"),
+        ({"p": 0.2}, "chance"),
+        ({"stability": 0.3}, "unstable"),
+        ({"apart": 0.02, "lag": 1}, "one source"),
+        ({"distinct": 0.05}, "one source"),
+        ({"distinct": 0.05, "lag": 1}, ""),
+        ({"shared": 0.5}, "echo"),
+        ({"coherence": 0.2}, "weak"),
+        ({"coherence": 0.2, "lag": -1}, ""),
+    ],
+)
+def test_each_doubt_is_named(change, doubt):
+    sound = {"trials": 50, "p": 0.02, "stability": 1, "scatter": 0, "apart": 0.08, "lag": 0}
+    sound |= {"coherence": 0.8, "distinct": 0.4, "alike": 0, "shared": 0}
+
+    assert doubts(Evidence(**sound | change)) == doubt
