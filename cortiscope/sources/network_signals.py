@@ -17,7 +17,6 @@ from features.sources.sensors import seen_by
 _FEWEST_TRIALS, _FEWEST_CYCLES = 4, 2
 _SAMPLES_PER_BANDWIDTH = 8
 _SEGMENTS_AT_ONCE = 32
-_SUPPRESSED = 5
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,14 @@ class BandTrials:
 def scanned_sensors(measured: Measured, head: Head) -> tuple[Array, Array]:
     """Return the (virtual sensors, channels) matrix of a scan, and the gain of those sensors.
 
-    Full whitening would magnify the model's errors where the noise is faint, and the scan whitens
-    by the data anyway. So only the few largest components of the noise stay suppressed.
+    Of the head's whitener, only the projection and the scale of each sensor type are kept. The
+    rest would magnify the model's errors where noise is faint, and suppress any network that is
+    also active in the baseline. The scan whitens by the data instead.
     """
     kinds = np.array(measured.info.get_channel_types())
     weights = scales(np.sum(head.whitener**2, axis=0), kinds)
     axes, gains, _ = np.linalg.svd(head.whitener / weights, full_matrices=False)
-    ceiling = gains[-1 - min(_SUPPRESSED, len(gains) // 10)]
-    colour = (axes * np.minimum(ceiling / gains, 1)).T
+    colour = (axes / gains).T
     sensors = sensors_for(seen_by(colour, head.gain), None, whitened=True) @ colour
     return sensors @ head.whitener, seen_by(sensors, head.gain)
 

@@ -49,19 +49,19 @@ def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:
     band = (arguments.band[0], arguments.band[1])
     sensors, gain = scanned_sensors(measured, head)
     trials = band_trials(measured, sensors, band, arguments.induced)
-    networks, chance = [], None
-    if trials.signals[..., trials.window].any():
-        networks, chance = networks_in_trials(
-            gain,
-            head.space.positions,
-            trials.signals,
-            trials.window,
-            arguments.count,
-            arguments.resamples,
-            lambda rounds: track(rounds, "Resampling", len(rounds)),
-        )
-    if not networks or chance is None:
-        raise InputError(f"{measured.name} has no signal to scan in this --band. Choose another.")
+    if not trials.signals[..., trials.window].any():
+        raise InputError(f"{measured.name} has no signal in this --band. Choose another.")
+    networks, chance = networks_in_trials(
+        gain,
+        head.space.positions,
+        trials.signals,
+        trials.window,
+        arguments.count,
+        arguments.resamples,
+        lambda rounds: track(rounds, "Resampling", len(rounds)),
+    )
+    if not networks:
+        raise InputError(f"{head.model} has no two sources that these sensors see. Give another.")
     found = Found(networks, chance, trials, head.space, band)
     locked = [index + 1 for index in found.reliable if networks[index].phase_locked > _MOSTLY]
     if locked and trials.segments is None:

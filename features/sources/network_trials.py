@@ -43,7 +43,7 @@ class Network:
 
 
 def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
-    """Return the complex signal in a band, with no delay and with the band's own variance."""
+    """Return the complex signal in a band, with no delay, and at its centre the same variance."""
     samples = x.shape[-1]
     padded = fft.next_fast_len(2 * samples)
     sections = signal.butter(_FILTER_ORDER, band, "bandpass", fs=sfreq, output="sos")
@@ -83,7 +83,7 @@ def networks_in_trials(
         # A half departs from the whole by as much as the whole does from the truth.
         noise = (own - mean) * np.sqrt(len(half) / (len(trials) - len(half)))
         best = scan.pairs(scan.whitener @ noise @ scan.whitener.T, 1, among)
-        chance[resample] = best[0].energy if best else np.inf
+        chance[resample] = best[0].energy if best else 0
 
     networks: list[Network] = []
     average = inside.mean(axis=0, keepdims=True)

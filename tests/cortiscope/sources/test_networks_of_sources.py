@@ -73,7 +73,8 @@ def test_epochs_give_the_pair_its_lag_its_time_and_an_estimate(networks, unrende
     assert done.out.startswith("1 reliable network")
     assert [best().source_i, best().source_j, best().verdict] == [*PAIR, "reliable"]
     assert best().lag == pytest.approx(60, abs=10)
-    assert best().coupling == pytest.approx(90, rel=0.4)
+    # The filter passes about 60% of the power of a rhythm that fills the band to its edges.
+    assert best().coupling == pytest.approx(0.6 * 0.9 * 10**2, rel=0.25)
     course = pd.read_csv("out/network_courses.csv", index_col="time").network_1
     assert abs(course.loc[-0.3:0.3].mean()) < 0.2 * course.loc[0.7:1.3].mean()
     estimate = mne.read_source_estimate("out/networks-vl.stc")
