@@ -44,11 +44,11 @@ class Sample:
     def covariance(self, matrix):
         return mne.Covariance(matrix, self.info["ch_names"], [], [], SAMPLES)
 
-    def lcmv(self, _, covariance):
+    def lcmv(self, _, covariance, **options):
         data = self.covariance(covariance)
-        options = {"pick_ori": "max-power", "reduce_rank": True, "rank": "full"}
+        options |= {"pick_ori": "max-power", "reduce_rank": True, "rank": "full"}
         filters = mne.beamformer.make_lcmv(
-            self.info, self.forward, data, 0.05, self.white, **options
+            self.info, self.forward, data, noise_cov=self.white, **options
         )
         return mne.beamformer.apply_lcmv_cov(data, filters).data[:, 0]
 
@@ -111,7 +111,13 @@ def show(rows, *keys):
 
 def correlated(*_):
     head, rng, rows = Sample(), np.random.default_rng(SEED), []
-    methods = OURS | {"MNE's LCMV": head.lcmv, "MNE's minimum norm": head.minimum_norm}
+    # With its defaults, LCMV loses even uncorrelated sources to the error in the gain.
+    tuned = partial(head.lcmv, reg=0.5, weight_norm=None, depth={"exp": 1.0, "limit": None})
+    methods = OURS | {
+        "MNE's LCMV": head.lcmv,
+        "MNE's LCMV, tuned": tuned,
+        "MNE's minimum norm": head.minimum_norm,
+    }
     for r in (0.9, 0.6):
         for sources, covariance in three_sources(rng, head.gain, head.positions, 100, r):
             for name, method in methods.items():
