@@ -18,6 +18,7 @@ REASONS = {
     doubts.FEW_TRIALS: f"fewer than {doubts.FEWEST_TRIALS} trials or segments cannot test it",
     doubts.CHANCE: "noise alone gives pairs as good",
     doubts.UNSTABLE: "it is seldom found again in half of the data",
+    doubts.MISFIT: "two sources explain little of its signal, as with an artefact",
     doubts.ONE_SOURCE: "its two ends cannot be told from one source",
     doubts.ECHO: "it repeats the signal of a better pair",
     doubts.WEAK: "its coherence is no more than an inexact head model gives",

@@ -77,12 +77,13 @@ def band_trials(
             raise InputError("--induced needs trials. Give epochs, or cut some with --condition.")
         return _segments(measured, sensors, band, every)
     trials = _epochs(measured, sensors, band, every)
-    if induced:
-        power = np.linalg.norm(trials.signals)
-        trials = replace(trials, signals=trials.signals - trials.signals.mean(axis=0))
-        if np.linalg.norm(trials.signals) < 1e-5 * power:
-            raise InputError(f"The trials of {measured.name} are all alike. Leave out --induced.")
-    return trials
+    varying = trials.signals - trials.signals.mean(axis=0)
+    if np.linalg.norm(varying) < 1e-5 * np.linalg.norm(trials.signals):
+        raise InputError(
+            f"The trials of {measured.name} are all alike, so chance cannot be told from them. "
+            "Give the trials as they were recorded."
+        )
+    return replace(trials, signals=varying) if induced else trials
 
 
 def _epochs(

@@ -18,12 +18,12 @@ LEVEL, STABLE, FEWEST_TRIALS = 0.05, 0.6, 10
 _APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.3
 # Leakage has no lag, so a lagged pair is believed at a lower coherence.
 _LAGGED, _COHERENT, _COHERENT_IF_LAGGED = np.radians(30), 0.3, 0.15
-_WEAKER, _SHARED = 0.6, 0.2
+_WEAKER, _SHARED, _FITTING = 0.6, 0.2, 0.6
 _FEWEST_SCANS, _FULLY_DISTINCT = 4, 0.3
 _LOADING, _TINY = 1e-3, 1e-150
 
 CHANCE, UNSTABLE, FEW_TRIALS = "chance", "unstable", "few trials"
-ONE_SOURCE, WEAK, ECHO = "one source", "weak", "echo"
+MISFIT, ONE_SOURCE, WEAK, ECHO = "misfit", "one source", "weak", "echo"
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Evidence:
     lag: float
     coherence: float
     distinct: float
+    fit: float  # the share of the field of the pair's signal that its two sources explain
     alike: float  # the cosine between the two whitened topographies
     shared: float  # the share of its signal that is that of a clearly better pair
 
@@ -57,6 +58,7 @@ def doubts(evidence: Evidence) -> str:
         FEW_TRIALS: evidence.trials < FEWEST_TRIALS,
         CHANCE: evidence.p > LEVEL,
         UNSTABLE: evidence.stability < STABLE,
+        MISFIT: evidence.fit < _FITTING,
         ONE_SOURCE: evidence.apart < _APART or (unresolved and not lagged),
         ECHO: evidence.shared > _SHARED,
         WEAK: evidence.coherence < (_COHERENT_IF_LAGGED if lagged else least),
@@ -89,6 +91,17 @@ def ranked(scan: PairScan, cross_spectrum: Array, count: int) -> list[Weighed]:
         score = pair.match * np.sqrt(coherence * min(distinct / _FULLY_DISTINCT, 1))
         weighed.append(Weighed(pair, float(score), float(coherence), float(distinct)))
     return sorted(weighed, key=lambda own: -own.score)[:count]
+
+
+def fit(scan: PairScan, cross_spectrum: Array, pair: Pair) -> float:
+    """Return how far the two sources' signals appear at the sensors as their own fields.
+
+    An artefact, which no source explains, leaves pairs that each match a small part of it.
+    """
+    fields = scan.restore @ pair.topographies
+    patterns = cross_spectrum @ _filters(cross_spectrum, fields)
+    inside = np.linalg.qr(fields)[0].T @ patterns
+    return float(np.linalg.norm(inside) / max(float(np.linalg.norm(patterns)), _TINY)) ** 2
 
 
 def shared(scan: PairScan, cross_spectrum: Array, own: Weighed, others: list[Weighed]) -> float:

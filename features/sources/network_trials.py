@@ -8,7 +8,7 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.sources.leakage import two_topographies
-from features.sources.network_doubts import MATCH, Evidence, candidates, doubts, ranked, shared
+from features.sources.network_doubts import MATCH, Evidence, candidates, doubts, fit, ranked, shared
 from features.sources.pair_scan import Pair, PairScan, wedges
 
 _RESAMPLED_SOURCES = 750
@@ -104,6 +104,7 @@ def networks_in_trials(
             lag=float(np.angle(sign * whole)),
             coherence=rated.coherence,
             distinct=rated.distinct,
+            fit=fit(scan, mean, pair),
             alike=float(abs(np.prod(pair.topographies, axis=1).sum())),
             shared=shared(scan, mean, rated, weighed),
         )

@@ -46,6 +46,7 @@ def files(tmp_path_factory):
             epochs = mne.EpochsArray(seen(signals), info, tmin=-0.5)
             epochs.save(folder / f"{name}-epo.fif")
         epochs[:3].save(folder / "three-epo.fif")
+        mne.EpochsArray(epochs.get_data()[[0] * 5], info).save(folder / "copies-epo.fif")
         epochs.average().save(folder / "mean-ave.fif")
         raw = mne.io.RawArray(np.hstack(seen(np.vstack([apart[:20], together[20:]]))), info)
         raw.set_annotations(mne.Annotations([4.5], [1], ["BAD_move"]))
@@ -111,6 +112,7 @@ def test_an_evoked_response_is_named_and_can_be_taken_off(networks):
     ("data", "words", "message"),
     [
         ("mean-ave.fif", (), "holds an average"),
+        ("copies-epo.fif", (), "all alike"),
         ("three-epo.fif", (), "has 3 trials"),
         ("task-epo.fif", ("--band", 20, 30), "between 0 and 25 Hz"),
         ("task-epo.fif", ("--band", 0.2, 0.6), "longer epochs"),

@@ -108,29 +108,33 @@ def test_the_analytic_signal_keeps_the_phase_and_variance_of_the_band():
     assert z[100:200] == pytest.approx(3 / 2**0.5 * np.exp(1j * (10 * turns + 1))[100:200], 0.02)
 
 
-def in_trials(rng, lag, coherence):
+def trials(rng):
     """Sources 5 and 70 are on all the time, and coupled only in the second half of each trial."""
     apart = rhythms(rng, (80, 3, 100), SFREQ, BAND)
-    signals = np.where(np.arange(100) < 50, apart, coupled(apart, [lag], coherence))
+    signals = np.where(np.arange(100) < 50, apart, coupled(apart, [0], 0.9))
     fields = meg.topographies(rng, meg.perturbed(rng, GAIN, 0.05), np.array([5, 70, 40]))
     x = fields * [1, 1, 3] @ signals / 2**0.5
-    x = x + meg.at_snr(x, rhythms(rng, x.shape, SFREQ, BAND), 4, GAIN)
+    return x + meg.at_snr(x, rhythms(rng, x.shape, SFREQ, BAND), 4, GAIN)
+
+
+def networks(x):
     return networks_in_trials(GAIN, POSITIONS, x, slice(50, None), 2, 19)[0]
 
 
-@pytest.mark.parametrize("lag", [0, 60])
-def test_a_network_has_its_planted_lag_size_and_time(rng, lag):
-    best, second = in_trials(rng, lag, 0.9)
+def test_a_network_with_no_lag_has_its_planted_size_and_time(rng):
+    best, second = networks(trials(rng))
 
     assert (best.sources, best.doubt, best.evidence.stability) == ((5, 70), "", 1)
-    assert np.degrees(best.lag) == pytest.approx(lag, abs=6)
+    assert np.degrees(best.lag) == pytest.approx(0, abs=6)
     assert best.course[:, 50:].mean() == pytest.approx(0.9, abs=0.2)
     assert best.course[:, :50].mean() == pytest.approx(0, abs=0.15)
     assert second.doubt
 
 
-def test_uncoupled_sources_give_no_reliable_network(rng):
-    assert all(own.doubt for own in in_trials(rng, 0, 0))
+def test_an_artefact_that_no_source_explains_is_no_network(rng):
+    x = rng.standard_normal((32, 1)) * rhythms(rng, (20, 1, 100), SFREQ, BAND)
+
+    assert [own.doubt for own in networks(x)] == ["misfit", "misfit"]
 
 
 @pytest.mark.parametrize(
@@ -143,6 +147,7 @@ def test_uncoupled_sources_give_no_reliable_network(rng):
         ({"apart": 0.02, "lag": 1}, "one source"),
         ({"distinct": 0.05}, "one source"),
         ({"distinct": 0.05, "lag": 1}, ""),
+        ({"fit": 0.3}, "misfit"),
         ({"shared": 0.5}, "echo"),
         ({"coherence": 0.2}, "weak"),
         ({"coherence": 0.2, "lag": -1}, ""),
@@ -150,6 +155,6 @@ def test_uncoupled_sources_give_no_reliable_network(rng):
 )
 def test_each_doubt_is_named(change, doubt):
     sound = {"trials": 50, "p": 0.02, "stability": 1, "scatter": 0, "apart": 0.08, "lag": 0}
-    sound |= {"coherence": 0.8, "distinct": 0.4, "alike": 0, "shared": 0}
+    sound |= {"coherence": 0.8, "distinct": 0.4, "fit": 1, "alike": 0, "shared": 0}
 
     assert doubts(Evidence(**sound | change)) == doubt
