@@ -14,7 +14,12 @@ def add(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", nargs="+", choices=METHODS, help="by default recipsiicos; several are compared")
     add("--rank", type=int, metavar="N", help="of the projector; by default chosen for the head")
-    add("--refinements", type=int, metavar="N", help="by default 10; 0 is the published method")
+    add(
+        "--refinements",
+        type=int,
+        metavar="N",
+        help="by default 10; 0 leaves the projection as it is",
+    )
     add_shared(parser)
 
 

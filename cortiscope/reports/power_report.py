@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,7 @@ def _courses(times: Array, courses: Array) -> Figure:
     own = figure(3.0, "")
     axes = own.subplots()
     axes.axhline(0, color=CHANCE, linewidth=0.6)
-    style = {"marker": "o" if len(times) < 5 else "", "rasterized": len(times) > 5000}
+    style: Any = {"marker": "o" if len(times) < 5 else "", "rasterized": len(times) > 5000}
     for index, course in enumerate(courses):
         dashes = "-" if index < 3 else "--"
         axes.plot(times, course, dashes, c=COLOURS[index], label=f"Peak {index + 1}", **style)

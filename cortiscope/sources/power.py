@@ -90,7 +90,8 @@ def _filters(method: str, head: Head, activity: Activity, arguments: Namespace) 
 def _stored(topographies: Array, whitened: bool, rank: int | None) -> Projector:
     """Take a head's projector from the cache, or compute it and leave it there."""
     cache = Cache.opened()
-    key = key_of("projector", topographies.astype(np.float32), whitened, rank)
+    # Rounded, as whitening leaves other last digits for each condition of one head.
+    key = key_of("projector", np.rint(1e4 * topographies).astype(np.int16), whitened, rank)
     entry = cache.get(key, lambda _: asdict(head_projector(topographies, whitened, rank)))
     arrays = entry.notes()
     return Projector(arrays["analysis"], arrays["synthesis"], arrays["kept"])

@@ -36,8 +36,11 @@ class ReducedHead:
 
     @classmethod
     def of(cls, gain: Array, covariance: Array, balanced: bool, flattening: float = 0) -> Self:
-        """`flattening` evens out the virtual sensors' gains: 0 not at all, 1 wholly."""
-        sensors = virtual_sensors(gain, covariance, share=0.999, whitened=balanced)
+        """`flattening` evens out the virtual sensors' gains: 0 not at all, 1 wholly.
+
+        `balanced` channels are whitened already, within the data's rank.
+        """
+        sensors = virtual_sensors(gain, None if balanced else covariance, 0.999, whitened=balanced)
         reduced = seen_by(sensors, gain)
         factors = np.sqrt(np.sum(reduced**2, axis=(1, 2))) ** -flattening
         reduced, axes = principal_orientations(reduced * factors[:, np.newaxis, np.newaxis])
@@ -89,7 +92,7 @@ def minimum_variance(topographies: Array, covariance: Array) -> Array:
     """Return the (sources, orientations, sensors) weights (G' C⁻¹ G)⁻¹ G' C⁻¹."""
     passed = seen_by(np.linalg.inv(covariance), topographies).transpose(1, 2, 0)
     responses = passed @ topographies.transpose(1, 0, 2)
-    silent = ~topographies.any(axis=0)
+    silent = np.abs(topographies).sum(axis=0) == 0
     return np.linalg.inv(responses + silent[..., np.newaxis] * np.eye(silent.shape[1])) @ passed
 
 

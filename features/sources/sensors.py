@@ -23,7 +23,7 @@ def balance(gain: Array) -> Array:
     cuts = [0]
     for cut in np.flatnonzero(norms[order[1:]] > _TYPE_GAP * norms[order[:-1]]) + 1:
         if min(cut - cuts[-1], len(order) - cut) >= _FEWEST_OF_A_TYPE:
-            cuts.append(cut)
+            cuts.append(int(cut))
     factors = np.zeros(len(gain))
     for members in np.split(order, cuts[1:]):
         factors[members] = 1 / np.sqrt(np.mean(norms[members] ** 2))
@@ -64,8 +64,8 @@ def virtual_sensors(
     values, vectors = principal_axes(energy)
     count = int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1
     vectors = vectors[:, : min(count, most, numerical_rank(values))]
-    # Fixed signs, so that one head always gives the same sensors.
-    vectors = vectors * np.where(np.cos(np.arange(len(gain))) @ vectors < 0, -1, 1)
+    # Fixed signs, so that one head gives the same gain however its channels were mixed.
+    vectors = vectors * np.where(flat @ np.cos(np.arange(flat.shape[1])) @ vectors < 0, -1, 1)
     return vectors.T * factors
 
 
