@@ -30,6 +30,7 @@ CASES = {
     "others 6 times as strong": {"stronger": 6},
     "signal-to-noise 1/3": {"snr": 1 / 3},
     "coherence 0.5": {"coherence": 0.5},
+    "strengths in Am, not at the sensors": {"moments": True},
     "60 samples": {"samples": 60},
 }
 
@@ -69,19 +70,19 @@ def true_gain(head, variant):
     return gain_at(jittered, 0.003 * shift / np.linalg.norm(shift))
 
 
-def simulated(run, lags, head, stronger, snr, coherence, fixed, samples, trials=0):
+def simulated(run, lags, head, stronger, snr, coherence, fixed, samples, trials=0, moments=False):
     """Return the model's gain, the data and the coupled pairs, beside 3 uncoupled sources.
 
     Sources lie anywhere, 3 cm or more apart. Strengths and noise are measured at the sensors,
     in the band, against the coupled sources. With `trials`, each pair has its own stretch of them.
     """
-    rng, model, truth = np.random.default_rng([2, run]), sample().gain, true_gain(head, run % 4)
+    rng, model, truth = np.random.default_rng([3, run]), sample().gain, true_gain(head, run % 4)
     if fixed:
         model, truth = (np.sum(own * sample().normals, 2, keepdims=True) for own in (model, truth))
     count, factors = 2 * len(lags), balance(model)[:, None]
     sources = meg.spaced_sources(rng, sample().positions, count + 3, 0.03)
     fields = meg.topographies(rng, truth, sources)
-    fields /= np.linalg.norm(factors * fields, axis=0)
+    fields /= 1 if moments else np.linalg.norm(factors * fields, axis=0)
     fields[:, count:] *= stronger
 
     def independent(rows):
@@ -166,7 +167,7 @@ def in_trials(run, lags, **changes):
 
 
 def verdicts(*_):
-    runs, lags = 8, [0, 45, 90]
+    runs, lags = 10, [0, 45, 90]
     for name, head in (("gain 10% wrong", "10%"), ("head moved", "moved")):
         false = sum(bool(in_trials(run, [0], coherence=0, head=head)[0]) for run in range(runs))
         print(f"nothing coupled, {name}: a reliable network in {false} of {runs} runs", flush=True)
