@@ -199,15 +199,16 @@ def _stability(metrics: dict[str, Any], caveat: str) -> list[Section]:
 def _agreement(metrics: dict[str, Any]) -> list[Section]:
     if "agreement" not in metrics:
         return []
-    labels = metrics["labels"]
+    labels, plain = metrics["labels"], "the band-power decoder that k-means taught in training"
+    if "folds" in metrics:
+        plain = "k-means on each person's centred band power, with as many clusters"
     own, rival = (
         score(side["agreement"], side["intervals"]["agreement"])
         for side in (metrics, metrics["baseline"])
     )
     text = (
         "The labels played no part in finding the states. The adjusted Rand index, which is 0 by "
-        f"chance and 1 at best, is {own}. For k-means on each person's centred band power, with as "
-        f"many clusters, it is {rival}."
+        f"chance and 1 at best, is {own}. For {plain}, it is {rival}."
     )
     rows = [
         [name, f"{sum(row):,}", *(_share(count / sum(row)) for count in row)]
