@@ -36,6 +36,12 @@ bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/words.py
 	$(BIN)/python benchmarks/hfo.py --peers .venv/peers/bin/python
 	$(BIN)/python benchmarks/spikes.py
+	$(BIN)/python benchmarks/stream.py
+	$(BIN)/python benchmarks/rhythm.py
+	$(BIN)/python benchmarks/closed_loop.py
+	$(BIN)/python benchmarks/discover.py
+	$(BIN)/python benchmarks/cohorts.py
+	$(BIN)/python benchmarks/adaptation.py
 	$(BIN)/python benchmarks/sweeps.py
 	$(BIN)/python benchmarks/size.py
 

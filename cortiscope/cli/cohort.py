@@ -1,6 +1,5 @@
 """`cortiscope cohort`."""
 
-import os
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -12,7 +11,7 @@ from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import check_writable, write_atomically, write_tables
+from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.wording import listed
@@ -29,7 +28,8 @@ def run(arguments: Namespace) -> None:
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         rosters = [read_roster(Path(own), where, rename, columns) for own in named if own]
-        _check_outputs(arguments, [file, *(path for own in rosters for path in own.files)])
+        outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
+        check_outputs(outputs, [file, *(path for own in rosters for path in own.files)])
         answer = _answer(predictor, rosters, arguments)
 
     separator = "\t" if (arguments.out or "").lower().endswith(".tsv") else ","
@@ -72,14 +72,3 @@ def _condition(word: str) -> tuple[str, str]:
     if not column or not value:
         raise InputError(f"--where takes COLUMN=VALUE, such as label=rest, and not {word!r}.")
     return column, value
-
-
-def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
-    outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
-    # An earlier answer may be replaced, though its columns of numbers look like a recording's.
-    if arguments.out and outputs[0].is_file() and os.access(outputs[0], os.R_OK):
-        with outputs[0].open("rb") as file:
-            if b"p_corrected" in file.readline(1000):
-                check_writable(outputs[0])
-                inputs = [*inputs, outputs.pop(0)]
-    check_outputs(outputs, inputs)

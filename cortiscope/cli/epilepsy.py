@@ -1,6 +1,5 @@
 """`cortiscope detect hfo` and `cortiscope detect spikes`."""
 
-import json
 import sys
 from argparse import Namespace
 from dataclasses import replace
@@ -13,6 +12,7 @@ from cortiscope.recordings.annotation_files import annotation_bytes, check_annot
 from cortiscope.recordings.detecting import Signals
 from cortiscope.recordings.montages import signals_of
 from cortiscope.recordings.names import is_scalp_montage
+from cortiscope.recordings.references import read_reference
 from cortiscope.recordings.spike_rules import read_rules
 from cortiscope.recordings.surveying import survey, zone_of
 from cortiscope.reports.epilepsy_summary import Findings, summary
@@ -110,17 +110,7 @@ def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None
     digest = signals.electrodes.digest() if arguments.reference or arguments.save_reference else ""
     if not (path := arguments.reference):
         return None, digest
-    try:
-        reference = Reference.of(json.loads(Path(path).read_bytes()))
-        if not arguments.save_reference:
-            reference.check_usable()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (OSError, ValueError, RecursionError) as error:
-        problem = "is no JSON file" if Path(path).exists() else "does not exist"
-        raise InputError(
-            f"{path} {problem}. Make a reference set with --save-reference."
-        ) from error
+    reference = read_reference(Path(path), usable=not arguments.save_reference)
     if digest in reference.recordings:
         if arguments.save_reference:
             raise InputError(f"{path} already holds this recording. Leave --save-reference out.")

@@ -58,7 +58,8 @@ def holds_signals(path: Path) -> bool:
             layout = find_layout(path, rows)
     except InputError:
         return False
-    return bool(layout.having("signal")) and "onset" not in layout.header and len(rows) > 8
+    results = {"onset", "p_corrected"}.intersection(layout.header)  # as cortiscope writes them
+    return bool(layout.having("signal")) and not results and len(rows) > 8
 
 
 def _timeline(scratch: Scratch, layout: Layout, parser: Parser, request: Request) -> Timeline:
