@@ -1,10 +1,11 @@
 """Envelope and phase against delay: figure 27 of Ossadtchi's dissertation, on eegmat's P4.
 
 Each tracker is fitted on the first half of a rest recording and scored on the second. The picture
-goes to rhythm.png in the current folder.
+replaces docs/rhythm.png.
 """
 
 import time
+from pathlib import Path
 
 import numpy as np
 from common import dataset, run_parts
@@ -86,7 +87,7 @@ def figure_27(*_):
     panels[1].axhline(0, color="grey", linestyle=":")
     panels[0].legend(frameon=False, ncols=2)
     figure.suptitle(f"What does delay buy? 8 to 12 Hz on P4 at rest, {len(signals)} people")
-    figure.savefig("rhythm.png", dpi=100)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "rhythm.png", dpi=100)
 
 
 def elsewhere(*_):

@@ -99,11 +99,11 @@ def csv_bytes(
     table: "pd.DataFrame", separator: str = ",", header: bool = True, missing: str = ""
 ) -> bytes:
     """Return UTF-8 CSV in which text that a spreadsheet would run begins with an apostrophe."""
-    table = table.rename(columns=_inert)
+    table = table.rename(columns=inert)
     for place, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             column = table.iloc[:, place]
-            changed = {own: new for own in column.dropna().unique() if (new := _inert(own)) != own}
+            changed = {own: new for own in column.dropna().unique() if (new := inert(own)) != own}
             if changed:
                 table.isetitem(place, column.map(changed).fillna(column))
     text = table.to_csv(
@@ -122,7 +122,7 @@ def _is_device(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def _inert(text: Any) -> Any:
+def inert(text: Any) -> Any:
     if not isinstance(text, str) or _NUMBER.fullmatch(text):
         return text
     # The csv module would not quote a bare carriage return, which then ends the row.

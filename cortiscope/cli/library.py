@@ -36,8 +36,8 @@ def _add(library: Library, arguments: Namespace) -> None:
 def _list(library: Library, arguments: Namespace) -> None:
     entries = [entry for name in library.names() for entry in library.entries(name)]
     facts = [_facts(own) for own in entries]
-    for entry, own in zip(entries, facts, strict=True):
-        if not own["intact"]:
+    for entry, more in zip(entries, facts, strict=True):
+        if not more["intact"]:
             warn(f"{entry} is missing or does not match its checksum. Restore or remove it.")
     if arguments.json:
         sys.stdout.write(json_bytes(facts).decode())

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.outputs import check_writable, write_atomically
 from cortiscope.library.finding import load
+from cortiscope.outputs import check_writable, write_atomically
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.naming import named
 from cortiscope.wording import listed

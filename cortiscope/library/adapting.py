@@ -98,10 +98,9 @@ def _gain(lesson: Lesson) -> str:
         warn("The adapted predictor did worse on held-out windows. Record more, or do not use it.")
     changes = (f"{SCORE_NAMES[key]} {score(before[key])} to {score(after[key])}" for key in keys)
     text = f"On held-out parts of them: {listed(changes)}"
-    pairs = (
-        np.unique([lesson.layout.stretch, lesson.labels], axis=1) if not lesson.continuous else []
-    )
-    if len(pairs) and np.bincount(pairs[1]).min() < 2:
+    if lesson.continuous:
+        return text
+    if np.bincount(np.unique([lesson.layout.stretch, lesson.labels], axis=1)[1]).min() < 2:
         text += ". A class comes from one stretch of time, so these may only tell stretches apart"
     return text
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cortiscope.live.runner import Runner
-from cortiscope.recordings.amplitude import _PLAUSIBLE, typical_amplitude
+from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.units import MICROVOLT
 from features.errors import InputError
@@ -23,7 +23,7 @@ def check_amplitudes(recording: Recording, runners: Sequence[Runner]) -> None:
 
 def refuse_implausible(recording: Recording, known: float | None) -> None:
     """Amplitudes near a `known` one in µV pass: a predictor may be trained on the same mistake."""
-    for unit, (low, high) in _PLAUSIBLE.items():
+    for unit, (low, high) in PLAUSIBLE.items():
         found, like = typical_amplitude(recording, unit), known if unit == MICROVOLT else None
         if found is None or low <= found <= high:
             continue

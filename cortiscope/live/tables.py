@@ -9,7 +9,7 @@ from cortiscope.live.listener import Listener, Update
 from cortiscope.live.runner import Runner
 from cortiscope.live.spool import Spool
 from cortiscope.live.words import Row
-from cortiscope.outputs import _inert
+from cortiscope.outputs import inert
 from cortiscope.predictor.several import columns_of
 
 
@@ -33,7 +33,7 @@ class _Table(Listener):
             self._spool.write(text.getvalue().encode(errors="backslashreplace"))
 
     def _cell(self, value: Any) -> Any:
-        return self._missing if value is None or value != value else _inert(value)
+        return self._missing if value is None or value != value else inert(value)
 
 
 class PredictionTable(_Table):

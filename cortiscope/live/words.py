@@ -19,7 +19,7 @@ class WordStream:
     def __init__(self, classes: Sequence[str], pipeline: Pipeline, spotter: Spotter) -> None:
         self._classes, self._pipeline, self._spotter = classes, pipeline, spotter
         self._words = len(spotter.durations)
-        self._count = spotter._count(pipeline.hop)
+        self._count = spotter.span(pipeline.hop)
         self._onset, self._quality, self._since = -np.inf, OK, 0.0
         self._past = np.empty((0, len(classes)))
         self._smooth: Array | None = None

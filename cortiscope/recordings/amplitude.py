@@ -11,7 +11,7 @@ from features.arrays import Array
 from features.errors import warn
 
 # As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
-_PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
+PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
 _PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
 
 
@@ -67,7 +67,7 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
     if unit is not None:
         recording = _rescaled(recording, unit) if unstated else _overruled(recording, unit)
     remedy = "Give the true unit with --unit, or in the manifest's unit column."
-    doubts = {own: _implausible(recording, own) for own in _PLAUSIBLE}
+    doubts = {own: _implausible(recording, own) for own in PLAUSIBLE}
     for own, doubt in doubts.items():
         if doubt:
             warn(f"{doubt} {remedy if own == MICROVOLT else 'Check how it was exported.'}")
@@ -101,7 +101,7 @@ def _rescaled(recording: Recording, unit: str, stated_too: bool = False) -> Reco
 
 
 def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:
-    amplitude, (low, high) = typical_amplitude(recording, unit), _PLAUSIBLE[unit]
+    amplitude, (low, high) = typical_amplitude(recording, unit), PLAUSIBLE[unit]
     if amplitude is None or low <= amplitude <= high:
         return None
     return (

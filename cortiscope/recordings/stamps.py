@@ -14,7 +14,7 @@ from features.arrays import Array
 from features.errors import InputError
 
 _CHUNK = 2**18
-_HICCUP = 0.04
+HICCUP = 0.04
 """The seconds by which a computer that stamps samples may fall behind without losing any."""
 
 
@@ -38,7 +38,7 @@ def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> Pace | None:
     width = int(np.clip(min(max(1 / period, 4 * per_stamp), len(probe) / 4), 2, 2**14))
     for _ in range(2):  # The second round has the period without the gaps.
         jitter = _jitter(probe, period, width)
-        least = _HICCUP if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
+        least = HICCUP if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
         steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
         edges = sorted({0, len(stamps), *steps, *breaks})
         period = _fitted_period(stamps, edges, 2 * (jitter + period)) or period

@@ -1,6 +1,7 @@
 """Figures of one person across conditions, doses or scores."""
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -31,7 +32,7 @@ def outputs_by_condition(answer: Changes, predictor: Predictor, caveat: str) -> 
             for place, row in enumerate(rows, 1):
                 ends = base + row[["change", "change_low", "change_high"]].to_numpy(float)
                 axes.plot(place + 0.15, ends[0], "_", ms=10, color=CHANCE)
-                fitted = axes.vlines(place + 0.15, *ends[1:], color=BASELINE, linewidth=2)
+                fitted: Artist = axes.vlines(place + 0.15, *ends[1:], color=BASELINE, linewidth=2)
             labels = [short(each, 14) for each in answer.conditions]
             axes.set_xticks(range(len(labels)), labels, rotation=45 * (len(labels) > 3))
             axes.set_xlim(-0.5, len(labels) - 0.5)

@@ -34,12 +34,12 @@ class Spotter:
 
     def smoothed(self, probabilities: Array, hop: float) -> Array:
         """Average over the past alone. A window with no probabilities counts as no word."""
-        count = self._count(hop)
+        count = self.span(hop)
         return signal.lfilter(np.full(count, 1 / count), 1, np.nan_to_num(probabilities), axis=0)
 
     def word_onsets(self, onsets: Array, hop: float) -> Array:
         """Return when a word began, if its smoothed probability peaks at these windows."""
-        return onsets + self.lead - (self._count(hop) - 1) * hop / 2
+        return onsets + self.lead - (self.span(hop) - 1) * hop / 2
 
     def __call__(self, onsets: Array, probabilities: Array, window: float, hop: float) -> Spotted:
         """Give a word where its probability peaks above the threshold and above the other words'.
@@ -73,13 +73,13 @@ class Spotter:
     def last_lull(self, probabilities: Array, hop: float) -> slice | None:
         """Return the last windows after which nothing earlier matters, and in which, by themselves,
         no word is found. A long recording can be cut there, with these windows on both sides."""
-        count = self._count(hop)
+        count = self.span(hop)
         quiet = (probabilities[:, : len(self.durations)] < 0.999 * self.threshold).all(axis=1)
         loud = np.r_[0, np.cumsum(~quiet)]
         firsts = np.flatnonzero(loud[count:] == loud[:-count])
         return slice(int(firsts[-1]), int(firsts[-1]) + count) if len(firsts) else None
 
-    def _count(self, hop: float) -> int:
+    def span(self, hop: float) -> int:
         return max(round(self.smoothing / hop), 1)
 
 

@@ -83,7 +83,8 @@ class Hindsight:
         return Course(*whole, self._step / self._sfreq, self._centre)
 
     def _begin(self) -> None:
-        self._pending, self._count = [np.full((2, self._half), np.nan)], self._half
+        self._pending: list[Array] = [np.full((2, self._half), np.nan)]
+        self._count: int = self._half
 
     def _remainder(self) -> tuple[Array, Array]:
         return self._filtered(np.hstack([*self._pending, np.full((2, self._half), np.nan)]))

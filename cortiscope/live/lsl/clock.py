@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.stamps import _HICCUP, Pace, pace_of
+from cortiscope.recordings.stamps import HICCUP, Pace, pace_of
 from features.arrays import Array
 from features.errors import InputError
 
@@ -147,6 +147,6 @@ class Clock:
         self._tolerance = self._earliest = self.period / 2
         self._patience = _PATIENCE
         if (spread := median(self._spreads)) >= _EXACT * self.period:
-            self._tolerance = max(self._tolerance, 1.5 * spread, _HICCUP, self._packet / 2)
+            self._tolerance = max(self._tolerance, 1.5 * spread, HICCUP, self._packet / 2)
             self._earliest = max(2 * self._tolerance, _PATIENCE)
             self._patience = max(self._earliest, _PACKETS * self._packet)
