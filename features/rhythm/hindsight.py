@@ -43,6 +43,9 @@ class Course(NamedTuple):
 class Hindsight:
     """A band-pass without phase shift, of whose output only a few points a second are kept."""
 
+    _pending: list[Array]
+    _count: int
+
     def __init__(
         self,
         sfreq: float,
@@ -83,8 +86,7 @@ class Hindsight:
         return Course(*whole, self._step / self._sfreq, self._centre)
 
     def _begin(self) -> None:
-        self._pending: list[Array] = [np.full((2, self._half), np.nan)]
-        self._count: int = self._half
+        self._pending, self._count = [np.full((2, self._half), np.nan)], self._half
 
     def _remainder(self) -> tuple[Array, Array]:
         return self._filtered(np.hstack([*self._pending, np.full((2, self._half), np.nan)]))
