@@ -43,6 +43,9 @@ class Course(NamedTuple):
 class Hindsight:
     """A band-pass without phase shift, of whose output only a few points a second are kept."""
 
+    _pending: list[Array]
+    _count: int
+
     def __init__(
         self,
         sfreq: float,
