@@ -42,6 +42,9 @@ bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/discover.py
 	$(BIN)/python benchmarks/cohorts.py
 	$(BIN)/python benchmarks/adaptation.py
+	$(BIN)/python benchmarks/beamformers.py
+	$(BIN)/python benchmarks/source_networks.py
+	$(BIN)/python benchmarks/waves.py
 	$(BIN)/python benchmarks/sweeps.py
 	$(BIN)/python benchmarks/size.py
 
