@@ -6,6 +6,7 @@ No inverse uses the gain that made the data.
 import sys
 import time
 from functools import cache
+from itertools import product
 from types import SimpleNamespace
 
 import mne
@@ -129,8 +130,9 @@ def dics(gain, spectrum, count):
         yield pairs
 
 
-def matches(found, pair):
-    ends, truth = sample().positions[list(found[:2])], sample().positions[pair]
+def matches(found, pair, positions=None):
+    positions = sample().positions if positions is None else positions
+    ends, truth = positions[list(found[:2])], positions[pair]
     return min(np.linalg.norm(own - truth, axis=1).max() for own in (ends, ends[::-1])) <= MATCH
 
 
@@ -159,6 +161,7 @@ def three(*_):
 
 
 def in_trials(run, lags, **changes):
+    run += RUNS
     gain, data, truth = simulated(run, lags, **USUAL | {"samples": 75, "trials": 60} | changes)
     sensors = sensors_for(gain, None)
     signals = analytic(sensors @ data.real, SFREQ, BAND)
@@ -185,6 +188,26 @@ def verdicts(*_):
     )
 
 
+def eeg(*_):
+    montage = mne.channels.make_standard_montage("biosemi64")
+    info = mne.create_info(montage.ch_names, SFREQ, "eeg").set_montage(montage)
+    sphere = mne.make_sphere_model("auto", "auto", info)
+    space = mne.setup_volume_source_space(pos=14, sphere=sphere, exclude=35)
+    forward = mne.make_forward_solution(info, None, space, sphere)
+    gain, positions = forward["sol"]["data"].reshape(64, -1, 3).astype(float), forward["source_rr"]
+    gain -= gain.mean(axis=0)
+    for error, lag in product((0.03, 0.1), (0, 90)):
+        hits, runs = 0, RUNS // 2
+        for rng in map(np.random.default_rng, range(100, 100 + runs)):
+            truth, sources = meg.perturbed(rng, gain, error), meg.spaced_sources(rng, positions, 5)
+            fields = meg.topographies(rng, truth, sources) * [1, 1, 3, 3, 3]
+            signals = coupled(rng.standard_normal((5, 400, 2)) @ [1, 1j], [lag], 0.9)
+            noise = meg.brain_noise(rng, truth, 400, sources=500)
+            x = fields @ signals + meg.at_snr(fields[:, :2] @ signals[:2], noise, 1, gain)
+            hits += matches(psiicos(gain, x @ x.conj().T, 1)[0], sources[:2], positions)
+        print(f"EEG, gain {error:.0%} wrong, {lag}°, {runs} runs: {hits / runs:.0%}", flush=True)
+
+
 def size(scratch, _):
     rng = np.random.default_rng(0)
     positions = rng.choice(sample().positions, 5000) + rng.normal(0, 0.004, (5000, 3))
@@ -203,4 +226,4 @@ def size(scratch, _):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, pair, three, verdicts, size)
+    run_parts(__doc__, pair, three, verdicts, eeg, size)

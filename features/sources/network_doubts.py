@@ -15,7 +15,7 @@ from features.sources.sensors import principal_orientations, seen_by, unit_topog
 MATCH = 0.02  # metres within which both ends must return
 LEVEL, STABLE, FEWEST_TRIALS = 0.05, 0.6, 10
 # Set on simulations with gains 10 to 35% wrong, in which no pair or one pair was coupled.
-_APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.3
+_APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.2
 # Leakage has no lag, so a lagged pair is believed at a lower coherence.
 _LAGGED, _COHERENT, _COHERENT_IF_LAGGED = np.radians(30), 0.3, 0.15
 _WEAKER, _SHARED, _FITTING = 0.6, 0.2, 0.6
