@@ -79,6 +79,9 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
         amplifier.send(SIGNAL[:, 401:900])
         amplifier.send(SIGNAL[:, 903:1400], lost=3)
         said("At 7.00 s, the stream has stalled")
+        pulled = []
+        while sum(np.isnan(values[0]) for values, _ in pulled) < 2:  # the gap's and the stall's
+            pulled.append(inlet.pull_sample(20))
         amplifier.send(SIGNAL[:, 1400:1800])
         rows(6)
         published.extend([inlet.info(20).get_channel_labels(), amplifier.stamp - 9])
@@ -90,7 +93,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
         amplifier = Amplifier(NAMES[::-1], unit="mV", form="double64")
         amplifier.send(SIGNAL[::-1, 2000:2700].astype(float) / 1000)
         rows(8)
-        last, pulled = pd.read_csv("live.csv")["p_rest"].iloc[-1], [inlet.pull_sample(20)]
+        last = pd.read_csv("live.csv")["p_rest"].iloc[-1]
         while pulled[-1][0][0] != pytest.approx(last, abs=1e-7):
             pulled.append(inlet.pull_sample(20))
         published.extend(map(np.array, zip(*pulled, strict=True)))
