@@ -1,6 +1,7 @@
 """What `sources power` and `sources group` share: whitened signals, and tables of peaks."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from cortiscope.sources.estimates import write_estimate
+from cortiscope.cli.power_options import METHODS
+from cortiscope.sources.estimates import remove, remove_earlier, write_estimate
 from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.space import Space
@@ -20,6 +22,7 @@ from features.sources.filters import SourceFilters
 # A peak with less of the strongest one's power is not listed.
 _FAINTEST = 0.02
 _MOST_VALUES = 2**26
+_STEMS = rf"(power|courses)(-({'|'.join(METHODS)}))?|subject-\d+-(power|courses)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Activity:
         if not trials.any():
             raise InputError(f"{measured.name} is flat in this window. Choose another.")
         covariance = sum(own @ own.T for own in trials) / (len(trials) * trials.shape[-1])
+        if measured.kind == "epochs" and not measured.baseline and not (band and band[0]):
+            _warn_of_offsets(measured, head, float(np.trace(covariance)))
         name = Path(measured.name).name
         return cls(name, covariance, trials.mean(axis=0), measured.times, measured.sfreq)
 
@@ -59,6 +64,15 @@ class Activity:
         )
 
 
+def remove_earlier_maps(out: Path, written: list[Path]) -> None:
+    """`power` and `group` replace each other's map, so the rest of either would mislead."""
+    remove_earlier(out, _STEMS, written)
+    table = out / "subjects.csv"
+    with suppress(OSError):  # A table of the user's own may well have this name.
+        if table not in written and table.read_bytes().startswith(b"subject,path,peak,source,"):
+            remove(table)
+
+
 def strongest_peaks(space: Space, power: Array, most: int) -> Array:
     peaks = np.array(space.peaks(power, most))
     return peaks[power[peaks] >= _FAINTEST * power.max()]
@@ -74,6 +88,16 @@ def placed(table: pd.DataFrame) -> str:
     """Say where the first row's peak lies."""
     first = table.iloc[0]
     return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
+
+
+def _warn_of_offsets(measured: Measured, head: Head, power: float) -> None:
+    """They are not taken off, as epochs cropped to a response have a mean of their own."""
+    means = replace(measured, window=(None, None)).data.mean(axis=-1, keepdims=True)
+    if np.sum(head.whiten(means) ** 2) / len(means) > power / 2:
+        warn(
+            f"The epochs of {measured.name} have no baseline, and most of their power is constant. "
+            "If that is the amplifier's offset, the map is wrong: give --band or --baseline."
+        )
 
 
 def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:

@@ -1,5 +1,6 @@
 """Source estimates, as files that MNE opens."""
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from cortiscope.outputs import scratch_space, write_atomically
 from cortiscope.recordings.mne_files import quiet
 from cortiscope.sources.space import Space
 from features.arrays import Array
+from features.errors import warn
 
 
 def write_estimate(
@@ -36,7 +38,24 @@ def write_estimate(
         written = [stem.with_name(stem.name + own.name.removeprefix(draft.name)) for own in drafts]
         for own, path in zip(drafts, written, strict=True):
             write_atomically(path, own.read_bytes())
+    remove_earlier(stem.parent, re.escape(stem.name), written)
     return written
+
+
+def remove_earlier(folder: Path, stems: str, written: list[Path]) -> None:
+    """Remove the estimates whose stem matches the pattern `stems`, but for those just written."""
+    for path in sorted(set(folder.iterdir()) - set(written)):
+        if found := re.fullmatch(rf"({stems})-(lh|rh|vl)\.stc", path.name):
+            remove(path)
+            if path.name.endswith("-vl.stc"):
+                remove(folder / f"{found[1]}-src.fif")
+
+
+def remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        warn(f"{path} is not from this run, and cannot be removed: {error.strerror}.")
 
 
 def _as_points(space: Space) -> mne.SourceSpaces:

@@ -9,7 +9,13 @@ import pandas as pd
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.sources import inputs
-from cortiscope.sources.activity import Activity, peak_table, placed, strongest_peaks
+from cortiscope.sources.activity import (
+    Activity,
+    peak_table,
+    placed,
+    remove_earlier_maps,
+    strongest_peaks,
+)
 from cortiscope.sources.estimates import write_estimate
 from cortiscope.sources.space import Space
 from features.arrays import Array
@@ -45,8 +51,8 @@ def run(arguments: Namespace) -> None:
         parts = []
         for number, (activity, filters) in enumerate(zip(activities, group.subjects, strict=True)):
             own, stem = spaces[number], f"subject-{number + 1}"
-            write_estimate(out / f"{stem}-power", own, filters.power)
-            activity.write_courses(out / f"{stem}-courses", own, filters)
+            files += write_estimate(out / f"{stem}-power", own, filters.power)
+            files += activity.write_courses(out / f"{stem}-courses", own, filters)
             nearby = _nearby(space, filters, peaks, max(_NEAR, 2 * spread))
             part = activity.peak_table(own, filters, nearby)
             part.insert(0, "path", arguments.data[number])
@@ -58,6 +64,7 @@ def run(arguments: Namespace) -> None:
     table = peak_table(space, group.power, peaks).assign(subjects=present)
     write_tables(out / "peaks.csv", [table])
     write_tables(out / "subjects.csv", [each])
+    remove_earlier_maps(out, [*files, out / "subjects.csv"])
     finding = (
         f"The group's strongest source lies {placed(table)}. It is found in {present[0]} of "
         f"{len(subjects)} subjects."

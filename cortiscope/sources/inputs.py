@@ -41,7 +41,9 @@ def out_folder(arguments: Namespace) -> Path:
     if arguments.report:
         given = [arguments.data, arguments.forward, arguments.noise_cov]
         inputs = [Path(path) for own in given if own for path in np.atleast_1d(own)]
-        check_outputs([Path(arguments.report)], [*inputs, out])
+        check_outputs([report := Path(arguments.report)], [*inputs, out])
+        if report.resolve().parent == out.resolve() and report.suffix in (".csv", ".tsv", ".stc"):
+            raise InputError(f"{report} is named like a result in {out}. End --report in .html.")
     return out
 
 
@@ -92,11 +94,9 @@ def _timed(
     measured: Measured, start: float | None, stop: float | None, baseline: list[float] | None
 ) -> Measured:
     """By default, what precedes time 0 is the baseline, and what follows is the window."""
-    step = 1 / measured.sfreq
-    spans_zero = measured.origin < -1.5 * step and measured.times[-1] > 0
-    if baseline is None and spans_zero:
-        baseline = [measured.origin, -step]
-    if start is None and spans_zero and (stop is None or stop > 0):
+    if baseline is None and measured.spans_zero:
+        baseline = [measured.origin, -1 / measured.sfreq]
+    if start is None and measured.spans_zero and (stop is None or stop > 0):
         start = 0.0
     measured.span(start, stop)
     if baseline is None:

@@ -52,6 +52,12 @@ class Measured:
         """The seconds of each sample of `data`."""
         return self.origin + np.arange(*self.span(*self.window)) / self.sfreq
 
+    @property
+    def spans_zero(self) -> bool:
+        """Whether enough is stored before time 0 for a baseline, and something after it."""
+        first = round(self.origin * self.sfreq)
+        return first < -1 and first + self.samples > 1
+
     @cached_property
     def data(self) -> Array:
         """(trials, channels, samples) in the time window. Only epochs have several trials.

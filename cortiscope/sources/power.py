@@ -13,7 +13,7 @@ from cortiscope.cli.power_options import METHODS
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.sources import inputs
-from cortiscope.sources.activity import Activity, placed, strongest_peaks
+from cortiscope.sources.activity import Activity, placed, remove_earlier_maps, strongest_peaks
 from cortiscope.sources.estimates import write_estimate
 from cortiscope.sources.head import Head
 from cortiscope.wording import counted
@@ -42,10 +42,11 @@ def run(arguments: Namespace) -> None:
             peaks = strongest_peaks(head.space, filters.power, arguments.peaks)
             tables[method] = activity.peak_table(head.space, filters, peaks)
             ending = "" if method == methods[0] else f"-{method}"
-            files += write_estimate(out / f"power{ending}", head.space, filters.power)[:1]
-            files += activity.write_courses(out / f"courses{ending}", head.space, filters)[:1]
+            files += write_estimate(out / f"power{ending}", head.space, filters.power)
+            files += activity.write_courses(out / f"courses{ending}", head.space, filters)
     table = pd.concat([own.assign(method=method) for method, own in tables.items()])
     write_tables(out / "peaks.csv", [table])
+    remove_earlier_maps(out, files)
 
     first = tables[methods[0]]
     finding = (
@@ -54,7 +55,8 @@ def run(arguments: Namespace) -> None:
         + (f", with {counted(len(first) - 1, 'weaker peak')}." if len(first) > 1 else ".")
     )
     print(finding, head.described(), table.to_string(index=False), sep="\n")
-    print(f"Estimates: {', '.join(map(str, files))}\nPeaks: {out / 'peaks.csv'}")
+    opened = [str(own) for own in files if own.name.endswith(("-lh.stc", "-vl.stc"))]
+    print(f"Estimates: {', '.join(opened)}\nPeaks: {out / 'peaks.csv'}")
     if arguments.report:
         from cortiscope.reports.power_report import power_report
 

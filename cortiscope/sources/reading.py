@@ -95,7 +95,8 @@ def _from_mne(held: Any, name: str, condition: str | None) -> Measured:
         if condition is not None:
             # MNE takes `left` for both `auditory/left` and `visual/left`.
             tagged = any(set(condition.split("/")) <= set(own.split("/")) for own in names)
-            condition = condition if tagged else names[_chosen(names, condition, name)]
+            if not tagged:  # A number would be read as a place in the list, and meant as a code.
+                condition = names[_chosen(names, condition, name, numbered=False)]
             with quiet():
                 held = held[condition]
         elif len(names) > 1:
@@ -149,9 +150,10 @@ def _cut(raw: Measured, condition: str, start: float, stop: float) -> Measured:
         lost = counted(int((~kept).sum()), "epoch")
         warn(f"{raw.name}: {lost} of {label} left out, for bad signal, a gap or the file's end.")
     origin = round(start * raw.sfreq) / raw.sfreq
-    if start >= 0:  # There is no baseline to take the amplifier's offset off.
+    epochs = _in_memory(raw.name, "epochs", raw.info, trials, origin)
+    if not epochs.spans_zero:  # There is no baseline to take the amplifier's offset off.
         trials -= trials.mean(axis=-1, keepdims=True)
-    return replace(_in_memory(raw.name, "epochs", raw.info, trials, origin), condition=label)
+    return replace(epochs, condition=label)
 
 
 def _chosen(names: list[str], condition: str | None, owner: str, numbered: bool = True) -> int:

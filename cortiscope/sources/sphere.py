@@ -32,11 +32,19 @@ def sphere_forward(info: Any, owner: str) -> Any:
             f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_REMEDY}"
         )
     places = np.array([own["loc"][:3] for own in info["chs"]])[kinds == "eeg"]
-    if (kinds != "eeg").any():
-        return _with_meg(info, places, owner)
+    known = np.isfinite(places).all(axis=1) & places.any(axis=1)
     names = list(info["ch_names"])
-    known = np.isfinite(places).all() and places.any(axis=1).all()
-    if known and not any(len(_electrodes(own)) > 1 for own in names):
+    unplaced = np.array(names)[kinds == "eeg"][~known].tolist()
+    lacking = f"{owner} gives no position for {listed(unplaced, 8)}"
+    if (kinds != "eeg").any():
+        if unplaced:
+            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+        return _with_meg(info, places, owner)
+    if unplaced and known.any():
+        if not all(map(_electrodes, names)):
+            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+        warn(f"{lacking}, so all its electrodes take standard ones. Leave these out to avoid that.")
+    if not unplaced and not any(len(_electrodes(own)) > 1 for own in names):
         if fitted := _fitted(np.vstack([places, _head_shape(info)])):
             return _forward(_electrode_info(names, places), *fitted)
         warn(f"The electrode positions of {owner} outline no head, so standard ones are used.")
@@ -74,11 +82,16 @@ def _standard_places() -> dict[str, Array]:
 
 
 def _with_meg(info: Any, places: Array, owner: str) -> Any:
-    if info["dev_head_t"] is None or not np.isfinite(places).all():
+    if info["dev_head_t"] is None:
         raise InputError(f"{owner} does not say where its sensors were on the head. {_REMEDY}")
     if not (fitted := _fitted(np.vstack([places, _head_shape(info)]))):
         raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_REMEDY}")
-    return _forward(info, *fitted)
+    if any(int(own["coil_type"]) >> 16 for own in info["chs"]):
+        warn(f"The sphere ignores the gradient compensation of {owner}. {_REMEDY}")
+    try:
+        return _forward(info, *fitted)
+    except RuntimeError as error:  # such as for sensors inside the sphere
+        raise InputError(f"A sphere cannot model {owner}: {error}. {_REMEDY}") from error
 
 
 def _head_shape(info: Any) -> Array:

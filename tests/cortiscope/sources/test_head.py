@@ -179,6 +179,7 @@ def moved_electrode(epochs):
         (moved_electrode, [], r"EEG 005 lie up to 20\.0 mm"),
         (None, ["--rename", "MEG 0002=X"], r"lacks 1 channel of .*: X\.\n.*besides: MEG 0002"),
         (None, ["--condition", "right"], "no condition 'right'. It has: 'tone/left', 'rest'"),
+        (None, ["--condition", "1"], "no condition '1'"),  # the code of one, the place of the other
         (None, ["--start", "100"], "runs from -0.3 to 0.395 s"),
         (None, ["--channels", "EEG 001", "EEG 002"], "2 usable channels"),
         (None, ["--forward", "{}/a-cov.fif"], "holds a covariance, and no forward model"),
@@ -226,6 +227,37 @@ def test_an_edf_with_no_anatomy_gets_a_sphere_by_its_names(load, tmp_path, rng, 
     assert np.abs(forward["sol"]["data"][:, 3 * source + 2]).argmax() == CAP.index("C3")
 
 
+@pytest.mark.parametrize("epoch", [(-1, 0), (-2, -1), (-0.005, 1), (0, 1)])
+def test_epochs_cut_with_no_baseline_lose_the_offset(world, load, rng, epoch):
+    raw = mne.io.RawArray(1 + 1e-3 * rng.standard_normal((56, 800)), world[1].info, verbose="error")
+    raw.set_annotations(mne.Annotations([2.5], [0], ["go"]))
+
+    measured, _ = load(raw, "--condition=go", "--epoch", *epoch)
+
+    assert abs(measured.data).max() < 0.01
+
+
+def test_the_sphere_says_what_it_cannot_model():
+    info = helmet()
+    info["chs"][45]["loc"][:3] = 0
+    for own in (info, mne.pick_info(info, range(40, 56))):
+        with pytest.raises(InputError, match=r"no position for EEG 005\. "):
+            sphere_forward(own, "a")
+    info = helmet()
+    info["dev_head_t"]["trans"][2, 3] = -0.05
+    info["chs"][0]["coil_type"] += 3 << 16
+    with pytest.warns(InputWarning, match="compensation"), pytest.raises(InputError):
+        sphere_forward(info, "a")
+    info["chs"][0]["coil_type"] -= 3 << 16
+    with pytest.raises(InputError, match="sensors inside"):
+        sphere_forward(info, "a")
+    cap = mne.create_info(CAP, 100.0, "eeg")
+    for own, place in zip(cap["chs"][1:], dome(18), strict=True):
+        own["loc"][:3] = 0.09 * place
+    with pytest.warns(InputWarning, match="no position for Fp1, so all"):
+        sphere_forward(cap, "a")
+
+
 @pytest.mark.parametrize("kind", ["surface", "grid", "points"])
 def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
     with quiet():
@@ -237,8 +269,12 @@ def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
     space = Space.of(forward)
     values = rng.standard_normal((len(space.positions), 4))
 
+    for ending in ("lh.stc", "rh.stc", "vl.stc", "src.fif"):  # of an earlier run
+        (tmp_path / f"a.b-{ending}").touch()
+
     files = write_estimate(tmp_path / "a.b", space, values, -0.1, 0.005)
 
+    assert set(tmp_path.glob("a.b-*")) == set(files)
     estimate = mne.read_source_estimate(files[0])
     assert (space.normals is None) == (kind == "grid")
     np.testing.assert_allclose(estimate.data, values, rtol=1e-6)

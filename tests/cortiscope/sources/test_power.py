@@ -88,6 +88,38 @@ def test_a_group_shares_its_sources(sources, tmp_path, unrendered):
     assert "<i>c" not in (tmp_path / "page.html").read_text()
 
 
+def test_running_again_leaves_no_earlier_estimate_and_all_else(sources, tmp_path):
+    def names():
+        return {own.name for own in (tmp_path / "out").iterdir()}
+
+    def estimates(*stems):
+        return {f"{stem}-{ending}" for stem in stems for ending in ("vl.stc", "src.fif")}
+
+    sources("power", "a-ave", "--method", "lcmv", "minimum-norm")
+    others = {"peaks.csv", "subject-1-src.fif", *estimates("power-smoothed", "networks")}
+    for name in others | estimates("subject-3-power"):
+        (tmp_path / "out" / name).touch()
+
+    sources("group", "a-ave b-ave")
+    each = (f"subject-{n}-{kind}" for n in (1, 2) for kind in ("power", "courses"))
+    assert names() == others | {"subjects.csv"} | estimates("power", *each)
+    sources("power", "a-ave", "--method", "lcmv")
+    assert names() == others | estimates("power", "courses")
+    (tmp_path / "out/subjects.csv").write_text("subject,path,age")
+    sources("power", "a-ave", "--method", "lcmv")
+    assert "subjects.csv" in names()
+
+
+def test_an_offset_in_epochs_with_no_baseline_is_warned_of(sources, files):
+    epochs = mne.read_epochs(files / "induced-epo.fif", verbose="error")
+    epochs._data += 1e-5 * np.arange(32)[:, None]
+    epochs.save(files / "offset-epo.fif", verbose="error")
+
+    for name, more, warned in (("offset", "", 1), ("offset", "--band 5 15", 0), ("induced", "", 0)):
+        done = sources("power", f"{name}-epo", "--method", "lcmv", *more.split())
+        assert (done.status, done.err.count("amplifier's offset")) == (0, warned)
+
+
 @pytest.mark.parametrize(
     ("analysis", "names", "more", "message"),
     [
@@ -96,6 +128,7 @@ def test_a_group_shares_its_sources(sources, tmp_path, unrendered):
         ("power", "a-ave", "--peaks 0", "--peaks"),
         ("power", "a-ave", "--rank 99999", "at most"),
         ("power", "a-ave", "--method lcmv --rank 9", "--rank is for"),
+        ("power", "a-ave", "--report out/peaks.csv", "named like a result"),
         ("group", "a-ave", "", "at least 2"),
         ("group", "a-ave a-ave", "", "twice"),
         ("group", "a-ave b-ave", "--spread nan", "--spread"),
