@@ -76,9 +76,8 @@ def _remove(library: Library, arguments: Namespace) -> None:
     if which and [own.name for own in folders] != [which]:
         find(library, arguments.name)
         folders = [own.folder for own in library.entries(name) if same(own.person, which)]
-    for folder in folders:
-        library.remove(folder)
-    print(f"Removed {counted(len(folders), 'version')} of {name}.")
+    removed = sum(library.remove(folder) for folder in folders)
+    print(f"Removed {counted(removed, 'version')} of {name}.")
 
 
 def _adapt(library: Library, arguments: Namespace) -> None:

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cortiscope.library.shelves import same
 from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.pipeline import Montage
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.study import Study
 from cortiscope.reports.page import SCORE_NAMES, score
@@ -28,6 +30,8 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
     """Move the person's mean features to where the training data had theirs."""
     _check_general(predictor)
     calibrated = predictor.calibration == "subject"
+    if predictor.spotter and not calibrated:
+        raise InputError("This predictor of words cannot be adapted. Train one for this person.")
     if not calibrated and not isinstance(predictor.decoder, FeatureDecoder):
         raise InputError(
             "A network does not keep the mean of its training data, so without labels it cannot "
@@ -62,6 +66,11 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
     study, pipeline = _of(person, study), predictor.pipeline
     study.refuse(checks.unfit_for(study, predictor))
     digests, names = digests_of(study), predictor.classes or predictor.targets
+    study.refuse(
+        [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
+    )
+    for recording in digests:
+        predictor.check_amplitude(Montage(pipeline, recording).recording)
     if set(digests.values()) & set(predictor.card.recordings):
         warn(f"The predictor was trained on a recording in {study.name}, so it scores too well.")
     examples = cut(study, pipeline, digests, names, calibrated=False).examples
@@ -114,6 +123,8 @@ def _of(person: str, study: Study) -> Study:
             f"of: {listed(subjects, 12)}."
         )
     mine = person if len(subjects) > 1 else subjects[0]
+    if not same(mine, person):
+        warn(f"{study.name} is of {mine}, who is taken to be {person}. Check that they are one.")
     return replace(study, rows=[row for row in study.rows if row.subject == mine])
 
 

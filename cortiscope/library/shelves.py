@@ -76,11 +76,13 @@ class Library:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
         self.home = Path(given).expanduser() if given else user_data_path("cortiscope") / "library"
-        if self.home.is_file():
-            raise InputError(f"The library {self.home} is a file. Name a folder.")
+        with self._explained("read"):
+            if self.home.is_file():
+                raise InputError(f"The library {self.home} is a file. Name a folder.")
 
     def names(self) -> list[str]:
-        return [own.name for own in self._shelves() if _numbered(own)]
+        with self._explained("read"):
+            return [own.name for own in self._shelves() if _numbered(own)]
 
     def folders(self, name: str) -> list[Path]:
         """Return the folder of each version that there has been, the oldest first."""
@@ -118,7 +120,8 @@ class Library:
                 shutil.rmtree(draft, ignore_errors=True)
         return entry, True
 
-    def remove(self, folder: Path) -> None:
+    def remove(self, folder: Path) -> bool:
+        """Return whether it had not been removed before."""
         with self._locked():
             try:
                 entry = entry_in(folder)
@@ -128,11 +131,12 @@ class Library:
             gone = replace(entry, note="", person="", removed=entry.removed or _now())
             write_atomically(folder / ENTRY, gone.stored())
             entry.path.unlink(missing_ok=True)
+        return not entry.removed
 
     def _shelves(self) -> list[Path]:
         with self._explained("read"):
             found = self.home.iterdir() if self.home.is_dir() else ()
-            return sorted(own for own in found if is_name(_composed(own.name)) and own.is_dir())
+            return sorted(own for own in found if is_name(own.name) and own.is_dir())
 
     def _shelf(self, name: str) -> Path:
         """Letter case is ignored, as some file systems do."""
@@ -144,7 +148,7 @@ class Library:
         with self._explained("written"):
             self.home.mkdir(parents=True, exist_ok=True)
             with FileLock(self.home / ".lock"):
-                for leftover in self.home.glob(f"{_DRAFT}*"):
+                for leftover in self.home.glob(_DRAFT + "[0-9a-f]" * 32):
                     shutil.rmtree(leftover, ignore_errors=True)
                 yield
 
@@ -166,6 +170,12 @@ class DamagedError(InputError):
 def entry_in(folder: Path) -> Entry:
     path, label = folder / ENTRY, f"{folder.parent.name}@{folder.name}"
     try:
+        # A sweep's jobs are numbered too, and removing one would delete its predictor.
+        if not path.exists() and any(own.name != PREDICTOR for own in folder.glob("[!.]*")):
+            raise InputError(
+                f"{folder} holds other files and no {ENTRY}, so it is no part of a library. "
+                "Name another folder with --library."
+            )
         stored = json.loads(path.read_bytes())
         if (version := stored.pop("format")) > FORMAT:
             raise InputError(f"{path} has the newer format {version}. Upgrade cortiscope.")
@@ -182,11 +192,11 @@ def entry_in(folder: Path) -> Entry:
 
 
 def is_name(text: str) -> bool:
-    return bool(_NAME.fullmatch(text)) and not _RESERVED.fullmatch(text)
+    return bool(_NAME.fullmatch(_composed(text))) and not _RESERVED.fullmatch(text)
 
 
 def check_name(name: str) -> None:
-    if not is_name(_composed(name)):
+    if not is_name(name):
         raise InputError(
             f"{name!r} cannot name a predictor. Use up to 64 letters, digits, dots, hyphens and "
             "underscores, such as sleep-stages, and no ending .zip."

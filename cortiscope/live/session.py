@@ -1,10 +1,12 @@
 """The course of a stream: from each block to predictions and markers, and on to who listens."""
 
+import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pandas as pd
@@ -90,13 +92,20 @@ class Session:
 def stopping_on_signals(stop: Stop) -> Iterator[None]:
     """Let Ctrl-C, a plain `kill` or a closed terminal end a stream in order. A second Ctrl-C
     ends it at once."""
-    interrupted = False
+    interrupted, show = False, warnings.showwarning
+    terminals = [own for own in (1, 2) if os.isatty(own)]
 
     def ask(number: int, frame: Any) -> None:
         nonlocal interrupted
         if number == signal.SIGINT and interrupted:
             raise KeyboardInterrupt
         stop.asked, interrupted = True, interrupted or number == signal.SIGINT
+        for closed in (own for own in terminals if not os.isatty(own)):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), closed)
+
+    def show_if_possible(*warning: Any, **more: Any) -> None:
+        with suppress(OSError):  # A job that outlives its terminal gets no signal.
+            show(*warning, **more)
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
@@ -104,8 +113,10 @@ def stopping_on_signals(stop: Stop) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         numbers = []
     before = {number: signal.signal(number, ask) for number in numbers}
+    warnings.showwarning = show_if_possible
     try:
         yield
     finally:
+        warnings.showwarning = show
         for number, handler in before.items():
             signal.signal(number, handler)

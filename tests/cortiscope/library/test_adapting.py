@@ -63,3 +63,17 @@ def test_what_cannot_be_adapted_is_refused(cli, library, unusual, tmp_path):
 
     assert "--manifest" in network.err
     assert "0 usable windows of closed" in lacking.err
+
+
+def test_doubtful_labelled_recordings_do_not_pass_in_silence(cli, rng, tmp_path):
+    cli("library", "add", OLD / "svm.zip", "--library=lib")
+    write_edf("loud.edf", 100 * eeg(rng, 4), ["Fp1", "Fz", "O1", "O2"])
+    words = ("library", "adapt", "svm", "--library=lib", "--person=P", "--manifest")
+    head, row = "path,subject,label", "loud.edf,Q,rest"
+
+    twice = cli(*words, write_manifest(tmp_path, head, row, "loud.edf,Q,task"))
+    loud = cli(*words, write_manifest(tmp_path, head, row))
+
+    assert (twice.status, "two labels" in twice.err) == (2, True)
+    assert "Check its unit and gain" in loud.err
+    assert "Q, who is taken to be P" in loud.err

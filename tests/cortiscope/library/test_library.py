@@ -51,8 +51,27 @@ def test_a_removed_number_is_never_given_again(cli, stocked):
     assert (unsaid.status, "--all" in unsaid.err) == (2, True)
     assert [*listing(cli)] == [("eyes", 1), ("eyes", 3)]
     assert "was removed" in cli("predict", "eyes@2", EDF).err
-    assert cli("library", "remove", "eyes", "--all").status == 0
+    assert cli("library", "remove", "eyes", "--all").out == "Removed 2 versions of eyes.\n"
     assert not list(Path("lib").rglob("*.zip"))
+
+
+def test_a_folder_that_is_no_library_loses_nothing(cli):
+    for folder in ("runs/sweep/1", "runs/.draft-paper"):
+        Path(folder).mkdir(parents=True)
+    for name in ("predictor.zip", "metrics.json"):
+        Path("runs/sweep/1", name).touch()
+
+    done = cli("library", "remove", "sweep@1", "--library=runs")
+
+    assert (done.status, "no part of a library" in done.err) == (2, True)
+    assert Path("runs/sweep/1/predictor.zip").exists()
+    assert Path("runs/.draft-paper").exists()
+
+
+def test_a_name_with_a_separate_accent_is_found_again(tmp_path):
+    entry, _ = Library(tmp_path).add("e\u0301", b"x", **FACTS)
+
+    assert find(Library(tmp_path), "e\u0301") == entry
 
 
 def test_a_damaged_version_is_refused_and_not_passed_over(cli, stocked):

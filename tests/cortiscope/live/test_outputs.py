@@ -2,6 +2,8 @@ import errno
 import io
 import os
 import signal
+import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from cortiscope.live import spool
 from cortiscope.live.blocks import Stop
 from cortiscope.live.incidents import Incidents
 from cortiscope.live.session import Session
+from tests.helpers import eeg, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
@@ -45,6 +48,38 @@ def test_a_signal_ends_the_stream_and_loses_nothing(cli, signalled, number):
     assert_same("live.csv", pd.read_csv(FIXTURES / "logistic.csv")[:6])
     assert cortiscope.read("raw.xdf").duration == pytest.approx(7.92)
     assert signal.getsignal(number) == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a terminal that can be closed")
+def test_a_closed_terminal_does_not_cost_the_report(cli, monkeypatch, rng, undrawn):
+    poor = eeg(rng, 8)
+    poor[:, :600] = 0  # This is warned of at the end.
+    write_edf("poor.edf", poor, ["Fp1", "Fz", "O1", "O2"])
+    Path("p.yaml").write_text("rules: {a: {type: feedback, state: task}}")
+    (window, terminal), kept, step = os.openpty(), os.dup(1), Session.step
+    os.dup2(terminal, 1)
+    for name, number in (("stdout", 1), ("stderr", terminal)):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.FileIO(number, "w", False), "utf-8"))
+        getattr(sys, name).reconfigure(write_through=True)
+
+    def hung_up(session, block):
+        if block.onset <= 6 < block.onset + block.samples.shape[1] / 256:
+            os.close(window)
+            signal.raise_signal(signal.SIGHUP)
+        step(session, block)
+
+    monkeypatch.setattr(Session, "step", hung_up)
+    words = ("--replay=poor.edf", "--speed=0", "--protocol=p.yaml", "--report=r.html")
+    try:
+        done = cli(*REPLAY[:2], *words, "--out=live.csv")
+    finally:
+        monkeypatch.setattr(sys, "stderr", sys.__stderr__)
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(terminal)
+
+    assert done.status == 0
+    assert "have no prediction" in Path("r.html").read_text()
 
 
 def test_a_full_disk_ends_one_output_on_a_whole_row_and_not_the_others(cli, monkeypatch):
