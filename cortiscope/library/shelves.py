@@ -179,7 +179,7 @@ def entry_in(folder: Path) -> Entry:
         stored = json.loads(path.read_bytes())
         if (version := stored.pop("format")) > FORMAT:
             raise InputError(f"{path} has the newer format {version}. Upgrade cortiscope.")
-        if not all(isinstance(own, str) for own in stored.values()):
+        if "person" not in stored or not all(isinstance(own, str) for own in stored.values()):
             raise TypeError
         return Entry(folder, **stored)
     except InputError:

@@ -74,6 +74,14 @@ def test_a_name_with_a_separate_accent_is_found_again(tmp_path):
     assert find(Library(tmp_path), "e\u0301") == entry
 
 
+def test_an_entry_that_has_lost_its_person_does_not_become_everyones(tmp_path):
+    path = Library(tmp_path).add("x", b"x", person="P", **FACTS)[0].folder / "entry.json"
+    path.write_text(path.read_text().replace('"person": "P",', ""))
+
+    with pytest.raises(cortiscope.InputError, match="damaged"):
+        find(Library(tmp_path), "x")
+
+
 def test_a_damaged_version_is_refused_and_not_passed_over(cli, stocked):
     shutil.copy(LOGISTIC, "lib/eyes/2/predictor.zip")
     assert "checksum" in cli("predict", "eyes", EDF).err
