@@ -27,7 +27,8 @@ def _add(library: Library, arguments: Namespace) -> None:
     check_name(name := arguments.name or next(iter(predictor_files([str(path)]))))
     if card.adaptation and any(not own.person for own in library.entries(name)):
         raise InputError(
-            f"{path} is adapted to one person, and {name} is for everyone. Give it another --name."
+            f"{path} is adapted to one person, and would take over the name {name}. Give it "
+            "another --name."
         )
     facts = {"purpose": card.purpose, "model": card.model, "note": arguments.note}
     _tell(library, *library.add(name, path.read_bytes(), **facts))
@@ -98,8 +99,11 @@ def _adapt(library: Library, arguments: Namespace) -> None:
         if arguments.sfreq or arguments.unit or arguments.series:
             raise InputError("With --manifest, give sfreq and unit as its columns.")
         where = {"path": arguments.manifest, "rename": renaming(arguments)}
+        where |= {"mapping": _mapping(arguments.mapping), "offset": arguments.offset}
         study = ManifestData(continuous=bool(predictor.targets), **where).study()
         adapted = adapting.with_labels(predictor, person, study)
+    elif arguments.mapping or arguments.offset:
+        raise InputError("--mapping and --offset are for the labels of --manifest. Leave them out.")
     else:
         recordings = [open_recording(own, arguments) for own in arguments.calibrate]
         adapted = adapting.without_labels(predictor, person, recordings)
@@ -108,6 +112,16 @@ def _adapt(library: Library, arguments: Namespace) -> None:
     print(adapted.card.adaptation)
     _tell(library, *added)
     print(f"Use it as {entry.name}@{person}. The bare name stays that of the one for everyone.")
+
+
+def _mapping(words: list[str]) -> dict[str, str | None] | None:
+    mapping = {}
+    for word in words:
+        label, _, name = word.rpartition("=")
+        if not label or not name:
+            raise InputError(f"--mapping takes LABEL=CLASS, such as T1=left, and not {word!r}.")
+        mapping[label] = None if name == "null" else name
+    return mapping or None
 
 
 def _register(library: Library, arguments: Namespace) -> None:

@@ -36,6 +36,8 @@ def add_library(parser: argparse.ArgumentParser) -> None:
     data = adapt.add_mutually_exclusive_group(required=True)
     data.add_argument("--manifest", metavar="CSV", help="their labelled recordings")
     data.add_argument("--calibrate", **_MANY, metavar="RECORDING", help="or unlabelled ones")
+    adapt.add_argument("--mapping", **_MANY, metavar="LABEL=CLASS", help="as data.mapping")
+    adapt.add_argument("--offset", type=float, metavar="S", help="as data.offset")
     adapt.add_argument("--note", default="", metavar="TEXT", help="for the list")
     adapt.add_argument("--rename", **_MANY, metavar="OLD=NEW", help="rename channels first")
     adapt.add_argument("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")

@@ -115,6 +115,8 @@ def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:
             f"{measured.name} gives {seconds:.3g} s, too short to tell {low:g} to {high:g} Hz "
             "from the rest. Widen --band, or give longer data."
         )
+    if 0 < low < 1e-6 * measured.sfreq:
+        raise InputError(f"--band cannot start as low as {low:g} Hz. Give 0 for no lower edge.")
     edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
     sections = signal.butter(4, edges, kind, fs=measured.sfreq, output="sos")
     padding = min(trials.shape[-1] - 1, round(3 * measured.sfreq / (low or high)))

@@ -58,7 +58,8 @@ def holds_signals(path: Path) -> bool:
             layout = find_layout(path, rows)
     except InputError:
         return False
-    results = {"onset", "p_corrected"}.intersection(layout.header)  # as cortiscope writes them
+    # As cortiscope writes them. Where most cells are empty, a later row can pass for the header.
+    results = {"onset", "p_corrected"}.intersection([*layout.header, *rows[0][1]])
     return bool(layout.having("signal")) and not results and len(rows) > 8
 
 

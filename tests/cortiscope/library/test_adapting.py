@@ -45,6 +45,14 @@ def test_an_unusual_person_is_judged_rightly_once_adapted(cli, library, unusual,
     assert "adapted already" in cli("library", "adapt", "eyes@P", "--person=Q", *data).err
 
 
+def test_labels_can_be_mapped_to_the_classes(cli, library, unusual):
+    unusual.write_text(unusual.read_text().replace("P,closed", "P,T 2"))
+    words = ("library", "adapt", "eyes", "--person=P", "--manifest", unusual)
+
+    assert "T 2" in cli(*words).err
+    assert cli(*words, "--mapping", "T 2=closed", "open=open").status == 0
+
+
 def test_a_kept_calibration_gives_what_calibrating_does(cli, library):
     cli("library", "add", OLD / "mlp.zip")
     cli("library", "adapt", "mlp", "--person=007", "--calibrate", EDF)
