@@ -31,8 +31,6 @@ bench: .venv/installed-extras .venv/peers/installed
 	$(BIN)/python benchmarks/oscillations.py
 	$(BIN)/python benchmarks/oscillation_speed.py
 	$(BIN)/python benchmarks/descriptors.py
-	$(BIN)/python benchmarks/hfo.py
-	$(BIN)/python benchmarks/spikes.py
 	$(BIN)/python benchmarks/words.py
 	$(BIN)/python benchmarks/hfo.py --peers .venv/peers/bin/python
 	$(BIN)/python benchmarks/spikes.py

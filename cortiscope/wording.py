@@ -11,3 +11,12 @@ def listed(items: Iterable[object], most: int = 24) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def printable(text: str) -> str:
+    """Put a space for each character that could steer a terminal, or break a figure or XML."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def p_text(p: float) -> str:
+    return "< 0.001" if p < 0.001 else f"{p:.2g}"

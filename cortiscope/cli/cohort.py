@@ -14,8 +14,9 @@ from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.several import warn_of_card
 from cortiscope.wording import listed
-from features.errors import InputError, warn
+from features.errors import InputError
 
 Answer = Agreements | Departures | Changes
 
@@ -60,10 +61,7 @@ def _checked(predictor: Predictor, arguments: Namespace) -> Predictor:
     if predictor.spotter or (predictor.targets and arguments.question == "agreement"):
         what = "decodes words" if predictor.spotter else f"estimates {listed(predictor.targets)}"
         raise InputError(f"{arguments.predictor} {what}. Give a predictor of states.")
-    if predictor.card.simulated:
-        warn("This predictor was trained on simulated data, and says nothing of real people.")
-    if flags := predictor.card.flags:
-        warn(f"This predictor may rely on artefacts ({listed(flags)}). See its training report.")
+    warn_of_card(predictor)
     return predictor
 
 

@@ -1,12 +1,12 @@
 """The arguments of `cortiscope cohort`."""
 
 import argparse
-from typing import Any
+
+from cortiscope.cli.shared_options import MANY
 
 
 def add_cohort(parser: argparse.ArgumentParser) -> None:
     questions = parser.add_subparsers(dest="question", required=True, metavar="QUESTION")
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
     def question(name: str, purpose: str) -> argparse.ArgumentParser:
         own = questions.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -15,9 +15,9 @@ def add_cohort(parser: argparse.ArgumentParser) -> None:
         own.add_argument("--out", metavar="CSV", help="where to write; by default standard output")
         own.add_argument("--report", metavar="HTML", help="also write a page")
         own.add_argument(
-            "--where", **many, metavar="COLUMN=VALUE", help="use only such rows or events"
+            "--where", **MANY, metavar="COLUMN=VALUE", help="use only such rows or events"
         )
-        own.add_argument("--rename", **many, metavar="OLD=NEW", help="rename channels first")
+        own.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
         own.add_argument("--library", metavar="DIR", help="where to look for a predictor's name")
         if name != "agreement":
             own.add_argument("--subject", help="the person, if the manifest has several")
@@ -31,7 +31,7 @@ def add_cohort(parser: argparse.ArgumentParser) -> None:
         "--reference", metavar="MANIFEST", help="the cohort; by default the manifest's other people"
     )
     departure.add_argument(
-        "--adjust", **many, metavar="COLUMN", help="allow for these, such as age"
+        "--adjust", **MANY, metavar="COLUMN", help="allow for these, such as age"
     )
 
     change = question("change", "How does one person change during and after a treatment?")

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+from cortiscope.cli.shared_options import MANY
 
 
 class _ShowRules(argparse.Action):
@@ -29,10 +29,10 @@ def add_detectors(detectors: Any, of_recording: Callable[[argparse.ArgumentParse
             default="recorded",
             help="bipolar pairs neighbouring contacts by their names",
         )
-        own.add_argument("--onset-zone", **_MANY, metavar="NAME", help="its contacts or pairs")
+        own.add_argument("--onset-zone", **MANY, metavar="NAME", help="its contacts or pairs")
         own.add_argument(
             "--criteria",
-            **_MANY,
+            **MANY,
             metavar="KEY=VALUE",
             help="for sites, as in rate=2 duration=0.02:",
         )

@@ -10,7 +10,7 @@ from typing import Any
 from cortiscope.library.finding import find, folders_of, load, predictor_files, verified
 from cortiscope.library.shelves import PREDICTOR, Entry, Library, check_name, is_name, same
 from cortiscope.outputs import json_bytes
-from cortiscope.wording import counted
+from cortiscope.wording import counted, printable
 from features.errors import InputError, warn
 
 
@@ -149,7 +149,7 @@ def _facts(entry: Entry) -> dict[str, Any]:
 
 def _print(rows: list[list[str]]) -> None:
     """A card comes from someone else, and is not to steer a terminal."""
-    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in own] for own in rows]
+    rows = [[printable(cell) for cell in own] for own in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -1,9 +1,9 @@
 """The arguments of `cortiscope library`."""
 
 import argparse
-from typing import Any
 
-_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+from cortiscope.cli.shared_options import MANY
+
 _WHERE = "its folder; by default CORTISCOPE_LIBRARY, or one in your user data"
 
 
@@ -35,11 +35,11 @@ def add_library(parser: argparse.ArgumentParser) -> None:
     adapt.add_argument("--person", required=True, help="their code, as in NAME@PERSON")
     data = adapt.add_mutually_exclusive_group(required=True)
     data.add_argument("--manifest", metavar="CSV", help="their labelled recordings")
-    data.add_argument("--calibrate", **_MANY, metavar="RECORDING", help="or unlabelled ones")
-    adapt.add_argument("--mapping", **_MANY, metavar="LABEL=CLASS", help="as data.mapping")
+    data.add_argument("--calibrate", **MANY, metavar="RECORDING", help="or unlabelled ones")
+    adapt.add_argument("--mapping", **MANY, metavar="LABEL=CLASS", help="as data.mapping")
     adapt.add_argument("--offset", type=float, metavar="S", help="as data.offset")
     adapt.add_argument("--note", default="", metavar="TEXT", help="for the list")
-    adapt.add_argument("--rename", **_MANY, metavar="OLD=NEW", help="rename channels first")
+    adapt.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
     adapt.add_argument("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")
     adapt.add_argument("--unit", help="V, mV, uV or µV, for a file that states no unit")
     adapt.add_argument("--series", metavar="NAME", help="which signal of a file with several")

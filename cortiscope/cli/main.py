@@ -17,6 +17,7 @@ from cortiscope.cli.cohort_options import add_cohort
 from cortiscope.cli.epilepsy_options import add_detectors
 from cortiscope.cli.library_options import add_library
 from cortiscope.cli.name_options import add_name
+from cortiscope.cli.shared_options import MANY, add_predictor_options
 from cortiscope.cli.sources_options import add_sources
 from cortiscope.cli.stream_options import add_stream
 from cortiscope.shadowing import check_not_shadowed
@@ -126,20 +127,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--library", metavar="DIR", help="where to look up predictors by name")
     predict.add_argument("--out", metavar="CSV", help="where to write; by default standard output")
     predict.add_argument("--report", metavar="HTML", help="also write a page for a clinician")
-    predict.add_argument(
-        "--calibrate",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="RECORDING",
-        help="unlabelled recordings of the same person, if trained with calibration=subject",
-    )
-    predict.add_argument(
-        "--threshold",
-        type=float,
-        metavar="P",
-        help="for a predictor of words, the probability that gives one; by default its own",
-    )
+    add_predictor_options(predict)
 
     add_stream(command("stream", "stream", "Run predictors or a protocol on a live signal."))
     add_library(command("library", "library", "Keep predictors by name, and adapt them."))
@@ -244,12 +232,11 @@ def _network_detector(detectors: Any) -> None:
 
 
 def _recording_arguments(parser: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument(
         "recording", help="a file such as EDF, BrainVision, NWB or CSV, or its folder"
     )
-    parser.add_argument("--channels", **many, metavar="NAME", help="use only these, or pairs A-B")
-    parser.add_argument("--rename", **many, metavar="OLD=NEW", help="rename channels first")
+    parser.add_argument("--channels", **MANY, metavar="NAME", help="use only these, or pairs A-B")
+    parser.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
     parser.add_argument("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")
     parser.add_argument("--unit", help="V, mV, uV or µV, for a file that states no unit")
     parser.add_argument(

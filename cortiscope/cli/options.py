@@ -36,6 +36,12 @@ def wanted_channels(arguments: Namespace) -> list[str]:
     return items(arguments.channels)
 
 
+def narrowed(recording: Recording, arguments: Namespace) -> Recording:
+    """Apply `--channels` for a predictor, which derives its pairs and watches both electrodes."""
+    wanted = wanted_channels(arguments)
+    return recording.pick(recording.derivation(wanted).picks) if wanted else recording
+
+
 def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
     taken = {path.resolve() for path in inputs}
     for path in outputs:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.cli.options import check_outputs, narrowed, open_recording
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
@@ -25,7 +25,8 @@ def run(arguments: Namespace) -> None:
     with collected_warnings() as notes:
         files = predictor_files(arguments.predictor, arguments.library)
         predictors, out = loaded(files), Path(arguments.out) if arguments.out else None
-        opened = [_opened(path, arguments) for path in (arguments.recording, *arguments.calibrate)]
+        paths = (arguments.recording, *arguments.calibrate)
+        opened = [narrowed(open_recording(path, arguments), arguments) for path in paths]
         reports = _reports(arguments.report, [*files])
         inputs = [*files.values(), *(file for own in opened for file in own.files)]
         check_outputs([*filter(None, [out, *reports.values()])], inputs)
@@ -104,9 +105,3 @@ def _reports(wanted: str | None, names: list[str]) -> dict[str, Path]:
         return {name: Path(wanted) for name in names if wanted}
     path, safe = Path(wanted), {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
     return {name: path.parent / f"{path.stem}-{own}{path.suffix}" for name, own in safe.items()}
-
-
-def _opened(path: str, arguments: Namespace) -> Recording:
-    recording, wanted = open_recording(path, arguments), wanted_channels(arguments)
-    # The predictor derives its own pairs, and watches the quality of both their electrodes.
-    return recording.pick(recording.derivation(wanted).picks) if wanted else recording

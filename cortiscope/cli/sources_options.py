@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from cortiscope.cli import group_options, networks_options, power_options, waves_options
+from cortiscope.cli.shared_options import MANY
 
-_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _ANALYSES = (
     ("power", power_options, "Map the power of sources, even correlated ones (ReciPSIICOS)."),
     ("networks", networks_options, "Find coupled sources, even with no phase lag (PSIICOS)."),
@@ -38,9 +38,9 @@ def _shared(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--baseline", **two, help="in seconds; by default all before time 0")
     add("--start", type=float, metavar="S", help="where the time window begins; by default 0")
     add("--stop", type=float, metavar="S", help="where it ends")
-    add("--channels", **_MANY, metavar="NAME", help="use only these, or meg, mag, grad or eeg")
-    add("--exclude", **_MANY, metavar="NAME", help="leave these out")
-    add("--rename", **_MANY, metavar="OLD=NEW", help="rename channels first")
+    add("--channels", **MANY, metavar="NAME", help="use only these, or meg, mag, grad or eeg")
+    add("--exclude", **MANY, metavar="NAME", help="leave these out")
+    add("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
     add("--sfreq", type=float, metavar="HZ", help="for a file that states no rate")
     add("--unit", help="V, mV, uV or µV, for a file that states no unit")
     add("--series", metavar="NAME", help="which signal of a file with several")

@@ -6,7 +6,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from cortiscope.cli.options import check_outputs, open_recording, renaming, wanted_channels
+from cortiscope.cli.options import (
+    check_outputs,
+    narrowed,
+    open_recording,
+    renaming,
+    wanted_channels,
+)
 from cortiscope.cli.stream_results import Results
 from cortiscope.library.finding import predictor_files
 from cortiscope.live.blocks import Delivery, Source, Stop
@@ -116,18 +122,13 @@ def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
 def _calibration(path: str, arguments: Namespace) -> Recording:
     """One that was made with `--record` has its new names already."""
     given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    return _narrowed(read(path, **given).renamed(renaming(arguments), missing_ok=True), arguments)
-
-
-def _narrowed(recording: Recording, arguments: Namespace) -> Recording:
-    wanted = wanted_channels(arguments)
-    return recording.pick(recording.derivation(wanted).picks) if wanted else recording
+    return narrowed(read(path, **given).renamed(renaming(arguments), missing_ok=True), arguments)
 
 
 def _replay(arguments: Namespace) -> Replay | None:
     if arguments.replay is None:
         return None
-    recording = _narrowed(open_recording(arguments.replay, arguments), arguments)
+    recording = narrowed(open_recording(arguments.replay, arguments), arguments)
     return Replay(recording, 1.0 if arguments.speed is None else arguments.speed)
 
 

@@ -1,29 +1,18 @@
 """The arguments of `cortiscope stream`."""
 
 import argparse
-from typing import Any
+
+from cortiscope.cli.shared_options import MANY, add_predictor_options
 
 
 def add_stream(parser: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     parser.epilog = "Example: %(prog)s predictor.zip --lsl MyAmplifier --record raw.xdf --serve"
     parser.add_argument(
         "predictors", nargs="*", metavar="PREDICTOR", help="a predictor.zip, or a library's name"
     )
     parser.add_argument("--library", metavar="DIR", help="where to look up predictors by name")
     parser.add_argument("--protocol", metavar="YAML", help="run a closed-loop experiment")
-    parser.add_argument(
-        "--calibrate",
-        **many,
-        metavar="RECORDING",
-        help="unlabelled recordings of the same person, if trained with calibration=subject",
-    )
-    parser.add_argument(
-        "--threshold",
-        type=float,
-        metavar="P",
-        help="for a predictor of words, the probability that gives one; by default its own",
-    )
+    add_predictor_options(parser)
 
     signal = parser.add_argument_group("the signal")
     source = signal.add_mutually_exclusive_group(required=True)
@@ -38,8 +27,8 @@ def add_stream(parser: argparse.ArgumentParser) -> None:
         "--wait", type=float, metavar="S", help="how long to look for the LSL stream; by default 10"
     )
     signal.add_argument("--duration", type=float, metavar="S", help="stop after so many seconds")
-    signal.add_argument("--channels", **many, metavar="NAME", help="use only these, or pairs A-B")
-    signal.add_argument("--rename", **many, metavar="OLD=NEW", help="rename channels first")
+    signal.add_argument("--channels", **MANY, metavar="NAME", help="use only these, or pairs A-B")
+    signal.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
     signal.add_argument("--sfreq", type=float, metavar="HZ", help="for one that states no rate")
     signal.add_argument("--unit", help="V, mV, uV or µV, for one that states no unit")
     signal.add_argument(

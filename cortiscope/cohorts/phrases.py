@@ -3,6 +3,7 @@
 import pandas as pd
 
 from cortiscope.cohorts.roster import UNLABELLED
+from cortiscope.wording import p_text
 from decoders.cohorts.departure import LEVEL
 
 __all__ = ["LEVEL", "in_label", "p_is", "p_text", "tidied"]
@@ -10,10 +11,6 @@ __all__ = ["LEVEL", "in_label", "p_is", "p_text", "tidied"]
 
 def in_label(label: str) -> str:
     return "" if label == UNLABELLED else f" in {label}"
-
-
-def p_text(p: float) -> str:
-    return "< 0.001" if p < 0.001 else f"{p:.2g}"
 
 
 def p_is(p: float) -> str:

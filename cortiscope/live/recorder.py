@@ -15,6 +15,7 @@ from cortiscope.live.listener import Listener, Update
 from cortiscope.live.spool import Spool
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.units import MICROVOLT
+from cortiscope.wording import printable
 
 _FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET, _STREAM_FOOTER = 1, 2, 3, 4, 6
 _SIGNAL, _MARKERS = 1, 2
@@ -105,7 +106,7 @@ def _header(name: str, kind: str, count: int, sfreq: float, form: str) -> Elemen
 def _element(tag: str, /, **fields: object) -> ElementTree.Element:
     element = ElementTree.Element(tag)
     for name, value in fields.items():
-        text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+        text = printable(str(value))
         ElementTree.SubElement(element, name).text = text
     return element
 

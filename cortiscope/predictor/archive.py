@@ -21,6 +21,7 @@ from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.wording import printable
 from decoders.adaptation import Adapted, Correction
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
@@ -115,7 +116,7 @@ def load(path: str | os.PathLike[str]) -> Predictor:
 
 def _shown(error: Exception) -> str:
     """The text may come from the file, and is not to steer a terminal."""
-    return "".join(own if own.isprintable() else " " for own in str(error)[:120])
+    return printable(str(error)[:120])
 
 
 def _loaded(path: Path) -> Predictor:

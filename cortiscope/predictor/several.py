@@ -22,12 +22,16 @@ def loaded(files: Mapping[str, Path]) -> dict[str, Predictor]:
     """Open each, and warn of what its card confesses."""
     predictors = {name: load(path) for name, path in files.items()}
     for name, predictor in predictors.items():
-        who = name if len(files) > 1 else "This predictor"
-        if predictor.card.simulated:
-            warn(f"{who} was trained on simulated data, and says nothing of real people.")
-        if flags := predictor.card.flags:
-            warn(f"{who} may rely on artefacts ({listed(flags)}). See its training report.")
+        warn_of_card(predictor, name if len(files) > 1 else None)
     return predictors
+
+
+def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
+    who = name or "This predictor"
+    if predictor.card.simulated:
+        warn(f"{who} was trained on simulated data, and says nothing of real people.")
+    if flags := predictor.card.flags:
+        warn(f"{who} may rely on artefacts ({listed(flags)}). See its training report.")
 
 
 def dealt(

@@ -214,11 +214,7 @@ class Windower:
         return end
 
     def _bridged(self, chunk: Array) -> Array:
-        """Hold the last value over missing samples, which would stay in the filters for ever."""
-        present = np.isfinite(chunk)
-        if not present.all():
-            latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
-            chunk = np.take_along_axis(np.column_stack([self._held, chunk]), latest, axis=1)
+        chunk = held_over(chunk, self._held)
         self._held = chunk[:, -1]
         return chunk
 
@@ -229,6 +225,14 @@ class Windower:
             self._state = signal.sosfilt_zi(self._sections)[:, np.newaxis] * chunk[:, :1]
         chunk, self._state = signal.sosfilt(self._sections, chunk, zi=self._state)
         return chunk.astype(np.float32)
+
+
+def held_over(chunk: Array, before: Array) -> Array:
+    """Hold the last value over missing samples, which would stay in the filters for ever."""
+    if (present := np.isfinite(chunk)).all():
+        return chunk
+    latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
+    return np.take_along_axis(np.column_stack([before, chunk]), latest, axis=1)
 
 
 def batches(

@@ -11,6 +11,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from cortiscope.reports.page import Picture
+from cortiscope.wording import printable
 
 P = ParamSpec("P")
 
@@ -77,5 +78,5 @@ def class_colours(count: int) -> list[Any]:
 
 def short(name: str, most: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"

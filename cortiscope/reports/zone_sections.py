@@ -6,7 +6,7 @@ from scipy import stats
 from cortiscope.reports import epilepsy_figures as figures
 from cortiscope.reports.epilepsy_summary import Findings
 from cortiscope.reports.page import Section, score
-from cortiscope.wording import counted, listed
+from cortiscope.wording import counted, listed, p_text
 from features.arrays import Array
 from features.epilepsy import zones
 from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
@@ -69,7 +69,7 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
 
 
 def p_value(p: float) -> str:
-    return "–" if np.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.2g}"
+    return "–" if np.isnan(p) else p_text(p)
 
 
 def _ratio(own: zones.Contrast) -> str:

@@ -30,7 +30,7 @@ SAMPLES_IN_A_CYCLE = 2.5
 _WORKING_RATE, _LONGEST, _STEADY = 2000.0, 0.6, 0.15
 _SLACK = 0.95
 """Of the band's lower edge, for the mean frequency of an event whose summit is on it."""
-_CANDIDATE = 0.65
+CANDIDATE = 0.65
 """The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
 
 
@@ -130,7 +130,7 @@ class HfoMethod:
         sfreq, found = self.sfreq / self.factor, list[Finding]()
         reflexes: list[Candidate] = []
         for band in self.bands:
-            surveyor, least = Surveyor(x, sound, band, self.threshold), _CANDIDATE * self.threshold
+            surveyor, least = Surveyor(x, sound, band, self.threshold), CANDIDATE * self.threshold
             own = candidates(x, sound, sfreq, band.limits, least)
             called = [
                 a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)

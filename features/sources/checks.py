@@ -54,17 +54,6 @@ def checked_matrix(matrix: Any, channels: int, name: str, complex_allowed: bool 
     return (array + array.conj().T) / 2
 
 
-def checked_signals(data: Any, channels: int, name: str = "data") -> Array:
-    """Return (channels, samples). A vector is one sample."""
-    array = checked_numbers(data, name)
-    if array.ndim not in (1, 2) or len(array) != channels:
-        raise InputError(
-            f"gain has {channels} channels, so {name} must be ({channels}, samples), "
-            f"not of shape {array.shape}."
-        )
-    return array.reshape(channels, -1)
-
-
 def check_count(name: str, value: Any, most: int | None = None, least: int = 1) -> None:
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most):

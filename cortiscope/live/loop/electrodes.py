@@ -9,7 +9,7 @@ from scipy import signal
 
 from cortiscope.live.loop.piece import Piece, Recent, Streak, Why
 from cortiscope.recordings import quality
-from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.recordings.pipeline import Pipeline, held_over
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array
@@ -110,9 +110,7 @@ class Electrodes:
     def _bridged(self, samples: Array, fresh: bool) -> Array:
         if fresh:
             self._held = np.full(self._held.shape, np.nan)
-        if not (present := np.isfinite(samples)).all():
-            latest = np.maximum.accumulate(present * np.arange(1, samples.shape[1] + 1), axis=1)
-            samples = np.take_along_axis(np.hstack([self._held, samples]), latest, axis=1)
+        samples = held_over(samples, self._held)
         self._held = samples[:, -1:]
         return samples
 

@@ -14,7 +14,7 @@ from cortiscope.recordings.recording import Recording
 from cortiscope.simulate.ripples import bump, ripple
 from features.arrays import Array
 from features.epilepsy.candidates import candidates
-from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
+from features.epilepsy.hfo import CANDIDATE, FAST_RIPPLES, RIPPLES, Finding, HfoMethod
 from features.epilepsy.mains import Hum
 from features.epilepsy.search import Method, in_parts, shifted
 from features.epilepsy.spikes import spike_method
@@ -23,7 +23,7 @@ Event = dict[str, Any]
 
 OVER = 60.0
 _TOGETHER, _AGAIN = 0.05, 0.1
-_FEWEST_SECONDS, _CANDIDATE = 2.0, 0.65
+_FEWEST_SECONDS = 2.0
 
 
 class Pace(NamedTuple):
@@ -47,7 +47,7 @@ class NewRipples(HfoMethod):
         sfreq, (_, every, guard) = self.sfreq / self.factor, self.pace
         first, stop = (len(x) - own * sfreq for own in (guard + every + _AGAIN, guard))
         for band in self.bands:
-            found = candidates(x, sound, sfreq, band.limits, _CANDIDATE * self.threshold)
+            found = candidates(x, sound, sfreq, band.limits, CANDIDATE * self.threshold)
             if any(own.stop > first and own.first < stop for own in found):
                 return super().findings(x, sound, hums)
         return []
