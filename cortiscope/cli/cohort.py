@@ -1,9 +1,9 @@
 """`cortiscope cohort`."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
+from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
@@ -11,7 +11,6 @@ from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import warn_of_card
@@ -22,6 +21,7 @@ Answer = Agreements | Departures | Changes
 
 
 def run(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         (file,) = predictor_files([arguments.predictor], arguments.library).values()
         predictor = _checked(load(file), arguments)
@@ -29,21 +29,15 @@ def run(arguments: Namespace) -> None:
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         rosters = [read_roster(Path(own), where, rename, columns) for own in named if own]
-        outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
-        check_outputs(outputs, [file, *(path for own in rosters for path in own.files)])
+        check_outputs(delivery.paths, [file, *(path for own in rosters for path in own.files)])
         answer = _answer(predictor, rosters, arguments)
 
-    separator = "\t" if (arguments.out or "").lower().endswith(".tsv") else ","
-    write_tables(Path(arguments.out) if arguments.out else None, [answer.table], separator)
-    told = sys.stdout if arguments.out else sys.stderr
-    print(answer.finding, file=told)
-    if arguments.out:
-        print(f"Table: {arguments.out}")
+    delivery.table([answer.table], ".csv")
+    delivery.conclude(answer.finding, "Table")
     if arguments.report:
         from cortiscope.reports.cohort_report import cohort_report
 
-        write_atomically(Path(arguments.report), cohort_report(predictor, answer, notes).encode())
-        print(f"Report: {arguments.report}", file=told)
+        delivery.page(cohort_report(predictor, answer, notes))
 
 
 def _answer(predictor: Predictor, rosters: list[Roster], arguments: Namespace) -> Answer:

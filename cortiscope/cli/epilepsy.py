@@ -1,13 +1,13 @@
 """`cortiscope detect hfo` and `cortiscope detect spikes`."""
 
-import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, items, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import json_bytes, write_atomically, write_tables
+from cortiscope.outputs import json_bytes
 from cortiscope.recordings.annotation_files import annotation_bytes, check_annotation_file
 from cortiscope.recordings.detecting import Signals
 from cortiscope.recordings.montages import signals_of
@@ -26,6 +26,7 @@ from features.errors import InputError, warn
 
 def run(arguments: Namespace) -> None:
     hfo = arguments.detector == "hfo"
+    delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
         _check_files(arguments, [*recording.files])
@@ -42,24 +43,19 @@ def run(arguments: Namespace) -> None:
             zone = None
     found = Findings(signals, method, census, criteria, zone, given)
 
-    events, talk = census.events, sys.stdout if arguments.out else sys.stderr
-    separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
-    write_tables(arguments.out and Path(arguments.out), [events.round(6)], separator, "n/a")
-    if arguments.out:
-        print(f"{summary(found)}\nEvents: {arguments.out}")
+    events = census.events
+    delivery.table([events.round(6)], ".tsv", missing="n/a")
+    delivery.conclude(summary(found), "Events")
     if arguments.annotations:
         path = Path(arguments.annotations)
-        write_atomically(path, annotation_bytes(events, path, recording.clock))
-        print(f"Annotations: {path}", file=talk)
+        delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
     if hfo and arguments.save_reference and zone is not None:
         grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
-        write_atomically(Path(arguments.save_reference), json_bytes(grown.stored()))
-        print(f"Reference set: {arguments.save_reference}", file=talk)
+        delivery.file("Reference set", Path(arguments.save_reference), json_bytes(grown.stored()))
     if arguments.report:
         from cortiscope.reports.epilepsy_report import epilepsy_report
 
-        write_atomically(Path(arguments.report), epilepsy_report(found, notes).encode())
-        print(f"Report: {arguments.report}", file=talk)
+        delivery.page(epilepsy_report(found, notes))
 
 
 def _check_files(arguments: Namespace, inputs: list[Path]) -> None:

@@ -1,12 +1,11 @@
 """`cortiscope detect networks`."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
+from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.recordings.montages import signals_of
 from cortiscope.recordings.recording import combine
 from features.epilepsy.networks import find_networks, settings_for
@@ -14,10 +13,10 @@ from features.errors import InputError
 
 
 def run(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        outputs = [Path(own) for own in (arguments.out, arguments.report) if own]
-        check_outputs(outputs, list(recording.files))
+        check_outputs(delivery.paths, list(recording.files))
         signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
         electrodes = signals.electrodes
         try:
@@ -29,20 +28,13 @@ def run(arguments: Namespace) -> None:
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
 
-    separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
-    write_tables(
-        Path(arguments.out) if arguments.out else None, [seizure.table().round(6)], separator
-    )
-    told = sys.stdout if arguments.out else sys.stderr
-    print(seizure.finding, file=told)
-    if arguments.out:
-        print(f"Networks: {arguments.out}")
+    delivery.table([seizure.table().round(6)], ".tsv")
+    delivery.conclude(seizure.finding, "Networks")
     if arguments.report:
         from cortiscope.reports.network_report import network_report
 
         page = network_report(seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes)
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}", file=told)
+        delivery.page(page)
 
 
 def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 from cortiscope import InputError, InputWarning
-from cortiscope.cli.main import _parser
+from cortiscope.cli.arguments import command_line
 from cortiscope.recordings.mne_files import quiet
 from cortiscope.sources.estimates import write_estimate
 from cortiscope.sources.inputs import opened
@@ -89,7 +89,7 @@ def load(world, tmp_path):
         given = ["--forward", world[0] / "a-fwd.fif"] * model
         given += ["--noise-cov", world[0] / "a-cov.fif"] * noise
         words = ["sources", "power", data, "--out", "unused", *given, *words]
-        return opened(_parser().parse_args(list(map(str, words))))
+        return opened(command_line().parse_args(list(map(str, words))))
 
     return run
 

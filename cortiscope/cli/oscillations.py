@@ -1,12 +1,11 @@
-"""`cortiscope detect`."""
+"""`cortiscope detect oscillations` and `cortiscope detect peaks`."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
+from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.recordings.annotations import stimuli_of
 from cortiscope.recordings.detecting import Signals, search
 from cortiscope.recordings.events import read_events
@@ -19,10 +18,11 @@ _SETTINGS = ("preset", "threshold", "tolerance", "agreement", "regularity", "min
 
 
 def run(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
-        check_outputs([Path(own) for own in (arguments.out, arguments.report) if own], inputs)
+        check_outputs(delivery.paths, inputs)
         stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
@@ -37,16 +37,11 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"{recording.name}: {error}") from error
         events, searched = search(signals, method, arguments.min_duration)
 
-    separator = "," if (arguments.out or "").lower().endswith(".csv") else "\t"
-    rounded = (table.round(6) for table in events)
-    write_tables(Path(arguments.out) if arguments.out else None, rounded, separator)
-    if arguments.out:
-        print(summary(events, searched, method.band))
-        print(f"Events: {arguments.out}")
+    delivery.table((table.round(6) for table in events), ".tsv")
+    delivery.conclude(summary(events, searched, method.band), "Events")
     if arguments.report:
         from cortiscope.reports.detection_report import Detection, detection_report
 
         found = Detection(signals, method, events, searched, arguments.min_duration)
         page = detection_report(found, stimuli_of(recording) if stimuli is None else stimuli, notes)
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}", file=sys.stdout if arguments.out else sys.stderr)
+        delivery.page(page)
