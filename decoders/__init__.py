@@ -5,8 +5,16 @@ from typing import TYPE_CHECKING
 from features.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from decoders.custom.models import EstimatorModel, NetworkModel
     from decoders.envelope.network import EnvelopeNet
 
-__all__ = ["EnvelopeNet"]
+__all__ = ["EnvelopeNet", "EstimatorModel", "NetworkModel"]
 
-__getattr__, __dir__ = lazy_names(__name__, {"EnvelopeNet": "decoders.envelope.network"})
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "EnvelopeNet": "decoders.envelope.network",
+        "EstimatorModel": "decoders.custom.models",
+        "NetworkModel": "decoders.custom.models",
+    },
+)

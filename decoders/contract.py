@@ -175,6 +175,10 @@ class Exportable(Protocol):
         """Return the same decoder, for windows of this length."""
 
 
+class NotStorableError(Exception):
+    """A predictor cannot hold this decoder. The text says why, as a clause about the model."""
+
+
 Fit = Callable[[Examples, int], Decoder]
 
 

@@ -23,6 +23,7 @@ from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.wording import printable
 from decoders.adaptation import Adapted, Correction
+from decoders.contract import NotStorableError
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.graphs import UnsafeError
@@ -150,6 +151,8 @@ def _packed(value: Any, place: str, arrays: dict[str, Array], networks: dict[str
             for f in fields(value)
         }
         return {"@part": _KINDS[type(value)], **own}
+    if not isinstance(value, str | int | float | dict | tuple | None):
+        raise NotStorableError("it is Python code, and a predictor holds none")
     return value
 
 

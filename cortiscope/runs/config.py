@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hydra.core.config_store import ConfigStore
-from hydra.utils import get_class
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from cortiscope.library.finding import predictor_files
+from cortiscope.runs.classes import class_named
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
@@ -166,7 +166,7 @@ def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:
 def build(node: dict[str, Any]) -> Any:
     """Build the dataclass that `_target_` names. Its fields are the schema of the other keys."""
     keys = {key: value for key, value in node.items() if key not in ("_target_", "name")}
-    return typed(get_class(node["_target_"]), keys)
+    return typed(class_named(node.get("_target_")), keys)
 
 
 def recorded(config: RunConfig) -> dict[str, Any]:

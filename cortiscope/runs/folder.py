@@ -9,7 +9,7 @@ from cortiscope.outputs import check_writable, write_atomically
 from features.errors import InputError, warn
 
 METRICS, PATTERNS, SPOTTED = "metrics.json", "patterns.npz", "words.csv"
-CHECKPOINTS = "checkpoints"
+PREDICTOR, CHECKPOINTS = "predictor.zip", "checkpoints"
 DESCRIPTORS, DIFFERENCES, SUBJECTS = (
     "descriptor_means.csv",
     "descriptor_tests.csv",
@@ -41,7 +41,9 @@ def check_no_sweep(folder: Path) -> None:
         )
 
 
-def write_run(folder: Path, files: dict[str, bytes], overwrite: bool) -> Path:
+def write_run(
+    folder: Path, files: dict[str, bytes], overwrite: bool, trained: bool = False
+) -> Path:
     """Write the files and return where: beside `folder`, if another run has taken it meanwhile."""
     if is_finished(folder) and not overwrite:
         others = (Path(f"{folder.absolute()}-{number}") for number in count(2))
@@ -49,8 +51,15 @@ def write_run(folder: Path, files: dict[str, bytes], overwrite: bool) -> Path:
         warn(f"Another run finished in {taken} meanwhile, so this one goes to {folder}.")
     # Until the last file is in place, the folder must not pass for a finished run.
     (folder / METRICS).unlink(missing_ok=True)
-    if "predictor.zip" in files:
-        for name in {PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS, SPOTTED} - files.keys():
+    if trained:
+        for name in {
+            PREDICTOR,
+            PATTERNS,
+            DESCRIPTORS,
+            DIFFERENCES,
+            SUBJECTS,
+            SPOTTED,
+        } - files.keys():
             (folder / name).unlink(missing_ok=True)  # of the run that this one replaces
     for name in sorted(files, key=lambda name: name == METRICS):
         write_atomically(folder / name, files[name])

@@ -14,7 +14,7 @@ from cortiscope.outputs import csv_bytes, json_bytes
 from cortiscope.reports.page import Section
 from cortiscope.reports.run_report import finding, run_report
 from cortiscope.runs import folder
-from cortiscope.runs.config import RunConfig, recorded
+from cortiscope.runs.config import RunConfig, TrainConfig, recorded
 from cortiscope.runs.headline import headline_of
 from cortiscope.runs.tracking import log_run
 
@@ -44,7 +44,7 @@ def run(work: Callable[[C], Outcome], config: C) -> float:
         "report.html": run_report(metrics, outcome.sections, yaml).encode(),
         folder.METRICS: json_bytes(metrics),
     }
-    out = folder.write_run(out, files, config.overwrite)
+    out = folder.write_run(out, files, config.overwrite, isinstance(config, TrainConfig))
     log_run(config.tracking, settings, metrics, [out / name for name in files], began)
     # In one write, since jobs side by side share the terminal.
     print(f"{finding(metrics)}\nReport: {out / 'report.html'}\n", end="", flush=True)

@@ -25,20 +25,21 @@ from cortiscope.runs.comparing import compared
 from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.covariates import covariates
 from cortiscope.runs.data import Data
+from cortiscope.runs.folder import PREDICTOR
 from cortiscope.runs.permutation import permutation_test
 from cortiscope.runs.results import Results, headline_of
 from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
 from cortiscope.runs.splitting import check_calibration, outer_split
-from decoders.contract import Decoder, Examples, Exportable, Fit, Model
+from decoders.contract import Decoder, Examples, Exportable, Fit, Model, NotStorableError
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.scores import scores
 from decoders.training import Trainable
 from decoders.validation import cross_validate, outputs_of
 from features.arrays import Array
-from features.errors import InputError
+from features.errors import InputError, warn
 
 
 def train(config: TrainConfig) -> Outcome:
@@ -93,8 +94,6 @@ def train(config: TrainConfig) -> Outcome:
     )
     comparison = compared(decoder, cohort, pipeline.inputs, config.score_by, seed)
     metrics |= review.metrics | comparison.metrics
-    if isinstance(decoder, Exportable):
-        decoder = decoder.exported(pipeline.samples)
     card = card_of(config, cohort, pipeline, digests, metrics)
     predictor = Predictor(
         classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
@@ -111,13 +110,19 @@ def train(config: TrainConfig) -> Outcome:
         card_section(predictor),
     ]
     predictions = results.predictions(pipeline.window).assign(fold=outer.assigned)
-    files = {
-        "predictor.zip": dumps(predictor),
-        **review.files,
-        **comparison.files,
-        **results.files(),
-    }
+    files = stored(predictor) | review.files | comparison.files | results.files()
     return Outcome(metrics, predictions, sections, files)
+
+
+def stored(predictor: Predictor) -> dict[str, bytes]:
+    """A researcher's own model may have no stored form, which is not to cost them the scores."""
+    try:
+        if isinstance(decoder := predictor.decoder, Exportable):
+            predictor = replace(predictor, decoder=decoder.exported(predictor.pipeline.samples))
+        return {PREDICTOR: dumps(predictor)}
+    except NotStorableError as error:
+        warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
+        return {}
 
 
 def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort) -> Fit:
@@ -174,7 +179,7 @@ def card_of(
         windows = np.bincount(examples.labels).tolist()
     return Card(
         purpose=config.purpose or task_of(examples.classes, examples.continuous),
-        model=config.model["name"],
+        model=config.model.get("name") or config.model["_target_"].rpartition(".")[2],
         simulated=cohort.simulated,
         windows=dict(zip(examples.classes, windows, strict=True)),
         amplitude=float(np.median(known)) if known else None,

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import say, track
 from cortiscope.recordings.layouts import sensors_of
@@ -21,8 +20,8 @@ from cortiscope.runs.splitting import outer_split
 from cortiscope.runs.states.doubts import warn_of_doubts
 from cortiscope.runs.states.results import Division, StateResults
 from cortiscope.runs.states.unlabelled import labels_of, without_labels
-from cortiscope.runs.training import card_of, fit_of
-from decoders.contract import Decoder, Examples, Exportable, Fit, Model
+from cortiscope.runs.training import card_of, fit_of, stored
+from decoders.contract import Decoder, Examples, Fit, Model
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.states.agreement import matched, partners
@@ -95,8 +94,6 @@ def discover(config: TrainConfig) -> Outcome:
     metrics |= {"count_from": "user" if wanted.count else "data"}
     metrics |= {"group": group} if outer.by == "group" else {}
     warn_of_doubts(metrics, len(found.path) * min(pipeline.hop, pipeline.window))
-    if isinstance(decoder, Exportable):
-        decoder = decoder.exported(pipeline.samples)
     card = replace(
         card_of(config, cohort, pipeline, digests, metrics),
         scores={"stability": metrics["stability"], "kappa": metrics["predictor"]["kappa"]},
@@ -114,7 +111,7 @@ def discover(config: TrainConfig) -> Outcome:
     predictions = results.predictions().assign(
         exported=results.named(exported), held_out=results.named(held_out), fold=outer.assigned
     )
-    return Outcome(metrics, predictions, sections, {"predictor.zip": dumps(predictor)})
+    return Outcome(metrics, predictions, sections, stored(predictor))
 
 
 @dataclass(frozen=True, eq=False)
