@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test test-slurm lint bench
+.PHONY: train test test-install test-slurm lint wheel bench
 
 # The brain-state experiment, on a simulated cohort.
 train: .venv/installed
@@ -11,6 +11,10 @@ train: .venv/installed
 # Tests that need real recordings skip unless CORTISCOPE_DATA names their folder.
 test: .venv/installed-extras
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+# The manual, from real installs by pip: of the wheel, from git's HEAD, and at the lowest versions.
+test-install: .venv/installed-extras
+	for how in wheel git lowest; do CORTISCOPE_INSTALL=$$how $(BIN)/pytest tests/installed || exit; done
 
 # Sweeps on a one-node Slurm cluster that lasts as long as the tests. Needs root and slurm-wlm.
 test-slurm: .venv/installed-extras
@@ -22,29 +26,12 @@ lint: .venv/installed-extras
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+wheel: .venv/installed-extras
+	$(BIN)/python -m hatchling build --target wheel
+
+# Every figure of docs/benchmarks.md, beside its peer. ONLY="hfo spikes" runs just those scripts.
 bench: .venv/installed-extras .venv/peers/installed
-	$(BIN)/python benchmarks/baf_speed.py
-	$(BIN)/python benchmarks/eegmat.py --peers .venv/peers/bin/python
-	$(BIN)/python benchmarks/envelope.py
-	$(BIN)/python benchmarks/planted.py
-	$(BIN)/python benchmarks/monte_carlo.py
-	$(BIN)/python benchmarks/oscillations.py
-	$(BIN)/python benchmarks/oscillation_speed.py
-	$(BIN)/python benchmarks/descriptors.py
-	$(BIN)/python benchmarks/words.py
-	$(BIN)/python benchmarks/hfo.py --peers .venv/peers/bin/python
-	$(BIN)/python benchmarks/spikes.py
-	$(BIN)/python benchmarks/stream.py
-	$(BIN)/python benchmarks/rhythm.py
-	$(BIN)/python benchmarks/closed_loop.py
-	$(BIN)/python benchmarks/discover.py
-	$(BIN)/python benchmarks/cohorts.py
-	$(BIN)/python benchmarks/adaptation.py
-	$(BIN)/python benchmarks/beamformers.py
-	$(BIN)/python benchmarks/source_networks.py
-	$(BIN)/python benchmarks/waves.py
-	$(BIN)/python benchmarks/sweeps.py
-	$(BIN)/python benchmarks/size.py
+	$(BIN)/python benchmarks/everything.py $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -3,7 +3,6 @@
 Needs Linux, and CORTISCOPE_DATA, the folder that holds eegmat/manifest.csv.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -12,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import CORTISCOPE, dataset
+from common import CORTISCOPE, dataset, run_parts
 
 # Each wavelet has features of its own, so no job finds its work in the cache.
 JOBS = ("model.wavelet=db2,db4,sym4,coif1",)
@@ -39,23 +38,21 @@ def timed(cores, settings):
         return seconds, busy, [round(json.loads(path.read_text())["auc"], 6) for path in runs]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("settings", nargs="*", default=JOBS)
-    arguments = parser.parse_args()
+def two_jobs(folder, peers):
     if len(cores := sorted(os.sched_getaffinity(0))[:2]) < 2:
         sys.exit("This needs two cores.")
-    settings = ["data=manifest", f"data.path={dataset('eegmat') / 'manifest.csv'}"]
-    settings += arguments.settings
-
-    print("Jobs | One core, s (cores busy) | Two cores, s (cores busy) | Ratio | Same scores")
-    for _ in range(arguments.repeats):
+    print("Folds | One core, s (cores busy) | Two cores, s (cores busy) | Ratio | Same scores")
+    for folds in (6, 3):
+        settings = [
+            f"data.path={dataset('eegmat') / 'manifest.csv'}",
+            f"split.folds={folds}",
+            *JOBS,
+        ]
         one, alone, scores = timed(cores[:1], settings)
         two, together, others = timed(cores, [*settings, *PARALLEL])
         times = f"{one:.1f} ({alone:.2f}) | {two:.1f} ({together:.2f})"
-        print(len(scores), times, f"{one / two:.2f}", scores == others, sep=" | ", flush=True)
+        print(folds, times, f"{one / two:.2f}", scores == others, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, two_jobs)

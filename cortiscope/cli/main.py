@@ -13,6 +13,7 @@ from typing import Any
 import cortiscope
 from cortiscope import progress
 from cortiscope.cli.arguments import command_line
+from cortiscope.installation import left_out
 from cortiscope.shadowing import check_not_shadowed
 
 _MOST_OF_A_KIND = 8
@@ -26,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     # argparse stops gathering settings at the first option.
-    if hasattr(arguments, "settings") and not any(word.startswith("-") for word in rest):
+    if hasattr(arguments, "settings"):
+        if flags := [word for word in rest if word.startswith("-")]:
+            parser.error(f"{flags[0]} is no option. Settings are written as in data.window=2.")
         arguments.settings += rest
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
@@ -39,6 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = import_module(f"cortiscope.cli.{arguments.module}").run(arguments)
     except cortiscope.InputError as error:
         return _failed(error)
+    except ModuleNotFoundError as error:
+        if not (remedy := left_out(error, f"cortiscope {arguments.command}")):
+            raise
+        return _failed(remedy)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 1
@@ -48,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status or 0
 
 
-def _failed(error: Exception) -> int:
+def _failed(error: Exception | str) -> int:
     print(f"error: {error}", file=sys.stderr)
     return 2
 

@@ -14,6 +14,7 @@ from features.errors import InputError
 
 REJECTED = (HydraException, OmegaConfBaseException)
 SEARCH = "search"
+_FRAGMENTS = ("labels", "windows")  # Other configs of data include these.
 _PLUGINS = {
     "launcher/joblib": "hydra_joblib_launcher",
     "launcher/submitit": "hydra_submitit_launcher",
@@ -47,7 +48,8 @@ def explained(error: Any, command: str) -> str:
         except InputError as absent:
             return str(absent)
     if options := getattr(error, "options", None):
-        return f"There is no config {error.missing_cfg_file}. Choose one of: {', '.join(options)}."
+        choices = ", ".join(own for own in options if own not in _FRAGMENTS)
+        return f"There is no config {error.missing_cfg_file}. Choose one of: {choices}."
     if isinstance(error, OverrideParseException):
         return (
             f"{error.override} cannot be parsed. Close each bracket, and quote names that hold "

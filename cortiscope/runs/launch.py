@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hydra import version
@@ -12,6 +13,7 @@ from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -41,6 +43,7 @@ _TEXT_KEYS = (
     "tracking.experiment",
     "trainer.resume",
 )
+_TABLES = ("csv", "tsv", "xlsx")
 _SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
 
@@ -49,13 +52,14 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> int:
     """Return the exit status. `flags` are Hydra's own, each as --name or --name=value."""
     options = dict(own.partition("=")[::2] for own in flags)
     name = options.get("--config-name", command)
-    named = dict(own.partition("=")[::2] for own in overrides).get("sweep", "null") != "null"
-    many = "--multirun" in options or named
-    arguments = [*_HYDRA, *(_quoted(own, many) for own in overrides)]
+    given = dict(own.partition("=")[::2] for own in overrides)
+    many = "--multirun" in options or given.get("sweep", "null") != "null"
+    arguments = [*_HYDRA, *_implied(given, options), *(_quoted(own, many) for own in overrides)]
     try:
         with _hydra(command, options) as hydra:
             if "--cfg" in options:
-                hydra.show_cfg(name, arguments, options["--cfg"], package=None)
+                shown = _first_job(hydra, arguments) if many else arguments
+                hydra.show_cfg(name, shown, options["--cfg"], package=None)
             elif many or hydra.get_mode(name, arguments) == RunMode.MULTIRUN:
                 return _sweep(hydra, command, name, arguments)
             else:
@@ -82,6 +86,17 @@ def _hydra(command: str, options: dict[str, str]) -> Iterator[Hydra]:
         yield Hydra.create_main_hydra2(command, paths)
     finally:
         GlobalHydra.instance().clear()
+
+
+def _first_job(hydra: Hydra, arguments: list[str]) -> list[str]:
+    """Hydra shows no config for a sweep, so take the first of each setting's values."""
+    first = []
+    for own in OverridesParser.create(hydra.config_loader).parse_overrides(arguments):
+        if own.is_discrete_sweep():
+            first.append(f"{own.get_key_element()}={next(own.sweep_string_iterator())}")
+        elif not own.is_sweep_override():
+            first.append(str(own.input_line))
+    return first
 
 
 def _alone(hydra: Hydra, command: str, name: str, arguments: list[str]) -> None:
@@ -140,11 +155,25 @@ def _with_names_aside(settings: RunConfig) -> RunConfig:
     return settings
 
 
+def _implied(given: dict[str, str], options: dict[str, str]) -> list[str]:
+    """`data.path` alone says that the data is the user's, unless a config of theirs may differ."""
+    theirs = {"--config-name", "--config-path"} & options.keys() or (
+        "--config-dir" in options and Path(options["--config-dir"], "experiment").is_dir()
+    )
+    if theirs or "data.path" not in given or "data" in given:
+        return []
+    subjects = Path(given["data.path"].strip("'\"")).expanduser().glob("sub-*/")
+    return ["data=bids" if any(subjects) else "data=manifest"]
+
+
 def _quoted(override: str, sweep: bool) -> str:
     """Quote paths and prose: Hydra's grammar rejects accents, brackets and commas in them."""
     key, equals, value = override.partition("=")
+    if key == "data" and Path(value).suffix:
+        raise InputError(f"data names a kind of data, and no file. Write data.path={value}.")
     if not equals:
-        raise InputError(f"{override!r} is no setting. Write key=value, such as data.window=2.")
+        meant = f"data.path={override}" if Path(override).suffix[1:] in _TABLES else "data.window=2"
+        raise InputError(f"{override!r} is no setting. Write key=value, such as {meant}.")
     if key not in _TEXT_KEYS or value.startswith(("'", '"')) or (sweep and "," in value):
         return override
     return f"{key}={in_quotes(value)}"

@@ -46,6 +46,8 @@ def run(work: Callable[[C], Outcome], config: C) -> float:
     }
     out = folder.write_run(out, files, config.overwrite, isinstance(config, TrainConfig))
     log_run(config.tracking, settings, metrics, [out / name for name in files], began)
+    named = {"Predictor": folder.PREDICTOR, "Report": "report.html"}
+    places = "".join(f"{what}: {out / name}\n" for what, name in named.items() if name in files)
     # In one write, since jobs side by side share the terminal.
-    print(f"{finding(metrics)}\nReport: {out / 'report.html'}\n", end="", flush=True)
+    print(f"{finding(metrics)}\n{places}", end="", flush=True)
     return float(outcome.metrics[headline_of(metrics)])

@@ -9,7 +9,7 @@ _FIRST_STEPS = """\
 first steps:
   cortiscope train                                 try it on a simulated cohort
   cortiscope manifest FOLDER --out study.csv       list your recordings
-  cortiscope train data=manifest data.path=study.csv
+  cortiscope train data.path=study.csv             score a model, and export it
   cortiscope predict predictor.zip new.edf --report page.html
 
 `cortiscope COMMAND --help` explains a command. This is research software, and no medical device.

@@ -10,7 +10,7 @@ _COMMON_SETTINGS = """
 common settings:
   experiment=NAME      brain_state, kinematics, words, genotype or discover
   model=NAME           baf, envelope, oscillations, epilepsy or speech
-  data=manifest data.path=FILE, or data=bids data.path=FOLDER; by default simulated
+  data.path=FILE       a manifest, or a BIDS folder; with none, the data is simulated
   data.channels=[A,B]  by default the brain channels that all recordings have
   data.window=S data.hop=S
   calibration=subject  centre each person's features on their own unlabelled data
@@ -23,8 +23,8 @@ def add_train(commands: Any) -> None:
         commands,
         "train",
         "Score a model on held-out people, and export it.",
-        "data=manifest data.path=study.csv model=envelope out=runs/first",
-        "data=manifest data.path=study.csv sweep=joblib model.head=logistic,svm",
+        "data.path=study.csv model=envelope out=runs/first",
+        "data.path=study.csv sweep=joblib model.head=logistic,svm",
         module="experiment",
     )
     own.description = f"{own.description}{_COMMON_SETTINGS}"
@@ -32,7 +32,7 @@ def add_train(commands: Any) -> None:
 
 
 def add_evaluate(commands: Any) -> None:
-    example = "predictor=runs/first/predictor.zip data=manifest data.path=new.csv out=runs/new"
+    example = "predictor=runs/first/predictor.zip data.path=new.csv out=runs/new"
     purpose = "Score a predictor on labelled recordings."
     _add_hydra(command(commands, "evaluate", purpose, example, module="experiment"))
 

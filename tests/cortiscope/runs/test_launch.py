@@ -90,3 +90,15 @@ def test_the_scripts_are_the_commands(tmp_path):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
 
     assert metrics_of(tmp_path / "b")["seen_in_training"] == []
+
+
+@pytest.mark.parametrize(("path", "kind"), [("study.csv", "ManifestData"), ("ds", "BidsData")])
+def test_a_path_alone_says_what_kind_of_data_it_is(cli, path, kind):
+    Path("ds/sub-01").mkdir(parents=True)
+
+    assert kind in cli("train", f"data.path={path}", "--cfg=job").out
+
+
+@pytest.mark.parametrize("slip", ["study.csv", "data=study.csv"])
+def test_a_manifest_in_the_wrong_place_is_put_right(cli, slip):
+    assert "data.path=study.csv" in cli("train", slip).err

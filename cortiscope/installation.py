@@ -1,0 +1,25 @@
+"""What to tell someone whose light install lacks a library that cortiscope depends on."""
+
+import re
+
+_DISTRIBUTIONS = {
+    "charset_normalizer": "charset-normalizer",
+    "hydra": "hydra-core",
+    "pywt": "pywavelets",
+    "sklearn": "scikit-learn",
+    "yaml": "pyyaml",
+}
+
+
+def left_out(error: ModuleNotFoundError, user: str) -> str | None:
+    """Return the message, or None if the module is no dependency, which makes this a bug."""
+    from importlib.metadata import requires
+
+    module = (error.name or "").partition(".")[0]
+    name = _DISTRIBUTIONS.get(module, module)
+    if name not in {re.split(r"[^\w-]", own)[0].lower() for own in requires("cortiscope") or []}:
+        return None
+    return (
+        f"{user} needs {name} here, which is not installed. Add it with `pip install {name}`, or "
+        "install cortiscope again without --no-deps to get all that it can need."
+    )

@@ -1,0 +1,108 @@
+"""Environments outside the checkout, in which cortiscope is installed as a user would install it.
+
+CORTISCOPE_INSTALL says how. By default the wheel is really installed, and the libraries that it
+asks for, and no others, are linked from this environment, which takes seconds and no download.
+With `wheel`, `git` or `lowest`, pip fetches them all.
+"""
+
+import os
+import subprocess
+import sys
+import tomllib
+import venv
+from importlib.metadata import distribution
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[2]
+MODE = os.environ.get("CORTISCOPE_INSTALL", "linked")
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+EXTRAS = ("formats", "live", "sweeps")
+
+
+def built_wheel(folder):
+    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={folder}"]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    return next(folder.glob("*.whl"))
+
+
+def requirements(*extras):
+    optional = PROJECT["optional-dependencies"]
+    return [*PROJECT["dependencies"], *(own for extra in extras for own in optional[extra])]
+
+
+class Environment:
+    def __init__(self, home, wheel):
+        self.home, self._wheel, self.python = home, wheel, home / "bin" / "python"
+        self._site = home / "lib" / "python{}.{}".format(*sys.version_info) / "site-packages"
+        self._linked = set()
+        venv.create(home, symlinks=True)
+
+    def install(self, *extras):
+        """Do as `pip install 'WHEEL[extras]'`."""
+        if MODE == "linked":
+            self.install_alone()
+            (own,) = self._site.glob("cortiscope-*.dist-info")
+            self._link(type(distribution("pip")).at(own), extras)
+        else:
+            self.add(f"cortiscope[{','.join(extras)}] @ {self._source}")
+
+    def install_alone(self):
+        self._pip("--no-deps", "--no-compile", self._source)
+
+    def add(self, *wanted):
+        if MODE == "linked":
+            for name in wanted:
+                self._link(distribution(name), ())
+            return
+        # The lowest torch is that of constraints.txt too, so a build for the CPU is kept to.
+        lowest = sorted({own.split(",")[0].replace(">=", "==") for own in requirements(*EXTRAS)})
+        pins = [own for own in lowest if MODE == "lowest" or own.startswith("torch=")]
+        (self.home / "pins.txt").write_text("\n".join(pins))
+        self._pip(f"--constraint={self.home / 'pins.txt'}", *wanted)
+
+    def run(self, *words, folder):
+        command = [self.home / "bin" / "cortiscope", *map(str, words)]
+        return subprocess.run(
+            command, cwd=folder, env=self.variables, capture_output=True, text=True
+        )
+
+    @property
+    def variables(self):
+        kept = {name: own for name, own in os.environ.items() if name != "PYTHONPATH"}
+        return kept | {"CORTISCOPE_LIBRARY": "library", "MPLBACKEND": "agg"}
+
+    @property
+    def _source(self):
+        return f"git+{ROOT.as_uri()}@{_head()}" if MODE == "git" else self._wheel.as_uri()
+
+    def _pip(self, *words):
+        command = [sys.executable, "-m", "pip", "--python", self.python, "install", "-q", *words]
+        done = subprocess.run(command, env=self.variables, capture_output=True, text=True)
+        assert not done.returncode, done.stderr[-3000:]
+
+    def _link(self, own, extras):
+        """Link a distribution of this environment, and all that it requires."""
+        if (key := (own.name, *sorted(extras))) in self._linked:
+            return
+        self._linked.add(key)
+        if own.name != "cortiscope":
+            for top in {Path(*_owned(file)) for file in own.files if file.parts[0] != ".."}:
+                if not (link := self._site / top).exists():
+                    link.parent.mkdir(exist_ok=True)
+                    link.symlink_to(own.locate_file(top))
+        for needed in map(Requirement, own.requires or []):
+            if not needed.marker or any(
+                needed.marker.evaluate({"extra": e}) for e in ("", *extras)
+            ):
+                self._link(distribution(needed.name), needed.extras)
+
+
+def _owned(file):
+    """Several distributions write to these folders, so their parts are linked one by one."""
+    return file.parts[: 2 if file.parts[0] in ("hydra_plugins", "__pycache__") else 1]
+
+
+def _head():
+    return subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()

@@ -1,0 +1,64 @@
+"""Follows the manual inside an installed environment, a page for each line of standard input.
+
+One process takes all the steps, as importing torch and MLflow for each would take many minutes.
+"""
+
+import gc
+import io
+import json
+import os
+import sys
+import traceback
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import cortiscope
+from cortiscope.cli.main import main
+
+
+def take(step, names):
+    if "file" in step:
+        Path(step["file"]).parent.mkdir(parents=True, exist_ok=True)
+        Path(step["file"]).write_text(step["text"], "utf-8")
+    elif "code" in step:
+        exec(step["code"], names)
+    else:
+        run(*step["words"])
+
+
+def run(*words):
+    saved = words[words.index(">") + 1] if ">" in words else None
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "utf-8")) as printed:
+        try:
+            status = main([word for word in words if word not in (">", saved)])
+        except SystemExit as end:
+            status = end.code
+    assert not status, f"the exit status is {status}"
+    if saved:
+        printed.flush()
+        Path(saved).write_bytes(printed.buffer.getvalue())
+
+
+def follow(folder, steps):
+    os.chdir(folder)
+    names = {}
+    for step in steps:
+        with redirect_stderr(io.StringIO()) as said:
+            try:
+                take(step, names)
+            except Exception:
+                return f"{step}\n{said.getvalue()}{traceback.format_exc()}"
+    return None
+
+
+if __name__ == "__main__":
+    assert Path(cortiscope.__file__).is_relative_to(sys.prefix)
+    gc.set_threshold(100_000)
+    if "--unrendered" in sys.argv:
+        Figure.savefig = lambda *_, **__: None
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    for line in sys.stdin:
+        print(json.dumps(follow(*json.loads(line))), file=answers, flush=True)

@@ -1,0 +1,59 @@
+"""The steps that a page of the manual shows, and how each is cut down to seconds."""
+
+import re
+import shlex
+
+from tests.installed.environments import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_BLOCK = re.compile(
+    r"^```(?P<language>\w*)\n(?P<code>(?s:.*?))^```|^    (?P<command>cortiscope (?:.*\\\n)*.*)",
+    re.M,
+)
+_FILE_NAME = re.compile(r"# ([\w/.-]+\.(?:py|yaml))\n")
+_QUICK = [
+    "split.folds=2",
+    "shuffles=0",
+    "permutations=0",
+    "trainer.max_epochs=1",
+    "trainer.steps=2",
+]
+_SMALL = {
+    "brain_state": ["data.subjects=4", "data.seconds=12"],
+    "discover": ["data.subjects=2", "data.seconds=100"],
+    "genotype": ["data.subjects=8", "data.seconds=20"],
+    "kinematics": ["data.seconds=12"],
+    "words": ["data.words=2", "data.repetitions=4", "data.contacts=2"],
+}
+
+
+def steps_of(page):
+    """Return commands as lists of words, Python to run, and files whose first line names them."""
+    steps = []
+    for block in _BLOCK.finditer(page.read_text("utf-8")):
+        if block["command"]:
+            words = shlex.split(block["command"].replace("\\\n", " "), comments=True)
+            steps.append({"words": words[1:]})
+        elif named := _FILE_NAME.match(block["code"]):
+            steps.append({"file": named[1], "text": block["code"]})
+        elif block["language"] == "python":
+            steps.append({"code": block["code"]})
+    return steps
+
+
+def shortened(words):
+    """Only add settings, so that each word that the page shows is still read and checked."""
+    given = dict(word.partition("=")[::2] for word in words)
+    if words[0] == "stream":
+        return [*words, *(["--duration=6"] if "--lsl" in given else ["--speed=0"])]
+    if words[0] != "train":
+        return words
+    more, sweep = [*_QUICK, "overwrite=true"], given.get("sweep", "")
+    if not given.keys() & {"data.path", "--config-name"}:
+        more += _SMALL[given.get("experiment", "brain_state")]
+    if given.get("experiment") == "words":
+        more += ["model.branches=4", "model.units=4", "model.step=0.1", "data.hop=0.25"]
+    more += ["hydra.sweeper.n_trials=2"] * ("optuna" in sweep)
+    more += ["hydra.launcher.n_jobs=1"] * ("joblib" in sweep)
+    more += ["--cfg=all"] * ("slurm" in sweep)  # `make test-slurm` has a cluster.
+    return [*words, *more]

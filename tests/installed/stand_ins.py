@@ -1,0 +1,59 @@
+"""Small simulated files, under the names that the manual's examples use."""
+
+import numpy as np
+
+from cortiscope.simulate.ripples import implant
+from tests.helpers import eeg, write_edf
+
+SCALP = ["Fp1", "Fp2", "F7", "Fz", "F8", "T7", "C3", "C4", "T8", "Pz", "O1", "O2"]
+SFREQ, PEOPLE = 128, 6
+
+
+def write_stand_ins(folder):
+    rng = np.random.default_rng(0)
+
+    def scalp(name, *stretches, **more):
+        """Each stretch is its seconds, and its amplitude of alpha."""
+        signal = np.hstack([eeg(rng, own, SFREQ, alpha, len(SCALP)) for own, alpha in stretches])
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        write_edf(folder / name, signal, SCALP, SFREQ, **more)
+        return name
+
+    def table(name, header, rows):
+        lines = [header, *(",".join(map(str, row)) for row in rows)]
+        (folder / name).write_text("\n".join(lines) + "\n", "utf-8")
+
+    people, states = [f"P{number + 1}" for number in range(PEOPLE)], {"rest": 20, "task": 0}
+    rows = [
+        (scalp(f"recordings/{person}_{state}.edf", (12, alpha)), person, state)
+        for person in people
+        for state, alpha in states.items()
+    ]
+    table("study.csv", "path,subject,label", rows)
+    table("drive.csv", "path,subject,label", rows)
+    table(
+        "new.csv",
+        "path,subject,label",
+        [(scalp(f"P7_{k}.edf", (30, v)), "P7", k) for k, v in states.items()],
+    )
+    scalp("new.edf", (15, 20), (15, 0))
+
+    groups = [("patient", "control")[number % 2] for number in range(PEOPLE)]
+    rows = [
+        (f"recordings/{own}_rest.edf", own, group, 60 + number)
+        for number, (own, group) in enumerate(zip(people, groups, strict=True))
+    ]
+    table("clinic.csv", "path,subject,label,age", rows)
+
+    stages = {"W": 20, "N2": 0, "N3": 5, "R": 10}
+    (folder / "hypnogram.txt").write_text("".join(f"{stage}\n" * 2 for stage in stages))
+    nights = [scalp(f"night{n}.edf", *((60, own) for own in stages.values())) for n in range(2)]
+    table("sleep.csv", "path,subject,events", [(own, own[:-4], "hypnogram.txt") for own in nights])
+
+    for case in ("case1", "case2"):
+        signal = np.vstack([eeg(rng, 40, SFREQ, channels=2), np.linspace(90, 40, 40 * SFREQ)])
+        write_edf(folder / f"{case}.edf", signal, ["Fp1", "Fp2", "BIS"], SFREQ)
+    table("theatre.csv", "path,subject,target", [(f"case{n}.edf", n, "BIS") for n in (1, 2)])
+
+    signal, names = implant(rng, 20, contacts=4)
+    write_edf(folder / "implant.edf", signal, names, 2000)
