@@ -18,5 +18,5 @@ def event_table(
     order = np.lexsort([measures["frequency"], rows, measures["onset"]])
     columns = {name: values[order] for name, values in measures.items()}
     columns["channel"] = np.asarray(channels)[rows[order]]
-    columns["trial_type"] = trial_type if isinstance(trial_type, str) else trial_type[order]
+    columns["trial_type"] = np.broadcast_to(trial_type, len(order))[order]
     return pd.DataFrame({name: columns[name] for name in (*LEADING, *measures)}, copy=False)

@@ -6,7 +6,12 @@ import numpy as np
 
 from features.arrays import Array
 from features.compiled import compiled
-from features.oscillations.spectrogram import ROWS_PER_OCTAVE, WAVELET_CYCLES
+from features.oscillations.spectrogram import (
+    ROWS_PER_OCTAVE,
+    WAVELET_CYCLES,
+    Spectrogram,
+    background,
+)
 
 # A box's fields: seconds; Hz; how far it stands out in all, and beside its own flanks; and the
 # power an octave lower, beside the background there and beside its own.
@@ -18,50 +23,45 @@ _NOISE_CYCLES = WAVELET_CYCLES / np.sqrt(np.pi)
 """For so many cycles, a wavelet's response to noise keeps its phase."""
 
 
-def find_boxes(
-    power: Array,
-    noise: Array,
-    freqs: Array,
-    rate: float,
-    sound: Array,
-    least: float,
-    weakest: float,
-) -> Array:
-    """Box each region of (freqs, times) whose power is over `least` times the `noise`.
+def find_boxes(whole: Spectrogram, sound: Array, least: float) -> tuple[Array, Array, Array]:
+    """Box each region whose power is over `least` times the background, at the `sound` times.
 
     A region follows its ridge, the strongest first. Where two rhythms, or a rhythm and its
-    harmonic, touch in frequency, they are thereby parted at the valley between them. Boxes with
-    a strength under `weakest` are left out.
+    harmonic, touch in frequency, they are thereby parted at the valley between them. Return the
+    boxes, the signal that each is in, and the flattened maps.
     """
-    noise = np.clip(noise, 1e-12 * power.max() + 1e-37, 1e37)
-    flat = power / noise.astype(np.float32)[:, np.newaxis]
-    summits = _summits(flat, 1.5 * least)
-    summits = summits[np.argsort(-flat.ravel()[summits])]
-    boxes = _boxes(
-        flat, noise, summits, np.repeat(sound[np.newaxis], len(flat), 0), freqs, rate, least
-    )
-    boxes = boxes[boxes[:, STRENGTH] >= weakest]
-    for box in boxes:
-        _allow_for_surroundings(box, flat, freqs, rate)
-    return boxes
+    faintest = 1e-12 * whole.power.max(axis=(1, 2))[:, np.newaxis] + 1e-37
+    noise = np.clip(background(whole.power, sound), faintest, 1e37)
+    flat = whole.power / noise.astype(np.float32)[..., np.newaxis]
+    free, found = np.repeat(sound[:, np.newaxis], len(whole.freqs), axis=1), []
+    for row, own in enumerate(flat):
+        summits = _summits(own, 1.5 * least)
+        summits = summits[np.argsort(-own.ravel()[summits])]
+        found.append(_boxes(own, noise[row], summits, free[row], whole.freqs, whole.rate, least))
+    return np.concatenate(found), np.repeat(np.arange(len(flat)), list(map(len, found))), flat
 
 
-def _allow_for_surroundings(box: Array, flat: Array, freqs: Array, rate: float) -> None:
-    """Weaken a box where all frequencies are raised, as by muscle or a louder state."""
-    cycles, row = (box[STOP] - box[START]) * box[CENTRE], int(np.searchsorted(freqs, box[CENTRE]))
-    margin, step = 2 / box[CENTRE], max(int(rate / box[CENTRE]), 1)
-    times = slice(
-        max(int((box[START] - margin) * rate), 0), int((box[STOP] + margin) * rate) + 1, step
-    )
-    around = np.concatenate(
-        [flat[max(row - 16, 0) : max(row - 3, 0), times], flat[row + 3 : row + 16, times]],
-        axis=None,
-    )
-    around.sort()
+def strengths_amid(boxes: Array, rows: Array, flat: Array, whole: Spectrogram) -> Array:
+    """Return the strengths, less where all frequencies are raised, as by muscle or a loud state."""
+    start, stop, hz = boxes[:, [START, STOP, CENTRE]].T
+    places = [
+        rows,
+        np.searchsorted(whole.freqs, hz),
+        np.maximum((start - 2 / hz) * whole.rate, 0),
+        (stop + 2 / hz) * whole.rate + 1,
+        np.maximum(whole.rate / hz, 1),
+    ]
+    levels = np.empty(len(boxes))
+    for box, (row, centre, *times) in enumerate(np.transpose(places).astype(int).tolist()):
+        own = flat[row, :, slice(*times)]
+        below, above = own[max(centre - 16, 0) : max(centre - 3, 0)], own[centre + 3 : centre + 16]
+        around = np.concatenate([below, above], axis=None)
+        around.sort()
+        levels[box] = around[int(_QUANTILE * len(around))]
     # Harmonics fill some of it, so a low quantile is taken. That scatters, hence the allowance.
-    level = around[int(_QUANTILE * len(around))] / -np.log(1 - _QUANTILE)
-    level = level if level > _ALLOWANCE else 1
-    box[STRENGTH] = (box[STRENGTH] + cycles / _NOISE_CYCLES) / level - cycles / _NOISE_CYCLES
+    levels /= -np.log(1 - _QUANTILE)
+    by_chance = (stop - start) * hz / _NOISE_CYCLES
+    return (boxes[:, STRENGTH] + by_chance) / np.where(levels > _ALLOWANCE, levels, 1) - by_chance
 
 
 @compiled()

@@ -13,7 +13,7 @@ from features.compiled import in_parallel
 from features.oscillations import boxes, faults, periodicity, table
 from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
 from features.oscillations.merging import merged, settled, without_harmonics
-from features.oscillations.spectrogram import background, spectrogram
+from features.oscillations.spectrogram import Spectrogram, spectrogram
 
 DEFAULT_BAND = (1.0, 40.0)
 Reader = Callable[[int, int], tuple[Array, Array | None]]
@@ -118,27 +118,16 @@ class CyclicMethod:
         sound[:, :-1] &= verdicts[:, 1:] == faults.SOUND
         blocks = (np.arange(whole.power.shape[2]) / whole.rate * self.sfreq // block).astype(int)
         usable = sound[:, np.minimum(blocks, sound.shape[1] - 1)]
-        found = []
-        for row, noise in enumerate(background(whole.power, usable)):
-            # The power of noise has an SD as large as its mean.
-            own = boxes.find_boxes(
-                whole.power[row],
-                noise,
-                whole.freqs,
-                whole.rate,
-                usable[row],
-                1.0 + self.threshold,
-                self.excess - _PER_OCTAVE,
-            )
-            own[:, boxes.STOP] = np.minimum(own[:, boxes.STOP], seconds)
-            own = own[self._promising(own, np.count_nonzero(usable[row]) / whole.rate)]
-            summed = np.zeros(whole.traces.shape[1] + 1)
-            np.cumsum(whole.traces[row], dtype=float, out=summed[1:])
-            events = (
-                self._event(box, summed, whole.trace_rate, floors[row]) for box in own.tolist()
-            )
-            found.append(np.reshape(list(filter(None, events)), (-1, len(table.MEASURED))))
-        return found
+        # The power of noise has an SD as large as its mean.
+        found, rows, flat = boxes.find_boxes(whole, usable, least=1.0 + self.threshold)
+        found[:, boxes.STOP] = np.minimum(found[:, boxes.STOP], seconds)
+        searched = np.count_nonzero(usable, axis=1) / whole.rate
+        kept = self._promising(found, searched[rows])
+        found, rows = found[kept], rows[kept]
+        found[:, boxes.STRENGTH] = boxes.strengths_amid(found, rows, flat, whole)
+        kept = self._promising(found, searched[rows])
+        events, rows = self._periodic(found[kept], rows[kept], whole, floors)
+        return np.split(events, np.searchsorted(rows, np.arange(1, len(x))))
 
     def _mapped(self, seconds: float) -> Band:
         """Return the map's range. In a narrow band alone, a rhythm would pass for background."""
@@ -147,11 +136,11 @@ class CyclicMethod:
         top = min(high * wider, 0.48 * self.sfreq)
         return max(min(low / wider, top / 2**_FITTED_OCTAVES), 2 / seconds), top
 
-    def _promising(self, found: Array, seconds: float) -> Array:
+    def _promising(self, found: Array, seconds: Array) -> Array:
         """The first two criteria: a peak over the noise in time and frequency, for two cycles."""
         hz = found[:, boxes.CENTRE]
         least = self.excess + _PER_OCTAVE * np.log2(np.maximum(hz, 5) / 10)
-        least *= 1 + 0.5 / max(seconds, 4)  # The background of a short signal is uncertain.
+        least *= 1 + 0.5 / np.maximum(seconds, 4)  # A short signal's background is uncertain.
         return (
             (self.band[0] <= hz)
             & (hz <= self.band[1])
@@ -162,26 +151,30 @@ class CyclicMethod:
             & ((found[:, boxes.STOP] - found[:, boxes.START]) * hz >= self.min_cycles)
         )
 
-    def _event(self, box: list[float], summed: Array, rate: float, floor: float) -> list[float]:
-        """The third criterion: the signal itself repeats at the box's frequency."""
-        start, stop, hz = box[boxes.START], box[boxes.STOP], box[boxes.CENTRE]
-        y = periodicity.cycles_of(summed, rate, start, stop, hz)
-        begin, end, cycles = periodicity.extent(y)
-        y, step = y[begin:end], 1 / (hz * periodicity.POINTS)
-        start, stop = start + begin * step, min(start + end * step, stop)
-        spacing, irregularity, first, highest = periodicity.repeats(periodicity.autocorrelation(y))
+    def _periodic(
+        self, found: Array, rows: Array, whole: Spectrogram, floors: Array
+    ) -> tuple[Array, Array]:
+        """The third criterion: the signal itself repeats at the box's frequency.
+
+        Return the events that meet it, and their rows.
+        """
+        summed = np.zeros((len(whole.traces), whole.traces.shape[1] + 1))
+        np.cumsum(whole.traces, axis=1, dtype=float, out=summed[:, 1:])
+        spans = found[:, [boxes.START, boxes.STOP, boxes.CENTRE]]
+        said, sizes = periodicity.examined(summed, whole.trace_rate, rows, spans)
+        (start, stop, cycles, spacing, strays, first, highest), hz = said.T, spans[:, 2]
         # 1 Hz would admit a harmonic of a slow rhythm, and ask too much of a fast one.
-        allowed = self.agreement * min(max(1.0, 0.1 * hz), 0.2 * hz)
-        if (
-            min(cycles + 0.2, (stop - start) * hz) < self.min_cycles
-            or first < max(_CORRELATION, 0.75 * highest)
-            or abs(hz / spacing - hz) > allowed
-            or irregularity > self.regularity
-        ):
-            return []
-        amplitude, *shape = periodicity.mean_cycle(y)
-        edges = box[boxes.BOTTOM], box[boxes.TOP]
-        return [start, stop - start, hz, *edges, amplitude, amplitude / floor, *shape]
+        allowed = self.agreement * np.minimum(np.maximum(1.0, 0.1 * hz), 0.2 * hz)
+        kept = (
+            (np.minimum(cycles + 0.2, (stop - start) * hz) >= self.min_cycles)
+            & (first >= np.maximum(_CORRELATION, 0.75 * highest))
+            & (hz * np.abs(1 - spacing) <= allowed * spacing)
+            & (strays <= self.regularity)
+        )
+        places = np.column_stack([start, stop - start, hz, found[:, [boxes.BOTTOM, boxes.TOP]]])
+        amplitude, *shape = periodicity.mean_cycles(sizes[kept])
+        rows = rows[kept]
+        return np.column_stack([places[kept], amplitude, amplitude / floors[rows], *shape]), rows
 
 
 def detect_cyclic_oscillations(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 PERIOD_BINS = 2 ** (np.arange(-36, 121) / 6)
 """The edges, in Hz, by which single peaks are counted."""
-_FLOOR_SECONDS, _PIECE, _WORTH_THREADS = 30.0, 2**17, 2**12
+_FLOOR_SECONDS, _PIECE, _WORTH_THREADS = 30.0, 2**16, 2**12
 
 
 def default_band(sfreq: float) -> Band:

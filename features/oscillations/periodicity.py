@@ -1,7 +1,5 @@
 """What the signal inside a box says: how it repeats, and the shape of its mean cycle."""
 
-from itertools import groupby, pairwise
-
 import numpy as np
 
 from features.arrays import Array
@@ -9,7 +7,8 @@ from features.compiled import compiled
 
 POINTS = 16
 """For each of a box's cycles, the signal is taken at this many points."""
-_LAGS, _ORDERS, _PHASES = 3.5, np.array([1, 2, 3]), 256
+HARMONICS = 3
+_LAGS, _ORDERS, _PHASES = 3.5, np.arange(1, HARMONICS + 1), 256
 _NARROW, _EDGE, _TIP = 0.25, 0.2, 0.3
 _WIDE = 25
 """The points of the moving mean that is taken away."""
@@ -17,6 +16,22 @@ _TURN = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
 _WAVES = np.exp(2j * np.pi * np.outer(_ORDERS, np.arange(_PHASES)) / _PHASES)
 _LEAKS = np.sinc(_ORDERS * _WIDE / POINTS)
 _GAINS = (np.sinc(_ORDERS * _NARROW) - _LEAKS) * (1 - _LEAKS)
+
+
+def examined(summed: Array, rate: float, rows: Array, spans: Array) -> tuple[Array, Array]:
+    """Look into each box, given as its row of `summed`, and its start, stop and frequency.
+
+    Return for each the rhythm's own start and stop, its cycles, and what `repeats` says; and its
+    `harmonics`.
+    """
+    said, sizes = np.empty((len(rows), 7)), np.empty((len(rows), HARMONICS), dtype=complex)
+    for box, (start, stop, hz) in enumerate(spans.tolist()):
+        y = cycles_of(summed[rows[box]], rate, start, stop, hz)
+        begin, end, cycles = extent(y)
+        y, step = y[begin:end], 1 / (hz * POINTS)
+        span = start + begin * step, min(start + end * step, stop)
+        said[box], sizes[box] = (*span, cycles, *repeats(autocorrelation(y))), harmonics(y)
+    return said, sizes
 
 
 @compiled()
@@ -96,49 +111,54 @@ def autocorrelation(y: Array) -> Array:
     return found
 
 
-def repeats(correlation: Array) -> tuple[float, float, float, float]:
+@compiled()
+def repeats(r: Array) -> tuple[float, float, float, float]:
     """Judge the autocorrelation's peaks, each the highest point of a stretch above zero.
 
     Return their mean spacing in cycles of the box, how far a spacing strays from that at most,
     and the heights of the first and of the highest. With no peak, all are 0.
     """
-    r, lags, heights = correlation.tolist(), [], []
-    for positive, stretch in groupby(range(len(r)), lambda lag: r[lag] > 0):
-        if positive and 0 < (best := max(stretch, key=r.__getitem__)) < len(r) - 1:
-            before, own, after = r[best - 1 : best + 2]
-            lags.append((best + (before - after) / (2 * (before - 2 * own + after))) / POINTS)
-            heights.append(own)
-    if not lags:
+    count, best, shortest, longest = 0, 0, np.inf, 0.0
+    last = first = highest = moment = weight = 0.0
+    for i in range(1, len(r)):
+        if r[i] <= 0:
+            continue
+        best = i if r[i - 1] <= 0 or r[i] > r[best] else best
+        if (i + 1 == len(r) or r[i + 1] <= 0) and 0 < best < len(r) - 1:
+            before, own, after = r[best - 1], r[best], r[best + 1]
+            lag = (best + (before - after) / (2 * (before - 2 * own + after))) / POINTS
+            shortest, longest, last = min(shortest, lag - last), max(longest, lag - last), lag
+            count, first, highest = count + 1, first if count else own, max(highest, own)
+            # For the least-squares spacing, in which a clear peak counts for more.
+            moment, weight = moment + count * lag * own**2, weight + (count * own) ** 2
+    if not count:
         return 0.0, 0.0, 0.0, 0.0
-    # The least-squares spacing, in which a clear peak counts for more.
-    peaks = list(enumerate(zip(lags, heights, strict=True), start=1))
-    spacing = sum(k * lag * h**2 for k, (lag, h) in peaks) / sum(
-        (k * h) ** 2 for k, (_, h) in peaks
-    )
-    strays = max(abs((b - a) / spacing - 1) for a, b in pairwise([0, *lags]))
-    return spacing, strays, heights[0], max(heights)
+    spacing = moment / weight
+    return spacing, max(longest / spacing - 1, 1 - shortest / spacing), first, highest
 
 
-def mean_cycle(y: Array) -> tuple[float, float, float, float]:
-    """Return the amplitude, the RMS and the two asymmetries of the mean cycle."""
-    sizes = _harmonics(y) / _GAINS
-    cycle = (sizes @ _WAVES).real
-    top, bottom = cycle.max(), cycle.min()
+def mean_cycles(sizes: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the amplitude, the RMS and the two asymmetries, for each row of `harmonics`."""
+    cycles = ((sizes / _GAINS) @ _WAVES).real
+    top, bottom = cycles.max(axis=1, keepdims=True), cycles.min(axis=1, keepdims=True)
     amplitude = (top - bottom) / 2
-    high = np.count_nonzero(cycle > top - amplitude) / _PHASES
+    high = np.mean(cycles > top - amplitude, axis=1)
     # The middle of a crest's tip, since a flat one has no clear highest point.
     crest, trough = (
-        np.maximum(np.array([cycle - top, bottom - cycle]) + _TIP * amplitude, 0) @ _WAVES[0]
+        np.maximum(own + _TIP * amplitude, 0) @ _WAVES[0] for own in (cycles - top, bottom - cycles)
     )
     rising = np.angle(crest / trough) / (2 * np.pi) % 1
-    return amplitude, np.sqrt(cycle @ cycle / _PHASES), 2 * high - 1, 2 * rising - 1
+    return amplitude[:, 0], np.sqrt(np.mean(cycles**2, axis=1)), 2 * high - 1, 2 * rising - 1
 
 
 @compiled()
-def _harmonics(y: Array) -> Array:
-    """Align the cycles by the phase of the fundamental, so that its frequency may wander."""
+def harmonics(y: Array) -> Array:
+    """Return the complex sizes of the mean cycle's first harmonics.
+
+    The cycles are aligned by the phase of the fundamental, so that its frequency may wander.
+    """
     turned, reach = _turned(y), min(2 * POINTS, len(y))
-    sizes = np.zeros(len(_ORDERS), dtype=np.complex128)
+    sizes = np.zeros(HARMONICS, dtype=np.complex128)
     for i in range(len(y)):
         first = min(max(i - reach // 2, 0), len(y) - reach)
         phase = (turned[first + reach] - turned[first]) * _TURN[i % POINTS]

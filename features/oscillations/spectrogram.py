@@ -52,7 +52,9 @@ def spectrogram(
     freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high)
     spectrum = fft.rfft(steps, length)
     _remove_hum(spectrum, sfreq / length, max(0.3, 2 * sfreq / x.shape[1]), _TRACE_RATE * high / 2)
-    waves = fft.ifft(spectrum[:, bins] * wavelets, overwrite_x=True)
+    waves = spectrum.take(bins, axis=1)  # Plain indexing would interleave the signals in memory.
+    waves *= wavelets
+    waves = fft.ifft(waves, overwrite_x=True)
     share = x.shape[1] / length
     waves = waves[..., : max(round(share * bins.shape[1]), 1)]
     size = fft.next_fast_len(int(_TRACE_RATE * high * length / sfreq), real=True)

@@ -22,6 +22,7 @@ _LAST, _PERIOD, _BEAT, _EXCESS, _DEADLINE, _SEEN, _USUAL, _ENDED, _ENDED_BEAT = 
 _SHORTEST_BEAT, _LONGEST_BEAT, _PATIENCE = 6, 22, 60
 _USUAL_WAVES, _MOST_USUAL = 200, 1.5
 _UNLIKE_HEIGHT, _LIKE_BEAT = 2.5, 1.3
+_NO_LIMIT = 1e300
 
 
 class Rules(NamedTuple):
@@ -55,33 +56,32 @@ def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) ->
         level = max(int(waves[i, LEVEL]), 0)
         time, period, z = waves[i, TIME], waves[i, PERIOD], waves[i, Z]
         seen, usual = min(trains[level, _SEEN] + 1, _USUAL_WAVES), trains[level, _USUAL]
-        usual += ((min(z, 1.3 * usual) if seen > 8 else z) - usual) / seen  # Bursts count little.
+        # After the first few waves, a burst counts for little.
+        usual += (min(z, 1.3 * usual + (seen <= 8) * _NO_LIMIT) - usual) / seen
         trains[level, _SEEN], trains[level, _USUAL] = seen, usual
 
-        members, own, step = (
-            trains[level, WAVES],
-            trains[level, _PERIOD],
-            time - trains[level, _LAST],
-        )
+        members, own, beat = trains[level, WAVES], trains[level, _PERIOD], trains[level, _BEAT]
         height, heights = waves[i, HEIGHT] * members, trains[level, HEIGHTS]
-        if (height * _UNLIKE_HEIGHT < heights) & (members > 1):
+        step = time - trains[level, _LAST]
+        # In noise, the processor cannot foresee these tests, so each set of them is made one.
+        if min(heights - height * _UNLIKE_HEIGHT, members - 1) > 0:
             continue  # It is nested, or the train has died away.
-        beat, strong = trains[level, _BEAT], trains[level, _EXCESS] >= rules.excess
-        if (
-            (abs(period - own) <= rules.tolerance * max(period, own))
-            & (step <= period + own)  # The gap between the two is no longer than a period.
-            & ((abs(step - beat) <= rules.regularity * beat) | (members == 1))
-            & (height <= _UNLIKE_HEIGHT * heights)
-            & (height * _UNLIKE_HEIGHT >= heights)
-            & (members > 0)
-        ):
+        misfit = max(
+            abs(period - own) - rules.tolerance * max(period, own),
+            step - (period + own),  # The gap between the two is no longer than a period.
+            min(abs(step - beat) - rules.regularity * beat, members - 1),
+            height - _UNLIKE_HEIGHT * heights,
+            heights - height * _UNLIKE_HEIGHT,
+            1 - members,
+        )
+        if misfit <= 0:
             trains[level, STEPS] += 1
             trains[level, SPACINGS] += step
             trains[level, _BEAT] += (step - beat) / min(members, 3)
             trains[level, SHORTEST] = min(trains[level, SHORTEST], step)
             trains[level, LONGEST] = max(trains[level, LONGEST], step)
         else:
-            if (strong & (members >= rules.min_cycles)) | (handed[level, WAVES] > 0):
+            if _worth_settling(level, rules, trains, handed):
                 count = _settle(level, rules, trains, handed, events, count)
             for field in range(_DEADLINE):
                 trains[level, field] = 0
@@ -115,12 +115,17 @@ def _expire(
             level = other if trains[other, _DEADLINE] < trains[level, _DEADLINE] else level
         if trains[level, _DEADLINE] >= now:
             return count
-        strong = trains[level, _EXCESS] >= rules.excess
-        if (strong and trains[level, WAVES] >= rules.min_cycles) or handed[level, WAVES]:
+        if _worth_settling(level, rules, trains, handed):
             count = _settle(level, rules, trains, handed, events, count)
         for field in range(_DEADLINE):
             trains[level, field] = 0
         trains[level, _DEADLINE] = np.inf
+
+
+@compiled(forceinline=True)
+def _worth_settling(level: int, rules: Rules, trains: Array, handed: Array) -> bool:
+    strong = trains[level, _EXCESS] >= rules.excess
+    return (strong & (trains[level, WAVES] >= rules.min_cycles)) | (handed[level, WAVES] > 0)
 
 
 @compiled()

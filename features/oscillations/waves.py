@@ -18,7 +18,8 @@ KNOWN, LEVEL, TIME, PERIOD, HEIGHT, Z, SKEW, POWER = range(8)
 # A level's state.
 _DIRECTION, _EXTREME, _AT, _TROUGH, _PEAK = range(5)
 _MEMORY, _LONGEST_FLANK, TREND = 80, 16, 25
-_ZERO, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.array([0, 4, 6, 1 / 16, 1 / TREND], np.float32)
+_ZERO, _ONE, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.array([0, 1, 4, 6, 1 / 16, 1 / TREND], np.float32)
+_STEPS = np.arange(_LONGEST_FLANK, dtype=np.float32)
 LAG = 20
 """Of its own samples, a level needs so many to confirm the last wave."""
 
@@ -64,30 +65,30 @@ def find_waves(
     `taken` samples came before it, and `floors` has the noise floor for each of its blocks.
     `offset` is the very first sample, without which single precision is enough.
     """
-    waves = np.empty((2 * (len(x) >> max(first_level - 1, 0)) + 8 * len(state), 8))
-    counts = np.zeros(len(state) + 1, dtype=np.int64)
+    shift = max(first_level - 1, 0)
+    waves, count = np.empty((2 * (len(x) >> shift) + 8 * len(state), 8)), np.int64(0)
     signal, origin = np.empty(_MEMORY + len(x), dtype=np.float32), taken - _MEMORY
     _copy(past[0], signal)
-    new = signal[_MEMORY:]
+    new, ends = signal[_MEMORY:], np.empty(len(floors), dtype=np.int64)
     for i in range(len(x)):
         new[i] = x[i] - offset
     for level in range(len(state)):
-        stride = 1 << max(level - 1, 0)
-        first, stop = -(-taken // stride), -(-(taken + len(x)) // stride)
+        halvings = max(level - 1, 0)
+        first, stop = -(-taken >> halvings), -(-(taken + len(x)) >> halvings)
         if level:
             step = min(level, 2)
             signal = _smoothed(
                 signal[step * (first - 4) - origin :], step, stop - first, past[level]
             )
-        origin, count = first - _MEMORY, counts[level]
+        origin = first - _MEMORY
         _copy(signal[-_MEMORY:], past[level])
         if level >= first_level:
-            ends = -(-(taken + block * np.arange(1, len(floors) + 1)) // stride)
-            ends, levelled = np.minimum(ends, stop) - origin, _levelled(signal)
-            turns = _turns(levelled[: len(signal)], origin, ends, threshold * floors, state[level])
+            for i in range(len(ends)):
+                ends[i] = min(-(-(taken + block * (i + 1)) >> halvings), stop) - origin
+            levelled = _levelled(signal)
+            turns = _turns(levelled[: len(signal)], origin, ends, floors, threshold, state[level])
             count += _measure(levelled, turns, origin, level, floors, threshold, waves[count:])
-        counts[level + 1] = count
-    return waves[: counts[-1]], _in_order(waves[:, KNOWN], counts)
+    return waves[:count], _in_order(waves[:count], taken, len(x), shift)
 
 
 @compiled()
@@ -121,7 +122,8 @@ def _levelled(x: Array) -> Array:
 
     Zeros follow, so that a whole flank can be read after any peak.
     """
-    fives, levelled = np.empty_like(x[4:]), np.zeros(len(x) + _LONGEST_FLANK, dtype=np.float32)
+    fives = np.empty(len(x) - 4, dtype=np.float32)
+    levelled = np.zeros(len(x) + _LONGEST_FLANK, dtype=np.float32)
     for i in range(len(fives)):
         fives[i] = x[i] + x[i + 1] + x[i + 2] + x[i + 3] + x[i + 4]
     new = levelled[TREND - 1 : len(x)]
@@ -146,30 +148,33 @@ def _extrema(x: Array) -> Array:
 
 
 @compiled()
-def _turns(x: Array, origin: int, ends: Array, least: Array, state: Array) -> Array:
+def _turns(
+    x: Array, origin: int, ends: Array, floors: Array, threshold: float, state: Array
+) -> Array:
     """Return each wave's trough, peak and next trough, and the sample and block that confirm it.
 
     A turn counts once the signal has gone back by the least height, so that lesser peaks stay
     nested in their wave; or once it has stood for too long to be part of one.
     """
     extrema = _extrema(x)
-    turns, count, block = np.empty((len(extrema) // 2 + 2, 5), dtype=np.int64), 0, 0
+    turns, count, block = np.empty((len(extrema) // 2 + 2, 5), dtype=np.int32), 0, 0
     direction, extreme = state[_DIRECTION], state[_EXTREME]
-    at, trough, peak = (
-        int(state[_AT]) - origin,
-        int(state[_TROUGH]) - origin,
-        int(state[_PEAK]) - origin,
-    )
+    at, trough = int(state[_AT]) - origin, int(state[_TROUGH]) - origin
+    peak = int(state[_PEAK]) - origin
     for index in extrema:
         i, value = int(index), direction * x[index]
         while i + 1 >= ends[block]:
             block += 1
-        if value < extreme - least[block] or i - at > _LONGEST_FLANK:
-            turns[count, 0], turns[count, 1], turns[count, 2] = trough, peak, at
-            turns[count, 3], turns[count, 4] = i + 1, block
-            brief = max(peak - trough, at - peak, (i - trough) // 3) <= _LONGEST_FLANK
-            count += (direction < 0) & brief & (peak > trough)
-            peak, trough = (at, trough) if direction > 0 else (peak, at)
+        if value < extreme - threshold * floors[block] or i - at > _LONGEST_FLANK:
+            if direction > 0:
+                peak = at
+            else:
+                brief = max(peak - trough, at - peak, (i - trough) // 3) <= _LONGEST_FLANK
+                if brief and peak > trough:
+                    turns[count, 0], turns[count, 1], turns[count, 2] = trough, peak, at
+                    turns[count, 3], turns[count, 4] = i + 1, block
+                    count += 1
+                trough = at
             direction, extreme, at = -direction, -value, i
         elif value > extreme:
             extreme, at = value, i
@@ -186,18 +191,24 @@ def _measure(
     stride, count = 1 << max(level - 1, 0), 0
     delay = (2 << level) - 2 + TREND // 2 * stride
     for row in range(len(turns)):
-        left, peak, right = turns[row, 0], max(turns[row, 1], _LONGEST_FLANK), turns[row, 2]
-        rise, fall, floor = x[peak] - x[left], x[peak] - x[right], floors[turns[row, 4]]
+        # These bounds always hold. Knowing them, the compiler tests no index for being negative.
+        left, right = max(turns[row, 0], 1), max(turns[row, 2], 1)
+        peak, floor = max(turns[row, 1], _LONGEST_FLANK), floors[max(turns[row, 4], 0)]
+        rise, fall = x[peak] - x[left], x[peak] - x[right]
         first, second = np.float32(x[peak] - rise / 2), np.float32(x[peak] - fall / 2)
-        up = down = peak
-        squares = np.float32(0)
+        begin, end = np.float32(_LONGEST_FLANK + left - peak), np.float32(right - peak)
+        high_before = high_after = squares = _ZERO
         for step in range(_LONGEST_FLANK):  # A fixed length, so that it is done all at once.
             early, late = x[np.uint64(peak - _LONGEST_FLANK + step)], x[np.uint64(peak + step + 1)]
-            rising, falling = step >= _LONGEST_FLANK + left - peak, step < right - peak
-            up, down = up - (rising & (early >= first)), down + (falling & (late >= second))
+            rising, falling = _STEPS[step] >= begin, _STEPS[step] < end
+            high_before += _ONE if rising & (early >= first) else _ZERO
+            high_after += _ONE if falling & (late >= second) else _ZERO
             squares += (early * early if rising else _ZERO) + (late * late if falling else _ZERO)
+        up, down = max(peak - int(high_before), 1), max(peak + int(high_after), 0)
         before = up - peak - _share(x[up], x[up - 1], first)
         after = down - peak + _share(x[down], x[down + 1], second)
+        if min(rise, fall) <= threshold * floor or after <= before:
+            continue
         rising_for = peak - left + _vertex(x, peak) - _vertex(x, left)
         falling_for = right - peak + _vertex(x, right) - _vertex(x, peak)
         waves[count, KNOWN], waves[count, LEVEL] = (origin + turns[row, 3]) * stride, level
@@ -208,7 +219,7 @@ def _measure(
         waves[count, POWER] = (squares + x[peak] ** 2 - (x[left] ** 2 + x[right] ** 2) / 2) / (
             right - left
         )
-        count += (min(rise, fall) > threshold * floor) & (after > before)
+        count += 1
     return count
 
 
@@ -226,16 +237,21 @@ def _share(start: float, end: float, level: Any) -> float:
 
 
 @compiled()
-def _in_order(times: Array, counts: Array) -> Array:
-    """Merge the levels, each of which is in order already, from the sparsest on."""
-    order = np.empty(0, dtype=np.int64)
-    for level in range(len(counts) - 2, -1, -1):
-        own, stop, other = counts[level], counts[level + 1], 0
-        merged, filled = np.empty(len(order) + stop - own, dtype=np.int64), 0
-        while own < stop and other < len(order):
-            mine = times[own] <= times[order[other]]
-            merged[filled] = order[other] + (own - order[other]) * mine
-            own, other, filled = own + mine, other + 1 - mine, filled + 1
-        _copy(np.arange(own, stop) if own < stop else order[other:], merged[filled:])
-        order = merged
+def _in_order(waves: Array, taken: int, samples: int, shift: int) -> Array:
+    """Sort by the sample at which each is known, a multiple of 2**shift; of two, the finer first.
+
+    Counting them takes a quarter of the time of merging the levels.
+    """
+    places = np.zeros((samples >> shift) + 2, dtype=np.int32)
+    order = np.empty(len(waves), dtype=np.int32)
+    for i in range(len(waves)):
+        places[((int(waves[i, KNOWN]) - taken) >> shift) + 1] += 1
+    before = 0
+    for slot in range(len(places)):
+        before += places[slot]
+        places[slot] = before
+    for i in range(len(waves)):
+        slot = (int(waves[i, KNOWN]) - taken) >> shift
+        order[places[slot]] = i
+        places[slot] += 1
     return order
