@@ -10,7 +10,8 @@ from cortiscope.cohorts.measuring import Survey
 from cortiscope.cohorts.roster import read_roster
 from decoders.cohorts.agreement import agreement
 from decoders.cohorts.change import Bins, slope
-from decoders.cohorts.departure import departure, holm
+from decoders.cohorts.departure import departure
+from features.statistics import holm
 
 WINDOW = 4
 

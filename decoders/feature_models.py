@@ -19,10 +19,13 @@ from features.bandpower import BandPower
 from features.errors import InputError, check_choice
 from features.speech.high_gamma import BinnedPower, high_gamma
 
-# On the scalp, what lies above 45 Hz is mostly muscle and mains.
-_SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
 _PATENT_RATE = 256.0
 _SHORTEST = 0.2
+
+
+def usual_limit(scalp: bool) -> float:
+    """Return where a band ends by default. On the scalp, muscle and mains prevail above 45 Hz."""
+    return 45.0 if scalp else 100.0
 
 
 @dataclass
@@ -53,10 +56,10 @@ class BafModel:
                 "model.max_frequency must be 4 Hz or more, and model.min_frequency must lie "
                 "between 0 and that."
             )
-        self._transformer(Sampling(_PATENT_RATE, limit))._check_settings()
+        self._transformer(Sampling(_PATENT_RATE, limit)).check_settings()
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
-        limit = self.max_frequency or min(_SCALP_LIMIT if scalp else _OTHER_LIMIT, 0.45 * native)
+        limit = self.max_frequency or min(usual_limit(scalp), 0.45 * native)
         if limit > native / 2:
             raise InputError(
                 f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "

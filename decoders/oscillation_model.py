@@ -9,7 +9,7 @@ import numpy as np
 from decoders.calibration import single_state_subjects
 from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder, Joined
-from decoders.feature_models import BafModel, with_head
+from decoders.feature_models import BafModel, usual_limit, with_head
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
 from decoders.streaming import affordable
@@ -22,8 +22,6 @@ from features.oscillations.descriptors import (
     method_named,
     typical,
 )
-
-_SCALP_LIMIT, _OTHER_LIMIT = 45.0, 100.0
 
 
 @dataclass
@@ -60,7 +58,7 @@ class OscillationModel:
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
         most = native / method_named(self.detector).SAMPLES_IN_A_CYCLE
-        limit = self.max_frequency or min(_SCALP_LIMIT if scalp else _OTHER_LIMIT, most)
+        limit = self.max_frequency or min(usual_limit(scalp), most)
         if limit > most:
             raise InputError(
                 f"model.max_frequency={limit:g} is too high for this detector in a recording at "

@@ -5,9 +5,8 @@ A score that the labels leave undefined, such as the AUC of a single class, is N
 
 import numpy as np
 
+from decoders.states.agreement import bootstrap_counts, kappa, table_of, tables_by
 from features.arrays import Array
-
-_RESAMPLES = 2000
 
 
 def headline(labels: Array) -> str:
@@ -32,9 +31,8 @@ def subject_means(outputs: Array, subjects: Array) -> tuple[Array, Array]:
 def resampled(labels: Array, outputs: Array, groups: Array, seed: int) -> dict[str, Array]:
     """Return each score in bootstrap samples of the groups; one seed gives the same samples."""
     names, own = np.unique(groups, return_inverse=True)
-    chances = np.full(len(names), 1 / len(names))
-    draws = np.random.default_rng(seed).multinomial(len(names), chances, size=_RESAMPLES)
-    found = _weighted(labels, outputs, own, draws.astype(float))
+    draws = bootstrap_counts(len(names), seed)
+    found = _weighted(labels, outputs, own, draws)
     if labels.ndim == 2:
         return found
     # A sample that lost a class would answer an easier question.
@@ -52,8 +50,7 @@ def interval(samples: Array) -> list[float]:
 def confusion(labels: Array, probabilities: Array) -> Array:
     """Count windows by true class (rows) and predicted class (columns)."""
     size = probabilities.shape[1]
-    cells = labels * size + probabilities.argmax(axis=1)
-    return np.bincount(cells, minlength=size**2).reshape(size, size)
+    return table_of(labels, probabilities.argmax(axis=1), (size, size))
 
 
 def _weighted(labels: Array, outputs: Array, groups: Array, draws: Array) -> dict[str, Array]:
@@ -84,21 +81,18 @@ def _of_targets(labels: Array, estimates: Array, groups: Array, draws: Array) ->
 def _of_classes(
     labels: Array, probabilities: Array, groups: Array, draws: Array
 ) -> dict[str, Array]:
-    members = [groups == group for group in range(draws.shape[1])]
-    tables = np.array([confusion(labels[own], probabilities[own]) for own in members])
+    size = probabilities.shape[1]
+    tables = tables_by(groups, labels, probabilities.argmax(axis=1), (size, size))
     table = np.tensordot(draws, tables, axes=1)
     present = np.unique(labels)
-    hits, true, said = table.diagonal(axis1=1, axis2=2), table.sum(axis=2), table.sum(axis=1)
-    total = true.sum(axis=1)
+    hits, true = table.diagonal(axis1=1, axis2=2), table.sum(axis=2)
     with np.errstate(invalid="ignore", divide="ignore"):
-        accuracy = hits.sum(axis=1) / total
-        by_chance = (true * said).sum(axis=1) / total**2
         aucs = [_auc(labels == k, probabilities[:, k], groups, draws) for k in present]
         return {
             "auc": np.mean(aucs, axis=0),
             "balanced_accuracy": (hits / true)[:, present].mean(axis=1),
-            "accuracy": accuracy,
-            "kappa": (accuracy - by_chance) / (1 - by_chance),
+            "accuracy": hits.sum(axis=1) / true.sum(axis=1),
+            "kappa": kappa(table),
         }
 
 

@@ -13,6 +13,7 @@ from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transiti
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.kinds import FALSE, ON_SPIKE, ON_WAVE
 from features.epilepsy.rates import Census
+from features.statistics import holm
 
 
 def zone_sections(found: Findings, zone: Array) -> list[Section]:
@@ -23,8 +24,7 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
     groups = kinds | (_by_phase(census) if hfo else {})
     contrasts = [zones.contrast(own, zone) for own in groups.values()]
     p_auroc, p_ratio = (
-        zones.holm(np.array([getattr(own, name) for own in contrasts]))
-        for name in ("p_auroc", "p_ratio")
+        holm(np.array([getattr(own, name) for own in contrasts])) for name in ("p_auroc", "p_ratio")
     )
     rows = [
         [
@@ -54,7 +54,7 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
         )
     ]
     if hfo and (tests := _tests(found, kinds, zone)):
-        adjusted = zones.holm(np.array([p for _, _, p in tests]))
+        adjusted = holm(np.array([p for _, _, p in tests]))
         sections.append(
             Section(
                 "Are its events of another kind?",

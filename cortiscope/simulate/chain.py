@@ -66,10 +66,7 @@ def _signal(rng: np.random.Generator, events: list[Event], samples: int, effect:
         signal += spread(place, 0.5) * microvolts * rng.lognormal(0, 0.25) * np.exp(level) * wave
     tense = np.clip(_wander(rng, times, 0.03) - 1, 0, 1)
     signal += spread((0.0, 1.2), 0.5) * 25 * tense * band_noise(rng, samples, SFREQ, (18, 120))
-    # A minute at a time, since `blinks` takes memory by the square of the length.
-    minutes = np.array_split(times, int(times[-1] / 60) + 1)
-    eyes = [blinks(rng, len(own), SFREQ, person.blinks_per_minute) for own in minutes]
-    signal += spread((0.0, 1.2), 0.45) * 120 * np.concatenate(eyes)
+    signal += spread((0.0, 1.2), 0.45) * 120 * blinks(rng, samples, SFREQ, person.blinks_per_minute)
     return person.gains**2 * (signal + rng.standard_normal(signal.shape))
 
 

@@ -4,6 +4,9 @@ import numpy as np
 
 from features.arrays import Array
 
+_BLINK_SD, _BLINK_REACH = 0.07, 0.7
+"""In seconds. Beyond its reach, a blink is lost in rounding."""
+
 
 def background(
     rng: np.random.Generator, shape: tuple[int, int], sfreq: float, slope: float
@@ -27,9 +30,11 @@ def band_noise(
 
 
 def blinks(rng: np.random.Generator, samples: int, sfreq: float, per_minute: float) -> Array:
-    times = np.arange(samples) / sfreq
-    onsets = rng.uniform(0, times[-1], rng.poisson(per_minute * times[-1] / 60))
-    return np.exp(-0.5 * ((times - onsets[:, np.newaxis]) / 0.07) ** 2).sum(axis=0)
+    times, x = np.arange(samples) / sfreq, np.zeros(samples)
+    for peak in rng.uniform(0, times[-1], rng.poisson(per_minute * times[-1] / 60)):
+        near = slice(*np.searchsorted(times, [peak - _BLINK_REACH, peak + _BLINK_REACH]))
+        x[near] += np.exp(-0.5 * ((times[near] - peak) / _BLINK_SD) ** 2)
+    return x
 
 
 def _shaped(rng: np.random.Generator, shape: tuple[int, int], amplitude: Array) -> Array:

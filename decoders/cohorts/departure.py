@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from features.arrays import Array
+from features.statistics import holm
 
 LEVEL = 0.05
 FEWEST_FREEDOM = 4
@@ -58,9 +59,3 @@ def departure(values: Array, covariates: Array, grain: float = 0.0) -> Departure
         corrected=np.maximum(holm(p), by_rank),
         as_far=int(rivals.min()),
     )
-
-
-def holm(p: Array) -> Array:
-    order, corrected = np.argsort(p), np.empty(len(p))
-    corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(corrected, 1)

@@ -1,4 +1,4 @@
-"""Comparing two divisions of the same windows, whose names have nothing to do with each other."""
+"""Comparing two divisions of the same windows, by the table that crosses them."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -54,8 +54,12 @@ def tables_by(groups: Array, rows: Array, columns: Array, shape: tuple[int, int]
     return flat.reshape(len(names), *shape)
 
 
+def bootstrap_counts(groups: int, seed: int) -> Array:
+    """Return (samples, groups): how often each bootstrap sample draws each group."""
+    chances = np.full(groups, 1 / groups)
+    return np.random.default_rng(seed).multinomial(groups, chances, _RESAMPLES).astype(float)
+
+
 def resampled(tables: Array, seed: int) -> Array:
     """Pool the groups' tables in each bootstrap sample of them."""
-    count = len(tables)
-    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    return np.tensordot(draws.astype(float), tables, axes=1)
+    return np.tensordot(bootstrap_counts(len(tables), seed), tables, axes=1)

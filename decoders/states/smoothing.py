@@ -7,6 +7,7 @@ import numpy as np
 
 from decoders.contract import Decoder, Examples, SlidingWindows
 from decoders.folds import Layout, overlapping
+from decoders.states.agreement import table_of
 from decoders.states.chain import Chain, Filter
 from decoders.states.timing import by_recording
 from decoders.streaming import centres_of
@@ -30,11 +31,11 @@ def changes_in(examples: Examples, hop: float) -> Changes:
     labels, recording = examples.labels[order], layout.recording[order]
     follows = np.diff(recording) == 0
     moved = follows & (np.diff(labels) != 0)
-    counts = np.bincount(labels[:-1][moved] * size + labels[1:][moved], minlength=size**2)
+    counts = table_of(labels[:-1][moved], labels[1:][moved], (size, size))
     # No window straddles a change, so the last one before it stands for its whole length.
     spans = np.minimum(np.diff(layout.stop[order]), _window(examples) + hop)
     telling = follows & np.isin(recording[1:], recording[1:][moved])
-    return Changes(counts.reshape(size, size), np.bincount(labels[:-1], spans * telling, size))
+    return Changes(counts, np.bincount(labels[:-1], spans * telling, size))
 
 
 def fit_chain(examples: Examples, hop: float, dwell: float | None = None) -> Chain:

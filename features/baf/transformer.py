@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from features.arrays import Array, Windows, as_windows, evenly, in_parts
+from features.arrays import Array, Windows, as_windows, evenly, in_parts, standardised
 from features.baf import basis, costs, denoise, ordering, packets
 from features.baf.packets import Node
 from features.baf.projection import Projection
@@ -101,7 +101,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the basis, the pruning, the order and the normalisation."""
-        self._check_settings()
+        self.check_settings()
         windows = as_windows(X)
         count, n_channels, samples = windows.shape
         if self.channels is not None and len(self.channels) != n_channels:
@@ -156,7 +156,8 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         ]
         return np.array(names, dtype=object)
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
+        """Refuse what no data could make right."""
         packets.check_wavelet(self.wavelet)
         check_choice("decomposition", self.decomposition, DECOMPOSITIONS)
         check_choice("cost", self.cost, costs.COSTS)
@@ -233,9 +234,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
     def _arranged(self, projection: Projection, sample: Array) -> Projection:
         """Select the nodes and put them in order."""
         activity = projection(sample).reshape(-1, len(projection.nodes))
-        spread = activity.std(axis=0)
-        activity = (activity - activity.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        distance = ordering.distances(activity, self.order)
+        distance = ordering.distances(standardised(activity), self.order)
 
         def in_order(nodes: Array) -> Array:
             if self.order == "frequency":

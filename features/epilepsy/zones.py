@@ -103,14 +103,6 @@ def better_marker(first: Census, second: Census, zone: Array) -> tuple[float, fl
     return float(test.statistic), float(test.pvalue)
 
 
-def holm(p_values: Array) -> Array:
-    """Adjust for the number of tests that could be made."""
-    adjusted, made = np.full(len(p_values), np.nan), np.flatnonzero(np.isfinite(p_values))
-    order = made[np.argsort(p_values[made])]
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1)
-
-
 def _exchanged(distance: Callable[[Array], float], rows: Array, zone: Array) -> tuple[float, float]:
     if min(zone[rows].sum(), (~zone[rows]).sum()) < _FEWEST_EVENTS:
         return np.nan, np.nan

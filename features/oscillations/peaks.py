@@ -98,7 +98,7 @@ def detect_peak_oscillations(
     channels
         Names for the `channel` column, which otherwise holds the row, from 0.
     preset
-        `default`, or `paper`: a tolerance of 5%, two cycles, and no other test.
+        `default`, or `paper`: a tolerance of 5%, two cycles, and no regularity or excess.
     threshold
         The least height of a peak, as a fraction of the noise floor. By default 0.1.
     tolerance

@@ -22,9 +22,8 @@ MEASURED = (
     "rise_decay",
 )
 """The columns of a detector's array of events. docs/oscillations.md defines them."""
-ONSET, DURATION, FREQUENCY, LOW, HIGH, AMPLITUDE, AMPLITUDE_Z, RMS, PEAK_TROUGH, RISE_DECAY = range(
-    10
-)
+ONSET, DURATION, FREQUENCY, LOW, HIGH = range(5)
+AMPLITUDE, AMPLITUDE_Z, RMS, PEAK_TROUGH, RISE_DECAY = range(5, 10)
 
 BANDS = {
     "delta": (0.0, 4.0),

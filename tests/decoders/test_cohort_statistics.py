@@ -9,8 +9,9 @@ from scipy import signal, stats
 
 from decoders.cohorts.agreement import agreement
 from decoders.cohorts.change import Bins, slope
-from decoders.cohorts.departure import departure, holm
+from decoders.cohorts.departure import departure
 from features.errors import InputError
+from features.statistics import holm
 
 
 def sticky(rng, people=12, moments=120, odds=(0.6, 0.3, 0.1)):
@@ -71,8 +72,10 @@ def test_one_against_many_is_a_t_test_with_a_group_of_one(rng):
     assert found.z == pytest.approx((values[0] - values[1:].mean(0)) / values[1:].std(0, ddof=1))
 
 
-def test_holm_by_hand():
-    assert holm(np.array([0.04, 0.01, 0.03, 0.9])) == pytest.approx([0.09, 0.04, 0.09, 0.9])
+def test_holm_by_hand_and_without_the_tests_that_could_not_be_made():
+    found = holm(np.array([0.04, 0.01, np.nan, 0.03, 0.9]))
+
+    np.testing.assert_allclose(found, [0.09, 0.04, np.nan, 0.09, 0.9])
 
 
 def test_a_departure_hidden_by_age_is_found_once_age_is_allowed_for(rng):

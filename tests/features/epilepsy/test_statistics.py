@@ -137,12 +137,6 @@ def test_differences_between_channels_alone_do_not_pass_for_the_zones(rng):
     assert zones.better_marker(census(rng, rates=(1, 9)), other, ZONE)[1] < 0.01
 
 
-def test_holms_adjustment():
-    found = zones.holm(np.array([0.03, np.nan, 0.01, 0.02]))
-
-    np.testing.assert_allclose(found, [0.04, np.nan, 0.03, 0.04])
-
-
 def test_a_fitted_reference_judges_a_new_patient_against_the_defaults_hunch(rng):
     first, second, new = (census(rng, hz=(140, 115), phase=(270, 90)) for _ in range(3))
     reference = Reference.empty()
