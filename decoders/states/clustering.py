@@ -1,10 +1,10 @@
 """Ward's hierarchical clustering, and how many of its branches are states."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from sklearn.metrics import silhouette_score
 
@@ -12,7 +12,7 @@ from decoders.states.agreement import table_of
 from features.arrays import Array
 
 SURROGATES = 39
-_ROUNDS, _FEWEST_INDEPENDENT = 10, 12
+_ROUNDS = 10
 _LEAST_SHARE, _LEAST_OVERLAP, _CLEAR_GAIN, _TIE = 0.02, 0.3, 0.3, 0.03
 
 
@@ -61,8 +61,8 @@ class Clusters:
 
     @property
     def scatter(self) -> float:
-        """The log of the variance that is left within the clusters."""
-        return float(np.log(np.square(self.points - self.centres[self.labels]).mean() + 1e-12))
+        """The variance that is left within the clusters."""
+        return float(np.square(self.points - self.centres[self.labels]).mean())
 
 
 def tree_of(points: Array) -> Array:
@@ -96,24 +96,28 @@ def nearest(points: Array, centres: Array) -> Array:
     return cdist(points, centres, "sqeuclidean").argmin(axis=1)
 
 
-def candidates(points: Array, people: Array, most: int, rng: np.random.Generator) -> Candidates:
-    """Compare each cut with those of Gaussian clouds, in the manner of the gap statistic.
+def candidates(
+    points: Array, people: Array, most: int, clouds: Iterable[tuple[Array, Array]]
+) -> Candidates:
+    """Compare each cut with those of the `clouds`, in the manner of the gap statistic.
 
-    The `points` are in order of time, and the clouds wander as slowly as they do.
+    Each cloud is points and their people, sampled as these were from a series with no states.
     """
-    counts, tree = range(2, most + 1), tree_of(points)
-    cuts = [cut_into(count, tree, points, people) for count in counts]
-    null, centred = [], points - means_by(people, points)[people]
-    for _ in range(SURROGATES):
-        cloud = _cloud(centred, people, rng)
-        own = tree_of(cloud)
-        null.append([cut_into(count, own, cloud, people).scatter for count in counts])
-    usual, spread = np.mean(null, axis=0), np.std(null, axis=0, ddof=1) + 1e-9
-    extreme = ((usual - null) / spread).max()
-    gaps = usual - [own.scatter for own in cuts]
+    counts = range(2, most + 1)
+    tree, cuts, scatters = _cuts(points, people, counts)
+    null = np.array([_cuts(*own, counts)[2] for own in clouds])
+    usual, spread = null.mean(axis=0), null.std(axis=0, ddof=1) + 1e-9
+    extreme, gaps = ((usual - null) / spread).max(), usual - scatters
     shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
     silhouettes = np.array([_silhouette(own) for own in cuts])
     return Candidates(tree, np.array(counts), gaps, extreme * spread, shared, silhouettes)
+
+
+def _cuts(points: Array, people: Array, counts: range) -> tuple[Array, list[Clusters], Array]:
+    """Return the tree, its cuts, and the log of the share of the variance that each leaves."""
+    tree, total = tree_of(points), np.square(points - means_by(people, points)[people]).mean()
+    cuts = [cut_into(count, tree, points, people) for count in counts]
+    return tree, cuts, np.log([(own.scatter + 1e-12) / (total + 1e-12) for own in cuts])
 
 
 def _silhouette(own: Clusters) -> float:
@@ -121,18 +125,20 @@ def _silhouette(own: Clusters) -> float:
     return float(silhouette_score(own.points, own.labels)) if defined else 0.0
 
 
-def _cloud(centred: Array, people: Array, rng: np.random.Generator) -> Array:
-    """Return a first-order autoregression along each principal axis, of the same variance."""
-    count, x = len(centred), centred @ np.linalg.eigh(centred.T @ centred)[1]
-    # Any slower, and a cloud would itself be a few clumps, from which nothing could be told.
-    slowest = max(count - _FEWEST_INDEPENDENT, 0) / (count + _FEWEST_INDEPENDENT)
-    memory = ((x[1:] * x[:-1]).sum(axis=0) / (np.square(x).sum(axis=0) + 1e-12)).clip(0, slowest)
-    noise = rng.standard_normal((x.shape[1], 2 * count))
-    cloud = np.transpose(
-        [lfilter([1], [1, -a], own)[count:] for a, own in zip(memory, noise, strict=True)]
-    )
-    cloud -= means_by(people, cloud)[people]
-    return cloud * x.std(axis=0) / (cloud.std(axis=0) + 1e-12)
+def scrambled(series: Array, people: Array, rng: np.random.Generator) -> Array:
+    """Return (windows, directions) with each person's spectra, but with random phases.
+
+    All directions get the same phases, so they also keep their correlations at every lag. Those
+    are all that the choice of slow directions went by, so it favours the true series no more than
+    this one. What is lost is any dwelling at a few levels.
+    """
+    found = np.empty_like(series)
+    for person in np.unique(people):
+        own = np.flatnonzero(people == person)
+        turns = np.exp(1j * np.angle(np.fft.rfft(rng.standard_normal((len(own), 1)), axis=0)))
+        turns[0] = 1  # The mean stays.
+        found[own] = np.fft.irfft(np.fft.rfft(series[own], axis=0) * turns, len(own), axis=0)
+    return found
 
 
 def _shared(labels: Array, count: int, people: Array) -> bool:

@@ -1,5 +1,6 @@
 """Finding states without labels, and the plain rival: k-means on band power."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -76,12 +77,14 @@ class Discovery:
     def _clustered(
         self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
     ) -> tuple[Array, clustering.Candidates | None]:
-        some, sample = self._steady(points, layout, window)
+        pairs = self._pairs_to_sample(layout, window)
+        some, sample = self._steady(points, pairs, window)
         _check_room(len(some), count or 2)
         people, weighed = layout.subject[some], None
         if most:
             most = max(min(most, len(some) // _POINTS_TO_SHOW_A_STATE), count or 2)
-            weighed = clustering.candidates(sample, people, most, np.random.default_rng(seed))
+            clouds = self._clouds(points, layout.subject, pairs, window, seed)
+            weighed = clustering.candidates(sample, people, most, clouds)
             count = count or weighed.best
         assert count is not None
         tree = weighed.tree if weighed else clustering.tree_of(sample)
@@ -92,19 +95,38 @@ class Discovery:
             raise TooLittleError(_ALIKE.format(count))
         return labels, weighed
 
-    def _steady(self, points: Array, layout: Layout, window: float) -> tuple[Array, Array]:
+    def _clouds(
+        self, points: Array, people: Array, pairs: Array, window: float, seed: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield samples with no states, and their people.
+
+        They too are of steady windows. Those lie where a slow wander turns, so in a short recording
+        they form clumps by themselves.
+        """
+        rng, cloud = np.random.default_rng(seed), points.copy()
+        sampled = np.isin(people, people[pairs[0]])
+        for _ in range(clustering.SURROGATES):
+            cloud[sampled] = clustering.scrambled(points[sampled], people[sampled], rng)
+            some, sample = self._steady(cloud, pairs, window)
+            yield sample, people[some]
+
+    def _pairs_to_sample(self, layout: Layout, window: float) -> Array:
+        """Return (2, pairs) of windows that do not overlap."""
+        pairs = timing.pairs_apart(layout, max(window, 2 * self.hop))
+        if pairs.shape[1] < len(layout.stop) / 4:  # The recordings are mere snippets.
+            pairs = np.tile(np.arange(len(layout.stop)), (2, 1))
+        # A person's offset needs many of their windows.
+        people = np.unique(owners := layout.subject[pairs[0]])
+        return pairs[:, np.isin(owners, people[evenly(len(people), _MOST_PEOPLE)])]
+
+    def _steady(self, points: Array, pairs: Array, window: float) -> tuple[Array, Array]:
         """Sample windows around which little changes, each averaged with those to either side.
 
         One that straddles two states is like neither, and enough of them would make a cluster.
         """
-        first, later = timing.pairs_apart(layout, max(window, 2 * self.hop))
-        if len(first) < len(points) / 4:  # The recordings are mere snippets.
-            first = later = np.arange(len(points))
+        first, later = pairs
         change = np.square(points[later] - points[first]).sum(axis=1)
-        people = np.unique(layout.subject[first])
-        # A person's offset needs many of their windows.
-        chosen = np.isin(layout.subject[first], people[evenly(len(people), _MOST_PEOPLE)])
-        steady = np.flatnonzero(chosen & (change <= np.quantile(change[chosen], _STEADY_SHARE)))
+        steady = np.flatnonzero(change <= np.quantile(change, _STEADY_SHARE))
         apart = max(int(len(steady) * min(self.hop / window, 1.0)), _FEWEST_POINTS)
         steady = steady[evenly(len(steady), min(apart, _MOST_POINTS))]
         first, later = first[steady], later[steady]

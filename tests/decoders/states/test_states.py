@@ -2,16 +2,24 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score, cohen_kappa_score
 
 from decoders.envelope.flags import Sensors
 from decoders.states import agreement, dynamics
-from decoders.states.clustering import candidates, nearest
+from decoders.states.clustering import SURROGATES, candidates, nearest, scrambled
+from decoders.states.discovery import Discovery
 from decoders.states.hidden import Series, baum_welch
 from decoders.states.profiles import artefact_in, traits_of
+from tests.helpers import design
 
 PEOPLE = np.repeat(np.arange(4), 40)
+
+
+def weighed(points, rng):
+    clouds = ((scrambled(points, PEOPLE, rng), PEOPLE) for _ in range(SURROGATES))
+    return candidates(points, PEOPLE, 5, clouds)
 
 
 @pytest.mark.parametrize(
@@ -21,7 +29,7 @@ PEOPLE = np.repeat(np.arange(4), 40)
 def test_the_number_of_clusters_is_found(rng, centres, count):
     points = np.array(centres)[rng.integers(count, size=160)] + rng.standard_normal((160, 2))
 
-    found = candidates(points, PEOPLE, 5, rng)
+    found = weighed(points, rng)
 
     assert (found.best, found.distinct[count - 2]) == (count, True)
 
@@ -29,14 +37,35 @@ def test_the_number_of_clusters_is_found(rng, centres, count):
 def test_a_slow_wander_is_no_set_of_states(rng):
     points = lfilter([1], [1, -0.7], rng.standard_normal((160, 2)), axis=0) * [3, 1]
 
-    assert not candidates(points, PEOPLE, 5, rng).distinct.any()
+    assert not weighed(points, rng).distinct.any()
+
+
+def test_a_cloud_has_each_persons_mean_and_correlations_at_every_lag(rng):
+    points = rng.standard_normal((160, 2)).cumsum(axis=0)
+
+    cloud = scrambled(points, PEOPLE, rng)
+
+    before, after = (own[PEOPLE == 2] for own in (points, cloud))
+    assert not np.allclose(after, before, atol=0.1)
+    np.testing.assert_allclose(after.mean(axis=0), before.mean(axis=0))
+    for lag in (0, 3):
+        np.testing.assert_allclose(*(own.T @ np.roll(own, lag, axis=0) for own in (after, before)))
+
+
+def test_a_short_smooth_wander_is_seldom_called_states(rng):
+    layout, _ = design([(0, 0, 0)], windows=117)
+    wanders = gaussian_filter1d(rng.standard_normal((20, 117, 1)), 5, axis=1, mode="wrap")
+
+    found = [Discovery(1.0, True)._clustered(own, layout, 4.0, None, 2, 0)[1] for own in wanders]
+
+    assert sum(own.distinct.any() for own in found) <= 2
 
 
 def test_a_state_that_differs_between_people_is_still_one(rng):
     active = rng.integers(2, size=(160, 1))
     points = active * np.where(PEOPLE[:, None] < 2, [20, 6], [20, -6]) + rng.normal(size=(160, 2))
 
-    assert candidates(points, PEOPLE, 5, rng).best == 2
+    assert weighed(points, rng).best == 2
 
 
 def test_baum_welch_recovers_a_chain_from_people_with_offsets(rng):
