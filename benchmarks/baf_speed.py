@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pywt
+from common import run_parts
 from threadpoolctl import threadpool_limits
 
 from cortiscope.simulate.signals import background
@@ -24,7 +25,7 @@ def whole_levels(windows):
     return level
 
 
-def main():
+def transform(*_):
     noise = background(np.random.default_rng(0), (19, 600 * 1024), sfreq=256, slope=1.0)
     windows = noise.reshape(19, 600, 1024).swapaxes(0, 1)
     bafs = BrainActivityFeatures(sfreq=256, wavelet="db4", depth=7).fit(windows)
@@ -47,4 +48,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, transform)

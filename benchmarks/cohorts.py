@@ -69,7 +69,7 @@ def one_against_many(*_):
 
 def over_time(*_):
     """Each measure is a repetition: overlapping windows of noise, and as much drift."""
-    rng, measures = np.random.default_rng(0), 10000
+    rng, measures = np.random.default_rng(0), 4000
     designs = {  # each recording's session, and its x for each 60 s
         "1 recording before, 1 after": [(0, [0, 0, 0]), (1, [1, 1, 1])],
         "Before and after in 1 recording": [(0, [0, 0, 0, 1, 1, 1])],
@@ -103,7 +103,7 @@ def over_time(*_):
 def real_nulls(scratch, _):
     """At rest nobody had a stimulus or a treatment, and everybody belongs to the cohort."""
     manifest = dataset("eegmat") / "manifest.csv"
-    train(scratch / "run", manifest=manifest)
+    train(scratch / "run", "split.folds=2", manifest=manifest)  # Only its BAFs are used.
     predictor = cortiscope.load(scratch / "run" / "predictor.zip")
     roster = read_roster(manifest, [("label", "rest")], {}, [])
     survey = Survey(predictor, [(roster, {row.subject for row in roster.chosen()})])

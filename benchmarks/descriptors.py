@@ -1,14 +1,19 @@
 """`model=oscillations`: on simulated animals with and without a difference, and on eegmat."""
 
 import numpy as np
-from common import dataset, run_parts, train
+from common import run_parts, train
+from eegmat import auc_of, examples_for
+
+from decoders.feature_models import fit_baseline
+from decoders.oscillation_model import OscillationModel
 
 
 def genotype(folder, _):
-    for effect, seeds in ((1, 10), (0, 20)):
-        settings = ("experiment=genotype", "permutations=39", f"data.effect={effect}")
+    for effect, seeds in ((1, 5), (0, 10)):
+        settings = ("experiment=genotype", "permutations=19", f"data.effect={effect}")
         runs = [
-            train(folder / f"{effect}-{own}", *settings, f"data.seed={own}") for own in range(seeds)
+            train(folder / f"{effect}-{own}", *settings, "tracking=none", f"data.seed={own}")
+            for own in range(seeds)
         ]
         auc = [own["auc"] for own in runs]
         print(
@@ -21,25 +26,12 @@ def genotype(folder, _):
         )
 
 
-def eegmat(folder, _):
+def eegmat(*_):
     for detector in ("peaks", "cyclic"):
-        for joined in ("false", "true"):
-            settings = (
-                "model=oscillations",
-                f"model.detector={detector}",
-                f"model.with_baf={joined}",
-            )
-            run = train(
-                folder / f"{detector}-{joined}",
-                *settings,
-                manifest=dataset("eegmat") / "manifest.csv",
-            )
-            print(
-                *settings,
-                f"AUC {run['auc']:.3f}, band power {run['baseline']['auc']:.3f}, "
-                f"{run['seconds']:.0f} s",
-                flush=True,
-            )
+        alone, joined = (OscillationModel(detector, with_baf=own) for own in (False, True))
+        examples = examples_for(alone)
+        auc = [auc_of(own, examples, seed=0) for own in (alone.fit, joined.fit, fit_baseline)]
+        print("{}: AUC {:.3f}, with BAFs {:.3f}, band power {:.3f}".format(detector, *auc))
 
 
 if __name__ == "__main__":

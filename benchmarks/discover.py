@@ -7,7 +7,7 @@ that holds eegmmidb/ and eegmat/.
 import warnings
 
 import numpy as np
-from common import dataset, run_parts, train
+from common import dataset, run_parts
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
@@ -85,27 +85,16 @@ def chains(*_):
         show(f"Simulated, {name}", [compared(SimulatedChain(**settings, seed=s)) for s in SEEDS])
 
 
-def no_states(*_):
-    for subjects, seconds in ((1, 120.0), (4, 120.0)):
+def short(*_):
+    """How often little signal is said to show distinct states, when it has none and when it has."""
+    for states, subjects, count in ((1, 1, 40), (1, 4, 20), (2, 1, 20)):
         cohorts = (
-            SimulatedChain(subjects=subjects, seconds=seconds, states=1, seed=seed)
-            for seed in range(100, 120)
+            SimulatedChain(subjects=subjects, seconds=120.0, states=states, seed=200 + own)
+            for own in range(count)
         )
-        alarms = [discovered(own)[0].candidates.distinct.any() for own in cohorts]
-        print(f"No states, {subjects} × {seconds:g} s: distinct in {sum(alarms)} of {len(alarms)}")
-
-
-def length(folder, _):
-    """A whole run on more and more signal, beside a run with labels on the same."""
-    print("Hours | Discovery: s, GB | With labels: s, GB")
-    for hours in (1, 4):
-        data = ("data=simulated_chain", "data.subjects=4", f"data.seconds={900 * hours}")
-        runs = (
-            train(folder / f"{own}{hours}", f"experiment={own}", *data, "split.folds=2")
-            for own in ("discover", "brain_state")
-        )
-        print(hours, *(f"{m['seconds']:.0f}, {m['gigabytes']:.2f}" for m in runs), sep=" | ")
+        distinct = sum(discovered(own)[0].candidates.distinct.any() for own in cohorts)
+        print(f"{states} state(s), {subjects} × 2 min: distinct in {distinct} of {count}")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, real, chains, no_states, length)
+    run_parts(__doc__, real, chains, short)

@@ -1,63 +1,74 @@
-"""BAFs' scores, time and memory on eegmat, each beside its peer in the same run.
+"""BAFs' scores, time and memory, on the real recordings of eegmat and on the simulated cohort."""
 
-CORTISCOPE_DATA names the folder that holds eegmat/manifest.csv.
-"""
-
-import argparse
-import tempfile
-from pathlib import Path
+import warnings
 
 import numpy as np
-from common import CORTISCOPE, dataset, measured, train
+from common import CORTISCOPE, dataset, measured, run_parts, train
 
-SETTINGS = [
-    "",
-    "calibration=subject",
-    "data.channels=[Fp1-Fp2]",
-    "model.decorrelate=false",
-    "model.wavelet=db4",
-    "model.max_frequency=30",
-]
+from cortiscope.runs import planning
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.data import ManifestData
+from decoders.feature_models import BafModel, fit_baseline
+from decoders.folds import split
+from decoders.scores import scores
+from decoders.validation import cross_validate
 
-
-def scored(eegmat, out, *settings):
-    metrics = train(out, *settings, manifest=eegmat / "manifest.csv")
-    return metrics["auc"], metrics["baseline"]["auc"], metrics["seconds"], metrics["gigabytes"]
+FOLDS, SEEDS = 6, range(5)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="a Python that has torch and lightning")
-    parser.add_argument("--seeds", type=int, default=5, help="each deals the folds anew")
-    arguments = parser.parse_args()
-    eegmat = dataset("eegmat")
+def examples_for(model, calibrated=False, **settings):
+    data = ManifestData(path=dataset("eegmat") / "manifest.csv", **settings)
+    with warnings.catch_warnings(action="ignore"):
+        study = data.study()
+        classes = sorted({own.label for row in study.rows for own in row.events})
+        pipeline = planning.plan(study, data, model)
+        return cut(study, pipeline, digests_of(study), classes, calibrated).examples
 
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        print("Setting | AUC, seed 0 | Mean (range) | Band power, mean | Seconds | GB")
-        for row, setting in enumerate(SETTINGS):
-            runs = [
-                scored(eegmat, folder / f"{row}-{seed}", f"seed={seed}", *setting.split())
-                for seed in range(arguments.seeds)
-            ]
-            auc, baseline, seconds, memory = np.transpose(runs)
-            spread = f"{auc.mean():.3f} ({auc.min():.3f} to {auc.max():.3f})"
-            cells = [setting or "defaults", f"{auc[0]:.3f}", spread, f"{baseline.mean():.3f}"]
-            print(*cells, f"{np.median(seconds):.0f}", f"{memory.max():.2f}", sep=" | ", flush=True)
 
-        files = (
-            folder / "0-0/predictor.zip",
-            eegmat / "Subject00_2.edf",
-            "--out",
-            folder / "p.csv",
-        )
-        commands = [
-            (CORTISCOPE, "predict", *files),
-            (arguments.peers, "-c", "import torch, lightning"),
-        ]
-        ours, peer = np.min([[measured(*own)[0] for own in commands] for _ in range(5)], axis=0)
-        print(f"predict takes {ours / peer:.2f} of the time of importing torch and lightning")
+def auc_of(fit, examples, seed):
+    """Return what a run with this seed would score, without its refit and its report."""
+    folds = split(examples.layout, examples.labels, FOLDS, seed).folds
+    return scores(examples.labels, cross_validate(fit, examples, folds, seed).outputs)["auc"]
+
+
+def settings(*_):
+    def show(name, fit, examples):
+        auc = [auc_of(fit, examples, seed) for seed in SEEDS]
+        print(f"  {name}: {np.mean(auc):.3f} ({min(auc):.3f} to {max(auc):.3f})", flush=True)
+
+    for name, own in {
+        "19 channels": {},
+        "calibration=subject": {"calibrated": True},
+        "data.channels=[Fp1-Fp2]": {"channels": ["Fp1-Fp2"]},
+    }.items():
+        print(f"{name}: AUC, mean (range) over {len(SEEDS)} deals of the folds")
+        examples = examples_for(BafModel(), **own)
+        show("BAFs", BafModel().fit, examples)
+        show("Band power", fit_baseline, examples)
+        if not own:
+            show("BAFs, model.decorrelate=false", BafModel(decorrelate=False).fit, examples)
+
+
+def whole_run(folder, peers):
+    run = train(folder / "run", manifest=dataset("eegmat") / "manifest.csv")
+    low, high = run["intervals"]["auc"]
+    print(
+        f"A default run: AUC {run['auc']:.3f} (95% interval {low:.2f} to {high:.2f}), "
+        f"in {run['seconds']:.0f} s and {run['gigabytes']:.2f} GB"
+    )
+    files = (folder / "run/predictor.zip", dataset("eegmat") / "Subject00_2.edf")
+    commands = [
+        (CORTISCOPE, "predict", *files, "--out", folder / "p.csv"),
+        (peers, "-c", "import torch, lightning"),
+    ]
+    ours, peer = np.min([[measured(*own)[0] for own in commands] for _ in range(5)], axis=0)
+    print(f"predict takes {ours / peer:.2f} of the time of importing torch and lightning")
+
+
+def simulated(folder, _):
+    run = train(folder / "run")
+    print(f"The simulated cohort: AUC {run['auc']:.2f}, band power {run['baseline']['auc']:.2f}")
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, settings, whole_run, simulated)

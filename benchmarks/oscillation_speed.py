@@ -1,6 +1,7 @@
 """The oscillation detectors' speed and memory, beside bycycle, SciPy and MNE in the same run."""
 
 import timeit
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -11,6 +12,8 @@ from scipy import signal
 
 from cortiscope.simulate.signals import background
 from features import detect_cyclic_oscillations, detect_peak_oscillations
+
+TARGET = 3
 
 
 def best(*functions):
@@ -34,14 +37,14 @@ def peaks(_, peers):
         ("simulated noise", pink(16, 15, 20_000), 20_000),
         ("simulated noise", pink(16, 600, 250), 250),
     ):
+        rival = peer(peers, "bycycle", x[:1], sfreq)
         for some in (x, x[:1]):
             ours, theirs = best(
                 partial(detect_peak_oscillations, some, sfreq), partial(scipys, some)
             )
-            rival = peer(peers, "bycycle", some[:1], sfreq) * len(some)
             print(
-                f"{name}, {len(some)} x {sfreq} Hz: {theirs / ours:.1f} times as fast as SciPy, "
-                f"{rival / ours:.0f} as bycycle",
+                f"{name}, {len(some)} x {sfreq} Hz: {theirs / ours:.1f} times as fast as SciPy "
+                f"(target {TARGET}), {len(some) * rival / ours:.0f} as bycycle",
                 flush=True,
             )
 
@@ -80,4 +83,5 @@ def probe(folder, _):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The band is narrowed")
     run_parts(__doc__, probe, peaks, cyclic)

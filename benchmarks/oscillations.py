@@ -64,13 +64,8 @@ def judged(found, hz):
 def noise(*_):
     for seconds, rows in ((60, 100), (5, 1200)):
         x = background(np.random.default_rng(0), (rows, seconds * SFREQ), SFREQ, 1.0)
-        print(
-            f"CHO, in {seconds} s of pink noise: "
-            f"{len(detect_cyclic_oscillations(x, SFREQ)) / 100:.2f} events a minute"
-        )
-
-
-def other_noise(*_):
+        rate = len(detect_cyclic_oscillations(x, SFREQ)) / 100
+        print(f"CHO, in pink noise in pieces of {seconds} s: {rate:.1f} events a minute")
     rng = np.random.default_rng(0)
     x, hz = background(rng, (40, 60 * SFREQ), SFREQ, 1.0), np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
     kinds = {
@@ -122,19 +117,17 @@ def theta(*_):
         name: (np.load(dataset("rat-lfp") / f"{name}.npy"), sfreq) for name, sfreq in RATS.items()
     }
     signals["pink noise"] = background(np.random.default_rng(0), (1, 600_000), 1000, 1.0)[0], 1000
-    print("Time in 5 to 11 Hz / gamma events a minute / all events a minute:", *signals, sep=" | ")
-    tolerances = ({"tolerance": own} for own in (0.05, 0.2, 0.6))
-    for settings in ({}, {"preset": "paper"}, *tolerances, {"excess": 0}, {"excess": 8}):
+    print("Time in 5 to 11 Hz / gamma events a minute:", *signals, sep=" | ")
+    tolerances = ({"tolerance": own} for own in (0.05, 0.6))
+    for settings in ({}, {"preset": "paper"}, *tolerances, {"excess": 8}):
         cells = []
         for x, sfreq in signals.values():
             events, minutes = detect_peak_oscillations(x, sfreq, **settings), len(x) / sfreq / 60
             share = events["duration"][events["frequency"].between(5, 11)].sum() / 60 / minutes
-            cells.append(
-                f"{share:.0%} / {events['frequency'].between(30, 100).sum() / minutes:.0f} / "
-                f"{len(events) / minutes:.0f}"
-            )
+            gamma = events["frequency"].between(30, 100).sum() / minutes
+            cells.append(f"{share:.0%} / {gamma:.0f}")
         print(settings or "defaults", *cells, sep=" | ")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, sawtooth, noise, other_noise, spindles, theta)
+    run_parts(__doc__, sawtooth, noise, spindles, theta)
