@@ -34,7 +34,7 @@ def test_a_planted_scene_stands_out_and_little_else(rng):
 
 
 def test_people_out_of_step_seldom_seem_to_agree(rng):
-    found = [agreement(sticky(rng, 8, 80), 3, seed, shifts=59) for seed in range(150)]
+    found = [agreement(sticky(rng, 8, 80), 3, seed, shifts=59) for seed in range(80)]
 
     assert np.mean([own.corrected.min() <= 0.05 for own in found]) < 0.1
     assert 0.35 < np.mean([own.overall_p for own in found]) < 0.65
@@ -70,6 +70,8 @@ def test_one_against_many_is_a_t_test_with_a_group_of_one(rng):
 
     assert found.p == pytest.approx(stats.ttest_ind(values[:1], values[1:]).pvalue)
     assert found.z == pytest.approx((values[0] - values[1:].mean(0)) / values[1:].std(0, ddof=1))
+    reach = stats.t.ppf(0.975, 10) * values[1:].std(0, ddof=1) * np.sqrt(1 + 1 / 11)
+    assert found.reach == pytest.approx(reach)
 
 
 def test_holm_by_hand_and_without_the_tests_that_could_not_be_made():

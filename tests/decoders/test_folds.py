@@ -20,6 +20,12 @@ def test_each_subject_is_held_out_once_and_classes_are_spread(controls, patients
     assert np.ptp([labels[test].sum() // 3 for _, test in found.folds]) <= 1
 
 
+def test_each_seed_deals_the_subjects_anew():
+    layout, labels = design([(subject, 0, subject % 2) for subject in range(12)], windows=1)
+
+    assert len({split(layout, labels, 3, seed).assigned.tobytes() for seed in range(5)}) == 5
+
+
 def test_one_subject_is_split_by_session():
     layout, labels = design([(0, session, label) for session in range(3) for label in (0, 1)])
 
@@ -40,6 +46,7 @@ def test_blocks_of_time_lose_just_the_windows_that_overlap(count, windows, a_ses
         near = np.abs(layout.start[:, None] - layout.start[test]) < 4
         overlaps = (near & (layout.recording[:, None] == layout.recording[test])).any(axis=1)
         assert train.tolist() == np.flatnonzero(~overlaps).tolist()
+        assert np.count_nonzero(np.diff(test) > 1) <= 1  # one unbroken block of each class
 
 
 def test_a_class_of_one_subject_cannot_be_tested():

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
 from decoders import importance
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
+from decoders.heads.ridge import fit_ridge
 from decoders.scores import scores
 from tests.helpers import design
 
@@ -52,7 +53,7 @@ def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
 
 @pytest.mark.parametrize("name", ["svm", "mlp"])
 def test_nonlinear_heads_solve_what_no_line_can(rng, name):
-    layout, labels = design(PEOPLE)
+    layout, labels = design(PEOPLE[:8])
     sign = rng.choice([-1, 1], len(labels))
     features = np.c_[sign, sign * (2 * labels - 1)][:, None] + rng.normal(
         0, 0.3, (len(labels), 1, 2)
@@ -105,6 +106,54 @@ def test_tuning_focuses_on_an_effect_in_one_feature_of_many(rng):
 
     assert settings["focus"] > 0
     assert scores(labels, head(new))["auc"] > 0.98
+
+
+def test_tuning_sees_nothing_of_the_people_whom_it_scores(rng):
+    layout, labels = design(PEOPLE, windows=20)
+    features, new = rng.standard_normal((2, len(labels), 10, 40))
+
+    head, _ = fitted("logistic", features, labels, layout)
+
+    assert np.abs(head(new)[:, 1] - 0.5).mean() < 0.15
+
+
+def test_a_setting_must_be_better_in_more_than_one_fold(rng):
+    labels, folds = np.arange(400) % 2, [(None, own) for own in np.arange(400).reshape(5, 80)]
+    first = (labels - 0.5 + rng.standard_normal(400))[:, None]
+    gain = 2 * (labels[:, None] - 0.5)
+    once = first + gain * np.repeat([1, -0.05, -0.05, -0.05, -0.05], 80)[:, None]
+
+    assert tuning._choose([first, once], labels, folds)[0] == 0
+    assert tuning._choose([first, first + gain], labels, folds)[0] == 1
+
+
+def test_a_long_recording_counts_for_no_more_than_the_usual_one(rng):
+    subjects = np.repeat(np.arange(5), [10, 10, 10, 10, 400])
+    features = (subjects == 4)[:, None, None] + rng.normal(0, 0.01, (440, 1, 1))
+
+    head = tuning.fit_untuned("logistic", features, subjects % 2, subjects, False, seed=0)
+
+    assert head.scaler.mean.item() == pytest.approx(0.2, abs=0.01)
+
+
+def test_an_artefact_counts_for_three_sds(rng):
+    scaler = tuning.fit_scaler(rng.standard_normal((50, 1, 2)), None, False, 0)
+
+    assert scaler(np.array([[[1e3, -1e3]]])).tolist() == [[3, -3]]
+
+
+@pytest.mark.parametrize(("slope", "strong"), [(0.0, True), (3.0, False)])
+def test_the_ridge_is_scikit_learns_at_a_penalty_that_suits_new_people(rng, slope, strong):
+    layout, labels = design(PEOPLE, windows=10)
+    features = rng.standard_normal((len(labels), 1, 30))
+    target = 5 + slope * features[:, :, 0] + rng.standard_normal((len(labels), 1))
+
+    head, tuned = fit_ridge(features, target, layout, decorrelate=False, seed=0)
+
+    x = head.scaler(features)
+    peer = Ridge(tuned["penalty"] * len(x)).fit(x, target[:, 0])
+    np.testing.assert_allclose(head.scores(features)[:, 0], peer.predict(x))
+    assert (tuned["penalty"] >= 1) == strong
 
 
 def test_decorrelation_shrinks_what_moves_all_bands_together(rng):

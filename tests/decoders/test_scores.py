@@ -6,6 +6,7 @@ from sklearn import metrics
 
 from decoders import scores
 from decoders.heads.fitted import softmax
+from decoders.states.agreement import bootstrap_counts
 
 
 @given(st.integers(0, 999), st.integers(2, 4))
@@ -25,15 +26,26 @@ def test_scores_are_scikit_learns_with_ties_too(seed, classes):
     )
 
 
-def test_the_interval_is_that_of_a_plain_bootstrap_of_subjects(rng):
+def test_each_bootstrap_sample_scores_as_its_subjects_would_if_repeated(rng):
     subjects, labels = np.repeat(np.arange(12), 40), np.arange(480) % 2
     score = labels * rng.normal(1, 1, 12)[subjects] + rng.standard_normal(480)
-    drawn = [np.arange(480).reshape(12, 40)[rng.integers(12, size=12)].ravel() for _ in range(600)]
-    plain = [metrics.roc_auc_score(labels[own], score[own]) for own in drawn]
+    draws = bootstrap_counts(12, seed=0)
 
     found = scores.resampled(labels, softmax(score[:, None]), subjects, seed=0)["auc"]
 
-    assert scores.interval(found) == pytest.approx(np.percentile(plain, [2.5, 97.5]), abs=0.025)
+    plain = [metrics.roc_auc_score(labels, score, sample_weight=own[subjects]) for own in draws[:9]]
+    assert found[:9] == pytest.approx(plain)
+    assert (draws.sum(axis=1) == 12).all()
+    assert np.mean(draws == 0) == pytest.approx((11 / 12) ** 12, abs=0.01)
+
+
+def test_the_interval_holds_95_percent_of_the_samples_that_have_every_class():
+    labels = np.array([0, 0, 1, 1, 2, 2])
+
+    found = scores.resampled(labels, np.eye(3)[labels.clip(0, 1)], np.arange(6), seed=0)
+
+    assert found["accuracy"].max() < 1  # Only a sample with none of the third class is all right.
+    assert scores.interval(np.r_[np.arange(1001.0), np.nan]) == pytest.approx([25, 975])
 
 
 def test_one_class_has_an_accuracy_but_no_auc():

@@ -68,3 +68,14 @@ def test_shuffles_move_whole_stretches_and_keep_the_design(rng, stretches):
     for own in shuffles:
         assert (np.ptp(own.reshape(len(stretches), -1), axis=1) == 0).all()
         assert states_of_each(own) == states_of_each(labels)
+
+
+def test_a_shuffled_target_keeps_its_course_within_each_subject(rng):
+    layout, _ = design([(0, 0, 0), (1, 0, 0)])
+    target = np.arange(60.0)[:, None]
+
+    shuffled = shuffled_labels(layout, target, layout.subject, rng)
+
+    for own, true in zip(shuffled.reshape(2, 30), target.reshape(2, 30), strict=True):
+        assert 3 <= own.argmin() <= 27
+        np.testing.assert_array_equal(np.roll(own, -own.argmin()), true)

@@ -10,12 +10,24 @@ import cortiscope
 from cortiscope.cli.main import main
 from cortiscope.recordings.names import display_name
 from cortiscope.simulate.chain import simulate_chain
+from decoders.heads.scorers import HEADS
 from tests.helpers import metrics_of, raw_of, write_events, write_manifest
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 QUICK = ("experiment=discover", "split.folds=2", "states.most=4", "data.hop=2", "tracking=none")
 FEW = ("data.channels=[Fz,C4,O1]", "model.decomposition=cosine", "model.depth=6")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def little_tuning():
+    """The heads have their own tests, and tuning them is half of a run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("decoders.heads.tuning.INNER_FOLDS", 2)
+        patch.setitem(
+            HEADS, "logistic", HEADS["logistic"]._replace(grid=HEADS["logistic"].grid[:2])
+        )
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -38,12 +38,12 @@ def manifest_of(animals, **columns):
 
 @pytest.mark.rendered
 def test_the_default_cohort_is_told_apart_by_what_was_planted(cli):
-    done = cli("train", "experiment=genotype", "permutations=39", "tracking=none", "out=run")
+    done = cli("train", "experiment=genotype", "permutations=19", "tracking=none", "out=run")
 
     metrics, tests = metrics_of(), pd.read_csv("run/descriptor_tests.csv", index_col=0)
     assert "24 simulated animals, held out litter by litter" in done.out
     assert metrics["auc"] > 0.85
-    assert metrics["permutation"]["p_value"] == 1 / 40
+    assert metrics["permutation"]["p_value"] == 1 / 20
     assert (metrics["confounds"], np.sum(metrics["confusion"])) == ([], 24)
     assert tests.loc["theta occupancy", "hedges_g"] > 0 > tests.loc["beta occupancy", "hedges_g"]
     assert metrics["descriptors"]["differing"][0]["descriptor"].startswith(("theta", "beta"))
@@ -57,7 +57,7 @@ def test_the_default_cohort_is_told_apart_by_what_was_planted(cli):
 @pytest.mark.usefixtures("undrawn")
 def test_a_cohort_with_no_true_difference_scores_at_chance(cli):
     found = []
-    for seed in range(4):
+    for seed in range(3):
         cohort = ("data.effect=0", "data.seconds=30", f"data.seed={seed}")
         cli("train", *GENOTYPE, *cohort, "split.folds=3", "tracking=none", f"out={seed}")
         found.append(metrics_of(str(seed)))

@@ -1,5 +1,4 @@
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.folds import Fold
 from decoders.states.chain import Chain, Filter
 from decoders.states.smoothing import Smoothing, fit_chain
+from decoders.validation import cross_validate
 from tests.helpers import design
 
 ONWARD = np.array([[0.9, 0.08, 0.02], [0.05, 0.8, 0.15], [0.1, 0.1, 0.8]])
@@ -59,18 +60,44 @@ def test_dwell_is_learnt_from_changes_and_assumed_where_there_are_none():
     assert fit_chain(examples_with(labels, layout), 1.0).dwell == pytest.approx([10, 20], rel=0.06)
 
 
-def test_windows_that_were_trained_on_are_no_part_of_the_past():
-    class Memory:  # It knows the first 20 windows by heart, and nothing of the others.
-        def features(self, windows):
-            return windows[:][:, 0, 0]
+def test_overlapping_windows_give_their_evidence_only_once():
+    chain, said = Chain(np.eye(2), hop=1.0, window=4.0), np.array([[0.5, 0.5], *[[0.8, 0.2]] * 4])
 
-        def probabilities(self, first):
-            return np.where(first[:, None] < 23, [0.999, 0.001], 0.5)
+    assert Filter(chain)(np.arange(5.0), said)[-1] == pytest.approx([0.8, 0.2])
 
-    layout, labels = design([(0, 0, 0)])
-    examples, held = examples_with(labels, layout), np.arange(24, 30)
-    own = Smoothing(examples.windows, replace(layout), 1.0, dwell=100.0)
-    given = (own.fit(examples), Memory(), examples, held, np.full((6, 2), 0.5))
 
-    assert own.applied(*given)[:, 0].min() > 0.9
-    np.testing.assert_allclose(own.applied(*given, trained_on=np.arange(20)), 0.5)
+class Sure:
+    """It is sure of the windows that begin at these seconds, and knows nothing of the others."""
+
+    def __init__(self, seconds):
+        self.seconds = seconds
+
+    def features(self, windows):
+        return windows[:][:, 0, 0]
+
+    def probabilities(self, first):
+        return np.where(np.isin(first, self.seconds)[:, None], [0.999, 0.001], 0.5)
+
+
+def test_neither_what_a_fold_trained_on_nor_the_future_is_part_of_the_past():
+    layout, labels = design([(0, 0, 0)], windows=40)
+    examples, fold = examples_with(labels, layout), Fold(np.arange(20), np.arange(24, 40))
+    smoothing = Smoothing(examples.windows, layout, 1.0, dwell=100.0)
+
+    def smoothed(decoder):
+        return cross_validate(lambda *_: decoder, examples, [fold], 0, smoothing).outputs[24:, 0]
+
+    np.testing.assert_allclose(smoothed(Sure(range(23))), 0.5)
+    assert (smoothed(Sure([30])) > 0.51).tolist() == [False] * 6 + [True] * 10
+
+
+def test_the_chain_is_fitted_without_the_held_out_labels():
+    layout, labels = design([(0, 0, 0), (1, 0, 0)], windows=40)
+    labels[20:40], fold = 1, Fold(np.arange(40), np.arange(40, 80))
+
+    def smoothed(held_out):
+        examples = examples_with(np.r_[labels[:40], held_out], layout)
+        smoothing = Smoothing(examples.windows, layout, 1.0)
+        return cross_validate(lambda *_: Sure([50]), examples, [fold], 0, smoothing).outputs
+
+    np.testing.assert_array_equal(smoothed(labels[40:]), smoothed(np.arange(40) % 2))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import entropy
+from scipy.stats import entropy, f_oneway
 
 from features.baf import costs
 from features.baf.basis import best_basis
@@ -79,3 +79,22 @@ def test_the_supervised_cost_splits_only_where_the_classes_differ(rng):
     assert loud not in found
     assert differing | {loud} <= set(hybrid)
     assert best_basis(costs.hybrid_costs(plain, supervised, 0.0)) == best_basis(plain)
+
+
+def test_the_supervised_cost_is_minus_the_fisher_ratio_beyond_its_penalty(rng):
+    labels = np.arange(40) % 2
+    x = rng.standard_normal((40, 1, 64)) * (1 + labels)[:, None, None]
+    energy = np.log(np.mean(x[:, 0] ** 2, axis=1))
+    ratio = f_oneway(energy[labels == 0], energy[labels == 1]).statistic / 38
+
+    root, _ = costs.supervised_costs(x, labels, "haar", 1)
+
+    assert root == pytest.approx([np.log(40) / 40 - ratio])
+
+
+def test_the_hybrid_does_not_depend_on_either_costs_unit(rng):
+    a, b = ([rng.random(2**level) / 2**level for level in range(4)] for _ in range(2))
+
+    plain, scaled = (costs.hybrid_costs([k * own for own in a], b, 0.3) for k in (1, 1000))
+
+    np.testing.assert_allclose(np.hstack(scaled), np.hstack(plain))

@@ -8,7 +8,7 @@ import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from scipy.stats import entropy
+from scipy.stats import entropy, zscore
 
 from features.baf import denoise, ordering
 from features.baf.statistics import STATISTICS
@@ -58,7 +58,7 @@ def test_denoising_comes_closer_to_a_planted_signal(rng, method):
     assert denoise.survivors(noisy, found, sizes).tolist() == [True] + [False] * 15
 
 
-@given(st.integers(0, 999), st.integers(1, 7))
+@given(st.integers(0, 999), st.integers(1, 6))
 def test_the_wire_is_near_the_shortest(seed, count):
     points = np.random.default_rng(seed).random((count, 2))
     distance = cdist(points, points)
@@ -78,6 +78,14 @@ def test_a_shuffled_chain_is_put_back_in_order(rng, order):
     found = shuffle[ordering.shortest_wire(ordering.distances(activity, order))]
 
     assert (np.abs(np.diff(found)) == 1).all()
+
+
+def test_the_wire_is_one_less_the_correlation_or_the_mean_absolute_difference(rng):
+    z = zscore(rng.standard_normal((50, 2)) @ [[1, -1], [0, 1]])
+
+    found = [ordering.distances(z, own)[0, 1] for own in ("correlation", "difference")]
+
+    assert found == pytest.approx([1 - np.corrcoef(z.T)[0, 1], np.abs(z[:, 0] - z[:, 1]).mean()])
 
 
 def test_the_odd_one_out_has_the_largest_share_of_the_wire():

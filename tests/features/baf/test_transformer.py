@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
@@ -47,7 +48,8 @@ def test_the_feature_that_differs_is_named_for_the_planted_rhythm(planted, optio
     assert lo <= 21.5 <= hi <= 32
 
 
-def test_new_data_is_normalised_by_the_training_data(planted):
+def test_new_data_is_normalised_by_the_training_data_however_that_is_read(planted, monkeypatch):
+    monkeypatch.setattr("features.arrays._PART_SAMPLES", 7 * 2048)
     X, _ = planted
     bafs = BrainActivityFeatures(sfreq=256, wavelet="db4", depth=7).fit(X)
 
@@ -56,7 +58,8 @@ def test_new_data_is_normalised_by_the_training_data(planted):
     np.testing.assert_allclose(features.mean(axis=0), 0, atol=1e-4)
     np.testing.assert_allclose(features.std(axis=0), 1, atol=1e-4)
     np.testing.assert_allclose(bafs.transform(X[:1]), features[:1], atol=1e-3)
-    assert (bafs.transform(3 * X) > features).all()
+    louder = (bafs.transform(3 * X) - features) * bafs.projection_.sd.ravel()
+    np.testing.assert_allclose(louder, np.log(9), atol=1e-3)
 
 
 def test_an_electrodes_offset_changes_nothing(planted):
@@ -101,6 +104,33 @@ def test_selection_and_pruning_keep_the_bands_with_signal(rng):
         bafs = BrainActivityFeatures(256, "meyer", 4, n_nodes=16, **options).fit(X)
         assert sorted(bafs.bands_[:, 0]) == [8, 40]
         assert bafs.energy_share_.sum() > 0.7
+
+
+def test_selection_weighs_each_bands_energy_against_its_wire(rng):
+    X = rng.standard_normal((80, 1024)) * rng.lognormal(0, 0.3, (80, 1))
+    X += 0.2 * rng.standard_normal((80, 1)) * tone(100, 4)  # the most energy, but unlike the rest
+    whole, some = (
+        BrainActivityFeatures(256, "meyer", 4, n_nodes=16, select=own).fit(X) for own in (None, 8)
+    )
+
+    assert whole.bands_[whole.energy_share_.argmax(), 0] == 96
+    assert 96 not in some.bands_[:, 0]
+
+
+def test_white_noise_shares_its_energy_by_bandwidth(rng):
+    bafs = BrainActivityFeatures(256, decomposition="wavelet").fit(rng.normal(size=(40, 1024)))
+
+    np.testing.assert_allclose(bafs.energy_share_, np.diff(bafs.bands_)[:, 0] / 128, atol=0.01)
+
+
+def test_the_noise_is_read_in_the_top_octave_and_is_what_silence_reads_as(rng):
+    loud = signal.sosfilt(signal.butter(12, 0.35, output="sos"), rng.normal(0, 30, (20, 2048)))
+    X = loud[:, 1024:] + rng.normal(0, 2, (20, 1024))
+
+    own = BrainActivityFeatures(256, "meyer", 3, n_nodes=8, denoise="donoho").fit(X).projection_
+
+    assert own.noise == pytest.approx([2], rel=0.15)
+    np.testing.assert_allclose(np.exp(own(0 * X[:1, None]) * own.sd + own.mean), 4, rtol=0.3)
 
 
 def test_it_serves_in_a_scikit_learn_pipeline(planted):

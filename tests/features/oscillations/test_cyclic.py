@@ -7,9 +7,10 @@ from scipy import signal
 from scipy.io import loadmat
 
 from cortiscope.simulate.bursts import burst, sleep
-from cortiscope.simulate.signals import background
+from cortiscope.simulate.signals import background, band_noise
 from features import detect_cyclic_oscillations
-from features.oscillations import spectrogram, table
+from features.oscillations import boxes, periodicity, spectrogram, table
+from features.oscillations.cyclic import CyclicMethod
 from features.oscillations.merging import merged
 
 SFREQ = 250
@@ -63,6 +64,72 @@ def test_a_harmonic_is_not_found_in_a_band_that_leaves_its_fundamental_out(rng):
     x = pink(rng, 10) + 5 * burst(TIMES, 2, 4, 6.5, rise=1)
 
     assert len(detect_cyclic_oscillations(x, SFREQ, band=(11, 16))) <= 1
+
+
+@pytest.mark.parametrize(("multiple", "size", "band"), [(2, 3, (11, 16)), (3, 2, (4, 30))])
+def test_a_harmonic_that_repeats_well_by_itself_is_known_by_its_fundamental(
+    rng, multiple, size, band
+):
+    noise, harmonic = pink(rng, 1), size * burst(TIMES, 2, 4, 6 * multiple)
+
+    alone, together = (
+        detect_cyclic_oscillations(noise + harmonic + own * burst(TIMES, 2, 4, 6), SFREQ, band=band)
+        for own in (0, 3)
+    )
+
+    assert (alone["frequency"] > 11).any()
+    assert not (together["frequency"] > 11).any()
+
+
+@pytest.mark.parametrize(
+    ("waves", "kept"),
+    [({12: 1}, True), ({12.8: 1}, True), ({14: 1}, False), ({12: 1, 6: 2}, False)],
+    ids=str,
+)
+def test_the_signal_must_repeat_best_at_the_frequency_of_its_box(waves, kept):
+    x = sum(size * burst(TIMES, 0, 8, hz) for hz, size in waves.items())
+    box = np.zeros((1, 9))
+    box[0, [boxes.START, boxes.STOP, boxes.CENTRE]] = 3, 5, 12
+    whole = spectrogram.spectrogram(x[None], SFREQ, 2, 40)
+
+    events, _ = CyclicMethod(SFREQ, (2, 40))._periodic(box, np.array([0]), whole, np.ones(1))
+
+    assert len(events) == kept
+
+
+def test_the_autocorrelations_peaks_are_those_that_scipy_finds():
+    lags = np.arange(56) / periodicity.POINTS
+    r = np.cos(2 * np.pi * lags**1.1) * np.array([0.5, 0.9, 0.6])[(lags - 0.5).astype(int)]
+    places = np.arange(1, 4) ** (1 / 1.1)
+
+    spacing, strays, first, highest = periodicity.repeats(r)
+
+    heights = r[signal.find_peaks(r)[0]]
+    assert (first, highest) == (heights[0], heights.max())
+    assert spacing == pytest.approx(
+        np.average(places / [1, 2, 3], weights=(heights * [1, 2, 3]) ** 2), abs=0.01
+    )
+    assert strays == pytest.approx(np.abs(np.diff(places, prepend=0) / spacing - 1).max(), abs=0.01)
+
+
+def test_a_ringing_counts_only_for_the_cycles_that_carry_its_power(rng):
+    ringing = burst(TIMES, 3, 5, 10) * np.exp(-np.abs(TIMES - 3) / 0.4)
+    x = pink(rng, 1) + 40 * ringing
+
+    few, many = (detect_cyclic_oscillations(x, SFREQ, min_cycles=own) for own in (3, 6))
+
+    assert few["cycles"].max() > 6
+    assert many.empty
+
+
+def test_asking_for_a_peak_in_frequency_weeds_out_some_bursts_of_noise(rng, monkeypatch):
+    x, on = pink(rng, 8, 30), np.arange(30 * SFREQ) % (3 * SFREQ) < 0.4 * SFREQ
+    x += 3 * on * np.array([band_noise(rng, x.shape[1], SFREQ, (12, 36)) for _ in x])
+
+    events = detect_cyclic_oscillations(x, SFREQ)
+
+    monkeypatch.setattr("features.oscillations.cyclic._SHARPNESS", 0)
+    assert len(events) < 0.9 * len(detect_cyclic_oscillations(x, SFREQ))
 
 
 @pytest.mark.parametrize("slope", [0, 1, 2])

@@ -79,6 +79,18 @@ def test_channels_are_searched_each_by_itself(detect):
         pd.testing.assert_frame_equal(own, detect(row, SFREQ, channels=[name]), atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "option",
+    [{"threshold": 1e3}, {"regularity": 1e-9}, {"min_cycles": 25}, {"excess": 1e5}],
+    ids=str,
+)
+def test_each_option_can_rule_a_plain_burst_out(detect, option):
+    x = noise() + 4 * burst(TIMES, 3, 2, 9)
+
+    assert len(overlapping(detect(x, SFREQ), 3.5, 4.5))
+    assert overlapping(detect(x, SFREQ, **option), 3.5, 4.5).empty
+
+
 def test_nothing_found_is_an_empty_table_with_its_columns(detect):
     with pytest.warns(InputWarning, match="flat: channel 0 throughout"):
         events = detect(np.full(len(TIMES), 3.0), SFREQ)
@@ -131,6 +143,7 @@ def test_a_crest_that_repeats_is_not_clipping(detect, kind):
 
     assert event["frequency"] == pytest.approx(10, abs=0.3)
     assert event["duration"] > 11
+    assert event["amplitude_z"] == pytest.approx(np.sqrt(2), rel=0.08)
 
 
 def test_the_default_band_narrows_with_a_warning(detect):

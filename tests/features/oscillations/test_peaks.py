@@ -10,7 +10,8 @@ from scipy import signal
 from cortiscope.simulate.bursts import burst
 from cortiscope.simulate.signals import background
 from features import PeakDetector, detect_peak_oscillations
-from features.oscillations import waves
+from features.oscillations import trains, waves
+from features.oscillations.peaks import PRESETS
 
 SFREQ = 1000
 TIMES = np.arange(20 * SFREQ) / SFREQ
@@ -93,6 +94,38 @@ def test_the_papers_tolerance_needs_steadier_periods_than_the_default(rng, jitte
 
     assert least <= paper <= most
     assert default > 0.75
+
+
+@pytest.mark.parametrize(
+    ("times", "heights", "sizes"),
+    [
+        ([0, 10, 20, 39, 49, 59], 1, [6]),
+        ([0, 10, 20, 41, 51, 61], 1, [3, 3]),
+        ([0, 10, 20, 25, 30, 40], [1, 1, 1, 0.2, 1, 1], [5]),
+    ],
+    ids=["a gap under a period", "a gap over a period", "a nested peak"],
+)
+def test_peaks_are_grouped_as_the_paper_says(times, heights, sizes):
+    peaks = np.ones((len(times), 8))
+    peaks[:, waves.TIME] = peaks[:, waves.KNOWN] = times
+    peaks[:, waves.PERIOD], peaks[:, waves.HEIGHT] = 10, heights
+    rules, order = trains.Rules(**PRESETS["paper"]), np.arange(len(times), dtype=np.int32)
+
+    found = trains.group(peaks, order, np.inf, rules, trains.fresh_state(2))
+
+    assert found[:, trains.WAVES].tolist() == sizes
+
+
+def test_peaks_that_only_shape_a_stronger_wave_are_no_rhythm(rng):
+    overtone = 0.6 * burst(TIMES, 5, 10, 24) + 0.05 * background(rng, (1, len(TIMES)), SFREQ, 1.0)
+
+    alone, shaping = (
+        detect_peak_oscillations(overtone + own * burst(TIMES, 2, 16, 8), SFREQ, band=(20, 28))
+        for own in (0, 1)
+    )
+
+    assert alone["duration"].sum() > 9
+    assert shaping["duration"].sum() < 2
 
 
 def test_noise_fills_little_of_the_time(rng):
