@@ -25,7 +25,7 @@ class Candidates:
     gaps: Array
     """How much tighter the clusters are than those of a single cloud, as a log ratio."""
     chance: Array
-    """The gap that no cloud passed, allowing for all the counts that were tried."""
+    """The gap that chance passes 1 time in 20, allowing for all the counts that were tried."""
     shared: Array
     """Whether no cluster is tiny, and no two belong to different people."""
     silhouettes: Array
@@ -107,7 +107,8 @@ def candidates(
     tree, cuts, scatters = _cuts(points, people, counts)
     null = np.array([_cuts(*own, counts)[2] for own in clouds])
     usual, spread = null.mean(axis=0), null.std(axis=0, ddof=1) + 1e-9
-    extreme, gaps = ((usual - null) / spread).max(), usual - scatters
+    # Of 39 clouds, beating all but one is a p of 0.05.
+    extreme, gaps = np.sort(((usual - null) / spread).max(axis=1))[-2], usual - scatters
     shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
     silhouettes = np.array([_silhouette(own) for own in cuts])
     return Candidates(tree, np.array(counts), gaps, extreme * spread, shared, silhouettes)

@@ -8,9 +8,9 @@ from sklearn.metrics import adjusted_rand_score, cohen_kappa_score
 
 from decoders.envelope.flags import Sensors
 from decoders.states import agreement, dynamics
-from decoders.states.clustering import SURROGATES, candidates, nearest, scrambled
+from decoders.states.clustering import SURROGATES, candidates, cut_into, nearest, scrambled, tree_of
 from decoders.states.discovery import Discovery
-from decoders.states.hidden import Series, baum_welch
+from decoders.states.hidden import Series, StateModel, baum_welch
 from decoders.states.profiles import artefact_in, traits_of
 from tests.helpers import design
 
@@ -66,6 +66,24 @@ def test_a_state_that_differs_between_people_is_still_one(rng):
     points = active * np.where(PEOPLE[:, None] < 2, [20, 6], [20, -6]) + rng.normal(size=(160, 2))
 
     assert weighed(points, rng).best == 2
+
+
+def test_a_cut_allows_for_each_persons_offset(rng):
+    state = rng.integers(2, size=160)
+    points = (4.0 * state + 0.8 * (PEOPLE - 1.5) + rng.normal(0, 0.1, 160))[:, None]
+
+    found = cut_into(2, tree_of(points), points, PEOPLE)
+
+    assert adjusted_rand_score(state, found.labels) == 1
+    assert found.scatter == pytest.approx(0.01, rel=0.3)
+
+
+def test_overlapping_windows_count_for_their_share_in_the_hidden_chain():
+    model = StateModel(np.array([[0.0], [1.0]]), np.eye(1), onward=np.eye(2))
+
+    once, fourfold = (model.judged(np.zeros((n, 1)), np.array([n]), 1 / n) for n in (1, 4))
+
+    np.testing.assert_allclose(fourfold.posterior, np.repeat(once.posterior, 4, axis=0))
 
 
 def test_baum_welch_recovers_a_chain_from_people_with_offsets(rng):
