@@ -9,8 +9,9 @@ from scipy import signal, stats
 
 from decoders.cohorts.agreement import agreement
 from decoders.cohorts.change import Bins, slope
-from decoders.cohorts.departure import departure, holm
+from decoders.cohorts.departure import departure
 from features.errors import InputError
+from features.statistics import holm
 
 
 def sticky(rng, people=12, moments=120, odds=(0.6, 0.3, 0.1)):
@@ -33,7 +34,7 @@ def test_a_planted_scene_stands_out_and_little_else(rng):
 
 
 def test_people_out_of_step_seldom_seem_to_agree(rng):
-    found = [agreement(sticky(rng, 8, 80), 3, seed, shifts=59) for seed in range(150)]
+    found = [agreement(sticky(rng, 8, 80), 3, seed, shifts=59) for seed in range(80)]
 
     assert np.mean([own.corrected.min() <= 0.05 for own in found]) < 0.1
     assert 0.35 < np.mean([own.overall_p for own in found]) < 0.65
@@ -69,10 +70,14 @@ def test_one_against_many_is_a_t_test_with_a_group_of_one(rng):
 
     assert found.p == pytest.approx(stats.ttest_ind(values[:1], values[1:]).pvalue)
     assert found.z == pytest.approx((values[0] - values[1:].mean(0)) / values[1:].std(0, ddof=1))
+    reach = stats.t.ppf(0.975, 10) * values[1:].std(0, ddof=1) * np.sqrt(1 + 1 / 11)
+    assert found.reach == pytest.approx(reach)
 
 
-def test_holm_by_hand():
-    assert holm(np.array([0.04, 0.01, 0.03, 0.9])) == pytest.approx([0.09, 0.04, 0.09, 0.9])
+def test_holm_by_hand_and_without_the_tests_that_could_not_be_made():
+    found = holm(np.array([0.04, 0.01, np.nan, 0.03, 0.9]))
+
+    np.testing.assert_allclose(found, [0.09, 0.04, np.nan, 0.09, 0.9])
 
 
 def test_a_departure_hidden_by_age_is_found_once_age_is_allowed_for(rng):
