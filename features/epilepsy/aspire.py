@@ -7,13 +7,14 @@ the component for the cluster of dipoles.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import signal, stats
 
 from features.arrays import Array, evenly
-from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd, strongest
+from features.epilepsy.deflections import MEASURES, Trace, filtered, robust_sd, strongest, traces_of
 from features.errors import warn
 
 FEWEST_CHANNELS = 4
@@ -42,7 +43,7 @@ class SpikyComponents:
 
     def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
         rows = np.flatnonzero(sound.mean(axis=1) >= sound.mean(axis=1).max() / 2)
-        traces = [Trace.of(x[row], self.sfreq, sound[row]) for row in rows]
+        traces = list(traces_of(x, self.sfreq, sound, rows))
         rate, trusted = traces[0].rate, np.all([own.sound for own in traces], axis=0)
         if trusted.sum() < rate:  # Each has its faults at another time.
             trusted = np.mean([own.sound for own in traces], axis=0) >= 0.5
@@ -83,7 +84,7 @@ class SpikyComponents:
                         deflection.event(int(rows[lead])) | own | {"spikiness": spikiness}
                     )
             events += cluster if len(cluster) >= _FEWEST_PEAKS else []
-        return _without_echoes(strongest(events, "snr", _AT_ONCE))
+        return _without_echoes(strongest(events, itemgetter("peak_time", "snr"), _AT_ONCE))
 
     def _peaks(self, source: Array, rate: float) -> list[int]:
         """Return the high peaks that are not one of many, as in a rhythm or a burst of muscle."""
@@ -133,11 +134,10 @@ def _beats(source: Array, rate: float, height: float) -> bool:
 
 
 def _mixed(traces: list[Trace], weights: Array) -> Trace:
-    recorded, smooth = np.zeros_like(traces[0].recorded), np.zeros_like(traces[0].smooth)
-    for weight, own in zip(weights, traces, strict=True):
-        recorded += weight * own.recorded
-        smooth += weight * own.smooth
-    return replace(traces[0], recorded=recorded, smooth=smooth)
+    def mix(name: str) -> Any:
+        return sum(w * getattr(own, name) for w, own in zip(weights, traces, strict=True))
+
+    return replace(traces[0], recorded=mix("recorded"), smooth=mix("smooth"), fast=mix("fast"))
 
 
 def _without_echoes(events: list[dict[str, Any]]) -> list[dict[str, Any]]:

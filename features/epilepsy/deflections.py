@@ -1,20 +1,27 @@
 """The sharp deflection that every spike detector points at: its extent, height and steepness."""
 
+from bisect import bisect
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from features.arrays import Array
 
+T = TypeVar("T")
+
 MEASURES: dict[str, type] = {"peak_time": float, "amplitude": float, "polarity": str}
 LOWEST_RATE = 100.0
+MEDIAN_OF_NORMAL = 0.6745
+"""The median magnitude of Gaussian noise, in SDs."""
 _WORKING_RATE, _TOP = 250.0, 80.0
 _MAINS, _HUM_SECONDS = (50.0, 60.0, 100.0, 120.0), 1.5
 _FAST, _BESIDE = 20.0, 0.1
 _FOOT, _FARTHEST_FOOT = 1.3, 0.25
+_SAMPLES_AT_ONCE = 2**16
 
 
 class Deflection(NamedTuple):
@@ -70,22 +77,11 @@ class Trace:
     recorded: Array
     sfreq: float
     smooth: Array
+    fast: Array
+    """What `smooth` has above 20 Hz."""
     rate: float
     sound: Array
     """For each smooth sample."""
-
-    @classmethod
-    def of(cls, x: Array, sfreq: float, sound: Array) -> Self:
-        x = without_hum(x - np.median(x), sfreq)
-        up, down = int(np.ceil(_WORKING_RATE / sfreq)), max(int(sfreq / _WORKING_RATE), 1)
-        rate = sfreq * up / down
-        smooth = signal.resample_poly(x, up, down, window=("kaiser", 9.0), padtype="edge")
-        smooth = filtered(smooth, rate, _TOP, "lowpass")
-        return cls(x, sfreq, smooth, rate, sound[np.arange(len(smooth)) * down // up])
-
-    @cached_property
-    def fast(self) -> Array:
-        return filtered(self.smooth, self.rate, _FAST, "highpass")
 
     def deflection(self, near: int, sign: int, rise: float, fall: float) -> Deflection | None:
         """Measure the peak by this smooth sample, whose flanks last about so many seconds."""
@@ -150,6 +146,24 @@ class Trace:
         return found
 
 
+def traces_of(x: Array, sfreq: float, sound: Array, rows: Array) -> Iterator[Trace]:
+    """Yield a trace for each of these rows of (channels, samples).
+
+    Short rows are filtered together, as setting a filter up takes longer than running it.
+    """
+    up, down = int(np.ceil(_WORKING_RATE / sfreq)), max(int(sfreq / _WORKING_RATE), 1)
+    rate, size = sfreq * up / down, max(_SAMPLES_AT_ONCE // x.shape[1], 1)
+    for first in range(0, len(rows), size):
+        some = rows[first : first + size]
+        recorded = without_hum(x[some] - median(x[some])[:, np.newaxis], sfreq)
+        smooth = signal.resample_poly(recorded, up, down, 1, ("kaiser", 9.0), padtype="edge")
+        smooth = filtered(smooth, rate, _TOP, "lowpass")
+        fast = filtered(smooth, rate, _FAST, "highpass")
+        trusted = sound[some].take(np.arange(smooth.shape[1]) * down // up, axis=1)
+        for row in range(len(some)):
+            yield Trace(recorded[row], sfreq, smooth[row], fast[row], rate, trusted[row])
+
+
 def filtered(x: Array, sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
     """Filter gently and without delay, so that a spike neither rings nor moves."""
     pad = min(x.shape[-1] - 1, round(sfreq))
@@ -158,40 +172,53 @@ def filtered(x: Array, sfreq: float, hz: float | tuple[float, float], kind: str)
 
 def without_hum(x: Array, sfreq: float) -> Array:
     """Subtract a sliding fit of the mains, which unlike a notch holds up to either end."""
-    step = max(int(sfreq / 50), 1)
-    starts = np.arange(0, len(x), step)
+    step, samples = max(int(sfreq / 50), 1), x.shape[-1]
+    starts = np.arange(0, samples, step)
     window = signal.windows.hann(round(_HUM_SECONDS * sfreq / step) | 1)
-    counts = np.diff(starts, append=len(x))
-    weight = signal.convolve(counts, window, "same", "direct")
-    fast, places = x - filtered(x, sfreq, 10.0, "lowpass"), np.arange(len(x))
+    counts = np.diff(starts, append=samples)
+    weight = ndimage.convolve1d(counts, window, output=float, mode="constant")
+    fast = x - filtered(x, sfreq, 10.0, "lowpass")
     for hz in (own for own in _MAINS if own < 0.49 * sfreq):
         turn = 2j * np.pi * hz / sfreq
-        carrier = np.outer(np.exp(turn * starts), np.exp(turn * places[:step])).ravel()[: len(x)]
-        sums = np.add.reduceat(fast * carrier.conj(), starts)
-        phasor = 2 * signal.convolve(sums, window, "same", "direct") / weight
-        x = x - (np.repeat(phasor, counts) * carrier).real
+        carrier = np.outer(np.exp(turn * starts), np.exp(turn * np.arange(step))).ravel()[:samples]
+        for wave in (carrier.real, carrier.imag):
+            sums = np.add.reduceat(fast * wave, starts, axis=-1)
+            size = 2 * ndimage.convolve1d(sums, window, mode="constant") / weight
+            x = x - np.repeat(size, counts, axis=-1) * wave
     return x
 
 
 def robust_sd(x: Array) -> Array:
     """Along the last axis, for a signal whose mean is 0."""
-    return np.median(np.abs(x), axis=-1) / 0.6745
+    return median(np.abs(x)) / MEDIAN_OF_NORMAL
 
 
-def strongest(events: list[dict[str, Any]], by: str, apart: float) -> list[dict[str, Any]]:
-    """Drop each event whose peak is within `apart` seconds of that of a stronger one."""
-    kept: list[dict[str, Any]] = []
-    times = np.empty(len(events))
-    for event in sorted(events, key=lambda own: -own[by]):
-        if not (np.abs(times[: len(kept)] - event["peak_time"]) < apart).any():
-            times[len(kept)] = event["peak_time"]
-            kept.append(event)
+def strongest(
+    peaks: Iterable[T], time_and_size: Callable[[T], tuple[float, float]], apart: float
+) -> list[T]:
+    """Drop each peak within `apart` seconds of a stronger one, and return the rest in order."""
+    kept: list[T] = []
+    times: list[float] = []
+    for peak in sorted(peaks, key=lambda own: -time_and_size(own)[1]):
+        time = time_and_size(peak)[0]
+        place = bisect(times, time)
+        if all(abs(time - other) >= apart for other in times[max(place - 1, 0) : place + 1]):
+            times.insert(place, time)
+            kept.insert(place, peak)
     return kept
 
 
 @cache
 def _butterworth(sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
     return signal.butter(2, hz, kind, fs=sfreq, output="sos")
+
+
+def median(x: Array) -> Array:
+    """Along the last axis. `np.median` selects several ranks, which is not vectorised."""
+    half = x.shape[-1] // 2
+    parted = np.partition(x, half)
+    upper = parted[..., half]
+    return upper if x.shape[-1] % 2 else (parted[..., :half].max(axis=-1) + upper) / 2
 
 
 def _crossing(drop: Array, level: float) -> float:

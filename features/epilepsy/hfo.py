@@ -20,7 +20,7 @@ from features.epilepsy.mains import Hum, near_harmonic, without_hum
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
 from features.epilepsy.reference import Reference
-from features.epilepsy.search import search_array
+from features.epilepsy.search import search_array, searchable
 from features.epilepsy.topography import Band, Surveyor, Verdict
 from features.errors import InputError, check_choice, warn
 from features.oscillations.inputs import as_signals, check_least, checked_band
@@ -148,7 +148,7 @@ class HfoMethod:
         return list(_distinct(found))
 
     def _in_rows(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        rows = np.flatnonzero(sound.sum(axis=1) >= 0.5 * self.sfreq).tolist()
+        rows = searchable(sound, self.sfreq).tolist()
 
         def search(row: int) -> list[dict[str, Any]]:
             prepared = self.prepared(x[row], sound[row])

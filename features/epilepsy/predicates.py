@@ -5,7 +5,7 @@ import difflib
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -46,18 +46,20 @@ class Predicate:
 
     def holds(self, measures: Mapping[str, Array]) -> Array:
         try:
-            if len(self.text) > _LONGEST:
-                raise InputError(f"is over {_LONGEST} characters long. Split it in two.")
-            try:
-                tree = ast.parse(" ".join(self.text.translate(_TYPESET).split()), mode="eval")
-            except (SyntaxError, ValueError):
-                raise InputError(
-                    "cannot be read. Write a condition such as `rise > 0.5 * fall`."
-                ) from None
             with np.errstate(all="ignore"):
-                return _truth(tree.body, measures)
+                return _truth(_parsed(self.text), measures)
         except InputError as error:
             raise InputError(f"The predicate {self.name} ({self.text[:60]}) {error}") from None
+
+
+@lru_cache
+def _parsed(text: str) -> ast.expr:
+    if len(text) > _LONGEST:
+        raise InputError(f"is over {_LONGEST} characters long. Split it in two.")
+    try:
+        return ast.parse(" ".join(text.translate(_TYPESET).split()), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise InputError("cannot be read. Write a condition such as `rise > 0.5 * fall`.") from None
 
 
 def _truth(node: ast.expr, measures: Mapping[str, Array]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -49,6 +50,11 @@ class Method(Protocol):
         """
 
 
+def searchable(sound: Array, sfreq: float) -> Array:
+    """Return the rows that have half a second of sound signal to take a background from."""
+    return np.flatnonzero(sound.sum(axis=1) >= sfreq / 2)
+
+
 def part_edges(method: Method, rows: int, samples: int) -> list[int]:
     """The parts are of like length, so that none has too little background."""
     block, seconds = faults.block_length(method.sfreq), method.part
@@ -93,9 +99,12 @@ def shifted(event: dict[str, Any], seconds: float) -> dict[str, Any]:
 def table_of(events: list[dict[str, Any]], method: Method, names: Sequence[Any]) -> pd.DataFrame:
     """Return the events in order of time, on channels with these `names`."""
     kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
-    table = pd.DataFrame(events, columns=list(kinds)).astype(kinds)
-    table = table.sort_values(["onset", "channel", "frequency"], ignore_index=True)
-    return table.assign(channel=np.asarray(names)[table["channel"].to_numpy()])
+    events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
+    columns = {
+        name: np.array([own.get(name, np.nan) for own in events], kind)
+        for name, kind in kinds.items()
+    }
+    return pd.DataFrame(columns | {"channel": np.asarray(names)[columns["channel"]]})
 
 
 def search_array(method: Method, x: Array, names: Sequence[Any]) -> pd.DataFrame:

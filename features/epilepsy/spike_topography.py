@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,8 +10,9 @@ import pywt
 from scipy import ndimage
 
 from features.arrays import Array
-from features.epilepsy.deflections import MEASURES, Trace, robust_sd, strongest
+from features.epilepsy.deflections import MEASURES, Trace, robust_sd, strongest, traces_of
 from features.epilepsy.discharges import REACH, PowerMap
+from features.epilepsy.search import searchable
 
 _APART, _FIRST_STAGE_SDS, _FIRST_STAGE_REACH = 0.1, 4.0, 0.05
 _SPIKE_BAND = (8.0, 32.0)
@@ -34,10 +36,11 @@ class SpikeTopography:
         return MEASURES | dict.fromkeys(_REPORTED, float)
 
     def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
+        rows = searchable(sound, self.sfreq)
         return [
             event
-            for row in np.flatnonzero(sound.sum(axis=1) >= self.sfreq / 2).tolist()
-            for event in self._spikes(Trace.of(x[row], self.sfreq, sound[row]), sound[row], row)
+            for row, trace in zip(rows.tolist(), traces_of(x, self.sfreq, sound, rows), strict=True)
+            for event in self._spikes(trace, sound[row], row)
         ]
 
     def _spikes(self, trace: Trace, sound: Array, row: int) -> list[dict[str, Any]]:
@@ -56,7 +59,7 @@ class SpikeTopography:
             if deflection and deflection.is_spiky(self.sfreq):
                 own = {name: getattr(discharge, name) for name in _REPORTED}
                 events.append(deflection.event(row) | own)
-        return strongest(events, "volume", _APART)
+        return strongest(events, itemgetter("peak_time", "volume"), _APART)
 
 
 def steep_in_db8(trace: Trace) -> Array:

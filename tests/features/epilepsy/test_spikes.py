@@ -6,7 +6,7 @@ from cortiscope.simulate.signals import background, rhythm
 from cortiscope.simulate.spikes import focal_spikes, spike_and_wave, spikes_among_artefacts
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
-from features.epilepsy.deflections import Trace
+from features.epilepsy.deflections import traces_of
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
 from features.epilepsy.spike_topography import steep_in_db8
@@ -151,7 +151,7 @@ def test_the_db8_stage_passes_a_spike_and_neither_background_nor_fast_noise(rng)
     x = planted(rng, [3])
     x[8 * SFREQ : 9 * SFREQ] += 8 * signal.windows.hann(SFREQ) * np.sin(np.arange(SFREQ) * 1.7)
 
-    steep = steep_in_db8(Trace.of(x, SFREQ, np.ones(len(x), bool)))
+    steep = steep_in_db8(next(traces_of(x[None], SFREQ, np.ones((1, len(x)), bool), np.array([0]))))
 
     assert steep[3 * SFREQ]
     assert not steep[4 * SFREQ :].any()
