@@ -17,6 +17,7 @@ import cortiscope
 from cortiscope.recordings.montages import signals_of
 from cortiscope.simulate.ripples import implant, intracranial, planted_spikes, ripple
 from features import detect_hfo
+from features.epilepsy.hfo import HfoMethod
 
 SFREQ, SEED = 2000, 100
 PEERS = ("Hilbert", "STE", "MNI")
@@ -24,6 +25,8 @@ SHAPES = {
     "Skewed": lambda u: np.exp(-0.5 * (u / np.where(u < 0, 1, 2.5)) ** 2),
     "Biphasic": lambda u: -u * np.exp(0.5 - u**2 / 2),
     "Triangular": lambda u: np.clip(1 - np.abs(u) / 2.5, 0, 1),
+    "Lopsided triangles": lambda u: np.interp(u, [-2, 0, 4], [0, 1, 0]),
+    "Raised cosines": lambda u: np.cos(np.pi / 6 * np.clip(u, -3, 3)) ** 2,
 }
 
 
@@ -58,18 +61,18 @@ def shaped(rng, x, shape):
 def planted(folder, python):
     rng, methods = np.random.default_rng(SEED), detectors(python, PEERS[:2])
 
-    def noise(slope=2.0):
+    def bare(slope=2.0):
         return intracranial(rng, (1, 402 * SFREQ), SFREQ, slope)[0]
 
     cases = {
-        "Gaussian": planted_spikes(rng, noise(), SFREQ),
+        "Gaussian": planted_spikes(rng, bare(), SFREQ),
         "Sharpest, slow ripples": planted_spikes(
-            rng, noise(), SFREQ, sigma=(0.0025, 0.003), hz=(85, 120)
+            rng, bare(), SFREQ, sigma=(0.0025, 0.003), hz=(85, 120)
         ),
-        "Brief ripples": planted_spikes(rng, noise(), SFREQ, cycles=(4, 6)),
-        "Small spikes": planted_spikes(rng, noise(), SFREQ, height=(120, 200)),
-        "Pink noise": planted_spikes(rng, 0.4 * noise(1.0), SFREQ),
-        **{name: shaped(rng, noise(), shape) for name, shape in SHAPES.items()},
+        "Brief ripples": planted_spikes(rng, bare(), SFREQ, cycles=(4, 6)),
+        "Small spikes": planted_spikes(rng, bare(), SFREQ, height=(120, 200)),
+        "Pink noise": planted_spikes(rng, 0.4 * bare(1.0), SFREQ),
+        **{name: shaped(rng, bare(), shape) for name, shape in SHAPES.items()},
     }
     print("Simulated: sensitivity, specificity", *methods, sep=" | ")
     for name, (x, truth) in cases.items():
@@ -85,8 +88,38 @@ def planted(folder, python):
                 f"{found[truth['ripple']].mean():.2f}, {1 - found[~truth['ripple']].mean():.2f}"
             )
         print(name, *cells, sep=" | ", flush=True)
+
+
+def noise(folder, python):
+    rng = np.random.default_rng(SEED)
     quiet = np.vstack([intracranial(rng, (6, 600 * SFREQ), SFREQ, slope) for slope in (0, 1, 2)])
     print(f"Events of any type in 3 hours of noise: {len(detect_hfo(quiet, SFREQ))}")
+
+
+def busy(folder, python):
+    """Ripples near the threshold, which are the first to go if they raise their own background."""
+    rng, times = np.random.default_rng(SEED), np.arange(40 * SFREQ) / SFREQ
+    for rate in (1, 5, 8):
+        x, moments = intracranial(rng, (1, len(times)), SFREQ)[0], np.arange(1, 39, 1 / rate)
+        moments += rng.uniform(-0.2, 0.2, len(moments)) / rate
+        for moment in moments:
+            size, hz, cycles, phase = rng.uniform([11, 100, 8, 0], [20, 140, 14, 2 * np.pi])
+            near = np.abs(times - moment) < 0.15
+            x[near] += size * ripple(times[near], moment, hz, cycles, phase)
+        apart = np.abs(np.subtract.outer(moments, ours(x)["peak_time"].to_numpy())).min(axis=1)
+        print(f"Simulated, {rate} weak ripples a second: {np.mean(apart < 0.025):.2f} are found")
+
+
+def excesses(x, marks):
+    """Return each mark's highest point on the map of its band, in medians of the background."""
+    found, bands = [], HfoMethod.for_signal(SFREQ, 1).bands
+    for mark in marks.itertuples():
+        band, own = bands[mark.trial_type.startswith("fr_")], x[mark.channel]
+        centres = np.arange(round(mark.onset * SFREQ), round((mark.onset + mark.duration) * SFREQ))
+        background = band.wavelets.background(own, np.ones(len(own), bool))
+        heights = band.wavelets.amplitude(own, centres).max(axis=1) / background
+        found.append(heights[pd.Series(band.wavelets.freqs).between(*band.limits)].max())
+    return np.array(found)
 
 
 def zurich(folder, python):
@@ -115,6 +148,30 @@ def zurich(folder, python):
         scores = hits / len(marks), hits / len(events), 2 * hits / (len(marks) + len(events))
         cells = (f"{own:.2f}" for own in (events["duration"].median(), *scores))
         print(name, len(events), *cells, leading(events), sep=" | ", flush=True)
+        if name == "cortiscope":
+            found = overlap.any(axis=1)
+        elif name in every:
+            seen = overlap.any(axis=1)
+
+    heights = excesses(x, marks)
+    clear = heights >= HfoMethod.threshold
+    print(
+        f"{clear.sum()} marks pass the threshold: {found[clear].sum()} hold a true event, and "
+        f"{(seen & ~found)[clear].sum()} a false ripple alone. The other {(~clear).sum()} have a "
+        f"median of {np.median(heights[~clear]):.1f} medians."
+    )
+    # Random phases keep a pair's spectrum and leave no event. The slope has no step at its ends.
+    spectra, rng = np.fft.rfft(np.diff(x[:, 20:])), np.random.default_rng(SEED)
+    copies = np.fft.irfft(spectra * np.exp(2j * np.pi * rng.random(spectra.shape))).cumsum(axis=1)
+    for row in marks["channel"].value_counts().index[:2]:
+        own = marks["channel"].to_numpy() == row
+        seconds = np.arange(0.1, 4.8, 0.1)
+        tiles = pd.DataFrame({"onset": seconds, "duration": 0.1, "channel": row, "trial_type": ""})
+        chance = np.sort(excesses(copies, tiles))[-own.sum() :]
+        print(
+            f"{names[row]}: its {own.sum()} marks have a median of {np.median(heights[own]):.1f}, "
+            f"and as many peaks of noise with its spectrum {np.median(chance):.1f}"
+        )
 
 
 def speed(folder, python):
@@ -141,4 +198,4 @@ def length(folder, python):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, planted, zurich, speed, length)
+    run_parts(__doc__, planted, noise, busy, zurich, speed, length)

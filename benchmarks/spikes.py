@@ -1,19 +1,16 @@
 """Spike detectors on planted spike-and-waves among artefacts twice their size, and on healthy EEG.
 
-    python benchmarks/spikes.py
-
 Cortiscope's methods run with their defaults. Each rival is given the threshold that has the best F1
-on the very signals that it is scored on. The real EEG is used if CORTISCOPE_DATA names its folder.
+on the very signals that it is scored on.
 """
 
-import os
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pywt
+from common import dataset, run_parts
 from scipy import signal
 
 import cortiscope
@@ -89,7 +86,7 @@ def compared(x, sfreq, planted, widths=(0.02, 0.07)):
     }
 
 
-def among_artefacts():
+def among_artefacts(folder, _):
     rows = {}
     for index, (name, (sfreq, options)) in enumerate(CONDITIONS.items()):
         rng = np.random.default_rng(SEED + index)
@@ -100,7 +97,7 @@ def among_artefacts():
     print(pd.DataFrame(rows).T.to_string(), end="\n\n")
 
 
-def many_channels():
+def many_channels(folder, _):
     for height in (4, 6):
         x, planted = simulate.focal_spikes(np.random.default_rng(SEED), 120, 256, 16, height)
         for name, options in (("ica", {}), ("fpcm", {"min_channels": 2})):
@@ -110,15 +107,15 @@ def many_channels():
             print("16 channels, {} SD, {} {}: {:.2f}, {:.2f}".format(height, name, options, *both))
 
 
-def noise_and_speed():
+def noise(folder, _):
     x = simulate.background(np.random.default_rng(SEED), (10, 256 * 1080), 256, 1.0)
     for name in ("fpcm", "topography"):
-        began = time.perf_counter()
+        began = time.process_time()
         count = len(detect_spikes(x, 256, method=name))
-        print(f"3 h of pink noise, {name}: {count} events in {time.perf_counter() - began:.1f} s")
+        print(f"3 h of pink noise, {name}: {count} events in {time.process_time() - began:.1f} s")
 
 
-def spread_and_networks():
+def spread(folder, _):
     clusters, right, claimed = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3")], 0, 0
     for seed in range(SEED, SEED + 100):
         rng = np.random.default_rng(seed)
@@ -138,10 +135,10 @@ def spread_and_networks():
         print(f"Networks at {height} SD: any in {some} of 30, the first right in {right}")
 
 
-def healthy(folder):
+def healthy(folder, _):
     """The defaults were chosen on the other half of eegmat, and on other runs of eegmmidb."""
-    eegmat = sorted(folder.glob("eegmat/*_1.edf"))[1::2]
-    eegmmidb = sorted(folder.glob("eegmmidb/*R04.edf"))
+    eegmat = sorted(dataset("eegmat").glob("*_1.edf"))[1::2]
+    eegmmidb = sorted(dataset("eegmmidb").glob("*R04.edf"))
     for name, paths, channels in (("eegmat", eegmat, 19), ("eegmmidb", eegmmidb, 64)):
         counts, minutes = {}, 0
         for recording in map(cortiscope.read, paths):
@@ -175,9 +172,4 @@ def healthy(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cortiscope.InputWarning)
-    among_artefacts()
-    many_channels()
-    noise_and_speed()
-    spread_and_networks()
-    if (data := Path(os.environ.get("CORTISCOPE_DATA", "no-data"))).is_dir():
-        healthy(data)
+    run_parts(__doc__, among_artefacts, many_channels, noise, spread, healthy)

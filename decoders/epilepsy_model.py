@@ -6,7 +6,7 @@ from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.scorers import HEADS
 from decoders.oscillation_model import headed, one_label_each
-from features.epilepsy.event_rates import EventRates
+from features.epilepsy.event_rates import REVISION, EventRates
 from features.errors import InputError, check_choice
 
 _SPIKE_RATE, _HFO_RATE, _SHORTEST = 512.0, 2000.0, 2.0
@@ -45,4 +45,5 @@ class EpilepsyModel:
             raise InputError("With a target, the head is linear. Leave model.head out.")
         band = [80.0, highest] if sfreq >= _RIPPLES else None
         pool = one_label_each(examples) if self.pool is None else self.pool
-        return headed(EventRates(sfreq, band, self.spikes, pool), examples, self.head, False, seed)
+        rates = EventRates(sfreq, band, self.spikes, pool, REVISION)
+        return headed(rates, examples, self.head, False, seed)

@@ -26,7 +26,7 @@ from features.arrays import Array
 from features.baf.packets import padded_length
 from features.baf.projection import Projection
 from features.bandpower import BandPower
-from features.epilepsy.event_rates import EventRates
+from features.epilepsy.event_rates import REVISION, EventRates
 from features.oscillations.descriptors import DETECTORS, OVERALL, Describer, method_named
 from features.speech.high_gamma import BinnedPower
 from features.speech.representations import check_representation
@@ -171,7 +171,8 @@ def _describer(own: Describer, pipeline: Pipeline) -> bool:
 
 
 def _event_rates(own: EventRates, pipeline: Pipeline) -> bool:
-    return own.sfreq == pipeline.sfreq <= 2000 and own.band in (None, [80, 250], [80, 500])
+    known = own.band in (None, [80, 250], [80, 500]) and 1 <= own.revision <= REVISION
+    return known and own.sfreq == pipeline.sfreq <= 2000
 
 
 def _band_power(own: BandPower, pipeline: Pipeline) -> bool:

@@ -1,5 +1,6 @@
 """Moments at which the Hilbert envelope of a band stands out from its background."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from scipy import ndimage, signal
 from features.arrays import Array
 from features.epilepsy.maps import quiet_median
 
+CANDIDATE = 0.65
+"""The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
+ROUNDS, _LEAST_QUIET = 4, 0.15
 _EXTENT, _JOINED = 2.0, 0.01
 """A candidate lasts while it has twice the background, across dips of up to 10 ms."""
 
@@ -29,16 +33,40 @@ def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
 
 
 def candidates(
-    x: Array, sound: Array, sfreq: float, band: tuple[float, float], threshold: float
+    x: Array,
+    sound: Array,
+    sfreq: float,
+    band: tuple[float, float],
+    threshold: float,
+    rounds: int = ROUNDS,
 ) -> list[Candidate]:
-    """The signal is differenced first, so that the band's slow end does not hide its fast one."""
-    envelope = np.abs(analytic(np.gradient(x), sfreq, band))
-    envelope *= sound / quiet_median(envelope[sound][::4])
-    raised = ndimage.maximum_filter1d(envelope > _EXTENT, round(_JOINED * sfreq) | 1)
+    """The signal is differenced first, so that the band's slow end does not hide its fast one.
+
+    Frequent events raise the background. So each round takes it from between those of the last.
+    """
+    envelope, found = np.abs(analytic(np.gradient(x), sfreq, band)), list[Candidate]()
+    for _ in range(rounds):
+        level = envelope * (sound / quiet_median(envelope[between(found, sound)][::4]))
+        last, found = found, _raised(level, sfreq, threshold)
+        if len(found) == len(last):
+            break
+    return found
+
+
+def between(found: Sequence[Candidate], sound: Array) -> Array:
+    """Mark the sound samples outside the candidates, or all of them if those are too few."""
+    quiet = sound.copy()
+    for own in found:
+        quiet[own.first : own.stop] = False
+    return quiet if quiet.sum() >= _LEAST_QUIET * sound.sum() else sound
+
+
+def _raised(level: Array, sfreq: float, threshold: float) -> list[Candidate]:
+    raised = ndimage.maximum_filter1d(level > _EXTENT, round(_JOINED * sfreq) | 1)
     edges = np.flatnonzero(np.diff(raised, prepend=False, append=False)).reshape(-1, 2)
-    heights = np.maximum.reduceat(envelope, edges[:, 0]) if len(edges) else np.empty(0)
+    heights = np.maximum.reduceat(level, edges[:, 0]) if len(edges) else np.empty(0)
     return [
-        Candidate(first, stop, first + int(envelope[first:stop].argmax()))
+        Candidate(first, stop, first + int(level[first:stop].argmax()))
         for first, stop in edges[heights > threshold].tolist()
     ]
 

@@ -7,6 +7,11 @@ import numpy as np
 from features.arrays import Array, Windows, in_batches, remembered
 from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
 
+REVISION = 2
+"""Of the ripple detector. A predictor must count events as it did in training, so any change to
+what is found needs a new one. 2 takes the background from between the candidates, and tries a
+single peak of any shape."""
+
 
 @dataclass(frozen=True, eq=False)
 class EventRates:
@@ -17,6 +22,8 @@ class EventRates:
     """Where ripples are sought, if they are."""
     spikes: bool
     pool: bool
+    revision: int = 1
+    """The first predictors do not state it."""
 
     @property
     def names(self) -> list[str]:
@@ -28,7 +35,7 @@ class EventRates:
         The shape is (windows, channels, kinds). Pooled, the two "channels" are the mean and the
         busiest, since a focus lies elsewhere in each person.
         """
-        key = repr((self.sfreq, self.band, self.spikes))
+        key = repr((self.sfreq, self.band, self.spikes, self.revision))
         rates = remembered(lambda own: in_batches(self._rates, own), key, windows)
         if self.pool:
             rates = np.stack([rates.mean(axis=1), rates.max(axis=1)], axis=1)
@@ -41,7 +48,8 @@ class EventRates:
 
         rows = windows.reshape(-1, windows.shape[-1])
         methods: list[Method] = [spike_method("fpcm", self.sfreq, 1)] if self.spikes else []
-        methods += [HfoMethod.for_signal(self.sfreq, 1, self.band)] if self.band else []
+        if self.band:
+            methods.append(HfoMethod.for_signal(self.sfreq, 1, self.band, revision=self.revision))
         counts = np.zeros((len(rows), len(self.names)))
         for method in methods:
             events = search_array(method, rows, range(len(rows)))

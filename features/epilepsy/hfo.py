@@ -12,10 +12,11 @@ from threadpoolctl import threadpool_limits
 
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.epilepsy.candidates import Candidate, candidates
+from features.epilepsy.candidates import Candidate
 from features.epilepsy.circular import transitions
 from features.epilepsy.coupling import WAVES, SlowWaves
 from features.epilepsy.discharges import discharges_near
+from features.epilepsy.event_rates import REVISION
 from features.epilepsy.mains import Hum, near_harmonic, without_hum
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
@@ -28,10 +29,9 @@ from features.oscillations.inputs import as_signals, check_least, checked_band
 RIPPLES, FAST_RIPPLES = (80.0, 250.0), (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
 _WORKING_RATE, _LONGEST, _STEADY = 2000.0, 0.6, 0.15
+_NEIGHBOURS = 6
 _SLACK = 0.95
 """Of the band's lower edge, for the mean frequency of an event whose summit is on it."""
-CANDIDATE = 0.65
-"""The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
 
 
 class Finding(NamedTuple):
@@ -47,6 +47,7 @@ class HfoMethod:
     threshold: float = 5.0
     preset: str = "default"
     ica: bool = False
+    revision: int = REVISION
 
     part: ClassVar[float] = 120.0
     margin: ClassVar[float] = 8.5
@@ -95,7 +96,7 @@ class HfoMethod:
     @cached_property
     def bands(self) -> list[Band]:
         (low, high), sfreq, paper = self.band, self.sfreq / self.factor, self.preset == "paper"
-        edge, bands, style = RIPPLES[1], [], (1 + paper, not paper)
+        edge, bands, style = RIPPLES[1], [], (1 + paper, not paper, self.revision > 1)
         if low < edge / 1.1:
             top = min(high, edge) if high > 1.1 * edge else high
             ceiling = min(0.96 * top if paper else 1.35 * top, 0.47 * sfreq)
@@ -130,8 +131,8 @@ class HfoMethod:
         sfreq, found = self.sfreq / self.factor, list[Finding]()
         reflexes: list[Candidate] = []
         for band in self.bands:
-            surveyor, least = Surveyor(x, sound, band, self.threshold), CANDIDATE * self.threshold
-            own = candidates(x, sound, sfreq, band.limits, least)
+            surveyor = Surveyor(x, sound, band, self.threshold)
+            own = surveyor.candidates
             called = [
                 a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)
             ]
@@ -224,15 +225,14 @@ def _is_hum(event: Mapping[str, Any], hums: Sequence[Hum]) -> bool:
 
 def _distinct(found: list[Finding]) -> Iterator[Finding]:
     """One event may be met by two candidates, or from both bands. A true one prevails."""
-    near: list[Finding] = []
     found = sorted(found, key=lambda own: own.measures["onset"])
     for index, own in enumerate(found):
-        near = found[max(index - 6, 0) : index + 7]
-        if not any(other is not own and _yields_to(own, other) for other in near):
+        near = range(max(index - _NEIGHBOURS, 0), min(index + _NEIGHBOURS + 1, len(found)))
+        if not any(_yields_to(own, found[other], other < index) for other in near):
             yield own
 
 
-def _yields_to(own: Finding, other: Finding) -> bool:
+def _yields_to(own: Finding, other: Finding, wins_ties: bool) -> bool:
     a, b = own.measures, other.measures
     if not _overlap(a, b):
         return False
@@ -241,7 +241,7 @@ def _yields_to(own: Finding, other: Finding) -> bool:
             own.band is other.band or a["frequency"] > b["frequency"] / 1.5
         )
     alike = not own.verdict.true or abs(np.log(a["frequency"] / b["frequency"])) < 0.2
-    return alike and (a["amplitude"], id(own)) < (b["amplitude"], id(other))
+    return alike and (a["amplitude"], False) < (b["amplitude"], wins_ties)
 
 
 def _contexts(x: Array, sfreq: float, found: Sequence[Finding]) -> Iterator[dict[str, Any]]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from features.arrays import Array
-from features.epilepsy.candidates import Candidate
+from features.epilepsy.candidates import CANDIDATE, ROUNDS, Candidate, between, candidates
 from features.epilepsy.contours import Group, highest_group, is_open_above
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.transients import Parted, Pursuit
@@ -31,6 +31,9 @@ class Band:
     exponent: int
     """1 for contours of amplitude; 2 for the patent's, of power."""
     pursue: bool
+    """Whether transients are told from packets, which the patent does not do."""
+    revised: bool
+    """False only for predictors that were trained on the detector's first revision."""
 
     @cached_property
     def lower(self) -> Wavelets:
@@ -79,6 +82,12 @@ class Surveyor:
         self.open_above: list[Candidate] = []
         """Those judged so far whose contours run out of the top of the map."""
 
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        band, least = self.band, CANDIDATE * self._threshold
+        rounds = ROUNDS if band.revised else 1
+        return candidates(self._x, self._sound, band.wavelets.sfreq, band.limits, least, rounds)
+
     def judge(self, candidate: Candidate) -> Verdict | None:
         """Return None for background, for an artefact, and for a rhythm outside the band."""
         if (excess := self._excess(candidate)) < self._least:
@@ -98,9 +107,10 @@ class Surveyor:
             return None
         if not parted.transient:
             return Verdict(look, True) if true and look.excess > self._threshold else None
-        if true and parted.advantage > _CONFIRMS:
+        advantage = 0.0 if parted.one_peak and self.band.revised else parted.advantage
+        if true and advantage > _CONFIRMS:
             return Verdict(look, True)
-        if parted.advantage > _UNMASKS:
+        if advantage > _UNMASKS:
             again = self._look_beneath(candidate, parted, first)
             if self._stands_out(again) and again.excess > self._threshold:
                 return Verdict(again, True, unmasked=True)
@@ -139,7 +149,8 @@ class Surveyor:
 
     @cached_property
     def _background(self) -> Array:
-        return self.band.wavelets.background(self._x, self._sound)
+        events = self.candidates if self.band.revised else []
+        return self.band.wavelets.background(self._x, between(events, self._sound))
 
     @property
     def _least(self) -> float:

@@ -11,7 +11,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import optimize, signal, special
 
 from features.arrays import Array
 
@@ -23,6 +23,8 @@ _PACKET_CYCLES = (0.8, 1.4, 2.4)
 """The SDs of the packets' envelopes."""
 _FAINTEST = 0.004
 """And this share of the stretch's energy, as no real spike has exactly an atom's shape."""
+_MISFIT = 0.09
+"""Packets with less than this share of the energy may only mend the shape of a transient."""
 _BUMP, _SKEWED, _STEP, _PEAK, _CUSP, _OTHER_PACKET, _PACKET = range(7)
 """The other packets lie outside the band."""
 _SUPPLE = (_SKEWED, _PEAK, _CUSP)
@@ -57,6 +59,8 @@ class Parted(NamedTuple):
     """Whether the transients are far beyond what noise makes."""
     advantage: float
     """How much better it is explained with packets than without, in least atoms."""
+    one_peak: bool
+    """Whether the packets are faint, and one peak of a shape that no atom has would do as well."""
     artefact: bool
     """Whether the greatest is a step, or a pop too narrow for the brain to have made."""
 
@@ -80,23 +84,22 @@ class Pursuit:
             plain, rest = self._pursued(target, least, _MOST_ATOMS, _SUPPLE)
             if rest + least * len(plain) / 2 < left + least * len(parts) / 2:
                 parts, left = plain, rest
-        transients = [(spec, weights) for spec, weights in parts if spec.kind < _OTHER_PACKET]
-        advantage = np.inf if any(spec.kind == _PACKET for spec, _ in parts) else 0.0
-        if transients and advantage:
+        transients = [own for own in parts if own[0].kind < _OTHER_PACKET]
+        packets = [own for own in parts if own[0].kind == _PACKET]
+        advantage, one_peak = np.inf if packets else 0.0, False
+        if transients and packets:
             # A packet also soaks up the misfit of an odd spike, but so would another transient.
             rivals, without = self._pursued(target, least, len(parts), (_PACKET,))
             if rivals and without > left:  # The best first step may lead astray.
                 barred = (_PACKET, rivals[0][0].kind)
                 without = min(without, self._pursued(target, least, len(parts), barred)[1])
             advantage = (without - left) / least
-        places = np.arange(len(x)) - centre
-        cleared = x - sum(weights @ _family(spec, places) for spec, weights in transients)
-        artefact = bool(parts) and parts[0][0].width / self.sfreq < _ARTEFACT.get(
-            parts[0][0].kind, 0
-        )
-        taken = self._sharpen((x - cleared).take(span, mode="clip")[np.newaxis])[0]
-        clear = bool(taken @ taken > 3 * _STANDS_OUT * noise**2)
-        return Parted(cleared, bool(transients), clear, advantage, artefact)
+            faint = self._energy(_summed(packets, span - centre)) < _MISFIT * (target @ target)
+            one_peak = faint and _left_by_one_peak(target) < left
+        taken = _summed(transients, np.arange(len(x)) - centre)
+        clear = self._energy(taken.take(span, mode="clip")) > 3 * _STANDS_OUT * noise**2
+        artefact = any(own.width / self.sfreq < _ARTEFACT.get(own.kind, 0) for own, _ in parts[:1])
+        return Parted(x - taken, bool(transients), clear, advantage, one_peak, artefact)
 
     def _pursued(
         self, target: Array, least: float, most: int, barred: tuple[int, ...] = ()
@@ -137,6 +140,9 @@ class Pursuit:
         """Take the slope, which about whitens the background, and smooth away what is too fast."""
         slopes = np.diff(rows, axis=1)
         return np.asarray(slopes @ self._smoother)
+
+    def _energy(self, stretch: Array) -> float:
+        return float(np.sum(self._sharpen(stretch[np.newaxis]) ** 2))
 
     @cached_property
     def _smoother(self) -> Array:
@@ -179,6 +185,20 @@ class Pursuit:
     def _unit(self, shapes: Array) -> Array:
         sharp = self._sharpen(shapes)
         return np.asarray(sharp / np.linalg.norm(sharp, axis=1, keepdims=True), np.float32)
+
+
+def _summed(parts: list[tuple[Atom, Array]], places: Array) -> Array:
+    return sum((weights @ _family(atom, places) for atom, weights in parts), np.zeros(len(places)))
+
+
+def _left_by_one_peak(slope: Array) -> float:
+    """Return the energy that the best single peak leaves. Whatever its shape, its slope turns only
+    twice, at its steepest rise and fall, where that of a ripple turns in every half-cycle."""
+    first, second = sorted((int(slope.argmax()), int(slope.argmin())))
+    rises = bool(slope[first] > slope[second])
+    pieces = zip(np.split(slope, [first + 1, second]), (rises, not rises, rises), strict=True)
+    fits = [optimize.isotonic_regression(own, increasing=up).x for own, up in pieces if len(own)]
+    return float(np.sum((slope - np.concatenate(fits)) ** 2))
 
 
 def _family(atom: Atom, places: Array) -> Array:

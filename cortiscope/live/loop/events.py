@@ -13,8 +13,8 @@ from cortiscope.live.loop.settings import AlertRule, Artefacts
 from cortiscope.recordings.recording import Recording
 from cortiscope.simulate.ripples import bump, ripple
 from features.arrays import Array
-from features.epilepsy.candidates import candidates
-from features.epilepsy.hfo import CANDIDATE, FAST_RIPPLES, RIPPLES, Finding, HfoMethod
+from features.epilepsy.candidates import CANDIDATE, candidates
+from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
 from features.epilepsy.mains import Hum
 from features.epilepsy.search import Method, in_parts, shifted
 from features.epilepsy.spikes import spike_method
