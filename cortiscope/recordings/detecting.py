@@ -1,11 +1,10 @@
-"""Running an oscillation detector over a recording, a part at a time, on its raw samples."""
+"""The signals that detectors search, and an oscillation detector's pass over their raw samples."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from cortiscope.progress import track
 from cortiscope.recordings.event_store import EventStore
@@ -82,14 +81,6 @@ class Signals:
                 )
                 verdicts[:, touched] = np.minimum(verdicts[:, touched], faults.MARKED)
         return x, verdicts
-
-
-def detect(signals: Signals, method: PeakMethod | CyclicMethod) -> tuple[pd.DataFrame, Array]:
-    """Return what `search` does, with the events as one table."""
-    store, searched = search(signals, method)
-    events = pd.concat(list(store), ignore_index=True)
-    events.attrs = {"searched": dict(zip(signals.names, searched.tolist(), strict=True))}
-    return events, searched
 
 
 def search(

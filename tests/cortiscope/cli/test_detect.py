@@ -100,7 +100,7 @@ def test_no_event_spans_a_gap_and_later_times_stay_right(signal, name):
     ]
     broken = replace(whole, source=replace(whole.source, segments=segments))
 
-    events, _ = detecting.detect(
+    (events,), _ = detecting.search(
         detecting.Signals.of(broken, ["O1"]), method_named(name)(256.0, (8, 12))
     )
 

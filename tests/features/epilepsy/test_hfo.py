@@ -9,7 +9,9 @@ from scipy import ndimage
 from cortiscope.simulate.ripples import bump, intracranial, planted_spikes, ripple
 from cortiscope.simulate.signals import band_noise
 from features import detect_hfo
+from features.epilepsy import topography
 from features.epilepsy.contours import FEWEST_LOOPS, highest_group, is_open_above, levels_of
+from features.epilepsy.event_rates import REVISION, EventRates
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.maps import Wavelets
 from features.errors import InputError, InputWarning
@@ -63,6 +65,29 @@ def test_a_ripple_inside_a_sharp_candle_needs_the_spike_taken_out(x):
     assert detect_hfo(x, SFREQ, preset="paper").trial_type.tolist() == ["false_ripple"]
 
 
+def test_the_corners_of_a_lopsided_spike_are_no_ripple_unless_a_predictor_learnt_them_so(x):
+    for second, sd in zip(range(1, 10), np.linspace(0.0025, 0.0035, 9), strict=True):
+        x += 450 * np.interp((TIMES - second) / sd, [-2, 0, 4], [0, 1, 0])
+
+    def on_spikes(*revision):
+        rates = EventRates(SFREQ, [80, 250], False, False, *revision)
+        return round(rates(x[None, None])[0, 0, rates.names.index("ripple on spike")] ** 2 / 6)
+
+    assert on_spikes(REVISION) <= 2
+    assert on_spikes() >= 5
+
+
+def test_frequent_ripples_barely_raise_their_own_background(x, rng):
+    x, moments = x[: 4 * SFREQ], np.arange(0.125, 3.9, 0.125)
+    ripples = [30 * ripple(TIMES[: len(x)], own, 120, 11, rng.uniform(0, 6)) for own in moments]
+
+    (alone,) = detect_hfo(x + ripples[15], SFREQ, band=(80, 250)).excess
+    busy = detect_hfo(x + sum(ripples), SFREQ, band=(80, 250))
+
+    assert busy.peak_time.tolist() == pytest.approx(moments, abs=0.02)
+    assert busy.excess[15] > 0.7 * alone  # Against all of the signal, it is half.
+
+
 def test_a_fast_ripple_beside_a_ripple_is_found_too(x):
     events = detect_hfo(x + 40 * (ripple(TIMES, 5, 120, 10) + ripple(TIMES, 5, 300, 14)), SFREQ)
 
@@ -70,10 +95,8 @@ def test_a_fast_ripple_beside_a_ripple_is_found_too(x):
 
 
 def test_contours_open_at_the_top_call_for_a_fast_ripple(x, monkeypatch):
-    from features.epilepsy import hfo
-
-    real = hfo.candidates
-    monkeypatch.setattr(hfo, "candidates", lambda *given: real(*given) * (given[3][0] < 200))
+    real = topography.candidates
+    monkeypatch.setattr(topography, "candidates", lambda *given: real(*given) * (given[3][0] < 200))
 
     events = detect_hfo(x + 25 * ripple(TIMES, 5, 130, 10) + 60 * ripple(TIMES, 5, 340, 14), SFREQ)
 

@@ -6,10 +6,11 @@ from cortiscope.simulate.signals import background, rhythm
 from cortiscope.simulate.spikes import focal_spikes, spike_and_wave, spikes_among_artefacts
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
-from features.epilepsy.deflections import traces_of
+from features.epilepsy.deflections import robust_sd, traces_of
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
 from features.epilepsy.spike_topography import steep_in_db8
+from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
 
 SFREQ = 256
@@ -20,6 +21,39 @@ def planted(rng, times, seconds=12, sfreq=SFREQ, height=12, **shape):
     t = np.arange(round(seconds * sfreq)) / sfreq
     spikes = sum(height * spike_and_wave(t - own, **shape) for own in times)
     return background(rng, (1, len(t)), sfreq, 1.0)[0] + spikes
+
+
+def trace_of(x):
+    return next(traces_of(x[None], SFREQ, np.ones((1, len(x)), bool), np.array([0])))
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 10])
+def test_the_robust_sd_is_that_of_the_median(rng, count):
+    x = rng.normal(size=(3, count))
+
+    assert robust_sd(x) == pytest.approx(np.median(np.abs(x), axis=1) / 0.6745)
+
+
+def test_a_triangle_is_fitted_at_its_peak_and_with_its_height(rng):
+    x = background(rng, (1, 30 * SFREQ), SFREQ, 1.0)[0]
+    x -= 40 * np.interp(np.arange(len(x)), [990, 1000, 1020], [0, 1, 0])
+
+    snr, sds = Whitened(trace_of(x)).triangles(((20, 10), (10, 20), (4, 8)))
+
+    assert np.unravel_index(snr.argmin(), snr.shape) == (1, 1000)
+    assert snr[1, 1000] * sds[1] == pytest.approx(-40, rel=0.08)
+    assert snr[:, 2000:].std(axis=1) == pytest.approx(1, abs=0.08)
+
+
+def test_a_channel_gives_the_same_spikes_beside_others(rng):
+    x = np.array([own * planted(rng, [3, 8]) + 100 * own for own in (1, -50, 1e4)])
+    x[0, 5 * SFREQ : 6 * SFREQ] = np.nan
+
+    with pytest.warns(InputWarning):
+        together = detect_spikes(x, SFREQ).query("channel == 1")
+
+    assert together.snr.tolist() == pytest.approx(detect_spikes(x[1], SFREQ).snr.tolist())
+    assert len(together) == 2
 
 
 def test_the_filters_recover_a_spline_and_keep_any_fit_continuous(rng):
@@ -151,7 +185,7 @@ def test_the_db8_stage_passes_a_spike_and_neither_background_nor_fast_noise(rng)
     x = planted(rng, [3])
     x[8 * SFREQ : 9 * SFREQ] += 8 * signal.windows.hann(SFREQ) * np.sin(np.arange(SFREQ) * 1.7)
 
-    steep = steep_in_db8(next(traces_of(x[None], SFREQ, np.ones((1, len(x)), bool), np.array([0]))))
+    steep = steep_in_db8(trace_of(x))
 
     assert steep[3 * SFREQ]
     assert not steep[4 * SFREQ :].any()
