@@ -1,6 +1,5 @@
-"""Training each stage, as Lightning modules. Batches depend only on the seed and the epoch."""
+"""Training each stage, as Lightning modules."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.nn.utils import parametrize
 
 from decoders import stages
 from decoders.contract import Examples
 from decoders.envelope.start import Start
+from decoders.learning import Learning
 from decoders.speech.decoder import SpeechDecoder
 from decoders.speech.lessons import Lesson, heard_starts, lesson_of
 from decoders.speech.network import SpeechNet
@@ -21,7 +20,6 @@ from decoders.training import Schedule
 from decoders.validation import subject_centres
 from features.arrays import Array, evenly
 
-_HALVING_EPOCHS = 5
 _MOST_WATCHED = 150
 _RANKS_APART = 10**6
 _ANCHOR, _DECAY = 0.01, 0.05
@@ -32,23 +30,18 @@ _WORD_RATE = 0.3
 _FOCUS = 0.1
 
 
-class _Stage(stages.Stage):
+class _Stage(Learning):
+    """It keeps the weights of the epoch with the least watched loss, which `history` lists."""
+
+    network: SpeechNet
+
     def __init__(self, start: Start, schedule: Schedule, seed: int) -> None:
-        super().__init__()
-        self.start, self.schedule, self.seed = start, schedule, seed
-        self.network = SpeechNet(**start.shape)
-        self.network.load_state_dict(start.weights)
-        self.steps = stages.moved_along(self.network, start.directions)
-        self.history: list[float] = []
-        """The watched loss after each epoch."""
+        super().__init__(SpeechNet(**start.shape), start, schedule, seed)
         self.best = start.weights
 
     @property
     def exhausted(self) -> bool:
         return len(self.history) - 1 - stages.best_epoch(self.history) >= self.schedule.patience
-
-    def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        raise NotImplementedError
 
     def loss(self, *batch: Tensor) -> Tensor:
         raise NotImplementedError
@@ -56,11 +49,10 @@ class _Stage(stages.Stage):
     def watched_loss(self) -> float | None:
         return None
 
-    def rate(self) -> float:
-        return self.schedule.learning_rate / (1 + self.current_epoch / _HALVING_EPOCHS)
-
-    def train_dataloader(self) -> "_Draws":
-        return _Draws(self)
+    def objective(self, *batch: Tensor) -> Tensor:
+        with self.network.front.quick():
+            loss = self.loss(*batch)
+        return loss + _ANCHOR * sum(own.square().sum() for own in self.steps.values())
 
     def configure_optimizers(self) -> Any:
         return torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
@@ -68,24 +60,13 @@ class _Stage(stages.Stage):
     def on_train_epoch_start(self) -> None:
         # For dropout, which each rank is to draw for itself.
         torch.manual_seed(self.seed + self.current_epoch + _RANKS_APART * self.global_rank)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = min(self.rate(), stages.HUGE_RATE)
-
-    def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
-        with parametrize.cached(), self.network.front.quick():
-            loss = self.loss(*batch)
-        loss = loss + _ANCHOR * sum(own.square().sum() for own in self.steps.values())
-        stages.check_finite(
-            float(loss.detach()), self.current_epoch, self.schedule, stages.HUGE_LOSS
-        )
-        return loss
+        super().on_train_epoch_start()
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
 
     def on_train_epoch_end(self) -> None:
-        weights = stages.plain_weights(self.network, list(self.start.weights))
-        size = sum(float(own.abs().sum()) for own in weights.values())
-        stages.check_finite(size, self.current_epoch, self.schedule)
+        weights = self.weights()
         self.network.eval()
         with torch.no_grad(), self.network.front.quick():
             loss = self.watched_loss()
@@ -97,10 +78,12 @@ class _Stage(stages.Stage):
         self.trainer.should_stop = self.exhausted
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= {"start": self.start._asdict(), "history": self.history, "best": self.best}
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["best"] = self.best
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best = checkpoint["history"], checkpoint["best"]
+        super().restore(checkpoint)
+        self.best = checkpoint["best"]
 
     def result(self) -> dict[str, Any]:
         epochs = int(np.argmin(self.history)) + 1 if self.history else self.schedule.max_epochs
@@ -240,16 +223,3 @@ class WordStage(_Stage):
 
     def loss(self, *batch: Tensor) -> Tensor:
         return functional.cross_entropy(self.network.classifier(batch[0]), batch[1])
-
-
-class _Draws:
-    def __init__(self, stage: _Stage) -> None:
-        self._stage = stage
-
-    def __len__(self) -> int:
-        return self._stage.schedule.steps
-
-    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
-        rng = np.random.default_rng([self._stage.seed, self._stage.current_epoch])
-        for _ in range(len(self)):
-            yield tuple(map(torch.as_tensor, self._stage.batch(rng)))
