@@ -37,12 +37,12 @@ def fit_network(
     # BLAS's threads would only contend with torch's.
     with threadpool_limits(1, "blas"):
         epochs, sharpness = 0, 1.0
-        if inner := inner_fold(examples, seed):
+        if schedule.max_epochs and (inner := inner_fold(examples, seed)):
             train, watched = (examples.subset(index) for index in inner)
             search = _stage(f"{name}-search", train, watched, shape, schedule, store, seed)
             epochs = search["best_epoch"]
             # Half-way to 1, on a log scale: one small split measures it roughly.
-            sharpness = np.sqrt(search["history"][epochs][1]) if search["history"] else 1.0
+            sharpness = np.sqrt(search["history"][epochs][1])
         refit = replace(schedule, max_epochs=epochs)
         final = _stage(f"{name}-refit", examples, None, shape, refit, store, seed)
 
