@@ -11,6 +11,8 @@ from torch.nn import functional
 from decoders.envelope import bank
 from features.errors import InputError
 
+_PHASES, _LONG = 16, 64
+
 
 class Branches(nn.Module):
     """A subclass rectifies and smooths. Patterns are read from what is here."""
@@ -37,11 +39,11 @@ class Branches(nn.Module):
 
     def envelopes(self, x: Tensor) -> Tensor:
         """Return (windows, branches, values): one every `stride` samples, up to the last."""
-        return self._detected(self._unmixed(x))
+        return self._detected(self.unmixed(x))
 
     def latest(self, x: Tensor) -> Tensor:
         """Return what the head reads: the last `lags` values of each log envelope."""
-        return self._latest(self._unmixed(x))
+        return self.latest_of(self.unmixed(x))
 
     @contextmanager
     def quick(self) -> Iterator[None]:
@@ -57,7 +59,8 @@ class Branches(nn.Module):
         """The fewest samples that a window can have."""
         return (self.lags + (not self.causal)) * self.stride
 
-    def _unmixed(self, x: Tensor) -> Tensor:
+    def unmixed(self, x: Tensor) -> Tensor:
+        """Return (windows, branches, samples): the output of the spatial filters."""
         if x.ndim != 3 or x.shape[1] != self.spatial.shape[1] or x.shape[2] < self.shortest:
             raise InputError(
                 f"The network takes (windows, {self.spatial.shape[1]} channels, {self.shortest} "
@@ -65,14 +68,15 @@ class Branches(nn.Module):
             )
         return self.spatial.expand(x.shape[0], -1, -1) @ x
 
-    def _detected(self, unmixed: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _latest(self, unmixed: Tensor) -> Tensor:
+    def latest_of(self, unmixed: Tensor) -> Tensor:
+        """Do the rest of `latest`, after the spatial filters."""
         envelopes = self._detected(unmixed)
         # A centred smoother's last value would rest on padding.
         stop = envelopes.shape[-1] - (not self.causal)
         return (envelopes[..., stop - self.lags : stop] + self.floor).log() - self.centre
+
+    def _detected(self, unmixed: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def _convolved(self, x: Tensor, responses: Tensor, by_fft: bool) -> Tensor:
         """Filter each row with its own impulse response, as if its ends went on unchanged."""
@@ -81,7 +85,28 @@ class Branches(nn.Module):
         before, after = x[..., :1].expand(-1, -1, reach - ahead), x[..., -1:].expand(-1, -1, ahead)
         x = torch.cat([before, x, after] if ahead else [before, x], dim=-1)
         if not by_fft:
-            return functional.conv1d(x, responses.flip(-1).unsqueeze(1), groups=len(responses))
+            return _correlated(x, responses.flip(-1))
         size = next_fast_len(x.shape[-1], real=True)
         spectrum = torch.fft.rfft(x, size) * torch.fft.rfft(responses, size)
         return torch.fft.irfft(spectrum, size)[..., reach : x.shape[-1]]
+
+
+def _correlated(x: Tensor, kernels: Tensor) -> Tensor:
+    """Slide each row's own kernel along it.
+
+    ONNX Runtime copies a row once for each tap. So a long kernel is applied in polyphase form: the
+    samples are dealt out to `_PHASES` channels, which makes the kernel that many times shorter.
+    """
+    rows, taps = kernels.shape
+    if taps < _LONG:
+        return functional.conv1d(x, kernels.unsqueeze(1), groups=rows)
+    count = x.shape[-1] - taps + 1
+    blocks, reach = -(-count // _PHASES), -(-(taps - 1) // _PHASES) + 1
+    x = functional.pad(x, (0, (blocks + reach - 1) * _PHASES - x.shape[-1]))
+    dealt = x.unflatten(-1, (-1, _PHASES)).transpose(-1, -2).flatten(1, 2)
+    # Each phase of the output has the same kernel, begun that many samples later.
+    spare = reach * _PHASES - taps
+    late = torch.stack([functional.pad(kernels, (k, spare - k)) for k in range(_PHASES)], dim=1)
+    short = late.unflatten(-1, (reach, _PHASES)).transpose(-1, -2).flatten(0, 1)
+    phases = functional.conv1d(dealt, short, groups=rows).unflatten(1, (rows, _PHASES))
+    return phases.transpose(-1, -2).flatten(2)[..., :count]

@@ -6,17 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from decoders.envelope.branches import Branches
 from decoders.envelope.network import EnvelopeNet
 from decoders.envelope.onnx_decoder import INPUT, OUTPUTS, OnnxDecoder
 from decoders.exporting import applied, onnx_of
 from decoders.heads.fitted import Layers, softmax
 from features.arrays import Array, Windows
-
-
-def latest_of(network: Branches, windows: Windows) -> Array:
-    with network.quick():
-        return applied(network.latest, windows, network.centre.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +21,8 @@ class NetworkDecoder:
 
     def features(self, windows: Windows) -> Array:
         """Return (windows, branches, lags): the latest log envelopes."""
-        return latest_of(self.network, windows)
+        with self.network.quick():
+            return applied(self.network.latest, windows, self.network.centre.device)
 
     def estimates(self, features: Array) -> Array:
         return self._head()(features.reshape(len(features), -1))

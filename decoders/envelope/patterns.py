@@ -156,9 +156,9 @@ def _sensitivities(network: Branches, windows: SlidingWindows, freqs: Array) -> 
     in_space, in_frequency = [], []
     for batch in batches(windows):
         x = torch.as_tensor(windows[batch], dtype=torch.float32)
-        unmixed = network._unmixed(x).detach().requires_grad_()
+        unmixed = network.unmixed(x).detach().requires_grad_()
         with network.quick():
-            (slope,) = torch.autograd.grad(network._latest(unmixed).mean(dim=2).sum(), unmixed)
+            (slope,) = torch.autograd.grad(network.latest_of(unmixed).mean(dim=2).sum(), unmixed)
         in_space.append((slope @ x.transpose(1, 2) * network.spatial.detach()).numpy())
         product = torch.fft.rfft(slope).conj() * torch.fft.rfft(unmixed.detach())
         in_frequency.append(2 * product.real.numpy() / windows.samples)
