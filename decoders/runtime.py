@@ -1,6 +1,8 @@
 """Running a stored network. It needs ONNX Runtime, and no torch."""
 
 import os
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,26 @@ from decoders.graphs import checked
 from features.arrays import Array, Windows, in_batches
 
 
-def session_of(onnx: bytes) -> Any:
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """An ONNX model with one input. It is checked and loaded when it is first used."""
+
+    onnx: bytes
+
+    def __call__(self, output: str, inputs: Windows) -> Array:
+        (only,) = self._session.get_inputs()
+
+        def of_batch(batch: Array) -> Array:
+            return self._session.run([output], {only.name: np.ascontiguousarray(batch, "f4")})[0]
+
+        return in_batches(of_batch, inputs)
+
+    @cached_property
+    def _session(self) -> Any:
+        return _session_of(self.onnx)
+
+
+def _session_of(onnx: bytes) -> Any:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # It reports to its maker by default.
     import onnxruntime
 
@@ -23,10 +44,3 @@ def session_of(onnx: bytes) -> Any:
     options.add_session_config_entry("session.load_model_format", "ONNX")
     providers = ["CPUExecutionProvider"]
     return onnxruntime.InferenceSession(checked(onnx), options, providers, enable_fallback=0)
-
-
-def output_of(session: Any, name: str, inputs: Windows) -> Array:
-    (only,) = session.get_inputs()
-    return in_batches(
-        lambda batch: session.run([name], {only.name: np.ascontiguousarray(batch, "f4")})[0], inputs
-    )

@@ -27,7 +27,8 @@ from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.graphs import UnsafeError
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
-from decoders.speech.onnx_decoder import Graph, OnnxSpeechDecoder
+from decoders.runtime import Graph
+from decoders.speech.onnx_decoder import OnnxSpeechDecoder
 from decoders.speech.spotting import Spotter
 from decoders.speech.target import Target
 from decoders.states.chain import Chain

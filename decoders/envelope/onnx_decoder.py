@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from decoders.heads.fitted import Layers, softmax
-from decoders.runtime import output_of, session_of
+from decoders.runtime import Graph
 from features.arrays import Array, Windows
 
 INPUT, OUTPUTS = "windows", ("envelopes", "outputs")
@@ -19,7 +18,7 @@ class OnnxDecoder:
     """Its last layer again, since calibration acts on the envelopes before it."""
 
     def features(self, windows: Windows) -> Array:
-        return output_of(self._session, OUTPUTS[0], windows)
+        return self._graph(OUTPUTS[0], windows)
 
     def estimates(self, features: Array) -> Array:
         return self.head(features.reshape(len(features), -1))
@@ -28,5 +27,5 @@ class OnnxDecoder:
         return softmax(self.estimates(features))
 
     @cached_property
-    def _session(self) -> Any:
-        return session_of(self.onnx)
+    def _graph(self) -> Graph:
+        return Graph(self.onnx)

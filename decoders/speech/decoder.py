@@ -8,8 +8,9 @@ import torch
 
 from decoders.exporting import applied, onnx_of
 from decoders.heads.fitted import softmax
+from decoders.runtime import Graph
 from decoders.speech.network import Detectors, SpeechNet
-from decoders.speech.onnx_decoder import Graph, OnnxSpeechDecoder
+from decoders.speech.onnx_decoder import OnnxSpeechDecoder
 from decoders.speech.target import Target
 from features.arrays import Array, Windows, evenly
 

@@ -1,25 +1,11 @@
 """Both stages as a predictor stores them. They need no torch."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 from decoders.heads.fitted import softmax
-from decoders.runtime import output_of, session_of
+from decoders.runtime import Graph
 from decoders.speech.target import Target
 from features.arrays import Array, Windows
-
-
-@dataclass(frozen=True, eq=False)
-class Graph:
-    onnx: bytes
-
-    def __call__(self, output: str, inputs: Windows) -> Array:
-        return output_of(self._session, output, inputs)
-
-    @cached_property
-    def _session(self) -> Any:
-        return session_of(self.onnx)
 
 
 @dataclass(frozen=True, eq=False)
