@@ -20,8 +20,8 @@ from cortiscope.runs.config import TrainConfig
 from cortiscope.runs.folder import PATTERNS
 from cortiscope.runs.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.contract import Decoder, Fit
-from decoders.envelope.flags import Flag, flags_of
-from decoders.folds import Split
+from decoders.envelope.flags import Flag, Sensors, flags_of
+from decoders.folds import Fold, Split
 from decoders.streaming import affordable
 from features.arrays import Array, evenly
 from features.errors import warn
@@ -62,12 +62,7 @@ def reviewed(
     from decoders.envelope.review import review, with_shuffled_labels
 
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
-    # Each fold gives its share of the sample, so that none goes without.
-    share = len(affordable(final.features, examples)) / len(examples.labels)
-    tests = (fold.test for fold in outer.folds)
-    picked = [own[evenly(len(own), ceil(share * len(own)), examples.strata[own])] for own in tests]
-    some = np.sort(np.concatenate(picked))
-    sample, folds = cohort.subset(some), [fold.within(some) for fold in outer.folds]
+    sample, folds = _sample(final, cohort, outer)
     found = review(cast(Any, final), cast(Any, decoders), folds, sample.examples)
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
@@ -76,16 +71,7 @@ def reviewed(
         sensors = sensors._replace(electrodes={})
         warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
     selective = cast(Any, final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
-    flags = [
-        flags_of(
-            found.patterns,
-            branch,
-            sensors,
-            np.flatnonzero(found.twin_of == first).tolist(),
-            selective,
-        )
-        for branch, first in enumerate(found.twin_of)
-    ]
+    flags = _flags(found, sensors, selective)
     doubted = [flag for branch in np.flatnonzero(found.matters) for flag in flags[branch]]
     metrics = {
         "flags": list(dict.fromkeys(flag.kind for flag in doubted)),
@@ -106,6 +92,21 @@ def reviewed(
             own |= {"position": at.round(1).tolist(), "goodness_of_fit": float(goodness)}
         sections.insert(len(courses) + 1, dipole_section(dipoles, branches, caveat))
     return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort, places)})
+
+
+def _sample(final: Decoder, cohort: Cohort, outer: Split) -> tuple[Cohort, list[Fold]]:
+    """Return as many windows as can be afforded, with each fold giving its share."""
+    examples = cohort.examples
+    share = len(affordable(final.features, examples)) / len(examples.labels)
+    tests = (fold.test for fold in outer.folds)
+    picked = [own[evenly(len(own), ceil(share * len(own)), examples.strata[own])] for own in tests]
+    some = np.sort(np.concatenate(picked))
+    return cohort.subset(some), [fold.within(some) for fold in outer.folds]
+
+
+def _flags(found: "Review", sensors: Sensors, selective: bool) -> list[list[Flag]]:
+    twins = [np.flatnonzero(found.twin_of == first).tolist() for first in found.twin_of]
+    return [flags_of(found.patterns, i, sensors, own, selective) for i, own in enumerate(twins)]
 
 
 def _branches(found: "Review", flags: list[list[Flag]], names: list[str]) -> list[dict[str, Any]]:

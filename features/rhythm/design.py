@@ -66,7 +66,7 @@ def trends(length: int) -> Array:
 
 
 def deaf_to_drift(taps: Array) -> Array:
-    """Return the nearest taps that pass neither an offset nor a ramp, which the paper's do."""
+    """Return the nearest taps that pass neither an offset nor a ramp. The paper's pass both."""
     slow = trends(taps.shape[-1])
     return taps - taps @ slow @ slow.T
 

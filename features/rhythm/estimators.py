@@ -22,7 +22,8 @@ class Estimator(Protocol):
     def __call__(self, x: Array, sound: Array) -> Array:
         """Estimate at every sample from the `span`-th on.
 
-        `sound` counts, for each of those, the samples that have come since one was missing.
+        `sound` counts, for each of those, the samples that have come since one was missing. Only
+        an estimator that learns as it runs needs that.
         """
 
 
@@ -118,6 +119,5 @@ def yule_walker(rows: Array, order: int) -> Array:
     covariance = np.column_stack(products)
     covariance[:, 0] = covariance[:, 0] * (1 + 1e-6) + np.finfo(float).tiny
     covariance /= covariance[:, :1]
-    return np.linalg.solve(covariance[:, abs(lags[:, None] - lags)], covariance[:, 1:, None])[
-        ..., 0
-    ]
+    toeplitz = covariance[:, abs(lags[:, None] - lags)]
+    return np.linalg.solve(toeplitz, covariance[:, 1:, None])[..., 0]

@@ -79,5 +79,10 @@ def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
     """Return each band's mean power, in dB of full scale."""
     freqs, edges = fft.rfftfreq(frames.shape[1], 1 / sfreq), mel_edges(bands, sfreq)
     triangles = np.array([np.interp(freqs, edges[i : i + 3], (0, 1, 0)) for i in range(bands)])
+    if not triangles.any(axis=1).all():
+        raise InputError(
+            f"Audio at {sfreq:g} Hz cannot fill {bands} mel bands. Choose a smaller size, or give "
+            "audio at a higher rate."
+        )
     triangles /= triangles.sum(axis=1, keepdims=True)
     return 10 * np.log10(np.abs(fft.rfft(frames)) ** 2 @ triangles.T + FLOOR)

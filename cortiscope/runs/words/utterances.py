@@ -24,6 +24,7 @@ SOUND_RATE = 16000.0
 # Seconds off a word's own window, within which another shows that word, and beyond which none.
 _ALIGNED, _BETWEEN = 0.085, 0.11
 _UNKNOWN_DURATION, _SHORTEST_PAUSE = 0.5, 0.3
+_USUAL_PAUSES, _FEWEST_PAUSES = 12, 4
 _SLIDING = ""
 
 
@@ -109,25 +110,13 @@ def cut_words(
             f"{lead:g} s before its onset, for {pipeline.window:g} s. Check the events, or change "
             "words.lead and data.window."
         )
-    # As in the dissertation, silence gets about as many examples as a word.
     passages = table["passage"].to_numpy()
-    wordless = paused[~np.isin(passages[paused], passages[said])]
-    paused = np.union1d(
-        paused[evenly(len(paused), max(len(said) // len(words), 12))],
-        wordless[np.unique(passages[wordless], return_index=True)[1]],
-    )
-    if len(paused) < 4:
-        warn(
-            f"{study.name} has hardly any pause between its words, so silence is no class. Let "
-            "each event's duration cover only the spoken word."
-        )
-        paused = paused[:0]
+    paused = _some_pauses(study, said, paused, passages, len(words))
     kept = np.sort(np.r_[said, paused])
     marked = table.iloc[kept].reset_index(drop=True)
     # One with no example in its own passage would go into a fold with another recording.
-    sliding = table[(labels > len(words)) & np.isin(passages, passages[kept])].reset_index(
-        drop=True
-    )
+    owned = (labels > len(words)) & np.isin(passages, passages[kept])
+    sliding = table[owned].reset_index(drop=True)
     due = sum(own.label not in (silence, _SLIDING) for row in rows for own in row.events)
     if due > len(said):
         warn(
@@ -174,6 +163,25 @@ def cut_words(
 
 def ends_of(events: pd.DataFrame) -> Array:
     return np.asarray(events["onset"] + events["duration"].replace(0.0, _UNKNOWN_DURATION))
+
+
+def _some_pauses(study: Study, said: Array, paused: Array, passages: Array, words: int) -> Array:
+    """Give silence about as many examples as a word, as the dissertation does.
+
+    A passage without words keeps one pause, to which its sliding windows can belong.
+    """
+    wordless = paused[~np.isin(passages[paused], passages[said])]
+    paused = np.union1d(
+        paused[evenly(len(paused), max(len(said) // words, _USUAL_PAUSES))],
+        wordless[np.unique(passages[wordless], return_index=True)[1]],
+    )
+    if len(paused) >= _FEWEST_PAUSES:
+        return paused
+    warn(
+        f"{study.name} has hardly any pause between its words, so silence is no class. Let "
+        "each event's duration cover only the spoken word."
+    )
+    return paused[:0]
 
 
 def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Event]:
