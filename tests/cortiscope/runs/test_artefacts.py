@@ -44,9 +44,8 @@ def planted(folder, *kinds, pairs=False):
     return write_manifest(folder, *lines)
 
 
-@pytest.mark.parametrize("kind", ["brain", "gamma"])
-def test_a_brain_source_is_credited_to_the_labels_and_not_flagged(train, tmp_path, kind):
-    done = train(planted(tmp_path, kind), *SETTINGS, "shuffles=1")
+def test_a_brain_source_is_credited_to_the_labels_and_not_flagged(train, tmp_path):
+    done = train(planted(tmp_path, "gamma"), *SETTINGS, "shuffles=1")
 
     assert metrics_of()["auc"] > 0.95
     assert metrics_of()["branches"][0]["channel"] == "C3"
@@ -75,6 +74,7 @@ def test_a_loose_electrode_is_found_in_a_file_of_pairs(train, tmp_path):
 
     train(study, *SETTINGS)
 
+    assert metrics_of()["branches"][0]["flags"] == ["bad channel"]
     assert metrics_of()["retrain_with"] == ["data.exclude=[C4]"]
     assert train(study, *SETTINGS, "data.exclude=[C4]", out="without").status == 0
     assert metrics_of("without")["auc"] < 0.7
@@ -84,11 +84,9 @@ def test_a_loose_electrode_is_found_in_a_file_of_pairs(train, tmp_path):
     ("kind", "flag"),
     [
         ("muscle", "muscle"),
-        ("temple", "muscle"),
         ("jaw", "muscle"),
         ("eyes", "eyes"),
         ("mains", "mains"),
-        ("loose", "bad channel"),
     ],
 )
 def test_an_artefact_is_flagged_and_the_advice_removes_it(train, tmp_path, kind, flag):

@@ -8,7 +8,7 @@ import cortiscope
 from cortiscope.runs.checkpoints import CheckpointFolder
 from tests.helpers import NAMES, eeg, metrics_of, write_edf, write_manifest, write_movement
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 QUICK = ("experiment=kinematics", "split.folds=2")
 SMALL = (*QUICK, "shuffles=0", "trainer.max_epochs=2", "trainer.steps=5", "model.branches=3")
@@ -156,7 +156,7 @@ def test_a_target_that_moves_in_one_fold_only_is_called_so(train, tmp_path):
     assert "force moves only within one fold" in done.err
 
 
-@pytest.mark.usefixtures("undrawn", "unexported")
+@pytest.mark.usefixtures("unexported")
 def test_an_interrupted_run_resumes_and_gives_the_same_predictions(train, tmp_path, monkeypatch):
     study, saved, save = manifest(tmp_path), [], CheckpointFolder.save
 

@@ -11,7 +11,7 @@ import cortiscope
 from cortiscope.cli.main import main
 from tests.helpers import metrics_of, write_events, write_manifest, write_speech
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 WORDS = ("experiment=words", "split.folds=3", "shuffles=0")
 SMALL = ("model.branches=8", "model.step=0.04", "model.smoothing=0.04")
@@ -163,9 +163,9 @@ def test_short_audio_and_a_rare_word_are_named_together(train, tmp_path):
     assert "Too few repetitions for 3 folds: '1.50' (1 time)" in done.err
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_events_outside_the_recording_are_named_and_left_out(train, tmp_path):
     manifest, planted = write_speech(tmp_path, repetitions=6)
+    soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(1600), planted.audio], 8000)  # 0.2 s late
     outside = [(-3, 0.5, "NA"), (0.1, 0.5, "007"), (900, 0.5, "да")]
     write_events(tmp_path / "p.tsv", [*planted.events, *outside])
 
@@ -173,6 +173,7 @@ def test_events_outside_the_recording_are_named_and_left_out(train, tmp_path):
 
     assert all(f"{word!r} at {onset:g} s" in done.err for onset, _, word in outside)
     assert len(table_of("run/predictions.csv")) == len(planted.events)
+    assert "start together" not in done.err
 
 
 @pytest.mark.parametrize("sweep", ["representations", "causality", "electrodes", "front_ends"])
@@ -192,18 +193,16 @@ def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
     assert len(set(jobs)) == len(jobs) > 1
 
 
-@pytest.mark.parametrize(("late", "warned"), [(0.2, False), (0.5, True)])
-def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(
-    train, tmp_path, late, warned
-):
+@pytest.mark.rendered
+def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(train, tmp_path):
     manifest, planted = write_speech(tmp_path, microphone=2)
-    soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(int(late * 8000)), planted.audio], 8000)
+    soundfile.write(tmp_path / "p.wav", np.r_[np.zeros(4000), planted.audio], 8000)
 
     done = train(manifest, *PLAIN, "model.max_frequency=400", "split.folds=2")
 
     assert "sound leaks into 1, 2" in done.out
     assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
-    assert ("0.5 s after their events" in done.err) == warned
+    assert "0.5 s after their events" in done.err
 
 
 def test_a_word_that_is_marked_twice_is_refused(train, tmp_path):
@@ -219,15 +218,14 @@ def test_a_row_for_each_word_needs_no_events(train, tmp_path):
         for onset, _, word in write_speech(tmp_path)[1].events
     ]
 
-    done = train(
-        write_manifest(tmp_path, "path,subject,label,start,stop,sfreq,unit", *rows), *PLAIN
-    )
+    manifest = write_manifest(tmp_path, "path,subject,label,start,stop,sfreq,unit", *rows)
+
+    done = train(manifest, *PLAIN, "split.folds=2")
 
     assert metrics_of()["baseline"]["accuracy"] > 0.7
     assert "confound check cannot be made" in done.err
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_a_sweep_ends_with_its_jobs_ranked(train, tmp_path):
     manifest, _ = write_speech(tmp_path, repetitions=6)
 

@@ -43,11 +43,17 @@ def held_out_correlation(examples, **settings):
     return np.corrcoef(estimates[:, 0], rest.labels[:, 0])[0, 1]
 
 
-@pytest.mark.parametrize("saved", [1, 3, 4, 6, 7])
-def test_an_interrupted_fit_resumes_to_the_same_weights(planted, saved):
-    examples, whole, broken = examples_of(planted.signal, planted.envelopes), Memory(), Memory()
-    whole.allowed, broken.allowed = 100, saved
-    expected = fit(examples, checkpoints=whole)
+@pytest.fixture(scope="module")
+def unbroken(planted):
+    examples, store = examples_of(planted.signal, planted.envelopes), Memory()
+    store.allowed = 100
+    return examples, store, fit(examples, checkpoints=store)
+
+
+@pytest.mark.parametrize("saved", [1, 4, 6], ids=["searching", "searched", "refitting"])
+def test_an_interrupted_fit_resumes_to_the_same_weights(unbroken, saved):
+    (examples, whole, expected), broken = unbroken, Memory()
+    broken.allowed = saved
     with pytest.raises(InterruptedError):
         fit(examples, checkpoints=broken)
     # Only tensors and plain values load like this.
@@ -65,14 +71,13 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(planted, saved):
     torch.testing.assert_close(resumed.network.state_dict(), expected.network.state_dict())
 
 
-def test_a_damaged_checkpoint_costs_only_time(planted):
-    examples, store = examples_of(planted.signal, planted.envelopes), Memory()
-    expected = fit(examples, checkpoints=store).network.state_dict()
+def test_a_damaged_checkpoint_costs_only_time(unbroken):
+    examples, store, expected = unbroken
 
     with pytest.warns(UserWarning, match="damaged"):
         again = fit(examples, checkpoints=Memory({k: v[:99] for k, v in store.items()}))
 
-    torch.testing.assert_close(again.network.state_dict(), expected)
+    torch.testing.assert_close(again.network.state_dict(), expected.network.state_dict())
 
 
 @pytest.mark.parametrize("subjects", [1, 4])
@@ -93,9 +98,30 @@ def test_training_stops_early_on_a_target_that_is_noise(planted, rng):
     store = Memory()
     store.allowed = 100
 
-    fit(examples_of(planted.signal, rng.standard_normal((1, 15000))), Schedule(steps=5), store)
+    noise = examples_of(planted.signal, rng.standard_normal((1, 15000)))
 
-    assert store.allowed > 100 - Schedule().max_epochs
+    decoder = fit(noise, Schedule(steps=5), store)
+
+    # Each of the two stages saves once an epoch, and once more when it ends.
+    assert 100 - store.allowed == 2 * decoder.epochs + Schedule().patience + 2
+
+
+def test_a_rare_class_is_not_outvoted_at_the_start_or_in_the_batches(rng, monkeypatch):
+    rare = np.arange(60000) // 500 % 5 == 0
+    signal = rng.standard_normal((2, 60000)) * (1 + 0.15 * rare)
+    examples, drawn = examples_of(signal, rare.astype(int), hop=1.0), []
+    objective = fitting.Learner.objective
+    monkeypatch.setattr(
+        fitting.Learner, "objective", lambda own, *a: drawn.append(a[1]) or objective(own, *a)
+    )
+
+    decoder = fit(examples, Schedule(max_epochs=0))
+    fit(examples, replace(SHORT, max_epochs=1))
+
+    said = decoder.probabilities(decoder.features(examples.windows)).argmax(axis=1)
+    recalls = [np.mean(said[examples.labels == label] == label) for label in (0, 1)]
+    assert recalls[0] == pytest.approx(recalls[1], abs=0.1)
+    assert torch.cat(drawn).float().mean() == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +137,16 @@ def test_training_stops_early_on_a_target_that_is_noise(planted, rng):
 )
 def test_rank_deficient_and_oddly_scaled_data_train_normally(planted, change):
     assert held_out_correlation(examples_of(change(planted.signal), planted.envelopes)) > 0.8
+
+
+def test_each_further_branch_goes_to_what_is_still_unexplained(rng):
+    two = mixture(rng, 60, 250, [(62, 100), (16, 30)], side=3, rivals=1)
+    examples = examples_of(two.signal, two.envelopes)
+
+    decoder = EnvelopeModel(branches=2).fit_by(Schedule(max_epochs=0), None)(examples, 0)
+
+    estimates = decoder.estimates(decoder.features(examples.windows))
+    assert np.corrcoef(estimates.T, examples.labels.T).diagonal(2).min() > 0.7
 
 
 def test_centred_filters_decode_too(planted):

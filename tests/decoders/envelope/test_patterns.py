@@ -10,14 +10,15 @@ from scipy import signal
 from cortiscope.simulate.sources import BANDS, mixture
 from decoders import EnvelopeNet
 from decoders.envelope.model import EnvelopeModel
-from decoders.envelope.patterns import matched, patterns_of
+from decoders.envelope.patterns import matched, patterns_of, similarities
 from decoders.envelope.review import review, with_shuffled_labels
 from decoders.folds import split
 from decoders.training import Schedule
 from decoders.validation import cross_validate
 from tests.helpers import examples_of
 
-FIT = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=2), None)
+FIT = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=0), None)
+TRAINED = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=2, steps=10), None)
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +37,13 @@ def outer(examples):
 
 
 @pytest.fixture(scope="module")
-def found(examples, outer):
-    decoders = cross_validate(FIT, examples, outer.folds, 0).decoders
-    return review(FIT(examples, 0), decoders, outer.folds, examples)
+def decoders(examples, outer):
+    return cross_validate(FIT, examples, outer.folds, 0).decoders
+
+
+@pytest.fixture(scope="module")
+def found(examples, outer, decoders):
+    return review(TRAINED(examples, 0), decoders, outer.folds, examples)
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +82,35 @@ def test_sensitivity_is_what_a_small_change_of_gain_does(examples, untrained):
 
     found = patterns_of(untrained, windows).spatial_sensitivity[:, 5]
     np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=1e-3)
+
+
+def test_sensitivity_in_frequency_is_what_a_change_of_one_frequencys_gain_does(examples, untrained):
+    windows = examples.windows.subset(np.arange(0, 2000, 40))
+    x, gains = torch.tensor(windows[:]), torch.ones(126)
+    gains[10] = 1.01
+
+    changed = torch.fft.irfft(torch.fft.rfft(x) * gains)
+    moved = (untrained.latest(changed) - untrained.latest(x)).mean(dim=2) / 0.01
+
+    found = patterns_of(untrained, windows).spectral_sensitivity[:, 10]
+    np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=2e-3)
+
+
+def test_importance_is_the_held_out_score_that_each_folds_network_loses(
+    examples, outer, decoders, found
+):
+    said = np.empty((2, len(examples.labels)))
+    for decoder, (train, test) in zip(decoders, outer.folds, strict=True):
+        own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
+        features = decoder.features(examples.windows)
+        held, partner = features[test], matched(found.patterns, own)[0][0]
+        held[:, partner] = features[train, partner].mean(axis=0)
+        said[:, test] = [decoder.estimates(each)[:, 0] for each in (features[test], held)]
+
+    whole, without = np.corrcoef(examples.labels[:, 0], said)[0, 1:]
+
+    assert (found.twin_of == 0).sum() == 1
+    assert found.importance[0] == pytest.approx(whole - without, abs=0.003)
 
 
 def test_the_most_important_branches_are_the_planted_sources(planted, found):
@@ -138,3 +172,10 @@ def test_matching_ignores_order_sign_and_scale(found, order, factors):
 
     assert partners.tolist() == np.argsort(order).tolist()
     np.testing.assert_allclose(alike, 1)
+
+
+def test_one_map_in_another_band_is_another_branch(found):
+    own = found.patterns.ordered(np.arange(3))
+    moved = replace(own.ordered(np.array([1, 2, 0])), spatial=own.spatial)
+
+    assert similarities(own, moved).diagonal().max() < 0.3

@@ -28,6 +28,22 @@ def test_no_repeat_until_the_probability_falls_below_the_threshold(dip, count):
     assert len(spot([0, 0.9, dip, 0.95, 0]).word) == count
 
 
+def test_of_two_words_above_the_threshold_only_the_likelier_is_given():
+    probabilities = np.array([[0, 0, 1], [0.35, 0.6, 0.05], [0, 0, 1]])
+
+    found = Spotter(0.3, 0, 0.3, [0.5, 0.5], "silence")(np.arange(3) * HOP, probabilities, 1, HOP)
+
+    assert found.word.tolist() == [1]
+
+
+def test_a_lull_is_as_long_as_the_smoothing_and_holds_no_word():
+    spotter, word = Spotter(0.5, 0.3, 0.3, [0.5], "silence"), np.array([1, 0, 0, 0, 1, 0, 0])
+    probabilities = np.column_stack([word, 1 - word])
+
+    assert spotter.last_lull(probabilities, HOP) == slice(1, 4)
+    assert spotter.last_lull(probabilities[2:], HOP) is None
+
+
 def test_smoothing_drops_a_blip_and_does_not_shift_a_word():
     found = spot([0, 1, 0, 0, 0, 0, 0.8, 1, 0.8, 0, 0, 0], smoothing=0.3)
     assert found.onset == pytest.approx([0.7 + 0.3])
@@ -53,9 +69,6 @@ def test_a_spoken_word_is_found_only_once_and_only_nearby():
     onsets = np.array([0.8, 1.1, 3.0, 5.6])
     found = Spotted(np.array([0, 0, 0, 1]), onsets, onsets, np.empty(0))
 
-    assert partners(found, np.array([0, 1, 1]), np.array([1.0, 3.0, 5.0])).tolist() == [
-        -1,
-        0,
-        -1,
-        -1,
-    ]
+    spoken = partners(found, np.array([0, 1, 1]), np.array([1.0, 3.0, 5.0]))
+
+    assert spoken.tolist() == [-1, 0, -1, -1]

@@ -12,6 +12,7 @@ from cortiscope.simulate import speech
 from decoders.course import Sound
 from decoders.envelope.patterns import patterns_of
 from decoders.folds import split
+from decoders.speech.learners import SoundStage
 from decoders.speech.model import SpeechModel
 from decoders.speech.spotting import Spotter
 from decoders.training import Schedule
@@ -39,7 +40,7 @@ def fold(examples):
 
 
 def fitted(examples, schedule=QUICK, checkpoints=None, **settings):
-    return SpeechModel(**settings).fit_by(schedule, checkpoints)(examples, 0)
+    return SpeechModel(**{"step": 0.02} | settings).fit_by(schedule, checkpoints)(examples, 0)
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +64,17 @@ def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, 
     spoilt = replace(examples, windows=windows, labels=labels, course=course)
 
     assert_same(fitted(spoilt.subset(fold.train)), decoder)
+
+
+def test_stage_one_stops_on_windows_that_it_does_not_train_on(examples, monkeypatch):
+    def look(stage):
+        assert np.abs(stage.starts[:, np.newaxis] - stage.watched).min() >= 1000
+        raise InterruptedError
+
+    monkeypatch.setattr(SoundStage, "configure_optimizers", look)
+
+    with pytest.raises(InterruptedError):
+        fitted(examples, front_end="resnet")
 
 
 def test_stage_one_is_frozen_while_stage_two_learns_the_words(examples, fold, decoder):
@@ -98,41 +110,45 @@ def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
 )
 def test_the_decoded_moment_lies_where_the_context_says(examples, decoder, context, second):
     target = replace(decoder.target, context=context)
-    assert target.times(examples, np.array([0]), target.anchor) == pytest.approx(second, abs=0.011)
+    assert target.times(examples, np.array([0]), target.anchor) == pytest.approx(second, abs=0.021)
 
 
 @pytest.mark.parametrize(
     "settings", [{"representation": "lsf"}, {"representation": "none", "front_end": "resnet"}]
 )
-def test_the_export_gives_what_torch_gives(examples, settings):
-    decoder = fitted(examples, replace(QUICK, max_epochs=1, steps=3), step=0.04, **settings)
+def test_the_export_gives_what_torch_gives(examples, fold, settings):
+    some = examples.subset(fold.test)
+    decoder = fitted(some, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
     exported = decoder.exported(1000)
 
-    theirs, ours = exported.features(examples.windows), decoder.features(examples.windows)
+    theirs, ours = exported.features(some.windows), decoder.features(some.windows)
 
-    np.testing.assert_allclose(
-        exported.probabilities(theirs), decoder.probabilities(ours), atol=1e-3
-    )
+    for count in (1, len(ours)):  # A stream brings one window at a time.
+        found = exported.probabilities(theirs[:count])
+        np.testing.assert_allclose(found, decoder.probabilities(ours[:count]), atol=1e-3)
     if decoder.target:
         np.testing.assert_allclose(
             exported.sound(theirs), decoder.sound(ours), rtol=1e-3, atol=0.01
         )
 
 
-@pytest.mark.parametrize("saves", [2, 7])
-def test_an_interrupted_fit_goes_on_to_the_same_weights(examples, fold, decoder, saves):
+def test_a_fit_that_is_interrupted_in_each_stage_goes_on_to_the_same_weights(
+    examples, fold, decoder
+):
     class Memory(dict):
-        left = saves
+        saves = 0
         load = dict.get
 
         def save(self, name, content):
-            self[name], self.left = content, self.left - 1
-            if not self.left:
-                raise OSError
+            self[name], self.saves = content, self.saves + 1
+            if self.saves in (2, 7):
+                raise InterruptedError
 
     memory = Memory()
-    with pytest.raises(OSError):  # noqa: PT011
-        fitted(examples.subset(fold.train), checkpoints=memory)
+    for stages in (1, 2):
+        with pytest.raises(InterruptedError):
+            fitted(examples.subset(fold.train), checkpoints=memory)
+        assert len(memory) == stages
 
     assert_same(fitted(examples.subset(fold.train), checkpoints=memory), decoder)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortiscope.simulate.signals import background, blinks, rhythm
+from cortiscope.simulate.signals import background, band_noise, blinks, rhythm
 from features.errors import InputError
 from features.rhythm import spatial
 
@@ -33,6 +33,14 @@ def test_ssd_gives_the_rhythm_as_it_is_on_its_strongest_channel(rng):
     assert abs(np.corrcoef(x[1], source)[0, 1]) < 0.7
     assert np.corrcoef(weights @ x, -source)[0, 1] > 0.95
     assert weights @ PATTERN == pytest.approx(-1, abs=0.15)
+
+
+@pytest.mark.parametrize("rival", [(5, 10), (10, 15)])
+def test_ssd_passes_over_a_stronger_source_that_spills_out_on_either_side(rng, rival):
+    x = np.array([band_noise(rng, SAMPLES, SFREQ, own) for own in ((9, 11), rival)]) * [[1], [5]]
+    x += 0.5 * rng.standard_normal(x.shape)
+
+    assert spatial.ssd_weights(x, SOUND, SFREQ, BAND) == pytest.approx([1, 0], abs=0.1)
 
 
 def test_csp_finds_the_rhythm_that_differs_beside_a_stronger_one_that_does_not(rng):

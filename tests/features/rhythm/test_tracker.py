@@ -12,7 +12,7 @@ from cortiscope.simulate.signals import background, rhythm
 from features import RhythmTracker
 from features.errors import InputError, InputWarning
 from features.rhythm import design
-from features.rhythm.estimators import yule_walker
+from features.rhythm.estimators import Rectifier, best_rectifier, yule_walker
 from features.rhythm.tracker import METHODS
 
 SFREQ = 100
@@ -63,6 +63,17 @@ def test_a_tone_has_its_amplitude_and_the_phase_of_one_delay_ago(method, delay):
     ratio = found / (20 * np.exp(1j * (2 * np.pi * 10 * (times[-200:] - delay) + 1)))
     assert abs(ratio).mean() == pytest.approx(1, abs=0.25 if method == "ffiltar" else 0.03)
     assert abs(np.angle(ratio.mean(), deg=True)) < 4
+
+
+@pytest.mark.parametrize(("method", "delay"), [("cfir", 0.1), ("hilb", 0.1), ("ffiltar", 0)])
+def test_a_tone_in_mid_band_needs_no_fit_which_would_hide_a_wrong_lag(method, delay):
+    tone = np.exp(2j * np.pi * 10 * np.arange(400) / SFREQ)
+
+    found = RhythmTracker(SFREQ, delay=delay, method=method).process(tone.real)
+
+    ratio = (found / np.roll(tone, round(delay * SFREQ)))[-200:].mean()
+    assert abs(ratio) > 0.5
+    assert abs(np.angle(ratio, deg=True)) < 10
 
 
 def test_rect_gives_a_step_half_way_after_its_delay():
@@ -202,6 +213,33 @@ def test_channels_are_fitted_and_followed_apart_even_if_one_is_flat(method):
     alone = RhythmTracker(SFREQ, method=method).fit(rows[1]).process(rows[1])
     np.testing.assert_allclose(found[1], alone, atol=1e-9)
     assert not found[2].any()
+
+
+def test_a_forecast_is_not_scaled_up_to_make_good_what_it_cannot_know():
+    tone = np.cos(2 * np.pi * 10 * np.arange(400) / SFREQ)
+
+    assert abs(RhythmTracker(SFREQ, delay=-0.1).process(tone)[-1]) < 0.5
+
+
+def test_rect_takes_the_division_of_its_delay_that_follows_the_envelope_best():
+    aim, x = design.Aim(SFREQ, 8, 12, 0.15), alpha()
+    true = abs(np.roll(ideal(x), 15))[-5000:-300]
+
+    chosen, *others = (
+        np.corrcoef(own(x, x).real[-5000:-300], true)[0, 1]
+        for own in (best_rectifier(aim, x), *(Rectifier(aim, share) for share in (0.3, 0.5, 0.8)))
+    )
+
+    assert chosen > max(others) - 0.005 > min(others)
+
+
+def test_tcfir_forgets_a_rhythm_that_has_long_gone():
+    old, new, later = alpha(480, 11.0), alpha(360, 9.0, seed=1), alpha(60, 9.0, seed=2)
+    changed, steady = (RhythmTracker(SFREQ, delay=0, method="tcfir").fit(x) for x in (old, new))
+
+    changed.process(new)
+
+    assert against_ideal(changed, later)[1] == pytest.approx(against_ideal(steady, later)[1], abs=4)
 
 
 def test_yule_walker_recovers_a_planted_process(rng):

@@ -16,15 +16,17 @@ def monotone(word):
     return 0.1 * np.hanning(len(times)) * sum(harmonics)
 
 
-@pytest.mark.parametrize("noise", [0.05, 1])
-@pytest.mark.parametrize("steady_pitch", [False, True])
-def test_only_the_contacts_that_hear_are_flagged(rng, noise, steady_pitch):
+@pytest.mark.parametrize(
+    ("noise", "steady_pitch", "late"), [(0.05, False, 0), (1, False, 0.5), (0.05, True, 0)]
+)
+def test_only_the_contacts_that_hear_are_flagged(rng, noise, steady_pitch, late):
     takes = speech.synthesised(rng, 4, 12)
     if steady_pitch:
         takes = {str(word): [monotone(word)] * 12 for word in (2, 6, 12, 20)}
     planted = speech.session(rng, takes, noise=noise, microphone=2)
+    audio = np.roll(planted.audio, round(late * voice.SFREQ))
 
-    scores = leakage(planted.signal, speech.SFREQ, planted.audio, voice.SFREQ, 420).scores
+    scores = leakage(planted.signal, speech.SFREQ, audio, voice.SFREQ, 420).scores
 
     assert (scores > LIMIT).tolist() == [True] * 2 + [False] * 6
 
@@ -63,4 +65,5 @@ def test_binned_power_sees_a_burst_in_its_bin_and_band():
 
     assert power.shape == (2, 13)
     np.testing.assert_allclose(power[0, [4, 10, 11]], [0.005, 0.5, 0.5], rtol=0.05)
+    assert power[0, 8] < 0.05 < 0.4 < power[0, 9]  # The bins end with the window.
     assert power[1, 10] < 1e-3

@@ -118,3 +118,8 @@ def test_times_with_no_sound_are_nan(word):
 def test_bad_input_is_refused(shape, settings):
     with pytest.raises(InputError):
         speech_representation(np.zeros(shape), SFREQ, [0], **settings)
+
+
+def test_more_mel_bands_than_the_audio_can_fill_are_refused():
+    with pytest.raises(InputError, match="cannot fill 64 mel bands"):
+        speech_representation(np.zeros(800), 4000, [0.1], "mel", 64)

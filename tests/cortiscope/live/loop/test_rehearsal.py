@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from cortiscope.live.loop import review
+from cortiscope.live.loop.protocol import Stage
 from cortiscope.simulate.bursts import burst
 from cortiscope.simulate.signals import background
 from tests.helpers import eeg, write_edf
@@ -38,10 +40,25 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
     assert [own.duration.value for own in found] == pytest.approx([0.6] * 5, abs=0.05)
     assert [own.amplitude.value for own in found] == pytest.approx([22] * 5, abs=2)
     assert review.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
+    assert review.truly_beyond(rule, rule.measure, course).mean() > 0.9
     assert "the envelope of alpha rose" in page
     assert "Which phase did aim really hit?" in page
     assert "<b>" not in page
     assert "A &lt;note&gt;" in page
+
+
+def test_the_reviews_statistics_are_the_textbook_ones():
+    values = np.array([1.0, 4.0, 2.0, 6.0])
+    stages = [Stage("", 10 * k, 10 * k + 10, "", False, []) for k in range(4)]
+
+    assert review.mean_of(values)[1:] == pytest.approx(
+        tuple(stats.ttest_1samp(values, 0).confidence_interval())
+    )
+    change = review.trend(stages, [review.Estimate(own) for own in values])
+    assert change.value == pytest.approx(3 * np.polyfit(range(4), values, 1)[0])
+    assert change.low < 0 < change.high
+    mean, _, within = review.phase_error(np.array([290, 350, 10, 70]), 0)
+    assert (mean, within) == pytest.approx((0, 0.5), abs=1e-9)
 
 
 def test_a_protocol_is_rehearsed_on_a_file_with_a_predictor(cli, trained, rng, tmp_path, undrawn):

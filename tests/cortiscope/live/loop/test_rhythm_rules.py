@@ -170,6 +170,32 @@ def test_blinks_are_taken_out_and_a_spatial_filter_is_fitted(session, rng):
     assert run.onsets("r") == pytest.approx([15.15, 20.15], abs=0.15)
 
 
+def test_csp_follows_the_rhythm_of_the_first_block_that_it_names(session, rng):
+    times, x = noise(rng, 20, channels=2)
+    x[0] += 20 * (burst(times, 0, 6, 10) + burst(times, 14, 1, 10))
+    x[1] += 20 * (burst(times, 6, 6, 10) + burst(times, 17, 1, 10))
+    text = (
+        "signals: {alpha: {spatial: csp, contrast: [b, a], band: [8, 12]}}\n"
+        "blocks: [{name: a, duration: 6, baseline: true}, {name: b, duration: 6, baseline: true},\n"
+        "  {name: pause, duration: 1}, {name: work, rules: [r]}]\n"
+        "rules: {r: {type: trigger, signal: alpha, threshold: 10, refractory: 1.5}}"
+    )
+
+    run = session(text, x, names=["O1", "O2"]).play()
+
+    assert run.onsets("r") == pytest.approx([17.15], abs=0.15)
+
+
+def test_a_laplacian_removes_what_neighbours_share_and_smoothing_keeps_the_size(session, rng):
+    times, x = noise(rng, 6, channels=3)
+    x = x / 10 + 50 * np.sin(2 * np.pi * 9 * times) + [[20], [0], [0]] * np.sin(20 * np.pi * times)
+    text = ALPHA % "reference: [Oz, P3], smoothing: 0.2" + f"rules: {{r: {{{ALWAYS}}}}}"
+
+    run = session(text, x, names=["O1", "Oz", "P3"]).play()
+
+    assert [own.value for own in run.markers[-10:]] == pytest.approx([20] * 10, rel=0.05)
+
+
 def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
     times, x = noise(rng, 17, channels=2)
     x += np.outer([1, 0.3], 10 * rhythm(rng, len(times), SFREQ, 10, 0.5))
