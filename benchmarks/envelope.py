@@ -21,27 +21,31 @@ from decoders.validation import cross_validate
 FISTS = {"T1": "left", "T2": "right"}
 
 
-def show(name, metrics):
+def shown(name, out, *settings, manifest):
+    """The networks on shuffled labels change no figure here, so none is trained."""
+    metrics = train(out, "model=envelope", "shuffles=0", *settings, manifest=manifest)
     key = "auc" if "auc" in metrics else "correlation"
-    true, false = (np.mean(own or [np.nan]) for own in metrics["recurrence"].values())
+    low, high = metrics["intervals"][key]
     print(
-        f"{name}: {key} {metrics[key]:.3f}, band power {metrics['baseline'][key]:.3f}, "
-        f"{metrics['seconds']:.0f} s, flags {metrics['flags']}, "
-        f"recurrence {true:.2f} against {false:.2f} shuffled; leading branches:",
+        f"{name}: {key} {metrics[key]:.3f} ({low:.2f} to {high:.2f}), band power "
+        f"{metrics['baseline'][key]:.3f}, flags {metrics['flags']}; leading branches:",
         *(f"{own['channel']} {own['peak']:.0f} Hz" for own in metrics["branches"][:3]),
         flush=True,
     )
+    return metrics[key]
 
 
 def eegmat(folder, _):
     manifest = dataset("eegmat") / "manifest.csv"
-    for seed in range(3):
-        metrics = train(folder / f"{seed}", "model=envelope", f"seed={seed}", manifest=manifest)
-        show(f"eegmat, seed {seed}", metrics)
-    others = ("data.bandstop=[0,7]", "data.bandstop=[[0,7],[15,inf]]", "calibration=subject")
-    for number, setting in enumerate(others):
-        settings = ("model=envelope", "shuffles=0", setting)
-        show(f"eegmat, {setting}", train(folder / f"x{number}", *settings, manifest=manifest))
+    settings = (
+        "seed=0",
+        "seed=1",
+        "seed=2",
+        "data.bandstop=[[0,7],[15,inf]]",
+        "calibration=subject",
+    )
+    for number, setting in enumerate(settings):
+        shown(f"eegmat, {setting}", folder / f"{number}", setting, manifest=manifest)
 
 
 def eegnet(folder, peers):
@@ -74,6 +78,7 @@ def eegnet(folder, peers):
 
 
 def eegmmidb(folder, _):
+    aucs = []
     for subject in (1, 2):
         lines = ["path,subject,session,events"]
         for run in (3, 4, 7, 8, 11, 12):
@@ -83,18 +88,15 @@ def eegmmidb(folder, _):
             (folder / f"{run}.tsv").write_text("\n".join(["onset\tduration\ttrial_type", *events]))
             lines.append(f"{path},{subject},{(run + 1) // 4},{run}.tsv")
         (manifest := folder / "fists.csv").write_text("\n".join(lines))
-        metrics = train(
-            folder / f"s{subject}", "model=envelope", "data.window=3", manifest=manifest
-        )
-        show(f"eegmmidb, person {subject}", metrics)
+        name, out = f"eegmmidb, person {subject}", folder / f"s{subject}"
+        aucs.append(shown(name, out, "data.window=3", manifest=manifest))
+    print(f"eegmmidb, mean: {np.mean(aucs):.3f}")
 
 
 def gripforce(folder, _):
     path = next(dataset("ecog-gripforce").rglob("*.vhdr"))
     (manifest := folder / "grip.csv").write_text(f"path,subject,target\n{path},1,MOV_RIGHT")
-    metrics = train(folder / "grip", "experiment=kinematics", manifest=manifest)
-    show("ecog-gripforce", metrics)
-    print("Its interval:", np.round(metrics["intervals"]["correlation"], 2))
+    shown("ecog-gripforce", folder / "grip", "experiment=kinematics", manifest=manifest)
 
 
 if __name__ == "__main__":

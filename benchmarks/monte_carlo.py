@@ -1,14 +1,14 @@
 """Figure 30 of the dissertation, on simulated data: four readings of a network against the truth.
 
-Each trial draws new bands, topographies, and weights of the envelopes in the target.
+Each trial draws new bands, topographies, and weights of the envelopes in the target. The picture
+replaces docs/monte_carlo.png.
 """
 
-import argparse
-import os
-import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import run_parts
 from matplotlib.figure import Figure
 from scipy import optimize, signal
 
@@ -20,7 +20,7 @@ from decoders.envelope.model import EnvelopeModel
 from decoders.envelope.patterns import METHODS, patterns_of
 from decoders.folds import split
 
-NOISE, SECONDS, SFREQ = (1, 4, 10), 300, 250
+NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))
 
 
@@ -83,22 +83,14 @@ def draw(table, path):
     figure.savefig(path, dpi=100)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=12, help="for each level of noise")
-    parser.add_argument("--figure", default="docs/monte_carlo.png")
-    arguments = parser.parse_args()
-    rows = [
-        row for noise in NOISE for seed in range(arguments.trials) for row in trial(noise, seed)
-    ]
+def figure_30(*_):
+    rows = [row for noise in NOISE for seed in range(TRIALS) for row in trial(noise, seed)]
     table = pd.DataFrame(rows, columns=["noise", "decoding", "profile", "method", "alike"])
     print("Simulated data. Medians over the trials:")
     print(table.groupby("noise")["decoding"].median().round(2).to_string())
     print(table.pivot_table("alike", ["profile", "noise"], "method", "median").round(2))
-    draw(table, arguments.figure)
+    draw(table, Path(__file__).parents[1] / "docs" / "monte_carlo.png")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["CORTISCOPE_CACHE"] = cache
-        main()
+    run_parts(__doc__, figure_30)

@@ -1,28 +1,40 @@
-"""Three simulated sources among stronger rivals: does the network find each, on every seed?"""
+"""Simulated sources with a known truth: does the network find them, and tell artefacts apart?"""
 
-import argparse
-import tempfile
 from pathlib import Path
 
+import mne
 import numpy as np
-from common import train
+from common import run_parts, train
+from matplotlib.figure import Figure
 
+from cortiscope.recordings.arrays import from_array
+from cortiscope.recordings.layouts import layout_of, sensors_of
+from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.recording import Event
+from cortiscope.reports.drawing import BASELINE, MODEL
+from cortiscope.reports.maps import draw_map
+from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.data import Data
+from cortiscope.runs.planning import plan
+from cortiscope.simulate.signals import background, band_noise, blinks
 from cortiscope.simulate.sources import BANDS, mixture
+from decoders.envelope.flags import flags_of
+from decoders.envelope.model import EnvelopeModel
+from decoders.envelope.patterns import patterns_of
 
-SECONDS = 600
+SECONDS, SEEDS = 600, 6
 READINGS = ("spatial", "spatial_weights", "spatial_naive")
+CAP = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
+SFREQ, BLOCK, BLOCKS = 256, 10, 12
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(6))
+def sources(folder, _):
+    """Three sources among stronger rivals, on every seed."""
     print("Seed | r | Band power | Patterns | Weights | Naive | Peaks (Hz) | In band")
-    for seed in parser.parse_args().seeds:
-        with tempfile.TemporaryDirectory() as scratch:
-            settings = (f"data.seconds={SECONDS}", f"data.seed={seed}", f"seed={seed}")
-            out = Path(scratch, "run")
-            metrics = train(out, "experiment=kinematics", "shuffles=0", *settings)
-            found = dict(np.load(out / "patterns.npz"))
+    for seed in range(SEEDS):
+        settings = (f"data.seconds={SECONDS}", f"data.seed={seed}", f"seed={seed}")
+        metrics = train(folder / f"{seed}", "experiment=kinematics", "shuffles=0", *settings)
+        found = dict(np.load(folder / f"{seed}" / "patterns.npz"))
         truth = mixture(np.random.default_rng(seed), SECONDS).topographies
         alike = [np.abs(np.corrcoef(truth, found[key])[:3, 3:]) for key in READINGS]
         # A reviewer reads from the top, so only the three most important branches count.
@@ -39,5 +51,62 @@ def main():
         )
 
 
+def suspects(rng, names, samples):
+    """Return each kind's gain at every electrode, and its time course."""
+    places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+
+    def around(*centres, reach):
+        distances = np.array([[places[a] - places[b] for a in names] for b in centres])
+        return np.exp(-np.square(distances / reach).sum(axis=2)).sum(axis=0)
+
+    hum = np.sin(2 * np.pi * 50 * np.arange(samples) / SFREQ)
+    return {
+        "Brain (mu)": (around("CP3", reach=0.07), 1.5 * band_noise(rng, samples, SFREQ, (9, 12))),
+        "Muscle": (around("FT7", "FT8", reach=0.05), band_noise(rng, samples, SFREQ, (20, 120))),
+        "Eyes": (around("Fp1", "Fp2", reach=0.07), 8 * blinks(rng, samples, SFREQ, 40)),
+        "Mains": (rng.lognormal(0, 0.4, len(names)), hum),
+        "Bad channel": (np.equal(names, "C4"), 3 * background(rng, (1, samples), SFREQ, 0.5)[0]),
+    }
+
+
+def leading_branch(recording):
+    """Fit a network to blocks that alternate, and return its patterns, the leading one first."""
+    events = [Event(BLOCK * k, BLOCK, ("off", "on")[k % 2]) for k in range(BLOCKS)]
+    row = Row(recording.name, recording.name, recording, "s", "", 0.0, recording.duration, events)
+    study, model = Study("Simulated", [row], [], simulated=True), EnvelopeModel(branches=4)
+    pipeline = plan(study, Data(window=2.0, notch=None, reference="none"), model)
+    examples = cut(study, pipeline, digests_of(study), ["off", "on"], calibrated=False).examples
+    decoder = model.fit(examples, 0)
+    order = np.argsort(-decoder.shares(decoder.features(examples.windows)))
+    return patterns_of(decoder.network, examples.windows, sensitivity=False).ordered(order)
+
+
+def artefacts(*_):
+    """One source at a time is switched on in every other block. It redraws docs/artefacts.png."""
+    rng, names, samples = np.random.default_rng(0), CAP.split(), SFREQ * BLOCK * BLOCKS
+    noise = 10 * background(rng, (len(names), samples), SFREQ, 1.0)
+    on, kinds = np.arange(samples) // (SFREQ * BLOCK) % 2, suspects(rng, names, samples)
+    figure = Figure(figsize=(9.6, 4.4), layout="constrained")
+    panels = figure.subplots(2, len(kinds), sharey="row")
+    for (kind, (gains, course)), (above, below) in zip(kinds.items(), panels.T, strict=True):
+        recording = from_array(kind, noise + 15 * np.outer(gains, on * course), SFREQ, names)
+        found = leading_branch(recording)
+        flags = [own.kind for own in flags_of(found, 0, sensors_of(recording.channels, names))]
+        print(f"{kind}: flagged for {', '.join(flags) or 'nothing'}", flush=True)
+        draw_map(above, found.spatial[0], layout_of(recording.channels, names), named=True)
+        above.set_title(kind)
+        for name, own, style in (
+            ("Input", found.input_spectrum, {"color": BASELINE, "linestyle": "--"}),
+            ("Branch", found.spectral[0], {"color": MODEL, "linewidth": 2}),
+        ):
+            below.semilogy(found.freqs, own / own.max(), label=name, **style)
+        below.set(xlim=(0, 105), ylim=(1e-4, 2), xlabel="Frequency (Hz)")
+        below.spines[["top", "right"]].set_visible(False)
+    panels[1, 0].set_ylabel("Relative power")
+    panels[1, 0].legend(frameon=False)
+    figure.suptitle("What does each kind of source look like? Simulated EEG")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "artefacts.png", dpi=100)
+
+
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, sources, artefacts)

@@ -101,9 +101,7 @@ def elsewhere(*_):
         for path in sorted(dataset("eegmmidb").rglob("*R02.edf"))
     ]
     cases = {
-        "P4, 20 s of training": (people, 500, ALPHA, 20),
         "P4, 5 s of training": (people, 500, ALPHA, 5),
-        "P4 at 125 Hz": ([signal.resample_poly(x, 1, 4) for x in people], 125, ALPHA, None),
         "P4 with 3 µV of white noise": ([x + 3 * noise(len(x)) for x in people], 500, ALPHA, None),
         "Fz, 4 to 8 Hz": (list(rest("Fz"))[::2], 500, (4, 8), None),
         "C3, 15 to 25 Hz": (list(rest("C3"))[::2], 500, (15, 25), None),
@@ -111,12 +109,12 @@ def elsewhere(*_):
         "Rat theta, 5 to 10 Hz, 1 kHz": ([theta], 1000, (5, 10), None),
         "ECoG beta, 13 to 30 Hz, 5 s of training": ([beta], 1000, (13, 30), None),
     }
-    print("Envelope correlation of cfir, wcfir, tcfir: at no delay | at 0.4 / bandwidth")
+    print("Envelope correlation of cfir, wcfir: at no delay | at 0.4 / bandwidth")
     for name, (signals, sfreq, band, training) in cases.items():
         cells = [
             " ".join(
                 f"{np.mean([scored(x, sfreq, band, delay, m, training)[0] for x in signals]):.3f}"
-                for m in METHODS[:3]
+                for m in METHODS[:2]
             )
             for delay in (0, 0.4 / (band[1] - band[0]))
         ]

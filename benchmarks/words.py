@@ -1,10 +1,8 @@
-"""`model=speech` beside high-gamma power. The brain signals are simulated, and fsdd real."""
-
-import subprocess
+"""`model=speech` beside high-gamma power, on simulated brain signals; and a real confound."""
 
 import numpy as np
 import pandas as pd
-from common import CORTISCOPE, dataset, run_parts, train
+from common import dataset, run_parts, train
 from scipy import signal
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.pipeline import make_pipeline
@@ -12,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from cortiscope.runs.data import SimulatedSpeech
 
-LEVELS = ((0.25, 0.7), (0.5, 0.7), (1, 0.7), (2, 0.7), (0.5, 0))
+NOISE = (0.25, 2)
 
 
 def independent(out, **settings):
@@ -49,40 +47,42 @@ def described(run):
 
 
 def digits(folder, _):
-    for noise, spread in LEVELS:
-        data = {"sounds": str(dataset("fsdd")), "repetitions": 50, "noise": noise, "spread": spread}
+    for noise in NOISE:
+        data = {"sounds": str(dataset("fsdd")), "repetitions": 50, "noise": noise}
         settings = (f"data.{key}={value}" for key, value in data.items())
-        run = train(
-            out := folder / f"{noise}-{spread}", "experiment=words", "shuffles=0", *settings
-        )
+        run = train(out := folder / f"{noise}", "experiment=words", "shuffles=0", *settings)
         print(
-            f"Noise {noise}, spread {spread}: {described(run)}; scikit-learn's own baseline "
+            f"Noise {noise}: {described(run)}; scikit-learn's own baseline "
             f"{independent(out, **data):.3f}",
             flush=True,
         )
 
 
 def ten_minutes(folder, _):
+    """A whole run with the defaults, which include a noise of 1."""
     settings = ("experiment=words", f"data.sounds={dataset('fsdd')}", "data.repetitions=36")
     print("Ten minutes:", described(train(folder / "ten", *settings)), flush=True)
 
 
-def default(folder, _):
-    print("The default run:", described(train(folder / "default", "experiment=words")), flush=True)
-
-
-def shuffled(folder, _):
-    run = train(folder / "run", "experiment=words", "split.folds=3", "shuffles=0", "permutations=5")
-    print("AUC with shuffled words:", np.round(run["permutation"]["null_auc"], 3), flush=True)
-
-
-def sweeps(folder, _):
-    for name in ("front_ends", "representations", "causality", "electrodes"):
-        settings = (f"sweep={name}", f"out={folder / name}", "split.folds=3", "shuffles=0")
-        command = [CORTISCOPE, "train", "experiment=words", "tracking=none", *settings]
-        said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        print(said[said.index("\nJob ") :], flush=True)
+def confound(folder, _):
+    """Facial EMG with each word in its own file. The check is the same with any model."""
+    rows = ["path,subject,events,sfreq,unit"]
+    for path in sorted(dataset("emg-words").glob("*.csv.gz")):
+        table, name = pd.read_csv(path), path.name.partition(".")[0]
+        np.save(folder / f"{name}.npy", table.iloc[:, 1:5].to_numpy().T)
+        runs = table.groupby((table["WORD"] != table["WORD"].shift()).cumsum())["WORD"]
+        events = [(own.index[0] / 250, len(own) / 250, own.iloc[0]) for _, own in runs]
+        marks = pd.DataFrame(events, columns=["onset", "duration", "trial_type"])
+        marks.to_csv(folder / f"{name}.tsv", sep="\t", index=False)
+        rows.append(f"{name}.npy,P,{name}.tsv,250,uV")
+    (manifest := folder / "emg.csv").write_text("\n".join(rows))
+    run = train(folder / "run", "experiment=words", "model=baf", manifest=manifest)
+    check = run["checks"]["silences"]
+    print(
+        f"emg-words: accuracy {run['accuracy']:.2f}, chance {check['chance']:.2f}; from the "
+        f"silences {check['balanced_accuracy']:.2f}, flagged {check['flagged']}"
+    )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, ten_minutes, digits, shuffled, sweeps)
+    run_parts(__doc__, digits, ten_minutes, confound)
