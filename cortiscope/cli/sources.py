@@ -5,4 +5,4 @@ from importlib import import_module
 
 
 def run(arguments: Namespace) -> int | None:
-    return import_module(f"cortiscope.sources.{arguments.analysis}").run(arguments)
+    return import_module("cortiscope.sources.commands.running").run(arguments)

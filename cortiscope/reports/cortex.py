@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial import ConvexHull, QhullError
 
 from cortiscope.reports.drawing import CHANCE, COLOURS, UNUSABLE, WIDTH, drawn, figure, short
-from cortiscope.sources.space import Space
+from cortiscope.sources.heads.space import Space
 from features.arrays import Array
 
 

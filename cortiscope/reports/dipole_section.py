@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import drawn
 from cortiscope.reports.page import Section
-from cortiscope.sources.courses import place_name
-from cortiscope.sources.placing import Placed
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE
+from cortiscope.sources.decoding.courses import place_name
+from cortiscope.sources.decoding.placing import Placed
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.wording import counted, listed
 
 _MOST_DRAWN, _GOOD = 6, 0.8

@@ -18,9 +18,9 @@ from cortiscope.reports.power_report import (
     sphere_caveat,
     window_settings,
 )
-from cortiscope.sources.activity import Activity
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.activity import Activity
 from features.arrays import Array, evenly
 from features.sources.group import GroupEstimate
 

@@ -12,11 +12,11 @@ from cortiscope.cli.power_options import METHODS
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import CHANCE, COLOURS, drawn, figure
 from cortiscope.reports.page import Section, render
-from cortiscope.sources.activity import Activity
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.activity import Activity
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources.beamformer import Beamformer

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, UNUSABLE, drawn, figure
 from cortiscope.reports.page import Section, render
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.network_results import REASONS, Found
-from cortiscope.sources.sphere import SPHERE
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.networks import REASONS, Found
+from cortiscope.sources.signals.measured import Measured
 from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6

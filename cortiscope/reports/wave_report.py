@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure
 from cortiscope.reports.page import Section, render
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.wave_findings import RESEARCH_AID, WaveFindings
+from cortiscope.sources.results.waves import RESEARCH_AID, WaveFindings
+from cortiscope.sources.signals.measured import Measured
 from features.sources.wave_basis import DIRECTIONS
 
 _CAVEAT = "Research aid, not a diagnosis"

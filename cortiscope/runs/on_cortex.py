@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,20 +12,23 @@ from cortiscope.recordings.recording import Channel
 from cortiscope.reports.dipole_section import courses_section
 from cortiscope.reports.page import Section
 from cortiscope.runs.data import Data
-from cortiscope.sources.courses import with_sources
-from cortiscope.sources.head import FEWEST_CHANNELS
-from cortiscope.sources.lead import lead_of
-from cortiscope.sources.placing import Placed, placed
-from cortiscope.sources.sphere import SPHERE
+from cortiscope.sources.decoding.courses import with_sources
+from cortiscope.sources.decoding.lead import Lead, lead_of
+from cortiscope.sources.decoding.placing import Placed, placed
+from cortiscope.sources.heads.head import FEWEST_CHANNELS
+from cortiscope.sources.heads.sphere import SPHERE
 from features.arrays import Array
 from features.errors import warn
+
+# A run asks for its lead when it plans and again when it reports. The lead goes with its study.
+_leads: WeakKeyDictionary[Study, dict[tuple[Any, ...], Lead]] = WeakKeyDictionary()
 
 
 def with_model(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
     """Refuse a model that does not fit before any training, and add the source filters."""
     if data.forward is None and data.sources is None:
         return pipeline
-    lead = lead_of(study.recordings, pipeline, data.forward or SPHERE)
+    lead = _lead(study, pipeline, data.forward)
     return pipeline if data.sources is None else with_sources(pipeline, lead, data.sources)
 
 
@@ -39,7 +43,7 @@ def input_sections(
 ) -> list[Section]:
     if not pipeline.sources:
         return []
-    lead = lead_of(study.recordings, pipeline, data.get("forward") or SPHERE)
+    lead = _lead(study, pipeline, data.get("forward"))
     return [courses_section(lead.space, pipeline.sources, caveat)]
 
 
@@ -48,10 +52,18 @@ def dipoles_of(
 ) -> Placed | None:
     if not (data.get("forward") or pipeline.sources):
         return None
-    lead = lead_of(study.recordings, pipeline, data.get("forward") or SPHERE)
+    lead = _lead(study, pipeline, data.get("forward"))
     if pipeline.sources:
         lead = lead.through(np.array(pipeline.unmixing))
     if len(lead.whitener) < FEWEST_CHANNELS - 1:
         warn("The branches are not placed on the cortex: any dipole would fit so few inputs.")
         return None
     return placed(lead, patterns)
+
+
+def _lead(study: Study, pipeline: Pipeline, forward: str | None) -> Lead:
+    name, known = forward or SPHERE, _leads.setdefault(study, {})
+    key = (name, tuple(pipeline.channels), tuple(pipeline.referenced))
+    if key not in known:
+        known[key] = lead_of(study.recordings, pipeline, name)
+    return known[key]

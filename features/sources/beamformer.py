@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +13,9 @@ from features.sources.filters import (
     SourceFilters,
     loaded,
     minimum_variance,
-    source_outputs,
 )
 from features.sources.projector import Projector, remembered_projector
+from features.sources.variances import IndependentSources, ratio
 
 REFINEMENTS = 10
 # Not in the paper. The strongest virtual sensors are common to most topographies, and make the
@@ -99,18 +98,10 @@ def refined(topographies: Array, projected: Array, measured: Array, rounds: int)
     """Rebuild the covariance from power terms alone, starting at the beamformer's powers.
 
     Not in the paper. No linear projection removes all cross terms, and what is left of them hides
-    weak sources. Each round scales a source's power by the ratio of its filter's measured output
-    to the output that the model expects (MacKay's update). `measured` has a mean eigenvalue of 1.
+    weak sources. `measured` has a mean eigenvalue of 1.
     """
-    sensors, sources, orientations = topographies.shape
-    rows = np.ascontiguousarray(topographies.reshape(sensors, -1).T)
-    outputs = partial(source_outputs, rows, sources=sources)
-    heard = topographies.any(axis=(0, 2))
-    inverse = np.linalg.inv(projected)
-    power = heard / np.where(heard, outputs(inverse), 1)
+    sensors, _, orientations = topographies.shape
+    sources, noise = IndependentSources(topographies), _LOADING * np.eye(sensors)
+    power = ratio(np.ones(1), sources.outputs(np.linalg.inv(projected)))
     power *= sensors / (orientations * power.sum())
-    for _ in range(rounds):
-        power *= outputs(inverse @ measured @ inverse) / np.where(heard, outputs(inverse), 1)
-        model = rows.T * power.repeat(orientations) @ rows + _LOADING * np.eye(sensors)
-        inverse = np.linalg.inv(model)
-    return model
+    return sources.fitted(power, measured, noise, rounds, projected) + noise

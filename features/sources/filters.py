@@ -83,11 +83,6 @@ def loaded(covariance: Array, loading: float) -> Array:
     return covariance + loading * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
 
 
-def source_outputs(rows: Array, matrix: Array, sources: int) -> Array:
-    """Return each source's trace of G' M G, given (sources × orientations, sensors) rows of G'."""
-    return np.maximum(np.einsum("sv,sv->s", rows @ matrix, rows).reshape(sources, -1).sum(1), 0)
-
-
 def minimum_variance(topographies: Array, covariance: Array) -> Array:
     """Return the (sources, orientations, sensors) weights (G' C⁻¹ G)⁻¹ G' C⁻¹."""
     passed = seen_by(np.linalg.inv(covariance), topographies).transpose(1, 2, 0)

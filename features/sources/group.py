@@ -18,8 +18,9 @@ from scipy.spatial import KDTree
 from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import checked_gain, checked_matrix, checked_numbers
-from features.sources.filters import ReducedHead, SourceFilters, source_outputs
+from features.sources.filters import ReducedHead, SourceFilters
 from features.sources.sensors import seen_by
+from features.sources.variances import IndependentSources, gradient_terms, ratio
 
 SPREAD = 0.01
 # The shared weights are fitted first, so that differences explain only what they leave. Fitting
@@ -88,34 +89,30 @@ class Subject:
         self.head = ReducedHead.of(gain, covariance, balanced, _FLATTENING)
         self.covariance = self.head.reduced(covariance)
         self._measured = self.covariance * len(self.covariance) / np.trace(self.covariance)
-        sensors, _, self._orientations = self.head.topographies.shape
-        self._rows = np.ascontiguousarray(self.head.topographies.reshape(sensors, -1).T)
+        sensors, _, orientations = self.head.topographies.shape
+        self._sources = IndependentSources(self.head.topographies)
+        # A prior that sums to 1 explains as much variance as the data have.
+        self._unit = sensors / orientations
         noise = np.sum(self.head.topographies**2, axis=(1, 2)) ** (-_FLATTENING / (1 - _FLATTENING))
         self._noise = noise / noise.mean()
 
     def _inverse(self, prior: Array, noise: float) -> Array:
-        """A prior that sums to 1 explains as much variance as the data have."""
-        weights = prior.repeat(self._orientations) * len(self._noise) / self._orientations
-        model = self._rows.T * weights @ self._rows + np.diag(noise * self._noise + _MODEL_ERROR)
-        return np.linalg.inv(model)
+        model = self._sources.covariance(self._unit * prior)
+        return np.linalg.inv(model + np.diag(noise * self._noise + _MODEL_ERROR))
 
     def outputs(self, prior: Array, noise: float) -> tuple[Array, float]:
-        """Return the two terms of the likelihood's gradient, and the log likelihood.
-
-        The terms are (2, sources + 1): what the filter of each source, and last of the noise,
-        passes of the data, and what the model expects it to pass. They are equal at the optimum.
-        """
+        """Return (2, sources + 1) gradient terms, the noise's last, and the log likelihood."""
         inverse = self._inverse(prior, noise)
         terms = [
-            np.append(source_outputs(self._rows, own, len(prior)), own.diagonal() @ self._noise)
-            for own in (inverse @ self._measured @ inverse, inverse)
+            np.append(self._sources.outputs(own), own.diagonal() @ self._noise)
+            for own in gradient_terms(inverse, self._measured)
         ]
         fit = np.linalg.slogdet(inverse)[1] - np.sum(inverse * self._measured)
         return np.array(terms), float(fit / 2)
 
     def posterior(self, prior: Array, noise: float) -> SourceFilters:
         passed = seen_by(self._inverse(prior, noise), self.head.topographies).transpose(1, 2, 0)
-        weights = passed * prior[:, None, None] * len(self._noise) / self._orientations
+        weights = passed * prior[:, None, None] * self._unit
         return self.head.filters(weights, self.covariance)
 
 
@@ -136,19 +133,17 @@ def fitted(subjects: list[Subject], positions: Array | None, spread: float) -> G
         terms, fits = zip(*map(Subject.outputs, subjects, priors, noise), strict=True)
         passed, expected = np.stack(terms, axis=1)
         evidence.append(sum(fits))
-        # MacKay's update: each weight is scaled by the ratio of its two terms.
-        noise *= _ratio(passed[:, -1], expected[:, -1])
+        noise *= ratio(passed[:, -1], expected[:, -1])
         passed, expected = passed[:, :-1], expected[:, :-1]
-        shared *= _ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
-        own *= _ratio(passed, expected)
-        everywhere *= _ratio(np.vecdot(passed, everywhere), np.vecdot(expected, everywhere))[
-            :, None
-        ]
+        shared *= ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
+        own *= ratio(passed, expected)
+        background = ratio(np.vecdot(passed, everywhere), np.vecdot(expected, everywhere))
+        everywhere *= background[:, np.newaxis]
 
     priors = regions @ shared + own + everywhere
     filters = list(map(Subject.posterior, subjects, priors, noise))
     power = _consensus(np.array([one.power for one in filters]), regions[:, -sources:])
-    common = _ratio(shared.sum(), shared.sum() + own.sum(axis=1))
+    common = ratio(shared.sum(), shared.sum() + own.sum(axis=1))
     return GroupEstimate(power, filters, common, np.array(evidence))
 
 
@@ -170,7 +165,3 @@ def _regions(sources: int, positions: Array | None, spread: float) -> Any:
     weights = np.exp(-0.5 * (pairs["v"] / spread) ** 2)
     weights /= np.bincount(pairs["j"], weights)[pairs["j"]]
     return sparse.hstack([points, sparse.csr_array((weights, (pairs["i"], pairs["j"])))], "csr")
-
-
-def _ratio(above: Array, below: Array) -> Array:
-    return above / np.where(below > 0, below, np.inf)

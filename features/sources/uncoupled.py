@@ -9,6 +9,7 @@ import numpy as np
 
 from features.arrays import Array
 from features.sources.sensors import principal_axes, seen_by
+from features.sources.variances import IndependentSources
 
 # Components of the data above this share of the largest are levelled first. Unlike the model,
 # that needs no gain, so it also tames the part of a strong source that the gain gets wrong.
@@ -28,25 +29,8 @@ def uncoupled_model(gain: Array, power: Array) -> tuple[Array, Array]:
     scales = values + _LEVELLED_ABOVE * values[0]
     scales *= np.mean(values / scales)
     level, restore = (vectors / np.sqrt(scales)).T, vectors * np.sqrt(scales)
-    model = _fitted(seen_by(level, gain), np.diag(values / scales))
-    values, vectors = principal_axes(model + _FLOOR * np.eye(len(model)))
+    levelled, floor = seen_by(level, gain), _FLOOR * np.eye(len(gain))
+    even = np.full(gain.shape[1], len(gain) / np.sum(levelled**2))
+    model = IndependentSources(levelled).fitted(even, np.diag(values / scales), floor, _STEPS)
+    values, vectors = principal_axes(model + floor)
     return (vectors / np.sqrt(values)).T @ level, restore @ model @ restore.T
-
-
-def _fitted(gain: Array, power: Array) -> Array:
-    """Fit a variance to each source, by MacKay's fixed point of the Gaussian likelihood."""
-    sensors, sources, orientations = gain.shape
-    columns = gain.reshape(sensors, -1)
-
-    def covariance(variances: Array) -> Array:
-        return (columns * np.repeat(variances, orientations)) @ columns.T
-
-    def by_source(first: Array, second: Array) -> Array:
-        return np.einsum("cs,cs->s", first, second).reshape(sources, -1).sum(axis=1)
-
-    variances = np.full(sources, sensors / np.sum(columns**2))
-    for _ in range(_STEPS):
-        filters = np.linalg.inv(covariance(variances) + _FLOOR * np.eye(sensors)) @ columns
-        expected = by_source(filters, columns)
-        variances *= by_source(filters, power @ filters) / np.where(expected > 0, expected, np.inf)
-    return covariance(variances)

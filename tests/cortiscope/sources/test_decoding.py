@@ -17,7 +17,7 @@ from cortiscope.recordings.pipeline import Montage
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import dipoles_of
 from cortiscope.runs.planning import plan
-from cortiscope.sources.sphere import sphere_forward
+from cortiscope.sources.heads.sphere import sphere_forward
 from decoders.contract import Sampling
 from tests.helpers import metrics_of, raw_of, tone, write_manifest
 from tests.live_helpers import FIXTURES, assert_same

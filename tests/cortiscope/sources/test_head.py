@@ -1,22 +1,18 @@
 """From MNE's files to a whitened gain, on a small simulated helmet with a cap."""
 
-import warnings
-
 import mne
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 from cortiscope import InputError, InputWarning
 from cortiscope.cli.main import _parser
 from cortiscope.recordings.mne_files import quiet
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.inputs import opened
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import sphere_forward
-from cortiscope.sources.whitening import whitener
+from cortiscope.sources.commands.inputs import opened
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import sphere_forward
+from cortiscope.sources.heads.whitening import whitener
+from cortiscope.sources.results.estimates import write_estimate
 from tests.helpers import write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
@@ -284,16 +280,11 @@ def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
         np.testing.assert_allclose(src["rr"][estimate.vertices[0]], space.positions, atol=1e-7)
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 57))
-def test_neighbours_are_mutual_and_stay_in_their_hemisphere(world, source):
-    with warnings.catch_warnings(action="ignore"):
-        space = Space.of(world[2])
-    around = space.neighbours[source]
+def test_faces_stay_in_their_hemisphere_and_lose_the_unused_vertex(world):
+    space = Space.of(world[2])
 
-    assert len(around) >= 2
-    assert all(source in space.neighbours[own] for own in around)
-    assert set(space.columns([source, *around])["hemisphere"]) == {["left", "right"][source > 28]}
-    assert space.peaks(-np.linalg.norm(space.positions - space.positions[source], axis=1), 1) == [
-        source
-    ]
+    sides = space.columns(range(58))["hemisphere"]
+    assert sides.tolist() == ["left"] * 29 + ["right"] * 29
+    assert (sides[space.triangles] == sides[space.triangles[:, :1]]).all()
+    assert len(space.triangles) == 2 * (world[2]["src"][0]["tris"] < 29).all(axis=1).sum()
+    assert space.peaks(-np.linalg.norm(space.positions - space.positions[40], axis=1)) == [40]

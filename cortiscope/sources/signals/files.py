@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.mne_files import quiet
-from features.errors import InputError
+from features.errors import InputError, warn
 
 _HOLDS = {
     "raw": "a recording",
@@ -27,6 +27,8 @@ def read_forward(path: str | Path) -> Any:
     forward = read_as(mne.read_forward_solution, Path(path), "forward model", remedy)
     if not np.isfinite(forward["sol"]["data"]).all():
         raise InputError(f"{path} has gains that are not numbers. Compute the model again.")
+    if forward["coord_frame"] != mne.io.constants.FIFF.FIFFV_COORD_HEAD:  # Only MNE-C writes such.
+        warn(f"{path} is in the MRI's frame, so its places are too, and not in the head's.")
     return forward
 
 

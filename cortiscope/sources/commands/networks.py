@@ -1,17 +1,16 @@
 """`cortiscope sources networks`."""
 
 from argparse import Namespace
-from pathlib import Path
 
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.outputs import write_tables
 from cortiscope.progress import track
-from cortiscope.sources import inputs
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.network_results import Found
-from cortiscope.sources.network_signals import band_trials, scanned_sensors
+from cortiscope.sources.commands import inputs
+from cortiscope.sources.commands.band_trials import band_trials, scanned_sensors
+from cortiscope.sources.commands.running import Page
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.results.estimates import write_estimate
+from cortiscope.sources.results.networks import Found
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 from features.sources.network_trials import networks_in_trials
@@ -21,14 +20,13 @@ _LIMITS = {"count": (1, 20), "resamples": (19, 10_000)}
 _MOSTLY = 0.5
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> Page:
     for name, (least, most) in _LIMITS.items():
         if not least <= (given := getattr(arguments, name)) <= most:
             raise InputError(f"--{name} must be from {least} to {most:,}, and not {given}.")
     out = inputs.out_folder(arguments)
-    with collected_warnings() as notes:
-        measured, head = inputs.opened(arguments)
-        found = _found(measured, head, arguments)
+    measured, head = inputs.opened(arguments)
+    found = _found(measured, head, arguments)
 
     table, courses = out / "networks.csv", out / "network_courses.csv"
     write_tables(table, [found.table()])
@@ -37,12 +35,13 @@ def run(arguments: Namespace) -> None:
     estimate = write_estimate(out / "networks", head.space, found.estimate(), start, step)
     print(found.finding())
     print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
-    if arguments.report:
+
+    def page(notes: list[str]) -> str:
         from cortiscope.reports.source_network_report import source_network_report
 
-        page = source_network_report(found, measured, head, arguments.induced, notes)
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}")
+        return source_network_report(found, measured, head, arguments.induced, notes)
+
+    return page
 
 
 def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cortiscope.sources.lead import Lead
+from cortiscope.sources.decoding.lead import Lead
 from features.arrays import Array
 
 _SILENT, _DRAWS = 0.05, 200

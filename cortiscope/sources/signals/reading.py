@@ -13,8 +13,8 @@ from cortiscope.recordings.mne_files import events_of, quiet, samples_of
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Channel, Recording
 from cortiscope.recordings.units import MICROVOLT
-from cortiscope.sources.files import read_as
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.signals.files import read_as
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -10,7 +10,7 @@ from cortiscope.cli.options import open_recording
 from cortiscope.recordings.detecting import Signals
 from cortiscope.recordings.surveying import survey
 from cortiscope.recordings.tables import Line, number, read_table
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.spikes import spike_method

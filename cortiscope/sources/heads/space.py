@@ -1,4 +1,4 @@
-"""Where a model's sources lie, and which are neighbours."""
+"""Where a model's sources lie."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -40,13 +40,6 @@ class Space:
     def kind(self) -> str:
         """`surface`, `volume`, `discrete` or `mixed`."""
         return "discrete" if self.src is None else str(self.src.kind)
-
-    @cached_property
-    def neighbours(self) -> list[Array]:
-        """For each source, those that share an edge of the mesh with it."""
-        edges = self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
-        edges = np.unique(np.vstack([edges, edges[:, ::-1]]), axis=0)
-        return np.split(edges[:, 1], np.searchsorted(edges[:, 0], range(1, len(self.positions))))
 
     @cached_property
     def spacing(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cortiscope.outputs import scratch_space, write_atomically
 from cortiscope.recordings.mne_files import quiet
-from cortiscope.sources.space import Space
+from cortiscope.sources.heads.space import Space
 from features.arrays import Array
 from features.errors import warn
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from cortiscope.sources.matching import MAGNETIC
+from cortiscope.sources.heads.matching import MAGNETIC
 from features.arrays import Array
 
 # Of variances. Files hold float32, whose rounding leaves about 1e-14 in data and 1e-8 in a

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cortiscope.sources.network_signals import BandTrials
-from cortiscope.sources.space import Space
+from cortiscope.sources.heads.space import Space
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources import network_doubts as doubts
@@ -23,6 +22,23 @@ REASONS = {
     doubts.ECHO: "it repeats the signal of a better pair",
     doubts.WEAK: "its coherence is no more than an inexact head model gives",
 }
+
+
+@dataclass(frozen=True)
+class BandTrials:
+    signals: Array
+    """Complex (trials, virtual sensors, times)."""
+    window: slice
+    """The times that are scanned."""
+    times: Array
+    """Seconds of the time courses: within an epoch, or the middle of each segment."""
+    step: float
+    segments: Array | None = None
+    """For a recording, which of `times` each trial is. Bad segments are no trials."""
+
+    @property
+    def noun(self) -> str:
+        return "trial" if self.segments is None else "segment"
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import signal
 
 from cortiscope.cli.power_options import METHODS
-from cortiscope.sources.estimates import remove, remove_earlier, write_estimate
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.space import Space
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.results.estimates import remove, remove_earlier, write_estimate
+from cortiscope.sources.signals.measured import Measured
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.filters import SourceFilters

@@ -13,13 +13,13 @@ from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.names import modern
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording
-from cortiscope.sources.files import read_forward
-from cortiscope.sources.head import FEWEST_CHANNELS, gain_of, rows_of
-from cortiscope.sources.matching import MAGNETIC
-from cortiscope.sources.reading import SENSOR_TYPES, SI, info_of, rename_in
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE, sphere_forward
-from cortiscope.sources.whitening import removed_vectors, scales
+from cortiscope.sources.heads.head import FEWEST_CHANNELS, gain_of, rows_of
+from cortiscope.sources.heads.matching import MAGNETIC
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE, sphere_forward
+from cortiscope.sources.heads.whitening import removed_vectors, scales
+from cortiscope.sources.signals.files import read_forward
+from cortiscope.sources.signals.reading import SENSOR_TYPES, SI, info_of, rename_in
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn

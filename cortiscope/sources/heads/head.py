@@ -7,19 +7,32 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.sources import whitening
-from cortiscope.sources.files import read_covariance, read_forward
-from cortiscope.sources.matching import MAGNETIC, Names, check_covered, check_geometry, marked_bad
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE, sphere_forward
+from cortiscope.sources.heads import whitening
+from cortiscope.sources.heads.matching import (
+    MAGNETIC,
+    Names,
+    check_covered,
+    check_geometry,
+    marked_bad,
+)
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE, sphere_forward
+from cortiscope.sources.signals.files import read_covariance, read_forward
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 
 FEWEST_CHANNELS = 6
 _FEWEST_NOISE_SAMPLES = 10
+_CAVEATS = {
+    "covariance": "",
+    "baseline": "With no --noise-cov, the noise is estimated from {:,} samples of baseline.",
+    "scaling": (
+        "With no --noise-cov and no usable baseline, the noise is taken to be white, and each "
+        "type of sensor is scaled by its size in the data."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +47,8 @@ class Head:
     """`sphere`, or the file."""
     noise: str
     """`covariance`, `baseline` or `scaling`. With the last, whitened noise has no known size."""
+    caveat: str
+    """What stands in for a noise covariance, if one is lacking."""
 
     def whiten(self, data: Array) -> Array:
         """Turn (..., channels, samples) into (..., virtual channels, samples)."""
@@ -88,7 +103,8 @@ def head_for(
     flat = gain.reshape(len(gain), -1)
     whitener = whitening.whitener(measured.info, projection, flat @ flat.T, signal, noise, samples)
     white = np.tensordot(whitener, gain, 1)
-    return measured, Head(white, whitener, space, measured.names, name, basis)
+    caveat = _CAVEATS[basis].format(samples)
+    return measured, Head(white, whitener, space, measured.names, name, basis, caveat)
 
 
 def rows_of(info: Any, forward: Any, owner: str, name: str) -> Array:
@@ -107,9 +123,7 @@ def gain_of(forward: Any, space: Space, orientation: str | None, name: str) -> A
         if orientation == "free":
             raise InputError(f"{name} holds fixed orientations only. Use --orientation fixed.")
         return np.asarray(forward["sol"]["data"], float)[..., None]
-    if forward["surf_ori"]:
-        with quiet():
-            forward = mne.convert_forward_solution(forward, surf_ori=False)
+    # MNE stores and reads free orientations as x, y and z, even if they were turned to the surface.
     gain = np.asarray(forward["sol"]["data"], float).reshape(-1, len(space.positions), 3)
     if orientation != "fixed":
         return gain
@@ -184,10 +198,5 @@ def _without_covariance(measured: Measured, signal: Array) -> tuple[str, Array |
         and (count := quiet_part.shape[1]) >= _FEWEST_NOISE_SAMPLES
         and (quiet_part.std(axis=1) > 1e-6 * signal.std(axis=1)).all()
     ):
-        warn(f"With no --noise-cov, the noise is estimated from {count:,} samples of baseline.")
         return "baseline", quiet_part @ quiet_part.T / count, count
-    warn(
-        "With no --noise-cov and no usable baseline, the noise is taken to be white, and each "
-        "type of sensor is scaled by its size in the data."
-    )
     return "scaling", None, None

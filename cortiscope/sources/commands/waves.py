@@ -1,6 +1,5 @@
 """`cortiscope sources waves`."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
@@ -9,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.options import check_outputs
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.outputs import write_tables
 from cortiscope.progress import track
-from cortiscope.sources import inputs
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.sphere import SPHERE
-from cortiscope.sources.spike_times import spike_times
-from cortiscope.sources.wave_findings import RESEARCH_AID, WaveFindings
+from cortiscope.sources.commands import inputs
+from cortiscope.sources.commands.running import Page
+from cortiscope.sources.commands.spike_times import spike_times
+from cortiscope.sources.heads.head import Head, head_for
+from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.estimates import write_estimate
+from cortiscope.sources.results.waves import RESEARCH_AID, WaveFindings
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
@@ -38,29 +37,28 @@ _SURFACE = (
 )
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> Page:
     given = {own.name: getattr(arguments, own.name) for own in fields(WaveSettings)}
     settings = WaveSettings(**{key: own for key, own in given.items() if own is not None})
     out = _checked(arguments)
-    with collected_warnings() as notes:
-        measured, head = _opened(arguments)
-        mesh, window = _mesh(head), Window.at(measured.sfreq)
-        marked = spike_times(arguments, measured)
-        first, stop = np.array(measured.span(*measured.window)) / measured.sfreq
-        spikes = marked[marked.peak_time.between(first, stop)]
-        spectra, kept = _spectra(measured, head, window, spikes.peak_time.to_numpy())
-        if not kept.all():
-            lost = counted(int((~kept).sum()), "spike")
-            warn(f"{measured.name}: {lost} left out, for bad signal, a gap or the file's end.")
-        fits = []
-        if len(spectra):
-            quiet = _between(marked.peak_time.to_numpy(), first, stop)
-            background, _ = _spectra(measured, head, window, quiet)
-            try:
-                scanner = Scanner(head.gain[..., 0], mesh, window, background, settings)
-            except InputError as error:
-                raise InputError(f"{measured.name}: {error}") from error
-            fits = [scanner.fit(own) for own in track(spectra, "Fitting waves", len(spectra))]
+    measured, head = _opened(arguments)
+    mesh, window = _mesh(head), Window.at(measured.sfreq)
+    marked = spike_times(arguments, measured)
+    first, stop = np.array(measured.span(*measured.window)) / measured.sfreq
+    spikes = marked[marked.peak_time.between(first, stop)]
+    spectra, kept = _spectra(measured, head, window, spikes.peak_time.to_numpy())
+    if not kept.all():
+        lost = counted(int((~kept).sum()), "spike")
+        warn(f"{measured.name}: {lost} left out, for bad signal, a gap or the file's end.")
+    fits = []
+    if len(spectra):
+        quiet = _between(marked.peak_time.to_numpy(), first, stop)
+        background, _ = _spectra(measured, head, window, quiet)
+        try:
+            scanner = Scanner(head.gain[..., 0], mesh, window, background, settings)
+        except InputError as error:
+            raise InputError(f"{measured.name}: {error}") from error
+        fits = [scanner.fit(own) for own in track(spectra, "Fitting waves", len(spectra))]
     waves = Waves.of(fits, mesh.positions, window.times, settings)
     found = WaveFindings(waves, spikes[kept].reset_index(drop=True), head, mesh, settings)
 
@@ -77,11 +75,13 @@ def run(arguments: Namespace) -> None:
         print(pd.DataFrame(found.ranking()[1:], columns=found.ranking()[0]).to_string(index=False))
     print(f"Tables: {', '.join(str(out / name) for name in _TABLES)}")
     print(f"Estimates: {', '.join(map(str, files))}")
-    if arguments.report:
+
+    def page(notes: list[str]) -> str:
         from cortiscope.reports.wave_report import wave_report
 
-        write_atomically(Path(arguments.report), wave_report(found, measured, notes).encode())
-        print(f"Report: {arguments.report}")
+        return wave_report(found, measured, notes)
+
+    return page
 
 
 def _checked(arguments: Namespace) -> Path:
@@ -105,23 +105,23 @@ def _checked(arguments: Namespace) -> Path:
 
 
 def _opened(arguments: Namespace) -> tuple[Measured, Head]:
-    """Here `--condition` names the spikes, and cuts no epochs."""
-    own = vars(arguments) | {"orientation": "fixed"}
-    with warnings.catch_warnings():
-        # The recording's own background whitens it later.
-        warnings.filterwarnings("ignore", "With no --noise-cov")
-        try:
-            measured, head = inputs.opened(Namespace(**own | {"condition": None}))
-        except InputError:
-            if arguments.condition is None:
-                raise
-            measured, head = inputs.opened(Namespace(**own))  # one of several evoked responses
+    """Here `--condition` names the spikes, and cuts no epochs.
+
+    The head's caveat does not apply, as the recording's own background whitens it later.
+    """
+    try:
+        measured = inputs.measured_of(arguments, arguments.data, None)
+    except InputError:
+        if arguments.condition is None:
+            raise
+        # One of several evoked responses, which is refused below for the right reason.
+        measured = inputs.measured_of(arguments, arguments.data, arguments.condition)
     if measured.kind != "raw":
         raise InputError(
             f"{measured.name} is no continuous recording, and each spike is judged against the "
             "signal between spikes. Give the recording itself, with --spikes or --condition."
         )
-    return measured, head
+    return head_for(measured, arguments.forward, arguments.noise_cov, "fixed")
 
 
 def _mesh(head: Head) -> Mesh:

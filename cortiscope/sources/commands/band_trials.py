@@ -1,12 +1,13 @@
 """From epochs or a recording to trials of one band, on virtual sensors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.whitening import scales
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.heads.whitening import scales
+from cortiscope.sources.results.networks import BandTrials
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted
 from features.arrays import Array, batches
 from features.errors import InputError, warn
@@ -17,23 +18,6 @@ from features.sources.sensors import seen_by
 _FEWEST_TRIALS, _FEWEST_CYCLES = 4, 2
 _SAMPLES_PER_BANDWIDTH = 8
 _SEGMENTS_AT_ONCE = 32
-
-
-@dataclass(frozen=True)
-class BandTrials:
-    signals: Array
-    """Complex (trials, virtual sensors, times)."""
-    window: slice
-    """The times that are scanned."""
-    times: Array
-    """Seconds of the time courses: within an epoch, or the middle of each segment."""
-    step: float
-    segments: Array | None = None
-    """For a recording, which of `times` each trial is. Bad segments are no trials."""
-
-    @property
-    def noun(self) -> str:
-        return "trial" if self.segments is None else "segment"
 
 
 def scanned_sensors(measured: Measured, head: Head) -> tuple[Array, Array]:

@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
-from cortiscope.sources import inputs
-from cortiscope.sources.activity import (
+from cortiscope.outputs import write_tables
+from cortiscope.sources.commands import inputs
+from cortiscope.sources.commands.running import Page
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.results.activity import (
     Activity,
     peak_table,
     placed,
     remove_earlier_maps,
     strongest_peaks,
 )
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.space import Space
+from cortiscope.sources.results.estimates import write_estimate
 from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import check_count
@@ -30,34 +30,33 @@ _NEAR = 0.02
 _PRESENT = 0.1
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> Page:
     _check(arguments)
     out = inputs.out_folder(arguments)
     activities: list[Activity] = []
     spaces: list[Space] = []
     subjects, described = [], []
-    with collected_warnings() as notes:
-        for number, path in enumerate(arguments.data):
-            measured, head = inputs.opened(arguments, number)
-            spaces.append(head.space)
-            _check_corresponding(spaces[0], head.space, arguments.data[0], path)
-            activities.append(Activity.of(measured, head, arguments.band))
-            subjects.append(Subject(head.gain, activities[-1].covariance, balanced=True))
-            described.append(head.described())
-        space, spread = spaces[0], arguments.spread / 1e3
-        group = fitted(subjects, space.positions, spread)
-        peaks = strongest_peaks(space, group.power, arguments.peaks)
-        files = write_estimate(out / "power", space, group.power)
-        parts = []
-        for number, (activity, filters) in enumerate(zip(activities, group.subjects, strict=True)):
-            own, stem = spaces[number], f"subject-{number + 1}"
-            files += write_estimate(out / f"{stem}-power", own, filters.power)
-            files += activity.write_courses(out / f"{stem}-courses", own, filters)
-            nearby = _nearby(space, filters, peaks, max(_NEAR, 2 * spread))
-            part = activity.peak_table(own, filters, nearby)
-            part.insert(0, "path", arguments.data[number])
-            part.insert(0, "subject", number + 1)
-            parts.append(part.assign(shared=group.shared[number].round(3)))
+    for number, path in enumerate(arguments.data):
+        measured, head = inputs.opened(arguments, number)
+        spaces.append(head.space)
+        _check_corresponding(spaces[0], head.space, arguments.data[0], path)
+        activities.append(Activity.of(measured, head, arguments.band))
+        subjects.append(Subject(head.gain, activities[-1].covariance, balanced=True))
+        described.append(head.described())
+    space, spread = spaces[0], arguments.spread / 1e3
+    group = fitted(subjects, space.positions, spread)
+    peaks = strongest_peaks(space, group.power, arguments.peaks)
+    files = write_estimate(out / "power", space, group.power)
+    parts = []
+    for number, (activity, filters) in enumerate(zip(activities, group.subjects, strict=True)):
+        own, stem = spaces[number], f"subject-{number + 1}"
+        files += write_estimate(out / f"{stem}-power", own, filters.power)
+        files += activity.write_courses(out / f"{stem}-courses", own, filters)
+        nearby = _nearby(space, filters, peaks, max(_NEAR, 2 * spread))
+        part = activity.peak_table(own, filters, nearby)
+        part.insert(0, "path", arguments.data[number])
+        part.insert(0, "subject", number + 1)
+        parts.append(part.assign(shared=group.shared[number].round(3)))
 
     each = pd.concat(parts, ignore_index=True)
     present = (each.relative_power >= _PRESENT).groupby(each.peak).sum().to_numpy()
@@ -71,14 +70,15 @@ def run(arguments: Namespace) -> None:
     )
     print(finding, table.to_string(index=False), sep="\n")
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
-    if arguments.report:
+
+    def page(notes: list[str]) -> str:
         from cortiscope.reports.group_report import group_report
 
-        page = group_report(
+        return group_report(
             finding, space, group, activities, table, each, described, arguments, notes
         )
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}")
+
+    return page
 
 
 def _check(arguments: Namespace) -> None:

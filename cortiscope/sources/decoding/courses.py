@@ -7,7 +7,7 @@ import numpy as np
 
 from cortiscope.recordings.names import modern
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.sources.lead import Lead
+from cortiscope.sources.decoding.lead import Lead
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError

@@ -9,10 +9,10 @@ import numpy as np
 from cortiscope.cli.options import check_outputs, items, renaming
 from cortiscope.outputs import check_writable
 from cortiscope.recordings.matching import MissingChannelError
-from cortiscope.sources.head import FEWEST_CHANNELS, Head, head_for
-from cortiscope.sources.matching import MAGNETIC, Names
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.reading import SENSOR_TYPES, read_measured
+from cortiscope.sources.heads.head import FEWEST_CHANNELS, Head, head_for
+from cortiscope.sources.heads.matching import MAGNETIC, Names
+from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.signals.reading import SENSOR_TYPES, read_measured
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -23,13 +23,19 @@ def opened(arguments: Namespace, subject: int = 0) -> tuple[Measured, Head]:
     path, forward, noise_cov = (
         _own(arguments, key, subject) for key in ("data", "forward", "noise_cov")
     )
+    measured = measured_of(arguments, str(path), arguments.condition)
+    measured, head = head_for(measured, forward, noise_cov, arguments.orientation)
+    if head.caveat:
+        warn(head.caveat)
+    return measured, head
+
+
+def measured_of(arguments: Namespace, path: str, condition: str | None) -> Measured:
+    """Return the chosen channels and times of a file."""
     stated = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    measured = read_measured(
-        str(path), arguments.condition, arguments.epoch, renaming(arguments), **stated
-    )
+    measured = read_measured(path, condition, arguments.epoch, renaming(arguments), **stated)
     measured = _chosen(measured, items(arguments.channels), items(arguments.exclude))
-    measured = _timed(measured, arguments.start, arguments.stop, arguments.baseline)
-    return head_for(measured, forward, noise_cov, arguments.orientation)
+    return _timed(measured, arguments.start, arguments.stop, arguments.baseline)
 
 
 def out_folder(arguments: Namespace) -> Path:

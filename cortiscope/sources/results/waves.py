@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.sources.head import Head
+from cortiscope.sources.heads.head import Head
 from cortiscope.wording import counted
 from features.sources.mesh import Mesh
 from features.sources.wave_settings import WaveSettings

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import asdict
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,17 @@ import pandas as pd
 from cortiscope.cache.keys import key_of
 from cortiscope.cache.store import Cache
 from cortiscope.cli.power_options import METHODS
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically, write_tables
-from cortiscope.sources import inputs
-from cortiscope.sources.activity import Activity, placed, remove_earlier_maps, strongest_peaks
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.head import Head
+from cortiscope.outputs import write_tables
+from cortiscope.sources.commands import inputs
+from cortiscope.sources.commands.running import Page
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.results.activity import (
+    Activity,
+    placed,
+    remove_earlier_maps,
+    strongest_peaks,
+)
+from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -29,21 +33,20 @@ _CLASSICAL = {"lcmv": lcmv, "minimum-norm": minimum_norm}
 _MOST_NEGATIVE = 0.3
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> Page:
     methods = list(dict.fromkeys(arguments.method or ["recipsiicos"]))
     _check(arguments, methods)
     out = inputs.out_folder(arguments)
-    with collected_warnings() as notes:
-        measured, head = inputs.opened(arguments)
-        activity = Activity.of(measured, head, arguments.band)
-        found = {method: _filters(method, head, activity, arguments) for method in methods}
-        tables, files = {}, []
-        for method, filters in found.items():
-            peaks = strongest_peaks(head.space, filters.power, arguments.peaks)
-            tables[method] = activity.peak_table(head.space, filters, peaks)
-            ending = "" if method == methods[0] else f"-{method}"
-            files += write_estimate(out / f"power{ending}", head.space, filters.power)
-            files += activity.write_courses(out / f"courses{ending}", head.space, filters)
+    measured, head = inputs.opened(arguments)
+    activity = Activity.of(measured, head, arguments.band)
+    found = {method: _filters(method, head, activity, arguments) for method in methods}
+    tables, files = {}, []
+    for method, filters in found.items():
+        peaks = strongest_peaks(head.space, filters.power, arguments.peaks)
+        tables[method] = activity.peak_table(head.space, filters, peaks)
+        ending = "" if method == methods[0] else f"-{method}"
+        files += write_estimate(out / f"power{ending}", head.space, filters.power)
+        files += activity.write_courses(out / f"courses{ending}", head.space, filters)
     table = pd.concat([own.assign(method=method) for method, own in tables.items()])
     write_tables(out / "peaks.csv", [table])
     remove_earlier_maps(out, files)
@@ -57,12 +60,13 @@ def run(arguments: Namespace) -> None:
     print(finding, head.described(), table.to_string(index=False), sep="\n")
     opened = [str(own) for own in files if own.name.endswith(("-lh.stc", "-vl.stc"))]
     print(f"Estimates: {', '.join(opened)}\nPeaks: {out / 'peaks.csv'}")
-    if arguments.report:
+
+    def page(notes: list[str]) -> str:
         from cortiscope.reports.power_report import power_report
 
-        page = power_report(finding, measured, head, activity, found, tables, arguments, notes)
-        write_atomically(Path(arguments.report), page.encode())
-        print(f"Report: {arguments.report}")
+        return power_report(finding, measured, head, activity, found, tables, arguments, notes)
+
+    return page
 
 
 def _check(arguments: Namespace, methods: list[str]) -> None:

@@ -1,0 +1,1 @@
+"""The analyses of `cortiscope sources`, from their arguments to their files."""

@@ -1,0 +1,1 @@
+"""Forward models, matched to the data's channels and whitened."""

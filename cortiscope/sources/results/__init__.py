@@ -1,0 +1,1 @@
+"""What each analysis found, as tables, sentences and MNE's source estimates."""

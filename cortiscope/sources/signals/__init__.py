@@ -1,0 +1,1 @@
+"""The data to be placed, and the reading of MNE's files."""
