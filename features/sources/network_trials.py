@@ -74,7 +74,8 @@ def networks_in_trials(
     if not pairs:
         return [], np.zeros(resamples)
 
-    among = np.union1d(_thinned(positions), [pair.sources for pair in pairs])
+    thinned = _thinned(positions)
+    among = np.union1d(thinned, [pair.sources for pair in pairs])
     rng, found, chance = np.random.default_rng(0), [], np.zeros(resamples)
     for resample in track(range(resamples)):
         half = rng.permutation(len(trials))[: len(trials) // 2]
@@ -82,8 +83,10 @@ def networks_in_trials(
         found.append(np.array([p.sources for p in candidates(scan, own, count, among)]))
         # A half departs from the whole by as much as the whole does from the truth.
         noise = (own - mean) * np.sqrt(len(half) / (len(trials) - len(half)))
-        best = scan.pairs(scan.whitener @ noise @ scan.whitener.T, 1, among)
-        chance[resample] = best[0].energy if best else 0
+        chance[resample] = _best_energy(scan, scan.whitener @ noise @ scan.whitener.T, thinned)
+    # A search of all sources finds more in noise than one of fewer. So a pair is tested with no
+    # more energy than the data give in the very search that the noise had.
+    tested = _best_energy(scan, scan.whitened(mean), thinned)
 
     networks: list[Network] = []
     average = inside.mean(axis=0, keepdims=True)
@@ -97,7 +100,7 @@ def networks_in_trials(
         distances = np.array([distance for _, distance in nearest])
         evidence = Evidence(
             trials=len(trials),
-            p=float((1 + np.sum(chance >= pair.energy)) / (1 + resamples)),
+            p=float((1 + np.sum(chance >= min(pair.energy, tested))) / (1 + resamples)),
             stability=float(np.mean(distances <= MATCH)),
             scatter=float(distances.mean()),
             apart=float(np.linalg.norm(np.subtract(*positions[list(pair.sources)]))),
@@ -124,6 +127,10 @@ def networks_in_trials(
             )
         )
     return networks, pairs[0].match * np.sqrt(chance / pairs[0].energy)
+
+
+def _best_energy(scan: PairScan, whitened: Array, among: Array) -> float:
+    return max((pair.energy for pair in scan.pairs(whitened, 1, among)), default=0.0)
 
 
 def _estimators(scan: PairScan, pairs: list[Pair]) -> Array:
@@ -163,4 +170,4 @@ def _thinned(positions: Array) -> Array:
     while len(chosen) < _RESAMPLED_SOURCES:
         distances = np.minimum(distances, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
         chosen.append(int(distances.argmax()))
-    return np.array(chosen)
+    return np.unique(chosen)

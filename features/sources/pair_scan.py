@@ -21,6 +21,8 @@ _PAIRS_AT_ONCE = 2**18
 _SOURCES_PER_CANDIDATE, _FEWEST_CANDIDATES = 5, 60
 # A found node is removed along with the nearest ways in which its topography could be wrong.
 _NEIGHBOURS, _WRONG_WAYS = 8, 3
+# An end of a found pair may take so many steps, each to one of so many most alike sources.
+_STEPS, _WITHIN_A_STEP = 4, 24
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class PairScan:
     def pairs(
         self, whitened: Array, count: int, among: Array | None = None, lagged: int = 0
     ) -> list[Pair]:
-        """Find the best pair, project it away and scan again. `among` limits the sources.
+        """Find the best pair, project it away and scan again. `among` limits the scan.
 
         After `count` pairs, `lagged` more are sought in the imaginary part alone, where the
         remains of leakage cannot hide them.
@@ -81,10 +83,11 @@ class PairScan:
             left = self.functional(real) * (len(found) < count) + 1j * imaginary.reshape(
                 whitened.shape
             )
-            first, second = self._candidates(left, among, [own.sources for own in found])
+            taken = [own.sources for own in found]
+            first, second = self._candidates(left, among, taken)
             if not len(first):
                 break
-            found.append(self._best(left, first, second, total))
+            found.append(self._settled(left, first, second, total, taken))
             if len(found) < count + lagged:
                 one, other = self._surroundings(found[-1])
                 more = self.projected(two_topographies(one, other))
@@ -118,8 +121,33 @@ class PairScan:
         first, second = np.array(fresh, int).reshape(-1, 2).T
         return first, second
 
-    def _best(self, left: Array, first: Array, second: Array, total: float) -> Pair:
-        """Orient each candidate's two dipoles, and score it exactly."""
+    def _settled(
+        self, left: Array, first: Array, second: Array, total: float, taken: list[tuple[int, int]]
+    ) -> Pair:
+        """Take the best candidate, and let its ends climb to where they explain the most.
+
+        The preference for equal powers only chooses among networks. Within one it would draw the
+        weaker end away from its place. The climb also reaches sources that were not scanned.
+        """
+        energies, balances, fields = self._scored(left, first, second)
+        best = int((energies * balances).argmax())
+        energy = float(energies[best] * balances[best])
+        for _ in range(_STEPS):
+            i, j = int(first[best]), int(second[best])
+            ones, others = (self._most_alike(own, _WITHIN_A_STEP) for own in fields[best].T)
+            steps = [*((own, j) for own in ones.tolist()), *((i, own) for own in others.tolist())]
+            fresh = {(min(own), max(own)) for own in steps if own[0] != own[1]} - {(i, j), *taken}
+            first, second = np.transpose([(i, j), *sorted(fresh)])
+            energies, balances, fields = self._scored(left, first, second)
+            best = int(energies.argmax())
+            energy = max(energy, float((energies * balances).max()))
+            if best == 0:
+                break
+        sources, match = (int(first[best]), int(second[best])), np.sqrt(min(energy / total, 1))
+        return Pair(sources, fields[best].astype(float), energy, float(match))
+
+    def _scored(self, left: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+        """Orient each pair's dipoles. Return its exact energy, its balance and its topographies."""
         one, other = (self.units[:, own].transpose(1, 0, 2) for own in (first, second))
         blocks = one.transpose(0, 2, 1) @ left.astype(np.complex64) @ other
         turn = np.linalg.svd(np.concatenate([blocks.real, blocks.imag], axis=2))[0][..., 0]
@@ -130,14 +158,8 @@ class PairScan:
         real_norm = np.sum(self.projected(two_topographies(a, b)) ** 2, axis=0)
         imaginary_norm = (1 - np.sum(a * b, axis=0) ** 2) / 2
         energy = product.real**2 / (real_norm + 1e-3) + product.imag**2 / (imaginary_norm + 1e-3)
-        energy *= _balance(*(np.sum((self.restore @ own) ** 2, axis=0) for own in (a, b)))
-        best = int(energy.argmax())
-        return Pair(
-            (int(first[best]), int(second[best])),
-            np.column_stack([a[:, best], b[:, best]]).astype(float),
-            float(energy[best]),
-            float(np.sqrt(min(energy[best] / total, 1))),
-        )
+        balance = _balance(*(np.sum((self.restore @ own) ** 2, axis=0) for own in (a, b)))
+        return energy, balance, np.stack([a.T, b.T], axis=2)
 
     def _surroundings(self, pair: Pair) -> tuple[Array, Array]:
         """Return matching columns: the pair, and each node with the other's likely errors."""
@@ -147,13 +169,16 @@ class PairScan:
         return one, np.column_stack([b, *[b] * near_a.shape[1], near_b])
 
     def _near(self, topography: Array) -> Array:
-        shares = np.tensordot(topography, self.units, 1)
-        nearest = _largest(np.sum(shares**2, axis=1), _NEIGHBOURS)
+        nearest = self._most_alike(topography, _NEIGHBOURS)
         columns = self.units[:, nearest].reshape(len(topography), -1)
         others = columns - np.outer(topography, topography @ columns)
         vectors, values, _ = np.linalg.svd(others, full_matrices=False)
         ways = min(_WRONG_WAYS, len(topography) // 8, self.units.shape[1] // 50)
         return vectors[:, values > 1e-3][:, :ways]
+
+    def _most_alike(self, topography: Array, count: int) -> Array:
+        shares = np.tensordot(topography.astype(np.float32), self.units, 1)
+        return _largest(np.sum(shares**2, axis=1), count)
 
 
 def wedges(first: Array, second: Array) -> Array:
