@@ -83,6 +83,13 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
     assert found.goodness[1] < found.chance < 0.995
 
 
+def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
+    study, pipeline, pattern = planned(planted, sources=5)
+    monkeypatch.setattr("cortiscope.runs.on_cortex.lead_of", None)
+
+    assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
+
+
 def test_a_time_course_has_its_sources_strength_and_little_of_a_far_ones(planted):
     _, pipeline, courses = planned(planted, sources=[planted.place.tolist(), "P8"])
 

@@ -114,6 +114,9 @@ def test_a_planted_source_is_found_whatever_the_reference_and_order(
     assert (len(measured.data), measured.times[0], head.noise) == (8, pytest.approx(0), basis)
     assert head.gain.shape == (len(head.channels) - 1, 58, 1)
     assert best_source(measured, head) == SOURCE
+    field = head.gain[:, SOURCE, 0]
+    course = field @ head.whiten(measured.data.mean(axis=0)) / (field @ field)
+    assert course == pytest.approx(1e-7 * np.sin(np.arange(80) / 3), abs=1e-8)
 
 
 def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load):
@@ -134,6 +137,20 @@ def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load
     assert head.whiten(measured.data).std() == pytest.approx(1, abs=0.05)
     sizes = [np.linalg.norm(own @ measured.data[0], axis=0) for own in (head.whitener, theirs)]
     np.testing.assert_allclose(*sizes, rtol=1e-3)
+
+
+def test_what_a_projector_took_from_the_noise_is_taken_from_the_data(world, load, tmp_path):
+    with quiet():
+        (vector,) = mne.compute_proj_evoked(world[1].average(), n_mag=1, n_grad=0, n_eeg=0)
+        vector["active"], covariance = True, world[3].copy()
+        covariance["projs"] = [vector]
+        covariance.save(tmp_path / "b-cov.fif")
+
+    _, head = load(world[1], "--noise-cov", tmp_path / "b-cov.fif")
+
+    columns = [head.channels.index(name) for name in vector["data"]["col_names"]]
+    passed = head.whitener[:, columns] @ vector["data"]["data"][0]
+    assert np.linalg.norm(passed) < 1e-5 * np.linalg.norm(head.whitener[:, columns])
 
 
 @pytest.mark.parametrize("noise", [True, False])
@@ -220,6 +237,8 @@ def test_an_edf_with_no_anatomy_gets_a_sphere_by_its_names(load, tmp_path, rng, 
     assert (measured.data.shape, len(head.gain)) == ((3, 19, 51), 18)
     np.testing.assert_allclose(head.space.positions, forward["source_rr"])
     assert best_source(measured, head) == source
+    moments = np.linalg.lstsq(head.gain[:, source], head.whiten(measured.data[0]))[0]
+    assert abs(moments[1]).max() == pytest.approx(1e-7, rel=0.1)  # 0.1 µV for each V / Am
     assert np.abs(forward["sol"]["data"][:, 3 * source + 2]).argmax() == CAP.index("C3")
 
 

@@ -55,9 +55,12 @@ def files(tmp_path_factory):
 
 
 @pytest.fixture
-def networks(cli, files):
+def networks(cli, files, monkeypatch):
+    # One pair is planted, so further scans of each half would only take time.
+    monkeypatch.setattr("features.sources.network_doubts._FEWEST_SCANS", 1)
+
     def run(data, *words):
-        usual = ("--band", *BAND, "--count", 2, "--resamples", 19, "--out", "out")
+        usual = ("--band", *BAND, "--count", 1, "--resamples", 19, "--out", "out")
         model = ("--forward", files / "cap-fwd.fif")
         return cli("sources", "networks", files / data, *model, *usual, *words)
 
@@ -69,7 +72,7 @@ def best():
 
 
 def test_epochs_give_the_pair_its_lag_its_time_and_an_estimate(networks, unrendered):
-    done = networks("task-epo.fif", "--start", 0.5, "--report", "page.html")
+    done = networks("task-epo.fif", "--start", 0.5, "--count", 2, "--report", "page.html")
 
     assert done.out.startswith("1 reliable network")
     assert [best().source_i, best().source_j, best().verdict] == [*PAIR, "reliable"]

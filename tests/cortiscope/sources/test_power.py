@@ -54,7 +54,7 @@ def test_synchronous_sources_are_mapped_with_their_size_and_time(sources, tmp_pa
 
     done = sources("power", "<i>c-ave", "--method", *methods, "--report", "page.html")
 
-    assert done.status == 0
+    assert (done.status, "from 40 samples of baseline" in done.err) == (0, True)
     table = pd.read_csv("out/peaks.csv")
     assert table.method.unique().tolist() == methods
     assert set(table.source[:2]) == {LEFT, RIGHT}

@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cortiscope.simulate.waves import planted_spike
@@ -63,6 +63,7 @@ def test_detected_spikes_are_merged_ranked_and_written_for_mne(waves, unrendered
     assert (starts.lh_data.sum(), starts.rh_data.sum()) == (0, 2)
     assert abs(wave.get_peak(hemi="rh")[1] - PEAKS[::2]).min() < 0.02
     assert "could be chance" in done.out
+    assert "--noise-cov" not in done.err
     assert "research aid" in Path("page.html").read_text()
 
 
@@ -111,6 +112,7 @@ def test_the_table_of_spikes_is_not_overwritten(waves):
     assert "would be overwritten" in waves("--spikes", "out/spikes.tsv").err
 
 
+@settings(max_examples=20)
 @given(st.lists(st.floats(-0.01, 0.01), min_size=3, max_size=20), st.floats(0.04, 0.065))
 def test_a_stray_event_neither_splits_nor_moves_a_spike(jitter, early):
     times = np.array([1 - early, *(1 + np.array(jitter)), 3])

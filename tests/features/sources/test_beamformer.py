@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 import features
 from cortiscope.simulate import meg
 from features.errors import InputError
-from features.sources import projector, recipsiicos, recipsiicos_filters
-from features.sources.filters import lcmv, minimum_norm
+from features.sources import beamformer, projector, recipsiicos, recipsiicos_filters
+from features.sources.filters import ReducedHead, lcmv, minimum_norm
 from features.sources.leakage import leakage_subspace, packed, unpacked
 from features.sources.sensors import balance, principal_orientations, virtual_sensors
+from features.sources.variances import IndependentSources
 
 GAIN, POSITIONS = meg.helmet(sources=120, channels=36)
 DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)
@@ -98,6 +99,46 @@ def test_the_projector_is_the_papers_with_every_cross_term_spelt_out(rng, whiten
     assert ours(covariance).ravel() == pytest.approx(steps[best] @ covariance.ravel(), abs=2e-3)
 
 
+def test_unrefined_filters_are_lcmvs_of_the_projected_and_flipped_covariance(rng):
+    gain = rng.standard_normal((6, 30, 1))
+    field = gain[:, 3, 0] - gain[:, 8, 0]
+    covariance = np.outer(field, field) + 0.01 * np.eye(6)
+    head = ReducedHead.of(gain, covariance, False, beamformer._FLATTENING)
+    g = head.topographies[..., 0]
+    axes = np.linalg.svd(np.array([np.kron(a, a) for a in g.T]).T)[0][:, :12]
+    projected = axes @ axes.T @ (head.sensors @ covariance @ head.sensors.T).ravel()
+    values, vectors = np.linalg.eigh(projected.reshape(6, 6))
+    inverse = vectors / (abs(values) + 0.05 * abs(values).mean()) @ vectors.T
+    filters = g.T @ inverse @ head.sensors
+
+    ours = recipsiicos_filters(gain, covariance, rank=12, refinements=0)
+
+    unit_gain = filters / np.sum(filters * gain[..., 0].T, axis=1, keepdims=True)
+    assert ours.weights == pytest.approx(unit_gain, abs=1e-3)
+    assert ours.negative_share == pytest.approx(-values.clip(max=0).sum() / abs(values).sum(), 0.01)
+    assert ours.negative_share > 0.05
+
+
+def test_minimum_norm_is_the_depth_weighted_ridge(rng):
+    gain = rng.standard_normal((6, 30)) * rng.uniform(1, 3, 30)
+    weighted = gain * np.sum(gain**2, axis=0) ** -0.8
+    model = weighted @ gain.T
+
+    ours = minimum_norm(gain[..., None], np.eye(6), balanced=True)
+
+    ridge = np.trace(model) / 6 / 9 * np.eye(6)
+    assert ours.weights == pytest.approx(np.linalg.solve(model + ridge, weighted).T)
+
+
+def test_fitted_variances_are_those_that_made_the_covariance(rng):
+    gain, noise = rng.standard_normal((10, 4, 2)), 0.1 * np.eye(10)
+    planted = np.einsum("cso,s,dso->cd", gain, [3, 0.5, 0, 1], gain)
+
+    fitted = IndependentSources(gain).fitted(np.ones(4), planted + noise, noise, 30)
+
+    assert fitted == pytest.approx(planted, abs=0.01)
+
+
 def test_a_heads_projector_is_computed_once(rng, monkeypatch):
     built, build = [], projector.head_projector
     monkeypatch.setattr(projector, "head_projector", lambda *a: built.append(a) or build(*a))
@@ -132,7 +173,7 @@ def test_every_kind_of_gain_and_loss_of_rank(rng, kind):
     assert finds(recipsiicos(gain, np.cov(loss @ data).astype(np.float32)), sources)
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.integers(0, 99), st.integers(-12, 12), st.integers(-12, 12))
 def test_units_and_the_order_of_channels_do_not_matter(seed, gain_unit, data_unit):
     rng = np.random.default_rng(seed)

@@ -46,6 +46,18 @@ def test_one_subjects_own_source_stays_theirs_whatever_their_sensors_and_scale(r
     assert group.shared.argmin() == 3
 
 
+def test_sources_a_little_apart_in_each_subject_are_one_region_of_the_group(rng):
+    around = np.argsort(DISTANCES[70])[1:5]
+    covariances = [covariance_of(rng, [own], 3) for own in around]
+
+    points, patches = (
+        group_inverse([GAIN] * 4, covariances, POSITIONS, spread=own) for own in (0, 0.015)
+    )
+
+    assert patches.power[70] > 0.3 * patches.power.max()
+    assert points.power[70] < 0.1 * points.power.max()
+
+
 @pytest.mark.parametrize(
     ("gains", "count", "options", "message"),
     [

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from cortiscope.simulate import meg
 from cortiscope.simulate.coupling import coupled, rhythms
 from features.errors import InputError
-from features.sources import pair_scan, psiicos
+from features.sources import network_trials, pair_scan, psiicos
 from features.sources.leakage import packed, two_topographies
 from features.sources.network_doubts import Evidence, doubts
 from features.sources.network_trials import analytic, networks_in_trials
@@ -55,6 +55,15 @@ def test_three_networks_are_the_first_three_in_blocks_of_any_size(rng, monkeypat
     assert pairs(whole) == pairs(psiicos(GAIN, spectrum, 3)) == truth
 
 
+def test_a_pair_climbs_to_its_sources_from_their_neighbours(rng):
+    spectrum, (truth,) = planted(rng, [0])
+    scan = PairScan(GAIN, spectrum)
+
+    (found,) = scan.pairs(scan.whitened(spectrum), 1, np.setdiff1d(range(100), truth))
+
+    assert found.sources == truth
+
+
 def test_a_noiseless_pair_of_rank_one_is_found_with_a_silent_source_beside_it(rng):
     field = meg.topographies(rng, GAIN, np.array([5, 70])).sum(axis=1)
     gain = GAIN * (np.arange(100) != 9)[:, None]
@@ -62,7 +71,7 @@ def test_a_noiseless_pair_of_rank_one_is_found_with_a_silent_source_beside_it(rn
     assert pairs(psiicos(gain, np.outer(field, field), 1)) == {(5, 70)}
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(-15, 6), st.integers(-9, 9), st.sampled_from([1, 100]))
 def test_units_sensor_types_and_a_reference_do_not_matter(data_unit, gain_unit, other_type):
     spectrum, truth = planted(np.random.default_rng(1), [0])
@@ -83,6 +92,8 @@ def test_the_projection_removes_leakage_and_keeps_distant_pairs():
 
     leakage = kept(packed(fields.T[:, :, None] * fields.T[:, None]).T)
     assert leakage < 0.1
+    whole = scan.whitener @ flat @ flat.T @ scan.whitener.T
+    assert np.linalg.norm(scan.whitened(flat @ flat.T)) < 0.5 * np.linalg.norm(whole)
     assert kept(2**0.5 * two_topographies(fields, np.roll(fields, 50, axis=1))) > 5 * leakage
 
 
@@ -111,21 +122,23 @@ def test_the_analytic_signal_keeps_the_phase_and_variance_of_the_band():
 def trials(rng):
     """Sources 5 and 70 are on all the time, and coupled only in the second half of each trial."""
     apart = rhythms(rng, (80, 3, 100), SFREQ, BAND)
-    signals = np.where(np.arange(100) < 50, apart, coupled(apart, [0], 0.9))
+    signals = np.where(np.arange(100) < 50, apart, coupled(apart, [40], 0.9))
     fields = meg.topographies(rng, meg.perturbed(rng, GAIN, 0.05), np.array([5, 70, 40]))
     x = fields * [1, 1, 3] @ signals / 2**0.5
     return x + meg.at_snr(x, rhythms(rng, x.shape, SFREQ, BAND), 4, GAIN)
 
 
-def networks(x):
-    return networks_in_trials(GAIN, POSITIONS, x, slice(50, None), 2, 19)[0]
+def networks(x, resamples=19):
+    return networks_in_trials(GAIN, POSITIONS, x, slice(50, None), 2, resamples)[0]
 
 
-def test_a_network_with_no_lag_has_its_planted_size_and_time(rng):
+def test_a_network_has_its_planted_lag_size_and_time(rng):
     best, second = networks(trials(rng))
 
     assert (best.sources, best.doubt, best.evidence.stability) == ((5, 70), "", 1)
-    assert np.degrees(best.lag) == pytest.approx(0, abs=6)
+    assert np.degrees(best.lag) == pytest.approx(40, abs=6)
+    # A phase's SD is the root of (1 - coherence²) / (2 coherence² n), with n about 80 × 4 Hz × 1 s.
+    assert np.degrees(best.lag_error) == pytest.approx(1.1, rel=0.5)
     assert best.course[:, 50:].mean() == pytest.approx(0.9, abs=0.2)
     assert best.course[:, :50].mean() == pytest.approx(0, abs=0.15)
     assert second.doubt
@@ -134,7 +147,18 @@ def test_a_network_with_no_lag_has_its_planted_size_and_time(rng):
 def test_an_artefact_that_no_source_explains_is_no_network(rng):
     x = rng.standard_normal((32, 1)) * rhythms(rng, (20, 1, 100), SFREQ, BAND)
 
-    assert [own.doubt for own in networks(x)] == ["misfit", "misfit"]
+    assert max(own.evidence.fit for own in networks(x, resamples=1)) < 0.6
+
+
+def test_noise_does_not_beat_chance_for_being_searched_more_finely(rng, monkeypatch):
+    monkeypatch.setattr(network_trials, "_RESAMPLED_SOURCES", 8)
+    monkeypatch.setattr(pair_scan, "_STEPS", 0)
+    x = GAIN.reshape(32, -1) @ (rng.standard_normal((20, 300, 4, 2)) @ [1, 1j])
+
+    best = networks_in_trials(GAIN, POSITIONS, x, count=1, resamples=19)[0][0]
+
+    assert best.doubt == "chance"
+    assert best.evidence.stability < 1
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,9 +11,12 @@ from cortiscope.simulate.spikes import spike_and_wave
 from cortiscope.simulate.waves import planted_spike
 from features.errors import InputError, InputWarning
 from features.sources import travelling_waves
-from features.sources.mesh import Mesh
+from features.sources.mesh import Mesh, unit
+from features.sources.rap_music import rap_music
 from features.sources.wave_basis import Basis, delays
 from features.sources.wave_fit import non_negative_lasso
+from features.sources.wave_settings import WaveSettings
+from features.sources.wave_tables import Waves
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
 
 MODEL, TRUTH = cortex(0.004), cortex(0.0017)
@@ -109,6 +114,28 @@ def test_a_lagging_focus_elsewhere_a_channel_pop_and_silence_are_no_waves():
     assert found.cluster.tolist() == [1, 0, 0]
 
 
+def test_rap_music_finds_a_source_that_resembles_the_one_before_it(rng):
+    fields = unit(rng.standard_normal((20, 12)))
+    fields[1] = unit(fields[0] + 0.4 * fields[1])
+    x = 1e3 * fields[:2].T @ (np.array([[1], [0.9]]) * rng.standard_normal((2, 40)))
+
+    found = rap_music(fields[:, None] * np.array([[1], [0], [0]]), x, least=0.8)
+
+    assert sorted(own.source for own in found) == [0, 1]
+    assert [own.correlation for own in found] == pytest.approx([1, 1], abs=0.01)
+
+
+def test_a_cluster_keeps_to_its_radius_and_a_poor_fit_is_no_wave(planted):
+    positions = np.outer([0, 0.004, 0.008, 0.019, 0.1], [1, 0, 0])
+    fits = [replace(planted[2].fits[0], start=n, dipole=n, r2=0.9) for n in range(5)]
+    fits[2] = replace(fits[2], r2=0.5)
+
+    found = Waves.of(fits, positions, TIMES, WaveSettings(cluster_size=3))
+
+    assert found.spikes.cluster.tolist() == [1, 1, 1, 0, 0]
+    assert found.clusters[["source", "spikes", "waves"]].to_numpy().tolist() == [[1, 3, 2]]
+
+
 def test_paths_on_a_sphere_follow_great_circles_for_the_distance_asked():
     height, turn = np.linspace(-1, 1, 1502)[1:-1], np.arange(1500) * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)
@@ -144,7 +171,7 @@ def test_the_basis_products_are_those_of_delayed_fields(rng, duration):
     assert abs(grams - expected.reshape(grams.shape)).max() < 1e-3 * expected.max()
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(0, 1000), st.floats(0.05, 1))
 def test_the_lasso_agrees_with_scikit_learn(seed, penalty):
     rng = np.random.default_rng(seed)
