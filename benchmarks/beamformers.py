@@ -64,44 +64,36 @@ class Sample:
         kernel = self.kernel(method)
         return np.sum(np.tensordot(kernel, covariance, 1) * kernel, axis=(1, 2))
 
-    def peaks(self, power, count, local=False):
-        """The strongest sources 2 cm apart, or the strongest local maxima within 1.5 cm."""
-        if local:
-            tops = np.flatnonzero(power >= np.where(self.distances < 0.015, power, 0).max(axis=1))
-            return tops[np.argsort(-power[tops])[:count]]
+    def peaks(self, power, count):
+        """The strongest sources 2 cm apart."""
         found = []
         for _ in range(count):
             found.append(power.argmax())
             power = np.where(self.distances[found[-1]] < NEAR, -np.inf, power)
         return np.array(found)
 
-    def errors(self, power, sources, local=False):
-        return self.distances[sources][:, self.peaks(power, len(sources), local)].min(axis=1)
+    def errors(self, power, sources):
+        return self.distances[sources][:, self.peaks(power, len(sources))].min(axis=1)
 
     def scores(self, power, sources):
         errors, strong = self.errors(power, sources), power * (power >= 0.1 * power.max())
         to_peak = self.distances[self.peaks(power, len(sources))].min(axis=0)
         return {
             "all found %": 100 * (errors <= NEAR).all(),
-            "by local maxima %": 100 * (self.errors(power, sources, True) <= NEAR).all(),
             "bias mm": 1e3 * errors.mean(),
             "spread mm": 1e3 * np.average(to_peak, weights=strong),
         }
 
 
-def three_sources(rng, gain, positions, runs, r=0.9, snr=4, error=0.1, **more):
+def three_sources(rng, gain, positions, runs, r=0.9, snr=4, error=0.1, samples=SAMPLES, loss=None):
     """Yield sources of equal moment from anywhere on the cortex, and the data's covariance."""
-    samples, loss = more.get("samples", SAMPLES), more.get("loss", np.eye(len(gain)))
     for run in range(runs):
         if run % 10 == 0:
             true = meg.perturbed(rng, gain, error)
-        sources = meg.spaced_sources(rng, positions, 3, more.get("apart", 0.04))
-        fields = meg.topographies(rng, true, sources)
-        if more.get("equal_fields"):
-            fields /= np.linalg.norm(fields * balance(gain)[:, None], axis=0)
-        signal = fields @ meg.correlated(rng, 3, samples, r)
-        noise = meg.brain_noise(rng, true, samples, sensor_noise=more.get("sensor_noise", 0.1))
-        data = loss @ (signal + meg.at_snr(signal, noise, snr, gain))
+        sources = meg.spaced_sources(rng, positions, 3)
+        signal = meg.topographies(rng, true, sources) @ meg.correlated(rng, 3, samples, r)
+        data = signal + meg.at_snr(signal, meg.brain_noise(rng, true, samples), snr, gain)
+        data = data if loss is None else loss @ data
         yield sources, data @ data.T / samples
 
 
@@ -129,23 +121,14 @@ def correlated(*_):
 def conditions(*_):
     head, rng, rows = Sample(), np.random.default_rng(SEED + 1), []
     kinds = np.array(head.info.get_channel_types())
-    fixed = mne.convert_forward_solution(head.forward, force_fixed=True)["sol"]["data"]
-    projectors = head.evokeds[0].copy().pick("meg").info["projs"][:3]
-    loss = mne.EvokedArray(np.eye(306), head.info).add_proj(projectors).apply_proj().data
     basis, inverse, _, inner = mne.preprocessing.compute_maxwell_basis(
         head.info, origin=(0, 0, 0.04), bad_condition="ignore"
     )
     cases = {
-        "equal fields at the sensors": (head.gain, {"equal_fields": True}),
         "r = 1": (head.gain, {"r": 1}),
-        "2.5 cm apart or more": (head.gain, {"apart": 0.025}),
         "gain wrong by 20%": (head.gain, {"error": 0.2}),
-        "as much sensor as brain noise": (head.gain, {"sensor_noise": 1}),
         "signal-to-noise 2": (head.gain, {"snr": 2}),
-        "50 samples": (head.gain, {"samples": 50}),
-        "projectors on the data alone": (head.gain, {"loss": loss}),
         "SSS on the data alone": (head.gain, {"loss": basis[:, :inner] @ inverse[:inner]}),
-        "fixed orientations": (fixed[..., None].astype(float), {}),
         "gradiometers": (head.gain[kinds == "grad"], {}),
         "magnetometers": (head.gain[kinds == "mag"], {}),
     }

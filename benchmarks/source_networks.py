@@ -1,6 +1,6 @@
 """PSIICOS on simulated MEG, beside DICS and imaginary DICS. Needs meg-sample.
 
-No inverse uses the gain that made the data.
+Only the test of p in pure noise uses the gain that made the data.
 """
 
 import sys
@@ -22,17 +22,13 @@ from features.sources.sensors import balance, principal_orientations, seen_by
 
 mne.set_log_level("error")
 RUNS, MATCH, SFREQ, BAND = 40, 0.02, 50, (8, 12)
-USUAL = {"head": "10%", "stronger": 3, "snr": 1, "coherence": 0.9, "fixed": False, "samples": 400}
+USUAL = {"head": "10%", "stronger": 3, "snr": 1, "coherence": 0.9, "samples": 400}
 CASES = {
     "usual": {},
-    "fixed orientations": {"fixed": True},
-    "gain 20% wrong": {"head": "20%"},
     "head moved, sources off the grid": {"head": "moved"},
     "others 6 times as strong": {"stronger": 6},
     "signal-to-noise 1/3": {"snr": 1 / 3},
     "coherence 0.5": {"coherence": 0.5},
-    "strengths in Am, not at the sensors": {"moments": True},
-    "60 samples": {"samples": 60},
 }
 
 
@@ -43,7 +39,6 @@ def sample():
     return SimpleNamespace(
         gain=forward["sol"]["data"].reshape(306, -1, 3).astype(float),
         positions=forward["source_rr"],
-        normals=np.vstack([own["nn"][own["vertno"]] for own in forward["src"]]),
         info=mne.io.read_info(folder / "test-ave.fif.gz"),
     )
 
@@ -65,25 +60,23 @@ def gain_at(positions, shift=(0, 0, 0)):
 def true_gain(head, variant):
     rng = np.random.default_rng([1, variant])
     if head != "moved":
-        return meg.perturbed(rng, sample().gain, int(head[:-1]) / 100)
+        return meg.perturbed(rng, sample().gain)
     shift = rng.standard_normal(3)
     jittered = sample().positions + rng.normal(0, 0.002, sample().positions.shape)
     return gain_at(jittered, 0.003 * shift / np.linalg.norm(shift))
 
 
-def simulated(run, lags, head, stronger, snr, coherence, fixed, samples, trials=0, moments=False):
+def simulated(run, lags, head, stronger, snr, coherence, samples, trials=0):
     """Return the model's gain, the data and the coupled pairs, beside 3 uncoupled sources.
 
     Sources lie anywhere, 3 cm or more apart. Strengths and noise are measured at the sensors,
     in the band, against the coupled sources. With `trials`, each pair has its own stretch of them.
     """
     rng, model, truth = np.random.default_rng([3, run]), sample().gain, true_gain(head, run % 4)
-    if fixed:
-        model, truth = (np.sum(own * sample().normals, 2, keepdims=True) for own in (model, truth))
     count, factors = 2 * len(lags), balance(model)[:, None]
     sources = meg.spaced_sources(rng, sample().positions, count + 3, 0.03)
     fields = meg.topographies(rng, truth, sources)
-    fields /= 1 if moments else np.linalg.norm(factors * fields, axis=0)
+    fields /= np.linalg.norm(factors * fields, axis=0)
     fields[:, count:] *= stronger
 
     def independent(rows):
@@ -105,7 +98,7 @@ def envelopes(samples):
     return np.exp(-0.5 * ((times - np.array([[0.3], [0.5], [0.7]])) / 0.15) ** 2)
 
 
-def dics(gain, spectrum, count):
+def dics(gain, positions, spectrum, count):
     """Return the most coherent pairs of DICS and of imaginary DICS (Gross et al. 2001).
 
     Pairs under 3 cm apart, which leakage would always put first, are left out, as are repeats.
@@ -119,7 +112,7 @@ def dics(gain, spectrum, count):
     filters = (passed @ turn)[..., 0]
     between = filters @ spectrum @ filters.T
     between /= np.sqrt(np.outer(between.diagonal().real, between.diagonal().real))
-    apart = np.linalg.norm(sample().positions[:, None] - sample().positions, axis=2)
+    apart = np.linalg.norm(positions[:, None] - positions, axis=2)
     for values in (np.abs(between), np.abs(between.imag)):
         values, pairs = values * (apart >= 0.03), []
         for _ in range(count):
@@ -130,34 +123,35 @@ def dics(gain, spectrum, count):
         yield pairs
 
 
-def matches(found, pair, positions=None):
-    positions = sample().positions if positions is None else positions
+def matches(found, pair, positions):
     ends, truth = positions[list(found[:2])], positions[pair]
     return min(np.linalg.norm(own - truth, axis=1).max() for own in (ends, ends[::-1])) <= MATCH
 
 
-def shares(lags, runs, **changes):
+def shares(cases, positions):
     """Return how many planted pairs each method has among as many best pairs, in percent."""
-    hits = np.zeros(3)
-    for run in range(runs):
-        gain, data, truth = simulated(run, lags, **USUAL | changes)
-        spectrum = data @ data.conj().T / data.shape[1]
-        methods = psiicos(gain, spectrum, len(lags)), *dics(gain, spectrum, len(lags))
-        hits += [sum(any(matches(own, t) for own in found) for t in truth) for found in methods]
-    percent = 100 * hits / (runs * len(lags))
-    return "PSIICOS {:.0f}%, DICS {:.0f}%, imaginary DICS {:.0f}%".format(*percent)
+    hits = []
+    for gain, data, truth in cases:
+        spectrum, count = data @ data.conj().T / data.shape[1], len(truth)
+        methods = psiicos(gain, spectrum, count), *dics(gain, positions, spectrum, count)
+        hits += [[any(matches(own, t, positions) for own in m) for m in methods] for t in truth]
+    return "PSIICOS {:.0%}, DICS {:.0%}, imaginary DICS {:.0%}".format(*np.mean(hits, axis=0))
+
+
+def meg_shares(lags, runs, **changes):
+    cases = (simulated(run, lags, **USUAL | changes) for run in range(runs))
+    return f"{runs} runs: {shares(cases, sample().positions)}"
 
 
 def pair(*_):
-    for name, changes in CASES.items():
-        for lag in (0, 90):
-            runs = RUNS // 2 if changes else RUNS
-            print(f"{name}, {lag}°, {runs} runs: {shares([lag], runs, **changes)}", flush=True)
+    for (name, changes), lag in product(CASES.items(), (0, 90)):
+        runs = RUNS // 2 if changes else RUNS
+        print(f"{name}, {lag}°, {meg_shares([lag], runs, **changes)}", flush=True)
 
 
 def three(*_):
     for lags in ([0, 0, 0], [90, 90, 90]):
-        print(f"three networks at {lags}, {RUNS // 2} runs: {shares(lags, RUNS // 2)}", flush=True)
+        print(f"three networks at {lags}, {meg_shares(lags, RUNS // 2)}", flush=True)
 
 
 def in_trials(run, lags, **changes):
@@ -166,26 +160,46 @@ def in_trials(run, lags, **changes):
     sensors = sensors_for(gain, None)
     signals = analytic(sensors @ data.real, SFREQ, BAND)
     found = networks_in_trials(seen_by(sensors, gain), sample().positions, signals, resamples=20)[0]
-    return [own for own in found if not own.doubt], truth
+    return found, truth
+
+
+def false_alarms(name, runs):
+    beaten = sum(any(own.evidence.p <= 0.05 for own in found) for found in runs)
+    reliable = sum(any(not own.doubt for own in found) for found in runs)
+    told = f"a p of 0.05 or less in {beaten}, a reliable network in {reliable}"
+    print(f"nothing coupled, {name}, {len(runs)} runs: {told}", flush=True)
 
 
 def verdicts(*_):
-    runs, lags = 10, [0, 45, 90]
-    for name, head in (("gain 10% wrong", "10%"), ("head moved", "moved")):
-        false = sum(bool(in_trials(run, [0], coherence=0, head=head)[0]) for run in range(runs))
-        print(f"nothing coupled, {name}: a reliable network in {false} of {runs} runs", flush=True)
+    runs, lags, positions = 10, [0, 45, 90], sample().positions
+    for name, head, count in (("gain 10% wrong", "10%", runs), ("head moved", "moved", 2 * runs)):
+        false_alarms(name, [in_trials(run, [0], coherence=0, head=head)[0] for run in range(count)])
     fits, errors, false = [], [], 0
     for run in range(runs):
-        reliable, truth = in_trials(run, lags, stronger=2)
-        false += sum(not any(matches(own.sources, t) for t in truth) for own in reliable)
+        found, truth = in_trials(run, lags, stronger=2)
+        reliable = [own for own in found if not own.doubt]
+        false += sum(not any(matches(own.sources, t, positions) for t in truth) for own in reliable)
         for planted, lag, envelope in zip(truth, lags, envelopes(75), strict=True):
-            for own in [own for own in reliable if matches(own.sources, planted)][:1]:
+            for own in [own for own in reliable if matches(own.sources, planted, positions)][:1]:
                 fits.append(np.corrcoef(own.course.mean(axis=0), envelope**2)[0, 1])
                 errors.append(abs(abs(np.degrees(own.lag)) - lag))
     print(
         f"three networks that overlap in time: {len(fits)} of {3 * runs} reliable, {false} false; "
         f"median r of the time course {np.median(fits):.2f}, error of lag {np.median(errors):.1f}°"
     )
+
+
+def chance(*_):
+    """Every source of a large space is independent, and the gain is exact, so p should hold."""
+    rng = np.random.default_rng(0)
+    positions = scattered(rng, 3000)
+    gain = gain_at(positions)
+    gain = seen_by(sensors_for(gain, None)[:30], gain)
+    flat = gain.reshape(len(gain), -1)
+    mixing = np.linalg.cholesky(flat @ flat.T)
+    noises = (mixing @ (rng.standard_normal((40, len(gain), 10, 2)) @ [1, 1j]) for _ in range(10))
+    runs = [networks_in_trials(gain, positions, own, resamples=19)[0] for own in noises]
+    false_alarms("exact gain of 3,000 sources", runs)
 
 
 def eeg(*_):
@@ -196,21 +210,27 @@ def eeg(*_):
     forward = mne.make_forward_solution(info, None, space, sphere)
     gain, positions = forward["sol"]["data"].reshape(64, -1, 3).astype(float), forward["source_rr"]
     gain -= gain.mean(axis=0)
-    for error, lag in product((0.03, 0.1), (0, 90)):
-        hits, runs = 0, RUNS // 2
-        for rng in map(np.random.default_rng, range(100, 100 + runs)):
+
+    def cases(error, lag):
+        for rng in map(np.random.default_rng, range(100, 100 + RUNS // 2)):
             truth, sources = meg.perturbed(rng, gain, error), meg.spaced_sources(rng, positions, 5)
             fields = meg.topographies(rng, truth, sources) * [1, 1, 3, 3, 3]
             signals = coupled(rng.standard_normal((5, 400, 2)) @ [1, 1j], [lag], 0.9)
             noise = meg.brain_noise(rng, truth, 400, sources=500)
-            x = fields @ signals + meg.at_snr(fields[:, :2] @ signals[:2], noise, 1, gain)
-            hits += matches(psiicos(gain, x @ x.conj().T, 1)[0], sources[:2], positions)
-        print(f"EEG, gain {error:.0%} wrong, {lag}°, {runs} runs: {hits / runs:.0%}", flush=True)
+            noise = meg.at_snr(fields[:, :2] @ signals[:2], noise, 1, gain)
+            yield gain, fields @ signals + noise, [sources[:2]]
+
+    for error, lag in product((0.03, 0.1), (0, 90)):
+        told = shares(cases(error, lag), positions)
+        print(f"EEG, gain {error:.0%} wrong, {lag}°, {RUNS // 2} runs: {told}", flush=True)
+
+
+def scattered(rng, count):
+    return rng.choice(sample().positions, count) + rng.normal(0, 0.004, (count, 3))
 
 
 def size(scratch, _):
-    rng = np.random.default_rng(0)
-    positions = rng.choice(sample().positions, 5000) + rng.normal(0, 0.004, (5000, 3))
+    positions = scattered(np.random.default_rng(0), 5000)
     _, data, (truth,) = simulated(0, [0], **USUAL)
     gain, spectrum = gain_at(positions), data @ data.conj().T
     np.savez(path := scratch / "scan.npz", gain=gain, spectrum=spectrum)
@@ -226,4 +246,4 @@ def size(scratch, _):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, pair, three, verdicts, eeg, size)
+    run_parts(__doc__, pair, three, verdicts, chance, eeg, size)

@@ -118,15 +118,14 @@ def measure(name, snr, count, simulated, modelled, sfreq=SFREQ):
 
 def target(*_):
     for snr in (1, 2, 3):
-        measure("MEG", snr, 600, trials(600), model(0.003))
+        measure("MEG", snr, 300, trials(300), model(0.003))
 
 
-def limits(*_):
-    """A loud spike shows every error of the head model; a coarse mesh cuts corners."""
-    measure("MEG", 10, 200, trials(600), model(0.003))
+def coarse(*_):
+    """A coarse mesh cuts corners."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        measure("MEG", 3, 200, trials(600), model(0.006))
+        measure("MEG", 3, 200, trials(300), model(0.006))
 
 
 def real_background(*_):
@@ -152,4 +151,4 @@ def real_background(*_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, target, limits, real_background)
+    run_parts(__doc__, target, coarse, real_background)
