@@ -13,9 +13,9 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.activity import (
     Activity,
     peak_table,
-    placed,
     remove_earlier_maps,
     strongest_peaks,
+    whereabouts,
 )
 from cortiscope.sources.results.estimates import write_estimate
 from features.arrays import Array
@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> Page:
     write_tables(out / "subjects.csv", [each])
     remove_earlier_maps(out, [*files, out / "subjects.csv"])
     finding = (
-        f"The group's strongest source lies {placed(table)}. It is found in {present[0]} of "
+        f"The group's strongest source lies {whereabouts(table)}. It is found in {present[0]} of "
         f"{len(subjects)} subjects."
     )
     print(finding, table.to_string(index=False), sep="\n")

@@ -15,9 +15,9 @@ from cortiscope.sources.commands.running import Page
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.results.activity import (
     Activity,
-    placed,
     remove_earlier_maps,
     strongest_peaks,
+    whereabouts,
 )
 from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.wording import counted
@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> Page:
     first = tables[methods[0]]
     finding = (
         f"From {activity.times[0]:z.3f} to {activity.times[-1]:z.3f} s, the strongest source by "
-        f"{METHODS[methods[0]]} lies {placed(first)}"
+        f"{METHODS[methods[0]]} lies {whereabouts(first)}"
         + (f", with {counted(len(first) - 1, 'weaker peak')}." if len(first) > 1 else ".")
     )
     print(finding, head.described(), table.to_string(index=False), sep="\n")

@@ -84,7 +84,7 @@ def peak_table(space: Space, power: Array, peaks: Array) -> pd.DataFrame:
     return pd.DataFrame({"peak": numbers, **space.columns(peaks), "relative_power": relative})
 
 
-def placed(table: pd.DataFrame) -> str:
+def whereabouts(table: pd.DataFrame) -> str:
     """Say where the first row's peak lies."""
     first = table.iloc[0]
     return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
