@@ -17,7 +17,7 @@ from cortiscope.recordings.pipeline import Montage
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import dipoles_of
 from cortiscope.runs.planning import plan
-from cortiscope.sources.sphere import sphere_forward
+from cortiscope.sources.heads.sphere import sphere_forward
 from decoders.contract import Sampling
 from tests.helpers import metrics_of, raw_of, tone, write_manifest
 from tests.live_helpers import FIXTURES, assert_same
@@ -81,6 +81,13 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
     np.testing.assert_allclose(found.moments[0], MOMENT, rtol=1e-3)
     assert found.goodness[0] == pytest.approx(1)
     assert found.goodness[1] < found.chance < 0.995
+
+
+def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
+    study, pipeline, pattern = planned(planted, sources=5)
+    monkeypatch.setattr("cortiscope.runs.on_cortex.lead_of", None)
+
+    assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
 
 
 def test_a_time_course_has_its_sources_strength_and_little_of_a_far_ones(planted):

@@ -1,22 +1,18 @@
 """From MNE's files to a whitened gain, on a small simulated helmet with a cap."""
 
-import warnings
-
 import mne
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 from cortiscope import InputError, InputWarning
 from cortiscope.cli.arguments import command_line
 from cortiscope.recordings.mne_files import quiet
-from cortiscope.sources.estimates import write_estimate
-from cortiscope.sources.inputs import opened
-from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import sphere_forward
-from cortiscope.sources.whitening import whitener
+from cortiscope.sources.commands.inputs import opened
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import sphere_forward
+from cortiscope.sources.heads.whitening import whitener
+from cortiscope.sources.results.estimates import write_estimate
 from tests.helpers import write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
@@ -118,6 +114,9 @@ def test_a_planted_source_is_found_whatever_the_reference_and_order(
     assert (len(measured.data), measured.times[0], head.noise) == (8, pytest.approx(0), basis)
     assert head.gain.shape == (len(head.channels) - 1, 58, 1)
     assert best_source(measured, head) == SOURCE
+    field = head.gain[:, SOURCE, 0]
+    course = field @ head.whiten(measured.data.mean(axis=0)) / (field @ field)
+    assert course == pytest.approx(1e-7 * np.sin(np.arange(80) / 3), abs=1e-8)
 
 
 def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load):
@@ -138,6 +137,20 @@ def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load
     assert head.whiten(measured.data).std() == pytest.approx(1, abs=0.05)
     sizes = [np.linalg.norm(own @ measured.data[0], axis=0) for own in (head.whitener, theirs)]
     np.testing.assert_allclose(*sizes, rtol=1e-3)
+
+
+def test_what_a_projector_took_from_the_noise_is_taken_from_the_data(world, load, tmp_path):
+    with quiet():
+        (vector,) = mne.compute_proj_evoked(world[1].average(), n_mag=1, n_grad=0, n_eeg=0)
+        vector["active"], covariance = True, world[3].copy()
+        covariance["projs"] = [vector]
+        covariance.save(tmp_path / "b-cov.fif")
+
+    _, head = load(world[1], "--noise-cov", tmp_path / "b-cov.fif")
+
+    columns = [head.channels.index(name) for name in vector["data"]["col_names"]]
+    passed = head.whitener[:, columns] @ vector["data"]["data"][0]
+    assert np.linalg.norm(passed) < 1e-5 * np.linalg.norm(head.whitener[:, columns])
 
 
 @pytest.mark.parametrize("noise", [True, False])
@@ -224,6 +237,8 @@ def test_an_edf_with_no_anatomy_gets_a_sphere_by_its_names(load, tmp_path, rng, 
     assert (measured.data.shape, len(head.gain)) == ((3, 19, 51), 18)
     np.testing.assert_allclose(head.space.positions, forward["source_rr"])
     assert best_source(measured, head) == source
+    moments = np.linalg.lstsq(head.gain[:, source], head.whiten(measured.data[0]))[0]
+    assert abs(moments[1]).max() == pytest.approx(1e-7, rel=0.1)  # 0.1 µV for each V / Am
     assert np.abs(forward["sol"]["data"][:, 3 * source + 2]).argmax() == CAP.index("C3")
 
 
@@ -284,16 +299,11 @@ def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
         np.testing.assert_allclose(src["rr"][estimate.vertices[0]], space.positions, atol=1e-7)
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 57))
-def test_neighbours_are_mutual_and_stay_in_their_hemisphere(world, source):
-    with warnings.catch_warnings(action="ignore"):
-        space = Space.of(world[2])
-    around = space.neighbours[source]
+def test_faces_stay_in_their_hemisphere_and_lose_the_unused_vertex(world):
+    space = Space.of(world[2])
 
-    assert len(around) >= 2
-    assert all(source in space.neighbours[own] for own in around)
-    assert set(space.columns([source, *around])["hemisphere"]) == {["left", "right"][source > 28]}
-    assert space.peaks(-np.linalg.norm(space.positions - space.positions[source], axis=1), 1) == [
-        source
-    ]
+    sides = space.columns(range(58))["hemisphere"]
+    assert sides.tolist() == ["left"] * 29 + ["right"] * 29
+    assert (sides[space.triangles] == sides[space.triangles[:, :1]]).all()
+    assert len(space.triangles) == 2 * (world[2]["src"][0]["tris"] < 29).all(axis=1).sum()
+    assert space.peaks(-np.linalg.norm(space.positions - space.positions[40], axis=1)) == [40]

@@ -54,7 +54,7 @@ def test_synchronous_sources_are_mapped_with_their_size_and_time(sources, tmp_pa
 
     done = sources("power", "<i>c-ave", "--method", *methods, "--report", "page.html")
 
-    assert done.status == 0
+    assert (done.status, "from 40 samples of baseline" in done.err) == (0, True)
     table = pd.read_csv("out/peaks.csv")
     assert table.method.unique().tolist() == methods
     assert set(table.source[:2]) == {LEFT, RIGHT}
@@ -75,7 +75,7 @@ def test_a_band_picks_a_rhythm_that_the_average_loses_and_the_projector_is_kept(
     for band, source in (((5, 15), LEFT), ((30, 50), RIGHT)):
         assert sources("power", "induced-epo", "--band", *band).status == 0
         assert pd.read_csv("out/peaks.csv").source[0] == source
-        monkeypatch.setattr("cortiscope.sources.power.head_projector", None)
+        monkeypatch.setattr("cortiscope.sources.commands.power.head_projector", None)
 
 
 def test_a_group_shares_its_sources(sources, tmp_path, unrendered):
