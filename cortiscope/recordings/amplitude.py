@@ -13,6 +13,8 @@ from features.errors import warn
 # As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
 PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
 _PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
+_GIVE_UNIT = "Give the true unit with --unit, or in the manifest's unit column."
+_CHECK_EXPORT = "Check how it was exported."
 
 
 def standard_deviations(recording: Recording) -> Array:
@@ -65,39 +67,68 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
     """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
     unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
     if unit is not None:
-        recording = _rescaled(recording, unit) if unstated else _overruled(recording, unit)
-    remedy = "Give the true unit with --unit, or in the manifest's unit column."
+        recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
     doubts = {own: _implausible(recording, own) for own in PLAUSIBLE}
     for own, doubt in doubts.items():
         if doubt:
-            warn(f"{doubt} {remedy if own == MICROVOLT else 'Check how it was exported.'}")
+            warn(f"{doubt} {_remedy(recording) if own == MICROVOLT else _CHECK_EXPORT}")
     if unstated and unit is None and not doubts[MICROVOLT]:
-        warn(f"{recording.name} states no unit, so it is read as µV. {remedy}")
+        warn(f"{recording.name} states no unit, so it is read as µV. {_GIVE_UNIT}")
     return recording
+
+
+def _stated(recording: Recording, unit: str) -> Recording:
+    channels = (
+        replace(own, gain=own.gain * parse_unit(unit), stated_unit=unit)
+        if own.unit == MICROVOLT and not own.stated_unit
+        else own
+        for own in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
 
 
 def _overruled(recording: Recording, unit: str) -> Recording:
     """Let the user's unit replace the file's own only where the amplitudes bear it out."""
-    stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
-    if {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
-        return recording
-    other = _rescaled(recording, unit, stated_too=True)
-    if _implausible(recording) and not _implausible(other):
+    if _implausible(recording) and (other := _mended(recording, unit)):
         warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
         return other
-    warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
+    stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
+    if not {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
+        warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
     return recording
 
 
-def _rescaled(recording: Recording, unit: str, stated_too: bool = False) -> Recording:
-    factor = parse_unit(unit)
-    channels = tuple(
-        replace(c, gain=c.gain * factor / (microvolts_in(c.stated_unit) or 1.0), stated_unit=unit)
-        if c.unit == MICROVOLT and (stated_too or not c.stated_unit)
-        else c
-        for c in recording.channels
-    )
-    return replace(recording, channels=channels)
+def _mended(recording: Recording, unit: str) -> Recording | None:
+    """Return the recording in `unit`, if that makes it plausible.
+
+    Either the file's numbers are in that unit, or a converter took such numbers for volts, and
+    scaled them to the unit that it states.
+    """
+    for taken_for in (None, "V"):
+        channels = tuple(
+            replace(
+                own,
+                gain=own.gain
+                * parse_unit(unit)
+                / (microvolts_in(taken_for or own.stated_unit) or 1),
+                stated_unit=unit,
+            )
+            if own.unit == MICROVOLT
+            else own
+            for own in recording.channels
+        )
+        if not _implausible(other := replace(recording, channels=channels)):
+            return other
+    return None
+
+
+def _remedy(recording: Recording) -> str:
+    """Suggest a unit only where no drift or poor contact would explain the amplitudes."""
+    amplitude, (low, high) = typical_amplitude(recording) or 0.0, PLAUSIBLE[MICROVOLT]
+    if low / 10 < amplitude < high * 10:
+        return f"Check the electrodes and the unit. {_GIVE_UNIT}"
+    fitting = next((unit for unit in ("V", "mV", "uV", "nV") if _mended(recording, unit)), None)
+    return f"They would be plausible in {fitting}. {_GIVE_UNIT}" if fitting else _CHECK_EXPORT
 
 
 def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:

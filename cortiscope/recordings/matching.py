@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.names import EARS, electrode, modern
+from cortiscope.recordings.names import EARS, are_contacts, electrode, is_scalp_pair, modern
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -25,10 +25,17 @@ class MissingChannelError(InputError):
         self.owner, self.missing, self.present = owner, missing, present
 
     def explained(self, needed_by: str = "", rename: str = "--rename OLD={}") -> str:
+        first = self.missing[0]
+        remedy = f"If one of them is {first}, pass {rename.format(first)}."
+        pairs = [own for own in self.present if is_scalp_pair(own)]
+        if holding := [own for own in pairs if modern(first) in modern(own).split("-")]:
+            remedy = (
+                f"A pair such as {holding[0]} does not give {first} alone. Export the recording "
+                "with each electrode against one reference."
+            )
         return (
             f"{self.owner} has no channel {listed(self.missing)}{needed_by}.\n"
-            f"It has: {listed(self.present, 40)}. "
-            f"If one of them is {self.missing[0]}, pass {rename.format(self.missing[0])}."
+            f"It has: {listed(self.present, 40)}. {remedy}"
         )
 
     def __str__(self) -> str:
@@ -40,9 +47,10 @@ class ChannelIndex:
 
     def __init__(self, names: Sequence[str], owner: str) -> None:
         self._names, self._owner = names, owner
-        # From the strictest reading to the loosest: a depth electrode may have both T3 and T7.
+        # From the strictest reading to the loosest. On a shaft, T3 and T7 are two contacts.
         self._tiers: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
-        for key in (str, electrode, modern, _without_ear):
+        shaft = are_contacts(names, "T") or are_contacts(names, "P")
+        for key in (str, electrode) if shaft else (str, electrode, modern, _without_ear):
             table = defaultdict(list)
             for index, name in enumerate(names):
                 table[key(name)].append(index)

@@ -54,7 +54,8 @@ def samples_of(raw: Any, first: int, stop: int, rows: list[int]) -> Array:
 def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     sfreq = float(raw.info["sfreq"])
     events = events_of(raw.annotations, raw.first_time)
-    breaks = {round(event.onset * sfreq) for event in events if is_break(event)}
+    # EEGLAB puts a join halfway between two samples, and the later one begins the new segment.
+    breaks = {int(event.onset * sfreq + 0.55) for event in events if is_break(event)}
     edges = sorted({0, int(raw.n_times)} | {edge for edge in breaks if 0 < edge < raw.n_times})
     segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
     source = Fetched(partial(samples_of, raw), name, sfreq, segments, range(len(raw.ch_names)))

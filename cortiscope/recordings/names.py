@@ -65,6 +65,17 @@ def is_scalp_montage(names: Sequence[str]) -> bool:
     return _mostly(prefixed) or _mostly_scalp_positions(names)
 
 
+def are_contacts(names: Sequence[str], row: str | None = None) -> bool:
+    """Tell a shaft's or a grid's contacts, as T1 to T8, from a cap's, which has a midline too.
+
+    With `row`, such as `T`, only the names of that row are counted.
+    """
+    firsts = {electrode(name).split("-")[0] for name in names}
+    rows = Counter(first.rstrip("0123456789") for first in firsts)
+    longest = rows[row] if row else max(rows.values(), default=0)
+    return longest > 5 and not any(first.endswith("Z") for first in firsts)
+
+
 def display_name(name: str) -> str:
     """Return a scalp position as the field writes it (`Fp1`, `FCz`), and other names unchanged."""
     parts = electrode(name).split("-")
@@ -103,12 +114,7 @@ def _on_head(parts: Sequence[str]) -> bool:
 
 
 def _mostly_scalp_positions(names: Sequence[str]) -> bool:
-    """A grid's C1 to C16 are no scalp positions: a cap with such rows has a midline too."""
-    firsts = {electrode(name).split("-")[0] for name in names}
-    longest_row = max(Counter(first.rstrip("0123456789") for first in firsts).values(), default=0)
-    if longest_row > 5 and not any(first.endswith("Z") for first in firsts):
-        return False
-    return _mostly([on_scalp(name) for name in names])
+    return not are_contacts(names) and _mostly([on_scalp(name) for name in names])
 
 
 def _type_of(name: str) -> str | None:

@@ -9,9 +9,8 @@ import numpy as np
 from cortiscope.live.lsl.clock import first_pace
 from cortiscope.live.lsl.library import pylsl
 from cortiscope.recordings.amplitude import with_unit
-from cortiscope.recordings.formats.shared import channels_of, numbered
+from cortiscope.recordings.formats.lsl_channels import FIELDS, stream_channels
 from cortiscope.recordings.limits import check_channels
-from cortiscope.recordings.names import kind_of
 from cortiscope.recordings.recording import Channel, Recording, Segment
 from cortiscope.recordings.sources import Fetched
 from cortiscope.recordings.stamps import Pace
@@ -23,8 +22,6 @@ _PROBE_SECONDS, _FEWEST_PROBED, _TIMEOUT = 2.0, 16, 5.0
 _BUFFER_SECONDS, _PULLED_VALUES = 360, 2**17
 _DOUBTFUL_RATE, _WRONG_RATE = 0.01, 0.05
 _MOST_JITTER, _MOST_JUMPS = 0.5, 4.0
-# MNE-LSL states a unit as its power of ten.
-_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 
 
 class Wanted(NamedTuple):
@@ -161,24 +158,8 @@ class Connection:
         return (pace._replace(period=1 / sfreq) if error < 0 else pace), sfreq
 
     def _channels(self, full: Any) -> tuple[Channel, ...]:
-        count, described = full.channel_count(), []
-        entry = full.desc().child("channels").child("channel")
+        described, entry = [], full.desc().child("channels").child("channel")
         while not entry.empty():
-            described.append([entry.child_value(key).strip() for key in ("label", "unit", "type")])
+            described.append([entry.child_value(field) for field in FIELDS])
             entry = entry.next_sibling("channel")
-        if len(described) != count:
-            if described:
-                warn(
-                    f"{self.name} has {count} channels but names {len(described)}, so none counts."
-                )
-            described = [["", "", ""]] * count
-        labels, units, types = zip(*described, strict=True)
-        names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
-        # Many devices call every channel EEG, so that type is left to the name.
-        kinds = [kind_of(own or full.type()) for own in types]
-        return channels_of(
-            self.name,
-            names,
-            [_POWERS.get(unit, unit) for unit in units],
-            kinds=[None if own == "eeg" else own for own in kinds],
-        )
+        return stream_channels(self.name, full.channel_count(), full.type(), described)

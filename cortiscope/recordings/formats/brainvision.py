@@ -1,20 +1,27 @@
-"""BrainVision. MNE counts the samples from the data file's size, and so misses a cut."""
+"""BrainVision. MNE counts the samples from the data file's size, and so misses a cut.
+
+It also takes a channel for no voltage if its unit is spelled as `μV` with a Greek letter, or `UV`.
+"""
 
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import mne
 
-from cortiscope.recordings.formats.shared import Request, need, unique
+from cortiscope.recordings.formats.shared import Request, channel_of, need, unique
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw, overheard
-from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.names import infer_types
+from cortiscope.recordings.recording import Channel, Recording
 from cortiscope.recordings.sources import warn_cut_short
+from cortiscope.recordings.units import MICROVOLT, from_latin1, microvolts_in
 from features.errors import InputError, warn
 
 _NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
+_UNIT = re.compile(r"(?m)^Ch(\d+)=(?:[^,\r\n]*,){3}([^,\r\n]+)")
 
 
 def read_brainvision(request: Request) -> Recording:
@@ -49,7 +56,19 @@ def read_brainvision(request: Request) -> Recording:
             f"{path}: its marker file {header['markerfile']} is missing, so its events and pauses "
             "are unknown. Copy it beside the header."
         )
-    return from_raw(raw, str(path), (path, data))
+    recording = from_raw(raw, str(path), (path, data))
+    return replace(recording, channels=_with_units(recording, path))
+
+
+def _with_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
+    """Return the channels with the units that the header states. Its default is µV."""
+    units = {int(number): from_latin1(unit) for number, unit in _UNIT.findall(_sections(path)[1])}
+    channels, kinds = [], infer_types(recording.channel_names)
+    for number, (own, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
+        if microvolts_in(unit := units.get(number) or MICROVOLT):
+            own = replace(own, stated_unit=unit) if own.unit else channel_of(own.name, kind, unit)
+        channels.append(own)
+    return tuple(channels)
 
 
 def _opened(path: Path, header: dict[str, str]) -> Any:

@@ -1,10 +1,10 @@
 """EDF and BDF. MNE reads the samples; their units, rates and gaps come from the header.
 
-MNE takes any unit but `uV`, `µV` and `mV` for volts, joins the records of an EDF+D file across
-its gaps, and needs a file of mixed rates whole. So it is given one rate at a time.
+MNE takes any unit but `uV`, `µV` and `mV` for volts, and joins the records of an EDF+D file across
+its gaps. Its rate passes over a trigger channel, though that may be the fastest. It needs a file of
+mixed rates whole, so it is given one rate at a time.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -17,10 +17,11 @@ from cortiscope.recordings.mne_files import events_of, quiet, samples_of
 from cortiscope.recordings.names import infer_types
 from cortiscope.recordings.recording import Channel, Recording, Segment, Source
 from cortiscope.recordings.sources import Fetched, MixedRates
-from features.errors import InputError
+from cortiscope.recordings.units import MU_IN_SHIFT_JIS, from_latin1
+from cortiscope.wording import listed
+from features.errors import InputError, warn
 
-_MU_IN_SHIFT_JIS, _MU_IN_UTF8 = "\x83\xca", ("\xc2\xb5", "\xce\xbc")
-_SCALED_BY_MNE = {"uV": 1e-6, "µV": 1e-6, f"{_MU_IN_SHIFT_JIS}V": 1e-6, "mV": 1e-3}
+_SCALED_BY_MNE = {"uV": 1e-6, "µV": 1e-6, f"{MU_IN_SHIFT_JIS}V": 1e-6, "mV": 1e-3}
 
 
 def read_edf(request: Request) -> Recording:
@@ -35,6 +36,12 @@ def read_edf(request: Request) -> Recording:
     names, sizes = raw.ch_names, [signal.samples for signal in header.signals]
     unique([signal.label for signal in header.signals], path)
     channels = tuple(map(_channel, names, infer_types(names), header.signals))
+    pairs = zip(channels, header.signals, strict=True)
+    if unscaled := [own.name for own, signal in pairs if own.unit and not signal.scaled]:
+        warn(
+            f"{path} gives no range for {listed(unscaled, 6)}, so their amplitudes are in an "
+            "unknown unit. Leave them out, or export the file again."
+        )
 
     def part(size: int) -> Source:
         others = [name for name, own in zip(names, sizes, strict=True) if own != size]
@@ -42,7 +49,7 @@ def read_edf(request: Request) -> Recording:
         return Fetched(
             lambda *span: samples_of(opened(), *span),
             str(path),
-            raw.info["sfreq"] * (size / max(sizes)),
+            size / header.seconds,
             [Segment(run.first * size, run.stop * size, run.onset) for run in header.runs],
             range(sizes.count(size)),
         )
@@ -60,7 +67,7 @@ def read_edf(request: Request) -> Recording:
 
 
 def _channel(name: str, kind: str, signal: Signal) -> Channel:
-    stated = re.sub("|".join((_MU_IN_SHIFT_JIS, *_MU_IN_UTF8)), "µ", signal.unit).strip("\0 ")
+    stated = from_latin1(signal.unit)
     if name.lower() in ("status", "trigger"):  # MNE leaves these unscaled
         return Channel(name, "stim", "", stated)
     return channel_of(name, kind, stated, 1 / _SCALED_BY_MNE.get(signal.unit, 1.0))

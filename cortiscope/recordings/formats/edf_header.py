@@ -22,6 +22,8 @@ class Signal(NamedTuple):
     unit: str
     samples: int
     """In each record."""
+    scaled: bool
+    """Whether its physical and digital ranges are both more than a point."""
 
 
 class Header(NamedTuple):
@@ -29,6 +31,8 @@ class Header(NamedTuple):
     bdf: bool
     signals: list[Signal]
     """Without the annotations."""
+    seconds: float
+    """The length of a record."""
     runs: list[Segment]
     """Unbroken runs, counted in records."""
     events: list[Event]
@@ -47,10 +51,11 @@ def read_header(path: Path) -> Header:
     def column(offset: int, width: int) -> list[bytes]:
         return [table[offset * count + i * width :][:width].strip() for i in range(count)]
 
-    signals = [
-        Signal(label.decode("latin-1"), unit.decode("latin-1"), int(_number(samples)))
-        for label, unit, samples in zip(column(0, 16), column(96, 8), column(216, 8), strict=True)
-    ]
+    ranges = zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True)
+    scaled = [low != high and least != most for low, high, least, most in ranges]
+    labels, units = ([own.decode("latin-1") for own in column(*at)] for at in ((0, 16), (96, 8)))
+    sizes = [int(_number(own)) for own in column(216, 8)]
+    signals = list(map(Signal, labels, units, sizes, scaled))
     measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
     if not signals or min(signal.samples for signal in signals) < 1:
         raise ValueError("a signal has no samples")
@@ -67,6 +72,9 @@ def read_header(path: Path) -> Header:
     )
     if records < 1:
         raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+    if measured and not seconds:
+        seconds = 1.0
+        warn(f"{path} gives its records no length, so 1 s is assumed. Check its sampling rate.")
     if records < promised:
         warn_cut_short(path, records * seconds, promised * seconds)
     elif promised < 0:  # The count is only filled in when a recording ends well.
@@ -76,12 +84,12 @@ def read_header(path: Path) -> Header:
 
     clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
     if measured and (fixed[195:197] != b"+D" or not clocks):
-        return Header(path, bdf, measured, [Segment(0, records, 0.0)], [], clock)
+        return Header(path, bdf, measured, seconds, [Segment(0, records, 0.0)], [], clock)
     starts = begin + offsets[-1] * np.arange(records)
     onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
     sample = seconds / max((signal.samples for signal in measured), default=1)
     runs = _unbroken_runs(onsets, seconds, max(sample, 1e-3))
-    return Header(path, bdf, measured, runs, events, clock)
+    return Header(path, bdf, measured, seconds, runs, events, clock)
 
 
 def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:

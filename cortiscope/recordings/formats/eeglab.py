@@ -1,5 +1,6 @@
 """EEGLAB sets, continuous or in epochs, in one file or with an `.fdt`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import mne
@@ -12,10 +13,21 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import warn_cut_short
+from cortiscope.recordings.units import MICROVOLT
 
 
 def read_eeglab(request: Request) -> Recording:
-    path, beside = request.path, request.path.with_suffix(".fdt")
+    """EEGLAB stores µV, where MNE hands on volts."""
+    recording = _opened(request.path)
+    channels = (
+        replace(own, stated_unit=MICROVOLT) if own.unit == MICROVOLT else own
+        for own in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
+
+
+def _opened(path: Path) -> Recording:
+    beside = path.with_suffix(".fdt")
     if is_hdf5(path):
         optional("pymatreader", "formats", path)
     try:

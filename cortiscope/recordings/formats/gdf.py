@@ -14,6 +14,7 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import warn_cut_short
+from cortiscope.recordings.units import from_latin1
 from features.errors import warn
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
@@ -58,7 +59,7 @@ def read_gdf(request: Request) -> Recording:
     for row, (own, code) in enumerate(zip(recording.channels, codes, strict=True)):
         text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
         applied = 1e-6 if old and text.startswith("uV") else _SCALED_BY_MNE.get(code, 1.0)
-        stated = _UNITS.get(code, text.replace("\xc2", ""))
+        stated = _UNITS.get(code, from_latin1(text))
         channels.append(channel_of(own.name, own.type, stated, 1 / applied) if own.unit else own)
     recording = replace(recording, channels=tuple(channels))
     return on_disk(recording) if raw.preload else recording

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from cortiscope.extras import optional
-from cortiscope.recordings.formats.shared import Request, channels_of, numbered
+from cortiscope.recordings.formats.lsl_channels import FIELDS, stream_channels
+from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.limits import check_channels
-from cortiscope.recordings.names import kind_of
 from cortiscope.recordings.recording import Channel, Event, Recording
 from cortiscope.recordings.scratch import Scratch
 from cortiscope.recordings.sources import Fetched, warn_cut_short
-from cortiscope.recordings.timeline import stamped_timeline
+from cortiscope.recordings.timeline import Timeline, counted_timeline, stamped_timeline
+from features.arrays import Array
 from features.errors import InputError
 
 _BRAIN = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
@@ -55,7 +56,7 @@ def read_xdf(request: Request) -> Recording:
     if not len(stream["time_stamps"]):
         raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
     nominal = float(stream["info"]["nominal_srate"][0]) or None
-    timeline = stamped_timeline(stream["time_stamps"], path, nominal, request.sfreq)
+    timeline = _timeline(stream["time_stamps"], nominal, request)
     source = Fetched(
         scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
     )
@@ -70,6 +71,19 @@ def read_xdf(request: Request) -> Recording:
     return Recording(str(path), channels, source, (path,), sorted(events), series=series)
 
 
+def _timeline(stamps: Array, nominal: float | None, request: Request) -> Timeline:
+    """Stamps that count samples exactly, as those of `stream --record`, show every loss.
+
+    In any others, losses in most seconds cannot be told from jitter.
+    """
+    if nominal and request.sfreq in (None, nominal):
+        steps = np.diff(stamps) * nominal
+        whole = np.allclose(steps, np.round(steps), rtol=0, atol=1e-4)
+        if whole and np.count_nonzero(np.round(steps) == 1) > 0.9 * len(steps):
+            return counted_timeline(stamps * nominal, nominal)
+    return stamped_timeline(stamps, request.path, nominal, request.sfreq)
+
+
 def _is_brain(header: Any) -> bool:
     return str(header["type"]).lower() in _BRAIN
 
@@ -78,15 +92,21 @@ def _load(
     pyxdf: Any, path: Any, wanted: list[int], chosen: int | None, scratch: Scratch | None
 ) -> dict[int, Any]:
     """Send the chosen stream's samples to `scratch`. With none, load the timestamps alone."""
+    failures = []
 
     def on_chunk(values: Any, stamps: Any, header: Any, stream: int) -> tuple[Any, Any, Any]:
         if scratch is not None and stream == chosen:
-            scratch.append(values)
+            try:
+                scratch.append(values)
+            except InputError as error:  # pyxdf would take it for damage, and skip the chunk.
+                failures.append(error)
         if scratch is None or stream == chosen:
             values = np.empty((len(values), 0))
         return values, stamps, header
 
     streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
+    if failures:
+        raise failures[0]
     return {own["info"]["stream_id"]: own for own in streams}
 
 
@@ -95,20 +115,12 @@ def _label(values: Any) -> str:
 
 
 def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
-    count = int(info["channel_count"][0])
     try:
         described = list(info["desc"][0]["channels"][0]["channel"])
     except (TypeError, IndexError, KeyError):
         described = []
-    described = described if len(described) == count else [{}] * count
-    names, units, types = (
-        [((own or {}).get(key) or [""])[0] or "" for own in described]
-        for key in ("label", "unit", "type")
-    )
-    names = [name or number for name, number in zip(names, numbered(count), strict=True)]
-    # Many devices call every channel EEG, so that type is left to the name.
-    kinds = [kind_of(own or info["type"][0] or "") for own in types]
-    return channels_of(owner, names, units, kinds=[None if own == "eeg" else own for own in kinds])
+    rows = [[((own or {}).get(field) or [""])[0] or "" for field in FIELDS] for own in described]
+    return stream_channels(owner, int(info["channel_count"][0]), info["type"][0] or "", rows)
 
 
 @contextmanager

@@ -465,3 +465,31 @@ def test_an_intan_folder_gives_each_input_at_its_time(data, tmp_path, rng, by_ch
     np.testing.assert_allclose(
         recording.samples(0, 400), steps * np.repeat([[0.195], [37.4]], [64, 6], axis=0)
     )
+
+
+def test_exact_stamps_show_losses_in_every_second(tmp_path, signal):
+    lost = np.arange(5120) // 200 * 3
+    path = writers.write_xdf(tmp_path / "a.xdf", {"eeg": (signal, 50 + TIMES + lost / 256)})
+
+    recording = read(path)
+
+    assert recording.sfreq == 256
+    assert [length for _, length in recording.gaps] == pytest.approx([3 / 256] * 25, abs=2e-6)
+
+
+def test_an_xdf_file_may_state_its_unit_as_a_power_of_ten(tmp_path, signal):
+    path = writers.write_xdf(tmp_path / "a.xdf", {"eeg": (signal / 1e6, TIMES)})
+    path.write_bytes(path.read_bytes().replace(b"microvolts", b"0".ljust(10)))
+
+    np.testing.assert_allclose(read(path).get_data(), signal)
+
+
+def test_a_full_disk_is_not_taken_for_a_gap_in_an_xdf_file(tmp_path, signal, monkeypatch):
+    def full(*_):
+        raise InputError("No space")
+
+    path = writers.write_xdf(tmp_path / "a.xdf", {"eeg": (signal, TIMES)})
+    monkeypatch.setattr("cortiscope.recordings.scratch.Scratch.append", full)
+
+    with pytest.raises(InputError, match="No space"):
+        read(path)

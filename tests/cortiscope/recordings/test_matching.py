@@ -22,6 +22,16 @@ def test_old_names_serve_only_where_the_exact_one_is_absent():
     assert terms(["EEG T7", "EEG T3"], "T3") == {1: 1}
 
 
+def test_a_shafts_missing_contact_is_not_replaced_by_another():
+    assert terms(["T1", "T2", "T4", "T5", "T6", "T7", "T8"], "T3") is None
+    assert terms(["T1", "T2", "T3", "T4", "T5", "T6", "Cz"], "T7") == {2: 1}
+
+
+def test_a_bipolar_recording_is_not_to_be_renamed():
+    with pytest.raises(InputError, match="F7-T3 does not give T7 alone"):
+        ChannelIndex(["Fp1-F7", "F7-T3"], "night.edf").derive(["T7"])
+
+
 @pytest.mark.parametrize(
     ("names", "wanted", "expected"),
     [

@@ -69,9 +69,67 @@ def test_a_stated_unit_gives_way_only_where_the_amplitudes_bear_it_out(signal, t
     np.testing.assert_allclose([kept.get_data(), mended.get_data()], [signal, signal], atol=0.01)
 
 
-def test_a_channel_is_read_at_its_own_rate(signal, rng, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "factor", "unit"),
+    [("a.set", 1e-6, "V"), ("a.vhdr", 1e-3, "mV"), ("a.vhdr", 1e6, "uV"), ("a.edf", 1e-3, "mV")],
+)
+@pytest.mark.filterwarnings("ignore:Encountered data in")
+def test_the_unit_that_a_warning_suggests_mends_a_wrong_export(
+    signal, tmp_path, name, factor, unit
+):
+    raw_of(signal * factor).export(tmp_path / name, verbose="error")
+
+    with pytest.warns(InputWarning, match=f"would be plausible in {unit}"):
+        cortiscope.read(tmp_path / name)
+    with pytest.warns(InputWarning, match="as asked"):
+        mended = cortiscope.read(tmp_path / name, unit=unit)
+
+    np.testing.assert_allclose(mended.get_data(), signal, atol=0.1)
+
+
+@pytest.mark.parametrize("unit", ["μV", "UV"])
+def test_brainvision_units_that_mne_does_not_know(signal, tmp_path, unit):
+    raw_of(signal).export(header := tmp_path / "a.vhdr", verbose="error")
+    header.write_text(header.read_text("utf-8").replace("µV", unit), "utf-8")
+
+    recording = cortiscope.read(header)
+
+    assert {(own.type, own.unit) for own in recording.channels} == {("eeg", "µV")}
+    np.testing.assert_allclose(recording.get_data(), signal, atol=0.01)
+
+
+def test_what_mne_assumes_for_an_edf_header_is_warned_of(signal, tmp_path):
+    content = bytearray((path := write_edf(tmp_path / "a.edf", signal)).read_bytes())
+    least, most = 256 + 104 * len(NAMES), 256 + 112 * len(NAMES)
+    content[most : most + 8], content[244:252] = content[least : least + 8], b"0       "
+    path.write_bytes(content)
+
+    with pytest.warns(InputWarning, match="1 s is assumed|no range for Fp1,") as warned:
+        assert cortiscope.read(path).sfreq == 256
+    assert len(warned) == 2
+
+
+@pytest.mark.parametrize("date", [None, 0])
+def test_annotations_count_from_the_first_sample_that_a_crop_leaves(signal, tmp_path, date):
+    raw = raw_of(signal).set_meas_date(date).set_annotations(mne.Annotations(5, 1, "x")).crop(2)
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+
+    for own in (raw, tmp_path / "a_raw.fif"):
+        assert cortiscope.read(own).annotations == [(3, 1, "x")]
+
+
+def test_a_join_between_two_samples_begins_with_the_later(signal):
+    joins = mne.Annotations(np.array([255.5, 512.5, 768]) / 256, 0, "boundary")
+
+    segments = cortiscope.read(raw_of(signal).set_annotations(joins)).source.segments
+
+    assert [own.first for own in segments] == [0, 256, 513, 768]
+
+
+@pytest.mark.parametrize("faster", ["ECG", "Trigger"])
+def test_a_channel_is_read_at_its_own_rate(signal, rng, tmp_path, faster):
     path = write_edf(
-        tmp_path / "a.edf", [signal[0], rng.normal(size=10240)], ["Cz", "ECG"], [256, 1024]
+        tmp_path / "a.edf", [signal[0], rng.normal(size=10240)], ["Cz", faster], [256, 1024]
     )
 
     recording = cortiscope.read(path, channels=["Cz"])
