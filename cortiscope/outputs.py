@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+from cortiscope.paths import user_path
 from features.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,11 +23,18 @@ if TYPE_CHECKING:
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 # A spreadsheet set to another separator begins a cell after that, whatever the quotes.
 _FORMULA = re.compile(r"(?:^|(?<=[,;\t\n]))(?=[\s\"\0]*[-+=@\uff0d\uff0b\uff1d\uff20])|^(?=[\t\n])")
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_NOT_WRITTEN = {
+    **dict.fromkeys([".pdf", ".doc", ".docx"], "End it in .html, and print that from a browser"),
+    **dict.fromkeys([".xls", ".ods"], "End it in .xlsx or .csv"),
+}
 
 
 def check_writable(path: Path) -> None:
     """Fail before the work, and not after it, if `path` cannot be written."""
-    if path.is_dir():
+    if remedy := _NOT_WRITTEN.get(path.suffix.lower()):
+        raise InputError(f"{path} is in a format that cortiscope does not write. {remedy}.")
+    if user_path(path).is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir():
@@ -44,7 +52,15 @@ def write_atomically(path: Path, content: bytes) -> None:
 def write_tables(
     path: Path | None, tables: Iterable["pd.DataFrame"], separator: str = ",", missing: str = ""
 ) -> None:
-    """Write the parts of one table to a file or to standard output, once all of them are made."""
+    """Write the parts of one table to a file or to standard output, once all of them are made.
+
+    The endings `.csv`, `.tsv` and `.xlsx` decide the format. `separator` is for all others.
+    """
+    if path and is_workbook(path):
+        from cortiscope.workbooks import workbook_bytes
+
+        return write_atomically(path, workbook_bytes(path, tables))
+    separator = separator_for(path, separator)
     with tempfile.SpooledTemporaryFile(2**22) as whole:
         for number, table in enumerate(tables):
             content = csv_bytes(table, separator, not number, missing)
@@ -57,6 +73,14 @@ def write_tables(
             sys.stdout.flush()
         else:
             _write_from(path, whole)
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def separator_for(path: Path | None, otherwise: str = ",") -> str:
+    return _SEPARATORS.get(path.suffix.lower(), otherwise) if path else otherwise
 
 
 @contextmanager

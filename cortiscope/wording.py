@@ -20,3 +20,10 @@ def printable(text: str) -> str:
 
 def p_text(p: float) -> str:
     return "< 0.001" if p < 0.001 else f"{p:.2g}"
+
+
+def aligned(rows: Iterable[Iterable[str]]) -> str:
+    """Return rows in columns for a terminal. Text from someone else's file cannot steer it."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,5 +1,6 @@
 """Adapting a decoder to one person: a shift of its features, and with labels a correction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from features.arrays import Array, Windows
 _FOLDS, _LIMIT, _LEAST_PROBABILITY = 4, 4.0, 1e-6
 _FREEDOMS = (0.0, 0.3, 3.0, 30.0)
 """The variance that new weights may add to the outputs, before the person's data is seen."""
+_SHIFT_SD = 3.0
+"""The prior SD of the shift of a logit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +91,12 @@ def adapt(lesson: Lesson) -> Adapted:
     try:
         folds = lesson.folds()
     except SplitError:
-        return _fitted(lesson, 0.0)
+        return _fitted(lesson, [0.0])[0]
     losses = np.zeros(len(_FREEDOMS))
     for train, test in folds:
         known, held = lesson.subset(train), lesson.subset(test)
-        losses += [_loss(held.judged(_fitted(known, own)), test, lesson) for own in _FREEDOMS]
-    return _fitted(lesson, _FREEDOMS[losses.argmin()])
+        losses += [_loss(held.judged(own), test, lesson) for own in _fitted(known, _FREEDOMS)]
+    return _fitted(lesson, [_FREEDOMS[losses.argmin()]])[0]
 
 
 def held_out(lesson: Lesson) -> tuple[Array, Array]:
@@ -113,20 +116,21 @@ def _shifted(lesson: Lesson) -> Adapted:
     return Adapted(lesson.decoder, centre if lesson.calibrated else np.zeros_like(centre))
 
 
-def _fitted(lesson: Lesson, freedom: float) -> Adapted:
-    """The most probable correction, under a Gaussian prior that centres on no change."""
+def _fitted(lesson: Lesson, freedoms: Sequence[float]) -> list[Adapted]:
+    """The most probable correction under each Gaussian prior, all centred on no change."""
     plain = _shifted(lesson)
     features, said = lesson.features - plain.shift, lesson.judged(plain)
     mean, sd = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float)
     sd = np.where(sd > 0, sd, 1.0)
     z = _standardised(features, mean, sd)
     # The weights lie in the span of the windows, which are usually fewer than the features.
-    u, s, vt = np.linalg.svd(z * np.sqrt(freedom / z.shape[1]), full_matrices=False)
-    basis, back = u * s, vt.T * np.sqrt(freedom / z.shape[1])
-    fit = _of_targets if lesson.continuous else _of_classes
-    weights, gain, bias = fit(said, basis, lesson.labels, _evidence(lesson))
-    correction = Correction(mean, sd, back @ weights, float(gain), bias)
-    return Adapted(lesson.decoder, plain.shift, correction)
+    u, s, vt = np.linalg.svd(z, full_matrices=False)
+    fit, found = _of_targets if lesson.continuous else _of_classes, []
+    for width in np.sqrt(np.divide(freedoms, z.shape[1])):
+        weights, gain, bias = fit(said, width * u * s, lesson.labels, _evidence(lesson))
+        correction = Correction(mean, sd, width * vt.T @ weights, float(gain), bias)
+        found.append(Adapted(lesson.decoder, plain.shift, correction))
+    return found
 
 
 def _of_classes(
@@ -134,7 +138,7 @@ def _of_classes(
 ) -> tuple[Array, Any, Array]:
     logits, truth = _logits(said), np.eye(said.shape[1])[labels]
     centre = counts @ logits / counts.sum()
-    logits, design = logits - centre, np.column_stack([np.full(len(basis), 3.0), basis])
+    logits, design = logits - centre, np.column_stack([np.full(len(basis), _SHIFT_SD), basis])
 
     def cost(values: Array) -> tuple[float, Array]:
         weights = values[1:].reshape(design.shape[1], -1)
@@ -148,7 +152,7 @@ def _of_classes(
     bounds = [(-1.0, None)] + [(None, None)] * (len(start) - 1)  # It may fade, but not reverse.
     found = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     weights = found[1:].reshape(design.shape[1], -1)
-    return weights[1:], 1 + found[0], 3.0 * weights[0] - found[0] * centre
+    return weights[1:], 1 + found[0], _SHIFT_SD * weights[0] - found[0] * centre
 
 
 def _of_targets(said: Array, basis: Array, truth: Array, counts: Array) -> tuple[Array, Any, Array]:

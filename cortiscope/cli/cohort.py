@@ -14,7 +14,7 @@ from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import warn_of_card
+from cortiscope.predictor.trust import warn_of_card
 from cortiscope.wording import listed
 from features.errors import InputError
 

@@ -1,22 +1,25 @@
-"""`cortiscope inspect`."""
+"""`cortiscope inspect`, for a recording or a predictor."""
 
+import time
 from argparse import Namespace
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from cortiscope.cli.options import open_recording, wanted_channels
+from cortiscope.library.finding import file_at, load
 from cortiscope.outputs import json_bytes
 from cortiscope.recordings.amplitude import standard_deviations
 from cortiscope.recordings.recording import Recording
-from cortiscope.wording import counted, listed
+from cortiscope.wording import aligned, counted, listed
 
 
 def run(arguments: Namespace) -> None:
+    if (file := file_at(arguments.recording)).suffix.lower() == ".zip":
+        _show_predictor(file, arguments.json)
+        return
     recording = open_recording(arguments.recording, arguments)
     if wanted := wanted_channels(arguments):
         recording = recording.derived(wanted)
@@ -25,22 +28,33 @@ def run(arguments: Namespace) -> None:
         print(json_bytes(summary).decode(), end="")
         return
     size = counted(len(recording.channels), "channel")
-    print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s")
+    began = time.strftime(" from %H:%M:%S", time.gmtime(recording.clock)) * bool(recording.clock)
+    print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s{began}")
     if recording.gaps:
         print(
             "Gaps:", listed((f"{length:g} s at {onset:g} s" for onset, length in recording.gaps), 8)
         )
     if labels := Counter(own.label for own in recording.annotations):
         print("Annotations:", listed((f"{name[:40]!r} ({n})" for name, n in labels.items()), 12))
-    table = Table("Channel", "Type", "SD", "Unit", "", box=None, pad_edge=False)
-    table.columns[2].justify = "right"
+    rows = [["Channel", "Type", f"{'SD':>9}", "Unit", ""]]
     for own in summary["channels"]:
         dead = not own["sd"] or np.isnan(own["sd"])
         note = "marked bad" if own["bad"] else "dead" if dead else ""
         if own["sfreq"] != recording.sfreq:
             note = f"{own['sfreq']:g} Hz {note}"
-        table.add_row(*map(Text, (own["name"], own["type"], f"{own['sd']:.4g}", own["unit"], note)))
-    Console().print(table)
+        rows.append([own["name"], own["type"], f"{own['sd']:9.4g}", own["unit"], note])
+    print(aligned(rows))
+
+
+def _show_predictor(file: Path, as_json: bool) -> None:
+    from cortiscope.cli.card import card_facts, card_rows
+    from cortiscope.predictor.trust import warn_of_card
+
+    warn_of_card(predictor := load(file))
+    if as_json:
+        print(json_bytes(card_facts(predictor)).decode(), end="")
+    else:
+        print(aligned(card_rows(predictor)))
 
 
 def _summary(recording: Recording) -> dict[str, Any]:

@@ -4,13 +4,12 @@ import os
 import sys
 from argparse import Namespace
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from cortiscope.library.finding import find, folders_of, load, predictor_files, verified
-from cortiscope.library.shelves import PREDICTOR, Entry, Library, check_name, is_name, same
+from cortiscope.library.finding import file_at, find, folders_of, load, predictor_files, verified
+from cortiscope.library.shelves import Entry, Library, check_name, is_name, same
 from cortiscope.outputs import json_bytes
-from cortiscope.wording import counted, printable
+from cortiscope.wording import aligned, counted
 from features.errors import InputError, warn
 
 
@@ -21,8 +20,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _add(library: Library, arguments: Namespace) -> None:
-    path = Path(arguments.predictor).expanduser()
-    path = path / PREDICTOR if (path / PREDICTOR).is_file() else path
+    path = file_at(arguments.predictor)
     card = load(path).card
     check_name(name := arguments.name or next(iter(predictor_files([str(path)]))))
     if card.adaptation and any(not own.person for own in library.entries(name)):
@@ -50,23 +48,21 @@ def _list(library: Library, arguments: Namespace) -> None:
             digest = own.sha256[:12] if more["intact"] else "DAMAGED"
             cells = own.added[:10], own.model, own.person, digest, own.note or own.purpose
             rows.append([str(own), *cells])
-        _print(rows)
+        print(aligned(rows))
 
 
 def _show(library: Library, arguments: Namespace) -> None:
-    from cortiscope.reports.card_section import card_section
+    from cortiscope.cli.card import card_facts, card_rows
 
     entry = find(library, arguments.name)
     predictor = load(verified(entry))
     if arguments.json:
-        more = {key: getattr(predictor, key) for key in ("classes", "targets", "calibration")}
-        more |= {key: asdict(getattr(predictor, key)) for key in ("pipeline", "card")}
-        sys.stdout.write(json_bytes(_facts(entry) | more).decode())
+        sys.stdout.write(json_bytes(_facts(entry) | card_facts(predictor)).decode())
         return
     rows = [["Predictor", str(entry)], ["Added", entry.added], ["Note", entry.note]]
     rows += [["Person", entry.person], ["Adapted from", entry.parent], ["File", str(entry.path)]]
-    rows += [["SHA-256", entry.sha256], *map(list, card_section(predictor).rows)]
-    _print([own for own in rows if own[1]])
+    rows += [["SHA-256", entry.sha256], *card_rows(predictor)]
+    print(aligned(own for own in rows if own[1]))
 
 
 def _remove(library: Library, arguments: Namespace) -> None:
@@ -145,11 +141,3 @@ def _facts(entry: Entry) -> dict[str, Any]:
     own = {key: value for key, value in asdict(entry).items() if key not in ("folder", "removed")}
     place = {"path": str(entry.path), "intact": entry.intact}
     return {"name": entry.name, "version": entry.version, **own, **place}
-
-
-def _print(rows: list[list[str]]) -> None:
-    """A card comes from someone else, and is not to steer a terminal."""
-    rows = [[printable(cell) for cell in own] for own in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -22,6 +22,12 @@ def open_recording(path: str, arguments: Namespace) -> Recording:
     return read(path, rename=renaming(arguments), **given)
 
 
+def open_calibration(path: str, arguments: Namespace) -> Recording:
+    """It may have the new names already, as one from `stream --record` does."""
+    given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+    return narrowed(read(path, **given).renamed(renaming(arguments), missing_ok=True), arguments)
+
+
 def renaming(arguments: Namespace) -> dict[str, str]:
     rename = {}
     for pair in items(arguments.rename):

@@ -1,20 +1,24 @@
 """`cortiscope predict`."""
 
+import os
 import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from itertools import combinations
 from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.cli.options import check_outputs, narrowed, open_recording
+from cortiscope.cli.options import check_outputs, narrowed, open_calibration, open_recording
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.paths import user_path
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary
+from cortiscope.predictor.trust import trust
 from cortiscope.predictor.words import transcript_of
 from cortiscope.recordings.recording import Recording
 from decoders.speech.spotting import Spotter
@@ -22,17 +26,18 @@ from features.errors import InputError
 
 
 def run(arguments: Namespace) -> None:
+    _check_order([*arguments.predictor, arguments.recording])
     with collected_warnings() as notes:
         files = predictor_files(arguments.predictor, arguments.library)
-        predictors, out = loaded(files), Path(arguments.out) if arguments.out else None
-        paths = (arguments.recording, *arguments.calibrate)
-        opened = [narrowed(open_recording(path, arguments), arguments) for path in paths]
+        predictors, out = loaded(files), user_path(arguments.out) if arguments.out else None
+        recording = narrowed(open_recording(arguments.recording, arguments), arguments)
+        calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         reports = _reports(arguments.report, [*files])
-        inputs = [*files.values(), *(file for own in opened for file in own.files)]
+        inputs = [*files.values(), *(file for own in (recording, *calibrate) for file in own.files)]
         check_outputs([*filter(None, [out, *reports.values()])], inputs)
         passes = {
-            name: _Pass(predictors[name], opened[0], share, name in reports)
-            for name, share in dealt(predictors, opened[1:], arguments.threshold).items()
+            name: _Pass(predictors[name], recording, share, name in reports)
+            for name, share in dealt(predictors, calibrate, arguments.threshold).items()
         }
         if len(passes) == 1:
             write_tables(out, next(iter(passes.values())).tables())
@@ -41,11 +46,21 @@ def run(arguments: Namespace) -> None:
         pages = {path: passes[name].page(notes) for name, path in reports.items()}
     if out:
         for name, own in passes.items():
-            print(f"{name}: " * (len(passes) > 1) + own.finding)
+            print(f"{name}: " * (len(passes) > 1) + own.finding, trust(predictors[name]), sep="\n")
         print(f"Predictions: {arguments.out}")
     for path, page in pages.items():
         write_atomically(path, page.encode())
         print(f"Report: {path}", file=sys.stdout if out else sys.stderr)
+
+
+def _check_order(words: list[str]) -> None:
+    """Catch the two slips that would otherwise be blamed on the predictor."""
+    if words[-1].lower().endswith(".zip"):
+        raise InputError(f"{words[-1]} comes last, where the recording belongs. Put it first.")
+    for first, stop in combinations(range(len(words) + 1), 2):
+        parts = words[first:stop]
+        if os.path.exists(whole := " ".join(parts)) and not os.path.exists(parts[-1]):  # noqa: PTH110
+            raise InputError(f'A path with spaces needs quotation marks. Write "{whole}".')
 
 
 class _Pass:
@@ -102,6 +117,6 @@ def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 def _reports(wanted: str | None, names: list[str]) -> dict[str, Path]:
     """With several predictors, each has a page of its own."""
     if not wanted or len(names) == 1:
-        return {name: Path(wanted) for name in names if wanted}
-    path, safe = Path(wanted), {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
+        return {name: user_path(wanted) for name in names if wanted}
+    path, safe = user_path(wanted), {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
     return {name: path.parent / f"{path.stem}-{own}{path.suffix}" for name, own in safe.items()}

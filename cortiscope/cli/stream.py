@@ -9,6 +9,7 @@ from pathlib import Path
 from cortiscope.cli.options import (
     check_outputs,
     narrowed,
+    open_calibration,
     open_recording,
     renaming,
     wanted_channels,
@@ -23,9 +24,10 @@ from cortiscope.live.replay import Replay
 from cortiscope.live.runner import Runner, warm_up
 from cortiscope.live.session import Session, stopping_on_signals
 from cortiscope.notes import collected_warnings
+from cortiscope.outputs import is_workbook
+from cortiscope.paths import user_path
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
-from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.units import parse_unit
 from cortiscope.wording import counted
@@ -48,7 +50,7 @@ def run(arguments: Namespace) -> None:
     with collected_warnings() as notes, ExitStack() as stack:
         files = predictor_files(arguments.predictors, arguments.library)
         predictors = loaded(files)
-        calibrate = [_calibration(path, arguments) for path in arguments.calibrate]
+        calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         source: Source | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
         _check_outputs(arguments, [*files.values(), *(f for own in read_from for f in own.files)])
@@ -113,16 +115,12 @@ def _check_options(arguments: Namespace) -> None:
 def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
     if arguments.record and not arguments.record.lower().endswith(".xdf"):
         raise InputError(f"--record writes XDF, so {arguments.record} must end in .xdf.")
-    if arguments.record and Path(arguments.record).exists():
+    if any(is_workbook(Path(own)) for own in (arguments.out, arguments.markers) if own):
+        raise InputError("A workbook cannot be written a row at a time. Write .csv or .tsv.")
+    if arguments.record and user_path(arguments.record).exists():
         raise InputError(f"{arguments.record} exists, and is never replaced. Give a new name.")
     named = (arguments.out, arguments.markers, arguments.report, arguments.record)
     check_outputs([Path(own) for own in named if own], [*inputs, Path(arguments.protocol or "")])
-
-
-def _calibration(path: str, arguments: Namespace) -> Recording:
-    """One that was made with `--record` has its new names already."""
-    given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    return narrowed(read(path, **given).renamed(renaming(arguments), missing_ok=True), arguments)
 
 
 def _replay(arguments: Namespace) -> Replay | None:

@@ -14,7 +14,7 @@ from cortiscope.live.recorder import Recorder
 from cortiscope.live.runner import Runner
 from cortiscope.live.spool import Spool
 from cortiscope.live.tables import MarkerTable, PredictionTable
-from cortiscope.outputs import write_atomically
+from cortiscope.outputs import separator_for, write_atomically
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 
@@ -36,7 +36,8 @@ class Results:
         if arguments.serve:
             listeners.append(self._page(runners))
         if runners:
-            listeners.append(PredictionTable(self._spool(arguments.out), runners))
+            separator = separator_for(arguments.out and Path(arguments.out))
+            listeners.append(PredictionTable(self._spool(arguments.out), runners, separator))
         if arguments.markers or (arguments.protocol and not runners):
             listeners.append(MarkerTable(self._spool(arguments.markers)))
         if arguments.record:

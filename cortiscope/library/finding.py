@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortiscope.library.shelves import Entry, Library, entry_in, is_name, same
+from cortiscope.library.shelves import PREDICTOR, Entry, Library, entry_in, is_name, same
+from cortiscope.paths import user_path
 from cortiscope.wording import listed
 from features.errors import InputError
 
@@ -17,7 +18,7 @@ Place = str | os.PathLike[str]
 
 
 def load(path: Place, *, library: Place | None = None) -> "Predictor":
-    """Open a `predictor.zip`, or one that the library holds under this name.
+    """Open a `predictor.zip`, the one in a run's folder, or one that the library holds by name.
 
     No code in it is run, and it can read no other file.
     """
@@ -35,6 +36,12 @@ def predictor_files(wanted: Sequence[str], library: Place | None = None) -> dict
         own if short.count(own) == 1 else word: _file(word, library)
         for own, word in zip(short, wanted, strict=True)
     }
+
+
+def file_at(place: Place) -> Path:
+    """Return the path, or if it is a run's folder, the predictor in it."""
+    path = user_path(place)
+    return path / PREDICTOR if (path / PREDICTOR).is_file() else path
 
 
 def find(library: Library, wanted: str) -> Entry:
@@ -74,11 +81,11 @@ def verified(entry: Entry) -> Path:
 
 def _file(wanted: Place, library: Place | None) -> Path:
     if _is_path(wanted):
-        return Path(wanted)
+        return file_at(wanted)
     shelves, word = Library(library), str(wanted)
     if not shelves.folders(word.partition("@")[0]):
         if Path(word).is_dir():
-            return Path(word)
+            return file_at(word)
         names = shelves.names()
         raise InputError(
             f"{word} does not exist, as a file or in the library {shelves.home}. Give the "
@@ -90,7 +97,7 @@ def _file(wanted: Place, library: Place | None) -> Path:
 def _is_path(wanted: Place) -> bool:
     if not isinstance(wanted, str) or wanted.lower().endswith(".zip"):
         return True
-    return not is_name(wanted.partition("@")[0]) or Path(wanted).is_file()
+    return not is_name(wanted.partition("@")[0]) or user_path(wanted).is_file()
 
 
 def _short(word: str) -> str:

@@ -1,6 +1,7 @@
 """A predictor as MLflow's server calls it. Registered models name this module, so it stays."""
 
 import tempfile
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from cortiscope.recordings.readers import read
 from cortiscope.recordings.units import MICROVOLT
 from features.errors import InputError
 
+# MLflow answers each request in a thread, and Python has one set of warnings for all threads.
+_TURN = threading.Lock()
+
 
 class Served:
     def __init__(self, predictor: Predictor) -> None:
@@ -23,7 +27,7 @@ class Served:
         """Take a row for each sample and a column for each channel, and return `predict`'s rows."""
         from mlflow.exceptions import MlflowException
 
-        with tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
+        with _TURN, tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
             path = Path(folder) / "request"
             try:
                 found = self._predicted(table, path.with_suffix(".csv"), **params or {})

@@ -17,10 +17,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from uuid import uuid4
 
-from filelock import FileLock
 from platformdirs import user_data_path
 
 from cortiscope.outputs import json_bytes, write_atomically
+from cortiscope.paths import user_path
 from features.errors import InputError, warn
 
 FORMAT = 1
@@ -75,7 +75,7 @@ class Entry:
 class Library:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
-        self.home = Path(given).expanduser() if given else user_data_path("cortiscope") / "library"
+        self.home = user_path(given) if given else user_data_path("cortiscope") / "library"
         with self._explained("read"):
             if self.home.is_file():
                 raise InputError(f"The library {self.home} is a file. Name a folder.")
@@ -145,6 +145,8 @@ class Library:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
+        from filelock import FileLock  # Predicting does without it.
+
         with self._explained("written"):
             self.home.mkdir(parents=True, exist_ok=True)
             with FileLock(self.home / ".lock"):

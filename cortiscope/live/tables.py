@@ -37,9 +37,9 @@ class _Table(Listener):
 
 
 class PredictionTable(_Table):
-    def __init__(self, spool: Spool, runners: Sequence[Runner]) -> None:
+    def __init__(self, spool: Spool, runners: Sequence[Runner], separator: str = ",") -> None:
         each = [runner.columns for runner in runners]
-        super().__init__(spool, columns_of(each) if len(each) > 1 else each[0], ",", "")
+        super().__init__(spool, columns_of(each) if len(each) > 1 else each[0], separator, "")
 
     def take(self, update: Update) -> None:
         if update.outcomes:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from cortiscope.outputs import json_bytes
+from cortiscope.paths import user_path
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
@@ -83,7 +84,7 @@ def dumps(predictor: Predictor) -> bytes:
 
 def load(path: str | os.PathLike[str]) -> Predictor:
     """Open a `predictor.zip`. No code in it is run, and it can read no other file."""
-    path = Path(path).expanduser()
+    path = user_path(path)
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Give the predictor.zip that training wrote.")

@@ -8,9 +8,8 @@ import pandas as pd
 
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.trust import warn_of_card
 from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
-from features.errors import warn
 
 
 class Share(NamedTuple):
@@ -24,14 +23,6 @@ def loaded(files: Mapping[str, Path]) -> dict[str, Predictor]:
     for name, predictor in predictors.items():
         warn_of_card(predictor, name if len(files) > 1 else None)
     return predictors
-
-
-def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
-    who = name or "This predictor"
-    if predictor.card.simulated:
-        warn(f"{who} was trained on simulated data, and says nothing of real people.")
-    if flags := predictor.card.flags:
-        warn(f"{who} may rely on artefacts ({listed(flags)}). See its training report.")
 
 
 def dealt(

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.recordings.events import read_all_events
+from cortiscope.recordings.events import read_event_file
 from cortiscope.recordings.names import BRAIN_TYPES, kind_of
 from cortiscope.recordings.recording import Channel, Recording
 from cortiscope.recordings.tables import read_table
@@ -49,7 +49,7 @@ def with_sidecars(recording: Recording, path: Path) -> Recording:
         channels = (_described(own, described.get(own.name, {})) for own in recording.channels)
         recording = replace(recording, channels=tuple(channels))
     if table := sidecar(path, "events.tsv"):
-        events = read_all_events(table, lenient=True)
+        events = read_event_file(table, lenient=True).events
         taken = [own for own in events if own.marks_bad_signal or not recording.annotations]
         recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
     return recording

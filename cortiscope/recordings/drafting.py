@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,6 +24,7 @@ _SUBJECT = re.compile(
 )
 _SESSION = re.compile(r"(?<![a-z])(?:ses(?:s|sion)?|day|night|visit)[-_ ]?\d+", re.I)
 _EVENTS = re.compile(r"[-_. ]?(events?|hypno(gram)?|annot(ations?)?|stages?|markers?)$", re.I)
+_MOST_LABELS, _MOST_STEPS_UP = 8, 2
 
 
 def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str, str]]:
@@ -37,7 +39,7 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
         raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
     companions = [path for path in found if _holds_events(path)]
     paths = [path for path in found if path not in companions]
-    rows, unfit = [], []
+    rows, names, unfit = [], [], []
     for path in track(paths, "Opening recordings", len(paths)):
         name = path.relative_to(folder).as_posix()
         if parser and not (named := parser.search(name)):
@@ -55,11 +57,14 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
         elif "label" not in row and annotated:
             row["events"] = "annotations"
         rows.append({"path": _relative(path, home)} | row)
+        names.append(name)
     if unfit:
         warn(f"Left out, as they do not fit {pattern}: {listed(unfit, 6)}.")
     if not rows:
         fitting = f" and that fits {pattern}" if pattern else ""
         raise InputError(f"{folder} has no recording that can be read{fitting}. Check the folder.")
+    if not parser:
+        _guess_labels(rows, names)
     used = dict.fromkeys(key for row in rows for key in row)
     outcome = ["label"] * any("events" not in row for row in rows) + ["events"] * ("events" in used)
     columns = dict.fromkeys(["path", "subject", *outcome, *used])
@@ -112,6 +117,31 @@ def _guessed(name: str) -> dict[str, str]:
     return cells
 
 
+def _guess_labels(rows: list[dict[str, str]], names: list[str]) -> None:
+    """Fill in the words by which names differ, as in `S01_rest.edf` or `patients/S01.edf`.
+
+    Each must recur in several subjects, or it may be a person's name or a remark.
+    """
+    if any("events" in row or "subject" not in row for row in rows):
+        return
+    words = [_words(name) for name in names]
+    shared = set.intersection(*map(set, words))
+    labels = ["_".join(dict.fromkeys(word for word in own if word not in shared)) for own in words]
+    people = Counter(
+        label for label, _ in set(zip(labels, (r["subject"] for r in rows), strict=True))
+    )
+    if "" not in people and 2 <= len(people) <= _MOST_LABELS and min(people.values()) > 1:
+        for row, label in zip(rows, labels, strict=True):
+            row["label"] = label
+
+
+def _words(name: str) -> list[str]:
+    """Return the words of a path, without its subject, its session and any numbers."""
+    stem = Path(name).with_name(_stem(Path(name))).as_posix()
+    rest = _SESSION.sub(" ", _SUBJECT.sub(" ", re.sub(r"(sub|ses|run)-[A-Za-z0-9]+", " ", stem)))
+    return re.findall(r"[^\W\d_]{2,}", rest.lower())
+
+
 def _holds_events(path: Path) -> bool:
     if not _EVENTS.search(_stem(path)):
         return False
@@ -155,5 +185,7 @@ def _relative(path: Path, home: Path) -> str:
     try:
         name = Path(os.path.relpath(path.parent.resolve() / path.name, home.resolve())).as_posix()
     except ValueError:  # on another drive
+        return str(path.absolute())
+    if Path(name).parts.count("..") > _MOST_STEPS_UP:
         return str(path.absolute())
     return f"./{name}" if name[0] in "=+-@~" else name  # A spreadsheet would run it.

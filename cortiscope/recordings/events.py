@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from cortiscope.recordings.event_times import BEGINNINGS, ENDS, Times, column_of
 from cortiscope.recordings.formats.edf_header import read_header
 from cortiscope.recordings.hypnograms import STAGES, listed_stages
 from cortiscope.recordings.mne_files import is_break
 from cortiscope.recordings.recording import Event, Recording
-from cortiscope.recordings.tables import Line, column_name, number, read_table
+from cortiscope.recordings.tables import Line, column_name, read_table
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 
@@ -15,8 +17,16 @@ _COLUMNS = ("onset", "duration", "trial_type")
 _LABELS = ("trial_type", *STAGES, "description", "annotation", "label", "state", "value")
 
 
+class EventFile(NamedTuple):
+    events: list[Event]
+    clock: float | None = None
+    """The time of day from which its onsets count, if the file says."""
+    by_clock: bool = False
+    """Whether its onsets were written as `22:30:00`: times of day, or since the start."""
+
+
 def read_events(path: Path) -> list[Event]:
-    return states(read_all_events(path))
+    return states(read_event_file(path).events)
 
 
 def annotated_events(recording: Recording) -> list[Event]:
@@ -28,37 +38,34 @@ def states(events: Sequence[Event]) -> list[Event]:
     return sorted(event for event in events if not (is_break(event) or event.marks_bad_signal))
 
 
-def read_all_events(
+def read_event_file(
     path: Path, column: str | None = None, epoch: float = 30.0, lenient: bool = False
-) -> list[Event]:
+) -> EventFile:
     """Read a table of events, or a list of stages that each last `epoch` seconds.
 
     The labels are those of `column`. If `lenient`, what is no event is passed over.
     """
     if path.suffix.lower() in (".edf", ".bdf"):
-        return annotation_file(path)[0]
-    table = read_table(path, ("onset", "duration", *_LABELS))
+        return _annotation_file(path)
+    table = read_table(path, (*BEGINNINGS, "duration", *ENDS, *_LABELS))
     wanted = [column_name(column)] if column else _LABELS
     label = next((name for name in wanted if name in table.columns), None)
-    if (
-        "onset" not in table.columns
-        and not lenient
-        and (found := listed_stages(path, table, epoch))
-    ):
-        return found
-    changes = label in STAGES and "duration" not in table.columns
-    needed = ("onset", *["duration"] * (not changes), label or wanted[0])
-    if absent := [name for name in needed if name not in table.columns]:
+    begin, length, end = (column_of(table.columns, own) for own in (BEGINNINGS, ["duration"], ENDS))
+    if not (lenient or "onset" in table.columns) and (found := listed_stages(path, table, epoch)):
+        return EventFile(found)
+    changes = label in STAGES and not (length or end)
+    needed = {"onset": begin, "duration": length or end or changes, wanted[0]: label}
+    if absent := [name for name, found in needed.items() if not found]:
         if lenient:
-            return []
+            return EventFile([])
         raise InputError(
-            f"{path} has no column {listed(absent)}. An events file needs {listed(_COLUMNS)}. "
-            f"Its columns are: {listed(table.columns, 12)}."
+            f"{path} has no column {listed(absent)}. An events file needs {listed(_COLUMNS)}, or "
+            f"start, stop, trial_type. Its columns are: {listed(table.columns, 12)}."
         )
-    events = []
+    times, events = Times(str(begin), length, end), []
     for line in table.lines:
         try:
-            events += _event(line, needed[-1])
+            events += _event(line, times, str(label))
         except InputError as error:
             if not lenient:
                 raise InputError(f"{path}, line {line.number}: {error}") from error
@@ -68,11 +75,12 @@ def read_all_events(
         events = [
             own._replace(duration=b - own.onset) for own, b in zip(events, stops, strict=True)
         ]
-    return [own for own in events if own.label.lower() != "n/a"]  # BIDS's word for no value
+    labelled = [own for own in events if own.label.lower() != "n/a"]  # BIDS's word for no value
+    return EventFile(labelled, by_clock=times.by_clock)
 
 
-def annotation_file(path: Path) -> tuple[list[Event], float | None]:
-    """Return the annotations of an EDF+ file with no signals, and its time of day."""
+def _annotation_file(path: Path) -> EventFile:
+    """Read an EDF+ file with no signals."""
     try:
         header = read_header(path)
     except InputError:
@@ -84,12 +92,12 @@ def annotation_file(path: Path) -> tuple[list[Event], float | None]:
         raise InputError(
             f"{path} is a recording. For its own events, write annotations in the events column."
         )
-    return header.events, header.clock
+    return EventFile(header.events, header.clock)
 
 
-def _event(line: Line, label: str) -> list[Event]:
-    onset, duration = number(line, "onset"), number(line, "duration") or 0.0
-    if line.cells.get("onset", "").lower() == "n/a" and not line.fault:
+def _event(line: Line, times: Times, label: str) -> list[Event]:
+    onset, duration = times.span(line)
+    if line.cells.get(times.begin, "").lower() == "n/a" and not line.fault:
         warn("An event whose onset is n/a is left out.")
         return []
     if line.fault or onset is None or duration < 0:

@@ -4,6 +4,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from cortiscope.recordings.cells import Cells, read_cells
+from cortiscope.recordings.event_times import BEGINNINGS, ENDS, column_of
 from cortiscope.recordings.recording import Event
 from cortiscope.recordings.tables import Table
 from features.errors import InputError, warn
@@ -21,7 +22,7 @@ def listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
         stages = _in_turn(path, _untitled(path))
     elif "epoch" in table.columns:
         stages = _by_number(path, table, column)
-    elif {"start", "time", "duration", "stop", "end"} & set(table.columns):
+    elif column_of(table.columns, (*BEGINNINGS, "duration", *ENDS)):
         return []
     else:
         stages = _in_turn(path, [(own.number, own.cells.get(column, "")) for own in table.lines])

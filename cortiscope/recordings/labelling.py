@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cortiscope.recordings.events import annotation_file, read_all_events, states
+from cortiscope.recordings.event_times import DAY
+from cortiscope.recordings.events import read_event_file, states
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 
-_DAY = 86400
+_SET_OFFSET = "To set the offset, use data.offset or events_offset."
 
 
 @dataclass(eq=False)
@@ -36,11 +37,12 @@ class Labelling:
         offset = self.offset if offset is None else offset
         if path is None:
             events = states(recording.annotations)
-        elif path.suffix.lower() in (".edf", ".bdf"):
-            events, clock = annotation_file(path)
-            offset = _lag(path, clock, recording) if offset is None else offset
         else:
-            events = read_all_events(path, self.column, self.epoch)
+            events, clock, by_clock = read_event_file(path, self.column, self.epoch)
+            if offset is None and by_clock and events:
+                offset = _origin(path, events, recording)
+            elif offset is None:
+                offset = _lag(path, clock, recording)
         return [own._replace(onset=own.onset + (offset or 0.0)) for own in events]
 
     def classed(self, events: Sequence[Event]) -> list[Event]:
@@ -105,11 +107,37 @@ def _lag(path: Path, clock: float | None, recording: Recording) -> float:
     """Compare the times of day alone, as anonymising changes the dates."""
     if not clock or not recording.clock:  # Anonymising may also set the time to midnight.
         return 0.0
-    lag = (clock - recording.clock + _DAY / 2) % _DAY - _DAY / 2
+    lag = (clock - recording.clock + DAY / 2) % DAY - DAY / 2
     if abs(lag) < 1:
         return 0.0
     warn(
         f"{path} begins {abs(lag):g} s {'after' if lag > 0 else 'before'} {recording.name}, and "
-        "its events are moved to match. To set the offset, use data.offset or events_offset."
+        f"its events are moved to match. {_SET_OFFSET}"
     )
     return lag
+
+
+def _origin(path: Path, events: Sequence[Event], recording: Recording) -> float:
+    """Return the offset for onsets such as `22:30:00`, which are times of day or since the start.
+
+    The reading that puts more of the events inside the recording is taken.
+    """
+
+    def inside(offset: float) -> int:
+        return sum(-own.duration <= own.onset + offset < recording.duration for own in events)
+
+    # Scoring may begin on the other side of midnight.
+    of_day = max((days * DAY - (recording.clock or 0.0) for days in (0, 1, -1)), key=inside)
+    if not recording.clock and not inside(0.0):
+        raise InputError(
+            f"{path} seems to give times of day, but {recording.name} does not say when it began. "
+            f"Give minus that time in seconds, such as -79200 for 22:00:00. {_SET_OFFSET}"
+        )
+    if abs(of_day) < 1 or inside(of_day) < inside(0.0):
+        return 0.0
+    if inside(of_day) == inside(0.0) > 0:
+        raise InputError(
+            f"{path}: its times fit {recording.name} both as times of day (an offset of "
+            f"{of_day:g}) and as counted from its start (0). {_SET_OFFSET}"
+        )
+    return of_day

@@ -128,8 +128,9 @@ class Montage:
         if sfreq < 2 * pipeline.max_frequency * (1 - 1e-3):
             raise InputError(
                 f"{name} is sampled at {sfreq:g} Hz, but the model reads frequencies up to "
-                f"{pipeline.max_frequency:g} Hz. Export it at {2 * pipeline.max_frequency:g} Hz or "
-                "more, or train with a lower model.max_frequency."
+                f"{pipeline.max_frequency:g} Hz. It must be recorded at "
+                f"{2 * pipeline.max_frequency:g} Hz or more, or the model trained with a lower "
+                "model.max_frequency."
             )
         if bad := [channel.name for channel in self.recording.channels if channel.bad]:
             warn(f"{name} marks {listed(bad, 6)} as bad, but the model reads it all the same.")

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from cortiscope.paths import user_path
 from cortiscope.recordings.amplitude import with_unit
 from cortiscope.recordings.bids_sidecars import is_bids, with_sidecars
 from cortiscope.recordings.epochs import from_epochs
@@ -60,7 +61,7 @@ def read(
 
 def _opened(given: Any, sfreq: float | None, series: str | None) -> Recording:
     if isinstance(given, str | os.PathLike):
-        return _read_file(Request(Path(given).expanduser(), sfreq, series))
+        return _read_file(Request(user_path(given), sfreq, series))
     if hasattr(given, "n_times") and hasattr(given, "annotations"):
         return from_raw(given, "The Raw object")
     if hasattr(given, "event_id") and hasattr(given, "drop_log"):

@@ -1,12 +1,13 @@
 import csv
 import io
 
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.outputs import csv_bytes, write_atomically
+from cortiscope.outputs import csv_bytes, write_atomically, write_tables
 from cortiscope.runs.folder import write_run
 from features.errors import InputError, InputWarning
 
@@ -38,6 +39,17 @@ def test_plain_names_and_numbers_are_written_as_they_are():
     table = pd.DataFrame({"Fp1-Fp2": ["007", "-1.5", "a, b", None], "x": [-1.0, 2, 3, 4]})
 
     assert csv_bytes(table) == b'Fp1-Fp2,x\n007,-1.0\n-1.5,2.0\n"a, b",3.0\n,4.0\n'
+
+
+def test_a_workbook_keeps_text_as_text(tmp_path):
+    table = pd.DataFrame({"=A1": ["=1+1", "007", "é\x07", None], "x": [1.5, 2, None, 4]})
+
+    write_tables(tmp_path / "t.xlsx", [table[:2], table[2:]])
+
+    texts, numbers = openpyxl.load_workbook(tmp_path / "t.xlsx").active.columns
+    assert [own.value for own in texts] == ["=A1", "=1+1", "007", "é ", None]
+    assert {own.data_type for own in texts[:-1]} == {"s"}
+    assert [own.value for own in numbers] == ["x", 1.5, 2, None, 4]
 
 
 def test_of_two_runs_that_aim_at_one_folder_neither_is_lost(tmp_path):

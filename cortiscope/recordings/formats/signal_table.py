@@ -59,7 +59,8 @@ def holds_signals(path: Path) -> bool:
     except InputError:
         return False
     # As cortiscope writes them. Where most cells are empty, a later row can pass for the header.
-    results = {"onset", "p_corrected"}.intersection([*layout.header, *rows[0][1]])
+    titles = {*layout.header, *rows[0][1]}
+    results = {"onset", "duration"} <= titles or "p_corrected" in titles
     return bool(layout.having("signal")) and not results and len(rows) > 8
 
 

@@ -53,11 +53,18 @@ def keeps_time(values: Array) -> bool:
     return bool(usual.std() <= 1.5 * steps[np.abs(steps) < 1.3 * rise].std() + 0.02 * rise / lag)
 
 
-def seconds_per_unit(values: Array, title: str, request: Request, stated: float | None) -> float:
-    """Go by the column's `title`, by the size of dates, or by the rate that results."""
+def stated_scale(title: str) -> float | None:
+    """Return the seconds in the unit that a title such as `Time (ms)` names, if it names one."""
     for pattern, scale in _UNITS.items():
         if re.search(rf"(?<![a-z])({pattern})(?![a-z])", title.lower()):
             return scale
+    return None
+
+
+def seconds_per_unit(values: Array, title: str, request: Request, stated: float | None) -> float:
+    """Go by the column's `title`, by the size of dates, or by the rate that results."""
+    if scale := stated_scale(title):
+        return scale
     values = values[np.isfinite(values)]
     if len(values) < 2 or (step := rough_period(values)) <= 0:
         return 1.0

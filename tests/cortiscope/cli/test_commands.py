@@ -3,13 +3,16 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import eeg, write_edf
+import cortiscope
+from cortiscope.predictor.archive import dumps
+from tests.helpers import eeg, metrics_of, write_edf
 
 
 @pytest.fixture
@@ -64,3 +67,54 @@ def test_a_users_own_features_module_is_named(tmp_path):
     done = python("import cortiscope; cortiscope.read", tmp_path)
 
     assert "features.py hides the package 'features'" in done.stderr
+
+
+def test_the_ending_of_out_decides_the_format(predict):
+    for name in ("p.csv", "p.tsv", "p.xlsx", "p.xlsx"):
+        assert predict("--rename", "X2=Fp2", "--out", name).status == 0
+    refused = predict("--rename", "X2=Fp2", "--report", "p.pdf")
+
+    pd.testing.assert_frame_equal(pd.read_csv("p.tsv", sep="\t"), pd.read_csv("p.csv"))
+    pd.testing.assert_frame_equal(pd.read_excel("p.xlsx"), pd.read_csv("p.csv"), check_dtype=False)
+    assert (refused.status, "print that from a browser" in refused.err) == (2, True)
+
+
+def test_a_predictor_says_what_it_is_for_and_how_well_it_did(predict, cli, trained):
+    score = metrics_of(trained)["balanced_accuracy"]
+    said = f"right for {score:.0%} of windows, with each class counted equally. Guessing gives 50%"
+
+    shown, facts = cli("inspect", trained).out, cli("inspect", trained / "predictor.zip", "--json")
+
+    assert said in predict("--rename", "X2=Fp2", "--out", "p.csv").out
+    assert said in shown
+    assert "Fp1, Fp2, T7, O1" in shown
+    assert json.loads(facts.out)["classes"] == ["closed", "open"]
+
+
+@pytest.mark.parametrize(("lowest", "doubted"), [(0.45, True), (0.55, False)])
+def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, doubted):
+    own = cortiscope.load(trained)
+    card = replace(own.card, auc_interval=[lowest, 0.9], split_by="time")
+    Path("p.zip").write_bytes(dumps(replace(own, card=card)))
+
+    done = cli("inspect", "p.zip")
+
+    assert ("not score clearly above chance" in done.err) == doubted
+    assert "not tested on a new person" in done.out
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (("p.zip", "night", "2.edf"), 'Write "night 2.edf"'),
+        (("night 2.edf", "p.zip"), "Put it first"),
+        (("x" * 300, "night 2.edf"), "too long"),
+        (("sleep", "night 2.edf", "--library=~no-such-user"), "in the library ~no-such-user"),
+    ],
+)
+def test_slips_in_paths_are_explained(cli, words, said):
+    Path("night 2.edf").touch()
+
+    done = cli("predict", *words)
+
+    assert (done.status, said in done.err) == (2, True), done.err

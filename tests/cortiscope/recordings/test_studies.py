@@ -1,5 +1,7 @@
 """BIDS datasets, hypnograms, mappings, drafted manifests, and MNE objects."""
 
+import datetime
+
 import edfio
 import mne
 import numpy as np
@@ -121,6 +123,9 @@ def night(tmp_path, rng):
         "Stage\n0\n0\n2\n3\n",
         "Epoch;Stage\n1;0\n2;0\n4;3\n3;2\n",
         "onset,stage\n0,0\n60,2\n90,3\n",
+        "Start,Stop,Label\n0,60,0\n60,90,2\n90,120,3\n",
+        "Stage;Start time (ms);End time (ms)\n0;0;60000\n2;60000;90000\n3;90000;120000\n",
+        "Time,Stage\n0:00:00,0\n0:01:00,2\n0:01:30,3\n",
         "# MNE-Annotations\n# onset, duration, description\n0,60,0\n60,30,2\n90,30,3\n",
     ],
 )
@@ -133,14 +138,52 @@ def test_a_hypnogram_is_mapped_and_offset(night, tmp_path, content):
     assert found == [(10, 60, "wake"), (70, 30, "sleep"), (100, 30, "sleep")]
 
 
-def test_an_edf_hypnogram_is_aligned_by_its_start_time(night, tmp_path):
-    import datetime
+def begin_at(path, time):
+    content = path.read_bytes()
+    path.write_bytes(content[:176] + time.encode() + content[184:])
 
+
+@pytest.mark.parametrize(
+    ("began", "rows"),
+    [
+        ("23.59.00", "23:59:10,23:59:40,a\n23:59:50,00:00:20,b\n00:00:30,00:01:00,c"),
+        ("23.59.00", "11:59:10 PM,11:59:40 PM,a\n11:59:50 PM,12:00:20 AM,b\n0:00:30,0:01:00,c"),
+        ("23.59.55", "00:00:05,00:00:35,a\n00:00:45,00:01:15,b\n00:01:25,00:01:55,c"),
+        ("22.00.00", "0:00:10,0:00:40,a\n0:00:50,0:01:20,b\n0:01:30,0:02:00,c"),
+    ],
+)
+def test_clock_times_are_of_the_day_or_since_the_start(night, tmp_path, began, rows):
+    begin_at(tmp_path / "night.edf", began)
+    (tmp_path / "e.csv").write_text(f"start,end,label\n{rows}\n")
+    offset = ""
+    if began == "23.59.55":
+        with pytest.raises(InputError, match=r"both as times of day \(an offset of 5\)"):
+            labels_of(night("e.csv"))
+        offset = ",5"
+
+    assert labels_of(night("e.csv", offset)) == [(10, 30, "a"), (50, 30, "b"), (90, 30, "c")]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("22:00:10,22:00:40", "does not say when it began"),
+        ("22:10,22:40", "hours or minutes"),
+        ("0:00:40,0:00:10", "duration of 0 or more"),
+        ("40,10", "duration of 0 or more"),
+    ],
+)
+def test_times_that_cannot_be_placed_are_refused(night, tmp_path, row, cause):
+    (tmp_path / "e.csv").write_text(f"start,stop,label\n{row},a\n")
+
+    with pytest.raises(InputError, match=cause):
+        labels_of(night("e.csv"))
+
+
+def test_an_edf_hypnogram_is_aligned_by_its_start_time(night, tmp_path):
     marks = [edfio.EdfAnnotation(0, 30, "Sleep stage W"), edfio.EdfAnnotation(30, 60, "?")]
     edfio.Edf([], annotations=marks, starttime=datetime.time(0, 0, 5)).write(tmp_path / "h.edf")
-    signal = edfio.read_edf(tmp_path / "night.edf", lazy_load_data=False)
-    signal.starttime = datetime.time(23, 59, 45)
-    signal.write(tmp_path / "night.edf")
+    begin_at(tmp_path / "night.edf", "23.59.45")
     mapping = {"sleep stage w": "wake", "?": None}
 
     with pytest.warns(InputWarning, match="begins 20 s after"):
@@ -265,6 +308,23 @@ def test_a_draft_pairs_hypnograms_and_leaves_open_what_it_cannot_know(cli, tmp_p
     ]
     assert "broken.edf is damaged" in finished.err
     assert "fill in: subject, label, sfreq, unit" in finished.err
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        ("S01_rest_eeg S01_Task2_eeg S02_rest_eeg S02_task2_eeg", "task rest rest task"),
+        ("ill/p1 ill/p2 well/p3_night1 well/p4", "ill ill well well"),
+        ("S01_smith S02_jones S03_smith", ""),
+        ("S01_rest S02_rest S03 S04", ""),
+    ],
+)
+def test_labels_are_guessed_only_from_words_that_people_share(tmp_path, rng, names, labels):
+    for name in names.split():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        write_edf(tmp_path / f"{name}.edf", eeg(rng, seconds=1))
+
+    assert " ".join(row["label"] for row in draft(tmp_path, tmp_path)).strip() == labels
 
 
 def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):

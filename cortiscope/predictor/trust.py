@@ -1,0 +1,46 @@
+"""How far a predictor can be trusted, by its own card, in words that need no statistics."""
+
+from cortiscope.predictor.card import HELD_OUT, Card
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.wording import counted, listed
+from features.errors import warn
+
+
+def trust(predictor: Predictor) -> str:
+    card = predictor.card
+    if card.discovered:
+        return "Its states were found without labels, so no score says what they mean."
+    score = card.scores.get("correlation" if predictor.targets else "balanced_accuracy")
+    if score is None:
+        return "Its training gave no score."
+    text = f"On {HELD_OUT[card.split_by]} held out from training"
+    text += " (simulated)" * card.simulated + ", before it was adapted" * bool(card.adaptation)
+    if predictor.targets:
+        text += f", its estimates followed the truth with a correlation of {score:.2f}."
+    else:
+        judged = "word" if predictor.spotter else card.scored_by
+        text += (
+            f", it was right for {score:.0%} of {judged}s, with each class counted equally. "
+            f"Guessing gives {1 / len(predictor.classes):.0%}."
+        )
+    if card.split_by in ("session", "time"):
+        return f"{text} It was not tested on a new person."
+    return text if card.adaptation else f"{text} That rests on {_people(card)}."
+
+
+def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
+    who, card = name or "This predictor", predictor.card
+    if card.simulated:
+        warn(f"{who} was trained on simulated data, and says nothing of real people.")
+    if card.flags:
+        warn(f"{who} may rely on artefacts ({listed(card.flags)}). See its training report.")
+    interval, chance = (
+        (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
+    )
+    lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
+    if lowest is not None and lowest <= chance:
+        warn(f"{who} did not score clearly above chance in its training. Do not rely on it.")
+
+
+def _people(card: Card) -> str:
+    return counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")
