@@ -28,7 +28,7 @@ def manifest(path, header, rows):
 
 
 def general(folder, study, *settings):
-    data = ("data=manifest", f"data.path={study}", "split.folds=2")
+    data = ("data=manifest", f"data.path={study}", "split.folds=2", "shuffles=0")
     command("train", *data, *settings, f"out={folder / 'run'}", "tracking=none", "overwrite=true")
     command("library", "--library", folder / "library", "add", folder / "run", "--name=general")
 
@@ -77,6 +77,7 @@ def eegmmidb(folder, _):
             rows.append(f"{path},S{person},{(run + 1) // 4},{path.stem}.tsv")
         return manifest(folder / name, "path,subject,session,events", rows)
 
+    found = []
     for person in (1, 2):
         study = listing("train.csv", 3 - person, (3, 4, 7, 8, 11, 12))
         general(
@@ -87,7 +88,8 @@ def eegmmidb(folder, _):
             "data.channels=[C3,C4,Cz,Fc3,Fc4,Cp3,Cp4]",
         )
         first, later = listing("a.csv", person, (3, 4)), listing("b.csv", person, (7, 8, 11, 12))
-        show(f"eegmmidb {person}", [scored(folder, f"S{person}", ["--manifest", first], later)])
+        found.append(scored(folder, f"S{person}", ["--manifest", first], later))
+    show("eegmmidb", found)
 
 
 if __name__ == "__main__":

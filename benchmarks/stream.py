@@ -45,8 +45,6 @@ MODELS = {
 
 def trained(folder, name):
     """Classes are eyes open and closed in eegmmidb. The target and the words are simulated."""
-    if (predictor := folder / name / "predictor.zip").exists():
-        return predictor
     manifest = folder / f"{name}.csv"
     source = ["data=manifest", f"data.path={manifest}"]
     if name == "words":
@@ -63,7 +61,7 @@ def trained(folder, name):
         ]
         manifest.write_text("\n".join(["path,subject,label,stop", *rows]))
     measured(CORTISCOPE, "train", *MODELS[name], *QUICK, *source, f"out={folder / name}")
-    return predictor
+    return folder / name / "predictor.zip"
 
 
 def signal_for(predictor, sfreq, seconds):
@@ -94,11 +92,11 @@ def update_times(folder, predictor, sfreq):
     return np.array(times[1:])
 
 
-def work(folder, _, names=MODELS):
+def work(folder, _):
     print("Model | Rate | Hop | Updates | Median | 99th percentile | Share of the hop")
-    for name in names:
+    for name in MODELS:
         predictor = cortiscope.load(trained(folder, name))
-        for sfreq in (1000, 2048) if name in ("kinematics", "words") else (160, 1000):
+        for sfreq in (1000, 2048) if name in ("kinematics", "words") else (1000,):
             times, hop = update_times(folder, predictor, sfreq), predictor.pipeline.hop
             median, worst = np.percentile(times, [50, 99])
             cells = [len(times), *(f"{1000 * own:.1f} ms" for own in (median, worst))]

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from openpyxl import Workbook
+from openpyxl.cell import WriteOnlyCell
 
 from cortiscope.wording import printable
 from features.errors import InputError
@@ -16,11 +18,6 @@ _MOST_ROWS = 2**20
 
 def workbook_bytes(path: Path, tables: Iterable[pd.DataFrame]) -> bytes:
     """Return the parts of one table as one sheet. Text is stored as text, never as a formula."""
-    try:
-        from openpyxl import Workbook
-        from openpyxl.cell import WriteOnlyCell
-    except ModuleNotFoundError as error:
-        raise InputError(f"{path} needs openpyxl. Install it with pip, or write CSV.") from error
 
     def cell(value: Any) -> Any:
         if pd.isna(value) or value == "":

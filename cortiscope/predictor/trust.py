@@ -2,7 +2,7 @@
 
 from cortiscope.predictor.card import HELD_OUT, Card
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.wording import counted, listed
+from cortiscope.wording import counted, listed, printable
 from features.errors import warn
 
 
@@ -18,7 +18,7 @@ def trust(predictor: Predictor) -> str:
     if predictor.targets:
         text += f", its estimates followed the truth with a correlation of {score:.2f}."
     else:
-        judged = "word" if predictor.spotter else card.scored_by
+        judged = "word" if predictor.spotter else printable(card.scored_by)
         text += (
             f", it was right for {score:.0%} of {judged}s, with each class counted equally. "
             f"Guessing gives {1 / len(predictor.classes):.0%}."

@@ -47,7 +47,7 @@ def read_event_file(
     """
     if path.suffix.lower() in (".edf", ".bdf"):
         return _annotation_file(path)
-    table = read_table(path, (*BEGINNINGS, "duration", *ENDS, *_LABELS))
+    table = read_table(path, (*_COLUMNS, *BEGINNINGS, *ENDS, *_LABELS))
     wanted = [column_name(column)] if column else _LABELS
     label = next((name for name in wanted if name in table.columns), None)
     begin, length, end = (column_of(table.columns, own) for own in (BEGINNINGS, ["duration"], ENDS))
