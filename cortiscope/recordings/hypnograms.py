@@ -1,12 +1,13 @@
 """Hypnograms that give no times, but a stage for each epoch in turn."""
 
+from contextlib import suppress
 from itertools import groupby, pairwise
 from pathlib import Path
 
 from cortiscope.recordings.cells import Cells, read_cells
 from cortiscope.recordings.event_times import BEGINNINGS, ENDS, column_of
 from cortiscope.recordings.recording import Event
-from cortiscope.recordings.tables import Table
+from cortiscope.recordings.tables import Table, number
 from features.errors import InputError, warn
 
 STAGES = ("stage", "sleep_stage", "hypnogram", "hypno")
@@ -65,10 +66,14 @@ def _in_turn(path: Path, stages: list[tuple[int, str]]) -> list[str]:
 
 def _by_number(path: Path, table: Table, column: str) -> list[str]:
     """Epochs are counted from 0 if there is one of that number, and otherwise from 1."""
-    try:
-        found = {int(line.cells["epoch"]): line.cells.get(column, "") for line in table.lines}
-        if len(found) < len(table.lines) or not 0 <= min(found) <= max(found) < _MOST_EPOCHS:
-            raise ValueError
-    except (KeyError, ValueError) as error:
-        raise InputError(f"{path}: number each epoch once, with a whole number.") from error
-    return [found.get(epoch, "") for epoch in range(min(min(found), 1), max(found) + 1)]
+    found: dict[int, str] = {}
+    for line in table.lines:
+        epoch = None
+        with suppress(InputError):
+            epoch = number(line, "epoch")
+        if epoch is None or epoch % 1 or epoch in found or not 0 <= epoch < _MOST_EPOCHS:
+            raise InputError(
+                f"{path}, line {line.number}: number each epoch once, with a whole number."
+            )
+        found[int(epoch)] = line.cells.get(column, "")
+    return [found.get(own, "") for own in range(min([*found, 1]), max(found, default=0) + 1)]

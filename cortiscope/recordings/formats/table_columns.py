@@ -78,7 +78,8 @@ def _column(title: str, unit: str, cells: list[str]) -> Column:
         return Column(f"{title} {unit}".strip(), role)
     if role != "signal":
         return Column(title, role)
-    if (split := _WITH_UNIT.fullmatch(title)) and is_unit(split[2] or split[3] or ""):
+    plain = title.replace("\uff08", "(").replace("\uff09", ")")  # as East Asian keyboards type them
+    if (split := _WITH_UNIT.fullmatch(plain)) and is_unit(split[2] or split[3] or ""):
         return Column(split[1], unit=split[2] or split[3])
     return Column(title, unit=unit)
 

@@ -121,7 +121,7 @@ def night(tmp_path, rng):
         "Hypnogram of night 2\n0\n0\n2\n3\n",
         "# scored\r\n0.0\r\n0.0\r\n2.0\r\n3.0\r\n",
         "Stage\n0\n0\n2\n3\n",
-        "Epoch;Stage\n1;0\n2;0\n4;3\n3;2\n",
+        "Epoch;Stage\n1;0\n2.0;0\n4;3\n3;2\n",
         "onset,stage\n0,0\n60,2\n90,3\n",
         "Start,Stop,Label\n0,60,0\n60,90,2\n90,120,3\n",
         "Stage;Start time (ms);End time (ms)\n0;0;60000\n2;60000;90000\n3;90000;120000\n",
