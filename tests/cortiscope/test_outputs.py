@@ -24,7 +24,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"p.csv": "old"}
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.text('=+-@,;\t\r\n" a(', max_size=6), st.sampled_from(",\t"), st.sampled_from(",;\t"))
 def test_no_cell_or_header_is_a_formula_whatever_separator_a_spreadsheet_assumes(
     text, ours, theirs

@@ -2,8 +2,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import scale
 
-from decoders.adaptation import Lesson, adapt, held_out
+from decoders.adaptation import Lesson, _fitted, adapt, held_out
 from decoders.folds import Layout
 from decoders.heads.fitted import softmax
 from decoders.scores import scores
@@ -36,9 +38,9 @@ def person(rng, count, telling, continuous=False, size=20):
 
 @pytest.mark.parametrize(("continuous", "key"), [(False, "balanced_accuracy"), (True, "r2")])
 def test_a_feature_that_only_this_person_has_is_learnt(rng, continuous, key):
-    adapted = adapt(lesson_of(*person(rng, 150, 5, continuous)))
+    adapted = adapt(lesson_of(*person(rng, 150, 5, continuous, size=12)))
 
-    later = lesson_of(*person(rng, 2000, 5, continuous))
+    later = lesson_of(*person(rng, 2000, 5, continuous, size=12))
     assert scores(later.labels, later.judged(adapted))[key] > 0.8
 
 
@@ -49,7 +51,42 @@ def test_a_decoder_that_is_right_is_not_spoilt_by_a_few_windows(rng):
     assert scores(later.labels, later.judged(adapted))["auc"] > 0.95
 
 
-def test_the_held_out_score_of_noise_is_chance(rng):
-    lesson = lesson_of(rng.standard_normal((200, 300)), rng.integers(2, size=200))
+def test_the_held_out_score_is_what_later_windows_bear_out(rng):
+    lesson, later = (lesson_of(*person(rng, count, 5, size=80)) for count in (100, 2000))
+    adapted = adapt(lesson)
 
-    assert scores(lesson.labels, held_out(lesson)[1])["auc"] < 0.6
+    promised = scores(lesson.labels, held_out(lesson)[1])["auc"]
+
+    assert promised < scores(later.labels, later.judged(adapted))["auc"] + 0.05
+    assert scores(lesson.labels, lesson.judged(adapted))["auc"] > promised + 0.1
+
+
+def test_a_persons_offset_is_removed_though_one_class_is_rare(rng):
+    def shifted(counts):
+        labels = np.repeat([0, 1], counts)
+        features = rng.standard_normal((len(labels), 1)) + 2 * labels[:, np.newaxis] + 2
+        return lesson_of(features, labels)
+
+    adapted, later = adapt(shifted([180, 20])), shifted([1000, 1000])
+
+    assert later.judged(adapted)[:, 1].mean() == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_decoder_that_is_wrong_for_a_person_fades_and_is_not_reversed(rng):
+    features, labels = person(rng, 60, 0, size=1)
+
+    (narrowest,) = _fitted(lesson_of(features, 1 - labels), [0.0])
+
+    assert narrowest.correction.gain == 0
+    assert not narrowest.correction.weights.any()
+
+
+def test_a_correction_for_a_target_is_ridge_regression_under_its_prior(rng):
+    features, truth = person(rng, 30, 5, continuous=True, size=40)
+    features[:, 0] = 0  # so that the decoder says nothing
+    lesson, z = lesson_of(features, truth), scale(features)
+
+    (adapted,) = _fitted(lesson, [3.0])
+
+    expected = Ridge(alpha=40 / 3.0).fit(z, truth.ravel()).predict(z)
+    np.testing.assert_allclose(lesson.judged(adapted).ravel(), expected)

@@ -21,11 +21,17 @@ EDF, LOGISTIC, SVM = OLD / "simulated.edf", OLD / "logistic.zip", OLD / "svm.zip
 FACTS = {"purpose": "", "model": "baf"}
 
 
+@pytest.fixture(autouse=True)
+def unsynced(monkeypatch):
+    """Waiting for a busy disk would take most of these tests' time."""
+    monkeypatch.setattr("os.fsync", lambda _: None)
+
+
 @pytest.fixture
 def stocked(cli, monkeypatch):
     monkeypatch.setenv("CORTISCOPE_LIBRARY", "lib")
     for path in (LOGISTIC, SVM):
-        assert cli("library", "add", path, "--name=eyes", "--note", path.stem).status == 0
+        Library().add("eyes", path.read_bytes(), **FACTS)
 
 
 def listing(cli):
@@ -46,10 +52,11 @@ def test_a_name_is_its_newest_version_and_a_number_its_own(cli, stocked):
 def test_a_removed_number_is_never_given_again(cli, stocked):
     unsaid = cli("library", "remove", "eyes")
     cli("library", "remove", "eyes@2")
-    cli("library", "add", OLD / "network.zip", "--name=eyes")
+    cli("library", "add", OLD / "mlp.zip", "--name=eyes", "--note=third")
 
     assert (unsaid.status, "--all" in unsaid.err) == (2, True)
     assert [*listing(cli)] == [("eyes", 1), ("eyes", 3)]
+    assert listing(cli)["eyes", 3]["note"] == "third"
     assert "was removed" in cli("predict", "eyes@2", EDF).err
     assert cli("library", "remove", "eyes", "--all").out == "Removed 2 versions of eyes.\n"
     assert not list(Path("lib").rglob("*.zip"))

@@ -33,6 +33,8 @@ def test_every_head_goes_through_fit_export_load_and_predict(
         "data.channels=[O1]",
         "model.select=4",
         "split.folds=2",
+        "data.hop=2",
+        "shuffles=0",
     )
     predictor = cortiscope.load("run/predictor.zip")
 

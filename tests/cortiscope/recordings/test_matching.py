@@ -18,7 +18,8 @@ def test_one_electrode_by_many_names(name):
 
 
 def test_old_names_serve_only_where_the_exact_one_is_absent():
-    assert terms(["T3", "T5"], "P7") == {1: 1}
+    for row, name in enumerate(["T7", "T8", "P7", "P8"]):
+        assert terms(["T3", "T4", "T5", "T6"], name) == {row: 1}
     assert terms(["EEG T7", "EEG T3"], "T3") == {1: 1}
 
 
@@ -42,6 +43,7 @@ def test_a_bipolar_recording_is_not_to_be_renamed():
         (["L-1", "L-2"], "L-1-L-2", {0: 1, 1: -1}),
         (["Fp1-F7"], "Fp1", None),
         (["F10"], "F1", None),
+        (["T7"], "T3-T7", None),
     ],
 )
 def test_pairs(names, wanted, expected):

@@ -1,13 +1,15 @@
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import resample_poly, sosfreqz
+from scipy.signal import butter, resample_poly, sosfilt, sosfreqz
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.pipeline import Montage, Windower
+from cortiscope.recordings.pipeline import Montage, Windower, batches
+from cortiscope.recordings.recording import Event, Segment
 from cortiscope.recordings.resample import DELAY_SAMPLES, Resampler
 from features.errors import InputError
 from tests.helpers import NAMES, eeg, pipeline_of, tone
@@ -42,6 +44,30 @@ def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts, more)
 
     np.testing.assert_allclose(pieces[0], whole[0], atol=1e-4)
     assert pieces[1] == whole[1]
+
+
+@pytest.mark.parametrize("given", [None, [100.0, 100.37, 100.74]])
+def test_a_window_is_the_filtered_signal_at_its_onset_less_the_delay(rng, given):
+    """An offset leaves no transient, as the filters begin at rest on the first sample."""
+    signal, pipeline = eeg(rng, 2) + 5000, pipeline_of(window=1.0, hop=0.37, notch=[])
+    montage = Montage(pipeline, from_array("x", signal, 256, NAMES))
+    delayed = np.pad(signal - signal[:, :1], [(0, 0), (DELAY_SAMPLES, 0)])
+    expected = sosfilt(butter(2, 0.3, "highpass", fs=256, output="sos"), delayed)
+
+    (found,) = batches(pipeline, montage, Segment(0, 512, 100.0), given)
+
+    assert found.onsets.tolist() == [100, 100.37, 100.74]
+    for window, first in zip(found.windows[:], (0, 95, 189), strict=True):
+        np.testing.assert_allclose(window, expected[:, first : first + 256], atol=1e-3)
+
+
+def test_a_mark_spoils_the_windows_that_it_overlaps_and_not_those_beside_it(rng):
+    recording = replace(from_array("x", eeg(rng, 6), 256, NAMES), annotations=[Event(2, 1, "BAD_")])
+    pipeline = pipeline_of(window=2.0)
+
+    (found,) = batches(pipeline, Montage(pipeline, recording), *recording.source.segments)
+
+    assert found.quality.tolist() == ["ok", "marked", "marked", "ok", "ok"]
 
 
 @pytest.mark.parametrize("sfreq", RATES)
@@ -96,11 +122,12 @@ def test_pairs_and_references(rng):
 
     pair = windows_of(signal, channels=["fp1-O1"])[0]
     average = windows_of(signal, reference=NAMES, referenced=NAMES)[0]
-    named = windows_of(signal, channels=["Fp1"], reference=["T3", "O1"], referenced=["Fp1"])[0]
+    named = windows_of(signal, channels=NAMES[:2], reference=["T3", "O1"], referenced=["Fp1"])[0]
 
     np.testing.assert_allclose(pair[:, 0], plain[:, 0] - plain[:, 3], atol=1e-4)
     np.testing.assert_allclose(average, plain - plain.mean(axis=1, keepdims=True), atol=1e-4)
     np.testing.assert_allclose(named[:, 0], plain[:, 0] - plain[:, 2:].mean(axis=1), atol=1e-4)
+    np.testing.assert_allclose(named[:, 1], plain[:, 1], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,8 +135,8 @@ def test_pairs_and_references(rng):
     [
         (lambda x: x * np.nan, "missing"),
         (lambda x: np.r_[np.inf, x[1:]], "missing"),
-        (lambda x: 0 * x, "flat"),
-        (lambda x: np.clip(50 * x, -300, 300), "clipped"),
+        (lambda x: np.r_[0 * x[:64], x[64:]], "flat"),
+        (lambda x: np.maximum(50 * x, -300), "clipped"),
         (lambda x: 3000 * np.sign(x), "clipped"),
         (lambda x: 0 * x + 3000, "clipped"),
     ],

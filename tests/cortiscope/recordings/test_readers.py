@@ -51,6 +51,23 @@ def test_a_file_with_no_unit_takes_the_users(signal, tmp_path):
             cortiscope.read(path, sfreq=256)
 
 
+def test_the_users_unit_is_not_for_the_channels_that_state_theirs(signal, tmp_path):
+    rows = np.column_stack([signal[0], signal[1] / 1e3])
+    np.savetxt(
+        tmp_path / "a.csv",
+        rows,
+        "%.7f",
+        ",",
+        header="Fp1 \uff08uV\uff09,Fp2",
+        comments="",
+        encoding="utf-8",
+    )
+
+    found = cortiscope.read(tmp_path / "a.csv", sfreq=256, unit="mV").get_data()
+
+    np.testing.assert_allclose(found, signal[:2], atol=0.01)
+
+
 def test_a_unit_given_twice_is_applied_once(signal, tmp_path):
     np.save(tmp_path / "a.npy", signal / 1e3)
     once = cortiscope.read(tmp_path / "a.npy", sfreq=256, unit="mV")
@@ -164,14 +181,15 @@ def test_a_file_cut_short_gives_what_it_has(signal, tmp_path):
 
 
 def test_only_good_brain_channels_count_and_meg_is_in_femtotesla(signal):
-    raw = raw_of(signal, ["Cz", "Pz", "MEG 0111", "X"], types=["eeg", "eeg", "mag", "eog"])
+    raw = raw_of(signal, ["MEG 0112", "Pz", "MEG 0111", "X"], types=["grad", "eeg", "mag", "eog"])
     raw.info["bads"] = ["Pz"]
 
-    with pytest.warns(InputWarning, match="fT, which is implausible"):
+    with pytest.warns(InputWarning, match="fT(/cm)?, which is implausible"):
         recording = cortiscope.read(raw)
 
     assert recording.brain_channels() == [0, 2]
     np.testing.assert_allclose(recording.get_data()[2], raw.get_data("mag", units="fT")[0])
+    np.testing.assert_allclose(recording.get_data()[0], raw.get_data("grad", units="fT/cm")[0])
 
 
 def test_the_sd_spans_chunks_and_passes_over_nan(signal, monkeypatch):

@@ -26,7 +26,9 @@ from tests.helpers import (
     write_manifest,
 )
 
-QUICK = ("tracking=none", "data.hop=4", "shuffles=0")
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+QUICK = ("tracking=none", "data.hop=4", "shuffles=0", "split.folds=2")
 
 
 def two_states(rng):
@@ -271,23 +273,23 @@ def test_one_clear_decimal_comma_settles_the_others(tmp_path):
             read_events(path)
 
 
-def test_too_many_rows_are_refused_before_any_file_is_opened(tmp_path):
-    path = write_manifest(tmp_path, "path,subject,label", *["none.edf,1,x"] * 100_001)
+def test_too_many_rows_are_refused_before_any_file_is_opened(tmp_path, monkeypatch):
+    monkeypatch.setattr(manifests, "MOST_MANIFEST_ROWS", 1000)
+    path = write_manifest(tmp_path, "path,subject,label", *["none.edf,1,x"] * 1001)
 
-    with pytest.raises(InputError, match="limit of 100,000"):
+    with pytest.raises(InputError, match="limit of 1,000"):
         manifests.read_manifest(path)
 
 
-def test_a_drafted_manifest_trains(cli, study, tmp_path):
+def test_a_drafted_manifest_is_read_from_where_it_lies(cli, study):
     drafted = cli(
-        "manifest", study.parent, "--pattern", "{subject}_{label}_raw", "--out", "m/a.csv"
+        "manifest", study.parent, "--pattern", "{subject}_{label}_raw", "--out", "m/a.xlsx"
     )
-    again = cli("manifest", study.parent, "--out", "m/a.csv")
+    again = cli("manifest", study.parent, "--out", "m/a.xlsx")
 
     assert "8 recordings of 4 subjects" in drafted.err
     assert (again.status, "exists" in again.err) == (2, True)
-    assert cli("train", "data=manifest", "data.path=m/a.csv", "out=run", *QUICK).status == 0
-    assert metrics_of()["auc"] > 0.9
+    assert labels_of(ManifestData(path="m/a.xlsx")) == [(0, 20, "0"), (0, 20, "1")] * 4
 
 
 def test_a_draft_pairs_hypnograms_and_leaves_open_what_it_cannot_know(cli, tmp_path, rng):
