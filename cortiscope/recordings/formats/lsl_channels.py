@@ -24,9 +24,14 @@ def stream_channels(
     names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
     # Many devices call every channel EEG, so that type is left to the name.
     kinds = [kind_of(own or kind) for own in types]
-    return channels_of(
+    channels = channels_of(
         owner,
         names,
         [_POWERS.get(unit, unit) for unit in units],
         kinds=[None if own == "eeg" else own for own in kinds],
+    )
+    # A trigger's codes are no volts, though MNE-LSL gives them the power 0 too.
+    return tuple(
+        Channel(own.name, own.type, "") if own.type == "stim" and unit in _POWERS else own
+        for own, unit in zip(channels, units, strict=True)
     )

@@ -479,9 +479,10 @@ def test_exact_stamps_show_losses_in_every_second(tmp_path, signal):
 
 def test_an_xdf_file_may_state_its_unit_as_a_power_of_ten(tmp_path, signal):
     path = writers.write_xdf(tmp_path / "a.xdf", {"eeg": (signal / 1e6, TIMES)})
-    path.write_bytes(path.read_bytes().replace(b"microvolts", b"0".ljust(10)))
+    content = path.read_bytes().replace(b"microvolts", b"0".ljust(10))
+    path.write_bytes(content.replace(b">Fp1<", b">TTL<"))
 
-    np.testing.assert_allclose(read(path).get_data(), signal)
+    np.testing.assert_allclose(read(path).get_data(), [signal[0] / 1e6, *signal[1:]])
 
 
 def test_a_full_disk_is_not_taken_for_a_gap_in_an_xdf_file(tmp_path, signal, monkeypatch):
