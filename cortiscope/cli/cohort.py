@@ -13,7 +13,7 @@ from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import warn_of_card
+from cortiscope.predictor.trust import warn_of_card
 from cortiscope.wording import listed
 from features.errors import InputError
 
