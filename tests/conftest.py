@@ -59,7 +59,7 @@ def data():
 def unrendered(monkeypatch, request):
     """Build each figure, but skip its layout and SVG, which take a third of a small run."""
     if not request.node.get_closest_marker("rendered"):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+        monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda draw: draw() and b"")
 
 
 @pytest.fixture

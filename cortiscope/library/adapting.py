@@ -11,7 +11,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Montage
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.study import Study
-from cortiscope.reports.page import SCORE_NAMES, score
+from cortiscope.reports.number_formats import SCORE_NAMES, score
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.wording import counted, listed

@@ -1,6 +1,6 @@
 """Figures of a network's branches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.reports.drawing import (
     BASELINE,
     COLOURS,
+    FLAGGED,
     MODEL,
     class_colours,
     drawn,
@@ -27,6 +28,7 @@ from features.arrays import Array, evenly, standardised
 
 _CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}
 _MOST_TARGETS, _MOST_SHUFFLES, _MOST_POINTS = 15, 3, 1500
+IN_A_ROW = 4
 
 
 class Canvas(NamedTuple):
@@ -49,11 +51,32 @@ class Canvas(NamedTuple):
         return values if self.unit else values * factors**power
 
 
+@drawn("The map and the spectrum of each of several branches")
+def side_by_side(canvas: Canvas, flags: Mapping[int, str]) -> Figure:
+    """`flags` has those of each branch that is to be shown, up to `IN_A_ROW` of them."""
+    patterns, own = canvas.review.patterns, figure(3.3, canvas.caveat, laid_out=False)
+    width, indent = 1 / IN_A_ROW, 0.05 * (canvas.layout.kind == "bars")
+    for place, (index, flagged) in enumerate(flags.items()):
+        left, colour = place * width + 0.03, FLAGGED if flagged else MODEL
+        middle = left + 0.1
+        own.text(middle, 0.9, f"Branch {index + 1}, {_band(patterns, index)}", ha="center")
+        verdict = f"Flagged: {flagged}" if flagged else "No flag"
+        own.text(middle, 0.845, verdict, ha="center", color=colour, weight="bold")
+        where = own.add_axes((left + indent, 0.42, 0.2 - indent, 0.4))
+        draw_map(where, canvas.comparable(patterns.spatial[index]), canvas.layout, named=True)
+        axes = own.add_axes((left, 0.125, 0.2, 0.22))
+        spectrum = patterns.spectral[index] / (patterns.spectral[index].max() or 1.0)
+        axes.fill_between(patterns.freqs, spectrum, color=colour, linewidth=0)
+        axes.set(xlim=(0, _highest(canvas, index)), ylim=(0, 1.05), yticks=[])
+        axes.set_xlabel("Frequency (Hz)", size=9)
+        axes.set_ylabel("Power", size=9)
+        axes.tick_params(labelsize=8)
+    return own
+
+
 @drawn("A branch's map, spectrum and envelope, above its weights, naive patterns and sensitivity")
 def branch(canvas: Canvas, index: int) -> Figure:
-    patterns, own = canvas.review.patterns, figure(4.4, canvas.caveat)
-    # Fixed places: laying out so many axes would take longer than drawing them.
-    own.set_layout_engine("none")
+    patterns, own = canvas.review.patterns, figure(4.4, canvas.caveat, laid_out=False)
     left = 0.105 if canvas.layout.kind == "bars" else 0.075  # Bars have long names beside them.
     where = own.add_axes((left, 0.5, 0.18, 0.38))
     image = draw_map(where, canvas.comparable(patterns.spatial[index]), canvas.layout, named=True)

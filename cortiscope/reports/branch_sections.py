@@ -8,9 +8,11 @@ import numpy as np
 from cortiscope.recordings.layouts import Layout
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.reports import branch_figures as figures
-from cortiscope.reports.drawing import caveats
+from cortiscope.reports.caveats import caveat_of
 from cortiscope.reports.maps import EXPLAINED
-from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.reports.number_formats import SCORE_NAMES, score
+from cortiscope.reports.page import Picture, Section
+from cortiscope.reports.remedy_section import remedy_section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.results import above_chance, headline_of
 from cortiscope.wording import counted, listed
@@ -33,20 +35,17 @@ class BranchPage:
 
     def sections(self, metrics: dict[str, Any]) -> list[Section]:
         examples = self.cohort.examples
-        caveat = ", ".join(caveats(self.cohort.simulated, examples.calibrated))
+        caveat = caveat_of(self.cohort.simulated, examples.calibrated)
         canvas = figures.Canvas(
             self.review, self.layout, self.sensors, self.pipeline, examples, caveat
         )
-        sections = [self._overview(metrics)]
-        if metrics["retrain_with"]:
-            text = (
-                "A flag is a suspicion, and no proof. To test it, repeat the training with the "
-                "settings below and another out. If the score holds and the new maps are clean, "
-                "the model can do without. If it falls, the model needed the artefact, or brain "
-                "activity that went with it."
-            )
-            code = " ".join(f'"{own}"' for own in metrics["retrain_with"])
-            sections.append(Section("Does it need what is flagged?", text, code=code))
+        branches = metrics["branches"]
+        matter = [i for i, own in enumerate(branches) if own["matters"]]
+        sections = [
+            self._leading(matter, branches, canvas),
+            self._overview(metrics),
+            *remedy_section(metrics["retrain_with"]),
+        ]
         if self.shuffled:
             sections.append(self._shuffled(metrics, canvas))
         if self.review.by_target.shape[1] > 1:
@@ -62,9 +61,23 @@ class BranchPage:
             "the branch's other filter, and sensitivity to a small change of gain mixes the two."
         )
         sections.append(Section("What does each branch listen to?", reading))
-        return sections + [
-            self._branch(i, own, canvas) for i, own in enumerate(metrics["branches"])
-        ]
+        sections += [self._branch(i, branches[i], canvas) for i in matter]
+        if minor := [i for i in range(len(branches)) if i not in matter]:
+            reasons = (f"Branch {i + 1}: {self._reasons(i)}" for i in minor if self.flags[i])
+            pictures = _side_by_side(minor, branches, canvas)
+            title = "The branches that matter little"
+            sections.append(Section(title, " ".join(reasons), pictures, folded=True))
+        return sections
+
+    def _leading(
+        self, matter: list[int], branches: list[dict[str, Any]], canvas: figures.Canvas
+    ) -> Section:
+        text = (
+            "The map and the spectrum of the source that each leading branch follows. "
+            + EXPLAINED[self.layout.kind]
+        )
+        pictures = _side_by_side(matter[: figures.IN_A_ROW], branches, canvas)
+        return Section("What does it listen to?", text, pictures, leading=True)
 
     @property
     def _score(self) -> str:
@@ -75,6 +88,7 @@ class BranchPage:
         rows = [
             [
                 f"{i + 1}" if own["twin_of"] is None else f"{i + 1} (twin of {own['twin_of'] + 1})",
+                "Yes" if own["matters"] else "Little",
                 f"{own['importance']:z.3f}",
                 f"{own['share']:z.0%}",
                 f"{own['stability']:.2f} (in {own['found_in_folds']} of {folds} folds)",
@@ -90,12 +104,21 @@ class BranchPage:
             "each fold's network is held still, with any weaker twins that follow the same source. "
             "Its share is its part of the network's output. Its stability is its likeness to those "
             "matches, from 0 to 1; the folds share most of their data, so even a chance branch can "
-            "be stable. Flags are rules of thumb for muscle, the eyes, the mains and a single bad "
-            "channel."
+            "be stable. A branch matters if it has a tenth of the first one's importance, or of "
+            "the output. Only the flags of those count in the finding."
         )
         if not self.sensors.by_eyes.any():
             text += " No channel is known to lie beside the eyes, so that check cannot fire."
-        header = ["Branch", "Importance", "Share", "Stability", "Band", "Strongest at", "Flags"]
+        header = [
+            "Branch",
+            "Matters",
+            "Importance",
+            "Share",
+            "Stability",
+            "Band",
+            "Strongest at",
+            "Flags",
+        ]
         return Section("Brain or artefact?", text, header=header, rows=rows)
 
     def _shuffled(self, metrics: dict[str, Any], canvas: figures.Canvas) -> Section:
@@ -129,9 +152,21 @@ class BranchPage:
         title = f"Branch {index + 1}: {_band(own)}, strongest at {own['channel']}"
         title += f" (flagged: {listed(own['flags'])})" * bool(flags)
         text = f"Importance {own['importance']:z.3f}, stability {own['stability']:.2f}. "
-        text += " ".join(f"Flagged for {f.kind}: {f.reason}" for f in flags) or "No flag."
-        folded = not own["matters"] or (index >= _MOST_UNFOLDED and not flags)
+        text += self._reasons(index) or "No flag."
+        folded = index >= _MOST_UNFOLDED and not flags
         return Section(title, text, [figures.branch(canvas, index)], folded=folded)
+
+    def _reasons(self, index: int) -> str:
+        return " ".join(f"Flagged for {own.kind}: {own.reason}" for own in self.flags[index])
+
+
+def _side_by_side(
+    shown: list[int], branches: list[dict[str, Any]], canvas: figures.Canvas
+) -> list[Picture]:
+    rows = (shown[first:][: figures.IN_A_ROW] for first in range(0, len(shown), figures.IN_A_ROW))
+    return [
+        figures.side_by_side(canvas, {i: listed(branches[i]["flags"]) for i in row}) for row in rows
+    ]
 
 
 def _band(branch: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 from cortiscope.cohorts.change import Changes
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.drawing import BASELINE, CHANCE, class_colours, drawn, figure, short
-from cortiscope.reports.heat_map import MOST_COLUMNS, Timeline, time_unit
+from cortiscope.reports.timeline import MOST_COLUMNS, Timeline, time_unit
 from features.baf.projection import Projection
 
 _MOST_PANELS, _PANELS_IN_A_ROW, _MOST_PARTS = 12, 3, 12

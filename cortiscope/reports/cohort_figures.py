@@ -2,9 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.cohorts.agreement import Showing
@@ -14,17 +12,18 @@ from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     COLOURS,
+    FLAGGED,
+    SIGNED,
     UNUSABLE,
-    class_colours,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.heat_map import MOST_COLUMNS, time_unit
+from cortiscope.reports.panels import class_legend, draw_states
+from cortiscope.reports.timeline import MOST_COLUMNS, time_unit
 from features.arrays import Array, evenly
 
 _MOST_NAMES = 32
-_MARK = COLOURS[5]
 
 
 @drawn("The share of people in the commonest state over time, and each person's states")
@@ -43,28 +42,18 @@ def agreement_course(showing: Showing, predictor: Predictor, caveat: str) -> Fig
     above.fill_between(times, 0, found.ceiling, label="95% of shifts, at any one moment", **band)
     above.plot(times, found.chance, ":", color=CHANCE, label="Chance", rasterized=dense)
     above.plot(times, found.share, color=CHANCE, linewidth=1.2, label="Observed", rasterized=dense)
-    above.plot(times[marked], found.share[marked], "o", ms=4, color=_MARK, label="Stands out")
+    above.plot(times[marked], found.share[marked], "o", ms=4, color=FLAGGED, label="Stands out")
     above.set(ylim=(0, 1.04), ylabel="In the same state")
     above.yaxis.set_major_formatter(PercentFormatter(1))
     above.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
 
-    colours = class_colours(len(classes))
-    below.imshow(
-        np.ma.masked_less(showing.states[:, evenly(moments, 2 * MOST_COLUMNS)], 0),
-        cmap=ListedColormap(colours).with_extremes(bad=UNUSABLE),
-        vmin=-0.5,
-        vmax=len(classes) - 0.5,
-        aspect="auto",
-        interpolation="none",
-        extent=(times[0] - half, times[-1] + half, people - 0.5, -0.5),
-    )
+    states = showing.states[:, evenly(moments, 2 * MOST_COLUMNS)]
+    span = (times[0] - half, times[-1] + half)
+    draw_states(below, np.where(states < 0, np.nan, states), len(classes), span)
     named = evenly(people, _MOST_NAMES)
-    below.set_yticks(named, [short(showing.subjects[index]) for index in named], size=8)
+    below.set_yticks(named + 0.5, [short(showing.subjects[index]) for index in named], size=8)
     below.set_xlabel(f"Time from the start, at the window's middle ({unit})")
-    keys = list(zip(colours, classes, strict=True))
-    keys += [(UNUSABLE, "no usable signal")] * bool((showing.states < 0).any())
-    patches, names = [Patch(color=c) for c, _ in keys], [short(name) for _, name in keys]
-    own.legend(patches, names, loc="outside lower center", ncols=min(len(keys), 6))
+    class_legend(own, classes, bool((showing.states < 0).any()))
     return own
 
 
@@ -80,7 +69,7 @@ def baf_map(
     own = figure(1.7 + 0.2 * min(len(channels), _MOST_NAMES), caveat)
     axes, reach = own.subplots(), float(np.abs(image).max()) or 1.0
     shown = axes.imshow(
-        image, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
+        image, cmap=SIGNED, vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
     )
     rows, columns = np.nonzero(dots)
     size = 30 * min(1, _MOST_NAMES / max(image.shape)) ** 1.5
@@ -104,7 +93,7 @@ def among_others(farthest: pd.DataFrame, values: Array, subject: str, caveat: st
     axes.hlines(places, *ends, color=UNUSABLE, linewidth=9, label="Expected of 95% of people")
     others = shown[1:].ravel(), np.tile(places, len(shown) - 1)
     axes.plot(*others, "|", color=BASELINE, label="The reference")
-    (person,) = axes.plot(shown[0], places, "D", color=_MARK)
+    (person,) = axes.plot(shown[0], places, "D", color=FLAGGED)
     axes.set_yticks(places, [short(name, 32) for name in farthest["measure"]], size=9)
     axes.set(xlabel="Activity (SDs of the training windows)", ylim=(len(places) - 0.5, -0.5))
     handles, names = axes.get_legend_handles_labels()

@@ -9,10 +9,11 @@ from cortiscope.cohorts.agreement import Agreements, Showing
 from cortiscope.cohorts.change import Changes
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE
-from cortiscope.cohorts.phrases import LEVEL, in_label, p_text
+from cortiscope.cohorts.phrases import LEVEL, in_label
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports import change_figures, cohort_figures, heat_map
-from cortiscope.reports.card_section import card_section
+from cortiscope.reports.card_section import card_section, predictor_badges
+from cortiscope.reports.number_formats import p_value, score
 from cortiscope.reports.page import Section, render
 from cortiscope.wording import listed
 from decoders.cohorts.agreement import SHIFTS
@@ -24,8 +25,7 @@ _UNIT = "A BAF is in SDs of the predictor's training windows."
 def cohort_report(
     predictor: Predictor, answer: Agreements | Departures | Changes, notes: Sequence[str]
 ) -> str:
-    badges = ["Trained on simulated data"] * predictor.card.simulated
-    badges += ["calibration=subject"] * (predictor.calibration == "subject")
+    badges = predictor_badges(predictor)
     if isinstance(answer, Agreements):
         title, sections = "Agreement among people", _agreement(predictor, answer, listed(badges))
     elif isinstance(answer, Departures):
@@ -73,7 +73,7 @@ def _episodes(showing: Showing, predictor: Predictor) -> list[list[str]]:
             predictor.classes[states[run[0]]],
             f"{own.share[run].max():.0%}",
             f"{own.chance[run].mean():.0%}",
-            p_text(own.corrected[run].min()),
+            p_value(own.corrected[run].min()),
         ]
         for run in runs
         if states[run[0]] >= 0
@@ -127,7 +127,7 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
         form = ".0%" if own["kind"] == STATE else "z.2f" if own["kind"] == BAF else "z.3g"
         value, expected = format(own["value"], form), _interval(own, "expected", form)
         rows.append(
-            [own["measure"], value, expected, f"{own['z']:+z.1f}", p_text(own["p_corrected"])]
+            [own["measure"], value, expected, f"{own['z']:+z.1f}", p_value(own["p_corrected"])]
         )
     return rows
 
@@ -185,9 +185,9 @@ def _change_rows(table: pd.DataFrame, effect: str) -> list[list[str]]:
         if own["kind"] == STATE:
             points = {effect + end: 100 * own[effect + end] for end in ("", "_low", "_high")}
             text = _interval(points, effect, "+z.3g") + " points"
-        rows.append([own["measure"], text, p_text(own["p_corrected"])])
+        rows.append([own["measure"], text, p_value(own["p_corrected"])])
     return rows
 
 
 def _interval(row: dict[str, float], column: str, form: str) -> str:
-    return f"{row[column]:{form}} ({row[column + '_low']:{form}} to {row[column + '_high']:{form}})"
+    return score(row[column], (row[f"{column}_low"], row[f"{column}_high"]), form)

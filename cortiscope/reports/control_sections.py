@@ -4,13 +4,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, drawn, figure, short
+from cortiscope.reports.drawing import (
+    BASELINE,
+    CHANCE,
+    FLAGGED,
+    MODEL,
+    SIGNED,
+    drawn,
+    figure,
+    short,
+)
 from cortiscope.reports.page import Section
 from cortiscope.runs.words.controls import Confound, Controls
 from cortiscope.wording import counted, listed
 from features.speech.leakage import LIMIT, REACH, Leakage
 
-_MOST_NAMES, _FLAGGED = 40, COLOURS[5]
+_MOST_NAMES = 40
 
 
 def control_sections(controls: Controls, caveat: str) -> list[Section]:
@@ -117,7 +126,7 @@ def _leakage(found: Leakage, names: list[str], caveat: str) -> Figure:
     most, ends = max(np.abs(found.correlations[worst]).max(), 0.2), found.freqs[[0, -1]]
     image = left.imshow(
         found.correlations[worst],
-        "RdBu_r",
+        SIGNED,
         vmin=-most,
         vmax=most,
         origin="lower",
@@ -130,7 +139,7 @@ def _leakage(found: Leakage, names: list[str], caveat: str) -> Figure:
         range(len(names)),
         found.scores,
         0.6,
-        color=np.where(found.scores > LIMIT, _FLAGGED, BASELINE),
+        color=np.where(found.scores > LIMIT, FLAGGED, BASELINE),
     )
     right.axhline(LIMIT, linestyle=":", color=CHANCE, label="Limit")
     right.set(title="Does any electrode pass the limit?", ylabel="Score of the diagonal")

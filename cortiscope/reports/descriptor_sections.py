@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.reports.caveats import caveat_of
 from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     MARKERS,
     MODEL,
-    caveats,
     class_colours,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.page import Section, score
+from cortiscope.reports.number_formats import p_value, score
+from cortiscope.reports.page import Section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.wording import counted
 from decoders.contrasts import PERMUTATIONS, principal_components
@@ -55,7 +56,7 @@ def descriptor_sections(
     comparison: Comparison, cohort: Cohort, describer: Describer, channels: Sequence[str]
 ) -> list[Section]:
     means, _, differences, unit, shuffled, least_p = comparison
-    classes, caveat = cohort.examples.classes, ", ".join(caveats(cohort.simulated, False))
+    classes, caveat = cohort.examples.classes, caveat_of(cohort.simulated, False)
     differing = int((differences["p_corrected"] < 0.05).sum())
     point = f"one {unit}" + " in one state" * means.index.get_level_values(0).has_duplicates
     few = f" With so few, no p can be under {least_p:.2g}." * (least_p > 0.02)
@@ -64,8 +65,8 @@ def descriptor_sections(
             own.descriptor,
             f"{own.label} against {own.reference}",
             score(own.hedges_g, (own.low, own.high)),
-            f"{own.p_value:.2g}",
-            f"{own.p_corrected:.2g}",
+            p_value(own.p_value),
+            p_value(own.p_corrected),
         ]
         for own in differences.head(max(differing, _MOST_EFFECTS)).itertuples()
     ]
@@ -147,7 +148,10 @@ def _values(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figu
         axes.set_xticks(
             range(len(classes)), [short(c, 11) for c in classes], rotation=45 * (len(classes) > 2)
         )
-        axes.set(title=short(name, 26), ylabel=_UNITS[name.removesuffix(" spread").split()[-1]])
+        axes.set_title(short(name, 26), size=9, loc="center")
+        axes.set(
+            ylabel=_UNITS[name.removesuffix(" spread").split()[-1]], xlim=(-0.6, len(classes) - 0.4)
+        )
     return own
 
 

@@ -13,6 +13,7 @@ from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.layouts import Layout
 from cortiscope.reports.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
 from cortiscope.reports.maps import draw_map
+from cortiscope.reports.number_formats import number
 from features.arrays import Array
 from features.oscillations.peak_stream import PERIOD_BINS
 
@@ -29,7 +30,7 @@ class Example(NamedTuple):
 @drawn("Example events on the raw signal")
 def examples(shown: Sequence[Example]) -> Figure:
     down = -(-len(shown) // 2)
-    own = figure(0.3 + 1.75 * down, "")
+    own = figure(0.3 + 1.75 * down)
     for place, (times, signal, unit, event) in enumerate(shown):
         axes = own.add_subplot(down, min(len(shown), 2), place + 1)
         axes.axvspan(event["onset"], event["offset"], color=COLOURS[1], alpha=0.25, linewidth=0)
@@ -47,7 +48,7 @@ def examples(shown: Sequence[Example]) -> Figure:
 
 @drawn("Histograms of the events' frequency and duration")
 def histograms(events: EventStore, band: Sequence[float]) -> Figure:
-    own = figure(2.9, "")
+    own = figure(2.9)
     counts, seconds, lengths = own.subplots(1, 3)
     extremes = np.array([table["duration"].agg(["min", "max"]) for table in events])
     bins = np.geomspace(band[0], band[1], _BINS)
@@ -74,7 +75,7 @@ def histograms(events: EventStore, band: Sequence[float]) -> Figure:
 
 @drawn("The histogram of single peaks' periods, beside the wavelet spectrum")
 def single_peaks(counts: Array, freqs: Array, power: Array, band: Sequence[float]) -> Figure:
-    own = figure(3.0, "")
+    own = figure(3.0)
     left, right = own.subplots(1, 2)
     centres = np.sqrt(PERIOD_BINS[1:] * PERIOD_BINS[:-1])
     inside = np.flatnonzero((centres >= band[0]) & (centres <= band[1]))
@@ -108,15 +109,10 @@ def _log_axis(axes: Axes, label: str) -> None:
 
 @drawn("Each band's rate and power over the electrodes")
 def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Sequence[str]) -> Figure:
-    bars = layout.kind == "bars"
-    own = figure(
-        2 * min(1.3 + 0.13 * len(layout.names), 3.6)
-        if bars
-        else 3.2
-        if 0 < len(layout.rows) < 4
-        else 5.0,
-        "",
-    )
+    height = 3.2 if 0 < len(layout.rows) < 4 else 5.0
+    if layout.kind == "bars":
+        height = 2 * min(1.3 + 0.13 * len(layout.names), 3.6)
+    own = figure(height)
     panels = own.subplots(2, len(maps), squeeze=False)
     unit = " or ".join(
         dict.fromkeys(f"({units[i]})²" if "/" in units[i] else f"{units[i]}²" for i in layout.shown)
@@ -138,9 +134,7 @@ def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Seque
                 bar.set_label(label, size=9)
                 bar.ax.tick_params(labelsize=8)
                 top = image.get_clim()[1]
-                bar.set_ticks(
-                    [0, top], labels=["0", f"{top:.0f}" if 100 <= top < 1e5 else f"{top:.2g}"]
-                )
+                bar.set_ticks([0, top], labels=["0", number(top)])
             else:
                 axes.set_xlabel(label, size=9)
     return own
@@ -150,7 +144,7 @@ def band_maps(maps: dict[str, tuple[Array, Array]], layout: Layout, units: Seque
 def around(events: EventStore, stimuli: dict[str, Array], searched: Array, end: float) -> Figure:
     across = min(len(stimuli), 3)
     down = -(-len(stimuli) // across)
-    own, channels = figure(0.7 + 2.3 * down, ""), np.count_nonzero(searched)
+    own, channels = figure(0.7 + 2.3 * down), np.count_nonzero(searched)
     apart = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
     edges = np.clip(apart, 0.5, 4) * np.linspace(-0.5, 1, 19)
     for place, (name, times) in enumerate(stimuli.items()):

@@ -14,10 +14,12 @@ from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.layouts import layout_of
 from cortiscope.recordings.recording import Event
 from cortiscope.reports import detection_figures as figures
+from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.event_summary import summary
 from cortiscope.reports.event_totals import Totals, totals_of
 from cortiscope.reports.maps import EXPLAINED
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.number_formats import score
+from cortiscope.reports.page import Fact, Section, configuration, render
 from cortiscope.wording import counted
 from features.arrays import Array, evenly
 from features.oscillations import faults
@@ -29,6 +31,30 @@ from features.oscillations.spectrogram import spectrogram
 
 _MOST_EXAMPLES, _MOST_KINDS, _EXAMPLE_CYCLES = 6, 6, 25
 _PROBED_CHANNELS, _PROBES, _PROBE_SECONDS = 16, 5, 30
+_PEAK_FACTS = {
+    Fact.METHOD: "The peak method: an oscillation is a run of peaks with like periods. A sharp "
+    "wave can give harmonics.",
+    Fact.BASELINE: "With the default settings, pink noise alone gives some tens of short events a "
+    "minute in each channel.",
+}
+_CYCLIC_FACTS = {
+    Fact.METHOD: "The cyclic method: an oscillation is a burst of power above the 1/f background, "
+    "in which the signal itself repeats at that frequency.",
+    Fact.BASELINE: "With the default settings, pink noise alone gives about one event a minute in "
+    "each channel.",
+}
+_ARTEFACTS = {
+    Fact.ARTEFACTS: "Not checked. Flat and clipped signal is skipped, but muscle and the eyes can "
+    "oscillate too, so look at the examples."
+}
+_COLUMNS = {
+    "rate": ("Events a minute", ".2f"),
+    "occupancy": ("Share of the time", ".1%"),
+    "frequency": ("Frequency (Hz)", ".1f"),
+    "duration": ("Duration (s)", ".2f"),
+    "cycles": ("Cycles", ".1f"),
+    "asymmetry": ("Asymmetry", ".2f"),
+}
 
 
 class Detection(NamedTuple):
@@ -42,19 +68,13 @@ class Detection(NamedTuple):
 
 def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence[str]) -> str:
     signals, method, events, searched, shortest = found
-    name = "peak" if isinstance(method, PeakMethod) else "cyclic"
     sections, totals = [], totals_of(events, signals.names, bands_within(method.band))
     if len(events):
-        chance = {
-            "peak": "some tens of short events a minute",
-            "cyclic": "about one event a minute",
-        }
         sections += [
             Section(
                 "What do they look like?",
                 "The raw signal, with each event shaded. The strongest and a typical one are shown "
-                f"for the bands that fill most time. With the {name} method's defaults, pink noise "
-                f"alone gives {chance[name]} in each channel.",
+                "for the bands that fill most time.",
                 [figures.examples(_examples(found, totals))],
             ),
             Section(
@@ -70,10 +90,13 @@ def detection_report(found: Detection, stimuli: Sequence[Event], notes: Sequence
         "band": f"{method.band[0]:.4g} to {method.band[1]:.4g} Hz",
         "min_duration": shortest,
     }
-    code = "\n".join(f"{key}: {value}" for key, value in settings.items())
-    sections.append(Section("Settings", f"The {name} method.", code=code, folded=True))
+    sections.append(configuration(settings))
+    facts = _PEAK_FACTS if isinstance(method, PeakMethod) else _CYCLIC_FACTS
+    notes = without_folder(notes, signals.electrodes.name)
     title = f"Oscillations in {Path(signals.electrodes.name).name}"
-    return render(title, summary(events, searched, method.band), [], notes, sections)
+    return render(
+        title, summary(events, searched, method.band), [], notes, sections, facts | _ARTEFACTS
+    )
 
 
 def _examples(found: Detection, totals: Totals) -> list[figures.Example]:
@@ -162,25 +185,7 @@ def _by_band(found: Detection, totals: Totals) -> list[Section]:
     for statistic, amounts in (("rate", 60 * totals.counts), ("occupancy", totals.seconds)):
         each[..., STATISTICS.index(statistic)] = amounts / seconds[:, np.newaxis]
         pooled[:, STATISTICS.index(statistic)] = amounts.sum(axis=0) / seconds.sum()
-    shown = [
-        STATISTICS.index(own)
-        for own in ("rate", "occupancy", "frequency", "duration", "cycles", "asymmetry")
-    ]
-    header = [
-        "A minute",
-        "Share of the time",
-        "Frequency (Hz)",
-        "Duration (s)",
-        "Cycles",
-        "Asymmetry",
-    ]
-
-    def cells(values: Array) -> list[str]:
-        return [
-            "–" if np.isnan(values[i]) else f"{values[i]:.1%}" if i == 1 else f"{values[i]:.3g}"
-            for i in shown
-        ]
-
+    header = [heading for heading, _ in _COLUMNS.values()]
     names = [f"{name}, {low:.3g} to {high:.3g} Hz" for name, (low, high) in bands.items()]
     text = "Rates and shares are for each channel, and the rest are medians"
     text += (
@@ -191,7 +196,7 @@ def _by_band(found: Detection, totals: Totals) -> list[Section]:
             "How much is there in each band?",
             text,
             header=["Band", *header],
-            rows=[[name, *cells(own)] for name, own in zip(names, pooled, strict=True)],
+            rows=[[name, *_cells(own)] for name, own in zip(names, pooled, strict=True)],
         )
     ]
     if count == 1:
@@ -215,10 +220,14 @@ def _by_band(found: Detection, totals: Totals) -> list[Section]:
         Section(
             "Each channel, over all bands",
             header=["Channel", *header],
-            rows=[[signals.names[row], *cells(each[row, -1])] for row in live],
+            rows=[[signals.names[row], *_cells(each[row, -1])] for row in live],
             folded=True,
         ),
     ]
+
+
+def _cells(values: Array) -> list[str]:
+    return [score(values[STATISTICS.index(key)], form=form) for key, (_, form) in _COLUMNS.items()]
 
 
 def _around(found: Detection, stimuli: Sequence[Event]) -> Section:
@@ -231,9 +240,8 @@ def _around(found: Detection, stimuli: Sequence[Event]) -> Section:
         (name for name in times if len(times[name]) > 1), key=lambda name: -len(times[name])
     )
     if not kinds:
-        return Section(
-            title, "The recording marks no repeated stimulus. --stimuli takes an events file."
-        )
+        text = "The recording marks no repeated stimulus. --stimuli takes an events file."
+        return Section(title, text, folded=True)
     shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MOST_KINDS])}
     text = (
         "Events of all channels, against each kind of annotation or trigger. The dotted line is "

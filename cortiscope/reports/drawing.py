@@ -8,6 +8,7 @@ from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from cortiscope.reports.page import Picture
@@ -18,6 +19,9 @@ P = ParamSpec("P")
 # Okabe and Ito's colours, which stay apart with colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 MODEL, BASELINE, CHANCE, UNUSABLE = COLOURS[0], "#7A8591", "#1C2530", "#D5D9DE"
+FLAGGED, CAUTION = COLOURS[5], "#8A5A00"
+AMOUNTS, SIGNED = "Blues", "RdBu_r"
+"""The colour maps of values from zero up, and of values on both sides of it."""
 MARKERS = "os^Dv"
 WIDTH = 9.6
 
@@ -28,8 +32,9 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.titlesize": 10.5,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # or each title is measured against the ticks, again and again
+    "figure.dpi": 150,  # of the parts that are rasterised
     "legend.frameon": False,
-    "figure.constrained_layout.use": True,
     "text.parse_math": False,  # a label such as $x$ is the user's text
     "svg.fonttype": "none",  # the browser sets the text, so every script shows
     "svg.hashsalt": "cortiscope",
@@ -54,20 +59,21 @@ def _svg(draw: Callable[[], Figure]) -> bytes:
     buffer = io.BytesIO()
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-        draw().savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        # `savefig` would draw everything twice.
+        FigureCanvasSVG(draw()).print_svg(buffer, metadata={"Date": None})
     return buffer.getvalue()
 
 
-def figure(height: float, caveat: str) -> Figure:
-    """Start a figure. It carries its caveat, so that a copy of it cannot lose it."""
-    own = Figure(figsize=(WIDTH, height + 0.25 * bool(caveat)))
+def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
+    """Start a figure. It carries its caveat, so that a copy of it cannot lose it.
+
+    One that is not `laid_out` places its own axes: with many, that is far quicker.
+    """
+    size = (WIDTH, height + 0.25 * bool(caveat))
+    own = Figure(figsize=size, layout="constrained" if laid_out else "none")
     if caveat:
-        own.suptitle(caveat, x=0.995, ha="right", fontsize=9, color="#8A5A00")
+        own.suptitle(caveat, x=0.995, ha="right", fontsize=9, color=CAUTION)
     return own
-
-
-def caveats(simulated: bool, calibrated: bool) -> list[str]:
-    return ["Simulated data"] * simulated + ["calibration=subject"] * calibrated
 
 
 def class_colours(count: int) -> list[Any]:

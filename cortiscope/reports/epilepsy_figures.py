@@ -8,13 +8,23 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import stats
 
-from cortiscope.reports.drawing import CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure, short
+from cortiscope.reports.drawing import (
+    AMOUNTS,
+    CHANCE,
+    COLOURS,
+    FLAGGED,
+    MODEL,
+    UNUSABLE,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.timeline import time_unit
 from features.arrays import Array
 from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, transitions
 from features.epilepsy.rates import Census
 
 MOST_CHANNELS = 12
-ZONE = COLOURS[5]
 
 
 def leaders(census: Census, most: int = MOST_CHANNELS) -> list[int]:
@@ -26,15 +36,19 @@ def leaders(census: Census, most: int = MOST_CHANNELS) -> list[int]:
 
 @drawn("For each kind of event, the channels with the highest rates, with 95% intervals")
 def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
-    columns = min(len(kinds), 3)
+    columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
     rows, longest = -(-len(kinds) // columns), max(len(leaders(own)) for own in kinds.values())
-    fig = figure(rows * (1.1 + 0.2 * longest), "")
+    fig = figure(rows * (1.1 + 0.2 * longest))
     for index, (kind, census) in enumerate(kinds.items()):
         ax, rates, top = fig.add_subplot(rows, columns, index + 1), census.rates(), leaders(census)
         for place, row in enumerate(top):
             inside = zone is not None and zone[row]
-            ax.plot([rates.low[row], rates.high[row]], [place] * 2, color=ZONE if inside else MODEL)
-            ax.plot(rates.rate[row], place, "s" if inside else "o", color=ZONE if inside else MODEL)
+            ax.plot(
+                [rates.low[row], rates.high[row]], [place] * 2, color=FLAGGED if inside else MODEL
+            )
+            ax.plot(
+                rates.rate[row], place, "s" if inside else "o", color=FLAGGED if inside else MODEL
+            )
         ax.axvline(np.nanmedian(rates.rate), color=CHANCE, ls=":", lw=1, clip_on=False)
         ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
         ax.set(title=f"{kind.capitalize()} ({len(census.events):,})", xlabel="Events a minute")
@@ -44,12 +58,13 @@ def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
 
 @drawn("The rate of the leading channels in each period of the recording")
 def over_time(census: Census, title: str) -> Figure:
-    top, (unit, scale) = leaders(census), ("min", 60) if census.edges[-1] > 180 else ("s", 1)
-    fig = figure(1.2 + 0.22 * len(top), "")
+    top, (scale, unit) = leaders(census), time_unit(census.edges[-1])
+    fig = figure(1.2 + 0.22 * len(top))
     ax = fig.add_subplot()
-    colours = mpl.colormaps["viridis"].with_extremes(bad=UNUSABLE)
+    colours = mpl.colormaps[AMOUNTS].with_extremes(bad=UNUSABLE)
     places = np.arange(len(top) + 1) - 0.5
-    mesh = ax.pcolormesh(census.edges / scale, places, census.over_time[top], cmap=colours, vmin=0)
+    rates = census.over_time[top]
+    mesh = ax.pcolormesh(census.edges / scale, places, rates, cmap=colours, vmin=0, rasterized=True)
     ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
     ax.set(title=title, xlabel=f"Time ({unit})", ylim=(len(top) - 0.5, -0.5))
     fig.colorbar(mesh, label="Events a minute", pad=0.02)
@@ -58,7 +73,7 @@ def over_time(census: Census, title: str) -> Figure:
 
 @drawn("For each slower wave, how many ripples fall at each phase")
 def phases(waves: Mapping[str, Array]) -> Figure:
-    fig, edges = figure(2.9, ""), np.linspace(0, 360, 19)
+    fig, edges = figure(2.9), np.linspace(0, 360, 19)
     colours = {PEAK_TROUGH: COLOURS[4], TROUGH_PEAK: COLOURS[5]}
     for index, (wave, own) in enumerate(waves.items()):
         ax, names = fig.add_subplot(1, len(waves), index + 1), transitions(own)
@@ -76,7 +91,7 @@ def phases(waves: Mapping[str, Array]) -> Figure:
 
 @drawn("How well each kind's rate picks out the onset zone, and the events' frequency and power")
 def zone_curves(kinds: Mapping[str, Census], zone: Array, true: Census | None) -> Figure:
-    fig = figure(3.9, "")
+    fig = figure(3.9)
     ax = fig.add_subplot(1, 2, 1)
     styles: Sequence[str] = ("-", "--", "-.", ":", "-")
     for (kind, census), colour, style in zip(kinds.items(), COLOURS, styles, strict=False):
@@ -95,7 +110,7 @@ def zone_curves(kinds: Mapping[str, Census], zone: Array, true: Census | None) -
         ax, inside = fig.add_subplot(1, 2, 2), zone[true.rows]
         for side, colour, mark, name in (
             (~inside, MODEL, "o", "outside"),
-            (inside, ZONE, "s", "inside"),
+            (inside, FLAGGED, "s", "inside"),
         ):
             x, y = (true.events[own][side] for own in ("frequency", "power"))
             ax.plot(x, y, mark, ms=3, alpha=0.5, color=colour, label=name, rasterized=True)

@@ -102,7 +102,7 @@ def _example(found: Findings, event: Any, title: str) -> Example:
 
 @drawn("Events, each with its raw trace, its filtered trace and the contours of its map")
 def _drawn(examples: Sequence[Example]) -> Figure:
-    fig = figure(4.3, "")
+    fig = figure(4.3)
     grid = fig.subplots(3, 3, sharex="col", height_ratios=[1, 0.8, 1.6])
     for ax in grid[:, len(examples) :].ravel():
         ax.remove()

@@ -9,11 +9,13 @@ from typing import Any, cast
 import numpy as np
 
 from cortiscope.reports import epilepsy_figures as figures
+from cortiscope.reports.caveats import RESEARCH_AID, without_folder
 from cortiscope.reports.epilepsy_gallery import gallery
 from cortiscope.reports.epilepsy_summary import Findings, summary
-from cortiscope.reports.page import Section, render, score
+from cortiscope.reports.number_formats import p_value, score
+from cortiscope.reports.page import Fact, Facts, Section, configuration, render
 from cortiscope.reports.spread_sections import spread_sections
-from cortiscope.reports.zone_sections import p_value, zone_sections
+from cortiscope.reports.zone_sections import zone_sections
 from cortiscope.wording import counted
 from features.epilepsy import sites
 from features.epilepsy.circular import modes
@@ -27,8 +29,8 @@ _BRIEF, _LEADERS, _FEWEST_PHASES = 300, 3, 8
 
 def epilepsy_report(found: Findings, notes: Sequence[str]) -> str:
     census, hfo = found.census, isinstance(found.method, HfoMethod)
-    kinds = {kind: own for kind, own in found.by_kind.items() if len(own.events)}
-    badges, notes, sections = ["A research aid, not a diagnosis"], list(notes), []
+    kinds, name = found.present, found.signals.electrodes.name
+    badges, notes, sections = [RESEARCH_AID], without_folder(notes, name), []
     if hfo and kinds and found.reference is None:
         badges.append("Unvalidated probabilities")
     if census.seconds.sum(axis=1).max() < _BRIEF:
@@ -38,18 +40,31 @@ def epilepsy_report(found: Findings, notes: Sequence[str]) -> str:
     if muscle := int((kinds_of(census.events) == MUSCLE).sum()):
         notes.append(f"ICA traced {counted(muscle, 'event')} to muscle. They count in no rate.")
     if kinds:
-        sections = [_sites(found), _ranking(found, kinds), _stability(kinds), _gallery(found)]
+        sections = [_sites(found), _ranking(found, kinds), _gallery(found), _stability(kinds)]
         sections += _coupling(census) if hfo else spread_sections(census.events)
         sections += zone_sections(found, found.zone) if found.zone is not None else []
     sections += [_all_channels(found), _settings(found)]
-    title = f"{'Ripples' if hfo else 'Spikes'} in {Path(found.signals.electrodes.name).name}"
-    return render(title, summary(found), badges, notes, sections)
+    title = f"{'Ripples' if hfo else 'Spikes'} in {Path(name).name}"
+    return render(title, summary(found), badges, notes, sections, _facts(found))
+
+
+def _facts(found: Findings) -> Facts:
+    method = "Spikes are found on each channel by their shape, against that channel's background."
+    if isinstance(found.method, HfoMethod):
+        method = (
+            "Bursts of high frequency are found on each channel, and told from the ringing of "
+            "sharp transients by their shape on a map of time and frequency."
+        )
+    return {
+        Fact.METHOD: method,
+        Fact.VALIDATION: "The detector was checked on simulated signals, and has not been compared "
+        "with clinicians' marks. Look at the examples before you trust a rate.",
+    }
 
 
 def _rate(census: Census) -> list[str]:
     return [
-        "–" if np.isnan(rate) else f"{rate:.1f} ({low:.1f} to {high:.1f})"
-        for _, rate, low, high in zip(*census.rates(), strict=True)
+        score(rate, (low, high), ".1f") for _, rate, low, high in zip(*census.rates(), strict=True)
     ]
 
 
@@ -60,7 +75,7 @@ def _sites(found: Findings) -> Section:
     text = f"A site is putatively epileptogenic if it has spikes, {least}."
     if isinstance(found.method, HfoMethod):
         chosen["Putatively memory-related"] = sites.memory_related(census, criteria)
-        origin = "hand-set values that have never been validated"
+        origin = "default values that were fitted to no patient, and are unvalidated"
         if found.reference is not None:
             origin = (
                 f"your reference set of {counted(len(found.reference.recordings), 'recording')}"
@@ -69,7 +84,8 @@ def _sites(found: Findings) -> Section:
             "A site is putatively epileptogenic if it has events that are pathological with a "
             f"probability of {criteria.probability:g} or more, {least}. Failing that, it is "
             "putatively memory-related if it has as many ripples on slower waves that are as "
-            f"likely to be physiological. The probabilities come from {origin}."
+            f"likely to be physiological. The probabilities come from {origin}. False ripples "
+            "count too if they reach that probability, since they mark sharp transients."
         )
     if ranges := [
         f"{key} from {low:g} to {high:g}" for key, (low, high) in criteria.ranges.items()
@@ -83,7 +99,7 @@ def _sites(found: Findings) -> Section:
             for row in own.rows
         ]
     text += " No site meets them." * (not rows) + " --criteria sets your own."
-    header = ["Channel", "Site", "Events", "A minute (95% interval)"]
+    header = ["Channel", "Site", "Events", "Events a minute (95% interval)"]
     return Section("Which sites meet the criteria?", text, header=header, rows=rows)
 
 
@@ -180,7 +196,4 @@ def _all_channels(found: Findings) -> Section:
 
 def _settings(found: Findings) -> Section:
     settings = asdict(cast(Any, found.method)) | {"criteria": asdict(found.criteria)}
-    code = "\n".join(
-        f"{key}: {pformat(value, sort_dicts=False)}" for key, value in settings.items()
-    )
-    return Section("Settings", code=code, folded=True)
+    return configuration({key: pformat(value, sort_dicts=False) for key, value in settings.items()})

@@ -39,6 +39,11 @@ class Findings(NamedTuple):
             sought = [own for own in HFO_KINDS if needs.get(own, "ripple") in types]
         return {own: self.census.only(kinds == own) for own in sought}
 
+    @property
+    def present(self) -> dict[str, Census]:
+        """Of the kinds that were found."""
+        return {kind: own for kind, own in self.by_kind.items() if len(own.events)}
+
 
 def summary(found: Findings) -> str:
     census, seconds = found.census, found.census.seconds.sum(axis=1)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cortiscope.reports.cortex import cortices, source_map
 from cortiscope.reports.drawing import MODEL, drawn, figure, short
-from cortiscope.reports.page import Section, render
-from cortiscope.reports.power_report import (
+from cortiscope.reports.page import Fact, Section, configuration, render
+from cortiscope.reports.source_notes import (
     MOST_COURSES,
     NO_TEST,
     PLACES,
@@ -25,10 +25,12 @@ from features.arrays import Array, evenly
 from features.sources.group import GroupEstimate
 
 _MOST_MAPS, _MOST_POINTS = 8, 5000
-_DESIGN = (
-    "The method is designed from a published outline of GALA, and measured only on simulated "
-    "groups. Subjects lend each other their priors, so their maps are not independent samples."
-)
+_FACTS = {
+    Fact.METHOD: "The sources of all subjects are estimated together. Subjects lend each other "
+    "their priors, so their maps are not independent samples.",
+    Fact.VALIDATION: "The method is designed from a published outline of GALA, and measured only "
+    f"on simulated groups. {NO_TEST}",
+}
 
 
 def group_report(
@@ -75,13 +77,13 @@ def group_report(
             ],
         ),
     ]
-    settings = [f"spread: {arguments.spread:g} mm"]
+    settings = {"spread": f"{arguments.spread:g} mm"}
     for path, activity, head in zip(arguments.data, activities, heads, strict=True):
-        settings += ["", path, *window_settings(activity, arguments), head]
-    sections.append(Section("Settings", code="\n".join(settings), folded=True))
-    limits = [_DESIGN, NO_TEST, *sphere_caveat(arguments.forward or [SPHERE])]
+        settings[path] = ", ".join([*window_settings(activity, arguments).values(), head])
+    sections.append(configuration(settings))
+    notes = [*sphere_caveat(arguments.forward or [SPHERE]), *notes]
     badges = [arguments.condition] if arguments.condition else []
-    return render(f"Sources of {len(names)} subjects", finding, badges, [*limits, *notes], sections)
+    return render(f"Sources of {len(names)} subjects", finding, badges, notes, sections, _FACTS)
 
 
 @drawn("The power of each source in each subject")
@@ -98,7 +100,7 @@ def _maps(
 
 @drawn("Each subject's time course at each of the group's peaks")
 def _courses(activities: Sequence[Activity], group: GroupEstimate, sources: Array) -> Figure:
-    own = figure(2.6, "")
+    own = figure(2.6)
     panels = own.subplots(1, sources.shape[1], sharey=True, squeeze=False)[0]
     for activity, filters, chosen in zip(activities, group.subjects, sources, strict=True):
         shown = evenly(len(activity.times), _MOST_POINTS)

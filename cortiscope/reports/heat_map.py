@@ -1,64 +1,22 @@
 """The patent's picture: BAFs over time, histogram-equalised, with the states beneath."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from scipy.stats import rankdata
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.drawing import UNUSABLE, class_colours, drawn, figure, short
+from cortiscope.reports.drawing import UNUSABLE, drawn, figure, short
 from cortiscope.reports.page import Section
+from cortiscope.reports.panels import class_legend, draw_states
+from cortiscope.reports.timeline import Timeline
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-MOST_COLUMNS = 1200
 _MOST_ROW_NAMES = 36
-
-
-class FeatureBins:
-    """Averages features in bins of time, so that a day takes no more memory than an hour."""
-
-    def __init__(self, duration: float, hop: float) -> None:
-        self.width = hop * np.ceil(duration / hop / MOST_COLUMNS)
-        self._sums: dict[int, Array] = {}
-        self._counts: dict[int, int] = {}
-
-    def index(self, onsets: Array) -> Array:
-        return np.floor(onsets / self.width + 1e-3).astype(int)
-
-    def add(self, onsets: Array, features: Array) -> None:
-        """`onsets` ascend."""
-        columns, firsts, counts = np.unique(
-            self.index(onsets), return_index=True, return_counts=True
-        )
-        for column, first, count in zip(columns.tolist(), firsts, counts, strict=True):
-            self._sums[column] = self._sums.get(column, 0) + features[first:][:count].sum(axis=0)
-            self._counts[column] = self._counts.get(column, 0) + count
-
-    def means(self, columns: int, shape: tuple[int, ...]) -> Array:
-        """Return (columns, ...), with NaN where no window was usable."""
-        means = np.full((columns, *shape), np.nan, dtype=np.float32)
-        for column, total in self._sums.items():
-            means[column] = total / self._counts[column]
-        return means
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    features: Array
-    """(columns, channels, nodes)."""
-    states: dict[str, Array]
-    """For each strip, a class index for each column, or NaN."""
-    span: tuple[float, float]
-    axis: str
-    parts: Sequence[tuple[float, float, str]] = ()
-    """The start, stop and name of each recording or subject, where several are joined."""
 
 
 def projection_of(decoder: object) -> Projection | None:
@@ -129,32 +87,13 @@ def _heat_map(
     for start, stop, name in timeline.parts:
         where = axes.get_xaxis_transform()
         axes.text((start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=where)
-    patches = [Patch(color=colour) for colour in class_colours(len(classes))]
-    names = [short(name) for name in classes]
-    if np.isnan(image).any():
-        patches, names = [*patches, Patch(color=UNUSABLE)], [*names, "no usable signal"]
-    own.legend(patches, names, loc="outside lower center", ncols=min(len(names), 6))
+    class_legend(own, classes, bool(np.isnan(image).any()))
     return own
 
 
 def _states(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:
     count = len(timeline.states)
-    axes.imshow(
-        np.array(list(timeline.states.values()), dtype=float),
-        cmap=ListedColormap(class_colours(len(classes))).with_extremes(bad=UNUSABLE),
-        vmin=-0.5,
-        vmax=len(classes) - 0.5,
-        aspect="auto",
-        interpolation="none",
-        extent=(*timeline.span, count, 0),
-    )
+    draw_states(axes, np.array([*timeline.states.values()], float), len(classes), timeline.span)
     axes.hlines(range(1, count), *timeline.span, color="white", linewidth=1.5)
     axes.set_yticks(np.arange(count) + 0.5, list(timeline.states), size=9)
     axes.set_xlabel(timeline.axis)
-
-
-def time_unit(seconds: float) -> tuple[float, str]:
-    """Return the length in seconds, and the name, of a unit that suits so long an axis."""
-    if seconds <= 300:
-        return 1.0, "s"
-    return (60.0, "min") if seconds <= 3 * 3600 else (3600.0, "h")

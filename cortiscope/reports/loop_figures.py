@@ -13,6 +13,7 @@ from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     COLOURS,
+    FLAGGED,
     MARKERS,
     MODEL,
     UNUSABLE,
@@ -20,11 +21,11 @@ from cortiscope.reports.drawing import (
     figure,
     short,
 )
-from cortiscope.reports.heat_map import time_unit
+from cortiscope.reports.timeline import time_unit
 from features.arrays import Array, evenly
 
 _COLUMNS, _MOST_MARKERS, _MOST_NAMED = 600, 1500, 16
-_MARKER, _SHADE = COLOURS[5], "#EEF4F9"
+_SHADE = "#EEF4F9"
 
 
 class Track(NamedTuple):
@@ -68,7 +69,7 @@ def session(tracks: Sequence[Track], stages: Sequence[Stage], caveat: str) -> Fi
             axes.axhline(track.threshold, linestyle=":", color=CHANCE)
         for row, onsets in enumerate(track.onsets):
             shown = onsets[evenly(len(onsets), _MOST_MARKERS)] / seconds
-            style: dict[str, Any] = {"color": (_MARKER, COLOURS[2])[row], "transform": whole}
+            style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": whole}
             axes.plot(shown, np.full(len(shown), 0.95 - 0.1 * row), "|", **style)
         top = max(np.nan_to_num(means).max(), track.threshold or 0) or 1
         axes.set(title=short(track.title, 100), ylabel=short(track.unit), ylim=(0, 1.2 * top))
@@ -106,7 +107,7 @@ def curves(
 def phases(hit: Mapping[str, Array], target: float, caveat: str) -> Figure:
     own, edges = figure(2.8, caveat), target + np.linspace(-180, 180, 25)
     axes = own.subplots()
-    for (name, degrees), colour in zip(hit.items(), (MODEL, _MARKER), strict=False):
+    for (name, degrees), colour in zip(hit.items(), (MODEL, FLAGGED), strict=False):
         counts = np.histogram((degrees - edges[0]) % 360 + edges[0], edges)[0]
         shares = 100 * counts / max(counts.sum(), 1)
         axes.stairs(shares, edges, fill=colour == MODEL, color=colour, linewidth=2, label=name)

@@ -16,8 +16,9 @@ from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.states import State
 from cortiscope.reports import loop_figures, loop_sections
 from cortiscope.reports.loop_figures import Track
-from cortiscope.reports.loop_sections import Result, number
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.loop_sections import Result
+from cortiscope.reports.number_formats import number
+from cortiscope.reports.page import Section, configuration, render
 from cortiscope.wording import counted, listed
 from features.rhythm.hindsight import Course
 
@@ -55,7 +56,7 @@ def loop_report(experiment: "Experiment", notes: Sequence[str]) -> str:
     )
     title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
     badges = _badges(experiment)
-    source = Section("The protocol", code=protocol.text, folded=True)
+    source = configuration(protocol.text, "The protocol, as it was read.")
     if experiment.origin is None:
         return render(title, "No signal arrived.", badges, notes, [source])
     caveat, rhythms = ", ".join(badges), experiment.apparatus.rhythms
@@ -182,9 +183,7 @@ def _regimens(name: str, rule: Regimens) -> Result:
         if fates
     ]
     ill, well = (sum(fates[key] for fates in rule.fates) for key in list(columns)[:2])
-    judge = (
-        f"the reference {own.reference}" if own.reference else "a reference that was set by hand"
-    )
+    judge = f"the reference {own.reference}" if own.reference else "unvalidated default values"
     text = (
         f"The probability of being pathological is from {judge}. An event calls for a regimen if "
         f"it agrees with its channel's last {own.history:g} s. It is held back by the refractory "

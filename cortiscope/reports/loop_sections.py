@@ -12,6 +12,7 @@ from cortiscope.live.loop.review import Estimate
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.reports import loop_figures
 from cortiscope.reports.loop_figures import Curve
+from cortiscope.reports.number_formats import number
 from cortiscope.reports.page import Section
 from cortiscope.wording import counted
 from features.rhythm.hindsight import Course
@@ -22,12 +23,6 @@ _KEY = "Circles are blocks with rules, the dotted line is the baseline, and bars
 class Result(NamedTuple):
     finding: str
     section: Section
-
-
-def number(value: float, unit: str = "") -> str:
-    if not np.isfinite(value):
-        return "–"
-    return f"{value:z,.0f} {unit}".strip() if abs(value) >= 100 else f"{value:z.3g} {unit}".strip()
 
 
 def span(stage: Stage) -> str:

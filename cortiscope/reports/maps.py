@@ -8,7 +8,7 @@ from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
 from cortiscope.recordings.layouts import Layout
-from cortiscope.reports.drawing import CHANCE, short
+from cortiscope.reports.drawing import CHANCE, SIGNED, short
 from features.arrays import Array
 
 EXPLAINED = {
@@ -18,17 +18,25 @@ EXPLAINED = {
     "shafts": "Each row of a map is one shaft or strip, with its contacts in order of number.",
     "bars": "These channels have no positions to map, so each is a bar.",
 }
-_COLOURS, _RED, _BLUE = "RdBu_r", "#B2182B", "#2166AC"
+_RED, _BLUE = "#B2182B", "#2166AC"
 _PIXELS, _MOST_NAMES = 48, 20
 
 
 def draw_map(
-    axes: Axes, values: Array, layout: Layout, named: bool = False, signed: bool = True
+    axes: Axes,
+    values: Array,
+    layout: Layout,
+    named: bool = False,
+    signed: bool = True,
+    limit: float | None = None,
 ) -> Any:
-    """Return what a colour bar needs, if one applies. If `named`, the channels are labelled."""
+    """Return what a colour bar needs, if one applies. If `named`, the channels are labelled.
+
+    The colours end at `limit`, or else at the largest value.
+    """
     values = values[layout.shown]
-    limit = float(np.abs(values).max()) or 1.0
-    scale: dict[str, Any] = {"cmap": _COLOURS, "vmin": -limit, "vmax": limit}
+    limit = limit or float(np.abs(values).max()) or 1.0
+    scale: dict[str, Any] = {"cmap": SIGNED, "vmin": -limit, "vmax": limit}
     if not signed:
         scale |= {"cmap": "Reds", "vmin": 0}
     if layout.kind == "bars":

@@ -6,13 +6,21 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from cortiscope.reports.caveats import RESEARCH_AID
 from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, drawn, figure, short
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.page import Fact, Section, configuration, render
 from cortiscope.wording import listed
 from features.arrays import Array, evenly
 from features.epilepsy.networks import Seizure
 
-_CAVEAT = "Research aid, not a diagnosis"
+_FACTS = {
+    Fact.METHOD: "A network is a set of channels whose phase locking rises together. The first one "
+    "may lie beyond the electrodes.",
+    Fact.VALIDATION: "The method is designed from a published outline, and checked only on "
+    "simulated seizures.",
+    Fact.ARTEFACTS: "Not checked. Any shared rhythm, such as alpha or a spindle, can form a "
+    "network.",
+}
 _MOST_NETWORKS, _MOST_TRACES, _MOST_NAMES, _AROUND = 6, 24, 40, 5.0
 
 
@@ -20,11 +28,6 @@ def network_report(
     seizure: Seizure, x: Array, sfreq: float, start: float, name: str, notes: Sequence[str]
 ) -> str:
     """`x` holds the signals that were analysed, from `start` seconds."""
-    limits = (
-        "This page is a research aid, not a diagnosis. The method is designed from a published "
-        "outline and checked only on simulated seizures. Any shared rhythm, such as alpha or a "
-        "spindle, can form a network, and the first network may lie beyond the electrodes."
-    )
     text = (
         "The phase-locking value is 1 for two channels that keep step, and low otherwise. "
         "Each pair is compared with itself at rest, so the stretch must begin before the seizure. "
@@ -44,14 +47,16 @@ def network_report(
                 [_traces(seizure, x, sfreq, start)],
             ),
         ]
-    settings = (
-        f"band: {seizure.band[0]:g} to {seizure.band[1]:g} Hz\nwindow: {seizure.window:.3g} s\n"
-        f"start: {start:g} s\nstop: {start + x.shape[1] / sfreq:g} s\n"
-        f"channels: {', '.join(map(str, seizure.names))}"
-    )
-    sections.append(Section("Settings", code=settings, folded=True))
+    settings = {
+        "band": f"{seizure.band[0]:g} to {seizure.band[1]:g} Hz",
+        "window": f"{seizure.window:.3g} s",
+        "start": f"{start:g} s",
+        "stop": f"{start + x.shape[1] / sfreq:g} s",
+        "channels": ", ".join(map(str, seizure.names)),
+    }
+    sections.append(configuration(settings))
     title = f"Seizure networks in {name}"
-    return render(title, seizure.finding, [_CAVEAT], [limits, *notes], sections)
+    return render(title, seizure.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 
 def _members(seizure: Seizure) -> Section:
@@ -75,7 +80,7 @@ def _members(seizure: Seizure) -> Section:
 
 @drawn("The phase-locking value of each network over time")
 def _courses(seizure: Seizure) -> Figure:
-    own = figure(3.2, _CAVEAT)
+    own = figure(3.2, RESEARCH_AID)
     axes = own.subplots()
     axes.plot(seizure.times, seizure.overall, color=BASELINE, label="All pairs")
     for index, network in enumerate(seizure.networks[:_MOST_NETWORKS]):
@@ -97,7 +102,7 @@ def _pairs(seizure: Seizure) -> Figure:
     shown = seizure.networks[:_MOST_NETWORKS]
     rows = sorted({row for network in shown for row in network.rows})
     side = min(1.6 + 0.2 * len(rows), 7.5)
-    own = figure(side, _CAVEAT)
+    own = figure(side, RESEARCH_AID)
     axes, image = own.subplots(), np.ones((len(rows), len(rows), 3))
     for index, network in enumerate(shown):
         one, other = np.searchsorted(rows, network.pairs).T
@@ -120,7 +125,7 @@ def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     begin = max(round((first.onset - start - _AROUND) * sfreq), 0)
     part = x[rows, begin : begin + round(2 * _AROUND * sfreq)]
     times = start + (begin + np.arange(part.shape[1])) / sfreq
-    own = figure(1 + 0.24 * len(rows), _CAVEAT)
+    own = figure(1 + 0.24 * len(rows), RESEARCH_AID)
     axes = own.subplots()
     for place, (row, trace) in enumerate(zip(rows, part, strict=True)):
         if len(known := trace[np.isfinite(trace)]):

@@ -9,23 +9,26 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.cli.power_options import METHODS
+from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import CHANCE, COLOURS, drawn, figure
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.page import Fact, Section, configuration, render
+from cortiscope.reports.source_notes import (
+    MOST_COURSES,
+    NO_TEST,
+    PLACES,
+    peak_cells,
+    sphere_caveat,
+    window_settings,
+)
 from cortiscope.sources.activity import Activity
 from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.space import Space
-from cortiscope.sources.sphere import SPHERE
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters
-
-MOST_COURSES = 5
-PLACES = "Places are in mm in the head's frame: x to the right, y to the front, z up."
-NO_TEST = "A map has peaks even where there is only noise: they are estimates, and no test."
-_PLAIN_SPHERE = "The head is a sphere, with no anatomy, so places may be wrong by centimetres."
 
 
 def power_report(
@@ -58,33 +61,24 @@ def power_report(
     ]
     if len(peaks) > 1 and courses.std(axis=1).all():
         sections.append(_correlations(courses))
-    settings = [f"data: {measured.name}", *window_settings(activity, arguments), head.described()]
-    settings += [
-        f"{METHODS[name]}: rank {own.rank}, {own.negative_share:.0%} of the eigenvalues flipped"
+    settings = {"data": measured.name, **window_settings(activity, arguments)}
+    settings["head"] = head.described()
+    settings |= {
+        METHODS[name]: f"rank {own.rank}, {own.negative_share:.0%} of the eigenvalues flipped"
         for name, own in found.items()
         if isinstance(own, Beamformer)
-    ]
+    }
     if arguments.refinements is not None:
-        settings.append(f"refinements: {arguments.refinements}")
-    sections.append(Section("Settings", code="\n".join(settings), folded=True))
+        settings["refinements"] = str(arguments.refinements)
+    sections.append(configuration(settings))
     badges = [measured.condition] * bool(measured.condition)
     badges += [f"Average of {counted(measured.averaged, 'trial')}"] * (measured.kind == "evoked")
-    limits = [NO_TEST, *sphere_caveat([head.model])]
-    return render(f"Sources of {activity.name}", finding, badges, [*limits, *notes], sections)
-
-
-def sphere_caveat(models: Sequence[str]) -> list[str]:
-    return [_PLAIN_SPHERE] * (SPHERE in models)
-
-
-def window_settings(activity: Activity, arguments: Namespace) -> list[str]:
-    band = "{:g} to {:g} Hz".format(*arguments.band) if arguments.band else "unfiltered"
-    return [f"window: {activity.times[0]:z.4g} to {activity.times[-1]:z.4g} s", f"band: {band}"]
-
-
-def peak_cells(row: pd.Series) -> list[str]:
-    place = f"{row.x:z.0f}, {row.y:z.0f}, {row.z:z.0f}"
-    return [str(row.peak), row.hemisphere, place, f"{row.relative_power:.2f}"]
+    facts = {
+        Fact.METHOD: f"The power at each place in the head is estimated by {METHODS[method]}.",
+        Fact.VALIDATION: NO_TEST,
+    }
+    notes = [*sphere_caveat([head.model]), *without_folder(notes, measured.name)]
+    return render(f"Sources of {activity.name}", finding, badges, notes, sections, facts)
 
 
 def _correlations(courses: Array) -> Section:
@@ -112,7 +106,7 @@ def _maps(space: Space, found: dict[str, SourceFilters], tables: dict[str, pd.Da
 
 @drawn("The time course of each peak")
 def _courses(times: Array, courses: Array) -> Figure:
-    own = figure(3.0, "")
+    own = figure(3.0)
     axes = own.subplots()
     axes.axhline(0, color=CHANCE, linewidth=0.6)
     style: Any = {"marker": "o" if len(times) < 5 else "", "rasterized": len(times) > 5000}

@@ -11,9 +11,11 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.quality import OK
 from cortiscope.recordings.recording import Recording
 from cortiscope.reports import heat_map
-from cortiscope.reports.card_section import card_section
+from cortiscope.reports.card_section import card_section, predictor_badges
+from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.drawing import CHANCE, MODEL, UNUSABLE, class_colours, drawn, figure, short
 from cortiscope.reports.page import Section, render
+from cortiscope.reports.timeline import FeatureBins, Timeline, time_unit
 from features.arrays import Array
 
 _MOST_PANELS = 8
@@ -24,8 +26,8 @@ class Course:
 
     def __init__(self, predictor: Predictor, recording: Recording) -> None:
         self.predictor, self.recording, self.columns = predictor, recording, 0
-        self.outputs = heat_map.FeatureBins(recording.duration, predictor.pipeline.hop)
-        self.features = heat_map.FeatureBins(recording.duration, predictor.pipeline.hop)
+        self.outputs = FeatureBins(recording.duration, predictor.pipeline.hop)
+        self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
 
     def observe(self, onsets: Array, features: Array) -> None:
         if heat_map.projection_of(self.predictor.decoder):
@@ -45,13 +47,12 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
         seen.features,
         seen.columns,
     )
-    badges = ["Trained on simulated data"] * predictor.card.simulated
-    badges += ["calibration=subject"] * (predictor.calibration == "subject")
+    badges, notes = predictor_badges(predictor), without_folder(notes, recording.name)
     caveat, classes = ", ".join(badges), predictor.classes
     values = seen.outputs.means(columns, (len(classes or predictor.targets),))
 
     # A state is drawn at its window's middle, and a target at the end.
-    seconds, unit = heat_map.time_unit(recording.duration)
+    seconds, unit = time_unit(recording.duration)
     first = predictor.pipeline.window / (1 if predictor.targets else 2) - predictor.pipeline.hop / 2
     edges = (first + bins.width * np.arange(columns + 1)) / seconds
     axis = f"Time ({unit})"
@@ -77,7 +78,7 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
     if (projection := heat_map.projection_of(predictor.decoder)) is not None:
         states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
-        timeline = heat_map.Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
+        timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
         sections += heat_map.heat_map_sections(predictor, projection, timeline, averaged, caveat)
     return render(title, finding, badges, notes, [*sections, card_section(predictor)])
 

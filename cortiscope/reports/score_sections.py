@@ -9,28 +9,35 @@ from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
 from cortiscope.predictor.card import HELD_OUT
+from cortiscope.reports.caveats import caveat_of
+from cortiscope.reports.chance import chance_of
 from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     MODEL,
-    caveats,
     class_colours,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.reports.number_formats import SCORE_NAMES, score, score_heading
+from cortiscope.reports.page import Section
+from cortiscope.reports.panels import draw_confusion, name_subjects
 from cortiscope.reports.subject_sections import subject_sections
 from cortiscope.reports.target_sections import target_sections
 from cortiscope.runs.results import Results, headline_of
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 
-_MOST_NAMES_ON_AN_AXIS = 50
+_GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}
+_ERRORS = (
+    "Left: as the threshold moves, how much of a class is found for how many false alarms. The "
+    "nearer to the top left corner, the better. Right: each row is a true class."
+)
 
 
 def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
-    caveat = ", ".join(caveats(metrics["simulated"], metrics["calibration"] == "subject"))
+    caveat = caveat_of(metrics["simulated"], metrics["calibration"] == "subject")
     key, keys = headline_of(metrics), list(metrics["intervals"])
     per_subject = [
         [name, f"{own['windows']:,}", *(score(own[k]) for k in (*keys, f"baseline_{key}"))]
@@ -41,7 +48,7 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
         details = target_sections(results, metrics, caveat)
     else:
         errors = _errors(results, np.array(metrics["confusion"]), caveat)
-        details = [Section("Where does it err?", pictures=[errors])]
+        details = [Section("Where does it err?", _ERRORS, [errors])]
     pooled = [overall(metrics, caveat), *details]
     if metrics["scored_by"] != "window":
         return [*pooled, *subject_sections(results, metrics, caveat)]
@@ -57,41 +64,32 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
         ),
         Section(
             "Scores of each subject",
-            header=["Subject", "Windows", *map(_name, keys), f"Band-power {SCORE_NAMES[key]}"],
+            header=[
+                "Subject",
+                "Windows",
+                *map(score_heading, keys),
+                f"Band-power {SCORE_NAMES[key]}",
+            ],
             rows=per_subject,
             folded=True,
         ),
     ]
 
 
-def _name(key: str) -> str:
-    return SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
-
-
 def overall(metrics: dict[str, Any], caveat: str) -> Section:
-    main, chance = headline_of(metrics), {"correlation": "0.00", "r2": "0.00 (always the mean)"}
-    noun, rival, read = metrics["scored_by"], "Band power", "log band power"
+    main, noun, rival = headline_of(metrics), metrics["scored_by"], "Band power"
     if "asynchronous" in metrics:
-        noun, rival, read = "utterance", "High-gamma power", "log high-gamma power in 75 ms bins"
-    text = "R² is the share of the target's variance that is explained. "
-    if main == "auc":
-        sizes = np.sum(metrics["confusion"], axis=1)
-        chance = {
-            "auc": "0.50",
-            "balanced_accuracy": f"{1 / len(sizes):.2f}",
-            "accuracy": f"{sizes.max() / sizes.sum():.2f} (always the commonest class)",
-            "kappa": "0.00",
-        }
-        text = (
-            f"The AUC is the chance that any {noun} of one class is ranked above one of another. "
-        )
-    elif len(metrics["targets"]) > 1:
-        text += "Scores are means over the targets. "
-    sides = (metrics, metrics["baseline"])
+        noun, rival = "utterance", "High-gamma power"
+    keys = ("auc", "balanced_accuracy", "accuracy", "kappa") if main == "auc" else (main, "r2")
     rows = [
-        [_name(key), *(score(side[key], side["intervals"][key]) for side in sides), chance[key]]
-        for key in chance
+        [
+            score_heading(key),
+            *(score(side[key], side["intervals"][key]) for side in (metrics, metrics["baseline"])),
+            score(chance_of(metrics, key)) + _GUESSES.get(key, ""),
+        ]
+        for key in keys
     ]
+    text = "Each score is a mean over the targets. " * (len(metrics.get("targets", ())) > 1)
     if (unit := metrics["scored_by"]) == "window":
         text += f"Scores pool {counted(metrics['windows']['used'], noun)}"
     else:
@@ -102,18 +100,17 @@ def overall(metrics: dict[str, Any], caveat: str) -> Section:
             f"{metrics.get('group', metrics['split_by'])}"
         )
     if (resampled := metrics["resampled"])["count"] > 1:
-        text += f"; the 95% intervals come from resampling {HELD_OUT[resampled['unit']]}"
-    kind = "logistic" if main == "auc" else "ridge"
-    text += f". The baseline is a {kind} regression on {read}, trained on the same windows."
+        text += f". In brackets are 95% intervals, from resampling {HELD_OUT[resampled['unit']]}"
+    text += "."
     if left_out := [f"{n:,} {fault}" for fault, n in metrics["windows"]["left_out"].items() if n]:
         text += f" Windows left out: {listed(left_out)}."
     if test := metrics.get("permutation"):
         null = test[f"null_{main}"]
         text += (
             f" With the labels shuffled {counted(len(null), 'time')}, the {SCORE_NAMES[main]} "
-            f"reached at most {max(null):.2f} (p = {test['p_value']:.3g})."
+            f"reached at most {max(null):.2f} (p = {test['p_value']:.2g})."
         )
-    header = [caveat, "Model", rival, "Chance"]
+    header = [caveat or "Score", "Model", rival, "Chance"]
     return Section("How good is it?", text, header=header, rows=rows)
 
 
@@ -148,19 +145,6 @@ def _roc(axes: Axes, results: Results, classes: Sequence[str]) -> None:
     axes.set(xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.01))
 
 
-def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
-    shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
-    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, interpolation="none")
-    many = len(classes) > 4
-    for (row, column), share in np.ndenumerate(shares) if len(classes) <= 10 else []:
-        text = f"{share:.0%}" if many else f"{share:.0%}\n{confusion[row, column]:,}"
-        colour = "white" if share > 0.55 else CHANCE
-        axes.text(column, row, text, ha="center", va="center", color=colour, size=10 - 2 * many)
-    axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
-    axes.set_yticks(range(len(classes)), classes)
-    axes.set(title="What is each class taken for?", xlabel="Predicted", ylabel="True")
-
-
 @drawn("Each subject's score, beside the baseline and chance")
 def _subjects(subjects: dict[str, dict[str, float]], classes: int, caveat: str) -> Figure:
     key, chance = ("auc", 0.5) if classes else ("correlation", 0.0)
@@ -174,18 +158,14 @@ def _subjects(subjects: dict[str, dict[str, float]], classes: int, caveat: str) 
     axes.plot(places, model, "o", color=MODEL, label="Model", zorder=3)
     axes.plot(places, rival, "s", color=BASELINE, markerfacecolor="white", label="Band power")
     axes.axhline(chance, linestyle=":", color=CHANCE, label="Chance")
-    named = names if len(names) <= _MOST_NAMES_ON_AN_AXIS else []
     lowest = np.nanmin([0, *model, *rival])
-    upright = sum(len(name) + 1 for name in named) > 80
-    axes.set_xticks(
-        places[: len(named)], [short(name, 16) for name in named], rotation=90 * upright
-    )
+    name_subjects(axes, names)
     axes.set(
         xlabel="Subject",
-        ylabel=_name(key),
+        ylabel=score_heading(key),
         xlim=(-0.7, len(names) - 0.3),
         ylim=(lowest - 0.03, 1.04),
     )
-    axes.set_title(f"{(model > chance).sum()} of {len(names)} score above chance")
+    axes.set_title(f"{(model > chance).sum()} of {len(names)} lie above the line of chance")
     axes.legend(loc="lower right", ncols=3)
     return own

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cortiscope.reports.page import SCORE_NAMES, Section, score
+from cortiscope.reports.number_formats import score, score_heading
+from cortiscope.reports.page import Section
 from cortiscope.wording import counted
 
 
@@ -17,8 +18,8 @@ def smoothing_section(metrics: dict[str, Any]) -> list[Section]:
         f"{counted(own['changes'], 'change')} of label."
     )
     rows = [
-        [SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:], score(metrics[key]), score(plain)]
+        [score_heading(key), score(metrics[key]), score(plain)]
         for key, plain in own["unsmoothed"].items()
     ]
-    header = ["", "Smoothed", "Each window alone"]
+    header = ["Score", "Smoothed", "Each window alone"]
     return [Section("What does smoothing add?", text, header=header, rows=rows)]

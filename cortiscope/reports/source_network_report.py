@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
+from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, UNUSABLE, drawn, figure
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.number_formats import p_value, unbroken
+from cortiscope.reports.page import Fact, Section, configuration, render
 from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.network_results import REASONS, Found
@@ -17,6 +19,12 @@ from cortiscope.sources.sphere import SPHERE
 from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6
+_FACTS = {
+    Fact.METHOD: "PSIICOS scans all pairs of sources for coupling, with or without a lag, once "
+    "what leaks from single sources is removed.",
+    Fact.VALIDATION: "Each pair is tested against noise, and sought again in random halves of the "
+    "data. The method has been checked against a truth only on simulated signals.",
+}
 _LIMITS = (
     "Coupling is no proof that two sources interact: a third may drive both. A dipole's sign is "
     "unknown, so a lag may be half a cycle more, and does not tell which source leads."
@@ -49,17 +57,20 @@ def source_network_report(
         f"of halves that find both ends again within {100 * MATCH:g} cm. Grey pairs are in doubt."
     )
     sections.append(Section("Is it more than noise?", text, [_evidence(found)], *_table(found)))
-    settings = (
-        f"band: {found.band[0]:g} to {found.band[1]:g} Hz\n"
-        f"{noun}s: {len(found.trials.signals)}\ntimes: {times[0]:.4g} to {times[-1]:.4g} s\n"
-        + f"condition: {measured.condition}\n" * bool(measured.condition)
-        + "evoked response: taken off\n" * induced
-        + f"virtual sensors: {found.trials.signals.shape[1]}\nhead: {head.described()}"
-    )
-    sections.append(Section("Settings", code=settings, folded=True))
+    settings = {
+        "band": f"{found.band[0]:g} to {found.band[1]:g} Hz",
+        f"{noun}s": len(found.trials.signals),
+        "times": f"{times[0]:.4g} to {times[-1]:.4g} s",
+        "condition": measured.condition or "any",
+        "evoked response": "taken off" if induced else "kept",
+        "virtual sensors": found.trials.signals.shape[1],
+        "head": head.described(),
+    }
+    sections.append(configuration(settings))
     limits = [_LIMITS] * bool(found.reliable) + [_ROUGH] * (head.model == SPHERE)
+    notes = [*limits, *without_folder(notes, measured.name)]
     title = f"Source networks in {Path(measured.name).name}"
-    return render(title, found.finding(), [], [*limits, *notes], sections)
+    return render(title, found.finding(), [], notes, sections, _FACTS)
 
 
 def _where(found: Found) -> Section:
@@ -83,19 +94,15 @@ def _table(found: Found) -> tuple[list[str], list[list[str]]]:
         rows.append(
             [
                 str(number),
-                " to ".join(_unbroken(f"({x:z.0f}, {y:z.0f}, {z:z.0f})") for x, y, z in ends),
-                f"{own.evidence.p:.3f}",
+                " to ".join(unbroken(f"({x:z.0f}, {y:z.0f}, {z:z.0f})") for x, y, z in ends),
+                p_value(own.evidence.p),
                 f"{own.evidence.stability:.0%}",
                 f"{own.evidence.coherence:.2f}",
-                _unbroken(f"{np.degrees(own.lag):z.0f}° ± {np.degrees(own.lag_error):.0f}°"),
+                unbroken(f"{np.degrees(own.lag):z.0f}° ± {np.degrees(own.lag_error):.0f}°"),
                 f"In doubt: {REASONS[own.doubt]}" if own.doubt else "Reliable",
             ]
         )
     return header, rows
-
-
-def _unbroken(text: str) -> str:
-    return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _colour(found: Found, index: int) -> str:
@@ -121,7 +128,7 @@ def _places(found: Found, shown: list[int]) -> Figure:
 @drawn("The coupling of each reliable network over time")
 def _courses(found: Found) -> Figure:
     shown, times = found.reliable[:_MOST_DRAWN], found.trials.times
-    own = figure(0.9 + 1.4 * len(shown), "")
+    own = figure(0.9 + 1.4 * len(shown))
     rows = own.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, index in zip(rows, shown, strict=True):
         (values, errors), colour = found.course(index), _colour(found, index)
@@ -142,7 +149,7 @@ def _courses(found: Found) -> Figure:
 
 @drawn("Each pair's match beside chance, and its stability")
 def _evidence(found: Found) -> Figure:
-    own = figure(2.6, "")
+    own = figure(2.6)
     matches, stability = own.subplots(1, 2)
     numbers = np.arange(1, len(found.networks) + 1)
     colours = [_colour(found, index) for index in range(len(numbers))]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.reports.drawing import BASELINE, CHANCE, MODEL, drawn, figure, short
+from cortiscope.reports.drawing import AMOUNTS, BASELINE, CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.page import Section
 from cortiscope.wording import listed
 from features.epilepsy.spread import Spread, spike_spread
@@ -64,7 +64,7 @@ def _chain(spread: Spread) -> Figure:
     moves = np.zeros((count, count))
     for row in spread.transitions.itertuples():
         moves[row.source - 1, row.target - 1] = row.probability
-    right.imshow(moves, cmap="Blues" if spread.ordered else "Greys", vmin=0, vmax=1, aspect="auto")
+    right.imshow(moves, cmap=AMOUNTS if spread.ordered else "Greys", vmin=0, vmax=1, aspect="auto")
     for i, j in np.argwhere(moves >= 0.05):
         colour = "white" if moves[i, j] > 0.5 else CHANCE
         right.text(j, i, f"{moves[i, j]:.2f}", ha="center", va="center", color=colour)

@@ -4,9 +4,7 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy.cluster.hierarchy import dendrogram
 
@@ -14,45 +12,39 @@ from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     MODEL,
-    UNUSABLE,
     class_colours,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.heat_map import MOST_COLUMNS, time_unit
-from cortiscope.reports.score_sections import draw_confusion
+from cortiscope.reports.panels import (
+    class_legend,
+    draw_bafs,
+    draw_confusion,
+    draw_states,
+    name_subjects,
+)
+from cortiscope.reports.timeline import MOST_COLUMNS, time_unit
 from cortiscope.runs.states.results import StateResults
 from decoders.states.timing import by_recording
 from features.arrays import evenly
 
-_MOST_CHANNEL_NAMES, _MOST_RECORDINGS, _MOST_SUBJECT_NAMES = 22, 40, 50
+_MOST_CHANNEL_NAMES, _MOST_RECORDINGS = 22, 40
 _MOST_POINTS, _LEAVES = 3000, 30
-
-
-def _legend(own: Figure, names: list[str]) -> None:
-    patches = [Patch(color=colour) for colour in class_colours(len(names))]
-    own.legend(patches, map(short, names), loc="outside lower center", ncols=min(len(names), 8))
 
 
 @drawn("Each state's mean features, by channel and frequency")
 def profile_maps(results: StateResults, caveat: str) -> Figure:
     names, channels, bands = results.names, results.pipeline.inputs, results.projection.bands
-    named = evenly(len(channels), _MOST_CHANNEL_NAMES)
+    named = min(len(channels), _MOST_CHANNEL_NAMES)
     across = 2 if len(names) in (2, 4) else 3
     down = -(-len(names) // across)
-    own = figure(0.3 + down * max(0.9 + 0.14 * len(named), 1.5), caveat)
+    own = figure(0.3 + down * max(0.9 + 0.14 * named, 1.5), caveat)
     panels = [own.add_subplot(down, across, place + 1) for place in range(len(names))]
-    edges, limit = np.unique(bands), np.abs(results.profiles).max() or 1.0
+    limit = np.abs(results.profiles).max() or 1.0
     for axes, name, profile in zip(panels, names, results.profiles, strict=True):
-        image = np.full((len(channels), len(edges) - 1), np.nan)
-        image[:, np.searchsorted(edges, bands[:, 0])] = profile
-        rows = np.arange(len(channels) + 1)
-        shown = axes.pcolormesh(
-            edges, rows, image, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
-        )
-        axes.set_yticks(named + 0.5, [short(channels[index]) for index in named], size=8)
-        axes.set(title=short(name), ylim=(len(channels), 0), xlabel="Frequency (Hz)")
+        shown = draw_bafs(axes, profile, bands, channels, limit, named)
+        axes.set_title(short(name))
     own.colorbar(shown, ax=panels, label="Activity (SD)", pad=0.015, aspect=20 * down)
     return own
 
@@ -95,7 +87,7 @@ def counts(results: StateResults, caveat: str) -> Figure:
         cloud.hist([points[path == k, 0] for k in range(count)], 40, stacked=True, color=colours)
         cloud.set_ylabel("Windows")
     cloud.set(title="Do they stand apart?", xlabel="Slowest direction (SDs of noise)")
-    _legend(own, results.names)
+    class_legend(own, results.names)
     return own
 
 
@@ -112,21 +104,13 @@ def timelines(results: StateResults, caveat: str) -> Figure:
         np.add.at(row, ((middles[index] / width + 1e-3).astype(int), results.own.path[index]), 1)
     own, (seconds, unit) = figure(1.3 + 0.2 * len(shown), caveat), time_unit(longest)
     axes, end = own.subplots(), votes.shape[1] * width / seconds
-    axes.imshow(
-        np.where(votes.any(axis=2), votes.argmax(axis=2), np.nan),
-        cmap=ListedColormap(class_colours(count)).with_extremes(bad=UNUSABLE),
-        vmin=-0.5,
-        vmax=count - 0.5,
-        aspect="auto",
-        interpolation="none",
-        extent=(0, end, len(shown), 0),
-    )
+    draw_states(axes, np.where(votes.any(axis=2), votes.argmax(axis=2), np.nan), count, (0, end))
     axes.hlines(range(1, len(shown)), 0, end, color="white", linewidth=1.5)
     names = [short(PurePath(table["path"].iloc[index[0]]).name) for index in shown]
     axes.set_yticks(np.arange(len(shown)) + 0.5, names, size=8)
     some = f"{len(shown)} of {len(every)} recordings. " * (len(shown) < len(every))
     axes.set(xlabel=f"Time ({unit})", title=f"{some}Grey means no usable window")
-    _legend(own, results.names)
+    class_legend(own, results.names)
     return own
 
 
@@ -145,7 +129,7 @@ def dwell_and_transitions(results: StateResults, caveat: str) -> Figure:
     left.xaxis.set_minor_formatter(NullFormatter())
     draw_confusion(right, visits.transitions(len(names)), [short(name, 16) for name in names])
     right.set(title="When a state ends, which follows?", xlabel="To", ylabel="From")
-    _legend(own, names)
+    class_legend(own, names)
     return own
 
 
@@ -162,7 +146,6 @@ def subjects(metrics: dict[str, Any], caveat: str) -> Figure:
     lower.axhline(0, linestyle=":", color=CHANCE)
     lower.set(title="Are they found again in everyone? (dotted: chance)", ylabel="Stability")
     lower.set(xlabel="Subject", ylim=(np.nanmin([0, *stability]) - 0.08, 1.08))
-    named = [short(name, 16) for name in people] if len(people) <= _MOST_SUBJECT_NAMES else []
-    lower.set_xticks(places[: len(named)], named, rotation=90 * (len(" ".join(named)) > 80))
-    _legend(own, names)
+    name_subjects(lower, list(people))
+    class_legend(own, names)
     return own

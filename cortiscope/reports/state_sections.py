@@ -1,8 +1,8 @@
 """The evidence for discovered states: what they are, how they alternate, and whether they hold."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports import heat_map
 from cortiscope.reports import state_figures as figures
-from cortiscope.reports.drawing import caveats, short
-from cortiscope.reports.page import Section, score
+from cortiscope.reports.caveats import caveat_of
+from cortiscope.reports.drawing import short
+from cortiscope.reports.number_formats import number, percent, score
+from cortiscope.reports.page import Section
+from cortiscope.reports.timeline import joined
 from cortiscope.runs.states.results import StateResults
 from cortiscope.wording import counted
 from decoders.states import clustering, dynamics
@@ -23,7 +26,7 @@ from features.arrays import evenly
 def state_sections(
     results: StateResults, metrics: dict[str, Any], predictor: Predictor
 ) -> list[Section]:
-    caveat = ", ".join(caveats(metrics["simulated"], metrics["calibration"] == "subject"))
+    caveat = caveat_of(metrics["simulated"], metrics["calibration"] == "subject")
     return [
         _profiles(results, metrics, caveat),
         *_count(results, metrics, caveat),
@@ -46,17 +49,9 @@ def naming_section(names: Sequence[str]) -> Section:
     )
 
 
-def _share(value: float) -> str:
-    return "–" if math.isnan(value) else f"{value:.0%}"
-
-
-def _seconds(value: float) -> str:
-    return "–" if math.isnan(value) else f"{value:,.{int(value < 100)}f} s"
-
-
 def _profiles(results: StateResults, metrics: dict[str, Any], caveat: str) -> Section:
     rows = [
-        [name, _share(own["share"]), "; ".join(own["profile"]) or "nothing notable"]
+        [name, percent(own["share"]), "; ".join(own["profile"]) or "nothing notable"]
         for name, own in metrics["states"].items()
     ]
     return Section(
@@ -91,20 +86,12 @@ def _course(results: StateResults, predictor: Predictor, caveat: str) -> list[Se
     timeline = Section("Which state, and when?", text, [figures.timelines(results, caveat)])
     members, hop = results.cohort.table.groupby("subject").indices, results.pipeline.hop
     shown = [list(members)[index] for index in evenly(len(members), 3)]
-    total = sum(len(members[name]) for name in shown)
-    step = -(-total // heat_map.MOST_COLUMNS)
-    columns, (seconds, unit) = (
-        [members[own][::step] for own in shown],
-        heat_map.time_unit(total * hop),
-    )
-    edges = np.cumsum([0, *map(len, columns)]) * step * hop / seconds
     centred = replace(results.cohort.examples, calibrated=True)
-    course = heat_map.Timeline(
-        features=np.concatenate([extracted(results.projection, centred, own) for own in columns]),
-        states={"State": results.own.path[np.concatenate(columns)]},
-        span=(0, edges[-1]),
-        axis=f"Time ({unit}), with the usable windows joined end to end",
-        parts=[(edges[i], edges[i + 1], short(name, 16)) for i, name in enumerate(shown)],
+    course = joined(
+        [(short(name, 16), members[name]) for name in shown],
+        hop,
+        partial(extracted, results.projection, centred),
+        {"State": results.own.path},
     )
     text = "Each person's own mean is taken away."
     maps = heat_map.heat_map_sections(predictor, results.projection, course, text, caveat)
@@ -120,7 +107,12 @@ def _dwell(results: StateResults, metrics: dict[str, Any], caveat: str) -> Secti
         "are mostly missed, which lengthens both."
     )
     rows = [
-        [name, f"{own['visits']:,}", _seconds(own["mean_dwell"]), _seconds(own["median_dwell"])]
+        [
+            name,
+            f"{own['visits']:,}",
+            number(own["mean_dwell"], "s"),
+            number(own["median_dwell"], "s"),
+        ]
         for name, own in metrics["states"].items()
     ]
     pictures = [figures.dwell_and_transitions(results, caveat)] if changes else []
@@ -176,12 +168,12 @@ def _stability(metrics: dict[str, Any], caveat: str) -> list[Section]:
     text += f": {own}, and for k-means on band power {rival}."
     people = metrics["subjects"]
     rows = [
-        [name, f"{state['subjects']} of {len(people)}", _share(state["found_again"])]
+        [name, f"{state['subjects']} of {len(people)}", percent(state["found_again"])]
         for name, state in metrics["states"].items()
     ]
     header = ["State", "Subjects who spend 1% or more in it", "Its windows found again"]
     each = [
-        [name, f"{one['windows']:,}", score(one["stability"]), *map(_share, one["shares"])]
+        [name, f"{one['windows']:,}", score(one["stability"]), *map(percent, one["shares"])]
         for name, one in people.items()
     ]
     pictures = [figures.subjects(metrics, caveat)] if len(people) > 1 else []
@@ -211,7 +203,7 @@ def _agreement(metrics: dict[str, Any]) -> list[Section]:
         f"chance and 1 at best, is {own}. For {plain}, it is {rival}."
     )
     rows = [
-        [name, f"{sum(row):,}", *(_share(count / sum(row)) for count in row)]
+        [name, f"{sum(row):,}", *(percent(count / sum(row)) for count in row)]
         for name, row in zip(labels["names"], labels["table"], strict=True)
     ]
     header = ["Label", "Windows", *metrics["classes"]]
@@ -226,7 +218,7 @@ def _predictor(metrics: dict[str, Any]) -> list[Section]:
         knows = "knows nothing of the person"
     held_out = f"in held-out {HELD_OUT[metrics['split_by']]}"
     rows = [
-        ["Its own training windows that get the state above", _share(own["fidelity"])],
+        ["Its own training windows that get the state above", percent(own["fidelity"])],
         [f"Kappa with the states above, {held_out}", score(own["kappa"], own["kappa_interval"])],
     ]
     if "agreement" in own:

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.reports.drawing import CHANCE, MARKERS, class_colours, drawn, figure, short
+from cortiscope.reports.number_formats import p_value, score
 from cortiscope.reports.page import Section
+from cortiscope.reports.panels import name_subjects
 from cortiscope.runs.results import Results
-
-_MOST_NAMES = 50
 
 
 def subject_sections(results: Results, metrics: dict[str, Any], caveat: str) -> list[Section]:
@@ -36,9 +36,9 @@ def subject_sections(results: Results, metrics: dict[str, Any], caveat: str) -> 
     rows = [
         [
             name,
-            f"{own['balanced_accuracy']:.2f}",
-            f"{own['p_value']:.2g}",
-            "Predicts the label" if own["flagged"] else "No",
+            score(own["balanced_accuracy"]),
+            p_value(own["p_value"]),
+            "Yes: it predicts the label" if own["flagged"] else "No",
         ]
         for name, own in metrics["covariates"].items()
     ]
@@ -80,10 +80,7 @@ def _verdicts(results: Results, unit: str, caveat: str) -> Figure:
             label=f"Truly {short(classes[k])}",
         )
     axes.axhline(1 / len(classes), linestyle=":", color=CHANCE, label="Chance")
-    names = results.cohort.table["subject"].to_numpy()[order][
-        : len(order) * (len(order) <= _MOST_NAMES)
-    ]
-    axes.set_xticks(range(len(names)), [short(name, 16) for name in names], rotation=90, size=8)
+    name_subjects(axes, results.cohort.table["subject"].iloc[order].tolist())
     right = (results.outputs.argmax(axis=1) == labels).sum()
     axes.set(
         title=f"{right} of {len(labels)} {unit}s are called rightly",

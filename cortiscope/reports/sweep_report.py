@@ -9,21 +9,27 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from cortiscope.reports.caveats import badges_of
+from cortiscope.reports.chance import chance_of
 from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     COLOURS,
     MODEL,
-    caveats,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.page import SCORE_NAMES, Section, render, score
+from cortiscope.reports.number_formats import SCORE_NAMES, score, score_heading, unbroken
+from cortiscope.reports.page import Fact, Section, render
 from cortiscope.runs.headline import ranked_key
 from cortiscope.wording import counted, listed
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
+_VALIDATION = (
+    "Each job is shown beside chance and a baseline of band power. Its own report, linked below, "
+    "says what was held out, and whether it may have used artefacts."
+)
 _MOST_DRAWN, _LONGEST_NAME, _FEW_SUBJECTS = 40, 50, 5
 
 
@@ -115,7 +121,7 @@ def sweep_report(
     confirmed: Confirmation | None = None,
 ) -> str:
     """The best of the `jobs` comes first."""
-    badges = caveats(
+    badges = badges_of(
         any(job.metrics["simulated"] for job in jobs),
         any(job.metrics["calibration"] == "subject" for job in jobs),
     )
@@ -127,7 +133,7 @@ def sweep_report(
         finding = f"Only {name} has finished. Its {SCORE_NAMES[key]} is {highest}."
     text = (
         "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
-        "blocks. Each job has its own report, with its checks."
+        "blocks."
     )
     text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
     picture = _scores(jobs, key, confirmed, ", ".join(badges))
@@ -135,7 +141,7 @@ def sweep_report(
         [
             _link(folder, "report.html"),
             settings,
-            *(own.replace(" ", "\N{NO-BREAK SPACE}") for own in scores),
+            *(unbroken(own) for own in scores),
         ]
         for folder, settings, *scores in rows
     ]
@@ -154,7 +160,7 @@ def sweep_report(
                 rows=[[_link(folder, "error.txt"), *rest] for folder, *rest in failed],
             )
         )
-    return render("Sweep report", finding, badges, notes, sections)
+    return render("Sweep report", finding, badges, notes, sections, {Fact.VALIDATION: _VALIDATION})
 
 
 def _confirmation(best: Job, confirmed: Confirmation, key: str) -> Section:
@@ -199,10 +205,7 @@ def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, cavea
     model, rival, low, high = np.array(
         [[m[key], m["baseline"][key], *m["intervals"][key]] for m in metrics], dtype=float
     ).T
-    axes, chance, first = own.subplots(), 0.5 * (key == "auc"), int(bool(confirmed))
-    if key == "accuracy":
-        sizes = np.sum(jobs[0].metrics["confusion"], axis=1)
-        chance = sizes.max() / sizes.sum()
+    axes, chance, first = own.subplots(), chance_of(jobs[0].metrics, key), int(bool(confirmed))
     axes.hlines(places, low, high, colors=list(colours))
     if confirmed:
         axes.plot(model[0], 0, "D", color=colours[0], label="Set aside", zorder=3)
@@ -210,6 +213,6 @@ def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, cavea
     axes.plot(rival, places, "s", color=BASELINE, markerfacecolor="white", label="Baseline")
     axes.axvline(chance, linestyle=":", color=CHANCE, label="Chance")
     axes.set_yticks(places, names)
-    axes.set(title="Which does best?", xlabel=SCORE_NAMES[key], ylim=(len(shown) - 0.5, -0.5))
+    axes.set(title="Which does best?", xlabel=score_heading(key), ylim=(len(shown) - 0.5, -0.5))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return own

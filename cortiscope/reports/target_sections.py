@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.reports.drawing import CHANCE, MODEL, drawn, figure, short
-from cortiscope.reports.page import Section, score
+from cortiscope.reports.number_formats import score
+from cortiscope.reports.page import Section
 from cortiscope.runs.results import Results
 from features.arrays import Array, evenly
 

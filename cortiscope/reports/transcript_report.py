@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summary
 from cortiscope.recordings.recording import Recording
-from cortiscope.reports.card_section import card_section
+from cortiscope.reports.card_section import card_section, predictor_badges
+from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.drawing import CHANCE, MODEL, UNUSABLE, class_colours, drawn, figure, short
-from cortiscope.reports.heat_map import time_unit
 from cortiscope.reports.page import Section, render
+from cortiscope.reports.timeline import time_unit
 from decoders.speech.spotting import Spotter
 from features.arrays import Array
 
@@ -29,7 +30,7 @@ def transcript_report(
     table: pd.DataFrame,
     notes: Sequence[str],
 ) -> str:
-    badges = ["Trained on simulated data"] * predictor.card.simulated
+    badges, notes = predictor_badges(predictor), without_folder(notes, recording.name)
     caveat, words = ", ".join(badges), table.dropna(subset="prediction")
     text = (
         "The predictor knows only its own words, and may take any other for one of them. Grey "

@@ -8,18 +8,24 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
+from cortiscope.reports.caveats import RESEARCH_AID, without_folder
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import BASELINE, CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure
-from cortiscope.reports.page import Section, render
+from cortiscope.reports.page import Fact, Section, configuration, render
+from cortiscope.sources import wave_findings
 from cortiscope.sources.measured import Measured
-from cortiscope.sources.wave_findings import RESEARCH_AID, WaveFindings
+from cortiscope.sources.wave_findings import WaveFindings
 from features.sources.wave_basis import DIRECTIONS
 
-_CAVEAT = "Research aid, not a diagnosis"
+_FACTS = {
+    Fact.METHOD: "Each spike is fitted as a wave that travels over the cortex.",
+    Fact.VALIDATION: f"{wave_findings.RESEARCH_AID} That the most wave-like cluster is the "
+    "epileptogenic one rests on a study of nine patients.",
+    Fact.BASELINE: "A static source in the same places, which a wave must clearly beat.",
+}
 _LIMITS = (
     "Two neighbouring sources that fire one after the other look like a wave. Weak spikes and slow "
-    "waves look static, so a cluster of small spikes can rank too low. "
-    "That the most wave-like cluster is the epileptogenic one rests on a study of nine patients."
+    "waves look static, so a cluster of small spikes can rank too low."
 )
 _MOST_CLUSTERS, _RINGS, _AROUND = 12, 3, 0.01
 _DIRECTION = ["direction_x", "direction_y", "direction_z"]
@@ -56,21 +62,21 @@ def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -
             "not a typical one. A static source keeps one field pattern, and misses the second."
         )
         sections.append(Section("What does a clear wave look like?", text, [_wave(found, spike)]))
-    lines = [f"{key}: {value}" for key, value in asdict(settings).items()]
-    lines += [
-        f"forward: {Path(found.head.model).name}",
-        f"sources: {waves.sources:,}, {1e3 * found.mesh.spacing:.1f} mm apart",
-        f"channels: {len(found.head.channels)}, of rank {len(found.head.gain)}",
-    ]
-    sections.append(Section("Settings", code="\n".join(lines), folded=True))
+    model = {
+        "forward": Path(found.head.model).name,
+        "sources": f"{waves.sources:,}, {1e3 * found.mesh.spacing:.1f} mm apart",
+        "channels": f"{len(found.head.channels)}, of rank {len(found.head.gain)}",
+    }
+    sections.append(configuration(asdict(settings) | model))
+    notes = [_LIMITS, *without_folder(notes, measured.name)]
     title = f"Travelling waves in {Path(measured.name).name}"
-    return render(title, found.finding, [_CAVEAT], [RESEARCH_AID, _LIMITS, *notes], sections)
+    return render(title, found.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 
 @drawn("The sources of the spikes on the cortex, with the clusters and their directions")
 def _map(found: WaveFindings) -> Figure:
     spikes, clusters = found.waves.spikes, found.waves.clusters[:_MOST_CLUSTERS]
-    own, (cortex,) = cortices(found.head.space, [""], _CAVEAT)
+    own, (cortex,) = cortices(found.head.space, [""], RESEARCH_AID)
     places = found.mesh.positions
     tree = KDTree(places[spikes.source[spikes.focal]])
     counts = tree.query_ball_point(places, _AROUND, return_length=True)
@@ -83,7 +89,7 @@ def _map(found: WaveFindings) -> Figure:
 
 @drawn("Each spike's R² as a wave and as a static source, and the waves' speeds and directions")
 def _fits(found: WaveFindings) -> Figure:
-    spikes, own = found.waves.spikes, figure(3.3, _CAVEAT)
+    spikes, own = found.waves.spikes, figure(3.3, RESEARCH_AID)
     fits, speeds, directions = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
     waves = spikes[spikes.wave_like]
     kinds = (
@@ -115,7 +121,7 @@ def _fits(found: WaveFindings) -> Figure:
 
 @drawn("One wave's path over the mesh, and how it and a static source follow the data")
 def _wave(found: WaveFindings, spike: int) -> Figure:
-    fit, times, own = found.waves.fits[spike], 1e3 * found.waves.times, figure(3.3, _CAVEAT)
+    fit, times, own = found.waves.fits[spike], 1e3 * found.waves.times, figure(3.3, RESEARCH_AID)
     path, *panels = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
     places = found.mesh.positions - found.mesh.positions[fit.start]
     normal = found.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)

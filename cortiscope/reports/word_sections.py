@@ -8,19 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from cortiscope.reports.caveats import caveat_of
 from cortiscope.reports.control_sections import control_sections
 from cortiscope.reports.drawing import (
     BASELINE,
     CHANCE,
     COLOURS,
     MODEL,
-    caveats,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.page import Section, score
-from cortiscope.reports.score_sections import draw_confusion, overall
+from cortiscope.reports.number_formats import score
+from cortiscope.reports.page import Section
+from cortiscope.reports.panels import draw_confusion
+from cortiscope.reports.score_sections import overall
 from cortiscope.reports.transcript_report import draw_probabilities
 from cortiscope.runs.words.controls import Controls
 from cortiscope.runs.words.decoding import Decoding
@@ -42,7 +44,7 @@ _CONTEXTS = {"causal": "before", "centred": "around", "anticausal": "after"}
 
 
 def word_sections(decoding: Decoding, controls: Controls, metrics: dict[str, Any]) -> list[Section]:
-    caveat = ", ".join(caveats(metrics["simulated"], False))
+    caveat = caveat_of(metrics["simulated"], False)
     text = "The scores above are of the marked words alone, where one is known to be said."
     if silence := metrics.get("with_silence"):
         text += (

@@ -5,8 +5,9 @@ from scipy import stats
 
 from cortiscope.reports import epilepsy_figures as figures
 from cortiscope.reports.epilepsy_summary import Findings
-from cortiscope.reports.page import Section, score
-from cortiscope.wording import counted, listed, p_text
+from cortiscope.reports.number_formats import number, p_value, score
+from cortiscope.reports.page import Section
+from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy import zones
 from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
@@ -17,7 +18,7 @@ from features.epilepsy.rates import Census
 
 def zone_sections(found: Findings, zone: Array) -> list[Section]:
     census, hfo = found.census, "pathological" in found.census.events
-    kinds = {kind: own for kind, own in found.by_kind.items() if len(own.events)}
+    kinds = found.present
     if not kinds:
         return []
     groups = kinds | (_by_phase(census) if hfo else {})
@@ -29,8 +30,8 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
     rows = [
         [
             name.capitalize(),
-            f"{own.inside:.3g}",
-            f"{own.outside:.3g}",
+            number(own.inside),
+            number(own.outside),
             _ratio(own),
             p_value(a),
             score(own.auroc),
@@ -68,14 +69,10 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
     return sections
 
 
-def p_value(p: float) -> str:
-    return "–" if np.isnan(p) else p_text(p)
-
-
 def _ratio(own: zones.Contrast) -> str:
     if not own.outside or not own.inside:
         return "only inside" if own.inside else "only outside"
-    return f"{own.ratio:.3g} ({own.interval[0]:.2g} to {own.interval[1]:,.1f})"
+    return f"{number(own.ratio)} ({' to '.join(map(number, own.interval))})"
 
 
 def _by_phase(census: Census) -> dict[str, Census]:

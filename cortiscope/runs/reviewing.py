@@ -12,8 +12,8 @@ from cortiscope.progress import track
 from cortiscope.recordings.layouts import layout_of, sensors_of
 from cortiscope.recordings.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.reports.caveats import caveat_of
 from cortiscope.reports.dipole_section import dipole_section
-from cortiscope.reports.drawing import caveats
 from cortiscope.reports.page import Section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.config import TrainConfig
@@ -52,7 +52,7 @@ def reviewed(
     scored: dict[str, Any],
 ) -> Reviewed:
     """A model that has no branches gets no review, and need not wait for torch."""
-    caveat = ", ".join(caveats(cohort.simulated, cohort.examples.calibrated))
+    caveat = caveat_of(cohort.simulated, cohort.examples.calibrated)
     courses = input_sections(study, pipeline, config.data, caveat)
     if getattr(final, "network", None) is None:
         if config.data.get("forward") and not pipeline.sources:

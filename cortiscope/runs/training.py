@@ -13,7 +13,7 @@ from cortiscope.recordings.amplitude import typical_amplitude
 from cortiscope.recordings.manifest import Study
 from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.recording import Recording
-from cortiscope.reports.baf_sections import basis_sections, cohort_heat_map
+from cortiscope.reports.baf_sections import cohort_heat_map
 from cortiscope.reports.card_section import card_section
 from cortiscope.reports.score_sections import score_sections
 from cortiscope.reports.smoothing_section import smoothing_section
@@ -28,6 +28,7 @@ from cortiscope.runs.data import Data
 from cortiscope.runs.permutation import permutation_test
 from cortiscope.runs.results import Results, headline_of
 from cortiscope.runs.reviewing import reviewed
+from cortiscope.runs.reviewing_features import features_reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
 from cortiscope.runs.splitting import check_calibration, outer_split
@@ -92,7 +93,10 @@ def train(config: TrainConfig) -> Outcome:
         decoder, held_out.decoders, fit, cohort, outer, pipeline, study, config, metrics
     )
     comparison = compared(decoder, cohort, pipeline.inputs, config.score_by, seed)
-    metrics |= review.metrics | comparison.metrics
+    bafs = features_reviewed(
+        decoder, held_out.decoders, cohort, outer, pipeline, study, metrics, window_auc
+    )
+    metrics |= review.metrics | comparison.metrics | bafs.metrics
     if isinstance(decoder, Exportable):
         decoder = decoder.exported(pipeline.samples)
     card = card_of(config, cohort, pipeline, digests, metrics)
@@ -106,7 +110,7 @@ def train(config: TrainConfig) -> Outcome:
         *smoothing_section(metrics),
         *review.sections,
         *comparison.sections,
-        *basis_sections(predictor, examples, held_out.decoders, folds, window_auc),
+        *bafs.sections,
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]

@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 
 from cortiscope.outputs import write_atomically
 from cortiscope.progress import say
-from cortiscope.reports.page import SCORE_NAMES, score
+from cortiscope.reports.number_formats import SCORE_NAMES, score
 from cortiscope.runs import folder
 from cortiscope.runs.config import TrainConfig, without_password
 from cortiscope.runs.headline import ranked_key

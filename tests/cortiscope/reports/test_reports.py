@@ -1,15 +1,17 @@
 import base64
 import csv
+import html
 import re
+import shlex
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.reports.heat_map import MOST_COLUMNS, FeatureBins, equalised
-from tests.helpers import eeg, raw_of, write_edf, write_manifest, write_study
+import cortiscope
+from cortiscope.simulate.signals import band_noise
+from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest, write_study
 
 
 def figure_texts(page):
@@ -18,12 +20,23 @@ def figure_texts(page):
     return [" ".join(ElementTree.fromstring(base64.b64decode(own)).itertext()) for own in found]
 
 
+def entries_of(page):
+    """Return the facts and the terms that a page defines."""
+    return dict(re.findall("<dt>(.*?)</dt><dd>(.*?)</dd>", page))
+
+
 def test_the_report_is_one_file_and_finds_the_planted_rhythm(trained):
     page = (trained / "report.html").read_text(encoding="utf-8")
 
     assert "told closed from open with an AUC of 1.00" in page
-    assert len(figure_texts(page)) == page.count("src=") == 7
+    assert len(figure_texts(page)) == page.count("src=") == 8
     assert "href=" not in page
+    top = entries_of(page[: page.index("<h2>")])
+    assert top["Trained on"].startswith("4 subjects, 8 recordings")
+    assert "4 folds. Each subject was scored" in top["Validation"]
+    assert "AUC is 0.50" in top["Compared with"]
+    assert top["Brain or artefact"].startswith("Not flagged for eyes. Not flagged for muscle.")
+    assert ({"AUC", "Window", "Band power"} <= top.keys(), "Ripple" in top) == (True, False)
     leading = re.search(r'Subjects in whom.*?"row">O1 (\d+)-(\d+) Hz</th><td>closed', page, re.S)
     assert int(leading[1]) <= 10 <= int(leading[2]) <= 12
 
@@ -31,8 +44,8 @@ def test_the_report_is_one_file_and_finds_the_planted_rhythm(trained):
 def test_every_figure_names_simulation_and_calibration(cli):
     cli(
         "train",
-        "data.subjects=3",
-        "data.seconds=12",
+        "data.subjects=2",
+        "data.seconds=8",
         "calibration=subject",
         "tracking=none",
         "out=run",
@@ -40,7 +53,7 @@ def test_every_figure_names_simulation_and_calibration(cli):
 
     texts = figure_texts(Path("run/report.html").read_text(encoding="utf-8"))
 
-    assert ["Simulated data, calibration=subject" in text for text in texts] == [True] * 7
+    assert ["Simulated data, calibration=subject" in text for text in texts] == [True] * 8
 
 
 def test_users_text_stays_text(train, cli, tmp_path):
@@ -79,28 +92,34 @@ def test_names_of_channels_subjects_and_columns_stay_text_in_every_file_of_a_run
 def test_a_clinicians_page(cli, trained, rng, dead):
     raw_of(eeg(rng, alpha=15) * [[1], [1], [1], [not dead]]).save("a_raw.fif", verbose="error")
 
-    cli("predict", trained / "predictor.zip", "a_raw.fif", "--out", "p.csv", "--report", "p.html")
+    recording = Path("a_raw.fif").absolute()
+    cli("predict", trained / "predictor.zip", recording, "--out", "p.csv", "--report", "p.html")
 
     page = Path("p.html").read_text(encoding="utf-8")
     assert ("O1 dead or faulty throughout" if dead else "100% look like closed") in page
-    assert "4 subjects, 8 recordings" in page
+    assert "AUC 1.00" in entries_of(page)["Validation"]
+    assert "no medical device" in page[: page.index('class="finding"')]
+    assert ("a_raw.fif:" in page, str(Path.cwd()) in page) == (dead, False)
     assert len(figure_texts(page)) == 3
 
 
-def test_equalising_keeps_the_order_and_evens_the_histogram(rng):
-    values = np.r_[rng.lognormal(0, 3, 1000), np.nan]
+@pytest.mark.usefixtures("undrawn")
+def test_bafs_that_follow_muscle_are_flagged_and_the_reports_command_leaves_it_out(
+    train, cli, tmp_path, monkeypatch, rng
+):
+    def clench(signal, _, state):
+        signal[2] += 20 * state * band_noise(rng, signal.shape[1], 256, (25, 45))
 
-    found = equalised(values)
+    done = train(write_study(tmp_path, 2, [("rest", 0), ("task", 0)], spoil=clench), "split.folds=2")
 
-    assert (np.argsort(found) == np.argsort(values)).all()
-    assert np.histogram(found[:-1], 10, (0, 100))[0].tolist() == [100] * 10
+    page = html.unescape(Path("run/report.html").read_text(encoding="utf-8"))
+    assert "It may rely on artefacts: muscle." in done.out
+    assert "Flagged for muscle: it closely follows T7" in entries_of(page)["Brain or artefact"]
+    assert cortiscope.load("run/predictor.zip").card.flags == ["muscle"]
+    without = {kind: own["auc_without"] for kind, own in metrics_of()["suspects"].items()}
+    assert without["muscle"] < without["eyes"] == 1
 
-
-def test_a_day_is_averaged_into_few_columns():
-    bins, onsets = FeatureBins(86400, hop=1.0), np.arange(144.0)
-
-    bins.add(onsets, onsets[:, None])
-
-    means = bins.means(MOST_COLUMNS, (1,))[:, 0]
-    assert means[:2].tolist() == [35.5, 107.5]
-    assert np.isnan(means[2:]).all()
+    monkeypatch.chdir("run")
+    assert cli(*shlex.split(re.search("<pre>cortiscope (.*)</pre>", page)[1])).status == 0
+    assert metrics_of("unflagged")["auc"] < 0.7
+    assert metrics_of("unflagged")["flags"] == []

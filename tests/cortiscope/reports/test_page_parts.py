@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from cortiscope.reports.chance import chance_of
+from cortiscope.reports.glossary import terms_in
+from cortiscope.reports.heat_map import equalised
+from cortiscope.reports.number_formats import number, p_value, percent, score
+from cortiscope.reports.page import Fact, Section, configuration, render
+from cortiscope.reports.timeline import MOST_COLUMNS, FeatureBins, joined
+
+
+def test_a_page_has_one_order_and_its_own_facts_outrank_those_of_a_section():
+    card = Section("Card", facts={Fact.VALIDATION: "stored", Fact.METHOD: "<method>"})
+    sections = [card, Section("Maps", leading=True), configuration({"seed": 3})]
+
+    page = render("Title", "Found", [], ["Doubt"], sections, {Fact.VALIDATION: "measured"})
+
+    parts = ["Found", "&lt;method&gt;", "measured", "Doubt", "Maps", "Card", "seed: 3"]
+    assert sorted(parts, key=page.index) == parts
+    assert "stored" not in page
+
+
+def test_only_whole_words_are_explained():
+    assert list(terms_in("Two branches, and their R². A cauce of manifolds.")) == ["Branch", "R²"]
+
+
+def test_numbers_have_no_negative_zero_and_no_nan():
+    assert score(-0.001, (-0.2, 0.25)) == "0.00 (-0.20 to 0.25)"
+    assert score(0.5, (None, np.nan)) == "0.50"
+    assert [number(1234.5, "s"), number(0.12345), p_value(1e-5)] == ["1,234 s", "0.123", "< 0.001"]
+    assert {score(None), percent(np.nan), p_value(np.nan), number(np.inf)} == {"–"}
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"), [("accuracy", 0.6), ("balanced_accuracy", 1 / 3), ("auc", 0.5), ("r2", 0)]
+)
+def test_chance_is_what_a_constant_guess_scores(key, expected):
+    assert chance_of({"confusion": [[1, 2, 3], [0, 3, 0], [0, 1, 0]]}, key) == expected
+
+
+def test_joined_people_keep_their_features_beside_their_states():
+    members = [("a", np.arange(2000, 3000)), ("b", np.arange(2000))]
+
+    found = joined(members, 0.6, lambda index: 2 * index, {"Label": np.arange(3000)})
+
+    assert len(found.features) <= MOST_COLUMNS
+    assert (found.features == 2 * found.states["Label"]).all()
+    assert [stop for _, stop, _ in found.parts] == pytest.approx([10, 30], abs=0.05)  # minutes
+
+
+def test_equalising_keeps_the_order_and_evens_the_histogram(rng):
+    values = np.r_[rng.lognormal(0, 3, 1000), np.nan]
+
+    found = equalised(values)
+
+    assert (np.argsort(found) == np.argsort(values)).all()
+    assert np.histogram(found[:-1], 10, (0, 100))[0].tolist() == [100] * 10
+
+
+def test_a_day_is_averaged_into_few_columns():
+    bins, onsets = FeatureBins(86400, hop=1.0), np.arange(144.0)
+
+    bins.add(onsets, onsets[:, None])
+
+    means = bins.means(MOST_COLUMNS, (1,))[:, 0]
+    assert means[:2].tolist() == [35.5, 107.5]
+    assert np.isnan(means[2:]).all()
