@@ -11,7 +11,7 @@ from cortiscope.wording import counted, listed
 # A model that is not listed goes by its name alone.
 _DESCRIPTIONS = {
     "baf": "Brain activity features",
-    "envelope": "A compact network that follows the strength of rhythms",
+    "envelope": "A compact network of rhythms' envelopes",
     "oscillations": "Descriptors of the bursts of oscillation",
     "epilepsy": "The rates of spikes and ripples",
     "speech": "A network that decodes speech",
@@ -31,7 +31,7 @@ def card_section(predictor: Predictor) -> Section:
         ["Purpose", card.purpose],
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
         ["Trained on", _cohort(predictor)],
-        ["Scores", _scores(predictor)],
+        ["Scores", f"On {_scores(predictor)}"],
         *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
         ["Calibration", calibration],
         *[["Adaptation", card.adaptation]] * bool(card.adaptation),
@@ -55,7 +55,7 @@ def _facts(predictor: Predictor) -> Facts:
     return {
         Fact.METHOD: f"{model}, on {pipeline.window:g} s windows of {inputs}.",
         Fact.TRAINING: f"{_cohort(predictor)}.",
-        Fact.VALIDATION: f"{_scores(predictor)}.{adapted}",
+        Fact.VALIDATION: f"The predictor, on {_scores(predictor)}.{adapted}",
         Fact.ARTEFACTS: artefacts,
     }
 
@@ -69,7 +69,7 @@ def _cohort(predictor: Predictor) -> str:
 
 def _scores(predictor: Predictor) -> str:
     card = predictor.card
-    opening = f"On held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+    opening = f"held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
     if card.scored_by != "window":
         opening += f"by {card.scored_by}, "
     if card.discovered:

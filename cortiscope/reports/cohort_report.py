@@ -33,7 +33,7 @@ def cohort_report(
         sections = _departure(answer, listed(badges))
     else:
         badges += ["No repetition"] * any(own.slope.unit == "blocks" for own in answer.contrasts)
-        title = f"{answer.subject}, by {answer.by}"
+        title = f"Change in {answer.subject}, by {answer.by}"
         sections = _change(predictor, answer, listed(badges))
     return render(title, answer.finding, badges, notes, [*sections, card_section(predictor)])
 

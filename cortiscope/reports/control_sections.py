@@ -47,7 +47,7 @@ def _informed(controls: Controls) -> list[str]:
     best, clear = int(bits.argmax()), int((bits > 2 * control.max()).sum())
     when = f"{abs(lead[best]):g} s {'ahead of' if lead[best] > 0 else 'behind'}"
     evidence = (
-        f"The most is at {controls.channels[best]}: {bits[best]:.3f} bits, "
+        f"The most is at electrode {controls.channels[best]}: {bits[best]:.3f} bits, "
         f"{when if lead[best] else 'in step with'} the speech. With the speech reversed, no "
         f"electrode has over {control.max():.3f}."
     )
@@ -60,7 +60,7 @@ def _leaked(controls: Controls) -> list[str]:
     scores, freqs = controls.leakage.scores, controls.leakage.freqs
     evidence = (
         f"From {freqs[0]:.0f} to {freqs[-1]:.0f} Hz, the highest score is {scores.max():z.1f}, at "
-        f"{controls.channels[scores.argmax()]}. The limit is {LIMIT:g}."
+        f"electrode {controls.channels[scores.argmax()]}. The limit is {LIMIT:g}."
     )
     return [
         f"Yes: {listed(controls.leaking, 6)}" if controls.leaking else "No sign of it",
@@ -133,7 +133,7 @@ def _leakage(found: Leakage, names: list[str], caveat: str) -> Figure:
         extent=(*ends, *ends),
     )
     own.colorbar(image, ax=left).ax.set_title("r", loc="center")
-    left.set(title=f"Is there a diagonal at {short(names[worst], 14)}?", xlabel="Sound (Hz)")
+    left.set(title=f"A diagonal at electrode {short(names[worst], 14)}?", xlabel="Sound (Hz)")
     left.set_ylabel("Electrode (Hz)")
     right.bar(
         range(len(names)),

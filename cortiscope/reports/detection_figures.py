@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from cortiscope.recordings.event_store import EventStore
 from cortiscope.recordings.layouts import Layout
 from cortiscope.reports.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
 from cortiscope.reports.maps import draw_map
 from cortiscope.reports.number_formats import number
+from cortiscope.reports.panels import log_axis
 from features.arrays import Array
 from features.oscillations.peak_stream import PERIOD_BINS
 
@@ -69,7 +68,7 @@ def histograms(events: EventStore, band: Sequence[float]) -> Figure:
         (seconds, "Frequency (Hz)"),
         (lengths, "Duration (s)"),
     ):
-        _log_axis(axes, label)
+        log_axis(axes, label)
     return own
 
 
@@ -89,22 +88,9 @@ def single_peaks(counts: Array, freqs: Array, power: Array, band: Sequence[float
     left.set(title="Single peaks", ylabel="Share of all peaks' time (%)", xlim=band)
     right.plot(freqs, power / power.max(), color=CHANCE)
     right.set(title="Wavelet spectrum", ylabel="Relative power", xlim=band, ylim=(0, 1.05))
-    _log_axis(left, "1 / period (Hz)")
-    _log_axis(right, "Frequency (Hz)")
+    log_axis(left, "1 / period (Hz)")
+    log_axis(right, "Frequency (Hz)")
     return own
-
-
-def _log_axis(axes: Axes, label: str) -> None:
-    axes.set(xscale="log", xlabel=label)
-    low, high = axes.get_xlim()
-    if high > 4 * low:
-        axes.xaxis.set_major_locator(
-            LogLocator(subs=(1,) if high > 200 * low else (1, 3) if high > 30 * low else (1, 2, 5))
-        )
-    else:
-        axes.set_xscale("linear")
-    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 @drawn("Each band's rate and power over the electrodes")

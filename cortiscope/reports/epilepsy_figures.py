@@ -37,10 +37,12 @@ def leaders(census: Census, most: int = MOST_CHANNELS) -> list[int]:
 @drawn("For each kind of event, the channels with the highest rates, with 95% intervals")
 def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
     columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
-    rows, longest = -(-len(kinds) // columns), max(len(leaders(own)) for own in kinds.values())
-    fig = figure(rows * (1.1 + 0.2 * longest))
+    sizes = [len(leaders(own)) for own in kinds.values()]
+    longest = [max(*sizes[first : first + columns], 3) for first in range(0, len(sizes), columns)]
+    fig = figure(1.1 * len(longest) + 0.2 * sum(longest))
+    grid = fig.add_gridspec(len(longest), columns, height_ratios=longest)
     for index, (kind, census) in enumerate(kinds.items()):
-        ax, rates, top = fig.add_subplot(rows, columns, index + 1), census.rates(), leaders(census)
+        ax, rates, top = fig.add_subplot(grid[index]), census.rates(), leaders(census)
         for place, row in enumerate(top):
             inside = zone is not None and zone[row]
             ax.plot(
@@ -52,7 +54,7 @@ def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
         ax.axvline(np.nanmedian(rates.rate), color=CHANCE, ls=":", lw=1, clip_on=False)
         ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
         ax.set(title=f"{kind.capitalize()} ({len(census.events):,})", xlabel="Events a minute")
-        ax.set(xlim=(0, None), ylim=(longest - 0.5, -0.7))
+        ax.set(xlim=(0, None), ylim=(longest[index // columns] - 0.5, -0.7))
     return fig
 
 

@@ -8,6 +8,10 @@ _TERMS = {
         r"95% interval",
         "The range of values that are compatible with the data. A wide one means an unsure result.",
     ),
+    "Adjusted Rand index": (
+        r"adjusted Rand",
+        "How well two ways of grouping the same windows agree. 0 is chance, and 1 is perfect.",
+    ),
     "Asymmetry": (r"asymmetry", "How far a wave's shape is from a sine's, from 0 to 1."),
     "AUC": (
         r"AUC|AUROC",

@@ -82,7 +82,7 @@ def group_report(
         settings[path] = ", ".join([*window_settings(activity, arguments).values(), head])
     sections.append(configuration(settings))
     notes = [*sphere_caveat(arguments.forward or [SPHERE]), *notes]
-    badges = [arguments.condition] if arguments.condition else []
+    badges = [f"Condition: {arguments.condition}"] if arguments.condition else []
     return render(f"Sources of {len(names)} subjects", finding, badges, notes, sections, _FACTS)
 
 

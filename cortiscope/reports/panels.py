@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from cortiscope.reports.drawing import AMOUNTS, CHANCE, SIGNED, UNUSABLE, class_colours, short
 from features.arrays import Array, evenly
@@ -71,3 +72,17 @@ def name_subjects(axes: Axes, names: Sequence[str]) -> None:
     shown = [short(name, 16) for name in names] if len(names) <= _MOST_SUBJECT_NAMES else []
     upright = len(" ".join(shown)) > _LETTERS_ACROSS
     axes.set_xticks(range(len(shown)), shown, rotation=90 * upright)
+
+
+def log_axis(axes: Axes, label: str) -> None:
+    """Make the x axis logarithmic, with plain numbers, unless it spans too little for that."""
+    axes.set(xscale="log", xlabel=label)
+    low, high = axes.get_xlim()
+    if high > 4 * low:
+        axes.xaxis.set_major_locator(
+            LogLocator(subs=(1,) if high > 200 * low else (1, 3) if high > 30 * low else (1, 2, 5))
+        )
+    else:
+        axes.set_xscale("linear")
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_formatter(NullFormatter())

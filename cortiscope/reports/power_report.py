@@ -12,6 +12,7 @@ from cortiscope.cli.power_options import METHODS
 from cortiscope.reports.caveats import without_folder
 from cortiscope.reports.cortex import cortices
 from cortiscope.reports.drawing import CHANCE, COLOURS, drawn, figure
+from cortiscope.reports.number_formats import number
 from cortiscope.reports.page import Fact, Section, configuration, render
 from cortiscope.reports.source_notes import (
     MOST_COURSES,
@@ -45,7 +46,7 @@ def power_report(
     peaks = tables[method].source.to_numpy()[:MOST_COURSES]
     courses = 1e9 * filters.weights[peaks] @ activity.mean
     rows = [
-        [METHODS[own.Index[0]], *peak_cells(own), f"{own.moment:.3g}", f"{own.latency:z.3f}"]
+        [METHODS[own.Index[0]], *peak_cells(own), number(own.moment), f"{own.latency:z.3f}"]
         for own in pd.concat(tables).itertuples()
     ]
     header = ["Method", "Peak", "Side", "x, y, z", "Power", "Largest moment (nAm)", "At (s)"]
@@ -71,7 +72,7 @@ def power_report(
     if arguments.refinements is not None:
         settings["refinements"] = str(arguments.refinements)
     sections.append(configuration(settings))
-    badges = [measured.condition] * bool(measured.condition)
+    badges = [f"Condition: {measured.condition}"] * bool(measured.condition)
     badges += [f"Average of {counted(measured.averaged, 'trial')}"] * (measured.kind == "evoked")
     facts = {
         Fact.METHOD: f"The power at each place in the head is estimated by {METHODS[method]}.",
@@ -83,8 +84,8 @@ def power_report(
 
 def _correlations(courses: Array) -> Section:
     rows = [
-        [str(number), *(f"{value:.2f}" for value in own)]
-        for number, own in enumerate(np.abs(np.corrcoef(courses)), 1)
+        [str(peak), *(f"{value:.2f}" for value in own)]
+        for peak, own in enumerate(np.abs(np.corrcoef(courses)), 1)
     ]
     return Section(
         "How alike are their time courses?",

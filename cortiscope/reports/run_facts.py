@@ -9,7 +9,7 @@ from cortiscope.runs.headline import ranked_key
 from cortiscope.runs.results import above_chance
 from cortiscope.wording import counted, listed
 
-_NO_PROOF = "These are rules of thumb, and no proof."
+_NO_PROOF = "The rules are rough, and no proof."
 _NOT_CHECKED = (
     "Not checked, as there is no test for this kind of model or channel. Artefacts are not removed "
     "from the signal, so the model may use them."
@@ -52,8 +52,8 @@ def _baseline(metrics: dict[str, Any]) -> str:
         "auc": "logistic regression on band power",
     }[key]
     return (
-        f"Chance, whose {SCORE_NAMES[key]} is {score(chance_of(metrics, key))}, and a {model}, "
-        f"which reached {score(rival[key], rival['intervals'][key])} on the same data."
+        f"Chance ({SCORE_NAMES[key]} {score(chance_of(metrics, key))}), and {model} "
+        f"({score(rival[key])})."
     )
 
 
@@ -65,8 +65,8 @@ def _of_branches(metrics: dict[str, Any]) -> str:
             places.setdefault(flag, {})[own["channel"]] = None
     if not places:
         return (
-            "No branch that matters looks like muscle, the eyes, the mains or a bad channel. "
-            + _NO_PROOF
+            "No branch that matters is flagged for muscle, the mains, a bad channel or, on the "
+            f"scalp, the eyes. {_NO_PROOF}"
         )
     found = "; ".join(f"{flag} at {listed(channels, 4)}" for flag, channels in places.items())
     count = sum(bool(own["flags"]) for own in matter)

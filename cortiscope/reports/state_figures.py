@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy.cluster.hierarchy import dendrogram
 
 from cortiscope.reports.drawing import (
@@ -22,6 +21,7 @@ from cortiscope.reports.panels import (
     draw_bafs,
     draw_confusion,
     draw_states,
+    log_axis,
     name_subjects,
 )
 from cortiscope.reports.timeline import MOST_COLUMNS, time_unit
@@ -123,10 +123,9 @@ def dwell_and_transitions(results: StateResults, caveat: str) -> Figure:
         if len(lasts):
             longer = np.r_[1, 1 - times.cumsum() / times.sum()]
             left.step(np.r_[1, lasts] * results.pipeline.hop, longer, where="post", color=colour)
-    left.set(title="How many visits last longer than this?", xscale="log", ylim=(0, 1.02))
-    left.set(xlabel="Dwell time (s)", ylabel="Share of visits")
-    left.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    left.xaxis.set_minor_formatter(NullFormatter())
+    left.set(title="How many visits last longer than this?", ylabel="Share of visits")
+    left.set_ylim(0, 1.02)
+    log_axis(left, "Dwell time (s)")
     draw_confusion(right, visits.transitions(len(names)), [short(name, 16) for name in names])
     right.set(title="When a state ends, which follows?", xlabel="To", ylabel="From")
     class_legend(own, names)

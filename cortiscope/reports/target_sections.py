@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.reports.drawing import CHANCE, MODEL, drawn, figure, short
-from cortiscope.reports.number_formats import score
+from cortiscope.reports.number_formats import number, score
 from cortiscope.reports.page import Section
 from cortiscope.runs.results import Results
 from features.arrays import Array, evenly
@@ -24,14 +24,14 @@ def target_sections(results: Results, metrics: dict[str, Any], caveat: str) -> l
         [
             name,
             *(score(own[key]) for key in ("correlation", "baseline_correlation", "r2")),
-            f"{own['rmse']:.3g} {own['unit']}",
+            number(own["rmse"], own["unit"]),
         ]
         for name, own in metrics["targets"].items()
     ]
     return [
         Section(
             "How closely does it follow?",
-            f"Left: the middle of {name}. Right: all the data.",
+            f"Left: the middle of {name}. Right: each estimate against the truth.",
             [_courses(results, middle, caveat)],
             ["Target", "Correlation", "Band power", "R²", "RMS error"],
             rows,
@@ -59,7 +59,7 @@ def _courses(results: Results, shown: Array, caveat: str) -> Figure:
         right.plot(true[some], said[some], ".", color=MODEL, alpha=0.3, ms=2.5, rasterized=True)
         right.plot(*[[true.min(), true.max()]] * 2, ":", color=CHANCE)
     panels[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
-    panels[0, 1].set_title("Estimated")
+    panels[0, 1].set_title("All the data")
     panels[-1, 0].set_xlabel("Time (s)")
     panels[-1, 1].set_xlabel("True")
     return own
