@@ -14,7 +14,7 @@ from scipy import sparse
 from size import measured
 
 import cortiscope
-from cortiscope.recordings.montages import signals_of
+from cortiscope.recordings.channels.montages import signals_of
 from cortiscope.simulate.ripples import implant, intracranial, planted_spikes, ripple
 from features import detect_hfo
 from features.epilepsy.hfo import HfoMethod

@@ -8,11 +8,11 @@ from common import run_parts, train
 from matplotlib.figure import Figure
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.layouts import layout_of, sensors_of
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.channels.layouts import layout_of, sensors_of
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
-from cortiscope.reports.drawing import BASELINE, MODEL
-from cortiscope.reports.maps import draw_map
+from cortiscope.reports.parts.drawing import BASELINE, MODEL
+from cortiscope.reports.parts.maps import draw_map
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.data import Data
 from cortiscope.runs.planning import plan

@@ -59,14 +59,14 @@ def data():
 def unrendered(monkeypatch, request):
     """Build each figure, but skip its layout and SVG, which take a third of a small run."""
     if not request.node.get_closest_marker("rendered"):
-        monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda draw: draw() and b"")
+        monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda draw: draw() and b"")
 
 
 @pytest.fixture
 def undrawn(monkeypatch, request):
     """Skip the figures altogether, where the data is nothing that other tests do not draw."""
     if not request.node.get_closest_marker("rendered"):
-        monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda _: b"")
+        monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda _: b"")
 
 
 @pytest.fixture

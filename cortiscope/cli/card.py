@@ -5,7 +5,7 @@ from typing import Any
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import trust
-from cortiscope.reports.card_section import card_section
+from cortiscope.reports.parts.card_section import card_section
 
 
 def card_rows(predictor: Predictor) -> list[list[str]]:

@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     delivery.table([answer.table], ".csv")
     delivery.conclude(answer.finding, "Table")
     if arguments.report:
-        from cortiscope.reports.cohort_report import cohort_report
+        from cortiscope.reports.cohorts.cohort_report import cohort_report
 
         delivery.page(cohort_report(predictor, answer, notes))
 

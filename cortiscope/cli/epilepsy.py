@@ -8,14 +8,14 @@ from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, items, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import json_bytes
-from cortiscope.recordings.annotation_files import annotation_bytes, check_annotation_file
-from cortiscope.recordings.detecting import Signals
-from cortiscope.recordings.montages import signals_of
-from cortiscope.recordings.names import is_scalp_montage
-from cortiscope.recordings.references import read_reference
-from cortiscope.recordings.spike_rules import read_rules
-from cortiscope.recordings.surveying import survey, zone_of
-from cortiscope.reports.epilepsy_summary import Findings, summary
+from cortiscope.recordings.detection.annotation_files import annotation_bytes, check_annotation_file
+from cortiscope.recordings.detection.detecting import Signals
+from cortiscope.recordings.channels.montages import signals_of
+from cortiscope.recordings.channels.names import is_scalp_montage
+from cortiscope.recordings.detection.references import read_reference
+from cortiscope.recordings.detection.spike_rules import read_rules
+from cortiscope.recordings.detection.surveying import survey, zone_of
+from cortiscope.reports.events.epilepsy_summary import Findings, summary
 from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> None:
         grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
         delivery.file("Reference set", Path(arguments.save_reference), json_bytes(grown.stored()))
     if arguments.report:
-        from cortiscope.reports.epilepsy_report import epilepsy_report
+        from cortiscope.reports.events.epilepsy_report import epilepsy_report
 
         delivery.page(epilepsy_report(found, notes))
 

@@ -15,7 +15,7 @@ from cortiscope.outputs import (
     write_tables,
 )
 from cortiscope.paths import user_path
-from cortiscope.recordings.drafting import draft
+from cortiscope.recordings.studies.drafting import draft
 from cortiscope.wording import counted, listed
 from features.errors import InputError
 

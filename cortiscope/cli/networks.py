@@ -6,7 +6,7 @@ from pathlib import Path
 from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
-from cortiscope.recordings.montages import signals_of
+from cortiscope.recordings.channels.montages import signals_of
 from cortiscope.recordings.recording import combine
 from features.epilepsy.networks import find_networks, settings_for
 from features.errors import InputError
@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
     delivery.table([seizure.table().round(6)], ".tsv")
     delivery.conclude(seizure.finding, "Networks")
     if arguments.report:
-        from cortiscope.reports.network_report import network_report
+        from cortiscope.reports.events.network_report import network_report
 
         page = network_report(seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes)
         delivery.page(page)

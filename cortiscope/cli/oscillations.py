@@ -7,9 +7,9 @@ from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
 from cortiscope.recordings.annotations import stimuli_of
-from cortiscope.recordings.detecting import Signals, search
-from cortiscope.recordings.events import read_events
-from cortiscope.reports.event_summary import summary
+from cortiscope.recordings.detection.detecting import Signals, search
+from cortiscope.recordings.studies.events import read_events
+from cortiscope.reports.events.event_summary import summary
 from features.errors import InputError, warn
 from features.oscillations.descriptors import method_named
 from features.oscillations.inputs import check_least
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     delivery.table((table.round(6) for table in events), ".tsv")
     delivery.conclude(summary(events, searched, method.band), "Events")
     if arguments.report:
-        from cortiscope.reports.detection_report import Detection, detection_report
+        from cortiscope.reports.events.detection_report import Detection, detection_report
 
         found = Detection(signals, method, events, searched, arguments.min_duration)
         page = detection_report(found, stimuli_of(recording) if stimuli is None else stimuli, notes)

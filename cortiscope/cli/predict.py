@@ -82,7 +82,7 @@ class _Pass:
     def _of_windows(self) -> Iterator[pd.DataFrame]:
         predictor, tally, course = self._predictor, Tally(self._predictor), None
         if self._reported:
-            from cortiscope.reports.recording_report import Course, recording_report
+            from cortiscope.reports.predictions.recording_report import Course, recording_report
 
             course = Course(predictor, self._recording)
         observe = course.observe if course else None
@@ -102,7 +102,7 @@ class _Pass:
         yield words
         self.finding = summary(words, own)
         if self._reported:
-            from cortiscope.reports.transcript_report import transcript_report as report
+            from cortiscope.reports.predictions.transcript_report import transcript_report as report
 
             self.page = lambda notes: report(own, spotter, recording, opening, words, notes)
 

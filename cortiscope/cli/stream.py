@@ -29,7 +29,7 @@ from cortiscope.paths import user_path
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.units import parse_unit
+from cortiscope.recordings.channels.units import parse_unit
 from cortiscope.wording import counted
 from features.errors import InputError, warn
 

@@ -10,7 +10,7 @@ from cortiscope.cohorts.measuring import Survey
 from cortiscope.cohorts.phrases import LEVEL, in_label, p_is
 from cortiscope.cohorts.roster import Roster
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.study import Row
+from cortiscope.recordings.studies.study import Row
 from cortiscope.wording import counted, listed
 from decoders.cohorts.agreement import FEWEST_PEOPLE, Agreement, agreement
 from features.arrays import Array

@@ -11,7 +11,7 @@ from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
 from cortiscope.cohorts.phrases import LEVEL, tidied
 from cortiscope.cohorts.roster import Roster, cell, is_blank
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.study import Row
+from cortiscope.recordings.studies.study import Row
 from cortiscope.wording import counted, listed
 from decoders.cohorts.change import Bins, Slope, slope
 from features.arrays import Array

@@ -10,7 +10,7 @@ from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
 from cortiscope.cohorts.phrases import LEVEL, in_label, p_is, tidied
 from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.numerals import is_number
+from cortiscope.recordings.text.numerals import is_number
 from cortiscope.wording import counted, listed
 from decoders.cohorts.departure import FEWEST_FREEDOM, departure
 from features.arrays import Array

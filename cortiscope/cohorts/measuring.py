@@ -12,11 +12,11 @@ from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
-from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.recordings.pipeline import Batch, Montage
 from cortiscope.recordings.quality import OK
-from cortiscope.recordings.study import Row, Study
-from cortiscope.reports.heat_map import projection_of
+from cortiscope.recordings.studies.study import Row, Study
+from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.wording import listed

@@ -10,8 +10,8 @@ from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Montage
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.study import Study
-from cortiscope.reports.number_formats import SCORE_NAMES, score
+from cortiscope.recordings.studies.study import Study
+from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.wording import counted, listed

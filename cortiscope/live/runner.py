@@ -12,7 +12,7 @@ from cortiscope.live.words import Row, WordStream
 from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
-from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.recordings.pipeline import Batch, Montage, placed, sliding
 from cortiscope.recordings.quality import OK, warn_of_faults
 from cortiscope.recordings.recording import Recording

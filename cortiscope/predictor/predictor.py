@@ -13,7 +13,7 @@ from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
-from cortiscope.recordings.matching import MissingChannelError
+from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
 from cortiscope.recordings.quality import OK, warn_of_faults
 from cortiscope.recordings.readers import read

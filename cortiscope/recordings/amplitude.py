@@ -6,7 +6,7 @@ import numpy as np
 
 from cortiscope.progress import track
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.units import MICROVOLT, microvolts_in, parse_unit
+from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in, parse_unit
 from features.arrays import Array
 from features.errors import warn
 

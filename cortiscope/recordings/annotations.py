@@ -6,8 +6,8 @@ import mne
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.events import annotated_events
-from cortiscope.recordings.matching import ChannelIndex
+from cortiscope.recordings.studies.events import annotated_events
+from cortiscope.recordings.channels.matching import ChannelIndex
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.wording import listed
 from features.errors import InputError

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from cortiscope.recordings.recording import Channel, Recording, Segment
 from cortiscope.recordings.sources import Fetched
-from cortiscope.recordings.units import MICROVOLT
+from cortiscope.recordings.channels.units import MICROVOLT
 from features.arrays import Array
 
 

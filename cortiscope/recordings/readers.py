@@ -16,7 +16,7 @@ from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.units import parse_unit
+from cortiscope.recordings.channels.units import parse_unit
 from features.errors import InputError, warn
 
 _SLOWEST, _FASTEST = 1e-3, 1e7

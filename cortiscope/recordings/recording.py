@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from cortiscope.recordings.matching import ChannelIndex, Derivation, MissingChannelError
-from cortiscope.recordings.names import BRAIN_TYPES, on_scalp
-from cortiscope.recordings.units import MICROVOLT
+from cortiscope.recordings.channels.matching import ChannelIndex, Derivation, MissingChannelError
+from cortiscope.recordings.channels.names import BRAIN_TYPES, on_scalp
+from cortiscope.recordings.channels.units import MICROVOLT
 from features.arrays import Array
 
 _CHUNK_VALUES = 2**20

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cortiscope.recordings.matching import ChannelIndex
+from cortiscope.recordings.channels.matching import ChannelIndex
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.runs.config import Folds
 from cortiscope.runs.subjects import groups_of
 from cortiscope.wording import counted, listed

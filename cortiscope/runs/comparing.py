@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.outputs import csv_bytes
-from cortiscope.reports.descriptor_sections import Comparison, descriptor_sections
+from cortiscope.reports.runs.descriptor_sections import Comparison, descriptor_sections
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import DESCRIPTORS, DIFFERENCES
 from cortiscope.runs.reviewing import Reviewed

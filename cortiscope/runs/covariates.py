@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from cortiscope.recordings.manifest import Study
-from cortiscope.recordings.tables import column_name
+from cortiscope.recordings.studies.manifest import Study
+from cortiscope.recordings.text.tables import column_name
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.subjects import cells_of, check_column, further_columns
 from cortiscope.wording import listed

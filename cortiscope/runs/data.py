@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.bids_study import bids_table
-from cortiscope.recordings.labelling import Labelling
-from cortiscope.recordings.manifest import Study, read_manifest, study_of
+from cortiscope.recordings.studies.bids_study import bids_table
+from cortiscope.recordings.studies.labelling import Labelling
+from cortiscope.recordings.studies.manifest import Study, read_manifest, study_of
 from cortiscope.simulate import speech
 from cortiscope.simulate.animals import simulate_animals
 from cortiscope.simulate.brain_state import simulate_study

@@ -6,10 +6,10 @@ import numpy as np
 
 from cortiscope.library.finding import load
 from cortiscope.recordings.pipeline import Montage
-from cortiscope.reports.baf_sections import cohort_heat_map
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.score_sections import score_sections
-from cortiscope.reports.smoothing_section import smoothing_section
+from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.score_sections import score_sections
+from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.runs import aside, checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build

@@ -10,8 +10,8 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 from cortiscope.outputs import csv_bytes, write_atomically
-from cortiscope.reports import sweep_report as report
-from cortiscope.reports.sweep_report import Confirmation, Failed, Job
+from cortiscope.reports.runs import sweep_report as report
+from cortiscope.reports.runs.sweep_report import Confirmation, Failed, Job
 from cortiscope.runs.folder import METRICS, is_finished
 from cortiscope.runs.tracking import dotted
 from features.errors import warn

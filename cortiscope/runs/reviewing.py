@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from cortiscope.progress import track
-from cortiscope.recordings.layouts import layout_of, sensors_of
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.channels.layouts import layout_of, sensors_of
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.reports.caveats import caveat_of
-from cortiscope.reports.dipole_section import dipole_section
-from cortiscope.reports.page import Section
+from cortiscope.reports.parts.caveats import caveat_of
+from cortiscope.reports.runs.dipole_section import dipole_section
+from cortiscope.reports.parts.page import Section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.config import TrainConfig
 from cortiscope.runs.folder import PATTERNS
@@ -58,7 +58,7 @@ def reviewed(
         if config.data.get("forward") and not pipeline.sources:
             warn("data.forward has no effect: this model has no branches to place on the cortex.")
         return Reviewed(sections=courses)
-    from cortiscope.reports.branch_sections import BranchPage
+    from cortiscope.reports.runs.branch_sections import BranchPage
     from decoders.envelope.review import review, with_shuffled_labels
 
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)

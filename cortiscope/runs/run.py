@@ -11,9 +11,9 @@ from omegaconf import OmegaConf
 
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import csv_bytes, json_bytes
-from cortiscope.reports.page import Section
-from cortiscope.reports.run_finding import finding
-from cortiscope.reports.run_report import run_report
+from cortiscope.reports.parts.page import Section
+from cortiscope.reports.runs.run_finding import finding
+from cortiscope.reports.runs.run_report import run_report
 from cortiscope.runs import folder
 from cortiscope.runs.config import RunConfig, TrainConfig, recorded
 from cortiscope.runs.headline import headline_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.cohort import Cohort, cut

@@ -5,8 +5,8 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 
-from cortiscope.recordings.manifest import COLUMNS, Study
-from cortiscope.recordings.tables import column_name
+from cortiscope.recordings.studies.manifest import COLUMNS, Study
+from cortiscope.recordings.text.tables import column_name
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
 from cortiscope.simulate.bursts import burst
 from cortiscope.simulate.signals import background

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
 from cortiscope.simulate.brain_state import POSITIONS, SFREQ, Person, spread
 from cortiscope.simulate.signals import background, band_noise, blinks, rhythm

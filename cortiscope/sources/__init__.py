@@ -1,5 +1,5 @@
 """Placing activity on the cortex: MNE's files in, source estimates out.
 
-`commands` take `signals` and their `heads` through `features.sources`, and write `results`.
+`cli.sources` takes `signals` and their `heads` through `features.sources`, and writes `results`.
 `decoding` brings a head into a training run.
 """

@@ -12,7 +12,7 @@ from cortiscope.cli.arguments.shared import (
     add_reading,
     command,
 )
-from cortiscope.cli.power_options import METHODS
+from cortiscope.sources.methods import METHODS
 
 
 def add_sources(commands: Any) -> None:

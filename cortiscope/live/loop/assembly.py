@@ -20,7 +20,7 @@ from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Sign
 from cortiscope.live.loop.states import State, predictor_of
 from cortiscope.live.replay import Replay
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.references import read_reference
+from cortiscope.recordings.detection.references import read_reference
 from features.errors import InputError, warn
 
 if TYPE_CHECKING:

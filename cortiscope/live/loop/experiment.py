@@ -73,7 +73,7 @@ class Experiment:
         return markers
 
     def report(self, notes: list[str]) -> str:
-        from cortiscope.reports.loop_report import loop_report
+        from cortiscope.reports.loop.loop_report import loop_report
 
         return loop_report(self, list(dict.fromkeys([*self.notes, *notes])))
 

@@ -11,7 +11,7 @@ import yaml
 
 from cortiscope.live.loop.schema import Part, filled, unknown
 from cortiscope.live.loop.settings import FORMAT, Count, Entry, LevelRule, Settings
-from cortiscope.recordings.yaml_files import yaml_file
+from cortiscope.recordings.text.yaml_files import yaml_file
 from cortiscope.wording import listed
 from features.errors import InputError
 

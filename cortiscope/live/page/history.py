@@ -9,8 +9,8 @@ import numpy as np
 
 from cortiscope.live.runner import Outcome, Runner
 from cortiscope.recordings.quality import OK
-from cortiscope.reports.drawing import class_colours
-from cortiscope.reports.heat_map import equalised
+from cortiscope.reports.parts.drawing import class_colours
+from cortiscope.reports.parts.heat_map import equalised
 from cortiscope.wording import listed
 from decoders.feature_decoder import Joined, part_of
 from features.arrays import Array

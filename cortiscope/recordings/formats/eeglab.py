@@ -13,7 +13,7 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import warn_cut_short
-from cortiscope.recordings.units import MICROVOLT
+from cortiscope.recordings.channels.units import MICROVOLT
 
 
 def read_eeglab(request: Request) -> Recording:

@@ -14,7 +14,7 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import warn_cut_short
-from cortiscope.recordings.units import from_latin1
+from cortiscope.recordings.channels.units import from_latin1
 from features.errors import warn
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}

@@ -24,7 +24,7 @@ from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import Fetched, Sliced
 from cortiscope.recordings.timeline import Timeline, interrupted, stamped_timeline
-from cortiscope.recordings.units import microvolts_in
+from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.wording import listed
 from features.errors import InputError
 

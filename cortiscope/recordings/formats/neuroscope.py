@@ -12,7 +12,7 @@ from cortiscope.recordings.formats.shared import Request, channels_of
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.recording import Event, Recording, Segment
 from cortiscope.recordings.sources import Fetched, Frames, warn_cut_short
-from cortiscope.recordings.text_files import TextFile
+from cortiscope.recordings.text.text_files import TextFile
 from features.errors import InputError, warn
 
 _DATA = (".lfp", ".eeg", ".dat")

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cortiscope.recordings.limits import check_channels
-from cortiscope.recordings.names import BRAIN_TYPES, infer_types
+from cortiscope.recordings.channels.names import BRAIN_TYPES, infer_types
 from cortiscope.recordings.recording import Channel
-from cortiscope.recordings.units import MICROVOLT, microvolts_in
+from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

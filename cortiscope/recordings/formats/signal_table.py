@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.recordings.cells import read_cells
+from cortiscope.recordings.text.cells import read_cells
 from cortiscope.recordings.formats import headsets
 from cortiscope.recordings.formats.shared import Request, channels_of
 from cortiscope.recordings.formats.table_layout import Layout, find_layout, numeric_share

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.layouts import sensors_of
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.channels.layouts import sensors_of
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Montage
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.state_sections import state_sections
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.state_sections import state_sections
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.on_cortex import inputs_of

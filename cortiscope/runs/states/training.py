@@ -7,9 +7,9 @@ import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import say, track
-from cortiscope.recordings.layouts import sensors_of
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.state_sections import naming_section, state_sections
+from cortiscope.recordings.channels.layouts import sensors_of
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.state_sections import naming_section, state_sections
 from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import cut, digests_of

@@ -5,7 +5,7 @@ from contextlib import redirect_stdout
 from io import StringIO
 
 from cortiscope.progress import say
-from cortiscope.reports.sweep_report import Confirmation
+from cortiscope.reports.runs.sweep_report import Confirmation
 from cortiscope.runs import folder, tracking
 from cortiscope.runs.config import EvaluateConfig, TrainConfig
 from cortiscope.runs.sweeps.ledger import Entry, Ledger

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import fields
 from typing import NamedTuple
 
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.recording import Recording
 from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.data import Data

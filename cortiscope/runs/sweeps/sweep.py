@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 
 from cortiscope.outputs import write_atomically
 from cortiscope.progress import say
-from cortiscope.reports.number_formats import SCORE_NAMES, score
+from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.runs import folder
 from cortiscope.runs.config import TrainConfig, without_password
 from cortiscope.runs.headline import ranked_key
@@ -101,7 +101,7 @@ class _Supervisor:
         return [JobReturn(status=JobStatus.COMPLETED, _return_value=_score(job)) for job in jobs]
 
     def conclude(self) -> int:
-        from cortiscope.reports.sweep_report import Failed
+        from cortiscope.reports.runs.sweep_report import Failed
         from cortiscope.runs import leaderboard
 
         ledger, finished = self._ledger, self._ledger.finished

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.recording import Recording
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.word_sections import word_sections
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.runs.results import seen_in_training
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.words.controls import controls_of

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.wording import counted, listed
 from features.errors import warn
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from cortiscope.recordings.audio import Audio
-from cortiscope.recordings.manifest import Study
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.runs.cohort import Cohort
 from decoders.course import Sound

@@ -8,9 +8,9 @@ import numpy as np
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
-from cortiscope.recordings.manifest import Study
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.word_sections import word_sections
+from cortiscope.recordings.studies.manifest import Study
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import digests_of

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.runs.cohort import Cohort, cut

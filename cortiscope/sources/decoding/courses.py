@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.names import modern
+from cortiscope.recordings.channels.names import modern
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.sources.decoding.lead import Lead
 from cortiscope.wording import listed

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.matching import ChannelIndex
+from cortiscope.recordings.channels.matching import ChannelIndex
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn

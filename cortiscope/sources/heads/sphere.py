@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.mne_files import quiet
-from cortiscope.recordings.names import electrode, modern
+from cortiscope.recordings.channels.names import electrode, modern
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from cortiscope.cli.power_options import METHODS
+from cortiscope.sources.methods import METHODS
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.estimates import remove, remove_earlier, write_estimate

@@ -12,7 +12,7 @@ import pytest
 
 import cortiscope
 from cortiscope.cache import keys
-from cortiscope.recordings.manifest import Row, Study, read_manifest
+from cortiscope.recordings.studies.manifest import Row, Study, read_manifest
 from cortiscope.recordings.pipeline import Montage, Windower, batches
 from cortiscope.recordings.recording import Event, Segment
 from cortiscope.runs.cohort import cut, digests_of
@@ -196,7 +196,7 @@ def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, m
         sizes.append(np.bincount(labels).tolist())
         return fit_head(name, features, labels, *rest, **more)
 
-    monkeypatch.setattr("cortiscope.reports.drawing._svg", lambda draw: draw() and b"")
+    monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda draw: draw() and b"")
     monkeypatch.setattr(feature_models, "fit_head", noted)
     monkeypatch.setattr(streaming, "_MOST_VALUES", 1)
     monkeypatch.setattr(streaming, "_ENOUGH_WINDOWS", 40)

@@ -11,7 +11,7 @@ import pytest
 
 import cortiscope
 import features
-from cortiscope.recordings import detecting
+from cortiscope.recordings.detection import detecting
 from cortiscope.recordings.annotations import stimuli_of
 from cortiscope.recordings.recording import Segment
 from cortiscope.simulate.bursts import burst

@@ -10,7 +10,7 @@ import pytest
 
 import cortiscope
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.montages import signals_of
+from cortiscope.recordings.channels.montages import signals_of
 from cortiscope.simulate.ripples import implant, intracranial, ripple
 from cortiscope.simulate.spikes import spikes_among_artefacts
 from features.epilepsy.reference import Reference

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.recordings import event_store
+from cortiscope.recordings.detection import event_store
 from cortiscope.recordings.pipeline import Windower
-from cortiscope.reports import event_totals
+from cortiscope.reports.events import event_totals
 from features.errors import InputError
 from features.oscillations import cyclic, table
 from tests.helpers import eeg
@@ -47,7 +47,7 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     np.save("a.npy", eeg(rng, 60, alpha=30))
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
-    monkeypatch.setattr("cortiscope.recordings.detecting._SAMPLES_AT_ONCE", 1000)
+    monkeypatch.setattr("cortiscope.recordings.detection.detecting._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(event_store, "_AT_ONCE", 10)
     monkeypatch.setattr(event_store, "_PAGE_SECONDS", 10)
     monkeypatch.setattr(event_totals, "_SAMPLE", 8)

@@ -18,8 +18,8 @@ from cortiscope.outputs import csv_bytes
 from cortiscope.predictor import members
 from cortiscope.predictor.summary import summary
 from cortiscope.recordings.arrays import from_array
-from cortiscope.reports.card_section import card_section
-from cortiscope.reports.page import render
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.parts.page import render
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import cortiscope
-from cortiscope.recordings.layouts import layout_of, sensors_of
+from cortiscope.recordings.channels.layouts import layout_of, sensors_of
 from cortiscope.recordings.recording import Channel
-from cortiscope.reports.drawing import figure
-from cortiscope.reports.maps import draw_map
+from cortiscope.reports.parts.drawing import figure
+from cortiscope.reports.parts.maps import draw_map
 from tests.helpers import eeg, raw_of
 
 

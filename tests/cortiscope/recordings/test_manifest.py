@@ -1,6 +1,6 @@
 import pytest
 
-from cortiscope.recordings.manifest import read_manifest
+from cortiscope.recordings.studies.manifest import read_manifest
 from features.errors import InputError, InputWarning
 from tests.helpers import eeg, write_edf, write_manifest
 

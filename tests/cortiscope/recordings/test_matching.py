@@ -1,7 +1,7 @@
 import pytest
 
-from cortiscope.recordings.matching import ChannelIndex
-from cortiscope.recordings.names import infer_types
+from cortiscope.recordings.channels.matching import ChannelIndex
+from cortiscope.recordings.channels.names import infer_types
 from features.errors import InputError, InputWarning
 
 

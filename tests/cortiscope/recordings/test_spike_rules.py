@@ -1,6 +1,6 @@
 import pytest
 
-from cortiscope.recordings.spike_rules import default_rules_text, read_rules
+from cortiscope.recordings.detection.spike_rules import default_rules_text, read_rules
 from features.epilepsy.rules import Rules
 from features.errors import InputError
 

@@ -11,9 +11,9 @@ import pytest
 
 import cortiscope
 from cortiscope import InputError, InputWarning
-from cortiscope.recordings import manifest as manifests
-from cortiscope.recordings.drafting import draft
-from cortiscope.recordings.events import read_events
+from cortiscope.recordings.studies import manifest as manifests
+from cortiscope.recordings.studies.drafting import draft
+from cortiscope.recordings.studies.events import read_events
 from cortiscope.runs.data import BidsData, ManifestData
 from cortiscope.runs.subjects import further_columns
 from tests.helpers import (

@@ -5,7 +5,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from cortiscope import InputError
-from cortiscope.recordings.manifest import Row, Study
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
 from cortiscope.runs.aside import set_aside, without_set_aside
 from cortiscope.runs.config import Folds

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cortiscope
 from cortiscope.cli.main import main
-from cortiscope.recordings.names import display_name
+from cortiscope.recordings.channels.names import display_name
 from cortiscope.simulate.chain import simulate_chain
 from decoders.heads.scorers import HEADS
 from tests.helpers import metrics_of, raw_of, write_events, write_manifest

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.recordings.manifest import read_manifest
+from cortiscope.recordings.studies.manifest import read_manifest
 from cortiscope.recordings.pipeline import Montage
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import dipoles_of

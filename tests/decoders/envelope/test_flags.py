@@ -3,7 +3,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from cortiscope.recordings.layouts import sensors_of
+from cortiscope.recordings.channels.layouts import sensors_of
 from cortiscope.recordings.recording import Channel
 from decoders.envelope.flags import flags_of
 from decoders.envelope.patterns import Patterns

@@ -1,0 +1,71 @@
+"""`cortiscope sources networks`."""
+
+from argparse import Namespace
+
+from cortiscope.outputs import write_tables
+from cortiscope.progress import track
+from cortiscope.cli.sources import inputs
+from cortiscope.cli.sources.band_trials import band_trials, scanned_sensors
+from cortiscope.cli.sources import Page
+from cortiscope.sources.heads.head import Head
+from cortiscope.sources.results.estimates import write_estimate
+from cortiscope.sources.results.networks import Found
+from cortiscope.sources.signals.measured import Measured
+from cortiscope.wording import listed
+from features.errors import InputError, warn
+from features.sources.network_trials import networks_in_trials
+
+# With fewer than 19 resamples, p could never reach 0.05.
+_LIMITS = {"count": (1, 20), "resamples": (19, 10_000)}
+_MOSTLY = 0.5
+
+
+def run(arguments: Namespace) -> Page:
+    for name, (least, most) in _LIMITS.items():
+        if not least <= (given := getattr(arguments, name)) <= most:
+            raise InputError(f"--{name} must be from {least} to {most:,}, and not {given}.")
+    out = inputs.out_folder(arguments)
+    measured, head = inputs.opened(arguments)
+    found = _found(measured, head, arguments)
+
+    table, courses = out / "networks.csv", out / "network_courses.csv"
+    write_tables(table, [found.table()])
+    write_tables(courses, [found.courses()])
+    start, step = found.trials.times[0], found.trials.step
+    estimate = write_estimate(out / "networks", head.space, found.estimate(), start, step)
+    print(found.finding())
+    print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
+
+    def page(notes: list[str]) -> str:
+        from cortiscope.reports.sources.source_network_report import source_network_report
+
+        return source_network_report(found, measured, head, arguments.induced, notes)
+
+    return page
+
+
+def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:
+    band = (arguments.band[0], arguments.band[1])
+    sensors, gain = scanned_sensors(measured, head)
+    trials = band_trials(measured, sensors, band, arguments.induced)
+    if not trials.signals[..., trials.window].any():
+        raise InputError(f"{measured.name} has no signal in this --band. Choose another.")
+    networks, chance = networks_in_trials(
+        gain,
+        head.space.positions,
+        trials.signals,
+        trials.window,
+        arguments.count,
+        arguments.resamples,
+        lambda rounds: track(rounds, "Resampling", len(rounds)),
+    )
+    if not networks:
+        raise InputError(f"{head.model} has no two sources that these sensors see. Give another.")
+    found = Found(networks, chance, trials, head.space, band)
+    locked = [index + 1 for index in found.reliable if networks[index].phase_locked > _MOSTLY]
+    if locked and trials.segments is None:
+        warn(
+            f"The evoked response carries most of network {listed(locked)}. Sources that answer "
+            "one stimulus look coupled even if they do not interact; --induced leaves that out."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Which stretches of which recordings make a study, and their labels."""

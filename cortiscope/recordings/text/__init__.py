@@ -1,0 +1,1 @@
+"""Text files, tables and numbers, as people and spreadsheets save them."""

@@ -1,0 +1,120 @@
+"""A predictor's card, for a page, and the facts that it gives to the top of that page."""
+
+from cortiscope.predictor.card import HELD_OUT
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.reports.parts.caveats import badges_of
+from cortiscope.reports.parts.number_formats import score
+from cortiscope.reports.parts.page import Fact, Facts, Section
+from cortiscope.wording import counted, listed
+
+# A model that is not listed goes by its name alone.
+_DESCRIPTIONS = {
+    "baf": "Brain activity features",
+    "envelope": "A compact network of rhythms' envelopes",
+    "oscillations": "Descriptors of the bursts of oscillation",
+    "epilepsy": "The rates of spikes and ripples",
+    "speech": "A network that decodes speech",
+}
+
+
+def predictor_badges(predictor: Predictor) -> list[str]:
+    return badges_of(predictor.card.simulated, predictor.calibration == "subject", applied=True)
+
+
+def card_section(predictor: Predictor) -> Section:
+    card, pipeline = predictor.card, predictor.pipeline
+    calibration = "None"
+    if predictor.calibration == "subject":
+        calibration = "calibration=subject: it needs unlabelled data of each person, in all states"
+    rows = [
+        ["Purpose", card.purpose],
+        ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
+        ["Trained on", _cohort(predictor)],
+        ["Scores", f"On {_scores(predictor)}"],
+        *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
+        ["Calibration", calibration],
+        *[["Adaptation", card.adaptation]] * bool(card.adaptation),
+        *_smoothing(predictor),
+        ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {_reference(pipeline)}"],
+        *[["Source time courses", listed(pipeline.sources, 12)]] * bool(pipeline.sources),
+        ["Signal", _signal(pipeline)],
+    ]
+    return Section("The predictor's card", rows=rows, facts=_facts(predictor))
+
+
+def _facts(predictor: Predictor) -> Facts:
+    card, pipeline, model = predictor.card, predictor.pipeline, f"model={predictor.card.model}"
+    if card.model in _DESCRIPTIONS:
+        model = f"{_DESCRIPTIONS[card.model]} ({model})"
+    inputs = counted(len(pipeline.channels), "channel")
+    adapted = " These scores are from before it was adapted to one person." * bool(card.adaptation)
+    artefacts = "Its card lists no suspicion, but artefacts are not removed, and can sway it."
+    if card.flags:
+        artefacts = f"Its training suspected that it relies on: {listed(card.flags)}."
+    return {
+        Fact.METHOD: f"{model}, on {pipeline.window:g} s windows of {inputs}.",
+        Fact.TRAINING: f"{_cohort(predictor)}.",
+        Fact.VALIDATION: f"The predictor, on {_scores(predictor)}.{adapted}",
+        Fact.ARTEFACTS: artefacts,
+    }
+
+
+def _cohort(predictor: Predictor) -> str:
+    card = predictor.card
+    people = counted(len(card.subjects), "simulated subject" if card.simulated else "subject")
+    windows = listed((f"{count:,} of {name}" for name, count in card.windows.items()), 12)
+    return f"{people}, {counted(len(card.recordings), 'recording')}. Windows: {windows}"
+
+
+def _scores(predictor: Predictor) -> str:
+    card = predictor.card
+    opening = f"held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+    if card.scored_by != "window":
+        opening += f"by {card.scored_by}, "
+    if card.discovered:
+        return (
+            f"{opening}kappa {score(card.scores['kappa'])} against the states, whose own stability "
+            f"is {score(card.scores['stability'])}. They were found without labels"
+            + ", and are not clearly distinct"
+            * (not card.distinct)
+        )
+    if predictor.targets:
+        return (
+            f"{opening}correlation {score(card.scores['correlation'], card.correlation_interval)}, "
+            f"R² {score(card.scores['r2'])}. "
+            f"Band power: correlation {score(card.baseline_correlation)}"
+        )
+    return (
+        f"{opening}AUC {score(card.scores['auc'], card.auc_interval)}, "
+        f"balanced accuracy {score(card.scores['balanced_accuracy'])}. "
+        f"{'High-gamma' if predictor.spotter else 'Band'} power: AUC {score(card.baseline_auc)}. "
+        "Chance: AUC 0.50"
+    )
+
+
+def _reference(pipeline: Pipeline) -> str:
+    if not pipeline.reference:
+        return "as recorded"
+    if pipeline.reference == pipeline.referenced:
+        return "average"
+    return f"the mean of {listed(pipeline.reference, 4)}"
+
+
+def _signal(pipeline: Pipeline) -> str:
+    filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
+    if pipeline.notch:
+        filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
+    filters += [f"no {low:g} to {high:g} Hz" for low, high in pipeline.stop_bands]
+    return (
+        f"Windows of {pipeline.window:g} s every {pipeline.hop:g} s, at {pipeline.sfreq:g} Hz, "
+        f"read up to {pipeline.max_frequency:g} Hz. Filters: {listed(filters) or 'none'}"
+    )
+
+
+def _smoothing(predictor: Predictor) -> list[list[str]]:
+    if predictor.smoother is None:
+        return []
+    pairs = zip(predictor.classes, predictor.smoother.dwell, strict=True)
+    visits = listed(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
+    return [["Smoothing", f"By past windows alone. It expects visits of about {visits}"]]

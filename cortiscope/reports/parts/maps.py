@@ -1,0 +1,123 @@
+"""One value for each channel, drawn on a head, a grid or shafts, or as bars."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from scipy.interpolate import RBFInterpolator
+
+from cortiscope.recordings.channels.layouts import Layout
+from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
+from features.arrays import Array
+
+EXPLAINED = {
+    "head": "Maps show the head from above, with the nose at the top.",
+    "points": "Maps show the contacts at their positions, on the plane that fits them best.",
+    "grid": "No positions are known, so the grid is assumed to be numbered row by row.",
+    "shafts": "Each row of a map is one shaft or strip, with its contacts in order of number.",
+    "bars": "These channels have no positions to map, so each is a bar.",
+}
+_RED, _BLUE = "#B2182B", "#2166AC"
+_PIXELS, _MOST_NAMES = 48, 20
+
+
+def draw_map(
+    axes: Axes,
+    values: Array,
+    layout: Layout,
+    named: bool = False,
+    signed: bool = True,
+    limit: float | None = None,
+) -> Any:
+    """Return what a colour bar needs, if one applies. If `named`, the channels are labelled.
+
+    The colours end at `limit`, or else at the largest value.
+    """
+    values = values[layout.shown]
+    limit = limit or float(np.abs(values).max()) or 1.0
+    scale: dict[str, Any] = {"cmap": SIGNED, "vmin": -limit, "vmax": limit}
+    if not signed:
+        scale |= {"cmap": "Reds", "vmin": 0}
+    if layout.kind == "bars":
+        return _bars(axes, values, layout.names, named)
+    if layout.kind in ("grid", "shafts"):
+        return _cells(axes, values, layout, named, scale)
+    if layout.kind == "head":
+        image = _head(axes, values, layout.places, scale)
+    else:
+        x, y = layout.places.T
+        size = min(5000 / len(values), 160) * (1 if named else 0.3)
+        image = axes.scatter(x, y, size, values, edgecolors="0.6", lw=0.4, **scale)
+        axes.margins(0.2)
+    if named:
+        top = int(np.abs(values).argmax())
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+        name, place = short(layout.names[layout.shown[top]], 14), tuple(layout.places[top])
+        axes.annotate(
+            name, place, (0, 6), textcoords="offset points", ha="center", size=8, bbox=box
+        )
+    axes.set_aspect("equal", adjustable="datalim" if layout.kind == "points" else "box")
+    axes.set_axis_off()
+    return image
+
+
+def _head(axes: Axes, values: Array, places: Array, scale: dict[str, Any]) -> Any:
+    radius = max(1.0, 1.05 * np.linalg.norm(places, axis=1).max())
+    line = np.linspace(-radius, radius, _PIXELS)
+    pixels = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    # A linear kernel never overshoots much, so the map shows no peak that no electrode saw.
+    field = RBFInterpolator(places, values, kernel="linear")(pixels).reshape(_PIXELS, _PIXELS)
+    extent = (-radius, radius, -radius, radius)
+    image = axes.imshow(field, origin="lower", extent=extent, interpolation="bilinear", **scale)
+    outline = axes.add_patch(Circle((0, 0), radius, fill=False, edgecolor=CHANCE, linewidth=0.8))
+    image.set_clip_path(outline)
+    axes.plot(
+        radius * np.array([-0.13, 0, 0.13]),
+        radius * np.array([0.99, 1.13, 0.99]),
+        color=CHANCE,
+        lw=0.8,
+    )
+    axes.plot(*places.T, ".", color=CHANCE, markersize=2 if len(places) < 40 else 1)
+    axes.set(xlim=(-1.05 * radius, 1.05 * radius), ylim=(-1.05 * radius, 1.15 * radius))
+    return image
+
+
+def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[str, Any]) -> Any:
+    column, row = layout.places.T
+    first = column.min() if layout.kind == "shafts" else 0
+    table = np.full((row.max() + 1, column.max() - first + 1), np.nan)
+    table[row, column - first] = values
+    extent = (first - 0.5, column.max() + 0.5, row.max() + 0.5, -0.5)
+    image = axes.imshow(table, extent=extent, interpolation="none", **scale)
+    axes.set(xticks=[], yticks=[], facecolor="0.6")  # Grey shows where there is no contact.
+    axes.spines[:].set(visible=True, color="0.7")
+    if named and layout.kind == "shafts":
+        axes.set_yticks(range(len(layout.rows)), [short(own, 12) for own in layout.rows], size=7)
+        axes.set_xticks(np.arange(first, column.max() + 1, 1 + table.shape[1] // 9))
+        axes.tick_params(labelsize=7, length=0)
+    elif named:
+        for i in (
+            range(len(values)) if len(values) <= _MOST_NAMES else [int(np.abs(values).argmax())]
+        ):
+            colour = (
+                "white"
+                if abs(values[i]) > 0.6 * scale["vmax"] and len(values) <= _MOST_NAMES
+                else CHANCE
+            )
+            name = short(layout.names[layout.shown[i]], 6)
+            axes.text(column[i], row[i], name, ha="center", va="center", size=7, color=colour)
+    return image
+
+
+def _bars(axes: Axes, values: Array, names: list[str], named: bool) -> None:
+    axes.barh(range(len(values)), values, color=np.where(values > 0, _RED, _BLUE))
+    axes.axvline(0, color=CHANCE, linewidth=0.6)
+    count = len(values) if len(values) <= _MOST_NAMES else 1
+    shown = np.argsort(-np.abs(values))[: count * named]
+    axes.set_yticks(shown, [short(names[i], 14) for i in shown], size=7)
+    axes.set_ylim(len(values) - 0.4, -0.6)
+    axes.spines["left"].set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    if not named:
+        axes.set_xticks([])

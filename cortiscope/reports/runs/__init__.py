@@ -1,0 +1,1 @@
+"""The pages of training, evaluation and sweeps."""

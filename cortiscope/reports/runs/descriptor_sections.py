@@ -1,0 +1,218 @@
+"""How the classes' oscillations differ: traces, the paper's PCA, and each descriptor's effect."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cortiscope.reports.parts.caveats import caveat_of
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    MARKERS,
+    MODEL,
+    class_colours,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.parts.number_formats import p_value, score
+from cortiscope.reports.parts.page import Section
+from cortiscope.runs.cohort import Cohort
+from cortiscope.wording import counted
+from decoders.contrasts import PERMUTATIONS, principal_components
+from decoders.streaming import affordable
+from features.arrays import Array
+from features.oscillations import table
+from features.oscillations.descriptors import STATISTICS, Describer, method_named
+
+_MOST_EFFECTS, _MOST_LOADINGS, _MOST_PANELS, _MOST_TRACES = 15, 10, 4, 4
+_UNITS = {
+    "rate": "Events a minute",
+    "occupancy": "Share of the time",
+    "frequency": "Hz",
+    "duration": "Seconds",
+    "cycles": "Cycles",
+    "amplitude": "Noise floors",
+    "asymmetry": "From 0 to 1",
+}
+
+
+class Comparison(NamedTuple):
+    means: pd.DataFrame
+    """A row for each subject and label, and a column for each descriptor."""
+    labels: Array
+    differences: pd.DataFrame
+    """The clearest first."""
+    unit: str
+    shuffled: str
+    """What the permutations exchange."""
+    least_p: float
+
+
+def descriptor_sections(
+    comparison: Comparison, cohort: Cohort, describer: Describer, channels: Sequence[str]
+) -> list[Section]:
+    means, _, differences, unit, shuffled, least_p = comparison
+    classes, caveat = cohort.examples.classes, caveat_of(cohort.simulated, False)
+    differing = int((differences["p_corrected"] < 0.05).sum())
+    point = f"one {unit}" + " in one state" * means.index.get_level_values(0).has_duplicates
+    few = f" With so few, no p can be under {least_p:.2g}." * (least_p > 0.02)
+    rows = [
+        [
+            own.descriptor,
+            f"{own.label} against {own.reference}",
+            score(own.hedges_g, (own.low, own.high)),
+            p_value(own.p_value),
+            p_value(own.p_corrected),
+        ]
+        for own in differences.head(max(differing, _MOST_EFFECTS)).itertuples()
+    ]
+    return [
+        Section(
+            "Which descriptors differ?",
+            f"{differing or 'None'} of {counted(len(differences), 'descriptor')}, after "
+            f"correction for their number. Each value is the mean of {point}, and p comes from "
+            f"{PERMUTATIONS:,} shuffles {shuffled}.{few} Hedges' g is a difference in SDs; its "
+            "interval is not corrected, and the largest of many effects are overestimates. A "
+            "spread is an interquartile range.",
+            [
+                _effects(differences.head(_MOST_EFFECTS), caveat),
+                _values(comparison, classes, caveat),
+            ],
+        ),
+        Section(
+            "The same as a table",
+            header=["Descriptor", "Comparison", "Hedges' g", "p", "Corrected p"],
+            rows=rows,
+            folded=True,
+        ),
+        Section(
+            "Do the classes part without their labels?",
+            f"Principal components of the standardised descriptors. Each point is {point}. A "
+            "loading is a descriptor's correlation with the component. The components follow what "
+            "varies most, which need not be the class.",
+            [_components(comparison, classes, caveat)],
+        ),
+        Section(
+            "What do the signals look like?",
+            "For each class, the window whose occupancies lie nearest to the class's mean. Bars "
+            f"mark the oscillations that the {describer.detector.removesuffix('s')} method found, "
+            "the faster ones higher.",
+            [_traces(cohort, describer, channels, caveat)],
+        ),
+    ]
+
+
+@drawn("The effect size of the descriptors that differ most")
+def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
+    own = figure(1.1 + 0.24 * len(differences), caveat)
+    axes, places = own.subplots(), np.arange(len(differences))
+    clear = (differences["p_corrected"] < 0.05).to_numpy()
+    axes.hlines(
+        places, differences["low"], differences["high"], np.where(clear, MODEL, BASELINE).tolist()
+    )
+    effects = differences["hedges_g"].to_numpy()
+    axes.plot(effects[clear], places[clear], "o", color=MODEL, label="Corrected p < 0.05")
+    axes.plot(
+        effects[~clear], places[~clear], "o", color=BASELINE, mfc="white", label="Could be chance"
+    )
+    axes.axvline(0, linestyle=":", color=CHANCE)
+    others = differences["label"].unique()
+    names = [
+        short(row.descriptor, 36) + f" ({short(row.label, 12)})" * (len(others) > 1)
+        for row in differences.itertuples()
+    ]
+    axes.set_yticks(places, names, size=9)
+    higher = short(others[0]) if len(others) == 1 else "the class named"
+    label = (
+        f"Hedges' g, with its 95% interval: above 0 is higher in {higher} than in "
+        f"{short(differences['reference'].iloc[0])}"
+    )
+    axes.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
+    own.legend(loc="outside right center")
+    return own
+
+
+@drawn("Each subject's value of the leading descriptors")
+def _values(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figure:
+    names, own = comparison.differences["descriptor"][:_MOST_PANELS], figure(2.7, caveat)
+    jitter = np.random.default_rng(0).uniform(-0.17, 0.17, len(comparison.labels))
+    for axes, name in zip(own.subplots(1, len(names)), names, strict=True):
+        for k, colour in enumerate(class_colours(len(classes))):
+            values = comparison.means[name].to_numpy()[comparison.labels == k]
+            axes.plot(k + jitter[comparison.labels == k], values, "o", color=colour, markersize=4.5)
+            axes.hlines(values.mean(), k - 0.3, k + 0.3, color=CHANCE)
+        axes.set_xticks(
+            range(len(classes)), [short(c, 11) for c in classes], rotation=45 * (len(classes) > 2)
+        )
+        axes.set_title(short(name, 26), size=9, loc="center")
+        axes.set(
+            ylabel=_UNITS[name.removesuffix(" spread").split()[-1]], xlim=(-0.6, len(classes) - 0.4)
+        )
+    return own
+
+
+@drawn("The first two principal components of the descriptors, and their loadings")
+def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figure:
+    places, loadings, shares = principal_components(comparison.means.to_numpy())
+    own = figure(4.6, caveat)
+    panels = own.subplot_mosaic([["map", "0"], ["map", "1"]], width_ratios=[3, 2])
+    for k, colour in enumerate(class_colours(len(classes))):
+        x, y = places[comparison.labels == k].T
+        panels["map"].plot(
+            x, y, MARKERS[k % len(MARKERS)], color=colour, label=f" {short(classes[k])}"
+        )
+    panels["map"].set(
+        title="PCA of the oscillations",
+        xlabel=f"Component 1 ({shares[0]:.0%} of the variance)",
+        ylabel=f"Component 2 ({shares[1]:.0%})",
+    )
+    panels["map"].legend(frameon=True)
+    for k, own_loadings in enumerate(loadings.T):
+        axes, top = panels[str(k)], np.argsort(-np.abs(own_loadings))[:_MOST_LOADINGS]
+        axes.barh(range(len(top)), own_loadings[top], color=BASELINE)
+        axes.set_yticks(
+            range(len(top)), [short(name, 30) for name in comparison.means.columns[top]], size=8
+        )
+        axes.set(title=f"Loadings on component {k + 1}", xlim=(-1, 1), ylim=(len(top) - 0.4, -0.6))
+    return own
+
+
+@drawn("A typical window of each class, with its oscillations")
+def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], caveat: str) -> Figure:
+    cohort = cohort.subset(affordable(describer, cohort.examples))
+    examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
+    classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
+    features = describer(examples.windows)
+    features = features.reshape(*features.shape[:2], *shape)[..., STATISTICS.index("occupancy")]
+    channel = int(features[..., -1].mean(axis=0).argmax())
+    own, colours = figure(0.5 + 1.5 * len(classes), caveat), class_colours(len(examples.classes))
+    for k, axes in enumerate(own.subplots(len(classes), 1, sharex=True)):
+        members = np.flatnonzero(examples.labels == k)
+        window = members[
+            np.square(features[members] - features[members].mean(axis=0)).sum(axis=(1, 2)).argmin()
+        ]
+        x = examples.windows[window][channel]
+        axes.plot(np.arange(len(x)) / method.sfreq, x, color=colours[k], linewidth=0.6)
+        events = method.events(x[np.newaxis])[0][0]
+        heights = x.max() + np.ptp(x) * 0.06 * np.log2(2 * events[:, table.FREQUENCY])
+        axes.hlines(
+            heights,
+            events[:, table.ONSET],
+            events[:, table.ONSET] + events[:, table.DURATION],
+            CHANCE,
+            linewidth=2,
+        )
+        row = cohort.table.iloc[window]
+        axes.set(
+            title=(
+                f"{short(classes[k])}: {short(row['subject'])}, {short(channels[channel])}, from "
+                f"{row['onset']:g} s"
+            ),
+            ylabel="Signal",
+        )
+    axes.set(xlabel="Time (s)", xlim=(0, len(x) / method.sfreq))
+    return own

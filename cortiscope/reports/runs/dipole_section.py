@@ -1,0 +1,94 @@
+"""The parts of a training report that show the cortex: branches, and source time courses."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.reports.parts.cortex import cortices
+from cortiscope.reports.parts.drawing import drawn
+from cortiscope.reports.parts.page import Section
+from cortiscope.sources.decoding.courses import place_name
+from cortiscope.sources.decoding.placing import Placed
+from cortiscope.sources.heads.space import Space
+from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.wording import counted, listed
+
+_MOST_DRAWN, _GOOD = 6, 0.8
+_NAMES = (
+    "A place is named by its mm from the point between the ears: left or right, anterior or "
+    "posterior, and superior or inferior."
+)
+
+
+def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -> Section:
+    lead = found.lead
+    model = Path(lead.model).name
+    if lead.model == SPHERE:
+        model = "a spherical head, which can be off by 2 cm or more"
+    text = (
+        f"Each branch's spatial pattern is fitted by one dipole at each source of {model}. The "
+        "goodness of fit is the share of the pattern that the best one explains. Activity spread "
+        f"at random over the whole brain reaches {found.chance:.0%} one time in twenty with these "
+        "inputs, so only a better fit speaks for one compact source. A poor fit means several "
+        "sources, a wide one or an artefact, and its place should not be read. A wide patch, or "
+        "one in each hemisphere, can pass for one deep dipole, and the eyes for one at the front "
+        f"edge. {_NAMES}"
+    )
+    rows = [
+        [
+            str(index + 1),
+            place_name(1e-3 * found.positions[index]),
+            f"{found.goodness[index]:.0%}",
+            _verdict(found.goodness[index], found.chance),
+            listed(own["flags"]),
+        ]
+        for index, own in enumerate(branches)
+    ]
+    shown = [index for index, own in enumerate(branches) if own["matters"]][:_MOST_DRAWN]
+    header = ["Branch", "Place", "Goodness of fit", "One source?", "Flags"]
+    picture = _dipoles(found, shown, caveat)
+    return Section("Where on the cortex is each branch?", text, [picture], header, rows)
+
+
+def courses_section(space: Space, courses: list[str], caveat: str) -> Section:
+    places = list(dict.fromkeys(name.rpartition(" ")[0] for name in courses))
+    index = {place_name(position): source for source, position in enumerate(space.positions)}
+    text = (
+        f"The model reads {counted(len(courses), 'source time course')} in place of the channels. "
+        f"{_NAMES} The letters a to c are its orientations, the best seen first. "
+        "The filters come from the head model alone. Each also passes its surroundings for some "
+        f"centimetres, and artefacts. In the figure's order: {listed(places, len(places))}."
+    )
+    picture = _places(space, [index[own] for own in places], caveat)
+    return Section("Which places does the model read?", text, [picture])
+
+
+@drawn("The places whose time courses the model reads")
+def _places(space: Space, sources: list[int], caveat: str) -> Figure:
+    figure, (row,) = cortices(space, [""], caveat)
+    row.marks(sources)
+    return figure
+
+
+def _verdict(goodness: float, chance: float) -> str:
+    if goodness < _GOOD:
+        return "no"
+    return "likely" if goodness > chance else "unclear"
+
+
+@drawn("For each branch that matters, how well a dipole at each source fits its pattern")
+def _dipoles(found: Placed, shown: list[int], caveat: str) -> Figure:
+    titles = [
+        f"Branch {index + 1}: a dipole at {place_name(1e-3 * found.positions[index])} explains "
+        f"{found.goodness[index]:.0%} of its pattern (chance: {found.chance:.0%})"
+        for index in shown
+    ]
+    figure, rows = cortices(found.lead.space, titles, caveat)
+    for index, row in zip(shown, rows, strict=True):
+        fits, moment = 100 * found.fits[index], found.moments[index]
+        row.values(fits, "Goodness of fit (%)", (np.quantile(fits, 0.6), fits.max()))
+        row.marks([found.sources[index]], [""])
+        row.arrows([found.sources[index]], moment / (np.linalg.norm(moment) or 1))
+    return figure

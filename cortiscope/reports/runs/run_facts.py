@@ -1,0 +1,110 @@
+"""How a run was validated, against what, and whether its model used the brain."""
+
+from typing import Any
+
+from cortiscope.reports.parts.chance import chance_of
+from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
+from cortiscope.reports.parts.page import Fact, Facts
+from cortiscope.runs.headline import ranked_key
+from cortiscope.runs.results import above_chance
+from cortiscope.wording import counted, listed
+
+_NO_PROOF = "The rules are rough, and no proof."
+_NOT_CHECKED = (
+    "Not checked, as there is no test for this kind of model or channel. Artefacts are not removed "
+    "from the signal, so the model may use them."
+)
+
+
+def run_facts(metrics: dict[str, Any]) -> Facts:
+    facts = {Fact.VALIDATION: _validation(metrics), Fact.BASELINE: _baseline(metrics)}
+    answers = [say(metrics) for key, say in _CHECKS.items() if key in metrics]
+    if answers or "folds" in metrics:  # Or else the predictor's card speaks for it.
+        facts[Fact.ARTEFACTS] = " ".join(answers) or _NOT_CHECKED
+    return facts
+
+
+def _validation(metrics: dict[str, Any]) -> str:
+    if "folds" not in metrics:
+        people, seen = counted(len(metrics["subjects"]), "subject"), metrics["seen_in_training"]
+        return (
+            f"The finished predictor was applied to {people}. By their names and recordings, it "
+            f"was trained on {len(seen) or 'none'} of them."
+        )
+    opening = f"Cross-validation in {len(metrics['folds'])} folds"
+    if (unit := metrics["split_by"]) == "time":
+        return (
+            f"{opening}, by blocks of time within one subject. That says nothing of other people, "
+            "and cannot tell a state from slow drift."
+        )
+    if unit == "session":
+        return f"{opening}, by session within one subject. That says nothing of other people."
+    unit = metrics.get("group", unit)
+    return f"{opening}. Each {unit} was scored by a model not trained on that {unit}."
+
+
+def _baseline(metrics: dict[str, Any]) -> str:
+    key, rival = ranked_key(metrics), metrics["baseline"]
+    model = {
+        "stability": "k-means on band power",
+        "accuracy": "logistic regression on high-gamma power",
+        "correlation": "ridge regression on band power",
+        "auc": "logistic regression on band power",
+    }[key]
+    return (
+        f"Chance ({SCORE_NAMES[key]} {score(chance_of(metrics, key))}), and {model} "
+        f"({score(rival[key])})."
+    )
+
+
+def _of_branches(metrics: dict[str, Any]) -> str:
+    matter = [own for own in metrics["branches"] if own["matters"]]
+    places: dict[str, dict[str, None]] = {}
+    for own in matter:
+        for flag in own["flags"]:
+            places.setdefault(flag, {})[own["channel"]] = None
+    if not places:
+        return (
+            "No branch that matters is flagged for muscle, the mains, a bad channel or, on the "
+            f"scalp, the eyes. {_NO_PROOF}"
+        )
+    found = "; ".join(f"{flag} at {listed(channels, 4)}" for flag, channels in places.items())
+    count = sum(bool(own["flags"]) for own in matter)
+    return f"Flagged in {count} of the {len(matter)} branches that matter: {found}. {_NO_PROOF}"
+
+
+def _of_features(metrics: dict[str, Any]) -> str:
+    if not above_chance(metrics):
+        return "The score is not clear of chance, so what the model follows was not judged."
+    answers = [
+        f"Flagged for {kind}: it closely follows {own['feature']}."
+        if kind in metrics["flags"]
+        else f"Not flagged for {kind}."
+        for kind, own in metrics["suspects"].items()
+    ]
+    return " ".join([*answers, _NO_PROOF])
+
+
+def _of_states(metrics: dict[str, Any]) -> str:
+    flagged = [f"{name} ({own['flag']})" for name, own in metrics["states"].items() if own["flag"]]
+    found = f"Flagged: {listed(flagged)}." if flagged else "No state is flagged for eyes or muscle."
+    return f"{found} The rules know only scalp channels, and are no proof."
+
+
+def _of_speech(metrics: dict[str, Any]) -> str:
+    names = {"microphone": "Sound in the electrodes", "silences": "Words told from the silences"}
+    answers = []
+    for key, name in names.items():
+        own = metrics["checks"][key]
+        answer = "not tested" if not own["tested"] else "yes" if own["flagged"] else "no sign"
+        answers.append(f"{name}: {answer}.")
+    return " ".join(answers)
+
+
+# By the part of the metrics that each reads.
+_CHECKS = {
+    "checks": _of_speech,
+    "branches": _of_branches,
+    "suspects": _of_features,
+    "states": _of_states,
+}

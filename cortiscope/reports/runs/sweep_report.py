@@ -1,0 +1,218 @@
+"""A sweep's jobs side by side, as in figure 39 of the dissertation."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from cortiscope.reports.parts.caveats import badges_of
+from cortiscope.reports.parts.chance import chance_of
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    COLOURS,
+    MODEL,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.parts.number_formats import SCORE_NAMES, score, score_heading, unbroken
+from cortiscope.reports.parts.page import Fact, Section, render
+from cortiscope.runs.headline import ranked_key
+from cortiscope.wording import counted, listed
+
+OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
+_VALIDATION = (
+    "Each job is shown beside chance and a baseline of band power. Its own report, linked below, "
+    "says what was held out, and whether it may have used artefacts."
+)
+_MOST_DRAWN, _LONGEST_NAME, _FEW_SUBJECTS = 40, 50, 5
+
+
+class Job(NamedTuple):
+    folder: str
+    settings: str
+    """Those in which the jobs differ."""
+    metrics: dict[str, Any]
+
+
+class Failed(NamedTuple):
+    folder: str
+    settings: str
+    cause: str
+
+
+class Confirmation(NamedTuple):
+    """The winner's scores on the subjects that were set aside."""
+
+    folder: str
+    subjects: list[str]
+    metrics: dict[str, Any]
+    winners: int
+    """How many different winners they have judged, as the sweep was extended."""
+
+
+def ranked_by(jobs: Sequence[Job]) -> str | None:
+    """Name the score to compare, if all have the same."""
+    keys = {ranked_key(job.metrics) for job in jobs}
+    return keys.pop() if len(keys) == 1 else None
+
+
+def table(jobs: Sequence[Job], key: str) -> list[list[str]]:
+    """Return the header and the rows."""
+    heard = any("sound" in job.metrics for job in jobs)
+    rows = [["Job", "Settings", f"Score: {SCORE_NAMES[key]}", "Baseline"]]
+    rows[0] += ["Sound r", "In speech"] * heard
+    for folder, settings, metrics in jobs:
+        sound = metrics.get("sound", {})
+        scores = [score(metrics[key], metrics["intervals"][key]), score(metrics["baseline"][key])]
+        scores += [
+            score(sound.get(own)) for own in ("correlation", "correlation_in_speech")
+        ] * heard
+        rows.append([folder, settings, *scores])
+    return rows
+
+
+def verdict(confirmed: Confirmation, key: str) -> str:
+    own = confirmed.metrics
+    return (
+        f"On {counted(len(confirmed.subjects), 'subject')} set aside before the sweep, the "
+        f"winner's {SCORE_NAMES[key]} is {score(own[key], own['intervals'][key])}, and the "
+        f"baseline's {score(own['baseline'][key])}."
+    )
+
+
+def cautions(jobs: Sequence[Job], confirmed: Confirmation | None) -> list[str]:
+    notes, best = [OPTIMISTIC] * (len(jobs) > 1), jobs[0].metrics
+    if notes and confirmed is None and len(best["subjects"]) > 3:
+        notes[0] += " To confirm a winner on subjects that no job sees, use split.set_aside."
+    for name, differing in (
+        ("data_fingerprint", "their data"),
+        ("calibration", "calibration, and so in what a new person must provide"),
+        ("scored_by", "what they score, windows or subjects"),
+    ):
+        # Words' fingerprints also depend on where their windows lie.
+        if len({job.metrics.get(name) for job in jobs}) > 1 and "asynchronous" not in best:
+            notes.append(f"The jobs differ in {differing}, so their scores are not alike.")
+    if flags := [*best.get("flags", []), *best.get("confounds", [])]:
+        notes.append(f"The winner's own report flags: {listed(flags)}.")
+    if len({len(job.metrics.get("states", ())) for job in jobs}) > 1:
+        notes.append("The jobs differ in their number of states, and fewer are more often stable.")
+    if best.get("distinct") is False:
+        notes.append("The winner's states are not distinct, however stable they are.")
+    if confirmed and len(confirmed.subjects) < _FEW_SUBJECTS:
+        notes.append("With fewer than five subjects set aside, their score is rough.")
+    if confirmed and confirmed.winners > 1:
+        notes.append(
+            f"The subjects set aside have now judged {confirmed.winners} winners. If their score "
+            "guided the later jobs, it is optimistic too."
+        )
+    return notes
+
+
+def sweep_report(
+    jobs: Sequence[Job],
+    key: str,
+    failed: Sequence[Failed] = (),
+    confirmed: Confirmation | None = None,
+) -> str:
+    """The best of the `jobs` comes first."""
+    badges = badges_of(
+        any(job.metrics["simulated"] for job in jobs),
+        any(job.metrics["calibration"] == "subject" for job in jobs),
+    )
+    (header, *rows), best = table(jobs, key), jobs[0]
+    name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
+    highest = score(best.metrics[key])
+    finding = f"Of {len(jobs)} jobs, {name} has the highest {SCORE_NAMES[key]}, {highest}."
+    if len(jobs) == 1:
+        finding = f"Only {name} has finished. Its {SCORE_NAMES[key]} is {highest}."
+    text = (
+        "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
+        "blocks."
+    )
+    text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
+    picture = _scores(jobs, key, confirmed, ", ".join(badges))
+    rows = [
+        [
+            _link(folder, "report.html"),
+            settings,
+            *(unbroken(own) for own in scores),
+        ]
+        for folder, settings, *scores in rows
+    ]
+    sections = [Section("How do the settings compare?", text, [picture], header, rows)]
+    notes = cautions(jobs, confirmed)
+    if confirmed:
+        finding += " " + verdict(confirmed, key)
+        sections.insert(0, _confirmation(best, confirmed, key))
+    if failed:
+        notes.append(f"{counted(len(failed), 'job')} failed, as listed below.")
+        sections.append(
+            Section(
+                "Which jobs failed?",
+                "The same command, with this folder as its out, tries them again.",
+                header=["Job", "Settings", "Cause"],
+                rows=[[_link(folder, "error.txt"), *rest] for folder, *rest in failed],
+            )
+        )
+    return render("Sweep report", finding, badges, notes, sections, {Fact.VALIDATION: _VALIDATION})
+
+
+def _confirmation(best: Job, confirmed: Confirmation, key: str) -> Section:
+    text = (
+        f"No job saw {listed(confirmed.subjects)}. Only the winner's predictor was scored on them, "
+        "so theirs is the score to report."
+    )
+    rows = [
+        [
+            _link(folder, "report.html"),
+            whose,
+            score(own[key], own["intervals"][key]),
+            score(own["baseline"][key]),
+        ]
+        for folder, whose, own in (
+            (best.folder, f"{len(best.metrics['subjects'])}, which chose it", best.metrics),
+            (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.metrics),
+        )
+    ]
+    header = ["Report", "Subjects", f"Score: {SCORE_NAMES[key]}", "Baseline"]
+    return Section("Does the winner hold in new subjects?", text, header=header, rows=rows)
+
+
+def _link(folder: str, file: str) -> str:
+    return Markup('<a href="{}/{}">{}</a>').format(quote(folder), file, folder)
+
+
+@drawn("Each job's score with its interval, beside its baseline")
+def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, caveat: str) -> Figure:
+    jobs = jobs[:_MOST_DRAWN]
+    labels = [job.settings for job in jobs]
+    if max(map(len, labels)) > _LONGEST_NAME:  # The table has the keys.
+        labels = [re.sub(r"(^| )[+\w.]+=", ", ", own).removeprefix(", ") for own in labels]
+    shown = [
+        (f"{short(job.folder)}: {short(label, _LONGEST_NAME)}".rstrip(": "), job.metrics, MODEL)
+        for job, label in zip(jobs, labels, strict=True)
+    ]
+    if confirmed:
+        shown.insert(0, ("The winner, on the subjects set aside", confirmed.metrics, COLOURS[1]))
+    names, metrics, colours = zip(*shown, strict=True)
+    own, places = figure(1.3 + 0.3 * len(shown), caveat), np.arange(len(shown))
+    model, rival, low, high = np.array(
+        [[m[key], m["baseline"][key], *m["intervals"][key]] for m in metrics], dtype=float
+    ).T
+    axes, chance, first = own.subplots(), chance_of(jobs[0].metrics, key), int(bool(confirmed))
+    axes.hlines(places, low, high, colors=list(colours))
+    if confirmed:
+        axes.plot(model[0], 0, "D", color=colours[0], label="Set aside", zorder=3)
+    axes.plot(model[first:], places[first:], "o", color=MODEL, label="Model", zorder=3)
+    axes.plot(rival, places, "s", color=BASELINE, markerfacecolor="white", label="Baseline")
+    axes.axvline(chance, linestyle=":", color=CHANCE, label="Chance")
+    axes.set_yticks(places, names)
+    axes.set(title="Which does best?", xlabel=score_heading(key), ylim=(len(shown) - 0.5, -0.5))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return own

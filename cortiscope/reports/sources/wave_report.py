@@ -1,0 +1,152 @@
+"""The page of `cortiscope sources waves`: which spikes travel, and from where."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
+from cortiscope.reports.parts.cortex import cortices
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.page import Fact, Section, configuration, render
+from cortiscope.sources.results import waves as findings
+from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.results.waves import WaveFindings
+from features.sources.wave_basis import DIRECTIONS
+
+_FACTS = {
+    Fact.METHOD: "Each spike is fitted as a wave that travels over the cortex.",
+    Fact.VALIDATION: f"{findings.RESEARCH_AID} That the most wave-like cluster is the "
+    "epileptogenic one rests on a study of nine patients.",
+    Fact.BASELINE: "A static source in the same places, which a wave must clearly beat.",
+}
+_LIMITS = (
+    "Two neighbouring sources that fire one after the other look like a wave. Weak spikes and slow "
+    "waves look static, so a cluster of small spikes can rank too low."
+)
+_MOST_CLUSTERS, _RINGS, _AROUND = 12, 3, 0.01
+_DIRECTION = ["direction_x", "direction_y", "direction_z"]
+
+
+def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -> str:
+    waves, settings, sections = found.waves, found.settings, []
+    if len(waves.spikes):
+        header, *rows = found.ranking()
+        text = "A wave-like spike is placed at its start, and any other at its dipole."
+        if rows:
+            text += (
+                " Clusters are numbered by their share of wave-like spikes. An arrow is the mean "
+                "direction of a cluster's waves, and is short if they disagree. Places are in the "
+                "head's frame: x to the right, y to the front, z up."
+            )
+        table = (header, rows) if rows else ()
+        sections += [
+            Section("Where do the spikes travel?", text, [_map(found)], *table),
+            Section(
+                "Does a wave explain more than a static source?",
+                "The static source may use the same places, as many of them, and any waveform, but "
+                "all at the same moment. So a wave gains only by moving. A spike is wave-like if a "
+                f"dipole fits it, the wave's R² is at least {settings.min_r2:g}, and its gain is "
+                f"at least {settings.min_evidence:g} times the variance of the noise.",
+                [_fits(found)],
+            ),
+        ]
+    if (spike := found.example) is not None:
+        own = waves.fits[spike]
+        text = (
+            f"The spike at {found.marks.peak_time[spike]:.3f} s travels at about {own.speed:.1f} "
+            f"m/s, with an R² of {own.r2:.2f} against {own.r2_static:.2f}. It is the best case, "
+            "not a typical one. A static source keeps one field pattern, and misses the second."
+        )
+        sections.append(Section("What does a clear wave look like?", text, [_wave(found, spike)]))
+    model = {
+        "forward": Path(found.head.model).name,
+        "sources": f"{waves.sources:,}, {1e3 * found.mesh.spacing:.1f} mm apart",
+        "channels": f"{len(found.head.channels)}, of rank {len(found.head.gain)}",
+    }
+    sections.append(configuration(asdict(settings) | model))
+    notes = [_LIMITS, *without_folder(notes, measured.name)]
+    title = f"Travelling waves in {Path(measured.name).name}"
+    return render(title, found.finding, [RESEARCH_AID], notes, sections, _FACTS)
+
+
+@drawn("The sources of the spikes on the cortex, with the clusters and their directions")
+def _map(found: WaveFindings) -> Figure:
+    spikes, clusters = found.waves.spikes, found.waves.clusters[:_MOST_CLUSTERS]
+    own, (cortex,) = cortices(found.head.space, [""], RESEARCH_AID)
+    places = found.mesh.positions
+    tree = KDTree(places[spikes.source[spikes.focal]])
+    counts = tree.query_ball_point(places, _AROUND, return_length=True)
+    cortex.values(counts, "Spikes within 1 cm", (0, max(counts.max(), 1)))
+    cortex.marks(clusters.source)
+    moving = clusters[clusters.waves > 0]
+    cortex.arrows(moving.source, moving[_DIRECTION].to_numpy(), MODEL)
+    return own
+
+
+@drawn("Each spike's R² as a wave and as a static source, and the waves' speeds and directions")
+def _fits(found: WaveFindings) -> Figure:
+    spikes, own = found.waves.spikes, figure(3.3, RESEARCH_AID)
+    fits, speeds, directions = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
+    waves = spikes[spikes.wave_like]
+    kinds = (
+        (waves, "Wave-like", MODEL, "o"),
+        (spikes[spikes.focal & ~spikes.wave_like], "Not wave-like", COLOURS[1], "s"),
+        (spikes[~spikes.focal], "No dipole fits", BASELINE, "x"),
+    )
+    for some, label, colour, marker in kinds:
+        if len(some):
+            fits.scatter(some.r2_static, some.r2, 16, colour, marker=marker, label=label, alpha=0.8)
+    low = max(min(spikes.r2.min(), spikes.r2_static.min(), found.settings.min_r2) - 0.05, 0)
+    fits.plot([low, 1], [low, 1], color=CHANCE, linewidth=1, label="No difference")
+    fits.axhline(found.settings.min_r2, color=CHANCE, linewidth=1, linestyle=":")
+    fits.set(xlabel="R² of the static source", ylabel="R² of the wave", title="Which fits better?")
+    fits.legend(fontsize=8, frameon=True, framealpha=0.9, edgecolor="none")
+    slowest, fastest = found.settings.speeds
+    speeds.hist(
+        waves.speed, np.linspace(slowest - 0.05, fastest + 0.05, 8), color=MODEL, rwidth=0.9
+    )
+    speeds.set(xlabel="Speed (m/s)", ylabel="Wave-like spikes", title="How fast?")
+    directions.bar(range(DIRECTIONS + 1), np.bincount(waves.directions, minlength=DIRECTIONS + 1))
+    directions.set(xlabel="Directions (0: spherical only)", title="How many ways at once?")
+    for axes in (speeds, directions):
+        axes.locator_params(axis="y", integer=True)
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1))
+    directions.set_xticks(range(DIRECTIONS + 1))
+    return own
+
+
+@drawn("One wave's path over the mesh, and how it and a static source follow the data")
+def _wave(found: WaveFindings, spike: int) -> Figure:
+    fit, times, own = found.waves.fits[spike], 1e3 * found.waves.times, figure(3.3, RESEARCH_AID)
+    path, *panels = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
+    places = found.mesh.positions - found.mesh.positions[fit.start]
+    normal = found.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)
+    flat, triangles = 1e3 * places @ np.linalg.svd(normal)[2][1:].T, found.head.space.triangles
+    near = np.isin(np.arange(len(places)), fit.vertices)
+    for _ in range(_RINGS):
+        near |= found.mesh.adjacency @ near
+    if len(faces := triangles[near[triangles].all(axis=1)]):
+        corners = flat[faces[:, [0, 1, 2, 0, 0]]]
+        corners[:, -1] = np.nan
+        path.plot(*corners.reshape(-1, 2).T, color=UNUSABLE, linewidth=0.7, zorder=0)
+    size = abs(fit.activity).max(axis=1)
+    peaks = times[abs(fit.activity).argmax(axis=1)]
+    dots = path.scatter(*flat[fit.vertices].T, 10 + 110 * size / size.max(), peaks, cmap="viridis")
+    box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
+    path.annotate("start", (0, 0), (8, 8), textcoords="offset points", bbox=box)
+    path.set(xlabel="mm", ylabel="mm", aspect="equal", title="Its path over the mesh")
+    own.colorbar(dots, ax=path, label="Peak (ms)", shrink=0.8)
+    styles = (("Data", CHANCE, "-"), ("Wave", MODEL, "--"), ("Static", COLOURS[1], ":"))
+    for pattern, (axes, name) in enumerate(zip(panels, ("First", "Second"), strict=True)):
+        for trace, (label, colour, line) in zip(fit.traces[:, pattern], styles, strict=True):
+            scaled = trace / abs(fit.traces[0, 0]).max()
+            axes.plot(times, scaled, line, color=colour, label=label, linewidth=1.6)
+        axes.set(xlabel="Time from the peak (ms)", title=f"{name} field pattern")
+    panels[0].set_ylabel("Share of the peak")
+    panels[1].sharey(panels[0])
+    panels[1].legend(fontsize=8)
+    return own

@@ -1,1 +1,0 @@
-"""The analyses of `cortiscope sources`, from their arguments to their files."""
