@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.channels.layouts import layout_of, sensors_of
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.runs.cohort import cut, digests_of

@@ -8,10 +8,10 @@ from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.options import check_outputs, items, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import json_bytes
-from cortiscope.recordings.detection.annotation_files import annotation_bytes, check_annotation_file
-from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.channels.montages import signals_of
 from cortiscope.recordings.channels.names import is_scalp_montage
+from cortiscope.recordings.detection.annotation_files import annotation_bytes, check_annotation_file
+from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.detection.references import read_reference
 from cortiscope.recordings.detection.spike_rules import read_rules
 from cortiscope.recordings.detection.surveying import survey, zone_of

@@ -28,8 +28,8 @@ from cortiscope.outputs import is_workbook
 from cortiscope.paths import user_path
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.channels.units import parse_unit
+from cortiscope.recordings.recording import Recording
 from cortiscope.wording import counted
 from features.errors import InputError, warn
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cortiscope.recordings.studies.labelling import Labelling
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
+from cortiscope.recordings.studies.labelling import Labelling
 from cortiscope.recordings.studies.manifest import COLUMNS, Row, Study, study_of
 from cortiscope.recordings.text.numerals import is_missing, parse_number
 from cortiscope.recordings.text.tables import column_name, read_table

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from cortiscope.live.runner import Runner
 from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.channels.units import MICROVOLT
+from cortiscope.recordings.recording import Recording
 from features.errors import InputError
 
 # Units differ by a thousand.

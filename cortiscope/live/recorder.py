@@ -13,8 +13,8 @@ from cortiscope.live.blocks import end_of
 from cortiscope.live.contract import Block
 from cortiscope.live.listener import Listener, Update
 from cortiscope.live.spool import Spool
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.channels.units import MICROVOLT
+from cortiscope.recordings.recording import Recording
 from cortiscope.wording import printable
 
 _FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET, _STREAM_FOOTER = 1, 2, 3, 4, 6

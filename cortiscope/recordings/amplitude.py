@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.progress import track
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in, parse_unit
+from cortiscope.recordings.recording import Recording
 from features.arrays import Array
 from features.errors import warn
 

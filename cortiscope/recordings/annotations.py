@@ -6,9 +6,9 @@ import mne
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.studies.events import annotated_events
 from cortiscope.recordings.channels.matching import ChannelIndex
 from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.studies.events import annotated_events
 from cortiscope.wording import listed
 from features.errors import InputError
 

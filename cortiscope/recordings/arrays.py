@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.recording import Channel, Recording, Segment
 from cortiscope.recordings.sources import Fetched
-from cortiscope.recordings.channels.units import MICROVOLT
 from features.arrays import Array
 
 

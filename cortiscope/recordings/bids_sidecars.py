@@ -4,11 +4,11 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.recordings.studies.events import read_event_file
 from cortiscope.recordings.channels.names import BRAIN_TYPES, kind_of
-from cortiscope.recordings.recording import Channel, Recording
-from cortiscope.recordings.text.tables import read_table
 from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in
+from cortiscope.recordings.recording import Channel, Recording
+from cortiscope.recordings.studies.events import read_event_file
+from cortiscope.recordings.text.tables import read_table
 from cortiscope.wording import listed
 from features.errors import warn
 

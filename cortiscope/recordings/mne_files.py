@@ -14,9 +14,9 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.channels.names import infer_types
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.recording import Channel, Event, Recording, Segment
 from cortiscope.recordings.sources import Fetched
-from cortiscope.recordings.channels.units import MICROVOLT
 from features.arrays import Array
 
 # MNE holds all in SI units.

@@ -10,13 +10,13 @@ from typing import Any
 from cortiscope.paths import user_path
 from cortiscope.recordings.amplitude import with_unit
 from cortiscope.recordings.bids_sidecars import is_bids, with_sidecars
+from cortiscope.recordings.channels.units import parse_unit
 from cortiscope.recordings.epochs import from_epochs
 from cortiscope.recordings.formats.choice import main_file, reader_of
 from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.channels.units import parse_unit
 from features.errors import InputError, warn
 
 _SLOWEST, _FASTEST = 1e-3, 1e7

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.recordings.channels.names import electrode
 from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

@@ -13,10 +13,10 @@ import pandas as pd
 from cortiscope.cache.passages import Passages, preprocessed
 from cortiscope.cache.signal import CachedSignal
 from cortiscope.cache.store import Cache
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.targets import values_before
 from cortiscope.wording import counted
 from decoders.contract import Examples, Sampling, SlidingWindows

@@ -6,8 +6,8 @@ import numpy as np
 
 from cortiscope.library.finding import load
 from cortiscope.recordings.pipeline import Montage
-from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.runs import aside, checks

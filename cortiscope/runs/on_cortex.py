@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Channel
-from cortiscope.reports.runs.dipole_section import courses_section
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.page import Section
+from cortiscope.reports.runs.dipole_section import courses_section
 from cortiscope.runs.data import Data
 from cortiscope.sources.decoding.courses import with_sources
 from cortiscope.sources.decoding.lead import Lead, lead_of

@@ -7,12 +7,17 @@ import numpy as np
 
 from cortiscope.recordings import quality
 from cortiscope.recordings.bandwidth import bandwidth
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.channels.matching import ChannelIndex
-from cortiscope.recordings.channels.names import display_name, is_scalp_montage, is_scalp_pair, modern
+from cortiscope.recordings.channels.names import (
+    display_name,
+    is_scalp_montage,
+    is_scalp_pair,
+    modern,
+)
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording, combine
-from cortiscope.recordings.channels.units import MICROVOLT
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.runs import checks
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import with_model

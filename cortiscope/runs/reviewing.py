@@ -10,11 +10,11 @@ import numpy as np
 
 from cortiscope.progress import track
 from cortiscope.recordings.channels.layouts import layout_of, sensors_of
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.reports.parts.page import Section
+from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.config import TrainConfig
 from cortiscope.runs.folder import PATTERNS

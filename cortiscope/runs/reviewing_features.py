@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 from cortiscope.recordings.channels.layouts import layout_of, sensors_of
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.heat_map import projection_of
+from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.results import above_chance

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.runs.cohort import Cohort, cut
 from cortiscope.runs.results import Results
 from cortiscope.wording import listed

@@ -10,11 +10,11 @@ from cortiscope.predictor.card import Card, pseudonym, task_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Montage, Pipeline
 from cortiscope.recordings.recording import Recording
-from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.runs import checks, planning, subjects

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import signal
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.simulate.bursts import burst
 from cortiscope.simulate.signals import background
 from features.arrays import Array

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.simulate.brain_state import POSITIONS, SFREQ, Person, spread
 from cortiscope.simulate.signals import background, band_noise, blinks, rhythm
 from features.arrays import Array

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.simulate.signals import background, band_noise
 from features.arrays import Array
 

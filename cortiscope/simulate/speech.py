@@ -9,8 +9,8 @@ from scipy import ndimage, signal
 
 from cortiscope.recordings.arrays import from_array
 from cortiscope.recordings.audio import Audio, read_audio
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.simulate import voice
 from cortiscope.simulate.signals import background, band_noise
 from features.arrays import Array

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cortiscope.cli.sources import Page, inputs
 from cortiscope.outputs import write_tables
-from cortiscope.cli.sources import inputs
-from cortiscope.cli.sources import Page
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.activity import (
     Activity,

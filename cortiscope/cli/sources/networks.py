@@ -2,11 +2,10 @@
 
 from argparse import Namespace
 
+from cortiscope.cli.sources import Page, inputs
+from cortiscope.cli.sources.band_trials import band_trials, scanned_sensors
 from cortiscope.outputs import write_tables
 from cortiscope.progress import track
-from cortiscope.cli.sources import inputs
-from cortiscope.cli.sources.band_trials import band_trials, scanned_sensors
-from cortiscope.cli.sources import Page
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.sources.results.networks import Found

@@ -8,11 +8,10 @@ import pandas as pd
 
 from cortiscope.cache.keys import key_of
 from cortiscope.cache.store import Cache
-from cortiscope.sources.methods import METHODS
+from cortiscope.cli.sources import Page, inputs
 from cortiscope.outputs import write_tables
-from cortiscope.cli.sources import inputs
-from cortiscope.cli.sources import Page
 from cortiscope.sources.heads.head import Head
+from cortiscope.sources.methods import METHODS
 from cortiscope.sources.results.activity import (
     Activity,
     remove_earlier_maps,

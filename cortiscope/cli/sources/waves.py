@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.options import check_outputs
+from cortiscope.cli.sources import Page, inputs
+from cortiscope.cli.sources.spike_times import spike_times
 from cortiscope.outputs import write_tables
 from cortiscope.progress import track
-from cortiscope.cli.sources import inputs
-from cortiscope.cli.sources import Page
-from cortiscope.cli.sources.spike_times import spike_times
 from cortiscope.sources.heads.head import Head, head_for
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.estimates import write_estimate

@@ -19,8 +19,8 @@ from cortiscope.live.loop.schema import Part
 from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Signal, TriggerRule
 from cortiscope.live.loop.states import State, predictor_of
 from cortiscope.live.replay import Replay
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.detection.references import read_reference
+from cortiscope.recordings.recording import Recording
 from features.errors import InputError, warn
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from cortiscope.live.loop.piece import Piece, Reading, Recent, Why
 from cortiscope.live.loop.protocol import FEWEST_SECONDS
 from cortiscope.live.loop.settings import Artefacts, Signal
 from cortiscope.recordings.channels.names import on_scalp
-from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.channels.units import MICROVOLT
+from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError

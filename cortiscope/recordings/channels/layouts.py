@@ -9,8 +9,8 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.channels.names import display_name, electrode, is_scalp_montage, modern
+from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.recording import Channel
 from decoders.envelope.flags import Sensors
 from features.arrays import Array

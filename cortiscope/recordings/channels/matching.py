@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.channels.names import EARS, are_contacts, electrode, is_scalp_pair, modern
+from cortiscope.recordings.channels.names import (
+    EARS,
+    are_contacts,
+    electrode,
+    is_scalp_pair,
+    modern,
+)
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.channels.names import electrode, is_scalp_montage, modern
+from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.errors import InputError, warn

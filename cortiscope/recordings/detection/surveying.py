@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.progress import track
-from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.channels.matching import ChannelIndex
+from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.recording import Segment
 from cortiscope.wording import listed
 from features.arrays import Array

@@ -11,13 +11,13 @@ from typing import Any
 
 import mne
 
+from cortiscope.recordings.channels.names import infer_types
+from cortiscope.recordings.channels.units import MICROVOLT, from_latin1, microvolts_in
 from cortiscope.recordings.formats.shared import Request, channel_of, need, unique
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw, overheard
-from cortiscope.recordings.channels.names import infer_types
 from cortiscope.recordings.recording import Channel, Recording
 from cortiscope.recordings.sources import warn_cut_short
-from cortiscope.recordings.channels.units import MICROVOLT, from_latin1, microvolts_in
 from features.errors import InputError, warn
 
 _NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")

@@ -11,13 +11,13 @@ from typing import Any
 
 import mne
 
+from cortiscope.recordings.channels.names import infer_types
+from cortiscope.recordings.channels.units import MU_IN_SHIFT_JIS, from_latin1
 from cortiscope.recordings.formats.edf_header import Header, Signal, read_header
 from cortiscope.recordings.formats.shared import Request, channel_of, unique
 from cortiscope.recordings.mne_files import events_of, quiet, samples_of
-from cortiscope.recordings.channels.names import infer_types
 from cortiscope.recordings.recording import Channel, Recording, Segment, Source
 from cortiscope.recordings.sources import Fetched, MixedRates
-from cortiscope.recordings.channels.units import MU_IN_SHIFT_JIS, from_latin1
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

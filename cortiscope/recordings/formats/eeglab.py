@@ -6,6 +6,7 @@ from pathlib import Path
 import mne
 
 from cortiscope.extras import optional
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.epochs import from_epochs
 from cortiscope.recordings.formats.matlab_variables import is_hdf5
 from cortiscope.recordings.formats.shared import Request, need
@@ -13,7 +14,6 @@ from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import warn_cut_short
-from cortiscope.recordings.channels.units import MICROVOLT
 
 
 def read_eeglab(request: Request) -> Recording:

@@ -8,13 +8,13 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from cortiscope.recordings.channels.units import from_latin1
 from cortiscope.recordings.formats.shared import Request, channel_of
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw, quiet
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import on_disk, shortened
 from cortiscope.recordings.sources import warn_cut_short
-from cortiscope.recordings.channels.units import from_latin1
 from features.errors import warn
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from cortiscope.recordings.channels.names import on_scalp
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.formats.table_columns import Column
 from cortiscope.recordings.formats.table_layout import Layout
-from cortiscope.recordings.channels.names import on_scalp
 from cortiscope.recordings.stamps import rough_period
-from cortiscope.recordings.channels.units import MICROVOLT
 from features.arrays import Array
 from features.errors import InputError
 

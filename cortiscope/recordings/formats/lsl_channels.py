@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cortiscope.recordings.formats.shared import channels_of, numbered
 from cortiscope.recordings.channels.names import kind_of
+from cortiscope.recordings.formats.shared import channels_of, numbered
 from cortiscope.recordings.recording import Channel
 from features.errors import warn
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.recordings.formats.hdf5 import Dataset
 from cortiscope.recordings.formats.matlab_signal import (
     Matrix,
@@ -24,7 +25,6 @@ from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.scratch import on_disk
 from cortiscope.recordings.sources import Fetched, Sliced
 from cortiscope.recordings.timeline import Timeline, interrupted, stamped_timeline
-from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.wording import listed
 from features.errors import InputError
 

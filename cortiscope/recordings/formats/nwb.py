@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from cortiscope.extras import optional
+from cortiscope.recordings.channels.names import infer_types
+from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.recordings.formats.hdf5 import Dataset
 from cortiscope.recordings.formats.shared import Request, channels_of, numbered
-from cortiscope.recordings.channels.names import infer_types
 from cortiscope.recordings.recording import Channel, Event, Recording
 from cortiscope.recordings.sources import Fetched
 from cortiscope.recordings.timeline import Timeline, regular, stamped_timeline
-from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn

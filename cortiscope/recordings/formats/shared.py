@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.channels.names import BRAIN_TYPES, infer_types
-from cortiscope.recordings.recording import Channel
 from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in
+from cortiscope.recordings.limits import check_channels
+from cortiscope.recordings.recording import Channel
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.recordings.text.cells import read_cells
 from cortiscope.recordings.formats import headsets
 from cortiscope.recordings.formats.shared import Request, channels_of
 from cortiscope.recordings.formats.table_layout import Layout, find_layout, numeric_share
@@ -15,6 +14,7 @@ from cortiscope.recordings.formats.time_columns import seconds_per_unit
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.scratch import Scratch, kept
 from cortiscope.recordings.sources import Fetched, Sliced
+from cortiscope.recordings.text.cells import read_cells
 from cortiscope.recordings.timeline import Timeline, interrupted, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError

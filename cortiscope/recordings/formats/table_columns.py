@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from cortiscope.recordings.formats.time_columns import CLOCK, TIME_TITLE, is_unix_time, keeps_time
 from cortiscope.recordings.channels.names import on_scalp
-from cortiscope.recordings.text.numerals import is_missing, is_number
 from cortiscope.recordings.channels.units import microvolts_in
+from cortiscope.recordings.formats.time_columns import CLOCK, TIME_TITLE, is_unix_time, keeps_time
+from cortiscope.recordings.text.numerals import is_missing, is_number
 from features.arrays import Array
 
 Role = Literal["signal", "time", "clock", "counter", "marker", "label", "part", "channel", "unused"]

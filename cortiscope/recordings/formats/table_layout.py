@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cortiscope.recordings.text.cells import Cells
+from cortiscope.recordings.channels.units import microvolts_in
 from cortiscope.recordings.formats.shared import refuse_transposed
 from cortiscope.recordings.formats.table_columns import Column, Role, columns_of, counts, is_unit
 from cortiscope.recordings.formats.time_columns import CLOCK
 from cortiscope.recordings.limits import check_channels
+from cortiscope.recordings.text.cells import Cells
 from cortiscope.recordings.text.numerals import decimal_mark, is_missing, is_number
-from cortiscope.recordings.channels.units import microvolts_in
 from features.errors import InputError, warn
 
 Rows = list[list[str]]

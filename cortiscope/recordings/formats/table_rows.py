@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.recordings.text.cells import Cells, ends_in_mid_line
 from cortiscope.recordings.formats.table_layout import Layout, is_comment, is_value, padded
 from cortiscope.recordings.formats.time_columns import Clock
+from cortiscope.recordings.text.cells import Cells, ends_in_mid_line
 from cortiscope.recordings.text.numerals import is_missing, is_number, parse_number
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from cortiscope.progress import track
 from cortiscope.recordings.bids_sidecars import is_bids, sidecar
-from cortiscope.recordings.studies.events import annotated_events, read_events
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.formats.choice import recordings_in
 from cortiscope.recordings.formats.shared import NoRateError
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
 from cortiscope.recordings.readers import read
-from cortiscope.recordings.channels.units import MICROVOLT
+from cortiscope.recordings.studies.events import annotated_events, read_events
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cortiscope.recordings.studies.event_times import BEGINNINGS, ENDS, Times, column_of
 from cortiscope.recordings.formats.edf_header import read_header
-from cortiscope.recordings.studies.hypnograms import STAGES, listed_stages
 from cortiscope.recordings.mne_files import is_break
 from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.studies.event_times import BEGINNINGS, ENDS, Times, column_of
+from cortiscope.recordings.studies.hypnograms import STAGES, listed_stages
 from cortiscope.recordings.text.tables import Line, column_name, read_table
 from cortiscope.wording import listed
 from features.errors import InputError, warn

@@ -4,9 +4,9 @@ from contextlib import suppress
 from itertools import groupby, pairwise
 from pathlib import Path
 
-from cortiscope.recordings.text.cells import Cells, read_cells
-from cortiscope.recordings.studies.event_times import BEGINNINGS, ENDS, column_of
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.event_times import BEGINNINGS, ENDS, column_of
+from cortiscope.recordings.text.cells import Cells, read_cells
 from cortiscope.recordings.text.tables import Table, number
 from features.errors import InputError, warn
 

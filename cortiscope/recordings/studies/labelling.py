@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.studies.event_times import DAY
 from cortiscope.recordings.studies.events import read_event_file, states
-from cortiscope.recordings.recording import Event, Recording
 from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.recordings.audio import Audio, read_audio
-from cortiscope.recordings.studies.events import states
-from cortiscope.recordings.studies.labelling import Labelling, within
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
-from cortiscope.recordings.studies.locating import located
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.studies.events import states
+from cortiscope.recordings.studies.labelling import Labelling, within
+from cortiscope.recordings.studies.locating import located
 from cortiscope.recordings.studies.study import Row, Study
-from cortiscope.recordings.text.tables import Line, Table, number, read_table
 from cortiscope.recordings.targets import find_targets
+from cortiscope.recordings.text.tables import Line, Table, number, read_table
 from cortiscope.wording import listed
 from features.errors import InputError, warn
 

@@ -6,8 +6,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from cortiscope.recordings.text.cells import Cells, read_cells
 from cortiscope.recordings.limits import MOST_EVENT_ROWS
+from cortiscope.recordings.text.cells import Cells, read_cells
 from cortiscope.recordings.text.numerals import decimal_mark, parse_number
 from cortiscope.wording import listed
 from features.errors import InputError

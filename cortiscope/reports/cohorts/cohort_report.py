@@ -11,8 +11,7 @@ from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE
 from cortiscope.cohorts.phrases import LEVEL, in_label
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.cohorts import change_figures
-from cortiscope.reports.cohorts import cohort_figures
+from cortiscope.reports.cohorts import change_figures, cohort_figures
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.number_formats import p_value, score

@@ -9,13 +9,13 @@ from typing import Any, cast
 import numpy as np
 
 from cortiscope.reports.events import epilepsy_figures as figures
-from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
 from cortiscope.reports.events.epilepsy_gallery import gallery
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
-from cortiscope.reports.parts.number_formats import p_value, score
-from cortiscope.reports.parts.page import Fact, Facts, Section, configuration, render
 from cortiscope.reports.events.spread_sections import spread_sections
 from cortiscope.reports.events.zone_sections import zone_sections
+from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
+from cortiscope.reports.parts.number_formats import p_value, score
+from cortiscope.reports.parts.page import Fact, Facts, Section, configuration, render
 from cortiscope.wording import counted
 from features.epilepsy import sites
 from features.epilepsy.circular import modes

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.channels.names import is_scalp_montage
+from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod

@@ -14,8 +14,7 @@ from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.regimens import Regimens
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.states import State
-from cortiscope.reports.loop import loop_figures
-from cortiscope.reports.loop import loop_sections
+from cortiscope.reports.loop import loop_figures, loop_sections
 from cortiscope.reports.loop.loop_figures import Track
 from cortiscope.reports.loop.loop_sections import Result
 from cortiscope.reports.parts.number_formats import number

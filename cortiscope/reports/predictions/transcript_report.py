@@ -13,7 +13,15 @@ from cortiscope.predictor.summary import summary
 from cortiscope.recordings.recording import Recording
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.caveats import without_folder
-from cortiscope.reports.parts.drawing import CHANCE, MODEL, UNUSABLE, class_colours, drawn, figure, short
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    MODEL,
+    UNUSABLE,
+    class_colours,
+    drawn,
+    figure,
+    short,
+)
 from cortiscope.reports.parts.page import Section, render
 from cortiscope.reports.parts.timeline import time_unit
 from decoders.speech.spotting import Spotter

@@ -6,15 +6,15 @@ from typing import Any
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.channels.layouts import Layout
-from cortiscope.reports.runs import baf_figures as figures
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.drawing import short
 from cortiscope.reports.parts.heat_map import heat_map_sections, projection_of
 from cortiscope.reports.parts.maps import EXPLAINED
 from cortiscope.reports.parts.number_formats import UNDEFINED, score
 from cortiscope.reports.parts.page import Section
-from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.reports.parts.timeline import joined
+from cortiscope.reports.runs import baf_figures as figures
+from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.runs.results import Results
 from cortiscope.wording import counted
 from decoders.contract import Examples

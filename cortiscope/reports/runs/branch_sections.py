@@ -7,11 +7,11 @@ import numpy as np
 
 from cortiscope.recordings.channels.layouts import Layout
 from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.maps import EXPLAINED
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.reports.parts.page import Picture, Section
+from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.results import above_chance, headline_of

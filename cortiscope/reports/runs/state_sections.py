@@ -10,12 +10,12 @@ import numpy as np
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts import heat_map
-from cortiscope.reports.runs import state_figures as figures
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.drawing import short
 from cortiscope.reports.parts.number_formats import number, percent, score
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.timeline import joined
+from cortiscope.reports.runs import state_figures as figures
 from cortiscope.runs.states.results import StateResults
 from cortiscope.wording import counted
 from decoders.states import clustering, dynamics

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.runs.control_sections import control_sections
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -22,8 +21,9 @@ from cortiscope.reports.parts.drawing import (
 from cortiscope.reports.parts.number_formats import score
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.panels import draw_confusion
-from cortiscope.reports.runs.score_sections import overall
 from cortiscope.reports.predictions.transcript_report import draw_probabilities
+from cortiscope.reports.runs.control_sections import control_sections
+from cortiscope.reports.runs.score_sections import overall
 from cortiscope.runs.words.controls import Controls
 from cortiscope.runs.words.decoding import Decoding
 from cortiscope.runs.words.utterances import ends_of

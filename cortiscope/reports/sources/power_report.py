@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.sources.methods import METHODS
 from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import CHANCE, COLOURS, drawn, figure
@@ -22,10 +21,11 @@ from cortiscope.reports.sources.source_notes import (
     sphere_caveat,
     window_settings,
 )
-from cortiscope.sources.results.activity import Activity
 from cortiscope.sources.heads.head import Head
-from cortiscope.sources.signals.measured import Measured
 from cortiscope.sources.heads.space import Space
+from cortiscope.sources.methods import METHODS
+from cortiscope.sources.results.activity import Activity
+from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources.beamformer import Beamformer

@@ -13,9 +13,9 @@ from cortiscope.reports.parts.drawing import BASELINE, CHANCE, COLOURS, UNUSABLE
 from cortiscope.reports.parts.number_formats import p_value, unbroken
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.sources.heads.head import Head
-from cortiscope.sources.signals.measured import Measured
-from cortiscope.sources.results.networks import REASONS, Found
 from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.networks import REASONS, Found
+from cortiscope.sources.signals.measured import Measured
 from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6

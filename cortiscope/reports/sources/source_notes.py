@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from cortiscope.reports.parts.number_formats import score
-from cortiscope.sources.results.activity import Activity
 from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.results.activity import Activity
 
 MOST_COURSES = 5
 PLACES = "Places are in mm in the head's frame: x to the right, y to the front, z up."

@@ -10,11 +10,19 @@ from scipy.spatial import KDTree
 
 from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
 from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, COLOURS, MODEL, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    COLOURS,
+    MODEL,
+    UNUSABLE,
+    drawn,
+    figure,
+)
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.sources.results import waves as findings
-from cortiscope.sources.signals.measured import Measured
 from cortiscope.sources.results.waves import WaveFindings
+from cortiscope.sources.signals.measured import Measured
 from features.sources.wave_basis import DIRECTIONS
 
 _FACTS = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.channels.layouts import sensors_of
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Montage
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
 from cortiscope.runs import checks

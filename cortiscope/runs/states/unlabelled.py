@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.runs.cohort import Cohort
 from features.arrays import Array
 

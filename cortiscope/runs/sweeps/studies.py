@@ -4,8 +4,8 @@ import hashlib
 from dataclasses import fields
 from typing import NamedTuple
 
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.data import Data
 

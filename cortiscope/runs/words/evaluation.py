@@ -3,8 +3,8 @@
 import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.runs.results import seen_in_training

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from cortiscope.recordings.audio import Audio
-from cortiscope.recordings.studies.manifest import Study
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.recordings.studies.manifest import Study
 from cortiscope.runs.cohort import Cohort
 from decoders.course import Sound
 from features.arrays import Array, standardised

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Event, Recording
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.runs.cohort import Cohort, cut
 from cortiscope.runs.words.sounds import check_timing, sound_of
 from cortiscope.wording import counted, listed

@@ -9,8 +9,8 @@ import mne
 import numpy as np
 from scipy.linalg import null_space
 
-from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.channels.names import modern
+from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, gain_of, rows_of

@@ -7,8 +7,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.mne_files import quiet
 from cortiscope.recordings.channels.names import electrode, modern
+from cortiscope.recordings.mne_files import quiet
 from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from cortiscope.sources.methods import METHODS
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.space import Space
+from cortiscope.sources.methods import METHODS
 from cortiscope.sources.results.estimates import remove, remove_earlier, write_estimate
 from cortiscope.sources.signals.measured import Measured
 from features.arrays import Array

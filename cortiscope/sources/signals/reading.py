@@ -9,10 +9,10 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.channels.matching import ChannelIndex, MissingChannelError
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.mne_files import events_of, quiet, samples_of
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Channel, Recording
-from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.sources.signals.files import read_as
 from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted, listed

@@ -12,9 +12,9 @@ import pytest
 
 import cortiscope
 from cortiscope.cache import keys
-from cortiscope.recordings.studies.manifest import Row, Study, read_manifest
 from cortiscope.recordings.pipeline import Montage, Windower, batches
 from cortiscope.recordings.recording import Event, Segment
+from cortiscope.recordings.studies.manifest import Row, Study, read_manifest
 from cortiscope.runs.cohort import cut, digests_of
 from decoders import feature_models, streaming
 from decoders.feature_models import BafModel

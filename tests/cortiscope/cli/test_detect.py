@@ -11,8 +11,8 @@ import pytest
 
 import cortiscope
 import features
-from cortiscope.recordings.detection import detecting
 from cortiscope.recordings.annotations import stimuli_of
+from cortiscope.recordings.detection import detecting
 from cortiscope.recordings.recording import Segment
 from cortiscope.simulate.bursts import burst
 from features.oscillations.descriptors import method_named

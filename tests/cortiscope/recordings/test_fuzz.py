@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import cortiscope
 from cortiscope import InputError
 from cortiscope.recordings.amplitude import standard_deviations
-from cortiscope.recordings.studies.events import read_events
 from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.formats.signal_table import read_signal_table
+from cortiscope.recordings.studies.events import read_events
 from cortiscope.recordings.studies.manifest import read_manifest
 from cortiscope.recordings.text.numerals import parse_number
 from cortiscope.recordings.timeline import stamped_timeline

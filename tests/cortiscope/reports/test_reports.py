@@ -110,7 +110,9 @@ def test_bafs_that_follow_muscle_are_flagged_and_the_reports_command_leaves_it_o
     def clench(signal, _, state):
         signal[2] += 20 * state * band_noise(rng, signal.shape[1], 256, (25, 45))
 
-    done = train(write_study(tmp_path, 2, [("rest", 0), ("task", 0)], spoil=clench), "split.folds=2")
+    done = train(
+        write_study(tmp_path, 2, [("rest", 0), ("task", 0)], spoil=clench), "split.folds=2"
+    )
 
     page = html.unescape(Path("run/report.html").read_text(encoding="utf-8"))
     assert "It may rely on artefacts: muscle." in done.out

@@ -5,8 +5,8 @@ import pytest
 from omegaconf import OmegaConf
 
 from cortiscope import InputError
-from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.recording import Event
+from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.runs.aside import set_aside, without_set_aside
 from cortiscope.runs.config import Folds
 from tests.helpers import metrics_of

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.recordings.studies.manifest import read_manifest
 from cortiscope.recordings.pipeline import Montage
+from cortiscope.recordings.studies.manifest import read_manifest
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import dipoles_of
 from cortiscope.runs.planning import plan
