@@ -5,6 +5,7 @@ samples in blocks of 16 ms. Training is cut short, which does not change a model
 """
 
 import math
+import os
 import shutil
 import socket
 import subprocess
@@ -31,6 +32,7 @@ from cortiscope.recordings.arrays import from_array
 from cortiscope.simulate.signals import background
 
 UPDATES, MOST_SECONDS = 300, 20
+INSIDE = "CORTISCOPE_BENCHMARK_NAMESPACE"
 QUICK = ("split.folds=2", "shuffles=0", "tracking=none", "trainer.max_epochs=0")
 MODELS = {
     "baf": ["model=baf"],
@@ -127,8 +129,14 @@ def memory(folder, _):
 
 def delay(folder, _):
     """From pushing a window's last sample to pulling its prediction, at 1 kHz in packets of 10."""
-    if [name for _, name in socket.if_nameindex()] != ["lo"] or not shutil.which("ip"):
-        print("For the delay, run: unshare -rn python benchmarks/stream.py --only delay")
+    if not (shutil.which("unshare") and shutil.which("ip")):
+        print("The delay is not measured: it needs unshare and ip, to keep LSL off the network.")
+        return
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        if os.environ.get(INSIDE):
+            sys.exit("The new network namespace has more than loopback, so LSL is not used.")
+        again = ["unshare", "-rn", sys.executable, __file__, "--only", "delay"]
+        subprocess.run(again, check=True, env=os.environ | {INSIDE: "1"})
         return
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     path, lsl = trained(folder, "kinematics"), pylsl()

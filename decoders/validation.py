@@ -18,6 +18,7 @@ class OutOfFold(NamedTuple):
     outputs: Array
     """(windows, classes) probabilities, or (windows, targets) estimates."""
     decoders: list[Decoder]
+    unsmoothed: Array
 
 
 def cross_validate(
@@ -28,15 +29,15 @@ def cross_validate(
     smoothing: Smoothing | None = None,
 ) -> OutOfFold:
     found = np.full((len(examples.labels), len(examples.classes)), np.nan)
-    decoders = []
+    plain, decoders = found.copy(), []
     for train, test in folds:
         decoder = fit(examples.subset(train), seed)
-        found[test] = outputs_of(decoder, examples, test)
+        found[test] = plain[test] = outputs_of(decoder, examples, test)
         if smoothing:
             chain = smoothing.fit(examples.subset(train))
             found[test] = smoothing.applied(chain, decoder, examples, test, found[test], train)
         decoders.append(decoder)
-    return OutOfFold(found, decoders)
+    return OutOfFold(found, decoders, plain)
 
 
 def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:

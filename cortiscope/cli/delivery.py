@@ -8,9 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.outputs import write_atomically, write_tables
-
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+from cortiscope.outputs import SEPARATORS, write_atomically, write_tables
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,7 @@ class Delivery:
 
     def table(self, parts: Iterable[pd.DataFrame], usual: str, missing: str = "") -> None:
         """Write the table as its file's ending says, or else as the `usual` ending does."""
-        ending = self.out.suffix.lower() if self.out else usual
-        write_tables(self.out, parts, _SEPARATORS.get(ending, _SEPARATORS[usual]), missing)
+        write_tables(self.out, parts, SEPARATORS[usual], missing)
 
     def conclude(self, finding: str, table: str) -> None:
         self.tell(finding)

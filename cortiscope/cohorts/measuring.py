@@ -64,8 +64,7 @@ class Survey:
         study = Study(listed(dict.fromkeys(own.name for own, _ in people)), self.rows, [])
         digests = digests_of(study)
         study.refuse(list(checks.reused_signal(study, digests)))
-        for recording in digests:
-            predictor.check_amplitude(Montage(predictor.pipeline, recording).recording)
+        checks.warn_of_amplitudes(digests, predictor)
         labels = sorted({event.label for row in self.rows for event in row.events})
         cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
 

@@ -8,7 +8,6 @@ import numpy as np
 from cortiscope.library.shelves import same
 from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.pipeline import Montage
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.studies.study import Study
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
@@ -69,8 +68,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
     study.refuse(
         [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
     )
-    for recording in digests:
-        predictor.check_amplitude(Montage(pipeline, recording).recording)
+    checks.warn_of_amplitudes(digests, predictor)
     if set(digests.values()) & set(predictor.card.recordings):
         warn(f"The predictor was trained on a recording in {study.name}, so it scores too well.")
     examples = cut(study, pipeline, digests, names, calibrated=False).examples

@@ -5,7 +5,6 @@ from dataclasses import fields, replace
 import numpy as np
 
 from cortiscope.library.finding import load
-from cortiscope.recordings.pipeline import Montage
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
@@ -54,8 +53,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     study.refuse(checks.unfit_for(study, predictor, lengths))
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
     digests = digests_of(study)
-    for recording in digests:
-        predictor.check_amplitude(Montage(pipeline, recording).recording)
+    checks.warn_of_amplitudes(digests, predictor)
     if spotter:
         return evaluate_words(predictor, spotter, study, digests, config.seed)
     names = predictor.classes or predictor.targets

@@ -33,13 +33,12 @@ from cortiscope.runs.reviewing_features import features_reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
 from cortiscope.runs.splitting import check_calibration, outer_split
-from decoders.contract import Decoder, Examples, Exportable, Fit, Model, NotStorableError
+from decoders.contract import Exportable, Fit, Model, NotStorableError
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.scores import scores
 from decoders.training import Trainable
-from decoders.validation import cross_validate, outputs_of
-from features.arrays import Array
+from decoders.validation import cross_validate
 from features.errors import InputError, warn
 
 
@@ -84,9 +83,8 @@ def train(config: TrainConfig) -> Outcome:
     if chain:
         if config.dwell is None:
             warn_of_assumed_dwell(chain, examples)
-        plain = _unsmoothed(held_out.decoders, examples, outer)
-        metrics["smoothing"] = chain_metrics(chain, results, plain)
-        window_auc = scores(examples.labels, plain)["auc"]
+        metrics["smoothing"] = chain_metrics(chain, results, held_out.unsmoothed)
+        window_auc = scores(examples.labels, held_out.unsmoothed)["auc"]
 
     fits = track((fit, fit_baseline), "Refitting on all the data", 2)
     decoder, baseline = (own(examples, seed) for own in fits)
@@ -133,13 +131,6 @@ def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort
     if isinstance(model, Trainable):
         return model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
     return model.fit
-
-
-def _unsmoothed(decoders: list[Decoder], examples: Examples, outer: Split) -> Array:
-    found = np.empty((len(examples.labels), len(examples.classes)))
-    for decoder, (_, test) in zip(decoders, outer.folds, strict=True):
-        found[test] = outputs_of(decoder, examples, test)
-    return found
 
 
 def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str]:

@@ -100,7 +100,7 @@ def table_of(events: list[dict[str, Any]], method: Method, names: Sequence[Any])
     """Return the events in order of time, on channels with these `names`."""
     kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
-    columns = {
+    columns: dict[str, Array] = {
         name: np.array([own.get(name, np.nan) for own in events], kind)
         for name, kind in kinds.items()
     }

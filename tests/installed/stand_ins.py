@@ -1,9 +1,12 @@
 """Small simulated files, under the names that the manual's examples use."""
 
+import mne
 import numpy as np
 
 from cortiscope.simulate.ripples import implant
-from tests.helpers import eeg, write_edf
+from cortiscope.simulate.waves import planted_spike
+from tests import wave_helpers
+from tests.helpers import eeg, write_edf, write_speech
 
 SCALP = ["Fp1", "Fp2", "F7", "Fz", "F8", "T7", "C3", "C4", "T8", "Pz", "O1", "O2"]
 SFREQ, PEOPLE = 128, 6
@@ -45,6 +48,11 @@ def write_stand_ins(folder):
     ]
     table("clinic.csv", "path,subject,label,age", rows)
 
+    rows = [(path, person, age) for path, person, _, age in rows]
+    table("healthy.csv", "path,subject,age", rows)
+    visits = [("P7_rest.edf", "P7", 62, "before", 0), ("P7_task.edf", "P7", 62, "after", 5)]
+    table("visits.csv", "path,subject,age,phase,dose", visits)
+
     stages = {"W": 20, "N2": 0, "N3": 5, "R": 10}
     (folder / "hypnogram.txt").write_text("".join(f"{stage}\n" * 2 for stage in stages))
     nights = [scalp(f"night{n}.edf", *((60, own) for own in stages.values())) for n in range(2)]
@@ -57,3 +65,20 @@ def write_stand_ins(folder):
 
     signal, names = implant(rng, 20, contacts=4)
     write_edf(folder / "implant.edf", signal, names, 2000)
+
+    manifest, spoken = write_speech(folder, ("yes", "no"), repetitions=4, contacts=2)
+    manifest.rename(folder / "patient.csv")
+    write_edf(folder / "later.edf", spoken.signal[:, :5000], ["1", "2"], 1000)
+    _write_spikes_in_meg(folder, rng)
+
+
+def _write_spikes_in_meg(folder, rng):
+    cortex, sensors = wave_helpers.cortex(0.004), wave_helpers.magnetometers()
+    signal = wave_helpers.noise(rng, 14 * wave_helpers.SFREQ)
+    times = np.arange(signal.shape[1]) / wave_helpers.SFREQ
+    spike = planted_spike(rng, cortex, wave_helpers.centre(cortex, 0), times - 5, 1.0)
+    field = wave_helpers.normal_gain(cortex)[:, spike.vertices] @ spike.activity
+    signal += 25 * field / abs(field).max()
+    raw = mne.io.RawArray(1e-13 * signal, sensors, verbose="error")
+    raw.save(folder / "sleep_raw.fif", verbose="error")
+    wave_helpers.write_forward(folder / "ico5-fwd.fif", cortex, sensors)

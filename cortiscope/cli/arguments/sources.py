@@ -49,7 +49,8 @@ def _add_inputs(parser: ArgumentParser, several: bool) -> None:
     add("--orientation", choices=["fixed", "free"], help="fixed is normal to the cortex")
 
     signal = parser.add_argument_group("the signal")
-    add, span = signal.add_argument, RANGE | {"metavar": ("FROM", "TO")}
+    add = signal.add_argument
+    span: dict[str, Any] = RANGE | {"metavar": ("FROM", "TO")}
     add("--condition", metavar="NAME", help="which response, epochs or annotations")
     add("--epoch", **span, help="seconds to cut around those annotations; by default -0.2 0.5")
     add("--baseline", **span, help="in seconds; by default all before time 0")

@@ -70,7 +70,8 @@ def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
     One that is not `laid_out` places its own axes: with many, that is far quicker.
     """
     size = (WIDTH, height + 0.25 * bool(caveat))
-    own = Figure(figsize=size, layout="constrained" if laid_out else "none")
+    own = Figure(figsize=size)
+    own.set_layout_engine("constrained" if laid_out else "none")
     if caveat:
         own.suptitle(caveat, x=0.995, ha="right", fontsize=9, color=CAUTION)
     return own

@@ -7,7 +7,6 @@ import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.channels.layouts import sensors_of
-from cortiscope.recordings.pipeline import Montage
 from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
@@ -40,8 +39,7 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
         [*checks.unusable_channels(study, pipeline), *checks.too_short(study, pipeline.window)]
     )
     digests = digests_of(study)
-    for recording in digests:
-        predictor.check_amplitude(Montage(pipeline, recording).recording)
+    checks.warn_of_amplitudes(digests, predictor)
     cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
     seen, examples = seen_in_training(cohort, predictor.card), cohort.examples
     own, rival = (

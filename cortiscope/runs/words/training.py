@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
 from cortiscope.recordings.studies.manifest import Study
@@ -19,14 +18,14 @@ from cortiscope.runs.permutation import p_value
 from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import DEFAULT_FOLDS, outer_split
-from cortiscope.runs.training import card_of, fit_of, fold_metrics
+from cortiscope.runs.training import card_of, fit_of, fold_metrics, stored
 from cortiscope.runs.words import utterances
 from cortiscope.runs.words.controls import controls_of
 from cortiscope.runs.words.decoding import Decoding, among
 from cortiscope.runs.words.faults import faults_of, too_few_repetitions
 from cortiscope.runs.words.utterances import Utterances
 from cortiscope.wording import listed
-from decoders.contract import Exportable, Fit
+from decoders.contract import Fit
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.scores import scores
@@ -86,8 +85,6 @@ def train_words(config: TrainConfig) -> Outcome:
     decoder, baseline = (own(examples, seed) for own in fits)
     review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, study, config, metrics)
     metrics |= review.metrics | controls.metrics(review.metrics.get("flags", []))
-    if isinstance(decoder, Exportable):
-        decoder = decoder.exported(pipeline.samples)
     card = card_of(config, cohort, pipeline, digests, metrics)
     card = replace(card, purpose=config.purpose or f"Find these words: {listed(words)}.")
     predictor = Predictor(classes, "none", pipeline, decoder, baseline, card, spotter=spotter)
@@ -95,7 +92,7 @@ def train_words(config: TrainConfig) -> Outcome:
         metrics,
         decoding.predictions().assign(fold=outer.assigned[spoken.words]),
         [*word_sections(decoding, controls, metrics), *review.sections, card_section(predictor)],
-        {"predictor.zip": dumps(predictor), **review.files, **decoding.files()},
+        stored(predictor) | review.files | decoding.files(),
     )
 
 

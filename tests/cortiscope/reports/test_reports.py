@@ -34,7 +34,7 @@ def test_the_report_is_one_file_and_finds_the_planted_rhythm(trained):
     top = entries_of(page[: page.index("<h2>")])
     assert top["Trained on"].startswith("4 subjects, 8 recordings")
     assert "4 folds. Each subject was scored" in top["Validation"]
-    assert "AUC is 0.50" in top["Compared with"]
+    assert "Chance (AUC 0.50)" in top["Compared with"]
     assert top["Brain or artefact"].startswith("Not flagged for eyes. Not flagged for muscle.")
     assert ({"AUC", "Window", "Band power"} <= top.keys(), "Ripple" in top) == (True, False)
     leading = re.search(r'Subjects in whom.*?"row">O1 (\d+)-(\d+) Hz</th><td>closed', page, re.S)
@@ -111,7 +111,7 @@ def test_bafs_that_follow_muscle_are_flagged_and_the_reports_command_leaves_it_o
         signal[2] += 20 * state * band_noise(rng, signal.shape[1], 256, (25, 45))
 
     done = train(
-        write_study(tmp_path, 2, [("rest", 0), ("task", 0)], spoil=clench), "split.folds=2"
+        write_study(tmp_path, 8, [("rest", 0), ("task", 0)], spoil=clench), "split.folds=2"
     )
 
     page = html.unescape(Path("run/report.html").read_text(encoding="utf-8"))

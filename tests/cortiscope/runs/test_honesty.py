@@ -68,7 +68,7 @@ def test_one_person_who_differs_widens_the_interval_as_one_in_six(train, tmp_pat
 
 def test_each_shuffle_is_scored_against_its_own_labels(train, study, monkeypatch):
     def oracle(fit, examples, *_):
-        return OutOfFold(np.eye(2)[examples.labels], [])
+        return OutOfFold(perfect := np.eye(2)[examples.labels], [], perfect)
 
     monkeypatch.setattr(permutation, "cross_validate", oracle)
 

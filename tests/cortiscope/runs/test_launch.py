@@ -26,7 +26,7 @@ SMALL = ("data.subjects=2", "data.seconds=12")
         (["calibraton=subject"], "Did you mean calibration?"),
         (["+model.wavlet=db2"], "wavlet"),
         (["+sede=1"], "sede"),
-        (["data.path=a.csv"], "data=manifest"),
+        (["data.path=a.csv"], "a.csv does not exist"),
         (["data=manifest"], "data.path is not set"),
         (["model=forest"], "baf"),
         (["model.depth=deep"], "depth"),
