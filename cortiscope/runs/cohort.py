@@ -18,7 +18,7 @@ from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
 from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.targets import values_before
-from cortiscope.wording import counted
+from cortiscope.wording import counted, listed
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
 from features.arrays import Array
@@ -26,6 +26,7 @@ from features.errors import InputError, warn
 
 _OF_ROW = ["path", "subject", "session", "digest"]
 _OF_WINDOW = ["row", "event", "onset", "label", "first"]
+_SLIGHT_LOSS, _MOST_TOLD_APART = 0.05, 3
 
 
 class Passage(NamedTuple):
@@ -129,8 +130,7 @@ def _windows_of(
             length += piece.length
         if short := len(row.events) - len(seen):
             warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
-    for recording, (_, faults) in done.items():
-        warn_of_faults(paths[recording], qualities[paths[recording]], faults, "are left out")
+    _warn_of_losses(qualities, {paths[own]: faults for own, (_, faults) in done.items()})
     if not any(own[OK] for own in qualities.values()):
         raise InputError(
             f"{study.name} gives no usable window: all are flat, clipped, missing or marked bad. "
@@ -141,6 +141,24 @@ def _windows_of(
     origins = [(row.path, row.subject, row.session, digests[row.recording]) for row in study.rows]
     table = pd.DataFrame(origins, columns=_OF_ROW).iloc[found["row"]].reset_index(drop=True)
     return table.assign(**found), CachedSignal(cache, pieces), passages, qualities
+
+
+def _warn_of_losses(qualities: dict[str, Counter[str]], faults: dict[str, Counter[str]]) -> None:
+    """Many files end in padding. One warning for all slight losses lets the grave ones be seen."""
+    slight = [
+        path
+        for path, own in qualities.items()
+        if 0 < own.total() - own[OK] <= _SLIGHT_LOSS * own.total()
+    ]
+    if len(slight) <= _MOST_TOLD_APART:
+        slight = []
+    for path, own in faults.items():
+        if path not in slight:
+            warn_of_faults(path, qualities[path], own, "are left out")
+    if slight:
+        together = sum((qualities[path] for path in slight), Counter())
+        channels = sum((faults[path] for path in slight), Counter())
+        warn_of_faults(listed(slight, 3), together, channels, "are left out")
 
 
 def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], window: float) -> Array:

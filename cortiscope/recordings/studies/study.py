@@ -7,10 +7,10 @@ from typing import Self
 from cortiscope.recordings.audio import Audio
 from cortiscope.recordings.channels.names import electrode
 from cortiscope.recordings.recording import Channel, Event, Recording
-from cortiscope.wording import counted
+from cortiscope.wording import counted, listed
 from features.errors import InputError
 
-_MOST_FAULTS_SHOWN = 40
+_MOST_FAULTS_SHOWN, _FEWEST_JOINED = 40, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,24 @@ class Study:
         faults = list(dict.fromkeys([*self.faults, *more]))
         if not faults:
             return
-        shown = ["- " + fault.replace("\n", " ") for fault in faults[:_MOST_FAULTS_SHOWN]]
-        if len(faults) > len(shown):
-            shown.append(f"- and {len(faults) - len(shown)} more")
+        told = self._told_once(faults)
+        shown = ["- " + fault.replace("\n", " ") for fault in told[:_MOST_FAULTS_SHOWN]]
+        if len(told) > len(shown):
+            shown.append(f"- and {len(told) - len(shown)} more")
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
+
+    def _told_once(self, faults: Sequence[str]) -> list[str]:
+        """Join the faults that many rows have alike, or they would bury the others."""
+        names = {row.place: row.recording.name for row in self.rows}
+        alike: dict[str, list[str]] = {}
+        for fault in faults:
+            place, _, cause = fault.partition(": ")
+            alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
+        told = []
+        for first, *others in alike.values():
+            if len(others) < _FEWEST_JOINED:
+                told += [first, *others]
+            else:
+                places = listed((own.partition(": ")[0] for own in others), 12)
+                told.append(f"{first} The same holds for {places}.")
+        return told

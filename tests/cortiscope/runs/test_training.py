@@ -182,6 +182,27 @@ def test_a_study_that_cannot_be_scored_is_refused(train, study, tmp_path, change
     assert cause in done.err
 
 
+def test_slight_losses_share_a_warning_and_a_grave_one_has_its_own(train, tmp_path):
+    def padded(signal, subject, state):
+        signal[:, -256 * (10 if (subject, state) == (3, 1) else 1) :] = 0
+
+    settings = ("split.folds=2", "data.window=0.5", "data.hop=0.5")
+
+    done = train(write_study(tmp_path, spoil=padded), *settings)
+
+    grave, slight = (line for line in done.err.splitlines() if "left out" in line)
+    assert "s3_1_raw.fif: 20 of 40 windows" in grave
+    assert "and 4 more: 14 of 280 windows" in slight
+
+
+def test_a_fault_of_many_rows_is_told_once(train, study):
+    done = train(study, "data.channels=[Oz]")
+
+    assert done.err.count("has no channel Oz") == 1
+    assert "has 8 faults" in done.err
+    assert "The same holds for line 3, line 4, line 5, line 6, line 7, line 8, line 9." in done.err
+
+
 def test_faults_of_every_kind_come_together(train, study, tmp_path):
     for name in ("a_raw.fif", "copy_raw.fif"):
         shutil.copy(study.parent / "s0_0_raw.fif", tmp_path / name)
