@@ -15,10 +15,12 @@ def left_out(error: ModuleNotFoundError, user: str) -> str | None:
     """Return the message, or None if the module is no dependency, which makes this a bug."""
     from importlib.metadata import requires
 
-    module = (error.name or "").partition(".")[0]
+    module, _, part = (error.name or "").partition(".")
     name = _DISTRIBUTIONS.get(module, module)
     if name not in {re.split(r"[^\w-]", own)[0].lower() for own in requires("cortiscope") or []}:
         return None
+    if part:
+        return f"{user} needs a newer {name}. Get it with `pip install --upgrade {name}`."
     return (
         f"{user} needs {name} here, which is not installed. Add it with `pip install {name}`, or "
         "install cortiscope again without --no-deps to get all that it can need."
