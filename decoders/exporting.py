@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from decoders.contract import NotStorableError
+from decoders.runtime import Graph
 from features.arrays import Array, Windows, in_batches
 
 
@@ -45,4 +47,18 @@ def onnx_of(
     for part in (model, graph, *notes):
         part.ClearField("metadata_props")
         part.ClearField("doc_string")
-    return bytes(model.SerializeToString())
+    return _tried(bytes(model.SerializeToString()), outputs, example[:1].detach().numpy())
+
+
+def _tried(onnx: bytes, outputs: Sequence[str], example: Array) -> bytes:
+    """Some versions of the exporter write a graph that fails only once it is run."""
+    graph = Graph(onnx)
+    try:
+        for output in outputs:
+            graph(output, example)
+    except Exception as error:  # The runtime has dozens of kinds.
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise NotStorableError(
+            f"its exported network does not run ({cause}). Upgrade onnxscript and onnxruntime"
+        ) from error
+    return onnx

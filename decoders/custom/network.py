@@ -120,6 +120,8 @@ class CustomDecoder:
             graph = onnx_of(self.module, torch.from_numpy(noise[:2]), INPUT, OUTPUTS[:1])
             stored = OnnxDecoder(graph, self.head)
             found = stored.features(noise)
+        except NotStorableError:
+            raise
         except Exception as error:  # The exporter and the runtime have dozens of kinds.
             cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
             raise NotStorableError(f"its network has no form in plain ONNX ({cause})") from error

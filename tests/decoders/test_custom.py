@@ -10,6 +10,8 @@ from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
 from decoders.contract import NotStorableError
+from decoders.exporting import onnx_of
+from decoders.runtime import Graph
 from decoders.training import Schedule
 from decoders.validation import outputs_of
 from tests.helpers import examples_of
@@ -74,6 +76,16 @@ def test_the_epoch_that_is_best_on_the_inner_fold_is_kept(rng):
 
     # With 100 weights for 60 windows, the last epoch knows three quarters of them by heart.
     assert np.corrcoef(estimates(decoder, noise).T, noise.labels.T)[0, 1] < 0.55
+
+
+def test_an_export_that_does_not_run_is_not_stored(monkeypatch):
+    def broken(*_):
+        raise RuntimeError("Starts must be a 1-D array")
+
+    monkeypatch.setattr(Graph, "__call__", broken)
+
+    with pytest.raises(NotStorableError, match=r"does not run \(Starts.*Upgrade onnxscript"):
+        onnx_of(nn.Linear(2, 1), torch.zeros(2, 2), "x", ["y"])
 
 
 def test_a_network_that_onnx_cannot_hold_says_so(examples):

@@ -16,3 +16,15 @@ def test_sources_that_rise_mostly_together_are_unmixed(rng):
     gains = np.square([own.spatial @ mixing for own in branches])
     assert sorted(gains.argmax(axis=1)) == [0, 1, 2]
     assert (gains.max(axis=1) / gains.sum(axis=1)).min() > 0.98
+
+
+def test_of_many_contacts_those_that_follow_the_labels_are_kept(rng):
+    level = rng.standard_normal(300)
+    signals = rng.standard_normal((300, 40, 30)).astype(np.float32)
+    signals[:, 37] *= np.exp(0.7 * level)[:, np.newaxis]
+    examples = examples_of(np.zeros((40, 300)), level[np.newaxis], 1, window=1, hop=1)
+
+    branches = separated(examples, [signals], 40)
+
+    assert np.abs(branches[0].spatial).argmax() == 37
+    assert len(branches) <= 24

@@ -150,3 +150,14 @@ def test_a_profile_like_an_artefact_is_flagged(channel, low, high, flag):
 
     assert traits[0].channels == [channel]
     assert artefact_in(traits, Sensors(True, np.array(["µV"] * 2), frontal, frontal, {})) == flag
+
+
+def test_a_usual_window_has_a_weight_of_one_and_an_outlier_next_to_none(rng):
+    points = rng.standard_normal((2000, 10))
+    points[0] *= 30
+    model = StateModel(np.zeros((1, 10)), np.eye(10), None)
+
+    trust = model.judged(points, np.array([2000]), 1.0).trust
+
+    assert trust[1:].mean() == pytest.approx(1, abs=0.03)
+    assert trust[0] < 0.02

@@ -37,6 +37,7 @@ def test_an_oscillation_is_measured(x, hz, kind):
     assert event.frequency == pytest.approx(hz, rel=0.04)
     assert event.peak_time == pytest.approx(5, abs=0.005)
     assert event.duration * hz == pytest.approx(10, abs=2.5)
+    assert event.onset + event.duration / 2 == pytest.approx(5, abs=0.003)
     assert 28 < event.amplitude < 44
     assert 0.2 < event.power / event.amplitude**2 < 0.5
 

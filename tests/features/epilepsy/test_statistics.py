@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
+from cortiscope.simulate.signals import background
 from features.epilepsy import circular, zones
-from features.epilepsy.coupling import WAVES
+from features.epilepsy.coupling import WAVES, SlowWaves
 from features.epilepsy.pulse import pulsing
 from features.epilepsy.rates import Census
 from features.epilepsy.reference import Reference
@@ -169,3 +170,27 @@ def test_a_range_of_phases_may_pass_through_the_peak():
     assert Criteria.of(["slow_phase=300:60"], HFO_RANGED).met_by(events).tolist() == [1, 1, 0, 0]
     with pytest.raises(InputError, match="no criterion"):
         Criteria.of(["frequency=300:60"], HFO_RANGED)
+
+
+def test_a_reference_judges_alike_at_any_gain(rng):
+    known, new = (census(rng, hz=(140, 125), phase=(0, 0)) for _ in range(2))
+
+    def judged(gain):
+        first, second = (own.events.assign(power=gain * own.events.power) for own in (known, new))
+        return Reference.empty().extended(first, ZONE[known.rows], "first").probability(second)
+
+    np.testing.assert_allclose(judged(1), judged(1e4), atol=1e-6)
+
+
+def test_a_wave_that_never_pauses_is_one_long_burst_and_noise_is_seldom_one(rng):
+    times, moments = np.arange(60 * 200) / 200, np.arange(5, 55, 0.5)
+    noise = background(rng, (1, len(times)), 200, slope=2.0)[0]
+
+    def share(x):
+        waves = SlowWaves(x, 200)
+        found = (waves.phasor("theta", np.array([at, at + 0.02]), np.ones(2)) for at in moments)
+        return np.mean([own is not None for own in found])
+
+    assert share(noise + np.cos(2 * np.pi * 6 * times)) > 0.95
+    assert share(noise) < 0.15
+    assert share(1e3 * noise) == share(noise)

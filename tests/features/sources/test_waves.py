@@ -14,7 +14,7 @@ from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import rap_music
 from features.sources.wave_basis import Basis, delays
-from features.sources.wave_fit import non_negative_lasso
+from features.sources.wave_fit import _raised_cosines, non_negative_lasso
 from features.sources.wave_settings import WaveSettings
 from features.sources.wave_tables import Waves
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
@@ -215,3 +215,14 @@ def test_a_rather_coarse_mesh_is_warned_of_and_no_spikes_give_empty_tables():
 def test_bad_input_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         waves(NOISE[:, :41], **changes)
+
+
+def test_a_fit_starts_from_the_papers_raised_cosine():
+    freqs, times = np.arange(2.0, 120, 2), np.linspace(-0.015, 0.015, 3001)
+    pulse = (1 + np.cos(2 * np.pi * times / 0.03)) / 2
+    spectrum = np.exp(-2j * np.pi * np.outer(freqs, times + 0.01)) @ pulse / pulse.sum()
+    matches, grams = -spectrum.astype(np.complex64), np.ones((1, len(freqs), 1), np.float32)
+
+    (start,) = _raised_cosines(matches[None, None], grams, freqs, np.ones(len(freqs)))
+
+    np.testing.assert_allclose(start, -spectrum, atol=1e-3)
