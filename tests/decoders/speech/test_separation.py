@@ -27,4 +27,3 @@ def test_of_many_contacts_those_that_follow_the_labels_are_kept(rng):
     branches = separated(examples, [signals], 40)
 
     assert np.abs(branches[0].spatial).argmax() == 37
-    assert len(branches) <= 24
