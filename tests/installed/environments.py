@@ -75,7 +75,9 @@ class Environment:
 
     @property
     def _source(self):
-        return f"git+{ROOT.as_uri()}@{_head()}" if MODE == "git" else self._wheel.as_uri()
+        # After a name, pip 23 takes no URL that lacks a host.
+        clone = ROOT.as_uri().replace("file://", "file://localhost")
+        return f"git+{clone}@{_head()}" if MODE == "git" else self._wheel.as_uri()
 
     def _pip(self, *words):
         command = [sys.executable, "-m", "pip", "--python", self.python, "install", "-q", *words]
