@@ -1,7 +1,7 @@
 """Memory and time as recordings and cohorts grow, and what the cache saves a sweep.
 
 The long recordings are eegmat's short ones, repeated. Times are those of the processor, summed over
-threads, so that other work on the machine hardly counts. It needs about 12 GB of temporary space.
+threads, so that other work on the machine hardly counts. It needs about 6 GB of temporary space.
 """
 
 import json
@@ -16,7 +16,7 @@ from common import CORTISCOPE, dataset, run_parts
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / "format-1"
 MINUTES = (48, 480)
-COHORT_HOURS = (10, 40)
+COHORT_HOURS = (2, 20)
 QUICK = ("split.folds=3", "shuffles=0", "tracking=none")
 
 # A child's peak memory starts at its parent's, so a small process stands between.
