@@ -8,7 +8,7 @@ import numpy as np
 
 from decoders import importance
 from decoders.contract import Examples
-from decoders.envelope.flags import Sensors
+from decoders.envelope.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ, Sensors
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
 from decoders.streaming import affordable
@@ -17,8 +17,6 @@ from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS
 
-# As for a network's branches. Right above a muscle, it outweighs the brain in the beta band too.
-EYE_HZ, NEAR_MUSCLE_HZ, MUSCLE_HZ = 7.0, 15.0, 30.0
 # Differences between people give any feature some correlation, so a flag needs more than that.
 _FLAGGED_SHARE = 2 / 3
 _LEADERS = 10

@@ -14,8 +14,9 @@ from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.results import above_chance
 from cortiscope.runs.reviewing import Reviewed
 from decoders.contract import Decoder
+from decoders.envelope.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.feature_decoder import FeatureDecoder
-from decoders.feature_review import EYE_HZ, NEAR_MUSCLE_HZ, review_features
+from decoders.feature_review import review_features
 from decoders.folds import Split
 
 

@@ -10,9 +10,9 @@ from features.arrays import Array
 if TYPE_CHECKING:
     from decoders.envelope.patterns import Patterns
 
-_MUSCLE_HZ, _EYE_HZ = 30.0, 7.0
+MUSCLE_HZ, EYE_HZ = 30.0, 7.0
 # Right above a muscle, it outweighs the brain in the beta band too.
-_NEAR_MUSCLE_HZ = 15.0
+NEAR_MUSCLE_HZ = 15.0
 # What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
 _DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE, _DIFFUSE_CHANNELS = 0.4, 0.55, 20
 _MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
@@ -73,22 +73,22 @@ def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
     needed = min(
         (_DIFFUSE_ON_SCALP if sensors.scalp else _DIFFUSE_INSIDE) * len(shares), _DIFFUSE_CHANNELS
     )
-    if middle >= _MUSCLE_HZ and spread >= max(needed, 3):
+    if middle >= MUSCLE_HZ and spread >= max(needed, 3):
         where = f"spread over about {spread:.0f} of {len(shares)} channels"
-    elif middle > _NEAR_MUSCLE_HZ and sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
+    elif middle > NEAR_MUSCLE_HZ and sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
         where = "at the rim of the scalp, where its muscles lie"
-    elif middle >= _MUSCLE_HZ and sensors.scalp and len(shares) < 8:
+    elif middle >= MUSCLE_HZ and sensors.scalp and len(shares) < 8:
         where = "so few scalp channels cannot show that it is focal"
     else:
         return
-    band = (_NEAR_MUSCLE_HZ if sensors.scalp else _MUSCLE_HZ, np.inf)
+    band = (NEAR_MUSCLE_HZ if sensors.scalp else MUSCLE_HZ, np.inf)
     yield Flag("muscle", f"It is fast ({middle:.0f} Hz), and {where}.", (band,))
 
 
 def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
-    if middle <= _EYE_HZ and sensors.by_eyes[shares.argmax()]:
+    if middle <= EYE_HZ and sensors.by_eyes[shares.argmax()]:
         reason = f"It is slow ({middle:.0f} Hz), and strongest beside the eyes."
-        yield Flag("eyes", reason, ((0.0, _EYE_HZ),))
+        yield Flag("eyes", reason, ((0.0, EYE_HZ),))
 
 
 def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:

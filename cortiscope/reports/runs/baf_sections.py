@@ -18,7 +18,8 @@ from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.runs.results import Results
 from cortiscope.wording import counted
 from decoders.contract import Examples
-from decoders.feature_review import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ, FeatureReview
+from decoders.envelope.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
+from decoders.feature_review import FeatureReview
 from decoders.validation import features_of
 from features.arrays import evenly
 from features.baf.projection import Projection
