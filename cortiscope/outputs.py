@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 # A spreadsheet set to another separator begins a cell after that, whatever the quotes.
 _FORMULA = re.compile(r"(?:^|(?<=[,;\t\n]))(?=[\s\"\0]*[-+=@\uff0d\uff0b\uff1d\uff20])|^(?=[\t\n])")
-SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _NOT_WRITTEN = {
     **dict.fromkeys([".pdf", ".doc", ".docx"], "End it in .html, and print that from a browser"),
     **dict.fromkeys([".xls", ".ods"], "End it in .xlsx or .csv"),
@@ -80,7 +80,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def separator_for(path: Path | None, otherwise: str = ",") -> str:
-    return SEPARATORS.get(path.suffix.lower(), otherwise) if path else otherwise
+    return _SEPARATORS.get(path.suffix.lower(), otherwise) if path else otherwise
 
 
 @contextmanager

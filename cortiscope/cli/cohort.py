@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
         check_outputs(delivery.paths, [file, *(path for own in rosters for path in own.files)])
         answer = _answer(predictor, rosters, arguments)
 
-    delivery.table([answer.table], ".csv")
+    delivery.table([answer.table], ",")
     delivery.conclude(answer.finding, "Table")
     if arguments.report:
         from cortiscope.reports.cohorts.cohort_report import cohort_report

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.outputs import SEPARATORS, write_atomically, write_tables
+from cortiscope.outputs import write_atomically, write_tables
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Delivery:
     def paths(self) -> list[Path]:
         return [own for own in (self.out, self.report) if own]
 
-    def table(self, parts: Iterable[pd.DataFrame], usual: str, missing: str = "") -> None:
-        """Write the table as its file's ending says, or else as the `usual` ending does."""
-        write_tables(self.out, parts, SEPARATORS[usual], missing)
+    def table(self, parts: Iterable[pd.DataFrame], separator: str, missing: str = "") -> None:
+        """Write the table as its file's ending says, or else with this `separator`."""
+        write_tables(self.out, parts, separator, missing)
 
     def conclude(self, finding: str, table: str) -> None:
         self.tell(finding)

@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> None:
     found = Findings(signals, method, census, criteria, zone, given)
 
     events = census.events
-    delivery.table([events.round(6)], ".tsv", missing="n/a")
+    delivery.table([events.round(6)], "\t", missing="n/a")
     delivery.conclude(summary(found), "Events")
     if arguments.annotations:
         path = Path(arguments.annotations)

@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
 
-    delivery.table([seizure.table().round(6)], ".tsv")
+    delivery.table([seizure.table().round(6)], "\t")
     delivery.conclude(seizure.finding, "Networks")
     if arguments.report:
         from cortiscope.reports.events.network_report import network_report

@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"{recording.name}: {error}") from error
         events, searched = search(signals, method, arguments.min_duration)
 
-    delivery.table((table.round(6) for table in events), ".tsv")
+    delivery.table((table.round(6) for table in events), "\t")
     delivery.conclude(summary(events, searched, method.band), "Events")
     if arguments.report:
         from cortiscope.reports.events.detection_report import Detection, detection_report
