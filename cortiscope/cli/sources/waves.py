@@ -15,7 +15,7 @@ from cortiscope.progress import track
 from cortiscope.sources.heads.head import Head, head_for
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.estimates import write_estimate
-from cortiscope.sources.results.waves import RESEARCH_AID, WaveFindings
+from cortiscope.sources.results.waves import DISCLAIMER, WaveFindings
 from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import counted
 from features.arrays import Array, evenly
@@ -69,7 +69,7 @@ def run(arguments: Namespace) -> Page:
     if (spike := found.example) is not None:
         example, onset = waves.activity(spike), onset + found.marks.peak_time[spike]
     files += write_estimate(out / "wave", head.space, example, onset, 1 / measured.sfreq)[:1]
-    print(found.finding, RESEARCH_AID, sep="\n")
+    print(found.finding, DISCLAIMER, sep="\n")
     if len(waves.clusters):
         print(pd.DataFrame(found.ranking()[1:], columns=found.ranking()[0]).to_string(index=False))
     print(f"Tables: {', '.join(str(out / name) for name in _TABLES)}")

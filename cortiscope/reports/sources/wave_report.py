@@ -20,14 +20,13 @@ from cortiscope.reports.parts.drawing import (
     figure,
 )
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
-from cortiscope.sources.results import waves as findings
-from cortiscope.sources.results.waves import WaveFindings
+from cortiscope.sources.results.waves import DISCLAIMER, WaveFindings
 from cortiscope.sources.signals.measured import Measured
 from features.sources.wave_basis import DIRECTIONS
 
 _FACTS = {
     Fact.METHOD: "Each spike is fitted as a wave that travels over the cortex.",
-    Fact.VALIDATION: f"{findings.RESEARCH_AID} That the most wave-like cluster is the "
+    Fact.VALIDATION: f"{DISCLAIMER} That the most wave-like cluster is the "
     "epileptogenic one rests on a study of nine patients.",
     Fact.BASELINE: "A static source in the same places, which a wave must clearly beat.",
 }

@@ -11,7 +11,7 @@ from features.sources.mesh import Mesh
 from features.sources.wave_settings import WaveSettings
 from features.sources.wave_tables import Waves
 
-RESEARCH_AID = (
+DISCLAIMER = (
     "This is a research aid, not a diagnosis, and must not guide surgery. Its accuracy is measured "
     "only on simulated spikes."
 )
