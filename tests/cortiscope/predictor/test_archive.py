@@ -44,9 +44,9 @@ def test_format_1_opens_and_predicts_as_it_always_has(name):
 
 @pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 def test_a_format_1_predictor_of_event_rates_predicts_as_it_always_has():
-    table = cortiscope.load(FIXTURES / "rates.zip").predict(FIXTURES / "implant.edf")
+    table = cortiscope.load(FIXTURES / "epilepsy.zip").predict(FIXTURES / "implant.edf")
 
-    pd.testing.assert_frame_equal(table, pd.read_csv(FIXTURES / "rates.csv"), atol=1e-3)
+    pd.testing.assert_frame_equal(table, pd.read_csv(FIXTURES / "epilepsy.csv"), atol=1e-3)
 
 
 def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
