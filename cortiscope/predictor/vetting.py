@@ -171,7 +171,7 @@ def _describer(own: Describer, pipeline: Pipeline) -> bool:
 
 
 def _event_rates(own: EventRates, pipeline: Pipeline) -> bool:
-    known = own.band in (None, [80, 250], [80, 500]) and 1 <= own.revision <= REVISION
+    known = own.band in (None, [80, 250], [80, 500]) and own.revision == REVISION
     return known and own.sfreq == pipeline.sfreq <= 2000
 
 

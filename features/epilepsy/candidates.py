@@ -12,7 +12,8 @@ from features.epilepsy.maps import quiet_median
 
 CANDIDATE = 0.65
 """The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
-ROUNDS, _LEAST_QUIET = 4, 0.15
+_ROUNDS = 4
+_LEAST_QUIET = 0.15
 _EXTENT, _JOINED = 2.0, 0.01
 """A candidate lasts while it has twice the background, across dips of up to 10 ms."""
 
@@ -38,14 +39,13 @@ def candidates(
     sfreq: float,
     band: tuple[float, float],
     threshold: float,
-    rounds: int = ROUNDS,
 ) -> list[Candidate]:
     """The signal is differenced first, so that the band's slow end does not hide its fast one.
 
     Frequent events raise the background. So each round takes it from between those of the last.
     """
     envelope, found = np.abs(analytic(np.gradient(x), sfreq, band)), list[Candidate]()
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         level = envelope * (sound / quiet_median(envelope[between(found, sound)][::4]))
         last, found = found, _raised(level, sfreq, threshold)
         if len(found) == len(last):

@@ -8,9 +8,7 @@ from features.arrays import Array, Windows, in_batches, remembered
 from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
 
 REVISION = 2
-"""Of the ripple detector. A predictor must count events as it did in training, so any change to
-what is found needs a new one. 2 takes the background from between the candidates, and tries a
-single peak of any shape."""
+"""Of the ripple detector. A predictor must count events as it did in training."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +20,7 @@ class EventRates:
     """Where ripples are sought, if they are."""
     spikes: bool
     pool: bool
-    revision: int = 1
-    """The first predictors do not state it."""
+    revision: int
 
     @property
     def names(self) -> list[str]:
@@ -49,7 +46,7 @@ class EventRates:
         rows = windows.reshape(-1, windows.shape[-1])
         methods: list[Method] = [spike_method("fpcm", self.sfreq, 1)] if self.spikes else []
         if self.band:
-            methods.append(HfoMethod.for_signal(self.sfreq, 1, self.band, revision=self.revision))
+            methods.append(HfoMethod.for_signal(self.sfreq, 1, self.band))
         counts = np.zeros((len(rows), len(self.names)))
         for method in methods:
             events = search_array(method, rows, range(len(rows)))

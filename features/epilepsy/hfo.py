@@ -16,7 +16,6 @@ from features.epilepsy.candidates import Candidate
 from features.epilepsy.circular import transitions
 from features.epilepsy.coupling import WAVES, SlowWaves
 from features.epilepsy.discharges import discharges_near
-from features.epilepsy.event_rates import REVISION
 from features.epilepsy.mains import Hum, near_harmonic, without_hum
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
@@ -47,7 +46,6 @@ class HfoMethod:
     threshold: float = 5.0
     preset: str = "default"
     ica: bool = False
-    revision: int = REVISION
 
     part: ClassVar[float] = 120.0
     margin: ClassVar[float] = 8.5
@@ -96,7 +94,7 @@ class HfoMethod:
     @cached_property
     def bands(self) -> list[Band]:
         (low, high), sfreq, paper = self.band, self.sfreq / self.factor, self.preset == "paper"
-        edge, bands, style = RIPPLES[1], [], (1 + paper, not paper, self.revision > 1)
+        edge, bands, style = RIPPLES[1], [], (1 + paper, not paper)
         if low < edge / 1.1:
             top = min(high, edge) if high > 1.1 * edge else high
             ceiling = min(0.96 * top if paper else 1.35 * top, 0.47 * sfreq)

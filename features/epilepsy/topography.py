@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from features.arrays import Array
-from features.epilepsy.candidates import CANDIDATE, ROUNDS, Candidate, between, candidates
+from features.epilepsy.candidates import CANDIDATE, Candidate, between, candidates
 from features.epilepsy.contours import Group, highest_group, is_open_above
 from features.epilepsy.maps import Wavelets
 from features.epilepsy.transients import Parted, Pursuit
@@ -32,8 +32,6 @@ class Band:
     """1 for contours of amplitude; 2 for the patent's, of power."""
     pursue: bool
     """Whether transients are told from packets, which the patent does not do."""
-    revised: bool
-    """False only for predictors that were trained on the detector's first revision."""
 
     @cached_property
     def lower(self) -> Wavelets:
@@ -85,8 +83,7 @@ class Surveyor:
     @cached_property
     def candidates(self) -> list[Candidate]:
         band, least = self.band, CANDIDATE * self._threshold
-        rounds = ROUNDS if band.revised else 1
-        return candidates(self._x, self._sound, band.wavelets.sfreq, band.limits, least, rounds)
+        return candidates(self._x, self._sound, band.wavelets.sfreq, band.limits, least)
 
     def judge(self, candidate: Candidate) -> Verdict | None:
         """Return None for background, for an artefact, and for a rhythm outside the band."""
@@ -107,7 +104,7 @@ class Surveyor:
             return None
         if not parted.transient:
             return Verdict(look, True) if true and look.excess > self._threshold else None
-        advantage = 0.0 if parted.one_peak and self.band.revised else parted.advantage
+        advantage = 0.0 if parted.one_peak else parted.advantage
         if true and advantage > _CONFIRMS:
             return Verdict(look, True)
         if advantage > _UNMASKS:
@@ -149,8 +146,7 @@ class Surveyor:
 
     @cached_property
     def _background(self) -> Array:
-        events = self.candidates if self.band.revised else []
-        return self.band.wavelets.background(self._x, between(events, self._sound))
+        return self.band.wavelets.background(self._x, between(self.candidates, self._sound))
 
     @property
     def _least(self) -> float:

@@ -66,16 +66,13 @@ def test_a_ripple_inside_a_sharp_candle_needs_the_spike_taken_out(x):
     assert detect_hfo(x, SFREQ, preset="paper").trial_type.tolist() == ["false_ripple"]
 
 
-def test_the_corners_of_a_lopsided_spike_are_no_ripple_unless_a_predictor_learnt_them_so(x):
+def test_the_corners_of_a_lopsided_spike_are_no_ripple(x):
     for second, sd in zip(range(1, 10), np.linspace(0.0025, 0.0035, 9), strict=True):
         x += 450 * np.interp((TIMES - second) / sd, [-2, 0, 4], [0, 1, 0])
 
-    def on_spikes(*revision):
-        rates = EventRates(SFREQ, [80, 250], False, False, *revision)
-        return round(rates(x[None, None])[0, 0, rates.names.index("ripple on spike")] ** 2 / 6)
+    rates = EventRates(SFREQ, [80, 250], False, False, REVISION)
 
-    assert on_spikes(REVISION) <= 2
-    assert on_spikes() >= 5
+    assert round(rates(x[None, None])[0, 0, rates.names.index("ripple on spike")] ** 2 / 6) <= 2
 
 
 def test_frequent_ripples_barely_raise_their_own_background(x, rng):
