@@ -95,6 +95,39 @@ def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
         return _by_time(layout, labels, count)
 
 
+def scoring_split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
+    """Split for scores that pool the folds: each trains on as many subjects of each class.
+
+    Otherwise, to hold out a patient is to train on fewer patients. The model then leans towards
+    the other class just when it meets one, and noise scores far below chance (Parker et al. 2007).
+    So a fold with more subjects of a class than another fold leaves the surplus out of training.
+    """
+    outer, rng = split(layout, labels, count, seed), np.random.default_rng(seed)
+    if outer.by == "time":
+        return outer
+    # A litter of one class counts as one subject, and so does a session of a lone subject.
+    units = np.where(has_one_label(outer.groups, labels), -1 - outer.groups, layout.subject)
+    single, trains = has_one_label(units, labels), [fold.train for fold in outer.folds]
+    for label in np.unique(labels[single]):
+        members = [
+            np.unique(units[train[single[train] & (labels[train] == label)]]) for train in trains
+        ]
+        fewest = max(min(map(len, members)), 1)
+        surplus = [rng.permutation(names)[fewest:] for names in members]
+        trains = [
+            train[~np.isin(units[train], names)]
+            for train, names in zip(trains, surplus, strict=True)
+        ]
+    folds = [Fold(train, fold.test) for train, fold in zip(trains, outer.folds, strict=True)]
+    return outer._replace(folds=folds)
+
+
+def has_one_label(units: Array, labels: Array) -> Array:
+    """Mark the windows of each subject, session or group whose windows are all of one class."""
+    names, counts = np.unique(np.unique([units, labels], axis=1)[0], return_counts=True)
+    return np.isin(units, names[counts == 1])
+
+
 def _dealt(groups: Array, labels: Array, count: int, seed: int) -> Array:
     """Deal shuffled groups out like cards, so that each fold gets its share of each class."""
     names, own = np.unique(groups, return_inverse=True)

@@ -4,9 +4,12 @@ A score that the labels leave undefined, such as the AUC of a single class, is N
 """
 
 import numpy as np
+from scipy import stats
 
 from decoders.states.agreement import bootstrap_counts, kappa, table_of, tables_by
-from features.arrays import Array
+from features.arrays import Array, standardised
+
+CHANCE = {"auc": 0.5, "correlation": 0.0}
 
 
 def headline(labels: Array) -> str:
@@ -14,9 +17,10 @@ def headline(labels: Array) -> str:
     return "correlation" if labels.ndim == 2 else "auc"
 
 
-def scores(labels: Array, outputs: Array) -> dict[str, float]:
+def scores(labels: Array, outputs: Array, subjects: Array | None = None) -> dict[str, float]:
+    """With `subjects`, the correlation is taken within each, and averaged."""
     one_group = np.zeros(len(labels), dtype=int)
-    pooled = _weighted(labels, outputs, one_group, np.ones((1, 1)))
+    pooled = _weighted(labels, outputs, one_group, np.ones((1, 1)), subjects)
     return {name: float(values[0]) for name, values in pooled.items()}
 
 
@@ -28,11 +32,16 @@ def subject_means(outputs: Array, subjects: Array) -> tuple[Array, Array]:
     ), first
 
 
-def resampled(labels: Array, outputs: Array, groups: Array, seed: int) -> dict[str, Array]:
-    """Return each score in bootstrap samples of the groups; one seed gives the same samples."""
+def resampled(
+    labels: Array, outputs: Array, groups: Array, seed: int, subjects: Array | None = None
+) -> dict[str, Array]:
+    """Return each score in bootstrap samples of the groups; one seed gives the same samples.
+
+    `subjects` are as for `scores`, and each must lie within one group.
+    """
     names, own = np.unique(groups, return_inverse=True)
     draws = bootstrap_counts(len(names), seed)
-    found = _weighted(labels, outputs, own, draws)
+    found = _weighted(labels, outputs, own, draws, subjects)
     if labels.ndim == 2:
         return found
     # A sample that lost a class would answer an easier question.
@@ -41,10 +50,18 @@ def resampled(labels: Array, outputs: Array, groups: Array, seed: int) -> dict[s
     return {name: values[whole] for name, values in found.items()}
 
 
-def interval(samples: Array) -> list[float]:
-    """Return the central 95% of bootstrap samples."""
-    known = samples[np.isfinite(samples)]
-    return np.percentile(known, [2.5, 97.5]).tolist() if len(known) else [np.nan, np.nan]
+def interval(samples: Array, groups: int | None = None) -> list[float]:
+    """Return the 95% interval from bootstrap samples.
+
+    The central 95% are too narrow for few `groups`. Given their number, the interval reaches as
+    much further as Student's t does than the normal (Hesterberg's expanded percentile interval).
+    """
+    known, tail = samples[np.isfinite(samples)], 0.025
+    if not len(known) or groups == 1:
+        return [np.nan, np.nan]
+    if groups:
+        tail = stats.norm.cdf(np.sqrt(groups / (groups - 1)) * stats.t.ppf(tail, groups - 1))
+    return np.quantile(known, [tail, 1 - tail]).tolist()
 
 
 def confusion(labels: Array, probabilities: Array) -> Array:
@@ -53,9 +70,35 @@ def confusion(labels: Array, probabilities: Array) -> Array:
     return table_of(labels, probabilities.argmax(axis=1), (size, size))
 
 
-def _weighted(labels: Array, outputs: Array, groups: Array, draws: Array) -> dict[str, Array]:
+def _weighted(
+    labels: Array, outputs: Array, groups: Array, draws: Array, subjects: Array | None
+) -> dict[str, Array]:
     """Score each row of `draws`, which says how many times each group counts."""
-    return (_of_targets if labels.ndim == 2 else _of_classes)(labels, outputs, groups, draws)
+    if labels.ndim == 1:
+        return _of_classes(labels, outputs, groups, draws)
+    pooled = _of_targets(labels, outputs, groups, draws)
+    if subjects is None or np.ptp(subjects) == 0:
+        return pooled
+    return pooled | {"correlation": _mean_correlation(labels, outputs, subjects, groups, draws)}
+
+
+def _mean_correlation(
+    labels: Array, estimates: Array, subjects: Array, groups: Array, draws: Array
+) -> Array:
+    """Average over the subjects in whom a target moves, and then over the targets.
+
+    Pooled over subjects, the correlation would be that of their resting levels. Held out, those
+    even run against the estimates, since a high one is missing from its model's training mean.
+    """
+    sums, counts = np.zeros((2, draws.shape[1], labels.shape[1]))
+    for subject in np.unique(subjects):
+        index = np.flatnonzero(subjects == subject)
+        moves = np.ptp(labels[index], axis=0) > 0
+        true, said = standardised(labels[index]), standardised(estimates[index])
+        sums[groups[index[0]]] += (true * said).mean(axis=0)
+        counts[groups[index[0]]] += moves
+    with np.errstate(invalid="ignore"):
+        return (draws @ sums / (draws @ counts)).mean(axis=1)
 
 
 def _of_targets(labels: Array, estimates: Array, groups: Array, draws: Array) -> dict[str, Array]:

@@ -99,10 +99,11 @@ def exchanges(
         _, first, stretch = np.unique(stretches[own], return_index=True, return_inverse=True)
         mixed.append((own, labels[own][first], stretch))
     theirs = np.array([labels[own[0]] for own in single])
+    members = np.concatenate([np.empty(0, int), *single])
+    owners = np.repeat(np.arange(len(single)), [len(group) for group in single])
     while True:
         shuffled = labels.copy()
         for own, dealt, stretch in mixed:
             shuffled[own] = rng.permutation(dealt)[stretch]
-        for own, label in zip(single, rng.permutation(theirs), strict=True):
-            shuffled[own] = label
+        shuffled[members] = rng.permutation(theirs)[owners]
         yield shuffled

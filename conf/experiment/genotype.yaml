@@ -8,9 +8,6 @@ defaults:
 score_by: animal
 permutations: 99
 
-split:
-  group: auto
-
 data:
   window: 10.0
   hop: 10.0

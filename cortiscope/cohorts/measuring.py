@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.roster import UNLABELLED, Roster
-from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
@@ -19,6 +18,7 @@ from cortiscope.recordings.studies.study import Row, Study
 from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.seen import known_by_name, trained_rows
 from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array, parts
@@ -63,6 +63,7 @@ class Survey:
             self.rosters += [roster] * len(rows)
         study = Study(listed(dict.fromkeys(own.name for own, _ in people)), self.rows, [])
         digests = digests_of(study)
+        self._study, self._digests = study, digests
         study.refuse(list(checks.reused_signal(study, digests)))
         checks.warn_of_amplitudes(digests, predictor)
         labels = sorted({event.label for row in self.rows for event in row.events})
@@ -100,9 +101,8 @@ class Survey:
 
     def trained_on(self) -> list[str]:
         """Return the people whom the predictor knows, by name or by a recording."""
-        table, card = self.windows.drop_duplicates(["subject", "digest"]), self.predictor.card
-        named = table["subject"].map(pseudonym).isin(card.subjects)
-        return list(table.loc[named | table["digest"].isin(card.recordings), "subject"].unique())
+        named = known_by_name(self._study, self.predictor.card, [])
+        return sorted(named | trained_rows(self._study, self.predictor, self._digests)[1])
 
     def _judged(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield some windows' places, outputs and features. The last are not calibrated, since that

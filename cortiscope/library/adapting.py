@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.library.shelves import same
-from cortiscope.predictor.card import pseudonym
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.studies.study import Study
+from cortiscope.recordings.studies.study import Row, Study
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.copies import samples_of
+from cortiscope.runs.seen import trained_rows
 from cortiscope.wording import counted, listed
 from decoders.adaptation import Adapted, Lesson, adapt, held_out
 from decoders.contract import Decoder
@@ -53,7 +54,10 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
         "have spanned the states as in training. The gain is not measured"
     )
     decoders = shifted(predictor.decoder), shifted(predictor.baseline)
-    return _personal(predictor, *decoders, how, person, [own.digest() for own in recordings])
+    rows = [
+        Row("", "", recording, person, "", 0.0, recording.duration, []) for recording in recordings
+    ]
+    return _personal(predictor, *decoders, how, Study("", rows, []))
 
 
 def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
@@ -69,8 +73,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
         [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
     )
     checks.warn_of_amplitudes(digests, predictor)
-    if set(digests.values()) & set(predictor.card.recordings):
-        warn(f"The predictor was trained on a recording in {study.name}, so it scores too well.")
+    trained, _ = trained_rows(study, predictor, digests)
     examples = cut(study, pipeline, digests, names, calibrated=False).examples
     sizes = np.bincount(examples.strata, minlength=len(predictor.classes))
     if sizes.min() < _FEWEST_WINDOWS:
@@ -91,8 +94,9 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
         )
         for decoder in (predictor.decoder, predictor.baseline)
     )
-    how = f"Corrected on {counted(len(own.labels), 'labelled window')} of one person. {_gain(own)}"
-    return _personal(predictor, adapt(own), adapt(rival), how, person, [*digests.values()])
+    gain = "The gain is not measured, as it was trained on some of them" if trained else _gain(own)
+    how = f"Corrected on {counted(len(own.labels), 'labelled window')} of one person. {gain}"
+    return _personal(predictor, adapt(own), adapt(rival), how, study)
 
 
 def _gain(lesson: Lesson) -> str:
@@ -132,13 +136,16 @@ def _check_general(predictor: Predictor) -> None:
 
 
 def _personal(
-    predictor: Predictor, own: Decoder, rival: Decoder, how: str, person: str, digests: list[str]
+    predictor: Predictor, decoder: Decoder, baseline: Decoder, how: str, study: Study
 ) -> Predictor:
-    card = predictor.card
+    card, samples = predictor.card, samples_of(study, predictor.pipeline.channels)
+    before = samples.hashes[:0] if card.sample_hashes is None else card.sample_hashes
     card = replace(
         card,
         adaptation=f"{how}.",
-        subjects=list(dict.fromkeys([*card.subjects, pseudonym(person)])),
-        recordings=list(dict.fromkeys([*card.recordings, *digests])),
+        subjects=[],
+        subject_count=card.people + 1,
+        recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
+        sample_hashes=np.union1d(before, samples.hashes),
     )
-    return replace(predictor, decoder=own, baseline=rival, calibration="none", card=card)
+    return replace(predictor, decoder=decoder, baseline=baseline, calibration="none", card=card)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from cortiscope.wording import listed
+from features.arrays import Array
 
 HELD_OUT = {
     "group": "groups of subjects",
@@ -30,9 +31,9 @@ class Card:
     baseline_auc: float | None
     split_by: str
     subjects: list[str]
-    """Each one's `pseudonym`, which shows no name, though a guessed one can be confirmed."""
+    """Empty, but in predictors of cortiscope 0.1, which hold each subject's `name_hash`."""
     recordings: list[str]
-    """Each one's digest."""
+    """The digest of each one's samples; in predictors of cortiscope 0.1, of its files."""
     fingerprint: str
     versions: dict[str, str]
     correlation_interval: list[float | None] = field(default_factory=list)
@@ -47,6 +48,15 @@ class Card:
     """Whether its states were found without labels. Its scores are `stability` and `kappa`."""
     distinct: bool = True
     """False if discovered states are no more than cuts through a continuum."""
+    subject_count: int = 0
+    sample_hashes: Array | None = field(default=None, compare=False, repr=False)
+    """By which parts of its training recordings are known again, in any format."""
+    verdict: str = ""
+    """`above chance`, `not above chance`, or `too few to tell` for a good score on few people."""
+
+    @property
+    def people(self) -> int:
+        return self.subject_count or len(self.subjects)
 
 
 def task_of(names: Sequence[str], continuous: bool = False) -> str:
@@ -54,5 +64,6 @@ def task_of(names: Sequence[str], continuous: bool = False) -> str:
     return f"{'Estimate' if continuous else 'Tell these states apart'}: {listed(names)}."
 
 
-def pseudonym(subject: str) -> str:
+def name_hash(subject: str) -> str:
+    """Only for reading older predictors: a name can be guessed from it, so none is written."""
     return hashlib.sha256(subject.casefold().encode()).hexdigest()[:16]

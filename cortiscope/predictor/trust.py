@@ -23,9 +23,14 @@ def trust(predictor: Predictor) -> str:
             f", it was right for {score:.0%} of {judged}s, with each class counted equally. "
             f"Guessing gives {1 / len(predictor.classes):.0%}."
         )
+    too_few = card.verdict == "too few to tell"
     if card.split_by in ("session", "time"):
-        return f"{text} It was not tested on a new person."
-    return text if card.adaptation else f"{text} That rests on {_people(card)}."
+        few = " It had too little data to tell that from chance." if too_few else ""
+        return f"{text} It was not tested on a new person.{few}"
+    if card.adaptation:
+        return text
+    doubt = ", too few to tell it from chance" if too_few else ""
+    return f"{text} That rests on {_people(card)}{doubt}."
 
 
 def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
@@ -38,9 +43,10 @@ def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
         (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
     )
     lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
-    if lowest is not None and lowest <= chance:
+    failed = card.verdict == "not above chance" if card.verdict else (lowest or 0.0) <= chance
+    if lowest is not None and failed:
         warn(f"{who} did not score clearly above chance in its training. Do not rely on it.")
 
 
 def _people(card: Card) -> str:
-    return counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")
+    return counted(card.people, "animal" if card.scored_by == "animal" else "subject")

@@ -18,6 +18,7 @@ from cortiscope.recordings.quality import OK, REASONS, warn_of_faults
 from cortiscope.recordings.recording import Recording, Segment
 from cortiscope.recordings.studies.manifest import Row, Study
 from cortiscope.recordings.targets import values_before
+from cortiscope.runs.copies import Samples, copied_signal, samples_of
 from cortiscope.wording import counted, listed
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
@@ -49,6 +50,13 @@ class Cohort:
     simulated: bool
     target_units: list[str]
     passages: Sequence[Passage] = ()
+    samples: Samples | None = None
+
+    @property
+    def fingerprints(self) -> dict[str, str | None]:
+        """For metrics.json: of the study with its names and labels, and of its samples alone."""
+        samples = self.samples and self.samples.fingerprint
+        return {"data_fingerprint": self.fingerprint, "samples_fingerprint": samples}
 
     def subset(self, index: Array) -> Self:
         table = self.table.iloc[index].reset_index(drop=True)
@@ -68,6 +76,7 @@ def cut(
     groups: Mapping[str, str] | None = None,
 ) -> Cohort:
     """`classes` are the names of the targets, if the study has those. `groups` is by subject."""
+    study.refuse([*copied_signal(study, pipeline.channels, digests)])
     table, signal, passages, qualities = _windows_of(study, pipeline, digests)
     if study.targets:
         labels = _target_values(study, table, classes, pipeline.window)
@@ -93,7 +102,8 @@ def cut(
     first = study.rows[0]
     units = [first.recording.channels[index].unit for index in first.targets_as(classes)]
     fingerprint = _fingerprint(study, digests)
-    return Cohort(examples, table, left_out, fingerprint, study.simulated, units, passages)
+    samples = samples_of(study, pipeline.channels)
+    return Cohort(examples, table, left_out, fingerprint, study.simulated, units, passages, samples)
 
 
 def _windows_of(

@@ -4,7 +4,11 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from cortiscope.library.finding import load
+from cortiscope.library.finding import predictor_files
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.studies.study import Study
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
@@ -12,13 +16,15 @@ from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.runs import aside, checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build
+from cortiscope.runs.copies import copied_signal
 from cortiscope.runs.data import Data
-from cortiscope.runs.results import Results, seen_in_training
+from cortiscope.runs.results import Results
 from cortiscope.runs.run import Outcome
+from cortiscope.runs.seen import training_names, unseen_part
 from cortiscope.runs.smoothing import chain_metrics, smoothing_of
-from cortiscope.runs.splitting import check_calibration
+from cortiscope.runs.splitting import check_calibration, without_single_states
 from cortiscope.runs.states.evaluation import evaluate_states, labelled_alike
-from cortiscope.runs.subjects import mixed_labels
+from cortiscope.runs.subjects import families_of, mixed_labels
 from cortiscope.runs.words.evaluation import evaluate_words
 from cortiscope.runs.words.faults import faults_of
 from cortiscope.runs.words.utterances import without_pauses
@@ -27,7 +33,8 @@ from features.errors import InputError, warn
 
 
 def evaluate(config: EvaluateConfig) -> Outcome:
-    predictor, data = load(config.predictor), build(config.data)
+    (file,) = predictor_files([config.predictor]).values()
+    predictor, data = load(file), build(config.data)
     pipeline = predictor.pipeline
     continuous = bool(predictor.targets)
     own_values = vars(pipeline) | {"continuous": continuous}
@@ -45,21 +52,41 @@ def evaluate(config: EvaluateConfig) -> Outcome:
             f"{config.predictor} does not fit the simulated cohort, which is the default. "
             "Give your recordings with data=manifest data.path=FILE."
         )
-    if predictor.card.discovered:
-        if not labelled_alike(study, predictor.classes):
-            return evaluate_states(predictor, study, config.seed)
-        study = replace(study, rows=[row for row in study.rows if row.events[0].label])
-    lengths = faults_of(study) if spotter else None
-    study.refuse(checks.unfit_for(study, predictor, lengths))
-    study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    as_states = predictor.card.discovered and not labelled_alike(study, predictor.classes)
+    if as_states:
+        study.refuse([*checks.unusable_channels(study, pipeline)])
+    else:
+        if predictor.card.discovered:
+            study = replace(study, rows=[row for row in study.rows if row.events[0].label])
+        study.refuse(checks.unfit_for(study, predictor, faults_of(study) if spotter else None))
+        study.refuse([*checks.targets_as_inputs(study, pipeline)])
     digests = digests_of(study)
+    study.refuse(
+        [*checks.reused_signal(study, digests), *copied_signal(study, pipeline.channels, digests)]
+    )
+    names = training_names(file, predictor.card)
+    exact = getattr(data, "similar_names", None) == "different"
+    study, who = unseen_part(study, predictor, digests, names, exact)
+    if predictor.calibration == "subject" and not as_states:
+        study = without_single_states(study)
+    digests = {recording: digests[recording] for recording in study.recordings}
     checks.warn_of_amplitudes(digests, predictor)
-    if spotter:
-        return evaluate_words(predictor, spotter, study, digests, config.seed)
-    names = predictor.classes or predictor.targets
-    cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject")
+    if as_states:
+        outcome = evaluate_states(predictor, study, config.seed)
+    elif spotter:
+        outcome = evaluate_words(predictor, spotter, study, digests, config.seed)
+    else:
+        outcome = _scored(predictor, study, digests, config.seed)
+    return replace(outcome, metrics=outcome.metrics | who)
+
+
+def _scored(
+    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
+) -> Outcome:
+    pipeline, names = predictor.pipeline, predictor.classes or predictor.targets
+    column, families = families_of(study)
+    cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject", families)
     check_calibration(study.name, cohort)
-    seen = seen_in_training(cohort, predictor.card)
 
     examples = cohort.examples
     everything = np.arange(len(examples.labels))
@@ -77,8 +104,10 @@ def evaluate(config: EvaluateConfig) -> Outcome:
         warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
         unit = "window"
     results = Results(cohort, own, rival, unit)
-    metrics = results.metrics(examples.layout.subject, "subject", config.seed)
-    metrics["seen_in_training"] = seen
+    if (groups := examples.layout.group) is None:
+        metrics = results.metrics(examples.layout.subject, "subject", seed, cross_validated=False)
+    else:
+        metrics = results.metrics(groups, "group", seed, cross_validated=False) | {"group": column}
     if chain:
         metrics["smoothing"] = chain_metrics(chain, results, plain)
     sections = [

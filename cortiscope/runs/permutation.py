@@ -8,11 +8,14 @@ import numpy as np
 
 from cortiscope.progress import track
 from decoders.contract import Examples, Fit
-from decoders.folds import Split, SplitError, split
+from decoders.folds import Split, SplitError, scoring_split
 from decoders.scores import headline, scores, subject_means
 from decoders.states.smoothing import Smoothing
 from decoders.validation import cross_validate, shuffled_labels
 from features.errors import InputError, warn
+
+FEWEST_SHUFFLES = 19
+"""With fewer, p cannot reach 0.05."""
 
 
 def permutation_test(
@@ -26,6 +29,7 @@ def permutation_test(
     smoothing: Smoothing | None = None,
 ) -> dict[str, Any]:
     rng, layout, key = np.random.default_rng(seed), examples.layout, headline(examples.labels)
+    series = outer.groups if outer.by == "session" else layout.subject
     null, unchanged = [], 0
     for _ in track(range(count), "Permutation test", count):
         labels = shuffled_labels(layout, examples.labels, outer.exchangeable(layout), rng)
@@ -34,7 +38,7 @@ def permutation_test(
             pairs = np.unique([labels, examples.labels], axis=1)
             unchanged += pairs.shape[1] == len(examples.classes)
         try:
-            folds = split(layout, shuffled.strata, len(outer.folds), seed).folds
+            folds = scoring_split(layout, shuffled.strata, len(outer.folds), seed).folds
         except SplitError as error:
             raise InputError(
                 "There are too few labelled stretches for a permutation test. Use permutations=0."
@@ -43,7 +47,7 @@ def permutation_test(
         if by_subject:
             outputs, first = subject_means(outputs, layout.subject)
             labels = labels[first]
-        null.append(scores(labels, outputs)[key])
+        null.append(scores(labels, outputs, series)[key])
     if unchanged > 0.05 * len(null):
         warn(
             f"{unchanged} of {len(null)} shuffles left the classes as they were: with so few "

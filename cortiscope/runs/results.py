@@ -10,17 +10,15 @@ import pandas as pd
 
 import cortiscope
 from cortiscope.outputs import csv_bytes
-from cortiscope.predictor.card import HELD_OUT, Card, pseudonym
+from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import SUBJECTS
-from cortiscope.runs.headline import headline_of
-from cortiscope.wording import listed
+from cortiscope.runs.verdict import verdict_on
 from decoders import scores
+from decoders.significance import chance_test, time_block_test
 from features.arrays import Array
-from features.errors import warn
 
-_MOST_FROM_OFFSETS = 0.2
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -45,6 +43,13 @@ class Results:
     """Those of the band-power baseline."""
     unit: str = "window"
     """What is scored: each `window`, or the mean of each `subject` or `animal`."""
+    by_session: bool = False
+    """Whether the folds are one subject's sessions, which then take the place of subjects."""
+
+    @property
+    def subjects(self) -> Array:
+        layout = self.cohort.examples.layout
+        return layout.session if self.by_session else layout.subject
 
     def scored(self, index: Array | slice = slice(None)) -> tuple[Self, Array]:
         """Return a row for each unit among these windows, and the window that stands for each."""
@@ -57,23 +62,44 @@ class Results:
             )
             index = index[first]
         table, examples = self.cohort.table.iloc[index], self.cohort.examples.subset(index)
-        return type(self)(
-            replace(self.cohort, table=table, examples=examples), outputs, baseline
+        cohort = replace(self.cohort, table=table, examples=examples)
+        return replace(
+            self, cohort=cohort, outputs=outputs, baseline=baseline, unit="window"
         ), index
 
-    def metrics(self, groups: Array, group_name: str, seed: int) -> dict[str, Any]:
-        """`groups` are the independent units that the intervals resample."""
+    def metrics(
+        self,
+        groups: Array,
+        group_name: str,
+        seed: int,
+        cross_validated: bool = True,
+        permutation_p: float | None = None,
+    ) -> dict[str, Any]:
+        """`groups` are the independent units that the intervals resample.
+
+        `permutation_p` is from training again on shuffled labels, and then decides the verdict.
+        """
         cohort, examples, (units, index) = self.cohort, self.cohort.examples, self.scored()
         labels, count = units.cohort.examples.labels, len(np.unique(groups))
-        own = scores.resampled(labels, units.outputs, groups[index], seed)
-        rival = scores.resampled(labels, units.baseline, groups[index], seed)
-
-        def intervals(samples: dict[str, Array]) -> dict[str, list[float]]:
-            unknown = [np.nan, np.nan]
-            return {k: scores.interval(v) if count > 1 else unknown for k, v in samples.items()}
-
-        pooled, plain = (scores.scores(labels, p) for p in (units.outputs, units.baseline))
         key = scores.headline(labels)
+
+        def assessed(outputs: Array, known_p: float | None) -> tuple[dict[str, Any], Array]:
+            samples = scores.resampled(labels, outputs, groups[index], seed, units.subjects)
+            if group_name == "time":
+                test = time_block_test(examples.labels, examples.layout)
+            else:
+                test = chance_test(
+                    labels, outputs, units.subjects, groups[index], cross_validated, seed
+                )
+            intervals = {name: scores.interval(values, count) for name, values in samples.items()}
+            found = scores.scores(labels, outputs, units.subjects)
+            return found | verdict_on(labels, intervals, test, known_p), samples[key]
+
+        model, model_samples = assessed(units.outputs, permutation_p)
+        baseline, baseline_samples = assessed(units.baseline, None)
+        least, most = scores.interval(model_samples - baseline_samples, count)
+        if not model["chance_test"]["above_chance"]:
+            least = min(least, 0.0)
         windows = replace(self, unit="window")
         members = cohort.table.groupby("subject").indices
         subjects = {name: windows.scores_of(own) for name, own in members.items()}
@@ -83,30 +109,31 @@ class Results:
             for name, verdict in self.verdicts().set_index("subject").to_dict("index").items():
                 subjects[name] |= verdict
         return {
-            **pooled,
+            **model,
             "calibration": "subject" if examples.calibrated else "none",
             "simulated": cohort.simulated,
             **by_unit,
             **units._details(),
-            **self._within(groups, group_name, pooled[key]),
-            "intervals": intervals(own),
+            **self._other_correlations(groups),
             "resampled": {"unit": group_name, "count": count},
             "baseline": {
-                **plain,
-                "intervals": intervals(rival),
-                f"{key}_gain": pooled[key] - plain[key],
-                **intervals({f"{key}_gain_interval": own[key] - rival[key]}),
+                **baseline,
+                f"{key}_gain": model[key] - baseline[key],
+                f"{key}_gain_interval": [least, most],
             },
             "subjects": subjects,
             "windows": {"used": len(examples.labels), "left_out": cohort.left_out},
-            "data_fingerprint": cohort.fingerprint,
+            **cohort.fingerprints,
             "versions": versions(),
         }
 
     def scores_of(self, index: Array) -> dict[str, Any]:
         units, _ = self.scored(index)
         labels = units.cohort.examples.labels
-        own, rival = (scores.scores(labels, p) for p in (units.outputs, units.baseline))
+        own, rival = (
+            scores.scores(labels, outputs, units.subjects)
+            for outputs in (units.outputs, units.baseline)
+        )
         compared = [key for key in ("auc", "accuracy", "correlation") if key in rival]
         return {**own, **{f"baseline_{key}": rival[key] for key in compared}, "windows": len(index)}
 
@@ -128,21 +155,19 @@ class Results:
     def files(self) -> dict[str, bytes]:
         return {} if self.unit == "window" else {SUBJECTS: csv_bytes(self.verdicts())}
 
-    def _within(self, groups: Array, group_name: str, pooled: float) -> dict[str, float]:
-        """Take each group's mean away: those alone can carry a pooled correlation."""
+    def _other_correlations(self, groups: Array) -> dict[str, float]:
+        """Pool all windows: as they are, and with each held-out group's mean taken away."""
+        labels = self.cohort.examples.labels
         if not self.cohort.examples.continuous:
             return {}
         true, said = (
-            (own - own.groupby(groups).transform("mean")).to_numpy()
-            for own in map(pd.DataFrame, (self.cohort.examples.labels, self.outputs))
+            (table - table.groupby(groups).transform("mean")).to_numpy()
+            for table in map(pd.DataFrame, (labels, self.outputs))
         )
-        within = scores.scores(true, said)["correlation"]
-        if pooled - (shown := np.nan_to_num(within)) > _MOST_FROM_OFFSETS:
-            warn(
-                f"The correlation of {pooled:.2f} owes much to differences in level between "
-                f"{HELD_OUT[group_name]}. Within them, it is {shown:z.2f}."
-            )
-        return {"correlation_within": within}
+        return {
+            "correlation_within": scores.scores(true, said)["correlation"],
+            "correlation_pooled": scores.scores(labels, self.outputs)["correlation"],
+        }
 
     def _details(self) -> dict[str, Any]:
         examples = self.cohort.examples
@@ -153,32 +178,25 @@ class Results:
         for k, name in enumerate(examples.classes):
             true, own, rival = (v[:, [k]] for v in (examples.labels, self.outputs, self.baseline))
             targets[name] = {
-                **scores.scores(true, own),
+                **scores.scores(true, own, self.subjects),
                 "rmse": float(np.sqrt(np.square(own - true).mean())),
                 "unit": self.cohort.target_units[k],
-                "baseline_correlation": scores.scores(true, rival)["correlation"],
+                "baseline_correlation": scores.scores(true, rival, self.subjects)["correlation"],
             }
         return {"targets": targets}
 
 
 def above_chance(metrics: dict[str, Any]) -> bool:
-    key = headline_of(metrics)
-    return bool(metrics["intervals"][key][0] > (0.5 if key == "auc" else 0))
+    return bool(metrics.get("chance_test", {}).get("above_chance"))
+
+
+def may_be_above_chance(metrics: dict[str, Any]) -> bool:
+    """Whether to look for artefacts, which a study too small for a verdict may also rest on."""
+    return above_chance(metrics) or metrics["chance_test"]["suggestive"]
 
 
 def seen_in_training(cohort: Cohort, card: Card) -> list[str]:
-    """Recognise a subject by name, or by a recording under whatever name."""
-    table = cohort.table.drop_duplicates(["subject", "digest"])
-    known = table["subject"].map(pseudonym).isin(card.subjects) | table["digest"].isin(
-        card.recordings
-    )
-    seen = sorted(set(table.loc[known, "subject"]))
-    if seen:
-        warn(
-            f"These subjects were in the predictor's training set: {listed(seen, 8)}. "
-            "Their scores are optimistic, and say nothing of new people."
-        )
-    return seen
+    return []
 
 
 def versions() -> dict[str, str]:

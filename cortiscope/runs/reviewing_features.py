@@ -11,7 +11,7 @@ from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.on_cortex import inputs_of
-from cortiscope.runs.results import above_chance
+from cortiscope.runs.results import may_be_above_chance
 from cortiscope.runs.reviewing import Reviewed
 from decoders.contract import Decoder
 from decoders.envelope.flags import EYE_HZ, NEAR_MUSCLE_HZ
@@ -41,7 +41,7 @@ def features_reviewed(
     fitted, *of_folds = cast(list[FeatureDecoder], [final, *decoders])
     found = review_features(fitted, of_folds, outer.folds, examples, sensors_of(inputs, names))
     # What a model follows by chance alone is no cause for a warning on its card.
-    flags = [own.kind for own in found.suspects if own.flagged and above_chance(scored)]
+    flags = [own.kind for own in found.suspects if own.flagged and may_be_above_chance(scored)]
     metrics: dict[str, Any] = {}
     if found.suspects:
         metrics["flags"], metrics["retrain_with"] = (

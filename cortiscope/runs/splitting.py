@@ -1,12 +1,15 @@
 """A run's outer folds, and the designs that cannot be scored honestly."""
 
+from collections import defaultdict
+from dataclasses import replace
+
 import numpy as np
 
+from cortiscope.recordings.studies.study import Study
 from cortiscope.runs.cohort import Cohort
-from cortiscope.wording import counted, listed
-from decoders.calibration import single_state_subjects
+from cortiscope.wording import listed
 from decoders.contract import Examples
-from decoders.folds import Split, SplitError, split
+from decoders.folds import Split, SplitError, has_one_label, scoring_split
 from features.errors import InputError, warn
 
 DEFAULT_FOLDS, _FEW_SECONDS = 6, 60
@@ -21,13 +24,20 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 f"In {name}, the target {listed(constant)} is constant, so there is nothing to "
                 "learn. Check that the target names the right channel, and that it was recorded."
             )
+        subjects = examples.layout.subject
+        moves = [np.ptp(examples.labels[subjects == code], axis=0) > 0 for code in set(subjects)]
+        if still := np.array(examples.classes)[~np.any(moves, axis=0)].tolist():
+            raise InputError(
+                f"In {name}, the target {listed(still)} never moves within a subject, and a target "
+                "is scored within each. Check its channel, or give the subjects classes as labels."
+            )
     elif lost := sorted(set(examples.classes) - set(table["label"])):
         raise InputError(
             f"{name} gives no usable window of the class {listed(map(repr, lost))}. "
             "Add sound recordings of it, or remove it."
         )
     try:
-        outer = split(examples.layout, examples.strata, count or DEFAULT_FOLDS, seed)
+        outer = scoring_split(examples.layout, examples.strata, count or DEFAULT_FOLDS, seed)
     except SplitError as error:
         label = examples.classes[error.label]
         if examples.continuous:
@@ -88,20 +98,31 @@ def _seconds(examples: Examples) -> float:
     return examples.windows.signal.shape[1] / examples.sampling.sfreq
 
 
+def without_single_states(study: Study) -> Study:
+    """For calibration=subject, leave out the people whose one state the centring would erase."""
+    labels = defaultdict(set)
+    for row in study.rows:
+        labels[row.subject].update(event.label for event in row.events)
+    single = [subject for subject, states in labels.items() if len(states) == 1]
+    if study.targets or not single:
+        return study
+    if len(single) == len(labels):
+        raise InputError(
+            f"calibration=subject is refused: each person in {study.name} has only one label, so "
+            "centring on their own data would erase the signal. Train with calibration=none."
+        )
+    warn(f"Left out, as calibration would erase the only state that they have: {listed(single)}.")
+    return replace(study, rows=[row for row in study.rows if row.subject not in single])
+
+
 def check_calibration(name: str, cohort: Cohort) -> None:
+    """Refuse the people who have only one state left once their faulty windows are gone."""
     examples = cohort.examples
     if not examples.calibrated or examples.continuous:
         return
-    subjects = examples.layout.subject
-    single = single_state_subjects(examples.labels, subjects)
-    if len(single) == len(np.unique(subjects)):
+    single = has_one_label(examples.layout.subject, examples.labels)
+    if names := list(cohort.table.loc[single, "subject"].unique()):
         raise InputError(
-            f"calibration=subject is refused: each person in {name} has only one label, so "
-            "centring on their own data would erase the signal. Train with calibration=none."
-        )
-    if len(single):
-        names = cohort.table.loc[np.isin(subjects, single), "subject"].unique()
-        warn(
-            f"Calibration erases the state of {counted(len(single), 'subject')} with only one "
-            f"label: {listed(names, 6)}."
+            f"In {name}, only one state of {listed(names, 6)} has usable windows, which "
+            "calibration=subject would erase. Remove their rows, or use calibration=none."
         )

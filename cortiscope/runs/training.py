@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.card import Card, pseudonym, task_of
+from cortiscope.predictor.card import Card, task_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
@@ -26,17 +26,17 @@ from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.covariates import covariates
 from cortiscope.runs.data import Data
 from cortiscope.runs.folder import PREDICTOR
-from cortiscope.runs.permutation import permutation_test
-from cortiscope.runs.results import Results, headline_of
+from cortiscope.runs.permutation import FEWEST_SHUFFLES, permutation_test
+from cortiscope.runs.results import Results
 from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.reviewing_features import features_reviewed
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
-from cortiscope.runs.splitting import check_calibration, outer_split
+from cortiscope.runs.splitting import check_calibration, outer_split, without_single_states
 from decoders.contract import Exportable, Fit, Model, NotStorableError
 from decoders.feature_models import fit_baseline
-from decoders.folds import Split
-from decoders.scores import scores
+from decoders.folds import Split, has_one_label
+from decoders.scores import headline, scores
 from decoders.training import Trainable
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
@@ -49,6 +49,9 @@ def train(config: TrainConfig) -> Outcome:
     study = without_set_aside(data.study(), config.split)
     digests = digests_of(study)
     study.refuse([*_faults(study, data, digests), *subjects.mixed_labels(study, config.score_by)])
+    if config.calibration == "subject":
+        study = without_single_states(study)
+        digests = {recording: digests[recording] for recording in study.recordings}
     group, groups = subjects.groups_of(study, config.split.group)
     pipeline = planning.plan(study, data, model)
     targets = list(study.targets)
@@ -71,13 +74,21 @@ def train(config: TrainConfig) -> Outcome:
         cross_validate(own, examples, track(folds, activity, len(folds)), seed, smoothing)
         for own, activity in ((fit, "Cross-validating"), (fit_baseline, "Band-power baseline"))
     )
-    results = Results(cohort, held_out.outputs, rival.outputs, config.score_by)
-    metrics = results.metrics(outer.groups, outer.by, seed) | fold_metrics(results, outer) | design
-    score = metrics[headline_of(metrics)]
+    results = Results(
+        cohort, held_out.outputs, rival.outputs, config.score_by, outer.by == "session"
+    )
+    score = results.scores_of(np.arange(len(examples.labels)))[headline(examples.labels)]
+    permutation_p = None
     if count := config.permutations:
-        metrics["permutation"] = permutation_test(
+        design["permutation"] = permutation_test(
             fit, examples, outer, score, count, seed, by_subject, smoothing
         )
+        # Shuffles within people say that the labels mean something, but not that it holds for all.
+        between_people = outer.by in ("subject", "group") and not examples.continuous
+        if between_people and has_one_label(results.subjects, examples.labels).all():
+            permutation_p = design["permutation"]["p_value"] if count >= FEWEST_SHUFFLES else None
+    metrics = results.metrics(outer.groups, outer.by, seed, permutation_p=permutation_p)
+    metrics |= fold_metrics(results, outer) | design
     chain = smoothing.fit(examples) if smoothing else None
     window_auc = metrics.get("window_scores", metrics).get("auc", score)
     if chain:
@@ -166,6 +177,7 @@ def card_of(
     metrics: dict[str, Any],
 ) -> Card:
     examples = cohort.examples
+    assert cohort.samples is not None
     amplitudes = [typical_amplitude(Montage(pipeline, own).recording) for own in digests]
     known = [amplitude for amplitude in amplitudes if amplitude]
     if examples.continuous:
@@ -189,8 +201,19 @@ def card_of(
         ],
         scored_by=config.score_by,
         split_by=metrics["split_by"],
-        subjects=sorted(map(pseudonym, metrics["subjects"])),
-        recordings=sorted(set(digests.values())),
-        fingerprint=cohort.fingerprint,
+        subjects=[],
+        subject_count=len(metrics["subjects"]),
+        recordings=cohort.samples.digests,
+        sample_hashes=cohort.samples.hashes,
+        fingerprint=cohort.samples.fingerprint,
+        verdict=_verdict(metrics),
         versions=metrics["versions"],
     )
+
+
+def _verdict(metrics: dict[str, Any]) -> str:
+    if not (test := metrics.get("chance_test")):
+        return ""
+    if test["above_chance"]:
+        return "above chance"
+    return "too few to tell" if test["too_few"] and test["suggestive"] else "not above chance"

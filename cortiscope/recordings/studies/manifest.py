@@ -1,7 +1,6 @@
 """The manifest: a row for each recording or stretch of one, checked as a whole."""
 
 import difflib
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,6 +16,7 @@ from cortiscope.recordings.studies.events import states
 from cortiscope.recordings.studies.labelling import Labelling, within
 from cortiscope.recordings.studies.locating import located
 from cortiscope.recordings.studies.study import Row, Study
+from cortiscope.recordings.studies.subject_names import name_key, with_names_settled
 from cortiscope.recordings.targets import find_targets
 from cortiscope.recordings.text.tables import Line, Table, number, read_table
 from cortiscope.wording import listed
@@ -27,6 +27,7 @@ __all__ = ["COLUMNS", "Row", "Study", "read_manifest", "study_of"]
 _OUTCOMES = ("label", "events", "target")
 _OF_THE_FILE = ("sfreq", "unit", "series", "events_offset")
 COLUMNS = ("path", "subject", *_OUTCOMES, "audio", "session", "start", "stop", *_OF_THE_FILE)
+_MOST_LENGTHS_PAST_THE_END = 10
 _SYNONYMS = {
     "end": "stop",
     "begin": "start",
@@ -37,7 +38,11 @@ _SYNONYMS = {
 
 
 def read_manifest(
-    path: Path, continuous: bool = False, heard: bool = False, labelling: Labelling | None = None
+    path: Path,
+    continuous: bool = False,
+    heard: bool = False,
+    labelling: Labelling | None = None,
+    similar_names: str = "ask",
 ) -> Study:
     if path.is_dir():
         raise InputError(
@@ -45,7 +50,7 @@ def read_manifest(
             "`cortiscope manifest`."
         )
     table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS)
-    return study_of(table, path, path.parent, continuous, heard, labelling)
+    return study_of(table, path, path.parent, continuous, heard, labelling, similar_names)
 
 
 def study_of(
@@ -55,6 +60,7 @@ def study_of(
     continuous: bool = False,
     heard: bool = False,
     labelling: Labelling | None = None,
+    similar_names: str = "ask",
 ) -> Study:
     """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
 
@@ -63,8 +69,7 @@ def study_of(
     absent = _absent_columns(table.columns, continuous)
     if labelling and labelling.optional:
         absent.pop("label", None)
-    faults = list(absent.values())
-    _warn_of_misspelt_columns(table.columns, path)
+    faults = [*absent.values(), *_misspelt_columns(table.columns, path)]
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
@@ -81,11 +86,8 @@ def study_of(
     reader.labelling.warn_of_slips()
     if not (rows or faults):
         faults.append("data.mapping leaves no label. Map the labels as they are written.")
-    for own in _alike(
-        [row.subject for row in rows], lambda name: re.sub(r"(?<!\d)0+(?=\d)", "", name)
-    ):
-        warn(f"{path}: the subjects {own} count as different people. If not, spell them alike.")
-    return Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
+    study = Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
+    return with_names_settled(study, similar_names)
 
 
 def _absent_columns(columns: list[str], continuous: bool) -> dict[str, str]:
@@ -101,11 +103,19 @@ def _absent_columns(columns: list[str], continuous: bool) -> dict[str, str]:
     return {name: f"There is no column {fault}. {has}" for name, fault in faults.items()}
 
 
-def _warn_of_misspelt_columns(columns: list[str], path: Path) -> None:
-    unused = [own for own in COLUMNS if own not in columns]
+def _misspelt_columns(columns: list[str], path: Path) -> Iterator[str]:
+    """Yield a fault where to ignore the column would change which samples are read, or how."""
+    unused = [name for name in COLUMNS if name not in columns]
     for name in columns:
-        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.8)
-        if meant and name not in COLUMNS:
+        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), unused, 1, 0.81)
+        if not meant or name in COLUMNS:
+            continue
+        if meant[0] in ("start", "stop", "unit", "series", "events_offset"):
+            yield (
+                f"The column {name} may be meant as {meant[0]}. If so, rename it to that; if not, "
+                "give it a name that is less alike."
+            )
+        else:
             warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")
 
 
@@ -213,27 +223,31 @@ def _stretch(recording: Recording, start: float | None, stop: float | None) -> t
             f"Nothing of {recording.name}, which lasts {end:g} s, lies from {begin:g} s to "
             f"{until:g} s. Correct start and stop, which are in seconds."
         )
+    if until > _MOST_LENGTHS_PAST_THE_END * end:
+        raise InputError(
+            f"{recording.name} lasts {end:g} s, so its stop of {until:g} may be in milliseconds or "
+            "samples. Give start and stop in seconds, or leave stop empty for the end."
+        )
     if until > end + 1 / recording.sfreq:
         warn(f"{recording.name} ends at {end:g} s, before its stop of {until:g} s.")
     return begin, min(until, end)
 
 
 def _respellings(rows: list[Row]) -> Iterator[str]:
-    """Find `S01` beside `s01`, which would put one person on both sides of a split."""
+    """Find `Day1` beside `day1`, which would put one session on both sides of a split."""
     columns = {
-        "subjects": [row.subject for row in rows],
         "sessions": [row.session for row in rows],
         "labels": [event.label for row in rows for event in row.events],
     }
     for kind, values in columns.items():
-        for own in _alike(values, str.casefold):
+        for own in _alike(values, name_key if kind == "sessions" else str.casefold):
             yield (
-                f"The {kind} {own} differ only in letter case. "
+                f"The {kind} {own} differ only in letter case, separators or leading zeros. "
                 "Spell them alike if they are the same, or further apart if not."
             )
 
 
-def _alike(values: list[str], key: Callable[[str], str]) -> list[str]:
+def _alike(values: list[str], key: Callable[[str], object]) -> list[str]:
     spellings = defaultdict(set)
     for value in values:
         spellings[key(value)].add(value)

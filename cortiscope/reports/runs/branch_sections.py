@@ -14,7 +14,8 @@ from cortiscope.reports.parts.page import Picture, Section
 from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.runs.cohort import Cohort
-from cortiscope.runs.results import above_chance, headline_of
+from cortiscope.runs.headline import headline_of
+from cortiscope.runs.results import above_chance
 from cortiscope.wording import counted, listed
 from decoders.envelope.flags import Flag, Sensors
 from decoders.envelope.review import Leaders, Review

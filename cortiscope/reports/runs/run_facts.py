@@ -6,7 +6,7 @@ from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.reports.parts.page import Fact, Facts
 from cortiscope.runs.headline import ranked_key
-from cortiscope.runs.results import above_chance
+from cortiscope.runs.results import may_be_above_chance
 from cortiscope.wording import counted, listed
 
 _NO_PROOF = "The rules are rough, and no proof."
@@ -26,10 +26,13 @@ def run_facts(metrics: dict[str, Any]) -> Facts:
 
 def _validation(metrics: dict[str, Any]) -> str:
     if "folds" not in metrics:
-        people, seen = counted(len(metrics["subjects"]), "subject"), metrics["seen_in_training"]
+        people = counted(len(metrics["subjects"]), "subject")
+        if not metrics["new_subjects"]:
+            return f"The finished predictor was applied to new recordings of {people} that it knew."
+        how = "names and samples" if metrics["checked_by_name"] else "samples alone"
         return (
-            f"The finished predictor was applied to {people}. By their names and recordings, it "
-            f"was trained on {len(seen) or 'none'} of them."
+            f"The finished predictor was applied to {people}. By their {how}, it was trained on "
+            "none of them."
         )
     opening = f"Cross-validation in {len(metrics['folds'])} folds"
     if (unit := metrics["split_by"]) == "time":
@@ -74,7 +77,7 @@ def _of_branches(metrics: dict[str, Any]) -> str:
 
 
 def _of_features(metrics: dict[str, Any]) -> str:
-    if not above_chance(metrics):
+    if not may_be_above_chance(metrics):
         return "The score is not clear of chance, so what the model follows was not judged."
     answers = [
         f"Flagged for {kind}: it closely follows {own['feature']}."

@@ -3,26 +3,21 @@
 import math
 from typing import Any
 
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.runs.state_finding import state_finding
-from cortiscope.runs.results import above_chance, headline_of
+from cortiscope.runs.headline import headline_of
+from cortiscope.runs.results import above_chance, may_be_above_chance
 from cortiscope.runs.words.controls import MICROPHONE
 from cortiscope.wording import counted, listed
 
-# Resampling fewer groups than this gives intervals that are too narrow to decide anything.
-_FEWEST_GROUPS, _FEWEST_LITTERS = 5, 10
-
-
-def too_few_groups(metrics: dict[str, Any]) -> bool:
-    """A litter has only a few animals to score, where a subject has many windows."""
-    litters = metrics["resampled"]["unit"] == "group" and metrics["scored_by"] != "window"
-    return metrics["resampled"]["count"] < (_FEWEST_LITTERS if litters else _FEWEST_GROUPS)
+_NOTABLE_DIFFERENCE = 0.2
 
 
 def finding(metrics: dict[str, Any]) -> str:
     if "states" in metrics:
-        return state_finding(metrics)
-    text = _with_flags(metrics)
+        return " ".join([state_finding(metrics), *whom_it_knew(metrics)])
+    text = " ".join([_with_flags(metrics), *whom_it_knew(metrics)])
     if leaking := metrics.get("checks", {}).get("microphone", {}).get("electrodes"):
         text += f" Beware: sound leaks into {listed(leaking, 6)}."
     if confounds := metrics.get("confounds"):
@@ -30,9 +25,26 @@ def finding(metrics: dict[str, Any]) -> str:
     return text
 
 
+def whom_it_knew(metrics: dict[str, Any]) -> list[str]:
+    """Return what an evaluation must say of the people whom its predictor was trained on."""
+    if "seen_in_training" not in metrics:
+        return []
+    sentences, seen = [], metrics["seen_in_training"]
+    if not metrics["new_subjects"]:
+        sentences.append("That says nothing of new people.")
+    elif seen:
+        sentences.append(f"Left out, as it was trained on them: {listed(seen, 8)}.")
+    if metrics["new_subjects"] and not metrics["checked_by_name"]:
+        sentences.append(
+            "People could not be checked by name, only by their samples, as the predictor is not "
+            "in its run's folder."
+        )
+    return sentences
+
+
 def _with_flags(metrics: dict[str, Any]) -> str:
     flags = [own for own in metrics.get("flags", []) if own != MICROPHONE]
-    if "branches" in metrics and not above_chance(metrics):
+    if "branches" in metrics and not may_be_above_chance(metrics):
         alike = f" Some look like artefacts: {listed(flags)}." * bool(flags)
         return f"{_score(metrics)} Its branches may show only chance.{alike}"
     if flags:
@@ -50,12 +62,15 @@ def _score(metrics: dict[str, Any]) -> str:
         opening = f"{opening.rstrip(',')}, smoothed over time,"
     if "asynchronous" in metrics:
         return f"{opening} {_words(metrics)}"
-    key, baseline = headline_of(metrics), metrics["baseline"]
+    key = headline_of(metrics)
     if key == "correlation":
         names = list(metrics["targets"])
         if math.isnan(metrics[key]):
             return f"{opening} could not be scored, as a target is constant."
-        task = f"followed {listed(names, 6)} with a {'mean ' * (len(names) > 1)}correlation"
+        several = len(metrics["subjects"]) > 1 or metrics["resampled"]["unit"] == "session"
+        within = " within each" if several else ""
+        mean = "mean " if several or len(names) > 1 else ""
+        task = f"followed {listed(names, 6)}{within} with a {mean}correlation"
     else:
         names = metrics["classes"]
         if math.isnan(metrics[key]):
@@ -65,37 +80,51 @@ def _score(metrics: dict[str, Any]) -> str:
             )
         told = " from ".join(names) if len(names) == 2 else f"{listed(names, 6)} apart"
         task = f"told {told} with an AUC"
-    low, high = metrics["intervals"][key]
-    result = f"{opening} {task} of {metrics[key]:.2f}"
-    test = metrics.get("permutation") if metrics["scored_by"] != "window" else None
-    if test:  # With a few subjects, it is sounder than an interval.
-        verdict = "above chance" if test["p_value"] <= 0.05 else "not clearly above chance"
-        return (
-            f"{result}: {verdict} (permutation p = {test['p_value']:.2g}). Plain band power "
-            f"reached {baseline[key]:.2f}."
-        )
-    # Blocks of one recording are not independent, so their interval supports no verdict.
-    if too_few_groups(metrics) or metrics["resampled"]["unit"] == "time":
-        level = chance_of(metrics, key)
-        return f"{result}; chance is {level:.2f}, and band power reached {baseline[key]:.2f}."
-    chance = "above chance" if above_chance(metrics) else "not clearly above chance"
-    least, most = baseline[f"{key}_gain_interval"]
-    rival = (
-        "better than" if least > 0 else "worse than" if most < 0 else "not clearly different from"
+    return f"{opening} {task} of {metrics[key]:z.2f}{_verdict(metrics, key)}"
+
+
+def _verdict(metrics: dict[str, Any], key: str) -> str:
+    test, baseline, unit = metrics["chance_test"], metrics["baseline"], metrics["resampled"]["unit"]
+    beside = (
+        f"; chance is {chance_of(metrics, key):.2f}, and band power reached {baseline[key]:z.2f}."
     )
+    if unit == "time":  # Blocks of one recording are not independent, so they support no verdict.
+        if test["too_few"]:
+            return f"{beside} A class has too few stretches of time to tell it from slow drift."
+        within = metrics.get("correlation_within", metrics[key])
+        if abs(metrics[key] - within) > _NOTABLE_DIFFERENCE:
+            beside += f" Without the slow changes in level between blocks, it is {within:z.2f}."
+        return beside
+    if test["too_few"]:
+        return f"{beside} There are too few {HELD_OUT[unit]} to tell such a score from chance."
+    chance = "above chance" if above_chance(metrics) else "not clearly above chance"
+    if metrics.get("permutation", {}).get("p_value") == test["p_value"]:
+        return (
+            f": {chance} (permutation p = {test['p_value']:.2g}). Plain band power reached "
+            f"{baseline[key]:z.2f}."
+        )
+    least, most = baseline[f"{key}_gain_interval"]
+    rival = "not clearly different from"
+    if least > 0:
+        rival = "better than"
+    elif most < 0 and above_chance(baseline):
+        rival = "worse than"
+    low, high = metrics["intervals"][key]
     return (
-        f"{result} (95% interval {low:.2f} to {high:.2f}): {chance}, "
-        f"and {rival} plain band power ({baseline[key]:.2f})."
+        f" (95% interval {low:z.2f} to {high:z.2f}): {chance}, and {rival} plain band power "
+        f"({baseline[key]:z.2f})."
     )
 
 
 def _words(metrics: dict[str, Any]) -> str:
     words, spotted = len(metrics["confusion"]), metrics["asynchronous"]
+    few = metrics["chance_test"]["too_few"] and metrics["resampled"]["unit"] == "time"
+    doubt = " A word has too few stretches of time to tell it from slow drift." if few else ""
     return (
         f"named {metrics['accuracy']:.0%} of the words rightly, among {words}; a constant "
         f"guess gets {chance_of(metrics, 'accuracy'):.0%}, and high-gamma power "
         f"{metrics['baseline']['accuracy']:.0%}. Not told when, it found {spotted['recall']:.0%} "
-        f"of them, with {spotted['false_per_minute']:.1f} false words a minute."
+        f"of them, with {spotted['false_per_minute']:.1f} false words a minute.{doubt}"
     )
 
 
@@ -104,8 +133,10 @@ def _population(metrics: dict[str, Any]) -> str:
         "animal" if metrics["scored_by"] == "animal" else "subject"
     )
     people = counted(len(metrics["subjects"]), kind)
-    if seen := metrics.get("seen_in_training"):
-        return f"{people}, of whom it was trained on {len(seen)}"
+    if not metrics.get("new_subjects", True):
+        return f"new recordings of {people} whom it was trained on"
+    if "folds" not in metrics:
+        return f"{people} held out from training"
     return {
         "group": f"{people}, held out {metrics.get('group')} by {metrics.get('group')}",
         "subject": f"{people} held out from training",

@@ -3,27 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.parts.caveats import badges_of
 from cortiscope.reports.parts.page import Section, configuration, render
 from cortiscope.reports.runs.run_facts import run_facts
-from cortiscope.reports.runs.run_finding import finding, too_few_groups
+from cortiscope.reports.runs.run_finding import finding
 
 
 def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str) -> str:
-    notes = list(metrics["warnings"])
-    unit, count = metrics["resampled"]["unit"], metrics["resampled"]["count"]
-    if count > 1 and too_few_groups(metrics):
-        notes.append(
-            f"The intervals rest on only {count} {HELD_OUT[unit]}, so they are too narrow."
-        )
     versions = ", ".join(f"{name} {version}" for name, version in metrics["versions"].items())
     text = f"Data fingerprint {metrics['data_fingerprint'][:16]}. Made with {versions}."
     return render(
         "Training report" if "folds" in metrics else "Evaluation report",
         finding(metrics),
         badges_of(metrics["simulated"], metrics["calibration"] == "subject"),
-        notes,
+        metrics["warnings"],
         [*sections, configuration(config, text)],
         run_facts(metrics),
     )

@@ -25,7 +25,8 @@ from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.panels import draw_confusion, name_subjects
 from cortiscope.reports.runs.subject_sections import subject_sections
 from cortiscope.reports.runs.target_sections import target_sections
-from cortiscope.runs.results import Results, headline_of
+from cortiscope.runs.headline import headline_of
+from cortiscope.runs.results import Results, above_chance
 from cortiscope.wording import counted, listed
 from features.arrays import Array
 
@@ -58,8 +59,8 @@ def score_sections(results: Results, metrics: dict[str, Any]) -> list[Section]:
         *pooled,
         Section(
             "Does it work for everyone?",
-            "Each subject's own windows, scored alone. A score within one subject ignores the "
-            "offsets between subjects, so it is often higher than the pooled one.",
+            "Each subject's own windows, scored alone. That ignores the offsets between subjects, "
+            "so an AUC is often higher than the pooled one.",
             [_subjects(metrics["subjects"], len(metrics.get("classes", [])), caveat)],
         ),
         Section(
@@ -102,6 +103,13 @@ def overall(metrics: dict[str, Any], caveat: str) -> Section:
     if (resampled := metrics["resampled"])["count"] > 1:
         text += f". In brackets are 95% intervals, from resampling {HELD_OUT[resampled['unit']]}"
     text += "."
+    if main == "correlation" and (len(metrics["subjects"]) > 1 or resampled["unit"] == "session"):
+        text += (
+            " The correlation is taken within each, and averaged. Over all windows together, "
+            f"differences in level included, it is {metrics['correlation_pooled']:z.2f}."
+        )
+    if resampled["count"] > 1 and not above_chance(metrics):
+        text += " Chance could not be ruled out, so the intervals reach down to it."
     if left_out := [f"{n:,} {fault}" for fault, n in metrics["windows"]["left_out"].items() if n]:
         text += f" Windows left out: {listed(left_out)}."
     if test := metrics.get("permutation"):

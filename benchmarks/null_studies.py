@@ -1,0 +1,137 @@
+"""False findings: simulated studies with nothing to find, and with a planted effect.
+
+Each person's features have an offset of their own, and so has each of their recordings, as in real
+EEG. The folds, scores and verdict are those of a run; the model is a ridge regression on 2 or 40
+features, which is quick enough for thousands of studies.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from common import run_parts
+from scipy.signal import lfilter
+from scipy.special import softmax
+
+from cortiscope.runs.cohort import Cohort
+from cortiscope.runs.results import Results, above_chance
+from cortiscope.runs.splitting import outer_split
+from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.folds import Layout
+from decoders.validation import cross_validate
+
+WINDOWS = 12
+PEOPLE = (4, 6, 8, 12, 24, 60)
+DESIGNS = (
+    "one label each",
+    "one of three labels each",
+    "both labels each",
+    "unequal shares",
+    "litters",
+    "target",
+)
+
+
+@dataclass
+class Ridge:
+    mean: np.ndarray
+    weights: np.ndarray
+    intercept: np.ndarray
+
+    def features(self, windows):
+        return windows[:][:, :, 0]
+
+    def estimates(self, features):
+        return (features - self.mean) @ self.weights + self.intercept
+
+    def probabilities(self, features):
+        return softmax(self.estimates(features), axis=1)
+
+
+def fit_ridge(examples, seed):
+    """Each class counts equally, as in the heads."""
+    x, y = examples.windows[:][:, :, 0], examples.labels
+    shares = np.full(len(x), 1 / len(x))
+    if not examples.continuous:
+        shares = 1 / np.bincount(y)[y] / len(examples.classes)
+        y = np.eye(len(examples.classes))[y]
+    mean, intercept = shares @ x, shares @ y
+    weighted = (x - mean).T * shares
+    weights = np.linalg.solve(weighted @ (x - mean) + 3 * np.eye(x.shape[1]), weighted @ y)
+    return Ridge(mean, weights, intercept)
+
+
+def labels_of(rng, design, people):
+    """Return (people, recordings) of classes. Relatives in a litter share theirs."""
+    if design == "both labels each":
+        return np.tile([0, 1], (people, 1))
+    if design == "unequal shares":
+        return (np.arange(6) < rng.integers(1, 6, (people, 1))).astype(int)
+    if design == "litters":
+        return np.repeat(rng.permutation(np.arange(people // 2) % 2), 2)[:, np.newaxis]
+    classes = 3 if design == "one of three labels each" else 2
+    return rng.permutation(np.arange(people) % classes)[:, np.newaxis]
+
+
+def cohort_of(rng, design, people, features, effect):
+    by_recording = labels_of(rng, design, people)
+    recording = np.repeat(np.arange(by_recording.size), WINDOWS)
+    subject = recording // by_recording.shape[1]
+    group = subject // 2 if design == "litters" else None
+    x = rng.standard_normal((len(subject), features))
+    x += rng.standard_normal((people, features))[subject if group is None else group]
+    x += 0.5 * rng.standard_normal((by_recording.size, features))[recording]
+    labels = by_recording.ravel()[recording]
+    classes = tuple(map(str, np.unique(labels)))
+    planted = np.eye(3)[labels][:, :2]
+    if design == "target":
+        course = lfilter([0.6], [1, -0.8], rng.standard_normal((people, WINDOWS))).reshape(-1, 1)
+        labels, classes = course + 2 * rng.standard_normal((people, 1))[subject], ("target",)
+        planted = course
+    x[:, :2] += effect * planted
+    times = np.arange(len(subject), dtype=float)
+    layout = Layout(subject, subject, recording, recording, times, times + 1, group)
+    windows = SlidingWindows(x.T, np.arange(len(x)), 1)
+    examples = Examples(windows, labels, classes, layout, Sampling(1, 1), False)
+    table = pd.DataFrame(
+        {"subject": subject, "label": "" if labels.ndim == 2 else labels.astype(str)}
+    )
+    return Cohort(examples, table, {}, "", True, [""])
+
+
+def metrics_of(cohort, seed):
+    outer = outer_split("A simulated study", cohort, None, seed)
+    outputs = cross_validate(fit_ridge, cohort.examples, outer.folds, seed).outputs
+    return Results(cohort, outputs, outputs).metrics(outer.groups, outer.by, seed)
+
+
+def studies(design, people, effect, count):
+    """Return the mean score, and the shares called above chance and too few to tell."""
+    found = []
+    for seed in range(count):
+        rng = np.random.default_rng([seed, people])
+        metrics = metrics_of(cohort_of(rng, design, people, (2, 40)[seed % 2], effect), seed)
+        score = metrics["correlation" if design == "target" else "auc"]
+        found.append([score, above_chance(metrics), metrics["chance_test"]["too_few"]])
+    return np.mean(found, axis=0)
+
+
+def verdicts(scratch, peers, count=400):
+    warnings.simplefilter("ignore")
+    print("Design | People | Nothing: score, above chance | Planted: score, found | Too few")
+    for design in DESIGNS:
+        for people in PEOPLE:
+            if people < {"one of three labels each": 6, "litters": 8}.get(design, 0):
+                continue
+            score, false, too_few = studies(design, people, 0, count)
+            planted, found, _ = studies(design, people, 4, count // 5)
+            print(
+                f"{design} | {people} | {score:.2f}, {false:.1%} | {planted:.2f}, {found:.0%} | "
+                f"{too_few:.0%}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, verdicts)
