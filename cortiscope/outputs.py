@@ -8,12 +8,12 @@ import re
 import shutil
 import sys
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+from cortiscope.drafts import written_together
 from cortiscope.paths import user_path
 from features.errors import InputError
 
@@ -99,24 +99,9 @@ def _write_from(path: Path, source: IO[bytes]) -> None:
     if _is_device(path):
         with path.open("wb") as file:
             shutil.copyfileobj(source, file)
-        return
-    target = path.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            shutil.copyfileobj(source, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}. "
-            "Close it in other programs, free some space, or choose another place."
-        ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+    else:
+        with written_together() as drafts:
+            drafts.add(path, source)
 
 
 def csv_bytes(
