@@ -7,6 +7,7 @@ Nothing that a living job has claimed is removed.
 import math
 import os
 import re
+import stat
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
@@ -18,11 +19,15 @@ from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from cortiscope.cache.keys import KEY
+from cortiscope.drafts import PRIVATE
 from features.errors import InputError
 
 ENTRY = ".bin"
 _DEFAULT_GIGABYTES = 20.0
+_OF_OTHERS = stat.S_IRWXG | stat.S_IRWXO
 _CLAIMS = re.compile(r"job-[0-9a-f]{32}\.claims")
+_ENTRY_FILE = re.compile(rf"{KEY.pattern}\.(bin|lock|[0-9a-f]{{32}}\.part)")
+_BOOKKEEPING = re.compile(r"cortiscope\.lock|job-[0-9a-f]{32}\.(claims|lock)")
 
 
 class File(NamedTuple):
@@ -52,12 +57,13 @@ class Claims:
     """What one job uses. They lapse when this object is dropped, or its process ends."""
 
     def __init__(self, folder: Path) -> None:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds people's signals.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._path = folder / f"job-{uuid.uuid4().hex}.claims"
         self._keys: set[str] = set()
         with _alone(folder):
-            self._path.touch()
-            lock = FileLock(self._path.with_suffix(".lock"), thread_local=False)
+            _make_private(folder)
+            self._path.touch(PRIVATE)
+            lock = FileLock(self._path.with_suffix(".lock"), mode=PRIVATE, thread_local=False)
             lock.acquire()
         weakref.finalize(self, _release, self._path, lock, os.getpid())
 
@@ -92,8 +98,21 @@ def shrink(folder: Path, most: float = -math.inf) -> int:
 
 @contextmanager
 def _alone(folder: Path) -> Iterator[None]:
-    with FileLock(folder / "cortiscope.lock"):
+    with FileLock(folder / "cortiscope.lock", mode=PRIVATE):
         yield
+
+
+def _make_private(folder: Path) -> None:
+    """The cache holds people's signals. A folder that holds other things too stays as it is."""
+    paths = list(folder.iterdir())
+    cached = [p for p in paths if _ENTRY_FILE.fullmatch(p.name) or _BOOKKEEPING.fullmatch(p.name)]
+    is_shared = len(cached) < len(paths) or folder.stat().st_mode & stat.S_ISVTX  # as /tmp is
+    for path in cached if is_shared else [folder, *cached]:
+        with suppress(OSError):  # It is another user's, or has just gone.
+            if path == folder or not path.is_symlink():
+                mode = stat.S_IMODE(path.stat().st_mode)
+                if mode & _OF_OTHERS:
+                    path.chmod(mode & ~_OF_OTHERS)
 
 
 def _files(folder: Path) -> list[File]:
@@ -103,7 +122,8 @@ def _files(folder: Path) -> list[File]:
         if _CLAIMS.fullmatch(path.name):
             claimed |= _living_claims(path)
     for path in paths:
-        if KEY.fullmatch(key := path.name.partition(".")[0]):
+        if _ENTRY_FILE.fullmatch(path.name):
+            key = path.name.partition(".")[0]
             with suppress(FileNotFoundError):  # A draft has become an entry.
                 status = path.stat()
                 found.append(File(status.st_mtime, path, status.st_size, key in claimed))
@@ -111,7 +131,7 @@ def _files(folder: Path) -> list[File]:
 
 
 def _living_claims(path: Path) -> set[str]:
-    lock = FileLock(path.with_suffix(".lock"))
+    lock = FileLock(path.with_suffix(".lock"), mode=PRIVATE)
     try:
         lock.acquire(blocking=False)
     except Timeout:

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from cortiscope.cache import folder
 from cortiscope.cache.entries import Entry, Maker, Notes
+from cortiscope.drafts import PRIVATE
 from cortiscope.notes import collected_warnings
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -86,7 +87,7 @@ class Cache:
             return True
         with self._writing():
             try:
-                held = FileLock(self.path / f"{key}.lock").acquire(blocking=wait)
+                held = FileLock(self.path / f"{key}.lock", mode=PRIVATE).acquire(blocking=wait)
             except Timeout:
                 return False
             with held:

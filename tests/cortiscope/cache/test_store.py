@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,11 +88,45 @@ def test_a_damaged_entry_is_made_anew(kept):
     np.testing.assert_array_equal(Cache.opened().get(KEY, make).rows(np.arange(5)), ROWS[:5])
 
 
+def test_damage_of_any_entry_is_mended_and_changes_no_prediction(train, study, home, undrawn):
+    train(study, "model=baf", out="sound")
+    damaged = {}
+    for kind in ("signal", "features", "fit"):
+        zeroed, flipped, one, other, *_ = sorted(home.glob(f"{kind}-*.bin"))
+        damaged[zeroed] = zeroed.read_bytes()[:512] + bytes(512) + zeroed.read_bytes()[1024:]
+        damaged[flipped] = bytes([flipped.read_bytes()[0] ^ 1]) + flipped.read_bytes()[1:]
+        damaged |= {one: other.read_bytes(), other: one.read_bytes()}
+    for path, content in damaged.items():
+        path.write_bytes(content)
+
+    assert train(study, "model=baf", out="again").status == 0
+
+    assert Path("again/predictions.csv").read_text() == Path("sound/predictions.csv").read_text()
+    assert not [path for path, content in damaged.items() if path.read_bytes() == content]
+
+
+@pytest.mark.parametrize(("others", "mode"), [([], 0o700), (["thesis.tex"], 0o755)])
+def test_the_cache_is_private_in_a_folder_that_was_there(home, others, mode):
+    home.mkdir()
+    home.chmod(0o755)
+    for name in [*others, f"fit-{'b' * 40}.bin"]:
+        (home / name).touch()
+        (home / name).chmod(0o644)
+
+    cache = Cache.opened()
+    cache.get(KEY, make)
+
+    assert home.stat().st_mode & 0o777 == mode
+    assert [path.name for path in home.iterdir() if path.stat().st_mode & 0o077] == others
+
+
 def test_clearing_spares_what_is_in_use_and_what_is_not_the_caches(cli, home):
     Cache.opened().get(key_of("features", "done"), make)
     running = Cache.opened()
     entry = running.get(KEY, make)
-    (home / "signal-notes.bin").write_text("mine")
+    others = [f"{KEY}.txt", "signal-notes.bin"]
+    for name in others:
+        (home / name).write_text("mine")
     assert "Sets of features: 1 (2.0 MB)" in cli("cache").out
 
     assert "Removed 2.0 MB" in cli("cache", "clear").out
@@ -99,7 +134,7 @@ def test_clearing_spares_what_is_in_use_and_what_is_not_the_caches(cli, home):
     del running
     cli("cache", "clear")
 
-    assert sorted(path.name for path in home.iterdir()) == ["cortiscope.lock", "signal-notes.bin"]
+    assert sorted(path.name for path in home.iterdir()) == ["cortiscope.lock", *others]
 
 
 def test_beyond_the_limit_what_was_used_longest_ago_goes(home, monkeypatch):
