@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.recordings.limits import LARGEST_WORKBOOK
+from cortiscope.recordings.text.quotes import MendedLines
 from cortiscope.recordings.text.text_files import TextFile
+from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 Cells = tuple[int, list[str]]
@@ -21,21 +23,24 @@ _SEPARATORS = (",", "\t", ";", "|", " ")
 _FIRST_ROWS = 200
 
 
-def read_cells(path: Path, merit: Callable[[list[Cells]], float]) -> Iterator[Cells]:
+def read_cells(
+    path: Path, merit: Callable[[list[Cells]], float], whole: bool = False
+) -> Iterator[Cells]:
     """Yield the rows that are not empty, with the separator or sheet that has the most `merit`.
 
-    That is judged on the first rows.
+    That is judged on the first rows. If the table is needed `whole`, a file that is cut short or
+    has several such sheets is refused.
     """
     if _begins_with(path, b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or as CSV.")
     if _begins_with(path, b"PK\x03\x04"):
-        return _workbook(path, merit)
-    text = TextFile(path)
+        return _workbook(path, merit, whole)
+    text = TextFile(path, whole)
     first = list(islice((line for line in text if line.strip(' \t\r\n,;"')), _FIRST_ROWS))
 
     def judged(separator: str) -> float:
         try:
-            return merit(list(_split(path, first, separator)))
+            return merit(list(_split(path, first, separator, strict=False)))
         except InputError:
             return -1.0
 
@@ -59,10 +64,13 @@ def _begins_with(path: Path, mark: bytes) -> bool:
         return False
 
 
-def _split(path: Path, lines: Iterable[str], separator: str) -> Iterator[Cells]:
+def _split(
+    path: Path, lines: Iterable[str], separator: str, strict: bool = True
+) -> Iterator[Cells]:
     if separator == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    mended = MendedLines(path, lines, separator, strict)
+    reader = csv.reader(mended, delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
@@ -75,7 +83,7 @@ def _split(path: Path, lines: Iterable[str], separator: str) -> Iterator[Cells]:
         ) from error
 
 
-def _workbook(path: Path, merit: Callable[[list[Cells]], float]) -> Iterator[Cells]:
+def _workbook(path: Path, merit: Callable[[list[Cells]], float], whole: bool) -> Iterator[Cells]:
     import openpyxl
 
     try:
@@ -91,6 +99,11 @@ def _workbook(path: Path, merit: Callable[[list[Cells]], float]) -> Iterator[Cel
                 merits = [merit(list(islice(_sheet(own), _FIRST_ROWS))) for own in sheets]
             best = [own for own, found in zip(sheets, merits, strict=True) if found == max(merits)]
             if len(best) > 1 and max(merits) > 0:
+                if whole:
+                    raise InputError(
+                        f"{path} has such a table in several sheets: "
+                        f"{listed(sheet.title for sheet in best)}. Join them, or hide all but one."
+                    )
                 warn(f"{path} has several such tables. Only the sheet {best[0].title!r} is read.")
             yield from _sheet(best[0])
     except InputError:

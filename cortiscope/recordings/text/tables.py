@@ -37,7 +37,7 @@ def read_table(path: Path, expected: Sequence[str], most: int = MOST_EVENT_ROWS)
     def matches(rows: list[Cells]) -> list[int]:
         return [len(set(_names(cells)) & set(expected)) for _, cells in rows[:_TITLE_ROWS]]
 
-    found = read_cells(path, lambda rows: max(matches(rows), default=0))
+    found = read_cells(path, lambda rows: max(matches(rows), default=0), whole=True)
     rows = list(islice(found, most + _TITLE_ROWS + 1))
     if not rows:
         raise InputError(

@@ -39,8 +39,9 @@ _BLOCK = 2**20
 class TextFile:
     """Can be iterated more than once, and is never held whole. It may be gzipped."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, whole: bool = False) -> None:
+        """If it is needed `whole`, one that is cut short is refused."""
+        self.path, self._whole = path, whole
         try:
             self.encoding = self._encoding()
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -64,7 +65,9 @@ class TextFile:
                     if not line.isascii():
                         line = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", line))
                     yield line
-            except EOFError:
+            except EOFError as error:
+                if self._whole:
+                    raise self._damaged() from error
                 warn(f"{self.path} is cut short. What it holds is read.")
             except (zlib.error, gzip.BadGzipFile) as error:
                 raise self._damaged() from error
