@@ -3,11 +3,11 @@
 import errno
 import ipaddress
 import json
+import secrets
 import socket
 import socketserver
 import sys
 import threading
-import uuid
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib import resources
@@ -34,6 +34,7 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
 }
 
 
@@ -44,7 +45,9 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # where it would share a port that is in use
 
     def __init__(self, view: View, host: str | None, port: int | None) -> None:
-        self.view, self.session, host = view, uuid.uuid4().hex, (host or "127.0.0.1").strip("[]")
+        self.view, host = view, (host or "127.0.0.1").strip("[]")
+        self.key = secrets.token_hex(16)
+        """The first part of every path, since any user of the machine can reach loopback."""
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._places, self.closed = threading.BoundedSemaphore(_MOST_CONNECTIONS), False
         if port is not None and not 0 <= port < 2**16:
@@ -61,11 +64,11 @@ class Server(socketserver.ThreadingTCPServer):
         if not self._private:
             own = socket.gethostname().lower()
             self._names |= {own, f"{own}.local"}
-            warn("Anyone who can reach this machine can see the signal: the page has no password.")
+            warn("The page is not encrypted, so whoever can watch this network can see the signal.")
         shown = (
             socket.gethostname() if bound.is_unspecified else f"[{host}]" if ":" in host else host
         )
-        self.address = f"http://{shown}:{self.server_address[1]}/"
+        self.address = f"http://{shown}:{self.server_address[1]}/{self.key}/"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def close(self) -> None:
@@ -108,10 +111,12 @@ class _Handler(BaseHTTPRequestHandler):
     protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", _IDLE_SECONDS, True
 
     def do_GET(self) -> None:
-        server, (path, _, query) = self.server, self.path.partition("?")
+        server, (route, _, query) = self.server, self.path.partition("?")
+        key, slash, rest = route.removeprefix("/").partition("/")
+        path, has_key = slash + rest, secrets.compare_digest(key.encode(), server.key.encode())
         if server.closed:
             self.send_error(HTTPStatus.GONE, "The stream has ended")
-        elif not server.is_own(self.headers.get("Host", "")):
+        elif not (has_key and path and server.is_own(self.headers.get("Host", ""))):
             self.send_error(HTTPStatus.FORBIDDEN, "Open the page at the address that was printed")
         elif path in _FILES:
             name, kind = _FILES[path]
@@ -130,7 +135,7 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def _send_json(self, value: dict[str, Any]) -> None:
-        text = json.dumps(value | {"session": self.server.session}, separators=(",", ":"))
+        text = json.dumps(value, separators=(",", ":"))
         self._send(text.encode(), "application/json")
 
     def _send(self, content: bytes, kind: str) -> None:

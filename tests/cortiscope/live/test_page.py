@@ -5,6 +5,7 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from http.client import HTTPConnection
+from urllib.request import ProxyHandler, build_opener
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -102,7 +103,8 @@ def test_the_page_follows_a_stream_in_a_browser(live, tmp_path):
         until(lambda: browser.text(".text") == "The session has ended")
 
 
-def fetched(server, path, host):
+def fetched(server, path, host, key=None):
+    path = f"/{server.key}{path}" if key is None else f"{key}{path}"
     with closing(HTTPConnection("127.0.0.1", server.server_address[1], timeout=10)) as connection:
         connection.request("GET", path, headers={"Host": host})
         answer = connection.getresponse()
@@ -123,10 +125,23 @@ def test_the_server_answers_only_on_loopback_and_under_its_own_name(live):
 
     with pytest.raises(cortiscope.InputError, match=r"in use\. Choose another --host or --port"):
         Server(server.view, None, server.server_address[1])
-    with pytest.warns(cortiscope.InputWarning, match="no password"):
+    with pytest.warns(cortiscope.InputWarning, match="not encrypted"):
         wide = Server(server.view, "0.0.0.0", 0)
     with closing(wide):
         assert [fetched(wide, "/", own)[0] for own in ("192.0.2.1", "other.example")] == [200, 403]
+
+
+def test_nothing_is_served_without_the_key(live):
+    server = live[0]
+    with closing(Server(server.view, None, 0)) as other:
+        wrong = ["", f"/{other.key}", f"/{server.key[:-1]}", f"/{server.key}0", "/%C3%A9", "/"]
+
+    for key in wrong:
+        for path in ("/", "/state", "/description", "/feedback", "/participant", "/common.js"):
+            assert fetched(server, path, "localhost", key)[0] == 403
+    with build_opener(ProxyHandler({})).open(f"{server.address}state") as answer:
+        assert answer.headers["Referrer-Policy"] == "no-referrer"
+        assert server.key.encode() not in answer.read()
 
 
 def test_no_reward_is_shown_once_the_work_hangs(live, monkeypatch):

@@ -10,12 +10,10 @@ export async function get(address) {
 
 // Each request waits for the last, so a slow browser skips updates and never falls behind.
 export async function poll(address, milliseconds, show, lost) {
-  let session;
   for (;;) {
     const began = performance.now();
     const state = await get(address()).catch(() => null);
     if (!state) lost();
-    else if ((session ??= state.session) !== state.session) return location.reload();
     else await show(state);
     const wait = state ? milliseconds - (performance.now() - began) : 500;
     await new Promise((go) => setTimeout(go, Math.max(wait, 0)));
