@@ -76,6 +76,7 @@ class Library:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
         self.home = user_path(given) if given else user_data_path("cortiscope") / "library"
+        self._is_default = not given
         with self._explained("read"):
             if self.home.is_file():
                 raise InputError(f"The library {self.home} is a file. Name a folder.")
@@ -125,7 +126,13 @@ class Library:
         with self._locked():
             try:
                 entry = entry_in(folder)
-            except DamagedError:
+            except DamagedError as error:
+                names = {path.name for path in folder.glob("[!.]*")}
+                if names == {PREDICTOR} or names - {PREDICTOR, ENTRY}:
+                    raise InputError(
+                        f"{folder} has no readable {ENTRY} to show that the library wrote its "
+                        "files. Name another folder with --library, or delete them yourself."
+                    ) from error
                 entry = Entry(folder, "", "", "", "")
             # Nothing of the person stays.
             gone = replace(entry, note="", person="", removed=entry.removed or _now())
@@ -149,6 +156,9 @@ class Library:
 
         with self._explained("written"):
             self.home.mkdir(parents=True, exist_ok=True)
+            # A folder that the user names or links to may be meant for sharing.
+            if self._is_default and not self.home.is_symlink():
+                self.home.chmod(0o700)
             with FileLock(self.home / ".lock"):
                 for leftover in self.home.glob(_DRAFT + "[0-9a-f]" * 32):
                     shutil.rmtree(leftover, ignore_errors=True)
