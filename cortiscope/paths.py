@@ -1,6 +1,8 @@
-"""A path as a user typed it."""
+"""A path as a user typed it, and whether two paths name one file."""
 
 import os
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from features.errors import InputError
@@ -14,3 +16,17 @@ def user_path(typed: str | os.PathLike[str]) -> Path:
     except OSError as error:
         raise InputError(f"{path} cannot be opened: {error.strerror}. Check the path.") from error
     return path
+
+
+def same_file(one: Path, other: Path) -> bool:
+    """Links are followed. Letter case is ignored on every disk, as folders move between disks."""
+    if folded(os.path.realpath(one)) == folded(os.path.realpath(other)):
+        return True
+    with suppress(OSError):
+        return one.samefile(other)
+    return False
+
+
+def folded(name: str) -> str:
+    """Return a name as macOS and Windows compare it."""
+    return unicodedata.normalize("NFC", name).casefold()

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.cli.delivery import Delivery
+from cortiscope.cli.earlier_outputs import COHORT
 from cortiscope.cli.options import check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
@@ -29,15 +30,18 @@ def run(arguments: Namespace) -> None:
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         rosters = [read_roster(Path(own), where, rename, columns) for own in named if own]
-        check_outputs(delivery.paths, [file, *(path for own in rosters for path in own.files)])
+        check_outputs(
+            delivery.paths, [file, *(path for own in rosters for path in own.files)], [COHORT]
+        )
         answer = _answer(predictor, rosters, arguments)
 
-    delivery.table([answer.table], ",")
-    delivery.conclude(answer.finding, "Table")
-    if arguments.report:
-        from cortiscope.reports.cohorts.cohort_report import cohort_report
+    with delivery.together():
+        delivery.table([answer.table], ",")
+        delivery.conclude(answer.finding, "Table")
+        if arguments.report:
+            from cortiscope.reports.cohorts.cohort_report import cohort_report
 
-        delivery.page(cohort_report(predictor, answer, notes))
+            delivery.page(cohort_report(predictor, answer, notes))
 
 
 def _answer(predictor: Predictor, rosters: list[Roster], arguments: Namespace) -> Answer:

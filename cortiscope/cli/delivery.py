@@ -2,13 +2,16 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from cortiscope.drafts import written_together
 from cortiscope.outputs import write_atomically, write_tables
+from cortiscope.paths import user_path
 
 
 @dataclass(frozen=True)
@@ -17,23 +20,31 @@ class Delivery:
 
     out: Path | None
     report: Path | None
+    _messages: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, arguments: Namespace) -> "Delivery":
-        return cls(*(Path(own) if own else None for own in (arguments.out, arguments.report)))
+        return cls(*(user_path(own) if own else None for own in (arguments.out, arguments.report)))
 
     @property
     def paths(self) -> list[Path]:
         return [own for own in (self.out, self.report) if own]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Write all of the files or none, and only then say what was found and where it is."""
+        with written_together():
+            yield
+        print(*self._messages, sep="\n", file=sys.stdout if self.out else sys.stderr)
 
     def table(self, parts: Iterable[pd.DataFrame], separator: str, missing: str = "") -> None:
         """Write the table as its file's ending says, or else with this `separator`."""
         write_tables(self.out, parts, separator, missing)
 
     def conclude(self, finding: str, table: str) -> None:
-        self.tell(finding)
+        self._messages.append(finding)
         if self.out:
-            self.tell(f"{table}: {self.out}")
+            self._messages.append(f"{table}: {self.out}")
 
     def page(self, html: str) -> None:
         assert self.report is not None
@@ -41,7 +52,4 @@ class Delivery:
 
     def file(self, what: str, path: Path, content: bytes) -> None:
         write_atomically(path, content)
-        self.tell(f"{what}: {path}")
-
-    def tell(self, text: str) -> None:
-        print(text, file=sys.stdout if self.out else sys.stderr)
+        self._messages.append(f"{what}: {path}")

@@ -5,12 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.options import check_outputs, items, open_recording, wanted_channels
+from cortiscope.cli.earlier_outputs import EVENTS, has_content, is_annotations
+from cortiscope.cli.options import (
+    check_apart,
+    check_outputs,
+    items,
+    open_recording,
+    wanted_channels,
+)
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import json_bytes
 from cortiscope.recordings.channels.montages import signals_of
 from cortiscope.recordings.channels.names import is_scalp_montage
-from cortiscope.recordings.detection.annotation_files import annotation_bytes, check_annotation_file
+from cortiscope.recordings.detection.annotation_files import annotation_bytes
 from cortiscope.recordings.detection.detecting import Signals
 from cortiscope.recordings.detection.references import read_reference
 from cortiscope.recordings.detection.spike_rules import read_rules
@@ -29,7 +36,7 @@ def run(arguments: Namespace) -> None:
     delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        _check_files(arguments, [*recording.files])
+        _check_files(arguments, delivery, [*recording.files])
         signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
         zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
         criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
@@ -39,44 +46,61 @@ def run(arguments: Namespace) -> None:
         if hfo:
             census = replace(census, events=judged(census.events, given))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
+            if hfo and arguments.save_reference:
+                raise InputError(
+                    f"{recording.name} has no sound signal on one side of the onset zone, which "
+                    "--save-reference needs. Check --onset-zone."
+                )
             warn("No sound signal lies on one side of the onset zone, so it is not compared.")
             zone = None
     found = Findings(signals, method, census, criteria, zone, given)
 
     events = census.events
-    delivery.table([events.round(6)], "\t", missing="n/a")
-    delivery.conclude(summary(found), "Events")
-    if arguments.annotations:
-        path = Path(arguments.annotations)
-        delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
-    if hfo and arguments.save_reference and zone is not None:
-        grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
-        delivery.file("Reference set", Path(arguments.save_reference), json_bytes(grown.stored()))
-    if arguments.report:
-        from cortiscope.reports.events.epilepsy_report import epilepsy_report
+    with delivery.together():
+        delivery.table([events.round(6)], "\t", missing="n/a")
+        delivery.conclude(summary(found), "Events")
+        if arguments.annotations:
+            path = Path(arguments.annotations)
+            delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
+        if hfo and arguments.save_reference and zone is not None:
+            grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
+            delivery.file(
+                "Reference set", Path(arguments.save_reference), json_bytes(grown.stored())
+            )
+        if arguments.report:
+            from cortiscope.reports.events.epilepsy_report import epilepsy_report
 
-        delivery.page(epilepsy_report(found, notes))
+            delivery.page(epilepsy_report(found, notes))
 
 
-def _check_files(arguments: Namespace, inputs: list[Path]) -> None:
-    def paths(*names: str) -> list[Path]:
-        return [Path(own) for name in names if (own := getattr(arguments, name, None))]
+def _check_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -> None:
+    def paths(name: str) -> list[Path]:
+        return [Path(given)] if (given := getattr(arguments, name, None)) else []
 
-    saved, outputs = paths("save_reference"), paths("out", "report", "annotations")
-    check_outputs(paths("out", "report", "save_reference"), inputs + paths("rules"))
-    check_outputs(paths("out", "report"), paths("reference", "annotations"))
-    for path in paths("annotations"):
-        check_annotation_file(path)
+    annotations, saved, references = map(paths, ("annotations", "save_reference", "reference"))
+    for path in annotations:
+        if path.suffix.lower() not in (".edf", ".txt"):
+            raise InputError(
+                f"{path} is no name for annotations. End it in .edf, or in .txt for MNE."
+            )
+        if has_content(path) and not is_annotations(path):
+            raise InputError(
+                f"{path} exists, and is no file of annotations that this command wrote. Write "
+                "elsewhere, or remove it yourself."
+            )
     if saved and not arguments.onset_zone:
         raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
-    kept = [own.resolve() for own in paths("reference")]
-    if saved and saved[0].is_file() and saved[0].resolve() not in kept:
-        raise InputError(
-            f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
-            "file."
-        )
-    if len({own.resolve() for own in outputs + saved}) < len(outputs + saved):
-        raise InputError("Two outputs have the same name. Write each to a file of its own.")
+    if saved and saved[0].is_file():
+        if not any(path.exists() and path.samefile(saved[0]) for path in references):
+            raise InputError(
+                f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
+                "file."
+            )
+        check_apart(saved, [])
+        saved = []  # It is only added to, and only once it has been read as a reference set.
+    inputs = [*inputs, *paths("rules"), *references]
+    check_outputs([*delivery.paths, *saved], inputs, [EVENTS])
+    check_apart(annotations, [*inputs, *delivery.paths, *saved])
 
 
 def _method(arguments: Namespace, signals: Signals) -> Method:
@@ -110,5 +134,8 @@ def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None
     if digest in reference.recordings:
         if arguments.save_reference:
             raise InputError(f"{path} already holds this recording. Leave --save-reference out.")
-        warn(f"{path} was fitted to this very recording, so its probabilities are optimistic.")
+        raise InputError(
+            f"{path} was fitted to this very recording, so its probabilities would be optimistic. "
+            "Give a reference set of other patients, or leave --reference out."
+        )
     return reference, digest

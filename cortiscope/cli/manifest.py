@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from cortiscope.cli.options import check_apart
 from cortiscope.outputs import (
-    check_writable,
     csv_bytes,
     is_workbook,
     separator_for,
@@ -23,7 +23,7 @@ from features.errors import InputError
 def run(arguments: Namespace) -> None:
     out = user_path(arguments.out) if arguments.out else None
     if out:
-        check_writable(out)
+        check_apart([out], [])
         if out.is_file():
             raise InputError(f"{out} exists, and may hold your edits. Write to another file.")
     home = out.parent if out else Path()

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.cli.delivery import Delivery
+from cortiscope.cli.earlier_outputs import EVENTS
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
 from cortiscope.recordings.channels.montages import signals_of
@@ -16,7 +17,7 @@ def run(arguments: Namespace) -> None:
     delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        check_outputs(delivery.paths, list(recording.files))
+        check_outputs(delivery.paths, list(recording.files), [EVENTS])
         signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
         electrodes = signals.electrodes
         try:
@@ -28,13 +29,16 @@ def run(arguments: Namespace) -> None:
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
 
-    delivery.table([seizure.table().round(6)], "\t")
-    delivery.conclude(seizure.finding, "Networks")
-    if arguments.report:
-        from cortiscope.reports.events.network_report import network_report
+    with delivery.together():
+        delivery.table([seizure.table().round(6)], "\t")
+        delivery.conclude(seizure.finding, "Networks")
+        if arguments.report:
+            from cortiscope.reports.events.network_report import network_report
 
-        page = network_report(seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes)
-        delivery.page(page)
+            page = network_report(
+                seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes
+            )
+            delivery.page(page)
 
 
 def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:

@@ -1,9 +1,21 @@
 """The options that every command which reads a recording shares."""
 
+import re
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
+from cortiscope.cli.earlier_outputs import (
+    MARKERS,
+    PREDICTIONS,
+    has_content,
+    is_page,
+    is_table,
+    not_an_earlier_output,
+)
 from cortiscope.outputs import check_writable
+from cortiscope.paths import folded, same_file
+from cortiscope.recordings.bids_sidecars import described_by
 from cortiscope.recordings.formats.choice import HEADERS, READERS, TABLES, main_file
 from cortiscope.recordings.formats.signal_table import holds_signals
 from cortiscope.recordings.readers import read
@@ -14,6 +26,8 @@ from features.errors import InputError
 _NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
 # These endings are also those of other kinds of file.
 _NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
+_OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
+_COMPANIONS = {".set": (".fdt",), ".xml": (".lfp", ".eeg", ".dat", ".evt")}
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
@@ -48,22 +62,49 @@ def narrowed(recording: Recording, arguments: Namespace) -> Recording:
     return recording.pick(recording.derivation(wanted).picks) if wanted else recording
 
 
-def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
-    taken = {path.resolve() for path in inputs}
+def check_outputs(
+    outputs: list[Path],
+    inputs: list[Path],
+    headers: Sequence[re.Pattern[str]] = (PREDICTIONS, MARKERS),
+) -> None:
+    """Let each output replace only an earlier page, or a table with one of these `headers`."""
+    check_apart(outputs, inputs)
     for path in outputs:
-        check_writable(path)
-        if path.resolve() in taken:
-            raise InputError(f"{path} is already in use by this command. Write to another file.")
         if path.name.lower().endswith(_NEVER_WRITTEN) or (
             path.name.lower().endswith(_NEVER_REPLACED) and path.exists()
         ):
             raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
-        if path.is_file() and _is_recording(path):
-            raise InputError(f"{path} holds a recording. Write to another file.")
-        own = path.name in ("predictions.csv", "report.html", "metrics.json", "config.yaml")
-        if own and is_finished(path.parent):
+        if path.name.lower() in _OF_A_RUN and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")
-        taken.add(path.resolve())
+        if has_content(path) and not (is_table(path, headers) or is_page(path)):
+            if _is_recording(path):
+                raise InputError(f"{path} holds a recording. Write to another file.")
+            raise not_an_earlier_output(path)
+
+
+def check_apart(outputs: list[Path], inputs: list[Path]) -> None:
+    """Refuse an output that is another, is an input, or would be read as part of a recording."""
+    for number, path in enumerate(outputs):
+        check_writable(path)
+        if any(same_file(path, other) for other in (*inputs, *outputs[:number])):
+            raise InputError(f"{path} is already in use by this command. Write to another file.")
+        if recording := described_by(path):
+            raise InputError(
+                f"{path} belongs to the BIDS dataset of {recording.name}, by its name and place. "
+                "Write to another name, or to a folder under derivatives."
+            )
+        if header := next((file for file in inputs if _is_companion(path, file)), None):
+            raise InputError(f"{path} would be read as a part of {header}. Use another ending.")
+
+
+def _is_companion(path: Path, header: Path) -> bool:
+    """Tell whether a header's reader looks for a file of this name, whether or not it is there."""
+    endings = _COMPANIONS.get(header.suffix.lower(), ())
+    return (
+        any(ending.lower() in endings for ending in path.suffixes)
+        and folded(path.name).startswith(folded(f"{header.stem}."))
+        and same_file(path.parent, header.parent)
+    )
 
 
 def _is_recording(path: Path) -> bool:

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.cli.delivery import Delivery
+from cortiscope.cli.earlier_outputs import EVENTS
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.notes import collected_warnings
 from cortiscope.recordings.annotations import stimuli_of
@@ -22,7 +23,7 @@ def run(arguments: Namespace) -> None:
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
-        check_outputs(delivery.paths, inputs)
+        check_outputs(delivery.paths, inputs, [EVENTS])
         stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
@@ -37,11 +38,14 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"{recording.name}: {error}") from error
         events, searched = search(signals, method, arguments.min_duration)
 
-    delivery.table((table.round(6) for table in events), "\t")
-    delivery.conclude(summary(events, searched, method.band), "Events")
-    if arguments.report:
-        from cortiscope.reports.events.detection_report import Detection, detection_report
+    with delivery.together():
+        delivery.table((table.round(6) for table in events), "\t")
+        delivery.conclude(summary(events, searched, method.band), "Events")
+        if arguments.report:
+            from cortiscope.reports.events.detection_report import Detection, detection_report
 
-        found = Detection(signals, method, events, searched, arguments.min_duration)
-        page = detection_report(found, stimuli_of(recording) if stimuli is None else stimuli, notes)
-        delivery.page(page)
+            found = Detection(signals, method, events, searched, arguments.min_duration)
+            page = detection_report(
+                found, stimuli_of(recording) if stimuli is None else stimuli, notes
+            )
+            delivery.page(page)

@@ -1,11 +1,15 @@
 """Where the results of `cortiscope stream` go."""
 
+import os
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from itertools import count
 from pathlib import Path
 
+from cortiscope.cli.earlier_outputs import has_content
+from cortiscope.drafts import PRIVATE, copy_permissions, writing
 from cortiscope.live.blocks import Source, Stop
 from cortiscope.live.contract import Block
 from cortiscope.live.incidents import Incidents, tell
@@ -28,6 +32,8 @@ class Results:
         self._stack, self._spools = ExitStack(), list[Spool]()
         self._recorder: Recorder | None = None
         self._standard_output_taken = False
+        self._earlier: dict[Path, Path] = {}
+        """For each file that held earlier results, where those have been moved."""
 
     def opened(self, runners: Sequence[Runner]) -> list[Listener]:
         """Outlets come first, as they are the most urgent; files last, so a refusal leaves none."""
@@ -41,6 +47,9 @@ class Results:
         if arguments.markers or (arguments.protocol and not runners):
             listeners.append(MarkerTable(self._spool(arguments.markers)))
         if arguments.record:
+            with writing(path := Path(arguments.record)):
+                path.resolve().parent.mkdir(parents=True, exist_ok=True)
+                path.resolve().touch(PRIVATE, exist_ok=False)
             self._recorder = Recorder(self._spool(arguments.record), recording)
             listeners.append(self._stack.enter_context(closing(self._recorder)))
         return listeners
@@ -51,12 +60,19 @@ class Results:
 
     def close(self) -> None:
         self._stack.close()
+        if sys.exception():
+            self._settle_earlier(failed=True)
 
     def conclude(self, findings: list[str], page: str | None) -> None:
         """Write the report, say what was found and where it is, and raise what has failed."""
         arguments = self._arguments
+        failures = [spool.failure for spool in self._spools if spool.failure]
         if page:
-            write_atomically(self._made_room_for(arguments.report), page.encode())
+            try:
+                write_atomically(self._made_room_for(arguments.report), page.encode())
+            except InputError as error:
+                failures.append(error)
+        self._settle_earlier(failed=bool(failures))
         written = {
             "Predictions": arguments.out,
             "Markers": arguments.markers,
@@ -64,7 +80,6 @@ class Results:
             "Report": arguments.report,
         }
         lines = [*findings, *(f"{what}: {path}" for what, path in written.items() if path)]
-        failures = [own.failure for own in self._spools if own.failure]
         (tell if self._standard_output_taken or failures else print)("\n".join(lines))
         if failures:
             raise failures[0]
@@ -96,14 +111,27 @@ class Results:
         return self._stack.enter_context(closing(self._spools[-1]))
 
     def _made_room_for(self, name: str) -> Path:
-        """The results of an earlier live session cannot be made again, so they are moved aside."""
+        """Move earlier results aside, since a stream writes under its files' final names."""
         path = Path(name)
-        if self._source.live and path.is_file() and not path.is_symlink() and path.stat().st_size:
-            others = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
-            aside = next(own for own in others if not own.exists())
-            try:
-                path.rename(aside)
-            except OSError as error:
-                raise InputError(f"{path} exists, and cannot be moved. Give a new name.") from error
-            warn(f"The earlier {path} is kept as {aside.name}.")
+        if has_content(path):
+            target = path.resolve()
+            others = (target.with_stem(f"{target.stem}.{number}") for number in count(1))
+            aside = next(other for other in others if not os.path.lexists(other))
+            with writing(path):
+                self._earlier[target] = target.rename(aside)
+                target.touch(PRIVATE)
+                copy_permissions(aside, target)
+            if self._source.live:
+                warn(f"The earlier {path} is kept as {aside.name}.")
         return path
+
+    def _settle_earlier(self, failed: bool) -> None:
+        """A replay replaces earlier results, unless it failed. A live session keeps them."""
+        while self._earlier and not self._source.live:
+            target, aside = self._earlier.popitem()
+            with writing(target):
+                if failed:
+                    aside.replace(target)
+                    tell(f"The earlier {target.name} is put back, as this replay has failed.")
+                else:
+                    aside.unlink()

@@ -17,7 +17,7 @@ from cortiscope.recordings.formats.shared import Request
 from cortiscope.recordings.limits import check_channels
 from cortiscope.recordings.mne_files import from_raw
 from cortiscope.recordings.recording import Recording
-from features.errors import InputError, warn
+from features.errors import InputError
 
 _SLOWEST, _FASTEST = 1e-3, 1e7
 
@@ -88,8 +88,9 @@ def _read_file(request: Request) -> Recording:
     try:
         return with_sidecars(recording, path) if is_bids(path) else recording
     except InputError as error:
-        warn(f"{path.name} is read without its types, bad channels and events from BIDS: {error}")
-        return recording
+        raise InputError(
+            f"The BIDS tables that mark the bad signal of {path.name} cannot be used. {error}"
+        ) from error
 
 
 @contextmanager

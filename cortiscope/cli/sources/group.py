@@ -12,7 +12,6 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.activity import (
     Activity,
     peak_table,
-    remove_earlier_maps,
     strongest_peaks,
     whereabouts,
 )
@@ -62,7 +61,6 @@ def run(arguments: Namespace) -> Page:
     table = peak_table(space, group.power, peaks).assign(subjects=present)
     write_tables(out / "peaks.csv", [table])
     write_tables(out / "subjects.csv", [each])
-    remove_earlier_maps(out, [*files, out / "subjects.csv"])
     finding = (
         f"The group's strongest source lies {whereabouts(table)}. It is found in {present[0]} of "
         f"{len(subjects)} subjects."

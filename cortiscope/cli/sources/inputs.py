@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.cli.options import check_outputs, items, renaming
+from cortiscope.cli.options import check_apart, check_outputs, items, renaming
+from cortiscope.cli.sources.earlier_results import TABLES, check_replaceable, earlier_results
 from cortiscope.outputs import check_writable
+from cortiscope.paths import user_path
 from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, Head, head_for
 from cortiscope.sources.heads.matching import MAGNETIC, Names
@@ -39,15 +41,18 @@ def measured_of(arguments: Namespace, path: str, condition: str | None) -> Measu
 
 
 def out_folder(arguments: Namespace) -> Path:
-    """Return `--out`, once it and `--report` are known to be writable. Nothing is made yet."""
+    """Return `--out`, once its tables and `--report` may be written. Nothing is made yet."""
     out = Path(arguments.out).expanduser()
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")
     check_writable(out / "sources")
+    tables = [out / name for name in TABLES[arguments.analysis]]
+    check_apart(tables, [])
+    check_replaceable(tables, earlier_results(out, arguments.analysis))
     if arguments.report:
         given = [arguments.data, arguments.forward, arguments.noise_cov]
         inputs = [Path(path) for own in given if own for path in np.atleast_1d(own)]
-        check_outputs([report := Path(arguments.report)], [*inputs, out])
+        check_outputs([report := user_path(arguments.report)], [*inputs, out], [])
         if report.resolve().parent == out.resolve() and report.suffix in (".csv", ".tsv", ".stc"):
             raise InputError(f"{report} is named like a result in {out}. End --report in .html.")
     return out

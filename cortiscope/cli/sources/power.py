@@ -14,7 +14,6 @@ from cortiscope.sources.heads.head import Head
 from cortiscope.sources.methods import METHODS
 from cortiscope.sources.results.activity import (
     Activity,
-    remove_earlier_maps,
     strongest_peaks,
     whereabouts,
 )
@@ -48,7 +47,6 @@ def run(arguments: Namespace) -> Page:
         files += activity.write_courses(out / f"courses{ending}", head.space, filters)
     table = pd.concat([own.assign(method=method) for method, own in tables.items()])
     write_tables(out / "peaks.csv", [table])
-    remove_earlier_maps(out, files)
 
     first = tables[methods[0]]
     finding = (

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cortiscope.cli.options import check_outputs
 from cortiscope.cli.sources import Page, inputs
+from cortiscope.cli.sources.earlier_results import TABLES
 from cortiscope.cli.sources.spike_times import spike_times
 from cortiscope.outputs import write_tables
+from cortiscope.paths import same_file, user_path
 from cortiscope.progress import track
 from cortiscope.sources.heads.head import Head, head_for
 from cortiscope.sources.heads.sphere import SPHERE
@@ -26,7 +27,7 @@ from features.sources.wave_scan import Scanner, check_mesh
 from features.sources.wave_settings import WaveSettings
 from features.sources.wave_tables import Waves
 
-_TABLES = ("spikes.tsv", "directions.tsv", "clusters.tsv")
+_TABLES = TABLES["waves"]
 _MOST_BACKGROUND, _AT_ONCE = 600, 50
 # A spike's slow wave is no background either.
 _BEFORE, _AFTER = 0.05, 0.4
@@ -94,13 +95,11 @@ def _checked(arguments: Namespace) -> Path:
                 f"--{flag} is not for waves, which take {1e3 * WINDOW:g} ms around each spike, and "
                 "the background from between them. Leave it out."
             )
-    out = inputs.out_folder(arguments)
     if arguments.spikes:
-        given = Path(arguments.spikes).expanduser()
-        if given.resolve() in [(out / name).resolve() for name in _TABLES]:
+        given, out = user_path(arguments.spikes), user_path(arguments.out)
+        if any(same_file(given, out / name) for name in _TABLES):
             raise InputError(f"{given} would be overwritten. Give --out another folder.")
-        check_outputs([Path(arguments.report)] if arguments.report else [], [given])
-    return out
+    return inputs.out_folder(arguments)
 
 
 def _opened(arguments: Namespace) -> tuple[Measured, Head]:

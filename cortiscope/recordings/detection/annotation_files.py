@@ -5,18 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.outputs import check_writable
-from cortiscope.recordings.formats.edf_header import read_header
-from features.errors import InputError
-
-
-def check_annotation_file(path: Path) -> None:
-    check_writable(path)
-    if path.suffix.lower() not in (".edf", ".txt"):
-        raise InputError(f"{path} is no name for annotations. End it in .edf, or in .txt for MNE.")
-    if path.is_file() and not _holds_annotations(path):
-        raise InputError(f"{path} exists, and is no file of annotations. Write to another file.")
-
 
 def annotation_bytes(events: pd.DataFrame, path: Path, clock: float | None) -> bytes:
     """Each says its type and channel. EDF+ gets no signals, and the recording's time of day."""
@@ -34,13 +22,3 @@ def annotation_bytes(events: pd.DataFrame, path: Path, clock: float | None) -> b
         edfio.EdfAnnotation(0, None, "no events")
     ]
     return bytes(edfio.Edf([], starttime=start, annotations=marks).to_bytes())
-
-
-def _holds_annotations(path: Path) -> bool:
-    try:
-        if path.suffix.lower() == ".edf":
-            return not read_header(path).signals
-        with path.open("rb") as file:
-            return file.read(17) in (b"# MNE-Annotations", b"")
-    except (OSError, ValueError, IndexError, ArithmeticError):
-        return False

@@ -38,7 +38,6 @@ def write_estimate(
         written = [stem.with_name(stem.name + own.name.removeprefix(draft.name)) for own in drafts]
         for own, path in zip(drafts, written, strict=True):
             write_atomically(path, own.read_bytes())
-    remove_earlier(stem.parent, re.escape(stem.name), written)
     return written
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
+from cortiscope.cli.earlier_outputs import COHORT, is_table
 from cortiscope.cohorts.measuring import Survey
 from cortiscope.cohorts.roster import read_roster
 from features.errors import InputWarning
@@ -45,9 +46,12 @@ def treated(tmp_path_factory):
 @pytest.fixture
 def cohort(cli, trained):
     def run(question, manifest, *words):
-        return cli(
+        done = cli(
             "cohort", question, trained / "predictor.zip", manifest, "--out", "t.csv", *words
         )
+        if done.status == 0:  # or the command could not be repeated
+            assert is_table(Path("t.csv"), [COHORT])
+        return done
 
     return run
 
@@ -172,3 +176,5 @@ def test_bad_input_is_explained(cohort, film, words, message):
 def test_no_input_is_overwritten(cohort, treated):
     for path in (treated, treated.with_name("p.tsv")):
         assert "already in use" in cohort("change", treated, "--out", path).err
+    Path("t.csv").write_text("subject,score\nP,3\n")
+    assert "did not write it" in cohort("change", treated).err

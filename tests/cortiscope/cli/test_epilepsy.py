@@ -76,6 +76,8 @@ def test_a_reference_set_grows_and_judges_other_patients(cli, patients):
     assert len(mne.read_annotations("e.txt")) == len(events)
     assert "already holds this recording" in again.err
     assert "pass it as --reference too" in unasked.err
+    seen = cli("detect", "hfo", patients[0], "--reference=r.json")
+    assert (seen.status, "fitted to this very recording" in seen.err) == (2, True)
     assert len(json.loads(Path("r.json").read_text())["recordings"]) == 2
 
 

@@ -1,0 +1,142 @@
+"""Telling a command's earlier output from any other file, by its content.
+
+A table is known by its exact header, so one that has gained a column, or that a spreadsheet has
+saved again, is the user's. A header that a release once wrote must stay among these patterns.
+"""
+
+import csv
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from cortiscope.outputs import is_workbook
+from cortiscope.recordings.formats.edf_header import read_header
+from features.errors import InputError
+
+
+def _header(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern for column names joined by tabs, since a class's name may hold a comma."""
+    return re.compile(pattern.replace(",", "\t"))
+
+
+_NAME = r"[^\t]*"
+_PLACE = "hemisphere,vertex,x,y,z"
+_DIRECTION = "direction_x,direction_y,direction_z"
+_MEASURE = "kind,measure,channel,low_frequency,high_frequency"
+
+PREDICTIONS = _header(
+    f"(predictor,)?onset,duration,prediction(_{_NAME})?,"
+    f"((prediction|prediction_{_NAME}|p_{_NAME}|decided),)*quality"
+)
+MARKERS = _header("onset,duration,trial_type,rule,value")
+EVENTS = _header(
+    "onset,duration,channel,trial_type,frequency,("
+    "offset,cycles,asymmetry,low_frequency,high_frequency,amplitude,amplitude_z,rms,peak_trough,"
+    "rise_decay"
+    "|peak_time,amplitude,power,excess,loops,unmasked,reflex,rode_on,"
+    "((slow|delta|theta|spindle)_(phase|strength),)+phase_cluster,pathological"
+    "|peak_time,amplitude,polarity,snr,wave,wave_duration,error(,channels)?"
+    "|peak_time,amplitude,polarity,volume,gradient_volume,height_to_width(,channels)?"
+    "|peak_time,amplitude,polarity,snr,spikiness,subspace_correlation(,channels)?"
+    "|network,first,recruited,pairs,coupling,resting_coupling)"
+)
+COHORT = _header(
+    f"label,onset,duration,people,state,share,chance,chance_95,p,p_corrected(,share_{_NAME})+"
+    f"|label,{_MEASURE},value,expected,expected_low,expected_high,z,p,p_corrected,people"
+    f"|{_MEASURE},(condition,baseline,mean,baseline_mean,change,change_low,change_high"
+    "|by,slope,slope_low,slope_high),p,p_corrected,rests_on,count"
+)
+SOURCE_TABLES = {
+    "peaks.csv": _header(f"peak,source,{_PLACE},relative_power,(moment,latency,method|subjects)"),
+    "subjects.csv": _header(
+        f"subject,path,peak,source,{_PLACE},relative_power,moment,latency,shared"
+    ),
+    "networks.csv": _header(
+        "network,verdict,score,match,p,stability,scatter,coherence,coupling,lag,lag_error,distance"
+        "(,(source|hemisphere|vertex|x|y|z)_[ij])+"
+    ),
+    "network_courses.csv": _header(r"time(,(network|error)_\d+)+"),
+    "spikes.tsv": _header(
+        "onset,duration,channels,spike,cluster,focal,wave_like,source,subspace_correlation,r2,"
+        "r2_static,evidence,speed,start,dipole,other_sources,start_time,spherical,"
+        f"{_DIRECTION},directions,{_PLACE}"
+    ),
+    "directions.tsv": _header(f"spike,end,weight,{_DIRECTION}(,(hemisphere|vertex|x|y|z)_end)+"),
+    "clusters.tsv": _header(
+        "cluster,source,spikes,waves,share,share_low,share_high,r2,r2_static,speed,"
+        f"{_DIRECTION},{_PLACE}"
+    ),
+}
+
+_PAGE_END = re.compile(rb"<footer>Made with cortiscope [^<]*</footer>\n</main>\n</body>\n</html>\Z")
+_PAGE_OF_A_RUN = re.compile(rb"<title>(Training|Evaluation|Sweep) report</title>")
+_ANNOTATION = r"(spike|ripple|fast_ripple|false_ripple) .+"
+_ANNOTATION_TEXT = re.compile(
+    rf"# MNE-Annotations\n# onset, duration, description\n([-+.\de]+,[-+.\de]+,{_ANNOTATION}\n)*"
+)
+_LONGEST_HEADER = 2**16
+
+
+def has_content(path: Path) -> bool:
+    """An empty file, a device and a pipe hold nothing that could be lost."""
+    return path.is_file() and path.stat().st_size > 0
+
+
+def not_an_earlier_output(path: Path) -> InputError:
+    return InputError(
+        f"{path} exists, and this command did not write it, or it has been edited since. "
+        "Write elsewhere, or remove it yourself."
+    )
+
+
+def is_table(path: Path, headers: Sequence[re.Pattern[str]]) -> bool:
+    """Tell whether a file is a table that cortiscope wrote, with one of these headers."""
+    read = _workbook_columns if is_workbook(path) else _text_columns
+    with suppress(OSError):
+        columns = "\t".join(name.replace("\t", " ") for name in read(path))
+        return any(header.fullmatch(columns) for header in headers)
+    return False
+
+
+def is_page(path: Path) -> bool:
+    """Tell whether a file is a page that `--report` wrote."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(1024)
+        file.seek(max(file.seek(0, os.SEEK_END) - 1024, 0))
+        return bool(_PAGE_END.search(file.read())) and not _PAGE_OF_A_RUN.search(start)
+    return False
+
+
+def is_annotations(path: Path) -> bool:
+    """Tell whether `--annotations` wrote a file. Hypnograms and people's marks have its format."""
+    with suppress(OSError, ValueError, IndexError, ArithmeticError):
+        if path.suffix.lower() == ".txt":
+            return bool(_ANNOTATION_TEXT.fullmatch(path.read_bytes().decode()))
+        header = read_header(path)
+        with path.open("rb") as file:
+            anonymous = file.read(168).split() == b"0 X X X X Startdate X X X X".split()
+        detected = all(re.fullmatch(f"{_ANNOTATION}|no events", e.label) for e in header.events)
+        return anonymous and detected and not header.signals
+    return False
+
+
+def _text_columns(path: Path) -> list[str]:
+    with path.open("rb") as file:
+        start = file.read(_LONGEST_HEADER).decode(errors="replace")
+    separator = re.match(r"\w+([,\t])", start)
+    if not separator or "\r" in start:
+        return []
+    return next(csv.reader(start.splitlines(keepends=True), delimiter=separator[1]))
+
+
+def _workbook_columns(path: Path) -> list[str]:
+    import openpyxl
+
+    # openpyxl meets a damaged file with every kind of exception.
+    with suppress(Exception), path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True)
+        if len(book.sheetnames) == 1 and not book.properties.lastModifiedBy:
+            return [str(name) for name in next(book.worksheets[0].values)]
+    return []
