@@ -24,7 +24,9 @@ class Delivery:
 
     @classmethod
     def of(cls, arguments: Namespace) -> "Delivery":
-        return cls(*(user_path(own) if own else None for own in (arguments.out, arguments.report)))
+        typed = (arguments.out, arguments.report)
+        out, report = (user_path(path) if path else None for path in typed)
+        return cls(out, report)
 
     @property
     def paths(self) -> list[Path]:
