@@ -1,8 +1,18 @@
-"""Centring each person's features on their own data. No label is used."""
+"""Centring each person's features on their own data, and telling whether that spans the states."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from features.arrays import Array
+
+LEAST_SHARE = 0.55
+"""Of the training spread, below which a person's data is taken to hold only one state."""
+_QUICK_SHARE = 0.9
+_MOST_AVERAGED_SECONDS = 30.0
+# Means over much of a short calibration would hide a change of state within it.
+_MOST_AVERAGED_SHARE = 0.45
+_LEAST_PROBABILITY = 1e-12
 
 
 def centred(features: Array, subjects: Array) -> Array:
@@ -17,3 +27,69 @@ def single_state_subjects(labels: Array, subjects: Array) -> Array:
     """Return those with one label only: centring erases all that tells their state."""
     names, states = np.unique(np.unique([subjects, labels], axis=1)[0], return_counts=True)
     return names[states == 1]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How much the outputs of a typical training person varied, as an SD of log odds or estimates.
+
+    A person's outputs vary far less within one state. Averaging over some windows first takes out
+    the noise that every state has.
+    """
+
+    of_windows: float
+    of_means: float
+    averaged: int
+    """The successive windows in each of those means."""
+
+    def share(self, outputs: Array, continuous: bool, stride: int = 1) -> float:
+        """Return how much one person's `outputs` vary, as a share of this. They are in order of
+        time, and of every `stride`th window."""
+        values = _unbounded(outputs, continuous)
+        averaged = min(self.averaged // stride, round(_MOST_AVERAGED_SHARE * len(values)))
+        slow = _deviation(values, averaged) / self.of_means
+        # States that alternate faster than in training average out, but show from window to window.
+        quick = _deviation(values, 1) / self.of_windows
+        return max(slow, quick) if quick >= _QUICK_SHARE else slow
+
+
+def typical_spread(outputs: Array, labels: Array, subjects: Array, hop: float) -> Spread | None:
+    """Return the median spread of the subjects who span several states, if there are any.
+
+    The windows of each recording are in order of time, `hop` seconds apart.
+    """
+    continuous = labels.ndim == 2
+    people = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
+    people = [windows for windows in people if np.ptp(labels[windows], axis=0).any()]
+    if not people:
+        return None
+    averaged = 1
+    if not continuous:
+        visits = np.concatenate([_visits(labels[windows]) for windows in people])
+        averaged = max(int(min(_MOST_AVERAGED_SECONDS / hop, np.median(visits) / 2)), 1)
+    values = _unbounded(outputs, continuous)
+    of_windows, of_means = (
+        float(np.median([_deviation(values[windows], count) for windows in people]))
+        for count in (1, averaged)
+    )
+    return Spread(of_windows, of_means, averaged) if of_means > 0 else None
+
+
+def _unbounded(outputs: Array, continuous: bool) -> Array:
+    """Probabilities become log odds: a confident model's would swing from 0 to 1 on noise alone."""
+    if continuous:
+        return outputs
+    logs = np.log(np.maximum(outputs, _LEAST_PROBABILITY))
+    return logs - logs.mean(axis=1, keepdims=True)
+
+
+def _deviation(values: Array, averaged: int) -> float:
+    """Return the SD of the running mean of (windows, outputs), over all outputs together."""
+    count = max(min(averaged, len(values)), 1)
+    sums = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
+    return float(np.sqrt(((sums[count:] - sums[:-count]) / count).var(axis=0).sum()))
+
+
+def _visits(labels: Array) -> Array:
+    """Return the length of each run of one label."""
+    return np.diff(np.flatnonzero(np.r_[True, labels[1:] != labels[:-1], True]))

@@ -20,6 +20,7 @@ from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary
 from cortiscope.predictor.trust import trust
 from cortiscope.predictor.words import transcript_of
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.recordings.recording import Recording
 from decoders.speech.spotting import Spotter
 from features.errors import InputError
@@ -32,6 +33,8 @@ def run(arguments: Namespace) -> None:
         predictors, out = loaded(files), user_path(arguments.out) if arguments.out else None
         recording = narrowed(open_recording(arguments.recording, arguments), arguments)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
+        if arguments.use_bad_channels:
+            recording, *calibrate = map(without_bad_marks, [recording, *calibrate])
         reports = _reports(arguments.report, [*files])
         inputs = [*files.values(), *(file for own in (recording, *calibrate) for file in own.files)]
         check_outputs([*filter(None, [out, *reports.values()])], inputs)

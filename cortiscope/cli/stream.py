@@ -17,7 +17,7 @@ from cortiscope.cli.options import (
 from cortiscope.cli.stream_results import Results
 from cortiscope.library.finding import predictor_files
 from cortiscope.live.blocks import Delivery, Source, Stop
-from cortiscope.live.checks import check_amplitudes
+from cortiscope.live.checks import check_amplitudes, check_calibration_units
 from cortiscope.live.contract import Loop
 from cortiscope.live.incidents import Incidents, tell
 from cortiscope.live.replay import Replay
@@ -28,6 +28,8 @@ from cortiscope.outputs import is_workbook
 from cortiscope.paths import user_path
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
+from cortiscope.recordings import excursions
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.recordings.channels.units import parse_unit
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import counted
@@ -51,6 +53,8 @@ def run(arguments: Namespace) -> None:
         files = predictor_files(arguments.predictors, arguments.library)
         predictors = loaded(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
+        if arguments.use_bad_channels:
+            calibrate = [without_bad_marks(recording) for recording in calibrate]
         source: Source | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
         _check_outputs(arguments, [*files.values(), *(f for own in read_from for f in own.files)])
@@ -61,6 +65,8 @@ def run(arguments: Namespace) -> None:
         for name, own in predictors.items():
             own._spotter(shares[name].threshold)
             warm_up(own)
+        if predictors or arguments.protocol:
+            excursions.warm_up()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
         runners = [
@@ -68,6 +74,11 @@ def run(arguments: Namespace) -> None:
             for name, own in predictors.items()
         ]
         check_amplitudes(recording, runners)
+        if not source.live:
+            for predictor in predictors.values():
+                predictor.check_usable(recording)
+        if arguments.protocol:
+            check_calibration_units(recording, calibrate)
         loop = _loop(arguments, recording, predictors, calibrate)
 
         results = Results(arguments, source, incidents, stop)
@@ -85,6 +96,8 @@ def run(arguments: Namespace) -> None:
         told = [*notes, *troubles, *incidents.recent()]
         page = loop.report(told) if loop and arguments.report else None
         results.conclude([*findings, *troubles], page)
+        for runner in runners:
+            runner.refuse_if_all_faulty()
 
 
 def _check_options(arguments: Namespace) -> None:
@@ -127,6 +140,8 @@ def _replay(arguments: Namespace) -> Replay | None:
     if arguments.replay is None:
         return None
     recording = narrowed(open_recording(arguments.replay, arguments), arguments)
+    if arguments.use_bad_channels:
+        recording = without_bad_marks(recording)
     return Replay(recording, 1.0 if arguments.speed is None else arguments.speed)
 
 

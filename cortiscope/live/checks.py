@@ -6,6 +6,7 @@ from cortiscope.live.runner import Runner
 from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.recording import Recording
+from cortiscope.recordings.unit_checks import unit_fault, usual_amplitudes
 from features.errors import InputError
 
 # Units differ by a thousand.
@@ -15,10 +16,20 @@ _SAME_UNIT = 30.0
 def check_amplitudes(recording: Recording, runners: Sequence[Runner]) -> None:
     """Refuse the channels that the predictors read, or else all, if their unit must be wrong."""
     for runner in runners:
+        runner.predictor.check_amplitude(recording)
         refuse_implausible(runner.montage.recording, runner.predictor.card.amplitude)
-        runner.predictor.check_amplitude(runner.montage.recording)
     if not runners:
         refuse_implausible(recording, None)
+
+
+def check_calibration_units(stream: Recording, calibrate: Sequence[Recording]) -> None:
+    """Refuse a recording that would set a protocol's thresholds in another unit."""
+    for recording in calibrate:
+        brain = [stream.channels[index].name for index in stream.brain_channels()]
+        shared = [name for name in brain if name in recording.channel_names]
+        expected = usual_amplitudes([stream], shared) if shared else {}
+        if fault := unit_fault(recording, expected, "the stream"):
+            raise InputError(f"{recording.name}: {fault}")
 
 
 def refuse_implausible(recording: Recording, known: float | None) -> None:

@@ -14,7 +14,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
 from cortiscope.recordings.channels.matching import MissingChannelError
 from cortiscope.recordings.pipeline import Batch, Montage, placed, sliding
-from cortiscope.recordings.quality import OK, warn_of_faults
+from cortiscope.recordings.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import counted
 from decoders.contract import SlidingWindows, outputs
@@ -52,7 +52,8 @@ class Runner:
     ) -> None:
         self.name, self.predictor, self._sfreq = name, predictor, recording.sfreq
         try:
-            self.montage = Montage(predictor.pipeline, recording)
+            amplitudes = predictor.expected_amplitudes(recording)
+            self.montage = Montage(predictor.pipeline, recording, amplitudes)
         except MissingChannelError as error:
             raise InputError(error.explained(f", which {name} needs")) from error
         self._judge = Judge(predictor, centre, self._observe)
@@ -103,6 +104,9 @@ class Runner:
         self._add_up()
         text = f"Found {counted(self._spoken, 'word')}." if self._words else str(self._tally)
         return text + f" To catch up, {counted(late, 'window')} had to be passed over." * bool(late)
+
+    def refuse_if_all_faulty(self) -> None:
+        refuse_if_all_faulty(self.montage.recording.name, self._qualities, self._faults)
 
     def _own(self, block: Block) -> Array:
         narrow = self.montage.recording

@@ -24,6 +24,7 @@ from cortiscope.predictor.vetting import check_types, vet
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.wording import printable
 from decoders.adaptation import Adapted, Correction
+from decoders.calibration import Spread
 from decoders.contract import NotStorableError
 from decoders.envelope.onnx_decoder import OnnxDecoder
 from decoders.feature_decoder import FeatureDecoder, Joined
@@ -66,6 +67,7 @@ PARTS: dict[str, type] = {
     "chain": Chain,
     "adapted": Adapted,
     "correction": Correction,
+    "spread": Spread,
 }
 _KINDS = {part: kind for kind, part in PARTS.items()}
 

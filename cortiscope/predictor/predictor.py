@@ -12,13 +12,19 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.progress import track
-from cortiscope.recordings.amplitude import typical_amplitude
+from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.recordings.channels.matching import MissingChannelError
+from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
-from cortiscope.recordings.quality import OK, warn_of_faults
+from cortiscope.recordings.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Recording
-from decoders.contract import Decoder
+from cortiscope.recordings.unit_checks import unit_fault
+from cortiscope.wording import counted, listed
+from decoders.calibration import LEAST_SHARE, Spread
+from decoders.contract import Decoder, outputs
+from decoders.feature_decoder import FeatureDecoder
 from decoders.speech.spotting import Spotter
 from decoders.states.chain import Chain
 from features.arrays import Array
@@ -26,6 +32,7 @@ from features.errors import InputError, warn
 
 _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
+_MOST_SAMPLED_VALUES = 2**23
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +50,10 @@ class Predictor:
     """If its classes are words: how their probabilities over time become words."""
     smoother: Chain | None = None
     """If set, each window's probabilities also draw on the windows before it."""
+    amplitudes: dict[str, float] = field(default_factory=dict)
+    """The median SD in training of each channel or pair that it reads, in that one's unit."""
+    spread: Spread | None = None
+    """How much a training person's outputs varied. Calibration data must vary about as much."""
 
     def predict(
         self,
@@ -53,20 +64,22 @@ class Predictor:
         unit: str | None = None,
         rename: Mapping[str, str] | None = None,
         threshold: float | None = None,
+        use_bad_channels: bool = False,
     ) -> pd.DataFrame:
         """Return a row for each window of a file, an MNE `Raw` or a `cortiscope.read` result.
 
         A window whose `quality` is not `ok` has no prediction. `calibrate` is one or more
         recordings of the same person, for a predictor trained with `calibration=subject`.
         A predictor of words returns a row for each word that passes the `threshold`.
+        A channel that a recording marks as bad is refused, unless `use_bad_channels`.
         """
         spotter = self._spotter(threshold)
         if not isinstance(calibrate, list | tuple):
             calibrate = [] if calibrate is None else [calibrate]
-        target, *own = (
-            read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)
-        )
-        tables = self._tables(target, own)
+        opened = [read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)]
+        if use_bad_channels:
+            opened = [without_bad_marks(each) for each in opened]
+        tables = self._tables(opened[0], opened[1:])
         if spotter:
             return transcript_of(tables, self.classes, self.pipeline, spotter).words
         return pd.concat(list(tables), ignore_index=True).infer_objects()
@@ -87,19 +100,21 @@ class Predictor:
         self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
     ) -> Iterator[pd.DataFrame]:
         """Yield the table of windows, a part at a time."""
+        montage = self._montage(recording)
         centre = self._centre(calibrate)
-        if [own.files for own in calibrate] == [recording.files] and recording.files:
+        files = [calibration.files for calibration in calibrate]
+        if self.spread is None and files == [recording.files] and recording.files:
             warn(
                 f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
                 "training, it will come out as a mixture of them whatever it holds."
             )
         judge = Judge(self, centre, observe)
-        for batch in self._batches(recording, "Predicting"):
+        for batch in self._batches(montage, "Predicting", all_faulty_ok=False):
             if len(batch.onsets):
                 yield judge(batch)
 
     def _centre(self, recordings: Sequence[Recording]) -> Array | float:
-        """Return the mean features of a person's own recordings."""
+        """Return what `--calibrate` takes from the features, or refuse it or its absence."""
         if self.calibration == "none":
             if recordings:
                 raise InputError(
@@ -113,46 +128,131 @@ class Predictor:
                 f"recordings of the same person that span the states ({states}) "
                 "as in training. They need no labels."
             )
-        sums, count = [], 0
+        return self.centre_of(recordings)
+
+    def centre_of(self, recordings: Sequence[Recording]) -> Array:
+        """Return how far a person's mean features lie from those that the head was trained on."""
+        names = listed((recording.name for recording in recordings), 4)
+        sums, sample = [], _EvenSample()
         for recording in recordings:
-            for batch in self._batches(recording, "Calibrating"):
+            for batch in self._batches(self._montage(recording), "Calibrating", all_faulty_ok=True):
                 if (usable := batch.quality == OK).any():
                     features = self.decoder.features(batch.windows.subset(usable))
                     sums.append(features.sum(axis=0, dtype=float))
-                    count += len(features)
-        if not count:
-            names = ", ".join(recording.name for recording in recordings)
+                    sample.add(features)
+        if not sample.count:
             raise InputError(f"{names}: no usable window to calibrate on. Give other recordings.")
-        if count * self.pipeline.hop < _FEW_CALIBRATION_SECONDS:
-            warn(f"The calibration rests on only {count} windows. Give longer recordings.")
-        return (np.sum(sums, axis=0) / count).astype(np.float32)
+        centre = (np.sum(sums, axis=0) / sample.count).astype(np.float32)
+        if self.calibration == "none" and isinstance(self.decoder, FeatureDecoder):
+            centre = centre - self.decoder.head.scaler.mean
+        if self.spread:
+            found = [outputs(self.decoder, part - centre, bool(self.targets)) for part in sample]
+            if fault := self.calibration_fault(np.concatenate(found), sample.stride):
+                raise InputError(f"{names} cannot calibrate this predictor. {fault}")
+        if sample.count * self.pipeline.hop < _FEW_CALIBRATION_SECONDS:
+            warn(f"The calibration rests on only {sample.count} windows. Give longer recordings.")
+        return centre
 
-    def _batches(self, recording: Recording, activity: str) -> Iterator[Batch]:
+    def calibration_fault(self, found: Array, stride: int = 1) -> str | None:
+        """Say why data with these calibrated outputs cannot span the states, if it cannot."""
+        if self.spread is None:
+            return None
+        states = listed(self.classes or self.targets)
+        remedy = (
+            f"Calibrate on longer recordings of this person that span the states ({states}) as in "
+            "training, or use a predictor that needs no calibration."
+        )
+        if (count := len(found) * stride) < self.spread.averaged:
+            return f"With {counted(count, 'usable window')}, the data is too short. {remedy}"
+        if (share := self.spread.share(found, bool(self.targets), stride)) >= LEAST_SHARE:
+            return None
+        return (
+            f"The outputs vary only {share:.0%} as much as a training person's did. Either the "
+            "data holds one state, which calibration would erase, or the predictor cannot tell "
+            f"this person's states apart. {remedy}"
+        )
+
+    def check_usable(self, recording: Recording) -> None:
+        """Refuse a recording that would give no prediction. This reads until a window is sound."""
+        for batch in self._batches(self._montage(recording), None, all_faulty_ok=False):
+            if (batch.quality == OK).any():
+                return
+
+    def _montage(self, recording: Recording) -> Montage:
         try:
-            montage = Montage(self.pipeline, recording)
+            montage = Montage(self.pipeline, recording, self.expected_amplitudes(recording))
         except MissingChannelError as error:
             raise InputError(error.explained(", which this predictor needs")) from error
+        self.check_amplitude(recording)
+        return montage
+
+    def _batches(
+        self, montage: Montage, activity: str | None, all_faulty_ok: bool
+    ) -> Iterator[Batch]:
         narrow = montage.recording
-        self.check_amplitude(narrow)
         segments = narrow.source.segments
         cut = (batch for part in segments for batch in batches(self.pipeline, montage, part))
         qualities, faults = Counter[str](), Counter[str]()
-        for batch in track(cut, activity, sum(map(narrow.count_chunks, segments))):
+        chunks = sum(map(narrow.count_chunks, segments))
+        for batch in track(cut, activity, chunks) if activity else cut:
             qualities.update(batch.quality)
             faults += batch.faults
             yield batch
         if not qualities:
             longest = max(part.stop - part.first for part in segments) / narrow.sfreq
             raise InputError(
-                f"{recording.name} has only {longest:g} s of unbroken signal, which is shorter "
+                f"{narrow.name} has only {longest:g} s of unbroken signal, which is shorter "
                 f"than this predictor's window of {self.pipeline.window:g} s. Give a longer one."
             )
-        warn_of_faults(recording.name, qualities, faults, "have no prediction")
+        if not all_faulty_ok:
+            refuse_if_all_faulty(narrow.name, qualities, faults)
+        warn_of_faults(narrow.name, qualities, faults, "have no prediction")
 
     def check_amplitude(self, recording: Recording) -> None:
-        trained, own = self.card.amplitude, typical_amplitude(recording)
-        if trained and own and not 1 / _AMPLITUDE_RATIO < own / trained < _AMPLITUDE_RATIO:
+        """Refuse a recording in another unit than the training data's, and warn of another gain."""
+        if fault := self.unit_fault(recording):
+            raise InputError(f"{recording.name}: {fault}")
+        self.warn_of_gain(recording)
+
+    def unit_fault(self, recording: Recording) -> str | None:
+        return unit_fault(recording, self.expected_amplitudes(recording), "the training data")
+
+    def warn_of_gain(self, recording: Recording) -> None:
+        trained, found = self.card.amplitude, typical_amplitude(self._electrodes(recording))
+        if trained and found and not 1 / _AMPLITUDE_RATIO < found / trained < _AMPLITUDE_RATIO:
             warn(
-                f"{recording.name} has amplitudes of about {own:.3g} µV, and the training data had "
-                f"{trained:.3g} µV. Check its unit and gain before you trust the predictions."
+                f"{recording.name} has amplitudes of about {found:.3g} µV, and the training data "
+                f"had {trained:.3g} µV. Check its gain before you trust the predictions."
             )
+
+    def expected_amplitudes(self, recording: Recording) -> dict[str, float]:
+        """A predictor without `amplitudes` knows only the median SD of its brain voltages."""
+        if self.amplitudes:
+            return self.amplitudes
+        usual = {unit: float(np.sqrt(low * high)) for unit, (low, high) in PLAUSIBLE.items()}
+        usual[MICROVOLT] = self.card.amplitude or 0.0
+        electrodes = self._electrodes(recording)
+        channels = (electrodes.channels[index] for index in electrodes.brain_channels())
+        return {
+            channel.name: usual[channel.unit] for channel in channels if usual.get(channel.unit)
+        }
+
+    def _electrodes(self, recording: Recording) -> Recording:
+        return recording.pick(recording.derivation(self.pipeline.recorded).picks)
+
+
+class _EvenSample:
+    """The features of every `stride`th window, so that memory does not grow with a recording."""
+
+    def __init__(self) -> None:
+        self.count, self.stride = 0, 1
+        self._parts: list[Array] = []
+
+    def add(self, features: Array) -> None:
+        self._parts.append(features[-self.count % self.stride :: self.stride].copy())
+        self.count += len(features)
+        if self.count // self.stride * features[0].size > _MOST_SAMPLED_VALUES:
+            self._parts, self.stride = [np.concatenate(self._parts)[::2].copy()], 2 * self.stride
+
+    def __iter__(self) -> Iterator[Array]:
+        return (part for part in self._parts if len(part))

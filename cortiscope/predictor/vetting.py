@@ -18,6 +18,7 @@ from scipy import signal
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.pipeline import Pipeline
+from decoders.calibration import Spread
 from decoders.contract import Decoder, outputs
 from decoders.speech.spotting import Spotter
 from decoders.speech.target import PLACES, Target
@@ -114,6 +115,8 @@ def _check_names(predictor: Predictor) -> None:
     _require(len(set(names)) == len(names) <= _MOST_OUTPUTS, "list of classes or targets")
     _require(len(targets) == len(predictor.target_units), "list of units")
     _require(predictor.calibration in ("none", "subject"), "calibration")
+    known = predictor.amplitudes.keys() <= set(predictor.pipeline.recorded)
+    _require(known and min(predictor.amplitudes.values(), default=1) > 0, "list of amplitudes")
     scores = {"correlation", "r2"} if targets else {"auc", "balanced_accuracy"}
     scores = {"stability", "kappa"} if card.discovered and not targets else scores
     _require(card.split_by in HELD_OUT and scores <= card.scores.keys(), "card")
@@ -202,6 +205,10 @@ def _target(own: Target, pipeline: Pipeline) -> bool:
     return own.context in PLACES and steps and 1 <= own.sound_rate <= 1e6
 
 
+def _spread(spread: Spread, pipeline: Pipeline) -> bool:
+    return min(spread.of_windows, spread.of_means) > 0 and 1 <= spread.averaged < 2**31
+
+
 def _within(values: Sequence[float], least: float, most: float) -> bool:
     return all(least <= own <= most for own in values)
 
@@ -215,4 +222,5 @@ _CHECKS: dict[type, Any] = {
     Spotter: _spotter,
     Chain: _chain,
     Target: _target,
+    Spread: _spread,
 }

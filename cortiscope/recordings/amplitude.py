@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.progress import track
-from cortiscope.recordings.channels.units import MICROVOLT, microvolts_in, parse_unit
+from cortiscope.recordings.channels.units import MICROVOLT, is_factor, microvolts_in, parse_unit
 from cortiscope.recordings.recording import Recording
 from features.arrays import Array
 from features.errors import warn
@@ -54,19 +54,32 @@ def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | No
 
 def probes(recording: Recording) -> Array:
     """Return a few short stretches of every channel, as rows, less the flat and the broken ones."""
+    rows = np.concatenate(_stretches(recording))
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    return rows[np.ptp(rows, axis=1) > 0]
+
+
+def probe_deviations(recording: Recording) -> Array:
+    """Return (probes, channels): the SD in each short stretch, or NaN if it is flat or missing."""
+    stretches = np.ma.masked_invalid(_stretches(recording))
+    live = np.ma.filled(stretches.ptp(axis=2), 0) > 0
+    return np.where(live, np.ma.filled(stretches.std(axis=2), np.nan), np.nan)
+
+
+def _stretches(recording: Recording) -> list[Array]:
     length = recording.source.segments[-1].stop
     size = min(max(round(_PROBE_SECONDS * recording.sfreq), 2), length)
     size = min(size, max(_PROBE_VALUES // len(recording.channels), 1024))
     firsts = np.linspace(0, length - size, _PROBES).astype(int)
-    rows = np.concatenate([recording.samples(first, first + size) for first in firsts.tolist()])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    return rows[np.ptp(rows, axis=1) > 0]
+    return [recording.samples(first, first + size) for first in firsts.tolist()]
 
 
 def with_unit(recording: Recording, unit: str | None) -> Recording:
     """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
     unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
-    if unit is not None:
+    if unit is not None and is_factor(unit):
+        recording = _multiplied(recording, parse_unit(unit))
+    elif unit is not None:
         recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
     doubts = {own: _implausible(recording, own) for own in PLAUSIBLE}
     for own, doubt in doubts.items():
@@ -75,6 +88,18 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
     if unstated and unit is None and not doubts[MICROVOLT]:
         warn(f"{recording.name} states no unit, so it is read as µV. {_GIVE_UNIT}")
     return recording
+
+
+def _multiplied(recording: Recording, factor: float) -> Recording:
+    """Scale the MEG channels, or if there are none, the voltages."""
+    units = {channel.unit for channel in recording.channels if channel.type in ("mag", "grad")}
+    channels = (
+        replace(channel, gain=channel.gain * factor)
+        if channel.unit in (units or {MICROVOLT})
+        else channel
+        for channel in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
 
 
 def _stated(recording: Recording, unit: str) -> Recording:
@@ -101,10 +126,10 @@ def _overruled(recording: Recording, unit: str) -> Recording:
 def _mended(recording: Recording, unit: str) -> Recording | None:
     """Return the recording in `unit`, if that makes it plausible.
 
-    Either the file's numbers are in that unit, or a converter took such numbers for volts, and
-    scaled them to the unit that it states.
+    Either the file's numbers are in that unit, or a converter took such numbers for volts or for
+    µV, and scaled them to the unit that it states.
     """
-    for taken_for in (None, "V"):
+    for taken_for in (None, "V", "uV"):
         channels = tuple(
             replace(
                 own,

@@ -5,7 +5,7 @@ samples came from a file or one by one.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
@@ -14,14 +14,17 @@ import numpy as np
 from scipy import signal
 
 from cortiscope.recordings import quality
+from cortiscope.recordings.bad_channels import refuse_bad_channels
+from cortiscope.recordings.channels.units import UNIT_RATIO
+from cortiscope.recordings.excursions import ExcursionGuard
 from cortiscope.recordings.recording import Recording, Segment, combine
 from cortiscope.recordings.resample import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
-from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import InputError
 
 _NOTCH_WIDTH = 2.0
+_SDS_IN_RANGE = 5.0
 # Deep, since a learnt filter would undo a mild attenuation.
 _STOP_ORDER, _STOP_DECIBELS = 16, 80
 
@@ -53,6 +56,11 @@ class Pipeline:
     def inputs(self) -> list[str]:
         """The rows of a window."""
         return self.sources or self.channels
+
+    @property
+    def recorded(self) -> list[str]:
+        """The channels and pairs that are read from a recording."""
+        return list(dict.fromkeys([*self.channels, *self.reference]))
 
     @property
     def samples(self) -> int:
@@ -98,7 +106,13 @@ def bad_spans(recording: Recording) -> Array:
 class Montage:
     """How one recording's channels become a pipeline's inputs."""
 
-    def __init__(self, pipeline: Pipeline, recording: Recording) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        recording: Recording,
+        amplitudes: Mapping[str, float] | None = None,
+    ) -> None:
+        """`amplitudes` are the SDs of channels or pairs in a predictor's training data."""
         wanted = [*pipeline.channels, *pipeline.reference]
         picks, matrix = recording.derivation(wanted)
         self.picks, self.recording = picks, recording.pick(picks)
@@ -119,6 +133,23 @@ class Montage:
         self.marked = [event for event in recording.annotations if event.marks_bad_signal]
         self.bad_spans = bad_spans(recording)
 
+        known = amplitudes or {}
+        trained = np.array([known.get(name, np.nan) for name in self.watched])
+        for name, row in zip(wanted, matrix, strict=True):
+            if name in known and np.count_nonzero(row) == 1:
+                trained[np.flatnonzero(row)] = known[name]
+        self.trained_ranges = _SDS_IN_RANGE * trained
+        """For each watched signal, its usual range in training, or NaN."""
+        self._trained_rows = np.flatnonzero(np.isfinite(trained))
+
+    def in_other_unit(self, window: Array) -> bool:
+        """Tell whether a window of the watched signals is a unit away from the training data.
+
+        The check of the whole recording misses a unit that changes within a file or a stream.
+        """
+        ratios = np.sort((np.ptp(window, axis=1) / self.trained_ranges)[self._trained_rows])
+        return bool(len(ratios)) and not 1 / UNIT_RATIO < ratios[len(ratios) // 2] < UNIT_RATIO
+
     def watch(self, chunk: Array) -> Array:
         """Return the signals whose quality counts: the electrodes, then the pairs."""
         return np.vstack([chunk, combine(self.pairs, chunk)]) if len(self.pairs) else chunk
@@ -132,8 +163,7 @@ class Montage:
                 f"{2 * pipeline.max_frequency:g} Hz or more, or the model trained with a lower "
                 "model.max_frequency."
             )
-        if bad := [channel.name for channel in self.recording.channels if channel.bad]:
-            warn(f"{name} marks {listed(bad, 6)} as bad, but the model reads it all the same.")
+        refuse_bad_channels(self.recording, "the model")
         for row, column in zip(*np.nonzero(inputs), strict=True):
             channel, unit = self.recording.channels[column], pipeline.units[row]
             if channel.unit != unit:
@@ -167,7 +197,9 @@ class Windower:
         self._resampler = Resampler(self._rate, pipeline.sfreq, pipeline.prompt)
         self._sections = pipeline.sections()
         self._state: Array | None = None
-        self._held = np.zeros(len(montage.recording.channels))
+        self._guard: ExcursionGuard | None = None
+        self._awaiting_guard: list[Array] = []
+        self._replaced = np.empty((len(montage.recording.channels), 0), dtype=bool)
         self._raw = np.empty((len(montage.watched), 0))
         self._signal = np.empty((len(pipeline.inputs), 0), dtype=np.float32)
         self._taken = 0
@@ -180,9 +212,10 @@ class Windower:
     def push(self, chunk: Array) -> Batch:
         """Take (channels, samples) of `montage.recording`, with at least one sample."""
         length, raw_length = self._pipeline.samples, round(self._pipeline.window * self._rate)
-        fresh = self._filtered(self._resampler.push(self._montage.matrix @ self._bridged(chunk)))
+        fresh, replaced = self._preprocessed(chunk, raw_length)
         # Only the last window's worth is kept from before.
         self._raw = np.hstack([self._raw[:, -raw_length:], self._montage.watch(chunk)])
+        self._replaced = np.hstack([self._replaced[:, -raw_length:], replaced])
         self._signal = np.hstack([self._signal[:, -length:], fresh])
         self._taken += chunk.shape[1]
 
@@ -191,10 +224,14 @@ class Windower:
         for end in ends - self._taken + self._raw.shape[1]:
             window = self._raw[:, end - raw_length : end]
             found = quality.channel_faults(window, self._rate, self._montage.watched_units)
-            verdicts.append((*quality.FAULTS, quality.OK)[found.min()])
-            faults.update(
-                self._montage.watched[i] for i in np.flatnonzero(found < len(quality.FAULTS))
-            )
+            excursions = self._replaced[:, end - raw_length : end].any(axis=1)
+            verdict = (*quality.FAULTS, quality.OK)[found.min()]
+            if verdict == quality.OK and (excursions.any() or self._montage.in_other_unit(window)):
+                verdict = quality.ARTEFACT
+            verdicts.append(verdict)
+            faulty = found < len(quality.FAULTS)
+            faulty[: len(excursions)] |= excursions
+            faults.update(self._montage.watched[i] for i in np.flatnonzero(faulty))
         behind = self._resampler.made_from(self._taken) - self._resampler.made_from(ends)
         windows = SlidingWindows(self._signal, self._signal.shape[1] - behind - length, length)
         return Batch(onsets, np.array(verdicts, dtype=object), windows, fresh, faults)
@@ -214,10 +251,21 @@ class Windower:
             end += 1  # Rounding at two rates can leave the very first window a sample short.
         return end
 
-    def _bridged(self, chunk: Array) -> Array:
-        chunk = held_over(chunk, self._held)
-        self._held = chunk[:, -1]
-        return chunk
+    def _preprocessed(self, chunk: Array, raw_length: int) -> tuple[Array, Array]:
+        """Return the new preprocessed samples, and which raw ones were kept out of the filters.
+
+        Nothing comes until the first window's worth has shown what is usual for each channel.
+        """
+        if self._guard is None:
+            self._awaiting_guard.append(chunk)
+            if self._taken + chunk.shape[1] < raw_length:
+                return self._signal, self._replaced
+            chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
+            channels = self._montage.recording.channels
+            trained = self._montage.trained_ranges[: len(channels)]
+            self._guard = ExcursionGuard(channels, self._rate, chunk[:, :raw_length], trained)
+        samples, replaced = self._guard.push(chunk)
+        return self._filtered(self._resampler.push(self._montage.matrix @ samples)), replaced
 
     def _filtered(self, chunk: Array) -> Array:
         if not chunk.shape[1]:

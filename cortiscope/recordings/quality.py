@@ -7,14 +7,16 @@ import numpy as np
 
 from cortiscope.wording import listed
 from features.arrays import Array
-from features.errors import warn
+from features.errors import InputError, warn
 
 OK = "ok"
 # Not "nan" for the first, which a table reader would take for an empty cell.
 FAULTS = ("missing", "flat", "clipped")
 MARKED = "marked"
 """Under one of the recording's own `BAD_` annotations."""
-REASONS = (*FAULTS, MARKED)
+ARTEFACT = "artefact"
+"""With samples that were kept out of the filters, or in another unit than the training data."""
+REASONS = (*FAULTS, MARKED, ARTEFACT)
 
 _FLAT_SECONDS = 0.25
 _SILENT_RATIO = 1 / 200
@@ -49,14 +51,27 @@ def _silent(samples: Array, units: Sequence[str]) -> Array:
 def warn_of_faults(name: str, qualities: Counter[str], faults: Counter[str], fate: str) -> None:
     """Say how many windows were spoilt, how, and on which channels."""
     total, spoilt = qualities.total(), qualities.total() - qualities[OK]
-    if not spoilt:
-        return
+    if spoilt:
+        warn(f"{name}: {spoilt} of {total} windows {fate} ({_causes(qualities, faults)}).")
+
+
+def refuse_if_all_faulty(name: str, qualities: Counter[str], faults: Counter[str]) -> None:
+    if qualities and set(+qualities) <= set(REASONS):
+        raise InputError(
+            f"{name} gives no prediction, as every window is faulty "
+            f"({_causes(qualities, faults)}). Check the electrodes and the file's BAD_ marks, or "
+            "use a predictor that was trained without the faulty channels (data.exclude)."
+        )
+
+
+def _causes(qualities: Counter[str], faults: Counter[str]) -> str:
+    total = qualities.total()
     how = listed(f"{qualities[reason]} {reason}" for reason in REASONS if qualities[reason])
     if dead := [channel for channel, count in faults.items() if count == total]:
         how += f"; {listed(dead, 6)} dead or faulty throughout"
     elif faults:
         how += "; on " + listed((channel for channel, _ in faults.most_common()), 4)
-    warn(f"{name}: {spoilt} of {total} windows {fate} ({how}).")
+    return how
 
 
 def _stuck(window: Array, run: int) -> Array:

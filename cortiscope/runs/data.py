@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.recordings.studies.bids_study import bids_table
 from cortiscope.recordings.studies.labelling import Labelling
 from cortiscope.recordings.studies.manifest import Study, read_manifest, study_of
@@ -82,6 +83,7 @@ class ManifestData(Data):
     mapping: Any = None
     offset: float | None = None
     stage_seconds: float = 30.0
+    use_bad_channels: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,6 +109,8 @@ class ManifestData(Data):
         study = self._listed(Path(self.path).expanduser(), heard, labelling)
         names = self.rename or {}
         renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
+        if self.use_bad_channels:
+            renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
         present = {name for recording in renamed.values() for name in recording.channel_names}
         if unused := [old for old, new in names.items() if new not in present]:
             warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")

@@ -18,6 +18,7 @@ from cortiscope.recordings.channels.units import MICROVOLT
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.recordings.recording import Recording, combine
 from cortiscope.recordings.studies.manifest import Row, Study
+from cortiscope.recordings.unit_checks import files_in_other_units
 from cortiscope.runs import checks
 from cortiscope.runs.data import Data
 from cortiscope.runs.on_cortex import with_model
@@ -82,6 +83,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     _check_times(pipeline)
     study.refuse([*checks.unusable_channels(study, pipeline)])
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    study.refuse([*files_in_other_units(study, pipeline.recorded)])
     return with_model(study, data, pipeline)
 
 

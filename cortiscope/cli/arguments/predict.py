@@ -8,6 +8,7 @@ from cortiscope.cli.arguments.shared import (
     NUMBER,
     PREDICTOR,
     SECONDS,
+    add_bad_channels,
     add_library_folder,
     add_reading,
     add_recording,
@@ -62,6 +63,7 @@ def add_stream(commands: Any) -> None:
 
 def _add_predictor_options(parser: ArgumentParser) -> None:
     add_library_folder(parser)
+    add_bad_channels(parser)
     parser.add_argument(
         "--calibrate",
         **MANY,

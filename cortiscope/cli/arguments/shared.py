@@ -40,12 +40,17 @@ def add_reading(group: Any, channels: str | None = "use only these, or pairs A-B
         add("--channels", **MANY, metavar="NAME", help=channels)
     add_rename(group)
     add("--sfreq", type=float, metavar="HZ", help="for a signal that states no rate")
-    add("--unit", help="V, mV, uV or µV, for a signal that states no unit")
+    add("--unit", help="V, mV, uV or µV, for a signal that states no unit or a wrong one")
     add("--series", metavar="NAME", help="which signal of an NWB, XDF, Open Ephys or .mat file")
 
 
 def add_rename(group: Any) -> None:
     group.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
+
+
+def add_bad_channels(group: Any) -> None:
+    purpose = "read channels even if their file marks them as bad"
+    group.add_argument("--use-bad-channels", action="store_true", help=purpose)
 
 
 def add_results(parser: ArgumentParser, table: str, page: str | None = "also write a page") -> Any:

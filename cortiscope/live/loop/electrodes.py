@@ -9,11 +9,13 @@ from scipy import signal
 
 from cortiscope.live.loop.piece import Piece, Recent, Streak, Why
 from cortiscope.recordings import quality
+from cortiscope.recordings.bad_channels import refuse_bad_channels
+from cortiscope.recordings.excursions import ExcursionGuard
 from cortiscope.recordings.pipeline import Pipeline, held_over
 from cortiscope.recordings.recording import Recording
 from cortiscope.wording import listed
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import InputError
 
 HIGHPASS = 0.5
 _JUDGED_SECONDS, _STUCK_SECONDS, _FEWEST_STUCK = 0.5, 0.05, 8
@@ -29,7 +31,7 @@ def brain_channels(recording: Recording) -> list[str]:
 
 class Taken(NamedTuple):
     raw: Array
-    """With the last value held over missing ones."""
+    """With the last value held over missing ones, and the usual level over excursions."""
     filtered: Array
     why: Array
 
@@ -56,8 +58,8 @@ class Electrodes:
             self._pairs = np.vstack([self._pairs, mixed / np.abs(mixed).max()])
             self._watched.append(f"{listed(self.names, 3)} together")
             self._watched_units.append(self.units[0])
-        if bad := [own.name for own in stored if own.bad]:
-            warn(f"{recording.name} marks {listed(bad, 6)} as bad, but the protocol reads it.")
+        refuse_bad_channels(recording.pick(self._picks), "the protocol")
+        self._stored = stored
         self.sections = Pipeline([], [], [], [], sfreq, 0, highpass, list(notch), 0, 0).sections()
         self.faults = Counter[str]()
         """For each channel, at how many ticks it was at fault."""
@@ -75,6 +77,12 @@ class Electrodes:
         samples = self._bridged(samples, piece.fresh)
         # The filters start from the first whole sample, as if it had always been there.
         first = int(np.isnan(samples).any(axis=0).sum()) if unstarted else 0
+        if first < samples.shape[1]:
+            if unstarted:
+                self._guard = ExcursionGuard(self._stored, self._sfreq, samples[:, [first]])
+            samples[:, first:], replaced = self._guard.push(samples[:, first:])
+            spoilt = first + np.flatnonzero(replaced.any(axis=0))
+            why[spoilt] = np.minimum(why[spoilt], Why.ARTEFACT)
         raw = self.matrix @ samples
         filtered = np.zeros(raw.shape)
         if first < raw.shape[1]:
@@ -111,7 +119,7 @@ class Electrodes:
         if fresh:
             self._held = np.full(self._held.shape, np.nan)
         samples = held_over(samples, self._held)
-        self._held = samples[:, -1:]
+        self._held = samples[:, -1:].copy()
         return samples
 
 

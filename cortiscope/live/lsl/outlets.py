@@ -12,11 +12,12 @@ from cortiscope.live.listener import Listener, Update
 from cortiscope.live.lsl.library import pylsl
 from cortiscope.live.runner import LATE, Runner
 from cortiscope.live.words import Row
-from cortiscope.recordings.quality import OK, REASONS
+from cortiscope.recordings.quality import ARTEFACT, FAULTS, MARKED, OK
 from features.errors import InputError
 
-QUALITIES = (OK, *REASONS, LATE, "no signal")
-"""The last channel holds an index into these."""
+_NO_SIGNAL = "no signal"
+QUALITIES = (OK, *FAULTS, MARKED, LATE, _NO_SIGNAL, ARTEFACT)
+"""The last channel holds an index into these. Listeners rely on the numbers, so add at the end."""
 _LINGER = 0.3
 
 
@@ -57,7 +58,7 @@ class Outlets(Listener):
         """Send NaN once, or whoever holds the last value would act on it for ever."""
         for name in self._windows.keys() - self._void:
             nothing = [np.nan] * len(self._runners[name].outputs)
-            self._windows[name].push_sample([*nothing, len(QUALITIES) - 1], self._ended)
+            self._windows[name].push_sample([*nothing, QUALITIES.index(_NO_SIGNAL)], self._ended)
             self._void.add(name)
 
     def end(self, rows: Mapping[str, list[Row]]) -> None:

@@ -6,6 +6,8 @@ from features.errors import InputError
 
 MICROVOLT = "µV"
 MU_IN_SHIFT_JIS = "\x83\xca"
+UNIT_RATIO = 200.0
+"""A channel this much larger or smaller than usual is in another unit, or is no brain signal."""
 
 _MICROVOLTS = {
     **dict.fromkeys(["v", "volt", "volts"], 1e6),
@@ -25,8 +27,15 @@ def from_latin1(unit: str) -> str:
     return re.sub(f"\xc2\xb5|\xce\xbc|{MU_IN_SHIFT_JIS}", "µ", unit).strip("\0 ")
 
 
+def is_factor(unit: str) -> bool:
+    """Tell whether the user gave a factor in place of a unit, as in `x1000` or `x1e-06`."""
+    return re.fullmatch(r"x(?=[0.]*[1-9])\d+(\.\d+)?(e[-+]?\d\d?)?", unit.strip()) is not None
+
+
 def parse_unit(unit: str) -> float:
-    factor = microvolts_in(unit)
+    factor = float(unit.strip()[1:]) if is_factor(unit) else microvolts_in(unit)
     if factor is None:
-        raise InputError(f"The unit {unit!r} is not known. Use V, mV, uV or µV.")
+        raise InputError(
+            f"The unit {unit!r} is not known. Use V, mV, uV or µV, or a factor such as x1000."
+        )
     return factor

@@ -197,7 +197,7 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
         ([LOGISTIC, "--record=raw.edf"], "must end in .xdf"),
         ([LOGISTIC, "--record=old.xdf"], "never replaced"),
         ([LOGISTIC, "--out", EDF], "already in use"),
-        ([LOGISTIC, "--replay=volts_raw.fif"], "where 1 to 3000 µV were expected"),
+        ([LOGISTIC, "--replay=volts_raw.fif"], "They would fit in V"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause):

@@ -87,10 +87,11 @@ def test_what_the_recording_marks_as_bad_is_heeded(predictor, signal):
     raw.annotations.append(10, 1, "BAD_muscle")
     raw.info["bads"] = ["O1"]
 
-    with pytest.warns(InputWarning, match="marks O1 as bad|4 marked") as warned:
-        table = predictor.predict(raw)
+    with pytest.warns(InputWarning, match="4 marked"):
+        table = predictor.predict(raw, use_bad_channels=True)
+    with pytest.raises(InputError, match="marks O1 as bad"):
+        predictor.predict(raw)
 
-    assert len(warned) == 2
     assert table.query("quality == 'marked'").onset.tolist() == [7, 8, 9, 10]
 
 
