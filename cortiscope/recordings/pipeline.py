@@ -224,7 +224,7 @@ class Windower:
         for end in ends - self._taken + self._raw.shape[1]:
             window = self._raw[:, end - raw_length : end]
             found = quality.channel_faults(window, self._rate, self._montage.watched_units)
-            excursions = self._replaced[:, end - raw_length : end].any(axis=1)
+            excursions: Array = np.any(self._replaced[:, end - raw_length : end], axis=1)
             verdict = (*quality.FAULTS, quality.OK)[found.min()]
             if verdict == quality.OK and (excursions.any() or self._montage.in_other_unit(window)):
                 verdict = quality.ARTEFACT

@@ -225,3 +225,25 @@ def test_adapting_without_labels_needs_both_states(cli, trained, signal):
 
     assert "cannot calibrate" in cli(*words, saved("open", signal[:, : 20 * 256])).err
     assert cli(*words, saved("both", signal)).status == 0
+
+
+def test_a_protocol_heeds_marks_units_and_excursions(cli, signal):
+    Path("alpha.yaml").write_text(
+        "signals:\n  alpha: {channels: [O1], band: [8, 12]}\n"
+        "rules:\n  reward: {type: feedback, signal: alpha, percentile: 60}\n"
+    )
+    words = ("stream", "--protocol=alpha.yaml", "--speed=0", "--markers=m.tsv")
+    clean = saved("clean", signal)
+
+    def rewards(path):
+        assert cli(*words, "--replay", path, "--calibrate", clean).status == 0
+        return pd.read_csv("m.tsv", sep="\t").query("onset > 15").onset.tolist()
+
+    marked = cli(*words, "--replay", saved("marked", signal, ["O1"]), "--calibrate", clean)
+    large = cli(*words, "--replay", clean, "--calibrate", saved("large", 1e3 * signal))
+    signal[3, 10 * 256] = 1e30
+
+    assert (marked.status, "marks O1 as bad" in marked.err) == (2, True)
+    assert advised_unit(large) == "mV"
+    assert len(expected := rewards(clean)) > 0
+    assert rewards(saved("spoilt", signal)) == expected

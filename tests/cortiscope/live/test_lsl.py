@@ -182,7 +182,7 @@ def erratic(amplifier):
         ([{}], erratic, "irregular timestamps, where one every 5 ms was expected"),
         ([{"true_rate": 100}], 1, "comes at about 100 Hz, where 200 Hz was expected"),
         ([{"names": [*NAMES[:3], "Oz"]}], 1, "no channel O2, which logistic needs.\nIt has: Fp1"),
-        ([{}], 1e-6, "where 1 to 3000 µV were expected. Give the true unit with --unit"),
+        ([{}], 1e-6, "They would fit in V. Pass --unit V"),
     ],
 )
 def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, cause):
