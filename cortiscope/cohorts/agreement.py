@@ -1,13 +1,13 @@
 """For people given the same stimulus: the share who are in the same state at each moment."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.measuring import Survey
-from cortiscope.cohorts.phrases import LEVEL, in_label, p_is
+from cortiscope.cohorts.phrases import LEVEL, TRAINED_ON, in_label, p_is
 from cortiscope.cohorts.roster import Roster
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.studies.study import Row
@@ -28,16 +28,22 @@ class Showing:
     states: Array
     """(subjects, moments), with -1 where there is none."""
     found: Agreement
+    """Its p values are NaN if the predictor was trained on these recordings."""
 
     @property
     def finding(self) -> str:
         own, tested = self.found, np.isfinite(self.found.share).sum()
+        shares = (
+            f"On average {np.nanmean(own.share):.0%} of {len(self.subjects)} people"
+            f"{in_label(self.label)} were in the same state, against {np.nanmean(own.chance):.0%} "
+            "when shifted in time."
+        )
+        if np.isnan(own.overall_p):
+            return f"{shares} This is not tested: {TRAINED_ON}."
         above = np.sum(own.corrected <= LEVEL)
         verdict = "more" if own.overall_p <= LEVEL else "no more"
         return (
-            f"On average {np.nanmean(own.share):.0%} of {len(self.subjects)} people"
-            f"{in_label(self.label)} were in the same state, against {np.nanmean(own.chance):.0%} "
-            f"when shifted in time. They were {verdict} in step than by chance "
+            f"{shares} They were {verdict} in step than by chance "
             f"({p_is(own.overall_p)}), and {above or 'none'} of {counted(int(tested), 'moment')} "
             "stood out."
         )
@@ -58,18 +64,21 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     _check(roster.name, rows := roster.chosen())
     survey = Survey(predictor, [(roster, {row.subject for row in rows})])
-    if not predictor.card.discovered and (known := survey.trained_on()):
-        warn(
-            f"The predictor was trained on {listed(known, 6)}. If its labels followed this "
-            "stimulus, their agreement is optimistic."
-        )
+    trained = set() if predictor.card.discovered else set(survey.trained_on())
     windows, pipeline = survey.windows.assign(state=survey.states()), predictor.pipeline
     places = zip(windows["row"], windows["event"], strict=True)
     began = np.array([survey.rows[row].events[event].onset for row, event in places])
     windows["moment"] = np.round((windows["onset"] - began) / pipeline.hop).astype(int)
 
+    windows = windows[_in_step(survey, began)]
+
     showings = []
     for label, own in windows.groupby("label", sort=False):
+        seen = trained & set(own["subject"])
+        testable = own["subject"].nunique() - len(seen) >= FEWEST_PEOPLE
+        if seen and testable:
+            warn(f"Left out, as the predictor was trained on them: {listed(sorted(seen), 6)}.")
+            own = own[~own["subject"].isin(seen)]
         people, subjects = pd.factorize(own["subject"])
         states = np.full((len(subjects), own["moment"].max() + 1), -1, np.int16)
         states[people, own["moment"]] = own["state"]
@@ -83,6 +92,9 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
                 f"There is little time to shift people in{in_label(label)}, so little can be found."
             )
         found = agreement(states, len(predictor.classes), seed)
+        if not testable:
+            unknown = np.full_like(found.p, np.nan)
+            found = replace(found, p=unknown, corrected=unknown, overall_p=np.nan)
         showings.append(Showing(label, list(subjects), states, found))
     if not showings:
         raise InputError(
@@ -103,9 +115,23 @@ def _check(name: str, rows: list[Row]) -> None:
             )
     if len({row.subject for row in rows}) < FEWEST_PEOPLE:
         raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
-    for row in rows:
-        if any(row.start < at < row.stop and not lost for at, lost in row.recording.gaps):
-            warn(f"{row.path} has a break of unknown length, after which it may be out of step.")
+
+
+def _in_step(survey: Survey, began: Array) -> Array:
+    """Mark the windows with no break of unknown length since their stimulus `began`."""
+    onsets, kept = survey.windows["onset"].to_numpy(), np.ones(len(began), dtype=bool)
+    half = survey.predictor.pipeline.window / 2
+    for number, index in survey.windows.groupby("row").indices.items():
+        row = survey.rows[number]
+        for at in (at for at, lost in row.recording.gaps if not lost):
+            after = index[(began[index] < at) & (at < onsets[index] + half) & kept[index]]
+            if len(after):
+                warn(
+                    f"{row.path} has a break of unknown length at {at:g} s. The rest of that "
+                    "stimulus is left out, as it may be out of step."
+                )
+                kept[after] = False
+    return kept
 
 
 def _table(showing: Showing, predictor: Predictor) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import LEVEL, tidied
+from cortiscope.cohorts.phrases import LEVEL, TRAINED_ON, tidied
 from cortiscope.cohorts.roster import Roster, cell, is_blank
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.studies.study import Row
@@ -18,6 +18,10 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _MOST_BINS, _MOST_CONDITIONS = 1000, 12
+_UNREPLICATED = (
+    "any two recordings differ, and these are too few to tell by how much. Record on four "
+    "occasions or more, or change the condition within each recording"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Contrast:
     name: str
     table: pd.DataFrame
     slope: Slope
+    follows_time: bool = False
+    """Whether the amount mostly rises, or mostly falls, as time passes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +62,40 @@ class Changes:
     def basis(self, own: Slope) -> str:
         if own.unit == "blocks":
             return f"{own.count} blocks of time, with no repetition"
+        if own.unit == "recordings":
+            return counted(own.count, "recording")
         return counted(own.count, self.occasion) + ", each against itself" * (own.unit == "pairs")
 
     def _finding(self, own: Contrast) -> str:
         bafs, rest = (own.table[(own.table["kind"] == BAF) == kind] for kind in (True, False))
         # Of two states, each tells the other's story: the one that rose is named.
-        main = rest.sort_values(self.effect, ascending=False).round({"p": 9}).nsmallest(1, "p")
+        ranked = rest.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
+        main = ranked.head(1)
         name, scale, unit = f"estimated {main['measure'].item()}", 1, ""
         if main["kind"].item() == STATE:
             name, scale, unit = f"time in {main['measure'].item()}", 100, " percentage points"
         value, low, high = (scale * main[self.effect + end].item() for end in ("", "_low", "_high"))
-        count = (bafs["p_corrected"] <= LEVEL).sum()
-        changed = f", and {count or 'none'} of {counted(len(bafs), 'BAF')} changed clearly"
         when = f"For each unit of {self.by}"
         if self.conditions:
             when = f"From {self.conditions[0]} to {own.name}"
-        return (
-            f"{when}, {self.subject}'s {name} changed by {value:+z.3g}{unit} (95% interval "
-            f"{low:+z.3g} to {high:+z.3g}){changed * bool(len(bafs))}. "
-            f"This rests on {self.basis(own.slope)}."
-        )
+        text = f"{when}, {self.subject}'s {name} changed by {value:+z.3g}{unit}"
+        if own.slope.unreplicated:
+            return f"{text}. Nothing is tested: {_UNREPLICATED}."
+        if np.isnan(low):
+            text += f" (not tested: {TRAINED_ON})"
+        else:
+            text += f" (95% interval {low:+z.3g} to {high:+z.3g})"
+        if len(bafs):
+            count = (bafs["p_corrected"] <= LEVEL).sum()
+            text += f", and {count or 'none'} of {counted(len(bafs), 'BAF')} changed clearly"
+        text += "."
+        if own.table["p"].notna().any():
+            text += f" This rests on {self.basis(own.slope)}."
+        if own.follows_time:
+            text += (
+                f" The {self.by} goes with time, so its effect cannot be told from time passing."
+            )
+        return text
 
 
 def find_changes(
@@ -102,10 +122,8 @@ def find_changes(
     def number(row: Row, label: str) -> float | None:
         return names.index(own) if (own := cell(row, label, by)) in names else None
 
-    (bins, occasion), measures = (
-        _binned(predictor, roster, subject, by, number),
-        measures_of(predictor),
-    )
+    bins, occasion, trained = _binned(predictor, roster, subject, by, number)
+    measures = measures_of(predictor)
     contrasts = []
     for index, name in enumerate(names[1:], 1):
         if not (bins.x == index).any() or not (bins.x == 0).any():
@@ -114,18 +132,20 @@ def find_changes(
         pair = bins.subset(np.isin(bins.x, (0, index)))
         pair = replace(pair, x=1.0 * (pair.x == index))
         found = _slope(pair, predictor, measures, f"For {name} against {names[0]}", occasion)
-        if found.unit != "blocks":  # Each occasion counts once, however long.
-            pair = pair.merged(pair.occasion, pair.x)
+        if found.unit != "blocks":  # Each unit counts once, however long.
+            pair = pair.merged(
+                pair.recording if found.unit == "recordings" else pair.occasion, pair.x
+            )
             pair = replace(pair, windows=np.ones(len(pair.x)))
         before, after = pair.merged(pair.x).values
         table = measures.assign(condition=name, baseline=names[0], mean=after, baseline_mean=before)
-        contrasts.append(Contrast(name, _with_estimates(table, found, "change"), found))
+        contrasts.append(Contrast(name, _with_estimates(table, found, "change", trained), found))
     return _corrected(Changes(subject, by, names, bins, contrasts, occasion))
 
 
 def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> Changes:
     by = roster.column(by, "--by")
-    bins, occasion = _binned(
+    bins, occasion, trained = _binned(
         predictor, roster, subject, by, lambda row, label: roster.number(row, label, by)
     )
     if not np.ptp(bins.x):
@@ -133,12 +153,8 @@ def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> C
     measures = measures_of(predictor)
     found = _slope(bins, predictor, measures, f"For {by}", occasion)
     order = stats.spearmanr(bins.x, np.arange(len(bins.x))).statistic
-    if abs(order) > 0.8:
-        warn(
-            f"The {by} {'rises' if order > 0 else 'falls'} with time, so its effect cannot be told "
-            "from that of time passing."
-        )
-    contrast = Contrast(by, _with_estimates(measures.assign(by=by), found, "slope"), found)
+    table = _with_estimates(measures.assign(by=by), found, "slope", trained)
+    contrast = Contrast(by, table, found, follows_time=abs(order) > 0.8)
     return _corrected(Changes(subject, by, [], bins, [contrast], occasion))
 
 
@@ -148,8 +164,9 @@ def _binned(
     subject: str,
     by: str,
     number: Callable[[Row, str], float | None],
-) -> tuple[Bins, str]:
-    """Return the person's bins in the order of time, and what an occasion is."""
+) -> tuple[Bins, str, bool]:
+    """Return the person's bins in the order of time, what an occasion is, and whether the
+    predictor was trained on labels of these recordings."""
     rows = [row for row in roster.chosen() if row.subject == subject]
     blank = [row.place for row in rows if any(number(row, e.label) is None for e in row.events)]
     if len({number(row, e.label) for row in rows for e in row.events} - {None}) < 2:
@@ -163,11 +180,7 @@ def _binned(
         )
 
     survey = Survey(predictor, [(roster, {subject})])
-    if not predictor.card.discovered and survey.trained_on():
-        warn(
-            f"The predictor was trained on {subject}. If these conditions were its labels, the "
-            "change of state is optimistic."
-        )
+    trained = not predictor.card.discovered and bool(survey.trained_on())
     windows, hop = survey.windows, predictor.pipeline.hop
     width = hop * np.ceil(len(windows) / _MOST_BINS)
     windows = windows.assign(
@@ -185,7 +198,7 @@ def _binned(
     bins = Bins(
         values, x, *(table[own].to_numpy() for own in ("size", "mean", "recording", "occasion"))
     )
-    return bins.subset(np.isfinite(x)), "session" if all(sessions) else "recording"
+    return bins.subset(np.isfinite(x)), "session" if all(sessions) else "recording", trained
 
 
 def _slope(
@@ -198,17 +211,20 @@ def _slope(
         raise InputError(f"{what}, {error}") from error
     if found.unused:
         warn(f"{what}, {counted(found.unused, occasion)} with nothing to compare were left out.")
-    if found.unit == "blocks":
+    if found.unit == "blocks" and not found.unreplicated:
         warn(
-            "With so few recordings or sessions, the intervals cover only how the signal varies "
-            "within them. They cannot tell an effect from passing time, moved electrodes or "
-            "another day. For that, record on four occasions or more, or every condition on three."
+            "With so few recordings, the intervals say whether the signal changed within them. "
+            "They cannot tell an effect from passing time. For that, record every condition on "
+            "three occasions or more, in random order."
         )
     return found
 
 
-def _with_estimates(table: pd.DataFrame, found: Slope, name: str) -> pd.DataFrame:
-    value, low, high, p = found.estimate
+def _with_estimates(table: pd.DataFrame, found: Slope, name: str, trained: bool) -> pd.DataFrame:
+    """A measure that cannot be tested gets its value, and no interval or p."""
+    untested = ((table["kind"] != BAF) & trained) | found.unreplicated
+    value, *tests = found.estimate
+    low, high, p = np.where(untested, np.nan, tests)
     most = np.where((table["kind"] == STATE) & (name == "change"), 1.0, np.inf)
     ends = {name: value, f"{name}_low": low, f"{name}_high": high}
     ends = {column: np.clip(own, -most, most) for column, own in ends.items()}
@@ -219,7 +235,10 @@ def _corrected(changes: Changes) -> Changes:
     """Hold the false discovery rate over all contrasts, for each kind of measure."""
     p = np.array([own.table["p"] for own in changes.contrasts])
     for index in changes.contrasts[0].table.groupby("kind").indices.values():
-        p[:, index] = stats.false_discovery_control(p[:, index], axis=None).reshape(len(p), -1)
+        family = p[:, index]
+        tested = np.isfinite(family)
+        family[tested] = stats.false_discovery_control(family[tested])
+        p[:, index] = family
     contrasts = [
         replace(own, table=own.table.assign(p_corrected=row))
         for own, row in zip(changes.contrasts, p, strict=True)

@@ -17,6 +17,10 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _SMALL_REFERENCE = 19
+# With a smaller share of the reference's usual windows, the person's mean is noisier than theirs.
+_SHORT = 0.9
+# How far a number that is allowed for may lie outside the reference's range, as a share of it.
+_MOST_EXTRAPOLATED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +50,27 @@ class Departures:
         return "\n".join(map(self._finding, self.comparisons))
 
     def _finding(self, own: Comparison) -> str:
+        tested = own.table.dropna(subset="p")
+        opening = f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject}"
+        untested = (
+            f"{own.table['kind'].iloc[0]}s are not tested: the predictor was trained on some of "
+            "these recordings and not on others, and may only repeat the labels of those it knows."
+        )
+        if tested.empty:
+            return f"{opening}'s {untested}"
         counts = [
             f"{(part['p_corrected'] <= LEVEL).sum() or 'none'} of "
             + counted(len(part), "BAF" if kind == BAF else str(kind))
-            for kind, part in own.table.groupby("kind")
+            for kind, part in tested.groupby("kind")
         ]
-        bafs = own.table[own.table["kind"] == BAF]
-        most = own.table.loc[(bafs if len(bafs) else own.table)["z"].abs().idxmax()]
-        return (
-            f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject} clearly "
-            f"departs in {' and '.join(counts)}. The farthest is {most['measure']}, "
-            f"{abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} them "
-            f"(corrected {p_is(most['p_corrected'])})."
+        bafs = tested[tested["kind"] == BAF]
+        most = tested.loc[(bafs if len(bafs) else tested)["z"].abs().idxmax()]
+        text = (
+            f"{opening} clearly departs in {' and '.join(counts)}. The farthest is "
+            f"{most['measure']}, {abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} "
+            f"them (corrected {p_is(most['p_corrected'])})."
         )
+        return text if len(tested) == len(own.table) else f"{text} The {untested}"
 
 
 def find_departures(
@@ -77,11 +89,13 @@ def find_departures(
         )
     roster, reference = _comparable(roster, reference)
     survey = Survey(predictor, [(roster, {subject}), (reference, others)])
-    measures, grouped = measures_of(predictor), survey.windows.groupby(["label", "subject"])
-    means = survey.means(grouped.ngroup().to_numpy())
-    people = grouped.agg(row=("row", "first"), windows=("row", "size")).reset_index()
     if not (labels := survey.windows.loc[survey.windows["subject"] == subject, "label"]).size:
         raise InputError(f"{roster.name} gives no usable window of {subject}. Check the signal.")
+    windows = survey.windows.assign(surplus=_surplus(survey.windows, subject))
+    measures, grouped = measures_of(predictor), windows.groupby(["label", "subject", "surplus"])
+    means = survey.means(grouped.ngroup().to_numpy())
+    people = grouped.size().rename("windows").reset_index().query("not surplus")
+    trained = [] if predictor.card.discovered else survey.trained_on()
 
     comparisons = []
     for label in labels.unique():
@@ -96,9 +110,17 @@ def find_departures(
                 f"Only {counted(len(own) - 1, 'other')} can be compared{in_label(label)}: too few."
             )
             continue
-        _warn_of_weakness(own, label)
+        if len(own) <= _SMALL_REFERENCE:
+            warn(
+                f"With a reference of only {len(own) - 1}, only a large departure can be found, "
+                "and the p values assume a roughly normal spread among people."
+            )
         grain = min(1.0, predictor.pipeline.window / predictor.pipeline.hop / own["windows"].min())
-        comparisons.append(_compared(label, measures, means[own.index], design, grain))
+        comparison = _compared(label, measures, means[own.index], design, grain)
+        if own["subject"].isin(trained).nunique() > 1:
+            outputs = comparison.table["kind"] != BAF
+            comparison.table.loc[outputs, ["z", "p", "p_corrected"]] = np.nan
+        comparisons.append(comparison)
     if not comparisons:
         raise InputError(
             f"Too few people in {reference.name} have a label of {subject} "
@@ -124,6 +146,23 @@ def _comparable(roster: Roster, reference: Roster) -> tuple[Roster, Roster]:
         return replace(own, study=replace(own.study, rows=rows))
 
     return relabelled(roster), relabelled(reference)
+
+
+def _surplus(windows: pd.DataFrame, subject: str) -> pd.Series:
+    """Mark the reference's windows beyond the person's number, where the person has clearly fewer.
+
+    The mean of a short recording strays farther by chance, so it is compared with as short ones.
+    """
+    surplus = pd.Series(False, windows.index)
+    for label, labelled in windows.groupby("label"):
+        counts = labelled["subject"].value_counts()
+        if subject in counts and counts[subject] < _SHORT * counts.drop(subject).median():
+            warn(
+                f"{subject} has only {counted(int(counts[subject]), 'usable window')}"
+                f"{in_label(str(label))}, so only as many are taken from the start of the others."
+            )
+            surplus[labelled.index] = labelled.groupby("subject").cumcount() >= counts[subject]
+    return surplus
 
 
 def _compared(
@@ -189,23 +228,17 @@ def _design(covariates: pd.DataFrame, subject: str) -> Array:
             columns.append(pd.get_dummies(values, drop_first=True).to_numpy(float))
         elif values.nunique() > 1:
             columns.append(((values - values.mean()) / values.std()).to_numpy()[:, None])
-            if not others.min() <= own <= others.max():
-                warn(
-                    f"The {name} of {subject}, {own:g}, lies outside the reference's "
-                    f"{others.min():g} to {others.max():g}, so what is expected is extrapolated."
-                )
+            _check_range(f"The {name} of {subject}", own, others.min(), others.max())
     return np.hstack(columns)
 
 
-def _warn_of_weakness(people: pd.DataFrame, label: str) -> None:
-    own, usual = people["windows"].iloc[0], people["windows"].iloc[1:].median()
-    if own < usual / 2:
-        warn(
-            f"{people['subject'].iloc[0]} has {counted(own, 'usable window')}{in_label(label)}, "
-            f"and the reference about {usual:.0f} each. A short one strays farther by chance."
+def _check_range(what: str, value: float, least: float, most: float) -> None:
+    beyond = max(least - value, value - most)
+    outside = f"outside the reference's {least:g} to {most:g}"
+    if beyond > _MOST_EXTRAPOLATED * (most - least):
+        raise InputError(
+            f"{what}, {value:g}, lies far {outside}, so nothing says what to expect there. Give a "
+            "--reference with people like them."
         )
-    if len(people) <= _SMALL_REFERENCE:
-        warn(
-            f"With a reference of {len(people) - 1}, the p values rest on a normal spread among "
-            f"people. Without that, up to 1 ordinary person in {len(people)} departs somewhere."
-        )
+    if beyond > 0:
+        warn(f"{what}, {value:g}, lies just {outside}, which widens the expected range.")

@@ -6,7 +6,9 @@ from cortiscope.cohorts.roster import UNLABELLED
 from cortiscope.wording import p_text
 from decoders.cohorts.departure import LEVEL
 
-__all__ = ["LEVEL", "in_label", "p_is", "p_text", "tidied"]
+__all__ = ["LEVEL", "TRAINED_ON", "in_label", "p_is", "p_text", "tidied"]
+
+TRAINED_ON = "the predictor was trained on these recordings, and may only repeat their labels"
 
 
 def in_label(label: str) -> str:

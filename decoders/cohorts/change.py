@@ -49,11 +49,14 @@ class Slope:
     estimate: Estimate
     unit: str
     """What the interval rests on: `pairs`, the slopes within several occasions; `occasions`, their
-    means; or `blocks` of time, which know nothing of how recordings differ anyway."""
+    means; `recordings`, their means within one or two occasions; or `blocks` of time."""
     count: int
     """Of those units."""
     unused: int = 0
     """Occasions left out of `pairs`, since x never changed within them."""
+    unreplicated: bool = False
+    """Whether `blocks` of different recordings are compared. Their interval is then no test, since
+    any two recordings differ, and blocks say nothing of by how much."""
 
 
 def slope(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
@@ -74,6 +77,14 @@ def slope(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
         design = np.column_stack([occasions.x - occasions.x.mean(), np.ones(len(each))])
         found = drifting_fit(occasions.values, design, _in_order(len(each)), grain)
         return Slope(found, "occasions", len(each))
+    recordings = bins.merged(bins.occasion, bins.recording)
+    offsets = recordings.occasion[:, None] == occasions.occasion
+    spreads = [np.ptp(recordings.x[members]) for members in offsets.T]
+    if len(recordings.x) - len(each) >= 3 and min(spreads) > 0.25 * np.ptp(bins.x):
+        design = np.column_stack([recordings.x - recordings.x.mean(), offsets])
+        grain = shares * min(1.0, window / hop / np.median(recordings.windows))
+        found = drifting_fit(recordings.values, design, _in_order(len(recordings.x)), grain)
+        return Slope(found, "recordings", len(recordings.x))
     return _within(bins, window, hop, shares)
 
 
@@ -108,4 +119,5 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     slowest = max(spans) / 2 if own_offsets else float(np.mean(spans)) / 4
     series = Series(blocks.time, blocks.recording, noise, blocks.windows, slowest)
     design = np.column_stack([blocks.x - blocks.x.mean(), offsets])
-    return Slope(drifting_fit(blocks.values, design, series, 1.0 * shares), "blocks", len(blocks.x))
+    found = drifting_fit(blocks.values, design, series, 1.0 * shares)
+    return Slope(found, "blocks", len(blocks.x), unreplicated=not own_offsets)

@@ -127,9 +127,8 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
     for own in table.to_dict("records"):
         form = ".0%" if own["kind"] == STATE else "z.2f" if own["kind"] == BAF else "z.3g"
         value, expected = format(own["value"], form), _interval(own, "expected", form)
-        rows.append(
-            [own["measure"], value, expected, f"{own['z']:+z.1f}", p_value(own["p_corrected"])]
-        )
+        distance = score(own["z"], form="+z.1f")
+        rows.append([own["measure"], value, expected, distance, p_value(own["p_corrected"])])
     return rows
 
 
@@ -151,13 +150,16 @@ def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]
     for own in answer.contrasts:
         if not len(bafs := own.table[own.table["kind"] == BAF]):
             continue
-        clearest, marked = bafs.nsmallest(_MOST_ROWS, "p"), bafs["p_corrected"] <= LEVEL
+        ranked = bafs.assign(size=-bafs[effect].abs()).sort_values(["p", "size"])
+        clearest, marked = ranked.head(_MOST_ROWS), bafs["p_corrected"] <= LEVEL
+        text = "Dots mark those that pass a false discovery rate of 5%. The table has the clearest"
+        if bafs["p"].isna().all():
+            text = "None is tested. The table has the largest"
         when = f"from {answer.conditions[0]} to" if answer.conditions else "with"
         sections.append(
             Section(
                 f"Which BAFs change {when} {own.name}?",
-                "Dots mark those that pass a false discovery rate of 5%. The table has the "
-                f"clearest, whose sizes are flattered by being picked. {_UNIT}",
+                f"{text}, whose sizes are flattered by being picked. {_UNIT}",
                 [cohort_figures.baf_map(bafs, bafs[effect], marked, f"{heading} (SDs)", caveat)],
                 ["BAF", *header],
                 _change_rows(clearest, effect),
@@ -167,13 +169,16 @@ def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]
         timeline = change_figures.timeline_of(answer, predictor, projection)
         text = "The recordings are joined in the manifest's order, without their unusable windows."
         sections += heat_map.heat_map_sections(predictor, projection, timeline, text, caveat)
-    bases = listed(dict.fromkeys(answer.basis(own.slope) for own in answer.contrasts))
     method = (
-        f"The intervals rest on {bases}. They allow for slow drift from one to the next, and each "
-        "is for one measure alone. They describe this person, and not people in general. That "
-        f"something changed with the {answer.by} does not show that it caused the change, unless "
-        "the order was drawn by lot and the person did not know it."
+        "These figures describe this person, and not people in general. That something changed "
+        f"with the {answer.by} does not show that it caused the change, unless the order was drawn "
+        "by lot and the person did not know it."
     )
+    if slopes := [own.slope for own in answer.contrasts if not own.slope.unreplicated]:
+        method += (
+            f" The intervals rest on {listed(dict.fromkeys(map(answer.basis, slopes)))}. They "
+            "allow for slow drift from one to the next, and each is for one measure alone."
+        )
     return [*sections, Section("What does this show?", method)]
 
 
