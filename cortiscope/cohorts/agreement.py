@@ -89,7 +89,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         states = states[:, : shared[-1] + 1]
         if len(shared) * pipeline.hop < _FEW_WINDOWS * pipeline.window:
             warn(
-                f"There is little time to shift people in{in_label(label)}, so little can be found."
+                f"The stimulus{in_label(label)} is short, so little can be found by shifting people."
             )
         found = agreement(states, len(predictor.classes), seed)
         if not testable:
