@@ -30,6 +30,9 @@ _FIRST_DIFFERENCE = 0.05
 # No forward model is better than this, as a share of the mean eigenvalue.
 _MODEL_ERROR = 0.01
 _FLATTENING = 0.5
+_BACKGROUND_ROUNDS = 20
+LEAST_EXCESS = 2.5
+"""The `excess` at which a source stands out. Simulated noise seldom reaches it at any source."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class GroupEstimate:
     """(subjects,): how much of each one's focal prior variance is common to the group."""
     evidence: Array
     """The log likelihood of a sample before each round, summed over subjects, up to a constant."""
+    excess: Array
+    """(subjects, sources): each one's `Subject.excess`."""
 
 
 def group_inverse(
@@ -110,6 +115,19 @@ class Subject:
         fit = np.linalg.slogdet(inverse)[1] - np.sum(inverse * self._measured)
         return np.array(terms), float(fit / 2)
 
+    def excess(self) -> Array:
+        """Return each source's power, in multiples of what background and sensor noise give it.
+
+        The background is equally active everywhere. This map owes nothing to other subjects.
+        """
+        everywhere, noise = np.sum(self.head.strengths**2, axis=1), 0.5
+        everywhere *= 0.5 / everywhere.sum()
+        for _ in range(_BACKGROUND_ROUNDS):
+            passed, expected = self.outputs(everywhere, noise)[0]
+            noise *= float(ratio(passed[-1], expected[-1]))
+            everywhere *= ratio(passed[:-1] @ everywhere, expected[:-1] @ everywhere)
+        return ratio(passed[:-1], expected[:-1])
+
     def posterior(self, prior: Array, noise: float) -> SourceFilters:
         passed = seen_by(self._inverse(prior, noise), self.head.topographies).transpose(1, 2, 0)
         weights = passed * prior[:, None, None] * self._unit
@@ -144,7 +162,8 @@ def fitted(subjects: list[Subject], positions: Array | None, spread: float) -> G
     filters = list(map(Subject.posterior, subjects, priors, noise))
     power = _consensus(np.array([one.power for one in filters]), regions[:, -sources:])
     common = ratio(shared.sum(), shared.sum() + own.sum(axis=1))
-    return GroupEstimate(power, filters, common, np.array(evidence))
+    excess = np.array([subject.excess() for subject in subjects])
+    return GroupEstimate(power, filters, common, np.array(evidence), excess)
 
 
 def _consensus(maps: Array, patches: Any) -> Array:

@@ -20,10 +20,12 @@ _APART, _DISTINCT, _DISTINCT_AND_COHERENT, _ALIKE = 0.03, 0.12, 0.09, 0.2
 _LAGGED, _COHERENT, _COHERENT_IF_LAGGED = np.radians(30), 0.3, 0.15
 _WEAKER, _SHARED, _FITTING = 0.6, 0.2, 0.6
 _FEWEST_SCANS, _FULLY_DISTINCT = 4, 0.3
+_MOST_EVOKED = 0.5
 _LOADING, _TINY = 1e-3, 1e-150
 
 CHANCE, UNSTABLE, FEW_TRIALS = "chance", "unstable", "few trials"
 MISFIT, ONE_SOURCE, WEAK, ECHO = "misfit", "one source", "weak", "echo"
+EVOKED = "evoked"
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Evidence:
     fit: float  # the share of the field of the pair's signal that its two sources explain
     alike: float  # the cosine between the two whitened topographies
     shared: float  # the share of its signal that is that of a clearly better pair
+    evoked: float = 0.0  # the share of its coupling that the evoked responses carry
 
 
 def doubts(evidence: Evidence) -> str:
@@ -62,6 +65,7 @@ def doubts(evidence: Evidence) -> str:
         ONE_SOURCE: evidence.apart < _APART or (unresolved and not lagged),
         ECHO: evidence.shared > _SHARED,
         WEAK: evidence.coherence < (_COHERENT_IF_LAGGED if lagged else least),
+        EVOKED: evidence.evoked > _MOST_EVOKED,
     }
     return next((name for name, holds in reasons.items() if holds), "")
 

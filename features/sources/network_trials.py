@@ -13,6 +13,7 @@ from features.sources.pair_scan import Pair, PairScan, wedges
 
 _RESAMPLED_SOURCES = 750
 _FILTER_ORDER = 3
+_FEWEST_AVERAGED = 4
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,6 @@ class Network:
     match: float
     coupling: Array  # complex (trials, times): the two sources' cross-spectrum, in (Am)²
     mean: complex  # the same, over all trials and the window
-    phase_locked: float  # the share of that which the average of the trials carries
     lag_error: float  # radians
     halves: Array  # (resamples, 2): the nearest pair that each half of the trials gave
     evidence: Evidence
@@ -52,6 +52,17 @@ def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
     return fft.ifft(spectrum, padded)[..., :samples]
 
 
+def evoked_responses(trials: Array, codes: Array) -> tuple[Array, Array]:
+    """Return the average of each event code's trials, and the index of each trial's average.
+
+    Codes with too few trials for an average of their own share one.
+    """
+    _, index, counts = np.unique(codes, return_inverse=True, return_counts=True)
+    pooled = np.where(counts[index] >= _FEWEST_AVERAGED, index, -1)
+    kinds, index = np.unique(pooled, return_inverse=True)
+    return np.array([trials[pooled == kind].mean(axis=0) for kind in kinds]), index
+
+
 def networks_in_trials(
     gain: Array,
     positions: Array,
@@ -60,10 +71,12 @@ def networks_in_trials(
     count: int = 5,
     resamples: int = 40,
     track: Callable[[range], Iterable[int]] = iter,
+    codes: Array | None = None,
 ) -> tuple[list[Network], Array]:
     """Return the networks, best first, and the best match in each resample's pure noise.
 
     `trials` holds the analytic (trials, virtual sensors, times). The scan takes their `window`.
+    `codes` name the event that each trial follows, if they follow events.
     """
     inside = trials[..., window]
     spectra = inside @ inside.conj().transpose(0, 2, 1) / inside.shape[-1]
@@ -89,7 +102,6 @@ def networks_in_trials(
     tested = _best_energy(scan, scan.whitened(mean), thinned)
 
     networks: list[Network] = []
-    average = inside.mean(axis=0, keepdims=True)
     for rated, form in zip(weighed, _estimators(scan, pairs), strict=True):
         pair = rated.pair
         coupling = _quadratic(form, trials) - np.sum(form * scan.uncoupled)
@@ -98,6 +110,10 @@ def networks_in_trials(
         sign = -1 if whole.real < 0 else 1
         nearest = [_nearest(positions, pair.sources, own) for own in found]
         distances = np.array([distance for _, distance in nearest])
+        evoked = 0.0
+        if codes is not None:
+            averages, index = evoked_responses(inside, codes)
+            evoked = float((_quadratic(form, averages)[index].mean() / whole).real)
         evidence = Evidence(
             trials=len(trials),
             p=float((1 + np.sum(chance >= min(pair.energy, tested))) / (1 + resamples)),
@@ -110,6 +126,7 @@ def networks_in_trials(
             fit=fit(scan, mean, pair),
             alike=float(abs(np.prod(pair.topographies, axis=1).sum())),
             shared=shared(scan, mean, rated, weighed),
+            evoked=evoked,
         )
         across = (by_trial / whole).imag.std(ddof=1) / np.sqrt(len(trials))
         networks.append(
@@ -119,7 +136,6 @@ def networks_in_trials(
                 pair.match,
                 sign * coupling,
                 sign * whole,
-                float((_quadratic(form, average).mean() / whole).real),
                 float(np.arctan(across)),
                 np.array([sources for sources, _ in nearest]),
                 evidence,

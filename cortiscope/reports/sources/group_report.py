@@ -22,7 +22,7 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.activity import Activity
 from features.arrays import Array, evenly
-from features.sources.group import GroupEstimate
+from features.sources.group import LEAST_EXCESS, GroupEstimate
 
 _MOST_MAPS, _MOST_POINTS = 8, 5000
 _FACTS = {
@@ -52,7 +52,8 @@ def group_report(
     sections = [
         Section(
             "What do the subjects share?",
-            "A subject has a peak if a source near it reaches a tenth of that subject's strongest. "
+            "A subject has a peak if a source near it reaches a tenth of that subject's strongest, "
+            f"and has {LEAST_EXCESS:g} times the power that the subject's background gives there. "
             f"{PLACES} The head is the first subject's.",
             [source_map(space, relative, "The group", "Relative power", peaks)],
             ["Peak", "Side", "x, y, z", "Power", "Subjects"],

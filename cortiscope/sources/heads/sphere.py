@@ -87,7 +87,10 @@ def _with_meg(info: Any, places: Array, owner: str) -> Any:
     if not (fitted := _fitted(np.vstack([places, _head_shape(info)]))):
         raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_REMEDY}")
     if any(int(own["coil_type"]) >> 16 for own in info["chs"]):
-        warn(f"The sphere ignores the gradient compensation of {owner}. {_REMEDY}")
+        raise InputError(
+            f"{owner} has gradient compensation, which the sphere does not model. Undo it with "
+            "MNE's apply_gradient_compensation(0), or give a forward model from MNE."
+        )
     try:
         return _forward(info, *fitted)
     except RuntimeError as error:  # such as for sensors inside the sphere

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import combinations
 from pathlib import Path
 from typing import Self
 
@@ -18,9 +19,16 @@ from cortiscope.sources.signals.measured import Measured
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.filters import SourceFilters
+from features.sources.group import LEAST_EXCESS, Subject
 
 # A peak with less of the strongest one's power is not listed.
 _FAINTEST = 0.02
+# A subject has a group's peak only with this share of their strongest source's power near it.
+_PRESENT = 0.1
+# A larger constant share of the power is taken for offsets. A response cropped to its peak is
+# nearly constant too, and an average has little noise to hide that.
+_MOST_CONSTANT = {"epochs": 0.5, "evoked": 0.95}
+_SHORTEST_WITH_OFFSETS = 0.1  # seconds
 _MOST_VALUES = 2**26
 _STEMS = rf"(power|courses)(-({'|'.join(METHODS)}))?|subject-\d+-(power|courses)"
 
@@ -40,11 +48,16 @@ class Activity:
         trials = _filtered(measured, head, band) if band else head.whiten(measured.data)
         if not trials.any():
             raise InputError(f"{measured.name} is flat in this window. Choose another.")
+        if measured.kind != "raw" and not measured.baseline and not (band and band[0]):
+            trials = _without_offsets(trials, measured, head)
         covariance = sum(own @ own.T for own in trials) / (len(trials) * trials.shape[-1])
-        if measured.kind == "epochs" and not measured.baseline and not (band and band[0]):
-            _warn_of_offsets(measured, head, float(np.trace(covariance)))
         name = Path(measured.name).name
         return cls(name, covariance, trials.mean(axis=0), measured.times, measured.sfreq)
+
+    def stands_out(self, head: Head) -> bool:
+        """Whether any source has clearly more power than a background would give it."""
+        excess = Subject(head.gain, self.covariance, balanced=True).excess()
+        return bool(excess.max() >= LEAST_EXCESS)
 
     def write_courses(self, stem: Path, space: Space, filters: SourceFilters) -> list[Path]:
         if (values := len(filters.weights) * len(self.times)) > _MOST_VALUES:
@@ -90,14 +103,49 @@ def whereabouts(table: pd.DataFrame) -> str:
     return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
 
 
-def _warn_of_offsets(measured: Measured, head: Head, power: float) -> None:
-    """They are not taken off, as epochs cropped to a response have a mean of their own."""
-    means = replace(measured, window=(None, None)).data.mean(axis=-1, keepdims=True)
-    if np.sum(head.whiten(means) ** 2) / len(means) > power / 2:
-        warn(
-            f"The epochs of {measured.name} have no baseline, and most of their power is constant. "
-            "If that is the amplifier's offset, the map is wrong: give --band or --baseline."
+def check_different(activities: Sequence[Activity], paths: Sequence[str]) -> None:
+    """Refuse a group in which a copy of one subject would count as another."""
+    # Whitening leaves the axes' signs open, and the eigenvalues do not depend on those.
+    spectra = [np.linalg.eigvalsh(activity.covariance) for activity in activities]
+    for (first, one), (second, other) in combinations(zip(paths, spectra, strict=True), 2):
+        if one.shape == other.shape and np.allclose(one, other, rtol=1e-4, atol=1e-9 * one[-1]):
+            raise InputError(f"{first} and {second} hold the same signal. Give each subject once.")
+
+
+def subjects_with_peak(each: pd.DataFrame) -> Array:
+    """Count for each peak the subjects in whom it is strong, and stands out in their own data."""
+    present = (each["relative_power"] >= _PRESENT) & (each["excess"] >= LEAST_EXCESS)
+    return present.groupby(each["peak"]).sum().to_numpy()
+
+
+def group_finding(table: pd.DataFrame, subjects: int) -> str:
+    place, count = whereabouts(table), table["subjects"].iloc[0]
+    if count > 1:
+        return (
+            f"The group's strongest source lies {place}. It is found in {count} of {subjects} "
+            "subjects."
         )
+    return (
+        f"No shared source is shown. The group's map peaks {place}, but that stands out from the "
+        f"background in {'only one' if count else 'none'} of {subjects} subjects."
+    )
+
+
+def _without_offsets(trials: Array, measured: Measured, head: Head) -> Array:
+    """Take each trial's mean off if it outweighs all else, as an amplifier's offsets do.
+
+    A smaller mean stays, since a trial that is cropped to a response has one.
+    """
+    means = head.whiten(replace(measured, window=(None, None)).data.mean(axis=-1, keepdims=True))
+    power, brief = np.mean(trials**2), measured.samples < _SHORTEST_WITH_OFFSETS * measured.sfreq
+    varies = np.mean((trials - means) ** 2) > 1e-12 * power
+    if brief or not varies or np.mean(means**2) <= _MOST_CONSTANT[measured.kind] * power:
+        return trials
+    warn(
+        f"{measured.name} has no baseline, and most of its power is constant, like an amplifier's "
+        "offset. The mean is taken off, so the map and the moments are of what varies."
+    )
+    return np.asarray(trials - means)
 
 
 def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:

@@ -9,7 +9,7 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources import network_doubts as doubts
-from features.sources.network_trials import Network
+from features.sources.network_trials import Network, evoked_responses
 
 NANO_SQUARED = 1e18
 RELIABLE = "reliable"
@@ -21,6 +21,7 @@ REASONS = {
     doubts.ONE_SOURCE: "its two ends cannot be told from one source",
     doubts.ECHO: "it repeats the signal of a better pair",
     doubts.WEAK: "its coherence is no more than an inexact head model gives",
+    doubts.EVOKED: "both its ends answer the stimulus, which looks like coupling",
 }
 
 
@@ -35,6 +36,14 @@ class BandTrials:
     step: float
     segments: Array | None = None
     """For a recording, which of `times` each trial is. Bad segments are no trials."""
+    codes: Array | None = None
+    """For epochs, each one's event code."""
+
+    def induced(self) -> Array:
+        """Return the signals less the evoked response to each kind of event."""
+        assert self.codes is not None
+        averages, index = evoked_responses(self.signals, self.codes)
+        return np.asarray(self.signals - averages[index])
 
     @property
     def noun(self) -> str:

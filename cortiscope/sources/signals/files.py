@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from cortiscope.recordings.mne_files import quiet
-from features.errors import InputError, warn
+from features.errors import InputError
 
 _HOLDS = {
     "raw": "a recording",
@@ -28,7 +28,10 @@ def read_forward(path: str | Path) -> Any:
     if not np.isfinite(forward["sol"]["data"]).all():
         raise InputError(f"{path} has gains that are not numbers. Compute the model again.")
     if forward["coord_frame"] != mne.io.constants.FIFF.FIFFV_COORD_HEAD:  # Only MNE-C writes such.
-        warn(f"{path} is in the MRI's frame, so its places are too, and not in the head's.")
+        raise InputError(
+            f"{path} is in the MRI's frame, and places are given in the head's. Compute the model "
+            "again with mne.make_forward_solution."
+        )
     return forward
 
 

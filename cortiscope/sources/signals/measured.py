@@ -38,6 +38,8 @@ class Measured:
     averaged: int = 1
     """The number of trials in an evoked response."""
     events: Sequence[Event] = field(default=())
+    codes: Array | None = None
+    """For epochs, each one's event code."""
 
     @property
     def sfreq(self) -> float:

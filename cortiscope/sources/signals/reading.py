@@ -104,7 +104,7 @@ def _from_mne(held: Any, name: str, condition: str | None) -> Measured:
         if not len(held):
             raise InputError(f"{name} has no epochs left of {condition or 'any condition'}.")
         measured = _in_memory(name, "epochs", held.info, held.get_data(copy=False), held.times[0])
-        return replace(measured, condition=condition or "")
+        return replace(measured, condition=condition or "", codes=held.events[:, 2])
     rows = list(range(len(held.ch_names)))
 
     def fetch(first: int, stop: int) -> Array:
@@ -153,7 +153,7 @@ def _cut(raw: Measured, condition: str, start: float, stop: float) -> Measured:
     epochs = _in_memory(raw.name, "epochs", raw.info, trials, origin)
     if not epochs.spans_zero:  # There is no baseline to take the amplifier's offset off.
         trials -= trials.mean(axis=-1, keepdims=True)
-    return replace(epochs, condition=label)
+    return replace(epochs, condition=label, codes=np.zeros(len(trials), int))
 
 
 def _chosen(names: list[str], condition: str | None, owner: str, numbered: bool = True) -> int:

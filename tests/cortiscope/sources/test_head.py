@@ -261,7 +261,7 @@ def test_the_sphere_says_what_it_cannot_model():
     info = helmet()
     info["dev_head_t"]["trans"][2, 3] = -0.05
     info["chs"][0]["coil_type"] += 3 << 16
-    with pytest.warns(InputWarning, match="compensation"), pytest.raises(InputError):
+    with pytest.raises(InputError, match="gradient compensation"):
         sphere_forward(info, "a")
     info["chs"][0]["coil_type"] -= 3 << 16
     with pytest.raises(InputError, match="sensors inside"):

@@ -45,6 +45,11 @@ def files(tmp_path_factory):
         for name, signals in trials.items():
             epochs = mne.EpochsArray(seen(signals), info, tmin=-0.5)
             epochs.save(folder / f"{name}-epo.fif")
+        codes = np.arange(40) % 2 + 1
+        events = np.column_stack([100 * np.arange(40), 0 * codes, codes])
+        opposite = locked * np.where(codes == 1, 1, -1)[:, None, None]
+        both = mne.EpochsArray(seen(opposite), info, events, -0.5, {"left": 1, "right": 2})
+        both.save(folder / "opposite-epo.fif")
         epochs[:3].save(folder / "three-epo.fif")
         mne.EpochsArray(epochs.get_data()[[0] * 5], info).save(folder / "copies-epo.fif")
         epochs.average().save(folder / "mean-ave.fif")
@@ -106,9 +111,14 @@ def test_a_recording_is_cut_into_segments_without_the_bad_one(networks, unrender
     assert "<b>_raw" not in Path("page.html").read_text()
 
 
-def test_an_evoked_response_is_named_and_can_be_taken_off(networks):
-    assert "evoked response carries most" in networks("locked-epo.fif").err
-    assert networks("locked-epo.fif", "--induced").out.startswith("No reliable network")
+@pytest.mark.parametrize("name", ["locked-epo.fif", "opposite-epo.fif"])
+def test_an_evoked_response_is_no_network_even_if_conditions_cancel_it(networks, name):
+    done = networks(name)
+
+    assert "evoked response carries most" in done.err
+    assert (done.out.startswith("No reliable network"), best().verdict) == (True, "evoked")
+    networks(name, "--induced")
+    assert best().verdict not in ("reliable", "evoked")
 
 
 @pytest.mark.parametrize(

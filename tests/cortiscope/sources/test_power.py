@@ -1,5 +1,7 @@
 """`cortiscope sources power` and `group`, on simulated EEG."""
 
+import shutil
+
 import mne
 import numpy as np
 import pandas as pd
@@ -110,7 +112,7 @@ def test_running_again_leaves_no_earlier_estimate_and_all_else(sources, tmp_path
     assert "subjects.csv" in names()
 
 
-def test_an_offset_in_epochs_with_no_baseline_is_warned_of(sources, files):
+def test_an_offset_in_epochs_with_no_baseline_is_taken_off(sources, files):
     epochs = mne.read_epochs(files / "induced-epo.fif", verbose="error")
     epochs._data += 1e-5 * np.arange(32)[:, None]
     epochs.save(files / "offset-epo.fif", verbose="error")
@@ -118,6 +120,51 @@ def test_an_offset_in_epochs_with_no_baseline_is_warned_of(sources, files):
     for name, more, warned in (("offset", "", 1), ("offset", "--band 5 15", 0), ("induced", "", 0)):
         done = sources("power", f"{name}-epo", "--method", "lcmv", *more.split())
         assert (done.status, done.err.count("amplifier's offset")) == (0, warned)
+        assert pd.read_csv("out/peaks.csv").source[0] in (LEFT, RIGHT)
+
+
+def test_an_offset_in_an_average_with_no_baseline_is_taken_off(sources, files, rng):
+    (evoked,) = mne.read_evokeds(files / "a-ave.fif", verbose="error")
+    evoked.crop(0).data += 1e-3 * rng.standard_normal((32, 1))
+    evoked.save(files / "offset-ave.fif", verbose="error")
+
+    sources("power", "offset-ave")
+
+    assert set(pd.read_csv("out/peaks.csv").source[:2]) == {LEFT, RIGHT}
+
+
+def test_noise_shows_no_source_in_a_group_or_alone(sources, files, rng):
+    info = mne.io.read_info(files / "a-ave.fif", verbose="error")
+    gain = mne.read_forward_solution(files / "head-fwd.fif", verbose="error")["sol"]["data"]
+    for number in range(4):
+        noise = meg.brain_noise(rng, gain.reshape(32, -1, 3), 400, sensor_noise=0.3 + number)
+        evoked = mne.EvokedArray(1e-6 * noise / noise.std(), info, -1)
+        evoked.save(files / f"noise{number}-ave.fif", verbose="error")
+
+    done = sources("group", " ".join(f"noise{number}-ave" for number in range(4)))
+
+    assert done.out.startswith("No shared source is shown")
+    assert pd.read_csv("out/peaks.csv").subjects.max() <= 1
+    assert sources("power", "noise0-ave").out.startswith("No source stands out")
+    assert sources("power", "a-ave").out.startswith("From 0.000")
+
+
+def test_a_copy_is_no_further_subject(sources, files):
+    shutil.copy(files / "a-ave.fif", files / "copy-ave.fif")
+
+    done = sources("group", "a-ave b-ave copy-ave")
+
+    assert (done.status, "hold the same signal" in done.err) == (2, True)
+
+
+def test_a_model_in_the_frame_of_the_mri_is_refused(sources, files):
+    forward = mne.read_forward_solution(files / "head-fwd.fif", verbose="error")
+    forward["coord_frame"] = mne.io.constants.FIFF.FIFFV_COORD_MRI
+    forward.save(files / "mri-fwd.fif", verbose="error")
+
+    done = sources("power", "a-ave", "--forward", files / "mri-fwd.fif")
+
+    assert (done.status, "MRI's frame" in done.err) == (2, True)
 
 
 @pytest.mark.parametrize(
