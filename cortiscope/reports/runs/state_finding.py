@@ -25,7 +25,12 @@ def state_finding(metrics: dict[str, Any]) -> str:
 
 def _of_training(metrics: dict[str, Any], people: str) -> str:
     count = len(metrics["states"])
-    if metrics["count_from"] == "user":
+    if metrics["doubt"]:
+        text = (
+            f"The signal of {people} fell into {count} clusters. They are not shown to be states: "
+            f"{metrics['doubt']}."
+        )
+    elif metrics["count_from"] == "user":
         kind = "distinct" if metrics["distinct"] else "not clearly distinct"
         text = f"The signal of {people} was divided into {count} states as asked. They are {kind}."
     elif metrics["distinct"]:

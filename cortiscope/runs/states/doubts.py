@@ -7,10 +7,30 @@ from cortiscope.wording import listed
 from features.errors import warn
 
 _LEAST_FIDELITY, _LEAST_STABILITY, _WHOLE_RECORDINGS = 0.8, 0.4, 0.95
-_FEW_SECONDS = 300
+# Drift passes through each cluster about once. In simulations it seldom gave a recording more than
+# 1.5 visits to each of its states, and true states seldom gave it fewer.
+_MOST_VISITS_OF_DRIFT = 1.5
+# With fewer people, or less agreement, recordings fall in with their labels by chance too often.
+_FEWEST_LABELLED, _LEAST_AGREEMENT = 4, 0.6
 
 
-def warn_of_doubts(metrics: dict[str, Any], seconds: float) -> None:
+def with_verdict(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Let tight clusters count as distinct states only if they recur and are stable.
+
+    `doubt` says why such clusters do not count, or is None.
+    """
+    doubt = None
+    if metrics["distinct"]:
+        people, agreement = len(metrics["subjects"]), metrics.get("agreement", 0.0)
+        labelled = people >= _FEWEST_LABELLED and agreement >= _LEAST_AGREEMENT
+        if metrics["visits_per_state"] <= _MOST_VISITS_OF_DRIFT and not labelled:
+            doubt = "recordings seldom return to one, as with drift or a change of electrodes"
+        elif metrics["stability"] < _LEAST_STABILITY:
+            doubt = "other training data gives different ones"
+    return metrics | {"distinct": metrics["distinct"] and not doubt, "doubt": doubt}
+
+
+def warn_of_doubts(metrics: dict[str, Any]) -> None:
     states, suggested = metrics["states"], metrics["suggested_count"]
     if suggested == 1:
         warn(
@@ -23,10 +43,6 @@ def warn_of_doubts(metrics: dict[str, Any], seconds: float) -> None:
         warn(
             f"No more than {suggested} states were tried, and there may be more. Raise "
             "states.most, or add recordings."
-        )
-    if metrics["distinct"] and seconds < _FEW_SECONDS:
-        warn(
-            f"The states rest on only {seconds:.0f} s of signal, in which drift can look distinct."
         )
     personal = [name for name, own in states.items() if own["subjects"] == 1]
     if personal and len(metrics["subjects"]) > 1:

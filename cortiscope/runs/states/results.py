@@ -91,6 +91,7 @@ class StateResults:
                 own._asdict() | {"states": [self.names[k] for k in own.states]} for own in sequences
             ],
             "recording_share": self._recording_share(),
+            "visits_per_state": self._visits_per_state(),
             "resampled": {"unit": group_name, "count": len(np.unique(groups))},
             "baseline": self._scores(self.rival, groups, seed),
             "subjects": self._subjects(),
@@ -186,6 +187,13 @@ class StateResults:
         """Return the share of windows that are in their recording's commonest state."""
         table = self._by(self.cohort.examples.layout.recording)
         return float(table.max(axis=1).sum() / table.sum())
+
+    def _visits_per_state(self) -> float:
+        """Return how often, on average, a recording visits a state that it has. Gaps end none."""
+        recording = self.cohort.examples.layout.recording
+        order = np.lexsort([self.cohort.table["onset"], recording])
+        changes = np.diff([recording[order], self.own.path[order]]).any(axis=0).sum()
+        return float((changes + 1) / np.count_nonzero(self._by(recording)))
 
     def _subjects(self) -> dict[str, Any]:
         found = {}

@@ -17,7 +17,7 @@ from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import outer_split
-from cortiscope.runs.states.doubts import warn_of_doubts
+from cortiscope.runs.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.runs.states.results import Division, StateResults
 from cortiscope.runs.states.unlabelled import labels_of, without_labels
 from cortiscope.runs.training import card_of, fit_of, stored
@@ -93,7 +93,8 @@ def discover(config: TrainConfig) -> Outcome:
     metrics = results.metrics(outer.groups, outer.by, seed) | results.fold_metrics(outer)
     metrics |= {"count_from": "user" if wanted.count else "data"}
     metrics |= {"group": group} if outer.by == "group" else {}
-    warn_of_doubts(metrics, len(found.path) * min(pipeline.hop, pipeline.window))
+    metrics = with_verdict(metrics)
+    warn_of_doubts(metrics)
     card = replace(
         card_of(config, cohort, pipeline, digests, metrics),
         scores={"stability": metrics["stability"], "kappa": metrics["predictor"]["kappa"]},

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 from sklearn.metrics import adjusted_rand_score
 
 import cortiscope
@@ -11,7 +12,7 @@ from cortiscope.cli.main import main
 from cortiscope.recordings.channels.names import display_name
 from cortiscope.simulate.chain import simulate_chain
 from decoders.heads.scorers import HEADS
-from tests.helpers import metrics_of, raw_of, write_events, write_manifest
+from tests.helpers import eeg, metrics_of, raw_of, write_events, write_manifest
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -133,6 +134,24 @@ def test_no_structure_is_told_in_a_sweep_and_by_the_predictor(cli):
     assert "stability" in pd.read_csv("sweep/leaderboard.csv")
     assert json.loads(Path("sweep/confirmation/metrics.json").read_text())["stability"] is not None
     assert not cortiscope.load("sweep/0/predictor.zip").card.distinct
+
+
+@pytest.mark.parametrize("cause", ["electrodes", "drift"])
+def test_drift_and_changed_electrodes_are_not_called_states(train, tmp_path, rng, cause):
+    signal, gains = eeg(rng, 240), np.repeat([1.0, 2.0], 120 * 256)
+    if cause == "drift":
+        gains = 1 + special.expit(np.linspace(-12, 12, len(gains)))
+    signal[-1] *= gains
+    parts = np.split(signal, 1 if cause == "drift" else 2, axis=1)
+    for number, part in enumerate(parts):
+        raw_of(part).save(tmp_path / f"{number}_raw.fif", verbose="error")
+    rows = (f"{number}_raw.fif,P" for number in range(len(parts)))
+
+    done = train(write_manifest(tmp_path, "path,subject", *rows), *QUICK, *FEW[1:])
+
+    assert "not shown to be states: recordings seldom return" in done.out
+    assert not metrics_of()["distinct"]
+    assert not cortiscope.load("run/predictor.zip").card.distinct
 
 
 @pytest.mark.parametrize(
