@@ -1,10 +1,11 @@
-"""Is it the brain? Three checks of a study of words, none of which needs its decoder."""
+"""Is it the brain? Checks of a study of words, none of which needs its decoder."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.runs.permutation import p_value
@@ -52,6 +53,14 @@ class Controls:
     information: Information
     leakage: Leakage | None
     confound: Confound | None
+    blocked: bool = False
+    """Whether words come in runs or files of one word, which the folds cut through."""
+
+    @property
+    def confounds(self) -> list[str]:
+        if self.confound and self.confound.flagged:
+            return ["silences"]
+        return ["order of the words"] if self.blocked else []
 
     @property
     def leaking(self) -> list[str]:
@@ -76,7 +85,7 @@ class Controls:
         }
         return {
             "flags": [*flags, *[MICROPHONE] * bool(self.leaking)],
-            "confounds": ["silences"] * bool(confound and confound.flagged),
+            "confounds": self.confounds,
             "checks": {"information": informed, "microphone": microphone, "silences": silences},
         }
 
@@ -94,6 +103,7 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
         if sound
         else None,
         _confound(spoken, pipeline, outer, seed) if outer else None,
+        outer is not None and _is_blocked(spoken, outer, seed),
     )
     if sound and controls.leakage is None:
         warn(
@@ -103,7 +113,7 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
     if outer and controls.confound is None:
         warn(
             "The confound check cannot be made: it needs pauses of about half a second before most "
-            "repetitions of each word. The score may then rest on slow drift or on the files."
+            "repetitions of each word."
         )
     if controls.leaking:
         warn(
@@ -115,6 +125,11 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
             f"Confound: the words can be told from the silences before them ({own.score:.0%}, "
             f"where chance is {own.chance:.0%}), so the score is no evidence of decoding speech. "
             "Record the words in random order, mixed within each file."
+        )
+    elif controls.blocked:
+        warn(
+            "Confound: the words come in runs or files of one word, so the score may rest on slow "
+            "drift or on the files. Record the words in random order, mixed within each file."
         )
     return controls
 
@@ -148,11 +163,42 @@ def _confound(spoken: Utterances, pipeline: Pipeline, outer: Split, seed: int) -
     pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
     fit = partial(with_plain_head, BandPower(sfreq, pipeline.max_frequency))
     said = cross_validate(fit, pauses, [own for own in folds if len(own.test)], seed).outputs
-    said, rng = said.argmax(axis=1), np.random.default_rng(seed)
-    worth = 1 / np.bincount(labels) / words
+    score, p = _tested(labels, said.argmax(axis=1), seed)
+    return Confound(score, 1 / words, p, len(index), seconds)
+
+
+def _is_blocked(spoken: Utterances, outer: Split, seed: int) -> bool:
+    """Name each held-out word as the nearest trained word of its recording, with no signal."""
+    examples, index = spoken.cohort.examples, spoken.words
+    words = pd.DataFrame(
+        {
+            "recording": examples.layout.recording[index],
+            "onset": spoken.cohort.table["onset"].to_numpy()[index],
+            "label": examples.labels[index],
+        }
+    )
+    pairs = pd.concat(
+        pd.merge_asof(
+            words.iloc[test].sort_values("onset"),
+            words.iloc[train].sort_values("onset"),
+            on="onset",
+            by="recording",
+            suffixes=("", "_nearest"),
+            direction="nearest",
+        )
+        for train, test in (fold.within(index) for fold in outer.folds)
+    ).dropna()
+    labels, nearest = pairs[["label", "label_nearest"]].to_numpy(int).T
+    return len(pairs) > 0 and _tested(labels, nearest, seed)[1] <= _LEVEL
+
+
+def _tested(labels: Array, said: Array, seed: int) -> tuple[float, float]:
+    """Return the balanced accuracy, and its p among shuffled labels."""
+    counts, rng = np.bincount(labels), np.random.default_rng(seed)
+    worth = 1 / np.maximum(counts, 1) / np.count_nonzero(counts)
     shuffles = (rng.permutation(labels) for _ in range(_SHUFFLES))
     score, *null = (float(worth[own[own == said]].sum()) for own in (labels, *shuffles))
-    return Confound(score, 1 / words, p_value(score, null), len(index), seconds)
+    return score, p_value(score, null)
 
 
 def _pauses(spoken: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float]:

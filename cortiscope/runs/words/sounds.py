@@ -11,11 +11,14 @@ from cortiscope.recordings.studies.manifest import Study
 from cortiscope.runs.cohort import Cohort
 from decoders.course import Sound
 from features.arrays import Array, standardised
-from features.errors import warn
+from features.errors import InputError, warn
 from features.speech.representations import FLOOR
 
 _STEP, _REACH, _FEWEST_STEPS = 0.05, 30, 400
-_LATEST, _LEAST_LIKENESS = 0.3, 0.25
+# Seconds between a word and its event: what is worth a warning, and the most at which the test for
+# a microphone effect still works.
+_NOTICED, _REFUSED = 0.3, 0.6
+_LEAST_CONTRAST = 0.5  # between the loudness within and between events, in SDs
 
 
 def sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
@@ -44,7 +47,7 @@ def loudness(sound: Sound, edges: Array) -> Array:
 def check_timing(
     study: Study, cohort: Cohort, sound: Sound, speaking: Callable[[Array], Array]
 ) -> None:
-    """Warn of audio that is not loud where the events say that words are."""
+    """Refuse audio that is not loud where the events say that words are."""
     sfreq, lags = cohort.examples.sampling.sfreq, np.arange(-_REACH, _REACH + 1)
     for row, _, first, stop in cohort.passages:
         edges, audio = np.arange(first / sfreq, stop / sfreq, _STEP), study.rows[row].audio
@@ -54,11 +57,22 @@ def check_timing(
         known = np.isfinite(level)
         if not known.any() or not 0.03 < marked[known].mean() < 0.9:
             continue
-        level, marked = standardised(level[known]), standardised(marked[known].astype(float))
-        likeness = np.array([level @ np.roll(marked, lag) for lag in lags]) / len(level)
-        late, remedy = lags[likeness.argmax()] * _STEP, "Check that they start together."
-        if likeness.max() < _LEAST_LIKENESS:
-            warn(f"{audio.name} is hardly louder during the events than between them. {remedy}")
-        elif abs(late) > _LATEST:
-            side = "after" if late > 0 else "before"
-            warn(f"The words in {audio.name} come {abs(late):.1f} s {side} their events. {remedy}")
+        level = standardised(level[known])
+        shifted = (np.roll(marked[known], lag) for lag in lags)
+        contrasts = np.array([level[inside].mean() - level[~inside].mean() for inside in shifted])
+        if contrasts.max() < _LEAST_CONTRAST:
+            raise InputError(
+                f"{audio.name} is hardly louder during the events of {study.rows[row].path} than "
+                "between them. Give audio that starts with that recording, or none."
+            )
+        late = round(lags[contrasts.argmax()] * _STEP, 2)
+        side = "after" if late > 0 else "before"
+        problem = f"The words in {audio.name} come {abs(late):.1f} s {side} their events."
+        # Events that are much longer or shorter than their words fit about as well at many lags.
+        if contrasts[np.abs(lags) <= round(_REFUSED / _STEP)].max() < 0.9 * contrasts.max():
+            raise InputError(
+                f"{problem} Cut the audio so that it starts with the recording, or move the events "
+                "onto the words with the manifest's events_offset."
+            )
+        if abs(late) > _NOTICED:
+            warn(f"{problem} Check that they start together.")

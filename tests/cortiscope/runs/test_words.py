@@ -200,6 +200,7 @@ def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(train,
 
     done = train(manifest, *PLAIN, "model.max_frequency=400", "split.folds=2")
 
+    assert done.out.startswith("This study is no evidence")
     assert "sound leaks into 1, 2" in done.out
     assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
     assert "0.5 s after their events" in done.err
@@ -224,6 +225,45 @@ def test_a_row_for_each_word_needs_no_events(train, tmp_path):
 
     assert metrics_of()["baseline"]["accuracy"] > 0.7
     assert "confound check cannot be made" in done.err
+    assert metrics_of()["confounds"] == []
+
+
+def test_a_file_for_each_word_is_no_evidence_even_with_no_pauses_to_test(train, tmp_path, rng):
+    rows = []
+    for word in ("yes", "no"):
+        np.save(tmp_path / f"{word}.npy", rng.normal(0, rng.uniform(10, 30, (4, 1)), (4, 15_000)))
+        rows += [f"{word}.npy,P,{word},{at},{at + 1.1},500,uV" for at in np.arange(24) * 1.2]
+    manifest = write_manifest(tmp_path, "path,subject,label,start,stop,sfreq,unit", *rows)
+
+    done = train(manifest, *PLAIN, "split.folds=2")
+
+    assert done.out.startswith("This study is no evidence")
+    assert metrics_of()["confounds"] == ["order of the words"]
+    assert cortiscope.load("run/predictor.zip").card.flags == ["a confound with order of the words"]
+
+
+@pytest.mark.parametrize("fault", ["late", "unrelated"])
+def test_audio_that_is_out_of_step_is_refused(train, tmp_path, rng, fault):
+    manifest, planted = write_speech(tmp_path)
+    late, unrelated = np.r_[np.zeros(6400), planted.audio], rng.permutation(planted.audio)
+    soundfile.write(tmp_path / "p.wav", late if fault == "late" else unrelated, 8000)
+
+    done = train(manifest, *PLAIN)
+
+    assert done.status == 2
+    assert ("0.8 s after their events" if fault == "late" else "hardly louder") in done.err
+
+
+def test_events_that_far_outlast_their_words_are_not_out_of_step(train, tmp_path):
+    manifest, planted = write_speech(tmp_path, repetitions=8)
+    audio = np.zeros_like(planted.audio)
+    for onset, _, _ in planted.events[::2]:
+        word = slice(round(onset * 8000), round((onset + 0.4) * 8000))
+        audio[word] = planted.audio[word]
+    soundfile.write(tmp_path / "p.wav", audio, 8000)
+    write_events(tmp_path / "p.tsv", [(at, 1.3, word) for at, _, word in planted.events[::2]])
+
+    assert train(manifest, *PLAIN, "split.folds=2").status == 0
 
 
 def test_a_sweep_ends_with_its_jobs_ranked(train, tmp_path):
