@@ -5,9 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 from features.arrays import Array
-from features.errors import InputError, check_choice, warn
+from features.errors import InputError, check_choice
 from features.oscillations.inputs import Band, checked_band, unmasked
 from features.rhythm import design
 from features.rhythm.adaptive import Adaptive
@@ -71,11 +72,19 @@ class RhythmTracker:
             where = "x" if len(rows) == 1 else f"Row {lacking[0]} of x"
             problem = f"{where} has too little unbroken signal to fit {self.method} to"
             advice = f"Give {20 * self._aim.ringing:.3g} s or more"
-            if self.method == "wcfir":
-                raise InputError(f"{problem}. {advice}.")
-            warn(f"{problem}, so it runs unfitted. {advice}.")
-        self._fitted = [own or self._untrained() for own in found]
+            raise InputError(f"{problem}. {advice}.")
+        self._fitted = [estimator for estimator in found if estimator]
         return self.reset()
+
+    def unfitted_phase_bias(self, freqs: Array) -> Array:
+        """Return the radians by which the phase of a rhythm at these Hz is too high with no fit.
+
+        It is 0 for the methods that adapt as they run.
+        """
+        if self.method not in ("cfir", "hilb"):
+            return np.zeros(len(freqs))
+        response = signal.freqz(self._taps(), worN=freqs, fs=self.sfreq)[1]
+        return np.asarray(np.angle(response * np.exp(2j * np.pi * freqs * self.delay)))
 
     def reset(self) -> "RhythmTracker":
         """Forget the past, and all that `tcfir` learnt from it, but keep the fit."""

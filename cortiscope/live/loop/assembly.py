@@ -127,8 +127,8 @@ def _check_aim(name: str, rule: TriggerRule, signal: Signal) -> None:
         raise InputError("Its signal's method, rect, gives no phase. Choose another.")
     if abs(ahead := signal.delay + rule.latency) * (signal.band[1] - signal.band[0]) > 0.1:
         warn(
-            f"The rule {name} carries the phase over {1000 * abs(ahead):.0f} ms at a fixed "
-            f"frequency. It aims better if its signal has `delay: {-rule.latency:zg}`."
+            f"The rule {name} carries the phase over {1000 * abs(ahead):.0f} ms at the rhythm's "
+            f"mean frequency. It aims better if its signal has `delay: {-rule.latency:zg}`."
         )
 
 
@@ -140,8 +140,8 @@ def _check_calibration(own: Recording, recording: Recording) -> None:
         )
     if own.files and own.files == recording.files:
         warn(
-            f"The protocol is fitted on {own.name} itself, and so on the future. The rehearsal "
-            "will look better than a live session."
+            f"The protocol is fitted on {own.name} itself, so the rehearsal cannot show how "
+            "well its thresholds carry over to another recording."
         )
 
 

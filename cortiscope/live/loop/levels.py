@@ -1,8 +1,10 @@
 """Feedback, triggers and alerts: the rules that fire while a measure is beyond a threshold."""
 
 from array import array
+from functools import cached_property
 
 import numpy as np
+from scipy import signal
 
 from cortiscope.live.contract import Marker
 from cortiscope.live.loop.events import EventRate
@@ -20,6 +22,8 @@ UNVALIDATED = "unvalidated"
 _LABELS = {"feedback": "reward", "trigger": "trigger", "alert": "alert"}
 _MOST_LATE = {"feedback": 0.25, "trigger": 0.1, "alert": 10.0}
 _ALMOST_HALF = 0.49
+_CYCLES_OF_FREQUENCY = 50
+"""The time constant over which a rhythm's frequency is measured when there was no fit."""
 
 
 class Level:
@@ -98,6 +102,7 @@ class PhaseTrigger(Level):
     settings: TriggerRule
     measure: Rhythm
     _last = np.nan
+    _last_analytic = _mean_step = 0j
 
     def _max_late(self) -> float:
         return self.settings.latency + 0.25 / self.measure.frequency
@@ -106,7 +111,29 @@ class PhaseTrigger(Level):
         rhythm, rule = self.measure, self.settings
         # A crossing shows half a sample late on average. An added delay is meant, and stays.
         ahead = rhythm.settings.delay + rule.latency + 0.5 / self._sfreq
-        turn = 2 * np.pi * rhythm.frequency * ahead - np.radians(rule.phase or 0.0)
+        frequency: Array | float = rhythm.frequency
+        bias: Array | float = 0.0
+        if not rhythm.fitted:
+            frequency = self._running_frequency()
+            bias = np.interp(frequency, *self._phase_biases)
+        turn = 2 * np.pi * frequency * ahead - bias - np.radians(rule.phase or 0.0)
         after = np.angle(rhythm.now.analytic * np.exp(1j * turn))
         before, self._last = np.r_[self._last, after[:-1]], after[-1]
         return np.asarray((before < 0) & (after >= 0) & (after - before < np.pi))
+
+    def _running_frequency(self) -> Array:
+        """Return at each sample the rhythm's recent mean frequency, weighted by its power."""
+        rhythm = self.measure
+        analytic = np.where(rhythm.now.why == Why.READY, rhythm.now.analytic, 0j)
+        steps = analytic * np.r_[self._last_analytic, analytic[:-1]].conj()
+        kept = np.exp(-rhythm.frequency / (_CYCLES_OF_FREQUENCY * self._sfreq))
+        means, _ = signal.lfilter([1 - kept], [1, -kept], steps, zi=[kept * self._mean_step])
+        self._last_analytic, self._mean_step = analytic[-1], means[-1]
+        measured = np.angle(means) * self._sfreq / (2 * np.pi)
+        return np.where(means == 0, rhythm.frequency, np.clip(measured, *rhythm.settings.band))
+
+    @cached_property
+    def _phase_biases(self) -> tuple[Array, Array]:
+        """Frequencies across the band, and the phase bias at each."""
+        freqs = np.linspace(*self.measure.settings.band, 33)
+        return freqs, self.measure.unfitted_phase_bias(freqs)

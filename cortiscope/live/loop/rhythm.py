@@ -54,6 +54,8 @@ class Rhythm:
         self.usual = np.full(1001, np.nan)
         """The same for the envelope in hindsight."""
         self.ready = False
+        self.fitted = False
+        """Whether the tracker has been fitted, which removes its phase bias."""
         self._tracker = RhythmTracker(self._sfreq, own.band, own.delay, own.method)
         self._settling, self.hindsight = self._new_settling(), self._new_hindsight()
         self._gain = self._response(np.array([self.frequency]))[0]
@@ -82,6 +84,12 @@ class Rhythm:
 
     def read(self) -> Reading:
         return Reading(self.now.envelope, self.now.why)
+
+    def unfitted_phase_bias(self, freqs: Array) -> Array:
+        """Return the radians that the filters add to the phase of a rhythm at these Hz."""
+        return self._tracker.unfitted_phase_bias(freqs) + np.angle(
+            self._response(freqs) / self._gain
+        )
 
     def calibrate(self, recordings: Sequence[tuple[Recording, Iterable[Piece]]]) -> None:
         """Fit on other recordings, of which nothing else remains."""
@@ -134,7 +142,12 @@ class Rhythm:
             more, less = sound & (side == 0), sound & (side == 1)
             self.weights = spatial.csp_weights(cleaned, more, less, sfreq, band)
         x = self.weights @ cleaned
-        self._tracker.fit(np.where(sound, x, np.nan))
+        try:
+            self._tracker.fit(np.where(sound, x, np.nan))
+            self.fitted = True
+        except InputError:  # The other methods also run with no fit.
+            if self.settings.method == "wcfir":
+                raise
         freqs, power = signal.periodogram(x * sound, sfreq)
         inside = (band[0] <= freqs) & (freqs <= band[1])
         self.frequency = float(np.average(freqs[inside], weights=power[inside]))

@@ -10,7 +10,7 @@ from scipy import signal
 import cortiscope
 from cortiscope.simulate.signals import background, rhythm
 from features import RhythmTracker
-from features.errors import InputError, InputWarning
+from features.errors import InputError
 from features.rhythm import design
 from features.rhythm.estimators import Rectifier, best_rectifier, yule_walker
 from features.rhythm.tracker import METHODS
@@ -273,9 +273,11 @@ def test_bad_input_is_explained(call, message):
 
 
 @pytest.mark.parametrize("method", ["cfir", "tcfir", "rect"])
-def test_too_little_to_fit_to_is_said_and_survived(method):
-    with pytest.warns(InputWarning, match="runs unfitted"):
-        tracker = RhythmTracker(SFREQ, method=method).fit(np.full(2000, np.nan))
+def test_too_little_to_fit_to_is_refused_and_leaves_the_tracker_as_it_was(method):
+    tracker = RhythmTracker(SFREQ, method=method)
+
+    with pytest.raises(InputError, match="too little unbroken signal"):
+        tracker.fit(np.full(2000, np.nan))
 
     assert np.isfinite(tracker.process(alpha(2))).all()
 

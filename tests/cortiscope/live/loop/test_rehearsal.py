@@ -75,3 +75,24 @@ def test_a_protocol_is_rehearsed_on_a_file_with_a_predictor(cli, trained, rng, t
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "Rehearsal on a file" in page
     assert "The unvalidated alert r was raised 1 time." in page
+
+
+@pytest.mark.parametrize("hz", [8.5, 11.5])
+@pytest.mark.parametrize("path", ["", ", delay: 0", ", method: hilb"])
+def test_a_trigger_with_no_baseline_meets_the_phase_off_the_middle_of_its_band(
+    cli, tmp_path, rng, hz, path
+):
+    signal = eeg(rng, 12) / 5 + 30 * np.cos(2 * np.pi * hz * np.arange(12 * 256) / 256)
+    write_edf(tmp_path / "alpha.edf", signal)
+    (tmp_path / "p.yaml").write_text(
+        f"signals: {{alpha: {{channels: [O1], band: [8, 12]{path}}}}}\n"
+        "rules: {aim: {type: trigger, signal: alpha, phase: peak, refractory: 0.5}}\n"
+    )
+
+    cli("stream", "--replay=alpha.edf", "--speed=0", "--protocol=p.yaml", "--markers=m.tsv")
+
+    onsets = pd.read_csv("m.tsv", sep="\t").query("rule == 'aim'")["onset"]
+    errors = (360 * hz * onsets + 180) % 360 - 180
+    assert len(errors) > 12
+    assert abs(errors.mean()) < 8
+    assert errors.abs().max() < 30
