@@ -112,8 +112,13 @@ def _guessed(name: str) -> dict[str, str]:
     for column, entity, pattern in (("subject", "sub", _SUBJECT), ("session", "ses", _SESSION)):
         if found := re.search(rf"(?<![^/_]){entity}-([A-Za-z0-9]+)", name):
             cells[column] = found[1]
-        elif found := pattern.search(name):
-            cells[column] = found[0]
+        elif candidates := pattern.findall(name):
+            if column == "subject":
+                # In `s1_p07` either may be the person, but in `rat3_p21` a whole word says which.
+                candidates = [word for word in candidates if word[1].isalpha()] or candidates
+                if len({re.sub(r"[-_ ]", "", word.lower()) for word in candidates}) > 1:
+                    continue
+            cells[column] = candidates[0]
     return cells
 
 

@@ -263,6 +263,20 @@ def test_paths_from_windows_are_found(tmp_path, rng, cell):
     assert row.recording.files[0].samefile(path)
 
 
+@pytest.mark.parametrize("first", [r"C:\study\p1\rest.edf", "rest.edf"])
+def test_a_missing_file_is_not_taken_for_another_of_its_name(train, tmp_path, rng, first):
+    (tmp_path / "p1").mkdir()
+    for name in ("p1/rest.edf", "rest.edf"):
+        write_edf(tmp_path / name, eeg(rng))
+    rows = (f"{first},p1,a", r"C:\study\p2\rest.edf,p2,b")
+
+    done = train(write_manifest(tmp_path, "path,subject,label", *rows))
+
+    assert done.status == 2
+    assert r"p2\rest.edf does not exist" in done.err
+    assert "line 2" not in done.err
+
+
 def test_one_clear_decimal_comma_settles_the_others(tmp_path):
     (path := tmp_path / "e.csv").write_text("onset;duration;trial_type\n12,345;0,5;a\n")
     assert read_events(path) == [(12.345, 0.5, "a")]
@@ -310,6 +324,21 @@ def test_a_draft_pairs_hypnograms_and_leaves_open_what_it_cannot_know(cli, tmp_p
     ]
     assert "broken.edf is damaged" in finished.err
     assert "fill in: subject, label, sfreq, unit" in finished.err
+
+
+def test_a_draft_names_no_subject_where_two_parts_of_a_name_could_be_one(cli, tmp_path, rng):
+    (tmp_path / "S04").mkdir()
+    for name in ("S04/s04_rest", "p21_rat3", "s1_p07", "s2_p07"):
+        write_edf(tmp_path / f"{name}.edf", eeg(rng, seconds=1))
+
+    rows = [line.split(",") for line in cli("manifest", ".").out.splitlines()[1:]]
+
+    assert {path: subject for path, subject, *_ in rows} == {
+        "S04/s04_rest.edf": "S04",
+        "p21_rat3.edf": "rat3",
+        "s1_p07.edf": "",
+        "s2_p07.edf": "",
+    }
 
 
 @pytest.mark.parametrize(
