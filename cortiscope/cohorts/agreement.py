@@ -88,9 +88,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
             continue
         states = states[:, : shared[-1] + 1]
         if len(shared) * pipeline.hop < _FEW_WINDOWS * pipeline.window:
-            warn(
-                f"The stimulus{in_label(label)} is short, so little can be found by shifting people."
-            )
+            warn(f"The stimulus{in_label(label)} is short, so little can be found.")
         found = agreement(states, len(predictor.classes), seed)
         if not testable:
             unknown = np.full_like(found.p, np.nan)
