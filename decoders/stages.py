@@ -6,7 +6,9 @@ import logging
 import signal
 import threading
 import warnings
+import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -252,11 +254,12 @@ class Store(CheckpointIO):
     def find(self, name: str) -> dict[str, Any] | None:
         if self._checkpoints is None or (content := self._checkpoints.load(name)) is None:
             return None
-        try:
-            return dict(torch.load(io.BytesIO(content), "cpu", weights_only=True))
-        except Exception:  # Damage shows as any of a dozen exceptions.
-            warn(f"The checkpoint {name} is damaged, so that fit starts anew.")
-            return None
+        with suppress(Exception):  # Damage shows as any of a dozen exceptions.
+            # torch writes checksums, but does not check them.
+            if zipfile.ZipFile(io.BytesIO(content)).testzip() is None:
+                return dict(torch.load(io.BytesIO(content), "cpu", weights_only=True))
+        warn(f"The checkpoint {name} is damaged, so that fit starts anew.")
+        return None
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return self.find(str(path)) or {}

@@ -1,6 +1,5 @@
 """Training on objects of a Python session, through the same path as the command."""
 
-import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,9 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.outputs import write_atomically
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.runs import folder
+from cortiscope.runs import folder, saved_study
 from cortiscope.runs.explaining import in_quotes
 from cortiscope.runs.launch import launch
 from features.errors import InputError
@@ -25,8 +22,8 @@ def train(
 
     `study` is a manifest: its path, or its rows. A row's `recording` may be an MNE `Raw` or
     `Epochs`. With no `label`, `events` or `target`, its annotations or conditions are the labels.
-    Objects are saved to `out/study`, so that `config.yaml` repeats the run. `settings` are as on
-    the command line, such as `"model=envelope"`.
+    Anonymised copies of the objects are kept in `out/study`, which only you can read, so that
+    `config.yaml` repeats the run. `settings` are as on the command line: `"model=envelope"`.
     """
     given = dict(own.lstrip("+").partition("=")[::2] for own in settings)
     if taken := [key for key in ("out", "data", "data.path", "sweep") if key in given]:
@@ -35,63 +32,18 @@ def train(
         )
     home = Path(out).expanduser() if out is not None else folder.new_name()
     folder.check_free(home, given.get("overwrite", "").lower() == "true")
-    if not isinstance(study, str | os.PathLike):
+    if isinstance(study, str | os.PathLike):
+        home = _train(study, home, settings)
+    else:
         rows = study.to_dict("records") if isinstance(study, pd.DataFrame) else study
-        study = _saved(rows, home / "study")
-    where = (f"data.path={in_quotes(str(study))}", f"out={in_quotes(str(home))}")
-    launch("train", ["data=manifest", *where, *settings], [])
-    return {**json.loads((home / folder.METRICS).read_bytes()), "out": home}
+        with saved_study.saved(rows, home) as manifest:
+            home = _train(manifest, home, settings)
+    return {**folder.metrics_in(home), "out": home}
 
 
-def _saved(rows: Iterable[Mapping[str, Any]], home: Path) -> Path:
-    table, kept = [], dict[int, tuple[str, Any]]()
-    for number, row in enumerate(rows, 1):
-        if not isinstance(row, Mapping):
-            raise InputError(
-                f"Row {number} is a {type(row).__name__}. "
-                "Give each as in {'recording': raw, 'subject': '01', 'label': 'rest'}."
-            )
-        cells = {
-            key: value
-            for key, value in row.items()
-            if not (pd.api.types.is_scalar(value) and pd.isna(value))
-        }
-        recording = cells.pop("recording", cells.get("path"))
-        if isinstance(recording, str | os.PathLike):
-            cells["path"] = Path(recording).expanduser().absolute()
-        else:
-            if id(recording) not in kept:  # It is kept, or its id might be given to another.
-                kept[id(recording)] = _file(recording, number, home), recording
-            cells["path"] = kept[id(recording)][0]
-        for key in {"events", "audio"} & cells.keys():
-            if cells[key] != "annotations":
-                cells[key] = Path(cells[key]).expanduser().absolute()
-        if isinstance(cells.get("target"), list | tuple):
-            cells["target"] = "|".join(cells["target"])
-        if not {"label", "events", "target"} & cells.keys():
-            cells["events"] = "annotations"
-        table.append({key: str(value) for key, value in cells.items()})
-    if not table:
-        raise InputError("The study has no rows. Give one for each recording.")
-    # Only training reads this table, so its cells are not guarded for a spreadsheet.
-    write_atomically(home / "manifest.txt", pd.DataFrame(table).to_csv(index=False).encode())
-    return home / "manifest.txt"
-
-
-def _file(recording: Any, number: int, home: Path) -> str:
-    epochs = hasattr(recording, "drop_log")
-    if not (epochs or hasattr(recording, "n_times")):
-        raise InputError(
-            f"Row {number} has a {type(recording).__name__} as its recording. "
-            "Give a path, or an MNE Raw or Epochs."
-        )
-    path = home / f"row{number}_{'epo' if epochs else 'raw'}.fif"
-    try:
-        home.mkdir(parents=True, exist_ok=True)
-        with quiet():
-            # Saving epochs that are not loaded drops the bad ones, in the user's own object.
-            own = recording.copy() if epochs and not recording.preload else recording
-            own.save(path, fmt="double", overwrite=True)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Row {number} cannot be saved to {path}: {error}") from error
-    return path.name
+def _train(manifest: str | os.PathLike[str], home: Path, settings: Iterable[str]) -> Path:
+    """Return the folder of the results, which lies beside `home` if that was taken meanwhile."""
+    where = (f"data.path={in_quotes(str(manifest))}", f"out={in_quotes(str(home))}")
+    written: list[Path] = []
+    launch("train", ["data=manifest", *where, *settings], [], written.append)
+    return written[0]
