@@ -10,7 +10,8 @@ from cortiscope.library import served
 from cortiscope.library.shelves import Entry
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.runs import tracking
-from cortiscope.runs.config import Tracking, without_password
+from cortiscope.runs.config import Tracking
+from cortiscope.runs.uris import is_local, without_secrets
 from features.errors import InputError
 
 _PACKAGES = ("cortiscope", "decoders", "features")
@@ -20,7 +21,7 @@ _NEEDS = (
 )
 
 
-def register(entry: Entry, predictor: Predictor, uri: str) -> str:
+def register(entry: Entry, predictor: Predictor, uri: str, subject_data: bool = False) -> str:
     """Return the model's URI. A predictor that is there already is not registered again."""
     if predictor.calibration == "subject":
         raise InputError(
@@ -29,15 +30,23 @@ def register(entry: Entry, predictor: Predictor, uri: str) -> str:
         )
     # MLflow's newest version is no more to be someone's own than the library's is.
     name = f"{entry.name}-{entry.person}" if entry.person else entry.name
+    refusal = InputError(
+        f"MLflow at {without_secrets(uri)} keeps its models on a server, and {entry} is made from "
+        "single subjects' recordings. To upload it, pass --subject-data."
+    )
+    if not (subject_data or is_local(uri)):
+        raise refusal
     try:
         with tracking.quietly():
-            store = tracking.Store(Tracking(uri=uri))
-            return f"models:/{name}/{_known(store, name, entry) or _added(store, name, entry)}"
+            store = tracking.Store(Tracking(uri=uri, subject_data=subject_data))
+            if store.takes_subject_data:
+                return f"models:/{name}/{_known(store, name, entry) or _added(store, name, entry)}"
     except Exception as error:  # Each store fails in its own way.
         raise InputError(
-            f"{entry} was not registered in MLflow at {without_password(uri)} "
-            f"({tracking.cause_of(error)}). Check --tracking-uri."
+            f"{entry} was not registered in MLflow at {without_secrets(uri)} "
+            f"({tracking.cause_of(error, uri)}). Check --tracking-uri."
         ) from error
+    raise refusal
 
 
 def _known(store: tracking.Store, name: str, entry: Entry) -> Any:

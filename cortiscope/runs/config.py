@@ -1,6 +1,5 @@
 """Typed configs. The keys are explained in conf/."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +9,8 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from cortiscope.library.finding import predictor_files
 from cortiscope.runs.classes import class_named
+from cortiscope.runs.folder import final_path
+from cortiscope.runs.uris import without_secrets
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
@@ -22,6 +23,7 @@ class Tracking:
     enabled: bool = True
     uri: str = ""
     experiment: str = "cortiscope"
+    subject_data: bool = False
 
 
 @dataclass
@@ -82,6 +84,7 @@ class RunConfig:
     seed: int = 0
     out: str = MISSING
     overwrite: bool = False
+    from_sweep: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
@@ -170,7 +173,7 @@ def build(node: dict[str, Any]) -> Any:
 
 
 def recorded(config: RunConfig) -> dict[str, Any]:
-    """Return the config as a run keeps it: valid from any folder, and with no password."""
+    """Return the config as a run keeps it: valid from any folder, and with no secret."""
     kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
     if "predictor" in kept:  # A name in the library may later mean a newer version.
         (kept["predictor"],) = predictor_files([kept["predictor"]]).values()
@@ -182,9 +185,13 @@ def recorded(config: RunConfig) -> dict[str, Any]:
     if "trainer" in kept:
         kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.
     kept["overwrite"] = False  # A repeat must not replace the run that it repeats.
-    kept["tracking"]["uri"] = without_password(config.tracking.uri)
+    kept["out"] = str(final_path(Path(config.out)))
+    kept["tracking"]["uri"] = without_secrets(config.tracking.uri)
     return kept
 
 
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^/:@\s]*):[^/\s]*@", r"\1@", text)
+def inputs_of(config: RunConfig) -> list[Path]:
+    """Return the paths that the settings name as inputs."""
+    paths = [config.data.get(key) for key in ("path", "sounds", "forward")]
+    paths.append(getattr(config, "predictor", None))
+    return [Path(str(path)).expanduser() for path in paths if path]

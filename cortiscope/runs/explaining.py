@@ -80,7 +80,7 @@ def _suggestion(key: str, command: str) -> str | None:
     if key in homes:
         # Every run has these, but a saved config may predate one.
         always = command == "train" and key.startswith(("split.", "trainer."))
-        if always or "data=windows" in homes[key]:
+        if always or key in ("from_sweep", "tracking.subject_data") or "data=windows" in homes[key]:
             return f"This config lacks it, so write +{key}."
         return f"It comes with {' or '.join(homes[key])}." if homes[key] else None
     close = difflib.get_close_matches(key, homes, 1, 0.6)

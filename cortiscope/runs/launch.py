@@ -1,9 +1,10 @@
 """Handing a command line to Hydra, for one run or for a sweep."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cortiscope.progress import say
-from cortiscope.runs import folder
+from cortiscope.runs import folder, model_code, tracking
 from cortiscope.runs.config import EvaluateConfig, RunConfig, TrainConfig, typed
 from cortiscope.runs.explaining import REJECTED, SEARCH, config_folder, explained, in_quotes
+from cortiscope.runs.uris import redacted, redacted_yaml, without_secrets
 from cortiscope.wording import listed
 from features.errors import InputError
 
@@ -48,8 +50,37 @@ _SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
 
 
-def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> int:
-    """Return the exit status. `flags` are Hydra's own, each as --name or --name=value."""
+def launch(
+    command: str,
+    overrides: Sequence[str],
+    flags: Sequence[str],
+    on_written: Callable[[Path], None] = lambda _: None,
+) -> int:
+    """Return the exit status. `flags` are Hydra's own, each as --name or --name=value.
+
+    `on_written` is given the folder of a lone run's results.
+    """
+    model_code.forget_edited()
+    # Hydra copies its overrides into files and messages, so it never gets the store's secrets.
+    public, store = [], ""
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if key.lstrip("+") == "tracking.uri" and "://" in value and "${oc.env:" not in value:
+            store = value[1:-1] if value[0] in "'\"" else value
+            override = f"{key}={in_quotes(without_secrets(store))}"
+        public.append(override)
+    try:
+        with tracking.with_secrets_of(store):
+            return _launch(command, public, flags, on_written)
+    except InputError as error:
+        if (message := redacted(str(error))) == str(error):
+            raise
+        raise InputError(message) from None
+
+
+def _launch(
+    command: str, overrides: Sequence[str], flags: Sequence[str], on_written: Callable[[Path], None]
+) -> int:
     options = dict(own.partition("=")[::2] for own in flags)
     name = options.get("--config-name", command)
     given = dict(own.partition("=")[::2] for own in overrides)
@@ -59,11 +90,13 @@ def launch(command: str, overrides: Sequence[str], flags: Sequence[str]) -> int:
         with _hydra(command, options) as hydra:
             if "--cfg" in options:
                 shown = _first_job(hydra, arguments) if many else arguments
-                hydra.show_cfg(name, shown, options["--cfg"], package=None)
+                with redirect_stdout(StringIO()) as text:
+                    hydra.show_cfg(name, shown, options["--cfg"], package=None)
+                sys.stdout.write(redacted_yaml(text.getvalue()))
             elif many or hydra.get_mode(name, arguments) == RunMode.MULTIRUN:
                 return _sweep(hydra, command, name, arguments)
             else:
-                _alone(hydra, command, name, arguments)
+                on_written(_alone(hydra, command, name, arguments))
     except REJECTED as error:
         raise InputError(explained(error, command)) from error
     except AssertionError as error:  # OmegaConf's answer to a key within a section that is null
@@ -99,21 +132,22 @@ def _first_job(hydra: Hydra, arguments: list[str]) -> list[str]:
     return first
 
 
-def _alone(hydra: Hydra, command: str, name: str, arguments: list[str]) -> None:
+def _alone(hydra: Hydra, command: str, name: str, arguments: list[str]) -> Path:
     failures = []
 
-    def job(config: DictConfig) -> float:
+    def job(config: DictConfig) -> Path | None:
         try:
             if OmegaConf.is_missing(config, "out"):
                 config.out = str(folder.new_name())
             return _work(_with_names_aside(typed(_SCHEMAS[command], config)))
         except (InputError, *REJECTED) as error:  # Hydra would add which job it was.
             failures.append(error)
-            return math.nan
+            return None
 
-    hydra.run(name, job, arguments)
+    done = hydra.run(name, job, arguments)
     if failures:
         raise failures[0]
+    return Path(done.return_value)
 
 
 def _sweep(hydra: Hydra, command: str, name: str, arguments: list[str]) -> int:
@@ -128,7 +162,7 @@ def _sweep(hydra: Hydra, command: str, name: str, arguments: list[str]) -> int:
     return sweep(config, hydra.config_loader, Callbacks(config), task)
 
 
-def _work(settings: Any) -> float:
+def _work(settings: Any) -> Path:
     from cortiscope.runs.run import run
 
     if isinstance(settings, EvaluateConfig):

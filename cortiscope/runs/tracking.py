@@ -3,9 +3,10 @@
 import logging
 import math
 import os
+import re
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -14,8 +15,9 @@ from uuid import uuid4
 
 from filelock import FileLock
 
-from cortiscope.runs.config import Tracking, without_password
+from cortiscope.runs.config import Tracking
 from cortiscope.runs.headline import headline_of
+from cortiscope.runs.uris import is_local, redacted, without_secrets
 from features.errors import warn
 
 _SQLITE = "sqlite:///"
@@ -29,6 +31,14 @@ _DEFAULTS = {
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
 }
 _in_a_sweep = ContextVar("in_a_sweep", default=False)
+_typed_uri = ContextVar("typed_uri", default="")
+# Settings that hold subjects' names or free text. Paths are known by their form.
+_PERSONAL = {
+    *("data.path", "data.sessions", "data.sounds", "data.subjects", "out", "predictor", "purpose"),
+    *("split.set_aside", "subjects", "trainer.resume"),
+}
+_WITHHELD = "(withheld)"
+_LONG_NAME = 4
 
 
 def log_run(
@@ -37,18 +47,31 @@ def log_run(
     metrics: dict[str, Any],
     files: list[Path],
     began: float,
-) -> None:
+) -> "Store | None":
+    """Return the store, if the run was logged."""
     if not tracking.enabled or _in_a_sweep.get():
-        return
+        return None
     home = files[0].parent
     try:
         with quietly():
             store = Store(tracking)
-            run = store.begin(home.absolute().name, {}, began)
-            store.finish(run, config, metrics, files, time.time())
+            name = store.run_name(home, subjects_of(config, metrics))
+            store.finish(store.begin(name, {}, began), config, metrics, files, time.time())
+        return store
     except Exception as error:  # Each store fails in its own way.
         remedy = f"Its results in {home} are complete. Check tracking.uri."
         warn_unlogged("The run was not", tracking, error, remedy)
+        return None
+
+
+@contextmanager
+def with_secrets_of(uri: str) -> Iterator[None]:
+    """Let a store be opened by this URI, while all settings hold it without its secrets."""
+    token = _typed_uri.set(uri)
+    try:
+        yield
+    finally:
+        _typed_uri.reset(token)
 
 
 @contextmanager
@@ -65,18 +88,34 @@ def quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore")
 
 
-def cause_of(error: Exception) -> str:
-    cause = without_password(str(error)).strip().partition("\n")[0][:200]
-    return "the server does not answer" if "API request to" in cause else cause
+def subjects_of(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
+    aside = config.get("split", {}).get("set_aside")
+    named = [*metrics["subjects"], *metrics.get("seen_in_training", ())]
+    return named + aside if isinstance(aside, list) else named
+
+
+def cause_of(error: Exception, uri: str) -> str:
+    if "API request to" in str(error):
+        return "the server does not answer"
+    if without_secrets(uri) != uri and not isinstance(error, ImportError):
+        # A library that misreads a URI may quote any piece of its password.
+        return str(getattr(error, "error_code", type(error).__name__))
+    return redacted(str(error)).strip().partition("\n")[0][:200]
 
 
 def warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
-    cause = cause_of(error)
-    warn(f"{what} logged to MLflow at {without_password(tracking.uri)} ({cause}). {remedy}")
+    uri = _uri_of(tracking)
+    warn(f"{what} logged to MLflow at {without_secrets(uri)} ({cause_of(error, uri)}). {remedy}")
+
+
+def _uri_of(tracking: Tracking) -> str:
+    if (typed := _typed_uri.get()) and without_secrets(typed) == tracking.uri:
+        return typed
+    return tracking.uri or os.environ.get("MLFLOW_TRACKING_URI", "")
 
 
 class Store:
-    """One experiment in MLflow."""
+    """One experiment in MLflow. A server gets nothing about single subjects, unless asked."""
 
     def __init__(self, tracking: Tracking) -> None:
         for name, value in _DEFAULTS.items():
@@ -85,12 +124,39 @@ class Store:
 
         for name in ("mlflow", "alembic", "urllib3"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        if not tracking.uri.startswith(_SQLITE):
-            self.client = MlflowClient(tracking.uri)
-            self._experiment = self._experiment_named(tracking.experiment, None)
-            return
+        if (uri := _uri_of(tracking)).startswith(_SQLITE):
+            experiment = self._open_sqlite(uri, tracking.experiment)
+        else:
+            self.client = MlflowClient(uri)
+            experiment = self._experiment_named(tracking.experiment, None)
+        self._experiment, self._uri = experiment.experiment_id, uri or self.client.tracking_uri
+        # A database on this machine may keep its runs' files in a bucket.
+        local = is_local(self._uri) and is_local(experiment.artifact_location)
+        self.takes_subject_data = local or tracking.subject_data
+
+    def __str__(self) -> str:
+        place = f"MLflow at {without_secrets(self._uri)}"
+        if self.takes_subject_data:
+            return place
+        return f"{place} (scores and settings only; tracking.subject_data=true sends the rest)"
+
+    def run_name(self, folder: Path, subjects: Collection[str]) -> str:
+        name = folder.absolute().name
+        return name if self.takes_subject_data or not _mentions(name, subjects) else "run"
+
+    def setting(self, key: str, value: Any, subjects: Collection[str]) -> str:
+        """Return a setting's value as this store may have it."""
+        text = redacted(str(value))
+        if self.takes_subject_data or not isinstance(value, str | list | dict) or not value:
+            return text
+        path = key != "tracking.uri" and re.search(r"[/\\]", text)
+        return _WITHHELD if key in _PERSONAL or path or _mentions(text, subjects) else text
+
+    def _open_sqlite(self, uri: str, experiment: str) -> Any:
+        from mlflow import MlflowClient
+
         # MLflow keeps a store for each URI, so a relative one would outlive a change of folder.
-        path, mark, query = tracking.uri.removeprefix(_SQLITE).partition("?")
+        path, mark, query = uri.removeprefix(_SQLITE).partition("?")
         database = Path(path).absolute()
         database.parent.mkdir(parents=True, exist_ok=True)
         # Beside the database, and not in whatever folder the run happened to start from.
@@ -100,7 +166,7 @@ class Store:
             if not database.exists():
                 _create(database, artifacts)
             self.client = MlflowClient(_SQLITE + database.as_posix() + mark + query)
-            self._experiment = self._experiment_named(tracking.experiment, artifacts)
+            return self._experiment_named(experiment, artifacts)
 
     def begin(self, name: str, tags: dict[str, str], began: float) -> Any:
         return self.client.create_run(self._experiment, round(began * 1000), tags, name)
@@ -119,12 +185,21 @@ class Store:
     ) -> None:
         tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
         tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
-        self.fill(run, config, tags, _numbers(metrics), files, "FINISHED", ended)
+        subjects = subjects_of(config, metrics)
+        params = {
+            key: self.setting(key, value, subjects)
+            for key, value in dotted(config.items())
+            # Only a mapping has keys that the user chose, such as labels that are names.
+            if self.takes_subject_data or not _mentions(key.split(".", 2)[2:], subjects)
+        }
+        # A fold may hold a single subject.
+        numbers = _numbers(metrics if self.takes_subject_data else metrics | {"folds": []})
+        self.fill(run, params, tags, numbers, files, "FINISHED", ended)
 
     def fill(
         self,
         run: Any,
-        config: dict[str, Any],
+        params: dict[str, str],
         tags: dict[str, str],
         numbers: Iterable[tuple[str, float, int]],
         files: list[Path],
@@ -136,27 +211,40 @@ class Store:
 
         name, when = run.info.run_id, round(ended * 1000)
         # MLflow refuses a parameter that it already has with another value, such as a moved `out`.
-        new = [(key, value) for key, value in dotted(config.items()) if key not in run.data.params]
+        new = [(key, value) for key, value in params.items() if key not in run.data.params]
         self.client.log_batch(
             name,
             [Metric(key, value, when, step) for key, value, step in numbers],
-            [Param(key, str(value)[:_LONGEST_VALUE]) for key, value in new],
+            [Param(key, value[:_LONGEST_VALUE]) for key, value in new],
             [RunTag(key, value[:_LONGEST_TAG]) for key, value in tags.items() if value],
         )
-        for file in files:
-            self.client.log_artifact(name, str(file))
+        self.attach(run, files)
         self.client.set_terminated(name, status, when)
 
-    def _experiment_named(self, name: str, artifacts: str | None) -> str:
+    def attach(self, run: Any, files: list[Path]) -> None:
+        if self.takes_subject_data:
+            for file in files:
+                self.client.log_artifact(run.info.run_id, str(file))
+
+    def _experiment_named(self, name: str, artifacts: str | None) -> Any:
         from mlflow.exceptions import MlflowException
 
         if (known := self.client.get_experiment_by_name(name)) is None:
             try:
-                return str(self.client.create_experiment(name, artifacts))
+                return self.client.get_experiment(self.client.create_experiment(name, artifacts))
             except MlflowException:  # Another run may have made it meanwhile.
                 if (known := self.client.get_experiment_by_name(name)) is None:
                     raise
-        return str(known.experiment_id)
+        return known
+
+
+def _mentions(text: object, subjects: Collection[str]) -> bool:
+    """Tell whether a name stands in the text. A short one must be a whole word."""
+    patterns = (
+        re.escape(name) if len(name) >= _LONG_NAME else rf"(?<![^\W_]){re.escape(name)}(?![^\W_])"
+        for name in subjects
+    )
+    return any(re.search(pattern, str(text), re.IGNORECASE) for pattern in patterns)
 
 
 def _create(database: Path, artifacts: str) -> None:
