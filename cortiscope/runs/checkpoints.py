@@ -4,48 +4,68 @@ import hashlib
 from dataclasses import asdict, replace
 from pathlib import Path
 
-import cortiscope
-from cortiscope.outputs import json_bytes, write_atomically
+from cortiscope.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.runs import model_code
 from cortiscope.runs.config import TrainConfig
-from cortiscope.runs.folder import CHECKPOINTS, is_finished
+from cortiscope.runs.folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
+from cortiscope.runs.sweeps.studies import audio_digest
 from features.errors import InputError
+
+_REVISION = "0.1.0"
+"""The version since which networks are trained as they are today."""
 
 
 class CheckpointFolder:
-    """Each file's name begins with a hash of the data and settings, so no other run can use it."""
+    """Each name begins with a hash of the data, settings and code, so no other run can use it."""
 
     def __init__(self, config: TrainConfig, pipeline: Pipeline, fingerprint: str) -> None:
         # A run may go on with other hardware.
         schedule = asdict(replace(config.trainer, resume=None, accelerator="auto"))
         del schedule["devices"]
         settings = [asdict(pipeline), config.model, schedule, config.calibration]
-        identity = [cortiscope.__version__, fingerprint, config.seed, *settings]
-        self._key = hashlib.sha256(json_bytes(identity)).hexdigest()[:10]
+        identity = [_REVISION, fingerprint, config.seed, *settings]
+        if code := model_code.digest_of(config):
+            identity.append(code)
+        self._keys = [_hashed(identity)]
+        if config.words and config.data.get("path"):
+            # Version 0.1 left the audio out, and its checkpoints are still read.
+            self._keys.insert(0, _hashed([*identity, audio_digest(config)]))
         out = Path(config.out).expanduser()
-        self._own = out / CHECKPOINTS
-        # To overwrite a finished run is to train anew.
-        self._sources = [] if is_finished(out) else [self._own]
-        if config.trainer.resume is not None:
-            self._sources.append(self._resumed(Path(config.trainer.resume).expanduser()))
+        # To overwrite a finished run is to train anew, and its checkpoints stay until that is done.
+        self._own = out / (NEW_CHECKPOINTS if is_finished(out) else CHECKPOINTS)
+        check_writable(out / CHECKPOINTS / self._file("fit"))
+        resume = config.trainer.resume
+        self._sources = [] if resume is None else self._resumed(Path(resume).expanduser())
 
     def load(self, name: str) -> bytes | None:
-        paths = (folder / self._file(name) for folder in self._sources)
-        return next((path.read_bytes() for path in paths if path.is_file()), None)
+        folders = (self._own, *self._sources)
+        paths = (folder / f"{key}-{name}.ckpt" for key in self._keys for folder in folders)
+        if (path := next((path for path in paths if path.is_file()), None)) is None:
+            return None
+        content = path.read_bytes()
+        if path.parent != self._own:  # The run that it comes from may be the one to be replaced.
+            write_atomically(self._own / path.name, content)
+        return content
 
     def save(self, name: str, content: bytes) -> None:
         write_atomically(self._own / self._file(name), content)
 
     def _file(self, name: str) -> str:
-        return f"{self._key}-{name}.ckpt"
+        return f"{self._keys[0]}-{name}.ckpt"
 
-    def _resumed(self, path: Path) -> Path:
-        folder = path.parent if path.is_file() else path
-        folder = folder / CHECKPOINTS if (folder / CHECKPOINTS).is_dir() else folder
-        if not any(folder.glob(self._file("*"))):
-            problem = "of this data and these settings" if any(folder.glob("*.ckpt")) else "at all"
+    def _resumed(self, path: Path) -> list[Path]:
+        home = path.parent if path.is_file() else path
+        folders = [home / NEW_CHECKPOINTS, home / CHECKPOINTS, home]
+        names = [file.name for folder in folders for file in folder.glob("*.ckpt")]
+        if not any(name.startswith(tuple(self._keys)) for name in names):
+            problem = "of this data, these settings and this model's code" if names else "at all"
             raise InputError(
                 f"{path} holds no checkpoint {problem}. Give trainer.resume the folder of a run "
                 "that was started with the same command, or leave it out."
             )
-        return folder
+        return folders
+
+
+def _hashed(identity: list[object]) -> str:
+    return hashlib.sha256(json_bytes(identity)).hexdigest()[:10]

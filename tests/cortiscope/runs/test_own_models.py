@@ -1,5 +1,6 @@
 """A researcher's own model: one class and one YAML file, in the folder that they run from."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -22,6 +23,8 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
+from decoders.feature_models import BafModel
+from features.arrays import remembered
 
 
 class Power(nn.Module):
@@ -42,8 +45,18 @@ class Plain(EstimatorModel):
     classifies: bool = True
 
     def estimator(self):
+        from lab_parts.scaling import POWER
+
         last = LogisticRegression() if self.classifies else LinearRegression()
-        return make_pipeline(FunctionTransformer(lambda x: np.log(x.var(axis=2))), last)
+        return make_pipeline(FunctionTransformer(lambda x: POWER * np.log(x.var(axis=2))), last)
+
+
+@dataclass
+class Cached(BafModel):
+    def fit(self, examples, seed):
+        level = remembered(lambda part: np.full((part.shape[0], 1), 1.0), "", examples.windows)
+        print("level", level.max())
+        return super().fit(examples, seed)
 
 
 class Undeclared(Plain):
@@ -60,6 +73,9 @@ class Empty(NetworkModel):
 def own(train, study, monkeypatch):
     monkeypatch.setattr(sys, "path", [own for own in sys.path if own])
     Path("lab_models.py").write_text(MODELS)
+    Path("lab_parts").mkdir()
+    Path("lab_parts/scaling.py").write_text("from .constants import POWER\n")
+    Path("lab_parts/constants.py").write_text("POWER = 1\n")
     Path("conf/model").mkdir(parents=True)
 
     def run(target, *words, keys=""):
@@ -67,7 +83,8 @@ def own(train, study, monkeypatch):
         return train(study, "--config-dir=conf", "model=mine", "split.folds=2", *words)
 
     yield run
-    sys.modules.pop("lab_models", None)
+    for name in [name for name in sys.modules if name.startswith("lab_")]:
+        del sys.modules[name]
 
 
 def test_a_network_is_scored_and_exported(own, rng):
@@ -81,10 +98,9 @@ def test_a_network_is_scored_and_exported(own, rng):
 
 
 def test_an_estimator_is_scored_and_leaves_no_older_predictor(own, trained):
-    Path("run").mkdir()
-    Path("run/predictor.zip").write_bytes((trained / "predictor.zip").read_bytes())
+    shutil.copytree(trained, "run")
 
-    done = own("lab_models.Plain", keys="name: plain")
+    done = own("lab_models.Plain", "overwrite=true", keys="name: plain")
 
     assert done.status == 0
     assert "model=plain is scored, but gives no predictor.zip" in done.err
@@ -110,3 +126,42 @@ def test_a_slip_is_named(own, target, keys, said):
 
     assert done.status == 2
     assert said in done.err
+
+
+def test_a_sweep_is_extended_only_with_the_code_that_began_it(own):
+    assert own("lab_models.Plain", "-m", "seed=1,2").status == 0
+    Path("analysis.py").write_text("import lab_models\n")
+    assert "Skipping 2" in own("lab_models.Plain", "-m", "seed=1,2").err
+    Path("lab_parts/constants.py").write_text("POWER = 0.0\n")
+
+    done = own("lab_models.Plain", "-m", "seed=1,2,3")
+
+    assert (done.status, Path("run/2").exists()) == (2, False)
+    assert "the code of the model" in done.err
+    assert Path("run/0/model_code/lab_models.py").read_text() == MODELS
+    assert Path("run/0/model_code/lab_parts/constants.py").read_text() == "POWER = 1\n"
+    assert own("lab_models.Plain", "-m", "seed=1", "overwrite=true").status == 0
+    assert metrics_of("run/0")["auc"] < 0.7
+
+
+def test_checkpoints_serve_only_the_code_that_made_them(own, monkeypatch):
+    monkeypatch.setattr("decoders.custom.network.onnx_of", lambda *_: b"")
+    brief = ("lab_models.Net", "trainer.max_epochs=1", "trainer.steps=1")
+    resumed = (*brief, "trainer.resume=run", "overwrite=true")
+    own(*brief)
+    checkpoints = {path: path.read_bytes() for path in Path("run/checkpoints").iterdir()}
+    assert own(*resumed).status == 0
+    assert {path: path.read_bytes() for path in Path("run/checkpoints").iterdir()} == checkpoints
+    Path("lab_models.py").write_text(MODELS.replace(".log()", ".sqrt()"))
+
+    done = own(*resumed)
+
+    assert done.status == 2
+    assert "this model's code" in done.err
+
+
+def test_cached_features_serve_only_the_code_that_made_them(own):
+    assert "level 1.0" in own("lab_models.Cached").out
+    Path("lab_models.py").write_text(MODELS.replace("1), 1.0)", "1), 22.0)"))
+
+    assert "level 22.0" in own("lab_models.Cached", "overwrite=true").out
