@@ -1,5 +1,6 @@
 """What training and evaluation have in common: the folder, the files and the tracking."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,14 +10,16 @@ from typing import Any, TypeVar
 import pandas as pd
 from omegaconf import OmegaConf
 
+from cortiscope.cache.keys import for_model_code
+from cortiscope.library.finding import load
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import csv_bytes, json_bytes
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
-from cortiscope.runs import folder
-from cortiscope.runs.config import RunConfig, TrainConfig, recorded
-from cortiscope.runs.headline import headline_of
+from cortiscope.runs import folder, model_code, selection
+from cortiscope.runs.config import EvaluateConfig, RunConfig, inputs_of, recorded
+from cortiscope.runs.headline import SCORING
 from cortiscope.runs.tracking import log_run
 
 C = TypeVar("C", bound=RunConfig)
@@ -31,24 +34,52 @@ class Outcome:
     files: dict[str, bytes] = field(default_factory=dict)
 
 
-def run(work: Callable[[C], Outcome], config: C) -> float:
-    """Do the work, keep its results, and return its AUC or correlation for a sweeper."""
+def run(work: Callable[[C], Outcome], config: C) -> Path:
+    """Do the work, keep its results, and return their folder."""
     began, out = time.time(), Path(config.out).expanduser()
-    folder.check_free(out, config.overwrite)
-    with collected_warnings() as notes:
+    check_out(out, config, config.overwrite)
+    code, digest = model_code.files_of(config), model_code.digest_of(config)
+    with collected_warnings() as notes, for_model_code(digest):
         outcome = work(config)
-    metrics, settings = outcome.metrics | {"warnings": notes}, recorded(config)
+    metrics: dict[str, Any] = outcome.metrics | {"warnings": notes, "scoring": SCORING}
+    settings = recorded(config)
+    if digest:
+        metrics["model_code"] = digest
+    if config.from_sweep:
+        metrics["selection"] = selection.of_job(metrics)
     yaml = OmegaConf.to_yaml(settings)
     files = outcome.files | {
-        "config.yaml": yaml.encode(),
-        "predictions.csv": csv_bytes(outcome.predictions),
-        "report.html": run_report(metrics, outcome.sections, yaml).encode(),
+        folder.CONFIG: yaml.encode(),
+        folder.PREDICTIONS: csv_bytes(outcome.predictions),
+        folder.REPORT: run_report(metrics, outcome.sections, yaml).encode(),
         folder.METRICS: json_bytes(metrics),
     }
-    out = folder.write_run(out, files, config.overwrite, isinstance(config, TrainConfig))
-    log_run(config.tracking, settings, metrics, [out / name for name in files], began)
-    named = {"Predictor": folder.PREDICTOR, "Report": "report.html"}
-    places = "".join(f"{what}: {out / name}\n" for what, name in named.items() if name in files)
+    if config.from_sweep:
+        files |= selection.marked(files, metrics["selection"], metrics["selection"])
+    trained = not isinstance(config, EvaluateConfig)
+    out = folder.write_run(out, code | files, config.overwrite, trained)
+    store = log_run(config.tracking, settings, metrics, [out / name for name in files], began)
+    named = {"Predictor": folder.PREDICTOR, "Report": folder.REPORT}
+    lines = [finding(metrics)]
+    lines += [
+        f"{what}: {folder.final_path(out) / name}" for what, name in named.items() if name in files
+    ]
+    if store:
+        lines.append(f"Logged to: {store}")
     # In one write, since jobs side by side share the terminal.
-    print(f"{finding(metrics)}\n{places}", end="", flush=True)
-    return float(outcome.metrics[headline_of(metrics)])
+    print("\n".join(lines) + "\n", end="", flush=True)
+    return out
+
+
+def check_out(out: Path, config: RunConfig, overwrite: bool) -> None:
+    """Refuse, before the work, a folder in which this run would cost the user a file."""
+    names = [*folder.TRAINING_FILES, *model_code.files_of(config)]
+    if isinstance(config, EvaluateConfig):
+        names = [*folder.COMMON_FILES, *model_code.files_of(config)]
+        if any(os.path.lexists(out / name) for name in (folder.SPOTTED, folder.SUBJECTS)):
+            predictor = load(config.predictor)
+            if predictor.spotter:
+                names.append(folder.SPOTTED)
+            if predictor.card.scored_by != "window":
+                names.append(folder.SUBJECTS)
+    folder.check_free(out, overwrite, names, inputs_of(config))

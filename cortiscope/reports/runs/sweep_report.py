@@ -22,15 +22,19 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score, score_heading, unbroken
 from cortiscope.reports.parts.page import Fact, Section, render
-from cortiscope.runs.headline import ranked_key
+from cortiscope.runs.headline import SCORING, ranked_key, scoring_of
+from cortiscope.runs.selection import confirmed_score
 from cortiscope.wording import counted, listed
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
 _VALIDATION = (
     "Each job is shown beside chance and a baseline of band power. Its own report, linked below, "
-    "says what was held out, and whether it may have used artefacts."
+    "says how it was validated, and whether it may have used artefacts."
 )
-_MOST_DRAWN, _LONGEST_NAME, _FEW_SUBJECTS = 40, 50, 5
+_ANEW = "To score all as today, repeat the command with another out."
+_MOST_DRAWN, _LONGEST_NAME = 40, 50
+FEWEST_SUBJECTS = 5
+"""With fewer set aside, their interval is too narrow for a verdict."""
 
 
 class Job(NamedTuple):
@@ -77,16 +81,20 @@ def table(jobs: Sequence[Job], key: str) -> list[list[str]]:
     return rows
 
 
-def verdict(confirmed: Confirmation, key: str) -> str:
-    own = confirmed.metrics
-    return (
-        f"On {counted(len(confirmed.subjects), 'subject')} set aside before the sweep, the "
-        f"winner's {SCORE_NAMES[key]} is {score(own[key], own['intervals'][key])}, and the "
-        f"baseline's {score(own['baseline'][key])}."
-    )
+def finding(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, name: str) -> str:
+    """`name` is that of the best job, which comes first."""
+    result = f"{SCORE_NAMES[key]} {score(jobs[0].metrics[key])}"
+    text = f"The best of {len(jobs)} jobs is {name} ({result}, which is optimistic)."
+    if len(jobs) == 1:
+        text = f"Only {name} is ranked ({result})."
+    if confirmed:
+        return f"{confirmed_score(confirmed.metrics, confirmed.winners)} {text}"
+    return f"{text} It is not confirmed on new subjects, so its score supports no claim."
 
 
-def cautions(jobs: Sequence[Job], confirmed: Confirmation | None) -> list[str]:
+def cautions(
+    jobs: Sequence[Job], confirmed: Confirmation | None, earlier: Sequence[Job]
+) -> list[str]:
     notes, best = [OPTIMISTIC] * (len(jobs) > 1), jobs[0].metrics
     if notes and confirmed is None and len(best["subjects"]) > 3:
         notes[0] += " To confirm a winner on subjects that no job sees, use split.set_aside."
@@ -104,13 +112,17 @@ def cautions(jobs: Sequence[Job], confirmed: Confirmation | None) -> list[str]:
         notes.append("The jobs differ in their number of states, and fewer are more often stable.")
     if best.get("distinct") is False:
         notes.append("The winner's states are not distinct, however stable they are.")
-    if confirmed and len(confirmed.subjects) < _FEW_SUBJECTS:
-        notes.append("With fewer than five subjects set aside, their score is rough.")
-    if confirmed and confirmed.winners > 1:
+    if confirmed and len(confirmed.subjects) < FEWEST_SUBJECTS:
         notes.append(
-            f"The subjects set aside have now judged {confirmed.winners} winners. If their score "
-            "guided the later jobs, it is optimistic too."
+            "With fewer than five subjects set aside, their score is rough, and gets no verdict."
         )
+    if earlier:
+        notes.append(
+            f"An earlier version of cortiscope scored {counted(len(earlier), 'job')} in another "
+            f"way, so the ranking leaves out: {listed((job.folder for job in earlier), 8)}. {_ANEW}"
+        )
+    elif scoring_of(best) != SCORING:
+        notes.append(f"An earlier version of cortiscope scored these jobs in another way. {_ANEW}")
     return notes
 
 
@@ -119,36 +131,28 @@ def sweep_report(
     key: str,
     failed: Sequence[Failed] = (),
     confirmed: Confirmation | None = None,
+    earlier: Sequence[Job] = (),
 ) -> str:
-    """The best of the `jobs` comes first."""
+    """The best of the `jobs` comes first. The `earlier` ones were scored in another way."""
     badges = badges_of(
         any(job.metrics["simulated"] for job in jobs),
         any(job.metrics["calibration"] == "subject" for job in jobs),
     )
     (header, *rows), best = table(jobs, key), jobs[0]
-    name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
-    highest = score(best.metrics[key])
-    finding = f"Of {len(jobs)} jobs, {name} has the highest {SCORE_NAMES[key]}, {highest}."
-    if len(jobs) == 1:
-        finding = f"Only {name} has finished. Its {SCORE_NAMES[key]} is {highest}."
     text = (
         "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
         "blocks."
     )
     text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
     picture = _scores(jobs, key, confirmed, ", ".join(badges))
-    rows = [
-        [
-            _link(folder, "report.html"),
-            settings,
-            *(unbroken(own) for own in scores),
-        ]
-        for folder, settings, *scores in rows
-    ]
-    sections = [Section("How do the settings compare?", text, [picture], header, rows)]
-    notes = cautions(jobs, confirmed)
+    sections = [Section("How do the settings compare?", text, [picture], header, _linked(rows))]
+    notes = cautions(jobs, confirmed, earlier)
+    if earlier:
+        header, *rows = table(earlier, key)
+        text = "Their scores cannot be compared with those above, only with each other."
+        title = "Which jobs did an earlier version score?"
+        sections.append(Section(title, text, header=header, rows=_linked(rows)))
     if confirmed:
-        finding += " " + verdict(confirmed, key)
         sections.insert(0, _confirmation(best, confirmed, key))
     if failed:
         notes.append(f"{counted(len(failed), 'job')} failed, as listed below.")
@@ -160,14 +164,26 @@ def sweep_report(
                 rows=[[_link(folder, "error.txt"), *rest] for folder, *rest in failed],
             )
         )
-    return render("Sweep report", finding, badges, notes, sections, {Fact.VALIDATION: _VALIDATION})
+    facts = {Fact.VALIDATION: _VALIDATION}
+    name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
+    return render(
+        "Sweep report", finding(jobs, key, confirmed, name), badges, notes, sections, facts
+    )
+
+
+def _linked(rows: list[list[str]]) -> list[list[str]]:
+    return [
+        [_link(folder, "report.html"), settings, *map(unbroken, scores)]
+        for folder, settings, *scores in rows
+    ]
 
 
 def _confirmation(best: Job, confirmed: Confirmation, key: str) -> Section:
-    text = (
-        f"No job saw {listed(confirmed.subjects)}. Only the winner's predictor was scored on them, "
-        "so theirs is the score to report."
-    )
+    text = f"No job saw {listed(confirmed.subjects)}. "
+    if confirmed.winners == 1:
+        text += "Only the winner's predictor was scored on them, so theirs is the score to report."
+    else:
+        text += "Earlier winners were scored on them too. To confirm this one, record new subjects."
     rows = [
         [
             _link(folder, "report.html"),

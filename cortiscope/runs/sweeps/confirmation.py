@@ -1,40 +1,56 @@
 """Scoring a sweep's winner, and no other job, on the subjects that were set aside."""
 
-import json
 from contextlib import redirect_stdout
+from dataclasses import replace
 from io import StringIO
 
 from cortiscope.progress import say
-from cortiscope.reports.runs.sweep_report import Confirmation
-from cortiscope.runs import folder, tracking
+from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS, Confirmation
+from cortiscope.runs import folder, selection, tracking
 from cortiscope.runs.config import EvaluateConfig, TrainConfig
+from cortiscope.runs.evaluation import evaluate
+from cortiscope.runs.results import above_chance
+from cortiscope.runs.run import Outcome, run
 from cortiscope.runs.sweeps.ledger import Entry, Ledger
 from cortiscope.runs.sweeps.studies import source_of
+from cortiscope.runs.sweeps.sweep_folder import CONFIRMATION
 from cortiscope.wording import counted
-
-FOLDER = "confirmation"
 
 
 def confirm(ledger: Ledger, winner: Entry, settings: TrainConfig) -> Confirmation:
-    place = ledger.home / FOLDER
-    if ledger.confirmed[-1:] != [winner.folder] or not folder.is_finished(place):
-        from cortiscope.runs.evaluation import evaluate
-        from cortiscope.runs.run import run
+    place, identity = ledger.home / CONFIRMATION, ledger.identity_of(winner.folder)
+    kept = folder.metrics_in(place) if folder.is_finished(place) else {}
+    if ledger.confirmed[-1:] != [winner.folder]:
+        ledger.confirmed.append(winner.folder)
+        ledger.save()  # first, so that no score is seen without being counted
+    winners = len(ledger.judged)
+    if kept.get("confirmation", {}).get("winner") != [winner.folder, identity]:
+
+        def judged(config: EvaluateConfig) -> Outcome:
+            outcome = evaluate(config)
+            metrics = outcome.metrics
+            enough = len(metrics["subjects"]) >= FEWEST_SUBJECTS and "states" not in metrics
+            verdict = {
+                "winner": [winner.folder, identity],
+                "above_chance": above_chance(metrics) if enough and winners == 1 else None,
+            }
+            return replace(outcome, metrics=metrics | {"confirmation": verdict})
 
         say(f"Confirming job {winner.folder} on {counted(len(ledger.set_aside), 'subject')}.")
-        own = EvaluateConfig(
+        config = EvaluateConfig(
             data=source_of(settings),
             tracking=settings.tracking,
             seed=settings.seed,
             out=str(place),
             overwrite=True,
-            predictor=str(ledger.place(winner) / "predictor.zip"),
+            from_sweep=winners > 1,
+            predictor=str(ledger.place(winner) / folder.PREDICTOR),
             subjects=ledger.set_aside,
         )
         # The leaderboard tells the score, beside the one that it checks.
         with tracking.left_to_the_sweep(), redirect_stdout(StringIO()):
-            run(evaluate, own)
-        ledger.confirmed.append(winner.folder)
-        ledger.save()
-    metrics = json.loads((place / folder.METRICS).read_bytes())
-    return Confirmation(FOLDER, ledger.set_aside, metrics, len(set(ledger.confirmed)))
+            run(judged, config)
+    metrics = folder.metrics_in(place)
+    if winners > 1:
+        selection.mark(place, selection.of_repeated_confirmation(metrics, winners))
+    return Confirmation(CONFIRMATION, ledger.set_aside, metrics, winners)

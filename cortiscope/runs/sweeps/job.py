@@ -3,9 +3,9 @@
 import os
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +14,27 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from cortiscope.outputs import write_atomically
-from cortiscope.runs import folder, tracking
-from cortiscope.runs.config import RunConfig, recorded, without_password
+from cortiscope.runs import folder, model_code, tracking
+from cortiscope.runs.config import RunConfig, recorded
 from cortiscope.runs.explaining import REJECTED, explained
+from cortiscope.runs.headline import SCORING, scoring_of
+from cortiscope.runs.uris import redacted
 from decoders.threads import cores, limited_threads
 from features.errors import InputError, InputWarning
 
 ERROR, STARTED = "error.txt", ".started"
+CLAIM = ".lock"
+CODE = "the code of the model"
 _BAD_INPUT, _OTHER = "error: ", "failed: "
 # Where and how a job runs, which may change when a sweep is started again.
-_CIRCUMSTANCES = ("out", "overwrite", "tracking", "trainer.accelerator", "trainer.devices")
+_CIRCUMSTANCES = (
+    "out",
+    "overwrite",
+    "from_sweep",
+    "tracking",
+    "trainer.accelerator",
+    "trainer.devices",
+)
 
 
 class Failure(NamedTuple):
@@ -34,7 +45,7 @@ class Failure(NamedTuple):
     @classmethod
     def of(cls, error: Exception, command: str) -> "Failure":
         if isinstance(error, InputError):
-            return cls(str(error), True)
+            return cls(redacted(str(error)), True)
         if isinstance(error, REJECTED):
             return cls(explained(error, command), True)
         summary = f"{type(error).__name__}: {error}".strip().partition("\n")[0]
@@ -42,8 +53,14 @@ class Failure(NamedTuple):
 
     def save(self, place: Path) -> None:
         text = f"{_BAD_INPUT if self.bad_input else _OTHER}{self.cause}\n\n{self.details}"
-        text = without_password(text).strip() + "\n"
+        text = redacted(text).strip() + "\n"
         write_atomically(place / ERROR, text.encode(errors="backslashreplace"))
+
+
+def has_error_file(place: Path) -> bool:
+    """Tell a job's error file from a user's file of that name."""
+    starts = (_BAD_INPUT.encode(), _OTHER.encode())
+    return (place / ERROR).is_file() and (place / ERROR).read_bytes().startswith(starts)
 
 
 def failure_in(place: Path) -> Failure | None:
@@ -57,13 +74,21 @@ def has_ended(place: Path) -> bool:
     return folder.is_finished(place) or (place / ERROR).is_file()
 
 
-def differences(place: Path, settings: RunConfig) -> list[str]:
-    """Name the settings in which the finished run in `place` is not this one."""
+def differences(place: Path, settings: RunConfig, given: Collection[str] = ()) -> list[str]:
+    """Name the settings in which the finished run in `place` is not this one.
+
+    A default that came or changed after that run was scored counts only if its key is `given`.
+    """
     if not (place / "config.yaml").is_file():
         return ["config.yaml"]
     kept: Any = OmegaConf.to_container(OmegaConf.load(place / "config.yaml"))
     old, new = (dict(tracking.dotted(own.items())) for own in (kept, recorded(settings)))
     keys = [key for key in new | old if old.get(key) != new.get(key)]
+    metrics = folder.metrics_in(place)
+    if scoring_of(metrics) != SCORING:
+        keys = [key for key in keys if key in given or (key in old and key != "split.group")]
+    if metrics.get("model_code", "") != model_code.digest_of(settings):
+        keys.append(CODE)
     return [key for key in keys if not {key, key.partition(".")[0]}.intersection(_CIRCUMSTANCES)]
 
 
@@ -73,18 +98,22 @@ class Task:
 
     command: str
     settings_of: Callable[[DictConfig], RunConfig]
-    work: Callable[[Any], float]
+    work: Callable[[Any], Path]
     apart: bool = False
     """Whether it has a process of its own."""
     side_by_side: int | None = 1
     """How many jobs share the machine's cores; None if Slurm deals them out."""
+    compared: bool = False
+    """Whether the sweep has several jobs, so that none may claim a finding by itself."""
+    code: set[str] = field(default_factory=set)
+    """The hashes of the users' code, as it was when the jobs were planned."""
 
     def __call__(self, config: DictConfig) -> None:
         place = Path(HydraConfig.get().runtime.output_dir)
         config.out = os.path.relpath(place) if place.is_relative_to(Path.cwd()) else str(place)
         (place / STARTED).touch()
         # A job of an interrupted sweep may still be at work here, in a process that outlived it.
-        with FileLock(place / ".lock"), ExitStack() as stack:
+        with FileLock(place / CLAIM), ExitStack() as stack:
             stack.enter_context(tracking.left_to_the_sweep())
             if self.apart:
                 stack.enter_context(limited_threads(self._threads()))
@@ -92,12 +121,23 @@ class Task:
                 warnings.showwarning = _keep_quiet(warnings.showwarning)
             try:
                 settings = self.settings_of(config)
+                self._check_code(settings)
                 if not folder.is_finished(place) or differences(place, settings):
                     settings.overwrite = True
+                    settings.from_sweep |= self.compared
                     self.work(settings)
                 (place / ERROR).unlink(missing_ok=True)
             except Exception as error:
                 Failure.of(error, self.command).save(place)
+
+    def _check_code(self, settings: RunConfig) -> None:
+        if self.apart:  # A worker may have served an earlier sweep.
+            model_code.forget_edited()
+        if model_code.digest_of(settings) not in self.code:
+            raise InputError(
+                "The code of the model was edited while the sweep ran. Undo that and repeat the "
+                "command, or start anew with overwrite=true."
+            )
 
     def _threads(self) -> int:
         if self.side_by_side is None:  # Many clusters let a job see cores that are not its own.

@@ -1,7 +1,7 @@
 """A sweep's record of its jobs, from which it goes on after an interruption."""
 
+import hashlib
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -12,11 +12,13 @@ from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
-from cortiscope.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.outputs import check_writable, json_bytes
 from cortiscope.runs import folder
+from cortiscope.runs.sweeps import sweep_folder
+from cortiscope.runs.sweeps.job import CLAIM
 from features.errors import InputError
 
-FILE, _FORMAT = "sweep.json", 1
+_FORMAT = 1
 ANEW = "Choose another out, or pass overwrite=true."
 
 
@@ -27,10 +29,16 @@ class Entry:
     """Those that tell this job from the others."""
     data: str = ""
     """A hash of the study that it was given."""
+    side_data: str = ""
+    """A hash of the study's other files, such as its audio. Version 0.1 kept none."""
+
+    @property
+    def shortened(self) -> list[str]:
+        return list(map(_shortened, self.overrides))
 
     @property
     def label(self) -> str:
-        return " ".join(map(_shortened, self.overrides))
+        return " ".join(self.shortened)
 
 
 @dataclass
@@ -42,10 +50,14 @@ class Ledger:
     set_aside: list[str] = field(default_factory=list)
     confirmed: list[str] = field(default_factory=list)
     """The folders of the winners that have been scored on those subjects, the latest last."""
+    judged_before: list[str] = field(default_factory=list)
+    """The winners that those subjects judged in the sweeps that this one replaced."""
+    command: list[str] = field(default_factory=list)
+    """The overrides with which it was first started."""
 
     @classmethod
     def read(cls, home: Path) -> Self | None:
-        if not (path := home / FILE).is_file():
+        if not (path := home / sweep_folder.LEDGER).is_file():
             return None
         try:
             kept = json.loads(path.read_bytes())
@@ -61,7 +73,7 @@ class Ledger:
     def save(self) -> None:
         kept: dict[str, Any] = {"format": _FORMAT, **asdict(self)}
         del kept["home"]
-        write_atomically(self.home / FILE, json_bytes(kept))
+        sweep_folder.write(self.home, {sweep_folder.LEDGER: json_bytes(kept)})
 
     def place(self, entry: Entry) -> Path:
         return self.home / entry.folder
@@ -70,17 +82,24 @@ class Ledger:
     def finished(self) -> list[Entry]:
         return [own for own in self.jobs if folder.is_finished(self.place(own))]
 
+    @property
+    def judged(self) -> set[str]:
+        """The different winners that the subjects set aside have judged."""
+        return {*self.judged_before, *map(self.identity_of, self.confirmed)}
+
+    def identity_of(self, name: str) -> str:
+        """Hash a job's scores in each fold, which are the same when it is merely run again."""
+        place = self.home / name
+        folds = folder.metrics_in(place).get("folds") if folder.is_finished(place) else name
+        return hashlib.sha256(json_bytes(folds)).hexdigest()[:16]
+
     def find(self, overrides: list[str]) -> Entry | None:
         return next((own for own in self.jobs if sorted(own.overrides) == sorted(overrides)), None)
 
-    def add(self, name: str, overrides: list[str], overwrite: bool) -> Entry:
+    def add(self, name: str, overrides: list[str]) -> Entry:
         taken = {own.folder for own in self.jobs}
         names = (name if number == 1 else f"{name}-{number}" for number in count(1))
         entry = Entry(next(own for own in names if own not in taken), overrides)
-        folder.check_free(place := self.place(entry), overwrite)
-        if folder.is_finished(place):  # It must not pass for this job's, after an interruption.
-            shutil.rmtree(place / folder.CHECKPOINTS, ignore_errors=True)
-            (place / folder.METRICS).unlink()
         self.jobs.append(entry)
         return entry
 
@@ -88,10 +107,10 @@ class Ledger:
 @contextmanager
 def claimed(home: Path) -> Iterator[None]:
     """Keep a second sweep out of the folder. The claim ends with the process, however that ends."""
-    check_writable(home / FILE)
+    check_writable(home / sweep_folder.LEDGER)
     home.mkdir(parents=True, exist_ok=True)
     try:
-        claim = FileLock(home / ".lock").acquire(timeout=0)
+        claim = FileLock(home / CLAIM).acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another sweep is running in {home}. Wait for it to end, or choose another out."

@@ -2,12 +2,14 @@
 
 import hashlib
 from dataclasses import fields
+from pathlib import Path
 from typing import NamedTuple
 
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.studies.manifest import Study
 from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.data import Data
+from cortiscope.runs.inventory import checksum
 
 
 class _Known(NamedTuple):
@@ -20,6 +22,7 @@ class Studies:
 
     def __init__(self) -> None:
         self._known: dict[str, _Known] = {}
+        self._audio: dict[Study, str] = {}
 
     def stamp(self, settings: TrainConfig) -> str:
         """Hash the recordings and their rows, so that a change between two starts shows."""
@@ -29,6 +32,23 @@ class Studies:
             for row in study.rows
         ]
         return hashlib.sha256(repr(rows).encode()).hexdigest()
+
+    def side_stamp(self, settings: TrainConfig) -> str:
+        """Hash what other files say: sidecars, marks of bad signal, sounds and the head model."""
+        facts: list[object] = []
+        if settings.data.get("path"):
+            study, _ = self._of(settings)
+            for recording in study.recordings:
+                facts += [(c.name, c.type, c.gain, c.bad) for c in recording.channels]
+                facts += [tuple(mark) for mark in recording.annotations if mark.marks_bad_signal]
+            if settings.words:
+                if study not in self._audio:
+                    self._audio[study] = audio_digest(settings)
+                facts.append(self._audio[study])
+        for key in filter(settings.data.get, ("forward", "sounds")):
+            path = Path(settings.data[key]).expanduser()
+            facts += map(checksum, sorted(path.rglob("*")) if path.is_dir() else [path])
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
         from cortiscope.runs import aside, checks
@@ -47,6 +67,15 @@ class Studies:
             study = data.any_study() if settings.states else data.study()
             self._known[key] = _Known(study, {own: own.digest() for own in study.recordings})
         return self._known[key]
+
+
+def audio_digest(settings: TrainConfig) -> str:
+    """Hash the sound of a manifest's rows, for a run that decodes words."""
+    rows, total = build(settings.data).spoken_study().rows, hashlib.sha256()
+    for audio in dict.fromkeys(row.audio for row in rows if row.audio):
+        for block in audio.blocks():
+            total.update(block.tobytes())
+    return total.hexdigest()
 
 
 def source_of(settings: TrainConfig) -> dict[str, object]:

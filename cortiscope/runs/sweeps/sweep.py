@@ -1,9 +1,8 @@
 """A sweep from its first job to its leaderboard."""
 
-import json
 import sys
+import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +10,25 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from cortiscope.outputs import write_atomically
 from cortiscope.progress import say
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
-from cortiscope.runs import folder
-from cortiscope.runs.config import TrainConfig, without_password
-from cortiscope.runs.headline import ranked_key
+from cortiscope.reports.runs.sweep_report import Confirmation, Failed
+from cortiscope.runs import folder, leaderboard, selection
+from cortiscope.runs.config import TrainConfig
+from cortiscope.runs.headline import SCORING, ranked_key, scoring_of
+from cortiscope.runs.sweeps import sweep_folder
 from cortiscope.runs.sweeps.job import ERROR, Failure, Task, failure_in, has_ended
 from cortiscope.runs.sweeps.launchers import run_jobs, runs_apart
 from cortiscope.runs.sweeps.ledger import claimed
 from cortiscope.runs.sweeps.logbook import Logbook
 from cortiscope.runs.sweeps.planning import Job, Planner
+from cortiscope.runs.uris import redacted_yaml
 from cortiscope.wording import counted, listed
 from features.errors import InputError, warn
+
+_OPTIMISTIC = "# The best of several scores is optimistic. See leaderboard.html.\n"
 
 
 def sweep(config: DictConfig, loader: ConfigLoader, callbacks: Any, task: Task) -> int:
@@ -40,12 +43,12 @@ def sweep(config: DictConfig, loader: ConfigLoader, callbacks: Any, task: Task) 
     # Optuna's plugin is a shell around the sweeper proper.
     holder: Any = getattr(sweeper, "sweeper", sweeper)
     with claimed(home):
-        planner.resume()  # before Hydra writes its own record over the folder's
-        holder.launcher = supervisor = _Supervisor(holder.launcher, planner, task)
+        planner.resume()
+        holder.launcher = supervisor = _Supervisor(holder.launcher, planner, task, config)
         holder.validate_batch_is_legal = lambda _: None  # One bad job would stop them all.
         callbacks.on_multirun_start(config=config, config_name=name)
         try:
-            supervisor.follow(sweeper, [str(own) for own in config.hydra.overrides.task])
+            supervisor.follow(sweeper)
             callbacks.on_multirun_end(config=config, config_name=name)
             return supervisor.conclude()
         except BaseException as error:
@@ -56,8 +59,9 @@ def sweep(config: DictConfig, loader: ConfigLoader, callbacks: Any, task: Task) 
 class _Supervisor:
     """Stands between the sweeper and its launcher, which gets only the jobs that are yet to do."""
 
-    def __init__(self, launcher: Any, planner: Planner, task: Task) -> None:
+    def __init__(self, launcher: Any, planner: Planner, task: Task, config: DictConfig) -> None:
         self._launcher, self._planner, self._task = launcher, planner, task
+        self._config, self._settings = config, redacted_yaml(OmegaConf.to_yaml(config))
         self._ledger = planner.ledger
         task.apart = runs_apart(launcher)
         self._jobs: dict[str, Job] = {}
@@ -65,18 +69,23 @@ class _Supervisor:
         self._logbook: Logbook | None = None
         self._launching = False
 
-    def follow(self, sweeper: Any, overrides: list[str]) -> None:
-        try:
-            sweeper.sweep(arguments=overrides)
-        except ValueError:  # Optuna ends by asking for its best trial.
-            if self._launching or not self._jobs or self._scored():
-                raise
-        finally:
-            self._hide_password()
+    def follow(self, sweeper: Any) -> None:
+        # A sweeper writes over whatever has the names of its files, so it gets a private folder.
+        with tempfile.TemporaryDirectory(prefix="cortiscope-") as scratch:
+            self._config.hydra.sweep.dir = scratch
+            try:
+                sweeper.sweep(arguments=list(map(str, self._config.hydra.overrides.task)))
+            except ValueError:  # Optuna ends by asking for its best trial.
+                if self._launching or not self._jobs or self._scored():
+                    raise
+            finally:
+                self._config.hydra.sweep.dir = str(self._planner.home)
+            if (result := Path(scratch, sweep_folder.SEARCH_RESULT)).is_file():
+                text = _OPTIMISTIC + redacted_yaml(result.read_text("utf-8"))
+                sweep_folder.write(self._ledger.home, {result.name: text.encode()})
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         self._launching = True
-        self._hide_password()
         jobs = self._planner.plan(batch)
         if not self._jobs:
             self._begin(jobs)
@@ -101,56 +110,89 @@ class _Supervisor:
         return [JobReturn(status=JobStatus.COMPLETED, _return_value=_score(job)) for job in jobs]
 
     def conclude(self) -> int:
-        from cortiscope.reports.runs.sweep_report import Failed
-        from cortiscope.runs import leaderboard
-
-        ledger, finished = self._ledger, self._ledger.finished
+        ledger, planner = self._ledger, self._planner
         failed = {
             name: (job.entry.label, failure)
             for name, job in self._jobs.items()
             if (failure := failure_in(job.place))
         }
-        refused: list[InputError] = []
+        # A search goes past failed trials. A grid is whole only with all its jobs.
+        whole = bool(ledger.finished) and (planner.trials > 0 or not failed)
+        old_runs = (planner.home / name for name in planner.replaced_folders())
+        if planner.replacing and (whole or not any(map(folder.is_finished, old_runs))):
+            planner.replace_old()
+        standing, refusal = None, None
+        if not planner.replacing:
+            causes = [Failed(name, label, own.cause) for name, (label, own) in failed.items()]
+            standing, refusal = self._rank(causes)
+        if self._logbook:
+            for entry in ledger.finished:
+                if entry.folder not in self._jobs:  # of an earlier start alone
+                    self._logbook.add(entry)
+            ended = "FINISHED" if ledger.finished and not planner.replacing else "FAILED"
+            self._logbook.close(ended, standing)
+            self._logbook = None
+        if refusal:
+            raise InputError(f"The winner could not be confirmed. {refusal}")
+        if not failed:
+            return 0
+        message = (
+            f"error: {len(failed)} of {counted(len(self._jobs), 'job')} failed: "
+            f"{listed(failed, 8)}. Each one's cause is in {ledger.home / '*' / ERROR}."
+        )
+        if planner.replacing:
+            message += (
+                f" The runs in {planner.home} are therefore not replaced. Repeat the command to "
+                "try those jobs again, or leave their values out."
+            )
+        print(message, file=sys.stderr)
+        return 2 if all(own.bad_input for _, own in failed.values()) else 1
 
-        def confirm(place: Path) -> Any:
+    def _rank(self, failed: list[Failed]) -> tuple[leaderboard.Standing | None, InputError | None]:
+        """Write the leaderboard, and mark the jobs. Also return why no winner was confirmed."""
+        ledger = self._ledger
+        entries = {ledger.place(entry): entry for entry in ledger.finished}
+        refusal = None
+
+        def confirm(place: Path) -> Confirmation | None:
             from cortiscope.runs.sweeps.confirmation import confirm
 
-            winner = next(own for own in finished if ledger.place(own) == place)
-            settings = self._planner.settings_of(winner)
+            nonlocal refusal
+            settings = self._planner.settings_of(entries[place])
             assert isinstance(settings, TrainConfig)
             try:
-                return confirm(ledger, winner, settings)
+                return confirm(ledger, entries[place], settings)
             except InputError as error:
-                refused.append(error)
+                refusal = error
                 return None
 
         standing = leaderboard.compare(
-            [ledger.place(own) for own in finished],
-            labels=[own.label for own in finished],
-            failed=[Failed(name, label, own.cause) for name, (label, own) in failed.items()],
+            list(entries),
+            labels=[entry.label for entry in entries.values()],
+            failed=failed,
             confirm=confirm if ledger.set_aside else None,
             home=ledger.home,
         )
-        if self._logbook:
-            for entry in finished:
-                if entry.folder not in self._jobs:  # of an earlier start alone
-                    self._logbook.add(entry)
-            self._logbook.close("FINISHED" if finished else "FAILED", *standing)
-            self._logbook = None
-        if refused:
-            raise InputError(f"The winner could not be confirmed. {refused[0]}")
-        if failed:
-            print(
-                f"error: {len(failed)} of {counted(len(self._jobs), 'job')} failed: "
-                f"{listed(failed, 8)}. Each one's cause is in {ledger.home / '*' / ERROR}.",
-                file=sys.stderr,
-            )
-            return 2 if all(own.bad_input for _, own in failed.values()) else 1
-        return 0
+        if self._task.compared:
+            self._mark(list(entries), standing)
+        return standing, refusal
+
+    def _mark(self, places: list[Path], standing: leaderboard.Standing | None) -> None:
+        """Mark the winner last, so that no two jobs ever claim to be the best."""
+        for place in places:
+            metrics = folder.metrics_in(place)
+            # The files of an earlier version's job stay as they are, unless it has won.
+            markable = "selection" in metrics or scoring_of(metrics) == SCORING
+            if markable and not (standing and place == standing.winner):
+                selection.mark(place, selection.of_job(metrics))
+        if standing:
+            metrics, confirmed = folder.metrics_in(standing.winner), standing.confirmed
+            judged = (confirmed.metrics, confirmed.winners) if confirmed else ()
+            selection.mark(standing.winner, selection.of_winner(metrics, standing.ranked, *judged))
 
     def abandon(self, status: str) -> None:
         if self._logbook:
-            self._logbook.close(status, {}, "", [])
+            self._logbook.close(status)
 
     def _scored(self) -> bool:
         return any(_score(job) is not None for job in self._jobs.values())
@@ -158,9 +200,10 @@ class _Supervisor:
     def _begin(self, jobs: list[Job]) -> None:
         ledger = self._ledger
         sound = (job.settings for job in jobs if not isinstance(job.settings, Failure))
+        sweep_folder.write(ledger.home, {sweep_folder.SETTINGS: self._settings.encode()})
         self._logbook = Logbook(next(sound).tracking, ledger)
         if self._task.command == "train":
-            say(f"If the sweep is interrupted, repeat its command with out={ledger.home}.")
+            say(f"If the sweep is interrupted, repeat its command with out={self._planner.home}.")
         if ledger.set_aside:
             say(f"Set aside from every job: {listed(ledger.set_aside)}.")
         if not self._task.apart:
@@ -178,7 +221,7 @@ class _Supervisor:
         if failure := failure_in(job.place):
             print(f"{name} failed: {failure.cause}\n", end="", file=sys.stderr, flush=True)
         elif self._task.apart:
-            metrics = _metrics(job)
+            metrics = folder.metrics_in(job.place)
             for note in metrics["warnings"]:
                 warn(note)
             key = ranked_key(metrics)
@@ -189,21 +232,10 @@ class _Supervisor:
         assert self._logbook is not None
         self._logbook.add(job.entry)
 
-    def _hide_password(self) -> None:
-        with suppress(FileNotFoundError):
-            record = self._ledger.home / "multirun.yaml"
-            text = record.read_text("utf-8")
-            if (hidden := without_password(text)) != text:
-                write_atomically(record, hidden.encode())
-
-
-def _metrics(job: Job) -> dict[str, Any]:
-    return dict(json.loads((job.place / folder.METRICS).read_bytes()))
-
 
 def _score(job: Job) -> float | None:
     """Optuna takes None for a failed trial, and goes on. NaN would end it."""
     if not folder.is_finished(job.place):
         return None
-    metrics = _metrics(job)
+    metrics = folder.metrics_in(job.place)
     return metrics[ranked_key(metrics)]

@@ -1,12 +1,11 @@
 import os
-import shutil
 from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
 
 from cortiscope.outputs import json_bytes
-from cortiscope.runs import launch
+from cortiscope.runs import folder, launch
 from cortiscope.runs.config import recorded
 from tests.helpers import metrics_of
 
@@ -25,10 +24,12 @@ def mock_jobs(monkeypatch, trained):
         def work(settings):
             with Path("calls").open("a") as calls:
                 print(Path(settings.out).name, os.getpid(), file=calls)
-            own = metrics | {"auc": score(settings)}
-            shutil.copy(trained / "report.html", settings.out)
-            OmegaConf.save(recorded(settings), Path(settings.out, "config.yaml"))
-            Path(settings.out, "metrics.json").write_bytes(json_bytes(own))
+            files = {
+                "report.html": (trained / "report.html").read_bytes(),
+                "config.yaml": OmegaConf.to_yaml(recorded(settings)).encode(),
+                "metrics.json": json_bytes(metrics | {"auc": score(settings)}),
+            }
+            folder.write_run(Path(settings.out), files, settings.overwrite, trained=True)
 
         monkeypatch.setattr(launch, "_work", work)
 

@@ -18,6 +18,7 @@ from cortiscope.runs.config import Tracking
 from cortiscope.runs.tracking import Store
 
 ALONE = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
+ASKED = "tracking.subject_data=true"
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +136,7 @@ def test_a_server_that_goes_away_costs_no_result(raced, sweep, monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     with mlflow_server(raced[0]) as (uri, stop):
         monkeypatch.setattr(launch, "_work", lambda own: (own.seed and stop(), work(own)))
-        done = sweep("seed=0,1", "split.folds=2", *tracked(uri, "served"))
+        done = sweep("seed=0,1", "split.folds=2", *tracked(uri, "served"), ASKED)
 
     assert done.status == 0
     assert f"not fully logged to MLflow at {uri}" in done.err

@@ -3,15 +3,15 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import soundfile
 from filelock import FileLock
 from omegaconf import OmegaConf
 
 import cortiscope
 from cortiscope import InputError
-from cortiscope.predictor.card import pseudonym
 from cortiscope.runs import leaderboard
 from cortiscope.runs.checkpoints import CheckpointFolder
-from tests.helpers import metrics_of
+from tests.helpers import metrics_of, write_speech
 
 NETWORK = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")
 BRIEF = ("split.folds=2", "trainer.max_epochs=2", "trainer.steps=2", "trainer.batch_size=8")
@@ -94,6 +94,16 @@ def test_jobs_of_data_that_has_changed_are_not_taken_up(train, study, mock_jobs,
     assert "data has changed" in train(manifest, "-m", "seed=1,2").err
 
 
+def test_jobs_whose_audio_has_changed_are_not_taken_up(train, mock_jobs, tmp_path, undrawn):
+    manifest, _ = write_speech(tmp_path, repetitions=2)
+    mock_jobs(by_seed)
+    assert train(manifest, "-m", "experiment=words", "seed=1").status == 0
+    sound, rate = soundfile.read(tmp_path / "p.wav")
+    soundfile.write(tmp_path / "p.wav", sound[::-1], rate, "FLOAT")
+
+    assert "data has changed" in train(manifest, "-m", "experiment=words", "seed=1").err
+
+
 def test_a_folder_serves_one_sweep_at_a_time(sweep):
     with FileLock("run/.lock"):
         assert "Another sweep is running" in sweep("seed=1,2").err
@@ -133,7 +143,7 @@ def test_finished_runs_can_be_compared_without_their_sweep(sweep, mock_jobs):
     mock_jobs(by_seed)
     sweep("seed=1,2")
 
-    assert leaderboard.compare([Path("run/0"), Path("run/1")]).best == "1: seed=2"
+    assert leaderboard.compare([Path("run/0"), Path("run/1")]).winner == Path("run/1")
 
 
 def test_an_interrupted_sweep_skips_a_job_and_resumes_a_network(sweep, monkeypatch, unexported):
@@ -166,7 +176,7 @@ def test_only_the_winner_meets_the_subjects_set_aside(sweep):
     (aside,) = metrics_of("run/confirmation")["subjects"]
     for job in range(2):
         assert {*metrics_of(f"run/{job}")["subjects"], aside} == {"000", "001", "002", "003"}
-        assert pseudonym(aside) not in cortiscope.load(f"run/{job}/predictor.zip").card.subjects
+        assert aside not in metrics_of(f"run/{job}")["subjects"]
     winner = Path(OmegaConf.load("run/confirmation/config.yaml").predictor)
     assert cortiscope.load(winner).pipeline.channels == ["O1"]
     assert metrics_of("run/confirmation")["auc"] > 0.9
