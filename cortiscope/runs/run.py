@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,10 @@ from cortiscope.cache.keys import for_model_code
 from cortiscope.library.finding import load
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import csv_bytes, json_bytes
+from cortiscope.paths import user_path
+from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
+from cortiscope.recordings.studies.manifest import COLUMNS
+from cortiscope.recordings.text.tables import read_table
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
@@ -21,6 +26,7 @@ from cortiscope.runs import folder, model_code, selection
 from cortiscope.runs.config import EvaluateConfig, RunConfig, inputs_of, recorded
 from cortiscope.runs.headline import SCORING
 from cortiscope.runs.tracking import log_run
+from features.errors import InputError
 
 C = TypeVar("C", bound=RunConfig)
 
@@ -82,4 +88,19 @@ def check_out(out: Path, config: RunConfig, overwrite: bool) -> None:
                 names.append(folder.SPOTTED)
             if predictor.card.scored_by != "window":
                 names.append(folder.SUBJECTS)
-    folder.check_free(out, overwrite, names, inputs_of(config))
+    inputs = inputs_of(config) + (_event_files(config) if folder.is_finished(out) else [])
+    folder.check_free(out, overwrite, names, inputs)
+
+
+def _event_files(config: RunConfig) -> list[Path]:
+    """Return those that a manifest names, since a run's predictions can serve as events."""
+    manifest = Path(config.data.get("path") or "").expanduser()
+    if not manifest.is_file():
+        return []
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            lines = read_table(manifest, COLUMNS, MOST_MANIFEST_ROWS).lines
+    except InputError:  # Reading the study will say what is wrong with it.
+        return []
+    cells = {line.cells["events"] for line in lines if "events" in line.cells}
+    return [manifest.parent / user_path(cell) for cell in cells]

@@ -82,11 +82,12 @@ def test_no_run_replaces_its_own_input(train, cli):
     before = contents()
 
     evaluated = cli("evaluate", "predictor=run", "out=run", "overwrite=true", "tracking=none")
-    trained = train("run/predictions.csv", "overwrite=true")
+    Path("study.csv").write_text("path,subject,events\na.edf,A,run/predictions.csv\n")
+    trained = [train(path, "overwrite=true") for path in ("run/predictions.csv", "study.csv")]
 
-    assert (evaluated.status, trained.status, contents()) == (2, 2, before)
+    assert (evaluated.status, contents()) == (2, before)
     assert "holds a training run" in evaluated.err
-    assert "is an input" in trained.err
+    assert all("run/predictions.csv is an input" in done.err for done in trained)
 
 
 @pytest.mark.parametrize(("call", "failing"), [("fsync", 3), ("replace", 9)])
