@@ -9,6 +9,7 @@ subjects: null     # score only these, such as [S01,S02]
 seed: 0
 out: ???           # by default a new folder under runs/
 overwrite: false   # whether a finished run in `out` may be replaced
+from_sweep: false  # whether a sweep compared this with others on these subjects; then nothing is claimed
 
 tracking:
   experiment: evaluation

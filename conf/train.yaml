@@ -20,3 +20,4 @@ shuffles: 3        # networks trained on shuffled labels, whose patterns the rep
 seed: 0
 out: ???           # by default a new folder under runs/
 overwrite: false   # whether a finished run in `out` may be replaced
+from_sweep: false  # whether a sweep tried these settings on these subjects; then nothing is claimed

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from cortiscope.runs.from_python import train
     from features.errors import InputError, InputWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "train"]
 
 _HOMES = {

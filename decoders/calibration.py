@@ -23,12 +23,6 @@ def centred(features: Array, subjects: Array) -> Array:
     return features
 
 
-def single_state_subjects(labels: Array, subjects: Array) -> Array:
-    """Return those with one label only: centring erases all that tells their state."""
-    names, states = np.unique(np.unique([subjects, labels], axis=1)[0], return_counts=True)
-    return names[states == 1]
-
-
 @dataclass(frozen=True)
 class Spread:
     """How much the outputs of a typical training person varied, as an SD of log odds or estimates.

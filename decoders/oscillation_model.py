@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from decoders.calibration import single_state_subjects
 from decoders.contract import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.feature_models import BafModel, usual_limit, with_head
+from decoders.folds import has_one_label
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
 from decoders.streaming import affordable
@@ -112,6 +112,4 @@ def headed(
 
 def one_label_each(examples: Examples) -> bool:
     """The subjects are then the only examples: too few to learn a map from, or to tune on."""
-    subjects = examples.layout.subject
-    single = single_state_subjects(examples.strata, subjects)
-    return len(single) == len(np.unique(subjects)) and not examples.continuous
+    return not examples.continuous and has_one_label(examples.layout.subject, examples.labels).all()

@@ -3,6 +3,9 @@
 import hashlib
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
 
@@ -14,11 +17,23 @@ import features
 
 KEY = re.compile(r"(signal|features|fit|projector)-[0-9a-f]{40}")
 _LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
+_model_code = ContextVar("model_code", default="")
+
+
+@contextmanager
+def for_model_code(digest: str) -> Iterator[None]:
+    """Key features and fits by a user's code too, since it may override how they are computed."""
+    token = _model_code.set(digest)
+    try:
+        yield
+    finally:
+        _model_code.reset(token)
 
 
 def key_of(kind: str, *identity: object) -> str:
     """`identity` is what JSON can hold, and arrays."""
-    text = json.dumps([_CODE, *identity], default=_plain)
+    code = _model_code.get() if kind in ("features", "fit") else ""
+    text = json.dumps([_CODE, code, *identity], default=_plain)
     return f"{kind}-{hashlib.sha256(text.encode()).hexdigest()[:40]}"
 
 

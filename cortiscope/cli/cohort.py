@@ -29,7 +29,8 @@ def run(arguments: Namespace) -> None:
         where, rename = [_condition(word) for word in arguments.where], renaming(arguments)
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
-        rosters = [read_roster(Path(own), where, rename, columns) for own in named if own]
+        use_bad = arguments.use_bad_channels
+        rosters = [read_roster(Path(own), where, rename, columns, use_bad) for own in named if own]
         check_outputs(
             delivery.paths, [file, *(path for own in rosters for path in own.files)], [COHORT]
         )

@@ -9,6 +9,7 @@ from typing import Any
 from cortiscope.library.finding import file_at, find, folders_of, load, predictor_files, verified
 from cortiscope.library.shelves import Entry, Library, check_name, is_name, same
 from cortiscope.outputs import json_bytes
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.wording import aligned, counted
 from features.errors import InputError, warn
 
@@ -96,12 +97,15 @@ def _adapt(library: Library, arguments: Namespace) -> None:
             raise InputError("With --manifest, give sfreq and unit as its columns.")
         where = {"path": arguments.manifest, "rename": renaming(arguments)}
         where |= {"mapping": _mapping(arguments.mapping), "offset": arguments.offset}
+        where["use_bad_channels"] = arguments.use_bad_channels
         study = ManifestData(continuous=bool(predictor.targets), **where).study()
         adapted = adapting.with_labels(predictor, person, study)
     elif arguments.mapping or arguments.offset:
         raise InputError("--mapping and --offset are for the labels of --manifest. Leave them out.")
     else:
         recordings = [open_recording(own, arguments) for own in arguments.calibrate]
+        if arguments.use_bad_channels:
+            recordings = [without_bad_marks(recording) for recording in recordings]
         adapted = adapting.without_labels(predictor, person, recordings)
     facts = {"purpose": entry.purpose, "model": entry.model, "note": arguments.note}
     added = library.add(entry.name, dumps(adapted), parent=str(entry), person=person, **facts)
@@ -122,15 +126,15 @@ def _mapping(words: list[str]) -> dict[str, str | None] | None:
 
 def _register(library: Library, arguments: Namespace) -> None:
     from cortiscope.library.registering import register
-    from cortiscope.runs.config import without_password
+    from cortiscope.runs.uris import without_secrets
 
     entry = find(library, arguments.name)
     uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
     uri = uri or "sqlite:///runs/mlflow.db"
-    model = register(entry, load(verified(entry)), uri)
+    model = register(entry, load(verified(entry)), uri, arguments.subject_data)
     print(f"{entry} is {model}. Serve it with:")
     serve = f"mlflow models serve -m {model} --env-manager local"
-    print(f"MLFLOW_TRACKING_URI={without_password(uri)} {serve}")
+    print(f"MLFLOW_TRACKING_URI={without_secrets(uri)} {serve}")
 
 
 def _tell(library: Library, entry: Entry, new: bool) -> None:

@@ -5,14 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from cortiscope.cli.earlier_outputs import (
-    MARKERS,
-    PREDICTIONS,
-    has_content,
-    is_page,
-    is_table,
-    not_an_earlier_output,
-)
+from cortiscope.cli.earlier_outputs import has_content, is_page, is_table, not_an_earlier_output
 from cortiscope.outputs import check_writable
 from cortiscope.paths import folded, same_file
 from cortiscope.recordings.bids_sidecars import described_by
@@ -63,9 +56,7 @@ def narrowed(recording: Recording, arguments: Namespace) -> Recording:
 
 
 def check_outputs(
-    outputs: list[Path],
-    inputs: list[Path],
-    headers: Sequence[re.Pattern[str]] = (PREDICTIONS, MARKERS),
+    outputs: list[Path], inputs: list[Path], headers: Sequence[re.Pattern[str]]
 ) -> None:
     """Let each output replace only an earlier page, or a table with one of these `headers`."""
     check_apart(outputs, inputs)

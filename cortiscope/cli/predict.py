@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from cortiscope.cli.earlier_outputs import PREDICTIONS
 from cortiscope.cli.options import check_outputs, narrowed, open_calibration, open_recording
+from cortiscope.drafts import written_together
 from cortiscope.library.finding import predictor_files
 from cortiscope.notes import collected_warnings
 from cortiscope.outputs import write_atomically, write_tables
@@ -28,7 +30,7 @@ from features.errors import InputError
 
 def run(arguments: Namespace) -> None:
     _check_order([*arguments.predictor, arguments.recording])
-    with collected_warnings() as notes:
+    with collected_warnings() as notes, written_together():
         files = predictor_files(arguments.predictor, arguments.library)
         predictors, out = loaded(files), user_path(arguments.out) if arguments.out else None
         recording = narrowed(open_recording(arguments.recording, arguments), arguments)
@@ -37,7 +39,7 @@ def run(arguments: Namespace) -> None:
             recording, *calibrate = map(without_bad_marks, [recording, *calibrate])
         reports = _reports(arguments.report, [*files])
         inputs = [*files.values(), *(file for own in (recording, *calibrate) for file in own.files)]
-        check_outputs([*filter(None, [out, *reports.values()])], inputs)
+        check_outputs([*filter(None, [out, *reports.values()])], inputs, [PREDICTIONS])
         passes = {
             name: _Pass(predictors[name], recording, share, name in reports)
             for name, share in dealt(predictors, calibrate, arguments.threshold).items()
@@ -46,13 +48,13 @@ def run(arguments: Namespace) -> None:
             write_tables(out, next(iter(passes.values())).tables())
         else:
             write_tables(out, in_order({n: _named(n, own.tables()) for n, own in passes.items()}))
-        pages = {path: passes[name].page(notes) for name, path in reports.items()}
+        for name, path in reports.items():
+            write_atomically(path, passes[name].page(notes).encode())
     if out:
         for name, own in passes.items():
             print(f"{name}: " * (len(passes) > 1) + own.finding, trust(predictors[name]), sep="\n")
         print(f"Predictions: {arguments.out}")
-    for path, page in pages.items():
-        write_atomically(path, page.encode())
+    for path in reports.values():
         print(f"Report: {path}", file=sys.stdout if out else sys.stderr)
 
 

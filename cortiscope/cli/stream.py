@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from cortiscope.cli.earlier_outputs import MARKERS, PREDICTIONS
 from cortiscope.cli.options import (
     check_outputs,
     narrowed,
@@ -133,7 +134,8 @@ def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
     if arguments.record and user_path(arguments.record).exists():
         raise InputError(f"{arguments.record} exists, and is never replaced. Give a new name.")
     named = (arguments.out, arguments.markers, arguments.report, arguments.record)
-    check_outputs([Path(own) for own in named if own], [*inputs, Path(arguments.protocol or "")])
+    inputs = [*inputs, Path(arguments.protocol or "")]
+    check_outputs([Path(name) for name in named if name], inputs, [PREDICTIONS, MARKERS])
 
 
 def _replay(arguments: Namespace) -> Replay | None:

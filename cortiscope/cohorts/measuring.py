@@ -18,7 +18,8 @@ from cortiscope.recordings.studies.study import Row, Study
 from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.seen import known_by_name, trained_rows
+from cortiscope.runs.input_checks import one_state_calibrations, refuse_wrong_units
+from cortiscope.runs.seen import trained_rows
 from cortiscope.wording import listed
 from decoders.contract import SlidingWindows
 from features.arrays import Array, parts
@@ -65,9 +66,10 @@ class Survey:
         digests = digests_of(study)
         self._study, self._digests = study, digests
         study.refuse(list(checks.reused_signal(study, digests)))
-        checks.warn_of_amplitudes(digests, predictor)
+        refuse_wrong_units(study, predictor)
         labels = sorted({event.label for row in self.rows for event in row.events})
         cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
+        study.refuse([*one_state_calibrations(predictor, cohort)])
 
         table, signal = cohort.table, cohort.examples.windows
         self._centres = self._calibrated(table, signal) if calibrated else {}
@@ -100,9 +102,9 @@ class Survey:
         return sums / np.bincount(groups)[:, None]
 
     def trained_on(self) -> list[str]:
-        """Return the people whom the predictor knows, by name or by a recording."""
-        named = known_by_name(self._study, self.predictor.card, [])
-        return sorted(named | trained_rows(self._study, self.predictor, self._digests)[1])
+        """Return the people with a recording that the predictor was trained on."""
+        trained, _ = trained_rows(self._study, self.predictor, self._digests)
+        return list(dict.fromkeys(row.subject for row in trained))
 
     def _judged(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield some windows' places, outputs and features. The last are not calibrated, since that

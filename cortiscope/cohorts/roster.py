@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cortiscope.recordings.bad_channels import without_bad_marks
 from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
 from cortiscope.recordings.studies.labelling import Labelling
 from cortiscope.recordings.studies.manifest import COLUMNS, Row, Study, study_of
@@ -85,7 +86,11 @@ def is_blank(text: str) -> bool:
 
 
 def read_roster(
-    path: Path, where: Sequence[tuple[str, str]], rename: Mapping[str, str], used: Sequence[str]
+    path: Path,
+    where: Sequence[tuple[str, str]],
+    rename: Mapping[str, str],
+    used: Sequence[str],
+    use_bad_channels: bool = False,
 ) -> Roster:
     """Read a manifest that need have no labels. `used` are further columns that will be read."""
     if path.is_dir():
@@ -95,6 +100,8 @@ def read_roster(
     study = study_of(table, path, path.parent, labelling=Labelling(optional=True))
     study.refuse()
     renamed = {own: own.renamed(rename, missing_ok=True) for own in study.recordings}
+    if use_bad_channels:
+        renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
     rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
     roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
     for name, value in where:

@@ -13,6 +13,7 @@ from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.copies import samples_of
+from cortiscope.runs.input_checks import refuse_wrong_units
 from cortiscope.runs.seen import trained_rows
 from cortiscope.wording import counted, listed
 from decoders.adaptation import Adapted, Lesson, adapt, held_out
@@ -39,9 +40,8 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
         )
 
     def shifted(decoder: Decoder) -> Adapted:
-        centre = replace(predictor, decoder=decoder, calibration="subject")._centre(recordings)
-        if not calibrated and isinstance(decoder, FeatureDecoder):
-            centre = centre - decoder.head.scaler.mean
+        spread = predictor.spread if decoder is predictor.decoder else None
+        centre = replace(predictor, decoder=decoder, spread=spread).centre_of(recordings)
         return Adapted(decoder, np.asarray(centre, np.float32))
 
     if predictor.card.scored_by != "window":
@@ -72,7 +72,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
     study.refuse(
         [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
     )
-    checks.warn_of_amplitudes(digests, predictor)
+    refuse_wrong_units(study, predictor)
     trained, _ = trained_rows(study, predictor, digests)
     examples = cut(study, pipeline, digests, names, calibrated=False).examples
     sizes = np.bincount(examples.strata, minlength=len(predictor.classes))

@@ -48,6 +48,10 @@ class Card:
     """Whether its states were found without labels. Its scores are `stability` and `kappa`."""
     distinct: bool = True
     """False if discovered states are no more than cuts through a continuum."""
+    selection: str = ""
+    """How a sweep chose it, and its confirmed score if any. Its `scores` are then optimistic."""
+    confirmed: bool = False
+    """Whether it scored above chance on the subjects that its sweep set aside."""
     subject_count: int = 0
     sample_hashes: Array | None = field(default=None, compare=False, repr=False)
     """By which parts of its training recordings are known again, in any format."""

@@ -10,6 +10,9 @@ def trust(predictor: Predictor) -> str:
     card = predictor.card
     if card.discovered:
         return "Its states were found without labels, so no score says what they mean."
+    if card.selection:
+        adapted = "Before it was adapted: " if card.adaptation else ""
+        return adapted + printable(card.selection)
     score = card.scores.get("correlation" if predictor.targets else "balanced_accuracy")
     if score is None:
         return "Its training gave no score."
@@ -39,6 +42,10 @@ def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
         warn(f"{who} was trained on simulated data, and says nothing of real people.")
     if card.flags:
         warn(f"{who} may rely on artefacts ({listed(card.flags)}). See its training report.")
+    if card.selection:
+        if not (card.confirmed or card.discovered):
+            warn(f"{who} comes from a sweep, and no new subjects confirmed it. Do not rely on it.")
+        return
     interval, chance = (
         (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
     )

@@ -155,7 +155,8 @@ class Recording:
         narrow = self.pick(picks)
         channels = []
         for name, row in zip(wanted, matrix, strict=True):
-            channel = replace(narrow.channels[np.abs(row).argmax()], gain=1.0)
+            bad = any(narrow.channels[index].bad for index in np.flatnonzero(row))
+            channel = replace(narrow.channels[np.abs(row).argmax()], gain=1.0, bad=bad)
             channels.append(channel if row.sum() == 1 else replace(channel, name=name))
         return replace(self, channels=tuple(channels), source=_Derived(narrow, matrix))
 

@@ -27,11 +27,6 @@ def unfit_for(
     ]
 
 
-def warn_of_amplitudes(recordings: Iterable[Recording], predictor: Predictor) -> None:
-    for recording in recordings:
-        predictor.check_amplitude(Montage(predictor.pipeline, recording).recording)
-
-
 def too_few_classes(study: Study) -> Iterator[str]:
     labels = {event.label for row in study.rows for event in row.events} | study.unread_labels
     if len(labels) == 1 and "" not in labels:

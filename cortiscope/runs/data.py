@@ -84,11 +84,14 @@ class ManifestData(Data):
     offset: float | None = None
     stage_seconds: float = 30.0
     use_bad_channels: bool | None = None
+    similar_names: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (0 < self.stage_seconds < math.inf and math.isfinite(self.offset or 0.0)):
             raise InputError("data.stage_seconds must be above 0, and data.offset a number.")
+        if self.similar_names is not None:
+            check_choice("data.similar_names", self.similar_names, ("same", "different"))
         if self.mapping is not None:
             self.mapping = _mapping(self.mapping)
 
@@ -102,7 +105,7 @@ class ManifestData(Data):
         return self._read(heard=False, optional=True)
 
     def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
-        return read_manifest(path, self.continuous, heard, labelling)
+        return read_manifest(path, self.continuous, heard, labelling, self.similar_names)
 
     def _read(self, heard: bool, optional: bool = False) -> Study:
         labelling = Labelling(self.mapping, self.offset, self.stage_seconds, optional=optional)
@@ -140,7 +143,9 @@ class BidsData(ManifestData):
         }
         table = bids_table(path, self.label, target, wanted, labelling.optional)
         labelling = replace(labelling, column=self.label)
-        return study_of(table, path, path.absolute(), self.continuous, heard, labelling)
+        return study_of(
+            table, path, path.absolute(), self.continuous, heard, labelling, self.similar_names
+        )
 
 
 @dataclass

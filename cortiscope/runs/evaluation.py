@@ -18,6 +18,7 @@ from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import EvaluateConfig, build
 from cortiscope.runs.copies import copied_signal
 from cortiscope.runs.data import Data
+from cortiscope.runs.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.runs.results import Results
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.seen import training_names, unseen_part
@@ -70,7 +71,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     if predictor.calibration == "subject" and not as_states:
         study = without_single_states(study)
     digests = {recording: digests[recording] for recording in study.recordings}
-    checks.warn_of_amplitudes(digests, predictor)
+    refuse_wrong_units(study, predictor)
     if as_states:
         outcome = evaluate_states(predictor, study, config.seed)
     elif spotter:
@@ -86,6 +87,7 @@ def _scored(
     pipeline, names = predictor.pipeline, predictor.classes or predictor.targets
     column, families = families_of(study)
     cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject", families)
+    study.refuse([*one_state_calibrations(predictor, cohort)])
     check_calibration(study.name, cohort)
 
     examples = cohort.examples

@@ -10,7 +10,6 @@ import pandas as pd
 
 import cortiscope
 from cortiscope.outputs import csv_bytes
-from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import decisions, estimates
 from cortiscope.runs.cohort import Cohort
 from cortiscope.runs.folder import SUBJECTS
@@ -193,10 +192,6 @@ def above_chance(metrics: dict[str, Any]) -> bool:
 def may_be_above_chance(metrics: dict[str, Any]) -> bool:
     """Whether to look for artefacts, which a study too small for a verdict may also rest on."""
     return above_chance(metrics) or metrics["chance_test"]["suggestive"]
-
-
-def seen_in_training(cohort: Cohort, card: Card) -> list[str]:
-    return []
 
 
 def versions() -> dict[str, str]:

@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
+from cortiscope.drafts import copy_permissions
 from features.errors import InputError
 
 LOCK = ".cortiscope.lock"
@@ -56,7 +57,7 @@ def swap(folder: Path, removed: Iterable[str], added: Mapping[str, bytes | Path]
             if isinstance(content, bytes):
                 _write(source, content)
             if name in removed:
-                shutil.copymode(folder / name, source)
+                copy_permissions(folder / name, source)
             moves.append((source.relative_to(folder).as_posix(), name))
         _write(workspace / "draft", json.dumps(moves).encode())
         (workspace / "draft").replace(workspace / _JOURNAL)

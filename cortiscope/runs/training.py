@@ -26,6 +26,7 @@ from cortiscope.runs.config import TrainConfig, build
 from cortiscope.runs.covariates import covariates
 from cortiscope.runs.data import Data
 from cortiscope.runs.folder import PREDICTOR
+from cortiscope.runs.input_checks import with_training_figures
 from cortiscope.runs.permutation import FEWEST_SHUFFLES, permutation_test
 from cortiscope.runs.results import Results
 from cortiscope.runs.reviewing import reviewed
@@ -112,6 +113,7 @@ def train(config: TrainConfig) -> Outcome:
         classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
     )
     predictor = replace(predictor, smoother=chain)
+    predictor = with_training_figures(predictor, study, cohort, held_out.unsmoothed)
 
     sections = [
         *score_sections(results, metrics),

@@ -53,9 +53,10 @@ def test_a_workbook_keeps_text_as_text(tmp_path):
 
 
 def test_of_two_runs_that_aim_at_one_folder_neither_is_lost(tmp_path):
-    write_run(tmp_path / "run", {"metrics.json": b"first"}, overwrite=False)
+    write_run(tmp_path / "run", {"metrics.json": b'{"run": 1}'}, overwrite=False)
 
     with pytest.warns(InputWarning, match="meanwhile"):
-        write_run(tmp_path / "run", {"metrics.json": b"second"}, overwrite=False)
+        write_run(tmp_path / "run", {"metrics.json": b'{"run": 2}'}, overwrite=False)
 
-    assert sorted(path.read_text() for path in tmp_path.glob("*/*")) == ["first", "second"]
+    kept = sorted(path.read_text() for path in tmp_path.glob("*/metrics.json"))
+    assert kept == ['{"run": 1}', '{"run": 2}']

@@ -5,6 +5,7 @@ from typing import Any
 from cortiscope.cli.arguments.shared import (
     MANY,
     PREDICTOR,
+    add_bad_channels,
     add_library_folder,
     add_rename,
     add_results,
@@ -42,6 +43,7 @@ def _question(questions: Any, name: str, purpose: str) -> Any:
     if name != "agreement":
         add("--subject", help="the person, if the manifest has several")
     add_rename(own)
+    add_bad_channels(own)
     add_library_folder(own)
     add_results(own, "CSV")
     return add

@@ -3,7 +3,14 @@
 from argparse import SUPPRESS, ArgumentParser
 from typing import Any
 
-from cortiscope.cli.arguments.shared import MANY, SECONDS, add_library_folder, add_reading, command
+from cortiscope.cli.arguments.shared import (
+    MANY,
+    SECONDS,
+    add_bad_channels,
+    add_library_folder,
+    add_reading,
+    command,
+)
 
 
 def add_library(commands: Any) -> None:
@@ -44,8 +51,10 @@ def add_library(commands: Any) -> None:
     adapt.add_argument("--mapping", **MANY, metavar="LABEL=CLASS", help="as data.mapping")
     adapt.add_argument("--offset", **SECONDS, help="as data.offset")
     add_reading(adapt.add_argument_group("reading the recordings"), channels=None)
+    add_bad_channels(adapt)
     for own in (add, adapt):
         own.add_argument("--note", default="", metavar="TEXT", help="for the list")
 
     register = action("register", "Register a version as a model that MLflow can serve.")
     register.add_argument("--tracking-uri", metavar="URI", help="by default that of training")
+    register.add_argument("--subject-data", action="store_true", help="allow an upload to a server")

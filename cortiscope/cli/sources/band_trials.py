@@ -61,7 +61,7 @@ def band_trials(
             raise InputError("--induced needs trials. Give epochs, or cut some with --condition.")
         return _segments(measured, sensors, band, every)
     trials = _epochs(measured, sensors, band, every)
-    varying = trials.signals - trials.signals.mean(axis=0)
+    varying = trials.induced()
     if np.linalg.norm(varying) < 1e-5 * np.linalg.norm(trials.signals):
         raise InputError(
             f"The trials of {measured.name} are all alike, so chance cannot be told from them. "
@@ -93,7 +93,8 @@ def _epochs(
         for batch in batches(whole.data)
     ]
     window = slice(first // every, first // every + len(range(first, stop, every)))
-    return BandTrials(np.concatenate(parts), window, whole.times[kept], every / measured.sfreq)
+    step = every / measured.sfreq
+    return BandTrials(np.concatenate(parts), window, whole.times[kept], step, codes=measured.codes)
 
 
 def _segments(

@@ -11,9 +11,11 @@ from cortiscope.outputs import write_tables
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.activity import (
     Activity,
+    check_different,
+    group_finding,
     peak_table,
     strongest_peaks,
-    whereabouts,
+    subjects_with_peak,
 )
 from cortiscope.sources.results.estimates import write_estimate
 from features.arrays import Array
@@ -25,7 +27,6 @@ from features.sources.group import Subject, fitted
 # Once their centres coincide, corresponding sources of two heads are typically nearer than this.
 _MOST_APART = 0.025
 _NEAR = 0.02
-_PRESENT = 0.1
 
 
 def run(arguments: Namespace) -> Page:
@@ -41,6 +42,7 @@ def run(arguments: Namespace) -> Page:
         activities.append(Activity.of(measured, head, arguments.band))
         subjects.append(Subject(head.gain, activities[-1].covariance, balanced=True))
         described.append(head.described())
+    check_different(activities, arguments.data)
     space, spread = spaces[0], arguments.spread / 1e3
     group = fitted(subjects, space.positions, spread)
     peaks = strongest_peaks(space, group.power, arguments.peaks)
@@ -54,17 +56,14 @@ def run(arguments: Namespace) -> Page:
         part = activity.peak_table(own, filters, nearby)
         part.insert(0, "path", arguments.data[number])
         part.insert(0, "subject", number + 1)
-        parts.append(part.assign(shared=group.shared[number].round(3)))
+        excess = group.excess[number, nearby].round(2)
+        parts.append(part.assign(shared=group.shared[number].round(3), excess=excess))
 
     each = pd.concat(parts, ignore_index=True)
-    present = (each.relative_power >= _PRESENT).groupby(each.peak).sum().to_numpy()
-    table = peak_table(space, group.power, peaks).assign(subjects=present)
+    table = peak_table(space, group.power, peaks).assign(subjects=subjects_with_peak(each))
     write_tables(out / "peaks.csv", [table])
     write_tables(out / "subjects.csv", [each])
-    finding = (
-        f"The group's strongest source lies {whereabouts(table)}. It is found in {present[0]} of "
-        f"{len(subjects)} subjects."
-    )
+    finding = group_finding(table, len(subjects))
     print(finding, table.to_string(index=False), sep="\n")
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 

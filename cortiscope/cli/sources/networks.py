@@ -12,11 +12,11 @@ from cortiscope.sources.results.networks import Found
 from cortiscope.sources.signals.measured import Measured
 from cortiscope.wording import listed
 from features.errors import InputError, warn
+from features.sources.network_doubts import EVOKED
 from features.sources.network_trials import networks_in_trials
 
 # With fewer than 19 resamples, p could never reach 0.05.
 _LIMITS = {"count": (1, 20), "resamples": (19, 10_000)}
-_MOSTLY = 0.5
 
 
 def run(arguments: Namespace) -> Page:
@@ -57,14 +57,14 @@ def _found(measured: Measured, head: Head, arguments: Namespace) -> Found:
         arguments.count,
         arguments.resamples,
         lambda rounds: track(rounds, "Resampling", len(rounds)),
+        trials.codes,
     )
     if not networks:
         raise InputError(f"{head.model} has no two sources that these sensors see. Give another.")
     found = Found(networks, chance, trials, head.space, band)
-    locked = [index + 1 for index in found.reliable if networks[index].phase_locked > _MOSTLY]
-    if locked and trials.segments is None:
+    if locked := [number for number, pair in enumerate(networks, 1) if pair.doubt == EVOKED]:
         warn(
-            f"The evoked response carries most of network {listed(locked)}. Sources that answer "
-            "one stimulus look coupled even if they do not interact; --induced leaves that out."
+            f"The evoked response carries most of pair {listed(locked)}, which is therefore no "
+            "reliable network. --induced looks for coupling beyond that response."
         )
     return found

@@ -54,6 +54,8 @@ def run(arguments: Namespace) -> Page:
         f"{METHODS[methods[0]]} lies {whereabouts(first)}"
         + (f", with {counted(len(first) - 1, 'weaker peak')}." if len(first) > 1 else ".")
     )
+    if not activity.stands_out(head):
+        finding = f"No source stands out from the background, so this map may be noise. {finding}"
     print(finding, head.described(), table.to_string(index=False), sep="\n")
     opened = [str(own) for own in files if own.name.endswith(("-lh.stc", "-vl.stc"))]
     print(f"Estimates: {', '.join(opened)}\nPeaks: {out / 'peaks.csv'}")

@@ -14,7 +14,7 @@ from cortiscope.recordings.readers import read
 from cortiscope.recordings.recording import Event, Recording
 from cortiscope.recordings.studies.events import states
 from cortiscope.recordings.studies.labelling import Labelling, within
-from cortiscope.recordings.studies.locating import located
+from cortiscope.recordings.studies.locating import Locator
 from cortiscope.recordings.studies.study import Row, Study
 from cortiscope.recordings.studies.subject_names import name_key, with_names_settled
 from cortiscope.recordings.targets import find_targets
@@ -42,7 +42,7 @@ def read_manifest(
     continuous: bool = False,
     heard: bool = False,
     labelling: Labelling | None = None,
-    similar_names: str = "ask",
+    similar_names: str | None = None,
 ) -> Study:
     if path.is_dir():
         raise InputError(
@@ -60,7 +60,7 @@ def study_of(
     continuous: bool = False,
     heard: bool = False,
     labelling: Labelling | None = None,
-    similar_names: str = "ask",
+    similar_names: str | None = None,
 ) -> Study:
     """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
 
@@ -73,11 +73,13 @@ def study_of(
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
-    reader = _RowReader(folder, labelling or Labelling(), continuous, list(absent))
+    files = ("path", "events", "audio")
+    locate = Locator(folder, (line.cells.get(key, "") for line in table.lines for key in files))
+    reader = _RowReader(locate, labelling or Labelling(), continuous, list(absent))
     rows, unread, listener = [], set(), cache(read_audio)
     for line in table.lines:
         found = [line.fault] if line.fault else []
-        audio = _audio(line, folder, listener, found) if heard and not found else None
+        audio = _audio(line, locate, listener, found) if heard and not found else None
         if not line.fault and (row := reader.row(line, found)):
             rows.append(replace(row, audio=audio))
         elif found or absent:
@@ -121,7 +123,7 @@ def _misspelt_columns(columns: list[str], path: Path) -> Iterator[str]:
 
 @dataclass(eq=False)
 class _RowReader:
-    folder: Path
+    locate: Locator
     labelling: Labelling
     continuous: bool
     absent: list[str]
@@ -143,7 +145,7 @@ class _RowReader:
             start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
             events = [Event(start, stop - start, label)]
             if source := cells.get("events"):
-                file = None if source.lower() == "annotations" else located(source, self.folder)
+                file = None if source.lower() == "annotations" else self.locate(source)
                 found = self.labelling.read(file, recording, numbers.get("events_offset"))
                 recording = self._marked(recording, [own for own in found if own.marks_bad_signal])
                 classed, optional = self.labelling.classed(found), self.labelling.optional
@@ -173,7 +175,7 @@ class _RowReader:
 
     def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
         path, unit, series = (
-            located(cells["path"], self.folder),
+            self.locate(cells["path"]),
             cells.get("unit"),
             cells.get("series"),
         )
@@ -204,12 +206,12 @@ def _numbers(line: Line, faults: list[str]) -> dict[str, float | None]:
 
 
 def _audio(
-    line: Line, folder: Path, listener: Callable[[Path], Audio], faults: list[str]
+    line: Line, locate: Locator, listener: Callable[[Path], Audio], faults: list[str]
 ) -> Audio | None:
     if line.cells.get("audio", "n/a").lower() == "n/a":
         return None
     try:
-        return listener(located(line.cells["audio"], folder))
+        return listener(locate(line.cells["audio"]))
     except InputError as error:
         faults.append(str(error))
         return None

@@ -9,7 +9,6 @@ from dataclasses import replace
 from cortiscope.recordings.studies.study import Study
 from cortiscope.wording import listed
 
-SIMILAR_NAMES = ("ask", "same", "different")
 _PREFIX = re.compile(r"^(?:sub|subj|subject)(?=[\s_.-]+\w|\d)")
 _SPREADSHEET_DECIMALS = re.compile(r"^(\d+)[.,]0$")
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -35,14 +34,14 @@ def similar_names(names: Iterable[str]) -> list[list[str]]:
     return [similar for similar in spellings.values() if len(similar) > 1]
 
 
-def with_names_settled(study: Study, answer: str) -> Study:
+def with_names_settled(study: Study, answer: str | None) -> Study:
     """Apply `data.similar_names`. Without an answer, each set of similar names is a fault."""
     similar = similar_names(row.subject for row in study.rows)
     if answer == "same":
         first = {name: names[0] for names in similar for name in names}
         rows = [replace(row, subject=first.get(row.subject, row.subject)) for row in study.rows]
         return replace(study, rows=rows)
-    if answer == "ask":
+    if answer is None:
         return replace(study, faults=[*study.faults, *_questions(similar)])
     return study
 

@@ -31,7 +31,7 @@ def card_section(predictor: Predictor) -> Section:
         ["Purpose", card.purpose],
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
         ["Trained on", _cohort(predictor)],
-        ["Scores", f"On {_scores(predictor)}"],
+        ["Scores", card.selection or f"On {_scores(predictor)}"],
         *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
         ["Calibration", calibration],
         *[["Adaptation", card.adaptation]] * bool(card.adaptation),
@@ -55,7 +55,7 @@ def _facts(predictor: Predictor) -> Facts:
     return {
         Fact.METHOD: f"{model}, on {pipeline.window:g} s windows of {inputs}.",
         Fact.TRAINING: f"{_cohort(predictor)}.",
-        Fact.VALIDATION: f"The predictor, on {_scores(predictor)}.{adapted}",
+        Fact.VALIDATION: (card.selection or f"The predictor, on {_scores(predictor)}.") + adapted,
         Fact.ARTEFACTS: artefacts,
     }
 

@@ -6,6 +6,7 @@ from typing import Any
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.runs.state_finding import state_finding
+from cortiscope.reports.runs.word_finding import word_verdict
 from cortiscope.runs.headline import headline_of
 from cortiscope.runs.results import above_chance, may_be_above_chance
 from cortiscope.runs.words.controls import MICROPHONE
@@ -15,9 +16,12 @@ _NOTABLE_DIFFERENCE = 0.2
 
 
 def finding(metrics: dict[str, Any]) -> str:
+    if "selection" in metrics:  # It comes first, since runs/selection.py replaces it in the page.
+        sentences = [metrics["selection"]["finding"], word_verdict(metrics), *whom_it_knew(metrics)]
+        return " ".join(sentence.strip() for sentence in sentences if sentence)
     if "states" in metrics:
         return " ".join([state_finding(metrics), *whom_it_knew(metrics)])
-    text = " ".join([_with_flags(metrics), *whom_it_knew(metrics)])
+    text = " ".join([word_verdict(metrics) + _with_flags(metrics), *whom_it_knew(metrics)])
     if leaking := metrics.get("checks", {}).get("microphone", {}).get("electrodes"):
         text += f" Beware: sound leaks into {listed(leaking, 6)}."
     if confounds := metrics.get("confounds"):

@@ -46,8 +46,8 @@ def _of_training(metrics: dict[str, Any], people: str) -> str:
 
 
 def _of_evaluation(metrics: dict[str, Any], people: str) -> str:
-    if seen := metrics["seen_in_training"]:
-        people += f", of whom it was trained on {len(seen)}"
+    if not metrics["new_subjects"]:
+        people = f"new recordings of {people} whom it was trained on"
     name, own = max(metrics["states"].items(), key=lambda pair: pair[1]["share"])
     text = (
         f"In {people}, the commonest of the predictor's {len(metrics['states'])} states is {name} "

@@ -34,7 +34,7 @@ _VALIDATION = (
 _ANEW = "To score all as today, repeat the command with another out."
 _MOST_DRAWN, _LONGEST_NAME = 40, 50
 FEWEST_SUBJECTS = 5
-"""With fewer set aside, their interval is too narrow for a verdict."""
+"""With fewer set aside, no score can be told from chance."""
 
 
 class Job(NamedTuple):
@@ -139,10 +139,7 @@ def sweep_report(
         any(job.metrics["calibration"] == "subject" for job in jobs),
     )
     (header, *rows), best = table(jobs, key), jobs[0]
-    text = (
-        "Lines are 95% intervals, which are too narrow with fewer than five subjects, sessions or "
-        "blocks."
-    )
+    text = "Lines are 95% intervals, each for one job alone."
     text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
     picture = _scores(jobs, key, confirmed, ", ".join(badges))
     sections = [Section("How do the settings compare?", text, [picture], header, _linked(rows))]

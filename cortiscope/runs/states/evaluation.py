@@ -12,8 +12,8 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
 from cortiscope.runs import checks
 from cortiscope.runs.cohort import cut, digests_of
+from cortiscope.runs.input_checks import one_state_calibrations
 from cortiscope.runs.on_cortex import inputs_of
-from cortiscope.runs.results import seen_in_training
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.states.results import Division, StateResults
 from cortiscope.runs.states.unlabelled import labels_of, without_labels
@@ -35,13 +35,11 @@ def labelled_alike(study: Study, names: Sequence[str]) -> bool:
 def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome:
     """The predictor is left as it is. States are found afresh only to compare it with."""
     study, pipeline, names = without_labels(labelled), predictor.pipeline, predictor.classes
-    study.refuse(
-        [*checks.unusable_channels(study, pipeline), *checks.too_short(study, pipeline.window)]
-    )
+    study.refuse([*checks.too_short(study, pipeline.window)])
     digests = digests_of(study)
-    checks.warn_of_amplitudes(digests, predictor)
     cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
-    seen, examples = seen_in_training(cohort, predictor.card), cohort.examples
+    study.refuse([*one_state_calibrations(predictor, cohort)])
+    examples = cohort.examples
     own, rival = (
         outputs_of(decoder, examples, np.arange(len(examples.labels)))
         for decoder in (predictor.decoder, predictor.baseline)
@@ -68,6 +66,6 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
         cohort, pipeline, projection, sensors, None, own, labels, divisions[0], divisions[1]
     )
     metrics = results.metrics(examples.layout.subject, "subject", seed)
-    metrics |= {"distinct": predictor.card.distinct, "seen_in_training": seen}
+    metrics["distinct"] = predictor.card.distinct
     sections = [*state_sections(results, metrics, predictor), card_section(predictor)]
     return Outcome(metrics, results.predictions(), sections)

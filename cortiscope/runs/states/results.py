@@ -96,7 +96,7 @@ class StateResults:
             "baseline": self._scores(self.rival, groups, seed),
             "subjects": self._subjects(),
             "windows": {"used": len(self.labels), "left_out": cohort.left_out},
-            "data_fingerprint": cohort.fingerprint,
+            **cohort.fingerprints,
             "versions": versions(),
         }
         if self.predicted:
@@ -137,7 +137,7 @@ class StateResults:
             score = agreement.kappa if key == "stability" else agreement.adjusted_rand
             found[key], intervals[key] = float(score(own.sum(axis=0))), [np.nan, np.nan]
             if len(own) > 1:
-                intervals[key] = interval(score(agreement.resampled(own, seed)))
+                intervals[key] = interval(score(agreement.resampled(own, seed)), len(own))
         return found | {"intervals": intervals}
 
     def _predictor(self, own: Division, groups: Array, seed: int) -> dict[str, Any]:

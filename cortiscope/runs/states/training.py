@@ -14,6 +14,7 @@ from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import cut, digests_of
 from cortiscope.runs.config import TrainConfig, build
+from cortiscope.runs.input_checks import with_training_figures
 from cortiscope.runs.on_cortex import inputs_of
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.splitting import outer_split
@@ -104,6 +105,8 @@ def discover(config: TrainConfig) -> Outcome:
     predictor = Predictor(
         names, config.calibration, pipeline, decoder, baseline, card, smoother=chain
     )
+    outputs = outputs_of(decoder, examples, np.arange(len(found.path)))
+    predictor = with_training_figures(predictor, study, cohort, outputs)
     sections = [
         *state_sections(results, metrics, predictor),
         naming_section(names),

@@ -30,6 +30,7 @@ def confirm(ledger: Ledger, winner: Entry, settings: TrainConfig) -> Confirmatio
             outcome = evaluate(config)
             metrics = outcome.metrics
             enough = len(metrics["subjects"]) >= FEWEST_SUBJECTS and "states" not in metrics
+            enough &= metrics["new_subjects"] and not metrics.get("chance_test", {}).get("too_few")
             verdict = {
                 "winner": [winner.folder, identity],
                 "above_chance": above_chance(metrics) if enough and winners == 1 else None,

@@ -7,7 +7,6 @@ from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.studies.manifest import Study
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
-from cortiscope.runs.results import seen_in_training
 from cortiscope.runs.run import Outcome
 from cortiscope.runs.words.controls import controls_of
 from cortiscope.runs.words.decoding import Decoding
@@ -27,8 +26,8 @@ def evaluate_words(
     judges = [(predictor.decoder, predictor.baseline, everything)]
     decoding = Decoding.of(spoken, pipeline, spotter, classes, judges)
     results, controls = decoding.results, controls_of(spoken, pipeline, None, seed)
-    metrics = results.metrics(results.cohort.examples.layout.subject, "subject", seed)
+    subjects = results.cohort.examples.layout.subject
+    metrics = results.metrics(subjects, "subject", seed, cross_validated=False)
     metrics |= decoding.metrics() | controls.metrics([])
-    metrics["seen_in_training"] = seen_in_training(spoken.cohort, predictor.card)
     sections = [*word_sections(decoding, controls, metrics), card_section(predictor)]
     return Outcome(metrics, decoding.predictions(), sections, decoding.files())

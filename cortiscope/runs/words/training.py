@@ -14,6 +14,7 @@ from cortiscope.runs import checks, planning, subjects
 from cortiscope.runs.aside import without_set_aside
 from cortiscope.runs.cohort import digests_of
 from cortiscope.runs.config import TrainConfig, Words, build
+from cortiscope.runs.input_checks import with_training_figures
 from cortiscope.runs.permutation import p_value
 from cortiscope.runs.reviewing import reviewed
 from cortiscope.runs.run import Outcome
@@ -74,7 +75,8 @@ def train_words(config: TrainConfig) -> Outcome:
     decoding = Decoding.of(
         spoken, pipeline, spotter, classes, track(judges, "Sliding over held-out time", len(folds))
     )
-    results, marked = decoding.results, _of_words(outer, spoken)
+    results = replace(decoding.results, by_session=outer.by == "session")
+    marked = _of_words(outer, spoken)
     metrics = results.metrics(marked.groups, outer.by, seed) | fold_metrics(results, marked)
     metrics |= decoding.metrics() | ({"group": group} if outer.by == "group" else {})
     if config.permutations:
@@ -88,6 +90,7 @@ def train_words(config: TrainConfig) -> Outcome:
     card = card_of(config, cohort, pipeline, digests, metrics)
     card = replace(card, purpose=config.purpose or f"Find these words: {listed(words)}.")
     predictor = Predictor(classes, "none", pipeline, decoder, baseline, card, spotter=spotter)
+    predictor = with_training_figures(predictor, study, cohort)
     return Outcome(
         metrics,
         decoding.predictions().assign(fold=outer.assigned[spoken.words]),

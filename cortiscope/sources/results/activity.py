@@ -1,7 +1,6 @@
 """What `sources power` and `sources group` share: whitened signals, and tables of peaks."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
@@ -13,8 +12,7 @@ from scipy import signal
 
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.space import Space
-from cortiscope.sources.methods import METHODS
-from cortiscope.sources.results.estimates import remove, remove_earlier, write_estimate
+from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.sources.signals.measured import Measured
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -30,7 +28,6 @@ _PRESENT = 0.1
 _MOST_CONSTANT = {"epochs": 0.5, "evoked": 0.95}
 _SHORTEST_WITH_OFFSETS = 0.1  # seconds
 _MOST_VALUES = 2**26
-_STEMS = rf"(power|courses)(-({'|'.join(METHODS)}))?|subject-\d+-(power|courses)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +72,6 @@ class Activity:
         return peak_table(space, filters.power, peaks).assign(
             moment=courses.max(axis=1).round(3), latency=self.times[courses.argmax(axis=1)].round(5)
         )
-
-
-def remove_earlier_maps(out: Path, written: list[Path]) -> None:
-    """`power` and `group` replace each other's map, so the rest of either would mislead."""
-    remove_earlier(out, _STEMS, written)
-    table = out / "subjects.csv"
-    with suppress(OSError):  # A table of the user's own may well have this name.
-        if table not in written and table.read_bytes().startswith(b"subject,path,peak,source,"):
-            remove(table)
 
 
 def strongest_peaks(space: Space, power: Array, most: int) -> Array:

@@ -1,6 +1,5 @@
 """Source estimates, as files that MNE opens."""
 
-import re
 import tempfile
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from cortiscope.outputs import scratch_space, write_atomically
 from cortiscope.recordings.mne_files import quiet
 from cortiscope.sources.heads.space import Space
 from features.arrays import Array
-from features.errors import warn
 
 
 def write_estimate(
@@ -39,22 +37,6 @@ def write_estimate(
         for own, path in zip(drafts, written, strict=True):
             write_atomically(path, own.read_bytes())
     return written
-
-
-def remove_earlier(folder: Path, stems: str, written: list[Path]) -> None:
-    """Remove the estimates whose stem matches the pattern `stems`, but for those just written."""
-    for path in sorted(set(folder.iterdir()) - set(written)):
-        if found := re.fullmatch(rf"({stems})-(lh|rh|vl)\.stc", path.name):
-            remove(path)
-            if path.name.endswith("-vl.stc"):
-                remove(folder / f"{found[1]}-src.fif")
-
-
-def remove(path: Path) -> None:
-    try:
-        path.unlink(missing_ok=True)
-    except OSError as error:
-        warn(f"{path} is not from this run, and cannot be removed: {error.strerror}.")
 
 
 def _as_points(space: Space) -> mne.SourceSpaces:

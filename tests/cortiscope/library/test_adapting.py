@@ -83,5 +83,5 @@ def test_doubtful_labelled_recordings_do_not_pass_in_silence(cli, rng, tmp_path)
     loud = cli(*words, write_manifest(tmp_path, head, row))
 
     assert (twice.status, "two labels" in twice.err) == (2, True)
-    assert "Check its unit and gain" in loud.err
+    assert (loud.status, "about 100 times larger" in loud.err) == (2, True)
     assert "Q, who is taken to be P" in loud.err

@@ -67,7 +67,7 @@ def rows(count):
 
 
 def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
-    Path("live.csv").write_text("yesterday")
+    Path("live.csv").write_text(yesterday := "onset,duration,prediction,quality\n")
     published, lsl = [], pylsl()
 
     def script(said):
@@ -103,7 +103,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
     assert done.status == 0
     assert "At 4.50 s, the signal has a gap of 0.015 s" in done.err
     assert "1 refused restart" in done.out
-    assert Path("live.1.csv").read_text() == "yesterday"
+    assert Path("live.1.csv").read_text() == yesterday
     kept, table = cortiscope.read("raw.xdf"), pd.read_csv("live.csv")
     sent = SIGNAL[:, np.r_[:900, 903:1800, 2000:2700]]
     np.testing.assert_allclose(kept.samples(0, 10**4), sent, rtol=1e-12)

@@ -70,13 +70,14 @@ def test_markers_reach_the_table_the_outlet_and_the_recording(cli, loopback, mon
 
 
 def test_feedback_is_served_and_ctrl_c_still_gives_the_report(cli, loopback, monkeypatch):
-    shown = []
+    shown, key = [], "0123456789abcdef"
+    monkeypatch.setattr("secrets.token_hex", lambda _: key)
 
     def interrupted(session, block, step=Session.step):
         step(session, block)
         if block.onset > 5:
             with closing(HTTPConnection("127.0.0.1", 8765)) as page:
-                page.request("GET", "/state")
+                page.request("GET", f"/{key}/state")
                 shown.append(json.load(page.getresponse()))
             signal.raise_signal(signal.SIGINT)
 
@@ -87,7 +88,7 @@ def test_feedback_is_served_and_ctrl_c_still_gives_the_report(cli, loopback, mon
 
     done = cli("stream", "--replay=x.npy", "--speed=0", *described, *RESULTS, "--serve")
 
-    assert "For the participant: http://127.0.0.1:8765/participant" in done.err
+    assert f"For the participant: http://127.0.0.1:8765/{key}/participant" in done.err
     assert shown[0]["feedback"]["block"] == "task"
     assert shown[0]["feedback"]["remaining"] == pytest.approx(1.5, abs=0.05)
     assert "Stopped after 5.0 s." in done.out

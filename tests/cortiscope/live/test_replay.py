@@ -202,14 +202,14 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
 )
 def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause):
     Path("old.xdf").write_text("old")
-    Path("old.csv").write_text("old")
+    Path("old.csv").write_text(earlier := "onset,duration,prediction,quality\n")
     raw_of(1e-6 * eeg(rng, 5), NAMES).save("volts_raw.fif", verbose="error")
 
     done = cli("stream", "--replay", EDF, "--out=old.csv", *words)
 
     assert (done.status, done.out) == (2, "")
     assert cause in done.err
-    assert Path("old.xdf").read_text() == Path("old.csv").read_text() == "old"
+    assert (Path("old.xdf").read_text(), Path("old.csv").read_text()) == ("old", earlier)
 
 
 @pytest.mark.parametrize(("old", "prompt"), [(160, False), (1017.25, False), (2048, True)])

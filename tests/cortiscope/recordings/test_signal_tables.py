@@ -283,10 +283,8 @@ def test_what_is_ambiguous_is_refused_with_its_cause(tmp_path, table, content, c
         read(tmp_path, content(table))
 
 
-def test_an_output_replaces_earlier_results_but_no_recording(tmp_path, table):
+def test_an_output_replaces_no_recording(tmp_path, table):
     table.to_csv(tmp_path / "night2.csv", index=False)
-    table.assign(onset=TIMES, duration=4).to_csv(tmp_path / "events.csv", index=False)
 
-    check_outputs([tmp_path / "events.csv"], [])
     with pytest.raises(InputError, match="holds a recording"):
-        check_outputs([tmp_path / "night2.csv"], [])
+        check_outputs([tmp_path / "night2.csv"], [], [])

@@ -28,7 +28,7 @@ def test_a_run_writes_its_files_and_scores_its_own_predictions(trained):
         pd.read_csv(trained / "predictions.csv", dtype={"subject": str}),
     )
 
-    assert {path.name for path in trained.iterdir()} == FILES
+    assert {path.name for path in trained.glob("[!.]*")} == FILES
     assert " ".join(table) == "path subject onset duration label prediction p_closed p_open fold"
     assert metrics["auc"] == pytest.approx(roc_auc_score(table.label == "open", table.p_open))
     assert metrics["kappa"] == pytest.approx(cohen_kappa_score(table.label, table.prediction))
@@ -144,7 +144,7 @@ def test_bad_signal_is_left_out_and_counted(train, tmp_path):
 
     assert "T7 is dropped, as it is dead throughout" in done.err
     assert cortiscope.load("run/predictor.zip").pipeline.channels == ["Fp1", "Fp2", "O1"]
-    left_out = {"missing": 4, "flat": 1 + 17, "clipped": 1, "marked": 0}
+    left_out = {"missing": 4, "flat": 1 + 17, "clipped": 1, "marked": 0, "artefact": 0}
     assert metrics_of()["windows"] == {"used": 136 - 23, "left_out": left_out}
 
 

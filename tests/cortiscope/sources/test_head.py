@@ -284,9 +284,6 @@ def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
     space = Space.of(forward)
     values = rng.standard_normal((len(space.positions), 4))
 
-    for ending in ("lh.stc", "rh.stc", "vl.stc", "src.fif"):  # of an earlier run
-        (tmp_path / f"a.b-{ending}").touch()
-
     files = write_estimate(tmp_path / "a.b", space, values, -0.1, 0.005)
 
     assert set(tmp_path.glob("a.b-*")) == set(files)

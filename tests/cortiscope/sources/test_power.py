@@ -98,9 +98,10 @@ def test_running_again_leaves_no_earlier_estimate_and_all_else(sources, tmp_path
         return {f"{stem}-{ending}" for stem in stems for ending in ("vl.stc", "src.fif")}
 
     sources("power", "a-ave", "--method", "lcmv", "minimum-norm")
-    others = {"peaks.csv", "subject-1-src.fif", *estimates("power-smoothed", "networks")}
-    for name in others | estimates("subject-3-power"):
+    users = {"subject-9-src.fif", *estimates("power-smoothed", "networks", "subject-3-power")}
+    for name in users:
         (tmp_path / "out" / name).touch()
+    others = users | {"peaks.csv"}
 
     sources("group", "a-ave b-ave")
     each = (f"subject-{n}-{kind}" for n in (1, 2) for kind in ("power", "courses"))
