@@ -112,4 +112,5 @@ def headed(
 
 def one_label_each(examples: Examples) -> bool:
     """The subjects are then the only examples: too few to learn a map from, or to tune on."""
-    return not examples.continuous and has_one_label(examples.layout.subject, examples.labels).all()
+    single = has_one_label(examples.layout.subject, examples.strata)
+    return bool(single.all()) and not examples.continuous

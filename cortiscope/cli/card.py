@@ -15,6 +15,6 @@ def card_rows(predictor: Predictor) -> list[list[str]]:
 
 def card_facts(predictor: Predictor) -> dict[str, Any]:
     facts = {key: getattr(predictor, key) for key in ("classes", "targets", "calibration")}
-    card = asdict(predictor.card) | {"subject_count": predictor.card.people}
+    card = asdict(predictor.card)
     del card["sample_hashes"]  # They are many, and tell a reader nothing.
     return facts | {"pipeline": asdict(predictor.pipeline), "card": card}

@@ -51,7 +51,7 @@ COHORT = _header(
 SOURCE_TABLES = {
     "peaks.csv": _header(f"peak,source,{_PLACE},relative_power,(moment,latency,method|subjects)"),
     "subjects.csv": _header(
-        f"subject,path,peak,source,{_PLACE},relative_power,moment,latency,shared"
+        f"subject,path,peak,source,{_PLACE},relative_power,moment,latency,shared(,excess)?"
     ),
     "networks.csv": _header(
         "network,verdict,score,match,p,stability,scatter,coherence,coupling,lag,lag_error,distance"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.library.shelves import same
+from cortiscope.predictor.card import numbered
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.recordings.recording import Recording
 from cortiscope.recordings.studies.study import Row, Study
@@ -143,8 +144,7 @@ def _personal(
     card = replace(
         card,
         adaptation=f"{how}.",
-        subjects=[],
-        subject_count=card.people + 1,
+        subjects=numbered(len(card.subjects) + 1),
         recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
         sample_hashes=np.union1d(before, samples.hashes),
     )

@@ -31,7 +31,7 @@ class Card:
     baseline_auc: float | None
     split_by: str
     subjects: list[str]
-    """Empty, but in predictors of cortiscope 0.1, which hold each subject's `name_hash`."""
+    """A running number for each; in predictors of cortiscope 0.1, their `name_hash`."""
     recordings: list[str]
     """The digest of each one's samples; in predictors of cortiscope 0.1, of its files."""
     fingerprint: str
@@ -52,20 +52,19 @@ class Card:
     """How a sweep chose it, and its confirmed score if any. Its `scores` are then optimistic."""
     confirmed: bool = False
     """Whether it scored above chance on the subjects that its sweep set aside."""
-    subject_count: int = 0
     sample_hashes: Array | None = field(default=None, compare=False, repr=False)
     """By which parts of its training recordings are known again, in any format."""
     verdict: str = ""
     """`above chance`, `not above chance`, or `too few to tell` for a good score on few people."""
 
-    @property
-    def people(self) -> int:
-        return self.subject_count or len(self.subjects)
-
 
 def task_of(names: Sequence[str], continuous: bool = False) -> str:
     """Return the purpose of a predictor that is given none."""
     return f"{'Estimate' if continuous else 'Tell these states apart'}: {listed(names)}."
+
+
+def numbered(subjects: int) -> list[str]:
+    return [str(number + 1) for number in range(subjects)]
 
 
 def name_hash(subject: str) -> str:

@@ -56,4 +56,4 @@ def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
 
 
 def _people(card: Card) -> str:
-    return counted(card.people, "animal" if card.scored_by == "animal" else "subject")
+    return counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")

@@ -122,6 +122,7 @@ def _check_names(predictor: Predictor) -> None:
     _require(card.split_by in HELD_OUT and scores <= card.scores.keys(), "card")
     intervals = {len(card.auc_interval), len(card.correlation_interval)}
     _require("cortiscope" in card.versions and intervals <= {0, 2}, "card")
+    _require(card.sample_hashes is None or card.sample_hashes.ndim == 1, "card")
     if predictor.spotter:
         _require(0 < len(predictor.spotter.durations) <= len(classes), "number of words")
     if predictor.smoother:

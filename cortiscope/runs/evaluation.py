@@ -61,6 +61,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
             study = replace(study, rows=[row for row in study.rows if row.events[0].label])
         study.refuse(checks.unfit_for(study, predictor, faults_of(study) if spotter else None))
         study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    refuse_wrong_units(study, predictor)
     digests = digests_of(study)
     study.refuse(
         [*checks.reused_signal(study, digests), *copied_signal(study, pipeline.channels, digests)]
@@ -71,7 +72,6 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     if predictor.calibration == "subject" and not as_states:
         study = without_single_states(study)
     digests = {recording: digests[recording] for recording in study.recordings}
-    refuse_wrong_units(study, predictor)
     if as_states:
         outcome = evaluate_states(predictor, study, config.seed)
     elif spotter:

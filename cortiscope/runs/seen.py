@@ -86,9 +86,10 @@ def unseen_part(
             f"({paths}), so a score would say nothing. Give new recordings. Its training report "
             "has its held-out scores on these."
         )
+    has_name_hashes = predictor.card.sample_hashes is None  # as in cortiscope 0.1
     facts = {
         "seen_in_training": sorted(seen),
         "new_subjects": bool(new_people),
-        "checked_by_name": names is not None or bool(predictor.card.subjects),
+        "checked_by_name": names is not None or has_name_hashes,
     }
     return replace(study, rows=rows), facts

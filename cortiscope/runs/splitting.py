@@ -100,7 +100,7 @@ def _seconds(examples: Examples) -> float:
 
 def without_single_states(study: Study) -> Study:
     """For calibration=subject, leave out the people whose one state the centring would erase."""
-    labels = defaultdict(set)
+    labels: dict[str, set[str]] = defaultdict(set)
     for row in study.rows:
         labels[row.subject].update(event.label for event in row.events)
     single = [subject for subject, states in labels.items() if len(states) == 1]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.card import Card, task_of
+from cortiscope.predictor.card import Card, numbered, task_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.progress import track
 from cortiscope.recordings.amplitude import typical_amplitude
@@ -203,8 +203,7 @@ def card_of(
         ],
         scored_by=config.score_by,
         split_by=metrics["split_by"],
-        subjects=[],
-        subject_count=len(metrics["subjects"]),
+        subjects=numbered(len(metrics["subjects"])),
         recordings=cohort.samples.digests,
         sample_hashes=cohort.samples.hashes,
         fingerprint=cohort.samples.fingerprint,

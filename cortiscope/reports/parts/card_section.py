@@ -62,7 +62,7 @@ def _facts(predictor: Predictor) -> Facts:
 
 def _cohort(predictor: Predictor) -> str:
     card = predictor.card
-    people = counted(card.people, "simulated subject" if card.simulated else "subject")
+    people = counted(len(card.subjects), "simulated subject" if card.simulated else "subject")
     windows = listed((f"{count:,} of {name}" for name, count in card.windows.items()), 12)
     return f"{people}, {counted(len(card.recordings), 'recording')}. Windows: {windows}"
 

@@ -12,6 +12,7 @@ import pytest
 
 import cortiscope
 from cortiscope.cache import keys
+from cortiscope.predictor.archive import dumps
 from cortiscope.recordings.pipeline import Montage, Windower, batches
 from cortiscope.recordings.recording import Event, Segment
 from cortiscope.recordings.studies.manifest import Row, Study, read_manifest
@@ -143,8 +144,10 @@ def test_a_sweep_over_heads_computes_its_features_once(train, cli, study, calls)
 
     assert calls == alone
     assert (calls["push"], calls["fit"], calls["_of_all"]) == (8, 3, 1)
-    for name in ("predictions.csv", "predictor.zip"):
-        assert Path("run/1", name).read_bytes() == Path("alone", name).read_bytes()
+    assert Path("run/1/predictions.csv").read_bytes() == Path("alone/predictions.csv").read_bytes()
+    in_sweep, by_itself = (cortiscope.load(folder) for folder in ("run/1", "alone"))
+    unmarked = replace(in_sweep.card, selection="", verdict=by_itself.card.verdict)
+    assert dumps(replace(in_sweep, card=unmarked)) == dumps(by_itself)
 
 
 def test_a_cached_basis_has_seen_only_its_training_windows_and_labels(study, tmp_path):

@@ -37,6 +37,12 @@ def calibrated(study, tmp_path_factory):
     return out
 
 
+@pytest.fixture
+def rng():
+    """Another seed than the training study's, whose samples `evaluate` would know again."""
+    return np.random.default_rng(1)
+
+
 def saved(name, signal, bads=(), **more):
     raw = raw_of(signal, **more)
     raw.info["bads"] = list(bads)
@@ -214,9 +220,12 @@ def test_evaluate_does_not_calibrate_a_person_on_one_state(cli, calibrated, rng)
     people = [("A", "open", 0), ("A", "closed", 15), ("B", "open", 0)]
     rows = [f"{saved(s + label, eeg(rng, alpha=a))},{s},{label}," for s, label, a in people]
 
-    refusal = evaluate(cli, calibrated, *rows)
+    refusal = evaluate(cli, calibrated, rows[-1])
+    done = evaluate(cli, calibrated, *rows)
 
-    assert (refusal.status, "B: Every window is labelled 'open'" in refusal.err) == (2, True)
+    assert (refusal.status, "has only one label" in refusal.err) == (2, True)
+    assert "would erase the only state that they have: B" in done.err
+    assert set(pd.read_csv("scores/predictions.csv")["subject"]) == {"A"}
 
 
 def test_adapting_without_labels_needs_both_states(cli, trained, signal):

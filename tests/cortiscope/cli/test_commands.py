@@ -91,10 +91,13 @@ def test_a_predictor_says_what_it_is_for_and_how_well_it_did(predict, cli, train
     assert json.loads(facts.out)["classes"] == ["closed", "open"]
 
 
-@pytest.mark.parametrize(("lowest", "doubted"), [(0.45, True), (0.55, False)])
-def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, doubted):
+@pytest.mark.parametrize(
+    ("lowest", "verdict", "doubted"),
+    [(0.45, "", True), (0.55, "", False), (0.5, "not above chance", True)],
+)
+def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verdict, doubted):
     own = cortiscope.load(trained)
-    card = replace(own.card, auc_interval=[lowest, 0.9], split_by="time")
+    card = replace(own.card, auc_interval=[lowest, 0.9], split_by="time", verdict=verdict)
     Path("p.zip").write_bytes(dumps(replace(own, card=card)))
 
     done = cli("inspect", "p.zip")

@@ -72,7 +72,7 @@ def test_all_faults_are_listed_with_their_lines(folder):
         "line 5: .*256 Hz, not 500",
         "line 6: .*thousands or decimals",
         "line 7: It has more cells",
-        "'A', 'a' differ only in letter case",
+        "'A', 'a' may be one",
     ]
 
     with pytest.raises(InputError, match=".*\n.*".join(["manifest.csv has 9 faults", *causes])):
@@ -84,13 +84,22 @@ def test_missing_columns_are_listed_beside_missing_files(folder):
         read_manifest(write_manifest(folder, "path,person", "gone.edf,1")).refuse()
 
 
+def test_a_misspelt_column_that_changes_no_sample_gets_a_warning(folder):
+    with pytest.warns(InputWarning, match="meant as session"):
+        read_manifest(write_manifest(folder, "path,subject,label,sesion", "sub/a.edf,1,x,a"))
+
+
 @pytest.mark.parametrize(
-    ("lines", "doubt"),
+    ("column", "cell", "cause"),
     [
-        (["path,subject,label,sesion", "sub/a.edf,1,x,a"], "meant as session"),
-        (["path,subject,label", "sub/a.edf,S1,x", "sub/a.edf,S01,x"], "'S01', 'S1' count as"),
+        ("end", "10", "end may be meant as stop"),
+        ("Units", "mV", "units may be meant as unit"),
+        ("stop", "10000", "may be in milliseconds or samples"),
     ],
 )
-def test_likely_slips_get_a_warning(folder, lines, doubt):
-    with pytest.warns(InputWarning, match=doubt):
-        read_manifest(write_manifest(folder, *lines))
+def test_a_slip_that_would_label_other_samples_is_refused(train, folder, column, cell, cause):
+    rows = [f"sub/a.edf,1,{label},{cell}" for label in "xy"]
+
+    done = train(write_manifest(folder, f"path,subject,label,{column}", *rows))
+
+    assert (done.status, cause in done.err) == (2, True)

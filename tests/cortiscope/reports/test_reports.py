@@ -90,13 +90,15 @@ def test_names_of_channels_subjects_and_columns_stay_text_in_every_file_of_a_run
 
 @pytest.mark.parametrize("dead", [False, True])
 def test_a_clinicians_page(cli, trained, rng, dead):
-    raw_of(eeg(rng, alpha=15) * [[1], [1], [1], [not dead]]).save("a_raw.fif", verbose="error")
+    signal = eeg(rng, alpha=15)
+    signal[-1, 12 * 256 :] *= not dead
+    raw_of(signal).save("a_raw.fif", verbose="error")
 
     recording = Path("a_raw.fif").absolute()
     cli("predict", trained / "predictor.zip", recording, "--out", "p.csv", "--report", "p.html")
 
     page = Path("p.html").read_text(encoding="utf-8")
-    assert ("O1 dead or faulty throughout" if dead else "100% look like closed") in page
+    assert ("flat; on O1" if dead else "100% look like closed") in page
     assert "AUC 1.00" in entries_of(page)["Validation"]
     assert "no medical device" in page[: page.index('class="finding"')]
     assert ("a_raw.fif:" in page, str(Path.cwd()) in page) == (dead, False)

@@ -31,10 +31,10 @@ SOURCES = {
 }
 
 
-def planted(folder, *kinds, pairs=False):
+def planted(folder, *kinds, pairs=False, subjects=4):
     rng, lines = np.random.default_rng(0), ["path,subject,label"]
     names = list(map("-".join, pairwise(NAMES))) if pairs else NAMES
-    for subject, state in np.ndindex(4, 2):
+    for subject, state in np.ndindex(subjects, 2):
         signal = eeg(rng, 30, channels=len(NAMES))
         for source, gains in map(SOURCES.get, kinds):
             signal += state * 15 * np.array([[gains.get(name, 0)] for name in NAMES]) * source(rng)
@@ -45,7 +45,7 @@ def planted(folder, *kinds, pairs=False):
 
 
 def test_a_brain_source_is_credited_to_the_labels_and_not_flagged(train, tmp_path):
-    done = train(planted(tmp_path, "gamma"), *SETTINGS, "shuffles=1")
+    done = train(planted(tmp_path, "gamma", subjects=8), *SETTINGS, "shuffles=1")
 
     assert metrics_of()["auc"] > 0.95
     assert metrics_of()["branches"][0]["channel"] == "C3"

@@ -40,7 +40,7 @@ def test_training_subjects_are_known_by_name_or_by_recording(evaluate, study, tm
 
     done = evaluate(write_manifest(tmp_path, "path,subject,label", *rows))
 
-    assert "training set: 001, alias." in done.err
+    assert "Left out, as it was trained on them: 001, alias." in done.out
     assert metrics_of("scored")["auc"] is None
 
 

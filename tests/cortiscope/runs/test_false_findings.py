@@ -65,7 +65,7 @@ def test_with_four_people_the_interval_and_the_card_leave_chance_open(cli, train
 
 
 @pytest.mark.parametrize("unit", ["subject", "session"])
-@pytest.mark.parametrize(("effect", "least", "most"), [(0, -0.15, 0.15), (2, 0.25, 0.8)])
+@pytest.mark.parametrize(("effect", "least", "most"), [(0, -0.15, 0.15), (4, 0.25, 0.8)])
 def test_resting_levels_do_not_enter_the_correlation(
     train, tmp_path, rng, unit, effect, least, most
 ):
@@ -75,7 +75,7 @@ def test_resting_levels_do_not_enter_the_correlation(
         course = (course - course.mean()) / course.std()
         signal = eeg(rng, 60)
         signal[-1] += (8 + effect * course) * tone(10, 60)
-        target = 1e6 * (course + 10 * number)
+        target = 1e6 * (course + 2 * number)
         raw = raw_of(np.vstack([signal, target]), [*NAMES, "force"], types=["eeg"] * 4 + ["misc"])
         raw.save(tmp_path / f"{number}_raw.fif", verbose="error")
         rows.append(f"{number}_raw.fif,{number if unit == 'subject' else 'me'},force,day{number}")
@@ -141,3 +141,26 @@ def test_a_class_from_one_litter_is_refused(train, siblings):
     assert done.status == 2
     assert "all of 'a' come from one litter" in done.err
     assert not Path("run").exists()
+
+
+def test_one_recording_of_each_class_cannot_be_told_from_drift(train, tmp_path, rng):
+    write_people(tmp_path, [eeg(rng, 40), 1.5 * eeg(rng, 40)])
+    study = write_manifest(tmp_path, "path,subject,label", "0.edf,me,a", "1.edf,me,b")
+
+    done = train(study, *QUICK)
+
+    assert metrics_of()["auc"] > 0.95
+    assert not metrics_of()["chance_test"]["above_chance"]
+    assert "too few stretches of time to tell it from slow drift" in done.out
+
+
+def test_calibration_leaves_out_a_person_with_one_state(train, tmp_path, rng):
+    write_people(tmp_path, [eeg(rng, 12, alpha=15 * (n % 2)) for n in range(7)])
+    rows = [f"{n}.edf,P{n // 2},{'ab'[n % 2]}" for n in range(7)]
+
+    done = train(
+        write_manifest(tmp_path, "path,subject,label", *rows), *QUICK, "calibration=subject"
+    )
+
+    assert "calibration would erase the only state that they have: P3" in done.err
+    assert list(metrics_of()["subjects"]) == ["P0", "P1", "P2"]

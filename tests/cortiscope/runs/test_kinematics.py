@@ -22,8 +22,8 @@ def manifest(folder, target="force", **options):
 
 @pytest.mark.rendered
 def test_two_targets_from_training_to_a_clinicians_page(train, cli, tmp_path):
-    path, planted = write_movement(tmp_path, 90, ("thumb", "<i>index"))
-    study = write_manifest(tmp_path, "path,subject,target", f"{path},p,thumb|<i>index")
+    path, planted = write_movement(tmp_path, 120, ("thumb", "<i>index"))
+    study = write_manifest(tmp_path, "path,subject,target,stop", f"{path},p,thumb|<i>index,90")
 
     done = train(study, *SMALL, "model.branches=4", "shuffles=1", "tracking=mlflow")
 
@@ -47,7 +47,7 @@ def test_two_targets_from_training_to_a_clinicians_page(train, cli, tmp_path):
     words = ("run/predictor.zip", path, "--out=p.csv", "--report=p.html")
     assert cli("predict", *words, "--channels", *patterns["channels"]).status == 0
     assert pd.read_csv("p.csv")["prediction_thumb"].corr(table["label_thumb"]) > 0.75
-    swapped = write_manifest(tmp_path, "path,subject,target", f"{path},p,<i>index thumb")
+    swapped = write_manifest(tmp_path, "path,subject,target,start", f"{path},p,<i>index thumb,90")
     source = ("data=manifest", f"data.path={swapped}", "tracking=none", "out=again")
     assert cli("evaluate", "predictor=run/predictor.zip", *source).status == 0
     assert metrics_of("again")["correlation"] > 0.7
@@ -133,21 +133,22 @@ def test_targets_are_matched_whatever_their_case_and_else_with_a_warning(train, 
     assert np.corrcoef(found, truth[: len(found)])[0, 1] > 0.99
 
 
-def test_a_correlation_that_rests_on_subjects_levels_is_called_so(train, tmp_path, rng):
+def test_a_correlation_that_rests_on_subjects_levels_is_not_the_headline(train, tmp_path, rng):
     def by_level(level):
         def spoil(signal):
             signal[:-1] *= 1.5**level
             signal[-1] = 1e6 * (level + 0.1 * rng.standard_normal(signal.shape[1]))
 
-        return write_movement(tmp_path, 15, subject=f"s{level}", spoil=spoil)[0]
+        return write_movement(tmp_path, 15, subject=f"s{level}", seed=level, spoil=spoil)[0]
 
     rows = (f"{by_level(level)},s{level},force" for level in range(6))
 
     done = train(write_manifest(tmp_path, "path,subject,target", *rows), *BAF, "split.folds=3")
 
-    assert metrics_of()["correlation"] > 0.5
+    assert metrics_of()["correlation_pooled"] > 0.5
     assert abs(metrics_of()["correlation_within"]) < 0.15
-    assert "differences in level between subjects" in done.err
+    assert abs(metrics_of()["correlation"]) < 0.15
+    assert "within each with a mean correlation" in done.out
 
 
 def test_a_target_that_moves_in_one_fold_only_is_called_so(train, tmp_path):

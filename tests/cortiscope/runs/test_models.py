@@ -57,6 +57,8 @@ def test_fit_export_load_and_predict(train, cli, tmp_path, rng, model, calibrati
         assert not set(done.stdout.split()) & HEAVY
     np.testing.assert_allclose(pd.read_csv("p.csv")["p_open"], tables[0]["p_open"], atol=1e-3)
 
-    source = ("data=manifest", f"data.path={study}", "tracking=none")
+    (tmp_path / "new").mkdir()
+    others = write_study(tmp_path / "new", subjects=2, states=states.items(), seed=1)
+    source = ("data=manifest", f"data.path={others}", "tracking=none")
     assert cli("evaluate", "predictor=run/predictor.zip", *source, "out=again").status == 0
     assert metrics_of("again")["auc"] > 0.9

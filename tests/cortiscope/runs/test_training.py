@@ -32,7 +32,8 @@ def test_a_run_writes_its_files_and_scores_its_own_predictions(trained):
     assert " ".join(table) == "path subject onset duration label prediction p_closed p_open fold"
     assert metrics["auc"] == pytest.approx(roc_auc_score(table.label == "open", table.p_open))
     assert metrics["kappa"] == pytest.approx(cohen_kappa_score(table.label, table.prediction))
-    assert min(metrics["intervals"]["auc"][0], metrics["baseline"]["auc"]) > 0.95
+    assert min(metrics["auc"], metrics["baseline"]["auc"]) > 0.95
+    assert metrics["intervals"]["auc"] == [0.5, 1]  # Four people cannot rule chance out.
     assert list(metrics["subjects"]) == ["000", "001", "002", "003"]
     assert (table.groupby("subject").fold.nunique() == 1).all()
     assert table.onset.tolist() == list(range(17)) * 8

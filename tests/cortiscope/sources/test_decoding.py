@@ -122,12 +122,16 @@ def test_a_predictor_of_sources_needs_no_forward_model(planted, train, cli):
     assert str(Path("m-fwd.fif").absolute()) in Path("run/config.yaml").read_text()
     assert "Which places does the model read?" in Path("run/report.html").read_text()
     Path("m-fwd.fif").unlink()
-    recording, study = folder / "a_on_raw.fif", ("data=manifest", f"data.path={planted.manifest}")
+    noise = np.random.default_rng(1).standard_normal((19, 2000))
+    raw_of(noise + np.outer(planted.field, tone(10, 20, 100)), CAP, 100).save(
+        recording := "new_raw.fif", verbose="error"
+    )
+    study = (f"data.path={write_manifest(Path(), 'path,subject,label', f'{recording},new,on')}",)
     cli("predict", "run/predictor.zip", recording, "--out", "p.csv")
     streamed = cli("stream", "run/predictor.zip", "--replay", recording, "--speed", "0")
     cli("evaluate", "predictor=run/predictor.zip", *study, "tracking=none", "out=again")
     assert_same(pd.read_csv(io.StringIO(streamed.out)), Path("p.csv"))
-    scored = pd.read_csv("again/predictions.csv").query("path == 'a_on_raw.fif'")
+    scored = pd.read_csv("again/predictions.csv")
     np.testing.assert_allclose(scored["p_on"], pd.read_csv("p.csv")["p_on"], atol=1e-5)
 
 
