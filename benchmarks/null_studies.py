@@ -117,7 +117,7 @@ def studies(design, people, effect, count):
     return np.mean(found, axis=0)
 
 
-def verdicts(scratch, peers, count=400):
+def verdicts(scratch, peers, count=200):
     warnings.simplefilter("ignore")
     print("Design | People | Nothing: score, above chance | Planted: score, found | Too few")
     for design in DESIGNS:

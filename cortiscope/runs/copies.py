@@ -48,7 +48,7 @@ def copied_signal(
             continue
         yield (
             f"{original.place} and {copy.place} give the same signal ({original.path}, "
-            f"{copy.path}) {fault}: one file is a copy of all or part of the other. Remove one, "
+            f"{copy.path}) {fault}. One file is a copy of all or part of the other. Remove one, "
             "or part them with start and stop."
         )
 
