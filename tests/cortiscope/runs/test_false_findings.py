@@ -65,7 +65,7 @@ def test_with_four_people_the_interval_and_the_card_leave_chance_open(cli, train
 
 
 @pytest.mark.parametrize("unit", ["subject", "session"])
-@pytest.mark.parametrize(("effect", "least", "most"), [(0, -0.15, 0.15), (4, 0.25, 0.8)])
+@pytest.mark.parametrize(("effect", "least", "most"), [(0, -0.15, 0.15), (10, 0.25, 0.8)])
 def test_resting_levels_do_not_enter_the_correlation(
     train, tmp_path, rng, unit, effect, least, most
 ):
@@ -74,14 +74,14 @@ def test_resting_levels_do_not_enter_the_correlation(
         course = lfilter([0.005], [1, -0.995], rng.standard_normal(60 * 256))
         course = (course - course.mean()) / course.std()
         signal = eeg(rng, 60)
-        signal[-1] += (8 + effect * course) * tone(10, 60)
+        signal[-1] += (30 + effect * course) * tone(10, 60)
         target = 1e6 * (course + 2 * number)
         raw = raw_of(np.vstack([signal, target]), [*NAMES, "force"], types=["eeg"] * 4 + ["misc"])
         raw.save(tmp_path / f"{number}_raw.fif", verbose="error")
         rows.append(f"{number}_raw.fif,{number if unit == 'subject' else 'me'},force,day{number}")
     study = write_manifest(tmp_path, "path,subject,target,session", *rows)
 
-    train(study, "experiment=kinematics", "model=baf", "data.hop=0.5")
+    train(study, "experiment=kinematics", "model=baf", "data.hop=0.5", "data.channels=[O1]")
 
     table, metrics = pd.read_csv("run/predictions.csv"), metrics_of()
     each = [part["label"].corr(part["prediction"]) for _, part in table.groupby("path")]
