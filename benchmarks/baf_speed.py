@@ -12,7 +12,7 @@ import pywt
 from common import run_parts
 from threadpoolctl import threadpool_limits
 
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.signals import background
 from features import BrainActivityFeatures
 
 TARGET = 3

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from common import dataset, run_parts
 
-from cortiscope.simulate import meg
+from cortiscope.studies.simulate import meg
 from features.sources import group_inverse, recipsiicos
 from features.sources.group import Subject, fitted
 from features.sources.sensors import balance

@@ -10,12 +10,12 @@ from common import dataset, run_parts
 from scipy import stats
 
 import cortiscope
+from cortiscope.io.arrays import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop.experiment import open_loop
-from cortiscope.recordings.arrays import from_array
-from cortiscope.simulate.bursts import burst
-from cortiscope.simulate.ripples import implant
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.bursts import burst
+from cortiscope.studies.simulate.ripples import implant
+from cortiscope.studies.simulate.signals import background
 from features import detect_hfo
 
 AIM = """

@@ -8,9 +8,9 @@ from scipy import signal, stats
 import cortiscope
 from cortiscope.cohorts.measuring import Survey
 from cortiscope.cohorts.roster import read_roster
-from decoders.cohorts.agreement import agreement
-from decoders.cohorts.change import Bins, slope
-from decoders.cohorts.departure import departure
+from decoders.statistics.cohorts.agreement import agreement
+from decoders.statistics.cohorts.change import Bins, slope
+from decoders.statistics.cohorts.departure import departure
 from features.statistics import holm
 
 WINDOW = 4

@@ -11,10 +11,10 @@ from common import dataset, run_parts
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
-from cortiscope.runs import planning
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.data import ManifestData, SimulatedChain
-from cortiscope.runs.states.unlabelled import labels_of, without_labels
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import ManifestData, SimulatedChain
+from cortiscope.training import planning
+from cortiscope.training.states.unlabelled import labels_of, without_labels
 from decoders.feature_models import BafModel
 from decoders.states.discovery import Discovery, bafs_for, band_power_states
 from features.arrays import standardised

@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts, train
 
-from cortiscope.runs import planning
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.data import ManifestData
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import ManifestData
+from cortiscope.training import planning
 from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
-from decoders.scores import scores
+from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 
 FOLDS, SEEDS = 6, range(5)

@@ -9,13 +9,13 @@ import numpy as np
 from common import dataset, run_parts, train
 
 import cortiscope
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.data import ManifestData
-from cortiscope.runs.planning import plan
-from decoders.envelope.fitting import inner_fold
-from decoders.envelope.model import EnvelopeModel
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import ManifestData
+from cortiscope.training.planning import plan
 from decoders.folds import split
-from decoders.scores import scores
+from decoders.networks.envelope.fitting import inner_fold
+from decoders.networks.envelope.model import EnvelopeModel
+from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 
 FISTS = {"T1": "left", "T2": "right"}

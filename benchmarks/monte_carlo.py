@@ -12,13 +12,13 @@ from common import run_parts
 from matplotlib.figure import Figure
 from scipy import optimize, signal
 
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.data import Data
-from cortiscope.runs.planning import plan
-from cortiscope.simulate.sources import mixture, study_of
-from decoders.envelope.model import EnvelopeModel
-from decoders.envelope.patterns import METHODS, patterns_of
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import Data
+from cortiscope.studies.simulate.sources import mixture, study_of
+from cortiscope.training.planning import plan
+from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
+from decoders.networks.envelope.model import EnvelopeModel
 
 NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))

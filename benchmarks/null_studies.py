@@ -14,9 +14,9 @@ from common import run_parts
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from cortiscope.runs.cohort import Cohort
-from cortiscope.runs.results import Results, above_chance
-from cortiscope.runs.splitting import outer_split
+from cortiscope.studies.cohort import Cohort
+from cortiscope.studies.splitting import outer_split
+from cortiscope.training.results import Results, above_chance
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
 from decoders.validation import cross_validate

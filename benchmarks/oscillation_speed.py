@@ -10,7 +10,7 @@ import numpy as np
 from common import CORTISCOPE, dataset, measured, peer, run_parts
 from scipy import signal
 
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.signals import background
 from features import detect_cyclic_oscillations, detect_peak_oscillations
 
 TARGET = 3

@@ -7,20 +7,20 @@ import numpy as np
 from common import run_parts, train
 from matplotlib.figure import Figure
 
-from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.channels.layouts import layout_of, sensors_of
-from cortiscope.recordings.recording import Event
-from cortiscope.recordings.studies.manifest import Row, Study
+from cortiscope.io.arrays import from_array
+from cortiscope.io.channels.layouts import layout_of, sensors_of
+from cortiscope.io.recording import Event
 from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.data import Data
-from cortiscope.runs.planning import plan
-from cortiscope.simulate.signals import background, band_noise, blinks
-from cortiscope.simulate.sources import BANDS, mixture
-from decoders.envelope.flags import flags_of
-from decoders.envelope.model import EnvelopeModel
-from decoders.envelope.patterns import patterns_of
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import Data
+from cortiscope.studies.simulate.signals import background, band_noise, blinks
+from cortiscope.studies.simulate.sources import BANDS, mixture
+from cortiscope.studies.study import Row, Study
+from cortiscope.training.planning import plan
+from decoders.explain.flags import flags_of
+from decoders.explain.patterns import patterns_of
+from decoders.networks.envelope.model import EnvelopeModel
 
 SECONDS, SEEDS = 600, 6
 READINGS = ("spatial", "spatial_weights", "spatial_naive")

@@ -13,8 +13,8 @@ import mne
 import numpy as np
 from common import dataset, measured, run_parts
 
-from cortiscope.simulate import meg
-from cortiscope.simulate.coupling import coupled, rhythms
+from cortiscope.studies.simulate import meg
+from cortiscope.studies.simulate.coupling import coupled, rhythms
 from features.sources import psiicos
 from features.sources.network_trials import analytic, networks_in_trials
 from features.sources.networks import sensors_for

@@ -18,6 +18,7 @@ import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts
 
 import cortiscope
+from cortiscope.io.arrays import from_array
 from cortiscope.live.blocks import Delivery, Stop
 from cortiscope.live.incidents import Incidents
 from cortiscope.live.lsl.library import pylsl
@@ -28,8 +29,7 @@ from cortiscope.live.runner import Runner, warm_up
 from cortiscope.live.session import Session
 from cortiscope.live.spool import Spool
 from cortiscope.live.tables import PredictionTable
-from cortiscope.recordings.arrays import from_array
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.signals import background
 
 UPDATES, MOST_SECONDS = 300, 20
 INSIDE = "CORTISCOPE_BENCHMARK_NAMESPACE"

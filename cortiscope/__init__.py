@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
-    from cortiscope.library.finding import load
-    from cortiscope.recordings.annotations import to_annotations
-    from cortiscope.recordings.readers import read
-    from cortiscope.runs.from_python import train
+    from cortiscope.experiments.from_python import train
+    from cortiscope.io.annotations import to_annotations
+    from cortiscope.io.readers import read
+    from cortiscope.predictor.finding import load
     from features.errors import InputError, InputWarning
 
 __version__ = "0.2.0"
@@ -18,10 +18,10 @@ __all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "trai
 _HOMES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
-    "load": "cortiscope.library.finding",
-    "read": "cortiscope.recordings.readers",
-    "to_annotations": "cortiscope.recordings.annotations",
-    "train": "cortiscope.runs.from_python",
+    "load": "cortiscope.predictor.finding",
+    "read": "cortiscope.io.readers",
+    "to_annotations": "cortiscope.io.annotations",
+    "train": "cortiscope.experiments.from_python",
 }
 
 

@@ -9,10 +9,10 @@ import mne
 import numpy as np
 import soundfile
 
-from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.simulate import speech
-from cortiscope.simulate.signals import background
-from cortiscope.simulate.sources import mixture
+from cortiscope.studies.simulate import speech
+from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.sources import mixture
+from cortiscope.studies.windower import Pipeline
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.folds import Layout
 

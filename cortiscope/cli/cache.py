@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cache import folder
-from cortiscope.wording import counted
+from cortiscope.io.wording import counted
+from cortiscope.studies.cache import folder
 from features.errors import InputError
 
 _KINDS = {

@@ -10,12 +10,12 @@ from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
-from cortiscope.library.finding import predictor_files
-from cortiscope.notes import collected_warnings
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
+from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import warn_of_card
-from cortiscope.wording import listed
 from features.errors import InputError
 
 Answer = Agreements | Departures | Changes

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.drafts import written_together
-from cortiscope.outputs import write_atomically, write_tables
-from cortiscope.paths import user_path
+from cortiscope.io.drafts import written_together
+from cortiscope.io.outputs import write_atomically, write_tables
+from cortiscope.io.paths import user_path
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cortiscope.outputs import is_workbook
-from cortiscope.recordings.formats.edf_header import read_header
+from cortiscope.io.formats.edf_header import read_header
+from cortiscope.io.outputs import is_workbook
 from features.errors import InputError
 
 

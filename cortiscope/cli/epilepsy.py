@@ -13,15 +13,15 @@ from cortiscope.cli.options import (
     open_recording,
     wanted_channels,
 )
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import json_bytes
-from cortiscope.recordings.channels.montages import signals_of
-from cortiscope.recordings.channels.names import is_scalp_montage
-from cortiscope.recordings.detection.annotation_files import annotation_bytes
-from cortiscope.recordings.detection.detecting import Signals
-from cortiscope.recordings.detection.references import read_reference
-from cortiscope.recordings.detection.spike_rules import read_rules
-from cortiscope.recordings.detection.surveying import survey, zone_of
+from cortiscope.detection.annotation_files import annotation_bytes
+from cortiscope.detection.detecting import Signals
+from cortiscope.detection.references import read_reference
+from cortiscope.detection.spike_rules import read_rules
+from cortiscope.detection.surveying import survey, zone_of
+from cortiscope.io.channels.montages import signals_of
+from cortiscope.io.channels.names import is_scalp_montage
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.outputs import json_bytes
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
 from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.reference import Reference

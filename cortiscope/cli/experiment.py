@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.runs.launch import launch
+from cortiscope.experiments.launch import launch
 from features.errors import InputError
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cortiscope.cli.options import open_recording, wanted_channels
-from cortiscope.library.finding import file_at, load
-from cortiscope.outputs import json_bytes
-from cortiscope.recordings.amplitude import standard_deviations
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import aligned, counted, listed
+from cortiscope.io.amplitude import standard_deviations
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import aligned, counted, listed
+from cortiscope.predictor.finding import file_at, load
 
 
 def run(arguments: Namespace) -> None:

@@ -6,11 +6,11 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from cortiscope.library.finding import file_at, find, folders_of, load, predictor_files, verified
-from cortiscope.library.shelves import Entry, Library, check_name, is_name, same
-from cortiscope.outputs import json_bytes
-from cortiscope.recordings.bad_channels import without_bad_marks
-from cortiscope.wording import aligned, counted
+from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.wording import aligned, counted
+from cortiscope.predictor.finding import file_at, find, folders_of, load, predictor_files, verified
+from cortiscope.predictor.library import Entry, Library, check_name, is_name, same
 from features.errors import InputError, warn
 
 
@@ -80,9 +80,9 @@ def _remove(library: Library, arguments: Namespace) -> None:
 
 def _adapt(library: Library, arguments: Namespace) -> None:
     from cortiscope.cli.options import open_recording, renaming
-    from cortiscope.library import adapting
+    from cortiscope.predictor import adapting
     from cortiscope.predictor.archive import dumps
-    from cortiscope.runs.data import ManifestData
+    from cortiscope.studies.data import ManifestData
 
     entry, person = find(library, arguments.name), arguments.person
     # 007 can be a person, but 7 would be taken for a version.
@@ -125,8 +125,8 @@ def _mapping(words: list[str]) -> dict[str, str | None] | None:
 
 
 def _register(library: Library, arguments: Namespace) -> None:
-    from cortiscope.library.registering import register
-    from cortiscope.runs.uris import without_secrets
+    from cortiscope.experiments.uris import without_secrets
+    from cortiscope.predictor.registering import register
 
     entry = find(library, arguments.name)
     uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")

@@ -11,9 +11,9 @@ from importlib import import_module
 from typing import Any
 
 import cortiscope
-from cortiscope import progress
 from cortiscope.cli.arguments import command_line
-from cortiscope.installation import left_out
+from cortiscope.io import progress
+from cortiscope.io.installation import left_out
 from cortiscope.shadowing import check_not_shadowed
 
 _MOST_OF_A_KIND = 8

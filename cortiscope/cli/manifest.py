@@ -7,16 +7,16 @@ from pathlib import Path
 import pandas as pd
 
 from cortiscope.cli.options import check_apart
-from cortiscope.outputs import (
+from cortiscope.io.outputs import (
     csv_bytes,
     is_workbook,
     separator_for,
     write_atomically,
     write_tables,
 )
-from cortiscope.paths import user_path
-from cortiscope.recordings.studies.drafting import draft
-from cortiscope.wording import counted, listed
+from cortiscope.io.paths import user_path
+from cortiscope.io.wording import counted, listed
+from cortiscope.studies.drafting import draft
 from features.errors import InputError
 
 

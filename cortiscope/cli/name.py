@@ -3,11 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.library.finding import load
-from cortiscope.outputs import check_writable, write_atomically
+from cortiscope.io.outputs import check_writable, write_atomically
+from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import dumps
+from cortiscope.predictor.finding import load
 from cortiscope.predictor.naming import named
-from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 

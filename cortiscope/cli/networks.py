@@ -6,9 +6,9 @@ from pathlib import Path
 from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.earlier_outputs import EVENTS
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
-from cortiscope.notes import collected_warnings
-from cortiscope.recordings.channels.montages import signals_of
-from cortiscope.recordings.recording import combine
+from cortiscope.io.channels.montages import signals_of
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.recording import combine
 from features.epilepsy.networks import find_networks, settings_for
 from features.errors import InputError
 

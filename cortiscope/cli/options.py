@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cortiscope.cli.earlier_outputs import has_content, is_page, is_table, not_an_earlier_output
-from cortiscope.outputs import check_writable
-from cortiscope.paths import folded, same_file
-from cortiscope.recordings.bids_sidecars import described_by
-from cortiscope.recordings.formats.choice import HEADERS, READERS, TABLES, main_file
-from cortiscope.recordings.formats.signal_table import holds_signals
-from cortiscope.recordings.readers import read
-from cortiscope.recordings.recording import Recording
-from cortiscope.runs.folder import is_finished
+from cortiscope.experiments.folder import is_finished
+from cortiscope.io.bids_sidecars import described_by
+from cortiscope.io.formats.choice import HEADERS, READERS, TABLES, main_file
+from cortiscope.io.formats.signal_table import holds_signals
+from cortiscope.io.outputs import check_writable
+from cortiscope.io.paths import folded, same_file
+from cortiscope.io.readers import read
+from cortiscope.io.recording import Recording
 from features.errors import InputError
 
 _NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")

@@ -16,7 +16,13 @@ from cortiscope.cli.options import (
     wanted_channels,
 )
 from cortiscope.cli.stream_results import Results
-from cortiscope.library.finding import predictor_files
+from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.channels.units import parse_unit
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.outputs import is_workbook
+from cortiscope.io.paths import user_path
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Delivery, Source, Stop
 from cortiscope.live.checks import check_amplitudes, check_calibration_units
 from cortiscope.live.contract import Loop
@@ -24,16 +30,10 @@ from cortiscope.live.incidents import Incidents, tell
 from cortiscope.live.replay import Replay
 from cortiscope.live.runner import Runner, warm_up
 from cortiscope.live.session import Session, stopping_on_signals
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import is_workbook
-from cortiscope.paths import user_path
+from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
-from cortiscope.recordings import excursions
-from cortiscope.recordings.bad_channels import without_bad_marks
-from cortiscope.recordings.channels.units import parse_unit
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import counted
+from cortiscope.studies import excursions
 from features.errors import InputError, warn
 
 _NEEDS = {

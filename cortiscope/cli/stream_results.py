@@ -9,7 +9,9 @@ from itertools import count
 from pathlib import Path
 
 from cortiscope.cli.earlier_outputs import has_content
-from cortiscope.drafts import PRIVATE, copy_permissions, writing
+from cortiscope.io.drafts import PRIVATE, copy_permissions, writing
+from cortiscope.io.outputs import separator_for, write_atomically
+from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Source, Stop
 from cortiscope.live.contract import Block
 from cortiscope.live.incidents import Incidents, tell
@@ -18,8 +20,6 @@ from cortiscope.live.recorder import Recorder
 from cortiscope.live.runner import Runner
 from cortiscope.live.spool import Spool
 from cortiscope.live.tables import MarkerTable, PredictionTable
-from cortiscope.outputs import separator_for, write_atomically
-from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.measuring import Survey
-from cortiscope.cohorts.phrases import LEVEL, TRAINED_ON, in_label, p_is
+from cortiscope.cohorts.phrases import TRAINED_ON, in_label, p_is
 from cortiscope.cohorts.roster import Roster
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.studies.study import Row
-from cortiscope.wording import counted, listed
-from decoders.cohorts.agreement import FEWEST_PEOPLE, Agreement, agreement
+from cortiscope.studies.study import Row
+from decoders.statistics.cohorts.agreement import FEWEST_PEOPLE, Agreement, agreement
+from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array
 from features.errors import InputError, warn
 

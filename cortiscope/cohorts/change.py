@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import stats
 
 from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import LEVEL, TRAINED_ON, tidied
+from cortiscope.cohorts.phrases import TRAINED_ON, tidied
 from cortiscope.cohorts.roster import Roster, cell, is_blank
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.studies.study import Row
-from cortiscope.wording import counted, listed
-from decoders.cohorts.change import Bins, Slope, slope
+from cortiscope.studies.study import Row
+from decoders.statistics.cohorts.change import Bins, Slope, slope
+from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import LEVEL, in_label, p_is, tidied
+from cortiscope.cohorts.phrases import in_label, p_is, tidied
 from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
+from cortiscope.io.text.numerals import is_number
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.text.numerals import is_number
-from cortiscope.wording import counted, listed
-from decoders.cohorts.departure import FEWEST_FREEDOM, departure
+from decoders.statistics.cohorts.departure import FEWEST_FREEDOM, LEVEL, departure
 from features.arrays import Array
 from features.errors import InputError, warn
 

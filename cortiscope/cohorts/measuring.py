@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.roster import UNLABELLED, Roster
+from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.progress import track
+from cortiscope.io.quality import OK
+from cortiscope.io.wording import listed
 from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.progress import track
-from cortiscope.recordings.channels.matching import MissingChannelError
-from cortiscope.recordings.pipeline import Batch, Montage
-from cortiscope.recordings.quality import OK
-from cortiscope.recordings.studies.study import Row, Study
 from cortiscope.reports.parts.heat_map import projection_of
-from cortiscope.runs import checks
-from cortiscope.runs.cohort import cut, digests_of
-from cortiscope.runs.input_checks import one_state_calibrations, refuse_wrong_units
-from cortiscope.runs.seen import trained_rows
-from cortiscope.wording import listed
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.study import Row, Study
+from cortiscope.studies.windower import Batch, Montage
+from cortiscope.training import checks
+from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
+from cortiscope.training.seen import trained_rows
 from decoders.contract import SlidingWindows
 from features.arrays import Array, parts
 from features.errors import InputError, warn

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from cortiscope.cohorts.roster import UNLABELLED
-from cortiscope.wording import p_text
-from decoders.cohorts.departure import LEVEL
+from cortiscope.io.wording import p_text
+from decoders.statistics.cohorts.departure import LEVEL
 
 __all__ = ["LEVEL", "TRAINED_ON", "in_label", "p_is", "p_text", "tidied"]
 

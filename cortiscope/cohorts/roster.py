@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cortiscope.recordings.bad_channels import without_bad_marks
-from cortiscope.recordings.limits import MOST_MANIFEST_ROWS
-from cortiscope.recordings.studies.labelling import Labelling
-from cortiscope.recordings.studies.manifest import COLUMNS, Row, Study, study_of
-from cortiscope.recordings.text.numerals import is_missing, parse_number
-from cortiscope.recordings.text.tables import column_name, read_table
-from cortiscope.wording import listed
+from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.limits import MOST_MANIFEST_ROWS
+from cortiscope.io.text.numerals import is_missing, parse_number
+from cortiscope.io.text.tables import column_name, read_table
+from cortiscope.io.wording import listed
+from cortiscope.studies.labelling import Labelling
+from cortiscope.studies.manifest import COLUMNS, study_of
+from cortiscope.studies.study import Row, Study
 from features.errors import InputError
 
 UNLABELLED = ""

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.notes import collected_warnings
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.readers import read
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.readers import read
 from features.errors import InputError
 
 # MLflow answers each request in a thread, and Python has one set of warnings for all threads.

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from cortiscope.io.recording import Recording
 from cortiscope.live.contract import Block
-from cortiscope.recordings.recording import Recording
 
 
 @dataclass

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.recording import Recording
 from cortiscope.live.runner import Runner
-from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.unit_checks import unit_fault, usual_amplitudes
+from cortiscope.studies.unit_checks import unit_fault, usual_amplitudes
 from features.errors import InputError
 
 # Units differ by a thousand.

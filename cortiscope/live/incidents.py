@@ -6,7 +6,7 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 
-from cortiscope.wording import counted
+from cortiscope.io.wording import counted
 
 _ALWAYS_SHOWN, _SECONDS_BETWEEN, _KEPT = 5, 10.0, 50
 

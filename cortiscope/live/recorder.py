@@ -9,13 +9,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import printable
 from cortiscope.live.blocks import end_of
 from cortiscope.live.contract import Block
 from cortiscope.live.listener import Listener, Update
 from cortiscope.live.spool import Spool
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import printable
 
 _FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET, _STREAM_FOOTER = 1, 2, 3, 4, 6
 _SIGNAL, _MARKERS = 1, 2

@@ -5,10 +5,10 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from cortiscope.io.recording import Recording
 from cortiscope.live.blocks import Delivery, end_of, part
 from cortiscope.live.contract import Block
-from cortiscope.recordings.pipeline import bad_spans
-from cortiscope.recordings.recording import Recording
+from cortiscope.studies.windower import bad_spans
 from features.arrays import Array
 
 _PACED_SECONDS, _PROMPT_SECONDS, _READ_SECONDS = 0.02, 0.016, 10.0

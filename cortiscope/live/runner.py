@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted
 from cortiscope.live.blocks import end_of
 from cortiscope.live.contract import Block
 from cortiscope.live.words import Row, WordStream
 from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
-from cortiscope.recordings.channels.matching import MissingChannelError
-from cortiscope.recordings.pipeline import Batch, Montage, placed, sliding
-from cortiscope.recordings.quality import OK, refuse_if_all_faulty, warn_of_faults
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import counted
+from cortiscope.studies.windower import Batch, Montage, placed, sliding
 from decoders.contract import SlidingWindows, outputs
 from features.arrays import Array
 from features.errors import InputError

@@ -5,11 +5,11 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from cortiscope.io.outputs import inert
 from cortiscope.live.listener import Listener, Update
 from cortiscope.live.runner import Runner
 from cortiscope.live.spool import Spool
 from cortiscope.live.words import Row
-from cortiscope.outputs import inert
 from cortiscope.predictor.several import columns_of
 
 

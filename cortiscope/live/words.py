@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.quality import OK
-from decoders.speech.spotting import Spotter
+from cortiscope.io.quality import OK
+from cortiscope.studies.windower import Pipeline
+from decoders.decisions import Spotter
 from features.arrays import Array
 
 Row = dict[str, Any]

@@ -15,25 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.outputs import json_bytes
-from cortiscope.paths import user_path
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.paths import user_path
+from cortiscope.io.wording import printable
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.members import Members, TooLargeError
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.vetting import check_types, vet
-from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.wording import printable
+from cortiscope.studies.windower import Pipeline
 from decoders.adaptation import Adapted, Correction
 from decoders.calibration import Spread
 from decoders.contract import NotStorableError
-from decoders.envelope.onnx_decoder import OnnxDecoder
+from decoders.decisions import Spotter
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.graphs import UnsafeError
 from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
+from decoders.networks.envelope.onnx_decoder import OnnxDecoder
+from decoders.networks.speech.onnx_decoder import OnnxSpeechDecoder
+from decoders.networks.speech.target import Target
 from decoders.runtime import Graph
-from decoders.speech.onnx_decoder import OnnxSpeechDecoder
-from decoders.speech.spotting import Spotter
-from decoders.speech.target import Target
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.baf.projection import Projection

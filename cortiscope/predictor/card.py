@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from cortiscope.wording import listed
+from cortiscope.io.wording import listed
 from features.arrays import Array
 
 HELD_OUT = {

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.pipeline import Batch
-from cortiscope.recordings.quality import OK
+from cortiscope.io.quality import OK
+from cortiscope.studies.windower import Batch
 from decoders.contract import outputs
 from decoders.states.chain import Filter
 from features.arrays import Array

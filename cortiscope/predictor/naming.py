@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from cortiscope.io.wording import listed
 from cortiscope.predictor.card import task_of
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.wording import listed
 from features.errors import InputError
 
 

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.progress import track
+from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
+from cortiscope.io.readers import read
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
-from cortiscope.progress import track
-from cortiscope.recordings.amplitude import PLAUSIBLE, typical_amplitude
-from cortiscope.recordings.bad_channels import without_bad_marks
-from cortiscope.recordings.channels.matching import MissingChannelError
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.pipeline import Batch, Montage, Pipeline, batches
-from cortiscope.recordings.quality import OK, refuse_if_all_faulty, warn_of_faults
-from cortiscope.recordings.readers import read
-from cortiscope.recordings.recording import Recording
-from cortiscope.recordings.unit_checks import unit_fault
-from cortiscope.wording import counted, listed
+from cortiscope.studies.unit_checks import unit_fault
+from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.contract import Decoder, outputs
+from decoders.decisions import Spotter
 from decoders.feature_decoder import FeatureDecoder
-from decoders.speech.spotting import Spotter
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from cortiscope.io.recording import Recording
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import warn_of_card
-from cortiscope.recordings.recording import Recording
 
 
 class Share(NamedTuple):

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.wording import counted, listed
 
 
 class Tally:

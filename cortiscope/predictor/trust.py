@@ -1,8 +1,8 @@
 """How far a predictor can be trusted, by its own card, in words that need no statistics."""
 
+from cortiscope.io.wording import counted, listed, printable
 from cortiscope.predictor.card import HELD_OUT, Card
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.wording import counted, listed, printable
 from features.errors import warn
 
 

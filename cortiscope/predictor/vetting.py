@@ -17,11 +17,11 @@ from scipy import signal
 
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.studies.windower import Pipeline
 from decoders.calibration import Spread
 from decoders.contract import Decoder, outputs
-from decoders.speech.spotting import Spotter
-from decoders.speech.target import PLACES, Target
+from decoders.decisions import Spotter
+from decoders.networks.speech.target import PLACES, Target
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.baf.packets import padded_length

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.quality import OK
-from decoders.speech.spotting import Spotted, Spotter
+from cortiscope.io.quality import OK
+from cortiscope.studies.windower import Pipeline
+from decoders.decisions import Spotted, Spotter
 
 _WINDOWS_AT_ONCE = 2**13
 _OPENING = 30.0

@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
 from sklearn.metrics import silhouette_score
 
-from decoders.states.agreement import table_of
+from decoders.statistics.agreement import table_of
 from features.arrays import Array
 
 SURROGATES = 39

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.states.agreement import table_of
+from decoders.statistics.agreement import table_of
 from features.arrays import Array
 
 SURROGATES, LENGTHS = 199, (3, 4)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decoders.contract import Examples
-from decoders.envelope.flags import Sensors
+from decoders.explain.flags import Sensors
 from decoders.streaming import extracted_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection

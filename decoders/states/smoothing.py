@@ -7,9 +7,9 @@ import numpy as np
 
 from decoders.contract import Decoder, Examples, SlidingWindows
 from decoders.folds import Layout, overlapping
-from decoders.states.agreement import table_of
 from decoders.states.chain import Chain, Filter
 from decoders.states.timing import by_recording
+from decoders.statistics.agreement import table_of
 from decoders.streaming import centres_of
 from features.arrays import Array, in_parts
 

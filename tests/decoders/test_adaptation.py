@@ -8,7 +8,7 @@ from sklearn.preprocessing import scale
 from decoders.adaptation import Lesson, _fitted, adapt, held_out
 from decoders.folds import Layout
 from decoders.heads.fitted import softmax
-from decoders.scores import scores
+from decoders.statistics.scores import scores
 
 
 @dataclass(frozen=True)

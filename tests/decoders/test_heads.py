@@ -3,11 +3,11 @@ import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
-from decoders import importance
+from decoders.explain import importance
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
 from decoders.heads.ridge import fit_ridge
-from decoders.scores import scores
+from decoders.statistics.scores import scores
 from tests.helpers import design
 
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]

@@ -6,7 +6,7 @@ import pytest
 from decoders.contract import Examples, Sampling, SlidingWindows
 from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
-from decoders.scores import scores
+from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
 from tests.helpers import design, eeg
 

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.main import main
-from cortiscope.simulate.bursts import burst, sleep
-from cortiscope.simulate.ripples import implant
-from cortiscope.simulate.signals import background
-from cortiscope.simulate.spikes import focal_spikes, seizure, spike_and_wave
+from cortiscope.studies.simulate.bursts import burst, sleep
+from cortiscope.studies.simulate.ripples import implant
+from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.spikes import focal_spikes, seizure, spike_and_wave
 from tests.helpers import write_edf, write_manifest
 
 EXPECTED = Path(__file__).parent / "expected"

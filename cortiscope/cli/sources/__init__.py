@@ -9,10 +9,10 @@ from pathlib import Path
 
 from cortiscope.cli.options import check_apart
 from cortiscope.cli.sources.earlier_results import check_replaceable, earlier_results
-from cortiscope.drafts import written_together
-from cortiscope.notes import collected_warnings
-from cortiscope.outputs import write_atomically
-from cortiscope.paths import user_path
+from cortiscope.io.drafts import written_together
+from cortiscope.io.notes import collected_warnings
+from cortiscope.io.outputs import write_atomically
+from cortiscope.io.paths import user_path
 from features.errors import warn
 
 Page = Callable[[list[str]], str]

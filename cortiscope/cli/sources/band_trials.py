@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cortiscope.io.wording import counted
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.whitening import scales
 from cortiscope.sources.results.networks import BandTrials
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted
 from features.arrays import Array, batches
 from features.errors import InputError, warn
 from features.sources.network_trials import analytic

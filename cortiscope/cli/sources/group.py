@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.sources import Page, inputs
-from cortiscope.outputs import write_tables
+from cortiscope.io.outputs import write_tables
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.results.activity import (
     Activity,

@@ -8,14 +8,14 @@ import numpy as np
 
 from cortiscope.cli.options import check_apart, check_outputs, items, renaming
 from cortiscope.cli.sources.earlier_results import TABLES, check_replaceable, earlier_results
-from cortiscope.outputs import check_writable
-from cortiscope.paths import user_path
-from cortiscope.recordings.channels.matching import MissingChannelError
+from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.outputs import check_writable
+from cortiscope.io.paths import user_path
+from cortiscope.io.wording import counted, listed
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, Head, head_for
 from cortiscope.sources.heads.matching import MAGNETIC, Names
 from cortiscope.sources.signals.measured import Measured
 from cortiscope.sources.signals.reading import SENSOR_TYPES, read_measured
-from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -4,13 +4,13 @@ from argparse import Namespace
 
 from cortiscope.cli.sources import Page, inputs
 from cortiscope.cli.sources.band_trials import band_trials, scanned_sensors
-from cortiscope.outputs import write_tables
-from cortiscope.progress import track
+from cortiscope.io.outputs import write_tables
+from cortiscope.io.progress import track
+from cortiscope.io.wording import listed
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.sources.results.networks import Found
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import listed
 from features.errors import InputError, warn
 from features.sources.network_doubts import EVOKED
 from features.sources.network_trials import networks_in_trials

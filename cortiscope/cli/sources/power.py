@@ -6,10 +6,9 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from cortiscope.cache.keys import key_of
-from cortiscope.cache.store import Cache
 from cortiscope.cli.sources import Page, inputs
-from cortiscope.outputs import write_tables
+from cortiscope.io.outputs import write_tables
+from cortiscope.io.wording import counted
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.methods import METHODS
 from cortiscope.sources.results.activity import (
@@ -18,7 +17,8 @@ from cortiscope.sources.results.activity import (
     whereabouts,
 )
 from cortiscope.sources.results.estimates import write_estimate
-from cortiscope.wording import counted
+from cortiscope.studies.cache.keys import key_of
+from cortiscope.studies.cache.store import Cache
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer

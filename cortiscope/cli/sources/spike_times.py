@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.options import open_recording
-from cortiscope.recordings.detection.detecting import Signals
-from cortiscope.recordings.detection.surveying import survey
-from cortiscope.recordings.text.tables import Line, number, read_table
+from cortiscope.detection.detecting import Signals
+from cortiscope.detection.surveying import survey
+from cortiscope.io.text.tables import Line, number, read_table
+from cortiscope.io.wording import counted, listed
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError, warn

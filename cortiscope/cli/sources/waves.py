@@ -10,15 +10,15 @@ import pandas as pd
 from cortiscope.cli.sources import Page, inputs
 from cortiscope.cli.sources.earlier_results import TABLES
 from cortiscope.cli.sources.spike_times import spike_times
-from cortiscope.outputs import write_tables
-from cortiscope.paths import same_file, user_path
-from cortiscope.progress import track
+from cortiscope.io.outputs import write_tables
+from cortiscope.io.paths import same_file, user_path
+from cortiscope.io.progress import track
+from cortiscope.io.wording import counted
 from cortiscope.sources.heads.head import Head, head_for
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.estimates import write_estimate
 from cortiscope.sources.results.waves import DISCLAIMER, WaveFindings
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
 from features.sources.mesh import Mesh

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cortiscope.detection.references import read_reference
+from cortiscope.io.recording import Recording
 from cortiscope.live.blocks import Delivery, Stop
 from cortiscope.live.loop.events import EventRate
 from cortiscope.live.loop.gate import OscillationGate
@@ -19,8 +21,6 @@ from cortiscope.live.loop.schema import Part
 from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Signal, TriggerRule
 from cortiscope.live.loop.states import State, predictor_of
 from cortiscope.live.replay import Replay
-from cortiscope.recordings.detection.references import read_reference
-from cortiscope.recordings.recording import Recording
 from features.errors import InputError, warn
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from cortiscope.io import quality
+from cortiscope.io.bad_channels import refuse_bad_channels
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.live.loop.piece import Piece, Recent, Streak, Why
-from cortiscope.recordings import quality
-from cortiscope.recordings.bad_channels import refuse_bad_channels
-from cortiscope.recordings.excursions import ExcursionGuard
-from cortiscope.recordings.pipeline import Pipeline, held_over
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
+from cortiscope.studies.excursions import ExcursionGuard
+from cortiscope.studies.windower import Pipeline, held_over
 from features.arrays import Array
 from features.errors import InputError
 

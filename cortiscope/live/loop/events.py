@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cortiscope.io.recording import Recording
 from cortiscope.live.loop.electrodes import Electrodes, Settling, brain_channels
 from cortiscope.live.loop.piece import TICK, Piece, Reading, Recent, Why
 from cortiscope.live.loop.settings import AlertRule, Artefacts
-from cortiscope.recordings.recording import Recording
-from cortiscope.simulate.ripples import bump, ripple
+from cortiscope.studies.simulate.ripples import bump, ripple
 from features.arrays import Array
 from features.epilepsy.candidates import CANDIDATE, candidates
 from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.live.contract import Block, Feedback, Marker
 from cortiscope.live.loop.assembly import Apparatus, assembled
 from cortiscope.live.loop.levels import Level
 from cortiscope.live.loop.piece import SLACK, Cutter, Piece, Why
 from cortiscope.live.loop.protocol import BLOCK, Protocol, read_protocol
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
 from features.errors import InputError, warn
 
 if TYPE_CHECKING:

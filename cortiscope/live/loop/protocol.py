@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from cortiscope.io.text.yaml_files import yaml_file
+from cortiscope.io.wording import listed
 from cortiscope.live.loop.schema import Part, filled, unknown
 from cortiscope.live.loop.settings import FORMAT, Count, Entry, LevelRule, Settings
-from cortiscope.recordings.text.yaml_files import yaml_file
-from cortiscope.wording import listed
 from features.errors import InputError
 
 EXAMPLES = Path(__file__).with_name("protocols")

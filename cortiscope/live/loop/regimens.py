@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cortiscope.io.recording import Recording
 from cortiscope.live.contract import Marker
 from cortiscope.live.loop.events import PROMPT, Event, NewRipples, Scanner
 from cortiscope.live.loop.limits import Limiter
 from cortiscope.live.loop.piece import TICK, Piece, Why
 from cortiscope.live.loop.settings import Artefacts, RippleRule
-from cortiscope.recordings.recording import Recording
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import table_of
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from cortiscope.io.channels.names import on_scalp
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.live.loop.electrodes import HIGHPASS, Electrodes, Settling, brain_channels
 from cortiscope.live.loop.piece import Piece, Reading, Recent, Why
 from cortiscope.live.loop.protocol import FEWEST_SECONDS
 from cortiscope.live.loop.settings import Artefacts, Signal
-from cortiscope.recordings.channels.names import on_scalp
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError
 from features.rhythm import spatial

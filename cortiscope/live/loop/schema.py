@@ -21,7 +21,7 @@ from typing import (
 
 import yaml
 
-from cortiscope.wording import listed
+from cortiscope.io.wording import listed
 from features.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)

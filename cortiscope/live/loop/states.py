@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cortiscope.io.quality import OK, REASONS
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.live.loop.electrodes import Electrodes, Settling
 from cortiscope.live.loop.piece import SLACK, Piece, Reading, Why
 from cortiscope.live.loop.schema import unknown
 from cortiscope.live.loop.settings import Artefacts
-from cortiscope.recordings.quality import OK, REASONS
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
 from features.errors import InputError
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.stamps import HICCUP, Pace, pace_of
+from cortiscope.io.stamps import HICCUP, Pace, pace_of
 from features.arrays import Array
 from features.errors import InputError
 

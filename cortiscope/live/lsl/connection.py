@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cortiscope.io.amplitude import with_unit
+from cortiscope.io.formats.lsl_channels import FIELDS, stream_channels
+from cortiscope.io.limits import check_channels
+from cortiscope.io.recording import Channel, Recording, Segment
+from cortiscope.io.sources import Fetched
+from cortiscope.io.stamps import Pace
+from cortiscope.io.wording import counted
 from cortiscope.live.lsl.clock import first_pace
 from cortiscope.live.lsl.library import pylsl
-from cortiscope.recordings.amplitude import with_unit
-from cortiscope.recordings.formats.lsl_channels import FIELDS, stream_channels
-from cortiscope.recordings.limits import check_channels
-from cortiscope.recordings.recording import Channel, Recording, Segment
-from cortiscope.recordings.sources import Fetched
-from cortiscope.recordings.stamps import Pace
-from cortiscope.wording import counted
 from features.arrays import Array
 from features.errors import InputError, warn
 

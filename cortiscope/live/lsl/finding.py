@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
+from cortiscope.io.wording import listed
 from cortiscope.live.incidents import tell
 from cortiscope.live.lsl.library import pylsl
-from cortiscope.wording import listed
 from features.errors import InputError
 
 _ROUND_SECONDS = 0.8

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from cortiscope.io.quality import ARTEFACT, FAULTS, MARKED, OK
 from cortiscope.live.blocks import end_of
 from cortiscope.live.listener import Listener, Update
 from cortiscope.live.lsl.library import pylsl
 from cortiscope.live.runner import LATE, Runner
 from cortiscope.live.words import Row
-from cortiscope.recordings.quality import ARTEFACT, FAULTS, MARKED, OK
 from features.errors import InputError
 
 _NO_SIGNAL = "no signal"

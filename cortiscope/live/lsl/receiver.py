@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.live.contract import Block
 from cortiscope.live.lsl.clock import Clock, Run
 from cortiscope.live.lsl.connection import Connection, Pulled
 from cortiscope.live.lsl.library import pylsl
-from cortiscope.recordings.recording import Recording
-from cortiscope.wording import listed
 from features.arrays import Array
 from features.errors import InputError
 

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterable
 from itertools import pairwise
 from statistics import median
 
+from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.live.blocks import Delivery, end_of, part
 from cortiscope.live.checks import refuse_implausible
 from cortiscope.live.contract import Block
@@ -14,7 +15,6 @@ from cortiscope.live.lsl.backlog import Backlog
 from cortiscope.live.lsl.connection import Connection, LostError, Wanted
 from cortiscope.live.lsl.finding import find, successor, visible
 from cortiscope.live.lsl.receiver import Receiver
-from cortiscope.recordings.amplitude import typical_amplitude
 from features.errors import InputError, warn
 
 _POLL, _BREATH, _STALL_SECONDS, _SEARCH_AFTER = 0.05, 0.002, 1.0, 3.0

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 
+from cortiscope.io.quality import OK
+from cortiscope.io.wording import listed
 from cortiscope.live.runner import Outcome, Runner
-from cortiscope.recordings.quality import OK
 from cortiscope.reports.parts.drawing import class_colours
 from cortiscope.reports.parts.heat_map import equalised
-from cortiscope.wording import listed
 from decoders.feature_decoder import Joined, part_of
 from features.arrays import Array
 from features.baf.projection import Projection

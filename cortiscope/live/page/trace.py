@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cortiscope.io.quality import FAULTS, OK, channel_faults
+from cortiscope.io.recording import Recording
 from cortiscope.live.contract import Block
-from cortiscope.recordings.quality import FAULTS, OK, channel_faults
-from cortiscope.recordings.recording import Recording
 from features.arrays import Array
 
 ROWS = 8

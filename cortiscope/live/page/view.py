@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cortiscope.io.recording import Recording
 from cortiscope.live.blocks import end_of
 from cortiscope.live.contract import Feedback, Marker
 from cortiscope.live.incidents import Incidents
@@ -14,7 +15,6 @@ from cortiscope.live.page.history import History
 from cortiscope.live.page.trace import ROWS, Trace
 from cortiscope.live.runner import Runner
 from cortiscope.live.words import Row
-from cortiscope.recordings.recording import Recording
 
 _MARKERS, _INCIDENTS = 64, 6
 _SILENT_SECONDS, _BEHIND_SECONDS = 2.0, 3.0

@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.cohorts.agreement import Showing
-from cortiscope.cohorts.phrases import LEVEL
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import (
     BASELINE,
@@ -21,6 +20,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.panels import class_legend, draw_states
 from cortiscope.reports.parts.timeline import MOST_COLUMNS, time_unit
+from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array, evenly
 
 _MOST_NAMES = 32

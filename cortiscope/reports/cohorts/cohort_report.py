@@ -9,15 +9,16 @@ from cortiscope.cohorts.agreement import Agreements, Showing
 from cortiscope.cohorts.change import Changes
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE
-from cortiscope.cohorts.phrases import LEVEL, in_label
+from cortiscope.cohorts.phrases import in_label
+from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.cohorts import change_figures, cohort_figures
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Section, render
-from cortiscope.wording import listed
-from decoders.cohorts.agreement import SHIFTS
+from decoders.statistics.cohorts.agreement import SHIFTS
+from decoders.statistics.cohorts.departure import LEVEL
 
 _MOST_ROWS = 12
 _UNIT = "A BAF is in SDs of the predictor's training windows."

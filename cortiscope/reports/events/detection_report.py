@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.channels.layouts import layout_of
-from cortiscope.recordings.detection.detecting import Signals
-from cortiscope.recordings.detection.event_store import EventStore
-from cortiscope.recordings.recording import Event
+from cortiscope.detection.detecting import Signals
+from cortiscope.detection.event_store import EventStore
+from cortiscope.io.channels.layouts import layout_of
+from cortiscope.io.recording import Event
+from cortiscope.io.wording import counted
 from cortiscope.reports.events import detection_figures as figures
 from cortiscope.reports.events.event_summary import summary
 from cortiscope.reports.events.event_totals import Totals, totals_of
@@ -20,7 +21,6 @@ from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.maps import EXPLAINED
 from cortiscope.reports.parts.number_formats import score
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
-from cortiscope.wording import counted
 from features.arrays import Array, evenly
 from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from cortiscope.io.wording import counted
 from cortiscope.reports.events import epilepsy_figures as figures
 from cortiscope.reports.events.epilepsy_gallery import gallery
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
@@ -16,7 +17,6 @@ from cortiscope.reports.events.zone_sections import zone_sections
 from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
 from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Fact, Facts, Section, configuration, render
-from cortiscope.wording import counted
 from features.epilepsy import sites
 from features.epilepsy.circular import modes
 from features.epilepsy.coupling import WAVES

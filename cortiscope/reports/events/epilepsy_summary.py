@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.recordings.channels.names import is_scalp_montage
-from cortiscope.recordings.detection.detecting import Signals
-from cortiscope.wording import counted, listed
+from cortiscope.detection.detecting import Signals
+from cortiscope.io.channels.names import is_scalp_montage
+from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cortiscope.recordings.detection.event_store import EventStore
-from cortiscope.wording import counted
+from cortiscope.detection.event_store import EventStore
+from cortiscope.io.wording import counted
 from features.arrays import Array
 
 

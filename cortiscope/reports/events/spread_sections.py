@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import listed
 from cortiscope.reports.parts.drawing import AMOUNTS, BASELINE, CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Section
-from cortiscope.wording import listed
 from features.epilepsy.spread import Spread, spike_spread
 
 _TITLE, _MOST_TRANSITIONS = "How do the spikes spread?", 12

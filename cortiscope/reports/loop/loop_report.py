@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.live.loop import regimens, review
 from cortiscope.live.loop.levels import Level, PhaseTrigger
 from cortiscope.live.loop.piece import Why
@@ -19,7 +20,6 @@ from cortiscope.reports.loop.loop_figures import Track
 from cortiscope.reports.loop.loop_sections import Result
 from cortiscope.reports.parts.number_formats import number
 from cortiscope.reports.parts.page import Section, configuration, render
-from cortiscope.wording import counted, listed
 from features.rhythm.hindsight import Course
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cortiscope.io.wording import counted
 from cortiscope.live.loop import review
 from cortiscope.live.loop.levels import Level, PhaseTrigger
 from cortiscope.live.loop.protocol import Stage
@@ -14,7 +15,6 @@ from cortiscope.reports.loop import loop_figures
 from cortiscope.reports.loop.loop_figures import Curve
 from cortiscope.reports.parts.number_formats import number
 from cortiscope.reports.parts.page import Section
-from cortiscope.wording import counted
 from features.rhythm.hindsight import Course
 
 _KEY = "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."

@@ -1,12 +1,12 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.pipeline import Pipeline
 from cortiscope.reports.parts.caveats import badges_of
 from cortiscope.reports.parts.number_formats import score
 from cortiscope.reports.parts.page import Fact, Facts, Section
-from cortiscope.wording import counted, listed
+from cortiscope.studies.windower import Pipeline
 
 # A model that is not listed goes by its name alone.
 _DESCRIPTIONS = {

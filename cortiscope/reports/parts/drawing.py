@@ -11,8 +11,8 @@ import matplotlib as mpl
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import printable
 from cortiscope.reports.parts.page import Picture
-from cortiscope.wording import printable
 
 P = ParamSpec("P")
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from cortiscope.wording import p_text
+from cortiscope.io.wording import p_text
 
 UNDEFINED = "–"
 SCORE_NAMES = {

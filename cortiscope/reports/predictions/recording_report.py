@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.quality import OK
+from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.quality import OK
-from cortiscope.recordings.recording import Recording
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.caveats import without_folder

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summary
-from cortiscope.recordings.recording import Recording
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.drawing import (
@@ -24,7 +24,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section, render
 from cortiscope.reports.parts.timeline import time_unit
-from decoders.speech.spotting import Spotter
+from decoders.decisions import Spotter
 from features.arrays import Array
 
 _EXCERPT, _MOST_ROWS = 20.0, 1000

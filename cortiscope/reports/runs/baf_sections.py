@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.wording import counted
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.recordings.channels.layouts import Layout
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.drawing import short
 from cortiscope.reports.parts.heat_map import heat_map_sections, projection_of
@@ -15,11 +16,10 @@ from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.timeline import joined
 from cortiscope.reports.runs import baf_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
-from cortiscope.runs.results import Results
-from cortiscope.wording import counted
+from cortiscope.training.results import Results
 from decoders.contract import Examples
-from decoders.envelope.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
-from decoders.feature_review import FeatureReview
+from decoders.explain.feature_review import FeatureReview
+from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
 from decoders.validation import features_of
 from features.arrays import evenly
 from features.baf.projection import Projection

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cortiscope.recordings.channels.layouts import Layout
-from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.io.channels.layouts import Layout
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     COLOURS,
@@ -20,10 +19,11 @@ from cortiscope.reports.parts.drawing import (
     short,
 )
 from cortiscope.reports.parts.maps import draw_map
+from cortiscope.studies.windower import Pipeline
 from decoders.contract import Examples
-from decoders.envelope.flags import Sensors, relative
-from decoders.envelope.patterns import Patterns
-from decoders.envelope.review import LEADING, Leaders, Review
+from decoders.explain.branch_review import LEADING, Leaders, Review
+from decoders.explain.flags import Sensors, relative
+from decoders.explain.patterns import Patterns
 from features.arrays import Array, evenly, standardised
 
 _CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}

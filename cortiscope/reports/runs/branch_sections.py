@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.channels.layouts import Layout
-from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.maps import EXPLAINED
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.reports.parts.page import Picture, Section
 from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
-from cortiscope.runs.cohort import Cohort
-from cortiscope.runs.headline import headline_of
-from cortiscope.runs.results import above_chance
-from cortiscope.wording import counted, listed
-from decoders.envelope.flags import Flag, Sensors
-from decoders.envelope.review import Leaders, Review
-from decoders.scores import headline
+from cortiscope.studies.cohort import Cohort
+from cortiscope.studies.windower import Pipeline
+from cortiscope.training.headline import headline_of
+from cortiscope.training.results import above_chance
+from decoders.explain.branch_review import Leaders, Review
+from decoders.explain.flags import Flag, Sensors
+from decoders.statistics.scores import headline
 
 _MOST_UNFOLDED = 6
 

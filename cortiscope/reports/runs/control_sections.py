@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -15,8 +16,7 @@ from cortiscope.reports.parts.drawing import (
     short,
 )
 from cortiscope.reports.parts.page import Section
-from cortiscope.runs.words.controls import Confound, Controls
-from cortiscope.wording import counted, listed
+from cortiscope.training.words.controls import Confound, Controls
 from features.speech.leakage import LIMIT, REACH, Leakage
 
 _MOST_NAMES = 40

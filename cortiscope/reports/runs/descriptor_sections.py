@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import counted
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.drawing import (
     BASELINE,
@@ -20,9 +21,8 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Section
-from cortiscope.runs.cohort import Cohort
-from cortiscope.wording import counted
-from decoders.contrasts import PERMUTATIONS, principal_components
+from cortiscope.studies.cohort import Cohort
+from decoders.statistics.contrasts import PERMUTATIONS, principal_components
 from decoders.streaming import affordable
 from features.arrays import Array
 from features.oscillations import table

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import drawn
 from cortiscope.reports.parts.page import Section
@@ -13,7 +14,6 @@ from cortiscope.sources.decoding.courses import place_name
 from cortiscope.sources.decoding.placing import Placed
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.heads.sphere import SPHERE
-from cortiscope.wording import counted, listed
 
 _MOST_DRAWN, _GOOD = 6, 0.8
 _NAMES = (

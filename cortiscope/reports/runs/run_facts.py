@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.reports.parts.page import Fact, Facts
-from cortiscope.runs.headline import ranked_key
-from cortiscope.runs.results import may_be_above_chance
-from cortiscope.wording import counted, listed
+from cortiscope.training.headline import ranked_key
+from cortiscope.training.results import may_be_above_chance
 
 _NO_PROOF = "The rules are rough, and no proof."
 _NOT_CHECKED = (

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.runs.state_finding import state_finding
 from cortiscope.reports.runs.word_finding import word_verdict
-from cortiscope.runs.headline import headline_of
-from cortiscope.runs.results import above_chance, may_be_above_chance
-from cortiscope.runs.words.controls import MICROPHONE
-from cortiscope.wording import counted, listed
+from cortiscope.training.headline import headline_of
+from cortiscope.training.results import above_chance, may_be_above_chance
+from cortiscope.training.words.controls import MICROPHONE
 
 _NOTABLE_DIFFERENCE = 0.2
 

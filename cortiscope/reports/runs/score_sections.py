@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.chance import chance_of
@@ -25,9 +26,8 @@ from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.panels import draw_confusion, name_subjects
 from cortiscope.reports.runs.subject_sections import subject_sections
 from cortiscope.reports.runs.target_sections import target_sections
-from cortiscope.runs.headline import headline_of
-from cortiscope.runs.results import Results, above_chance
-from cortiscope.wording import counted, listed
+from cortiscope.training.headline import headline_of
+from cortiscope.training.results import Results, above_chance
 from features.arrays import Array
 
 _GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}

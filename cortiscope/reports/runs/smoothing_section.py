@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from cortiscope.io.wording import counted
 from cortiscope.reports.parts.number_formats import score, score_heading
 from cortiscope.reports.parts.page import Section
-from cortiscope.wording import counted
 
 
 def smoothing_section(metrics: dict[str, Any]) -> list[Section]:

@@ -25,7 +25,7 @@ from cortiscope.reports.parts.panels import (
     name_subjects,
 )
 from cortiscope.reports.parts.timeline import MOST_COLUMNS, time_unit
-from cortiscope.runs.states.results import StateResults
+from cortiscope.training.states.results import StateResults
 from decoders.states.timing import by_recording
 from features.arrays import evenly
 

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from cortiscope.io.wording import counted
 from cortiscope.predictor.card import HELD_OUT
-from cortiscope.wording import counted
 
 _ARTEFACTS = {"eyes": "the eyes", "muscle": "muscle"}
 

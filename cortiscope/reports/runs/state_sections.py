@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cortiscope.io.wording import counted
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts import heat_map
@@ -16,8 +17,7 @@ from cortiscope.reports.parts.number_formats import number, percent, score
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.timeline import joined
 from cortiscope.reports.runs import state_figures as figures
-from cortiscope.runs.states.results import StateResults
-from cortiscope.wording import counted
+from cortiscope.training.states.results import StateResults
 from decoders.states import clustering, dynamics
 from decoders.streaming import extracted
 from features.arrays import evenly

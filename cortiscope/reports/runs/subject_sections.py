@@ -9,7 +9,7 @@ from cortiscope.reports.parts.drawing import CHANCE, MARKERS, class_colours, dra
 from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.parts.panels import name_subjects
-from cortiscope.runs.results import Results
+from cortiscope.training.results import Results
 
 
 def subject_sections(results: Results, metrics: dict[str, Any], caveat: str) -> list[Section]:

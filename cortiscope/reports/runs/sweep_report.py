@@ -9,6 +9,8 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from cortiscope.experiments.selection import confirmed_score
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.caveats import badges_of
 from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.parts.drawing import (
@@ -22,9 +24,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.number_formats import SCORE_NAMES, score, score_heading, unbroken
 from cortiscope.reports.parts.page import Fact, Section, render
-from cortiscope.runs.headline import SCORING, ranked_key, scoring_of
-from cortiscope.runs.selection import confirmed_score
-from cortiscope.wording import counted, listed
+from cortiscope.training.headline import SCORING, ranked_key, scoring_of
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
 _VALIDATION = (

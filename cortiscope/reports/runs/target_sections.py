@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.number_formats import number, score
 from cortiscope.reports.parts.page import Section
-from cortiscope.runs.results import Results
+from cortiscope.training.results import Results
 from features.arrays import Array, evenly
 
 _MOST_PANELS, _MOST_WINDOWS, _MOST_POINTS = 8, 600, 2000

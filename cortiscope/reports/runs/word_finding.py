@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cortiscope.runs.words.controls import MICROPHONE
+from cortiscope.training.words.controls import MICROPHONE
 
 
 def word_verdict(metrics: dict[str, Any]) -> str:

@@ -24,10 +24,10 @@ from cortiscope.reports.parts.panels import draw_confusion
 from cortiscope.reports.predictions.transcript_report import draw_probabilities
 from cortiscope.reports.runs.control_sections import control_sections
 from cortiscope.reports.runs.score_sections import overall
-from cortiscope.runs.words.controls import Controls
-from cortiscope.runs.words.decoding import Decoding
-from cortiscope.runs.words.utterances import ends_of
-from decoders.speech.spotting import TOLERANCE
+from cortiscope.training.words.controls import Controls
+from cortiscope.training.words.decoding import Decoding
+from cortiscope.training.words.utterances import ends_of
+from decoders.decisions import TOLERANCE
 from features.arrays import Array
 from features.speech.representations import mel_edges
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import counted
 from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import CHANCE, COLOURS, drawn, figure
@@ -26,7 +27,6 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.sources.methods import METHODS
 from cortiscope.sources.results.activity import Activity
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.recordings.channels.names import modern
-from cortiscope.recordings.pipeline import Pipeline
+from cortiscope.io.channels.names import modern
+from cortiscope.io.wording import listed
 from cortiscope.sources.decoding.lead import Lead
-from cortiscope.wording import listed
+from cortiscope.studies.windower import Pipeline
 from features.arrays import Array
 from features.errors import InputError
 

@@ -9,10 +9,10 @@ import mne
 import numpy as np
 from scipy.linalg import null_space
 
-from cortiscope.recordings.channels.names import modern
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.recordings.pipeline import Pipeline
-from cortiscope.recordings.recording import Recording
+from cortiscope.io.channels.names import modern
+from cortiscope.io.mne_files import quiet
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted, listed
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, gain_of, rows_of
 from cortiscope.sources.heads.matching import MAGNETIC
 from cortiscope.sources.heads.space import Space
@@ -20,7 +20,7 @@ from cortiscope.sources.heads.sphere import SPHERE, sphere_forward
 from cortiscope.sources.heads.whitening import removed_vectors, scales
 from cortiscope.sources.signals.files import read_forward
 from cortiscope.sources.signals.reading import SENSOR_TYPES, SI, info_of, rename_in
-from cortiscope.wording import counted, listed
+from cortiscope.studies.windower import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
 

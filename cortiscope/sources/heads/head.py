@@ -7,6 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from cortiscope.io.wording import counted, listed
 from cortiscope.sources.heads import whitening
 from cortiscope.sources.heads.matching import (
     MAGNETIC,
@@ -19,7 +20,6 @@ from cortiscope.sources.heads.space import Space
 from cortiscope.sources.heads.sphere import SPHERE, sphere_forward
 from cortiscope.sources.signals.files import read_covariance, read_forward
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -7,8 +7,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.channels.matching import ChannelIndex
-from cortiscope.wording import counted, listed
+from cortiscope.io.channels.matching import ChannelIndex
+from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from cortiscope.recordings.mne_files import quiet
+from cortiscope.io.mne_files import quiet
 from features.arrays import Array
 
 

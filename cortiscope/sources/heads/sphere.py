@@ -7,9 +7,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.channels.names import electrode, modern
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.wording import listed
+from cortiscope.io.channels.names import electrode, modern
+from cortiscope.io.mne_files import quiet
+from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from cortiscope.outputs import scratch_space, write_atomically
-from cortiscope.recordings.mne_files import quiet
+from cortiscope.io.mne_files import quiet
+from cortiscope.io.outputs import scratch_space, write_atomically
 from cortiscope.sources.heads.space import Space
 from features.arrays import Array
 

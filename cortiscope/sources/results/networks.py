@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.wording import counted
 from cortiscope.sources.heads.space import Space
-from cortiscope.wording import counted
 from features.arrays import Array
 from features.sources import network_doubts as doubts
 from features.sources.network_trials import Network, evoked_responses

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from cortiscope.io.wording import counted
 from cortiscope.sources.heads.head import Head
-from cortiscope.wording import counted
 from features.sources.mesh import Mesh
 from features.sources.wave_settings import WaveSettings
 from features.sources.wave_tables import Waves

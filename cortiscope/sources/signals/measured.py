@@ -8,9 +8,9 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.recordings.recording import Event
-from cortiscope.wording import counted
+from cortiscope.io.mne_files import quiet
+from cortiscope.io.recording import Event
+from cortiscope.io.wording import counted
 from features.arrays import Array
 from features.errors import InputError, warn
 

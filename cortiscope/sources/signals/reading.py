@@ -8,14 +8,14 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.recordings.channels.matching import ChannelIndex, MissingChannelError
-from cortiscope.recordings.channels.units import MICROVOLT
-from cortiscope.recordings.mne_files import events_of, quiet, samples_of
-from cortiscope.recordings.readers import read
-from cortiscope.recordings.recording import Channel, Recording
+from cortiscope.io.channels.matching import ChannelIndex, MissingChannelError
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.mne_files import events_of, quiet, samples_of
+from cortiscope.io.readers import read
+from cortiscope.io.recording import Channel, Recording
+from cortiscope.io.wording import counted, listed
 from cortiscope.sources.signals.files import read_as
 from cortiscope.sources.signals.measured import Measured
-from cortiscope.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -11,10 +11,10 @@ import pytest
 
 import cortiscope
 import features
-from cortiscope.recordings.annotations import stimuli_of
-from cortiscope.recordings.detection import detecting
-from cortiscope.recordings.recording import Segment
-from cortiscope.simulate.bursts import burst
+from cortiscope.detection import detecting
+from cortiscope.io.annotations import stimuli_of
+from cortiscope.io.recording import Segment
+from cortiscope.studies.simulate.bursts import burst
 from features.oscillations.descriptors import method_named
 from tests.helpers import NAMES, eeg, raw_of, write_edf
 

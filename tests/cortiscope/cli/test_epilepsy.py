@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.channels.montages import signals_of
-from cortiscope.simulate.ripples import implant, intracranial, ripple
-from cortiscope.simulate.spikes import spikes_among_artefacts
+from cortiscope.io.arrays import from_array
+from cortiscope.io.channels.montages import signals_of
+from cortiscope.studies.simulate.ripples import implant, intracranial, ripple
+from cortiscope.studies.simulate.spikes import spikes_among_artefacts
 from features.epilepsy.reference import Reference
 from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.recordings.detection import event_store
-from cortiscope.recordings.pipeline import Windower
+from cortiscope.detection import event_store
 from cortiscope.reports.events import event_totals
+from cortiscope.studies.windower import Windower
 from features.errors import InputError
 from features.oscillations import cyclic, table
 from tests.helpers import eeg
@@ -33,7 +33,7 @@ def test_predictions_and_their_summary(cli, monkeypatch, name):
         source = ["a.npy", "--sfreq=1000", "--rename=1=A1,2=A2,3=A3"]
     words = ("predict", FIXTURES / f"{name}.zip", *source, "--out=p.csv")
     whole, expected = cli(*words), pd.read_csv("p.csv")
-    monkeypatch.setattr("cortiscope.recordings.recording._CHUNK_VALUES", 1500)
+    monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 1500)
     monkeypatch.setattr("cortiscope.predictor.words._WINDOWS_AT_ONCE", 1)
 
     done = cli(*words, "--report=p.html")
@@ -47,7 +47,7 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     np.save("a.npy", eeg(rng, 60, alpha=30))
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
-    monkeypatch.setattr("cortiscope.recordings.detection.detecting._SAMPLES_AT_ONCE", 1000)
+    monkeypatch.setattr("cortiscope.detection.detecting._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(event_store, "_AT_ONCE", 10)
     monkeypatch.setattr(event_store, "_PAGE_SECONDS", 10)
     monkeypatch.setattr(event_totals, "_SAMPLE", 8)
@@ -88,7 +88,7 @@ def test_a_failure_half_way_writes_no_part_of_the_table(cli, monkeypatch):
             raise InputError("It is damaged here.")
         return own(self, chunk)
 
-    monkeypatch.setattr("cortiscope.recordings.recording._CHUNK_VALUES", 500)
+    monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 500)
     monkeypatch.setattr(Windower, "push", push)
 
     done = cli("predict", FIXTURES / "logistic.zip", FIXTURES / "simulated.edf")

@@ -288,7 +288,7 @@ def test_a_recording_and_the_draft_of_a_private_file_are_private(cli, monkeypatc
 
 def test_the_default_library_is_private(cli, monkeypatch, tmp_path):
     monkeypatch.delenv("CORTISCOPE_LIBRARY", raising=False)
-    monkeypatch.setattr("cortiscope.library.shelves.user_data_path", lambda _: tmp_path)
+    monkeypatch.setattr("cortiscope.predictor.library.user_data_path", lambda _: tmp_path)
 
     cli("library", "add", PREDICTOR)
 

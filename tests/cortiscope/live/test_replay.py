@@ -12,16 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cortiscope
+from cortiscope.io.arrays import from_array
+from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.recording import Event, Segment
 from cortiscope.live.contract import Block
 from cortiscope.live.runner import Runner
 from cortiscope.live.words import WordStream
-from cortiscope.outputs import csv_bytes
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.words import words_in
-from cortiscope.recordings.arrays import from_array
-from cortiscope.recordings.recording import Event, Segment
-from cortiscope.recordings.resample import Resampler
-from decoders.speech.spotting import Spotter
+from decoders.decisions import Spotter
+from decoders.resampling import Resampler
 from decoders.states.chain import Chain
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same

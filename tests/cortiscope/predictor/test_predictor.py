@@ -58,7 +58,7 @@ def test_another_amplifiers_file_gives_the_same_predictions(predictor, signal, r
 
 def test_chunks_change_nothing(predictor, signal, monkeypatch):
     whole = predictor.predict(raw_of(signal))
-    monkeypatch.setattr("cortiscope.recordings.recording._CHUNK_VALUES", 999)
+    monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 999)
 
     pd.testing.assert_frame_equal(predictor.predict(raw_of(signal)), whole, atol=1e-4)
 

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper
 
 import cortiscope
-from cortiscope.outputs import csv_bytes
+from cortiscope.io.arrays import from_array
+from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor import members
 from cortiscope.predictor.summary import summary
-from cortiscope.recordings.arrays import from_array
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.parts.page import render
 

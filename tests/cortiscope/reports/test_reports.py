@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.simulate.signals import band_noise
+from cortiscope.studies.simulate.signals import band_noise
 from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest, write_study
 
 

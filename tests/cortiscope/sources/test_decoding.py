@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.recordings.pipeline import Montage
-from cortiscope.recordings.studies.manifest import read_manifest
-from cortiscope.runs.data import Data
-from cortiscope.runs.on_cortex import dipoles_of
-from cortiscope.runs.planning import plan
 from cortiscope.sources.heads.sphere import sphere_forward
+from cortiscope.studies.data import Data
+from cortiscope.studies.manifest import read_manifest
+from cortiscope.studies.windower import Montage
+from cortiscope.training.on_cortex import dipoles_of
+from cortiscope.training.planning import plan
 from decoders.contract import Sampling
 from tests.helpers import metrics_of, raw_of, tone, write_manifest
 from tests.live_helpers import FIXTURES, assert_same
@@ -85,7 +85,7 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
 
 def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
     study, pipeline, pattern = planned(planted, sources=5)
-    monkeypatch.setattr("cortiscope.runs.on_cortex.lead_of", None)
+    monkeypatch.setattr("cortiscope.training.on_cortex.lead_of", None)
 
     assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
 

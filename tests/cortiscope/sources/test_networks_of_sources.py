@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.recordings.mne_files import quiet
-from cortiscope.simulate import meg
-from cortiscope.simulate.coupling import coupled, rhythms
+from cortiscope.io.mne_files import quiet
+from cortiscope.studies.simulate import meg
+from cortiscope.studies.simulate.coupling import coupled, rhythms
 
 SFREQ, BAND, PAIR, STRONG = 50, (8, 12), [21, 46], 3
 

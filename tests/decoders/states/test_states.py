@@ -6,12 +6,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score, cohen_kappa_score
 
-from decoders.envelope.flags import Sensors
-from decoders.states import agreement, dynamics
+from decoders.explain.flags import Sensors
+from decoders.states import dynamics
 from decoders.states.clustering import SURROGATES, candidates, cut_into, nearest, scrambled, tree_of
 from decoders.states.discovery import Discovery
 from decoders.states.hidden import Series, StateModel, baum_welch
 from decoders.states.profiles import artefact_in, traits_of
+from decoders.statistics import agreement
 from tests.helpers import design
 
 PEOPLE = np.repeat(np.arange(4), 40)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.signals import background
 from features.epilepsy.discharges import discharges_near
 
 SFREQ = 2000

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from cortiscope.simulate.ripples import bump, intracranial, planted_spikes, ripple
-from cortiscope.simulate.signals import band_noise
+from cortiscope.studies.simulate.ripples import bump, intracranial, planted_spikes, ripple
+from cortiscope.studies.simulate.signals import band_noise
 from features import detect_hfo
 from features.epilepsy import topography
 from features.epilepsy.contours import FEWEST_LOOPS, highest_group, is_open_above, levels_of

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.signals import background
 from features.epilepsy import circular, zones
 from features.epilepsy.coupling import WAVES, SlowWaves
 from features.epilepsy.pulse import pulsing

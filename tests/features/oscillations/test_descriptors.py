@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
 from cortiscope import InputError
-from cortiscope.simulate.bursts import burst
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.bursts import burst
+from cortiscope.studies.simulate.signals import background
 from features import (
     BrainActivityFeatures,
     OscillationDescriptors,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cortiscope.simulate.signals import rhythm
+from cortiscope.studies.simulate.signals import rhythm
 from features.rhythm.bursts import find_bursts
 from features.rhythm.hindsight import Course, Hindsight
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortiscope.simulate.signals import background, band_noise, blinks, rhythm
+from cortiscope.studies.simulate.signals import background, band_noise, blinks, rhythm
 from features.errors import InputError
 from features.rhythm import spatial
 

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 import cortiscope
-from cortiscope.simulate.signals import background, rhythm
+from cortiscope.studies.simulate.signals import background, rhythm
 from features import RhythmTracker
 from features.errors import InputError
 from features.rhythm import design

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import features
-from cortiscope.simulate import meg
+from cortiscope.studies.simulate import meg
 from features.errors import InputError
 from features.sources import beamformer, projector, recipsiicos, recipsiicos_filters
 from features.sources.filters import ReducedHead, lcmv, minimum_norm

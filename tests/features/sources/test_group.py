@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortiscope.simulate import meg
+from cortiscope.studies.simulate import meg
 from features.errors import InputError
 from features.sources import group_inverse
 from features.sources.filters import minimum_norm

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 from sklearn.metrics import mutual_info_score
 
-from cortiscope.simulate import speech, voice
+from cortiscope.studies.simulate import speech, voice
 from features.speech.high_gamma import BinnedPower
 from features.speech.information import information
 from features.speech.leakage import LIMIT, leakage

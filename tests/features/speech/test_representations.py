@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, signal
 
 from cortiscope import InputError
-from cortiscope.simulate.voice import SFREQ, spoken
+from cortiscope.studies.simulate.voice import SFREQ, spoken
 from features import speech_representation
 from features.speech.representations import FLOOR, SIZES
 

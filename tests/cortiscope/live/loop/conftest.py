@@ -3,9 +3,9 @@ from itertools import cycle
 import numpy as np
 import pytest
 
+from cortiscope.io.arrays import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop.experiment import open_loop
-from cortiscope.recordings.arrays import from_array
 
 
 class Session:

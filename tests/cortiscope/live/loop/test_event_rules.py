@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.simulate.ripples import bump, intracranial, ripple
+from cortiscope.studies.simulate.ripples import bump, intracranial, ripple
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.reference import Reference
 

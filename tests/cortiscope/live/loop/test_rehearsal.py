@@ -5,8 +5,8 @@ from scipy import stats
 
 from cortiscope.live.loop import review
 from cortiscope.live.loop.protocol import Stage
-from cortiscope.simulate.bursts import burst
-from cortiscope.simulate.signals import background
+from cortiscope.studies.simulate.bursts import burst
+from cortiscope.studies.simulate.signals import background
 from tests.helpers import eeg, write_edf
 
 TRAINING = """\

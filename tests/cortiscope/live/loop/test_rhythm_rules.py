@@ -4,14 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
+from cortiscope.io.arrays import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop import review
 from cortiscope.live.loop.limits import Limiter
 from cortiscope.live.loop.piece import Piece, Why
 from cortiscope.live.loop.settings import Rule
-from cortiscope.recordings.arrays import from_array
-from cortiscope.simulate.bursts import burst
-from cortiscope.simulate.signals import background, blinks, rhythm
+from cortiscope.studies.simulate.bursts import burst
+from cortiscope.studies.simulate.signals import background, blinks, rhythm
 from features.errors import InputWarning
 
 SFREQ = 128

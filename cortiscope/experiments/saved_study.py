@@ -1,0 +1,155 @@
+"""A study of Python objects as files in a run's folder: private, and with anonymous headers."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from cortiscope.experiments import folder
+from cortiscope.experiments.inventory import Inventory
+from cortiscope.io.mne_files import events_of, is_break, quiet
+from cortiscope.io.outputs import write_atomically
+from features.errors import InputError
+
+_MANIFEST = "manifest.txt"
+_SAVED = re.compile(r"row\d+_(raw|epo)(-\d+)?\.fif")
+# MNE's `anonymize` keeps parts of these, such as the age and the make of the device.
+_CLEARED = ("subject_info", "device_info", "helium_info")
+
+
+@contextmanager
+def saved(rows: Iterable[Mapping[str, Any]], out: Path) -> Iterator[Path]:
+    """Give the path of a manifest, in a new folder that is removed again if the run fails.
+
+    If the run succeeds, the saved study of the run that it replaced is removed instead.
+    """
+    table = [_cells_of(row, number) for number, row in enumerate(rows, 1)]
+    if not table:
+        raise InputError("The study has no rows. Give one for each recording.")
+    old, inputs = _study_of_run(out), _files_read_by(table)
+    before = folder.inventory_of(out).intact()
+    names = ("study" if number == 1 else f"study-{number}" for number in count(1))
+    home = next(out / name for name in names if not os.path.lexists(out / name))
+    home.mkdir(mode=0o700, parents=True)
+    try:
+        _save(table, home)
+        yield home / _MANIFEST
+    except BaseException:
+        if folder.inventory_of(out).intact() == before:  # Or else the new run is in place.
+            shutil.rmtree(home)
+        raise
+    if old and not any(path.resolve().is_relative_to(old) for path in inputs):
+        for name in _inventory_of(old).files():
+            (old / name).unlink()
+        with suppress(OSError):  # The user has put files of their own there.
+            old.rmdir()
+
+
+def _cells_of(row: Mapping[str, Any], number: int) -> dict[str, Any]:
+    """Return a manifest's cells, but with an MNE object still in place of its path."""
+    if not isinstance(row, Mapping):
+        raise InputError(
+            f"Row {number} is a {type(row).__name__}. "
+            "Give each as in {'recording': raw, 'subject': '01', 'label': 'rest'}."
+        )
+    cells = {
+        key: value
+        for key, value in row.items()
+        if not (pd.api.types.is_scalar(value) and pd.isna(value))
+    }
+    cells["path"] = recording = cells.pop("recording", cells.get("path"))
+    if isinstance(recording, str | os.PathLike):
+        cells["path"] = Path(recording).expanduser().absolute()
+    elif not (hasattr(recording, "drop_log") or hasattr(recording, "n_times")):
+        raise InputError(
+            f"Row {number} has a {type(recording).__name__} as its recording. "
+            "Give a path, or an MNE Raw or Epochs."
+        )
+    for key in {"events", "audio"} & cells.keys():
+        if cells[key] != "annotations":
+            cells[key] = Path(cells[key]).expanduser().absolute()
+    if isinstance(cells.get("target"), list | tuple):
+        cells["target"] = "|".join(cells["target"])
+    if not {"label", "events", "target"} & cells.keys():
+        cells["events"] = "annotations"
+    return cells
+
+
+def _save(table: list[dict[str, Any]], home: Path) -> None:
+    annotated = {id(cells["path"]) for cells in table if cells.get("events") == "annotations"}
+    names: dict[int, str] = {}
+    lines = []
+    for number, cells in enumerate(table, 1):
+        recording = cells["path"]
+        if not isinstance(recording, Path) and id(recording) not in names:
+            path = home / f"row{number}_{'epo' if hasattr(recording, 'drop_log') else 'raw'}.fif"
+            try:
+                with quiet():
+                    _anonymised(recording, id(recording) in annotated).save(path, fmt="double")
+            except (OSError, ValueError) as error:
+                raise InputError(f"Row {number} cannot be saved to {path}: {error}") from error
+            names[id(recording)] = path.name
+        cells = cells | {"path": names.get(id(recording), recording)}
+        lines.append({key: str(value) for key, value in cells.items()})
+    # Only training reads this table, so its cells are not guarded for a spreadsheet.
+    write_atomically(home / _MANIFEST, pd.DataFrame(lines).to_csv(index=False).encode())
+    for path in home.iterdir():
+        path.chmod(0o600)
+    _inventory_of(home).adopt([path.name for path in home.iterdir()])
+
+
+def _anonymised(recording: Any, annotated: bool) -> Any:
+    """Return a copy whose header names no person, device or day.
+
+    Annotations are free text. Unless they are the labels, only bad marks and joins are kept.
+    """
+    copy, began = recording.copy(), recording.info["meas_date"]
+    for field in _CLEARED:
+        copy.info[field] = None
+    if hasattr(copy, "drop_log"):
+        copy.metadata = None
+    # With a date, MNE would shift the other dates by as much, and fail where one overflows.
+    copy.set_meas_date(None).anonymize()
+    if began:  # Events may be timed by the clock, so the time of day stays.
+        copy.set_meas_date(began.replace(year=2000, month=1, day=1))
+    if (annotations := copy.annotations) is not None:
+        annotations.extras = [None] * len(annotations)
+        if not annotated:
+            needed = (event.marks_bad_signal or is_break(event) for event in events_of(annotations))
+            annotations.delete([index for index, kept in enumerate(needed) if not kept])
+    return copy
+
+
+def _files_read_by(table: list[dict[str, Any]]) -> list[Path]:
+    paths = [cell for cells in table for cell in cells.values() if isinstance(cell, Path)]
+    for recording in (cells["path"] for cells in table):
+        files = getattr(recording, "filenames", [getattr(recording, "filename", None)])
+        paths += map(Path, filter(None, files))
+    return paths
+
+
+def _study_of_run(out: Path) -> Path | None:
+    """Return the folder in which the run in `out` has its study, if that was saved with it."""
+    if folder.CONFIG not in folder.inventory_of(out).intact():
+        return None
+    manifest = Path(yaml.safe_load((out / folder.CONFIG).read_bytes())["data"].get("path") or "")
+    home = out / manifest.parent.name
+    saved_here = manifest.name == _MANIFEST and re.fullmatch(r"study(-\d+)?", home.name)
+    return home.resolve() if saved_here and home.is_dir() else None
+
+
+def _inventory_of(home: Path) -> Inventory:
+    return Inventory(home, ".study-files.json", _unlisted_files)
+
+
+def _unlisted_files(home: Path) -> list[str]:
+    """Version 0.1 listed no checksums, and its copies still have the people's names in them."""
+    names = [path.name for path in home.iterdir() if _SAVED.fullmatch(path.name)]
+    return [*names, _MANIFEST] if names and (home / _MANIFEST).is_file() else []

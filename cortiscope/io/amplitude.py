@@ -1,0 +1,166 @@
+"""A recording's amplitudes, and whether they make sense in its unit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.io.channels.units import MICROVOLT, is_factor, microvolts_in, parse_unit
+from cortiscope.io.progress import track
+from cortiscope.io.recording import Recording
+from features.arrays import Array
+from features.errors import warn
+
+# As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
+PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
+_PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
+_GIVE_UNIT = "Give the true unit with --unit, or in the manifest's unit column."
+_CHECK_EXPORT = "Check how it was exported."
+
+
+def standard_deviations(recording: Recording) -> Array:
+    """Return the SD of each channel over all the samples that it has, at its own rate."""
+    rates = np.array(recording.rates())
+    found = np.empty(len(rates))
+    for rate in np.unique(rates):
+        found[rates == rate] = _deviations(recording.pick(np.flatnonzero(rates == rate).tolist()))
+    return found
+
+
+def _deviations(recording: Recording) -> Array:
+    segments = recording.source.segments
+    chunks = (chunk for segment in segments for chunk in recording.chunks(segment))
+    count, mean, squares = np.zeros((3, len(recording.channels)))
+    for chunk in track(chunks, "Reading", sum(map(recording.count_chunks, segments))):
+        present = np.isfinite(chunk)
+        more = present.sum(axis=1)
+        centre = chunk.sum(axis=1, where=present) / np.maximum(more, 1)
+        share = more / np.maximum(count + more, 1)
+        squares += np.square(chunk - centre[:, np.newaxis]).sum(axis=1, where=present)
+        squares += np.square(centre - mean) * count * share
+        mean += (centre - mean) * share
+        count += more
+    found = np.sqrt(squares / np.where(count > 0, count, np.nan))
+    return np.where(found < 1e-13 * np.abs(mean), 0.0, found)  # A rail leaves rounding errors.
+
+
+def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | None:
+    """Return the median SD of the live brain channels in a few short probes, if there are any."""
+    rows = [i for i in recording.brain_channels() if recording.channels[i].unit == unit]
+    if not rows:
+        return None
+    live = probes(recording.pick(rows))
+    return float(np.median(live.std(axis=1))) if len(live) else None
+
+
+def probes(recording: Recording) -> Array:
+    """Return a few short stretches of every channel, as rows, less the flat and the broken ones."""
+    rows = np.concatenate(_stretches(recording))
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    return rows[np.ptp(rows, axis=1) > 0]
+
+
+def probe_deviations(recording: Recording) -> Array:
+    """Return (probes, channels): the SD in each short stretch, or NaN if it is flat or missing."""
+    stretches = np.ma.masked_invalid(_stretches(recording))
+    live = np.ma.filled(stretches.ptp(axis=2), 0) > 0
+    return np.where(live, np.ma.filled(stretches.std(axis=2), np.nan), np.nan)
+
+
+def _stretches(recording: Recording) -> list[Array]:
+    length = recording.source.segments[-1].stop
+    size = min(max(round(_PROBE_SECONDS * recording.sfreq), 2), length)
+    size = min(size, max(_PROBE_VALUES // len(recording.channels), 1024))
+    firsts = np.linspace(0, length - size, _PROBES).astype(int)
+    return [recording.samples(first, first + size) for first in firsts.tolist()]
+
+
+def with_unit(recording: Recording, unit: str | None) -> Recording:
+    """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
+    unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
+    if unit is not None and is_factor(unit):
+        recording = _multiplied(recording, parse_unit(unit))
+    elif unit is not None:
+        recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
+    doubts = {own: _implausible(recording, own) for own in PLAUSIBLE}
+    for own, doubt in doubts.items():
+        if doubt:
+            warn(f"{doubt} {_remedy(recording) if own == MICROVOLT else _CHECK_EXPORT}")
+    if unstated and unit is None and not doubts[MICROVOLT]:
+        warn(f"{recording.name} states no unit, so it is read as µV. {_GIVE_UNIT}")
+    return recording
+
+
+def _multiplied(recording: Recording, factor: float) -> Recording:
+    """Scale the MEG channels, or if there are none, the voltages."""
+    units = {channel.unit for channel in recording.channels if channel.type in ("mag", "grad")}
+    channels = (
+        replace(channel, gain=channel.gain * factor)
+        if channel.unit in (units or {MICROVOLT})
+        else channel
+        for channel in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
+
+
+def _stated(recording: Recording, unit: str) -> Recording:
+    channels = (
+        replace(own, gain=own.gain * parse_unit(unit), stated_unit=unit)
+        if own.unit == MICROVOLT and not own.stated_unit
+        else own
+        for own in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
+
+
+def _overruled(recording: Recording, unit: str) -> Recording:
+    """Let the user's unit replace the file's own only where the amplitudes bear it out."""
+    if _implausible(recording) and (other := _mended(recording, unit)):
+        warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
+        return other
+    stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
+    if not {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
+        warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
+    return recording
+
+
+def _mended(recording: Recording, unit: str) -> Recording | None:
+    """Return the recording in `unit`, if that makes it plausible.
+
+    Either the file's numbers are in that unit, or a converter took such numbers for volts or for
+    µV, and scaled them to the unit that it states.
+    """
+    for taken_for in (None, "V", "uV"):
+        channels = tuple(
+            replace(
+                own,
+                gain=own.gain
+                * parse_unit(unit)
+                / (microvolts_in(taken_for or own.stated_unit) or 1),
+                stated_unit=unit,
+            )
+            if own.unit == MICROVOLT
+            else own
+            for own in recording.channels
+        )
+        if not _implausible(other := replace(recording, channels=channels)):
+            return other
+    return None
+
+
+def _remedy(recording: Recording) -> str:
+    """Suggest a unit only where no drift or poor contact would explain the amplitudes."""
+    amplitude, (low, high) = typical_amplitude(recording) or 0.0, PLAUSIBLE[MICROVOLT]
+    if low / 10 < amplitude < high * 10:
+        return f"Check the electrodes and the unit. {_GIVE_UNIT}"
+    fitting = next((unit for unit in ("V", "mV", "uV", "nV") if _mended(recording, unit)), None)
+    return f"They would be plausible in {fitting}. {_GIVE_UNIT}" if fitting else _CHECK_EXPORT
+
+
+def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:
+    amplitude, (low, high) = typical_amplitude(recording, unit), PLAUSIBLE[unit]
+    if amplitude is None or low <= amplitude <= high:
+        return None
+    return (
+        f"{recording.name} has amplitudes of about {amplitude:.2g} {unit}, which is implausible "
+        f"for a brain signal ({low:g} to {high:g} {unit})."
+    )

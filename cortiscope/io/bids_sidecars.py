@@ -1,0 +1,125 @@
+"""What a BIDS dataset says of a recording in the tables beside and above it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from cortiscope.io.channels.names import BRAIN_TYPES, kind_of
+from cortiscope.io.channels.units import MICROVOLT, microvolts_in
+from cortiscope.io.formats.choice import TABLES, reader_of
+from cortiscope.io.formats.signal_table import holds_signals
+from cortiscope.io.paths import folded
+from cortiscope.io.recording import Channel, Recording
+from cortiscope.io.text.tables import read_table
+from cortiscope.io.text.text_files import TextFile
+from cortiscope.io.wording import listed
+from cortiscope.studies.events import read_event_file
+from features.errors import InputError, warn
+
+_RECORDING = re.compile(r"sub-[^_]+(_[^_]+-[^_]+)*_(eeg|ieeg|meg)\.[\w.]+")
+_SIDECAR = re.compile(
+    r"([^_]+-[^_]+_)*(?P<ending>(events|channels|electrodes|scans|sessions|participants)\.(tsv|json)"
+    r"|(eeg|ieeg|meg|coordsystem|dataset_description)\.json)"
+)
+
+
+def is_bids(path: Path) -> bool:
+    return _RECORDING.fullmatch(path.name) is not None
+
+
+def entities(path: Path) -> dict[str, str]:
+    """Return such as `{"sub": "01", "task": "rest"}`."""
+    return dict(part.split("-", 1) for part in path.name.split("_")[:-1] if "-" in part)
+
+
+def sidecar(path: Path, ending: str) -> Path | None:
+    """Return the nearest table whose entities are all the recording's, as BIDS inherits them."""
+    own = entities(path).items()
+    for folder in path.absolute().parents[:4]:
+        tables = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
+        if fitting := [t for t in tables if entities(t).items() <= own and _named_alike(t)]:
+            return max(fitting, key=lambda table: len(entities(table)))
+        if not _is_bids_folder(folder):
+            break
+    return None
+
+
+def described_by(path: Path) -> Path | None:
+    """Return a recording that has this file for a sidecar, or would have once it is written."""
+    for place in (path.absolute(), path.resolve()):
+        name = Path(folded(place.name))
+        if not (found := _SIDECAR.fullmatch(name.name)):
+            continue
+        # Only electrodes and their coordinates have a space.
+        wanted = {key: value for key, value in entities(name).items() if key != "space"}
+        for recording in _recordings_below(place.parent):
+            if not wanted.items() <= entities(Path(folded(recording.name))).items():
+                continue
+            # A plain events.tsv is a common name, and any other table of events comes before it.
+            nearest = None if wanted else sidecar(recording, found["ending"])
+            if not (nearest and entities(nearest)):
+                return recording
+    return None
+
+
+def with_sidecars(recording: Recording, path: Path) -> Recording:
+    """Take the types and bad channels, and the `BAD_` events. With no annotations, take all."""
+    if table := _filled_sidecar(path, "channels.tsv"):
+        lines = read_table(table, ("name", "type", "units", "status")).lines
+        described = {line.cells.get("name", ""): line.cells for line in lines}
+        if strange := [name for name in described if name not in recording.channel_names]:
+            bad = [name for name in strange if described[name].get("status", "").lower() == "bad"]
+            if bad and (unlisted := [n for n in recording.channel_names if n not in described]):
+                raise InputError(
+                    f"{table} marks {listed(bad, 4)} as bad, which the recording does not have. "
+                    f"It has {listed(unlisted, 4)}, which the table lacks. Spell the names alike."
+                )
+            warn(
+                f"{table} lists {listed(strange, 4)}, which {path.name} does not have, so their "
+                "types and status are not used. Spell the names alike."
+            )
+        channels = (_described(own, described.get(own.name, {})) for own in recording.channels)
+        recording = replace(recording, channels=tuple(channels))
+    if table := _filled_sidecar(path, "events.tsv"):
+        events = read_event_file(table, lenient=True).events
+        taken = [own for own in events if own.marks_bad_signal or not recording.annotations]
+        recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
+    return recording
+
+
+def _filled_sidecar(path: Path, ending: str) -> Path | None:
+    """Converters leave an empty table where they have nothing to say."""
+    table = sidecar(path, ending)
+    if table and table.is_file() and not any(line.strip() for line in TextFile(table)):
+        return None
+    return table
+
+
+def _is_bids_folder(folder: Path) -> bool:
+    return folder.name.startswith(("sub-", "ses-")) or folder.name in ("eeg", "ieeg", "meg")
+
+
+def _recordings_below(folder: Path, depth: int = 3) -> Iterator[Path]:
+    for path in sorted(folder.glob("*")):
+        if is_bids(path) and reader_of(path):
+            if not path.name.endswith(TABLES) or holds_signals(path):
+                yield path
+        elif depth and _is_bids_folder(path):
+            yield from _recordings_below(path, depth - 1)
+
+
+def _named_alike(table: Path) -> bool:
+    return all("-" in part for part in table.name.split("_")[:-1]) and table.name[0] != "."
+
+
+def _described(channel: Channel, cells: dict[str, str]) -> Channel:
+    channel = replace(channel, bad=channel.bad or cells.get("status", "").lower() == "bad")
+    kind, unit = kind_of(cells.get("type", "")), cells.get("units", "")
+    # Converters call every channel EEG that they know nothing of, so a telling name prevails.
+    doubted = kind == "eeg" and channel.type not in (*BRAIN_TYPES, "unknown")
+    if kind and not doubted and (channel.unit == MICROVOLT or kind not in BRAIN_TYPES):
+        channel = replace(channel, type=kind)
+    if channel.unit == MICROVOLT and not channel.stated_unit and (factor := microvolts_in(unit)):
+        channel = replace(channel, stated_unit=unit, gain=channel.gain * factor)
+    return channel

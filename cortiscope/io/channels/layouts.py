@@ -1,0 +1,133 @@
+"""Where channels lie, as far as their file or their names tell, flattened for a map."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import mne
+import numpy as np
+
+from cortiscope.io.channels.names import display_name, electrode, is_scalp_montage, modern
+from cortiscope.io.mne_files import quiet
+from cortiscope.io.recording import Channel
+from decoders.explain.flags import Sensors
+from features.arrays import Array
+
+_BY_EYES = re.compile(r"(FP(Z|\d)|AFP\w+|AF([5-9]|10)|F([7-9]|10)|NZ)H?")
+# Not the ring from P7 to P8, where visual gamma and flicker responses peak.
+_BY_MUSCLES = re.compile(r"((FP|AFP|I|N)(Z|\d)|(A?F+T*|T+P?)[78]|[A-Z]+(9|10)|[AM][12])H?")
+_INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
+_GRID_WIDTHS = {9: 3, 16: 4, 20: 5, 24: 6, 25: 5, 32: 8, 36: 6, 48: 8, 64: 8, 128: 16, 256: 16}
+_FEWEST_FOR_A_MAP = 4
+
+
+class Layout(NamedTuple):
+    kind: str
+    """`head`, `points`, `grid`, `shafts` or `bars`."""
+    names: list[str]
+    shown: Array
+    """The channels that the map shows."""
+    places: Array
+    """(shown, 2). On a head, the circle through the ears has a radius of 1."""
+    rows: Sequence[str] = ()
+    """The names of the shafts."""
+
+
+def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
+    scalp = _on_scalp(channels, names)
+
+    def marks(pattern: re.Pattern[str], kind: str) -> Array:
+        named = [any(map(pattern.fullmatch, modern(name).split("-"))) for name in names]
+        return np.array(named) & scalp | np.array([own.type == kind for own in channels])
+
+    units = np.array([own.unit for own in channels])
+    electrodes = defaultdict(list)
+    for index, name in enumerate(names):
+        for part in electrode(name).split("-") if _is_pair(name) else [name]:
+            electrodes[display_name(part)].append(index)
+    return Sensors(scalp, units, marks(_BY_EYES, "eog"), marks(_BY_MUSCLES, "emg"), electrodes)
+
+
+def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> Layout:
+    everything = np.arange(len(names))
+    bars = Layout("bars", list(names), everything, np.empty((0, 2)))
+    # A pair has a direction, which a map cannot show.
+    if len(names) < _FEWEST_FOR_A_MAP or any(_is_pair(name) for name in names):
+        return bars
+    if _on_scalp(channels, names) and set(map(modern, names)) <= _standard_places().keys():
+        places = np.array([_standard_places()[modern(name)] for name in names])
+        return Layout("head", list(names), everything, _from_above(places))
+    return _by_position(channels, names) or _by_number(channels, names) or bars
+
+
+def _is_pair(name: str) -> bool:
+    return re.fullmatch(r".*[\dZ]-[A-Z].*", electrode(name)) is not None
+
+
+def _on_scalp(channels: Sequence[Channel], names: Sequence[str]) -> bool:
+    return not any(own.type in _INTRACRANIAL for own in channels) and is_scalp_montage(names)
+
+
+@cache
+def _standard_places() -> dict[str, Array]:
+    """Return the 10-05 positions on an ideal sphere."""
+    with quiet():
+        places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+    return {modern(name): place for name, place in places.items()}
+
+
+def _from_above(places: Array) -> Array:
+    """Project so that distances from the vertex are true."""
+    across = np.linalg.norm(places[:, :2], axis=1, keepdims=True)
+    return (
+        places[:, :2] / np.maximum(across, 1e-12) * np.arctan2(across, places[:, 2:]) / (np.pi / 2)
+    )
+
+
+def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:
+    """Of several kinds of sensor, show one. Planar gradiometers share their places, so none."""
+    kinds = [own.type for own in channels]
+    kind = "mag" if "mag" in kinds else max(kinds, key=kinds.count)
+    inside = kind in _INTRACRANIAL
+    shown = np.flatnonzero(np.isin(kinds, _INTRACRANIAL if inside else [kind]))
+    positions = [channels[index].position for index in shown.tolist()]
+    if len(shown) < _FEWEST_FOR_A_MAP or None in positions:
+        return None
+    places = np.array(positions)
+    if len(np.unique(places.round(4), axis=0)) < len(places):
+        return None
+    centred = places - places.mean(axis=0)
+    _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
+    if inside or sizes[2] < 0.1 * sizes[0]:
+        return Layout("points", list(names), shown, centred @ axes[:2].T)
+    # |p|² = 2 p·c + constant on a sphere around c.
+    design = np.column_stack([2 * places, np.ones(len(places))])
+    centre = np.linalg.lstsq(design, np.square(places).sum(axis=1))[0][:3]
+    return Layout("head", list(names), shown, _from_above(places - centre))
+
+
+def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:
+    """Read names such as G12 or LA3 as the contacts of a grid, or of shafts and strips."""
+    groups: dict[str, dict[int, int]] = defaultdict(dict)
+    for index, name in enumerate(names):
+        if not (parts := re.fullmatch(r"(.*?\D)[ _-]*(\d{1,3})", name.strip())):
+            return None
+        groups[parts[1].strip(" _-")][int(parts[2])] = index
+    if sum(map(len, groups.values())) < len(names):
+        return None
+    shown = np.array([index for own in groups.values() for index in own.values()])
+    (stem, contacts), kinds = next(iter(groups.items())), {own.type for own in channels}
+    if len(groups) == 1:
+        numbers = np.array(list(contacts)) - min(1, *contacts)
+        size = next((own for own in _GRID_WIDTHS if numbers.max() < own <= 1.25 * len(numbers)), 0)
+        if size and (kinds == {"ecog"} or re.search(r"^G$|GRID", stem.upper())):
+            row, column = np.divmod(numbers, _GRID_WIDTHS[size])
+            return Layout("grid", list(names), shown, np.column_stack([column, row]))
+        if not kinds <= set(_INTRACRANIAL):
+            return None
+    if max(max(own) for own in groups.values()) > 32:
+        return None
+    places = [(number, row) for row, own in enumerate(groups.values()) for number in own]
+    return Layout("shafts", list(names), shown, np.array(places), list(groups))

@@ -1,0 +1,104 @@
+"""Which reader a path needs, and which file stands for a recording of several."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from cortiscope.io.formats.brainvision import read_brainvision
+from cortiscope.io.formats.edf import read_edf
+from cortiscope.io.formats.eeglab import read_eeglab
+from cortiscope.io.formats.fif import read_fif
+from cortiscope.io.formats.gdf import read_gdf
+from cortiscope.io.formats.intan import read_intan
+from cortiscope.io.formats.matlab import read_matlab
+from cortiscope.io.formats.neuroscope import read_neuroscope
+from cortiscope.io.formats.npy import read_npy
+from cortiscope.io.formats.nwb import read_nwb
+from cortiscope.io.formats.open_ephys import read_binary, read_legacy
+from cortiscope.io.formats.shared import Request
+from cortiscope.io.formats.signal_table import read_signal_table
+from cortiscope.io.formats.xdf import read_xdf
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
+from features.errors import InputError
+
+Reader = Callable[[Request], Recording]
+
+TABLES = (".csv", ".tsv", ".txt", ".asc", ".xlsx", ".csv.gz", ".tsv.gz", ".txt.gz")
+READERS: dict[str, Reader] = {
+    **dict.fromkeys([".edf", ".bdf"], read_edf),
+    ".vhdr": read_brainvision,
+    ".set": read_eeglab,
+    **dict.fromkeys([".fif", ".fif.gz"], read_fif),
+    ".gdf": read_gdf,
+    ".nwb": read_nwb,
+    **dict.fromkeys([".xdf", ".xdfz", ".xdf.gz"], read_xdf),
+    ".oebin": read_binary,
+    **dict.fromkeys([".continuous", ".openephys"], read_legacy),
+    **dict.fromkeys([".rhd", ".rhs"], read_intan),
+    **dict.fromkeys([".xml", ".lfp", ".eeg", ".dat"], read_neuroscope),
+    ".mat": read_matlab,
+    ".npy": read_npy,
+    **dict.fromkeys(TABLES, read_signal_table),
+}
+HEADERS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+_OWN_THEIR_FOLDER = ("structure.oebin", "info.rhd", "info.rhs")
+
+
+def reader_of(path: Path) -> Reader | None:
+    return next((own for end, own in READERS.items() if path.name.lower().endswith(end)), None)
+
+
+def main_file(path: Path) -> Path:
+    """Return the header for a part of a recording, or for a folder that holds just one."""
+    if path.is_dir():
+        found = recordings_in(path)
+        if len(found) != 1:
+            names = listed((own.relative_to(path) for own in found), 4)
+            held = f"several recordings: {names}" if found else "no recording"
+            raise InputError(f"{path} is a folder with {held}. Give the path of one.")
+        return found[0]
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give the path of a recording.")
+    if (end := HEADERS.get(path.suffix.lower())) and path.with_suffix(end).is_file():
+        return path.with_suffix(end)
+    if path.suffix == ".dat":
+        headers = [path.with_name("info.rhd"), path.with_name("info.rhs")]
+        headers += [own / "structure.oebin" for own in path.absolute().parents[2:3]]
+        return next((own for own in headers if own.is_file()), path)
+    return path
+
+
+def recordings_in(folder: Path) -> list[Path]:
+    """Return one file for each likely recording, in this folder and below."""
+    entries = sorted(own for own in folder.iterdir() if not own.name.startswith((".", "~$")))
+    if owners := [own for own in entries if own.name in _OWN_THEIR_FOLDER]:
+        return owners
+    if legacy := [own for own in entries if own.suffix == ".continuous"]:
+        return [own for own in entries if own.suffix == ".openephys"][:1] or legacy[:1]
+    bids = (folder / "dataset_description.json").is_file() or folder.name.startswith("sub-")
+    found = []
+    for path in entries:
+        if path.is_dir():
+            skipped = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
+            skipped |= bids and not path.name.startswith(("sub-", "ses-", "eeg", "ieeg", "meg"))
+            skipped |= (path / "metrics.json").is_file()  # a run of cortiscope's
+            found += [] if skipped else recordings_in(path)
+        elif reader_of(path) and _stands_alone(path, bids):
+            found.append(path)
+    return found
+
+
+def _stands_alone(path: Path, bids: bool) -> bool:
+    name, end = path.name.lower(), path.suffix.lower()
+    if name.endswith(TABLES):
+        sidecar = name.startswith("sub-") and name.endswith((".tsv", ".tsv.gz"))
+        return not (bids or sidecar or name.startswith(("readme", "licen", "source.", "manifest")))
+    if end == ".xml":
+        with path.open("rb") as file:
+            return b"<acquisitionSystem" in file.read(2**16)
+    if end in (".eeg", ".dat", ".lfp"):
+        return False
+    # MNE follows a split file's parts from the first.
+    split = "_split-" in name and "_split-01" not in name and "_split-1_" not in name
+    stem, _, part = name.removesuffix(".fif").rpartition("-")
+    return not split and not (part.isdigit() and path.with_name(f"{stem}.fif").is_file())

@@ -1,0 +1,93 @@
+"""NeuroScope: an XML header beside `.dat`, `.lfp` or `.eeg` samples.
+
+Neo's reader gives an `.lfp` or `.eeg` file the wide-band rate, which is 16 times too high.
+"""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+from cortiscope.io.formats.shared import Request, channels_of
+from cortiscope.io.limits import check_channels
+from cortiscope.io.recording import Event, Recording, Segment
+from cortiscope.io.sources import Fetched, Frames, warn_cut_short
+from cortiscope.io.text.text_files import TextFile
+from features.errors import InputError, warn
+
+_DATA = (".lfp", ".eeg", ".dat")
+
+
+def read_neuroscope(request: Request) -> Recording:
+    header = request.path.with_suffix(".xml")
+    if not header.is_file():
+        raise InputError(
+            f"{request.path} has no header. Put its .xml (NeuroScope) or .vhdr (BrainVision) "
+            "beside it."
+        )
+    root = ElementTree.parse(header).getroot()
+    if (system := root.find("acquisitionSystem")) is None:
+        raise InputError(f"{header} is no NeuroScope header. Give a recording, or its folder.")
+    data = request.path
+    if data.suffix.lower() == ".xml":
+        data = next((own for end in _DATA if (own := header.with_suffix(end)).is_file()), header)
+    if data == header:
+        raise InputError(
+            f"{header} is only a header: its data file {header.stem}.lfp, .eeg or .dat is missing. "
+            "Copy it beside the header."
+        )
+    bits, count, volts, amplification, sfreq = (
+        float(system.findtext(key, ""))
+        for key in ("nBits", "nChannels", "voltageRange", "amplification", "samplingRate")
+    )
+    check_channels(int(count), header)
+    if data.suffix.lower() != ".dat":
+        sfreq = _field_rate(root, request._replace(path=data), sfreq)
+
+    frames = Frames(data, ("<i4" if bits > 16 else "<i2", (int(count),)))
+    if frames.cut_short:
+        warn_cut_short(data, len(frames) / sfreq)
+    skipped = {int(own.text or -1) for own in root.iterfind(".//group/channel[@skip='1']")}
+    rows = range(int(count))
+    gains = [volts * 1e6 / 2**bits / amplification for _ in rows]
+    channels = channels_of(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
+    source = Fetched(
+        lambda first, stop, own: frames[first:stop].T[own],
+        str(data),
+        sfreq,
+        [Segment(0, len(frames), 0.0)] * bool(len(frames)),
+        rows,
+    )
+    marked = tuple(replace(own, bad=row in skipped) for row, own in enumerate(channels))
+    return Recording(str(data), marked, source, (header, data), _events(header))
+
+
+def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
+    """The header may give it twice. ndManager fills in the wide-band rate for an extra file."""
+    stated = [root.findtext("fieldPotentials/lfpSamplingRate")] + [
+        own.findtext("samplingRate")
+        for own in root.iterfind("files/file")
+        if own.findtext("extension") == request.path.suffix[1:].lower()
+    ]
+    rates = list(dict.fromkeys(float(own) for own in stated if own))
+    if not rates or request.sfreq in rates:
+        return request.rate()
+    if len(rates) > 1:
+        warn(
+            f"{request.path}: its header gives both {rates[0]:g} Hz (lfpSamplingRate), which is "
+            f"used, and {rates[1]:g} Hz{' (the wide-band rate)' * (rates[1] == wide)}. "
+            f"If the second is right, pass --sfreq {rates[1]:g}."
+        )
+    return rates[0]
+
+
+def _events(header: Path) -> list[Event]:
+    """An `.evt` file has a time in ms and a description on each line."""
+    beside = (own for own in header.parent.iterdir() if own.name.startswith(f"{header.stem}."))
+    return sorted(
+        Event(float(found[1]) / 1000, 0.0, found[2])
+        for path in beside
+        if ".evt" in path.suffixes
+        for line in TextFile(path)
+        if (found := re.fullmatch(r"(\d+(?:\.\d*)?(?:e\+?\d)?)\s+(.+)", line.strip()))
+    )

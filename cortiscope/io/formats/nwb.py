@@ -1,0 +1,176 @@
+"""NWB 2. pynwb finds the series; their samples are then sliced from the HDF5 file."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.channels.names import infer_types
+from cortiscope.io.channels.units import microvolts_in
+from cortiscope.io.extras import optional
+from cortiscope.io.formats.hdf5 import Dataset
+from cortiscope.io.formats.shared import Request, channels_of, numbered
+from cortiscope.io.recording import Channel, Event, Recording
+from cortiscope.io.sources import Fetched
+from cortiscope.io.timeline import Timeline, regular, stamped_timeline
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_LABELS = ("trial_type", "label", "condition", "state", "stage", "tags")
+
+
+def read_nwb(request: Request) -> Recording:
+    path, pynwb = request.path, optional("pynwb", "formats", request.path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pynwb|hdmf")
+        with pynwb.NWBHDF5IO(str(path), "r") as file:
+            content = file.read()
+            group = _chosen(pynwb, content, request)
+            timeline = _timeline(group[0], request)
+            series_names = " ".join(map(_name, group))
+            parts = [_Part(own, path) for own in group]
+            events = sorted(_intervals(content, timeline))
+    if len(parts) > 1:  # Single traces are called by the names of their series.
+        for part, series in zip(parts, group, strict=True):
+            part.names = [series.name]
+    names, units, kinds, bad = (
+        [value for part in parts for value in getattr(part, key)]
+        for key in ("names", "units", "kinds", "bad")
+    )
+    channels: Sequence[Channel] = channels_of(path, names, units, kinds=kinds)
+
+    def fetch(first: int, stop: int, rows: list[int]) -> Array:
+        return np.vstack([part.read(first, stop) for part in parts])[rows]
+
+    source = Fetched(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
+    marked = tuple(replace(own, bad=mark) for own, mark in zip(channels, bad, strict=True))
+    return Recording(str(path), marked, source, (path,), events, series=series_names)
+
+
+def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
+    """Return one `ElectricalSeries`, LFP if there is a choice, or the voltages of one clock."""
+    found = {
+        _name(own): own
+        for own in content.objects.values()
+        if isinstance(own, pynwb.TimeSeries)
+        and not isinstance(own, pynwb.ecephys.SpikeEventSeries)
+        and len(own.data.shape) in (1, 2)
+        and own.data.dtype.kind in "iuf"
+        and own.data.size
+    }
+    voltages = [name for name, own in sorted(found.items()) if microvolts_in(own.unit)]
+    if not voltages and request.series is None:
+        raise InputError(
+            f"{request.path} holds no continuous voltage"
+            + (f", only {listed(found)}" if found else "")
+            + ". Give a file with LFP, ECoG or EEG."
+        )
+    electrical = [own for own in voltages if isinstance(found[own], pynwb.ecephys.ElectricalSeries)]
+    traces = [found[own] for own in voltages]
+    single = all(own.data.size == len(own.data) for own in traces)
+    if not (electrical or request.series) and single and len(set(map(_clock, traces))) == 1:
+        return traces
+    brain = [own for own in electrical if re.search("lfp|eeg|ecog", own, re.I)]
+    likely = [own for own in brain if "lfp" in own.lower()] or brain or electrical or voltages
+    series = found[request.choose(found, likely)]
+    if request.series is None and (others := [own for own in electrical if own not in likely]):
+        warn(f"{request.path}: {likely[0]} is read. --series chooses {listed(others, 4)} instead.")
+    return [series]
+
+
+def _name(series: Any) -> str:
+    parts = []
+    while series.parent is not None:
+        parts.append(series.name)
+        series = series.parent
+    return "/".join(reversed(parts))
+
+
+def _clock(series: Any) -> tuple[int, float, float]:
+    count = len(series.data)
+    if series.timestamps is None:
+        start, end = series.starting_time, series.starting_time + (count - 1) / series.rate
+    else:
+        start, end = series.timestamps[0], series.timestamps[-1]
+    return count, round(start, 6), round(end, 6)
+
+
+def _is_transposed(series: Any) -> bool:
+    """Time should come first, but writers in MATLAB often get it wrong."""
+    rows, columns = (*series.data.shape, 1)[:2]
+    if series.timestamps is not None:
+        return rows != len(series.timestamps) == columns
+    electrodes = getattr(series, "electrodes", None)
+    if electrodes is not None and len(electrodes.data) in (rows, columns):
+        return columns != len(electrodes.data)
+    return columns > rows
+
+
+def _timeline(series: Any, request: Request) -> Timeline:
+    count = series.data.shape[_is_transposed(series)]
+    if series.timestamps is None:
+        return regular(count, float(f"{series.rate:.10g}"), series.starting_time or 0.0)
+    if len(series.timestamps) != count:
+        raise InputError(
+            f"{request.path}: {series.name} has {count:,} samples but {len(series.timestamps):,} "
+            "timestamps. Export it again."
+        )
+    return stamped_timeline(series.timestamps, request.path, given=request.sfreq)
+
+
+class _Part:
+    """What is needed of a series once the file is closed."""
+
+    def __init__(self, series: Any, path: Any) -> None:
+        self._data = Dataset.of(series.data, time_first=not _is_transposed(series))
+        count = self._data.channels
+        if _is_transposed(series):
+            warn(f"{path}: {series.name} has its channels first, against NWB's rule. It is turned.")
+        each = getattr(series, "channel_conversion", None)
+        self._gain = series.conversion * (1.0 if each is None else np.asarray(each[:])[:, None])
+        self._offset = series.offset or 0.0
+        self.names, self.units, self.bad = numbered(count), [series.unit] * count, [False] * count
+        self.kinds: list[str | None] = [None] * count
+        if (electrodes := getattr(series, "electrodes", None)) is not None:
+            (kind,) = infer_types([series.name])
+            self.kinds = [kind if kind in ("emg", "eog", "ecg") else "lfp"] * count
+            if len(electrodes.data) == count:
+                self._describe(electrodes.table, list(electrodes.data[:]))
+
+    def read(self, first: int, stop: int) -> Array:
+        return self._data.read(first, stop).astype(float) * self._gain + self._offset
+
+    def _describe(self, table: Any, rows: list[int]) -> None:
+        def column(*names: str) -> list[Any]:
+            values = next((table[own].data[:] for own in names if own in table.colnames), None)
+            return [] if values is None else [values[row] for row in rows]
+
+        labels = [_text(own) for own in column("label", "channel_name", "name")]
+        ids = table.id.data[:]
+        self.names = labels or [str(ids[row]) for row in rows]
+        if labels and self.kinds[0] == "lfp":
+            self.kinds = [None] * len(rows)
+        bad = [bool(own) for own in column("bad")]
+        self.bad = bad or [not own for own in column("good", "valid_data")] or self.bad
+
+
+def _intervals(content: Any, timeline: Timeline) -> Iterator[Event]:
+    for name, table in content.intervals.items():
+        key = next((own for own in _LABELS if own in table.colnames), None)
+        labels = table[key][:] if key else [name] * len(table)
+        for start, stop, label in zip(
+            table["start_time"][:], table["stop_time"][:], labels, strict=True
+        ):
+            if np.isfinite(start):
+                text = "/".join(map(_text, np.atleast_1d(label))) or name
+                onset = timeline.at_stamp(start)
+                duration = round(timeline.at_stamp(stop) - onset, 6) if stop > start else 0.0
+                yield Event(onset, duration, f"BAD_{text}" if name == "invalid_times" else text)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

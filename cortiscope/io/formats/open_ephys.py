@@ -1,0 +1,176 @@
+"""Open Ephys, in its binary format and its older one of `.continuous` files.
+
+Neo's readers pass over lost samples, or fill them with zeros. So the samples are sliced here, and
+their sample numbers give the gaps.
+"""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.extras import optional
+from cortiscope.io.formats.shared import Request, channels_of, need
+from cortiscope.io.recording import Channel, Event, Recording
+from cortiscope.io.sources import Fetched, Frames, Sliced, warn_cut_short
+from cortiscope.io.timeline import Timeline, counted_timeline, regular
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_NAMED = re.compile(r"(?P<stream>.+)_(?P<kind>[A-Za-z]+)(?P<number>\d+)(?P<run>_\d+)?")
+_NUMBERED = re.compile(r"(?P<stream>\d+)_(?P<kind>)(?P<number>\d+)(?P<run>_\d+)?")
+
+
+def read_binary(request: Request) -> Recording:
+    path = request.path
+    structure = json.loads(path.read_bytes())
+    streams = {
+        own.get("stream_name") or own["folder_name"].strip("/"): own
+        for own in structure["continuous"]
+    }
+    if len(streams) < len(structure["continuous"]):
+        streams = {own["folder_name"].strip("/"): own for own in structure["continuous"]}
+    if not streams:
+        raise InputError(f"{path} holds events or spikes only. Give a continuous recording.")
+    stream = streams[request.choose(streams, [s for s in streams if "LFP" in s] or list(streams))]
+    folder, sfreq = path.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
+    names, gains, units = (
+        [own.get(key, "") for own in stream["channels"]]
+        for key in ("channel_name", "bit_volts", "units")
+    )
+    frames = Frames(need(folder / "continuous.dat", path), ("<i2", (len(names),)))
+    if not len(frames):
+        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+    numbers, count = _sample_numbers(folder), len(frames)
+    if numbers and (frames.cut_short or len(numbers) != count):
+        count = min(count, len(numbers))
+        warn_cut_short(frames.path, count / sfreq)
+    if numbers:
+        timeline = counted_timeline(Sliced(count, numbers.__getitem__), sfreq)
+    else:
+        warn(f"{folder} has no sample numbers, so lost samples would go unnoticed.")
+        timeline = regular(count, sfreq)
+
+    events = []
+    for own in structure.get("events", []) if numbers else []:
+        if own.get("stream_name", "") == stream.get("stream_name", ""):
+            events += _binary_events(path.parent / "events" / own["folder_name"], timeline)
+    source = Fetched(
+        lambda first, stop, rows: frames[first:stop].T[rows],
+        str(path),
+        sfreq,
+        timeline.segments,
+        range(len(names)),
+    )
+    channels = _channels(path, names, gains, units)
+    return Recording(str(path), channels, source, (path, frames.path), sorted(events))
+
+
+def read_legacy(request: Request) -> Recording:
+    neo = optional("neo.rawio.openephysrawio", "formats", request.path)
+    folder, streams = request.path.parent, defaultdict(list)
+    for file in folder.glob("*.continuous"):
+        if named := _named(file):
+            order = (named["kind"] != "CH", named["kind"], int(named["number"]))
+            streams[named["stream"] + (named["run"] or "")].append((order, file))
+    if not streams and request.path.suffix == ".continuous":
+        streams[request.path.stem].append(((False, "", 0), request.path))
+    if not streams:
+        need(folder / "*.continuous", request.path)
+    likely = [name for name, own in streams.items() if request.path in dict(own).values()]
+    files = [file for _, file in sorted(streams[request.choose(streams, likely or list(streams))])]
+    headers = [neo.read_file_header(file) for file in files]
+    sfreq, size = headers[0]["sampleRate"], neo.RECORD_SIZE
+    blocks = [Frames(file, neo.continuous_dtype, neo.HEADER_SIZE) for file in files]
+    if not (count := min(map(len, blocks))):
+        raise InputError(f"{folder} has a header but no samples. Copy or export it again.")
+    if any(own.cut_short or len(own) > count for own in blocks):
+        warn_cut_short(folder, count * size / sfreq)
+    ends = [(own[:1]["timestamp"][0], own[count - 1 : count]["timestamp"][0]) for own in blocks]
+    if odd := [file.name for file, own in zip(files, ends, strict=True) if own != ends[0]]:
+        raise InputError(
+            f"{folder}: {listed(odd, 4)} do not cover the same samples as {files[0].name}. "
+            "Move the damaged files out of the folder."
+        )
+    stamps = [
+        blocks[0][i : min(i + 1024, count)]["timestamp"].copy() for i in range(0, count, 1024)
+    ]
+    timeline = counted_timeline(np.concatenate(stamps), sfreq, size)
+
+    def fetch(first: int, stop: int, rows: list[int]) -> Array:
+        span = slice(first // size, -(-stop // size))
+        joined = np.array([blocks[row][span]["samples"].ravel() for row in rows])
+        return joined[:, first % size :][:, : stop - first]
+
+    events = []
+    if named := _named(files[0]):
+        for stem in (named["stream"], "all_channels"):
+            if (file := folder / f"{stem}{named['run'] or ''}.events").is_file():
+                table = Frames(file, neo.events_dtype, neo.HEADER_SIZE)[:]
+                table = table[table["event_type"] == 3]
+                states = (table["chan_id"].astype(int) + 1) * np.where(table["event_id"], 1, -1)
+                events = _pulses(table["timestamp"], states, timeline)
+    names = [own["channel"].strip("'") for own in headers]
+    channels = _channels(folder, names, [own["bitVolts"] for own in headers], [""] * len(names))
+    source = Fetched(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
+    return Recording(str(folder), channels, source, tuple(files), sorted(events))
+
+
+def _named(file: Path) -> re.Match[str] | None:
+    """Some versions write `100_1` for `100_CH1`."""
+    return _NAMED.fullmatch(file.stem) or _NUMBERED.fullmatch(file.stem)
+
+
+def _channels(
+    owner: Path, names: Sequence[str], gains: Sequence[float], units: Sequence[str]
+) -> tuple[Channel, ...]:
+    """Unless it says otherwise, a headstage's channels are in µV and the other inputs in V."""
+    other = [bool(re.search("ADC|AUX|SYNC|^AI", name)) for name in names]
+    stated = [unit or ("V" if own else "uV") for unit, own in zip(units, other, strict=True)]
+    return channels_of(owner, names, stated, gains, ["misc" if own else "lfp" for own in other])
+
+
+def _sample_numbers(folder: Path) -> Frames | None:
+    """Before version 0.6 they were called timestamps."""
+    found = _column(folder / "sample_numbers.npy") or _column(folder / "timestamps.npy")
+    return found if found and found[:1].dtype.kind == "i" else None
+
+
+def _column(path: Path) -> Frames | None:
+    """The length in the header is not used: it is only written when a recording ends well."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        np.lib.format.read_magic(file)
+        return Frames(path, np.lib.format.read_array_header_1_0(file)[2], file.tell())
+
+
+def _binary_events(folder: Path, timeline: Timeline) -> list[Event]:
+    if not (numbers := _sample_numbers(folder)):
+        return []
+    if texts := _column(folder / "text.npy"):
+        return [
+            Event(timeline.at_stamp(number / timeline.sfreq), 0.0, text.decode(errors="replace"))
+            for number, text in zip(numbers[:].tolist(), texts[:].tolist(), strict=False)
+        ]
+    states = _column(folder / "states.npy") or _column(folder / "channel_states.npy")
+    return _pulses(numbers[:], states[:], timeline) if states else []
+
+
+def _pulses(numbers: Any, states: Any, timeline: Timeline) -> list[Event]:
+    """A state is the number of a TTL line: positive when it rises, and negative when it falls."""
+    events: list[Event] = []
+    high: dict[int, int] = {}
+    for number, state in zip(numbers.tolist(), states.tolist(), strict=False):
+        time = timeline.at_stamp(number / timeline.sfreq)
+        if state > 0:
+            high[state] = len(events)
+            events.append(Event(time, 0.0, f"TTL {state}"))
+        elif (index := high.pop(-state, None)) is not None:
+            events[index] = events[index]._replace(duration=round(time - events[index].onset, 6))
+    return events

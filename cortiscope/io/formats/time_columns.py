@@ -1,0 +1,131 @@
+"""A column of times: how it is written, and in what unit."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from cortiscope.io.formats.shared import NoRateError, Request
+from cortiscope.io.stamps import rough_period
+from features.arrays import Array
+from features.errors import warn
+
+_UNITS = {
+    r"ms|msec|millis|millisec(ond)?s?": 1e-3,
+    r"[uµμ]s|usec|micros|microsec(ond)?s?": 1e-6,
+    r"ns|nanosec(ond)?s?": 1e-9,
+    r"s|secs?|seconds?": 1.0,
+    r"min|minutes?": 60.0,
+    r"h|hrs?|hours?": 3600.0,
+}
+TIME_TITLE = re.compile(
+    r"(t|ts|ms|secs?|seconds|millis(econds)?|(\w+[ _])?(date[ _]?)?time[ _]?(stamp)?s?|\w+_ts)"
+    r"(( in |[ _,./]+)\w+| ?[(\[][^)\]]*[)\]]|ms|sec)?"
+)
+# Perhaps a date, and a time of day. A spreadsheet shortens both to minutes and seconds.
+CLOCK = re.compile(
+    r"'?(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}|\d+ days?)[ T]+)?(?:(?P<h>\d{1,3}):)?"
+    r"(?P<m>\d{1,2}):(?P<s>\d{1,2}(?:[.,]\d+|:\d{3})?)(?: ?(?P<half>[AP]M))?"
+    r"(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?'?",
+    re.I | re.A,
+)
+_FRACTIONS = {1.0: "seconds", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"}
+_DAY = 86400.0
+
+
+def is_unix_time(values: Array) -> bool:
+    return len(values) > 8 and bool(np.median(values) > 6e8 and np.mean(np.diff(values) < 0) < 0.25)
+
+
+def keeps_time(values: Array) -> bool:
+    """Tell whether numbers rise as evenly as times do, though rounded, jittered or with a gap."""
+    if len(values) < 9 or not np.isfinite(values).all():
+        return False
+    if is_unix_time(values):
+        return True
+    lag, steps = len(values) // 8, np.diff(values)
+    rises = values[lag:] - values[:-lag]
+    rise = np.median(rises)
+    usual = rises[np.abs(rises - rise) < 0.3 * rise]
+    if len(usual) < 0.75 * len(rises) or np.mean(steps < 0) > 0.15:
+        return False
+    # Errors of timing do not add up from sample to sample, as the waves on a drifting channel do.
+    return bool(usual.std() <= 1.5 * steps[np.abs(steps) < 1.3 * rise].std() + 0.02 * rise / lag)
+
+
+def stated_scale(title: str) -> float | None:
+    """Return the seconds in the unit that a title such as `Time (ms)` names, if it names one."""
+    for pattern, scale in _UNITS.items():
+        if re.search(rf"(?<![a-z])({pattern})(?![a-z])", title.lower()):
+            return scale
+    return None
+
+
+def seconds_per_unit(values: Array, title: str, request: Request, stated: float | None) -> float:
+    """Go by the column's `title`, by the size of dates, or by the rate that results."""
+    if scale := stated_scale(title):
+        return scale
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or (step := rough_period(values)) <= 0:
+        return 1.0
+    if unix := [own for own in _FRACTIONS if 6e8 < values[0] * own < 4e9 and step * own <= 2]:
+        return unix[0]
+    if step < 1e-6:  # Excel and MATLAB count dates in days.
+        return _DAY
+    counts = bool(np.median(np.diff(values)) == 1 and np.diff(values).min() == 1)
+    if nominal := request.sfreq or stated:
+        if counts:
+            return 1 / nominal
+        exact = [own for own in (60.0, 3600.0) if abs(step * own * nominal - 1) < 0.01]
+        return min(exact or _FRACTIONS, key=lambda own: abs(np.log(step * own * nominal)))
+    if counts:
+        raise NoRateError(
+            f"{request.path}: its column {title} rises by 1, which may count samples or "
+            "milliseconds. Give the rate with --sfreq, or in the manifest's sfreq column."
+        )
+    scale = next((own for own in _FRACTIONS if step * own < 0.4), min(_FRACTIONS))
+    if scale < 1 or not 2e-5 <= step <= 0.025:
+        warn(
+            f"{request.path}: its column {title} states no unit, so it is read in "
+            f"{_FRACTIONS[scale]}, which gives {1 / step / scale:.4g} Hz. If that is wrong, give "
+            "the rate with --sfreq."
+        )
+    return scale
+
+
+class Clock:
+    """Turns written times into seconds, across midnight too."""
+
+    def __init__(self) -> None:
+        self._last: float | None = None
+        self._date: str | None = None
+        self._turns = 0.0
+
+    def seconds(self, cells: Sequence[str]) -> Array:
+        """Return NaN for what is no time. A spreadsheet shows midnight as the date alone."""
+        found = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
+        return np.array(list(map(self._next, found)))
+
+    def _next(self, found: re.Match[str] | None) -> float:
+        if found is None:
+            return np.nan
+        hour = int(found["h"] or 0)
+        if found["half"]:
+            hour = hour % 12 + 12 * (found["half"].upper() == "PM")
+        time = 3600 * hour + 60 * int(found["m"]) + float(re.sub("[,:]", ".", found["s"]))
+        turn = 86400 if found["h"] else 3600
+        if self._last is not None:
+            if found["date"] != self._date:
+                self._turns += 86400 * _days_between(self._date, found["date"])
+            elif time < self._last - turn / 2 and not found["date"]:
+                self._turns += turn
+        self._last, self._date = time, found["date"]
+        return time + self._turns
+
+
+def _days_between(first: str | None, second: str | None) -> int:
+    """Only ISO dates say which number is the day. Others are taken to be consecutive."""
+    try:
+        return int((np.datetime64(second, "D") - np.datetime64(first, "D")).astype(int))
+    except (ValueError, TypeError):
+        return 1

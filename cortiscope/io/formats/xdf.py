@@ -1,0 +1,135 @@
+"""XDF, as LabRecorder writes it. pyxdf reads it and synchronises the clocks of its streams."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.extras import optional
+from cortiscope.io.formats.lsl_channels import FIELDS, stream_channels
+from cortiscope.io.formats.shared import Request
+from cortiscope.io.limits import check_channels
+from cortiscope.io.recording import Channel, Event, Recording
+from cortiscope.io.scratch import Scratch
+from cortiscope.io.sources import Fetched, warn_cut_short
+from cortiscope.io.timeline import Timeline, counted_timeline, stamped_timeline
+from features.arrays import Array
+from features.errors import InputError
+
+_BRAIN = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
+
+
+def read_xdf(request: Request) -> Recording:
+    path, pyxdf = request.path, optional("pyxdf", "formats", request.path)
+    with _silenced():
+        headers = pyxdf.resolve_streams(str(path))
+    numeric = [own for own in headers if own["channel_format"] != "string"]
+    sampled = [own for own in numeric if own["nominal_srate"] or _is_brain(own)]
+    twice = Counter(own["name"] for own in sampled)
+    streams = {
+        own["name"] + f" {own['stream_id']}" * (twice[own["name"]] > 1): own for own in sampled
+    }
+    if not streams:
+        raise InputError(f"{path} holds markers only. Give a file with a sampled stream.")
+    likely = [name for name, own in streams.items() if _is_brain(own)] or list(streams)
+    if len(likely) > 1 and request.series is None:  # A stream that was lost may be empty.
+        with _silenced():
+            counted = _load(pyxdf, path, [streams[own]["stream_id"] for own in likely], None, None)
+        filled = [own for own in likely if len(counted[streams[own]["stream_id"]]["time_stamps"])]
+        likely = filled or likely[:1]
+    chosen = streams[series := request.choose(streams, likely)]
+    check_channels(chosen["channel_count"], path)
+
+    markers = [
+        own["stream_id"]
+        for own in headers
+        if own["channel_format"] == "string" or (own not in sampled and own["channel_count"] == 1)
+    ]
+    scratch = Scratch(chosen["channel_count"])
+    with _silenced():
+        loaded = _load(pyxdf, path, [chosen["stream_id"], *markers], chosen["stream_id"], scratch)
+    scratch.finish()
+    stream = loaded.pop(chosen["stream_id"])
+    if not len(stream["time_stamps"]):
+        raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
+    nominal = float(stream["info"]["nominal_srate"][0]) or None
+    timeline = _timeline(stream["time_stamps"], nominal, request)
+    source = Fetched(
+        scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
+    )
+    if "footer" not in stream:
+        warn_cut_short(path, len(stream["time_stamps"]) / timeline.sfreq)
+    events = [
+        Event(timeline.at_stamp(stamp), 0.0, _label(values))
+        for own in loaded.values()
+        for stamp, values in zip(own["time_stamps"].tolist(), own["time_series"], strict=False)
+    ]
+    channels = _channels(stream["info"], path)
+    return Recording(str(path), channels, source, (path,), sorted(events), series=series)
+
+
+def _timeline(stamps: Array, nominal: float | None, request: Request) -> Timeline:
+    """Stamps that count samples exactly, as those of `stream --record`, show every loss.
+
+    In any others, losses in most seconds cannot be told from jitter.
+    """
+    if nominal and request.sfreq in (None, nominal):
+        steps = np.diff(stamps) * nominal
+        whole = np.allclose(steps, np.round(steps), rtol=0, atol=1e-4)
+        if whole and np.count_nonzero(np.round(steps) == 1) > 0.9 * len(steps):
+            return counted_timeline(stamps * nominal, nominal)
+    return stamped_timeline(stamps, request.path, nominal, request.sfreq)
+
+
+def _is_brain(header: Any) -> bool:
+    return str(header["type"]).lower() in _BRAIN
+
+
+def _load(
+    pyxdf: Any, path: Any, wanted: list[int], chosen: int | None, scratch: Scratch | None
+) -> dict[int, Any]:
+    """Send the chosen stream's samples to `scratch`. With none, load the timestamps alone."""
+    failures = []
+
+    def on_chunk(values: Any, stamps: Any, header: Any, stream: int) -> tuple[Any, Any, Any]:
+        if scratch is not None and stream == chosen:
+            try:
+                scratch.append(values)
+            except InputError as error:  # pyxdf would take it for damage, and skip the chunk.
+                failures.append(error)
+        if scratch is None or stream == chosen:
+            values = np.empty((len(values), 0))
+        return values, stamps, header
+
+    streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
+    if failures:
+        raise failures[0]
+    return {own["info"]["stream_id"]: own for own in streams}
+
+
+def _label(values: Any) -> str:
+    return "/".join(own if isinstance(own, str) else f"{own:.12g}" for own in values)
+
+
+def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
+    try:
+        described = list(info["desc"][0]["channels"][0]["channel"])
+    except (TypeError, IndexError, KeyError):
+        described = []
+    rows = [[((own or {}).get(field) or [""])[0] or "" for field in FIELDS] for own in described]
+    return stream_channels(owner, int(info["channel_count"][0]), info["type"][0] or "", rows)
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """pyxdf logs tracebacks for a cut file, and warns of sound ones."""
+    log = logging.getLogger("pyxdf")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

@@ -1,0 +1,112 @@
+"""Opening a recording, whatever its format."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from cortiscope.io.amplitude import with_unit
+from cortiscope.io.bids_sidecars import is_bids, with_sidecars
+from cortiscope.io.channels.units import parse_unit
+from cortiscope.io.epochs import from_epochs
+from cortiscope.io.formats.choice import main_file, reader_of
+from cortiscope.io.formats.shared import Request
+from cortiscope.io.limits import check_channels
+from cortiscope.io.mne_files import from_raw
+from cortiscope.io.paths import user_path
+from cortiscope.io.recording import Recording
+from features.errors import InputError
+
+_SLOWEST, _FASTEST = 1e-3, 1e7
+
+
+def read(
+    path: Any,
+    *,
+    sfreq: float | None = None,
+    unit: str | None = None,
+    rename: Mapping[str, str] | None = None,
+    channels: Sequence[str] | None = None,
+    series: str | None = None,
+) -> Recording:
+    """Open a recording's file or folder, or an MNE `Raw` or `Epochs`.
+
+    `sfreq` and `unit` are for files that state neither. `series` chooses among the signals of an
+    NWB, XDF, Open Ephys or MATLAB file. `rename` maps old channel names to new ones. `channels`
+    then keeps some, and derives pairs such as `Fp1-Fp2`.
+    """
+    if unit is not None:
+        parse_unit(unit)
+    if sfreq is not None and not 1 <= sfreq <= 1e6:
+        raise InputError(f"A sampling rate must lie between 1 Hz and 1 MHz, not {sfreq}.")
+    if isinstance(path, Recording):
+        recording = path if unit is None else with_unit(path, unit)
+    else:
+        recording = _opened(path, sfreq, series)
+        check_channels(len(recording.channels), recording.name)
+        with _blamed_on(recording.name):
+            recording = with_unit(recording, unit)
+    if sfreq is not None and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
+        raise InputError(
+            f"{recording.name} states a rate of {recording.sfreq:g} Hz, not {sfreq:g} Hz. "
+            "Leave sfreq out for this file."
+        )
+    recording = recording.renamed(rename or {})
+    if channels:
+        return recording.derived([channels] if isinstance(channels, str) else channels)
+    return recording
+
+
+def _opened(given: Any, sfreq: float | None, series: str | None) -> Recording:
+    if isinstance(given, str | os.PathLike):
+        return _read_file(Request(user_path(given), sfreq, series))
+    if hasattr(given, "n_times") and hasattr(given, "annotations"):
+        return from_raw(given, "The Raw object")
+    if hasattr(given, "event_id") and hasattr(given, "drop_log"):
+        return from_epochs(given, "The Epochs object")
+    raise InputError(
+        f"A {type(given).__name__} is no recording. Give a path, or an MNE Raw or Epochs."
+    )
+
+
+def _read_file(request: Request) -> Recording:
+    with _blamed_on(request.path):
+        path = main_file(request.path)
+    if (reader := reader_of(path)) is None:
+        raise InputError(
+            f"{path} is in no format that cortiscope reads. Convert it to EDF, BrainVision, FIF or "
+            "CSV, or give it the ending of its format."
+        )
+    with _blamed_on(path):
+        recording = reader(request._replace(path=path))
+        if not recording.source.segments:
+            raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        if not _SLOWEST <= recording.sfreq <= _FASTEST:
+            raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
+    try:
+        return with_sidecars(recording, path) if is_bids(path) else recording
+    except InputError as error:
+        raise InputError(
+            f"The BIDS tables that mark the bad signal of {path.name} cannot be used. {error}"
+        ) from error
+
+
+@contextmanager
+def _blamed_on(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Readers meet a damaged file with every kind of exception.
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(
+                f"{path} cannot be read: {error}. "
+                "Check that all of its files are there and readable."
+            ) from error
+        cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
+        raise InputError(
+            f"{path} is damaged, or is no {Path(path).suffix} file ({cause}). "
+            "Copy or export it again."
+        ) from error

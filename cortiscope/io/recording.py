@@ -1,0 +1,216 @@
+"""A recording: named channels whose samples stay on disk until they are asked for."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from cortiscope.io.channels.matching import ChannelIndex, Derivation, MissingChannelError
+from cortiscope.io.channels.names import BRAIN_TYPES, on_scalp
+from cortiscope.io.channels.units import MICROVOLT
+from features.arrays import Array
+
+_CHUNK_VALUES = 2**20
+
+
+class Segment(NamedTuple):
+    """Samples `first` up to `stop`, recorded without a break from `onset` seconds on."""
+
+    first: int
+    stop: int
+    onset: float
+
+
+class Event(NamedTuple):
+    onset: float
+    duration: float
+    label: str
+
+    @property
+    def marks_bad_signal(self) -> bool:
+        """As in MNE, but `bad` and `badger` can still be classes. BrainVision adds `Comment/`."""
+        return self.label.upper().removeprefix("COMMENT/").startswith(("BAD_", "BAD "))
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    type: str
+    unit: str
+    """The unit of the samples as they are read: µV for every voltage."""
+    stated_unit: str = ""
+    """The unit that the file stores them in, if it or the user says."""
+    gain: float = field(default=1.0, repr=False)
+    """From the source's numbers to `unit`."""
+    bad: bool = False
+    position: tuple[float, ...] | None = field(default=None, repr=False)
+    """In metres, if the file says."""
+
+
+class Source(Protocol):
+    """What a reader supplies."""
+
+    @property
+    def sfreq(self) -> float: ...
+
+    @property
+    def segments(self) -> Sequence[Segment]: ...
+
+    def read(self, first: int, stop: int) -> Array: ...
+
+    def pick(self, channels: Sequence[int]) -> "Source":
+        """Narrow to some channels, in ascending order. In a file of mixed rates, at their rate."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    name: str
+    channels: tuple[Channel, ...]
+    source: Source
+    files: tuple[Path, ...] = ()
+    annotations: Sequence[Event] = ()
+    clock: float | None = None
+    """When it began, in seconds after midnight, if the file says."""
+    series: str = ""
+    """Which of its file's signals it is, in a format that holds several."""
+
+    @property
+    def sfreq(self) -> float:
+        return self.source.sfreq
+
+    @property
+    def channel_names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+    @property
+    def duration(self) -> float:
+        """The seconds from the first sample to the last, gaps included."""
+        return self.end_of(self.source.segments[-1])
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        """The onset and duration of each break. The duration is 0 if the file does not keep it."""
+        pairs = pairwise(self.source.segments)
+        return [(self.end_of(a), max(b.onset - self.end_of(a), 0.0)) for a, b in pairs]
+
+    def get_data(self, start: float = 0.0, stop: float | None = None) -> Array:
+        """Return (channels, samples) between two times in seconds, with NaN in gaps."""
+        stop = self.duration if stop is None else min(stop, self.duration)
+        data = np.full((len(self.channels), max(round((stop - start) * self.sfreq), 0)), np.nan)
+        for part in self.between(start, stop):
+            place = data[:, round((part.onset - start) * self.sfreq) :][:, : part.stop - part.first]
+            place[:] = self.samples(part.first, part.first + place.shape[1])
+        return data
+
+    def __repr__(self) -> str:
+        size = f"{len(self.channels)} channels, {self.sfreq:g} Hz, {self.duration:g} s"
+        return f"<Recording {self.name}: {size}>"
+
+    def brain_channels(self) -> list[int]:
+        return [i for i, c in enumerate(self.channels) if c.type in BRAIN_TYPES and not c.bad]
+
+    def rates(self) -> list[float]:
+        """Return the rate at which each channel was recorded."""
+        return [self.source.pick([index]).sfreq for index in range(len(self.channels))]
+
+    def samples(self, first: int, stop: int) -> Array:
+        gains = np.array([[channel.gain] for channel in self.channels])
+        return self.source.read(first, stop) * gains
+
+    def between(self, start: float = 0.0, stop: float | None = None) -> list[Segment]:
+        """Return the unbroken parts that lie between two times."""
+        parts = []
+        for segment in self.source.segments:
+            begin = max(start, segment.onset)
+            first = segment.first + round((begin - segment.onset) * self.sfreq)
+            last = segment.stop
+            if stop is not None:
+                last = min(last, first + round((stop - begin) * self.sfreq))
+            if last > first:
+                parts.append(Segment(first, last, begin))
+        return parts
+
+    def chunks(self, segment: Segment) -> Iterator[Array]:
+        firsts = self._chunk_firsts(segment)
+        for first in firsts:
+            yield self.samples(first, min(first + firsts.step, segment.stop))
+
+    def count_chunks(self, segment: Segment) -> int:
+        return len(self._chunk_firsts(segment))
+
+    def pick(self, indices: Sequence[int]) -> Self:
+        channels = tuple(self.channels[index] for index in indices)
+        return replace(self, channels=channels, source=self.source.pick(indices))
+
+    def derivation(self, wanted: Sequence[str]) -> Derivation:
+        return ChannelIndex(self.channel_names, self.name).derive(wanted)
+
+    def derived(self, wanted: Sequence[str]) -> Self:
+        """Return just these channels and pairs, in this order."""
+        picks, matrix = self.derivation(wanted)
+        narrow = self.pick(picks)
+        channels = []
+        for name, row in zip(wanted, matrix, strict=True):
+            bad = any(narrow.channels[index].bad for index in np.flatnonzero(row))
+            channel = replace(narrow.channels[np.abs(row).argmax()], gain=1.0, bad=bad)
+            channels.append(channel if row.sum() == 1 else replace(channel, name=name))
+        return replace(self, channels=tuple(channels), source=_Derived(narrow, matrix))
+
+    def renamed(self, names: Mapping[str, str], *, missing_ok: bool = False) -> Self:
+        index, channels = ChannelIndex(self.channel_names, self.name), list(self.channels)
+        for old, new in names.items():
+            if (found := index.find(old)) is not None:
+                kind = channels[found].type
+                if on_scalp(new) and kind not in BRAIN_TYPES and channels[found].unit == MICROVOLT:
+                    kind = "eeg"
+                channels[found] = replace(channels[found], name=new, type=kind)
+            elif not missing_ok:
+                raise MissingChannelError(self.name, [old], self.channel_names)
+        return replace(self, channels=tuple(channels))
+
+    def digest(self) -> str:
+        """Return a SHA-256 of the content, whatever the files are called."""
+        total = hashlib.sha256(self.series.encode())
+        for path in self.files:
+            with path.open("rb") as file:
+                total.update(hashlib.file_digest(file, "sha256").digest())
+        if not self.files:
+            for segment in self.source.segments:
+                for chunk in self.chunks(segment):
+                    total.update(chunk.tobytes())
+        return total.hexdigest()
+
+    def _chunk_firsts(self, segment: Segment) -> range:
+        return range(segment.first, segment.stop, max(_CHUNK_VALUES // len(self.channels), 1))
+
+    def end_of(self, segment: Segment) -> float:
+        return segment.onset + (segment.stop - segment.first) / self.sfreq
+
+
+def combine(matrix: Array, samples: Array) -> Array:
+    """Return `matrix @ samples`, but with a NaN confined to the rows that use its channel."""
+    return np.array([row[row != 0] @ samples[row != 0] for row in matrix])
+
+
+@dataclass(frozen=True, eq=False)
+class _Derived:
+    parent: Recording
+    matrix: Array
+
+    @property
+    def sfreq(self) -> float:
+        return self.parent.sfreq
+
+    @property
+    def segments(self) -> Sequence[Segment]:
+        return self.parent.source.segments
+
+    def read(self, first: int, stop: int) -> Array:
+        return combine(self.matrix, self.parent.samples(first, stop))
+
+    def pick(self, channels: Sequence[int]) -> Self:
+        return replace(self, matrix=self.matrix[list(channels)])

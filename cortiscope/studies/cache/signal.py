@@ -1,0 +1,133 @@
+"""A cohort's preprocessed signal, which stays on disk, and the features of its windows."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from cortiscope.studies.cache.entries import Entry, Notes
+from cortiscope.studies.cache.keys import key_of
+from cortiscope.studies.cache.store import Cache
+from decoders.contract import SlidingWindows
+from features.arrays import Array, Windows, parts
+
+_VALUES_AT_ONCE = 2**24
+
+
+class Piece(NamedTuple):
+    """Some of an entry's rows, which are samples."""
+
+    entry: Entry
+    first: int
+    length: int
+
+
+@dataclass(frozen=True, eq=False)
+class CachedSignal:
+    """Pieces laid end to end as (channels, samples). See `decoders.contract.StoredSignal`."""
+
+    cache: Cache
+    pieces: Sequence[Piece]
+    starts: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    samples: int = 0
+    """With the ascending `starts`, the windows whose features are kept."""
+    keeps: bool = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pieces[0].entry.empty.shape[1], self._edges[-1]
+
+    def windows(self, starts: Array, samples: int) -> Array:
+        channels = self.shape[0]
+        found = np.empty((len(starts), channels, samples), dtype=np.float32)
+        rows = np.empty((samples, channels), dtype=np.float32)
+        spans = (
+            (window, *span)
+            for window, start in zip(found, starts.tolist(), strict=True)
+            for span in self._spans(start, start + samples)
+        )
+        for entry, own in groupby(spans, key=lambda span: span[1]):
+            with entry.reader() as read:
+                for window, _, first, place in own:
+                    read(first, rows[place])
+                    window[:, place] = rows[place].T
+        return found
+
+    def __iter__(self) -> Iterator[Array]:
+        size = max(_VALUES_AT_ONCE // self.shape[1], 1)
+        for first in range(0, self.shape[0], size):
+            yield from self._channels(slice(first, first + size))
+
+    def copy(self) -> Array:
+        return self._channels(slice(None))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.copy(), dtype)
+
+    def rolled(self, shift: int) -> "CachedSignal":
+        cut, end = -shift % self.shape[1], self.shape[1]
+        spans = [*self._spans(cut, end), *self._spans(0, cut)]
+        pieces = [Piece(entry, first, own.stop - own.start) for entry, first, own in spans]
+        return CachedSignal(self.cache, pieces, keeps=False)
+
+    def keeping(self, starts: Array, samples: int) -> Self:
+        return replace(self, starts=np.unique(starts), samples=samples)
+
+    def forgetful(self) -> Self:
+        return replace(self, keeps=False)
+
+    def remembered(
+        self, function: Callable[[Windows], Array], key: str, starts: Array, samples: int
+    ) -> Array:
+        """All windows are done at once and in order, so no value depends on who asked first."""
+
+        def make(write: Callable[[Array], None]) -> Notes:
+            everything = SlidingWindows(self, self.starts, samples)
+            for part in parts(everything):
+                write(function(everything.subset(part)))
+            return {}
+
+        places = np.searchsorted(self.starts, starts).clip(max=len(self.starts) - 1)
+        if samples == self.samples and np.array_equal(self.starts[places], starts):
+            name = key_of("features", self._identity, key)
+            if entry := self.cache.get(name, make) if self.keeps else self.cache.find(name):
+                return entry.rows(places)
+        return function(SlidingWindows(self, starts, samples))
+
+    def fitted(self, fit: Callable[[], Notes], *identity: object) -> Notes:
+        name = key_of("fit", self._identity, *identity)
+        entry = self.cache.get(name, lambda _: fit()) if self.keeps else self.cache.find(name)
+        return entry.notes() if entry else fit()
+
+    @cached_property
+    def _identity(self) -> str:
+        pieces = [(entry.path.name, first, length) for entry, first, length in self.pieces]
+        return key_of("signal", pieces, self.starts, self.samples)
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *accumulate(piece.length for piece in self.pieces)]
+
+    def _spans(self, start: int, stop: int) -> Iterator[tuple[Entry, int, slice]]:
+        """Yield where these samples lie: an entry, its first row, and their place among them."""
+        if not 0 <= start <= stop <= self._edges[-1]:
+            raise IndexError(f"The signal has no samples from {start} to {stop}.")
+        at = start
+        while at < stop:
+            index = bisect_right(self._edges, at) - 1
+            (entry, first, _), end = self.pieces[index], min(stop, self._edges[index + 1])
+            yield entry, first + at - self._edges[index], slice(at - start, end - start)
+            at = end
+
+    def _channels(self, rows: slice) -> Array:
+        channels, length = self.shape
+        found = np.empty((len(range(channels)[rows]), length), dtype=np.float32)
+        size = max(2**18 // channels, 1)
+        for first in range(0, length, size):
+            (part,) = self.windows(np.array([first]), min(size, length - first))
+            found[:, first : first + size] = part[rows]
+        return found

@@ -1,0 +1,286 @@
+"""The `data` group of the config. Its keys are explained in conf/data."""
+
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.wording import listed
+from cortiscope.studies.bids_study import bids_table
+from cortiscope.studies.labelling import Labelling
+from cortiscope.studies.manifest import read_manifest, study_of
+from cortiscope.studies.simulate import speech
+from cortiscope.studies.simulate.animals import simulate_animals
+from cortiscope.studies.simulate.brain_state import simulate_study
+from cortiscope.studies.simulate.chain import RHYTHMS, simulate_chain
+from cortiscope.studies.simulate.sources import simulate_movement
+from cortiscope.studies.simulate.voice import WORDS
+from cortiscope.studies.study import Study
+from features.errors import InputError, check_choice, warn
+
+_MOST_PLACES = 256
+
+
+@dataclass
+class Data:
+    channels: Any = None
+    window: float = 4.0
+    hop: float | None = None
+    reference: Any = "auto"
+    highpass: float | None = 0.3
+    notch: Any = field(default_factory=lambda: [50, 60])
+    exclude: Any = None
+    bandstop: Any = None
+    continuous: bool = False
+    subset: str = "all"
+    forward: str | None = None
+    sources: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("data.subset", self.subset, ("all", "first", "second", "odd", "even"))
+        for key in ("window", "hop"):
+            value = getattr(self, key)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"data.{key} must be a number of seconds above 0, not {value}.")
+        if self.highpass and not self.highpass >= 0.001:
+            raise InputError(
+                f"data.highpass must be 0.001 Hz or more, or null, not {self.highpass}."
+            )
+        if not all(isinstance(hz, int | float) and hz >= 10 for hz in self.mains):
+            raise InputError(f"data.notch must be 50, 60, [50,60] or null, not {self.notch}.")
+        if self.channels is not None:
+            self.channels = _names("channels", self.channels)
+        self.exclude = _names("exclude", self.exclude) if self.exclude not in (None, []) else None
+        self.bandstop = _bands(self.bandstop) if self.bandstop not in (None, []) else None
+        if self.reference not in (None, "none", "auto", "average"):
+            self.reference = _names("reference", self.reference)
+        self.sources = _places(self.sources) if self.sources not in (None, []) else None
+
+    @property
+    def mains(self) -> list[float]:
+        if self.notch in (None, "none", 0):
+            return []
+        return self.notch if isinstance(self.notch, list) else [self.notch]
+
+    def study(self) -> Study:
+        raise NotImplementedError
+
+    def spoken_study(self) -> Study:
+        """Return the study with its audio."""
+        return self.study()
+
+    def any_study(self) -> Study:
+        """Return the study with all its rows, whether or not they have labels."""
+        return self.study()
+
+
+@dataclass
+class ManifestData(Data):
+    path: str = "???"
+    rename: dict[str, str] | None = None
+    mapping: Any = None
+    offset: float | None = None
+    stage_seconds: float = 30.0
+    use_bad_channels: bool | None = None
+    similar_names: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (0 < self.stage_seconds < math.inf and math.isfinite(self.offset or 0.0)):
+            raise InputError("data.stage_seconds must be above 0, and data.offset a number.")
+        if self.similar_names is not None:
+            check_choice("data.similar_names", self.similar_names, ("same", "different"))
+        if self.mapping is not None:
+            self.mapping = _mapping(self.mapping)
+
+    def study(self) -> Study:
+        return self._read(heard=False)
+
+    def spoken_study(self) -> Study:
+        return self._read(heard=True)
+
+    def any_study(self) -> Study:
+        return self._read(heard=False, optional=True)
+
+    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
+        return read_manifest(path, self.continuous, heard, labelling, self.similar_names)
+
+    def _read(self, heard: bool, optional: bool = False) -> Study:
+        labelling = Labelling(self.mapping, self.offset, self.stage_seconds, optional=optional)
+        study = self._listed(Path(self.path).expanduser(), heard, labelling)
+        names = self.rename or {}
+        renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
+        if self.use_bad_channels:
+            renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
+        present = {name for recording in renamed.values() for name in recording.channel_names}
+        if unused := [old for old, new in names.items() if new not in present]:
+            warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")
+        rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
+        return replace(study, rows=rows)
+
+
+@dataclass
+class BidsData(ManifestData):
+    label: str | None = None
+    target: Any = None
+    subjects: Any = None
+    sessions: Any = None
+    tasks: Any = None
+    datatype: str | None = None
+
+    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
+        if self.continuous != (self.target is not None):
+            raise InputError(
+                "data.target and experiment=kinematics go together. Give both, or neither."
+            )
+        target = "|".join(_names("target", self.target)) if self.continuous else None
+        given = {"sub": self.subjects, "ses": self.sessions, "task": self.tasks}
+        wanted = {
+            key: None if own is None else list(map(str, own if isinstance(own, list) else [own]))
+            for key, own in (given | {"datatype": self.datatype}).items()
+        }
+        table = bids_table(path, self.label, target, wanted, labelling.optional)
+        labelling = replace(labelling, column=self.label)
+        return study_of(
+            table, path, path.absolute(), self.continuous, heard, labelling, self.similar_names
+        )
+
+
+@dataclass
+class SimulatedData(Data):
+    subjects: int = 12
+    seconds: float = 60.0
+    effect: float = 1.0
+    seed: int = 0
+
+    def study(self) -> Study:
+        if self.subjects < 1 or self.seconds < 1 or self.seed < 0:
+            raise InputError(
+                "data.subjects and data.seconds must be 1 or more, and data.seed 0 or more."
+            )
+        if self.continuous:
+            raise InputError(
+                "This simulated cohort has no target. Use data=simulated_movement, or your own "
+                "manifest."
+            )
+        return self._simulated()
+
+    def _simulated(self) -> Study:
+        return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
+
+
+@dataclass
+class SimulatedAnimals(SimulatedData):
+    def _simulated(self) -> Study:
+        return simulate_animals(self.subjects, self.seconds, self.effect, self.seed)
+
+
+@dataclass
+class SimulatedChain(SimulatedData):
+    states: int = 3
+    dwell: float = 25.0
+
+    def _simulated(self) -> Study:
+        if not (1 <= self.states <= len(RHYTHMS) and 1 <= self.dwell < math.inf):
+            raise InputError(
+                f"data.states must lie between 1 and {len(RHYTHMS)}, and data.dwell be 1 s or more."
+            )
+        return simulate_chain(
+            self.subjects, self.seconds, self.states, self.dwell, self.effect, self.seed
+        )
+
+
+@dataclass
+class SimulatedMovement(Data):
+    seconds: float = 300.0
+    targets: int = 1
+    rivals: float = 2.0
+    noise: float = 1.0
+    seed: int = 0
+
+    def study(self) -> Study:
+        if self.seconds < 10 or self.targets < 1 or min(self.rivals, self.noise, self.seed) < 0:
+            raise InputError(
+                "data.seconds must be 10 or more, data.targets 1 or more, and data.rivals, "
+                "data.noise and data.seed 0 or more."
+            )
+        if not self.continuous:
+            raise InputError("data=simulated_movement has no classes. Use data=simulated.")
+        return simulate_movement(self.seconds, self.targets, self.rivals, self.noise, self.seed)
+
+
+@dataclass
+class SimulatedSpeech(Data):
+    words: int = 8
+    repetitions: int = 30
+    sounds: str | None = None
+    contacts: int = 8
+    noise: float = 1.0
+    spread: float = 0.7
+    microphone: float = 0.0
+    seed: int = 0
+
+    def study(self) -> Study:
+        others = (self.noise, self.spread, self.microphone, self.seed)
+        if not 2 <= self.words <= len(WORDS) or self.repetitions < 1 or self.contacts < 2:
+            raise InputError(
+                f"data.words must lie between 2 and {len(WORDS)}, data.repetitions be 1 or more, "
+                "and data.contacts 2 or more."
+            )
+        if not all(0 <= own < math.inf for own in others):
+            raise InputError(
+                "data.noise, data.spread, data.microphone and data.seed must be 0 or more."
+            )
+        if self.continuous:
+            raise InputError("data=simulated_speech has no target. Use experiment=words.")
+        rng = np.random.default_rng(self.seed)
+        if self.sounds is None:
+            takes = speech.synthesised(rng, self.words, self.repetitions)
+        else:
+            takes = speech.recorded(Path(self.sounds).expanduser(), self.repetitions)
+        planted = speech.session(rng, takes, self.contacts, *others[:3])
+        return speech.study_of(planted, self.seed)
+
+
+def _mapping(value: Any) -> dict[str, str | None]:
+    if not isinstance(value, dict) or any(isinstance(own, list | dict) for own in value.values()):
+        raise InputError(f"data.mapping must be as in {{T1:left,T2:right,T0:null}}, not {value}.")
+    return {str(old): None if new is None else str(new) for old, new in value.items()}
+
+
+def _bands(value: Any) -> list[list[float]]:
+    nested = isinstance(value, list) and isinstance(value[0], list)
+    bands = value if nested else [value]
+    for band in bands:
+        numbers = isinstance(band, list) and all(isinstance(hz, int | float) for hz in band)
+        if not (numbers and len(band) == 2 and 0 <= band[0] < band[1]):
+            raise InputError(
+                f"data.bandstop must be bands in Hz, as in [8,13] or [[0,4],[30,inf]], not {value}."
+            )
+    return [[float(hz) for hz in band] for band in bands]
+
+
+def _places(value: Any) -> Any:
+    def position(own: Any) -> bool:
+        numbers = isinstance(own, list) and all(type(mm) in (int, float) for mm in own)
+        return numbers and len(own) == 3 and all(map(math.isfinite, own))
+
+    if type(value) is int and 1 <= value <= _MOST_PLACES:
+        return value
+    places = [value] if position(value) or not isinstance(value, list) else value
+    if len(places) > _MOST_PLACES or not all(isinstance(p, str) or position(p) for p in places):
+        raise InputError(
+            f"data.sources must be a number of places up to {_MOST_PLACES}, electrodes as in "
+            f"[C3,C4], or positions in mm as in [[-40,10,90]], not {value}."
+        )
+    return places
+
+
+def _names(key: str, value: Any) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise InputError(f"data.{key} must name channels, as in [Fp1,Fp2], and not be {value}.")
+    return [str(name) for name in names]

@@ -1,0 +1,196 @@
+"""A first manifest of a folder, from the names of its files and what they hold."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from cortiscope.io.bids_sidecars import is_bids, sidecar
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.formats.choice import recordings_in
+from cortiscope.io.formats.shared import NoRateError
+from cortiscope.io.limits import MOST_MANIFEST_ROWS
+from cortiscope.io.progress import track
+from cortiscope.io.readers import read
+from cortiscope.io.wording import listed
+from cortiscope.studies.events import annotated_events, read_events
+from features.errors import InputError, warn
+
+_SUBJECT = re.compile(
+    r"(?<![a-z])(?:sub(?:j|ject)?|participant|patient|pat|mouse|rat|animal|vp|pp|id|s|p)[-_ ]?\d+",
+    re.I,
+)
+_SESSION = re.compile(r"(?<![a-z])(?:ses(?:s|sion)?|day|night|visit)[-_ ]?\d+", re.I)
+_EVENTS = re.compile(r"[-_. ]?(events?|hypno(gram)?|annot(ations?)?|stages?|markers?)$", re.I)
+_MOST_LABELS, _MOST_STEPS_UP = 8, 2
+
+
+def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str, str]]:
+    """Return a row for each recording, with paths relative to `home`. Empty cells are to be filled.
+
+    `pattern` reads cells from the end of each path, as in `{label}/{subject}_*.edf`.
+    """
+    if not folder.is_dir():
+        raise InputError(f"{folder} is no folder. Give the one that holds the recordings.")
+    parser, found = _compiled(pattern) if pattern else None, recordings_in(folder)
+    if len(found) > MOST_MANIFEST_ROWS:
+        raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
+    companions = [path for path in found if _holds_events(path)]
+    paths = [path for path in found if path not in companions]
+    rows, names, unfit = [], [], []
+    for path in track(paths, "Opening recordings", len(paths)):
+        name = path.relative_to(folder).as_posix()
+        if parser and not (named := parser.search(name)):
+            unfit.append(name)
+            continue
+        try:
+            row, annotated = _described(path)
+        except InputError as error:
+            warn(f"Left out: {error}")
+            continue
+        row |= _guessed(name) | (named.groupdict() if parser and named else {})
+        events = sidecar(path, "events.tsv") if is_bids(path) else None
+        if "label" not in row and (events := events or _companion(path, paths, companions)):
+            row["events"] = _relative(events, home)
+        elif "label" not in row and annotated:
+            row["events"] = "annotations"
+        rows.append({"path": _relative(path, home)} | row)
+        names.append(name)
+    if unfit:
+        warn(f"Left out, as they do not fit {pattern}: {listed(unfit, 6)}.")
+    if not rows:
+        fitting = f" and that fits {pattern}" if pattern else ""
+        raise InputError(f"{folder} has no recording that can be read{fitting}. Check the folder.")
+    if not parser:
+        _guess_labels(rows, names)
+    used = dict.fromkeys(key for row in rows for key in row)
+    outcome = ["label"] * any("events" not in row for row in rows) + ["events"] * ("events" in used)
+    columns = dict.fromkeys(["path", "subject", *outcome, *used])
+    return [{key: row.get(key, "") for key in columns} for row in rows]
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    def part(text: str) -> str:
+        if field := re.fullmatch(r"\{([A-Za-z]\w*)(?::([1-9]\d?))?\}", text, re.A):
+            return f"(?P<{field[1].lower()}>[^/]{f'{{{field[2]}}}' if field[2] else '+?'})"
+        return "[^/]*" if text == "*" else re.escape(text)
+
+    if re.search(r"\{\w+\}(\{\w+\}|\*)", pattern):
+        raise InputError(
+            f"The pattern {pattern} does not say where a column ends. Put what follows it in the "
+            "names after it, or give its number of characters, as in {subject:2}."
+        )
+    parts = re.split(r"(\{\w+(?::\d+)?\}|\*)", pattern.replace("\\", "/"))
+    fields = [own.lower() for own in re.findall(r"\{(\w+)(?::\d+)?\}", pattern)]
+    if len(set(fields)) < len(fields) or "path" in fields:
+        raise InputError(f"The pattern {pattern} names a column twice, or the path. Use * instead.")
+    return re.compile(rf"(?:^|/){''.join(map(part, parts))}(?:\.\w+)?(?:\.gz)?$", re.I)
+
+
+def _described(path: Path) -> tuple[dict[str, str], bool]:
+    """Return the empty cells that this file needs filled, and whether it has several states."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Training gives them, with the cells filled in.
+        try:
+            recording, cells = read(path), {}
+        except NoRateError:
+            return {"sfreq": "", "unit": ""}, False
+        except InputError as error:
+            if "--series" not in str(error):
+                raise
+            return {"series": ""}, False
+    if any(own.unit == MICROVOLT and not own.stated_unit for own in recording.channels):
+        cells["unit"] = ""
+    return cells, len({own.label for own in annotated_events(recording)}) > 1
+
+
+def _guessed(name: str) -> dict[str, str]:
+    """The subject is left empty where no name says it: a wrong guess would leak across splits."""
+    cells = {}
+    for column, entity, pattern in (("subject", "sub", _SUBJECT), ("session", "ses", _SESSION)):
+        if found := re.search(rf"(?<![^/_]){entity}-([A-Za-z0-9]+)", name):
+            cells[column] = found[1]
+        elif candidates := pattern.findall(name):
+            if column == "subject":
+                # In `s1_p07` either may be the person, but in `rat3_p21` a whole word says which.
+                candidates = [word for word in candidates if word[1].isalpha()] or candidates
+                if len({re.sub(r"[-_ ]", "", word.lower()) for word in candidates}) > 1:
+                    continue
+            cells[column] = candidates[0]
+    return cells
+
+
+def _guess_labels(rows: list[dict[str, str]], names: list[str]) -> None:
+    """Fill in the words by which names differ, as in `S01_rest.edf` or `patients/S01.edf`.
+
+    Each must recur in several subjects, or it may be a person's name or a remark.
+    """
+    if any("events" in row or "subject" not in row for row in rows):
+        return
+    words = [_words(name) for name in names]
+    shared = set.intersection(*map(set, words))
+    labels = ["_".join(dict.fromkeys(word for word in own if word not in shared)) for own in words]
+    people = Counter(
+        label for label, _ in set(zip(labels, (r["subject"] for r in rows), strict=True))
+    )
+    if "" not in people and 2 <= len(people) <= _MOST_LABELS and min(people.values()) > 1:
+        for row, label in zip(rows, labels, strict=True):
+            row["label"] = label
+
+
+def _words(name: str) -> list[str]:
+    """Return the words of a path, without its subject, its session and any numbers."""
+    stem = Path(name).with_name(_stem(Path(name))).as_posix()
+    rest = _SESSION.sub(" ", _SUBJECT.sub(" ", re.sub(r"(sub|ses|run)-[A-Za-z0-9]+", " ", stem)))
+    return re.findall(r"[^\W\d_]{2,}", rest.lower())
+
+
+def _holds_events(path: Path) -> bool:
+    if not _EVENTS.search(_stem(path)):
+        return False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return bool(read_events(path))
+    except InputError:
+        return False
+
+
+def _companion(path: Path, recordings: Sequence[Path], companions: Sequence[Path]) -> Path | None:
+    """Pair two files of a folder if each is the other's clear best, by the start of their names."""
+
+    def closest(one: Path, others: Sequence[Path]) -> Path | None:
+        shared = {
+            own: len(os.path.commonprefix([_key(one), _key(own)]))  # noqa: RUF071
+            for own in others
+            if own.parent == one.parent
+        }
+        best = [own for own, size in shared.items() if size == max(shared.values())]
+        return best[0] if len(best) == 1 else None
+
+    found = closest(path, companions)
+    if found is None or closest(found, recordings) != path:
+        return None
+    # Sleep-EDF's two names differ in their last letter. Numbers that differ are other people.
+    numbers, own = (re.findall(r"\d+", _key(each)) for each in (found, path))
+    return found if own[: len(numbers)] == numbers else None
+
+
+def _key(path: Path) -> str:
+    return _EVENTS.sub("", _stem(path)).lower() + "/"
+
+
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def _relative(path: Path, home: Path) -> str:
+    try:
+        name = Path(os.path.relpath(path.parent.resolve() / path.name, home.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return str(path.absolute())
+    if Path(name).parts.count("..") > _MOST_STEPS_UP:
+        return str(path.absolute())
+    return f"./{name}" if name[0] in "=+-@~" else name  # A spreadsheet would run it.

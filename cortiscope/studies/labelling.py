@@ -1,0 +1,143 @@
+"""From the events that a row names to its labelled stretches: the offset, and the mapping."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cortiscope.io.recording import Event, Recording
+from cortiscope.io.wording import counted, listed
+from cortiscope.studies.event_times import DAY
+from cortiscope.studies.events import read_event_file, states
+from features.errors import InputError, warn
+
+_SET_OFFSET = "To set the offset, use data.offset or events_offset."
+
+
+@dataclass(eq=False)
+class Labelling:
+    mapping: Mapping[str, str | None] | None = None
+    """From the labels as written to classes. What it leaves out, or maps to None, is no class."""
+    offset: float | None = None
+    epoch: float = 30.0
+    column: str | None = None
+    """The column of an events table that holds the labels."""
+    optional: bool = False
+    """Whether a row may have no label. It is then kept, as one event with an empty label."""
+    _met: Counter[str] = field(default_factory=Counter)
+
+    def mapped(self, label: str) -> str | None:
+        if self.mapping is None:
+            return label
+        self._met[label] += 1
+        return self.mapping.get(key) if (key := self._key(label)) is not None else None
+
+    def read(self, path: Path | None, recording: Recording, offset: float | None) -> list[Event]:
+        """Return a file's events, or else the recording's own, in the recording's time."""
+        offset = self.offset if offset is None else offset
+        if path is None:
+            events = states(recording.annotations)
+        else:
+            events, clock, by_clock = read_event_file(path, self.column, self.epoch)
+            if offset is None and by_clock and events:
+                offset = _origin(path, events, recording)
+            elif offset is None:
+                offset = _lag(path, clock, recording)
+        return [own._replace(onset=own.onset + (offset or 0.0)) for own in events]
+
+    def classed(self, events: Sequence[Event]) -> list[Event]:
+        found = [(own, self.mapped(own.label)) for own in states(events)]
+        return [own._replace(label=label) for own, label in found if label is not None]
+
+    def warn_of_slips(self) -> None:
+        if self.mapping is None or not self._met:
+            return
+        keys = {label: self._key(label) for label in self._met}
+        if unlisted := [repr(label) for label, key in keys.items() if key is None]:
+            warn(
+                f"data.mapping does not list {listed(unlisted, 12)}, so they are left out. "
+                "Map them to a class, or to null."
+            )
+        if idle := [repr(key) for key in self.mapping if key not in keys.values()]:
+            warn(f"data.mapping has no effect on {listed(idle, 12)}: there is no such label.")
+
+    def _key(self, label: str) -> str | None:
+        """BrainVision pads its markers, as in `Stimulus/S  1`, which nobody types."""
+        keys = list(self.mapping or ())
+        alike = [
+            key for key in keys if "".join(key.split()).lower() == "".join(label.split()).lower()
+        ]
+        return label if label in keys else alike[0] if len(alike) == 1 else None
+
+
+def within(
+    events: Sequence[Event],
+    origin: str,
+    recording: Recording,
+    start: float,
+    stop: float,
+    optional: bool = False,
+) -> list[Event]:
+    """Trim events to a stretch, and warn of those outside the recording."""
+    late = [own for own in events if own.onset >= recording.duration]
+    early = [own for own in events if own.onset < 0 and own.onset + own.duration <= 0]
+    for side, outside in (("after the end", late), ("before the start", early)):
+        if outside:
+            named = listed((f"{own.label!r} at {own.onset:g} s" for own in outside), 4)
+            warn(
+                f"{origin}: {counted(len(outside), 'event')} {side} of {recording.name}, left out. "
+                f"They lie outside its {recording.duration:g} s: {named}."
+            )
+    inside = []
+    for onset, duration, label in events:
+        if duration * recording.sfreq < 1.5:  # BrainVision's markers of an instant last a sample
+            duration = 0.0
+        begin, end = max(onset, start), min(onset + duration, stop)
+        if end > begin or (not duration and start <= onset < stop):
+            inside.append(Event(begin, end - begin, label))
+    if not (inside or optional):
+        raise InputError(
+            f"{origin} gives no event from {start:g} s to {stop:g} s of {recording.name}. "
+            "Check the events, or give a label instead."
+        )
+    return inside
+
+
+def _lag(path: Path, clock: float | None, recording: Recording) -> float:
+    """Compare the times of day alone, as anonymising changes the dates."""
+    if not clock or not recording.clock:  # Anonymising may also set the time to midnight.
+        return 0.0
+    lag = (clock - recording.clock + DAY / 2) % DAY - DAY / 2
+    if abs(lag) < 1:
+        return 0.0
+    warn(
+        f"{path} begins {abs(lag):g} s {'after' if lag > 0 else 'before'} {recording.name}, and "
+        f"its events are moved to match. {_SET_OFFSET}"
+    )
+    return lag
+
+
+def _origin(path: Path, events: Sequence[Event], recording: Recording) -> float:
+    """Return the offset for onsets such as `22:30:00`, which are times of day or since the start.
+
+    The reading that puts more of the events inside the recording is taken.
+    """
+
+    def inside(offset: float) -> int:
+        return sum(-own.duration <= own.onset + offset < recording.duration for own in events)
+
+    # Scoring may begin on the other side of midnight.
+    of_day = max((days * DAY - (recording.clock or 0.0) for days in (0, 1, -1)), key=inside)
+    if not recording.clock and not inside(0.0):
+        raise InputError(
+            f"{path} seems to give times of day, but {recording.name} does not say when it began. "
+            f"Give minus that time in seconds, such as -79200 for 22:00:00. {_SET_OFFSET}"
+        )
+    if abs(of_day) < 1 or inside(of_day) < inside(0.0):
+        return 0.0
+    if inside(of_day) == inside(0.0) > 0:
+        raise InputError(
+            f"{path}: its times fit {recording.name} both as times of day (an offset of "
+            f"{of_day:g}) and as counted from its start (0). {_SET_OFFSET}"
+        )
+    return of_day

@@ -1,0 +1,145 @@
+"""Interictal spikes among artefacts, spikes that spread, and the networks of a seizure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.studies.simulate.signals import background, band_noise, blinks, rhythm
+from features.arrays import Array
+
+SHAPES = ("triangle", "gaussian", "difference")
+ARTEFACTS = ("blink", "pop", "muscle")
+_SLOT = 2.0
+
+
+def spike_and_wave(
+    t: Array, shape: str = "triangle", width: float = 0.05, wave: float = 0.25, share: float = 0.5
+) -> Array:
+    """Return a spike of height 1 at t = 0, then an opposite wave of `share` of its height."""
+    sigma = width / 5
+    if shape == "triangle":
+        spike = np.interp(t, [-0.4 * width, 0, 0.6 * width], [0, 1, 0])
+    elif shape == "gaussian":
+        spike = np.exp(-0.5 * (t / sigma) ** 2)
+    else:
+        spike = 2 * np.exp(-0.5 * (t / sigma) ** 2) - np.exp(-0.5 * (t / (2 * sigma)) ** 2)
+    phase = (t - 0.6 * width) / wave
+    if shape == "triangle":
+        return spike - share * np.sin(np.pi * phase.clip(0, 1))
+    return spike - share * np.exp(-0.5 * ((phase - 0.5) / 0.22) ** 2)
+
+
+def artefact(rng: np.random.Generator, kind: str, t: Array, sfreq: float) -> Array:
+    """Return a blink, an electrode pop or a burst of muscle near t = 0, with a peak of 1."""
+    if kind == "blink":
+        closing = rng.uniform(0.04, 0.09)
+        return np.exp(-0.5 * (t / np.where(t < 0, closing, rng.uniform(1, 1.6) * closing)) ** 2)
+    if kind == "pop":
+        return (t >= 0) * np.exp(-t.clip(0) / np.exp(rng.uniform(np.log(0.015), np.log(0.25))))
+    burst = band_noise(rng, len(t), sfreq, (20, rng.uniform(60, 250)))
+    burst *= np.cos(np.pi * (t / rng.uniform(0.2, 1.0)).clip(-0.5, 0.5))
+    return burst / np.abs(burst).max()
+
+
+def spikes_among_artefacts(
+    rng: np.random.Generator,
+    seconds: float,
+    sfreq: float,
+    *,
+    height: float = 6.0,
+    slope: float = 1.0,
+    alpha: float = 0.5,
+    shapes: Sequence[str] = SHAPES,
+    widths: tuple[float, float] = (0.02, 0.07),
+    kinds: Sequence[str] = ("spike", "spike", "spike", *ARTEFACTS),
+) -> tuple[Array, pd.DataFrame]:
+    """Return one channel whose background has an SD of 1, and the `time` and `kind` of each event.
+
+    There is an event every 2 s, of either sign. Artefacts are twice as high as spikes.
+    """
+    samples = round(seconds * sfreq)
+    x = background(rng, (1, samples), sfreq, slope)[0] + alpha * rhythm(rng, samples, sfreq, 10, 1)
+    x /= x.std()
+    planted = []
+    for index, slot in enumerate(np.arange(_SLOT / 2, seconds - _SLOT / 2 + 1e-9, _SLOT)):
+        time, kind = slot + rng.uniform(-0.3, 0.3), kinds[index % len(kinds)]
+        near = np.arange(max(round((time - 1) * sfreq), 0), min(round((time + 2) * sfreq), samples))
+        t, sign = near / sfreq - time, rng.choice([-1, 1])
+        if kind == "spike":
+            sizes = rng.uniform(*widths), rng.uniform(0.15, 0.4), rng.uniform(0.25, 0.8)
+            x[near] += sign * height * spike_and_wave(t, rng.choice(shapes), *sizes)
+        else:
+            x[near] += sign * 2 * height * artefact(rng, kind, t, sfreq)
+        planted.append((time, kind, sign))
+    return x, pd.DataFrame(planted, columns=["time", "kind", "sign"])
+
+
+def focal_spikes(
+    rng: np.random.Generator, seconds: float, sfreq: float, channels: int = 16, height: float = 4.0
+) -> tuple[Array, pd.DataFrame]:
+    """Return a row of electrodes over two foci that spike in turn, with blinks at its first end.
+
+    The table has each spike's `time`, and the `channel` over its focus.
+    """
+    samples, places = round(seconds * sfreq), np.arange(channels)
+    t, foci = np.arange(samples) / sfreq, (channels // 3, channels - 3)
+    mixing = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
+    x = mixing @ background(rng, (channels, samples), sfreq, 1.0)
+    x = x / x.std(axis=1, keepdims=True) + 0.3 * background(rng, x.shape, sfreq, 1.0)
+    x += np.outer(np.exp(-places / 3), 2 * height * blinks(rng, samples, sfreq, 15))
+    times = np.arange(1.5, seconds - 1, _SLOT)
+    planted = pd.DataFrame({"time": times + rng.uniform(-0.3, 0.3, len(times))})
+    planted["channel"] = np.resize(foci, len(times))
+    for time, focus in planted.to_numpy():
+        field = np.exp(-0.5 * ((places - focus) / 1.5) ** 2)
+        x -= height * np.outer(field, spike_and_wave(t - time))
+    return x, planted
+
+
+def spreading_spikes(
+    rng: np.random.Generator,
+    clusters: Sequence[Sequence[str]],
+    volleys: int,
+    *,
+    lag: float = 0.04,
+    onward: float = 0.8,
+    shuffled: bool = False,
+) -> pd.DataFrame:
+    """Return the spikes of volleys that pass down the clusters, as a detector would find them.
+
+    Each goes `onward` with that probability. A sixth of the spikes are missed, and strays added.
+    """
+    spikes = []
+    for volley in range(volleys):
+        order = rng.permutation(len(clusters)) if shuffled else np.arange(len(clusters))
+        time = 1 + _SLOT * volley + rng.uniform()
+        for index in order[: rng.geometric(1 - onward)]:
+            found = [name for name in clusters[index] if rng.uniform() > 1 / 6]
+            spikes += [(time + rng.normal(0, 0.002), name) for name in found]
+            time += lag * rng.uniform(0.75, 1.25)
+    names = [name for own in clusters for name in own]
+    spikes += [(rng.uniform(1, _SLOT * volleys), rng.choice(names)) for _ in range(volleys // 2)]
+    return pd.DataFrame(sorted(spikes), columns=["peak_time", "channel"])
+
+
+def seizure(
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    sfreq: float,
+    networks: Sequence[tuple[Sequence[int], float, float, float]],
+    height: float = 1.5,
+) -> Array:
+    """Return channels with a common reference, in which networks form.
+
+    Each network is (rows, onset, end, Hz). Its rows share a wandering rhythm, each with a lag.
+    """
+    x = background(rng, shape, sfreq, 1.5) + 0.5 * background(rng, (1, shape[1]), sfreq, 1.5)
+    t = np.arange(shape[1]) / sfreq
+    for rows, onset, end, hz in networks:
+        phase = 2 * np.pi * hz * t + np.cumsum(rng.normal(0, 2 / np.sqrt(sfreq), len(t)))
+        for row in rows:
+            x[row] += (
+                height * ((t >= onset) & (t < end)) * np.cos(phase + rng.uniform(0, 2 * np.pi))
+            )
+    return x

@@ -1,0 +1,95 @@
+"""A study: stretches of recordings, each with its subject and its labels or targets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from cortiscope.io.audio import Audio
+from cortiscope.io.channels.names import electrode
+from cortiscope.io.recording import Channel, Event, Recording
+from cortiscope.io.wording import counted, listed
+from features.errors import InputError
+
+_MOST_FAULTS_SHOWN, _FEWEST_JOINED = 40, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    place: str
+    """Where it stands in its table, for messages."""
+    path: str
+    recording: Recording
+    subject: str
+    session: str
+    start: float
+    stop: float
+    events: Sequence[Event]
+    """Within `start` and `stop`. A row with a label or a target is one event."""
+    targets: Sequence[int] = ()
+    """The channels that hold continuous variables."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """All its cells, among them covariates such as age."""
+    audio: Audio | None = None
+
+    @property
+    def target_channels(self) -> list[Channel]:
+        return [self.recording.channels[index] for index in self.targets]
+
+    def unlabelled(self) -> Self:
+        return replace(self, events=[Event(self.start, self.stop - self.start, "")])
+
+    def targets_as(self, names: Sequence[str]) -> list[int]:
+        """Return the targets in the order of `names`, if those are theirs, and else as listed."""
+        for key in (str, electrode):
+            own = {key(self.recording.channels[index].name): index for index in self.targets}
+            if len(own) == len(self.targets) and sorted(own) == sorted(map(key, names)):
+                return [own[key(name)] for name in names]
+        return list(self.targets)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    rows: list[Row]
+    faults: list[str]
+    """What is wrong with the rows that are not in `rows`. Later checks add theirs."""
+    simulated: bool = False
+    unread_labels: frozenset[str] = frozenset()
+    """The labels of those rows; an empty one stands for any."""
+
+    @property
+    def recordings(self) -> list[Recording]:
+        """Each one once, though several rows may share it."""
+        return list(dict.fromkeys(row.recording for row in self.rows))
+
+    @property
+    def targets(self) -> dict[str, str]:
+        """The name and unit of each continuous variable, as the first row has them."""
+        return {own.name: own.unit for row in self.rows[:1] for own in row.target_channels}
+
+    def refuse(self, more: Sequence[str] = ()) -> None:
+        """Raise all the faults together, if there are any."""
+        faults = list(dict.fromkeys([*self.faults, *more]))
+        if not faults:
+            return
+        told = self._told_once(faults)
+        shown = ["- " + fault.replace("\n", " ") for fault in told[:_MOST_FAULTS_SHOWN]]
+        if len(told) > len(shown):
+            shown.append(f"- and {len(told) - len(shown)} more")
+        raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
+
+    def _told_once(self, faults: Sequence[str]) -> list[str]:
+        """Join the faults that many rows have alike, or they would bury the others."""
+        names = {row.place: row.recording.name for row in self.rows}
+        alike: dict[str, list[str]] = {}
+        for fault in faults:
+            place, _, cause = fault.partition(": ")
+            alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
+        told = []
+        for first, *others in alike.values():
+            if len(others) < _FEWEST_JOINED:
+                told += [first, *others]
+            else:
+                places = listed((own.partition(": ")[0] for own in others), 12)
+                told.append(f"{first} The same holds for {places}.")
+        return told

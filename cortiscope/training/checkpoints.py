@@ -1,0 +1,71 @@
+"""A run's checkpoints on disk, from which an interrupted run goes on."""
+
+import hashlib
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from cortiscope.experiments.folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
+from cortiscope.experiments.sweeps.studies import audio_digest
+from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.studies.windower import Pipeline
+from cortiscope.training import model_code
+from cortiscope.training.config import TrainConfig
+from features.errors import InputError
+
+_REVISION = "0.1.0"
+"""The version since which networks are trained as they are today."""
+
+
+class CheckpointFolder:
+    """Each name begins with a hash of the data, settings and code, so no other run can use it."""
+
+    def __init__(self, config: TrainConfig, pipeline: Pipeline, fingerprint: str) -> None:
+        # A run may go on with other hardware.
+        schedule = asdict(replace(config.trainer, resume=None, accelerator="auto"))
+        del schedule["devices"]
+        settings = [asdict(pipeline), config.model, schedule, config.calibration]
+        identity = [_REVISION, fingerprint, config.seed, *settings]
+        if code := model_code.digest_of(config):
+            identity.append(code)
+        self._keys = [_hashed(identity)]
+        if config.words and config.data.get("path"):
+            # Version 0.1 left the audio out, and its checkpoints are still read.
+            self._keys.insert(0, _hashed([*identity, audio_digest(config)]))
+        out = Path(config.out).expanduser()
+        # To overwrite a finished run is to train anew, and its checkpoints stay until that is done.
+        self._own = out / (NEW_CHECKPOINTS if is_finished(out) else CHECKPOINTS)
+        check_writable(out / CHECKPOINTS / self._file("fit"))
+        resume = config.trainer.resume
+        self._sources = [] if resume is None else self._resumed(Path(resume).expanduser())
+
+    def load(self, name: str) -> bytes | None:
+        folders = (self._own, *self._sources)
+        paths = (folder / f"{key}-{name}.ckpt" for key in self._keys for folder in folders)
+        if (path := next((path for path in paths if path.is_file()), None)) is None:
+            return None
+        content = path.read_bytes()
+        if path.parent != self._own:  # The run that it comes from may be the one to be replaced.
+            write_atomically(self._own / path.name, content)
+        return content
+
+    def save(self, name: str, content: bytes) -> None:
+        write_atomically(self._own / self._file(name), content)
+
+    def _file(self, name: str) -> str:
+        return f"{self._keys[0]}-{name}.ckpt"
+
+    def _resumed(self, path: Path) -> list[Path]:
+        home = path.parent if path.is_file() else path
+        folders = [home / NEW_CHECKPOINTS, home / CHECKPOINTS, home]
+        names = [file.name for folder in folders for file in folder.glob("*.ckpt")]
+        if not any(name.startswith(tuple(self._keys)) for name in names):
+            problem = "of this data, these settings and this model's code" if names else "at all"
+            raise InputError(
+                f"{path} holds no checkpoint {problem}. Give trainer.resume the folder of a run "
+                "that was started with the same command, or leave it out."
+            )
+        return folders
+
+
+def _hashed(identity: list[object]) -> str:
+    return hashlib.sha256(json_bytes(identity)).hexdigest()[:10]

@@ -1,0 +1,197 @@
+"""Typed configs. The keys are explained in conf/."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from cortiscope.experiments.folder import final_path
+from cortiscope.experiments.uris import without_secrets
+from cortiscope.predictor.finding import predictor_files
+from cortiscope.training.classes import class_named
+from decoders.training import Schedule
+from features.errors import InputError, check_choice
+
+T = TypeVar("T")
+_MOST_STATES, _LONGEST_DWELL = 16, 86400
+
+
+@dataclass
+class Tracking:
+    enabled: bool = True
+    uri: str = ""
+    experiment: str = "cortiscope"
+    subject_data: bool = False
+
+
+@dataclass
+class Folds:
+    folds: int | None = None
+    group: str | None = None
+    set_aside: Any = None
+
+    def __post_init__(self) -> None:
+        own = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
+        if isinstance(own, list) and all(type(name) in (str, int) for name in own):
+            self.set_aside = [str(name) for name in own]
+        elif own is not None and not _is_amount(own):
+            raise InputError(
+                "split.set_aside must be a number of subjects, a share below 1, or names such as "
+                f"[S01,S02], not {own}."
+            )
+
+
+def _is_amount(value: Any) -> bool:
+    return (type(value) is int and value >= 0) or (type(value) is float and 0 <= value < 1)
+
+
+@dataclass
+class Words:
+    lead: float | None = None
+    threshold: float = 0.4
+    smoothing: float = 0.15
+    silence: str = "silence"
+
+    def __post_init__(self) -> None:
+        if not (0 < self.threshold < 1 and 0 <= self.smoothing <= 5 and self.silence.strip()):
+            raise InputError(
+                "words.threshold must lie between 0 and 1, words.smoothing between 0 and 5 s, and "
+                "words.silence must be a name."
+            )
+
+
+@dataclass
+class States:
+    count: int | None = None
+    most: int = 8
+    dynamics: str = "hmm"
+
+    def __post_init__(self) -> None:
+        check_choice("states.dynamics", self.dynamics, ("hmm", "markov"))
+        for key, value in (("count", self.count), ("most", self.most)):
+            if value is not None and not 2 <= value <= _MOST_STATES:
+                raise InputError(
+                    f"states.{key} must lie between 2 and {_MOST_STATES}, not {value}."
+                )
+
+
+@dataclass
+class RunConfig:
+    data: Any = MISSING
+    tracking: Tracking = field(default_factory=Tracking)
+    seed: int = 0
+    out: str = MISSING
+    overwrite: bool = False
+    from_sweep: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"seed must lie between 0 and {2**32 - 1}, not {self.seed}.")
+
+
+@dataclass
+class TrainConfig(RunConfig):
+    model: Any = MISSING
+    split: Folds = field(default_factory=Folds)
+    purpose: str = ""
+    calibration: str = "none"
+    permutations: int = 0
+    trainer: Schedule = field(default_factory=Schedule)
+    shuffles: int = 3
+    score_by: str = "window"
+    covariates: list[str] | None = None
+    words: Words | None = None
+    states: States | None = None
+    smoothing: str | None = None
+    dwell: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("calibration", self.calibration, ("none", "subject"))
+        check_choice("score_by", self.score_by, ("window", "subject", "animal"))
+        if self.words and (self.calibration, self.score_by) != ("none", "window"):
+            raise InputError(
+                "Words are scored one by one, and their decoder belongs to one implant. Leave "
+                "calibration and score_by out."
+            )
+        if self.split.folds is not None and self.split.folds < 2:
+            raise InputError(f"split.folds must be 2 or more, not {self.split.folds}.")
+        for key in ("permutations", "shuffles"):
+            if getattr(self, key) < 0:
+                raise InputError(f"{key} must be 0 or more, not {getattr(self, key)}.")
+        self._check_smoothing()
+        if self.states and (self.words or self.permutations or self.score_by != "window"):
+            raise InputError(
+                "States are discovered without labels. Leave words, permutations and score_by out."
+            )
+
+    @property
+    def smoothed(self) -> bool:
+        return self.smoothing == "markov"
+
+    def _check_smoothing(self) -> None:
+        check_choice("smoothing", self.smoothing or "none", ("none", "markov"))
+        if self.smoothed and self.words:
+            raise InputError("Words have their own words.smoothing. Leave smoothing out.")
+        if self.dwell is not None and not self.smoothed:
+            raise InputError("dwell has no effect without smoothing=markov. Add that.")
+        if self.dwell is not None and not 0 < self.dwell <= _LONGEST_DWELL:
+            raise InputError(f"dwell must lie between 0 and {_LONGEST_DWELL} s, not {self.dwell}.")
+
+
+@dataclass
+class EvaluateConfig(RunConfig):
+    predictor: str = MISSING
+    subjects: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.subjects == []:
+            raise InputError("subjects is empty. Name some, as in [S01,S02], or leave it out.")
+
+
+ConfigStore.instance().store("train_schema", TrainConfig)
+ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
+
+
+def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:
+    """Return `config` as a dataclass. An unknown key or a wrong type raises."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"{missing[0]} is not set. Pass {missing[0]}=...")
+    values = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    built = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), values or {}))
+    assert isinstance(built, schema)
+    return built
+
+
+def build(node: dict[str, Any]) -> Any:
+    """Build the dataclass that `_target_` names. Its fields are the schema of the other keys."""
+    keys = {key: value for key, value in node.items() if key not in ("_target_", "name")}
+    return typed(class_named(node.get("_target_")), keys)
+
+
+def recorded(config: RunConfig) -> dict[str, Any]:
+    """Return the config as a run keeps it: valid from any folder, and with no secret."""
+    kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
+    if "predictor" in kept:  # A name in the library may later mean a newer version.
+        (kept["predictor"],) = predictor_files([kept["predictor"]]).values()
+    for holder, key in ((kept["data"], "path"), (kept["data"], "sounds"), (kept, "predictor")):
+        if holder.get(key) is not None:
+            holder[key] = str(Path(holder[key]).expanduser().absolute())
+    if (forward := kept["data"].get("forward")) not in (None, "sphere"):
+        kept["data"]["forward"] = str(Path(str(forward)).expanduser().absolute())
+    if "trainer" in kept:
+        kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.
+    kept["overwrite"] = False  # A repeat must not replace the run that it repeats.
+    kept["out"] = str(final_path(Path(config.out)))
+    kept["tracking"]["uri"] = without_secrets(config.tracking.uri)
+    return kept
+
+
+def inputs_of(config: RunConfig) -> list[Path]:
+    """Return the paths that the settings name as inputs."""
+    paths = [config.data.get(key) for key in ("path", "sounds", "forward")]
+    paths.append(getattr(config, "predictor", None))
+    return [Path(str(path)).expanduser() for path in paths if path]

@@ -1,0 +1,107 @@
+"""Whether something in the manifest, such as age, tells the label with no signal at all."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from cortiscope.io.text.tables import column_name
+from cortiscope.io.wording import listed
+from cortiscope.studies.cohort import Cohort
+from cortiscope.studies.study import Study
+from cortiscope.studies.subjects import cells_of, check_column, further_columns
+from decoders.statistics.contrasts import explained, p_values, shuffles
+from features.arrays import Array
+from features.errors import warn
+
+_NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*)")
+_DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "mixed")
+_FLAGGED_P, _FLAGGED_ACCURACY = 0.05, 0.9
+
+
+def covariates(
+    study: Study, cohort: Cohort, wanted: Sequence[str] | None, group: str | None, seed: int
+) -> dict[str, dict[str, Any]]:
+    """Say how well each covariate alone tells the label, and warn of those that do."""
+    first = cohort.table.drop_duplicates("subject")
+    labels = cohort.examples.labels[first.index]
+    names = [own for own in further_columns(study) if own != group]
+    columns = {}
+    for name in names if wanted is None else map(column_name, wanted):
+        check_column(study, name, "covariates")
+        columns[name] = cells_of(study, name)
+    columns["sampling rate"] = {row.subject: [f"{row.recording.sfreq:.5g}"] for row in study.rows}
+    found, untested = {}, []
+    for name, cells in columns.items():
+        own = [cells[subject] for subject in first["subject"]]
+        known = np.array([bool(cell) for cell in own])
+        if len({cell for each in own for cell in each}) < 2 and known.all():
+            continue
+        readings = _readings(list(filter(None, own))) if len(set(labels[known])) > 1 else []
+        if not (tests := [_tested(values, labels[known], seed) for values in readings]):
+            untested.append(name)
+            continue
+        best = found[name] = min(tests, key=lambda test: (not test["flagged"], test["p_value"]))
+        if best["flagged"]:
+            warn(
+                f"The {name} alone predicts the label (balanced accuracy "
+                f"{best['balanced_accuracy']:.2f}, p = {best['p_value']:.2g}), so the model may "
+                f"have learnt the {name}. Match the classes on it."
+            )
+    if untested:
+        warn(
+            f"Not tested as a confound: {listed(untested)}. A covariate needs numbers in one unit, "
+            "dates, or values that repeat, in more than one class."
+        )
+    return found
+
+
+def _readings(cells: Sequence[list[str]]) -> list[pd.Series]:
+    """Read the subjects' cells as amounts, and as categories: a cage's number may be either."""
+    text = pd.Series(["|".join(sorted(set(own))) for own in cells], dtype=object)
+    readings = [text] if text.duplicated().any() else []
+    each = pd.Series(cells).explode()
+    if (amounts := _amounts(each)) is not None:
+        readings.append(amounts.groupby(level=0).mean())
+    return readings
+
+
+def _amounts(cells: pd.Series) -> pd.Series | None:
+    """Take dates, and numbers in one form such as P13 or 13 d, of which some may be bare."""
+    parsed = [found for cell in cells if (found := _NUMBER.fullmatch(cell))]
+    forms = {(own[1].strip(), own[3].strip()) for own in parsed} - {("", "")}
+    if len(parsed) == len(cells) and len(forms) <= 1:
+        return pd.Series([float(own[2].replace(",", ".")) for own in parsed], cells.index)
+    for form in _DATES:
+        dates = pd.to_datetime(cells.str.upper(), format=form, errors="coerce", utc=True)
+        if dates.notna().all():
+            return (dates - dates.min()).dt.total_seconds()
+    return None
+
+
+def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
+    """Guess each subject's class as the one whose other subjects are nearest, on average."""
+    if values.dtype == object:
+        x = pd.get_dummies(values).to_numpy(float)
+    else:
+        x = rankdata(values)[:, np.newaxis]
+    p = float(p_values(explained(x, shuffles(labels, np.arange(len(labels)), seed)).sum(axis=1)))
+    members = labels == np.unique(labels)[:, np.newaxis]
+    others = members[:, np.newaxis] & ~np.eye(len(labels), dtype=bool)
+    centres = others @ x / np.maximum(others.sum(axis=2, keepdims=True), 1)
+    distances = np.square(centres - x).sum(axis=2)
+    nearest = np.isclose(distances, distances.min(axis=0))
+    accuracy = float(
+        np.mean((nearest / nearest.sum(axis=0) * members).sum(axis=1) / members.sum(axis=1))
+    )
+    accuracy = max(accuracy, 1 / len(members))  # Leaving one out of a matched design gives 0.
+    flagged = p < _FLAGGED_P or accuracy >= _FLAGGED_ACCURACY
+    return {
+        "balanced_accuracy": accuracy,
+        "p_value": p,
+        "subjects": len(labels),
+        "flagged": flagged,
+    }

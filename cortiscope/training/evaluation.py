@@ -1,0 +1,121 @@
+"""An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from cortiscope.experiments.run import Outcome
+from cortiscope.io.recording import Recording
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.reports.runs.score_sections import score_sections
+from cortiscope.reports.runs.smoothing_section import smoothing_section
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.copies import copied_signal
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import check_calibration, without_single_states
+from cortiscope.studies.study import Study
+from cortiscope.studies.subjects import families_of, mixed_labels
+from cortiscope.training import aside, checks
+from cortiscope.training.config import EvaluateConfig, build
+from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
+from cortiscope.training.results import Results
+from cortiscope.training.seen import training_names, unseen_part
+from cortiscope.training.smoothing import chain_metrics, smoothing_of
+from cortiscope.training.states.evaluation import evaluate_states, labelled_alike
+from cortiscope.training.words.evaluation import evaluate_words
+from cortiscope.training.words.faults import faults_of
+from cortiscope.training.words.utterances import without_pauses
+from decoders.validation import outputs_of
+from features.errors import InputError, warn
+
+
+def evaluate(config: EvaluateConfig) -> Outcome:
+    (file,) = predictor_files([config.predictor]).values()
+    predictor, data = load(file), build(config.data)
+    pipeline = predictor.pipeline
+    continuous = bool(predictor.targets)
+    own_values = vars(pipeline) | {"continuous": continuous}
+    for key in (field.name for field in fields(Data)):
+        if getattr(data, key) not in (getattr(Data(), key), own_values.get(key)):
+            warn(f"data.{key} has no effect here, since the predictor carries its own.")
+    data, spotter = replace(data, continuous=continuous), predictor.spotter
+    if spotter:
+        study = without_pauses(data.spoken_study(), spotter.silence)
+    else:
+        study = data.any_study() if predictor.card.discovered else data.study()
+    study = aside.only(study, config.subjects)
+    if study.simulated and any(checks.unusable_channels(study, pipeline)):
+        raise InputError(
+            f"{config.predictor} does not fit the simulated cohort, which is the default. "
+            "Give your recordings with data=manifest data.path=FILE."
+        )
+    as_states = predictor.card.discovered and not labelled_alike(study, predictor.classes)
+    if as_states:
+        study.refuse([*checks.unusable_channels(study, pipeline)])
+    else:
+        if predictor.card.discovered:
+            study = replace(study, rows=[row for row in study.rows if row.events[0].label])
+        study.refuse(checks.unfit_for(study, predictor, faults_of(study) if spotter else None))
+        study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    refuse_wrong_units(study, predictor)
+    digests = digests_of(study)
+    study.refuse(
+        [*checks.reused_signal(study, digests), *copied_signal(study, pipeline.channels, digests)]
+    )
+    names = training_names(file, predictor.card)
+    exact = getattr(data, "similar_names", None) == "different"
+    study, who = unseen_part(study, predictor, digests, names, exact)
+    if predictor.calibration == "subject" and not as_states:
+        study = without_single_states(study)
+    digests = {recording: digests[recording] for recording in study.recordings}
+    if as_states:
+        outcome = evaluate_states(predictor, study, config.seed)
+    elif spotter:
+        outcome = evaluate_words(predictor, spotter, study, digests, config.seed)
+    else:
+        outcome = _scored(predictor, study, digests, config.seed)
+    return replace(outcome, metrics=outcome.metrics | who)
+
+
+def _scored(
+    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
+) -> Outcome:
+    pipeline, names = predictor.pipeline, predictor.classes or predictor.targets
+    column, families = families_of(study)
+    cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject", families)
+    study.refuse([*one_state_calibrations(predictor, cohort)])
+    check_calibration(study.name, cohort)
+
+    examples = cohort.examples
+    everything = np.arange(len(examples.labels))
+    own, rival = (
+        outputs_of(decoder, examples, everything)
+        for decoder in (predictor.decoder, predictor.baseline)
+    )
+    plain = own
+    if chain := predictor.smoother:
+        smoothing = smoothing_of(study, pipeline, digests, cohort)
+        own = smoothing.applied(chain, predictor.decoder, examples, everything, own)
+        rival = smoothing.applied(chain, predictor.baseline, examples, everything, rival)
+    unit = predictor.card.scored_by
+    if unit != "window" and any(mixed_labels(study, unit)):
+        warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
+        unit = "window"
+    results = Results(cohort, own, rival, unit)
+    if (groups := examples.layout.group) is None:
+        metrics = results.metrics(examples.layout.subject, "subject", seed, cross_validated=False)
+    else:
+        metrics = results.metrics(groups, "group", seed, cross_validated=False) | {"group": column}
+    if chain:
+        metrics["smoothing"] = chain_metrics(chain, results, plain)
+    sections = [
+        *score_sections(results, metrics),
+        *smoothing_section(metrics),
+        *cohort_heat_map(predictor, results),
+        card_section(predictor),
+    ]
+    return Outcome(metrics, results.predictions(pipeline.window), sections, results.files())

@@ -1,0 +1,113 @@
+"""The code of a user's own model: the module that `_target_` names, and the local ones it imports.
+
+Results and weights hold only for the code that made them, so its hash is part of a run's identity.
+"""
+
+import ast
+import hashlib
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import invalidate_caches
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+from typing import Any
+
+from cortiscope.training.classes import class_named
+from cortiscope.training.config import RunConfig
+
+FOLDER = "model_code"
+_OURS = {"cortiscope", "decoders", "features"}
+_INSTALLED = {"site-packages", "dist-packages"}
+_DOTTED = re.compile(r"\w+(\.\w+)+")
+_imported: dict[Path, tuple[str, bytes]] = {}
+"""For each file, its module's name and the source that this process runs, whatever is on disk."""
+
+
+def files_of(config: RunConfig) -> dict[str, bytes]:
+    """Return the sources, named as a run keeps them. A built-in model has none."""
+    nodes = [config.data, getattr(config, "model", {})]
+    targets = {str(node.get("_target_")) for node in nodes}
+    packages = {target.partition(".")[0] for target in targets} - _OURS
+    if not packages:
+        return {}
+    for target in targets:
+        if target.partition(".")[0] in packages:
+            with suppress(Exception):  # Building the model reports what is wrong with it.
+                class_named(target)  # Its import may add to the places where modules are found.
+    files: dict[str, bytes] = {}
+    waiting, seen = [*targets, *_dotted_names(nodes[1])], set[str]()
+    while waiting:
+        if (name := waiting.pop()) in seen or not name:
+            continue
+        seen.add(name)
+        waiting.append(parent := name.rpartition(".")[0])
+        if path := _file_of(name, packages):
+            source = _imported.setdefault(path, (name, path.read_bytes()))[1]
+            package = name if path.stem == "__init__" else parent
+            files[Path(FOLDER, *package.split("."), path.name).as_posix()] = source
+            waiting += _imports_in(source, package)
+    return dict(sorted(files.items()))
+
+
+def digest_of(config: RunConfig) -> str:
+    """Return a hash of the sources, or nothing for a built-in model."""
+    sums = [(name, hashlib.sha256(code).hexdigest()) for name, code in files_of(config).items()]
+    return hashlib.sha256(repr(sums).encode()).hexdigest() if sums else ""
+
+
+def forget_edited() -> None:
+    """In a process that has run a model before, have its code imported anew if it was edited."""
+    if any(not path.is_file() or path.read_bytes() != kept[1] for path, kept in _imported.items()):
+        for name, _ in _imported.values():
+            if name != "__main__":
+                sys.modules.pop(name, None)
+        _imported.clear()
+        invalidate_caches()
+
+
+def _dotted_names(value: Any) -> Iterator[str]:
+    """Yield each of a model's settings that may name a class or a function, as `_target_` does."""
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _dotted_names(item)
+    elif isinstance(value, str) and _DOTTED.fullmatch(value):
+        yield value
+
+
+def _file_of(module: str, packages: set[str]) -> Path | None:
+    """Find a module without importing it. An installed one counts only if it is in `packages`."""
+    top, *within = module.split(".")
+    if top in _OURS or top in sys.stdlib_module_names:
+        return None
+    try:
+        spec = find_spec(top)
+    except ValueError:  # It was made in memory.
+        return None
+    if spec is None:
+        return None
+    if within:
+        stems = [Path(place, *within) for place in spec.submodule_search_locations or ()]
+        paths = [path for stem in stems for path in (stem / "__init__.py", stem.with_suffix(".py"))]
+    else:
+        paths = [Path(spec.origin or "")]
+    local = (path for path in paths if top in packages or _INSTALLED.isdisjoint(path.parts))
+    return next((path for path in local if path.is_file()), None)
+
+
+def _imports_in(source: bytes, package: str) -> Iterator[str]:
+    """Yield the names that may be modules, also where a function imports them."""
+    with suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                with suppress(ImportError):
+                    base = resolve_name("." * node.level + (node.module or ""), package)
+                    yield from (f"{base}.{alias.name}" for alias in node.names)
+            elif isinstance(node, ast.Call) and node.args:
+                by_name = ast.unparse(node.func).endswith(("import_module", "__import__"))
+                if by_name and isinstance(first := node.args[0], ast.Constant):
+                    with suppress(ImportError):
+                        yield resolve_name(str(first.value), package)

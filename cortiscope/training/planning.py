@@ -1,0 +1,239 @@
+"""Settling a study's channels, reference and rate into the pipeline that its predictor carries."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.io import quality
+from cortiscope.io.channels.matching import ChannelIndex
+from cortiscope.io.channels.names import display_name, is_scalp_montage, is_scalp_pair, modern
+from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.recording import Recording, combine
+from cortiscope.io.wording import listed
+from cortiscope.studies.bandwidth import bandwidth
+from cortiscope.studies.data import Data
+from cortiscope.studies.study import Row, Study
+from cortiscope.studies.unit_checks import files_in_other_units
+from cortiscope.studies.windower import Pipeline
+from cortiscope.training import checks
+from cortiscope.training.on_cortex import with_model
+from decoders.contract import Model, Sampling
+from features.arrays import Array
+from features.errors import InputError, warn
+
+# With fewer, the average is no neutral reference: it takes away much of the signal.
+_ELECTRODES_FOR_AVERAGE = 16
+_FEWEST_SAMPLES = 8
+
+
+def channel_faults(study: Study, data: Data) -> Iterator[str]:
+    yield from checks.unusable_channels(study, data.channels or [])
+    if fault := next(checks.unusable_channels(study, _named_reference(data)), None):
+        yield f"{fault} Or correct data.reference: auto, none, average, or channels."
+    for row in study.rows if data.channels is None else []:
+        if not set(row.recording.brain_channels()) - set(row.targets):
+            yield (
+                f"{row.place}: {row.path} has no brain channel among "
+                f"{listed(row.recording.channel_names)}. Name the inputs in data.channels."
+            )
+
+
+def plan(study: Study, data: Data, model: Model) -> Pipeline:
+    recordings = study.recordings
+    channels = _without_excluded(data.channels or _common_channels(study), data, study)
+    channels = _subset(channels, data.subset)
+    _check_distinct(channels, recordings[0])
+    channels = _without_dead(study, channels, data.window)
+    if len(named := _named_reference(data)) == 1:  # An electrode against itself is no signal.
+        channels = [name for name in channels if modern(name) != modern(named[0])]
+    if not channels:
+        raise InputError(f"{study.name}: no live channel is left to decode. Check data.channels.")
+
+    derived = [recording.derived(channels) for recording in recordings]
+    inputs = derived[0].channels
+    scalp = {own.type for own in inputs} == {"eeg"} and is_scalp_montage([c.name for c in inputs])
+    signs = recordings[0].derivation(channels).matrix.sum(axis=1)
+    electrodes = [
+        name
+        for name, own, sign in zip(channels, inputs, signs, strict=True)
+        if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
+    ]
+    reference = _reference(data, electrodes, scalp)
+    sampling = _sampling(model.sampling(min(own.sfreq for own in derived), scalp), derived)
+    pipeline = Pipeline(
+        channels=channels,
+        units=[own.unit for own in inputs],
+        reference=reference,
+        referenced=electrodes if reference else [],
+        sfreq=sampling.sfreq,
+        max_frequency=sampling.max_frequency,
+        highpass=data.highpass,
+        notch=[float(hz) for hz in data.mains],
+        window=data.window,
+        hop=data.hop or data.window / 4,
+        stop_bands=_stop_bands(data, sampling),
+        prompt=sampling.prompt,
+    )
+    _check_times(pipeline)
+    study.refuse([*checks.unusable_channels(study, pipeline)])
+    study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    study.refuse([*files_in_other_units(study, pipeline.recorded)])
+    return with_model(study, data, pipeline)
+
+
+def _sampling(wanted: Sampling, recordings: Sequence[Recording]) -> Sampling:
+    """Leave out what most recordings' own low-pass has emptied: it holds only noise to fit."""
+    if not wanted.widest:
+        return wanted
+    highest = float(np.quantile([bandwidth(own) for own in recordings], 0.75, method="higher"))
+    if highest > 0.8 * wanted.max_frequency:
+        return wanted
+    sfreq = min(wanted.sfreq, 32.0 * np.ceil(2.5 * highest / 32))
+    return replace(wanted, sfreq=float(sfreq), max_frequency=highest)
+
+
+def _stop_bands(data: Data, sampling: Sampling) -> list[list[float]]:
+    nyquist, bands = sampling.sfreq / 2, []
+    for low, high in [*(data.bandstop or []), *sampling.stop_bands]:
+        if low == 0 and high >= sampling.max_frequency:
+            raise InputError(
+                f"data.bandstop leaves nothing below {sampling.max_frequency:g} Hz, where the "
+                "model's band ends. Narrow it."
+            )
+        if low < nyquist:
+            bands.append([low, min(high, nyquist)])
+    return bands
+
+
+def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list[str]:
+    """Take out the channels of `data.exclude`, and the pairs that they are part of."""
+    kept, first = list(channels), study.recordings[0]
+    index = ChannelIndex(first.channel_names, first.name)
+    for name in data.exclude or []:
+        # A file may hold only the pairs, and not the electrode itself.
+        gone = [own for own in channels if modern(name) in modern(own).split("-")]
+        if (terms := index.terms(name)) is not None:
+            gone += [own for own in channels if terms.keys() <= (index.terms(own) or {}).keys()]
+        elif not gone:
+            raise InputError(
+                f"data.exclude names {name}, but {first.name} has no such channel. "
+                f"The inputs are: {listed(channels, 64)}."
+            )
+        kept = [own for own in kept if own not in gone]
+    return kept
+
+
+def _subset(channels: list[str], name: str) -> list[str]:
+    half = -(-len(channels) // 2)
+    parts = {"first": channels[:half], "second": channels[half:]}
+    return (parts | {"odd": channels[::2], "even": channels[1::2]}).get(name, channels)
+
+
+def _named_reference(data: Data) -> list[str]:
+    return data.reference if isinstance(data.reference, list) else []
+
+
+def _reference(data: Data, electrodes: list[str], scalp: bool) -> list[str]:
+    """Return the reference for the inputs that are single electrodes. In a pair it cancels."""
+    dense = scalp and len(electrodes) >= _ELECTRODES_FOR_AVERAGE
+    if data.reference == "average" or (data.reference == "auto" and dense):
+        if len(electrodes) < 2:
+            raise InputError(
+                "data.reference=average needs two electrodes that are no pairs. Use none."
+            )
+        return electrodes
+    return _named_reference(data) if electrodes else []
+
+
+def _common_channels(study: Study) -> list[str]:
+    """Return the brain channels that all recordings have, named after the first one's."""
+    recordings = study.recordings
+    targets = {channel.name for row in study.rows for channel in row.target_channels}
+    brains = [
+        [name for i in r.brain_channels() if (name := r.channels[i].name) not in targets]
+        for r in recordings
+    ]
+    indices = [ChannelIndex(own, r.name) for own, r in zip(brains, recordings, strict=True)]
+    common = [name for name in brains[0] if all(own.find(name) is not None for own in indices)]
+    if not common:
+        raise InputError(
+            f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the "
+            "other recordings. Bring the names into line with data.rename={OLD:NEW}."
+        )
+    unused: dict[str, str] = {}
+    for names, index in zip(brains, indices, strict=True):
+        used = {index.find(name) for name in common}
+        unused |= {modern(name): name for row, name in enumerate(names) if row not in used}
+    for name in unused.values():
+        lacking = [
+            r.name for r, own in zip(recordings, indices, strict=True) if own.find(name) is None
+        ]
+        warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
+    others = (c for own in recordings for c in own.channels if c.name not in targets)
+    if unknown := {c.name: None for c in others if c.type == "unknown"}:
+        warn(
+            f"{listed(unknown, 8)}: left out, since the names are no scalp positions like the "
+            "others'. To use any of them, list all the inputs in data.channels."
+        )
+    tidy = [display_name(name) for name in common]
+    return tidy if len(set(tidy)) == len(tidy) else common
+
+
+def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[str]:
+    """Drop the channels that are flat, clipped or missing throughout any recording.
+
+    A recording in which most are dead costs no channel; its own windows go, as flat.
+    """
+    rows: dict[Recording, list[Row]] = {}
+    for row in study.rows:
+        rows.setdefault(row.recording, []).append(row)
+    dead = {recording: _dead(own, channels, window) for recording, own in rows.items()}
+    if any(len(own) <= len(channels) / 2 for own in dead.values()):
+        dead = {r: own for r, own in dead.items() if len(own) <= len(channels) / 2}
+    kept = []
+    for name in channels:
+        if where := [recording.name for recording, own in dead.items() if name in own]:
+            warn(f"Channel {name} is dropped, as it is dead throughout {listed(where, 3)}.")
+        else:
+            kept.append(name)
+    return kept
+
+
+def _dead(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[str]:
+    """Go through the windows only until each channel has shown a sound one."""
+    picks, matrix = rows[0].recording.derivation(channels)
+    recording = rows[0].recording.pick(picks)
+    units, size = [own.unit for own in recording.channels], max(round(window * recording.sfreq), 2)
+
+    def faulty(samples: Array, units: Sequence[str]) -> Array:
+        return quality.channel_faults(samples, recording.sfreq, units) < len(quality.FAULTS)
+
+    dead = np.ones(len(channels), dtype=bool)
+    parts = (part for row in rows for part in recording.between(row.start, row.stop))
+    for first in (own for part in parts for own in range(part.first, part.stop - size + 1, size)):
+        samples = recording.samples(first, first + size)
+        dead &= (matrix != 0) @ faulty(samples, units) | faulty(combine(matrix, samples), channels)
+        if not dead.any():
+            break
+    return [name for name, gone in zip(channels, dead, strict=True) if gone]
+
+
+def _check_distinct(channels: Sequence[str], recording: Recording) -> None:
+    rows = recording.derivation(channels).matrix.tolist()
+    if twice := [name for i, name in enumerate(channels) if rows[i] in rows[:i]]:
+        raise InputError(f"data.channels names the channel {twice[0]} twice. Remove one.")
+
+
+def _check_times(pipeline: Pipeline) -> None:
+    if pipeline.samples < _FEWEST_SAMPLES:
+        raise InputError(
+            f"data.window={pipeline.window:g} s holds only {pipeline.samples} samples. Lengthen it."
+        )
+    if pipeline.hop * pipeline.sfreq < 1:
+        raise InputError(f"data.hop={pipeline.hop:g} s is less than one sample. Lengthen it.")
+    if (pipeline.highpass or 0) >= pipeline.max_frequency:
+        raise InputError(
+            f"data.highpass={pipeline.highpass:g} leaves nothing below "
+            f"{pipeline.max_frequency:g} Hz, where the model's band ends. Lower it."
+        )

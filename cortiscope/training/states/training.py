@@ -1,0 +1,160 @@
+"""A run that finds states, teaches them to a predictor, and looks for them again fold by fold."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cortiscope.experiments.run import Outcome
+from cortiscope.io.channels.layouts import sensors_of
+from cortiscope.io.progress import say, track
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.state_sections import naming_section, state_sections
+from cortiscope.studies import subjects
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.splitting import outer_split
+from cortiscope.training import checks, planning
+from cortiscope.training.aside import without_set_aside
+from cortiscope.training.config import TrainConfig, build
+from cortiscope.training.input_checks import with_training_figures
+from cortiscope.training.on_cortex import inputs_of
+from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
+from cortiscope.training.states.results import Division, StateResults
+from cortiscope.training.states.unlabelled import labels_of, without_labels
+from cortiscope.training.training import card_of, fit_of, stored
+from decoders.contract import Decoder, Examples, Fit, Model
+from decoders.feature_models import fit_baseline
+from decoders.folds import Split
+from decoders.states.chain import Chain
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.states.smoothing import fit_chain, followed
+from decoders.statistics.agreement import matched, partners
+from decoders.validation import outputs_of
+from features.arrays import Array
+from features.errors import InputError, warn
+
+
+def discover(config: TrainConfig) -> Outcome:
+    model, data, seed, wanted = build(config.model), build(config.data), config.seed, config.states
+    assert wanted is not None
+    if data.continuous:
+        raise InputError("States are discovered without a target. Leave data.continuous out.")
+    labelled = data.any_study()
+    study = without_set_aside(without_labels(labelled), config.split)
+    digests = digests_of(study)
+    study.refuse(
+        [
+            *planning.channel_faults(study, data),
+            *checks.too_short(study, data.window),
+            *checks.reused_signal(study, digests),
+        ]
+    )
+    group, groups = subjects.groups_of(study, config.split.group)
+    if data.forward and not data.sources:
+        warn("data.forward has no effect on discovered states, unless with data.sources.")
+    pipeline = planning.plan(study, data, model)
+    cohort = cut(study, pipeline, digests, [""], config.calibration == "subject", groups)
+    sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
+
+    say("Finding states.")
+    discovery = Discovery(pipeline.hop, sensors.scalp, wanted.dynamics == "hmm")
+    projection = bafs_for(model, cohort.examples)
+    try:
+        found = discovery.find(projection, cohort.examples, wanted.count, wanted.most, seed)
+        plain, _ = band_power_states(cohort.examples, found.posterior.shape[1], seed)
+    except TooLittleError as error:
+        raise InputError(f"In {study.name}, {error}") from error
+    outer = outer_split(study.name, cohort, config.split.folds, seed)
+    names = [f"state_{number + 1}" for number in range(found.posterior.shape[1])]
+    examples = replace(cohort.examples, labels=found.path, classes=tuple(names))
+    cohort = replace(cohort, examples=examples)
+    rivals = replace(examples, labels=matched(plain, found.path, len(names)))
+
+    # A network's checkpoints are good only for the states that it was being taught.
+    taught = hashlib.sha256(cohort.fingerprint.encode() + found.path.tobytes()).hexdigest()
+    fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught))
+    teacher = _Teacher(model, fit, discovery, config)
+    again, plain_again, held_out = teacher.held_out(examples, rivals.labels, outer)
+    say("Teaching the states to a predictor.")
+    (decoder, chain), baseline = teacher.taught(examples), fit_baseline(rivals, seed)
+    exported = _said(decoder, chain, examples, np.arange(len(found.path)))
+
+    results = StateResults(
+        cohort,
+        pipeline,
+        projection,
+        sensors,
+        found,
+        found.posterior,
+        labels_of(labelled, study, cohort, pipeline.window),
+        Division(found.path, again),
+        Division(rivals.labels, plain_again),
+        Division(exported, held_out),
+    )
+    metrics = results.metrics(outer.groups, outer.by, seed) | results.fold_metrics(outer)
+    metrics |= {"count_from": "user" if wanted.count else "data"}
+    metrics |= {"group": group} if outer.by == "group" else {}
+    metrics = with_verdict(metrics)
+    warn_of_doubts(metrics)
+    card = replace(
+        card_of(config, cohort, pipeline, digests, metrics),
+        scores={"stability": metrics["stability"], "kappa": metrics["predictor"]["kappa"]},
+        discovered=True,
+        distinct=metrics["distinct"],
+    )
+    predictor = Predictor(
+        names, config.calibration, pipeline, decoder, baseline, card, smoother=chain
+    )
+    outputs = outputs_of(decoder, examples, np.arange(len(found.path)))
+    predictor = with_training_figures(predictor, study, cohort, outputs)
+    sections = [
+        *state_sections(results, metrics, predictor),
+        naming_section(names),
+        card_section(predictor),
+    ]
+    predictions = results.predictions().assign(
+        exported=results.named(exported), held_out=results.named(held_out), fold=outer.assigned
+    )
+    return Outcome(metrics, predictions, sections, stored(predictor))
+
+
+@dataclass(frozen=True, eq=False)
+class _Teacher:
+    model: Model
+    fit: Fit
+    discovery: Discovery
+    config: TrainConfig
+
+    def taught(self, examples: Examples) -> tuple[Decoder, Chain | None]:
+        config, hop = self.config, self.discovery.hop
+        chain = fit_chain(examples, hop, config.dwell) if config.smoothed else None
+        return self.fit(examples, config.seed), chain
+
+    def held_out(self, examples: Examples, rivals: Array, outer: Split) -> Array:
+        """Find as many states in each training part, and return what is made of the rest.
+
+        The rows are by those states, by k-means on band power, and by a predictor of the first.
+        The states of all the data only lend them their numbers, by way of the training windows.
+        """
+        said = np.full((3, len(rivals)), -1)
+        count, seed = len(examples.classes), self.config.seed
+        for train, test in track(outer.folds, "Finding them again", len(outer.folds)):
+            part = examples.subset(train)
+            try:
+                own = self.discovery.find(bafs_for(self.model, part), part, count, 0, seed)
+                plain, assign = band_power_states(part, count, seed)
+            except TooLittleError:
+                warn("There is too little signal to test the states' stability. Add recordings.")
+                return np.full_like(said, -1)
+            numbers = partners(own.path, part.labels, count)
+            said[0, test] = numbers[own.assign(examples, test)]
+            said[1, test] = partners(plain, rivals[train], count)[assign(examples, test)]
+            decoder, chain = self.taught(replace(part, labels=numbers[own.path]))
+            said[2, test] = _said(decoder, chain, examples, test)
+        return said
+
+
+def _said(decoder: Decoder, chain: Chain | None, examples: Examples, index: Array) -> Array:
+    probabilities = outputs_of(decoder, examples, index)
+    return followed(chain, examples.layout.subset(index), probabilities).argmax(axis=1)

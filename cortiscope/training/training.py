@@ -1,0 +1,221 @@
+"""A training run: cross-validate a model beside the baseline, then refit it on all the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cortiscope.experiments.folder import PREDICTOR
+from cortiscope.experiments.run import Outcome
+from cortiscope.io.amplitude import typical_amplitude
+from cortiscope.io.progress import track
+from cortiscope.io.recording import Recording
+from cortiscope.predictor.archive import dumps
+from cortiscope.predictor.card import Card, numbered, task_of
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.reports.runs.score_sections import score_sections
+from cortiscope.reports.runs.smoothing_section import smoothing_section
+from cortiscope.studies import subjects
+from cortiscope.studies.cohort import Cohort, cut, digests_of
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import check_calibration, outer_split, without_single_states
+from cortiscope.studies.study import Study
+from cortiscope.studies.windower import Montage, Pipeline
+from cortiscope.training import checks, planning
+from cortiscope.training.aside import without_set_aside
+from cortiscope.training.checkpoints import CheckpointFolder
+from cortiscope.training.comparing import compared
+from cortiscope.training.config import TrainConfig, build
+from cortiscope.training.covariates import covariates
+from cortiscope.training.input_checks import with_training_figures
+from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
+from cortiscope.training.results import Results
+from cortiscope.training.reviewing import reviewed
+from cortiscope.training.reviewing_features import features_reviewed
+from cortiscope.training.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
+from decoders.contract import Exportable, Fit, Model, NotStorableError
+from decoders.feature_models import fit_baseline
+from decoders.folds import Split, has_one_label
+from decoders.statistics.scores import headline, scores
+from decoders.training import Trainable
+from decoders.validation import cross_validate
+from features.errors import InputError, warn
+
+
+def train(config: TrainConfig) -> Outcome:
+    model, data, seed = build(config.model), build(config.data), config.seed
+    if config.smoothed and data.continuous:
+        raise InputError("smoothing=markov is for classes, and not for a target. Leave it out.")
+    study = without_set_aside(data.study(), config.split)
+    digests = digests_of(study)
+    study.refuse([*_faults(study, data, digests), *subjects.mixed_labels(study, config.score_by)])
+    if config.calibration == "subject":
+        study = without_single_states(study)
+        digests = {recording: digests[recording] for recording in study.recordings}
+    group, groups = subjects.groups_of(study, config.split.group)
+    pipeline = planning.plan(study, data, model)
+    targets = list(study.targets)
+    classes = [] if targets else sorted({e.label for row in study.rows for e in row.events})
+    calibrated, by_subject = config.calibration == "subject", config.score_by != "window"
+    cohort = cut(study, pipeline, digests, classes or targets, calibrated, groups)
+    outer = outer_split(study.name, cohort, config.split.folds, seed)
+    check_calibration(study.name, cohort)
+    design: dict[str, Any] = {"group": group} if outer.by == "group" else {}
+    if by_subject:
+        design["covariates"] = covariates(study, cohort, config.covariates, group, seed)
+        design["confounds"] = [name for name, own in design["covariates"].items() if own["flagged"]]
+    fit = fit_of(model, config, pipeline, cohort)
+
+    examples, folds = cohort.examples, outer.folds
+    smoothing = None
+    if config.smoothed:
+        smoothing = smoothing_of(study, pipeline, digests, cohort, config.dwell)
+    held_out, rival = (
+        cross_validate(own, examples, track(folds, activity, len(folds)), seed, smoothing)
+        for own, activity in ((fit, "Cross-validating"), (fit_baseline, "Band-power baseline"))
+    )
+    results = Results(
+        cohort, held_out.outputs, rival.outputs, config.score_by, outer.by == "session"
+    )
+    score = results.scores_of(np.arange(len(examples.labels)))[headline(examples.labels)]
+    permutation_p = None
+    if count := config.permutations:
+        design["permutation"] = permutation_test(
+            fit, examples, outer, score, count, seed, by_subject, smoothing
+        )
+        # Shuffles within people say that the labels mean something, but not that it holds for all.
+        between_people = outer.by in ("subject", "group") and not examples.continuous
+        if between_people and has_one_label(results.subjects, examples.labels).all():
+            permutation_p = design["permutation"]["p_value"] if count >= FEWEST_SHUFFLES else None
+    metrics = results.metrics(outer.groups, outer.by, seed, permutation_p=permutation_p)
+    metrics |= fold_metrics(results, outer) | design
+    chain = smoothing.fit(examples) if smoothing else None
+    window_auc = metrics.get("window_scores", metrics).get("auc", score)
+    if chain:
+        if config.dwell is None:
+            warn_of_assumed_dwell(chain, examples)
+        metrics["smoothing"] = chain_metrics(chain, results, held_out.unsmoothed)
+        window_auc = scores(examples.labels, held_out.unsmoothed)["auc"]
+
+    fits = track((fit, fit_baseline), "Refitting on all the data", 2)
+    decoder, baseline = (own(examples, seed) for own in fits)
+    review = reviewed(
+        decoder, held_out.decoders, fit, cohort, outer, pipeline, study, config, metrics
+    )
+    comparison = compared(decoder, cohort, pipeline.inputs, config.score_by, seed)
+    bafs = features_reviewed(
+        decoder, held_out.decoders, cohort, outer, pipeline, study, metrics, window_auc
+    )
+    metrics |= review.metrics | comparison.metrics | bafs.metrics
+    card = card_of(config, cohort, pipeline, digests, metrics)
+    predictor = Predictor(
+        classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
+    )
+    predictor = replace(predictor, smoother=chain)
+    predictor = with_training_figures(predictor, study, cohort, held_out.unsmoothed)
+
+    sections = [
+        *score_sections(results, metrics),
+        *smoothing_section(metrics),
+        *review.sections,
+        *comparison.sections,
+        *bafs.sections,
+        *cohort_heat_map(predictor, results),
+        card_section(predictor),
+    ]
+    predictions = results.predictions(pipeline.window).assign(fold=outer.assigned)
+    files = stored(predictor) | review.files | comparison.files | results.files()
+    return Outcome(metrics, predictions, sections, files)
+
+
+def stored(predictor: Predictor) -> dict[str, bytes]:
+    """A researcher's own model may have no stored form, which is not to cost them the scores."""
+    try:
+        if isinstance(decoder := predictor.decoder, Exportable):
+            predictor = replace(predictor, decoder=decoder.exported(predictor.pipeline.samples))
+        return {PREDICTOR: dumps(predictor)}
+    except NotStorableError as error:
+        warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
+        return {}
+
+
+def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort) -> Fit:
+    if isinstance(model, Trainable):
+        return model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
+    return model.fit
+
+
+def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str]:
+    return [
+        *planning.channel_faults(study, data),
+        *checks.too_short(study, data.window),
+        *checks.contradictory_events(study, data.window),
+        *checks.reused_signal(study, digests),
+        *checks.too_few_classes(study),
+        *checks.unlike_targets(study, study.targets),
+    ]
+
+
+def fold_metrics(results: Results, outer: Split) -> dict[str, Any]:
+    names = results.cohort.table["subject"]
+    folds = [
+        {
+            "fold": number,
+            **results.scores_of(test),
+            "training_windows": len(train),
+            "subjects": sorted(set(names.iloc[test])),
+        }
+        for number, (train, test) in enumerate(outer.folds)
+    ]
+    return {"split_by": outer.by, "folds": folds}
+
+
+def card_of(
+    config: TrainConfig,
+    cohort: Cohort,
+    pipeline: Pipeline,
+    digests: dict[Recording, str],
+    metrics: dict[str, Any],
+) -> Card:
+    examples = cohort.examples
+    assert cohort.samples is not None
+    amplitudes = [typical_amplitude(Montage(pipeline, own).recording) for own in digests]
+    known = [amplitude for amplitude in amplitudes if amplitude]
+    if examples.continuous:
+        windows = [len(examples.labels)] * len(examples.classes)
+    else:
+        windows = np.bincount(examples.labels).tolist()
+    return Card(
+        purpose=config.purpose or task_of(examples.classes, examples.continuous),
+        model=config.model.get("name") or config.model["_target_"].rpartition(".")[2],
+        simulated=cohort.simulated,
+        windows=dict(zip(examples.classes, windows, strict=True)),
+        amplitude=float(np.median(known)) if known else None,
+        scores={name: metrics[name] for name in metrics["intervals"]},
+        auc_interval=metrics["intervals"].get("auc", []),
+        baseline_auc=metrics["baseline"].get("auc"),
+        correlation_interval=metrics["intervals"].get("correlation", []),
+        baseline_correlation=metrics["baseline"].get("correlation"),
+        flags=[
+            *metrics.get("flags", []),
+            *(f"a confound with {own}" for own in metrics.get("confounds", [])),
+        ],
+        scored_by=config.score_by,
+        split_by=metrics["split_by"],
+        subjects=numbered(len(metrics["subjects"])),
+        recordings=cohort.samples.digests,
+        sample_hashes=cohort.samples.hashes,
+        fingerprint=cohort.samples.fingerprint,
+        verdict=_verdict(metrics),
+        versions=metrics["versions"],
+    )
+
+
+def _verdict(metrics: dict[str, Any]) -> str:
+    if not (test := metrics.get("chance_test")):
+        return ""
+    if test["above_chance"]:
+        return "above chance"
+    return "too few to tell" if test["too_few"] and test["suggestive"] else "not above chance"

@@ -1,0 +1,131 @@
+"""Rules of thumb for branches that listen to something other than the brain."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from features.arrays import Array
+
+if TYPE_CHECKING:
+    from decoders.explain.patterns import Patterns
+
+MUSCLE_HZ, EYE_HZ = 30.0, 7.0
+# Right above a muscle, it outweighs the brain in the beta band too.
+NEAR_MUSCLE_HZ = 15.0
+# What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
+_DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE, _DIFFUSE_CHANNELS = 0.4, 0.55, 20
+_MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
+_ALONE, _LOUD, _DENSE_CAP = 0.85, 3.0, 16
+
+
+class Sensors(NamedTuple):
+    """What is known of the inputs. The arrays have a value for each."""
+
+    scalp: bool
+    units: Array
+    by_eyes: Array
+    by_muscles: Array
+    """At the rim of the scalp: over the temples, the forehead or the neck."""
+    electrodes: dict[str, list[int]]
+    """The inputs that each electrode feeds: one, or in a bipolar montage several."""
+
+
+class Flag(NamedTuple):
+    kind: str
+    reason: str
+    bands: tuple[tuple[float, float], ...] = ()
+    channels: tuple[str, ...] = ()
+    """With `bands`, what to leave out to see whether the score needs it."""
+
+
+def relative(values: Array, patterns: "Patterns", sensors: Sensors) -> Array:
+    """Divide by the median SD of the channels of the same unit, so that all can be compared."""
+    typical = [np.median(patterns.channel_sd[sensors.units == unit]) for unit in sensors.units]
+    return values / np.maximum(typical, 1e-30)
+
+
+def flags_of(
+    patterns: "Patterns",
+    branch: int,
+    sensors: Sensors,
+    twins: Sequence[int] = (),
+    selective: bool = True,
+) -> list[Flag]:
+    """`twins` are the branches that follow the same source. Filters that are too short to be
+    `selective` pass a wide band whatever the source, which is then no sign of a fault."""
+    energy = np.square(relative(patterns.spatial[branch], patterns, sensors))
+    shares, middle = energy / max(energy.sum(), 1e-300), float(patterns.quantiles(0.5)[branch])
+    loudness = relative(patterns.channel_sd, patterns, sensors)
+    mains = list(_mains(patterns.freqs, patterns.passed[branch]))
+    family = [branch, *twins]
+    reach = patterns.quantiles(0.1)[family].min(), patterns.quantiles(0.9)[family].max()
+    alone = list(_bad_channel(shares, loudness, reach if selective else (middle, middle), sensors))
+    muscle = [] if mains or alone else list(_muscle(shares, middle, sensors))
+    return [*muscle, *_eyes(shares, middle, sensors), *mains, *alone]
+
+
+def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
+    """The faster a brain rhythm, the smaller its patch of cortex. Muscle is fast and wide."""
+    if not shares.any():
+        return
+    spread = 1 / np.square(shares).sum()  # the number of channels that share it, if equally
+    needed = min(
+        (_DIFFUSE_ON_SCALP if sensors.scalp else _DIFFUSE_INSIDE) * len(shares), _DIFFUSE_CHANNELS
+    )
+    if middle >= MUSCLE_HZ and spread >= max(needed, 3):
+        where = f"spread over about {spread:.0f} of {len(shares)} channels"
+    elif middle > NEAR_MUSCLE_HZ and sensors.scalp and shares[sensors.by_muscles].sum() > 0.5:
+        where = "at the rim of the scalp, where its muscles lie"
+    elif middle >= MUSCLE_HZ and sensors.scalp and len(shares) < 8:
+        where = "so few scalp channels cannot show that it is focal"
+    else:
+        return
+    band = (NEAR_MUSCLE_HZ if sensors.scalp else MUSCLE_HZ, np.inf)
+    yield Flag("muscle", f"It is fast ({middle:.0f} Hz), and {where}.", (band,))
+
+
+def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
+    if middle <= EYE_HZ and sensors.by_eyes[shares.argmax()]:
+        reason = f"It is slow ({middle:.0f} Hz), and strongest beside the eyes."
+        yield Flag("eyes", reason, ((0.0, EYE_HZ),))
+
+
+def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
+    for mains in _MAINS:
+        line = mains * max(round(freqs[passed.argmax()] / mains), 1)
+        distance = np.abs(freqs - line)
+        near = distance <= _MAINS_REACH
+        # A band that merely includes the line is as strong beside it.
+        beside = passed[~near & (distance <= 2 * _MAINS_REACH)].sum()
+        if (share := passed[near].sum()) > max(0.5, 4 * beside):
+            reason = f"{share:.0%} of its output lies within {_MAINS_REACH:g} Hz of {line:g} Hz."
+            yield Flag("mains", reason, ((line - 2 * _MAINS_REACH, line + 2 * _MAINS_REACH),))
+            return
+
+
+def _bad_channel(
+    shares: Array, loudness: Array, reach: tuple[float, float], sensors: Sensors
+) -> Iterator[Flag]:
+    """The skull spreads a brain source over several electrodes of a full cap. Elsewhere it can
+    show at just one, so a second sign is needed."""
+    # A reference that most inputs share holds most of any pattern.
+    held = {
+        name: shares[inputs].sum()
+        for name, inputs in sensors.electrodes.items()
+        if len(inputs) <= len(shares) / 3
+    }
+    top = max(held, key=held.__getitem__, default="")
+    if held.get(top, 0) < _ALONE:
+        return
+    loud, (low, high) = loudness[sensors.electrodes[top]].min(), reach
+    if loud > _LOUD:
+        sign = f"which is {loud:.0f} times as loud as most"
+    elif low <= 20 and high >= max(35, 4 * low):
+        sign = f"where everything from {low:.0f} to {high:.0f} Hz rises and falls together"
+    elif sensors.scalp and len(shares) >= _DENSE_CAP:
+        sign = "and next to none on its neighbours"
+    else:
+        return
+    reason = f"{held[top]:.0%} of its pattern lies on {top}, {sign}."
+    yield Flag("bad channel", reason, channels=(top,))

@@ -1,0 +1,1 @@
+"""Networks: an extractor and a head that are trained together, by torch and Lightning."""

@@ -1,0 +1,130 @@
+"""Training a researcher's own network, and turning it into a decoder that a predictor can store."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from decoders.contract import Examples, NotStorableError
+from decoders.heads.fitted import Layers, softmax
+from decoders.networks import stages
+from decoders.networks.custom.learner import Learner
+from decoders.networks.envelope.fitting import inner_fold
+from decoders.networks.envelope.onnx_decoder import INPUT, OUTPUTS, OnnxDecoder
+from decoders.networks.envelope.start import Start
+from decoders.networks.exporting import applied, onnx_of
+from decoders.training import Checkpoints, Schedule
+from decoders.validation import subject_centres
+from features.arrays import Array, Windows, evenly, standardised
+from features.errors import InputError
+
+Blueprint = Callable[[int, int, int], nn.Module]
+_SCALING_WINDOWS = 256
+
+
+def fit_network(
+    blueprint: Blueprint,
+    schedule: Schedule,
+    checkpoints: Checkpoints | None,
+    examples: Examples,
+    seed: int,
+) -> "CustomDecoder":
+    """Train on all but an inner fold, and keep the epoch that does best on that."""
+    labels, count = examples.labels, len(examples.classes)
+    if examples.continuous:
+        examples = replace(examples, labels=standardised(labels))
+    train, watched = examples, None
+    if inner := inner_fold(examples, seed):
+        train, watched = (examples.subset(index) for index in inner)
+
+    def make(start: Start, schedule: Schedule, seed: int) -> Learner:
+        module = _built(blueprint, train, seed)
+        module.load_state_dict(start.weights)
+        return Learner(module, start, train, watched, schedule, seed)
+
+    with torch.random.fork_rng([]):
+        module = _built(blueprint, train, seed)
+        # The layers are part of the name, so that an edited network meets no old checkpoint.
+        layers = hashlib.sha256(repr(module).encode()).hexdigest()[:8]
+        name, start = (
+            f"{stages.name_of(examples, labels)}-{layers}",
+            Start({}, module.state_dict(), {}),
+        )
+        done = stages.run_stage(
+            name, lambda: start, make, schedule, stages.Store(checkpoints), seed
+        )
+    module.load_state_dict(done["state_dict"])
+
+    scale, shift = np.ones(count), np.zeros(count)
+    if examples.continuous:
+        scale, shift = labels.std(axis=0), labels.mean(axis=0)
+    decoder = CustomDecoder(module.eval(), Layers([np.diag(scale)], [shift]))
+    if examples.calibrated:  # Each person's mean output gives way to that of the training people.
+        centres = subject_centres(decoder, examples)[np.unique(examples.layout.subject)]
+        shift = shift + scale * centres.mean(axis=0)
+    return replace(decoder, head=Layers([np.diag(scale)], [shift]))
+
+
+def _built(blueprint: Blueprint, examples: Examples, seed: int) -> nn.Module:
+    total, channels, samples = examples.windows.shape
+    some, count = examples.windows[evenly(total, _SCALING_WINDOWS)], len(examples.classes)
+    torch.manual_seed(seed)
+    module = _Scaled(blueprint(channels, samples, count), np.median(some.std(axis=2), axis=0))
+    with torch.no_grad():  # This also gives lazy layers their sizes.
+        shape = tuple(module.eval()(torch.zeros(2, channels, samples)).shape)
+    if shape != (2, count):
+        raise InputError(
+            f"The model's network gives {shape} for two windows, and must give (2, {count}): one "
+            "output for each class or target."
+        )
+    return module.train()
+
+
+class _Scaled(nn.Module):
+    """The network, after each channel is divided by its typical SD in the training windows."""
+
+    sd: Tensor
+
+    def __init__(self, inner: nn.Module, sd: Array) -> None:
+        super().__init__()
+        self.inner = inner
+        self.register_buffer("sd", torch.tensor(np.where(sd > 0, sd, 1), dtype=torch.float32))
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.inner(windows / self.sd[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class CustomDecoder:
+    module: nn.Module
+    head: Layers
+    """Takes the module's outputs to the targets' units."""
+
+    def features(self, windows: Windows) -> Array:
+        return applied(self.module, windows, torch.device("cpu"))
+
+    def estimates(self, features: Array) -> Array:
+        return self.head(features)
+
+    def probabilities(self, features: Array) -> Array:
+        return softmax(self.head(features))
+
+    def exported(self, samples: int) -> OnnxDecoder:
+        shape = (3, len(self.module.get_buffer("sd")), samples)
+        noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+        noise *= self.module.get_buffer("sd").numpy()[:, np.newaxis]
+        try:
+            graph = onnx_of(self.module, torch.from_numpy(noise[:2]), INPUT, OUTPUTS[:1])
+            stored = OnnxDecoder(graph, self.head)
+            found = stored.features(noise)
+        except NotStorableError:
+            raise
+        except Exception as error:  # The exporter and the runtime have dozens of kinds.
+            cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
+            raise NotStorableError(f"its network has no form in plain ONNX ({cause})") from error
+        if not np.allclose(found, self.features(noise), rtol=1e-3, atol=1e-3):
+            raise NotStorableError("its network gives other outputs in ONNX than in torch")
+        return stored

@@ -1,0 +1,205 @@
+"""Spatial filters in closed form, for training to start from.
+
+From random weights, a network often settles on a mixture of two sources, and a few dozen trials
+cannot train it at all. So in each band of a bank, the labels are regressed on the matrix logarithm
+of the windows' whitened covariances, and the strongest eigenvector becomes a branch: SPoC (Dähne
+et al. 2014), or CSP for classes, in the tangent space (Xu et al. 2020). Each further branch is
+found in the same way from what the earlier ones leave unexplained.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg
+
+from decoders.calibration import centred
+from decoders.contract import Examples
+from decoders.networks.envelope.priors import prior_of
+from features.arrays import Array, batches, evenly, standardised
+
+_MOST_COMPONENTS = 64
+_NULL_SPACE = 1e-7
+_ALIKE_CHANNELS = 3.0
+# Strong, so that one noisy branch cannot claim all of an effect and leave none for the next.
+_PURSUIT_PENALTY = 5.0
+_SAME_FILTER = 0.6
+_PURIFYING_STEPS, _PURIFYING_FLOOR = 5, 0.1
+
+
+class Branch(NamedTuple):
+    band: int
+    spatial: Array
+    """Scaled so that the branch's output has a variance of about 1."""
+    strength: float
+    """Its eigenvalue, in units of the band's noise."""
+
+
+class _Tangent(NamedTuple):
+    whitener: Array
+    """(components, channels)."""
+    covariances: Array
+    logarithms: Array
+
+
+def contrasts(examples: Examples) -> Array:
+    """Return (windows, outputs): what the envelopes are to follow, each with a mean of 0."""
+    if examples.continuous:
+        return standardised(examples.labels)
+    member = np.eye(len(examples.classes))[examples.labels]
+    contrast = (member / member.mean(axis=0) - (1 - member) / (1 - member.mean(axis=0))) / 2
+    return contrast[:, 1:] if len(examples.classes) == 2 else contrast
+
+
+def ridge(x: Array, y: Array, penalty: float) -> Array:
+    return np.linalg.solve(x.T @ x / len(x) + penalty * np.eye(x.shape[1]), x.T @ y / len(x))
+
+
+def deviations(values: Array, examples: Examples) -> Array:
+    """Centre on each subject's mean if the examples are calibrated, and else on the cohort's."""
+    if examples.calibrated:
+        return centred(values, examples.layout.subject)
+    return values - values.mean(axis=0)
+
+
+def pursue(examples: Examples, bank: Iterable[Array], count: int) -> list[Branch]:
+    """Return up to `count` branches. `bank` holds the `band_signals` of the examples."""
+    spaces = [_tangent(signals, examples) for signals in bank]
+    wanted = residual = contrasts(examples)
+    sizes = np.maximum(np.square(wanted).sum(axis=0), 1e-12)
+    taken = [np.empty((0, len(space.whitener))) for space in spaces]
+    branches, powers = [], []
+    for _ in range(count):
+        neediest = residual[:, np.argmax(np.square(residual).sum(axis=0) / sizes)]
+        offers = [
+            (strength, band, direction)
+            for band, space in enumerate(spaces)
+            for strength, direction in _directions(space, neediest)
+            if (np.abs(taken[band] @ direction) < _SAME_FILTER).all()
+        ]
+        if not offers:
+            break
+        strength, band, direction = max(offers, key=lambda offer: offer[0])
+        whitener, covariances, _ = spaces[band]
+        taken[band] = np.vstack([taken[band], direction])
+        if prior_of(examples).purify:
+            direction = _purified(covariances, direction, neediest)
+        power = _powers(covariances, direction)
+        typical = max(np.median(power), 1e-12)
+        branches.append(Branch(band, direction @ whitener / np.sqrt(typical), strength))
+        powers.append(standardised(deviations(np.log(power / typical + 1e-3), examples)))
+        found = np.transpose(powers)
+        residual = wanted - found @ ridge(found, wanted, _PURSUIT_PENALTY)
+    return branches
+
+
+def band_signals(examples: Examples, responses: Array, span: int) -> list[Array]:
+    """Return for each filter (windows, channels, values), whose products give the covariance of
+    the last `span` filtered samples. A narrow band needs only a few values for that."""
+    samples = examples.windows.samples
+    spectra = fft.rfft(responses, samples).astype(np.complex64)
+    passed = [np.flatnonzero(gain > 0.01 * gain.max())[[0, -1]] for gain in np.abs(spectra)]
+    ramp = np.linspace(0, 1, samples, dtype=np.float32)
+    parts: list[list[Array]] = [[] for _ in responses]
+    for batch in batches(examples.windows):
+        windows = examples.windows[batch].astype(np.float32, copy=False)
+        # The transform joins a window's end to its start, so the step between them is taken out.
+        spectrum = fft.rfft(windows - (windows[..., -1:] - windows[..., :1]) * ramp)
+        for part, response, (first, last) in zip(parts, spectra, passed, strict=True):
+            own, size = slice(first, last + 1), fft.next_fast_len(last + 1 - first)
+            analytic = fft.ifft(spectrum[..., own] * response[own], size)
+            kept = max(round(size * span / samples), 1)
+            scale = np.float32(size / samples * np.sqrt(2 / kept))
+            part.append((analytic[..., -kept:] * scale).view(np.float32))
+    return [np.concatenate(part) for part in parts]
+
+
+def mean_covariance(signals: Array) -> Array:
+    """Let each window count alike, so that a few artefacts do not set the scale."""
+    power = np.einsum("wcv,wcv->w", signals, signals).astype(float)
+    weights = np.sqrt(np.median(power) / np.maximum(power, 1e-30))
+    # In float64, or rounding would pass for signal in the directions that the data lacks.
+    parts = (signals[batch] * weights[batch, None, None] for batch in batches(signals))
+    rows = (part.swapaxes(0, 1).reshape(signals.shape[1], -1) for part in parts)
+    return np.asarray(sum(own @ own.T for own in rows)) / len(signals)
+
+
+def whitening(covariance: Array, shrinkage: float) -> tuple[Array, Array]:
+    """Return a (components, channels) whitener, and the variance that `shrinkage` adds to each.
+
+    What the data lacks, as after an average reference or with a dead or doubled channel, is left
+    out. A channel far louder or quieter than most, as in another unit, is first brought nearer.
+    """
+    sd = np.sqrt(covariance.diagonal())
+    live = sd > 1e-9 * sd.max()
+    if not live.any():
+        return np.zeros((1, len(sd))), np.ones(1)
+    wanted = np.clip(sd / np.median(sd[live]), 1 / _ALIKE_CHANNELS, _ALIKE_CHANNELS)
+    scale = np.divide(wanted, sd, out=np.zeros_like(sd), where=live)
+    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = np.flatnonzero(variances > _NULL_SPACE * variances[-1])[-_MOST_COMPONENTS:]
+    added = shrinkage * variances.mean()
+    total = variances[kept] + added
+    return (axes[:, kept] / np.sqrt(total)).T * scale, added / total
+
+
+def _tangent(signals: Array, examples: Examples) -> _Tangent:
+    whitener, added = whitening(mean_covariance(signals), prior_of(examples).shrinkage)
+    white = whitener.astype(np.float32) @ signals
+    covariances = white @ white.swapaxes(1, 2)
+    # A continuous target's covariances rest on a few values each, and need a higher floor.
+    floor = np.diag(added + (1.0 if examples.continuous else 0.05)).astype(np.float32)
+    # The tangent space is taken at the log-Euclidean mean.
+    mean = _logarithm(covariances[evenly(len(white), 300)] + floor).mean(axis=0)
+    root = _applied(lambda values: np.exp(-values / 2), mean)
+    covariances = root @ covariances @ root
+    logarithms = deviations(_logarithm(covariances + root @ floor @ root), examples)
+    noise = np.sqrt(np.square(logarithms).sum() / len(white))
+    return _Tangent(root @ whitener, covariances, logarithms / max(noise, np.float32(1e-3)))
+
+
+def _directions(space: _Tangent, residual: Array) -> Iterator[tuple[float, Array]]:
+    slope = np.tensordot(residual.astype(np.float32), space.logarithms, axes=1) / len(residual)
+    values, vectors = np.linalg.eigh(slope.astype(float))
+    return zip(np.abs(values), vectors.T, strict=True)
+
+
+def _purified(covariances: Array, first: Array, wanted: Array) -> Array:
+    """Move a filter to the nearest one whose power varies most (Pham and Cardoso 2001).
+
+    A little of a rival source hardly changes a branch's envelope, so the labels cannot tell of it,
+    but it shows in the pattern. A mixture waxes and wanes less than a single source does. The
+    move stops where it would lead far away, or cost what the branch knows of `wanted`.
+    """
+    mean = covariances.mean(axis=0, dtype=float)
+    floor = max(_PURIFYING_FLOOR * mean.diagonal().mean(), 1e-12)
+    noise = floor * np.eye(len(mean))
+
+    def knowledge(direction: Array) -> float:
+        return float(abs(standardised(np.log(_powers(covariances, direction) + floor)) @ wanted))
+
+    direction, least = first, 0.9 * knowledge(first)
+    for _ in range(_PURIFYING_STEPS):
+        weights = (1 / (_powers(covariances, direction) + floor)).astype(np.float32)
+        weighted = np.tensordot(weights, covariances, axes=1) + weights.sum() * noise
+        axes = linalg.eigh(weighted, mean + noise)[1]
+        nearest = axes[:, np.argmax(np.abs(direction @ (mean + noise) @ axes))]
+        nearest /= np.linalg.norm(nearest)
+        if abs(nearest @ first) < 0.85 or knowledge(nearest) < least:
+            break
+        direction = nearest
+    return direction
+
+
+def _powers(covariances: Array, direction: Array) -> Array:
+    square = np.outer(direction, direction).astype(np.float32)
+    return np.maximum(np.tensordot(covariances, square).astype(float), 0)
+
+
+def _logarithm(matrices: Array) -> Array:
+    return _applied(lambda values: np.log(np.maximum(values, 1e-6)), matrices)
+
+
+def _applied(function: Callable[[Array], Array], matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., np.newaxis, :]) @ vectors.swapaxes(-1, -2)

@@ -1,0 +1,155 @@
+"""The networks of figure 34: a front end, an LSTM that decodes sound, and a word classifier."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from decoders.networks.envelope.branches import Branches
+
+_COLUMNS = 25
+"""Stage two sees the hidden states averaged down to about this many times."""
+
+
+class Detectors(Branches):
+    """Envelope detectors that smooth at the full rate, and then keep every `stride`-th value."""
+
+    def __init__(
+        self,
+        channels: int,
+        sfreq: float,
+        branches: int,
+        taps: int,
+        smooth: int,
+        stride: int,
+        steps: int,
+    ) -> None:
+        super().__init__(channels, sfreq, branches, taps, causal=True)
+        self.stride, self.lags = stride, steps
+        self.smoother = nn.Parameter(torch.zeros(branches, smooth))
+
+    def _detected(self, unmixed: Tensor) -> Tensor:
+        rectified = self._convolved(unmixed, self.temporal, self._by_fft).abs()
+        # The weights are positive, so that the envelope has a logarithm.
+        kernel = self.smoother.softmax(dim=-1).unsqueeze(1)
+        needed = (self.lags - 1) * self.stride + kernel.shape[-1]
+        before = rectified[..., :1].expand(-1, -1, max(needed - rectified.shape[-1], 0))
+        latest = torch.cat([before, rectified[..., -needed:]], dim=-1)
+        return functional.conv1d(latest, kernel, stride=self.stride, groups=len(kernel))
+
+
+class ResNet(nn.Module):
+    """The rival of figure 39a: residual convolutions, with no built-in notion of an envelope."""
+
+    centre: Tensor
+    whitener: Tensor
+
+    def __init__(self, channels: int, width: int, taps: int, stride: int, steps: int) -> None:
+        super().__init__()
+        self.stride, self.lags = stride, steps
+        self.register_buffer("whitener", torch.eye(channels))
+        self.register_buffer("centre", torch.zeros(width, 1))
+        self.stem = nn.Conv1d(channels, width, taps, padding="same")
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.Conv1d(width, width, 3, padding=1),
+                nn.BatchNorm1d(width),
+                nn.ReLU(),
+                nn.Conv1d(width, width, 3, padding=1),
+                nn.BatchNorm1d(width),
+            )
+            for _ in range(3)
+        )
+
+    def latest(self, x: Tensor) -> Tensor:
+        # The first difference flattens 1/f, or slow waves would drown all else.
+        x = self.whitener @ (x - torch.cat([x[..., :1], x[..., :-1]], dim=-1))
+        x = functional.avg_pool1d(self.stem(x).relu()[..., -self.lags * self.stride :], self.stride)
+        for block in self.blocks:
+            x = (x + block(x)).relu()
+        return x - self.centre
+
+    @contextmanager
+    def quick(self) -> Iterator[None]:
+        yield
+
+
+class Classifier(nn.Module):
+    """Stage two. Its first kernels span all hidden units, since those have no order."""
+
+    def __init__(self, units: int, steps: int, classes: int, width: int = 48) -> None:
+        super().__init__()
+        self.pool = max(steps // _COLUMNS, 1)
+        self.layers = nn.Sequential(
+            nn.BatchNorm1d(units, affine=False),
+            nn.Dropout(0.1),
+            nn.Unflatten(1, (1, units)),
+            nn.Conv2d(1, width, (units, 3), padding=(0, 1)),
+            nn.GELU(),
+            nn.Conv2d(width, width, (1, 5), stride=(1, 2), padding=(0, 2)),
+            nn.GELU(),
+            nn.Flatten(),
+            nn.Dropout(0.3),
+            nn.Linear(width * -(-(steps // self.pool) // 2), classes),
+        )
+
+    def image(self, states: Tensor) -> Tensor:
+        """Turn (windows, steps, units) into (windows, units, columns)."""
+        latest = states[:, states.shape[1] % self.pool :]
+        return latest.unflatten(1, (-1, self.pool)).mean(dim=2).transpose(1, 2)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.layers(image)
+
+
+class SpeechNet(nn.Module):
+    """Lengths are in samples. With a `size` of 0, it decodes no sound."""
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        *,
+        channels: int,
+        classes: int,
+        sfreq: float,
+        front_end: str,
+        branches: int,
+        taps: int,
+        smooth: int,
+        stride: int,
+        steps: int,
+        units: int,
+        size: int,
+    ) -> None:
+        super().__init__()
+        self.channels = channels
+        self.front: Detectors | ResNet = (
+            Detectors(channels, sfreq, branches, taps, smooth, stride, steps)
+            if front_end == "envelope"
+            else ResNet(channels, branches, taps, stride, steps)
+        )
+        self.register_buffer("scale", torch.ones(branches, 1))
+        self.lstm = nn.LSTM(branches, units, batch_first=True, bidirectional=True)
+        with torch.no_grad():  # Open forget gates, so that it starts with a memory.
+            for bias in map(self.lstm.get_parameter, ("bias_ih_l0", "bias_ih_l0_reverse")):
+                bias[units : 2 * units] += 2
+        self.read_out = nn.Linear(2 * units, size) if size else None
+        self.classifier = Classifier(2 * units, steps, classes)
+
+    def states(self, envelopes: Tensor) -> Tensor:
+        """Return (windows, steps, units) for (windows, branches, steps)."""
+        return self.lstm((envelopes * self.scale).transpose(1, 2))[0]
+
+    def image(self, envelopes: Tensor) -> Tensor:
+        return self.classifier.image(self.states(envelopes))
+
+    def logits(self, envelopes: Tensor) -> Tensor:
+        return self.classifier(self.image(envelopes))
+
+    def sound(self, envelopes: Tensor) -> Tensor:
+        """Return (windows, steps, size)."""
+        assert self.read_out is not None
+        return self.read_out(self.states(envelopes))

@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
+from cortiscope.experiments import folder, launch
+from cortiscope.io.outputs import json_bytes
+from cortiscope.training.config import recorded
+from tests.helpers import metrics_of
+
+
+@pytest.fixture
+def sweep(train, study, unrendered):
+    return lambda *words, out="run": train(study, "-m", *words, out=out)
+
+
+@pytest.fixture
+def mock_jobs(monkeypatch, trained):
+    """Put `score(settings)` in place of training, for tests of what happens around the jobs."""
+    metrics = metrics_of(trained)
+
+    def install(score):
+        def work(settings):
+            with Path("calls").open("a") as calls:
+                print(Path(settings.out).name, os.getpid(), file=calls)
+            files = {
+                "report.html": (trained / "report.html").read_bytes(),
+                "config.yaml": OmegaConf.to_yaml(recorded(settings)).encode(),
+                "metrics.json": json_bytes(metrics | {"auc": score(settings)}),
+            }
+            folder.write_run(Path(settings.out), files, settings.overwrite, trained=True)
+
+        monkeypatch.setattr(launch, "_work", work)
+
+    return install
+
+
+@pytest.fixture
+def calls():
+    """Return the folders of the mock jobs that have started since it was last called."""
+
+    def since():
+        Path("calls").touch()
+        lines = Path("calls").read_text().splitlines()
+        Path("calls").unlink()
+        return [line.split()[0] for line in lines]
+
+    return since

@@ -1,0 +1,80 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra.errors import MissingConfigException
+from joblib.externals.loky import get_reusable_executor
+from threadpoolctl import threadpool_info
+
+from cortiscope.experiments import launch
+from cortiscope.experiments.hydra_errors import explained
+from decoders.threads import cores
+from tests.helpers import metrics_of
+
+
+@pytest.fixture(autouse=True)
+def no_worker_is_left():
+    yield
+    get_reusable_executor().shutdown(kill_workers=True)
+
+
+def test_jobs_side_by_side_share_the_cores_and_outlive_one_that_is_killed(
+    sweep, mock_jobs, monkeypatch
+):
+    def score(settings):
+        if settings.seed == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+        np.ones(1)
+        threads = [int(os.environ["OMP_NUM_THREADS"])]
+        return max(threads + [own["num_threads"] for own in threadpool_info()]) / 1000
+
+    mock_jobs(score)
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # joblib would pass these on
+        monkeypatch.setenv(name, "64")
+
+    done = sweep("seed=0,1,2", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+
+    table = pd.read_csv("run/leaderboard.csv", index_col="job")
+    assert done.status == 1
+    assert "without a result" in table.error[1]
+    assert (1000 * table.auc[[0, 2]]).tolist() == [max(cores() // 2, 1)] * 2
+    assert str(os.getpid()) not in Path("calls").read_text().split()
+
+
+def test_a_network_trains_in_a_worker(sweep, monkeypatch):
+    def unexported(settings):  # which saves seconds
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("decoders.networks.envelope.decoder.onnx_of", lambda *_: b"")
+            patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+            return work(settings)
+
+    work = launch._work
+    monkeypatch.setattr(launch, "_work", unexported)
+    network = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")
+    brief = ("split.folds=2", "trainer.max_epochs=1", "trainer.steps=2")
+
+    done = sweep(*network, *brief, "sweep=joblib", "hydra.launcher.n_jobs=2")
+
+    assert (done.status, metrics_of("run/0")["auc"] > 0.9) == (0, True)
+    assert "Job 0 finished" in done.err
+
+
+def test_slurm_is_asked_for_where_there_is_none(sweep, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+
+    done = sweep("seed=1,2", "sweep=slurm")
+
+    assert done.status == 2
+    assert "could start no job" in done.err
+    assert "srun" in done.err
+
+
+def test_a_missing_plugin_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "hydra_plugins.hydra_submitit_launcher", None)
+    error = MissingConfigException("", "hydra/launcher/submitit_slurm", ["basic"])
+
+    assert "cortiscope[sweeps]" in explained(error, "train")

@@ -1,0 +1,90 @@
+"""A sweep costs the user no file, and an old sweep stays whole until the new one is."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from cortiscope import InputError
+from tests.cortiscope.experiments.test_out_folder import contents
+from tests.helpers import metrics_of
+
+
+def by_seed(settings):
+    if settings.seed > 90:
+        raise InputError("no luck")
+    if settings.seed == 50 and not Path("interrupted").exists():
+        Path("interrupted").touch()
+        raise KeyboardInterrupt
+    return 0.5 + settings.seed / 1000
+
+
+@pytest.fixture(autouse=True)
+def quick(mock_jobs, undrawn):
+    mock_jobs(by_seed)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        *((name, ["seed=1,2"]) for name in ("multirun.yaml", "sweep.json", "leaderboard.csv")),
+        *((name, ["seed=1,2"]) for name in ("1", "1/metrics.json", "1/error.txt")),
+        ("confirmation/report.html", ["seed=1,2", "split.set_aside=1"]),
+        ("7/config.yaml", ["sweep=optuna"]),
+        ("optimization_results.yaml", ["sweep=optuna"]),
+    ],
+)
+def test_a_users_file_in_the_way_is_refused_before_any_job(sweep, calls, name, words):
+    (path := Path("run", name)).parent.mkdir(parents=True)
+    path.write_text("error: mine")
+
+    done = sweep(*words, "overwrite=true")
+
+    assert (done.status, calls(), contents()) == (2, [], {path: b"error: mine"})
+    assert str(path) in done.err
+
+
+def test_an_old_sweep_outlives_a_new_one_that_is_not_whole_and_any_evaluation(sweep, cli):
+    sweep("seed=1,2")
+    before = contents()
+
+    for seeds in ("91,92", "3,91", "50,3"):
+        assert sweep(f"seed={seeds}", "overwrite=true").status != 0
+        assert contents() == before
+    done = cli("evaluate", "-m", "predictor=run/0,run/1", "out=run", "overwrite=true")
+    assert (done.status, contents()) == (2, before)
+    assert "holds a training run" in done.err
+
+
+def test_an_interrupted_overwrite_goes_on_and_then_leaves_nothing_of_the_old_sweep(sweep, calls):
+    sweep("seed=1,91,3")
+    Path("run/2/notes.txt").write_text("mine")
+    sweep("seed=4,50", "overwrite=true"), calls()
+
+    assert (sweep("seed=4,50", "overwrite=true").status, calls()) == (0, ["1"])
+
+    assert pd.read_csv("run/leaderboard.csv").settings.tolist() == ["seed=50", "seed=4"]
+    assert [path.name for path in Path("run").glob("2/*")] == ["notes.txt"]
+    assert not Path("run/1/error.txt").exists()
+    assert "out: run/1\n" in Path("run/1/config.yaml").read_text()
+    assert "Skipping 2" in sweep("seed=4,50").err
+
+
+def test_jobs_of_an_earlier_version_are_kept_and_not_ranked_with_todays(sweep, calls):
+    sweep("seed=8,9"), calls()
+    for path in Path("run").glob("*/metrics.json"):
+        metrics = json.loads(path.read_text())
+        del metrics["scoring"], metrics["selection"]
+        path.write_text(json.dumps(metrics))
+    for path in Path("run").rglob(".*.json"):
+        path.unlink()
+    before = contents("run/1")
+
+    done = sweep("seed=8,9,1,2")
+
+    assert (done.status, calls(), contents("run/1")) == (0, ["2", "3"], before)
+    table = pd.read_csv("run/leaderboard.csv")
+    assert (table.job.tolist(), table.scoring.tolist()) == ([3, 2, 1, 0], [2, 2, 1, 1])
+    assert metrics_of("run/3")["selection"]["best_of"] == 2
+    assert "the ranking leaves out: 1, 0" in done.out

@@ -1,0 +1,104 @@
+import subprocess
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
+from cortiscope.experiments.hydra_errors import config_folder
+from cortiscope.studies.data import Data
+from decoders.feature_models import BafModel
+from decoders.networks.envelope.model import EnvelopeModel
+from decoders.training import Schedule
+from tests.helpers import metrics_of
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+SMALL = ("data.subjects=2", "data.seconds=12")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["model.wavlet=db2"], "Did you mean model.wavelet?"),
+        (["data.windw=2"], "Did you mean data.window?"),
+        (["calibraton=subject"], "Did you mean calibration?"),
+        (["+model.wavlet=db2"], "wavlet"),
+        (["+sede=1"], "sede"),
+        (["data.path=a.csv"], "a.csv does not exist"),
+        (["data=manifest"], "data.path is not set"),
+        (["model=forest"], "baf"),
+        (["model.depth=deep"], "depth"),
+        (["model.head=tree"], "logistic, svm, mlp"),
+        (["model.wavelet=db99"], "db38"),
+        (["calibration=yes"], "none, subject"),
+        (["data.window=-1"], "above 0"),
+        (["data.channels=Fp1,Fp2"], "[a,b]"),
+        (["data.channels=[Fp1"], "data.channels"),
+        (["data.channels=[[Fp1]]"], "must name channels"),
+        (["model.max_frequency=0.4"], "4 Hz or more"),
+        (["study.csv"], "key=value"),
+    ],
+)
+def test_a_mistyped_setting_fails_at_once(cli, words, cause):
+    done = cli("train", *words)
+
+    assert (done.status, list(Path().iterdir())) == (2, [])
+    assert cause in done.err
+    assert len(done.err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "schema"),
+    [
+        ("model/baf", BafModel),
+        ("model/envelope", EnvelopeModel),
+        ("trainer/default", Schedule),
+        ("data/windows", Data),
+    ],
+)
+def test_yaml_and_dataclass_agree(name, schema):
+    keys = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
+
+    assert {k: v for k, v in keys.items() if k not in ("_target_", "name")} == asdict(schema())
+
+
+def test_a_path_needs_no_quoting(cli):
+    out = "Zoë's runs (2), a=b"
+
+    assert cli("train", *SMALL, "tracking=none", f"out={out}").status == 0
+    assert Path(out, "report.html").exists()
+
+
+def test_each_job_of_a_sweep_has_its_folder(cli):
+    cli("train", *SMALL, "-m", "model.wavelet=haar,db4", "tracking=none", "out=sweep")
+
+    wavelets = [OmegaConf.load(f"sweep/{job}/config.yaml").model.wavelet for job in (0, 1)]
+    assert wavelets == ["haar", "db4"]
+    assert "already holds" in cli("train", "-m", "seed=1,2,3", "out=sweep").err
+    assert not Path("sweep/2").exists()
+
+
+def test_the_scripts_are_the_commands(tmp_path):
+    root = Path(__file__).parents[3]
+    for script, *words in (
+        ("train.py", "out=a"),
+        ("evaluate.py", "predictor=a/predictor.zip", "out=b"),
+    ):
+        command = [sys.executable, root / script, *SMALL, "tracking=none", *words]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+    assert metrics_of(tmp_path / "b")["seen_in_training"] == []
+
+
+@pytest.mark.parametrize(("path", "kind"), [("study.csv", "ManifestData"), ("ds", "BidsData")])
+def test_a_path_alone_says_what_kind_of_data_it_is(cli, path, kind):
+    Path("ds/sub-01").mkdir(parents=True)
+
+    assert kind in cli("train", f"data.path={path}", "--cfg=job").out
+
+
+@pytest.mark.parametrize("slip", ["study.csv", "data=study.csv"])
+def test_a_manifest_in_the_wrong_place_is_put_right(cli, slip):
+    assert "data.path=study.csv" in cli("train", slip).err

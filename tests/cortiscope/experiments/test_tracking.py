@@ -1,0 +1,161 @@
+from pathlib import Path
+from unittest import mock
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mlflow import MlflowClient
+from omegaconf import OmegaConf
+
+from cortiscope.experiments.uris import is_local, without_secrets
+from tests.helpers import metrics_of
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+SMALL = ("train", "data.subjects=3", "data.seconds=12", "split.folds=2", "out=run")
+PATIENTS = ("Okafor", "Moreau", "Tanaka", "Lindqvist")
+
+
+def test_a_run_is_logged_to_sqlite_by_default(cli):
+    done = cli(*SMALL, "model.wavelet=haar")
+
+    client, metrics = MlflowClient(f"sqlite:///{Path('runs/mlflow.db').absolute()}"), metrics_of()
+    (run,) = client.search_runs([client.get_experiment_by_name("brain_state").experiment_id])
+    assert "warning" not in done.err
+    assert "Logged to: MLflow at sqlite:///runs/mlflow.db\n" in done.out
+    assert run.info.status == "FINISHED"
+    assert (run.data.params["model.wavelet"], run.data.params["data.window"]) == ("haar", "4.0")
+    assert run.data.metrics["auc"] == metrics["auc"]
+    assert (
+        run.data.metrics["baseline.intervals.auc.low"] == metrics["baseline"]["intervals"]["auc"][0]
+    )
+    assert run.data.tags["data_fingerprint"] == metrics["data_fingerprint"]
+    assert run.data.tags["version.numpy"] == metrics["versions"]["numpy"]
+    kept = {own.path for own in client.list_artifacts(run.info.run_id)}
+    assert kept == {path.name for path in Path("run").glob("[!.]*")}
+
+
+def test_a_store_that_fails_costs_no_result(cli, tmp_path):
+    (tmp_path / "taken").write_text("a file, not a folder")
+
+    done = cli(*SMALL, f"tracking.uri=sqlite:///{tmp_path}/taken/mlflow.db")
+
+    assert (done.status, len(list(Path("run").glob("[!.]*")))) == (0, 5)
+    assert "not logged to MLflow" in done.err
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """A stand-in for MLflow's client, which keeps the text of all that it is sent."""
+    sent = []
+
+    class Client:
+        def __init__(self, uri):
+            sent.append(uri)
+
+        def __getattr__(self, method):
+            def call(*arguments, **keywords):
+                for value in (*arguments, *keywords.values()):
+                    for item in value if isinstance(value, list) else [value]:
+                        sent.append(f"{method} {getattr(item, '__dict__', item)}")
+                return mock.MagicMock(artifact_location="mlflow-artifacts:/1")
+
+            return call
+
+    monkeypatch.setattr("mlflow.MlflowClient", Client)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://127.0.0.1:9")
+    return sent
+
+
+@pytest.fixture
+def patients(study, tmp_path):
+    table = pd.read_csv(study, dtype=str)
+    table["path"] = [study.parent / name for name in table["path"]]
+    table["subject"] = [name for name in PATIENTS for _ in range(2)]
+    table.to_csv(tmp_path / "ward.csv", index=False)
+    return ("train", f"data.path={tmp_path / 'ward.csv'}", "split.folds=2", "data.hop=4")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [[], ["-m", "data.channels=[O1],[Cz]", "purpose=Okafor's follow-up"]],
+    ids=["run", "sweep"],
+)
+def test_a_server_gets_scores_and_settings_alone(cli, server, patients, words):
+    done = cli(*patients, "split.set_aside=[Lindqvist]", "out=for-moreau", *words)
+
+    sent = "\n".join(server)
+    assert "Logged to: MLflow at http://127.0.0.1:9 (scores and settings only" in done.out
+    assert "'auc'" in sent
+    assert "model.wavelet" in sent
+    for private in (*PATIENTS, "ward.csv", ".fif", "log_artifact", "fold.auc"):
+        assert private.lower() not in sent.lower()
+
+
+def test_a_server_gets_the_files_when_asked(cli, server, patients):
+    cli(*patients, "out=run", "tracking.subject_data=true")
+
+    assert "log_artifact run/predictions.csv" in server
+
+
+def test_a_predictor_goes_to_a_server_only_when_asked(cli, server, trained):
+    cli("library", "add", trained, "--name=eyes", "--library=lib")
+
+    done = cli("library", "register", "eyes", "--library=lib")
+
+    assert (done.status, server) == (2, [])
+    assert "--subject-data" in done.err
+
+
+@pytest.mark.parametrize("source", ["typed", "inherited", "config"])
+def test_a_secret_reaches_the_store_and_nothing_else(cli, server, monkeypatch, source):
+    uri = "postgresql://me:s3c/r@e, t's3c@127.0.0.1:9/runs?sslmode=require&sslpassword=s3c"
+    Path("conf/tracking").mkdir(parents=True)
+    OmegaConf.save({"enabled": True, "uri": uri}, "conf/tracking/lab.yaml")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri if source == "inherited" else "")
+    words = {
+        "typed": [f"tracking.uri={uri}"],
+        "inherited": [],
+        "config": ["--config-dir=conf", "tracking=lab"],
+    }[source]
+
+    said = [cli(*SMALL, "-m", "seed=1", *words), cli(*SMALL, *words, "--cfg=all")]
+
+    files = [path.read_bytes() for path in Path("run").rglob("*") if path.is_file()]
+    assert server[0] == uri
+    assert "s3c" not in f"{said} {files} {server[1:]}"
+    kept = OmegaConf.load("run/0/config.yaml").tracking.uri
+    assert kept == "postgresql://me@127.0.0.1:9/runs?sslmode=require"
+
+
+def test_a_store_that_cannot_read_its_uri_quotes_no_secret(cli):
+    done = cli(*SMALL, "tracking.uri=nosuchstore://me:s3c/s3c@127.0.0.1:9/runs?token=s3c")
+
+    assert "not logged to MLflow at nosuchstore://me@127.0.0.1:9/runs " in done.err
+    assert "s3c" not in done.err + done.out
+
+
+@settings(max_examples=500)
+@given(
+    st.sampled_from(["postgresql://me:{}@lab:5432/db", "https://lab/api?a=1&token={}"]),
+    st.sampled_from(["", "?password=Z", "?user=me@lab&pwd=Z"]),
+    st.text("Z/@:?#&=;%[] ", min_size=1),
+)
+def test_no_piece_of_a_secret_is_kept(form, query, secret):
+    public = without_secrets(form.format(secret) + query)
+
+    assert "Z" not in public
+    assert without_secrets(public) == public
+
+
+@pytest.mark.parametrize(
+    ("uri", "local"),
+    [
+        *((uri, True) for uri in ("sqlite:///a@b/m.db", "file:///m", "mlruns", "C:\\mlruns")),
+        *((uri, False) for uri in ("http://localhost:5000", "databricks", "file://nas/m")),
+        *((uri, False) for uri in ("postgresql:///runs", "databricks-uc", "arn:aws:sagemaker:x")),
+    ],
+)
+def test_only_files_count_as_this_machine(uri, local):
+    assert (is_local(uri), without_secrets(uri)) == (local, uri)

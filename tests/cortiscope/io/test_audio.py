@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import soundfile
+
+from cortiscope import InputError, InputWarning
+from cortiscope.io.audio import read_audio
+
+
+def chirp(sfreq):
+    times = np.arange(sfreq) / sfreq
+    return 0.5 * np.sin(np.pi * times) ** 2 * np.sin(2 * np.pi * (200 + 600 * times) * times)
+
+
+@pytest.mark.parametrize("sfreq", [8000, 11025, 44100, 96000])
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"])
+@pytest.mark.parametrize("channels", [1, 2])
+def test_every_wav_gives_the_same_sound_with_no_delay(tmp_path, sfreq, subtype, channels):
+    soundfile.write(tmp_path / "a.wav", np.tile(chirp(sfreq), (channels, 1)).T, sfreq, subtype)
+    np.testing.assert_allclose(read_audio(tmp_path / "a.wav").mono(8000), chirp(8000), atol=0.01)
+
+
+def test_floats_at_the_scale_of_integers_are_brought_to_full_scale(tmp_path):
+    soundfile.write(tmp_path / "a.wav", 32768 * chirp(8000), 8000, "FLOAT")
+    np.testing.assert_allclose(read_audio(tmp_path / "a.wav").mono(8000), chirp(8000), atol=1e-4)
+
+
+def test_channels_in_opposite_phase_do_not_cancel(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.outer(chirp(8000), [1, -0.9]), 8000)
+
+    with pytest.warns(InputWarning, match="only channel 1"):
+        found = read_audio(tmp_path / "a.wav").mono(8000)
+
+    np.testing.assert_allclose(found, chirp(8000), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda path: None, "does not exist"),
+        (lambda path: path.write_text("no sound"), "cannot be read as sound"),
+        (lambda path: soundfile.write(path, np.zeros(0), 8000), "holds 0 s"),
+        (lambda path: soundfile.write(path, np.zeros(800), 8000), "silent throughout"),
+    ],
+)
+def test_what_is_no_sound_is_named(tmp_path, write, cause):
+    write(tmp_path / "a.wav")
+    with pytest.raises(InputError, match=rf"a\.wav.*{cause}"):
+        read_audio(tmp_path / "a.wav").mono(8000)

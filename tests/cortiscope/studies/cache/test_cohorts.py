@@ -1,0 +1,214 @@
+"""Training from the cache, on simulated people: the same results, made once, and none leaked."""
+
+import pickle
+import shutil
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cortiscope
+from cortiscope.io.recording import Event, Segment
+from cortiscope.predictor.archive import dumps
+from cortiscope.studies.cache import keys
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.manifest import read_manifest
+from cortiscope.studies.study import Row, Study
+from cortiscope.studies.windower import Montage, Windower, batches
+from decoders import feature_models, streaming
+from decoders.feature_models import BafModel
+from decoders.validation import outputs_of
+from features import BrainActivityFeatures
+from features.baf.projection import Projection
+from features.bandpower import BandPower
+from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, write_study
+
+pytestmark = [
+    pytest.mark.usefixtures("undrawn"),
+    pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
+]
+PAIR = pipeline_of(["Fp1", "O1"], window=1.0)
+
+
+def examples_of(manifest, calibrated=False):
+    study = read_manifest(manifest)
+    return cut(study, PAIR, digests_of(study), ["closed", "open"], calibrated).examples
+
+
+def windows_of(recording, pipeline=PAIR, start=0.0, onset=0.0):
+    row = Row("", "a", recording, "A", "", start, 200.0, [Event(onset, 200.0, "x")])
+    study = Study("", [row], [])
+    return cut(study, pipeline, digests_of(study), ["x"], False).examples.windows
+
+
+def in_memory(examples):
+    return replace(
+        examples, windows=replace(examples.windows, signal=examples.windows.signal.copy())
+    )
+
+
+@pytest.fixture
+def recording(rng, tmp_path):
+    raw_of(eeg(rng)).save(tmp_path / "a_raw.fif", verbose="error")
+    return cortiscope.read(tmp_path / "a_raw.fif")
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Count the calls of each step that the cache is to save."""
+    counts = Counter()
+
+    def count(owner, name):
+        def counted(*arguments, own=getattr(owner, name)):  # noqa: B008
+            counts[name] += 1
+            return own(*arguments)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(Windower, "push")
+    count(BrainActivityFeatures, "fit")
+    count(Projection, "_activity")
+    count(BandPower, "_of_all")
+    return counts
+
+
+def test_the_stored_windows_are_those_that_a_predictor_sees(recording):
+    (batch,) = batches(PAIR, Montage(PAIR, recording), recording.source.segments[0])
+
+    stored = windows_of(recording)
+
+    np.testing.assert_array_equal(stored[:], batch.windows[:])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(stored))[3], batch.windows[3])
+
+
+def test_a_stored_signal_acts_as_an_array_across_its_recordings(study):
+    stored = examples_of(study).windows
+    stored = replace(stored, starts=np.array([9000, 5000, 0, 8 * 5120 - 256]))
+    held = replace(stored, signal=np.array(list(stored.signal)))
+
+    np.testing.assert_array_equal(stored[:], held[:])
+    np.testing.assert_array_equal(stored.rolled(5100)[[2, 0]], held.rolled(5100)[[2, 0]])
+
+
+CHANGES = {
+    "unit": lambda r: windows_of(replace(r, channels=[replace(c, gain=1e3) for c in r.channels])),
+    "rename": lambda r: windows_of(r.renamed({"Fp1": "X", "Fp2": "Fp1"})),
+    "marks": lambda r: windows_of(replace(r, annotations=[Event(5, 2, "BAD_move")])),
+    "gap": lambda r: windows_of(
+        replace(r, source=replace(r.source, segments=[Segment(0, 900, 0), Segment(900, 5120, 9)]))
+    ),
+    "series": lambda r: windows_of(replace(r, source=replace(r.source, rows=[1, 0, 2, 3]))),
+    "filter": lambda r: windows_of(r, replace(PAIR, highpass=2.0)),
+    "hop": lambda r: windows_of(r, replace(PAIR, hop=0.5)),
+    "start": lambda r: windows_of(r, start=2.0),
+    "event": lambda r: windows_of(r, onset=0.5),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_same_file_read_another_way_is_not_taken_from_the_cache(recording, cli, change):
+    expected = CHANGES[change](recording)[:]
+    cli("cache", "clear")
+
+    assert not np.array_equal(windows_of(recording)[:], expected)
+    np.testing.assert_array_equal(CHANGES[change](recording)[:], expected)
+
+
+def test_an_entry_goes_by_content_and_code_and_not_by_name(recording, calls, rng, monkeypatch):
+    (path,) = recording.files
+    windows_of(recording)
+    windows_of(cortiscope.read(shutil.copy(path, path.with_name("copy_raw.fif"))))
+    assert calls["push"] == 1
+
+    signal = recording.get_data()
+    signal[0, 1000] += 5
+    raw_of(signal).save(path, overwrite=True, verbose="error")
+    windows_of(cortiscope.read(path))
+    assert calls["push"] == 2
+
+    monkeypatch.setattr(keys, "_CODE", ["another release"])
+    windows_of(cortiscope.read(path))
+    assert calls["push"] == 3
+
+
+def test_a_sweep_over_heads_computes_its_features_once(train, cli, study, calls):
+    small = ("split.folds=2", "data.channels=[O1]", "data.hop=2")
+    train(study, *small, "model.head=svm", out="alone")
+    alone = calls.copy()
+    shutil.rmtree("cache")
+    calls.clear()
+
+    assert train(study, *small, "model.head=logistic,svm", "-m").status == 0
+
+    assert calls == alone
+    assert (calls["push"], calls["fit"], calls["_of_all"]) == (8, 3, 1)
+    assert Path("run/1/predictions.csv").read_bytes() == Path("alone/predictions.csv").read_bytes()
+    in_sweep, by_itself = (cortiscope.load(folder) for folder in ("run/1", "alone"))
+    unmarked = replace(in_sweep.card, selection="", verdict=by_itself.card.verdict)
+    assert dumps(replace(in_sweep, card=unmarked)) == dumps(by_itself)
+
+
+def test_a_cached_basis_has_seen_only_its_training_windows_and_labels(study, tmp_path):
+    def spoil(signal, subject, state):
+        signal *= 1 + 8 * (subject == 3)
+
+    model, examples = BafModel(cost="hybrid", denoise="l1", select=6), examples_of(study)
+    train = np.flatnonzero(examples.layout.subject < 3)
+    others = examples_of(write_study(tmp_path, spoil=spoil))
+    shuffled = replace(examples, labels=np.arange(len(examples.labels)) % 2)
+
+    def features(own):
+        return model.projection(own)(examples.windows)
+
+    everyones, unrelated = features(examples), features(shuffled.subset(train))
+    found = features(examples.subset(train))
+
+    np.testing.assert_array_equal(found, features(others.subset(train)))
+    np.testing.assert_allclose(found, features(in_memory(examples).subset(train)), atol=1e-4)
+    assert not np.allclose(found, everyones, atol=1e-2)
+    assert not np.allclose(found, unrelated, atol=1e-2)
+
+
+def test_shuffled_labels_add_nothing_to_the_cache(train, study, home):
+    small = ("split.folds=2", "data.channels=[O1]", "data.hop=4", "model.cost=supervised")
+
+    train(study, *small, "permutations=2")
+
+    assert len(list(home.glob("fit-*.bin"))) == 3
+
+
+def test_a_cohort_taken_in_parts_gives_what_it_does_as_a_whole(study, monkeypatch):
+    examples = in_memory(examples_of(study, calibrated=True))
+    index = np.arange(5, 150, 2)
+    whole = outputs_of(BafModel().fit(examples, 0), examples, index)
+    monkeypatch.setattr("features.arrays._PART_SAMPLES", 7 * 2 * 256)
+
+    found = outputs_of(BafModel().fit(examples, 0), examples, index)
+
+    np.testing.assert_allclose(found, whole, atol=1e-3)
+
+
+@pytest.mark.usefixtures("unexported")
+@pytest.mark.parametrize("model", ["baf", "envelope"])
+def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, monkeypatch, model):
+    sizes, fit_head = [], feature_models.fit_head
+
+    def noted(name, features, labels, *rest, **more):
+        sizes.append(np.bincount(labels).tolist())
+        return fit_head(name, features, labels, *rest, **more)
+
+    monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda draw: draw() and b"")
+    monkeypatch.setattr(feature_models, "fit_head", noted)
+    monkeypatch.setattr(streaming, "_MOST_VALUES", 1)
+    monkeypatch.setattr(streaming, "_ENOUGH_WINDOWS", 40)
+    quick = ("split.folds=2", "shuffles=0", "trainer.max_epochs=0", "data.channels=[O1,T7]")
+
+    train(study, f"model={model}", *quick, *["model.branches=2"] * (model == "envelope"))
+
+    assert sizes
+    assert all(own == [20, 20] for own in sizes)
+    assert len(pd.read_csv("run/predictions.csv")) == 136
+    assert metrics_of()["auc"] > 0.95

@@ -1,0 +1,170 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from sklearn.metrics import adjusted_rand_score
+
+import cortiscope
+from cortiscope.cli.main import main
+from cortiscope.io.channels.names import display_name
+from cortiscope.studies.simulate.chain import simulate_chain
+from decoders.heads.scorers import HEADS
+from tests.helpers import eeg, metrics_of, raw_of, write_events, write_manifest
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+QUICK = ("experiment=discover", "split.folds=2", "states.most=4", "data.hop=2", "tracking=none")
+FEW = ("data.channels=[Fz,C4,O1]", "model.decomposition=cosine", "model.depth=6")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def little_tuning():
+    """The heads have their own tests, and tuning them is half of a run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("decoders.heads.tuning.INNER_FOLDS", 2)
+        patch.setitem(
+            HEADS, "logistic", HEADS["logistic"]._replace(grid=HEADS["logistic"].grid[:2])
+        )
+        yield
+
+
+@pytest.fixture(scope="module")
+def chain(tmp_path_factory):
+    """Five simulated people, of whom the manifest has four."""
+    folder, rows = tmp_path_factory.mktemp("chain"), []
+    for k, row in enumerate(simulate_chain(5, 160, 3, 15, effect=1.4, seed=2).rows):
+        own = row.recording
+        names = list(map(display_name, own.channel_names))
+        raw_of(own.samples(0, 160 * 256), names).save(folder / f"{k}_raw.fif", verbose="error")
+        write_events(folder / f"{k}.tsv", row.events)
+        rows.append(f"{k}_raw.fif,p{k},{k}.tsv")
+    (folder / "new.csv").write_text(f"path,subject,events\n{rows[4]}\n")
+    return write_manifest(folder, "path,subject,events", *rows[:4])
+
+
+@pytest.fixture(scope="module")
+def found(chain):
+    out = chain.parent / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+        assert (
+            main(["train", *QUICK, *FEW, "data=manifest", f"data.path={chain}", f"out={out}"]) == 0
+        )
+    return out
+
+
+def test_a_planted_chain_is_found(found):
+    metrics, table = metrics_of(found), pd.read_csv(found / "predictions.csv")
+    known = table.dropna(subset="label")
+
+    assert (len(metrics["states"]), metrics["distinct"], metrics["flags"]) == (3, True, [])
+    assert metrics["agreement"] == pytest.approx(adjusted_rand_score(known.label, known.prediction))
+    assert metrics["agreement"] > 0.9
+    assert metrics["stability"] > 0.8
+    assert adjusted_rand_score(table.subject, table.prediction) < 0.1
+    np.testing.assert_allclose(table.filter(regex="^p_state").sum(axis=1), 1)
+    for label, state in known.groupby("label").prediction.agg(lambda own: own.mode()[0]).items():
+        assert metrics["states"][state]["profile"][0].startswith(f"more {label}")
+        assert 10 < metrics["states"][state]["mean_dwell"] < 35
+    assert "cortiscope name predictor.zip state_1=" in (found / "report.html").read_text()
+
+
+def test_labels_play_no_part_even_in_where_the_rows_are_cut(train, chain, found, tmp_path):
+    rows = [f"{chain.parent}/{k}_raw.fif,p{k},{own}" for k in range(4) for own in (",61", "61,")]
+
+    assert (
+        train(write_manifest(tmp_path, "path,subject,start,stop", *rows), *QUICK, *FEW).status == 0
+    )
+
+    assert "agreement" not in metrics_of()
+    ours, theirs = (pd.read_csv(Path(own, "predictions.csv")) for own in ("run", found))
+    pd.testing.assert_frame_equal(*(own.drop(columns=["path", "label"]) for own in (ours, theirs)))
+
+
+def test_names_land_on_the_states_of_the_report(cli, chain, found):
+    table = pd.read_csv(found / "predictions.csv")
+    names = table.groupby("prediction").label.agg(lambda own: own.mode()[0]).to_dict()
+    new = ("data=manifest", f"data.path={chain.with_name('new.csv')}", "tracking=none")
+
+    assert cli("name", found, *map("=".join, names.items()), "--out", "named.zip").status == 0
+
+    said = cortiscope.load("named.zip").predict(chain.with_name("0_raw.fif"))
+    assert said.prediction.tolist() == table.exported[table.subject == "p0"].map(names).tolist()
+    assert cli("predict", "named.zip", chain.with_name("4_raw.fif"), "--report=p.html").status == 0
+    assert "found without labels" in Path("p.html").read_text()
+    assert cli("evaluate", "predictor=named.zip", *new, "out=named").status == 0
+    assert metrics_of("named")["accuracy"] > 0.85
+    assert cli("evaluate", f"predictor={found / 'predictor.zip'}", *new, "out=plain").status == 0
+    assert min(metrics_of("plain")[key] for key in ("agreement", "stability")) > 0.6
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["state_9=a"], "no state 'state_9'"),
+        (["state_1=a", "state_2=A"], "Two states"),
+        (["state_1=state_2"], "Two states"),
+        (["state_1="], "no name"),
+        (["state_1=a", "state_1=b"], "each state once"),
+    ],
+)
+def test_bad_names_are_refused(cli, found, words, cause):
+    done = cli("name", found, *words, "--out=named.zip")
+
+    assert (done.status, cause in done.err, Path("named.zip").exists()) == (2, True, False)
+
+
+def test_naming_replaces_no_file(cli, found):
+    done = cli("name", found, "state_1=a", "--out", found / "predictor.zip")
+
+    assert (done.status, "already exists" in done.err) == (2, True)
+
+
+def test_no_structure_is_told_in_a_sweep_and_by_the_predictor(cli):
+    people = ("data.states=1", "data.subjects=4", "data.seconds=60", "split.set_aside=1")
+
+    done = cli("train", "-m", *QUICK, *FEW, *people, "states.count=null,3", "out=sweep")
+
+    assert done.status == 0
+    assert "no clearly distinct states" in done.out
+    assert "3 states as asked. They are not clearly distinct" in done.out
+    assert "stability" in pd.read_csv("sweep/leaderboard.csv")
+    assert json.loads(Path("sweep/confirmation/metrics.json").read_text())["stability"] is not None
+    assert not cortiscope.load("sweep/0/predictor.zip").card.distinct
+
+
+@pytest.mark.parametrize("cause", ["electrodes", "drift"])
+def test_drift_and_changed_electrodes_are_not_called_states(train, tmp_path, rng, cause):
+    signal, gains = eeg(rng, 240), np.repeat([1.0, 2.0], 120 * 256)
+    if cause == "drift":
+        gains = 1 + special.expit(np.linspace(-12, 12, len(gains)))
+    signal[-1] *= gains
+    parts = np.split(signal, 1 if cause == "drift" else 2, axis=1)
+    for number, part in enumerate(parts):
+        raw_of(part).save(tmp_path / f"{number}_raw.fif", verbose="error")
+    rows = (f"{number}_raw.fif,P" for number in range(len(parts)))
+
+    done = train(write_manifest(tmp_path, "path,subject", *rows), *QUICK, *FEW[1:])
+
+    assert "not shown to be states: recordings seldom return" in done.out
+    assert not metrics_of()["distinct"]
+    assert not cortiscope.load("run/predictor.zip").card.distinct
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("states.count=1", "between 2 and 16"),
+        ("states.dynamics=lstm", "hmm, markov"),
+        ("permutations=5", "without labels"),
+        ("data.states=9", "data.states"),
+        ("data.seconds=6", "too little signal"),
+    ],
+)
+def test_bad_settings_are_refused(cli, setting, cause):
+    done = cli("train", *QUICK, "data.subjects=2", setting)
+
+    assert (done.status, cause in done.err) == (2, True)

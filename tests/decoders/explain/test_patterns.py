@@ -1,0 +1,181 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+from cortiscope.studies.simulate.sources import BANDS, mixture
+from decoders import EnvelopeNet
+from decoders.explain.branch_review import review, with_shuffled_labels
+from decoders.explain.patterns import matched, patterns_of, similarities
+from decoders.folds import split
+from decoders.networks.envelope.model import EnvelopeModel
+from decoders.training import Schedule
+from decoders.validation import cross_validate
+from tests.helpers import examples_of
+
+FIT = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=0), None)
+TRAINED = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=2, steps=10), None)
+
+
+@pytest.fixture(scope="module")
+def planted():
+    return mixture(np.random.default_rng(0), 300)
+
+
+@pytest.fixture(scope="module")
+def examples(planted):
+    return examples_of(planted.signal, planted.envelopes.sum(axis=0, keepdims=True))
+
+
+@pytest.fixture(scope="module")
+def outer(examples):
+    return split(examples.layout, examples.strata, 3, 0)
+
+
+@pytest.fixture(scope="module")
+def decoders(examples, outer):
+    return cross_validate(FIT, examples, outer.folds, 0).decoders
+
+
+@pytest.fixture(scope="module")
+def found(examples, outer, decoders):
+    return review(TRAINED(examples, 0), decoders, outer.folds, examples)
+
+
+@pytest.fixture(scope="module")
+def untrained():
+    torch.manual_seed(0)
+    return EnvelopeNet(16, 1, 250, branches=5).requires_grad_(False)
+
+
+def likeness(truth, maps):
+    return np.abs(np.corrcoef(truth, maps)[: len(truth), len(truth) :])
+
+
+def test_equations_27_and_28_as_the_dissertation_writes_them(planted, examples, untrained):
+    patterns = patterns_of(untrained, examples.windows)
+
+    for branch in (2, 3, 4):
+        w, h = untrained.spatial[branch].numpy(), untrained.temporal[branch].numpy()
+        z = signal.lfilter(h, 1, planted.signal)
+        scaled = w / (w @ z).std()
+        spatial = np.cov(z) @ scaled / (scaled @ z).var()
+        spatial *= np.sign(spatial @ patterns.spatial[branch])
+        freqs, power = signal.welch(w @ planted.signal, 250, nperseg=250)
+        spectral = power * np.abs(signal.freqz(h, worN=freqs, fs=250)[1])
+        np.testing.assert_allclose(patterns.spatial[branch], spatial, atol=0.03 * spatial.max())
+        assert np.corrcoef(patterns.spectral[branch], spectral)[0, 1] > 0.995
+        assert likeness([np.cov(planted.signal) @ w], patterns.spatial_naive)[0, branch] > 0.995
+        assert likeness([w], patterns.spatial_weights)[0, branch] > 0.999999
+
+
+def test_sensitivity_is_what_a_small_change_of_gain_does(examples, untrained):
+    windows = examples.windows.subset(np.arange(0, 2000, 40))
+    x, gains = torch.tensor(windows[:]), torch.ones(16, 1)
+    gains[5] = 1.002
+
+    moved = (untrained.latest(gains * x) - untrained.latest(x)).mean(dim=2) / 0.002
+
+    found = patterns_of(untrained, windows).spatial_sensitivity[:, 5]
+    np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=1e-3)
+
+
+def test_sensitivity_in_frequency_is_what_a_change_of_one_frequencys_gain_does(examples, untrained):
+    windows = examples.windows.subset(np.arange(0, 2000, 40))
+    x, gains = torch.tensor(windows[:]), torch.ones(126)
+    gains[10] = 1.01
+
+    changed = torch.fft.irfft(torch.fft.rfft(x) * gains)
+    moved = (untrained.latest(changed) - untrained.latest(x)).mean(dim=2) / 0.01
+
+    found = patterns_of(untrained, windows).spectral_sensitivity[:, 10]
+    np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=2e-3)
+
+
+def test_importance_is_the_held_out_score_that_each_folds_network_loses(
+    examples, outer, decoders, found
+):
+    said = np.empty((2, len(examples.labels)))
+    for decoder, (train, test) in zip(decoders, outer.folds, strict=True):
+        own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
+        features = decoder.features(examples.windows)
+        held, partner = features[test], matched(found.patterns, own)[0][0]
+        held[:, partner] = features[train, partner].mean(axis=0)
+        said[:, test] = [decoder.estimates(each)[:, 0] for each in (features[test], held)]
+
+    whole, without = np.corrcoef(examples.labels[:, 0], said)[0, 1:]
+
+    assert (found.twin_of == 0).sum() == 1
+    assert found.importance[0] == pytest.approx(whole - without, abs=0.003)
+
+
+def test_the_most_important_branches_are_the_planted_sources(planted, found):
+    alike = likeness(planted.topographies, found.patterns.spatial[:3])
+
+    assert alike.max(axis=1).min() > 0.95
+    for (low, high), peak in zip(BANDS, found.patterns.peaks[alike.argmax(axis=1)], strict=True):
+        assert low <= peak <= high
+    assert found.importance[2] > 0.05
+    assert found.stability[:3].min() > 0.9
+
+
+def test_weights_and_naive_patterns_are_worse_pictures(planted, found):
+    true, *others = (
+        likeness(planted.topographies, found.patterns.in_space(method)[:3]).max(axis=1).mean()
+        for method in ("pattern", "weights", "naive", "sensitivity")
+    )
+
+    assert true > max(others) + 0.03
+
+
+def test_patterns_fall_apart_with_shuffled_labels(examples, outer, found):
+    shuffled = list(with_shuffled_labels(FIT, examples, outer, 2, 0))
+
+    assert min(map(found.recurrence, found.folds)) > 0.9
+    assert np.mean([found.recurrence(own) for own in shuffled]) < 0.6
+    assert max(abs(own.score) for own in shuffled) < 0.2
+
+
+def test_shuffles_of_a_few_long_blocks_can_still_be_scored(planted):
+    examples = examples_of(planted.signal[:, :20000], np.arange(20000) // 2500 % 2, hop=0.5)
+    outer = split(examples.layout, examples.strata, 4, 0)
+    fit = EnvelopeModel(branches=2).fit_by(Schedule(max_epochs=0), None)
+
+    assert np.isfinite(
+        [own.score for own in with_shuffled_labels(fit, examples, outer, 4, 0)]
+    ).all()
+
+
+def test_twins_do_not_hide_their_source():
+    wide = mixture(np.random.default_rng(1), 120, 250, [(32, 100)], side=3, rivals=1)
+    examples = examples_of(wide.signal, wide.envelopes)
+    folds = split(examples.layout, examples.strata, 2, 0).folds
+
+    found = review(
+        FIT(examples, 0), cross_validate(FIT, examples, folds, 0).decoders, folds, examples
+    )
+
+    assert (found.twin_of == 0).sum() > 1
+    assert found.importance[0] > 0.5
+
+
+@given(st.permutations(range(3)), st.lists(st.sampled_from([-2, 0.5]), min_size=3, max_size=3))
+def test_matching_ignores_order_sign_and_scale(found, order, factors):
+    own = found.patterns.ordered(np.arange(3))
+    other = replace(own, spatial=own.spatial * np.c_[factors]).ordered(np.array(order))
+
+    partners, alike = matched(own, other)
+
+    assert partners.tolist() == np.argsort(order).tolist()
+    np.testing.assert_allclose(alike, 1)
+
+
+def test_one_map_in_another_band_is_another_branch(found):
+    own = found.patterns.ordered(np.arange(3))
+    moved = replace(own.ordered(np.array([1, 2, 0])), spatial=own.spatial)
+
+    assert similarities(own, moved).diagonal().max() < 0.3
