@@ -17,9 +17,10 @@ from scipy.special import softmax
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_split
 from cortiscope.training.results import Results, above_chance
-from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.examples import Examples, Sampling
 from decoders.folds import Layout
 from decoders.validation import cross_validate
+from decoders.windows import SlidingWindows
 
 WINDOWS = 12
 PEOPLE = (4, 6, 8, 12, 24, 60)

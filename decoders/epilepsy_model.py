@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from decoders.contract import Examples, Sampling
+from decoders.examples import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.scorers import HEADS
 from decoders.oscillation_model import headed, one_label_each

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from decoders.contract import Examples, Sampling
+from decoders.examples import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.ridge import fit_ridge
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_head
-from decoders.streaming import affordable, extracted
+from decoders.streaming import extracted, subsample_to_fit_memory
 from features.arrays import Array, Windows
 from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
@@ -95,7 +95,7 @@ class BafModel:
             found = transformer.fit(examples.windows, labels).projection_
             return {own.name: np.asarray(getattr(found, own.name)) for own in names}
 
-        kept = examples.windows.fitted(fit, "baf", transformer.get_params(), labels)
+        kept = examples.windows.cached_fit(fit, "baf", transformer.get_params(), labels)
         values: list[Any] = [kept[own.name] for own in names]
         values = [own if own.ndim else own.item() for own in values]
         return Projection(*values)
@@ -132,7 +132,7 @@ def with_plain_head(
 def with_head(
     extractor: Callable[[Windows], Array], examples: Examples, head: str, seed: int, **scaling: bool
 ) -> FeatureDecoder:
-    some = affordable(extractor, examples)
+    some = subsample_to_fit_memory(extractor, examples)
     features = extracted(extractor, examples, some)
     labels, layout = examples.labels[some], examples.layout.subset(some)
     if examples.continuous:

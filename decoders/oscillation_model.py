@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from decoders.contract import Examples, Sampling
+from decoders.examples import Examples, Sampling
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.feature_models import BafModel, usual_limit, with_head
 from decoders.folds import has_one_label
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array, Windows
 from features.errors import InputError, check_choice
 from features.oscillations.descriptors import (
@@ -70,7 +70,7 @@ class OscillationModel:
         if examples.continuous and self.head != "logistic":
             raise InputError("With a target, the head is linear. Leave model.head out.")
         describer = self._describer(examples)
-        some = examples.windows.subset(affordable(describer.measured, examples))
+        some = examples.windows.subset(subsample_to_fit_memory(describer.measured, examples))
         describer = replace(describer, fill=typical(describer.measured(some)))
         extractor: Describer | Joined = describer
         if self.with_baf:
@@ -104,7 +104,7 @@ def headed(
 ) -> FeatureDecoder:
     if not one_label_each(examples):
         return with_head(extractor, examples, head, seed, decorrelate=decorrelate, may_focus=True)
-    own = examples.subset(affordable(extractor, examples))
+    own = examples.subset(subsample_to_fit_memory(extractor, examples))
     features, subjects = extractor(own.windows), own.layout.subject
     fitted = fit_untuned(head, features, own.labels, subjects, decorrelate, seed)
     return FeatureDecoder(extractor, fitted, {})

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from features.arrays import Array, Windows, evenly, parts
 
 Extractor = Callable[[Windows], Array]
@@ -12,7 +12,7 @@ Extractor = Callable[[Windows], Array]
 _MOST_VALUES, _ENOUGH_WINDOWS = 2**24, 10_000
 
 
-def affordable(extract: Extractor, examples: Examples) -> Array:
+def subsample_to_fit_memory(extract: Extractor, examples: Examples) -> Array:
     """Return the indices of all the examples, or of as many as a fit may hold the features of.
 
     Those are spread evenly over the cohort, with an equal share for each class.

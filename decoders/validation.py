@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.contract import Decoder, Examples, Fit, outputs
+from decoders.contract import Decoder, Fit, outputs
+from decoders.examples import Examples
 from decoders.folds import Fold, Layout
 from decoders.states.smoothing import Smoothing
 from decoders.streaming import extracted, extracted_in_parts

@@ -53,12 +53,12 @@ def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
     return np.concatenate([function(windows[batch]) for batch in batches(windows)])
 
 
-def remembered(function: Callable[[Windows], Array], key: str, windows: Windows) -> Array:
+def cached(function: Callable[[Windows], Array], key: str, windows: Windows) -> Array:
     """Apply a function by way of the windows' cache, if they have one.
 
     It must treat each window by itself, and `key` must spell out all else that it depends on.
     """
-    remember = getattr(windows, "remembered", None)
+    remember = getattr(windows, "cached", None)
     return remember(function, key) if remember else function(windows)
 
 

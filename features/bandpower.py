@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft, signal
 
-from features.arrays import Array, Windows, in_batches, remembered
+from features.arrays import Array, Windows, cached, in_batches
 from features.errors import InputError
 
 BANDS = {
@@ -27,7 +27,7 @@ class BandPower:
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
-        return remembered(self._of_all, repr(self), windows)
+        return cached(self._of_all, repr(self), windows)
 
     def _of_all(self, windows: Windows) -> Array:
         parts = [self._of_last(samples, windows) for samples in (windows.shape[-1], *self.recent)]

@@ -13,8 +13,9 @@ from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.signals import background
 from cortiscope.studies.simulate.sources import mixture
 from cortiscope.studies.windower import Pipeline
-from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.examples import Examples, Sampling
 from decoders.folds import Layout
+from decoders.windows import SlidingWindows
 
 NAMES = ["Fp1", "Fp2", "T7", "O1"]
 

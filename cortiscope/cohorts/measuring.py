@@ -21,7 +21,7 @@ from cortiscope.studies.windower import Batch, Montage
 from cortiscope.training import checks
 from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.training.seen import trained_rows
-from decoders.contract import SlidingWindows
+from decoders.windows import SlidingWindows
 from features.arrays import Array, parts
 from features.errors import InputError, warn
 

@@ -17,7 +17,8 @@ from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
 from cortiscope.studies.windower import Batch, Montage, placed, sliding
-from decoders.contract import SlidingWindows, outputs
+from decoders.contract import outputs
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
 

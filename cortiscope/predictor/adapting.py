@@ -22,7 +22,7 @@ from decoders.contract import Decoder
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import SplitError
 from decoders.statistics.scores import scores
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from features.errors import InputError, warn
 
 _FEWEST_WINDOWS, _MOST_WINDOWS = 8, 2000
@@ -83,7 +83,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
             f"{names[sizes.argmin()]}, and adapting needs {_FEWEST_WINDOWS} of each of: "
             f"{listed(names)}. Record more."
         )
-    some = affordable(predictor.decoder.features, examples)
+    some = subsample_to_fit_memory(predictor.decoder.features, examples)
     examples = examples.subset(some[:: -(-len(some) // _MOST_WINDOWS)])
     own, rival = (
         Lesson(

@@ -20,8 +20,9 @@ from cortiscope.studies.copies import Samples, copied_signal, samples_of
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.targets import values_before
 from cortiscope.studies.windower import Montage, Pipeline
-from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.examples import Examples, Sampling
 from decoders.folds import Layout
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -91,7 +92,7 @@ def cut(
         labels = table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int)
     stop_bands = tuple((low, high) for low, high in pipeline.stop_bands)
     examples = Examples(
-        windows=SlidingWindows(signal, table["first"].to_numpy(), pipeline.samples).kept(),
+        windows=SlidingWindows(signal, table["first"].to_numpy(), pipeline.samples).caching(),
         labels=labels,
         classes=tuple(classes),
         layout=_layout(table, pipeline, groups),

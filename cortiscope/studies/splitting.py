@@ -8,7 +8,7 @@ import numpy as np
 from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.folds import Split, SplitError, has_one_label, scoring_split
 from features.errors import InputError, warn
 

@@ -18,8 +18,8 @@ from cortiscope.io.bad_channels import refuse_bad_channels
 from cortiscope.io.channels.units import UNIT_RATIO
 from cortiscope.io.recording import Recording, Segment, combine
 from cortiscope.studies.excursions import ExcursionGuard
-from decoders.contract import SlidingWindows
 from decoders.resampling import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.progress import track
-from decoders.contract import Examples, Fit
+from decoders.contract import Fit
+from decoders.examples import Examples
 from decoders.folds import Split, SplitError, scoring_split
 from decoders.states.smoothing import Smoothing
 from decoders.statistics.scores import headline, scores, subject_means
@@ -33,7 +34,7 @@ def permutation_test(
     null, unchanged = [], 0
     for _ in track(range(count), "Permutation test", count):
         labels = shuffled_labels(layout, examples.labels, outer.exchangeable(layout), rng)
-        shuffled = replace(examples, labels=labels, windows=examples.windows.forgetful())
+        shuffled = replace(examples, labels=labels, windows=examples.windows.without_cache_writes())
         if not examples.continuous:  # The classes may only have swapped their names.
             pairs = np.unique([labels, examples.labels], axis=1)
             unchanged += pairs.shape[1] == len(examples.classes)

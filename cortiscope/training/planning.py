@@ -18,7 +18,8 @@ from cortiscope.studies.unit_checks import files_in_other_units
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
-from decoders.contract import Model, Sampling
+from decoders.contract import Model
+from decoders.examples import Sampling
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -73,7 +74,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         window=data.window,
         hop=data.hop or data.window / 4,
         stop_bands=_stop_bands(data, sampling),
-        prompt=sampling.prompt,
+        prompt=sampling.minimum_phase,
     )
     _check_times(pipeline)
     study.refuse([*checks.unusable_channels(study, pipeline)])
@@ -84,7 +85,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
 
 def _sampling(wanted: Sampling, recordings: Sequence[Recording]) -> Sampling:
     """Leave out what most recordings' own low-pass has emptied: it holds only noise to fit."""
-    if not wanted.widest:
+    if not wanted.may_narrow:
         return wanted
     highest = float(np.quantile([bandwidth(own) for own in recordings], 0.75, method="higher"))
     if highest > 0.8 * wanted.max_frequency:

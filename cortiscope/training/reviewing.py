@@ -22,7 +22,7 @@ from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.contract import Decoder, Fit
 from decoders.explain.flags import Flag, Sensors, flags_of
 from decoders.folds import Fold, Split
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.errors import warn
 
@@ -97,7 +97,7 @@ def reviewed(
 def _sample(final: Decoder, cohort: Cohort, outer: Split) -> tuple[Cohort, list[Fold]]:
     """Return as many windows as can be afforded, with each fold giving its share."""
     examples = cohort.examples
-    share = len(affordable(final.features, examples)) / len(examples.labels)
+    share = len(subsample_to_fit_memory(final.features, examples)) / len(examples.labels)
     tests = (fold.test for fold in outer.folds)
     picked = [own[evenly(len(own), ceil(share * len(own)), examples.strata[own])] for own in tests]
     some = np.sort(np.concatenate(picked))

@@ -12,7 +12,7 @@ from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.results import Results
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.states.chain import Chain
 from decoders.states.smoothing import Smoothing, changes_in
 from decoders.statistics.scores import scores
@@ -44,7 +44,7 @@ def smoothing_of(
         whole = cut(replace(study, rows=rows), pipeline, digests, [""], calibrated=False)
     of_row = whole.table["row"].to_numpy()
     codes = {"subject": layout.subject[of_row], "recording": layout.recording[of_row]}
-    windows = whole.examples.windows.forgetful()
+    windows = whole.examples.windows.without_cache_writes()
     return Smoothing(windows, replace(whole.examples.layout, **codes), pipeline.hop, dwell)
 
 

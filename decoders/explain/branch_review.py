@@ -6,12 +6,13 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from decoders.contract import Decoder, Examples, Fit, outputs
+from decoders.contract import Decoder, Fit, outputs
+from decoders.examples import Examples
 from decoders.explain.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
 from decoders.networks.envelope.branches import Branches
 from decoders.statistics.scores import headline, scores
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from decoders.validation import features_of, shuffled_labels
 from features.arrays import Array, evenly, standardised
 
@@ -159,7 +160,7 @@ def with_shuffled_labels(
             shuffled = replace(examples, windows=examples.windows.rolled(shift))
         decoder = cast(Branched, fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
-        test = test[affordable(decoder.features, shuffled.subset(test))]
+        test = test[subsample_to_fit_memory(decoder.features, shuffled.subset(test))]
         features = features_of(decoder, shuffled, test)
         yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
 

@@ -6,12 +6,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.explain import importance
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ, Sensors
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from decoders.validation import features_of
 from features.arrays import Array
 from features.baf.projection import Projection
@@ -73,7 +73,10 @@ def review_features(
     sensors: Sensors,
 ) -> FeatureReview:
     """`final` was fitted on all the examples, and each of `decoders` on its fold."""
-    projection, some = cast(Projection, final.extractor), affordable(final.features, examples)
+    projection, some = (
+        cast(Projection, final.extractor),
+        subsample_to_fit_memory(final.features, examples),
+    )
     features = features_of(final, examples, some)
     patterns = importance.patterns(features, final.probabilities(features))
     bands = [name for name, (low, _) in BANDS.items() if low < examples.sampling.max_frequency]

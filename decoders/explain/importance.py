@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
 from decoders.statistics.scores import scores

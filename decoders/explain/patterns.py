@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from scipy import fft, optimize, signal
 
-from decoders.contract import SlidingWindows
 from decoders.networks.envelope.branches import Branches
+from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
 METHODS = ("pattern", "weights", "naive", "sensitivity")

@@ -21,7 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks import ranks
 from decoders.networks.envelope.start import Start
 from decoders.training import Checkpoints, Schedule

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.cluster import KMeans
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.feature_models import BafModel
 from decoders.folds import Layout
 from decoders.states import clustering, timing
 from decoders.states.embedding import Placer, fit_embedding
 from decoders.states.hidden import Series, baum_welch
-from decoders.streaming import affordable, extracted, extracted_in_parts
+from decoders.streaming import extracted, extracted_in_parts, subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 from features.bandpower import BandPower
@@ -155,7 +155,7 @@ def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array,
     """
     examples = replace(examples, calibrated=True)
     power = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
-    sample = extracted(power, examples, affordable(power, examples))
+    sample = extracted(power, examples, subsample_to_fit_memory(power, examples))
     spread = np.maximum(sample.std(axis=0), 1e-6)
 
     def scaled(features: Array) -> Array:

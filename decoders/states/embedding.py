@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh
 from sklearn.utils.extmath import randomized_svd
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.states.clustering import means_by
 from decoders.streaming import extracted, extracted_in_parts
 from features.arrays import Array, evenly

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.explain.flags import Sensors
 from decoders.streaming import extracted_in_parts
 from features.arrays import Array

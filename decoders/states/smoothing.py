@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.contract import Decoder, Examples, SlidingWindows
+from decoders.contract import Decoder
+from decoders.examples import Examples
 from decoders.folds import Layout, overlapping
 from decoders.states.chain import Chain, Filter
 from decoders.states.timing import by_recording
 from decoders.statistics.agreement import table_of
 from decoders.streaming import centres_of
+from decoders.windows import SlidingWindows
 from features.arrays import Array, in_parts
 
 ASSUMED_WINDOWS = 10

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from features.arrays import Array, Windows, in_batches, remembered
+from features.arrays import Array, Windows, cached, in_batches
 from features.baf import packets
 from features.baf.atoms import Atoms
 from features.baf.denoise import shrink
@@ -34,7 +34,7 @@ class Projection:
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
         plain, places = self._ascending
-        activity = remembered(partial(in_batches, plain._activity), plain._key, windows)
+        activity = cached(partial(in_batches, plain._activity), plain._key, windows)
         return (activity.take(places, axis=-1) - self.mean) / self.sd
 
     @cached_property

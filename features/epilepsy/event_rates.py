@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from features.arrays import Array, Windows, in_batches, remembered
+from features.arrays import Array, Windows, cached, in_batches
 from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
 
 REVISION = 2
@@ -33,7 +33,7 @@ class EventRates:
         busiest, since a focus lies elsewhere in each person.
         """
         key = repr((self.sfreq, self.band, self.spikes, self.revision))
-        rates = remembered(lambda own: in_batches(self._rates, own), key, windows)
+        rates = cached(lambda own: in_batches(self._rates, own), key, windows)
         if self.pool:
             rates = np.stack([rates.mean(axis=1), rates.max(axis=1)], axis=1)
         return np.sqrt(rates).astype(np.float32)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from features.arrays import Array, Windows, in_batches, remembered
+from features.arrays import Array, Windows, cached, in_batches
 from features.errors import InputError, warn
 from features.oscillations import table
 
@@ -135,7 +135,7 @@ class Describer:
     def measured(self, windows: Windows) -> Array:
         """The same with NaN left in. Nothing here is fitted, so folds can share it."""
         key = repr((self.detector, self.settings, self.bands, self.pool))
-        return remembered(lambda own: in_batches(self._measured, own), key, windows)
+        return cached(lambda own: in_batches(self._measured, own), key, windows)
 
     def _measured(self, windows: Array) -> Array:
         count, channels, samples = windows.shape

@@ -3,11 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from decoders.contract import Examples, Sampling, SlidingWindows
+from decoders.examples import Examples, Sampling
 from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
+from decoders.windows import SlidingWindows
 from tests.helpers import design, eeg
 
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]

@@ -17,7 +17,7 @@ from cortiscope.reports.parts.timeline import joined
 from cortiscope.reports.runs import baf_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.training.results import Results
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.explain.feature_review import FeatureReview
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
 from decoders.validation import features_of

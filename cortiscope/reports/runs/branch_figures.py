@@ -20,7 +20,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.windower import Pipeline
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.explain.branch_review import LEADING, Leaders, Review
 from decoders.explain.flags import Sensors, relative
 from decoders.explain.patterns import Patterns

@@ -23,7 +23,7 @@ from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Section
 from cortiscope.studies.cohort import Cohort
 from decoders.statistics.contrasts import PERMUTATIONS, principal_components
-from decoders.streaming import affordable
+from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS, Describer, method_named
@@ -183,7 +183,7 @@ def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> 
 
 @drawn("A typical window of each class, with its oscillations")
 def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], caveat: str) -> Figure:
-    cohort = cohort.subset(affordable(describer, cohort.examples))
+    cohort = cohort.subset(subsample_to_fit_memory(describer, cohort.examples))
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
     classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
     features = describer(examples.windows)

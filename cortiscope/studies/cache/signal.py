@@ -12,7 +12,7 @@ import numpy as np
 from cortiscope.studies.cache.entries import Entry, Notes
 from cortiscope.studies.cache.keys import key_of
 from cortiscope.studies.cache.store import Cache
-from decoders.contract import SlidingWindows
+from decoders.windows import SlidingWindows
 from features.arrays import Array, Windows, parts
 
 _VALUES_AT_ONCE = 2**24
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CachedSignal:
-    """Pieces laid end to end as (channels, samples). See `decoders.contract.StoredSignal`."""
+    """Pieces laid end to end as (channels, samples). See `decoders.windows.StoredSignal`."""
 
     cache: Cache
     pieces: Sequence[Piece]
@@ -74,13 +74,13 @@ class CachedSignal:
         pieces = [Piece(entry, first, own.stop - own.start) for entry, first, own in spans]
         return CachedSignal(self.cache, pieces, keeps=False)
 
-    def keeping(self, starts: Array, samples: int) -> Self:
+    def caching(self, starts: Array, samples: int) -> Self:
         return replace(self, starts=np.unique(starts), samples=samples)
 
-    def forgetful(self) -> Self:
+    def without_cache_writes(self) -> Self:
         return replace(self, keeps=False)
 
-    def remembered(
+    def cached(
         self, function: Callable[[Windows], Array], key: str, starts: Array, samples: int
     ) -> Array:
         """All windows are done at once and in order, so no value depends on who asked first."""
@@ -98,7 +98,7 @@ class CachedSignal:
                 return entry.rows(places)
         return function(SlidingWindows(self, starts, samples))
 
-    def fitted(self, fit: Callable[[], Notes], *identity: object) -> Notes:
+    def cached_fit(self, fit: Callable[[], Notes], *identity: object) -> Notes:
         name = key_of("fit", self._identity, *identity)
         entry = self.cache.get(name, lambda _: fit()) if self.keeps else self.cache.find(name)
         return entry.notes() if entry else fit()

@@ -23,7 +23,8 @@ from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
 from cortiscope.training.training import card_of, fit_of, stored
-from decoders.contract import Decoder, Examples, Fit, Model
+from decoders.contract import Decoder, Fit, Model
+from decoders.examples import Examples
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.states.chain import Chain

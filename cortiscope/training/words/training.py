@@ -146,7 +146,7 @@ def _with_shuffled_words(
         labels = examples.labels.copy()
         for own in (index[blocks == block] for block in np.unique(blocks)):
             labels[own] = rng.permutation(labels[own])
-        shuffled = replace(examples, labels=labels, windows=examples.windows.forgetful())
+        shuffled = replace(examples, labels=labels, windows=examples.windows.without_cache_writes())
         outputs = cross_validate(fit, shuffled, outer.folds, seed).outputs
         null.append(scores(labels[index], among(outputs[index], labels[index].max() + 1))["auc"])
     return null

@@ -13,9 +13,9 @@ from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.words.sounds import check_timing, sound_of
-from decoders.contract import SlidingWindows
 from decoders.course import Course
 from decoders.decisions import Spotter
+from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
 from features.speech.representations import FRAME
@@ -147,7 +147,7 @@ def cut_words(
     np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
     layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
     classes = (*words, *[silence] * bool(len(paused)))
-    windows = examples.windows.kept()
+    windows = examples.windows.caching()
     examples = replace(examples, windows=windows, classes=classes, layout=layout, course=course)
 
     marked = marked.assign(spoken=_nearest(clock(spoken) - lead, clock(marked))[0])

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decoders.contract import Examples, NotStorableError
+from decoders.contract import NotStorableError
+from decoders.examples import Examples
 from decoders.heads.fitted import Layers, softmax
 from decoders.networks import stages
 from decoders.networks.custom.learner import Learner

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, signal
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks.envelope import bank, pursuit
 from features.arrays import Array, evenly
 from features.errors import InputError

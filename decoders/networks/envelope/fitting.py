@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.folds import Fold, SplitError, split
 from decoders.networks.envelope.decoder import NetworkDecoder
 from decoders.networks.envelope.learner import Learner

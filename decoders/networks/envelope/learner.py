@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 from torch import Tensor
 from torch.nn import functional
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks import stages
 from decoders.networks.envelope.decoder import NetworkDecoder
 from decoders.networks.envelope.network import EnvelopeNet

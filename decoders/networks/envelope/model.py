@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from decoders.contract import Decoder, Examples, Fit, Sampling
+from decoders.contract import Decoder, Fit
+from decoders.examples import Examples, Sampling
 from decoders.training import Checkpoints, Schedule
 from features.errors import InputError
 
@@ -39,7 +40,7 @@ class EnvelopeModel:
     def sampling(self, native: float, scalp: bool) -> Sampling:
         if (limit := self.max_frequency) is None:
             sfreq = native if native <= _FASTEST else _RATES[-1]
-            return Sampling(sfreq, _USABLE * sfreq, prompt=True, widest=True)
+            return Sampling(sfreq, _USABLE * sfreq, minimum_phase=True, may_narrow=True)
         if limit > native / 2:
             raise InputError(
                 f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
@@ -47,7 +48,7 @@ class EnvelopeModel:
             )
         sfreq = min(next((rate for rate in _RATES if _USABLE * rate >= limit), native), native)
         # A learnt filter could reach beyond its band, so what lies above is taken out first.
-        return Sampling(sfreq, limit, ((limit, sfreq / 2),), prompt=True)
+        return Sampling(sfreq, limit, ((limit, sfreq / 2),), minimum_phase=True)
 
     def fit(self, examples: Examples, seed: int) -> Decoder:
         return self.fit_by(Schedule(), None)(examples, seed)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 
 
 class Prior(NamedTuple):

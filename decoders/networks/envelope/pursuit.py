@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from decoders.calibration import centred
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks.envelope.priors import prior_of
 from features.arrays import Array, batches, evenly, standardised
 

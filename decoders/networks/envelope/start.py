@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks.envelope import bank, pursuit
 from decoders.networks.envelope.decoder import NetworkDecoder
 from decoders.networks.envelope.filters import filters_for

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.folds import SplitError, split
 from decoders.networks.envelope.start import Start
 from decoders.networks.speech.decoder import SpeechDecoder

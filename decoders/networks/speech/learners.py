@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks import stages
 from decoders.networks.envelope.start import Start
 from decoders.networks.learning import Learning

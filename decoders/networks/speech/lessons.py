@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from decoders.contract import Examples, SlidingWindows
+from decoders.examples import Examples
 from decoders.networks.speech.target import Target
+from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 
 _MOST_BETWEEN = 3000

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from decoders.contract import Decoder, Examples, Fit, Sampling
+from decoders.contract import Decoder, Fit
+from decoders.examples import Examples, Sampling
 from decoders.networks.envelope.bank import taps_of
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.speech.target import PLACES, Target

@@ -8,7 +8,7 @@ projection (Ono 2011). The labels only choose among the results.
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks.envelope import pursuit
 from features.arrays import Array, standardised
 

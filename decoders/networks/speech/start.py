@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from decoders.networks.envelope import bank, pursuit
 from decoders.networks.envelope.filters import filters_for
 from decoders.networks.envelope.start import Start

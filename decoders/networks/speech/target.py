@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from decoders.contract import Examples
+from decoders.examples import Examples
 from features.arrays import Array
 
 PLACES = {"causal": 1.0, "centred": 0.5, "anticausal": 0.0}

@@ -24,7 +24,7 @@ from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
 from decoders.feature_models import BafModel
-from features.arrays import remembered
+from features.arrays import cached
 
 
 class Power(nn.Module):
@@ -54,7 +54,7 @@ class Plain(EstimatorModel):
 @dataclass
 class Cached(BafModel):
     def fit(self, examples, seed):
-        level = remembered(lambda part: np.full((part.shape[0], 1), 1.0), "", examples.windows)
+        level = cached(lambda part: np.full((part.shape[0], 1), 1.0), "", examples.windows)
         print("level", level.max())
         return super().fit(examples, seed)
 

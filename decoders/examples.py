@@ -1,0 +1,96 @@
+"""A study's grid of windows, and the examples in it that a model is fitted to and scored on."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from decoders.course import Course
+from decoders.folds import Layout
+from decoders.windows import FittedSignalStep, SlidingWindows
+from features.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sampling:
+    sfreq: float
+    max_frequency: float
+    """The highest frequency in use, in Hz."""
+    stop_bands: tuple[tuple[float, float], ...] = ()
+    """The bands that preprocessing removes."""
+    minimum_phase: bool = False
+    """Whether to resample with the least delay, at the cost of the waves' shapes."""
+    may_narrow: bool = False
+    """If true, `max_frequency` is an upper limit, and low-passed recordings may fall short."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every window of a study, with a label or none, and usable or faulty."""
+
+    windows: SlidingWindows
+    layout: Layout
+    labelled: Array
+    """Marks the windows that have a label, or a value of the target."""
+    usable: Array
+    """Marks those whose signal has no fault."""
+    sliding: Array
+    """Marks those that `predict` would cut, one at every hop. The others begin at events."""
+    hop: float
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Windows that are both labelled and usable."""
+
+    windows: SlidingWindows
+    labels: Array
+    """An index into `classes` for each window; or (windows, targets), if they are continuous."""
+    classes: tuple[str, ...]
+    """The names of the classes, or of the targets."""
+    layout: Layout
+    sampling: Sampling
+    calibrated: bool
+    """Whether the decoder is fitted anew to each subject, without their labels."""
+    course: Course | None = None
+    """The time around the examples, if they are words."""
+    grid: Grid | None = None
+    """The study's windows, which a subset shares. Steps with state take their past from it."""
+    other_samplings: tuple[Sampling, ...] = ()
+    """Those of `windows.other_rates`."""
+    auxiliary_types: tuple[str, ...] = ()
+    """`eog` or `ecg`, for each row of `windows.auxiliary`."""
+
+    @property
+    def continuous(self) -> bool:
+        return self.labels.ndim == 2
+
+    @property
+    def strata(self) -> Array:
+        """What every fold must have its share of."""
+        return np.zeros(len(self.labels), dtype=int) if self.continuous else self.labels
+
+    @property
+    def seconds(self) -> float:
+        """The length of a window."""
+        return self.windows.samples / self.sampling.sfreq
+
+    def subset(self, index: Array) -> Self:
+        windows, layout = self.windows.subset(index), self.layout.subset(index)
+        course = self.course and self.course.of(np.arange(len(self.labels))[index])
+        labels = self.labels[index]
+        return replace(self, windows=windows, labels=labels, layout=layout, course=course)
+
+    def at_rate(self, number: int) -> Self:
+        """Return the examples as the member of an ensemble with this number reads them."""
+        return replace(
+            self,
+            windows=self.windows.at_rate(number),
+            sampling=(self.sampling, *self.other_samplings)[number],
+            other_samplings=(),
+            grid=self.grid and replace(self.grid, windows=self.grid.windows.at_rate(number)),
+        )
+
+    def through(self, step: FittedSignalStep) -> Self:
+        grid = self.grid and replace(self.grid, windows=self.grid.windows.through(step))
+        return replace(self, windows=self.windows.through(step), grid=grid)

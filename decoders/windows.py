@@ -1,0 +1,156 @@
+"""Windows of a long preprocessed signal, which are read only when they are asked for."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from features.arrays import Array, Windows
+from features.stored import fingerprint
+
+
+class StoredSignal(Protocol):
+    """A (channels, samples) signal on disk, with a cache of what is computed from it."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __iter__(self) -> Iterator[Array]:
+        """Yield one whole channel after another."""
+
+    def windows(self, starts: Array, samples: int) -> Array: ...
+
+    def rolled(self, shift: int) -> "StoredSignal": ...
+
+    def caching(self, starts: Array, samples: int) -> "StoredSignal":
+        """Return the same signal, which caches the features of these windows."""
+
+    def without_cache_writes(self) -> "StoredSignal": ...
+
+    def cached(
+        self, function: Callable[["SlidingWindows"], Array], key: str, starts: Array, samples: int
+    ) -> Array: ...
+
+    def cached_fit(
+        self, fit: Callable[[], dict[str, Array]], *identity: object
+    ) -> dict[str, Array]: ...
+
+
+class FittedSignalStep(Protocol):
+    def __call__(self, windows: Array, auxiliary: Array | None) -> Array:
+        """Return the (windows, channels, samples) changed, each window by itself.
+
+        `auxiliary` holds the same windows of the eye and heart channels, if there are any.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class SlidingWindows:
+    signal: Array | StoredSignal
+    """(channels, samples)."""
+    starts: Array
+    samples: int
+    auxiliary: Array | StoredSignal | None = None
+    """The eye and heart channels, sample for sample beside `signal`."""
+    other_rates: tuple["SlidingWindows", ...] = ()
+    """The same stretches of time, as the further members of an ensemble sample them."""
+    steps: tuple[FittedSignalStep, ...] = ()
+    """They act on each window as it is read."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.starts), self.signal.shape[0], self.samples
+
+    def __getitem__(self, index: Any) -> Array:
+        starts = np.asarray(self.starts[index])
+        windows = self._read(self.signal, starts.ravel())
+        if self.steps:
+            auxiliary = self.auxiliary_windows(index)
+            for step in self.steps:
+                windows = step(windows, auxiliary)
+        return windows.reshape(*starts.shape, *self.shape[1:])
+
+    def auxiliary_windows(self, index: Any) -> Array | None:
+        if self.auxiliary is None:
+            return None
+        return self._read(self.auxiliary, np.ravel(self.starts[index]))
+
+    def subset(self, index: Array | slice) -> Self:
+        other_rates = tuple(windows.subset(index) for windows in self.other_rates)
+        return replace(self, starts=self.starts[index], other_rates=other_rates)
+
+    def at_rate(self, number: int) -> "SlidingWindows":
+        """Return the windows as the member of an ensemble with this number reads them."""
+        if number:
+            return self.other_rates[number - 1]
+        return replace(self, other_rates=()) if self.other_rates else self
+
+    def through(self, *steps: FittedSignalStep) -> Self:
+        return replace(self, steps=(*self.steps, *steps)) if steps else self
+
+    def rolled(self, shift: int) -> Self:
+        """Move the signal beneath the windows, round from its end to its start."""
+
+        def roll(signal: Array | StoredSignal) -> Array | StoredSignal:
+            if isinstance(signal, np.ndarray):
+                return np.roll(signal, shift, axis=1)
+            return signal.rolled(shift)
+
+        share = shift / self.signal.shape[1]
+        return replace(
+            self,
+            signal=roll(self.signal),
+            auxiliary=None if self.auxiliary is None else roll(self.auxiliary),
+            other_rates=tuple(
+                windows.rolled(round(share * windows.signal.shape[1]))
+                for windows in self.other_rates
+            ),
+        )
+
+    def caching(self) -> Self:
+        """Let a signal on disk cache the features of just these windows."""
+        if isinstance(self.signal, np.ndarray):
+            return self
+        signal = self.signal.caching(self.starts, self.samples)
+        other_rates = tuple(windows.caching() for windows in self.other_rates)
+        return replace(self, signal=signal, other_rates=other_rates)
+
+    def without_cache_writes(self) -> Self:
+        """For work that nobody will repeat, such as a fit to shuffled labels."""
+        if isinstance(self.signal, np.ndarray):
+            return self
+        other_rates = tuple(windows.without_cache_writes() for windows in self.other_rates)
+        return replace(self, signal=self.signal.without_cache_writes(), other_rates=other_rates)
+
+    def cached(self, function: Callable[[Windows], Array], key: str) -> Array:
+        """See `features.arrays.cached`. The fits of the signal steps are added to the key."""
+        if isinstance(self.signal, np.ndarray):
+            return function(self)
+
+        def after_steps(windows: SlidingWindows) -> Array:
+            return function(replace(windows, auxiliary=self.auxiliary, steps=self.steps))
+
+        return self.signal.cached(after_steps, key + self._steps_key, self.starts, self.samples)
+
+    def cached_fit(
+        self, fit: Callable[[], dict[str, Array]], *settings: object
+    ) -> dict[str, Array]:
+        """Fit to these windows, or find a fit to exactly these with the same `settings`.
+
+        The settings must include the labels, if the fit reads them.
+        """
+        if isinstance(self.signal, np.ndarray):
+            return fit()
+        return self.signal.cached_fit(fit, self.starts, self.samples, self._steps_key, *settings)
+
+    @cached_property
+    def _steps_key(self) -> str:
+        return "".join(map(fingerprint, self.steps))
+
+    def _read(self, signal: Array | StoredSignal, starts: Array) -> Array:
+        if not isinstance(signal, np.ndarray):
+            return signal.windows(starts, self.samples)
+        view = np.lib.stride_tricks.sliding_window_view(signal, self.samples, axis=1)
+        return view.swapaxes(0, 1)[starts]
