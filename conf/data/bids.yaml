@@ -2,7 +2,7 @@ defaults:
   - windows
   - labels
 
-_target_: cortiscope.studies.data.BidsData
+_target_: cortiscope.studies.BidsData
 path: ???         # the folder that holds sub-*
 label: null       # task, session, or a column of participants.tsv or events.tsv; by default trial_type
 target: null      # instead of the label, with experiment=kinematics: the channels to predict

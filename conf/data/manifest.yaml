@@ -2,7 +2,7 @@ defaults:
   - windows
   - labels
 
-_target_: cortiscope.studies.data.ManifestData
+_target_: cortiscope.studies.ManifestData
 path: ???
 rename: null      # such as {X1:Fp1}, in the recordings that have the old name
 use_bad_channels: null  # true reads channels even if their file marks them as bad

@@ -2,7 +2,7 @@
 defaults:
   - windows
 
-_target_: cortiscope.studies.data.SimulatedData
+_target_: cortiscope.studies.SimulatedData
 subjects: 12
 seconds: 60.0     # of each state
 effect: 1.0       # 0 leaves no true difference between the states

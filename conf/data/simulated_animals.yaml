@@ -2,7 +2,7 @@
 defaults:
   - windows
 
-_target_: cortiscope.studies.data.SimulatedAnimals
+_target_: cortiscope.studies.SimulatedAnimals
 subjects: 24
 seconds: 120.0
 effect: 1.0       # 0 leaves no true difference between the genotypes

@@ -2,7 +2,7 @@
 defaults:
   - windows
 
-_target_: cortiscope.studies.data.SimulatedChain
+_target_: cortiscope.studies.SimulatedChain
 subjects: 8
 seconds: 300.0
 states: 3         # up to 5, each with its own rhythm; 1 leaves nothing to discover

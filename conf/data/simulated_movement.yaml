@@ -3,7 +3,7 @@ defaults:
   - windows
   - _self_
 
-_target_: cortiscope.studies.data.SimulatedMovement
+_target_: cortiscope.studies.SimulatedMovement
 continuous: true
 seconds: 300.0
 targets: 1        # one is the sum of three envelopes; several each follow a source of their own

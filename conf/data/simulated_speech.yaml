@@ -3,7 +3,7 @@ defaults:
   - windows
   - _self_
 
-_target_: cortiscope.studies.data.SimulatedSpeech
+_target_: cortiscope.studies.SimulatedSpeech
 words: 8          # synthesised, up to 12
 repetitions: 30   # of each
 sounds: null      # a folder of files such as WORD_1.wav, to say in place of the synthesised words

@@ -1,5 +1,5 @@
 # Brain activity features: statistics of a wavelet-packet basis fitted to the training cohort.
-_target_: decoders.feature_models.BafModel
+_target_: decoders.BafModel
 name: baf
 
 decomposition: packets  # or the fixed wavelet (octaves) or cosine (equal bands)

@@ -1,5 +1,5 @@
 # A compact network of envelope detectors, whose weights are read back as patterns.
-_target_: decoders.networks.envelope.model.EnvelopeModel
+_target_: decoders.EnvelopeModel
 name: envelope
 
 branches: 16         # at most; spare ones are silenced

@@ -1,5 +1,5 @@
 # The rates of spikes, and of each kind of ripple, in every window.
-_target_: decoders.epilepsy_model.EpilepsyModel
+_target_: decoders.EpilepsyModel
 name: epilepsy
 
 spikes: true

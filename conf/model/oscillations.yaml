@@ -1,5 +1,5 @@
 # Descriptors of detected oscillations: their rate, occupancy and shape, by band and overall.
-_target_: decoders.oscillation_model.OscillationModel
+_target_: decoders.OscillationModel
 name: oscillations
 
 detector: peaks      # or cyclic

@@ -1,5 +1,5 @@
 # Two stages: envelope detectors and an LSTM decode the sound, and a small network its states.
-_target_: decoders.networks.speech.model.SpeechModel
+_target_: decoders.SpeechModel
 name: speech
 
 representation: mel  # mfcc, lpc, lsf, rc or lar; none trains end to end, as without audio

@@ -13,17 +13,20 @@ from cortiscope.experiments import unlisted
 from cortiscope.experiments.inventory import Inventory
 from cortiscope.experiments.swapping import locked, recover
 from cortiscope.io.outputs import check_writable
+from cortiscope.training.files import (
+    DESCRIPTORS,
+    DIFFERENCES,
+    METRICS,
+    PATTERNS,
+    PREDICTIONS,
+    PREDICTOR,
+    SPOTTED,
+    SUBJECTS,
+)
 from features.errors import InputError, warn
 
-METRICS, PATTERNS, SPOTTED = "metrics.json", "patterns.npz", "words.csv"
-PREDICTOR, CHECKPOINTS = "predictor.zip", "checkpoints"
-DESCRIPTORS, DIFFERENCES, SUBJECTS = (
-    "descriptor_means.csv",
-    "descriptor_tests.csv",
-    "subject_predictions.csv",
-)
+CHECKPOINTS = "checkpoints"
 CONFIG = "config.yaml"
-PREDICTIONS = "predictions.csv"
 REPORT = "report.html"
 COMMON_FILES = (CONFIG, PREDICTIONS, REPORT, METRICS)
 TRAINING_FILES = (*COMMON_FILES, PREDICTOR, PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS, SPOTTED)

@@ -13,12 +13,13 @@ from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from cortiscope.experiments import folder, tracking
+from cortiscope.experiments import folder, model_code, tracking
 from cortiscope.experiments.hydra_errors import (
     REJECTED,
     SEARCH,
@@ -29,8 +30,8 @@ from cortiscope.experiments.hydra_errors import (
 from cortiscope.experiments.uris import redacted, redacted_yaml, without_secrets
 from cortiscope.io.progress import say
 from cortiscope.io.wording import listed
-from cortiscope.training import model_code
-from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig, typed
+from cortiscope.training.building import typed
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from features.errors import InputError
 
 # A run writes its own folder, so Hydra is to write none, and to leave logging alone.
@@ -55,6 +56,8 @@ _TEXT_KEYS = (
 _TABLES = ("csv", "tsv", "xlsx")
 _SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
+ConfigStore.instance().store("train_schema", TrainConfig)
+ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
 
 
 def launch(
@@ -170,20 +173,9 @@ def _sweep(hydra: Hydra, command: str, name: str, arguments: list[str]) -> int:
 
 
 def _work(settings: Any) -> Path:
-    from cortiscope.experiments.run import run
+    from cortiscope.experiments.run import outcome_of, run
 
-    if isinstance(settings, EvaluateConfig):
-        from cortiscope.training.evaluation import evaluate
-
-        return run(evaluate, settings)
-    from cortiscope.training.training import train
-    from cortiscope.training.words.training import train_words
-
-    if settings.states:
-        from cortiscope.training.states.training import discover
-
-        return run(discover, settings)
-    return run(train_words if settings.words else train, settings)
+    return run(outcome_of, settings)
 
 
 def _with_names_aside(settings: RunConfig) -> RunConfig:

@@ -4,41 +4,44 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pandas as pd
 from omegaconf import OmegaConf
 
-from cortiscope.experiments import folder, selection
+from cortiscope.experiments import folder, model_code, selection
+from cortiscope.experiments.checkpoints import CheckpointFolder
+from cortiscope.experiments.settings import inputs_of, recorded
 from cortiscope.experiments.tracking import log_run
 from cortiscope.io.limits import MOST_MANIFEST_ROWS
 from cortiscope.io.notes import collected_warnings
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.text.tables import read_table
-from cortiscope.predictor.finding import load
-from cortiscope.reports.parts.page import Section
+from cortiscope.predictor import archive
+from cortiscope.predictor.finding import load, predictor_files
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
 from cortiscope.studies.cache.keys import for_model_code
 from cortiscope.studies.manifest import COLUMNS
-from cortiscope.training import model_code
-from cortiscope.training.config import EvaluateConfig, RunConfig, inputs_of, recorded
+from cortiscope.training.building import build
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
+from cortiscope.training.dispatch import train
+from cortiscope.training.evaluation import evaluate
 from cortiscope.training.headline import SCORING
+from cortiscope.training.outcome import Outcome
 from features.errors import InputError
 
 C = TypeVar("C", bound=RunConfig)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    metrics: dict[str, Any]
-    predictions: pd.DataFrame
-    sections: list[Section]
-    """The report's evidence."""
-    files: dict[str, bytes] = field(default_factory=dict)
+def outcome_of(config: RunConfig) -> Outcome:
+    if isinstance(config, EvaluateConfig):
+        (file,) = predictor_files([config.predictor]).values()
+        return evaluate(config, archive.load(file), build(config.data))
+    assert isinstance(config, TrainConfig)
+    return train(config, build(config.model), build(config.data), partial(CheckpointFolder, config))
 
 
 def run(work: Callable[[C], Outcome], config: C) -> Path:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cortiscope.experiments.folder import DESCRIPTORS, DIFFERENCES
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.reports.runs.descriptor_sections import Comparison, descriptor_sections
 from cortiscope.studies.cohort import Cohort
+from cortiscope.training.files import DESCRIPTORS, DIFFERENCES
 from cortiscope.training.reviewing import Reviewed
 from decoders.contract import Decoder
 from decoders.feature_decoder import part_of

@@ -1,21 +1,16 @@
 """Typed configs. The keys are explained in conf/."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING, DictConfig, OmegaConf
+from omegaconf import MISSING
 
-from cortiscope.experiments.folder import final_path
-from cortiscope.experiments.uris import without_secrets
-from cortiscope.predictor.finding import predictor_files
-from cortiscope.training.classes import class_named
+from cortiscope.predictor.migrations import with_current_targets
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
-T = TypeVar("T")
-_MOST_STATES, _LONGEST_DWELL = 16, 86400
+_MOST_STATES = 16
+_LONGEST_DWELL = 86400
 
 
 @dataclass
@@ -33,13 +28,13 @@ class Folds:
     set_aside: Any = None
 
     def __post_init__(self) -> None:
-        own = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
-        if isinstance(own, list) and all(type(name) in (str, int) for name in own):
-            self.set_aside = [str(name) for name in own]
-        elif own is not None and not _is_amount(own):
+        names = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
+        if isinstance(names, list) and all(type(name) in (str, int) for name in names):
+            self.set_aside = [str(name) for name in names]
+        elif self.set_aside is not None and not _is_amount(self.set_aside):
             raise InputError(
                 "split.set_aside must be a number of subjects, a share below 1, or names such as "
-                f"[S01,S02], not {own}."
+                f"[S01,S02], not {self.set_aside}."
             )
 
 
@@ -87,6 +82,7 @@ class RunConfig:
     from_sweep: bool = False
 
     def __post_init__(self) -> None:
+        self.data = with_current_targets(self.data)
         if not 0 <= self.seed < 2**32:
             raise InputError(f"seed must lie between 0 and {2**32 - 1}, not {self.seed}.")
 
@@ -109,6 +105,7 @@ class TrainConfig(RunConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.model = with_current_targets(self.model)
         check_choice("calibration", self.calibration, ("none", "subject"))
         check_choice("score_by", self.score_by, ("window", "subject", "animal"))
         if self.words and (self.calibration, self.score_by) != ("none", "window"):
@@ -150,48 +147,3 @@ class EvaluateConfig(RunConfig):
         super().__post_init__()
         if self.subjects == []:
             raise InputError("subjects is empty. Name some, as in [S01,S02], or leave it out.")
-
-
-ConfigStore.instance().store("train_schema", TrainConfig)
-ConfigStore.instance().store("evaluate_schema", EvaluateConfig)
-
-
-def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:
-    """Return `config` as a dataclass. An unknown key or a wrong type raises."""
-    if missing := sorted(OmegaConf.missing_keys(config)):
-        raise InputError(f"{missing[0]} is not set. Pass {missing[0]}=...")
-    values = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
-    built = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), values or {}))
-    assert isinstance(built, schema)
-    return built
-
-
-def build(node: dict[str, Any]) -> Any:
-    """Build the dataclass that `_target_` names. Its fields are the schema of the other keys."""
-    keys = {key: value for key, value in node.items() if key not in ("_target_", "name")}
-    return typed(class_named(node.get("_target_")), keys)
-
-
-def recorded(config: RunConfig) -> dict[str, Any]:
-    """Return the config as a run keeps it: valid from any folder, and with no secret."""
-    kept: Any = OmegaConf.to_container(OmegaConf.structured(config))
-    if "predictor" in kept:  # A name in the library may later mean a newer version.
-        (kept["predictor"],) = predictor_files([kept["predictor"]]).values()
-    for holder, key in ((kept["data"], "path"), (kept["data"], "sounds"), (kept, "predictor")):
-        if holder.get(key) is not None:
-            holder[key] = str(Path(holder[key]).expanduser().absolute())
-    if (forward := kept["data"].get("forward")) not in (None, "sphere"):
-        kept["data"]["forward"] = str(Path(str(forward)).expanduser().absolute())
-    if "trainer" in kept:
-        kept["trainer"]["resume"] = None  # A repeat needs no checkpoint.
-    kept["overwrite"] = False  # A repeat must not replace the run that it repeats.
-    kept["out"] = str(final_path(Path(config.out)))
-    kept["tracking"]["uri"] = without_secrets(config.tracking.uri)
-    return kept
-
-
-def inputs_of(config: RunConfig) -> list[Path]:
-    """Return the paths that the settings name as inputs."""
-    paths = [config.data.get(key) for key in ("path", "sounds", "forward")]
-    paths.append(getattr(config, "predictor", None))
-    return [Path(str(path)).expanduser() for path in paths if path]

@@ -4,9 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.recording import Recording
-from cortiscope.predictor.archive import load
 from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
@@ -20,8 +18,9 @@ from cortiscope.studies.splitting import check_calibration, without_single_state
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import families_of, mixed_labels
 from cortiscope.training import aside, checks
-from cortiscope.training.config import EvaluateConfig, build
+from cortiscope.training.config import EvaluateConfig
 from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.results import Results
 from cortiscope.training.seen import training_names, unseen_part
 from cortiscope.training.smoothing import chain_metrics, smoothing_of
@@ -33,9 +32,7 @@ from decoders.validation import outputs_of
 from features.errors import InputError, warn
 
 
-def evaluate(config: EvaluateConfig) -> Outcome:
-    (file,) = predictor_files([config.predictor]).values()
-    predictor, data = load(file), build(config.data)
+def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcome:
     pipeline = predictor.pipeline
     continuous = bool(predictor.targets)
     own_values = vars(pipeline) | {"continuous": continuous}
@@ -66,6 +63,7 @@ def evaluate(config: EvaluateConfig) -> Outcome:
     study.refuse(
         [*checks.reused_signal(study, digests), *copied_signal(study, pipeline.channels, digests)]
     )
+    (file,) = predictor_files([config.predictor]).values()
     names = training_names(file, predictor.card)
     exact = getattr(data, "similar_names", None) == "different"
     study, who = unseen_part(study, predictor, digests, names, exact)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import cortiscope
-from cortiscope.experiments.folder import SUBJECTS
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor.judge import decisions, estimates
 from cortiscope.studies.cohort import Cohort
+from cortiscope.training.files import SUBJECTS
 from cortiscope.training.verdict import verdict_on
 from decoders.statistics import scores
 from decoders.statistics.significance import chance_test, time_block_test

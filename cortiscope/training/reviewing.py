@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from cortiscope.experiments.folder import PATTERNS
 from cortiscope.io.channels.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
 from cortiscope.reports.parts.caveats import caveat_of
@@ -18,6 +17,7 @@ from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
+from cortiscope.training.files import PATTERNS
 from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.contract import Decoder, Fit
 from decoders.explain.flags import Flag, Sensors, flags_of

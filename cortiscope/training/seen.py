@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.experiments.folder import METRICS
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.card import Card, name_hash
@@ -16,6 +15,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.fingerprints import FEWEST_MATCHES, fingerprint_of
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.subject_names import name_key
+from cortiscope.training.files import METRICS
 from features.errors import InputError
 
 

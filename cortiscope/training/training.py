@@ -1,12 +1,11 @@
 """A training run: cross-validate a model beside the baseline, then refit it on all the data."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cortiscope.experiments.folder import PREDICTOR
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording
@@ -25,11 +24,12 @@ from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Montage, Pipeline
 from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
-from cortiscope.training.checkpoints import CheckpointFolder
 from cortiscope.training.comparing import compared
-from cortiscope.training.config import TrainConfig, build
+from cortiscope.training.config import TrainConfig
 from cortiscope.training.covariates import covariates
+from cortiscope.training.files import PREDICTOR
 from cortiscope.training.input_checks import with_training_figures
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
 from cortiscope.training.results import Results
 from cortiscope.training.reviewing import reviewed
@@ -39,13 +39,18 @@ from decoders.contract import Exportable, Fit, Model, NotStorableError
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split, has_one_label
 from decoders.statistics.scores import headline, scores
-from decoders.training import Trainable
+from decoders.training import Checkpoints, Trainable
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
 
+CheckpointsFor = Callable[[Pipeline, str], Checkpoints]
+"""Gives a network its checkpoints, from the preprocessing and the fingerprint of the examples."""
 
-def train(config: TrainConfig) -> Outcome:
-    model, data, seed = build(config.model), build(config.data), config.seed
+
+def train_labels(
+    config: TrainConfig, model: Model, data: Data, checkpoints_for: CheckpointsFor
+) -> Outcome:
+    seed = config.seed
     if config.smoothed and data.continuous:
         raise InputError("smoothing=markov is for classes, and not for a target. Leave it out.")
     study = without_set_aside(data.study(), config.split)
@@ -66,7 +71,7 @@ def train(config: TrainConfig) -> Outcome:
     if by_subject:
         design["covariates"] = covariates(study, cohort, config.covariates, group, seed)
         design["confounds"] = [name for name, own in design["covariates"].items() if own["flagged"]]
-    fit = fit_of(model, config, pipeline, cohort)
+    fit = fit_of(model, config, pipeline, cohort, checkpoints_for)
 
     examples, folds = cohort.examples, outer.folds
     smoothing = None
@@ -141,9 +146,15 @@ def stored(predictor: Predictor) -> dict[str, bytes]:
         return {}
 
 
-def fit_of(model: Model, config: TrainConfig, pipeline: Pipeline, cohort: Cohort) -> Fit:
+def fit_of(
+    model: Model,
+    config: TrainConfig,
+    pipeline: Pipeline,
+    cohort: Cohort,
+    checkpoints_for: CheckpointsFor,
+) -> Fit:
     if isinstance(model, Trainable):
-        return model.fit_by(config.trainer, CheckpointFolder(config, pipeline, cohort.fingerprint))
+        return model.fit_by(config.trainer, checkpoints_for(pipeline, cohort.fingerprint))
     return model.fit
 
 

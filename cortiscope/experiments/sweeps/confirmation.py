@@ -5,7 +5,7 @@ from dataclasses import replace
 from io import StringIO
 
 from cortiscope.experiments import folder, selection, tracking
-from cortiscope.experiments.run import Outcome, run
+from cortiscope.experiments.run import outcome_of, run
 from cortiscope.experiments.sweeps.ledger import Entry, Ledger
 from cortiscope.experiments.sweeps.studies import source_of
 from cortiscope.experiments.sweeps.sweep_folder import CONFIRMATION
@@ -13,7 +13,7 @@ from cortiscope.io.progress import say
 from cortiscope.io.wording import counted
 from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS, Confirmation
 from cortiscope.training.config import EvaluateConfig, TrainConfig
-from cortiscope.training.evaluation import evaluate
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.results import above_chance
 
 
@@ -27,7 +27,7 @@ def confirm(ledger: Ledger, winner: Entry, settings: TrainConfig) -> Confirmatio
     if kept.get("confirmation", {}).get("winner") != [winner.folder, identity]:
 
         def judged(config: EvaluateConfig) -> Outcome:
-            outcome = evaluate(config)
+            outcome = outcome_of(config)
             metrics = outcome.metrics
             enough = len(metrics["subjects"]) >= FEWEST_SUBJECTS and "states" not in metrics
             enough &= metrics["new_subjects"] and not metrics.get("chance_test", {}).get("too_few")

@@ -13,12 +13,13 @@ from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from cortiscope.experiments import folder, tracking
+from cortiscope.experiments import folder, model_code, tracking
 from cortiscope.experiments.hydra_errors import REJECTED, explained
+from cortiscope.experiments.settings import recorded
 from cortiscope.experiments.uris import redacted
 from cortiscope.io.outputs import write_atomically
-from cortiscope.training import model_code
-from cortiscope.training.config import RunConfig, recorded
+from cortiscope.predictor.migrations import with_current_targets
+from cortiscope.training.config import RunConfig
 from cortiscope.training.headline import SCORING, scoring_of
 from decoders.threads import cores, limited_threads
 from features.errors import InputError, InputWarning
@@ -83,6 +84,7 @@ def differences(place: Path, settings: RunConfig, given: Collection[str] = ()) -
     if not (place / "config.yaml").is_file():
         return ["config.yaml"]
     kept: Any = OmegaConf.to_container(OmegaConf.load(place / "config.yaml"))
+    kept = with_current_targets(kept)
     old, new = (dict(tracking.dotted(own.items())) for own in (kept, recorded(settings)))
     keys = [key for key in new | old if old.get(key) != new.get(key)]
     metrics = folder.metrics_in(place)

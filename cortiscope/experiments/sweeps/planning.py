@@ -10,9 +10,10 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from cortiscope.experiments import folder
+from cortiscope.experiments import folder, model_code
 from cortiscope.experiments.hydra_errors import REJECTED, in_quotes
 from cortiscope.experiments.inventory import obstacles, refuse_to_replace
+from cortiscope.experiments.settings import inputs_of
 from cortiscope.experiments.swapping import recover
 from cortiscope.experiments.sweeps.job import ERROR, Failure, Task, differences, has_error_file
 from cortiscope.experiments.sweeps.ledger import ANEW, Entry, Ledger
@@ -28,8 +29,7 @@ from cortiscope.experiments.sweeps.sweep_folder import (
 )
 from cortiscope.experiments.uris import redacted
 from cortiscope.io.wording import listed
-from cortiscope.training import model_code
-from cortiscope.training.config import RunConfig, TrainConfig, inputs_of
+from cortiscope.training.config import RunConfig, TrainConfig
 from features.errors import InputError
 
 _ASIDE = "split.set_aside"

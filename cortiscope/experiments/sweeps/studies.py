@@ -9,7 +9,8 @@ from cortiscope.experiments.inventory import checksum
 from cortiscope.io.recording import Recording
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
-from cortiscope.training.config import TrainConfig, build
+from cortiscope.training.building import build
+from cortiscope.training.config import TrainConfig
 
 
 class _Known(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.channels.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
@@ -15,6 +14,7 @@ from cortiscope.studies.study import Study
 from cortiscope.training import checks
 from cortiscope.training.input_checks import one_state_calibrations
 from cortiscope.training.on_cortex import inputs_of
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
 from decoders.feature_decoder import part_of

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.channels.layouts import sensors_of
 from cortiscope.io.progress import say, track
 from cortiscope.predictor.predictor import Predictor
@@ -13,16 +12,18 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import naming_section, state_sections
 from cortiscope.studies import subjects
 from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import outer_split
 from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
-from cortiscope.training.config import TrainConfig, build
+from cortiscope.training.config import TrainConfig
 from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.on_cortex import inputs_of
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
-from cortiscope.training.training import card_of, fit_of, stored
+from cortiscope.training.training import CheckpointsFor, card_of, fit_of, stored
 from decoders.contract import Decoder, Fit, Model
 from decoders.examples import Examples
 from decoders.feature_models import fit_baseline
@@ -36,8 +37,10 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 
-def discover(config: TrainConfig) -> Outcome:
-    model, data, seed, wanted = build(config.model), build(config.data), config.seed, config.states
+def discover(
+    config: TrainConfig, model: Model, data: Data, checkpoints_for: CheckpointsFor
+) -> Outcome:
+    seed, wanted = config.seed, config.states
     assert wanted is not None
     if data.continuous:
         raise InputError("States are discovered without a target. Leave data.continuous out.")
@@ -74,7 +77,7 @@ def discover(config: TrainConfig) -> Outcome:
 
     # A network's checkpoints are good only for the states that it was being taught.
     taught = hashlib.sha256(cohort.fingerprint.encode() + found.path.tobytes()).hexdigest()
-    fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught))
+    fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught), checkpoints_for)
     teacher = _Teacher(model, fit, discovery, config)
     again, plain_again, held_out = teacher.held_out(examples, rivals.labels, outer)
     say("Teaching the states to a predictor.")

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cortiscope.experiments.folder import SPOTTED
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor.words import spotted_table
 from cortiscope.studies.windower import Pipeline
+from cortiscope.training.files import SPOTTED
 from cortiscope.training.results import Results
 from cortiscope.training.words.utterances import Utterances
 from decoders.contract import Decoder

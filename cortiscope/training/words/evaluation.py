@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.studies.study import Study
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding
 from cortiscope.training.words.utterances import SOUND_RATE, cut_words

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.experiments.run import Outcome
 from cortiscope.io.progress import track
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
@@ -13,21 +12,23 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.studies import subjects
 from cortiscope.studies.cohort import digests_of
+from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split
 from cortiscope.studies.study import Study
 from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
-from cortiscope.training.config import TrainConfig, Words, build
+from cortiscope.training.config import TrainConfig, Words
 from cortiscope.training.input_checks import with_training_figures
+from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import p_value
 from cortiscope.training.reviewing import reviewed
-from cortiscope.training.training import card_of, fit_of, fold_metrics, stored
+from cortiscope.training.training import CheckpointsFor, card_of, fit_of, fold_metrics, stored
 from cortiscope.training.words import utterances
 from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding, among
 from cortiscope.training.words.faults import faults_of, too_few_repetitions
 from cortiscope.training.words.utterances import Utterances
-from decoders.contract import Fit
+from decoders.contract import Fit, Model
 from decoders.decisions import Spotter
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
@@ -39,8 +40,10 @@ from features.errors import InputError, warn
 _LEAD_SHARE = 0.3
 
 
-def train_words(config: TrainConfig) -> Outcome:
-    model, data, seed = build(config.model), build(config.data), config.seed
+def train_words(
+    config: TrainConfig, model: Model, data: Data, checkpoints_for: CheckpointsFor
+) -> Outcome:
+    seed = config.seed
     assert config.words is not None
     if data.continuous:
         raise InputError("Words are classes, and no target. Leave data.continuous out.")
@@ -67,7 +70,11 @@ def train_words(config: TrainConfig) -> Outcome:
     outer = outer_split(study.name, cohort, config.split.folds, seed)
     controls = controls_of(spoken, pipeline, outer, seed)
 
-    fit, folds, classes = fit_of(model, config, pipeline, cohort), outer.folds, [*examples.classes]
+    fit, folds, classes = (
+        fit_of(model, config, pipeline, cohort, checkpoints_for),
+        outer.folds,
+        [*examples.classes],
+    )
     decoders, rivals = (
         [own(examples.subset(train), seed) for train, _ in track(folds, activity, len(folds))]
         for own, activity in ((fit, "Cross-validating"), (fit_baseline, "High-gamma baseline"))

@@ -179,7 +179,7 @@ def test_events_outside_the_recording_are_named_and_left_out(train, tmp_path):
 @pytest.mark.parametrize("sweep", ["representations", "causality", "electrodes", "front_ends"])
 def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
     from cortiscope.experiments import run
-    from cortiscope.training.config import build
+    from cortiscope.training.building import build
 
     jobs = []
 

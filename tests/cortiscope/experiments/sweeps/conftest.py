@@ -5,8 +5,8 @@ import pytest
 from omegaconf import OmegaConf
 
 from cortiscope.experiments import folder, launch
+from cortiscope.experiments.settings import recorded
 from cortiscope.io.outputs import json_bytes
-from cortiscope.training.config import recorded
 from tests.helpers import metrics_of
 
 

@@ -1,15 +1,16 @@
 """A run's checkpoints on disk, from which an interrupted run goes on."""
 
 import hashlib
-from dataclasses import asdict, replace
 from pathlib import Path
 
+from cortiscope.experiments import model_code
 from cortiscope.experiments.folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
 from cortiscope.experiments.sweeps.studies import audio_digest
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.predictor.migrations import with_first_targets
 from cortiscope.studies.windower import Pipeline
-from cortiscope.training import model_code
 from cortiscope.training.config import TrainConfig
+from decoders.training import Schedule
 from features.errors import InputError
 
 _REVISION = "0.1.0"
@@ -20,11 +21,15 @@ class CheckpointFolder:
     """Each name begins with a hash of the data, settings and code, so no other run can use it."""
 
     def __init__(self, config: TrainConfig, pipeline: Pipeline, fingerprint: str) -> None:
-        # A run may go on with other hardware.
-        schedule = asdict(replace(config.trainer, resume=None, accelerator="auto"))
-        del schedule["devices"]
-        settings = [asdict(pipeline), config.model, schedule, config.calibration]
-        identity = [_REVISION, fingerprint, config.seed, *settings]
+        identity = [
+            _REVISION,
+            fingerprint,
+            config.seed,
+            _preprocessing_identity(pipeline),
+            with_first_targets(config.model),
+            _schedule_identity(config.trainer),
+            config.calibration,
+        ]
         if code := model_code.digest_of(config):
             identity.append(code)
         self._keys = [_hashed(identity)]
@@ -65,6 +70,39 @@ class CheckpointFolder:
                 "that was started with the same command, or leave it out."
             )
         return folders
+
+
+def _preprocessing_identity(pipeline: Pipeline) -> dict[str, object]:
+    """These keys and their order are hashed into stored names, so they never change."""
+    return {
+        "channels": pipeline.channels,
+        "units": pipeline.units,
+        "reference": pipeline.reference,
+        "referenced": pipeline.referenced,
+        "sfreq": pipeline.sfreq,
+        "max_frequency": pipeline.max_frequency,
+        "highpass": pipeline.highpass,
+        "notch": pipeline.notch,
+        "window": pipeline.window,
+        "hop": pipeline.hop,
+        "stop_bands": pipeline.stop_bands,
+        "prompt": pipeline.prompt,
+        "sources": pipeline.sources,
+        "unmixing": pipeline.unmixing,
+    }
+
+
+def _schedule_identity(schedule: Schedule) -> dict[str, object]:
+    """The last two values are fixed, since a run may go on with other hardware."""
+    return {
+        "max_epochs": schedule.max_epochs,
+        "patience": schedule.patience,
+        "steps": schedule.steps,
+        "batch_size": schedule.batch_size,
+        "learning_rate": schedule.learning_rate,
+        "accelerator": "auto",
+        "resume": None,
+    }
 
 
 def _hashed(identity: list[object]) -> str:

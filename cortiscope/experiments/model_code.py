@@ -14,7 +14,7 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
-from cortiscope.training.classes import class_named
+from cortiscope.training.building import class_named
 from cortiscope.training.config import RunConfig
 
 FOLDER = "model_code"
@@ -28,7 +28,7 @@ _imported: dict[Path, tuple[str, bytes]] = {}
 def files_of(config: RunConfig) -> dict[str, bytes]:
     """Return the sources, named as a run keeps them. A built-in model has none."""
     nodes = [config.data, getattr(config, "model", {})]
-    targets = {str(node.get("_target_")) for node in nodes}
+    targets = set(_targets_in(nodes))
     packages = {target.partition(".")[0] for target in targets} - _OURS
     if not packages:
         return {}
@@ -65,6 +65,15 @@ def forget_edited() -> None:
                 sys.modules.pop(name, None)
         _imported.clear()
         invalidate_caches()
+
+
+def _targets_in(value: Any) -> Iterator[str]:
+    """Yield each `_target_`, also those of the steps that a chain lists."""
+    if isinstance(value, dict) and "_target_" in value:
+        yield str(value["_target_"])
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _targets_in(item)
 
 
 def _dotted_names(value: Any) -> Iterator[str]:

@@ -1,0 +1,156 @@
+"""Building typed objects from a config: a model, a source of data, and the steps nested in them."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import field, fields, is_dataclass, make_dataclass
+from enum import Enum
+from importlib import import_module, invalidate_caches
+from importlib.util import find_spec
+from inspect import get_annotations, isabstract
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cortiscope.predictor.migrations import with_current_targets
+from features.errors import InputError
+
+T = TypeVar("T")
+_LISTS = (list, tuple, Sequence)
+_DICTS = (dict, Mapping)
+_UNIONS = (Union, UnionType)
+_VALUES = (bool, int, float, str, bytes, Path, NoneType, Any, object)
+
+
+def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:
+    """Return `config` as a dataclass. An unknown key or a wrong type raises."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"{missing[0]} is not set. Pass {missing[0]}=...")
+    values = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    built = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), values or {}))
+    assert isinstance(built, schema)
+    return built
+
+
+def build(node: dict[str, Any]) -> Any:
+    """Build the dataclass that `_target_` names. Its fields are the schema of the other keys.
+
+    A field that is typed with a protocol or a base class holds a step, which is built in the same
+    way, also within a list or a dict. The key `name` is a label, and is given to no class.
+    """
+    node = with_current_targets(node)
+    return _instance(class_named(node.get("_target_")), node, prefix="")
+
+
+def class_named(target: object) -> type:
+    """Import the class that a `_target_` names. A user's module may lie in the working folder."""
+    if not isinstance(target, str) or "." not in target:
+        raise InputError("A config lacks its class. Add a line such as `_target_: models.Mine`.")
+    module, _, name = target.rpartition(".")
+    if not find_spec(package := module.partition(".")[0]):
+        sys.path.append(str(Path.cwd()))  # Last, so that it hides nothing.
+        invalidate_caches()
+    try:
+        cls = getattr(import_module(module), name, None)
+    except ModuleNotFoundError as error:
+        remedy = f"Run from the folder that holds {package}.py" if error.name == package else ""
+        raise InputError(
+            f"_target_: {target} needs the module {error.name}, which is not found. "
+            f"{remedy or 'Install it, or correct its name'}."
+        ) from error
+    if not isinstance(cls, type):
+        raise InputError(f"_target_: {module} has no class {name}. Correct the name.")
+    # A subclass passes for a dataclass, but its own fields count only if it is declared one.
+    undeclared = get_annotations(cls) and "__dataclass_fields__" not in vars(cls)
+    if undeclared or not is_dataclass(cls):
+        raise InputError(
+            f"{target} is no dataclass, so it has no settings. Put @dataclass above it."
+        )
+    if isabstract(cls):
+        lacking = min(vars(cls)["__abstractmethods__"])
+        raise InputError(f"{target} has no method `{lacking}`. Write one.")
+    return cls
+
+
+def _instance(cls: type, node: dict[str, Any], prefix: str) -> Any:
+    """Build one dataclass. Messages put `prefix`, such as `extractors.0.`, before its keys."""
+    given = {key: value for key, value in node.items() if key not in ("_target_", "name")}
+    settings = {setting.name: setting for setting in fields(cls) if setting.init}
+    if unknown := [key for key in given if key not in settings]:
+        raise InputError(
+            f"There is no setting {prefix}{unknown[0]}. "
+            f"{cls.__name__} has: {', '.join(settings) or 'none'}."
+        )
+    no_default = field().default
+    for key, setting in settings.items():
+        if key not in given and setting.default is setting.default_factory is no_default:
+            raise InputError(f"{prefix}{key} is not set, and {cls.__name__} has no default for it.")
+    hints = get_type_hints(cls)
+    steps = {
+        key: _steps(value, hints[key], prefix + key)
+        for key, value in given.items()
+        if _holds_steps(hints[key])
+    }
+    # OmegaConf cannot read a class that has a protocol among its types, so it gets the rest alone.
+    values = {key: value for key, value in given.items() if key not in steps}
+    schema = make_dataclass(cls.__name__, [(key, hints[key]) for key in values])
+    try:
+        values = vars(typed(schema, values))
+    except OmegaConfBaseException as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(f"{prefix}{error.full_key}: {cause}.") from error
+    return cls(**values, **steps)
+
+
+def _holds_steps(hint: Any) -> bool:
+    origin = get_origin(hint) or hint
+    if origin in (*_LISTS, *_DICTS, *_UNIONS):
+        return any(map(_holds_steps, get_args(hint)))
+    return isinstance(origin, type) and origin not in _VALUES and not issubclass(origin, Enum)
+
+
+def _steps(value: Any, hint: Any, key: str) -> Any:
+    """Build the step, or the list or dict of steps, that a setting of this type holds."""
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    if origin in _UNIONS:
+        if type(value) in arguments:  # such as null, for a step that is optional
+            return value
+        kinds = tuple(filter(_holds_steps, arguments))
+        return _steps(value, kinds[0], key) if len(kinds) == 1 else _step(value, kinds, key)
+    if origin in _LISTS:
+        if not isinstance(value, list):
+            raise InputError(f"{key} must be a list of steps, as in [{{_target_: ...}}].")
+        steps = [_steps(item, arguments[0], f"{key}.{index}") for index, item in enumerate(value)]
+        return tuple(steps) if origin is tuple else steps
+    if origin in _DICTS:
+        if not isinstance(value, dict) or "_target_" in value:
+            raise InputError(f"{key} must name each step, as in {{first: {{_target_: ...}}}}.")
+        return {name: _steps(item, arguments[1], f"{key}.{name}") for name, item in value.items()}
+    return _step(value, (hint,), key)
+
+
+def _step(node: Any, hints: Sequence[Any], key: str) -> Any:
+    kinds = [get_origin(hint) or hint for hint in hints]
+    if isinstance(node, dict) and "_target_" in node:
+        cls = class_named(node["_target_"])
+    elif isinstance(node, dict) and is_dataclass(kinds[0]) and not isabstract(kinds[0]):
+        cls = kinds[0]
+    else:
+        raise InputError(f"{key} lacks its class. Write it as in {{_target_: models.Mine}}.")
+    step = _instance(cls, node, f"{key}.")
+    if all(mismatches := [_mismatch(step, kind) for kind in kinds]):
+        raise InputError(
+            f"{key} must be a step of the kind {kinds[0].__name__}, but {cls.__name__} "
+            f"{mismatches[0]}. Correct its _target_, or move the step."
+        )
+    return step
+
+
+def _mismatch(step: object, kind: type) -> str:
+    """Say why a step is not of this protocol or base class, or nothing if it is."""
+    if not getattr(kind, "_is_protocol", False):
+        return "" if isinstance(step, kind) else "is no subclass of that"
+    names = (name for base in kind.__mro__ for name in vars(base) if not name.startswith("_"))
+    return next((f"has no `{name}`" for name in names if not hasattr(step, name)), "")

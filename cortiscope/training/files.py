@@ -1,0 +1,10 @@
+"""The names of the files in which a run's results are kept."""
+
+METRICS = "metrics.json"
+PREDICTIONS = "predictions.csv"
+PREDICTOR = "predictor.zip"
+PATTERNS = "patterns.npz"
+SPOTTED = "words.csv"
+SUBJECTS = "subject_predictions.csv"
+DESCRIPTORS = "descriptor_means.csv"
+DIFFERENCES = "descriptor_tests.csv"
