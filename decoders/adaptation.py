@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -11,6 +11,7 @@ from decoders.contract import Decoder, outputs
 from decoders.folds import Layout, SplitError, split
 from decoders.heads.fitted import softmax
 from features.arrays import Array, Windows
+from features.stored import Key, part
 
 _FOLDS, _LIMIT, _LEAST_PROBABILITY = 4, 4.0, 1e-6
 _FREEDOMS = (0.0, 0.3, 3.0, 30.0)
@@ -19,27 +20,29 @@ _SHIFT_SD = 3.0
 """The prior SD of the shift of a logit."""
 
 
+@part("correction")
 @dataclass(frozen=True, eq=False)
 class Correction:
     """Scales what the decoder said, and adds a linear function of the person's features."""
 
-    mean: Array
-    sd: Array
-    weights: Array
-    gain: float
-    bias: Array
+    mean: Annotated[Array, Key("mean")]
+    sd: Annotated[Array, Key("sd")]
+    weights: Annotated[Array, Key("weights")]
+    gain: Annotated[float, Key("gain")]
+    bias: Annotated[Array, Key("bias")]
 
     def __call__(self, said: Array, features: Array) -> Array:
         z = _standardised(features, self.mean, self.sd)
         return self.gain * said + z @ self.weights + self.bias
 
 
+@part("adapted")
 @dataclass(frozen=True, eq=False)
 class Adapted:
-    decoder: Decoder
-    shift: Array
+    decoder: Annotated[Decoder, Key("decoder")]
+    shift: Annotated[Array, Key("shift")]
     """What is taken from each window's features."""
-    correction: Correction | None = None
+    correction: Annotated[Correction | None, Key("correction")] = None
 
     @property
     def extractor(self) -> Any:

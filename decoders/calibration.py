@@ -1,10 +1,13 @@
 """Centring each person's features on their own data, and telling whether that spans the states."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Gt, Interval
 
 from features.arrays import Array
+from features.stored import Key, part
 
 LEAST_SHARE = 0.55
 """Of the training spread, below which a person's data is taken to hold only one state."""
@@ -23,6 +26,7 @@ def centred(features: Array, subjects: Array) -> Array:
     return features
 
 
+@part("spread")
 @dataclass(frozen=True)
 class Spread:
     """How much the outputs of a typical training person varied, as an SD of log odds or estimates.
@@ -31,9 +35,9 @@ class Spread:
     the noise that every state has.
     """
 
-    of_windows: float
-    of_means: float
-    averaged: int
+    of_windows: Annotated[float, Key("of_windows"), Gt(0)]
+    of_means: Annotated[float, Key("of_means"), Gt(0)]
+    averaged: Annotated[int, Key("averaged"), Interval(ge=1, lt=2**31)]
     """The successive windows in each of those means."""
 
     def share(self, outputs: Array, continuous: bool, stride: int = 1) -> float:

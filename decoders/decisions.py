@@ -1,15 +1,18 @@
 """Asynchronous decoding (section 5.2.9): from probabilities at every hop to single words."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from annotated_types import Interval, MinLen
 from scipy import optimize, signal
 
 from features.arrays import Array
+from features.stored import Key, WindowFormat, part
 
 TOLERANCE = 0.5
 """The seconds by which a found word's onset may be off."""
+_Seconds = Annotated[float, Interval(ge=0, le=1e6)]
 
 
 class Spotted(NamedTuple):
@@ -22,15 +25,16 @@ class Spotted(NamedTuple):
     probabilities: Array
 
 
+@part("spotter")
 @dataclass(frozen=True)
 class Spotter:
-    threshold: float
-    smoothing: float
-    lead: float
+    threshold: Annotated[float, Key("threshold"), Interval(gt=0, lt=1)]
+    smoothing: Annotated[_Seconds, Key("smoothing")]
+    lead: Annotated[float, Key("lead"), Interval(ge=-1e6, le=1e6)]
     """The seconds by which a word's own window begins before it."""
-    durations: list[float]
+    durations: Annotated[list[_Seconds], Key("durations"), MinLen(1)]
     """Each word's median in training. The words are the first classes."""
-    silence: str
+    silence: Annotated[str, Key("silence")]
 
     def smoothed(self, probabilities: Array, hop: float) -> Array:
         """Average over the past alone. A window with no probabilities counts as no word."""
@@ -81,6 +85,9 @@ class Spotter:
 
     def span(self, hop: float) -> int:
         return max(round(self.smoothing / hop), 1)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        return self.smoothing / windows.hop < 1e6
 
 
 def partners(spotted: Spotted, words: Array, onsets: Array) -> Array:

@@ -2,32 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 
 from decoders.heads.fitted import Head
 from features.arrays import Array, Windows
+from features.stored import Key, part
 
 T = TypeVar("T")
 
 
+@part("joined")
 @dataclass(frozen=True, eq=False)
 class Joined:
     """Several kinds of feature of the same channels, side by side."""
 
-    parts: list[Callable[[Windows], Array]]
+    parts: Annotated[list[Callable[[Windows], Array]], Key("parts")]
 
     def __call__(self, windows: Windows) -> Array:
-        return np.concatenate([part(windows) for part in self.parts], axis=-1)
+        return np.concatenate([extract(windows) for extract in self.parts], axis=-1)
 
 
+@part("feature_decoder")
 @dataclass(frozen=True, eq=False)
 class FeatureDecoder:
-    extractor: Callable[[Windows], Array]
+    extractor: Annotated[Callable[[Windows], Array], Key("extractor")]
     """Gives (windows, channels, bands)."""
-    head: Head
-    tuned: dict[str, float]
+    head: Annotated[Head, Key("head")]
+    tuned: Annotated[dict[str, float], Key("tuned")]
     """The head's settings, as the inner folds chose them."""
 
     def features(self, windows: Windows) -> Array:

@@ -3,19 +3,21 @@
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from decoders.graphs import checked
 from features.arrays import Array, Windows, in_batches
+from features.stored import Key, part
 
 
+@part("graph")
 @dataclass(frozen=True, eq=False)
 class Graph:
     """An ONNX model with one input. It is checked and loaded when it is first used."""
 
-    onnx: bytes
+    onnx: Annotated[bytes, Key("onnx")]
 
     def __call__(self, output: str, inputs: Windows) -> Array:
         (only,) = self._session.get_inputs()

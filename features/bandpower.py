@@ -1,12 +1,15 @@
 """Log power in the classical bands: the yardstick for every other feature."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
+from annotated_types import MaxLen
 from scipy import fft, signal
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.errors import InputError
+from features.stored import Key, WindowFormat, part
 
 BANDS = {
     "delta": (0.5, 4.0),
@@ -18,16 +21,20 @@ BANDS = {
 }
 
 
+@part("band_power")
 @dataclass(frozen=True)
 class BandPower:
-    sfreq: float
-    max_frequency: float
-    recent: list[int] = field(default_factory=list)
+    sfreq: Annotated[float, Key("sfreq")]
+    max_frequency: Annotated[float, Key("max_frequency")]
+    recent: Annotated[list[int], Key("recent"), MaxLen(64)] = field(default_factory=list)
     """The power of each of these numbers of last samples is added as further bands."""
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
         return cached(self._of_all, repr(self), windows)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        return all(1 <= samples <= windows.samples for samples in self.recent)
 
     def _of_all(self, windows: Windows) -> Array:
         parts = [self._of_last(samples, windows) for samples in (windows.shape[-1], *self.recent)]

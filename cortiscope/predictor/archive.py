@@ -1,89 +1,67 @@
-"""`predictor.zip`: JSON, arrays and ONNX, from which only the parts listed here can be built.
+"""Writing and opening `predictor.zip`: JSON, arrays and ONNX, which may come from a stranger.
 
-A part is a dataclass, stored field by field, so renaming a field changes the format.
 docs/predictors.md describes the format and how to change it.
 """
 
 import io
 import json
+import math
 import os
 import warnings
 import zipfile
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import numpy as np
 
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import printable
-from cortiscope.predictor.card import Card
-from cortiscope.predictor.members import Members, TooLargeError
+from cortiscope.predictor.migrations import PREDICTOR_VERSION, migrate_predictor
+from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.vetting import check_types, vet
-from cortiscope.studies.windower import Pipeline
-from decoders.adaptation import Adapted, Correction
-from decoders.calibration import Spread
-from decoders.contract import NotStorableError
-from decoders.decisions import Spotter
-from decoders.feature_decoder import FeatureDecoder, Joined
+from decoders.contract import outputs
 from decoders.graphs import UnsafeError
-from decoders.heads.fitted import Head, KernelMachine, Layers, Scaler
-from decoders.networks.envelope.onnx_decoder import OnnxDecoder
-from decoders.networks.speech.onnx_decoder import OnnxSpeechDecoder
-from decoders.networks.speech.target import Target
-from decoders.runtime import Graph
-from decoders.states.chain import Chain
 from features.arrays import Array
-from features.baf.projection import Projection
-from features.bandpower import BandPower
-from features.epilepsy.event_rates import EventRates
 from features.errors import InputError
-from features.oscillations.descriptors import Describer
-from features.speech.high_gamma import BinnedPower
+from features.stored import WindowFormat, require
 
-FORMAT, FORMAT_VERSION = "cortiscope-predictor", 1
-PARTS: dict[str, type] = {
-    "predictor": Predictor,
-    "card": Card,
-    "pipeline": Pipeline,
-    "feature_decoder": FeatureDecoder,
-    "baf": Projection,
-    "band_power": BandPower,
-    "oscillations": Describer,
-    "event_rates": EventRates,
-    "joined": Joined,
-    "head": Head,
-    "scaler": Scaler,
-    "layers": Layers,
-    "kernel_machine": KernelMachine,
-    "network": OnnxDecoder,
-    "speech_network": OnnxSpeechDecoder,
-    "graph": Graph,
-    "speech_target": Target,
-    "binned_power": BinnedPower,
-    "spotter": Spotter,
-    "chain": Chain,
-    "adapted": Adapted,
-    "correction": Correction,
-    "spread": Spread,
-}
-_KINDS = {part: kind for kind, part in PARTS.items()}
+FORMAT = "cortiscope-predictor"
+LARGEST = 10**9
+"""The bytes of all that a predictor unpacks to."""
+_LARGEST_JSON = 32 * 10**6
+_LARGEST_LISTING = 2**20
 
 
-class _TooNewError(Exception):
+class _TooLargeError(Exception):
     pass
 
 
 def dumps(predictor: Predictor) -> bytes:
     """Return the archive. It holds no time stamp, so the same model gives the same bytes."""
-    arrays: dict[str, Array] = {}
-    networks: dict[str, bytes] = {}
-    document = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    document |= _packed(predictor, "", arrays, networks)
-    npz = _zipped({f"{name}.npy": _npy(array) for name, array in arrays.items()})
-    return _zipped({"predictor.json": json_bytes(document), "arrays.npz": npz, **networks})
+    arrays: dict[str, bytes] = {}
+    files: dict[str, bytes] = {}
+
+    def with_pointers(data: Any, *place: str | int) -> Any:
+        if isinstance(data, list):
+            return [with_pointers(item, *place, index) for index, item in enumerate(data)]
+        if isinstance(data, dict):
+            # The keys of a part are ours, but those of a dictionary may be any text.
+            steps = data if "@part" in data else range(len(data))
+            pairs = zip(data.items(), steps, strict=True)
+            return {key: with_pointers(item, *place, step) for (key, item), step in pairs}
+        name = ".".join(map(str, place))
+        if isinstance(data, np.ndarray):
+            arrays[f"{name}.npy"] = _npy(data)
+            return {"@array": name}
+        if isinstance(data, bytes):
+            files[name] = data
+            return {"@file": name}
+        return data
+
+    header = {"format": FORMAT, "format_version": PREDICTOR_VERSION}
+    document = json_bytes(header | with_pointers(pack(predictor)))
+    return _zipped({"predictor.json": document, "arrays.npz": _zipped(arrays), **files})
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
@@ -94,11 +72,11 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         raise InputError(f"{path} {problem}. Give the predictor.zip that training wrote.")
     try:
         return _loaded(path)
-    except _TooNewError as error:
+    except TooNewError as error:
         raise InputError(
             f"{path} comes from a newer version of cortiscope ({_shown(error)}). Upgrade to use it."
         ) from error
-    except TooLargeError as error:
+    except _TooLargeError as error:
         raise InputError(
             f"{path} is beyond the limits for a predictor: {error}. Check where it came from, or "
             "train a smaller model."
@@ -126,56 +104,32 @@ def _shown(error: Exception) -> str:
 
 def _loaded(path: Path) -> Predictor:
     with path.open("rb") as file:
-        members = Members(file)
-        document = json.loads(members.document())
+        reader = _Reader(file)
+        document = json.loads(reader.document())
         if document.pop("format") != FORMAT:
             raise ValueError("another format")
-        if (version := document.pop("format_version")) > FORMAT_VERSION:
-            raise _TooNewError(f"format {version}; this one reads up to {FORMAT_VERSION}")
-        predictor = _unpacked(document, members)
+        if (version := document.pop("format_version")) > PREDICTOR_VERSION:
+            raise TooNewError(f"format {version}; this one reads up to {PREDICTOR_VERSION}")
+        document = reader.resolved(document)
     with warnings.catch_warnings(action="ignore"):
-        vet(predictor)
+        migrate_predictor(document, version)
+        predictor = unpack(document)
+        require(isinstance(predictor, Predictor), "outermost part")
+        _try_on_noise(predictor)
     return predictor
 
 
-def _packed(value: Any, place: str, arrays: dict[str, Array], networks: dict[str, bytes]) -> Any:
-    if isinstance(value, bytes):
-        networks[name := place[1:]] = value
-        return {"@file": name}
-    if isinstance(value, np.ndarray):
-        arrays[place[1:]] = value
-        return {"@array": place[1:]}
-    if isinstance(value, list):
-        return [
-            _packed(item, f"{place}.{index}", arrays, networks) for index, item in enumerate(value)
-        ]
-    if type(value) in _KINDS:
-        own = {
-            f.name: _packed(getattr(value, f.name), f"{place}.{f.name}", arrays, networks)
-            for f in fields(value)
-        }
-        return {"@part": _KINDS[type(value)], **own}
-    if not isinstance(value, str | int | float | dict | tuple | None):
-        raise NotStorableError("it is Python code, and a predictor holds none")
-    return value
-
-
-def _unpacked(value: Any, members: Members) -> Any:
-    if isinstance(value, list):
-        return [_unpacked(item, members) for item in value]
-    if isinstance(value, dict) and isinstance(value.get("@array"), str):
-        return members.array(value["@array"])
-    if isinstance(value, dict) and isinstance(value.get("@file"), str):
-        return members.file(value["@file"])
-    if isinstance(value, dict) and isinstance(kind := value.get("@part"), str):
-        if kind not in PARTS:
-            raise _TooNewError(f"it has a part of the kind {kind!r}")
-        if unknown := value.keys() - {"@part", *(field.name for field in fields(PARTS[kind]))}:
-            raise _TooNewError(f"its {kind} has the setting {min(unknown)!r}")
-        part = PARTS[kind](**{k: _unpacked(v, members) for k, v in value.items() if k != "@part"})
-        check_types(part)
-        return part
-    return value
+def _try_on_noise(predictor: Predictor) -> None:
+    """Make parts that do not fit together fail now, and not during a recording."""
+    pipeline, count = predictor.pipeline, len(predictor.classes or predictor.targets)
+    windows = WindowFormat(pipeline.sfreq, len(pipeline.inputs), pipeline.samples, pipeline.hop)
+    check_fit(predictor, windows)
+    shape = (2, windows.channels, windows.samples)
+    noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    for decoder in (predictor.decoder, predictor.baseline):
+        values = outputs(decoder, decoder.features(noise), bool(predictor.targets))
+        if values.shape != (len(noise), count) or np.isnan(values).any():
+            raise ValueError("its model gives no value for each class or target")
 
 
 def _npy(array: Array) -> bytes:
@@ -190,3 +144,92 @@ def _zipped(members: dict[str, bytes]) -> bytes:
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
+
+
+class _Reader:
+    """Unpacks files and arrays within a limit, whatever their headers claim.
+
+    Each use of one counts towards the limit, since each makes a copy.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._left = LARGEST
+        self._files = _opened(file)
+        self._arrays: zipfile.ZipFile | None = None
+
+    def document(self) -> bytes:
+        if self._files.getinfo("predictor.json").file_size > _LARGEST_JSON:
+            raise _TooLargeError(f"its JSON unpacks to more than {_LARGEST_JSON / 1e6:g} MB")
+        return self.file("predictor.json")
+
+    def resolved(self, data: Any) -> Any:
+        """Return JSON with the arrays and files that it points to in their places."""
+        if isinstance(data, list):
+            return [self.resolved(item) for item in data]
+        if not isinstance(data, dict):
+            return data
+        if isinstance(name := data.get("@array"), str):
+            return self.array(name)
+        if isinstance(name := data.get("@file"), str):
+            return self.file(name)
+        return {key: self.resolved(item) for key, item in data.items()}
+
+    def file(self, name: str) -> bytes:
+        return self._read(self._files, name)
+
+    def array(self, name: str) -> Array:
+        """Only plain numbers are read, so nothing is ever unpickled."""
+        if self._arrays is None:
+            self._arrays = _opened(io.BytesIO(self.file("arrays.npz")))
+            self._left += self._files.getinfo("arrays.npz").file_size  # Its arrays count instead.
+        file = io.BytesIO(content := self._read(self._arrays, f"{name}.npy"))
+        if np.lib.format.read_magic(file) != (1, 0):
+            raise ValueError(f"the array {name} is of another format")
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+        size = math.prod(shape) * dtype.itemsize
+        if dtype.kind not in "biuf" or size != len(content) - file.tell():
+            raise ValueError(f"the array {name} does not hold the numbers that it should")
+        if max(shape, default=0) > len(content):  # An empty array can claim any width.
+            raise ValueError(f"the array {name} has an impossible shape")
+        values = np.frombuffer(content, dtype, offset=file.tell())
+        return values.reshape(shape, order="F" if fortran else "C")
+
+    def _read(self, archive: zipfile.ZipFile, name: str) -> bytes:
+        size = archive.getinfo(name).file_size
+        self._left -= size
+        _check_size(LARGEST - self._left)
+        with archive.open(name) as member:
+            # With no size, zipfile inflates all before it cuts that to what the header says.
+            return member.read(size)
+
+
+def _opened(file: IO[bytes]) -> zipfile.ZipFile:
+    guarded = _Listing(file)
+    archive = zipfile.ZipFile(cast(IO[bytes], guarded))
+    guarded.listed = True
+    _check_size(sum(member.file_size for member in archive.infolist()))
+    # zipfile cannot bound what the other methods unpack in one step.
+    methods = {member.compress_type for member in archive.infolist()}
+    if methods - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("it is compressed by another method than deflate")
+    return archive
+
+
+def _check_size(size: int) -> None:
+    if size > LARGEST:
+        raise _TooLargeError(f"it unpacks to more than {LARGEST / 1e9:g} GB")
+
+
+class _Listing:
+    """Keeps zipfile from reading a list of millions of members, as it would on opening."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.listed = file, False
+
+    def read(self, size: int = -1) -> bytes:
+        if size > _LARGEST_LISTING and not self.listed:
+            raise _TooLargeError("it lists many thousands of files")
+        return self._file.read(size)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)

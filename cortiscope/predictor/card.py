@@ -3,9 +3,11 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from cortiscope.io.wording import listed
 from features.arrays import Array
+from features.stored import Key, one_of, part, require
 
 HELD_OUT = {
     "group": "groups of subjects",
@@ -16,46 +18,56 @@ HELD_OUT = {
 """What a card's scores were measured on, by its `split_by`."""
 
 
+@part("card")
 @dataclass(frozen=True)
 class Card:
-    purpose: str
-    model: str
-    simulated: bool
-    windows: dict[str, int]
+    purpose: Annotated[str, Key("purpose")]
+    model: Annotated[str, Key("model")]
+    simulated: Annotated[bool, Key("simulated")]
+    windows: Annotated[dict[str, int], Key("windows")]
     """The training windows of each class or target."""
-    amplitude: float | None
+    amplitude: Annotated[float | None, Key("amplitude")]
     """The median SD of the training recordings, in µV."""
-    scores: dict[str, float | None]
+    scores: Annotated[dict[str, float | None], Key("scores")]
     """Out of fold."""
-    auc_interval: list[float | None]
-    baseline_auc: float | None
-    split_by: str
-    subjects: list[str]
+    auc_interval: Annotated[list[float | None], Key("auc_interval")]
+    baseline_auc: Annotated[float | None, Key("baseline_auc")]
+    split_by: Annotated[str, Key("split_by"), one_of(HELD_OUT)]
+    subjects: Annotated[list[str], Key("subjects")]
     """A running number for each; in predictors of cortiscope 0.1, their `name_hash`."""
-    recordings: list[str]
+    recordings: Annotated[list[str], Key("recordings")]
     """The digest of each one's samples; in predictors of cortiscope 0.1, of its files."""
-    fingerprint: str
-    versions: dict[str, str]
-    correlation_interval: list[float | None] = field(default_factory=list)
-    baseline_correlation: float | None = None
-    flags: list[str] = field(default_factory=list)
+    fingerprint: Annotated[str, Key("fingerprint")]
+    versions: Annotated[dict[str, str], Key("versions")]
+    correlation_interval: Annotated[list[float | None], Key("correlation_interval")] = field(
+        default_factory=list
+    )
+    baseline_correlation: Annotated[float | None, Key("baseline_correlation")] = None
+    flags: Annotated[list[str], Key("flags")] = field(default_factory=list)
     """What the review of its training doubted, such as `muscle`."""
-    scored_by: str = "window"
+    scored_by: Annotated[str, Key("scored_by")] = "window"
     """Or `subject` or `animal`, whose mean probabilities the scores are then of."""
-    adaptation: str = ""
+    adaptation: Annotated[str, Key("adaptation")] = ""
     """How it was adapted to one person. Its scores are then those of the predictor it came from."""
-    discovered: bool = False
+    discovered: Annotated[bool, Key("discovered")] = False
     """Whether its states were found without labels. Its scores are `stability` and `kappa`."""
-    distinct: bool = True
+    distinct: Annotated[bool, Key("distinct")] = True
     """False if discovered states are no more than cuts through a continuum."""
-    selection: str = ""
+    selection: Annotated[str, Key("selection")] = ""
     """How a sweep chose it, and its confirmed score if any. Its `scores` are then optimistic."""
-    confirmed: bool = False
+    confirmed: Annotated[bool, Key("confirmed")] = False
     """Whether it scored above chance on the subjects that its sweep set aside."""
-    sample_hashes: Array | None = field(default=None, compare=False, repr=False)
+    sample_hashes: Annotated[Array | None, Key("sample_hashes")] = field(
+        default=None, compare=False, repr=False
+    )
     """By which parts of its training recordings are known again, in any format."""
-    verdict: str = ""
+    verdict: Annotated[str, Key("verdict")] = ""
     """`above chance`, `not above chance`, or `too few to tell` for a good score on few people."""
+
+    def check(self) -> None:
+        intervals = {len(self.auc_interval), len(self.correlation_interval)}
+        require("cortiscope" in self.versions and intervals <= {0, 2}, "card")
+        require(self.sample_hashes is None or self.sample_hashes.ndim == 1, "card")
 
 
 def task_of(names: Sequence[str], continuous: bool = False) -> str:

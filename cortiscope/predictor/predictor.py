@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from annotated_types import MaxLen
 
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.bad_channels import without_bad_marks
@@ -29,30 +30,32 @@ from decoders.feature_decoder import FeatureDecoder
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.stored import Key, one_of, part, require
 
 _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
 _MOST_SAMPLED_VALUES = 2**23
 
 
+@part("predictor")
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictor:
-    classes: list[str]
-    calibration: str
-    pipeline: Pipeline
-    decoder: Decoder
-    baseline: Decoder
-    card: Card
-    targets: list[str] = field(default_factory=list)
+    classes: Annotated[list[str], Key("classes"), MaxLen(100_000)]
+    calibration: Annotated[str, Key("calibration"), one_of(("none", "subject"))]
+    pipeline: Annotated[Pipeline, Key("pipeline")]
+    decoder: Annotated[Decoder, Key("decoder")]
+    baseline: Annotated[Decoder, Key("baseline")]
+    card: Annotated[Card, Key("card")]
+    targets: Annotated[list[str], Key("targets"), MaxLen(100_000)] = field(default_factory=list)
     """The continuous variables that it estimates, if it has no `classes`."""
-    target_units: list[str] = field(default_factory=list)
-    spotter: Spotter | None = None
+    target_units: Annotated[list[str], Key("target_units")] = field(default_factory=list)
+    spotter: Annotated[Spotter | None, Key("spotter")] = None
     """If its classes are words: how their probabilities over time become words."""
-    smoother: Chain | None = None
+    smoother: Annotated[Chain | None, Key("smoother")] = None
     """If set, each window's probabilities also draw on the windows before it."""
-    amplitudes: dict[str, float] = field(default_factory=dict)
+    amplitudes: Annotated[dict[str, float], Key("amplitudes")] = field(default_factory=dict)
     """The median SD in training of each channel or pair that it reads, in that one's unit."""
-    spread: Spread | None = None
+    spread: Annotated[Spread | None, Key("spread")] = None
     """How much a training person's outputs varied. Calibration data must vary about as much."""
 
     def predict(
@@ -86,6 +89,22 @@ class Predictor:
 
     def __repr__(self) -> str:
         return f"<Predictor {self.card.model}: {', '.join(self.classes or self.targets)}>"
+
+    def check(self) -> None:
+        classes, targets = self.classes, self.targets
+        names = classes or targets
+        require(not classes if targets else len(classes) >= 2, "list of classes")
+        require(len(set(names)) == len(names), "list of classes or targets")
+        require(len(targets) == len(self.target_units), "list of units")
+        known = self.amplitudes.keys() <= set(self.pipeline.recorded)
+        require(known and min(self.amplitudes.values(), default=1) > 0, "list of amplitudes")
+        scores = {"stability", "kappa"} if self.card.discovered else {"auc", "balanced_accuracy"}
+        require(self.card.scores.keys() >= ({"correlation", "r2"} if targets else scores), "card")
+        if self.spotter:
+            require(len(self.spotter.durations) <= len(classes), "number of words")
+        if self.smoother:
+            square = self.smoother.transitions.shape == (len(classes), len(classes))
+            require(classes and square and not self.spotter, "smoother")
 
     def _spotter(self, threshold: float | None) -> Spotter | None:
         if threshold is None:

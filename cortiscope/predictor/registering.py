@@ -17,7 +17,16 @@ from features.errors import InputError
 _PACKAGES = ("cortiscope", "decoders", "features")
 _NEEDS = (
     *("charset-normalizer", "edfio", "filelock", "mne", "numba", "numpy", "onnx", "onnxruntime"),
-    *("pandas", "pywavelets", "pyyaml", "rich", "scipy", "threadpoolctl"),
+    *(
+        "annotated-types",
+        "pandas",
+        "pydantic",
+        "pywavelets",
+        "pyyaml",
+        "rich",
+        "scipy",
+        "threadpoolctl",
+    ),
 )
 
 

@@ -8,9 +8,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from annotated_types import Ge, Interval, MaxLen, MinLen
 from scipy import signal
 
 from cortiscope.io import quality
@@ -22,34 +23,42 @@ from decoders.resampling import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
+from features.stored import Key, part, require
 
 _NOTCH_WIDTH = 2.0
 _SDS_IN_RANGE = 5.0
 # Deep, since a learnt filter would undo a mild attenuation.
 _STOP_ORDER, _STOP_DECIBELS = 16, 80
+_MOST_WINDOW_VALUES = 2**27
+_MOST_NOTCHES = 50_000
+_Names = Annotated[list[str], MaxLen(8192)]
+_Weight = Annotated[float, Interval(ge=-1e12, le=1e12)]
 
 
+@part("pipeline")
 @dataclass(frozen=True)
 class Pipeline:
-    channels: list[str]
+    channels: Annotated[_Names, Key("channels"), MinLen(1)]
     """The inputs: electrodes, or pairs such as `Fp1-Fp2`."""
-    units: list[str]
-    reference: list[str]
-    referenced: list[str]
+    units: Annotated[list[str], Key("units")]
+    reference: Annotated[_Names, Key("reference")]
+    referenced: Annotated[_Names, Key("referenced")]
     """The inputs from which the mean of the `reference` channels is taken."""
-    sfreq: float
-    max_frequency: float
-    highpass: float | None
-    notch: list[float]
+    sfreq: Annotated[float, Key("sfreq"), Interval(ge=1, le=1e6)]
+    max_frequency: Annotated[float, Key("max_frequency")]
+    highpass: Annotated[float | None, Key("highpass")]
+    notch: Annotated[list[Annotated[float, Ge(10)]], Key("notch")]
     """Mains frequencies, which are removed with their harmonics."""
-    window: float
-    hop: float
-    stop_bands: list[list[float]] = field(default_factory=list)
-    prompt: bool = False
+    window: Annotated[float, Key("window")]
+    hop: Annotated[float, Key("hop")]
+    stop_bands: Annotated[list[list[float]], Key("stop_bands"), MaxLen(1000)] = field(
+        default_factory=list
+    )
+    prompt: Annotated[bool, Key("minimum_phase")] = False
     """Whether resampling has minimum phase."""
-    sources: list[str] = field(default_factory=list)
+    sources: Annotated[_Names, Key("sources")] = field(default_factory=list)
     """The source time courses that the decoder reads in place of the channels, if any."""
-    unmixing: list[list[float]] = field(default_factory=list)
+    unmixing: Annotated[list[list[_Weight]], Key("unmixing")] = field(default_factory=list)
     """(sources, channels): the filters that give those, in nAm."""
 
     @property
@@ -95,6 +104,18 @@ class Pipeline:
                 signal.cheby2(_STOP_ORDER, _STOP_DECIBELS, edges, kind, fs=self.sfreq, output="sos")
             )
         return np.vstack(sections)
+
+    def check(self) -> None:
+        channels, sources, sfreq = self.channels, self.sources, self.sfreq
+        require(len(set(channels)) == len(channels) == len(self.units), "list of channels")
+        require(len(set(sources)) == len(sources) == len(self.unmixing), "list of sources")
+        require(all(len(row) == len(channels) for row in self.unmixing), "list of sources")
+        require(sfreq / 256 <= self.max_frequency <= sfreq, "rate")
+        require(0.999 <= self.hop * sfreq < 2**40, "hop")
+        rows = max(len(channels), len(sources))
+        require(2 <= self.window * sfreq <= _MOST_WINDOW_VALUES / rows, "window")
+        require(sum(sfreq / 2 / mains for mains in self.notch) <= _MOST_NOTCHES, "filter")
+        require(np.isfinite(signal.sosfilt_zi(self.sections())).all(), "filter")
 
 
 def bad_spans(recording: Recording) -> Array:

@@ -1,23 +1,26 @@
 """Fitted heads as plain arrays. They need no scikit-learn, and a predictor stores their fields."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from features.arrays import Array
+from features.stored import Key, part
 
 
+@part("scaler")
 @dataclass(frozen=True, eq=False)
 class Scaler:
     """Standardises and limits, then mixes channels and bands, each with one small matrix."""
 
-    mean: Array
-    sd: Array
-    limit: float
+    mean: Annotated[Array, Key("mean")]
+    sd: Annotated[Array, Key("sd")]
+    limit: Annotated[float, Key("limit")]
     """In SDs. It keeps an artefact in a few features from outvoting the rest."""
-    across_channels: Array
-    across_bands: Array
-    emphasis: Array
+    across_channels: Annotated[Array, Key("across_channels")]
+    across_bands: Annotated[Array, Key("across_bands")]
+    emphasis: Annotated[Array, Key("emphasis")]
     """A last factor for each feature."""
 
     def __call__(self, features: Array) -> Array:
@@ -26,12 +29,13 @@ class Scaler:
         return mixed.reshape(len(features), self.mean.size) * self.emphasis
 
 
+@part("layers")
 @dataclass(frozen=True, eq=False)
 class Layers:
     """Dense layers with rectifiers between them. A single one is a logistic regression."""
 
-    weights: list[Array]
-    biases: list[Array]
+    weights: Annotated[list[Array], Key("weights")]
+    biases: Annotated[list[Array], Key("biases")]
 
     def __call__(self, x: Array) -> Array:
         for weights, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
@@ -39,24 +43,26 @@ class Layers:
         return x @ self.weights[-1] + self.biases[-1]
 
 
+@part("kernel_machine")
 @dataclass(frozen=True, eq=False)
 class KernelMachine:
     """Support vector machines with a Gaussian kernel, each class against the rest."""
 
-    support: Array
-    gamma: float
-    weights: Array
-    bias: Array
+    support: Annotated[Array, Key("support")]
+    gamma: Annotated[float, Key("gamma")]
+    weights: Annotated[Array, Key("weights")]
+    bias: Annotated[Array, Key("bias")]
 
     def __call__(self, x: Array) -> Array:
         return gaussian_kernel(x, self.support, self.gamma) @ self.weights + self.bias
 
 
+@part("head")
 @dataclass(frozen=True, eq=False)
 class Head:
-    scaler: Scaler
-    scorer: Layers | KernelMachine
-    sharpness: float
+    scaler: Annotated[Scaler, Key("scaler")]
+    scorer: Annotated[Layers | KernelMachine, Key("scorer")]
+    sharpness: Annotated[float, Key("logit_scale")]
     """The factor that turns scores into log odds."""
 
     def __call__(self, features: Array) -> Array:

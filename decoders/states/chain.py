@@ -1,23 +1,26 @@
 """A Markov chain over a classifier's states, and the causal filter that smooths with it."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from features.arrays import Array
+from features.stored import Key, WindowFormat, part, require
 
 _LEAST = 1e-12
 _MOST_STEPS = 2**30
 
 
+@part("markov_smoother")
 @dataclass(frozen=True, eq=False)
 class Chain:
     """Its fields are what a predictor stores."""
 
-    transitions: Array
+    transitions: Annotated[Array, Key("transitions")]
     """(states, states): the probability of going from each to each within one hop."""
-    hop: float
-    window: float
+    hop: Annotated[float, Key("hop")]
+    window: Annotated[float, Key("window")]
 
     @property
     def dwell(self) -> Array:
@@ -38,6 +41,15 @@ class Chain:
         evidence = np.maximum(probabilities, _LEAST) ** min(elapsed / self.window, 1.0)
         joint = (belief @ onward) * evidence
         return joint / joint.sum()
+
+    def check(self) -> None:
+        chances = self.transitions
+        require(chances.ndim == 2 and chances.dtype == float, "smoother")
+        require(((chances > 1e-30) & (chances < 1)).all(), "smoother")
+        require(np.allclose(chances.sum(axis=1), 1, rtol=0, atol=1e-12), "smoother")
+
+    def fits(self, windows: WindowFormat) -> bool:
+        return self.hop == windows.hop and abs(self.window * windows.sfreq - windows.samples) <= 1
 
 
 class Filter:

@@ -1,34 +1,42 @@
 """A fitted set of BAFs. It needs no scikit-learn, and its fields are what a predictor stores."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Ge
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.baf import packets
 from features.baf.atoms import Atoms
-from features.baf.denoise import shrink
+from features.baf.denoise import METHODS, shrink
 from features.baf.packets import Node
 from features.baf.statistics import STATISTICS
+from features.stored import Key, WindowFormat, one_of, part
+
+DECOMPOSITIONS = ("packets", "wavelet", "cosine")
+_MOST_ATOM_VALUES = 2**28
 
 
+@part("baf")
 @dataclass(frozen=True, eq=False)
 class Projection:
-    sfreq: float
-    samples: int
-    decomposition: str
-    wavelet: str
-    depth: int
-    nodes: Array
+    sfreq: Annotated[float, Key("sfreq")]
+    samples: Annotated[int, Key("samples")]
+    decomposition: Annotated[str, Key("decomposition"), one_of(DECOMPOSITIONS)]
+    wavelet: Annotated[str, Key("wavelet")]
+    depth: Annotated[int, Key("depth"), Ge(0)]
+    nodes: Annotated[Array, Key("nodes")]
     """(nodes, 2): level and position, in the order of the features."""
-    denoise: str
-    noise: Array
+    denoise: Annotated[str, Key("denoise"), one_of(METHODS)]
+    noise: Annotated[Array, Key("noise")]
     """(channels,): the noise SD that denoising assumes."""
-    statistic: str
-    log: bool
-    mean: Array
-    sd: Array
+    statistic: Annotated[str, Key("statistic"), one_of(STATISTICS)]
+    log: Annotated[bool, Key("log")]
+    mean: Annotated[Array, Key("mean")]
+    sd: Annotated[Array, Key("sd")]
     """(channels, nodes), like `mean`: the normalisation."""
 
     def __call__(self, windows: Windows) -> Array:
@@ -53,6 +61,23 @@ class Projection:
     @cached_property
     def sizes(self) -> Array:
         return packets.padded_length(self.samples, self.depth) // 2 ** self.nodes[:, 0]
+
+    def fits(self, windows: WindowFormat) -> bool:
+        if (self.sfreq, self.samples) != (windows.sfreq, windows.samples):
+            return False
+        if self.depth > math.log2(self.samples) or self.nodes.dtype.kind != "i":
+            return False
+        levels, positions = self.nodes.T
+        length = packets.padded_length(self.samples, self.depth)
+        atom_values = max(2**self.depth * length, (length // 2**self.depth) ** 2)
+        return bool(
+            self.mean.shape == self.sd.shape == (windows.channels, len(levels))
+            and self.noise.shape == (windows.channels,)
+            and ((levels >= 0) & (levels <= self.depth)).all()
+            and ((positions >= 0) & (positions < 2**levels)).all()
+            and self.sizes.sum() <= length
+            and (self.decomposition == "cosine" or atom_values <= _MOST_ATOM_VALUES)
+        )
 
     def coefficients(self, windows: Array) -> Array:
         """Return the coefficients of all nodes, one node after another along the last axis."""

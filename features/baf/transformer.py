@@ -11,11 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from features.arrays import Array, Windows, as_windows, evenly, in_parts, standardised
 from features.baf import basis, costs, denoise, ordering, packets
 from features.baf.packets import Node
-from features.baf.projection import Projection
+from features.baf.projection import DECOMPOSITIONS, Projection
 from features.baf.statistics import STATISTICS, energy
 from features.errors import InputError, check_choice
-
-DECOMPOSITIONS = ("packets", "wavelet", "cosine")
 
 # Costs, noise and distances are averages that settle long before this many samples.
 _SEARCH_SAMPLES = 2**23

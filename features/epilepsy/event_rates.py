@@ -1,26 +1,29 @@
 """The rates of epileptic events in windows, as features."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
+from features.stored import Key, WindowFormat, one_of, part
 
 REVISION = 2
 """Of the ripple detector. A predictor must count events as it did in training."""
 
 
+@part("event_rates")
 @dataclass(frozen=True, eq=False)
 class EventRates:
     """Detects in each window by itself. Its fields are what a predictor stores."""
 
-    sfreq: float
-    band: list[float] | None
+    sfreq: Annotated[float, Key("sfreq")]
+    band: Annotated[list[float] | None, Key("band"), one_of([None, [80, 250], [80, 500]])]
     """Where ripples are sought, if they are."""
-    spikes: bool
-    pool: bool
-    revision: int
+    spikes: Annotated[bool, Key("spikes")]
+    pool: Annotated[bool, Key("pool")]
+    revision: Annotated[int, Key("revision"), one_of([REVISION])]
 
     @property
     def names(self) -> list[str]:
@@ -37,6 +40,9 @@ class EventRates:
         if self.pool:
             rates = np.stack([rates.mean(axis=1), rates.max(axis=1)], axis=1)
         return np.sqrt(rates).astype(np.float32)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        return self.sfreq == windows.sfreq <= 2000
 
     def _rates(self, windows: Array) -> Array:
         from features.epilepsy.hfo import HfoMethod

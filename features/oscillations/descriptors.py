@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import MaxLen
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.errors import InputError, warn
 from features.oscillations import table
+from features.stored import Key, WindowFormat, one_of, part
 
 DETECTORS = ("peaks", "cyclic")
 OVERALL = "overall"
@@ -114,16 +116,17 @@ def method_named(detector: str) -> Any:
     return CyclicMethod
 
 
+@part("oscillations")
 @dataclass(frozen=True, eq=False)
 class Describer:
     """Detects in each window by itself, and describes. Its fields are what a predictor stores."""
 
-    detector: str
-    settings: dict[str, Any]
+    detector: Annotated[str, Key("detector"), one_of(DETECTORS)]
+    settings: Annotated[dict[str, float | list[float]], Key("settings")]
     """All the fields of the detector's method."""
-    bands: dict[str, list[float]]
-    pool: bool
-    fill: Array | None = None
+    bands: Annotated[dict[str, list[float]], Key("bands"), MaxLen(1000)]
+    pool: Annotated[bool, Key("pool")]
+    fill: Annotated[Array | None, Key("fill")] = None
     """(channels, descriptors), from training."""
 
     def __call__(self, windows: Windows) -> Array:
@@ -136,6 +139,16 @@ class Describer:
         """The same with NaN left in. Nothing here is fitted, so folds can share it."""
         key = repr((self.detector, self.settings, self.bands, self.pool))
         return cached(lambda own: in_batches(self._measured, own), key, windows)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        """The compiled detectors must never get settings that they have not been checked for."""
+        settings = dict(self.settings)
+        band, sfreq = settings.pop("band"), settings.pop("sfreq")
+        if sfreq != windows.sfreq or not isinstance(band, list):
+            return False
+        seconds = windows.samples / windows.sfreq
+        method_named(self.detector).for_signal(sfreq, seconds, band, **settings)
+        return OVERALL in self.bands and all(np.isscalar(value) for value in settings.values())
 
     def _measured(self, windows: Array) -> Array:
         count, channels, samples = windows.shape

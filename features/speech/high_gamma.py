@@ -1,22 +1,26 @@
 """High-gamma power over time, which follows the firing of the cortex under a contact."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Gt
 from scipy import signal
 
 from features.arrays import Array, Windows, in_batches
+from features.stored import Key, WindowFormat, part
 
 _LOW, _HIGH, _BIN = 70.0, 150.0, 0.075
 
 
+@part("binned_power")
 @dataclass(frozen=True)
 class BinnedPower:
     """Log power in bins of time: the yardstick for word decoders."""
 
-    sfreq: float
-    band: list[float]
-    width: float = _BIN
+    sfreq: Annotated[float, Key("sfreq")]
+    band: Annotated[list[float], Key("band")]
+    width: Annotated[float, Key("width"), Gt(0)] = _BIN
     """Of a bin, in seconds."""
 
     def __call__(self, windows: Windows) -> Array:
@@ -30,6 +34,9 @@ class BinnedPower:
             return np.log(np.square(bins).mean(axis=-1) + 1e-30).astype(np.float32)
 
         return in_batches(log_power, windows)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        return self.sfreq == windows.sfreq
 
 
 def high_gamma(sfreq: float, max_frequency: float) -> list[float]:

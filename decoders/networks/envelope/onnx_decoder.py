@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated
 
 from decoders.heads.fitted import Layers, softmax
 from decoders.runtime import Graph
 from features.arrays import Array, Windows
+from features.stored import Key, part
 
 INPUT, OUTPUTS = "windows", ("envelopes", "outputs")
 
 
+@part("network")
 @dataclass(frozen=True, eq=False)
 class OnnxDecoder:
-    onnx: bytes
+    onnx: Annotated[bytes, Key("onnx")]
     """The whole network."""
-    head: Layers
+    head: Annotated[Layers, Key("head")]
     """Its last layer again, since calibration acts on the envelopes before it."""
 
     def features(self, windows: Windows) -> Array:

@@ -1,24 +1,29 @@
 """What stage one decodes, and for which moment of its window."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Ge, Interval
 
 from decoders.examples import Examples
 from features.arrays import Array
+from features.speech.representations import check_representation
+from features.stored import Key, WindowFormat, one_of, part
 
 PLACES = {"causal": 1.0, "centred": 0.5, "anticausal": 0.0}
 """Where in its window the decoded moment lies."""
 
 
+@part("speech_target")
 @dataclass(frozen=True)
 class Target:
-    representation: str
-    size: int
-    sound_rate: float
-    context: str
-    stride: int
-    steps: int
+    representation: Annotated[str, Key("representation")]
+    size: Annotated[int, Key("size")]
+    sound_rate: Annotated[float, Key("sound_rate"), Interval(ge=1, le=1e6)]
+    context: Annotated[str, Key("context"), one_of(PLACES)]
+    stride: Annotated[int, Key("stride"), Ge(1)]
+    steps: Annotated[int, Key("steps"), Ge(1)]
     """The LSTM takes this many steps of `stride` samples, up to the window's last."""
 
     @property
@@ -40,3 +45,7 @@ class Target:
         assert examples.course.sound is not None
         times = self.times(examples, starts, steps)
         return examples.course.sound.at(times, self.representation, self.size)
+
+    def fits(self, windows: WindowFormat) -> bool:
+        check_representation(self.representation, self.size)
+        return max(self.stride, self.steps) <= windows.samples

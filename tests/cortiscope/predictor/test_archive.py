@@ -70,7 +70,7 @@ def test_saving_loses_nothing(trained):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda d: d.update(format_version=2), "newer version"),
+        (lambda d: d.update(format_version=3), "newer version"),
         (lambda d: d["decoder"].update({"@part": "os.system"}), "newer version"),
         (lambda d: d["pipeline"].update(lowpass=30), "newer version"),
         (lambda d: d.update(card=None), "damaged"),

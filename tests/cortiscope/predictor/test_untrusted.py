@@ -16,7 +16,7 @@ from onnx import TensorProto, helper
 import cortiscope
 from cortiscope.io.arrays import from_array
 from cortiscope.io.outputs import csv_bytes
-from cortiscope.predictor import members
+from cortiscope.predictor import archive
 from cortiscope.predictor.summary import summary
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.parts.page import render
@@ -27,14 +27,14 @@ NAMES = ["logistic", "svm", "mlp", "ridge-targets", "network", "peaks", "words"]
 
 
 def unzipped(source):
-    with zipfile.ZipFile(source) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(source) as zip_file:
+        return {name: zip_file.read(name) for name in zip_file.namelist()}
 
 
 def zipped(files, method=zipfile.ZIP_STORED):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as zip_file:
         for name, content in files.items():
-            archive.writestr(name, content)
+            zip_file.writestr(name, content)
     return buffer.getvalue()
 
 
@@ -83,7 +83,7 @@ def test_the_limit_holds_within_the_arrays_and_for_a_member_used_many_times(load
     files = files_of("network")
     inner = claiming(files["arrays.npz"], 2**31)
     again = edited("network", lambda d: d.update(classes=[{"@file": "decoder.onnx"}] * 1000))
-    monkeypatch.setattr(members, "LARGEST", 100 * len(files["decoder.onnx"]))
+    monkeypatch.setattr(archive, "LARGEST", 100 * len(files["decoder.onnx"]))
 
     for content in (zipped(files | {"arrays.npz": inner}), again):
         with pytest.raises(cortiscope.InputError, match="beyond the limits"):
