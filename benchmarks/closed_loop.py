@@ -10,7 +10,7 @@ from common import dataset, run_parts
 from scipy import stats
 
 import cortiscope
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop.experiment import open_loop
 from cortiscope.studies.simulate.bursts import burst

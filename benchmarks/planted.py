@@ -7,9 +7,9 @@ import numpy as np
 from common import run_parts, train
 from matplotlib.figure import Figure
 
-from cortiscope.io.arrays import from_array
-from cortiscope.io.channels.layouts import layout_of, sensors_of
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.cohort import cut, digests_of

@@ -18,7 +18,7 @@ import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts
 
 import cortiscope
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Delivery, Stop
 from cortiscope.live.incidents import Incidents
 from cortiscope.live.lsl.library import pylsl

@@ -7,7 +7,7 @@ from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
     from cortiscope.experiments.from_python import train
-    from cortiscope.io.annotations import to_annotations
+    from cortiscope.io.mne_objects import to_annotations
     from cortiscope.io.readers import read
     from cortiscope.predictor.finding import load
     from features.errors import InputError, InputWarning
@@ -20,7 +20,7 @@ _HOMES = {
     "InputWarning": "features.errors",
     "load": "cortiscope.predictor.finding",
     "read": "cortiscope.io.readers",
-    "to_annotations": "cortiscope.io.annotations",
+    "to_annotations": "cortiscope.io.mne_objects",
     "train": "cortiscope.experiments.from_python",
 }
 

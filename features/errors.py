@@ -1,7 +1,9 @@
 """The error and the warning that all three packages use for what a user can mend."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -19,3 +21,22 @@ def warn(message: str) -> None:
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect each distinct warning about the input, while it is shown as usual."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if issubclass(category, InputWarning):
+                if str(message) in notes:
+                    return
+                notes.append(str(message))
+            show(message, category, *rest, **more)
+
+        warnings.showwarning = keep
+        yield notes

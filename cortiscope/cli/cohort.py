@@ -10,13 +10,12 @@ from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
-from cortiscope.io.notes import collected_warnings
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import warn_of_card
-from features.errors import InputError
+from features.errors import InputError, collected_warnings
 
 Answer = Agreements | Departures | Changes
 

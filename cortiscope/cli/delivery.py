@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.io.drafts import written_together
-from cortiscope.io.outputs import write_atomically, write_tables
+from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.paths import user_path
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cortiscope.io.formats.edf_header import read_header
+from cortiscope.io.formats.edf import read_header
 from cortiscope.io.outputs import is_workbook
 from features.errors import InputError
 

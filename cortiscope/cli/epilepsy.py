@@ -14,13 +14,11 @@ from cortiscope.cli.options import (
     wanted_channels,
 )
 from cortiscope.detection.annotation_files import annotation_bytes
-from cortiscope.detection.detecting import Signals
+from cortiscope.detection.detecting import Signals, signals_of
 from cortiscope.detection.references import read_reference
 from cortiscope.detection.spike_rules import read_rules
 from cortiscope.detection.surveying import survey, zone_of
-from cortiscope.io.channels.montages import signals_of
-from cortiscope.io.channels.names import is_scalp_montage
-from cortiscope.io.notes import collected_warnings
+from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
 from features.epilepsy.hfo import HfoMethod, judged
@@ -28,7 +26,7 @@ from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
 from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
-from features.errors import InputError, warn
+from features.errors import InputError, collected_warnings, warn
 
 
 def run(arguments: Namespace) -> None:

@@ -6,8 +6,8 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from cortiscope.io.bad_channels import without_bad_marks
 from cortiscope.io.outputs import json_bytes
+from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.wording import aligned, counted
 from cortiscope.predictor.finding import file_at, find, folders_of, load, predictor_files, verified
 from cortiscope.predictor.library import Entry, Library, check_name, is_name, same

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cortiscope.cli.earlier_outputs import has_content, is_page, is_table, not_an_earlier_output
 from cortiscope.experiments.folder import is_finished
-from cortiscope.io.bids_sidecars import described_by
+from cortiscope.io.bids import described_by
 from cortiscope.io.formats.choice import HEADERS, READERS, TABLES, main_file
 from cortiscope.io.formats.signal_table import holds_signals
 from cortiscope.io.outputs import check_writable

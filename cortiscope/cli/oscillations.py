@@ -7,11 +7,9 @@ from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.earlier_outputs import EVENTS
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
 from cortiscope.detection.detecting import Signals, search
-from cortiscope.io.annotations import stimuli_of
-from cortiscope.io.notes import collected_warnings
+from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.reports.events.event_summary import summary
-from cortiscope.studies.events import read_events
-from features.errors import InputError, warn
+from features.errors import InputError, collected_warnings, warn
 from features.oscillations.descriptors import method_named
 from features.oscillations.inputs import check_least
 

@@ -12,12 +12,9 @@ import pandas as pd
 
 from cortiscope.cli.earlier_outputs import PREDICTIONS
 from cortiscope.cli.options import check_outputs, narrowed, open_calibration, open_recording
-from cortiscope.io.bad_channels import without_bad_marks
-from cortiscope.io.drafts import written_together
-from cortiscope.io.notes import collected_warnings
-from cortiscope.io.outputs import write_atomically, write_tables
+from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.paths import user_path
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
@@ -25,7 +22,7 @@ from cortiscope.predictor.summary import Tally, summary
 from cortiscope.predictor.trust import trust
 from cortiscope.predictor.words import transcript_of
 from decoders.decisions import Spotter
-from features.errors import InputError
+from features.errors import InputError, collected_warnings
 
 
 def run(arguments: Namespace) -> None:

@@ -16,12 +16,10 @@ from cortiscope.cli.options import (
     wanted_channels,
 )
 from cortiscope.cli.stream_results import Results
-from cortiscope.io.bad_channels import without_bad_marks
-from cortiscope.io.channels.units import parse_unit
-from cortiscope.io.notes import collected_warnings
+from cortiscope.io.channels import parse_unit
 from cortiscope.io.outputs import is_workbook
 from cortiscope.io.paths import user_path
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Delivery, Source, Stop
 from cortiscope.live.checks import check_amplitudes, check_calibration_units
@@ -34,7 +32,7 @@ from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
 from cortiscope.studies import excursions
-from features.errors import InputError, warn
+from features.errors import InputError, collected_warnings, warn
 
 _NEEDS = {
     "speed": "replay",

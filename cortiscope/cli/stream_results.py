@@ -9,8 +9,13 @@ from itertools import count
 from pathlib import Path
 
 from cortiscope.cli.earlier_outputs import has_content
-from cortiscope.io.drafts import PRIVATE, copy_permissions, writing
-from cortiscope.io.outputs import separator_for, write_atomically
+from cortiscope.io.outputs import (
+    PRIVATE,
+    copy_permissions,
+    separator_for,
+    write_atomically,
+    writing,
+)
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Source, Stop
 from cortiscope.live.contract import Block

@@ -9,7 +9,7 @@ import pandas as pd
 from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
 from cortiscope.cohorts.phrases import in_label, p_is, tidied
 from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
-from cortiscope.io.text.numerals import is_number
+from cortiscope.io.text import is_number
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from decoders.statistics.cohorts.departure import FEWEST_FREEDOM, LEVEL, departure

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cohorts.roster import UNLABELLED, Roster
-from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cortiscope.io.bad_channels import without_bad_marks
-from cortiscope.io.limits import MOST_MANIFEST_ROWS
-from cortiscope.io.text.numerals import is_missing, parse_number
-from cortiscope.io.text.tables import column_name, read_table
+from cortiscope.io.recording import without_bad_marks
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
+from cortiscope.io.text import is_missing, parse_number
 from cortiscope.io.wording import listed
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.manifest import COLUMNS, study_of

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from cortiscope.io.text.yaml_files import yaml_file
+from cortiscope.io.yaml_files import yaml_file
 from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, Rules
 from features.errors import InputError
 

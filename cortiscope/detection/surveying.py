@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.detection.detecting import Signals
-from cortiscope.io.channels.matching import ChannelIndex
+from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Segment
 from cortiscope.io.wording import listed

@@ -9,7 +9,7 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cortiscope.io.extras import optional
+from cortiscope.io.installation import optional
 from features.errors import InputError
 
 REJECTED = (HydraException, OmegaConfBaseException)

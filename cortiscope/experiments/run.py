@@ -13,11 +13,9 @@ from omegaconf import OmegaConf
 
 from cortiscope.experiments import folder, selection
 from cortiscope.experiments.tracking import log_run
-from cortiscope.io.limits import MOST_MANIFEST_ROWS
-from cortiscope.io.notes import collected_warnings
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
-from cortiscope.io.text.tables import read_table
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
 from cortiscope.predictor.finding import load
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.run_finding import finding
@@ -27,7 +25,7 @@ from cortiscope.studies.manifest import COLUMNS
 from cortiscope.training import model_code
 from cortiscope.training.config import EvaluateConfig, RunConfig, inputs_of, recorded
 from cortiscope.training.headline import SCORING
-from features.errors import InputError
+from features.errors import InputError, collected_warnings
 
 C = TypeVar("C", bound=RunConfig)
 

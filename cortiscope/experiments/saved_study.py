@@ -14,7 +14,7 @@ import yaml
 
 from cortiscope.experiments import folder
 from cortiscope.experiments.inventory import Inventory
-from cortiscope.io.mne_files import events_of, is_break, quiet
+from cortiscope.io.mne_objects import events_of, is_break, quiet
 from cortiscope.io.outputs import write_atomically
 from features.errors import InputError
 

@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
-from cortiscope.io.drafts import copy_permissions
+from cortiscope.io.outputs import copy_permissions
 from features.errors import InputError
 
 LOCK = ".cortiscope.lock"

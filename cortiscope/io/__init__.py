@@ -1,1 +1,1 @@
-"""From files to labelled, preprocessed windows."""
+"""Reading recordings, events and tables, and writing results."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.io.channels.units import MICROVOLT, is_factor, microvolts_in, parse_unit
+from cortiscope.io.channels import MICROVOLT, is_factor, microvolts_in, parse_unit
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording
 from features.arrays import Array

@@ -1,6 +1,8 @@
-"""What to tell someone whose light install lacks a library that cortiscope depends on."""
+"""What to tell someone whose install lacks an extra, or a library that cortiscope depends on."""
 
+import importlib
 import re
+from typing import Any
 
 _DISTRIBUTIONS = {
     "charset_normalizer": "charset-normalizer",
@@ -9,6 +11,20 @@ _DISTRIBUTIONS = {
     "sklearn": "scikit-learn",
     "yaml": "pyyaml",
 }
+
+
+def optional(module: str, extra: str, user: object) -> Any:
+    """Import a module that comes with an extra, or tell `user`, a file or a job, how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        # The command line imports this module before it checks that `features` is not shadowed.
+        from features.errors import InputError
+
+        raise InputError(
+            f"{user} needs {error.name or module}, which is not installed. "
+            f"Install it with: pip install 'cortiscope[{extra}]'"
+        ) from error
 
 
 def left_out(error: ModuleNotFoundError, user: str) -> str | None:

@@ -1,4 +1,8 @@
-"""Writing files whole or not at all, and tables that are safe to open in a spreadsheet."""
+"""Writing files whole or not at all, and tables that are safe to open in a spreadsheet.
+
+A file is written under a hidden name, and takes its place once it and those written together with
+it are whole.
+"""
 
 import io
 import json
@@ -6,19 +10,25 @@ import math
 import os
 import re
 import shutil
+import stat
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from cortiscope.io.drafts import written_together
 from cortiscope.io.paths import user_path
+from cortiscope.io.wording import printable
 from features.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+PRIVATE = 0o600
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 # A spreadsheet set to another separator begins a cell after that, whatever the quotes.
@@ -28,6 +38,104 @@ _NOT_WRITTEN = {
     **dict.fromkeys([".pdf", ".doc", ".docx"], "End it in .html, and print that from a browser"),
     **dict.fromkeys([".xls", ".ods"], "End it in .xlsx or .csv"),
 }
+
+_MOST_SHEET_ROWS = 2**20
+
+
+class Drafts:
+    def __init__(self) -> None:
+        self._by_target: dict[Path, Path] = {}
+
+    @property
+    def targets(self) -> list[Path]:
+        """The files that will be written, with links resolved."""
+        return list(self._by_target)
+
+    def add(self, path: Path, source: IO[bytes]) -> None:
+        target = path.resolve()
+        draft = self._by_target.setdefault(target, _hidden_beside(target, "part"))
+        with writing(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            # One that replaces a file is private until it takes on that file's permissions.
+            draft.touch(PRIVATE if target.exists() else 0o666)
+            with draft.open("wb") as file:
+                shutil.copyfileobj(source, file)
+                file.flush()
+                os.fsync(file.fileno())
+
+    def put_in_place(self) -> None:
+        """If one file cannot be replaced, as when Excel holds it open, the others are put back."""
+        replaced = []
+        with ExitStack() as undo:
+            for number, (target, draft) in enumerate(self._by_target.items(), 1):
+                with writing(target):
+                    if target.is_file():
+                        copy_permissions(target, draft)
+                    if number < len(self._by_target):  # Nothing can fail after the last.
+                        if target.is_file():
+                            replaced.append(target.rename(_hidden_beside(target, "old")))
+                            undo.callback(replaced[-1].replace, target)
+                        elif not target.exists():
+                            undo.callback(target.unlink, missing_ok=True)
+                    draft.replace(target)
+            undo.pop_all()
+        for path in replaced:
+            path.unlink()
+
+    def discard(self) -> None:
+        for draft in self._by_target.values():
+            if draft.exists():
+                draft.unlink()
+
+
+_pending: ContextVar[Drafts | None] = ContextVar("pending drafts", default=None)
+
+
+@contextmanager
+def written_together() -> Iterator[Drafts]:
+    """Hold back the files that are written within, so that a failure changes none of them."""
+    if drafts := _pending.get():
+        yield drafts
+        return
+    token = _pending.set(drafts := Drafts())
+    try:
+        yield drafts
+        drafts.put_in_place()
+    finally:
+        _pending.reset(token)
+        drafts.discard()
+
+
+def copy_permissions(source: Path, path: Path) -> None:
+    """Give a private file the owner, mode and access list of `source`, as far as is allowed."""
+    wanted, present = source.stat(), path.stat()
+    with suppress(OSError):  # Some disks keep no permissions.
+        try:
+            if wanted.st_gid != present.st_gid:
+                os.chown(path, -1, wanted.st_gid)
+        except PermissionError:  # The group's rights would go to another group.
+            path.chmod(stat.S_IMODE(wanted.st_mode) & ~stat.S_IRWXG)
+            return
+        shutil.copystat(source, path)
+        os.utime(path)
+        if wanted.st_uid != present.st_uid:
+            os.chown(path, wanted.st_uid, -1)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain a failure to write this file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. "
+            "Close it in other programs, free some space, or choose another place."
+        ) from error
+
+
+def _hidden_beside(path: Path, ending: str) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.{ending}")
 
 
 def check_writable(path: Path) -> None:
@@ -57,9 +165,7 @@ def write_tables(
     The endings `.csv`, `.tsv` and `.xlsx` decide the format. `separator` is for all others.
     """
     if path and is_workbook(path):
-        from cortiscope.io.workbooks import workbook_bytes
-
-        return write_atomically(path, workbook_bytes(path, tables))
+        return write_atomically(path, _workbook_bytes(path, tables))
     separator = separator_for(path, separator)
     with tempfile.SpooledTemporaryFile(2**22) as whole:
         for number, table in enumerate(tables):
@@ -124,6 +230,35 @@ def csv_bytes(
 def json_bytes(value: Any) -> bytes:
     """Return strict JSON, in which an undefined number is null."""
     return (json.dumps(_defined(value), indent=2, allow_nan=False) + "\n").encode()
+
+
+def _workbook_bytes(path: Path, tables: Iterable["pd.DataFrame"]) -> bytes:
+    """Return the parts of one table as one sheet. Text is stored as text, never as a formula."""
+    import pandas as pd
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value) or value == "":
+            return None
+        if isinstance(value, int | float) and math.isfinite(value):
+            return value
+        text = WriteOnlyCell(sheet, printable(str(value)))
+        text.data_type = "s"
+        return text
+
+    book, rows = Workbook(write_only=True), 1
+    sheet = book.create_sheet()
+    sheet.freeze_panes = "A2"
+    try:
+        for number, table in enumerate(tables):
+            if (rows := rows + len(table)) > _MOST_SHEET_ROWS:
+                raise InputError(f"{path} would have more rows than Excel holds. Write CSV.")
+            for row in [table.columns] * (not number) + table.to_numpy(object).tolist():
+                sheet.append([cell(value) for value in row])
+    finally:
+        book.save(content := io.BytesIO())  # Only this removes openpyxl's temporary file.
+    return content.getvalue()
 
 
 def _is_device(path: Path) -> bool:

@@ -8,13 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.io.amplitude import with_unit
-from cortiscope.io.bids_sidecars import is_bids, with_sidecars
-from cortiscope.io.channels.units import parse_unit
-from cortiscope.io.epochs import from_epochs
+from cortiscope.io.bids import is_bids, with_sidecars
+from cortiscope.io.channels import check_channels, parse_unit
 from cortiscope.io.formats.choice import main_file, reader_of
 from cortiscope.io.formats.shared import Request
-from cortiscope.io.limits import check_channels
-from cortiscope.io.mne_files import from_raw
+from cortiscope.io.mne_objects import from_epochs, from_raw
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from features.errors import InputError

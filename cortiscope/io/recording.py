@@ -9,10 +9,17 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from cortiscope.io.channels.matching import ChannelIndex, Derivation, MissingChannelError
-from cortiscope.io.channels.names import BRAIN_TYPES, on_scalp
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import (
+    BRAIN_TYPES,
+    MICROVOLT,
+    ChannelIndex,
+    Derivation,
+    MissingChannelError,
+    on_scalp,
+)
+from cortiscope.io.wording import listed
 from features.arrays import Array
+from features.errors import InputError
 
 _CHUNK_VALUES = 2**20
 
@@ -194,6 +201,21 @@ class Recording:
 def combine(matrix: Array, samples: Array) -> Array:
     """Return `matrix @ samples`, but with a NaN confined to the rows that use its channel."""
     return np.array([row[row != 0] @ samples[row != 0] for row in matrix])
+
+
+def refuse_bad_channels(recording: Recording, reader: str) -> None:
+    """`recording` holds just the channels that `reader`, such as "the model", needs."""
+    if bad := [channel.name for channel in recording.channels if channel.bad]:
+        raise InputError(
+            f"{recording.name} marks {listed(bad, 6)} as bad, which {reader} needs. To use bad "
+            "channels all the same, pass --use-bad-channels (for train and evaluate "
+            "data.use_bad_channels=true, in Python use_bad_channels=True)."
+        )
+
+
+def without_bad_marks(recording: Recording) -> Recording:
+    channels = tuple(replace(channel, bad=False) for channel in recording.channels)
+    return replace(recording, channels=channels)
 
 
 @dataclass(frozen=True, eq=False)

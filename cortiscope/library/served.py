@@ -8,12 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.io.channels.units import MICROVOLT
-from cortiscope.io.notes import collected_warnings
+from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.readers import read
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
-from features.errors import InputError
+from features.errors import InputError, collected_warnings
 
 # MLflow answers each request in a thread, and Python has one set of warnings for all threads.
 _TURN = threading.Lock()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.live.runner import Runner
 from cortiscope.studies.unit_checks import unit_fault, usual_amplitudes

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import printable
 from cortiscope.live.blocks import end_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted

@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
-from cortiscope.io.bad_channels import without_bad_marks
-from cortiscope.io.channels.matching import MissingChannelError
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import MICROVOLT, MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import Judge, Observer

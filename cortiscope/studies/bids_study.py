@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
-from cortiscope.io.bids_sidecars import entities, is_bids, sidecar
+from cortiscope.io.bids import entities, is_bids, sidecar
 from cortiscope.io.formats.choice import recordings_in
-from cortiscope.io.limits import MOST_MANIFEST_ROWS
-from cortiscope.io.text.tables import Line, Table, column_name, read_table
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, column_name, read_table
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.manifest import COLUMNS
 from features.errors import InputError, warn

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.bad_channels import without_bad_marks
+from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids_study import bids_table
 from cortiscope.studies.labelling import Labelling

@@ -7,15 +7,15 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from cortiscope.io.bids_sidecars import is_bids, sidecar
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.bids import is_bids, sidecar
+from cortiscope.io.channels import MICROVOLT
+from cortiscope.io.events import annotated_events, read_events
 from cortiscope.io.formats.choice import recordings_in
 from cortiscope.io.formats.shared import NoRateError
-from cortiscope.io.limits import MOST_MANIFEST_ROWS
 from cortiscope.io.progress import track
 from cortiscope.io.readers import read
+from cortiscope.io.tables import MOST_MANIFEST_ROWS
 from cortiscope.io.wording import listed
-from cortiscope.studies.events import annotated_events, read_events
 from features.errors import InputError, warn
 
 _SUBJECT = re.compile(

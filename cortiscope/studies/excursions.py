@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels.names import on_scalp
-from cortiscope.io.channels.units import UNIT_RATIO
+from cortiscope.io.channels import UNIT_RATIO, on_scalp
 from cortiscope.io.recording import Channel
 from features.arrays import Array
 from features.compiled import compiled

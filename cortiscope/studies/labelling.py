@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cortiscope.io.events import DAY, read_event_file, states
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.event_times import DAY
-from cortiscope.studies.events import read_event_file, states
 from features.errors import InputError, warn
 
 _SET_OFFSET = "To set the offset, use data.offset or events_offset."

@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.io.audio import Audio, read_audio
-from cortiscope.io.limits import MOST_MANIFEST_ROWS
+from cortiscope.io.events import states
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.text.tables import Line, Table, number, read_table
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, number, read_table
 from cortiscope.io.wording import listed
-from cortiscope.studies.events import states
 from cortiscope.studies.labelling import Labelling, within
 from cortiscope.studies.locating import Locator
 from cortiscope.studies.study import Row, Study

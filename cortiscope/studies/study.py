@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from cortiscope.io.audio import Audio
-from cortiscope.io.channels.names import electrode
+from cortiscope.io.channels import electrode
 from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError

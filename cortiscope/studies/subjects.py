@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from cortiscope.io.text.tables import column_name
+from cortiscope.io.tables import column_name
 from cortiscope.io.wording import listed
 from cortiscope.studies.manifest import COLUMNS
 from cortiscope.studies.study import Study

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cortiscope.io.channels.matching import ChannelIndex
+from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from features.arrays import Array

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from cortiscope.io.amplitude import PLAUSIBLE, probe_deviations, with_unit
-from cortiscope.io.channels.units import UNIT_RATIO, is_factor, microvolts_in
+from cortiscope.io.channels import UNIT_RATIO, is_factor, microvolts_in
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.studies.study import Study

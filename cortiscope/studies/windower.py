@@ -14,9 +14,8 @@ import numpy as np
 from scipy import signal
 
 from cortiscope.io import quality
-from cortiscope.io.bad_channels import refuse_bad_channels
-from cortiscope.io.channels.units import UNIT_RATIO
-from cortiscope.io.recording import Recording, Segment, combine
+from cortiscope.io.channels import UNIT_RATIO
+from cortiscope.io.recording import Recording, Segment, combine, refuse_bad_channels
 from cortiscope.studies.excursions import ExcursionGuard
 from decoders.resampling import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
 from decoders.windows import SlidingWindows

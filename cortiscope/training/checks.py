@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from cortiscope.io.channels.matching import MissingChannelError
-from cortiscope.io.channels.names import electrode
+from cortiscope.io.channels import MissingChannelError, electrode
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor

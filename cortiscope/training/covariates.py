@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from cortiscope.io.text.tables import column_name
+from cortiscope.io.tables import column_name
 from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study

@@ -6,9 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.io import quality
-from cortiscope.io.channels.matching import ChannelIndex
-from cortiscope.io.channels.names import display_name, is_scalp_montage, is_scalp_pair, modern
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import (
+    MICROVOLT,
+    ChannelIndex,
+    display_name,
+    is_scalp_montage,
+    is_scalp_pair,
+    modern,
+)
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
 from cortiscope.studies.bandwidth import bandwidth

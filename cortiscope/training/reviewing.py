@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from cortiscope.experiments.folder import PATTERNS
-from cortiscope.io.channels.layouts import layout_of, sensors_of
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.page import Section

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
-from cortiscope.io.channels.layouts import layout_of, sensors_of
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections

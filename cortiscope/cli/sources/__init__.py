@@ -9,11 +9,9 @@ from pathlib import Path
 
 from cortiscope.cli.options import check_apart
 from cortiscope.cli.sources.earlier_results import check_replaceable, earlier_results
-from cortiscope.io.drafts import written_together
-from cortiscope.io.notes import collected_warnings
-from cortiscope.io.outputs import write_atomically
+from cortiscope.io.outputs import write_atomically, written_together
 from cortiscope.io.paths import user_path
-from features.errors import warn
+from features.errors import collected_warnings, warn
 
 Page = Callable[[list[str]], str]
 """Makes an analysis's report from its warnings. Only then are the plotting libraries imported."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from cortiscope.cli.options import check_apart, check_outputs, items, renaming
 from cortiscope.cli.sources.earlier_results import TABLES, check_replaceable, earlier_results
-from cortiscope.io.channels.matching import MissingChannelError
+from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.outputs import check_writable
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import counted, listed

@@ -9,7 +9,7 @@ import pandas as pd
 from cortiscope.cli.options import open_recording
 from cortiscope.detection.detecting import Signals
 from cortiscope.detection.surveying import survey
-from cortiscope.io.text.tables import Line, number, read_table
+from cortiscope.io.tables import Line, number, read_table
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.signals.measured import Measured
 from features.arrays import Array

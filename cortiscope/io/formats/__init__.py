@@ -1,1 +1,1 @@
-"""One reader for each file format. `readers.py` chooses among them."""
+"""The readers of file formats. `choice.py` chooses among them."""

@@ -3,15 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from cortiscope.io.formats.brainvision import read_brainvision
 from cortiscope.io.formats.edf import read_edf
-from cortiscope.io.formats.eeglab import read_eeglab
-from cortiscope.io.formats.fif import read_fif
-from cortiscope.io.formats.gdf import read_gdf
+from cortiscope.io.formats.flat_binary import read_neuroscope, read_npy
 from cortiscope.io.formats.intan import read_intan
 from cortiscope.io.formats.matlab import read_matlab
-from cortiscope.io.formats.neuroscope import read_neuroscope
-from cortiscope.io.formats.npy import read_npy
+from cortiscope.io.formats.mne_formats import read_brainvision, read_eeglab, read_fif, read_gdf
 from cortiscope.io.formats.nwb import read_nwb
 from cortiscope.io.formats.open_ephys import read_binary, read_legacy
 from cortiscope.io.formats.shared import Request

@@ -5,23 +5,53 @@ its gaps. Its rate passes over a trigger channel, though that may be the fastest
 mixed rates whole, so it is given one rate at a time.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import mne
+import numpy as np
 
-from cortiscope.io.channels.names import infer_types
-from cortiscope.io.channels.units import MU_IN_SHIFT_JIS, from_latin1
-from cortiscope.io.formats.edf_header import Header, Signal, read_header
+from cortiscope.io.channels import MU_IN_SHIFT_JIS, check_channels, from_latin1, infer_types
 from cortiscope.io.formats.shared import Request, channel_of, unique
-from cortiscope.io.mne_files import events_of, quiet, samples_of
-from cortiscope.io.recording import Channel, Recording, Segment, Source
-from cortiscope.io.sources import Fetched, MixedRates
+from cortiscope.io.mne_objects import events_of, quiet, samples_of
+from cortiscope.io.recording import Channel, Event, Recording, Segment, Source
+from cortiscope.io.samples import Fetched, MixedRates, warn_cut_short
 from cortiscope.io.wording import listed
+from features.arrays import Array
 from features.errors import InputError, warn
 
+_ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
+# A time-stamped annotation list: the onset, perhaps a duration, and texts that each end in 0x14.
+_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\x00]*)")
+
 _SCALED_BY_MNE = {"uV": 1e-6, "µV": 1e-6, f"{MU_IN_SHIFT_JIS}V": 1e-6, "mV": 1e-3}
+
+
+class Signal(NamedTuple):
+    label: str
+    unit: str
+    samples: int
+    """In each record."""
+    scaled: bool
+    """Whether its physical and digital ranges are both more than a point."""
+
+
+class Header(NamedTuple):
+    path: Path
+    bdf: bool
+    signals: list[Signal]
+    """Without the annotations."""
+    seconds: float
+    """The length of a record."""
+    runs: list[Segment]
+    """Unbroken runs, counted in records."""
+    events: list[Event]
+    """Only if there are gaps or no signals: MNE drops those beyond its own, gapless, end."""
+    clock: float | None
+    """When it began, in seconds after midnight."""
 
 
 def read_edf(request: Request) -> Recording:
@@ -84,3 +114,93 @@ def _open(header: Header, exclude: Sequence[str] = ()) -> Any:
                 raise
             # Annotations should be UTF-8, but older amplifiers write Latin-1.
             return reader(header.path, encoding="latin1", **options)
+
+
+def read_header(path: Path) -> Header:
+    with path.open("rb") as file:
+        fixed = file.read(256)
+        count = int(_number(fixed[252:256]))
+        check_channels(count, path)
+        table = file.read(256 * max(count, 0))
+
+    def column(offset: int, width: int) -> list[bytes]:
+        return [table[offset * count + i * width :][:width].strip() for i in range(count)]
+
+    ranges = zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True)
+    scaled = [low != high and least != most for low, high, least, most in ranges]
+    labels, units = ([own.decode("latin-1") for own in column(*at)] for at in ((0, 16), (96, 8)))
+    sizes = [int(_number(own)) for own in column(216, 8)]
+    signals = list(map(Signal, labels, units, sizes, scaled))
+    measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
+    if not signals or min(signal.samples for signal in signals) < 1:
+        raise ValueError("a signal has no samples")
+    bdf = fixed[0] == 0xFF
+    if bdf != (path.suffix.lower() == ".bdf"):
+        kind = "bdf" if bdf else "edf"
+        raise InputError(f"{path} is in the {kind.upper()} format. Rename it to end in .{kind}.")
+
+    offsets = np.cumsum([0] + [signal.samples for signal in signals]) * (3 if bdf else 2)
+    begin, seconds = 256 * (count + 1), _number(fixed[244:252])
+    records, promised = (
+        int(path.stat().st_size - begin) // int(offsets[-1]),
+        _number(fixed[236:244]),
+    )
+    if records < 1:
+        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+    if measured and not seconds:
+        seconds = 1.0
+        warn(f"{path} gives its records no length, so 1 s is assumed. Check its sampling rate.")
+    if records < promised:
+        warn_cut_short(path, records * seconds, promised * seconds)
+    elif promised < 0:  # The count is only filled in when a recording ends well.
+        warn(f"{path} was not closed, so it may be cut short: it holds {records * seconds:g} s.")
+    time = re.fullmatch(rb"(\d\d)\D(\d\d)\D(\d\d)", fixed[176:184])
+    clock = 3600 * int(time[1]) + 60 * int(time[2]) + int(time[3]) if time else None
+
+    clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
+    if measured and (fixed[195:197] != b"+D" or not clocks):
+        return Header(path, bdf, measured, seconds, [Segment(0, records, 0.0)], [], clock)
+    starts = begin + offsets[-1] * np.arange(records)
+    onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
+    sample = seconds / max((signal.samples for signal in measured), default=1)
+    runs = _unbroken_runs(onsets, seconds, max(sample, 1e-3))
+    return Header(path, bdf, measured, seconds, runs, events, clock)
+
+
+def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:
+    """Return each record's onset, with which its annotations begin, and all the annotations."""
+    onsets: list[float] = []
+    events = []
+    with path.open("rb") as file:
+        for start in starts:
+            lists = []
+            for first, stop in spans:
+                file.seek(start + first)
+                lists += _LIST.findall(file.read(stop - first))
+            # Only a list with no text of its own keeps the time. Some hypnograms have none.
+            keeps_time = lists[0][2][:1] in (b"", b"\x14")
+            onsets.append(float(lists[0][0]) if keeps_time or onsets else 0.0)
+            events += [
+                Event(float(onset) - onsets[0], float(duration or 0), _text(text))
+                for onset, duration, texts in lists
+                for text in texts.split(b"\x14")
+                if text
+            ]
+    return np.array(onsets) - onsets[0], events
+
+
+def _text(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _unbroken_runs(onsets: Array, seconds: float, tolerance: float) -> list[Segment]:
+    firsts = [0, *(np.flatnonzero(np.abs(np.diff(onsets) - seconds) > tolerance) + 1).tolist()]
+    stops = [*firsts[1:], len(onsets)]
+    return [Segment(a, b, float(onsets[a])) for a, b in zip(firsts, stops, strict=True)]
+
+
+def _number(field: bytes) -> float:
+    return float(field.split(b"\0")[0].replace(b",", b"."))

@@ -5,12 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.io.channels.names import on_scalp
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.formats.shared import Request
-from cortiscope.io.formats.table_columns import Column
-from cortiscope.io.formats.table_layout import Layout
-from cortiscope.io.stamps import rough_period
+from cortiscope.io.formats.table_layout import Column, Layout
+from cortiscope.io.timeline import rough_period
 from features.arrays import Array
 from features.errors import InputError
 

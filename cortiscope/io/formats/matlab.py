@@ -2,30 +2,67 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels.units import microvolts_in
-from cortiscope.io.formats.hdf5 import Dataset
-from cortiscope.io.formats.matlab_signal import Matrix, are_vectors, matrix_of, shapes_in, stacked
-from cortiscope.io.formats.matlab_variables import read_variables
-from cortiscope.io.formats.shared import NoRateError, Request, channels_of, numbered
+from cortiscope.io.channels import microvolts_in
+from cortiscope.io.formats.shared import (
+    Dataset,
+    NoRateError,
+    Request,
+    channels_of,
+    is_hdf5,
+    numbered,
+)
 from cortiscope.io.formats.time_columns import keeps_time, seconds_per_unit
-from cortiscope.io.mne_files import is_break
+from cortiscope.io.installation import optional
+from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.scratch import on_disk
-from cortiscope.io.sources import Fetched, Sliced
+from cortiscope.io.samples import Fetched, Sliced, on_disk
 from cortiscope.io.timeline import Timeline, interrupted, stamped_timeline
 from cortiscope.io.wording import listed
+from features.arrays import Array
 from features.errors import InputError
+
+_LARGE = 2**16
+_DEEPEST = 6
 
 _RATE = r"fs|sf|sr|sfreq|srate|fsample|samp(le|ling)?_?(rate|freq|frequency)|fs_?hz"
 _TIME = r"t|ts|times?|time_?stamps?|t_?vec|time_?(vec|vector|s|ms)"
 _NAMES = r"labels?|names?|ch(an|annel)?s?(_?(names?|labels?))?|electrodes"
 _FEWEST_SAMPLES = 8
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """The `parts` follow one another. Each is (channels, samples), or still on disk."""
+
+    parts: list[Any]
+
+    @property
+    def channels(self) -> int:
+        return _sides(self.parts[0])[0]
+
+    @cached_property
+    def edges(self) -> list[int]:
+        """The first sample of each part, and the stop of the last."""
+        return np.cumsum([0, *(_sides(own)[1] for own in self.parts)]).tolist()
+
+    def __len__(self) -> int:
+        return self.edges[-1]
+
+    def read(self, first: int, stop: int) -> Array:
+        edges, pieces = self.edges, []
+        for part, begin, end in zip(self.parts, edges, edges[1:], strict=False):
+            if begin < stop and first < end:
+                a, b = max(first - begin, 0), stop - begin
+                pieces.append(part.read(a, b) if isinstance(part, Dataset) else part[:, a:b])
+        return np.hstack(pieces).astype(float)
 
 
 @dataclass(frozen=True)
@@ -57,10 +94,10 @@ class _Neighbours:
 
 def read_matlab(request: Request) -> Recording:
     path = request.path
-    beside = _chosen(read_variables(path), request)
+    beside = _chosen(_read_variables(path), request)
     matrix = _matrix(beside, request)
     times = beside.find(_TIME, lambda own: _size(own) == len(matrix))
-    clock = next(((key, own) for key in times if (own := matrix_of(times[key]))), None)
+    clock = next(((key, own) for key in times if (own := _matrix_of(times[key]))), None)
     # Simulink, for one, saves the time as a first channel.
     skipped = int(not clock and matrix.channels > 1 and keeps_time(matrix.read(0, 300)[0]))
     marks = _eeglab_events(beside, len(matrix))
@@ -84,11 +121,100 @@ def read_matlab(request: Request) -> Recording:
     return recording if isinstance(matrix.parts[0], Dataset) else on_disk(recording)
 
 
+def _read_variables(path: Path) -> dict[str, Any]:
+    """Return the variables of a file of any version, with those in structs under dotted names.
+
+    Each is text, an array, a list (a cell array), or a `Dataset` that is still on disk.
+    """
+    if not is_hdf5(path):
+        from scipy.io import loadmat
+
+        return dict(_flattened(loadmat(path, simplify_cells=True)))
+    with optional("h5py", "formats", path).File(path, "r") as file:
+        return dict(_flattened(_from_hdf5(file, 0)))
+
+
+def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in struct.items():
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
+            value = value.ravel().tolist()
+        if isinstance(value, list) and value and all(isinstance(own, dict) for own in value):
+            value = {key: [_as_array(own.get(key)) for own in value] for key in value[0]}
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif not name.startswith("__"):
+            yield prefix + name, _as_array(value)
+
+
+def _as_array(value: Any) -> Any:
+    return np.array(value) if isinstance(value, int | float | np.number) else value
+
+
+def _from_hdf5(node: Any, depth: int) -> Any:
+    if depth > _DEEPEST or node.attrs.get("MATLAB_empty"):
+        return None
+    if hasattr(node, "keys"):
+        return {key: _from_hdf5(node[key], depth + 1) for key in node if not key.startswith("#")}
+    if node.dtype.kind == "O":
+        return [_from_hdf5(node.file[own], depth + 1) for own in node[()].ravel()]
+    if node.attrs.get("MATLAB_class") in (b"char", "char"):
+        rows = ["".join(map(chr, row)) for row in np.atleast_2d(node[()]).T.tolist()]
+        return rows[0] if len(rows) == 1 else rows
+    if node.dtype.kind not in "iuf":
+        return None
+    if node.size > _LARGE and node.ndim <= 2:
+        return Dataset.of(node, time_first=node.shape[0] == max(node.shape))
+    return np.squeeze(node[()].T)  # MATLAB's axes are stored in reverse.
+
+
+def _shapes_in(value: Any) -> list[tuple[int, ...]]:
+    """Return the shape of a numeric array, or those in a cell array of them, or none."""
+    parts = value if isinstance(value, list) else [value]
+    numeric = all(
+        isinstance(own, Dataset) or (isinstance(own, np.ndarray) and own.dtype.kind in "iuf")
+        for own in parts
+    )
+    return [own.shape for own in parts] if numeric else []
+
+
+def _are_vectors(value: Any) -> bool:
+    """Tell whether these are several vectors of one length, which may be channels or trials."""
+    sides = {tuple(side for side in own if side > 1) for own in _shapes_in(value)}
+    return len(_shapes_in(value)) > 1 and len(sides) == 1 and len(sides.pop()) == 1
+
+
+def _matrix_of(value: Any, channels_first: bool = False) -> _Matrix | None:
+    """Time is the longer side, unless `channels_first`. Return None if the parts do not agree."""
+    parts = value if isinstance(value, list) else [value]
+    # HDF5 holds MATLAB's axes in reverse.
+    upright = [
+        own._replace(time_first=True) if isinstance(own, Dataset) else np.atleast_2d(own)
+        for own in parts
+    ]
+    turned = [
+        own._replace(time_first=False) if isinstance(own, Dataset) else own.T for own in upright
+    ]
+    ways = [upright] if channels_first else [upright, turned]
+    fitting = [_Matrix(way) for way in ways if len({_sides(own)[0] for own in way}) == 1]
+    return min(fitting, key=lambda own: own.channels, default=None)
+
+
+def _stacked(vectors: list[Any]) -> _Matrix:
+    rows = (own.read(0, max(own.shape)) if isinstance(own, Dataset) else own for own in vectors)
+    return _Matrix([np.array([np.ravel(row) for row in rows])])
+
+
+def _sides(part: Any) -> tuple[int, int]:
+    if isinstance(part, Dataset):
+        return part.channels, part.shape[not part.time_first]
+    return part.shape
+
+
 def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
     sizes = {
         name: _size(value)
         for name, value in variables.items()
-        if any(side >= _FEWEST_SAMPLES for shape in shapes_in(value) for side in shape)
+        if any(side >= _FEWEST_SAMPLES for shape in _shapes_in(value) for side in shape)
         and _size(value)
         and not _is(_TIME, name)
     }
@@ -101,22 +227,22 @@ def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
     return _Neighbours(variables, name, rivals - {_struct(name), ""})
 
 
-def _matrix(beside: _Neighbours, request: Request) -> Matrix:
+def _matrix(beside: _Neighbours, request: Request) -> _Matrix:
     name, value = beside.name, beside.variables[beside.name]
-    fieldtrip = _is("trial", name) and len(shapes_in(value)) > 1
-    if (dimensions := max(map(len, shapes_in(value)))) > 2:
+    fieldtrip = _is("trial", name) and len(_shapes_in(value)) > 1
+    if (dimensions := max(map(len, _shapes_in(value)))) > 2:
         raise InputError(
             f"{request.path}: {name} has {dimensions} dimensions, and nothing says which "
             "holds the trials. Save it as (channels, samples), or as EEGLAB or MNE epochs."
         )
-    if are_vectors(value) and not _is("trials?|epochs?", name):
+    if _are_vectors(value) and not _is("trials?|epochs?", name):
         if beside.names(len(value)):
-            return stacked(value)
+            return _stacked(value)
         raise InputError(
             f"{request.path}: {name} holds {len(value)} vectors, which may be channels or trials. "
             "Save channels as one matrix, or call the variable trials."
         )
-    if (matrix := matrix_of(value, channels_first=fieldtrip)) is None:
+    if (matrix := _matrix_of(value, channels_first=fieldtrip)) is None:
         raise InputError(
             f"{request.path}: the cells of {name} differ in their number of channels. "
             "Save one of them, as a matrix."
@@ -137,8 +263,8 @@ def _stated_rate(beside: _Neighbours, request: Request) -> float | None:
 
 
 def _timeline(
-    clock: tuple[str, Matrix] | None,
-    matrix: Matrix,
+    clock: tuple[str, _Matrix] | None,
+    matrix: _Matrix,
     breaks: list[int],
     stated: float | None,
     request: Request,
@@ -179,7 +305,7 @@ def _struct(name: str) -> str:
 
 
 def _size(value: Any) -> int:
-    return sum(map(math.prod, shapes_in(value)))
+    return sum(map(math.prod, _shapes_in(value)))
 
 
 def _texts(value: Any) -> list[str]:

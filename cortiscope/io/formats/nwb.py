@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels.names import infer_types
-from cortiscope.io.channels.units import microvolts_in
-from cortiscope.io.extras import optional
-from cortiscope.io.formats.hdf5 import Dataset
-from cortiscope.io.formats.shared import Request, channels_of, numbered
+from cortiscope.io.channels import infer_types, microvolts_in
+from cortiscope.io.formats.shared import Dataset, Request, channels_of, numbered
+from cortiscope.io.installation import optional
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.sources import Fetched
+from cortiscope.io.samples import Fetched
 from cortiscope.io.timeline import Timeline, regular, stamped_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array

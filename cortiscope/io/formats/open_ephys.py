@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.extras import optional
 from cortiscope.io.formats.shared import Request, channels_of, need
+from cortiscope.io.installation import optional
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.sources import Fetched, Frames, Sliced, warn_cut_short
+from cortiscope.io.samples import Fetched, Frames, Sliced, warn_cut_short
 from cortiscope.io.timeline import Timeline, counted_timeline, regular
 from cortiscope.io.wording import listed
 from features.arrays import Array

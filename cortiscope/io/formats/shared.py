@@ -4,14 +4,26 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
-from cortiscope.io.channels.names import BRAIN_TYPES, infer_types
-from cortiscope.io.channels.units import MICROVOLT, microvolts_in
-from cortiscope.io.limits import check_channels
+import numpy as np
+
+from cortiscope.io.channels import (
+    BRAIN_TYPES,
+    MICROVOLT,
+    check_channels,
+    infer_types,
+    kind_of,
+    microvolts_in,
+)
 from cortiscope.io.recording import Channel
 from cortiscope.io.wording import listed
+from features.arrays import Array
 from features.errors import InputError, warn
+
+FIELDS = ("label", "unit", "type")
+# MNE-LSL states a unit as its power of ten.
+_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 
 
 class NoRateError(InputError):
@@ -54,6 +66,33 @@ class Request(NamedTuple):
                 f"Choose one of {listed(found)} {remedy}."
             )
         return named[0]
+
+
+class Dataset(NamedTuple):
+    """A matrix in an HDF5 file, which is open only while it is read."""
+
+    file: str
+    name: str
+    shape: tuple[int, ...]
+    time_first: bool
+
+    @classmethod
+    def of(cls, dataset: Any, time_first: bool) -> Self:
+        return cls(
+            str(Path(dataset.file.filename).absolute()), dataset.name, dataset.shape, time_first
+        )
+
+    @property
+    def channels(self) -> int:
+        return (*self.shape, 1)[self.time_first]
+
+    def read(self, first: int, stop: int) -> Array:
+        """Return (channels, samples)."""
+        import h5py
+
+        with h5py.File(self.file, "r") as file:
+            data = file[self.name]
+            return np.atleast_2d(data[first:stop].T if self.time_first else data[:, first:stop])
 
 
 def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
@@ -119,3 +158,38 @@ def need(path: Path, owner: object) -> Path:
             "Copy it there."
         )
     return path
+
+
+def is_hdf5(path: Path) -> bool:
+    """Version 7.3 is HDF5, after a header of MATLAB's own. Octave writes none."""
+    with path.open("rb") as file:
+        start = file.read(520)
+    return b"\x89HDF" in (start[:4], start[512:516])
+
+
+def stream_channels(
+    owner: object, count: int, kind: str, described: Sequence[Sequence[str]]
+) -> tuple[Channel, ...]:
+    """Return the channels of an LSL stream, whether on the network or in an XDF file.
+
+    `described` has the `FIELDS` of each channel, and `kind` is the type of the whole stream.
+    """
+    if len(described) != count:
+        if described:
+            warn(f"{owner} has {count} channels but names {len(described)}, so none counts.")
+        described = [["", "", ""]] * count
+    labels, units, types = zip(*([own.strip() for own in row] for row in described), strict=True)
+    names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
+    # Many devices call every channel EEG, so that type is left to the name.
+    kinds = [kind_of(own or kind) for own in types]
+    channels = channels_of(
+        owner,
+        names,
+        [_POWERS.get(unit, unit) for unit in units],
+        kinds=[None if own == "eeg" else own for own in kinds],
+    )
+    # A trigger's codes are no volts, though MNE-LSL gives them the power 0 too.
+    return tuple(
+        Channel(own.name, own.type, "") if own.type == "stim" and unit in _POWERS else own
+        for own, unit in zip(channels, units, strict=True)
+    )

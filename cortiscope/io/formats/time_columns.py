@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cortiscope.io.formats.shared import NoRateError, Request
-from cortiscope.io.stamps import rough_period
+from cortiscope.io.timeline import rough_period
 from features.arrays import Array
 from features.errors import warn
 

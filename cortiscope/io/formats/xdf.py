@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.extras import optional
-from cortiscope.io.formats.lsl_channels import FIELDS, stream_channels
-from cortiscope.io.formats.shared import Request
-from cortiscope.io.limits import check_channels
+from cortiscope.io.channels import check_channels
+from cortiscope.io.formats.shared import FIELDS, Request, stream_channels
+from cortiscope.io.installation import optional
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.scratch import Scratch
-from cortiscope.io.sources import Fetched, warn_cut_short
+from cortiscope.io.samples import Fetched, Scratch, warn_cut_short
 from cortiscope.io.timeline import Timeline, counted_timeline, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError

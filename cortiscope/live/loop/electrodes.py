@@ -8,8 +8,7 @@ import numpy as np
 from scipy import signal
 
 from cortiscope.io import quality
-from cortiscope.io.bad_channels import refuse_bad_channels
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Recording, refuse_bad_channels
 from cortiscope.io.wording import listed
 from cortiscope.live.loop.piece import Piece, Recent, Streak, Why
 from cortiscope.studies.excursions import ExcursionGuard

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from cortiscope.io.text.yaml_files import yaml_file
 from cortiscope.io.wording import listed
+from cortiscope.io.yaml_files import yaml_file
 from cortiscope.live.loop.schema import Part, filled, unknown
 from cortiscope.live.loop.settings import FORMAT, Count, Entry, LevelRule, Settings
 from features.errors import InputError

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from cortiscope.io.channels.names import on_scalp
-from cortiscope.io.channels.units import MICROVOLT
+from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.loop.electrodes import HIGHPASS, Electrodes, Settling, brain_channels

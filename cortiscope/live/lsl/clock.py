@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.stamps import HICCUP, Pace, pace_of
+from cortiscope.io.timeline import HICCUP, pace_of
+from cortiscope.live.loop.events import Pace
 from features.arrays import Array
 from features.errors import InputError
 

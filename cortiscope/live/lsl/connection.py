@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cortiscope.io.amplitude import with_unit
-from cortiscope.io.formats.lsl_channels import FIELDS, stream_channels
-from cortiscope.io.limits import check_channels
+from cortiscope.io.channels import check_channels
+from cortiscope.io.formats.shared import FIELDS, stream_channels
 from cortiscope.io.recording import Channel, Recording, Segment
-from cortiscope.io.sources import Fetched
-from cortiscope.io.stamps import Pace
+from cortiscope.io.samples import Fetched
 from cortiscope.io.wording import counted
+from cortiscope.live.loop.events import Pace
 from cortiscope.live.lsl.clock import first_pace
 from cortiscope.live.lsl.library import pylsl
 from features.arrays import Array

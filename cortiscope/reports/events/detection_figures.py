@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.detection.event_store import EventStore
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.reports.parts.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.reports.parts.number_formats import number

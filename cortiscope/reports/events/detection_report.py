@@ -11,7 +11,7 @@ import pandas as pd
 
 from cortiscope.detection.detecting import Signals
 from cortiscope.detection.event_store import EventStore
-from cortiscope.io.channels.layouts import layout_of
+from cortiscope.io.layouts import layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted
 from cortiscope.reports.events import detection_figures as figures

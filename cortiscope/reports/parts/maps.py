@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
 from features.arrays import Array
 

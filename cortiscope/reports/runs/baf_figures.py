@@ -6,7 +6,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.reports.parts.panels import draw_bafs

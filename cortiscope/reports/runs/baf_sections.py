@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import counted
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.caveats import caveat_of

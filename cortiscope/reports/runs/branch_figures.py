@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     COLOURS,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels.layouts import Layout
+from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.maps import EXPLAINED

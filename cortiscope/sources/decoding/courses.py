@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels.names import modern
+from cortiscope.io.channels import modern
 from cortiscope.io.wording import listed
 from cortiscope.sources.decoding.lead import Lead
 from cortiscope.studies.windower import Pipeline

@@ -9,8 +9,8 @@ import mne
 import numpy as np
 from scipy.linalg import null_space
 
-from cortiscope.io.channels.names import modern
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.channels import modern
+from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, gain_of, rows_of

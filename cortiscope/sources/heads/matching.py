@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.io.channels.matching import ChannelIndex
+from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn

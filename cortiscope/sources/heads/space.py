@@ -7,7 +7,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from features.arrays import Array
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.io.channels.names import electrode, modern
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.channels import electrode, modern
+from cortiscope.io.mne_objects import quiet
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn

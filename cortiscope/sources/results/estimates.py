@@ -6,7 +6,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from cortiscope.io.outputs import scratch_space, write_atomically
 from cortiscope.sources.heads.space import Space
 from features.arrays import Array

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from features.errors import InputError
 
 _HOLDS = {

@@ -8,7 +8,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted
 from features.arrays import Array

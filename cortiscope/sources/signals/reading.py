@@ -8,9 +8,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from cortiscope.io.channels.matching import ChannelIndex, MissingChannelError
-from cortiscope.io.channels.units import MICROVOLT
-from cortiscope.io.mne_files import events_of, quiet, samples_of
+from cortiscope.io.channels import MICROVOLT, ChannelIndex, MissingChannelError
+from cortiscope.io.mne_objects import events_of, quiet, samples_of
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.wording import counted, listed

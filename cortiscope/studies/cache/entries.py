@@ -19,7 +19,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cortiscope.io.drafts import PRIVATE
+from cortiscope.io.outputs import PRIVATE
 from features.arrays import Array
 from features.errors import InputError
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
-from cortiscope.io.drafts import PRIVATE
+from cortiscope.io.outputs import PRIVATE
 from cortiscope.studies.cache.keys import KEY
 from features.errors import InputError
 

@@ -13,12 +13,11 @@ from typing import Any, Self
 import numpy as np
 from filelock import FileLock, Timeout
 
-from cortiscope.io.drafts import PRIVATE
-from cortiscope.io.notes import collected_warnings
+from cortiscope.io.outputs import PRIVATE
 from cortiscope.studies.cache import folder
 from cortiscope.studies.cache.entries import Entry, Maker, Notes
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import InputError, collected_warnings, warn
 
 _WARNINGS = "@warnings"
 _PRUNINGS = 20

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import signal
 
-from cortiscope.io.arrays import from_array
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate.bursts import burst
 from cortiscope.studies.simulate.signals import background
 from cortiscope.studies.study import Row, Study

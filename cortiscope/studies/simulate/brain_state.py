@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cortiscope.io.arrays import from_array
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate.signals import background, blinks, rhythm
 from cortiscope.studies.study import Row, Study
 from features.arrays import Array

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.arrays import from_array
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate.brain_state import POSITIONS, SFREQ, Person, spread
 from cortiscope.studies.simulate.signals import background, band_noise, blinks, rhythm
 from cortiscope.studies.study import Row, Study

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage, signal
 
-from cortiscope.io.arrays import from_array
 from cortiscope.io.audio import Audio, read_audio
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate import voice
 from cortiscope.studies.simulate.signals import background, band_noise
 from cortiscope.studies.study import Row, Study

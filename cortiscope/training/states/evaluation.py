@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.experiments.run import Outcome
-from cortiscope.io.channels.layouts import sensors_of
+from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections

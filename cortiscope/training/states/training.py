@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cortiscope.experiments.run import Outcome
-from cortiscope.io.channels.layouts import sensors_of
+from cortiscope.io.layouts import sensors_of
 from cortiscope.io.progress import say, track
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section

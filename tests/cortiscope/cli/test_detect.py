@@ -12,7 +12,7 @@ import pytest
 import cortiscope
 import features
 from cortiscope.detection import detecting
-from cortiscope.io.annotations import stimuli_of
+from cortiscope.io.events import stimuli_of
 from cortiscope.io.recording import Segment
 from cortiscope.studies.simulate.bursts import burst
 from features.oscillations.descriptors import method_named

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.io.arrays import from_array
-from cortiscope.io.channels.montages import signals_of
+from cortiscope.detection.detecting import signals_of
+from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate.ripples import implant, intracranial, ripple
 from cortiscope.studies.simulate.spikes import spikes_among_artefacts
 from features.epilepsy.reference import Reference

@@ -490,7 +490,7 @@ def test_a_full_disk_is_not_taken_for_a_gap_in_an_xdf_file(tmp_path, signal, mon
         raise InputError("No space")
 
     path = writers.write_xdf(tmp_path / "a.xdf", {"eeg": (signal, TIMES)})
-    monkeypatch.setattr("cortiscope.io.scratch.Scratch.append", full)
+    monkeypatch.setattr("cortiscope.io.samples.Scratch.append", full)
 
     with pytest.raises(InputError, match="No space"):
         read(path)

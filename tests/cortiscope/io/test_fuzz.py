@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 import cortiscope
 from cortiscope import InputError
 from cortiscope.io.amplitude import standard_deviations
+from cortiscope.io.events import read_events
 from cortiscope.io.formats.shared import Request
 from cortiscope.io.formats.signal_table import read_signal_table
-from cortiscope.io.text.numerals import parse_number
+from cortiscope.io.text import parse_number
 from cortiscope.io.timeline import stamped_timeline
-from cortiscope.studies.events import read_events
 from cortiscope.studies.manifest import read_manifest
 from tests import writers
 from tests.helpers import eeg, write_edf

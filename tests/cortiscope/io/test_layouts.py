@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cortiscope
-from cortiscope.io.channels.layouts import layout_of, sensors_of
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.recording import Channel
 from cortiscope.reports.parts.drawing import figure
 from cortiscope.reports.parts.maps import draw_map

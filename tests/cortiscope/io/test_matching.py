@@ -1,7 +1,6 @@
 import pytest
 
-from cortiscope.io.channels.matching import ChannelIndex
-from cortiscope.io.channels.names import infer_types
+from cortiscope.io.channels import ChannelIndex, infer_types
 from features.errors import InputError, InputWarning
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.io.text.tables import read_table
+from cortiscope.io.tables import read_table
 from features.errors import InputError
 from tests.helpers import eeg, write_edf
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import cortiscope
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.live.contract import Block, Feedback, Marker
 from cortiscope.live.incidents import Incidents
 from cortiscope.live.page.server import Server

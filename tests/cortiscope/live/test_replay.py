@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cortiscope
-from cortiscope.io.arrays import from_array
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Event, Segment
+from cortiscope.io.samples import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.runner import Runner
 from cortiscope.live.words import WordStream

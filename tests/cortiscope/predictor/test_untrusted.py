@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper
 
 import cortiscope
-from cortiscope.io.arrays import from_array
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.samples import from_array
 from cortiscope.predictor import members
 from cortiscope.predictor.summary import summary
 from cortiscope.reports.parts.card_section import card_section

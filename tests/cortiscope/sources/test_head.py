@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 from cortiscope import InputError, InputWarning
 from cortiscope.cli.arguments import command_line
 from cortiscope.cli.sources.inputs import opened
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from cortiscope.sources.heads.space import Space
 from cortiscope.sources.heads.sphere import sphere_forward
 from cortiscope.sources.heads.whitening import whitener

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.mne_objects import quiet
 from cortiscope.studies.simulate import meg
 from cortiscope.studies.simulate.coupling import coupled, rhythms
 

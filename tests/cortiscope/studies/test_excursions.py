@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.studies.windower import Montage, Windower
 from tests.helpers import NAMES, eeg, pipeline_of, tone
 

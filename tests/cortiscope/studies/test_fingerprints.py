@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly, square
 
 import cortiscope
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.studies.fingerprints import FEWEST_MATCHES, fingerprint_of
 from cortiscope.studies.subject_names import name_key
 from tests.helpers import NAMES, eeg, tone

@@ -11,10 +11,10 @@ import pytest
 
 import cortiscope
 from cortiscope import InputError, InputWarning
+from cortiscope.io.events import read_events
 from cortiscope.studies import manifest as manifests
 from cortiscope.studies.data import BidsData, ManifestData
 from cortiscope.studies.drafting import draft
-from cortiscope.studies.events import read_events
 from cortiscope.studies.subjects import further_columns
 from tests.helpers import (
     NAMES,

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import butter, resample_poly, sosfilt, sosfreqz
 
-from cortiscope.io.arrays import from_array
 from cortiscope.io.recording import Event, Segment
+from cortiscope.io.samples import from_array
 from cortiscope.studies.windower import Montage, Windower, batches
 from decoders.resampling import DELAY_SAMPLES, Resampler
 from features.errors import InputError

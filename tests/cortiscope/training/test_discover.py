@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cortiscope
 from cortiscope.cli.main import main
-from cortiscope.io.channels.names import display_name
+from cortiscope.io.channels import display_name
 from cortiscope.studies.simulate.chain import simulate_chain
 from decoders.heads.scorers import HEADS
 from tests.helpers import eeg, metrics_of, raw_of, write_events, write_manifest

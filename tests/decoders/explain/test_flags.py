@@ -3,7 +3,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from cortiscope.io.channels.layouts import sensors_of
+from cortiscope.io.layouts import sensors_of
 from cortiscope.io.recording import Channel
 from decoders.explain.flags import flags_of
 from decoders.explain.patterns import Patterns

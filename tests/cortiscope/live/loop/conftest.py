@@ -3,7 +3,7 @@ from itertools import cycle
 import numpy as np
 import pytest
 
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop.experiment import open_loop
 

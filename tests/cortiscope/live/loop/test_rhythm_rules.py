@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from cortiscope.io.arrays import from_array
+from cortiscope.io.samples import from_array
 from cortiscope.live.contract import Block
 from cortiscope.live.loop import review
 from cortiscope.live.loop.limits import Limiter

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from cortiscope.io.channels.names import display_name, electrode, is_scalp_montage, modern
-from cortiscope.io.mne_files import quiet
+from cortiscope.io.channels import display_name, electrode, is_scalp_montage, modern
+from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Channel
 from decoders.explain.flags import Sensors
 from features.arrays import Array

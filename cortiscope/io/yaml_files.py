@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from cortiscope.io.text.text_files import TextFile
+from cortiscope.io.text import TextFile
 from features.errors import InputError
 
 _MOST_BYTES = 2**16

@@ -5,16 +5,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.io.channels.names import BRAIN_TYPES, kind_of
-from cortiscope.io.channels.units import MICROVOLT, microvolts_in
+from cortiscope.io.channels import BRAIN_TYPES, MICROVOLT, kind_of, microvolts_in
+from cortiscope.io.events import read_event_file
 from cortiscope.io.formats.choice import TABLES, reader_of
 from cortiscope.io.formats.signal_table import holds_signals
 from cortiscope.io.paths import folded
 from cortiscope.io.recording import Channel, Recording
-from cortiscope.io.text.tables import read_table
-from cortiscope.io.text.text_files import TextFile
+from cortiscope.io.tables import read_table
+from cortiscope.io.text import TextFile
 from cortiscope.io.wording import listed
-from cortiscope.studies.events import read_event_file
 from features.errors import InputError, warn
 
 _RECORDING = re.compile(r"sub-[^_]+(_[^_]+-[^_]+)*_(eeg|ieeg|meg)\.[\w.]+")

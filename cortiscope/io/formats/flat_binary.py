@@ -1,24 +1,64 @@
-"""NeuroScope: an XML header beside `.dat`, `.lfp` or `.eeg` samples.
+"""Samples in one flat binary block: NumPy's `.npy`, and NeuroScope's files."""
 
-Neo's reader gives an `.lfp` or `.eeg` file the wide-band rate, which is 16 times too high.
-"""
-
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
-from cortiscope.io.formats.shared import Request, channels_of
-from cortiscope.io.limits import check_channels
+import numpy as np
+
+from cortiscope.io.channels import check_channels
+from cortiscope.io.formats.shared import Request, channels_of, numbered, refuse_transposed
 from cortiscope.io.recording import Event, Recording, Segment
-from cortiscope.io.sources import Fetched, Frames, warn_cut_short
-from cortiscope.io.text.text_files import TextFile
+from cortiscope.io.samples import Fetched, Frames, warn_cut_short
+from cortiscope.io.text import TextFile
+from features.arrays import Array
 from features.errors import InputError, warn
 
-_DATA = (".lfp", ".eeg", ".dat")
+_NEUROSCOPE_DATA = (".lfp", ".eeg", ".dat")
+
+
+def read_npy(request: Request) -> Recording:
+    """Read an array, which has no names, rate or unit."""
+    path, npy = request.path, np.lib.format
+    with path.open("rb") as file:
+        old = npy.read_magic(file) == (1, 0)
+        shape, fortran, dtype = (npy.read_array_header_2_0, npy.read_array_header_1_0)[old](file)
+        offset = file.tell()
+    if len(shape) not in (1, 2) or dtype.kind not in "iuf" or not math.prod(shape):
+        raise InputError(
+            f"{path} holds {dtype} of shape {shape}. "
+            "Save real numbers, in one dimension or as (channels, samples)."
+        )
+    count, promised = (1, *shape)[-2:]
+    refuse_transposed(path, count, promised, "as (channels, samples)")
+    sfreq = request.rate()
+    length = min((path.stat().st_size - offset) // dtype.itemsize // count, promised)
+    if length < promised:
+        if count > 1 and not fortran:
+            raise InputError(
+                f"{path} is cut short. It holds one channel after another, so its last channels "
+                "lack their samples. Copy or save it again."
+            )
+        warn_cut_short(path, length / sfreq, promised / sfreq)
+
+    def fetch(first: int, stop: int, rows: list[int]) -> Array:
+        # Mapped anew for each chunk, so that pages already read do not stay resident.
+        mapped = np.memmap(path, dtype, "r", offset, (count, length), "F" if fortran else "C")
+        return mapped[rows, first:stop]
+
+    source = Fetched(
+        fetch, str(path), sfreq, [Segment(0, length, 0.0)] * (length > 0), range(count)
+    )
+    return Recording(str(path), channels_of(path, numbered(count)), source, (path,))
 
 
 def read_neuroscope(request: Request) -> Recording:
+    """Read an XML header and the `.dat`, `.lfp` or `.eeg` samples beside it.
+
+    Neo's reader gives an `.lfp` or `.eeg` file the wide-band rate, which is 16 times too high.
+    """
     header = request.path.with_suffix(".xml")
     if not header.is_file():
         raise InputError(
@@ -30,7 +70,9 @@ def read_neuroscope(request: Request) -> Recording:
         raise InputError(f"{header} is no NeuroScope header. Give a recording, or its folder.")
     data = request.path
     if data.suffix.lower() == ".xml":
-        data = next((own for end in _DATA if (own := header.with_suffix(end)).is_file()), header)
+        data = next(
+            (own for end in _NEUROSCOPE_DATA if (own := header.with_suffix(end)).is_file()), header
+        )
     if data == header:
         raise InputError(
             f"{header} is only a header: its data file {header.stem}.lfp, .eeg or .dat is missing. "
@@ -59,7 +101,7 @@ def read_neuroscope(request: Request) -> Recording:
         rows,
     )
     marked = tuple(replace(own, bad=row in skipped) for row, own in enumerate(channels))
-    return Recording(str(data), marked, source, (header, data), _events(header))
+    return Recording(str(data), marked, source, (header, data), _neuroscope_events(header))
 
 
 def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
@@ -81,7 +123,7 @@ def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> flo
     return rates[0]
 
 
-def _events(header: Path) -> list[Event]:
+def _neuroscope_events(header: Path) -> list[Event]:
     """An `.evt` file has a time in ms and a description on each line."""
     beside = (own for own in header.parent.iterdir() if own.name.startswith(f"{header.stem}."))
     return sorted(

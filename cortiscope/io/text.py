@@ -1,4 +1,4 @@
-"""The lines of a text file, in whatever encoding it was saved."""
+"""Text as people save it: files in any encoding, and numbers with a decimal point or comma."""
 
 import codecs
 import gzip
@@ -6,14 +6,13 @@ import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import IO, cast
 
-from cortiscope.io.limits import LONGEST_LINE
 from features.errors import InputError, warn
 
 _MARKS = {
@@ -35,6 +34,14 @@ _CODE_PAGES = {
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _BLOCK = 2**20
 
+_LONGEST_LINE = 2**20
+"""In characters. A spreadsheet's cell holds 32,767."""
+
+_MISSING = ("", "n/a", "na", "nan", "#n/a", "null", "none", "-")
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.A)  # noqa: RUF001
+
 
 class TextFile:
     """Can be iterated more than once, and is never held whole. It may be gzipped."""
@@ -53,10 +60,10 @@ class TextFile:
     def __iter__(self) -> Iterator[str]:
         with io.TextIOWrapper(self._open(), self.encoding, errors="replace") as file:
             try:
-                for line in iter(partial(file.readline, LONGEST_LINE), ""):
-                    if len(line) == LONGEST_LINE:
+                for line in iter(partial(file.readline, _LONGEST_LINE), ""):
+                    if len(line) == _LONGEST_LINE:
                         raise InputError(
-                            f"{self.path} has a line of over {LONGEST_LINE:,} characters. If it "
+                            f"{self.path} has a line of over {_LONGEST_LINE:,} characters. If it "
                             "holds a whole channel, save the table transposed."
                         )
                     line = line.rstrip("\0\x1a")  # A crash, or DOS, may pad the end.
@@ -147,3 +154,50 @@ def _code_page(cells: list[bytes], folder: Path) -> str:
 
     guess = from_bytes(b" ".join([words] * 8), cp_isolation=_OTHER_SCRIPTS).best()
     return guess.encoding if guess else latin
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    text = _normal(cell)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the mark that some cells show beyond doubt, unless they disagree."""
+    marks = set()
+    for text in map(_normal, cells):
+        if _EITHER.fullmatch(text):
+            continue
+        if _PLAIN.fullmatch(text):
+            marks |= set(text) & {".", ","}
+        elif (grouped := _GROUPED.fullmatch(text)) and grouped[2]:
+            marks.add(grouped[2])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def parse_number(cell: str, what: str, mark: str | None = None) -> float | None:
+    """Return None for an empty cell. `mark` is the table's decimal mark, if that is known."""
+    text = _normal(cell)
+    if is_missing(text):
+        return None
+    if _EITHER.fullmatch(text) and ("," in text) != (mark == ","):
+        sign, name = (",", "comma") if "," in text else (".", "point")
+        raise InputError(
+            f"{what} is {text!r}, in which the {name} may mark thousands or decimals. "
+            f"Write {text.replace(sign, '')} or {text.replace(sign, mark or '.')}."
+        )
+    if not _PLAIN.fullmatch(text):
+        if not (grouped := _GROUPED.fullmatch(text)):
+            raise InputError(f"{what} is {cell[:40]!r}. Write a plain number, such as 2.5.")
+        text = text.replace(grouped[1], "")
+    value = float(text.replace(",", "."))
+    if abs(value) == float("inf"):
+        raise InputError(f"{what} is {cell[:40]!r}, which is too large. Correct it.")
+    return value
+
+
+def _normal(cell: str) -> str:
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")

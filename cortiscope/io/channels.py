@@ -1,0 +1,291 @@
+"""Channels by name: which electrode each is, what it carries in what unit, and how it is found."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError, warn
+
+BRAIN_TYPES = ("eeg", "ecog", "seeg", "dbs", "lfp", "mag", "grad")
+_EARS = ("A1", "A2", "M1", "M2")
+
+_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_PREFIX = re.compile(r"^(EEG|ECOG|SEEG|IEEG|DBS|LFP|MEG|POL)[\s_:.-]+(?=\S)")
+_COMMON_REFERENCE = re.compile(r"(?<=\S)[\s_:-]+(REF\d?|LE|AR|AV|AVG|CAR|ORG)$")
+_SCALP = re.compile(
+    r"(N|FP|AFP?|AFF|F|FF[CT]|F[CT]|FCC|FTT|C|T|CCP|TTP|[CT]P|CPP|TPP|P|PPO|PO|POO|O|OI|I|CB|SP)"
+    r"(Z|[1-9]|10)H?"
+)
+_TYPE_BY_PATTERN = {
+    "ecg": r"E[CK]G",
+    "eog": r"EOG|^[LR]OC\b|^EYE",
+    "emg": r"EMG|^CHIN|^SUBMENT|^[LR]?[ _]?LEG",
+    "resp": r"^RESP|FLOW|^THOR|^ABD|^CHEST|^SNOR|^NASAL",
+    "stim": r"^STI(M|\b|\d)|TRIG|^STATUS|^EVENT|^MARKER|^MKR|^PHOTIC|^SYNC|^TTL|^DIG\b",
+    "misc": r"^S[AP]O2|^PULSE|^PLETH|^PPG|^TEMP(\b|\d|ERATURE)|^GSR|^EDA\b|^ACC(EL|[ _]?[XYZ]\b)"
+    r"|^GYRO|^AUX|^MISC|^EXG\d|^ERGO?[ -]?\d|^DC ?\d\d|^\$|^REF(\b|_)|^MOV\b|^MOV_|^AUDIO|^MIC\b"
+    r"|^HR\b|^BATTERY|^COUNTER|^VALIDATION|^TIME(STAMP)?$",
+    "ecog": r"^ECOG",
+    "seeg": r"^[SI]EEG",
+    "dbs": r"^DBS",
+    "lfp": r"^LFP",
+}
+_KINDS = {
+    **dict.fromkeys(["HEOG", "VEOG"], "eog"),
+    **dict.fromkeys(["TRIG", "TRIGGER", "MARKER", "MARKERS"], "stim"),
+    **dict.fromkeys(["AUX", "ACC", "ACCEL", "ACCELEROMETER", "GYRO", "GYROSCOPE"], "misc"),
+    **dict.fromkeys(["ADC", "DAC", "AUDIO", "EYEGAZE", "GAZE", "PUPIL", "PD", "PPG"], "misc"),
+    **dict.fromkeys(["GSR", "TEMP", "REF", "SYSCLOCK", "OTHER", "HLU", "FITERR"], "misc"),
+    "EKG": "ecg",
+}
+
+MOST_CHANNELS = 4096
+
+MICROVOLT = "µV"
+MU_IN_SHIFT_JIS = "\x83\xca"
+UNIT_RATIO = 200.0
+"""A channel this much larger or smaller than usual is in another unit, or is no brain signal."""
+
+_MICROVOLTS = {
+    **dict.fromkeys(["v", "volt", "volts"], 1e6),
+    **dict.fromkeys(["mv", "millivolt", "millivolts"], 1e3),
+    **dict.fromkeys(["uv", "µv", "μv", "microv", "microvolt", "microvolts"], 1.0),
+    "nv": 1e-3,
+}
+
+
+def check_channels(count: int, owner: object) -> None:
+    if count > MOST_CHANNELS:
+        raise InputError(
+            f"{owner} has {count:,} channels, and the limit is {MOST_CHANNELS:,}. "
+            "Export only those that you need."
+        )
+
+
+def electrode(name: str) -> str:
+    """Return `FP1` for `EEG Fp1`, `FP1-REF` and `Fp1.` alike, and `FP1-F7` for a pair."""
+    bare = _COMMON_REFERENCE.sub("", _PREFIX.sub("", name.upper().strip(" .\0")))
+    parts = re.split(r"\s*[-–]\s*", bare)
+    return "-".join(re.sub(r"\s", "", _PREFIX.sub("", part).strip(".")) for part in parts)
+
+
+def modern(name: str) -> str:
+    """Return the electrode, with T3 to T6 under their 10-10 names."""
+    return "-".join(_OLD_NAMES.get(part, part) for part in electrode(name).split("-"))
+
+
+def on_scalp(name: str) -> bool:
+    """Tell whether this is a 10-05 position, or a pair that begins with one."""
+    return _SCALP.fullmatch(electrode(name).split("-")[0]) is not None
+
+
+def is_scalp_pair(name: str) -> bool:
+    parts = electrode(name).split("-")
+    return len(parts) == 2 and _on_head(parts)
+
+
+def is_scalp_montage(names: Sequence[str]) -> bool:
+    prefixed = [name.upper().startswith("EEG") and electrode(name).isdigit() for name in names]
+    return _mostly(prefixed) or _mostly_scalp_positions(names)
+
+
+def _are_contacts(names: Sequence[str], row: str | None = None) -> bool:
+    """Tell a shaft's or a grid's contacts, as T1 to T8, from a cap's, which has a midline too.
+
+    With `row`, such as `T`, only the names of that row are counted.
+    """
+    firsts = {electrode(name).split("-")[0] for name in names}
+    rows = Counter(first.rstrip("0123456789") for first in firsts)
+    longest = rows[row] if row else max(rows.values(), default=0)
+    return longest > 5 and not any(first.endswith("Z") for first in firsts)
+
+
+def display_name(name: str) -> str:
+    """Return a scalp position as the field writes it (`Fp1`, `FCz`), and other names unchanged."""
+    parts = electrode(name).split("-")
+    if not _on_head(parts):
+        return name
+    return "-".join(parts).replace("FP", "Fp").replace("Z", "z").replace("H", "h")
+
+
+def infer_types(names: Sequence[str]) -> list[str]:
+    """Type channels by their names, for formats in which every voltage passes for EEG.
+
+    An unknown name counts as brain, unless most of the others are scalp positions: then it is
+    likely one of the amplifier's spare inputs.
+    """
+    typed = [_type_of(name) for name in names]
+    scalp = _mostly_scalp_positions([n for n, kind in zip(names, typed, strict=True) if not kind])
+
+    def fallback(name: str) -> str:
+        if not scalp or on_scalp(name):
+            return "eeg"
+        if electrode(name).split("-")[0] in _EARS:
+            return "misc"
+        return "eeg" if name.upper().startswith("EEG") else "unknown"
+
+    return [kind or fallback(name) for name, kind in zip(names, typed, strict=True)]
+
+
+def kind_of(stated: str) -> str | None:
+    """Return the type that BIDS or an LSL stream states, or None if it is not known here."""
+    word = stated.strip().upper()
+    return word.lower() if word.lower() in (*BRAIN_TYPES, *_TYPE_BY_PATTERN) else _KINDS.get(word)
+
+
+def _on_head(parts: Sequence[str]) -> bool:
+    return all(_SCALP.fullmatch(part) or part in _EARS for part in parts)
+
+
+def _mostly_scalp_positions(names: Sequence[str]) -> bool:
+    return not _are_contacts(names) and _mostly([on_scalp(name) for name in names])
+
+
+def _type_of(name: str) -> str | None:
+    bare = re.sub(r"^(POL|EEG)\s+", "", name.upper().strip())
+    return next((kind for kind, found in _TYPE_BY_PATTERN.items() if re.search(found, bare)), None)
+
+
+def _mostly(marks: Sequence[bool]) -> bool:
+    return sum(marks) > 0.6 * len(marks)
+
+
+class Derivation(NamedTuple):
+    picks: list[int]
+    """The recording's channels that are needed."""
+    matrix: Array
+    """(wanted, picks): 1 for a plain channel; 1 and -1 for a pair."""
+
+
+class MissingChannelError(InputError):
+    def __init__(self, owner: str, missing: Sequence[str], present: Sequence[str]) -> None:
+        super().__init__(owner, missing, present)
+        self.owner, self.missing, self.present = owner, missing, present
+
+    def explained(self, needed_by: str = "", rename: str = "--rename OLD={}") -> str:
+        first = self.missing[0]
+        remedy = f"If one of them is {first}, pass {rename.format(first)}."
+        pairs = [own for own in self.present if is_scalp_pair(own)]
+        if holding := [own for own in pairs if modern(first) in modern(own).split("-")]:
+            remedy = (
+                f"A pair such as {holding[0]} does not give {first} alone. Export the recording "
+                "with each electrode against one reference."
+            )
+        return (
+            f"{self.owner} has no channel {listed(self.missing)}{needed_by}.\n"
+            f"It has: {listed(self.present, 40)}. {remedy}"
+        )
+
+    def __str__(self) -> str:
+        return self.explained()
+
+
+class ChannelIndex:
+    """The channel names of the recording called `owner`."""
+
+    def __init__(self, names: Sequence[str], owner: str) -> None:
+        self._names, self._owner = names, owner
+        # From the strictest reading to the loosest. On a shaft, T3 and T7 are two contacts.
+        self._tiers: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
+        shaft = _are_contacts(names, "T") or _are_contacts(names, "P")
+        for key in (str, electrode) if shaft else (str, electrode, modern, _without_ear):
+            table = defaultdict(list)
+            for index, name in enumerate(names):
+                table[key(name)].append(index)
+            self._tiers.append((key, table))
+
+    def find(self, name: str) -> int | None:
+        for key, table in self._tiers:
+            found = table.get(modern(name) if key is _without_ear else key(name), [])
+            if len(found) > 1:
+                rivals = listed(repr(self._names[index]) for index in found)
+                raise InputError(
+                    f"In {self._owner}, {name} could be any of {rivals}. Give the one that is "
+                    "meant exactly that name, with --rename or data.rename."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def terms(self, name: str) -> dict[int, int] | None:
+        """Return the sign of each channel that goes into `name`."""
+        if (index := self.find(name)) is not None:
+            return {index: 1}
+        for first, second in _halves(name):
+            if (index := self.find(f"{second}-{first}")) is not None:
+                return {index: -1}
+            plus, minus = self.find(first), self.find(second)
+            if plus is not None and minus is not None and plus != minus:
+                return {plus: 1, minus: -1}
+        return None
+
+    def derive(self, wanted: Sequence[str]) -> Derivation:
+        terms = {name: self.terms(name) or {} for name in wanted}
+        if missing := [self._lacking(name) for name in wanted if not terms[name]]:
+            raise MissingChannelError(self._owner, list(dict.fromkeys(missing)), self._names)
+        self._warn_of_ears(terms)
+        picks = sorted({index for own in terms.values() for index in own})
+        matrix = [[terms[name].get(index, 0) for index in picks] for name in wanted]
+        return Derivation(picks, np.array(matrix, dtype=float))
+
+    def _lacking(self, name: str) -> str:
+        """Name the missing half of a pair whose other half is there."""
+        for halves in _halves(name):
+            absent = [half for half in halves if self.find(half) is None]
+            if len(absent) == 1:
+                return absent[0]
+        return name
+
+    def _warn_of_ears(self, terms: dict[str, dict[int, int]]) -> None:
+        taken = [
+            self._names[index]
+            for name, own in terms.items()
+            for index in own
+            if modern(self._names[index]).split("-")[-1]
+            in set(_EARS) - set(modern(name).split("-"))
+            and "-" in modern(self._names[index])
+        ]
+        if taken:
+            warn(
+                f"{self._owner}: {listed(taken, 4)} stand in for the plain electrodes, though they "
+                "are referred to the ears. Another reference than in training changes the result."
+            )
+
+
+def _without_ear(name: str) -> str:
+    first, _, second = modern(name).partition("-")
+    return first if second in _EARS else modern(name)
+
+
+def _halves(name: str) -> list[tuple[str, str]]:
+    """Return each way to read `name` as a pair. The halves may hold hyphens themselves."""
+    return [(name[:i].strip(), name[i + 1 :].strip()) for i, c in enumerate(name) if c in "-–"]
+
+
+def microvolts_in(unit: str) -> float | None:
+    """Return how many µV make one `unit`, or None if it is no voltage."""
+    return _MICROVOLTS.get(unit.strip().lower())
+
+
+def from_latin1(unit: str) -> str:
+    """Return a header's unit that was read as Latin-1, though its µ may be UTF-8 or Shift JIS."""
+    return re.sub(f"\xc2\xb5|\xce\xbc|{MU_IN_SHIFT_JIS}", "µ", unit).strip("\0 ")
+
+
+def is_factor(unit: str) -> bool:
+    """Tell whether the user gave a factor in place of a unit, as in `x1000` or `x1e-06`."""
+    return re.fullmatch(r"x(?=[0.]*[1-9])\d+(\.\d+)?(e[-+]?\d\d?)?", unit.strip()) is not None
+
+
+def parse_unit(unit: str) -> float:
+    factor = float(unit.strip()[1:]) if is_factor(unit) else microvolts_in(unit)
+    if factor is None:
+        raise InputError(
+            f"The unit {unit!r} is not known. Use V, mV, uV or µV, or a factor such as x1000."
+        )
+    return factor

@@ -1,1 +1,0 @@
-"""What channels are, where they lie, and how they are found and paired."""

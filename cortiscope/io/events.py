@@ -1,0 +1,267 @@
+"""Labelled stretches of time: from a table, a hypnogram, or a recording's own annotations."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cortiscope.io.formats.edf import read_header
+from cortiscope.io.formats.time_columns import CLOCK, Clock, stated_scale
+from cortiscope.io.mne_objects import is_break
+from cortiscope.io.recording import Event, Recording
+from cortiscope.io.tables import Cells, Line, Table, column_name, number, read_cells, read_table
+from cortiscope.io.wording import listed
+from features.errors import InputError, warn
+
+_STAGES = ("stage", "sleep_stage", "hypnogram", "hypno")
+
+
+_COLUMNS = ("onset", "duration", "trial_type")
+_LABELS = ("trial_type", *_STAGES, "description", "annotation", "label", "state", "value")
+
+_MOST_TRIGGERS_A_SECOND = 20
+
+DAY = 86400
+_BEGINNINGS = ("onset", "start", "begin", "time")
+_ENDS = ("stop", "end")
+_MOST_STAGES, _MOST_EPOCHS = 32, 10**6
+
+
+class EventFile(NamedTuple):
+    events: list[Event]
+    clock: float | None = None
+    """The time of day from which its onsets count, if the file says."""
+    by_clock: bool = False
+    """Whether its onsets were written as `22:30:00`: times of day, or since the start."""
+
+
+def read_events(path: Path) -> list[Event]:
+    return states(read_event_file(path).events)
+
+
+def annotated_events(recording: Recording) -> list[Event]:
+    return states(recording.annotations)
+
+
+def states(events: Sequence[Event]) -> list[Event]:
+    """Leave out the marks of breaks and of bad signal, which are no classes."""
+    return sorted(event for event in events if not (is_break(event) or event.marks_bad_signal))
+
+
+def stimuli_of(recording: Recording) -> list[Event]:
+    """Return the annotations, or if there are none, the rising steps of a trigger channel."""
+    triggers = [index for index, own in enumerate(recording.channels) if own.type == "stim"]
+    if (found := annotated_events(recording)) or not triggers:
+        return found
+    names = recording.channel_names
+    line = recording.pick(
+        [next((i for i in triggers if names[i] in ("STI101", "STI 014")), triggers[0])]
+    )
+    for segment in line.source.segments:
+        done, before = 0, np.inf
+        for (codes,) in line.chunks(segment):
+            # BioSemi keeps its own status above the 16 bits of the triggers.
+            codes = np.nan_to_num(codes).round() % 2**16
+            for step in np.flatnonzero(np.diff(codes, prepend=before) > 0):
+                found.append(
+                    Event(
+                        segment.onset + (done + step) / line.sfreq, 0.0, f"Trigger {codes[step]:g}"
+                    )
+                )
+            done, before = done + len(codes), codes[-1]
+            if len(found) > _MOST_TRIGGERS_A_SECOND * line.duration:  # It is some analogue signal.
+                return []
+    return found
+
+
+def read_event_file(
+    path: Path, column: str | None = None, epoch: float = 30.0, lenient: bool = False
+) -> EventFile:
+    """Read a table of events, or a list of stages that each last `epoch` seconds.
+
+    The labels are those of `column`. If `lenient`, what is no event is passed over.
+    """
+    if path.suffix.lower() in (".edf", ".bdf"):
+        return _annotation_file(path)
+    table = read_table(path, (*_COLUMNS, *_BEGINNINGS, *_ENDS, *_LABELS))
+    wanted = [column_name(column)] if column else _LABELS
+    label = next((name for name in wanted if name in table.columns), None)
+    begin, length, end = (
+        _column_of(table.columns, own) for own in (_BEGINNINGS, ["duration"], _ENDS)
+    )
+    if not (lenient or "onset" in table.columns) and (found := _listed_stages(path, table, epoch)):
+        return EventFile(found)
+    changes = label in _STAGES and not (length or end)
+    needed = {"onset": begin, "duration": length or end or changes, wanted[0]: label}
+    if absent := [name for name, found in needed.items() if not found]:
+        if lenient:
+            return EventFile([])
+        raise InputError(
+            f"{path} has no column {listed(absent)}. An events file needs {listed(_COLUMNS)}, or "
+            f"start, stop, trial_type. Its columns are: {listed(table.columns, 12)}."
+        )
+    times, events = _TimeColumns(str(begin), length, end), []
+    for line in table.lines:
+        try:
+            events += _event(line, times, str(label))
+        except InputError as error:
+            if not lenient:
+                raise InputError(f"{path}, line {line.number}: {error}") from error
+    if changes:  # Each stage lasts until the next.
+        events.sort()
+        stops = [own.onset for own in events[1:]] + [own.onset + epoch for own in events[-1:]]
+        events = [
+            own._replace(duration=b - own.onset) for own, b in zip(events, stops, strict=True)
+        ]
+    labelled = [own for own in events if own.label.lower() != "n/a"]  # BIDS's word for no value
+    return EventFile(labelled, by_clock=times.by_clock)
+
+
+def _annotation_file(path: Path) -> EventFile:
+    """Read an EDF+ file with no signals."""
+    try:
+        header = read_header(path)
+    except InputError:
+        raise
+    except (OSError, ValueError, IndexError, ArithmeticError) as error:
+        problem = "is damaged, or is no EDF+ file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}. Give a file of annotations.") from error
+    if header.signals:
+        raise InputError(
+            f"{path} is a recording. For its own events, write annotations in the events column."
+        )
+    return EventFile(header.events, header.clock)
+
+
+@dataclass
+class _TimeColumns:
+    """Reads the lines of one table in order, as times of day may pass midnight."""
+
+    begin: str
+    duration: str | None
+    end: str | None
+    by_clock: bool = False
+    """Whether some were written as `22:30:00`. They are then in seconds after 00:00:00."""
+    _clock: Clock = field(default_factory=Clock)
+
+    def span(self, line: Line) -> tuple[float | None, float]:
+        """Return the onset and the duration, in seconds."""
+        onset = self._seconds(line, self.begin, self._clock)
+        if self.duration:
+            return onset, self._seconds(line, self.duration, Clock()) or 0.0
+        end = self._seconds(line, self.end, Clock()) if self.end else None
+        if onset is None or end is None:
+            return onset, 0.0
+        if ":" not in line.cells[self.begin]:
+            return onset, round(end - onset, 6)
+        length = round((end - onset) % DAY, 6)
+        # An end that lies just before its start is a slip, and no event of nearly a day.
+        return onset, length - DAY * (length > 0.9 * DAY)
+
+    def _seconds(self, line: Line, column: str, clock: Clock) -> float | None:
+        cell = line.cells.get(column, "")
+        # A spreadsheet shows midnight as the date alone.
+        found = CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
+        if found is None:
+            value = number(line, column)
+            return value and value * (stated_scale(column) or 1.0)
+        if not found["h"]:
+            raise InputError(
+                f"{column} is {cell!r}, which may be hours or minutes. Write h:mm:ss, or seconds."
+            )
+        self.by_clock |= column == self.begin
+        return float(clock.seconds([cell])[0])
+
+
+def _event(line: Line, times: _TimeColumns, label: str) -> list[Event]:
+    onset, duration = times.span(line)
+    if line.cells.get(times.begin, "").lower() == "n/a" and not line.fault:
+        warn("An event whose onset is n/a is left out.")
+        return []
+    if line.fault or onset is None or duration < 0:
+        raise InputError(line.fault or "Give an onset, and a duration of 0 or more.")
+    return [Event(onset, duration, line.cells.get(label, "n/a"))]
+
+
+def _column_of(columns: Sequence[str], words: Sequence[str]) -> str | None:
+    """Find the first of these words as a column, also as in `start_time` or `onset_(ms)`."""
+    for word in words:
+        for column in sorted(columns, key=len):
+            found = re.fullmatch(rf"{word}(?:_?time)?(?:_?[(\[](.+)[)\]]|_(\w+))?", column)
+            if found and (not (rest := found[1] or found[2]) or _is_of_time(rest)):
+                return column
+    return None
+
+
+def _is_of_time(unit: str) -> bool:
+    return ":" in unit or stated_scale(unit) is not None
+
+
+def _listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
+    """Read a hypnogram that has a stage for each epoch. Return no events if it is no such list."""
+    column = next((own for own in _STAGES if own in table.columns), None)
+    if table.columns in (["label"], ["state"]):
+        column = table.columns[0]
+    if column is None:
+        stages = _in_turn(path, _untitled(path))
+    elif "epoch" in table.columns:
+        stages = _by_number(path, table, column)
+    elif _column_of(table.columns, (*_BEGINNINGS, "duration", *_ENDS)):
+        return []
+    else:
+        stages = _in_turn(path, [(own.number, own.cells.get(column, "")) for own in table.lines])
+    events, first = [], 0
+    for name, alike in groupby(stages):
+        count = len(list(alike))
+        if name.lower() not in ("", "n/a"):
+            events.append(Event(first * epoch, count * epoch, name))
+        first += count
+    return events if len(set(stages)) <= _MOST_STAGES else []
+
+
+def _untitled(path: Path) -> list[tuple[int, str]]:
+    def single(rows: list[Cells]) -> float:
+        return sum(not any(cells[1:]) for _, cells in rows)
+
+    rows = [row for row in read_cells(path, single) if row[1][0][:1] not in ("#", "%")]
+    if any(any(cells[1:]) or set(",;\t") & set(cells[0]) for _, cells in rows):
+        return []
+    stages = [(line, cells[0].removesuffix(".0")) for line, cells in rows]
+    longest = max((len(name) for _, name in stages[2:]), default=100)
+    # A title is longer than any stage, and does not come again.
+    while len(stages) > 2 and len(stages[0][1]) > longest + 1 and stages[0][1] != stages[1][1]:
+        warn(f"{path}: its line {stages.pop(0)[1]!r} is taken for a title, and no stage.")
+    return stages
+
+
+def _in_turn(path: Path, stages: list[tuple[int, str]]) -> list[str]:
+    if len(stages) > _MOST_EPOCHS:
+        raise InputError(f"{path} has over {_MOST_EPOCHS:,} epochs. Give onsets and durations.")
+    steps = [(b - a, a + 1) for (a, _), (b, _) in pairwise(stages)]
+    usual = min(steps, default=(1, 0))[0]
+    if holes := [line for step, line in steps if step > usual]:
+        warn(
+            f"{path}: line {holes[0]} is empty, and counts as no epoch. If it stands for an "
+            "unscored one, write n/a there, or all later stages come too early."
+        )
+    return [name for _, name in stages]
+
+
+def _by_number(path: Path, table: Table, column: str) -> list[str]:
+    """Epochs are counted from 0 if there is one of that number, and otherwise from 1."""
+    found: dict[int, str] = {}
+    for line in table.lines:
+        epoch = None
+        with suppress(InputError):
+            epoch = number(line, "epoch")
+        if epoch is None or epoch % 1 or epoch in found or not 0 <= epoch < _MOST_EPOCHS:
+            raise InputError(
+                f"{path}, line {line.number}: number each epoch once, with a whole number."
+            )
+        found[int(epoch)] = line.cells.get(column, "")
+    return [found.get(own, "") for own in range(min([*found, 1]), max(found, default=0) + 1)]

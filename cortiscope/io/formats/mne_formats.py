@@ -1,0 +1,250 @@
+"""BrainVision, EEGLAB, FIF and GDF: MNE reads the samples, and what it misses is checked here."""
+
+import io
+import re
+import struct
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from cortiscope.io.channels import (
+    MICROVOLT,
+    check_channels,
+    from_latin1,
+    infer_types,
+    microvolts_in,
+)
+from cortiscope.io.formats.shared import Request, channel_of, is_hdf5, need, unique
+from cortiscope.io.installation import optional
+from cortiscope.io.mne_objects import from_epochs, from_raw, overheard, quiet, samples_of
+from cortiscope.io.recording import Channel, Recording
+from cortiscope.io.samples import on_disk, shortened, warn_cut_short
+from features.errors import InputError, warn
+
+_VHDR_NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
+_VHDR_UNIT = re.compile(r"(?m)^Ch(\d+)=(?:[^,\r\n]*,){3}([^,\r\n]+)")
+
+_GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+_GDF_SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
+_GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
+
+
+def read_brainvision(request: Request) -> Recording:
+    """MNE counts the samples from the data file's size, and so misses a cut.
+
+    It also takes a channel for no voltage if its unit is `μV` with a Greek letter, or `UV`.
+    """
+    path = request.path
+    pairs = re.findall(r"(?m)^(\w+)=(.*?)\s*$", path.read_text("latin-1"))
+    header = {key.lower(): value for key, value in pairs}
+    count = int(header["numberofchannels"])
+    check_channels(count, path)
+    try:
+        with overheard() as raised:
+            raw = _open_brainvision(path, header)
+    except FileNotFoundError:
+        need(path.parent / header["datafile"], path)
+        raise
+    unique(_vhdr_names(path), path)  # for its warning
+    data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
+    promised = int(header.get("datapoints") or 0)
+    frame = count * (2 if header.get("binaryformat", "").endswith("16") else 4)
+    binary = header.get("dataformat", "").upper() == "BINARY"
+    if raw.n_times < promised or (binary and data.stat().st_size % frame):
+        if header.get("dataorientation", "").upper() != "VECTORIZED":
+            warn_cut_short(data, raw.n_times / sfreq, promised / sfreq)
+        elif raw.n_times < promised or not promised:
+            raise InputError(
+                f"{data} is cut short. It holds one channel after another, so whole channels are "
+                "missing. Copy or export it again."
+            )
+    elif any("outside data range" in str(own.message) for own in raised):
+        warn(f"{data} may be cut short: it has markers beyond its {raw.n_times / sfreq:g} s.")
+    if header.get("markerfile") and not _marker_file(path, header):
+        warn(
+            f"{path}: its marker file {header['markerfile']} is missing, so its events and pauses "
+            "are unknown. Copy it beside the header."
+        )
+    recording = from_raw(raw, str(path), (path, data))
+    return replace(recording, channels=_with_vhdr_units(recording, path))
+
+
+def _with_vhdr_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
+    """Return the channels with the units that the header states. Its default is µV."""
+    units = {
+        int(number): from_latin1(unit)
+        for number, unit in _VHDR_UNIT.findall(_vhdr_sections(path)[1])
+    }
+    channels, kinds = [], infer_types(recording.channel_names)
+    for number, (own, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
+        if microvolts_in(unit := units.get(number) or MICROVOLT):
+            own = replace(own, stated_unit=unit) if own.unit else channel_of(own.name, kind, unit)
+        channels.append(own)
+    return tuple(channels)
+
+
+def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
+    """MNE fails on channels of one name, so it is given a header in which they are numbered."""
+    names = _vhdr_names(path)
+    if len(set(names)) == len(names):
+        return mne.io.read_raw_brainvision(path)
+    numbered = iter(unique(names, path))
+    files = {
+        "data_fname": need(path.absolute().parent / header["datafile"], path),
+        "marker_fname": _marker_file(path, header) or False,
+    }
+    general, table = _vhdr_sections(path)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "numbered.vhdr"
+        table = _VHDR_NAME.sub(lambda found: found[1] + next(numbered), table)
+        copy.write_text(general + table, "latin-1")
+        return mne.io.read_raw_brainvision(copy, overrides=files)
+
+
+def _vhdr_sections(path: Path) -> tuple[str, str]:
+    """Return the header up to its table of channels, and that table."""
+    general, title, rest = path.read_text("latin-1").partition("[Channel Infos]")
+    return general + title, re.split(r"(?m)^\[", rest)[0]
+
+
+def _vhdr_names(path: Path) -> list[str]:
+    return [name for _, name in _VHDR_NAME.findall(_vhdr_sections(path)[1])]
+
+
+def _marker_file(path: Path, header: dict[str, str]) -> Path | None:
+    """The header may still name the file as it was called before both were renamed."""
+    named = path.parent / header.get("markerfile", ""), path.with_suffix(".vmrk")
+    return next((own.absolute() for own in named if own.is_file()), None)
+
+
+def read_eeglab(request: Request) -> Recording:
+    """Read a set, continuous or in epochs. EEGLAB stores µV, where MNE hands on volts."""
+    recording = _open_eeglab(request.path)
+    channels = (
+        replace(own, stated_unit=MICROVOLT) if own.unit == MICROVOLT else own
+        for own in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
+
+
+def _open_eeglab(path: Path) -> Recording:
+    beside = path.with_suffix(".fdt")
+    if is_hdf5(path):
+        optional("pymatreader", "formats", path)
+    try:
+        with quiet():
+            try:
+                raw = mne.io.read_raw_eeglab(path)
+            except TypeError as error:
+                if "number of trials" not in str(error):
+                    raise
+                files = (path, beside) if beside.is_file() else (path,)
+                return on_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
+    except FileNotFoundError:
+        need(beside, path)
+        raise
+    data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
+    if data.samefile(path):
+        return on_disk(from_raw(raw, str(path), (path,)))
+    if (present := data.stat().st_size // (4 * len(raw.ch_names))) < raw.n_times:
+        warn_cut_short(data, present / sfreq, raw.n_times / sfreq)
+        with quiet():
+            raw.crop(0, (present - 1) / sfreq)
+    return from_raw(raw, str(path), (path, data))
+
+
+def read_fif(request: Request) -> Recording:
+    """Read continuous data or epochs."""
+    path = request.path
+    try:
+        with overheard() as raised:
+            raw = mne.io.read_raw_fif(path, on_split_missing="warn")
+    except ValueError:
+        with quiet():
+            if (kind := mne.what(path)) == "epochs":
+                return on_disk(from_epochs(mne.read_epochs(path, proj=False), str(path), (path,)))
+        if kind in ("raw", "unknown"):
+            raise
+        raise InputError(
+            f"{path} holds MNE's {kind} data, and no recording. Give a file of raw data or epochs."
+        ) from None
+    doubts = " ".join(str(own.message) for own in raised)
+    readable = _readable_samples(raw)
+    if readable < raw.n_times or "Invalid tag" in doubts or "Split raw file" in doubts:
+        with quiet():
+            raw.crop(0, (readable - 1) / raw.info["sfreq"])
+        warn_cut_short(path, raw.n_times / raw.info["sfreq"])
+    return from_raw(raw, str(path), tuple(map(Path, raw.filenames)))
+
+
+def _readable_samples(raw: Any) -> int:
+    """Return the number of samples before a last buffer that was not written to its end."""
+    good, bad = 0, int(raw.n_times) + 1
+    count = bad - 1
+    while bad - good > 1:
+        try:
+            samples_of(raw, count - 1, count, [0])
+            good = count
+        except (OSError, ValueError, RuntimeError):
+            bad = count
+        count = (good + bad) // 2
+    return good
+
+
+def read_gdf(request: Request) -> Recording:
+    """MNE takes most of GDF's units for volts, so they come from the header."""
+    path = request.path
+    with path.open("rb") as file:
+        fixed = file.read(256)
+        old = float(fixed[4:8]) < 1.9
+        promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
+        check_channels(count, path)
+        table = file.read(256 * count)
+    begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
+    sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
+    record = sum(size * _GDF_BYTES[own] for size, own in zip(sizes, types, strict=True))
+    records = (path.stat().st_size - begin) // record
+
+    whole = 0 <= promised <= records
+    end = begin + (promised if whole else records) * record
+    if whole and _gdf_has_whole_events(path, end, old):
+        with quiet():
+            raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
+    else:  # MNE believes the count of records, and looks for the events after them.
+        with quiet(), shortened(path, end) as copy:
+            with copy.open("r+b") as file:
+                file.seek(236)
+                file.write(struct.pack("<q", (end - begin) // record))
+                file.seek(0, io.SEEK_END)
+                file.write(b"\0" * old)
+            raw = mne.io.read_raw_gdf(copy, preload=True)
+        seconds = numerator / denominator
+        if not whole:
+            warn_cut_short(path, records * seconds, max(promised, 0) * seconds)
+        elif path.stat().st_size > end:
+            warn(f"{path} is cut short: it has all its samples, but its events are lost.")
+
+    recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
+    codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    for row, (own, code) in enumerate(zip(recording.channels, codes, strict=True)):
+        text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
+        applied = 1e-6 if old and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
+        stated = _GDF_UNITS.get(code, from_latin1(text))
+        channels.append(channel_of(own.name, own.type, stated, 1 / applied) if own.unit else own)
+    recording = replace(recording, channels=tuple(channels))
+    return on_disk(recording) if raw.preload else recording
+
+
+def _gdf_has_whole_events(path: Path, begin: int, old: bool) -> bool:
+    """The table after the samples is optional, but MNE needs one in version 1."""
+    with path.open("rb") as file:
+        file.seek(begin)
+        head = file.read(8)
+    if len(head) < 8:
+        return not (head or old)
+    count = int.from_bytes(head[4:] if old else head[1:4], "little")
+    return path.stat().st_size >= begin + 8 + count * (12 if head[0] == 3 else 6)

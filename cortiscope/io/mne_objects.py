@@ -1,0 +1,205 @@
+"""From MNE's `Raw` and `Epochs` to recordings, and from event tables to its `Annotations`."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+
+from cortiscope.io.channels import MICROVOLT, ChannelIndex, infer_types
+from cortiscope.io.recording import Channel, Event, Recording, Segment
+from cortiscope.io.samples import Fetched
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+# MNE holds all in SI units.
+_VOLTAGES = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio")
+_MAGNETIC = {"mag": ("fT", 1e15), "ref_meg": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
+# How BrainVision marks a pause, and MNE and EEGLAB a join.
+_BREAKS = ("new segment", "edge boundary", "boundary")
+
+_EVENT_COLUMNS = ("onset", "duration", "trial_type")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep MNE's log off standard output, which is for results."""
+    with mne.use_log_level("error"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def overheard() -> Iterator[list[warnings.WarningMessage]]:
+    """Be as quiet, but gather MNE's warnings."""
+    with (
+        warnings.catch_warnings(record=True) as raised,
+        mne.use_log_level("warning"),
+        redirect_stdout(io.StringIO()),
+    ):
+        warnings.simplefilter("always")
+        yield raised
+
+
+def samples_of(raw: Any, first: int, stop: int, rows: list[int]) -> Array:
+    with quiet():
+        return raw.get_data(rows, first, stop)
+
+
+def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
+    sfreq = float(raw.info["sfreq"])
+    events = events_of(raw.annotations, raw.first_time)
+    # EEGLAB puts a join halfway between two samples, and the later one begins the new segment.
+    breaks = {int(event.onset * sfreq + 0.55) for event in events if is_break(event)}
+    edges = sorted({0, int(raw.n_times)} | {edge for edge in breaks if 0 < edge < raw.n_times})
+    segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
+    source = Fetched(partial(samples_of, raw), name, sfreq, segments, range(len(raw.ch_names)))
+    clock = None
+    if began := raw.info["meas_date"]:
+        clock = 3600 * began.hour + 60 * began.minute + began.second + raw.first_time
+    return Recording(name, _channels_in(raw), source, files, events, clock)
+
+
+def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:
+    return [
+        Event(
+            float(own["onset"] - origin),
+            float(own["duration"]),
+            _unescaped(str(own["description"])),
+        )
+        for own in annotations
+    ]
+
+
+def _unescaped(label: str) -> str:
+    """A FIF file keeps letters beyond Latin-1 as references, such as `&#1076;`."""
+    return re.sub(r"&#(\d{3,6});", lambda m: chr(int(m[1])) if int(m[1]) > 255 else m[0], label)
+
+
+def is_break(event: Event) -> bool:
+    return event.label.lower().split("/")[0] in _BREAKS
+
+
+def _channels_in(raw: Any) -> tuple[Channel, ...]:
+    kinds = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
+    # "eeg" is also what MNE calls every channel that it knows nothing of.
+    unsure = [name for name, kind in kinds.items() if kind == "eeg"]
+    guessed = dict(zip(unsure, infer_types(unsure), strict=True))
+    channels = []
+    for (name, kind), info in zip(kinds.items(), raw.info["chs"], strict=True):
+        volts = info["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V and kind != "stim"
+        unit, gain, stated = "", 1.0, ""
+        if kind in _VOLTAGES or volts:
+            unit, gain, stated = MICROVOLT, 1e6, "V"
+        elif kind in _MAGNETIC:
+            unit, gain = _MAGNETIC[kind]
+            stated = "T/m" if kind == "grad" else "T"
+        bad = name in raw.info["bads"]
+        place = info["loc"][:3]
+        position = tuple(place.tolist()) if np.isfinite(place).all() and place.any() else None
+        kind = str(guessed.get(name, kind))
+        channels.append(Channel(name, kind, unit, stated, gain, bad, position))
+    return tuple(channels)
+
+
+def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
+    """Each epoch becomes a segment, and an event with its condition."""
+    with quiet():
+        if not epochs.preload:  # Loading drops the bad ones, which is not ours to do to the user's.
+            epochs = epochs.copy().load_data()
+        if not len(epochs):
+            raise InputError(f"{name} has no epochs left. Loosen the criteria of rejection.")
+        data = epochs.get_data(copy=False)
+    sfreq, size = float(epochs.info["sfreq"]), data.shape[2]
+    # Events keep counting the samples of the original recording, even after resampling.
+    times = epochs.events[:, 0] / float(np.ravel(getattr(epochs, "_raw_sfreq", sfreq))[0])
+    onsets = times - times[0]
+    if not _are_real(np.round(onsets * sfreq).astype(int), data):
+        onsets = np.arange(len(data)) * size / sfreq
+    segments = [Segment(i * size, (i + 1) * size, own) for i, own in enumerate(onsets.tolist())]
+    conditions = {code: label for label, code in epochs.event_id.items()}
+    events = [
+        Event(segment.onset, size / sfreq, str(conditions.get(code, code)))
+        for segment, code in zip(segments, epochs.events[:, 2].tolist(), strict=True)
+    ]
+    events = sorted([*events, *_bad_marks(epochs, segments)])
+
+    def fetch(first: int, stop: int, rows: list[int]) -> Array:
+        joined = np.hstack(data[first // size : -(-stop // size), rows])
+        return joined[:, first % size :][:, : stop - first]
+
+    source = Fetched(fetch, name, sfreq, segments, range(data.shape[1]))
+    return Recording(name, _channels_in(epochs), source, files, events)
+
+
+def _bad_marks(epochs: Any, segments: list[Segment]) -> Iterator[Event]:
+    """Return the `BAD_` annotations in the epochs that were kept in spite of them."""
+    if not epochs.annotations:
+        return
+    length = len(epochs.times) / epochs.info["sfreq"]
+    for segment, notes in zip(segments, epochs.get_annotations_per_epoch(), strict=True):
+        for onset, duration, label, *_ in notes:
+            begin, end = np.clip(np.array([onset, onset + duration]) - epochs.tmin, 0, length)
+            mark = Event(segment.onset + float(begin), float(end - begin), str(label))
+            if mark.marks_bad_signal and (end > begin or not duration):
+                yield mark
+
+
+def _are_real(firsts: Array, data: Array) -> bool:
+    """Tell whether epochs that overlap by their events do share samples, bar a baseline.
+
+    True times keep shared samples on one side of a split. Epochs made from an array have made-up
+    events, and are laid end to end.
+    """
+    size = data.shape[2]
+    for index, (first, second) in enumerate(pairwise(firsts.tolist())):
+        if (shift := second - first) <= 0:
+            return False
+        if shift < size - 8:
+            one, other = np.diff(data[index, :, shift:]), np.diff(data[index + 1, :, :-shift])
+            likeness = (one * other).sum(axis=1) > 0.25 * (one**2 + other**2).sum(axis=1)
+            close = np.abs(one - other).sum(axis=1) < 0.5 * np.abs(one).sum(axis=1)
+            return bool((likeness & close).any()) and bool((np.diff(firsts) > 0).all())
+    return True
+
+
+def to_annotations(events: "pd.DataFrame", raw: Any = None) -> mne.Annotations:
+    """Return a detector's events for `raw.set_annotations`, with their measures as `extras`.
+
+    Given the MNE `Raw`, each is tied to its channel, or to both electrodes of its pair.
+    """
+    if absent := [name for name in _EVENT_COLUMNS if name not in getattr(events, "columns", ())]:
+        raise InputError(f"The events have no column {listed(absent)}. Give a detector's table.")
+    tied = None
+    if raw is not None and "channel" in events:
+        index, rows = ChannelIndex(raw.ch_names, "The Raw object"), list(range(len(raw.ch_names)))
+        # Numbers are rows only if the table is known to come from an array of all these channels.
+        by_row = list(events.attrs.get("searched", ())) == rows
+        if not by_row and (
+            unknown := [c for c in events["channel"].unique() if not index.terms(str(c))]
+        ):
+            raise InputError(
+                f"The Raw object has no channel {listed(unknown, 6)}. Give the detector channels=, "
+                "or leave raw out."
+            )
+        electrodes = {
+            name: [raw.ch_names[i] for i in ([name] if by_row else index.derive([str(name)]).picks)]
+            for name in events["channel"].unique()
+        }
+        tied = [electrodes[name] for name in events["channel"]]
+    extras = events.drop(columns=list(_EVENT_COLUMNS)).to_dict("records")
+    return mne.Annotations(
+        *(events[name].tolist() for name in _EVENT_COLUMNS), ch_names=tied, extras=extras or None
+    )

@@ -1,1 +1,0 @@
-"""Text files, tables and numbers, as people and spreadsheets save them."""
