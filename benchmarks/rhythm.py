@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import cortiscope
-from cortiscope.reports.parts.drawing import COLOURS
+from cortiscope.io.colours import COLOURS
 from features import RhythmTracker
 from features.rhythm.tracker import METHODS
 

@@ -14,7 +14,6 @@ from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed
 from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.heat_map import projection_of
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Batch, Montage
@@ -23,6 +22,7 @@ from cortiscope.training.input_checks import one_state_calibrations, refuse_wron
 from cortiscope.training.seen import trained_rows
 from decoders.windows import SlidingWindows
 from features.arrays import Array, parts
+from features.baf.projection import projection_of
 from features.errors import InputError, warn
 
 BAF, STATE, ESTIMATE = "baf", "state", "estimate"

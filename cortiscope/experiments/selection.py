@@ -19,9 +19,8 @@ from markupsafe import escape
 from cortiscope.experiments import folder
 from cortiscope.experiments.swapping import locked
 from cortiscope.io.outputs import json_bytes
-from cortiscope.io.wording import counted, listed
-from cortiscope.reports.parts.chance import chance_of
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
+from cortiscope.reports.runs.run_facts import chance_of
 from cortiscope.reports.runs.state_finding import state_finding
 from cortiscope.training.headline import SCORING, ranked_key, scoring_of
 

@@ -1,6 +1,18 @@
-"""Small phrases that messages and pages share."""
+"""Phrases and numbers as messages and pages write them. An undefined number is a dash."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+
+UNDEFINED = "–"
+SCORE_NAMES = {
+    "auc": "AUC",
+    "balanced_accuracy": "balanced accuracy",
+    "accuracy": "accuracy",
+    "kappa": "Cohen's kappa",
+    "correlation": "correlation",
+    "r2": "R²",
+    "stability": "stability",
+}
 
 
 def listed(items: Iterable[object], most: int = 24) -> str:
@@ -10,7 +22,7 @@ def listed(items: Iterable[object], most: int = 24) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def printable(text: str) -> str:
@@ -27,3 +39,39 @@ def aligned(rows: Iterable[Iterable[str]]) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def score_heading(key: str) -> str:
+    return SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
+
+
+def score(value: float | None, interval: Sequence[float | None] = (), form: str = "z.2f") -> str:
+    """Write a value, and its interval if both ends are known."""
+    if not _known(value):
+        return UNDEFINED
+    if interval and all(map(_known, interval)):
+        return f"{value:{form}} ({interval[0]:{form}} to {interval[1]:{form}})"
+    return f"{value:{form}}"
+
+
+def percent(share: float) -> str:
+    return score(share, form="z.0%")
+
+
+def p_value(p: float) -> str:
+    return p_text(p) if _known(p) else UNDEFINED
+
+
+def number(value: float, unit: str = "") -> str:
+    """Write a measure of any size to three digits, or as a whole number if it has more."""
+    if not math.isfinite(value):
+        return UNDEFINED
+    return f"{value:{'z,.0f' if abs(value) >= 100 else 'z.3g'}} {unit}".strip()
+
+
+def unbroken(text: str) -> str:
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def _known(value: float | None) -> bool:
+    return value is not None and not math.isnan(value)

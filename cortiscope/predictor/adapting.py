@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.predictor.card import numbered
 from cortiscope.predictor.library import same
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import samples_of
 from cortiscope.studies.study import Row, Study

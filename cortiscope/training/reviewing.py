@@ -11,8 +11,7 @@ import numpy as np
 from cortiscope.experiments.folder import PATTERNS
 from cortiscope.io.channels.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 from cortiscope.io.channels.layouts import layout_of, sensors_of
-from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.parts.heat_map import projection_of
+from cortiscope.reports.parts.page import caveat_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
@@ -18,6 +17,7 @@ from decoders.explain.feature_review import review_features
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Split
+from features.baf.projection import projection_of
 
 
 def features_reviewed(

@@ -21,8 +21,7 @@ from cortiscope.experiments.sweeps.logbook import Logbook
 from cortiscope.experiments.sweeps.planning import Job, Planner
 from cortiscope.experiments.uris import redacted_yaml
 from cortiscope.io.progress import say
-from cortiscope.io.wording import counted, listed
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.runs.sweep_report import Confirmation, Failed
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.headline import SCORING, ranked_key, scoring_of

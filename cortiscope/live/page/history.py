@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 
+from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed
 from cortiscope.live.runner import Outcome, Runner
-from cortiscope.reports.parts.drawing import class_colours
-from cortiscope.reports.parts.heat_map import equalised
 from decoders.feature_decoder import Joined, part_of
 from features.arrays import Array
 from features.baf.projection import Projection

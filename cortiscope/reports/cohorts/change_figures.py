@@ -6,9 +6,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.cohorts.change import Changes
+from cortiscope.io.colours import class_colours
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, class_colours, drawn, figure, short
-from cortiscope.reports.parts.timeline import MOST_COLUMNS, Timeline, time_unit
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    MOST_COLUMNS,
+    drawn,
+    figure,
+    short,
+    time_unit,
+)
+from cortiscope.reports.parts.heat_map import Timeline
 from features.baf.projection import Projection
 
 _MOST_PANELS, _PANELS_IN_A_ROW, _MOST_PARTS = 12, 3, 12

@@ -6,20 +6,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.cohorts.agreement import Showing
+from cortiscope.io.colours import COLOURS
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
-    COLOURS,
     FLAGGED,
+    MOST_COLUMNS,
     SIGNED,
     UNUSABLE,
+    class_legend,
+    draw_states,
     drawn,
     figure,
     short,
+    time_unit,
 )
-from cortiscope.reports.parts.panels import class_legend, draw_states
-from cortiscope.reports.parts.timeline import MOST_COLUMNS, time_unit
 from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array, evenly
 

@@ -10,15 +10,15 @@ from cortiscope.cohorts.change import Changes
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE
 from cortiscope.cohorts.phrases import in_label
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import listed, p_value, score
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.cohorts import change_figures, cohort_figures
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
-from cortiscope.reports.parts.number_formats import p_value, score
 from cortiscope.reports.parts.page import Section, render
 from decoders.statistics.cohorts.agreement import SHIFTS
 from decoders.statistics.cohorts.departure import LEVEL
+from features.baf.projection import projection_of
 
 _MOST_ROWS = 12
 _UNIT = "A BAF is in SDs of the predictor's training windows."
@@ -166,7 +166,7 @@ def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]
                 _change_rows(clearest, effect),
             )
         )
-    if predictor.classes and (projection := heat_map.projection_of(predictor.decoder)):
+    if predictor.classes and (projection := projection_of(predictor.decoder)):
         timeline = change_figures.timeline_of(answer, predictor, projection)
         text = "The recordings are joined in the manifest's order, without their unusable windows."
         sections += heat_map.heat_map_sections(predictor, projection, timeline, text, caveat)

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from cortiscope.detection.event_store import EventStore
 from cortiscope.io.channels.layouts import Layout
-from cortiscope.reports.parts.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.wording import number
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
 from cortiscope.reports.parts.maps import draw_map
-from cortiscope.reports.parts.number_formats import number
-from cortiscope.reports.parts.panels import log_axis
 from features.arrays import Array
 from features.oscillations.peak_stream import PERIOD_BINS
 

@@ -13,14 +13,12 @@ from cortiscope.detection.detecting import Signals
 from cortiscope.detection.event_store import EventStore
 from cortiscope.io.channels.layouts import layout_of
 from cortiscope.io.recording import Event
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import counted, score
 from cortiscope.reports.events import detection_figures as figures
 from cortiscope.reports.events.event_summary import summary
 from cortiscope.reports.events.event_totals import Totals, totals_of
-from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.number_formats import score
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from features.arrays import Array, evenly
 from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod

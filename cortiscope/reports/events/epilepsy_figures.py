@@ -8,18 +8,18 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import stats
 
+from cortiscope.io.colours import COLOURS
 from cortiscope.reports.parts.drawing import (
     AMOUNTS,
     CHANCE,
-    COLOURS,
     FLAGGED,
     MODEL,
     UNUSABLE,
     drawn,
     figure,
     short,
+    time_unit,
 )
-from cortiscope.reports.parts.timeline import time_unit
 from features.arrays import Array
 from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, transitions
 from features.epilepsy.rates import Census

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from cortiscope.io.colours import COLOURS
 from cortiscope.reports.events.epilepsy_summary import Findings
-from cortiscope.reports.parts.drawing import CHANCE, COLOURS, MODEL, drawn, figure, short
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Picture
 from features.arrays import Array
 from features.epilepsy.candidates import Candidate, analytic

@@ -8,15 +8,21 @@ from typing import Any, cast
 
 import numpy as np
 
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import counted, p_value, score
 from cortiscope.reports.events import epilepsy_figures as figures
 from cortiscope.reports.events.epilepsy_gallery import gallery
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
 from cortiscope.reports.events.spread_sections import spread_sections
 from cortiscope.reports.events.zone_sections import zone_sections
-from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
-from cortiscope.reports.parts.number_formats import p_value, score
-from cortiscope.reports.parts.page import Fact, Facts, Section, configuration, render
+from cortiscope.reports.parts.page import (
+    RESEARCH_AID,
+    Fact,
+    Facts,
+    Section,
+    configuration,
+    render,
+    without_folder,
+)
 from features.epilepsy import sites
 from features.epilepsy.circular import modes
 from features.epilepsy.coupling import WAVES

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import listed
-from cortiscope.reports.parts.caveats import RESEARCH_AID
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, COLOURS, drawn, figure, short
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, drawn, figure, short
+from cortiscope.reports.parts.page import RESEARCH_AID, Fact, Section, configuration, render
 from features.arrays import Array, evenly
 from features.epilepsy.networks import Seizure
 

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, listed, number, p_value, score
 from cortiscope.reports.events import epilepsy_figures as figures
 from cortiscope.reports.events.epilepsy_summary import Findings
-from cortiscope.reports.parts.number_formats import number, p_value, score
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
 from features.epilepsy import zones

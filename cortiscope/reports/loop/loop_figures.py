@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cortiscope.io.colours import COLOURS
 from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.review import Estimate
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
-    COLOURS,
     FLAGGED,
     MARKERS,
     MODEL,
@@ -20,8 +20,8 @@ from cortiscope.reports.parts.drawing import (
     drawn,
     figure,
     short,
+    time_unit,
 )
-from cortiscope.reports.parts.timeline import time_unit
 from features.arrays import Array, evenly
 
 _COLUMNS, _MOST_MARKERS, _MOST_NAMED = 600, 1500, 16

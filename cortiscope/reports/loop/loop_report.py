@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, listed, number
 from cortiscope.live.loop import regimens, review
 from cortiscope.live.loop.levels import Level, PhaseTrigger
 from cortiscope.live.loop.piece import Why
@@ -18,7 +18,6 @@ from cortiscope.live.loop.states import State
 from cortiscope.reports.loop import loop_figures, loop_sections
 from cortiscope.reports.loop.loop_figures import Track
 from cortiscope.reports.loop.loop_sections import Result
-from cortiscope.reports.parts.number_formats import number
 from cortiscope.reports.parts.page import Section, configuration, render
 from features.rhythm.hindsight import Course
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import counted, number
 from cortiscope.live.loop import review
 from cortiscope.live.loop.levels import Level, PhaseTrigger
 from cortiscope.live.loop.protocol import Stage
@@ -13,7 +13,6 @@ from cortiscope.live.loop.review import Estimate
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.reports.loop import loop_figures
 from cortiscope.reports.loop.loop_figures import Curve
-from cortiscope.reports.parts.number_formats import number
 from cortiscope.reports.parts.page import Section
 from features.rhythm.hindsight import Course
 

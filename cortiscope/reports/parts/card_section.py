@@ -1,11 +1,9 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.caveats import badges_of
-from cortiscope.reports.parts.number_formats import score
-from cortiscope.reports.parts.page import Fact, Facts, Section
+from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from cortiscope.studies.windower import Pipeline
 
 # A model that is not listed goes by its name alone.
@@ -32,14 +30,15 @@ def card_section(predictor: Predictor) -> Section:
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
         ["Trained on", _cohort(predictor)],
         ["Scores", card.selection or f"On {_scores(predictor)}"],
-        *[["Possible artefacts", listed(card.flags)]] * bool(card.flags),
+        ["Possible artefacts", listed(card.flags)],
         ["Calibration", calibration],
-        *[["Adaptation", card.adaptation]] * bool(card.adaptation),
-        *_smoothing(predictor),
+        ["Adaptation", card.adaptation],
+        ["Smoothing", _smoothing(predictor)],
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {_reference(pipeline)}"],
-        *[["Source time courses", listed(pipeline.sources, 12)]] * bool(pipeline.sources),
+        ["Source time courses", listed(pipeline.sources, 12)],
         ["Signal", _signal(pipeline)],
     ]
+    rows = rows[:1] + [row for row in rows[1:] if row[1]]
     return Section("The predictor's card", rows=rows, facts=_facts(predictor))
 
 
@@ -48,14 +47,16 @@ def _facts(predictor: Predictor) -> Facts:
     if card.model in _DESCRIPTIONS:
         model = f"{_DESCRIPTIONS[card.model]} ({model})"
     inputs = counted(len(pipeline.channels), "channel")
-    adapted = " These scores are from before it was adapted to one person." * bool(card.adaptation)
+    validation = card.selection or f"The predictor, on {_scores(predictor)}."
+    if card.adaptation:
+        validation += " These scores are from before it was adapted to one person."
     artefacts = "Its card lists no suspicion, but artefacts are not removed, and can sway it."
     if card.flags:
         artefacts = f"Its training suspected that it relies on: {listed(card.flags)}."
     return {
         Fact.METHOD: f"{model}, on {pipeline.window:g} s windows of {inputs}.",
         Fact.TRAINING: f"{_cohort(predictor)}.",
-        Fact.VALIDATION: (card.selection or f"The predictor, on {_scores(predictor)}.") + adapted,
+        Fact.VALIDATION: validation,
         Fact.ARTEFACTS: artefacts,
     }
 
@@ -69,15 +70,14 @@ def _cohort(predictor: Predictor) -> str:
 
 def _scores(predictor: Predictor) -> str:
     card = predictor.card
-    opening = f"held-out {HELD_OUT[card.split_by]}{' (simulated)' * card.simulated}: "
+    opening = f"held-out {HELD_OUT[card.split_by]}{' (simulated)' if card.simulated else ''}: "
     if card.scored_by != "window":
         opening += f"by {card.scored_by}, "
     if card.discovered:
+        overlap = "" if card.distinct else ", and are not clearly distinct"
         return (
             f"{opening}kappa {score(card.scores['kappa'])} against the states, whose own stability "
-            f"is {score(card.scores['stability'])}. They were found without labels"
-            + ", and are not clearly distinct"
-            * (not card.distinct)
+            f"is {score(card.scores['stability'])}. They were found without labels{overlap}"
         )
     if predictor.targets:
         return (
@@ -112,9 +112,9 @@ def _signal(pipeline: Pipeline) -> str:
     )
 
 
-def _smoothing(predictor: Predictor) -> list[list[str]]:
+def _smoothing(predictor: Predictor) -> str:
     if predictor.smoother is None:
-        return []
+        return ""
     pairs = zip(predictor.classes, predictor.smoother.dwell, strict=True)
     visits = listed(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
-    return [["Smoothing", f"By past windows alone. It expects visits of about {visits}"]]
+    return f"By past windows alone. It expects visits of about {visits}"

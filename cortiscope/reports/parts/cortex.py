@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from scipy.spatial import ConvexHull, QhullError
 
-from cortiscope.reports.parts.drawing import CHANCE, COLOURS, UNUSABLE, WIDTH, drawn, figure, short
+from cortiscope.io.colours import COLOURS
+from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, WIDTH, drawn, figure, short
 from cortiscope.sources.heads.space import Space
 from features.arrays import Array
 
@@ -60,9 +61,9 @@ class Cortex:
         order = np.argsort(np.nan_to_num(values, nan=-np.inf))
         style = {"cmap": _MAP, "vmin": low, "vmax": max(high, np.nextafter(low, np.inf))}
         for axes, view in zip(self.axes, VIEWS, strict=True):
-            own = order[self._shown(view, self._places[order])]
-            x, y = _flat(view, self._places[own])
-            dots = axes.scatter(x, y, self._size, values[own], lw=0, rasterized=True, **style)
+            shown = order[self._shown(view, self._places[order])]
+            x, y = _flat(view, self._places[shown])
+            dots = axes.scatter(x, y, self._size, values[shown], lw=0, rasterized=True, **style)
         self._parent.colorbar(dots, ax=self.axes, label=label, shrink=0.7, pad=0.01, aspect=18)
 
     def marks(
@@ -72,7 +73,9 @@ class Cortex:
         places = self._places[np.asarray(sources, int)]
         names = [str(n + 1) for n in range(len(places))] if labels is None else labels
         box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
-        for place, name, colour in zip(places, names, _each(colours, len(places)), strict=True):
+        for place, name, colour in zip(
+            places, names, _colour_list(colours, len(places)), strict=True
+        ):
             for axes, view in zip(self.axes, VIEWS, strict=True):
                 if self._shown(view, place):
                     at = _flat(view, place)
@@ -84,11 +87,13 @@ class Cortex:
     def links(self, pairs: Any, colours: Any = COLOURS[0], widths: Any = 2.0) -> None:
         """Join (links, 2) sources. A side view shows the ends that lie in its half."""
         ends = self._places[np.asarray(pairs, int).reshape(-1, 2)]
-        styles = zip(_each(colours, len(ends)), np.broadcast_to(widths, len(ends)), strict=True)
+        styles = zip(
+            _colour_list(colours, len(ends)), np.broadcast_to(widths, len(ends)), strict=True
+        )
         for pair, (colour, width) in zip(ends, styles, strict=True):
             for axes, view in zip(self.axes, VIEWS, strict=True):
-                own = pair[self._shown(view, pair)]
-                axes.plot(*_flat(view, own), "o-", color=colour, lw=width, ms=3 + width, zorder=3)
+                shown = pair[self._shown(view, pair)]
+                axes.plot(*_flat(view, shown), "o-", color=colour, lw=width, ms=3 + width, zorder=3)
 
     def arrows(
         self, sources: Any, directions: Array, colours: Any = CHANCE, length: float = 25.0
@@ -96,7 +101,9 @@ class Cortex:
         """Draw (arrows, 3) directions from sources. One of norm 1 is `length` mm long."""
         starts = self._places[np.asarray(sources, int)]
         steps = length * np.reshape(directions, (-1, 3))
-        for start, step, colour in zip(starts, steps, _each(colours, len(starts)), strict=True):
+        for start, step, colour in zip(
+            starts, steps, _colour_list(colours, len(starts)), strict=True
+        ):
             style = {"arrowstyle": "-|>", "color": colour, "lw": 1.5, "shrinkA": 0, "shrinkB": 0}
             style["path_effects"] = [withStroke(linewidth=3.5, foreground="white")]
             for axes, view in zip(self.axes, VIEWS, strict=True):
@@ -113,9 +120,15 @@ class Cortex:
             axes.fill(*flat[ConvexHull(flat).vertices].T, fc="#F4F5F7", ec=UNUSABLE, zorder=0)
         except QhullError:  # The sources lie in a line.
             axes.plot(*flat.T, color=UNUSABLE, zorder=0)
-        own = flat[self._shown(view, self._places)]
+        shown = flat[self._shown(view, self._places)]
         axes.scatter(
-            own[:, 0], own[:, 1], s=self._size / 6, c=UNUSABLE, lw=0, rasterized=True, zorder=0.5
+            shown[:, 0],
+            shown[:, 1],
+            s=self._size / 6,
+            c=UNUSABLE,
+            lw=0,
+            rasterized=True,
+            zorder=0.5,
         )
         (x, y), wide, high = _flat(view, self._middle), abs(view.across) @ reach, reach[1:].max()
         axes.set(xlim=(x - wide, x + wide), ylim=(y - high, y + high), aspect="equal")
@@ -127,24 +140,24 @@ class Cortex:
 
 def cortices(space: Space, titles: Sequence[str], caveat: str = "") -> tuple[Figure, list[Cortex]]:
     """Start a figure with a row of views for each title."""
-    own = figure(HEIGHT * len(titles), caveat)
-    rows = own.subfigures(len(titles), 1, squeeze=False)[:, 0]
-    return own, [Cortex(row, space, title) for row, title in zip(rows, titles, strict=True)]
+    fig = figure(HEIGHT * len(titles), caveat)
+    rows = fig.subfigures(len(titles), 1, squeeze=False)[:, 0]
+    return fig, [Cortex(row, space, title) for row, title in zip(rows, titles, strict=True)]
 
 
 @drawn("A value for each source, seen from the left, from above, from behind and from the right")
 def source_map(
     space: Space, values: Array, title: str, label: str, peaks: Any = (), caveat: str = ""
 ) -> Figure:
-    own, (cortex,) = cortices(space, [title], caveat)
+    fig, (cortex,) = cortices(space, [title], caveat)
     cortex.values(values, label)
     cortex.marks(peaks)
-    return own
+    return fig
 
 
 def _flat(view: View, places: Array) -> tuple[Any, Any]:
     return places @ view.across, places @ view.up
 
 
-def _each(colours: Any, count: int) -> list[Any]:
+def _colour_list(colours: Any, count: int) -> list[Any]:
     return [colours] * count if mpl.colors.is_color_like(colours) else list(colours)

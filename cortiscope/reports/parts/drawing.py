@@ -1,29 +1,42 @@
-"""The look of every figure, and how one gets into a page."""
+"""The look of every figure, how one gets into a page, and the panels that figures share."""
 
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.wording import printable
 from cortiscope.reports.parts.page import Picture
+from features.arrays import Array, evenly
 
 P = ParamSpec("P")
 
-# Okabe and Ito's colours, which stay apart with colour blindness.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
-MODEL, BASELINE, CHANCE, UNUSABLE = COLOURS[0], "#7A8591", "#1C2530", "#D5D9DE"
-FLAGGED, CAUTION = COLOURS[5], "#8A5A00"
-AMOUNTS, SIGNED = "Blues", "RdBu_r"
-"""The colour maps of values from zero up, and of values on both sides of it."""
+MODEL = COLOURS[0]
+BASELINE = "#7A8591"
+CHANCE = "#1C2530"
+UNUSABLE = "#D5D9DE"
+FLAGGED = COLOURS[5]
+CAUTION = "#8A5A00"
+AMOUNTS = "Blues"  # the colour map of values from zero up
+SIGNED = "RdBu_r"  # the colour map of values on both sides of zero
 MARKERS = "os^Dv"
 WIDTH = 9.6
+MOST_COLUMNS = 1200
+"""How many steps of time a figure can tell apart."""
+_MOST_SUBJECT_NAMES = 50
+_LETTERS_ACROSS = 80
 
 _STYLE: Any = {
     "font.size": 10,
@@ -69,21 +82,95 @@ def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
 
     One that is not `laid_out` places its own axes: with many, that is far quicker.
     """
-    size = (WIDTH, height + 0.25 * bool(caveat))
-    own = Figure(figsize=size)
-    own.set_layout_engine("constrained" if laid_out else "none")
+    fig = Figure(figsize=(WIDTH, height + 0.25 if caveat else height))
+    fig.set_layout_engine("constrained" if laid_out else "none")
     if caveat:
-        own.suptitle(caveat, x=0.995, ha="right", fontsize=9, color=CAUTION)
-    return own
-
-
-def class_colours(count: int) -> list[Any]:
-    if count <= len(COLOURS):
-        return list(COLOURS[:count])
-    return [mpl.colormaps["turbo"](index / (count - 1)) for index in range(count)]
+        fig.suptitle(caveat, x=0.995, ha="right", fontsize=9, color=CAUTION)
+    return fig
 
 
 def short(name: str, most: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
     name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+def draw_states(axes: Axes, states: Array, classes: int, span: Sequence[float]) -> None:
+    """Draw (strips, columns) class indices, NaN where unknown. Strip i lies from i to i + 1."""
+    axes.imshow(
+        states,
+        cmap=ListedColormap(class_colours(classes)).with_extremes(bad=UNUSABLE),
+        vmin=-0.5,
+        vmax=classes - 0.5,
+        aspect="auto",
+        interpolation="none",
+        extent=(span[0], span[1], len(states), 0),
+    )
+
+
+def class_legend(fig: Figure, classes: Sequence[str], unusable: bool = False) -> None:
+    colours, names = class_colours(len(classes)), [short(name) for name in classes]
+    if unusable:
+        colours.append(UNUSABLE)
+        names.append("no usable signal")
+    patches = [Patch(color=colour) for colour in colours]
+    fig.legend(patches, names, loc="outside lower center", ncols=min(len(names), 6))
+
+
+def draw_bafs(
+    axes: Axes, values: Array, bands: Array, channels: Sequence[str], limit: float, names: int
+) -> Any:
+    """Draw (channels, bands) values over frequency, and return what a colour bar needs.
+
+    At most `names` of the channels are named.
+    """
+    edges, named = np.unique(bands), evenly(len(channels), names)
+    image = np.full((len(channels), len(edges) - 1), np.nan)
+    image[:, np.searchsorted(edges, bands[:, 0])] = values
+    axes.set_yticks(named + 0.5, [short(channels[index]) for index in named], size=8)
+    axes.set(ylim=(len(channels), 0), xlabel="Frequency (Hz)")
+    rows = np.arange(len(channels) + 1)
+    return axes.pcolormesh(
+        edges, rows, image, cmap=SIGNED, vmin=-limit, vmax=limit, rasterized=True
+    )
+
+
+def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
+    shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares, cmap=AMOUNTS, vmin=0, vmax=1, interpolation="none")
+    many = len(classes) > 4
+    for (row, column), share in np.ndenumerate(shares) if len(classes) <= 10 else []:
+        text = f"{share:.0%}" if many else f"{share:.0%}\n{confusion[row, column]:,}"
+        colour = "white" if share > 0.55 else CHANCE
+        axes.text(column, row, text, ha="center", va="center", color=colour, size=10 - 2 * many)
+    axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
+    axes.set_yticks(range(len(classes)), classes)
+    axes.set(title="What is each class taken for?", xlabel="Predicted", ylabel="True")
+
+
+def name_subjects(axes: Axes, names: Sequence[str]) -> None:
+    """Name the places 0, 1, ... of the x axis, unless there are too many to read."""
+    shown = [short(name, 16) for name in names] if len(names) <= _MOST_SUBJECT_NAMES else []
+    upright = len(" ".join(shown)) > _LETTERS_ACROSS
+    axes.set_xticks(range(len(shown)), shown, rotation=90 * upright)
+
+
+def log_axis(axes: Axes, label: str) -> None:
+    """Make the x axis logarithmic, with plain numbers, unless it spans too little for that."""
+    axes.set(xscale="log", xlabel=label)
+    low, high = axes.get_xlim()
+    if high > 4 * low:
+        axes.xaxis.set_major_locator(
+            LogLocator(subs=(1,) if high > 200 * low else (1, 3) if high > 30 * low else (1, 2, 5))
+        )
+    else:
+        axes.set_xscale("linear")
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def time_unit(seconds: float) -> tuple[float, str]:
+    """Return the length in seconds, and the name, of a unit that suits so long an axis."""
+    if seconds <= 300:
+        return 1.0, "s"
+    return (60.0, "min") if seconds <= 3 * 3600 else (3600.0, "h")

@@ -1,35 +1,94 @@
-"""The patent's picture: BAFs over time, histogram-equalised, with the states beneath."""
+"""The heat map of BAFs over time, histogram-equalised, with the states beneath it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import rankdata
 
+from cortiscope.io.colours import equalised
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.drawing import UNUSABLE, drawn, figure, short
+from cortiscope.reports.parts.drawing import (
+    MOST_COLUMNS,
+    UNUSABLE,
+    class_legend,
+    draw_states,
+    drawn,
+    figure,
+    short,
+    time_unit,
+)
 from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.panels import class_legend, draw_states
-from cortiscope.reports.parts.timeline import Timeline
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
 _MOST_ROW_NAMES = 36
 
 
-def projection_of(decoder: object) -> Projection | None:
-    extractor = getattr(decoder, "extractor", None)
-    return extractor if isinstance(extractor, Projection) else None
+class FeatureBins:
+    """Averages features in bins of time, so that a day takes no more memory than an hour."""
+
+    def __init__(self, duration: float, hop: float) -> None:
+        self.width = hop * np.ceil(duration / hop / MOST_COLUMNS)
+        self._sums: dict[int, Array] = {}
+        self._counts: dict[int, int] = {}
+
+    def index(self, onsets: Array) -> Array:
+        return np.floor(onsets / self.width + 1e-3).astype(int)
+
+    def add(self, onsets: Array, features: Array) -> None:
+        """`onsets` ascend."""
+        columns, firsts, counts = np.unique(
+            self.index(onsets), return_index=True, return_counts=True
+        )
+        for column, first, count in zip(columns.tolist(), firsts, counts, strict=True):
+            self._sums[column] = self._sums.get(column, 0) + features[first:][:count].sum(axis=0)
+            self._counts[column] = self._counts.get(column, 0) + count
+
+    def means(self, columns: int, shape: tuple[int, ...]) -> Array:
+        """Return (columns, ...), with NaN where no window was usable."""
+        means = np.full((columns, *shape), np.nan, dtype=np.float32)
+        for column, total in self._sums.items():
+            means[column] = total / self._counts[column]
+        return means
 
 
-def equalised(image: Array) -> Array:
-    """Replace each value by its percentile, so that every colour is used equally often."""
-    known = np.isfinite(image)
-    ranks = np.full(image.shape, np.nan)
-    ranks[known] = 100 * (rankdata(image[known]) - 0.5) / max(known.sum(), 1)
-    return ranks
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    features: Array
+    """(columns, channels, nodes)."""
+    states: dict[str, Array]
+    """For each strip, a class index for each column, or NaN."""
+    span: tuple[float, float]
+    axis: str
+    parts: Sequence[tuple[float, float, str]] = ()
+    """The start, stop and name of each recording or subject, where several are joined."""
+
+
+def joined(
+    members: Sequence[tuple[str, Array]],
+    hop: float,
+    features: Callable[[Array], Array],
+    states: Mapping[str, Array],
+) -> Timeline:
+    """Lay several people's windows end to end, thinned to fit.
+
+    `members` has each one's name and windows, by whose indices `features` and `states` are read.
+    """
+    total = sum(len(windows) for _, windows in members)
+    step = -(-total // MOST_COLUMNS)
+    columns = [windows[::step] for _, windows in members]
+    seconds, unit = time_unit(total * hop)
+    edges = np.cumsum([0, *map(len, columns)]) * step * hop / seconds
+    return Timeline(
+        features=np.concatenate([features(windows) for windows in columns]),
+        states={name: strip[np.concatenate(columns)] for name, strip in states.items()},
+        span=(0, edges[-1]),
+        axis=f"Time ({unit}), with the usable windows joined end to end",
+        parts=[(edges[i], edges[i + 1], name) for i, (name, _) in enumerate(members)],
+    )
 
 
 def heat_map_sections(
@@ -37,8 +96,9 @@ def heat_map_sections(
 ) -> list[Section]:
     channels, classes = predictor.pipeline.inputs, predictor.classes
     several = len(channels) > 1
+    averaged = ", averaged over the channels" if several else ""
     text = (
-        f"Each row is one brain activity feature{', averaged over the channels' * several}, "
+        f"Each row is one brain activity feature{averaged}, "
         "against its mean and spread in training. Bright is more active. The rows are in the "
         f"predictor's own order, which by default puts bands that behave alike together. {text}"
     )
@@ -63,8 +123,8 @@ def _heat_map(
     classes: Sequence[str],
     caveat: str,
 ) -> Figure:
-    own, strips = figure(6.2, caveat), len(timeline.states)
-    axes, beneath = own.subplots(2, 1, sharex=True, height_ratios=[20, strips])
+    fig, strips = figure(6.2, caveat), len(timeline.states)
+    axes, beneath = fig.subplots(2, 1, sharex=True, height_ratios=[20, strips])
     shown = axes.imshow(
         equalised(image.T),
         cmap=mpl.colormaps["inferno"].with_extremes(bad=UNUSABLE),
@@ -77,7 +137,7 @@ def _heat_map(
     )
     named = [rows[index] for index in evenly(len(rows), _MOST_ROW_NAMES)]
     axes.set_yticks([place for place, _ in named], [short(name) for _, name in named], size=8)
-    own.colorbar(
+    fig.colorbar(
         shown, ax=axes, label="Activity (percentile in this picture)", pad=0.015, aspect=35
     )
     _states(beneath, timeline, classes)
@@ -87,8 +147,8 @@ def _heat_map(
     for start, stop, name in timeline.parts:
         where = axes.get_xaxis_transform()
         axes.text((start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=where)
-    class_legend(own, classes, bool(np.isnan(image).any()))
-    return own
+    class_legend(fig, classes, bool(np.isnan(image).any()))
+    return fig
 
 
 def _states(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:

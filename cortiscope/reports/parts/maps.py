@@ -19,7 +19,8 @@ EXPLAINED = {
     "bars": "These channels have no positions to map, so each is a bar.",
 }
 _RED, _BLUE = "#B2182B", "#2166AC"
-_PIXELS, _MOST_NAMES = 48, 20
+_PIXELS = 48
+_MOST_NAMES = 20
 
 
 def draw_map(
@@ -93,18 +94,13 @@ def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[s
     axes.set(xticks=[], yticks=[], facecolor="0.6")  # Grey shows where there is no contact.
     axes.spines[:].set(visible=True, color="0.7")
     if named and layout.kind == "shafts":
-        axes.set_yticks(range(len(layout.rows)), [short(own, 12) for own in layout.rows], size=7)
+        axes.set_yticks(range(len(layout.rows)), [short(name, 12) for name in layout.rows], size=7)
         axes.set_xticks(np.arange(first, column.max() + 1, 1 + table.shape[1] // 9))
         axes.tick_params(labelsize=7, length=0)
     elif named:
-        for i in (
-            range(len(values)) if len(values) <= _MOST_NAMES else [int(np.abs(values).argmax())]
-        ):
-            colour = (
-                "white"
-                if abs(values[i]) > 0.6 * scale["vmax"] and len(values) <= _MOST_NAMES
-                else CHANCE
-            )
+        few = len(values) <= _MOST_NAMES
+        for i in range(len(values)) if few else [int(np.abs(values).argmax())]:
+            colour = "white" if few and abs(values[i]) > 0.6 * scale["vmax"] else CHANCE
             name = short(layout.names[layout.shown[i]], 6)
             axes.text(column[i], row[i], name, ha="center", va="center", size=7, color=colour)
     return image

@@ -1,16 +1,20 @@
 """Every page has one order: the finding, the facts behind it, the evidence, the configuration.
 
-All text is escaped.
+All text is escaped. A page wears its caveats as badges, which each of its figures repeats, and
+explains the terms that it uses, so that it can be read without the manual.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import cortiscope
-from cortiscope.reports.parts.glossary import terms_in
+
+RESEARCH_AID = "A research aid, not a diagnosis"
 
 _TEMPLATES = Environment(
     loader=PackageLoader("cortiscope.reports"),
@@ -19,6 +23,103 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+
+
+# Each term has the pattern that finds it, and its meaning.
+_TERMS = {
+    "95% interval": (
+        r"95% interval",
+        "The range of values that are compatible with the data. A wide one means an unsure result.",
+    ),
+    "Adjusted Rand index": (
+        r"adjusted Rand",
+        "How well two ways of grouping the same windows agree. 0 is chance, and 1 is perfect.",
+    ),
+    "Asymmetry": (r"asymmetry", "How far a wave's shape is from a sine's, from 0 to 1."),
+    "AUC": (
+        r"AUC|AUROC",
+        "The area under the ROC curve: the chance that an example of one class is ranked above one "
+        "of another. 0.5 is chance, and 1 is perfect.",
+    ),
+    "Balanced accuracy": (
+        r"balanced accuracy",
+        "The share of each class that is called rightly, averaged over the classes, so that a "
+        "common class counts no more than a rare one.",
+    ),
+    "Band power": (
+        r"band.power",
+        "The signal's power in the classical bands, from delta to gamma. A simple model of it is "
+        "the baseline that a new method should beat.",
+    ),
+    "Brain activity feature (BAF)": (
+        r"brain activity features?|BAFs?",
+        "The strength of one channel in one band of frequencies. The bands are fitted to the "
+        "training data.",
+    ),
+    "Branch": (
+        r"branch(es)?",
+        "A part of the network that follows the strength of one rhythm in one place.",
+    ),
+    "calibration=subject": (
+        r"calibration=subject",
+        "Each person's own mean is taken from their features, with no use of their labels. Scores "
+        "hold only where a new person first gives a recording that spans the states.",
+    ),
+    "Descriptor": (
+        r"descriptors?",
+        "A summary of the bursts of oscillation in one band, such as their rate, their length or "
+        "their occupancy, which is the share of the time that they fill.",
+    ),
+    "Dipole": (
+        r"dipoles?|nAm",
+        "A point source of current in the brain. Its strength, or moment, is in nanoampere-metres "
+        "(nAm).",
+    ),
+    "Envelope": (r"envelopes?", "The strength of a rhythm from moment to moment."),
+    "False ripple": (
+        r"false ripples?",
+        "What looks like a ripple after filtering, but is only the filter's ringing at a sharp "
+        "transient.",
+    ),
+    "Fold, held out": (
+        r"folds?|held.out",
+        "The data is dealt into parts, the folds. Each is held out in turn, and predicted by a "
+        "model that was trained on the others alone.",
+    ),
+    "Kappa": (r"kappa", "Cohen's measure of agreement. 0 is chance, and 1 is perfect."),
+    "LCMV, ReciPSIICOS": (
+        r"LCMV|ReciPSIICOS",
+        "Beamformers: filters that pass one place in the brain and suppress the rest. ReciPSIICOS "
+        "is made to keep sources that are correlated with each other.",
+    ),
+    "p": (
+        r"p [=<]|(corrected|permutation) p|p-values?",
+        "How often chance alone gives a result as strong as this one. A corrected p allows for the "
+        "number of things that were tested.",
+    ),
+    "Precision, recall": (
+        r"precision|recall",
+        "The share of the answers that are right, and the share of the true events that are found.",
+    ),
+    "Predictor": (r"predictor", "A trained model in a file, which can be applied to new signal."),
+    "Putatively epileptogenic": (
+        r"putatively epileptogenic",
+        "Said of a channel whose events meet the criteria on this page. It points to where an "
+        "expert should look, and does not show that seizures start there.",
+    ),
+    "R²": (r"R²", "The share of the variance that is explained. 1 is perfect."),
+    "Ripple": (
+        r"ripples?",
+        "A brief oscillation from about 80 to 250 Hz; a fast ripple lies above that. Both "
+        "epileptic and healthy tissue make ripples.",
+    ),
+    "SD": (r"SDs?", "Standard deviation."),
+    "Spike": (r"spikes?", "A sharp transient of the kind that is seen between seizures."),
+    "Window": (
+        r"windows?",
+        "A short stretch of signal that is judged as one. Windows may overlap.",
+    ),
+}
 
 
 class Fact(Enum):
@@ -76,7 +177,8 @@ def render(
 ) -> str:
     known = {kind: text for section in sections for kind, text in section.facts.items()}
     known |= facts or {}
-    words = [finding, *badges, *known.values(), *(own for s in sections for own in s.words)]
+    words = [finding, *badges, *known.values()]
+    words += [word for section in sections for word in section.words]
     return _TEMPLATES.get_template("page.html").render(
         title=title,
         finding=finding,
@@ -87,3 +189,30 @@ def render(
         sections=sorted(sections, key=lambda section: not section.leading),
         version=cortiscope.__version__,
     )
+
+
+def terms_in(text: str) -> dict[str, str]:
+    return {
+        term: meaning
+        for term, (pattern, meaning) in _TERMS.items()
+        if re.search(rf"(?<!\w)({pattern})(?!\w)", text, re.IGNORECASE)
+    }
+
+
+def badges_of(simulated: bool, calibrated: bool, applied: bool = False) -> list[str]:
+    """A predictor that is `applied` may have been trained on simulated data, and be given real."""
+    badges = []
+    if simulated:
+        badges.append("Trained on simulated data" if applied else "Simulated data")
+    if calibrated:
+        badges.append("calibration=subject")
+    return badges
+
+
+def caveat_of(simulated: bool, calibrated: bool) -> str:
+    return ", ".join(badges_of(simulated, calibrated))
+
+
+def without_folder(notes: Sequence[str], path: str) -> list[str]:
+    """A page on one recording is passed on to others, who need not see where the file lay."""
+    return [note.replace(path, Path(path).name) for note in notes]

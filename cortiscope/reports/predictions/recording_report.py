@@ -7,24 +7,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.colours import class_colours
 from cortiscope.io.quality import OK
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
-from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.drawing import (
     CHANCE,
     MODEL,
     UNUSABLE,
-    class_colours,
     drawn,
     figure,
     short,
+    time_unit,
 )
-from cortiscope.reports.parts.page import Section, render
-from cortiscope.reports.parts.timeline import FeatureBins, Timeline, time_unit
+from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
+from cortiscope.reports.parts.page import Section, render, without_folder
 from features.arrays import Array
+from features.baf.projection import projection_of
 
 _MOST_PANELS = 8
 
@@ -38,7 +39,7 @@ class Course:
         self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
 
     def observe(self, onsets: Array, features: Array) -> None:
-        if heat_map.projection_of(self.predictor.decoder):
+        if projection_of(self.predictor.decoder):
             self.features.add(onsets, features)
 
     def add(self, table: pd.DataFrame) -> None:
@@ -83,7 +84,7 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
             [_probabilities(values, edges, axis, classes, caveat)],
         )
     ]
-    if (projection := heat_map.projection_of(predictor.decoder)) is not None:
+    if (projection := projection_of(predictor.decoder)) is not None:
         states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
         timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)

@@ -8,22 +8,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cortiscope.io.colours import class_colours
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summary
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
-from cortiscope.reports.parts.caveats import without_folder
 from cortiscope.reports.parts.drawing import (
     CHANCE,
     MODEL,
     UNUSABLE,
-    class_colours,
     drawn,
     figure,
     short,
+    time_unit,
 )
-from cortiscope.reports.parts.page import Section, render
-from cortiscope.reports.parts.timeline import time_unit
+from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
 

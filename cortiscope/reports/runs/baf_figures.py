@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.io.channels.layouts import Layout
-from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, drawn, figure, short
+from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
-from cortiscope.reports.parts.panels import draw_bafs
 from decoders.explain.feature_review import FeatureReview
 from features.baf.projection import Projection
 from features.bandpower import BANDS

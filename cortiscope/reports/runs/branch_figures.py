@@ -8,16 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortiscope.io.channels.layouts import Layout
-from cortiscope.reports.parts.drawing import (
-    BASELINE,
-    COLOURS,
-    FLAGGED,
-    MODEL,
-    class_colours,
-    drawn,
-    figure,
-    short,
-)
+from cortiscope.io.colours import COLOURS, class_colours
+from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.windower import Pipeline
 from decoders.examples import Examples

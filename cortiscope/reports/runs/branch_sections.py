@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.channels.layouts import Layout
-from cortiscope.io.wording import counted, listed
-from cortiscope.reports.parts.caveats import caveat_of
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
-from cortiscope.reports.parts.page import Picture, Section
+from cortiscope.reports.parts.page import Picture, Section, caveat_of
 from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.studies.cohort import Cohort

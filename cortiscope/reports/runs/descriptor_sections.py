@@ -7,20 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.io.wording import counted
-from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.parts.drawing import (
-    BASELINE,
-    CHANCE,
-    MARKERS,
-    MODEL,
-    class_colours,
-    drawn,
-    figure,
-    short,
-)
-from cortiscope.reports.parts.number_formats import p_value, score
-from cortiscope.reports.parts.page import Section
+from cortiscope.io.colours import class_colours
+from cortiscope.io.wording import counted, p_value, score
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MARKERS, MODEL, drawn, figure, short
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.studies.cohort import Cohort
 from decoders.statistics.contrasts import PERMUTATIONS, principal_components
 from decoders.streaming import subsample_to_fit_memory

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from cortiscope.io.wording import counted, listed
-from cortiscope.reports.parts.chance import chance_of
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.page import Fact, Facts
 from cortiscope.training.headline import ranked_key
 from cortiscope.training.results import may_be_above_chance
@@ -111,3 +109,11 @@ _CHECKS = {
     "suspects": _of_features,
     "states": _of_states,
 }
+
+
+def chance_of(metrics: dict[str, Any], key: str) -> float:
+    """For the accuracy, the guess is always the commonest class."""
+    if key in ("accuracy", "balanced_accuracy"):
+        sizes: list[int] = [sum(row) for row in metrics["confusion"]]
+        return max(sizes) / sum(sizes) if key == "accuracy" else 1 / len(sizes)
+    return 0.5 if key == "auc" else 0.0

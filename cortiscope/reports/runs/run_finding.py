@@ -5,7 +5,7 @@ from typing import Any
 
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import HELD_OUT
-from cortiscope.reports.parts.chance import chance_of
+from cortiscope.reports.runs.run_facts import chance_of
 from cortiscope.reports.runs.state_finding import state_finding
 from cortiscope.reports.runs.word_finding import word_verdict
 from cortiscope.training.headline import headline_of

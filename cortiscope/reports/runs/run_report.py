@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cortiscope.reports.parts.caveats import badges_of
-from cortiscope.reports.parts.page import Section, configuration, render
+from cortiscope.reports.parts.page import Section, badges_of, configuration, render
 from cortiscope.reports.runs.run_facts import run_facts
 from cortiscope.reports.runs.run_finding import finding
 

@@ -8,22 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.colours import class_colours
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score, score_heading
 from cortiscope.predictor.card import HELD_OUT
-from cortiscope.reports.parts.caveats import caveat_of
-from cortiscope.reports.parts.chance import chance_of
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
     MODEL,
-    class_colours,
+    draw_confusion,
     drawn,
     figure,
+    name_subjects,
     short,
 )
-from cortiscope.reports.parts.number_formats import SCORE_NAMES, score, score_heading
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.panels import draw_confusion, name_subjects
+from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.runs.run_facts import chance_of
 from cortiscope.reports.runs.subject_sections import subject_sections
 from cortiscope.reports.runs.target_sections import target_sections
 from cortiscope.training.headline import headline_of

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from cortiscope.io.wording import counted
-from cortiscope.reports.parts.number_formats import score, score_heading
+from cortiscope.io.wording import counted, score, score_heading
 from cortiscope.reports.parts.page import Section
 
 

@@ -7,24 +7,23 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
+from cortiscope.io.colours import class_colours
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
     MODEL,
-    class_colours,
-    drawn,
-    figure,
-    short,
-)
-from cortiscope.reports.parts.panels import (
+    MOST_COLUMNS,
     class_legend,
     draw_bafs,
     draw_confusion,
     draw_states,
+    drawn,
+    figure,
     log_axis,
     name_subjects,
+    short,
+    time_unit,
 )
-from cortiscope.reports.parts.timeline import MOST_COLUMNS, time_unit
 from cortiscope.training.states.results import StateResults
 from decoders.states.timing import by_recording
 from features.arrays import evenly

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import counted, number, percent, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts import heat_map
-from cortiscope.reports.parts.caveats import caveat_of
 from cortiscope.reports.parts.drawing import short
-from cortiscope.reports.parts.number_formats import number, percent, score
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.timeline import joined
+from cortiscope.reports.parts.heat_map import joined
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs import state_figures as figures
 from cortiscope.training.states.results import StateResults
 from decoders.states import clustering, dynamics

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortiscope.reports.parts.drawing import CHANCE, MARKERS, class_colours, drawn, figure, short
-from cortiscope.reports.parts.number_formats import p_value, score
+from cortiscope.io.colours import class_colours
+from cortiscope.io.wording import p_value, score
+from cortiscope.reports.parts.drawing import CHANCE, MARKERS, drawn, figure, name_subjects, short
 from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.panels import name_subjects
 from cortiscope.training.results import Results
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import number, score
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
-from cortiscope.reports.parts.number_formats import number, score
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.results import Results
 from features.arrays import Array, evenly

@@ -8,19 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cortiscope.reports.parts.caveats import caveat_of
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.wording import score
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
-    COLOURS,
     MODEL,
+    draw_confusion,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.parts.number_formats import score
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.panels import draw_confusion
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.predictions.transcript_report import draw_probabilities
 from cortiscope.reports.runs.control_sections import control_sections
 from cortiscope.reports.runs.score_sections import overall

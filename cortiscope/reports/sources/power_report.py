@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.io.wording import counted
-from cortiscope.reports.parts.caveats import without_folder
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.wording import counted, number
 from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import CHANCE, COLOURS, drawn, figure
-from cortiscope.reports.parts.number_formats import number
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
+from cortiscope.reports.parts.drawing import CHANCE, drawn, figure
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.reports.sources.source_notes import (
     MOST_COURSES,
     NO_TEST,

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from cortiscope.reports.parts.caveats import without_folder
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.wording import p_value, unbroken
 from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, COLOURS, UNUSABLE, drawn, figure
-from cortiscope.reports.parts.number_formats import p_value, unbroken
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.networks import REASONS, Found

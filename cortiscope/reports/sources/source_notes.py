@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from cortiscope.reports.parts.number_formats import score
+from cortiscope.io.wording import score
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.sources.results.activity import Activity
 

@@ -8,18 +8,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from cortiscope.reports.parts.caveats import RESEARCH_AID, without_folder
+from cortiscope.io.colours import COLOURS
 from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import (
-    BASELINE,
-    CHANCE,
-    COLOURS,
-    MODEL,
-    UNUSABLE,
-    drawn,
-    figure,
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.page import (
+    RESEARCH_AID,
+    Fact,
+    Section,
+    configuration,
+    render,
+    without_folder,
 )
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.sources.results.waves import DISCLAIMER, WaveFindings
 from cortiscope.sources.signals.measured import Measured
 from features.sources.wave_basis import DIRECTIONS

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from cortiscope.reports.parts.chance import chance_of
-from cortiscope.reports.parts.glossary import terms_in
-from cortiscope.reports.parts.heat_map import equalised
-from cortiscope.reports.parts.number_formats import number, p_value, percent, score
-from cortiscope.reports.parts.page import Fact, Section, configuration, render
-from cortiscope.reports.parts.timeline import MOST_COLUMNS, FeatureBins, joined
+from cortiscope.io.colours import equalised
+from cortiscope.io.wording import number, p_value, percent, score
+from cortiscope.reports.parts.drawing import MOST_COLUMNS
+from cortiscope.reports.parts.heat_map import FeatureBins, joined
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, terms_in
+from cortiscope.reports.runs.run_facts import chance_of
 
 
 def test_a_page_has_one_order_and_its_own_facts_outrank_those_of_a_section():
