@@ -1,35 +1,29 @@
 """Running a predictor over people's recordings, and averaging what it finds."""
 
 from collections import Counter
-from collections.abc import Iterator
-from collections.abc import Sequence
-from cortiscope.cohorts.roster import Roster
-from cortiscope.cohorts.roster import UNLABELLED
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.cohorts.roster import UNLABELLED, Roster
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed
 from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.studies.cohort import cut
-from cortiscope.studies.cohort import digests_of
-from cortiscope.studies.study import Row
-from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Batch
-from cortiscope.studies.windower import Montage
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.study import Row, Study
+from cortiscope.studies.windower import Batch, Montage
 from cortiscope.training import checks
-from cortiscope.training.input_checks import one_state_calibrations
-from cortiscope.training.input_checks import refuse_wrong_units
+from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.training.seen import trained_rows
-from dataclasses import replace
 from decoders.windows import SlidingWindows
-from features.arrays import Array
-from features.arrays import parts
+from features.arrays import Array, parts
 from features.baf.projection import projection_of
-from features.errors import InputError
-from features.errors import warn
-import numpy as np
-import pandas as pd
+from features.errors import InputError, warn
 
 BAF, STATE, ESTIMATE = "baf", "state", "estimate"
 

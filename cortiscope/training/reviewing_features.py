@@ -1,11 +1,11 @@
 """What a run says of a model of BAFs: its flags, and its parts of the report."""
 
 from collections.abc import Sequence
-from cortiscope.io.layouts import layout_of
-from cortiscope.io.layouts import sensors_of
+from typing import Any, cast
+
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.page import caveat_of
-from cortiscope.reports.runs.baf_sections import basis_section
-from cortiscope.reports.runs.baf_sections import feature_sections
+from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Pipeline
@@ -14,13 +14,10 @@ from cortiscope.training.results import may_be_above_chance
 from cortiscope.training.reviewing import Reviewed
 from decoders.contract import Decoder
 from decoders.explain.feature_review import review_features
-from decoders.explain.flags import EYE_HZ
-from decoders.explain.flags import NEAR_MUSCLE_HZ
+from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Split
 from features.baf.projection import projection_of
-from typing import Any
-from typing import cast
 
 
 def features_reviewed(

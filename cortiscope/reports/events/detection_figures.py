@@ -1,23 +1,20 @@
 """The figures of the page of `cortiscope detect`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
 from cortiscope.detection.event_store import EventStore
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import number
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import log_axis
-from cortiscope.reports.parts.drawing import short
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
 from cortiscope.reports.parts.maps import draw_map
 from features.arrays import Array
 from features.oscillations.peak_stream import PERIOD_BINS
-from matplotlib.figure import Figure
-from typing import NamedTuple
-import numpy as np
-import pandas as pd
 
 _BINS = 36
 

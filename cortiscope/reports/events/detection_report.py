@@ -2,40 +2,30 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
 from cortiscope.detection.detecting import Signals
 from cortiscope.detection.event_store import EventStore
 from cortiscope.io.layouts import layout_of
 from cortiscope.io.recording import Event
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import score
+from cortiscope.io.wording import counted, score
 from cortiscope.reports.events import detection_figures as figures
 from cortiscope.reports.events.event_summary import summary
-from cortiscope.reports.events.event_totals import Totals
-from cortiscope.reports.events.event_totals import totals_of
+from cortiscope.reports.events.event_totals import Totals, totals_of
 from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.page import Fact
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import configuration
-from cortiscope.reports.parts.page import render
-from cortiscope.reports.parts.page import without_folder
-from dataclasses import replace
-from features.arrays import Array
-from features.arrays import evenly
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
+from features.arrays import Array, evenly
 from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod
-from features.oscillations.descriptors import MEASURES
-from features.oscillations.descriptors import OVERALL
-from features.oscillations.descriptors import STATISTICS
-from features.oscillations.descriptors import bands_within
-from features.oscillations.descriptors import describe
-from features.oscillations.peak_stream import PeakStream
-from features.oscillations.peak_stream import default_band
+from features.oscillations.descriptors import MEASURES, OVERALL, STATISTICS, bands_within, describe
+from features.oscillations.peak_stream import PeakStream, default_band
 from features.oscillations.peaks import PeakMethod
 from features.oscillations.spectrogram import spectrogram
-from pathlib import Path
-from typing import NamedTuple
-import numpy as np
-import pandas as pd
 
 _MOST_EXAMPLES, _MOST_KINDS, _EXAMPLE_CYCLES = 6, 6, 25
 _PROBED_CHANNELS, _PROBES, _PROBE_SECONDS = 16, 5, 30

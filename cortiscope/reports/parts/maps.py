@@ -1,15 +1,15 @@
 """One value for each channel, drawn on a head, a grid or shafts, or as bars."""
 
-from cortiscope.io.layouts import Layout
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import SIGNED
-from cortiscope.reports.parts.drawing import short
-from features.arrays import Array
+from typing import Any
+
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
-from typing import Any
-import numpy as np
+
+from cortiscope.io.layouts import Layout
+from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
+from features.arrays import Array
 
 EXPLAINED = {
     "head": "Maps show the head from above, with the nose at the top.",

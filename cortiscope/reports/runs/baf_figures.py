@@ -1,22 +1,17 @@
 """Figures of what a model of BAFs learnt."""
 
-from collections.abc import Mapping
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
 from cortiscope.io.layouts import Layout
-from cortiscope.reports.parts.drawing import AMOUNTS
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import draw_bafs
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import short
+from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
 from decoders.explain.feature_review import FeatureReview
 from features.baf.projection import Projection
 from features.bandpower import BANDS
-from matplotlib.figure import Figure
-import matplotlib as mpl
-import numpy as np
 
 _MOST_MAPS, _MOST_CHANNEL_NAMES, _MOST_TILES = 6, 64, 200
 

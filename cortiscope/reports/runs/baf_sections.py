@@ -1,31 +1,25 @@
 """What a model of BAFs learnt: the features that matter, its basis, and their course over time."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
 from cortiscope.io.layouts import Layout
-from cortiscope.io.wording import UNDEFINED
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import score
+from cortiscope.io.wording import UNDEFINED, counted, score
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import short
-from cortiscope.reports.parts.heat_map import heat_map_sections
-from cortiscope.reports.parts.heat_map import joined
+from cortiscope.reports.parts.heat_map import heat_map_sections, joined
 from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs import baf_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.training.results import Results
 from decoders.examples import Examples
 from decoders.explain.feature_review import FeatureReview
-from decoders.explain.flags import EYE_HZ
-from decoders.explain.flags import MUSCLE_HZ
-from decoders.explain.flags import NEAR_MUSCLE_HZ
+from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
 from decoders.validation import features_of
 from features.arrays import evenly
-from features.baf.projection import Projection
-from features.baf.projection import projection_of
-from functools import partial
-from typing import Any
+from features.baf.projection import Projection, projection_of
 
 
 def feature_sections(

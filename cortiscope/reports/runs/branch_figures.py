@@ -1,33 +1,22 @@
 """Figures of a network's branches."""
 
-from collections.abc import Mapping
-from collections.abc import Sequence
-from cortiscope.io.colours import COLOURS
-from cortiscope.io.colours import class_colours
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.layouts import Layout
-from cortiscope.reports.parts.drawing import BASELINE
-from cortiscope.reports.parts.drawing import FLAGGED
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import short
+from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.windower import Pipeline
 from decoders.examples import Examples
-from decoders.explain.branch_review import LEADING
-from decoders.explain.branch_review import Leaders
-from decoders.explain.branch_review import Review
-from decoders.explain.flags import Sensors
-from decoders.explain.flags import relative
+from decoders.explain.branch_review import LEADING, Leaders, Review
+from decoders.explain.flags import Sensors, relative
 from decoders.explain.patterns import Patterns
-from features.arrays import Array
-from features.arrays import evenly
-from features.arrays import standardised
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from typing import Any
-from typing import NamedTuple
-import numpy as np
+from features.arrays import Array, evenly, standardised
 
 _CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}
 _MOST_TARGETS, _MOST_SHUFFLES, _MOST_POINTS = 15, 3, 1500

@@ -1,28 +1,23 @@
 """The reviewer's part of a report: did the network use the brain, and which parts of it?"""
 
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
 from cortiscope.io.layouts import Layout
-from cortiscope.io.wording import SCORE_NAMES
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
-from cortiscope.io.wording import score
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.page import Picture
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
+from cortiscope.reports.parts.page import Picture, Section, caveat_of
 from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.headline import headline_of
 from cortiscope.training.results import above_chance
-from dataclasses import dataclass
-from decoders.explain.branch_review import Leaders
-from decoders.explain.branch_review import Review
-from decoders.explain.flags import Flag
-from decoders.explain.flags import Sensors
+from decoders.explain.branch_review import Leaders, Review
+from decoders.explain.flags import Flag, Sensors
 from decoders.statistics.scores import headline
-from typing import Any
-import numpy as np
 
 _MOST_UNFOLDED = 6
 
