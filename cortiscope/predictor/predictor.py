@@ -1,53 +1,34 @@
 """Applying a trained model to a new recording."""
 
-from annotated_types import MaxLen
 from collections import Counter
-from collections.abc import Iterator
-from collections.abc import Mapping
-from collections.abc import Sequence
-from cortiscope.io.amplitude import PLAUSIBLE
-from cortiscope.io.amplitude import typical_amplitude
-from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.channels import MissingChannelError
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from annotated_types import MaxLen
+
+from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.channels import MICROVOLT, MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK
-from cortiscope.io.quality import refuse_if_all_faulty
-from cortiscope.io.quality import warn_of_faults
+from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording
-from cortiscope.io.recording import without_bad_marks
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
+from cortiscope.io.recording import Recording, without_bad_marks
+from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
-from cortiscope.predictor.judge import Judge
-from cortiscope.predictor.judge import Observer
+from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.studies.unit_checks import unit_fault
-from cortiscope.studies.windower import Batch
-from cortiscope.studies.windower import Montage
-from cortiscope.studies.windower import Pipeline
-from cortiscope.studies.windower import batches
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
-from decoders.calibration import LEAST_SHARE
-from decoders.calibration import Spread
-from decoders.contract import Decoder
-from decoders.contract import outputs
+from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
+from decoders.calibration import LEAST_SHARE, Spread
+from decoders.contract import Decoder, outputs
 from decoders.decisions import Spotter
 from decoders.feature_decoder import FeatureDecoder
 from decoders.states.chain import Chain
 from features.arrays import Array
-from features.errors import InputError
-from features.errors import warn
-from features.stored import Key
-from features.stored import one_of
-from features.stored import part
-from features.stored import require
-from typing import Annotated
-from typing import Any
-import numpy as np
-import pandas as pd
+from features.errors import InputError, warn
+from features.stored import Key, one_of, part, require
 
 _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0

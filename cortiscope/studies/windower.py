@@ -4,38 +4,25 @@ Every step is causal and keeps its state between chunks, so a window is the same
 samples came from a file or one by one.
 """
 
-from annotated_types import Ge
-from annotated_types import Interval
-from annotated_types import MaxLen
-from annotated_types import MinLen
 from collections import Counter
-from collections.abc import Iterable
-from collections.abc import Iterator
-from collections.abc import Mapping
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from annotated_types import Ge, Interval, MaxLen, MinLen
+from scipy import signal
+
 from cortiscope.io import quality
 from cortiscope.io.channels import UNIT_RATIO
-from cortiscope.io.recording import Recording
-from cortiscope.io.recording import Segment
-from cortiscope.io.recording import combine
-from cortiscope.io.recording import refuse_bad_channels
+from cortiscope.io.recording import Recording, Segment, combine, refuse_bad_channels
 from cortiscope.studies.excursions import ExcursionGuard
-from dataclasses import dataclass
-from dataclasses import field
-from decoders.resampling import DELAY_SAMPLES
-from decoders.resampling import PROMPT_DELAY_SAMPLES
-from decoders.resampling import Resampler
+from decoders.resampling import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
-from features.stored import Key
-from features.stored import part
-from features.stored import require
-from itertools import count
-from scipy import signal
-from typing import Annotated
-from typing import NamedTuple
-import numpy as np
+from features.stored import Key, part, require
 
 _NOTCH_WIDTH = 2.0
 _SDS_IN_RANGE = 5.0

@@ -1,26 +1,25 @@
 """A predictor comes from someone else: whatever it holds, it works or is refused in plain words."""
 
-from cortiscope.io.outputs import csv_bytes
-from cortiscope.io.samples import from_array
-from cortiscope.predictor import archive
-from cortiscope.predictor import members
-from cortiscope.predictor.summary import summary
-from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.parts.page import render
-from hypothesis import given
-from hypothesis import settings
-from hypothesis import strategies as st
-from onnx import TensorProto
-from onnx import helper
-from pathlib import Path
-import cortiscope
 import io
 import json
+import struct
+import zipfile
+from pathlib import Path
+
 import numpy as np
 import onnx
 import pytest
-import struct
-import zipfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from onnx import TensorProto, helper
+
+import cortiscope
+from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.samples import from_array
+from cortiscope.predictor import archive
+from cortiscope.predictor.summary import summary
+from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.parts.page import render
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"
