@@ -11,7 +11,7 @@ from scipy import stats
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.live.contract import Block
+from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import open_loop
 from cortiscope.studies.simulate.bursts import burst
 from cortiscope.studies.simulate.ripples import implant

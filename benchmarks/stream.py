@@ -19,16 +19,12 @@ from common import CORTISCOPE, dataset, measured, run_parts
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.live.blocks import Delivery, Stop
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.blocks import BlockRequest, Replay, Stop
+from cortiscope.live.lsl.connection import pylsl
+from cortiscope.live.outputs import PredictionTable, Recorder, Spool
 from cortiscope.live.page.view import View
-from cortiscope.live.recorder import Recorder
-from cortiscope.live.replay import Replay
 from cortiscope.live.runner import Runner, warm_up
-from cortiscope.live.session import Session
-from cortiscope.live.spool import Spool
-from cortiscope.live.tables import PredictionTable
+from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background
 
 UPDATES, MOST_SECONDS = 300, 20
@@ -82,7 +78,7 @@ def update_times(folder, predictor, sfreq):
     recorder = Recorder(raw, recording)
     listeners = [PredictionTable(table, [runner]), recorder, View(recording, [runner], incidents)]
     session, times, began = Session(sfreq, [runner], None, listeners, incidents), [], 0.0
-    for block in Replay(recording, 0).blocks(Delivery(stop, math.inf, True, recorder.add)):
+    for block in Replay(recording, 0).blocks(BlockRequest(stop, math.inf, True, recorder.add)):
         session.step(block)
         if runner.windows > len(times):
             times.append(time.perf_counter() - began)

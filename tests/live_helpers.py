@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.lsl.connection import pylsl
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
 _NEW_NETWORK = 0x40000000

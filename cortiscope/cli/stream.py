@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cortiscope.cli.earlier_outputs import MARKERS, PREDICTIONS
 from cortiscope.cli.options import (
@@ -21,18 +22,24 @@ from cortiscope.io.outputs import is_workbook
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted
-from cortiscope.live.blocks import Delivery, Source, Stop
-from cortiscope.live.checks import check_amplitudes, check_calibration_units
-from cortiscope.live.contract import Loop
-from cortiscope.live.incidents import Incidents, tell
-from cortiscope.live.replay import Replay
+from cortiscope.live.blocks import BlockRequest, Replay, Source, Stop
 from cortiscope.live.runner import Runner, warm_up
-from cortiscope.live.session import Session, stopping_on_signals
+from cortiscope.live.session import (
+    Incidents,
+    Session,
+    check_amplitudes,
+    check_calibration_units,
+    stopping_on_signals,
+    tell,
+)
 from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
 from cortiscope.studies import excursions
-from features.errors import InputError, collected_warnings, warn
+from features.errors import InputError, collected_warnings
+
+if TYPE_CHECKING:
+    from cortiscope.live.loop.experiment import Experiment
 
 _NEEDS = {
     "speed": "replay",
@@ -84,16 +91,19 @@ def run(arguments: Namespace) -> None:
         stack.enter_context(stopping_on_signals(stop))
         with closing(results):
             session = Session(recording.sfreq, runners, loop, results.opened(runners), incidents)
-            delivery = Delivery(stop, arguments.duration or math.inf, bool(loop), results.record)
+            request = BlockRequest(stop, arguments.duration or math.inf, bool(loop), results.record)
             size = f"{counted(len(recording.channels), 'channel')} at {recording.sfreq:g} Hz"
             tell(f"Streaming {recording.name}: {size}. Ctrl-C stops it.")
-            with closing(source.blocks(delivery)) as blocks:
+            with closing(source.blocks(request)) as blocks:
                 session.run(blocks, stop)
         incidents.show()
-        findings = _findings(session, runners, loop, stop)
+        findings = session.findings(stop.asked)
         troubles = [summary] if (summary := incidents.summary()) else []
-        told = [*notes, *troubles, *incidents.recent()]
-        page = loop.report(told) if loop and arguments.report else None
+        page = None
+        if loop and arguments.report:
+            from cortiscope.reports.loop.loop_report import loop_report
+
+            page = loop_report(loop, [*notes, *troubles, *incidents.recent()])
         results.conclude([*findings, *troubles], page)
         for runner in runners:
             runner.refuse_if_all_faulty()
@@ -146,13 +156,13 @@ def _replay(arguments: Namespace) -> Replay | None:
 
 
 def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> Source:
-    from cortiscope.live.lsl.connection import Wanted
+    from cortiscope.live.lsl.connection import ReadOptions
     from cortiscope.live.lsl.source import LslSource
 
-    wanted = Wanted(
+    options = ReadOptions(
         arguments.sfreq, arguments.unit, renaming(arguments), wanted_channels(arguments)
     )
-    source = LslSource(arguments.lsl, wanted, arguments.wait or 10.0, incidents)
+    source = LslSource(arguments.lsl, options, arguments.wait or 10.0, incidents)
     return stack.enter_context(closing(source))
 
 
@@ -169,26 +179,9 @@ def _loop(
     recording: Recording,
     predictors: Mapping[str, Predictor],
     calibrate: Sequence[Recording],
-) -> Loop | None:
+) -> "Experiment | None":
     if not arguments.protocol:
         return None
     from cortiscope.live.loop.experiment import open_loop
 
     return open_loop(arguments.protocol, recording, predictors, calibrate)
-
-
-def _findings(
-    session: Session, runners: Sequence[Runner], loop: Loop | None, stop: Stop
-) -> list[str]:
-    lines = [f"{'Stopped' if stop.asked else 'Ended'} after {session.seconds:.1f} s."]
-    for runner in runners:
-        if runner.windows:
-            lines.append(f"{runner.name}: " * (len(runners) > 1) + runner.summary())
-        else:
-            window = runner.predictor.pipeline.window
-            warn(f"{runner.name} never had the {window:g} s of unbroken signal that it needs.")
-    if loop:
-        over = loop.finished or math.isinf(loop.feedback.remaining)
-        unfinished = "" if over else " It did not reach its end."
-        lines.append(f"The protocol's rules gave {counted(session.markers, 'marker')}.{unfinished}")
-    return lines

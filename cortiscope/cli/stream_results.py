@@ -17,14 +17,10 @@ from cortiscope.io.outputs import (
     writing,
 )
 from cortiscope.io.wording import listed
-from cortiscope.live.blocks import Source, Stop
-from cortiscope.live.contract import Block
-from cortiscope.live.incidents import Incidents, tell
-from cortiscope.live.listener import Listener
-from cortiscope.live.recorder import Recorder
+from cortiscope.live.blocks import Block, Source, Stop
+from cortiscope.live.outputs import MarkerTable, PredictionTable, Recorder, Spool
 from cortiscope.live.runner import Runner
-from cortiscope.live.spool import Spool
-from cortiscope.live.tables import MarkerTable, PredictionTable
+from cortiscope.live.session import Incidents, Listener, tell
 from features.errors import InputError, warn
 
 

@@ -161,7 +161,7 @@ def _rate(
     return float(round(measured) if abs(round(measured) * period - 1) <= slack else measured)
 
 
-class _Pace(NamedTuple):
+class Pace(NamedTuple):
     period: float
     jitter: float
     width: int
@@ -170,7 +170,7 @@ class _Pace(NamedTuple):
     """The samples at which the stamps jump for good."""
 
 
-def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> _Pace | None:
+def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> Pace | None:
     """Return None if the stamps never advance. `breaks` are samples known to follow a gap."""
     probe = _finite(stamps[:_CHUNK], owner)
     if np.ptp(probe) < 1e-9:
@@ -185,7 +185,7 @@ def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> _Pace | None
         steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
         edges = sorted({0, len(stamps), *steps, *breaks})
         period = _fitted_period(stamps, edges, 2 * (jitter + period)) or period
-    return _Pace(period, jitter, width, steps)
+    return Pace(period, jitter, width, steps)
 
 
 def _smoothed_stamp(stamps: Any, index: int, first: int, stop: int, period: float) -> float:

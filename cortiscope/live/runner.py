@@ -10,8 +10,7 @@ from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
-from cortiscope.live.blocks import end_of
-from cortiscope.live.contract import Block
+from cortiscope.live.blocks import Block, end_of
 from cortiscope.live.words import Row, WordStream
 from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor

@@ -1,24 +1,158 @@
-"""The course of a stream: from each block to predictions and markers, and on to who listens."""
+"""The course of a stream: its checks, its steps from blocks to listeners, and its incidents."""
 
+import math
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from cortiscope.live.blocks import Stop, end_of
-from cortiscope.live.contract import Block, Loop
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.listener import Listener, Update
+from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.channels import MICROVOLT
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted
+from cortiscope.live.blocks import Block, Feedback, Marker, Stop, end_of
 from cortiscope.live.loop.protocol import BLOCK
-from cortiscope.live.runner import Runner
+from cortiscope.live.runner import Outcome, Runner
+from cortiscope.live.words import Row
+from cortiscope.studies.unit_checks import unit_fault, usual_amplitudes
+from features.errors import InputError, warn
 
+_ALWAYS_SHOWN = 5
+_SECONDS_BETWEEN = 10.0
+_KEPT = 50
+# Units differ by a thousand.
+_SAME_UNIT = 30.0
 _LATE_SECONDS = 3.0
+
+
+class Incidents:
+    """What went wrong in a stream. Any thread may add to it, and none waits for a terminal."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._counts = Counter[str]()
+        self._last_shown: dict[str, float] = {}
+        self._unshown = deque[str](maxlen=_KEPT)
+        self._recent = deque[str](maxlen=_KEPT)
+
+    def add(self, kind: str, text: str) -> None:
+        """`kind` is a noun to count them by. A flood of one kind is shown only now and then."""
+        with self._lock:
+            self._counts[kind] += 1
+            self._recent.append(text)
+            count, now = self._counts[kind], time.monotonic()
+            if count <= _ALWAYS_SHOWN or now - self._last_shown[kind] >= _SECONDS_BETWEEN:
+                self._last_shown[kind] = now
+                so_far = f" That makes {counted(count, kind)}." if count > _ALWAYS_SHOWN else ""
+                self._unshown.append(f"warning: {text}{so_far}")
+
+    def note(self, text: str) -> None:
+        """Say how one turned out."""
+        with self._lock:
+            self._recent.append(text)
+            self._unshown.append(text)
+
+    def show(self) -> None:
+        while self._unshown:
+            tell(self._unshown.popleft())
+
+    def recent(self) -> list[str]:
+        with self._lock:
+            return list(self._recent)
+
+    def summary(self) -> str:
+        with self._lock:
+            counts = ", ".join(counted(count, kind) for kind, count in self._counts.items())
+        return counts and f"The stream had {counts}."
+
+
+def tell(line: str) -> None:
+    """Write to standard error. A terminal that was closed must not end a recording."""
+    with suppress(OSError):
+        print(line, file=sys.stderr, flush=True)
+
+
+class Update(NamedTuple):
+    block: Block
+    outcomes: Mapping[str, Outcome]
+    """By name, for the predictors that completed a window."""
+    markers: Sequence[Marker]
+    feedback: Feedback | None
+    began: float
+    """When the block was taken up, by `time.monotonic`."""
+
+
+class Listener:
+    """Takes each step of a stream, as a table, outlet or page does. No method may wait."""
+
+    def take(self, update: Update) -> None:
+        raise NotImplementedError
+
+    def pause(self, reason: str) -> None:
+        """The signal has stopped or broken, so the last prediction no longer holds."""
+
+    def end(self, rows: Mapping[str, list[Row]]) -> None:
+        """Take the rows that the end of the stream decided."""
+
+    @property
+    def working(self) -> bool:
+        return True
+
+
+class Loop(Protocol):
+    """An experiment that turns a stream into markers."""
+
+    def push(self, block: Block, predictions: Mapping[str, pd.DataFrame]) -> list[Marker]:
+        """Take a block, and by predictor's name the windows that it completed, if any."""
+
+    @property
+    def feedback(self) -> Feedback: ...
+
+    @property
+    def finished(self) -> bool:
+        """Whether its last block is over."""
+
+
+def check_amplitudes(recording: Recording, runners: Sequence[Runner]) -> None:
+    """Refuse the channels that the predictors read, or else all, if their unit must be wrong."""
+    for runner in runners:
+        runner.predictor.check_amplitude(recording)
+        refuse_implausible(runner.montage.recording, runner.predictor.card.amplitude)
+    if not runners:
+        refuse_implausible(recording, None)
+
+
+def check_calibration_units(stream: Recording, calibrate: Sequence[Recording]) -> None:
+    """Refuse a recording that would set a protocol's thresholds in another unit."""
+    for recording in calibrate:
+        brain = [stream.channels[index].name for index in stream.brain_channels()]
+        shared = [name for name in brain if name in recording.channel_names]
+        expected = usual_amplitudes([stream], shared) if shared else {}
+        if fault := unit_fault(recording, expected, "the stream"):
+            raise InputError(f"{recording.name}: {fault}")
+
+
+def refuse_implausible(recording: Recording, known: float | None) -> None:
+    """Amplitudes near a `known` one in µV pass: a predictor may be trained on the same mistake."""
+    for unit, (low, high) in PLAUSIBLE.items():
+        amplitude, like = typical_amplitude(recording, unit), known if unit == MICROVOLT else None
+        if amplitude is None or low <= amplitude <= high:
+            continue
+        if like and 1 / _SAME_UNIT < amplitude / like < _SAME_UNIT:
+            continue
+        remedy = "Give the true unit with --unit, or check" if unit == MICROVOLT else "Check"
+        raise InputError(
+            f"{recording.name} has amplitudes of about {amplitude:.2g} {unit}, where {low:g} to "
+            f"{high:g} {unit} were expected. {remedy} the electrodes and the amplifier's gain."
+        )
 
 
 class Session:
@@ -46,7 +180,7 @@ class Session:
                 self._incidents.show()
                 if self._loop and self._loop.finished:
                     break
-                if self._listeners and not any(own.working for own in self._listeners):
+                if self._listeners and not any(listener.working for listener in self._listeners):
                     stop.asked = True
         finally:
             rows = {runner.name: runner.end() for runner in self._runners}
@@ -56,17 +190,35 @@ class Session:
     def step(self, block: Block) -> None:
         began = time.monotonic()
         self._note(block)
-        outcomes = {own.name: found for own in self._runners if (found := own.push(block))}
+        outcomes = {
+            runner.name: outcome for runner in self._runners if (outcome := runner.push(block))
+        }
         markers, feedback = [], None
         if self._loop:
-            tables = {name: pd.DataFrame(own.columns) for name, own in outcomes.items()}
+            tables = {name: pd.DataFrame(outcome.columns) for name, outcome in outcomes.items()}
             markers = self._loop.push(block, tables)
             feedback = self._loop.feedback
-            self.markers += sum(own.rule != BLOCK for own in markers)
+            self.markers += sum(marker.rule != BLOCK for marker in markers)
         self.seconds = end_of(block, self._sfreq)
         update = Update(block, outcomes, markers, feedback, began)
         for listener in self._listeners:
             listener.take(update)
+
+    def findings(self, stopped: bool) -> list[str]:
+        """Return what the stream came to, a line for each predictor and one for the protocol."""
+        lines = [f"{'Stopped' if stopped else 'Ended'} after {self.seconds:.1f} s."]
+        for runner in self._runners:
+            if runner.windows:
+                prefix = f"{runner.name}: " if len(self._runners) > 1 else ""
+                lines.append(prefix + runner.summary())
+            else:
+                window = runner.predictor.pipeline.window
+                warn(f"{runner.name} never had the {window:g} s of unbroken signal that it needs.")
+        if self._loop:
+            lines.append(f"The protocol's rules gave {counted(self.markers, 'marker')}.")
+            if not (self._loop.finished or math.isinf(self._loop.feedback.remaining)):
+                lines[-1] += " It did not reach its end."
+        return lines
 
     def _pause(self, reason: str) -> None:
         for listener in self._listeners:
@@ -93,14 +245,14 @@ def stopping_on_signals(stop: Stop) -> Iterator[None]:
     """Let Ctrl-C, a plain `kill` or a closed terminal end a stream in order. A second Ctrl-C
     ends it at once."""
     interrupted, show = False, warnings.showwarning
-    terminals = [own for own in (1, 2) if os.isatty(own)]
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
 
     def ask(number: int, frame: Any) -> None:
         nonlocal interrupted
         if number == signal.SIGINT and interrupted:
             raise KeyboardInterrupt
         stop.asked, interrupted = True, interrupted or number == signal.SIGINT
-        for closed in (own for own in terminals if not os.isatty(own)):
+        for closed in (descriptor for descriptor in terminals if not os.isatty(descriptor)):
             os.dup2(os.open(os.devnull, os.O_WRONLY), closed)
 
     def show_if_possible(*warning: Any, **more: Any) -> None:

@@ -1,37 +1,48 @@
-"""An experiment under way: its blocks in turn, each running its rules on the stream."""
+"""An experiment: a protocol's signals and rules built for one stream, and run block by block."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from cortiscope.detection.references import read_reference
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.contract import Block, Feedback, Marker
-from cortiscope.live.loop.assembly import Apparatus, assembled
-from cortiscope.live.loop.levels import Level
-from cortiscope.live.loop.piece import SLACK, Cutter, Piece, Why
-from cortiscope.live.loop.protocol import BLOCK, Protocol, read_protocol
+from cortiscope.live.blocks import Block, BlockRequest, Feedback, Marker, Replay, Stop
+from cortiscope.live.loop.measures import EventRate, State, predictor_with_state
+from cortiscope.live.loop.protocol import BLOCK, MOST_SECONDS, Protocol, read_protocol
+from cortiscope.live.loop.rhythm import OscillationGate, Rhythm
+from cortiscope.live.loop.rules import Level, Measure, PhaseTrigger, Regimens
+from cortiscope.live.loop.samples import SLACK, Cutter, Piece, Status
+from cortiscope.live.loop.schema import Part
+from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Signal, TriggerRule
+from cortiscope.predictor.predictor import Predictor
 from features.errors import InputError, warn
-
-if TYPE_CHECKING:
-    from cortiscope.predictor.predictor import Predictor
 
 _PATIENCE = 10.0
 """The seconds of bad or late signal after which the user is told, if that is most of the time."""
 
 
+@dataclass
+class Apparatus:
+    rhythms: dict[str, Rhythm] = field(default_factory=dict)
+    measures: list[Measure] = field(default_factory=list)
+    """The rhythms, and whatever else a rule follows."""
+    rules: dict[str, Level | Regimens] = field(default_factory=dict)
+
+
 def open_loop(
     path: Path | str,
     recording: Recording,
-    predictors: Mapping[str, "Predictor"],
+    predictors: Mapping[str, Predictor],
     calibrate: Sequence[Recording],
 ) -> "Experiment":
     """Refuse a protocol that does not fit the stream's channels and rate, or the predictors."""
     protocol = read_protocol(path)
-    return Experiment(protocol, recording, assembled(protocol, recording, predictors, calibrate))
+    return Experiment(protocol, recording, _assembled(protocol, recording, predictors, calibrate))
 
 
 class Experiment:
@@ -72,11 +83,6 @@ class Experiment:
         self.seconds = min(end, self._stops[-1])
         return markers
 
-    def report(self, notes: list[str]) -> str:
-        from cortiscope.reports.loop.loop_report import loop_report
-
-        return loop_report(self, list(dict.fromkeys([*self.notes, *notes])))
-
     def _step(self, piece: Piece, index: int) -> list[Marker]:
         stage, markers = self.protocol.stages[index], []
         if index != self._stage:
@@ -108,10 +114,10 @@ class Experiment:
             counts, patience = rule.limiter.samples, _PATIENCE * self.recording.sfreq
             if name in self._warned:
                 continue
-            if counts[: Why.UNFITTED].sum() > max(patience, counts.sum() / 2):
-                faulty = listed((own for own, _ in rule.electrodes.faults.most_common()), 4)
+            if counts[: Status.UNFITTED].sum() > max(patience, counts.sum() / 2):
+                faulty = listed((channel for channel, _ in rule.electrodes.faults.most_common()), 4)
                 cause = f"bad signal. Check {faulty or 'the electrodes, and artefacts.reject'}."
-            elif counts[Why.LATE] > max(patience / 2, counts[Why.LATE :].sum() / 2):
+            elif counts[Status.LATE] > max(patience / 2, counts[Status.LATE :].sum() / 2):
                 cause = f"samples older than its max_late of {rule.limiter.max_late:.3g} s."
             else:
                 continue
@@ -121,3 +127,125 @@ class Experiment:
     def _note(self, text: str) -> None:
         self.notes.append(text)
         warn(text)
+
+
+def _assembled(
+    protocol: Protocol,
+    recording: Recording,
+    predictors: Mapping[str, Predictor],
+    calibrate: Sequence[Recording],
+) -> Apparatus:
+    settings, built = protocol.settings, Apparatus()
+    needless = protocol.baselines or not settings.signals
+    if (
+        calibrate
+        and needless
+        and all(predictor.calibration == "none" for predictor in predictors.values())
+    ):
+        warn(f"--calibrate is not used, as {protocol.path.name} has a baseline or no signals.")
+    for name, signal in settings.signals.items():
+        with _placed(protocol, signal):
+            built.rhythms[name] = rhythm = Rhythm(signal, settings.artefacts, recording)
+            built.measures.append(rhythm)
+            _prepare(rhythm, name, protocol, recording, calibrate)
+    for name, rule in settings.rules.items():
+        with _placed(protocol, rule):
+            if isinstance(rule, RippleRule):
+                file = protocol.path.parent / rule.reference if rule.reference else None
+                reference = read_reference(file) if file else None
+                built.rules[name] = Regimens(name, rule, reference, settings.artefacts, recording)
+                continue
+            measure = _measure(rule, built, protocol, recording, predictors)
+            gate = None
+            if rule.gate:
+                watched = built.rhythms[rule.gate.signal or rule.signal or ""]
+                gate = OscillationGate(rule.gate, watched, recording.sfreq)
+            kind = Level
+            if isinstance(rule, TriggerRule) and rule.phase is not None:
+                kind = PhaseTrigger
+                _check_phase_trigger(name, rule, settings.signals[rule.signal or ""])
+            built.rules[name] = kind(name, rule, measure, gate, recording.sfreq)
+    return built
+
+
+@contextmanager
+def _placed(protocol: Protocol, part: Part) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{protocol.path}: {part.place}: {error}") from error
+
+
+def _measure(
+    rule: LevelRule,
+    built: Apparatus,
+    protocol: Protocol,
+    recording: Recording,
+    predictors: Mapping[str, Predictor],
+) -> Measure:
+    artefacts = protocol.settings.artefacts
+    if isinstance(rule, AlertRule) and rule.events:
+        built.measures.append(EventRate(rule, artefacts, recording))
+    elif rule.state:
+        name = predictor_with_state(rule.state, rule.predictor, predictors)
+        built.measures.append(State(rule.state, name, predictors[name], artefacts, recording))
+    else:
+        return built.rhythms[rule.signal or ""]
+    return built.measures[-1]
+
+
+def _prepare(
+    rhythm: Rhythm,
+    name: str,
+    protocol: Protocol,
+    recording: Recording,
+    calibrate: Sequence[Recording],
+) -> None:
+    """Fit on the baseline blocks to come, or else on the calibration, or else on nothing."""
+    rules = [rule for rule in protocol.settings.rules.values() if isinstance(rule, LevelRule)]
+    if protocol.baselines:
+        rhythm.expect_baseline(sum(stage.stop - stage.start for stage in protocol.baselines))
+    elif calibrate:
+        for calibration in calibrate:
+            _check_calibration(calibration, recording)
+        share = MOST_SECONDS / len(calibrate)
+        rhythm.expect_baseline(sum(min(calibration.duration, share) for calibration in calibrate))
+        rhythm.calibrate([(calibration, _pieces(calibration, share)) for calibration in calibrate])
+    elif rhythm.needs_fit or any(rule.signal == name and rule.percentile for rule in rules):
+        raise InputError(
+            "A percentile, a spatial filter, artefacts.eyes and wcfir need signal to be fitted "
+            "on. Begin with a block that has `baseline: true`, or pass --calibrate."
+        )
+    else:
+        rhythm.ready = True
+
+
+def _check_phase_trigger(name: str, rule: TriggerRule, signal: Signal) -> None:
+    if signal.method == "rect":
+        raise InputError("Its signal's method, rect, gives no phase. Choose another.")
+    if abs(ahead := signal.delay + rule.latency) * (signal.band[1] - signal.band[0]) > 0.1:
+        warn(
+            f"The rule {name} carries the phase over {1000 * abs(ahead):.0f} ms at the rhythm's "
+            f"mean frequency. It aims better if its signal has `delay: {-rule.latency:zg}`."
+        )
+
+
+def _check_calibration(calibration: Recording, recording: Recording) -> None:
+    if not np.isclose(calibration.sfreq, recording.sfreq, rtol=1e-3):
+        raise InputError(
+            f"{calibration.name} has a rate of {calibration.sfreq:g} Hz, and the stream "
+            f"{recording.sfreq:g} Hz. Calibrate at the stream's rate, or begin with a baseline "
+            "block."
+        )
+    if calibration.files and calibration.files == recording.files:
+        warn(
+            f"The protocol is fitted on {calibration.name} itself, so the rehearsal cannot show "
+            "how well its thresholds carry over to another recording."
+        )
+
+
+def _pieces(recording: Recording, seconds: float) -> Iterator[Piece]:
+    cutter, request = Cutter(recording.sfreq), BlockRequest(Stop(), seconds, False, lambda _: None)
+    for block in Replay(recording, 0).blocks(request):
+        if not isinstance(block, str):
+            yield from cutter(block)

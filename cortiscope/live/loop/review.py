@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from cortiscope.live.loop.levels import Level
 from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.rhythm import Rhythm
+from cortiscope.live.loop.rules import Level
 from features.arrays import Array, evenly
 from features.rhythm.bursts import find_bursts
 from features.rhythm.hindsight import Course
 
-_FEWEST_POINTS, _MOST_PARTS, _SHORTEST_PART = 3, 6, 10.0
+_FEWEST_POINTS = 3
+_MOST_PARTS = 6
+_SHORTEST_PART = 10.0
 _BATCH_SECONDS = 5.0
 """Means over this long are taken to be independent."""
-_LAGS, _MOST_LAGGED = np.arange(-0.3, 0.6, 0.005), 3000
+_LAGS = np.arange(-0.3, 0.6, 0.005)
+_MOST_LAGGED = 3000
 
 
 class Estimate(NamedTuple):
@@ -29,7 +32,7 @@ class Estimate(NamedTuple):
 
 class BurstSummary(NamedTuple):
     seconds: float
-    """Of sound signal."""
+    """Of usable signal."""
     rate: Estimate
     """In a minute."""
     duration: Estimate
@@ -41,13 +44,17 @@ def stretches(stages: Sequence[Stage], origin: float, seconds: float) -> list[St
 
     If too few run rules to make a curve, those are cut into parts.
     """
-    reached = [own._replace(stop=min(own.stop, seconds)) for own in stages if own.start < seconds]
-    few, found = sum(bool(own.rules) for own in reached) < _FEWEST_POINTS, []
-    for own in reached:
-        count = int(np.clip((own.stop - own.start) // _SHORTEST_PART, 1, _MOST_PARTS))
-        edges = origin + np.linspace(own.start, own.stop, (count if few and own.rules else 1) + 1)
-        found += [own._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
-    return found
+    reached = [
+        stage._replace(stop=min(stage.stop, seconds)) for stage in stages if stage.start < seconds
+    ]
+    few, parts = sum(bool(stage.rules) for stage in reached) < _FEWEST_POINTS, []
+    for stage in reached:
+        count = int(np.clip((stage.stop - stage.start) // _SHORTEST_PART, 1, _MOST_PARTS))
+        edges = origin + np.linspace(
+            stage.start, stage.stop, (count if few and stage.rules else 1) + 1
+        )
+        parts += [stage._replace(start=start, stop=stop) for start, stop in pairwise(edges)]
+    return parts
 
 
 def mean_of(values: Array) -> Estimate:
@@ -59,24 +66,24 @@ def mean_of(values: Array) -> Estimate:
 
 def mean_within(times: Array, values: Array, stage: Stage) -> Estimate:
     """Neighbouring values are alike, so the interval is from means over a few seconds."""
-    own = values[slice(*np.searchsorted(times, [stage.start, stage.stop]))]
-    if not len(known := own[np.isfinite(own)].astype(float)):
+    inside = values[slice(*np.searchsorted(times, [stage.start, stage.stop]))]
+    if not len(known := inside[np.isfinite(inside)].astype(float)):
         return Estimate(np.nan)
-    count = (stage.stop - stage.start) * len(known) / len(own) / _BATCH_SECONDS
+    count = (stage.stop - stage.start) * len(known) / len(inside) / _BATCH_SECONDS
     parts = np.array_split(known, int(np.clip(round(count), 1, len(known))))
-    found = mean_of(np.array([part.mean() for part in parts]))
-    return found if count >= 2.5 else Estimate(found.value)
+    estimate = mean_of(np.array([part.mean() for part in parts]))
+    return estimate if count >= 2.5 else Estimate(estimate.value)
 
 
 def trend(stages: Sequence[Stage], means: Sequence[Estimate]) -> Estimate | None:
     """Return the change from the first stretch to the last, along a straight line through all."""
-    times = np.array([(own.start + own.stop) / 2 for own in stages])
-    values = np.array([own.value for own in means])
+    times = np.array([(stage.start + stage.stop) / 2 for stage in stages])
+    values = np.array([mean.value for mean in means])
     if (known := np.isfinite(values)).sum() < _FEWEST_POINTS:
         return None
     line, span = stats.linregress(times[known], values[known]), np.ptp(times[known])
     half = stats.t.ppf(0.975, known.sum() - 2) * line.stderr
-    return Estimate(*(span * (line.slope + own) for own in (0, -half, half)))
+    return Estimate(*(span * (line.slope + offset) for offset in (0, -half, half)))
 
 
 def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
@@ -90,17 +97,17 @@ def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
 def burst_summaries(
     course: Course, threshold: float, stages: Sequence[Stage]
 ) -> list[BurstSummary]:
-    bursts, found = find_bursts(course, threshold), []
+    bursts, summaries = find_bursts(course, threshold), []
     for stage in stages:
         seconds = np.isfinite(course.between(stage.start, stage.stop).values).sum() * course.step
-        own = (stage.start <= bursts.onsets) & (bursts.onsets < stage.stop)
-        count, rate = own.sum(), Estimate(np.nan)
+        inside = (stage.start <= bursts.onsets) & (bursts.onsets < stage.stop)
+        count, rate = inside.sum(), Estimate(np.nan)
         if seconds:
             low, high = np.nan_to_num(stats.gamma.ppf([0.025, 0.975], [count, count + 1]))
-            rate = Estimate(*(60 * each / seconds for each in (count, low, high)))
-        sizes = mean_of(bursts.durations[own]), mean_of(bursts.amplitudes[own])
-        found.append(BurstSummary(seconds, rate, *sizes))
-    return found
+            rate = Estimate(*(60 * events / seconds for events in (count, low, high)))
+        sizes = mean_of(bursts.durations[inside]), mean_of(bursts.amplitudes[inside])
+        summaries.append(BurstSummary(seconds, rate, *sizes))
+    return summaries
 
 
 def onsets_of(rule: Level) -> Array:
@@ -116,15 +123,19 @@ def phases_hit(rule: Level, course: Course, after: Array | float) -> Array:
 def phase_error(phases: Array, target: float) -> tuple[float, float, float]:
     """Return the mean and the circular SD of the errors, and the share within 45 degrees."""
     errors = (phases - target + 180) % 360 - 180
-    mean, sd = (own(errors, 180, -180) for own in (stats.circmean, stats.circstd))
+    mean, sd = (statistic(errors, 180, -180) for statistic in (stats.circmean, stats.circstd))
     return float(mean), float(sd), float(np.mean(np.abs(errors) <= 45))
 
 
 def truly_beyond(rule: Level, rhythm: Rhythm, course: Course) -> Array:
     """Tell of each marker whether the true envelope, at that moment, was past the same level."""
-    own, true = rule.settings, np.abs(course.at(onsets_of(rule)))
-    level = true_percentile(rhythm, course, own.percentile) if own.percentile else own.threshold
-    return np.asarray((true[np.isfinite(true)] >= level) == (own.direction == "up"))
+    settings, true = rule.settings, np.abs(course.at(onsets_of(rule)))
+    level = (
+        true_percentile(rhythm, course, settings.percentile)
+        if settings.percentile
+        else settings.threshold
+    )
+    return np.asarray((true[np.isfinite(true)] >= level) == (settings.direction == "up"))
 
 
 def measured_delay(rule: Level, course: Course, expected: float) -> tuple[float, float] | None:

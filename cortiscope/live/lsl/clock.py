@@ -1,6 +1,6 @@
 """Telling lost samples from late ones as they arrive, by their timestamps.
 
-As in `recordings.stamps`: take from each stamp the time at which its sample is due. What remains
+As in `io.timeline`: take from each stamp the time at which its sample is due. What remains
 wanders within the jitter, and rises for a while when a buffer is late. Only lost samples raise it
 for good. Here the future is not known, so the samples after a jump are held until it is clear.
 """
@@ -11,14 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.timeline import HICCUP, pace_of
-from cortiscope.live.loop.events import Pace
+from cortiscope.io.timeline import HICCUP, Pace, pace_of
 from features.arrays import Array
 from features.errors import InputError
 
-_PATIENCE, _PACKETS, _LONGEST_PACKET = 0.25, 4, 0.25
+_PATIENCE = 0.25
+_PACKETS = 4
 """A late buffer must go on catching up within so many seconds of stamps, and so many packets."""
-_STRETCH, _STRETCHES, _EXACT = 1.0, 30, 0.1
+_LONGEST_PACKET = 0.25
+_STRETCH = 1.0
+_STRETCHES = 30
+_EXACT = 0.1
 
 
 class Run(NamedTuple):

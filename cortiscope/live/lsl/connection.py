@@ -1,7 +1,10 @@
-"""One LSL inlet: its first seconds, by which it is described and vetted, and then the rest."""
+"""Loading pylsl, finding the stream that is meant, and connecting to it."""
 
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +12,112 @@ import numpy as np
 from cortiscope.io.amplitude import with_unit
 from cortiscope.io.channels import check_channels
 from cortiscope.io.formats.shared import FIELDS, stream_channels
+from cortiscope.io.installation import optional
 from cortiscope.io.recording import Channel, Recording, Segment
 from cortiscope.io.samples import Fetched
-from cortiscope.io.wording import counted
-from cortiscope.live.loop.events import Pace
+from cortiscope.io.timeline import Pace
+from cortiscope.io.wording import counted, listed
 from cortiscope.live.lsl.clock import first_pace
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.session import tell
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_PROBE_SECONDS, _FEWEST_PROBED, _TIMEOUT = 2.0, 16, 5.0
-_BUFFER_SECONDS, _PULLED_VALUES = 360, 2**17
-_DOUBTFUL_RATE, _WRONG_RATE = 0.01, 0.05
-_MOST_JITTER, _MOST_JUMPS = 0.5, 4.0
+_CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_ROUND_SECONDS = 0.8
+"""Without multicast, liblsl asks most outlets only after 0.5 s. A namesake must be noticed."""
+_PROBE_SECONDS = 2.0
+_FEWEST_PROBED = 16
+_TIMEOUT = 5.0
+_BUFFER_SECONDS = 360
+_PULLED_VALUES = 2**17
+DOUBTFUL_RATE = 0.01
+_WRONG_RATE = 0.05
+_MOST_JITTER = 0.5
+_MOST_JUMPS = 4.0
 
 
-class Wanted(NamedTuple):
+@cache
+def pylsl() -> Any:
+    try:
+        module = optional("pylsl", "live", "LSL")
+    except (RuntimeError, OSError) as error:
+        raise InputError(
+            "pylsl has no liblsl that runs on this system. Install one, as with "
+            "`conda install -c conda-forge liblsl`, and set PYLSL_LIB to its file."
+        ) from error
+    configs = [os.environ.get("LSLAPICFG", ""), *_CONFIGS]
+    # It logs every step. But this setting would displace a laboratory's own file.
+    if not any(Path(config).expanduser().is_file() for config in configs):
+        module.set_config_content("[log]\nlevel = -3\n")
+    return module
+
+
+def visible() -> list[Any]:
+    return list(
+        {stream.uid(): stream for stream in pylsl().resolve_streams(_ROUND_SECONDS)}.values()
+    )
+
+
+def find(wanted: str, wait: float) -> tuple[Any, list[Any]]:
+    """Return the stream with this name, `name@host` or source ID, and all the others."""
+    deadline, announced = time.monotonic() + wait, False
+    while True:
+        streams = visible()
+        matches = [stream for stream in streams if stream.name() == wanted] or [
+            stream for stream in streams if wanted in (stream.source_id() or None, _address(stream))
+        ]
+        # Some programs give their markers the name of their signal.
+        matches = [stream for stream in matches if _is_sampled(stream)] or matches
+        if len(matches) == 1:
+            return matches[0], [stream for stream in streams if stream is not matches[0]]
+        if matches:
+            rivals = listed(sorted(f"{_address(s)} (source ID {s.source_id()!r})" for s in matches))
+            raise InputError(
+                f"Several LSL streams answer to {wanted!r}: {rivals}. "
+                "Give NAME@HOST or the source ID, or close the others."
+            )
+        if time.monotonic() >= deadline:
+            names = listed(sorted({repr(stream.name()) for stream in streams}))
+            seen = f"Those found are: {names}" if streams else "None was found at all"
+            raise InputError(
+                f"No LSL stream {wanted!r} appeared in {wait:g} s. {seen}. "
+                "Start it, check the firewall, or give a longer --wait."
+            )
+        if not announced:
+            announced = True
+            tell(f"Looking for the LSL stream {wanted!r} ...")
+
+
+def successor(lost: Any, others: list[Any], streams: list[Any]) -> Any | None:
+    """Return the stream that a lost one has become, unless it may be another person's.
+
+    Many programs draw a new source ID at each start. So failing that, it is the only one of that
+    name on that host, provided that the lost one had no namesake there.
+    """
+    same = [stream for stream in streams if stream.uid() == lost.uid()]
+    named = [
+        stream for stream in streams if _address(stream) == _address(lost) and _is_sampled(stream)
+    ]
+    twins = {
+        stream.source_id()
+        for stream in others
+        if _address(stream) == _address(lost) and _is_sampled(stream)
+    }
+    if lost.source_id() not in twins:
+        same = same or [stream for stream in named if stream.source_id() == lost.source_id()]
+    matches = same or ([] if twins else named)
+    return matches[0] if len(matches) == 1 else None
+
+
+def _address(info: Any) -> str:
+    return f"{info.name()}@{info.hostname()}"
+
+
+def _is_sampled(info: Any) -> bool:
+    return bool(info.channel_format() != pylsl().cf_string)
+
+
+class ReadOptions(NamedTuple):
     """The options of a command that reads a recording."""
 
     sfreq: float | None
@@ -45,11 +138,17 @@ class LostError(Exception):
 
 
 class Connection:
+    """One inlet: its first seconds, by which it is described and checked, and then the rest."""
+
     def __init__(
-        self, info: Any, wanted: Wanted, wait: float, cancelled: Callable[[], bool] = lambda: False
+        self,
+        info: Any,
+        options: ReadOptions,
+        wait: float,
+        cancelled: Callable[[], bool] = lambda: False,
     ) -> None:
         lsl, self.info, self.name = pylsl(), info, f"LSL stream {info.name()!r}"
-        self._check_header(wanted)
+        self._check_header(options)
         self._most = max(_PULLED_VALUES // info.channel_count(), 1)
         # liblsl's own recovery would go on in silence with an outlet whose channels have changed.
         self._inlet = lsl.StreamInlet(info, _BUFFER_SECONDS, recover=False, as_numpy=True)
@@ -60,12 +159,15 @@ class Connection:
             raise LostError from error
         self._correction: float | None = None
         self.correction()
-        self.probe = self._probed(wait, wanted.sfreq or info.nominal_srate(), cancelled)
+        self.probe = self._probed(wait, options.sfreq or info.nominal_srate(), cancelled)
         self.correction(1.0)
-        self.stamps = np.concatenate([own.stamps for own in self.probe])
-        self.pace, sfreq = self._paced(wanted.sfreq)
+        self.stamps = np.concatenate([pulled.stamps for pulled in self.probe])
+        self.pace, sfreq = self._paced(options.sfreq)
 
-        samples, channels = np.hstack([own.samples for own in self.probe]), self._channels(full)
+        samples, channels = (
+            np.hstack([pulled.samples for pulled in self.probe]),
+            self._channels(full),
+        )
         source = Fetched(
             lambda first, stop, rows: samples[rows, first:stop],
             self.name,
@@ -73,11 +175,11 @@ class Connection:
             [Segment(0, samples.shape[1], 0.0)],
             range(len(channels)),
         )
-        whole = with_unit(Recording(self.name, channels, source), wanted.unit)
-        whole = whole.renamed(wanted.rename)
+        whole = with_unit(Recording(self.name, channels, source), options.unit)
+        whole = whole.renamed(options.rename)
         self.rows = list(range(len(channels)))
-        if wanted.channels:
-            self.rows = whole.derivation(wanted.channels).picks
+        if options.channels:
+            self.rows = whole.derivation(options.channels).picks
         self.recording = whole.pick(self.rows)
 
     def pull(self, timeout: float) -> Pulled | None:
@@ -101,14 +203,14 @@ class Connection:
     def close(self) -> None:
         self._inlet = None  # pylsl disconnects only in its destructor.
 
-    def _check_header(self, wanted: Wanted) -> None:
+    def _check_header(self, options: ReadOptions) -> None:
         if self.info.channel_format() == pylsl().cf_string or not self.info.channel_count():
             raise InputError(
                 f"{self.name} carries text, such as markers, where samples of a signal were "
                 "expected. Give the name of the amplifier's stream."
             )
         check_channels(self.info.channel_count(), self.name)
-        if not wanted.sfreq and not 1 <= self.info.nominal_srate() <= 1e6:
+        if not options.sfreq and not 1 <= self.info.nominal_srate() <= 1e6:
             raise InputError(
                 f"{self.name} has an irregular rate, where a regular one was expected. "
                 "If it is in fact sampled evenly, give its rate with --sfreq."
@@ -152,7 +254,7 @@ class Connection:
                 f"{self.name} comes at about {measured}, where {sfreq:g} Hz was expected. "
                 + (remedy if stated else "Give the true rate with --sfreq.")
             )
-        if error > _DOUBTFUL_RATE:
+        if error > DOUBTFUL_RATE:
             warn(f"{self.name} is taken to be at {sfreq:g} Hz, but its timestamps give {measured}.")
         # A short, jittered probe tells the period less well than the amplifier does.
         return (pace._replace(period=1 / sfreq) if error < 0 else pace), sfreq

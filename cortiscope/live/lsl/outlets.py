@@ -9,9 +9,9 @@ import numpy as np
 
 from cortiscope.io.quality import ARTEFACT, FAULTS, MARKED, OK
 from cortiscope.live.blocks import end_of
-from cortiscope.live.listener import Listener, Update
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import LATE, Runner
+from cortiscope.live.session import Listener, Update
 from cortiscope.live.words import Row
 from features.errors import InputError
 
@@ -26,13 +26,13 @@ class Outlets(Listener):
 
     def __init__(self, name: str, sfreq: float, runners: Sequence[Runner], markers: bool) -> None:
         self.names: list[str] = []
-        self._sfreq, self._runners = sfreq, {own.name: own for own in runners}
+        self._sfreq, self._runners = sfreq, {runner.name: runner for runner in runners}
         self._windows, self._words = dict[str, Any](), dict[str, Any]()
         for runner in runners:
-            own = f"{name}-{runner.name}" if len(runners) > 1 else name
-            self._windows[runner.name] = self._opened(own, [*runner.outputs, "quality"])
+            outlet_name = f"{name}-{runner.name}" if len(runners) > 1 else name
+            self._windows[runner.name] = self._opened(outlet_name, [*runner.outputs, "quality"])
             if runner.predictor.spotter:
-                self._words[runner.name] = self._opened(f"{own}-words", [])
+                self._words[runner.name] = self._opened(f"{outlet_name}-words", [])
         self._markers = self._opened(f"{name}-markers", []) if markers else None
         self._origin, self._ended, self._void = 0.0, 0.0, set(self._windows)
 
@@ -48,11 +48,11 @@ class Outlets(Listener):
             for marker in update.markers:
                 self._markers.push_sample([marker.label], self._origin + marker.onset)
         for name, outcome in update.outcomes.items():
-            codes = [QUALITIES.index(own) for own in outcome.quality]
+            codes = [QUALITIES.index(quality) for quality in outcome.quality]
             ends = self._origin + outcome.onsets + self._runners[name].predictor.pipeline.window
             self._windows[name].push_chunk(np.column_stack([outcome.values, codes]), ends.tolist())
             self._void.discard(name)
-            self._say(name, outcome.rows)
+            self._send_words(name, outcome.rows)
 
     def pause(self, reason: str) -> None:
         """Send NaN once, or whoever holds the last value would act on it for ever."""
@@ -62,18 +62,18 @@ class Outlets(Listener):
             self._void.add(name)
 
     def end(self, rows: Mapping[str, list[Row]]) -> None:
-        for name, own in rows.items():
-            self._say(name, own)
+        for name, words in rows.items():
+            self._send_words(name, words)
         self.pause("")
 
     def close(self) -> None:
         """liblsl drops what an inlet has not pulled when its outlet closes."""
         outlets = [*self._windows.values(), *self._words.values(), self._markers]
-        if any(own and own.have_consumers() for own in outlets):
+        if any(outlet and outlet.have_consumers() for outlet in outlets):
             time.sleep(_LINGER)
         self._windows, self._words, self._markers = {}, {}, None
 
-    def _say(self, name: str, rows: list[Row]) -> None:
+    def _send_words(self, name: str, rows: list[Row]) -> None:
         for row in rows if name in self._words else []:
             if row["quality"] == OK:
                 self._words[name].push_sample([row["prediction"]], self._origin + row["onset"])

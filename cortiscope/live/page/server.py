@@ -17,7 +17,9 @@ from urllib.parse import parse_qs, urlsplit
 from cortiscope.live.page.view import View
 from features.errors import InputError, warn
 
-_PORT, _MOST_CONNECTIONS, _IDLE_SECONDS = 8765, 32, 10.0
+_PORT = 8765
+_MOST_CONNECTIONS = 32
+_IDLE_SECONDS = 10.0
 _FILES = {
     "/": ("monitor.html", "text/html"),
     "/participant": ("participant.html", "text/html"),
@@ -41,7 +43,8 @@ _HEADERS = {
 class Server(socketserver.ThreadingTCPServer):
     """Not `http.server`'s, which asks the DNS for its own name."""
 
-    daemon_threads, request_queue_size = True, _MOST_CONNECTIONS
+    daemon_threads = True
+    request_queue_size = _MOST_CONNECTIONS
     allow_reuse_address = sys.platform != "win32"  # where it would share a port that is in use
 
     def __init__(self, view: View, host: str | None, port: int | None) -> None:
@@ -62,8 +65,8 @@ class Server(socketserver.ThreadingTCPServer):
         bound = ipaddress.ip_address(str(self.server_address[0]))
         self._private, self._names = bound.is_loopback, {"localhost", host.lower()}
         if not self._private:
-            own = socket.gethostname().lower()
-            self._names |= {own, f"{own}.local"}
+            hostname = socket.gethostname().lower()
+            self._names |= {hostname, f"{hostname}.local"}
             warn("The page is not encrypted, so whoever can watch this network can see the signal.")
         shown = (
             socket.gethostname() if bound.is_unspecified else f"[{host}]" if ":" in host else host
@@ -76,7 +79,7 @@ class Server(socketserver.ThreadingTCPServer):
         self.shutdown()
         self.server_close()
 
-    def is_own(self, host: str) -> bool:
+    def answers_to(self, host: str) -> bool:
         """Another site can point its own name at this machine, and so read the page."""
         try:
             name = urlsplit(f"//{host}").hostname or ""
@@ -108,7 +111,9 @@ class Server(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: Server
-    protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", _IDLE_SECONDS, True
+    protocol_version = "HTTP/1.1"
+    timeout = _IDLE_SECONDS
+    disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
         server, (route, _, query) = self.server, self.path.partition("?")
@@ -116,7 +121,7 @@ class _Handler(BaseHTTPRequestHandler):
         path, has_key = slash + rest, secrets.compare_digest(key.encode(), server.key.encode())
         if server.closed:
             self.send_error(HTTPStatus.GONE, "The stream has ended")
-        elif not (has_key and path and server.is_own(self.headers.get("Host", ""))):
+        elif not (has_key and path and server.answers_to(self.headers.get("Host", ""))):
             self.send_error(HTTPStatus.FORBIDDEN, "Open the page at the address that was printed")
         elif path in _FILES:
             name, kind = _FILES[path]
@@ -140,8 +145,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send(self, content: bytes, kind: str) -> None:
         self.send_response(HTTPStatus.OK)
-        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(content))}
-        for name, value in (_HEADERS | own).items():
+        headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(content))}
+        for name, value in (_HEADERS | headers).items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(content)

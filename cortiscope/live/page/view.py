@@ -1,23 +1,221 @@
 """What the page shows. The stream only notes things here: a browser's own thread draws them up."""
 
+import base64
 import math
+import threading
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import matplotlib as mpl
+import numpy as np
+
+from cortiscope.io.colours import class_colours, equalised
+from cortiscope.io.quality import FAULTS, OK, channel_faults
 from cortiscope.io.recording import Recording
-from cortiscope.live.blocks import end_of
-from cortiscope.live.contract import Feedback, Marker
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.listener import Listener, Update
-from cortiscope.live.page.history import History
-from cortiscope.live.page.trace import ROWS, Trace
-from cortiscope.live.runner import Runner
+from cortiscope.io.wording import listed
+from cortiscope.live.blocks import Block, Feedback, Marker, end_of
+from cortiscope.live.runner import Outcome, Runner
+from cortiscope.live.session import Incidents, Listener, Update
 from cortiscope.live.words import Row
+from decoders.feature_decoder import Joined, part_of
+from features.arrays import Array
+from features.baf.projection import Projection
 
-_MARKERS, _INCIDENTS = 64, 6
-_SILENT_SECONDS, _BEHIND_SECONDS = 2.0, 3.0
+_ROWS = 8
+_TRACE_SECONDS = 8.0
+_CHECKED_SECONDS = 1.0
+_MOST_VALUES = 2**23
+_COLUMNS = 400
+_WINDOWS = 120
+_WORDS = 12
+_SHADES = 256
+_MARKERS = 64
+_INCIDENTS = 6
+_SILENT_SECONDS = 2.0
+_BEHIND_SECONDS = 3.0
+
+
+class Trace:
+    """The last seconds of every channel, and their quality."""
+
+    def __init__(self, recording: Recording, order: list[int]) -> None:
+        """`order` is that in which the channels are shown."""
+        self._sfreq, self._order = recording.sfreq, order
+        self._channels = [recording.channels[row] for row in order]
+        length = max(min(round(_TRACE_SECONDS * self._sfreq), _MOST_VALUES // len(order)), 2)
+        self._step = -(-length // _COLUMNS)
+        self._ring = np.full((len(order), length // self._step * self._step), np.nan, np.float32)
+        self._end, self._lock = 0, threading.Lock()
+        self._checked: tuple[int, list[str] | None] = 0, None
+
+    def add(self, block: Block) -> None:
+        first = round(block.onset * self._sfreq)
+        with self._lock:
+            if first > self._end:
+                self._put(np.broadcast_to(np.nan, (len(self._ring), first - self._end)), first)
+            self._put(block.samples, first + block.samples.shape[1])
+
+    def _put(self, samples: Array, stop: int) -> None:
+        size = self._ring.shape[1]
+        samples, self._end = samples[:, -size:], stop
+        place = (stop - samples.shape[1]) % size
+        head, tail = samples[:, : size - place], samples[:, size - place :]
+        self._ring[:, place : place + head.shape[1]] = head
+        self._ring[:, : tail.shape[1]] = tail
+
+    def picture(self, page: int) -> dict[str, Any]:
+        """Return for some channels the least and greatest value of each column, in hundredths of
+        a row's height. Channels of one unit share a scale."""
+        page = min(max(page, 0), (len(self._channels) - 1) // _ROWS)
+        rows = slice(page * _ROWS, (page + 1) * _ROWS)
+        # Columns stay with their samples, or the picture would shimmer as it moves.
+        samples = self._last(rows, self._ring.shape[1], self._step)
+        columns = samples.reshape(len(samples), -1, self._step)
+        ends = np.stack([columns.min(axis=2), columns.max(axis=2)], axis=2).reshape(
+            len(samples), -1
+        )
+        known = np.isfinite(ends)
+        centres = [
+            np.median(row[use]) if use.any() else 0 for row, use in zip(ends, known, strict=True)
+        ]
+        ends = ends - np.array(centres)[:, np.newaxis]
+        units = np.array([channel.unit for channel in self._channels[rows]])
+        heights = {unit: _height(ends[units == unit]) for unit in units.tolist()}
+        ends = 100 * ends / np.array([[heights[unit]] for unit in units])
+        values = np.where(known, ends, 0).clip(-100, 100).round().astype(int).astype(object)
+        values[~known] = None
+        return {
+            "names": [channel.name for channel in self._channels[rows]],
+            "values": values.tolist(),
+            "seconds": self._ring.shape[1] / self._sfreq,
+            "scale": " or ".join(f"{size:g} {unit}".strip() for unit, size in heights.items()),
+        }
+
+    def qualities(self) -> list[str] | None:
+        """Check the last second of each channel as a window would be checked."""
+        count = min(round(_CHECKED_SECONDS * self._sfreq) + 1, self._ring.shape[1])
+        end, (checked_at, _) = self._end, self._checked
+        if end >= count and end - checked_at > count / 2:
+            units = [channel.unit for channel in self._channels]
+            faults = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
+            self._checked = end, [(*FAULTS, OK)[fault] for fault in faults]
+        return self._checked[1]
+
+    def _last(self, rows: slice, count: int, multiple: int) -> Array:
+        with self._lock:
+            stop = self._end // multiple * multiple
+            places = np.arange(stop - count, stop) % self._ring.shape[1]
+            samples = self._ring[np.ix_(np.array(self._order[rows]), places)]
+            samples[:, : max(count + self._end - stop - self._ring.shape[1], 0)] = np.nan
+        return samples
+
+
+def _height(values: Array) -> float:
+    """Return a round number that holds most of the signal."""
+    sizes = [np.abs(row[np.isfinite(row)]) for row in values]
+    spans = [2.5 * np.percentile(size, 95) for size in sizes if size.any()]
+    if not spans or not (span := float(np.median(spans))):
+        return 1.0
+    power = 10.0 ** np.floor(np.log10(span))
+    return float(next(step * power for step in (1, 2, 5, 10, 20) if step * power >= span))
+
+
+class _Window(NamedTuple):
+    onset: float
+    quality: str
+    values: Array
+    bafs: Array | None
+
+
+class History:
+    """A predictor's last windows: their states, and the heat map of their BAFs."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._name, self._predictor = runner.name, runner.predictor
+        self._windows, self._words = deque[_Window](maxlen=_WINDOWS), deque[str](maxlen=_WORDS)
+        self._bands, self._place = _bafs(runner.predictor.decoder)
+        self._course: tuple[_Window | None, dict[str, Any]] = None, {}
+        self.current: _Window | None = None
+        """The last window, as long as the signal has not broken since."""
+
+    def add(self, outcome: Outcome) -> None:
+        features = iter(outcome.features if outcome.features is not None else ())
+        for onset, quality, values in zip(
+            outcome.onsets.tolist(), outcome.quality, outcome.values, strict=True
+        ):
+            shown = self._bands and quality == OK
+            bafs = next(features)[:, self._place].mean(axis=0) if shown else None
+            self._windows.append(_Window(onset, quality, values, bafs))
+        self.current = self._windows[-1]
+        if self._predictor.spotter:
+            self._words.extend(row["prediction"] for row in outcome.rows if row["quality"] == OK)
+
+    def description(self) -> dict[str, Any]:
+        predictor = self._predictor
+        caveats = ["Trained on simulated data"] if predictor.card.simulated else []
+        if predictor.card.flags:
+            caveats.append(f"May rely on artefacts: {listed(predictor.card.flags)}")
+        if not predictor.card.distinct:
+            caveats.append("Its states were cut from a continuum")
+        shades = mpl.colormaps["inferno"](np.linspace(0, 1, _SHADES), bytes=True)
+        colours = class_colours(len(predictor.classes or predictor.targets))
+        return {
+            "name": self._name,
+            "classes": predictor.classes,
+            "targets": predictor.targets,
+            "units": predictor.target_units,
+            "colours": [mpl.colors.to_hex(colour) for colour in colours],
+            "caveats": caveats,
+            "hop": predictor.pipeline.hop,
+            "span": _WINDOWS * predictor.pipeline.hop,
+            "window": predictor.pipeline.window,
+            "lag": predictor.pipeline.delay,
+            "bands": self._bands,
+            "shades": shades[:, :3].tolist() if self._bands else [],
+        }
+
+    def state(self) -> dict[str, Any]:
+        windows, current = list(self._windows.copy()), self.current
+        if windows and self._course[0] is not windows[-1]:
+            self._course = windows[-1], self._drawn(windows)
+        return self._course[1] | {
+            "quality": current.quality if current else None,
+            "values": _numbers(current) if current else None,
+            "words": list(self._words.copy()),
+        }
+
+    def _drawn(self, windows: list[_Window]) -> dict[str, Any]:
+        course: dict[str, Any] = {
+            "onsets": [window.onset for window in windows],
+            "course": [_numbers(window) for window in windows],
+        }
+        if self._bands:
+            blank = np.full(len(self._bands), np.nan)
+            image = equalised(np.array([blank if w.bafs is None else w.bafs for w in windows]))
+            shades = (np.nan_to_num(image) / 100 * (_SHADES - 1)).astype(np.uint8)
+            course["heat"] = base64.b64encode(shades.tobytes()).decode()
+        return course
+
+
+def _numbers(window: _Window) -> list[float] | None:
+    if not np.isfinite(window.values).all():
+        return None
+    return [float(f"{value:.4g}") for value in window.values]
+
+
+def _bafs(decoder: Any) -> tuple[list[str], slice]:
+    """Return the names of a decoder's BAFs, and their place among a channel's features."""
+    if (projection := part_of(decoder, Projection)) is None:
+        return [], slice(0)
+    parts = decoder.extractor.parts if isinstance(decoder.extractor, Joined) else [projection]
+    count = len(projection.nodes)
+    if parts[0] is projection:
+        return projection.band_names, slice(count)
+    return (
+        (projection.band_names, slice(-count, None)) if parts[-1] is projection else ([], slice(0))
+    )
 
 
 class View(Listener):
@@ -61,7 +259,7 @@ class View(Listener):
             "replay": bool(self._recording.files),
             "sfreq": self._recording.sfreq,
             "channels": [self._recording.channels[row].name for row in self._order],
-            "rows": ROWS,
+            "rows": _ROWS,
             "predictors": [history.description() for history in self._histories.values()],
         }
 
@@ -72,23 +270,23 @@ class View(Listener):
             "trace": self._trace.picture(page),
             "qualities": self._trace.qualities(),
             "predictors": [history.state() for history in self._histories.values()],
-            "markers": [[float(own.onset), own.label] for own in self._markers.copy()],
+            "markers": [[float(marker.onset), marker.label] for marker in self._markers.copy()],
             "incidents": self._incidents.recent()[-_INCIDENTS:],
         }
 
     def feedback(self) -> dict[str, Any]:
         """With any `trouble`, the page shows neither a state nor a reward."""
-        trouble, own = self._trouble, self._feedback
+        trouble, feedback = self._trouble, self._feedback
         if not trouble and time.monotonic() - self._heard > _SILENT_SECONDS:
             trouble = "Nothing new has come"
         if not trouble and self._delay > _BEHIND_SECONDS:
             trouble = "The results are behind"
-        shown = own and {
-            "block": own.block,
-            "text": own.text,
-            "remaining": _finite(own.remaining),
-            "level": None if trouble else _finite(own.level),
-            "rewarded": bool(own.rewarded) and not trouble,
+        shown = feedback and {
+            "block": feedback.block,
+            "text": feedback.text,
+            "remaining": _finite(feedback.remaining),
+            "level": None if trouble else _finite(feedback.level),
+            "rewarded": bool(feedback.rewarded) and not trouble,
         }
         return {"trouble": trouble, "feedback": shown}
 

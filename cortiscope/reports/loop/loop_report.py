@@ -2,57 +2,55 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import counted, listed, number
-from cortiscope.live.loop import regimens, review
-from cortiscope.live.loop.levels import Level, PhaseTrigger
-from cortiscope.live.loop.piece import Why
+from cortiscope.live.loop import review
+from cortiscope.live.loop import rules as regimens
+from cortiscope.live.loop.experiment import Experiment
+from cortiscope.live.loop.measures import State
 from cortiscope.live.loop.protocol import Stage
-from cortiscope.live.loop.regimens import Regimens
 from cortiscope.live.loop.rhythm import Rhythm
-from cortiscope.live.loop.states import State
+from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
+from cortiscope.live.loop.samples import Status
 from cortiscope.reports.loop import loop_figures, loop_sections
 from cortiscope.reports.loop.loop_figures import Track
 from cortiscope.reports.loop.loop_sections import Result
 from cortiscope.reports.parts.page import Section, configuration, render
 from features.rhythm.hindsight import Course
 
-if TYPE_CHECKING:
-    from cortiscope.live.loop.experiment import Experiment
-
 Rules = Mapping[str, Level | Regimens]
 
 _MOST_PANELS, _MOST_MARKERS, _MOST_FINDINGS = 8, 500, 2
 _RATE_TICKS = 100
 _SILENCES = {
-    Why.MISSING: "Bad signal: missing samples",
-    Why.FLAT: "Bad signal: flat",
-    Why.CLIPPED: "Bad signal: clipped",
-    Why.MARKED: "Bad signal: marked in the file",
-    Why.ARTEFACT: "Bad signal: too large",
-    Why.SETTLING: "Settling after bad signal or a break",
-    Why.UNFITTED: "The baseline failed",
-    Why.UNPREDICTED: "No current prediction",
-    Why.UNMET: "Not past the threshold",
-    Why.UNHELD: "Not yet past it for long enough",
-    Why.GATED: "No oscillation detected",
-    Why.LATE: "Samples came too late",
-    Why.REFRACTORY: "Refractory",
-    Why.CAPPED: "At the rate cap",
-    Why.READY: "Free to fire",
+    Status.MISSING: "Bad signal: missing samples",
+    Status.FLAT: "Bad signal: flat",
+    Status.CLIPPED: "Bad signal: clipped",
+    Status.MARKED: "Bad signal: marked in the file",
+    Status.ARTEFACT: "Bad signal: too large",
+    Status.SETTLING: "Settling after bad signal or a break",
+    Status.UNFITTED: "The baseline failed",
+    Status.UNPREDICTED: "No current prediction",
+    Status.UNMET: "Not past the threshold",
+    Status.UNHELD: "Not yet past it for long enough",
+    Status.GATED: "No oscillation detected",
+    Status.LATE: "Samples came too late",
+    Status.REFRACTORY: "Refractory",
+    Status.CAPPED: "At the rate cap",
+    Status.READY: "Free to fire",
 }
 
 
-def loop_report(experiment: "Experiment", notes: Sequence[str]) -> str:
+def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
     protocol, recording, rules = (
         experiment.protocol,
         experiment.recording,
         experiment.apparatus.rules,
     )
+    notes = list(dict.fromkeys([*experiment.notes, *notes]))
     title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
     badges = _badges(experiment)
     source = configuration(protocol.text, "The protocol, as it was read.")
@@ -86,7 +84,7 @@ def loop_report(experiment: "Experiment", notes: Sequence[str]) -> str:
     return render(title, " ".join([opening, *findings]), badges, notes, sections)
 
 
-def _badges(experiment: "Experiment") -> list[str]:
+def _badges(experiment: Experiment) -> list[str]:
     rules, measures = experiment.protocol.settings.rules.values(), experiment.apparatus.measures
     applies = {
         "Rehearsal on a file": bool(experiment.recording.files),
@@ -206,10 +204,12 @@ def _silences(rules: Rules, sfreq: float) -> Section:
         ["Markers", *(f"{len(rule.limiter.markers):,}" for rule in rules.values())],
         ["Time in its blocks", *(number(own.sum() / sfreq, "s") for own in counts)],
     ]
-    for why, reason in _SILENCES.items():
-        if counts[:, why].any():
+    for status, reason in _SILENCES.items():
+        if counts[:, status].any():
             cells = (
-                f"{own[why] / sfreq:,.1f} s ({own[why] / own.sum():.0%})" if own[why] else "–"
+                f"{own[status] / sfreq:,.1f} s ({own[status] / own.sum():.0%})"
+                if own[status]
+                else "–"
                 for own in counts
             )
             rows.append([reason, *cells])

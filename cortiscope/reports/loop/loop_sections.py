@@ -7,10 +7,10 @@ import numpy as np
 
 from cortiscope.io.wording import counted, number
 from cortiscope.live.loop import review
-from cortiscope.live.loop.levels import Level, PhaseTrigger
 from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.review import Estimate
 from cortiscope.live.loop.rhythm import Rhythm
+from cortiscope.live.loop.rules import Level, PhaseTrigger
 from cortiscope.reports.loop import loop_figures
 from cortiscope.reports.loop.loop_figures import Curve
 from cortiscope.reports.parts.page import Section

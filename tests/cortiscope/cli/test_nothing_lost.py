@@ -12,7 +12,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from cortiscope.live import spool
+from cortiscope.live import outputs as spool
 from tests.helpers import eeg, write_events
 from tests.live_helpers import FIXTURES
 
@@ -268,7 +268,7 @@ def test_a_live_session_keeps_earlier_results_behind_a_link_too(cli, monkeypatch
     cli(*REPLAY, "--out=p.csv")
     earlier = Path("p.csv").read_text()
     Path("latest.csv").symlink_to("p.csv")
-    monkeypatch.setattr("cortiscope.live.replay.Replay.live", True)
+    monkeypatch.setattr("cortiscope.live.blocks.Replay.live", True)
 
     assert cli(*REPLAY, "--duration=6", "--out=latest.csv").status == 0
 

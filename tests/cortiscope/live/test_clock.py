@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.live.contract import Block
-from cortiscope.live.lsl import backlog
+from cortiscope.live.blocks import Block
+from cortiscope.live.lsl import source as backlog
 from cortiscope.live.lsl.clock import Clock, first_pace
 
 SFREQ = 250

@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.lsl import finding
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.lsl import connection as finding
+from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import Runner
+from cortiscope.live.session import Incidents
 from tests.helpers import eeg
 from tests.live_helpers import FIXTURES, Amplifier, assert_same, until
 
@@ -32,7 +32,7 @@ SIGNAL = eeg(np.random.default_rng(0), 20, 200).astype(np.float32)
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.finding._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.connection._ROUND_SECONDS", 0.15)
     monkeypatch.setattr("cortiscope.live.lsl.source._STALL_SECONDS", 0.3)
 
 
@@ -121,7 +121,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
 
 
 def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.4)
+    monkeypatch.setattr("cortiscope.live.lsl.source.STALE_SECONDS", 0.4)
     judged, amplifier = Runner._judged, Amplifier([""] * 4, sfreq=0, unit="")
 
     def slowly(runner, batch):

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.live import spool
+from cortiscope.live import outputs as spool
 from cortiscope.live.blocks import Stop
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.session import Session
+from cortiscope.live.session import Incidents, Session
 from tests.helpers import eeg, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 

@@ -13,12 +13,11 @@ import pytest
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.live.contract import Block, Feedback, Marker
-from cortiscope.live.incidents import Incidents
+from cortiscope.live.blocks import Block, Feedback, Marker
 from cortiscope.live.page.server import Server
 from cortiscope.live.page.view import View
 from cortiscope.live.runner import Runner
-from cortiscope.live.session import Session
+from cortiscope.live.session import Incidents, Session
 from tests.helpers import eeg
 from tests.live_helpers import FIXTURES, Browser, until
 

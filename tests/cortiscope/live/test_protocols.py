@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.session import Session
 from tests.helpers import eeg, tone
 from tests.live_helpers import Amplifier
@@ -36,7 +36,7 @@ RESULTS = ("--protocol=p.yaml", "--markers=m.tsv", "--report=r.html", "--record=
 
 
 def test_markers_reach_the_table_the_outlet_and_the_recording(cli, loopback, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.finding._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.connection._ROUND_SECONDS", 0.15)
     Path("p.yaml").write_text(PROTOCOL)
     amplifier, lsl = Amplifier(["O1"]), pylsl()
 

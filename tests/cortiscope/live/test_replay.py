@@ -15,7 +15,7 @@ import cortiscope
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Event, Segment
 from cortiscope.io.samples import from_array
-from cortiscope.live.contract import Block
+from cortiscope.live.blocks import Block
 from cortiscope.live.runner import Runner
 from cortiscope.live.words import WordStream
 from cortiscope.predictor.archive import dumps
@@ -175,7 +175,7 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
     clock = [0.0]
     time = type("time", (), {"monotonic": lambda: clock[0]})
     time.sleep = lambda seconds: clock.append(clock.pop() + seconds)
-    monkeypatch.setattr("cortiscope.live.replay.time", time)
+    monkeypatch.setattr("cortiscope.live.blocks.time", time)
 
     done = cli("stream", LOGISTIC, "--replay", EDF, "--speed=2", "--duration=5")
 

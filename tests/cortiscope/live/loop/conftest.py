@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cortiscope.io.samples import from_array
-from cortiscope.live.contract import Block
+from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import open_loop
 
 

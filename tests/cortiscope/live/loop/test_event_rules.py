@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cortiscope.reports.loop.loop_report import loop_report
 from cortiscope.studies.simulate.ripples import bump, intracranial, ripple
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.reference import Reference
@@ -29,7 +30,7 @@ def test_each_channel_gets_the_regimen_of_its_recent_ripples(session, rng, tmp_p
 
     assert [own.label for own in run.markers[1:]] == ["suppress A1"] * 2 + ["enhance B1"]
     assert run.onsets("r") - [3.5, 4.5, 5.5] == pytest.approx([0.4] * 3, abs=0.2)
-    assert "chose suppress 2 times and enhance 1 time" in run.loop.report([])
+    assert "chose suppress 2 times and enhance 1 time" in loop_report(run.loop, [])
 
 
 def test_an_alert_comes_when_spikes_are_frequent_and_counts_each_once(session, rng):

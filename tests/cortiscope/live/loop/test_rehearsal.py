@@ -5,6 +5,7 @@ from scipy import stats
 
 from cortiscope.live.loop import review
 from cortiscope.live.loop.protocol import Stage
+from cortiscope.reports.loop.loop_report import loop_report
 from cortiscope.studies.simulate.bursts import burst
 from cortiscope.studies.simulate.signals import background
 from tests.helpers import eeg, write_edf
@@ -29,7 +30,7 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
         x += sum(20 * burst(times, 12 * block + 3 + 1.8 * k, 0.6, 10) for k in range(block + 1))
 
     run = session(TRAINING, x).play()
-    loop, page = run.loop, run.loop.report(["A <note>"])
+    loop, page = run.loop, loop_report(run.loop, ["A <note>"])
 
     assert loop.finished
     assert run.onsets("block").tolist() == [0, 12, 24, 36, 48]

@@ -5,11 +5,12 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from cortiscope.io.samples import from_array
-from cortiscope.live.contract import Block
+from cortiscope.live.blocks import Block
 from cortiscope.live.loop import review
-from cortiscope.live.loop.limits import Limiter
-from cortiscope.live.loop.piece import Piece, Why
+from cortiscope.live.loop.rules import Limiter
+from cortiscope.live.loop.samples import Piece, Status
 from cortiscope.live.loop.settings import Rule
+from cortiscope.reports.loop.loop_report import loop_report
 from cortiscope.studies.simulate.bursts import burst
 from cortiscope.studies.simulate.signals import background, blinks, rhythm
 from features.errors import InputWarning
@@ -111,7 +112,7 @@ def test_a_rule_is_silent_on_bad_signal_and_for_a_while_after(session, rng, faul
 
     assert not np.any((onsets > {"flat": 3.07, "clipped": 3.3}.get(fault, 3)) & (onsets < 5))
     assert len(after(onsets, [2.8, 7], 0.1)) == 2
-    assert run.loop.apparatus.rules["r"].limiter.samples[Why[fault.upper()]] > SFREQ / 2
+    assert run.loop.apparatus.rules["r"].limiter.samples[Status[fault.upper()]] > SFREQ / 2
 
 
 def test_bridged_electrodes_earn_no_reward_for_less_of_a_rhythm(session, rng):
@@ -140,7 +141,8 @@ def test_a_rule_is_silent_after_a_gap_and_on_stale_samples(session, rng):
 def test_a_session_that_is_cut_short_has_a_report(session, rng, undrawn, seconds):
     rule = "rules: {r: {type: feedback, signal: alpha, percentile: 99.9, hold: 1}}"
 
-    page = session(ALPHA % "" + BASELINE + rule, noise(rng, 13)[1]).play(seconds).loop.report([])
+    run = session(ALPHA % "" + BASELINE + rule, noise(rng, 13)[1]).play(seconds)
+    page = loop_report(run.loop, [])
 
     assert ("gave 0 markers" if seconds else "No signal arrived") in page
 
@@ -154,7 +156,7 @@ def test_a_failed_baseline_silences_the_rules_but_not_the_stream(session, rng, u
         run.play()
 
     assert not len(run.onsets("r"))
-    assert "The baseline failed" in run.loop.report([])
+    assert "The baseline failed" in loop_report(run.loop, [])
 
 
 def test_blinks_are_taken_out_and_a_spatial_filter_is_fitted(session, rng):
@@ -230,7 +232,7 @@ def test_a_limiter_fires_whenever_the_refractory_time_and_the_cap_allow(seed, re
     for own in np.array_split(np.arange(600), parts):
         piece = Piece(None, times[own], 0 * times[own], None, False, False)
         fired += list(
-            times[own][limiter.admitted(piece, np.full(len(own), Why.READY), moments[own])]
+            times[own][limiter.admitted(piece, np.full(len(own), Status.READY), moments[own])]
         )
 
     assert fired == expected
