@@ -1,47 +1,35 @@
 """What training and evaluation have in common: the folder, the files and the tracking."""
 
+import os
+import time
+import warnings
 from collections.abc import Callable
-from cortiscope.experiments import folder
-from cortiscope.experiments import model_code
-from cortiscope.experiments import selection
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from omegaconf import OmegaConf
+
+from cortiscope.experiments import folder, model_code, selection
 from cortiscope.experiments.checkpoints import CheckpointFolder
-from cortiscope.experiments.settings import inputs_of
-from cortiscope.experiments.settings import recorded
+from cortiscope.experiments.settings import inputs_of, recorded
 from cortiscope.experiments.tracking import log_run
-from cortiscope.io.outputs import csv_bytes
-from cortiscope.io.outputs import json_bytes
+from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
-from cortiscope.io.tables import MOST_MANIFEST_ROWS
-from cortiscope.io.tables import read_table
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
 from cortiscope.predictor import archive
-from cortiscope.predictor.finding import load
-from cortiscope.predictor.finding import predictor_files
-from cortiscope.reports.parts.page import Section
+from cortiscope.predictor.finding import load, predictor_files
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
 from cortiscope.studies.cache.keys import for_model_code
 from cortiscope.studies.manifest import COLUMNS
 from cortiscope.training.building import build
-from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.config import RunConfig
-from cortiscope.training.config import TrainConfig
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from cortiscope.training.dispatch import train
 from cortiscope.training.evaluation import evaluate
 from cortiscope.training.headline import SCORING
 from cortiscope.training.outcome import Outcome
-from dataclasses import dataclass
-from dataclasses import field
-from features.errors import InputError
-from features.errors import collected_warnings
-from functools import partial
-from omegaconf import OmegaConf
-from pathlib import Path
-from typing import Any
-from typing import TypeVar
-import os
-import pandas as pd
-import time
-import warnings
+from features.errors import InputError, collected_warnings
 
 C = TypeVar("C", bound=RunConfig)
 

@@ -1,39 +1,29 @@
 """What a run says of a network's branches: metrics, `patterns.npz` and parts of the report."""
 
+import io
 from collections.abc import Sequence
-from cortiscope.io.layouts import layout_of
-from cortiscope.io.layouts import sensors_of
+from dataclasses import dataclass, field
+from math import ceil
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
-from cortiscope.training.on_cortex import dipoles_of
-from cortiscope.training.on_cortex import input_sections
-from cortiscope.training.on_cortex import inputs_of
-from dataclasses import dataclass
-from dataclasses import field
-from decoders.contract import Decoder
-from decoders.contract import Fit
-from decoders.explain.flags import Flag
-from decoders.explain.flags import Sensors
-from decoders.explain.flags import flags_of
-from decoders.folds import Fold
-from decoders.folds import Split
+from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
+from decoders.contract import Decoder, Fit
+from decoders.explain.flags import Flag, Sensors, flags_of
+from decoders.folds import Fold, Split
 from decoders.streaming import subsample_to_fit_memory
-from features.arrays import Array
-from features.arrays import evenly
+from features.arrays import Array, evenly
 from features.errors import warn
-from math import ceil
-from typing import Any
-from typing import TYPE_CHECKING
-from typing import cast
-import io
-import numpy as np
 
 if TYPE_CHECKING:
     from decoders.explain.branch_review import Review

@@ -1,33 +1,29 @@
 """Discovered states in new recordings: their course, and whether those would give the same."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
 from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
-from cortiscope.studies.cohort import cut
-from cortiscope.studies.cohort import digests_of
+from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Study
 from cortiscope.training import checks
 from cortiscope.training.input_checks import one_state_calibrations
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
-from cortiscope.training.states.results import Division
-from cortiscope.training.states.results import StateResults
-from cortiscope.training.states.unlabelled import labels_of
-from cortiscope.training.states.unlabelled import without_labels
-from dataclasses import replace
+from cortiscope.training.states.results import Division, StateResults
+from cortiscope.training.states.unlabelled import labels_of, without_labels
 from decoders.feature_decoder import part_of
-from decoders.states.discovery import Discovery
-from decoders.states.discovery import TooLittleError
-from decoders.states.discovery import bafs_for
-from decoders.states.discovery import band_power_states
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
 from decoders.states.smoothing import followed
 from decoders.statistics.agreement import matched
 from decoders.validation import outputs_of
 from features.baf.projection import Projection
 from features.errors import warn
-import numpy as np
 
 
 def labelled_alike(study: Study, names: Sequence[str]) -> bool:

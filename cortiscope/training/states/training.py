@@ -1,58 +1,40 @@
 """A run that finds states, teaches them to a predictor, and looks for them again fold by fold."""
 
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
 from cortiscope.io.layouts import sensors_of
-from cortiscope.io.progress import say
-from cortiscope.io.progress import track
+from cortiscope.io.progress import say, track
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.runs.state_sections import naming_section
-from cortiscope.reports.runs.state_sections import state_sections
+from cortiscope.reports.runs.state_sections import naming_section, state_sections
 from cortiscope.studies import subjects
-from cortiscope.studies.cohort import cut
-from cortiscope.studies.cohort import digests_of
+from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import outer_split
-from cortiscope.training import checks
-from cortiscope.training import planning
+from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig
-from cortiscope.training.config import build
 from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
-from cortiscope.training.states.doubts import warn_of_doubts
-from cortiscope.training.states.doubts import with_verdict
-from cortiscope.training.states.results import Division
-from cortiscope.training.states.results import StateResults
-from cortiscope.training.states.unlabelled import labels_of
-from cortiscope.training.states.unlabelled import without_labels
-from cortiscope.training.training import CheckpointsFor
-from cortiscope.training.training import card_of
-from cortiscope.training.training import fit_of
-from cortiscope.training.training import stored
-from dataclasses import dataclass
-from dataclasses import replace
-from decoders.contract import Decoder
-from decoders.contract import Fit
-from decoders.contract import Model
+from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
+from cortiscope.training.states.results import Division, StateResults
+from cortiscope.training.states.unlabelled import labels_of, without_labels
+from cortiscope.training.training import CheckpointsFor, card_of, fit_of, stored
+from decoders.contract import Decoder, Fit, Model
 from decoders.examples import Examples
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.states.chain import Chain
-from decoders.states.discovery import Discovery
-from decoders.states.discovery import TooLittleError
-from decoders.states.discovery import bafs_for
-from decoders.states.discovery import band_power_states
-from decoders.states.smoothing import fit_chain
-from decoders.states.smoothing import followed
-from decoders.statistics.agreement import matched
-from decoders.statistics.agreement import partners
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.states.smoothing import fit_chain, followed
+from decoders.statistics.agreement import matched, partners
 from decoders.validation import outputs_of
 from features.arrays import Array
-from features.errors import InputError
-from features.errors import warn
-import hashlib
-import numpy as np
+from features.errors import InputError, warn
 
 
 def discover(
