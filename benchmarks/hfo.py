@@ -14,7 +14,7 @@ from scipy import sparse
 from size import measured
 
 import cortiscope
-from cortiscope.detection.detecting import signals_of
+from cortiscope.detection.signals import signals_of
 from cortiscope.studies.simulate.ripples import implant, intracranial, planted_spikes, ripple
 from features import detect_hfo
 from features.epilepsy.hfo import HfoMethod

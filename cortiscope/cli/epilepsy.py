@@ -14,10 +14,10 @@ from cortiscope.cli.options import (
     wanted_channels,
 )
 from cortiscope.detection.annotation_files import annotation_bytes
-from cortiscope.detection.detecting import Signals, signals_of
 from cortiscope.detection.references import read_reference
+from cortiscope.detection.search import survey
+from cortiscope.detection.signals import Signals, signals_of, zone_of
 from cortiscope.detection.spike_rules import read_rules
-from cortiscope.detection.surveying import survey, zone_of
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
 from cortiscope.reports.events.epilepsy_summary import Findings, summary

@@ -6,7 +6,8 @@ from pathlib import Path
 from cortiscope.cli.delivery import Delivery
 from cortiscope.cli.earlier_outputs import EVENTS
 from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
-from cortiscope.detection.detecting import Signals, search
+from cortiscope.detection.search import find_oscillations
+from cortiscope.detection.signals import Signals
 from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.reports.events.event_summary import summary
 from features.errors import InputError, collected_warnings, warn
@@ -34,7 +35,7 @@ def run(arguments: Namespace) -> None:
             )
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
-        events, searched = search(signals, method, arguments.min_duration)
+        events, searched = find_oscillations(signals, method, arguments.min_duration)
 
     with delivery.together():
         delivery.table((table.round(6) for table in events), "\t")

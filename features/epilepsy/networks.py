@@ -17,9 +17,9 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from features.arrays import Array, evenly
+from features.detection import LEADING
 from features.epilepsy.deflections import without_hum
 from features.errors import InputError
-from features.events import LEADING
 from features.oscillations import faults
 from features.oscillations.inputs import Band, as_signals, checked_band
 

@@ -1,7 +1,7 @@
-"""Running an epileptic-event detector over a signal of any length, a part at a time."""
+"""What a method of finding epileptic events supplies, and how it becomes a `Detector`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, Protocol
 
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.events import LEADING
+from features.detection import LEADING, PaddedPart, Part, Search, Stretch, even_edges, padded_parts
 from features.oscillations import faults
 
-_MOST_VALUES, _SHORTEST_PART = 2**23, 10.0
+_MOST_VALUES = 2**23
+_SHORTEST_PART = 10.0
 
-Read = Callable[[int, int], tuple[Array, Array | None]]
-"""From `first` and `stop` to (rows, samples), and any faults known of their blocks."""
+Event = dict[str, Any]
 
 
 class Method(Protocol):
@@ -42,7 +42,7 @@ class Method(Protocol):
     def measures(self) -> Mapping[str, type]:
         """Its columns after the leading five."""
 
-    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
+    def find(self, x: Array, sound: Array) -> list[Event]:
         """Return each event of (rows, samples), with its row as `channel`.
 
         `x` is finite, but is to be trusted only where `sound` is true. Each measure whose name
@@ -55,48 +55,60 @@ def searchable(sound: Array, sfreq: float) -> Array:
     return np.flatnonzero(sound.sum(axis=1) >= sfreq / 2)
 
 
-def part_edges(method: Method, rows: int, samples: int) -> list[int]:
-    """The parts are of like length, so that none has too little background."""
-    block, seconds = faults.block_length(method.sfreq), method.part
-    if method.jointly:
-        seconds = max(min(seconds, _MOST_VALUES / rows / method.sfreq), _SHORTEST_PART)
-    count = max(round(samples / seconds / method.sfreq), 1)
-    return [samples * index // count // block * block for index in range(count)] + [samples]
+@dataclass(frozen=True)
+class PartwiseDetector:
+    """Runs a method on each part by itself, and keeps the events that are clear of faults."""
+
+    method: Method
+
+    @property
+    def sfreq(self) -> float:
+        return self.method.sfreq
+
+    def rows_at_once(self, rows: int) -> int:
+        size = (1.5 * self.method.part + 2 * self.method.margin) * self.sfreq
+        return rows if self.method.jointly else max(int(_MOST_VALUES / 4 / size), 1)
+
+    def part_edges(self, rows: int, samples: int) -> list[int]:
+        seconds = self.method.part
+        if self.method.jointly:
+            seconds = max(min(seconds, _MOST_VALUES / rows / self.sfreq), _SHORTEST_PART)
+        return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
+
+    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Event]]]:
+        block = faults.block_length(self.sfreq)
+        margin = -(-round(self.method.margin * self.sfreq) // block) * block
+        for stretch in stretches:
+            edges = self.part_edges(rows, stretch.samples)
+            for part in padded_parts(stretch, edges, margin, self.sfreq):
+                events = [shifted(event, stretch.onset) for event in self._events(part)]
+                yield part.result(events, stretch, self.sfreq)
+
+    def _events(self, part: PaddedPart) -> Iterator[Event]:
+        """Yield those whose middle lies in the part, timed from the start of its stretch."""
+        x, sfreq, clearance = np.asarray(part.x, dtype=float), self.sfreq, self.method.clearance
+        block, samples = faults.block_length(sfreq), x.shape[1]
+        valid = np.repeat(part.verdicts == faults.SOUND, block, axis=1)[:, :samples]
+        for event in self.method.find(_bridged(x), valid) if valid.any() else ():
+            onset, duration = event["onset"], event["duration"]
+            low = round((onset - clearance) * sfreq)
+            high = round((onset + duration + clearance) * sfreq)
+            clear = low >= 0 and high <= samples and valid[event["channel"], low:high].all()
+            if clear and part.begin <= part.first + (onset + duration / 2) * sfreq < part.end:
+                yield shifted(event, part.first / sfreq)
 
 
-def rows_at_once(method: Method, rows: int) -> int:
-    size = (1.5 * method.part + 2 * method.margin) * method.sfreq
-    return rows if method.jointly else max(int(_MOST_VALUES / 4 / size), 1)
+def on_rows(events: list[Event], rows: range) -> list[Event]:
+    """Number the channels of a part's events among all signals, and not among its `rows`."""
+    return [event | {"channel": rows[event["channel"]]} for event in events]
 
 
-def in_parts(
-    method: Method, read: Read, rows: int, samples: int
-) -> Iterator[tuple[list[dict[str, Any]], Array, tuple[float, float]]]:
-    """Yield each part's events, the verdicts on its blocks, and its start and end in seconds."""
-    sfreq, block = method.sfreq, faults.block_length(method.sfreq)
-    margin = -(-round(method.margin * sfreq) // block) * block
-    for begin, end in pairwise(part_edges(method, rows, samples)):
-        first, stop = max(begin - margin, 0), min(end + margin, samples)
-        x, given = read(first, stop)
-        verdicts, _ = faults.judged(x, block, given)
-        sound = np.repeat(verdicts == faults.SOUND, block, axis=1)[:, : stop - first]
-        events = []
-        for event in method.find(_bridged(x), sound) if sound.any() else ():
-            low = round((event["onset"] - method.clearance) * sfreq)
-            high = round((event["onset"] + event["duration"] + method.clearance) * sfreq)
-            clear = low >= 0 and high <= stop - first and sound[event["channel"], low:high].all()
-            if clear and begin <= first + (event["onset"] + event["duration"] / 2) * sfreq < end:
-                events.append(shifted(event, first / sfreq))
-        own = verdicts[:, (begin - first) // block : -(-(end - first) // block)]
-        yield events, own, (begin / sfreq, end / sfreq)
-
-
-def shifted(event: dict[str, Any], seconds: float) -> dict[str, Any]:
+def shifted(event: Event, seconds: float) -> Event:
     times = [name for name in event if name == "onset" or name.endswith("time")]
     return event | {name: event[name] + seconds for name in times}
 
 
-def table_of(events: list[dict[str, Any]], method: Method, names: Sequence[Any]) -> pd.DataFrame:
+def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.DataFrame:
     """Return the events in order of time, on channels with these `names`."""
     kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
@@ -108,23 +120,12 @@ def table_of(events: list[dict[str, Any]], method: Method, names: Sequence[Any])
 
 
 def search_array(method: Method, x: Array, names: Sequence[Any]) -> pd.DataFrame:
-    """`attrs["searched"]` gives the sound seconds of each channel."""
-    events, tallies = [], np.zeros((len(x), faults.SOUND + 1), dtype=int)
-    size, block = rows_at_once(method, len(x)), faults.block_length(method.sfreq)
-    for top in range(0, len(x), size):
-        some = x[top : top + size]
-
-        def read(first: int, stop: int, some: Array = some) -> tuple[Array, None]:
-            return np.asarray(some[:, first:stop], dtype=float), None
-
-        for found, verdicts, (start, end) in in_parts(method, read, *some.shape):
-            events += [own | {"channel": own["channel"] + top} for own in found]
-            count = round((end - start) * method.sfreq)
-            tallies[top : top + size] += [faults.tally(own, block, count) for own in verdicts]
-    faults.warn_of_faults(tallies, method.sfreq, names)
+    """`attrs["searched"]` gives the valid seconds of each channel."""
+    search = Search.of_array(PartwiseDetector(method), x, names)
+    events = [event for rows, part in search for event in on_rows(part.events, rows)]
+    search.warn_of_faults()
     table = table_of(events, method, names)
-    seconds = faults.searched(tallies, method.sfreq).tolist()
-    table.attrs = {"searched": dict(zip(names, seconds, strict=True))}
+    table.attrs = {"searched": dict(zip(names, search.seconds.tolist(), strict=True))}
     return table
 
 

@@ -1,8 +1,7 @@
 """The cyclic method, CHO: peaks over the 1/f noise that last two cycles, and truly repeat."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,15 +9,15 @@ import pandas as pd
 
 from features.arrays import Array
 from features.compiled import in_parallel
+from features.detection import Part, Stretch, even_edges, padded_parts
 from features.oscillations import boxes, faults, periodicity, table
 from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
 from features.oscillations.merging import merged, settled, without_harmonics
 from features.oscillations.spectrogram import Spectrogram, spectrogram
 
 DEFAULT_BAND = (1.0, 40.0)
-Reader = Callable[[int, int], tuple[Array, Array | None]]
-"""Gives (rows, samples) from one sample up to another, and any further verdicts on their blocks."""
 
+_VALUES_AT_ONCE = 2**22
 _PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
 _FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
 _PER_OCTAVE = 1.0
@@ -27,7 +26,7 @@ _SHARPNESS, _PLAIN, _CORRELATION = 3.0, 6.0, 0.3
 
 
 @dataclass(frozen=True)
-class CyclicMethod:
+class CyclicMethod(table.OscillationMethod):
     """The settings, which docs/oscillations.md explains."""
 
     SAMPLES_IN_A_CYCLE: ClassVar = 2.5
@@ -51,54 +50,41 @@ class CyclicMethod:
         band = settled_band(band, DEFAULT_BAND, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
         return cls(sfreq, band, **given_settings(cls, settings))
 
-    def events(self, x: Array) -> tuple[list[Array], Array]:
-        """Return the events and the tally of each of the rows of a whole signal."""
-        return self.search(lambda first, stop: (x[:, first:stop], None), *x.shape)
+    def rows_at_once(self, rows: int) -> int:
+        seconds = self._part_seconds + 2 * _MARGIN_CYCLES / self.band[0]
+        return max(_VALUES_AT_ONCE // round(self.sfreq * seconds), 2)
 
-    def part_length(self) -> int:
-        """Return the most samples that are read at once."""
-        low = self.band[0]
-        return round(
-            self.sfreq * (max(_PART_SECONDS, _PART_CYCLES / low) + 2 * _MARGIN_CYCLES / low)
-        )
+    def part_edges(self, rows: int, samples: int) -> list[int]:
+        count = -(-samples // round(self.sfreq * self._part_seconds))
+        return even_edges(samples, count, self.sfreq)
 
-    def count_parts(self, samples: int) -> int:
-        return -(-samples // round(self.sfreq * max(_PART_SECONDS, _PART_CYCLES / self.band[0])))
+    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Array]]]:
+        """Yield each event as soon as nothing later can change it.
 
-    def search(self, read: Reader, rows: int, samples: int) -> tuple[list[Array], Array]:
-        """Return each row's events, and its count of samples with each verdict."""
-        found, tallies = zip(*self.in_parts(read, rows, samples), strict=True)
-        return [np.concatenate(own) for own in zip(*found, strict=True)], np.sum(tallies, axis=0)
-
-    def in_parts(
-        self, read: Reader, rows: int, samples: int
-    ) -> Iterator[tuple[list[Array], Array]]:
-        """Yield the same bit by bit: each event as soon as nothing later can change it.
-
-        A long signal is taken in parts, each with its own background. Their margins overlap, and
-        what two of them find is merged.
+        Each part has its own background. Their margins overlap, and what two find is merged.
         """
-        block, low = faults.block_length(self.sfreq), self.band[0]
-        margin = int(np.ceil(_MARGIN_CYCLES / low * self.sfreq / block)) * block
-        count = self.count_parts(samples)
-        edges = [part * samples // count // block * block for part in range(count)] + [samples]
-        pending = [table.no_events()] * rows
-        for begin, end in pairwise(edges):
-            first = max(begin - margin, 0)
-            x, given = read(first, min(end + margin, samples))
-            verdicts, floors = faults.judged(x, block, given)
-            found, tallies = [], []
-            for row, events in enumerate(self._in_batches(x, verdicts, floors)):
-                events[:, table.ONSET] += first / self.sfreq
-                ends = events[:, table.ONSET] + events[:, table.DURATION]
-                inside = (ends > begin / self.sfreq) & (events[:, table.ONSET] < end / self.sfreq)
-                done = np.concatenate([pending[row], events[inside]])
-                if end < samples:
-                    done, pending[row] = settled(done, (end - margin) / self.sfreq)
-                found.append(without_harmonics(merged(done)))
-                own = verdicts[row, (begin - first) // block : -((first - end) // block)]
-                tallies.append(faults.tally(own, block, end - begin))
-            yield found, np.array(tallies)
+        sfreq, block = self.sfreq, faults.block_length(self.sfreq)
+        margin = int(np.ceil(_MARGIN_CYCLES / self.band[0] * sfreq / block)) * block
+        for stretch in stretches:
+            pending = [table.no_events()] * rows
+            edges = self.part_edges(rows, stretch.samples)
+            for part in padded_parts(stretch, edges, margin, sfreq):
+                finished = []
+                for row, events in enumerate(self._in_batches(part.x, part.verdicts, part.floors)):
+                    events[:, table.ONSET] += part.first / sfreq
+                    onsets = events[:, table.ONSET]
+                    ends = onsets + events[:, table.DURATION]
+                    inside = (ends > part.begin / sfreq) & (onsets < part.end / sfreq)
+                    done = np.concatenate([pending[row], events[inside]])
+                    if part.end < stretch.samples:
+                        done, pending[row] = settled(done, (part.end - margin) / sfreq)
+                    finished.append(without_harmonics(merged(done)))
+                    finished[-1][:, table.ONSET] += stretch.onset
+                yield part.result(finished, stretch, sfreq)
+
+    @property
+    def _part_seconds(self) -> float:
+        return max(_PART_SECONDS, _PART_CYCLES / self.band[0])
 
     def _in_batches(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
         size = max(_BATCH_SAMPLES // x.shape[1], 1)
@@ -214,6 +200,4 @@ def detect_cyclic_oscillations(
     method = CyclicMethod.for_signal(
         sfreq, seconds, band, min_cycles=min_cycles, excess=excess, **settings
     )
-    events, tallies = method.events(signals)
-    faults.warn_of_faults(tallies, sfreq, names)
-    return table.oscillation_table(events, names, faults.searched(tallies, sfreq))
+    return method.table(signals, names)

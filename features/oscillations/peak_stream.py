@@ -1,7 +1,8 @@
 """Taking a signal through the peak method, a piece at a time, and around its faults."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -9,9 +10,6 @@ from features.arrays import Array
 from features.compiled import compiled, in_parallel
 from features.oscillations import faults, table, trains, waves
 from features.oscillations.inputs import Band
-
-if TYPE_CHECKING:
-    from features.oscillations.peaks import PeakMethod
 
 PERIOD_BINS = 2 ** (np.arange(-36, 121) / 6)
 """The edges, in Hz, by which single peaks are counted."""
@@ -23,10 +21,23 @@ def default_band(sfreq: float) -> Band:
     return 1.0, min(max(sfreq / 7, 100.0), 300.0)
 
 
+class Settings(Protocol):
+    """Those of `PeakMethod` that a stream needs, beside the fields of `trains.Rules`."""
+
+    @property
+    def sfreq(self) -> float: ...
+
+    @property
+    def band(self) -> Sequence[float]: ...
+
+    @property
+    def threshold(self) -> float: ...
+
+
 class PeakStream:
     """Works in whole blocks, counted from the first sample, so that cuts cannot matter."""
 
-    def __init__(self, method: "PeakMethod", rows: int, count_peaks: bool = False) -> None:
+    def __init__(self, method: Settings, rows: int, count_peaks: bool = False) -> None:
         self._block = faults.block_length(method.sfreq)
         self._channels = [_Channel(method, count_peaks) for _ in range(rows)]
         self._held = np.empty((rows, 0))
@@ -35,6 +46,11 @@ class PeakStream:
     def tallies(self) -> Array:
         """(rows, verdicts): the samples so far."""
         return np.array([own.tally for own in self._channels])
+
+    @property
+    def latest_verdicts(self) -> Array:
+        """(rows, blocks): those on the samples of the latest `advance`."""
+        return np.array([np.concatenate(channel.verdicts) for channel in self._channels])
 
     @property
     def single_peaks(self) -> Array:
@@ -57,7 +73,7 @@ class PeakStream:
 
 
 class _Channel:
-    def __init__(self, method: "PeakMethod", count_peaks: bool) -> None:
+    def __init__(self, method: Settings, count_peaks: bool) -> None:
         self._method, self._block = method, faults.block_length(method.sfreq)
         self._rules = trains.Rules(*(float(getattr(method, name)) for name in trains.Rules._fields))
         # The default's levels are always searched, since they are each other's yardsticks.
@@ -69,17 +85,20 @@ class _Channel:
         self._search: tuple[Array, Array] | None = None
         self._began, self._taken, self._offset = 0, 0, 0.0
         self._latest = 0.0, 0.0
+        self.verdicts: list[Array] = []
         self.tally = np.zeros(faults.SOUND + 1, dtype=int)
         self.single_peaks = np.zeros((len(PERIOD_BINS) - 1) * count_peaks)
 
     def advance(self, x: Array, given: Array | None, last: bool) -> Array:
         block, found = self._block, [table.no_events()]
+        self.verdicts = []
         size = max(_PIECE // block, 1) * block  # Memory does not grow with a chunk.
         for first in range(0, len(x), size):
             piece = np.require(x[first : first + size], float, ["C", "W"])
             verdicts, sds = faults.judge(piece, block, self._rails)
             if given is not None:
                 verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])
+            self.verdicts.append(verdicts)
             self.tally += faults.tally(verdicts, block, len(piece))
             sound = verdicts == faults.SOUND
             changes = [] if sound.all() else (np.flatnonzero(np.diff(sound)) + 1).tolist()

@@ -1,13 +1,15 @@
 """The time-domain peak method of Ma, Sands, Khodagholy and Gelinas."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from features.arrays import Array
+from features.detection import Part, Stretch
 from features.errors import InputError, check_choice
 from features.oscillations import faults, table
 from features.oscillations.inputs import (
@@ -20,9 +22,12 @@ from features.oscillations.inputs import (
 )
 from features.oscillations.peak_stream import PeakStream, default_band
 
+_VALUES_AT_ONCE = 2**22
+_SAMPLES_AT_ONCE = 2**18
+
 
 @dataclass(frozen=True)
-class PeakMethod:
+class PeakMethod(table.OscillationMethod):
     """The settings, which docs/oscillations.md explains."""
 
     SAMPLES_IN_A_CYCLE: ClassVar = 4
@@ -64,10 +69,25 @@ class PeakMethod:
         band = settled_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
         return cls(sfreq, band, **PRESETS[preset] | given_settings(cls, settings))
 
-    def events(self, x: Array) -> tuple[list[Array], Array]:
-        """Return the events and the tally of each of the rows of a whole signal."""
-        stream = PeakStream(self, len(x))
-        return stream.advance(x, last=True), stream.tallies
+    def rows_at_once(self, rows: int) -> int:
+        return rows
+
+    def part_edges(self, rows: int, samples: int) -> list[int]:
+        block = faults.block_length(self.sfreq)
+        size = max(min(_VALUES_AT_ONCE // rows, _SAMPLES_AT_ONCE) // block, 1) * block
+        return [*range(0, samples, size), samples]
+
+    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Array]]]:
+        """One stream serves all stretches, so that what it has learned of a channel is kept."""
+        stream, taken = PeakStream(self, rows), 0
+        for stretch in stretches:
+            for first, stop in pairwise(self.part_edges(rows, stretch.samples)):
+                finished = stream.advance(*stretch.read(first, stop), last=stop == stretch.samples)
+                for events in finished:
+                    events[:, table.ONSET] += stretch.onset - taken / self.sfreq
+                onset = stretch.onset + first / self.sfreq
+                yield Part(finished, stream.latest_verdicts, onset, stop - first)
+            taken += stretch.samples
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -119,9 +139,7 @@ def detect_peak_oscillations(
         "min_cycles": min_cycles,
     }
     method = PeakMethod.for_signal(sfreq, seconds, band, preset, excess=excess, **settings)
-    events, tallies = method.events(signals)
-    faults.warn_of_faults(tallies, sfreq, names)
-    return table.oscillation_table(events, names, faults.searched(tallies, sfreq))
+    return method.table(signals, names)
 
 
 class PeakDetector:

@@ -1,4 +1,4 @@
-"""What both detectors say of an oscillation."""
+"""What both detectors say of an oscillation, and their search of an array."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.events import event_table
+from features.detection import Detector, Search, event_table
 
 MEASURED = (
     "onset",
@@ -64,3 +64,26 @@ def oscillation_table(
     table = event_table(measures_of(events), rows, channels, "oscillation")
     table.attrs = {"searched": dict(zip(channels, searched.tolist(), strict=True))}
     return table
+
+
+class OscillationMethod:
+    """A detector whose parts hold, for each row, an array of events with the `MEASURED` columns."""
+
+    def events(self: Detector[list[Array]], x: Array) -> tuple[list[Array], Array]:
+        """Return the events and the tally of each of the rows of a whole signal."""
+        search = Search.of_array(self, x, range(len(x)))
+        return _by_row(search), search.tallies
+
+    def table(self: Detector[list[Array]], x: Array, names: Sequence[Any]) -> pd.DataFrame:
+        search = Search.of_array(self, x, names)
+        events = _by_row(search)
+        search.warn_of_faults()
+        return oscillation_table(events, names, search.seconds)
+
+
+def _by_row(search: Search[list[Array]]) -> list[Array]:
+    pieces: list[list[Array]] = [[] for _ in search.tallies]
+    for rows, part in search:
+        for row, events in zip(rows, part.events, strict=True):
+            pieces[row].append(events)
+    return list(map(np.concatenate, pieces))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.options import open_recording
-from cortiscope.detection.detecting import Signals
-from cortiscope.detection.surveying import survey
+from cortiscope.detection.search import survey
+from cortiscope.detection.signals import Signals
 from cortiscope.io.tables import Line, number, read_table
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.signals.measured import Measured

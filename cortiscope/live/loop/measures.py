@@ -27,10 +27,11 @@ from cortiscope.live.loop.settings import AlertRule, Artefacts
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.simulate.ripples import bump, ripple
 from features.arrays import Array
+from features.detection import Stretch
 from features.epilepsy.candidates import CANDIDATE, candidates
 from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
 from features.epilepsy.mains import Hum
-from features.epilepsy.search import Method, in_parts, shifted
+from features.epilepsy.search import Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError
 
@@ -202,8 +203,8 @@ class Scanner:
         return sorted(new, key=lambda event: event["peak_time"])
 
     def _search(self, x: Array) -> list[Event]:
-        parts = in_parts(self.method, lambda first, stop: (x[:, first:stop], None), *x.shape)
-        return [event for events, _, _ in parts for event in events]
+        parts = PartwiseDetector(self.method).in_parts([Stretch.of_array(x)], len(x))
+        return [event for part in parts for event in part.events]
 
 
 class EventRate:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.detection.event_store import EventStore
+from cortiscope.detection.search import EventStore
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import number

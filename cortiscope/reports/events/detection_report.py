@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.detection.detecting import Signals
-from cortiscope.detection.event_store import EventStore
+from cortiscope.detection.search import EventStore
+from cortiscope.detection.signals import Signals
 from cortiscope.io.layouts import layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, score

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.detection.detecting import Signals
+from cortiscope.detection.signals import Signals
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.wording import counted, listed
 from features.arrays import Array

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cortiscope.detection.event_store import EventStore
+from cortiscope.detection.search import EventStore
 from cortiscope.io.wording import counted
 from features.arrays import Array
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.detection.event_store import EventStore
+from cortiscope.detection.search import EventStore
 from features.arrays import Array
 from features.oscillations.descriptors import Bands, in_band, not_yet_covered
 

@@ -11,7 +11,8 @@ import pytest
 
 import cortiscope
 import features
-from cortiscope.detection import detecting
+from cortiscope.detection.search import find_oscillations
+from cortiscope.detection.signals import Signals
 from cortiscope.io.events import stimuli_of
 from cortiscope.io.recording import Segment
 from cortiscope.studies.simulate.bursts import burst
@@ -69,11 +70,12 @@ def test_events_and_their_report(cli, signal, detector):
 )
 def test_reading_in_parts_gives_what_the_function_does(cli, signal, monkeypatch, detector, detect):
     np.save("a.npy", signal)
-    monkeypatch.setattr(detecting, "_VALUES_AT_ONCE", 1000)
+    expected = detect(signal, 256, band=(2, 30), channels=[1, 2, 3, 4])
+    for module in ("peaks", "cyclic"):
+        monkeypatch.setattr(f"features.oscillations.{module}._VALUES_AT_ONCE", 1000)
 
     done = cli("detect", detector, "a.npy", "--sfreq=256", "--band", 2, 30)
 
-    expected = detect(signal, 256, band=(2, 30), channels=[1, 2, 3, 4])
     pd.testing.assert_frame_equal(events_of(done), expected, atol=1e-4)
 
 
@@ -100,9 +102,7 @@ def test_no_event_spans_a_gap_and_later_times_stay_right(signal, name):
     ]
     broken = replace(whole, source=replace(whole.source, segments=segments))
 
-    (events,), _ = detecting.search(
-        detecting.Signals.of(broken, ["O1"]), method_named(name)(256.0, (8, 12))
-    )
+    (events,), _ = find_oscillations(Signals.of(broken, ["O1"]), method_named(name)(256.0, (8, 12)))
 
     assert events.query("onset < 105 and offset > 5.05").empty
     assert alpha(events)["onset"].tolist() == pytest.approx([114], abs=0.25)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.detection.detecting import signals_of
+from cortiscope.detection.signals import signals_of
 from cortiscope.io.samples import from_array
 from cortiscope.studies.simulate.ripples import implant, intracranial, ripple
 from cortiscope.studies.simulate.spikes import spikes_among_artefacts

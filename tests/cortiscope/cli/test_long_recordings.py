@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.detection import event_store
+from cortiscope.detection import search
 from cortiscope.reports.events import event_totals
 from cortiscope.studies.windower import Windower
+from features.detection import Stretch
 from features.errors import InputError
 from features.oscillations import cyclic, table
 from tests.helpers import eeg
@@ -47,9 +48,9 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     np.save("a.npy", eeg(rng, 60, alpha=30))
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
-    monkeypatch.setattr("cortiscope.detection.detecting._SAMPLES_AT_ONCE", 1000)
-    monkeypatch.setattr(event_store, "_AT_ONCE", 10)
-    monkeypatch.setattr(event_store, "_PAGE_SECONDS", 10)
+    monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
+    monkeypatch.setattr(search, "_AT_ONCE", 10)
+    monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
     monkeypatch.setattr(event_totals, "_SAMPLE", 8)
     monkeypatch.setattr(event_totals, "_SAMPLE_OF_A_CHANNEL", 1)
 
@@ -70,9 +71,7 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     signal = eeg(rng, 200, 100, channels=1)
     signal += 25 * np.sin(2 * np.pi * 0.1 * np.arange(20_000)) * (np.arange(20_000) % 1700 > 700)
     method = cyclic.CyclicMethod(100.0, (2, 30))
-    parts = [
-        found for (found,), _ in method.in_parts(lambda a, b: (signal[:, a:b], None), 1, 20_000)
-    ]
+    parts = [part.events[0] for part in method.in_parts([Stretch.of_array(signal)], 1)]
     monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)

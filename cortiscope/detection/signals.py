@@ -1,27 +1,18 @@
-"""The signals that detectors search, and an oscillation detector's pass over their raw samples."""
+"""The channels and bipolar pairs that detectors search, and those in an onset zone."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from cortiscope.detection.event_store import EventStore
-from cortiscope.io.channels import electrode, is_scalp_montage, modern
-from cortiscope.io.progress import track
+from cortiscope.io.channels import ChannelIndex, electrode, is_scalp_montage, modern
 from cortiscope.io.recording import Recording, Segment, combine
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
-from features.oscillations import faults, table
-from features.oscillations.cyclic import CyclicMethod
-from features.oscillations.peak_stream import PeakStream
-from features.oscillations.peaks import PeakMethod
-
-_VALUES_AT_ONCE, _SAMPLES_AT_ONCE = 2**22, 2**18
-_MAINS, _MAINS_SHARE = (50, 60), 0.2
+from features.oscillations import faults
 
 _CONTACT = re.compile(r"(.*?)[ _-]?0*(\d+)")
 _CHAINS = (
@@ -95,79 +86,6 @@ class Signals:
         return x, verdicts
 
 
-def search(
-    signals: Signals, method: PeakMethod | CyclicMethod, shortest: float = 0.0
-) -> tuple[EventStore, Array]:
-    """Return the events of `shortest` seconds or more, and each signal's searchable seconds."""
-    recording, rows = signals.electrodes, len(signals.names)
-    store, hum = EventStore(signals.names), np.zeros(len(_MAINS))
-    tallies = np.zeros((rows, faults.SOUND + 1), dtype=int)
-    parts = (
-        _peaks(signals, method, tallies)
-        if isinstance(method, PeakMethod)
-        else _cycles(signals, method, tallies)
-    )
-    for row, events, origin in parts:
-        if len(events):
-            events[:, table.ONSET] += origin
-            near = np.abs(np.subtract.outer(_MAINS, events[:, table.FREQUENCY])) < 0.5
-            hum += near @ events[:, table.DURATION]
-            store.add(row, events[events[:, table.DURATION] >= shortest])
-    faults.warn_of_faults(tallies, recording.sfreq, signals.names, f"{recording.name}: ")
-    searched = faults.searched(tallies, recording.sfreq)
-    for mains, seconds in zip(_MAINS, hum, strict=True):
-        if seconds > _MAINS_SHARE * searched.sum():
-            warn(
-                f"{recording.name}: the events at {mains} Hz are probably mains hum, which also "
-                "hides weaker rhythms near it. Filter it out first, or use detect oscillations."
-            )
-    return store, searched
-
-
-def _peaks(
-    signals: Signals, method: PeakMethod, tallies: Array
-) -> Iterator[tuple[int, Array, float]]:
-    stream, block = PeakStream(method, len(tallies)), faults.block_length(method.sfreq)
-    size = max(min(_VALUES_AT_ONCE // len(tallies), _SAMPLES_AT_ONCE) // block, 1) * block
-    parts = [
-        (own, first)
-        for own in signals.electrodes.source.segments
-        for first in range(0, own.stop - own.first, size)
-    ]
-    for segment, first in track(parts, "Detecting", len(parts)):
-        stop = min(first + size, segment.stop - segment.first)
-        found = stream.advance(
-            *signals.read(segment, first, stop), last=segment.first + stop == segment.stop
-        )
-        for row, events in enumerate(found):
-            yield row, events, segment.onset - segment.first / method.sfreq
-    tallies += stream.tallies
-
-
-def _cycles(
-    signals: Signals, method: CyclicMethod, tallies: Array
-) -> Iterator[tuple[int, Array, float]]:
-    size = max(_VALUES_AT_ONCE // method.part_length(), 2)
-    groups = [
-        list(range(len(tallies)))[first : first + size] for first in range(0, len(tallies), size)
-    ]
-
-    def parts() -> Iterator[tuple[list[int], Segment, list[Array], Array]]:
-        for rows in groups:
-            some = signals.some(rows)
-            for segment in some.electrodes.source.segments:
-                read, samples = partial(some.read, segment), segment.stop - segment.first
-                for found, counts in method.in_parts(read, len(rows), samples):
-                    yield rows, segment, found, counts
-
-    lengths = (own.stop - own.first for own in signals.electrodes.source.segments)
-    total = len(groups) * sum(map(method.count_parts, lengths))
-    for rows, segment, found, counts in track(parts(), "Detecting", total):
-        tallies[rows] += counts
-        for row, events in zip(rows, found, strict=True):
-            yield row, events, segment.onset
-
-
 def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "recorded") -> Signals:
     """With `bipolar`, pair the `wanted` contacts, or else all sound brain channels."""
     if montage != "bipolar":
@@ -217,3 +135,25 @@ def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
         for a, b in pairwise(chain)
         if a.upper() in present and b.upper() in present
     ] or _along_shafts(names)
+
+
+def zone_of(signals: Signals, named: Sequence[str]) -> Array:
+    """Return whether each signal is in the zone: itself named, or a pair with a named contact."""
+    owner, zone = signals.electrodes.name, np.zeros(len(signals.names), dtype=bool)
+    own, contacts = (
+        ChannelIndex(signals.names, owner),
+        ChannelIndex(signals.electrodes.channel_names, owner),
+    )
+    for name in named:
+        if (row := own.find(name)) is not None:
+            zone[row] = True
+        elif (contact := contacts.find(name)) is not None:
+            zone |= signals.matrix[:, contact] != 0
+        else:
+            raise InputError(
+                f"The onset zone's {name} is not among what is searched in {owner}: "
+                f"{listed(signals.names, 40)}. Correct it, or leave it out."
+            )
+    if zone.all():
+        raise InputError("The onset zone holds every channel. Search some outside it too.")
+    return zone

@@ -1,0 +1,174 @@
+"""Searching a recording for events, in memory that does not grow with its samples."""
+
+import tempfile
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.detection.signals import Signals
+from cortiscope.io.outputs import scratch_space
+from cortiscope.io.progress import track
+from cortiscope.io.recording import Recording, Segment
+from features.arrays import Array
+from features.detection import Detector, Events, Part, Search, Stretch, event_table
+from features.epilepsy.rates import Census
+from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
+from features.errors import InputError, warn
+from features.oscillations import faults, table
+
+_AT_ONCE = 2**14
+_PAGE_SECONDS = 2048
+"""Of all channels together."""
+_COLUMNS = len(table.MEASURED) + 1
+
+_MAINS = (50, 60)
+_MAINS_SHARE = 0.2
+_SHORTEST_STRETCH = 1.0
+"""The seconds of unbroken signal that give a background for epileptic events."""
+_PERIOD_SECONDS = 30.0
+_FEWEST_PERIODS = 2
+_MOST_PERIODS = 24
+
+
+class EventStore:
+    """Oscillations on disk. It takes them in any order, and yields them in order, as tables.
+
+    An event that lasts an hour is known only an hour after its onset, so they cannot simply be
+    written as they come.
+    """
+
+    def __init__(self, channels: Sequence[str]) -> None:
+        self._channels, self._count = channels, 0
+        self._held: list[Array] = []
+        self._unwritten = 0
+        self._pages: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        """For each stretch of time, the place and size of its parts in the file."""
+        self._file = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def add(self, row: int, events: Array) -> None:
+        if len(events):
+            self._held.append(np.column_stack([events, np.full(len(events), row)]))
+            self._count += len(events)
+            self._unwritten += len(events)
+        if self._unwritten >= _AT_ONCE:
+            self._write()
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        self._write()
+        content, first = bytearray(), 0
+        for left, page in reversed(list(enumerate(sorted(self._pages, reverse=True)))):
+            for place, size in self._pages[page]:
+                self._file.seek(place)
+                content += self._file.read(size)
+            if left and len(content) >= 8 * _COLUMNS * _AT_ONCE:
+                yield (own := self._table(content, first))
+                content, first = bytearray(), first + len(own)
+        yield self._table(content, first)
+
+    def _write(self) -> None:
+        if not self._held:
+            return
+        events, self._held, self._unwritten = np.concatenate(self._held), [], 0
+        pages = (events[:, table.ONSET] * len(self._channels) // _PAGE_SECONDS).astype(int)
+        order = np.argsort(pages, kind="stable")
+        numbers, firsts = np.unique(pages[order], return_index=True)
+        with scratch_space():
+            for page, own in zip(numbers, np.split(events[order], firsts[1:]), strict=True):
+                self._pages[int(page)].append((self._file.seek(0, 2), own.nbytes))
+                self._file.write(own.tobytes())
+            self._file.flush()
+
+    def _table(self, content: bytearray, first: int) -> pd.DataFrame:
+        events = np.frombuffer(content).reshape(-1, _COLUMNS)
+        measures, rows = table.measures_of(events[:, :-1]), events[:, -1].astype(int)
+        found = event_table(measures, rows, self._channels, "oscillation")
+        return found.set_axis(range(first, first + len(found)))
+
+
+def find_oscillations(
+    signals: Signals, method: Detector[list[Array]], shortest: float = 0.0
+) -> tuple[EventStore, Array]:
+    """Return the events of `shortest` seconds or more, and each signal's searched seconds."""
+    search = _search(signals, method, signals.electrodes.source.segments)
+    store, hum = EventStore(signals.names), np.zeros(len(_MAINS))
+    for rows, part in _run(search, signals):
+        for row, events in zip(rows, part.events, strict=True):
+            near = np.abs(np.subtract.outer(_MAINS, events[:, table.FREQUENCY])) < 0.5
+            hum += near @ events[:, table.DURATION]
+            store.add(row, events[events[:, table.DURATION] >= shortest])
+    for mains, seconds in zip(_MAINS, hum, strict=True):
+        if seconds > _MAINS_SHARE * search.seconds.sum():
+            warn(
+                f"{signals.electrodes.name}: the events at {mains} Hz are probably mains hum, "
+                "which also hides weaker rhythms near it. Filter it out first, or use detect "
+                "oscillations."
+            )
+    return store, search.seconds
+
+
+def survey(signals: Signals, method: Method) -> Census:
+    """Return the epileptic events, and the seconds searched in each period of the recording."""
+    recording, every_row = signals.electrodes, range(len(signals.names))
+    search = _search(signals, PartwiseDetector(method), _long_segments(recording))
+    periods = int(np.clip(recording.duration // _PERIOD_SECONDS, _FEWEST_PERIODS, _MOST_PERIODS))
+    edges = np.linspace(0, recording.duration, periods + 1)
+    tables, seconds = [table_of([], method, every_row)], np.zeros((len(every_row), periods))
+    for rows, part in _run(search, signals):
+        if part.events:
+            tables.append(table_of(on_rows(part.events, rows), method, every_row))
+        seconds[rows] += _seconds_by_period(part, edges, method.sfreq)
+    events = pd.concat(tables).sort_values(["onset", "channel", "frequency"], ignore_index=True)
+    events["channel"] = np.array(signals.names, dtype=object)[events["channel"].to_numpy()]
+    return Census(events, signals.names, seconds, edges)
+
+
+def _search(
+    signals: Signals, detector: Detector[Events], segments: Sequence[Segment]
+) -> Search[Events]:
+    def stretches_of(rows: range) -> list[Stretch]:
+        some = signals.some(list(rows))
+        return [
+            Stretch(partial(some.read, segment), segment.stop - segment.first, segment.onset)
+            for segment in segments
+        ]
+
+    return Search(detector, signals.names, stretches_of)
+
+
+def _run(search: Search[Events], signals: Signals) -> Iterator[tuple[range, Part[Events]]]:
+    yield from track(search, "Detecting", search.count_parts())
+    search.warn_of_faults(f"{signals.electrodes.name}: ")
+
+
+def _long_segments(recording: Recording) -> list[Segment]:
+    segments, least = recording.source.segments, _SHORTEST_STRETCH * recording.sfreq
+    long = [segment for segment in segments if segment.stop - segment.first >= least]
+    if not long:
+        raise InputError(
+            f"{recording.name} has no unbroken stretch of {_SHORTEST_STRETCH:g} s, which is too "
+            "little background to judge an event by. Give a longer recording."
+        )
+    if short := len(segments) - len(long):
+        warn(
+            f"{recording.name}: {short} stretches of under {_SHORTEST_STRETCH:g} s are not "
+            "searched."
+        )
+    return long
+
+
+def _seconds_by_period(part: Part[Any], edges: Array, sfreq: float) -> Array:
+    """Return (rows, periods): the part's valid seconds between each two of `edges`."""
+    block = faults.block_length(sfreq)
+    firsts = np.arange(part.verdicts.shape[1]) * block
+    periods = np.searchsorted(edges[1:-1], part.onset + firsts / sfreq, "right")
+    lengths = np.minimum(block, part.samples - firsts) / sfreq
+    return ((part.verdicts == faults.SOUND) * lengths) @ np.eye(len(edges) - 1)[periods]

@@ -1,0 +1,147 @@
+"""The search that runs any detector over signals of any length, and the table of its events."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from features.arrays import Array
+from features.oscillations import faults
+
+LEADING = ("onset", "duration", "channel", "trial_type", "frequency")
+"""The first columns of every detector's table, as in a BIDS events file."""
+
+Events = TypeVar("Events", covariant=True)
+
+
+class Stretch(NamedTuple):
+    """Signal that was recorded without a break, from `onset` seconds on."""
+
+    read: Callable[[int, int], tuple[Array, Array | None]]
+    """From `first` and `stop` to (rows, samples), and any faults known of their blocks."""
+    samples: int
+    onset: float = 0.0
+
+    @classmethod
+    def of_array(cls, x: Array) -> Self:
+        return cls(lambda first, stop: (x[:, first:stop], None), x.shape[1])
+
+
+class Part(NamedTuple, Generic[Events]):
+    """What a detector has finished with, once it has read another part of a stretch."""
+
+    events: Events
+    """Their times are on the clock of the stretches' onsets."""
+    verdicts: Array
+    """(rows, blocks): the fault of each block of the part, if it has one."""
+    onset: float
+    samples: int
+
+
+class Detector(Protocol[Events]):
+    @property
+    def sfreq(self) -> float: ...
+
+    def rows_at_once(self, rows: int) -> int:
+        """Return how many of `rows` signals fit in memory together."""
+
+    def part_edges(self, rows: int, samples: int) -> list[int]:
+        """Return the samples at which a stretch is cut into parts, at whole blocks."""
+
+    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[Events]]: ...
+
+
+class Search(Generic[Events]):
+    """One pass of a detector over some signals. It holds one part of a few of them at a time.
+
+    `stretches_of` gives the unbroken stretches of the signals in a range of rows. The search yields
+    each part with its rows.
+    """
+
+    def __init__(
+        self,
+        detector: Detector[Events],
+        names: Sequence[Any],
+        stretches_of: Callable[[range], Sequence[Stretch]],
+    ) -> None:
+        self._detector, self._names, self._stretches_of = detector, names, stretches_of
+        rows, size = range(len(names)), detector.rows_at_once(len(names))
+        self._groups = [rows[top : top + size] for top in rows[::size]]
+        self.tallies = np.zeros((len(names), faults.SOUND + 1), dtype=int)
+        """(rows, verdicts): the samples so far."""
+
+    @classmethod
+    def of_array(cls, detector: Detector[Events], x: Array, names: Sequence[Any]) -> Self:
+        return cls(detector, names, lambda rows: [Stretch.of_array(x[rows.start : rows.stop])])
+
+    def __iter__(self) -> Iterator[tuple[range, Part[Events]]]:
+        block = faults.block_length(self._detector.sfreq)
+        for rows in self._groups:
+            for part in self._detector.in_parts(self._stretches_of(rows), len(rows)):
+                for row, verdicts in zip(rows, part.verdicts, strict=True):
+                    self.tallies[row] += faults.tally(verdicts, block, part.samples)
+                yield rows, part
+
+    def count_parts(self) -> int:
+        return sum(
+            len(self._detector.part_edges(len(rows), stretch.samples)) - 1
+            for rows in self._groups
+            for stretch in self._stretches_of(rows)
+        )
+
+    @property
+    def seconds(self) -> Array:
+        """Of each signal, those that were searched."""
+        return faults.searched(self.tallies, self._detector.sfreq)
+
+    def warn_of_faults(self, where: str = "") -> None:
+        faults.warn_of_faults(self.tallies, self._detector.sfreq, self._names, where)
+
+
+class PaddedPart(NamedTuple):
+    """Samples `begin` up to `end` of a stretch, read with their margins from sample `first` on."""
+
+    x: Array
+    verdicts: Array
+    """(rows, blocks), margins included."""
+    floors: Array
+    """Each row's typical SD in a block."""
+    first: int
+    begin: int
+    end: int
+
+    def result(self, events: Any, stretch: Stretch, sfreq: float) -> Part[Any]:
+        block = faults.block_length(sfreq)
+        blocks = slice((self.begin - self.first) // block, -((self.first - self.end) // block))
+        onset = stretch.onset + self.begin / sfreq
+        return Part(events, self.verdicts[:, blocks], onset, self.end - self.begin)
+
+
+def padded_parts(
+    stretch: Stretch, edges: Sequence[int], margin: int, sfreq: float
+) -> Iterator[PaddedPart]:
+    """Read the parts between `edges`, each with `margin` samples of context on both sides."""
+    for begin, end in pairwise(edges):
+        first = max(begin - margin, 0)
+        x, known_faults = stretch.read(first, min(end + margin, stretch.samples))
+        verdicts, floors = faults.judged(x, faults.block_length(sfreq), known_faults)
+        yield PaddedPart(x, verdicts, floors, first, begin, end)
+
+
+def even_edges(samples: int, count: int, sfreq: float) -> list[int]:
+    """Cut into parts of like length, so that none has too little background."""
+    block = faults.block_length(sfreq)
+    return [samples * index // count // block * block for index in range(count)] + [samples]
+
+
+def event_table(
+    measures: Mapping[str, Any], rows: Array, channels: Sequence[Any], trial_type: Any
+) -> pd.DataFrame:
+    """Return the events in order of time. `rows` says which of `channels` each one is on."""
+    order = np.lexsort([measures["frequency"], rows, measures["onset"]])
+    columns = {name: values[order] for name, values in measures.items()}
+    columns["channel"] = np.asarray(channels)[rows[order]]
+    columns["trial_type"] = np.broadcast_to(trial_type, len(order))[order]
+    return pd.DataFrame({name: columns[name] for name in (*LEADING, *measures)}, copy=False)
