@@ -3,13 +3,12 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.earlier_outputs import COHORT
-from cortiscope.cli.options import check_outputs, items, renaming
+from cortiscope.cli.options import Delivery, check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
+from cortiscope.io.overwriting import COHORT
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.finding import predictor_files
@@ -29,9 +28,11 @@ def run(arguments: Namespace) -> None:
         named = [arguments.manifest, getattr(arguments, "reference", None)]
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         use_bad = arguments.use_bad_channels
-        rosters = [read_roster(Path(own), where, rename, columns, use_bad) for own in named if own]
+        rosters = [
+            read_roster(Path(path), where, rename, columns, use_bad) for path in filter(None, named)
+        ]
         check_outputs(
-            delivery.paths, [file, *(path for own in rosters for path in own.files)], [COHORT]
+            delivery.paths, [file, *(path for roster in rosters for path in roster.files)], [COHORT]
         )
         answer = _answer(predictor, rosters, arguments)
 

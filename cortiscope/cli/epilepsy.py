@@ -4,15 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.earlier_outputs import EVENTS, has_content, is_annotations
-from cortiscope.cli.options import (
-    check_apart,
-    check_outputs,
-    items,
-    open_recording,
-    wanted_channels,
-)
+from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
 from cortiscope.detection.annotation_files import annotation_bytes
 from cortiscope.detection.detecting import Signals, signals_of
 from cortiscope.detection.references import read_reference
@@ -20,6 +12,7 @@ from cortiscope.detection.spike_rules import read_rules
 from cortiscope.detection.surveying import survey, zone_of
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
+from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
 from cortiscope.reports.events.epilepsy_summary import Findings, summary
 from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.reference import Reference

@@ -28,27 +28,28 @@ def run(arguments: Namespace) -> None:
         print(json_bytes(summary).decode(), end="")
         return
     size = counted(len(recording.channels), "channel")
-    began = time.strftime(" from %H:%M:%S", time.gmtime(recording.clock)) * bool(recording.clock)
+    clock = recording.clock
+    began = time.strftime(" from %H:%M:%S", time.gmtime(clock)) if clock else ""
     print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s{began}")
     if recording.gaps:
-        print(
-            "Gaps:", listed((f"{length:g} s at {onset:g} s" for onset, length in recording.gaps), 8)
-        )
-    if labels := Counter(own.label for own in recording.annotations):
+        gaps = (f"{length:g} s at {onset:g} s" for onset, length in recording.gaps)
+        print("Gaps:", listed(gaps, 8))
+    if labels := Counter(annotation.label for annotation in recording.annotations):
         print("Annotations:", listed((f"{name[:40]!r} ({n})" for name, n in labels.items()), 12))
     rows = [["Channel", "Type", f"{'SD':>9}", "Unit", ""]]
-    for own in summary["channels"]:
-        dead = not own["sd"] or np.isnan(own["sd"])
-        note = "marked bad" if own["bad"] else "dead" if dead else ""
-        if own["sfreq"] != recording.sfreq:
-            note = f"{own['sfreq']:g} Hz {note}"
-        rows.append([own["name"], own["type"], f"{own['sd']:9.4g}", own["unit"], note])
+    for channel in summary["channels"]:
+        dead = not channel["sd"] or np.isnan(channel["sd"])
+        note = "marked bad" if channel["bad"] else "dead" if dead else ""
+        if channel["sfreq"] != recording.sfreq:
+            note = f"{channel['sfreq']:g} Hz {note}"
+        sd = f"{channel['sd']:9.4g}"
+        rows.append([channel["name"], channel["type"], sd, channel["unit"], note])
     print(aligned(rows))
 
 
 def _show_predictor(file: Path, as_json: bool) -> None:
-    from cortiscope.cli.card import card_facts, card_rows
     from cortiscope.predictor.trust import warn_of_card
+    from cortiscope.reports.parts.card_section import card_facts, card_rows
 
     warn_of_card(predictor := load(file))
     if as_json:
@@ -59,9 +60,15 @@ def _show_predictor(file: Path, as_json: bool) -> None:
 
 def _summary(recording: Recording) -> dict[str, Any]:
     channels = [
-        {"name": own.name, "type": own.type, "unit": own.unit, "sd": float(sd), "bad": own.bad}
-        | {"sfreq": rate}
-        for own, sd, rate in zip(
+        {
+            "name": channel.name,
+            "type": channel.type,
+            "unit": channel.unit,
+            "sd": float(sd),
+            "bad": channel.bad,
+            "sfreq": rate,
+        }
+        for channel, sd, rate in zip(
             recording.channels, standard_deviations(recording), recording.rates(), strict=True
         )
     ]

@@ -1,41 +1,48 @@
-"""`cortiscope library`."""
+"""`cortiscope library` and `cortiscope name`, which keep predictors and rename their states."""
 
 import os
 import sys
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from cortiscope.io.outputs import json_bytes
+from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.io.recording import without_bad_marks
-from cortiscope.io.wording import aligned, counted
+from cortiscope.io.wording import aligned, counted, listed
 from cortiscope.predictor.finding import file_at, find, folders_of, load, predictor_files, verified
 from cortiscope.predictor.library import Entry, Library, check_name, is_name, same
 from features.errors import InputError, warn
 
 
 def run(arguments: Namespace) -> None:
-    actions = (_add, _list, _show, _remove, _adapt, _register)
-    chosen = next(own for own in actions if own.__name__ == f"_{arguments.action}")
-    chosen(Library(arguments.library), arguments)
+    actions = {
+        "add": _add,
+        "list": _list,
+        "show": _show,
+        "remove": _remove,
+        "adapt": _adapt,
+        "register": _register,
+    }
+    actions[arguments.action](Library(arguments.library), arguments)
 
 
 def _add(library: Library, arguments: Namespace) -> None:
     path = file_at(arguments.predictor)
     card = load(path).card
     check_name(name := arguments.name or next(iter(predictor_files([str(path)]))))
-    if card.adaptation and any(not own.person for own in library.entries(name)):
+    if card.adaptation and any(not entry.person for entry in library.entries(name)):
         raise InputError(
             f"{path} is adapted to one person, and would take over the name {name}. Give it "
             "another --name."
         )
     facts = {"purpose": card.purpose, "model": card.model, "note": arguments.note}
-    _tell(library, *library.add(name, path.read_bytes(), **facts))
+    _print_added(library, *library.add(name, path.read_bytes(), **facts))
 
 
 def _list(library: Library, arguments: Namespace) -> None:
     entries = [entry for name in library.names() for entry in library.entries(name)]
-    facts = [_facts(own) for own in entries]
+    facts = [_facts(entry) for entry in entries]
     for entry, more in zip(entries, facts, strict=True):
         if not more["intact"]:
             warn(f"{entry} is missing or does not match its checksum. Restore or remove it.")
@@ -45,15 +52,15 @@ def _list(library: Library, arguments: Namespace) -> None:
         print(f"The library {library.home} is empty. Fill it with: cortiscope library add FILE")
     else:
         rows = [["Predictor", "Added", "Model", "Person", "SHA-256", "Note or purpose"]]
-        for own, more in zip(entries, facts, strict=True):
-            digest = own.sha256[:12] if more["intact"] else "DAMAGED"
-            cells = own.added[:10], own.model, own.person, digest, own.note or own.purpose
-            rows.append([str(own), *cells])
+        for entry, more in zip(entries, facts, strict=True):
+            digest = entry.sha256[:12] if more["intact"] else "DAMAGED"
+            cells = entry.added[:10], entry.model, entry.person, digest, entry.note or entry.purpose
+            rows.append([str(entry), *cells])
         print(aligned(rows))
 
 
 def _show(library: Library, arguments: Namespace) -> None:
-    from cortiscope.cli.card import card_facts, card_rows
+    from cortiscope.reports.parts.card_section import card_facts, card_rows
 
     entry = find(library, arguments.name)
     predictor = load(verified(entry))
@@ -63,7 +70,7 @@ def _show(library: Library, arguments: Namespace) -> None:
     rows = [["Predictor", str(entry)], ["Added", entry.added], ["Note", entry.note]]
     rows += [["Person", entry.person], ["Adapted from", entry.parent], ["File", str(entry.path)]]
     rows += [["SHA-256", entry.sha256], *card_rows(predictor)]
-    print(aligned(own for own in rows if own[1]))
+    print(aligned(row for row in rows if row[1]))
 
 
 def _remove(library: Library, arguments: Namespace) -> None:
@@ -71,9 +78,9 @@ def _remove(library: Library, arguments: Namespace) -> None:
     if bool(which) == arguments.all:
         raise InputError(f"Say which version to remove, as in {name}@1, or give {name} --all.")
     folders = folders_of(library, arguments.name)
-    if which and [own.name for own in folders] != [which]:
+    if which and [folder.name for folder in folders] != [which]:
         find(library, arguments.name)
-        folders = [own.folder for own in library.entries(name) if same(own.person, which)]
+        folders = [entry.folder for entry in library.entries(name) if same(entry.person, which)]
     removed = sum(library.remove(folder) for folder in folders)
     print(f"Removed {counted(removed, 'version')} of {name}.")
 
@@ -103,14 +110,14 @@ def _adapt(library: Library, arguments: Namespace) -> None:
     elif arguments.mapping or arguments.offset:
         raise InputError("--mapping and --offset are for the labels of --manifest. Leave them out.")
     else:
-        recordings = [open_recording(own, arguments) for own in arguments.calibrate]
+        recordings = [open_recording(path, arguments) for path in arguments.calibrate]
         if arguments.use_bad_channels:
             recordings = [without_bad_marks(recording) for recording in recordings]
         adapted = adapting.without_labels(predictor, person, recordings)
     facts = {"purpose": entry.purpose, "model": entry.model, "note": arguments.note}
     added = library.add(entry.name, dumps(adapted), parent=str(entry), person=person, **facts)
     print(adapted.card.adaptation)
-    _tell(library, *added)
+    _print_added(library, *added)
     print(f"Use it as {entry.name}@{person}. The bare name stays that of the one for everyone.")
 
 
@@ -137,11 +144,41 @@ def _register(library: Library, arguments: Namespace) -> None:
     print(f"MLFLOW_TRACKING_URI={without_secrets(uri)} {serve}")
 
 
-def _tell(library: Library, entry: Entry, new: bool) -> None:
+def _print_added(library: Library, entry: Entry, new: bool) -> None:
     print(f"Added {entry} to {library.home}." if new else f"It is there already, as {entry}.")
 
 
 def _facts(entry: Entry) -> dict[str, Any]:
-    own = {key: value for key, value in asdict(entry).items() if key not in ("folder", "removed")}
+    stored = {
+        key: value for key, value in asdict(entry).items() if key not in ("folder", "removed")
+    }
     place = {"path": str(entry.path), "intact": entry.intact}
-    return {"name": entry.name, "version": entry.version, **own, **place}
+    return {"name": entry.name, "version": entry.version, **stored, **place}
+
+
+def name_states(arguments: Namespace) -> None:
+    from cortiscope.predictor.archive import dumps
+    from cortiscope.predictor.naming import named
+
+    source, out = arguments.predictor, Path(arguments.out).expanduser()
+    if (inside := Path(source, "predictor.zip").expanduser()).is_file():
+        source = inside
+    names: dict[str, str] = {}
+    for pair in arguments.names:
+        old, equals, new = (part.strip() for part in pair.partition("="))
+        if not equals or old in names:
+            raise InputError(f"Name each state once, as in state_1=alert, and not as in {pair!r}.")
+        names[old] = new
+    predictor = load(source)
+    try:
+        renamed = named(predictor, names, arguments.purpose)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+    if out.suffix.lower() != ".zip" or out.exists():
+        problem = "already exists" if out.exists() else "does not end in .zip"
+        raise InputError(f"{out} {problem}. Give --out a new file, such as named.zip.")
+    check_writable(out)
+    if not predictor.card.distinct:
+        warn("These states are not clearly distinct, and may be cuts through a continuum.")
+    write_atomically(out, dumps(renamed))
+    print(f"States: {listed(renamed.classes)}\nPredictor: {out}")

@@ -39,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _failed(error)
     try:
         with _terminal():
-            status = import_module(f"cortiscope.cli.{arguments.module}").run(arguments)
+            module, function = arguments.run.split(".")
+            status = getattr(import_module(f"cortiscope.cli.{module}"), function)(arguments)
     except cortiscope.InputError as error:
         return _failed(error)
     except ModuleNotFoundError as error:

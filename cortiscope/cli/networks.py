@@ -3,10 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.earlier_outputs import EVENTS
-from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.cli.options import Delivery, check_outputs, open_recording, wanted_channels
 from cortiscope.detection.detecting import signals_of
+from cortiscope.io.overwriting import EVENTS
 from cortiscope.io.recording import combine
 from features.epilepsy.networks import find_networks, settings_for
 from features.errors import InputError, collected_warnings

@@ -1,38 +1,40 @@
-"""The options that every command which reads a recording shares."""
+"""What the shared options do: opening recordings, and handing over a table and a page."""
 
 import re
+import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from cortiscope.cli.earlier_outputs import has_content, is_page, is_table, not_an_earlier_output
+import pandas as pd
+
 from cortiscope.experiments.folder import is_finished
-from cortiscope.io.bids import described_by
-from cortiscope.io.formats.choice import HEADERS, READERS, TABLES, main_file
-from cortiscope.io.formats.signal_table import holds_signals
-from cortiscope.io.outputs import check_writable
-from cortiscope.io.paths import folded, same_file
+from cortiscope.io.outputs import write_atomically, write_tables, written_together
+from cortiscope.io.overwriting import check_apart, check_replaceable_output
+from cortiscope.io.paths import user_path
 from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Recording, without_bad_marks
 from features.errors import InputError
 
-_NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
-# These endings are also those of other kinds of file.
-_NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
 _OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
-_COMPANIONS = {".set": (".fdt",), ".xml": (".lfp", ".eeg", ".dat", ".evt")}
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
     """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
-    given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    return read(path, rename=renaming(arguments), **given)
+    return read(path, rename=renaming(arguments), **_reading(arguments))
 
 
 def open_calibration(path: str, arguments: Namespace) -> Recording:
-    """It may have the new names already, as one from `stream --record` does."""
-    given = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    return narrowed(read(path, **given).renamed(renaming(arguments), missing_ok=True), arguments)
+    """Open a file of `--calibrate`. One from `stream --record` has the new names already."""
+    recording = read(path, **_reading(arguments)).renamed(renaming(arguments), missing_ok=True)
+    return narrowed(recording, arguments)
+
+
+def files_of(recordings: Iterable[Recording]) -> list[Path]:
+    return [file for recording in recordings for file in recording.files]
 
 
 def renaming(arguments: Namespace) -> dict[str, str]:
@@ -50,60 +52,72 @@ def wanted_channels(arguments: Namespace) -> list[str]:
 
 
 def narrowed(recording: Recording, arguments: Namespace) -> Recording:
-    """Apply `--channels` for a predictor, which derives its pairs and watches both electrodes."""
-    wanted = wanted_channels(arguments)
-    return recording.pick(recording.derivation(wanted).picks) if wanted else recording
+    """Apply `--use-bad-channels` and `--channels` for a predictor, which derives pairs itself."""
+    if wanted := wanted_channels(arguments):
+        recording = recording.pick(recording.derivation(wanted).picks)
+    return without_bad_marks(recording) if arguments.use_bad_channels else recording
 
 
 def check_outputs(
     outputs: list[Path], inputs: list[Path], headers: Sequence[re.Pattern[str]]
 ) -> None:
-    """Let each output replace only an earlier page, or a table with one of these `headers`."""
+    """Refuse outputs that would lose anything. `headers` are those of the command's tables."""
     check_apart(outputs, inputs)
     for path in outputs:
-        if path.name.lower().endswith(_NEVER_WRITTEN) or (
-            path.name.lower().endswith(_NEVER_REPLACED) and path.exists()
-        ):
-            raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
         if path.name.lower() in _OF_A_RUN and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")
-        if has_content(path) and not (is_table(path, headers) or is_page(path)):
-            if _is_recording(path):
-                raise InputError(f"{path} holds a recording. Write to another file.")
-            raise not_an_earlier_output(path)
-
-
-def check_apart(outputs: list[Path], inputs: list[Path]) -> None:
-    """Refuse an output that is another, is an input, or would be read as part of a recording."""
-    for number, path in enumerate(outputs):
-        check_writable(path)
-        if any(same_file(path, other) for other in (*inputs, *outputs[:number])):
-            raise InputError(f"{path} is already in use by this command. Write to another file.")
-        if recording := described_by(path):
-            raise InputError(
-                f"{path} belongs to the BIDS dataset of {recording.name}, by its name and place. "
-                "Write to another name, or to a folder under derivatives."
-            )
-        if header := next((file for file in inputs if _is_companion(path, file)), None):
-            raise InputError(f"{path} would be read as a part of {header}. Use another ending.")
-
-
-def _is_companion(path: Path, header: Path) -> bool:
-    """Tell whether a header's reader looks for a file of this name, whether or not it is there."""
-    endings = _COMPANIONS.get(header.suffix.lower(), ())
-    return (
-        any(ending.lower() in endings for ending in path.suffixes)
-        and folded(path.name).startswith(folded(f"{header.stem}."))
-        and same_file(path.parent, header.parent)
-    )
-
-
-def _is_recording(path: Path) -> bool:
-    if path.suffix.lower() == ".dat":
-        return main_file(path) != path or path.with_suffix(".xml").is_file()
-    return path.name.lower().endswith(TABLES) and holds_signals(path)
+        check_replaceable_output(path, headers)
 
 
 def items(words: list[str]) -> list[str]:
     """Take `A B` and `A,B` alike."""
     return [item.strip() for word in words for item in word.split(",") if item.strip()]
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """`--out` and `--report`. With no `--out`, the table has standard output to itself."""
+
+    out: Path | None
+    report: Path | None
+    _messages: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, arguments: Namespace) -> "Delivery":
+        typed = (arguments.out, arguments.report)
+        out, report = (user_path(path) if path else None for path in typed)
+        return cls(out, report)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.out, self.report) if path]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Write all of the files or none, and only then say what was found and where it is."""
+        with written_together():
+            yield
+        print(*self._messages, sep="\n", file=sys.stdout if self.out else sys.stderr)
+
+    def table(self, parts: Iterable[pd.DataFrame], separator: str, missing: str = "") -> None:
+        """Write the table as its file's ending says, or else with this `separator`."""
+        write_tables(self.out, parts, separator, missing)
+
+    def conclude(self, finding: str, table: str) -> None:
+        self._messages.append(finding)
+        if self.out:
+            self._messages.append(f"{table}: {self.out}")
+
+    def page(self, html: str, path: Path | None = None) -> None:
+        """Write a page to `--report`, or to this `path`."""
+        path = path or self.report
+        assert path is not None
+        self.file("Report", path, html.encode())
+
+    def file(self, what: str, path: Path, content: bytes) -> None:
+        write_atomically(path, content)
+        self._messages.append(f"{what}: {path}")

@@ -3,11 +3,10 @@
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.earlier_outputs import EVENTS
-from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.cli.options import Delivery, check_outputs, open_recording, wanted_channels
 from cortiscope.detection.detecting import Signals, search
 from cortiscope.io.events import read_events, stimuli_of
+from cortiscope.io.overwriting import EVENTS
 from cortiscope.reports.events.event_summary import summary
 from features.errors import InputError, collected_warnings, warn
 from features.oscillations.descriptors import method_named

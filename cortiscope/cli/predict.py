@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from itertools import combinations
@@ -10,11 +9,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from cortiscope.cli.earlier_outputs import PREDICTIONS
-from cortiscope.cli.options import check_outputs, narrowed, open_calibration, open_recording
-from cortiscope.io.outputs import write_atomically, write_tables, written_together
-from cortiscope.io.paths import user_path
-from cortiscope.io.recording import Recording, without_bad_marks
+from cortiscope.cli.options import (
+    Delivery,
+    check_outputs,
+    files_of,
+    narrowed,
+    open_calibration,
+    open_recording,
+)
+from cortiscope.io.overwriting import PREDICTIONS
+from cortiscope.io.recording import Recording
 from cortiscope.predictor.finding import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
@@ -27,32 +31,31 @@ from features.errors import InputError, collected_warnings
 
 def run(arguments: Namespace) -> None:
     _check_order([*arguments.predictor, arguments.recording])
-    with collected_warnings() as notes, written_together():
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes, delivery.together():
         files = predictor_files(arguments.predictor, arguments.library)
-        predictors, out = loaded(files), user_path(arguments.out) if arguments.out else None
+        predictors = loaded(files)
         recording = narrowed(open_recording(arguments.recording, arguments), arguments)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        if arguments.use_bad_channels:
-            recording, *calibrate = map(without_bad_marks, [recording, *calibrate])
-        reports = _reports(arguments.report, [*files])
-        inputs = [*files.values(), *(file for own in (recording, *calibrate) for file in own.files)]
-        check_outputs([*filter(None, [out, *reports.values()])], inputs, [PREDICTIONS])
+        reports = _reports(delivery.report, [*files])
+        inputs = [*files.values(), *files_of([recording, *calibrate])]
+        check_outputs([*filter(None, [delivery.out, *reports.values()])], inputs, [PREDICTIONS])
         passes = {
             name: _Pass(predictors[name], recording, share, name in reports)
             for name, share in dealt(predictors, calibrate, arguments.threshold).items()
         }
         if len(passes) == 1:
-            write_tables(out, next(iter(passes.values())).tables())
+            tables = next(iter(passes.values())).tables()
         else:
-            write_tables(out, in_order({n: _named(n, own.tables()) for n, own in passes.items()}))
+            tables = in_order({name: _named(name, passes[name].tables()) for name in passes})
+        delivery.table(tables, ",")
+        findings = []
+        for name in passes:
+            prefix = f"{name}: " if len(passes) > 1 else ""
+            findings += [prefix + passes[name].finding, trust(predictors[name])]
+        delivery.conclude("\n".join(findings), "Predictions")
         for name, path in reports.items():
-            write_atomically(path, passes[name].page(notes).encode())
-    if out:
-        for name, own in passes.items():
-            print(f"{name}: " * (len(passes) > 1) + own.finding, trust(predictors[name]), sep="\n")
-        print(f"Predictions: {arguments.out}")
-    for path in reports.values():
-        print(f"Report: {path}", file=sys.stdout if out else sys.stderr)
+            delivery.page(passes[name].page(notes), path)
 
 
 def _check_order(words: list[str]) -> None:
@@ -98,15 +101,15 @@ class _Pass:
             self.page = lambda notes: recording_report(course, self.finding, notes)
 
     def _of_words(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
-        own, recording = self._predictor, self._recording
-        windows = own._tables(recording, self._share.calibrate)
-        words, opening = transcript_of(windows, own.classes, own.pipeline, spotter)
+        predictor, recording = self._predictor, self._recording
+        windows = predictor._tables(recording, self._share.calibrate)
+        words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
         yield words
-        self.finding = summary(words, own)
+        self.finding = summary(words, predictor)
         if self._reported:
             from cortiscope.reports.predictions.transcript_report import transcript_report as report
 
-            self.page = lambda notes: report(own, spotter, recording, opening, words, notes)
+            self.page = lambda notes: report(predictor, spotter, recording, opening, words, notes)
 
 
 def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
@@ -116,9 +119,9 @@ def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         raise InputError(f"{name}: {error}") from error
 
 
-def _reports(wanted: str | None, names: list[str]) -> dict[str, Path]:
-    """With several predictors, each has a page of its own."""
-    if not wanted or len(names) == 1:
-        return {name: user_path(wanted) for name in names if wanted}
-    path, safe = user_path(wanted), {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
-    return {name: path.parent / f"{path.stem}-{own}{path.suffix}" for name, own in safe.items()}
+def _reports(path: Path | None, names: list[str]) -> dict[str, Path]:
+    """With several predictors, each has a page named after it."""
+    if path is None or len(names) == 1:
+        return {name: path for name in names if path}
+    safe = {name: re.sub(r"[^\w@-]+", "_", name) for name in names}
+    return {name: path.parent / f"{path.stem}-{safe[name]}{path.suffix}" for name in names}

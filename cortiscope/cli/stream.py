@@ -1,31 +1,40 @@
 """`cortiscope stream`."""
 
 import math
+import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cortiscope.cli.earlier_outputs import MARKERS, PREDICTIONS
 from cortiscope.cli.options import (
     check_outputs,
+    files_of,
     narrowed,
     open_calibration,
     open_recording,
     renaming,
     wanted_channels,
 )
-from cortiscope.cli.stream_results import Results
 from cortiscope.io.channels import parse_unit
-from cortiscope.io.outputs import is_workbook
+from cortiscope.io.outputs import (
+    PRIVATE,
+    is_workbook,
+    separator_for,
+    write_atomically,
+    writing,
+)
+from cortiscope.io.overwriting import MARKERS, PREDICTIONS
 from cortiscope.io.paths import user_path
-from cortiscope.io.recording import Recording, without_bad_marks
-from cortiscope.io.wording import counted
-from cortiscope.live.blocks import BlockRequest, Replay, Source, Stop
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted, listed
+from cortiscope.live.blocks import Block, BlockRequest, Replay, Source, Stop
+from cortiscope.live.outputs import EarlierResults, MarkerTable, PredictionTable, Recorder, Spool
 from cortiscope.live.runner import Runner, warm_up
 from cortiscope.live.session import (
     Incidents,
+    Listener,
     Session,
     check_amplitudes,
     check_calibration_units,
@@ -59,25 +68,26 @@ def run(arguments: Namespace) -> None:
         files = predictor_files(arguments.predictors, arguments.library)
         predictors = loaded(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        if arguments.use_bad_channels:
-            calibrate = [without_bad_marks(recording) for recording in calibrate]
         source: Source | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
-        _check_outputs(arguments, [*files.values(), *(f for own in read_from for f in own.files)])
+        _check_outputs(arguments, [*files.values(), *files_of(read_from)])
 
         # What takes time is done before a live signal begins to pile up.
         shares = _shares(predictors, calibrate, arguments)
-        centres = {name: own._centre(shares[name].calibrate) for name, own in predictors.items()}
-        for name, own in predictors.items():
-            own._spotter(shares[name].threshold)
-            warm_up(own)
+        centres = {
+            name: predictor._centre(shares[name].calibrate)
+            for name, predictor in predictors.items()
+        }
+        for name, predictor in predictors.items():
+            predictor._spotter(shares[name].threshold)
+            warm_up(predictor)
         if predictors or arguments.protocol:
             excursions.warm_up()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
         runners = [
-            Runner(name, own, recording, centres[name], shares[name].threshold)
-            for name, own in predictors.items()
+            Runner(name, predictor, recording, centres[name], shares[name].threshold)
+            for name, predictor in predictors.items()
         ]
         check_amplitudes(recording, runners)
         if not source.live:
@@ -87,11 +97,11 @@ def run(arguments: Namespace) -> None:
             check_calibration_units(recording, calibrate)
         loop = _loop(arguments, recording, predictors, calibrate)
 
-        results = Results(arguments, source, incidents, stop)
+        outputs = _Outputs(arguments, source, incidents, stop)
         stack.enter_context(stopping_on_signals(stop))
-        with closing(results):
-            session = Session(recording.sfreq, runners, loop, results.opened(runners), incidents)
-            request = BlockRequest(stop, arguments.duration or math.inf, bool(loop), results.record)
+        with closing(outputs):
+            session = Session(recording.sfreq, runners, loop, outputs.opened(runners), incidents)
+            request = BlockRequest(stop, arguments.duration or math.inf, bool(loop), outputs.record)
             size = f"{counted(len(recording.channels), 'channel')} at {recording.sfreq:g} Hz"
             tell(f"Streaming {recording.name}: {size}. Ctrl-C stops it.")
             with closing(source.blocks(request)) as blocks:
@@ -104,7 +114,7 @@ def run(arguments: Namespace) -> None:
             from cortiscope.reports.loop.loop_report import loop_report
 
             page = loop_report(loop, [*notes, *troubles, *incidents.recent()])
-        results.conclude([*findings, *troubles], page)
+        outputs.conclude([*findings, *troubles], page)
         for runner in runners:
             runner.refuse_if_all_faulty()
 
@@ -137,7 +147,7 @@ def _check_options(arguments: Namespace) -> None:
 def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
     if arguments.record and not arguments.record.lower().endswith(".xdf"):
         raise InputError(f"--record writes XDF, so {arguments.record} must end in .xdf.")
-    if any(is_workbook(Path(own)) for own in (arguments.out, arguments.markers) if own):
+    if any(is_workbook(Path(table)) for table in (arguments.out, arguments.markers) if table):
         raise InputError("A workbook cannot be written a row at a time. Write .csv or .tsv.")
     if arguments.record and user_path(arguments.record).exists():
         raise InputError(f"{arguments.record} exists, and is never replaced. Give a new name.")
@@ -150,8 +160,6 @@ def _replay(arguments: Namespace) -> Replay | None:
     if arguments.replay is None:
         return None
     recording = narrowed(open_recording(arguments.replay, arguments), arguments)
-    if arguments.use_bad_channels:
-        recording = without_bad_marks(recording)
     return Replay(recording, 1.0 if arguments.speed is None else arguments.speed)
 
 
@@ -170,7 +178,9 @@ def _shares(
     predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], arguments: Namespace
 ) -> dict[str, Share]:
     """A calibration that no predictor takes may be meant for the protocol."""
-    spare = arguments.protocol and all(own.calibration == "none" for own in predictors.values())
+    spare = arguments.protocol and all(
+        predictor.calibration == "none" for predictor in predictors.values()
+    )
     return dealt(predictors, () if spare else calibrate, arguments.threshold)
 
 
@@ -185,3 +195,92 @@ def _loop(
     from cortiscope.live.loop.experiment import open_loop
 
     return open_loop(arguments.protocol, recording, predictors, calibrate)
+
+
+class _Outputs:
+    """Opens the files, outlets and page that the options ask for, and closes them."""
+
+    def __init__(
+        self, arguments: Namespace, source: Source, incidents: Incidents, stop: Stop
+    ) -> None:
+        self._arguments, self._source = arguments, source
+        self._incidents, self._stop = incidents, stop
+        self._stack, self._spools = ExitStack(), list[Spool]()
+        self._recorder: Recorder | None = None
+        self._standard_output_taken = False
+        self._earlier = EarlierResults(source.live)
+
+    def opened(self, runners: Sequence[Runner]) -> list[Listener]:
+        """Outlets come first, as they are the most urgent; files last, so a refusal leaves none."""
+        arguments, recording = self._arguments, self._source.recording
+        listeners = [self._outlets(runners)] if arguments.outlet else []
+        if arguments.serve:
+            listeners.append(self._page(runners))
+        if runners:
+            separator = separator_for(arguments.out and Path(arguments.out))
+            listeners.append(PredictionTable(self._spool(arguments.out), runners, separator))
+        if arguments.markers or (arguments.protocol and not runners):
+            listeners.append(MarkerTable(self._spool(arguments.markers)))
+        if arguments.record:
+            with writing(path := Path(arguments.record)):
+                path.resolve().parent.mkdir(parents=True, exist_ok=True)
+                path.resolve().touch(PRIVATE, exist_ok=False)
+            self._recorder = Recorder(self._spool(arguments.record), recording)
+            listeners.append(self._stack.enter_context(closing(self._recorder)))
+        return listeners
+
+    def record(self, block: Block) -> None:
+        if self._recorder:
+            self._recorder.add(block)
+
+    def close(self) -> None:
+        self._stack.close()
+        if sys.exception():
+            self._earlier.settle(failed=True)
+
+    def conclude(self, findings: list[str], page: str | None) -> None:
+        """Write the report, say what was found and where it is, and raise what has failed."""
+        arguments = self._arguments
+        failures = [spool.failure for spool in self._spools if spool.failure]
+        if page:
+            try:
+                write_atomically(self._earlier.make_room(Path(arguments.report)), page.encode())
+            except InputError as error:
+                failures.append(error)
+        self._earlier.settle(failed=bool(failures))
+        written = {
+            "Predictions": arguments.out,
+            "Markers": arguments.markers,
+            "Recording": arguments.record,
+            "Report": arguments.report,
+        }
+        lines = [*findings, *(f"{what}: {path}" for what, path in written.items() if path)]
+        (tell if self._standard_output_taken or failures else print)("\n".join(lines))
+        if failures:
+            raise failures[0]
+
+    def _outlets(self, runners: Sequence[Runner]) -> Listener:
+        from cortiscope.live.lsl.outlets import Outlets
+
+        name, protocol = self._arguments.outlet_name or "cortiscope", bool(self._arguments.protocol)
+        outlets = Outlets(name, self._source.recording.sfreq, runners, protocol)
+        tell(f"LSL outlets: {listed(outlets.names)}")
+        return self._stack.enter_context(closing(outlets))
+
+    def _page(self, runners: Sequence[Runner]) -> Listener:
+        from cortiscope.live.page.server import Server
+        from cortiscope.live.page.view import View
+
+        view = View(self._source.recording, runners, self._incidents)
+        server = Server(view, self._arguments.host, self._arguments.port)
+        self._stack.callback(server.close)
+        tell(f"Live page: {server.address}")
+        if self._arguments.protocol:
+            tell(f"For the participant: {server.address}participant")
+        return view
+
+    def _spool(self, path: str | None) -> Spool:
+        self._standard_output_taken |= not path
+        place = self._earlier.make_room(Path(path)) if path else None
+        self._spools.append(Spool(place, self._incidents, self._stop, self._source.live))
+        return self._stack.enter_context(closing(self._spools[-1]))

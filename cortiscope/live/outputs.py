@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import struct
 import sys
@@ -18,15 +19,16 @@ from xml.etree import ElementTree
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.outputs import inert
+from cortiscope.io.outputs import PRIVATE, copy_permissions, inert, writing
+from cortiscope.io.overwriting import has_content
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import printable
 from cortiscope.live.blocks import Block, Stop, end_of
 from cortiscope.live.runner import Runner
-from cortiscope.live.session import Incidents, Listener, Update
+from cortiscope.live.session import Incidents, Listener, Update, tell
 from cortiscope.live.words import Row
 from cortiscope.predictor.several import columns_of
-from features.errors import InputError
+from features.errors import InputError, warn
 
 _MOST_BYTES = 2**28
 _PATIENT_BYTES = 2**20
@@ -164,6 +166,38 @@ def _opened(path: Path | None) -> Any:
             f"{path} cannot be written: {error.strerror}. "
             "Close it in other programs, or choose another place."
         ) from error
+
+
+class EarlierResults:
+    """Files that are moved aside, since a stream writes under its files' final names."""
+
+    def __init__(self, live: bool) -> None:
+        self._live = live
+        self._moved: dict[Path, Path] = {}
+
+    def make_room(self, path: Path) -> Path:
+        if has_content(path):
+            target = path.resolve()
+            others = (target.with_stem(f"{target.stem}.{number}") for number in itertools.count(1))
+            aside = next(other for other in others if not os.path.lexists(other))
+            with writing(path):
+                self._moved[target] = target.rename(aside)
+                target.touch(PRIVATE)
+                copy_permissions(aside, target)
+            if self._live:
+                warn(f"The earlier {path} is kept as {aside.name}.")
+        return path
+
+    def settle(self, failed: bool) -> None:
+        """A replay replaces earlier results, unless it failed. A live session keeps them."""
+        while self._moved and not self._live:
+            target, aside = self._moved.popitem()
+            with writing(target):
+                if failed:
+                    aside.replace(target)
+                    tell(f"The earlier {target.name} is put back, as this replay has failed.")
+                else:
+                    aside.unlink()
 
 
 class _Table(Listener):

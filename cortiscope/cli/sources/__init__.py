@@ -7,9 +7,9 @@ from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
 
-from cortiscope.cli.options import check_apart
 from cortiscope.cli.sources.earlier_results import check_replaceable, earlier_results
 from cortiscope.io.outputs import write_atomically, written_together
+from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import user_path
 from features.errors import collected_warnings, warn
 

@@ -10,7 +10,7 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
-from cortiscope.cli.earlier_outputs import (
+from cortiscope.io.overwriting import (
     SOURCE_TABLES,
     has_content,
     is_table,

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cortiscope.cli.options import check_apart, check_outputs, items, renaming
+from cortiscope.cli.options import check_outputs, items, renaming
 from cortiscope.cli.sources.earlier_results import TABLES, check_replaceable, earlier_results
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.outputs import check_writable
+from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.heads.head import FEWEST_CHANNELS, Head, head_for

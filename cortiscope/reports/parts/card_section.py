@@ -1,8 +1,12 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
+from dataclasses import asdict
+from typing import Any
+
 from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.trust import trust
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from cortiscope.studies.windower import Pipeline
 
@@ -40,6 +44,20 @@ def card_section(predictor: Predictor) -> Section:
     ]
     rows = rows[:1] + [row for row in rows[1:] if row[1]]
     return Section("The predictor's card", rows=rows, facts=_facts(predictor))
+
+
+def card_rows(predictor: Predictor) -> list[list[str]]:
+    """The card as `inspect` and `library show` print it."""
+    purpose, *others = map(list, card_section(predictor).rows)
+    return [purpose, ["How well", trust(predictor)], *others]
+
+
+def card_facts(predictor: Predictor) -> dict[str, Any]:
+    """The card as their `--json` prints it."""
+    facts = {key: getattr(predictor, key) for key in ("classes", "targets", "calibration")}
+    card = asdict(predictor.card)
+    del card["sample_hashes"]  # They are many, and tell a reader nothing.
+    return facts | {"pipeline": asdict(predictor.pipeline), "card": card}
 
 
 def _facts(predictor: Predictor) -> Facts:

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.cli.earlier_outputs import COHORT, is_table
 from cortiscope.cohorts.measuring import Survey
 from cortiscope.cohorts.roster import read_roster
+from cortiscope.io.overwriting import COHORT, is_table
 from features.errors import InputWarning
 from tests.helpers import eeg, raw_of, tone, write_events, write_manifest
 

@@ -12,7 +12,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from cortiscope.live import outputs as spool
+from cortiscope.live import outputs
 from tests.helpers import eeg, write_events
 from tests.live_helpers import FIXTURES
 
@@ -259,7 +259,7 @@ def test_if_the_report_cannot_be_written_all_earlier_files_stay(cli, monkeypatch
 
 def test_a_replay_that_fills_the_disk_puts_the_earlier_table_back(cli, monkeypatch):
     cli(*REPLAY, "--out=p.csv")
-    monkeypatch.setattr(spool.Spool, "_put", lambda *_: os.write(-1, b""))
+    monkeypatch.setattr(outputs.Spool, "_put", lambda *_: os.write(-1, b""))
 
     assert_refused(cli, *REPLAY, "--out=p.csv", cause="is put back")
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cortiscope.live.blocks import Block
-from cortiscope.live.lsl import source as backlog
+from cortiscope.live.lsl import source
 from cortiscope.live.lsl.clock import Clock, first_pace
 
 SFREQ = 250
@@ -82,8 +82,8 @@ def test_losses_in_every_second_do_not_pass_for_jitter():
 
 
 def test_a_backlog_is_cut_to_size_and_its_overflow_is_a_gap(monkeypatch):
-    monkeypatch.setattr(backlog, "_MOST_VALUES", 30)
-    waiting = backlog.Backlog(10.0)
+    monkeypatch.setattr(source, "_MOST_VALUES", 30)
+    waiting = source.Backlog(10.0)
     for second in range(5):
         waiting.put(Block(10 * second + np.arange(10)[np.newaxis], second, second in (0, 4)))
 

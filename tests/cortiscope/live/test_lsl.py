@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.live.lsl import connection as finding
+from cortiscope.live.lsl import connection
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents
@@ -201,13 +201,13 @@ def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, ca
 
 
 def test_of_two_streams_with_one_name_neither_is_guessed_nor_follows_the_other(monkeypatch):
-    monkeypatch.setattr(finding, "_ROUND_SECONDS", 0.8)
+    monkeypatch.setattr(connection, "_ROUND_SECONDS", 0.8)
     _outlets = [Amplifier(NAMES, source=own) for own in "ab"]
     with pytest.raises(cortiscope.InputError, match=r"source ID 'b'\)\. Give NAME@HOST"):
-        finding.find("amp", 0.1)
+        connection.find("amp", 0.1)
 
-    first, others = finding.find("a", 0.1)
+    first, others = connection.find("a", 0.1)
 
     assert [own.source_id() for own in (first, *others)] == ["a", "b"]
-    assert finding.successor(first, others, others) is None
-    assert finding.successor(first, [], others) is others[0]
+    assert connection.successor(first, others, others) is None
+    assert connection.successor(first, [], others) is others[0]

@@ -1,4 +1,4 @@
-"""Telling a command's earlier output from any other file, by its content.
+"""Which files a command may overwrite: only its earlier outputs, known by their content.
 
 A table is known by its exact header, so one that has gained a column, or that a spreadsheet has
 saved again, is the user's. A header that a release once wrote must stay among these patterns.
@@ -11,8 +11,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from cortiscope.io.bids import described_by
+from cortiscope.io.formats.choice import HEADERS, READERS, TABLES, main_file
 from cortiscope.io.formats.edf import read_header
-from cortiscope.io.outputs import is_workbook
+from cortiscope.io.formats.signal_table import holds_signals
+from cortiscope.io.outputs import check_writable, is_workbook
+from cortiscope.io.paths import folded, same_file
 from features.errors import InputError
 
 
@@ -77,6 +81,36 @@ _ANNOTATION_TEXT = re.compile(
     rf"# MNE-Annotations\n# onset, duration, description\n([-+.\de]+,[-+.\de]+,{_ANNOTATION}\n)*"
 )
 _LONGEST_HEADER = 2**16
+_NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
+# These endings are also those of other kinds of file.
+_NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
+_COMPANIONS = {".set": (".fdt",), ".xml": (".lfp", ".eeg", ".dat", ".evt")}
+
+
+def check_apart(outputs: list[Path], inputs: list[Path]) -> None:
+    """Refuse an output that is another, is an input, or would be read as part of a recording."""
+    for number, path in enumerate(outputs):
+        check_writable(path)
+        if any(same_file(path, other) for other in (*inputs, *outputs[:number])):
+            raise InputError(f"{path} is already in use by this command. Write to another file.")
+        if recording := described_by(path):
+            raise InputError(
+                f"{path} belongs to the BIDS dataset of {recording.name}, by its name and place. "
+                "Write to another name, or to a folder under derivatives."
+            )
+        if header := next((file for file in inputs if _is_companion(path, file)), None):
+            raise InputError(f"{path} would be read as a part of {header}. Use another ending.")
+
+
+def check_replaceable_output(path: Path, headers: Sequence[re.Pattern[str]]) -> None:
+    """Let an output replace only an earlier page, or a table with one of these `headers`."""
+    name = path.name.lower()
+    if name.endswith(_NEVER_WRITTEN) or (name.endswith(_NEVER_REPLACED) and path.exists()):
+        raise InputError(f"{path} is named like a recording or predictor. Use another ending.")
+    if has_content(path) and not (is_table(path, headers) or is_page(path)):
+        if _is_recording(path):
+            raise InputError(f"{path} holds a recording. Write to another file.")
+        raise not_an_earlier_output(path)
 
 
 def has_content(path: Path) -> bool:
@@ -120,6 +154,22 @@ def is_annotations(path: Path) -> bool:
         detected = all(re.fullmatch(f"{_ANNOTATION}|no events", e.label) for e in header.events)
         return anonymous and detected and not header.signals
     return False
+
+
+def _is_companion(path: Path, header: Path) -> bool:
+    """Tell whether a header's reader looks for a file of this name, whether or not it is there."""
+    endings = _COMPANIONS.get(header.suffix.lower(), ())
+    return (
+        any(ending.lower() in endings for ending in path.suffixes)
+        and folded(path.name).startswith(folded(f"{header.stem}."))
+        and same_file(path.parent, header.parent)
+    )
+
+
+def _is_recording(path: Path) -> bool:
+    if path.suffix.lower() == ".dat":
+        return main_file(path) != path or path.with_suffix(".xml").is_file()
+    return path.name.lower().endswith(TABLES) and holds_signals(path)
 
 
 def _text_columns(path: Path) -> list[str]:

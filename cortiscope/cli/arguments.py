@@ -1,0 +1,500 @@
+"""What each command takes. Nothing heavy is imported here, so `--help` answers at once."""
+
+from argparse import SUPPRESS, Action, ArgumentParser, RawDescriptionHelpFormatter
+from typing import Any
+
+import cortiscope
+from cortiscope.sources.methods import METHODS
+
+_FIRST_STEPS = """\
+first steps:
+  cortiscope train                                 try it on a simulated cohort
+  cortiscope manifest FOLDER --out study.csv       list your recordings
+  cortiscope train data.path=study.csv             score a model, and export it
+  cortiscope predict predictor.zip new.edf --report page.html
+
+`cortiscope COMMAND --help` explains a command. This is research software, and no medical device.
+"""
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+_RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
+_SECONDS: dict[str, Any] = {"type": float, "metavar": "S"}
+_NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
+_COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
+_PREDICTOR = "a predictor.zip, the run that holds one, or a name in the library"
+_COMMON_SETTINGS = """
+
+common settings:
+  experiment=NAME      brain_state, kinematics, words, genotype or discover
+  model=NAME           baf, envelope, oscillations, epilepsy or speech
+  data.path=FILE       a manifest, or a BIDS folder; with none, the data is simulated
+  data.channels=[A,B]  by default the brain channels that all recordings have
+  data.window=S data.hop=S
+  calibration=subject  centre each person's features on their own unlabelled data
+  sweep=NAME           joblib, slurm or optuna, over settings written as KEY=A,B
+  out=FOLDER           by default a new one under runs/"""
+_DETECT_EXAMPLE = "new.edf --out events.tsv --report events.html"
+
+
+def command_line() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="cortiscope",
+        description=cortiscope.__doc__,
+        epilog=_FIRST_STEPS,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=cortiscope.__version__)
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
+    _add_inspect(commands)
+    _add_manifest(commands)
+    _add_train(commands)
+    _add_evaluate(commands)
+    _add_predict(commands)
+    _add_stream(commands)
+    _add_detect(commands)
+    _add_sources(commands)
+    _add_cohort(commands)
+    _add_name(commands)
+    _add_library(commands)
+    _add_cache(commands)
+    return parser
+
+
+def _command(
+    within: Any, name: str, purpose: str, *examples: str, **defaults: str
+) -> ArgumentParser:
+    """Add a command to a list of them. The default `run` is `module.function`, within `cli`."""
+    parser: ArgumentParser = within.add_parser(
+        name,
+        help=purpose,
+        description=purpose,
+        epilog="\n  %(prog)s ".join(["examples:", *examples]) if examples else None,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(**defaults)
+    return parser
+
+
+def _add_recording(parser: ArgumentParser) -> None:
+    kinds = "a file such as EDF, BrainVision, NWB or CSV, or its folder"
+    parser.add_argument("recording", help=kinds)
+    _add_reading(parser.add_argument_group("reading the recording"))
+
+
+def _add_reading(group: Any, channels: str | None = "use only these, or pairs A-B") -> None:
+    add = group.add_argument
+    if channels:
+        add("--channels", **_MANY, metavar="NAME", help=channels)
+    _add_rename(group)
+    add("--sfreq", type=float, metavar="HZ", help="for a signal that states no rate")
+    add("--unit", help="V, mV, uV or µV, for a signal that states no unit or a wrong one")
+    add("--series", metavar="NAME", help="which signal of an NWB, XDF, Open Ephys or .mat file")
+
+
+def _add_rename(group: Any) -> None:
+    group.add_argument("--rename", **_MANY, metavar="OLD=NEW", help="rename channels first")
+
+
+def _add_bad_channels(group: Any) -> None:
+    purpose = "read channels even if their file marks them as bad"
+    group.add_argument("--use-bad-channels", action="store_true", help=purpose)
+
+
+def _add_results(parser: ArgumentParser, table: str, page: str | None = "also write a page") -> Any:
+    group = parser.add_argument_group("the results")
+    group.add_argument("--out", metavar=table, help="where to write; by default standard output")
+    if page:
+        group.add_argument("--report", metavar="HTML", help=page)
+    return group
+
+
+def _add_library_folder(parser: ArgumentParser, **more: Any) -> None:
+    where = "the library of predictors; by default CORTISCOPE_LIBRARY, or one in your user data"
+    parser.add_argument("--library", metavar="DIR", help=where, **more)
+
+
+def _add_inspect(commands: Any) -> None:
+    purpose = "Show a recording's rate, length and channels."
+    parser = _command(commands, "inspect", purpose, "new.edf", run="inspect.run")
+    _add_recording(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _add_manifest(commands: Any) -> None:
+    purpose = "Draft the table of recordings that training takes."
+    example = "recordings --pattern '{subject}_{label}.edf' --out study.csv"
+    parser = _command(commands, "manifest", purpose, example, run="studies.manifest")
+    add = parser.add_argument
+    add("folder", help="it is searched with its subfolders")
+    add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
+    _add_results(parser, "CSV", page=None)
+
+
+def _add_cache(commands: Any) -> None:
+    purpose = "Show or clear the disk cache of training."
+    add = _command(commands, "cache", purpose, run="studies.cache").add_argument
+    spared = "clear spares what running jobs use; CORTISCOPE_CACHE names the folder"
+    add("action", nargs="?", choices=["show", "clear"], default="show", help=spared)
+
+
+def _add_train(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "train",
+        "Score a model on held-out people, and export it.",
+        "data.path=study.csv model=envelope out=runs/first",
+        "data.path=study.csv sweep=joblib model.head=logistic,svm",
+        run="experiment.run",
+    )
+    parser.description = f"{parser.description}{_COMMON_SETTINGS}"
+    _add_hydra(parser)
+
+
+def _add_evaluate(commands: Any) -> None:
+    example = "predictor=runs/first/predictor.zip data.path=new.csv out=runs/new"
+    purpose = "Score a predictor on labelled recordings."
+    _add_hydra(_command(commands, "evaluate", purpose, example, run="experiment.run"))
+
+
+def _add_hydra(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("settings", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,C")
+    add("-c", "--cfg", choices=["job", "hydra", "all"], help="only list the settings")
+    add("-cd", "--config-dir", metavar="DIR", help="look for configs here too")
+    add("-cp", "--config-path", metavar="DIR", help="look for configs only here")
+    add("-cn", "--config-name", metavar="NAME", help="start from one, such as RUN/config.yaml")
+
+
+def _add_name(commands: Any) -> None:
+    example = "runs/states state_1=alert state_2=drowsy --out vigilance.zip"
+    purpose = "Name the states that a run discovered."
+    add = _command(commands, "name", purpose, example, run="library.name_states").add_argument
+    add("predictor", help="a run of experiment=discover, or its predictor.zip")
+    add("names", nargs="+", metavar="STATE=NAME", help="the others keep theirs")
+    add("--out", required=True, metavar="ZIP", help="the predictor to write")
+    add("--purpose", metavar="TEXT", help="a line for its card")
+
+
+def _add_predict(commands: Any) -> None:
+    example = "predictor.zip new.edf --out predictions.csv --report page.html"
+    purpose = "Run one or more predictors on a recording."
+    parser = _command(commands, "predict", purpose, example, run="predict.run")
+    parser.add_argument("predictor", nargs="+", help=_PREDICTOR)
+    _add_predictor_options(parser)
+    _add_results(parser, "CSV", "also write a page for a clinician")
+    _add_recording(parser)
+
+
+def _add_stream(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "stream",
+        "Run predictors or a protocol on a live signal.",
+        "predictor.zip --replay new.edf --serve",
+        "predictor.zip --lsl MyAmplifier --record raw.xdf --out predictions.csv",
+        run="stream.run",
+    )
+    parser.add_argument("predictors", nargs="*", metavar="predictor", help=_PREDICTOR)
+    parser.add_argument("--protocol", metavar="YAML", help="run a closed-loop experiment")
+    _add_predictor_options(parser)
+
+    signal = parser.add_argument_group("the signal")
+    source, add = signal.add_mutually_exclusive_group(required=True), signal.add_argument
+    source.add_argument("--replay", metavar="RECORDING", help="play a file")
+    source.add_argument(
+        "--lsl", metavar="NAME", help="an LSL stream's name, NAME@HOST or source ID"
+    )
+    add("--speed", **_NUMBER, help="of a replay: 1 by default, and 0 does not wait")
+    add("--wait", **_SECONDS, help="how long to look for the LSL stream; by default 10")
+    add("--duration", **_SECONDS, help="stop after so many seconds")
+    _add_reading(signal)
+
+    add = _add_results(parser, "CSV", "a page on the protocol's session").add_argument
+    add("--markers", metavar="TSV", help="a protocol's markers, as BIDS events")
+    add("--record", metavar="XDF", help="keep the raw signal and the markers")
+    add("--outlet", action="store_true", help="publish the results over LSL")
+    add("--outlet-name", metavar="NAME", help="by default cortiscope")
+    add("--serve", action="store_true", help="show a live page")
+    add("--host", help="its address; by default 127.0.0.1, for this machine only")
+    add("--port", type=int, help="by default 8765, or else a free one")
+
+
+def _add_predictor_options(parser: ArgumentParser) -> None:
+    _add_library_folder(parser)
+    _add_bad_channels(parser)
+    whose = "unlabelled recordings of the same person, if trained with calibration=subject"
+    parser.add_argument("--calibrate", **_MANY, metavar="RECORDING", help=whose)
+    meaning = "for a predictor of words, the probability that gives one; by default its own"
+    parser.add_argument("--threshold", type=float, metavar="P", help=meaning)
+
+
+def _add_detect(commands: Any) -> None:
+    parser = _command(commands, "detect", "Find oscillations, ripples or spikes in a recording.")
+    detectors = parser.add_subparsers(title="detectors", required=True, metavar="DETECTOR")
+    for add in (_add_cyclic, _add_peaks, _add_hfo, _add_spikes, _add_seizure_networks):
+        add(detectors)
+
+
+def _add_cyclic(detectors: Any) -> None:
+    purpose = "Rhythms above the 1/f noise, without their harmonics (CHO)."
+    add = _oscillation_detector(detectors, "oscillations", purpose, "cyclic")
+    add("--threshold", **_NUMBER, help="a box's least power, in SDs above the background")
+    add("--agreement", **_NUMBER, help="Hz by which the autocorrelation may differ from the box")
+
+
+def _add_peaks(detectors: Any) -> None:
+    purpose = "Trains of like peaks: quick, and with nested rhythms too."
+    add = _oscillation_detector(detectors, "peaks", purpose, "peaks")
+    add("--threshold", **_NUMBER, help="a peak's least height in noise floors")
+    add("--tolerance", **_NUMBER, help="the fraction by which neighbouring periods may differ")
+    add("--preset", choices=["default", "paper"], help="paper has a tolerance of 5%%")
+
+
+def _oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
+    parser = _command(
+        detectors, name, purpose, _DETECT_EXAMPLE, run="oscillations.run", method=method
+    )
+    _add_results(parser, "TSV").add_argument(
+        "--stimuli", metavar="TSV", help="BIDS events for that page, in place of the recording's"
+    )
+    _add_recording(parser)
+    add = parser.add_argument_group("the detector").add_argument
+    add("--band", **_RANGE, help="in Hz")
+    add("--min-duration", **_SECONDS, default=0.0, help="leave out shorter events")
+    add("--min-cycles", **_NUMBER, help="the fewest cycles of an event")
+    add("--excess", **_NUMBER, help="how far a whole event must stand out; higher gives fewer")
+    add("--regularity", **_NUMBER, help="the fraction by which the spacing of peaks may vary")
+    return add
+
+
+def _add_hfo(detectors: Any) -> None:
+    add = _epilepsy_detector(
+        detectors, "hfo", "Ripples and fast ripples, told from spikes' ringing."
+    )
+    add("--band", **_RANGE, help="in Hz; by default 80 to 500")
+    add("--ica", action="store_true", help="remove muscle, and mark its events")
+    add("--preset", choices=["default", "paper"], help="paper is the patent's way")
+    add("--reference", metavar="JSON", help="what to judge pathological events by")
+    add("--save-reference", metavar="JSON", help="write one from --onset-zone and --reference")
+
+
+def _add_spikes(detectors: Any) -> None:
+    add = _epilepsy_detector(detectors, "spikes", "Interictal spikes.")
+    add("--band", **_RANGE, help=SUPPRESS)  # It only draws a warning: spikes are found by shape.
+    add("--method", choices=["fpcm", "topography", "ica"], default="fpcm", help="by default fpcm")
+    add("--rules", metavar="YAML", help="FPCM's widths and predicates")
+    add("--show-rules", action=_ShowRules, nargs=0, help="print the default ones")
+    add("--min-channels", **_COUNT, help="on which a spike must be")
+
+
+class _ShowRules(Action):
+    def __call__(self, parser: ArgumentParser, *unused: Any) -> None:
+        from cortiscope.detection.spike_rules import default_rules_text
+
+        print(default_rules_text(), end="")
+        parser.exit()
+
+
+def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
+    parser = _command(detectors, name, purpose, _DETECT_EXAMPLE, run="epilepsy.run", detector=name)
+    add = _add_results(parser, "TSV", "also write a page for a clinician").add_argument
+    add("--annotations", metavar="FILE", help="also write .edf, or MNE's .txt")
+    add("--onset-zone", **_MANY, metavar="NAME", help="compare these contacts with the others")
+    add("--criteria", **_MANY, metavar="KEY=VALUE", help="for sites, as in rate=2 duration=0.02:")
+    add = _with_montage(parser)
+    add("--threshold", **_NUMBER, help="higher gives fewer events")
+    return add
+
+
+def _add_seizure_networks(detectors: Any) -> None:
+    purpose = "The networks that form in a seizure, and which starts first."
+    example = "seizure.edf --start 590 --stop 680 --out networks.tsv --report networks.html"
+    parser = _command(detectors, "networks", purpose, example, run="networks.run")
+    _add_results(parser, "TSV")
+    add = _with_montage(parser)
+    add("--band", **_RANGE, help="in Hz; by default 4 to 40")
+    add("--start", **_SECONDS, default=0.0, help="5 s or more before the seizure")
+    add("--stop", **_SECONDS, help="if negative, counted from the end")
+
+
+def _with_montage(parser: ArgumentParser) -> Any:
+    _add_recording(parser)
+    add = parser.add_argument_group("the detector").add_argument
+    meaning = "bipolar pairs neighbouring contacts by their names"
+    add("--montage", choices=["recorded", "bipolar"], default="recorded", help=meaning)
+    return add
+
+
+def _add_sources(commands: Any) -> None:
+    example = "power new.edf --band 8 13 --out alpha --report alpha.html"
+    parser = _command(
+        commands, "sources", "Place activity on the cortex.", example, run="sources.run"
+    )
+    analyses = parser.add_subparsers(
+        title="analyses", dest="analysis", required=True, metavar="ANALYSIS"
+    )
+    for name, add_method, purpose in (
+        ("power", _add_power, "Map the power of sources, even correlated ones (ReciPSIICOS)."),
+        (
+            "networks",
+            _add_source_networks,
+            "Find coupled sources, even with no phase lag (PSIICOS).",
+        ),
+        ("waves", _add_waves, "Tell which spikes travel over the cortex as waves."),
+        ("group", _add_group, "Place the activity of several subjects together."),
+    ):
+        analysis = _command(analyses, name, purpose)
+        _add_source_inputs(analysis, several=name == "group")
+        add_method(analysis.add_argument_group("the method").add_argument)
+
+
+def _add_source_inputs(parser: ArgumentParser, several: bool) -> None:
+    repeated: dict[str, Any] = {"nargs": "+"} if several else {}
+    whose = "; one for all, or one each" if several else ""
+    parser.add_argument("data", **repeated, help="MNE's evoked responses or epochs, or a recording")
+
+    add = parser.add_argument_group("the results").add_argument
+    add("--out", required=True, metavar="DIR", help="the folder for estimates and tables")
+    add("--report", metavar="HTML", help="also write a page")
+
+    add = parser.add_argument_group("the head").add_argument
+    add(
+        "--forward",
+        **repeated,
+        metavar="FIF",
+        help=f"MNE's forward model; by default sphere{whose}",
+    )
+    add("--noise-cov", **repeated, metavar="FIF", help=f"by default from the baseline{whose}")
+    add("--orientation", choices=["fixed", "free"], help="fixed is normal to the cortex")
+
+    signal = parser.add_argument_group("the signal")
+    add = signal.add_argument
+    span: dict[str, Any] = _RANGE | {"metavar": ("FROM", "TO")}
+    add("--condition", metavar="NAME", help="which response, epochs or annotations")
+    add("--epoch", **span, help="seconds to cut around those annotations; by default -0.2 0.5")
+    add("--baseline", **span, help="in seconds; by default all before time 0")
+    add("--start", **_SECONDS, help="where the time window begins; by default 0")
+    add("--stop", **_SECONDS, help="where it ends")
+    add("--exclude", **_MANY, metavar="NAME", help="leave these channels out")
+    _add_reading(signal, channels="use only these, or meg, mag, grad or eeg")
+
+
+def _add_power(add: Any) -> None:
+    add("--method", nargs="+", choices=METHODS, help="by default recipsiicos; several are compared")
+    add("--rank", **_COUNT, help="of the projector; by default chosen for the head")
+    add("--refinements", **_COUNT, help="by default 10; 0 leaves the projection as it is")
+    _add_map(add)
+
+
+def _add_group(add: Any) -> None:
+    apart = "how far one region may lie apart in different subjects; by default 10"
+    add("--spread", type=float, default=10.0, metavar="MM", help=apart)
+    _add_map(add)
+
+
+def _add_map(add: Any) -> None:
+    add("--band", **_RANGE, help="filter first, in Hz")
+    add("--peaks", **_COUNT, default=5, help="list at most so many; by default 5")
+
+
+def _add_source_networks(add: Any) -> None:
+    add("--band", **_RANGE, required=True, help="in Hz")
+    add("--count", **_COUNT, default=5, help="pairs to seek; by default 5")
+    add("--resamples", **_COUNT, default=40, help="halves of the trials to test on; by default 40")
+    add("--induced", action="store_true", help="take the evoked response off each trial first")
+
+
+def _add_waves(add: Any) -> None:
+    add("--spikes", metavar="TSV", help="from `detect spikes`; by default they are detected now")
+    add("--min-channels", **_COUNT, help="that must show a spike; by default 3, or 1 with --spikes")
+    add("--speeds", **_RANGE, help="in m/s; by default 0.3 1.5")
+    add("--duration", **_SECONDS, help="how long a wave travels; by default 0.02")
+    add("--min-r2", **_NUMBER, help="a wave's least R²; by default 0.6")
+    add("--min-evidence", **_NUMBER, help="its lead over static; by default 10")
+    add("--min-correlation", **_NUMBER, help="with a dipole; by default 0.8")
+    add("--cluster-radius", type=float, metavar="M", help="in metres; by default 0.01")
+    add("--cluster-size", **_COUNT, help="its fewest spikes; by default 10")
+
+
+def _add_cohort(commands: Any) -> None:
+    purpose = "Compare people's states, or one person with others."
+    questions = _command(commands, "cohort", purpose, run="cohort.run").add_subparsers(
+        title="questions", dest="question", required=True, metavar="QUESTION"
+    )
+
+    add = _question(questions, "agreement", "Do people given the same stimulus share a state?")
+    add("--seed", type=int, default=0, help="of the random shifts in time")
+
+    add = _question(questions, "departure", "Which BAFs of one person depart from a cohort's?")
+    add("--reference", metavar="MANIFEST", help="the cohort; by default the manifest's others")
+    add("--adjust", **_MANY, metavar="COLUMN", help="allow for these, such as age")
+
+    add = _question(questions, "change", "How does one person change with a treatment?")
+    add("--by", default="label", metavar="COLUMN", help="names the conditions; by default label")
+    add("--baseline", metavar="CONDITION", help="what to compare with; by default the first")
+
+    add = _question(questions, "trend", "How does one person change with a dose or a score?")
+    add("--by", required=True, metavar="COLUMN", help="holds the number")
+
+
+def _question(questions: Any, name: str, purpose: str) -> Any:
+    parser = _command(questions, name, purpose)
+    add = parser.add_argument
+    add("predictor", help=_PREDICTOR)
+    add("manifest", help="a table of recordings, as for training")
+    add("--where", **_MANY, metavar="COLUMN=VALUE", help="use only such rows or events")
+    if name != "agreement":
+        add("--subject", help="the person, if the manifest has several")
+    _add_rename(parser)
+    _add_bad_channels(parser)
+    _add_library_folder(parser)
+    _add_results(parser, "CSV")
+    return add
+
+
+def _add_library(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "library",
+        "Keep predictors by name, and adapt them to a person.",
+        "add runs/first --name workload",
+        "adapt workload --person P7 --manifest p7.csv",
+        run="library.run",
+    )
+    _add_library_folder(parser)
+    actions = parser.add_subparsers(title="actions", dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, purpose: str, named: bool = True) -> ArgumentParser:
+        subparser = _command(actions, name, purpose)
+        _add_library_folder(subparser, default=SUPPRESS)  # It may stand before or after the action.
+        if named:
+            subparser.add_argument("name", help="NAME, NAME@VERSION or NAME@PERSON")
+        return subparser
+
+    add = action("add", "Store a predictor as the next version of a name.", named=False)
+    add.add_argument("predictor", help="a predictor.zip, or the run that holds one")
+    add.add_argument("--name", help="by default that of the file or its run")
+
+    listing = action("list", "List the versions, and check their checksums.", named=False)
+    for subparser in (listing, action("show", "Show a version and its card.")):
+        subparser.add_argument("--json", action="store_true", help="print JSON")
+
+    remove = action("remove", "Remove a version.")
+    remove.add_argument("--all", action="store_true", help="every version of the name")
+
+    adapt = action("adapt", "Adapt a predictor to one person, as a new version.")
+    adapt.add_argument("--person", required=True, help="their code, as in NAME@PERSON")
+    data = adapt.add_mutually_exclusive_group(required=True)
+    data.add_argument("--manifest", metavar="CSV", help="their labelled recordings")
+    data.add_argument("--calibrate", **_MANY, metavar="RECORDING", help="or unlabelled ones")
+    adapt.add_argument("--mapping", **_MANY, metavar="LABEL=CLASS", help="as data.mapping")
+    adapt.add_argument("--offset", **_SECONDS, help="as data.offset")
+    _add_reading(adapt.add_argument_group("reading the recordings"), channels=None)
+    _add_bad_channels(adapt)
+    for subparser in (add, adapt):
+        subparser.add_argument("--note", default="", metavar="TEXT", help="for the list")
+
+    register = action("register", "Register a version as a model that MLflow can serve.")
+    register.add_argument("--tracking-uri", metavar="URI", help="by default that of training")
+    register.add_argument("--subject-data", action="store_true", help="allow an upload to a server")
