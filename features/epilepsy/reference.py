@@ -5,11 +5,12 @@ database's sums, so that one patient after another can be added to it.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field
 from scipy import special, stats
 
 from features.arrays import Array
@@ -25,6 +26,18 @@ _SHAPES = {
     "moments": (2, len(HFO_KINDS), len(MEASURES), 2),
     "phases": (2, len(WAVES), _BINS),
 }
+_Count = Annotated[float, Field(ge=0, lt=1e15)]
+_Sum = Annotated[float, Field(gt=-1e15, lt=1e15)]
+
+
+class _StoredForm(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+    version: Literal[1] = Field(alias="format")
+    kinds: list[list[_Count]] = Field(alias="kinds")
+    moments: list[list[list[list[_Sum]]]] = Field(alias="moments")
+    phases: list[list[list[_Count]]] = Field(alias="phases")
+    recordings: list[str] = Field(alias="recordings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +80,22 @@ class Reference:
         if isinstance(version, int) and version > FORMAT:
             raise InputError("This reference set is from a later cortiscope. Upgrade it.")
         try:
-            arrays = {name: np.array(stored[name], dtype=float) for name in _SHAPES}
-            sound = all(np.abs(own).max() < 1e15 for own in arrays.values())
-            sound &= all(arrays[name].shape == shape for name, shape in _SHAPES.items())
-            if not (
-                sound
-                and version == FORMAT
-                and min(arrays["kinds"].min(), arrays["phases"].min()) >= 0
-            ):
-                raise ValueError
-            return cls(**arrays, recordings=[str(own) for own in stored["recordings"]])
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            form = _StoredForm.model_validate(stored)
+            kinds, moments, phases = map(np.array, (form.kinds, form.moments, form.phases))
+            if (kinds.shape, moments.shape, phases.shape) != tuple(_SHAPES.values()):
+                raise ValueError("an array has another shape")
+        except ValueError as error:
             raise InputError("This is no reference set. Make one with --save-reference.") from error
+        return cls(kinds, moments, phases, form.recordings)
 
     def stored(self) -> dict[str, Any]:
-        parts = {own.name: np.asarray(getattr(self, own.name)).tolist() for own in fields(self)}
-        return {"format": FORMAT, **parts}
+        return {
+            "format": FORMAT,
+            "kinds": self.kinds.tolist(),
+            "moments": self.moments.tolist(),
+            "phases": self.phases.tolist(),
+            "recordings": list(self.recordings),
+        }
 
     def extended(self, events: pd.DataFrame, inside: Array, recording: str) -> Self:
         """Add events, of which those `inside` the onset zone are taken for pathological."""
@@ -123,15 +136,15 @@ class Reference:
         for index, wave in enumerate(WAVES):
             known, bins = _binned(events[usable], wave)
             evidence[:, known] += np.log(densities[:, index, bins])
-        found = np.full(len(events), np.nan)
-        found[usable] = special.expit(evidence[1] - evidence[0])
-        return found
+        probability = np.full(len(events), np.nan)
+        probability[usable] = special.expit(evidence[1] - evidence[0])
+        return probability
 
 
 def _described(events: pd.DataFrame) -> tuple[Array, Array, Array]:
     kinds = kinds_of(events)
     usable = kinds != MUSCLE
-    codes = np.array([HFO_KINDS.index(own) for own in kinds[usable]], dtype=int)
+    codes = np.array([HFO_KINDS.index(kind) for kind in kinds[usable]], dtype=int)
     return usable, codes, np.log(events.loc[usable, list(MEASURES)].to_numpy(float))
 
 

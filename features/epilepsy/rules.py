@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from features.epilepsy.predicates import Predicate
-from features.errors import InputError, check_choice
+from features.errors import InputError
 
 MEANINGS = {
     "c1": "slope of the first line, per second, with the spike turned to point down",
@@ -60,7 +63,52 @@ DEFAULTS: dict[str, Any] = {
     "min_channels": 1,
 }
 _SIGNS = {"both": (-1, 1), "negative": (-1,), "positive": (1,)}
-_SECONDS, _MOST_SIZES = {"widths": (0.01, 0.25), "waves": (0.05, 1.0)}, 16
+_MOST_SIZES = 16
+_WIDTHS = (0.01, 0.25)
+_WAVES = (0.05, 1.0)
+_Width = Annotated[float, Field(ge=_WIDTHS[0], le=_WIDTHS[1])]
+_Wave = Annotated[float, Field(ge=_WAVES[0], le=_WAVES[1])]
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _by_name(predicates: Any) -> Any:
+    """Those of a list are numbered."""
+    if isinstance(predicates, list | tuple):
+        predicates = dict(enumerate(predicates, 1))
+    if isinstance(predicates, Mapping):
+        return {str(name): text for name, text in predicates.items()}
+    return predicates
+
+
+def _durations(key: str, low: float, high: float) -> Any:
+    expected = f"list 1 to {_MOST_SIZES} durations in seconds, from {low:g} to {high:g}"
+    return Field(alias=key, min_length=1, max_length=_MOST_SIZES, description=expected)
+
+
+class _Settings(BaseModel):
+    """The rules as a user writes them. Each description ends a sentence that begins `KEY must`."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    polarity: Annotated[Literal["both", "negative", "positive"], BeforeValidator(_lower_case)] = (
+        Field(alias="polarity", description=f"be one of {', '.join(_SIGNS)}")
+    )
+    widths: Annotated[list[_Width], BeforeValidator(_as_list)] = _durations("widths", *_WIDTHS)
+    waves: Annotated[list[_Wave], BeforeValidator(_as_list)] = _durations("waves", *_WAVES)
+    threshold: float = Field(alias="threshold", gt=0, description="be a number above 0")
+    min_channels: float = Field(
+        alias="min_channels", ge=1, multiple_of=1, description="be a whole number from 1"
+    )
+    predicates: Annotated[dict[str, str], BeforeValidator(_by_name)] = Field(
+        alias="predicates", description="be a list of conditions, or a name for each (`a: b > 1`)"
+    )
 
 
 @dataclass(frozen=True)
@@ -76,70 +124,43 @@ class Rules:
     def of(cls, given: Mapping[str, Any] | None = None) -> Self:
         """A setting that is left out keeps its default. `predicates` replaces all of them."""
         given = {} if given is None else given
-        known = [*DEFAULTS, "predicates"]
+        defaults = DEFAULTS | {"predicates": {name: text for name, (text, _) in PREDICATES.items()}}
         if not isinstance(given, Mapping):
-            raise InputError(f"The rules must be a mapping with some of: {', '.join(known)}.")
-        if unknown := [str(key) for key in given if key not in known]:
-            raise InputError(
-                f"The rules have no setting {unknown[0][:40]}. They have: {', '.join(known)}."
-            )
-        own = DEFAULTS | {"predicates": {k: v[0] for k, v in PREDICATES.items()}} | dict(given)
-        polarity = own["polarity"] if isinstance(own["polarity"], str) else _kind(own["polarity"])
-        check_choice("polarity", polarity.strip().lower(), _SIGNS)
+            raise InputError(f"The rules must be a mapping with some of: {', '.join(defaults)}.")
+        try:
+            settings = _Settings.model_validate(defaults | dict(given))
+        except ValidationError as errors:
+            raise InputError(_problem(errors.errors()[0])) from errors
+        predicates = tuple(Predicate(name, text) for name, text in settings.predicates.items())
+        for predicate in predicates:
+            predicate.check(MEANINGS)
         return cls(
-            _SIGNS[polarity.strip().lower()],
-            _durations("widths", own["widths"]),
-            _durations("waves", own["waves"]),
-            checked_threshold(own["threshold"]),
-            checked_count(own["min_channels"]),
-            _predicates(own["predicates"]),
+            _SIGNS[settings.polarity],
+            tuple(sorted(set(settings.widths))),
+            tuple(sorted(set(settings.waves))),
+            settings.threshold,
+            int(settings.min_channels),
+            predicates,
         )
 
 
-def checked_threshold(value: Any) -> float:
-    if not _is_number(value) or not 0 < value < float("inf"):
-        raise InputError(f"threshold must be a number above 0, not {_kind(value)}.")
-    return float(value)
+def _problem(error: ErrorDetails) -> str:
+    expected = {str(field.alias): field.description for field in _Settings.model_fields.values()}
+    key, *inside = map(str, error["loc"])
+    given = _shown(error["input"])
+    if key not in expected:
+        return f"The rules have no setting {key[:40]}. They have: {', '.join(expected)}."
+    if key == "predicates" and inside:
+        return f"The predicate {inside[0]} must be a condition such as `snr > 6`, not {given}."
+    if inside:
+        return f"{key} must {expected[key]}, and {given} is not one."
+    return f"{key} must {expected[key]}, not {given}."
 
 
-def checked_count(value: Any) -> int:
-    if not _is_number(value) or not value >= 1 or value % 1:
-        raise InputError(f"min_channels must be a whole number from 1, not {_kind(value)}.")
-    return int(value)
-
-
-def _durations(name: str, values: Any) -> tuple[float, ...]:
-    low, high = _SECONDS[name]
-    values = values if isinstance(values, list | tuple) else [values]
-    wrong = [own for own in values if not _is_number(own) or not low <= own <= high]
-    if wrong or not 0 < len(values) <= _MOST_SIZES:
-        raise InputError(
-            f"{name} must list 1 to {_MOST_SIZES} durations in seconds, from {low:g} to {high:g}"
-            + (f", and {_kind(wrong[0])} is not one." if wrong else ".")
-        )
-    return tuple(sorted(set(map(float, values))))
-
-
-def _predicates(given: Any) -> tuple[Predicate, ...]:
-    if isinstance(given, list | tuple):
-        given = dict(enumerate(given, 1))
-    if not isinstance(given, Mapping):
-        raise InputError("predicates must be a list of conditions, or a name for each: `a: b > 1`.")
-    for name, text in given.items():
-        if not isinstance(text, str):
-            raise InputError(
-                f"The predicate {name} must be a condition such as `snr > 6`, not {_kind(text)}."
-            )
-        Predicate(str(name), text).check(MEANINGS)
-    return tuple(Predicate(str(name), text) for name, text in given.items())
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _kind(value: Any) -> str:
+def _shown(value: Any) -> str:
     """Show a value, but not a nest of them, which YAML's aliases can make vast."""
     if value is None:
         return "nothing"
+    if isinstance(value, list):
+        return f"a list of {len(value)}"
     return repr(value)[:40] if isinstance(value, Real | str) else f"a {type(value).__name__}"

@@ -11,7 +11,7 @@ from features.arrays import Array
 from features.epilepsy.aspire import FEWEST_CHANNELS, SpikyComponents
 from features.epilepsy.deflections import LOWEST_RATE
 from features.epilepsy.fpcm import CurveMatching
-from features.epilepsy.rules import Rules, checked_count, checked_threshold
+from features.epilepsy.rules import Rules
 from features.epilepsy.search import Method, search_array
 from features.epilepsy.spike_topography import SpikeTopography
 from features.errors import InputError, check_choice
@@ -83,10 +83,12 @@ def spike_method(
     if rules is not None and name != "fpcm":
         raise InputError(f"Rules are for the method fpcm, not {name}. Leave out one or the other.")
     settled = Rules.of(rules)
-    least = settled.min_channels if min_channels is None else checked_count(min_channels)
+    options = {"threshold": threshold, "min_channels": min_channels}
+    checked = Rules.of({key: value for key, value in options.items() if value is not None})
+    least = settled.min_channels if min_channels is None else checked.min_channels
     if least > rows:
         raise InputError(f"A spike cannot be on {least} of {rows} channels. Lower min_channels.")
-    given: dict[str, Any] = {} if threshold is None else {"threshold": checked_threshold(threshold)}
+    given: dict[str, Any] = {} if threshold is None else {"threshold": checked.threshold}
 
     method: Method
     if name == "fpcm":

@@ -19,7 +19,7 @@ EXAMPLES = Path(__file__).with_name("protocols")
 BLOCK = "block"
 """The rule of the marker at the start of each block."""
 FEWEST_SECONDS = 5.0
-"""Of sound signal, to fit anything on."""
+"""Of usable signal, to fit anything on."""
 MOST_SECONDS = 600.0
 """Of baseline, which is held in memory until it is over."""
 _MOST_BLOCKS = 2000
@@ -76,15 +76,15 @@ def _check_format(tree: Any) -> None:
 def _check_rules(settings: Settings) -> None:
     if not settings.rules:
         raise InputError("It has no rules. Add one.")
-    own = settings.artefacts
-    if (own.highpass or own.notch or own.eyes) and not settings.signals:
-        raise own.refusal("has filters, which act on signals alone. Leave them out.")
+    artefacts = settings.artefacts
+    if (artefacts.highpass or artefacts.notch or artefacts.eyes) and not settings.signals:
+        raise artefacts.refusal("has filters, which act on signals alone. Leave them out.")
     for name, rule in settings.rules.items():
         if name == BLOCK:
             raise rule.refusal("has the name of the markers that start each block. Rename it.")
         if isinstance(rule, LevelRule):
             signals = [rule.signal, rule.gate and rule.gate.signal]
-            _check_names(rule, "signal", [own for own in signals if own], list(settings.signals))
+            _check_names(rule, "signal", list(filter(None, signals)), list(settings.signals))
 
 
 def _check_names(part: Part, kind: str, names: list[str], known: list[str]) -> None:
@@ -133,5 +133,6 @@ def _check_stages(settings: Settings, stages: list[Stage]) -> None:
             f"Its baseline lasts {seconds:g} s. Make it {2 * FEWEST_SECONDS:g} to "
             f"{MOST_SECONDS:g} s."
         )
+    names = [stage.name for stage in baselines]
     for signal in settings.signals.values():
-        _check_names(signal, "baseline block", signal.contrast, [own.name for own in baselines])
+        _check_names(signal, "baseline block", signal.contrast, names)

@@ -1,12 +1,13 @@
 """All that a protocol can say. docs/closed-loop.md explains each key."""
 
-from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
-from cortiscope.live.loop.schema import Part, Within
+from pydantic import Field
+
+from cortiscope.live.loop.schema import AnyCase, ByType, Many, Named, Part, Within
 
 FORMAT = 1
-_PHASES = (("peak", 0.0), ("falling", 90.0), ("trough", 180.0), ("rising", 270.0))
+_PHASES = {"peak": 0.0, "falling": 90.0, "trough": 180.0, "rising": 270.0}
 
 Hertz = Annotated[float, Within(0.01, 10_000, "Hz")]
 Seconds = Annotated[float, Within(0, 86_400, "seconds")]
@@ -14,32 +15,39 @@ Span = Annotated[float, Within(0.001, 604_800, "seconds")]
 Brief = Annotated[float, Within(0, 10, "seconds")]
 Size = Annotated[float, Within(1e-9, 1e9)]
 Count = Annotated[int, Within(1, 10_000)]
+Mains = Annotated[float, Within(10, 1000, "Hz")]
+Weight = Annotated[float, Within(-1e9, 1e9)]
+Delay = Annotated[float, Within(-1, 2, "seconds")]
+Medians = Annotated[float, Within(1, 20, "medians")]
+Percentile = Annotated[float, Within(1, 99.9, "percent")]
+Phase = Annotated[float, Within(-180, 360, "degrees", _PHASES)]
+Duration = Annotated[float, Within(0.1, 604_800, "seconds")]
+Tracker = AnyCase[Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"]]
+Events = AnyCase[Literal["spikes", "ripples", "fast_ripples"]]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Artefacts(Part):
-    highpass: Hertz | None = None
-    notch: list[Annotated[float, Within(10, 1000, "Hz")]] = field(default_factory=list)
-    eyes: list[str] = field(default_factory=list)
-    reject: Size | None = None
-    settle: Annotated[float, Within(0.1, 60, "seconds")] = 1.0
+    highpass: Hertz | None = Field(default=None, alias="highpass")
+    notch: Many[Mains] = Field(default_factory=list, alias="notch")
+    eyes: Many[str] = Field(default_factory=list, alias="eyes")
+    reject: Size | None = Field(default=None, alias="reject")
+    settle: Annotated[float, Within(0.1, 60, "seconds")] = Field(default=1.0, alias="settle")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Signal(Part):
-    band: tuple[Hertz, Hertz]
-    channels: list[str] = field(default_factory=list)
-    reference: list[str] = field(default_factory=list)
-    weights: list[Annotated[float, Within(-1e9, 1e9)]] = field(default_factory=list)
-    spatial: Literal["ssd", "csp"] | None = None
-    contrast: list[str] = field(default_factory=list)
-    method: Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"] = "cfir"
-    delay: Annotated[float, Within(-1, 2, "seconds")] = 0.1
-    smoothing: Brief = 0.0
-    added_delay: Brief = 0.0
-    burst_threshold: Annotated[float, Within(1, 20, "medians")] = 2.0
+    band: tuple[Hertz, Hertz] = Field(alias="band")
+    channels: Many[str] = Field(default_factory=list, alias="channels")
+    reference: Many[str] = Field(default_factory=list, alias="reference")
+    weights: Many[Weight] = Field(default_factory=list, alias="weights")
+    spatial: AnyCase[Literal["ssd", "csp"]] | None = Field(default=None, alias="spatial")
+    contrast: Many[str] = Field(default_factory=list, alias="contrast")
+    method: Tracker = Field(default="cfir", alias="method")
+    delay: Delay = Field(default=0.1, alias="delay")
+    smoothing: Brief = Field(default=0.0, alias="smoothing")
+    added_delay: Brief = Field(default=0.0, alias="added_delay")
+    burst_threshold: Medians = Field(default=2.0, alias="burst_threshold")
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         if self.band[1] < self.band[0] + 0.5:
             raise self.refusal("needs a band of 0.5 Hz or wider, with the lower edge first.")
         if self.weights and self.spatial:
@@ -55,34 +63,33 @@ class Signal(Part):
             )
 
 
-@dataclass(frozen=True, kw_only=True)
 class Gate(Part):
-    detector: Literal["cyclic", "peaks"] = "cyclic"
-    signal: str | None = None
-    min_cycles: Annotated[float, Within(2, 15)] | None = None
+    detector: AnyCase[Literal["cyclic", "peaks"]] = Field(default="cyclic", alias="detector")
+    signal: str | None = Field(default=None, alias="signal")
+    min_cycles: Annotated[float, Within(2, 15)] | None = Field(default=None, alias="min_cycles")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Rule(Part):
-    refractory: Span = 1.0
-    max_per_minute: Count = 30
-    max_late: Span | None = None
+    refractory: Span = Field(default=1.0, alias="refractory")
+    max_per_minute: Count = Field(default=30, alias="max_per_minute")
+    max_late: Span | None = Field(default=None, alias="max_late")
 
 
-@dataclass(frozen=True, kw_only=True)
 class LevelRule(Rule):
     """Fires while a measure lies beyond a threshold."""
 
-    type: str
-    signal: str | None = None
-    state: str | None = None
-    predictor: str | None = None
-    threshold: Size | None = None
-    percentile: Annotated[float, Within(1, 99.9, "percent")] | None = None
-    direction: Literal["up", "down"] = "up"
-    hold: Seconds = 0.0
-    gate: Gate | None = None
-    label: str | None = None
+    never_blank = ("gate",)
+
+    type: str = Field(alias="type")
+    signal: str | None = Field(default=None, alias="signal")
+    state: str | None = Field(default=None, alias="state")
+    predictor: str | None = Field(default=None, alias="predictor")
+    threshold: Size | None = Field(default=None, alias="threshold")
+    percentile: Percentile | None = Field(default=None, alias="percentile")
+    direction: AnyCase[Literal["up", "down"]] = Field(default="up", alias="direction")
+    hold: Seconds = Field(default=0.0, alias="hold")
+    gate: Gate | None = Field(default=None, alias="gate")
+    label: str | None = Field(default=None, alias="label")
 
     @property
     def sources(self) -> dict[str, str | None]:
@@ -92,8 +99,8 @@ class LevelRule(Rule):
     def needs_level(self) -> bool:
         return self.signal is not None
 
-    def __post_init__(self) -> None:
-        if sum(own is not None for own in self.sources.values()) != 1:
+    def check(self) -> None:
+        if sum(source is not None for source in self.sources.values()) != 1:
             raise self.refusal(f"must follow exactly one of: {', '.join(self.sources)}.")
         if self.predictor and not self.state:
             raise self.refusal("names a predictor but no state. Add the state.")
@@ -102,46 +109,44 @@ class LevelRule(Rule):
         if self.percentile and not self.signal:
             raise self.refusal("has a percentile, which only a signal has. Give a threshold.")
         if self.needs_level and not (self.percentile or self.threshold):
-            raise self.refusal(f"lacks a threshold{' or a percentile' * bool(self.signal)}.")
+            level = "a threshold or a percentile" if self.signal else "a threshold"
+            raise self.refusal(f"lacks {level}.")
         if self.state and (self.threshold or 0) >= 1:
             raise self.refusal("follows a probability, so its threshold must be below 1.")
         if self.gate and not (self.gate.signal or self.signal):
             raise self.refusal("has a gate with no signal. Name that in which it is to look.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class FeedbackRule(LevelRule):
-    type: str = "feedback"
-    max_per_minute: Count = 60
+    type: Literal["feedback"] = Field(default="feedback", alias="type")
+    max_per_minute: Count = Field(default=60, alias="max_per_minute")
 
 
-@dataclass(frozen=True, kw_only=True)
 class TriggerRule(LevelRule):
-    type: str = "trigger"
-    phase: Annotated[float, Within(-180, 360, "degrees", _PHASES)] | None = None
-    latency: Annotated[float, Within(0, 1, "seconds")] = 0.0
+    type: Literal["trigger"] = Field(default="trigger", alias="type")
+    phase: Phase | None = Field(default=None, alias="phase")
+    latency: Annotated[float, Within(0, 1, "seconds")] = Field(default=0.0, alias="latency")
 
     @property
     def needs_level(self) -> bool:
         return self.signal is not None and self.phase is None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def check(self) -> None:
+        super().check()
         if self.phase is not None and not self.signal:
             raise self.refusal("has a phase, which only a signal has. Name the signal.")
         if self.latency and self.phase is None:
             raise self.refusal("has a latency, which serves only to aim at a phase. Leave it out.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class AlertRule(LevelRule):
-    type: str = "alert"
-    refractory: Span = 60.0
-    max_per_minute: Count = 1
-    hold: Seconds = 10.0
-    events: Literal["spikes", "ripples", "fast_ripples"] | None = None
-    channels: list[str] = field(default_factory=list)
-    over: Annotated[float, Within(2, 3600, "seconds")] | None = None
+    type: Literal["alert"] = Field(default="alert", alias="type")
+    refractory: Span = Field(default=60.0, alias="refractory")
+    max_per_minute: Count = Field(default=1, alias="max_per_minute")
+    hold: Seconds = Field(default=10.0, alias="hold")
+    events: Events | None = Field(default=None, alias="events")
+    channels: Many[str] = Field(default_factory=list, alias="channels")
+    over: Annotated[float, Within(2, 3600, "seconds")] | None = Field(default=None, alias="over")
 
     @property
     def sources(self) -> dict[str, str | None]:
@@ -151,45 +156,43 @@ class AlertRule(LevelRule):
     def needs_level(self) -> bool:
         return self.state is None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def check(self) -> None:
+        super().check()
         if (self.channels or self.over) and not self.events:
             raise self.refusal("has channels or over, which are for events. Leave them out.")
         if self.events and self.direction == "down":
             raise self.refusal("cannot alert on few events, as bad signal also gives few.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class RippleRule(Rule):
-    type: str = "ripples"
-    channels: list[str] = field(default_factory=list)
-    band: tuple[Hertz, Hertz] | None = None
-    threshold: Size | None = None
-    reference: str | None = None
-    history: Annotated[float, Within(0.01, 3600, "seconds")] = 30.0
-    min_events: Count = 3
-    probability: Annotated[float, Within(0.5, 0.999)] = 0.6
-    pathological: str = "suppress"
-    physiological: str = "enhance"
+    type: Literal["ripples"] = Field(default="ripples", alias="type")
+    channels: Many[str] = Field(default_factory=list, alias="channels")
+    band: tuple[Hertz, Hertz] | None = Field(default=None, alias="band")
+    threshold: Size | None = Field(default=None, alias="threshold")
+    reference: str | None = Field(default=None, alias="reference")
+    history: Annotated[float, Within(0.01, 3600, "seconds")] = Field(default=30.0, alias="history")
+    min_events: Count = Field(default=3, alias="min_events")
+    probability: Annotated[float, Within(0.5, 0.999)] = Field(default=0.6, alias="probability")
+    pathological: str = Field(default="suppress", alias="pathological")
+    physiological: str = Field(default="enhance", alias="physiological")
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         if self.pathological == self.physiological:
             raise self.refusal("gives both regimens the same label. Change one.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Entry(Part):
     """A block, or blocks to repeat."""
 
-    name: str | None = None
-    duration: Annotated[float, Within(0.1, 604_800, "seconds")] | None = None
-    text: str | None = None
-    baseline: bool = False
-    rules: list[str] = field(default_factory=list)
-    repeat: Count = 1
-    blocks: "list[Entry]" = field(default_factory=list)
+    name: str | None = Field(default=None, alias="name")
+    duration: Duration | None = Field(default=None, alias="duration")
+    text: str | None = Field(default=None, alias="text")
+    baseline: bool = Field(default=False, alias="baseline")
+    rules: Many[str] = Field(default_factory=list, alias="rules")
+    repeat: Count = Field(default=1, alias="repeat")
+    blocks: Many["Entry"] = Field(default_factory=list, alias="blocks")
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         if self.blocks and (self.name or self.duration or self.text or self.baseline or self.rules):
             raise self.refusal("holds blocks, so it takes only repeat. Move the rest into those.")
         if not self.blocks and not self.name:
@@ -198,11 +201,10 @@ class Entry(Part):
             raise self.refusal("is a baseline, so it needs a duration and can run no rules.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Settings(Part):
-    format: Count = FORMAT
-    name: str | None = None
-    artefacts: Artefacts = field(default_factory=Artefacts)
-    signals: dict[str, Signal] = field(default_factory=dict)
-    blocks: list[Entry] = field(default_factory=list)
-    rules: dict[str, FeedbackRule | TriggerRule | AlertRule | RippleRule]
+    format: Count = Field(default=FORMAT, alias="format")
+    name: str | None = Field(default=None, alias="name")
+    artefacts: Artefacts = Field(default_factory=Artefacts, alias="artefacts")
+    signals: Named[Signal] = Field(default_factory=dict, alias="signals")
+    blocks: Many[Entry] = Field(default_factory=list, alias="blocks")
+    rules: Named[ByType[FeedbackRule | TriggerRule | AlertRule | RippleRule]] = Field(alias="rules")

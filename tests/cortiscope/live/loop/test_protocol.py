@@ -1,5 +1,4 @@
 import re
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +43,8 @@ def test_the_first_format_is_read_as_ever():
 def test_every_key_is_in_the_manual(kind):
     manual = (ROOT / "docs/closed-loop.md").read_text(encoding="utf-8")
 
-    assert [own.name for own in fields(kind) if f"`{own.name}" not in manual] == ["place"]
+    keys = [field.alias or name for name, field in kind.model_fields.items()]
+    assert [key for key in keys if f"`{key}" not in manual] == ["place"]
 
 
 @pytest.mark.parametrize(
