@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from cortiscope.experiments.from_python import train
     from cortiscope.io.mne_objects import to_annotations
     from cortiscope.io.readers import read
-    from cortiscope.predictor.finding import load
+    from cortiscope.predictor.library import load
     from features.errors import InputError, InputWarning
 
 __version__ = "0.2.0"
@@ -18,7 +18,7 @@ __all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "trai
 _HOMES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
-    "load": "cortiscope.predictor.finding",
+    "load": "cortiscope.predictor.library",
     "read": "cortiscope.io.readers",
     "to_annotations": "cortiscope.io.mne_objects",
     "train": "cortiscope.experiments.from_python",

@@ -12,7 +12,7 @@ from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.roster import Roster, read_roster
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import warn_of_card
 from features.errors import InputError, collected_warnings

@@ -13,7 +13,7 @@ from cortiscope.io.amplitude import standard_deviations
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import aligned, counted, listed
-from cortiscope.predictor.finding import file_at, load
+from cortiscope.predictor.library import file_at, load
 
 
 def run(arguments: Namespace) -> None:

@@ -9,8 +9,19 @@ from typing import Any
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.wording import aligned, counted
-from cortiscope.predictor.finding import file_at, find, folders_of, load, predictor_files, verified
-from cortiscope.predictor.library import Entry, Library, check_name, is_name, same
+from cortiscope.predictor.library import (
+    Entry,
+    Library,
+    check_name,
+    file_at,
+    find,
+    folders_of,
+    is_name,
+    load,
+    predictor_files,
+    same,
+    verified,
+)
 from features.errors import InputError, warn
 
 
@@ -125,8 +136,8 @@ def _mapping(words: list[str]) -> dict[str, str | None] | None:
 
 
 def _register(library: Library, arguments: Namespace) -> None:
+    from cortiscope.experiments.registering import register
     from cortiscope.experiments.uris import without_secrets
-    from cortiscope.predictor.registering import register
 
     entry = find(library, arguments.name)
     uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")

@@ -6,7 +6,7 @@ from pathlib import Path
 from cortiscope.io.outputs import check_writable, write_atomically
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.finding import load
+from cortiscope.predictor.library import load
 from cortiscope.predictor.naming import named
 from features.errors import InputError, warn
 

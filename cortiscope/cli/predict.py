@@ -15,7 +15,7 @@ from cortiscope.cli.options import check_outputs, narrowed, open_calibration, op
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording, without_bad_marks
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary

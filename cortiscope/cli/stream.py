@@ -32,7 +32,7 @@ from cortiscope.live.session import (
     stopping_on_signals,
     tell,
 )
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
 from cortiscope.studies import excursions

@@ -18,7 +18,7 @@ from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
 from cortiscope.predictor import archive
-from cortiscope.predictor.finding import load, predictor_files
+from cortiscope.predictor.library import load, predictor_files
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
 from cortiscope.studies.cache.keys import for_model_code

@@ -7,7 +7,7 @@ from omegaconf import OmegaConf
 
 from cortiscope.experiments.folder import final_path
 from cortiscope.experiments.uris import without_secrets
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.training.config import RunConfig
 
 

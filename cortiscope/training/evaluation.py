@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from cortiscope.io.recording import Recording
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map

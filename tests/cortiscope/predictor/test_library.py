@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortiscope
-from cortiscope.predictor.finding import find, verified
-from cortiscope.predictor.library import Library, is_name
+from cortiscope.predictor.library import Library, find, is_name, verified
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 OLD = FIXTURES / "format-1"
