@@ -11,7 +11,7 @@ from cortiscope.cohorts.roster import Roster, read_roster
 from cortiscope.io.overwriting import COHORT
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import warn_of_card
 from features.errors import InputError, collected_warnings
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
         delivery.table([answer.table], ",")
         delivery.conclude(answer.finding, "Table")
         if arguments.report:
-            from cortiscope.reports.cohorts.cohort_report import cohort_report
+            from cortiscope.reports.cohort import cohort_report
 
             delivery.page(cohort_report(predictor, answer, notes))
 

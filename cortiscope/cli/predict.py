@@ -19,7 +19,7 @@ from cortiscope.cli.options import (
 )
 from cortiscope.io.overwriting import PREDICTIONS
 from cortiscope.io.recording import Recording
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary
@@ -87,7 +87,7 @@ class _Pass:
     def _of_windows(self) -> Iterator[pd.DataFrame]:
         predictor, tally, course = self._predictor, Tally(self._predictor), None
         if self._reported:
-            from cortiscope.reports.predictions.recording_report import Course, recording_report
+            from cortiscope.reports.prediction import Course, recording_report
 
             course = Course(predictor, self._recording)
         observe = course.observe if course else None
@@ -107,7 +107,7 @@ class _Pass:
         yield words
         self.finding = summary(words, predictor)
         if self._reported:
-            from cortiscope.reports.predictions.transcript_report import transcript_report as report
+            from cortiscope.reports.prediction import transcript_report as report
 
             self.page = lambda notes: report(predictor, spotter, recording, opening, words, notes)
 

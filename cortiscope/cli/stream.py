@@ -18,13 +18,7 @@ from cortiscope.cli.options import (
     wanted_channels,
 )
 from cortiscope.io.channels import parse_unit
-from cortiscope.io.outputs import (
-    PRIVATE,
-    is_workbook,
-    separator_for,
-    write_atomically,
-    writing,
-)
+from cortiscope.io.outputs import PRIVATE, is_workbook, separator_for, write_atomically, writing
 from cortiscope.io.overwriting import MARKERS, PREDICTIONS
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
@@ -41,7 +35,7 @@ from cortiscope.live.session import (
     stopping_on_signals,
     tell,
 )
-from cortiscope.predictor.finding import predictor_files
+from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
 from cortiscope.studies import excursions
@@ -111,7 +105,7 @@ def run(arguments: Namespace) -> None:
         troubles = [summary] if (summary := incidents.summary()) else []
         page = None
         if loop and arguments.report:
-            from cortiscope.reports.loop.loop_report import loop_report
+            from cortiscope.reports.closed_loop import loop_report
 
             page = loop_report(loop, [*notes, *troubles, *incidents.recent()])
         outputs.conclude([*findings, *troubles], page)

@@ -2,28 +2,42 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
+from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, listed, number
 from cortiscope.live.loop import review
-from cortiscope.live.loop import rules as regimens
 from cortiscope.live.loop.experiment import Experiment
 from cortiscope.live.loop.measures import State
 from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
 from cortiscope.live.loop.samples import Status
-from cortiscope.reports.loop import loop_figures, loop_sections
-from cortiscope.reports.loop.loop_figures import Track
-from cortiscope.reports.loop.loop_sections import Result
+from cortiscope.reports import loop_results
+from cortiscope.reports.loop_results import Result
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    FLAGGED,
+    MODEL,
+    UNUSABLE,
+    drawn,
+    figure,
+    short,
+    time_unit,
+)
 from cortiscope.reports.parts.page import Section, configuration, render
+from features.arrays import Array, evenly
 from features.rhythm.hindsight import Course
 
 Rules = Mapping[str, Level | Regimens]
 
-_MOST_PANELS, _MOST_MARKERS, _MOST_FINDINGS = 8, 500, 2
+_MOST_PANELS = 8
+_MOST_MARKERS = 500
+_MOST_FINDINGS = 2
 _RATE_TICKS = 100
 _SILENCES = {
     Status.MISSING: "Bad signal: missing samples",
@@ -42,14 +56,27 @@ _SILENCES = {
     Status.CAPPED: "At the rate cap",
     Status.READY: "Free to fire",
 }
+_COLUMNS = 600
+_MOST_TICKS = 1500
+_SHADE = "#EEF4F9"
+
+
+class _Track(NamedTuple):
+    """What one rule followed, and when it fired."""
+
+    title: str
+    unit: str
+    times: Array
+    values: Array
+    """NaN on bad signal."""
+    threshold: float | None
+    onsets: Sequence[Array]
+    """Of one kind of marker, or two."""
 
 
 def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
-    protocol, recording, rules = (
-        experiment.protocol,
-        experiment.recording,
-        experiment.apparatus.rules,
-    )
+    protocol, recording = experiment.protocol, experiment.recording
+    rules = experiment.apparatus.rules
     notes = list(dict.fromkeys([*experiment.notes, *notes]))
     title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
     badges = _badges(experiment)
@@ -64,7 +91,7 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
         _session(rules, courses, stages, caveat),
         *(result.section for result in results),
         *(
-            loop_sections.bursts(name, rhythms[name], course, stages, caveat)
+            loop_results.bursts(name, rhythms[name], course, stages, caveat)
             for name, course in courses.items()
             if np.isfinite(course.values).any()
         ),
@@ -100,19 +127,19 @@ def _results(
 ) -> Iterator[Result]:
     for name, rule in rules.items():
         if isinstance(rule, Regimens):
-            yield _regimens(name, rule)
+            yield loop_results.regimen_choices(name, rule)
             continue
         course = courses.get(rule.settings.signal or "")
         if not np.isfinite(rule.values).any():
             continue
         if rule.settings.type == "alert":
-            yield _alerts(name, rule)
+            yield loop_results.alerts(name, rule)
         elif rule.settings.type == "feedback":
-            yield loop_sections.learning(rule, course, stages, caveat)
+            yield loop_results.learning(rule, course, stages, caveat)
         elif isinstance(rule, PhaseTrigger) and course:
-            yield loop_sections.phase_aim(rule, course, caveat)
+            yield loop_results.phase_accuracy(rule, course, caveat)
         elif rule.settings.type == "trigger" and isinstance(rule.measure, Rhythm) and course:
-            yield loop_sections.envelope_aim(rule, rule.measure, course)
+            yield loop_results.envelope_accuracy(rule, rule.measure, course)
 
 
 def _session(
@@ -125,92 +152,41 @@ def _session(
         "rules, and grey bad signal. The curves are averaged over time, and envelopes are "
         "computed with hindsight, so a rule saw other crossings. Markers say when to act: nothing "
         "here records that a stimulus was given.",
-        [loop_figures.session(tracks, stages, caveat)],
+        [_session_figure(tracks, stages, caveat)],
     )
 
 
-def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> Track:
+def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> _Track:
     times, values = np.array(rule.times), np.array(rule.values)
     onsets = np.array([marker.onset for marker in rule.limiter.markers])
     if isinstance(rule, Regimens):
-        own = rule.settings
         ill = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
-        title = f"{name}: {own.pathological} (upper ticks) and {own.physiological} (lower ticks)"
+        upper, lower = rule.settings.pathological, rule.settings.physiological
+        title = f"{name}: {upper} (upper ticks) and {lower} (lower ticks)"
         rates = pd.Series(values).rolling(_RATE_TICKS, 1, center=True).mean().to_numpy()
         rates = np.where(np.isnan(values), np.nan, rates)
-        return Track(title, "Ripples a minute", times, rates, None, [onsets[ill], onsets[~ill]])
+        return _Track(title, "Ripples a minute", times, rates, None, [onsets[ill], onsets[~ill]])
     unit, signal = rule.measure.unit, rule.settings.signal
     if signal:
         times, values = courses[signal].times, np.abs(courses[signal].values)
     what = "envelope" if signal else "probability" if rule.settings.state else "rate"
     title = f"{name}: the {what} of {next(filter(None, rule.settings.sources.values()))}"
-    return Track(title, unit, times, values, rule.threshold, [onsets])
-
-
-def _alerts(name: str, rule: Level) -> Result:
-    onsets = [f"{marker.onset:,.0f} s" for marker in rule.limiter.markers]
-    finding = f"The unvalidated alert {name} " + (
-        f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
-    )
-    text = f"At {listed(onsets, 12)}. " * bool(onsets) + (
-        "Nobody has measured how often it is wrong, or what it misses. It is also silent on bad "
-        "signal, so its silence does not mean that all was well."
-    )
-    return Result(finding, Section(f"When was {name} raised?", f"{finding} {text}"))
-
-
-def _regimens(name: str, rule: Regimens) -> Result:
-    own = rule.settings
-    columns = {
-        regimens.PATHOLOGICAL: own.pathological,
-        regimens.PHYSIOLOGICAL: own.physiological,
-        regimens.HELD: "Held back",
-        regimens.FEW: "Too few before",
-        regimens.MIXED: "Mixed history",
-        regimens.FALSE: "False ripple",
-    }
-    rows = [
-        (
-            channel,
-            f"{fates.total():,}",
-            f"{total / fates.total():.2f}",
-            *(f"{fates[key]:,}" for key in columns),
-        )
-        for channel, fates, total in zip(rule.names, rule.fates, rule.sums, strict=True)
-        if fates
-    ]
-    ill, well = (sum(fates[key] for fates in rule.fates) for key in list(columns)[:2])
-    judge = f"the reference {own.reference}" if own.reference else "unvalidated default values"
-    text = (
-        f"The probability of being pathological is from {judge}. An event calls for a regimen if "
-        f"it agrees with its channel's last {own.history:g} s. It is held back by the refractory "
-        "time, the rate cap, lateness, or another event at the same moment."
-    )
-    return Result(
-        f"The rule {name} chose {own.pathological} {counted(ill, 'time')} and {own.physiological} "
-        f"{counted(well, 'time')}.",
-        Section(
-            f"Which regimen did {name} choose, and where?",
-            text if rows else "It found no ripple.",
-            header=("Channel", "Events", "Probability", *columns.values()),
-            rows=rows,
-        ),
-    )
+    return _Track(title, unit, times, values, rule.threshold, [onsets])
 
 
 def _silences(rules: Rules, sfreq: float) -> Section:
     counts = np.array([rule.limiter.samples for rule in rules.values()])
     rows = [
         ["Markers", *(f"{len(rule.limiter.markers):,}" for rule in rules.values())],
-        ["Time in its blocks", *(number(own.sum() / sfreq, "s") for own in counts)],
+        ["Time in its blocks", *(number(samples.sum() / sfreq, "s") for samples in counts)],
     ]
     for status, reason in _SILENCES.items():
         if counts[:, status].any():
             cells = (
-                f"{own[status] / sfreq:,.1f} s ({own[status] / own.sum():.0%})"
-                if own[status]
+                f"{samples[status] / sfreq:,.1f} s ({samples[status] / samples.sum():.0%})"
+                if samples[status]
                 else "–"
-                for own in counts
+                for samples in counts
             )
             rows.append([reason, *cells])
     faulty = dict.fromkeys(
@@ -219,17 +195,17 @@ def _silences(rules: Rules, sfreq: float) -> Section:
     text = (
         "Each moment counts under the first reason that applied. A rule that is free to fire may "
         "still wait for its phase or for a ripple. Gaps in the stream are not counted."
-        + f" During the session, faults were on {listed(faulty, 8)}."
-        * bool(faulty)
     )
+    if faulty:
+        text += f" During the session, faults were on {listed(faulty, 8)}."
     return Section("Why were the rules silent?", text, header=["", *rules], rows=rows)
 
 
 def _markers(rules: Rules) -> Section:
     markers = sorted(marker for rule in rules.values() for marker in rule.limiter.markers)
     rows = [
-        (f"{own.onset:.3f}", own.rule, own.label, number(own.value))
-        for own in markers[:_MOST_MARKERS]
+        (f"{marker.onset:.3f}", marker.rule, marker.label, number(marker.value))
+        for marker in markers[:_MOST_MARKERS]
     ]
     text = "" if markers else "There are none."
     if len(markers) > len(rows):
@@ -241,16 +217,46 @@ def _markers(rules: Rules) -> Section:
 def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
     rows = []
     for name, rhythm in rhythms.items():
-        own, order = rhythm.settings, np.argsort(-np.abs(rhythm.weights), kind="stable")
+        settings, order = rhythm.settings, np.argsort(-np.abs(rhythm.weights), kind="stable")
         weights = listed((f"{rhythm.channels[i]} {rhythm.weights[i]:+.2g}" for i in order), 12)
         rows.append(
             (
                 name,
                 weights if rhythm.ready else "Not fitted",
-                f"{own.band[0]:g} to {own.band[1]:g} Hz, by {own.method}",
+                f"{settings.band[0]:g} to {settings.band[1]:g} Hz, by {settings.method}",
                 number(rhythm.frequency if rhythm.percentiles is not None else np.nan, "Hz"),
                 f"{rhythm.highpass:g} Hz",
             )
         )
     header = ("Signal", "Spatial weights", "Band", "Baseline's frequency", "High-pass")
     return Section("The signal paths", header=header, rows=rows, folded=True)
+
+
+@drawn("What each rule followed over time, with its markers")
+def _session_figure(tracks: Sequence[_Track], stages: Sequence[Stage], caveat: str) -> Figure:
+    fig, start, stop = figure(0.7 + 1.7 * len(tracks), caveat), stages[0].start, stages[-1].stop
+    seconds, unit = time_unit(stop)
+    panels = fig.subplots(len(tracks), 1, sharex=True, squeeze=False)[:, 0]
+    edges = np.linspace(start, stop, int(np.clip((stop - start) / 0.2, 1, _COLUMNS)) + 1)
+    for axes, track in zip(panels, tracks, strict=True):
+        whole = axes.get_xaxis_transform()
+        for stage in (stage for stage in stages if stage.rules):
+            axes.axvspan(stage.start / seconds, stage.stop / seconds, color=_SHADE, linewidth=0)
+        known = np.isfinite(track.values)
+        counts = np.histogram(track.times[known], edges)[0]
+        sums = np.histogram(track.times[known], edges, weights=track.values[known].astype(float))[0]
+        poor = np.repeat(np.histogram(track.times[~known], edges)[0] > counts, 2)
+        sides = np.repeat(edges, 2)[1:-1] / seconds
+        axes.fill_between(sides, 0, 1, poor, color=UNUSABLE, linewidth=0, transform=whole)
+        means = sums / np.where(counts, counts, np.nan)
+        axes.plot((edges[1:] + edges[:-1]) / 2 / seconds, means, color=MODEL, linewidth=1)
+        if track.threshold is not None:
+            axes.axhline(track.threshold, linestyle=":", color=CHANCE)
+        for row, onsets in enumerate(track.onsets):
+            shown = onsets[evenly(len(onsets), _MOST_TICKS)] / seconds
+            style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": whole}
+            axes.plot(shown, np.full(len(shown), 0.95 - 0.1 * row), "|", **style)
+        top = max(np.nan_to_num(means).max(), track.threshold or 0) or 1
+        axes.set(title=short(track.title, 100), ylabel=short(track.unit), ylim=(0, 1.2 * top))
+    panels[-1].set(xlabel=f"Time ({unit})", xlim=(start / seconds, stop / seconds))
+    return fig

@@ -1,0 +1,209 @@
+"""The pages of `cortiscope predict`: a recording's states or estimates over time, or its words."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cortiscope.io.colours import class_colours
+from cortiscope.io.quality import OK
+from cortiscope.io.recording import Recording
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import summary
+from cortiscope.reports.parts import heat_map
+from cortiscope.reports.parts.card_section import card_section, predictor_badges
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    MODEL,
+    UNUSABLE,
+    drawn,
+    figure,
+    short,
+    time_unit,
+)
+from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
+from cortiscope.reports.parts.page import Section, render, without_folder
+from decoders.decisions import Spotter
+from features.arrays import Array
+from features.baf.projection import projection_of
+
+_MOST_PANELS = 8
+_EXCERPT = 20.0
+_MOST_ROWS = 1000
+
+
+class Course:
+    """A recording's outputs and features, averaged in columns of time as they pass."""
+
+    def __init__(self, predictor: Predictor, recording: Recording) -> None:
+        self.predictor, self.recording, self.columns = predictor, recording, 0
+        self.outputs = FeatureBins(recording.duration, predictor.pipeline.hop)
+        self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
+
+    def observe(self, onsets: Array, features: Array) -> None:
+        if projection_of(self.predictor.decoder):
+            self.features.add(onsets, features)
+
+    def add(self, table: pd.DataFrame) -> None:
+        onsets, usable = table["onset"].to_numpy(), (table["quality"] == OK).to_numpy()
+        values = table.filter(regex="^prediction" if self.predictor.targets else "^p_").to_numpy()
+        self.outputs.add(onsets[usable], values[usable])
+        self.columns = max(self.columns, int(self.outputs.index(onsets).max()) + 1)
+
+
+def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
+    predictor, recording = seen.predictor, seen.recording
+    bins, columns = seen.features, seen.columns
+    badges, notes = predictor_badges(predictor), without_folder(notes, recording.name)
+    caveat, classes = ", ".join(badges), predictor.classes
+    values = seen.outputs.means(columns, (len(classes or predictor.targets),))
+
+    # A state is drawn at its window's middle, and a target at the end.
+    seconds, unit = time_unit(recording.duration)
+    first = predictor.pipeline.window / (1 if predictor.targets else 2) - predictor.pipeline.hop / 2
+    edges = (first + bins.width * np.arange(columns + 1)) / seconds
+    axis = f"Time ({unit})"
+    averaged = (
+        f"Each column averages {bins.width:g} s." if bins.width > predictor.pipeline.hop else ""
+    )
+    title = f"Predictions for {Path(recording.name).name}"
+    if predictor.targets:
+        picture = _estimates(values, edges, axis, predictor, caveat)
+        course = Section(
+            "What is estimated, and when?", f"Grey marks poor signal. {averaged}", [picture]
+        )
+        return render(title, finding, badges, notes, [course, card_section(predictor)])
+    text = (
+        "The predictor must choose among the states that it was trained on, even where none "
+        "applies, and takes each to be equally likely beforehand. Grey marks poor signal. "
+    )
+    if predictor.smoother:
+        text += "Each probability draws on earlier windows too, so changes show a little late. "
+    picture = _probabilities(values, edges, axis, classes, caveat)
+    sections = [Section("Which state, and when?", text + averaged, [picture])]
+    if (projection := projection_of(predictor.decoder)) is not None:
+        states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
+        features = bins.means(columns, projection.mean.shape)
+        timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
+        sections += heat_map.heat_map_sections(predictor, projection, timeline, averaged, caveat)
+    return render(title, finding, badges, notes, [*sections, card_section(predictor)])
+
+
+@drawn("Each estimate over time")
+def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
+    names = predictor.targets[:_MOST_PANELS]
+    fig = figure(1.0 + 1.3 * len(names), caveat)
+    panels = fig.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    for axes, name, unit, course in zip(
+        panels, names, predictor.target_units, values.T, strict=False
+    ):
+        poor, whole = np.repeat(np.isnan(course), 2), axes.get_xaxis_transform()
+        axes.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, poor, color=UNUSABLE, transform=whole)
+        axes.plot((edges[1:] + edges[:-1]) / 2, course, color=MODEL)
+        axes.set(title=short(name, 60), ylabel=short(unit))
+    panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
+    return fig
+
+
+@drawn("The probability of each state over time")
+def _probabilities(
+    probabilities: Array, edges: Array, axis: str, classes: Sequence[str], caveat: str
+) -> Figure:
+    shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MOST_PANELS])
+    fig, colours = figure(0.6 + 1.1 * len(shown), caveat), class_colours(len(classes))
+    panels = fig.subplots(len(shown), 1, sharex=True)
+    for axes, k in zip(panels, shown, strict=True):
+        axes.stairs(np.isnan(probabilities[:, k]).astype(float), edges, fill=True, color=UNUSABLE)
+        axes.stairs(np.nan_to_num(probabilities[:, k]), edges, fill=True, color=colours[k])
+        axes.axhline(1 / len(classes), linestyle=":", color=CHANCE)
+        axes.set(title=f"Probability of {short(classes[k], 60)} (dotted: chance)", ylim=(0, 1))
+    panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
+    return fig
+
+
+def transcript_report(
+    predictor: Predictor,
+    spotter: Spotter,
+    recording: Recording,
+    windows: pd.DataFrame,
+    table: pd.DataFrame,
+    notes: Sequence[str],
+) -> str:
+    badges, notes = predictor_badges(predictor), without_folder(notes, recording.name)
+    caveat, words = ", ".join(badges), table.dropna(subset="prediction")
+    text = (
+        "The predictor knows only its own words, and may take any other for one of them. Grey "
+        "marks poor signal."
+    )
+    pictures = [
+        _word_times(table, predictor.classes[: len(spotter.durations)], recording.duration, caveat),
+        _first_words(windows, words, predictor, spotter, caveat),
+    ]
+    rows = [
+        [f"{word['onset']:.2f}", word["prediction"], f"{word['p_' + word['prediction']]:.2f}"]
+        for word in words.head(_MOST_ROWS).to_dict("records")
+    ]
+    more = f"These are the first {_MOST_ROWS:,}." if len(words) > _MOST_ROWS else ""
+    header = ["Onset (s)", "Word", "Probability"]
+    sections = [Section("Which words, and when?", text, pictures)]
+    if rows:
+        sections.append(Section("The words, in order", more, header=header, rows=rows, folded=True))
+    sections.append(card_section(predictor))
+    title = f"Words in {Path(recording.name).name}"
+    return render(title, summary(table, predictor), badges, notes, sections)
+
+
+def draw_probabilities(
+    axes: Axes,
+    onsets: Array,
+    probabilities: Array,
+    words: pd.DataFrame,
+    classes: Sequence[str],
+    spotter: Spotter,
+    hop: float,
+) -> None:
+    """Draw each word's probability at the time at which that word would begin."""
+    count, times = len(spotter.durations), spotter.word_onsets(onsets, hop)
+    smooth, colours = spotter.smoothed(probabilities, hop), class_colours(count)
+    after_gap = np.diff(onsets, prepend=onsets[0]) > 1.5 * hop
+    smooth[np.isnan(probabilities[:, 0]) | after_gap] = np.nan
+    for word in range(count):
+        axes.plot(times, smooth[:, word], color=colours[word], linewidth=1.2)
+    axes.axhline(spotter.threshold, linestyle=":", color=CHANCE)
+    for row in words[words["onset"].between(times[0], times[-1])].to_dict("records"):
+        place = (row["onset"], row[f"p_{row['prediction']}"])
+        axes.plot(*place, "x" if np.isnan(row.get("true_onset", 0)) else ".", color=CHANCE)
+        name = short(row["prediction"], 10)
+        axes.annotate(name, place, (0, 5), textcoords="offset points", ha="center", size=9)
+    axes.set(ylabel="Probability (dotted: threshold)", ylim=(0, 1.15), xlabel="Time (s)")
+    axes.set_xlim(times[0], times[-1] + hop)
+
+
+@drawn("When each word was found")
+def _word_times(table: pd.DataFrame, words: list[str], duration: float, caveat: str) -> Figure:
+    fig, (seconds, unit) = figure(min(1.2 + 0.22 * len(words), 9), caveat), time_unit(duration)
+    axes, poor = fig.subplots(), table[table["prediction"].isna()]
+    times = [table["onset"][table["prediction"] == word].to_numpy() / seconds for word in words]
+    axes.eventplot(times, linelengths=0.8, colors=MODEL)
+    spans = poor[["onset", "duration"]].to_numpy() / seconds
+    axes.broken_barh(spans, (-0.5, len(words)), color=UNUSABLE, zorder=0)
+    axes.set_yticks(range(len(words)), [short(word, 16) for word in words])
+    axes.set(title="When was each word found?", xlabel=f"Time ({unit})")
+    axes.set(xlim=(0, duration / seconds), ylim=(len(words) - 0.5, -0.5))
+    return fig
+
+
+@drawn("Each word's probability, from shortly before the first word")
+def _first_words(
+    windows: pd.DataFrame, words: pd.DataFrame, predictor: Predictor, spotter: Spotter, caveat: str
+) -> Figure:
+    begin = words["onset"].iloc[0] - 2 if len(words) else windows["onset"].iloc[0]
+    shown, fig = windows[windows["onset"].between(begin, begin + _EXCERPT)], figure(2.6, caveat)
+    probabilities = shown[[f"p_{name}" for name in predictor.classes]].to_numpy()
+    axes, onsets, hop = fig.subplots(), shown["onset"].to_numpy(), predictor.pipeline.hop
+    draw_probabilities(axes, onsets, probabilities, words, predictor.classes, spotter, hop)
+    axes.set_title("How sure was it of the first words?")
+    return fig
