@@ -1,15 +1,18 @@
 """`cortiscope detect networks`."""
 
 from argparse import Namespace
-from pathlib import Path
-
-from cortiscope.cli.delivery import Delivery
-from cortiscope.cli.earlier_outputs import EVENTS
-from cortiscope.cli.options import check_outputs, open_recording, wanted_channels
+from cortiscope.cli.options import Delivery
+from cortiscope.cli.options import check_outputs
+from cortiscope.cli.options import open_recording
+from cortiscope.cli.options import wanted_channels
 from cortiscope.detection.signals import signals_of
+from cortiscope.io.overwriting import EVENTS
 from cortiscope.io.recording import combine
-from features.epilepsy.networks import find_networks, settings_for
-from features.errors import InputError, collected_warnings
+from features.epilepsy.networks import find_networks
+from features.epilepsy.networks import settings_for
+from features.errors import InputError
+from features.errors import collected_warnings
+from pathlib import Path
 
 
 def run(arguments: Namespace) -> None:
