@@ -1,39 +1,25 @@
 """`cortiscope detect hfo` and `cortiscope detect spikes`."""
 
 from argparse import Namespace
-from cortiscope.cli.options import Delivery
-from cortiscope.cli.options import check_outputs
-from cortiscope.cli.options import items
-from cortiscope.cli.options import open_recording
-from cortiscope.cli.options import wanted_channels
+from dataclasses import replace
+from pathlib import Path
+
+from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
 from cortiscope.detection.annotation_files import annotation_bytes
 from cortiscope.detection.references import read_reference
 from cortiscope.detection.search import survey
-from cortiscope.detection.signals import Signals
-from cortiscope.detection.signals import signals_of
-from cortiscope.detection.signals import zone_of
+from cortiscope.detection.signals import Signals, signals_of, zone_of
 from cortiscope.detection.spike_rules import read_rules
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
-from cortiscope.io.overwriting import EVENTS
-from cortiscope.io.overwriting import check_apart
-from cortiscope.io.overwriting import has_content
-from cortiscope.io.overwriting import is_annotations
-from cortiscope.reports.events.epilepsy_summary import Findings
-from cortiscope.reports.events.epilepsy_summary import summary
-from dataclasses import replace
-from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.hfo import judged
+from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
+from cortiscope.reports.events.epilepsy_summary import Findings, summary
+from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
-from features.epilepsy.sites import Criteria
-from features.epilepsy.sites import HFO_RANGED
-from features.epilepsy.sites import RANGED
+from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
-from features.errors import InputError
-from features.errors import collected_warnings
-from features.errors import warn
-from pathlib import Path
+from features.errors import InputError, collected_warnings, warn
 
 
 def run(arguments: Namespace) -> None:

@@ -1,18 +1,14 @@
 """`cortiscope detect networks`."""
 
 from argparse import Namespace
-from cortiscope.cli.options import Delivery
-from cortiscope.cli.options import check_outputs
-from cortiscope.cli.options import open_recording
-from cortiscope.cli.options import wanted_channels
+from pathlib import Path
+
+from cortiscope.cli.options import Delivery, check_outputs, open_recording, wanted_channels
 from cortiscope.detection.signals import signals_of
 from cortiscope.io.overwriting import EVENTS
 from cortiscope.io.recording import combine
-from features.epilepsy.networks import find_networks
-from features.epilepsy.networks import settings_for
-from features.errors import InputError
-from features.errors import collected_warnings
-from pathlib import Path
+from features.epilepsy.networks import find_networks, settings_for
+from features.errors import InputError, collected_warnings
 
 
 def run(arguments: Namespace) -> None:

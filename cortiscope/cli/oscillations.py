@@ -1,23 +1,17 @@
 """`cortiscope detect oscillations` and `cortiscope detect peaks`."""
 
 from argparse import Namespace
-from cortiscope.cli.options import Delivery
-from cortiscope.cli.options import check_outputs
-from cortiscope.cli.options import open_recording
-from cortiscope.cli.options import wanted_channels
-from cortiscope.detection.detecting import search
+from pathlib import Path
+
+from cortiscope.cli.options import Delivery, check_outputs, open_recording, wanted_channels
 from cortiscope.detection.search import find_oscillations
 from cortiscope.detection.signals import Signals
-from cortiscope.io.events import read_events
-from cortiscope.io.events import stimuli_of
+from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.overwriting import EVENTS
 from cortiscope.reports.events.event_summary import summary
-from features.errors import InputError
-from features.errors import collected_warnings
-from features.errors import warn
+from features.errors import InputError, collected_warnings, warn
 from features.oscillations.descriptors import method_named
 from features.oscillations.inputs import check_least
-from pathlib import Path
 
 _SETTINGS = ("preset", "threshold", "tolerance", "agreement", "regularity", "min_cycles", "excess")
 
