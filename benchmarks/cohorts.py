@@ -6,8 +6,7 @@ from common import dataset, run_parts, train
 from scipy import signal, stats
 
 import cortiscope
-from cortiscope.cohorts.measuring import Survey
-from cortiscope.cohorts.roster import read_roster
+from cortiscope.cohorts.measuring import Survey, read_roster
 from decoders.statistics.cohorts.agreement import agreement
 from decoders.statistics.cohorts.change import Bins, slope
 from decoders.statistics.cohorts.departure import departure

@@ -4,7 +4,7 @@ from argparse import SUPPRESS, Action, ArgumentParser, RawDescriptionHelpFormatt
 from typing import Any
 
 import cortiscope
-from cortiscope.sources.methods import METHODS
+from cortiscope.sources import METHODS
 
 _FIRST_STEPS = """\
 first steps:

@@ -7,7 +7,7 @@ from cortiscope.cli.options import Delivery, check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
 from cortiscope.cohorts.change import Changes, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
-from cortiscope.cohorts.roster import Roster, read_roster
+from cortiscope.cohorts.measuring import Roster, read_roster
 from cortiscope.io.overwriting import COHORT
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.cohorts.measuring import Survey
-from cortiscope.cohorts.phrases import TRAINED_ON, in_label, p_is
-from cortiscope.cohorts.roster import Roster
+from cortiscope.cohorts.measuring import TRAINED_ON, Roster, Survey, in_label, p_is
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row

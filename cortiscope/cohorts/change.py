@@ -7,9 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import TRAINED_ON, tidied
-from cortiscope.cohorts.roster import Roster, cell, is_blank
+from cortiscope.cohorts.measuring import (
+    BAF,
+    STATE,
+    TRAINED_ON,
+    Roster,
+    Survey,
+    cell,
+    is_blank,
+    measures_of,
+    tidied,
+)
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row

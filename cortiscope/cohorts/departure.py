@@ -6,9 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.cohorts.measuring import BAF, STATE, Survey, measures_of
-from cortiscope.cohorts.phrases import in_label, p_is, tidied
-from cortiscope.cohorts.roster import UNLABELLED, Roster, cell, is_blank
+from cortiscope.cohorts.measuring import (
+    BAF,
+    STATE,
+    UNLABELLED,
+    Roster,
+    Survey,
+    cell,
+    in_label,
+    is_blank,
+    measures_of,
+    p_is,
+    tidied,
+)
 from cortiscope.io.text import is_number
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor

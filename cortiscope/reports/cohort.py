@@ -11,8 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from cortiscope.cohorts.agreement import Agreements, Showing
 from cortiscope.cohorts.change import Changes
 from cortiscope.cohorts.departure import Departures
-from cortiscope.cohorts.measuring import BAF, STATE
-from cortiscope.cohorts.phrases import in_label
+from cortiscope.cohorts.measuring import BAF, STATE, in_label
 from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.wording import listed, p_value, score
 from cortiscope.predictor.predictor import Predictor

@@ -1,5 +1,13 @@
 """Placing activity on the cortex: MNE's files in, source estimates out.
 
-`cli.sources` takes `signals` and their `heads` through `features.sources`, and writes `results`.
-`decoding` brings a head into a training run.
+`power`, `networks` and `waves` each take `measured` data and their `head` through
+`features.sources`. `decoding` brings a head into a training run.
 """
+
+METHODS = {
+    "recipsiicos": "ReciPSIICOS",
+    "whitened": "whitened ReciPSIICOS",
+    "lcmv": "LCMV",
+    "minimum-norm": "minimum norm",
+}
+"""Those of `cortiscope sources power`. They lie here, so that `--help` loads no library."""

@@ -9,11 +9,9 @@ import numpy as np
 from cortiscope.io.recording import Channel
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.dipole_section import courses_section
-from cortiscope.sources.decoding.courses import with_sources
-from cortiscope.sources.decoding.lead import Lead, lead_of
-from cortiscope.sources.decoding.placing import Placed, placed
-from cortiscope.sources.heads.head import FEWEST_CHANNELS
-from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.decoding import Lead, Placed, lead_of, placed, with_sources
+from cortiscope.sources.head import FEWEST_CHANNELS
+from cortiscope.sources.space import SPHERE
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Pipeline

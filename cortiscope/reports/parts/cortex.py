@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, WIDTH, drawn, figure, short
-from cortiscope.sources.heads.space import Space
+from cortiscope.sources.space import Space
 from features.arrays import Array
 
 

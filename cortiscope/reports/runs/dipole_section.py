@@ -10,10 +10,8 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import drawn
 from cortiscope.reports.parts.page import Section
-from cortiscope.sources.decoding.courses import place_name
-from cortiscope.sources.decoding.placing import Placed
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.decoding import Placed, place_name
+from cortiscope.sources.space import SPHERE, Space
 
 _MOST_DRAWN, _GOOD = 6, 0.8
 _NAMES = (

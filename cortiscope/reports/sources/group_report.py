@@ -18,9 +18,8 @@ from cortiscope.reports.sources.source_notes import (
     sphere_caveat,
     window_settings,
 )
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.heads.sphere import SPHERE
-from cortiscope.sources.results.activity import Activity
+from cortiscope.sources.power import Activity
+from cortiscope.sources.space import SPHERE, Space
 from features.arrays import Array, evenly
 from features.sources.group import LEAST_EXCESS, GroupEstimate
 

@@ -21,11 +21,11 @@ from cortiscope.reports.sources.source_notes import (
     sphere_caveat,
     window_settings,
 )
-from cortiscope.sources.heads.head import Head
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.methods import METHODS
-from cortiscope.sources.results.activity import Activity
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources import METHODS
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.power import Activity
+from cortiscope.sources.space import Space
 from features.arrays import Array
 from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters

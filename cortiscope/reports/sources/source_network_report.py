@@ -12,10 +12,10 @@ from cortiscope.io.wording import p_value, unbroken
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
-from cortiscope.sources.heads.head import Head
-from cortiscope.sources.heads.sphere import SPHERE
-from cortiscope.sources.results.networks import REASONS, Found
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.networks import REASONS, NetworkFindings
+from cortiscope.sources.space import SPHERE
 from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6
@@ -36,7 +36,7 @@ _ROUGH = (
 
 
 def source_network_report(
-    found: Found, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
+    found: NetworkFindings, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
 ) -> str:
     noun, times = found.trials.noun, found.trials.times[found.trials.window]
     sections = [_where(found)]
@@ -73,7 +73,7 @@ def source_network_report(
     return render(title, found.finding(), [], notes, sections, _FACTS)
 
 
-def _where(found: Found) -> Section:
+def _where(found: NetworkFindings) -> Section:
     text = f"Thin lines are the nearest pair in each random half of the {found.trials.noun}s. "
     if not found.reliable:
         text += "A scan always returns some pair. This one is drawn to show why it is not believed."
@@ -86,7 +86,7 @@ def _where(found: Found) -> Section:
     return Section("Where are the networks?", text, [_places(found, shown)])
 
 
-def _table(found: Found) -> tuple[list[str], list[list[str]]]:
+def _table(found: NetworkFindings) -> tuple[list[str], list[list[str]]]:
     header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag", "Verdict"]
     rows = []
     for number, own in enumerate(found.networks, 1):
@@ -105,14 +105,14 @@ def _table(found: Found) -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
-def _colour(found: Found, index: int) -> str:
+def _colour(found: NetworkFindings, index: int) -> str:
     if found.networks[index].doubt:
         return BASELINE
     return COLOURS[found.reliable.index(index) % _MOST_DRAWN]
 
 
 @drawn("The two ends of each network in the head, from four sides")
-def _places(found: Found, shown: list[int]) -> Figure:
+def _places(found: NetworkFindings, shown: list[int]) -> Figure:
     title = "Coupled sources" if found.reliable else "Not a network: the best pair, in doubt,"
     title += f" at {found.band[0]:g} to {found.band[1]:g} Hz"
     own, (cortex,) = cortices(found.space, [title])
@@ -126,7 +126,7 @@ def _places(found: Found, shown: list[int]) -> Figure:
 
 
 @drawn("The coupling of each reliable network over time")
-def _courses(found: Found) -> Figure:
+def _courses(found: NetworkFindings) -> Figure:
     shown, times = found.reliable[:_MOST_DRAWN], found.trials.times
     own = figure(0.9 + 1.4 * len(shown))
     rows = own.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
@@ -148,7 +148,7 @@ def _courses(found: Found) -> Figure:
 
 
 @drawn("Each pair's match beside chance, and its stability")
-def _evidence(found: Found) -> Figure:
+def _evidence(found: NetworkFindings) -> Figure:
     own = figure(2.6)
     matches, stability = own.subplots(1, 2)
     numbers = np.arange(1, len(found.networks) + 1)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from cortiscope.io.wording import score
-from cortiscope.sources.heads.sphere import SPHERE
-from cortiscope.sources.results.activity import Activity
+from cortiscope.sources.power import Activity
+from cortiscope.sources.space import SPHERE
 
 MOST_COURSES = 5
 PLACES = "Places are in mm in the head's frame: x to the right, y to the front, z up."

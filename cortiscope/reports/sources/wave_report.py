@@ -19,8 +19,8 @@ from cortiscope.reports.parts.page import (
     render,
     without_folder,
 )
-from cortiscope.sources.results.waves import DISCLAIMER, WaveFindings
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.waves import DISCLAIMER, WaveFindings
 from features.sources.wave_basis import DIRECTIONS
 
 _FACTS = {

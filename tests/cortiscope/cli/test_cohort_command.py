@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.cohorts.measuring import Survey
-from cortiscope.cohorts.roster import read_roster
+from cortiscope.cohorts.measuring import Survey, read_roster
 from cortiscope.io.overwriting import COHORT, is_table
 from features.errors import InputWarning
 from tests.helpers import eeg, raw_of, tone, write_events, write_manifest

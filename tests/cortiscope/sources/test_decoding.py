@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.sources.heads.sphere import sphere_forward
+from cortiscope.sources.space import sphere_forward
 from cortiscope.studies.data import Data
 from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.windower import Montage

@@ -7,12 +7,11 @@ from scipy.spatial import ConvexHull
 
 from cortiscope import InputError, InputWarning
 from cortiscope.cli.arguments import command_line
-from cortiscope.cli.sources.inputs import opened
+from cortiscope.cli.sources import opened
 from cortiscope.io.mne_objects import quiet
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.heads.sphere import sphere_forward
-from cortiscope.sources.heads.whitening import whitener
-from cortiscope.sources.results.estimates import write_estimate
+from cortiscope.sources.head import whitener
+from cortiscope.sources.outputs import write_estimate
+from cortiscope.sources.space import Space, sphere_forward
 from tests.helpers import write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")

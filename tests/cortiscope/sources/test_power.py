@@ -77,7 +77,7 @@ def test_a_band_picks_a_rhythm_that_the_average_loses_and_the_projector_is_kept(
     for band, source in (((5, 15), LEFT), ((30, 50), RIGHT)):
         assert sources("power", "induced-epo", "--band", *band).status == 0
         assert pd.read_csv("out/peaks.csv").source[0] == source
-        monkeypatch.setattr("cortiscope.cli.sources.power.head_projector", None)
+        monkeypatch.setattr("cortiscope.sources.power.head_projector", None)
 
 
 def test_a_group_shares_its_sources(sources, tmp_path, unrendered):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.cli.sources.spike_times import merged
+from cortiscope.sources.waves import merged
 from cortiscope.studies.simulate.waves import planted_spike
 from tests import wave_helpers as helpers
 from tests.wave_helpers import SFREQ, centre, cortex

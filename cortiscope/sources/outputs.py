@@ -1,22 +1,26 @@
-"""What an earlier run of `cortiscope sources` left in a folder.
-
-MNE's files have no room for a mark of who wrote them. So an estimate counts as an earlier run's
-only if that run's tables are there too, and they imply its name.
-"""
+"""The files of `cortiscope sources`: estimates that MNE opens, and what an earlier run left."""
 
 import csv
 import os
 import struct
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+import mne
+import numpy as np
+
+from cortiscope.io.mne_objects import quiet
+from cortiscope.io.outputs import scratch_space, write_atomically
 from cortiscope.io.overwriting import (
     SOURCE_TABLES,
     has_content,
     is_table,
     not_an_earlier_output,
 )
-from cortiscope.sources.methods import METHODS
+from cortiscope.sources import METHODS
+from cortiscope.sources.space import Space
+from features.arrays import Array
 
 TABLES = {
     "power": ("peaks.csv",),
@@ -27,13 +31,51 @@ TABLES = {
 _SURFACE, _VOLUME = ("lh.stc", "rh.stc"), ("vl.stc", "src.fif")
 
 
+def write_estimate(
+    stem: Path, space: Space, values: Array, start: float = 0.0, step: float = 1.0
+) -> list[Path]:
+    """Write (sources,) or (sources, times) values, and return the files.
+
+    A cortex gives STEM-lh.stc and STEM-rh.stc, and any other space STEM-vl.stc with its sources
+    in STEM-src.fif. `mne.read_source_estimate` opens the first file. Times are in seconds.
+    """
+    data = np.asarray(values, float).reshape(len(space.positions), -1)
+    vertices = [own["vertno"] for own in space.src]
+    with scratch_space(), tempfile.TemporaryDirectory() as folder, quiet():
+        draft = Path(folder, "estimate")
+        if space.kind == "surface" and len(vertices) == 2:
+            mne.SourceEstimate(data, vertices, start, step).save(draft, ftype="stc")
+        else:
+            # The format holds one list of vertices, so those of several spaces are numbered on.
+            single = vertices if len(vertices) == 1 else [np.arange(len(data))]
+            mne.VolSourceEstimate(data, single, start, step).save(draft, ftype="stc")
+            src = space.src if len(vertices) == 1 else _as_points(space)
+            mne.write_source_spaces(f"{draft}-src.fif", src)
+        drafts = sorted(Path(folder).iterdir(), key=lambda own: (own.suffix != ".stc", own.name))
+        written = [stem.with_name(stem.name + own.name.removeprefix(draft.name)) for own in drafts]
+        for own, path in zip(drafts, written, strict=True):
+            write_atomically(path, own.read_bytes())
+    return written
+
+
+def _as_points(space: Space) -> mne.SourceSpaces:
+    normals = np.concatenate([own["nn"][own["vertno"]] for own in space.src])
+    points = mne.setup_volume_source_space(pos={"rr": space.positions, "nn": normals})
+    points[0]["coord_frame"] = space.src[0]["coord_frame"]
+    return points
+
+
 def earlier_results(folder: Path, analysis: str) -> list[Path]:
-    """Return the files that this analysis may replace, and removes if it does not."""
+    """Return the files that this analysis may replace, and removes if it does not.
+
+    MNE's files have no room for a mark of who wrote them. So an estimate counts as an earlier run's
+    only if that run's tables are there too, and they imply its name.
+    """
     # `power` and `group` replace each other's map, so the rest of either would mislead.
     names = TABLES["group" if analysis == "power" else analysis]
     tables = [folder / name for name in names if (folder / name).is_file()]
     tables = [path for path in tables if is_table(path, [SOURCE_TABLES[path.name]])]
-    stems = [stem for table in tables for stem in _stems(table)]
+    stems = [stem for table in tables for stem in _estimate_stems(table)]
     return [*tables, *(path for stem in stems for path in _estimate_files(folder, stem))]
 
 
@@ -44,7 +86,7 @@ def check_replaceable(paths: list[Path], earlier: list[Path]) -> None:
             raise not_an_earlier_output(path)
 
 
-def _stems(table: Path) -> list[str]:
+def _estimate_stems(table: Path) -> list[str]:
     if table.name == "peaks.csv":
         methods = [name for name in _distinct(table, "method") if name in METHODS]
         if not methods:  # of a group

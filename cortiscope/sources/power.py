@@ -1,7 +1,7 @@
-"""What `sources power` and `sources group` share: whitened signals, and tables of peaks."""
+"""Where the power of one subject or of a group comes from: filters, peaks and findings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Self
@@ -10,14 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from cortiscope.sources.heads.head import Head
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.results.estimates import write_estimate
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.io.wording import counted
+from cortiscope.sources import METHODS
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.outputs import write_estimate
+from cortiscope.sources.space import Space
+from cortiscope.studies.cache.keys import key_of
+from cortiscope.studies.cache.store import Cache
 from features.arrays import Array
 from features.errors import InputError, warn
-from features.sources.filters import SourceFilters
+from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer
+from features.sources.filters import SourceFilters, lcmv, minimum_norm
 from features.sources.group import LEAST_EXCESS, Subject
+from features.sources.projector import Projector, head_projector
 
 # A peak with less of the strongest one's power is not listed.
 _FAINTEST = 0.02
@@ -27,7 +33,17 @@ _PRESENT = 0.1
 # nearly constant too, and an average has little noise to hide that.
 _MOST_CONSTANT = {"epochs": 0.5, "evoked": 0.95}
 _SHORTEST_WITH_OFFSETS = 0.1  # seconds
-_MOST_VALUES = 2**26
+_MOST_COURSE_VALUES = 2**26
+
+CLASSICAL = {"lcmv": lcmv, "minimum-norm": minimum_norm}
+
+# The paper finds up to a fifth.
+_MOST_NEGATIVE = 0.3
+
+# Once their centres coincide, corresponding sources of two heads are typically nearer than this.
+_MOST_APART = 0.025
+
+_NEAR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +73,7 @@ class Activity:
         return bool(excess.max() >= LEAST_EXCESS)
 
     def write_courses(self, stem: Path, space: Space, filters: SourceFilters) -> list[Path]:
-        if (values := len(filters.weights) * len(self.times)) > _MOST_VALUES:
+        if (values := len(filters.weights) * len(self.times)) > _MOST_COURSE_VALUES:
             warn(
                 f"The time courses of {self.name} would take {4e-9 * values:.1f} GB, "
                 "and are not written. Choose a shorter window with --start and --stop."
@@ -74,6 +90,23 @@ class Activity:
         )
 
 
+def source_filters(
+    method: str, head: Head, activity: Activity, rank: int | None, refinements: int | None
+) -> SourceFilters:
+    if method in CLASSICAL:
+        return CLASSICAL[method](head.gain, activity.covariance, balanced=True)
+    rounds = REFINEMENTS if refinements is None else refinements
+    found: Beamformer = beamformer(
+        head.gain, activity.covariance, method == "whitened", rank, rounds, True, _cached_projector
+    )
+    if not rounds and found.negative_share > _MOST_NEGATIVE:
+        warn(
+            f"{found.negative_share:.0%} of the covariance that {METHODS[method]} projected was "
+            "negative, so its map is doubtful. Try another --rank, or leave out --refinements 0."
+        )
+    return found
+
+
 def strongest_peaks(space: Space, power: Array, most: int) -> Array:
     peaks = np.array(space.peaks(power, most))
     return peaks[power[peaks] >= _FAINTEST * power.max()]
@@ -85,10 +118,40 @@ def peak_table(space: Space, power: Array, peaks: Array) -> pd.DataFrame:
     return pd.DataFrame({"peak": numbers, **space.columns(peaks), "relative_power": relative})
 
 
-def whereabouts(table: pd.DataFrame) -> str:
+def _whereabouts(table: pd.DataFrame) -> str:
     """Say where the first row's peak lies."""
     first = table.iloc[0]
     return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
+
+
+def power_finding(activity: Activity, head: Head, method: str, peaks: pd.DataFrame) -> str:
+    weaker = f", with {counted(len(peaks) - 1, 'weaker peak')}" if len(peaks) > 1 else ""
+    finding = (
+        f"From {activity.times[0]:z.3f} to {activity.times[-1]:z.3f} s, the strongest source by "
+        f"{METHODS[method]} lies {_whereabouts(peaks)}{weaker}."
+    )
+    if activity.stands_out(head):
+        return finding
+    return f"No source stands out from the background, so this map may be noise. {finding}"
+
+
+def check_corresponding(first: Space, other: Space, one: str, another: str) -> None:
+    remedy = (
+        "A group needs sources that correspond: compute each forward model on one source space, "
+        "carried to the subject by mne.morph_source_spaces, with mindist=0."
+    )
+    if len(first.positions) != len(other.positions):
+        raise InputError(
+            f"The model of {another} has {len(other.positions):,} sources, and that of {one} "
+            f"{len(first.positions):,}. {remedy}"
+        )
+    shifts = other.positions - first.positions
+    apart = np.median(np.linalg.norm(shifts - shifts.mean(axis=0), axis=1))
+    if apart > _MOST_APART:
+        raise InputError(
+            f"In the models of {one} and {another}, sources of the same number lie about "
+            f"{1e3 * apart:.0f} mm apart. {remedy}"
+        )
 
 
 def check_different(activities: Sequence[Activity], paths: Sequence[str]) -> None:
@@ -100,6 +163,13 @@ def check_different(activities: Sequence[Activity], paths: Sequence[str]) -> Non
             raise InputError(f"{first} and {second} hold the same signal. Give each subject once.")
 
 
+def strongest_nearby(space: Space, filters: SourceFilters, peaks: Array, spread: float) -> Array:
+    """Return a subject's strongest source near each of the group's peaks, and nearest to that."""
+    distances = np.linalg.norm(space.positions - space.positions[peaks, np.newaxis], axis=2)
+    near = (distances <= max(_NEAR, 2 * spread)) & (distances == distances.min(axis=0))
+    return np.where(near, filters.power, -1).argmax(axis=1)
+
+
 def subjects_with_peak(each: pd.DataFrame) -> Array:
     """Count for each peak the subjects in whom it is strong, and stands out in their own data."""
     present = (each["relative_power"] >= _PRESENT) & (each["excess"] >= LEAST_EXCESS)
@@ -107,7 +177,7 @@ def subjects_with_peak(each: pd.DataFrame) -> Array:
 
 
 def group_finding(table: pd.DataFrame, subjects: int) -> str:
-    place, count = whereabouts(table), table["subjects"].iloc[0]
+    place, count = _whereabouts(table), table["subjects"].iloc[0]
     if count > 1:
         return (
             f"The group's strongest source lies {place}. It is found in {count} of {subjects} "
@@ -158,3 +228,13 @@ def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:
     padding = min(trials.shape[-1] - 1, round(3 * measured.sfreq / (low or high)))
     trials = signal.sosfiltfilt(sections, trials, padtype="even", padlen=padding)
     return trials if whole is measured else trials[..., slice(*measured.span(*measured.window))]
+
+
+def _cached_projector(topographies: Array, whitened: bool, rank: int | None) -> Projector:
+    """Take a head's projector from the cache, or compute it and leave it there."""
+    cache = Cache.opened()
+    # Rounded, as whitening leaves other last digits for each condition of one head.
+    key = key_of("projector", np.rint(1e4 * topographies).astype(np.int16), whitened, rank)
+    entry = cache.get(key, lambda _: asdict(head_projector(topographies, whitened, rank)))
+    arrays = entry.notes()
+    return Projector(arrays["analysis"], arrays["synthesis"], arrays["kept"])

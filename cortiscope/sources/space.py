@@ -1,8 +1,9 @@
-"""A head of concentric spheres, for when there is no anatomy. MNE computes its fields."""
+"""Where a model's sources lie, and a head of spheres for when there is no anatomy."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
+from typing import Any, Self
 
 import mne
 import numpy as np
@@ -18,7 +19,87 @@ SPHERE = "sphere"
 _STEP, _INNERMOST, _OUTERMOST, _LOWEST = 0.11, 0.2, 0.85, -0.35
 _RADII = (0.04, 0.13)
 _FEWEST_FOR_A_FIT = 12
-_REMEDY = "Give a forward model from MNE."
+_GIVE_FORWARD = "Give a forward model from MNE."
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    positions: Array
+    """(sources, 3) in metres, in the head's frame: x to the right, y to the front, z up."""
+    normals: Array | None = None
+    """(sources, 3), where the sources lie on a surface or have a fixed orientation."""
+    triangles: Array = field(default_factory=lambda: np.empty((0, 3), int))
+    """(faces, 3) indices of sources. Empty where there is no mesh."""
+    src: Any = None
+    """MNE's source spaces."""
+
+    @classmethod
+    def of(cls, forward: Any) -> Self:
+        src, normals = forward["src"], None
+        if mne.forward.is_fixed_orient(forward):
+            normals = forward["source_nn"]
+        elif src.kind == "surface":
+            with quiet():
+                normals = mne.convert_forward_solution(forward, force_fixed=True)["source_nn"]
+        elif src.kind == "discrete":
+            given = np.concatenate([own["nn"][own["vertno"]] for own in src])
+            # MNE fills in one direction for all where none was given.
+            normals = given if np.ptp(given, axis=0).max() > 1e-6 else None
+        return cls(np.asarray(forward["source_rr"], float), normals, _triangles(src), src)
+
+    @property
+    def kind(self) -> str:
+        """`surface`, `volume`, `discrete` or `mixed`."""
+        return "discrete" if self.src is None else str(self.src.kind)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a source to the nearest, in metres."""
+        from scipy.spatial import KDTree
+
+        if len(self.positions) < 2:
+            return 0.01
+        return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
+
+    def peaks(self, values: Array, most: int = 5, apart: float = 0.02) -> list[int]:
+        """Return the sources whose value is the largest within `apart` metres, largest first."""
+        apart = max(apart, 1.8 * self.spacing)
+        found: list[int] = []
+        for source in np.argsort(-values, kind="stable").tolist():
+            near = np.linalg.norm(self.positions - self.positions[source], axis=1) <= apart
+            if values[source] >= values[near].max() and not near[found].any():
+                found.append(source)
+                if len(found) == most:
+                    break
+        return found
+
+    def columns(self, sources: Any, suffix: str = "") -> dict[str, Array]:
+        """Return a table's columns for some sources: index, hemisphere, vertex and place in mm."""
+        sources = np.asarray(sources, int)
+        sides = np.where(self.positions[:, 0] < 0, "left", "right")
+        vertices = np.arange(len(sides))
+        if self.src is not None:
+            vertices = np.concatenate([own["vertno"] for own in self.src])
+            if self.kind == "surface" and len(self.src) == 2:
+                sides = np.repeat(["left", "right"], [own["nuse"] for own in self.src])
+        x, y, z = (1e3 * self.positions[sources]).round(1).T
+        named = {"source": sources, "hemisphere": sides[sources], "vertex": vertices[sources]}
+        return {key + suffix: own for key, own in (named | {"x": x, "y": y, "z": z}).items()}
+
+
+def _triangles(src: Any) -> Array:
+    """Faces that lost a corner, as near the skull, are left out."""
+    faces, first = [np.empty((0, 3), int)], 0
+    for own in src:
+        mesh = own.get("use_tris")
+        if mesh is None and own["type"] == "surf":
+            mesh = own.get("tris")
+        if mesh is not None and np.size(mesh):
+            source = np.full(own["np"], -1)
+            source[own["vertno"]] = first + np.arange(own["nuse"])
+            faces.append(source[mesh][(source[mesh] >= 0).all(axis=1)])
+        first += own["nuse"]
+    return np.vstack(faces)
 
 
 def sphere_forward(info: Any, owner: str) -> Any:
@@ -29,7 +110,7 @@ def sphere_forward(info: Any, owner: str) -> Any:
     kinds = np.array(info.get_channel_types())
     if inside := [str(own) for own in np.unique(kinds) if own not in ("eeg", "mag", "grad")]:
         raise InputError(
-            f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_REMEDY}"
+            f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_GIVE_FORWARD}"
         )
     places = np.array([own["loc"][:3] for own in info["chs"]])[kinds == "eeg"]
     known = np.isfinite(places).all(axis=1) & places.any(axis=1)
@@ -45,7 +126,7 @@ def sphere_forward(info: Any, owner: str) -> Any:
             raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
         warn(f"{lacking}, so all its electrodes take standard ones. Leave these out to avoid that.")
     if not unplaced and not any(len(_electrodes(own)) > 1 for own in names):
-        if fitted := _fitted(np.vstack([places, _head_shape(info)])):
+        if fitted := _fitted_sphere(np.vstack([places, _head_shape(info)])):
             return _forward(_electrode_info(names, places), *fitted)
         warn(f"The electrode positions of {owner} outline no head, so standard ones are used.")
     parts = {name: _electrodes(name) for name in names}
@@ -67,7 +148,7 @@ def _electrodes(name: str) -> list[str]:
 @lru_cache(maxsize=2)
 def _standard_forward(names: tuple[str, ...]) -> Any:
     places = _standard_places()
-    fitted = _fitted(np.array([own for own in places.values() if own[2] > 0]))
+    fitted = _fitted_sphere(np.array([own for own in places.values() if own[2] > 0]))
     assert fitted is not None
     return _forward(_electrode_info(names, [places[modern(own)] for own in names]), *fitted)
 
@@ -83,9 +164,11 @@ def _standard_places() -> dict[str, Array]:
 
 def _with_meg(info: Any, places: Array, owner: str) -> Any:
     if info["dev_head_t"] is None:
-        raise InputError(f"{owner} does not say where its sensors were on the head. {_REMEDY}")
-    if not (fitted := _fitted(np.vstack([places, _head_shape(info)]))):
-        raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_REMEDY}")
+        raise InputError(
+            f"{owner} does not say where its sensors were on the head. {_GIVE_FORWARD}"
+        )
+    if not (fitted := _fitted_sphere(np.vstack([places, _head_shape(info)]))):
+        raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_GIVE_FORWARD}")
     if any(int(own["coil_type"]) >> 16 for own in info["chs"]):
         raise InputError(
             f"{owner} has gradient compensation, which the sphere does not model. Undo it with "
@@ -94,7 +177,7 @@ def _with_meg(info: Any, places: Array, owner: str) -> Any:
     try:
         return _forward(info, *fitted)
     except RuntimeError as error:  # such as for sensors inside the sphere
-        raise InputError(f"A sphere cannot model {owner}: {error}. {_REMEDY}") from error
+        raise InputError(f"A sphere cannot model {owner}: {error}. {_GIVE_FORWARD}") from error
 
 
 def _head_shape(info: Any) -> Array:
@@ -103,7 +186,7 @@ def _head_shape(info: Any) -> Array:
     return points[np.isfinite(points).all(axis=1) & ~((points[:, 2] < 0) & (points[:, 1] > 0))]
 
 
-def _fitted(points: Array) -> tuple[Array, float] | None:
+def _fitted_sphere(points: Array) -> tuple[Array, float] | None:
     """Return the centre and radius, if the points are enough and of the shape of a head."""
     if len(np.unique(points.round(4), axis=0)) < _FEWEST_FOR_A_FIT:
         return None

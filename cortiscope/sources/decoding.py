@@ -1,0 +1,302 @@
+"""A forward model in a training run: source time courses as inputs, and patterns as dipoles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.linalg import null_space
+
+from cortiscope.io.channels import modern
+from cortiscope.io.mne_objects import quiet
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import counted, listed
+from cortiscope.sources.head import (
+    FEWEST_CHANNELS,
+    MAGNETIC,
+    gain_of,
+    read_forward,
+    removed_vectors,
+    rows_of,
+    scales,
+)
+from cortiscope.sources.measured import SENSOR_TYPES, SI, info_of, rename_in
+from cortiscope.sources.space import SPHERE, Space, sphere_forward
+from cortiscope.studies.windower import Pipeline
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_NANOAMPERE_METRE = 1e-9
+
+# The noise's share of the sensors' variance, as in MNE's minimum norm at a signal-to-noise of 3.
+_NOISE = 1 / 9
+# An orientation that is this much weaker than the strongest, such as MEG's radial one, is left out.
+_SILENT = 0.15
+_FURTHEST, _ROUNDS = 0.02, 20
+
+_SILENT_IN_A_FIT, _DRAWS = 0.05, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    model: str
+    space: Space
+    gain: Array
+    """(inputs, sources, orientations), in the inputs' units for 1 nAm, before any reference."""
+    noise: Array
+    """(inputs, sensors): how a like noise on each sensor reaches the inputs."""
+    unknown: Array
+    """(inputs, vectors): what a reference or a projector may have added, in any amount."""
+    electrodes: dict[str, Array]
+    """The positions of the model's electrodes."""
+
+    @cached_property
+    def whitener(self) -> Array:
+        """(virtual channels, inputs): blind to `unknown`, and the same for any montage."""
+        axes, sizes, _ = np.linalg.svd(self.noise, full_matrices=False)
+        kept = sizes > 1e-5 * sizes[0]
+        white = (axes[:, kept] / sizes[kept]).T
+        unknown = white @ self.unknown
+        lengths = np.linalg.norm(unknown, axis=0)
+        if not (present := lengths > 1e-9).any():
+            return white
+        return null_space((unknown[:, present] / lengths[present]).T, rcond=1e-2).T @ white
+
+    @cached_property
+    def whitened(self) -> Array:
+        return np.tensordot(self.whitener, self.gain, 1)
+
+    def through(self, filters: Array) -> "Lead":
+        """Return the lead of time courses whose filters are blind to `unknown`."""
+        gain, unknown = np.tensordot(filters, self.gain, 1), np.empty((len(filters), 0))
+        return replace(self, gain=gain, noise=filters @ self.noise, unknown=unknown)
+
+
+def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> Lead:
+    """Return the lead of the pipeline's channels. Those of no brain signal see nothing.
+
+    One model serves a whole study. It must fit one recording; of the others there is a warning.
+    """
+    model = None if name == SPHERE else read_forward(name)
+    fitting, misfits = [], {}
+    for recording in recordings if model is not None else recordings[:1]:
+        info, matrix = _sensors(recording, pipeline)
+        if model is None:
+            model = sphere_forward(info, recording.name)
+        try:
+            fitting.append((info, matrix, rows_of(info, model, recording.name, name)))
+        except InputError as error:
+            misfits[recording.name] = error
+    if not fitting:
+        raise next(iter(misfits.values()))
+    if misfits:
+        warn(
+            f"Places are only rough for {listed(misfits, 3)}, as one model serves the whole study. "
+            f"{next(iter(misfits.values()))}"
+        )
+    info, matrix, rows = fitting[0]
+    assert model is not None
+    space = Space.of(model)
+    gain = np.tensordot(rows, _NANOAMPERE_METRE * gain_of(model, space, None, name), 1)
+    scale = scales(np.square(gain).mean(axis=(1, 2)), np.array(info.get_channel_types()))
+    noise = matrix @ (scale[:, None] * rows)
+    referenced = (
+        np.isin(pipeline.channels, pipeline.referenced) * np.linalg.norm(noise, axis=1).max()
+    )
+    active = [own for own in info["projs"] if own["active"]]
+    vectors = removed_vectors(info, rows, active)
+    removed = matrix @ (vectors * (scale @ np.square(vectors)))
+    electrodes = {
+        modern(own["ch_name"]): own["loc"][:3]
+        for own, kind in zip(model["info"]["chs"], model["info"].get_channel_types(), strict=True)
+        if kind not in MAGNETIC
+    }
+    unknown = np.column_stack([removed, referenced])
+    return Lead(name, space, np.tensordot(matrix, gain, 1), noise, unknown, electrodes)
+
+
+def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
+    """Return the info of the brain sensors in use, and what makes the channels of them in SI."""
+    picks, matrix = recording.derivation(pipeline.channels)
+    stored = [recording.channels[index] for index in picks]
+    brain = np.array([own.type in SENSOR_TYPES and own.unit in SI for own in stored])
+    # An ear is no brain channel, but a pair with one is.
+    matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
+    used = np.flatnonzero(matrix.any(axis=0))
+    if (count := int(matrix.any(axis=1).sum())) < FEWEST_CHANNELS:
+        raise InputError(
+            f"The model reads {counted(count, 'channel')} of EEG or MEG, and placing a source "
+            f"takes at least {FEWEST_CHANNELS}. Leave data.forward and data.sources out."
+        )
+    channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
+    info = _stated_info(recording, [picks[i] for i in used]) or info_of(channels, recording.sfreq)
+    return info, matrix[:, used] / [SI.get(own.unit, 1.0) for own in channels]
+
+
+def _stated_info(recording: Recording, picks: list[int]) -> Any:
+    """A FIF file also has the head's position and shape, and the projectors."""
+    if not recording.files or not recording.files[0].name.lower().endswith((".fif", ".fif.gz")):
+        return None
+    with quiet():
+        info = mne.io.read_info(recording.files[0])
+        if info["nchan"] != len(recording.channels):
+            return None
+        info = mne.pick_info(info, picks)
+    if not set(info.get_channel_types()) <= set(SENSOR_TYPES):
+        return None
+    names = (recording.channels[index].name for index in picks)
+    rename_in(info, dict(zip(info["ch_names"], names, strict=True)))
+    return info
+
+
+def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
+    """`wanted` is a number of places, or a list of electrodes and of positions in mm."""
+    if unseen := list(np.array(pipeline.channels)[~lead.noise.any(axis=1)]):
+        raise InputError(
+            f"With data.sources, every input must be EEG or MEG, and {listed(unseen, 8)} is not. "
+            "Take it out of data.channels."
+        )
+    places = (
+        _spread_places(lead, wanted) if isinstance(wanted, int) else _named_places(lead, wanted)
+    )
+    gain = lead.whitened
+    # Every source counts alike, however deep.
+    unit = (gain / _strengths(gain)[:, None]).reshape(len(gain), -1)
+    covariance = unit @ unit.T
+    covariance += _NOISE * np.trace(covariance) / len(gain) * np.eye(len(gain))
+    names, filters = [], []
+    for place in places:
+        own = _filters(gain[:, place], covariance) @ lead.whitener
+        name = place_name(lead.space.positions[place])
+        names += [f"{name} {letter}" for letter in "abc"[: len(own)]]
+        filters.append(own)
+    if len(set(names)) < len(names):
+        raise InputError("Two places of data.sources fall on one source. Give fewer.")
+    return replace(pipeline, sources=names, unmixing=np.vstack(filters).tolist())
+
+
+def place_name(position: Array) -> str:
+    """Write a place as mm left or right, posterior or anterior, and inferior or superior."""
+    ends, mm = ("LR", "PA", "IS"), np.round(1e3 * position).astype(int).tolist()
+    return " ".join(f"{end[own >= 0]}{abs(own)}" for end, own in zip(ends, mm, strict=True))
+
+
+def _filters(gain: Array, covariance: Array) -> Array:
+    """Pass each orientation of one source at unit gain, and the least of all else: an LCMV filter
+    for a brain whose sources are all independent and equally strong at the sensors."""
+    axes, sizes, turns = np.linalg.svd(gain, full_matrices=False)
+    if not sizes[0]:
+        raise InputError("The sensors see nothing of a place in data.sources. Choose another.")
+    signs = np.sign(turns[np.arange(len(turns)), np.abs(turns).argmax(axis=1)])
+    fields = (axes * sizes * signs)[:, sizes > _SILENT * sizes[0]]
+    weighted = np.linalg.solve(covariance, fields)
+    return np.linalg.solve(fields.T @ weighted, weighted.T)
+
+
+def _strengths(gain: Array) -> Array:
+    strengths = np.linalg.norm(gain, axis=(0, 2))
+    return np.maximum(strengths, 1e-6 * strengths.max())
+
+
+def _spread_places(lead: Lead, count: int) -> list[int]:
+    """Spread places evenly, by k-means, over the half of the sources that the sensors see best."""
+    strengths = _strengths(lead.whitened)
+    seen = np.flatnonzero(strengths >= np.median(strengths))
+    if count > len(seen):
+        raise InputError(f"data.sources={count} is too many: this model allows for {len(seen)}.")
+    points = lead.space.positions[seen]
+    chosen = [int(points[:, 2].argmax())]
+    while len(chosen) < count:
+        chosen.append(int(_distances(points, points[chosen]).min(axis=1).argmax()))
+    for _ in range(_ROUNDS):
+        nearest = _distances(points, points[chosen]).argmin(axis=1)
+        groups = [np.flatnonzero(nearest == own) for own in np.unique(nearest)]
+        chosen = [
+            int(own[_distances(points[own], points[own].mean(axis=0)[None]).argmin()])
+            for own in groups
+        ]
+    return sorted(seen[chosen].tolist(), key=lambda own: tuple(lead.space.positions[own]))
+
+
+def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
+    positions, places = lead.space.positions, []
+    for own in wanted:
+        if isinstance(own, str) and modern(own) not in lead.electrodes:
+            raise InputError(
+                f"data.sources names {own}, which is no electrode of the forward model. Give one "
+                "that is, or a position in mm, as in [[-40,10,90]]."
+            )
+        at = lead.electrodes[modern(own)] if isinstance(own, str) else 1e-3 * np.array(own)
+        apart = np.linalg.norm(positions - at, axis=1)
+        if not isinstance(own, str) and apart.min() > _FURTHEST:
+            nearest = (1e3 * positions[apart.argmin()]).round().astype(int).tolist()
+            raise InputError(
+                f"data.sources: {own} lies {1e3 * apart.min():.0f} mm from the nearest source, at "
+                f"{nearest}. Give mm to the right, front and top of the point between the ears."
+            )
+        places.append(int(apart.argmin()))
+    return places
+
+
+def _distances(points: Array, others: Array) -> Array:
+    return np.linalg.norm(points[:, None] - others, axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    lead: Lead
+    fits: Array
+    """(patterns, sources): the share of a pattern's variance that a dipole there explains."""
+    moments: Array
+    """(patterns, 3): the best dipole, in nAm."""
+    chance: float
+    """The fit that one in twenty random mixtures of all the sources reaches."""
+
+    @property
+    def sources(self) -> Array:
+        return self.fits.argmax(axis=1)
+
+    @property
+    def goodness(self) -> Array:
+        return self.fits.max(axis=1)
+
+    @property
+    def positions(self) -> Array:
+        """In mm."""
+        return 1e3 * self.lead.space.positions[self.sources]
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            "dipole_position": self.positions,
+            "dipole_moment": self.moments,
+            "goodness_of_fit": self.goodness,
+            "source_positions": 1e3 * self.lead.space.positions,
+            "source_fit": self.fits.astype(np.float32),
+        }
+
+
+def placed(lead: Lead, patterns: Array) -> Placed:
+    """`patterns` is (patterns, inputs), in the inputs' units."""
+    gain = lead.whitened
+    axes, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
+    axes = axes * (sizes > _SILENT_IN_A_FIT * sizes[:, :1])[:, None]
+
+    def fits_of(maps: Array) -> Array:
+        explained = np.square(maps @ axes).sum(axis=2).T
+        return explained / np.maximum(np.square(maps).sum(axis=1, keepdims=True), 1e-300)
+
+    maps, flat = patterns @ lead.whitener.T, gain.reshape(len(gain), -1)
+    fits = fits_of(maps)
+    best = fits.argmax(axis=1)
+    moments = np.array(
+        [
+            np.linalg.lstsq(gain[:, s], own, _SILENT_IN_A_FIT)[0]
+            for s, own in zip(best, maps, strict=True)
+        ]
+    )
+    if moments.shape[1] == 1 and lead.space.normals is not None:
+        moments = moments * lead.space.normals[best]
+    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, flat.shape[1])) @ flat.T
+    return Placed(lead, fits, moments, float(np.quantile(fits_of(mixtures).max(axis=1), 0.95)))

@@ -1,0 +1,443 @@
+"""A forward model, matched to the channels of some data and whitened."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.linalg import block_diag, orth
+
+from cortiscope.io.channels import ChannelIndex, MissingChannelError
+from cortiscope.io.wording import counted, listed
+from cortiscope.sources.measured import SENSOR_TYPES, Measured, read_mne_file
+from cortiscope.sources.space import SPHERE, Space, sphere_forward
+from features.arrays import Array
+from features.errors import InputError, warn
+
+FEWEST_CHANNELS = 6
+_FEWEST_NOISE_SAMPLES = 10
+_CAVEATS = {
+    "covariance": "",
+    "baseline": "With no --noise-cov, the noise is estimated from {:,} samples of baseline.",
+    "scaling": (
+        "With no --noise-cov and no usable baseline, the noise is taken to be white, and each "
+        "type of sensor is scaled by its size in the data."
+    ),
+}
+
+MAGNETIC = ("mag", "grad")
+# In metres and degrees: what is worth a warning, and what is refused.
+_NOTICED, _REFUSED, _TURNED = 0.002, 0.005, 5.0
+_REMEDY = "Compute the forward model from this recording's info."
+
+# Of variances. Files hold float32, whose rounding leaves about 1e-14 in data and 1e-8 in a
+# covariance, in the directions that were removed.
+_CLIFF, _NOTHING = 1e-4, 1e-10
+_LEAST_SHRINKAGE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    gain: Array
+    """(virtual channels, sources, orientations), for 1 Am. Free ones are the head's x, y and z."""
+    whitener: Array
+    """(virtual channels, channels). It also applies the projectors and the reference."""
+    space: Space
+    channels: list[str]
+    model: str
+    """`sphere`, or the file."""
+    noise: str
+    """`covariance`, `baseline` or `scaling`. With the last, whitened noise has no known size."""
+    caveat: str
+    """What stands in for a noise covariance, if one is lacking."""
+
+    def whiten(self, data: Array) -> Array:
+        """Turn (..., channels, samples) into (..., virtual channels, samples)."""
+        return self.whitener @ data
+
+    def described(self) -> str:
+        model = "a sphere" if self.model == SPHERE else Path(self.model).name
+        how = {
+            "covariance": "whitened by the noise covariance",
+            "baseline": "whitened by the baseline",
+            "scaling": "scaled by sensor type",
+        }[self.noise]
+        return (
+            f"{counted(len(self.channels), 'channel')} of rank {len(self.gain)}, {how}; "
+            f"{counted(self.gain.shape[1], 'source')} of "
+            f"{'fixed' if self.gain.shape[2] == 1 else 'free'} orientation in {model}."
+        )
+
+
+def head_for(
+    measured: Measured,
+    forward: str | None = None,
+    noise_cov: str | None = None,
+    orientation: str | None = None,
+) -> tuple[Measured, Head]:
+    """Return the data, less the channels that cannot be used, and their head.
+
+    The noise covariance is that of single trials, as in MNE. Whitened noise has unit variance in
+    the data as they are, so also in an evoked response.
+    """
+    name = forward or SPHERE
+    model = None if name == SPHERE else read_forward(name)
+    covariance = _read_covariance(noise_cov) if noise_cov else None
+    if model is not None:
+        measured = _modelled(measured, model, name)
+    if covariance is not None:
+        measured = _without_bads(measured, covariance["names"], covariance["bads"], str(noise_cov))
+    measured, signal = _alive(measured)
+    if model is None:
+        model = sphere_forward(measured.info, measured.name)
+    rows = rows_of(measured.info, model, measured.name, name)
+    # The noise has lost what its own projectors removed, so the data must lose that too.
+    more = [] if covariance is None else [own for own in covariance["projs"] if own["active"]]
+    projection = projector(measured.info, rows, more)
+    if covariance is not None:
+        basis, samples = "covariance", None
+        noise: Array | None = _matched(covariance, measured, str(noise_cov)) / measured.averaged
+    else:
+        basis, noise, samples = _without_covariance(measured, signal)
+    space = Space.of(model)
+    gain = np.tensordot(rows, gain_of(model, space, orientation, name), 1)
+    flat = gain.reshape(len(gain), -1)
+    whitening = whitener(measured.info, projection, flat @ flat.T, signal, noise, samples)
+    white = np.tensordot(whitening, gain, 1)
+    caveat = _CAVEATS[basis].format(samples)
+    return measured, Head(white, whitening, space, measured.names, name, basis, caveat)
+
+
+def rows_of(info: Any, forward: Any, owner: str, name: str) -> Array:
+    """Return (channels, the model's channels), or refuse a model that does not fit."""
+    theirs = forward["sol"]["row_names"]
+    rows = Names(theirs, name).rows(info)
+    _check_covered(info, rows, owner, name, theirs)
+    if name != SPHERE:
+        _check_geometry(info, rows, forward, owner, name)
+    return rows
+
+
+def gain_of(forward: Any, space: Space, orientation: str | None, name: str) -> Array:
+    """Return (the model's channels, sources, orientations). By default they are free if it is."""
+    if mne.forward.is_fixed_orient(forward):
+        if orientation == "free":
+            raise InputError(f"{name} holds fixed orientations only. Use --orientation fixed.")
+        return np.asarray(forward["sol"]["data"], float)[..., None]
+    # MNE stores and reads free orientations as x, y and z, even if they were turned to the surface.
+    gain = np.asarray(forward["sol"]["data"], float).reshape(-1, len(space.positions), 3)
+    if orientation != "fixed":
+        return gain
+    if space.normals is None:
+        raise InputError(
+            f"The sources of {'a sphere' if name == SPHERE else name} lie on no surface, so they "
+            "have no fixed orientation. Use --orientation free."
+        )
+    return np.einsum("cso,so->cs", gain, space.normals)[..., None]
+
+
+def read_forward(path: str | Path) -> Any:
+    remedy = "Give a -fwd.fif file from mne.write_forward_solution, or `sphere`."
+    forward = read_mne_file(mne.read_forward_solution, Path(path), "forward model", remedy)
+    if not np.isfinite(forward["sol"]["data"]).all():
+        raise InputError(f"{path} has gains that are not numbers. Compute the model again.")
+    if forward["coord_frame"] != mne.io.constants.FIFF.FIFFV_COORD_HEAD:  # Only MNE-C writes such.
+        raise InputError(
+            f"{path} is in the MRI's frame, and places are given in the head's. Compute the model "
+            "again with mne.make_forward_solution."
+        )
+    return forward
+
+
+def _read_covariance(path: str | Path) -> Any:
+    remedy = "Give a -cov.fif file from mne.write_cov."
+    covariance = read_mne_file(mne.read_cov, Path(path), "covariance", remedy)
+    if not np.isfinite(covariance.data).all():
+        raise InputError(f"{path} has values that are not numbers. Compute the covariance again.")
+    return covariance
+
+
+def chosen_channels(measured: Measured, wanted: list[str], unwanted: list[str]) -> Measured:
+    used = np.isin(measured.info.get_channel_types(), SENSOR_TYPES)
+    if wanted:
+        used &= _named_channels(measured, wanted)
+    used &= ~_named_channels(measured, unwanted)
+    if (bad := used & np.isin(measured.names, measured.info["bads"])).any():
+        names = listed(np.array(measured.names)[bad], 8)
+        warn(f"Left out, as marked as bad in {measured.name}: {names}.")
+    if (count := int((used & ~bad).sum())) < FEWEST_CHANNELS:
+        raise InputError(
+            f"{measured.name} has {counted(count, 'usable channel')} of EEG or MEG"
+            f"{' among those chosen' * bool(wanted or unwanted)}, and placing a source takes at "
+            f"least {FEWEST_CHANNELS}."
+        )
+    return measured.picked(np.flatnonzero(used & ~bad).tolist())
+
+
+def _named_channels(measured: Measured, words: list[str]) -> Array:
+    """Mark the channels of these names or types. A pair stands for both its electrodes."""
+    kinds, names = measured.info.get_channel_types(), Names(measured.names, measured.name)
+    marks = np.zeros(len(kinds), bool)
+    for word in words:
+        if word.lower() in (*SENSOR_TYPES, "meg") and word not in measured.names:
+            marks |= np.isin(kinds, MAGNETIC if word.lower() == "meg" else word.lower())
+        elif (row := names.row(word, "eeg")).any():
+            marks |= row != 0
+        else:
+            raise MissingChannelError(measured.name, [word], measured.names)
+    return marks
+
+
+def _modelled(measured: Measured, forward: Any, name: str) -> Measured:
+    """Leave out a modality that the model lacks altogether, such as EEG beside MEG."""
+    theirs = {own in MAGNETIC for own in forward["info"].get_channel_types()}
+    kinds = np.array(measured.info.get_channel_types())
+    covered = np.array([(own in MAGNETIC) in theirs for own in kinds])
+    if not covered.all():
+        lacking = "EEG" if True in theirs else "MEG"
+        if not covered.any():
+            raise InputError(
+                f"{name} models no {lacking}, which is all that is used of {measured.name}. Give "
+                "a forward model of these sensors, or `sphere`."
+            )
+        warn(f"{name} models no {lacking}, so {(~covered).sum()} such channels are left out.")
+    measured = measured.picked(np.flatnonzero(covered).tolist())
+    return _without_bads(measured, forward["sol"]["row_names"], forward["info"]["bads"], name)
+
+
+def _without_bads(measured: Measured, names: list[str], bads: list[str], owner: str) -> Measured:
+    everything = list(dict.fromkeys([*names, *bads]))
+    bad = _marked_bad(Names(everything, owner).rows(measured.info), everything, bads)
+    return _without(measured, bad, f"marked as bad in {owner}")
+
+
+def _alive(measured: Measured) -> tuple[Measured, Array]:
+    signal = measured.glimpse()
+    if not signal.size:
+        raise InputError(f"{measured.name} has no samples in this stretch. Choose another.")
+    if signal.shape[1] == 1:  # One map has no variance over time.
+        signal = measured.data[0] * [1.0, -1.0]
+    dead = ~(signal.std(axis=1) > 1e-22)
+    return _without(measured, dead, "flat or with missing samples"), signal[~dead]
+
+
+def _without(measured: Measured, unusable: Array, reason: str) -> Measured:
+    if unusable.any():
+        warn(f"Left out, as {reason}: {listed(np.array(measured.names)[unusable], 8)}.")
+    if (left := int((~unusable).sum())) < FEWEST_CHANNELS:
+        raise InputError(
+            f"{measured.name} has {counted(left, 'usable channel')}, and placing a source takes "
+            f"at least {FEWEST_CHANNELS}."
+        )
+    return measured.picked(np.flatnonzero(~unusable).tolist())
+
+
+def _matched(covariance: Any, measured: Measured, name: str) -> Array:
+    rows = Names(covariance["names"], name).rows(measured.info)
+    _check_covered(measured.info, rows, measured.name, name, covariance["names"])
+    noise = rows @ (np.diag(covariance.data) if covariance["diag"] else covariance.data) @ rows.T
+    if silent := list(np.array(measured.names)[np.diag(noise) <= 0]):
+        raise InputError(
+            f"{name} has no noise on {listed(silent, 8)}. Leave these out with --exclude, or "
+            "compute the covariance again."
+        )
+    return noise
+
+
+def _without_covariance(measured: Measured, signal: Array) -> tuple[str, Array | None, int | None]:
+    quiet_part = measured.noise()
+    if (
+        quiet_part is not None
+        and (count := quiet_part.shape[1]) >= _FEWEST_NOISE_SAMPLES
+        and (quiet_part.std(axis=1) > 1e-6 * signal.std(axis=1)).all()
+    ):
+        return "baseline", quiet_part @ quiet_part.T / count, count
+    return "scaling", None, None
+
+
+class Names:
+    """A model's or a covariance's channels. `MEG 0113` is `MEG0113`, and never `EEG 0113`."""
+
+    def __init__(self, names: Sequence[str], owner: str) -> None:
+        self._count, self._index = len(names), ChannelIndex(names, owner)
+        self._exact = {name: index for index, name in enumerate(names)}
+        self._bare = {_bare(name): index for index, name in enumerate(names)}
+        self._magnetic = [name.upper().startswith("MEG") for name in names]
+
+    def row(self, name: str, kind: str) -> Array:
+        """Return the weights that make this channel or pair of theirs: all 0 if none do."""
+        row = np.zeros(self._count)
+        if (index := self._exact.get(name, self._bare.get(_bare(name)))) is not None:
+            row[index] = 1
+        elif kind not in MAGNETIC and not name.upper().removeprefix("EEG").strip().isdigit():
+            for index, sign in (self._index.terms(name) or {}).items():
+                row[index] = sign * (not self._magnetic[index])
+        return row
+
+    def rows(self, info: Any) -> Array:
+        return np.array(list(map(self.row, info["ch_names"], info.get_channel_types())))
+
+
+def _bare(name: str) -> str:
+    """Drop spaces, and the serial number that a CTF system adds."""
+    return re.sub(r"\s|(?<=\d)-\d{3,4}$", "", name.upper())
+
+
+def _marked_bad(rows: Array, names: Sequence[str], bads: Sequence[str]) -> Array:
+    return np.count_nonzero(rows[:, np.isin(names, list(bads))], axis=1) > 0
+
+
+def _check_covered(info: Any, rows: Array, owner: str, model: str, theirs: Sequence[str]) -> None:
+    if missing := [name for name, row in zip(info["ch_names"], rows, strict=True) if not row.any()]:
+        spare = [name for name, used in zip(theirs, rows.T, strict=True) if not used.any()]
+        raise InputError(
+            f"{model} lacks {counted(len(missing), 'channel')} of {owner}: {listed(missing, 8)}.\n"
+            + (f"It has these besides: {listed(spare, 8)}. " if spare else "")
+            + "Rename the channels, leave them out, or give a file made for this recording."
+        )
+
+
+def _check_geometry(info: Any, rows: Array, forward: Any, owner: str, model: str) -> None:
+    """Compare the sensors and the head's position, as far as the data state them."""
+    plain = np.flatnonzero(np.count_nonzero(rows, axis=1) == 1)
+    theirs = {own["ch_name"]: own for own in forward["info"]["chs"]}
+    order = forward["sol"]["row_names"]
+    pairs = [(info["chs"][i], theirs[order[np.abs(rows[i]).argmax()]]) for i in plain]
+    unfit = f"{model} does not fit {owner}"
+    magnetic = [own["kind"] == mne.io.constants.FIFF.FIFFV_MEG_CH for own, _ in pairs]
+    for meg, (own, other) in zip(magnetic, pairs, strict=True):
+        if meg and own["unit"] != other["unit"]:
+            raise InputError(f"{unfit}: {own['ch_name']} is another kind of sensor. {_REMEDY}")
+        grades = int(own["coil_type"]) >> 16, int(other["coil_type"]) >> 16
+        if meg and info["dev_head_t"] is not None and grades[0] != grades[1]:
+            raise InputError(
+                f"{unfit}: the data have gradient compensation {grades[0]}, and the model "
+                f"{grades[1]}. {_REMEDY}"
+            )
+    here, there = (np.array([own[k]["loc"][:3] for own in pairs]).reshape(-1, 3) for k in (0, 1))
+    known = np.isfinite(here + there).all(axis=1) & here.any(axis=1) & there.any(axis=1)
+    apart = np.where(known, np.linalg.norm(here - there, axis=1), 0)
+    if (moved := apart > _NOTICED).any():
+        names = [pairs[index][0]["ch_name"] for index in np.argsort(-apart)[: moved.sum()]]
+        difference = f"{listed(names, 4)} lie up to {1e3 * apart.max():.1f} mm from its sensors"
+        if apart.max() > _REFUSED:
+            raise InputError(f"{unfit}: {difference}. {_REMEDY}")
+        warn(f"{model} nearly fits {owner}: {difference}.")
+    if any(magnetic) and info["dev_head_t"] is not None:
+        _check_head_position(info["dev_head_t"]["trans"], forward, owner, model)
+
+
+def _check_head_position(to_head: Array, forward: Any, owner: str, model: str) -> None:
+    change = to_head @ np.linalg.inv(forward["info"]["dev_head_t"]["trans"])
+    centre = forward["source_rr"].mean(axis=0)
+    shift = np.linalg.norm(change[:3, :3] @ centre + change[:3, 3] - centre)
+    turn = np.degrees(np.arccos(np.clip((np.trace(change[:3, :3]) - 1) / 2, -1, 1)))
+    difference = f"the head lies {1e3 * shift:.1f} mm and {turn:.1f}° from where the model has it"
+    if shift > _REFUSED or turn > _TURNED:
+        raise InputError(f"{model} does not fit {owner}: {difference}. {_REMEDY}")
+    if shift > _NOTICED or turn > _TURNED * _NOTICED / _REFUSED:
+        warn(f"{model} nearly fits {owner}: {difference}.")
+
+
+def removed_vectors(info: Any, rows: Array, projectors: Sequence[Any]) -> Array:
+    """Return (channels, vectors) of unit length: the SSP vectors, and any common reference.
+
+    `rows` makes the channels from the model's. Pairs have no common reference.
+    """
+    names = list(info["ch_names"])
+    vectors = [np.zeros(len(names))]
+    for own in projectors:
+        columns = {name: index for index, name in enumerate(own["data"]["col_names"])}
+        for vector in own["data"]["data"]:
+            vectors.append(np.array([vector[columns[n]] if n in columns else 0.0 for n in names]))
+    kinds = np.array(info.get_channel_types())
+    for kind in sorted(set(kinds) - set(MAGNETIC)):
+        vectors.append(1.0 * ((kinds == kind) & (rows.sum(axis=1) != 0)))
+    return np.transpose([own / (np.linalg.norm(own) or 1) for own in vectors])
+
+
+def projector(info: Any, rows: Array, more: Sequence[Any] = ()) -> Array:
+    """Return what removes those vectors, from data and model alike.
+
+    An average reference is right whatever common reference the data had. A chain of pairs that
+    closes on itself also costs a dimension.
+    """
+    # As in MNE, vectors that nearly repeat count once.
+    removed = orth(removed_vectors(info, rows, [*info["projs"], *more]), rcond=1e-2)
+    kept = orth((np.eye(len(rows)) - removed @ removed.T) @ orth(rows), rcond=1e-6)
+    return kept @ kept.T
+
+
+def scales(variances: Array, kinds: Array) -> Array:
+    """Return for each channel the median SD of its kind."""
+    typical = {kind: np.sqrt(np.median(variances[kinds == kind])) for kind in set(kinds)}
+    return np.array([typical[kind] or 1.0 for kind in kinds])
+
+
+def whitener(
+    info: Any,
+    projection: Array,
+    fields: Array,
+    signal: Array,
+    noise: Array | None,
+    samples: int | None = None,
+) -> Array:
+    """Return (virtual channels, channels).
+
+    `fields` is the model's covariance, and `signal` (channels, samples) of the data. `noise` is a
+    covariance, or None to scale each kind of sensor by its size in the data. One that rests on few
+    `samples` is shrunk.
+    """
+    kinds = np.array(info.get_channel_types())
+    scale = scales(signal.var(axis=1) if noise is None else np.diag(noise), kinds)
+    scaled = projection / scale[:, None]
+    # SSS mixes magnetometers and gradiometers, so they share one subspace.
+    groups = np.where(np.isin(kinds, MAGNETIC), "meg", kinds)
+    members = [np.flatnonzero(groups == own) for own in dict.fromkeys(groups)]
+    bases = []
+    for own in members:
+        basis = orth(scaled[own], rcond=1e-6)
+        stated = _sss_rank(info, len(own) - basis.shape[1]) if groups[own[0]] == "meg" else None
+        seen = basis.T @ scaled[own] @ signal
+        most = min(stated or len(seen), len(seen))
+        if seen.shape[1] > 2 * most:
+            basis = basis @ _occupied_axes(seen @ seen.T, most, _NOTHING)
+        if noise is not None and samples is None:
+            within = basis.T @ scaled[own]
+            basis = basis @ _occupied_axes(within @ noise @ within.T, most, 1e3 * _NOTHING)
+        if basis.shape[1] > most:  # Too few samples show what SSS kept: the brain's main fields.
+            within = basis.T @ scaled[own]
+            basis = basis @ _occupied_axes(within @ fields @ within.T, most, 0.0)
+        bases.append(basis)
+    reduce = block_diag(*bases).T @ scaled[np.concatenate(members)]
+    if noise is None:
+        return reduce
+    power, axes = np.linalg.eigh(reduce @ noise @ reduce.T)
+    if samples is not None:
+        share = max(len(power) / (len(power) + samples), _LEAST_SHRINKAGE)
+        power = (1 - share) * power + share * power.mean()
+    return (axes / np.sqrt(np.maximum(power, _NOTHING * power.max()))).T[::-1] @ reduce
+
+
+def _occupied_axes(covariance: Array, most: int, nothing: float) -> Array:
+    """Return the directions that hold anything: up to a cliff, as SSS, ICA or interpolation leave.
+
+    A cliff after very few directions is that of a simulation without noise, and is passed over.
+    """
+    power, axes = np.linalg.eigh(covariance)
+    power, axes = np.maximum(power[::-1], 0), axes[:, ::-1]
+    cliffs = (power[1:] < _CLIFF * power[:-1]) & (power[1:] < nothing * power[:1])
+    ranks = np.flatnonzero(cliffs) + 1
+    if len(ranks) and ranks[0] >= len(power) / 8:
+        most = min(most, int(ranks[0]))
+    return axes[:, :most]
+
+
+def _sss_rank(info: Any, projected: int) -> int | None:
+    for record in info["proc_history"]:
+        if free := record.get("max_info", {}).get("sss_info", {}).get("nfree"):
+            return max(int(free) - projected, 1)
+    return None

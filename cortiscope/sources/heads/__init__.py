@@ -1,1 +1,0 @@
-"""Forward models, matched to the data's channels and whitened."""

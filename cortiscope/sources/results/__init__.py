@@ -1,1 +1,0 @@
-"""What each analysis found, as tables, sentences and MNE's source estimates."""

@@ -1,1 +1,0 @@
-"""The data to be placed, and the reading of MNE's files."""
