@@ -13,9 +13,8 @@ import cortiscope
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import open_loop
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.ripples import implant
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.epilepsy import implant
+from cortiscope.studies.simulate.signals import background, burst
 from features import detect_hfo
 
 AIM = """

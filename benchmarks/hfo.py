@@ -15,7 +15,7 @@ from size import measured
 
 import cortiscope
 from cortiscope.detection.signals import signals_of
-from cortiscope.studies.simulate.ripples import implant, intracranial, planted_spikes, ripple
+from cortiscope.studies.simulate.epilepsy import implant, intracranial, planted_spikes, ripple
 from features import detect_hfo
 from features.epilepsy.hfo import HfoMethod
 

@@ -14,7 +14,7 @@ from scipy import optimize, signal
 
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
-from cortiscope.studies.simulate.sources import mixture, study_of
+from cortiscope.studies.simulate.cohorts import mixture, study_of
 from cortiscope.training.planning import plan
 from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split

@@ -7,8 +7,7 @@ from common import dataset, peer, run_parts
 from matplotlib.figure import Figure
 from scipy import signal
 
-from cortiscope.studies.simulate.bursts import burst, sleep
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.signals import background, burst, sleep
 from features import detect_cyclic_oscillations, detect_peak_oscillations
 
 SFREQ, SECONDS, TRIALS = 500, 5, 500

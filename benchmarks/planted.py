@@ -14,8 +14,8 @@ from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
+from cortiscope.studies.simulate.cohorts import BANDS, mixture
 from cortiscope.studies.simulate.signals import background, band_noise, blinks
-from cortiscope.studies.simulate.sources import BANDS, mixture
 from cortiscope.studies.study import Row, Study
 from cortiscope.training.planning import plan
 from decoders.explain.flags import flags_of

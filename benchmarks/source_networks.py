@@ -14,7 +14,7 @@ import numpy as np
 from common import dataset, measured, run_parts
 
 from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.coupling import coupled, rhythms
+from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.sources import psiicos
 from features.sources.network_trials import analytic, networks_in_trials
 from features.sources.networks import sensors_for

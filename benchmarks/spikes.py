@@ -14,7 +14,7 @@ from common import dataset, run_parts
 from scipy import signal
 
 import cortiscope
-from cortiscope.studies.simulate import spikes as simulate
+from cortiscope.studies.simulate import epilepsy as simulate
 from features import detect_spikes, seizure_networks, spike_spread
 
 SEED, SECONDS, TOLERANCE = 7000, 1200, 0.05

@@ -10,8 +10,7 @@ from common import dataset, run_parts
 from scipy.spatial import KDTree
 from sklearn.metrics import roc_auc_score
 
-from cortiscope.studies.simulate.meg import brain_noise, perturbed
-from cortiscope.studies.simulate.waves import folded_patch, planted_spike
+from cortiscope.studies.simulate.meg import brain_noise, folded_patch, perturbed, planted_spike
 from features.sources import travelling_waves
 from features.sources.sensors import balance
 

@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 
 from cortiscope.studies.simulate import speech
+from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.studies.simulate.signals import background
-from cortiscope.studies.simulate.sources import mixture
 from cortiscope.studies.windower import Pipeline
 from decoders.examples import Examples, Sampling
 from decoders.folds import Layout

@@ -13,11 +13,14 @@ from cortiscope.studies.bids_study import bids_table
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.manifest import read_manifest, study_of
 from cortiscope.studies.simulate import speech
-from cortiscope.studies.simulate.animals import simulate_animals
-from cortiscope.studies.simulate.brain_state import simulate_study
-from cortiscope.studies.simulate.chain import RHYTHMS, simulate_chain
-from cortiscope.studies.simulate.sources import simulate_movement
-from cortiscope.studies.simulate.voice import WORDS
+from cortiscope.studies.simulate.cohorts import (
+    RHYTHMS,
+    simulate_animals,
+    simulate_chain,
+    simulate_movement,
+    simulate_study,
+)
+from cortiscope.studies.simulate.speech import WORDS
 from cortiscope.studies.study import Study
 from features.errors import InputError, check_choice, warn
 

@@ -14,10 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.main import main
-from cortiscope.studies.simulate.bursts import burst, sleep
-from cortiscope.studies.simulate.ripples import implant
-from cortiscope.studies.simulate.signals import background
-from cortiscope.studies.simulate.spikes import focal_spikes, seizure, spike_and_wave
+from cortiscope.studies.simulate.epilepsy import focal_spikes, implant, seizure, spike_and_wave
+from cortiscope.studies.simulate.signals import background, burst, sleep
 from tests.helpers import write_edf, write_manifest
 
 EXPECTED = Path(__file__).parent / "expected"

@@ -1,14 +1,26 @@
-"""Simulated MEG or EEG of planted sources. `gain` is (channels, sources, orientations).
+"""Simulated MEG or EEG of planted sources: single, coupled, or travelling over a folded cortex.
 
-Make the data with `perturbed(gain)` and invert them with `gain`, so that the inverse never uses
-the matrix that made them.
+`gain` is (channels, sources, orientations). Make the data with `perturbed(gain)` and invert them
+with `gain`, so that the inverse never uses the matrix that made them. Nor does a planted wave use
+the basis waves: its front has a width, fades, and follows distances from Dijkstra's algorithm.
 """
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from cortiscope.studies.simulate.epilepsy import spike_and_wave
 from cortiscope.studies.simulate.signals import background
 from features.arrays import Array
+from features.sources.mesh import Mesh, unit
 from features.sources.sensors import balance, principal_orientations, seen_by
+
+_FOLD, _STEEPEST, _MEANDER = 0.05, 1.45, 0.06
 
 
 def helmet(sources: int = 200, channels: int = 64, seed: int = 0) -> tuple[Array, Array]:
@@ -96,3 +108,110 @@ def at_snr(signal: Array, noise: Array, snr: float, gain: Array) -> Array:
     """
     factors = balance(gain)[:, np.newaxis]
     return noise * np.linalg.norm(signal * factors) / (snr * np.linalg.norm(noise * factors))
+
+
+def rhythms(
+    rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, band: tuple[float, float]
+) -> Array:
+    """Return independent analytic signals, flat in `band`, whose real parts have variance 1."""
+    samples = shape[-1]
+    frequencies = np.fft.fftfreq(samples, 1 / sfreq)
+    inside = (frequencies >= band[0]) & (frequencies <= band[1])
+    spectrum = np.zeros(shape, complex)
+    spectrum[..., inside] = rng.standard_normal((*shape[:-1], inside.sum(), 2)) @ [1, 1j]
+    return np.fft.ifft(spectrum) * samples / np.sqrt(inside.sum())
+
+
+def coupled(independent: Array, lags: Sequence[float], coherence: float) -> Array:
+    """Couple sources 0 and 1 of (..., sources, samples), then 2 and 3, and so on.
+
+    The second of each pair trails by its lag, in degrees. Further sources stay as they are.
+    """
+    signals = independent.copy()
+    for pair, lag in enumerate(lags):
+        first, own = signals[..., 2 * pair, :], signals[..., 2 * pair + 1, :]
+        mixed = coherence * first + np.sqrt(1 - coherence**2) * own
+        signals[..., 2 * pair + 1, :] = mixed * np.exp(-1j * np.radians(lag))
+    return signals
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A sheet with sulci 14 mm deep and 28 mm apart, bent over the left of a round head."""
+
+    positions: Array
+    triangles: Array
+    flat: Array
+    """Where each vertex would lie if the sheet were unfolded, from its centre."""
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return Mesh.of(self.positions, self.triangles)
+
+    @cached_property
+    def graph(self) -> sparse.csr_array:
+        """Steps of two edges count too, so that distances hardly depend on direction."""
+        one, other = (self.mesh.adjacency @ self.mesh.adjacency).nonzero()
+        lengths = np.linalg.norm(self.positions[one] - self.positions[other], axis=1)
+        return sparse.csr_array((lengths, (one, other)))
+
+
+class Planted(NamedTuple):
+    vertices: Array
+    activity: Array
+    """(vertices, samples)"""
+    start: Array
+    direction: Array
+    """From the start to the end of the journey; zero for a static source."""
+    speed: float
+
+
+def folded_patch(
+    spacing: float, size: tuple[float, float] = (0.16, 0.1), radius: float = 0.072
+) -> Patch:
+    """Every `spacing` samples the same surface. `size` is that of the unfolded sheet."""
+    columns, rows = round(size[0] / spacing) + 1, round(size[1] / spacing / np.sqrt(0.75)) + 1
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    along = (column + row % 2 / 2) * spacing - size[0] / 2
+    across = row * spacing * np.sqrt(0.75) - size[1] / 2
+    arc = np.linspace(-0.3, 0.3, 6001)
+    profile = np.cumsum(np.exp(1j * _STEEPEST * np.sin(2 * np.pi * arc / _FOLD))) * 1e-4
+    folded = np.interp(along, arc, profile - profile[len(arc) // 2])
+    forward = (folded.real + 0.004 * np.sin(2 * np.pi * across / _MEANDER)) / radius
+    up = across / radius + 0.5
+    outward = [-np.cos(up) * np.cos(forward), np.sin(forward), np.sin(up) * np.cos(forward)]
+    height = radius - folded.imag + 0.002 * np.sin(across / 0.007 + along / 0.02)
+    corner = np.flatnonzero((row < rows - 1) & (column < columns - 1))
+    odd, above = row[corner] % 2, corner + columns
+    triangles = np.hstack([[corner, above + odd, corner + 1], [corner + 1 - odd, above, above + 1]])
+    return Patch((height * outward).T, triangles.T, np.column_stack([along, across]))
+
+
+def planted_spike(
+    rng: np.random.Generator, patch: Patch, start: int, times: Array, speed: float | None
+) -> Planted:
+    """Return a spike that peaks at about time 0. With no `speed`, it is static.
+
+    A wave runs for 15 to 30 ms, as a beam 4 to 12 mm wide. A static source is a disc of 2 to 10 mm
+    radius, or just such a beam that is active all at once.
+    """
+    duration, angle = rng.uniform(0.015, 0.03), rng.uniform(0, 2 * np.pi)
+    disc = speed is None and rng.random() < 0.5
+    reach = rng.uniform(0.002, 0.01) if disc else duration * (speed or rng.uniform(0.3, 1.5))
+    distances = dijkstra(patch.graph, indices=start, limit=reach)
+    vertices = np.flatnonzero(np.isfinite(distances))
+    share = distances[vertices] / reach
+    strength = 1 - rng.uniform(0, 0.6) * share
+    if not disc:
+        offsets = (patch.flat[vertices] - patch.flat[start]) @ [1, 1j] * np.exp(-1j * angle)
+        aside = np.where(offsets.real > 0, abs(offsets.imag), abs(offsets))
+        strength *= np.exp(-0.5 * (aside / (rng.uniform(0.004, 0.012) / 2.355)) ** 2)
+    vertices, share, strength = (own[strength > 0.02] for own in (vertices, share, strength))
+    arrivals = (share - 0.5) * duration * (speed is not None) + rng.uniform(-0.004, 0.004)
+    shape = str(rng.choice(["triangle", "gaussian", "difference"]))
+    form = (shape, rng.uniform(0.02, 0.07), rng.uniform(0.15, 0.4), rng.uniform(0.1, 0.5))
+    courses = spike_and_wave(times - arrivals[:, np.newaxis], *form) * rng.choice([-1, 1])
+    front = strength * (share > 0.8 * share.max()) * (speed is not None)
+    direction = unit(front @ (patch.positions[vertices] - patch.positions[start]))
+    activity = strength[:, np.newaxis] * courses
+    return Planted(vertices, activity, patch.positions[start], direction, speed or 0.0)

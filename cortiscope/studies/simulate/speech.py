@@ -1,8 +1,12 @@
-"""A patient who says words: each source's high gamma follows a part of the coming spectrum."""
+"""A patient who says words: each source's high gamma follows a part of the coming spectrum.
+
+The words are a buzz and a hiss, through formants that glide from one phone to the next.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
@@ -10,17 +14,80 @@ from scipy import ndimage, signal
 from cortiscope.io.audio import Audio, read_audio
 from cortiscope.io.recording import Event
 from cortiscope.io.samples import from_array
-from cortiscope.studies.simulate import voice
 from cortiscope.studies.simulate.signals import background, band_noise
 from cortiscope.studies.study import Row, Study
 from features.arrays import Array
 from features.errors import InputError
 from features.speech.representations import speech_representation
 
+VOICE_SFREQ = 8000
+WORDS = (
+    "sami",
+    "lomu",
+    "kesa",
+    "fuli",
+    "mase",
+    "iko",
+    "suf",
+    "olem",
+    "amik",
+    "felo",
+    "kuma",
+    "lis",
+)
+
 SFREQ = 1000
 _SOURCES, _BAND, _LEADS = 6, (70.0, 150.0), (0.05, 0.2)
 _PAUSES = (0.9, 1.5)
 _MICROVOLTS, _ROOM, _FRAMES_A_SECOND = 5.0, 3e-4, 100
+
+
+class _Phone(NamedTuple):
+    first: float
+    second: float
+    """With `first`, the formants in Hz."""
+    voice: float
+    hiss: float
+    seconds: float
+
+
+_PHONES = {
+    "a": _Phone(730, 1100, 1.0, 0, 0.19),
+    "e": _Phone(530, 1840, 1.0, 0, 0.17),
+    "i": _Phone(280, 2290, 0.8, 0, 0.16),
+    "o": _Phone(520, 850, 1.0, 0, 0.18),
+    "u": _Phone(310, 800, 0.8, 0, 0.16),
+    "m": _Phone(250, 1100, 0.25, 0, 0.09),
+    "l": _Phone(360, 1300, 0.45, 0, 0.08),
+    "s": _Phone(3000, 3600, 0, 0.3, 0.11),
+    "f": _Phone(1400, 2800, 0, 0.12, 0.10),
+    "k": _Phone(1600, 2000, 0, 0.3, 0.05),
+}
+
+
+def spoken(word: str, rng: np.random.Generator) -> Array:
+    """Say a word, each time with its own pace, pitch, loudness and slips of the formants."""
+    phones = np.array([_PHONES[letter] for letter in word])
+    phones[:, :2] *= rng.normal(1, 0.04, (len(word), 2))
+    ends = np.cumsum(phones[:, 4] * rng.normal(1, 0.07, len(word))) * rng.uniform(0.88, 1.12)
+    times = np.arange(round(ends[-1] * VOICE_SFREQ)) / VOICE_SFREQ
+    pitch = rng.uniform(105, 150) * (1.1 - 0.25 * times / ends[-1])
+    buzz = np.diff(np.floor(np.cumsum(pitch) / VOICE_SFREQ), prepend=0) * np.sqrt(
+        VOICE_SFREQ / pitch
+    )
+
+    stft = signal.ShortTimeFFT.from_window("hann", VOICE_SFREQ, 256, 224)
+    edges = np.r_[0, ends]
+    held = np.column_stack([edges[:-1] + 0.015, edges[1:] - 0.015]).ravel()
+    first, second, voice, hiss = (
+        np.interp(stft.t(len(times)), held, np.repeat(own, 2)) for own in phones.T[:4]
+    )
+    freqs = stft.f[:, np.newaxis]
+    tract = 1 / (1 + ((freqs - first) / 110) ** 2) + 0.5 / (1 + ((freqs - second) / 140) ** 2)
+    source = voice * stft.stft(buzz) * (tract + 0.4 / (1 + (freqs / 200) ** 2))
+    source += hiss * stft.stft(rng.standard_normal(len(times))) * tract
+    sound = stft.istft(source, k1=len(times)) * signal.windows.tukey(len(times), 0.1)
+    return np.asarray(0.25 * rng.lognormal(0, 0.15) * sound)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +112,13 @@ def session(
 ) -> Session:
     """Say each take once, in shuffled rounds, beside a shaft of contacts.
 
-    `takes` are sounds at `voice.SFREQ`. `noise` scales the 1/f background, and `microphone` the
+    `takes` are sounds at `VOICE_SFREQ`. `noise` scales the 1/f background, and `microphone` the
     sound that leaks into the first two contacts. Sources and background reach `spread` contacts to
     either side; at 0, each source has a contact of its own and no two contacts share any noise.
     Sessions of one patient get the same `anatomy`, which draws the sources' places and leads.
     """
     audio, events = _utterances(rng, takes)
-    samples = len(audio) * SFREQ // voice.SFREQ
+    samples = len(audio) * SFREQ // VOICE_SFREQ
     anatomy = anatomy or rng
     places = anatomy.permutation(np.linspace(0, contacts - 1, _SOURCES).round())
     topographies = _reach(places + spread * anatomy.uniform(-0.5, 0.5, _SOURCES), contacts, spread)
@@ -67,15 +134,13 @@ def session(
     total += 0.5 * noise * rng.standard_normal(total.shape)
     phase = 2 * np.pi * 50 * np.arange(samples) / SFREQ
     total += np.outer(rng.uniform(1, 4, contacts), np.sin(phase) + 0.2 * np.sin(3 * phase))
-    leak = signal.resample_poly(audio, SFREQ, voice.SFREQ)[:samples]
+    leak = signal.resample_poly(audio, SFREQ, VOICE_SFREQ)[:samples]
     total[:2] += microphone * leak / leak.std()
     return Session(_MICROVOLTS * total, audio, events, topographies)
 
 
 def synthesised(rng: np.random.Generator, words: int, repetitions: int) -> dict[str, list[Array]]:
-    return {
-        own: [voice.spoken(own, rng) for _ in range(repetitions)] for own in voice.WORDS[:words]
-    }
+    return {own: [spoken(own, rng) for _ in range(repetitions)] for own in WORDS[:words]}
 
 
 def recorded(folder: Path, repetitions: int) -> dict[str, list[Array]]:
@@ -83,7 +148,7 @@ def recorded(folder: Path, repetitions: int) -> dict[str, list[Array]]:
     takes: dict[str, list[Array]] = {}
     for path in sorted(folder.glob("*.[wW][aA][vV]")):
         if len(own := takes.setdefault(path.stem.partition("_")[0], [])) < repetitions:
-            own.append(read_audio(path).mono(voice.SFREQ))
+            own.append(read_audio(path).mono(VOICE_SFREQ))
     if len(takes) < 2:
         raise InputError(
             f"{folder} does not hold two words. Give data.sounds a folder of files named like "
@@ -96,7 +161,7 @@ def study_of(planted: Session, seed: int) -> Study:
     name, contacts = f"simulated/speech{seed}", len(planted.signal)
     names = [f"A{number + 1}" for number in range(contacts)]
     recording = from_array(name, planted.signal, SFREQ, names, ["seeg"] * contacts)
-    audio = Audio.of_array(f"{name}.wav", planted.audio, voice.SFREQ)
+    audio = Audio.of_array(f"{name}.wav", planted.audio, VOICE_SFREQ)
     row = Row(
         name,
         name,
@@ -114,12 +179,12 @@ def study_of(planted: Session, seed: int) -> Study:
 def _utterances(
     rng: np.random.Generator, takes: Mapping[str, Sequence[Array]]
 ) -> tuple[Array, list[Event]]:
-    parts, events, length = [np.zeros(2 * voice.SFREQ)], [], 2 * voice.SFREQ
+    parts, events, length = [np.zeros(2 * VOICE_SFREQ)], [], 2 * VOICE_SFREQ
     for turn in range(max(map(len, takes.values()))):
         due = [word for word, own in takes.items() if turn < len(own)]
         for word in (due[index] for index in rng.permutation(len(due))):
-            sound, pause = takes[word][turn], np.zeros(round(rng.uniform(*_PAUSES) * voice.SFREQ))
-            events.append(Event(length / voice.SFREQ, len(sound) / voice.SFREQ, word))
+            sound, pause = takes[word][turn], np.zeros(round(rng.uniform(*_PAUSES) * VOICE_SFREQ))
+            events.append(Event(length / VOICE_SFREQ, len(sound) / VOICE_SFREQ, word))
             parts += [sound, pause]
             length += len(sound) + len(pause)
     return np.concatenate(parts) + _ROOM * rng.standard_normal(length), events
@@ -127,8 +192,8 @@ def _utterances(
 
 def _drives(rng: np.random.Generator, audio: Array, samples: int) -> Array:
     """Return for each source the compressed loudness of its part of the spectrum, a lead early."""
-    times = np.arange(len(audio) * _FRAMES_A_SECOND // voice.SFREQ) / _FRAMES_A_SECOND
-    loudness = 10 ** (speech_representation(audio, voice.SFREQ, times) / 40)
+    times = np.arange(len(audio) * _FRAMES_A_SECOND // VOICE_SFREQ) / _FRAMES_A_SECOND
+    loudness = 10 ** (speech_representation(audio, VOICE_SFREQ, times) / 40)
     parts = np.array([own.mean(axis=1) for own in np.array_split(loudness, _SOURCES, axis=1)])
     parts = ndimage.gaussian_filter1d(parts, 1.5, axis=1)
     parts *= 3 / np.quantile(parts, 0.98, axis=1, keepdims=True)

@@ -15,7 +15,7 @@ from cortiscope.detection.search import find_oscillations
 from cortiscope.detection.signals import Signals
 from cortiscope.io.events import stimuli_of
 from cortiscope.io.recording import Segment
-from cortiscope.studies.simulate.bursts import burst
+from cortiscope.studies.simulate.signals import burst
 from features.oscillations.descriptors import method_named
 from tests.helpers import NAMES, eeg, raw_of, write_edf
 

@@ -11,8 +11,12 @@ import pytest
 import cortiscope
 from cortiscope.detection.signals import signals_of
 from cortiscope.io.samples import from_array
-from cortiscope.studies.simulate.ripples import implant, intracranial, ripple
-from cortiscope.studies.simulate.spikes import spikes_among_artefacts
+from cortiscope.studies.simulate.epilepsy import (
+    implant,
+    intracranial,
+    ripple,
+    spikes_among_artefacts,
+)
 from features.epilepsy.reference import Reference
 from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest
 

@@ -9,7 +9,7 @@ import pytest
 
 from cortiscope.io.mne_objects import quiet
 from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.coupling import coupled, rhythms
+from cortiscope.studies.simulate.meg import coupled, rhythms
 
 SFREQ, BAND, PAIR, STRONG = 50, (8, 12), [21, 46], 3
 

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import cortiscope
 from cortiscope.cli.main import main
 from cortiscope.io.channels import display_name
-from cortiscope.studies.simulate.chain import simulate_chain
+from cortiscope.studies.simulate.cohorts import simulate_chain
 from decoders.heads.scorers import HEADS
 from tests.helpers import eeg, metrics_of, raw_of, write_events, write_manifest
 

@@ -8,7 +8,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 import cortiscope
-from cortiscope.studies.simulate.animals import simulate_animals
+from cortiscope.studies.simulate.cohorts import simulate_animals
 from tests.helpers import metrics_of, write_manifest
 
 pytestmark = pytest.mark.usefixtures("unrendered")

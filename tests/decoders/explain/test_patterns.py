@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from cortiscope.studies.simulate.sources import BANDS, mixture
+from cortiscope.studies.simulate.cohorts import BANDS, mixture
 from decoders import EnvelopeNet
 from decoders.explain.branch_review import review, with_shuffled_labels
 from decoders.explain.patterns import matched, patterns_of, similarities

@@ -13,7 +13,7 @@ from cortiscope import InputError
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
-from cortiscope.studies.simulate.sources import mixture
+from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.training import planning
 from cortiscope.training.words.utterances import cut_words
 from decoders.decisions import Spotter

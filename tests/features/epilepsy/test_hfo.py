@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from cortiscope.studies.simulate.ripples import bump, intracranial, planted_spikes, ripple
+from cortiscope.studies.simulate.epilepsy import bump, intracranial, planted_spikes, ripple
 from cortiscope.studies.simulate.signals import band_noise
 from features import detect_hfo
 from features.epilepsy import topography

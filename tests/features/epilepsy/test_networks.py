@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cortiscope.studies.simulate.spikes import seizure, spike_and_wave
+from cortiscope.studies.simulate.epilepsy import seizure, spike_and_wave
 from features import seizure_networks
 from features.errors import InputError, InputWarning
 

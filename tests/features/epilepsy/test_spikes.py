@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from cortiscope.studies.simulate.epilepsy import (
+    focal_spikes,
+    spike_and_wave,
+    spikes_among_artefacts,
+)
 from cortiscope.studies.simulate.signals import background, rhythm
-from cortiscope.studies.simulate.spikes import focal_spikes, spike_and_wave, spikes_among_artefacts
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
 from features.epilepsy.deflections import robust_sd, traces_of

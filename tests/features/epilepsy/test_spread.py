@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.events.spread_sections import spread_sections
-from cortiscope.studies.simulate.spikes import spike_and_wave, spreading_spikes
+from cortiscope.studies.simulate.epilepsy import spike_and_wave, spreading_spikes
 from features import detect_spikes, spike_spread
 from features.epilepsy.markov import Chain, _expected
 from features.errors import InputError

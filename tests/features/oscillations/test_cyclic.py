@@ -6,8 +6,7 @@ import pytest
 from scipy import signal
 from scipy.io import loadmat
 
-from cortiscope.studies.simulate.bursts import burst, sleep
-from cortiscope.studies.simulate.signals import background, band_noise
+from cortiscope.studies.simulate.signals import background, band_noise, burst, sleep
 from features import detect_cyclic_oscillations
 from features.oscillations import boxes, periodicity, spectrogram, table
 from features.oscillations.cyclic import CyclicMethod

@@ -10,8 +10,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
 from cortiscope import InputError
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.signals import background, burst
 from features import (
     BrainActivityFeatures,
     OscillationDescriptors,

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cortiscope import InputError, InputWarning
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.signals import background, burst
 from features import detect_cyclic_oscillations, detect_peak_oscillations
 
 SFREQ = 500

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.signals import background, burst
 from features import PeakDetector, detect_peak_oscillations
 from features.oscillations import trains, waves
 from features.oscillations.peaks import PRESETS

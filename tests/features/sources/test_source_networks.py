@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.coupling import coupled, rhythms
+from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.errors import InputError
 from features.sources import network_trials, pair_scan, psiicos
 from features.sources.leakage import packed, two_topographies

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 from sklearn.linear_model import Lasso
 
-from cortiscope.studies.simulate.spikes import spike_and_wave
-from cortiscope.studies.simulate.waves import planted_spike
+from cortiscope.studies.simulate.epilepsy import spike_and_wave
+from cortiscope.studies.simulate.meg import planted_spike
 from features.errors import InputError, InputWarning
 from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 from sklearn.metrics import mutual_info_score
 
-from cortiscope.studies.simulate import speech, voice
+from cortiscope.studies.simulate import speech
 from features.speech.high_gamma import BinnedPower
 from features.speech.information import information
 from features.speech.leakage import LIMIT, leakage
@@ -11,7 +11,7 @@ from tests.helpers import tone
 
 
 def monotone(word):
-    times = np.arange(4000) / voice.SFREQ
+    times = np.arange(4000) / speech.VOICE_SFREQ
     harmonics = (np.sin(2 * np.pi * 130 * k * times) / (1 + abs(k - word)) for k in range(1, 25))
     return 0.1 * np.hanning(len(times)) * sum(harmonics)
 
@@ -24,9 +24,9 @@ def test_only_the_contacts_that_hear_are_flagged(rng, noise, steady_pitch, late)
     if steady_pitch:
         takes = {str(word): [monotone(word)] * 12 for word in (2, 6, 12, 20)}
     planted = speech.session(rng, takes, noise=noise, microphone=2)
-    audio = np.roll(planted.audio, round(late * voice.SFREQ))
+    audio = np.roll(planted.audio, round(late * speech.VOICE_SFREQ))
 
-    scores = leakage(planted.signal, speech.SFREQ, audio, voice.SFREQ, 420).scores
+    scores = leakage(planted.signal, speech.SFREQ, audio, speech.VOICE_SFREQ, 420).scores
 
     assert (scores > LIMIT).tolist() == [True] * 2 + [False] * 6
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, signal
 
 from cortiscope import InputError
-from cortiscope.studies.simulate.voice import SFREQ, spoken
+from cortiscope.studies.simulate.speech import VOICE_SFREQ, spoken
 from features import speech_representation
 from features.speech.representations import FLOOR, SIZES
 
@@ -21,8 +21,8 @@ def word():
 
 
 def ours(sound, kind, size=None):
-    times = np.arange(0, len(sound), HOP) / SFREQ
-    return speech_representation(sound, SFREQ, times, kind, size)
+    times = np.arange(0, len(sound), HOP) / VOICE_SFREQ
+    return speech_representation(sound, VOICE_SFREQ, times, kind, size)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def librosa():
 
 
 def librosas_mel(librosa, sound):
-    bank = librosa.filters.mel(sr=SFREQ, n_fft=SIZE, n_mels=40, htk=True, norm=1, dtype=float)
+    bank = librosa.filters.mel(sr=VOICE_SFREQ, n_fft=SIZE, n_mels=40, htk=True, norm=1, dtype=float)
     power = np.abs(librosa.stft(sound, n_fft=SIZE, hop_length=HOP)) ** 2 / (3 * SIZE / 8)
     return librosa.power_to_db(bank @ power + FLOOR, top_db=None)[:, : -(-len(sound) // HOP)]
 
@@ -80,11 +80,11 @@ def test_line_frequencies_lie_where_the_all_pass_phase_is_a_multiple_of_pi(word,
     radians = [optimize.brentq(phase, 0, np.pi, args=(k,)) for k in range(1, order + 1)]
 
     found = ours(word, "lsf", order)[20]
-    np.testing.assert_allclose(found, np.array(radians) * SFREQ / (2 * np.pi), atol=0.1)
+    np.testing.assert_allclose(found, np.array(radians) * VOICE_SFREQ / (2 * np.pi), atol=0.1)
 
 
 def test_a_planted_resonance_is_recovered(rng):
-    sound = 0.01 * signal.lfilter([1], [1, -1.3, 0.8], rng.standard_normal(4 * SFREQ))
+    sound = 0.01 * signal.lfilter([1], [1, -1.3, 0.8], rng.standard_normal(4 * VOICE_SFREQ))
     np.testing.assert_allclose(ours(sound, "lpc", 2).mean(axis=0), [-1.3, 0.8], atol=0.02)
 
 
@@ -98,7 +98,7 @@ def test_a_click_shows_at_its_own_time_on_any_clock(sfreq):
 
 @given(st.sampled_from(sorted(SIZES)), st.sampled_from([0, 1e-6, 1, 3e4]), st.floats(0, 4000))
 def test_silence_and_pure_tones_give_finite_values_and_a_stable_filter(kind, size, hz):
-    found = ours(size * np.cos(2 * np.pi * hz * np.arange(800) / SFREQ), kind)
+    found = ours(size * np.cos(2 * np.pi * hz * np.arange(800) / VOICE_SFREQ), kind)
 
     assert found.shape == (10, SIZES[kind])
     assert np.isfinite(found).all()
@@ -108,7 +108,7 @@ def test_silence_and_pure_tones_give_finite_values_and_a_stable_filter(kind, siz
 
 def test_times_with_no_sound_are_nan(word):
     sound = np.r_[word[:2000], np.nan, word[2001:]]
-    found = speech_representation(sound, SFREQ, [-0.1, 0.1, 0.25, 9])
+    found = speech_representation(sound, VOICE_SFREQ, [-0.1, 0.1, 0.25, 9])
     assert np.isnan(found).all(axis=1).tolist() == [True, False, True, True]
 
 
@@ -117,7 +117,7 @@ def test_times_with_no_sound_are_nan(word):
 )
 def test_bad_input_is_refused(shape, settings):
     with pytest.raises(InputError):
-        speech_representation(np.zeros(shape), SFREQ, [0], **settings)
+        speech_representation(np.zeros(shape), VOICE_SFREQ, [0], **settings)
 
 
 def test_more_mel_bands_than_the_audio_can_fill_are_refused():

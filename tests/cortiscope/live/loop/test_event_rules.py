@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.closed_loop import loop_report
-from cortiscope.studies.simulate.ripples import bump, intracranial, ripple
+from cortiscope.studies.simulate.epilepsy import bump, intracranial, ripple
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.reference import Reference
 

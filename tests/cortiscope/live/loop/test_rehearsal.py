@@ -6,8 +6,7 @@ from scipy import stats
 from cortiscope.live.loop import review
 from cortiscope.live.loop.protocol import Stage
 from cortiscope.reports.closed_loop import loop_report
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.signals import background
+from cortiscope.studies.simulate.signals import background, burst
 from tests.helpers import eeg, write_edf
 
 TRAINING = """\

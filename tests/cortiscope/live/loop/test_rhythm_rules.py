@@ -11,8 +11,7 @@ from cortiscope.live.loop.rules import Limiter
 from cortiscope.live.loop.samples import Piece, Status
 from cortiscope.live.loop.settings import Rule
 from cortiscope.reports.closed_loop import loop_report
-from cortiscope.studies.simulate.bursts import burst
-from cortiscope.studies.simulate.signals import background, blinks, rhythm
+from cortiscope.studies.simulate.signals import background, blinks, burst, rhythm
 from features.errors import InputWarning
 
 SFREQ = 128

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from cortiscope import InputError
-from cortiscope.studies.simulate.sources import mixture
+from cortiscope.studies.simulate.cohorts import mixture
 from decoders.networks.envelope import fitting
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.training import Schedule
