@@ -215,7 +215,7 @@ def _check_group(arguments: Namespace) -> None:
         raise InputError(f"--spread must be from 0 to 50 mm, not {arguments.spread:g}.")
     if len(arguments.data) < 2:
         raise InputError("A group takes at least 2 files. For one, use `cortiscope sources power`.")
-    paths = [Path(own).expanduser().resolve() for own in arguments.data]
+    paths = [Path(typed).expanduser().resolve() for typed in arguments.data]
     for given, path in zip(arguments.data, paths, strict=True):
         if paths.count(path) > 1:
             raise InputError(f"{given} is given twice. Give each subject once.")
@@ -296,7 +296,7 @@ def _out_folder(arguments: Namespace) -> Path:
     check_replaceable(tables, earlier_results(out, arguments.analysis))
     if arguments.report:
         given = [arguments.data, arguments.forward, arguments.noise_cov]
-        inputs = [Path(path) for own in given if own for path in np.atleast_1d(own)]
+        inputs = [Path(path) for paths in given if paths for path in np.atleast_1d(paths)]
         check_outputs([report := user_path(arguments.report)], [*inputs, out], [])
         if report.resolve().parent == out.resolve() and report.suffix in (".csv", ".tsv", ".stc"):
             raise InputError(f"{report} is named like a result in {out}. End --report in .html.")

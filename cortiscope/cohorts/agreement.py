@@ -31,20 +31,19 @@ class Showing:
 
     @property
     def finding(self) -> str:
-        own, tested = self.found, np.isfinite(self.found.share).sum()
+        result, tested = self.found, np.isfinite(self.found.share).sum()
         shares = (
-            f"On average {np.nanmean(own.share):.0%} of {len(self.subjects)} people"
-            f"{in_label(self.label)} were in the same state, against {np.nanmean(own.chance):.0%} "
-            "when shifted in time."
+            f"On average {np.nanmean(result.share):.0%} of {len(self.subjects)} people"
+            f"{in_label(self.label)} were in the same state, against "
+            f"{np.nanmean(result.chance):.0%} when shifted in time."
         )
-        if np.isnan(own.overall_p):
+        if np.isnan(result.overall_p):
             return f"{shares} This is not tested: {TRAINED_ON}."
-        above = np.sum(own.corrected <= LEVEL)
-        verdict = "more" if own.overall_p <= LEVEL else "no more"
+        above = np.sum(result.corrected <= LEVEL)
+        verdict = "more" if result.overall_p <= LEVEL else "no more"
         return (
-            f"{shares} They were {verdict} in step than by chance "
-            f"({p_is(own.overall_p)}), and {above or 'none'} of {counted(int(tested), 'moment')} "
-            "stood out."
+            f"{shares} They were {verdict} in step than by chance ({p_is(result.overall_p)}), and "
+            f"{above or 'none'} of {counted(int(tested), 'moment')} stood out."
         )
 
 
@@ -55,7 +54,7 @@ class Agreements:
 
     @property
     def finding(self) -> str:
-        return "\n".join(own.finding for own in self.showings)
+        return "\n".join(showing.finding for showing in self.showings)
 
 
 def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreements:
@@ -72,15 +71,15 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     windows = windows[_in_step(survey, began)]
 
     showings = []
-    for label, own in windows.groupby("label", sort=False):
-        seen = trained & set(own["subject"])
-        testable = own["subject"].nunique() - len(seen) >= FEWEST_PEOPLE
+    for label, shown in windows.groupby("label", sort=False):
+        seen = trained & set(shown["subject"])
+        testable = shown["subject"].nunique() - len(seen) >= FEWEST_PEOPLE
         if seen and testable:
             warn(f"Left out, as the predictor was trained on them: {listed(sorted(seen), 6)}.")
-            own = own[~own["subject"].isin(seen)]
-        people, subjects = pd.factorize(own["subject"])
-        states = np.full((len(subjects), own["moment"].max() + 1), -1, np.int16)
-        states[people, own["moment"]] = own["state"]
+            shown = shown[~shown["subject"].isin(seen)]
+        people, subjects = pd.factorize(shown["subject"])
+        states = np.full((len(subjects), shown["moment"].max() + 1), -1, np.int16)
+        states[people, shown["moment"]] = shown["state"]
         shared = np.flatnonzero((states >= 0).sum(axis=0) >= FEWEST_PEOPLE)
         if not len(shared):
             warn(f"No two people have usable signal at the same moment{in_label(label)}.")
@@ -88,17 +87,17 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         states = states[:, : shared[-1] + 1]
         if len(shared) * pipeline.hop < _FEW_WINDOWS * pipeline.window:
             warn(f"The stimulus{in_label(label)} is short, so little can be found.")
-        found = agreement(states, len(predictor.classes), seed)
+        result = agreement(states, len(predictor.classes), seed)
         if not testable:
-            unknown = np.full_like(found.p, np.nan)
-            found = replace(found, p=unknown, corrected=unknown, overall_p=np.nan)
-        showings.append(Showing(label, list(subjects), states, found))
+            unknown = np.full_like(result.p, np.nan)
+            result = replace(result, p=unknown, corrected=unknown, overall_p=np.nan)
+        showings.append(Showing(label, list(subjects), states, result))
     if not showings:
         raise InputError(
             f"{roster.name} has no moment at which two people with the same label have usable "
             "signal. Give everyone who had one stimulus the same label."
         )
-    tables = [_table(own, predictor) for own in showings]
+    tables = [_table(showing, predictor) for showing in showings]
     return Agreements(pd.concat(tables, ignore_index=True), showings)
 
 
@@ -132,18 +131,20 @@ def _in_step(survey: Survey, began: Array) -> Array:
 
 
 def _table(showing: Showing, predictor: Predictor) -> pd.DataFrame:
-    own, classes = showing.found, predictor.classes
+    result, classes = showing.found, predictor.classes
     columns = {
         "label": showing.label,
-        "onset": np.arange(len(own.share)) * predictor.pipeline.hop,
+        "onset": np.arange(len(result.share)) * predictor.pipeline.hop,
         "duration": predictor.pipeline.window,
-        "people": own.people,
-        "state": np.array([*classes, None], dtype=object)[own.state],
-        "share": own.share,
-        "chance": own.chance,
-        "chance_95": own.ceiling,
-        "p": own.p,
-        "p_corrected": own.corrected,
+        "people": result.people,
+        "state": np.array([*classes, None], dtype=object)[result.state],
+        "share": result.share,
+        "chance": result.chance,
+        "chance_95": result.ceiling,
+        "p": result.p,
+        "p_corrected": result.corrected,
     }
-    shares = {f"share_{name}": each for name, each in zip(classes, own.shares.T, strict=True)}
+    shares = {
+        f"share_{name}": shares for name, shares in zip(classes, result.shares.T, strict=True)
+    }
     return pd.DataFrame(columns | shares).round(6)

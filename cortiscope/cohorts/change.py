@@ -26,7 +26,8 @@ from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_MOST_BINS, _MOST_CONDITIONS = 1000, 12
+_MOST_BINS = 1000
+_MOST_CONDITIONS = 12
 _UNREPLICATED = (
     "any two recordings differ, and these are too few to tell by how much. Record on four "
     "occasions or more, or change the condition within each recording"
@@ -62,21 +63,25 @@ class Changes:
 
     @property
     def table(self) -> pd.DataFrame:
-        return tidied([own.table for own in self.contrasts])
+        return tidied([contrast.table for contrast in self.contrasts])
 
     @property
     def finding(self) -> str:
         return "\n".join(map(self._finding, self.contrasts))
 
-    def basis(self, own: Slope) -> str:
-        if own.unit == "blocks":
-            return f"{own.count} blocks of time, with no repetition"
-        if own.unit == "recordings":
-            return counted(own.count, "recording")
-        return counted(own.count, self.occasion) + ", each against itself" * (own.unit == "pairs")
+    def basis(self, estimate: Slope) -> str:
+        if estimate.unit == "blocks":
+            return f"{estimate.count} blocks of time, with no repetition"
+        if estimate.unit == "recordings":
+            return counted(estimate.count, "recording")
+        return counted(estimate.count, self.occasion) + (
+            ", each against itself" if estimate.unit == "pairs" else ""
+        )
 
-    def _finding(self, own: Contrast) -> str:
-        bafs, rest = (own.table[(own.table["kind"] == BAF) == kind] for kind in (True, False))
+    def _finding(self, contrast: Contrast) -> str:
+        bafs, rest = (
+            contrast.table[(contrast.table["kind"] == BAF) == kind] for kind in (True, False)
+        )
         # Of two states, each tells the other's story: the one that rose is named.
         ranked = rest.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
         main = ranked.head(1)
@@ -86,9 +91,9 @@ class Changes:
         value, low, high = (scale * main[self.effect + end].item() for end in ("", "_low", "_high"))
         when = f"For each unit of {self.by}"
         if self.conditions:
-            when = f"From {self.conditions[0]} to {own.name}"
+            when = f"From {self.conditions[0]} to {contrast.name}"
         text = f"{when}, {self.subject}'s {name} changed by {value:+z.3g}{unit}"
-        if own.slope.unreplicated:
+        if contrast.slope.unreplicated:
             return f"{text}. Nothing is tested: {_UNREPLICATED}."
         if np.isnan(low):
             text += f" (not tested: {TRAINED_ON})"
@@ -98,9 +103,9 @@ class Changes:
             count = (bafs["p_corrected"] <= LEVEL).sum()
             text += f", and {count or 'none'} of {counted(len(bafs), 'BAF')} changed clearly"
         text += "."
-        if own.table["p"].notna().any():
-            text += f" This rests on {self.basis(own.slope)}."
-        if own.follows_time:
+        if contrast.table["p"].notna().any():
+            text += f" This rests on {self.basis(contrast.slope)}."
+        if contrast.follows_time:
             text += (
                 f" The {self.by} goes with time, so its effect cannot be told from time passing."
             )
@@ -112,8 +117,8 @@ def find_changes(
 ) -> Changes:
     by = roster.column(by, "--by")
     rows = [row for row in roster.chosen() if row.subject == subject]
-    cells = (cell(row, own.label, by) for row in rows for own in sorted(row.events))
-    names = [own for own in dict.fromkeys(cells) if not is_blank(own)]
+    cells = (cell(row, event.label, by) for row in rows for event in sorted(row.events))
+    names = [text for text in dict.fromkeys(cells) if not is_blank(text)]
     if not 2 <= len(names) <= _MOST_CONDITIONS:
         raise InputError(
             f"In {roster.name}, {subject} has {counted(len(names), 'value')} of {by} "
@@ -129,7 +134,7 @@ def find_changes(
     names.sort(key=lambda name: name != baseline)
 
     def number(row: Row, label: str) -> float | None:
-        return names.index(own) if (own := cell(row, label, by)) in names else None
+        return names.index(value) if (value := cell(row, label, by)) in names else None
 
     bins, occasion, trained = _binned(predictor, roster, subject, by, number)
     measures = measures_of(predictor)
@@ -140,15 +145,17 @@ def find_changes(
             raise InputError(f"{subject} has no usable window in {lacking}. Remove its rows.")
         pair = bins.subset(np.isin(bins.x, (0, index)))
         pair = replace(pair, x=1.0 * (pair.x == index))
-        found = _slope(pair, predictor, measures, f"For {name} against {names[0]}", occasion)
-        if found.unit != "blocks":  # Each unit counts once, however long.
+        estimate = _slope(pair, predictor, measures, f"For {name} against {names[0]}", occasion)
+        if estimate.unit != "blocks":  # Each unit counts once, however long.
             pair = pair.merged(
-                pair.recording if found.unit == "recordings" else pair.occasion, pair.x
+                pair.recording if estimate.unit == "recordings" else pair.occasion, pair.x
             )
             pair = replace(pair, windows=np.ones(len(pair.x)))
         before, after = pair.merged(pair.x).values
         table = measures.assign(condition=name, baseline=names[0], mean=after, baseline_mean=before)
-        contrasts.append(Contrast(name, _with_estimates(table, found, "change", trained), found))
+        contrasts.append(
+            Contrast(name, _with_estimates(table, estimate, "change", trained), estimate)
+        )
     return _corrected(Changes(subject, by, names, bins, contrasts, occasion))
 
 
@@ -160,10 +167,10 @@ def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> C
     if not np.ptp(bins.x):
         raise InputError(f"The {by} of {subject} is {bins.x[0]:g} wherever the signal is usable.")
     measures = measures_of(predictor)
-    found = _slope(bins, predictor, measures, f"For {by}", occasion)
+    estimate = _slope(bins, predictor, measures, f"For {by}", occasion)
     order = stats.spearmanr(bins.x, np.arange(len(bins.x))).statistic
-    table = _with_estimates(measures.assign(by=by), found, "slope", trained)
-    contrast = Contrast(by, table, found, follows_time=abs(order) > 0.8)
+    table = _with_estimates(measures.assign(by=by), estimate, "slope", trained)
+    contrast = Contrast(by, table, estimate, follows_time=abs(order) > 0.8)
     return _corrected(Changes(subject, by, [], bins, [contrast], occasion))
 
 
@@ -205,7 +212,9 @@ def _binned(
     if not np.isfinite(x).any():
         raise InputError(f"{subject} has no usable window with a {by}. Check the signal.")
     bins = Bins(
-        values, x, *(table[own].to_numpy() for own in ("size", "mean", "recording", "occasion"))
+        values,
+        x,
+        *(table[column].to_numpy() for column in ("size", "mean", "recording", "occasion")),
     )
     return bins.subset(np.isfinite(x)), "session" if all(sessions) else "recording", trained
 
@@ -215,41 +224,43 @@ def _slope(
 ) -> Slope:
     shares: Array = (measures["kind"] == STATE).to_numpy()
     try:
-        found = slope(bins, predictor.pipeline.window, predictor.pipeline.hop, shares)
+        estimate = slope(bins, predictor.pipeline.window, predictor.pipeline.hop, shares)
     except InputError as error:
         raise InputError(f"{what}, {error}") from error
-    if found.unused:
-        warn(f"{what}, {counted(found.unused, occasion)} with nothing to compare were left out.")
-    if found.unit == "blocks" and not found.unreplicated:
+    if estimate.unused:
+        warn(f"{what}, {counted(estimate.unused, occasion)} with nothing to compare were left out.")
+    if estimate.unit == "blocks" and not estimate.unreplicated:
         warn(
             "With so few recordings, the intervals say whether the signal changed within them. "
             "They cannot tell an effect from passing time. For that, record every condition on "
             "three occasions or more, in random order."
         )
-    return found
+    return estimate
 
 
-def _with_estimates(table: pd.DataFrame, found: Slope, name: str, trained: bool) -> pd.DataFrame:
+def _with_estimates(table: pd.DataFrame, estimate: Slope, name: str, trained: bool) -> pd.DataFrame:
     """A measure that cannot be tested gets its value, and no interval or p."""
-    untested = ((table["kind"] != BAF) & trained) | found.unreplicated
-    value, *tests = found.estimate
+    untested = ((table["kind"] != BAF) & trained) | estimate.unreplicated
+    value, *tests = estimate.estimate
     low, high, p = np.where(untested, np.nan, tests)
     most = np.where((table["kind"] == STATE) & (name == "change"), 1.0, np.inf)
     ends = {name: value, f"{name}_low": low, f"{name}_high": high}
-    ends = {column: np.clip(own, -most, most) for column, own in ends.items()}
-    return table.assign(**ends, p=p, p_corrected=np.nan, rests_on=found.unit, count=found.count)
+    ends = {column: np.clip(end, -most, most) for column, end in ends.items()}
+    return table.assign(
+        **ends, p=p, p_corrected=np.nan, rests_on=estimate.unit, count=estimate.count
+    )
 
 
 def _corrected(changes: Changes) -> Changes:
     """Hold the false discovery rate over all contrasts, for each kind of measure."""
-    p = np.array([own.table["p"] for own in changes.contrasts])
+    p = np.array([contrast.table["p"] for contrast in changes.contrasts])
     for index in changes.contrasts[0].table.groupby("kind").indices.values():
         family = p[:, index]
         tested = np.isfinite(family)
         family[tested] = stats.false_discovery_control(family[tested])
         p[:, index] = family
     contrasts = [
-        replace(own, table=own.table.assign(p_corrected=row))
-        for own, row in zip(changes.contrasts, p, strict=True)
+        replace(contrast, table=contrast.table.assign(p_corrected=row))
+        for contrast, row in zip(changes.contrasts, p, strict=True)
     ]
     return replace(changes, contrasts=contrasts)

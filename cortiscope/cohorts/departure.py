@@ -53,18 +53,19 @@ class Departures:
 
     @property
     def table(self) -> pd.DataFrame:
-        return tidied([own.table for own in self.comparisons])
+        return tidied([comparison.table for comparison in self.comparisons])
 
     @property
     def finding(self) -> str:
         return "\n".join(map(self._finding, self.comparisons))
 
-    def _finding(self, own: Comparison) -> str:
-        tested = own.table.dropna(subset="p")
-        opening = f"Against {len(own.values) - 1} people{in_label(own.label)}, {self.subject}"
+    def _finding(self, comparison: Comparison) -> str:
+        tested = comparison.table.dropna(subset="p")
+        others, kind = len(comparison.values) - 1, comparison.table["kind"].iloc[0]
+        opening = f"Against {others} people{in_label(comparison.label)}, {self.subject}"
         untested = (
-            f"{own.table['kind'].iloc[0]}s are not tested: the predictor was trained on some of "
-            "these recordings and not on others, and may only repeat the labels of those it knows."
+            f"{kind}s are not tested: the predictor was trained on some of these recordings and "
+            "not on others, and may only repeat the labels of those it knows."
         )
         if tested.empty:
             return f"{opening}'s {untested}"
@@ -80,7 +81,7 @@ class Departures:
             f"{most['measure']}, {abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} "
             f"them (corrected {p_is(most['p_corrected'])})."
         )
-        return text if len(tested) == len(own.table) else f"{text} The {untested}"
+        return text if len(tested) == len(comparison.table) else f"{text} The {untested}"
 
 
 def find_departures(
@@ -109,32 +110,38 @@ def find_departures(
 
     comparisons = []
     for label in labels.unique():
-        own = people[people["label"] == label].sort_values(
+        members = people[people["label"] == label].sort_values(
             "subject", key=lambda names: names != subject, kind="stable"
         )
-        covariates = _covariates(survey, label, list(own["subject"]), columns)
-        own, covariates = own[known := covariates.notna().all(axis=1).to_numpy()], covariates[known]
+        covariates = _covariates(survey, label, list(members["subject"]), columns)
+        members, covariates = (
+            members[known := covariates.notna().all(axis=1).to_numpy()],
+            covariates[known],
+        )
         design = _design(covariates, subject)
-        if len(own) - 2 - design.shape[1] < FEWEST_FREEDOM:
+        if len(members) - 2 - design.shape[1] < FEWEST_FREEDOM:
             warn(
-                f"Only {counted(len(own) - 1, 'other')} can be compared{in_label(label)}: too few."
+                f"Only {counted(len(members) - 1, 'other')} can be compared{in_label(label)}: "
+                "too few."
             )
             continue
-        if len(own) <= _SMALL_REFERENCE:
+        if len(members) <= _SMALL_REFERENCE:
             warn(
-                f"With a reference of only {len(own) - 1}, only a large departure can be found, "
-                "and the p values assume a roughly normal spread among people."
+                f"With a reference of only {len(members) - 1}, only a large departure can be "
+                "found, and the p values assume a roughly normal spread among people."
             )
-        grain = min(1.0, predictor.pipeline.window / predictor.pipeline.hop / own["windows"].min())
-        comparison = _compared(label, measures, means[own.index], design, grain)
-        if own["subject"].isin(trained).nunique() > 1:
+        grain = min(
+            1.0, predictor.pipeline.window / predictor.pipeline.hop / members["windows"].min()
+        )
+        comparison = _compared(label, measures, means[members.index], design, grain)
+        if members["subject"].isin(trained).nunique() > 1:
             outputs = comparison.table["kind"] != BAF
             comparison.table.loc[outputs, ["z", "p", "p_corrected"]] = np.nan
         comparisons.append(comparison)
     if not comparisons:
         raise InputError(
             f"Too few people in {reference.name} have a label of {subject} "
-            f"({listed(own or 'none' for own in labels.unique())}). Like is compared with like: "
+            f"({listed(name or 'none' for name in labels.unique())}). Like is compared with like: "
             "label them alike, add people, or adjust for less."
         )
     return Departures(subject, columns, comparisons)
@@ -142,18 +149,21 @@ def find_departures(
 
 def _comparable(roster: Roster, reference: Roster) -> tuple[Roster, Roster]:
     """Let a manifest with no labels take that of the other, if it has only one."""
-    labels = {e.label for own in (roster, reference) for row in own.chosen() for e in row.events}
+    labels = {
+        e.label for manifest in (roster, reference) for row in manifest.chosen() for e in row.events
+    }
     if UNLABELLED not in labels or len(labels) != 2 or roster is reference:
         return roster, reference
     (label,) = labels - {UNLABELLED}
 
-    def relabelled(own: Roster) -> Roster:
-        if any(event.label != UNLABELLED for row in own.study.rows for event in row.events):
-            return own
+    def relabelled(manifest: Roster) -> Roster:
+        if any(event.label != UNLABELLED for row in manifest.study.rows for event in row.events):
+            return manifest
         rows = [
-            replace(row, events=[row.events[0]._replace(label=label)]) for row in own.study.rows
+            replace(row, events=[row.events[0]._replace(label=label)])
+            for row in manifest.study.rows
         ]
-        return replace(own, study=replace(own.study, rows=rows))
+        return replace(manifest, study=replace(manifest.study, rows=rows))
 
     return relabelled(roster), relabelled(reference)
 
@@ -180,20 +190,20 @@ def _compared(
 ) -> Comparison:
     tables, as_far = [], {}
     for kind, part in measures.groupby("kind", sort=False):
-        found = departure(values[:, part.index], design, grain * (kind == STATE))
+        result = departure(values[:, part.index], design, grain * (kind == STATE))
         limits = (0, 1) if kind == STATE else (-np.inf, np.inf)
         tables.append(
             part.assign(
                 value=values[0, part.index],
-                expected=np.clip(found.expected, *limits),
-                expected_low=np.clip(found.expected - found.reach, *limits),
-                expected_high=np.clip(found.expected + found.reach, *limits),
-                z=found.z,
-                p=found.p,
-                p_corrected=found.corrected,
+                expected=np.clip(result.expected, *limits),
+                expected_low=np.clip(result.expected - result.reach, *limits),
+                expected_high=np.clip(result.expected + result.reach, *limits),
+                z=result.z,
+                p=result.p,
+                p_corrected=result.corrected,
             )
         )
-        as_far[str(kind)] = found.as_far
+        as_far[str(kind)] = result.as_far
     table = pd.concat(tables).assign(people=len(values) - 1)
     table.insert(0, "label", label)
     return Comparison(label, table, values, as_far)
@@ -212,8 +222,8 @@ def _covariates(
             numbers = [survey.rosters[i].number(survey.rows[i], label, column) for i in cells]
             table[column] = pd.Series(numbers, whose, float).groupby(level=0).mean()
         else:
-            names = pd.Series([own.casefold() for own in cells.values()], whose, object)
-            if len(mixed := [s for s, own in names.groupby(level=0) if own.nunique() > 1]):
+            names = pd.Series([text.casefold() for text in cells.values()], whose, object)
+            if len(mixed := [s for s, values in names.groupby(level=0) if values.nunique() > 1]):
                 raise InputError(f"The rows of {mixed[0]} differ in {column}. Choose with --where.")
             table[column] = names.groupby(level=0).first()
         if lacking := list(table.index[table[column].isna()]):
@@ -228,8 +238,8 @@ def _covariates(
 def _design(covariates: pd.DataFrame, subject: str) -> Array:
     columns = [np.empty((len(covariates), 0))]
     for name, values in covariates.items():
-        own, others = values.iloc[0], values.iloc[1:]
-        if own not in set(others) and (values.dtype != float or others.nunique() == 1):
+        person, others = values.iloc[0], values.iloc[1:]
+        if person not in set(others) and (values.dtype != float or others.nunique() == 1):
             raise InputError(
                 f"Nobody in the reference has the {name} of {subject}, so it cannot be allowed "
                 "for. Leave it out of --adjust."
@@ -238,7 +248,7 @@ def _design(covariates: pd.DataFrame, subject: str) -> Array:
             columns.append(pd.get_dummies(values, drop_first=True).to_numpy(float))
         elif values.nunique() > 1:
             columns.append(((values - values.mean()) / values.std()).to_numpy()[:, None])
-            _check_range(f"The {name} of {subject}", own, others.min(), others.max())
+            _check_range(f"The {name} of {subject}", person, others.min(), others.max())
     return np.hstack(columns)
 
 

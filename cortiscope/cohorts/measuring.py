@@ -52,20 +52,20 @@ class Roster:
     @property
     def files(self) -> list[Path]:
         folder = Path(self.name).parent
-        events = [folder / own for row in self.study.rows if (own := row.columns.get("events"))]
-        signals = [file for own in self.study.recordings for file in own.files]
+        events = [folder / name for row in self.study.rows if (name := row.columns.get("events"))]
+        signals = [file for recording in self.study.recordings for file in recording.files]
         return [Path(self.name), *events, *signals]
 
     def chosen(self) -> list[Row]:
         """Return the rows that `where` keeps, with only such events."""
         rows = [
-            replace(row, events=[own for own in row.events if self.keeps(row, own.label)])
+            replace(row, events=[event for event in row.events if self.keeps(row, event.label)])
             for row in self.study.rows
         ]
         return [row for row in rows if row.events]
 
     def keeps(self, row: Row, label: str) -> bool:
-        return all(cell(row, label, column) in own for column, own in self.where.items())
+        return all(cell(row, label, column) in values for column, values in self.where.items())
 
     def person(self, subject: str | None) -> str:
         """Return the subject who is named, or else the only one."""
@@ -75,19 +75,19 @@ class Roster:
                 f"{self.name} has several people: {listed(people, 12)}. Choose one with --subject."
             )
         if subject is not None and subject not in people:
+            within = " within --where" if self.where else ""
             raise InputError(
-                f"{self.name} has no subject {subject!r}{' within --where' * bool(self.where)}. "
-                f"It has: {listed(people, 12)}."
+                f"{self.name} has no subject {subject!r}{within}. It has: {listed(people, 12)}."
             )
         return subject or people[0]
 
     def column(self, name: str, flag: str) -> str:
-        if (own := column_name(name.strip())) not in (*self.columns, "label"):
+        if (known := column_name(name.strip())) not in (*self.columns, "label"):
             raise InputError(
                 f"{self.name} has no column {name}, which {flag} names. "
                 f"It has: {listed(self.columns)}."
             )
-        return own
+        return known
 
     def number(self, row: Row, label: str, column: str) -> float | None:
         try:
@@ -116,18 +116,20 @@ def read_roster(
     """Read a manifest that need have no labels. `used` are further columns that will be read."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
-    further = [column_name(own) for own in (*used, *(column for column, _ in where))]
+    further = [column_name(name) for name in (*used, *(column for column, _ in where))]
     table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS)
     study = study_of(table, path, path.parent, labelling=Labelling(optional=True))
     study.refuse()
-    renamed = {own: own.renamed(rename, missing_ok=True) for own in study.recordings}
+    renamed = {
+        recording: recording.renamed(rename, missing_ok=True) for recording in study.recordings
+    }
     if use_bad_channels:
         renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
     rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
     roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
     for name, value in where:
         column = roster.column(name, "--where")
-        held = dict.fromkeys(cell(row, own.label, column) for row in rows for own in row.events)
+        held = dict.fromkeys(cell(row, event.label, column) for row in rows for event in row.events)
         if value not in held:
             raise InputError(
                 f"No row of {path} has the {column} {value!r}. "
@@ -148,7 +150,11 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     if projection := projection_of(predictor.decoder):
         bands = list(zip(projection.band_names, projection.bands, strict=True))
         channels = predictor.pipeline.inputs
-        rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
+        rows += [
+            (BAF, f"{channel} {name}", channel, *band)
+            for channel in channels
+            for name, band in bands
+        ]
     else:
         warn(f"This predictor has no BAFs, so only its {kind}s are compared. model=baf has them.")
     columns = ["kind", "measure", "channel", "low_frequency", "high_frequency"]

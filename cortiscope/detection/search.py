@@ -70,8 +70,8 @@ class EventStore:
                 self._file.seek(place)
                 content += self._file.read(size)
             if left and len(content) >= 8 * _COLUMNS * _AT_ONCE:
-                yield (own := self._table(content, first))
-                content, first = bytearray(), first + len(own)
+                yield (batch := self._table(content, first))
+                content, first = bytearray(), first + len(batch)
         yield self._table(content, first)
 
     def _write(self) -> None:
@@ -82,16 +82,16 @@ class EventStore:
         order = np.argsort(pages, kind="stable")
         numbers, firsts = np.unique(pages[order], return_index=True)
         with scratch_space():
-            for page, own in zip(numbers, np.split(events[order], firsts[1:]), strict=True):
-                self._pages[int(page)].append((self._file.seek(0, 2), own.nbytes))
-                self._file.write(own.tobytes())
+            for page, in_page in zip(numbers, np.split(events[order], firsts[1:]), strict=True):
+                self._pages[int(page)].append((self._file.seek(0, 2), in_page.nbytes))
+                self._file.write(in_page.tobytes())
             self._file.flush()
 
     def _table(self, content: bytearray, first: int) -> pd.DataFrame:
         events = np.frombuffer(content).reshape(-1, _COLUMNS)
         measures, rows = table.measures_of(events[:, :-1]), events[:, -1].astype(int)
-        found = event_table(measures, rows, self._channels, "oscillation")
-        return found.set_axis(range(first, first + len(found)))
+        ordered = event_table(measures, rows, self._channels, "oscillation")
+        return ordered.set_axis(range(first, first + len(ordered)))
 
 
 def find_oscillations(

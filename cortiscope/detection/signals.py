@@ -44,7 +44,7 @@ class Signals:
             )
         if not (picks := recording.brain_channels()):
             raise InputError(
-                f"{recording.name} has no sound brain channel among "
+                f"{recording.name} has no usable brain channel among "
                 f"{listed(recording.channel_names)}. Name those to search with --channels."
             )
         if bad := [channel.name for channel in recording.channels if channel.bad]:
@@ -56,7 +56,7 @@ class Signals:
     def longest(self) -> float:
         """The seconds of the longest unbroken stretch."""
         segments = self.electrodes.source.segments
-        return max(own.stop - own.first for own in segments) / self.electrodes.sfreq
+        return max(segment.stop - segment.first for segment in segments) / self.electrodes.sfreq
 
     def some(self, rows: Sequence[int]) -> "Signals":
         used = np.flatnonzero(self.matrix[rows].any(axis=0))
@@ -75,8 +75,8 @@ class Signals:
         begins = segment.onset + np.arange(first, stop, block) / sfreq
         verdicts = np.full((len(self.names), len(begins)), faults.SOUND, dtype=np.int8)
         if not np.array_equal(self.matrix, np.eye(len(x))):  # A pair hides its electrodes' faults.
-            own, x = faults.judged(x, block)[0], combine(self.matrix, x)
-            verdicts = np.array([own[row != 0].min(axis=0) for row in self.matrix])
+            by_electrode, x = faults.judged(x, block)[0], combine(self.matrix, x)
+            verdicts = np.array([by_electrode[row != 0].min(axis=0) for row in self.matrix])
         for mark in self.electrodes.annotations:
             if mark.marks_bad_signal:
                 touched = (begins <= mark.onset + mark.duration) & (
@@ -87,21 +87,21 @@ class Signals:
 
 
 def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "recorded") -> Signals:
-    """With `bipolar`, pair the `wanted` contacts, or else all sound brain channels."""
+    """With `bipolar`, pair the `wanted` contacts, or else all usable brain channels."""
     if montage != "bipolar":
         return Signals.of(recording, wanted)
-    given = [own for own in wanted if len(recording.derivation([own]).picks) == 2]
-    contacts = [own for own in wanted if own not in given]
+    given = [name for name in wanted if len(recording.derivation([name]).picks) == 2]
+    contacts = [name for name in wanted if name not in given]
     names = Signals.of(recording, contacts).names if contacts or not given else []
-    paired = [own for own in names if _is_pair(own)]
-    names = [own for own in names if own not in paired]
+    paired = [name for name in names if _is_pair(name)]
+    names = [name for name in names if name not in paired]
     pairs = _along_chains(names) if is_scalp_montage(names) else _along_shafts(names)
     if not (pairs or given or paired):
         raise InputError(
             f"{recording.name} has no neighbouring contacts, such as A1 and A2, among "
             f"{listed(names, 12)}. Name the pairs with --channels, or leave --montage out."
         )
-    if lone := [own for own in names if not any(own in pair for pair in pairs)]:
+    if lone := [name for name in names if not any(name in pair for pair in pairs)]:
         warn(
             f"{recording.name}: {listed(lone, 8)} have no neighbour to pair with, and are left out."
         )
@@ -115,9 +115,9 @@ def _is_pair(name: str) -> bool:
 def _along_shafts(names: Sequence[str]) -> list[tuple[str, str]]:
     """A missing or bad contact leaves a hole: pairs of unlike spacing could not be compared."""
     contacts = {
-        (found[1], int(found[2])): name
+        (match[1], int(match[2])): name
         for name in names
-        if (found := _CONTACT.fullmatch(electrode(name)))
+        if (match := _CONTACT.fullmatch(electrode(name)))
     }
     return [
         (name, contacts[shaft, number + 1])
@@ -140,12 +140,12 @@ def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
 def zone_of(signals: Signals, named: Sequence[str]) -> Array:
     """Return whether each signal is in the zone: itself named, or a pair with a named contact."""
     owner, zone = signals.electrodes.name, np.zeros(len(signals.names), dtype=bool)
-    own, contacts = (
+    rows, contacts = (
         ChannelIndex(signals.names, owner),
         ChannelIndex(signals.electrodes.channel_names, owner),
     )
     for name in named:
-        if (row := own.find(name)) is not None:
+        if (row := rows.find(name)) is not None:
             zone[row] = True
         elif (contact := contacts.find(name)) is not None:
             zone |= signals.matrix[:, contact] != 0

@@ -12,7 +12,9 @@ from features.errors import warn
 
 # As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
 PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
-_PROBES, _PROBE_SECONDS, _PROBE_VALUES = 7, 2.0, 2**20
+_PROBES = 7
+_PROBE_SECONDS = 2.0
+_PROBE_VALUES = 2**20
 _GIVE_UNIT = "Give the true unit with --unit, or in the manifest's unit column."
 _CHECK_EXPORT = "Check how it was exported."
 
@@ -20,10 +22,12 @@ _CHECK_EXPORT = "Check how it was exported."
 def standard_deviations(recording: Recording) -> Array:
     """Return the SD of each channel over all the samples that it has, at its own rate."""
     rates = np.array(recording.rates())
-    found = np.empty(len(rates))
+    deviations = np.empty(len(rates))
     for rate in np.unique(rates):
-        found[rates == rate] = _deviations(recording.pick(np.flatnonzero(rates == rate).tolist()))
-    return found
+        deviations[rates == rate] = _deviations(
+            recording.pick(np.flatnonzero(rates == rate).tolist())
+        )
+    return deviations
 
 
 def _deviations(recording: Recording) -> Array:
@@ -39,8 +43,10 @@ def _deviations(recording: Recording) -> Array:
         squares += np.square(centre - mean) * count * share
         mean += (centre - mean) * share
         count += more
-    found = np.sqrt(squares / np.where(count > 0, count, np.nan))
-    return np.where(found < 1e-13 * np.abs(mean), 0.0, found)  # A rail leaves rounding errors.
+    deviations = np.sqrt(squares / np.where(count > 0, count, np.nan))
+    return np.where(
+        deviations < 1e-13 * np.abs(mean), 0.0, deviations
+    )  # A rail leaves rounding errors.
 
 
 def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | None:
@@ -81,10 +87,10 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
         recording = _multiplied(recording, parse_unit(unit))
     elif unit is not None:
         recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
-    doubts = {own: _implausible(recording, own) for own in PLAUSIBLE}
-    for own, doubt in doubts.items():
+    doubts = {read_in: _implausible(recording, read_in) for read_in in PLAUSIBLE}
+    for doubted_unit, doubt in doubts.items():
         if doubt:
-            warn(f"{doubt} {_remedy(recording) if own == MICROVOLT else _CHECK_EXPORT}")
+            warn(f"{doubt} {_remedy(recording) if doubted_unit == MICROVOLT else _CHECK_EXPORT}")
     if unstated and unit is None and not doubts[MICROVOLT]:
         warn(f"{recording.name} states no unit, so it is read as µV. {_GIVE_UNIT}")
     return recording
@@ -104,10 +110,10 @@ def _multiplied(recording: Recording, factor: float) -> Recording:
 
 def _stated(recording: Recording, unit: str) -> Recording:
     channels = (
-        replace(own, gain=own.gain * parse_unit(unit), stated_unit=unit)
-        if own.unit == MICROVOLT and not own.stated_unit
-        else own
-        for own in recording.channels
+        replace(channel, gain=channel.gain * parse_unit(unit), stated_unit=unit)
+        if channel.unit == MICROVOLT and not channel.stated_unit
+        else channel
+        for channel in recording.channels
     )
     return replace(recording, channels=tuple(channels))
 
@@ -118,7 +124,7 @@ def _overruled(recording: Recording, unit: str) -> Recording:
         warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
         return other
     stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
-    if not {microvolts_in(own) for own in stated} <= {parse_unit(unit), None}:
+    if not {microvolts_in(spelling) for spelling in stated} <= {parse_unit(unit), None}:
         warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
     return recording
 
@@ -132,15 +138,15 @@ def _mended(recording: Recording, unit: str) -> Recording | None:
     for taken_for in (None, "V", "uV"):
         channels = tuple(
             replace(
-                own,
-                gain=own.gain
+                channel,
+                gain=channel.gain
                 * parse_unit(unit)
-                / (microvolts_in(taken_for or own.stated_unit) or 1),
+                / (microvolts_in(taken_for or channel.stated_unit) or 1),
                 stated_unit=unit,
             )
-            if own.unit == MICROVOLT
-            else own
-            for own in recording.channels
+            if channel.unit == MICROVOLT
+            else channel
+            for channel in recording.channels
         )
         if not _implausible(other := replace(recording, channels=channels)):
             return other

@@ -36,7 +36,7 @@ class Audio:
         if sfreq == self.sfreq:
             return np.concatenate([*mixed], dtype=np.float32)
         resampler, tail = Resampler(self.sfreq, sfreq), round(DELAY_SAMPLES * self.sfreq / sfreq)
-        parts = [resampler.push(own[np.newaxis])[0].astype(np.float32) for own in mixed]
+        parts = [resampler.push(block[np.newaxis])[0].astype(np.float32) for block in mixed]
         parts.append(resampler.push(np.zeros((1, tail + 1)))[0].astype(np.float32))
         return np.concatenate(parts)[DELAY_SAMPLES:][: round(self.duration * sfreq)]
 
@@ -52,7 +52,7 @@ class Audio:
         if weights @ products @ weights < 0.1 * products[loudest, loudest]:
             warn(f"The channels of {self.name} cancel, so only channel {loudest + 1} is used.")
             weights = np.eye(len(products))[loudest]
-        scales = (own for own in _INTEGER_SCALES if peak <= own)
+        scales = (scale for scale in _INTEGER_SCALES if peak <= scale)
         return weights / (1.0 if peak < 16 else next(scales, peak))
 
 

@@ -34,10 +34,10 @@ def entities(path: Path) -> dict[str, str]:
 
 def sidecar(path: Path, ending: str) -> Path | None:
     """Return the nearest table whose entities are all the recording's, as BIDS inherits them."""
-    own = entities(path).items()
+    wanted = entities(path).items()
     for folder in path.absolute().parents[:4]:
         tables = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
-        if fitting := [t for t in tables if entities(t).items() <= own and _named_alike(t)]:
+        if fitting := [t for t in tables if entities(t).items() <= wanted and _named_alike(t)]:
             return max(fitting, key=lambda table: len(entities(table)))
         if not _is_bids_folder(folder):
             break
@@ -48,7 +48,7 @@ def described_by(path: Path) -> Path | None:
     """Return a recording that has this file for a sidecar, or would have once it is written."""
     for place in (path.absolute(), path.resolve()):
         name = Path(folded(place.name))
-        if not (found := _SIDECAR.fullmatch(name.name)):
+        if not (match := _SIDECAR.fullmatch(name.name)):
             continue
         # Only electrodes and their coordinates have a space.
         wanted = {key: value for key, value in entities(name).items() if key != "space"}
@@ -56,7 +56,7 @@ def described_by(path: Path) -> Path | None:
             if not wanted.items() <= entities(Path(folded(recording.name))).items():
                 continue
             # A plain events.tsv is a common name, and any other table of events comes before it.
-            nearest = None if wanted else sidecar(recording, found["ending"])
+            nearest = None if wanted else sidecar(recording, match["ending"])
             if not (nearest and entities(nearest)):
                 return recording
     return None
@@ -78,11 +78,13 @@ def with_sidecars(recording: Recording, path: Path) -> Recording:
                 f"{table} lists {listed(strange, 4)}, which {path.name} does not have, so their "
                 "types and status are not used. Spell the names alike."
             )
-        channels = (_described(own, described.get(own.name, {})) for own in recording.channels)
+        channels = (
+            _described(channel, described.get(channel.name, {})) for channel in recording.channels
+        )
         recording = replace(recording, channels=tuple(channels))
     if table := _filled_sidecar(path, "events.tsv"):
         events = read_event_file(table, lenient=True).events
-        taken = [own for own in events if own.marks_bad_signal or not recording.annotations]
+        taken = [event for event in events if event.marks_bad_signal or not recording.annotations]
         recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
     return recording
 

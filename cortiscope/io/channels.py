@@ -148,7 +148,9 @@ def _mostly_scalp_positions(names: Sequence[str]) -> bool:
 
 def _type_of(name: str) -> str | None:
     bare = re.sub(r"^(POL|EEG)\s+", "", name.upper().strip())
-    return next((kind for kind, found in _TYPE_BY_PATTERN.items() if re.search(found, bare)), None)
+    return next(
+        (kind for kind, pattern in _TYPE_BY_PATTERN.items() if re.search(pattern, bare)), None
+    )
 
 
 def _mostly(marks: Sequence[bool]) -> bool:
@@ -170,8 +172,8 @@ class MissingChannelError(InputError):
     def explained(self, needed_by: str = "", rename: str = "--rename OLD={}") -> str:
         first = self.missing[0]
         remedy = f"If one of them is {first}, pass {rename.format(first)}."
-        pairs = [own for own in self.present if is_scalp_pair(own)]
-        if holding := [own for own in pairs if modern(first) in modern(own).split("-")]:
+        pairs = [name for name in self.present if is_scalp_pair(name)]
+        if holding := [pair for pair in pairs if modern(first) in modern(pair).split("-")]:
             remedy = (
                 f"A pair such as {holding[0]} does not give {first} alone. Export the recording "
                 "with each electrode against one reference."
@@ -201,15 +203,15 @@ class ChannelIndex:
 
     def find(self, name: str) -> int | None:
         for key, table in self._tiers:
-            found = table.get(modern(name) if key is _without_ear else key(name), [])
-            if len(found) > 1:
-                rivals = listed(repr(self._names[index]) for index in found)
+            rows = table.get(modern(name) if key is _without_ear else key(name), [])
+            if len(rows) > 1:
+                rivals = listed(repr(self._names[index]) for index in rows)
                 raise InputError(
                     f"In {self._owner}, {name} could be any of {rivals}. Give the one that is "
                     "meant exactly that name, with --rename or data.rename."
                 )
-            if found:
-                return found[0]
+            if rows:
+                return rows[0]
         return None
 
     def terms(self, name: str) -> dict[int, int] | None:
@@ -229,7 +231,7 @@ class ChannelIndex:
         if missing := [self._lacking(name) for name in wanted if not terms[name]]:
             raise MissingChannelError(self._owner, list(dict.fromkeys(missing)), self._names)
         self._warn_of_ears(terms)
-        picks = sorted({index for own in terms.values() for index in own})
+        picks = sorted({index for signs in terms.values() for index in signs})
         matrix = [[terms[name].get(index, 0) for index in picks] for name in wanted]
         return Derivation(picks, np.array(matrix, dtype=float))
 
@@ -244,8 +246,8 @@ class ChannelIndex:
     def _warn_of_ears(self, terms: dict[str, dict[int, int]]) -> None:
         taken = [
             self._names[index]
-            for name, own in terms.items()
-            for index in own
+            for name, signs in terms.items()
+            for index in signs
             if modern(self._names[index]).split("-")[-1]
             in set(_EARS) - set(modern(name).split("-"))
             and "-" in modern(self._names[index])

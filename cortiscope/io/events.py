@@ -29,7 +29,8 @@ _MOST_TRIGGERS_A_SECOND = 20
 DAY = 86400
 _BEGINNINGS = ("onset", "start", "begin", "time")
 _ENDS = ("stop", "end")
-_MOST_STAGES, _MOST_EPOCHS = 32, 10**6
+_MOST_STAGES = 32
+_MOST_EPOCHS = 10**6
 
 
 class EventFile(NamedTuple):
@@ -55,9 +56,9 @@ def states(events: Sequence[Event]) -> list[Event]:
 
 def stimuli_of(recording: Recording) -> list[Event]:
     """Return the annotations, or if there are none, the rising steps of a trigger channel."""
-    triggers = [index for index, own in enumerate(recording.channels) if own.type == "stim"]
-    if (found := annotated_events(recording)) or not triggers:
-        return found
+    triggers = [index for index, channel in enumerate(recording.channels) if channel.type == "stim"]
+    if (stimuli := annotated_events(recording)) or not triggers:
+        return stimuli
     names = recording.channel_names
     line = recording.pick(
         [next((i for i in triggers if names[i] in ("STI101", "STI 014")), triggers[0])]
@@ -68,15 +69,17 @@ def stimuli_of(recording: Recording) -> list[Event]:
             # BioSemi keeps its own status above the 16 bits of the triggers.
             codes = np.nan_to_num(codes).round() % 2**16
             for step in np.flatnonzero(np.diff(codes, prepend=before) > 0):
-                found.append(
+                stimuli.append(
                     Event(
                         segment.onset + (done + step) / line.sfreq, 0.0, f"Trigger {codes[step]:g}"
                     )
                 )
             done, before = done + len(codes), codes[-1]
-            if len(found) > _MOST_TRIGGERS_A_SECOND * line.duration:  # It is some analogue signal.
+            if (
+                len(stimuli) > _MOST_TRIGGERS_A_SECOND * line.duration
+            ):  # It is some analogue signal.
                 return []
-    return found
+    return stimuli
 
 
 def read_event_file(
@@ -92,13 +95,13 @@ def read_event_file(
     wanted = [column_name(column)] if column else _LABELS
     label = next((name for name in wanted if name in table.columns), None)
     begin, length, end = (
-        _column_of(table.columns, own) for own in (_BEGINNINGS, ["duration"], _ENDS)
+        _column_of(table.columns, words) for words in (_BEGINNINGS, ["duration"], _ENDS)
     )
-    if not (lenient or "onset" in table.columns) and (found := _listed_stages(path, table, epoch)):
-        return EventFile(found)
+    if not (lenient or "onset" in table.columns) and (stages := _listed_stages(path, table, epoch)):
+        return EventFile(stages)
     changes = label in _STAGES and not (length or end)
     needed = {"onset": begin, "duration": length or end or changes, wanted[0]: label}
-    if absent := [name for name, found in needed.items() if not found]:
+    if absent := [name for name, column in needed.items() if not column]:
         if lenient:
             return EventFile([])
         raise InputError(
@@ -114,11 +117,15 @@ def read_event_file(
                 raise InputError(f"{path}, line {line.number}: {error}") from error
     if changes:  # Each stage lasts until the next.
         events.sort()
-        stops = [own.onset for own in events[1:]] + [own.onset + epoch for own in events[-1:]]
-        events = [
-            own._replace(duration=b - own.onset) for own, b in zip(events, stops, strict=True)
+        stops = [event.onset for event in events[1:]] + [
+            event.onset + epoch for event in events[-1:]
         ]
-    labelled = [own for own in events if own.label.lower() != "n/a"]  # BIDS's word for no value
+        events = [
+            event._replace(duration=b - event.onset) for event, b in zip(events, stops, strict=True)
+        ]
+    labelled = [
+        event for event in events if event.label.lower() != "n/a"
+    ]  # BIDS's word for no value
     return EventFile(labelled, by_clock=times.by_clock)
 
 
@@ -166,11 +173,11 @@ class _TimeColumns:
     def _seconds(self, line: Line, column: str, clock: Clock) -> float | None:
         cell = line.cells.get(column, "")
         # A spreadsheet shows midnight as the date alone.
-        found = CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
-        if found is None:
+        match = CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
+        if match is None:
             value = number(line, column)
             return value and value * (stated_scale(column) or 1.0)
-        if not found["h"]:
+        if not match["h"]:
             raise InputError(
                 f"{column} is {cell!r}, which may be hours or minutes. Write h:mm:ss, or seconds."
             )
@@ -192,8 +199,8 @@ def _column_of(columns: Sequence[str], words: Sequence[str]) -> str | None:
     """Find the first of these words as a column, also as in `start_time` or `onset_(ms)`."""
     for word in words:
         for column in sorted(columns, key=len):
-            found = re.fullmatch(rf"{word}(?:_?time)?(?:_?[(\[](.+)[)\]]|_(\w+))?", column)
-            if found and (not (rest := found[1] or found[2]) or _is_of_time(rest)):
+            match = re.fullmatch(rf"{word}(?:_?time)?(?:_?[(\[](.+)[)\]]|_(\w+))?", column)
+            if match and (not (rest := match[1] or match[2]) or _is_of_time(rest)):
                 return column
     return None
 
@@ -204,7 +211,7 @@ def _is_of_time(unit: str) -> bool:
 
 def _listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
     """Read a hypnogram that has a stage for each epoch. Return no events if it is no such list."""
-    column = next((own for own in _STAGES if own in table.columns), None)
+    column = next((stage for stage in _STAGES if stage in table.columns), None)
     if table.columns in (["label"], ["state"]):
         column = table.columns[0]
     if column is None:
@@ -214,7 +221,7 @@ def _listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
     elif _column_of(table.columns, (*_BEGINNINGS, "duration", *_ENDS)):
         return []
     else:
-        stages = _in_turn(path, [(own.number, own.cells.get(column, "")) for own in table.lines])
+        stages = _in_turn(path, [(line.number, line.cells.get(column, "")) for line in table.lines])
     events, first = [], 0
     for name, alike in groupby(stages):
         count = len(list(alike))
@@ -254,14 +261,14 @@ def _in_turn(path: Path, stages: list[tuple[int, str]]) -> list[str]:
 
 def _by_number(path: Path, table: Table, column: str) -> list[str]:
     """Epochs are counted from 0 if there is one of that number, and otherwise from 1."""
-    found: dict[int, str] = {}
+    stages: dict[int, str] = {}
     for line in table.lines:
         epoch = None
         with suppress(InputError):
             epoch = number(line, "epoch")
-        if epoch is None or epoch % 1 or epoch in found or not 0 <= epoch < _MOST_EPOCHS:
+        if epoch is None or epoch % 1 or epoch in stages or not 0 <= epoch < _MOST_EPOCHS:
             raise InputError(
                 f"{path}, line {line.number}: number each epoch once, with a whole number."
             )
-        found[int(epoch)] = line.cells.get(column, "")
-    return [found.get(own, "") for own in range(min([*found, 1]), max(found, default=0) + 1)]
+        stages[int(epoch)] = line.cells.get(column, "")
+    return [stages.get(index, "") for index in range(min([*stages, 1]), max(stages, default=0) + 1)]

@@ -33,7 +33,9 @@ def left_out(error: ModuleNotFoundError, user: str) -> str | None:
 
     module, _, part = (error.name or "").partition(".")
     name = _DISTRIBUTIONS.get(module, module)
-    if name not in {re.split(r"[^\w-]", own)[0].lower() for own in requires("cortiscope") or []}:
+    if name not in {
+        re.split(r"[^\w-]", requirement)[0].lower() for requirement in requires("cortiscope") or []
+    }:
         return None
     if part:
         return f"{user} needs a newer {name}. Get it with `pip install --upgrade {name}`."

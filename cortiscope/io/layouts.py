@@ -40,9 +40,9 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
 
     def marks(pattern: re.Pattern[str], kind: str) -> Array:
         named = [any(map(pattern.fullmatch, modern(name).split("-"))) for name in names]
-        return np.array(named) & scalp | np.array([own.type == kind for own in channels])
+        return np.array(named) & scalp | np.array([channel.type == kind for channel in channels])
 
-    units = np.array([own.unit for own in channels])
+    units = np.array([channel.unit for channel in channels])
     electrodes = defaultdict(list)
     for index, name in enumerate(names):
         for part in electrode(name).split("-") if _is_pair(name) else [name]:
@@ -67,7 +67,9 @@ def _is_pair(name: str) -> bool:
 
 
 def _on_scalp(channels: Sequence[Channel], names: Sequence[str]) -> bool:
-    return not any(own.type in _INTRACRANIAL for own in channels) and is_scalp_montage(names)
+    return not any(channel.type in _INTRACRANIAL for channel in channels) and is_scalp_montage(
+        names
+    )
 
 
 @cache
@@ -88,7 +90,7 @@ def _from_above(places: Array) -> Array:
 
 def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:
     """Of several kinds of sensor, show one. Planar gradiometers share their places, so none."""
-    kinds = [own.type for own in channels]
+    kinds = [channel.type for channel in channels]
     kind = "mag" if "mag" in kinds else max(kinds, key=kinds.count)
     inside = kind in _INTRACRANIAL
     shown = np.flatnonzero(np.isin(kinds, _INTRACRANIAL if inside else [kind]))
@@ -117,17 +119,19 @@ def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> Layout | No
         groups[parts[1].strip(" _-")][int(parts[2])] = index
     if sum(map(len, groups.values())) < len(names):
         return None
-    shown = np.array([index for own in groups.values() for index in own.values()])
-    (stem, contacts), kinds = next(iter(groups.items())), {own.type for own in channels}
+    shown = np.array([index for group in groups.values() for index in group.values()])
+    (stem, contacts), kinds = next(iter(groups.items())), {channel.type for channel in channels}
     if len(groups) == 1:
         numbers = np.array(list(contacts)) - min(1, *contacts)
-        size = next((own for own in _GRID_WIDTHS if numbers.max() < own <= 1.25 * len(numbers)), 0)
+        size = next(
+            (count for count in _GRID_WIDTHS if numbers.max() < count <= 1.25 * len(numbers)), 0
+        )
         if size and (kinds == {"ecog"} or re.search(r"^G$|GRID", stem.upper())):
             row, column = np.divmod(numbers, _GRID_WIDTHS[size])
             return Layout("grid", list(names), shown, np.column_stack([column, row]))
         if not kinds <= set(_INTRACRANIAL):
             return None
-    if max(max(own) for own in groups.values()) > 32:
+    if max(max(group) for group in groups.values()) > 32:
         return None
-    places = [(number, row) for row, own in enumerate(groups.values()) for number in own]
+    places = [(number, row) for row, group in enumerate(groups.values()) for number in group]
     return Layout("shafts", list(names), shown, np.array(places), list(groups))

@@ -75,11 +75,11 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
 def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:
     return [
         Event(
-            float(own["onset"] - origin),
-            float(own["duration"]),
-            _unescaped(str(own["description"])),
+            float(annotation["onset"] - origin),
+            float(annotation["duration"]),
+            _unescaped(str(annotation["description"])),
         )
-        for own in annotations
+        for annotation in annotations
     ]
 
 
@@ -128,7 +128,7 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
     onsets = times - times[0]
     if not _are_real(np.round(onsets * sfreq).astype(int), data):
         onsets = np.arange(len(data)) * size / sfreq
-    segments = [Segment(i * size, (i + 1) * size, own) for i, own in enumerate(onsets.tolist())]
+    segments = [Segment(i * size, (i + 1) * size, onset) for i, onset in enumerate(onsets.tolist())]
     conditions = {code: label for label, code in epochs.event_id.items()}
     events = [
         Event(segment.onset, size / sfreq, str(conditions.get(code, code)))

@@ -218,7 +218,9 @@ def csv_bytes(
     for place, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             column = table.iloc[:, place]
-            changed = {own: new for own in column.dropna().unique() if (new := inert(own)) != own}
+            changed = {
+                text: new for text in column.dropna().unique() if (new := inert(text)) != text
+            }
             if changed:
                 table.isetitem(place, column.map(changed).fillna(column))
     text = table.to_csv(
@@ -254,7 +256,7 @@ def _workbook_bytes(path: Path, tables: Iterable["pd.DataFrame"]) -> bytes:
         for number, table in enumerate(tables):
             if (rows := rows + len(table)) > _MOST_SHEET_ROWS:
                 raise InputError(f"{path} would have more rows than Excel holds. Write CSV.")
-            for row in [table.columns] * (not number) + table.to_numpy(object).tolist():
+            for row in ([table.columns] if not number else []) + table.to_numpy(object).tolist():
                 sheet.append([cell(value) for value in row])
     finally:
         book.save(content := io.BytesIO())  # Only this removes openpyxl's temporary file.

@@ -170,11 +170,11 @@ class Recording:
     def renamed(self, names: Mapping[str, str], *, missing_ok: bool = False) -> Self:
         index, channels = ChannelIndex(self.channel_names, self.name), list(self.channels)
         for old, new in names.items():
-            if (found := index.find(old)) is not None:
-                kind = channels[found].type
-                if on_scalp(new) and kind not in BRAIN_TYPES and channels[found].unit == MICROVOLT:
+            if (row := index.find(old)) is not None:
+                kind = channels[row].type
+                if on_scalp(new) and kind not in BRAIN_TYPES and channels[row].unit == MICROVOLT:
                     kind = "eeg"
-                channels[found] = replace(channels[found], name=new, type=kind)
+                channels[row] = replace(channels[row], name=new, type=kind)
             elif not missing_ok:
                 raise MissingChannelError(self.name, [old], self.channel_names)
         return replace(self, channels=tuple(channels))

@@ -55,8 +55,10 @@ def from_array(
 ) -> Recording:
     """By default every channel is EEG. One of the type `misc` has no unit."""
     channels = tuple(
-        Channel(own, kind, "") if kind == "misc" else Channel(own, kind, MICROVOLT, MICROVOLT)
-        for own, kind in zip(names, types or ["eeg"] * len(names), strict=True)
+        Channel(channel_name, kind, "")
+        if kind == "misc"
+        else Channel(channel_name, kind, MICROVOLT, MICROVOLT)
+        for channel_name, kind in zip(names, types or ["eeg"] * len(names), strict=True)
     )
     source = Fetched(
         lambda first, stop, rows: microvolts[rows, first:stop],
@@ -127,17 +129,17 @@ class MixedRates:
     def read(self, first: int, stop: int) -> Array:
         data = np.empty((len(self.places), stop - first))
         for part, codes in {(part, codes) for part, _, codes in self.places}:
-            own = [i for i, place in enumerate(self.places) if place[::2] == (part, codes)]
-            source = self.parts[part].pick([self.places[i][1] for i in own])
+            rows = [i for i, place in enumerate(self.places) if place[::2] == (part, codes)]
+            source = self.parts[part].pick([self.places[i][1] for i in rows])
             if source.sfreq == self.sfreq:
-                data[own] = source.read(first, stop)
+                data[rows] = source.read(first, stop)
                 continue
             ratio = Fraction(self.sfreq / source.sfreq).limit_denominator(100_000)
             for fast, slow in zip(self.segments, source.segments, strict=True):
                 begin, end = max(first, fast.first), min(stop, fast.stop)
                 if begin < end:
                     span = range(begin - fast.first, end - fast.first)
-                    data[own, begin - first : end - first] = _upsampled(
+                    data[rows, begin - first : end - first] = _upsampled(
                         source, slow, span, ratio, codes
                     )
         return data
@@ -147,7 +149,9 @@ class MixedRates:
 
     @property
     def _fastest(self) -> Source:
-        return max((self.parts[part] for part, _, _ in self.places), key=lambda own: own.sfreq)
+        return max(
+            (self.parts[part] for part, _, _ in self.places), key=lambda source: source.sfreq
+        )
 
 
 def _upsampled(

@@ -58,8 +58,8 @@ def read_table(path: Path, expected: Sequence[str], most: int = _MOST_EVENT_ROWS
     def matches(rows: list[Cells]) -> list[int]:
         return [len(set(_names(cells)) & set(expected)) for _, cells in rows[:_TITLE_ROWS]]
 
-    found = read_cells(path, lambda rows: max(matches(rows), default=0), whole=True)
-    rows = list(islice(found, most + _TITLE_ROWS + 1))
+    all_rows = read_cells(path, lambda rows: max(matches(rows), default=0), whole=True)
+    rows = list(islice(all_rows, most + _TITLE_ROWS + 1))
     if not rows:
         raise InputError(
             f"{path} is empty. It needs a header with {listed(expected[:3])}, and rows."
@@ -164,16 +164,21 @@ def _workbook(path: Path, merit: Callable[[list[Cells]], float], whole: bool) ->
 
     try:
         with path.open("rb") as file:
-            if sum(own.file_size for own in zipfile.ZipFile(file).infolist()) > _LARGEST_WORKBOOK:
+            if (
+                sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+                > _LARGEST_WORKBOOK
+            ):
                 raise InputError(
                     f"{path} unpacks to over {_LARGEST_WORKBOOK >> 30} GB. Save the table as CSV."
                 )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of styles and drawings
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-                sheets = [own for own in book.worksheets if own.sheet_state == "visible"]
-                merits = [merit(list(islice(_sheet(own), _ROWS_TO_COMPARE))) for own in sheets]
-            best = [own for own, found in zip(sheets, merits, strict=True) if found == max(merits)]
+                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+                merits = [merit(list(islice(_sheet(sheet), _ROWS_TO_COMPARE))) for sheet in sheets]
+            best = [
+                sheet for sheet, score in zip(sheets, merits, strict=True) if score == max(merits)
+            ]
             if len(best) > 1 and max(merits) > 0:
                 if whole:
                     raise InputError(
@@ -266,8 +271,8 @@ class _MendedLines:
 
     def _end_of_cells(self, line: str, start: int) -> int:
         """Return where the first cell begins whose quote does not close within the line."""
-        found = self._cells.match(line, start)
-        return found.end() if found else start
+        match = self._cells.match(line, start)
+        return match.end() if match else start
 
     def _until_closed(self) -> list[str]:
         """Look ahead to the next lone quotation mark. Return no lines if there is none in reach."""
@@ -319,5 +324,5 @@ def _is_like_row(cells: list[str], row: list[str], before: int, is_prose: bool) 
 
 def _kind(cell: str) -> str:
     cell = cell.strip().strip('"')
-    found = _FILE_OR_TIME.fullmatch(cell)
-    return "number" if is_number(cell) else (found and found.lastgroup) or "text"
+    match = _FILE_OR_TIME.fullmatch(cell)
+    return "number" if is_number(cell) else (match and match.lastgroup) or "text"

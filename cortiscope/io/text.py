@@ -32,6 +32,7 @@ _CODE_PAGES = {
     "cp850": _WESTERN,
 }
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+_SYMBOLS = "µ°–—‘’“”€\xa0"  # noqa: RUF001
 _BLOCK = 2**20
 
 _LONGEST_LINE = 2**20
@@ -105,8 +106,8 @@ class TextFile:
             except UnicodeDecodeError:
                 pass
         cells = re.finditer(rb'[^,;\t\r\n"]+', block)
-        found = islice((cell[0].strip() for cell in cells if not cell[0].isascii()), 2000)
-        foreign = list(dict.fromkeys(found))[:200] or [b""]
+        non_ascii = islice((cell[0].strip() for cell in cells if not cell[0].isascii()), 2000)
+        foreign = list(dict.fromkeys(non_ascii))[:200] or [b""]
         encoding = _code_page(foreign, self.path.parent)
         warn(
             f"{self.path} is not UTF-8, so it is read as {encoding.replace('cp12', 'Windows-12')}, "
@@ -128,22 +129,22 @@ def _code_page(cells: list[bytes], folder: Path) -> str:
 
     def named(encoding: str) -> int:
         with suppress(OSError, ValueError):
-            return sum((folder / own.replace("\\", "/")).exists() for own in readings[encoding])
+            return sum((folder / cell.replace("\\", "/")).exists() for cell in readings[encoding])
         return 0
 
     def misfits(encoding: str) -> int:
         text = " ".join(readings[encoding])
-        letters = [own for own in text if not own.isascii() and own not in "µ°–—‘’“”€\xa0"]  # noqa: RUF001
+        letters = [char for char in text if not char.isascii() and char not in _SYMBOLS]
         odd = len(re.findall(r"[a-z][^\x00-\x7f\w\u2019\u2013\xa0]+[a-z]", text))
         odd += sum(a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text))
         return odd + min(
-            sum(own not in alphabet and own.lower() not in alphabet for own in letters)
+            sum(letter not in alphabet and letter.lower() not in alphabet for letter in letters)
             for alphabet in _CODE_PAGES[encoding]
         )
 
     if readings and named(best := max(readings, key=named)):
         return best
-    latin = min((own for own in _CODE_PAGES if own in readings), key=misfits, default="cp1252")
+    latin = min((page for page in _CODE_PAGES if page in readings), key=misfits, default="cp1252")
     words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", b" ".join(cells)))
     spelled = re.search(rb"[\x80-\xff]{2}", words) and sum(b > 127 for b in words) > 0.6 * len(
         words

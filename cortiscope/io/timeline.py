@@ -38,7 +38,9 @@ class Timeline:
     """The stamp of a segment's sample without its jitter, where a clock may wander."""
 
     def at_sample(self, index: int) -> float:
-        segment = self.segments[bisect_right(self.segments, index, key=lambda own: own.first) - 1]
+        segment = self.segments[
+            bisect_right(self.segments, index, key=lambda segment: segment.first) - 1
+        ]
         return segment.onset + (index - segment.first) / self.sfreq
 
     def event(self, first: int, stop: int, label: str) -> Event:
@@ -50,8 +52,8 @@ class Timeline:
         """Return the time in the recording of the sample with this stamp, though clocks drift."""
         since = stamp - np.asarray(self.starts)
         begun = np.where(since >= -self.period / 2, since, np.inf)
-        own = int(begun.argmin())
-        segment, place = self.segments[own], float(since[own]) / self.period
+        index = int(begun.argmin())
+        segment, place = self.segments[index], float(since[index]) / self.period
         if self.smoothed:
             near = int(np.clip(place, 0, segment.stop - segment.first - 1))
             place = near + (stamp - self.smoothed(segment, segment.first + near)) / self.period
@@ -209,8 +211,8 @@ def _finite(stamps: Any, owner: object) -> Array:
 
 
 def _rest(stamps: Any, first: int, stop: int, period: float) -> Array:
-    own = np.asarray(stamps[first:stop], dtype=float)
-    return own - np.arange(first, first + len(own)) * period
+    part = np.asarray(stamps[first:stop], dtype=float)
+    return part - np.arange(first, first + len(part)) * period
 
 
 def _jitter(stamps: Array, period: float, width: int) -> float:
@@ -266,7 +268,8 @@ def _fitted_period(stamps: Any, edges: list[int], spread: float) -> float:
     for first, stop in pairwise(edges):
         if size := min((stop - first) // 2, 2**14):
             head, tail = (
-                np.asarray(stamps[own : own + size], dtype=float) for own in (first, stop - size)
+                np.asarray(stamps[start : start + size], dtype=float)
+                for start in (first, stop - size)
             )
             spans = tail - head
             usual = np.abs(spans - np.sort(spans)[size // 2]) <= spread

@@ -51,5 +51,5 @@ def yaml_file(path: Path, what: str, remedy: str) -> Iterator[Loader]:
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
-        tabs = " It has tabs, which count as two spaces." * ("\t" in text)
+        tabs = " It has tabs, which count as two spaces." if "\t" in text else ""
         raise InputError(f"{path} is not valid YAML{where}.{tabs} {remedy}") from error

@@ -34,9 +34,11 @@ _NANOAMPERE_METRE = 1e-9
 _NOISE = 1 / 9
 # An orientation that is this much weaker than the strongest, such as MEG's radial one, is left out.
 _SILENT = 0.15
-_FURTHEST, _ROUNDS = 0.02, 20
+_FURTHEST = 0.02
+_ROUNDS = 20
 
-_SILENT_IN_A_FIT, _DRAWS = 0.05, 200
+_SILENT_IN_A_FIT = 0.05
+_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +107,14 @@ def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> L
     referenced = (
         np.isin(pipeline.channels, pipeline.referenced) * np.linalg.norm(noise, axis=1).max()
     )
-    active = [own for own in info["projs"] if own["active"]]
+    active = [projector for projector in info["projs"] if projector["active"]]
     vectors = removed_vectors(info, rows, active)
     removed = matrix @ (vectors * (scale @ np.square(vectors)))
     electrodes = {
-        modern(own["ch_name"]): own["loc"][:3]
-        for own, kind in zip(model["info"]["chs"], model["info"].get_channel_types(), strict=True)
+        modern(channel["ch_name"]): channel["loc"][:3]
+        for channel, kind in zip(
+            model["info"]["chs"], model["info"].get_channel_types(), strict=True
+        )
         if kind not in MAGNETIC
     }
     unknown = np.column_stack([removed, referenced])
@@ -121,7 +125,7 @@ def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
     """Return the info of the brain sensors in use, and what makes the channels of them in SI."""
     picks, matrix = recording.derivation(pipeline.channels)
     stored = [recording.channels[index] for index in picks]
-    brain = np.array([own.type in SENSOR_TYPES and own.unit in SI for own in stored])
+    brain = np.array([channel.type in SENSOR_TYPES and channel.unit in SI for channel in stored])
     # An ear is no brain channel, but a pair with one is.
     matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
     used = np.flatnonzero(matrix.any(axis=0))
@@ -132,7 +136,7 @@ def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
         )
     channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
     info = _stated_info(recording, [picks[i] for i in used]) or info_of(channels, recording.sfreq)
-    return info, matrix[:, used] / [SI.get(own.unit, 1.0) for own in channels]
+    return info, matrix[:, used] / [SI.get(channel.unit, 1.0) for channel in channels]
 
 
 def _stated_info(recording: Recording, picks: list[int]) -> Any:
@@ -168,10 +172,10 @@ def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
     covariance += _NOISE * np.trace(covariance) / len(gain) * np.eye(len(gain))
     names, filters = [], []
     for place in places:
-        own = _filters(gain[:, place], covariance) @ lead.whitener
+        weights = _filters(gain[:, place], covariance) @ lead.whitener
         name = place_name(lead.space.positions[place])
-        names += [f"{name} {letter}" for letter in "abc"[: len(own)]]
-        filters.append(own)
+        names += [f"{name} {letter}" for letter in "abc"[: len(weights)]]
+        filters.append(weights)
     if len(set(names)) < len(names):
         raise InputError("Two places of data.sources fall on one source. Give fewer.")
     return replace(pipeline, sources=names, unmixing=np.vstack(filters).tolist())
@@ -180,7 +184,9 @@ def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
 def place_name(position: Array) -> str:
     """Write a place as mm left or right, posterior or anterior, and inferior or superior."""
     ends, mm = ("LR", "PA", "IS"), np.round(1e3 * position).astype(int).tolist()
-    return " ".join(f"{end[own >= 0]}{abs(own)}" for end, own in zip(ends, mm, strict=True))
+    return " ".join(
+        f"{end[offset >= 0]}{abs(offset)}" for end, offset in zip(ends, mm, strict=True)
+    )
 
 
 def _filters(gain: Array, covariance: Array) -> Array:
@@ -212,29 +218,29 @@ def _spread_places(lead: Lead, count: int) -> list[int]:
         chosen.append(int(_distances(points, points[chosen]).min(axis=1).argmax()))
     for _ in range(_ROUNDS):
         nearest = _distances(points, points[chosen]).argmin(axis=1)
-        groups = [np.flatnonzero(nearest == own) for own in np.unique(nearest)]
+        groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
         chosen = [
-            int(own[_distances(points[own], points[own].mean(axis=0)[None]).argmin()])
-            for own in groups
+            int(group[_distances(points[group], points[group].mean(axis=0)[None]).argmin()])
+            for group in groups
         ]
-    return sorted(seen[chosen].tolist(), key=lambda own: tuple(lead.space.positions[own]))
+    return sorted(seen[chosen].tolist(), key=lambda source: tuple(lead.space.positions[source]))
 
 
 def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
     positions, places = lead.space.positions, []
-    for own in wanted:
-        if isinstance(own, str) and modern(own) not in lead.electrodes:
+    for place in wanted:
+        if isinstance(place, str) and modern(place) not in lead.electrodes:
             raise InputError(
-                f"data.sources names {own}, which is no electrode of the forward model. Give one "
+                f"data.sources names {place}, which is no electrode of the forward model. Give one "
                 "that is, or a position in mm, as in [[-40,10,90]]."
             )
-        at = lead.electrodes[modern(own)] if isinstance(own, str) else 1e-3 * np.array(own)
+        at = lead.electrodes[modern(place)] if isinstance(place, str) else 1e-3 * np.array(place)
         apart = np.linalg.norm(positions - at, axis=1)
-        if not isinstance(own, str) and apart.min() > _FURTHEST:
+        if not isinstance(place, str) and apart.min() > _FURTHEST:
             nearest = (1e3 * positions[apart.argmin()]).round().astype(int).tolist()
             raise InputError(
-                f"data.sources: {own} lies {1e3 * apart.min():.0f} mm from the nearest source, at "
-                f"{nearest}. Give mm to the right, front and top of the point between the ears."
+                f"data.sources: {place} lies {1e3 * apart.min():.0f} mm from the nearest source, "
+                f"at {nearest}. Give mm to the right, front and top of the point between the ears."
             )
         places.append(int(apart.argmin()))
     return places
@@ -292,8 +298,8 @@ def placed(lead: Lead, patterns: Array) -> Placed:
     best = fits.argmax(axis=1)
     moments = np.array(
         [
-            np.linalg.lstsq(gain[:, s], own, _SILENT_IN_A_FIT)[0]
-            for s, own in zip(best, maps, strict=True)
+            np.linalg.lstsq(gain[:, s], field, _SILENT_IN_A_FIT)[0]
+            for s, field in zip(best, maps, strict=True)
         ]
     )
     if moments.shape[1] == 1 and lead.space.normals is not None:

@@ -30,12 +30,15 @@ _CAVEATS = {
 
 MAGNETIC = ("mag", "grad")
 # In metres and degrees: what is worth a warning, and what is refused.
-_NOTICED, _REFUSED, _TURNED = 0.002, 0.005, 5.0
+_NOTICED = 0.002
+_REFUSED = 0.005
+_TURNED = 5.0
 _REMEDY = "Compute the forward model from this recording's info."
 
 # Of variances. Files hold float32, whose rounding leaves about 1e-14 in data and 1e-8 in a
 # covariance, in the directions that were removed.
-_CLIFF, _NOTHING = 1e-4, 1e-10
+_CLIFF = 1e-4
+_NOTHING = 1e-10
 _LEAST_SHRINKAGE = 0.05
 
 
@@ -95,7 +98,11 @@ def head_for(
         model = sphere_forward(measured.info, measured.name)
     rows = rows_of(measured.info, model, measured.name, name)
     # The noise has lost what its own projectors removed, so the data must lose that too.
-    more = [] if covariance is None else [own for own in covariance["projs"] if own["active"]]
+    more = (
+        []
+        if covariance is None
+        else [projector for projector in covariance["projs"] if projector["active"]]
+    )
     projection = projector(measured.info, rows, more)
     if covariance is not None:
         basis, samples = "covariance", None
@@ -169,10 +176,10 @@ def chosen_channels(measured: Measured, wanted: list[str], unwanted: list[str]) 
         names = listed(np.array(measured.names)[bad], 8)
         warn(f"Left out, as marked as bad in {measured.name}: {names}.")
     if (count := int((used & ~bad).sum())) < FEWEST_CHANNELS:
+        among = " among those chosen" if wanted or unwanted else ""
         raise InputError(
-            f"{measured.name} has {counted(count, 'usable channel')} of EEG or MEG"
-            f"{' among those chosen' * bool(wanted or unwanted)}, and placing a source takes at "
-            f"least {FEWEST_CHANNELS}."
+            f"{measured.name} has {counted(count, 'usable channel')} of EEG or MEG{among}, and "
+            f"placing a source takes at least {FEWEST_CHANNELS}."
         )
     return measured.picked(np.flatnonzero(used & ~bad).tolist())
 
@@ -193,9 +200,9 @@ def _named_channels(measured: Measured, words: list[str]) -> Array:
 
 def _modelled(measured: Measured, forward: Any, name: str) -> Measured:
     """Leave out a modality that the model lacks altogether, such as EEG beside MEG."""
-    theirs = {own in MAGNETIC for own in forward["info"].get_channel_types()}
+    theirs = {kind in MAGNETIC for kind in forward["info"].get_channel_types()}
     kinds = np.array(measured.info.get_channel_types())
-    covered = np.array([(own in MAGNETIC) in theirs for own in kinds])
+    covered = np.array([(kind in MAGNETIC) in theirs for kind in kinds])
     if not covered.all():
         lacking = "EEG" if True in theirs else "MEG"
         if not covered.any():
@@ -303,21 +310,21 @@ def _check_covered(info: Any, rows: Array, owner: str, model: str, theirs: Seque
 def _check_geometry(info: Any, rows: Array, forward: Any, owner: str, model: str) -> None:
     """Compare the sensors and the head's position, as far as the data state them."""
     plain = np.flatnonzero(np.count_nonzero(rows, axis=1) == 1)
-    theirs = {own["ch_name"]: own for own in forward["info"]["chs"]}
+    theirs = {channel["ch_name"]: channel for channel in forward["info"]["chs"]}
     order = forward["sol"]["row_names"]
     pairs = [(info["chs"][i], theirs[order[np.abs(rows[i]).argmax()]]) for i in plain]
     unfit = f"{model} does not fit {owner}"
-    magnetic = [own["kind"] == mne.io.constants.FIFF.FIFFV_MEG_CH for own, _ in pairs]
-    for meg, (own, other) in zip(magnetic, pairs, strict=True):
-        if meg and own["unit"] != other["unit"]:
-            raise InputError(f"{unfit}: {own['ch_name']} is another kind of sensor. {_REMEDY}")
-        grades = int(own["coil_type"]) >> 16, int(other["coil_type"]) >> 16
+    magnetic = [channel["kind"] == mne.io.constants.FIFF.FIFFV_MEG_CH for channel, _ in pairs]
+    for meg, (channel, other) in zip(magnetic, pairs, strict=True):
+        if meg and channel["unit"] != other["unit"]:
+            raise InputError(f"{unfit}: {channel['ch_name']} is another kind of sensor. {_REMEDY}")
+        grades = int(channel["coil_type"]) >> 16, int(other["coil_type"]) >> 16
         if meg and info["dev_head_t"] is not None and grades[0] != grades[1]:
             raise InputError(
                 f"{unfit}: the data have gradient compensation {grades[0]}, and the model "
                 f"{grades[1]}. {_REMEDY}"
             )
-    here, there = (np.array([own[k]["loc"][:3] for own in pairs]).reshape(-1, 3) for k in (0, 1))
+    here, there = (np.array([pair[k]["loc"][:3] for pair in pairs]).reshape(-1, 3) for k in (0, 1))
     known = np.isfinite(here + there).all(axis=1) & here.any(axis=1) & there.any(axis=1)
     apart = np.where(known, np.linalg.norm(here - there, axis=1), 0)
     if (moved := apart > _NOTICED).any():
@@ -349,14 +356,14 @@ def removed_vectors(info: Any, rows: Array, projectors: Sequence[Any]) -> Array:
     """
     names = list(info["ch_names"])
     vectors = [np.zeros(len(names))]
-    for own in projectors:
-        columns = {name: index for index, name in enumerate(own["data"]["col_names"])}
-        for vector in own["data"]["data"]:
+    for entry in projectors:
+        columns = {name: index for index, name in enumerate(entry["data"]["col_names"])}
+        for vector in entry["data"]["data"]:
             vectors.append(np.array([vector[columns[n]] if n in columns else 0.0 for n in names]))
     kinds = np.array(info.get_channel_types())
     for kind in sorted(set(kinds) - set(MAGNETIC)):
         vectors.append(1.0 * ((kinds == kind) & (rows.sum(axis=1) != 0)))
-    return np.transpose([own / (np.linalg.norm(own) or 1) for own in vectors])
+    return np.transpose([vector / (np.linalg.norm(vector) or 1) for vector in vectors])
 
 
 def projector(info: Any, rows: Array, more: Sequence[Any] = ()) -> Array:
@@ -396,20 +403,20 @@ def whitener(
     scaled = projection / scale[:, None]
     # SSS mixes magnetometers and gradiometers, so they share one subspace.
     groups = np.where(np.isin(kinds, MAGNETIC), "meg", kinds)
-    members = [np.flatnonzero(groups == own) for own in dict.fromkeys(groups)]
+    members = [np.flatnonzero(groups == group) for group in dict.fromkeys(groups)]
     bases = []
-    for own in members:
-        basis = orth(scaled[own], rcond=1e-6)
-        stated = _sss_rank(info, len(own) - basis.shape[1]) if groups[own[0]] == "meg" else None
-        seen = basis.T @ scaled[own] @ signal
+    for rows in members:
+        basis = orth(scaled[rows], rcond=1e-6)
+        stated = _sss_rank(info, len(rows) - basis.shape[1]) if groups[rows[0]] == "meg" else None
+        seen = basis.T @ scaled[rows] @ signal
         most = min(stated or len(seen), len(seen))
         if seen.shape[1] > 2 * most:
             basis = basis @ _occupied_axes(seen @ seen.T, most, _NOTHING)
         if noise is not None and samples is None:
-            within = basis.T @ scaled[own]
+            within = basis.T @ scaled[rows]
             basis = basis @ _occupied_axes(within @ noise @ within.T, most, 1e3 * _NOTHING)
         if basis.shape[1] > most:  # Too few samples show what SSS kept: the brain's main fields.
-            within = basis.T @ scaled[own]
+            within = basis.T @ scaled[rows]
             basis = basis @ _occupied_axes(within @ fields @ within.T, most, 0.0)
         bases.append(basis)
     reduce = block_diag(*bases).T @ scaled[np.concatenate(members)]

@@ -18,7 +18,8 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _MOST_VALUES = 2**28
-_GLIMPSES, _GLIMPSE_SAMPLES = 8, 1000
+_GLIMPSES = 8
+_GLIMPSE_SAMPLES = 1000
 
 SI = {MICROVOLT: 1e-6, "fT": 1e-15, "fT/cm": 1e-13}
 SENSOR_TYPES = ("mag", "grad", "eeg", "ecog", "seeg", "dbs")
@@ -112,8 +113,10 @@ class Measured:
             return _joined(self._read(0, self.samples))[:, : 8 * _GLIMPSES * _GLIMPSE_SAMPLES]
         first, stop = self.span(*self.window)
         step = max(_GLIMPSE_SAMPLES, (stop - first) // _GLIMPSES)
-        ranges = [(own, min(own + _GLIMPSE_SAMPLES, stop)) for own in range(first, stop, step)]
-        return np.hstack([_joined(self._read(*own)) for own in ranges])
+        ranges = [
+            (begin, min(begin + _GLIMPSE_SAMPLES, stop)) for begin in range(first, stop, step)
+        ]
+        return np.hstack([_joined(self._read(*span)) for span in ranges])
 
     def span(self, start: float | None, stop: float | None) -> tuple[int, int]:
         """Return the first sample of a time window, and the one after its last."""
@@ -126,7 +129,9 @@ class Measured:
                 f"{self.name} runs from {self.origin:.4g} to {last:.4g} s, and has nothing from "
                 f"{begin:g} to {end:g} s. Give times in seconds, in order."
             )
-        first, final = (round((own - self.origin) * self.sfreq) for own in (begin, min(end, last)))
+        first, final = (
+            round((time - self.origin) * self.sfreq) for time in (begin, min(end, last))
+        )
         return max(first, 0), final + 1
 
     def picked(self, channels: Sequence[int]) -> Self:
@@ -140,7 +145,7 @@ class Measured:
         A trial that reaches past an end, or into a gap or a `BAD_` annotation, gives none.
         """
         before, after = round(start * self.sfreq), round(stop * self.sfreq) + 1
-        bad = [own for own in self.events if own.marks_bad_signal]
+        bad = [event for event in self.events if event.marks_bad_signal]
         trials, kept = [], np.zeros(len(onsets), bool)
         for index, onset in enumerate(onsets):
             at = round((onset - self.origin) * self.sfreq)
@@ -220,23 +225,28 @@ def with_window(
 
 def info_of(channels: Sequence[Channel], sfreq: float) -> Any:
     kinds = [
-        own.type if own.type in SENSOR_TYPES and own.unit in SI else "misc" for own in channels
+        channel.type if channel.type in SENSOR_TYPES and channel.unit in SI else "misc"
+        for channel in channels
     ]
     with quiet():
-        info = mne.create_info([own.name for own in channels], sfreq, kinds)
-    for own, entry in zip(channels, info["chs"], strict=True):
-        entry["loc"][:3] = own.position or np.nan
-    info["bads"] = [name for name, own in zip(info["ch_names"], channels, strict=True) if own.bad]
+        info = mne.create_info([channel.name for channel in channels], sfreq, kinds)
+    for channel, entry in zip(channels, info["chs"], strict=True):
+        entry["loc"][:3] = channel.position or np.nan
+    info["bads"] = [
+        name for name, channel in zip(info["ch_names"], channels, strict=True) if channel.bad
+    ]
     return info
 
 
 def rename_in(info: Any, names: Mapping[str, str]) -> None:
     """Rename channels, in the projectors too."""
-    columns = [[names.get(n, n) for n in own["data"]["col_names"]] for own in info["projs"]]
+    columns = [
+        [names.get(n, n) for n in projector["data"]["col_names"]] for projector in info["projs"]
+    ]
     if changed := {old: new for old, new in names.items() if old != new}:
         mne.rename_channels(info, changed, verbose="error")
-    for projector, own in zip(info["projs"], columns, strict=True):
-        projector["data"]["col_names"] = own
+    for projector, column_names in zip(info["projs"], columns, strict=True):
+        projector["data"]["col_names"] = column_names
 
 
 def read_mne_file(reader: Callable[[Path], Any], path: Path, wanted: str, remedy: str) -> Any:
@@ -264,14 +274,14 @@ def _read_fif(path: Path) -> Any:
         return mne.read_epochs(path, proj=False)
     except ValueError:
         responses = mne.read_evokeds(path, proj=False)
-    if not (averages := [own for own in responses if own.kind == "average"]):
+    if not (averages := [response for response in responses if response.kind == "average"]):
         raise ValueError("no averages")
     return averages
 
 
 def _from_mne(held: Any, name: str, condition: str | None) -> Measured:
     if isinstance(held, list):
-        names = [own.comment or str(number) for number, own in enumerate(held)]
+        names = [response.comment or str(number) for number, response in enumerate(held)]
         evoked = held[index := _chosen_condition(names, condition, name)]
         measured = _in_memory(name, "evoked", evoked.info, evoked.data[None], evoked.times[0])
         return replace(measured, condition=names[index], averaged=max(int(evoked.nave), 1))
@@ -279,7 +289,7 @@ def _from_mne(held: Any, name: str, condition: str | None) -> Measured:
         names = list(held.event_id)
         if condition is not None:
             # MNE takes `left` for both `auditory/left` and `visual/left`.
-            tagged = any(set(condition.split("/")) <= set(own.split("/")) for own in names)
+            tagged = any(set(condition.split("/")) <= set(name.split("/")) for name in names)
             if not tagged:  # A number would be read as a place in the list, and meant as a code.
                 condition = names[_chosen_condition(names, condition, name, numbered=False)]
             with quiet():
@@ -309,7 +319,7 @@ def _in_memory(name: str, kind: str, info: Any, data: Array, origin: float) -> M
 
 def _from_recording(recording: Recording) -> Measured:
     sfreq, rows = recording.sfreq, np.arange(len(recording.channels))
-    scale = np.array([[SI.get(own.unit, 1.0)] for own in recording.channels])
+    scale = np.array([[SI.get(channel.unit, 1.0)] for channel in recording.channels])
 
     def fetch(first: int, stop: int) -> Array:
         return (recording.get_data(first / sfreq, stop / sfreq) * scale)[None]
@@ -321,16 +331,18 @@ def _from_recording(recording: Recording) -> Measured:
 def _cut(raw: Measured, condition: str, start: float, stop: float) -> Measured:
     if not -1e3 < start < stop < 1e3:
         raise InputError(f"--epoch takes two times in seconds, in order, and not {start} {stop}.")
-    labels = sorted({own.label for own in raw.events if not own.marks_bad_signal})
+    labels = sorted({event.label for event in raw.events if not event.marks_bad_signal})
     if not labels:
         raise InputError(
             f"{raw.name} has no annotations to cut epochs around. Leave --condition out, or cut "
             "the epochs with MNE."
         )
     label = labels[_chosen_condition(labels, condition, raw.name, numbered=False)]
-    trials, kept = raw.around([own.onset for own in raw.events if own.label == label], start, stop)
+    trials, kept = raw.around(
+        [event.onset for event in raw.events if event.label == label], start, stop
+    )
     if not kept.any():
-        raise InputError(f"{raw.name} has no whole, sound epoch of {label}. Shorten --epoch.")
+        raise InputError(f"{raw.name} has no whole, usable epoch of {label}. Shorten --epoch.")
     if not kept.all():
         lost = counted(int((~kept).sum()), "epoch")
         warn(f"{raw.name}: {lost} of {label} left out, for bad signal, a gap or the file's end.")
@@ -349,13 +361,13 @@ def _chosen_condition(
             return 0
         raise InputError(f"{owner} holds {listed(map(repr, names))}. Choose one with --condition.")
     for key in (str, str.casefold):
-        found = [index for index, own in enumerate(names) if key(own.strip()) == key(condition)]
-        if len(found) == 1:
-            return found[0]
-        if found:
+        matches = [index for index, name in enumerate(names) if key(name.strip()) == key(condition)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
             raise InputError(
                 f"{owner} has several conditions called {condition!r}. Give the number of one: "
-                f"{listed(found)}."
+                f"{listed(matches)}."
             )
     if numbered and condition.isdecimal() and int(condition) < len(names):
         return int(condition)
@@ -365,10 +377,10 @@ def _chosen_condition(
 def _rename(measured: Measured, rename: Mapping[str, str]) -> None:
     index, names = ChannelIndex(measured.names, measured.name), {}
     for old, new in rename.items():
-        if (found := index.find(old)) is None:
+        if (row := index.find(old)) is None:
             raise MissingChannelError(measured.name, [old], measured.names)
-        names[measured.names[found]] = new
-    if len({names.get(own, own) for own in measured.names}) < len(measured.names):
+        names[measured.names[row]] = new
+    if len({names.get(name, name) for name in measured.names}) < len(measured.names):
         raise InputError(f"--rename would give two channels of {measured.name} the same name.")
     rename_in(measured.info, names)
 

@@ -30,7 +30,8 @@ REASONS = {
     doubts.EVOKED: "both its ends answer the stimulus, which looks like coupling",
 }
 
-_FEWEST_TRIALS, _FEWEST_CYCLES = 4, 2
+_FEWEST_TRIALS = 4
+_FEWEST_CYCLES = 2
 _SAMPLES_PER_BANDWIDTH = 8
 _SEGMENTS_AT_ONCE = 32
 
@@ -71,7 +72,7 @@ class NetworkFindings:
 
     @property
     def reliable(self) -> list[int]:
-        return [index for index, own in enumerate(self.networks) if not own.doubt]
+        return [index for index, network in enumerate(self.networks) if not network.doubt]
 
     def course(self, index: int) -> tuple[Array, Array]:
         """Return a network's coupling at each time and its standard error, in (nAm)²."""
@@ -86,21 +87,21 @@ class NetworkFindings:
         rows = [
             {
                 "network": number,
-                "verdict": own.doubt or _RELIABLE,
-                "score": round(own.score, 4),
-                "match": round(own.match, 4),
-                "p": round(own.evidence.p, 4),
-                "stability": round(own.evidence.stability, 3),
-                "scatter": round(1e3 * own.evidence.scatter, 1),
-                "coherence": round(own.evidence.coherence, 3),
-                "coupling": _rounded(_NANO_SQUARED * abs(own.mean)),
-                "lag": round(np.degrees(own.lag), 1),
-                "lag_error": round(np.degrees(own.lag_error), 1),
-                "distance": round(1e3 * own.evidence.apart, 1),
+                "verdict": network.doubt or _RELIABLE,
+                "score": round(network.score, 4),
+                "match": round(network.match, 4),
+                "p": round(network.evidence.p, 4),
+                "stability": round(network.evidence.stability, 3),
+                "scatter": round(1e3 * network.evidence.scatter, 1),
+                "coherence": round(network.evidence.coherence, 3),
+                "coupling": _rounded(_NANO_SQUARED * abs(network.mean)),
+                "lag": round(np.degrees(network.lag), 1),
+                "lag_error": round(np.degrees(network.lag_error), 1),
+                "distance": round(1e3 * network.evidence.apart, 1),
             }
-            for number, own in enumerate(self.networks, 1)
+            for number, network in enumerate(self.networks, 1)
         ]
-        first, second = np.transpose([own.sources for own in self.networks])
+        first, second = np.transpose([network.sources for network in self.networks])
         places = self.space.columns(first, "_i") | self.space.columns(second, "_j")
         return pd.DataFrame(rows).assign(**places)
 

@@ -28,7 +28,8 @@ TABLES = {
     "networks": ("networks.csv", "network_courses.csv"),
     "waves": ("spikes.tsv", "directions.tsv", "clusters.tsv"),
 }
-_SURFACE, _VOLUME = ("lh.stc", "rh.stc"), ("vl.stc", "src.fif")
+_SURFACE = ("lh.stc", "rh.stc")
+_VOLUME = ("vl.stc", "src.fif")
 
 
 def write_estimate(
@@ -40,7 +41,7 @@ def write_estimate(
     in STEM-src.fif. `mne.read_source_estimate` opens the first file. Times are in seconds.
     """
     data = np.asarray(values, float).reshape(len(space.positions), -1)
-    vertices = [own["vertno"] for own in space.src]
+    vertices = [part["vertno"] for part in space.src]
     with scratch_space(), tempfile.TemporaryDirectory() as folder, quiet():
         draft = Path(folder, "estimate")
         if space.kind == "surface" and len(vertices) == 2:
@@ -51,15 +52,17 @@ def write_estimate(
             mne.VolSourceEstimate(data, single, start, step).save(draft, ftype="stc")
             src = space.src if len(vertices) == 1 else _as_points(space)
             mne.write_source_spaces(f"{draft}-src.fif", src)
-        drafts = sorted(Path(folder).iterdir(), key=lambda own: (own.suffix != ".stc", own.name))
-        written = [stem.with_name(stem.name + own.name.removeprefix(draft.name)) for own in drafts]
-        for own, path in zip(drafts, written, strict=True):
-            write_atomically(path, own.read_bytes())
+        drafts = sorted(Path(folder).iterdir(), key=lambda file: (file.suffix != ".stc", file.name))
+        written = [
+            stem.with_name(stem.name + file.name.removeprefix(draft.name)) for file in drafts
+        ]
+        for drafted, path in zip(drafts, written, strict=True):
+            write_atomically(path, drafted.read_bytes())
     return written
 
 
 def _as_points(space: Space) -> mne.SourceSpaces:
-    normals = np.concatenate([own["nn"][own["vertno"]] for own in space.src])
+    normals = np.concatenate([part["nn"][part["vertno"]] for part in space.src])
     points = mne.setup_volume_source_space(pos={"rr": space.positions, "nn": normals})
     points[0]["coord_frame"] = space.src[0]["coord_frame"]
     return points

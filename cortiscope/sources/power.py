@@ -63,7 +63,7 @@ class Activity:
             raise InputError(f"{measured.name} is flat in this window. Choose another.")
         if measured.kind != "raw" and not measured.baseline and not (band and band[0]):
             trials = _without_offsets(trials, measured, head)
-        covariance = sum(own @ own.T for own in trials) / (len(trials) * trials.shape[-1])
+        covariance = sum(trial @ trial.T for trial in trials) / (len(trials) * trials.shape[-1])
         name = Path(measured.name).name
         return cls(name, covariance, trials.mean(axis=0), measured.times, measured.sfreq)
 
@@ -96,15 +96,15 @@ def source_filters(
     if method in CLASSICAL:
         return CLASSICAL[method](head.gain, activity.covariance, balanced=True)
     rounds = REFINEMENTS if refinements is None else refinements
-    found: Beamformer = beamformer(
+    scan: Beamformer = beamformer(
         head.gain, activity.covariance, method == "whitened", rank, rounds, True, _cached_projector
     )
-    if not rounds and found.negative_share > _MOST_NEGATIVE:
+    if not rounds and scan.negative_share > _MOST_NEGATIVE:
         warn(
-            f"{found.negative_share:.0%} of the covariance that {METHODS[method]} projected was "
+            f"{scan.negative_share:.0%} of the covariance that {METHODS[method]} projected was "
             "negative, so its map is doubtful. Try another --rank, or leave out --refinements 0."
         )
-    return found
+    return scan
 
 
 def strongest_peaks(space: Space, power: Array, most: int) -> Array:
@@ -170,10 +170,10 @@ def strongest_nearby(space: Space, filters: SourceFilters, peaks: Array, spread:
     return np.where(near, filters.power, -1).argmax(axis=1)
 
 
-def subjects_with_peak(each: pd.DataFrame) -> Array:
+def subjects_with_peak(by_subject: pd.DataFrame) -> Array:
     """Count for each peak the subjects in whom it is strong, and stands out in their own data."""
-    present = (each["relative_power"] >= _PRESENT) & (each["excess"] >= LEAST_EXCESS)
-    return present.groupby(each["peak"]).sum().to_numpy()
+    present = (by_subject["relative_power"] >= _PRESENT) & (by_subject["excess"] >= LEAST_EXCESS)
+    return present.groupby(by_subject["peak"]).sum().to_numpy()
 
 
 def group_finding(table: pd.DataFrame, subjects: int) -> str:

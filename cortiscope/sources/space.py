@@ -16,7 +16,10 @@ from features.errors import InputError, warn
 
 SPHERE = "sphere"
 # In radii of the scalp. The brain ends at 0.9, and a dipole at the centre has no magnetic field.
-_STEP, _INNERMOST, _OUTERMOST, _LOWEST = 0.11, 0.2, 0.85, -0.35
+_STEP = 0.11
+_INNERMOST = 0.2
+_OUTERMOST = 0.85
+_LOWEST = -0.35
 _RADII = (0.04, 0.13)
 _FEWEST_FOR_A_FIT = 12
 _GIVE_FORWARD = "Give a forward model from MNE."
@@ -42,7 +45,7 @@ class Space:
             with quiet():
                 normals = mne.convert_forward_solution(forward, force_fixed=True)["source_nn"]
         elif src.kind == "discrete":
-            given = np.concatenate([own["nn"][own["vertno"]] for own in src])
+            given = np.concatenate([part["nn"][part["vertno"]] for part in src])
             # MNE fills in one direction for all where none was given.
             normals = given if np.ptp(given, axis=0).max() > 1e-6 else None
         return cls(np.asarray(forward["source_rr"], float), normals, _triangles(src), src)
@@ -64,14 +67,14 @@ class Space:
     def peaks(self, values: Array, most: int = 5, apart: float = 0.02) -> list[int]:
         """Return the sources whose value is the largest within `apart` metres, largest first."""
         apart = max(apart, 1.8 * self.spacing)
-        found: list[int] = []
+        sources: list[int] = []
         for source in np.argsort(-values, kind="stable").tolist():
             near = np.linalg.norm(self.positions - self.positions[source], axis=1) <= apart
-            if values[source] >= values[near].max() and not near[found].any():
-                found.append(source)
-                if len(found) == most:
+            if values[source] >= values[near].max() and not near[sources].any():
+                sources.append(source)
+                if len(sources) == most:
                     break
-        return found
+        return sources
 
     def columns(self, sources: Any, suffix: str = "") -> dict[str, Array]:
         """Return a table's columns for some sources: index, hemisphere, vertex and place in mm."""
@@ -79,26 +82,26 @@ class Space:
         sides = np.where(self.positions[:, 0] < 0, "left", "right")
         vertices = np.arange(len(sides))
         if self.src is not None:
-            vertices = np.concatenate([own["vertno"] for own in self.src])
+            vertices = np.concatenate([part["vertno"] for part in self.src])
             if self.kind == "surface" and len(self.src) == 2:
-                sides = np.repeat(["left", "right"], [own["nuse"] for own in self.src])
+                sides = np.repeat(["left", "right"], [part["nuse"] for part in self.src])
         x, y, z = (1e3 * self.positions[sources]).round(1).T
         named = {"source": sources, "hemisphere": sides[sources], "vertex": vertices[sources]}
-        return {key + suffix: own for key, own in (named | {"x": x, "y": y, "z": z}).items()}
+        return {key + suffix: column for key, column in (named | {"x": x, "y": y, "z": z}).items()}
 
 
 def _triangles(src: Any) -> Array:
     """Faces that lost a corner, as near the skull, are left out."""
     faces, first = [np.empty((0, 3), int)], 0
-    for own in src:
-        mesh = own.get("use_tris")
-        if mesh is None and own["type"] == "surf":
-            mesh = own.get("tris")
+    for part in src:
+        mesh = part.get("use_tris")
+        if mesh is None and part["type"] == "surf":
+            mesh = part.get("tris")
         if mesh is not None and np.size(mesh):
-            source = np.full(own["np"], -1)
-            source[own["vertno"]] = first + np.arange(own["nuse"])
+            source = np.full(part["np"], -1)
+            source[part["vertno"]] = first + np.arange(part["nuse"])
             faces.append(source[mesh][(source[mesh] >= 0).all(axis=1)])
-        first += own["nuse"]
+        first += part["nuse"]
     return np.vstack(faces)
 
 
@@ -108,11 +111,11 @@ def sphere_forward(info: Any, owner: str) -> Any:
     Electrodes lie where the file says, or else at the standard positions of their names.
     """
     kinds = np.array(info.get_channel_types())
-    if inside := [str(own) for own in np.unique(kinds) if own not in ("eeg", "mag", "grad")]:
+    if inside := [str(kind) for kind in np.unique(kinds) if kind not in ("eeg", "mag", "grad")]:
         raise InputError(
             f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_GIVE_FORWARD}"
         )
-    places = np.array([own["loc"][:3] for own in info["chs"]])[kinds == "eeg"]
+    places = np.array([channel["loc"][:3] for channel in info["chs"]])[kinds == "eeg"]
     known = np.isfinite(places).all(axis=1) & places.any(axis=1)
     names = list(info["ch_names"])
     unplaced = np.array(names)[kinds == "eeg"][~known].tolist()
@@ -125,17 +128,19 @@ def sphere_forward(info: Any, owner: str) -> Any:
         if not all(map(_electrodes, names)):
             raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
         warn(f"{lacking}, so all its electrodes take standard ones. Leave these out to avoid that.")
-    if not unplaced and not any(len(_electrodes(own)) > 1 for own in names):
+    if not unplaced and not any(len(_electrodes(name)) > 1 for name in names):
         if fitted := _fitted_sphere(np.vstack([places, _head_shape(info)])):
             return _forward(_electrode_info(names, places), *fitted)
         warn(f"The electrode positions of {owner} outline no head, so standard ones are used.")
     parts = {name: _electrodes(name) for name in names}
-    if unknown := [name for name, own in parts.items() if not own]:
+    if unknown := [name for name, electrodes in parts.items() if not electrodes]:
         raise InputError(
             f"{owner} gives no position for {listed(unknown, 8)}, and the 10-05 system has no such "
             "name. Rename the channels, leave them out, or give a forward model from MNE."
         )
-    return _standard_forward(tuple(dict.fromkeys(part for own in parts.values() for part in own)))
+    return _standard_forward(
+        tuple(dict.fromkeys(part for electrodes in parts.values() for part in electrodes))
+    )
 
 
 def _electrodes(name: str) -> list[str]:
@@ -148,9 +153,9 @@ def _electrodes(name: str) -> list[str]:
 @lru_cache(maxsize=2)
 def _standard_forward(names: tuple[str, ...]) -> Any:
     places = _standard_places()
-    fitted = _fitted_sphere(np.array([own for own in places.values() if own[2] > 0]))
+    fitted = _fitted_sphere(np.array([place for place in places.values() if place[2] > 0]))
     assert fitted is not None
-    return _forward(_electrode_info(names, [places[modern(own)] for own in names]), *fitted)
+    return _forward(_electrode_info(names, [places[modern(name)] for name in names]), *fitted)
 
 
 @cache
@@ -169,7 +174,7 @@ def _with_meg(info: Any, places: Array, owner: str) -> Any:
         )
     if not (fitted := _fitted_sphere(np.vstack([places, _head_shape(info)]))):
         raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_GIVE_FORWARD}")
-    if any(int(own["coil_type"]) >> 16 for own in info["chs"]):
+    if any(int(channel["coil_type"]) >> 16 for channel in info["chs"]):
         raise InputError(
             f"{owner} has gradient compensation, which the sphere does not model. Undo it with "
             "MNE's apply_gradient_compensation(0), or give a forward model from MNE."
@@ -182,7 +187,7 @@ def _with_meg(info: Any, places: Array, owner: str) -> Any:
 
 def _head_shape(info: Any) -> Array:
     """Return the digitised points, less those on the face."""
-    points = np.array([own["r"] for own in info["dig"] or []], float).reshape(-1, 3)
+    points = np.array([point["r"] for point in info["dig"] or []], float).reshape(-1, 3)
     return points[np.isfinite(points).all(axis=1) & ~((points[:, 2] < 0) & (points[:, 1] > 0))]
 
 

@@ -36,13 +36,16 @@ NEEDS_SURFACE = (
     'spacing="ico5" or "oct7".'
 )
 
-_MOST_BACKGROUND, _WINDOWS_AT_ONCE = 600, 50
+_MOST_BACKGROUND = 600
+_WINDOWS_AT_ONCE = 50
 
 # A spike's slow wave is no background either.
 _BEFORE, _AFTER = 0.05, 0.4
 
 _COLUMNS = ("onset", "duration", "channel", "trial_type", "peak_time")
-_TOGETHER, _ONE_SPIKE, _LONGEST = 0.025, 0.08, 0.2
+_TOGETHER = 0.025
+_ONE_SPIKE = 0.08
+_LONGEST = 0.2
 _DETECTED_ON = 3
 
 
@@ -92,13 +95,13 @@ class WaveFindings:
         """Return a header, and a row for each cluster."""
         header = ["Cluster", "Side", "x, y, z (mm)", "Spikes", "Wave-like (95% interval)"]
         rows = [[*header, "R² wave", "R² static", "Speed (m/s)"]]
-        own: Any
-        for own in self.waves.clusters.itertuples():
-            share = f"{own.share:.0%} ({own.share_low:.0%} to {own.share_high:.0%})"
-            where = [str(own.cluster), self._side(own.source), self._place(own.source)]
-            fit = [f"{own.r2:.2f}", f"{own.r2_static:.2f}"]
-            speed = f"{own.speed:.1f}" if own.waves else "–"
-            rows.append([*where, str(own.spikes), share, *fit, speed])
+        cluster: Any
+        for cluster in self.waves.clusters.itertuples():
+            share = f"{cluster.share:.0%} ({cluster.share_low:.0%} to {cluster.share_high:.0%})"
+            where = [str(cluster.cluster), self._side(cluster.source), self._place(cluster.source)]
+            fit = [f"{cluster.r2:.2f}", f"{cluster.r2_static:.2f}"]
+            speed = f"{cluster.speed:.1f}" if cluster.waves else "–"
+            rows.append([*where, str(cluster.spikes), share, *fit, speed])
         return rows
 
     def tables(self) -> list[pd.DataFrame]:
@@ -134,7 +137,7 @@ class WaveFindings:
         return str(self.head.space.columns([source])["hemisphere"][0])
 
     def _place(self, source: Any) -> str:
-        return ", ".join(f"{own:z.0f}" for own in 1e3 * self.mesh.positions[source])
+        return ", ".join(f"{mm:z.0f}" for mm in 1e3 * self.mesh.positions[source])
 
 
 def find_waves(
@@ -232,9 +235,9 @@ def merged(times: Array, channels: Array) -> pd.DataFrame:
         if free[event]:
             close = slice(firsts[event], stops[event])
             peak = np.median(times[close][free[close]])
-            own = slice(*np.searchsorted(times, [peak - _ONE_SPIKE, peak + _ONE_SPIKE]))
-            rows.append((peak, len(set(channels[own][free[own]]))))
-            free[own] = False
+            same_spike = slice(*np.searchsorted(times, [peak - _ONE_SPIKE, peak + _ONE_SPIKE]))
+            rows.append((peak, len(set(channels[same_spike][free[same_spike]]))))
+            free[same_spike] = False
     kinds = {"peak_time": float, "channels": int}
     return pd.DataFrame(sorted(rows), columns=list(kinds)).astype(kinds)
 
@@ -250,7 +253,7 @@ def _from_table(path: Path, label: str | None, measured: Measured) -> tuple[Arra
     if lines and ("trial_type" in table.columns or label is not None):
         kinds = [line.cells.get("trial_type", "n/a") for line in lines]
         wanted = _labelled(kinds, label or "spike", str(path))
-        lines = [line for line, own in zip(lines, wanted, strict=True) if own]
+        lines = [line for line, kept in zip(lines, wanted, strict=True) if kept]
     times = np.array([_peak(path, line) for line in lines], float)
     end = measured.samples / measured.sfreq
     if (outside := (times < 0) | (times > end)).any():
@@ -284,23 +287,23 @@ def _middle(onset: float, duration: float) -> float:
 
 
 def _from_annotations(measured: Measured, label: str) -> tuple[Array, Array]:
-    wanted = _labelled([own.label for own in measured.events], label, measured.name)
-    events = [event for event, own in zip(measured.events, wanted, strict=True) if own]
+    wanted = _labelled([event.label for event in measured.events], label, measured.name)
+    events = [event for event, kept in zip(measured.events, wanted, strict=True) if kept]
     try:
-        times = np.array([_middle(own.onset, own.duration) for own in events])
+        times = np.array([_middle(event.onset, event.duration) for event in events])
     except InputError as error:
         raise InputError(f"{measured.name}: {error}") from error
     return times, np.zeros(len(times), int)
 
 
 def _labelled(labels: list[str], label: str, owner: str) -> list[bool]:
-    wanted = [own.strip().casefold() == label.casefold() for own in labels]
+    wanted = [text.strip().casefold() == label.casefold() for text in labels]
     if not any(wanted):
         raise InputError(
             f"{owner} marks no {label!r}. It marks: {listed(sorted(set(labels)), 8) or 'nothing'}. "
             "Name the spikes' label with --condition."
         )
-    if others := [own for own, kept in zip(labels, wanted, strict=True) if not kept]:
+    if others := [text for text, kept in zip(labels, wanted, strict=True) if not kept]:
         names = listed(sorted(set(others)), 8)
         warn(f"{owner}: {counted(len(others), 'event')} of other kinds left aside ({names}).")
     return wanted

@@ -41,47 +41,49 @@ _OWN_THEIR_FOLDER = ("structure.oebin", "info.rhd", "info.rhs")
 
 
 def reader_of(path: Path) -> Reader | None:
-    return next((own for end, own in READERS.items() if path.name.lower().endswith(end)), None)
+    return next(
+        (reader for end, reader in READERS.items() if path.name.lower().endswith(end)), None
+    )
 
 
 def main_file(path: Path) -> Path:
     """Return the header for a part of a recording, or for a folder that holds just one."""
     if path.is_dir():
-        found = recordings_in(path)
-        if len(found) != 1:
-            names = listed((own.relative_to(path) for own in found), 4)
-            held = f"several recordings: {names}" if found else "no recording"
+        recordings = recordings_in(path)
+        if len(recordings) != 1:
+            names = listed((recording.relative_to(path) for recording in recordings), 4)
+            held = f"several recordings: {names}" if recordings else "no recording"
             raise InputError(f"{path} is a folder with {held}. Give the path of one.")
-        return found[0]
+        return recordings[0]
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give the path of a recording.")
     if (end := HEADERS.get(path.suffix.lower())) and path.with_suffix(end).is_file():
         return path.with_suffix(end)
     if path.suffix == ".dat":
         headers = [path.with_name("info.rhd"), path.with_name("info.rhs")]
-        headers += [own / "structure.oebin" for own in path.absolute().parents[2:3]]
-        return next((own for own in headers if own.is_file()), path)
+        headers += [folder / "structure.oebin" for folder in path.absolute().parents[2:3]]
+        return next((header for header in headers if header.is_file()), path)
     return path
 
 
 def recordings_in(folder: Path) -> list[Path]:
     """Return one file for each likely recording, in this folder and below."""
-    entries = sorted(own for own in folder.iterdir() if not own.name.startswith((".", "~$")))
-    if owners := [own for own in entries if own.name in _OWN_THEIR_FOLDER]:
+    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$")))
+    if owners := [entry for entry in entries if entry.name in _OWN_THEIR_FOLDER]:
         return owners
-    if legacy := [own for own in entries if own.suffix == ".continuous"]:
-        return [own for own in entries if own.suffix == ".openephys"][:1] or legacy[:1]
+    if legacy := [entry for entry in entries if entry.suffix == ".continuous"]:
+        return [entry for entry in entries if entry.suffix == ".openephys"][:1] or legacy[:1]
     bids = (folder / "dataset_description.json").is_file() or folder.name.startswith("sub-")
-    found = []
+    recordings = []
     for path in entries:
         if path.is_dir():
             skipped = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
             skipped |= bids and not path.name.startswith(("sub-", "ses-", "eeg", "ieeg", "meg"))
             skipped |= (path / "metrics.json").is_file()  # a run of cortiscope's
-            found += [] if skipped else recordings_in(path)
+            recordings += [] if skipped else recordings_in(path)
         elif reader_of(path) and _stands_alone(path, bids):
-            found.append(path)
-    return found
+            recordings.append(path)
+    return recordings
 
 
 def _stands_alone(path: Path, bids: bool) -> bool:

@@ -67,14 +67,16 @@ def read_edf(request: Request) -> Recording:
     unique([signal.label for signal in header.signals], path)
     channels = tuple(map(_channel, names, infer_types(names), header.signals))
     pairs = zip(channels, header.signals, strict=True)
-    if unscaled := [own.name for own, signal in pairs if own.unit and not signal.scaled]:
+    if unscaled := [
+        channel.name for channel, signal in pairs if channel.unit and not signal.scaled
+    ]:
         warn(
             f"{path} gives no range for {listed(unscaled, 6)}, so their amplitudes are in an "
             "unknown unit. Leave them out, or export the file again."
         )
 
     def part(size: int) -> Source:
-        others = [name for name, own in zip(names, sizes, strict=True) if own != size]
+        others = [name for name, samples in zip(names, sizes, strict=True) if samples != size]
         opened: Callable[[], Any] = cache(lambda: _open(header, others) if others else raw)
         return Fetched(
             lambda *span: samples_of(opened(), *span),
@@ -128,8 +130,10 @@ def read_header(path: Path) -> Header:
 
     ranges = zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True)
     scaled = [low != high and least != most for low, high, least, most in ranges]
-    labels, units = ([own.decode("latin-1") for own in column(*at)] for at in ((0, 16), (96, 8)))
-    sizes = [int(_number(own)) for own in column(216, 8)]
+    labels, units = (
+        [field.decode("latin-1") for field in column(*at)] for at in ((0, 16), (96, 8))
+    )
+    sizes = [int(_number(field)) for field in column(216, 8)]
     signals = list(map(Signal, labels, units, sizes, scaled))
     measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
     if not signals or min(signal.samples for signal in signals) < 1:

@@ -49,7 +49,7 @@ def read_npy(request: Request) -> Recording:
         return mapped[rows, first:stop]
 
     source = Fetched(
-        fetch, str(path), sfreq, [Segment(0, length, 0.0)] * (length > 0), range(count)
+        fetch, str(path), sfreq, [Segment(0, length, 0.0)] if length > 0 else [], range(count)
     )
     return Recording(str(path), channels_of(path, numbered(count)), source, (path,))
 
@@ -71,7 +71,8 @@ def read_neuroscope(request: Request) -> Recording:
     data = request.path
     if data.suffix.lower() == ".xml":
         data = next(
-            (own for end in _NEUROSCOPE_DATA if (own := header.with_suffix(end)).is_file()), header
+            (file for end in _NEUROSCOPE_DATA if (file := header.with_suffix(end)).is_file()),
+            header,
         )
     if data == header:
         raise InputError(
@@ -89,35 +90,36 @@ def read_neuroscope(request: Request) -> Recording:
     frames = Frames(data, ("<i4" if bits > 16 else "<i2", (int(count),)))
     if frames.cut_short:
         warn_cut_short(data, len(frames) / sfreq)
-    skipped = {int(own.text or -1) for own in root.iterfind(".//group/channel[@skip='1']")}
+    skipped = {int(channel.text or -1) for channel in root.iterfind(".//group/channel[@skip='1']")}
     rows = range(int(count))
     gains = [volts * 1e6 / 2**bits / amplification for _ in rows]
     channels = channels_of(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
     source = Fetched(
-        lambda first, stop, own: frames[first:stop].T[own],
+        lambda first, stop, picks: frames[first:stop].T[picks],
         str(data),
         sfreq,
-        [Segment(0, len(frames), 0.0)] * bool(len(frames)),
+        [Segment(0, len(frames), 0.0)] if len(frames) else [],
         rows,
     )
-    marked = tuple(replace(own, bad=row in skipped) for row, own in enumerate(channels))
+    marked = tuple(replace(channel, bad=row in skipped) for row, channel in enumerate(channels))
     return Recording(str(data), marked, source, (header, data), _neuroscope_events(header))
 
 
 def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
     """The header may give it twice. ndManager fills in the wide-band rate for an extra file."""
     stated = [root.findtext("fieldPotentials/lfpSamplingRate")] + [
-        own.findtext("samplingRate")
-        for own in root.iterfind("files/file")
-        if own.findtext("extension") == request.path.suffix[1:].lower()
+        file.findtext("samplingRate")
+        for file in root.iterfind("files/file")
+        if file.findtext("extension") == request.path.suffix[1:].lower()
     ]
-    rates = list(dict.fromkeys(float(own) for own in stated if own))
+    rates = list(dict.fromkeys(float(rate) for rate in stated if rate))
     if not rates or request.sfreq in rates:
         return request.rate()
     if len(rates) > 1:
+        which = " (the wide-band rate)" if rates[1] == wide else ""
         warn(
             f"{request.path}: its header gives both {rates[0]:g} Hz (lfpSamplingRate), which is "
-            f"used, and {rates[1]:g} Hz{' (the wide-band rate)' * (rates[1] == wide)}. "
+            f"used, and {rates[1]:g} Hz{which}. "
             f"If the second is right, pass --sfreq {rates[1]:g}."
         )
     return rates[0]
@@ -125,11 +127,11 @@ def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> flo
 
 def _neuroscope_events(header: Path) -> list[Event]:
     """An `.evt` file has a time in ms and a description on each line."""
-    beside = (own for own in header.parent.iterdir() if own.name.startswith(f"{header.stem}."))
+    beside = (file for file in header.parent.iterdir() if file.name.startswith(f"{header.stem}."))
     return sorted(
-        Event(float(found[1]) / 1000, 0.0, found[2])
+        Event(float(match[1]) / 1000, 0.0, match[2])
         for path in beside
         if ".evt" in path.suffixes
         for line in TextFile(path)
-        if (found := re.fullmatch(r"(\d+(?:\.\d*)?(?:e\+?\d)?)\s+(.+)", line.strip()))
+        if (match := re.fullmatch(r"(\d+(?:\.\d*)?(?:e\+?\d)?)\s+(.+)", line.strip()))
     )

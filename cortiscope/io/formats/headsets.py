@@ -21,7 +21,7 @@ _BOARDS = {13: (4, 200.0), 22: (8, 250.0), 30: (16, 125.0)}
 
 def recognise(layout: Layout, path: Path) -> None:
     """Name, type and scale the columns of a known export."""
-    names = [own.name.upper() for own in layout.columns]
+    names = [column.name.upper() for column in layout.columns]
     if "OpenBCI" in layout.preamble or "EXG CHANNEL 0" in names:
         _openbci(layout)
     elif _has_band_powers(layout):
@@ -29,7 +29,7 @@ def recognise(layout: Layout, path: Path) -> None:
     elif labels := re.search(r"labels: ?(COUNTER INTERPOLATED [\w ]+)", layout.preamble):
         _emotiv(layout, labels[1].split(), path)
     elif {"COUNTER", "INTERPOLATED"} <= {name.removeprefix("EEG.") for name in names}:
-        _emotiv(layout, [own.name for own in layout.columns], path)
+        _emotiv(layout, [column.name for column in layout.columns], path)
     elif set(names) >= _MUSE and "TIMESTAMPS" in names:
         layout.usual_rates = _MUSE_RATES
         for column, name in zip(layout.columns, names, strict=True):
@@ -45,12 +45,14 @@ def rate(layout: Layout, stamps: Array, request: Request) -> float | None:
         steps = np.diff(np.maximum.accumulate(stamps))
         seconds = float(steps[steps <= max(1.0, 3 * np.median(steps))].sum())
         return _muse_rate(request.path, len(stamps), seconds, request.sfreq)
-    fitting = (own for own in layout.usual_rates if abs(own * rough_period(stamps) - 1) < 0.07)
+    fitting = (
+        usual for usual in layout.usual_rates if abs(usual * rough_period(stamps) - 1) < 0.07
+    )
     return next(fitting, layout.sfreq)
 
 
 def _has_band_powers(layout: Layout) -> bool:
-    return sum(bool(_BANDS.fullmatch(own)) for own in layout.header) >= 4
+    return sum(bool(_BANDS.fullmatch(title)) for title in layout.header) >= 4
 
 
 def _muse_rate(path: Path, samples: int, seconds: float, given: float | None) -> float:
@@ -68,7 +70,7 @@ def _muse_rate(path: Path, samples: int, seconds: float, given: float | None) ->
             f"{seconds:.1f} s: too little to show a continuous EEG or its rate. If it was recorded "
             "at the interval Constant, pass --sfreq 256."
         )
-    return given or min(_MUSE_RATES, key=lambda own: abs(own - measured))
+    return given or min(_MUSE_RATES, key=lambda usual: abs(usual - measured))
 
 
 def _mind_monitor(layout: Layout, path: Path) -> None:
@@ -80,13 +82,13 @@ def _mind_monitor(layout: Layout, path: Path) -> None:
             column.kind = "misc"
         elif column.role == "signal":
             column.role = "unused"
-    if not any(own.kind == "eeg" for own in layout.columns):
+    if not any(column.kind == "eeg" for column in layout.columns):
         raise InputError(f"{path} holds band powers only. Export the raw signal.")
 
 
 def _openbci(layout: Layout) -> None:
     """Every version begins with a sample index, the channels in µV, and the accelerometer."""
-    named = sum(own.name.upper().startswith("EXG CHANNEL") for own in layout.columns)
+    named = sum(column.name.upper().startswith("EXG CHANNEL") for column in layout.columns)
     stated = re.search(r"Number of channels\W+(\d+)", layout.preamble, re.I)
     times = layout.having("time", "clock")
     count = named or (int(stated[1]) if stated else min([*times, len(layout.columns)]) - 4)

@@ -58,29 +58,31 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
     sfreq = float(table["sampling_rate"].max())
     timeline = counted_timeline(reader.get_intan_timestamps(), sfreq)
 
-    def part(stream: int, own: Any) -> Fetched:
+    def part(stream: int, stream_channels: Any) -> Fetched:
         def fetch(first: int, stop: int, rows: list[int]) -> Array:
             chunk = reader.get_analogsignal_chunk(0, 0, first, stop, stream, rows)
             return reader.rescale_signal_raw_to_float(chunk, "float64", stream, rows).T
 
-        rate = float(own["sampling_rate"][0])
+        rate = float(stream_channels["sampling_rate"][0])
         segments = [
             Segment(round(first * rate / sfreq), round(stop * rate / sfreq), onset)
             for first, stop, onset in timeline.segments
         ]
-        return Fetched(fetch, name, rate, segments, range(len(own)))
+        return Fetched(fetch, name, rate, segments, range(len(stream_channels)))
 
     parts, units = list[Fetched](), list[str]()
     places, names, kinds = [], [], []
     for index, stream in enumerate(streams):
-        own = table[table["stream_id"] == stream["id"]]
+        stream_channels = table[table["stream_id"] == stream["id"]]
         kind = {"0": "lfp", "4": "stim", "5": "stim", "6": "stim"}.get(stream["id"], "misc")
         kind = "misc" if kind == "stim" and "digital" not in stream["name"] else kind
-        places += [(len(parts), row, kind == "stim") for row in range(len(own))]
-        parts.append(part(index, own))
-        names += own["name"].tolist()
-        units += [""] * len(own) if kind == "stim" else own["units"].tolist()
-        kinds += [kind] * len(own)
+        places += [(len(parts), row, kind == "stim") for row in range(len(stream_channels))]
+        parts.append(part(index, stream_channels))
+        names += stream_channels["name"].tolist()
+        units += (
+            [""] * len(stream_channels) if kind == "stim" else stream_channels["units"].tolist()
+        )
+        kinds += [kind] * len(stream_channels)
     channels = channels_of(name, names, units, kinds=kinds)
     return Recording(name, channels, MixedRates(parts, places), files)
 
@@ -106,26 +108,28 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     own rate, though these files repeat their samples, and cannot pass over a missing or cut file.
     """
     times = Frames(need(path.with_name("time.dat"), path), "<i4")
-    sfreq = float(max(own["sampling_rate"] for own in described))
+    sfreq = float(max(channel["sampling_rate"] for channel in described))
     lines, absent = [], []
     for kind, files in sorted(_FILES[path.suffix.lower()].items()):
-        group = [own for own in described if own["signal_type"] == kind]
-        for column, own in enumerate(group):
-            file = path.with_name(f"{files[1]}-{own['native_channel_name']}.dat")
+        group = [channel for channel in described if channel["signal_type"] == kind]
+        for column, channel in enumerate(group):
+            file = path.with_name(f"{files[1]}-{channel['native_channel_name']}.dat")
             whole = path.with_name(f"{files[0]}.dat")
             if whole.is_file():
                 place = (whole, column, len(group))
             elif file.is_file():
                 place = (file, 0, 1)
             else:
-                absent.append(own["custom_channel_name"])
+                absent.append(channel["custom_channel_name"])
                 continue
-            lines.append(_line(own, files, *place, len(times), sfreq))
-    if 0 in (own["signal_type"] for own in described) and "lfp" not in (own.kind for own in lines):
+            lines.append(_line(channel, files, *place, len(times), sfreq))
+    if 0 in (channel["signal_type"] for channel in described) and "lfp" not in (
+        line.kind for line in lines
+    ):
         need(path.with_name("amplifier.dat"), path)
     if absent:
         warn(f"{path.parent} has no .dat file for {listed(absent, 4)}, so they are left out.")
-    lengths = [len(times), *(len(own.frames) * own.repeats for own in lines)]
+    lengths = [len(times), *(len(line.frames) * line.repeats for line in lines)]
     if not (lines and (count := min(lengths))):
         raise InputError(f"{path} has a header but no samples. Copy or export it again.")
     if count < max(lengths) or times.cut_short:
@@ -134,23 +138,25 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     def fetch(first: int, stop: int, rows: list[int]) -> Array:
         blocks: dict[Path, Array] = {}
         data = np.empty((len(rows), stop - first))
-        for row, own in zip(data, (lines[index] for index in rows), strict=True):
-            places = np.arange(first, stop) // own.repeats
-            if own.frames.path not in blocks:
-                blocks[own.frames.path] = own.frames[places[0] : places[-1] + 1]
-            values = blocks[own.frames.path][places - places[0], own.column]
-            row[:] = values * own.gain + own.offset if own.bit is None else values >> own.bit & 1
+        for row, line in zip(data, (lines[index] for index in rows), strict=True):
+            places = np.arange(first, stop) // line.repeats
+            if line.frames.path not in blocks:
+                blocks[line.frames.path] = line.frames[places[0] : places[-1] + 1]
+            values = blocks[line.frames.path][places - places[0], line.column]
+            row[:] = (
+                values * line.gain + line.offset if line.bit is None else values >> line.bit & 1
+            )
         return data
 
     timeline = counted_timeline(Sliced(count, times.__getitem__), sfreq)
     names, kinds, units, *_ = zip(*lines, strict=True)
     source = Fetched(fetch, str(path), sfreq, timeline.segments, range(len(lines)))
-    read = dict.fromkeys([path, times.path, *(own.frames.path for own in lines)])
+    read = dict.fromkeys([path, times.path, *(line.frames.path for line in lines)])
     return Recording(str(path), channels_of(path, names, units, kinds=kinds), source, tuple(read))
 
 
 def _line(
-    own: Mapping[str, Any],
+    channel: Mapping[str, Any],
     files: tuple[str, str],
     file: Path,
     column: int,
@@ -158,12 +164,14 @@ def _line(
     count: int,
     sfreq: float,
 ) -> _Line:
-    name, gain = own["custom_channel_name"], own["gain"]
+    name, gain = channel["custom_channel_name"], channel["gain"]
     if files in _DIGITAL:
-        bit = int(own["native_order"]) if file.stem == files[0] else 0
+        bit = int(channel["native_order"]) if file.stem == files[0] else 0
         return _Line(name, "stim", "", Frames(file, ("<u2", (1,))), 0, 1, 0, bit, 1)
-    if own["signal_type"] == 0:  # Signed here, unlike in a single file.
+    if channel["signal_type"] == 0:  # Signed here, unlike in a single file.
         return _Line(name, "lfp", "uV", Frames(file, ("<i2", (width,))), column, gain, 0, None, 1)
     frames = Frames(file, ("<u2", (width,)))
-    repeats = round(sfreq / own["sampling_rate"]) if len(frames) < count / 2 else 1
-    return _Line(name, "misc", own["units"], frames, column, gain, own["offset"], None, repeats)
+    repeats = round(sfreq / channel["sampling_rate"]) if len(frames) < count / 2 else 1
+    return _Line(
+        name, "misc", channel["units"], frames, column, gain, channel["offset"], None, repeats
+    )

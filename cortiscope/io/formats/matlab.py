@@ -51,7 +51,7 @@ class _Matrix:
     @cached_property
     def edges(self) -> list[int]:
         """The first sample of each part, and the stop of the last."""
-        return np.cumsum([0, *(_sides(own)[1] for own in self.parts)]).tolist()
+        return np.cumsum([0, *(_sides(part)[1] for part in self.parts)]).tolist()
 
     def __len__(self) -> int:
         return self.edges[-1]
@@ -76,28 +76,34 @@ class _Neighbours:
 
     def find(self, pattern: str, fits: Callable[[Any], bool]) -> dict[str, Any]:
         """Those in the signal's own struct come first, and those of a rival not at all."""
-        found = {k: own for k, own in self.variables.items() if _is(pattern, k) and fits(own)}
-        near = {k: own for k, own in found.items() if _struct(k) == _struct(self.name)}
-        return near or {k: own for k, own in found.items() if _struct(k) not in self.rivals}
+        fitting = {
+            k: value for k, value in self.variables.items() if _is(pattern, k) and fits(value)
+        }
+        near = {k: value for k, value in fitting.items() if _struct(k) == _struct(self.name)}
+        return near or {k: value for k, value in fitting.items() if _struct(k) not in self.rivals}
 
     def names(self, count: int) -> list[str]:
-        found = self.find(_NAMES, lambda own: len(_texts(own)) == count)
-        labels = [own for key, own in found.items() if not _is("names?", key)]
+        fitting = self.find(_NAMES, lambda value: len(_texts(value)) == count)
+        labels = [value for key, value in fitting.items() if not _is("names?", key)]
         # One name may as well be the subject's.
-        return _texts(next(iter(labels or [own for own in found.values() if count > 1]), None))
+        return _texts(
+            next(iter(labels or [value for value in fitting.values() if count > 1]), None)
+        )
 
     def units(self, count: int) -> list[str]:
-        found = self.find("(chan)?units?", lambda own: any(map(microvolts_in, _texts(own))))
-        units = _texts(next(iter(found.values()), ""))
-        return units if len(units) == count else [units[0] * (len(set(units)) == 1)] * count
+        fitting = self.find("(chan)?units?", lambda value: any(map(microvolts_in, _texts(value))))
+        units = _texts(next(iter(fitting.values()), ""))
+        if len(units) == count:
+            return units
+        return [units[0] if len(set(units)) == 1 else ""] * count
 
 
 def read_matlab(request: Request) -> Recording:
     path = request.path
     beside = _chosen(_read_variables(path), request)
     matrix = _matrix(beside, request)
-    times = beside.find(_TIME, lambda own: _size(own) == len(matrix))
-    clock = next(((key, own) for key in times if (own := _matrix_of(times[key]))), None)
+    times = beside.find(_TIME, lambda value: _size(value) == len(matrix))
+    clock = next(((key, stamps) for key in times if (stamps := _matrix_of(times[key]))), None)
     # Simulink, for one, saves the time as a first channel.
     skipped = int(not clock and matrix.channels > 1 and keeps_time(matrix.read(0, 300)[0]))
     marks = _eeglab_events(beside, len(matrix))
@@ -109,14 +115,14 @@ def read_matlab(request: Request) -> Recording:
     count, rows = matrix.channels - skipped, range(skipped, matrix.channels)
     names = beside.names(count) or beside.names(matrix.channels)[skipped:] or numbered(count)
     source = Fetched(
-        lambda first, stop, own: matrix.read(first, stop)[own],
+        lambda first, stop, picks: matrix.read(first, stop)[picks],
         str(path),
         timeline.sfreq,
         timeline.segments,
         rows,
     )
     channels = channels_of(path, names, beside.units(matrix.channels)[skipped:])
-    events = sorted(timeline.event(*own) for own in marks)
+    events = sorted(timeline.event(*mark) for mark in marks)
     recording = Recording(str(path), channels, source, (path,), events, series=beside.name)
     return recording if isinstance(matrix.parts[0], Dataset) else on_disk(recording)
 
@@ -138,8 +144,8 @@ def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
     for name, value in struct.items():
         if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
             value = value.ravel().tolist()
-        if isinstance(value, list) and value and all(isinstance(own, dict) for own in value):
-            value = {key: [_as_array(own.get(key)) for own in value] for key in value[0]}
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            value = {key: [_as_array(item.get(key)) for item in value] for key in value[0]}
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
         elif not name.startswith("__"):
@@ -156,7 +162,7 @@ def _from_hdf5(node: Any, depth: int) -> Any:
     if hasattr(node, "keys"):
         return {key: _from_hdf5(node[key], depth + 1) for key in node if not key.startswith("#")}
     if node.dtype.kind == "O":
-        return [_from_hdf5(node.file[own], depth + 1) for own in node[()].ravel()]
+        return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
     if node.attrs.get("MATLAB_class") in (b"char", "char"):
         rows = ["".join(map(chr, row)) for row in np.atleast_2d(node[()]).T.tolist()]
         return rows[0] if len(rows) == 1 else rows
@@ -171,15 +177,15 @@ def _shapes_in(value: Any) -> list[tuple[int, ...]]:
     """Return the shape of a numeric array, or those in a cell array of them, or none."""
     parts = value if isinstance(value, list) else [value]
     numeric = all(
-        isinstance(own, Dataset) or (isinstance(own, np.ndarray) and own.dtype.kind in "iuf")
-        for own in parts
+        isinstance(part, Dataset) or (isinstance(part, np.ndarray) and part.dtype.kind in "iuf")
+        for part in parts
     )
-    return [own.shape for own in parts] if numeric else []
+    return [part.shape for part in parts] if numeric else []
 
 
 def _are_vectors(value: Any) -> bool:
     """Tell whether these are several vectors of one length, which may be channels or trials."""
-    sides = {tuple(side for side in own if side > 1) for own in _shapes_in(value)}
+    sides = {tuple(side for side in shape if side > 1) for shape in _shapes_in(value)}
     return len(_shapes_in(value)) > 1 and len(sides) == 1 and len(sides.pop()) == 1
 
 
@@ -188,19 +194,22 @@ def _matrix_of(value: Any, channels_first: bool = False) -> _Matrix | None:
     parts = value if isinstance(value, list) else [value]
     # HDF5 holds MATLAB's axes in reverse.
     upright = [
-        own._replace(time_first=True) if isinstance(own, Dataset) else np.atleast_2d(own)
-        for own in parts
+        part._replace(time_first=True) if isinstance(part, Dataset) else np.atleast_2d(part)
+        for part in parts
     ]
     turned = [
-        own._replace(time_first=False) if isinstance(own, Dataset) else own.T for own in upright
+        part._replace(time_first=False) if isinstance(part, Dataset) else part.T for part in upright
     ]
     ways = [upright] if channels_first else [upright, turned]
-    fitting = [_Matrix(way) for way in ways if len({_sides(own)[0] for own in way}) == 1]
-    return min(fitting, key=lambda own: own.channels, default=None)
+    fitting = [_Matrix(way) for way in ways if len({_sides(part)[0] for part in way}) == 1]
+    return min(fitting, key=lambda matrix: matrix.channels, default=None)
 
 
 def _stacked(vectors: list[Any]) -> _Matrix:
-    rows = (own.read(0, max(own.shape)) if isinstance(own, Dataset) else own for own in vectors)
+    rows = (
+        vector.read(0, max(vector.shape)) if isinstance(vector, Dataset) else vector
+        for vector in vectors
+    )
     return _Matrix([np.array([np.ravel(row) for row in rows])])
 
 
@@ -222,8 +231,8 @@ def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
         raise InputError(
             f"{request.path} holds no numeric signal. Save a matrix of channels and samples."
         )
-    name = request.choose(sizes, [own for own in sizes if sizes[own] > 0.6 * max(sizes.values())])
-    rivals = {_struct(own) for own in sizes if sizes[own] >= sizes[name] / 1000}
+    name = request.choose(sizes, [key for key in sizes if sizes[key] > 0.6 * max(sizes.values())])
+    rivals = {_struct(key) for key in sizes if sizes[key] >= sizes[name] / 1000}
     return _Neighbours(variables, name, rivals - {_struct(name), ""})
 
 
@@ -251,12 +260,12 @@ def _matrix(beside: _Neighbours, request: Request) -> _Matrix:
 
 
 def _stated_rate(beside: _Neighbours, request: Request) -> float | None:
-    found = beside.find(_RATE, lambda own: 0 < _size(own) <= 4096)
-    rates = {rate for own in found.values() for rate in np.ravel(own).tolist() if rate > 0}
+    fitting = beside.find(_RATE, lambda value: 0 < _size(value) <= 4096)
+    rates = {rate for value in fitting.values() for rate in np.ravel(value).tolist() if rate > 0}
     if len(rates) > 1 and request.sfreq is None:
         raise NoRateError(
-            f"{request.path} states several rates in {listed(found)}: "
-            f"{listed((f'{own:g} Hz' for own in sorted(rates)), 4)}. Give that of {beside.name} "
+            f"{request.path} states several rates in {listed(fitting)}: "
+            f"{listed((f'{rate:g} Hz' for rate in sorted(rates)), 4)}. Give that of {beside.name} "
             "with --sfreq, or in the manifest's sfreq column."
         )
     return float(rates.pop()) if len(rates) == 1 else None
@@ -287,7 +296,9 @@ def _eeglab_events(beside: _Neighbours, count: int) -> list[tuple[int, int, str]
     """Return the first sample, stop and type of each. A boundary lies between two samples."""
     home = f"{_struct(beside.name)}.event".lstrip(".")
     types, latencies = (beside.variables.get(f"{home}.{key}", []) for key in ("type", "latency"))
-    types, latencies = (own if isinstance(own, list) else [own] for own in (types, latencies))
+    types, latencies = (
+        field if isinstance(field, list) else [field] for field in (types, latencies)
+    )
     marks = []
     for kind, latency in zip(types, latencies, strict=False):
         if np.size(latency) == np.size(kind) == 1 and 0 < latency <= count:
@@ -310,4 +321,6 @@ def _size(value: Any) -> int:
 
 def _texts(value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
-    return [own.strip() for own in values] if all(isinstance(own, str) for own in values) else []
+    return (
+        [text.strip() for text in values] if all(isinstance(text, str) for text in values) else []
+    )

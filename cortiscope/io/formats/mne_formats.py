@@ -62,7 +62,7 @@ def read_brainvision(request: Request) -> Recording:
                 f"{data} is cut short. It holds one channel after another, so whole channels are "
                 "missing. Copy or export it again."
             )
-    elif any("outside data range" in str(own.message) for own in raised):
+    elif any("outside data range" in str(warning.message) for warning in raised):
         warn(f"{data} may be cut short: it has markers beyond its {raw.n_times / sfreq:g} s.")
     if header.get("markerfile") and not _marker_file(path, header):
         warn(
@@ -80,10 +80,14 @@ def _with_vhdr_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
         for number, unit in _VHDR_UNIT.findall(_vhdr_sections(path)[1])
     }
     channels, kinds = [], infer_types(recording.channel_names)
-    for number, (own, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
+    for number, (channel, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
         if microvolts_in(unit := units.get(number) or MICROVOLT):
-            own = replace(own, stated_unit=unit) if own.unit else channel_of(own.name, kind, unit)
-        channels.append(own)
+            channel = (
+                replace(channel, stated_unit=unit)
+                if channel.unit
+                else channel_of(channel.name, kind, unit)
+            )
+        channels.append(channel)
     return tuple(channels)
 
 
@@ -100,7 +104,7 @@ def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
     general, table = _vhdr_sections(path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "numbered.vhdr"
-        table = _VHDR_NAME.sub(lambda found: found[1] + next(numbered), table)
+        table = _VHDR_NAME.sub(lambda match: match[1] + next(numbered), table)
         copy.write_text(general + table, "latin-1")
         return mne.io.read_raw_brainvision(copy, overrides=files)
 
@@ -118,15 +122,15 @@ def _vhdr_names(path: Path) -> list[str]:
 def _marker_file(path: Path, header: dict[str, str]) -> Path | None:
     """The header may still name the file as it was called before both were renamed."""
     named = path.parent / header.get("markerfile", ""), path.with_suffix(".vmrk")
-    return next((own.absolute() for own in named if own.is_file()), None)
+    return next((file.absolute() for file in named if file.is_file()), None)
 
 
 def read_eeglab(request: Request) -> Recording:
     """Read a set, continuous or in epochs. EEGLAB stores µV, where MNE hands on volts."""
     recording = _open_eeglab(request.path)
     channels = (
-        replace(own, stated_unit=MICROVOLT) if own.unit == MICROVOLT else own
-        for own in recording.channels
+        replace(channel, stated_unit=MICROVOLT) if channel.unit == MICROVOLT else channel
+        for channel in recording.channels
     )
     return replace(recording, channels=tuple(channels))
 
@@ -172,7 +176,7 @@ def read_fif(request: Request) -> Recording:
         raise InputError(
             f"{path} holds MNE's {kind} data, and no recording. Give a file of raw data or epochs."
         ) from None
-    doubts = " ".join(str(own.message) for own in raised)
+    doubts = " ".join(str(warning.message) for warning in raised)
     readable = _readable_samples(raw)
     if readable < raw.n_times or "Invalid tag" in doubts or "Split raw file" in doubts:
         with quiet():
@@ -206,7 +210,7 @@ def read_gdf(request: Request) -> Recording:
         table = file.read(256 * count)
     begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
     sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
-    record = sum(size * _GDF_BYTES[own] for size, own in zip(sizes, types, strict=True))
+    record = sum(size * _GDF_BYTES[code] for size, code in zip(sizes, types, strict=True))
     records = (path.stat().st_size - begin) // record
 
     whole = 0 <= promised <= records
@@ -230,11 +234,13 @@ def read_gdf(request: Request) -> Recording:
 
     recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
     codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
-    for row, (own, code) in enumerate(zip(recording.channels, codes, strict=True)):
+    for row, (channel, code) in enumerate(zip(recording.channels, codes, strict=True)):
         text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
         applied = 1e-6 if old and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
         stated = _GDF_UNITS.get(code, from_latin1(text))
-        channels.append(channel_of(own.name, own.type, stated, 1 / applied) if own.unit else own)
+        channels.append(
+            channel_of(channel.name, channel.type, stated, 1 / applied) if channel.unit else channel
+        )
     recording = replace(recording, channels=tuple(channels))
     return on_disk(recording) if raw.preload else recording
 

@@ -30,7 +30,7 @@ def read_nwb(request: Request) -> Recording:
             group = _chosen(pynwb, content, request)
             timeline = _timeline(group[0], request)
             series_names = " ".join(map(_name, group))
-            parts = [_Part(own, path) for own in group]
+            parts = [_Part(series, path) for series in group]
             events = sorted(_intervals(content, timeline))
     if len(parts) > 1:  # Single traces are called by the names of their series.
         for part, series in zip(parts, group, strict=True):
@@ -45,37 +45,39 @@ def read_nwb(request: Request) -> Recording:
         return np.vstack([part.read(first, stop) for part in parts])[rows]
 
     source = Fetched(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
-    marked = tuple(replace(own, bad=mark) for own, mark in zip(channels, bad, strict=True))
+    marked = tuple(replace(channel, bad=mark) for channel, mark in zip(channels, bad, strict=True))
     return Recording(str(path), marked, source, (path,), events, series=series_names)
 
 
 def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
     """Return one `ElectricalSeries`, LFP if there is a choice, or the voltages of one clock."""
-    found = {
-        _name(own): own
-        for own in content.objects.values()
-        if isinstance(own, pynwb.TimeSeries)
-        and not isinstance(own, pynwb.ecephys.SpikeEventSeries)
-        and len(own.data.shape) in (1, 2)
-        and own.data.dtype.kind in "iuf"
-        and own.data.size
+    by_name = {
+        _name(series): series
+        for series in content.objects.values()
+        if isinstance(series, pynwb.TimeSeries)
+        and not isinstance(series, pynwb.ecephys.SpikeEventSeries)
+        and len(series.data.shape) in (1, 2)
+        and series.data.dtype.kind in "iuf"
+        and series.data.size
     }
-    voltages = [name for name, own in sorted(found.items()) if microvolts_in(own.unit)]
+    voltages = [name for name, series in sorted(by_name.items()) if microvolts_in(series.unit)]
     if not voltages and request.series is None:
         raise InputError(
             f"{request.path} holds no continuous voltage"
-            + (f", only {listed(found)}" if found else "")
+            + (f", only {listed(by_name)}" if by_name else "")
             + ". Give a file with LFP, ECoG or EEG."
         )
-    electrical = [own for own in voltages if isinstance(found[own], pynwb.ecephys.ElectricalSeries)]
-    traces = [found[own] for own in voltages]
-    single = all(own.data.size == len(own.data) for own in traces)
+    electrical = [
+        name for name in voltages if isinstance(by_name[name], pynwb.ecephys.ElectricalSeries)
+    ]
+    traces = [by_name[name] for name in voltages]
+    single = all(trace.data.size == len(trace.data) for trace in traces)
     if not (electrical or request.series) and single and len(set(map(_clock, traces))) == 1:
         return traces
-    brain = [own for own in electrical if re.search("lfp|eeg|ecog", own, re.I)]
-    likely = [own for own in brain if "lfp" in own.lower()] or brain or electrical or voltages
-    series = found[request.choose(found, likely)]
-    if request.series is None and (others := [own for own in electrical if own not in likely]):
+    brain = [name for name in electrical if re.search("lfp|eeg|ecog", name, re.I)]
+    likely = [name for name in brain if "lfp" in name.lower()] or brain or electrical or voltages
+    series = by_name[request.choose(by_name, likely)]
+    if request.series is None and (others := [name for name in electrical if name not in likely]):
         warn(f"{request.path}: {likely[0]} is read. --series chooses {listed(others, 4)} instead.")
     return [series]
 
@@ -128,8 +130,10 @@ class _Part:
         count = self._data.channels
         if _is_transposed(series):
             warn(f"{path}: {series.name} has its channels first, against NWB's rule. It is turned.")
-        each = getattr(series, "channel_conversion", None)
-        self._gain = series.conversion * (1.0 if each is None else np.asarray(each[:])[:, None])
+        per_channel = getattr(series, "channel_conversion", None)
+        self._gain = series.conversion * (
+            1.0 if per_channel is None else np.asarray(per_channel[:])[:, None]
+        )
         self._offset = series.offset or 0.0
         self.names, self.units, self.bad = numbered(count), [series.unit] * count, [False] * count
         self.kinds: list[str | None] = [None] * count
@@ -144,21 +148,21 @@ class _Part:
 
     def _describe(self, table: Any, rows: list[int]) -> None:
         def column(*names: str) -> list[Any]:
-            values = next((table[own].data[:] for own in names if own in table.colnames), None)
+            values = next((table[name].data[:] for name in names if name in table.colnames), None)
             return [] if values is None else [values[row] for row in rows]
 
-        labels = [_text(own) for own in column("label", "channel_name", "name")]
+        labels = [_text(label) for label in column("label", "channel_name", "name")]
         ids = table.id.data[:]
         self.names = labels or [str(ids[row]) for row in rows]
         if labels and self.kinds[0] == "lfp":
             self.kinds = [None] * len(rows)
-        bad = [bool(own) for own in column("bad")]
-        self.bad = bad or [not own for own in column("good", "valid_data")] or self.bad
+        bad = [bool(mark) for mark in column("bad")]
+        self.bad = bad or [not good for good in column("good", "valid_data")] or self.bad
 
 
 def _intervals(content: Any, timeline: Timeline) -> Iterator[Event]:
     for name, table in content.intervals.items():
-        key = next((own for own in _LABELS if own in table.colnames), None)
+        key = next((column for column in _LABELS if column in table.colnames), None)
         labels = table[key][:] if key else [name] * len(table)
         for start, stop, label in zip(
             table["start_time"][:], table["stop_time"][:], labels, strict=True

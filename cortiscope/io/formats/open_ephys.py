@@ -30,17 +30,17 @@ def read_binary(request: Request) -> Recording:
     path = request.path
     structure = json.loads(path.read_bytes())
     streams = {
-        own.get("stream_name") or own["folder_name"].strip("/"): own
-        for own in structure["continuous"]
+        stream.get("stream_name") or stream["folder_name"].strip("/"): stream
+        for stream in structure["continuous"]
     }
     if len(streams) < len(structure["continuous"]):
-        streams = {own["folder_name"].strip("/"): own for own in structure["continuous"]}
+        streams = {stream["folder_name"].strip("/"): stream for stream in structure["continuous"]}
     if not streams:
         raise InputError(f"{path} holds events or spikes only. Give a continuous recording.")
     stream = streams[request.choose(streams, [s for s in streams if "LFP" in s] or list(streams))]
     folder, sfreq = path.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
     names, gains, units = (
-        [own.get(key, "") for own in stream["channels"]]
+        [channel.get(key, "") for channel in stream["channels"]]
         for key in ("channel_name", "bit_volts", "units")
     )
     frames = Frames(need(folder / "continuous.dat", path), ("<i2", (len(names),)))
@@ -57,9 +57,11 @@ def read_binary(request: Request) -> Recording:
         timeline = regular(count, sfreq)
 
     events = []
-    for own in structure.get("events", []) if numbers else []:
-        if own.get("stream_name", "") == stream.get("stream_name", ""):
-            events += _binary_events(path.parent / "events" / own["folder_name"], timeline)
+    for source_of_events in structure.get("events", []) if numbers else []:
+        if source_of_events.get("stream_name", "") == stream.get("stream_name", ""):
+            events += _binary_events(
+                path.parent / "events" / source_of_events["folder_name"], timeline
+            )
     source = Fetched(
         lambda first, stop, rows: frames[first:stop].T[rows],
         str(path),
@@ -82,17 +84,19 @@ def read_legacy(request: Request) -> Recording:
         streams[request.path.stem].append(((False, "", 0), request.path))
     if not streams:
         need(folder / "*.continuous", request.path)
-    likely = [name for name, own in streams.items() if request.path in dict(own).values()]
+    likely = [name for name, members in streams.items() if request.path in dict(members).values()]
     files = [file for _, file in sorted(streams[request.choose(streams, likely or list(streams))])]
     headers = [neo.read_file_header(file) for file in files]
     sfreq, size = headers[0]["sampleRate"], neo.RECORD_SIZE
     blocks = [Frames(file, neo.continuous_dtype, neo.HEADER_SIZE) for file in files]
     if not (count := min(map(len, blocks))):
         raise InputError(f"{folder} has a header but no samples. Copy or export it again.")
-    if any(own.cut_short or len(own) > count for own in blocks):
+    if any(block.cut_short or len(block) > count for block in blocks):
         warn_cut_short(folder, count * size / sfreq)
-    ends = [(own[:1]["timestamp"][0], own[count - 1 : count]["timestamp"][0]) for own in blocks]
-    if odd := [file.name for file, own in zip(files, ends, strict=True) if own != ends[0]]:
+    ends = [
+        (block[:1]["timestamp"][0], block[count - 1 : count]["timestamp"][0]) for block in blocks
+    ]
+    if odd := [file.name for file, span in zip(files, ends, strict=True) if span != ends[0]]:
         raise InputError(
             f"{folder}: {listed(odd, 4)} do not cover the same samples as {files[0].name}. "
             "Move the damaged files out of the folder."
@@ -115,8 +119,10 @@ def read_legacy(request: Request) -> Recording:
                 table = table[table["event_type"] == 3]
                 states = (table["chan_id"].astype(int) + 1) * np.where(table["event_id"], 1, -1)
                 events = _pulses(table["timestamp"], states, timeline)
-    names = [own["channel"].strip("'") for own in headers]
-    channels = _channels(folder, names, [own["bitVolts"] for own in headers], [""] * len(names))
+    names = [header["channel"].strip("'") for header in headers]
+    channels = _channels(
+        folder, names, [header["bitVolts"] for header in headers], [""] * len(names)
+    )
     source = Fetched(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
     return Recording(str(folder), channels, source, tuple(files), sorted(events))
 
@@ -131,14 +137,18 @@ def _channels(
 ) -> tuple[Channel, ...]:
     """Unless it says otherwise, a headstage's channels are in µV and the other inputs in V."""
     other = [bool(re.search("ADC|AUX|SYNC|^AI", name)) for name in names]
-    stated = [unit or ("V" if own else "uV") for unit, own in zip(units, other, strict=True)]
-    return channels_of(owner, names, stated, gains, ["misc" if own else "lfp" for own in other])
+    stated = [
+        unit or ("V" if is_other else "uV") for unit, is_other in zip(units, other, strict=True)
+    ]
+    return channels_of(
+        owner, names, stated, gains, ["misc" if is_other else "lfp" for is_other in other]
+    )
 
 
 def _sample_numbers(folder: Path) -> Frames | None:
     """Before version 0.6 they were called timestamps."""
-    found = _column(folder / "sample_numbers.npy") or _column(folder / "timestamps.npy")
-    return found if found and found[:1].dtype.kind == "i" else None
+    numbers = _column(folder / "sample_numbers.npy") or _column(folder / "timestamps.npy")
+    return numbers if numbers and numbers[:1].dtype.kind == "i" else None
 
 
 def _column(path: Path) -> Frames | None:

@@ -44,26 +44,26 @@ class Request(NamedTuple):
             )
         return self.sfreq
 
-    def choose(self, found: Collection[str], likely: Sequence[str]) -> str:
+    def choose(self, offered: Collection[str], likely: Sequence[str]) -> str:
         """Return the series that was asked for, or else the only `likely` one."""
         remedy = "with --series, or in the manifest's series column"
         if self.series is None:
             if len(likely) != 1:
                 raise InputError(
-                    f"{self.path} holds several signals: {listed(likely or found)}. "
+                    f"{self.path} holds several signals: {listed(likely or offered)}. "
                     f"Choose one {remedy}."
                 )
             return likely[0]
-        parts = {name: re.split("[/.]", name.lower()) for name in found}
+        parts = {name: re.split("[/.]", name.lower()) for name in offered}
         named = (
-            [name for name in found if name == self.series]
-            or [name for name in found if self.series.lower() == parts[name][-1]]
-            or [name for name in found if self.series.lower() in parts[name]]
+            [name for name in offered if name == self.series]
+            or [name for name in offered if self.series.lower() == parts[name][-1]]
+            or [name for name in offered if self.series.lower() in parts[name]]
         )
         if len(named) != 1:
             raise InputError(
                 f"{self.path} has no single signal {self.series!r}. "
-                f"Choose one of {listed(found)} {remedy}."
+                f"Choose one of {listed(offered)} {remedy}."
             )
         return named[0]
 
@@ -131,7 +131,11 @@ def unique(names: Sequence[str], owner: object) -> list[str]:
     twice, taken, result = [name for name, n in Counter(names).items() if n > 1], set(names), []
     for name in names:
         if name in twice:
-            name = next(own for n in range(len(taken) + 1) if (own := f"{name}-{n}") not in taken)
+            name = next(
+                numbered_name
+                for n in range(len(taken) + 1)
+                if (numbered_name := f"{name}-{n}") not in taken
+            )
             taken.add(name)
         result.append(name)
     if twice:
@@ -178,18 +182,20 @@ def stream_channels(
         if described:
             warn(f"{owner} has {count} channels but names {len(described)}, so none counts.")
         described = [["", "", ""]] * count
-    labels, units, types = zip(*([own.strip() for own in row] for row in described), strict=True)
+    labels, units, types = zip(*([cell.strip() for cell in row] for row in described), strict=True)
     names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
     # Many devices call every channel EEG, so that type is left to the name.
-    kinds = [kind_of(own or kind) for own in types]
+    kinds = [kind_of(stated or kind) for stated in types]
     channels = channels_of(
         owner,
         names,
         [_POWERS.get(unit, unit) for unit in units],
-        kinds=[None if own == "eeg" else own for own in kinds],
+        kinds=[None if guess == "eeg" else guess for guess in kinds],
     )
     # A trigger's codes are no volts, though MNE-LSL gives them the power 0 too.
     return tuple(
-        Channel(own.name, own.type, "") if own.type == "stim" and unit in _POWERS else own
-        for own, unit in zip(channels, units, strict=True)
+        Channel(channel.name, channel.type, "")
+        if channel.type == "stim" and unit in _POWERS
+        else channel
+        for channel, unit in zip(channels, units, strict=True)
     )

@@ -28,7 +28,8 @@ from cortiscope.io.timeline import Timeline, interrupted, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_FIRST_ROWS, _PROBE = 300, 2**18
+_FIRST_ROWS = 300
+_PROBE = 2**18
 
 _BLOCK_CELLS = 2**16
 
@@ -49,9 +50,9 @@ def read_signal_table(request: Request) -> Recording:
     timeline = _timeline(scratch, layout, parser, request)
     channels = channels_of(
         path,
-        [own.name or str(number) for number, own in enumerate(signals, 1)],
-        [own.unit for own in signals],
-        kinds=[own.kind for own in signals],
+        [column.name or str(number) for number, column in enumerate(signals, 1)],
+        [column.unit for column in signals],
+        kinds=[column.kind for column in signals],
     )
     events = sorted(timeline.event(*run) for run in parser.runs)
     source = Fetched(
@@ -121,7 +122,7 @@ class _RowParser:
     def _whole(self, rows: Iterator[Cells]) -> Iterator[Cells]:
         """Pass over notes and repeated headers. Only the last line may lack its end."""
         layout, needed, last = self._layout, max(self.kept) + 1, None
-        width, header = len(layout.columns), [own for own in layout.header if own]
+        width, header = len(layout.columns), [title for title in layout.header if title]
         ends: deque[str] = deque(maxlen=100)
         for line, cells in rows:
             if not cells[0][:1].isdigit() and _is_note(cells, header, width):
@@ -157,7 +158,9 @@ class _RowParser:
         elif (plain := _plain_numbers(cells, self._layout.decimal)) is not None:
             values = plain
         else:
-            values = np.array([self._number(index, *own) for own in zip(cells, lines, strict=True)])
+            values = np.array(
+                [self._number(index, *located) for located in zip(cells, lines, strict=True)]
+            )
         if role in ("time", "clock") and not np.isfinite(values).all():
             row = int(np.isfinite(values).argmin())
             raise InputError(
@@ -278,7 +281,7 @@ def _is_stump(cell: str, above: Sequence[str]) -> bool:
 
     if len(above) < 8 or is_missing(cell):
         return False
-    shorter = len({len(own) for own in above}) == 1 and len(above[0]) > max(len(cell), 9)
+    shorter = len({len(earlier) for earlier in above}) == 1 and len(above[0]) > max(len(cell), 9)
     return shorter or not is_value(cell) or decimals(cell) < min(map(decimals, above))
 
 

@@ -58,11 +58,11 @@ def _columns_of(titles: list[str], units: list[str], body: list[list[str]]) -> l
     """The rows of `body` are as long as `titles` and `units`, whose cells may be empty."""
     cells = [[row[i] for row in body if not is_missing(row[i])] for i in range(len(titles))]
     columns = list(map(_column, titles, units, cells))
-    signals = [index for index, own in enumerate(columns) if own.role == "signal"]
+    signals = [index for index, column in enumerate(columns) if column.role == "signal"]
     for index in [] if any(titles) else signals:
         if is_unix_time(_values(cells[index])):
             columns[index] = Column(f"{index + 1}", "time")
-    if any(own.role in ("time", "clock") for own in columns):
+    if any(column.role in ("time", "clock") for column in columns):
         return columns
     # With no title, or one in another language, time is known by its place and its even rise.
     for index in signals[:1] + ([] if any(titles) else signals[-1:]):
@@ -79,7 +79,7 @@ def _columns_of(titles: list[str], units: list[str], body: list[list[str]]) -> l
 
 def counts(cells: Sequence[str]) -> bool:
     """Tell whether the cells number their rows."""
-    if len(cells) < 8 or not all(re.fullmatch(r"\d{1,15}([.,]0*)?", own, re.A) for own in cells):
+    if len(cells) < 8 or not all(re.fullmatch(r"\d{1,15}([.,]0*)?", cell, re.A) for cell in cells):
         return False
     return bool(np.mean(np.diff(_values(cells)) == 1) > 0.9)
 
@@ -127,7 +127,7 @@ def _role(title: str, cells: list[str]) -> Role:
 
 
 def _values(cells: Sequence[str]) -> Array:
-    values = np.array([float(own.replace(",", ".")) for own in cells if _PLAIN.fullmatch(own)])
+    values = np.array([float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell)])
     return values[np.abs(values) < 1e30]
 
 
@@ -144,7 +144,7 @@ class Layout:
     """Those that the device can have."""
 
     def having(self, *roles: Role) -> list[int]:
-        return [index for index, own in enumerate(self.columns) if own.role in roles]
+        return [index for index, column in enumerate(self.columns) if column.role in roles]
 
 
 def numeric_share(numbered: list[Cells]) -> float:
@@ -154,7 +154,7 @@ def numeric_share(numbered: list[Cells]) -> float:
     if named and _may_be_one_column(rows[1:]):
         return 0.0  # Under a single name, the commas are decimal.
     rows = rows[len(rows) // 2 :][-40:]
-    cells = [cell for own in rows for cell in own[:64]]
+    cells = [cell for row in rows for cell in row[:64]]
     share = sum(len(cell) for cell in cells if is_value(cell)) / max(sum(map(len, cells)), 1)
     return round(share, 2) + 0.001 * (len(cells) > len(rows))
 
@@ -323,12 +323,12 @@ def _filled(cells: Sequence[str]) -> int:
 
 def _stated_rate(preamble: str) -> float | None:
     """A space may stand for a comma at which the line was split."""
-    if not (found := _RATE.search(preamble)):
+    if not (match := _RATE.search(preamble)):
         return None
-    whole, rest, power = found["whole"], found["rest"] or "", found["power"] or ""
-    unit = (found["after"] or found["before"] or "").lower()
+    whole, rest, power = match["whole"], match["rest"] or "", match["power"] or ""
+    unit = (match["after"] or match["before"] or "").lower()
     if len(rest) == 3 and 0 < float(whole) < 100 and unit != "khz" and not power:
         return float(whole + rest) if len(whole) == 1 else None  # 30.000 may be either.
-    if found["mark"] == " " and not found["after"]:
+    if match["mark"] == " " and not match["after"]:
         rest = ""
     return float(f"{whole}.{rest}{power}") * (1000 if unit == "khz" else 1) or None

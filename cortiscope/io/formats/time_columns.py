@@ -68,7 +68,11 @@ def seconds_per_unit(values: Array, title: str, request: Request, stated: float 
     values = values[np.isfinite(values)]
     if len(values) < 2 or (step := rough_period(values)) <= 0:
         return 1.0
-    if unix := [own for own in _FRACTIONS if 6e8 < values[0] * own < 4e9 and step * own <= 2]:
+    if unix := [
+        fraction
+        for fraction in _FRACTIONS
+        if 6e8 < values[0] * fraction < 4e9 and step * fraction <= 2
+    ]:
         return unix[0]
     if step < 1e-6:  # Excel and MATLAB count dates in days.
         return _DAY
@@ -76,14 +80,14 @@ def seconds_per_unit(values: Array, title: str, request: Request, stated: float 
     if nominal := request.sfreq or stated:
         if counts:
             return 1 / nominal
-        exact = [own for own in (60.0, 3600.0) if abs(step * own * nominal - 1) < 0.01]
-        return min(exact or _FRACTIONS, key=lambda own: abs(np.log(step * own * nominal)))
+        exact = [seconds for seconds in (60.0, 3600.0) if abs(step * seconds * nominal - 1) < 0.01]
+        return min(exact or _FRACTIONS, key=lambda seconds: abs(np.log(step * seconds * nominal)))
     if counts:
         raise NoRateError(
             f"{request.path}: its column {title} rises by 1, which may count samples or "
             "milliseconds. Give the rate with --sfreq, or in the manifest's sfreq column."
         )
-    scale = next((own for own in _FRACTIONS if step * own < 0.4), min(_FRACTIONS))
+    scale = next((fraction for fraction in _FRACTIONS if step * fraction < 0.4), min(_FRACTIONS))
     if scale < 1 or not 2e-5 <= step <= 0.025:
         warn(
             f"{request.path}: its column {title} states no unit, so it is read in "
@@ -103,23 +107,23 @@ class Clock:
 
     def seconds(self, cells: Sequence[str]) -> Array:
         """Return NaN for what is no time. A spreadsheet shows midnight as the date alone."""
-        found = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
-        return np.array(list(map(self._next, found)))
+        matches = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
+        return np.array(list(map(self._next, matches)))
 
-    def _next(self, found: re.Match[str] | None) -> float:
-        if found is None:
+    def _next(self, match: re.Match[str] | None) -> float:
+        if match is None:
             return np.nan
-        hour = int(found["h"] or 0)
-        if found["half"]:
-            hour = hour % 12 + 12 * (found["half"].upper() == "PM")
-        time = 3600 * hour + 60 * int(found["m"]) + float(re.sub("[,:]", ".", found["s"]))
-        turn = 86400 if found["h"] else 3600
+        hour = int(match["h"] or 0)
+        if match["half"]:
+            hour = hour % 12 + 12 * (match["half"].upper() == "PM")
+        time = 3600 * hour + 60 * int(match["m"]) + float(re.sub("[,:]", ".", match["s"]))
+        turn = 86400 if match["h"] else 3600
         if self._last is not None:
-            if found["date"] != self._date:
-                self._turns += 86400 * _days_between(self._date, found["date"])
-            elif time < self._last - turn / 2 and not found["date"]:
+            if match["date"] != self._date:
+                self._turns += 86400 * _days_between(self._date, match["date"])
+            elif time < self._last - turn / 2 and not match["date"]:
                 self._turns += turn
-        self._last, self._date = time, found["date"]
+        self._last, self._date = time, match["date"]
         return time + self._turns
 
 

@@ -24,27 +24,33 @@ def read_xdf(request: Request) -> Recording:
     path, pyxdf = request.path, optional("pyxdf", "formats", request.path)
     with _silenced():
         headers = pyxdf.resolve_streams(str(path))
-    numeric = [own for own in headers if own["channel_format"] != "string"]
-    sampled = [own for own in numeric if own["nominal_srate"] or _is_brain(own)]
-    twice = Counter(own["name"] for own in sampled)
+    numeric = [header for header in headers if header["channel_format"] != "string"]
+    sampled = [header for header in numeric if header["nominal_srate"] or _is_brain(header)]
+    twice = Counter(header["name"] for header in sampled)
     streams = {
-        own["name"] + f" {own['stream_id']}" * (twice[own["name"]] > 1): own for own in sampled
+        header["name"] + (f" {header['stream_id']}" if twice[header["name"]] > 1 else ""): header
+        for header in sampled
     }
     if not streams:
         raise InputError(f"{path} holds markers only. Give a file with a sampled stream.")
-    likely = [name for name, own in streams.items() if _is_brain(own)] or list(streams)
+    likely = [name for name, header in streams.items() if _is_brain(header)] or list(streams)
     if len(likely) > 1 and request.series is None:  # A stream that was lost may be empty.
         with _silenced():
-            counted = _load(pyxdf, path, [streams[own]["stream_id"] for own in likely], None, None)
-        filled = [own for own in likely if len(counted[streams[own]["stream_id"]]["time_stamps"])]
+            counted = _load(
+                pyxdf, path, [streams[name]["stream_id"] for name in likely], None, None
+            )
+        filled = [
+            name for name in likely if len(counted[streams[name]["stream_id"]]["time_stamps"])
+        ]
         likely = filled or likely[:1]
     chosen = streams[series := request.choose(streams, likely)]
     check_channels(chosen["channel_count"], path)
 
     markers = [
-        own["stream_id"]
-        for own in headers
-        if own["channel_format"] == "string" or (own not in sampled and own["channel_count"] == 1)
+        header["stream_id"]
+        for header in headers
+        if header["channel_format"] == "string"
+        or (header not in sampled and header["channel_count"] == 1)
     ]
     scratch = Scratch(chosen["channel_count"])
     with _silenced():
@@ -62,8 +68,10 @@ def read_xdf(request: Request) -> Recording:
         warn_cut_short(path, len(stream["time_stamps"]) / timeline.sfreq)
     events = [
         Event(timeline.at_stamp(stamp), 0.0, _label(values))
-        for own in loaded.values()
-        for stamp, values in zip(own["time_stamps"].tolist(), own["time_series"], strict=False)
+        for marker_stream in loaded.values()
+        for stamp, values in zip(
+            marker_stream["time_stamps"].tolist(), marker_stream["time_series"], strict=False
+        )
     ]
     channels = _channels(stream["info"], path)
     return Recording(str(path), channels, source, (path,), sorted(events), series=series)
@@ -105,11 +113,11 @@ def _load(
     streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
     if failures:
         raise failures[0]
-    return {own["info"]["stream_id"]: own for own in streams}
+    return {stream["info"]["stream_id"]: stream for stream in streams}
 
 
 def _label(values: Any) -> str:
-    return "/".join(own if isinstance(own, str) else f"{own:.12g}" for own in values)
+    return "/".join(value if isinstance(value, str) else f"{value:.12g}" for value in values)
 
 
 def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
@@ -117,13 +125,15 @@ def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
         described = list(info["desc"][0]["channels"][0]["channel"])
     except (TypeError, IndexError, KeyError):
         described = []
-    rows = [[((own or {}).get(field) or [""])[0] or "" for field in FIELDS] for own in described]
+    rows = [
+        [((channel or {}).get(field) or [""])[0] or "" for field in FIELDS] for channel in described
+    ]
     return stream_channels(owner, int(info["channel_count"][0]), info["type"][0] or "", rows)
 
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """pyxdf logs tracebacks for a cut file, and warns of sound ones."""
+    """pyxdf logs tracebacks for a cut file, and warns of valid ones."""
     log = logging.getLogger("pyxdf")
     level = log.level
     log.setLevel(logging.CRITICAL)

@@ -37,7 +37,8 @@ _MUTATION = np.array([[1.5, 1.0, 1.2, 1.2], [0.75, 0.9, 1.0, 1.0], [1.0, 1.0, 1.
 _SPREAD = np.array([0.2, 0.05, 0.12, 0.08])
 
 BANDS = ((8.0, 13.0), (18.0, 28.0), (62.0, 75.0))
-_ENVELOPE_BAND, _DEPTH = (0.1, 1.0), 0.6
+_ENVELOPE_BAND = (0.1, 1.0)
+_DEPTH = 0.6
 _MICROVOLTS = 10.0
 
 
@@ -148,8 +149,8 @@ def _chain_signal(
 ) -> Array:
     """People differ more than states do, and they blink and tense their foreheads in all."""
     person, times = Person.drawn(rng), np.arange(samples) / SFREQ
-    labels = np.array([own.label for own in events])
-    labels = labels[np.searchsorted([own.onset for own in events], times, "right") - 1]
+    labels = np.array([event.label for event in events])
+    labels = labels[np.searchsorted([event.onset for event in events], times, "right") - 1]
     shared = np.hstack([spread(place, 0.45) for place in _POSITIONS.values()])
     signal = 9 * shared @ background(rng, (len(_POSITIONS), samples), SFREQ, person.slope)
     for name, (hz, place, microvolts) in RHYTHMS.items():
@@ -178,10 +179,10 @@ def simulate_animals(subjects: int, seconds: float, effect: float, seed: int) ->
             np.random.default_rng([seed, 0, litter]),
             np.random.default_rng([seed, 1, index]),
         )
-        own = 0.6 * shared.standard_normal(_WILDTYPE.shape) + 0.8 * rng.standard_normal(
+        individual = 0.6 * shared.standard_normal(_WILDTYPE.shape) + 0.8 * rng.standard_normal(
             _WILDTYPE.shape
         )
-        traits = _WILDTYPE * _MUTATION ** (effect * mutant) * np.exp(_SPREAD * own)
+        traits = _WILDTYPE * _MUTATION ** (effect * mutant) * np.exp(_SPREAD * individual)
         subject = f"sim{seed}-{index + 1:02d}"
         name = f"simulated/{subject}"
         recording = from_array(
@@ -270,7 +271,7 @@ def simulate_movement(
     """One subject. A single target is the sum of three envelopes; several each have their own."""
     bands = BANDS if targets == 1 else [BANDS[-1 - i % len(BANDS)] for i in range(targets)]
     planted = mixture(np.random.default_rng(seed), seconds, bands=bands, rivals=rivals, noise=noise)
-    fingers = {f"finger{i + 1}": own for i, own in enumerate(planted.envelopes)}
+    fingers = {f"finger{i + 1}": envelope for i, envelope in enumerate(planted.envelopes)}
     return study_of(
         planted, fingers if targets > 1 else {"movement": planted.envelopes.sum(axis=0)}, seed
     )

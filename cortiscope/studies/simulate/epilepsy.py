@@ -189,10 +189,10 @@ def spreading_spikes(
         order = rng.permutation(len(clusters)) if shuffled else np.arange(len(clusters))
         time = 1 + _SLOT * volley + rng.uniform()
         for index in order[: rng.geometric(1 - onward)]:
-            found = [name for name in clusters[index] if rng.uniform() > 1 / 6]
-            spikes += [(time + rng.normal(0, 0.002), name) for name in found]
+            spiking = [name for name in clusters[index] if rng.uniform() > 1 / 6]
+            spikes += [(time + rng.normal(0, 0.002), name) for name in spiking]
             time += lag * rng.uniform(0.75, 1.25)
-    names = [name for own in clusters for name in own]
+    names = [name for cluster in clusters for name in cluster]
     spikes += [(rng.uniform(1, _SLOT * volleys), rng.choice(names)) for _ in range(volleys // 2)]
     return pd.DataFrame(sorted(spikes), columns=["peak_time", "channel"])
 

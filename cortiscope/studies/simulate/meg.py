@@ -20,7 +20,9 @@ from features.arrays import Array
 from features.sources.mesh import Mesh, unit
 from features.sources.sensors import balance, principal_orientations, seen_by
 
-_FOLD, _STEEPEST, _MEANDER = 0.05, 1.45, 0.06
+_FOLD = 0.05
+_STEEPEST = 1.45
+_MEANDER = 0.06
 
 
 def helmet(sources: int = 200, channels: int = 64, seed: int = 0) -> tuple[Array, Array]:
@@ -129,8 +131,8 @@ def coupled(independent: Array, lags: Sequence[float], coherence: float) -> Arra
     """
     signals = independent.copy()
     for pair, lag in enumerate(lags):
-        first, own = signals[..., 2 * pair, :], signals[..., 2 * pair + 1, :]
-        mixed = coherence * first + np.sqrt(1 - coherence**2) * own
+        first, second = signals[..., 2 * pair, :], signals[..., 2 * pair + 1, :]
+        mixed = coherence * first + np.sqrt(1 - coherence**2) * second
         signals[..., 2 * pair + 1, :] = mixed * np.exp(-1j * np.radians(lag))
     return signals
 
@@ -206,7 +208,7 @@ def planted_spike(
         offsets = (patch.flat[vertices] - patch.flat[start]) @ [1, 1j] * np.exp(-1j * angle)
         aside = np.where(offsets.real > 0, abs(offsets.imag), abs(offsets))
         strength *= np.exp(-0.5 * (aside / (rng.uniform(0.004, 0.012) / 2.355)) ** 2)
-    vertices, share, strength = (own[strength > 0.02] for own in (vertices, share, strength))
+    vertices, share, strength = (values[strength > 0.02] for values in (vertices, share, strength))
     arrivals = (share - 0.5) * duration * (speed is not None) + rng.uniform(-0.004, 0.004)
     shape = str(rng.choice(["triangle", "gaussian", "difference"]))
     form = (shape, rng.uniform(0.02, 0.07), rng.uniform(0.15, 0.4), rng.uniform(0.1, 0.5))

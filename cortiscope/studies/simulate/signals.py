@@ -71,10 +71,10 @@ def sleep(
         x += 170 * since * np.exp(-0.5 * since**2)
 
     def add(onset: float, duration: float, hz: float, amplitude: float) -> None:
-        own = slice(round(onset * sfreq), round((onset + duration) * sfreq))
-        since = times[own] - onset
+        span = slice(round(onset * sfreq), round((onset + duration) * sfreq))
+        since = times[span] - onset
         phase = 2 * np.pi * since * (hz + rng.normal(-0.3, 0.3) * (since - duration) / 2)
-        x[own] += (
+        x[span] += (
             amplitude * signal.windows.tukey(len(since), 0.7) * np.sin(phase + rng.uniform(0, 7))
         )
 

@@ -37,9 +37,13 @@ WORDS = (
 )
 
 SFREQ = 1000
-_SOURCES, _BAND, _LEADS = 6, (70.0, 150.0), (0.05, 0.2)
+_SOURCES = 6
+_BAND = (70.0, 150.0)
+_LEADS = (0.05, 0.2)
 _PAUSES = (0.9, 1.5)
-_MICROVOLTS, _ROOM, _FRAMES_A_SECOND = 5.0, 3e-4, 100
+_MICROVOLTS = 5.0
+_ROOM = 3e-4
+_FRAMES_A_SECOND = 100
 
 
 class _Phone(NamedTuple):
@@ -80,7 +84,7 @@ def spoken(word: str, rng: np.random.Generator) -> Array:
     edges = np.r_[0, ends]
     held = np.column_stack([edges[:-1] + 0.015, edges[1:] - 0.015]).ravel()
     first, second, voice, hiss = (
-        np.interp(stft.t(len(times)), held, np.repeat(own, 2)) for own in phones.T[:4]
+        np.interp(stft.t(len(times)), held, np.repeat(track, 2)) for track in phones.T[:4]
     )
     freqs = stft.f[:, np.newaxis]
     tract = 1 / (1 + ((freqs - first) / 110) ** 2) + 0.5 / (1 + ((freqs - second) / 140) ** 2)
@@ -123,8 +127,8 @@ def session(
     places = anatomy.permutation(np.linspace(0, contacts - 1, _SOURCES).round())
     topographies = _reach(places + spread * anatomy.uniform(-0.5, 0.5, _SOURCES), contacts, spread)
     sources = [
-        (0.5 + own) * np.exp(0.15 * band_noise(rng, samples, SFREQ, (0.1, 3))) * carrier
-        for own in _drives(anatomy, audio, samples)
+        (0.5 + drive) * np.exp(0.15 * band_noise(rng, samples, SFREQ, (0.1, 3))) * carrier
+        for drive in _drives(anatomy, audio, samples)
         for carrier in [band_noise(rng, samples, SFREQ, _BAND)]
     ]
     shared = _reach(np.arange(contacts), contacts, spread)
@@ -140,15 +144,15 @@ def session(
 
 
 def synthesised(rng: np.random.Generator, words: int, repetitions: int) -> dict[str, list[Array]]:
-    return {own: [spoken(own, rng) for _ in range(repetitions)] for own in WORDS[:words]}
+    return {word: [spoken(word, rng) for _ in range(repetitions)] for word in WORDS[:words]}
 
 
 def recorded(folder: Path, repetitions: int) -> dict[str, list[Array]]:
     """Return up to so many takes of each word, from files named like `WORD_anything.wav`."""
     takes: dict[str, list[Array]] = {}
     for path in sorted(folder.glob("*.[wW][aA][vV]")):
-        if len(own := takes.setdefault(path.stem.partition("_")[0], [])) < repetitions:
-            own.append(read_audio(path).mono(VOICE_SFREQ))
+        if len(word_takes := takes.setdefault(path.stem.partition("_")[0], [])) < repetitions:
+            word_takes.append(read_audio(path).mono(VOICE_SFREQ))
     if len(takes) < 2:
         raise InputError(
             f"{folder} does not hold two words. Give data.sounds a folder of files named like "
@@ -181,7 +185,7 @@ def _utterances(
 ) -> tuple[Array, list[Event]]:
     parts, events, length = [np.zeros(2 * VOICE_SFREQ)], [], 2 * VOICE_SFREQ
     for turn in range(max(map(len, takes.values()))):
-        due = [word for word, own in takes.items() if turn < len(own)]
+        due = [word for word, sounds in takes.items() if turn < len(sounds)]
         for word in (due[index] for index in rng.permutation(len(due))):
             sound, pause = takes[word][turn], np.zeros(round(rng.uniform(*_PAUSES) * VOICE_SFREQ))
             events.append(Event(length / VOICE_SFREQ, len(sound) / VOICE_SFREQ, word))
@@ -194,11 +198,11 @@ def _drives(rng: np.random.Generator, audio: Array, samples: int) -> Array:
     """Return for each source the compressed loudness of its part of the spectrum, a lead early."""
     times = np.arange(len(audio) * _FRAMES_A_SECOND // VOICE_SFREQ) / _FRAMES_A_SECOND
     loudness = 10 ** (speech_representation(audio, VOICE_SFREQ, times) / 40)
-    parts = np.array([own.mean(axis=1) for own in np.array_split(loudness, _SOURCES, axis=1)])
+    parts = np.array([band.mean(axis=1) for band in np.array_split(loudness, _SOURCES, axis=1)])
     parts = ndimage.gaussian_filter1d(parts, 1.5, axis=1)
     parts *= 3 / np.quantile(parts, 0.98, axis=1, keepdims=True)
     clock = np.arange(samples) / SFREQ
-    return np.array([np.interp(clock + rng.uniform(*_LEADS), times, own) for own in parts])
+    return np.array([np.interp(clock + rng.uniform(*_LEADS), times, part) for part in parts])
 
 
 def _reach(places: Array, contacts: int, spread: float) -> Array:
