@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
-from annotated_types import MaxLen
+from annotated_types import Interval, MaxLen
 from scipy import fft, signal
 
 from features.arrays import Array, Windows, cached, in_batches
@@ -19,6 +19,7 @@ BANDS = {
     "gamma": (30.0, 45.0),
     "high gamma": (45.0, np.inf),
 }
+_EDGES = tuple((low, None if high == np.inf else high) for low, high in BANDS.values())
 
 
 @part("band_power")
@@ -28,6 +29,10 @@ class BandPower:
     max_frequency: Annotated[float, Key("max_frequency")]
     recent: Annotated[list[int], Key("recent"), MaxLen(64)] = field(default_factory=list)
     """The power of each of these numbers of last samples is added as further bands."""
+    bands: Annotated[tuple[tuple[float, float | None], ...], Key("bands"), MaxLen(1000)] = _EDGES
+    """In Hz. A band with no upper edge ends at `max_frequency`."""
+    taper: Annotated[float, Key("taper"), Interval(ge=0, le=1)] = 0.25
+    """The share of the window that its Tukey taper covers."""
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
@@ -42,16 +47,15 @@ class BandPower:
 
     def _of_last(self, samples: int, windows: Windows) -> Array:
         freqs = fft.rfftfreq(samples, 1 / self.sfreq)
-        inside = [
-            (freqs >= lo) & (freqs < min(hi, self.max_frequency)) for lo, hi in BANDS.values()
-        ]
+        read = freqs < self.max_frequency
+        inside = [read & (freqs >= low) & (freqs < (high or np.inf)) for low, high in self.bands]
         sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
         if not sums.size:
             raise InputError(
                 f"A window of {samples / self.sfreq:g} s resolves nothing below "
                 f"{self.max_frequency:g} Hz. Lengthen it."
             )
-        taper = signal.windows.tukey(samples, 0.25).astype(np.float32)
+        taper = signal.windows.tukey(samples, self.taper).astype(np.float32)
 
         def log_power(batch: Array) -> Array:
             batch = batch[..., -samples:]

@@ -3,9 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.io.recording import without_bad_marks
@@ -53,7 +51,7 @@ def _add(library: Library, arguments: Namespace) -> None:
 
 def _list(library: Library, arguments: Namespace) -> None:
     entries = [entry for name in library.names() for entry in library.entries(name)]
-    facts = [_facts(entry) for entry in entries]
+    facts = [entry.facts() for entry in entries]
     for entry, more in zip(entries, facts, strict=True):
         if not more["intact"]:
             warn(f"{entry} is missing or does not match its checksum. Restore or remove it.")
@@ -76,7 +74,7 @@ def _show(library: Library, arguments: Namespace) -> None:
     entry = find(library, arguments.name)
     predictor = load(verified(entry))
     if arguments.json:
-        sys.stdout.write(json_bytes(_facts(entry) | card_facts(predictor)).decode())
+        sys.stdout.write(json_bytes(entry.facts() | card_facts(predictor)).decode())
         return
     rows = [["Predictor", str(entry)], ["Added", entry.added], ["Note", entry.note]]
     rows += [["Person", entry.person], ["Adapted from", entry.parent], ["File", str(entry.path)]]
@@ -157,14 +155,6 @@ def _register(library: Library, arguments: Namespace) -> None:
 
 def _print_added(library: Library, entry: Entry, new: bool) -> None:
     print(f"Added {entry} to {library.home}." if new else f"It is there already, as {entry}.")
-
-
-def _facts(entry: Entry) -> dict[str, Any]:
-    stored = {
-        key: value for key, value in asdict(entry).items() if key not in ("folder", "removed")
-    }
-    place = {"path": str(entry.path), "intact": entry.intact}
-    return {"name": entry.name, "version": entry.version, **stored, **place}
 
 
 def name_states(arguments: Namespace) -> None:

@@ -15,18 +15,24 @@ from cortiscope.training.config import Tracking
 from features.errors import InputError
 
 _PACKAGES = ("cortiscope", "decoders", "features")
+# What the loader needs in order to predict.
 _NEEDS = (
-    *("charset-normalizer", "edfio", "filelock", "mne", "numba", "numpy", "onnx", "onnxruntime"),
-    *(
-        "annotated-types",
-        "pandas",
-        "pydantic",
-        "pywavelets",
-        "pyyaml",
-        "rich",
-        "scipy",
-        "threadpoolctl",
-    ),
+    "annotated-types",
+    "charset-normalizer",
+    "edfio",
+    "filelock",
+    "mne",
+    "numba",
+    "numpy",
+    "onnx",
+    "onnxruntime",
+    "pandas",
+    "pydantic",
+    "pywavelets",
+    "pyyaml",
+    "rich",
+    "scipy",
+    "threadpoolctl",
 )
 
 
@@ -37,7 +43,7 @@ def register(entry: Entry, predictor: Predictor, uri: str, subject_data: bool = 
             f"{entry} needs each person's calibration, which a request cannot carry. Register a "
             "version from: cortiscope library adapt"
         )
-    # MLflow's newest version is no more to be someone's own than the library's is.
+    # A version that is adapted to one person must not become the newest of the common name.
     name = f"{entry.name}-{entry.person}" if entry.person else entry.name
     refusal = InputError(
         f"MLflow at {without_secrets(uri)} keeps its models on a server, and {entry} is made from "
@@ -59,8 +65,11 @@ def register(entry: Entry, predictor: Predictor, uri: str, subject_data: bool = 
 
 
 def _known(store: tracking.Store, name: str, entry: Entry) -> Any:
-    found = store.client.search_model_versions(f"name = '{name}'", order_by=["version_number DESC"])
-    return next((own.version for own in found[:1] if own.tags.get("sha256") == entry.sha256), None)
+    order = ["version_number DESC"]
+    newest = store.client.search_model_versions(f"name = '{name}'", order_by=order)[:1]
+    return next(
+        (model.version for model in newest if model.tags.get("sha256") == entry.sha256), None
+    )
 
 
 def _added(store: tracking.Store, name: str, entry: Entry) -> Any:
@@ -88,7 +97,7 @@ def _save(entry: Entry, folder: Path) -> None:
         str(folder),
         loader_module=served.__name__,
         data_path=str(entry.path),
-        code_paths=[import_module(own).__path__[0] for own in _PACKAGES],
-        pip_requirements=[f"{own}=={metadata.version(own)}" for own in _NEEDS],
+        code_paths=[import_module(name).__path__[0] for name in _PACKAGES],
+        pip_requirements=[f"{name}=={metadata.version(name)}" for name in _NEEDS],
         signature=ModelSignature(params=params),
     )

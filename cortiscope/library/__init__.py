@@ -1,1 +1,1 @@
-"""A folder of predictors, by name and version."""
+"""Holds only the loader that registered MLflow models name, which must keep its path."""

@@ -15,7 +15,7 @@ from cortiscope.predictor.predictor import Predictor
 from features.errors import InputError, collected_warnings
 
 # MLflow answers each request in a thread, and Python has one set of warnings for all threads.
-_TURN = threading.Lock()
+_REQUEST_LOCK = threading.Lock()
 
 
 class Served:
@@ -26,15 +26,15 @@ class Served:
         """Take a row for each sample and a column for each channel, and return `predict`'s rows."""
         from mlflow.exceptions import MlflowException
 
-        with _TURN, tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
+        with _REQUEST_LOCK, tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
             path = Path(folder) / "request"
             try:
-                found = self._predicted(table, path.with_suffix(".csv"), **params or {})
+                rows = self._predicted(table, path.with_suffix(".csv"), **params or {})
             except InputError as error:
                 cause = str(error).replace(f"{path}.csv", "The request")
                 raise MlflowException.invalid_parameter_value(cause) from error
-        found = found.assign(warnings=" ".join(notes).replace(f"{path}.csv", "The request"))
-        return found.astype(object).where(found.notna(), None)  # JSON has no NaN.
+        rows = rows.assign(warnings=" ".join(notes).replace(f"{path}.csv", "The request"))
+        return rows.astype(object).where(rows.notna(), None)  # JSON has no NaN.
 
     def _predicted(
         self, table: Any, path: Path, sfreq: float = 0.0, unit: str = "uV"
@@ -44,12 +44,12 @@ class Served:
         except (ValueError, TypeError) as error:
             raise InputError("The request is no table. Send a column for each channel.") from error
         recording, pipeline = read(path, sfreq=sfreq or None, unit=unit), self._predictor.pipeline
-        others = dict(zip(pipeline.channels, pipeline.units, strict=True))
+        units = dict(zip(pipeline.channels, pipeline.units, strict=True))
         channels = tuple(
-            own
-            if others.get(own.name, MICROVOLT) == MICROVOLT
-            else replace(own, unit=others[own.name], gain=1.0)
-            for own in recording.channels
+            channel
+            if units.get(channel.name, MICROVOLT) == MICROVOLT
+            else replace(channel, unit=units[channel.name], gain=1.0)
+            for channel in recording.channels
         )
         return self._predictor.predict(replace(recording, name="The request", channels=channels))
 

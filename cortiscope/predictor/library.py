@@ -1,7 +1,9 @@
-"""The library's folder: `NAME/VERSION/` holds `predictor.zip` and `entry.json`.
+"""The library of predictors, and the way from what a user typed to a predictor's file.
 
-A version is built aside and renamed into place, so a reader needs no lock and never sees half of
-one. A removed version keeps its entry, so that its number never comes to mean another predictor.
+A user names a file, `NAME`, `NAME@VERSION` or `NAME@PERSON`. In the library's folder,
+`NAME/VERSION/` holds `predictor.zip` and `entry.json`. A version is built aside and renamed into
+place, so a reader needs no lock and never sees half of one. A removed version keeps its entry, so
+that its number never comes to mean another predictor.
 """
 
 import hashlib
@@ -13,39 +15,53 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from platformdirs import user_data_path
+from pydantic import BaseModel, ConfigDict, Field
 
 from cortiscope.io.outputs import json_bytes, write_atomically
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
+if TYPE_CHECKING:
+    from cortiscope.predictor.predictor import Predictor
+
 FORMAT = 1
-PREDICTOR, ENTRY, _DRAFT = "predictor.zip", "entry.json", ".draft-"
+PREDICTOR = "predictor.zip"
+ENTRY = "entry.json"
+_DRAFT = ".draft-"
 _NAME = re.compile(r"\w([\w.-]{0,62}\w)?")
 # Windows gives no folder these names, and a library may be copied there.
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.zip", re.IGNORECASE)
 
+Place = str | os.PathLike[str]
 
-@dataclass(frozen=True)
-class Entry:
-    folder: Path
-    sha256: str
-    added: str
-    purpose: str
-    model: str
-    note: str = ""
-    parent: str = ""
+
+class _DamagedError(InputError):
+    pass
+
+
+class Entry(BaseModel):
+    """One version. The alias of each field is its key in `entry.json`."""
+
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid", defer_build=True)
+
+    folder: Path = Field(exclude=True)
+    sha256: str = Field(alias="sha256")
+    added: str = Field(alias="added")
+    purpose: str = Field(alias="purpose")
+    model: str = Field(alias="model")
+    note: str = Field(default="", alias="note")
+    parent: str = Field(default="", alias="parent")
     """The version that it was adapted from."""
-    person: str = ""
-    """Whom it was adapted to."""
-    removed: str = ""
+    person: str = Field(alias="person")
+    """Whom it was adapted to. It has no default, or a damaged entry would become everyone's."""
+    removed: str = Field(default="", alias="removed")
 
     @property
     def name(self) -> str:
@@ -71,12 +87,17 @@ class Entry:
             return False
 
     def stored(self) -> bytes:
-        own = {key: value for key, value in asdict(self).items() if key != "folder"}
-        return json_bytes({"format": FORMAT, **own})
+        return json_bytes({"format": FORMAT, **self.model_dump(by_alias=True)})
+
+    def facts(self) -> dict[str, Any]:
+        """Return what `library list --json` prints of it."""
+        stored = self.model_dump(by_alias=True, exclude={"removed"})
+        file = {"path": str(self.path), "intact": self.intact}
+        return {"name": self.name, "version": self.version, **stored, **file}
 
 
 class Library:
-    def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
+    def __init__(self, folder: Place | None = None) -> None:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
         self.home = user_path(given) if given else user_data_path("cortiscope") / "library"
         self._is_default = not given
@@ -86,34 +107,35 @@ class Library:
 
     def names(self) -> list[str]:
         with self._explained("read"):
-            return [own.name for own in self._shelves() if _numbered(own)]
+            return [folder.name for folder in self._name_folders() if _numbered(folder)]
 
     def folders(self, name: str) -> list[Path]:
         """Return the folder of each version that there has been, the oldest first."""
         with self._explained("read"):
-            return _numbered(self._shelf(name))
+            return _numbered(self._name_folder(name))
 
     def entries(self, name: str) -> list[Entry]:
         """Return the versions that can be read and have not been removed."""
-        found = []
+        entries = []
         for folder in self.folders(name):
             try:
-                found.append(entry_in(folder))
+                entries.append(_read_entry(folder))
             except InputError as error:
                 warn(str(error))
-        return [own for own in found if not own.removed]
+        return [entry for entry in entries if not entry.removed]
 
-    def add(self, name: str, content: bytes, **facts: str) -> tuple[Entry, bool]:
+    def add(self, name: str, content: bytes, person: str = "", **facts: str) -> tuple[Entry, bool]:
         """Return the version that holds these bytes, and whether it is new."""
         check_name(name)
         digest = hashlib.sha256(content).hexdigest()
         with self._locked():
             # Going back to an older predictor is a new version, so only the last one counts.
-            alike = [own for own in self.entries(name) if own.person == facts.get("person", "")]
+            alike = [entry for entry in self.entries(name) if entry.person == person]
             if alike and alike[-1].sha256 == digest and alike[-1].intact:
                 return alike[-1], False
-            number = max((int(own.name) for own in self.folders(name)), default=0) + 1
-            entry = Entry(self._shelf(name) / str(number), digest, _now(), **facts)
+            number = max((int(folder.name) for folder in self.folders(name)), default=0) + 1
+            folder = self._name_folder(name) / str(number)
+            entry = Entry(folder=folder, sha256=digest, added=_now(), person=person, **facts)
             draft = self.home / f"{_DRAFT}{uuid4().hex}"
             try:
                 write_atomically(draft / PREDICTOR, content)
@@ -128,29 +150,29 @@ class Library:
         """Return whether it had not been removed before."""
         with self._locked():
             try:
-                entry = entry_in(folder)
-            except DamagedError as error:
+                entry = _read_entry(folder)
+            except _DamagedError as error:
                 names = {path.name for path in folder.glob("[!.]*")}
                 if names == {PREDICTOR} or names - {PREDICTOR, ENTRY}:
                     raise InputError(
                         f"{folder} has no readable {ENTRY} to show that the library wrote its "
                         "files. Name another folder with --library, or delete them yourself."
                     ) from error
-                entry = Entry(folder, "", "", "", "")
+                entry = Entry(folder=folder, sha256="", added="", purpose="", model="", person="")
             # Nothing of the person stays.
-            gone = replace(entry, note="", person="", removed=entry.removed or _now())
-            write_atomically(folder / ENTRY, gone.stored())
+            cleared = {"note": "", "person": "", "removed": entry.removed or _now()}
+            write_atomically(folder / ENTRY, entry.model_copy(update=cleared).stored())
             entry.path.unlink(missing_ok=True)
         return not entry.removed
 
-    def _shelves(self) -> list[Path]:
+    def _name_folders(self) -> list[Path]:
         with self._explained("read"):
-            found = self.home.iterdir() if self.home.is_dir() else ()
-            return sorted(own for own in found if is_name(own.name) and own.is_dir())
+            paths = self.home.iterdir() if self.home.is_dir() else ()
+            return sorted(path for path in paths if is_name(path.name) and path.is_dir())
 
-    def _shelf(self, name: str) -> Path:
+    def _name_folder(self, name: str) -> Path:
         """Letter case is ignored, as some file systems do."""
-        alike = (own for own in self._shelves() if same(own.name, name))
+        alike = (folder for folder in self._name_folders() if same(folder.name, name))
         return next(alike, self.home / _composed(name))
 
     @contextmanager
@@ -178,32 +200,67 @@ class Library:
             ) from error
 
 
-class DamagedError(InputError):
-    pass
+def load(path: Place, *, library: Place | None = None) -> "Predictor":
+    """Open a `predictor.zip`, the one in a run's folder, or one that the library holds by name.
+
+    No code in it is run, and it can read no other file.
+    """
+    from cortiscope.predictor import archive
+
+    return archive.load(_file(path, library))
 
 
-def entry_in(folder: Path) -> Entry:
-    path, label = folder / ENTRY, f"{folder.parent.name}@{folder.name}"
-    try:
-        # A sweep's jobs are numbered too, and removing one would delete its predictor.
-        if not path.exists() and any(own.name != PREDICTOR for own in folder.glob("[!.]*")):
-            raise InputError(
-                f"{folder} holds other files and no {ENTRY}, so it is no part of a library. "
-                "Name another folder with --library."
-            )
-        stored = json.loads(path.read_bytes())
-        if (version := stored.pop("format")) > FORMAT:
-            raise InputError(f"{path} has the newer format {version}. Upgrade cortiscope.")
-        if "person" not in stored or not all(isinstance(own, str) for own in stored.values()):
-            raise TypeError
-        return Entry(folder, **stored)
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise DamagedError(
-            f"{path} is damaged or missing. Restore it from a backup, or drop that version with: "
-            f"cortiscope library remove {label}"
-        ) from error
+def predictor_files(wanted: Sequence[str], library: Place | None = None) -> dict[str, Path]:
+    """Return each one's file, under a short name that no other has."""
+    if twice := [word for word, count in Counter(wanted).items() if count > 1]:
+        raise InputError(f"The predictor {twice[0]} is given twice. Leave one out.")
+    short = [_short(word) for word in wanted]
+    return {
+        name if short.count(name) == 1 else word: _file(word, library)
+        for name, word in zip(short, wanted, strict=True)
+    }
+
+
+def file_at(place: Place) -> Path:
+    """Return the path, or if it is a run's folder, the predictor in it."""
+    path = user_path(place)
+    return path / PREDICTOR if (path / PREDICTOR).is_file() else path
+
+
+def find(library: Library, wanted: str) -> Entry:
+    """A bare name never means a version that was adapted to someone."""
+    name, _, which = wanted.partition("@")
+    for folder in reversed(folders_of(library, wanted)):
+        entry = _read_entry(folder)
+        if entry.removed and folder.name == which:
+            raise InputError(f"{entry} was removed on {entry.removed[:10]}. Use another version.")
+        if not entry.removed and (folder.name == which or same(entry.person, which)):
+            return entry
+    entries = library.entries(name)
+    there = [f"{entry} (for {entry.person})" if entry.person else entry for entry in entries]
+    if not there:
+        raise InputError(f"Every version of {name} was removed from {library.home}. Add it again.")
+    lacks = f"no {wanted}" if which else f"only versions of {name} that are adapted to one person"
+    raise InputError(f"The library {library.home} has {lacks}. Use one of: {listed(there)}.")
+
+
+def folders_of(library: Library, wanted: str) -> list[Path]:
+    """Return the one version that a number names, or else all those of the name."""
+    name, _, which = wanted.partition("@")
+    if not (folders := library.folders(name) if is_name(name) else []):
+        names = library.names()
+        has = f"It has: {listed(names)}." if names else "Add one with cortiscope library add."
+        raise InputError(f"The library {library.home} has no predictor {name}. {has}")
+    return [folder for folder in folders if folder.name == which] or folders
+
+
+def verified(entry: Entry) -> Path:
+    if not entry.intact:
+        raise InputError(
+            f"{entry.path} is missing or does not match its checksum, so {entry} is not what was "
+            "added. Restore it from a backup, or add the predictor again."
+        )
+    return entry.path
 
 
 def is_name(text: str) -> bool:
@@ -227,97 +284,52 @@ def _composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _numbered(shelf: Path) -> list[Path]:
-    found = shelf.iterdir() if shelf.is_dir() else ()
-    versions = [own for own in found if re.fullmatch("[1-9][0-9]*", own.name) and own.is_dir()]
-    return sorted(versions, key=lambda own: int(own.name))
+def _read_entry(folder: Path) -> Entry:
+    path, label = folder / ENTRY, f"{folder.parent.name}@{folder.name}"
+    try:
+        # A sweep's jobs are numbered too, and removing one would delete its predictor.
+        if not path.exists() and any(file.name != PREDICTOR for file in folder.glob("[!.]*")):
+            raise InputError(
+                f"{folder} holds other files and no {ENTRY}, so it is no part of a library. "
+                "Name another folder with --library."
+            )
+        stored = json.loads(path.read_bytes())
+        if (version := stored.pop("format")) > FORMAT:
+            raise InputError(f"{path} has the newer format {version}. Upgrade cortiscope.")
+        return Entry(folder=folder, **stored)
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise _DamagedError(
+            f"{path} is damaged or missing. Restore it from a backup, or drop that version with: "
+            f"cortiscope library remove {label}"
+        ) from error
+
+
+def _numbered(folder: Path) -> list[Path]:
+    paths = folder.iterdir() if folder.is_dir() else ()
+    versions = [path for path in paths if re.fullmatch("[1-9][0-9]*", path.name) and path.is_dir()]
+    return sorted(versions, key=lambda path: int(path.name))
 
 
 def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-if TYPE_CHECKING:
-    from cortiscope.predictor.predictor import Predictor
-
-Place = str | os.PathLike[str]
-
-
-def load(path: Place, *, library: Place | None = None) -> "Predictor":
-    """Open a `predictor.zip`, the one in a run's folder, or one that the library holds by name.
-
-    No code in it is run, and it can read no other file.
-    """
-    from cortiscope.predictor import archive
-
-    return archive.load(_file(path, library))
-
-
-def predictor_files(wanted: Sequence[str], library: Place | None = None) -> dict[str, Path]:
-    """Return each one's file, under a short name that no other has."""
-    if twice := [word for word, count in Counter(wanted).items() if count > 1]:
-        raise InputError(f"The predictor {twice[0]} is given twice. Leave one out.")
-    short = [_short(word) for word in wanted]
-    return {
-        own if short.count(own) == 1 else word: _file(word, library)
-        for own, word in zip(short, wanted, strict=True)
-    }
-
-
-def file_at(place: Place) -> Path:
-    """Return the path, or if it is a run's folder, the predictor in it."""
-    path = user_path(place)
-    return path / PREDICTOR if (path / PREDICTOR).is_file() else path
-
-
-def find(library: Library, wanted: str) -> Entry:
-    """A bare name never means a version that was adapted to someone."""
-    name, _, which = wanted.partition("@")
-    for folder in reversed(folders_of(library, wanted)):
-        entry = entry_in(folder)
-        if entry.removed and folder.name == which:
-            raise InputError(f"{entry} was removed on {entry.removed[:10]}. Use another version.")
-        if not entry.removed and (folder.name == which or same(entry.person, which)):
-            return entry
-    there = [f"{own} (for {own.person})" if own.person else own for own in library.entries(name)]
-    if not there:
-        raise InputError(f"Every version of {name} was removed from {library.home}. Add it again.")
-    lacks = f"no {wanted}" if which else f"only versions of {name} that are adapted to one person"
-    raise InputError(f"The library {library.home} has {lacks}. Use one of: {listed(there)}.")
-
-
-def folders_of(library: Library, wanted: str) -> list[Path]:
-    """Return the one version that a number names, or else all those of the name."""
-    name, _, which = wanted.partition("@")
-    if not (folders := library.folders(name) if is_name(name) else []):
-        names = library.names()
-        has = f"It has: {listed(names)}." if names else "Add one with cortiscope library add."
-        raise InputError(f"The library {library.home} has no predictor {name}. {has}")
-    return [own for own in folders if own.name == which] or folders
-
-
-def verified(entry: Entry) -> Path:
-    if not entry.intact:
-        raise InputError(
-            f"{entry.path} is missing or does not match its checksum, so {entry} is not what was "
-            "added. Restore it from a backup, or add the predictor again."
-        )
-    return entry.path
-
-
-def _file(wanted: Place, library: Place | None) -> Path:
+def _file(wanted: Place, home: Place | None) -> Path:
     if _is_path(wanted):
         return file_at(wanted)
-    shelves, word = Library(library), str(wanted)
-    if not shelves.folders(word.partition("@")[0]):
+    library, word = Library(home), str(wanted)
+    if not library.folders(word.partition("@")[0]):
         if Path(word).is_dir():
             return file_at(word)
-        names = shelves.names()
+        names = library.names()
+        others = f", or one of: {listed(names)}" if names else ""
         raise InputError(
-            f"{word} does not exist, as a file or in the library {shelves.home}. Give the "
-            f"predictor.zip that training wrote{f', or one of: {listed(names)}' * bool(names)}."
+            f"{word} does not exist, as a file or in the library {library.home}. Give the "
+            f"predictor.zip that training wrote{others}."
         )
-    return verified(find(shelves, word))
+    return verified(find(library, word))
 
 
 def _is_path(wanted: Place) -> bool:

@@ -66,6 +66,17 @@ def _predictor_1_to_2(document: Document) -> None:
         head["logit_scale"] = head.pop("sharpness")
     for smoother in _parts(document, "chain"):
         smoother["@part"] = "markov_smoother"
+    # Version 1 left these to the code.
+    for power in _parts(document, "band_power"):
+        power["bands"] = [[0.5, 4], [4, 8], [8, 13], [13, 30], [30, 45], [45, None]]
+        power["taper"] = 0.25
+    for power in _parts(document, "binned_power"):
+        power["filter_order"] = 4
+    for describer in _parts(document, "oscillations"):
+        describer["revision"] = 1
+    for rates in _parts(document, "event_rates"):
+        rates["ripple_revision"] = rates.pop("revision")
+        rates["spike_revision"] = 1
 
 
 def _parts(value: Any, kind: str) -> Iterator[Document]:

@@ -73,8 +73,12 @@ def pack(value: Any) -> Any:
         return value
     if (kind := _kind_of(value)) is None:
         raise NotStorableError("it is Python code, and a predictor holds none")
-    stored = _fields(type(value))
-    return {_KIND: kind} | {key: pack(getattr(value, stored[key].name)) for key in stored}
+    return {_KIND: kind} | stored_fields(value)
+
+
+def stored_fields(part: Any) -> dict[str, Any]:
+    """Return a part's fields as plain data, under their stored keys and without its kind."""
+    return {key: pack(getattr(part, field.name)) for key, field in _fields(part.__class__).items()}
 
 
 def unpack(data: Any) -> Any:
@@ -147,9 +151,9 @@ def _for_pydantic(hint: Any) -> Any:
     if hint is float:
         return Annotated[float, WrapValidator(_unconverted)]
     if origin is Callable or getattr(origin, "_is_protocol", False):
-        return Annotated[Any, Predicate(_kind_of)]
+        return Annotated[Any, Predicate(lambda value: _kind_of(value) is not None)]
     if is_dataclass(origin):
-        return Annotated[Any, Predicate(lambda value: isinstance(value, origin))]
+        return Annotated[Any, Predicate(lambda value: type(value) is origin)]
     if origin in (list, tuple, dict, Sequence, Mapping, Union, UnionType):
         generic: Any = Union if origin is UnionType else origin
         translated = generic[tuple(map(_for_pydantic, arguments))]

@@ -1,6 +1,7 @@
 """The rates of epileptic events in windows, as features."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -9,25 +10,29 @@ from features.arrays import Array, Windows, cached, in_batches
 from features.epilepsy.kinds import HFO_KINDS, SPIKE, kinds_of
 from features.stored import Key, WindowFormat, one_of, part
 
+# A predictor must count events as it did in training. So each of these rises with any change to
+# what its detector finds, a change of the detector's default settings included.
 REVISION = 2
-"""Of the ripple detector. A predictor must count events as it did in training."""
+"""Of the ripple detector."""
+SPIKE_REVISION = 1
 
 
 @part("event_rates")
 @dataclass(frozen=True, eq=False)
 class EventRates:
-    """Detects in each window by itself. Its fields are what a predictor stores."""
+    """Detects in each window by itself."""
 
     sfreq: Annotated[float, Key("sfreq")]
     band: Annotated[list[float] | None, Key("band"), one_of([None, [80, 250], [80, 500]])]
     """Where ripples are sought, if they are."""
     spikes: Annotated[bool, Key("spikes")]
     pool: Annotated[bool, Key("pool")]
-    revision: Annotated[int, Key("revision"), one_of([REVISION])]
+    ripple_revision: Annotated[int, Key("ripple_revision"), one_of([REVISION])] = REVISION
+    spike_revision: Annotated[int, Key("spike_revision"), one_of([SPIKE_REVISION])] = SPIKE_REVISION
 
     @property
     def names(self) -> list[str]:
-        return [SPIKE] * self.spikes + list(HFO_KINDS) * bool(self.band)
+        return [*([SPIKE] if self.spikes else []), *(HFO_KINDS if self.band else [])]
 
     def __call__(self, windows: Windows) -> Array:
         """Return the root of the events a minute, which steadies their variance.
@@ -35,8 +40,8 @@ class EventRates:
         The shape is (windows, channels, kinds). Pooled, the two "channels" are the mean and the
         busiest, since a focus lies elsewhere in each person.
         """
-        key = repr((self.sfreq, self.band, self.spikes, self.revision))
-        rates = cached(lambda own: in_batches(self._rates, own), key, windows)
+        key = repr((self.sfreq, self.band, self.spikes, self.ripple_revision, self.spike_revision))
+        rates = cached(partial(in_batches, self._rates), key, windows)
         if self.pool:
             rates = np.stack([rates.mean(axis=1), rates.max(axis=1)], axis=1)
         return np.sqrt(rates).astype(np.float32)
@@ -56,6 +61,6 @@ class EventRates:
         counts = np.zeros((len(rows), len(self.names)))
         for method in methods:
             events = search_array(method, rows, range(len(rows)))
-            kinds = np.array([self.names.index(own) for own in kinds_of(events)], dtype=int)
+            kinds = np.array([self.names.index(kind) for kind in kinds_of(events)], dtype=int)
             np.add.at(counts, (events["channel"].to_numpy(int), kinds), 1)
         return counts.reshape(*windows.shape[:2], -1) * 60 * self.sfreq / windows.shape[-1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Annotated, Any
 
@@ -14,6 +15,8 @@ from features.oscillations import table
 from features.stored import Key, WindowFormat, one_of, part
 
 DETECTORS = ("peaks", "cyclic")
+REVISION = 1
+"""Of both detectors and of the descriptors. It rises with any change to what they give."""
 OVERALL = "overall"
 # Amplitudes are in units of the noise floor, so that an electrode's gain does not matter.
 MEASURES = {
@@ -23,7 +26,7 @@ MEASURES = {
     "amplitude": "amplitude_z",
     "asymmetry": "asymmetry",
 }
-STATISTICS = ("rate", "occupancy", *(own for name in MEASURES for own in (name, f"{name} spread")))
+STATISTICS = ("rate", "occupancy", *(name + kind for name in MEASURES for kind in ("", " spread")))
 Bands = Mapping[str, Sequence[float]]
 
 
@@ -57,20 +60,20 @@ def describe(
 ) -> Array:
     """Return (rows / pooled, descriptors), with NaN for the measures of a band with no event.
 
-    `rows` gives each event's signal, and `seconds` each signal's sound length. Every `pooled`
+    `rows` gives each event's signal, and `seconds` each signal's usable length. Every `pooled`
     signals in turn count as one.
     """
     count, searched = len(seconds) // pooled, seconds.reshape(-1, pooled).sum(axis=1)
     searched = np.where(searched > 0, searched, np.nan)
     columns, hz = [], events["frequency"]
     for band in bands:
-        own = np.flatnonzero(in_band(hz, bands, band))
-        owners = rows[own] // pooled
-        covered = not_yet_covered(events["onset"][own], events["duration"][own], rows[own])
+        inside = np.flatnonzero(in_band(hz, bands, band))
+        owners = rows[inside] // pooled
+        covered = not_yet_covered(events["onset"][inside], events["duration"][inside], rows[inside])
         columns.append(60 * np.bincount(owners, minlength=count) / searched)
         columns.append(np.bincount(owners, covered, count) / searched)
         for name in MEASURES.values():
-            lower, median, upper = _quartiles(events[name][own], owners, count)
+            lower, median, upper = _quartiles(events[name][inside], owners, count)
             columns += [median, upper - lower]
     return np.column_stack(columns)
 
@@ -96,8 +99,8 @@ def _quartiles(values: Array, owners: Array, count: int) -> Array:
     if not len(values):
         return np.full((3, count), np.nan)
     places = np.cumsum(sizes) - sizes + np.outer([0.25, 0.5, 0.75], sizes - 1)
-    found = np.interp(places, np.arange(len(values)), values[np.lexsort([values, owners])])
-    return np.where(sizes > 0, found, np.nan)
+    quartiles = np.interp(places, np.arange(len(values)), values[np.lexsort([values, owners])])
+    return np.where(sizes > 0, quartiles, np.nan)
 
 
 def typical(descriptors: Array) -> Array:
@@ -119,7 +122,7 @@ def method_named(detector: str) -> Any:
 @part("oscillations")
 @dataclass(frozen=True, eq=False)
 class Describer:
-    """Detects in each window by itself, and describes. Its fields are what a predictor stores."""
+    """Detects in each window by itself, and describes what it finds."""
 
     detector: Annotated[str, Key("detector"), one_of(DETECTORS)]
     settings: Annotated[dict[str, float | list[float]], Key("settings")]
@@ -128,17 +131,18 @@ class Describer:
     pool: Annotated[bool, Key("pool")]
     fill: Annotated[Array | None, Key("fill")] = None
     """(channels, descriptors), from training."""
+    revision: Annotated[int, Key("revision"), one_of([REVISION])] = REVISION
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, descriptors), with one channel if they are pooled."""
-        found = self.measured(windows)
+        descriptors = self.measured(windows)
         assert self.fill is not None
-        return np.where(np.isnan(found), self.fill, found).astype(np.float32)
+        return np.where(np.isnan(descriptors), self.fill, descriptors).astype(np.float32)
 
     def measured(self, windows: Windows) -> Array:
         """The same with NaN left in. Nothing here is fitted, so folds can share it."""
-        key = repr((self.detector, self.settings, self.bands, self.pool))
-        return cached(lambda own: in_batches(self._measured, own), key, windows)
+        key = repr((self.detector, self.settings, self.bands, self.pool, self.revision))
+        return cached(partial(in_batches, self._measured), key, windows)
 
     def fits(self, windows: WindowFormat) -> bool:
         """The compiled detectors must never get settings that they have not been checked for."""
@@ -158,5 +162,5 @@ class Describer:
         if tallies[:, :-1].any():
             warn("Some windows are partly missing, flat or clipped. Only the rest is described.")
         pooled = channels if self.pool else 1
-        found = describe(table.measures_of(events), rows, seconds, pooled, self.bands)
-        return found.reshape(count, channels // pooled, -1)
+        descriptors = describe(table.measures_of(events), rows, seconds, pooled, self.bands)
+        return descriptors.reshape(count, channels // pooled, -1)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from annotated_types import Gt
+from annotated_types import Gt, Interval
 from scipy import signal
 
 from features.arrays import Array, Windows, in_batches
 from features.stored import Key, WindowFormat, part
 
-_LOW, _HIGH, _BIN = 70.0, 150.0, 0.075
+_LOW, _HIGH = 70.0, 150.0
 
 
 @part("binned_power")
@@ -20,12 +20,14 @@ class BinnedPower:
 
     sfreq: Annotated[float, Key("sfreq")]
     band: Annotated[list[float], Key("band")]
-    width: Annotated[float, Key("width"), Gt(0)] = _BIN
+    width: Annotated[float, Key("width"), Gt(0)] = 0.075
     """Of a bin, in seconds."""
+    order: Annotated[int, Key("filter_order"), Interval(ge=1, le=16)] = 4
+    """Of the Butterworth filter, which runs forwards and backwards."""
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bins). The bins end with the window."""
-        sections = signal.butter(4, self.band, "bandpass", fs=self.sfreq, output="sos")
+        sections = signal.butter(self.order, self.band, "bandpass", fs=self.sfreq, output="sos")
         size = min(round(self.width * self.sfreq), windows.shape[-1])
 
         def log_power(batch: Array) -> Array:

@@ -83,7 +83,7 @@ def _check_rules(settings: Settings) -> None:
         if name == BLOCK:
             raise rule.refusal("has the name of the markers that start each block. Rename it.")
         if isinstance(rule, LevelRule):
-            signals = [rule.signal, rule.gate and rule.gate.signal]
+            signals = [rule.signal, rule.gate.signal if rule.gate else None]
             _check_names(rule, "signal", list(filter(None, signals)), list(settings.signals))
 
 

@@ -1,10 +1,10 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
-from dataclasses import asdict
 from typing import Any
 
 from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
+from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import trust
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
@@ -54,10 +54,16 @@ def card_rows(predictor: Predictor) -> list[list[str]]:
 
 def card_facts(predictor: Predictor) -> dict[str, Any]:
     """The card as their `--json` prints it."""
-    facts = {key: getattr(predictor, key) for key in ("classes", "targets", "calibration")}
-    card = asdict(predictor.card)
+    pipeline, card = stored_fields(predictor.pipeline), stored_fields(predictor.card)
+    pipeline["prompt"] = pipeline["minimum_phase"]  # Scripts written for version 0.1 read this key.
     del card["sample_hashes"]  # They are many, and tell a reader nothing.
-    return facts | {"pipeline": asdict(predictor.pipeline), "card": card}
+    return {
+        "classes": predictor.classes,
+        "targets": predictor.targets,
+        "calibration": predictor.calibration,
+        "pipeline": pipeline,
+        "card": card,
+    }
 
 
 def _facts(predictor: Predictor) -> Facts:

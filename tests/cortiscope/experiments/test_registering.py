@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -51,9 +52,9 @@ def test_mlflow_serves_what_predict_gives(cli, tmp_path):
     where = ("--library=lib", f"--tracking-uri={store}")
     cli("library", "add", LOGISTIC, "--name=eyes", "--library=lib")
 
-    said = [cli("library", "register", "eyes", *where).out for _ in range(2)]
+    outputs = [cli("library", "register", "eyes", *where).out for _ in range(2)]
 
-    assert all("is models:/eyes/1." in own for own in said)
+    assert all("is models:/eyes/1." in output for output in outputs)
     with served("models:/eyes/1", store) as post:
         request = {"inputs": samples.to_dict("list"), "params": {"sfreq": recording.sfreq}}
         timed = samples.assign(time=samples.index / recording.sfreq)
@@ -65,8 +66,25 @@ def test_mlflow_serves_what_predict_gives(cli, tmp_path):
             post(timed.iloc[:, 1:].to_csv(index=False), "text/csv")
         assert b"The request has no channel Fp1" in refusal.value.read()
     expected = pd.read_csv(OLD / "logistic.csv")
-    for own in answers:
-        pd.testing.assert_frame_equal(own[expected.columns], expected, atol=1e-3)
+    for answer in answers:
+        pd.testing.assert_frame_equal(answer[expected.columns], expected, atol=1e-3)
+
+
+def test_a_model_that_the_first_release_registered_still_loads(tmp_path, monkeypatch):
+    from mlflow import pyfunc
+
+    model, recording = tmp_path / "model", cortiscope.read(EDF)
+    shutil.copytree(OLD.with_name("mlflow-1"), model)
+    for folder in ("code", "data"):
+        (model / folder).mkdir()
+    shutil.copy(LOGISTIC, model / "data" / "predictor.zip")
+    monkeypatch.setattr(sys, "path", list(sys.path))  # MLflow adds the model's code to it.
+    samples = pd.DataFrame(recording.get_data().T, columns=recording.channel_names)
+
+    table = pyfunc.load_model(str(model)).predict(samples, params={"sfreq": recording.sfreq})
+
+    expected = pd.read_csv(OLD / "logistic.csv")
+    pd.testing.assert_frame_equal(table[expected.columns].infer_objects(), expected, atol=1e-3)
 
 
 def test_one_that_needs_calibration_is_not_registered(cli):

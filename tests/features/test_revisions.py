@@ -1,0 +1,71 @@
+"""A predictor stores only the revision of a detector, so each revision must keep its output.
+
+If one of these fails, never change its numbers. Raise the revision and pin that, and say in
+cortiscope/predictor/migrations.py what becomes of predictors of the old one.
+"""
+
+from pathlib import Path
+
+import pytest
+
+import cortiscope
+from features.epilepsy.event_rates import EventRates
+from features.oscillations.descriptors import DETECTORS, Describer, bands_within, method_named
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
+DESCRIPTORS = {
+    1: {
+        "peaks": [
+            20.625,
+            0.38145,
+            5.9902,
+            4.5894,
+            0.89311,
+            0.46902,
+            6.3634,
+            5.5236,
+            1.4503,
+            0.56958,
+            0.14123,
+            0.12427,
+        ],
+        "cyclic": [
+            15.0,
+            0.49738,
+            10.059,
+            1.5926,
+            1.0501,
+            1.6347,
+            8.875,
+            17.9,
+            1.1223,
+            0.51167,
+            0.08761,
+            0.084295,
+        ],
+    },
+}
+SPIKES = {1: 3}
+RIPPLES = {2: [2, 1, 1, 0, 1]}
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_descriptors_are_those_of_their_revision(detector):
+    recording = cortiscope.read(FIXTURES / "simulated.edf")
+    fz_and_o2 = recording.get_data()[[1, 3]]
+    method = method_named(detector).for_signal(recording.sfreq, 16.0, (2, 20))
+    describer = Describer(detector, vars(method), bands_within(method.band, {}), pool=True)
+
+    descriptors = describer.measured(fz_and_o2[None]).ravel()
+
+    assert descriptors == pytest.approx(DESCRIPTORS[describer.revision][detector], rel=2e-3)
+
+
+def test_counts_of_events_are_those_of_their_revisions():
+    recording = cortiscope.read(FIXTURES / "implant.edf")
+    rates = EventRates(recording.sfreq, [80, 250], spikes=True, pool=False)
+
+    counts = rates(recording.get_data()[None]).ravel() ** 2 * 16 / 60
+
+    expected = [SPIKES[rates.spike_revision], *RIPPLES[rates.ripple_revision]]
+    assert counts == pytest.approx(expected, abs=0.01)
