@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import cortiscope
 from cortiscope.predictor.archive import dumps
+from cortiscope.predictor.migrations import PREDICTOR_VERSION
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"
 SMALL = FIXTURES / "logistic.zip"
@@ -60,6 +61,15 @@ def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
     pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.zip")), ids=lambda path: path.stem)
+def test_a_migrated_predictor_is_saved_in_todays_format_and_opens_again(tmp_path, path):
+    (saved := tmp_path / "saved.zip").write_bytes(dumps(cortiscope.load(path)))
+
+    with zipfile.ZipFile(saved) as archive:
+        assert json.loads(archive.read("predictor.json"))["format_version"] == PREDICTOR_VERSION
+    assert dumps(cortiscope.load(saved)) == saved.read_bytes()
+
+
 def test_saving_loses_nothing(trained):
     assert (
         dumps(cortiscope.load(trained / "predictor.zip"))
@@ -70,7 +80,7 @@ def test_saving_loses_nothing(trained):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda d: d.update(format_version=3), "newer version"),
+        (lambda d: d.update(format_version=PREDICTOR_VERSION + 1), "newer version"),
         (lambda d: d["decoder"].update({"@part": "os.system"}), "newer version"),
         (lambda d: d["pipeline"].update(lowpass=30), "newer version"),
         (lambda d: d.update(card=None), "damaged"),
