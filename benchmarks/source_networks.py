@@ -16,8 +16,7 @@ from common import dataset, measured, run_parts
 from cortiscope.studies.simulate import meg
 from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.sources import psiicos
-from features.sources.network_trials import analytic, networks_in_trials
-from features.sources.networks import sensors_for
+from features.sources.networks import analytic, networks_in_trials, sensors_for
 from features.sources.sensors import balance, principal_orientations, seen_by
 
 mne.set_log_level("error")

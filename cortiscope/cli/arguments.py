@@ -290,7 +290,7 @@ def _add_spikes(detectors: Any) -> None:
 
 class _ShowRules(Action):
     def __call__(self, parser: ArgumentParser, *unused: Any) -> None:
-        from cortiscope.detection.spike_rules import default_rules_text
+        from cortiscope.detection.files import default_rules_text
 
         print(default_rules_text(), end="")
         parser.exit()

@@ -5,11 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
-from cortiscope.detection.annotation_files import annotation_bytes
-from cortiscope.detection.references import read_reference
+from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
 from cortiscope.detection.search import survey
 from cortiscope.detection.signals import Signals, signals_of, zone_of
-from cortiscope.detection.spike_rules import read_rules
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations

@@ -13,8 +13,13 @@ from cortiscope.sources.space import Space
 from features.arrays import Array, batches
 from features.errors import InputError, warn
 from features.sources import network_doubts as doubts
-from features.sources.network_trials import Network, analytic, evoked_responses, networks_in_trials
-from features.sources.networks import sensors_for
+from features.sources.networks import (
+    Network,
+    analytic,
+    evoked_responses,
+    networks_in_trials,
+    sensors_for,
+)
 from features.sources.sensors import seen_by
 
 _NANO_SQUARED = 1e18

@@ -23,7 +23,7 @@ from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer
 from features.sources.filters import SourceFilters, lcmv, minimum_norm
 from features.sources.group import LEAST_EXCESS, Subject
-from features.sources.projector import Projector, head_projector
+from features.sources.leakage import Projector, head_projector
 
 # A peak with less of the strongest one's power is not listed.
 _FAINTEST = 0.02

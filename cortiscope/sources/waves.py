@@ -24,7 +24,7 @@ from features.sources.mesh import Mesh
 from features.sources.wave_noise import WINDOW, Window
 from features.sources.wave_scan import Scanner, check_mesh
 from features.sources.wave_settings import WaveSettings
-from features.sources.wave_tables import Waves
+from features.sources.waves import Waves
 
 DISCLAIMER = (
     "This is a research aid, not a diagnosis, and must not guide surgery. Its accuracy is measured "

@@ -1,9 +1,11 @@
-"""Choosing the nodes that tile a band of frequencies."""
+"""Choosing the nodes that tile a band of frequencies, by their costs over a whole cohort."""
 
 from collections.abc import Callable
 
-from features.arrays import Array
-from features.baf.packets import Node
+import numpy as np
+
+from features.arrays import Array, batches
+from features.baf.packets import Node, levels
 from features.errors import InputError
 
 Costs = list[Array]
@@ -15,6 +17,9 @@ Span = tuple[float, float]
 WHOLE: Span = (0.0, 1.0)
 _ROOT = Node(0, 0)
 
+COSTS = ("entropy", "supervised", "hybrid")
+_TINY = np.finfo(np.float32).tiny
+
 
 def best_basis(costs: Costs, span: Span = WHOLE, count: int | None = None) -> list[Node]:
     """Return the cheapest tiling of `span`, in order of frequency; of `count` nodes if given.
@@ -25,30 +30,30 @@ def best_basis(costs: Costs, span: Span = WHOLE, count: int | None = None) -> li
     depth = len(costs) - 1
 
     def tilings(node: Node) -> dict[int, tuple[float, list[Node]]]:
-        found: dict[int, tuple[float, list[Node]]] = {}
+        by_count: dict[int, tuple[float, list[Node]]] = {}
         if _fits(node, span, depth):
-            found[1] = (float(costs[node.level][node.position]), [node])
+            by_count[1] = (float(costs[node.level][node.position]), [node])
         if node.level == depth:
-            return found or {0: (0.0, [])}
+            return by_count or {0: (0.0, [])}
         lower, upper = map(tilings, node.children())
         for a, (cost_a, nodes_a) in lower.items():
             for b, (cost_b, nodes_b) in upper.items():
-                if a + b not in found or cost_a + cost_b < found[a + b][0]:
-                    found[a + b] = (cost_a + cost_b, nodes_a + nodes_b)
+                if a + b not in by_count or cost_a + cost_b < by_count[a + b][0]:
+                    by_count[a + b] = (cost_a + cost_b, nodes_a + nodes_b)
         if count is None:
-            size = min(found, key=lambda size: (found[size][0], size))
-            return {size: found[size]}
-        return found
+            size = min(by_count, key=lambda size: (by_count[size][0], size))
+            return {size: by_count[size]}
+        return by_count
 
-    found = tilings(_ROOT)
+    best = tilings(_ROOT)
     if count is None:
-        return next(iter(found.values()))[1]
-    if count not in found:
+        return next(iter(best.values()))[1]
+    if count not in best:
         raise InputError(
-            f"At depth {depth} this band holds {min(found)} to {max(found)} nodes, not {count}. "
+            f"At depth {depth} this band holds {min(best)} to {max(best)} nodes, not {count}. "
             "Change n_nodes, the depth or the band."
         )
-    return found[count][1]
+    return best[count][1]
 
 
 def wavelet_basis(depth: int, span: Span = WHOLE) -> list[Node]:
@@ -74,3 +79,51 @@ def _fits(node: Node, span: Span, depth: int) -> bool:
     lo, hi = node.band(sfreq=2.0)
     half = 0.5 / 2**depth
     return span[0] <= lo + half and hi - half < span[1]
+
+
+def entropy_costs(x: Array, wavelet: str, depth: int) -> Costs:
+    """Return the Shannon entropy of each node (Coifman and Wickerhauser 1992), averaged.
+
+    Every window of every channel is scaled to unit energy, so a loud one has no more say.
+    """
+    totals = [np.zeros(2**level) for level in range(depth + 1)]
+    for batch in batches(x):
+        norms = np.sqrt(np.square(x[batch]).sum(axis=-1, keepdims=True))
+        unit = x[batch] / np.maximum(norms, _TINY)
+        for total, level in zip(totals, levels(unit, wavelet, depth), strict=True):
+            share = np.square(level)
+            total -= (share * np.log(share + _TINY)).sum(axis=(0, 1)).sum(axis=-1)
+    return [total / (x.shape[0] * x.shape[1]) for total in totals]
+
+
+def supervised_costs(x: Array, labels: Array, wavelet: str, depth: int) -> Costs:
+    """Return minus the Fisher ratio of each node's log energy, summed over channels.
+
+    The patent names a supervised cost but gives none. Halving a band whose halves behave alike
+    shares its ratio between them, so with the BIC penalty for each node, a band is split only
+    where its parts tell the classes apart differently.
+    """
+    parts = [
+        [np.square(level).mean(axis=-1) for level in levels(x[batch], wavelet, depth)]
+        for batch in batches(x)
+    ]
+    classes = np.unique(labels)
+    penalty = (len(classes) - 1) * np.log(len(x)) / len(x)
+    costs = []
+    for level in zip(*parts, strict=True):
+        energy = np.log(np.concatenate(level) + _TINY)
+        between = np.var([energy[labels == label].mean(axis=0) for label in classes], axis=0)
+        within = np.mean([energy[labels == label].var(axis=0) for label in classes], axis=0)
+        costs.append(-np.maximum(between / (within + 1e-12) - penalty, 0).sum(axis=0, dtype=float))
+    return costs
+
+
+def hybrid_costs(entropy: Costs, supervised: Costs, supervision: float) -> Costs:
+    """Blend the two costs, each in units of what its own best basis gains over the worst level."""
+
+    def span(costs: Costs) -> float:
+        best = sum(costs[level][position] for level, position in best_basis(costs))
+        return float(max(level.sum() for level in costs) - best) or 1.0
+
+    first, second = (1 - supervision) / span(entropy), supervision / span(supervised)
+    return [first * a + second * b for a, b in zip(entropy, supervised, strict=True)]

@@ -1,4 +1,4 @@
-"""The wavelet-packet tree of a window, orthonormal and in order of frequency."""
+"""The wavelet-packet tree of a window, orthonormal and in order of frequency, and a basis of it."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import pywt
 from features.arrays import Array
 from features.errors import InputError
 
-MEYER = ("meyer", "dmey")
+_MEYER = ("meyer", "dmey")
 _FAMILIES = ("haar", "db", "coif", "sym")
 
 
@@ -28,7 +28,7 @@ class Node(NamedTuple):
 
 
 def check_wavelet(wavelet: str) -> None:
-    if wavelet not in MEYER and not any(wavelet in pywt.wavelist(name) for name in _FAMILIES):
+    if wavelet not in _MEYER and not any(wavelet in pywt.wavelist(name) for name in _FAMILIES):
         raise InputError(
             f"{wavelet!r} is no orthogonal wavelet. "
             "Choose haar, db1 to db38, coif1 to coif17, sym2 to sym20, or meyer."
@@ -78,7 +78,7 @@ def cosine_coefficients(x: Array, nodes: Sequence[Node]) -> Array:
 
 
 def _split(x: Array, wavelet: str) -> tuple[Array, Array]:
-    if wavelet in MEYER:
+    if wavelet in _MEYER:
         return _meyer_split(x)
     return pywt.dwt(x, wavelet, mode="periodization")
 
@@ -97,3 +97,51 @@ def _meyer_split(x: Array) -> tuple[Array, Array]:
     low = np.fft.irfft(spectrum * np.cos(angle), length)[..., 0::2]
     high = np.fft.irfft(spectrum * np.sin(angle), length)[..., 1::2]
     return low.astype(x.dtype), high.astype(x.dtype)
+
+
+class Atoms:
+    """A fixed packet basis as float32 matrix products, which is much faster than filtering.
+
+    Shifting a window by 2**depth samples only shifts each node's coefficients, so the basis's
+    matrix is circulant in blocks of that many samples. A Fourier transform across the blocks leaves
+    one small product for each of its bins. That takes under a quarter of the work of the full
+    matrix for a 4 s window, and a thirtieth for a 30 s one.
+    """
+
+    def __init__(self, wavelet: str, nodes: Sequence[Node], depth: int, length: int) -> None:
+        period = 2**depth
+        blocks = length // period
+        # Where each coefficient goes, by the block that it belongs to.
+        sizes = [length // 2**node.level for node in nodes]
+        ranges = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        places = np.hstack([stretch.reshape(blocks, -1) for stretch in ranges])
+        self._order = np.argsort(places.ravel())
+
+        responses = packet_coefficients(np.eye(period, length), wavelet, nodes)[:, places]
+        gains = np.fft.rfft(responses, axis=1).swapaxes(0, 1)
+        # All in real numbers: a bin has a real and an imaginary row, or at either end only one.
+        rows: list[Array] = []
+        self._bins = []
+        for k, (wave, gain) in enumerate(zip(np.fft.rfft(np.eye(blocks)).T, gains, strict=True)):
+            first, is_real = len(rows), 2 * k % blocks == 0
+            rows += [wave.real] if is_real else [wave.real, wave.imag]
+            matrix = (
+                gain.real
+                if is_real
+                else np.block([[gain.real, gain.imag], [-gain.imag, gain.real]])
+            )
+            self._bins.append((first, len(rows), matrix.astype(np.float32)))
+        self._forward = np.array(rows, dtype=np.float32)
+        self._inverse = np.linalg.inv(np.array(rows)).astype(np.float32)
+
+    def __call__(self, x: Array) -> Array:
+        """Return what `packet_coefficients` does, for float32 (..., length)."""
+        blocks, count = len(self._forward), x.size // x.shape[-1]
+        period, width = x.shape[-1] // blocks, len(self._order) // blocks
+        spectrum = (self._forward @ x.reshape(count, blocks, period)).reshape(count, x.shape[-1])
+        mixed = np.empty((count, len(self._order)), dtype=np.float32)
+        for first, stop, matrix in self._bins:
+            part = spectrum[:, first * period : stop * period]
+            np.matmul(part, matrix, out=mixed[:, first * width : stop * width])
+        by_block = self._inverse @ mixed.reshape(count, blocks, width)
+        return by_block.reshape(*x.shape[:-1], len(self._order)).take(self._order, axis=-1)

@@ -10,10 +10,8 @@ from annotated_types import Ge
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.baf import packets
-from features.baf.atoms import Atoms
-from features.baf.denoise import METHODS, shrink
-from features.baf.packets import Node
-from features.baf.statistics import STATISTICS
+from features.baf.packets import Atoms, Node
+from features.baf.statistics import SHRINKAGES, STATISTICS, shrink
 from features.stored import Key, WindowFormat, one_of, part
 
 DECOMPOSITIONS = ("packets", "wavelet", "cosine")
@@ -30,7 +28,7 @@ class Projection:
     depth: Annotated[int, Key("depth"), Ge(0)]
     nodes: Annotated[Array, Key("nodes")]
     """(nodes, 2): level and position, in the order of the features."""
-    denoise: Annotated[str, Key("denoise"), one_of(METHODS)]
+    denoise: Annotated[str, Key("denoise"), one_of(SHRINKAGES)]
     noise: Annotated[Array, Key("noise")]
     """(channels,): the noise SD that denoising assumes."""
     statistic: Annotated[str, Key("statistic"), one_of(STATISTICS)]

@@ -9,10 +9,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from features.arrays import Array, Windows, as_windows, evenly, in_parts, standardised
-from features.baf import basis, costs, denoise, ordering, packets
+from features.baf import basis, ordering, packets
 from features.baf.packets import Node
 from features.baf.projection import DECOMPOSITIONS, Projection
-from features.baf.statistics import STATISTICS, energy
+from features.baf.statistics import SHRINKAGES, STATISTICS, energy, noise_level, survivors
 from features.errors import InputError, check_choice
 
 # Costs, noise and distances are averages that settle long before this many samples.
@@ -158,8 +158,8 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         """Refuse what no data could make right."""
         packets.check_wavelet(self.wavelet)
         check_choice("decomposition", self.decomposition, DECOMPOSITIONS)
-        check_choice("cost", self.cost, costs.COSTS)
-        check_choice("denoise", self.denoise, denoise.METHODS)
+        check_choice("cost", self.cost, basis.COSTS)
+        check_choice("denoise", self.denoise, SHRINKAGES)
         check_choice("statistic", self.statistic, STATISTICS)
         check_choice("order", self.order, ordering.ORDERS)
         for name in ("sfreq", "depth", "n_nodes", "select"):
@@ -221,12 +221,12 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
             return basis.wavelet_basis(depth, span)
         x = packets.prepared(sample, depth)
         if labels is None:
-            found = costs.entropy_costs(x, self.wavelet, depth)
+            found = basis.entropy_costs(x, self.wavelet, depth)
         else:
-            found = costs.supervised_costs(x, labels, self.wavelet, depth)
+            found = basis.supervised_costs(x, labels, self.wavelet, depth)
         if self.cost == "hybrid":
-            entropy = costs.entropy_costs(x, self.wavelet, depth)
-            found = costs.hybrid_costs(entropy, found, self.supervision)
+            entropy = basis.entropy_costs(x, self.wavelet, depth)
+            found = basis.hybrid_costs(entropy, found, self.supervision)
         return basis.best_basis(found, span, self.n_nodes)
 
     def _arranged(self, projection: Projection, sample: Array) -> Projection:
@@ -271,8 +271,8 @@ def _pruned(projection: Projection, sample: Array) -> Projection:
     noisy = projection.coefficients(sample)
     upper = projection.bands[:, 1]
     top_octave = np.repeat(upper > upper.max() / 2, projection.sizes)
-    projection = replace(projection, noise=denoise.noise_level(noisy[..., top_octave]))
-    kept = denoise.survivors(noisy, projection.denoised(noisy), projection.sizes)
+    projection = replace(projection, noise=noise_level(noisy[..., top_octave]))
+    kept = survivors(noisy, projection.denoised(noisy), projection.sizes)
     if not kept.any():
         raise InputError(
             f"No band rises above the noise, so denoise={projection.denoise} prunes them all. "

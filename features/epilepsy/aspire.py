@@ -41,17 +41,17 @@ class SpikyComponents:
     def measures(self) -> Mapping[str, type]:
         return MEASURES | dict.fromkeys(("snr", "spikiness", "subspace_correlation"), float)
 
-    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        rows = np.flatnonzero(sound.mean(axis=1) >= sound.mean(axis=1).max() / 2)
-        traces = list(traces_of(x, self.sfreq, sound, rows))
-        rate, trusted = traces[0].rate, np.all([own.sound for own in traces], axis=0)
+    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+        rows = np.flatnonzero(valid.mean(axis=1) >= valid.mean(axis=1).max() / 2)
+        traces = list(traces_of(x, self.sfreq, valid, rows))
+        rate, trusted = traces[0].rate, np.all([own.valid for own in traces], axis=0)
         if trusted.sum() < rate:  # Each has its faults at another time.
-            trusted = np.mean([own.sound for own in traces], axis=0) >= 0.5
+            trusted = np.mean([own.valid for own in traces], axis=0) >= 0.5
         if trusted.sum() < rate:
             return []
-        fast = np.array([filtered(t.smooth, rate, _BAND, "bandpass") * t.sound for t in traces])
+        fast = np.array([filtered(t.smooth, rate, _BAND, "bandpass") * t.valid for t in traces])
         # In units of its own background, so that no channel leads by its gain.
-        gains = np.array([robust_sd(x[t.sound]) or 1.0 for x, t in zip(fast, traces, strict=True)])
+        gains = np.array([robust_sd(x[t.valid]) or 1.0 for x, t in zip(fast, traces, strict=True)])
         fast /= gains[:, np.newaxis]
         unmixing, patterns = independent_components(fast[:, trusted])
 

@@ -1,21 +1,82 @@
-"""Moments at which the Hilbert envelope of a band stands out from its background."""
+"""Moments at which a band's envelope stands out from its background, and Morlet maps of them."""
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
 
-from features.arrays import Array
-from features.epilepsy.maps import quiet_median
+from features.arrays import Array, evenly
+
+_ROWS_IN_AN_OCTAVE = 20
+_QUIET = 0.3
+_MOST_PROBES = 1000
 
 CANDIDATE = 0.65
 """The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
 _ROUNDS = 4
 _LEAST_QUIET = 0.15
-_EXTENT, _JOINED = 2.0, 0.01
+_EXTENT = 2.0
+_JOINED = 0.01
 """A candidate lasts while it has twice the background, across dips of up to 10 ms."""
+
+
+@dataclass(frozen=True)
+class Wavelets:
+    """A sine of amplitude 1 gives 1 at any frequency.
+
+    The patent leaves its maps unnormalised, which favours the low frequencies of every event.
+    """
+
+    sfreq: float
+    low: float
+    high: float
+    width: float
+    """A wavelet's frequency over its SD in frequency."""
+    reach: float
+    """The SDs in time at which the longest wavelet is cut off."""
+
+    @cached_property
+    def freqs(self) -> Array:
+        rows = round(_ROWS_IN_AN_OCTAVE * np.log2(self.high / self.low)) + 1
+        return np.geomspace(self.low, self.high, max(rows, 5))
+
+    @property
+    def step(self) -> int:
+        """The samples between columns: about a quarter of the shortest wavelet's SD."""
+        return max(int(self.sfreq * self.width / (2 * np.pi * self.high) / 3.5), 1)
+
+    @property
+    def half(self) -> int:
+        return round(self.reach * self.width / (2 * np.pi * self.low) * self.sfreq)
+
+    @cached_property
+    def _kernels(self) -> Array:
+        times = np.arange(-self.half, self.half + 1)[:, np.newaxis] / self.sfreq
+        bells = np.exp(-0.5 * (2 * np.pi * self.freqs * times / self.width) ** 2)
+        waves = 2 * bells / bells.sum(axis=0) * np.exp(2j * np.pi * self.freqs * times)
+        waves -= bells * waves.sum(axis=0) / bells.sum(axis=0)
+        return np.hstack([waves.real, waves.imag]).astype(np.float32)
+
+    def amplitude(self, x: Array, centres: Array) -> Array:
+        """Return (frequencies, centres). Beyond its ends the signal keeps its last value."""
+        frames = x.take(centres[:, np.newaxis] + np.arange(-self.half, self.half + 1), mode="clip")
+        frames -= x.take(centres[:, np.newaxis], mode="clip")  # An offset would cost the precision.
+        real, imaginary = np.split(frames.astype(np.float32) @ self._kernels, 2, axis=1)
+        return np.hypot(real, imaginary).T.astype(float, order="C")
+
+    def background(self, x: Array, valid: Array) -> Array:
+        """Return the median amplitude that each frequency would have with no events."""
+        centres = np.flatnonzero(valid)[:: max(round(0.01 * self.sfreq), 1)]
+        return _quiet_median(self.amplitude(x, centres[evenly(len(centres), _MOST_PROBES)]))
+
+
+def _quiet_median(envelope: Array) -> Array:
+    """Scale a low quantile, which frequent events barely move, as in Rayleigh's distribution."""
+    median = np.quantile(envelope, _QUIET, axis=-1) * np.sqrt(np.log(0.5) / np.log(1 - _QUIET))
+    return np.maximum(median, 1e-6 * envelope.max() + 1e-300)
 
 
 class Candidate(NamedTuple):
@@ -29,13 +90,15 @@ def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
     taps = _taps(sfreq, band)
     half = len(taps) // 2
     padded = np.pad(x - x.mean(), half, "reflect", reflect_type="odd")
-    real, imaginary = (signal.oaconvolve(padded, own, "valid") for own in (taps.real, taps.imag))
+    real, imaginary = (
+        signal.oaconvolve(padded, component, "valid") for component in (taps.real, taps.imag)
+    )
     return np.asarray(real + 1j * imaginary)
 
 
 def candidates(
     x: Array,
-    sound: Array,
+    valid: Array,
     sfreq: float,
     band: tuple[float, float],
     threshold: float,
@@ -44,21 +107,21 @@ def candidates(
 
     Frequent events raise the background. So each round takes it from between those of the last.
     """
-    envelope, found = np.abs(analytic(np.gradient(x), sfreq, band)), list[Candidate]()
+    envelope, raised = np.abs(analytic(np.gradient(x), sfreq, band)), list[Candidate]()
     for _ in range(_ROUNDS):
-        level = envelope * (sound / quiet_median(envelope[between(found, sound)][::4]))
-        last, found = found, _raised(level, sfreq, threshold)
-        if len(found) == len(last):
+        level = envelope * (valid / _quiet_median(envelope[between(raised, valid)][::4]))
+        last, raised = raised, _raised(level, sfreq, threshold)
+        if len(raised) == len(last):
             break
-    return found
+    return raised
 
 
-def between(found: Sequence[Candidate], sound: Array) -> Array:
-    """Mark the sound samples outside the candidates, or all of them if those are too few."""
-    quiet = sound.copy()
-    for own in found:
-        quiet[own.first : own.stop] = False
-    return quiet if quiet.sum() >= _LEAST_QUIET * sound.sum() else sound
+def between(excluded: Sequence[Candidate], valid: Array) -> Array:
+    """Mark the valid samples outside the candidates, or all of them if those are too few."""
+    quiet = valid.copy()
+    for candidate in excluded:
+        quiet[candidate.first : candidate.stop] = False
+    return quiet if quiet.sum() >= _LEAST_QUIET * valid.sum() else valid
 
 
 def _raised(level: Array, sfreq: float, threshold: float) -> list[Candidate]:

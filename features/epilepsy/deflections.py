@@ -80,7 +80,7 @@ class Trace:
     fast: Array
     """What `smooth` has above 20 Hz."""
     rate: float
-    sound: Array
+    valid: Array
     """For each smooth sample."""
 
     def deflection(self, near: int, sign: int, rise: float, fall: float) -> Deflection | None:
@@ -146,7 +146,7 @@ class Trace:
         return found
 
 
-def traces_of(x: Array, sfreq: float, sound: Array, rows: Array) -> Iterator[Trace]:
+def traces_of(x: Array, sfreq: float, valid: Array, rows: Array) -> Iterator[Trace]:
     """Yield a trace for each of these rows of (channels, samples).
 
     Short rows are filtered together, as setting a filter up takes longer than running it.
@@ -159,7 +159,7 @@ def traces_of(x: Array, sfreq: float, sound: Array, rows: Array) -> Iterator[Tra
         smooth = signal.resample_poly(recorded, up, down, 1, ("kaiser", 9.0), padtype="edge")
         smooth = filtered(smooth, rate, _TOP, "lowpass")
         fast = filtered(smooth, rate, _FAST, "highpass")
-        trusted = sound[some].take(np.arange(smooth.shape[1]) * down // up, axis=1)
+        trusted = valid[some].take(np.arange(smooth.shape[1]) * down // up, axis=1)
         for row in range(len(some)):
             yield Trace(recorded[row], sfreq, smooth[row], fast[row], rate, trusted[row])
 

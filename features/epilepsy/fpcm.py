@@ -55,9 +55,9 @@ class CurveMatching:
     def measures(self) -> Mapping[str, type]:
         return MEASURES | dict.fromkeys(_REPORTED, float)
 
-    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        rows, events, measured = searchable(sound, self.sfreq), [], []
-        for row, trace in zip(rows.tolist(), traces_of(x, self.sfreq, sound, rows), strict=True):
+    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+        rows, events, measured = searchable(valid, self.sfreq), [], []
+        for row, trace in zip(rows.tolist(), traces_of(x, self.sfreq, valid, rows), strict=True):
             for deflection, own in candidates(trace, self.rules):
                 events.append(deflection.event(row) | {name: own[name] for name in _REPORTED})
                 measured.append(own)
@@ -144,10 +144,10 @@ def _peaks(trace: Trace, whitened: Whitened, rules: Rules) -> Iterator[_Peak]:
     samples, _ = signal.find_peaks(
         np.abs(snr).max(axis=0), _SPIKE_SHARE * rules.threshold, distance=round(_APART * rate / 2)
     )
-    if not len(samples := samples[trace.sound[samples]]):
+    if not len(samples := samples[trace.valid[samples]]):
         return
     lengths, sums = np.round(np.array(rules.waves) * rate).astype(int), np.cumsum(whitened.padded)
-    probes = whitened.pad + np.flatnonzero(trace.sound)[:: 1 + len(trace.sound) // 1000]
+    probes = whitened.pad + np.flatnonzero(trace.valid)[:: 1 + len(trace.valid) // 1000]
     rest, wave_noises = round(_BASELINE * rate), dict[int, Array]()
     for sample in samples.tolist():
         shape = int(np.abs(snr[:, sample]).argmax())

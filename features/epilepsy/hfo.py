@@ -12,13 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.epilepsy.candidates import Candidate
-from features.epilepsy.circular import transitions
-from features.epilepsy.coupling import WAVES, SlowWaves
+from features.epilepsy.artefacts import FEWEST_CHANNELS, Hum, muscle_in, near_harmonic, without_hum
+from features.epilepsy.candidates import Candidate, Wavelets
+from features.epilepsy.coupling import WAVES, SlowWaves, transitions
 from features.epilepsy.discharges import discharges_near
-from features.epilepsy.mains import Hum, near_harmonic, without_hum
-from features.epilepsy.maps import Wavelets
-from features.epilepsy.muscle import FEWEST_CHANNELS, muscle_in
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import search_array, searchable
 from features.epilepsy.topography import Band, Surveyor, Verdict
@@ -107,29 +104,29 @@ class HfoMethod:
             bands.append(Band("fast_ripple", (bottom, high), wavelets, *style))
         return bands
 
-    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        events = self._in_rows(x, sound)
+    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+        events = self._in_rows(x, valid)
         if not self.ica:
             return events
-        kept = self._in_rows(x - muscle_in(x, sound, self.sfreq), sound)
+        kept = self._in_rows(x - muscle_in(x, valid, self.sfreq), valid)
         gone = [own for own in events if not any(_overlap(own, other) for other in kept)]
         no_phasors = {name: np.nan for name in self.measures if name.startswith(tuple(WAVES))}
         marks = {"trial_type": "false_ripple", "rode_on": "muscle", **no_phasors}
         return kept + [own | marks for own in gone]
 
-    def prepared(self, x: Array, sound: Array) -> tuple[Array, Array, list[Hum]]:
+    def prepared(self, x: Array, valid: Array) -> tuple[Array, Array, list[Hum]]:
         """Return one channel at the working rate and without mains hum."""
         if self.factor > 1:
             x = signal.resample_poly(x - x.mean(), 1, self.factor, padtype="line")
         x, hums = without_hum(x, self.sfreq / self.factor, self.bands[-1].wavelets.high)
-        return x, sound[:: self.factor], hums
+        return x, valid[:: self.factor], hums
 
-    def findings(self, x: Array, sound: Array, hums: Sequence[Hum]) -> list[Finding]:
+    def findings(self, x: Array, valid: Array, hums: Sequence[Hum]) -> list[Finding]:
         """Survey a prepared channel. Contours open at the top of one band call on the next."""
         sfreq, found = self.sfreq / self.factor, list[Finding]()
         reflexes: list[Candidate] = []
         for band in self.bands:
-            surveyor = Surveyor(x, sound, band, self.threshold)
+            surveyor = Surveyor(x, valid, band, self.threshold)
             own = surveyor.candidates
             called = [
                 a for a in reflexes if not any(b.first < a.stop and a.first < b.stop for b in own)
@@ -146,11 +143,11 @@ class HfoMethod:
                     found.append(Finding(measures, verdict, band))
         return list(_distinct(found))
 
-    def _in_rows(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        rows = searchable(sound, self.sfreq).tolist()
+    def _in_rows(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+        rows = searchable(valid, self.sfreq).tolist()
 
         def search(row: int) -> list[dict[str, Any]]:
-            prepared = self.prepared(x[row], sound[row])
+            prepared = self.prepared(x[row], valid[row])
             found = self.findings(*prepared)
             context = _contexts(prepared[0], self.sfreq / self.factor, found)
             return [

@@ -166,7 +166,7 @@ def find_networks(
     pairs = np.column_stack(np.triu_indices(len(x), 1))
     locking = phase_locking(phasors, hop)
     if not np.isfinite(locking).any():
-        raise InputError("No two channels have a sound signal at once. Choose others.")
+        raise InputError("No two channels have a valid signal at once. Choose others.")
     times = start + (np.arange(locking.shape[1]) + _HOPS / 2) * hop / rate
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Some pairs or windows are missing whole.
@@ -219,11 +219,11 @@ def _phasors(x: Array, sfreq: float, band: Band, names: Sequence[Any]) -> tuple[
     step = max(int(sfreq / (4 * band[1])), 1)
     phasors = np.full((len(x), len(places[::step])), np.nan, dtype=np.complex64)
     for row, own, verdict in zip(phasors, x, verdicts, strict=True):
-        if (sound := np.repeat(verdict == faults.SOUND, block)[: len(own)]).any():
-            bridged = without_hum(np.interp(places, places[sound], own[sound]), sfreq)
+        if (valid := np.repeat(verdict == faults.SOUND, block)[: len(own)]).any():
+            bridged = without_hum(np.interp(places, places[valid], own[valid]), sfreq)
             narrow = signal.sosfiltfilt(sos, bridged)[::step]
             analytic = signal.hilbert(narrow, fft.next_fast_len(len(narrow)))[: len(narrow)]
-            row[:] = np.where(sound[::step], np.exp(1j * np.angle(analytic)), np.nan)
+            row[:] = np.where(valid[::step], np.exp(1j * np.angle(analytic)), np.nan)
     return phasors, sfreq / step
 
 

@@ -1,4 +1,4 @@
-"""How often each channel has events, how sure that is, and whether it lasts."""
+"""How often each channel has events, how sure that is, and whether they keep a pulse."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,12 @@ import pandas as pd
 from scipy import stats
 
 from features.arrays import Array
+
+_PERIODS = np.geomspace(0.45, 1.5, 120)[:, np.newaxis]
+_AT_ONCE = 40
+_MOST_BEATS = 4.5
+_STANDS_OUT = 3.8
+_TOGETHER = 0.04
 
 
 class Rates(NamedTuple):
@@ -42,9 +48,9 @@ class Census:
     def counts(self) -> Array:
         """(channels, periods)."""
         periods = np.searchsorted(self.edges[1:-1], self.events["onset"], "right")
-        found = np.zeros(self.seconds.shape)
-        np.add.at(found, (self.rows, periods), 1)
-        return found
+        totals = np.zeros(self.seconds.shape)
+        np.add.at(totals, (self.rows, periods), 1)
+        return totals
 
     @property
     def over_time(self) -> Array:
@@ -65,7 +71,7 @@ class Census:
         """Return Spearman's correlation of the channels' rates in the first and second half."""
         middle = self.seconds.shape[1] // 2
         counts, seconds = (
-            np.add.reduceat(own, [0, middle], 1) for own in (self.counts, self.seconds)
+            np.add.reduceat(table, [0, middle], 1) for table in (self.counts, self.seconds)
         )
         live = (seconds > 0).all(axis=1)
         rates = counts[live] / seconds[live]
@@ -80,3 +86,31 @@ class Census:
         return np.asarray(
             ((ranks <= leaders) & (rates > 0)).sum(axis=1) / max(rates.any(axis=0).sum(), 1)
         )
+
+
+def pulsing(census: Census) -> list[int]:
+    """Return the channels that keep a pulse, and those that mostly fire with them.
+
+    A heartbeat and its T wave have a spike-and-wave's shape.
+    """
+    rows, peaks = census.rows, census.events["peak_time"].to_numpy()
+    times = {row: np.sort(peaks[rows == row]) for row in np.unique(rows).tolist()}
+    leaders = [row for row, peaks in times.items() if _keeps_a_pulse(peaks)]
+    beats = np.sort(peaks[np.isin(rows, leaders)])
+
+    def share(peaks: Array) -> float:
+        first, last = (np.searchsorted(beats, peaks + sign * _TOGETHER) for sign in (-1, 1))
+        return float(np.mean(last > first))
+
+    return [row for row, peaks in times.items() if share(peaks) > 0.5]
+
+
+def _keeps_a_pulse(times: Array) -> bool:
+    """Beats are missed, so intervals are whole numbers of a period, which drifts over a night."""
+    steady = []
+    for intervals in np.array_split(np.diff(times), max(len(times) // _AT_ONCE, 1)):
+        beats = intervals / _PERIODS
+        telling = (beats > 0.5) & (beats < _MOST_BEATS)
+        fit = np.sum(np.cos(2 * np.pi * beats) * telling, axis=1)
+        steady.append((fit / np.sqrt(np.maximum(telling.sum(axis=1), 1) / 2)).max() > _STANDS_OUT)
+    return bool(np.mean(steady) >= 0.5)

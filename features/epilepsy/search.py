@@ -42,17 +42,17 @@ class Method(Protocol):
     def measures(self) -> Mapping[str, type]:
         """Its columns after the leading five."""
 
-    def find(self, x: Array, sound: Array) -> list[Event]:
+    def find(self, x: Array, valid: Array) -> list[Event]:
         """Return each event of (rows, samples), with its row as `channel`.
 
-        `x` is finite, but is to be trusted only where `sound` is true. Each measure whose name
+        `x` is finite, but is to be trusted only where `valid` is true. Each measure whose name
         ends in `time` is in seconds from the first sample, as `onset` is.
         """
 
 
-def searchable(sound: Array, sfreq: float) -> Array:
-    """Return the rows that have half a second of sound signal to take a background from."""
-    return np.flatnonzero(sound.sum(axis=1) >= sfreq / 2)
+def searchable(valid: Array, sfreq: float) -> Array:
+    """Return the rows that have half a second of valid signal to take a background from."""
+    return np.flatnonzero(valid.sum(axis=1) >= sfreq / 2)
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.Da
     kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
     columns: dict[str, Array] = {
-        name: np.array([own.get(name, np.nan) for own in events], kind)
+        name: np.array([event.get(name, np.nan) for event in events], kind)
         for name, kind in kinds.items()
     }
     return pd.DataFrame(columns | {"channel": np.asarray(names)[columns["channel"]]})

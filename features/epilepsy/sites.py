@@ -1,17 +1,29 @@
-"""The channels that meet a user's criteria, as putatively epileptogenic or memory-related."""
+"""Where events lie: the channels that meet a user's criteria, and tests of a named onset zone.
 
-from collections.abc import Sequence
+Events of one channel are not independent, so the channel is the unit of every test: where the
+patent takes its p-values from tables, they come here from exchanging the channels' labels.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from features.arrays import Array
-from features.epilepsy.coupling import WAVES
+from features.arrays import Array, evenly
+from features.epilepsy.coupling import WAVES, kuiper
 from features.epilepsy.kinds import MUSCLE, ON_WAVE, kinds_of
 from features.epilepsy.rates import Census
 from features.errors import InputError
+
+RANGED = ("duration", "frequency", "amplitude")
+HFO_RANGED = (*RANGED, "power", *(f"{wave}_phase" for wave in WAVES))
+
+_EXCHANGES = 499
+_MOST_EVENTS = 600
+_FEWEST_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,7 @@ class Criteria:
         """From such as `rate=2` and `frequency=80:150`, where `columns` may have ranges."""
         # Healthy EEG has sharp waves too.
         criteria = cls() if "power" in columns else cls(rate=5.0)
-        plain = ["rate", "count", *["probability"] * ("power" in columns)]
+        plain = ["rate", "count", *(["probability"] if "power" in columns else [])]
         for setting in settings:
             key, _, value = setting.partition("=")
             try:
@@ -59,10 +71,6 @@ class Criteria:
         return np.asarray(met)
 
 
-RANGED = ("duration", "frequency", "amplitude")
-HFO_RANGED = (*RANGED, "power", *(f"{wave}_phase" for wave in WAVES))
-
-
 class Sites(NamedTuple):
     census: Census
     """Of the events that count."""
@@ -89,3 +97,98 @@ def _frequent(census: Census, criteria: Criteria, taken: list[int]) -> Sites:
     enough = (rates.rate >= criteria.rate) & (rates.count >= max(criteria.count, 1))
     order = np.argsort(-rates.rate, kind="stable").tolist()
     return Sites(census, [row for row in order if enough[row] and row not in taken])
+
+
+class Contrast(NamedTuple):
+    inside: float
+    outside: float
+    """Events a minute in a channel."""
+    ratio: float
+    interval: tuple[float, float]
+    p_ratio: float
+    auroc: float
+    p_auroc: float
+
+
+def contrast(census: Census, zone: Array) -> Contrast:
+    """The ratio is that of a Poisson GEE with a cluster for each channel."""
+    seconds = census.seconds.sum(axis=1)
+    counts, minutes, zone = (
+        values[seconds > 0] for values in (census.counts.sum(axis=1), seconds / 60, zone)
+    )
+    rates, variance = [], 0.0
+    for side in (zone, ~zone):
+        total = counts[side].sum()
+        rates.append(total / minutes[side].sum())
+        leverage = np.minimum(minutes[side] / minutes[side].sum(), 0.75)
+        # Mancl and DeRouen's sandwich, as the plain one is too narrow for few channels.
+        residuals = (counts[side] - rates[-1] * minutes[side]) / (1 - leverage)
+        variance += max(residuals @ residuals, total) / total**2 if total else np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio, freedom = np.divide(*rates), max(min(zone.sum(), (~zone).sum()) - 1, 1)
+        reach = np.exp(stats.t.ppf(0.975, freedom) * np.sqrt(variance))
+        p_ratio = 2 * stats.t.sf(abs(np.log(ratio)) / np.sqrt(variance), freedom)
+        interval = ratio / reach, ratio * reach
+    per_minute, auroc, p_auroc = counts / minutes, np.nan, np.nan
+    if np.ptp(per_minute):
+        # By shuffles: most channels tie at no event, and the normal approximation is too sure.
+        ranks = stats.rankdata(per_minute) - (len(per_minute) + 1) / 2
+        shuffled = np.random.default_rng(0).permuted(np.tile(zone, (1999, 1)), axis=1) @ ranks
+        auroc = 0.5 + zone @ ranks / zone.sum() / (~zone).sum()
+        p_auroc = (1 + np.sum(np.abs(shuffled) >= abs(zone @ ranks))) / (1 + len(shuffled))
+    return Contrast(rates[0], rates[1], ratio, interval, p_ratio, auroc, p_auroc)
+
+
+def spectral_difference(census: Census, zone: Array) -> tuple[float, float]:
+    """The two-dimensional Kolmogorov-Smirnov test of frequency and power (Fasano, Franceschini)."""
+    some = evenly(len(census.events), _MOST_EVENTS)
+    x, y = (census.events[name].to_numpy()[some] for name in ("frequency", "power"))
+    right, above = np.less.outer(x, x), np.less.outer(y, y)
+    quadrants = np.array([a & b for a in (right, ~right) for b in (above, ~above)], np.float32)
+
+    def distance(inside: Array) -> float:
+        weights = np.where(inside, 1 / inside.sum(), -1 / (~inside).sum()).astype(np.float32)
+        gaps = np.abs(quadrants @ weights).max(axis=0)
+        return float(gaps[inside].max() + gaps[~inside].max()) / 2
+
+    return _exchanged(distance, census.rows[some], zone)
+
+
+def phase_difference(census: Census, zone: Array, wave: str) -> tuple[float, float]:
+    """Kuiper's test of the phases on one wave."""
+    phased = census.only(census.events[f"{wave}_phase"].notna())
+    some = evenly(len(phased.events), 5 * _MOST_EVENTS)
+    phases = phased.events[f"{wave}_phase"].to_numpy()[some]
+    return _exchanged(
+        lambda inside: kuiper(phases[inside], phases[~inside])[0], phased.rows[some], zone
+    )
+
+
+def better_marker(first: Census, second: Census, zone: Array) -> tuple[float, float]:
+    """Return t and p for whether the first kind favours the zone more than the second.
+
+    The patent pairs its patients. With one, the periods of the recording are paired.
+    """
+
+    def preference(census: Census) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            inside, outside = (
+                census.counts[s].sum(0) / census.seconds[s].sum(0) for s in (zone, ~zone)
+            )
+            return np.asarray((inside - outside) / (inside + outside))
+
+    differences = preference(first) - preference(second)
+    differences = differences[np.isfinite(differences)]
+    if len(differences) < 3 or np.ptp(differences) < 1e-12:
+        return np.nan, np.nan
+    test = stats.ttest_1samp(differences, 0)
+    return float(test.statistic), float(test.pvalue)
+
+
+def _exchanged(distance: Callable[[Array], float], rows: Array, zone: Array) -> tuple[float, float]:
+    if min(zone[rows].sum(), (~zone[rows]).sum()) < _FEWEST_EVENTS:
+        return np.nan, np.nan
+    channels, owner = np.unique(rows, return_inverse=True)
+    rng, observed = np.random.default_rng(0), distance(zone[rows])
+    chance = [distance(rng.permutation(zone[channels])[owner]) for _ in range(_EXCHANGES)]
+    return observed, (1 + sum(value >= observed - 1e-6 for value in chance)) / (1 + _EXCHANGES)

@@ -10,10 +10,10 @@ import pandas as pd
 from features.arrays import Array
 from features.epilepsy.aspire import FEWEST_CHANNELS, SpikyComponents
 from features.epilepsy.deflections import LOWEST_RATE
+from features.epilepsy.discharges import SpikeTopography
 from features.epilepsy.fpcm import CurveMatching
 from features.epilepsy.rules import Rules
 from features.epilepsy.search import Method, search_array
-from features.epilepsy.spike_topography import SpikeTopography
 from features.errors import InputError, check_choice
 from features.oscillations.inputs import as_signals
 
@@ -50,8 +50,8 @@ class OnSeveralChannels:
     def measures(self) -> Mapping[str, type]:
         return {**self.method.measures, "channels": int}
 
-    def find(self, x: Array, sound: Array) -> list[dict[str, Any]]:
-        events = sorted(self.method.find(x, sound), key=lambda own: own["peak_time"])
+    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+        events = sorted(self.method.find(x, valid), key=lambda own: own["peak_time"])
         times = np.array([own["peak_time"] for own in events])
         rows = [own["channel"] for own in events]
         firsts, stops = np.searchsorted(times, [times - _TOGETHER, times + _TOGETHER])

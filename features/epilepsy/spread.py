@@ -6,21 +6,90 @@ The cluster behind a step is hidden, as a detector misses some of its channels a
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from features.arrays import Array, evenly
-from features.epilepsy.markov import Fit, baum_welch
 from features.errors import InputError
+from features.markov import forward_backward, of_one_length
 
-FEWEST_VOLLEYS, LEVEL = 10, 0.01
-_MOST_VOLLEYS, _MOST_CLUSTERS, _REVERSALS = 3000, 10, 999
-_LONGEST_VOLLEY, _MEMBER = 4, 0.3
+_MOST_ROUNDS = 40
+_TOLERANCE = 1e-4
+_PRIOR = 0.05
+
+_FEWEST_VOLLEYS = 10
+LEVEL = 0.01
+_MOST_VOLLEYS = 3000
+_MOST_CLUSTERS = 10
+_REVERSALS = 999
+_LONGEST_VOLLEY = 4
+_MEMBER = 0.3
 _CLUSTERS = ["cluster", "channels", "steps", "starts", "lead"]
 _TRANSITIONS = ["source", "target", "probability", "count", "lag"]
+
+
+class Chain(NamedTuple):
+    """A hidden Markov model of short sequences, each step of which shows a set of channels."""
+
+    start: Array
+    """The probability that a sequence begins in each state."""
+    moves: Array
+    """(states, states + 1): to each state, or last to the end of the sequence."""
+    shows: Array
+    """(states, channels): the probability that a state shows on a channel."""
+
+
+class Fit(NamedTuple):
+    chain: Chain
+    posterior: Array
+    """(steps, states)."""
+    log_likelihood: float
+
+    @property
+    def bic(self) -> float:
+        """A probability that is all but 0 costs nothing, or no montage could afford a state."""
+        start, moves, shows = self.chain
+        free = sum(np.count_nonzero(table > 0.02) for table in (start, moves, shows[1:])) + len(
+            start
+        )
+        return float(free * np.log(len(self.posterior)) - 2 * self.log_likelihood)
+
+
+def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
+    """Fit (steps, channels) of 0 and 1, cut into sequences of these `lengths`, from a guess.
+
+    State 0 shows on all channels alike, so that it takes the strays.
+    """
+    states, firsts = len(shows), np.cumsum(lengths) - lengths
+    alike = of_one_length(lengths)
+    chain = Chain(_shares(np.ones(states)), _shares(np.ones((states, states + 1))), shows)
+    last = -np.inf
+    for _ in range(_MOST_ROUNDS):
+        posterior, moves, log_likelihood = _expected(chain, seen, alike)
+        shows = (posterior.T @ seen + _PRIOR) / (posterior.sum(axis=0)[:, np.newaxis] + 2 * _PRIOR)
+        shows[0] = shows[0].mean()
+        chain = Chain(_shares(posterior[firsts].sum(axis=0)), _shares(moves), shows)
+        if log_likelihood - last < _TOLERANCE * len(seen):
+            break
+        last = log_likelihood
+    return Fit(chain, posterior, log_likelihood)
+
+
+def _expected(chain: Chain, seen: Array, alike: list[Array]) -> tuple[Array, Array, float]:
+    """Return the posterior, the expected moves with the ends, and the log likelihood."""
+    shows = chain.shows.clip(1e-4, 1 - 1e-4)
+    logs = seen @ np.log(shows / (1 - shows)).T + np.log1p(-shows).sum(axis=1)
+    onward, ends = chain.moves[:, :-1], chain.moves[:, -1]
+    posterior, moves, total = forward_backward(logs, chain.start, onward, ends, alike)
+    ended = sum(posterior[steps[:, -1]].sum(axis=0) for steps in alike)
+    return posterior, np.column_stack([moves, ended]), total
+
+
+def _shares(counts: Array) -> Array:
+    return (counts + _PRIOR) / (counts + _PRIOR).sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +126,27 @@ def spike_spread(events: pd.DataFrame, *, together: float = 0.012, within: float
     times, rows, names = _spikes(events)
     volleys = _volleys(times, together, within)
     spreading = [
-        own for own in volleys if len(own) > 1 and len(set(rows[own[0][0] : own[-1][1]])) > 1
+        volley
+        for volley in volleys
+        if len(volley) > 1 and len(set(rows[volley[0][0] : volley[-1][1]])) > 1
     ]
-    if (count := len(spreading)) < FEWEST_VOLLEYS:
+    if (count := len(spreading)) < _FEWEST_VOLLEYS:
         finding = (
             f"Spikes passed from one channel to another {count} time{'s' * (count != 1)}, which is "
-            f"too few to tell how they spread. That takes {FEWEST_VOLLEYS} or more."
+            f"too few to tell how they spread. That takes {_FEWEST_VOLLEYS} or more."
         )
         empty = pd.DataFrame(columns=_CLUSTERS), pd.DataFrame(columns=_TRANSITIONS)
         return Spread(finding, False, np.nan, count, *empty)
 
     # Lone steps say how often a cluster's spike goes no further, but must not crowd out the rest.
-    lone = [own for own in volleys if len(own) == 1]
+    lone = [volley for volley in volleys if len(volley) == 1]
     share = min(_MOST_VOLLEYS / count, 1)
     used = [spreading[i] for i in evenly(count, _MOST_VOLLEYS)]
     used += [lone[i] for i in evenly(len(lone), min(round(share * len(lone)), 5 * _MOST_VOLLEYS))]
-    steps, lengths = [step for own in used for step in own], np.array([len(own) for own in used])
+    steps, lengths = (
+        [step for volley in used for step in volley],
+        np.array([len(volley) for volley in used]),
+    )
     seen = np.zeros((len(steps), len(names)))
     for row, (first, stop) in zip(seen, steps, strict=True):
         row[rows[first:stop]] = 1
@@ -125,16 +199,16 @@ def _order_p_value(seen: Array, lengths: Array) -> float:
     The test is on the channels, as a fitted chain would find the order that it was then tested for.
     """
     votes = []
-    for own in np.split(seen, np.cumsum(lengths)[:-1]):
-        if len(own) > 1:
-            precedes = (np.cumsum(own, axis=0) - own).T @ own
+    for sequence in np.split(seen, np.cumsum(lengths)[:-1]):
+        if len(sequence) > 1:
+            precedes = (np.cumsum(sequence, axis=0) - sequence).T @ sequence
             votes.append(sparse.csr_array(np.sign(np.triu(precedes - precedes.T)).reshape(1, -1)))
     pairs = sparse.vstack(votes).T.tocsr()
     counts = np.diff(pairs.indptr)
     pairs, counts = pairs[counts > 0], counts[counts > 0]
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (_REVERSALS + 1, len(votes)))
     directions[0] = 1
-    agreement = np.array([((pairs @ own) ** 2 / counts).sum() for own in directions])
+    agreement = np.array([((pairs @ direction) ** 2 / counts).sum() for direction in directions])
     return float(np.mean(agreement >= agreement[0] - 1e-9))
 
 
@@ -146,9 +220,9 @@ def _best_fit(seen: Array, lengths: Array) -> Fit:
         guesses.append(seen[seen[:, left.argmax()] > 0].mean(axis=0))
         left[guesses[-1] >= _MEMBER] = 0
         fits.append(baum_welch(seen, lengths, np.array(guesses).clip(0.005, 0.95)))
-        if len(fits) - np.argmin([own.bic for own in fits]) > 2:
+        if len(fits) - np.argmin([fit.bic for fit in fits]) > 2:
             break
-    return min(fits, key=lambda own: own.bic)
+    return min(fits, key=lambda fit: fit.bic)
 
 
 def _tables(
@@ -157,7 +231,7 @@ def _tables(
     chain, states = fit.chain, fit.posterior.argmax(axis=1)
     size = len(chain.start)
     sizes, members = np.bincount(states, minlength=size), chain.shows >= _MEMBER
-    real = (sizes >= FEWEST_VOLLEYS / 2) & members.any(axis=1) & (np.arange(size) > 0)
+    real = (sizes >= _FEWEST_VOLLEYS / 2) & members.any(axis=1) & (np.arange(size) > 0)
     precedes, starts = np.zeros((size, size)), np.zeros(size)
     lags: dict[tuple[int, int], list[float]] = {}
     for volley in np.split(np.arange(len(states)), np.cumsum(lengths)[:-1]):
@@ -171,8 +245,8 @@ def _tables(
     order = [state for state in np.argsort(-lead, kind="stable") if real[state]]
     starts /= max(starts.sum(), 1)
     clusters = [
-        (number, tuple(names[members[own]].tolist()), sizes[own], starts[own], lead[own])
-        for number, own in enumerate(order, 1)
+        (number, tuple(names[members[state]].tolist()), sizes[state], starts[state], lead[state])
+        for number, state in enumerate(order, 1)
     ]
     transitions = [
         (i, j, chain.moves[one, other], len(lags[one, other]), np.median(lags[one, other]))

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from features.arrays import Array
-from features.epilepsy.candidates import CANDIDATE, Candidate, between, candidates
+from features.epilepsy.candidates import CANDIDATE, Candidate, Wavelets, between, candidates
 from features.epilepsy.contours import Group, highest_group, is_open_above
-from features.epilepsy.maps import Wavelets
 from features.epilepsy.transients import Parted, Pursuit
 
 _AROUND, _SLACK = 0.1, 0.01
@@ -75,15 +74,15 @@ class Verdict(NamedTuple):
 class Surveyor:
     """Judges the candidates of one band in one channel."""
 
-    def __init__(self, x: Array, sound: Array, band: Band, threshold: float) -> None:
-        self._x, self._sound, self.band, self._threshold = x, sound, band, threshold
+    def __init__(self, x: Array, valid: Array, band: Band, threshold: float) -> None:
+        self._x, self._valid, self.band, self._threshold = x, valid, band, threshold
         self.open_above: list[Candidate] = []
         """Those judged so far whose contours run out of the top of the map."""
 
     @cached_property
     def candidates(self) -> list[Candidate]:
         band, least = self.band, CANDIDATE * self._threshold
-        return candidates(self._x, self._sound, band.wavelets.sfreq, band.limits, least)
+        return candidates(self._x, self._valid, band.wavelets.sfreq, band.limits, least)
 
     def judge(self, candidate: Candidate) -> Verdict | None:
         """Return None for background, for an artefact, and for a rhythm outside the band."""
@@ -146,7 +145,7 @@ class Surveyor:
 
     @cached_property
     def _background(self) -> Array:
-        return self.band.wavelets.background(self._x, between(self.candidates, self._sound))
+        return self.band.wavelets.background(self._x, between(self.candidates, self._valid))
 
     @property
     def _least(self) -> float:
@@ -154,7 +153,7 @@ class Surveyor:
 
     @cached_property
     def _noise(self) -> float:
-        return self.band.pursuit.noise(self._x[self._sound])
+        return self.band.pursuit.noise(self._x[self._valid])
 
     def _excess(self, candidate: Candidate) -> float:
         """A glance at the candidate alone, which spares most of them a whole map."""

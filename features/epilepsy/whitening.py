@@ -22,7 +22,7 @@ _KNEE, _STEEPEST = 18.0, 2.0
 
 class Whitened:
     def __init__(self, trace: Trace) -> None:
-        self.pad, self._sound = round(_PADDING * trace.rate), trace.sound
+        self.pad, self._valid = round(_PADDING * trace.rate), trace.valid
         size = fft.next_fast_len(len(trace.smooth) + 2 * self.pad, real=True)
         self.padded = trace.smooth[_mirrored(len(trace.smooth), self.pad, size)]
         freqs, bend = _frequencies(size, trace.rate)
@@ -38,10 +38,10 @@ class Whitened:
         samples of that signal summed twice, and no shape needs a transform of its own.
         """
         energies = _spectra(shapes, len(self.padded)) @ self._weights
-        heights = _convolved(self._twice_summed, np.array(shapes), self.pad, len(self._sound))
-        probes = np.flatnonzero(self._sound)[:: 1 + len(self._sound) // 5000]
+        heights = _convolved(self._twice_summed, np.array(shapes), self.pad, len(self._valid))
+        probes = np.flatnonzero(self._valid)[:: 1 + len(self._valid) // 5000]
         sizes = np.abs(heights)
-        usual = median(sizes if len(probes) == len(self._sound) else sizes.take(probes, axis=1))
+        usual = median(sizes if len(probes) == len(self._valid) else sizes.take(probes, axis=1))
         sds = np.maximum(usual / MEDIAN_OF_NORMAL, 1e-6 * sizes.max(axis=1) + 1e-300)
         heights *= 1 / sds[:, np.newaxis]
         return heights, sds / energies
@@ -60,7 +60,7 @@ def _convolved(twice_summed: Array, shapes: Array, first: int, count: int) -> Ar
 
 def _inverse_spectrum(trace: Trace, freqs: Array) -> Array:
     """The background's spectrum is a median over time, which spikes and artefacts barely move."""
-    x = trace.smooth[trace.sound]
+    x = trace.smooth[trace.valid]
     size = min(round(trace.rate / 2), len(x))
     firsts = np.arange(0, len(x) - size + 1, size - size // 2)
     frames = x[firsts[:, np.newaxis] + np.arange(size)] / (np.ptp(x) or 1)

@@ -12,17 +12,25 @@ from features.compiled import in_parallel
 from features.detection import Part, Stretch, even_edges, padded_parts
 from features.oscillations import boxes, faults, periodicity, table
 from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
-from features.oscillations.merging import merged, settled, without_harmonics
 from features.oscillations.spectrogram import Spectrogram, spectrogram
 
-DEFAULT_BAND = (1.0, 40.0)
+_DEFAULT_BAND = (1.0, 40.0)
 
 _VALUES_AT_ONCE = 2**22
-_PART_SECONDS, _PART_CYCLES, _MARGIN_CYCLES = 60, 30, 5
-_FITTED_OCTAVES, _BATCH_SAMPLES = 4, 2**16
+_PART_SECONDS = 60
+_PART_CYCLES = 30
+_MARGIN_CYCLES = 5
+_FITTED_OCTAVES = 4
+_BATCH_SAMPLES = 2**16
 _PER_OCTAVE = 1.0
 """Noise has twice the chances in each higher octave, so a box needs this much more excess there."""
-_SHARPNESS, _PLAIN, _CORRELATION = 3.0, 6.0, 0.3
+_SHARPNESS = 3.0
+_PLAIN = 6.0
+_CORRELATION = 0.3
+
+_LIKE_FREQUENCY = 1.25
+_LONGEST_BRIDGE = 0.5
+"""In seconds. A fault parts two boxes by more."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class CyclicMethod(table.OscillationMethod):
 
     @classmethod
     def for_signal(cls, sfreq: float, seconds: float, band: Any = None, **settings: Any) -> Self:
-        band = settled_band(band, DEFAULT_BAND, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
+        band = settled_band(band, _DEFAULT_BAND, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
         return cls(sfreq, band, **given_settings(cls, settings))
 
     def rows_at_once(self, rows: int) -> int:
@@ -78,7 +86,7 @@ class CyclicMethod(table.OscillationMethod):
                     done = np.concatenate([pending[row], events[inside]])
                     if part.end < stretch.samples:
                         done, pending[row] = settled(done, (part.end - margin) / sfreq)
-                    finished.append(without_harmonics(merged(done)))
+                    finished.append(_without_harmonics(merged(done)))
                     finished[-1][:, table.ONSET] += stretch.onset
                 yield part.result(finished, stretch, sfreq)
 
@@ -89,30 +97,32 @@ class CyclicMethod(table.OscillationMethod):
     def _in_batches(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
         size = max(_BATCH_SAMPLES // x.shape[1], 1)
         batches = [slice(first, first + size) for first in range(0, len(x), size)]
-        parts = in_parallel(lambda own: self._in_part(x[own], verdicts[own], floors[own]), batches)
+        parts = in_parallel(
+            lambda batch: self._in_part(x[batch], verdicts[batch], floors[batch]), batches
+        )
         return [events for part in parts for events in part]
 
     def _in_part(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
         block, seconds = faults.block_length(self.sfreq), x.shape[1] / self.sfreq
         if seconds * self.band[1] < self.CYCLES:  # a scrap between two gaps
             return [table.no_events() for _ in x]
-        sound = verdicts == faults.SOUND
-        each = None if sound.all() else np.repeat(sound, block, axis=1)[:, : x.shape[1]]
-        whole = spectrogram(x, self.sfreq, *self._mapped(seconds), each)
+        valid = verdicts == faults.SOUND
+        by_sample = None if valid.all() else np.repeat(valid, block, axis=1)[:, : x.shape[1]]
+        whole = spectrogram(x, self.sfreq, *self._mapped(seconds), by_sample)
         # A fault may begin within the block before, and a box is to keep clear of it.
-        sound[:, 1:] &= verdicts[:, :-1] == faults.SOUND
-        sound[:, :-1] &= verdicts[:, 1:] == faults.SOUND
+        valid[:, 1:] &= verdicts[:, :-1] == faults.SOUND
+        valid[:, :-1] &= verdicts[:, 1:] == faults.SOUND
         blocks = (np.arange(whole.power.shape[2]) / whole.rate * self.sfreq // block).astype(int)
-        usable = sound[:, np.minimum(blocks, sound.shape[1] - 1)]
+        usable = valid[:, np.minimum(blocks, valid.shape[1] - 1)]
         # The power of noise has an SD as large as its mean.
-        found, rows, flat = boxes.find_boxes(whole, usable, least=1.0 + self.threshold)
-        found[:, boxes.STOP] = np.minimum(found[:, boxes.STOP], seconds)
+        candidates, rows, flat = boxes.find_boxes(whole, usable, least=1.0 + self.threshold)
+        candidates[:, boxes.STOP] = np.minimum(candidates[:, boxes.STOP], seconds)
         searched = np.count_nonzero(usable, axis=1) / whole.rate
-        kept = self._promising(found, searched[rows])
-        found, rows = found[kept], rows[kept]
-        found[:, boxes.STRENGTH] = boxes.strengths_amid(found, rows, flat, whole)
-        kept = self._promising(found, searched[rows])
-        events, rows = self._periodic(found[kept], rows[kept], whole, floors)
+        kept = self._promising(candidates, searched[rows])
+        candidates, rows = candidates[kept], rows[kept]
+        candidates[:, boxes.STRENGTH] = boxes.strengths_amid(candidates, rows, flat, whole)
+        kept = self._promising(candidates, searched[rows])
+        events, rows = self._periodic(candidates[kept], rows[kept], whole, floors)
         return np.split(events, np.searchsorted(rows, np.arange(1, len(x))))
 
     def _mapped(self, seconds: float) -> Band:
@@ -122,23 +132,23 @@ class CyclicMethod(table.OscillationMethod):
         top = min(high * wider, 0.48 * self.sfreq)
         return max(min(low / wider, top / 2**_FITTED_OCTAVES), 2 / seconds), top
 
-    def _promising(self, found: Array, seconds: Array) -> Array:
+    def _promising(self, candidates: Array, seconds: Array) -> Array:
         """The first two criteria: a peak over the noise in time and frequency, for two cycles."""
-        hz = found[:, boxes.CENTRE]
+        hz = candidates[:, boxes.CENTRE]
         least = self.excess + _PER_OCTAVE * np.log2(np.maximum(hz, 5) / 10)
         least *= 1 + 0.5 / np.maximum(seconds, 4)  # A short signal's background is uncertain.
         return (
             (self.band[0] <= hz)
             & (hz <= self.band[1])
-            & (found[:, boxes.STRENGTH] >= least)
+            & (candidates[:, boxes.STRENGTH] >= least)
             # A plain rhythm at half the frequency, and of like size, is the fundamental.
-            & ((found[:, boxes.BENEATH] < _PLAIN) | (found[:, boxes.BENEATH_SHARE] < 0.5))
-            & (found[:, boxes.SHARPNESS] >= _SHARPNESS)
-            & ((found[:, boxes.STOP] - found[:, boxes.START]) * hz >= self.min_cycles)
+            & ((candidates[:, boxes.BENEATH] < _PLAIN) | (candidates[:, boxes.BENEATH_SHARE] < 0.5))
+            & (candidates[:, boxes.SHARPNESS] >= _SHARPNESS)
+            & ((candidates[:, boxes.STOP] - candidates[:, boxes.START]) * hz >= self.min_cycles)
         )
 
     def _periodic(
-        self, found: Array, rows: Array, whole: Spectrogram, floors: Array
+        self, candidates: Array, rows: Array, whole: Spectrogram, floors: Array
     ) -> tuple[Array, Array]:
         """The third criterion: the signal itself repeats at the box's frequency.
 
@@ -146,9 +156,9 @@ class CyclicMethod(table.OscillationMethod):
         """
         summed = np.zeros((len(whole.traces), whole.traces.shape[1] + 1))
         np.cumsum(whole.traces, axis=1, dtype=float, out=summed[:, 1:])
-        spans = found[:, [boxes.START, boxes.STOP, boxes.CENTRE]]
-        said, sizes = periodicity.examined(summed, whole.trace_rate, rows, spans)
-        (start, stop, cycles, spacing, strays, first, highest), hz = said.T, spans[:, 2]
+        spans = candidates[:, [boxes.START, boxes.STOP, boxes.CENTRE]]
+        cycles_found, sizes = periodicity.examined(summed, whole.trace_rate, rows, spans)
+        (start, stop, cycles, spacing, strays, first, highest), hz = cycles_found.T, spans[:, 2]
         # 1 Hz would admit a harmonic of a slow rhythm, and ask too much of a fast one.
         allowed = self.agreement * np.minimum(np.maximum(1.0, 0.1 * hz), 0.2 * hz)
         kept = (
@@ -157,7 +167,9 @@ class CyclicMethod(table.OscillationMethod):
             & (hz * np.abs(1 - spacing) <= allowed * spacing)
             & (strays <= self.regularity)
         )
-        places = np.column_stack([start, stop - start, hz, found[:, [boxes.BOTTOM, boxes.TOP]]])
+        places = np.column_stack(
+            [start, stop - start, hz, candidates[:, [boxes.BOTTOM, boxes.TOP]]]
+        )
         amplitude, *shape = periodicity.mean_cycles(sizes[kept])
         rows = rows[kept]
         return np.column_stack([places[kept], amplitude, amplitude / floors[rows], *shape]), rows
@@ -201,3 +213,70 @@ def detect_cyclic_oscillations(
         sfreq, seconds, band, min_cycles=min_cycles, excess=excess, **settings
     )
     return method.table(signals, names)
+
+
+def merged(events: Array) -> Array:
+    """Join the boxes of like frequency that overlap, or lie less than half a cycle apart."""
+    if len(events) < 2:
+        return events
+    done: list[Array] = []
+    running: list[Array] = []
+    for event in events[np.argsort(events[:, table.ONSET], kind="stable")]:
+        onset, hz = event[table.ONSET], event[table.FREQUENCY]
+        going_on = []
+        for other in running:
+            if _end(other) + min(0.5 / other[table.FREQUENCY], _LONGEST_BRIDGE) < onset:
+                done.append(other)
+            elif 1 / _LIKE_FREQUENCY < other[table.FREQUENCY] / hz < _LIKE_FREQUENCY:
+                event = _union(other, event)
+            else:
+                going_on.append(other)
+        running = [*going_on, event]
+    return np.reshape([*done, *running], (-1, events.shape[1]))
+
+
+def settled(events: Array, horizon: float) -> tuple[Array, Array]:
+    """Return the events that neither the rest nor any after `horizon` can reach, and the rest."""
+    events = events[np.argsort(events[:, table.ONSET], kind="stable")]
+    onsets = events[:, table.ONSET]
+    reach = np.maximum.accumulate(onsets + events[:, table.DURATION]) + _LONGEST_BRIDGE
+    cuts = np.flatnonzero(reach < np.minimum(np.r_[onsets[1:], np.inf], horizon)) + 1
+    cut = cuts.max(initial=0)
+    return events[:cut], events[cut:]
+
+
+def _without_harmonics(events: Array) -> Array:
+    """Drop what lies mostly within a stronger event, at a multiple of its frequency.
+
+    Noise can hide the fundamental from a short box's autocorrelation.
+    """
+    if len(events) < 2:
+        return events
+    onsets, hz = events[:, table.ONSET], events[:, table.FREQUENCY]
+    middles = onsets + events[:, table.DURATION] / 2
+    order, kept = np.argsort(middles), np.ones(len(events), dtype=bool)
+    spans = np.searchsorted(middles[order], [onsets, onsets + events[:, table.DURATION]])
+    for host in np.flatnonzero(spans[1] - spans[0] > 1):
+        within = order[spans[0, host] : spans[1, host]]
+        ratio = hz[within] / hz[host]
+        multiple = np.abs(ratio / np.clip(ratio.round(), 2, 6) - 1) < 0.1
+        size = events[within, table.RMS] / events[host, table.RMS]
+        # A long event's frequency wanders, and its first harmonics with it.
+        faint = (ratio > 1.7) & (ratio < 3.4) & (size < 0.6)
+        kept[within[multiple & (size < 1) | faint]] = False
+    return events[kept]
+
+
+def _end(event: Array) -> float:
+    return event[table.ONSET] + event[table.DURATION]
+
+
+def _union(a: Array, b: Array) -> Array:
+    both = (a * a[table.DURATION] + b * b[table.DURATION]) / (a[table.DURATION] + b[table.DURATION])
+    both[table.ONSET] = min(a[table.ONSET], b[table.ONSET])
+    both[table.DURATION] = max(_end(a), _end(b)) - both[table.ONSET]
+    both[table.LOW], both[table.HIGH] = (
+        min(a[table.LOW], b[table.LOW]),
+        max(a[table.HIGH], b[table.HIGH]),
+    )
+    return both

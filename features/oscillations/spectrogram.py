@@ -35,19 +35,19 @@ def spectrogram(
     sfreq: float,
     low: float,
     high: float,
-    sound: Array | None = None,
+    valid: Array | None = None,
 ) -> Spectrogram:
     """Return the Morlet power of (signals, samples), at a rate just high enough for the wavelets.
 
     The steps between samples are transformed, and then summed again in the spectrum. The signal
-    is thereby held still beyond its ends and wherever it is not `sound`, so that neither an offset
+    is thereby held still beyond its ends and wherever it is not `valid`, so that neither an offset
     nor a drift makes an edge there.
     """
     with np.errstate(invalid="ignore"):
         steps = np.diff(x.astype(float), axis=1, prepend=x[:, :1]).astype(np.float32)
-    if sound is not None:
-        steps[~sound] = 0
-        steps[:, 1:][~sound[:, :-1]] = 0
+    if valid is not None:
+        steps[~valid] = 0
+        steps[:, 1:][~valid[:, :-1]] = 0
     length = fft.next_fast_len(x.shape[1] + round(min(2 * sfreq / low, x.shape[1])), real=True)
     freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high)
     spectrum = fft.rfft(steps, length)
@@ -95,13 +95,13 @@ def _filters(length: int, sfreq: float, low: float, high: float) -> tuple[Array,
     return freqs, bins, wavelets.astype(np.complex64), kept.astype(np.complex64)
 
 
-def background(power: Array, sound: Array) -> Array:
-    """Return (signals, freqs): the mean power of the 1/f noise, from the `sound` times.
+def background(power: Array, valid: Array) -> Array:
+    """Return (signals, freqs): the mean power of the 1/f noise, from the `valid` times.
 
     Each row's median passes over bursts, and a robust line through them over lasting rhythms.
     """
     step = max(power.shape[2] // _MEDIAN_COLUMNS, 1)
-    some = sound[:, np.newaxis, ::step]
+    some = valid[:, np.newaxis, ::step]
     ranked = np.sort(np.where(some, power[..., ::step], np.finfo(np.float32).max))
     medians = np.take_along_axis(ranked, some.sum(axis=2, keepdims=True) // 2, axis=2)[..., 0]
     # The power of noise is exponential, so its median is ln 2 of its mean.

@@ -41,25 +41,25 @@ def no_events() -> Array:
 
 def measures_of(events: Array) -> dict[str, Array]:
     """Name the columns, and add those that follow from them."""
-    own = dict(zip(MEASURED, events.T, strict=True))
+    columns = dict(zip(MEASURED, events.T, strict=True))
     derived = {
-        "offset": own["onset"] + own["duration"],
-        "cycles": own["duration"] * own["frequency"],
-        "asymmetry": np.minimum(np.hypot(own["peak_trough"], own["rise_decay"]), 1),
+        "offset": columns["onset"] + columns["duration"],
+        "cycles": columns["duration"] * columns["frequency"],
+        "asymmetry": np.minimum(np.hypot(columns["peak_trough"], columns["rise_decay"]), 1),
     }
-    return {name: own[name] for name in MEASURED[:3]} | derived | own
+    return {name: columns[name] for name in MEASURED[:3]} | derived | columns
 
 
 def joined(parts: Sequence[Array]) -> tuple[Array, Array]:
     """Return the events of all rows together, and the row of each."""
-    rows = np.repeat(np.arange(len(parts)), [len(own) for own in parts])
+    rows = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return np.concatenate([no_events(), *parts]), rows
 
 
 def oscillation_table(
     parts: Sequence[Array], channels: Sequence[Any], searched: Array
 ) -> pd.DataFrame:
-    """`parts` has each channel's events, and `searched` its sound seconds."""
+    """`parts` has each channel's events, and `searched` its valid seconds."""
     events, rows = joined(parts)
     table = event_table(measures_of(events), rows, channels, "oscillation")
     table.attrs = {"searched": dict(zip(channels, searched.tolist(), strict=True))}

@@ -1,4 +1,4 @@
-"""A rhythm's envelope and phase as they truly were, known once the signal has moved on."""
+"""A rhythm's true envelope, phase and bursts, known once the signal has moved on."""
 
 from array import array
 from collections.abc import Callable
@@ -10,9 +10,11 @@ from scipy import fft, signal
 
 from features.arrays import Array
 
-_SPAN, _POINTS = 8.0, 8.0
+_SPAN = 8.0
+_POINTS = 8.0
 """The filter's length, and the rate of what is kept, in units set by the band's width."""
-_MOST_RATE, _MOST_UNKNOWN = 200.0, 0.03
+_MOST_RATE = 200.0
+_MOST_UNKNOWN = 0.03
 
 
 class Course(NamedTuple):
@@ -30,14 +32,14 @@ class Course(NamedTuple):
         if len(self.times) < 2:
             return np.full(len(times), np.nan + 0j)
         slow = self.values * np.exp(-2j * np.pi * self.centre * self.times)
-        found = np.interp(times, self.times, slow, np.nan, np.nan)
+        values = np.interp(times, self.times, slow, np.nan, np.nan)
         after = np.searchsorted(self.times, times).clip(1, len(self.times) - 1)
-        found[self.times[after] - self.times[after - 1] > 1.5 * self.step] = np.nan
-        return np.asarray(found * np.exp(2j * np.pi * self.centre * times))
+        values[self.times[after] - self.times[after - 1] > 1.5 * self.step] = np.nan
+        return np.asarray(values * np.exp(2j * np.pi * self.centre * times))
 
     def between(self, start: float, stop: float) -> "Course":
-        own = slice(*np.searchsorted(self.times, [start, stop]))
-        return self._replace(times=self.times[own], values=self.values[own])
+        span = slice(*np.searchsorted(self.times, [start, stop]))
+        return self._replace(times=self.times[span], values=self.values[span])
 
 
 class Hindsight:
@@ -97,8 +99,8 @@ class Hindsight:
             return np.empty(0), np.empty(0, np.complex64)
         unknown = np.isnan(x)
         known, gaps = (
-            sliding_window_view(own, len(self._taps))[:: self._step]
-            for own in (np.where(unknown, 0.0, x), unknown.astype(float))
+            sliding_window_view(values, len(self._taps))[:: self._step]
+            for values in (np.where(unknown, 0.0, x), unknown.astype(float))
         )
         values = np.einsum("ij,j", known, self._taps).astype(np.complex64)
         values[np.einsum("ij,j", gaps, self._shares) > _MOST_UNKNOWN] = np.nan
@@ -108,3 +110,30 @@ class Hindsight:
         self._times.frombytes(times.tobytes())
         self._values.frombytes(values.tobytes())
         return len(times)
+
+
+class Bursts(NamedTuple):
+    onsets: Array
+    durations: Array
+    amplitudes: Array
+    """The envelope's peak in each."""
+
+
+def find_bursts(course: Course, threshold: float) -> Bursts:
+    """Return those of one cycle or more. One that bad signal or a break cuts short is left out."""
+    envelope, times = np.abs(course.values).astype(float), course.times
+    envelope[1:][np.diff(times) > 1.5 * course.step] = np.nan
+    edges = np.diff(envelope > threshold, prepend=False, append=False)
+    first, stop = np.flatnonzero(edges).reshape(-1, 2).T
+    known = np.r_[False, np.isfinite(envelope), False]
+    whole = known[first] & known[stop + 1]
+    first, stop = first[whole], stop[whole]
+
+    def crossing(after: Array) -> Array:
+        share = (envelope[after] - threshold) / (envelope[after] - envelope[after - 1])
+        return np.asarray(times[after] - share * course.step)
+
+    onsets, durations = crossing(first), crossing(stop) - crossing(first)
+    peaks = np.array([envelope[a:b].max() for a, b in zip(first, stop, strict=True)])
+    lasting = durations * course.centre >= 1
+    return Bursts(onsets[lasting], durations[lasting], peaks[lasting])

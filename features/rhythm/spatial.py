@@ -11,13 +11,13 @@ Band = tuple[float, float]
 _EYE_BAND, _SHRINKAGE = (0.0, 5.0), 0.005
 
 
-def band_covariance(x: Array, sound: Array, sfreq: float, *bands: Band) -> Array:
-    """Return the covariance of (channels, samples) within these bands, from `sound` stretches."""
+def band_covariance(x: Array, valid: Array, sfreq: float, *bands: Band) -> Array:
+    """Return the covariance of (channels, samples) within these bands, from `valid` stretches."""
     length = round(max(1.0, 2 / (bands[0][1] - bands[0][0])) * sfreq)
-    firsts = range(0, len(sound) - length + 1, length // 2)
-    usable = [first for first in firsts if sound[first : first + length].all()]
+    firsts = range(0, len(valid) - length + 1, length // 2)
+    usable = [first for first in firsts if valid[first : first + length].all()]
     if len(usable) < 3:
-        raise InputError(f"It has too few sound stretches of {length / sfreq:.2g} s.")
+        raise InputError(f"It has too few valid stretches of {length / sfreq:.2g} s.")
     freqs, taper = np.fft.rfftfreq(length, 1 / sfreq), signal.get_window("hann", length)
     inside = np.any([(low <= freqs) & (freqs <= high) for low, high in bands], axis=0)
     total = np.zeros((len(x), len(x)))
@@ -27,22 +27,22 @@ def band_covariance(x: Array, sound: Array, sfreq: float, *bands: Band) -> Array
     return np.asarray(2 * total / (len(usable) * length * (taper @ taper)))
 
 
-def eye_leakage(x: Array, eyes: Array, sound: Array, sfreq: float) -> Array:
+def eye_leakage(x: Array, eyes: Array, valid: Array, sfreq: float) -> Array:
     """Return (channels, eyes): how much of each eye signal is in each channel.
 
     The regression is below 5 Hz, where blinks outweigh the brain activity that both share.
     """
-    both = band_covariance(np.vstack([eyes, x]), sound, sfreq, _EYE_BAND)
+    both = band_covariance(np.vstack([eyes, x]), valid, sfreq, _EYE_BAND)
     own, shared = both[: len(eyes), : len(eyes)], both[: len(eyes), len(eyes) :]
     return np.asarray(linalg.solve(_shrunk(own), shared, assume_a="pos").T)
 
 
-def ssd_weights(x: Array, sound: Array, sfreq: float, band: Band) -> Array:
+def ssd_weights(x: Array, valid: Array, sfreq: float, band: Band) -> Array:
     """Spatio-spectral decomposition: the most power in the band for that on either side of it."""
     low, high = band
     width = high - low
     flanks = (max(low - 0.75 * width, 0), low - width / 4), (high + width / 4, high + 0.75 * width)
-    return _best_ratio(*(band_covariance(x, sound, sfreq, *own) for own in ([band], flanks)))
+    return _best_ratio(*(band_covariance(x, valid, sfreq, *own) for own in ([band], flanks)))
 
 
 def csp_weights(x: Array, more: Array, less: Array, sfreq: float, band: Band) -> Array:

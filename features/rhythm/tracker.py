@@ -11,9 +11,15 @@ from features.arrays import Array
 from features.errors import InputError, check_choice
 from features.oscillations.inputs import Band, checked_band, unmasked
 from features.rhythm import design
-from features.rhythm.adaptive import Adaptive
 from features.rhythm.design import Aim
-from features.rhythm.estimators import Estimator, Filter, Forecaster, Rectifier, best_rectifier
+from features.rhythm.estimators import (
+    Adaptive,
+    Estimator,
+    Filter,
+    Forecaster,
+    Rectifier,
+    best_rectifier,
+)
 
 METHODS = ("cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar")
 _MOST_TAPS = 2**16
@@ -112,19 +118,19 @@ class RhythmTracker:
                 f"{len(self._running)}. Give (channels, samples), or call reset() to start anew."
             )
         count, known = rows.shape[1], np.isfinite(rows)
-        sound = self._sound[:, None] + np.arange(1, count + 1)
+        valid = self._sound[:, None] + np.arange(1, count + 1)
         if not known.all():
-            sound -= np.maximum.accumulate(np.where(known, 0, sound), axis=1)
+            valid -= np.maximum.accumulate(np.where(known, 0, valid), axis=1)
             rows = np.where(known, rows, 0)
         x = np.concatenate([self._past, rows], axis=1)
         estimates = np.empty(rows.shape, complex)
         for number, estimator in enumerate(self._running):
-            estimates[number] = estimator(x[number], sound[number])
-        self._past, self._sound = x[:, count:].copy(), sound[:, -1].copy()
+            estimates[number] = estimator(x[number], valid[number])
+        self._past, self._sound = x[:, count:].copy(), valid[:, -1].copy()
         self._seen += count
-        if sound.min() < self._memory:
+        if valid.min() < self._memory:
             seen = np.arange(self._seen - count, self._seen) + 1
-            estimates[sound < np.minimum(seen, self._memory)] = complex(np.nan, np.nan)
+            estimates[valid < np.minimum(seen, self._memory)] = complex(np.nan, np.nan)
         return estimates.reshape(np.shape(chunk))
 
     def _begin(self, rows: Array) -> None:

@@ -14,7 +14,7 @@ from features.sources.filters import (
     loaded,
     minimum_variance,
 )
-from features.sources.projector import Projector, remembered_projector
+from features.sources.leakage import Projector, remembered_projector
 from features.sources.variances import IndependentSources, ratio
 
 REFINEMENTS = 10

@@ -12,17 +12,32 @@ from scipy.linalg import cholesky, solve_triangular
 
 from features.arrays import Array
 from features.sources.leakage import packed, power_moments, two_topographies, unpacked
-from features.sources.sensors import principal_orientations, seen_by, unit_topographies
-from features.sources.uncoupled import uncoupled_model
+from features.sources.sensors import (
+    principal_axes,
+    principal_orientations,
+    seen_by,
+    unit_topographies,
+)
+from features.sources.variances import IndependentSources
 
 # An axis of leakage with this energy per source keeps half of its weight; stronger ones keep less.
 _HALF_REMOVED = 1e-4
 _PAIRS_AT_ONCE = 2**18
-_SOURCES_PER_CANDIDATE, _FEWEST_CANDIDATES = 5, 60
+_SOURCES_PER_CANDIDATE = 5
+_FEWEST_CANDIDATES = 60
 # A found node is removed along with the nearest ways in which its topography could be wrong.
-_NEIGHBOURS, _WRONG_WAYS = 8, 3
+_NEIGHBOURS = 8
+_WRONG_WAYS = 3
 # An end of a found pair may take so many steps, each to one of so many most alike sources.
-_STEPS, _WITHIN_A_STEP = 4, 24
+_STEPS = 4
+_WITHIN_A_STEP = 24
+
+# Components of the data above this share of the largest are levelled first. Unlike the model,
+# that needs no gain, so it also tames the part of a strong source that the gain gets wrong.
+_LEVELLED_ABOVE = 0.05
+# The power that is put down to noise and errors of the gain, as a share of the sensors' mean.
+_FLOOR = 0.15
+_VARIANCE_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -40,7 +55,7 @@ class PairScan:
         gain = principal_orientations(gain)[0]
         lengths = np.linalg.norm(gain[..., 0], axis=0)
         lengths = np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)[:, np.newaxis]
-        self.whitener, self.uncoupled = uncoupled_model(gain / lengths, cross_spectrum.real)
+        self.whitener, self.uncoupled = _uncoupled_model(gain / lengths, cross_spectrum.real)
         self.gain = seen_by(self.whitener, gain)
         self.restore = np.linalg.inv(self.whitener)
         turned = principal_orientations(self.gain / lengths)[0]
@@ -77,23 +92,23 @@ class PairScan:
         among = np.arange(len(self.power)) if among is None else among
         real, imaginary = self.projected(packed(whitened.real)), whitened.imag.ravel()
         total = float(real @ real + imaginary @ imaginary)
-        found: list[Pair] = []
+        best: list[Pair] = []
         symmetric, antisymmetric = np.empty((len(real), 0)), np.empty((len(imaginary), 0))
-        while len(found) < count + lagged:
-            left = self.functional(real) * (len(found) < count) + 1j * imaginary.reshape(
+        while len(best) < count + lagged:
+            left = self.functional(real) * (len(best) < count) + 1j * imaginary.reshape(
                 whitened.shape
             )
-            taken = [own.sources for own in found]
+            taken = [pair.sources for pair in best]
             first, second = self._candidates(left, among, taken)
             if not len(first):
                 break
-            found.append(self._settled(left, first, second, total, taken))
-            if len(found) < count + lagged:
-                one, other = self._surroundings(found[-1])
+            best.append(self._settled(left, first, second, total, taken))
+            if len(best) < count + lagged:
+                one, other = self._surroundings(best[-1])
                 more = self.projected(two_topographies(one, other))
                 real, symmetric = _deflated(real, symmetric, more)
                 imaginary, antisymmetric = _deflated(imaginary, antisymmetric, wedges(one, other))
-        return found
+        return best
 
     def _candidates(
         self, left: Array, among: Array, taken: list[tuple[int, int]]
@@ -108,7 +123,7 @@ class PairScan:
         for top in range(0, count, rows):
             block = _balance(power[top : top + rows, np.newaxis], power[top:])
             products = (one[top : top + rows] @ other[top:].T for one in seen for other in units)
-            block *= sum(np.square(own, out=own) for own in products)
+            block *= sum(np.square(product, out=product) for product in products)
             block[:, :rows] = np.triu(block[:, :rows], 1)
             better = np.flatnonzero(block > least)
             better = better[_largest(block.ravel()[better], wanted)]
@@ -117,7 +132,7 @@ class PairScan:
             kept = _largest(values, wanted)
             values, places = values[kept], places[kept]
             least = values.min() if len(values) == wanted else 0.0
-        fresh = [own for own in among[places].tolist() if tuple(own) not in taken]
+        fresh = [sources for sources in among[places].tolist() if tuple(sources) not in taken]
         first, second = np.array(fresh, int).reshape(-1, 2).T
         return first, second
 
@@ -134,9 +149,15 @@ class PairScan:
         energy = float(energies[best] * balances[best])
         for _ in range(_STEPS):
             i, j = int(first[best]), int(second[best])
-            ones, others = (self._most_alike(own, _WITHIN_A_STEP) for own in fields[best].T)
-            steps = [*((own, j) for own in ones.tolist()), *((i, own) for own in others.tolist())]
-            fresh = {(min(own), max(own)) for own in steps if own[0] != own[1]} - {(i, j), *taken}
+            ones, others = (self._most_alike(field, _WITHIN_A_STEP) for field in fields[best].T)
+            steps = [
+                *((source, j) for source in ones.tolist()),
+                *((i, source) for source in others.tolist()),
+            ]
+            fresh = {(min(step), max(step)) for step in steps if step[0] != step[1]} - {
+                (i, j),
+                *taken,
+            }
             first, second = np.transpose([(i, j), *sorted(fresh)])
             energies, balances, fields = self._scored(left, first, second)
             best = int(energies.argmax())
@@ -148,7 +169,7 @@ class PairScan:
 
     def _scored(self, left: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
         """Orient each pair's dipoles. Return its exact energy, its balance and its topographies."""
-        one, other = (self.units[:, own].transpose(1, 0, 2) for own in (first, second))
+        one, other = (self.units[:, end].transpose(1, 0, 2) for end in (first, second))
         blocks = one.transpose(0, 2, 1) @ left.astype(np.complex64) @ other
         turn = np.linalg.svd(np.concatenate([blocks.real, blocks.imag], axis=2))[0][..., 0]
         along = np.einsum("ni,nij->nj", turn, blocks)
@@ -158,7 +179,7 @@ class PairScan:
         real_norm = np.sum(self.projected(two_topographies(a, b)) ** 2, axis=0)
         imaginary_norm = (1 - np.sum(a * b, axis=0) ** 2) / 2
         energy = product.real**2 / (real_norm + 1e-3) + product.imag**2 / (imaginary_norm + 1e-3)
-        balance = _balance(*(np.sum((self.restore @ own) ** 2, axis=0) for own in (a, b)))
+        balance = _balance(*(np.sum((self.restore @ fields) ** 2, axis=0) for fields in (a, b)))
         return energy, balance, np.stack([a.T, b.T], axis=2)
 
     def _surroundings(self, pair: Pair) -> tuple[Array, Array]:
@@ -220,3 +241,26 @@ def _deflated(vector: Array, basis: Array, more: Array) -> tuple[Array, Array]:
     axes, values, _ = np.linalg.svd(more - basis @ (basis.T @ more), full_matrices=False)
     axes = axes[:, values > 1e-3]
     return vector - axes @ (axes.T @ vector), np.hstack([basis, axes])
+
+
+def _uncoupled_model(gain: Array, power: Array) -> tuple[Array, Array]:
+    """Return the whitener, and the covariance of the independent sources that best fit `power`.
+
+    `power` is the real part of the cross-spectrum. Neither result is itself whitened.
+
+    A departure from Ossadtchi et al. (2018), who project the cross-spectrum as it is. There, what a
+    strong source leaves behind, through an inexact gain or by chance, outweighs a weak network.
+    Whitening by the uncoupled model gives every source, strong or weak, a power of at most about 1.
+    """
+    values, vectors = principal_axes(power)
+    values = np.maximum(values, 0)
+    scales = values + _LEVELLED_ABOVE * values[0]
+    scales *= np.mean(values / scales)
+    level, restore = (vectors / np.sqrt(scales)).T, vectors * np.sqrt(scales)
+    levelled, floor = seen_by(level, gain), _FLOOR * np.eye(len(gain))
+    even = np.full(gain.shape[1], len(gain) / np.sum(levelled**2))
+    model = IndependentSources(levelled).fitted(
+        even, np.diag(values / scales), floor, _VARIANCE_STEPS
+    )
+    values, vectors = principal_axes(model + floor)
+    return (vectors / np.sqrt(values)).T @ level, restore @ model @ restore.T

@@ -11,8 +11,7 @@ from features.errors import InputError, warn
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import patch_fields, rap_music
 from features.sources.sensors import principal_axes
-from features.sources.wave_basis import DIRECTIONS, Basis, delays, directed
-from features.sources.wave_fit import Fits, fit_waves
+from features.sources.wave_basis import DIRECTIONS, Basis, Fits, delays, directed, fit_waves
 from features.sources.wave_noise import LOCAL_SENSORS, Background, Window
 from features.sources.wave_settings import WaveSettings
 

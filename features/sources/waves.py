@@ -1,17 +1,117 @@
 """Interictal spikes as waves that travel over the cortex (Ossadtchi's dissertation, 4.2)."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
 
 from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import checked_gain, checked_numbers
 from features.sources.mesh import Mesh
 from features.sources.wave_noise import WINDOW, Window
-from features.sources.wave_scan import Scanner, check_mesh
+from features.sources.wave_scan import Scanner, SpikeFit, check_mesh
 from features.sources.wave_settings import WaveSettings
-from features.sources.wave_tables import Waves
+
+_MEASURES = {
+    **dict.fromkeys(("subspace_correlation", "r2", "r2_static", "evidence", "speed"), float),
+    **dict.fromkeys(("start", "dipole", "other_sources"), int),
+    **dict.fromkeys(("start_time", "spherical"), float),
+}
+_DIRECTION = ["direction_x", "direction_y", "direction_z"]
+_CLUSTERS = {
+    **dict.fromkeys(("cluster", "source", "spikes", "waves"), int),
+    **dict.fromkeys(("share", "share_low", "share_high", "r2", "r2_static", "speed"), float),
+    **dict.fromkeys(_DIRECTION, float),
+}
+
+
+@dataclass(frozen=True)
+class Waves:
+    spikes: pd.DataFrame
+    directions: pd.DataFrame
+    clusters: pd.DataFrame
+    times: Array = field(repr=False)
+    fits: Sequence[SpikeFit] = field(repr=False)
+    sources: int = field(repr=False)
+
+    @classmethod
+    def of(
+        cls, fits: Sequence[SpikeFit], positions: Array, times: Array, settings: WaveSettings
+    ) -> Self:
+        rows = [[getattr(fit, name) for name in _MEASURES] for fit in fits]
+        spikes = pd.DataFrame(rows, columns=list(_MEASURES)).astype(_MEASURES)
+        spikes[_DIRECTION] = np.reshape([fit.direction for fit in fits], (-1, 3))
+        spikes["directions"] = np.array([len(fit.rays.ends) for fit in fits], int)
+        focal = spikes.subspace_correlation >= settings.min_correlation
+        wave = focal & (spikes.evidence >= settings.min_evidence) & (spikes.r2 >= settings.min_r2)
+        # A wave's dipole lies halfway along its path, so waves from one place would scatter.
+        source = np.where(wave, spikes.start, spikes.dipole)
+        groups = _dense_groups(positions[source], focal.to_numpy(), settings)
+        spikes.insert(0, "source", source)
+        spikes.insert(0, "wave_like", wave)
+        spikes.insert(0, "focal", focal)
+        summaries = [_summary(spikes.iloc[members], positions) for members in groups]
+        order = sorted(range(len(groups)), key=lambda k: (-summaries[k][3], -len(groups[k])))
+        labels = np.zeros(len(spikes), int)
+        for rank, index in enumerate(order, 1):
+            labels[groups[index]] = rank
+        spikes.insert(0, "cluster", labels)
+        spikes.insert(0, "spike", np.arange(len(spikes)))
+        ranked = [[rank, *summaries[index]] for rank, index in enumerate(order, 1)]
+        clusters = pd.DataFrame(ranked, columns=list(_CLUSTERS)).astype(_CLUSTERS)
+        return cls(spikes, _directions(fits), clusters, times, fits, len(positions))
+
+    def activity(self, spike: int) -> Array:
+        """Return (sources, times) of the wave that fits a spike best, wave-like or not."""
+        activity = np.zeros((self.sources, len(self.times)))
+        activity[self.fits[spike].vertices] = self.fits[spike].activity
+        return activity
+
+
+def _dense_groups(places: Array, free: Array, settings: WaveSettings) -> list[Array]:
+    """Take the ball that holds the most spikes, and again from the rest, while it holds enough."""
+    groups, left = [], np.flatnonzero(free)
+    while len(left) >= settings.cluster_size:
+        tree = KDTree(places[left])
+        counts = tree.query_ball_point(places[left], settings.cluster_radius, return_length=True)
+        if counts.max() < settings.cluster_size:
+            break
+        members = tree.query_ball_point(places[left[counts.argmax()]], settings.cluster_radius)
+        groups.append(np.sort(left[members]))
+        left = np.delete(left, members)
+    return groups
+
+
+def _summary(members: pd.DataFrame, positions: Array) -> list[float]:
+    from scipy.stats import binomtest
+
+    sources, waves = members.source.to_numpy(), members[members.wave_like]
+    offsets = positions[sources] - positions[sources].mean(axis=0)
+    return [
+        sources[np.linalg.norm(offsets, axis=1).argmin()],
+        len(members),
+        len(waves),
+        len(waves) / len(members),
+        *binomtest(len(waves), len(members)).proportion_ci(method="wilson"),
+        members.r2.median(),
+        members.r2_static.median(),
+        waves.speed.median() if len(waves) else np.nan,
+        *waves[_DIRECTION].mean(),
+    ]
+
+
+def _directions(fits: Sequence[SpikeFit]) -> pd.DataFrame:
+    kinds = {"spike": int, "end": int, "weight": float} | dict.fromkeys(_DIRECTION, float)
+    rows = [
+        [spike, end, weight, *direction]
+        for spike, fit in enumerate(fits)
+        for end, direction, weight in zip(*fit.rays, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
 def travelling_waves(

@@ -1,11 +1,13 @@
-"""Sound as a short vector for each moment: the representations of figure 36."""
+"""Sound as a short vector for each moment: the representations of figure 36.
+
+Each function takes a row for each frame.
+"""
 
 import numpy as np
 from scipy import fft, signal
 
 from features.arrays import Array
 from features.errors import InputError, check_choice
-from features.speech.prediction import levinson, line_spectral_frequencies, log_area_ratios
 
 SIZES = {"mel": 40, "mfcc": 13, "lpc": 10, "lsf": 10, "rc": 10, "lar": 10}
 """Each representation, with its usual number of values."""
@@ -14,7 +16,8 @@ FRAME = 0.032
 FLOOR = 1e-8
 """The power of a white noise that is added in effect, 80 dB below full scale. It gives digital
 silence a logarithm and a predictor, and depends on no recording."""
-_MOST_VALUES, _FRAMES_AT_ONCE = 64, 4096
+_MOST_VALUES = 64
+_FRAMES_AT_ONCE = 4096
 
 
 def check_representation(kind: str, size: int | None) -> None:
@@ -39,12 +42,12 @@ def speech_representation(
             f"audio must be one channel at over {_MOST_VALUES / FRAME:g} Hz, and not of shape "
             f"{audio.shape} at {sfreq:g} Hz."
         )
-    found = np.full((len(times), size or SIZES[kind]), np.nan)
+    vectors = np.full((len(times), size or SIZES[kind]), np.nan)
     for first in range(0, len(times), _FRAMES_AT_ONCE):
         frames = _frames(audio, sfreq, times[first : first + _FRAMES_AT_ONCE])
         if len(whole := np.flatnonzero(np.isfinite(frames).all(axis=1))):
-            found[first + whole] = _described(frames[whole], sfreq, kind, found.shape[1])
-    return found
+            vectors[first + whole] = _described(frames[whole], sfreq, kind, vectors.shape[1])
+    return vectors
 
 
 def mel_edges(bands: int, sfreq: float) -> Array:
@@ -69,10 +72,10 @@ def _described(frames: Array, sfreq: float, kind: str, size: int) -> Array:
         return fft.dct(_log_mel(frames, sfreq, SIZES["mel"]), norm="ortho")[:, :size]
     autocorrelation = fft.irfft(np.abs(fft.rfft(frames, 2 * frames.shape[1])) ** 2)[:, : size + 1]
     autocorrelation[:, 0] = autocorrelation[:, 0] * (1 + 1e-9) + FLOOR  # stable for a pure tone
-    coefficients, reflections = levinson(autocorrelation)
+    coefficients, reflections = _levinson(autocorrelation)
     if kind == "lsf":
-        return line_spectral_frequencies(coefficients) * sfreq / (2 * np.pi)
-    return {"lpc": coefficients, "rc": reflections, "lar": log_area_ratios(reflections)}[kind]
+        return _line_spectral_frequencies(coefficients) * sfreq / (2 * np.pi)
+    return {"lpc": coefficients, "rc": reflections, "lar": _log_area_ratios(reflections)}[kind]
 
 
 def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
@@ -86,3 +89,36 @@ def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
         )
     triangles /= triangles.sum(axis=1, keepdims=True)
     return 10 * np.log10(np.abs(fft.rfft(frames)) ** 2 @ triangles.T + FLOOR)
+
+
+def _levinson(autocorrelation: Array) -> tuple[Array, Array]:
+    """Return the coefficients a1, a2, ... and the reflection coefficients, from lags 0, 1, ..."""
+    frames, order = len(autocorrelation), autocorrelation.shape[1] - 1
+    coefficients, reflections = np.zeros((2, frames, order))
+    error = autocorrelation[:, 0].astype(float)
+    for m in range(order):
+        known = coefficients[:, :m]
+        unexplained = autocorrelation[:, m + 1] + (known * autocorrelation[:, m:0:-1]).sum(axis=1)
+        reflections[:, m] = coefficients[:, m] = k = -unexplained / error
+        known += k[:, np.newaxis] * known[:, ::-1]
+        error *= 1 - k**2
+    return coefficients, reflections
+
+
+def _log_area_ratios(reflections: Array) -> Array:
+    """Of neighbouring sections, in the lossless tube that has these reflections."""
+    return np.log((1 + reflections) / (1 - reflections))
+
+
+def _line_spectral_frequencies(coefficients: Array) -> Array:
+    """Return in radians, ascending, the zeros of A(z) plus and minus its mirror image."""
+    frames, order = coefficients.shape
+    forward = np.pad(coefficients, ((0, 0), (1, 1)))
+    forward[:, 0] = 1
+    angles = []
+    for sign in (1, -1):
+        companion = np.tile(np.eye(order + 1, k=-1), (frames, 1, 1))
+        companion[:, 0] = -(forward + sign * forward[:, ::-1])[:, 1:]
+        angles.append(np.abs(np.angle(np.linalg.eigvals(companion))))
+    # Each comes twice, as a conjugate pair, between the trivial zeros at 0 and pi.
+    return np.sort(np.hstack(angles), axis=1)[:, 1:-1:2]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cortiscope.detection.references import read_reference
+from cortiscope.detection.files import read_reference
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block, BlockRequest, Feedback, Marker, Replay, Stop

@@ -28,9 +28,9 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.simulate.epilepsy import bump, ripple
 from features.arrays import Array
 from features.detection import Stretch
+from features.epilepsy.artefacts import Hum
 from features.epilepsy.candidates import CANDIDATE, candidates
 from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
-from features.epilepsy.mains import Hum
 from features.epilepsy.search import Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError

@@ -11,8 +11,7 @@ from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import Level
 from features.arrays import Array, evenly
-from features.rhythm.bursts import find_bursts
-from features.rhythm.hindsight import Course
+from features.rhythm.hindsight import Course, find_bursts
 
 _FEWEST_POINTS = 3
 _MOST_PARTS = 6

@@ -14,7 +14,7 @@ from cortiscope.io.wording import number
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
 from cortiscope.reports.parts.maps import draw_map
 from features.arrays import Array
-from features.oscillations.peak_stream import PERIOD_BINS
+from features.oscillations.peaks import PERIOD_BINS
 
 _BINS = 36
 

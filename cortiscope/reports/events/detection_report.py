@@ -23,8 +23,7 @@ from features.arrays import Array, evenly
 from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod
 from features.oscillations.descriptors import MEASURES, OVERALL, STATISTICS, bands_within, describe
-from features.oscillations.peak_stream import PeakStream, default_band
-from features.oscillations.peaks import PeakMethod
+from features.oscillations.peaks import PeakMethod, PeakStream, default_band
 from features.oscillations.spectrogram import spectrogram
 
 _MOST_EXAMPLES, _MOST_KINDS, _EXAMPLE_CYCLES = 6, 6, 25

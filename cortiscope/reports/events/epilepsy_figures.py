@@ -21,7 +21,7 @@ from cortiscope.reports.parts.drawing import (
     time_unit,
 )
 from features.arrays import Array
-from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, transitions
+from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, transitions
 from features.epilepsy.rates import Census
 
 MOST_CHANNELS = 12

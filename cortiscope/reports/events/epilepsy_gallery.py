@@ -12,10 +12,9 @@ from cortiscope.reports.events.epilepsy_summary import Findings
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Picture
 from features.arrays import Array
-from features.epilepsy.candidates import Candidate, analytic
+from features.epilepsy.candidates import Candidate, Wavelets, analytic
 from features.epilepsy.contours import levels_of
 from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.maps import Wavelets
 from features.epilepsy.topography import Look, Surveyor
 from features.oscillations import faults
 

@@ -24,8 +24,7 @@ from cortiscope.reports.parts.page import (
     without_folder,
 )
 from features.epilepsy import sites
-from features.epilepsy.circular import modes
-from features.epilepsy.coupling import WAVES
+from features.epilepsy.coupling import WAVES, modes
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import MUSCLE, kinds_of
 from features.epilepsy.rates import Census

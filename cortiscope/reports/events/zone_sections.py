@@ -8,9 +8,8 @@ from cortiscope.reports.events import epilepsy_figures as figures
 from cortiscope.reports.events.epilepsy_summary import Findings
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
-from features.epilepsy import zones
-from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
-from features.epilepsy.coupling import WAVES
+from features.epilepsy import sites
+from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, WAVES, modes, transitions
 from features.epilepsy.kinds import FALSE, ON_SPIKE, ON_WAVE
 from features.epilepsy.rates import Census
 from features.statistics import holm
@@ -22,7 +21,7 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
     if not kinds:
         return []
     groups = kinds | (_by_phase(census) if hfo else {})
-    contrasts = [zones.contrast(own, zone) for own in groups.values()]
+    contrasts = [sites.contrast(own, zone) for own in groups.values()]
     p_auroc, p_ratio = (
         holm(np.array([getattr(own, name) for own in contrasts])) for name in ("p_auroc", "p_ratio")
     )
@@ -68,7 +67,7 @@ def zone_sections(found: Findings, zone: Array) -> list[Section]:
     return sections
 
 
-def _ratio(own: zones.Contrast) -> str:
+def _ratio(own: sites.Contrast) -> str:
     if not own.outside or not own.inside:
         return "only inside" if own.inside else "only outside"
     return f"{number(own.ratio)} ({' to '.join(map(number, own.interval))})"
@@ -89,10 +88,10 @@ def _tests(found: Findings, kinds: dict[str, Census], zone: Array) -> list[tuple
     census, tests = found.census, []
     for kind, own in kinds.items():
         if kind != FALSE:
-            distance, p = zones.spectral_difference(own, zone)
+            distance, p = sites.spectral_difference(own, zone)
             tests.append((f"Frequency and power: {kind}", f"KS = {distance:.2f}", p))
     for wave in WAVES:
-        distance, p = zones.phase_difference(census, zone, wave)
+        distance, p = sites.phase_difference(census, zone, wave)
         tests.append((f"Phase on {wave} waves", f"Kuiper's V = {distance:.2f}", p))
         table, phases = np.zeros((2, 2), dtype=int), census.events[f"{wave}_phase"]
         for row, own in phases.dropna().groupby(census.rows[phases.notna()]):
@@ -104,6 +103,6 @@ def _tests(found: Findings, kinds: dict[str, Census], zone: Array) -> list[tuple
             tests.append((name, shares, stats.fisher_exact(table).pvalue))
     for other in (FALSE, ON_WAVE):
         if {ON_SPIKE, other} <= kinds.keys():
-            t, p = zones.better_marker(kinds[ON_SPIKE], kinds[other], zone)
+            t, p = sites.better_marker(kinds[ON_SPIKE], kinds[other], zone)
             tests.append((f"Preference of {ON_SPIKE}, less that of {other}", f"t = {t:.1f}", p))
     return [own for own in tests if np.isfinite(own[2])]

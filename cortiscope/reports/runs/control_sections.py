@@ -17,7 +17,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.words.controls import Confound, Controls
-from features.speech.leakage import LIMIT, REACH, Leakage
+from features.speech.contamination import LIMIT, REACH, Leakage
 
 _MOST_NAMES = 40
 

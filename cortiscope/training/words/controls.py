@@ -18,9 +18,8 @@ from decoders.validation import cross_validate
 from features.arrays import Array
 from features.bandpower import BandPower
 from features.errors import warn
+from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
 from features.speech.high_gamma import BinnedPower, high_gamma
-from features.speech.information import Information, information
-from features.speech.leakage import LIMIT, REACH, Leakage, leakage
 
 MICROPHONE = "a microphone effect"
 _STEP, _REACH = 0.05, 8

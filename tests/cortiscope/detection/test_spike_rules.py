@@ -1,6 +1,6 @@
 import pytest
 
-from cortiscope.detection.spike_rules import default_rules_text, read_rules
+from cortiscope.detection.files import default_rules_text, read_rules
 from features.epilepsy.rules import Rules
 from features.errors import InputError
 

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import entropy, f_oneway
 
-from features.baf import costs
-from features.baf.basis import best_basis
+from features.baf.basis import best_basis, entropy_costs, hybrid_costs, supervised_costs
 from features.baf.packets import Node, levels
 from features.errors import InputError
 from tests.helpers import tone
@@ -48,7 +47,7 @@ def test_the_entropy_of_a_level_is_shannons_whatever_the_gain(rng):
     x = rng.standard_normal((3, 1, 64)) * np.array([1, 10, 100])[:, None, None]
     *_, deepest = levels(x, "db2", 3)
 
-    found = costs.entropy_costs(x, "db2", 3)[3].sum()
+    found = entropy_costs(x, "db2", 3)[3].sum()
 
     assert found == pytest.approx(entropy(deepest.reshape(3, -1) ** 2, axis=1).mean())
 
@@ -56,8 +55,8 @@ def test_the_entropy_of_a_level_is_shannons_whatever_the_gain(rng):
 def test_entropy_keeps_clicks_in_time_and_narrows_on_a_tone():
     clicks, steady = np.eye(1024)[::200, None], tone(10.5, 4)[None, None]
 
-    assert best_basis(costs.entropy_costs(clicks, "db4", 7)) == [Node(0, 0)]
-    assert Node(7, 10) in best_basis(costs.entropy_costs(steady, "db4", 7))
+    assert best_basis(entropy_costs(clicks, "db4", 7)) == [Node(0, 0)]
+    assert Node(7, 10) in best_basis(entropy_costs(steady, "db4", 7))
 
 
 def test_the_supervised_cost_splits_only_where_the_classes_differ(rng):
@@ -67,18 +66,18 @@ def test_the_supervised_cost_splits_only_where_the_classes_differ(rng):
         window += 0.5 * tone([42, 46][label], 2, phase=rng.uniform(0, 7))
         window += 5 * tone(10, 2, phase=rng.uniform(0, 7))
     supervised, plain = (
-        costs.supervised_costs(x, labels, "meyer", 5),
-        costs.entropy_costs(x, "meyer", 5),
+        supervised_costs(x, labels, "meyer", 5),
+        entropy_costs(x, "meyer", 5),
     )
     differing, loud = {Node(5, 10), Node(5, 11)}, Node(5, 2)
 
     found = best_basis(supervised)
-    hybrid = best_basis(costs.hybrid_costs(plain, supervised, 0.5))
+    hybrid = best_basis(hybrid_costs(plain, supervised, 0.5))
 
     assert differing <= set(found)
     assert loud not in found
     assert differing | {loud} <= set(hybrid)
-    assert best_basis(costs.hybrid_costs(plain, supervised, 0.0)) == best_basis(plain)
+    assert best_basis(hybrid_costs(plain, supervised, 0.0)) == best_basis(plain)
 
 
 def test_the_supervised_cost_is_minus_the_fisher_ratio_beyond_its_penalty(rng):
@@ -87,7 +86,7 @@ def test_the_supervised_cost_is_minus_the_fisher_ratio_beyond_its_penalty(rng):
     energy = np.log(np.mean(x[:, 0] ** 2, axis=1))
     ratio = f_oneway(energy[labels == 0], energy[labels == 1]).statistic / 38
 
-    root, _ = costs.supervised_costs(x, labels, "haar", 1)
+    root, _ = supervised_costs(x, labels, "haar", 1)
 
     assert root == pytest.approx([np.log(40) / 40 - ratio])
 
@@ -95,6 +94,6 @@ def test_the_supervised_cost_is_minus_the_fisher_ratio_beyond_its_penalty(rng):
 def test_the_hybrid_does_not_depend_on_either_costs_unit(rng):
     a, b = ([rng.random(2**level) / 2**level for level in range(4)] for _ in range(2))
 
-    plain, scaled = (costs.hybrid_costs([k * own for own in a], b, 0.3) for k in (1, 1000))
+    plain, scaled = (hybrid_costs([k * own for own in a], b, 0.3) for k in (1, 1000))
 
     np.testing.assert_allclose(np.hstack(scaled), np.hstack(plain))

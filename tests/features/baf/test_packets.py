@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from features.baf import packets
-from features.baf.atoms import Atoms
 from features.baf.basis import best_basis, uniform_basis, wavelet_basis
+from features.baf.packets import Atoms
 from tests.helpers import tone
 
 WAVELETS = ["haar", "db4", "coif3", "sym8", "meyer", "dmey"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.stats import entropy, zscore
 
-from features.baf import denoise, ordering
+from features.baf import ordering, statistics
 from features.baf.statistics import STATISTICS
 
 SIZES = np.array([4, 16, 8])
@@ -39,23 +39,23 @@ def test_statistics_and_how_they_grow_with_gain(rng, name):
 def test_thresholds_are_pywavelets_own(rng, method, mode, threshold):
     c = 8 * rng.standard_normal((5, 1, SIZES.sum()))
 
-    found = denoise.shrink(c, SIZES, np.array([2.0]), method, samples=1024)
+    found = statistics.shrink(c, SIZES, np.array([2.0]), method, samples=1024)
 
     np.testing.assert_allclose(found, pywt.threshold(c, 2 * threshold, mode), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", denoise.METHODS[1:])
+@pytest.mark.parametrize("method", statistics.SHRINKAGES[1:])
 def test_denoising_comes_closer_to_a_planted_signal(rng, method):
     truth, sizes = np.zeros((20, 1, 256)), np.full(16, 16)
     truth[..., :16] = 20 * rng.standard_normal((20, 1, 16))
     noisy = truth + 2 * rng.standard_normal(truth.shape)
 
-    sigma = denoise.noise_level(noisy[..., 128:])
-    found = denoise.shrink(noisy, sizes, sigma, method, 256)
+    sigma = statistics.noise_level(noisy[..., 128:])
+    found = statistics.shrink(noisy, sizes, sigma, method, 256)
 
     assert sigma == pytest.approx([2], rel=0.1)
     assert np.square(found - truth).mean() < 0.7 * np.square(noisy - truth).mean()
-    assert denoise.survivors(noisy, found, sizes).tolist() == [True] + [False] * 15
+    assert statistics.survivors(noisy, found, sizes).tolist() == [True] + [False] * 15
 
 
 @given(st.integers(0, 999), st.integers(1, 6))

@@ -10,10 +10,10 @@ from cortiscope.studies.simulate.epilepsy import bump, intracranial, planted_spi
 from cortiscope.studies.simulate.signals import band_noise
 from features import detect_hfo
 from features.epilepsy import topography
+from features.epilepsy.candidates import Wavelets
 from features.epilepsy.contours import FEWEST_LOOPS, highest_group, is_open_above, levels_of
 from features.epilepsy.event_rates import REVISION, EventRates
 from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.maps import Wavelets
 from features.errors import InputError, InputWarning
 
 SFREQ = 2000

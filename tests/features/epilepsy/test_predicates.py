@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from features.epilepsy.predicates import Predicate
-from features.epilepsy.rules import Rules
+from features.epilepsy.rules import Predicate, Rules
 from features.errors import InputError
 
 MEASURES = {"rise": np.array([1.0, 2, 3]), "fall": np.array([0.0, -4, 3])}

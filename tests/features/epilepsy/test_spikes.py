@@ -11,9 +11,9 @@ from cortiscope.studies.simulate.signals import background, rhythm
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
 from features.epilepsy.deflections import robust_sd, traces_of
+from features.epilepsy.discharges import steep_in_db8
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
-from features.epilepsy.spike_topography import steep_in_db8
 from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
 

@@ -7,7 +7,7 @@ import pytest
 from cortiscope.reports.events.spread_sections import spread_sections
 from cortiscope.studies.simulate.epilepsy import spike_and_wave, spreading_spikes
 from features import detect_spikes, spike_spread
-from features.epilepsy.markov import Chain, _expected
+from features.epilepsy.spread import Chain, _expected
 from features.errors import InputError
 
 CLUSTERS = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3", "b4")]

@@ -9,10 +9,9 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from cortiscope.studies.simulate.signals import background
-from features.epilepsy import circular, zones
+from features.epilepsy import coupling, sites
 from features.epilepsy.coupling import WAVES, SlowWaves
-from features.epilepsy.pulse import pulsing
-from features.epilepsy.rates import Census
+from features.epilepsy.rates import Census, pulsing
 from features.epilepsy.reference import Reference
 from features.epilepsy.sites import HFO_RANGED, Criteria, epileptogenic, memory_related
 from features.errors import InputError
@@ -51,9 +50,9 @@ def census(rng, rates=(5, 5), hz=(120, 120), phase=(90, 90), minutes=4):
 @pytest.mark.parametrize(
     "test",
     [
-        lambda a, b: circular.rayleigh(a),
-        lambda a, b: circular.kuiper(a)[1],
-        lambda a, b: circular.kuiper(a, b)[1],
+        lambda a, b: coupling.rayleigh(a),
+        lambda a, b: coupling.kuiper(a)[1],
+        lambda a, b: coupling.kuiper(a, b)[1],
     ],
 )
 def test_circular_tests_hold_their_level_and_have_power(rng, test):
@@ -67,13 +66,13 @@ def test_circular_tests_hold_their_level_and_have_power(rng, test):
 def test_kuipers_statistic_has_no_origin(turn):
     a, b = (around(np.random.default_rng(seed), 90 * seed, 40, 1) for seed in (0, 1))
 
-    assert circular.kuiper(a + turn, b + turn) == pytest.approx(circular.kuiper(a, b))
-    assert circular.kuiper(a + turn) == pytest.approx(circular.kuiper(a))
+    assert coupling.kuiper(a + turn, b + turn) == pytest.approx(coupling.kuiper(a, b))
+    assert coupling.kuiper(a + turn) == pytest.approx(coupling.kuiper(a))
 
 
 def test_two_clusters_are_claimed_only_where_they_are(rng):
     def counts(draw):
-        return np.bincount([len(circular.modes(draw()).means) for _ in range(40)], minlength=3)
+        return np.bincount([len(coupling.modes(draw()).means) for _ in range(40)], minlength=3)
 
     two = np.r_[around(rng, 150, 60), around(rng, 350, 40)]
 
@@ -82,8 +81,8 @@ def test_two_clusters_are_claimed_only_where_they_are(rng):
     assert uniform[0] >= 34
     assert uniform[2] <= 1
     assert counts(lambda: around(rng, 10, 100, 2))[1] >= 38
-    assert circular.modes(two).means == pytest.approx([150, 350], abs=10)
-    assert (circular.transitions(two) == ["peak-trough"] * 60 + ["trough-peak"] * 40).mean() > 0.97
+    assert coupling.modes(two).means == pytest.approx([150, 350], abs=10)
+    assert (coupling.transitions(two) == ["peak-trough"] * 60 + ["trough-peak"] * 40).mean() > 0.97
 
 
 def test_rates_have_poissons_interval_which_runs_of_events_widen():
@@ -103,7 +102,7 @@ def test_rates_have_poissons_interval_which_runs_of_events_widen():
 def test_one_event_in_the_zone_is_no_evidence(rng):
     own = census(rng)
 
-    lone = zones.contrast(own.only(np.arange(len(own.events)) == 0), ZONE)
+    lone = sites.contrast(own.only(np.arange(len(own.events)) == 0), ZONE)
 
     assert lone.p_auroc == pytest.approx(ZONE.mean(), abs=0.03)
 
@@ -120,22 +119,22 @@ def test_heartbeats_keep_a_pulse_and_spikes_do_not(rng):
 
 def test_the_contrast_recovers_a_planted_ratio(rng):
     own = census(rng, rates=(5, 7))
-    found = [zones.contrast(census(rng, rates=(4, 12)), ZONE) for _ in range(20)]
+    found = [sites.contrast(census(rng, rates=(4, 12)), ZONE) for _ in range(20)]
 
-    assert zones.contrast(own, ZONE).auroc == pytest.approx(roc_auc_score(ZONE, own.rates().rate))
+    assert sites.contrast(own, ZONE).auroc == pytest.approx(roc_auc_score(ZONE, own.rates().rate))
     assert np.mean([each.ratio for each in found]) == pytest.approx(3, rel=0.06)
     assert sum(each.interval[0] < 3 < each.interval[1] for each in found) >= 18
     assert found[0].p_ratio < 0.01
 
 
 def test_differences_between_channels_alone_do_not_pass_for_the_zones(rng):
-    null = [zones.spectral_difference(census(rng, minutes=2), ZONE)[1] for _ in range(20)]
+    null = [sites.spectral_difference(census(rng, minutes=2), ZONE)[1] for _ in range(20)]
     other = census(rng, hz=(120, 150), phase=(90, 270))
 
     assert stats.kstest(null, "uniform").pvalue > 0.01
-    assert zones.spectral_difference(other, ZONE)[1] < 0.01
-    assert zones.phase_difference(other, ZONE, "slow")[1] < 0.01
-    assert zones.better_marker(census(rng, rates=(1, 9)), other, ZONE)[1] < 0.01
+    assert sites.spectral_difference(other, ZONE)[1] < 0.01
+    assert sites.phase_difference(other, ZONE, "slow")[1] < 0.01
+    assert sites.better_marker(census(rng, rates=(1, 9)), other, ZONE)[1] < 0.01
 
 
 def test_a_fitted_reference_judges_a_new_patient_against_the_defaults_hunch(rng):

@@ -9,8 +9,7 @@ from scipy.io import loadmat
 from cortiscope.studies.simulate.signals import background, band_noise, burst, sleep
 from features import detect_cyclic_oscillations
 from features.oscillations import boxes, periodicity, spectrogram, table
-from features.oscillations.cyclic import CyclicMethod
-from features.oscillations.merging import merged
+from features.oscillations.cyclic import CyclicMethod, merged
 
 SFREQ = 250
 TIMES = np.arange(8 * SFREQ) / SFREQ

@@ -3,8 +3,7 @@ import pytest
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import rhythm
-from features.rhythm.bursts import find_bursts
-from features.rhythm.hindsight import Course, Hindsight
+from features.rhythm.hindsight import Course, Hindsight, find_bursts
 
 SFREQ = 250
 

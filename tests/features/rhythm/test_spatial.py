@@ -20,7 +20,7 @@ def test_a_band_holds_the_variance_of_its_tone_whatever_lies_in_bad_stretches():
     x[0, 1000:1100] = np.nan
 
     assert spatial.band_covariance(x, np.isfinite(x[0]), SFREQ, BAND) == pytest.approx(2)
-    with pytest.raises(InputError, match="too few sound stretches"):
+    with pytest.raises(InputError, match="too few valid stretches"):
         spatial.band_covariance(x, np.arange(SAMPLES) % 100 > 0, SFREQ, BAND)
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import features
 from cortiscope.studies.simulate import meg
 from features.errors import InputError
-from features.sources import beamformer, projector, recipsiicos, recipsiicos_filters
+from features.sources import beamformer, leakage, recipsiicos, recipsiicos_filters
 from features.sources.filters import ReducedHead, lcmv, minimum_norm
 from features.sources.leakage import leakage_subspace, packed, unpacked
 from features.sources.sensors import balance, principal_orientations, virtual_sensors
@@ -92,7 +92,7 @@ def test_the_projector_is_the_papers_with_every_cross_term_spelt_out(rng, whiten
     kept = np.array([[np.sum((p @ q) ** 2) / np.sum(q**2) for q in (power, cross)] for p in steps])
     best, covariance = np.argmax(kept[:, 0] - kept[:, 1]), np.cov(rng.standard_normal((5, 9)))
 
-    ours = projector.head_projector(g[..., None], whitened, None)
+    ours = leakage.head_projector(g[..., None], whitened, None)
 
     assert ours.rank == best + 1
     assert ours.kept == pytest.approx(kept[best], abs=1e-3)
@@ -140,8 +140,8 @@ def test_fitted_variances_are_those_that_made_the_covariance(rng):
 
 
 def test_a_heads_projector_is_computed_once(rng, monkeypatch):
-    built, build = [], projector.head_projector
-    monkeypatch.setattr(projector, "head_projector", lambda *a: built.append(a) or build(*a))
+    built, build = [], leakage.head_projector
+    monkeypatch.setattr(leakage, "head_projector", lambda *a: built.append(a) or build(*a))
     gain = meg.helmet(sources=30, channels=16, seed=77)[0]
     reference = np.eye(16) - 1 / 16
 

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from cortiscope.studies.simulate import meg
 from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.errors import InputError
-from features.sources import network_trials, pair_scan, psiicos
+from features.sources import pair_scan, psiicos
 from features.sources.leakage import packed, two_topographies
 from features.sources.network_doubts import Evidence, doubts
-from features.sources.network_trials import analytic, networks_in_trials
+from features.sources.networks import analytic, networks_in_trials
 from features.sources.pair_scan import PairScan
 from features.sources.sensors import principal_orientations
 
@@ -151,7 +151,7 @@ def test_an_artefact_that_no_source_explains_is_no_network(rng):
 
 
 def test_noise_does_not_beat_chance_for_being_searched_more_finely(rng, monkeypatch):
-    monkeypatch.setattr(network_trials, "_RESAMPLED_SOURCES", 8)
+    monkeypatch.setattr("features.sources.networks._RESAMPLED_SOURCES", 8)
     monkeypatch.setattr(pair_scan, "_STEPS", 0)
     x = GAIN.reshape(32, -1) @ (rng.standard_normal((20, 300, 4, 2)) @ [1, 1j])
 

@@ -13,10 +13,9 @@ from features.errors import InputError, InputWarning
 from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import rap_music
-from features.sources.wave_basis import Basis, delays
-from features.sources.wave_fit import _raised_cosines, non_negative_lasso
+from features.sources.wave_basis import Basis, _raised_cosines, delays, non_negative_lasso
 from features.sources.wave_settings import WaveSettings
-from features.sources.wave_tables import Waves
+from features.sources.waves import Waves
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
 
 MODEL, TRUTH = cortex(0.004), cortex(0.0017)

@@ -4,9 +4,8 @@ from scipy import signal
 from sklearn.metrics import mutual_info_score
 
 from cortiscope.studies.simulate import speech
+from features.speech.contamination import LIMIT, information, leakage
 from features.speech.high_gamma import BinnedPower
-from features.speech.information import information
-from features.speech.leakage import LIMIT, leakage
 from tests.helpers import tone
 
 

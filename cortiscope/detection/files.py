@@ -1,10 +1,15 @@
-"""FPCM's rules as a YAML file that a user edits."""
+"""The files of the detectors: FPCM's rules, reference sets of ripples, and annotations."""
 
+import datetime
+import json
 import re
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cortiscope.io.yaml_files import yaml_file
+from features.epilepsy.reference import Reference
 from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, Rules
 from features.errors import InputError
 
@@ -19,7 +24,7 @@ _SETTINGS = {
 
 
 def read_rules(path: Path | str) -> dict[str, Any]:
-    """Return the mapping that `detect_spikes` takes as `rules`, once it is known to be sound."""
+    """Return the mapping that `detect_spikes` takes as `rules`, once it is known to be valid."""
     remedy = "Start from what `cortiscope detect spikes --show-rules` prints."
     with yaml_file(Path(path), "a file of rules", remedy) as loader:
         rules = loader.get_single_data()
@@ -34,7 +39,7 @@ def read_rules(path: Path | str) -> dict[str, Any]:
 def _unquoted(value: Any) -> Any:
     """Read "5.5" as a number, and 2e-2, which YAML 1.1 takes for text."""
     if isinstance(value, list):
-        return [_unquoted(own) for own in value]
+        return [_unquoted(item) for item in value]
     return float(value) if isinstance(value, str) and _NUMBER.fullmatch(value) else value
 
 
@@ -56,3 +61,37 @@ def default_rules_text() -> str:
         *(f"#   {name:<14} {meaning}" for name, meaning in MEANINGS.items()),
     ]
     return "\n".join(lines) + "\n"
+
+
+def read_reference(path: Path, usable: bool = True) -> Reference:
+    """One that is only to be added to need not be `usable` yet."""
+    try:
+        reference = Reference.of(json.loads(path.read_bytes()))
+        if usable:
+            reference.check_usable()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (OSError, ValueError, RecursionError) as error:
+        problem = "is no JSON file" if path.exists() else "does not exist"
+        raise InputError(
+            f"{path} {problem}. Make a reference set with --save-reference."
+        ) from error
+    return reference
+
+
+def annotation_bytes(events: pd.DataFrame, path: Path, clock: float | None) -> bytes:
+    """Each says its type and channel. EDF+ gets no signals, and the recording's time of day."""
+    texts = (events["trial_type"] + " " + events["channel"].astype(str)).str.replace(
+        r"[\x00-\x1f,#]", " ", regex=True
+    )
+    rows = list(zip(events["onset"].round(6), events["duration"].round(6), texts, strict=True))
+    if path.suffix.lower() == ".txt":
+        lines = ["# MNE-Annotations", "# onset, duration, description"]
+        return "\n".join([*lines, *(f"{a},{b},{text}" for a, b, text in rows), ""]).encode()
+    import edfio
+
+    start = (datetime.datetime.min + datetime.timedelta(seconds=int(clock or 0))).time()
+    marks = [edfio.EdfAnnotation(*row) for row in rows] or [
+        edfio.EdfAnnotation(0, None, "no events")
+    ]
+    return bytes(edfio.Edf([], starttime=start, annotations=marks).to_bytes())
