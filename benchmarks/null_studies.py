@@ -17,8 +17,9 @@ from scipy.special import softmax
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_split
 from cortiscope.training.results import Results, above_chance
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.folds import Layout
+from decoders.preprocessing import Sampling
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 

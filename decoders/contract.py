@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
+from decoders.preprocessing import Sampling
 from features.arrays import Array, Windows
 from features.errors import InputError
 

@@ -24,8 +24,8 @@ class Sound:
         if (kind, size) not in self.memory:
             count = int(len(self.samples) / self.sfreq * _FRAMES_A_SECOND)
             clock = np.arange(count) / _FRAMES_A_SECOND
-            found = speech_representation(self.samples, self.sfreq, clock, kind, size)
-            self.memory[kind, size] = found.astype(np.float32)
+            frames = speech_representation(self.samples, self.sfreq, clock, kind, size)
+            self.memory[kind, size] = frames.astype(np.float32)
         frames = self.memory[kind, size]
         places = np.clip(times * _FRAMES_A_SECOND, 0, len(frames) - 1.001)
         before, part = places.astype(int), (places % 1).astype(np.float32)[..., np.newaxis]
@@ -34,11 +34,12 @@ class Sound:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """A window at every hop. Each belongs to the nearest example, and goes into a fold with it."""
+    """Which of the grid's sliding windows belong to which word, and go into a fold with it."""
 
-    starts: Array
-    """In the examples' signal."""
+    index: Array
+    """The windows' places in the grid, in the order in which they lie in the signal."""
     owner: Array
+    """The nearest example to each."""
     aligned: Array
     """Marks those that lie so near their owner that they have its label."""
     between: Array
@@ -52,5 +53,5 @@ class Course:
         places = np.full(max(self.owner.max(initial=0), examples.max(initial=0)) + 1, -1)
         places[examples] = np.arange(len(examples))
         kept = places[self.owner] >= 0
-        arrays = {name: getattr(self, name)[kept] for name in ("starts", "aligned", "between")}
+        arrays = {name: getattr(self, name)[kept] for name in ("index", "aligned", "between")}
         return replace(self, owner=places[self.owner[kept]], **arrays)

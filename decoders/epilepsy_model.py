@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.scorers import HEADS
 from decoders.oscillation_model import headed, one_label_each
+from decoders.preprocessing import Sampling
 from features.epilepsy.event_rates import REVISION, EventRates
 from features.errors import InputError, check_choice
 

@@ -1,32 +1,25 @@
 """A study's grid of windows, and the examples in it that a model is fitted to and scored on."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from decoders.course import Course
 from decoders.folds import Layout
+from decoders.preprocessing import Sampling
 from decoders.windows import FittedSignalStep, SlidingWindows
 from features.arrays import Array
 
 
-@dataclass(frozen=True)
-class Sampling:
-    sfreq: float
-    max_frequency: float
-    """The highest frequency in use, in Hz."""
-    stop_bands: tuple[tuple[float, float], ...] = ()
-    """The bands that preprocessing removes."""
-    minimum_phase: bool = False
-    """Whether to resample with the least delay, at the cost of the waves' shapes."""
-    may_narrow: bool = False
-    """If true, `max_frequency` is an upper limit, and low-passed recordings may fall short."""
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Every window of a study, with a label or none, and usable or faulty."""
+    """Every window of a study, with a label or none, and usable or faulty.
+
+    They are in order of time within each recording. A labelled window is also a sliding one only
+    if the two have the same samples, which they have not in a row that starts later than its file.
+    """
 
     windows: SlidingWindows
     layout: Layout
@@ -37,6 +30,40 @@ class Grid:
     sliding: Array
     """Marks those that `predict` would cut, one at every hop. The others begin at events."""
     hop: float
+
+    @staticmethod
+    def deferred(build: Callable[[], "Grid"], hop: float) -> "Grid":
+        """Return a grid that is built when it is first read, so that other runs do not pay."""
+        grid = object.__new__(_DeferredGrid)
+        vars(grid).update(build=build, hop=hop)
+        return grid
+
+    def with_windows(self, change: Callable[[SlidingWindows], SlidingWindows]) -> "Grid":
+        """Change the windows, without building a grid that is deferred."""
+        if "windows" in vars(self):
+            return replace(self, windows=change(self.windows))
+        return Grid.deferred(lambda: replace(self, windows=change(self.windows)), self.hop)
+
+
+class _DeferredGrid(Grid):
+    def __getattr__(self, name: str) -> Any:
+        """Python calls this only for a field that is not there yet."""
+        names = [field.name for field in fields(self)]
+        if name not in names:
+            raise AttributeError(name)
+        built = vars(self)["build"]()
+        vars(self).update({name: getattr(built, name) for name in names}, build=None)
+        return getattr(built, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The recordings stay behind when examples are sent to another process."""
+        if "windows" not in vars(self):
+            return Grid.deferred, (_refuse_to_build, self.hop)
+        return Grid, tuple(getattr(self, field.name) for field in fields(self))
+
+
+def _refuse_to_build() -> NoReturn:
+    raise RuntimeError("A grid must be read once before it is sent to another process.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +102,13 @@ class Examples:
         """The length of a window."""
         return self.windows.samples / self.sampling.sfreq
 
+    @property
+    def course_windows(self) -> SlidingWindows:
+        """The grid's windows that belong to these words. They lie in the examples' own signal."""
+        assert self.grid is not None
+        assert self.course is not None
+        return self.grid.windows.subset(self.course.index)
+
     def subset(self, index: Array) -> Self:
         windows, layout = self.windows.subset(index), self.layout.subset(index)
         course = self.course and self.course.of(np.arange(len(self.labels))[index])
@@ -88,9 +122,9 @@ class Examples:
             windows=self.windows.at_rate(number),
             sampling=(self.sampling, *self.other_samplings)[number],
             other_samplings=(),
-            grid=self.grid and replace(self.grid, windows=self.grid.windows.at_rate(number)),
+            grid=self.grid and self.grid.with_windows(lambda windows: windows.at_rate(number)),
         )
 
     def through(self, step: FittedSignalStep) -> Self:
-        grid = self.grid and replace(self.grid, windows=self.grid.windows.through(step))
+        grid = self.grid and self.grid.with_windows(lambda windows: windows.through(step))
         return replace(self, windows=self.windows.through(step), grid=grid)

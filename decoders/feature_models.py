@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.feature_decoder import FeatureDecoder
 from decoders.heads.ridge import fit_ridge
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_head
+from decoders.preprocessing import Sampling
 from decoders.streaming import extracted, subsample_to_fit_memory
 from features.arrays import Array, Windows
 from features.baf.projection import Projection

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.feature_decoder import FeatureDecoder, Joined
 from decoders.feature_models import BafModel, usual_limit, with_head
 from decoders.folds import has_one_label
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import fit_untuned
+from decoders.preprocessing import Sampling
 from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array, Windows
 from features.errors import InputError, check_choice

@@ -12,9 +12,9 @@ import soundfile
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.signals import background
 from cortiscope.studies.simulate.sources import mixture
-from cortiscope.studies.windower import Pipeline
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.folds import Layout
+from decoders.preprocessing import Pipeline, Sampling
 from decoders.windows import SlidingWindows
 
 NAMES = ["Fp1", "Fp2", "T7", "O1"]

@@ -118,7 +118,7 @@ class Survey:
             for part in parts(self._signal.subset(places)):
                 index = places[part]
                 quality, signal = np.full(len(index), OK, object), self._signal.subset(index)
-                table = judge(Batch(onsets[index], quality, signal, np.empty(0), Counter()))
+                table = judge(Batch(onsets[index], quality, signal, [], Counter()))
                 yield index, table.filter(regex=columns).to_numpy(float), seen.pop() + centre
 
     def _calibrated(self, table: pd.DataFrame, signal: SlidingWindows) -> dict[str, Array]:

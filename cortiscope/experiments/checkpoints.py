@@ -8,8 +8,8 @@ from cortiscope.experiments.folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finis
 from cortiscope.experiments.sweeps.studies import audio_digest
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.predictor.migrations import with_first_targets
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
+from decoders.preprocessing import Pipeline
 from decoders.training import Schedule
 from features.errors import InputError
 

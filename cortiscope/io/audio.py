@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from decoders.resampling import DELAY_SAMPLES, Resampler
+from decoders.preprocessing import DEFAULT_DESIGN, Resampler
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -35,10 +35,11 @@ class Audio:
         mixed = (np.nan_to_num(block, posinf=0, neginf=0) @ weights for block in self.blocks())
         if sfreq == self.sfreq:
             return np.concatenate([*mixed], dtype=np.float32)
-        resampler, tail = Resampler(self.sfreq, sfreq), round(DELAY_SAMPLES * self.sfreq / sfreq)
+        resampler, delay = Resampler(self.sfreq, sfreq), DEFAULT_DESIGN.resampler_delay
+        tail = round(delay * self.sfreq / sfreq)
         parts = [resampler.push(own[np.newaxis])[0].astype(np.float32) for own in mixed]
         parts.append(resampler.push(np.zeros((1, tail + 1)))[0].astype(np.float32))
-        return np.concatenate(parts)[DELAY_SAMPLES:][: round(self.duration * sfreq)]
+        return np.concatenate(parts)[delay:][: round(self.duration * sfreq)]
 
     def _weights(self) -> Array:
         """Average the channels, unless they differ so much that one is no copy of the voice."""

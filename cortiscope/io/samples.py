@@ -115,14 +115,16 @@ class MixedRates:
     parts: Sequence[Source]
     places: Sequence[tuple[int, int, bool]]
     """For each channel: its part, its row there, and whether it holds codes, which are repeated."""
+    pace: Source | None = None
+    """The part whose rate all are brought to, if that is not the fastest."""
 
     @property
     def sfreq(self) -> float:
-        return self._fastest.sfreq
+        return self._leading.sfreq
 
     @property
     def segments(self) -> Sequence[Segment]:
-        return self._fastest.segments
+        return self._leading.segments
 
     def read(self, first: int, stop: int) -> Array:
         data = np.empty((len(self.places), stop - first))
@@ -137,7 +139,7 @@ class MixedRates:
                 begin, end = max(first, fast.first), min(stop, fast.stop)
                 if begin < end:
                     span = range(begin - fast.first, end - fast.first)
-                    data[own, begin - first : end - first] = _upsampled(
+                    data[own, begin - first : end - first] = _resampled(
                         source, slow, span, ratio, codes
                     )
         return data
@@ -146,32 +148,37 @@ class MixedRates:
         return replace(self, places=[self.places[channel] for channel in channels])
 
     @property
-    def _fastest(self) -> Source:
+    def _leading(self) -> Source:
+        if self.pace is not None:
+            return self.pace
         return max((self.parts[part] for part, _, _ in self.places), key=lambda own: own.sfreq)
 
 
-def _upsampled(
+def _resampled(
     source: Source, segment: Segment, span: range, ratio: Fraction, codes: bool
 ) -> Array:
     """Return the samples `span` of a segment, counted at `ratio` times its rate."""
     from scipy import signal
 
     up, down = ratio.numerator, ratio.denominator
+    per_lobe = max(up, down)
+    margin = -(-_LOBES * per_lobe // up)
     # Begin where a sample of both rates coincides.
-    first = max(span.start * down // up - _LOBES - 1, 0) // down * down
-    stop = min(span.stop * down // up + _LOBES + 2, segment.stop - segment.first)
+    first = max(span.start * down // up - margin - 1, 0) // down * down
+    stop = min(span.stop * down // up + margin + 2, segment.stop - segment.first)
     slow = source.read(segment.first + first, segment.first + stop)
     if codes:
         fast = slow[:, np.arange(-(-slow.shape[1] * up // down)) * down // up]
     else:
-        fast = signal.resample_poly(slow, up, down, axis=1, window=_sinc(up), padtype="edge")
+        taps = _sinc(up, per_lobe)
+        fast = signal.resample_poly(slow, up, down, axis=1, window=taps, padtype="edge")
     return fast[:, np.minimum(np.asarray(span) - first * up // down, fast.shape[1] - 1)]
 
 
 @cache
-def _sinc(up: int) -> Array:
-    places = np.arange(-_LOBES * up, _LOBES * up + 1)
-    taps = np.sinc(places / up) * np.kaiser(len(places), 8.0)
+def _sinc(up: int, per_lobe: int) -> Array:
+    places = np.arange(-_LOBES * per_lobe, _LOBES * per_lobe + 1)
+    taps = np.sinc(places / per_lobe) * np.kaiser(len(places), 8.0)
     # Each phase passes a constant exactly, or an electrode's offset would become a tone.
     return taps / np.bincount(places % up, weights=taps)[places % up] / up
 

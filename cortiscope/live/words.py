@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.quality import OK
-from cortiscope.studies.windower import Pipeline
 from decoders.decisions import Spotter
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 
 Row = dict[str, Any]

@@ -62,6 +62,17 @@ def migrate_predictor(document: Document, version: int) -> None:
 def _predictor_1_to_2(document: Document) -> None:
     for pipeline in _parts(document, "pipeline"):
         pipeline["minimum_phase"] = pipeline.pop("prompt", False)
+        pipeline |= {"other_samplings": [], "auxiliary": [], "auxiliary_types": [], "revision": 1}
+        pipeline["design"] = {
+            "@part": "filter_design",
+            "highpass_order": 2,
+            "notch_width": 2.0,
+            "stop_order": 16,
+            "stop_decibels": 80.0,
+            "resampler_delay": 16,
+            "minimum_phase_delay": 3,
+            "kaiser_beta": 8.0,
+        }
     for head in _parts(document, "head"):
         head["logit_scale"] = head.pop("sharpness")
     for smoother in _parts(document, "chain"):

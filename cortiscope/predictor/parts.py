@@ -29,7 +29,6 @@ from features.stored import PARTS, Key, WindowFormat, require
 PART_MODULES = (
     "cortiscope.predictor.card",
     "cortiscope.predictor.predictor",
-    "cortiscope.studies.windower",
     "decoders.adaptation",
     "decoders.calibration",
     "decoders.decisions",
@@ -38,6 +37,7 @@ PART_MODULES = (
     "decoders.networks.envelope.onnx_decoder",
     "decoders.networks.speech.onnx_decoder",
     "decoders.networks.speech.target",
+    "decoders.preprocessing",
     "decoders.runtime",
     "decoders.states.chain",
     "features.baf.projection",

@@ -20,11 +20,12 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.studies.unit_checks import unit_fault
-from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
+from cortiscope.studies.windower import Batch, Montage, batches
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.contract import Decoder, outputs
 from decoders.decisions import Spotter
 from decoders.feature_decoder import FeatureDecoder
+from decoders.preprocessing import Pipeline
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.errors import InputError, warn

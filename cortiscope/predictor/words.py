@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.quality import OK
-from cortiscope.studies.windower import Pipeline
 from decoders.decisions import Spotted, Spotter
+from decoders.preprocessing import Pipeline
 
 _WINDOWS_AT_ONCE = 2**13
 _OPENING = 30.0

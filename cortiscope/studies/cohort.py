@@ -1,50 +1,37 @@
-"""A study, cut into the labelled windows that are fit for use."""
+"""A study, cut into the examples that a model is fitted to and scored on."""
 
 import hashlib
 import json
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.io.quality import OK, REASONS, warn_of_faults
-from cortiscope.io.recording import Recording, Segment
+from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.cache.passages import Passages, preprocessed
-from cortiscope.studies.cache.signal import CachedSignal
 from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.copies import Samples, copied_signal, samples_of
-from cortiscope.studies.study import Row, Study
+from cortiscope.studies.grid import Passage, RowWindows, build_grid
+from cortiscope.studies.study import Study
 from cortiscope.studies.targets import values_before
-from cortiscope.studies.windower import Montage, Pipeline
-from decoders.examples import Examples, Sampling
-from decoders.folds import Layout
-from decoders.windows import SlidingWindows
+from decoders.examples import Examples, Grid
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_OF_ROW = ["path", "subject", "session", "digest"]
-_OF_WINDOW = ["row", "event", "onset", "label", "first"]
-_SLIGHT_LOSS, _MOST_TOLD_APART = 0.05, 3
-
-
-class Passage(NamedTuple):
-    """Samples `first` up to `stop` of a cohort's signal, which begin at `onset` s of a row."""
-
-    row: int
-    onset: float
-    first: int
-    stop: int
+_SLIGHT_LOSS = 0.05
+_MOST_SEPARATE_WARNINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
     examples: Examples
     table: pd.DataFrame
-    """For each window: `path`, `subject`, `session`, `onset` and `label`, among others."""
+    """For each example: `path`, `subject`, `session`, `onset` and `label`, among others."""
     left_out: dict[str, int]
     """The number of windows with each fault."""
     fingerprint: str
@@ -65,7 +52,7 @@ class Cohort:
 
 
 def digests_of(study: Study) -> dict[Recording, str]:
-    return {own: own.digest() for own in study.recordings}
+    return {recording: recording.digest() for recording in study.recordings}
 
 
 def cut(
@@ -75,101 +62,113 @@ def cut(
     classes: Sequence[str],
     calibrated: bool,
     groups: Mapping[str, str] | None = None,
+    slide_within_rows: bool = False,
 ) -> Cohort:
-    """`classes` are the names of the targets, if the study has those. `groups` is by subject."""
+    """`classes` are the names of the targets, if the study has those. `groups` is by subject.
+
+    The sliding windows of the examples' grid are cut only when the grid is first read. With
+    `slide_within_rows` they are cut now, in the examples' own signal, and cover just the rows:
+    for words, which are sought at every hop and are marked only within the rows.
+    """
+    if slide_within_rows:
+        rows = [replace(row, events=[*row.events, *row.unlabelled().events]) for row in study.rows]
+        study = replace(study, rows=rows)
     study.refuse([*copied_signal(study, pipeline.channels, digests)])
-    table, signal, passages, qualities = _windows_of(study, pipeline, digests)
+    windows = RowWindows.cut(study.rows, pipeline, digests, Cache.opened())
+    _report_losses(study, windows)
+
+    last_events = np.cumsum([len(row.events) for row in study.rows]) - 1
+    row_numbers, usable = windows.table["row"].to_numpy(), windows.table["usable"].to_numpy()
+    events = np.r_[0, last_events + 1][row_numbers] + windows.table["event"].to_numpy()
+    sliding = np.isin(events, last_events) if slide_within_rows else None
     if study.targets:
-        labels = _target_values(study, table, classes, pipeline.window)
-        known = np.isfinite(labels).all(axis=1)
-        if not known.any():
-            raise InputError(f"{study.name}: the target is missing throughout. Check its channel.")
-        for path, count in table.loc[~known, "path"].value_counts().items():
-            warn(f"{path}: {counted(count, 'window')} left out, as the target is missing there.")
-            qualities[path]["missing"] += count
-        table, labels = table[known].reset_index(drop=True), labels[known]
+        values = _target_values(study, windows.table, classes, pipeline.window)
+        labelled = np.isfinite(values).all(axis=1)
+        _report_missing_targets(study, row_numbers[usable], labelled[usable], windows.qualities)
     else:
-        labels = table["label"].map({name: i for i, name in enumerate(classes)}).to_numpy(int)
-    stop_bands = tuple((low, high) for low, high in pipeline.stop_bands)
+        labelled = np.ones(len(events), dtype=bool) if sliding is None else ~sliding
+
+    scored = labelled & usable
+    index = np.flatnonzero(scored)
+    names = np.array([event.label for row in study.rows for event in row.events], dtype=object)
+    table = _table_of(study, windows, index).assign(label=names[events[index]])
+    numbers = {name: number for number, name in enumerate(classes)}
     examples = Examples(
-        windows=SlidingWindows(signal, table["first"].to_numpy(), pipeline.samples).caching(),
-        labels=labels,
+        windows=windows.windows(index).caching(),
+        labels=values[index] if study.targets else table["label"].map(numbers).to_numpy(int),
         classes=tuple(classes),
-        layout=_layout(table, pipeline, groups),
-        sampling=Sampling(pipeline.sfreq, pipeline.max_frequency, stop_bands, pipeline.prompt),
+        layout=windows.layout(index, scored, groups),
+        sampling=pipeline.samplings[0],
         calibrated=calibrated,
+        grid=Grid.deferred(lambda: build_grid(windows, labelled, sliding, groups), pipeline.hop),
+        other_samplings=tuple(pipeline.other_samplings),
+        auxiliary_types=tuple(pipeline.auxiliary_types),
     )
-    left_out = {fault: sum(own[fault] for own in qualities.values()) for fault in REASONS}
-    first = study.rows[0]
-    units = [first.recording.channels[index].unit for index in first.targets_as(classes)]
-    fingerprint = _fingerprint(study, digests)
-    samples = samples_of(study, pipeline.channels)
-    return Cohort(examples, table, left_out, fingerprint, study.simulated, units, passages, samples)
+    qualities, first = sum(windows.qualities.values(), Counter[str]()), study.rows[0]
+    return Cohort(
+        examples=examples,
+        table=table,
+        left_out={reason: qualities[reason] for reason in REASONS},
+        fingerprint=_fingerprint(study, digests),
+        simulated=study.simulated,
+        target_units=[first.recording.channels[row].unit for row in first.targets_as(classes)],
+        passages=windows.passages,
+        samples=samples_of(study, pipeline.channels),
+    )
 
 
-def _windows_of(
-    study: Study, pipeline: Pipeline, digests: dict[Recording, str]
-) -> tuple[pd.DataFrame, CachedSignal, list[Passage], dict[str, Counter[str]]]:
-    """Return the usable windows, the signal that they lie in, and each file's count by quality."""
-    montages = {recording: Montage(pipeline, recording) for recording in study.recordings}
-    wanted: dict[Recording, list[tuple[Segment, Array]]] = {own: [] for own in montages}
-    plans = []
-    for row in study.rows:
-        narrow, plan = montages[row.recording].recording, []
-        for segment in narrow.between(row.start, row.stop):
-            onsets, events = _windows(row, segment, narrow, pipeline)
-            wanted[row.recording].append((segment, onsets))
-            plan.append((segment, events))
-        plans.append(plan)
-    jobs = [Passages(pipeline, own, digests[own], montages[own], wanted[own]) for own in wanted]
-    done = dict(zip(wanted, preprocessed(jobs, cache := Cache.opened()), strict=True))
+def _table_of(study: Study, windows: RowWindows, index: Array) -> pd.DataFrame:
+    origins = pd.DataFrame(
+        [
+            (row.path, row.subject, row.session, windows.digests[row.recording])
+            for row in study.rows
+        ],
+        columns=["path", "subject", "session", "digest"],
+    )
+    places = windows.table.iloc[index].drop(columns="usable").reset_index(drop=True)
+    return origins.iloc[places["row"]].reset_index(drop=True).join(places)
 
-    paths = {row.recording: row.path for row in reversed(study.rows)}
-    qualities: dict[str, Counter[str]] = defaultdict(Counter)
-    pieces, columns, passages, length = [], [], [], 0
-    for number, (row, plan) in enumerate(zip(study.rows, plans, strict=True)):
-        seen, labels = set(), np.array([own.label for own in row.events], dtype=object)
-        for segment, events in plan:
-            piece, onsets, firsts, quality = next(done[row.recording][0])
-            events, usable = events[: len(onsets)], quality == OK
-            seen.update(events.tolist())
-            qualities[paths[row.recording]].update(quality)
-            own = np.full(len(events), number), events, onsets, labels[events], firsts + length
-            columns.append([column[usable] for column in own])
-            pieces.append(piece)
-            passages.append(Passage(number, segment.onset, length, length + piece.length))
-            length += piece.length
-        if short := len(row.events) - len(seen):
+
+def _report_losses(study: Study, windows: RowWindows) -> None:
+    """Warn of short events and faulty windows, and refuse a study that has nothing else."""
+    events_with_windows = windows.table.groupby("row")["event"].nunique()
+    for number, row in enumerate(study.rows):
+        if short := len(row.events) - events_with_windows.get(number, 0):
             warn(f"{row.path}: {counted(short, 'event')} too short to hold a window, left out.")
-    _warn_of_losses(qualities, {paths[own]: faults for own, (_, faults) in done.items()})
-    if not any(own[OK] for own in qualities.values()):
+
+    # Many files end in padding. One warning for all slight losses lets the grave ones be seen.
+    qualities, faults = windows.qualities, windows.faults
+    slight = [
+        path
+        for path, counts in qualities.items()
+        if 0 < counts.total() - counts[OK] <= _SLIGHT_LOSS * counts.total()
+    ]
+    if len(slight) <= _MOST_SEPARATE_WARNINGS:
+        slight = []
+    for path, channels in faults.items():
+        if path not in slight:
+            warn_of_faults(path, qualities[path], channels, "are left out")
+    if slight:
+        together = sum((qualities[path] for path in slight), Counter())
+        channels = sum((faults[path] for path in slight), Counter())
+        warn_of_faults(listed(slight, 3), together, channels, "are left out")
+
+    if not windows.table["usable"].any():
         raise InputError(
             f"{study.name} gives no usable window: all are flat, clipped, missing or marked bad. "
             "Leave any faulty channels out of data.channels."
         )
 
-    found = dict(zip(_OF_WINDOW, map(np.concatenate, zip(*columns, strict=True)), strict=True))
-    origins = [(row.path, row.subject, row.session, digests[row.recording]) for row in study.rows]
-    table = pd.DataFrame(origins, columns=_OF_ROW).iloc[found["row"]].reset_index(drop=True)
-    return table.assign(**found), CachedSignal(cache, pieces), passages, qualities
 
-
-def _warn_of_losses(qualities: dict[str, Counter[str]], faults: dict[str, Counter[str]]) -> None:
-    """Many files end in padding. One warning for all slight losses lets the grave ones be seen."""
-    slight = [
-        path
-        for path, own in qualities.items()
-        if 0 < own.total() - own[OK] <= _SLIGHT_LOSS * own.total()
-    ]
-    if len(slight) <= _MOST_TOLD_APART:
-        slight = []
-    for path, own in faults.items():
-        if path not in slight:
-            warn_of_faults(path, qualities[path], own, "are left out")
-    if slight:
-        together = sum((qualities[path] for path in slight), Counter())
-        channels = sum((faults[path] for path in slight), Counter())
-        warn_of_faults(listed(slight, 3), together, channels, "are left out")
+def _report_missing_targets(
+    study: Study, rows: Array, known: Array, qualities: dict[str, Counter[str]]
+) -> None:
+    """`rows` and `known` are for each usable window. Those with no target count as `missing`."""
+    if not known.any():
+        raise InputError(f"{study.name}: the target is missing throughout. Check its channel.")
+    for path, count in Counter(study.rows[row].path for row in rows[~known]).most_common():
+        warn(f"{path}: {counted(count, 'window')} left out, as the target is missing there.")
+        qualities[path]["missing"] += count
 
 
 def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], window: float) -> Array:
@@ -179,37 +178,6 @@ def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], wind
         for column, channel in enumerate(row.targets_as(names)):
             values[index, column] = values_before(row.recording, channel, ends)
     return values
-
-
-def _windows(
-    row: Row, segment: Segment, recording: Recording, pipeline: Pipeline
-) -> tuple[Array, Array]:
-    """Return the onset of each window that lies within one event, and that event's index."""
-    end = recording.end_of(segment)
-    onsets = []
-    for onset, duration, _ in row.events:
-        first, last = max(onset, segment.onset), min(onset + (duration or pipeline.window), end)
-        room = last - first - pipeline.window + 0.5 / recording.sfreq
-        onsets.append(first + np.arange(int(room // pipeline.hop) + 1) * pipeline.hop)
-    events = np.repeat(np.arange(len(onsets)), [len(own) for own in onsets])
-    order = np.argsort(found := np.concatenate([np.empty(0), *onsets]), kind="stable")
-    return found[order], events[order]
-
-
-def _layout(table: pd.DataFrame, pipeline: Pipeline, groups: Mapping[str, str] | None) -> Layout:
-    def codes(*columns: str) -> np.ndarray:
-        return table.groupby(list(columns)).ngroup().to_numpy()
-
-    onsets = table["onset"].to_numpy()
-    return Layout(
-        subject=codes("subject"),
-        session=codes("subject", "session"),
-        recording=pd.factorize(table["digest"])[0],
-        stretch=codes("row", "event"),
-        start=onsets - pipeline.reach,
-        stop=onsets + pipeline.window,
-        group=pd.factorize(table["subject"].map(groups), sort=True)[0] if groups else None,
-    )
 
 
 def _fingerprint(study: Study, digests: dict[Recording, str]) -> str:

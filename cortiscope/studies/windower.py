@@ -1,4 +1,4 @@
-"""The one preprocessing and windowing, shared by training, evaluation and prediction.
+"""From a recording's samples to windows, the same for training, evaluation, prediction and streams.
 
 Every step is causal and keeps its state between chunks, so a window is the same whether its
 samples came from a file or one by one.
@@ -6,125 +6,27 @@ samples came from a file or one by one.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import count
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from annotated_types import Ge, Interval, MaxLen, MinLen
-from scipy import signal
 
 from cortiscope.io import quality
-from cortiscope.io.channels import UNIT_RATIO
-from cortiscope.io.recording import Recording, Segment, combine, refuse_bad_channels
+from cortiscope.io.channels import MICROVOLT, UNIT_RATIO
+from cortiscope.io.recording import Channel, Recording, Segment, combine, refuse_bad_channels
+from cortiscope.io.samples import MixedRates
 from cortiscope.studies.excursions import ExcursionGuard
-from decoders.resampling import DELAY_SAMPLES, PROMPT_DELAY_SAMPLES, Resampler
+from decoders.preprocessing import Pipeline, Preprocessor, Sampling
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
-from features.stored import Key, part, require
 
-_NOTCH_WIDTH = 2.0
 _SDS_IN_RANGE = 5.0
-# Deep, since a learnt filter would undo a mild attenuation.
-_STOP_ORDER, _STOP_DECIBELS = 16, 80
-_MOST_WINDOW_VALUES = 2**27
-_MOST_NOTCHES = 50_000
-_Names = Annotated[list[str], MaxLen(8192)]
-_Weight = Annotated[float, Interval(ge=-1e12, le=1e12)]
-
-
-@part("pipeline")
-@dataclass(frozen=True)
-class Pipeline:
-    channels: Annotated[_Names, Key("channels"), MinLen(1)]
-    """The inputs: electrodes, or pairs such as `Fp1-Fp2`."""
-    units: Annotated[list[str], Key("units")]
-    reference: Annotated[_Names, Key("reference")]
-    referenced: Annotated[_Names, Key("referenced")]
-    """The inputs from which the mean of the `reference` channels is taken."""
-    sfreq: Annotated[float, Key("sfreq"), Interval(ge=1, le=1e6)]
-    max_frequency: Annotated[float, Key("max_frequency")]
-    highpass: Annotated[float | None, Key("highpass")]
-    notch: Annotated[list[Annotated[float, Ge(10)]], Key("notch")]
-    """Mains frequencies, which are removed with their harmonics."""
-    window: Annotated[float, Key("window")]
-    hop: Annotated[float, Key("hop")]
-    stop_bands: Annotated[list[list[float]], Key("stop_bands"), MaxLen(1000)] = field(
-        default_factory=list
-    )
-    prompt: Annotated[bool, Key("minimum_phase")] = False
-    """Whether resampling has minimum phase."""
-    sources: Annotated[_Names, Key("sources")] = field(default_factory=list)
-    """The source time courses that the decoder reads in place of the channels, if any."""
-    unmixing: Annotated[list[list[_Weight]], Key("unmixing")] = field(default_factory=list)
-    """(sources, channels): the filters that give those, in nAm."""
-
-    @property
-    def inputs(self) -> list[str]:
-        """The rows of a window."""
-        return self.sources or self.channels
-
-    @property
-    def recorded(self) -> list[str]:
-        """The channels and pairs that are read from a recording."""
-        return list(dict.fromkeys([*self.channels, *self.reference]))
-
-    @property
-    def samples(self) -> int:
-        return round(self.window * self.sfreq)
-
-    @property
-    def reach(self) -> float:
-        """How many seconds before its onset a window draws on, through the resampling filter."""
-        return 2 * DELAY_SAMPLES / self.sfreq
-
-    @property
-    def delay(self) -> float:
-        """The seconds by which the preprocessed signal lags the recording."""
-        return (PROMPT_DELAY_SAMPLES if self.prompt else DELAY_SAMPLES) / self.sfreq
-
-    def sections(self) -> Array:
-        """Return the high-pass, the notches and the stop bands as second-order sections."""
-        sections = [np.array([[1.0, 0, 0, 1, 0, 0]])]
-        if self.highpass:
-            sections.append(
-                signal.butter(2, self.highpass, "highpass", fs=self.sfreq, output="sos")
-            )
-        lines = {line for mains in self.notch for line in np.arange(mains, self.sfreq / 2, mains)}
-        for line in sorted(lines):
-            b, a = signal.iirnotch(line, line / _NOTCH_WIDTH, fs=self.sfreq)
-            sections.append(np.r_[b, a][np.newaxis])
-        for low, high in self.stop_bands:
-            edges, kind = ([low, high], "bandstop") if low else (high, "highpass")
-            if high >= self.sfreq / 2:
-                edges, kind = low, "lowpass"
-            sections.append(
-                signal.cheby2(_STOP_ORDER, _STOP_DECIBELS, edges, kind, fs=self.sfreq, output="sos")
-            )
-        return np.vstack(sections)
-
-    def check(self) -> None:
-        channels, sources, sfreq = self.channels, self.sources, self.sfreq
-        require(len(set(channels)) == len(channels) == len(self.units), "list of channels")
-        require(len(set(sources)) == len(sources) == len(self.unmixing), "list of sources")
-        require(all(len(row) == len(channels) for row in self.unmixing), "list of sources")
-        require(sfreq / 256 <= self.max_frequency <= sfreq, "rate")
-        require(0.999 <= self.hop * sfreq < 2**40, "hop")
-        rows = max(len(channels), len(sources))
-        require(2 <= self.window * sfreq <= _MOST_WINDOW_VALUES / rows, "window")
-        require(sum(sfreq / 2 / mains for mains in self.notch) <= _MOST_NOTCHES, "filter")
-        require(np.isfinite(signal.sosfilt_zi(self.sections())).all(), "filter")
-
-
-def bad_spans(recording: Recording) -> Array:
-    """Return (2, marks): when each of a recording's `BAD_` annotations begins and ends."""
-    bad = [event for event in recording.annotations if event.marks_bad_signal]
-    return np.array([[own.onset for own in bad], [own.onset + own.duration for own in bad]], float)
 
 
 class Montage:
-    """How one recording's channels become a pipeline's inputs."""
+    """How one recording's channels become a pipeline's inputs, and its eye and heart channels."""
 
     def __init__(
         self,
@@ -135,61 +37,85 @@ class Montage:
         """`amplitudes` are the SDs of channels or pairs in a predictor's training data."""
         wanted = [*pipeline.channels, *pipeline.reference]
         picks, matrix = recording.derivation(wanted)
-        self.picks, self.recording = picks, recording.pick(picks)
-        stored = self.recording.channels
-        units = [stored[row].unit for row in np.abs(matrix).argmax(axis=1)]
-        self._check(pipeline, matrix[: len(pipeline.channels)])
+        auxiliary, self._auxiliary_matrix = recording.derivation(pipeline.auxiliary)
+        self.picks = sorted({*picks, *auxiliary})
+        self.recording = _at_rate_of(recording, self.picks, picks)
+        """The channels at `picks`: all that has to be read."""
+        self.electrodes = np.searchsorted(self.picks, picks)
+        """Which of those the inputs are made of."""
+        self._auxiliary = np.searchsorted(self.picks, auxiliary)
 
+        electrodes = [recording.channels[pick] for pick in picks]
+        self._check(pipeline, electrodes, matrix[: len(pipeline.channels)])
         self.matrix, reference = np.split(matrix.copy(), [len(pipeline.channels)])
         if len(reference):
             self.matrix[np.isin(pipeline.channels, pipeline.referenced)] -= reference.mean(axis=0)
         if pipeline.sources:
             self.matrix = np.array(pipeline.unmixing) @ self.matrix
+
         # Two bridged electrodes each look well, and only their pair is flat.
         pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
-        self.pairs = matrix[pairs]
-        self.watched = [c.name for c in stored] + [wanted[row] for row in pairs]
-        self.watched_units = [c.unit for c in stored] + [units[row] for row in pairs]
-        self.marked = [event for event in recording.annotations if event.marks_bad_signal]
+        self._pairs = matrix[pairs]
+        self.watched = [channel.name for channel in electrodes] + [wanted[row] for row in pairs]
+        """The signals whose quality counts: the electrodes, then the pairs."""
+        columns = [*range(len(picks)), *np.abs(self._pairs).argmax(axis=1)]
+        self.watched_units = [electrodes[column].unit for column in columns]
         self.bad_spans = bad_spans(recording)
 
-        known = amplitudes or {}
-        trained = np.array([known.get(name, np.nan) for name in self.watched])
+        amplitudes = amplitudes or {}
+        trained = np.array([amplitudes.get(name, np.nan) for name in self.watched])
         for name, row in zip(wanted, matrix, strict=True):
-            if name in known and np.count_nonzero(row) == 1:
-                trained[np.flatnonzero(row)] = known[name]
-        self.trained_ranges = _SDS_IN_RANGE * trained
-        """For each watched signal, its usual range in training, or NaN."""
+            if name in amplitudes and np.count_nonzero(row) == 1:
+                trained[np.flatnonzero(row)] = amplitudes[name]
+        self._trained_ranges = _SDS_IN_RANGE * trained
         self._trained_rows = np.flatnonzero(np.isfinite(trained))
+
+    def apply(self, chunk: Array) -> Array:
+        """Return the inputs, and beneath them the eye and heart channels."""
+        if not len(self._auxiliary):
+            return self.matrix @ chunk
+        auxiliary = self._auxiliary_matrix @ chunk[self._auxiliary]
+        return np.vstack([self.matrix @ chunk[self.electrodes], auxiliary])
+
+    def watch(self, chunk: Array) -> Array:
+        """Return the `watched` signals."""
+        chunk = chunk[self.electrodes] if len(self._auxiliary) else chunk
+        return np.vstack([chunk, combine(self._pairs, chunk)]) if len(self._pairs) else chunk
+
+    def excursion_guard(self, opening: Array) -> ExcursionGuard:
+        expected = np.full(len(opening), np.nan)
+        expected[self.electrodes] = self._trained_ranges[: len(self.electrodes)]
+        return ExcursionGuard(self.recording.channels, self.recording.sfreq, opening, expected)
 
     def in_other_unit(self, window: Array) -> bool:
         """Tell whether a window of the watched signals is a unit away from the training data.
 
         The check of the whole recording misses a unit that changes within a file or a stream.
         """
-        ratios = np.sort((np.ptp(window, axis=1) / self.trained_ranges)[self._trained_rows])
+        ratios = np.sort((np.ptp(window, axis=1) / self._trained_ranges)[self._trained_rows])
         return bool(len(ratios)) and not 1 / UNIT_RATIO < ratios[len(ratios) // 2] < UNIT_RATIO
 
-    def watch(self, chunk: Array) -> Array:
-        """Return the signals whose quality counts: the electrodes, then the pairs."""
-        return np.vstack([chunk, combine(self.pairs, chunk)]) if len(self.pairs) else chunk
-
-    def _check(self, pipeline: Pipeline, inputs: Array) -> None:
+    def _check(self, pipeline: Pipeline, electrodes: Sequence[Channel], inputs: Array) -> None:
         name, sfreq = self.recording.name, self.recording.sfreq
-        if sfreq < 2 * pipeline.max_frequency * (1 - 1e-3):
+        highest = max(sampling.max_frequency for sampling in pipeline.samplings)
+        if sfreq < 2 * highest * (1 - 1e-3):
             raise InputError(
                 f"{name} is sampled at {sfreq:g} Hz, but the model reads frequencies up to "
-                f"{pipeline.max_frequency:g} Hz. It must be recorded at "
-                f"{2 * pipeline.max_frequency:g} Hz or more, or the model trained with a lower "
-                "model.max_frequency."
+                f"{highest:g} Hz. It must be recorded at {2 * highest:g} Hz or more, or the model "
+                "trained with a lower model.max_frequency."
             )
         refuse_bad_channels(self.recording, "the model")
-        for row, column in zip(*np.nonzero(inputs), strict=True):
-            channel, unit = self.recording.channels[column], pipeline.units[row]
+        needs = [
+            (electrodes[column], pipeline.channels[row], pipeline.units[row])
+            for row, column in zip(*np.nonzero(inputs), strict=True)
+        ]
+        auxiliary = (self.recording.channels[row] for row in self._auxiliary)
+        needs += [(channel, "it", MICROVOLT) for channel in auxiliary]
+        for channel, wanted, unit in needs:
             if channel.unit != unit:
                 raise InputError(
                     f"In {name}, {channel.name} is in {channel.unit or 'no unit'}, but the model "
-                    f"needs {pipeline.channels[row]} in {unit or 'no unit'}. Check the channel."
+                    f"needs {wanted} in {unit or 'no unit'}. Check the channel."
                 )
 
 
@@ -199,8 +125,9 @@ class Batch(NamedTuple):
     onsets: Array
     quality: Array
     windows: SlidingWindows
-    fresh: Array
-    """The new preprocessed samples, with which `windows.signal` ends."""
+    fresh: Sequence[Array]
+    """For each distinct sampling, the new samples with which the windows' signal ends: those of
+    the inputs, and beneath them those of the eye and heart channels."""
     faults: Counter[str]
     """For each channel, the number of these windows that it spoilt."""
 
@@ -210,18 +137,21 @@ class Windower:
 
     def __init__(self, pipeline: Pipeline, montage: Montage, onsets: Iterable[float]) -> None:
         """`onsets` ascend, in seconds from the first sample, and may go on for ever."""
-        self._pipeline, self._montage = pipeline, montage
-        self._rate = montage.recording.sfreq
+        self._montage, self._rate = montage, montage.recording.sfreq
         self._onsets = iter(onsets)
         self._next = next(self._onsets, None)
-        self._resampler = Resampler(self._rate, pipeline.sfreq, pipeline.prompt)
-        self._sections = pipeline.sections()
-        self._state: Array | None = None
+        self._raw_length = round(pipeline.window * self._rate)
+        self._signals = [
+            _RecentSignal(pipeline, sampling, self._rate)
+            for sampling in pipeline.distinct_samplings
+        ]
+        self._signal_numbers = pipeline.signal_numbers
+        # Rounding at two rates can leave the very first window a sample short.
+        self._earliest_end = max(recent.earliest_end(self._raw_length) for recent in self._signals)
         self._guard: ExcursionGuard | None = None
         self._awaiting_guard: list[Array] = []
-        self._replaced = np.empty((len(montage.recording.channels), 0), dtype=bool)
+        self._replaced = np.empty((len(montage.electrodes), 0), dtype=bool)
         self._raw = np.empty((len(montage.watched), 0))
-        self._signal = np.empty((len(pipeline.inputs), 0), dtype=np.float32)
         self._taken = 0
 
     @property
@@ -231,30 +161,32 @@ class Windower:
 
     def push(self, chunk: Array) -> Batch:
         """Take (channels, samples) of `montage.recording`, with at least one sample."""
-        length, raw_length = self._pipeline.samples, round(self._pipeline.window * self._rate)
-        fresh, replaced = self._preprocessed(chunk, raw_length)
+        guarded, replaced = self._guarded(chunk)
+        fresh = [recent.extend(guarded) for recent in self._signals]
         # Only the last window's worth is kept from before.
-        self._raw = np.hstack([self._raw[:, -raw_length:], self._montage.watch(chunk)])
-        self._replaced = np.hstack([self._replaced[:, -raw_length:], replaced])
-        self._signal = np.hstack([self._signal[:, -length:], fresh])
+        kept = slice(-self._raw_length, None)
+        self._raw = np.hstack([self._raw[:, kept], self._montage.watch(chunk)])
+        self._replaced = np.hstack([self._replaced[:, kept], replaced])
         self._taken += chunk.shape[1]
 
         onsets, ends = self._completed()
-        verdicts, faults = [], Counter[str]()
-        for end in ends - self._taken + self._raw.shape[1]:
-            window = self._raw[:, end - raw_length : end]
-            found = quality.channel_faults(window, self._rate, self._montage.watched_units)
-            excursions: Array = np.any(self._replaced[:, end - raw_length : end], axis=1)
-            verdict = (*quality.FAULTS, quality.OK)[found.min()]
-            if verdict == quality.OK and (excursions.any() or self._montage.in_other_unit(window)):
-                verdict = quality.ARTEFACT
-            verdicts.append(verdict)
-            faulty = found < len(quality.FAULTS)
-            faulty[: len(excursions)] |= excursions
-            faults.update(self._montage.watched[i] for i in np.flatnonzero(faulty))
-        behind = self._resampler.made_from(self._taken) - self._resampler.made_from(ends)
-        windows = SlidingWindows(self._signal, self._signal.shape[1] - behind - length, length)
-        return Batch(onsets, np.array(verdicts, dtype=object), windows, fresh, faults)
+        qualities, faults = self._qualities(ends - self._taken + self._raw.shape[1])
+        windows = [recent.windows(ends, self._taken) for recent in self._signals]
+        return Batch(onsets, qualities, for_members(windows, self._signal_numbers), fresh, faults)
+
+    def _guarded(self, chunk: Array) -> tuple[Array | None, Array]:
+        """Return what may be filtered, and which of the electrodes' samples were kept out of it.
+
+        Nothing comes until the first window's worth has shown what is usual for each channel.
+        """
+        if self._guard is None:
+            self._awaiting_guard.append(chunk)
+            if self._taken + chunk.shape[1] < self._raw_length:
+                return None, self._replaced
+            chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
+            self._guard = self._montage.excursion_guard(chunk[:, : self._raw_length])
+        samples, replaced = self._guard.push(chunk)
+        return self._montage.apply(samples), replaced[self._montage.electrodes]
 
     def _completed(self) -> tuple[Array, Array]:
         """Return the onsets of the windows that are now whole, and the sample each ends at."""
@@ -266,42 +198,58 @@ class Windower:
         return np.array(onsets, dtype=float), np.array(ends, dtype=int)
 
     def _end_of(self, onset: float) -> int:
-        end = round(onset * self._rate) + round(self._pipeline.window * self._rate)
-        while self._resampler.made_from(end) < self._pipeline.samples:
-            end += 1  # Rounding at two rates can leave the very first window a sample short.
+        return max(round(onset * self._rate) + self._raw_length, self._earliest_end)
+
+    def _qualities(self, ends: Array) -> tuple[Array, Counter[str]]:
+        """Check the windows that end at these of the raw samples that are kept."""
+        montage, verdicts, faults = self._montage, [], Counter[str]()
+        for end in ends:
+            span = slice(end - self._raw_length, end)
+            window = self._raw[:, span]
+            found = quality.channel_faults(window, self._rate, montage.watched_units)
+            excursions: Array = np.any(self._replaced[:, span], axis=1)
+            verdict = (*quality.FAULTS, quality.OK)[found.min()]
+            if verdict == quality.OK and (excursions.any() or montage.in_other_unit(window)):
+                verdict = quality.ARTEFACT
+            verdicts.append(verdict)
+            faulty = found < len(quality.FAULTS)
+            faulty[: len(excursions)] |= excursions
+            faults.update(montage.watched[row] for row in np.flatnonzero(faulty))
+        return np.array(verdicts, dtype=object), faults
+
+
+class _RecentSignal:
+    """The preprocessed signal at one sampling: the latest chunk, and a window's worth before it."""
+
+    def __init__(self, pipeline: Pipeline, sampling: Sampling, sfreq: float) -> None:
+        self._preprocessor = Preprocessor(pipeline, sampling, sfreq)
+        self._made_from = self._preprocessor.resampler.made_from
+        self._length, self._inputs = pipeline.samples_at(sampling.sfreq), len(pipeline.inputs)
+        self._samples = np.empty((self._inputs + len(pipeline.auxiliary), 0), dtype=np.float32)
+
+    def earliest_end(self, end: int) -> int:
+        """Return how many raw samples, from `end` on, it takes to fill a window."""
+        while self._made_from(end) < self._length:
+            end += 1
         return end
 
-    def _preprocessed(self, chunk: Array, raw_length: int) -> tuple[Array, Array]:
-        """Return the new preprocessed samples, and which raw ones were kept out of the filters.
+    def extend(self, chunk: Array | None) -> Array:
+        fresh = self._samples[:, :0] if chunk is None else self._preprocessor.push(chunk)
+        self._samples = np.hstack([self._samples[:, -self._length :], fresh])
+        return fresh
 
-        Nothing comes until the first window's worth has shown what is usual for each channel.
-        """
-        if self._guard is None:
-            self._awaiting_guard.append(chunk)
-            if self._taken + chunk.shape[1] < raw_length:
-                return self._signal, self._replaced
-            chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
-            channels = self._montage.recording.channels
-            trained = self._montage.trained_ranges[: len(channels)]
-            self._guard = ExcursionGuard(channels, self._rate, chunk[:, :raw_length], trained)
-        samples, replaced = self._guard.push(chunk)
-        return self._filtered(self._resampler.push(self._montage.matrix @ samples)), replaced
-
-    def _filtered(self, chunk: Array) -> Array:
-        if not chunk.shape[1]:
-            return chunk.astype(np.float32)
-        if self._state is None:  # as if the first sample had always been there
-            self._state = signal.sosfilt_zi(self._sections)[:, np.newaxis] * chunk[:, :1]
-        chunk, self._state = signal.sosfilt(self._sections, chunk, zi=self._state)
-        return chunk.astype(np.float32)
+    def windows(self, ends: Array, taken: int) -> SlidingWindows:
+        """Return the windows that end at these raw samples, of which `taken` have come."""
+        behind = self._made_from(taken) - self._made_from(ends)
+        starts = self._samples.shape[1] - behind - self._length
+        inputs, auxiliary = self._samples[: self._inputs], self._samples[self._inputs :]
+        return SlidingWindows(inputs, starts, self._length, auxiliary if len(auxiliary) else None)
 
 
-def held_over(chunk: Array, before: Array) -> Array:
-    """Hold the last value over missing samples, which would stay in the filters for ever."""
-    if (present := np.isfinite(chunk)).all():
-        return chunk
-    latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
-    return np.take_along_axis(np.column_stack([before, chunk]), latest, axis=1)
+def for_members(distinct: Sequence[SlidingWindows], numbers: Sequence[int]) -> SlidingWindows:
+    """Give each member the windows of its signal. See `Pipeline.signal_numbers`."""
+    first, *others = (distinct[number] for number in numbers)
+    return replace(first, other_rates=tuple(others)) if others else first
 
 
 def batches(
@@ -330,3 +278,33 @@ def placed(batch: Batch, start: float, pipeline: Pipeline, montage: Montage) -> 
             touched = (times < end) & (times + pipeline.window > begin)
             batch.quality[touched & (batch.quality == quality.OK)] = quality.MARKED
     return batch._replace(onsets=times)
+
+
+def bad_spans(recording: Recording) -> Array:
+    """Return (2, marks): when each of a recording's `BAD_` annotations begins and ends."""
+    marks = [event for event in recording.annotations if event.marks_bad_signal]
+    spans = [(mark.onset, mark.onset + mark.duration) for mark in marks]
+    return np.array(spans, dtype=float).reshape(-1, 2).T
+
+
+def held_over(chunk: Array, before: Array) -> Array:
+    """Hold the last value over missing samples, which would stay in the filters for ever."""
+    if (present := np.isfinite(chunk)).all():
+        return chunk
+    latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
+    return np.take_along_axis(np.column_stack([before, chunk]), latest, axis=1)
+
+
+def _at_rate_of(recording: Recording, picks: list[int], electrodes: list[int]) -> Recording:
+    """Pick channels at the rate of the `electrodes`, which a faster ECG must not change."""
+    picked, leading = recording.pick(picks), recording.source.pick(electrodes)
+    if picked.sfreq == leading.sfreq:
+        return picked
+    parts, places = [leading], []
+    for pick in picks:
+        if pick in electrodes:
+            places.append((0, electrodes.index(pick), False))
+        else:
+            places.append((len(parts), 0, False))
+            parts.append(recording.source.pick([pick]))
+    return replace(picked, source=MixedRates(parts, places, pace=leading))

@@ -8,7 +8,8 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Montage, Pipeline
+from cortiscope.studies.windower import Montage
+from decoders.preprocessing import Pipeline
 from features.errors import InputError, warn
 
 

@@ -96,7 +96,7 @@ def _scored(
     )
     plain = own
     if chain := predictor.smoother:
-        smoothing = smoothing_of(study, pipeline, digests, cohort)
+        smoothing = smoothing_of(cohort)
         own = smoothing.applied(chain, predictor.decoder, examples, everything, own)
         rival = smoothing.applied(chain, predictor.baseline, examples, everything, rival)
     unit = predictor.card.scored_by

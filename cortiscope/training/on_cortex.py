@@ -16,7 +16,7 @@ from cortiscope.sources.heads.head import FEWEST_CHANNELS
 from cortiscope.sources.heads.sphere import SPHERE
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import warn
 

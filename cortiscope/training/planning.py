@@ -20,11 +20,10 @@ from cortiscope.studies.bandwidth import bandwidth
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.unit_checks import files_in_other_units
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
 from decoders.contract import Model
-from decoders.examples import Sampling
+from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -66,7 +65,13 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
     ]
     reference = _reference(data, electrodes, scalp)
-    sampling = _sampling(model.sampling(min(own.sfreq for own in derived), scalp), derived)
+    native = min(recording.sfreq for recording in derived)
+    wanted = (
+        model.samplings(native, scalp)
+        if hasattr(model, "samplings")
+        else [model.sampling(native, scalp)]
+    )
+    sampling, *others = _settled(wanted, data, derived)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],
@@ -78,28 +83,42 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         notch=[float(hz) for hz in data.mains],
         window=data.window,
         hop=data.hop or data.window / 4,
-        stop_bands=_stop_bands(data, sampling),
-        prompt=sampling.minimum_phase,
+        stop_bands=[list(band) for band in sampling.stop_bands],
+        minimum_phase=sampling.minimum_phase,
+        other_samplings=others,
     )
     _check_times(pipeline)
     study.refuse([*checks.unusable_channels(study, pipeline)])
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
     study.refuse([*files_in_other_units(study, pipeline.recorded)])
+    auxiliary = _auxiliary_channels(study, data, pipeline)
+    pipeline = replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
     return with_model(study, data, pipeline)
 
 
-def _sampling(wanted: Sampling, recordings: Sequence[Recording]) -> Sampling:
+def _settled(
+    wanted: Sequence[Sampling], data: Data, recordings: Sequence[Recording]
+) -> list[Sampling]:
+    """Fit each member's sampling to the recordings' band, and add the study's stop bands."""
+    highest = np.inf
+    if any(sampling.may_narrow for sampling in wanted):
+        highest = float(np.quantile(list(map(bandwidth, recordings)), 0.75, method="higher"))
+    narrowed = (_narrowed(sampling, highest) for sampling in wanted)
+    return [
+        replace(sampling, stop_bands=_stop_bands(data, sampling), may_narrow=False)
+        for sampling in narrowed
+    ]
+
+
+def _narrowed(wanted: Sampling, highest: float) -> Sampling:
     """Leave out what most recordings' own low-pass has emptied: it holds only noise to fit."""
-    if not wanted.may_narrow:
-        return wanted
-    highest = float(np.quantile([bandwidth(own) for own in recordings], 0.75, method="higher"))
-    if highest > 0.8 * wanted.max_frequency:
+    if not wanted.may_narrow or highest > 0.8 * wanted.max_frequency:
         return wanted
     sfreq = min(wanted.sfreq, 32.0 * np.ceil(2.5 * highest / 32))
     return replace(wanted, sfreq=float(sfreq), max_frequency=highest)
 
 
-def _stop_bands(data: Data, sampling: Sampling) -> list[list[float]]:
+def _stop_bands(data: Data, sampling: Sampling) -> tuple[tuple[float, float], ...]:
     nyquist, bands = sampling.sfreq / 2, []
     for low, high in [*(data.bandstop or []), *sampling.stop_bands]:
         if low == 0 and high >= sampling.max_frequency:
@@ -108,8 +127,34 @@ def _stop_bands(data: Data, sampling: Sampling) -> list[list[float]]:
                 "model's band ends. Narrow it."
             )
         if low < nyquist:
-            bands.append([low, min(high, nyquist)])
-    return bands
+            bands.append((low, min(high, nyquist)))
+    return tuple(bands)
+
+
+def _auxiliary_channels(study: Study, data: Data, pipeline: Pipeline) -> dict[str, str]:
+    """Return the name and type of the eye and heart channels that all the recordings have.
+
+    An input, a target, an excluded channel and one that is marked bad is none of them.
+    """
+    excluded = {modern(name) for name in data.exclude or []}
+    common = {
+        channel.name: channel.type
+        for channel in study.recordings[0].channels
+        if channel.type in AUXILIARY_TYPES and modern(channel.name) not in excluded
+    }
+    for row in study.rows if common else []:
+        recording = row.recording
+        index = ChannelIndex(recording.channel_names, recording.name)
+        taken = {*recording.derivation(pipeline.recorded).picks, *row.targets}
+        for name, kind in list(common.items()):
+            try:
+                place = index.find(name)
+            except InputError:  # Several channels have this name.
+                place = None
+            channel = None if place is None or place in taken else recording.channels[place]
+            if not channel or channel.bad or (channel.type, channel.unit) != (kind, MICROVOLT):
+                del common[name]
+    return common
 
 
 def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list[str]:
@@ -232,14 +277,16 @@ def _check_distinct(channels: Sequence[str], recording: Recording) -> None:
 
 
 def _check_times(pipeline: Pipeline) -> None:
-    if pipeline.samples < _FEWEST_SAMPLES:
+    slowest = min(sampling.sfreq for sampling in pipeline.samplings)
+    if (samples := pipeline.samples_at(slowest)) < _FEWEST_SAMPLES:
         raise InputError(
-            f"data.window={pipeline.window:g} s holds only {pipeline.samples} samples. Lengthen it."
+            f"data.window={pipeline.window:g} s holds only {samples} samples. Lengthen it."
         )
-    if pipeline.hop * pipeline.sfreq < 1:
+    if pipeline.hop * slowest < 1:
         raise InputError(f"data.hop={pipeline.hop:g} s is less than one sample. Lengthen it.")
-    if (pipeline.highpass or 0) >= pipeline.max_frequency:
+    band_end = min(sampling.max_frequency for sampling in pipeline.samplings)
+    if (pipeline.highpass or 0) >= band_end:
         raise InputError(
-            f"data.highpass={pipeline.highpass:g} leaves nothing below "
-            f"{pipeline.max_frequency:g} Hz, where the model's band ends. Lower it."
+            f"data.highpass={pipeline.highpass:g} leaves nothing below {band_end:g} Hz, where the "
+            "model's band ends. Lower it."
         )

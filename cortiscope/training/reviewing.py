@@ -14,13 +14,13 @@ from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
 from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.contract import Decoder, Fit
 from decoders.explain.flags import Flag, Sensors, flags_of
 from decoders.folds import Fold, Split
+from decoders.preprocessing import Pipeline
 from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.errors import warn

@@ -8,7 +8,6 @@ from cortiscope.reports.parts.page import caveat_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.results import may_be_above_chance
 from cortiscope.training.reviewing import Reviewed
@@ -17,6 +16,7 @@ from decoders.explain.feature_review import review_features
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Split
+from decoders.preprocessing import Pipeline
 from features.baf.projection import projection_of
 
 

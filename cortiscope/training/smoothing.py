@@ -1,51 +1,28 @@
 """What a run with temporal smoothing needs: its recordings whole, and what to say of the chain."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.studies.cohort import Cohort, cut
-from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Pipeline
+from cortiscope.studies.cohort import Cohort
 from cortiscope.training.results import Results
 from decoders.examples import Examples
 from decoders.states.chain import Chain
 from decoders.states.smoothing import Smoothing, changes_in
 from decoders.statistics.scores import scores
 from features.arrays import Array
-from features.errors import InputWarning, warn
+from features.errors import warn
 
 _NOTABLE_LOSS = 0.02
 
 
-def smoothing_of(
-    study: Study,
-    pipeline: Pipeline,
-    digests: dict[Recording, str],
-    cohort: Cohort,
-    dwell: float | None = None,
-) -> Smoothing:
-    """Cut each recording as `predict` does, from its start to the end of its last row."""
-    used = cohort.table.drop_duplicates(["digest", "subject"])
-    layout = cohort.examples.layout.subset(used.index.to_numpy())
-    last: dict[tuple[str, str], Row] = {}
-    for row in sorted(study.rows, key=lambda row: row.stop):
-        last[digests[row.recording], row.subject] = row
-    rows = [
-        replace(last[key], start=0.0).unlabelled()
-        for key in zip(used["digest"], used["subject"], strict=True)
-    ]
-    # The labelled windows' faults have been told.
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        whole = cut(replace(study, rows=rows), pipeline, digests, [""], calibrated=False)
-    of_row = whole.table["row"].to_numpy()
-    codes = {"subject": layout.subject[of_row], "recording": layout.recording[of_row]}
-    windows = whole.examples.windows.without_cache_writes()
-    return Smoothing(windows, replace(whole.examples.layout, **codes), pipeline.hop, dwell)
+def smoothing_of(cohort: Cohort, dwell: float | None = None) -> Smoothing:
+    grid = cohort.examples.grid
+    assert grid is not None
+    index = np.flatnonzero(grid.sliding & grid.usable)
+    return Smoothing(grid.windows.subset(index), grid.layout.subset(index), grid.hop, dwell)
 
 
 def chain_metrics(chain: Chain, results: Results, unsmoothed: Array) -> dict[str, Any]:

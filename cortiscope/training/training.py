@@ -21,7 +21,7 @@ from cortiscope.studies.cohort import Cohort, cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import check_calibration, outer_split, without_single_states
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Montage, Pipeline
+from cortiscope.studies.windower import Montage
 from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.comparing import compared
@@ -38,6 +38,7 @@ from cortiscope.training.smoothing import chain_metrics, smoothing_of, warn_of_a
 from decoders.contract import Exportable, Fit, Model, NotStorableError
 from decoders.feature_models import fit_baseline
 from decoders.folds import Split, has_one_label
+from decoders.preprocessing import Pipeline
 from decoders.statistics.scores import headline, scores
 from decoders.training import Checkpoints, Trainable
 from decoders.validation import cross_validate
@@ -76,7 +77,7 @@ def train_labels(
     examples, folds = cohort.examples, outer.folds
     smoothing = None
     if config.smoothed:
-        smoothing = smoothing_of(study, pipeline, digests, cohort, config.dwell)
+        smoothing = smoothing_of(cohort, config.dwell)
     held_out, rival = (
         cross_validate(own, examples, track(folds, activity, len(folds)), seed, smoothing)
         for own, activity in ((fit, "Cross-validating"), (fit_baseline, "Band-power baseline"))
@@ -140,7 +141,8 @@ def stored(predictor: Predictor) -> dict[str, bytes]:
     try:
         if isinstance(decoder := predictor.decoder, Exportable):
             predictor = replace(predictor, decoder=decoder.exported(predictor.pipeline.samples))
-        return {PREDICTOR: dumps(predictor)}
+        pipeline = predictor.pipeline.without_auxiliary()
+        return {PREDICTOR: dumps(replace(predictor, pipeline=pipeline))}
     except NotStorableError as error:
         warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
         return {}

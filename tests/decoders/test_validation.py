@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
+from decoders.preprocessing import Sampling
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
 from decoders.windows import SlidingWindows

@@ -15,7 +15,8 @@ from cortiscope.io.recording import Recording, refuse_bad_channels
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block
 from cortiscope.studies.excursions import ExcursionGuard
-from cortiscope.studies.windower import Pipeline, held_over
+from cortiscope.studies.windower import held_over
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError
 

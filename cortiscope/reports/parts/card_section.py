@@ -4,7 +4,7 @@ from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 
 # A model that is not listed goes by its name alone.
 _DESCRIPTIONS = {

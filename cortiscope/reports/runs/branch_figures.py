@@ -11,11 +11,11 @@ from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.layouts import Layout
 from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import draw_map
-from cortiscope.studies.windower import Pipeline
 from decoders.examples import Examples
 from decoders.explain.branch_review import LEADING, Leaders, Review
 from decoders.explain.flags import Sensors, relative
 from decoders.explain.patterns import Patterns
+from decoders.preprocessing import Pipeline
 from features.arrays import Array, evenly, standardised
 
 _CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}

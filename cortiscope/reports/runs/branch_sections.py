@@ -12,11 +12,11 @@ from cortiscope.reports.parts.page import Picture, Section, caveat_of
 from cortiscope.reports.runs import branch_figures as figures
 from cortiscope.reports.runs.remedy_section import remedy_section
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.headline import headline_of
 from cortiscope.training.results import above_chance
 from decoders.explain.branch_review import Leaders, Review
 from decoders.explain.flags import Flag, Sensors
+from decoders.preprocessing import Pipeline
 from decoders.statistics.scores import headline
 
 _MOST_UNFOLDED = 6

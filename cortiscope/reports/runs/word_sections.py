@@ -196,7 +196,7 @@ def _sound(decoding: Decoding, caveat: str) -> Figure:
         true, said, unit = (true - centre) / sd, (said - centre) / sd, "SDs"
     onsets = decoding.spoken.sliding["onset"].to_numpy()[index]
     columns = np.round((onsets - onsets[0]) / pipeline.hop).astype(int)
-    first = onsets[0] + decoding.moments[0] - decoding.spoken.course.starts[0] / pipeline.sfreq
+    first = onsets[0] + decoding.moments[0] - decoding.spoken.windows.starts[0] / pipeline.sfreq
     span = (first - pipeline.hop / 2, first + (columns[-1] + 0.5) * pipeline.hop)
     own = figure(4.6, caveat)
     panels = own.subplot_mosaic([["true", "r"], ["decoded", "r"]], width_ratios=(3.2, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from cortiscope.io.channels import modern
 from cortiscope.io.wording import listed
 from cortiscope.sources.decoding.lead import Lead
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError
 

@@ -20,7 +20,7 @@ from cortiscope.sources.heads.sphere import SPHERE, sphere_forward
 from cortiscope.sources.heads.whitening import removed_vectors, scales
 from cortiscope.sources.signals.files import read_forward
 from cortiscope.sources.signals.reading import SENSOR_TYPES, SI, info_of, rename_in
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -15,25 +15,35 @@ from cortiscope.studies.cache.entries import Entry, Notes
 from cortiscope.studies.cache.keys import key_of
 from cortiscope.studies.cache.signal import Piece
 from cortiscope.studies.cache.store import Cache
-from cortiscope.studies.windower import Montage, Pipeline, batches
+from cortiscope.studies.windower import Montage, batches
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 
 _QUALITIES = (OK, *REASONS)
 _PROBES, _PROBE_SAMPLES = 3, 256
 
 
-class Preprocessed(NamedTuple):
+class Stretch(NamedTuple):
     """One segment. Its windows are the first of those asked for: the last may not be whole."""
 
-    piece: Piece
+    pieces: list[list[Piece]]
+    """Those of the signal at each distinct sampling."""
     onsets: Array
-    firsts: Array
-    """Each window's first sample in the piece."""
+    starts: Array
+    """(windows, distinct samplings): each window's first sample in those pieces."""
     quality: Array
 
 
+class Preprocessed(NamedTuple):
+    stretches: Iterator[Stretch]
+    faults: Counter[str]
+    """How many windows each channel spoilt."""
+
+
 @dataclass(frozen=True, eq=False)
-class Passages:
+class SignalRequest:
+    """Stretches of one recording, which are preprocessed and checked once, as one entry."""
+
     pipeline: Pipeline
     recording: Recording
     digest: str
@@ -57,56 +67,67 @@ class Passages:
             narrow.sfreq,
             narrow.source.segments,
             [narrow.samples(first, min(first + _PROBE_SAMPLES, length)) for first in firsts],
-            self.montage.marked,
+            self.montage.bad_spans,
             asdict(self.pipeline),
             self.wanted,
         )
 
     def make(self, write: Callable[[Array], None]) -> Notes:
-        lengths, counts, faults = [], [], Counter[str]()
-        onsets, firsts, verdicts = [np.empty(0)], [np.empty(0, int)], [np.empty(0, "i1")]
-        write(np.empty((0, len(self.pipeline.inputs)), dtype=np.float32))
+        """The recording is read once, so the signals' chunks are written in turn."""
+        pipeline, faults = self.pipeline, Counter[str]()
+        numbers = pipeline.signal_numbers
+        members = [numbers.index(signal) for signal in range(max(numbers) + 1)]
+        lengths: list[list[int]] = []
+        onsets, qualities, counts = [np.empty(0)], [np.empty(0, "i1")], []
+        starts = [np.empty((0, len(members)), dtype=int)]
+        write(np.empty((0, len(pipeline.inputs) + len(pipeline.auxiliary)), dtype=np.float32))
         for segment, wanted in self.wanted:
-            length = count = 0
-            for batch in batches(self.pipeline, self.montage, segment, wanted.tolist()):
-                write(batch.fresh.T)
-                length, count = length + batch.fresh.shape[1], count + len(batch.onsets)
+            written, chunks, windows = np.zeros(len(members), dtype=int), 0, 0
+            for batch in batches(pipeline, self.montage, segment, wanted.tolist()):
+                for fresh in batch.fresh:
+                    write(fresh.T)
+                lengths.append([fresh.shape[1] for fresh in batch.fresh])
+                written += lengths[-1]
+                distinct = map(batch.windows.at_rate, members)
+                from_end = [cut.starts - cut.signal.shape[1] for cut in distinct]
+                starts.append(np.column_stack(from_end) + written)
                 onsets.append(batch.onsets)
-                firsts.append(batch.windows.starts + length - batch.windows.signal.shape[1])
-                verdicts.append(np.array([_QUALITIES.index(own) for own in batch.quality], "i1"))
+                qualities.append(np.array([*map(_QUALITIES.index, batch.quality)], "i1"))
+                chunks, windows = chunks + 1, windows + len(batch.onsets)
                 faults += batch.faults
-            lengths.append(length)
-            counts.append(count)
+            counts.append((chunks, windows))
         return {
-            "lengths": np.array(lengths, dtype=int),
-            "counts": np.array(counts, dtype=int),
+            "lengths": np.array(lengths, dtype=int).reshape(-1, len(members)),
+            "counts": np.array(counts, dtype=int).reshape(-1, 2),
             "onsets": np.concatenate(onsets),
-            "firsts": np.concatenate(firsts),
-            "quality": np.concatenate(verdicts),
+            "starts": np.concatenate(starts),
+            "quality": np.concatenate(qualities),
             "faulty": np.array([*faults], dtype=str),
             "faults": np.array([*faults.values()], dtype=int),
         }
 
 
-def preprocessed(
-    recordings: Sequence[Passages], cache: Cache
-) -> list[tuple[Iterator[Preprocessed], Counter[str]]]:
-    """Return each recording's segments, and how many windows each channel spoilt.
-
-    A recording that another job is reading is left until last, so jobs share the work out.
-    """
-    cache.claim(own.key for own in recordings)
-    for own in track(recordings, "Reading recordings", len(recordings)):
-        cache.prepare(own.key, own.make)
-    return [_unpacked(cache.get(own.key, own.make)) for own in recordings]
+def preprocessed(requests: Sequence[SignalRequest], cache: Cache) -> list[Preprocessed]:
+    """A recording that another job is reading is left until last, so jobs share the work out."""
+    cache.claim(request.key for request in requests)
+    for request in track(requests, "Reading recordings", len(requests)):
+        cache.prepare(request.key, request.make)
+    return [_unpacked(cache.get(request.key, request.make)) for request in requests]
 
 
-def _unpacked(entry: Entry) -> tuple[Iterator[Preprocessed], Counter[str]]:
+def _unpacked(entry: Entry) -> Preprocessed:
     notes = entry.notes()
-    lengths, edges = notes["lengths"], np.cumsum(notes["counts"])[:-1]
-    firsts = (np.cumsum(lengths) - lengths).tolist()
-    pieces = (Piece(entry, *own) for own in zip(firsts, lengths.tolist(), strict=True))
+    lengths = notes["lengths"]
+    firsts = np.cumsum(lengths).reshape(lengths.shape) - lengths
+    chunk_edges, window_edges = np.cumsum(notes["counts"], axis=0)[:-1].T
+    spans = np.split(np.stack([firsts, lengths], axis=2), chunk_edges)
+    pieces = (
+        [[Piece(entry, *span) for span in signal] for signal in stretch.swapaxes(0, 1).tolist()]
+        for stretch in spans
+    )
     quality = np.array(_QUALITIES, dtype=object)[notes["quality"]]
-    columns = (np.split(own, edges) for own in (notes["onsets"], notes["firsts"], quality))
+    columns = (
+        np.split(column, window_edges) for column in (notes["onsets"], notes["starts"], quality)
+    )
     faults = dict(zip(notes["faulty"].tolist(), notes["faults"].tolist(), strict=True))
-    return map(Preprocessed, pieces, *columns), Counter(faults)
+    return Preprocessed(map(Stretch, pieces, *columns), Counter(faults))

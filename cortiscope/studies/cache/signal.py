@@ -13,7 +13,7 @@ from cortiscope.studies.cache.entries import Entry, Notes
 from cortiscope.studies.cache.keys import key_of
 from cortiscope.studies.cache.store import Cache
 from decoders.windows import SlidingWindows
-from features.arrays import Array, Windows, parts
+from features.arrays import Array, parts
 
 _VALUES_AT_ONCE = 2**24
 
@@ -32,6 +32,8 @@ class CachedSignal:
 
     cache: Cache
     pieces: Sequence[Piece]
+    rows: slice = field(default_factory=lambda: slice(None))
+    """Which of the stored channels it consists of."""
     starts: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     samples: int = 0
     """With the ascending `starts`, the windows whose features are kept."""
@@ -39,23 +41,22 @@ class CachedSignal:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.pieces[0].entry.empty.shape[1], self._edges[-1]
+        return len(range(self._stored_channels)[self.rows]), self._edges[-1]
 
     def windows(self, starts: Array, samples: int) -> Array:
-        channels = self.shape[0]
-        found = np.empty((len(starts), channels, samples), dtype=np.float32)
-        rows = np.empty((samples, channels), dtype=np.float32)
+        windows = np.empty((len(starts), self.shape[0], samples), dtype=np.float32)
+        stored = np.empty((samples, self._stored_channels), dtype=np.float32)
         spans = (
             (window, *span)
-            for window, start in zip(found, starts.tolist(), strict=True)
+            for window, start in zip(windows, starts.tolist(), strict=True)
             for span in self._spans(start, start + samples)
         )
-        for entry, own in groupby(spans, key=lambda span: span[1]):
+        for entry, in_entry in groupby(spans, key=lambda span: span[1]):
             with entry.reader() as read:
-                for window, _, first, place in own:
-                    read(first, rows[place])
-                    window[:, place] = rows[place].T
-        return found
+                for window, _, first, place in in_entry:
+                    read(first, stored[place])
+                    window[:, place] = stored[place, self.rows].T
+        return windows
 
     def __iter__(self) -> Iterator[Array]:
         size = max(_VALUES_AT_ONCE // self.shape[1], 1)
@@ -71,8 +72,8 @@ class CachedSignal:
     def rolled(self, shift: int) -> "CachedSignal":
         cut, end = -shift % self.shape[1], self.shape[1]
         spans = [*self._spans(cut, end), *self._spans(0, cut)]
-        pieces = [Piece(entry, first, own.stop - own.start) for entry, first, own in spans]
-        return CachedSignal(self.cache, pieces, keeps=False)
+        pieces = [Piece(entry, first, place.stop - place.start) for entry, first, place in spans]
+        return CachedSignal(self.cache, pieces, self.rows, keeps=False)
 
     def caching(self, starts: Array, samples: int) -> Self:
         return replace(self, starts=np.unique(starts), samples=samples)
@@ -81,7 +82,7 @@ class CachedSignal:
         return replace(self, keeps=False)
 
     def cached(
-        self, function: Callable[[Windows], Array], key: str, starts: Array, samples: int
+        self, function: Callable[[SlidingWindows], Array], key: str, starts: Array, samples: int
     ) -> Array:
         """All windows are done at once and in order, so no value depends on who asked first."""
 
@@ -106,7 +107,11 @@ class CachedSignal:
     @cached_property
     def _identity(self) -> str:
         pieces = [(entry.path.name, first, length) for entry, first, length in self.pieces]
-        return key_of("signal", pieces, self.starts, self.samples)
+        return key_of("signal", pieces, repr(self.rows), self.starts, self.samples)
+
+    @property
+    def _stored_channels(self) -> int:
+        return int(self.pieces[0].entry.empty.shape[1])
 
     @cached_property
     def _edges(self) -> list[int]:
@@ -125,9 +130,9 @@ class CachedSignal:
 
     def _channels(self, rows: slice) -> Array:
         channels, length = self.shape
-        found = np.empty((len(range(channels)[rows]), length), dtype=np.float32)
-        size = max(2**18 // channels, 1)
+        signal = np.empty((len(range(channels)[rows]), length), dtype=np.float32)
+        size = max(2**18 // self._stored_channels, 1)
         for first in range(0, length, size):
             (part,) = self.windows(np.array([first]), min(size, length - first))
-            found[:, first : first + size] = part[rows]
-        return found
+            signal[:, first : first + size] = part[rows]
+        return signal

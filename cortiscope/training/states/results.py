@@ -10,10 +10,10 @@ import pandas as pd
 from cortiscope.io.wording import listed
 from cortiscope.predictor.judge import decisions
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.results import versions
 from decoders.explain.flags import Sensors
 from decoders.folds import Split
+from decoders.preprocessing import Pipeline
 from decoders.states import dynamics, timing
 from decoders.states.discovery import Found
 from decoders.states.profiles import Trait, artefact_in, profiles_of, traits_of

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import listed
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
 from cortiscope.training.words.utterances import Utterances, ends_of
 from decoders.feature_models import with_plain_head
 from decoders.folds import Split
+from decoders.preprocessing import Pipeline
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.bandpower import BandPower
@@ -144,7 +144,7 @@ def _information(spoken: Utterances, power: BinnedPower) -> Information:
     else:
         speech = loudness(sound, edges)
     usable = np.zeros(count, dtype=bool)
-    usable[(spoken.course.starts + spoken.windows.samples // 2) // size] = True
+    usable[(spoken.windows.starts + spoken.windows.samples // 2) // size] = True
     usable = np.convolve(usable, np.ones(spoken.windows.samples // size), "same") > 0
     usable &= np.isfinite(speech)
     found = information(envelopes[:, usable], speech[usable], _REACH)
@@ -213,7 +213,7 @@ def _pauses(spoken: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float
         return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
     events = spoken.cohort.table["spoken"].to_numpy()[spoken.words]
     stops = np.round((spoken.places[events] - shrink * _BEFORE) * sfreq).astype(int)
-    starts, sliding = stops - int(seconds * sfreq), spoken.course.starts
+    starts, sliding = stops - int(seconds * sfreq), spoken.windows.starts
 
     def is_sound(samples: Array) -> Array:
         nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]

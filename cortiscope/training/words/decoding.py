@@ -10,13 +10,13 @@ import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor.words import spotted_table
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.files import SPOTTED
 from cortiscope.training.results import Results
 from cortiscope.training.words.utterances import Utterances
 from decoders.contract import Decoder
 from decoders.decisions import Spotter, partners
 from decoders.networks.speech.target import Target
+from decoders.preprocessing import Pipeline
 from decoders.statistics import scores
 from features.arrays import Array
 from features.errors import warn
@@ -117,13 +117,13 @@ class Decoding:
     def moments(self) -> Array:
         """For each sliding window, the second of the cohort's signal whose sound it decodes."""
         assert self.target
-        examples, starts = self.spoken.cohort.examples, self.spoken.course.starts
+        examples, starts = self.spoken.cohort.examples, self.spoken.windows.starts
         return self.target.times(examples, starts, self.target.anchor)
 
     @cached_property
     def true_sound(self) -> Array:
         assert self.target
-        examples, starts = self.spoken.cohort.examples, self.spoken.course.starts
+        examples, starts = self.spoken.cohort.examples, self.spoken.windows.starts
         return self.target.true(examples, starts, self.target.anchor)
 
     @cached_property

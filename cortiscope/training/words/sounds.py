@@ -8,8 +8,8 @@ import numpy as np
 from cortiscope.io.audio import Audio
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
 from decoders.course import Sound
+from decoders.preprocessing import Pipeline
 from features.arrays import Array, standardised
 from features.errors import InputError, warn
 from features.speech.representations import FLOOR

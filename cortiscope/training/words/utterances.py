@@ -11,10 +11,10 @@ from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.words.sounds import check_timing, sound_of
 from decoders.course import Course
 from decoders.decisions import Spotter
+from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
@@ -25,7 +25,6 @@ SOUND_RATE = 16000.0
 _ALIGNED, _BETWEEN = 0.085, 0.11
 _UNKNOWN_DURATION, _SHORTEST_PAUSE = 0.5, 0.3
 _USUAL_PAUSES, _FEWEST_PAUSES = 12, 4
-_SLIDING = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,7 @@ class Utterances:
 
     @property
     def windows(self) -> SlidingWindows:
-        return replace(self.cohort.examples.windows, starts=self.course.starts)
+        return self.cohort.examples.course_windows
 
     @property
     def places(self) -> Array:
@@ -96,12 +95,9 @@ def cut_words(
     """With no `sound_rate`, no audio is read."""
     silence, lead = spotter.silence, spotter.lead
     rows = [replace(row, events=_marks(row, pipeline, silence, lead)) for row in study.rows]
-    whole = cut(
-        replace(study, rows=rows), pipeline, digests, [*words, silence, _SLIDING], False, groups
-    )
-    firsts = [own.first for own in whole.passages]
-    table = whole.table.assign(passage=np.searchsorted(firsts, whole.table["first"], "right") - 1)
-    labels = whole.examples.labels
+    marks, classes = replace(study, rows=rows), (*words, silence)
+    whole = cut(marks, pipeline, digests, classes, False, groups, slide_within_rows=True)
+    table, labels = whole.table, whole.examples.labels
 
     said, paused = np.flatnonzero(labels < len(words)), np.flatnonzero(labels == len(words))
     if not len(said):
@@ -115,9 +111,9 @@ def cut_words(
     kept = np.sort(np.r_[said, paused])
     marked = table.iloc[kept].reset_index(drop=True)
     # One with no example in its own passage would go into a fold with another recording.
-    owned = (labels > len(words)) & np.isin(passages, passages[kept])
-    sliding = table[owned].reset_index(drop=True)
-    due = sum(own.label not in (silence, _SLIDING) for row in rows for own in row.events)
+    sliding = _sliding_windows(study, whole, pipeline.window)
+    sliding = sliding[sliding["passage"].isin(passages[kept])].reset_index(drop=True)
+    due = sum(mark.label != silence for row in rows for mark in row.events)
     if due > len(said):
         warn(
             f"{due - len(said)} of {due} words lie in poor signal. They are left out at the marks, "
@@ -133,7 +129,7 @@ def cut_words(
 
     owner, offset = _nearest(clock(marked), clock(sliding))
     course = Course(
-        starts=sliding["first"].to_numpy(),
+        index=sliding["index"].to_numpy(),
         owner=owner,
         aligned=offset <= _ALIGNED,
         between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN,
@@ -146,7 +142,7 @@ def cut_words(
     np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME)
     np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
     layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
-    classes = (*words, *[silence] * bool(len(paused)))
+    classes = classes if len(paused) else tuple(words)
     windows = examples.windows.caching()
     examples = replace(examples, windows=windows, classes=classes, layout=layout, course=course)
 
@@ -185,7 +181,7 @@ def _some_pauses(study: Study, said: Array, paused: Array, passages: Array, word
 
 
 def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Event]:
-    """Return the instants at which the words' and pauses' windows begin, and the whole row."""
+    """Return the instants at which the words' and pauses' windows begin."""
     window, words = pipeline.window, sorted(row.events)
     marks = [Event(own.onset - lead, 0.0, own.label) for own in words]
     ends = np.maximum.accumulate(
@@ -205,8 +201,7 @@ def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Even
             f"{row.path}: {counted(len(lost), 'word')} left out, as the window would reach outside "
             f"the recording or into a gap: {named}."
         )
-    inside = [own for own, fit in zip(marks, fits, strict=True) if fit]
-    return [*inside, Event(row.start, row.stop - row.start, _SLIDING)]
+    return [mark for mark, fit in zip(marks, fits, strict=True) if fit]
 
 
 def _spoken(study: Study, cohort: Cohort, pipeline: Pipeline) -> pd.DataFrame:
@@ -217,6 +212,20 @@ def _spoken(study: Study, cohort: Cohort, pipeline: Pipeline) -> pd.DataFrame:
         if onset <= event.onset < onset + (stop - first) / pipeline.sfreq
     ]
     return pd.DataFrame(records, columns=["passage", "onset", "duration", "label"])
+
+
+def _sliding_windows(study: Study, cohort: Cohort, window: float) -> pd.DataFrame:
+    """Return the grid's usable sliding windows, each with its `index` there, in signal order."""
+    grid = cohort.examples.grid
+    assert grid is not None
+    index = np.flatnonzero(grid.sliding & grid.usable)
+    index = index[np.argsort(grid.windows.starts[index], kind="stable")]
+    firsts = [passage.first for passage in cohort.passages]
+    passages = np.searchsorted(firsts, grid.windows.starts[index], "right") - 1
+    rows = [study.rows[passage.row] for passage in cohort.passages]
+    origins = pd.DataFrame([(row.path, row.subject) for row in rows], columns=["path", "subject"])
+    onsets = np.round(grid.layout.stop[index] - window, 6)
+    return origins.iloc[passages].assign(onset=onsets, passage=passages, index=index)
 
 
 def _nearest(known: Array, wanted: Array) -> tuple[Array, Array]:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decoders.contract import Decoder, Fit
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
+from decoders.preprocessing import Sampling
 from decoders.training import Checkpoints, Schedule
 from features.arrays import Array, Windows, evenly, in_batches
 from features.errors import InputError, warn

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 from decoders.contract import Decoder, Fit
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
+from decoders.preprocessing import Sampling
 from decoders.training import Checkpoints, Schedule
 from features.errors import InputError
 

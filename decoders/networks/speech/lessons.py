@@ -48,7 +48,7 @@ def lesson_of(examples: Examples) -> Lesson:
         apart = np.flatnonzero(course.between & (course.silence is not None))
         apart = apart[evenly(len(apart), _MOST_BETWEEN)]
         index = np.r_[index, course.owner[near], course.owner[apart]]
-        starts = np.r_[starts, course.starts[near], course.starts[apart]]
+        starts = np.r_[starts, examples.course_windows.starts[np.r_[near, apart]]]
         labels = np.r_[labels, labels[course.owner[near]], np.full(len(apart), course.silence or 0)]
     windows, silence = replace(examples.windows, starts=starts), course.silence if course else None
     return Lesson(windows, labels, examples.layout.subject[index], silence)
@@ -56,8 +56,7 @@ def lesson_of(examples: Examples) -> Lesson:
 
 def heard_starts(examples: Examples, target: Target) -> Array:
     """Return the starts of the sliding windows that have audio from end to end."""
-    assert examples.course is not None
-    starts = examples.course.starts
+    starts = examples.course_windows.starts
     # Audio is missing only for whole passages, or at their ends.
     ends = target.true(examples, starts, np.array([0, target.steps - 1]))
     return starts[np.isfinite(ends).all(axis=(1, 2))]

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from decoders.contract import Decoder, Fit
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.networks.envelope.bank import taps_of
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.speech.target import PLACES, Target
+from decoders.preprocessing import Sampling
 from decoders.training import Checkpoints, Schedule
 from features.errors import InputError, check_choice
 from features.speech.representations import SIZES, check_representation

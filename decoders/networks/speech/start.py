@@ -75,7 +75,7 @@ def _guide(examples: Examples, heard: Array, target: Target | None) -> tuple[Exa
     # A source may lead or lag the sound, so the window's middle is compared with all its sound.
     sound = target.true(examples, starts, evenly(target.steps, _MOMENTS)).reshape(len(starts), -1)
     components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_COMPONENTS]
-    owners = examples.course.owner[np.searchsorted(examples.course.starts, starts)]
+    owners = examples.course.owner[np.searchsorted(examples.course_windows.starts, starts)]
     middles = starts + max((samples - 3 * span) // 2, 0)
     windows = replace(examples.windows, starts=middles, samples=2 * span)
     layout = examples.layout.subset(owners)

@@ -21,7 +21,7 @@ from cortiscope.live.words import WordStream
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.words import words_in
 from decoders.decisions import Spotter
-from decoders.resampling import Resampler
+from decoders.preprocessing import Resampler
 from decoders.states.chain import Chain
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same

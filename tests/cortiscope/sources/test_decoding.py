@@ -18,7 +18,7 @@ from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.windower import Montage
 from cortiscope.training.on_cortex import dipoles_of
 from cortiscope.training.planning import plan
-from decoders.examples import Sampling
+from decoders.preprocessing import Sampling
 from tests.helpers import metrics_of, raw_of, tone, write_manifest
 from tests.live_helpers import FIXTURES, assert_same
 

@@ -5,15 +5,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import butter, resample_poly, sosfilt, sosfreqz
+from scipy.signal import butter, sosfilt
 
 from cortiscope.io.recording import Event, Segment
-from cortiscope.io.samples import from_array
+from cortiscope.io.samples import MixedRates, from_array
 from cortiscope.studies.windower import Montage, Windower, batches
-from decoders.resampling import DELAY_SAMPLES, Resampler
+from decoders.preprocessing import Sampling
 from features.errors import InputError
 from tests.helpers import NAMES, eeg, pipeline_of, tone
 
+DELAY_SAMPLES = 16
 RATES = [100, 160, 250, 256, 499.7, 500, 2048]
 
 
@@ -31,7 +32,7 @@ def windows_of(signal, sfreq=256, cuts=(), **settings):
     st.sampled_from(RATES),
     st.sampled_from([0.37, 1, 3]),
     st.sets(st.integers(1, 1000), max_size=40),
-    st.sampled_from([{}, {"prompt": True, "stop_bands": [[8, 13]]}]),
+    st.sampled_from([{}, {"minimum_phase": True, "stop_bands": [[8, 13]]}]),
 )
 def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts, more):
     signal = eeg(np.random.default_rng(0), 8, sfreq)
@@ -79,30 +80,6 @@ def test_no_window_depends_on_the_future(rng, sfreq):
     first, second = windows_of(signal, sfreq)[0], windows_of(changed, sfreq)[0]
 
     assert (first == second).all(axis=(1, 2)).tolist() == [True] * 3 + [False] * 4
-
-
-@pytest.mark.parametrize("sfreq", RATES)
-def test_every_rate_gives_the_same_tone_at_the_same_time(sfreq):
-    found = Resampler(sfreq, 256).push(3e4 + tone(20, 4, sfreq)[None])[0] - 3e4
-
-    np.testing.assert_allclose(
-        found[DELAY_SAMPLES:1024][50:], tone(20, 4)[50:-DELAY_SAMPLES], atol=2e-3
-    )
-
-
-def test_resampling_agrees_with_scipy(rng):
-    x = rng.standard_normal((1, 2000))
-    taps = np.sinc(np.arange(-2000, 2001) / 125) * np.kaiser(4001, 8.0) / 125
-
-    found = Resampler(500, 256).push(x)[:, DELAY_SAMPLES:]
-
-    expected = resample_poly(x, 64, 125, axis=1, window=taps)[:, :-DELAY_SAMPLES]
-    np.testing.assert_allclose(found[:, 40:], expected[:, 40:], atol=1e-3)
-
-
-@pytest.mark.parametrize("hz", [156, 246, 490])
-def test_high_frequencies_do_not_fold_down(hz):
-    assert np.abs(Resampler(1000, 256).push(tone(hz, 2, 1000)[None])[0, 50:]).max() < 2e-4
 
 
 @pytest.mark.parametrize(
@@ -180,23 +157,122 @@ def test_a_rate_too_low_for_the_model_is_refused(rng):
         windows_of(eeg(rng, 5, 64), 64)
 
 
-@pytest.mark.parametrize("rate", [250, 256, 1000])
-def test_prompt_resampling_lags_little_and_alike_from_every_rate(rate):
-    for hz, lag in ((10, 2.0), (70, 2.2)):
-        found = Resampler(rate, 250, prompt=True).push(tone(hz, 4, rate)[np.newaxis])[0, 250:]
+MEMBERS = [
+    Sampling(500.0, 45.0, minimum_phase=True),
+    Sampling(128.0, 45.0, minimum_phase=True),
+    Sampling(256.0, 30.0),
+    Sampling(200.0, 45.0),
+]
+WITH_EYES = {"auxiliary": ["ECG", "VEOG"], "auxiliary_types": ["ecg", "eog"]}
 
-        expected = tone(hz, 4, 250, phase=-2 * np.pi * hz * lag / 250)[250:]
-        np.testing.assert_allclose(found, expected, atol=0.02)
+
+def batches_of(recording, pipeline, cuts=()):
+    montage = Montage(pipeline, recording)
+    windower = Windower(pipeline, montage, (step * pipeline.hop for step in count()))
+    chunks = np.split(montage.recording.get_data(), sorted(cuts), axis=1)
+    pushed = [windower.push(chunk) for chunk in chunks if chunk.size]
+    return [batch for batch in pushed if len(batch.onsets)]
 
 
-@pytest.mark.parametrize(
-    ("band", "kept"), [([8, 13], [4, 20]), ([0, 7], [10, 40]), ([30, 128], [4, 22])]
-)
-def test_a_stop_band_is_removed_whole(band, kept):
-    sections = pipeline_of(stop_bands=[band], highpass=None, notch=[]).sections()
+def with_eyes_and_heart(signal, sfreq=256):
+    return from_array("x", signal, sfreq, ["VEOG", *NAMES, "ECG"])
 
-    def gains(freqs):
-        return np.abs(sosfreqz(sections, np.array(freqs, dtype=float), fs=256)[1])
 
-    assert gains(np.linspace(*band, 200)).max() < 1.1e-4
-    assert gains(kept).min() > 0.95
+@pytest.mark.parametrize("sfreq", [250, 1000])
+def test_a_pulse_lies_at_the_same_time_in_the_window_of_every_member(sfreq):
+    times = np.arange(6 * sfreq) / sfreq
+    signal = np.tile(100 * np.exp(-(((times - 3.4) / 0.03) ** 2)), (4, 1))
+    pipeline = pipeline_of(window=1.0, highpass=None, notch=[], other_samplings=MEMBERS)
+
+    (batch,) = batches_of(from_array("x", signal + tone(1, 6, sfreq), sfreq, NAMES), pipeline)
+
+    assert pipeline.delay == 16 / 200
+    for number, sampling in enumerate(pipeline.samplings):
+        window = batch.windows.at_rate(number)[3][0]
+        weights = np.maximum(window - 20, 0)
+        centre = np.average(np.arange(len(window)), weights=weights) / sampling.sfreq
+        assert len(window) == sampling.sfreq
+        assert centre == pytest.approx(0.4 + pipeline.delay, abs=1.5 / sampling.sfreq)
+
+
+def test_no_member_draws_on_samples_before_the_reach(rng):
+    pipeline = pipeline_of(window=1.0, highpass=None, notch=[], other_samplings=MEMBERS)
+    signal = eeg(rng, 4, 1000)
+
+    def last_windows_if_changed_before(seconds):
+        changed = signal + 50 * (np.arange(4000) < 1000 * seconds)
+        (batch,) = batches_of(from_array("x", changed, 1000, NAMES), pipeline)
+        return np.hstack([batch.windows.at_rate(number)[3] for number in range(5)])
+
+    plain = last_windows_if_changed_before(0)
+    assert np.array_equal(last_windows_if_changed_before(3 - pipeline.reach), plain)
+    assert not np.array_equal(last_windows_if_changed_before(3 - 0.9 * pipeline.reach), plain)
+
+
+def test_members_that_differ_only_in_their_band_share_their_signal(rng):
+    pipeline = pipeline_of(other_samplings=MEMBERS)
+
+    (batch,) = batches_of(from_array("x", eeg(rng, 5), 256, NAMES), pipeline)
+
+    assert len(batch.fresh) == 4
+    assert batch.windows.at_rate(3).signal is batch.windows.signal
+
+
+@given(st.sampled_from(RATES), st.sets(st.integers(1, 1000), max_size=20))
+def test_every_member_and_the_eyes_and_heart_stream_as_they_are_read(sfreq, cuts):
+    rng = np.random.default_rng(0)
+    signal = np.vstack([eeg(rng, 4, sfreq), eeg(rng, 4, sfreq)[:2]])
+    signal[[0, 2], 200:220] = np.nan
+    recording = with_eyes_and_heart(signal, sfreq)
+    pipeline = pipeline_of(window=1.3, hop=0.37, other_samplings=MEMBERS, **WITH_EYES)
+
+    whole = batches_of(recording, pipeline)
+    chunked = batches_of(recording, pipeline, {*cuts, *(cut + 1 for cut in cuts)})
+
+    for number in range(len(pipeline.samplings)):
+        (expected,) = (batch.windows.at_rate(number) for batch in whole)
+        parts = [batch.windows.at_rate(number) for batch in chunked]
+        np.testing.assert_allclose(np.vstack([part[:] for part in parts]), expected[:], atol=1e-4)
+        auxiliary = np.vstack([part.auxiliary_windows(slice(None)) for part in parts])
+        np.testing.assert_allclose(auxiliary, expected.auxiliary_windows(slice(None)), atol=1e-4)
+
+
+def test_the_eyes_and_heart_are_filtered_alike_but_not_referenced_and_spoil_nothing(rng):
+    signal = eeg(rng, 8)
+    faulty = np.r_[signal[1, :1500], np.full(100, np.nan), np.zeros(448)]
+    recording = with_eyes_and_heart(np.vstack([signal[0], signal, faulty]))
+    average = {"reference": NAMES, "referenced": NAMES}
+
+    (batch,) = batches_of(recording, pipeline_of(**average, **WITH_EYES))
+
+    heart, eyes = batch.windows.auxiliary_windows(slice(None)).swapaxes(0, 1)
+    np.testing.assert_allclose(eyes, windows_of(signal)[0][:, 0], atol=1e-4)
+    np.testing.assert_allclose(batch.windows[:], windows_of(signal, **average)[0], atol=1e-4)
+    assert np.isfinite(heart).all()
+    assert set(batch.quality) == {"ok"}
+    assert not batch.faults
+
+
+def test_a_faster_heart_channel_is_brought_to_the_rate_of_the_inputs(rng):
+    signal = eeg(rng, 8)
+    slow = from_array("x", np.vstack([signal, 50 * tone(7, 8)]), 256, [*NAMES, "ECG"])
+    fast = from_array("x", 50 * (tone(7, 8, 1000) + tone(240, 8, 1000))[None], 1000, ["ECG"])
+    places = [*((0, row, False) for row in range(4)), (1, 0, False)]
+    mixed = replace(slow, source=MixedRates([slow.source, fast.source], places))
+    pipeline = pipeline_of(window=2.0, highpass=None, auxiliary=["ECG"], auxiliary_types=["ecg"])
+
+    (batch,), (expected,) = (batches_of(recording, pipeline) for recording in (mixed, slow))
+
+    np.testing.assert_array_equal(batch.windows[:], expected.windows[:])
+    heart = [cut.windows.auxiliary_windows([2, 3]) for cut in (batch, expected)]
+    np.testing.assert_allclose(*heart, atol=0.1)
+
+
+def test_only_a_pipeline_that_carries_the_heart_asks_for_it(rng):
+    recording, pipeline = from_array("x", eeg(rng, 5), 256, NAMES), pipeline_of(**WITH_EYES)
+
+    (batch,) = batches_of(recording, pipeline.without_auxiliary())
+
+    assert batch.windows.auxiliary is None
+    with pytest.raises(InputError, match="no channel ECG"):
+        Montage(pipeline, recording)

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.folds import Fold
+from decoders.preprocessing import Sampling
 from decoders.states.chain import Chain, Filter
 from decoders.states.smoothing import Smoothing, fit_chain
 from decoders.validation import cross_validate

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from decoders.course import Course, Sound
+from decoders.examples import Grid
 from decoders.networks.envelope.start import Start
 from decoders.networks.speech.learners import SoundStage, WordStage
 from decoders.networks.speech.lessons import Lesson, lesson_of
@@ -27,10 +28,10 @@ def examples(rng):
     own = examples_of(np.zeros((1, 500)), np.arange(500) // 250, hop=1.0)
     aligned, between = np.tile([1, 0, 0], 2) == 1, np.tile([0, 0, 1], 2) == 1
     sound = Sound(rng.standard_normal(16000), 8000)
-    course = Course(
-        np.array([5, 25, 60, 245, 225, 190]), np.arange(6) // 3, aligned, between, 2, sound
-    )
-    return replace(own, course=course)
+    sliding = replace(own.windows, starts=np.array([5, 25, 60, 245, 225, 190]))
+    owners, every = np.arange(6) // 3, np.ones(6, dtype=bool)
+    grid = Grid(sliding, own.layout.subset(owners), ~every, every, every, 0.1)
+    return replace(own, grid=grid, course=Course(np.arange(6), owners, aligned, between, 2, sound))
 
 
 def made(kind, *more):

@@ -55,7 +55,7 @@ def assert_same(a, b):
 def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, fold, decoder, rng):
     signal, sound = examples.windows.signal.copy(), examples.course.sound.samples.copy()
     held, labels = examples.subset(fold.test), examples.labels.copy()
-    for start in (*held.windows.starts, *held.course.starts):
+    for start in (*held.windows.starts, *held.course_windows.starts):
         signal[:, start : start + 1000] = rng.standard_normal((8, 1000))
         sound[8 * start : 8 * start + 8000] = 0.5
     labels[fold.test] = 0
@@ -97,7 +97,7 @@ def test_the_branches_find_the_planted_sources(planted, examples, decoder):
 
 
 def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
-    starts = examples.subset(fold.test).course.starts
+    starts = examples.subset(fold.test).course_windows.starts
     true = decoder.target.true(examples, starts, decoder.target.anchor)
 
     said = decoder.sound(decoder.features(replace(examples.windows, starts=starts)))

@@ -1,0 +1,273 @@
+"""Cutting a study's rows into windows, and joining those into the study's one grid.
+
+A row is preprocessed from its own start, so that nothing before it is read or leaks into it. The
+sliding windows are preprocessed from the recording's start, as `predict` does it.
+"""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.quality import OK
+from cortiscope.io.recording import Recording, Segment
+from cortiscope.studies.cache.passages import SignalRequest, preprocessed
+from cortiscope.studies.cache.signal import CachedSignal, Piece
+from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.study import Row
+from cortiscope.studies.windower import Montage, for_members
+from decoders.examples import Grid
+from decoders.folds import Layout
+from decoders.preprocessing import Pipeline
+from decoders.windows import SlidingWindows
+from features.arrays import Array
+from features.errors import InputWarning
+
+_COLUMNS = ["passage", "row", "event", "onset", "usable"]
+
+
+class Passage(NamedTuple):
+    """Samples `first` up to `stop` of a cohort's signal, which begin at `onset` s of a row."""
+
+    row: int
+    onset: float
+    first: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class RowWindows:
+    """The windows within the events of some rows, usable or faulty, and their signal."""
+
+    rows: Sequence[Row]
+    pipeline: Pipeline
+    digests: Mapping[Recording, str]
+    cache: Cache
+    table: pd.DataFrame
+    """For each window: its `passage`, `row`, `event` and `onset`, and whether it is `usable`."""
+    starts: Array
+    """(windows, distinct samplings): each window's first sample in each signal."""
+    pieces: Sequence[Sequence[Piece]]
+    """Those of each signal, in which the passages lie end to end."""
+    passages: Sequence[Passage]
+    qualities: dict[str, Counter[str]]
+    """For each path, the number of windows of each quality."""
+    faults: dict[str, Counter[str]]
+    """For each path, the number of windows that each channel spoilt."""
+
+    @classmethod
+    def cut(
+        cls, rows: Sequence[Row], pipeline: Pipeline, digests: Mapping[Recording, str], cache: Cache
+    ) -> Self:
+        recordings = dict.fromkeys(row.recording for row in rows)
+        montages = {recording: Montage(pipeline, recording) for recording in recordings}
+        wanted: dict[Recording, list[tuple[Segment, Array]]] = defaultdict(list)
+        stretches = []
+        for number, row in enumerate(rows):
+            picked = montages[row.recording].recording
+            for segment in picked.between(row.start, row.stop):
+                onsets, events = _onsets_in_events(row, segment, picked, pipeline)
+                wanted[row.recording].append((segment, onsets))
+                stretches.append((number, segment, events))
+        requests = [
+            SignalRequest(pipeline, recording, digests[recording], montage, wanted[recording])
+            for recording, montage in montages.items()
+        ]
+        results = dict(zip(montages, preprocessed(requests, cache), strict=True))
+
+        paths = {row.recording: row.path for row in reversed(rows)}
+        qualities: dict[str, Counter[str]] = defaultdict(Counter)
+        pieces: list[list[Piece]] = [[] for _ in pipeline.distinct_samplings]
+        columns, starts, passages, lengths = [], [], list[Passage](), np.zeros(len(pieces), int)
+        for number, segment, events in stretches:
+            recording = rows[number].recording
+            stretch = next(results[recording].stretches)
+            count, first = len(stretch.onsets), int(lengths[0])
+            places = np.full(count, len(passages)), np.full(count, number)
+            columns.append((*places, events[:count], stretch.onsets, stretch.quality == OK))
+            starts.append(stretch.starts + lengths)
+            qualities[paths[recording]].update(stretch.quality)
+            for signal, more in enumerate(stretch.pieces):
+                pieces[signal] += more
+                lengths[signal] += _length(more)
+            passages.append(Passage(number, segment.onset, first, int(lengths[0])))
+
+        joined = map(np.concatenate, zip(*columns, strict=True))
+        table = pd.DataFrame(dict(zip(_COLUMNS, joined, strict=True)))
+        faults = {paths[recording]: result.faults for recording, result in results.items()}
+        return cls(
+            rows=rows,
+            pipeline=pipeline,
+            digests=digests,
+            cache=cache,
+            table=table,
+            starts=np.concatenate(starts),
+            pieces=pieces,
+            passages=passages,
+            qualities=qualities,
+            faults=faults,
+        )
+
+    def windows(self, index: Array) -> SlidingWindows:
+        inputs, distinct = len(self.pipeline.inputs), []
+        for sampling, pieces, starts in zip(
+            self.pipeline.distinct_samplings, self.pieces, self.starts[index].T, strict=True
+        ):
+            signal = CachedSignal(self.cache, pieces, slice(0, inputs))
+            auxiliary = replace(signal, rows=slice(inputs, None))
+            distinct.append(
+                SlidingWindows(
+                    signal,
+                    starts.copy(),
+                    self.pipeline.samples_at(sampling.sfreq),
+                    auxiliary if self.pipeline.auxiliary else None,
+                )
+            )
+        return for_members(distinct, self.pipeline.signal_numbers)
+
+    def layout(self, index: Array, scored: Array, groups: Mapping[str, str] | None) -> Layout:
+        """Place the windows at `index`. The codes count from 0 over those that are `scored`.
+
+        So the examples' codes are the grid's too. Only windows that are scored have a stretch.
+        """
+        row, event, onset = (self.table[name].to_numpy() for name in ("row", "event", "onset"))
+        scored_rows, stretch = np.unique(row[scored]), np.full(len(row), -1)
+        stretch[scored] = np.unique([row[scored], event[scored]], axis=1, return_inverse=True)[1]
+
+        def codes(keys: Sequence[Hashable], sort: bool = True) -> Array:
+            first = [keys[number] for number in scored_rows]
+            ranked = dict.fromkeys([*(sorted(first) if sort else first), *keys])  # type: ignore[type-var]
+            numbers = {key: number for number, key in enumerate(ranked)}
+            return np.array([numbers[key] for key in keys])[row[index]]
+
+        return Layout(
+            subject=codes([row.subject for row in self.rows]),
+            session=codes([(row.subject, row.session) for row in self.rows]),
+            recording=codes([self.digests[row.recording] for row in self.rows], sort=False),
+            stretch=stretch[index],
+            start=onset[index] - self.pipeline.reach,
+            stop=onset[index] + self.pipeline.window,
+            group=codes([groups[row.subject] for row in self.rows]) if groups else None,
+        )
+
+
+def build_grid(
+    cut: RowWindows, labelled: Array, sliding: Array | None, groups: Mapping[str, str] | None
+) -> Grid:
+    """Join the rows' windows, of which some are `labelled`, with the sliding ones.
+
+    `sliding` marks those, if they have been cut with the others. A sliding window is one with a
+    window of the rows if it has the very same samples. So the labelled and usable windows of the
+    grid are exactly the examples, and its sliding windows exactly those that `predict` decodes.
+    """
+    count, whole = len(labelled), cut
+    if sliding is None:
+        whole = _with_sliding_windows(cut)
+        sliding = np.arange(len(whole.table)) >= count
+        labelled = np.r_[labelled, np.zeros(len(sliding) - count, dtype=bool)]
+
+    passage, onset = whole.table["passage"].to_numpy(), whole.table["onset"].to_numpy()
+    offset = whole.starts[:, 0] - np.array([passage.first for passage in whole.passages])[passage]
+    keys = [_same_signal(whole, len(cut.passages))[passage], onset, offset]
+    order = np.argsort(sliding, kind="stable")
+    _, first, twins = np.unique(
+        np.array(keys)[:, order], axis=1, return_index=True, return_inverse=True
+    )
+    original = np.empty(len(order), dtype=int)
+    original[order] = order[first[twins]]
+    kept = np.flatnonzero(~sliding | (original == np.arange(len(order))))
+    at_hops = np.isin(np.arange(len(order)), original[sliding])
+
+    usable = whole.table["usable"].to_numpy()
+    layout = whole.layout(kept, labelled & usable, groups)
+    order = np.lexsort([layout.stop, layout.recording])
+    index = kept[order]
+    if index.max() < count:  # In the examples' own signal, the features of theirs are at hand.
+        windows = _sharing_cache(cut.windows(index), cut.windows(np.flatnonzero(labelled & usable)))
+    else:
+        windows = whole.windows(index)
+    return Grid(
+        windows=windows.without_cache_writes(),
+        layout=layout.subset(order),
+        labelled=labelled[index],
+        usable=usable[index],
+        sliding=at_hops[index],
+        hop=cut.pipeline.hop,
+    )
+
+
+def _with_sliding_windows(cut: RowWindows) -> RowWindows:
+    """Add each subject's recordings, cut from their start to the end of their last row."""
+    numbers: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for number, row in sorted(enumerate(cut.rows), key=lambda pair: pair[1].start):
+        numbers[cut.digests[row.recording], row.subject].append(number)
+    rows_in = [np.array(shared) for shared in numbers.values()]
+    lasts = [max((cut.rows[n] for n in shared), key=lambda row: row.stop) for shared in rows_in]
+    whole_rows = [replace(row, start=0.0).unlabelled() for row in lasts]
+    # Whatever a reader warns of, it has warned of when the rows were cut.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        more = RowWindows.cut(whole_rows, cut.pipeline, cut.digests, cut.cache)
+
+    # A sliding window takes its session from the last row that has begun, or else from the first.
+    row_numbers, onsets = np.empty(len(more.table), dtype=int), more.table["onset"].to_numpy()
+    for number, index in more.table.groupby("row").indices.items():
+        begins = [cut.rows[row].start for row in rows_in[number][1:]]
+        row_numbers[index] = rows_in[number][np.searchsorted(begins, onsets[index], "right")]
+    table = more.table.assign(row=row_numbers, passage=more.table["passage"] + len(cut.passages))
+    lengths = [_length(pieces) for pieces in cut.pieces]
+    passages = [
+        Passage(int(rows_in[row][0]), onset, first + lengths[0], stop + lengths[0])
+        for row, onset, first, stop in more.passages
+    ]
+    return replace(
+        cut,
+        table=pd.concat([cut.table, table], ignore_index=True),
+        starts=np.vstack([cut.starts, more.starts + lengths]),
+        pieces=[[*first, *second] for first, second in zip(cut.pieces, more.pieces, strict=True)],
+        passages=[*cut.passages, *passages],
+    )
+
+
+def _same_signal(cut: RowWindows, of_rows: int) -> Array:
+    """Number the passages. One that was added after the first `of_rows` takes the number of the
+    earlier one that begins where it does, since the causal filters give both the same samples."""
+    numbers, earlier = np.arange(len(cut.passages)), dict[tuple[str, str, float], int]()
+    for number, passage in enumerate(cut.passages):
+        row = cut.rows[passage.row]
+        key = cut.digests[row.recording], row.subject, passage.onset
+        if number < of_rows:
+            earlier.setdefault(key, number)
+        else:
+            numbers[number] = earlier.get(key, number)
+    return numbers
+
+
+def _sharing_cache(windows: SlidingWindows, scored: SlidingWindows) -> SlidingWindows:
+    """Let the windows read the features that are cached for the `scored` ones in their signal."""
+    pairs = zip(windows.other_rates, scored.other_rates, strict=True)
+    other_rates = tuple(_sharing_cache(*pair) for pair in pairs)
+    return replace(windows, signal=scored.caching().signal, other_rates=other_rates)
+
+
+def _onsets_in_events(
+    row: Row, segment: Segment, recording: Recording, pipeline: Pipeline
+) -> tuple[Array, Array]:
+    """Return the onset of each window that lies within one event, and that event's index."""
+    end = recording.end_of(segment)
+    by_event = []
+    for onset, duration, _ in row.events:
+        first, last = max(onset, segment.onset), min(onset + (duration or pipeline.window), end)
+        room = last - first - pipeline.window + 0.5 / recording.sfreq
+        by_event.append(first + np.arange(int(room // pipeline.hop) + 1) * pipeline.hop)
+    events = np.repeat(np.arange(len(by_event)), [len(onsets) for onsets in by_event])
+    onsets = np.concatenate([np.empty(0), *by_event])
+    order = np.argsort(onsets, kind="stable")
+    return onsets[order], events[order]
+
+
+def _length(pieces: Sequence[Piece]) -> int:
+    return sum(piece.length for piece in pieces)
