@@ -1,0 +1,289 @@
+"""What each rule of a closed-loop experiment achieved: learning, bursts, accuracy and alerts."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cortiscope.io.wording import counted, listed, number
+from cortiscope.live.loop import review, rules
+from cortiscope.live.loop.protocol import Stage
+from cortiscope.live.loop.review import Estimate
+from cortiscope.live.loop.rhythm import Rhythm
+from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    FLAGGED,
+    MARKERS,
+    MODEL,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.parts.page import Section
+from features.arrays import Array
+from features.rhythm.hindsight import Course
+
+_KEY = "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
+_MOST_NAMED = 16
+
+
+class Result(NamedTuple):
+    finding: str
+    section: Section
+
+
+class _Curve(NamedTuple):
+    title: str
+    unit: str
+    points: Sequence[Estimate]
+
+
+def learning(rule: Level, course: Course | None, stages: Sequence[Stage], caveat: str) -> Result:
+    """`course` is that of the rule's signal, if it follows one."""
+    settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
+    times, values = np.array(rule.times), np.array(rule.values)
+    beyond = (values >= (rule.threshold or np.nan)) == (settings.direction == "up")
+    beyond = np.where(np.isnan(values), np.nan, 100.0 * beyond)
+    followed = (course.times, np.abs(course.values)) if course else (times, values)
+    means = [review.mean_within(*followed, stage) for stage in stages]
+    shares = [review.mean_within(times, beyond, stage) for stage in stages]
+    counts = np.diff(np.searchsorted(review.onsets_of(rule), [(s.start, s.stop) for s in stages]))
+    rates = [
+        Estimate(60 * count / (stage.stop - stage.start) if name in stage.rules else np.nan)
+        for stage, count in zip(stages, counts[:, 0], strict=True)
+    ]
+    what = (
+        f"the envelope of {settings.signal}" if course else f"the probability of {settings.state}"
+    )
+    trained = [index for index, stage in enumerate(stages) if name in stage.rules]
+    change = review.trend([stages[i] for i in trained], [means[i] for i in trained])
+    finding = f"There is too little feedback to tell whether {what} changed."
+    if change:
+        verb = "rose" if change.low > 0 else "fell" if change.high < 0 else "did not clearly change"
+        finding = (
+            f"During feedback, {what} {verb}: {change.value:+z.2g} {unit}".strip()
+            + f" (95% interval {change.low:z.2g} to {change.high:z.2g})."
+        )
+    panels = [
+        _Curve("Mean envelope" if course else "Mean probability", unit, means),
+        _Curve(
+            f"Time {'above' if settings.direction == 'up' else 'below'} the threshold", "%", shares
+        ),
+        _Curve("Rewards", "a minute", rates),
+    ]
+    aim = "more" if settings.direction == "up" else "less"
+    text = (
+        f"{finding} The aim was {aim}. The change is along "
+        "a straight line from the first block with feedback to the last. Drowsiness and time move "
+        f"rhythms too, so only a control group can show that feedback was the cause. {_KEY} "
+        + _delay(rule, course)
+    )
+    picture = _curves(panels, stages, name, caveat)
+    return Result(finding, Section(f"Was there learning under {name}?", text, [picture]))
+
+
+def bursts(
+    name: str, rhythm: Rhythm, course: Course, stages: Sequence[Stage], caveat: str
+) -> Section:
+    factor, unit = rhythm.settings.burst_threshold, rhythm.unit
+    threshold = factor * review.true_percentile(rhythm, course, 50)
+    summaries = review.burst_summaries(course, threshold, stages)
+    panels = [
+        _Curve("Rate", "a minute", [summary.rate for summary in summaries]),
+        _Curve("Duration", "s", [summary.duration for summary in summaries]),
+        _Curve("Amplitude", unit, [summary.amplitude for summary in summaries]),
+    ]
+    envelope = np.abs(course.values)
+    rows = [
+        (
+            stage.name,
+            _span(stage),
+            number(summary.seconds, "s"),
+            number(review.mean_within(course.times, envelope, stage).value, unit),
+            number(summary.rate.value),
+            number(summary.duration.value, "s"),
+            number(summary.amplitude.value, unit),
+        )
+        for stage, summary in zip(stages, summaries, strict=True)
+    ]
+    source = "baseline" if np.isfinite(rhythm.usual[0]) else "session"
+    return Section(
+        f"Did the bursts of {name} come more often, last longer or grow?",
+        f"A burst is a cycle or more in which the envelope, computed with hindsight, is above "
+        f"{number(threshold, unit)}: {factor:g} times the {source}'s median. Its amplitude is the "
+        f"envelope's peak. {_KEY}",
+        [_curves(panels, stages, None, caveat)],
+        ("Block", "Time", "Sound signal", "Envelope", "Bursts a minute", "Duration", "Amplitude"),
+        rows,
+    )
+
+
+def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
+    name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
+    title, waits = f"Which phase did {name} really hit?", np.array(rule.limiter.waits)
+    hit = {f"{1000 * latency:g} ms after the marker": review.phases_hit(rule, course, latency)}
+    if not len(planned := next(iter(hit.values()))):
+        return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
+    if not latency:
+        hit = {"At the marker": planned}
+    text = "The true phase is from a filter that sees both sides of each trigger. "
+    if np.any(waits > latency):
+        if len(sent := review.phases_hit(rule, course, np.maximum(waits, latency))):
+            hit["No earlier than it was sent"] = sent
+        text += (
+            f"Samples were a median of {1000 * np.median(waits):.0f} ms old when they were taken "
+            "up, and no stimulus can come sooner: the rule's latency should cover that. "
+        )
+    text += "A positive error is late. A stimulus that disturbs the signal disturbs this estimate."
+    errors = {when: review.phase_error(degrees, target) for when, degrees in hit.items()}
+    rows = [
+        (when, f"{len(hit[when]):,}", f"{mean:+z.0f}°", f"{sd:.0f}°", f"{near:.0%}")
+        for when, (mean, sd, near) in errors.items()
+    ]
+    mean, sd, _ = list(errors.values())[-1]
+    finding = (
+        f"The rule {name} aimed at {target % 360:g}° and hit {round(target + mean) % 360}° "
+        f"(SD {sd:.0f}°)."
+    )
+    header = ("Stimulus", "Triggers", "Mean error", "Circular SD", "Within 45° (chance: 25%)")
+    picture = _phases(hit, target, caveat)
+    return Result(finding, Section(title, text, [picture], header, rows))
+
+
+def envelope_accuracy(rule: Level, rhythm: Rhythm, course: Course) -> Result:
+    name, settings = rule.limiter.name, rule.settings
+    title = f"Was the envelope really past the threshold when {name} fired?"
+    if not len(right := review.truly_beyond(rule, rhythm, course)):
+        return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
+    level = f"percentile {settings.percentile:g}" if settings.percentile else "threshold"
+    finding = (
+        f"At {right.mean():.0%} of {counted(len(right), 'trigger')} of {name}, the true envelope "
+        f"was {'above' if settings.direction == 'up' else 'below'} its {level}."
+    )
+    return Result(finding, Section(title, f"{finding} {_delay(rule, course)}"))
+
+
+def alerts(name: str, rule: Level) -> Result:
+    onsets = [f"{marker.onset:,.0f} s" for marker in rule.limiter.markers]
+    finding = f"The unvalidated alert {name} " + (
+        f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
+    )
+    when = f"At {listed(onsets, 12)}. " if onsets else ""
+    text = (
+        "Nobody has measured how often it is wrong, or what it misses. It is also silent on bad "
+        "signal, so its silence does not mean that all was well."
+    )
+    return Result(finding, Section(f"When was {name} raised?", f"{finding} {when}{text}"))
+
+
+def regimen_choices(name: str, rule: Regimens) -> Result:
+    settings = rule.settings
+    columns = {
+        rules.PATHOLOGICAL: settings.pathological,
+        rules.PHYSIOLOGICAL: settings.physiological,
+        rules.HELD: "Held back",
+        rules.FEW: "Too few before",
+        rules.MIXED: "Mixed history",
+        rules.FALSE: "False ripple",
+    }
+    rows = [
+        (
+            channel,
+            f"{fates.total():,}",
+            f"{total / fates.total():.2f}",
+            *(f"{fates[key]:,}" for key in columns),
+        )
+        for channel, fates, total in zip(rule.names, rule.fates, rule.sums, strict=True)
+        if fates
+    ]
+    ill, well = (sum(fates[key] for fates in rule.fates) for key in list(columns)[:2])
+    origin = (
+        f"the reference {settings.reference}"
+        if settings.reference
+        else "unvalidated default values"
+    )
+    text = (
+        f"The probability of being pathological is from {origin}. An event calls for a regimen if "
+        f"it agrees with its channel's last {settings.history:g} s. It is held back by the "
+        "refractory time, the rate cap, lateness, or another event at the same moment."
+    )
+    return Result(
+        f"The rule {name} chose {settings.pathological} {counted(ill, 'time')} and "
+        f"{settings.physiological} {counted(well, 'time')}.",
+        Section(
+            f"Which regimen did {name} choose, and where?",
+            text if rows else "It found no ripple.",
+            header=("Channel", "Events", "Probability", *columns.values()),
+            rows=rows,
+        ),
+    )
+
+
+def _delay(rule: Level, course: Course | None) -> str:
+    if course is None or not isinstance(rule.measure, Rhythm):
+        return ""
+    settings = rule.measure.settings
+    planned = settings.delay + settings.smoothing + settings.added_delay
+    if (measured := review.measured_delay(rule, course, planned)) is None:
+        return ""
+    lag, correlation = measured
+    return (
+        f"The envelope that the rule saw lagged the true one by {1000 * lag:z.0f} ms "
+        f"({1000 * planned:z.0f} ms were set), with a correlation of {correlation:.2f} at that lag. "
+        "The amplifier and the display add their own delays."
+    )
+
+
+def _span(stage: Stage) -> str:
+    return f"{stage.start:,.0f} to {stage.stop:,.0f} s"
+
+
+@drawn("Each measure from block to block, with 95% intervals")
+def _curves(
+    panels: Sequence[_Curve], stages: Sequence[Stage], rule: str | None, caveat: str
+) -> Figure:
+    """The blocks that run this `rule`, or with none any rule, are joined by a line."""
+    fig, places = figure(3.2, caveat), np.arange(1, len(stages) + 1)
+    running = np.array([rule in stage.rules if rule else bool(stage.rules) for stage in stages])
+    for axes, curve in zip(fig.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        value, low, high = np.array(curve.points, dtype=float).T
+        for chosen, colour, style in ((running, MODEL, "o-"), (~running, BASELINE, MARKERS[1])):
+            axes.vlines(places[chosen], np.maximum(low[chosen], 0), high[chosen], color=colour)
+            axes.plot(places[chosen], value[chosen], style, color=colour, markersize=5)
+        before = value[np.array([stage.baseline for stage in stages]) & np.isfinite(value)]
+        if len(before):
+            axes.axhline(before.mean(), linestyle=":", color=CHANCE)
+        if len(stages) <= _MOST_NAMED:
+            names = [short(stage.name, 12) for stage in stages]
+            axes.set_xticks(places, names, rotation=55, ha="right", rotation_mode="anchor")
+        else:
+            axes.set_xlabel("Block")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set(title=curve.title, ylabel=short(curve.unit), xlim=(0.4, len(stages) + 0.6))
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    return fig
+
+
+@drawn("How often each phase of the rhythm was hit")
+def _phases(hit: Mapping[str, Array], target: float, caveat: str) -> Figure:
+    fig, edges = figure(2.8, caveat), target + np.linspace(-180, 180, 25)
+    axes = fig.subplots()
+    for (name, degrees), colour in zip(hit.items(), (MODEL, FLAGGED), strict=False):
+        counts = np.histogram((degrees - edges[0]) % 360 + edges[0], edges)[0]
+        shares = 100 * counts / max(counts.sum(), 1)
+        axes.stairs(shares, edges, fill=colour == MODEL, color=colour, linewidth=2, label=name)
+    top, fine = axes.get_ylim()[1], np.linspace(edges[0], edges[-1], 200)
+    wave = top * (0.5 + 0.45 * np.cos(np.radians(fine)))
+    axes.plot(fine, wave, color=BASELINE, linewidth=1, label="One cycle")
+    axes.axvline(target, linestyle="--", color=CHANCE, label="Aim")
+    axes.axhline(100 / (len(edges) - 1), linestyle=":", color=CHANCE, label="Chance")
+    ticks = 90 * np.arange(np.ceil(edges[0] / 90), edges[-1] // 90 + 1).astype(int)
+    words = ("peak", "falling", "trough", "rising")
+    axes.set_xticks(ticks, [f"{tick % 360}°\n{words[tick // 90 % 4]}" for tick in ticks])
+    axes.set(xlim=edges[[0, -1]], ylabel="Triggers (%)", title="The true phase at the stimulus")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return fig
