@@ -1,5 +1,9 @@
 """An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
 
+from dataclasses import fields, replace
+
+import numpy as np
+
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
@@ -7,37 +11,25 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
-from cortiscope.studies.cohort import cut
-from cortiscope.studies.cohort import digests_of
+from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import check_calibration
-from cortiscope.studies.splitting import without_single_states
+from cortiscope.studies.splitting import check_calibration, without_single_states
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import families_of
-from cortiscope.studies.subjects import mixed_labels
-from cortiscope.training import aside
-from cortiscope.training import checks
+from cortiscope.studies.subjects import families_of, mixed_labels
+from cortiscope.training import aside, checks
 from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.input_checks import one_state_calibrations
-from cortiscope.training.input_checks import refuse_wrong_units
+from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.results import Results
-from cortiscope.training.seen import training_names
-from cortiscope.training.seen import unseen_part
-from cortiscope.training.smoothing import chain_metrics
-from cortiscope.training.smoothing import smoothing_of
-from cortiscope.training.states.evaluation import evaluate_states
-from cortiscope.training.states.evaluation import labelled_alike
+from cortiscope.training.seen import training_names, unseen_part
+from cortiscope.training.smoothing import chain_metrics, smoothing_of
+from cortiscope.training.states.evaluation import evaluate_states, labelled_alike
 from cortiscope.training.words.evaluation import evaluate_words
 from cortiscope.training.words.faults import faults_of
 from cortiscope.training.words.utterances import without_pauses
-from dataclasses import fields
-from dataclasses import replace
 from decoders.validation import outputs_of
-from features.errors import InputError
-from features.errors import warn
-import numpy as np
+from features.errors import InputError, warn
 
 
 def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcome:

@@ -1,18 +1,14 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
-from cortiscope.io.wording import score
+from dataclasses import asdict
+from typing import Any
+
+from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import trust
-from cortiscope.reports.parts.page import Fact
-from cortiscope.reports.parts.page import Facts
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import badges_of
-from dataclasses import asdict
+from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from decoders.preprocessing import Pipeline
-from typing import Any
 
 # A model that is not listed goes by its name alone.
 _DESCRIPTIONS = {

@@ -1,16 +1,25 @@
 """How well words were decoded: at their marks, on a sliding window, and as sound."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import score
-from cortiscope.reports.parts.drawing import BASELINE
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import draw_confusion
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import short
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    MODEL,
+    draw_confusion,
+    drawn,
+    figure,
+    short,
+)
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.prediction import draw_probabilities
 from cortiscope.reports.runs.control_sections import control_sections
 from cortiscope.reports.runs.score_sections import overall
@@ -20,12 +29,6 @@ from cortiscope.training.words.utterances import ends_of
 from decoders.decisions import TOLERANCE
 from features.arrays import Array
 from features.speech.representations import mel_edges
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
-from typing import Any
-import numpy as np
-import pandas as pd
 
 _EXCERPT = 15.0
 _NAMES = {

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cortiscope.io.arrays import from_array
 
 from cortiscope.io.recording import Event
+from cortiscope.io.samples import from_array
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
