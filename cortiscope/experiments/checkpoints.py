@@ -86,7 +86,7 @@ def _preprocessing_identity(pipeline: Pipeline) -> dict[str, object]:
         "window": pipeline.window,
         "hop": pipeline.hop,
         "stop_bands": pipeline.stop_bands,
-        "prompt": pipeline.prompt,
+        "prompt": pipeline.minimum_phase,
         "sources": pipeline.sources,
         "unmixing": pipeline.unmixing,
     }

@@ -83,7 +83,7 @@ def cut(
     sliding = np.isin(events, last_events) if slide_within_rows else None
     if study.targets:
         values = _target_values(study, windows.table, classes, pipeline.window)
-        labelled = np.isfinite(values).all(axis=1)
+        labelled = np.asarray(np.isfinite(values).all(axis=1))
         _report_missing_targets(study, row_numbers[usable], labelled[usable], windows.qualities)
     else:
         labelled = np.ones(len(events), dtype=bool) if sliding is None else ~sliding

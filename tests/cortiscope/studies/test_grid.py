@@ -26,7 +26,8 @@ PIPELINE = pipeline_of(
 def recording_of(rng, others=("ECG",)):
     signal = np.vstack([eeg(rng, 20), eeg(rng, 20)[: len(others)]])
     signal[1, 2600:2700] = np.nan
-    return from_array("x", signal, 256, [*NAMES, *others])
+    types = ["eeg"] * len(NAMES) + [name[-3:].lower() for name in others]
+    return from_array("x", signal, 256, [*NAMES, *others], types)
 
 
 def row_of(recording, subject, start=0.0, stop=20.0, events=None, session=""):
