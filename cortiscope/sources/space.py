@@ -1,0 +1,223 @@
+"""Where a model's sources lie, and a head of spheres for when there is no anatomy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
+from typing import Any, Self
+
+import mne
+import numpy as np
+
+from cortiscope.io.channels import electrode, modern
+from cortiscope.io.mne_objects import quiet
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError, warn
+
+SPHERE = "sphere"
+# In radii of the scalp. The brain ends at 0.9, and a dipole at the centre has no magnetic field.
+_STEP = 0.11
+_INNERMOST = 0.2
+_OUTERMOST = 0.85
+_LOWEST = -0.35
+_RADII = (0.04, 0.13)
+_FEWEST_FOR_A_FIT = 12
+_GIVE_FORWARD = "Give a forward model from MNE."
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    positions: Array
+    """(sources, 3) in metres, in the head's frame: x to the right, y to the front, z up."""
+    normals: Array | None = None
+    """(sources, 3), where the sources lie on a surface or have a fixed orientation."""
+    triangles: Array = field(default_factory=lambda: np.empty((0, 3), int))
+    """(faces, 3) indices of sources. Empty where there is no mesh."""
+    src: Any = None
+    """MNE's source spaces."""
+
+    @classmethod
+    def of(cls, forward: Any) -> Self:
+        src, normals = forward["src"], None
+        if mne.forward.is_fixed_orient(forward):
+            normals = forward["source_nn"]
+        elif src.kind == "surface":
+            with quiet():
+                normals = mne.convert_forward_solution(forward, force_fixed=True)["source_nn"]
+        elif src.kind == "discrete":
+            given = np.concatenate([part["nn"][part["vertno"]] for part in src])
+            # MNE fills in one direction for all where none was given.
+            normals = given if np.ptp(given, axis=0).max() > 1e-6 else None
+        return cls(np.asarray(forward["source_rr"], float), normals, _triangles(src), src)
+
+    @property
+    def kind(self) -> str:
+        """`surface`, `volume`, `discrete` or `mixed`."""
+        return "discrete" if self.src is None else str(self.src.kind)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a source to the nearest, in metres."""
+        from scipy.spatial import KDTree
+
+        if len(self.positions) < 2:
+            return 0.01
+        return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
+
+    def peaks(self, values: Array, most: int = 5, apart: float = 0.02) -> list[int]:
+        """Return the sources whose value is the largest within `apart` metres, largest first."""
+        apart = max(apart, 1.8 * self.spacing)
+        sources: list[int] = []
+        for source in np.argsort(-values, kind="stable").tolist():
+            near = np.linalg.norm(self.positions - self.positions[source], axis=1) <= apart
+            if values[source] >= values[near].max() and not near[sources].any():
+                sources.append(source)
+                if len(sources) == most:
+                    break
+        return sources
+
+    def columns(self, sources: Any, suffix: str = "") -> dict[str, Array]:
+        """Return a table's columns for some sources: index, hemisphere, vertex and place in mm."""
+        sources = np.asarray(sources, int)
+        sides = np.where(self.positions[:, 0] < 0, "left", "right")
+        vertices = np.arange(len(sides))
+        if self.src is not None:
+            vertices = np.concatenate([part["vertno"] for part in self.src])
+            if self.kind == "surface" and len(self.src) == 2:
+                sides = np.repeat(["left", "right"], [part["nuse"] for part in self.src])
+        x, y, z = (1e3 * self.positions[sources]).round(1).T
+        named = {"source": sources, "hemisphere": sides[sources], "vertex": vertices[sources]}
+        return {key + suffix: column for key, column in (named | {"x": x, "y": y, "z": z}).items()}
+
+
+def _triangles(src: Any) -> Array:
+    """Faces that lost a corner, as near the skull, are left out."""
+    faces, first = [np.empty((0, 3), int)], 0
+    for part in src:
+        mesh = part.get("use_tris")
+        if mesh is None and part["type"] == "surf":
+            mesh = part.get("tris")
+        if mesh is not None and np.size(mesh):
+            source = np.full(part["np"], -1)
+            source[part["vertno"]] = first + np.arange(part["nuse"])
+            faces.append(source[mesh][(source[mesh] >= 0).all(axis=1)])
+        first += part["nuse"]
+    return np.vstack(faces)
+
+
+def sphere_forward(info: Any, owner: str) -> Any:
+    """Return a model of these channels. Every head gets the same sources, scaled to its radius.
+
+    Electrodes lie where the file says, or else at the standard positions of their names.
+    """
+    kinds = np.array(info.get_channel_types())
+    if inside := [str(kind) for kind in np.unique(kinds) if kind not in ("eeg", "mag", "grad")]:
+        raise InputError(
+            f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_GIVE_FORWARD}"
+        )
+    places = np.array([channel["loc"][:3] for channel in info["chs"]])[kinds == "eeg"]
+    known = np.isfinite(places).all(axis=1) & places.any(axis=1)
+    names = list(info["ch_names"])
+    unplaced = np.array(names)[kinds == "eeg"][~known].tolist()
+    lacking = f"{owner} gives no position for {listed(unplaced, 8)}"
+    if (kinds != "eeg").any():
+        if unplaced:
+            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+        return _with_meg(info, places, owner)
+    if unplaced and known.any():
+        if not all(map(_electrodes, names)):
+            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+        warn(f"{lacking}, so all its electrodes take standard ones. Leave these out to avoid that.")
+    if not unplaced and not any(len(_electrodes(name)) > 1 for name in names):
+        if fitted := _fitted_sphere(np.vstack([places, _head_shape(info)])):
+            return _forward(_electrode_info(names, places), *fitted)
+        warn(f"The electrode positions of {owner} outline no head, so standard ones are used.")
+    parts = {name: _electrodes(name) for name in names}
+    if unknown := [name for name, electrodes in parts.items() if not electrodes]:
+        raise InputError(
+            f"{owner} gives no position for {listed(unknown, 8)}, and the 10-05 system has no such "
+            "name. Rename the channels, leave them out, or give a forward model from MNE."
+        )
+    return _standard_forward(
+        tuple(dict.fromkeys(part for electrodes in parts.values() for part in electrodes))
+    )
+
+
+def _electrodes(name: str) -> list[str]:
+    """Return the one or two standard electrodes of a channel, or none."""
+    if set(modern(name).split("-")) <= _standard_places().keys():
+        return electrode(name).split("-")
+    return []
+
+
+@lru_cache(maxsize=2)
+def _standard_forward(names: tuple[str, ...]) -> Any:
+    places = _standard_places()
+    fitted = _fitted_sphere(np.array([place for place in places.values() if place[2] > 0]))
+    assert fitted is not None
+    return _forward(_electrode_info(names, [places[modern(name)] for name in names]), *fitted)
+
+
+@cache
+def _standard_places() -> dict[str, Array]:
+    """Return the 10-05 positions on a real head, in that head's frame."""
+    with quiet():
+        montage = mne.channels.make_standard_montage("colin27_1005")
+        montage.apply_trans(mne.channels.compute_native_head_t(montage))
+    return {modern(name): place for name, place in montage.get_positions()["ch_pos"].items()}
+
+
+def _with_meg(info: Any, places: Array, owner: str) -> Any:
+    if info["dev_head_t"] is None:
+        raise InputError(
+            f"{owner} does not say where its sensors were on the head. {_GIVE_FORWARD}"
+        )
+    if not (fitted := _fitted_sphere(np.vstack([places, _head_shape(info)]))):
+        raise InputError(f"{owner} has no digitised head shape to fit a sphere to. {_GIVE_FORWARD}")
+    if any(int(channel["coil_type"]) >> 16 for channel in info["chs"]):
+        raise InputError(
+            f"{owner} has gradient compensation, which the sphere does not model. Undo it with "
+            "MNE's apply_gradient_compensation(0), or give a forward model from MNE."
+        )
+    try:
+        return _forward(info, *fitted)
+    except RuntimeError as error:  # such as for sensors inside the sphere
+        raise InputError(f"A sphere cannot model {owner}: {error}. {_GIVE_FORWARD}") from error
+
+
+def _head_shape(info: Any) -> Array:
+    """Return the digitised points, less those on the face."""
+    points = np.array([point["r"] for point in info["dig"] or []], float).reshape(-1, 3)
+    return points[np.isfinite(points).all(axis=1) & ~((points[:, 2] < 0) & (points[:, 1] > 0))]
+
+
+def _fitted_sphere(points: Array) -> tuple[Array, float] | None:
+    """Return the centre and radius, if the points are enough and of the shape of a head."""
+    if len(np.unique(points.round(4), axis=0)) < _FEWEST_FOR_A_FIT:
+        return None
+    # |p|² = 2 p·c + constant on a sphere around c.
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    centre = np.linalg.lstsq(design, np.square(points).sum(axis=1))[0][:3]
+    radii = np.linalg.norm(points - centre, axis=1)
+    depth = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if _RADII[0] < radii.mean() < _RADII[1] and radii.std() < 0.15 * radii.mean():
+        return (centre, float(radii.mean())) if depth[2] > 0.1 * depth[0] else None
+    return None
+
+
+def _electrode_info(names: Sequence[str], places: Any) -> Any:
+    info = mne.create_info(list(names), 1000.0, "eeg")
+    positions = dict(zip(names, places, strict=True))
+    with quiet():
+        return info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+
+
+def _forward(info: Any, centre: Array, radius: float) -> Any:
+    steps = _STEP * (np.arange(-8, 8) + 0.5)
+    grid = np.stack(np.meshgrid(steps, steps, steps, indexing="ij"), axis=-1).reshape(-1, 3)
+    depth = np.linalg.norm(grid, axis=1)
+    grid = grid[(depth > _INNERMOST) & (depth < _OUTERMOST) & (grid[:, 2] > _LOWEST)]
+    points = {"rr": centre + radius * grid, "nn": np.tile([0.0, 0.0, 1.0], (len(grid), 1))}
+    with quiet():
+        src = mne.setup_volume_source_space(pos=points)
+        return mne.make_forward_solution(info, None, src, mne.make_sphere_model(centre, radius))
