@@ -13,7 +13,7 @@ from cortiscope.detection.spike_rules import read_rules
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
-from cortiscope.reports.events.epilepsy_summary import Findings, summary
+from cortiscope.reports.event_summaries import Findings, epilepsy_summary
 from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> None:
     events = census.events
     with delivery.together():
         delivery.table([events.round(6)], "\t", missing="n/a")
-        delivery.conclude(summary(found), "Events")
+        delivery.conclude(epilepsy_summary(found), "Events")
         if arguments.annotations:
             path = Path(arguments.annotations)
             delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> None:
                 "Reference set", Path(arguments.save_reference), json_bytes(grown.stored())
             )
         if arguments.report:
-            from cortiscope.reports.events.epilepsy_report import epilepsy_report
+            from cortiscope.reports.epilepsy import epilepsy_report
 
             delivery.page(epilepsy_report(found, notes))
 

@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
         delivery.table([seizure.table().round(6)], "\t")
         delivery.conclude(seizure.finding, "Networks")
         if arguments.report:
-            from cortiscope.reports.events.network_report import network_report
+            from cortiscope.reports.seizure_networks import network_report
 
             page = network_report(
                 seizure, x, electrodes.sfreq, start, Path(recording.name).name, notes

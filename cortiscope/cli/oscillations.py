@@ -8,7 +8,7 @@ from cortiscope.detection.search import find_oscillations
 from cortiscope.detection.signals import Signals
 from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.overwriting import EVENTS
-from cortiscope.reports.events.event_summary import summary
+from cortiscope.reports.event_summaries import oscillation_summary
 from features.errors import InputError, collected_warnings, warn
 from features.oscillations.descriptors import method_named
 from features.oscillations.inputs import check_least
@@ -38,9 +38,9 @@ def run(arguments: Namespace) -> None:
 
     with delivery.together():
         delivery.table((table.round(6) for table in events), "\t")
-        delivery.conclude(summary(events, searched, method.band), "Events")
+        delivery.conclude(oscillation_summary(events, searched, method.band), "Events")
         if arguments.report:
-            from cortiscope.reports.events.detection_report import Detection, detection_report
+            from cortiscope.reports.oscillations import Detection, detection_report
 
             found = Detection(signals, method, events, searched, arguments.min_duration)
             page = detection_report(

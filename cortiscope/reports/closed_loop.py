@@ -23,10 +23,11 @@ from cortiscope.reports.parts.drawing import (
     CHANCE,
     FLAGGED,
     MODEL,
-    UNUSABLE,
     drawn,
     figure,
+    shade_unusable,
     short,
+    time_panels,
     time_unit,
 )
 from cortiscope.reports.parts.page import Section, configuration, render
@@ -236,7 +237,7 @@ def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
 def _session_figure(tracks: Sequence[_Track], stages: Sequence[Stage], caveat: str) -> Figure:
     fig, start, stop = figure(0.7 + 1.7 * len(tracks), caveat), stages[0].start, stages[-1].stop
     seconds, unit = time_unit(stop)
-    panels = fig.subplots(len(tracks), 1, sharex=True, squeeze=False)[:, 0]
+    panels = time_panels(fig, len(tracks))
     edges = np.linspace(start, stop, int(np.clip((stop - start) / 0.2, 1, _COLUMNS)) + 1)
     for axes, track in zip(panels, tracks, strict=True):
         whole = axes.get_xaxis_transform()
@@ -245,9 +246,8 @@ def _session_figure(tracks: Sequence[_Track], stages: Sequence[Stage], caveat: s
         known = np.isfinite(track.values)
         counts = np.histogram(track.times[known], edges)[0]
         sums = np.histogram(track.times[known], edges, weights=track.values[known].astype(float))[0]
-        poor = np.repeat(np.histogram(track.times[~known], edges)[0] > counts, 2)
-        sides = np.repeat(edges, 2)[1:-1] / seconds
-        axes.fill_between(sides, 0, 1, poor, color=UNUSABLE, linewidth=0, transform=whole)
+        poor = np.histogram(track.times[~known], edges)[0] > counts
+        shade_unusable(axes, edges / seconds, poor, linewidth=0)
         means = sums / np.where(counts, counts, np.nan)
         axes.plot((edges[1:] + edges[:-1]) / 2 / seconds, means, color=MODEL, linewidth=1)
         if track.threshold is not None:

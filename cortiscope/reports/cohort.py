@@ -29,6 +29,7 @@ from cortiscope.reports.parts.drawing import (
     draw_states,
     drawn,
     figure,
+    name_rows,
     short,
     time_unit,
 )
@@ -250,8 +251,7 @@ def _agreement_course(showing: Showing, predictor: Predictor, caveat: str) -> Fi
     states = showing.states[:, evenly(moments, 2 * MOST_COLUMNS)]
     span = (times[0] - half, times[-1] + half)
     draw_states(below, np.where(states < 0, np.nan, states), len(classes), span)
-    named = evenly(people, _MOST_NAMES)
-    below.set_yticks(named + 0.5, [short(showing.subjects[index]) for index in named], size=8)
+    name_rows(below, showing.subjects, _MOST_NAMES, 0.5)
     below.set_xlabel(f"Time from the start, at the window's middle ({unit})")
     class_legend(fig, classes, bool((showing.states < 0).any()))
     return fig
@@ -276,8 +276,7 @@ def _baf_map(
     rows, columns = np.nonzero(dots)
     size = 30 * min(1, _MOST_NAMES / max(image.shape)) ** 1.5
     axes.scatter(columns, rows, size, "white", edgecolors=CHANCE, linewidths=0.7)
-    named = evenly(len(channels), _MOST_NAMES)
-    axes.set_yticks(named, [short(channels[index]) for index in named], size=8)
+    name_rows(axes, channels, _MOST_NAMES)
     named = evenly(len(order), 48)
     labels = [f"{low:.4g}-{high:.4g}" for low, high in bands[order[named]]]
     axes.set_xticks(named, labels, size=8, rotation=90)

@@ -233,8 +233,8 @@ def _delay(rule: Level, course: Course | None) -> str:
     lag, correlation = measured
     return (
         f"The envelope that the rule saw lagged the true one by {1000 * lag:z.0f} ms "
-        f"({1000 * planned:z.0f} ms were set), with a correlation of {correlation:.2f} at that lag. "
-        "The amplifier and the display add their own delays."
+        f"({1000 * planned:z.0f} ms were set), with a correlation of {correlation:.2f} at that "
+        "lag. The amplifier and the display add their own delays."
     )
 
 

@@ -21,7 +21,9 @@ from cortiscope.reports.parts.drawing import (
     UNUSABLE,
     drawn,
     figure,
+    shade_unusable,
     short,
+    time_panels,
     time_unit,
 )
 from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
@@ -96,12 +98,11 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
 def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.targets[:_MOST_PANELS]
     fig = figure(1.0 + 1.3 * len(names), caveat)
-    panels = fig.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    panels = time_panels(fig, len(names))
     for axes, name, unit, course in zip(
         panels, names, predictor.target_units, values.T, strict=False
     ):
-        poor, whole = np.repeat(np.isnan(course), 2), axes.get_xaxis_transform()
-        axes.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, poor, color=UNUSABLE, transform=whole)
+        shade_unusable(axes, edges, np.isnan(course))
         axes.plot((edges[1:] + edges[:-1]) / 2, course, color=MODEL)
         axes.set(title=short(name, 60), ylabel=short(unit))
     panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
@@ -114,7 +115,7 @@ def _probabilities(
 ) -> Figure:
     shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MOST_PANELS])
     fig, colours = figure(0.6 + 1.1 * len(shown), caveat), class_colours(len(classes))
-    panels = fig.subplots(len(shown), 1, sharex=True)
+    panels = time_panels(fig, len(shown))
     for axes, k in zip(panels, shown, strict=True):
         axes.stairs(np.isnan(probabilities[:, k]).astype(float), edges, fill=True, color=UNUSABLE)
         axes.stairs(np.nan_to_num(probabilities[:, k]), edges, fill=True, color=colours[k])

@@ -68,7 +68,7 @@ def run(arguments: Namespace) -> Page:
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.group_report import group_report
+        from cortiscope.reports.source_maps import group_report
 
         return group_report(
             finding, space, group, activities, table, each, described, arguments, notes

@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> Page:
     print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.source_network_report import source_network_report
+        from cortiscope.reports.source_networks import source_network_report
 
         return source_network_report(found, measured, head, arguments.induced, notes)
 

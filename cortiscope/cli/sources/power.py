@@ -61,7 +61,7 @@ def run(arguments: Namespace) -> Page:
     print(f"Estimates: {', '.join(opened)}\nPeaks: {out / 'peaks.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.power_report import power_report
+        from cortiscope.reports.source_maps import power_report
 
         return power_report(finding, measured, head, activity, found, tables, arguments, notes)
 

@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> Page:
     print(f"Estimates: {', '.join(map(str, files))}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.wave_report import wave_report
+        from cortiscope.reports.source_waves import wave_report
 
         return wave_report(found, measured, notes)
 

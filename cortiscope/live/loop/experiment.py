@@ -13,12 +13,21 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block, BlockRequest, Feedback, Marker, Replay, Stop
 from cortiscope.live.loop.measures import EventRate, State, predictor_with_state
-from cortiscope.live.loop.protocol import BLOCK, MOST_SECONDS, Protocol, read_protocol
+from cortiscope.live.loop.protocol import (
+    BLOCK,
+    MOST_SECONDS,
+    AlertRule,
+    LevelRule,
+    Protocol,
+    RippleRule,
+    Signal,
+    TriggerRule,
+    read_protocol,
+)
 from cortiscope.live.loop.rhythm import OscillationGate, Rhythm
 from cortiscope.live.loop.rules import Level, Measure, PhaseTrigger, Regimens
 from cortiscope.live.loop.samples import SLACK, Cutter, Piece, Status
 from cortiscope.live.loop.schema import Part
-from cortiscope.live.loop.settings import AlertRule, LevelRule, RippleRule, Signal, TriggerRule
 from cortiscope.predictor.predictor import Predictor
 from features.errors import InputError, warn
 

@@ -11,6 +11,7 @@ import numpy as np
 from cortiscope.io.quality import OK, REASONS
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
+from cortiscope.live.loop.protocol import AlertRule, Artefacts
 from cortiscope.live.loop.samples import (
     SLACK,
     TICK,
@@ -23,7 +24,6 @@ from cortiscope.live.loop.samples import (
     brain_channels,
 )
 from cortiscope.live.loop.schema import unknown
-from cortiscope.live.loop.settings import AlertRule, Artefacts
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.simulate.ripples import bump, ripple
 from features.arrays import Array

@@ -10,7 +10,7 @@ from scipy import signal
 from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.loop.protocol import FEWEST_SECONDS
+from cortiscope.live.loop.protocol import FEWEST_SECONDS, Artefacts, Gate, Signal
 from cortiscope.live.loop.samples import (
     HIGHPASS,
     Electrodes,
@@ -21,7 +21,6 @@ from cortiscope.live.loop.samples import (
     Status,
     brain_channels,
 )
-from cortiscope.live.loop.settings import Artefacts, Gate, Signal
 from features.arrays import Array
 from features.errors import InputError
 from features.oscillations import table

@@ -18,9 +18,9 @@ from cortiscope.live.loop.measures import (
     Scanner,
     State,
 )
+from cortiscope.live.loop.protocol import Artefacts, LevelRule, RippleRule, Rule, TriggerRule
 from cortiscope.live.loop.rhythm import OscillationGate, Rhythm
 from cortiscope.live.loop.samples import SLACK, TICK, Piece, Status, Streak
-from cortiscope.live.loop.settings import Artefacts, LevelRule, RippleRule, Rule, TriggerRule
 from features.arrays import Array
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import table_of

@@ -33,6 +33,7 @@ VIEWS = (
     View("Right half", _Y, _Z, 1, ("back", "front")),
 )
 HEIGHT = 2.8
+LABEL_BOX = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
 _MAP = mpl.colors.LinearSegmentedColormap.from_list(
     "cortex", [UNUSABLE, "#F6D58A", COLOURS[1], "#B8321A", "#4A0A28"]
 )
@@ -72,7 +73,6 @@ class Cortex:
         """Ring some sources. By default they are numbered from 1; an empty label writes nothing."""
         places = self._places[np.asarray(sources, int)]
         names = [str(n + 1) for n in range(len(places))] if labels is None else labels
-        box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
         for place, name, colour in zip(
             places, names, _colour_list(colours, len(places)), strict=True
         ):
@@ -82,7 +82,7 @@ class Cortex:
                     axes.scatter(*at, 95, fc="none", ec="white", lw=3, zorder=4)
                     axes.scatter(*at, 95, fc="none", ec=colour, lw=1.4, zorder=4)
                     offset: Any = {"xytext": (6, 6), "textcoords": "offset points"}
-                    axes.annotate(short(name), at, **offset, fontsize=9, bbox=box, zorder=5)
+                    axes.annotate(short(name), at, **offset, fontsize=9, bbox=LABEL_BOX, zorder=5)
 
     def links(self, pairs: Any, colours: Any = COLOURS[0], widths: Any = 2.0) -> None:
         """Join (links, 2) sources. A side view shows the ends that lie in its half."""

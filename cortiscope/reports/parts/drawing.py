@@ -108,6 +108,18 @@ def draw_states(axes: Axes, states: Array, classes: int, span: Sequence[float]) 
     )
 
 
+def time_panels(fig: Figure, count: int) -> list[Axes]:
+    """Return panels, one above the other, that share their x axis."""
+    return list(fig.subplots(count, 1, sharex=True, squeeze=False)[:, 0])
+
+
+def shade_unusable(axes: Axes, edges: Array, unusable: Array, **style: Any) -> None:
+    """Grey out the columns of time that are `unusable`. There is one more edge than columns."""
+    whole = axes.get_xaxis_transform()
+    sides, where = np.repeat(edges, 2)[1:-1], np.repeat(unusable, 2).tolist()
+    axes.fill_between(sides, 0, 1, where, color=UNUSABLE, transform=whole, **style)
+
+
 def class_legend(fig: Figure, classes: Sequence[str], unusable: bool = False) -> None:
     colours, names = class_colours(len(classes)), [short(name) for name in classes]
     if unusable:
@@ -124,10 +136,10 @@ def draw_bafs(
 
     At most `names` of the channels are named.
     """
-    edges, named = np.unique(bands), evenly(len(channels), names)
+    edges = np.unique(bands)
     image = np.full((len(channels), len(edges) - 1), np.nan)
     image[:, np.searchsorted(edges, bands[:, 0])] = values
-    axes.set_yticks(named + 0.5, [short(channels[index]) for index in named], size=8)
+    name_rows(axes, channels, names, 0.5)
     axes.set(ylim=(len(channels), 0), xlabel="Frequency (Hz)")
     rows = np.arange(len(channels) + 1)
     return axes.pcolormesh(
@@ -146,6 +158,12 @@ def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None
     axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
     axes.set_yticks(range(len(classes)), classes)
     axes.set(title="What is each class taken for?", xlabel="Predicted", ylabel="True")
+
+
+def name_rows(axes: Axes, names: Sequence[str], most: int, offset: float = 0.0) -> None:
+    """Name at most `most` rows, evenly spaced. Row i is named at i + `offset` on the y axis."""
+    rows = evenly(len(names), most)
+    axes.set_yticks(rows + offset, [short(names[row]) for row in rows], size=8)
 
 
 def name_subjects(axes: Axes, names: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.detection import search
-from cortiscope.reports.events import event_totals
+from cortiscope.reports import oscillations
 from cortiscope.studies.windower import Windower
 from features.detection import Stretch
 from features.errors import InputError
@@ -51,8 +51,8 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(search, "_AT_ONCE", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
-    monkeypatch.setattr(event_totals, "_SAMPLE", 8)
-    monkeypatch.setattr(event_totals, "_SAMPLE_OF_A_CHANNEL", 1)
+    monkeypatch.setattr(oscillations, "_SAMPLE", 8)
+    monkeypatch.setattr(oscillations, "_SAMPLE_OF_A_CHANNEL", 1)
 
     done = cli(*words)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.reports.events.spread_sections import spread_sections
+from cortiscope.reports.epilepsy import spread_sections
 from cortiscope.studies.simulate.spikes import spike_and_wave, spreading_spikes
 from features import detect_spikes, spike_spread
 from features.epilepsy.markov import Chain, _expected

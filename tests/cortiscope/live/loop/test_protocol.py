@@ -4,8 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cortiscope.live.loop import settings
-from cortiscope.live.loop.protocol import examples, read_protocol
+from cortiscope.live.loop.protocol import LevelRule, examples, read_protocol
 from cortiscope.live.loop.schema import Part
 from features.errors import InputError
 
@@ -39,7 +38,7 @@ def test_the_first_format_is_read_as_ever():
     assert protocol.settings.signals["mu"].reference == ["FC1", "FC5"]
 
 
-@pytest.mark.parametrize("kind", [*Part.__subclasses__(), *settings.LevelRule.__subclasses__()])
+@pytest.mark.parametrize("kind", [*Part.__subclasses__(), *LevelRule.__subclasses__()])
 def test_every_key_is_in_the_manual(kind):
     manual = (ROOT / "docs/closed-loop.md").read_text(encoding="utf-8")
 

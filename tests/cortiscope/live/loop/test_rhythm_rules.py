@@ -7,9 +7,9 @@ from scipy import signal
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop import review
+from cortiscope.live.loop.protocol import Rule
 from cortiscope.live.loop.rules import Limiter
 from cortiscope.live.loop.samples import Piece, Status
-from cortiscope.live.loop.settings import Rule
 from cortiscope.reports.closed_loop import loop_report
 from cortiscope.studies.simulate.bursts import burst
 from cortiscope.studies.simulate.signals import background, blinks, rhythm

@@ -21,7 +21,10 @@ _FACTS = {
     Fact.ARTEFACTS: "Not checked. Any shared rhythm, such as alpha or a spindle, can form a "
     "network.",
 }
-_MOST_NETWORKS, _MOST_TRACES, _MOST_NAMES, _AROUND = 6, 24, 40, 5.0
+_MOST_NETWORKS = 6
+_MOST_TRACES = 24
+_MOST_NAMES = 40
+_AROUND = 5.0
 
 
 def network_report(
@@ -34,7 +37,8 @@ def network_report(
     )
     if seizure.networks:
         text += "A dot marks where each network starts, and a dotted line its level at rest."
-        text += f" These are the first {_MOST_NETWORKS}." * (len(seizure.networks) > _MOST_NETWORKS)
+        if len(seizure.networks) > _MOST_NETWORKS:
+            text += f" These are the first {_MOST_NETWORKS}."
     else:
         text += "If there is a seizure here, start earlier or give the band of its rhythm."
     sections = [Section("When does coupling rise?", text, [_courses(seizure)])]
@@ -63,11 +67,11 @@ def _members(seizure: Seizure) -> Section:
     rows = [
         [
             str(number),
-            listed(seizure.names[row] for row in own.rows),
-            *(f"{value:.1f}" for value in (own.onset, own.duration, own.frequency)),
-            f"{own.resting:.2f} to {own.coupling:.2f}",
+            listed(seizure.names[row] for row in network.rows),
+            *(f"{value:.1f}" for value in (network.onset, network.duration, network.frequency)),
+            f"{network.resting:.2f} to {network.coupling:.2f}",
         ]
-        for number, own in enumerate(seizure.networks, 1)
+        for number, network in enumerate(seizure.networks, 1)
     ]
     return Section(
         "Which channels does each network join?",
@@ -80,8 +84,8 @@ def _members(seizure: Seizure) -> Section:
 
 @drawn("The phase-locking value of each network over time")
 def _courses(seizure: Seizure) -> Figure:
-    own = figure(3.2, RESEARCH_AID)
-    axes = own.subplots()
+    fig = figure(3.2, RESEARCH_AID)
+    axes = fig.subplots()
     axes.plot(seizure.times, seizure.overall, color=BASELINE, label="All pairs")
     for index, network in enumerate(seizure.networks[:_MOST_NETWORKS]):
         colour = COLOURS[index]
@@ -93,8 +97,8 @@ def _courses(seizure: Seizure) -> Figure:
             str(index + 1), (network.onset, level), xytext=(-11, 2), textcoords="offset points"
         )
     axes.set(xlabel="Time (s)", ylabel="Phase-locking value", ylim=(0, 1))
-    own.legend(loc="outside right center")
-    return own
+    fig.legend(loc="outside right center")
+    return fig
 
 
 @drawn("The pairs of channels in each network")
@@ -102,8 +106,8 @@ def _pairs(seizure: Seizure) -> Figure:
     shown = seizure.networks[:_MOST_NETWORKS]
     rows = sorted({row for network in shown for row in network.rows})
     side = min(1.6 + 0.2 * len(rows), 7.5)
-    own = figure(side, RESEARCH_AID)
-    axes, image = own.subplots(), np.ones((len(rows), len(rows), 3))
+    fig = figure(side, RESEARCH_AID)
+    axes, image = fig.subplots(), np.ones((len(rows), len(rows), 3))
     for index, network in enumerate(shown):
         one, other = np.searchsorted(rows, network.pairs).T
         image[one, other] = image[other, one] = to_rgb(COLOURS[index])
@@ -114,7 +118,7 @@ def _pairs(seizure: Seizure) -> Figure:
     names = [short(str(seizure.names[rows[place]]), 14) for place in places]
     axes.set_xticks(places, names, rotation=90, fontsize=8)
     axes.set_yticks(places, names, fontsize=8)
-    return own
+    return fig
 
 
 @drawn("The raw signal around the start of the first network")
@@ -125,8 +129,8 @@ def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     begin = max(round((first.onset - start - _AROUND) * sfreq), 0)
     part = x[rows, begin : begin + round(2 * _AROUND * sfreq)]
     times = start + (begin + np.arange(part.shape[1])) / sfreq
-    own = figure(1 + 0.24 * len(rows), RESEARCH_AID)
-    axes = own.subplots()
+    fig = figure(1 + 0.24 * len(rows), RESEARCH_AID)
+    axes = fig.subplots()
     for place, (row, trace) in enumerate(zip(rows, part, strict=True)):
         if len(known := trace[np.isfinite(trace)]):
             colour = COLOURS[0] if row in first.rows else BASELINE
@@ -135,4 +139,4 @@ def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     axes.axvline(first.onset, color=CHANCE, linestyle="--", linewidth=1)
     axes.set_yticks(-np.arange(len(rows)), [short(str(seizure.names[row])) for row in rows])
     axes.set(xlabel="Time (s)", xlim=times[[0, -1]])
-    return own
+    return fig

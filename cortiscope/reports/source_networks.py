@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import p_value, unbroken
 from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure, time_panels
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.sources.heads.head import Head
 from cortiscope.sources.heads.sphere import SPHERE
@@ -36,131 +36,135 @@ _ROUGH = (
 
 
 def source_network_report(
-    found: Found, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
+    scan: Found, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
 ) -> str:
-    noun, times = found.trials.noun, found.trials.times[found.trials.window]
-    sections = [_where(found)]
-    if found.reliable:
+    noun, times = scan.trials.noun, scan.trials.times[scan.trials.window]
+    sections = [_where(scan)]
+    if scan.reliable:
         text = (
             "Coupling is the cross-spectrum of the two sources at the network's own lag, with "
             "leakage removed. It grows with their amplitudes as well as with their coherence. "
         )
         text += (
             "The band is two standard errors across trials, and the scan used the shaded times."
-            if found.trials.segments is None
-            else f"Each point is a segment of {found.trials.step:.3g} s."
+            if scan.trials.segments is None
+            else f"Each point is a segment of {scan.trials.step:.3g} s."
         )
-        sections.append(Section("When is each network active?", text, [_courses(found)]))
+        sections.append(Section("When is each network active?", text, [_courses(scan)]))
     text = (
-        f"The {noun}s were halved at random {len(found.chance)} times. The difference between two "
+        f"The {noun}s were halved at random {len(scan.chance)} times. The difference between two "
         "halves is pure noise, and its best pair shows what chance gives. Stability is the share "
         f"of halves that find both ends again within {100 * MATCH:g} cm. Grey pairs are in doubt."
     )
-    sections.append(Section("Is it more than noise?", text, [_evidence(found)], *_table(found)))
+    sections.append(Section("Is it more than noise?", text, [_evidence(scan)], *_table(scan)))
     settings = {
-        "band": f"{found.band[0]:g} to {found.band[1]:g} Hz",
-        f"{noun}s": len(found.trials.signals),
+        "band": f"{scan.band[0]:g} to {scan.band[1]:g} Hz",
+        f"{noun}s": len(scan.trials.signals),
         "times": f"{times[0]:.4g} to {times[-1]:.4g} s",
         "condition": measured.condition or "any",
         "evoked response": "taken off" if induced else "kept",
-        "virtual sensors": found.trials.signals.shape[1],
+        "virtual sensors": scan.trials.signals.shape[1],
         "head": head.described(),
     }
     sections.append(configuration(settings))
-    limits = [_LIMITS] * bool(found.reliable) + [_ROUGH] * (head.model == SPHERE)
+    limits = [_LIMITS] if scan.reliable else []
+    if head.model == SPHERE:
+        limits.append(_ROUGH)
     notes = [*limits, *without_folder(notes, measured.name)]
     title = f"Source networks in {Path(measured.name).name}"
-    return render(title, found.finding(), [], notes, sections, _FACTS)
+    return render(title, scan.finding(), [], notes, sections, _FACTS)
 
 
-def _where(found: Found) -> Section:
-    text = f"Thin lines are the nearest pair in each random half of the {found.trials.noun}s. "
-    if not found.reliable:
+def _where(scan: Found) -> Section:
+    text = f"Thin lines are the nearest pair in each random half of the {scan.trials.noun}s. "
+    if not scan.reliable:
         text += "A scan always returns some pair. This one is drawn to show why it is not believed."
-        return Section("Where is the best pair?", text, [_places(found, [0])])
-    unsure = [i for i, own in enumerate(found.networks) if own.doubt in (ONE_SOURCE, WEAK)]
+        return Section("Where is the best pair?", text, [_places(scan, [0])])
+    unsure = [i for i, network in enumerate(scan.networks) if network.doubt in (ONE_SOURCE, WEAK)]
     text += "Reliable networks are in colour."
-    text += " Grey pairs also return, but errors of the head model could make them." * bool(unsure)
-    text += f" The first {_MOST_DRAWN} are drawn." * (len(found.reliable) > _MOST_DRAWN)
-    shown = [*unsure, *found.reliable[:_MOST_DRAWN]]
-    return Section("Where are the networks?", text, [_places(found, shown)])
+    if unsure:
+        text += " Grey pairs also return, but errors of the head model could make them."
+    if len(scan.reliable) > _MOST_DRAWN:
+        text += f" The first {_MOST_DRAWN} are drawn."
+    shown = [*unsure, *scan.reliable[:_MOST_DRAWN]]
+    return Section("Where are the networks?", text, [_places(scan, shown)])
 
 
-def _table(found: Found) -> tuple[list[str], list[list[str]]]:
+def _table(scan: Found) -> tuple[list[str], list[list[str]]]:
     header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag", "Verdict"]
     rows = []
-    for number, own in enumerate(found.networks, 1):
-        ends = 1e3 * found.space.positions[list(own.sources)]
+    for number, network in enumerate(scan.networks, 1):
+        ends = 1e3 * scan.space.positions[list(network.sources)]
         rows.append(
             [
                 str(number),
                 " to ".join(unbroken(f"({x:z.0f}, {y:z.0f}, {z:z.0f})") for x, y, z in ends),
-                p_value(own.evidence.p),
-                f"{own.evidence.stability:.0%}",
-                f"{own.evidence.coherence:.2f}",
-                unbroken(f"{np.degrees(own.lag):z.0f}° ± {np.degrees(own.lag_error):.0f}°"),
-                f"In doubt: {REASONS[own.doubt]}" if own.doubt else "Reliable",
+                p_value(network.evidence.p),
+                f"{network.evidence.stability:.0%}",
+                f"{network.evidence.coherence:.2f}",
+                unbroken(f"{np.degrees(network.lag):z.0f}° ± {np.degrees(network.lag_error):.0f}°"),
+                f"In doubt: {REASONS[network.doubt]}" if network.doubt else "Reliable",
             ]
         )
     return header, rows
 
 
-def _colour(found: Found, index: int) -> str:
-    if found.networks[index].doubt:
+def _colour(scan: Found, index: int) -> str:
+    if scan.networks[index].doubt:
         return BASELINE
-    return COLOURS[found.reliable.index(index) % _MOST_DRAWN]
+    return COLOURS[scan.reliable.index(index) % _MOST_DRAWN]
 
 
 @drawn("The two ends of each network in the head, from four sides")
-def _places(found: Found, shown: list[int]) -> Figure:
-    title = "Coupled sources" if found.reliable else "Not a network: the best pair, in doubt,"
-    title += f" at {found.band[0]:g} to {found.band[1]:g} Hz"
-    own, (cortex,) = cortices(found.space, [title])
+def _places(scan: Found, shown: list[int]) -> Figure:
+    title = "Coupled sources" if scan.reliable else "Not a network: the best pair, in doubt,"
+    title += f" at {scan.band[0]:g} to {scan.band[1]:g} Hz"
+    fig, (cortex,) = cortices(scan.space, [title])
     for index in shown:
-        network, colour = found.networks[index], _colour(found, index)
-        if not (network.doubt and found.reliable):
+        network, colour = scan.networks[index], _colour(scan, index)
+        if not (network.doubt and scan.reliable):
             cortex.links(np.unique(network.halves, axis=0)[:100], to_rgba(colour, 0.25), 0.6)
         cortex.links([network.sources], colour, 1.2 if network.doubt else 2.5)
         cortex.marks(network.sources, [str(index + 1)] * 2, colour)
-    return own
+    return fig
 
 
 @drawn("The coupling of each reliable network over time")
-def _courses(found: Found) -> Figure:
-    shown, times = found.reliable[:_MOST_DRAWN], found.trials.times
-    own = figure(0.9 + 1.4 * len(shown))
-    rows = own.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+def _courses(scan: Found) -> Figure:
+    shown, times = scan.reliable[:_MOST_DRAWN], scan.trials.times
+    fig = figure(0.9 + 1.4 * len(shown))
+    rows = time_panels(fig, len(shown))
     for axes, index in zip(rows, shown, strict=True):
-        (values, errors), colour = found.course(index), _colour(found, index)
-        if found.trials.segments is None:
-            axes.axvspan(*times[found.trials.window][[0, -1]], color=UNUSABLE, alpha=0.35, lw=0)
+        (values, errors), colour = scan.course(index), _colour(scan, index)
+        if scan.trials.segments is None:
+            axes.axvspan(*times[scan.trials.window][[0, -1]], color=UNUSABLE, alpha=0.35, lw=0)
             spread = values - 2 * errors, values + 2 * errors
             axes.fill_between(times, *spread, color=colour, alpha=0.25, lw=0)
             axes.plot(times, values, color=colour)
         else:
             axes.plot(times, values, ".-", color=colour, lw=0.7, ms=4)
         axes.axhline(0, color=CHANCE, lw=0.8, linestyle=":")
-        lag = np.degrees(found.networks[index].lag)
+        lag = np.degrees(scan.networks[index].lag)
         axes.set(title=f"Network {index + 1}, at a lag of {lag:z.0f}°", xlim=times[[0, -1]])
     rows[-1].set_xlabel("Time (s)")
-    own.supylabel("Coupling, (nAm)²", fontsize=10)
-    return own
+    fig.supylabel("Coupling, (nAm)²", fontsize=10)
+    return fig
 
 
 @drawn("Each pair's match beside chance, and its stability")
-def _evidence(found: Found) -> Figure:
-    own = figure(2.6)
-    matches, stability = own.subplots(1, 2)
-    numbers = np.arange(1, len(found.networks) + 1)
-    colours = [_colour(found, index) for index in range(len(numbers))]
-    matches.bar(numbers, [network.match for network in found.networks], color=colours)
-    level = np.quantile(found.chance, 1 - LEVEL, method="higher")
+def _evidence(scan: Found) -> Figure:
+    fig = figure(2.6)
+    matches, stability = fig.subplots(1, 2)
+    numbers = np.arange(1, len(scan.networks) + 1)
+    colours = [_colour(scan, index) for index in range(len(numbers))]
+    matches.bar(numbers, [network.match for network in scan.networks], color=colours)
+    level = np.quantile(scan.chance, 1 - LEVEL, method="higher")
     matches.set(title="Does it beat chance (dashed)?", ylabel="Match (cosine)")
-    shares = [100 * network.evidence.stability for network in found.networks]
+    shares = [100 * network.evidence.stability for network in scan.networks]
     stability.bar(numbers, shares, color=colours)
     stability.set(title="Is it found again often enough (dashed)?", ylabel="Stability (%)")
     stability.set_ylim(0, 102)
     for axes, line in ((matches, level), (stability, 100 * STABLE)):
         axes.axhline(line, color=CHANCE, linestyle="--", lw=1)
         axes.set(xticks=numbers, xlabel="Pair")
-    return own
+    return fig

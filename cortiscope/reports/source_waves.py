@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.cortex import cortices
+from cortiscope.reports.parts.cortex import LABEL_BOX, cortices
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, UNUSABLE, drawn, figure
 from cortiscope.reports.parts.page import (
     RESEARCH_AID,
@@ -33,14 +33,16 @@ _LIMITS = (
     "Two neighbouring sources that fire one after the other look like a wave. Weak spikes and slow "
     "waves look static, so a cluster of small spikes can rank too low."
 )
-_MOST_CLUSTERS, _RINGS, _AROUND = 12, 3, 0.01
+_MOST_CLUSTERS = 12
+_RINGS = 3
+_AROUND = 0.01
 _DIRECTION = ["direction_x", "direction_y", "direction_z"]
 
 
-def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -> str:
-    waves, settings, sections = found.waves, found.settings, []
+def wave_report(findings: WaveFindings, measured: Measured, notes: Sequence[str]) -> str:
+    waves, settings, sections = findings.waves, findings.settings, []
     if len(waves.spikes):
-        header, *rows = found.ranking()
+        header, *rows = findings.ranking()
         text = "A wave-like spike is placed at its start, and any other at its dipole."
         if rows:
             text += (
@@ -50,53 +52,56 @@ def wave_report(found: WaveFindings, measured: Measured, notes: Sequence[str]) -
             )
         table = (header, rows) if rows else ()
         sections += [
-            Section("Where do the spikes travel?", text, [_map(found)], *table),
+            Section("Where do the spikes travel?", text, [_map(findings)], *table),
             Section(
                 "Does a wave explain more than a static source?",
                 "The static source may use the same places, as many of them, and any waveform, but "
                 "all at the same moment. So a wave gains only by moving. A spike is wave-like if a "
                 f"dipole fits it, the wave's R² is at least {settings.min_r2:g}, and its gain is "
                 f"at least {settings.min_evidence:g} times the variance of the noise.",
-                [_fits(found)],
+                [_fits(findings)],
             ),
         ]
-    if (spike := found.example) is not None:
-        own = waves.fits[spike]
+    if (spike := findings.example) is not None:
+        fit = waves.fits[spike]
         text = (
-            f"The spike at {found.marks.peak_time[spike]:.3f} s travels at about {own.speed:.1f} "
-            f"m/s, with an R² of {own.r2:.2f} against {own.r2_static:.2f}. It is the best case, "
-            "not a typical one. A static source keeps one field pattern, and misses the second."
+            f"The spike at {findings.marks.peak_time[spike]:.3f} s travels at about "
+            f"{fit.speed:.1f} m/s, with an R² of {fit.r2:.2f} against {fit.r2_static:.2f}. It is "
+            "the best case, not a typical one. A static source keeps one field pattern, and misses "
+            "the second."
         )
-        sections.append(Section("What does a clear wave look like?", text, [_wave(found, spike)]))
+        sections.append(
+            Section("What does a clear wave look like?", text, [_wave(findings, spike)])
+        )
     model = {
-        "forward": Path(found.head.model).name,
-        "sources": f"{waves.sources:,}, {1e3 * found.mesh.spacing:.1f} mm apart",
-        "channels": f"{len(found.head.channels)}, of rank {len(found.head.gain)}",
+        "forward": Path(findings.head.model).name,
+        "sources": f"{waves.sources:,}, {1e3 * findings.mesh.spacing:.1f} mm apart",
+        "channels": f"{len(findings.head.channels)}, of rank {len(findings.head.gain)}",
     }
     sections.append(configuration(asdict(settings) | model))
     notes = [_LIMITS, *without_folder(notes, measured.name)]
     title = f"Travelling waves in {Path(measured.name).name}"
-    return render(title, found.finding, [RESEARCH_AID], notes, sections, _FACTS)
+    return render(title, findings.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 
 @drawn("The sources of the spikes on the cortex, with the clusters and their directions")
-def _map(found: WaveFindings) -> Figure:
-    spikes, clusters = found.waves.spikes, found.waves.clusters[:_MOST_CLUSTERS]
-    own, (cortex,) = cortices(found.head.space, [""], RESEARCH_AID)
-    places = found.mesh.positions
+def _map(findings: WaveFindings) -> Figure:
+    spikes, clusters = findings.waves.spikes, findings.waves.clusters[:_MOST_CLUSTERS]
+    fig, (cortex,) = cortices(findings.head.space, [""], RESEARCH_AID)
+    places = findings.mesh.positions
     tree = KDTree(places[spikes.source[spikes.focal]])
     counts = tree.query_ball_point(places, _AROUND, return_length=True)
     cortex.values(counts, "Spikes within 1 cm", (0, max(counts.max(), 1)))
     cortex.marks(clusters.source)
     moving = clusters[clusters.waves > 0]
     cortex.arrows(moving.source, moving[_DIRECTION].to_numpy(), MODEL)
-    return own
+    return fig
 
 
 @drawn("Each spike's R² as a wave and as a static source, and the waves' speeds and directions")
-def _fits(found: WaveFindings) -> Figure:
-    spikes, own = found.waves.spikes, figure(3.3, RESEARCH_AID)
-    fits, speeds, directions = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
+def _fits(findings: WaveFindings) -> Figure:
+    spikes, fig = findings.waves.spikes, figure(3.3, RESEARCH_AID)
+    fits, speeds, directions = fig.subplots(1, 3, width_ratios=[1.3, 1, 1])
     waves = spikes[spikes.wave_like]
     kinds = (
         (waves, "Wave-like", MODEL, "o"),
@@ -106,12 +111,12 @@ def _fits(found: WaveFindings) -> Figure:
     for some, label, colour, marker in kinds:
         if len(some):
             fits.scatter(some.r2_static, some.r2, 16, colour, marker=marker, label=label, alpha=0.8)
-    low = max(min(spikes.r2.min(), spikes.r2_static.min(), found.settings.min_r2) - 0.05, 0)
+    low = max(min(spikes.r2.min(), spikes.r2_static.min(), findings.settings.min_r2) - 0.05, 0)
     fits.plot([low, 1], [low, 1], color=CHANCE, linewidth=1, label="No difference")
-    fits.axhline(found.settings.min_r2, color=CHANCE, linewidth=1, linestyle=":")
+    fits.axhline(findings.settings.min_r2, color=CHANCE, linewidth=1, linestyle=":")
     fits.set(xlabel="R² of the static source", ylabel="R² of the wave", title="Which fits better?")
     fits.legend(fontsize=8, frameon=True, framealpha=0.9, edgecolor="none")
-    slowest, fastest = found.settings.speeds
+    slowest, fastest = findings.settings.speeds
     speeds.hist(
         waves.speed, np.linspace(slowest - 0.05, fastest + 0.05, 8), color=MODEL, rwidth=0.9
     )
@@ -122,19 +127,23 @@ def _fits(found: WaveFindings) -> Figure:
         axes.locator_params(axis="y", integer=True)
         axes.set_ylim(0, max(axes.get_ylim()[1], 1))
     directions.set_xticks(range(DIRECTIONS + 1))
-    return own
+    return fig
 
 
 @drawn("One wave's path over the mesh, and how it and a static source follow the data")
-def _wave(found: WaveFindings, spike: int) -> Figure:
-    fit, times, own = found.waves.fits[spike], 1e3 * found.waves.times, figure(3.3, RESEARCH_AID)
-    path, *panels = own.subplots(1, 3, width_ratios=[1.3, 1, 1])
-    places = found.mesh.positions - found.mesh.positions[fit.start]
-    normal = found.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)
-    flat, triangles = 1e3 * places @ np.linalg.svd(normal)[2][1:].T, found.head.space.triangles
+def _wave(findings: WaveFindings, spike: int) -> Figure:
+    fit, times, fig = (
+        findings.waves.fits[spike],
+        1e3 * findings.waves.times,
+        figure(3.3, RESEARCH_AID),
+    )
+    path, *panels = fig.subplots(1, 3, width_ratios=[1.3, 1, 1])
+    places = findings.mesh.positions - findings.mesh.positions[fit.start]
+    normal = findings.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)
+    flat, triangles = 1e3 * places @ np.linalg.svd(normal)[2][1:].T, findings.head.space.triangles
     near = np.isin(np.arange(len(places)), fit.vertices)
     for _ in range(_RINGS):
-        near |= found.mesh.adjacency @ near
+        near |= findings.mesh.adjacency @ near
     if len(faces := triangles[near[triangles].all(axis=1)]):
         corners = flat[faces[:, [0, 1, 2, 0, 0]]]
         corners[:, -1] = np.nan
@@ -142,10 +151,9 @@ def _wave(found: WaveFindings, spike: int) -> Figure:
     size = abs(fit.activity).max(axis=1)
     peaks = times[abs(fit.activity).argmax(axis=1)]
     dots = path.scatter(*flat[fit.vertices].T, 10 + 110 * size / size.max(), peaks, cmap="viridis")
-    box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
-    path.annotate("start", (0, 0), (8, 8), textcoords="offset points", bbox=box)
+    path.annotate("start", (0, 0), (8, 8), textcoords="offset points", bbox=LABEL_BOX)
     path.set(xlabel="mm", ylabel="mm", aspect="equal", title="Its path over the mesh")
-    own.colorbar(dots, ax=path, label="Peak (ms)", shrink=0.8)
+    fig.colorbar(dots, ax=path, label="Peak (ms)", shrink=0.8)
     styles = (("Data", CHANCE, "-"), ("Wave", MODEL, "--"), ("Static", COLOURS[1], ":"))
     for pattern, (axes, name) in enumerate(zip(panels, ("First", "Second"), strict=True)):
         for trace, (label, colour, line) in zip(fit.traces[:, pattern], styles, strict=True):
@@ -155,4 +163,4 @@ def _wave(found: WaveFindings, spike: int) -> Figure:
     panels[0].set_ylabel("Share of the peak")
     panels[1].sharey(panels[0])
     panels[1].legend(fontsize=8)
-    return own
+    return fig

@@ -1,0 +1,354 @@
+"""The clinician's page on ripples or spikes: their sites, rates, spread and onset zone."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from pprint import pformat
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cortiscope.io.wording import counted, listed, number, p_value, score
+from cortiscope.reports import epilepsy_figures as figures
+from cortiscope.reports.event_summaries import Findings, epilepsy_summary
+from cortiscope.reports.parts.page import (
+    RESEARCH_AID,
+    Fact,
+    Facts,
+    Section,
+    configuration,
+    render,
+    without_folder,
+)
+from features.arrays import Array
+from features.epilepsy import sites, zones
+from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
+from features.epilepsy.coupling import WAVES
+from features.epilepsy.hfo import HfoMethod
+from features.epilepsy.kinds import FALSE, MUSCLE, ON_SPIKE, ON_WAVE, kinds_of
+from features.epilepsy.rates import Census
+from features.epilepsy.spread import spike_spread
+from features.statistics import holm
+
+_BRIEF_SECONDS = 300
+_LEADERS = 3
+_FEWEST_PHASES = 8
+_SPREAD_TITLE = "How do the spikes spread?"
+_MOST_TRANSITIONS = 12
+
+
+def epilepsy_report(findings: Findings, notes: Sequence[str]) -> str:
+    census, hfo = findings.census, isinstance(findings.method, HfoMethod)
+    kinds, name = findings.present, findings.signals.electrodes.name
+    badges, notes, sections = [RESEARCH_AID], without_folder(notes, name), []
+    if hfo and kinds and findings.reference is None:
+        badges.append("Unvalidated probabilities")
+    if census.seconds.sum(axis=1).max() < _BRIEF_SECONDS:
+        notes.append("Rates from under five minutes are unsure, and vary with sleep and the hour.")
+    if kinds and not hfo:
+        notes.append("Healthy EEG has sharp waves too, at up to a few a minute. See the examples.")
+    if muscle := int((kinds_of(census.events) == MUSCLE).sum()):
+        notes.append(f"ICA traced {counted(muscle, 'event')} to muscle. They count in no rate.")
+    if kinds:
+        sections = [
+            _sites(findings),
+            _ranking(findings, kinds),
+            _gallery(findings),
+            _stability(kinds),
+        ]
+        sections += _coupling(census) if hfo else spread_sections(census.events)
+        if findings.zone is not None:
+            sections += _zone_sections(findings, kinds, findings.zone)
+    sections += [_all_channels(findings), _settings(findings)]
+    title = f"{'Ripples' if hfo else 'Spikes'} in {Path(name).name}"
+    return render(title, epilepsy_summary(findings), badges, notes, sections, _facts(findings))
+
+
+def _facts(findings: Findings) -> Facts:
+    method = "Spikes are found on each channel by their shape, against that channel's background."
+    if isinstance(findings.method, HfoMethod):
+        method = (
+            "Bursts of high frequency are found on each channel, and told from the ringing of "
+            "sharp transients by their shape on a map of time and frequency."
+        )
+    return {
+        Fact.METHOD: method,
+        Fact.VALIDATION: "The detector was checked on simulated signals, and has not been compared "
+        "with clinicians' marks. Look at the examples before you trust a rate.",
+    }
+
+
+def _rate(census: Census) -> list[str]:
+    return [
+        score(rate, (low, high), ".1f") for _, rate, low, high in zip(*census.rates(), strict=True)
+    ]
+
+
+def _sites(findings: Findings) -> Section:
+    census, criteria = findings.census, findings.criteria
+    least = f"at least {criteria.count:g} in all and {criteria.rate:g} a minute"
+    chosen = {"Putatively epileptogenic": sites.epileptogenic(census, criteria)}
+    text = f"A site is putatively epileptogenic if it has spikes, {least}."
+    if isinstance(findings.method, HfoMethod):
+        chosen["Putatively memory-related"] = sites.memory_related(census, criteria)
+        origin = "default values that were fitted to no patient, and are unvalidated"
+        if findings.reference is not None:
+            origin = (
+                f"your reference set of {counted(len(findings.reference.recordings), 'recording')}"
+            )
+        text = (
+            "A site is putatively epileptogenic if it has events that are pathological with a "
+            f"probability of {criteria.probability:g} or more, {least}. Failing that, it is "
+            "putatively memory-related if it has as many ripples on slower waves that are as "
+            f"likely to be physiological. The probabilities come from {origin}. False ripples "
+            "count too if they reach that probability, since they mark sharp transients."
+        )
+    if ranges := [
+        f"{key} from {low:g} to {high:g}" for key, (low, high) in criteria.ranges.items()
+    ]:
+        text += f" Only events with {' and '.join(ranges)} count."
+    rows, doubts = [], dict.fromkeys(findings.pulsing, "Keeps a pulse, and may be the heart")
+    for name, selection in chosen.items():
+        counts, rates = selection.census.rates().count, _rate(selection.census)
+        rows += [
+            [census.names[row], doubts.get(row, name), f"{counts[row]:,}", rates[row]]
+            for row in selection.rows
+        ]
+    if not rows:
+        text += " No site meets them."
+    text += " --criteria sets your own."
+    header = ["Channel", "Site", "Events", "Events a minute (95% interval)"]
+    return Section("Which sites meet the criteria?", text, header=header, rows=rows)
+
+
+def _ranking(findings: Findings, kinds: dict[str, Census]) -> Section:
+    text = (
+        "The leading channels, with 95% intervals. These are Poisson's, widened where events come "
+        "in runs. The dotted line is the median channel."
+    )
+    if findings.zone is not None:
+        text += " Orange squares are in the onset zone."
+    if isinstance(findings.method, HfoMethod):
+        text += " A false ripple is the ringing of a sharp transient in the filter."
+    return Section("Which channels have the most?", text, [figures.ranking(kinds, findings.zone)])
+
+
+def _stability(kinds: dict[str, Census]) -> Section:
+    rows = []
+    for kind, census in kinds.items():
+        shares = census.leading_share(_LEADERS)
+        leading = (
+            f"{census.names[row]} {shares[row]:.0%}" for row in figures.leaders(census, _LEADERS)
+        )
+        rows.append([kind.capitalize(), score(census.halves_agree()), ", ".join(leading)])
+    commonest = sorted(kinds, key=lambda kind: -len(kinds[kind].events))[:3]
+    periods = len(kinds[commonest[0]].edges) - 1
+    return Section(
+        "Do they stay the same over time?",
+        f"The recording is cut into {periods} periods; grey ones were not searched. The table "
+        "gives the rank correlation of the channels' rates between the two halves, and in how many "
+        f"of the periods with events each leading channel was among the first {_LEADERS}.",
+        [figures.over_time(kinds[kind], kind.capitalize()) for kind in kinds if kind in commonest],
+        ["Events", "Halves agree", "Among the leaders"],
+        rows,
+    )
+
+
+def _gallery(findings: Findings) -> Section:
+    text = "The strongest, the middle and the weakest of each kind, shaded."
+    if isinstance(findings.method, HfoMethod):
+        text += (
+            " A true ripple is an island of closed contours, and orange is its boundary. A false "
+            "one is a candle that stays open at the foot of the map. Where a title has a star, the "
+            "map is of the signal less its spike, whose candle hid the island."
+        )
+    return Section("What do they look like?", text, figures.gallery(findings))
+
+
+def _coupling(census: Census) -> list[Section]:
+    events, waves, rows = census.events, {}, []
+    for wave in WAVES:
+        coupled = events[events[f"{wave}_phase"].notna()]
+        if len(coupled) < _FEWEST_PHASES:
+            continue
+        waves[wave] = coupled[f"{wave}_phase"].to_numpy()
+        busiest = coupled["channel"].value_counts()[:4]
+        groups = {"All": waves[wave]} | {
+            name: waves[wave][coupled["channel"] == name]
+            for name in busiest.index[(busiest >= _FEWEST_PHASES) & (busiest < len(coupled))]
+        }
+        for name, phases in groups.items():
+            clusters = modes(phases)
+            means = " and ".join(f"{round(mean) % 360}°" for mean in clusters.means) or "none"
+            tests = p_value(clusters.rayleigh), p_value(clusters.kuiper)
+            rows.append([wave.capitalize(), name, f"{len(phases):,}", means, *tests])
+    title = "At what phase of slower waves do they come?"
+    if not waves:
+        return [
+            Section(
+                title, f"No kind of wave carries {_FEWEST_PHASES} ripples, so it cannot be told."
+            )
+        ]
+    text = (
+        "Phases are of the wave as recorded, so a reversed pair turns them by 180°. The dotted "
+        "line is no coupling. The colours are the two clusters, or where there are not two, the "
+        "halves of the cycle. Rayleigh's test finds one preferred phase, and Kuiper's also two "
+        "opposite ones; these p-values are not adjusted."
+    )
+    header = ["Wave", "Channel", "Ripples", "Preferred phase", "Rayleigh p", "Kuiper p"]
+    return [Section(title, text, [figures.phases(waves)], header, rows)]
+
+
+def _all_channels(findings: Findings) -> Section:
+    census, rates = (
+        findings.census,
+        {kind: _rate(of_kind) for kind, of_kind in findings.by_kind.items()},
+    )
+    order = np.argsort(-census.rates().rate, kind="stable")
+    rows = [
+        [
+            census.names[row],
+            f"{census.seconds[row].sum():.0f}",
+            *(cells[row] for cells in rates.values()),
+        ]
+        for row in order
+    ]
+    header = ["Channel", "Searched (s)", *map(str.capitalize, rates)]
+    text = "Events a minute, with 95% intervals."
+    return Section("All channels", text, header=header, rows=rows, folded=True)
+
+
+def _settings(findings: Findings) -> Section:
+    settings = asdict(cast(Any, findings.method)) | {"criteria": asdict(findings.criteria)}
+    return configuration({key: pformat(value, sort_dicts=False) for key, value in settings.items()})
+
+
+def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) -> list[Section]:
+    census, hfo = findings.census, "pathological" in findings.census.events
+    groups = kinds | (_by_phase(census) if hfo else {})
+    contrasts = [zones.contrast(group, zone) for group in groups.values()]
+    p_auroc, p_ratio = (
+        holm(np.array([getattr(contrast, name) for contrast in contrasts]))
+        for name in ("p_auroc", "p_ratio")
+    )
+    rows = [
+        [
+            name.capitalize(),
+            number(contrast.inside),
+            number(contrast.outside),
+            _ratio(contrast),
+            p_value(a),
+            score(contrast.auroc),
+            p_value(b),
+        ]
+        for name, contrast, a, b in zip(groups, contrasts, p_ratio, p_auroc, strict=True)
+    ]
+    true = census.only(census.events["trial_type"] != "false_ripple") if hfo else None
+    sections = [
+        Section(
+            "Do the rates single out the onset zone?",
+            f"The zone as named has {counted(int(zone.sum()), 'channel')}: "
+            f"{listed(np.array(census.names)[zone], 12)}. Rates are events a minute in a channel. "
+            "The ratio has the 95% interval of a Poisson GEE. The AUROC is the chance that a "
+            "channel inside has a higher rate than one outside; chance is 0.50. Each column of p "
+            "is adjusted for its rows by Holm's method. Neighbouring channels share events, so the "
+            "p-values are optimistic.",
+            [figures.zone_curves(kinds, zone, true)],
+            ["Events", "Inside", "Outside", "Ratio", "p", "AUROC", "p"],
+            rows,
+        )
+    ]
+    if hfo and (tests := _zone_tests(findings, kinds, zone)):
+        adjusted = holm(np.array([p for _, _, p in tests]))
+        sections.append(
+            Section(
+                "Are its events of another kind?",
+                "The Kolmogorov-Smirnov and Kuiper tests exchange whole channels, not events. The "
+                "t-tests pair the periods of the recording. Tests with too few events are left "
+                "out, and p is adjusted for the rest.",
+                header=["Inside against outside", "Statistic", "p"],
+                rows=[[*test[:2], p_value(p)] for test, p in zip(tests, adjusted, strict=True)],
+            )
+        )
+    return sections
+
+
+def _ratio(contrast: zones.Contrast) -> str:
+    if not contrast.outside or not contrast.inside:
+        return "only inside" if contrast.inside else "only outside"
+    return f"{number(contrast.ratio)} ({' to '.join(map(number, contrast.interval))})"
+
+
+def _by_phase(census: Census) -> dict[str, Census]:
+    groups = {}
+    for wave in WAVES:
+        coupled = census.only(census.events[f"{wave}_phase"].notna())
+        names = transitions(coupled.events[f"{wave}_phase"].to_numpy())
+        for name in (PEAK_TROUGH, TROUGH_PEAK):
+            if (names == name).sum() >= 5:
+                groups[f"on {wave}, {name}"] = coupled.only(names == name)
+    return groups
+
+
+def _zone_tests(
+    findings: Findings, kinds: dict[str, Census], zone: Array
+) -> list[tuple[str, str, float]]:
+    census, tests = findings.census, []
+    for kind, of_kind in kinds.items():
+        if kind != FALSE:
+            distance, p = zones.spectral_difference(of_kind, zone)
+            tests.append((f"Frequency and power: {kind}", f"KS = {distance:.2f}", p))
+    for wave in WAVES:
+        distance, p = zones.phase_difference(census, zone, wave)
+        tests.append((f"Phase on {wave} waves", f"Kuiper's V = {distance:.2f}", p))
+        table, phases = np.zeros((2, 2), dtype=int), census.events[f"{wave}_phase"]
+        for row, degrees in phases.dropna().groupby(census.rows[phases.notna()]):
+            if count := len(modes(degrees.to_numpy()).means):
+                table[int(zone[row]), count - 1] += 1
+        if table.any(axis=0).all() and table.any(axis=1).all():
+            shares = " against ".join(f"{two} of {one + two}" for one, two in table[::-1])
+            name = f"Channels with two phases, not one, on {wave} waves"
+            tests.append((name, shares, stats.fisher_exact(table).pvalue))
+    for other in (FALSE, ON_WAVE):
+        if {ON_SPIKE, other} <= kinds.keys():
+            t, p = zones.better_marker(kinds[ON_SPIKE], kinds[other], zone)
+            tests.append((f"Preference of {ON_SPIKE}, less that of {other}", f"t = {t:.1f}", p))
+    return [test for test in tests if np.isfinite(test[2])]
+
+
+def spread_sections(events: pd.DataFrame) -> list[Section]:
+    spread = spike_spread(events)
+    if len(spread.clusters) < 2:
+        return [Section(_SPREAD_TITLE, spread.finding)]
+    text = (
+        f"{spread.finding} A volley is a run of spikes close in time, and a cluster is a set of "
+        "channels that spike together. The hidden Markov model behind this is designed from a "
+        "published outline, and checked only on simulations."
+    )
+    if not spread.ordered:
+        text += " Read no direction into the numbers below."
+    clusters = [
+        [str(row.cluster), listed(row.channels), f"{row.steps:,}", f"{row.starts:.0%}"]
+        for row in spread.clusters.itertuples()
+    ]
+    passages = [
+        [f"{source} to {target}", f"{count:,}", f"{probability:.2f}", f"{1000 * lag:.0f}"]
+        for source, target, probability, count, lag in spread.transitions.itertuples(index=False)
+    ]
+    return [
+        Section(
+            _SPREAD_TITLE,
+            text,
+            [figures.transitions_figure(spread)],
+            ["Cluster", "Channels", "Times that it spiked", "Volleys that it started"],
+            clusters,
+        ),
+        Section(
+            "The commonest passages between clusters",
+            header=["Clusters", "Times", "Probability", "Median lag (ms)"],
+            rows=passages[:_MOST_TRANSITIONS],
+            folded=True,
+        ),
+    ]

@@ -1,0 +1,107 @@
+"""What `cortiscope detect` found, in a sentence. No plotting library is imported here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.detection.search import EventStore
+from cortiscope.detection.signals import Signals
+from cortiscope.io.channels import is_scalp_montage
+from cortiscope.io.wording import counted, listed
+from features.arrays import Array
+from features.epilepsy.hfo import HfoMethod
+from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of
+from features.epilepsy.pulse import pulsing
+from features.epilepsy.rates import Census
+from features.epilepsy.reference import Reference
+from features.epilepsy.search import Method
+from features.epilepsy.sites import Criteria, epileptogenic
+
+
+def oscillation_summary(events: EventStore, searched: Array, band: Sequence[float]) -> str:
+    """`searched` has the seconds of each channel that were fit for it."""
+    if not searched.any():
+        return "None of the signal was fit to be searched."
+    channels = int(np.count_nonzero(searched))
+    where = f"from {band[0]:.3g} to {band[1]:.3g} Hz in {counted(channels, 'channel')}"
+    if not len(events):
+        return f"No oscillation was found {where}."
+    rate = 60 * len(events) / searched.sum()
+    suffix = " in each" if channels > 1 else ""
+    cycles = pd.Series(dtype=float)
+    for table in events:  # by the frequency as it is written, of which there are only so many
+        step = 10 ** (np.floor(np.log10(table["frequency"])) - 2)
+        written = (table["frequency"] / step).round() * step
+        cycles = cycles.add(table["cycles"].groupby(written).sum(), fill_value=0)
+    middle = cycles.index[np.searchsorted(cycles.cumsum() / cycles.sum(), 0.5)]
+    return (
+        f"Found {counted(len(events), 'oscillation')} {where}, or {rate:.3g} a minute{suffix}. "
+        f"Their median cycle is at {middle:.3g} Hz."
+    )
+
+
+class Findings(NamedTuple):
+    """The ripples or spikes of one recording, and how they were sought."""
+
+    signals: Signals
+    method: Method
+    census: Census
+    criteria: Criteria
+    zone: Array | None
+    reference: Reference | None
+
+    @property
+    def pulsing(self) -> list[int]:
+        return [] if isinstance(self.method, HfoMethod) else pulsing(self.census)
+
+    @property
+    def by_kind(self) -> dict[str, Census]:
+        """The events of each kind that was sought."""
+        kinds, sought = kinds_of(self.census.events), [SPIKE]
+        if isinstance(self.method, HfoMethod):
+            types = [band.trial_type for band in self.method.bands]
+            needs = {FAST: "fast_ripple", FALSE: types[0]}
+            sought = [kind for kind in HFO_KINDS if needs.get(kind, "ripple") in types]
+        return {kind: self.census.only(kinds == kind) for kind in sought}
+
+    @property
+    def present(self) -> dict[str, Census]:
+        """The events of each kind that was found."""
+        return {kind: census for kind, census in self.by_kind.items() if len(census.events)}
+
+
+def epilepsy_summary(findings: Findings) -> str:
+    census, seconds = findings.census, findings.census.seconds.sum(axis=1)
+    if not seconds.any():
+        return "No channel has sound signal, so nothing was searched."
+    longest = seconds.max()
+    span = f"{longest:.3g} s" if longest < 120 else f"{longest / 60:.3g} minutes"
+    where = f"{span} of {counted(int(np.count_nonzero(seconds)), 'channel')}"
+    types = census.events["trial_type"][kinds_of(census.events) != MUSCLE].value_counts()
+    if not len(types):
+        sought = "ripple" if isinstance(findings.method, HfoMethod) else "spike"
+        return f"No {sought} was found in {where}."
+    order = [name for name in ("spike", "ripple", "fast_ripple", "false_ripple") if name in types]
+    *some, last = (counted(int(types[name]), name.replace("_", " ")) for name in order)
+    events = " and ".join(filter(None, [", ".join(some), last]))
+    return f"Found {events} in {where}. {_verdict(findings)}"
+
+
+def _verdict(findings: Findings) -> str:
+    rows, names = epileptogenic(findings.census, findings.criteria).rows, findings.census.names
+    if not rows:
+        return "No site meets the criteria for a putatively epileptogenic one."
+    doubted = findings.pulsing
+    sites = [names[row] for row in rows if row not in doubted]
+    beating = [names[row] for row in rows if row in doubted]
+    verdict = f"By the criteria, putatively epileptogenic: {listed(sites, 6)}. " if sites else ""
+    if sites and is_scalp_montage(names):
+        verdict += "On the scalp, healthy people's eye movements can meet them too. "
+    if beating:
+        verdict += (
+            f"The spikes on {listed(beating, 4)} keep a pulse, as heartbeats or periodic "
+            "discharges do. Compare them with an ECG."
+        )
+    return verdict.strip()

@@ -1,0 +1,448 @@
+"""The page of `cortiscope detect oscillations` and `peaks`: what they are like, where and when."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cortiscope.detection.search import EventStore
+from cortiscope.detection.signals import Signals
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.layouts import Layout, layout_of
+from cortiscope.io.recording import Event
+from cortiscope.io.wording import counted, number, score
+from cortiscope.reports.event_summaries import oscillation_summary
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
+from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
+from features.arrays import Array, evenly
+from features.oscillations import faults
+from features.oscillations.cyclic import CyclicMethod
+from features.oscillations.descriptors import (
+    MEASURES,
+    OVERALL,
+    STATISTICS,
+    Bands,
+    bands_within,
+    describe,
+    in_band,
+    not_yet_covered,
+)
+from features.oscillations.peak_stream import PERIOD_BINS, PeakStream, default_band
+from features.oscillations.peaks import PeakMethod
+from features.oscillations.spectrogram import spectrogram
+
+_MOST_EXAMPLES = 6
+_MOST_KINDS = 6
+_EXAMPLE_CYCLES = 25
+_PROBED_CHANNELS = 16
+_PROBES = 5
+_PROBE_SECONDS = 30
+_PEAK_FACTS = {
+    Fact.METHOD: "The peak method: an oscillation is a run of peaks with like periods. A sharp "
+    "wave can give harmonics.",
+    Fact.BASELINE: "With the default settings, pink noise alone gives some tens of short events a "
+    "minute in each channel.",
+}
+_CYCLIC_FACTS = {
+    Fact.METHOD: "The cyclic method: an oscillation is a burst of power above the 1/f background, "
+    "in which the signal itself repeats at that frequency.",
+    Fact.BASELINE: "With the default settings, pink noise alone gives about one event a minute in "
+    "each channel.",
+}
+_ARTEFACTS = {
+    Fact.ARTEFACTS: "Not checked. Flat and clipped signal is skipped, but muscle and the eyes can "
+    "oscillate too, so look at the examples."
+}
+_COLUMNS = {
+    "rate": ("Events a minute", ".2f"),
+    "occupancy": ("Share of the time", ".1%"),
+    "frequency": ("Frequency (Hz)", ".1f"),
+    "duration": ("Duration (s)", ".2f"),
+    "cycles": ("Cycles", ".1f"),
+    "asymmetry": ("Asymmetry", ".2f"),
+}
+_SAMPLE = 30_000
+_SAMPLE_OF_A_CHANNEL = 300
+_BINS = 36
+
+
+class Detection(NamedTuple):
+    signals: Signals
+    method: PeakMethod | CyclicMethod
+    events: EventStore
+    searched: Array
+    """The seconds of each signal."""
+    min_duration: float
+
+
+class _Totals(NamedTuple):
+    """What a page needs of any number of events: exact totals, and a sample for medians."""
+
+    counts: Array
+    """(channels, bands), like the next two."""
+    seconds: Array
+    """The time that is covered by one event or more."""
+    energy: Array
+    sample: pd.DataFrame
+    """All the events, or a random choice of them."""
+    strongest: pd.DataFrame
+    """They include each band's."""
+
+
+class _Example(NamedTuple):
+    times: Array
+    signal: Array
+    unit: str
+    event: pd.Series
+
+
+def detection_report(detection: Detection, stimuli: Sequence[Event], notes: Sequence[str]) -> str:
+    signals, method, events, searched, shortest = detection
+    sections, totals = [], _totals_of(events, signals.names, bands_within(method.band))
+    if len(events):
+        sections += [
+            Section(
+                "What do they look like?",
+                "The raw signal, with each event shaded. The strongest and a typical one are shown "
+                "for the bands that fill most time.",
+                [_example_figure(_examples(detection, totals))],
+            ),
+            Section(
+                "How fast are they, and how long?",
+                pictures=[_histograms(events, method.band)],
+            ),
+        ]
+    if searched.any():
+        sections += _single_peaks(detection)
+    if len(events):
+        sections += [*_by_band(detection, totals), _around(detection, stimuli)]
+    settings = vars(method) | {
+        "band": f"{method.band[0]:.4g} to {method.band[1]:.4g} Hz",
+        "min_duration": shortest,
+    }
+    sections.append(configuration(settings))
+    facts = _PEAK_FACTS if isinstance(method, PeakMethod) else _CYCLIC_FACTS
+    notes = without_folder(notes, signals.electrodes.name)
+    title = f"Oscillations in {Path(signals.electrodes.name).name}"
+    return render(
+        title,
+        oscillation_summary(events, searched, method.band),
+        [],
+        notes,
+        sections,
+        facts | _ARTEFACTS,
+    )
+
+
+def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
+    signals, events = detection.signals, pd.concat([totals.sample, totals.strongest])
+    events = events[~events.index.duplicated()]
+    chosen: dict[int, None] = {}
+    bands = bands_within(detection.method.band)
+    groups = [
+        events[events["frequency"].between(*bands[name])] for name in bands if name != OVERALL
+    ]
+    groups = sorted(filter(len, groups), key=lambda group: -group["duration"].sum())
+    groups = groups[: _MOST_EXAMPLES // 2]
+    places = np.linspace(0, 0.5, 2) if len(groups) > 1 else np.linspace(0, 0.9, _MOST_EXAMPLES)
+    for group in groups:
+        ranked = group.sort_values("amplitude_z", ascending=False).index
+        for place in places:
+            chosen[ranked[int(place * len(ranked))]] = None
+    examples = []
+    for _, event in events.loc[list(chosen)].iterrows():
+        row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
+        one, start = signals.some([row]), max(event["onset"] - margin, 0)
+        stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
+        used = one.matrix[0] != 0
+        x = one.matrix[0][used] @ one.electrodes.get_data(start, stop)[used]
+        unit = one.electrodes.channels[int(np.abs(one.matrix[0]).argmax())].unit
+        examples.append(_Example(start + np.arange(len(x)) / one.electrodes.sfreq, x, unit, event))
+    return examples
+
+
+def _single_peaks(detection: Detection) -> list[Section]:
+    live = np.flatnonzero(detection.searched)
+    some = detection.signals.some(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
+    segment = max(some.electrodes.source.segments, key=lambda run: run.stop - run.first)
+    sfreq, length = detection.method.sfreq, segment.stop - segment.first
+    size, block = min(round(_PROBE_SECONDS * sfreq), length), faults.block_length(sfreq)
+    low = max(min(detection.method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
+    high = min(max(detection.method.band[1], default_band(sfreq)[1]), sfreq / 4)
+    if high < 2 * low:
+        return []
+    method = (
+        detection.method
+        if isinstance(detection.method, PeakMethod)
+        else PeakMethod(sfreq, (low, high))
+    )
+    stream = PeakStream(replace(method, band=(low, high)), len(some.names), count_peaks=True)
+    spectra = []
+    firsts = size * evenly(length // size, _PROBES)
+    for first in firsts.tolist():
+        x, given = some.read(segment, first, first + size)
+        stream.advance(x, given, last=True)
+        valid = faults.judged(x, block, given)[0] == faults.SOUND
+        valid = np.repeat(valid, block, axis=1)[:, :size]
+        for row in np.flatnonzero(valid.any(axis=1)):
+            spectrum = spectrogram(x[[row]], sfreq, low, high, valid[[row]])
+            power = spectrum.power[0].mean(axis=1)
+            spectra.append(power / (power.max() or 1))
+    if not spectra:
+        return []
+    text = (
+        "Every single peak, before any grouping, by the period that its width implies. Each "
+        "counts for its period, whatever its height, so a small fast rhythm shows that the "
+        f"spectrum hides, and noise is level. This is from {len(firsts) * size / sfreq:.4g} s of "
+        f"{counted(len(some.names), 'channel')}."
+    )
+    picture = _single_peak_figure(
+        stream.single_peaks, spectrum.freqs, np.mean(spectra, axis=0), (low, high)
+    )
+    return [Section("Which periods do single peaks have?", text, [picture])]
+
+
+def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
+    (signals, method, _, searched, _), events = detection, totals.sample
+    bands, count = bands_within(method.band), len(signals.names)
+    rows = pd.Index(signals.names).get_indexer(events["channel"])
+    columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
+    seconds = np.maximum(searched, 1e-9)
+    by_channel = describe(columns, rows, seconds, 1, bands).reshape(count, len(bands), -1)
+    (pooled,) = describe(columns, rows, seconds, count, bands).reshape(1, len(bands), -1)
+    for statistic, amounts in (("rate", 60 * totals.counts), ("occupancy", totals.seconds)):
+        by_channel[..., STATISTICS.index(statistic)] = amounts / seconds[:, np.newaxis]
+        pooled[:, STATISTICS.index(statistic)] = amounts.sum(axis=0) / seconds.sum()
+    header = [heading for heading, _ in _COLUMNS.values()]
+    names = [f"{name}, {low:.3g} to {high:.3g} Hz" for name, (low, high) in bands.items()]
+    text = "Rates and shares are for each channel, and the rest are medians"
+    text += (
+        f" of {len(events):,} events, drawn at random."
+        if len(events) < len(detection.events)
+        else "."
+    )
+    sections = [
+        Section(
+            "How much is there in each band?",
+            text,
+            header=["Band", *header],
+            rows=[[name, *_cells(values)] for name, values in zip(names, pooled, strict=True)],
+        )
+    ]
+    if count == 1:
+        return sections
+    live, maps = np.flatnonzero(searched), {}
+    for k, name in enumerate(bands):
+        if name != OVERALL and totals.counts[:, k].any():
+            maps[names[k]] = by_channel[live, k, 0], (totals.energy[:, k] / seconds)[live]
+    channels = [signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in live]
+    layout = layout_of(channels, [signals.names[row] for row in live])
+    text = (
+        f"Power is that of the events alone, averaged over all the time. {EXPLAINED[layout.kind]}"
+    )
+    return [
+        *sections,
+        Section(
+            "Where are they?",
+            text,
+            [_band_maps(maps, layout, [channel.unit for channel in channels])],
+        ),
+        Section(
+            "Each channel, over all bands",
+            header=["Channel", *header],
+            rows=[[signals.names[row], *_cells(by_channel[row, -1])] for row in live],
+            folded=True,
+        ),
+    ]
+
+
+def _cells(values: Array) -> list[str]:
+    return [score(values[STATISTICS.index(key)], form=form) for key, (_, form) in _COLUMNS.items()]
+
+
+def _around(detection: Detection, stimuli: Sequence[Event]) -> Section:
+    title, times = "When do they begin and end, around the stimuli?", defaultdict(list)
+    end = detection.signals.electrodes.duration
+    for stimulus in stimuli:
+        if 0 <= stimulus.onset < end:
+            times[stimulus.label].append(stimulus.onset)
+    kinds = sorted(
+        (name for name in times if len(times[name]) > 1), key=lambda name: -len(times[name])
+    )
+    if not kinds:
+        text = "The recording marks no repeated stimulus. --stimuli takes an events file."
+        return Section(title, text, folded=True)
+    shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MOST_KINDS])}
+    text = (
+        "Events of all channels, against each kind of annotation or trigger. The dotted line is "
+        "the mean rate."
+    )
+    if len(kinds) > len(shown):
+        text += f" These are the commonest {len(shown)} of {len(kinds)} kinds."
+    return Section(
+        title, text, [_stimulus_figure(detection.events, shown, detection.searched, end)]
+    )
+
+
+def _totals_of(events: EventStore, channels: Sequence[str], bands: Bands) -> _Totals:
+    counts, seconds, energy, ends = np.zeros((4, len(channels), len(bands)))
+    size = min(max(_SAMPLE, _SAMPLE_OF_A_CHANNEL * len(channels)), len(events))
+    chosen = np.sort(np.random.default_rng(0).choice(len(events), size, replace=False))
+    samples, strongest = [], []
+    for table in events:
+        samples.append(table[table.index.isin(chosen)])
+        channel_rows = pd.Index(channels).get_indexer(table["channel"])
+        for k, name in enumerate(bands):
+            inside = in_band(table["frequency"].to_numpy(), bands, name)
+            band, rows = table[inside], channel_rows[inside]
+            # What earlier tables have covered does not count again.
+            onsets = np.maximum(band["onset"].to_numpy(), ends[rows, k])
+            durations = np.maximum(band["offset"].to_numpy() - onsets, 0)
+            np.maximum.at(ends[:, k], rows, band["offset"].to_numpy())
+            np.add.at(counts[:, k], rows, 1)
+            np.add.at(seconds[:, k], rows, not_yet_covered(onsets, durations, rows))
+            np.add.at(energy[:, k], rows, (band["rms"] ** 2 * band["duration"]).to_numpy())
+            strongest.append(band.nlargest(1, "amplitude_z"))
+        strongest = [pd.concat(strongest)]
+    return _Totals(counts, seconds, energy, pd.concat(samples), strongest[0])
+
+
+@drawn("Example events on the raw signal")
+def _example_figure(shown: Sequence[_Example]) -> Figure:
+    down = -(-len(shown) // 2)
+    fig = figure(0.3 + 1.75 * down)
+    for place, (times, signal, unit, event) in enumerate(shown):
+        axes = fig.add_subplot(down, min(len(shown), 2), place + 1)
+        axes.axvspan(event["onset"], event["offset"], color=COLOURS[1], alpha=0.25, linewidth=0)
+        axes.plot(times, signal, color=CHANCE, linewidth=0.7)
+        title = (
+            f"Channel {short(event['channel'], 16)}: {event['frequency']:.3g} Hz, "
+            f"{event['cycles']:.0f} cycles"
+        )
+        axes.set(title=title, ylabel=short(unit), xlim=(times[0], times[-1]))
+        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.locator_params(axis="x", nbins=5)
+        axes.set_xlabel("Time (s)" if place >= len(shown) - 2 else "")
+    return fig
+
+
+@drawn("Histograms of the events' frequency and duration")
+def _histograms(events: EventStore, band: Sequence[float]) -> Figure:
+    fig = figure(2.9)
+    counts, seconds, lengths = fig.subplots(1, 3)
+    extremes = np.array([table["duration"].agg(["min", "max"]) for table in events])
+    bins = np.geomspace(band[0], band[1], _BINS)
+    durations = np.geomspace(extremes.min() / 1.2, extremes.max() * 1.2, _BINS)
+    heights = np.zeros((3, _BINS - 1))
+    for table in events:
+        heights[0] += np.histogram(table["frequency"], bins)[0]
+        heights[1] += np.histogram(table["frequency"], bins, weights=table["duration"])[0]
+        heights[2] += np.histogram(table["duration"], durations)[0]
+    counts.stairs(heights[0], bins, fill=True, color=MODEL)
+    counts.set(title="How many at each frequency?", ylabel="Events")
+    seconds.stairs(heights[1], bins, fill=True, color=MODEL)
+    seconds.set(title="How much time do they fill?", ylabel="Seconds")
+    lengths.stairs(heights[2], durations, fill=True, color=MODEL)
+    lengths.set(title="How long do they last?", ylabel="Events")
+    log_axis(counts, "Frequency (Hz)")
+    log_axis(seconds, "Frequency (Hz)")
+    log_axis(lengths, "Duration (s)")
+    return fig
+
+
+@drawn("The histogram of single peaks' periods, beside the wavelet spectrum")
+def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequence[float]) -> Figure:
+    fig = figure(3.0)
+    left, right = fig.subplots(1, 2)
+    centres = np.sqrt(PERIOD_BINS[1:] * PERIOD_BINS[:-1])
+    inside = np.flatnonzero((centres >= band[0]) & (centres <= band[1]))
+    seconds = (counts / centres)[inside]
+    left.stairs(
+        100 * seconds / (seconds.sum() or 1),
+        PERIOD_BINS[inside[0] : inside[-1] + 2],
+        fill=True,
+        color=COLOURS[1],
+    )
+    left.set(title="Single peaks", ylabel="Share of all peaks' time (%)", xlim=band)
+    right.plot(freqs, power / power.max(), color=CHANCE)
+    right.set(title="Wavelet spectrum", ylabel="Relative power", xlim=band, ylim=(0, 1.05))
+    log_axis(left, "1 / period (Hz)")
+    log_axis(right, "Frequency (Hz)")
+    return fig
+
+
+@drawn("Each band's rate and power over the electrodes")
+def _band_maps(
+    maps: dict[str, tuple[Array, Array]], layout: Layout, units: Sequence[str]
+) -> Figure:
+    height = 3.2 if 0 < len(layout.rows) < 4 else 5.0
+    if layout.kind == "bars":
+        height = 2 * min(1.3 + 0.13 * len(layout.names), 3.6)
+    fig = figure(height)
+    panels = fig.subplots(2, len(maps), squeeze=False)
+    unit = " or ".join(
+        dict.fromkeys(f"({units[i]})²" if "/" in units[i] else f"{units[i]}²" for i in layout.shown)
+    )
+    for column, (name, both) in zip(panels.T, maps.items(), strict=True):
+        column[0].set_title(name.replace(", ", "\n"), loc="center")
+        for axes, values, label in zip(
+            column, both, ("Events a minute", f"Power ({unit})"), strict=True
+        ):
+            if image := draw_map(axes, values, layout, named=True, signed=False):
+                bar = fig.colorbar(
+                    image,
+                    ax=axes,
+                    location="bottom",
+                    shrink=min(0.2 * len(maps), 0.85),
+                    aspect=12,
+                    pad=0.03,
+                )
+                bar.set_label(label, size=9)
+                bar.ax.tick_params(labelsize=8)
+                top = image.get_clim()[1]
+                bar.set_ticks([0, top], labels=["0", number(top)])
+            else:
+                axes.set_xlabel(label, size=9)
+    return fig
+
+
+@drawn("The rate at which events begin and end, around each kind of stimulus")
+def _stimulus_figure(
+    events: EventStore, stimuli: dict[str, Array], searched: Array, end: float
+) -> Figure:
+    across = min(len(stimuli), 3)
+    down = -(-len(stimuli) // across)
+    fig, channels = figure(0.7 + 2.3 * down), np.count_nonzero(searched)
+    apart = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
+    edges = np.clip(apart, 0.5, 4) * np.linspace(-0.5, 1, 19)
+    for place, (name, times) in enumerate(stimuli.items()):
+        axes = fig.add_subplot(down, across, place + 1)
+        limits = np.clip(times[:, np.newaxis] + edges, 0, end)
+        watched = np.diff(limits).sum(axis=0) * channels
+        for column, colour, style in (("onset", MODEL, "-"), ("offset", COLOURS[5], "--")):
+            before = sum(np.searchsorted(np.sort(table[column]), limits) for table in events)
+            counts = np.diff(before).sum(axis=0)
+            rates = 60 * counts / np.where(watched > 0, watched, np.nan)
+            axes.stairs(
+                rates,
+                edges,
+                baseline=None,
+                color=colour,
+                linestyle=style,
+                linewidth=1.4,
+                label=f"{column.capitalize()}s",
+            )
+        axes.axhline(60 * len(events) / searched.sum(), color=CHANCE, linestyle=":")
+        axes.axvline(0, color=CHANCE, linewidth=0.8)
+        axes.set(
+            title=f"{short(name)} ({len(times)} times)", xlabel="Time from it (s)", ylim=(0, None)
+        )
+        axes.set_ylabel("A minute, in each channel" if place % across == 0 else "")
+    fig.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return fig
