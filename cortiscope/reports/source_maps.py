@@ -13,12 +13,11 @@ from cortiscope.io.wording import counted, number, score
 from cortiscope.reports.parts.cortex import cortices, source_map
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
-from cortiscope.sources.heads.head import Head
-from cortiscope.sources.heads.space import Space
-from cortiscope.sources.heads.sphere import SPHERE
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
 from cortiscope.sources.methods import METHODS
-from cortiscope.sources.results.activity import Activity
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.power import Activity
+from cortiscope.sources.space import SPHERE, Space
 from features.arrays import Array, evenly
 from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters

@@ -12,10 +12,10 @@ from cortiscope.io.wording import p_value, unbroken
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure, time_panels
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
-from cortiscope.sources.heads.head import Head
-from cortiscope.sources.heads.sphere import SPHERE
-from cortiscope.sources.results.networks import REASONS, Found
-from cortiscope.sources.signals.measured import Measured
+from cortiscope.sources.head import Head
+from cortiscope.sources.measured import Measured
+from cortiscope.sources.networks import REASONS, NetworkFindings
+from cortiscope.sources.space import SPHERE
 from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
 
 _MOST_DRAWN = 6
@@ -36,7 +36,7 @@ _ROUGH = (
 
 
 def source_network_report(
-    scan: Found, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
+    scan: NetworkFindings, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
 ) -> str:
     noun, times = scan.trials.noun, scan.trials.times[scan.trials.window]
     sections = [_where(scan)]
@@ -75,7 +75,7 @@ def source_network_report(
     return render(title, scan.finding(), [], notes, sections, _FACTS)
 
 
-def _where(scan: Found) -> Section:
+def _where(scan: NetworkFindings) -> Section:
     text = f"Thin lines are the nearest pair in each random half of the {scan.trials.noun}s. "
     if not scan.reliable:
         text += "A scan always returns some pair. This one is drawn to show why it is not believed."
@@ -90,7 +90,7 @@ def _where(scan: Found) -> Section:
     return Section("Where are the networks?", text, [_places(scan, shown)])
 
 
-def _table(scan: Found) -> tuple[list[str], list[list[str]]]:
+def _table(scan: NetworkFindings) -> tuple[list[str], list[list[str]]]:
     header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag", "Verdict"]
     rows = []
     for number, network in enumerate(scan.networks, 1):
@@ -109,14 +109,14 @@ def _table(scan: Found) -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
-def _colour(scan: Found, index: int) -> str:
+def _colour(scan: NetworkFindings, index: int) -> str:
     if scan.networks[index].doubt:
         return BASELINE
     return COLOURS[scan.reliable.index(index) % _MOST_DRAWN]
 
 
 @drawn("The two ends of each network in the head, from four sides")
-def _places(scan: Found, shown: list[int]) -> Figure:
+def _places(scan: NetworkFindings, shown: list[int]) -> Figure:
     title = "Coupled sources" if scan.reliable else "Not a network: the best pair, in doubt,"
     title += f" at {scan.band[0]:g} to {scan.band[1]:g} Hz"
     fig, (cortex,) = cortices(scan.space, [title])
@@ -130,7 +130,7 @@ def _places(scan: Found, shown: list[int]) -> Figure:
 
 
 @drawn("The coupling of each reliable network over time")
-def _courses(scan: Found) -> Figure:
+def _courses(scan: NetworkFindings) -> Figure:
     shown, times = scan.reliable[:_MOST_DRAWN], scan.trials.times
     fig = figure(0.9 + 1.4 * len(shown))
     rows = time_panels(fig, len(shown))
@@ -152,7 +152,7 @@ def _courses(scan: Found) -> Figure:
 
 
 @drawn("Each pair's match beside chance, and its stability")
-def _evidence(scan: Found) -> Figure:
+def _evidence(scan: NetworkFindings) -> Figure:
     fig = figure(2.6)
     matches, stability = fig.subplots(1, 2)
     numbers = np.arange(1, len(scan.networks) + 1)
