@@ -1,19 +1,32 @@
 """All that a protocol can say, and how one is read. docs/closed-loop.md explains each key."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
-
-import yaml
-from pydantic import Field
-
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import yaml_file
-from cortiscope.live.loop.schema import AnyCase, ByType, Many, Named, Part, Within, filled, unknown
+from cortiscope.live.loop.schema import AnyCase
+from cortiscope.live.loop.schema import ByType
+from cortiscope.live.loop.schema import Many
+from cortiscope.live.loop.schema import Named
+from cortiscope.live.loop.schema import Part
+from cortiscope.live.loop.schema import Within
+from cortiscope.live.loop.schema import filled
+from cortiscope.live.loop.schema import unknown
+from cortiscope.live.loop.settings import Count
+from cortiscope.live.loop.settings import Entry
+from cortiscope.live.loop.settings import FORMAT
+from cortiscope.live.loop.settings import LevelRule
+from cortiscope.live.loop.settings import Settings
+from dataclasses import dataclass
 from features.errors import InputError
+from itertools import islice
+from pathlib import Path
+from pydantic import Field
+from typing import Annotated
+from typing import Any
+from typing import Literal
+from typing import NamedTuple
+import math
+import yaml
 
 FORMAT = 1
 _PHASES = {"peak": 0.0, "falling": 90.0, "trough": 180.0, "rising": 270.0}
@@ -285,7 +298,7 @@ def _check_rules(settings: Settings) -> None:
         if name == BLOCK:
             raise rule.refusal("has the name of the markers that start each block. Rename it.")
         if isinstance(rule, LevelRule):
-            signals = [rule.signal, rule.gate and rule.gate.signal]
+            signals = [rule.signal, rule.gate.signal if rule.gate else None]
             _check_names(rule, "signal", list(filter(None, signals)), list(settings.signals))
 
 

@@ -1,12 +1,13 @@
-import re
-from pathlib import Path
-
-import numpy as np
-import pytest
-
-from cortiscope.live.loop.protocol import LevelRule, examples, read_protocol
+from cortiscope.live.loop import settings
+from cortiscope.live.loop.protocol import LevelRule
+from cortiscope.live.loop.protocol import examples
+from cortiscope.live.loop.protocol import read_protocol
 from cortiscope.live.loop.schema import Part
 from features.errors import InputError
+from pathlib import Path
+import numpy as np
+import pytest
+import re
 
 ROOT = Path(__file__).parents[4]
 SOUND = """\
@@ -64,6 +65,9 @@ def test_every_key_is_in_the_manual(kind):
         ("70", "70, percentile: 80", "percentile twice"),
         (", percentile: 70", "", "lacks a threshold or a percentile"),
         ("feedback", "stimulate", "rules.up.type (line 7) must be one of feedback, trigger"),
+        ("type: feedback, ", "", "rules.up (line 7) lacks type. Add one of: feedback, trigger"),
+        (", band: [8, 12]", "", "signals.alpha (line 2) lacks band. Add it."),
+        ("baseline: true", "baseline: maybe", "blocks[1].baseline (line 4) must be true or false"),
         ("signal: alpha", "signal: alfa", "names the signal alfa, which is not there"),
         ("[8, 12]", "8-12", "signals.alpha.band (line 2) must be a pair"),
         ("[8, 12]", "[12, 8]", "lower edge first"),
