@@ -1,32 +1,19 @@
 """All that a protocol can say, and how one is read. docs/closed-loop.md explains each key."""
 
+import math
 from collections.abc import Iterator
-from cortiscope.io.wording import listed
-from cortiscope.io.yaml_files import yaml_file
-from cortiscope.live.loop.schema import AnyCase
-from cortiscope.live.loop.schema import ByType
-from cortiscope.live.loop.schema import Many
-from cortiscope.live.loop.schema import Named
-from cortiscope.live.loop.schema import Part
-from cortiscope.live.loop.schema import Within
-from cortiscope.live.loop.schema import filled
-from cortiscope.live.loop.schema import unknown
-from cortiscope.live.loop.settings import Count
-from cortiscope.live.loop.settings import Entry
-from cortiscope.live.loop.settings import FORMAT
-from cortiscope.live.loop.settings import LevelRule
-from cortiscope.live.loop.settings import Settings
 from dataclasses import dataclass
-from features.errors import InputError
 from itertools import islice
 from pathlib import Path
-from pydantic import Field
-from typing import Annotated
-from typing import Any
-from typing import Literal
-from typing import NamedTuple
-import math
+from typing import Annotated, Any, Literal, NamedTuple
+
 import yaml
+from pydantic import Field
+
+from cortiscope.io.wording import listed
+from cortiscope.io.yaml_files import yaml_file
+from cortiscope.live.loop.schema import AnyCase, ByType, Many, Named, Part, Within, filled, unknown
+from features.errors import InputError
 
 FORMAT = 1
 _PHASES = {"peak": 0.0, "falling": 90.0, "trough": 180.0, "rising": 270.0}

@@ -1,13 +1,12 @@
-from cortiscope.live.loop import settings
-from cortiscope.live.loop.protocol import LevelRule
-from cortiscope.live.loop.protocol import examples
-from cortiscope.live.loop.protocol import read_protocol
-from cortiscope.live.loop.schema import Part
-from features.errors import InputError
+import re
 from pathlib import Path
+
 import numpy as np
 import pytest
-import re
+
+from cortiscope.live.loop.protocol import LevelRule, examples, read_protocol
+from cortiscope.live.loop.schema import Part
+from features.errors import InputError
 
 ROOT = Path(__file__).parents[4]
 SOUND = """\

@@ -1,22 +1,18 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop import review
 from cortiscope.live.loop.protocol import Rule
 from cortiscope.live.loop.rules import Limiter
-from cortiscope.live.loop.samples import Piece
-from cortiscope.live.loop.samples import Status
+from cortiscope.live.loop.samples import Piece, Status
 from cortiscope.reports.closed_loop import loop_report
-from cortiscope.studies.simulate.signals import background
-from cortiscope.studies.simulate.signals import blinks
-from cortiscope.studies.simulate.signals import burst
-from cortiscope.studies.simulate.signals import rhythm
+from cortiscope.studies.simulate.signals import background, blinks, burst, rhythm
 from features.errors import InputWarning
-from hypothesis import given
-from hypothesis import settings
-from hypothesis import strategies as st
-from scipy import signal
-import numpy as np
-import pytest
 
 SFREQ = 128
 ALPHA = "signals: {alpha: {channels: [O1], band: [8, 12], %s}}\n"
