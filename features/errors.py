@@ -24,6 +24,15 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 @contextmanager
+def errors_about(subject: object) -> Iterator[None]:
+    """Open the message of any `InputError` with what it concerns, such as a file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+
+
+@contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Collect each distinct warning about the input, while it is shown as usual."""
     notes: list[str] = []

@@ -253,7 +253,7 @@ def _add_peaks(detectors: Any) -> None:
 
 def _oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
     parser = _command(
-        detectors, name, purpose, _DETECT_EXAMPLE, run="oscillations.run", method=method
+        detectors, name, purpose, _DETECT_EXAMPLE, run="detect.oscillations", method=method
     )
     _add_results(parser, "TSV").add_argument(
         "--stimuli", metavar="TSV", help="BIDS events for that page, in place of the recording's"
@@ -297,7 +297,9 @@ class _ShowRules(Action):
 
 
 def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
-    parser = _command(detectors, name, purpose, _DETECT_EXAMPLE, run="epilepsy.run", detector=name)
+    parser = _command(
+        detectors, name, purpose, _DETECT_EXAMPLE, run="detect.epilepsy", detector=name
+    )
     add = _add_results(parser, "TSV", "also write a page for a clinician").add_argument
     add("--annotations", metavar="FILE", help="also write .edf, or MNE's .txt")
     add("--onset-zone", **_MANY, metavar="NAME", help="compare these contacts with the others")
@@ -310,7 +312,7 @@ def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
 def _add_seizure_networks(detectors: Any) -> None:
     purpose = "The networks that form in a seizure, and which starts first."
     example = "seizure.edf --start 590 --stop 680 --out networks.tsv --report networks.html"
-    parser = _command(detectors, "networks", purpose, example, run="networks.run")
+    parser = _command(detectors, "networks", purpose, example, run="detect.networks")
     _add_results(parser, "TSV")
     add = _with_montage(parser)
     add("--band", **_RANGE, help="in Hz; by default 4 to 40")

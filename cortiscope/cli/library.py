@@ -21,7 +21,7 @@ from cortiscope.predictor.library import (
     same,
     verified,
 )
-from features.errors import InputError, warn
+from features.errors import InputError, errors_about, warn
 
 
 def run(arguments: Namespace) -> None:
@@ -171,10 +171,8 @@ def name_states(arguments: Namespace) -> None:
             raise InputError(f"Name each state once, as in state_1=alert, and not as in {pair!r}.")
         names[old] = new
     predictor = load(source)
-    try:
+    with errors_about(source):
         renamed = named(predictor, names, arguments.purpose)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
     if out.suffix.lower() != ".zip" or out.exists():
         problem = "already exists" if out.exists() else "does not end in .zip"
         raise InputError(f"{out} {problem}. Give --out a new file, such as named.zip.")

@@ -26,7 +26,7 @@ from cortiscope.predictor.summary import Tally, summary
 from cortiscope.predictor.trust import trust
 from cortiscope.predictor.words import transcript_of
 from decoders.decisions import Spotter
-from features.errors import InputError, collected_warnings
+from features.errors import InputError, collected_warnings, errors_about
 
 
 def run(arguments: Namespace) -> None:
@@ -113,10 +113,8 @@ class _Pass:
 
 
 def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    try:
+    with errors_about(name):
         yield from tables
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
 def _reports(path: Path | None, names: list[str]) -> dict[str, Path]:

@@ -1,7 +1,6 @@
 """An experiment: a protocol's signals and rules built for one stream, and run block by block."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,9 +26,8 @@ from cortiscope.live.loop.protocol import (
 from cortiscope.live.loop.rhythm import OscillationGate, Rhythm
 from cortiscope.live.loop.rules import Level, Measure, PhaseTrigger, Regimens
 from cortiscope.live.loop.samples import SLACK, Cutter, Piece, Status
-from cortiscope.live.loop.schema import Part
 from cortiscope.predictor.predictor import Predictor
-from features.errors import InputError, warn
+from features.errors import InputError, errors_about, warn
 
 _PATIENCE = 10.0
 """The seconds of bad or late signal after which the user is told, if that is most of the time."""
@@ -153,12 +151,12 @@ def _assembled(
     ):
         warn(f"--calibrate is not used, as {protocol.path.name} has a baseline or no signals.")
     for name, signal in settings.signals.items():
-        with _placed(protocol, signal):
+        with errors_about(f"{protocol.path}: {signal.place}"):
             built.rhythms[name] = rhythm = Rhythm(signal, settings.artefacts, recording)
             built.measures.append(rhythm)
             _prepare(rhythm, name, protocol, recording, calibrate)
     for name, rule in settings.rules.items():
-        with _placed(protocol, rule):
+        with errors_about(f"{protocol.path}: {rule.place}"):
             if isinstance(rule, RippleRule):
                 file = protocol.path.parent / rule.reference if rule.reference else None
                 reference = read_reference(file) if file else None
@@ -175,14 +173,6 @@ def _assembled(
                 _check_phase_trigger(name, rule, settings.signals[rule.signal or ""])
             built.rules[name] = kind(name, rule, measure, gate, recording.sfreq)
     return built
-
-
-@contextmanager
-def _placed(protocol: Protocol, part: Part) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{protocol.path}: {part.place}: {error}") from error
 
 
 def _measure(

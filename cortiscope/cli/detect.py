@@ -1,4 +1,4 @@
-"""`cortiscope detect hfo` and `cortiscope detect spikes`."""
+"""`cortiscope detect`: oscillations and peaks, ripples and spikes, and a seizure's networks."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -7,35 +7,80 @@ from pathlib import Path
 from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
 from cortiscope.detection.annotation_files import annotation_bytes
 from cortiscope.detection.references import read_reference
-from cortiscope.detection.search import survey
+from cortiscope.detection.search import find_oscillations, survey
 from cortiscope.detection.signals import Signals, signals_of, zone_of
 from cortiscope.detection.spike_rules import read_rules
 from cortiscope.io.channels import is_scalp_montage
+from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
-from cortiscope.reports.event_summaries import Findings, epilepsy_summary
+from cortiscope.io.recording import combine
+from cortiscope.reports.event_summaries import Findings, epilepsy_summary, oscillation_summary
 from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.networks import find_networks, settings_for
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
 from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
-from features.errors import InputError, collected_warnings, warn
+from features.errors import InputError, collected_warnings, errors_about, warn
+from features.oscillations.descriptors import method_named
+from features.oscillations.inputs import check_least
+
+_OSCILLATION_SETTINGS = (
+    "preset",
+    "threshold",
+    "tolerance",
+    "agreement",
+    "regularity",
+    "min_cycles",
+    "excess",
+)
 
 
-def run(arguments: Namespace) -> None:
+def oscillations(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
+        check_outputs(delivery.paths, inputs, [EVENTS])
+        stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
+        if arguments.stimuli and not arguments.report:
+            warn("--stimuli has no effect without --report.")
+        check_least("--min-duration", arguments.min_duration, 0)
+        signals = Signals.of(recording, wanted_channels(arguments))
+        settings = {key: getattr(arguments, key, None) for key in _OSCILLATION_SETTINGS}
+        given = {key: value for key, value in settings.items() if value is not None}
+        with errors_about(recording.name):
+            method = method_named(arguments.method).for_signal(
+                signals.electrodes.sfreq, signals.longest, arguments.band, **given
+            )
+        events, searched = find_oscillations(signals, method, arguments.min_duration)
+
+    with delivery.together():
+        delivery.table((table.round(6) for table in events), "\t")
+        delivery.conclude(oscillation_summary(events, searched, method.band), "Events")
+        if arguments.report:
+            from cortiscope.reports.oscillations import Detection, detection_report
+
+            detection = Detection(signals, method, events, searched, arguments.min_duration)
+            stimuli = stimuli_of(recording) if stimuli is None else stimuli
+            delivery.page(detection_report(detection, stimuli, notes))
+
+
+def epilepsy(arguments: Namespace) -> None:
     hfo = arguments.detector == "hfo"
     delivery = Delivery.of(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        _check_files(arguments, delivery, [*recording.files])
+        _check_epilepsy_files(arguments, delivery, [*recording.files])
         signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
         zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
         criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
-        method = _method(arguments, signals)
-        given, digest = _reference(arguments, signals) if hfo else (None, "")
+        method = _epilepsy_method(arguments, signals)
+        reference, digest = _reference(arguments, signals) if hfo else (None, "")
         census = survey(signals, method)
         if hfo:
-            census = replace(census, events=judged(census.events, given))
+            census = replace(census, events=judged(census.events, reference))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
             if hfo and arguments.save_reference:
                 raise InputError(
@@ -44,27 +89,26 @@ def run(arguments: Namespace) -> None:
                 )
             warn("No sound signal lies on one side of the onset zone, so it is not compared.")
             zone = None
-    found = Findings(signals, method, census, criteria, zone, given)
+    findings = Findings(signals, method, census, criteria, zone, reference)
 
     events = census.events
     with delivery.together():
         delivery.table([events.round(6)], "\t", missing="n/a")
-        delivery.conclude(epilepsy_summary(found), "Events")
+        delivery.conclude(epilepsy_summary(findings), "Events")
         if arguments.annotations:
             path = Path(arguments.annotations)
             delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
         if hfo and arguments.save_reference and zone is not None:
-            grown = (given or Reference.empty()).extended(events, zone[census.rows], digest)
-            delivery.file(
-                "Reference set", Path(arguments.save_reference), json_bytes(grown.stored())
-            )
+            grown = (reference or Reference.empty()).extended(events, zone[census.rows], digest)
+            path = Path(arguments.save_reference)
+            delivery.file("Reference set", path, json_bytes(grown.stored()))
         if arguments.report:
             from cortiscope.reports.epilepsy import epilepsy_report
 
-            delivery.page(epilepsy_report(found, notes))
+            delivery.page(epilepsy_report(findings, notes))
 
 
-def _check_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -> None:
+def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -> None:
     def paths(name: str) -> list[Path]:
         return [Path(given)] if (given := getattr(arguments, name, None)) else []
 
@@ -94,10 +138,10 @@ def _check_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -
     check_apart(annotations, [*inputs, *delivery.paths, *saved])
 
 
-def _method(arguments: Namespace, signals: Signals) -> Method:
+def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
     sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
     rules = read_rules(Path(arguments.rules)) if getattr(arguments, "rules", None) else None
-    try:
+    with errors_about(name):
         if arguments.detector == "hfo":
             settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}
             return HfoMethod.for_signal(sfreq, rows, arguments.band, **settings)
@@ -112,8 +156,6 @@ def _method(arguments: Namespace, signals: Signals) -> Method:
             min_channels=arguments.min_channels,
             threshold=arguments.threshold,
         )
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
 def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
@@ -130,3 +172,37 @@ def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None
             "Give a reference set of other patients, or leave --reference out."
         )
     return reference, digest
+
+
+def networks(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        check_outputs(delivery.paths, list(recording.files), [EVENTS])
+        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        electrodes = signals.electrodes
+        with errors_about(recording.name):
+            start, stop = _stretch(arguments.start, arguments.stop, electrodes.duration)
+            # Before the reading, which a night's recording would not survive.
+            settings_for(len(signals.names), stop - start, electrodes.sfreq, arguments.band)
+            x = combine(signals.matrix, electrodes.get_data(start, stop))
+            seizure = find_networks(x, electrodes.sfreq, arguments.band, signals.names, start)
+
+    with delivery.together():
+        delivery.table([seizure.table().round(6)], "\t")
+        delivery.conclude(seizure.finding, "Networks")
+        if arguments.report:
+            from cortiscope.reports.seizure_networks import network_report
+
+            name = Path(recording.name).name
+            delivery.page(network_report(seizure, x, electrodes.sfreq, start, name, notes))
+
+
+def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:
+    end = duration if stop is None else duration + stop if stop < 0 else min(stop, duration)
+    if not 0 <= start < end:
+        raise InputError(
+            f"--start and --stop must be in order and within its {duration:g} s, and give "
+            f"{start:g} to {end:g} s."
+        )
+    return start, end
