@@ -13,9 +13,9 @@ from cortiscope.io.wording import counted, number, score
 from cortiscope.reports.parts.cortex import cortices, source_map
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
+from cortiscope.sources import METHODS
 from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
-from cortiscope.sources.methods import METHODS
 from cortiscope.sources.power import Activity
 from cortiscope.sources.space import SPHERE, Space
 from features.arrays import Array, evenly
