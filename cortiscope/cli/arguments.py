@@ -123,7 +123,7 @@ def _add_inspect(commands: Any) -> None:
 def _add_manifest(commands: Any) -> None:
     purpose = "Draft the table of recordings that training takes."
     example = "recordings --pattern '{subject}_{label}.edf' --out study.csv"
-    parser = _command(commands, "manifest", purpose, example, run="studies.manifest")
+    parser = _command(commands, "manifest", purpose, example, run="manifest.run")
     add = parser.add_argument
     add("folder", help="it is searched with its subfolders")
     add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
@@ -132,7 +132,7 @@ def _add_manifest(commands: Any) -> None:
 
 def _add_cache(commands: Any) -> None:
     purpose = "Show or clear the disk cache of training."
-    add = _command(commands, "cache", purpose, run="studies.cache").add_argument
+    add = _command(commands, "cache", purpose, run="experiment.cache").add_argument
     spared = "clear spares what running jobs use; CORTISCOPE_CACHE names the folder"
     add("action", nargs="?", choices=["show", "clear"], default="show", help=spared)
 

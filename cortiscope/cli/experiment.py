@@ -1,14 +1,24 @@
-"""`cortiscope train` and `cortiscope evaluate`."""
+"""`cortiscope train` and `evaluate`, and `cortiscope cache` for what they keep on disk."""
 
 from argparse import Namespace
 from pathlib import Path
 
-from cortiscope.experiments.launch import launch
+from cortiscope.io.wording import counted
+from cortiscope.studies.cache import folder
 from features.errors import InputError
+
+_CACHE_KINDS = {
+    "signal": "Preprocessed recordings",
+    "features": "Sets of features",
+    "fit": "Fitted bases",
+    "projector": "Projectors of heads",
+}
 
 
 def run(arguments: Namespace) -> int:
-    flags = ["--multirun"] * arguments.multirun
+    from cortiscope.experiments.launch import launch
+
+    flags = ["--multirun"] if arguments.multirun else []
     if arguments.cfg:
         flags.append(f"--cfg={arguments.cfg}")
     config_dir = arguments.config_dir
@@ -23,3 +33,36 @@ def run(arguments: Namespace) -> int:
         if place:
             flags.append(f"--config-{flag}={Path(place).absolute()}")
     return launch(arguments.command, arguments.settings, flags)
+
+
+def cache(arguments: Namespace) -> None:
+    path = folder.location()
+    try:
+        (_clear_cache if arguments.action == "clear" else _show_cache)(path)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"The cache in {path} cannot be used: {error.strerror}. Check its permissions, or set "
+            "CORTISCOPE_CACHE to another folder."
+        ) from error
+
+
+def _show_cache(path: Path) -> None:
+    files, limit = folder.contents(path), folder.limit()
+    entries = [file for file in files if file.path.suffix == folder.ENTRY]
+    print(f"Cache: {path}")
+    for kind, name in _CACHE_KINDS.items():
+        sizes = [entry.size for entry in entries if entry.path.name.startswith(kind)]
+        print(f"{name}: {len(sizes):,} ({_size(sum(sizes))})")
+    print(f"In all: {_size(sum(f.size for f in files))}, of a limit of {_size(limit)}")
+
+
+def _clear_cache(path: Path) -> None:
+    print(f"Removed {_size(folder.shrink(path))} from {path}.")
+    if kept := [file.size for file in folder.contents(path) if file.size]:
+        print(f"Kept for running jobs: {counted(len(kept), 'file')} ({_size(sum(kept))}).")
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"

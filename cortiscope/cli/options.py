@@ -7,9 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from cortiscope.experiments.folder import is_finished
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
@@ -18,6 +16,9 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from features.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
 
@@ -103,7 +104,7 @@ class Delivery:
             yield
         print(*self._messages, sep="\n", file=sys.stdout if self.out else sys.stderr)
 
-    def table(self, parts: Iterable[pd.DataFrame], separator: str, missing: str = "") -> None:
+    def table(self, parts: Iterable["pd.DataFrame"], separator: str, missing: str = "") -> None:
         """Write the table as its file's ending says, or else with this `separator`."""
         write_tables(self.out, parts, separator, missing)
 

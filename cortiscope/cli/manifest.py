@@ -1,4 +1,4 @@
-"""`cortiscope manifest`, which drafts a study's table, and `cortiscope cache`."""
+"""`cortiscope run`."""
 
 import sys
 from argparse import Namespace
@@ -16,19 +16,11 @@ from cortiscope.io.outputs import (
 from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.cache import folder
 from cortiscope.studies.drafting import draft
 from features.errors import InputError
 
-_CACHE_KINDS = {
-    "signal": "Preprocessed recordings",
-    "features": "Sets of features",
-    "fit": "Fitted bases",
-    "projector": "Projectors of heads",
-}
 
-
-def manifest(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
     out = user_path(arguments.out) if arguments.out else None
     if out:
         check_apart([out], [])
@@ -60,36 +52,3 @@ def _advice(table: pd.DataFrame, by_pattern: bool) -> str:
     if due:
         text += f". By hand{' or with --pattern' if not by_pattern else ''}, fill in: {listed(due)}"
     return f"{text}."
-
-
-def cache(arguments: Namespace) -> None:
-    path = folder.location()
-    try:
-        (_clear_cache if arguments.action == "clear" else _show_cache)(path)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(
-            f"The cache in {path} cannot be used: {error.strerror}. Check its permissions, or set "
-            "CORTISCOPE_CACHE to another folder."
-        ) from error
-
-
-def _show_cache(path: Path) -> None:
-    files, limit = folder.contents(path), folder.limit()
-    entries = [file for file in files if file.path.suffix == folder.ENTRY]
-    print(f"Cache: {path}")
-    for kind, name in _CACHE_KINDS.items():
-        sizes = [entry.size for entry in entries if entry.path.name.startswith(kind)]
-        print(f"{name}: {len(sizes):,} ({_size(sum(sizes))})")
-    print(f"In all: {_size(sum(f.size for f in files))}, of a limit of {_size(limit)}")
-
-
-def _clear_cache(path: Path) -> None:
-    print(f"Removed {_size(folder.shrink(path))} from {path}.")
-    if kept := [file.size for file in folder.contents(path) if file.size]:
-        print(f"Kept for running jobs: {counted(len(kept), 'file')} ({_size(sum(kept))}).")
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
