@@ -1,40 +1,26 @@
 """`cortiscope sources`. Each analysis imports its own libraries, once it is chosen."""
 
+import io
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from cortiscope.cli.options import check_outputs
-from cortiscope.cli.options import items
-from cortiscope.cli.options import open_recording
-from cortiscope.cli.options import renaming
-from cortiscope.io.outputs import check_writable
-from cortiscope.io.outputs import write_atomically
-from cortiscope.io.outputs import write_tables
-from cortiscope.io.outputs import written_together
-from cortiscope.io.overwriting import check_apart
-from cortiscope.io.paths import same_file
-from cortiscope.io.paths import user_path
-from cortiscope.io.wording import counted
-from cortiscope.sources.head import Head
-from cortiscope.sources.head import chosen_channels
-from cortiscope.sources.head import head_for
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.measured import read_measured
-from cortiscope.sources.measured import with_window
-from cortiscope.sources.outputs import TABLES
-from cortiscope.sources.outputs import check_replaceable
-from cortiscope.sources.outputs import earlier_results
-from cortiscope.sources.outputs import write_estimate
-from cortiscope.sources.space import SPHERE
 from dataclasses import fields
-from features.errors import InputError
-from features.errors import collected_warnings
-from features.errors import warn
-from features.sources.checks import check_count
 from pathlib import Path
-import io
+
 import numpy as np
 import pandas as pd
+
+from cortiscope.cli.options import check_outputs, items, open_recording, renaming
+from cortiscope.io.outputs import check_writable, write_atomically, write_tables, written_together
+from cortiscope.io.overwriting import check_apart
+from cortiscope.io.paths import same_file, user_path
+from cortiscope.io.wording import counted
+from cortiscope.sources.head import Head, chosen_channels, head_for
+from cortiscope.sources.measured import Measured, read_measured, with_window
+from cortiscope.sources.outputs import TABLES, check_replaceable, earlier_results, write_estimate
+from cortiscope.sources.space import SPHERE
+from features.errors import InputError, collected_warnings, warn
+from features.sources.checks import check_count
 
 Page = Callable[[list[str]], str]
 """Makes an analysis's report from its warnings. Only then are the plotting libraries imported."""
