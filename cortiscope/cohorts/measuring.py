@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cortiscope.cohorts.roster import UNLABELLED, Roster
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.quality import OK

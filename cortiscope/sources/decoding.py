@@ -24,7 +24,7 @@ from cortiscope.sources.head import (
 )
 from cortiscope.sources.measured import SENSOR_TYPES, SI, info_of, rename_in
 from cortiscope.sources.space import SPHERE, Space, sphere_forward
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
