@@ -1,10 +1,12 @@
 """What each command takes. Nothing heavy is imported here, so `--help` answers at once."""
 
-from argparse import SUPPRESS, Action, ArgumentParser, RawDescriptionHelpFormatter
-from typing import Any
-
-import cortiscope
+from argparse import Action
+from argparse import ArgumentParser
+from argparse import RawDescriptionHelpFormatter
+from argparse import SUPPRESS
 from cortiscope.sources import METHODS
+from typing import Any
+import cortiscope
 
 _FIRST_STEPS = """\
 first steps:
@@ -123,7 +125,7 @@ def _add_inspect(commands: Any) -> None:
 def _add_manifest(commands: Any) -> None:
     purpose = "Draft the table of recordings that training takes."
     example = "recordings --pattern '{subject}_{label}.edf' --out study.csv"
-    parser = _command(commands, "manifest", purpose, example, run="studies.manifest")
+    parser = _command(commands, "manifest", purpose, example, run="manifest.run")
     add = parser.add_argument
     add("folder", help="it is searched with its subfolders")
     add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
@@ -132,7 +134,7 @@ def _add_manifest(commands: Any) -> None:
 
 def _add_cache(commands: Any) -> None:
     purpose = "Show or clear the disk cache of training."
-    add = _command(commands, "cache", purpose, run="studies.cache").add_argument
+    add = _command(commands, "cache", purpose, run="experiment.cache").add_argument
     spared = "clear spares what running jobs use; CORTISCOPE_CACHE names the folder"
     add("action", nargs="?", choices=["show", "clear"], default="show", help=spared)
 
@@ -253,7 +255,7 @@ def _add_peaks(detectors: Any) -> None:
 
 def _oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
     parser = _command(
-        detectors, name, purpose, _DETECT_EXAMPLE, run="oscillations.run", method=method
+        detectors, name, purpose, _DETECT_EXAMPLE, run="detect.oscillations", method=method
     )
     _add_results(parser, "TSV").add_argument(
         "--stimuli", metavar="TSV", help="BIDS events for that page, in place of the recording's"
@@ -297,7 +299,9 @@ class _ShowRules(Action):
 
 
 def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
-    parser = _command(detectors, name, purpose, _DETECT_EXAMPLE, run="epilepsy.run", detector=name)
+    parser = _command(
+        detectors, name, purpose, _DETECT_EXAMPLE, run="detect.epilepsy", detector=name
+    )
     add = _add_results(parser, "TSV", "also write a page for a clinician").add_argument
     add("--annotations", metavar="FILE", help="also write .edf, or MNE's .txt")
     add("--onset-zone", **_MANY, metavar="NAME", help="compare these contacts with the others")
@@ -310,7 +314,7 @@ def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
 def _add_seizure_networks(detectors: Any) -> None:
     purpose = "The networks that form in a seizure, and which starts first."
     example = "seizure.edf --start 590 --stop 680 --out networks.tsv --report networks.html"
-    parser = _command(detectors, "networks", purpose, example, run="networks.run")
+    parser = _command(detectors, "networks", purpose, example, run="detect.networks")
     _add_results(parser, "TSV")
     add = _with_montage(parser)
     add("--band", **_RANGE, help="in Hz; by default 4 to 40")

@@ -131,9 +131,10 @@ def spike_spread(events: pd.DataFrame, *, together: float = 0.012, within: float
         if len(volley) > 1 and len(set(rows[volley[0][0] : volley[-1][1]])) > 1
     ]
     if (count := len(spreading)) < _FEWEST_VOLLEYS:
+        how_often = "1 time" if count == 1 else f"{count} times"
         finding = (
-            f"Spikes passed from one channel to another {count} time{'s' * (count != 1)}, which is "
-            f"too few to tell how they spread. That takes {_FEWEST_VOLLEYS} or more."
+            f"Spikes passed from one channel to another {how_often}, which is too few to tell how "
+            f"they spread. That takes {_FEWEST_VOLLEYS} or more."
         )
         empty = pd.DataFrame(columns=_CLUSTERS), pd.DataFrame(columns=_TRANSITIONS)
         return Spread(finding, False, np.nan, count, *empty)

@@ -1,25 +1,32 @@
 """Is it the brain? Checks of a study of words, none of which needs its decoder."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
-
 from cortiscope.io.wording import listed
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
-from cortiscope.training.words.utterances import Utterances, ends_of
+from cortiscope.training.words.utterances import Utterances
+from cortiscope.training.words.utterances import ends_of
+from dataclasses import dataclass
+from dataclasses import replace
 from decoders.feature_models import with_plain_head
 from decoders.folds import Split
+from decoders.preprocessing import Pipeline
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.bandpower import BandPower
 from features.errors import warn
-from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
-from features.speech.high_gamma import BinnedPower, high_gamma
+from features.speech.contamination import Information
+from features.speech.contamination import LIMIT
+from features.speech.contamination import Leakage
+from features.speech.contamination import REACH
+from features.speech.contamination import information
+from features.speech.contamination import leakage
+from features.speech.high_gamma import BinnedPower
+from features.speech.high_gamma import high_gamma
+from functools import partial
+from typing import Any
+from typing import NamedTuple
+import numpy as np
+import pandas as pd
 
 MICROPHONE = "a microphone effect"
 _STEP, _REACH = 0.05, 8
@@ -143,7 +150,7 @@ def _information(spoken: Utterances, power: BinnedPower) -> Information:
     else:
         speech = loudness(sound, edges)
     usable = np.zeros(count, dtype=bool)
-    usable[(spoken.course.starts + spoken.windows.samples // 2) // size] = True
+    usable[(spoken.windows.starts + spoken.windows.samples // 2) // size] = True
     usable = np.convolve(usable, np.ones(spoken.windows.samples // size), "same") > 0
     usable &= np.isfinite(speech)
     found = information(envelopes[:, usable], speech[usable], _REACH)
@@ -212,7 +219,7 @@ def _pauses(spoken: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float
         return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
     events = spoken.cohort.table["spoken"].to_numpy()[spoken.words]
     stops = np.round((spoken.places[events] - shrink * _BEFORE) * sfreq).astype(int)
-    starts, sliding = stops - int(seconds * sfreq), spoken.course.starts
+    starts, sliding = stops - int(seconds * sfreq), spoken.windows.starts
 
     def is_sound(samples: Array) -> Array:
         nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]
