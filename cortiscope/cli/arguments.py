@@ -1,12 +1,10 @@
 """What each command takes. Nothing heavy is imported here, so `--help` answers at once."""
 
-from argparse import Action
-from argparse import ArgumentParser
-from argparse import RawDescriptionHelpFormatter
-from argparse import SUPPRESS
-from cortiscope.sources import METHODS
+from argparse import SUPPRESS, Action, ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any
+
 import cortiscope
+from cortiscope.sources import METHODS
 
 _FIRST_STEPS = """\
 first steps:

@@ -1,50 +1,28 @@
 """`cortiscope detect`: oscillations and peaks, ripples and spikes, and a seizure's networks."""
 
 from argparse import Namespace
-from cortiscope.cli.options import Delivery
-from cortiscope.cli.options import check_outputs
-from cortiscope.cli.options import items
-from cortiscope.cli.options import open_recording
-from cortiscope.cli.options import wanted_channels
-from cortiscope.detection.files import annotation_bytes
-from cortiscope.detection.files import read_reference
-from cortiscope.detection.files import read_rules
-from cortiscope.detection.search import find_oscillations
-from cortiscope.detection.search import survey
-from cortiscope.detection.signals import Signals
-from cortiscope.detection.signals import signals_of
-from cortiscope.detection.signals import zone_of
-from cortiscope.io.channels import is_scalp_montage
-from cortiscope.io.events import read_events
-from cortiscope.io.events import stimuli_of
-from cortiscope.io.outputs import json_bytes
-from cortiscope.io.overwriting import EVENTS
-from cortiscope.io.overwriting import check_apart
-from cortiscope.io.overwriting import has_content
-from cortiscope.io.overwriting import is_annotations
-from cortiscope.io.recording import combine
-from cortiscope.reports.event_summaries import Findings
-from cortiscope.reports.event_summaries import epilepsy_summary
-from cortiscope.reports.event_summaries import oscillation_summary
-from cortiscope.reports.events.epilepsy_summary import summary
 from dataclasses import replace
-from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.hfo import judged
-from features.epilepsy.networks import find_networks
-from features.epilepsy.networks import settings_for
+from pathlib import Path
+
+from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
+from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
+from cortiscope.detection.search import find_oscillations, survey
+from cortiscope.detection.signals import Signals, signals_of, zone_of
+from cortiscope.io.channels import is_scalp_montage
+from cortiscope.io.events import read_events, stimuli_of
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
+from cortiscope.io.recording import combine
+from cortiscope.reports.event_summaries import Findings, epilepsy_summary, oscillation_summary
+from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.networks import find_networks, settings_for
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
-from features.epilepsy.sites import Criteria
-from features.epilepsy.sites import HFO_RANGED
-from features.epilepsy.sites import RANGED
+from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
-from features.errors import InputError
-from features.errors import collected_warnings
-from features.errors import errors_about
-from features.errors import warn
+from features.errors import InputError, collected_warnings, errors_about, warn
 from features.oscillations.descriptors import method_named
 from features.oscillations.inputs import check_least
-from pathlib import Path
 
 _OSCILLATION_SETTINGS = (
     "preset",

@@ -24,8 +24,7 @@ from cortiscope.reports.parts.page import (
 )
 from features.arrays import Array
 from features.epilepsy import sites
-from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
-from features.epilepsy.coupling import WAVES
+from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, WAVES, modes, transitions
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, MUSCLE, ON_SPIKE, ON_WAVE, kinds_of
 from features.epilepsy.rates import Census

@@ -27,11 +27,10 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Picture
 from features.arrays import Array
-from features.epilepsy.candidates import Candidate, analytic
-from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, transitions
+from features.epilepsy.candidates import Candidate, Wavelets, analytic
 from features.epilepsy.contours import levels_of
+from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, transitions
 from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.maps import Wavelets
 from features.epilepsy.rates import Census
 from features.epilepsy.spread import Spread
 from features.epilepsy.topography import Look, Surveyor

@@ -13,8 +13,7 @@ from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of
-from features.epilepsy.pulse import pulsing
-from features.epilepsy.rates import Census
+from features.epilepsy.rates import Census, pulsing
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
 from features.epilepsy.sites import Criteria, epileptogenic

@@ -33,8 +33,7 @@ from features.oscillations.descriptors import (
     in_band,
     not_yet_covered,
 )
-from features.oscillations.peak_stream import PERIOD_BINS, PeakStream, default_band
-from features.oscillations.peaks import PeakMethod
+from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream, default_band
 from features.oscillations.spectrogram import spectrogram
 
 _MOST_EXAMPLES = 6

@@ -1,50 +1,33 @@
 """An experiment: a protocol's signals and rules built for one stream, and run block by block."""
 
-from collections.abc import Iterator
-from collections.abc import Mapping
-from collections.abc import Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
 from cortiscope.detection.files import read_reference
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.blocks import Block
-from cortiscope.live.blocks import BlockRequest
-from cortiscope.live.blocks import Feedback
-from cortiscope.live.blocks import Marker
-from cortiscope.live.blocks import Replay
-from cortiscope.live.blocks import Stop
-from cortiscope.live.loop.measures import EventRate
-from cortiscope.live.loop.measures import State
-from cortiscope.live.loop.measures import predictor_with_state
-from cortiscope.live.loop.protocol import AlertRule
-from cortiscope.live.loop.protocol import BLOCK
-from cortiscope.live.loop.protocol import LevelRule
-from cortiscope.live.loop.protocol import MOST_SECONDS
-from cortiscope.live.loop.protocol import Protocol
-from cortiscope.live.loop.protocol import RippleRule
-from cortiscope.live.loop.protocol import Signal
-from cortiscope.live.loop.protocol import TriggerRule
-from cortiscope.live.loop.protocol import read_protocol
-from cortiscope.live.loop.rhythm import OscillationGate
-from cortiscope.live.loop.rhythm import Rhythm
-from cortiscope.live.loop.rules import Level
-from cortiscope.live.loop.rules import Measure
-from cortiscope.live.loop.rules import PhaseTrigger
-from cortiscope.live.loop.rules import Regimens
-from cortiscope.live.loop.samples import Cutter
-from cortiscope.live.loop.samples import Piece
-from cortiscope.live.loop.samples import SLACK
-from cortiscope.live.loop.samples import Status
-from cortiscope.live.loop.schema import Part
+from cortiscope.live.blocks import Block, BlockRequest, Feedback, Marker, Replay, Stop
+from cortiscope.live.loop.measures import EventRate, State, predictor_with_state
+from cortiscope.live.loop.protocol import (
+    BLOCK,
+    MOST_SECONDS,
+    AlertRule,
+    LevelRule,
+    Protocol,
+    RippleRule,
+    Signal,
+    TriggerRule,
+    read_protocol,
+)
+from cortiscope.live.loop.rhythm import OscillationGate, Rhythm
+from cortiscope.live.loop.rules import Level, Measure, PhaseTrigger, Regimens
+from cortiscope.live.loop.samples import SLACK, Cutter, Piece, Status
 from cortiscope.predictor.predictor import Predictor
-from dataclasses import dataclass
-from dataclasses import field
-from features.errors import InputError
-from features.errors import errors_about
-from features.errors import warn
-from pathlib import Path
-import numpy as np
-import pandas as pd
+from features.errors import InputError, errors_about, warn
 
 _PATIENCE = 10.0
 """The seconds of bad or late signal after which the user is told, if that is most of the time."""

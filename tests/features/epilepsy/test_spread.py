@@ -1,16 +1,14 @@
-from cortiscope.reports.epilepsy import spread_sections
-from cortiscope.studies.simulate.epilepsy import spike_and_wave
-from cortiscope.studies.simulate.epilepsy import spreading_spikes
-from features import detect_spikes
-from features import spike_spread
-from features.epilepsy.spread import Chain
-from features.epilepsy.spread import _expected
-from features.errors import InputError
-from itertools import pairwise
-from itertools import product
+from itertools import pairwise, product
+
 import numpy as np
 import pandas as pd
 import pytest
+
+from cortiscope.reports.epilepsy import spread_sections
+from cortiscope.studies.simulate.epilepsy import spike_and_wave, spreading_spikes
+from features import detect_spikes, spike_spread
+from features.epilepsy.spread import Chain, _expected
+from features.errors import InputError
 
 CLUSTERS = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3", "b4")]
 
