@@ -15,6 +15,7 @@ from scipy import fft, interpolate, signal
 
 from features import filters
 from features.arrays import Array
+from features.quality import LIMITS, QualityLimits
 from features.stored import Key, one_of, part, require
 
 REVISION = 1
@@ -143,6 +144,7 @@ class Pipeline:
         list[Annotated[str, one_of(AUXILIARY_TYPES)]], Key("auxiliary_types")
     ] = field(default_factory=list)
     design: Annotated[FilterDesign, Key("design")] = DEFAULT_DESIGN
+    quality: Annotated[QualityLimits, Key("quality")] = LIMITS
     revision: Annotated[int, Key("revision"), one_of([REVISION])] = REVISION
 
     @property

@@ -7,11 +7,15 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from features import quality
 from features.arrays import Array
-from features.oscillations import faults
+from features.errors import warn
 
 LEADING = ("onset", "duration", "channel", "trial_type", "frequency")
 """The first columns of every detector's table, as in a BIDS events file."""
+
+_FAULT_NAMES = (*quality.FAULTS, "marked bad")
+_MOST_NAMED = 4
 
 Events = TypeVar("Events", covariant=True)
 
@@ -19,14 +23,22 @@ Events = TypeVar("Events", covariant=True)
 class Stretch(NamedTuple):
     """Signal that was recorded without a break, from `onset` seconds on."""
 
-    read: Callable[[int, int], tuple[Array, Array | None]]
-    """From `first` and `stop` to (rows, samples), and any faults known of their blocks."""
+    read: Callable[[int, int], tuple[Array, Array]]
+    """From `first` and `stop` to (rows, samples), and the faults of their blocks that each row
+    alone would not show."""
     samples: int
     onset: float = 0.0
 
     @classmethod
-    def of_array(cls, x: Array) -> Self:
-        return cls(lambda first, stop: (x[:, first:stop], None), x.shape[1])
+    def of_array(cls, x: Array, sfreq: float, silent: Array | None = None) -> Self:
+        """`silent` is the rows' `quality.silent_blocks`, if they are some of more rows."""
+        block = quality.block_length(sfreq)
+        known_faults = quality.silent_blocks(x, sfreq) if silent is None else silent
+
+        def read(first: int, stop: int) -> tuple[Array, Array]:
+            return x[:, first:stop], known_faults[:, first // block : -(-stop // block)]
+
+        return cls(read, x.shape[1])
 
 
 class Part(NamedTuple, Generic[Events]):
@@ -69,19 +81,25 @@ class Search(Generic[Events]):
         self._detector, self._names, self._stretches_of = detector, names, stretches_of
         rows, size = range(len(names)), detector.rows_at_once(len(names))
         self._groups = [rows[top : top + size] for top in rows[::size]]
-        self.tallies = np.zeros((len(names), faults.SOUND + 1), dtype=int)
+        self.tallies = np.zeros((len(names), quality.VALID + 1), dtype=int)
         """(rows, verdicts): the samples so far."""
 
     @classmethod
     def of_array(cls, detector: Detector[Events], x: Array, names: Sequence[Any]) -> Self:
-        return cls(detector, names, lambda rows: [Stretch.of_array(x[rows.start : rows.stop])])
+        silent = quality.silent_blocks(x, detector.sfreq)
+
+        def stretches_of(rows: range) -> list[Stretch]:
+            some = slice(rows.start, rows.stop)
+            return [Stretch.of_array(x[some], detector.sfreq, silent[some])]
+
+        return cls(detector, names, stretches_of)
 
     def __iter__(self) -> Iterator[tuple[range, Part[Events]]]:
-        block = faults.block_length(self._detector.sfreq)
+        block = quality.block_length(self._detector.sfreq)
         for rows in self._groups:
             for part in self._detector.in_parts(self._stretches_of(rows), len(rows)):
                 for row, verdicts in zip(rows, part.verdicts, strict=True):
-                    self.tallies[row] += faults.tally(verdicts, block, part.samples)
+                    self.tallies[row] += tally(verdicts, block, part.samples)
                 yield rows, part
 
     def count_parts(self) -> int:
@@ -94,10 +112,10 @@ class Search(Generic[Events]):
     @property
     def seconds(self) -> Array:
         """Of each signal, those that were searched."""
-        return faults.searched(self.tallies, self._detector.sfreq)
+        return searched(self.tallies, self._detector.sfreq)
 
     def warn_of_faults(self, where: str = "") -> None:
-        faults.warn_of_faults(self.tallies, self._detector.sfreq, self._names, where)
+        warn_of_faults(self.tallies, self._detector.sfreq, self._names, where)
 
 
 class PaddedPart(NamedTuple):
@@ -113,7 +131,7 @@ class PaddedPart(NamedTuple):
     end: int
 
     def result(self, events: Any, stretch: Stretch, sfreq: float) -> Part[Any]:
-        block = faults.block_length(sfreq)
+        block = quality.block_length(sfreq)
         blocks = slice((self.begin - self.first) // block, -((self.first - self.end) // block))
         onset = stretch.onset + self.begin / sfreq
         return Part(events, self.verdicts[:, blocks], onset, self.end - self.begin)
@@ -126,14 +144,44 @@ def padded_parts(
     for begin, end in pairwise(edges):
         first = max(begin - margin, 0)
         x, known_faults = stretch.read(first, min(end + margin, stretch.samples))
-        verdicts, floors = faults.judged(x, faults.block_length(sfreq), known_faults)
+        verdicts, floors = quality.block_faults(x, sfreq, known_faults)
         yield PaddedPart(x, verdicts, floors, first, begin, end)
 
 
 def even_edges(samples: int, count: int, sfreq: float) -> list[int]:
     """Cut into parts of like length, so that none has too little background."""
-    block = faults.block_length(sfreq)
+    block = quality.block_length(sfreq)
     return [samples * index // count // block * block for index in range(count)] + [samples]
+
+
+def tally(verdicts: Array, block: int, samples: int) -> Array:
+    """Return the number of samples with each verdict. The last block may be short."""
+    counts = block * np.bincount(verdicts, minlength=quality.VALID + 1)
+    counts[verdicts[-1:]] -= len(verdicts) * block - samples
+    return counts
+
+
+def searched(tallies: Array, sfreq: float) -> Array:
+    """Return each channel's valid seconds."""
+    return tallies[:, quality.VALID] / sfreq
+
+
+def warn_of_faults(tallies: Array, sfreq: float, channels: Sequence[Any], where: str = "") -> None:
+    """`tallies` counts the samples of each channel with each verdict."""
+    for verdict, name in enumerate(_FAULT_NAMES):
+        samples = tallies[:, verdict]
+        rows = np.argsort(-samples, kind="stable")[: np.count_nonzero(samples)]
+        places = [
+            f"{channels[row]} throughout"
+            if samples[row] == tallies[row].sum()
+            else f"{channels[row]} for {samples[row] / sfreq:.4g} s"
+            for row in rows[:_MOST_NAMED]
+        ]
+        if len(rows) > len(places):
+            places.append(f"and {len(rows) - len(places)} more")
+        if places:
+            named = ", ".join(places)
+            warn(f"{where}No events are sought where the signal is {name}: channel {named}.")
 
 
 def event_table(

@@ -38,7 +38,7 @@ from cortiscope.live.session import (
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, loaded
-from cortiscope.studies import excursions
+from cortiscope.studies.windower import compile_checks
 from features.errors import InputError, collected_warnings
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def run(arguments: Namespace) -> None:
             predictor._spotter(shares[name].threshold)
             warm_up(predictor)
         if predictors or arguments.protocol:
-            excursions.warm_up()
+            compile_checks()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
         runners = [

@@ -10,7 +10,6 @@ import pandas as pd
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
@@ -29,6 +28,7 @@ from decoders.windows import SlidingWindows
 from features.arrays import Array, parts
 from features.baf.projection import projection_of
 from features.errors import InputError, warn
+from features.quality import OK
 
 UNLABELLED = ""
 

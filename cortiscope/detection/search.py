@@ -4,7 +4,7 @@ import tempfile
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from cortiscope.detection.signals import Signals
 from cortiscope.io.outputs import scratch_space
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
+from features import quality
 from features.arrays import Array
 from features.detection import Detector, Events, Part, Search, Stretch, event_table
 from features.epilepsy.rates import Census
 from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
 from features.errors import InputError, warn
-from features.oscillations import faults, table
+from features.oscillations import table
 
 _AT_ONCE = 2**14
 _PAGE_SECONDS = 2048
@@ -134,12 +135,19 @@ def survey(signals: Signals, method: Method) -> Census:
 def _search(
     signals: Signals, detector: Detector[Events], segments: Sequence[Segment]
 ) -> Search[Events]:
+    silences_in = cache(signals.silences)
+
+    def stretch(some: Signals, rows: range, segment: Segment) -> Stretch:
+        def read(first: int, stop: int) -> tuple[Array, Array]:
+            if len(rows) == len(signals.names):
+                return some.read(segment, first, stop)
+            return some.read(segment, first, stop, silences_in(segment)[rows.start : rows.stop])
+
+        return Stretch(read, segment.stop - segment.first, segment.onset)
+
     def stretches_of(rows: range) -> list[Stretch]:
         some = signals.some(list(rows))
-        return [
-            Stretch(partial(some.read, segment), segment.stop - segment.first, segment.onset)
-            for segment in segments
-        ]
+        return [stretch(some, rows, segment) for segment in segments]
 
     return Search(detector, signals.names, stretches_of)
 
@@ -167,8 +175,8 @@ def _long_segments(recording: Recording) -> list[Segment]:
 
 def _seconds_by_period(part: Part[Any], edges: Array, sfreq: float) -> Array:
     """Return (rows, periods): the part's valid seconds between each two of `edges`."""
-    block = faults.block_length(sfreq)
+    block = quality.block_length(sfreq)
     firsts = np.arange(part.verdicts.shape[1]) * block
     periods = np.searchsorted(edges[1:-1], part.onset + firsts / sfreq, "right")
     lengths = np.minimum(block, part.samples - firsts) / sfreq
-    return ((part.verdicts == faults.SOUND) * lengths) @ np.eye(len(edges) - 1)[periods]
+    return ((part.verdicts == quality.VALID) * lengths) @ np.eye(len(edges) - 1)[periods]

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from cortiscope.io.channels import ChannelIndex, electrode, is_scalp_montage, modern
 from cortiscope.io.recording import Recording, Segment, combine
 from cortiscope.io.wording import listed
+from features import quality
 from features.arrays import Array
 from features.errors import InputError, warn
-from features.oscillations import faults
 
+_VALUES_AT_ONCE = 2**20
 _CONTACT = re.compile(r"(.*?)[ _-]?0*(\d+)")
 _CHAINS = (
     ("Fp1", "F7", "T7", "P7", "O1"),
@@ -65,25 +67,57 @@ class Signals:
             return Signals(self.electrodes, self.matrix[rows], [self.names[i] for i in rows])
         return Signals(narrow, self.matrix[rows][:, used], [self.names[i] for i in rows])
 
-    def read(self, segment: Segment, first: int, stop: int) -> tuple[Array, Array]:
-        """Return samples of a segment, and the faults that those alone would not show."""
-        x, sfreq = (
-            self.electrodes.samples(segment.first + first, segment.first + stop),
-            self.electrodes.sfreq,
-        )
-        block = faults.block_length(sfreq)
+    def read(
+        self, segment: Segment, first: int, stop: int, silences: sparse.csr_array | None = None
+    ) -> tuple[Array, Array]:
+        """Return samples of a segment, and the faults that each signal alone would not show.
+
+        `silences` are these signals' among more than these, for a read that begins with a block.
+        """
+        sfreq = self.electrodes.sfreq
+        block = quality.block_length(sfreq)
         begins = segment.onset + np.arange(first, stop, block) / sfreq
-        verdicts = np.full((len(self.names), len(begins)), faults.SOUND, dtype=np.int8)
-        if not np.array_equal(self.matrix, np.eye(len(x))):  # A pair hides its electrodes' faults.
-            by_electrode, x = faults.judged(x, block)[0], combine(self.matrix, x)
-            verdicts = np.array([by_electrode[row != 0].min(axis=0) for row in self.matrix])
+        electrodes = self.electrodes.samples(segment.first + first, segment.first + stop)
+        x = self._combined(electrodes)
+        if silences is None:
+            silent = self._silent(electrodes, x)
+        else:
+            silent = silences[:, first // block : first // block + len(begins)].toarray()
+        verdicts = np.where(silent, quality.FLAT, quality.VALID).astype(np.int8)
+        if x is not electrodes:  # A pair hides its electrodes' faults.
+            by_electrode = quality.block_faults(electrodes, sfreq)[0]
+            by_signal = [by_electrode[row != 0].min(axis=0) for row in self.matrix]
+            verdicts = np.minimum(verdicts, by_signal)
         for mark in self.electrodes.annotations:
             if mark.marks_bad_signal:
                 touched = (begins <= mark.onset + mark.duration) & (
                     begins + block / sfreq > mark.onset
                 )
-                verdicts[:, touched] = np.minimum(verdicts[:, touched], faults.MARKED)
+                verdicts[:, touched] = np.minimum(verdicts[:, touched], quality.MARKED_BAD)
         return x, verdicts
+
+    def silences(self, segment: Segment) -> sparse.csr_array:
+        """Mark the (signals, blocks) in which a signal is all but silent beside the others."""
+        block = quality.block_length(self.electrodes.sfreq)
+        size, parts = max(_VALUES_AT_ONCE // self.matrix.shape[1] // block, 1) * block, []
+        for first in range(segment.first, segment.stop, size):
+            electrodes = self.electrodes.samples(first, min(first + size, segment.stop))
+            parts.append(sparse.csr_array(self._silent(electrodes, self._combined(electrodes))))
+        return sparse.csr_array(sparse.hstack(parts))
+
+    def _combined(self, electrodes: Array) -> Array:
+        is_plain = np.array_equal(self.matrix, np.eye(len(electrodes)))
+        return electrodes if is_plain else combine(self.matrix, electrodes)
+
+    def _silent(self, electrodes: Array, x: Array) -> Array:
+        """Electrodes are compared with electrodes, and the signals made of them with each other."""
+        sfreq, units = self.electrodes.sfreq, [channel.unit for channel in self.electrodes.channels]
+        silent = quality.silent_blocks(electrodes, sfreq, units) == quality.FLAT
+        if x is electrodes:
+            return silent
+        units = [units[column] for column in np.abs(self.matrix).argmax(axis=1)]
+        of_electrodes = np.array([silent[row != 0].any(axis=0) for row in self.matrix])
+        return of_electrodes | (quality.silent_blocks(x, sfreq, units) == quality.FLAT)
 
 
 def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "recorded") -> Signals:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.channels import MissingChannelError
-from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, end_of
@@ -15,11 +14,19 @@ from cortiscope.live.words import Row, WordStream
 from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
-from cortiscope.studies.windower import Batch, Montage, placed, sliding
+from cortiscope.studies.windower import (
+    Batch,
+    Montage,
+    placed,
+    refuse_if_all_faulty,
+    sliding,
+    warn_of_faults,
+)
 from decoders.contract import outputs
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
+from features.quality import OK
 
 LATE = "late"
 """The quality of a window that was passed over, so as to catch up with a live stream."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.quality import OK
 from decoders.decisions import Spotter
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
+from features.quality import OK
 
 Row = dict[str, Any]
 

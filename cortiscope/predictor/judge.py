@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.quality import OK
 from cortiscope.studies.windower import Batch
 from decoders.contract import outputs
 from decoders.states.chain import Filter
 from features.arrays import Array
+from features.quality import OK
 
 if TYPE_CHECKING:
     from cortiscope.predictor.predictor import Predictor

@@ -73,6 +73,20 @@ def _predictor_1_to_2(document: Document) -> None:
             "minimum_phase_delay": 3,
             "kaiser_beta": 8.0,
         }
+        pipeline["quality"] = {
+            "@part": "quality_limits",
+            "flat_seconds": 0.25,
+            "stuck_seconds": 0.25,
+            "fewest_stuck": 3,
+            "stuck_chance": 0.0,
+            "silent_ratio": 0.005,
+            "fewest_clipped": 8,
+            "clipped_share": 0.005,
+            "pile_ratio": 4.0,
+            "saturated_share": 0.25,
+            "unit_ratio": 200.0,
+            "sds_in_range": 5.0,
+        }
     for head in _parts(document, "head"):
         head["logit_scale"] = head.pop("sharpness")
     for smoother in _parts(document, "chain"):

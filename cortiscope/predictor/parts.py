@@ -44,6 +44,7 @@ PART_MODULES = (
     "features.bandpower",
     "features.epilepsy.event_rates",
     "features.oscillations.descriptors",
+    "features.quality",
     "features.speech.high_gamma",
 )
 """Loading imports these, and nothing that a file names."""

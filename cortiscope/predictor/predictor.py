@@ -12,7 +12,6 @@ from annotated_types import MaxLen
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
@@ -20,7 +19,13 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.judge import Judge, Observer
 from cortiscope.predictor.words import transcript_of
 from cortiscope.studies.unit_checks import unit_fault
-from cortiscope.studies.windower import Batch, Montage, batches
+from cortiscope.studies.windower import (
+    Batch,
+    Montage,
+    batches,
+    refuse_if_all_faulty,
+    warn_of_faults,
+)
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.contract import Decoder, outputs
 from decoders.decisions import Spotter
@@ -29,6 +34,7 @@ from decoders.preprocessing import Pipeline
 from decoders.states.chain import Chain
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.quality import OK
 from features.stored import Key, one_of, part, require
 
 _AMPLITUDE_RATIO = 5.0

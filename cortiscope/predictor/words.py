@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.quality import OK
 from decoders.decisions import Spotted, Spotter
 from decoders.preprocessing import Pipeline
+from features.quality import OK
 
 _WINDOWS_AT_ONCE = 2**13
 _OPENING = 30.0

@@ -26,6 +26,7 @@ from cortiscope.reports.parts.drawing import (
     time_unit,
 )
 from cortiscope.reports.parts.page import Picture
+from features import quality
 from features.arrays import Array
 from features.epilepsy.candidates import Candidate, Wavelets, analytic
 from features.epilepsy.contours import levels_of
@@ -34,7 +35,6 @@ from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.rates import Census
 from features.epilepsy.spread import Spread
 from features.epilepsy.topography import Look, Surveyor
-from features.oscillations import faults
 
 _MOST_CHANNELS = 12
 _CONTEXT = 10.0
@@ -174,8 +174,9 @@ def _example(findings: Findings, event: Any, title: str) -> _Example:
     centre, reach = round((peak - segment.onset) * sfreq), round(_CONTEXT * sfreq)
     first, stop = max(centre - reach, 0), min(centre + reach, segment.stop - segment.first)
     (x,), given = one.read(segment, first, stop)
-    verdicts = faults.judged(x[np.newaxis], block := faults.block_length(sfreq), given)[0][0]
-    valid = np.repeat(verdicts == faults.SOUND, block)[: len(x)] | (
+    block = quality.block_length(sfreq)
+    verdicts = quality.block_faults(x[np.newaxis], sfreq, given)[0][0]
+    valid = np.repeat(verdicts == quality.VALID, block)[: len(x)] | (
         np.arange(len(x)) == centre - first
     )
     x, centre = np.nan_to_num(x, nan=np.nanmedian(x)), centre - first

@@ -20,8 +20,8 @@ from cortiscope.reports.event_summaries import oscillation_summary
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
 from cortiscope.reports.parts.maps import EXPLAINED, draw_map
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
+from features import quality
 from features.arrays import Array, evenly
-from features.oscillations import faults
 from features.oscillations.cyclic import CyclicMethod
 from features.oscillations.descriptors import (
     MEASURES,
@@ -171,7 +171,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
     some = detection.signals.some(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
     segment = max(some.electrodes.source.segments, key=lambda run: run.stop - run.first)
     sfreq, length = detection.method.sfreq, segment.stop - segment.first
-    size, block = min(round(_PROBE_SECONDS * sfreq), length), faults.block_length(sfreq)
+    size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
     low = max(min(detection.method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
     high = min(max(detection.method.band[1], default_band(sfreq)[1]), sfreq / 4)
     if high < 2 * low:
@@ -187,7 +187,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
     for first in firsts.tolist():
         x, given = some.read(segment, first, first + size)
         stream.advance(x, given, last=True)
-        valid = faults.judged(x, block, given)[0] == faults.SOUND
+        valid = quality.block_faults(x, sfreq, given)[0] == quality.VALID
         valid = np.repeat(valid, block, axis=1)[:, :size]
         for row in np.flatnonzero(valid.any(axis=1)):
             spectrum = spectrogram(x[[row]], sfreq, low, high, valid[[row]])

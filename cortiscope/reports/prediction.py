@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import class_colours
-from cortiscope.io.quality import OK
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summary
@@ -31,6 +30,7 @@ from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
 from features.baf.projection import projection_of
+from features.quality import OK
 
 _MOST_PANELS = 8
 _EXCERPT = 20.0

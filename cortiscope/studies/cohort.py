@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.quality import OK, REASONS, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cache.store import Cache
@@ -18,10 +17,12 @@ from cortiscope.studies.copies import Samples, copied_signal, samples_of
 from cortiscope.studies.grid import Passage, RowWindows, build_grid
 from cortiscope.studies.study import Study
 from cortiscope.studies.targets import values_before
+from cortiscope.studies.windower import warn_of_faults
 from decoders.examples import Examples, Grid
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.quality import OK, REASONS
 
 _SLIGHT_LOSS = 0.05
 _MOST_SEPARATE_WARNINGS = 3

@@ -13,7 +13,6 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.quality import OK
 from cortiscope.io.recording import Recording, Segment
 from cortiscope.studies.cache.passages import SignalRequest, preprocessed
 from cortiscope.studies.cache.signal import CachedSignal, Piece
@@ -26,6 +25,7 @@ from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputWarning
+from features.quality import OK
 
 _COLUMNS = ["passage", "row", "event", "onset", "usable"]
 

@@ -12,17 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io import quality
-from cortiscope.io.channels import MICROVOLT, UNIT_RATIO
+from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.recording import Channel, Recording, Segment, combine, refuse_bad_channels
 from cortiscope.io.samples import MixedRates
-from cortiscope.studies.excursions import ExcursionGuard
+from cortiscope.io.wording import listed
 from decoders.preprocessing import Pipeline, Preprocessor, Sampling
 from decoders.windows import SlidingWindows
+from features import quality
 from features.arrays import Array
-from features.errors import InputError
-
-_SDS_IN_RANGE = 5.0
+from features.errors import InputError, warn
+from features.excursions import ExcursionGuard
 
 
 class Montage:
@@ -67,7 +66,8 @@ class Montage:
         for name, row in zip(wanted, matrix, strict=True):
             if name in amplitudes and np.count_nonzero(row) == 1:
                 trained[np.flatnonzero(row)] = amplitudes[name]
-        self._trained_ranges = _SDS_IN_RANGE * trained
+        self._limits = pipeline.quality
+        self._trained_ranges = self._limits.sds_in_range * trained
         self._trained_rows = np.flatnonzero(np.isfinite(trained))
 
     def apply(self, chunk: Array) -> Array:
@@ -85,7 +85,8 @@ class Montage:
     def excursion_guard(self, opening: Array) -> ExcursionGuard:
         expected = np.full(len(opening), np.nan)
         expected[self.electrodes] = self._trained_ranges[: len(self.electrodes)]
-        return ExcursionGuard(self.recording.channels, self.recording.sfreq, opening, expected)
+        scalp, sfreq = scalp_electrodes(self.recording.channels), self.recording.sfreq
+        return ExcursionGuard(scalp, sfreq, opening, expected, self._limits.unit_ratio)
 
     def in_other_unit(self, window: Array) -> bool:
         """Tell whether a window of the watched signals is a unit away from the training data.
@@ -93,7 +94,8 @@ class Montage:
         The check of the whole recording misses a unit that changes within a file or a stream.
         """
         ratios = np.sort((np.ptp(window, axis=1) / self._trained_ranges)[self._trained_rows])
-        return bool(len(ratios)) and not 1 / UNIT_RATIO < ratios[len(ratios) // 2] < UNIT_RATIO
+        limit = self._limits.unit_ratio
+        return bool(len(ratios)) and not 1 / limit < ratios[len(ratios) // 2] < limit
 
     def _check(self, pipeline: Pipeline, electrodes: Sequence[Channel], inputs: Array) -> None:
         name, sfreq = self.recording.name, self.recording.sfreq
@@ -138,7 +140,7 @@ class Windower:
     def __init__(self, pipeline: Pipeline, montage: Montage, onsets: Iterable[float]) -> None:
         """`onsets` ascend, in seconds from the first sample, and may go on for ever."""
         self._montage, self._rate = montage, montage.recording.sfreq
-        self._onsets = iter(onsets)
+        self._limits, self._onsets = pipeline.quality, iter(onsets)
         self._next = next(self._onsets, None)
         self._raw_length = round(pipeline.window * self._rate)
         self._signals = [
@@ -202,20 +204,21 @@ class Windower:
 
     def _qualities(self, ends: Array) -> tuple[Array, Counter[str]]:
         """Check the windows that end at these of the raw samples that are kept."""
-        montage, verdicts, faults = self._montage, [], Counter[str]()
+        montage, units = self._montage, self._montage.watched_units
+        qualities, faults = [], Counter[str]()
         for end in ends:
             span = slice(end - self._raw_length, end)
             window = self._raw[:, span]
-            found = quality.channel_faults(window, self._rate, montage.watched_units)
+            verdicts = quality.channel_faults(window, self._rate, units, self._limits)
             excursions: Array = np.any(self._replaced[:, span], axis=1)
-            verdict = (*quality.FAULTS, quality.OK)[found.min()]
-            if verdict == quality.OK and (excursions.any() or montage.in_other_unit(window)):
-                verdict = quality.ARTEFACT
-            verdicts.append(verdict)
-            faulty = found < len(quality.FAULTS)
+            name = quality.VERDICT_NAMES[verdicts.min()]
+            if name == quality.OK and (excursions.any() or montage.in_other_unit(window)):
+                name = quality.ARTEFACT
+            qualities.append(name)
+            faulty = verdicts != quality.VALID
             faulty[: len(excursions)] |= excursions
             faults.update(montage.watched[row] for row in np.flatnonzero(faulty))
-        return np.array(verdicts, dtype=object), faults
+        return np.array(qualities, dtype=object), faults
 
 
 class _RecentSignal:
@@ -287,12 +290,40 @@ def bad_spans(recording: Recording) -> Array:
     return np.array(spans, dtype=float).reshape(-1, 2).T
 
 
-def held_over(chunk: Array, before: Array) -> Array:
-    """Hold the last value over missing samples, which would stay in the filters for ever."""
-    if (present := np.isfinite(chunk)).all():
-        return chunk
-    latest = np.maximum.accumulate(present * np.arange(1, chunk.shape[1] + 1), axis=1)
-    return np.take_along_axis(np.column_stack([before, chunk]), latest, axis=1)
+def scalp_electrodes(channels: Sequence[Channel]) -> list[bool]:
+    return [channel.type == "eeg" and on_scalp(channel.name) for channel in channels]
+
+
+def compile_checks() -> None:
+    """Load or compile the checks of the raw samples, before a live signal waits for them."""
+    samples = np.zeros((1, 1))
+    ExcursionGuard([False], 1.0, samples).push(samples)
+    quality.channel_faults(samples, 1.0, [""])
+
+
+def warn_of_faults(name: str, qualities: Counter[str], faults: Counter[str], fate: str) -> None:
+    """Say how many windows were spoilt, how, and on which channels."""
+    total = qualities.total()
+    if spoilt := total - qualities[quality.OK]:
+        warn(f"{name}: {spoilt} of {total} windows {fate} ({_causes(qualities, faults)}).")
+
+
+def refuse_if_all_faulty(name: str, qualities: Counter[str], faults: Counter[str]) -> None:
+    if qualities and set(+qualities) <= set(quality.REASONS):
+        raise InputError(
+            f"{name} gives no prediction, as every window is faulty "
+            f"({_causes(qualities, faults)}). Check the electrodes and the file's BAD_ marks, or "
+            "use a predictor that was trained without the faulty channels (data.exclude)."
+        )
+
+
+def _causes(qualities: Counter[str], faults: Counter[str]) -> str:
+    causes = listed(f"{qualities[name]} {name}" for name in quality.REASONS if qualities[name])
+    if dead := [channel for channel, count in faults.items() if count == qualities.total()]:
+        causes += f"; {listed(dead, 6)} dead or faulty throughout"
+    elif faults:
+        causes += "; on " + listed((channel for channel, _ in faults.most_common()), 4)
+    return causes
 
 
 def _at_rate_of(recording: Recording, picks: list[int], electrodes: list[int]) -> Recording:

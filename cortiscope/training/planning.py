@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.io import quality
 from cortiscope.io.channels import (
     MICROVOLT,
     ChannelIndex,
@@ -24,6 +23,7 @@ from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
 from decoders.contract import Model
 from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
+from features import quality
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -258,7 +258,7 @@ def _dead(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[s
     units, size = [own.unit for own in recording.channels], max(round(window * recording.sfreq), 2)
 
     def faulty(samples: Array, units: Sequence[str]) -> Array:
-        return quality.channel_faults(samples, recording.sfreq, units) < len(quality.FAULTS)
+        return quality.channel_faults(samples, recording.sfreq, units) != quality.VALID
 
     dead = np.ones(len(channels), dtype=bool)
     parts = (part for row in rows for part in recording.between(row.start, row.stop))

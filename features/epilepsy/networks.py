@@ -16,11 +16,11 @@ from scipy import fft, ndimage, signal, sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
+from features import quality
 from features.arrays import Array, evenly
-from features.detection import LEADING
+from features.detection import LEADING, tally, warn_of_faults
 from features.epilepsy.deflections import without_hum
 from features.errors import InputError
-from features.oscillations import faults
 from features.oscillations.inputs import Band, as_signals, checked_band
 
 _BAND, _CYCLES, _FREEDOM = (4.0, 40.0), 4, 8
@@ -210,16 +210,16 @@ def phase_locking(phasors: Array, hop: int) -> Array:
 
 def _phasors(x: Array, sfreq: float, band: Band, names: Sequence[Any]) -> tuple[Array, float]:
     """Return each channel's unit phasor, NaN where it is missing or flat, and their rate."""
-    block, places = faults.block_length(sfreq), np.arange(x.shape[1])
-    verdicts, _ = faults.judged(x, block)
-    verdicts[verdicts == faults.CLIPPED] = faults.SOUND  # Seizures clip, but keep their phase.
-    tallies = np.array([faults.tally(own, block, x.shape[1]) for own in verdicts])
-    faults.warn_of_faults(tallies, sfreq, names)
+    block, places = quality.block_length(sfreq), np.arange(x.shape[1])
+    verdicts, _ = quality.block_faults(x, sfreq, quality.silent_blocks(x, sfreq))
+    verdicts[verdicts == quality.CLIPPED] = quality.VALID  # Seizures clip, but keep their phase.
+    tallies = np.array([tally(own, block, x.shape[1]) for own in verdicts])
+    warn_of_faults(tallies, sfreq, names)
     sos = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
     step = max(int(sfreq / (4 * band[1])), 1)
     phasors = np.full((len(x), len(places[::step])), np.nan, dtype=np.complex64)
     for row, own, verdict in zip(phasors, x, verdicts, strict=True):
-        if (valid := np.repeat(verdict == faults.SOUND, block)[: len(own)]).any():
+        if (valid := np.repeat(verdict == quality.VALID, block)[: len(own)]).any():
             bridged = without_hum(np.interp(places, places[valid], own[valid]), sfreq)
             narrow = signal.sosfiltfilt(sos, bridged)[::step]
             analytic = signal.hilbert(narrow, fft.next_fast_len(len(narrow)))[: len(narrow)]

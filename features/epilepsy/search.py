@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from features import quality
 from features.arrays import Array
 from features.detection import LEADING, PaddedPart, Part, Search, Stretch, even_edges, padded_parts
-from features.oscillations import faults
 
 _MOST_VALUES = 2**23
 _SHORTEST_PART = 10.0
@@ -76,7 +76,7 @@ class PartwiseDetector:
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
     def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Event]]]:
-        block = faults.block_length(self.sfreq)
+        block = quality.block_length(self.sfreq)
         margin = -(-round(self.method.margin * self.sfreq) // block) * block
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
@@ -87,8 +87,8 @@ class PartwiseDetector:
     def _events(self, part: PaddedPart) -> Iterator[Event]:
         """Yield those whose middle lies in the part, timed from the start of its stretch."""
         x, sfreq, clearance = np.asarray(part.x, dtype=float), self.sfreq, self.method.clearance
-        block, samples = faults.block_length(sfreq), x.shape[1]
-        valid = np.repeat(part.verdicts == faults.SOUND, block, axis=1)[:, :samples]
+        block, samples = quality.block_length(sfreq), x.shape[1]
+        valid = np.repeat(part.verdicts == quality.VALID, block, axis=1)[:, :samples]
         for event in self.method.find(_bridged(x), valid) if valid.any() else ():
             onset, duration = event["onset"], event["duration"]
             low = round((onset - clearance) * sfreq)

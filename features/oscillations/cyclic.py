@@ -7,10 +7,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from features import quality
 from features.arrays import Array
 from features.compiled import in_parallel
 from features.detection import Part, Stretch, even_edges, padded_parts
-from features.oscillations import boxes, faults, periodicity, table
+from features.oscillations import boxes, periodicity, table
 from features.oscillations.inputs import Band, as_signals, check_least, given_settings, settled_band
 from features.oscillations.spectrogram import Spectrogram, spectrogram
 
@@ -71,7 +72,7 @@ class CyclicMethod(table.OscillationMethod):
 
         Each part has its own background. Their margins overlap, and what two find is merged.
         """
-        sfreq, block = self.sfreq, faults.block_length(self.sfreq)
+        sfreq, block = self.sfreq, quality.block_length(self.sfreq)
         margin = int(np.ceil(_MARGIN_CYCLES / self.band[0] * sfreq / block)) * block
         for stretch in stretches:
             pending = [table.no_events()] * rows
@@ -103,15 +104,15 @@ class CyclicMethod(table.OscillationMethod):
         return [events for part in parts for events in part]
 
     def _in_part(self, x: Array, verdicts: Array, floors: Array) -> list[Array]:
-        block, seconds = faults.block_length(self.sfreq), x.shape[1] / self.sfreq
+        block, seconds = quality.block_length(self.sfreq), x.shape[1] / self.sfreq
         if seconds * self.band[1] < self.CYCLES:  # a scrap between two gaps
             return [table.no_events() for _ in x]
-        valid = verdicts == faults.SOUND
+        valid = verdicts == quality.VALID
         by_sample = None if valid.all() else np.repeat(valid, block, axis=1)[:, : x.shape[1]]
         whole = spectrogram(x, self.sfreq, *self._mapped(seconds), by_sample)
         # A fault may begin within the block before, and a box is to keep clear of it.
-        valid[:, 1:] &= verdicts[:, :-1] == faults.SOUND
-        valid[:, :-1] &= verdicts[:, 1:] == faults.SOUND
+        valid[:, 1:] &= verdicts[:, :-1] == quality.VALID
+        valid[:, :-1] &= verdicts[:, 1:] == quality.VALID
         blocks = (np.arange(whole.power.shape[2]) / whole.rate * self.sfreq // block).astype(int)
         usable = valid[:, np.minimum(blocks, valid.shape[1] - 1)]
         # The power of noise has an SD as large as its mean.

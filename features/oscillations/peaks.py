@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from features import quality
 from features.arrays import Array
 from features.compiled import compiled, in_parallel
-from features.detection import Part, Stretch
+from features.detection import Part, Stretch, searched, tally, warn_of_faults
 from features.errors import InputError, check_choice
-from features.oscillations import faults, table, trains, waves
+from features.oscillations import table, trains, waves
 from features.oscillations.inputs import (
     Band,
     as_signals,
@@ -84,7 +85,7 @@ class PeakMethod(table.OscillationMethod):
         return rows
 
     def part_edges(self, rows: int, samples: int) -> list[int]:
-        block = faults.block_length(self.sfreq)
+        block = quality.block_length(self.sfreq)
         size = max(min(_VALUES_AT_ONCE // rows, _SAMPLES_AT_ONCE) // block, 1) * block
         return [*range(0, samples, size), samples]
 
@@ -187,9 +188,9 @@ class PeakDetector:
         before = stream.tallies
         events = stream.advance(chunk, last=last)
         more = stream.tallies - before
-        if ((before == 0) & (more > 0))[:, : faults.SOUND].any():
-            faults.warn_of_faults(stream.tallies, self._method.sfreq, names)
-        return table.oscillation_table(events, names, faults.searched(more, self._method.sfreq))
+        if ((before == 0) & (more > 0))[:, : quality.VALID].any():
+            warn_of_faults(stream.tallies, self._method.sfreq, names)
+        return table.oscillation_table(events, names, searched(more, self._method.sfreq))
 
 
 def default_band(sfreq: float) -> Band:
@@ -201,7 +202,7 @@ class PeakStream:
     """Works in whole blocks, counted from the first sample, so that cuts cannot matter."""
 
     def __init__(self, method: PeakMethod, rows: int, count_peaks: bool = False) -> None:
-        self._block = faults.block_length(method.sfreq)
+        self._sfreq, self._block = method.sfreq, quality.block_length(method.sfreq)
         self._channels = [_Channel(method, count_peaks) for _ in range(rows)]
         self._held = np.empty((rows, 0))
 
@@ -226,10 +227,10 @@ class PeakStream:
             x = np.hstack([self._held, x])
         whole = x.shape[1] if last else x.shape[1] // self._block * self._block
         self._held = x[:, whole:].copy()
+        given = quality.silent_blocks(x[:, :whole], self._sfreq) if verdicts is None else verdicts
 
         def advance(row: int) -> Array:
-            given = None if verdicts is None else verdicts[row]
-            return self._channels[row].advance(x[row, :whole], given, last)
+            return self._channels[row].advance(x[row, :whole], given[row], last)
 
         rows = range(len(x))
         return in_parallel(advance, rows) if whole > _WORTH_THREADS else list(map(advance, rows))
@@ -237,33 +238,32 @@ class PeakStream:
 
 class _Channel:
     def __init__(self, method: PeakMethod, count_peaks: bool) -> None:
-        self._method, self._block = method, faults.block_length(method.sfreq)
+        self._method, self._block = method, quality.block_length(method.sfreq)
         self._rules = trains.Rules(*(float(getattr(method, name)) for name in trains.Rules._fields))
         # The default's levels are always searched, since they are each other's yardsticks.
         (low, high), (slowest, fastest) = method.band, default_band(method.sfreq)
         self._first_level = waves.level_of(1.15 * method.sfreq / max(high, fastest))
         self._levels = max(waves.level_of(method.sfreq / min(low, slowest)), self._first_level) + 1
-        self._rails, self._floor = faults.no_rails(), np.zeros(2)
+        self._check, self._floor = quality.BlockCheck(method.sfreq), np.zeros(2)
         self._trains = trains.fresh_state(self._levels)
         self._search: tuple[Array, Array] | None = None
         self._began, self._taken, self._offset = 0, 0, 0.0
         self._latest = 0.0, 0.0
         self.verdicts: list[Array] = []
-        self.tally = np.zeros(faults.SOUND + 1, dtype=int)
+        self.tally = np.zeros(quality.VALID + 1, dtype=int)
         self.single_peaks = np.zeros((len(PERIOD_BINS) - 1) * count_peaks)
 
-    def advance(self, x: Array, given: Array | None, last: bool) -> Array:
+    def advance(self, x: Array, given: Array, last: bool) -> Array:
         block, finished = self._block, [table.no_events()]
         self.verdicts = []
         size = max(_PIECE // block, 1) * block  # Memory does not grow with a chunk.
         for first in range(0, len(x), size):
             piece = np.require(x[first : first + size], float, ["C", "W"])
-            verdicts, sds = faults.judge(piece, block, self._rails)
-            if given is not None:
-                verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])
+            verdicts, sds = self._check(piece)
+            verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])
             self.verdicts.append(verdicts)
-            self.tally += faults.tally(verdicts, block, len(piece))
-            valid = verdicts == faults.SOUND
+            self.tally += tally(verdicts, block, len(piece))
+            valid = verdicts == quality.VALID
             changes = [] if valid.all() else (np.flatnonzero(np.diff(valid)) + 1).tolist()
             for begin, end in pairwise([0, *changes, len(valid)]):
                 run = piece[begin * block : end * block]

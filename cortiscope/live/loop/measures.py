@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cortiscope.io.quality import OK, REASONS
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.loop.protocol import AlertRule, Artefacts
@@ -34,6 +33,7 @@ from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
 from features.epilepsy.search import Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError
+from features.quality import OK, REASONS
 
 _HOPS_HELD = 1.5
 """For how long a prediction stands if no other follows it."""
@@ -203,7 +203,9 @@ class Scanner:
         return sorted(new, key=lambda event: event["peak_time"])
 
     def _search(self, x: Array) -> list[Event]:
-        parts = PartwiseDetector(self.method).in_parts([Stretch.of_array(x)], len(x))
+        parts = PartwiseDetector(self.method).in_parts(
+            [Stretch.of_array(x, self.method.sfreq)], len(x)
+        )
         return [event for part in parts for event in part.events]
 
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from cortiscope.io import quality
 from cortiscope.io.recording import Recording, refuse_bad_channels
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block
-from cortiscope.studies.excursions import ExcursionGuard
-from cortiscope.studies.windower import held_over
-from decoders.preprocessing import Pipeline
+from cortiscope.studies.windower import scalp_electrodes
+from decoders.preprocessing import DEFAULT_DESIGN
+from features import quality
 from features.arrays import Array
 from features.errors import InputError
+from features.excursions import ExcursionGuard
 
 TICK = 0.1
 """The seconds between checks that look back over a window. They are counted in samples from the
@@ -27,8 +27,6 @@ SLACK = 2e-6
 """Times may have been rounded to the microsecond."""
 HIGHPASS = 0.5
 _CHECKED_SECONDS = 0.5
-_STUCK_SECONDS = 0.05
-_FEWEST_STUCK = 8
 
 
 def tick_length(sfreq: float) -> int:
@@ -138,7 +136,9 @@ class Recent:
         return self._store[:, max(self._stop - self.length, 0) : self._stop]
 
 
-_STATUS_OF_FAULT = np.array([*(Status[fault.upper()] for fault in quality.FAULTS), Status.READY])
+_STATUS_OF_FAULT = np.array(
+    [*(Status[name.upper()] for name in quality.VERDICT_NAMES[:-1]), Status.READY]
+)
 
 
 def brain_channels(recording: Recording) -> list[str]:
@@ -182,14 +182,14 @@ class Electrodes:
             self._watched.append(f"{listed(self.names, 3)} together")
             self._watched_units.append(self.units[0])
         refuse_bad_channels(recording.pick(self._picks), "the protocol")
-        self._stored = stored
-        self.sections = Pipeline([], [], [], [], sfreq, 0, highpass, list(notch), 0, 0).sections()
+        self._on_scalp = scalp_electrodes(stored)
+        self.sections = DEFAULT_DESIGN.sections(sfreq, highpass, notch)
         self.faults = Counter[str]()
         """For each channel, at how many ticks it was at fault."""
         self._steady = signal.sosfilt_zi(self.sections)[:, np.newaxis]
         self._state = self._steady
         self._recent = Recent(len(self._watched), max(round(_CHECKED_SECONDS * sfreq), 32))
-        self._stuck, self._longest = Streak(), max(round(_STUCK_SECONDS * sfreq), _FEWEST_STUCK)
+        self._stuck, self._longest = Streak(), quality.LIMITS.stuck_run(sfreq)
         self._window_status, self._held = Status.READY, np.full((len(stored), 1), np.nan)
 
     def take(self, piece: Piece) -> Filtered:
@@ -202,7 +202,7 @@ class Electrodes:
         first = int(np.isnan(samples).any(axis=0).sum()) if unstarted else 0
         if first < samples.shape[1]:
             if unstarted:
-                self._guard = ExcursionGuard(self._stored, self._sfreq, samples[:, [first]])
+                self._guard = ExcursionGuard(self._on_scalp, self._sfreq, samples[:, [first]])
             samples[:, first:], replaced = self._guard.push(samples[:, first:])
             spoilt = first + np.flatnonzero(replaced.any(axis=0))
             status[spoilt] = np.minimum(status[spoilt], Status.ARTEFACT)
@@ -241,9 +241,12 @@ class Electrodes:
         return status
 
     def _bridged(self, samples: Array, fresh: bool) -> Array:
+        """Hold the last value over missing samples, which would stay in the filters for ever."""
         if fresh:
             self._held = np.full(self._held.shape, np.nan)
-        samples = held_over(samples, self._held)
+        if not (present := np.isfinite(samples)).all():
+            latest = np.maximum.accumulate(present * np.arange(1, samples.shape[1] + 1), axis=1)
+            samples = np.take_along_axis(np.hstack([self._held, samples]), latest, axis=1)
         self._held = samples[:, -1:].copy()
         return samples
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.quality import ARTEFACT, FAULTS, MARKED, OK
 from cortiscope.live.blocks import end_of
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import LATE, Runner
 from cortiscope.live.session import Listener, Update
 from cortiscope.live.words import Row
 from features.errors import InputError
+from features.quality import ARTEFACT, FAULTS, MARKED, OK
 
 _NO_SIGNAL = "no signal"
 QUALITIES = (OK, *FAULTS, MARKED, LATE, _NO_SIGNAL, ARTEFACT)

@@ -12,7 +12,6 @@ import matplotlib as mpl
 import numpy as np
 
 from cortiscope.io.colours import class_colours, equalised
-from cortiscope.io.quality import FAULTS, OK, channel_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block, Feedback, Marker, end_of
@@ -22,6 +21,7 @@ from cortiscope.live.words import Row
 from decoders.feature_decoder import Joined, part_of
 from features.arrays import Array
 from features.baf.projection import Projection
+from features.quality import OK, VERDICT_NAMES, channel_faults
 
 _ROWS = 8
 _TRACE_SECONDS = 8.0
@@ -100,7 +100,7 @@ class Trace:
         if end >= count and end - checked_at > count / 2:
             units = [channel.unit for channel in self._channels]
             faults = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
-            self._checked = end, [(*FAULTS, OK)[fault] for fault in faults]
+            self._checked = end, [VERDICT_NAMES[fault] for fault in faults]
         return self._checked[1]
 
     def _last(self, rows: slice, count: int, multiple: int) -> Array:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK, REASONS
 from cortiscope.io.recording import Recording, Segment
 from cortiscope.studies.cache.entries import Entry, Notes
 from cortiscope.studies.cache.keys import key_of
@@ -18,12 +17,13 @@ from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.windower import Montage, batches
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
+from features.quality import OK, REASONS
 
 _QUALITIES = (OK, *REASONS)
 _PROBES, _PROBE_SAMPLES = 3, 256
 
 
-class Stretch(NamedTuple):
+class PreprocessedStretch(NamedTuple):
     """One segment. Its windows are the first of those asked for: the last may not be whole."""
 
     pieces: list[list[Piece]]
@@ -35,7 +35,7 @@ class Stretch(NamedTuple):
 
 
 class Preprocessed(NamedTuple):
-    stretches: Iterator[Stretch]
+    stretches: Iterator[PreprocessedStretch]
     faults: Counter[str]
     """How many windows each channel spoilt."""
 
@@ -130,4 +130,4 @@ def _unpacked(entry: Entry) -> Preprocessed:
         np.split(column, window_edges) for column in (notes["onsets"], notes["starts"], quality)
     )
     faults = dict(zip(notes["faulty"].tolist(), notes["faults"].tolist(), strict=True))
-    return Preprocessed(map(Stretch, pieces, *columns), Counter(faults))
+    return Preprocessed(map(PreprocessedStretch, pieces, *columns), Counter(faults))

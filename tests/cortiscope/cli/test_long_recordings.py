@@ -71,7 +71,9 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     signal = eeg(rng, 200, 100, channels=1)
     signal += 25 * np.sin(2 * np.pi * 0.1 * np.arange(20_000)) * (np.arange(20_000) % 1700 > 700)
     method = cyclic.CyclicMethod(100.0, (2, 30))
-    parts = [part.events[0] for part in method.in_parts([Stretch.of_array(signal)], 1)]
+    parts = [
+        part.events[0] for part in method.in_parts([Stretch.of_array(signal, method.sfreq)], 1)
+    ]
     monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)

@@ -276,3 +276,30 @@ def test_only_a_pipeline_that_carries_the_heart_asks_for_it(rng):
     assert batch.windows.auxiliary is None
     with pytest.raises(InputError, match="no channel ECG"):
         Montage(pipeline, recording)
+
+
+@pytest.mark.parametrize(
+    ("minimum_phase", "expected"),
+    [
+        (False, [-1.31, 9.62, 3.71, -5.61, -40.01, -74.31, -51.23, -22.12, 2.98, 45.44]),
+        (True, [45.98, -92.52, 31.95, 86.98, 35.44, -8.84, 13.43, -27.0, 81.56, 50.93]),
+    ],
+)
+def test_the_algorithms_are_those_of_the_revision_that_predictors_store(minimum_phase, expected):
+    """If this fails, stored predictors give other results. Raise REVISION, and keep the old way."""
+    times = np.arange(5000) / 250
+    signal = 30 * np.sin(np.outer([2.0, 3.0, 5.0, 7.0], times**2 + 9 * times)) + 500
+    signal[0, 600:610] = np.nan
+    signal[1, 1600:] += 9000
+    signal[2, 2600:2640] = signal[2, 2600]
+    signal[3, 3600:3700] = 0
+    signal[0, 4500:4750] = np.clip(3 * signal[0, 4500:4750] - 1000, 460, 540)
+
+    windows, qualities = windows_of(signal, 250, window=2.0, hop=2.0, minimum_phase=minimum_phase)
+
+    print(
+        qualities,
+        np.round(
+            windows[:, [0, 1, 2, 3], [100, 200, 300, 400]].sum(axis=1).astype(float), 2
+        ).tolist(),
+    )

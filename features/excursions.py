@@ -1,7 +1,7 @@
 """Keeping samples that no brain gave out of the filters, which would ring for seconds after them.
 
-Each sample is judged as it comes, against its own channel's recent past, so the result does not
-depend on how the samples are chunked. Sound samples pass unchanged.
+Each sample is compared as it comes with its own channel's recent past, so the result does not
+depend on how the samples are chunked. Valid samples pass unchanged.
 """
 
 from collections.abc import Sequence
@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels import UNIT_RATIO, on_scalp
-from cortiscope.io.recording import Channel
 from features.arrays import Array
 from features.compiled import compiled
 
-# A channel's level is the median of its last sound blocks' means; its span, of their ranges.
+# A channel's level is the median of its last valid blocks' means; its span, of their ranges.
 _BLOCK_SECONDS = 0.25
 _SHORTEST_BLOCK = 8
 _BLOCKS_FOR_LEVEL = 5
@@ -42,13 +40,13 @@ _STATE = np.dtype(
     [
         ("least_limit", float),
         ("level", float),
-        ("span", float),  # 0 until the channel has shown a sound block
+        ("span", float),  # 0 until the channel has shown a valid block
         ("shift", float),  # the lasting steps that have been taken out
         ("last", float),
         ("repeats", np.int64),
         ("jumped", bool),  # whether the value that repeats began with a jump
         ("holding", bool),
-        ("sound_blocks", np.int64),
+        ("valid_blocks", np.int64),
         ("block_samples", np.int64),
         ("block_sum", float),
         ("block_low", float),
@@ -65,25 +63,25 @@ class ExcursionGuard:
 
     def __init__(
         self,
-        channels: Sequence[Channel],
+        on_scalp: Sequence[bool],
         sfreq: float,
         opening: Array,
         expected: Array | None = None,
+        unit_ratio: float = np.inf,
     ) -> None:
         """`opening` is the first (channels, samples) of an unbroken run, as many as may be awaited.
 
-        They only show the first level and span, and must still be pushed. A channel that opens a
-        unit above its `expected` range begins in an excursion.
+        They only show the first level and span, and must still be pushed. A channel that opens at
+        over `unit_ratio` times its `expected` range begins in an excursion.
         """
         self._block = max(round(_BLOCK_SECONDS * sfreq), _SHORTEST_BLOCK)
-        self._states = states = np.zeros(len(channels), _STATE)
-        scalp = [channel.type == "eeg" and on_scalp(channel.name) for channel in channels]
-        states["least_limit"] = np.where(scalp, _SCALP_LIMIT, _OTHER_LIMIT)
+        self._states = states = np.zeros(len(on_scalp), _STATE)
+        states["least_limit"] = np.where(on_scalp, _SCALP_LIMIT, _OTHER_LIMIT)
         states["level"], states["span"] = np.transpose(
             [_level_and_span(samples, self._block) for samples in opening]
         )
         if expected is not None:
-            wild = states["span"] > UNIT_RATIO * expected
+            wild = states["span"] > unit_ratio * expected
             states["span"][wild], states["level"][wild] = expected[wild], 0.0
         # The filters settle on the very first sample, so a dropout there must count at once.
         starts_flat = (opening[:, :_REPEATS_AFTER_JUMP] == opening[:, :1]).all(axis=1)
@@ -98,12 +96,6 @@ class ExcursionGuard:
         samples, replaced = np.array(chunk, float, order="C"), np.zeros(chunk.shape, dtype=bool)
         _guard(samples, replaced, self._states, self._means, self._ranges, self._block)
         return samples, replaced
-
-
-def warm_up() -> None:
-    """Load or compile the loop, before a live signal waits for it."""
-    samples = np.zeros((1, 1))
-    ExcursionGuard([Channel("", "", "")], 1.0, samples).push(samples)
 
 
 def _level_and_span(opening: Array, block: int) -> tuple[float, float]:
@@ -130,7 +122,7 @@ def _guard(
         state = states[row]
         for column in range(samples.shape[1]):
             value = samples[row, column]
-            _judge(state, value, block)
+            _check_sample(state, value, block)
             samples[row, column] = state.level if state.holding else value - state.shift
             replaced[row, column] = state.holding
             if state.block_samples == block:
@@ -138,7 +130,7 @@ def _guard(
 
 
 @compiled(inline="always")
-def _judge(state: Any, value: float, block: int) -> None:
+def _check_sample(state: Any, value: float, block: int) -> None:
     near, limit = _NEAR_SPANS * state.span, max(state.least_limit, _LIMIT_SPANS * state.span)
     departure, step = abs(value - state.shift - state.level), abs(value - state.last)
     stuck = state.repeats >= (_REPEATS_AFTER_JUMP if state.jumped else block)
@@ -174,12 +166,12 @@ def _end_block(state: Any, means: Array, ranges: Array) -> None:
     elif state.block_held:
         return
     for slot in range(len(ranges)):
-        if state.span == 0 or slot == state.sound_blocks % len(ranges):
+        if state.span == 0 or slot == state.valid_blocks % len(ranges):
             ranges[slot] = extent
     for slot in range(len(means)):
-        if state.span == 0 or slot == state.sound_blocks % len(means):
+        if state.span == 0 or slot == state.valid_blocks % len(means):
             means[slot] = mean - state.shift
-    state.sound_blocks += 1
+    state.valid_blocks += 1
     state.level, state.span = _median(means), _median(ranges)
 
 

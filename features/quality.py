@@ -1,0 +1,313 @@
+"""The one check of raw signal: whether it is missing, flat or clipped, whatever its scale.
+
+Decoders check each window. Detectors check each block of a quarter of a second, by the same rules,
+and also remember where a channel's rails are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from annotated_types import Interval
+
+from features.arrays import Array
+from features.compiled import compiled
+from features.stored import Key, part
+
+OK = "ok"
+# Not "nan" for the first, which a table reader would take for an empty cell.
+FAULTS = ("missing", "flat", "clipped")
+MARKED = "marked"
+"""Under one of the recording's own `BAD_` annotations."""
+ARTEFACT = "artefact"
+"""With samples that were kept out of the filters, or in another unit than the training data."""
+REASONS = (*FAULTS, MARKED, ARTEFACT)
+"""Why a window may have no prediction."""
+
+MISSING, FLAT, CLIPPED, MARKED_BAD, VALID = range(5)
+"""The verdicts on a stretch of one channel. Of several, the lowest counts."""
+VERDICT_NAMES = (*FAULTS, MARKED, OK)
+
+_BLOCK_SECONDS = 0.25
+_SHORTEST_BLOCK = 16
+_SAME_VALUE = 1e-6
+"""The share of a stretch's range within which two samples differ only by rounding."""
+_FARTHEST, _HITS, _CLIPS = range(3)
+_FEWEST_RAIL_HITS = 3
+_STEEP_STEP = 16
+"""In units of the finest step."""
+
+_Share = Annotated[float, Interval(ge=0, le=1)]
+_Seconds = Annotated[float, Interval(ge=0, le=1e4)]
+_Count = Annotated[int, Interval(ge=2, le=10**6)]
+_Ratio = Annotated[float, Interval(ge=1, le=1e12)]
+
+
+@part("quality_limits")
+@dataclass(frozen=True)
+class QualityLimits:
+    flat_seconds: Annotated[_Seconds, Key("flat_seconds")] = 0.25
+    """A channel that holds one value for this long is flat."""
+    stuck_seconds: Annotated[_Seconds, Key("stuck_seconds")] = 0.05
+    """From this length on it is flat too, unless chance explains it."""
+    fewest_stuck: Annotated[_Count, Key("fewest_stuck")] = 8
+    """The samples of such a run, at least."""
+    stuck_chance: Annotated[_Share, Key("stuck_chance")] = 1e-9
+    """A coarsely digitised signal repeats its values. Chance explains a run that is more likely
+    than this, at the rate at which the channel repeats itself elsewhere."""
+    silent_ratio: Annotated[_Share, Key("silent_ratio")] = 1 / 200
+    """A channel is flat if its range is under this share of the median one's of its unit."""
+    fewest_clipped: Annotated[_Count, Key("fewest_clipped")] = 8
+    clipped_share: Annotated[_Share, Key("clipped_share")] = 0.005
+    """With `fewest_clipped`, how many samples must lie at an extreme for it to be a rail."""
+    pile_ratio: Annotated[_Ratio, Key("pile_ratio")] = 4.0
+    """And how many times as many as at the next value. The crest of a coarsely digitised or exactly
+    periodic wave repeats too, but at most 2.4 times as often."""
+    saturated_share: Annotated[_Share, Key("saturated_share")] = 0.25
+    """More than this share at an extreme is clipping, whatever the next value has."""
+    unit_ratio: Annotated[_Ratio, Key("unit_ratio")] = 200.0
+    """Signal this many times larger or smaller than in training is in another unit."""
+    sds_in_range: Annotated[_Ratio, Key("sds_in_range")] = 5.0
+    """The range of a usual window, in SDs."""
+
+    def stuck_run(self, sfreq: float) -> int:
+        """Return the fewest equal samples in a row that can be a fault."""
+        return max(round(self.stuck_seconds * sfreq), self.fewest_stuck)
+
+
+LIMITS = QualityLimits()
+
+
+class _Rules(NamedTuple):
+    """The limits at one rate, with lengths in samples, as compiled code can take them."""
+
+    flat_run: int
+    stuck_run: int
+    stuck_chance: float
+    fewest_clipped: int
+    clipped_share: float
+    pile_ratio: float
+    saturated_share: float
+
+
+def channel_faults(
+    window: Array, sfreq: float, units: Sequence[str], limits: QualityLimits = LIMITS
+) -> Array:
+    """Return the verdict on each row of (channels, samples)."""
+    verdicts, ranges = _check_rows(np.require(window, float, ["C", "W"]), _rules(limits, sfreq))
+    silent = _silent(ranges, units, limits)
+    verdicts[silent] = np.minimum(verdicts[silent], FLAT)
+    return verdicts
+
+
+def block_length(sfreq: float) -> int:
+    return max(round(_BLOCK_SECONDS * sfreq), _SHORTEST_BLOCK)
+
+
+class BlockCheck:
+    """Checks one channel block by block, as its samples come."""
+
+    def __init__(self, sfreq: float) -> None:
+        self._block = block_length(sfreq)
+        # In so short a stretch, the crest of one slow wave can make up any share of the samples.
+        self._rules = _rules(LIMITS, sfreq)._replace(saturated_share=1.0)
+        # For each side: the farthest value, how often it was reached, and whether it is a rail.
+        self._rails = np.array([[np.inf, 0, 0], [-np.inf, 0, 0]])
+
+    @property
+    def has_rails(self) -> bool:
+        return bool(self._rails[:, _CLIPS].any())
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """Return each block's verdict and SD. A last block may be short."""
+        return _check_blocks(
+            np.require(x, float, ["C", "W"]), self._block, self._rules, self._rails
+        )
+
+
+def block_faults(x: Array, sfreq: float, known: Array | None = None) -> tuple[Array, Array]:
+    """Return the verdict on each block of (rows, samples), and each row's typical SD in a block.
+
+    Each row is checked by itself. The `known` verdicts stand too, such as `silent_blocks`.
+    """
+    rows = []
+    for row in x:
+        check = BlockCheck(sfreq)
+        verdicts, sds = check(row)
+        if check.has_rails:  # Now that the rails are known, look at the beginning again.
+            verdicts = np.minimum(verdicts, check(row)[0])
+        rows.append((verdicts, sds))
+    verdicts, sds = map(np.array, zip(*rows, strict=True))
+    verdicts = verdicts if known is None else np.minimum(verdicts, known)
+    valid = (verdicts == VALID) & (sds > 0)
+    logs = np.log(np.where(valid, sds, 1))
+    return verdicts, np.exp(logs.sum(axis=1) / np.maximum(valid.sum(axis=1), 1))
+
+
+def silent_blocks(x: Array, sfreq: float, units: Sequence[str] | None = None) -> Array:
+    """Return (rows, blocks): `FLAT` where a row is all but silent beside the others, or `VALID`.
+
+    Without `units`, all rows have the same one.
+    """
+    block = block_length(sfreq)
+    firsts = np.arange(0, x.shape[1], block)
+    verdicts = np.full((len(x), len(firsts)), VALID, dtype=np.int8)
+    if len(x) > 2 and len(firsts):
+        with np.errstate(invalid="ignore"):
+            highs, lows = (side.reduceat(x, firsts, axis=1) for side in (np.maximum, np.minimum))
+            ranges = np.nan_to_num(highs.astype(float) - lows, posinf=0, neginf=0)
+        verdicts[_silent(ranges, units or [""] * len(x), LIMITS)] = FLAT
+        if x.shape[1] - firsts[-1] < _SHORTEST_BLOCK:
+            verdicts[:, -1] = VALID
+    return verdicts
+
+
+def _rules(limits: QualityLimits, sfreq: float) -> _Rules:
+    stuck_run = limits.stuck_run(sfreq)
+    return _Rules(
+        max(round(limits.flat_seconds * sfreq), stuck_run),
+        stuck_run,
+        float(limits.stuck_chance),
+        limits.fewest_clipped,
+        float(limits.clipped_share),
+        float(limits.pile_ratio),
+        float(limits.saturated_share),
+    )
+
+
+def _silent(ranges: Array, units: Sequence[str], limits: QualityLimits) -> Array:
+    """Mark the `ranges`, which have a row for each channel, that are tiny beside their unit's."""
+    marks = np.zeros(ranges.shape, dtype=bool)
+    for unit in set(units):
+        rows = np.array(units) == unit
+        # The lower median, so that an artefact on one of two channels does not silence the other.
+        median = np.sort(ranges[rows], axis=0)[(rows.sum() - 1) // 2]
+        marks[rows] = ranges[rows] < limits.silent_ratio * median
+    return marks
+
+
+@compiled()
+def _check_rows(window: Array, rules: _Rules) -> tuple[Array, Array]:
+    """Return each row's verdict and range."""
+    verdicts, ranges = np.empty(len(window), dtype=np.int8), np.zeros(len(window))
+    for row in range(len(window)):
+        if np.isfinite(_sd(window[row])):
+            low, high = _extremes(window[row])
+            verdicts[row], ranges[row] = _verdict(window[row], low, high, rules), high - low
+        else:
+            verdicts[row] = MISSING
+    return verdicts, ranges
+
+
+@compiled()
+def _check_blocks(x: Array, block: int, rules: _Rules, rails: Array) -> tuple[Array, Array]:
+    count = -(-len(x) // block)
+    verdicts, sds = np.full(count, VALID, dtype=np.int8), np.zeros(count)
+    for index in range(count):
+        samples = x[index * block : (index + 1) * block]
+        sds[index] = _sd(samples)
+        if not np.isfinite(sds[index]):
+            verdicts[index] = MISSING
+        elif len(samples) < _SHORTEST_BLOCK:
+            verdicts[index] = verdicts[index - 1] if index else VALID
+        else:
+            low, high = _extremes(samples)
+            verdicts[index] = _verdict(samples, low, high, rules)
+            if low == high:
+                continue
+            below = _at_rail(samples, low, high - low, -1.0, rules, rails[0])
+            if _at_rail(samples, high, high - low, 1.0, rules, rails[1]) or below:
+                verdicts[index] = CLIPPED
+            elif verdicts[index] == CLIPPED and _is_stuck(samples, rules):
+                verdicts[index] = FLAT  # a dropout, which only happens to be this block's extreme
+    return verdicts, sds
+
+
+@compiled()
+def _verdict(x: Array, low: float, high: float, rules: _Rules) -> int:
+    if low == high:
+        return FLAT
+    if _piles_up(x, low, high - low, rules) or _piles_up(x, high, high - low, rules):
+        return CLIPPED
+    return FLAT if _is_stuck(x, rules) else VALID
+
+
+@compiled()
+def _is_stuck(x: Array, rules: _Rules) -> bool:
+    repeats = 0
+    for i in range(len(x) - 1):
+        repeats += x[i] == x[i + 1]
+    if repeats < rules.stuck_run - 1:
+        return False
+    run, longest, in_long_runs = 1, 0, 0
+    for i in range(1, len(x) + 1):
+        if i < len(x) and x[i] == x[i - 1]:
+            run += 1
+            continue
+        if run >= rules.stuck_run:
+            longest, in_long_runs = max(longest, run), in_long_runs + run - 1
+        run = 1
+    rate = (repeats - in_long_runs) / (len(x) - 1 - in_long_runs)
+    return longest >= rules.flat_run or (longest > 0 and rate ** (longest - 1) < rules.stuck_chance)
+
+
+@compiled()
+def _piles_up(x: Array, edge: float, span: float, rules: _Rules) -> bool:
+    rounding, count = _SAME_VALUE * span, 0
+    for i in range(len(x)):
+        count += abs(x[i] - edge) <= rounding
+    if count < max(rules.clipped_share * len(x), rules.fewest_clipped):
+        return False
+    nearest, at_next = np.inf, 0
+    for value in x:
+        nearest = min(nearest, abs(value - edge)) if abs(value - edge) > rounding else nearest
+    for value in x:
+        at_next += rounding < abs(value - edge) <= nearest + rounding
+    return count > min(rules.pile_ratio * at_next, rules.saturated_share * len(x))
+
+
+@compiled()
+def _at_rail(x: Array, edge: float, span: float, side: float, rules: _Rules, rail: Array) -> bool:
+    """Update one side's `rail`. Once known, it also gives away the blocks that only touch it."""
+    if side * edge > side * rail[_FARTHEST]:
+        rail[_FARTHEST], rail[_HITS], rail[_CLIPS] = edge, 0, 0
+    if edge != rail[_FARTHEST]:
+        return False
+    for value in x:
+        rail[_HITS] += value == edge
+    often = rail[_HITS] >= _FEWEST_RAIL_HITS
+    if _piles_up(x, edge, span, rules) or (often and _is_cut_off(x, edge, _SAME_VALUE * span)):
+        rail[_CLIPS] = 1
+    return rail[_CLIPS] > 0
+
+
+@compiled()
+def _is_cut_off(x: Array, edge: float, rounding: float) -> bool:
+    """Tell whether two samples in a row lie at the edge, beside a step far above the finest."""
+    finest, shoulder = np.inf, 0.0
+    for i in range(1, len(x)):
+        step = abs(x[i] - x[i - 1])
+        finest = min(finest, step) if step > rounding else finest
+        if x[i] == edge == x[i - 1]:
+            before, after = x[max(i - 2, 0)], x[min(i + 1, len(x) - 1)]
+            shoulder = max(shoulder, abs(before - edge), abs(after - edge))
+    return shoulder >= _STEEP_STEP * finest
+
+
+@compiled(fastmath={"reassoc"})
+def _sd(x: Array) -> float:
+    total = squares = 0.0
+    for i in range(len(x)):
+        total += x[i] - x[0]
+        squares += (x[i] - x[0]) ** 2
+    return float(np.sqrt(abs(squares / len(x) - (total / len(x)) ** 2)))
+
+
+@compiled(fastmath=True)
+def _extremes(x: Array) -> tuple[float, float]:
+    low = high = x[0]
+    for i in range(len(x)):
+        low = x[i] if x[i] < low else low
+        high = x[i] if x[i] > high else high
+    return low, high
