@@ -183,9 +183,7 @@ def test_a_rate_too_low_for_the_model_is_refused(rng):
 @pytest.mark.parametrize("rate", [250, 256, 1000])
 def test_prompt_resampling_lags_little_and_alike_from_every_rate(rate):
     for hz, lag in ((10, 2.0), (70, 2.2)):
-        found = Resampler(rate, 250, prompt=True).push(tone(hz, 4, rate)[np.newaxis])[
-            0, 250:
-        ]
+        found = Resampler(rate, 250, prompt=True).push(tone(hz, 4, rate)[np.newaxis])[0, 250:]
 
         expected = tone(hz, 4, 250, phase=-2 * np.pi * hz * lag / 250)[250:]
         np.testing.assert_allclose(found, expected, atol=0.02)
