@@ -1,26 +1,18 @@
-from cortiscope.io.recording import Event
-from cortiscope.io.recording import Segment
-from cortiscope.io.samples import from_array
-from cortiscope.studies.windower import Montage
-from cortiscope.studies.windower import Windower
-from cortiscope.studies.windower import batches
 from dataclasses import replace
-from decoders.resampling import DELAY_SAMPLES
-from decoders.resampling import Resampler
-from features.errors import InputError
-from hypothesis import given
-from hypothesis import strategies as st
 from itertools import count
-from scipy.signal import butter
-from scipy.signal import resample_poly
-from scipy.signal import sosfilt
-from scipy.signal import sosfreqz
-from tests.helpers import NAMES
-from tests.helpers import eeg
-from tests.helpers import pipeline_of
-from tests.helpers import tone
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import butter, resample_poly, sosfilt, sosfreqz
+
+from cortiscope.io.recording import Event, Segment
+from cortiscope.io.samples import from_array
+from cortiscope.studies.windower import Montage, Windower, batches
+from decoders.resampling import DELAY_SAMPLES, Resampler
+from features.errors import InputError
+from tests.helpers import NAMES, eeg, pipeline_of, tone
 
 RATES = [100, 160, 250, 256, 499.7, 500, 2048]
 
