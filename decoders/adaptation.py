@@ -1,145 +1,153 @@
 """Adapting a decoder to one person: a shift of its features, and with labels a correction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from annotated_types import Gt
 from scipy import optimize, special
 
-from decoders.contract import Decoder, outputs
-from decoders.folds import Layout, SplitError, split
-from decoders.heads.fitted import softmax
-from features.arrays import Array, Windows
+from decoders.calibration import Centring, Shift
+from decoders.decoder import Decoder, FittedHead, Member
+from decoders.folds import Fold, Layout, SplitError, split
+from decoders.heads.fitted import Scaler, ScoringHead, softmax
+from decoders.inference import DecoderRun, headless
+from features.arrays import Array
+from features.errors import InputError
 from features.stored import Key, part
 
-_FOLDS, _LIMIT, _LEAST_PROBABILITY = 4, 4.0, 1e-6
-_FREEDOMS = (0.0, 0.3, 3.0, 30.0)
+_FOLDS = 4
+_LIMIT_IN_SDS = 4.0
+_LEAST_PROBABILITY = 1e-6
+_PRIOR_VARIANCES = (0.0, 0.3, 3.0, 30.0)
 """The variance that new weights may add to the outputs, before the person's data is seen."""
 _SHIFT_SD = 3.0
 """The prior SD of the shift of a logit."""
 
 
-@part("correction")
+@part("corrected_head")
 @dataclass(frozen=True, eq=False)
-class Correction:
-    """Scales what the decoder said, and adds a linear function of the person's features."""
+class CorrectedHead:
+    """Scales a head's estimates or log odds, and adds a linear function of its features."""
 
-    mean: Annotated[Array, Key("mean")]
-    sd: Annotated[Array, Key("sd")]
-    weights: Annotated[Array, Key("weights")]
+    head: Annotated[FittedHead, Key("head")]
     gain: Annotated[float, Key("gain")]
+    scaler: Annotated[Scaler, Key("scaler")]
+    weights: Annotated[Array, Key("weights")]
     bias: Annotated[Array, Key("bias")]
+    continuous: Annotated[bool, Key("continuous")]
+    least_probability: Annotated[float, Key("least_probability"), Gt(0)] = _LEAST_PROBABILITY
 
-    def __call__(self, said: Array, features: Array) -> Array:
-        z = _standardised(features, self.mean, self.sd)
-        return self.gain * said + z @ self.weights + self.bias
-
-
-@part("adapted")
-@dataclass(frozen=True, eq=False)
-class Adapted:
-    decoder: Annotated[Decoder, Key("decoder")]
-    shift: Annotated[Array, Key("shift")]
-    """What is taken from each window's features."""
-    correction: Annotated[Correction | None, Key("correction")] = None
-
-    @property
-    def extractor(self) -> Any:
-        return getattr(self.decoder, "extractor", None)
-
-    @property
-    def target(self) -> Any:
-        return getattr(self.decoder, "target", None)
-
-    def features(self, windows: Windows) -> Array:
-        return self.decoder.features(windows) - self.shift
-
-    def probabilities(self, features: Array) -> Array:
-        found = self.decoder.probabilities(features)
-        return softmax(self.correction(_logits(found), features)) if self.correction else found
-
-    def estimates(self, features: Array) -> Array:
-        found = outputs(self.decoder, features, continuous=True)
-        return self.correction(found, features) if self.correction else found
+    def predict(self, features: Array) -> Array:
+        outputs, added = self.head.predict(features), self.scaler(features) @ self.weights
+        if self.continuous:
+            return self.gain * outputs + added + self.bias
+        return softmax(self.gain * _logs(outputs, self.least_probability) + added + self.bias)
 
 
-class Lesson(NamedTuple):
-    """One person's labelled windows, and the decoder that is to learn from them."""
+class LabelledFeatures(NamedTuple):
+    """One person's labelled windows."""
 
-    decoder: Decoder
-    features: Array
+    extracted: Sequence[Array]
+    """What the decoder's `extract` gives for them."""
     labels: Array
     layout: Layout
-    calibrated: bool
 
     @property
     def continuous(self) -> bool:
         return self.labels.ndim == 2
 
-    def subset(self, index: Array) -> "Lesson":
-        parts = self.features[index], self.labels[index], self.layout.subset(index)
-        return Lesson(self.decoder, *parts, self.calibrated)
+    def subset(self, index: Array) -> "LabelledFeatures":
+        extracted = [features[index] for features in self.extracted]
+        return LabelledFeatures(extracted, self.labels[index], self.layout.subset(index))
 
-    def folds(self) -> Any:
+    def folds(self) -> list[Fold]:
         strata = np.zeros(len(self.labels), dtype=int) if self.continuous else self.labels
         return split(self.layout, strata, _FOLDS, seed=0).folds
 
-    def judged(self, own: Adapted) -> Array:
-        return outputs(own, self.features - own.shift, self.continuous)
+    def outputs(self, decoder: Decoder) -> Array:
+        return DecoderRun(decoder).push_extracted(self.layout.stop, self.extracted).unsmoothed
 
 
-def adapt(lesson: Lesson) -> Adapted:
-    """How far the decoder may depart from what it knew is chosen on blocks of the lesson."""
+def with_centring(decoder: Decoder) -> Decoder:
+    """Let a decoder that was trained without calibration move a person's mean features to where
+    its training data had theirs."""
+
+    def of_member(member: Member) -> Member:
+        if not (isinstance(member.head, ScoringHead) and member.head.scaler) or member.has_state:
+            raise InputError(
+                "A network does not keep the mean of its training data, so without labels it "
+                "cannot be adapted. Give labels with --manifest, or train it with "
+                "calibration=subject."
+            )
+        to_training_mean = [Centring(), Shift(-member.head.scaler.mean)]
+        return replace(member, transforms=[*member.transforms, *to_training_mean])
+
+    return replace(decoder, members=[of_member(member) for member in decoder.members])
+
+
+def adapt(decoder: Decoder, person: LabelledFeatures) -> Decoder:
+    """Correct each head. How far it may depart from what it knew is chosen on blocks of time."""
     try:
-        folds = lesson.folds()
+        folds = person.folds()
     except SplitError:
-        return _fitted(lesson, [0.0])[0]
-    losses = np.zeros(len(_FREEDOMS))
+        return _corrected(decoder, person, [0.0])[0]
+    losses = np.zeros(len(_PRIOR_VARIANCES))
     for train, test in folds:
-        known, held = lesson.subset(train), lesson.subset(test)
-        losses += [_loss(held.judged(own), test, lesson) for own in _fitted(known, _FREEDOMS)]
-    return _fitted(lesson, [_FREEDOMS[losses.argmin()]])[0]
+        candidates = _corrected(decoder, person.subset(train), _PRIOR_VARIANCES)
+        losses += [_loss(person.subset(test).outputs(fit), test, person) for fit in candidates]
+    return _corrected(decoder, person, [_PRIOR_VARIANCES[losses.argmin()]])[0]
 
 
-def held_out(lesson: Lesson) -> tuple[Array, Array]:
-    """Return the outputs before and after adaptation, each window judged by a fit without it."""
+def held_out(decoder: Decoder, person: LabelledFeatures) -> tuple[Array, Array]:
+    """Return the outputs before and after adaptation, each window's from a fit without it."""
     before, after, tested = [], [], []
-    for train, test in lesson.folds():
-        known, held = lesson.subset(train), lesson.subset(test)
-        before.append(held.judged(_shifted(known)))
-        after.append(held.judged(adapt(known)))
+    for train, test in person.folds():
+        known, held = person.subset(train), person.subset(test)
+        before.append(held.outputs(_calibrated(decoder, known)))
+        after.append(held.outputs(adapt(decoder, known)))
         tested.append(test)
     order = np.argsort(np.concatenate(tested))
     return np.concatenate(before)[order], np.concatenate(after)[order]
 
 
-def _shifted(lesson: Lesson) -> Adapted:
-    centre = lesson.features.mean(axis=0, dtype=float).astype(np.float32)
-    return Adapted(lesson.decoder, centre if lesson.calibrated else np.zeros_like(centre))
+def _calibrated(decoder: Decoder, person: LabelledFeatures) -> Decoder:
+    return decoder.calibrated(lambda: [person.extracted])
 
 
-def _fitted(lesson: Lesson, freedoms: Sequence[float]) -> list[Adapted]:
-    """The most probable correction under each Gaussian prior, all centred on no change."""
-    plain = _shifted(lesson)
-    features, said = lesson.features - plain.shift, lesson.judged(plain)
+def _corrected(
+    decoder: Decoder, person: LabelledFeatures, variances: Sequence[float]
+) -> list[Decoder]:
+    """Return the most probable correction under each Gaussian prior, all centred on no change."""
+    decoder, by_member = _calibrated(decoder, person), []
+    for member, extracted in zip(decoder.members, person.extracted, strict=True):
+        features = person._replace(extracted=[extracted]).outputs(headless(member))
+        heads = _corrected_heads(member.head, features, person, variances)
+        by_member.append([replace(member, head=head) for head in heads])
+    return [replace(decoder, members=[*members]) for members in zip(*by_member, strict=True)]
+
+
+def _corrected_heads(
+    head: FittedHead, features: Array, person: LabelledFeatures, variances: Sequence[float]
+) -> list[CorrectedHead]:
     mean, sd = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float)
-    sd = np.where(sd > 0, sd, 1.0)
-    z = _standardised(features, mean, sd)
+    scaler = Scaler(mean, np.where(sd > 0, sd, 1.0), _LIMIT_IN_SDS)
     # The weights lie in the span of the windows, which are usually fewer than the features.
-    u, s, vt = np.linalg.svd(z, full_matrices=False)
-    fit, found = _of_targets if lesson.continuous else _of_classes, []
-    for width in np.sqrt(np.divide(freedoms, z.shape[1])):
-        weights, gain, bias = fit(said, width * u * s, lesson.labels, _evidence(lesson))
-        correction = Correction(mean, sd, width * vt.T @ weights, float(gain), bias)
-        found.append(Adapted(lesson.decoder, plain.shift, correction))
-    return found
+    u, s, vt = np.linalg.svd(scaler(features), full_matrices=False)
+    fit = _fit_to_targets if person.continuous else _fit_to_classes
+    outputs, heads = head.predict(features), []
+    for width in np.sqrt(np.divide(variances, mean.size)):
+        weights, gain, bias = fit(outputs, width * u * s, person.labels, _evidence(person))
+        weights = width * vt.T @ weights
+        heads.append(CorrectedHead(head, float(gain), scaler, weights, bias, person.continuous))
+    return heads
 
 
-def _of_classes(
-    said: Array, basis: Array, labels: Array, counts: Array
+def _fit_to_classes(
+    probabilities: Array, basis: Array, labels: Array, counts: Array
 ) -> tuple[Array, Any, Array]:
-    logits, truth = _logits(said), np.eye(said.shape[1])[labels]
+    logits, truth = _logs(probabilities), np.eye(probabilities.shape[1])[labels]
     centre = counts @ logits / counts.sum()
     logits, design = logits - centre, np.column_stack([np.full(len(basis), _SHIFT_SD), basis])
 
@@ -151,44 +159,43 @@ def _of_classes(
         slope = np.r_[np.sum(errors * logits), (design.T @ errors).ravel()]
         return values @ values / 2 - counts @ np.sum(logs * truth, axis=1), values + slope
 
-    start = np.zeros(1 + design.shape[1] * said.shape[1])
-    bounds = [(-1.0, None)] + [(None, None)] * (len(start) - 1)  # It may fade, but not reverse.
-    found = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x
-    weights = found[1:].reshape(design.shape[1], -1)
-    return weights[1:], 1 + found[0], _SHIFT_SD * weights[0] - found[0] * centre
+    start = np.zeros(1 + design.shape[1] * probabilities.shape[1])
+    # The old head may fade, but not reverse.
+    bounds = [(-1.0, None)] + [(None, None)] * (len(start) - 1)
+    best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    weights = best[1:].reshape(design.shape[1], -1)
+    return weights[1:], 1 + best[0], _SHIFT_SD * weights[0] - best[0] * centre
 
 
-def _of_targets(said: Array, basis: Array, truth: Array, counts: Array) -> tuple[Array, Any, Array]:
+def _fit_to_targets(
+    estimates: Array, basis: Array, truth: Array, counts: Array
+) -> tuple[Array, Any, Array]:
     scale = np.where(truth.std(axis=0) > 0, truth.std(axis=0), 1.0)
-    own, wanted = ((each - each.mean(axis=0)) / scale for each in (said, truth))
+    given, wanted = ((values - values.mean(axis=0)) / scale for values in (estimates, truth))
     count = counts.mean()
-    gain = max((count * np.sum(own * wanted) + 1) / (count * np.sum(own**2) + 1), 0.0)
+    gain = max((count * np.sum(given * wanted) + 1) / (count * np.sum(given**2) + 1), 0.0)
     shrunk = count * basis / (count * np.sum(basis**2, axis=0) + 1)  # Its columns are orthogonal.
-    weights = shrunk.T @ (wanted - gain * own) * scale
-    return weights, gain, np.mean(truth - gain * said - basis @ weights, axis=0)
+    weights = shrunk.T @ (wanted - gain * given) * scale
+    return weights, gain, np.mean(truth - gain * estimates - basis @ weights, axis=0)
 
 
-def _evidence(lesson: Lesson) -> Array:
+def _evidence(person: LabelledFeatures) -> Array:
     """Weigh the classes equally, and overlapping windows as the time that they span."""
-    layout = lesson.layout
+    layout = person.layout
     steps = np.abs(np.diff(layout.start))
     share = min(np.median(steps) / np.median(layout.stop - layout.start), 1) if len(steps) else 1
-    if lesson.continuous:
+    if person.continuous:
         return np.full(len(layout.start), share)
-    sizes = np.bincount(lesson.labels)
-    return share * sizes[sizes > 0].mean() / sizes[lesson.labels]
+    sizes = np.bincount(person.labels)
+    return share * sizes[sizes > 0].mean() / sizes[person.labels]
 
 
-def _loss(found: Array, index: Array, lesson: Lesson) -> float:
-    truth = lesson.labels[index]
-    if lesson.continuous:
-        return float(np.sum((found - truth) ** 2 / (lesson.labels.var(axis=0) + 1e-30)))
-    return float(-_evidence(lesson)[index] @ _logits(found)[np.arange(len(found)), truth])
+def _loss(outputs: Array, index: Array, person: LabelledFeatures) -> float:
+    truth = person.labels[index]
+    if person.continuous:
+        return float(np.sum((outputs - truth) ** 2 / (person.labels.var(axis=0) + 1e-30)))
+    return float(-_evidence(person)[index] @ _logs(outputs)[np.arange(len(outputs)), truth])
 
 
-def _standardised(features: Array, mean: Array, sd: Array) -> Array:
-    return np.clip((features - mean) / sd, -_LIMIT, _LIMIT).reshape(len(features), -1)
-
-
-def _logits(probabilities: Array) -> Array:
-    return np.log(np.maximum(probabilities, _LEAST_PROBABILITY))
+def _logs(probabilities: Array, least: float = _LEAST_PROBABILITY) -> Array:
+    return np.log(np.maximum(probabilities, least))

@@ -1,12 +1,14 @@
 """Centring each person's features on their own data, and telling whether that spans the states."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 from annotated_types import Gt, Interval
 
-from features.arrays import Array
+from decoders.examples import Examples
+from features.arrays import Array, Windows, evenly
 from features.stored import Key, part
 
 LEAST_SHARE = 0.55
@@ -16,14 +18,56 @@ _MOST_AVERAGED_SECONDS = 30.0
 # Means over much of a short calibration would hide a change of state within it.
 _MOST_AVERAGED_SHARE = 0.45
 _LEAST_PROBABILITY = 1e-12
+_WINDOWS_FOR_A_CENTRE = 64
+
+
+@part("shift")
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Subtracts one person's offset from the features."""
+
+    offset: Annotated[Array, Key("offset")]
+
+    def __call__(self, features: Array) -> Array:
+        return features - self.offset
+
+
+@part("centring")
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """The transform that takes each person's mean features away, with `calibration=subject`."""
+
+    def fitted_to(self, person: Callable[[], Iterable[Array]]) -> Shift:
+        total, count = np.zeros(()), 0
+        for features in person():
+            total, count = total + features.sum(axis=0, dtype=float), count + len(features)
+        return Shift((total / count).astype(features.dtype))
 
 
 def centred(features: Array, subjects: Array) -> Array:
-    features = features.copy()
+    """Centre the features of several subjects that are all in memory."""
+
+    def of_person(person: Array) -> Array:
+        return Centring().fitted_to(lambda: [person])(person)
+
+    result = np.empty_like(features)
     for subject in np.unique(subjects):
-        own = subjects == subject
-        features[own] -= features[own].mean(axis=0, dtype=float)
-    return features
+        result[subjects == subject] = of_person(features[subjects == subject])
+    return result
+
+
+def subject_centres(extract: Callable[[Windows], Array], examples: Examples) -> Array:
+    """Return the mean features for each subject's code, from a sample of their windows.
+
+    A network's features move as it trains, so it estimates their centres anew in each epoch.
+    """
+    subjects, centres = examples.layout.subject, {}
+    for subject in np.unique(subjects):
+        rows = np.flatnonzero(subjects == subject)
+        sample = examples.windows.subset(rows[evenly(len(rows), _WINDOWS_FOR_A_CENTRE)])
+        centres[subject] = extract(sample).mean(axis=0)
+    absent = np.zeros_like(centres[subjects[0]])
+    return np.array([centres.get(code, absent) for code in range(subjects.max() + 1)])
 
 
 @part("spread")

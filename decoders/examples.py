@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from decoders.course import Course
-from decoders.folds import Layout
+from decoders.folds import Fold, Layout, has_one_label
 from decoders.windows import FittedSignalStep, SlidingWindows
 from features.arrays import Array
 
@@ -61,6 +61,9 @@ class Examples:
     auxiliary_types: tuple[str, ...] = ()
     """`eog` or `ecg`, for each row of `windows.auxiliary`."""
 
+    other_side: Layout | None = None
+    """The windows across a fold's border. No step takes its past from their time."""
+
     @property
     def continuous(self) -> bool:
         return self.labels.ndim == 2
@@ -69,6 +72,11 @@ class Examples:
     def strata(self) -> Array:
         """What every fold must have its share of."""
         return np.zeros(len(self.labels), dtype=int) if self.continuous else self.labels
+
+    @property
+    def one_label_each(self) -> bool:
+        """Whether all the windows of each subject are of one class."""
+        return not self.continuous and bool(has_one_label(self.layout.subject, self.labels).all())
 
     @property
     def seconds(self) -> float:
@@ -80,6 +88,13 @@ class Examples:
         course = self.course and self.course.of(np.arange(len(self.labels))[index])
         labels = self.labels[index]
         return replace(self, windows=windows, labels=labels, layout=layout, course=course)
+
+    def apart_from(self, index: Array) -> Self:
+        """Return the same examples, with those at `index` on the other side of a fold."""
+        return replace(self, other_side=self.layout.subset(index))
+
+    def training_part(self, fold: Fold) -> Self:
+        return self.apart_from(fold.test).subset(fold.train)
 
     def at_rate(self, number: int) -> Self:
         """Return the examples as the member of an ensemble with this number reads them."""

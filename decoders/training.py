@@ -1,10 +1,9 @@
 """What a model that learns by gradient descent is told beside its own settings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
-from decoders.contract import Fit
 from features.errors import InputError, check_choice
 
 _MOST_DEVICES = 32
@@ -45,7 +44,27 @@ class Checkpoints(Protocol):
     def save(self, name: str, content: bytes) -> None: ...
 
 
-@runtime_checkable
-class Trainable(Protocol):
-    def fit_by(self, schedule: Schedule, checkpoints: Checkpoints | None) -> Fit:
-        """Return the model's `fit`, with these in place of the defaults."""
+@dataclass(frozen=True)
+class Training:
+    """How networks are trained. Other steps take no notice of it."""
+
+    schedule: Schedule = field(default_factory=Schedule)
+    checkpoints: Checkpoints | None = None
+
+    def of_member(self, number: int) -> "Training":
+        """Keep the checkpoints of an ensemble's members apart."""
+        if self.checkpoints is None:
+            return self
+        return Training(self.schedule, _Prefixed(self.checkpoints, f"member{number}-"))
+
+
+@dataclass(frozen=True)
+class _Prefixed:
+    checkpoints: Checkpoints
+    prefix: str
+
+    def load(self, name: str) -> bytes | None:
+        return self.checkpoints.load(self.prefix + name)
+
+    def save(self, name: str, content: bytes) -> None:
+        self.checkpoints.save(self.prefix + name, content)

@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decoders.contract import Decoder, Fit, outputs
+from decoders.chain import Fit
+from decoders.decoder import Decoder
 from decoders.examples import Examples
 from decoders.folds import Fold, Layout
-from decoders.states.smoothing import Smoothing
-from decoders.streaming import extracted, extracted_in_parts
-from features.arrays import Array, evenly
-
-_CALIBRATION_WINDOWS = 64
+from decoders.inference import decode
+from features.arrays import Array
 
 
 class OutOfFold(NamedTuple):
@@ -22,45 +20,15 @@ class OutOfFold(NamedTuple):
     unsmoothed: Array
 
 
-def cross_validate(
-    fit: Fit,
-    examples: Examples,
-    folds: Iterable[Fold],
-    seed: int,
-    smoothing: Smoothing | None = None,
-) -> OutOfFold:
-    found = np.full((len(examples.labels), len(examples.classes)), np.nan)
-    plain, decoders = found.copy(), []
-    for train, test in folds:
-        decoder = fit(examples.subset(train), seed)
-        found[test] = plain[test] = outputs_of(decoder, examples, test)
-        if smoothing:
-            chain = smoothing.fit(examples.subset(train))
-            found[test] = smoothing.applied(chain, decoder, examples, test, found[test], train)
-        decoders.append(decoder)
-    return OutOfFold(found, decoders, plain)
-
-
-def features_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
-    """Return the features of the windows at the sorted `index`, calibrated if the examples are."""
-    return extracted(decoder.features, examples, index)
-
-
-def outputs_of(decoder: Decoder, examples: Examples, index: Array) -> Array:
-    """Return the probabilities or estimates of those windows, however many they are."""
-    parts = extracted_in_parts(decoder.features, examples, index)
-    return np.concatenate([outputs(decoder, own, examples.continuous) for own in parts])
-
-
-def subject_centres(decoder: Decoder, examples: Examples) -> Array:
-    """Return the mean features for each subject's code, from a sample of their windows."""
-    subjects, found = examples.layout.subject, {}
-    for subject in np.unique(subjects):
-        own = np.flatnonzero(subjects == subject)
-        some = examples.windows.subset(own[evenly(len(own), _CALIBRATION_WINDOWS)])
-        found[subject] = decoder.features(some).mean(axis=0)
-    absent = np.zeros_like(found[subjects[0]])
-    return np.array([found.get(code, absent) for code in range(subjects.max() + 1)])
+def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: int) -> OutOfFold:
+    """Fit a whole decoder anew in each fold, and run it on what the fold holds out."""
+    outputs = np.full((len(examples.labels), len(examples.classes)), np.nan)
+    unsmoothed, decoders = outputs.copy(), []
+    for fold in folds:
+        decoders.append(fit(examples.training_part(fold), seed))
+        decoded = decode(decoders[-1], examples.apart_from(fold.train), fold.test)
+        outputs[fold.test], unsmoothed[fold.test] = decoded.outputs, decoded.unsmoothed
+    return OutOfFold(outputs, decoders, unsmoothed)
 
 
 def shuffled_labels(

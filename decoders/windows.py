@@ -39,6 +39,10 @@ class StoredSignal(Protocol):
 
 
 class FittedSignalStep(Protocol):
+    @property
+    def reads_auxiliary(self) -> bool:
+        """Whether it needs the eye and heart channels."""
+
     def __call__(self, windows: Array, auxiliary: Array | None) -> Array:
         """Return the (windows, channels, samples) changed, each window by itself.
 
@@ -58,6 +62,12 @@ class SlidingWindows:
     """The same stretches of time, as the further members of an ensemble sample them."""
     steps: tuple[FittedSignalStep, ...] = ()
     """They act on each window as it is read."""
+
+    @classmethod
+    def from_array(cls, windows: Array) -> Self:
+        """Lay (windows, channels, samples) end to end."""
+        count, _, samples = windows.shape
+        return cls(np.hstack(list(windows)), np.arange(count) * samples, samples)
 
     @property
     def shape(self) -> tuple[int, int, int]:

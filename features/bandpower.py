@@ -29,6 +29,10 @@ class BandPower:
     recent: Annotated[list[int], Key("recent"), MaxLen(64)] = field(default_factory=list)
     """The power of each of these numbers of last samples is added as further bands."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "band"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
         return cached(self._of_all, repr(self), windows)

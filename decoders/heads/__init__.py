@@ -1,1 +1,1 @@
-"""Heads turn (windows, channels, bands) features into class probabilities."""
+"""Heads turn features of any shape into class probabilities, or estimates of targets."""

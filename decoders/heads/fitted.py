@@ -1,6 +1,7 @@
 """Fitted heads as plain arrays. They need no scikit-learn, and a predictor stores their fields."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -12,21 +13,28 @@ from features.stored import Key, part
 @part("scaler")
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Standardises and limits, then mixes channels and bands, each with one small matrix."""
+    """Standardises and limits, whitens along each axis with one small matrix, and flattens."""
 
     mean: Annotated[Array, Key("mean")]
     sd: Annotated[Array, Key("sd")]
     limit: Annotated[float, Key("limit")]
     """In SDs. It keeps an artefact in a few features from outvoting the rest."""
-    across_channels: Annotated[Array, Key("across_channels")]
-    across_bands: Annotated[Array, Key("across_bands")]
-    emphasis: Annotated[Array, Key("emphasis")]
+    whiteners: Annotated[list[Array | None], Key("whiteners")] = field(default_factory=list)
+    """A symmetric matrix for each axis of `mean`, or None for one that is left as it is."""
+    emphasis: Annotated[Array | None, Key("emphasis")] = None
     """A last factor for each feature."""
 
     def __call__(self, features: Array) -> Array:
         z = np.clip((features - self.mean) / self.sd, -self.limit, self.limit)
-        mixed = self.across_channels @ z @ self.across_bands
-        return mixed.reshape(len(features), self.mean.size) * self.emphasis
+        for axis, whitener in enumerate(self.whiteners):
+            if whitener is None:
+                continue
+            if later := self.mean.shape[axis + 1 :]:
+                z = whitener @ z.reshape(-1, len(whitener), math.prod(later))
+            else:
+                z = z.reshape(-1, len(whitener)) @ whitener
+        z = z.reshape(len(features), self.mean.size)
+        return z if self.emphasis is None else z * self.emphasis
 
 
 @part("layers")
@@ -59,17 +67,24 @@ class KernelMachine:
 
 @part("head")
 @dataclass(frozen=True, eq=False)
-class Head:
-    scaler: Annotated[Scaler, Key("scaler")]
+class ScoringHead:
+    """Scales the features, scores them, and for classes turns the scores into probabilities."""
+
+    scaler: Annotated[Scaler | None, Key("scaler")]
+    """The last layer of a network needs none."""
     scorer: Annotated[Layers | KernelMachine, Key("scorer")]
-    sharpness: Annotated[float, Key("logit_scale")]
+    continuous: Annotated[bool, Key("continuous")]
+    """Whether the scores are estimates of targets."""
+    logit_scale: Annotated[float, Key("logit_scale")] = 1.0
     """The factor that turns scores into log odds."""
 
-    def __call__(self, features: Array) -> Array:
-        return softmax(self.sharpness * self.scores(features))
+    def predict(self, features: Array) -> Array:
+        scores = self.scores(features)
+        return scores if self.continuous else softmax(self.logit_scale * scores)
 
     def scores(self, features: Array) -> Array:
-        return self.scorer(self.scaler(features))
+        flat = self.scaler(features) if self.scaler else features.reshape(len(features), -1)
+        return self.scorer(flat)
 
 
 def gaussian_kernel(a: Array, b: Array, gamma: float) -> Array:

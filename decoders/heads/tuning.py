@@ -1,95 +1,147 @@
-"""Choosing a head's settings, and the scale of its probabilities, on grouped inner folds."""
+"""The heads that a chain can list, and the choice of their settings on grouped inner folds."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from sklearn.utils.class_weight import compute_sample_weight
 from threadpoolctl import threadpool_limits
 
-from decoders.folds import Fold, Layout, SplitError, split
-from decoders.heads.fitted import Head, Scaler, softmax
+from decoders.chain import Head
+from decoders.examples import Examples
+from decoders.folds import Fold, SplitError, split
+from decoders.heads.fitted import Layers, Scaler, ScoringHead, softmax
 from decoders.heads.scorers import HEADS, Grid
 from features.arrays import Array, evenly
+from features.errors import InputError, check_choice
 
-INNER_FOLDS = 5
-_LIMIT = 3.0
-_FOCUS = (0.0, 2.0)
+_INNER_FOLDS = 5
+_LIMIT_IN_SDS = 3.0
+_FOCUSES = (0.0, 2.0)
+_RIDGE_PENALTIES = (1.0, 0.01, 0.1, 10.0, 100.0)
+_LONGEST_WHITENED_AXIS = 2048
+"""A whitener's memory grows with the square of its axis, and its time with the cube."""
 
 
-def fit_head(
-    name: str,
-    features: Array,
-    labels: Array,
-    layout: Layout,
-    *,
-    decorrelate: bool,
-    may_focus: bool,
-    seed: int,
-) -> tuple[Head, dict[str, float]]:
-    """Return the fitted head, and the settings that tuning chose for it."""
-    family = HEADS[name]
+@dataclass
+class TunedHead(Head):
+    """A classifier, or for targets a ridge regression, whose penalty inner folds choose."""
 
-    def fit(train: Array | slice, focus: float, grid: Grid) -> list[Head]:
-        scaler = fit_scaler(features[train], labels[train], decorrelate, focus)
-        x = scaler(features[train])
-        return [Head(scaler, family.fit(x, labels[train], seed, **own), 1.0) for own in grid]
+    family: str = "logistic"
+    decorrelate: bool = True
+    may_focus: bool = True
+    """Whether tuning may stress the features that differ between classes. See `fit_scaler`."""
 
-    def held_out(focus: float, grid: Grid) -> list[Array]:
-        """Return each setting's scores of the windows of one fold after another."""
-        parts = [
-            [h.scores(features[test]) for h in fit(train, focus, grid)] for train, test in folds
-        ]
-        return [np.concatenate(own) for own in zip(*parts, strict=True)]
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, HEADS)
 
-    try:
-        folds = split(layout, labels, INNER_FOLDS, seed).folds
-    except SplitError:
-        folds = []
-    focus, settings, sharpness = _FOCUS[0], family.grid[0], 1.0
-    # The fits are small, and BLAS's threads only contend with OpenMP's over them.
-    with threadpool_limits(1):
+    def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
+        try:
+            folds = split(examples.layout, examples.strata, _INNER_FOLDS, seed).folds
+        except SplitError:
+            folds = []
+        if not examples.continuous:
+            # The fits are small, and BLAS's threads only contend with OpenMP's over them.
+            with threadpool_limits(1):
+                return self._fit_classifier(features, examples.labels, folds, seed)
+        if self.family != "logistic":
+            raise InputError("With a target, the head is linear. Leave model.head out.")
+        return self._fit_ridge(features, examples.labels, folds)
+
+    def _fit_classifier(
+        self, features: Array, labels: Array, folds: list[Fold], seed: int
+    ) -> ScoringHead:
+        family = HEADS[self.family]
+
+        def fit(train: Array | slice, focus: float, grid: Grid) -> list[ScoringHead]:
+            scaler = fit_scaler(features[train], labels[train], self.decorrelate, focus)
+            x = scaler(features[train])
+            scorers = (family.fit(x, labels[train], seed, **settings) for settings in grid)
+            return [ScoringHead(scaler, scorer, continuous=False) for scorer in scorers]
+
+        def held_out(focus: float, grid: Grid) -> list[Array]:
+            """Return each setting's scores of the windows of one fold after another."""
+            by_fold = [
+                [head.scores(features[test]) for head in fit(train, focus, grid)]
+                for train, test in folds
+            ]
+            return [np.concatenate(scores) for scores in zip(*by_fold, strict=True)]
+
+        focus, settings, logit_scale = _FOCUSES[0], family.grid[0], 1.0
         if folds:
-            first = [held_out(own, family.grid[:1])[0] for own in _FOCUS[: 1 + may_focus]]
+            focuses = _FOCUSES if self.may_focus else _FOCUSES[:1]
+            first = [held_out(candidate, family.grid[:1])[0] for candidate in focuses]
             best, _ = _choose(first, labels, folds)
-            focus, others = _FOCUS[best], held_out(_FOCUS[best], family.grid[1:])
-            best, sharpness = _choose([first[best], *others], labels, folds)
+            focus, others = focuses[best], held_out(focuses[best], family.grid[1:])
+            best, logit_scale = _choose([first[best], *others], labels, folds)
             settings = family.grid[best]
         (head,) = fit(slice(None), focus, [settings])
-    return replace(head, sharpness=sharpness), {"focus": focus, **settings}
+        return replace(head, logit_scale=logit_scale)
+
+    def _fit_ridge(self, features: Array, targets: Array, folds: list[Fold]) -> ScoringHead:
+        def fit(train: Array | slice, penalties: tuple[float, ...]) -> list[ScoringHead]:
+            scaler = fit_scaler(features[train], targets[train], self.decorrelate, focus=0.0)
+            x, y = scaler(features[train]).astype(float), targets[train]
+            centre, heads = x.mean(axis=0), []
+            left, sizes, right = np.linalg.svd(x - centre, full_matrices=False)
+            projected = left.T @ (y - y.mean(axis=0))
+            for penalty in penalties:
+                slopes = right.T * (sizes / (sizes**2 + penalty * len(x))) @ projected
+                layer = Layers([slopes], [y.mean(axis=0) - centre @ slopes])
+                heads.append(ScoringHead(scaler, layer, continuous=True))
+            return heads
+
+        errors = np.zeros((len(_RIDGE_PENALTIES), targets.shape[1]))
+        for train, test in folds:
+            for error, head in zip(errors, fit(train, _RIDGE_PENALTIES), strict=True):
+                error += np.square(head.scores(features[test]) - targets[test]).sum(axis=0)
+        penalty = _RIDGE_PENALTIES[np.argmin(np.log(errors + 1e-300).sum(axis=1))]
+        return fit(slice(None), (penalty,))[0]
 
 
-def fit_untuned(
-    name: str, features: Array, labels: Array, subjects: Array, decorrelate: bool, seed: int
-) -> Head:
-    """Fit with the first settings, and let no subject count for more windows than is usual."""
-    members = [np.flatnonzero(subjects == own) for own in np.unique(subjects)]
-    usual = int(np.median([len(own) for own in members]))
-    some = np.concatenate([own[evenly(len(own), usual)] for own in members])
-    scaler, family = fit_scaler(features[some], labels[some], decorrelate, focus=1.0), HEADS[name]
-    return Head(
-        scaler, family.fit(scaler(features[some]), labels[some], seed, **family.grid[0]), 1.0
-    )
+@dataclass
+class UntunedHead(Head):
+    """A classifier at its first settings, in which no subject counts for more windows than is
+    usual. It suits studies with one label for each subject, who are too few to tune on."""
+
+    family: str = "logistic"
+    decorrelate: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, HEADS)
+
+    def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
+        if examples.continuous:
+            raise InputError("UntunedHead only tells classes apart. For a target, use TunedHead.")
+        subjects, family = examples.layout.subject, HEADS[self.family]
+        people = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
+        usual = int(np.median([len(rows) for rows in people]))
+        sample = np.concatenate([rows[evenly(len(rows), usual)] for rows in people])
+        features, labels = features[sample], examples.labels[sample]
+        scaler = fit_scaler(features, labels, self.decorrelate, focus=1.0)
+        scorer = family.fit(scaler(features), labels, seed, **family.grid[0])
+        return ScoringHead(scaler, scorer, continuous=False)
 
 
 def fit_scaler(features: Array, labels: Array, decorrelate: bool, focus: float) -> Scaler:
-    """Standardise; whiten half-way across channels and across bands; stress what differs.
+    """Standardise, whiten half-way along each axis of the features, and stress what differs.
 
     People differ most in what moves all bands of a channel, or all channels of a band, together.
-    A few people cannot show that in a covariance of all features, but they can in its two
-    Kronecker factors. Whitening by those turns a head's penalty against such differences.
+    A few people cannot show that in a covariance of all features, but they can in its Kronecker
+    factors. Whitening by those turns a head's penalty against such differences.
 
     A head's penalty suits effects that are spread over many features. For one that lies in a few,
     each feature is scaled by the spread of its class means, to the power of `focus`.
     """
     mean, sd = features.mean(axis=0), features.std(axis=0)
-    channels, bands = (np.eye(size, dtype=mean.dtype) for size in mean.shape)
-    even = np.ones(mean.size, dtype=mean.dtype)
-    scaler = Scaler(mean, np.where(sd > 1e-6, sd, 1), _LIMIT, channels, bands, even)
+    scaler = Scaler(mean, np.where(sd > 1e-6, sd, 1), _LIMIT_IN_SDS)
     if decorrelate:
         z = scaler(features).reshape(features.shape)
-        channels, bands = _half_whitener(z.swapaxes(1, 2)), _half_whitener(z)
-        scaler = replace(scaler, across_channels=channels, across_bands=bands)
+        whiteners = [
+            _half_whitener(np.moveaxis(z, axis, -1)) if size <= _LONGEST_WHITENED_AXIS else None
+            for axis, size in enumerate(mean.shape, start=1)
+        ]
+        scaler = replace(scaler, whiteners=whiteners)
     if focus:
         x = scaler(features)
         spread = np.std([x[labels == label].mean(axis=0) for label in np.unique(labels)], axis=0)
@@ -111,15 +163,15 @@ def _choose(candidates: list[Array], labels: Array, folds: list[Fold]) -> tuple[
     than a standard error over the folds.
     """
     truth = np.concatenate([labels[test] for _, test in folds])
-    losses, scales = zip(*(_sharpened(own, truth) for own in candidates), strict=True)
+    losses, scales = zip(*(_platt_scaled(scores, truth) for scores in candidates), strict=True)
     by_fold = np.split(np.array(losses), np.cumsum([len(test) for _, test in folds])[:-1], axis=1)
-    gains = np.array([own[0].sum() - own.sum(axis=1) for own in by_fold])
+    gains = np.array([fold[0].sum() - fold.sum(axis=1) for fold in by_fold])
     clear = gains.mean(axis=0) > gains.std(axis=0, ddof=1) / np.sqrt(len(folds))
     best = int(np.argmax(gains.mean(axis=0) * clear))
     return best, scales[best]
 
 
-def _sharpened(scores: Array, labels: Array) -> tuple[Array, float]:
+def _platt_scaled(scores: Array, labels: Array) -> tuple[Array, float]:
     """Scale scores to the least balanced log loss (Platt 1999); return losses and scale."""
     counts = np.bincount(labels)
     # Targets short of certainty keep the scale finite when the classes separate fully.

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.cluster import KMeans
 
 from decoders.examples import Examples
-from decoders.feature_models import BafModel
+from decoders.extractors import Bafs
 from decoders.folds import Layout
 from decoders.states import clustering, timing
 from decoders.states.embedding import Placer, fit_embedding
 from decoders.states.hidden import Series, baum_welch
-from decoders.streaming import extracted, extracted_in_parts, subsample_to_fit_memory
+from decoders.inference import features_alone, features_of, map_features, subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 from features.bandpower import BandPower
@@ -144,8 +145,8 @@ def _check_room(windows: float, count: int) -> None:
 
 def bafs_for(model: object, examples: Examples) -> Projection:
     """Fit a model's own BAFs, or the default ones if it has none, by a cost that needs no label."""
-    own = model if isinstance(model, BafModel) else BafModel()
-    return replace(own, cost="entropy").projection(examples)
+    bafs = model if isinstance(model, Bafs) else Bafs()
+    return replace(bafs, cost="entropy").fit_part(examples, seed=0)
 
 
 def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array, Placer]:
@@ -153,9 +154,9 @@ def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array,
 
     Return each window's cluster, and what gives those of others.
     """
-    examples = replace(examples, calibrated=True)
     power = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)
-    sample = extracted(power, examples, subsample_to_fit_memory(power, examples))
+    centred = features_alone(power, centred=True)
+    sample = features_of(centred, examples, subsample_to_fit_memory(power, examples))
     spread = np.maximum(sample.std(axis=0), 1e-6)
 
     def scaled(features: Array) -> Array:
@@ -163,10 +164,10 @@ def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array,
 
     means = KMeans(count, n_init=10, random_state=seed).fit(scaled(sample))
 
-    def assign(own: Examples, index: Array) -> Array:
-        parts = extracted_in_parts(power, replace(own, calibrated=True), index)
-        return np.concatenate([means.predict(scaled(part)) for part in parts]).astype(int)
+    def nearest(features: Array) -> Array:
+        return means.predict(scaled(features)).astype(int)
 
+    assign = partial(map_features, nearest, centred)
     labels = assign(examples, np.arange(len(examples.labels)))
     if len(np.unique(labels)) < count:
         raise TooLittleError(_ALIKE.format(count))

@@ -6,7 +6,7 @@ slowly are kept, as in slow feature analysis.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,7 +14,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from decoders.examples import Examples
 from decoders.states.clustering import means_by
-from decoders.streaming import extracted, extracted_in_parts
+from decoders.inference import features_alone, features_of, map_features
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
@@ -34,11 +34,11 @@ Placer = Callable[[Examples, Array], Array]
 
 def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scalp: bool) -> Placer:
     """It gives (windows, directions), in units of the noise between the `pairs` of windows."""
-    examples = replace(examples, calibrated=True)
+    centred = features_alone(projection, centred=True)
     most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
     some, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
     first, later = places.reshape(2, -1)
-    sample = extracted(projection, examples, some)
+    sample = features_of(centred, examples, some)
 
     muscle = _Muscle(projection, sample, scalp)
     sample = muscle.removed(sample)
@@ -55,11 +55,10 @@ def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scal
     people = np.unique(examples.layout.subject[some], return_inverse=True)[1]
     directions = _slow(scaled(sample), people, first, later, len(stops) / max(apart, 1))
 
-    def embedded(own: Examples, index: Array) -> Array:
-        parts = extracted_in_parts(projection, replace(own, calibrated=True), index)
-        return np.concatenate([scaled(muscle.removed(part)) @ directions for part in parts])
+    def embedded(features: Array) -> Array:
+        return scaled(muscle.removed(features)) @ directions
 
-    return embedded
+    return partial(map_features, embedded, centred)
 
 
 class _Muscle:

@@ -7,7 +7,7 @@ import numpy as np
 
 from decoders.examples import Examples
 from decoders.explain.flags import Sensors
-from decoders.streaming import extracted_in_parts
+from decoders.inference import features_alone, features_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS
@@ -28,12 +28,11 @@ class Trait(NamedTuple):
 def profiles_of(projection: Projection, examples: Examples, path: Array, count: int) -> Array:
     """Return (states, channels, nodes): mean BAFs about each person's own, in SDs within people."""
     sums, squares = np.zeros((count, *projection.mean.shape)), np.zeros(projection.mean.shape)
-    centred, done = replace(examples, calibrated=True), 0
-    for part in extracted_in_parts(projection, centred, np.arange(len(path))):
-        members = np.eye(count, dtype=part.dtype)[path[done : done + len(part)]]
+    centred = features_alone(projection, centred=True)
+    for places, part in features_in_parts(centred, examples, np.arange(len(path))):
+        members = np.eye(count, dtype=part.dtype)[path[places]]
         sums += np.tensordot(members.T, part, axes=1)
         squares += np.square(part).sum(axis=0)
-        done += len(part)
     sizes = np.bincount(path, minlength=count).clip(1)[:, np.newaxis, np.newaxis]
     return sums / sizes / np.sqrt(squares / len(path)).clip(1e-6)
 

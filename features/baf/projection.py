@@ -39,6 +39,10 @@ class Projection:
     sd: Annotated[Array, Key("sd")]
     """(channels, nodes), like `mean`: the normalisation."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "band"
+
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
         plain, places = self._ascending

@@ -29,6 +29,10 @@ class EventRates:
     def names(self) -> list[str]:
         return [SPIKE] * self.spikes + list(HFO_KINDS) * bool(self.band)
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "pool" if self.pool else "channel", "kind"
+
     def __call__(self, windows: Windows) -> Array:
         """Return the root of the events a minute, which steadies their variance.
 

@@ -129,6 +129,10 @@ class Describer:
     fill: Annotated[Array | None, Key("fill")] = None
     """(channels, descriptors), from training."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "pool" if self.pool else "channel", "descriptor"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, descriptors), with one channel if they are pooled."""
         found = self.measured(windows)

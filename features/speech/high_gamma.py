@@ -23,6 +23,10 @@ class BinnedPower:
     width: Annotated[float, Key("width"), Gt(0)] = _BIN
     """Of a bin, in seconds."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "time"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bins). The bins end with the window."""
         sections = signal.butter(4, self.band, "bandpass", fs=self.sfreq, output="sos")

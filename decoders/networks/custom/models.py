@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from decoders.contract import Decoder, Fit
+from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples, Sampling
-from decoders.training import Checkpoints, Schedule
+from decoders.training import Training
 from features.arrays import Array, Windows, evenly, in_batches
 from features.errors import InputError, warn
 
@@ -24,7 +24,7 @@ _MOST_SAMPLES = 2**27
 
 
 @dataclass
-class _AtItsRate(ABC):
+class _AtItsRate(Network):
     sfreq: float = 128.0
     """The rate, in Hz, at which the model is given its windows."""
 
@@ -32,9 +32,6 @@ class _AtItsRate(ABC):
         if not 16 <= self.sfreq < math.inf:
             raise InputError(f"model.sfreq must be 16 Hz or more, not {self.sfreq:g}.")
         return Sampling(float(self.sfreq), _FLAT_SHARE * min(self.sfreq, native))
-
-    @abstractmethod
-    def fit(self, examples: Examples, seed: int) -> Decoder: ...
 
 
 @dataclass
@@ -48,13 +45,10 @@ class NetworkModel(_AtItsRate):
         Its inputs have an SD of about 1. Its outputs are logits, or standardised targets.
         """
 
-    def fit(self, examples: Examples, seed: int) -> Decoder:
-        return self.fit_by(Schedule(), None)(examples, seed)
-
-    def fit_by(self, schedule: Schedule, checkpoints: Checkpoints | None) -> Fit:
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         from decoders.networks.custom.network import fit_network
 
-        return partial(fit_network, self.network, schedule, checkpoints)
+        return fit_network(self.network, training.schedule, training.checkpoints, examples, seed)
 
 
 @dataclass
@@ -68,7 +62,11 @@ class EstimatorModel(_AtItsRate):
         It needs `predict_proba` for classes, and `predict` for targets.
         """
 
-    def fit(self, examples: Examples, seed: int) -> Decoder:
+    @property
+    def trains_networks(self) -> bool:
+        return False
+
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         name, estimator = type(self).__name__, self.estimator()
         if examples.calibrated:
             raise InputError(f"{name} has no features to centre. Leave calibration out.")
@@ -94,15 +92,16 @@ class _Fitted:
     estimator: Any
     method: str
 
-    def features(self, windows: Windows) -> Array:
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("feature",)
+
+    def __call__(self, windows: Windows) -> Array:
         def answers(batch: Array) -> Array:
             found = getattr(self.estimator, self.method)(batch.astype(float))
             return np.reshape(found, (len(batch), -1))
 
         return in_batches(answers, windows)
 
-    def probabilities(self, features: Array) -> Array:
-        return features
-
-    def estimates(self, features: Array) -> Array:
+    def predict(self, features: Array) -> Array:
         return features

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +11,11 @@ from torch import Tensor, nn
 
 from decoders.contract import NotStorableError
 from decoders.examples import Examples
-from decoders.heads.fitted import Layers, softmax
+from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks import stages
 from decoders.networks.custom.learner import Learner
 from decoders.networks.envelope.fitting import inner_fold
-from decoders.networks.envelope.onnx_decoder import INPUT, OUTPUTS, OnnxDecoder
+from decoders.onnx_parts import Graph, OnnxExtractor
 from decoders.networks.envelope.start import Start
 from decoders.networks.exporting import applied, onnx_of
 from decoders.training import Checkpoints, Schedule
@@ -62,11 +63,12 @@ def fit_network(
     scale, shift = np.ones(count), np.zeros(count)
     if examples.continuous:
         scale, shift = labels.std(axis=0), labels.mean(axis=0)
-    decoder = CustomDecoder(module.eval(), Layers([np.diag(scale)], [shift]))
     if examples.calibrated:  # Each person's mean output gives way to that of the training people.
-        centres = subject_centres(decoder, examples)[np.unique(examples.layout.subject)]
+        outputs = partial(applied, module.eval(), device=torch.device("cpu"))
+        centres = subject_centres(outputs, examples)[np.unique(examples.layout.subject)]
         shift = shift + scale * centres.mean(axis=0)
-    return replace(decoder, head=Layers([np.diag(scale)], [shift]))
+    head = ScoringHead(None, Layers([np.diag(scale)], [shift]), examples.continuous)
+    return CustomDecoder(module.eval(), head)
 
 
 def _built(blueprint: Blueprint, examples: Examples, seed: int) -> nn.Module:
@@ -101,31 +103,34 @@ class _Scaled(nn.Module):
 @dataclass(frozen=True, eq=False)
 class CustomDecoder:
     module: nn.Module
-    head: Layers
-    """Takes the module's outputs to the targets' units."""
+    head: ScoringHead
+    """Takes the module's outputs to probabilities, or to the targets' units."""
 
-    def features(self, windows: Windows) -> Array:
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("feature",)
+
+    def __call__(self, windows: Windows) -> Array:
         return applied(self.module, windows, torch.device("cpu"))
 
-    def estimates(self, features: Array) -> Array:
-        return self.head(features)
+    def predict(self, features: Array) -> Array:
+        return self.head.predict(features)
 
-    def probabilities(self, features: Array) -> Array:
-        return softmax(self.head(features))
+    def exported_head(self, features: Array) -> ScoringHead:
+        return self.head
 
-    def exported(self, samples: int) -> OnnxDecoder:
-        shape = (3, len(self.module.get_buffer("sd")), samples)
-        noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    def exported_extractor(self, windows: Array) -> OnnxExtractor:
+        noise = np.random.default_rng(0).standard_normal((3, *windows.shape[1:]), dtype=np.float32)
         noise *= self.module.get_buffer("sd").numpy()[:, np.newaxis]
         try:
-            graph = onnx_of(self.module, torch.from_numpy(noise[:2]), INPUT, OUTPUTS[:1])
-            stored = OnnxDecoder(graph, self.head)
-            found = stored.features(noise)
+            onnx = onnx_of(self.module, torch.from_numpy(noise[:2]), "windows", ["envelopes"])
+            stored = OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
+            outputs = stored(noise)
         except NotStorableError:
             raise
         except Exception as error:  # The exporter and the runtime have dozens of kinds.
             cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
             raise NotStorableError(f"its network has no form in plain ONNX ({cause})") from error
-        if not np.allclose(found, self.features(noise), rtol=1e-3, atol=1e-3):
+        if not np.allclose(outputs, self(noise), rtol=1e-3, atol=1e-3):
             raise NotStorableError("its network gives other outputs in ONNX than in torch")
         return stored

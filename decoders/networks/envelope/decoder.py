@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from decoders.heads.fitted import Layers, softmax
+from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.envelope.network import EnvelopeNet
-from decoders.networks.envelope.onnx_decoder import INPUT, OUTPUTS, OnnxDecoder
+from decoders.onnx_parts import Graph, OnnxExtractor
 from decoders.networks.exporting import applied, onnx_of
 from features.arrays import Array, Windows
 
@@ -16,19 +16,24 @@ from features.arrays import Array, Windows
 @dataclass(frozen=True, eq=False)
 class NetworkDecoder:
     network: EnvelopeNet
+    continuous: bool = False
     epochs: int = 0
     """How long it was trained beyond its start, as early stopping chose."""
 
-    def features(self, windows: Windows) -> Array:
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "branch", "time"
+
+    def __call__(self, windows: Windows) -> Array:
         """Return (windows, branches, lags): the latest log envelopes."""
         with self.network.quick():
             return applied(self.network.latest, windows, self.network.centre.device)
 
-    def estimates(self, features: Array) -> Array:
-        return self._head()(features.reshape(len(features), -1))
+    def scores(self, features: Array) -> Array:
+        return self.exported_head(features).scores(features)
 
-    def probabilities(self, features: Array) -> Array:
-        return softmax(self.estimates(features))
+    def predict(self, features: Array) -> Array:
+        return self.exported_head(features).predict(features)
 
     def shares(self, features: Array) -> Array:
         """Split each output's variance among the branches, and average over the outputs."""
@@ -37,18 +42,18 @@ class NetworkDecoder:
         covariance = np.einsum("wbo,wo->bo", parts, parts.sum(axis=1))
         return np.asarray((covariance / np.maximum(covariance.sum(axis=0), 1e-30)).mean(axis=1))
 
-    def exported(self, samples: int) -> OnnxDecoder:
-        """Return the same decoder for windows of this length, in a form that needs no torch."""
-        example = torch.zeros(2, self.network.spatial.shape[1], samples)
+    def exported_extractor(self, windows: Array) -> OnnxExtractor:
+        """The graph also gives the whole network's outputs, for use outside cortiscope."""
         both = _BothSteps(copy.deepcopy(self.network).cpu())
-        return OnnxDecoder(onnx_of(both, example, INPUT, OUTPUTS), self._head())
+        onnx = onnx_of(both, torch.zeros(windows.shape), "windows", ["envelopes", "outputs"])
+        return OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
 
-    def _head(self) -> Layers:
+    def exported_head(self, features: Array) -> ScoringHead:
         weight, bias = (
-            np.array(own.detach().cpu().numpy(), dtype=float)
-            for own in (self.network.head.weight, self.network.head.bias)
+            np.array(tensor.detach().cpu().numpy(), dtype=float)
+            for tensor in (self.network.head.weight, self.network.head.bias)
         )
-        return Layers([weight.T], [bias])
+        return ScoringHead(None, Layers([weight.T], [bias]), self.continuous)
 
 
 class _BothSteps(torch.nn.Module):

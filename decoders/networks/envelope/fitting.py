@@ -54,7 +54,7 @@ def fit_network(
     with torch.no_grad():
         network.head.weight *= torch.tensor(scale).reshape(-1, 1)
         network.head.bias.mul_(torch.tensor(scale)).add_(torch.tensor(shift))
-    return NetworkDecoder(network, epochs)
+    return NetworkDecoder(network, examples.continuous, epochs)
 
 
 def inner_fold(examples: Examples, seed: int) -> Fold | None:

@@ -16,7 +16,8 @@ from decoders.networks.envelope.priors import prior_of
 from decoders.networks.envelope.start import Start
 from decoders.networks.learning import Learning
 from decoders.training import Schedule
-from decoders.validation import features_of, subject_centres
+from decoders.calibration import subject_centres
+from decoders.inference import features_alone, features_of
 from features.arrays import Array, evenly
 
 _TEMPORAL_ANCHOR = 0.01
@@ -118,7 +119,7 @@ class Learner(Learning):
         if (watched := self.watched) is None:
             return
         decoder, labels = NetworkDecoder(self.network), watched.labels
-        scores = decoder.estimates(features_of(decoder, watched, np.arange(len(labels))))
+        scores = decoder.scores(features_of(features_alone(decoder, watched.calibrated), watched))
         if watched.continuous:
             losses = np.square(scores - labels).mean()
         else:

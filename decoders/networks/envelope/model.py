@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from decoders.contract import Decoder, Fit
+from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples, Sampling
-from decoders.training import Checkpoints, Schedule
+from decoders.training import Training
 from features.errors import InputError
 
 # The resampler is flat up to this share of its rate.
@@ -17,7 +17,7 @@ _FASTEST = 1024.0
 
 
 @dataclass
-class EnvelopeModel:
+class EnvelopeModel(Network):
     """Its keys are explained in conf/model/envelope.yaml."""
 
     branches: int = 16
@@ -50,19 +50,11 @@ class EnvelopeModel:
         # A learnt filter could reach beyond its band, so what lies above is taken out first.
         return Sampling(sfreq, limit, ((limit, sfreq / 2),), minimum_phase=True)
 
-    def fit(self, examples: Examples, seed: int) -> Decoder:
-        return self.fit_by(Schedule(), None)(examples, seed)
-
-    def fit_by(self, schedule: Schedule, checkpoints: Checkpoints | None) -> Fit:
-        return partial(self._fit, schedule, checkpoints)
-
-    def _fit(
-        self, schedule: Schedule, checkpoints: Checkpoints | None, examples: Examples, seed: int
-    ) -> Decoder:
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         shape = self._shape(examples)
         from decoders.networks.envelope.fitting import fit_network
 
-        return fit_network(examples, shape, schedule, checkpoints, seed)
+        return fit_network(examples, shape, training.schedule, training.checkpoints, seed)
 
     def _shape(self, examples: Examples) -> dict[str, Any]:
         """Return the arguments of the network, as plain values."""

@@ -59,7 +59,7 @@ def _set(weights: torch.Tensor, values: Array) -> None:
 
 def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Array:
     """Set the head, and return its directions."""
-    latest = NetworkDecoder(network).features(examples.windows).astype(float)
+    latest = NetworkDecoder(network)(examples.windows).astype(float)
     if not examples.calibrated:
         _set(network.centre, latest.mean(axis=(0, 2)))
     latest, lags = pursuit.deviations(latest, examples), network.lags

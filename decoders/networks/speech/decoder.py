@@ -9,9 +9,8 @@ import torch
 from decoders.heads.fitted import softmax
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.speech.network import Detectors, SpeechNet
-from decoders.networks.speech.onnx_decoder import OnnxSpeechDecoder
-from decoders.networks.speech.target import Target
-from decoders.runtime import Graph
+from decoders.networks.speech.target import OnnxSpeechHead, Target
+from decoders.onnx_parts import Graph, OnnxExtractor
 from features.arrays import Array, Windows, evenly
 
 
@@ -27,12 +26,16 @@ class SpeechDecoder:
         """The part that has patterns."""
         return self.whole.front if isinstance(self.whole.front, Detectors) else None
 
-    def features(self, windows: Windows) -> Array:
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "branch", "time"
+
+    def __call__(self, windows: Windows) -> Array:
         """Return (windows, branches, steps): the log envelopes."""
         with self.whole.front.quick():
             return self.applied(self.whole.front.latest, windows)
 
-    def probabilities(self, features: Array) -> Array:
+    def predict(self, features: Array) -> Array:
         return softmax(self.applied(self.whole.logits, features))
 
     def sound(self, features: Array) -> Array:
@@ -48,14 +51,16 @@ class SpeechDecoder:
             moves.append((moved - whole).var(axis=1).mean())
         return np.asarray(moves / np.maximum(np.sum(moves), 1e-30))
 
-    def exported(self, samples: int) -> OnnxSpeechDecoder:
-        front = _Front(self.whole)
-        windows = torch.zeros(2, self.whole.channels, samples)
-        outputs = ["outputs", *["sound"] * bool(self.target)]
+    def exported_extractor(self, windows: Array) -> OnnxExtractor:
+        onnx = onnx_of(_Front(self.whole), torch.zeros(windows.shape), "windows", ["envelopes"])
+        return OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
+
+    def exported_head(self, features: Array) -> OnnxSpeechHead:
+        outputs = ["outputs", "sound"] if self.target else ["outputs"]
+        rest = _Rest(self.whole, self.target)
         with torch.no_grad():
-            rest = onnx_of(_Rest(self.whole, self.target), front(windows), "envelopes", outputs)
-        first = onnx_of(front, windows, "windows", ["envelopes"])
-        return OnnxSpeechDecoder(Graph(first), Graph(rest), self.target)
+            onnx = onnx_of(rest, torch.zeros(features.shape), "envelopes", outputs)
+        return OnnxSpeechHead(Graph(onnx), self.target)
 
     def applied(self, function: Callable[[torch.Tensor], torch.Tensor], inputs: Windows) -> Array:
         return applied(function, inputs, self.whole.scale.device)

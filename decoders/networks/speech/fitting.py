@@ -101,7 +101,7 @@ def _stage_two(
 
 def _images(decoder: SpeechDecoder, windows: Any, centre: Array | int) -> Array:
     return in_batches(
-        lambda batch: decoder.applied(decoder.whole.image, decoder.features(batch) - centre),
+        lambda batch: decoder.applied(decoder.whole.image, decoder(batch) - centre),
         windows,
     )
 
@@ -130,7 +130,7 @@ def _scale_sound(decoder: SpeechDecoder, examples: Examples, target: Target) -> 
     """A correlation leaves scale and offset open, so they are set by least squares."""
     starts = heard_starts(examples, target)
     starts = starts[evenly(len(starts), 1000)]
-    said = decoder.sound(decoder.features(replace(examples.windows, starts=starts)))
+    said = decoder.sound(decoder(replace(examples.windows, starts=starts)))
     true = target.true(examples, starts, target.anchor)
     slope = ((said - said.mean(axis=0)) * true).mean(axis=0) / np.maximum(said.var(axis=0), 1e-12)
     offset = true.mean(axis=0) - slope * said.mean(axis=0)

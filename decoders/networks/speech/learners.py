@@ -125,7 +125,7 @@ class SoundStage(_Stage):
         if not len(self.watched):
             return None
         decoder = SpeechDecoder(self.network)
-        envelopes = decoder.features(replace(self.examples.windows, starts=self.watched))
+        envelopes = decoder(replace(self.examples.windows, starts=self.watched))
         said = decoder.applied(self.network.sound, envelopes)
         return float(self._discord(*self._tensors(said, self._true(self.watched))))
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from decoders.contract import Decoder, Fit
+from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples, Sampling
 from decoders.networks.envelope.bank import taps_of
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.speech.target import PLACES, Target
-from decoders.training import Checkpoints, Schedule
+from decoders.training import Training
 from features.errors import InputError, check_choice
 from features.speech.representations import SIZES, check_representation
 
@@ -19,7 +19,7 @@ _FEWEST_STEPS = 4
 
 
 @dataclass
-class SpeechModel:
+class SpeechModel(Network):
     """Its keys are explained in conf/model/speech.yaml."""
 
     representation: str = "mel"
@@ -51,21 +51,13 @@ class SpeechModel:
     def sampling(self, native: float, scalp: bool) -> Sampling:
         return self._detectors().sampling(native, scalp)
 
-    def fit(self, examples: Examples, seed: int) -> Decoder:
-        return self.fit_by(Schedule(), None)(examples, seed)
-
-    def fit_by(self, schedule: Schedule, checkpoints: Checkpoints | None) -> Fit:
-        return partial(self._fit, schedule, checkpoints)
-
     def _detectors(self) -> EnvelopeModel:
         """The keys that the two models share are checked alike, and sampled alike."""
         return EnvelopeModel(
             self.branches, self.filter_length, self.smoothing, max_frequency=self.max_frequency
         )
 
-    def _fit(
-        self, schedule: Schedule, checkpoints: Checkpoints | None, examples: Examples, seed: int
-    ) -> Decoder:
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         if examples.continuous:
             raise InputError("model=speech only tells classes apart. For a target, use envelope.")
         shape, target = self._shape(examples), None
@@ -82,7 +74,7 @@ class SpeechModel:
             )
         from decoders.networks.speech.fitting import fit_stages
 
-        return fit_stages(examples, shape, target, schedule, checkpoints, seed)
+        return fit_stages(examples, shape, target, training.schedule, training.checkpoints, seed)
 
     def _shape(self, examples: Examples) -> dict[str, Any]:
         """Return the arguments of the network, as plain values."""

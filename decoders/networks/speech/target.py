@@ -1,12 +1,15 @@
-"""What stage one decodes, and for which moment of its window."""
+"""The sound that stage one decodes, and the head that gives it in a predictor, with no torch."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Protocol, runtime_checkable
 
 import numpy as np
 from annotated_types import Ge, Interval
 
+from decoders.decoder import Decoder
 from decoders.examples import Examples
+from decoders.heads.fitted import softmax
+from decoders.onnx_parts import Graph
 from features.arrays import Array
 from features.speech.representations import check_representation
 from features.stored import Key, WindowFormat, one_of, part
@@ -49,3 +52,35 @@ class Target:
     def fits(self, windows: WindowFormat) -> bool:
         check_representation(self.representation, self.size)
         return max(self.stride, self.steps) <= windows.samples
+
+
+@runtime_checkable
+class SoundHead(Protocol):
+    """A head that may also decode the sound."""
+
+    @property
+    def target(self) -> Target | None: ...
+
+    def sound(self, features: Array) -> Array:
+        """Return (windows, size): the representation at each window's decoded moment."""
+
+
+@part("speech_head")
+@dataclass(frozen=True, eq=False)
+class OnnxSpeechHead:
+    """The LSTM and stage two, as a predictor stores them."""
+
+    graph: Annotated[Graph, Key("graph")]
+    target: Annotated[Target | None, Key("target")]
+
+    def predict(self, features: Array) -> Array:
+        return softmax(self.graph("outputs", features))
+
+    def sound(self, features: Array) -> Array:
+        return self.graph("sound", features)
+
+
+def sound_head_of(decoder: Decoder) -> SoundHead | None:
+    """Return the head of a decoder's first member, if that decodes sound from its features."""
+    head = decoder.members[0].head
+    return head if isinstance(head, SoundHead) and head.target else None

@@ -1,0 +1,255 @@
+"""Models: the settings of a chain of steps, and their fit to training examples.
+
+Every class here holds settings alone, as a dataclass whose fields are keys of a YAML file. A fit
+returns new parts and keeps nothing, so nothing can carry over between folds.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+from decoders.calibration import Centring
+from decoders.decoder import (
+    Decoder,
+    FittedExtractor,
+    FittedHead,
+    FittedTransform,
+    Joined,
+    Member,
+    PersonalTransform,
+    StatefulStep,
+)
+from decoders.examples import Examples, Sampling
+from decoders.inference import features_alone, features_of, subsample_to_fit_memory
+from decoders.smoothing import MarkovSmoothing
+from decoders.training import Training
+from decoders.windows import FittedSignalStep
+from features.arrays import Array
+from features.errors import InputError
+
+Fit = Callable[[Examples, int], Decoder]
+"""Fits a decoder to examples, with a seed."""
+
+_USUAL_RATE = 256.0
+_DEFAULT_TRAINING = Training()
+
+
+def usual_limit(scalp: bool) -> float:
+    """Return where a band ends by default. On the scalp, muscle and mains prevail above 45 Hz."""
+    return 45.0 if scalp else 100.0
+
+
+def sampling_up_to(limit: float, native: float) -> Sampling:
+    """Sample at a power of two, so that the bands of a dyadic split have round edges."""
+    rate = max(2 * limit, min(native, _USUAL_RATE))
+    return Sampling(float(2 ** math.ceil(math.log2(rate))), limit)
+
+
+class SignalStep(ABC):
+    """From preprocessed signal to the same, as windows are read."""
+
+    @abstractmethod
+    def fit_part(self, examples: Examples, seed: int) -> FittedSignalStep: ...
+
+
+class Extractor(ABC):
+    """From windows to features. One class may be both the settings and the fitted part."""
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        """Say how recordings whose lowest rate is `native` are to be sampled."""
+        return sampling_up_to(min(usual_limit(scalp), 0.45 * native), native)
+
+    @abstractmethod
+    def fit_part(self, examples: Examples, seed: int) -> FittedExtractor: ...
+
+
+class Transform(ABC):
+    """From features to features. For one that is fitted to each person, see `PersonalTransform`."""
+
+    @abstractmethod
+    def fit_part(
+        self, features: Array, examples: Examples, seed: int
+    ) -> FittedTransform | StatefulStep: ...
+
+
+class Head(ABC):
+    """From features to probabilities or estimates."""
+
+    @abstractmethod
+    def fit_part(self, features: Array, examples: Examples, seed: int) -> FittedHead: ...
+
+
+class TrainedNetwork(FittedExtractor, FittedHead, Protocol):
+    """An extractor and a head that were trained together."""
+
+
+class Model(ABC):
+    """What `model=` names."""
+
+    @property
+    def trains_networks(self) -> bool:
+        """Whether it takes the `trainer` settings, and writes checkpoints."""
+        return False
+
+    @abstractmethod
+    def samplings(self, native: float, scalp: bool) -> list[Sampling]:
+        """Say how each member samples recordings whose lowest rate is `native`."""
+
+    @abstractmethod
+    def fit(
+        self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING
+    ) -> Decoder: ...
+
+
+class Preset(Model):
+    """A model that builds a chain from flat settings, and from what it sees of the data."""
+
+    @abstractmethod
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        """Say how recordings whose lowest rate is `native` are to be sampled."""
+
+    @abstractmethod
+    def chain(self, examples: Examples) -> "Chain": ...
+
+    def samplings(self, native: float, scalp: bool) -> list[Sampling]:
+        return [self.sampling(native, scalp)]
+
+    def fit(self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING) -> Decoder:
+        return self.chain(examples).fit(examples, seed, training)
+
+
+class Network(Preset):
+    """A step that spans extractor and head. By itself it is also a model.
+
+    If the examples are calibrated, its head is given features less each person's mean.
+    """
+
+    @property
+    def trains_networks(self) -> bool:
+        return True
+
+    @abstractmethod
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork: ...
+
+    def chain(self, examples: Examples) -> "Chain":
+        return Chain(network=self)
+
+
+@dataclass
+class Chain(Model):
+    """A model listed step by step. It has `extractors` and a `head`, or else a `network`."""
+
+    signal: list[SignalStep] = field(default_factory=list)
+    extractors: list[Extractor] = field(default_factory=list)
+    """Their features are joined. The first chooses the rate and the band."""
+    transforms: list[Transform | PersonalTransform] = field(default_factory=list)
+    """Personal ones act only with `calibration=subject`, which centres if none is listed."""
+    head: Head | None = None
+    network: Network | None = None
+
+    def __post_init__(self) -> None:
+        if self.network and (self.extractors or self.transforms or self.head):
+            raise InputError(
+                "A chain's network is its extractor and its head. Leave out extractors, transforms "
+                "and head, or the network."
+            )
+        if not (self.network or (self.extractors and self.head)):
+            raise InputError("A chain needs extractors and a head, or else a network.")
+
+    @property
+    def trains_networks(self) -> bool:
+        return self.network is not None and self.network.trains_networks
+
+    def samplings(self, native: float, scalp: bool) -> list[Sampling]:
+        return [(self.network or self.extractors[0]).sampling(native, scalp)]
+
+    def fit(self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING) -> Decoder:
+        """Fit each step to what the fitted steps before it make of the examples."""
+        examples, signal_steps = examples.at_rate(0), []
+        for step in self.signal:
+            signal_steps.append(step.fit_part(examples, seed))
+            examples = examples.through(signal_steps[-1])
+        if self.network:
+            trained = self.network.train(examples, seed, training)
+            member = replace(features_alone(trained, examples.calibrated), head=trained)
+        else:
+            member = self._fit_to_features(examples, seed)
+        return Decoder([replace(member, signal_steps=signal_steps)])
+
+    def _fit_to_features(self, examples: Examples, seed: int) -> Member:
+        assert self.head is not None
+        member = features_alone(self._fit_extractors(examples, seed))
+        sample = subsample_to_fit_memory(member.extractor, examples)
+        sampled = examples.subset(sample)
+        for step in self._transforms(examples.calibrated):
+            transform: Any = step
+            if isinstance(step, Transform):
+                transform = step.fit_part(features_of(member, examples, sample), sampled, seed)
+            elif member.has_state:
+                raise InputError(
+                    f"{type(step).__name__} is fitted to each person, so it must come before any "
+                    "transform that keeps state. Change the order of model.transforms."
+                )
+            member = replace(member, transforms=[*member.transforms, transform])
+        features = features_of(member, examples, sample)
+        return replace(member, head=self.head.fit_part(features, sampled, seed))
+
+    def _fit_extractors(self, examples: Examples, seed: int) -> FittedExtractor:
+        fitted = [extractor.fit_part(examples, seed) for extractor in self.extractors]
+        if len(fitted) == 1:
+            return fitted[0]
+        window = examples.windows.subset(slice(1))
+        return Joined(fitted, [list(extractor(window).shape[1:]) for extractor in fitted])
+
+    def _transforms(self, calibrated: bool) -> list[Transform | PersonalTransform]:
+        shared = [step for step in self.transforms if isinstance(step, Transform)]
+        if not calibrated:
+            return [*shared]
+        return self.transforms if len(shared) < len(self.transforms) else [Centring(), *shared]
+
+
+@dataclass
+class Ensemble(Model):
+    """The weighted mean of several models, each of which reads at its own rate and band."""
+
+    members: list[Model] = field(default_factory=list)
+    weights: list[float] | None = None
+    """They are equal by default."""
+
+    def __post_init__(self) -> None:
+        if not self.members or any(isinstance(member, Ensemble) for member in self.members):
+            raise InputError("An ensemble needs members, none of which is an ensemble itself.")
+        if (weights := self.weights) is not None and not (
+            len(weights) == len(self.members) and all(0 < weight < math.inf for weight in weights)
+        ):
+            raise InputError(
+                f"model.weights must be {len(self.members)} numbers above 0, one for each member."
+            )
+
+    @property
+    def trains_networks(self) -> bool:
+        return any(member.trains_networks for member in self.members)
+
+    def samplings(self, native: float, scalp: bool) -> list[Sampling]:
+        return [member.samplings(native, scalp)[0] for member in self.members]
+
+    def fit(self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING) -> Decoder:
+        members = []
+        for number, model in enumerate(self.members):
+            decoder = model.fit(examples.at_rate(number), seed, training.of_member(number))
+            members.append(replace(decoder.members[0], sampling=number))
+        weights = self.weights or [1.0] * len(members)
+        return Decoder(members, [weight / sum(weights) for weight in weights])
+
+
+def with_smoothing(fit: Fit, smoothing: MarkovSmoothing | None) -> Fit:
+    """Return a fit whose decoders end in a smoother, which is fitted to the same examples."""
+    if smoothing is None:
+        return fit
+
+    def fit_smoothed(examples: Examples, seed: int) -> Decoder:
+        return replace(fit(examples, seed), smoother=smoothing.fit_part(examples))
+
+    return fit_smoothed

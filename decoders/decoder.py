@@ -1,0 +1,233 @@
+r"""A fitted decoder, and the contracts of the fitted parts that it is made of.
+
+    windows -> signal steps -> extractor -> transforms -> head -> smoother -> decision
+               \________ a member; an ensemble has several _______/
+
+`decoders.chain` fits these parts, and `decoders.inference` runs them.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Annotated, Any, Protocol, Self, TypeVar, runtime_checkable
+
+import numpy as np
+from annotated_types import Ge, Gt, MinLen
+
+from decoders.calibration import Shift
+from decoders.decisions import Spotter
+from decoders.smoothing import MarkovSmoother
+from decoders.windows import FittedSignalStep, SlidingWindows
+from features.arrays import Array, Windows
+from features.stored import Key, part, require
+
+T = TypeVar("T")
+
+
+class FittedExtractor(Protocol):
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """What each axis of one window's features counts, such as `channel`, `band`, `pair` or
+        `time`. Features with no structure have the one axis `feature`."""
+
+    def __call__(self, windows: Windows, /) -> Array:
+        """Return (windows, *axes), from each window by itself."""
+
+
+class FittedTransform(Protocol):
+    def __call__(self, features: Array, /) -> Array:
+        """Return new features, from each window's by themselves."""
+
+
+@runtime_checkable
+class PersonalTransform(Protocol):
+    """A transform that is fitted anew to each person, without their labels."""
+
+    def fitted_to(self, person: Callable[[], Iterable[Array]], /) -> FittedTransform:
+        """Each call of `person` yields all their features, a part at a time."""
+
+
+@runtime_checkable
+class StatefulStep(Protocol):
+    """A transform or a smoother that draws on earlier windows of the same recording."""
+
+    def step(self, state: Any, time: float, value: Array, /) -> tuple[Any, Array]:
+        """Return the next state and this window's result, and leave `state` unchanged.
+
+        The state is None at the start of a recording, and `time` is in seconds.
+        """
+
+
+class FittedHead(Protocol):
+    def predict(self, features: Array, /) -> Array:
+        """Return (windows, classes) probabilities, or (windows, targets) estimates."""
+
+
+@runtime_checkable
+class ExportableExtractor(Protocol):
+    """An extractor that a predictor stores in another form, such as ONNX."""
+
+    def exported_extractor(self, windows: Array, /) -> FittedExtractor:
+        """`windows` are examples of its input."""
+
+
+@runtime_checkable
+class ExportableHead(Protocol):
+    def exported_head(self, features: Array, /) -> FittedHead:
+        """`features` are examples of its input."""
+
+
+class NotStorableError(Exception):
+    """A predictor cannot hold this decoder. The text says why, as a clause about the model."""
+
+
+@part("joined")
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """The features of several extractors: side by side if each has a row for every channel, and
+    otherwise end to end."""
+
+    extractors: Annotated[list[FittedExtractor], Key("extractors")]
+    shapes: Annotated[list[list[int]], Key("shapes")]
+    """Of each extractor's features for one window."""
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        by_channel = all(extractor.axes[:-1] == ("channel",) for extractor in self.extractors)
+        return ("channel", "feature") if by_channel else ("feature",)
+
+    def __call__(self, windows: Windows) -> Array:
+        features = [extractor(windows) for extractor in self.extractors]
+        if len(self.axes) == 1:
+            features = [values.reshape(len(values), -1) for values in features]
+        return np.concatenate(features, axis=-1)
+
+    def split(self, features: Array) -> list[Array]:
+        """Return each extractor's share of joined `features`, in its own shape."""
+        sizes = [math.prod(shape[len(self.axes) - 1 :]) for shape in self.shapes]
+        shares = np.split(features, np.cumsum(sizes)[:-1], axis=-1)
+        return [
+            share.reshape(len(features), *shape)
+            for share, shape in zip(shares, self.shapes, strict=True)
+        ]
+
+
+@part("member")
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One fitted chain from windows to outputs. A trained network is both extractor and head."""
+
+    extractor: Annotated[FittedExtractor, Key("extractor")]
+    head: Annotated[FittedHead, Key("head")]
+    signal_steps: Annotated[list[FittedSignalStep], Key("signal_steps")] = field(
+        default_factory=list
+    )
+    transforms: Annotated[
+        list[FittedTransform | PersonalTransform | StatefulStep], Key("transforms")
+    ] = field(default_factory=list)
+    """No personal transform follows one with state."""
+    sampling: Annotated[int, Key("sampling"), Ge(0)] = 0
+    """Which of the model's samplings it reads."""
+
+    @property
+    def extractors(self) -> list[FittedExtractor]:
+        return self.extractor.extractors if isinstance(self.extractor, Joined) else [self.extractor]
+
+    @property
+    def needs_calibration(self) -> bool:
+        return any(isinstance(transform, PersonalTransform) for transform in self.transforms)
+
+    @property
+    def has_state(self) -> bool:
+        return any(isinstance(transform, StatefulStep) for transform in self.transforms)
+
+    def read(self, windows: SlidingWindows) -> SlidingWindows:
+        """Return the windows as its extractor is given them."""
+        return windows.at_rate(self.sampling).through(*self.signal_steps)
+
+    def extract(self, windows: SlidingWindows) -> Array:
+        return self.extractor(self.read(windows))
+
+    def split(self, features: Array) -> list[Array]:
+        """Return the share of each of its `extractors` in `features`."""
+        return self.extractor.split(features) if isinstance(self.extractor, Joined) else [features]
+
+    def calibrated(self, person: Callable[[], Iterable[Array]]) -> Self:
+        """Fit its personal transforms. Each call of `person` yields their extracted features."""
+        transforms: list[Any] = []
+        for transform in self.transforms:
+            if isinstance(transform, PersonalTransform):
+                transform = transform.fitted_to(partial(_transformed, person, transforms.copy()))
+            transforms.append(transform)
+        return replace(self, transforms=transforms)
+
+
+@part("decoder")
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    members: Annotated[list[Member], Key("members"), MinLen(1)]
+    weights: Annotated[list[Annotated[float, Gt(0)]], Key("weights")] = field(default_factory=lambda: [1.0])
+    """Of each member in the mean of their outputs. They sum to 1."""
+    smoother: Annotated[MarkovSmoother | None, Key("smoother")] = None
+    decision: Annotated[Spotter | None, Key("decision")] = None
+    """If its classes are words: how their probabilities over time become words."""
+
+    @property
+    def needs_calibration(self) -> bool:
+        return any(member.needs_calibration for member in self.members)
+
+    @property
+    def has_state(self) -> bool:
+        return self.smoother is not None or any(member.has_state for member in self.members)
+
+    @property
+    def reads_auxiliary(self) -> bool:
+        """Whether any step needs the eye or heart channels."""
+        return any(step.reads_auxiliary for member in self.members for step in member.signal_steps)
+
+    def extract(self, windows: SlidingWindows) -> list[Array]:
+        """Return each member's features, before its transforms."""
+        return [member.extract(windows) for member in self.members]
+
+    def calibrated(self, person: Callable[[], Iterable[Sequence[Array]]]) -> Self:
+        """Return the decoder for one person. Each call of `person` yields what `extract` gives
+        for all their windows, a part at a time."""
+
+        def of_member(number: int) -> Iterator[Array]:
+            return (extracted[number] for extracted in person())
+
+        members = [
+            member.calibrated(partial(of_member, number))
+            for number, member in enumerate(self.members)
+        ]
+        return replace(self, members=members)
+
+    def extractor_of(self, kind: type[T]) -> T | None:
+        """Return its first extractor of this kind, in whichever member, joined or alone."""
+        extractors = (extractor for member in self.members for extractor in member.extractors)
+        return next((extractor for extractor in extractors if isinstance(extractor, kind)), None)
+
+    def features_from(self, extractor: FittedExtractor, extracted: Sequence[Array]) -> Array:
+        """Pick one extractor's features from what `extract` gave, centred if its member is."""
+        for member, features in zip(self.members, extracted, strict=True):
+            if extractor in member.extractors:
+                for transform in member.transforms:
+                    if not isinstance(transform, Shift):
+                        break
+                    features = transform(features)
+                return member.split(features)[member.extractors.index(extractor)]
+        raise ValueError("The decoder has no such extractor.")
+
+    def check(self) -> None:
+        require(len(self.weights) == len(self.members), "list of weights")
+        require(not (self.smoother and self.decision), "smoother")
+
+
+def _transformed(
+    parts: Callable[[], Iterable[Array]], transforms: Sequence[FittedTransform]
+) -> Iterator[Array]:
+    for features in parts():
+        for transform in transforms:
+            features = transform(features)
+        yield features

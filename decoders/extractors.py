@@ -1,0 +1,223 @@
+"""The extractors that a chain can list. The mathematics of each lies in `features`."""
+
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from decoders.chain import Extractor, sampling_up_to, usual_limit
+from decoders.examples import Examples, Sampling
+from decoders.inference import subsample_to_fit_memory
+from features.arrays import Array
+from features.baf.projection import Projection
+from features.bandpower import BandPower
+from features.epilepsy.event_rates import REVISION, EventRates
+from features.errors import InputError, check_choice
+from features.oscillations.descriptors import (
+    DETECTORS,
+    Describer,
+    bands_within,
+    method_named,
+    typical,
+)
+from features.speech.high_gamma import BinnedPower, high_gamma
+
+if TYPE_CHECKING:
+    from features.baf.transformer import BrainActivityFeatures
+
+_SHORTEST_POWER_SECONDS = 0.2
+_SHORTEST_EVENT_SECONDS = 2.0
+# The sampling rates, in Hz, at which spikes and ripples are sought, and those that ripples need.
+_SPIKE_RATE = 512.0
+_RIPPLE_RATE = 2000.0
+_LEAST_RIPPLE_RATE = 625.0
+_LEAST_FAST_RIPPLE_RATE = 1250.0
+
+
+@dataclass
+class Bafs(Extractor):
+    """Brain activity features. The keys are explained in conf/model/baf.yaml."""
+
+    decomposition: str = "packets"
+    wavelet: str = "meyer"
+    depth: int | None = None
+    min_frequency: float = 0.0
+    max_frequency: float | None = None
+    cost: str = "entropy"
+    supervision: float = 0.5
+    n_nodes: int | None = None
+    denoise: str = "none"
+    statistic: str = "energy"
+    log: bool = True
+    order: str = "correlation"
+    select: int | None = None
+
+    def __post_init__(self) -> None:
+        limit = np.inf if self.max_frequency is None else self.max_frequency
+        if not (0 <= self.min_frequency < limit and limit >= 4):
+            raise InputError(
+                "model.max_frequency must be 4 Hz or more, and model.min_frequency must lie "
+                "between 0 and that."
+            )
+        self._transformer(Sampling(256.0, limit)).check_settings()
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        limit = self.max_frequency or super().sampling(native, scalp).max_frequency
+        if limit > native / 2:
+            raise InputError(
+                f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
+                f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
+            )
+        if self.min_frequency >= limit:
+            raise InputError(
+                f"model.min_frequency={self.min_frequency:g} is not below {limit:g} Hz, where "
+                "the band ends by default. Raise model.max_frequency."
+            )
+        return sampling_up_to(limit, native)
+
+    def fit_part(self, examples: Examples, seed: int) -> Projection:
+        """The fit is cached, so a sweep over heads finds each fold's basis once."""
+        if examples.continuous and self.cost != "entropy":
+            raise InputError("With a target, BAFs have the entropy cost. Leave model.cost out.")
+        labels = None if self.cost == "entropy" else examples.labels
+        transformer = self._transformer(examples.sampling)
+
+        def fit() -> dict[str, Array]:
+            projection = transformer.fit(examples.windows, labels).projection_
+            names = (field.name for field in fields(projection))
+            return {name: np.asarray(getattr(projection, name)) for name in names}
+
+        arrays = examples.windows.cached_fit(fit, "baf", transformer.get_params(), labels)
+        values: dict[str, Any] = {
+            name: array if array.ndim else array.item() for name, array in arrays.items()
+        }
+        return Projection(**values)
+
+    def _transformer(self, sampling: Sampling) -> "BrainActivityFeatures":
+        from features.baf.transformer import BrainActivityFeatures
+
+        highest = min(self.max_frequency or np.inf, sampling.max_frequency)
+        transformer = BrainActivityFeatures(sampling.sfreq, band=(self.min_frequency, highest))
+        shared = vars(self).keys() & transformer.get_params().keys()
+        return transformer.set_params(**{name: getattr(self, name) for name in shared})
+
+
+@dataclass
+class BandPowers(Extractor):
+    """Log power in the classical bands."""
+
+    def fit_part(self, examples: Examples, seed: int) -> BandPower:
+        sfreq, samples, recent = examples.sampling.sfreq, examples.windows.samples, []
+        # A target is read at the window's end, so the power just before it is added.
+        if examples.continuous:
+            shortest = _SHORTEST_POWER_SECONDS * sfreq
+            recent = [count for count in (samples // 2, samples // 4) if count >= shortest]
+        return BandPower(sfreq, examples.sampling.max_frequency, recent)
+
+
+@dataclass
+class HighGamma(Extractor):
+    """Log high-gamma power in bins of time, since words differ in their time course."""
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        return sampling_up_to(high_gamma(native, 0.45 * native)[1], native)
+
+    def fit_part(self, examples: Examples, seed: int) -> BinnedPower:
+        sampling = examples.sampling
+        return BinnedPower(sampling.sfreq, high_gamma(sampling.sfreq, sampling.max_frequency))
+
+
+@dataclass
+class Oscillations(Extractor):
+    """Descriptors of detected oscillations. See conf/model/oscillations.yaml for the keys."""
+
+    detector: str = "peaks"
+    min_frequency: float | None = None
+    max_frequency: float | None = None
+    bands: Any = None
+    preset: str | None = None
+    threshold: float | None = None
+    tolerance: float | None = None
+    min_cycles: float | None = None
+    excess: float | None = None
+    pool: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("model.detector", self.detector, DETECTORS)
+        if self.detector != "peaks" and (self.preset or self.tolerance is not None):
+            raise InputError("model.preset and model.tolerance belong to model.detector=peaks.")
+        if not isinstance(self.bands, dict | None):
+            raise InputError(f"model.bands must be such as {{theta:[5,10]}}, and not {self.bands}.")
+        if self.max_frequency is not None and not self.max_frequency >= 4:
+            raise InputError(f"model.max_frequency must be 4 Hz or more, not {self.max_frequency}.")
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        most = native / method_named(self.detector).SAMPLES_IN_A_CYCLE
+        limit = self.max_frequency or min(usual_limit(scalp), most)
+        if limit > most:
+            raise InputError(
+                f"model.max_frequency={limit:g} is too high for this detector in a recording at "
+                f"{native:g} Hz. Lower it to {most:g} or less."
+            )
+        return Sampling(float(2 ** np.ceil(np.log2(min(native, 5 * limit)))), limit)
+
+    def fit_part(self, examples: Examples, seed: int) -> Describer:
+        describer = self._describer(examples)
+        sample = examples.windows.subset(subsample_to_fit_memory(describer.measured, examples))
+        return replace(describer, fill=typical(describer.measured(sample)))
+
+    def _describer(self, examples: Examples) -> Describer:
+        kind, seconds = method_named(self.detector), examples.seconds
+        low = max(1.0, kind.CYCLES / seconds) if self.min_frequency is None else self.min_frequency
+        high = min(self.max_frequency or np.inf, examples.sampling.max_frequency)
+        names = ("preset", "threshold", "tolerance", "min_cycles", "excess")
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        try:
+            method = kind.for_signal(examples.sampling.sfreq, seconds, (low, high), **given)
+        except InputError as error:
+            raise InputError(
+                f"model=oscillations, with data.window={seconds:g}: {error}"
+            ) from error
+        pool = examples.one_label_each if self.pool is None else self.pool
+        return Describer(self.detector, vars(method), bands_within(method.band, self.bands), pool)
+
+
+@dataclass
+class EpilepticEvents(Extractor):
+    """The rates of spikes and ripples. The keys are explained in conf/model/epilepsy.yaml."""
+
+    spikes: bool = True
+    ripples: bool | None = None
+    pool: bool | None = None
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        fast_enough = native >= _LEAST_RIPPLE_RATE
+        ripples = fast_enough and not scalp if self.ripples is None else self.ripples
+        if (ripples and not fast_enough) or not (ripples or self.spikes):
+            raise InputError(
+                f"model=epilepsy needs model.spikes, or model.ripples with recordings at "
+                f"{_LEAST_RIPPLE_RATE:g} Hz or more, and one has {native:g} Hz. Keep the spikes "
+                "alone."
+            )
+        if not ripples:
+            sfreq = min(native, _SPIKE_RATE)
+            return Sampling(sfreq, min(0.4 * sfreq, 70.0))
+        highest = 500.0 if native >= _LEAST_FAST_RIPPLE_RATE else 250.0
+        return Sampling(min(native, _RIPPLE_RATE), highest)
+
+    def fit_part(self, examples: Examples, seed: int) -> EventRates:
+        sfreq, highest = examples.sampling.sfreq, examples.sampling.max_frequency
+        if examples.seconds < _SHORTEST_EVENT_SECONDS:
+            raise InputError(
+                f"model=epilepsy needs a data.window of {_SHORTEST_EVENT_SECONDS:g} s or more."
+            )
+        band = None
+        if self.ripples is not False and sfreq >= _LEAST_RIPPLE_RATE and highest >= 250:
+            band = [80.0, 500.0 if highest >= 500 else 250.0]
+        if band is None and (self.ripples or not self.spikes):
+            raise InputError(
+                "Ripples need a faster rate than the chain's first extractor asks for. List "
+                "EpilepticEvents first."
+            )
+        pool = examples.one_label_each if self.pool is None else self.pool
+        return EventRates(sfreq, band, self.spikes, pool, REVISION)

@@ -1,0 +1,285 @@
+"""Running a fitted decoder: the one path of cross-validation, `evaluate`, `predict` and `stream`.
+
+A study may be larger than memory, so its windows are decoded a part at a time.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decoders.calibration import Centring
+from decoders.decoder import (
+    Decoder,
+    ExportableExtractor,
+    ExportableHead,
+    FittedExtractor,
+    Member,
+    PersonalTransform,
+    StatefulStep,
+)
+from decoders.examples import Examples
+from decoders.folds import overlapping
+from decoders.windows import SlidingWindows
+from features.arrays import Array, Windows, evenly, parts
+
+_MOST_VALUES = 2**24
+_ENOUGH_WINDOWS = 10_000
+
+_Extract = Callable[[Array], list[Array]]
+"""Gives each member's features for the examples with these indices."""
+
+
+class Decoded(NamedTuple):
+    outputs: Array
+    """(windows, classes) probabilities, or (windows, targets) estimates."""
+    unsmoothed: Array
+    extracted: Sequence[Array] = ()
+    """Each member's features before its transforms. They are kept only for one part at a time."""
+
+
+class DecoderRun:
+    """Follows one recording or stream, and holds the state of every step that has one.
+
+    It is given the usable windows in order of time. How they are grouped changes nothing.
+    """
+
+    def __init__(self, decoder: Decoder) -> None:
+        if decoder.needs_calibration:
+            raise ValueError("This decoder must first be calibrated to the person.")
+        self.decoder = decoder
+        self._states: dict[object, Any] = {}
+
+    def push(self, times: Array, windows: SlidingWindows) -> Decoded:
+        return self.push_extracted(times, self.decoder.extract(windows))
+
+    def push_extracted(
+        self, times: Array, extracted: Sequence[Array], remembered: Array | None = None
+    ) -> Decoded:
+        """Windows that are not `remembered` draw on the past, but do not become part of it."""
+        decoder, outputs = self.decoder, []
+        stepped = partial(self._stepped, times=times, remembered=remembered)
+        for number, (member, features) in enumerate(zip(decoder.members, extracted, strict=True)):
+            for place, transform in enumerate(member.transforms):
+                assert not isinstance(transform, PersonalTransform)
+                if isinstance(transform, StatefulStep):
+                    features = stepped((number, place), transform, features)
+                else:
+                    features = transform(features)
+            outputs.append(member.head.predict(features))
+        mean = outputs[0] if len(outputs) == 1 else np.average(outputs, 0, decoder.weights)
+        smoothed = stepped("smoother", decoder.smoother, mean) if decoder.smoother else mean
+        return Decoded(smoothed, mean, extracted)
+
+    def _stepped(
+        self, key: object, step: StatefulStep, values: Array, times: Array, remembered: Array | None
+    ) -> Array:
+        results = []
+        for row, time in enumerate(times.tolist()):
+            state, result = step.step(self._states.get(key), time, values[row])
+            results.append(result)
+            if remembered is None or remembered[row]:
+                self._states[key] = state
+        return np.array(results)
+
+
+def decode_windows(decoder: Decoder, windows: SlidingWindows, hop: float = 1.0) -> Array:
+    """Return the outputs for one person's successive windows, calibrated on those if need be."""
+    extracted = decoder.extract(windows)
+    run = DecoderRun(decoder.calibrated(lambda: [extracted]))
+    return run.push_extracted(hop * np.arange(windows.shape[0]), extracted).outputs
+
+
+def exported(decoder: Decoder, windows: SlidingWindows) -> Decoder:
+    """Return the decoder in the form that a predictor stores. `windows` are a few examples."""
+
+    def exported_member(member: Member) -> Member:
+        extractor, head = member.extractor, member.head
+        if isinstance(extractor, ExportableExtractor):
+            extractor = extractor.exported_extractor(member.read(windows)[:])
+        if isinstance(head, ExportableHead):
+            head = head.exported_head(decode_windows(headless(member), windows))
+        return replace(member, extractor=extractor, head=head)
+
+    return replace(decoder, members=[exported_member(member) for member in decoder.members])
+
+
+def decode(decoder: Decoder, examples: Examples, index: Array | None = None) -> Decoded:
+    """Decode the examples at the sorted `index`, or all, just as a predictor would.
+
+    A decoder that needs calibration gets it from all the examples of each person. Steps with
+    state take their past from the examples' grid; with no grid, from the examples themselves.
+    """
+    index = np.arange(len(examples.labels)) if index is None else index
+    places, outputs, unsmoothed = [], [], []
+    for place, decoded in decode_in_parts(decoder, examples, index):
+        places.append(place)
+        outputs.append(decoded.outputs)
+        unsmoothed.append(decoded.unsmoothed)
+    smoothed = _in_order(places, outputs)
+    return Decoded(smoothed, _in_order(places, unsmoothed) if decoder.smoother else smoothed)
+
+
+def decode_in_parts(
+    decoder: Decoder, examples: Examples, index: Array
+) -> Iterator[tuple[Array, Decoded]]:
+    """Yield the same a part at a time, each with its places in `index`."""
+    layout = examples.layout.subset(index)
+    past = _Past(examples) if decoder.has_state else None
+    everyone = np.zeros(len(index), dtype=int)
+    for of_person in _grouped(layout.subject if decoder.needs_calibration else everyone):
+        personal, extract = _for_person(decoder, examples, layout.subject[of_person[0]])
+        if past is None:
+            for part in parts(examples.windows.subset(index[of_person])):
+                places = of_person[part]
+                run = DecoderRun(personal)
+                yield places, run.push_extracted(layout.stop[places], extract(index[places]))
+            continue
+        for of_recording in _grouped(layout.subject[of_person], layout.recording[of_person]):
+            places = of_person[of_recording]
+            for rows, decoded in past.follow(personal, index[places], extract):
+                yield places[rows], decoded
+
+
+def features_of(member: Member, examples: Examples, index: Array | None = None) -> Array:
+    """Return what the member's head is given for the examples at the sorted `index`, or for all."""
+    return decode(headless(member), examples, index).outputs
+
+
+def features_in_parts(
+    member: Member, examples: Examples, index: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the same a part at a time, each with its places in `index`."""
+    for places, decoded in decode_in_parts(headless(member), examples, index):
+        yield places, decoded.outputs
+
+
+def map_features(
+    function: Callable[[Array], Array], member: Member, examples: Examples, index: Array
+) -> Array:
+    """Apply a function to each part of those features, and return its rows in order."""
+    places, results = [], []
+    for place, features in features_in_parts(member, examples, index):
+        places.append(place)
+        results.append(function(features))
+    return _in_order(places, results)
+
+
+def features_alone(extractor: FittedExtractor, centred: bool = False) -> Member:
+    """Return a member whose outputs are its features, perhaps less each person's mean."""
+    return Member(extractor, _Unchanged(), transforms=[Centring()] if centred else [])
+
+
+def headless(member: Member) -> Decoder:
+    """Return a decoder whose outputs are what this member's head is given."""
+    return Decoder([replace(member, head=_Unchanged())])
+
+
+def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples) -> Array:
+    """Return the indices of all the examples, or of as many as a fit may hold the features of.
+
+    Those are spread evenly over the cohort, with an equal share for each class.
+    """
+    count = len(examples.labels)
+    if count <= _ENOUGH_WINDOWS:
+        return np.arange(count)
+    size = extract(examples.windows.subset(slice(1))).size
+    return evenly(count, max(_MOST_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
+
+
+class _Unchanged:
+    def predict(self, features: Array) -> Array:
+        return features
+
+
+class _Past:
+    """The windows that a predictor would have seen before each example.
+
+    Labelled windows alone will not do: they leave a gap at each change of label, from which a
+    smoother would learn that the state has changed.
+    """
+
+    def __init__(self, examples: Examples) -> None:
+        self._examples, self._grid = examples, examples.grid
+        if (grid := self._grid) is None:
+            return
+        self._seen = grid.sliding & grid.usable
+        if examples.other_side is not None:
+            both, count = grid.layout.joined(examples.other_side), len(self._seen)
+            self._seen &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
+
+    def follow(
+        self, decoder: Decoder, index: Array, extract: _Extract
+    ) -> Iterator[tuple[Array, Decoded]]:
+        """Decode the examples at `index`, which are of one person and recording."""
+        layout, grid, run = self._examples.layout, self._grid, DecoderRun(decoder)
+        times = layout.stop[index]
+        size = parts(self._examples.windows)[0].stop
+        if grid is None:
+            for rows in _cut(np.argsort(times, kind="stable"), size):
+                yield rows, run.push_extracted(times[rows], extract(index[rows]))
+            return
+        # An example stands in for the grid's window that ends within half a hop of it.
+        due = times - grid.hop / 2
+        earlier = np.flatnonzero(
+            self._seen
+            & (grid.layout.subject == layout.subject[index[0]])
+            & (grid.layout.recording == layout.recording[index[0]])
+            & (grid.layout.stop <= due.max())
+        )
+        order = np.argsort(np.r_[grid.layout.stop[earlier], due], kind="stable")
+        times = np.r_[grid.layout.stop[earlier], times]
+        for merged in _cut(order, size):
+            of_grid = merged < len(earlier)
+            rows, places, pieces = merged[~of_grid] - len(earlier), [], []
+            if of_grid.any():
+                places.append(np.flatnonzero(of_grid))
+                pieces.append(decoder.extract(grid.windows.subset(earlier[merged[of_grid]])))
+            if len(rows):
+                places.append(np.flatnonzero(~of_grid))
+                pieces.append(extract(index[rows]))
+            extracted = [_in_order(places, features) for features in zip(*pieces, strict=True)]
+            outputs, unsmoothed, _ = run.push_extracted(times[merged], extracted, of_grid)
+            if len(rows):
+                yield rows, Decoded(outputs[~of_grid], unsmoothed[~of_grid], pieces[-1])
+
+
+def _for_person(decoder: Decoder, examples: Examples, subject: int) -> tuple[Decoder, _Extract]:
+    """Calibrate the decoder, if it needs that. Features that fit in memory are extracted once."""
+
+    def extract(index: Array) -> list[Array]:
+        return decoder.extract(examples.windows.subset(index))
+
+    if not decoder.needs_calibration:
+        return decoder, extract
+    rows = np.flatnonzero(examples.layout.subject == subject)
+    pieces = [rows[part] for part in parts(examples.windows.subset(rows))]
+    if len(pieces) > 1:
+        return decoder.calibrated(lambda: map(extract, pieces)), extract
+    extracted = extract(rows)
+
+    def look_up(index: Array) -> list[Array]:
+        return [features[np.searchsorted(rows, index)] for features in extracted]
+
+    return decoder.calibrated(lambda: [extracted]), look_up
+
+
+def _grouped(*codes: Array) -> list[Array]:
+    """Return the ascending places of each combination of the codes."""
+    order = np.lexsort(codes[::-1])
+    changes = np.diff(np.array(codes)[:, order]).any(axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1)
+
+
+def _cut(order: Array, size: int) -> Iterable[Array]:
+    return (order[first : first + size] for first in range(0, len(order), size))
+
+
+def _in_order(places: Sequence[Array], values: Sequence[Array]) -> Array:
+    """Put each part of the values in its places."""
+    whole = np.empty((sum(map(len, places)), *values[0].shape[1:]), values[0].dtype)
+    for place, part in zip(places, values, strict=True):
+        whole[place] = part
+    return whole

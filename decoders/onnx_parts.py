@@ -1,0 +1,110 @@
+"""Networks as a predictor stores them. They need ONNX Runtime, and no torch.
+
+A graph may come from a stranger, so it is checked first: it may only compute on what it holds.
+"""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+
+from features.arrays import Array, Windows, in_batches
+from features.stored import Key, part
+
+_STANDARD = ("", "ai.onnx")
+# They repeat for as long as the graph likes, or decode text and images with further libraries.
+_REFUSED = ("Loop", "Scan", "SequenceMap", "ImageDecoder", "RegexFullMatch", "StringNormalizer")
+
+
+class UnsafeError(ValueError):
+    """A stored model asks for something that no model of ours does."""
+
+
+@part("graph")
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """An ONNX model with one input. It is checked and loaded when it is first used."""
+
+    onnx: Annotated[bytes, Key("onnx")]
+
+    def __call__(self, output: str, inputs: Windows) -> Array:
+        (only,) = self._session.get_inputs()
+
+        def of_batch(batch: Array) -> Array:
+            return self._session.run([output], {only.name: np.ascontiguousarray(batch, "f4")})[0]
+
+        return in_batches(of_batch, inputs)
+
+    @cached_property
+    def _session(self) -> Any:
+        return _session_of(self.onnx)
+
+
+@part("network")
+@dataclass(frozen=True, eq=False)
+class OnnxExtractor:
+    """A network up to the features that calibration acts on."""
+
+    graph: Annotated[Graph, Key("graph")]
+    output: Annotated[str, Key("output")]
+    """The name of the graph's output that holds the features."""
+    axis_names: Annotated[list[str], Key("axes")]
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(self.axis_names)
+
+    def __call__(self, windows: Windows) -> Array:
+        return self.graph(self.output, windows)
+
+
+def _session_of(onnx: bytes) -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # It reports to its maker by default.
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # Its errors arrive as exceptions too.
+    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():  # It would take every core.
+        options.intra_op_num_threads = int(limit)
+    # Its idle threads would spin while NumPy's filter the next chunk.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # It would else take certain bytes for its own format, which has not been checked.
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    providers = ["CPUExecutionProvider"]
+    return onnxruntime.InferenceSession(checked(onnx), options, providers, enable_fallback=0)
+
+
+def checked(content: bytes) -> bytes:
+    """Return the model, written anew from just what has been looked at."""
+    import onnx
+
+    model = onnx.ModelProto.FromString(content)
+    model.DiscardUnknownFields()
+    model.ClearField("metadata_props")  # ONNX Runtime can take settings from them.
+    parts = list(_messages(model))
+    for part in parts:
+        if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
+            raise UnsafeError("its network would read another file")
+    for part in parts:
+        # Other domains have operators that load files and libraries.
+        if isinstance(part, onnx.NodeProto) and (
+            part.domain not in _STANDARD
+            or part.op_type in _REFUSED
+            or not onnx.defs.has(part.op_type)
+        ):
+            raise UnsafeError(f"its network has the operator {part.op_type!r:.40}")
+    if model.functions:
+        raise UnsafeError("its network defines functions")
+    return bytes(model.SerializeToString())
+
+
+def _messages(message: Any) -> Iterator[Any]:
+    """Go by the schema, so that no place is forgotten: subgraphs, attributes, sparse tensors."""
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type is not None:
+            for child in [value] if hasattr(value, "ListFields") else value:
+                yield from _messages(child)

@@ -1,0 +1,79 @@
+"""The built-in models of features. Each has its extractor's settings, and those of a head."""
+
+from dataclasses import dataclass, replace
+
+from decoders.chain import Chain, Head, Preset
+from decoders.examples import Examples, Sampling
+from decoders.extractors import Bafs, BandPowers, EpilepticEvents, HighGamma, Oscillations
+from decoders.heads.tuning import TunedHead, UntunedHead
+from features.errors import InputError, check_choice
+from decoders.heads.scorers import HEADS
+
+
+@dataclass
+class BafModel(Bafs, Preset):
+    """`model=baf`: a tuned head on brain activity features."""
+
+    head: str = "logistic"
+    decorrelate: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("model.head", self.head, HEADS)
+        super().__post_init__()
+
+    def chain(self, examples: Examples) -> Chain:
+        return Chain(extractors=[self], head=TunedHead(self.head, self.decorrelate))
+
+
+@dataclass
+class OscillationModel(Oscillations, Preset):
+    """`model=oscillations`: a head on descriptors of oscillations, alone or joined with BAFs."""
+
+    with_baf: bool = False
+    head: str = "logistic"
+    decorrelate: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("model.head", self.head, HEADS)
+        if self.pool and self.with_baf:
+            raise InputError(
+                "BAFs go channel by channel, so model.with_baf needs model.pool=false."
+            )
+
+    def chain(self, examples: Examples) -> Chain:
+        head = _head_for(examples, self.head, self.decorrelate)
+        if self.with_baf:
+            return Chain(extractors=[replace(self, pool=False), Bafs()], head=head)
+        return Chain(extractors=[self], head=head)
+
+
+@dataclass
+class EpilepsyModel(EpilepticEvents, Preset):
+    """`model=epilepsy`: a head on the rates of spikes and ripples."""
+
+    head: str = "logistic"
+
+    def __post_init__(self) -> None:
+        check_choice("model.head", self.head, HEADS)
+
+    def chain(self, examples: Examples) -> Chain:
+        return Chain(extractors=[self], head=_head_for(examples, self.head, decorrelate=False))
+
+
+class Baseline(Preset):
+    """What every model is compared with: a plain linear head on band power, or for words on high
+    gamma. It reads the signal as the model's first member does."""
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        return BandPowers().sampling(native, scalp)
+
+    def chain(self, examples: Examples) -> Chain:
+        extractor = BandPowers() if examples.course is None else HighGamma()
+        return Chain(extractors=[extractor], head=TunedHead(decorrelate=False, may_focus=False))
+
+
+def _head_for(examples: Examples, family: str, decorrelate: bool) -> Head:
+    """If each subject has one label, the subjects are the only examples: too few to tune on."""
+    head = UntunedHead if examples.one_label_each else TunedHead
+    return head(family, decorrelate)
