@@ -20,7 +20,7 @@ from cortiscope.reports.parts.drawing import (
     short,
 )
 from cortiscope.reports.parts.page import Section, caveat_of
-from cortiscope.reports.predictions.transcript_report import draw_probabilities
+from cortiscope.reports.prediction import draw_probabilities
 from cortiscope.reports.runs.control_sections import control_sections
 from cortiscope.reports.runs.score_sections import overall
 from cortiscope.training.words.controls import Controls

@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.live.incidents import Incidents
-from cortiscope.live.lsl import finding
-from cortiscope.live.lsl.library import pylsl
+from cortiscope.live.lsl import connection
+from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import Runner
+from cortiscope.live.session import Incidents
 from tests.helpers import eeg
 from tests.live_helpers import FIXTURES, Amplifier, assert_same, until
 
@@ -32,7 +32,7 @@ SIGNAL = eeg(np.random.default_rng(0), 20, 200).astype(np.float32)
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.finding._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.connection._ROUND_SECONDS", 0.15)
     monkeypatch.setattr("cortiscope.live.lsl.source._STALL_SECONDS", 0.3)
 
 
@@ -121,7 +121,7 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
 
 
 def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.backlog.STALE_SECONDS", 0.4)
+    monkeypatch.setattr("cortiscope.live.lsl.source.STALE_SECONDS", 0.4)
     judged, amplifier = Runner._judged, Amplifier([""] * 4, sfreq=0, unit="")
 
     def slowly(runner, batch):
@@ -201,13 +201,13 @@ def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, ca
 
 
 def test_of_two_streams_with_one_name_neither_is_guessed_nor_follows_the_other(monkeypatch):
-    monkeypatch.setattr(finding, "_ROUND_SECONDS", 0.8)
+    monkeypatch.setattr(connection, "_ROUND_SECONDS", 0.8)
     _outlets = [Amplifier(NAMES, source=own) for own in "ab"]
     with pytest.raises(cortiscope.InputError, match=r"source ID 'b'\)\. Give NAME@HOST"):
-        finding.find("amp", 0.1)
+        connection.find("amp", 0.1)
 
-    first, others = finding.find("a", 0.1)
+    first, others = connection.find("a", 0.1)
 
     assert [own.source_id() for own in (first, *others)] == ["a", "b"]
-    assert finding.successor(first, others, others) is None
-    assert finding.successor(first, [], others) is others[0]
+    assert connection.successor(first, others, others) is None
+    assert connection.successor(first, [], others) is others[0]

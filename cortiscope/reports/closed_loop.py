@@ -1,0 +1,262 @@
+"""The page after a closed-loop experiment, or a rehearsal of one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cortiscope.io.colours import COLOURS
+from cortiscope.io.wording import counted, listed, number
+from cortiscope.live.loop import review
+from cortiscope.live.loop.experiment import Experiment
+from cortiscope.live.loop.measures import State
+from cortiscope.live.loop.protocol import Stage
+from cortiscope.live.loop.rhythm import Rhythm
+from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
+from cortiscope.live.loop.samples import Status
+from cortiscope.reports import loop_results
+from cortiscope.reports.loop_results import Result
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    FLAGGED,
+    MODEL,
+    UNUSABLE,
+    drawn,
+    figure,
+    short,
+    time_unit,
+)
+from cortiscope.reports.parts.page import Section, configuration, render
+from features.arrays import Array, evenly
+from features.rhythm.hindsight import Course
+
+Rules = Mapping[str, Level | Regimens]
+
+_MOST_PANELS = 8
+_MOST_MARKERS = 500
+_MOST_FINDINGS = 2
+_RATE_TICKS = 100
+_SILENCES = {
+    Status.MISSING: "Bad signal: missing samples",
+    Status.FLAT: "Bad signal: flat",
+    Status.CLIPPED: "Bad signal: clipped",
+    Status.MARKED: "Bad signal: marked in the file",
+    Status.ARTEFACT: "Bad signal: too large",
+    Status.SETTLING: "Settling after bad signal or a break",
+    Status.UNFITTED: "The baseline failed",
+    Status.UNPREDICTED: "No current prediction",
+    Status.UNMET: "Not past the threshold",
+    Status.UNHELD: "Not yet past it for long enough",
+    Status.GATED: "No oscillation detected",
+    Status.LATE: "Samples came too late",
+    Status.REFRACTORY: "Refractory",
+    Status.CAPPED: "At the rate cap",
+    Status.READY: "Free to fire",
+}
+_COLUMNS = 600
+_MOST_TICKS = 1500
+_SHADE = "#EEF4F9"
+
+
+class _Track(NamedTuple):
+    """What one rule followed, and when it fired."""
+
+    title: str
+    unit: str
+    times: Array
+    values: Array
+    """NaN on bad signal."""
+    threshold: float | None
+    onsets: Sequence[Array]
+    """Of one kind of marker, or two."""
+
+
+def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
+    protocol, recording = experiment.protocol, experiment.recording
+    rules = experiment.apparatus.rules
+    notes = list(dict.fromkeys([*experiment.notes, *notes]))
+    title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
+    badges = _badges(experiment)
+    source = configuration(protocol.text, "The protocol, as it was read.")
+    if experiment.origin is None:
+        return render(title, "No signal arrived.", badges, notes, [source])
+    caveat, rhythms = ", ".join(badges), experiment.apparatus.rhythms
+    stages = review.stretches(protocol.stages, experiment.origin, experiment.seconds)
+    courses = {name: rhythm.hindsight.course() for name, rhythm in rhythms.items()}
+    results = list(_results(rules, courses, stages, caveat))
+    sections = [
+        _session(rules, courses, stages, caveat),
+        *(result.section for result in results),
+        *(
+            loop_results.bursts(name, rhythms[name], course, stages, caveat)
+            for name, course in courses.items()
+            if np.isfinite(course.values).any()
+        ),
+        _silences(rules, recording.sfreq),
+        _markers(rules),
+        *([_signal_paths(rhythms)] if rhythms else []),
+        source,
+    ]
+    count = sum(len(rule.limiter.markers) for rule in rules.values())
+    findings = [result.finding for result in results if result.finding][:_MOST_FINDINGS]
+    opening = f"The rules gave {counted(count, 'marker')} in {experiment.seconds:,.0f} s."
+    if np.isfinite(end := protocol.stages[-1].stop) and not experiment.finished:
+        notes = [
+            f"It ended after {experiment.seconds:,.0f} of the protocol's {end:,.0f} s.",
+            *notes,
+        ]
+    return render(title, " ".join([opening, *findings]), badges, notes, sections)
+
+
+def _badges(experiment: Experiment) -> list[str]:
+    rules, measures = experiment.protocol.settings.rules.values(), experiment.apparatus.measures
+    applies = {
+        "Rehearsal on a file": bool(experiment.recording.files),
+        "Trained on simulated data": any(isinstance(m, State) and m.simulated for m in measures),
+        "Alerts are unvalidated": any(rule.type == "alert" for rule in rules),
+        "Regimens are unvalidated": any(rule.type == "ripples" for rule in rules),
+    }
+    return [badge for badge, true in applies.items() if true]
+
+
+def _results(
+    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+) -> Iterator[Result]:
+    for name, rule in rules.items():
+        if isinstance(rule, Regimens):
+            yield loop_results.regimen_choices(name, rule)
+            continue
+        course = courses.get(rule.settings.signal or "")
+        if not np.isfinite(rule.values).any():
+            continue
+        if rule.settings.type == "alert":
+            yield loop_results.alerts(name, rule)
+        elif rule.settings.type == "feedback":
+            yield loop_results.learning(rule, course, stages, caveat)
+        elif isinstance(rule, PhaseTrigger) and course:
+            yield loop_results.phase_accuracy(rule, course, caveat)
+        elif rule.settings.type == "trigger" and isinstance(rule.measure, Rhythm) and course:
+            yield loop_results.envelope_accuracy(rule, rule.measure, course)
+
+
+def _session(
+    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+) -> Section:
+    tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MOST_PANELS]
+    return Section(
+        "What happened, and when?",
+        "Ticks are markers and the dotted line is the threshold. Light blue marks the blocks with "
+        "rules, and grey bad signal. The curves are averaged over time, and envelopes are "
+        "computed with hindsight, so a rule saw other crossings. Markers say when to act: nothing "
+        "here records that a stimulus was given.",
+        [_session_figure(tracks, stages, caveat)],
+    )
+
+
+def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> _Track:
+    times, values = np.array(rule.times), np.array(rule.values)
+    onsets = np.array([marker.onset for marker in rule.limiter.markers])
+    if isinstance(rule, Regimens):
+        ill = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
+        upper, lower = rule.settings.pathological, rule.settings.physiological
+        title = f"{name}: {upper} (upper ticks) and {lower} (lower ticks)"
+        rates = pd.Series(values).rolling(_RATE_TICKS, 1, center=True).mean().to_numpy()
+        rates = np.where(np.isnan(values), np.nan, rates)
+        return _Track(title, "Ripples a minute", times, rates, None, [onsets[ill], onsets[~ill]])
+    unit, signal = rule.measure.unit, rule.settings.signal
+    if signal:
+        times, values = courses[signal].times, np.abs(courses[signal].values)
+    what = "envelope" if signal else "probability" if rule.settings.state else "rate"
+    title = f"{name}: the {what} of {next(filter(None, rule.settings.sources.values()))}"
+    return _Track(title, unit, times, values, rule.threshold, [onsets])
+
+
+def _silences(rules: Rules, sfreq: float) -> Section:
+    counts = np.array([rule.limiter.samples for rule in rules.values()])
+    rows = [
+        ["Markers", *(f"{len(rule.limiter.markers):,}" for rule in rules.values())],
+        ["Time in its blocks", *(number(samples.sum() / sfreq, "s") for samples in counts)],
+    ]
+    for status, reason in _SILENCES.items():
+        if counts[:, status].any():
+            cells = (
+                f"{samples[status] / sfreq:,.1f} s ({samples[status] / samples.sum():.0%})"
+                if samples[status]
+                else "–"
+                for samples in counts
+            )
+            rows.append([reason, *cells])
+    faulty = dict.fromkeys(
+        name for rule in rules.values() for name, _ in rule.electrodes.faults.most_common()
+    )
+    text = (
+        "Each moment counts under the first reason that applied. A rule that is free to fire may "
+        "still wait for its phase or for a ripple. Gaps in the stream are not counted."
+    )
+    if faulty:
+        text += f" During the session, faults were on {listed(faulty, 8)}."
+    return Section("Why were the rules silent?", text, header=["", *rules], rows=rows)
+
+
+def _markers(rules: Rules) -> Section:
+    markers = sorted(marker for rule in rules.values() for marker in rule.limiter.markers)
+    rows = [
+        (f"{marker.onset:.3f}", marker.rule, marker.label, number(marker.value))
+        for marker in markers[:_MOST_MARKERS]
+    ]
+    text = "" if markers else "There are none."
+    if len(markers) > len(rows):
+        text = f"The first {len(rows)} of {len(markers):,}. --markers writes them all."
+    header = ("Onset (s)", "Rule", "Label", "Value")
+    return Section("The markers", text, header=header, rows=rows, folded=True)
+
+
+def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
+    rows = []
+    for name, rhythm in rhythms.items():
+        settings, order = rhythm.settings, np.argsort(-np.abs(rhythm.weights), kind="stable")
+        weights = listed((f"{rhythm.channels[i]} {rhythm.weights[i]:+.2g}" for i in order), 12)
+        rows.append(
+            (
+                name,
+                weights if rhythm.ready else "Not fitted",
+                f"{settings.band[0]:g} to {settings.band[1]:g} Hz, by {settings.method}",
+                number(rhythm.frequency if rhythm.percentiles is not None else np.nan, "Hz"),
+                f"{rhythm.highpass:g} Hz",
+            )
+        )
+    header = ("Signal", "Spatial weights", "Band", "Baseline's frequency", "High-pass")
+    return Section("The signal paths", header=header, rows=rows, folded=True)
+
+
+@drawn("What each rule followed over time, with its markers")
+def _session_figure(tracks: Sequence[_Track], stages: Sequence[Stage], caveat: str) -> Figure:
+    fig, start, stop = figure(0.7 + 1.7 * len(tracks), caveat), stages[0].start, stages[-1].stop
+    seconds, unit = time_unit(stop)
+    panels = fig.subplots(len(tracks), 1, sharex=True, squeeze=False)[:, 0]
+    edges = np.linspace(start, stop, int(np.clip((stop - start) / 0.2, 1, _COLUMNS)) + 1)
+    for axes, track in zip(panels, tracks, strict=True):
+        whole = axes.get_xaxis_transform()
+        for stage in (stage for stage in stages if stage.rules):
+            axes.axvspan(stage.start / seconds, stage.stop / seconds, color=_SHADE, linewidth=0)
+        known = np.isfinite(track.values)
+        counts = np.histogram(track.times[known], edges)[0]
+        sums = np.histogram(track.times[known], edges, weights=track.values[known].astype(float))[0]
+        poor = np.repeat(np.histogram(track.times[~known], edges)[0] > counts, 2)
+        sides = np.repeat(edges, 2)[1:-1] / seconds
+        axes.fill_between(sides, 0, 1, poor, color=UNUSABLE, linewidth=0, transform=whole)
+        means = sums / np.where(counts, counts, np.nan)
+        axes.plot((edges[1:] + edges[:-1]) / 2 / seconds, means, color=MODEL, linewidth=1)
+        if track.threshold is not None:
+            axes.axhline(track.threshold, linestyle=":", color=CHANCE)
+        for row, onsets in enumerate(track.onsets):
+            shown = onsets[evenly(len(onsets), _MOST_TICKS)] / seconds
+            style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": whole}
+            axes.plot(shown, np.full(len(shown), 0.95 - 0.1 * row), "|", **style)
+        top = max(np.nan_to_num(means).max(), track.threshold or 0) or 1
+        axes.set(title=short(track.title, 100), ylabel=short(track.unit), ylim=(0, 1.2 * top))
+    panels[-1].set(xlabel=f"Time ({unit})", xlim=(start / seconds, stop / seconds))
+    return fig
