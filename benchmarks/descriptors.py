@@ -2,10 +2,10 @@
 
 import numpy as np
 from common import run_parts, train
+from decoders.feature_models import fit_baseline
 from eegmat import auc_of, examples_for
 
-from decoders.feature_models import fit_baseline
-from decoders.oscillation_model import OscillationModel
+from decoders.presets import OscillationModel
 
 
 def genotype(folder, _):

@@ -15,7 +15,7 @@ from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData, SimulatedChain
 from cortiscope.training import planning
 from cortiscope.training.states.unlabelled import labels_of, without_labels
-from decoders.feature_models import BafModel
+from decoders.presets import BafModel
 from decoders.states.discovery import Discovery, bafs_for, band_power_states
 from features.arrays import standardised
 from features.bandpower import BandPower

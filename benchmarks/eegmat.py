@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts, train
+from decoders.feature_models import fit_baseline
 
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData
 from cortiscope.training import planning
-from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
+from decoders.presets import BafModel
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 

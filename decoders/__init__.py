@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING
 from features.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from decoders.epilepsy_model import EpilepsyModel
-    from decoders.feature_models import BafModel
     from decoders.networks.custom.models import EstimatorModel, NetworkModel
     from decoders.networks.envelope.model import EnvelopeModel
     from decoders.networks.envelope.network import EnvelopeNet
     from decoders.networks.speech.model import SpeechModel
-    from decoders.oscillation_model import OscillationModel
+    from decoders.presets import BafModel, EpilepsyModel, OscillationModel
 
 __all__ = [
     "BafModel",

@@ -167,7 +167,9 @@ class Member:
 @dataclass(frozen=True, eq=False)
 class Decoder:
     members: Annotated[list[Member], Key("members"), MinLen(1)]
-    weights: Annotated[list[Annotated[float, Gt(0)]], Key("weights")] = field(default_factory=lambda: [1.0])
+    weights: Annotated[list[Annotated[float, Gt(0)]], Key("weights")] = field(
+        default_factory=lambda: [1.0]
+    )
     """Of each member in the mean of their outputs. They sum to 1."""
     smoother: Annotated[MarkovSmoother | None, Key("smoother")] = None
     decision: Annotated[Spotter | None, Key("decision")] = None

@@ -23,7 +23,7 @@ from decoders.decoder import (
 from decoders.examples import Examples
 from decoders.folds import overlapping
 from decoders.windows import SlidingWindows
-from features.arrays import Array, Windows, evenly, parts
+from features.arrays import Array, evenly, parts
 
 _MOST_VALUES = 2**24
 _ENOUGH_WINDOWS = 10_000

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from decoders.chain import Chain, Head, Preset
 from decoders.examples import Examples, Sampling
 from decoders.extractors import Bafs, BandPowers, EpilepticEvents, HighGamma, Oscillations
+from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import TunedHead, UntunedHead
 from features.errors import InputError, check_choice
-from decoders.heads.scorers import HEADS
 
 
 @dataclass

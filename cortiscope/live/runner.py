@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from decoders.contract import outputs
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
@@ -16,7 +17,6 @@ from cortiscope.predictor.judge import Judge, decisions, estimates
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
 from cortiscope.studies.windower import Batch, Montage, placed, sliding
-from decoders.contract import outputs
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from decoders.feature_decoder import FeatureDecoder
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
@@ -16,12 +17,12 @@ from cortiscope.studies.study import Row, Study
 from cortiscope.training import checks
 from cortiscope.training.input_checks import refuse_wrong_units
 from cortiscope.training.seen import trained_rows
-from decoders.adaptation import Adapted, Lesson, adapt, held_out
-from decoders.contract import Decoder
-from decoders.feature_decoder import FeatureDecoder
+from decoders.adaptation import Adapted, adapt, held_out
+from decoders.decoder import Decoder
 from decoders.folds import SplitError
+from decoders.inference import subsample_to_fit_memory
+from decoders.networks.speech.lessons import Lesson
 from decoders.statistics.scores import scores
-from decoders.streaming import subsample_to_fit_memory
 from features.errors import InputError, warn
 
 _FEWEST_WINDOWS, _MOST_WINDOWS = 8, 2000

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 import numpy as np
+from decoders.contract import outputs
 
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
@@ -20,8 +21,7 @@ from cortiscope.io.wording import printable
 from cortiscope.predictor.migrations import PREDICTOR_VERSION, migrate_predictor
 from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
-from decoders.contract import outputs
-from decoders.graphs import UnsafeError
+from decoders.onnx_parts import UnsafeError
 from features.arrays import Array
 from features.errors import InputError
 from features.stored import WindowFormat, require

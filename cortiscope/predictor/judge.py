@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from decoders.contract import outputs
 
 from cortiscope.io.quality import OK
 from cortiscope.studies.windower import Batch
-from decoders.contract import outputs
-from decoders.states.chain import Filter
 from features.arrays import Array
+from features.rhythm.estimators import Filter
 
 if TYPE_CHECKING:
     from cortiscope.predictor.predictor import Predictor

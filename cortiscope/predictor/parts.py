@@ -22,7 +22,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from decoders.contract import NotStorableError
+from decoders.decoder import NotStorableError
 from features.arrays import Array
 from features.stored import PARTS, Key, WindowFormat, require
 

@@ -8,6 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 from annotated_types import MaxLen
+from decoders.contract import outputs
+from decoders.feature_decoder import FeatureDecoder
+from decoders.states.chain import Chain
 
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, MissingChannelError
@@ -22,10 +25,8 @@ from cortiscope.predictor.words import transcript_of
 from cortiscope.studies.unit_checks import unit_fault
 from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
 from decoders.calibration import LEAST_SHARE, Spread
-from decoders.contract import Decoder, outputs
 from decoders.decisions import Spotter
-from decoders.feature_decoder import FeatureDecoder
-from decoders.states.chain import Chain
+from decoders.decoder import Decoder
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.stored import Key, one_of, part, require

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from decoders.feature_decoder import part_of
 
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.reports.runs.descriptor_sections import Comparison, descriptor_sections
 from cortiscope.studies.cohort import Cohort
 from cortiscope.training.files import DESCRIPTORS, DIFFERENCES
 from cortiscope.training.reviewing import Reviewed
-from decoders.contract import Decoder
-from decoders.feature_decoder import part_of
+from decoders.decoder import Decoder
 from decoders.statistics.contrasts import contrasts
 from features.arrays import parts
 from features.oscillations.descriptors import Describer, names_of

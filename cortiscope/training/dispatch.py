@@ -6,7 +6,7 @@ from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.training import discover
 from cortiscope.training.training import CheckpointsFor, train_labels
 from cortiscope.training.words.training import train_words
-from decoders.contract import Model
+from decoders.chain import Model
 
 
 def train(

@@ -23,7 +23,7 @@ from cortiscope.studies.unit_checks import files_in_other_units
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
-from decoders.contract import Model
+from decoders.chain import Model
 from decoders.examples import Sampling
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -7,6 +7,7 @@ from math import ceil
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from decoders.contract import Fit
 
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
@@ -18,10 +19,10 @@ from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
 from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
-from decoders.contract import Decoder, Fit
+from decoders.decoder import Decoder
 from decoders.explain.flags import Flag, Sensors, flags_of
 from decoders.folds import Fold, Split
-from decoders.streaming import subsample_to_fit_memory
+from decoders.inference import subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.errors import warn
 

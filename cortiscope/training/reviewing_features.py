@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+from decoders.feature_decoder import FeatureDecoder
+
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.page import caveat_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
@@ -12,10 +14,9 @@ from cortiscope.studies.windower import Pipeline
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.results import may_be_above_chance
 from cortiscope.training.reviewing import Reviewed
-from decoders.contract import Decoder
+from decoders.decoder import Decoder
 from decoders.explain.feature_review import review_features
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
-from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Split
 from features.baf.projection import projection_of
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from decoders.states.chain import Chain
+from decoders.states.smoothing import Smoothing
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
@@ -13,8 +15,7 @@ from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.results import Results
 from decoders.examples import Examples
-from decoders.states.chain import Chain
-from decoders.states.smoothing import Smoothing, changes_in
+from decoders.smoothing import changes_in
 from decoders.statistics.scores import scores
 from features.arrays import Array
 from features.errors import InputWarning, warn

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from decoders.contract import Exportable, Fit
+from decoders.feature_models import fit_baseline
 
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.progress import track
@@ -35,8 +37,8 @@ from cortiscope.training.results import Results
 from cortiscope.training.reviewing import reviewed
 from cortiscope.training.reviewing_features import features_reviewed
 from cortiscope.training.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
-from decoders.contract import Exportable, Fit, Model, NotStorableError
-from decoders.feature_models import fit_baseline
+from decoders.chain import Model
+from decoders.decoder import NotStorableError
 from decoders.folds import Split, has_one_label
 from decoders.statistics.scores import headline, scores
 from decoders.training import Checkpoints, Trainable

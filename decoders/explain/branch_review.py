@@ -6,14 +6,15 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from decoders.contract import Decoder, Fit, outputs
+from decoders.contract import Fit, outputs
+from decoders.decoder import Decoder
 from decoders.examples import Examples
 from decoders.explain.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
+from decoders.inference import features_of, subsample_to_fit_memory
 from decoders.networks.envelope.branches import Branches
 from decoders.statistics.scores import headline, scores
-from decoders.streaming import subsample_to_fit_memory
-from decoders.validation import features_of, shuffled_labels
+from decoders.validation import shuffled_labels
 from features.arrays import Array, evenly, standardised
 
 LEADING = 3

@@ -11,8 +11,7 @@ from decoders.explain import importance
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ, Sensors
 from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
-from decoders.streaming import subsample_to_fit_memory
-from decoders.validation import features_of
+from decoders.inference import features_of, subsample_to_fit_memory
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from decoders.contract import NotStorableError
-from decoders.runtime import Graph
+from decoders.decoder import NotStorableError
+from decoders.onnx_parts import Graph
 from features.arrays import Array, Windows, in_batches
 
 

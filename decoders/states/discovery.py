@@ -11,10 +11,10 @@ from sklearn.cluster import KMeans
 from decoders.examples import Examples
 from decoders.extractors import Bafs
 from decoders.folds import Layout
+from decoders.inference import features_alone, features_of, map_features, subsample_to_fit_memory
 from decoders.states import clustering, timing
 from decoders.states.embedding import Placer, fit_embedding
 from decoders.states.hidden import Series, baum_welch
-from decoders.inference import features_alone, features_of, map_features, subsample_to_fit_memory
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 from features.bandpower import BandPower

@@ -13,8 +13,8 @@ from scipy.linalg import eigh
 from sklearn.utils.extmath import randomized_svd
 
 from decoders.examples import Examples
-from decoders.states.clustering import means_by
 from decoders.inference import features_alone, features_of, map_features
+from decoders.states.clustering import means_by
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 

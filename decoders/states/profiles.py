@@ -1,6 +1,5 @@
 """What sets each state apart, and whether that looks like an artefact."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np

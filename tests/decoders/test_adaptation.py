@@ -5,9 +5,11 @@ import pytest
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import scale
 
-from decoders.adaptation import Lesson, _fitted, adapt, held_out
+from cortiscope.sources.heads.sphere import _fitted
+from decoders.adaptation import adapt, held_out
 from decoders.folds import Layout
 from decoders.heads.fitted import softmax
+from decoders.networks.speech.lessons import Lesson
 from decoders.statistics.scores import scores
 
 

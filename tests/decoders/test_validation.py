@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from decoders.feature_models import fit_baseline
 
 from decoders.examples import Examples, Sampling
-from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
+from decoders.presets import BafModel
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
 from decoders.windows import SlidingWindows

@@ -17,7 +17,7 @@ from cortiscope.training.results import Results
 from decoders.examples import Examples
 from decoders.explain.feature_review import FeatureReview
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
-from decoders.validation import features_of
+from decoders.inference import features_of
 from features.arrays import evenly
 from features.baf.projection import Projection, projection_of
 

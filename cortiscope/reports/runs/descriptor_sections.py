@@ -12,8 +12,8 @@ from cortiscope.io.wording import counted, p_value, score
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MARKERS, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.studies.cohort import Cohort
+from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.contrasts import PERMUTATIONS, principal_components
-from decoders.streaming import subsample_to_fit_memory
 from features.arrays import Array
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS, Describer, method_named

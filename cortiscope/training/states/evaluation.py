@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from decoders.feature_decoder import part_of
+from decoders.states.smoothing import followed
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
@@ -17,9 +19,7 @@ from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
-from decoders.feature_decoder import part_of
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
-from decoders.states.smoothing import followed
 from decoders.statistics.agreement import matched
 from decoders.validation import outputs_of
 from features.baf.projection import Projection

@@ -4,6 +4,10 @@ import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
+from decoders.contract import Fit
+from decoders.feature_models import fit_baseline
+from decoders.states.chain import Chain
+from decoders.states.smoothing import fit_chain, followed
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.io.progress import say, track
@@ -24,13 +28,11 @@ from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
 from cortiscope.training.training import CheckpointsFor, card_of, fit_of, stored
-from decoders.contract import Decoder, Fit, Model
+from decoders.chain import Model
+from decoders.decoder import Decoder
 from decoders.examples import Examples
-from decoders.feature_models import fit_baseline
 from decoders.folds import Split
-from decoders.states.chain import Chain
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
-from decoders.states.smoothing import fit_chain, followed
 from decoders.statistics.agreement import matched, partners
 from decoders.validation import outputs_of
 from features.arrays import Array

@@ -14,8 +14,8 @@ from cortiscope.studies.windower import Pipeline
 from cortiscope.training.files import SPOTTED
 from cortiscope.training.results import Results
 from cortiscope.training.words.utterances import Utterances
-from decoders.contract import Decoder
 from decoders.decisions import Spotter, partners
+from decoders.decoder import Decoder
 from decoders.networks.speech.target import Target
 from decoders.statistics import scores
 from features.arrays import Array

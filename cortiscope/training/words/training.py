@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from decoders.contract import Fit
+from decoders.feature_models import fit_baseline
 
 from cortiscope.io.progress import track
 from cortiscope.io.wording import listed
@@ -28,9 +30,8 @@ from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding, among
 from cortiscope.training.words.faults import faults_of, too_few_repetitions
 from cortiscope.training.words.utterances import Utterances
-from decoders.contract import Fit, Model
+from decoders.chain import Model
 from decoders.decisions import Spotter
-from decoders.feature_models import fit_baseline
 from decoders.folds import Split
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate

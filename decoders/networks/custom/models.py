@@ -1,9 +1,8 @@
 """The two classes to inherit from: one for a torch network, one for a scikit-learn estimator."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np

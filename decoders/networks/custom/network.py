@@ -2,24 +2,24 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import partial
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decoders.contract import NotStorableError
+from decoders.calibration import subject_centres
+from decoders.decoder import NotStorableError
 from decoders.examples import Examples
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks import stages
 from decoders.networks.custom.learner import Learner
 from decoders.networks.envelope.fitting import inner_fold
-from decoders.onnx_parts import Graph, OnnxExtractor
 from decoders.networks.envelope.start import Start
 from decoders.networks.exporting import applied, onnx_of
+from decoders.onnx_parts import Graph, OnnxExtractor
 from decoders.training import Checkpoints, Schedule
-from decoders.validation import subject_centres
 from features.arrays import Array, Windows, evenly, standardised
 from features.errors import InputError
 

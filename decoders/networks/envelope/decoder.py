@@ -8,8 +8,8 @@ import torch
 
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.envelope.network import EnvelopeNet
-from decoders.onnx_parts import Graph, OnnxExtractor
 from decoders.networks.exporting import applied, onnx_of
+from decoders.onnx_parts import Graph, OnnxExtractor
 from features.arrays import Array, Windows
 
 

@@ -8,7 +8,9 @@ from scipy.special import log_softmax
 from torch import Tensor
 from torch.nn import functional
 
+from decoders.calibration import subject_centres
 from decoders.examples import Examples
+from decoders.inference import features_alone, features_of
 from decoders.networks import stages
 from decoders.networks.envelope.decoder import NetworkDecoder
 from decoders.networks.envelope.network import EnvelopeNet
@@ -16,8 +18,6 @@ from decoders.networks.envelope.priors import prior_of
 from decoders.networks.envelope.start import Start
 from decoders.networks.learning import Learning
 from decoders.training import Schedule
-from decoders.calibration import subject_centres
-from decoders.inference import features_alone, features_of
 from features.arrays import Array, evenly
 
 _TEMPORAL_ANCHOR = 0.01

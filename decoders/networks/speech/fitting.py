@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from decoders.calibration import subject_centres
 from decoders.examples import Examples
 from decoders.folds import SplitError, split
 from decoders.networks.envelope.start import Start
@@ -19,7 +20,6 @@ from decoders.networks.speech.start import start
 from decoders.networks.speech.target import Target
 from decoders.networks.stages import Store, name_of, run_stage
 from decoders.training import Checkpoints, Schedule
-from decoders.validation import subject_centres
 from features.arrays import Array, evenly, in_batches
 from features.errors import warn
 

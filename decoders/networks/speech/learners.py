@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from decoders.calibration import subject_centres
 from decoders.examples import Examples
 from decoders.networks import stages
 from decoders.networks.envelope.start import Start
@@ -17,7 +18,6 @@ from decoders.networks.speech.lessons import Lesson, heard_starts, lesson_of
 from decoders.networks.speech.network import SpeechNet
 from decoders.networks.speech.target import Target
 from decoders.training import Schedule
-from decoders.validation import subject_centres
 from features.arrays import Array, evenly
 
 _MOST_WATCHED = 150

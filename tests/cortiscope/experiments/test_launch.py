@@ -8,8 +8,8 @@ from omegaconf import OmegaConf
 
 from cortiscope.experiments.hydra_errors import config_folder
 from cortiscope.studies.data import Data
-from decoders.feature_models import BafModel
 from decoders.networks.envelope.model import EnvelopeModel
+from decoders.presets import BafModel
 from decoders.training import Schedule
 from tests.helpers import metrics_of
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from decoders.states.chain import Chain
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,7 +23,6 @@ from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.words import words_in
 from decoders.decisions import Spotter
 from decoders.resampling import Resampler
-from decoders.states.chain import Chain
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 

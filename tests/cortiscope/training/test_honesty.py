@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.training import permutation
-from decoders.feature_models import BafModel
+from decoders.presets import BafModel
 from decoders.validation import OutOfFold
 from tests.helpers import eeg, metrics_of, write_edf, write_manifest, write_study
 

@@ -9,9 +9,9 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
-from decoders.contract import NotStorableError
+from decoders.decoder import NotStorableError
 from decoders.networks.exporting import onnx_of
-from decoders.runtime import Graph
+from decoders.onnx_parts import Graph
 from decoders.training import Schedule
 from decoders.validation import outputs_of
 from tests.helpers import examples_of

@@ -2,15 +2,16 @@ import itertools
 
 import numpy as np
 import pytest
+from decoders.states.chain import Chain
+from decoders.states.smoothing import Smoothing, fit_chain
 from hypothesis import given
 from hypothesis import strategies as st
 
 from decoders.examples import Examples, Sampling
 from decoders.folds import Fold
-from decoders.states.chain import Chain, Filter
-from decoders.states.smoothing import Smoothing, fit_chain
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
+from features.rhythm.estimators import Filter
 from tests.helpers import design
 
 ONWARD = np.array([[0.9, 0.08, 0.02], [0.05, 0.8, 0.15], [0.1, 0.1, 0.8]])

@@ -19,7 +19,7 @@ from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage, Windower, batches
 from decoders import feature_models, streaming
-from decoders.feature_models import BafModel
+from decoders.presets import BafModel
 from decoders.validation import outputs_of
 from features import BrainActivityFeatures
 from features.baf.projection import Projection
