@@ -1,4 +1,7 @@
-"""From probabilities at every hop to single words: asynchronous decoding (Petrosyan et al. 2022)."""
+"""From probabilities at every hop to single words.
+
+This is the asynchronous decoding of Ossadtchi's dissertation, section 5.2.9.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple

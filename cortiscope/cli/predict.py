@@ -24,7 +24,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
 from cortiscope.predictor.summary import Tally, summary
 from cortiscope.predictor.trust import trust
-from cortiscope.predictor.words import transcript_of
+from cortiscope.predictor.tables import transcript_of
 from decoders.decisions import Spotter
 from features.errors import InputError, collected_warnings
 
@@ -81,7 +81,7 @@ class _Pass:
         self._share, self._reported = share, reported
 
     def tables(self) -> Iterator[pd.DataFrame]:
-        spotter = self._predictor._spotter(self._share.threshold)
+        spotter = self._predictor.with_threshold(self._share.threshold).spotter
         yield from self._of_words(spotter) if spotter else self._of_windows()
 
     def _of_windows(self) -> Iterator[pd.DataFrame]:
@@ -91,7 +91,7 @@ class _Pass:
 
             course = Course(predictor, self._recording)
         observe = course.observe if course else None
-        for table in predictor._tables(self._recording, self._share.calibrate, observe):
+        for table in predictor.tables(self._recording, self._share.calibrate, observe):
             tally.add(table)
             if course:
                 course.add(table)
@@ -102,7 +102,7 @@ class _Pass:
 
     def _of_words(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor, recording = self._predictor, self._recording
-        windows = predictor._tables(recording, self._share.calibrate)
+        windows = predictor.tables(recording, self._share.calibrate)
         words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
         yield words
         self.finding = summary(words, predictor)

@@ -68,20 +68,18 @@ def run(arguments: Namespace) -> None:
 
         # What takes time is done before a live signal begins to pile up.
         shares = _shares(predictors, calibrate, arguments)
-        centres = {
-            name: predictor._centre(shares[name].calibrate)
-            for name, predictor in predictors.items()
+        personal = {
+            name: predictors[name].with_threshold(share.threshold).calibrated(share.calibrate)
+            for name, share in shares.items()
         }
-        for name, predictor in predictors.items():
-            predictor._spotter(shares[name].threshold)
+        for predictor in personal.values():
             warm_up(predictor)
         if predictors or arguments.protocol:
             excursions.warm_up()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
         runners = [
-            Runner(name, predictor, recording, centres[name], shares[name].threshold)
-            for name, predictor in predictors.items()
+            Runner(name, predictor, recording) for name, predictor in personal.items()
         ]
         check_amplitudes(recording, runners)
         if not source.live:

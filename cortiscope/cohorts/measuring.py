@@ -12,7 +12,7 @@ from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed
-from cortiscope.predictor.judge import Judge
+from decoders.inference import Decoded, decode_in_parts
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Row, Study
@@ -21,8 +21,8 @@ from cortiscope.training import checks
 from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.training.seen import trained_rows
 from decoders.windows import SlidingWindows
-from features.arrays import Array, parts
-from features.baf.projection import projection_of
+from features.arrays import Array
+from features.baf.projection import Projection
 from features.errors import InputError, warn
 
 BAF, STATE, ESTIMATE = "baf", "state", "estimate"
@@ -34,7 +34,7 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     rows: list[tuple[object, ...]] = [
         (kind, name, None, None, None) for name in predictor.classes or predictor.targets
     ]
-    if projection := projection_of(predictor.decoder):
+    if projection := predictor.decoder.extractor_of(Projection):
         bands = list(zip(projection.band_names, projection.bands, strict=True))
         channels = predictor.pipeline.inputs
         rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
@@ -71,33 +71,37 @@ class Survey:
         cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
         study.refuse([*one_state_calibrations(predictor, cohort)])
 
-        table, signal = cohort.table, cohort.examples.windows
-        self._centres = self._calibrated(table, signal) if calibrated else {}
+        table = cohort.table
+        if calibrated:
+            _warn_of_calibration(table)
         kept = np.zeros(len(table), dtype=bool)
         for (row, label), index in table.groupby(["row", "label"]).indices.items():
             kept[index] = self.rosters[row].keeps(self.rows[row], label)
-        self.windows, self._signal = table[kept].reset_index(drop=True), signal.subset(kept)
+        self.windows, self._kept = table[kept].reset_index(drop=True), np.flatnonzero(kept)
+        self._examples = cohort.examples
         if not kept.any():
             raise InputError(f"{study.name} gives no usable window where --where asks for them.")
 
     def states(self) -> Array:
         """Return each window's state, as an index into the predictor's classes."""
-        found = np.empty(len(self.windows), dtype=int)
-        for index, outputs, _ in self._judged():
-            found[index] = outputs.argmax(axis=1)
-        return found
+        states = np.empty(len(self.windows), dtype=int)
+        for index, decoded in self._decoded():
+            states[index] = decoded.outputs.argmax(axis=1)
+        return states
 
     def means(self, groups: Array) -> Array:
         """Return (groups, measures), given each window's group. They are numbered from 0."""
-        projection, own = projection_of(self.predictor.decoder), self.predictor
-        size = len(own.classes or own.targets) + (projection.mean.size if projection else 0)
+        predictor, classes = self.predictor, self.predictor.classes
+        projection = predictor.decoder.extractor_of(Projection)
+        size = len(classes or predictor.targets) + (projection.mean.size if projection else 0)
         sums = np.zeros((groups.max() + 1, size))
-        for index, outputs, features in self._judged():
-            if own.classes:
-                outputs = np.eye(len(own.classes))[outputs.argmax(axis=1)]
-            values = (
-                np.hstack([outputs, features.reshape(len(index), -1)]) if projection else outputs
-            )
+        for index, (values, _, extracted) in self._decoded():
+            if classes:
+                values = np.eye(len(classes))[values.argmax(axis=1)]
+            if projection:
+                # They are not calibrated, since that would erase just what sets a person apart.
+                bafs = predictor.decoder.features_from(projection, extracted)
+                values = np.hstack([values, bafs.reshape(len(index), -1)])
             np.add.at(sums, groups[index], values)
         return sums / np.bincount(groups)[:, None]
 
@@ -106,36 +110,13 @@ class Survey:
         trained, _ = trained_rows(self._study, self.predictor, self._digests)
         return list(dict.fromkeys(row.subject for row in trained))
 
-    def _judged(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some windows' places, outputs and features. The last are not calibrated, since that
-        would erase just what sets a person apart."""
-        own, seen = self.predictor, list[Array]()
-        columns = "^p_" if own.classes else "^prediction"
-        rows, onsets = self.windows.groupby("row").indices, self.windows["onset"].to_numpy()
-        for row, places in track(rows.items(), "Predicting", len(rows)):
-            centre = self._centres.get(self.rows[row].subject, 0.0)
-            judge = Judge(own, centre, lambda _, features: seen.append(features))
-            for part in parts(self._signal.subset(places)):
-                index = places[part]
-                quality, signal = np.full(len(index), OK, object), self._signal.subset(index)
-                table = judge(Batch(onsets[index], quality, signal, np.empty(0), Counter()))
-                yield index, table.filter(regex=columns).to_numpy(float), seen.pop() + centre
-
-    def _calibrated(self, table: pd.DataFrame, signal: SlidingWindows) -> dict[str, Array]:
-        centres, features = {}, self.predictor.decoder.features
-        for subject, index in table.groupby("subject").indices.items():
-            own = signal.subset(index)
-            total = sum(features(own.subset(part)).sum(axis=0, dtype=float) for part in parts(own))
-            centres[subject] = np.asarray(total / len(index), np.float32)
-        labels = table[table["label"] != UNLABELLED].groupby("subject")["label"].nunique()
-        single = list(labels.index[labels == 1])
-        warn(
-            "With calibration=subject, each person's states are relative to the mean of all their "
-            "rows, which should span the states as in training."
-            + f" Only one label is given for {listed(single, 6)}."
-            * bool(single)
-        )
-        return centres
+    def _decoded(self) -> Iterator[tuple[Array, Decoded]]:
+        """Yield the places of some windows in `windows`, and what the predictor makes of them."""
+        people = self.windows.groupby("subject").indices.values()
+        for places in track(people, "Predicting", len(people)):
+            parts = decode_in_parts(self.predictor.decoder, self._examples, self._kept[places])
+            for rows, decoded in parts:
+                yield places[rows], decoded
 
     def _faults(self, rows: list[Row]) -> Iterator[str]:
         pipeline, study = self.predictor.pipeline, Study("", rows, [])
@@ -148,3 +129,14 @@ class Survey:
                 yield f"{row.place}: {error}"
         yield from checks.too_short(study, pipeline.window)
         yield from checks.contradictory_events(study, pipeline.window)
+
+
+def _warn_of_calibration(windows: pd.DataFrame) -> None:
+    labels = windows[windows["label"] != UNLABELLED].groupby("subject")["label"].nunique()
+    text = (
+        "With calibration=subject, each person's states are relative to the mean of all their "
+        "rows, which should span the states as in training."
+    )
+    if single := list(labels.index[labels == 1]):
+        text += f" Only one label is given for {listed(single, 6)}."
+    warn(text)

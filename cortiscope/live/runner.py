@@ -1,4 +1,4 @@
-"""One predictor on a stream, through the same `Windower` and `Judge` as on a file."""
+"""One predictor on a stream, through the same `Windower` and `WindowPredictor` as on a file."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -12,8 +12,8 @@ from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, end_of
-from cortiscope.live.words import Row, WordStream
-from cortiscope.predictor.judge import Judge, decisions, estimates
+from cortiscope.predictor.tables import Row, WordPredictor, rows_of
+from decoders.inference import decode_windows
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
 from cortiscope.studies.windower import Batch, Montage, placed, sliding
@@ -35,40 +35,32 @@ class Outcome(NamedTuple):
     quality: Array
     values: Array
     """(windows, classes or targets), and NaN unless the quality is `ok`."""
-    features: Array | None
-    """Of the windows whose quality is `ok`."""
+    bafs: Array | None
+    """Of the windows whose quality is `ok`, if the predictor has them."""
     rows: list[Row]
     """What is to be written: those windows, or the words."""
 
 
 class Runner:
-    def __init__(
-        self,
-        name: str,
-        predictor: Predictor,
-        recording: Recording,
-        centre: Array | float = 0.0,
-        threshold: float | None = None,
-    ) -> None:
+    def __init__(self, name: str, predictor: Predictor, recording: Recording) -> None:
+        """The `predictor` has been calibrated, if it needs that."""
         self.name, self.predictor, self._sfreq = name, predictor, recording.sfreq
         try:
             amplitudes = predictor.expected_amplitudes(recording)
             self.montage = Montage(predictor.pipeline, recording, amplitudes)
         except MissingChannelError as error:
             raise InputError(error.explained(f", which {name} needs")) from error
-        self._judge = Judge(predictor, centre, self._observe)
-        spotter = predictor._spotter(threshold)
-        self._words = spotter and WordStream(predictor.classes, predictor.pipeline, spotter)
+        self._windows, spotter = predictor.window_predictor(), predictor.spotter
+        self._words = spotter and WordPredictor(spotter, predictor.classes, predictor.pipeline)
 
-        nothing = np.empty((0, len(predictor.classes or predictor.targets)))
-        tell = estimates if predictor.targets else decisions
-        said = list(tell(nothing, predictor.targets or predictor.classes))
-        self.outputs = said[-nothing.shape[1] :]
+        count = len(predictor.classes or predictor.targets)
+        predicted = list(self._windows.named(np.empty((0, count))))
+        self.outputs = predicted[-count:]
         """The columns that hold numbers."""
-        self.columns = ["onset", "duration", *said, *["decided"] * bool(spotter), "quality"]
+        decided = ["decided"] if spotter else []
+        self.columns = ["onset", "duration", *predicted, *decided, "quality"]
 
         self._segments = iter(self.montage.recording.source.segments)
-        self._features: Array | None = None
         self._tally, self._untallied, self._spoken = Tally(predictor), list[Row](), 0
         self._qualities, self._faults = Counter[str](), Counter[str]()
 
@@ -78,7 +70,7 @@ class Runner:
         if block.after_break:
             self._windower, self._start = sliding(pipeline, self.montage), block.onset
             self._gathered, self._lacking = list[Array](), self._windower.lacking
-        self._gathered.append(chunk := self._own(block))
+        self._gathered.append(chunk := self._samples_of(block))
         self._lacking -= chunk.shape[1]
         if self._lacking > 0:
             return None
@@ -86,7 +78,7 @@ class Runner:
         self._gathered, self._lacking = [], self._windower.lacking
         if block.stale:
             batch.quality[batch.quality == OK] = LATE
-        return self._judged(placed(batch, self._start, pipeline, self.montage))
+        return self._predicted(placed(batch, self._start, pipeline, self.montage))
 
     def end(self) -> list[Row]:
         """Return the rows that were waiting for the next window."""
@@ -103,12 +95,14 @@ class Runner:
         warn_of_faults(name, qualities, self._faults, "have no prediction")
         self._add_up()
         text = f"Found {counted(self._spoken, 'word')}." if self._words else str(self._tally)
-        return text + f" To catch up, {counted(late, 'window')} had to be passed over." * bool(late)
+        if late:
+            text += f" To catch up, {counted(late, 'window')} had to be passed over."
+        return text
 
     def refuse_if_all_faulty(self) -> None:
         refuse_if_all_faulty(self.montage.recording.name, self._qualities, self._faults)
 
-    def _own(self, block: Block) -> Array:
+    def _samples_of(self, block: Block) -> Array:
         narrow = self.montage.recording
         if narrow.sfreq == self._sfreq:
             return block.samples[self.montage.picks]
@@ -120,24 +114,18 @@ class Runner:
         first, self._read = self._read, min(self._segment.first + due, self._segment.stop)
         return narrow.samples(first, self._read)
 
-    def _observe(self, onsets: Array, features: Array) -> None:
-        self._features = features
-
-    def _judged(self, batch: Batch) -> Outcome:
-        self._features = None
-        columns = self._judge.columns(batch)
+    def _predicted(self, batch: Batch) -> Outcome:
+        columns, values, bafs = self._windows.push(batch)
         self._qualities.update(batch.quality)
         self._faults += batch.faults
-        values = np.column_stack([columns[name] for name in self.outputs])
         if self._words:
             rows = self._counted(self._words.push(batch.onsets, values, batch.quality.tolist()))
         else:
-            cells = [np.broadcast_to(own, len(values)).tolist() for own in columns.values()]
-            rows = [dict(zip(columns, own, strict=True)) for own in zip(*cells, strict=True)]
+            rows = rows_of(columns)
             self._untallied += [row for row in rows if row["quality"] != LATE]
             if len(self._untallied) >= _TALLIED_AT_ONCE:
                 self._add_up()
-        return Outcome(columns, batch.onsets, batch.quality, values, self._features, rows)
+        return Outcome(columns, batch.onsets, batch.quality, values, bafs, rows)
 
     def _counted(self, words: list[Row]) -> list[Row]:
         self._spoken += sum(row["quality"] == OK for row in words)
@@ -155,4 +143,4 @@ def warm_up(predictor: Predictor) -> None:
     noise = np.random.default_rng(0).normal(size=(len(pipeline.inputs), length))
     rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / pipeline.sfreq)
     windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
-    outputs(decoder, decoder.features(windows), bool(predictor.targets))
+    decode_windows(decoder, windows)

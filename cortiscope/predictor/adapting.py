@@ -1,5 +1,6 @@
 """A predictor, adapted to one person from a short recording of theirs."""
 
+from decoders.adaptation import LabelledFeatures, with_centring
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -34,17 +35,9 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
     calibrated = predictor.calibration == "subject"
     if predictor.spotter and not calibrated:
         raise InputError("This predictor of words cannot be adapted. Train one for this person.")
-    if not calibrated and not isinstance(predictor.decoder, FeatureDecoder):
-        raise InputError(
-            "A network does not keep the mean of its training data, so without labels it cannot "
-            "be adapted. Give labels with --manifest, or train it with calibration=subject."
-        )
-
-    def shifted(decoder: Decoder) -> Adapted:
-        spread = predictor.spread if decoder is predictor.decoder else None
-        centre = replace(predictor, decoder=decoder, spread=spread).centre_of(recordings)
-        return Adapted(decoder, np.asarray(centre, np.float32))
-
+    decoders = [predictor.decoder, predictor.baseline]
+    if not calibrated:
+        decoders = [with_centring(decoder) for decoder in decoders]
     if predictor.card.scored_by != "window":
         raise InputError(
             f"This predictor judges a whole {predictor.card.scored_by}, and centring on their own "
@@ -54,11 +47,12 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
         f"Centred on {counted(len(recordings), 'unlabelled recording')} of one person, which must "
         "have spanned the states as in training. The gain is not measured"
     )
-    decoders = shifted(predictor.decoder), shifted(predictor.baseline)
+    decoder = replace(predictor, decoder=decoders[0]).calibrated(recordings).decoder
+    baseline = replace(predictor, decoder=decoders[1], spread=None).calibrated(recordings).decoder
     rows = [
         Row("", "", recording, person, "", 0.0, recording.duration, []) for recording in recordings
     ]
-    return _personal(predictor, *decoders, how, Study("", rows, []))
+    return _personal(predictor, decoder, baseline, how, Study("", rows, []))
 
 
 def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
@@ -83,36 +77,34 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
             f"{names[sizes.argmin()]}, and adapting needs {_FEWEST_WINDOWS} of each of: "
             f"{listed(names)}. Record more."
         )
-    some = subsample_to_fit_memory(predictor.decoder.features, examples)
-    examples = examples.subset(some[:: -(-len(some) // _MOST_WINDOWS)])
-    own, rival = (
-        Lesson(
-            decoder,
-            decoder.features(examples.windows),
-            examples.labels,
-            examples.layout,
-            predictor.calibration == "subject",
-        )
-        for decoder in (predictor.decoder, predictor.baseline)
-    )
-    gain = "The gain is not measured, as it was trained on some of them" if trained else _gain(own)
-    how = f"Corrected on {counted(len(own.labels), 'labelled window')} of one person. {gain}"
-    return _personal(predictor, adapt(own), adapt(rival), how, study)
+    sample = subsample_to_fit_memory(predictor.decoder.members[0].extract, examples)
+    examples = examples.subset(sample[:: -(-len(sample) // _MOST_WINDOWS)])
+    decoders = predictor.decoder, predictor.baseline
+    features = [
+        LabelledFeatures(decoder.extract(examples.windows), examples.labels, examples.layout)
+        for decoder in decoders
+    ]
+    gain = "The gain is not measured, as it was trained on some of them"
+    if not trained:
+        gain = _gain(predictor.decoder, features[0])
+    how = f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
+    decoder, baseline = map(adapt, decoders, features)
+    return _personal(predictor, decoder, baseline, how, study)
 
 
-def _gain(lesson: Lesson) -> str:
+def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
     try:
-        before, after = (scores(lesson.labels, own) for own in held_out(lesson))
+        before, after = (scores(person.labels, outputs) for outputs in held_out(decoder, person))
     except SplitError:
         return "They are too few to measure the gain"
-    keys = ("correlation", "r2") if lesson.continuous else ("auc", "balanced_accuracy")
+    keys = ("correlation", "r2") if person.continuous else ("auc", "balanced_accuracy")
     if after[keys[1]] < before[keys[1]]:
         warn("The adapted predictor did worse on held-out windows. Record more, or do not use it.")
     changes = (f"{SCORE_NAMES[key]} {score(before[key])} to {score(after[key])}" for key in keys)
     text = f"On held-out parts of them: {listed(changes)}"
-    if lesson.continuous:
+    if person.continuous:
         return text
-    if np.bincount(np.unique([lesson.layout.stretch, lesson.labels], axis=1)[1]).min() < 2:
+    if np.bincount(np.unique([person.layout.stretch, person.labels], axis=1)[1]).min() < 2:
         text += ". A class comes from one stretch of time, so these may only tell stretches apart"
     return text
 
@@ -148,4 +140,4 @@ def _personal(
         recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
         sample_hashes=np.union1d(before, samples.hashes),
     )
-    return replace(predictor, decoder=decoder, baseline=baseline, calibration="none", card=card)
+    return replace(predictor, decoder=decoder, baseline=baseline, card=card)

@@ -1,5 +1,11 @@
 """Applying a trained model to a new recording."""
 
+from functools import partial
+from collections.abc import Callable
+from typing import Self
+from cortiscope.predictor.tables import WindowPredictor, transcript_of
+from decoders.inference import DecoderRun
+from decoders.smoothing import MarkovSmoother
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,8 +26,6 @@ from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
-from cortiscope.predictor.judge import Judge, Observer
-from cortiscope.predictor.words import transcript_of
 from cortiscope.studies.unit_checks import unit_fault
 from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
 from decoders.calibration import LEAST_SHARE, Spread
@@ -35,12 +39,14 @@ _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
 _MOST_SAMPLED_VALUES = 2**23
 
+Observer = Callable[[Array, Array], None]
+"""Is shown the onsets and the BAFs of usable windows, as they pass."""
+
 
 @part("predictor")
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictor:
     classes: Annotated[list[str], Key("classes"), MaxLen(100_000)]
-    calibration: Annotated[str, Key("calibration"), one_of(("none", "subject"))]
     pipeline: Annotated[Pipeline, Key("pipeline")]
     decoder: Annotated[Decoder, Key("decoder")]
     baseline: Annotated[Decoder, Key("baseline")]
@@ -48,14 +54,23 @@ class Predictor:
     targets: Annotated[list[str], Key("targets"), MaxLen(100_000)] = field(default_factory=list)
     """The continuous variables that it estimates, if it has no `classes`."""
     target_units: Annotated[list[str], Key("target_units")] = field(default_factory=list)
-    spotter: Annotated[Spotter | None, Key("spotter")] = None
-    """If its classes are words: how their probabilities over time become words."""
-    smoother: Annotated[Chain | None, Key("smoother")] = None
-    """If set, each window's probabilities also draw on the windows before it."""
     amplitudes: Annotated[dict[str, float], Key("amplitudes")] = field(default_factory=dict)
     """The median SD in training of each channel or pair that it reads, in that one's unit."""
     spread: Annotated[Spread | None, Key("spread")] = None
     """How much a training person's outputs varied. Calibration data must vary about as much."""
+
+    @property
+    def calibration(self) -> str:
+        """`subject` if it needs unlabelled data of each new person, and otherwise `none`."""
+        return "subject" if self.decoder.needs_calibration else "none"
+
+    @property
+    def spotter(self) -> Spotter | None:
+        return self.decoder.decision
+
+    @property
+    def smoother(self) -> MarkovSmoother | None:
+        return self.decoder.smoother
 
     def predict(
         self,
@@ -75,13 +90,13 @@ class Predictor:
         A predictor of words returns a row for each word that passes the `threshold`.
         A channel that a recording marks as bad is refused, unless `use_bad_channels`.
         """
-        spotter = self._spotter(threshold)
+        spotter = self.with_threshold(threshold).spotter
         if not isinstance(calibrate, list | tuple):
             calibrate = [] if calibrate is None else [calibrate]
         opened = [read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)]
         if use_bad_channels:
             opened = [without_bad_marks(each) for each in opened]
-        tables = self._tables(opened[0], opened[1:])
+        tables = self.tables(opened[0], opened[1:])
         if spotter:
             return transcript_of(tables, self.classes, self.pipeline, spotter).words
         return pd.concat(list(tables), ignore_index=True).infer_objects()
@@ -103,42 +118,27 @@ class Predictor:
             require(len(self.spotter.durations) <= len(classes), "number of words")
         if self.smoother:
             square = self.smoother.transitions.shape == (len(classes), len(classes))
-            require(classes and square and not self.spotter, "smoother")
+            require(classes and square, "smoother")
 
-    def _spotter(self, threshold: float | None) -> Spotter | None:
+    def with_threshold(self, threshold: float | None) -> Self:
+        """Return the predictor with another threshold for its words, if one is given."""
         if threshold is None:
-            return self.spotter
+            return self
         if self.spotter is None or not 0 < threshold < 1:
             raise InputError(
                 "A threshold is for predictors of words, and lies between 0 and 1. Leave it out."
             )
-        return replace(self.spotter, threshold=threshold)
+        spotter = replace(self.spotter, threshold=threshold)
+        return replace(self, decoder=replace(self.decoder, decision=spotter))
 
-    def _tables(
-        self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
-    ) -> Iterator[pd.DataFrame]:
-        """Yield the table of windows, a part at a time."""
-        montage = self._montage(recording)
-        centre = self._centre(calibrate)
-        files = [calibration.files for calibration in calibrate]
-        if self.spread is None and files == [recording.files] and recording.files:
-            warn(
-                f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
-                "training, it will come out as a mixture of them whatever it holds."
-            )
-        judge = Judge(self, centre, observe)
-        for batch in self._batches(montage, "Predicting", all_faulty_ok=False):
-            if len(batch.onsets):
-                yield judge(batch)
-
-    def _centre(self, recordings: Sequence[Recording]) -> Array | float:
-        """Return what `--calibrate` takes from the features, or refuse it or its absence."""
-        if self.calibration == "none":
+    def calibrated(self, recordings: Sequence[Recording]) -> Self:
+        """Return the predictor for the person of `--calibrate`, or refuse that or its absence."""
+        if not self.decoder.needs_calibration:
             if recordings:
                 raise InputError(
                     "This predictor was trained without calibration. Leave out --calibrate."
                 )
-            return 0.0
+            return self
         if not recordings:
             states = ", ".join(self.classes or self.targets)
             raise InputError(
@@ -146,32 +146,54 @@ class Predictor:
                 f"recordings of the same person that span the states ({states}) "
                 "as in training. They need no labels."
             )
-        return self.centre_of(recordings)
-
-    def centre_of(self, recordings: Sequence[Recording]) -> Array:
-        """Return how far a person's mean features lie from those that the head was trained on."""
         names = listed((recording.name for recording in recordings), 4)
-        sums, sample = [], _EvenSample()
-        for recording in recordings:
-            for batch in self._batches(self._montage(recording), "Calibrating", all_faulty_ok=True):
-                if (usable := batch.quality == OK).any():
-                    features = self.decoder.features(batch.windows.subset(usable))
-                    sums.append(features.sum(axis=0, dtype=float))
-                    sample.add(features)
+        extracted, sample = partial(self._extracted, recordings), _EvenSample()
+        for features in extracted():
+            sample.add(features)
         if not sample.count:
             raise InputError(f"{names}: no usable window to calibrate on. Give other recordings.")
-        centre = (np.sum(sums, axis=0) / sample.count).astype(np.float32)
-        if self.calibration == "none" and isinstance(self.decoder, FeatureDecoder):
-            centre = centre - self.decoder.head.scaler.mean
+        # The recordings are read again only if their features were too many to keep.
+        decoder = self.decoder.calibrated(extracted if sample.stride > 1 else lambda: sample.parts)
         if self.spread:
-            found = [outputs(self.decoder, part - centre, bool(self.targets)) for part in sample]
-            if fault := self.calibration_fault(np.concatenate(found), sample.stride):
+            features = sample.whole()
+            times = np.arange(len(features[0])) * sample.stride * self.pipeline.hop
+            outputs = DecoderRun(decoder).push_extracted(times, features).unsmoothed
+            if fault := self.calibration_fault(outputs, sample.stride):
                 raise InputError(f"{names} cannot calibrate this predictor. {fault}")
         if sample.count * self.pipeline.hop < _FEW_CALIBRATION_SECONDS:
             warn(f"The calibration rests on only {sample.count} windows. Give longer recordings.")
-        return centre
+        return replace(self, decoder=decoder)
 
-    def calibration_fault(self, found: Array, stride: int = 1) -> str | None:
+    def tables(
+        self, recording: Recording, calibrate: Sequence[Recording], observe: Observer | None = None
+    ) -> Iterator[pd.DataFrame]:
+        """Yield the table of a recording's windows, a part at a time."""
+        montage = self._montage(recording)
+        windows = self.calibrated(calibrate).window_predictor()
+        files = [calibration.files for calibration in calibrate]
+        if self.spread is None and files == [recording.files] and recording.files:
+            warn(
+                f"{recording.name} is calibrated on itself alone. Unless it spans the states as in "
+                "training, it will come out as a mixture of them whatever it holds."
+            )
+        for batch in self._batches(montage, "Predicting", all_faulty_ok=False):
+            if len(batch.onsets):
+                predictions = windows.push(batch)
+                if observe and predictions.bafs is not None:
+                    observe(batch.onsets[batch.quality == OK], predictions.bafs)
+                yield pd.DataFrame(predictions.columns)
+
+    def window_predictor(self) -> WindowPredictor:
+        """Return what follows one new recording or stream."""
+        return WindowPredictor(self.decoder, self.pipeline.window, self.classes, self.targets)
+
+    def _extracted(self, recordings: Sequence[Recording]) -> Iterator[list[Array]]:
+        for recording in recordings:
+            for batch in self._batches(self._montage(recording), "Calibrating", all_faulty_ok=True):
+                if (usable := batch.quality == OK).any():
+                    yield self.decoder.extract(batch.windows.subset(usable))
+
+    def calibration_fault(self, outputs: Array, stride: int = 1) -> str | None:
         """Say why data with these calibrated outputs cannot span the states, if it cannot."""
         if self.spread is None:
             return None
@@ -180,9 +202,9 @@ class Predictor:
             f"Calibrate on longer recordings of this person that span the states ({states}) as in "
             "training, or use a predictor that needs no calibration."
         )
-        if (count := len(found) * stride) < self.spread.averaged:
+        if (count := len(outputs) * stride) < self.spread.averaged:
             return f"With {counted(count, 'usable window')}, the data is too short. {remedy}"
-        if (share := self.spread.share(found, bool(self.targets), stride)) >= LEAST_SHARE:
+        if (share := self.spread.share(outputs, bool(self.targets), stride)) >= LEAST_SHARE:
             return None
         return (
             f"The outputs vary only {share:.0%} as much as a training person's did. Either the "
@@ -191,7 +213,7 @@ class Predictor:
         )
 
     def check_usable(self, recording: Recording) -> None:
-        """Refuse a recording that would give no prediction. This reads until a window is sound."""
+        """Refuse a recording that would give no prediction. This reads until a window is usable."""
         for batch in self._batches(self._montage(recording), None, all_faulty_ok=False):
             if (batch.quality == OK).any():
                 return
@@ -260,17 +282,20 @@ class Predictor:
 
 
 class _EvenSample:
-    """The features of every `stride`th window, so that memory does not grow with a recording."""
+    """Each member's features of every `stride`th window, so that memory stays bounded."""
 
     def __init__(self) -> None:
         self.count, self.stride = 0, 1
-        self._parts: list[Array] = []
+        self.parts: list[list[Array]] = []
 
-    def add(self, features: Array) -> None:
-        self._parts.append(features[-self.count % self.stride :: self.stride].copy())
-        self.count += len(features)
-        if self.count // self.stride * features[0].size > _MOST_SAMPLED_VALUES:
-            self._parts, self.stride = [np.concatenate(self._parts)[::2].copy()], 2 * self.stride
+    def add(self, extracted: Sequence[Array]) -> None:
+        kept = slice(-self.count % self.stride, None, self.stride)
+        self.parts.append([features[kept].copy() for features in extracted])
+        self.count += len(extracted[0])
+        size = sum(features[0].size for features in extracted)
+        if self.count // self.stride * size > _MOST_SAMPLED_VALUES:
+            self.parts = [[features[::2].copy() for features in self.whole()]]
+            self.stride *= 2
 
-    def __iter__(self) -> Iterator[Array]:
-        return (part for part in self._parts if len(part))
+    def whole(self) -> list[Array]:
+        return [np.concatenate(features) for features in zip(*self.parts, strict=True)]

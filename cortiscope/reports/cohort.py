@@ -37,7 +37,7 @@ from cortiscope.reports.parts.page import Section, render
 from decoders.statistics.cohorts.agreement import SHIFTS
 from decoders.statistics.cohorts.departure import LEVEL
 from features.arrays import Array, evenly
-from features.baf.projection import Projection, projection_of
+from features.baf.projection import Projection
 
 _MOST_ROWS = 12
 _UNIT = "A BAF is in SDs of the predictor's training windows."
@@ -186,7 +186,7 @@ def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]
                 _change_rows(clearest, effect),
             )
         )
-    if predictor.classes and (projection := projection_of(predictor.decoder)):
+    if predictor.classes and (projection := predictor.decoder.extractor_of(Projection)):
         timeline = _timeline_of(answer, predictor, projection)
         text = "The recordings are joined in the manifest's order, without their unusable windows."
         sections += heat_map.heat_map_sections(predictor, projection, timeline, text, caveat)

@@ -28,7 +28,7 @@ from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
 from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
-from features.baf.projection import projection_of
+from features.baf.projection import Projection
 
 _MOST_PANELS = 8
 _EXCERPT = 20.0
@@ -44,8 +44,7 @@ class Course:
         self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
 
     def observe(self, onsets: Array, features: Array) -> None:
-        if projection_of(self.predictor.decoder):
-            self.features.add(onsets, features)
+        self.features.add(onsets, features)
 
     def add(self, table: pd.DataFrame) -> None:
         onsets, usable = table["onset"].to_numpy(), (table["quality"] == OK).to_numpy()
@@ -84,7 +83,7 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
         text += "Each probability draws on earlier windows too, so changes show a little late. "
     picture = _probabilities(values, edges, axis, classes, caveat)
     sections = [Section("Which state, and when?", text + averaged, [picture])]
-    if (projection := projection_of(predictor.decoder)) is not None:
+    if (projection := predictor.decoder.extractor_of(Projection)) is not None:
         states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
         timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)

@@ -25,7 +25,7 @@ def compared(
     decoder: Decoder, cohort: Cohort, channels: Sequence[str], unit: str, seed: int
 ) -> Reviewed:
     """Return nothing for a model with no descriptors. All this describes; none of it is scored."""
-    examples, describer = cohort.examples, part_of(decoder, Describer)
+    examples, describer = cohort.examples, decoder.extractor_of(Describer)
     if describer is None or examples.continuous:
         return Reviewed()
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]

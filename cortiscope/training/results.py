@@ -10,7 +10,7 @@ import pandas as pd
 
 import cortiscope
 from cortiscope.io.outputs import csv_bytes
-from cortiscope.predictor.judge import decisions, estimates
+from cortiscope.predictor.tables import class_columns, target_columns
 from cortiscope.studies.cohort import Cohort
 from cortiscope.training.files import SUBJECTS
 from cortiscope.training.verdict import verdict_on
@@ -139,16 +139,16 @@ class Results:
     def predictions(self, window: float) -> pd.DataFrame:
         table, examples = self.cohort.table, self.cohort.examples
         if examples.continuous:
-            columns = estimates(examples.labels, examples.classes, "label")
-            columns |= estimates(self.outputs, examples.classes)
+            columns = target_columns(examples.labels, examples.classes, "label")
+            columns |= target_columns(self.outputs, examples.classes)
         else:
-            columns = {"label": table["label"], **decisions(self.outputs, examples.classes)}
+            columns = {"label": table["label"], **class_columns(self.outputs, examples.classes)}
         return table[["path", "subject", "onset"]].assign(duration=window, **columns)
 
     def verdicts(self) -> pd.DataFrame:
         units, _ = self.scored()
         return units.cohort.table[["subject", "label"]].assign(
-            **decisions(units.outputs, units.cohort.examples.classes)
+            **class_columns(units.outputs, units.cohort.examples.classes)
         )
 
     def files(self) -> dict[str, bytes]:

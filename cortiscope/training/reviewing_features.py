@@ -18,7 +18,7 @@ from decoders.decoder import Decoder
 from decoders.explain.feature_review import review_features
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.folds import Split
-from features.baf.projection import projection_of
+from features.baf.projection import Projection
 
 
 def features_reviewed(
@@ -32,7 +32,7 @@ def features_reviewed(
     auc: float,
 ) -> Reviewed:
     """Return nothing for a model with no BAFs. `auc` is that of single windows, unsmoothed."""
-    if (projection := projection_of(final)) is None:
+    if (projection := final.extractor_of(Projection)) is None:
         return Reviewed()
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
     caveat = caveat_of(cohort.simulated, examples.calibrated)

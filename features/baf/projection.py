@@ -118,9 +118,3 @@ class Projection:
     def _atoms(self) -> Atoms:
         length = packets.padded_length(self.samples, self.depth)
         return Atoms(self.wavelet, self.basis, self.depth, length)
-
-
-def projection_of(decoder: object) -> Projection | None:
-    """Return the BAFs of a decoder that reads nothing else."""
-    extractor = getattr(decoder, "extractor", None)
-    return extractor if isinstance(extractor, Projection) else None

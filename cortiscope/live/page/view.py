@@ -136,18 +136,19 @@ class History:
     def __init__(self, runner: Runner) -> None:
         self._name, self._predictor = runner.name, runner.predictor
         self._windows, self._words = deque[_Window](maxlen=_WINDOWS), deque[str](maxlen=_WORDS)
-        self._bands, self._place = _bafs(runner.predictor.decoder)
+        projection = runner.predictor.decoder.extractor_of(Projection)
+        self._bands = projection.band_names if projection else []
         self._course: tuple[_Window | None, dict[str, Any]] = None, {}
         self.current: _Window | None = None
         """The last window, as long as the signal has not broken since."""
 
     def add(self, outcome: Outcome) -> None:
-        features = iter(outcome.features if outcome.features is not None else ())
+        features = iter(outcome.bafs if outcome.bafs is not None else ())
         for onset, quality, values in zip(
             outcome.onsets.tolist(), outcome.quality, outcome.values, strict=True
         ):
             shown = self._bands and quality == OK
-            bafs = next(features)[:, self._place].mean(axis=0) if shown else None
+            bafs = next(features).mean(axis=0) if shown else None
             self._windows.append(_Window(onset, quality, values, bafs))
         self.current = self._windows[-1]
         if self._predictor.spotter:
@@ -204,19 +205,6 @@ def _numbers(window: _Window) -> list[float] | None:
     if not np.isfinite(window.values).all():
         return None
     return [float(f"{value:.4g}") for value in window.values]
-
-
-def _bafs(decoder: Any) -> tuple[list[str], slice]:
-    """Return the names of a decoder's BAFs, and their place among a channel's features."""
-    if (projection := part_of(decoder, Projection)) is None:
-        return [], slice(0)
-    parts = decoder.extractor.parts if isinstance(decoder.extractor, Joined) else [projection]
-    count = len(projection.nodes)
-    if parts[0] is projection:
-        return projection.band_names, slice(count)
-    return (
-        (projection.band_names, slice(-count, None)) if parts[-1] is projection else ([], slice(0))
-    )
 
 
 class View(Listener):

@@ -1,5 +1,6 @@
 """What a model of BAFs learnt: the features that matter, its basis, and their course over time."""
 
+from decoders.inference import features_alone
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from decoders.explain.feature_review import FeatureReview
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
 from decoders.inference import features_of
 from features.arrays import evenly
-from features.baf.projection import Projection, projection_of
+from features.baf.projection import Projection
 
 
 def feature_sections(
@@ -72,7 +73,7 @@ def basis_section(projection: Projection, caveat: str) -> Section:
 
 def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
-    if (projection := projection_of(predictor.decoder)) is None or predictor.targets:
+    if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
         return []
     examples, decoded = results.cohort.examples, results.outputs.argmax(axis=1)
     members = results.cohort.table.groupby("subject").indices
@@ -82,7 +83,7 @@ def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
     timeline = joined(
         [(f"{short(name, 12)}: {right[name]:.0%} right", members[name]) for name in shown],
         predictor.pipeline.hop,
-        partial(features_of, predictor.decoder, examples),
+        partial(features_of, features_alone(projection, examples.calibrated), examples),
         {"Label": examples.labels, "Decoded": decoded},
     )
     text = "Shown are the subjects decoded worst, middling and best." * (len(ranked) > 3)

@@ -1,5 +1,6 @@
 """The evidence for discovered states: what they are, how they alternate, and whether they hold."""
 
+from decoders.inference import features_alone, features_of
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -84,11 +85,11 @@ def _course(results: StateResults, predictor: Predictor, caveat: str) -> list[Se
     timeline = Section("Which state, and when?", text, [figures.timelines(results, caveat)])
     members, hop = results.cohort.table.groupby("subject").indices, results.pipeline.hop
     shown = [list(members)[index] for index in evenly(len(members), 3)]
-    centred = replace(results.cohort.examples, calibrated=True)
+    centred = features_alone(results.projection, centred=True)
     course = joined(
         [(short(name, 16), members[name]) for name in shown],
         hop,
-        partial(extracted, results.projection, centred),
+        partial(features_of, centred, results.cohort.examples),
         {"State": results.own.path},
     )
     text = "Each person's own mean is taken away."

@@ -48,7 +48,7 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
     said = own.argmax(axis=1), rival.argmax(axis=1)
 
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
-    projection = part_of(predictor.decoder, Projection) or bafs_for(None, examples)
+    projection = predictor.decoder.extractor_of(Projection) or bafs_for(None, examples)
     try:
         found = Discovery(pipeline.hop, sensors.scalp).find(
             projection, examples, len(names), 0, seed

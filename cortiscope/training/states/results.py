@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import listed
-from cortiscope.predictor.judge import decisions
+from cortiscope.predictor.tables import class_columns
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.results import versions
@@ -71,7 +71,7 @@ class StateResults:
         return self.cohort.table[["path", "subject", "onset"]].assign(
             duration=self.pipeline.window,
             label=self.labels,
-            **decisions(self.probabilities, self.names),
+            **class_columns(self.probabilities, self.names),
         )
 
     def metrics(self, groups: Array, group_name: str, seed: int) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
-from cortiscope.predictor.words import spotted_table
+from cortiscope.predictor.tables import word_columns
 from cortiscope.studies.windower import Pipeline
 from cortiscope.training.files import SPOTTED
 from cortiscope.training.results import Results
@@ -151,7 +151,7 @@ class Decoding:
             )
             onsets = true["onset"].to_numpy()
             partner = partners(found, true["label"].map(numbers).to_numpy(), onsets)
-            table = spotted_table(found, self.classes, spotter)
+            table = pd.DataFrame(word_columns(found, self.classes, spotter))
             for name in ("subject", "path"):
                 table.insert(0, name, own[name].iloc[0])
             yield table.assign(true_onset=np.r_[onsets, np.nan][partner], passage=passage)

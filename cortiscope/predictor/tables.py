@@ -1,0 +1,170 @@
+"""From batches of windows to the rows of a table of predictions, alike for a file and a stream."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.quality import OK
+from cortiscope.studies.windower import Batch, Pipeline
+from decoders.decisions import GAP_IN_HOPS, Spotted, Spotter, SpotterRun
+from decoders.decoder import Decoder
+from decoders.inference import DecoderRun
+from features.arrays import Array
+from features.baf.projection import Projection
+
+Row = dict[str, Any]
+
+_OPENING_SECONDS = 30.0
+
+
+class Predictions(NamedTuple):
+    columns: dict[str, Any]
+    """Of the table, which takes too long to build for each update of a stream."""
+    outputs: Array
+    """(windows, classes or targets), with NaN unless the quality is `ok`."""
+    bafs: Array | None
+    """(usable windows, channels, nodes), if there are such windows and the decoder has BAFs."""
+
+
+class WindowPredictor:
+    """Takes the batches of one recording or stream in order, however they are cut."""
+
+    def __init__(
+        self, decoder: Decoder, window: float, classes: Sequence[str], targets: Sequence[str]
+    ) -> None:
+        self._run, self._window = DecoderRun(decoder), window
+        self._classes, self._targets = classes, targets
+        self._projection = decoder.extractor_of(Projection)
+
+    def push(self, batch: Batch) -> Predictions:
+        usable, bafs = batch.quality == OK, None
+        outputs = np.full((len(usable), len(self._classes or self._targets)), np.nan)
+        if usable.any():
+            decoded = self._run.push(batch.onsets[usable], batch.windows.subset(usable))
+            outputs[usable] = decoded.outputs
+            if self._projection:
+                bafs = self._run.decoder.features_from(self._projection, decoded.extracted)
+        times = {"onset": batch.onsets, "duration": self._window}
+        return Predictions({**times, **self.named(outputs), "quality": batch.quality}, outputs, bafs)
+
+    def named(self, outputs: Array) -> dict[str, Any]:
+        if self._targets:
+            return target_columns(outputs, self._targets)
+        return class_columns(outputs, self._classes)
+
+
+def class_columns(probabilities: Array, classes: Sequence[str]) -> dict[str, Any]:
+    """Return the columns `prediction` and `p_<class>`. A row of NaN gets no prediction."""
+    names = np.array(classes, dtype=object)[probabilities.argmax(axis=1)]
+    names[np.isnan(probabilities).any(axis=1)] = None
+    return {"prediction": names} | _probability_columns(probabilities, classes)
+
+
+def target_columns(
+    values: Array, targets: Sequence[str], column: str = "prediction"
+) -> dict[str, Any]:
+    """Return one column, or with several targets one for each, as in `prediction_<target>`."""
+    names = [column] if len(targets) == 1 else [f"{column}_{name}" for name in targets]
+    return dict(zip(names, values.T, strict=True))
+
+
+def word_columns(spotted: Spotted, classes: Sequence[str], spotter: Spotter) -> dict[str, Array]:
+    return {
+        "onset": spotted.onset.round(3),
+        "duration": np.array(spotter.durations)[spotted.word],
+        "prediction": np.array(classes, dtype=object)[spotted.word],
+        **_probability_columns(spotted.probabilities, classes),
+        "decided": spotted.decided.round(3),
+    }
+
+
+def rows_of(columns: dict[str, Any]) -> list[Row]:
+    """Turn columns, of which some may be single values, into rows."""
+    cells = [np.broadcast_to(column, len(columns["onset"])).tolist() for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+
+
+class WordPredictor:
+    """Gives a row for each word, and one with no prediction for each stretch of poor signal.
+
+    A word comes one window after its peak, and a stretch when it is over.
+    """
+
+    def __init__(self, spotter: Spotter, classes: Sequence[str], pipeline: Pipeline) -> None:
+        self._spotter, self._classes, self._pipeline = spotter, classes, pipeline
+        self._run = SpotterRun(spotter, len(classes), pipeline.window, pipeline.hop)
+        # The quality of the latest windows, and the onsets of the first and last of them.
+        self._quality, self._first, self._last = OK, 0.0, -np.inf
+
+    def push(self, onsets: Array, probabilities: Array, qualities: Iterable[str]) -> list[Row]:
+        rows = self._word_rows(self._run.push(onsets, probabilities))
+        for onset, quality in zip(onsets.tolist(), qualities, strict=True):
+            if quality != self._quality or onset - self._last > GAP_IN_HOPS * self._pipeline.hop:
+                rows += self._end_stretch()
+                self._first = onset
+            self._quality, self._last = quality, onset
+        return sorted(rows, key=lambda row: row["onset"])
+
+    def end(self) -> list[Row]:
+        """Return the rows that were waiting for another window."""
+        return self._word_rows(self._run.end()) + self._end_stretch()
+
+    def _word_rows(self, spotted: Spotted) -> list[Row]:
+        if not len(spotted.word):
+            return []
+        return rows_of(word_columns(spotted, self._classes, self._spotter) | {"quality": OK})
+
+    def _end_stretch(self) -> list[Row]:
+        quality, self._quality = self._quality, OK
+        if quality == OK:
+            return []
+        duration = round(self._last - self._first + self._pipeline.window, 3)
+        return [{"onset": self._first, "duration": duration, "quality": quality}]
+
+
+class Transcript(NamedTuple):
+    words: pd.DataFrame
+    opening: pd.DataFrame
+    """The windows within half a minute of the first word, or if there is none, of the start."""
+
+
+def transcript_of(
+    tables: Iterable[pd.DataFrame], classes: Sequence[str], pipeline: Pipeline, spotter: Spotter
+) -> Transcript:
+    """Find the words in the tables of a recording's windows, of which few are held at a time."""
+    words, probabilities = WordPredictor(spotter, classes, pipeline), [f"p_{c}" for c in classes]
+    rows: list[Row] = []
+    start = recent = first_word = None
+    for table in tables:
+        onsets = table["onset"].to_numpy()
+        new_rows = words.push(onsets, table[probabilities].to_numpy(), table["quality"])
+        rows += new_rows
+        start, recent = pd.concat([start, table]), pd.concat([recent, table])
+        start = _around(start, start["onset"].iloc[0], _OPENING_SECONDS)
+        if first_word is None:
+            first_word = _first_word(new_rows)
+        # A word is decided some windows after its onset, so more is kept while none is known.
+        centre = onsets[-1] if first_word is None else first_word
+        recent = _around(recent, centre, 2 * _OPENING_SECONDS)
+    rows += words.end()
+    first_word = _first_word(rows) if first_word is None else first_word
+    columns = ["onset", "duration", "prediction", *probabilities, "decided", "quality"]
+    table = pd.DataFrame(rows, columns=columns).astype(
+        {name: float for name in columns if name not in ("prediction", "quality")}
+    )
+    opening = start if first_word is None else _around(recent, first_word, _OPENING_SECONDS)
+    return Transcript(table.sort_values("onset", kind="stable", ignore_index=True), opening)
+
+
+def _first_word(rows: Iterable[Row]) -> float | None:
+    return min((row["onset"] for row in rows if row["quality"] == OK), default=None)
+
+
+def _around(windows: pd.DataFrame, time: float, seconds: float) -> pd.DataFrame:
+    return windows[(windows["onset"] - time).abs() <= seconds]
+
+
+def _probability_columns(probabilities: Array, classes: Sequence[str]) -> dict[str, Array]:
+    return {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
