@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.cli.options import Delivery, check_outputs, open_recording, wanted_channels
-from cortiscope.detection.detecting import signals_of
+from cortiscope.detection.signals import signals_of
 from cortiscope.io.overwriting import EVENTS
 from cortiscope.io.recording import combine
 from features.epilepsy.networks import find_networks, settings_for
