@@ -5,26 +5,60 @@ from typing import TYPE_CHECKING
 from features.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from decoders.presets import BafModel
-    from decoders.extractors import Bafs
-    from decoders.extractors import BandPowers
     from decoders.calibration import Centring
-    from decoders.chain import Chain
-    from decoders.chain import Ensemble
+    from decoders.chain import Chain, Ensemble
+    from decoders.extractors import Bafs, BandPowers, EpilepticEvents, HighGamma, Oscillations
+    from decoders.heads.tuning import TunedHead, UntunedHead
+    from decoders.networks.custom.models import EstimatorModel, NetworkModel
     from decoders.networks.envelope.model import EnvelopeModel
     from decoders.networks.envelope.network import EnvelopeNet
-    from decoders.presets import EpilepsyModel
-    from decoders.extractors import EpilepticEvents
-    from decoders.networks.custom.models import EstimatorModel
-    from decoders.signal_steps import EyeRegression
-    from decoders.extractors import HighGamma
-    from decoders.networks.custom.models import NetworkModel
-    from decoders.presets import OscillationModel
-    from decoders.extractors import Oscillations
     from decoders.networks.speech.model import SpeechModel
-    from decoders.heads.tuning import TunedHead
-    from decoders.heads.tuning import UntunedHead
+    from decoders.presets import BafModel, EpilepsyModel, OscillationModel
+    from decoders.signal_steps import EyeRegression
 
-__all__ = ['BafModel', 'Bafs', 'BandPowers', 'Centring', 'Chain', 'Ensemble', 'EnvelopeModel', 'EnvelopeNet', 'EpilepsyModel', 'EpilepticEvents', 'EstimatorModel', 'EyeRegression', 'HighGamma', 'NetworkModel', 'OscillationModel', 'Oscillations', 'SpeechModel', 'TunedHead', 'UntunedHead']
+__all__ = [
+    "BafModel",
+    "Bafs",
+    "BandPowers",
+    "Centring",
+    "Chain",
+    "Ensemble",
+    "EnvelopeModel",
+    "EnvelopeNet",
+    "EpilepsyModel",
+    "EpilepticEvents",
+    "EstimatorModel",
+    "EyeRegression",
+    "HighGamma",
+    "NetworkModel",
+    "OscillationModel",
+    "Oscillations",
+    "SpeechModel",
+    "TunedHead",
+    "UntunedHead",
+]
 
-__getattr__, __dir__ = lazy_names(__name__, {'BafModel': 'decoders.presets', 'Bafs': 'decoders.extractors', 'BandPowers': 'decoders.extractors', 'Centring': 'decoders.calibration', 'Chain': 'decoders.chain', 'Ensemble': 'decoders.chain', 'EnvelopeModel': 'decoders.networks.envelope.model', 'EnvelopeNet': 'decoders.networks.envelope.network', 'EpilepsyModel': 'decoders.presets', 'EpilepticEvents': 'decoders.extractors', 'EstimatorModel': 'decoders.networks.custom.models', 'EyeRegression': 'decoders.signal_steps', 'HighGamma': 'decoders.extractors', 'NetworkModel': 'decoders.networks.custom.models', 'OscillationModel': 'decoders.presets', 'Oscillations': 'decoders.extractors', 'SpeechModel': 'decoders.networks.speech.model', 'TunedHead': 'decoders.heads.tuning', 'UntunedHead': 'decoders.heads.tuning'})
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "BafModel": "decoders.presets",
+        "Bafs": "decoders.extractors",
+        "BandPowers": "decoders.extractors",
+        "Centring": "decoders.calibration",
+        "Chain": "decoders.chain",
+        "Ensemble": "decoders.chain",
+        "EnvelopeModel": "decoders.networks.envelope.model",
+        "EnvelopeNet": "decoders.networks.envelope.network",
+        "EpilepsyModel": "decoders.presets",
+        "EpilepticEvents": "decoders.extractors",
+        "EstimatorModel": "decoders.networks.custom.models",
+        "EyeRegression": "decoders.signal_steps",
+        "HighGamma": "decoders.extractors",
+        "NetworkModel": "decoders.networks.custom.models",
+        "OscillationModel": "decoders.presets",
+        "Oscillations": "decoders.extractors",
+        "SpeechModel": "decoders.networks.speech.model",
+        "TunedHead": "decoders.heads.tuning",
+        "UntunedHead": "decoders.heads.tuning",
+    },
+)

@@ -78,9 +78,7 @@ def run(arguments: Namespace) -> None:
             excursions.warm_up()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
-        runners = [
-            Runner(name, predictor, recording) for name, predictor in personal.items()
-        ]
+        runners = [Runner(name, predictor, recording) for name, predictor in personal.items()]
         check_amplitudes(recording, runners)
         if not source.live:
             for predictor in predictors.values():

@@ -1,6 +1,5 @@
 """Running a predictor over people's recordings, and averaging what it finds."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -10,17 +9,15 @@ import pandas as pd
 from cortiscope.cohorts.roster import UNLABELLED, Roster
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK
 from cortiscope.io.wording import listed
-from decoders.inference import Decoded, decode_in_parts
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Batch, Montage
+from cortiscope.studies.windower import Montage
 from cortiscope.training import checks
 from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
 from cortiscope.training.seen import trained_rows
-from decoders.windows import SlidingWindows
+from decoders.inference import Decoded, decode_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.errors import InputError, warn

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from decoders.contract import outputs
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, end_of
-from cortiscope.predictor.tables import Row, WordPredictor, rows_of
-from decoders.inference import decode_windows
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
+from cortiscope.predictor.tables import Row, WordPredictor, rows_of
 from cortiscope.studies.windower import Batch, Montage, placed, sliding
+from decoders.inference import decode_windows
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError

@@ -1,11 +1,9 @@
 """A predictor, adapted to one person from a short recording of theirs."""
 
-from decoders.adaptation import LabelledFeatures, with_centring
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from decoders.feature_decoder import FeatureDecoder
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
@@ -18,11 +16,10 @@ from cortiscope.studies.study import Row, Study
 from cortiscope.training import checks
 from cortiscope.training.input_checks import refuse_wrong_units
 from cortiscope.training.seen import trained_rows
-from decoders.adaptation import Adapted, adapt, held_out
+from decoders.adaptation import LabelledFeatures, adapt, held_out, with_centring
 from decoders.decoder import Decoder
 from decoders.folds import SplitError
 from decoders.inference import subsample_to_fit_memory
-from decoders.networks.speech.lessons import Lesson
 from decoders.statistics.scores import scores
 from features.errors import InputError, warn
 

@@ -1,22 +1,14 @@
 """Applying a trained model to a new recording."""
 
-from functools import partial
-from collections.abc import Callable
-from typing import Self
-from cortiscope.predictor.tables import WindowPredictor, transcript_of
-from decoders.inference import DecoderRun
-from decoders.smoothing import MarkovSmoother
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 from annotated_types import MaxLen
-from decoders.contract import outputs
-from decoders.feature_decoder import FeatureDecoder
-from decoders.states.chain import Chain
 
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, MissingChannelError
@@ -26,14 +18,17 @@ from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
+from cortiscope.predictor.tables import WindowPredictor, transcript_of
 from cortiscope.studies.unit_checks import unit_fault
 from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.decisions import Spotter
 from decoders.decoder import Decoder
+from decoders.inference import DecoderRun
+from decoders.smoothing import MarkovSmoother
 from features.arrays import Array
 from features.errors import InputError, warn
-from features.stored import Key, one_of, part, require
+from features.stored import Key, part, require
 
 _AMPLITUDE_RATIO = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0

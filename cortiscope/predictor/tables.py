@@ -47,7 +47,9 @@ class WindowPredictor:
             if self._projection:
                 bafs = self._run.decoder.features_from(self._projection, decoded.extracted)
         times = {"onset": batch.onsets, "duration": self._window}
-        return Predictions({**times, **self.named(outputs), "quality": batch.quality}, outputs, bafs)
+        return Predictions(
+            {**times, **self.named(outputs), "quality": batch.quality}, outputs, bafs
+        )
 
     def named(self, outputs: Array) -> dict[str, Any]:
         if self._targets:

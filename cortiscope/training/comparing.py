@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from decoders.feature_decoder import part_of
 
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.reports.runs.descriptor_sections import Comparison, descriptor_sections

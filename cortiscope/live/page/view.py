@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from decoders.feature_decoder import part_of
 
 from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.quality import FAULTS, OK, channel_faults
@@ -20,7 +19,6 @@ from cortiscope.live.blocks import Block, Feedback, Marker, end_of
 from cortiscope.live.runner import Outcome, Runner
 from cortiscope.live.session import Incidents, Listener, Update
 from cortiscope.live.words import Row
-from decoders.decoder import Joined
 from features.arrays import Array
 from features.baf.projection import Projection
 

@@ -1,6 +1,5 @@
 """What a model of BAFs learnt: the features that matter, its basis, and their course over time."""
 
-from decoders.inference import features_alone
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -18,7 +17,7 @@ from cortiscope.training.results import Results
 from decoders.examples import Examples
 from decoders.explain.feature_review import FeatureReview
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
-from decoders.inference import features_of
+from decoders.inference import features_alone, features_of
 from features.arrays import evenly
 from features.baf.projection import Projection
 

@@ -1,8 +1,6 @@
 """The evidence for discovered states: what they are, how they alternate, and whether they hold."""
 
-from decoders.inference import features_alone, features_of
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +15,8 @@ from cortiscope.reports.parts.heat_map import joined
 from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs import state_figures as figures
 from cortiscope.training.states.results import StateResults
+from decoders.inference import features_alone, features_of
 from decoders.states import clustering, dynamics
-from decoders.streaming import extracted
 from features.arrays import evenly
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from decoders.feature_decoder import part_of
 from decoders.states.smoothing import followed
 
 from cortiscope.io.layouts import sensors_of
