@@ -81,8 +81,8 @@ def with_centring(decoder: Decoder) -> Decoder:
                 "cannot be adapted. Give labels with --manifest, or train it with "
                 "calibration=subject."
             )
-        to_training_mean = [Centring(), Shift(-member.head.scaler.mean)]
-        return replace(member, transforms=[*member.transforms, *to_training_mean])
+        add_training_mean = Shift(-member.head.scaler.mean)
+        return replace(member, transforms=[*member.transforms, Centring(), add_training_mean])
 
     return replace(decoder, members=[of_member(member) for member in decoder.members])
 

@@ -70,6 +70,9 @@ class SpotterRun:
     with no probabilities, ends all that came before it.
     """
 
+    _history: Array
+    _onset: float
+
     def __init__(self, spotter: Spotter, classes: int, window: float, hop: float) -> None:
         self._spotter, self._classes, self._window, self._hop = spotter, classes, window, hop
         self._words, self._span = len(spotter.durations), spotter.span(hop)
@@ -77,7 +80,7 @@ class SpotterRun:
 
     def push(self, onsets: Array, probabilities: Array) -> Spotted:
         """Return the words that these windows decide. A peak shows one window after it."""
-        usable = np.isfinite(probabilities).all(axis=1)
+        usable: Array = np.all(np.isfinite(probabilities), axis=1)
         spotted = [self._nothing]
         gaps = np.diff(onsets) > GAP_IN_HOPS * self._hop
         for rows in np.split(np.arange(len(onsets)), np.flatnonzero(gaps | np.diff(usable)) + 1):

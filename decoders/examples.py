@@ -60,7 +60,6 @@ class Examples:
     """Those of `windows.other_rates`."""
     auxiliary_types: tuple[str, ...] = ()
     """`eog` or `ecg`, for each row of `windows.auxiliary`."""
-
     other_side: Layout | None = None
     """The windows across a fold's border. No step takes its past from their time."""
 

@@ -14,6 +14,8 @@ import numpy as np
 from features.arrays import Array, Windows, in_batches
 from features.stored import Key, part
 
+FEATURES = "envelopes"
+"""The name of the output of an extractor's graph."""
 _STANDARD = ("", "ai.onnx")
 # They repeat for as long as the graph likes, or decode text and images with further libraries.
 _REFUSED = ("Loop", "Scan", "SequenceMap", "ImageDecoder", "RegexFullMatch", "StringNormalizer")
@@ -38,6 +40,9 @@ class Graph:
 
         return in_batches(of_batch, inputs)
 
+    def dimensions(self, output: str) -> int:
+        return next(len(node.shape) for node in self._session.get_outputs() if node.name == output)
+
     @cached_property
     def _session(self) -> Any:
         return _session_of(self.onnx)
@@ -49,16 +54,13 @@ class OnnxExtractor:
     """A network up to the features that calibration acts on."""
 
     graph: Annotated[Graph, Key("graph")]
-    output: Annotated[str, Key("output")]
-    """The name of the graph's output that holds the features."""
-    axis_names: Annotated[list[str], Key("axes")]
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return tuple(self.axis_names)
+        return ("branch", "time") if self.graph.dimensions(FEATURES) == 3 else ("feature",)
 
     def __call__(self, windows: Windows) -> Array:
-        return self.graph(self.output, windows)
+        return self.graph(FEATURES, windows)
 
 
 def _session_of(onnx: bytes) -> Any:
@@ -84,18 +86,20 @@ def checked(content: bytes) -> bytes:
     model = onnx.ModelProto.FromString(content)
     model.DiscardUnknownFields()
     model.ClearField("metadata_props")  # ONNX Runtime can take settings from them.
-    parts = list(_messages(model))
-    for part in parts:
-        if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
-            raise UnsafeError("its network would read another file")
-    for part in parts:
-        # Other domains have operators that load files and libraries.
-        if isinstance(part, onnx.NodeProto) and (
-            part.domain not in _STANDARD
-            or part.op_type in _REFUSED
-            or not onnx.defs.has(part.op_type)
+    messages = list(_messages(model))
+    for message in messages:
+        if isinstance(message, onnx.TensorProto) and (
+            message.external_data or message.data_location
         ):
-            raise UnsafeError(f"its network has the operator {part.op_type!r:.40}")
+            raise UnsafeError("its network would read another file")
+    for message in messages:
+        # Other domains have operators that load files and libraries.
+        if isinstance(message, onnx.NodeProto) and (
+            message.domain not in _STANDARD
+            or message.op_type in _REFUSED
+            or not onnx.defs.has(message.op_type)
+        ):
+            raise UnsafeError(f"its network has the operator {message.op_type!r:.40}")
     if model.functions:
         raise UnsafeError("its network defines functions")
     return bytes(model.SerializeToString())

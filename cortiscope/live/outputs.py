@@ -26,8 +26,8 @@ from cortiscope.io.wording import printable
 from cortiscope.live.blocks import Block, Stop, end_of
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Listener, Update, tell
-from cortiscope.live.words import Row
 from cortiscope.predictor.several import columns_of
+from cortiscope.predictor.tables import Row
 from features.errors import InputError, warn
 
 _MOST_BYTES = 2**28

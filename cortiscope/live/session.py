@@ -21,7 +21,7 @@ from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, Feedback, Marker, Stop, end_of
 from cortiscope.live.loop.protocol import BLOCK
 from cortiscope.live.runner import Outcome, Runner
-from cortiscope.live.words import Row
+from cortiscope.predictor.tables import Row
 from cortiscope.studies.unit_checks import unit_fault, usual_amplitudes
 from features.errors import InputError, warn
 

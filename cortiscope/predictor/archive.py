@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 import numpy as np
-from decoders.contract import outputs
 
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
@@ -21,7 +20,10 @@ from cortiscope.io.wording import printable
 from cortiscope.predictor.migrations import PREDICTOR_VERSION, migrate_predictor
 from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
+from decoders.inference import decode_windows
+from decoders.networks.speech.target import OnnxSpeechHead
 from decoders.onnx_parts import UnsafeError
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
 from features.stored import WindowFormat, require
@@ -41,6 +43,7 @@ def dumps(predictor: Predictor) -> bytes:
     """Return the archive. It holds no time stamp, so the same model gives the same bytes."""
     arrays: dict[str, bytes] = {}
     files: dict[str, bytes] = {}
+    file_names = _network_file_names(predictor)
 
     def with_pointers(data: Any, *place: str | int) -> Any:
         if isinstance(data, list):
@@ -55,6 +58,7 @@ def dumps(predictor: Predictor) -> bytes:
             arrays[f"{name}.npy"] = _npy(data)
             return {"@array": name}
         if isinstance(data, bytes):
+            name = file_names.get(name, name)
             files[name] = data
             return {"@file": name}
         return data
@@ -62,6 +66,17 @@ def dumps(predictor: Predictor) -> bytes:
     header = {"format": FORMAT, "format_version": PREDICTOR_VERSION}
     document = json_bytes(header | with_pointers(pack(predictor)))
     return _zipped({"predictor.json": document, "arrays.npz": _zipped(arrays), **files})
+
+
+def _network_file_names(predictor: Predictor) -> dict[str, str]:
+    """Name the graphs of a lone network as docs/predictors.md does, for use outside cortiscope."""
+    first, *others = predictor.decoder.members
+    extractor, head = (f"decoder.members.0.{step}.graph.onnx" for step in ("extractor", "head"))
+    if others:
+        return {}
+    if isinstance(first.head, OnnxSpeechHead):
+        return {extractor: "decoder.front.onnx", head: "decoder.rest.onnx"}
+    return {extractor: "decoder.onnx"}
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
@@ -127,7 +142,7 @@ def _try_on_noise(predictor: Predictor) -> None:
     shape = (2, windows.channels, windows.samples)
     noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     for decoder in (predictor.decoder, predictor.baseline):
-        values = outputs(decoder, decoder.features(noise), bool(predictor.targets))
+        values = decode_windows(decoder, SlidingWindows.from_array(noise), pipeline.hop)
         if values.shape != (len(noise), count) or np.isnan(values).any():
             raise ValueError("its model gives no value for each class or target")
 

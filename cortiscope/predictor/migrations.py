@@ -62,10 +62,55 @@ def migrate_predictor(document: Document, version: int) -> None:
 def _predictor_1_to_2(document: Document) -> None:
     for pipeline in _parts(document, "pipeline"):
         pipeline["minimum_phase"] = pipeline.pop("prompt", False)
+    continuous = bool(document.get("targets"))
+    for scaler in _parts(document, "scaler"):
+        scaler["whiteners"] = [scaler.pop("across_channels"), scaler.pop("across_bands")]
     for head in _parts(document, "head"):
-        head["logit_scale"] = head.pop("sharpness")
+        head |= {"logit_scale": head.pop("sharpness"), "continuous": continuous}
+    for joined in _parts(document, "joined"):
+        # Only descriptors and BAFs could be joined, and each holds an array of its shape.
+        joined["extractors"] = extractors = joined.pop("parts")
+        joined["shapes"] = [[*part.get("fill", part.get("mean")).shape] for part in extractors]
     for smoother in _parts(document, "chain"):
-        smoother["@part"] = "markov_smoother"
+        smoother |= {"@part": "markov_smoother", "least_probability": 1e-12}
+    centred = {"none": False, "subject": True}[document.pop("calibration")]
+    smoother, spotter = document.pop("smoother", None), document.pop("spotter", None)
+    for name in ("decoder", "baseline"):
+        member = _member_of_version_1(document[name], continuous)
+        if centred:
+            member["transforms"].append({"@part": "centring"})
+        steps = {"members": [member], "weights": [1.0], "smoother": smoother, "decision": spotter}
+        document[name] = {"@part": "decoder", **steps}
+
+
+def _member_of_version_1(decoder: Document, continuous: bool) -> Document:
+    """In version 1, each kind of decoder was one part that held all its steps."""
+    match decoder["@part"]:
+        case "adapted":
+            member = _member_of_version_1(decoder["decoder"], continuous)
+            member["transforms"].append({"@part": "shift", "offset": decoder["shift"]})
+            if correction := decoder.get("correction"):
+                scaler = {key: correction.pop(key) for key in ("mean", "sd")}
+                member["head"] = correction | {
+                    "@part": "corrected_head",
+                    "head": member["head"],
+                    "scaler": {"@part": "scaler", **scaler, "limit": 4.0},
+                    "continuous": continuous,
+                    "least_probability": 1e-6,
+                }
+            return member
+        case "feature_decoder":
+            extractor, head = decoder["extractor"], decoder["head"]
+        case "network":
+            extractor = {"@part": "network", "graph": {"@part": "graph", "onnx": decoder["onnx"]}}
+            head = {"@part": "head", "scaler": None, "scorer": decoder["head"]}
+            head |= {"continuous": continuous, "logit_scale": 1.0}
+        case "speech_network":
+            extractor = {"@part": "network", "graph": decoder["front"]}
+            head = {"@part": "speech_head", "graph": decoder["rest"], "target": decoder["target"]}
+        case kind:
+            raise ValueError(f"version 1 has no decoder of the kind {kind!r}")
+    return {"@part": "member", "extractor": extractor, "head": head, "transforms": []}
 
 
 def _parts(value: Any, kind: str) -> Iterator[Document]:

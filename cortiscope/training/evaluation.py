@@ -2,8 +2,6 @@
 
 from dataclasses import fields, replace
 
-import numpy as np
-
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
@@ -23,12 +21,12 @@ from cortiscope.training.input_checks import one_state_calibrations, refuse_wron
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.results import Results
 from cortiscope.training.seen import training_names, unseen_part
-from cortiscope.training.smoothing import chain_metrics, smoothing_of
+from cortiscope.training.smoothing import smoothing_metrics
 from cortiscope.training.states.evaluation import evaluate_states, labelled_alike
 from cortiscope.training.words.evaluation import evaluate_words
 from cortiscope.training.words.faults import faults_of
 from cortiscope.training.words.utterances import without_pauses
-from decoders.validation import outputs_of
+from decoders.inference import decode
 from features.errors import InputError, warn
 
 
@@ -89,27 +87,20 @@ def _scored(
     check_calibration(study.name, cohort)
 
     examples = cohort.examples
-    everything = np.arange(len(examples.labels))
-    own, rival = (
-        outputs_of(decoder, examples, everything)
-        for decoder in (predictor.decoder, predictor.baseline)
+    decoded, baseline = (
+        decode(decoder, examples) for decoder in (predictor.decoder, predictor.baseline)
     )
-    plain = own
-    if chain := predictor.smoother:
-        smoothing = smoothing_of(study, pipeline, digests, cohort)
-        own = smoothing.applied(chain, predictor.decoder, examples, everything, own)
-        rival = smoothing.applied(chain, predictor.baseline, examples, everything, rival)
     unit = predictor.card.scored_by
     if unit != "window" and any(mixed_labels(study, unit)):
         warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
         unit = "window"
-    results = Results(cohort, own, rival, unit)
+    results = Results(cohort, decoded.outputs, baseline.outputs, unit)
     if (groups := examples.layout.group) is None:
         metrics = results.metrics(examples.layout.subject, "subject", seed, cross_validated=False)
     else:
         metrics = results.metrics(groups, "group", seed, cross_validated=False) | {"group": column}
-    if chain:
-        metrics["smoothing"] = chain_metrics(chain, results, plain)
+    if smoother := predictor.smoother:
+        metrics["smoothing"] = smoothing_metrics(smoother, results, decoded.unsmoothed)
     sections = [
         *score_sections(results, metrics),
         *smoothing_section(metrics),

@@ -3,14 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.unit_checks import faults_by_file, files_in_other_units, usual_amplitudes
 from decoders.calibration import typical_spread
-from decoders.validation import outputs_of
+from decoders.inference import decode
 from features.arrays import Array
 
 
@@ -44,10 +42,7 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
     """
     if predictor.calibration == "none" or predictor.spread is None:
         return
-    # The labels of a cohort that is only surveyed say nothing of the kind of output.
-    examples = cohort.examples
-    if predictor.targets:
-        examples = replace(examples, labels=np.zeros((len(examples.labels), 1)))
+    examples, decoder = cohort.examples, replace(predictor.decoder, smoother=None)
     for subject, windows in cohort.table.groupby("subject").indices.items():
         labels = set(cohort.table["label"].iloc[windows])
         if len(known := labels & set(predictor.classes)) > 1 or cohort.examples.continuous:
@@ -57,5 +52,5 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
                 f"{subject}: Every window is labelled {known.pop()!r}, and calibrating on one "
                 "state erases it. Add this person's other states, or remove their rows."
             )
-        elif fault := predictor.calibration_fault(outputs_of(predictor.decoder, examples, windows)):
+        elif fault := predictor.calibration_fault(decode(decoder, examples, windows).outputs):
             yield f"{subject}: {fault}"

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.progress import track
-from decoders.contract import Fit
+from decoders.chain import Fit
 from decoders.examples import Examples
 from decoders.folds import Split, SplitError, scoring_split
-from decoders.states.smoothing import Smoothing
 from decoders.statistics.scores import headline, scores, subject_means
 from decoders.validation import cross_validate, shuffled_labels
 from features.errors import InputError, warn
@@ -27,7 +26,6 @@ def permutation_test(
     count: int,
     seed: int,
     by_subject: bool,
-    smoothing: Smoothing | None = None,
 ) -> dict[str, Any]:
     rng, layout, key = np.random.default_rng(seed), examples.layout, headline(examples.labels)
     series = outer.groups if outer.by == "session" else layout.subject
@@ -44,7 +42,7 @@ def permutation_test(
             raise InputError(
                 "There are too few labelled stretches for a permutation test. Use permutations=0."
             ) from error
-        outputs = cross_validate(fit, shuffled, folds, seed, smoothing).outputs
+        outputs = cross_validate(fit, shuffled, folds, seed).outputs
         if by_subject:
             outputs, first = subject_means(outputs, layout.subject)
             labels = labels[first]

@@ -66,7 +66,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
         if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
     ]
     reference = _reference(data, electrodes, scalp)
-    sampling = _sampling(model.sampling(min(own.sfreq for own in derived), scalp), derived)
+    sampling = _sampling(model.samplings(min(own.sfreq for own in derived), scalp)[0], derived)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],

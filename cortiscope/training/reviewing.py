@@ -7,7 +7,6 @@ from math import ceil
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from decoders.contract import Fit
 
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
@@ -19,6 +18,7 @@ from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
 from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
+from decoders.chain import Fit
 from decoders.decoder import Decoder
 from decoders.explain.flags import Flag, Sensors, flags_of
 from decoders.folds import Fold, Split
@@ -54,23 +54,23 @@ def reviewed(
     """A model that has no branches gets no review, and need not wait for torch."""
     caveat = caveat_of(cohort.simulated, cohort.examples.calibrated)
     courses = input_sections(study, pipeline, config.data, caveat)
-    if getattr(final, "network", None) is None:
+    if not has_branches(final):
         if config.data.get("forward") and not pipeline.sources:
             warn("data.forward has no effect: this model has no branches to place on the cortex.")
         return Reviewed(sections=courses)
     from cortiscope.reports.runs.branch_sections import BranchPage
-    from decoders.explain.branch_review import review, with_shuffled_labels
+    from decoders.explain.branch_review import branched, review, with_shuffled_labels
 
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
     sample, folds = _sample(final, cohort, outer)
-    found = review(cast(Any, final), cast(Any, decoders), folds, sample.examples)
+    found = review(final, decoders, folds, sample.examples)
     shuffles = with_shuffled_labels(fit, examples, outer, config.shuffles, config.seed)
     shuffled = list(track(shuffles, "Training on shuffled labels", config.shuffles))
     sensors = sensors_of(inputs, names)
     if pipeline.sources:  # A time course is no electrode that could be bad.
         sensors = sensors._replace(electrodes={})
         warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
-    selective = cast(Any, final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
+    selective = branched(final).network.temporal.shape[1] >= _SELECTIVE * pipeline.sfreq
     flags = _flags(found, sensors, selective)
     doubted = [flag for branch in np.flatnonzero(found.matters) for flag in flags[branch]]
     metrics = {
@@ -81,7 +81,7 @@ def reviewed(
             "folds": [found.recurrence(own) for own in found.folds],
             "shuffled": [found.recurrence(own) for own in shuffled],
         },
-        "epochs": [cast(Any, own).epochs for own in (*decoders, final)],
+        "epochs": [branched(own).epochs for own in (*decoders, final)],
     }
     page = BranchPage(found, flags, shuffled, sample, pipeline, layout_of(inputs, names), sensors)
     sections = courses + page.sections(scored | metrics)
@@ -94,10 +94,17 @@ def reviewed(
     return Reviewed(metrics, sections, {PATTERNS: _npz(found, flags, names, cohort, places)})
 
 
+def has_branches(decoder: Decoder) -> bool:
+    first, *others = decoder.members
+    if others or first.signal_steps or first.extractor.axes[0] != "branch":
+        return False
+    return cast(Any, first.extractor).network is not None
+
+
 def _sample(final: Decoder, cohort: Cohort, outer: Split) -> tuple[Cohort, list[Fold]]:
     """Return as many windows as can be afforded, with each fold giving its share."""
     examples = cohort.examples
-    share = len(subsample_to_fit_memory(final.features, examples)) / len(examples.labels)
+    share = len(subsample_to_fit_memory(final.members[0].extract, examples)) / len(examples.labels)
     tests = (fold.test for fold in outer.folds)
     picked = [own[evenly(len(own), ceil(share * len(own)), examples.strata[own])] for own in tests]
     some = np.sort(np.concatenate(picked))

@@ -1,9 +1,7 @@
 """What a run says of a model of BAFs: its flags, and its parts of the report."""
 
 from collections.abc import Sequence
-from typing import Any, cast
-
-from decoders.feature_decoder import FeatureDecoder
+from typing import Any
 
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.page import caveat_of
@@ -32,14 +30,16 @@ def features_reviewed(
     auc: float,
 ) -> Reviewed:
     """Return nothing for a model with no BAFs. `auc` is that of single windows, unsmoothed."""
-    if (projection := final.extractor_of(Projection)) is None:
+    if (projection := final.extractor_of(Projection)) is not final.members[
+        0
+    ].extractor or not projection:
         return Reviewed()
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
     caveat = caveat_of(cohort.simulated, examples.calibrated)
     basis = basis_section(projection, caveat)
     if examples.continuous:
         return Reviewed(sections=[basis])
-    fitted, *of_folds = cast(list[FeatureDecoder], [final, *decoders])
+    fitted, *of_folds = (decoder.members[0] for decoder in [final, *decoders])
     found = review_features(fitted, of_folds, outer.folds, examples, sensors_of(inputs, names))
     # What a model follows by chance alone is no cause for a warning on its card.
     flags = [own.kind for own in found.suspects if own.flagged and may_be_above_chance(scored)]

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from decoders.contract import Exportable, Fit
-from decoders.feature_models import fit_baseline
 
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.progress import track
@@ -36,12 +35,16 @@ from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
 from cortiscope.training.results import Results
 from cortiscope.training.reviewing import reviewed
 from cortiscope.training.reviewing_features import features_reviewed
-from cortiscope.training.smoothing import chain_metrics, smoothing_of, warn_of_assumed_dwell
-from decoders.chain import Model
+from cortiscope.training.smoothing import smoothing_metrics, warn_of_assumed_dwell
+from decoders.chain import Fit, Model, with_smoothing
 from decoders.decoder import NotStorableError
+from decoders.examples import Examples
 from decoders.folds import Split, has_one_label
+from decoders.inference import exported
+from decoders.presets import Baseline
+from decoders.smoothing import MarkovSmoothing
 from decoders.statistics.scores import headline, scores
-from decoders.training import Checkpoints, Trainable
+from decoders.training import Checkpoints, Training
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
 
@@ -76,12 +79,13 @@ def train_labels(
     fit = fit_of(model, config, pipeline, cohort, checkpoints_for)
 
     examples, folds = cohort.examples, outer.folds
-    smoothing = None
-    if config.smoothed:
-        smoothing = smoothing_of(study, pipeline, digests, cohort, config.dwell)
+    smoothing = MarkovSmoothing(pipeline.hop, config.dwell) if config.smoothed else None
+    fits = [with_smoothing(fit, smoothing), with_smoothing(Baseline().fit, smoothing)]
     held_out, rival = (
-        cross_validate(own, examples, track(folds, activity, len(folds)), seed, smoothing)
-        for own, activity in ((fit, "Cross-validating"), (fit_baseline, "Band-power baseline"))
+        cross_validate(each_fit, examples, track(folds, activity, len(folds)), seed)
+        for each_fit, activity in zip(
+            fits, ("Cross-validating", "Band-power baseline"), strict=True
+        )
     )
     results = Results(
         cohort, held_out.outputs, rival.outputs, config.score_by, outer.by == "session"
@@ -90,7 +94,7 @@ def train_labels(
     permutation_p = None
     if count := config.permutations:
         design["permutation"] = permutation_test(
-            fit, examples, outer, score, count, seed, by_subject, smoothing
+            fits[0], examples, outer, score, count, seed, by_subject
         )
         # Shuffles within people say that the labels mean something, but not that it holds for all.
         between_people = outer.by in ("subject", "group") and not examples.continuous
@@ -98,16 +102,16 @@ def train_labels(
             permutation_p = design["permutation"]["p_value"] if count >= FEWEST_SHUFFLES else None
     metrics = results.metrics(outer.groups, outer.by, seed, permutation_p=permutation_p)
     metrics |= fold_metrics(results, outer) | design
-    chain = smoothing.fit(examples) if smoothing else None
+    chain = smoothing.fit_part(examples) if smoothing else None
     window_auc = metrics.get("window_scores", metrics).get("auc", score)
     if chain:
         if config.dwell is None:
             warn_of_assumed_dwell(chain, examples)
-        metrics["smoothing"] = chain_metrics(chain, results, held_out.unsmoothed)
+        metrics["smoothing"] = smoothing_metrics(chain, results, held_out.unsmoothed)
         window_auc = scores(examples.labels, held_out.unsmoothed)["auc"]
 
-    fits = track((fit, fit_baseline), "Refitting on all the data", 2)
-    decoder, baseline = (own(examples, seed) for own in fits)
+    refits = track(fits, "Refitting on all the data", 2)
+    decoder, baseline = (refit(examples, seed) for refit in refits)
     review = reviewed(
         decoder, held_out.decoders, fit, cohort, outer, pipeline, study, config, metrics
     )
@@ -117,10 +121,7 @@ def train_labels(
     )
     metrics |= review.metrics | comparison.metrics | bafs.metrics
     card = card_of(config, cohort, pipeline, digests, metrics)
-    predictor = Predictor(
-        classes, config.calibration, pipeline, decoder, baseline, card, targets, cohort.target_units
-    )
-    predictor = replace(predictor, smoother=chain)
+    predictor = Predictor(classes, pipeline, decoder, baseline, card, targets, cohort.target_units)
     predictor = with_training_figures(predictor, study, cohort, held_out.unsmoothed)
 
     sections = [
@@ -133,15 +134,15 @@ def train_labels(
         card_section(predictor),
     ]
     predictions = results.predictions(pipeline.window).assign(fold=outer.assigned)
-    files = stored(predictor) | review.files | comparison.files | results.files()
+    files = stored(predictor, examples) | review.files | comparison.files | results.files()
     return Outcome(metrics, predictions, sections, files)
 
 
-def stored(predictor: Predictor) -> dict[str, bytes]:
+def stored(predictor: Predictor, examples: Examples) -> dict[str, bytes]:
     """A researcher's own model may have no stored form, which is not to cost them the scores."""
     try:
-        if isinstance(decoder := predictor.decoder, Exportable):
-            predictor = replace(predictor, decoder=decoder.exported(predictor.pipeline.samples))
+        decoder = exported(predictor.decoder, examples.windows.subset(slice(2)))
+        predictor = replace(predictor, decoder=decoder)
         return {PREDICTOR: dumps(predictor)}
     except NotStorableError as error:
         warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
@@ -155,9 +156,10 @@ def fit_of(
     cohort: Cohort,
     checkpoints_for: CheckpointsFor,
 ) -> Fit:
-    if isinstance(model, Trainable):
-        return model.fit_by(config.trainer, checkpoints_for(pipeline, cohort.fingerprint))
-    return model.fit
+    if not model.trains_networks:
+        return model.fit
+    checkpoints = checkpoints_for(pipeline, cohort.fingerprint)
+    return partial(model.fit, training=Training(config.trainer, checkpoints))
 
 
 def _faults(study: Study, data: Data, digests: dict[Recording, str]) -> list[str]:

@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from decoders.contract import Fit, outputs
+from decoders.chain import Fit, TrainedNetwork
 from decoders.decoder import Decoder
 from decoders.examples import Examples
 from decoders.explain.patterns import Patterns, map_cosines, matched, patterns_of, similarities
 from decoders.folds import Fold, Split
-from decoders.inference import features_of, subsample_to_fit_memory
+from decoders.inference import features_alone, features_of, subsample_to_fit_memory
 from decoders.networks.envelope.branches import Branches
 from decoders.statistics.scores import headline, scores
 from decoders.validation import shuffled_labels
@@ -23,14 +23,21 @@ _TWIN_MAPS, _TWIN_ENVELOPES = 0.95, 0.5
 _MEAN_WINDOWS, _TRIES, _BLOCKS = 300, 20, 8
 
 
-class Branched(Decoder, Protocol):
+class Branched(TrainedNetwork, Protocol):
     """A decoder whose features are (windows, branches, lags)."""
 
     @property
     def network(self) -> Branches: ...
 
+    @property
+    def epochs(self) -> int: ...
+
     def shares(self, features: Array) -> Array:
         """Return each branch's part of the output."""
+
+
+def branched(decoder: Decoder) -> Branched:
+    return cast(Branched, decoder.members[0].extractor)
 
 
 class Leaders(NamedTuple):
@@ -87,33 +94,36 @@ class Review:
 
 
 def review(
-    final: Branched,
-    decoders: Sequence[Branched],
+    refitted: Decoder,
+    decoders: Sequence[Decoder],
     folds: Sequence[Fold],
     examples: Examples,
 ) -> Review:
+    final = branched(refitted)
     patterns = patterns_of(final.network, examples.windows)
     labels, count = examples.labels, len(patterns.spatial)
     # With every branch; without each one; and without each one and its twins.
     found = np.empty((1 + 2 * count, len(labels), len(examples.classes)))
     similarity, leaders = [], []
-    for decoder, (train, test) in zip(decoders, folds, strict=True):
+    for decoder, (train, test) in zip(map(branched, decoders), folds, strict=True):
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
         partners, alike = matched(patterns, own)
-        sample = decoder.features(examples.windows.subset(train[evenly(len(train), _MEAN_WINDOWS)]))
+        sample = decoder(examples.windows.subset(train[evenly(len(train), _MEAN_WINDOWS)]))
         mean = sample.mean(axis=0) * (not examples.calibrated)
         sets = (np.eye(len(mean), dtype=bool), _twins(own, sample))
         masks = [each[partners] & (alike >= _SAME_BRANCH)[:, np.newaxis] for each in sets]
-        features = features_of(decoder, examples, test)
+        features = features_of(features_alone(decoder, examples.calibrated), examples, test)
         for row, still in enumerate(np.vstack([np.zeros(len(mean), dtype=bool), *masks])):
             held = np.where(still[:, np.newaxis], mean, features)
-            found[row, test] = outputs(decoder, held, examples.continuous)
+            found[row, test] = decoder.predict(held)
         similarity.append(alike)
-        leaders.append(_leaders(decoder, own, features, labels[test], examples.continuous))
+        leaders.append(_leaders(decoder, own, features, labels[test]))
 
     whole, *without = (_by_target(labels, own) for own in found)
     alone, together = np.split(whole - np.array(without), 2)
-    latest = features_of(final, examples, np.arange(len(labels)))
+    latest = features_of(
+        features_alone(final, examples.calibrated), examples, np.arange(len(labels))
+    )
     share = final.shares(latest)
     ranks = np.argsort(np.lexsort((share, alone.mean(axis=1))))
     first = np.where(_twins(patterns, latest), ranks, -1).argmax(axis=1)
@@ -159,11 +169,11 @@ def with_shuffled_labels(
         else:  # The sound and the words' times are labels too, so the signal moves against all.
             shift = round(rng.uniform(0.1, 0.9) * examples.windows.signal.shape[1])
             shuffled = replace(examples, windows=examples.windows.rolled(shift))
-        decoder = cast(Branched, fit(shuffled.subset(train), seed))
+        decoder = branched(fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
-        test = test[subsample_to_fit_memory(decoder.features, shuffled.subset(test))]
-        features = features_of(decoder, shuffled, test)
-        yield _leaders(decoder, own, features, shuffled.labels[test], examples.continuous)
+        test = test[subsample_to_fit_memory(decoder, shuffled.subset(test))]
+        features = features_of(features_alone(decoder, examples.calibrated), shuffled, test)
+        yield _leaders(decoder, own, features, shuffled.labels[test])
 
 
 def _unrelated(examples: Examples, outer: Split, fold: Fold, rng: np.random.Generator) -> Array:
@@ -190,8 +200,6 @@ def _unrelated(examples: Examples, outer: Split, fold: Fold, rng: np.random.Gene
     return min((shuffled_labels(cut, labels, everyone, rng) for _ in range(_TRIES)), key=kept)
 
 
-def _leaders(
-    decoder: Branched, patterns: Patterns, features: Array, labels: Array, continuous: bool
-) -> Leaders:
-    score = scores(labels, outputs(decoder, features, continuous))[headline(labels)]
+def _leaders(decoder: Branched, patterns: Patterns, features: Array, labels: Array) -> Leaders:
+    score = scores(labels, decoder.predict(features))[headline(labels)]
     return Leaders(patterns.ordered(np.argsort(-decoder.shares(features))[:LEADING]), score)

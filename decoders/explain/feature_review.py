@@ -6,10 +6,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from decoders.decoder import Member
 from decoders.examples import Examples
 from decoders.explain import importance
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ, Sensors
-from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
 from decoders.inference import features_of, subsample_to_fit_memory
 from features.arrays import Array
@@ -65,8 +65,8 @@ class FeatureReview:
 
 
 def review_features(
-    final: FeatureDecoder,
-    decoders: Sequence[FeatureDecoder],
+    final: Member,
+    decoders: Sequence[Member],
     folds: Sequence[Fold],
     examples: Examples,
     sensors: Sensors,
@@ -74,14 +74,14 @@ def review_features(
     """`final` was fitted on all the examples, and each of `decoders` on its fold."""
     projection, some = (
         cast(Projection, final.extractor),
-        subsample_to_fit_memory(final.features, examples),
+        subsample_to_fit_memory(final.extract, examples),
     )
     features = features_of(final, examples, some)
-    patterns = importance.patterns(features, final.probabilities(features))
+    patterns = importance.patterns(features, final.head.predict(features))
     bands = [name for name, (low, _) in BANDS.items() if low < examples.sampling.max_frequency]
     exposed = {kind: own for kind, own in exposure(projection.bands, sensors).items() if own.any()}
 
-    def held(decoder: FeatureDecoder) -> list[Array]:
+    def held(decoder: Member) -> list[Array]:
         own = cast(Projection, decoder.extractor)  # Each fold has a basis of its own.
         return [
             *_in_bands(own, bands).values(),

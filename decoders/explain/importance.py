@@ -1,14 +1,15 @@
 """Which features a feature decoder follows, and which it cannot do without."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 
+from decoders.decoder import Member
 from decoders.examples import Examples
-from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Fold
+from decoders.inference import features_in_parts
 from decoders.statistics.scores import scores
-from decoders.streaming import extracted_in_parts
 from features.arrays import Array, standardised
 
 
@@ -24,16 +25,19 @@ def patterns(features: Array, probabilities: Array) -> Array:
 
 
 def auc_without(
-    masks: Callable[[FeatureDecoder], Sequence[Array]],
-    decoders: Sequence[FeatureDecoder],
+    masks: Callable[[Member], Sequence[Array]],
+    decoders: Sequence[Member],
     folds: Sequence[Fold],
     examples: Examples,
 ) -> list[float]:
     """Return the held-out AUC with each set of features held at its training mean."""
-    parts = []
+    parts, labels = [], []
     for decoder, (_, test) in zip(decoders, folds, strict=True):
-        mean, held = decoder.head.scaler.mean, masks(decoder)
-        for features in extracted_in_parts(decoder.features, examples, test):
-            parts.append([decoder.probabilities(np.where(own, mean, features)) for own in held])
-    labels = np.concatenate([examples.labels[test] for _, test in folds])
-    return [scores(labels, np.concatenate(own))["auc"] for own in zip(*parts, strict=True)]
+        mean, held = cast(Any, decoder.head).scaler.mean, masks(decoder)
+        for places, features in features_in_parts(decoder, examples, test):
+            labels.append(examples.labels[test[places]])
+            parts.append([decoder.head.predict(np.where(own, mean, features)) for own in held])
+    return [
+        scores(np.concatenate(labels), np.concatenate(own))["auc"]
+        for own in zip(*parts, strict=True)
+    ]

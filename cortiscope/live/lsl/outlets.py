@@ -12,7 +12,7 @@ from cortiscope.live.blocks import end_of
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import LATE, Runner
 from cortiscope.live.session import Listener, Update
-from cortiscope.live.words import Row
+from cortiscope.predictor.tables import Row
 from features.errors import InputError
 
 _NO_SIGNAL = "no signal"

@@ -18,7 +18,7 @@ from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block, Feedback, Marker, end_of
 from cortiscope.live.runner import Outcome, Runner
 from cortiscope.live.session import Incidents, Listener, Update
-from cortiscope.live.words import Row
+from cortiscope.predictor.tables import Row
 from features.arrays import Array
 from features.baf.projection import Projection
 

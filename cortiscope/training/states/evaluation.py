@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from decoders.states.smoothing import followed
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
@@ -18,9 +17,9 @@ from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
+from decoders.inference import decode
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
 from decoders.statistics.agreement import matched
-from decoders.validation import outputs_of
 from features.baf.projection import Projection
 from features.errors import warn
 
@@ -38,12 +37,9 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
     digests = digests_of(study)
     cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
     study.refuse([*one_state_calibrations(predictor, cohort)])
-    examples = cohort.examples
-    own, rival = (
-        outputs_of(decoder, examples, np.arange(len(examples.labels)))
-        for decoder in (predictor.decoder, predictor.baseline)
-    )
-    own = followed(predictor.smoother, examples.layout, own)
+    examples = replace(cohort.examples, grid=None)  # No label has chosen among these windows.
+    own = decode(predictor.decoder, examples).outputs
+    rival = decode(replace(predictor.baseline, smoother=None), examples).outputs
     said = own.argmax(axis=1), rival.argmax(axis=1)
 
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)

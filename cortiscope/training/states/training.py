@@ -4,10 +4,6 @@ import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
-from decoders.contract import Fit
-from decoders.feature_models import fit_baseline
-from decoders.states.chain import Chain
-from decoders.states.smoothing import fit_chain, followed
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.io.progress import say, track
@@ -28,13 +24,14 @@ from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
 from cortiscope.training.training import CheckpointsFor, card_of, fit_of, stored
-from decoders.chain import Model
-from decoders.decoder import Decoder
+from decoders.chain import Fit, Model, with_smoothing
 from decoders.examples import Examples
 from decoders.folds import Split
+from decoders.inference import decode
+from decoders.presets import Baseline
+from decoders.smoothing import MarkovSmoothing
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
 from decoders.statistics.agreement import matched, partners
-from decoders.validation import outputs_of
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -73,18 +70,21 @@ def discover(
         raise InputError(f"In {study.name}, {error}") from error
     outer = outer_split(study.name, cohort, config.split.folds, seed)
     names = [f"state_{number + 1}" for number in range(found.posterior.shape[1])]
-    examples = replace(cohort.examples, labels=found.path, classes=tuple(names))
+    examples = replace(cohort.examples, labels=found.path, classes=tuple(names), grid=None)
     cohort = replace(cohort, examples=examples)
     rivals = replace(examples, labels=matched(plain, found.path, len(names)))
 
     # A network's checkpoints are good only for the states that it was being taught.
     taught = hashlib.sha256(cohort.fingerprint.encode() + found.path.tobytes()).hexdigest()
     fit = fit_of(model, config, pipeline, replace(cohort, fingerprint=taught), checkpoints_for)
+    smoothing = MarkovSmoothing(pipeline.hop, config.dwell) if config.smoothed else None
+    fit = with_smoothing(fit, smoothing)
     teacher = _Teacher(model, fit, discovery, config)
     again, plain_again, held_out = teacher.held_out(examples, rivals.labels, outer)
     say("Teaching the states to a predictor.")
-    (decoder, chain), baseline = teacher.taught(examples), fit_baseline(rivals, seed)
-    exported = _said(decoder, chain, examples, np.arange(len(found.path)))
+    decoder, baseline = fit(examples, seed), with_smoothing(Baseline().fit, smoothing)(rivals, seed)
+    decoded = decode(decoder, examples)
+    exported = decoded.outputs.argmax(axis=1)
 
     results = StateResults(
         cohort,
@@ -109,11 +109,8 @@ def discover(
         discovered=True,
         distinct=metrics["distinct"],
     )
-    predictor = Predictor(
-        names, config.calibration, pipeline, decoder, baseline, card, smoother=chain
-    )
-    outputs = outputs_of(decoder, examples, np.arange(len(found.path)))
-    predictor = with_training_figures(predictor, study, cohort, outputs)
+    predictor = Predictor(names, pipeline, decoder, baseline, card)
+    predictor = with_training_figures(predictor, study, cohort, decoded.unsmoothed)
     sections = [
         *state_sections(results, metrics, predictor),
         naming_section(names),
@@ -122,7 +119,7 @@ def discover(
     predictions = results.predictions().assign(
         exported=results.named(exported), held_out=results.named(held_out), fold=outer.assigned
     )
-    return Outcome(metrics, predictions, sections, stored(predictor))
+    return Outcome(metrics, predictions, sections, stored(predictor, examples))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +128,6 @@ class _Teacher:
     fit: Fit
     discovery: Discovery
     config: TrainConfig
-
-    def taught(self, examples: Examples) -> tuple[Decoder, Chain | None]:
-        config, hop = self.config, self.discovery.hop
-        chain = fit_chain(examples, hop, config.dwell) if config.smoothed else None
-        return self.fit(examples, config.seed), chain
 
     def held_out(self, examples: Examples, rivals: Array, outer: Split) -> Array:
         """Find as many states in each training part, and return what is made of the rest.
@@ -156,11 +148,6 @@ class _Teacher:
             numbers = partners(own.path, part.labels, count)
             said[0, test] = numbers[own.assign(examples, test)]
             said[1, test] = partners(plain, rivals[train], count)[assign(examples, test)]
-            decoder, chain = self.taught(replace(part, labels=numbers[own.path]))
-            said[2, test] = _said(decoder, chain, examples, test)
+            decoder = self.fit(replace(part, labels=numbers[own.path]), seed)
+            said[2, test] = decode(decoder, examples, test).outputs.argmax(axis=1)
         return said
-
-
-def _said(decoder: Decoder, chain: Chain | None, examples: Examples, index: Array) -> Array:
-    probabilities = outputs_of(decoder, examples, index)
-    return followed(chain, examples.layout.subset(index), probabilities).argmax(axis=1)

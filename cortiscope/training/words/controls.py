@@ -1,7 +1,6 @@
 """Is it the brain? Checks of a study of words, none of which needs its decoder."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,12 @@ from cortiscope.studies.windower import Pipeline
 from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
 from cortiscope.training.words.utterances import Utterances, ends_of
-from decoders.feature_models import with_plain_head
+from decoders.chain import Chain
+from decoders.extractors import BandPowers
 from decoders.folds import Split
+from decoders.heads.tuning import TunedHead
 from decoders.validation import cross_validate
 from features.arrays import Array
-from features.bandpower import BandPower
 from features.errors import warn
 from features.speech.high_gamma import BinnedPower, high_gamma
 from features.speech.information import Information, information
@@ -161,7 +161,7 @@ def _confound(spoken: Utterances, pipeline: Pipeline, outer: Split, seed: int) -
         return None
     windows = replace(examples.windows, starts=starts, samples=int(seconds * sfreq))
     pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
-    fit = partial(with_plain_head, BandPower(sfreq, pipeline.max_frequency))
+    fit = Chain(extractors=[BandPowers()], head=TunedHead(decorrelate=False, may_focus=False)).fit
     said = cross_validate(fit, pauses, [own for own in folds if len(own.test)], seed).outputs
     score, p = _tested(labels, said.argmax(axis=1), seed)
     return Confound(score, 1 / words, p, len(index), seconds)

@@ -16,7 +16,8 @@ from cortiscope.training.results import Results
 from cortiscope.training.words.utterances import Utterances
 from decoders.decisions import Spotter, partners
 from decoders.decoder import Decoder
-from decoders.networks.speech.target import Target
+from decoders.inference import DecoderRun, decode
+from decoders.networks.speech.target import Target, sound_head_of
 from decoders.statistics import scores
 from features.arrays import Array
 from features.errors import warn
@@ -54,18 +55,20 @@ class Decoding:
         outputs, baseline = np.full((2, len(examples.labels), len(classes)), np.nan)
         sliding, sound = np.full((len(owner), len(classes)), np.nan), np.empty((len(owner), 0))
         for decoder, rival, test in judges:
-            for own, found in ((decoder, outputs), (rival, baseline)):
-                found[test] = own.probabilities(own.features(examples.windows.subset(test)))
-            own_target = getattr(decoder, "target", None) if spoken.course.sound else None
+            outputs[test] = decode(decoder, examples, test).outputs
+            baseline[test] = decode(rival, examples, test).outputs
+            head = sound_head_of(decoder) if spoken.course.sound else None
+            own_target = head and head.target
             if own_target and not target:
                 target, sound = own_target, np.full((len(owner), own_target.size), np.nan)
-            held = np.flatnonzero(np.isin(owner, test))
+            held, run = np.flatnonzero(np.isin(owner, test)), DecoderRun(decoder)
             for first in range(0, len(held), _WINDOWS_AT_ONCE):
                 part = held[first : first + _WINDOWS_AT_ONCE]
-                features = decoder.features(spoken.windows.subset(part))
-                sliding[part] = decoder.probabilities(features)
-                if own_target:
-                    sound[part] = decoder.sound(features)  # type: ignore[attr-defined]
+                windows = spoken.windows.subset(part)
+                decoded = run.push(windows.starts / pipeline.sfreq, windows)
+                sliding[part] = decoded.outputs
+                if head:
+                    sound[part] = head.sound(decoded.extracted[0])
         found = cls(spoken, pipeline, spotter, classes, outputs, baseline, sliding, target, sound)
         if target and not np.isfinite(found.true_sound + sound).any():
             warn("No fold has audio on both sides, so the decoded sound cannot be scored.")

@@ -12,13 +12,15 @@ from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding
 from cortiscope.training.words.utterances import SOUND_RATE, cut_words
 from decoders.decisions import Spotter
+from decoders.networks.speech.target import sound_head_of
 
 
 def evaluate_words(
     predictor: Predictor, spotter: Spotter, study: Study, digests: dict[Recording, str], seed: int
 ) -> Outcome:
     pipeline, classes = predictor.pipeline, predictor.classes
-    target = getattr(predictor.decoder, "target", None)
+    head = sound_head_of(predictor.decoder)
+    target = head and head.target
     rate = target.sound_rate if target else SOUND_RATE
     heard, words = any(row.audio for row in study.rows), classes[: len(spotter.durations)]
     spoken = cut_words(study, pipeline, digests, words, spotter, rate if heard else None)

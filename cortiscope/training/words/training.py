@@ -4,8 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from decoders.contract import Fit
-from decoders.feature_models import fit_baseline
 
 from cortiscope.io.progress import track
 from cortiscope.io.wording import listed
@@ -30,9 +28,10 @@ from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding, among
 from cortiscope.training.words.faults import faults_of, too_few_repetitions
 from cortiscope.training.words.utterances import Utterances
-from decoders.chain import Model
+from decoders.chain import Fit, Model
 from decoders.decisions import Spotter
 from decoders.folds import Split
+from decoders.presets import Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
@@ -78,7 +77,7 @@ def train_words(
     )
     decoders, rivals = (
         [own(examples.subset(train), seed) for train, _ in track(folds, activity, len(folds))]
-        for own, activity in ((fit, "Cross-validating"), (fit_baseline, "High-gamma baseline"))
+        for own, activity in ((fit, "Cross-validating"), (Baseline().fit, "High-gamma baseline"))
     )
     judges = zip(decoders, rivals, (test for _, test in folds), strict=True)
     decoding = Decoding.of(
@@ -92,19 +91,19 @@ def train_words(
         null = _with_shuffled_words(fit, spoken, outer, config.permutations, seed)
         metrics["permutation"] = {"p_value": p_value(metrics["auc"], null), "null_auc": null}
 
-    fits = track((fit, fit_baseline), "Refitting on all the data", 2)
-    decoder, baseline = (own(examples, seed) for own in fits)
+    fits = track((fit, Baseline().fit), "Refitting on all the data", 2)
+    decoder, baseline = (replace(refit(examples, seed), decision=spotter) for refit in fits)
     review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, study, config, metrics)
     metrics |= review.metrics | controls.metrics(review.metrics.get("flags", []))
     card = card_of(config, cohort, pipeline, digests, metrics)
     card = replace(card, purpose=config.purpose or f"Find these words: {listed(words)}.")
-    predictor = Predictor(classes, "none", pipeline, decoder, baseline, card, spotter=spotter)
+    predictor = Predictor(classes, pipeline, decoder, baseline, card)
     predictor = with_training_figures(predictor, study, cohort)
     return Outcome(
         metrics,
         decoding.predictions().assign(fold=outer.assigned[spoken.words]),
         [*word_sections(decoding, controls, metrics), *review.sections, card_section(predictor)],
-        stored(predictor) | review.files | decoding.files(),
+        stored(predictor, examples) | review.files | decoding.files(),
     )
 
 

@@ -18,7 +18,7 @@ from decoders.networks.custom.learner import Learner
 from decoders.networks.envelope.fitting import inner_fold
 from decoders.networks.envelope.start import Start
 from decoders.networks.exporting import applied, onnx_of
-from decoders.onnx_parts import Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
 from decoders.training import Checkpoints, Schedule
 from features.arrays import Array, Windows, evenly, standardised
 from features.errors import InputError
@@ -123,8 +123,8 @@ class CustomDecoder:
         noise = np.random.default_rng(0).standard_normal((3, *windows.shape[1:]), dtype=np.float32)
         noise *= self.module.get_buffer("sd").numpy()[:, np.newaxis]
         try:
-            onnx = onnx_of(self.module, torch.from_numpy(noise[:2]), "windows", ["envelopes"])
-            stored = OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
+            onnx = onnx_of(self.module, torch.from_numpy(noise[:2]), "windows", [FEATURES])
+            stored = OnnxExtractor(Graph(onnx))
             outputs = stored(noise)
         except NotStorableError:
             raise

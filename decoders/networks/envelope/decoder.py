@@ -9,7 +9,7 @@ import torch
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.envelope.network import EnvelopeNet
 from decoders.networks.exporting import applied, onnx_of
-from decoders.onnx_parts import Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
 from features.arrays import Array, Windows
 
 
@@ -45,8 +45,8 @@ class NetworkDecoder:
     def exported_extractor(self, windows: Array) -> OnnxExtractor:
         """The graph also gives the whole network's outputs, for use outside cortiscope."""
         both = _BothSteps(copy.deepcopy(self.network).cpu())
-        onnx = onnx_of(both, torch.zeros(windows.shape), "windows", ["envelopes", "outputs"])
-        return OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
+        onnx = onnx_of(both, torch.zeros(windows.shape), "windows", [FEATURES, "outputs"])
+        return OnnxExtractor(Graph(onnx))
 
     def exported_head(self, features: Array) -> ScoringHead:
         weight, bias = (

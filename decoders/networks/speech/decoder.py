@@ -10,7 +10,7 @@ from decoders.heads.fitted import softmax
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.speech.network import Detectors, SpeechNet
 from decoders.networks.speech.target import OnnxSpeechHead, Target
-from decoders.onnx_parts import Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
 from features.arrays import Array, Windows, evenly
 
 
@@ -52,14 +52,14 @@ class SpeechDecoder:
         return np.asarray(moves / np.maximum(np.sum(moves), 1e-30))
 
     def exported_extractor(self, windows: Array) -> OnnxExtractor:
-        onnx = onnx_of(_Front(self.whole), torch.zeros(windows.shape), "windows", ["envelopes"])
-        return OnnxExtractor(Graph(onnx), "envelopes", [*self.axes])
+        onnx = onnx_of(_Front(self.whole), torch.zeros(windows.shape), "windows", [FEATURES])
+        return OnnxExtractor(Graph(onnx))
 
     def exported_head(self, features: Array) -> OnnxSpeechHead:
         outputs = ["outputs", "sound"] if self.target else ["outputs"]
         rest = _Rest(self.whole, self.target)
         with torch.no_grad():
-            onnx = onnx_of(rest, torch.zeros(features.shape), "envelopes", outputs)
+            onnx = onnx_of(rest, torch.zeros(features.shape), FEATURES, outputs)
         return OnnxSpeechHead(Graph(onnx), self.target)
 
     def applied(self, function: Callable[[torch.Tensor], torch.Tensor], inputs: Windows) -> Array:
