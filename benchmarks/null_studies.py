@@ -39,15 +39,14 @@ class Ridge:
     mean: np.ndarray
     weights: np.ndarray
     intercept: np.ndarray
+    continuous: bool
 
-    def features(self, windows):
+    def __call__(self, windows):
         return windows[:][:, :, 0]
 
-    def estimates(self, features):
-        return (features - self.mean) @ self.weights + self.intercept
-
-    def probabilities(self, features):
-        return softmax(self.estimates(features), axis=1)
+    def predict(self, features):
+        scores = (features - self.mean) @ self.weights + self.intercept
+        return scores if self.continuous else softmax(scores, axis=1)
 
 
 def fit_ridge(examples, seed):

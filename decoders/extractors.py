@@ -11,7 +11,7 @@ from decoders.inference import subsample_to_fit_memory
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower
-from features.epilepsy.event_rates import REVISION, EventRates
+from features.epilepsy.event_rates import EventRates
 from features.errors import InputError, check_choice
 from features.oscillations.descriptors import (
     DETECTORS,
@@ -220,4 +220,4 @@ class EpilepticEvents(Extractor):
                 "EpilepticEvents first."
             )
         pool = examples.one_label_each if self.pool is None else self.pool
-        return EventRates(sfreq, band, self.spikes, pool, REVISION)
+        return EventRates(sfreq, band, self.spikes, pool)

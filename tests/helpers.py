@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 
 from cortiscope.studies.simulate import speech
+from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.studies.simulate.signals import background
-from cortiscope.studies.simulate.sources import mixture
 from cortiscope.studies.windower import Pipeline
 from decoders.examples import Examples, Sampling
 from decoders.folds import Layout
@@ -137,3 +137,13 @@ def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, na
 def write_events(path, events):
     lines = ["onset\tduration\ttrial_type", *("\t".join(map(str, own)) for own in events)]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def examples_for(labels, layout, windows=None, **fields):
+    """Return examples with these labels, whose signal matters only if `windows` are given."""
+    if windows is None:
+        windows = SlidingWindows(np.arange(len(labels) + 4.0)[None], np.arange(len(labels)), 4)
+    labels = np.asarray(labels)
+    count = labels.shape[1] if labels.ndim == 2 else max(labels.max() + 1, 2)
+    settings = {"sampling": Sampling(1, 0.5), "calibrated": False} | fields
+    return Examples(windows, labels, tuple("abcdefgh"[:count]), layout, **settings)

@@ -73,6 +73,17 @@ def _predictor_1_to_2(document: Document) -> None:
         joined["shapes"] = [[*part.get("fill", part.get("mean")).shape] for part in extractors]
     for smoother in _parts(document, "chain"):
         smoother |= {"@part": "markov_smoother", "least_probability": 1e-12}
+    # Version 1 left these to the code.
+    for power in _parts(document, "band_power"):
+        power["bands"] = [[0.5, 4], [4, 8], [8, 13], [13, 30], [30, 45], [45, None]]
+        power["taper"] = 0.25
+    for power in _parts(document, "binned_power"):
+        power["filter_order"] = 4
+    for describer in _parts(document, "oscillations"):
+        describer["revision"] = 1
+    for rates in _parts(document, "event_rates"):
+        rates["ripple_revision"] = rates.pop("revision")
+        rates["spike_revision"] = 1
     centred = {"none": False, "subject": True}[document.pop("calibration")]
     smoother, spotter = document.pop("smoother", None), document.pop("spotter", None)
     for name in ("decoder", "baseline"):
@@ -100,7 +111,7 @@ def _member_of_version_1(decoder: Document, continuous: bool) -> Document:
                 }
             return member
         case "feature_decoder":
-            extractor, head = decoder["extractor"], decoder["head"]
+            extractor, head = decoder["extractor"], decoder["head"] | {"tuned": decoder["tuned"]}
         case "network":
             extractor = {"@part": "network", "graph": {"@part": "graph", "onnx": decoder["onnx"]}}
             head = {"@part": "head", "scaler": None, "scorer": decoder["head"]}
@@ -108,8 +119,8 @@ def _member_of_version_1(decoder: Document, continuous: bool) -> Document:
         case "speech_network":
             extractor = {"@part": "network", "graph": decoder["front"]}
             head = {"@part": "speech_head", "graph": decoder["rest"], "target": decoder["target"]}
-        case kind:
-            raise ValueError(f"version 1 has no decoder of the kind {kind!r}")
+        case _:  # Loading refuses it by its kind.
+            return decoder | {"transforms": []}
     return {"@part": "member", "extractor": extractor, "head": head, "transforms": []}
 
 

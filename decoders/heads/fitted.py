@@ -77,6 +77,8 @@ class ScoringHead:
     """Whether the scores are estimates of targets."""
     logit_scale: Annotated[float, Key("logit_scale")] = 1.0
     """The factor that turns scores into log odds."""
+    tuned: Annotated[dict[str, float], Key("tuned")] = field(default_factory=dict)
+    """The settings that inner folds chose, for the record."""
 
     def predict(self, features: Array) -> Array:
         scores = self.scores(features)

@@ -76,7 +76,7 @@ class TunedHead(Head):
             best, logit_scale = _choose([first[best], *others], labels, folds)
             settings = family.grid[best]
         (head,) = fit(slice(None), focus, [settings])
-        return replace(head, logit_scale=logit_scale)
+        return replace(head, logit_scale=logit_scale, tuned={"focus": focus, **settings})
 
     def _fit_ridge(self, features: Array, targets: Array, folds: list[Fold]) -> ScoringHead:
         def fit(train: Array | slice, penalties: tuple[float, ...]) -> list[ScoringHead]:
@@ -96,7 +96,7 @@ class TunedHead(Head):
             for error, head in zip(errors, fit(train, _RIDGE_PENALTIES), strict=True):
                 error += np.square(head.scores(features[test]) - targets[test]).sum(axis=0)
         penalty = _RIDGE_PENALTIES[np.argmin(np.log(errors + 1e-300).sum(axis=1))]
-        return fit(slice(None), (penalty,))[0]
+        return replace(fit(slice(None), (penalty,))[0], tuned={"penalty": penalty})
 
 
 @dataclass

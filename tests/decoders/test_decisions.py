@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decoders.decisions import Spotted, Spotter, partners
+from decoders.decisions import Spotted, Spotter, SpotterRun, partners
 
 HOP = 0.1
 
@@ -36,12 +36,38 @@ def test_of_two_words_above_the_threshold_only_the_likelier_is_given():
     assert found.word.tolist() == [1]
 
 
-def test_a_lull_is_as_long_as_the_smoothing_and_holds_no_word():
-    spotter, word = Spotter(0.5, 0.3, 0.3, [0.5], "silence"), np.array([1, 0, 0, 0, 1, 0, 0])
-    probabilities = np.column_stack([word, 1 - word])
+def spotted_window_by_window(spotter, onsets, probabilities, span):
+    """Return the word and the time of each decision, by the rule in its plainest form."""
+    usable = [row for row in range(len(onsets)) if np.isfinite(probabilities[row]).all()]
+    decisions = []
+    for run in np.split(usable, np.flatnonzero(np.diff(onsets[usable]) > 1.5 * HOP) + 1):
+        recent = [run[max(step + 1 - span, 0) : step + 1] for step in range(len(run))]
+        smooth = [probabilities[rows, :2].sum(axis=0) / span for rows in recent] + [np.zeros(2)]
+        given = set()
+        for step in range(len(run)):
+            given = {word for word in given if smooth[step][word] >= spotter.threshold}
+            word = smooth[step].argmax()
+            falls = smooth[step][word] > smooth[step + 1][word]
+            if falls and smooth[step][word] >= spotter.threshold and word not in given:
+                given.add(word)
+                decisions.append((word, onsets[run[min(step + 1, len(run) - 1)]] + 1))
+    return decisions
 
-    assert spotter.last_lull(probabilities, HOP) == slice(1, 4)
-    assert spotter.last_lull(probabilities[2:], HOP) is None
+
+@given(st.integers(0, 2**16), st.integers(1, 6), st.integers(1, 120))
+def test_the_words_are_the_same_however_many_windows_come_at_a_time(seed, span, size):
+    rng, spotter = np.random.default_rng(seed), Spotter(0.4, span * HOP, 0.3, [0.5, 0.6], "s")
+    onsets = HOP * np.cumsum(rng.choice([1, 9], 120, p=[0.97, 0.03]))
+    usable = np.repeat(rng.random(30) < 0.8, 4)
+    probabilities = np.where(usable[:, None], rng.dirichlet([0.4] * 3, 120), np.nan)
+    run, pieces = SpotterRun(spotter, 3, 1.0, HOP), range(0, 120, size)
+
+    spotted = [run.push(onsets[at : at + size], probabilities[at : at + size]) for at in pieces]
+
+    decisions = [
+        pair for some in [*spotted, run.end()] for pair in zip(some.word, some.decided, strict=True)
+    ]
+    assert decisions == spotted_window_by_window(spotter, onsets, probabilities, span)
 
 
 def test_smoothing_drops_a_blip_and_does_not_shift_a_word():

@@ -4,19 +4,17 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
 from decoders.explain import importance
+from decoders.folds import Layout
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
-from decoders.heads.ridge import fit_ridge
 from decoders.statistics.scores import scores
-from tests.helpers import design
+from tests.helpers import design, examples_for
 
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
 
 
 def fitted(name, features, labels, layout, decorrelate=False):
-    return tuning.fit_head(
-        name, features, labels, layout, decorrelate=decorrelate, may_focus=True, seed=0
-    )
+    return tuning.TunedHead(name, decorrelate).fit_part(features, examples_for(labels, layout), 0)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -45,9 +43,11 @@ def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
     layout, labels = design([(s, 0, label) for s in range(4) for label in (0, 0, 0, 0, 1)])
     features = rng.standard_normal((len(labels), 1, 2)) + labels[:, None, None]
 
-    head, _ = fitted(name, features, labels, layout)
+    head = fitted(name, features, labels, layout)
 
-    recalls = [(head(rng.normal(k, 1, (2000, 1, 2))).argmax(axis=1) == k).mean() for k in (0, 1)]
+    recalls = [
+        (head.predict(rng.normal(k, 1, (2000, 1, 2))).argmax(axis=1) == k).mean() for k in (0, 1)
+    ]
     assert recalls == pytest.approx([0.76, 0.76], abs=0.1)
 
 
@@ -59,19 +59,19 @@ def test_nonlinear_heads_solve_what_no_line_can(rng, name):
         0, 0.3, (len(labels), 1, 2)
     )
 
-    head, _ = fitted(name, features, labels, layout)
+    head = fitted(name, features, labels, layout)
 
-    assert scores(labels, head(features))["accuracy"] > 0.95
+    assert scores(labels, head.predict(features))["accuracy"] > 0.95
 
 
 def test_probabilities_are_near_the_true_ones(rng):
     layout, labels = design(PEOPLE, windows=200)
     features = (rng.standard_normal(len(labels)) + 2 * labels - 1)[:, None, None]
 
-    head, _ = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, layout)
 
     points = np.array([-1, 0, 0.5])
-    assert head(points[:, None, None])[:, 1] == pytest.approx(
+    assert head.predict(points[:, None, None])[:, 1] == pytest.approx(
         1 / (1 + np.exp(-2 * points)), abs=0.04
     )
 
@@ -80,9 +80,9 @@ def test_grouped_tuning_is_not_fooled_by_who_is_who(rng):
     layout, labels = design([(subject, 0, subject % 2) for subject in range(16)])
     features = rng.normal(0, 3, (16, 1, 60))[layout.subject] + rng.normal(size=(len(labels), 1, 60))
 
-    head, _ = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, layout)
 
-    assert np.abs(head(rng.normal(0, 3, (200, 1, 60)))[:, 1] - 0.5).mean() < 0.2
+    assert np.abs(head.predict(rng.normal(0, 3, (200, 1, 60)))[:, 1] - 0.5).mean() < 0.2
 
 
 def test_tuning_lowers_the_penalty_where_a_rival_source_must_be_cancelled(rng):
@@ -90,10 +90,10 @@ def test_tuning_lowers_the_penalty_where_a_rival_source_must_be_cancelled(rng):
     rival = rng.normal(0, 30, len(labels))
     features = np.c_[rival + labels, rival + rng.normal(0, 0.1, len(labels))][:, None]
 
-    head, settings = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, layout)
 
-    assert settings["penalty"] < scorers.HEADS["logistic"].grid[0]["penalty"]
-    assert scores(labels, head(features))["auc"] > 0.99
+    assert head.tuned["penalty"] < scorers.HEADS["logistic"].grid[0]["penalty"]
+    assert scores(labels, head.predict(features))["auc"] > 0.99
 
 
 def test_tuning_focuses_on_an_effect_in_one_feature_of_many(rng):
@@ -102,19 +102,19 @@ def test_tuning_focuses_on_an_effect_in_one_feature_of_many(rng):
     features[:, 3, 7] += 4 * labels
     new[:, 3, 7] += 4 * labels
 
-    head, settings = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, layout)
 
-    assert settings["focus"] > 0
-    assert scores(labels, head(new))["auc"] > 0.98
+    assert head.tuned["focus"] > 0
+    assert scores(labels, head.predict(new))["auc"] > 0.98
 
 
 def test_tuning_sees_nothing_of_the_people_whom_it_scores(rng):
     layout, labels = design(PEOPLE, windows=20)
     features, new = rng.standard_normal((2, len(labels), 10, 40))
 
-    head, _ = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, layout)
 
-    assert np.abs(head(new)[:, 1] - 0.5).mean() < 0.15
+    assert np.abs(head.predict(new)[:, 1] - 0.5).mean() < 0.15
 
 
 def test_a_setting_must_be_better_in_more_than_one_fold(rng):
@@ -131,7 +131,9 @@ def test_a_long_recording_counts_for_no_more_than_the_usual_one(rng):
     subjects = np.repeat(np.arange(5), [10, 10, 10, 10, 400])
     features = (subjects == 4)[:, None, None] + rng.normal(0, 0.01, (440, 1, 1))
 
-    head = tuning.fit_untuned("logistic", features, subjects % 2, subjects, False, seed=0)
+    examples = examples_for(subjects % 2, Layout(*[subjects] * 6))
+
+    head = tuning.UntunedHead(decorrelate=False).fit_part(features, examples, seed=0)
 
     assert head.scaler.mean.item() == pytest.approx(0.2, abs=0.01)
 
@@ -148,12 +150,12 @@ def test_the_ridge_is_scikit_learns_at_a_penalty_that_suits_new_people(rng, slop
     features = rng.standard_normal((len(labels), 1, 30))
     target = 5 + slope * features[:, :, 0] + rng.standard_normal((len(labels), 1))
 
-    head, tuned = fit_ridge(features, target, layout, decorrelate=False, seed=0)
+    head = fitted("logistic", features, target, layout)
 
     x = head.scaler(features)
-    peer = Ridge(tuned["penalty"] * len(x)).fit(x, target[:, 0])
+    peer = Ridge(head.tuned["penalty"] * len(x)).fit(x, target[:, 0])
     np.testing.assert_allclose(head.scores(features)[:, 0], peer.predict(x))
-    assert (tuned["penalty"] >= 1) == strong
+    assert (head.tuned["penalty"] >= 1) == strong
 
 
 def test_decorrelation_shrinks_what_moves_all_bands_together(rng):
@@ -164,6 +166,40 @@ def test_decorrelation_shrinks_what_moves_all_bands_together(rng):
         return x.mean(axis=2).var() / x.var()
 
     assert common(True) < 0.6 * common(False)
+
+
+@pytest.mark.parametrize("shape", [(6,), (2, 3), (1, 2, 3)])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_head_takes_features_of_any_shape(rng, shape, continuous):
+    layout, labels = design(PEOPLE, windows=10)
+    features = rng.standard_normal((len(labels), 6))
+    features[:, 4] += 5 * labels
+    features, truth = features.reshape(-1, *shape), labels[:, None] * 1.0 if continuous else labels
+
+    head = fitted("logistic", features, truth, layout, decorrelate=True)
+
+    assert np.corrcoef(head.predict(features)[:, -1], labels)[0, 1] > 0.9
+
+
+def test_whitening_along_each_axis_is_that_by_the_kronecker_product(rng):
+    features = rng.standard_normal((200, 2, 3, 4)).cumsum(axis=1).cumsum(axis=2).cumsum(axis=3)
+
+    scaler = tuning.fit_scaler(features, None, decorrelate=True, focus=0)
+
+    first, second, third = scaler.whiteners
+    plain = tuning.fit_scaler(features, None, decorrelate=False, focus=0)
+    expected = plain(features) @ np.kron(np.kron(first, second), third)
+    np.testing.assert_allclose(scaler(features), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("decorrelate", [False, True])
+def test_no_matrix_is_made_for_the_pairs_of_256_channels(rng, decorrelate):
+    features = rng.standard_normal((8, 256 * 257 // 2, 2), dtype=np.float32)
+
+    scaler = tuning.fit_scaler(features, None, decorrelate, focus=0)
+
+    assert all(matrix is None or matrix.shape == (2, 2) for matrix in scaler.whiteners)
+    assert scaler(features).shape == (8, features[0].size)
 
 
 def test_patterns_leave_out_a_feature_that_only_cancels_noise(rng):

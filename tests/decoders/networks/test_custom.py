@@ -12,7 +12,7 @@ from decoders import EstimatorModel, NetworkModel
 from decoders.decoder import NotStorableError
 from decoders.networks.exporting import onnx_of
 from decoders.onnx_parts import Graph
-from decoders.training import Schedule
+from decoders.training import Schedule, Training
 from decoders.validation import outputs_of
 from tests.helpers import examples_of
 
@@ -52,7 +52,9 @@ def estimates(decoder, examples):
 def test_a_network_gives_targets_in_their_own_units(examples, calibrated):
     examples = replace(examples, calibrated=calibrated)
 
-    decoder = Linear().fit_by(Schedule(max_epochs=4, learning_rate=0.05), None)(examples, 0)
+    decoder = Linear().train(
+        examples, 0, Training(Schedule(max_epochs=4, learning_rate=0.05), None)
+    )
 
     assert np.abs(estimates(decoder, examples) - examples.labels).mean() < 1  # Their SD is 10.
 
@@ -61,9 +63,9 @@ def test_an_interrupted_network_comes_to_the_same_weights(examples):
     model, schedule, kept = Linear(dropout=0.3), Schedule(max_epochs=3, steps=5), Kept()
     kept.most = 1
     with pytest.raises(InterruptedError):
-        model.fit_by(schedule, kept)(examples, 0)
+        model.train(examples, 0, Training(schedule, kept))
 
-    resumed, whole = (model.fit_by(schedule, own)(examples, 0) for own in (kept, None))
+    resumed, whole = (model.train(examples, 0, Training(schedule, own)) for own in (kept, None))
 
     np.testing.assert_array_equal(estimates(resumed, examples), estimates(whole, examples))
 
@@ -72,7 +74,7 @@ def test_the_epoch_that_is_best_on_the_inner_fold_is_kept(rng):
     signal = rng.standard_normal((2, 4000))
     noise = examples_of(signal, rng.standard_normal((1, 4000)), window=0.2, hop=0.2, subjects=4)
 
-    decoder = Linear().fit_by(Schedule(max_epochs=8, steps=4, patience=8), None)(noise, 0)
+    decoder = Linear().train(noise, 0, Training(Schedule(max_epochs=8, steps=4, patience=8), None))
 
     # With 100 weights for 60 windows, the last epoch knows three quarters of them by heart.
     assert np.corrcoef(estimates(decoder, noise).T, noise.labels.T)[0, 1] < 0.55
@@ -98,7 +100,7 @@ def test_a_network_that_onnx_cannot_hold_says_so(examples):
         def network(self, channels, samples, outputs):
             return Spectral(channels, outputs)
 
-    decoder = Odd().fit_by(Schedule(max_epochs=0), None)(examples, 0)
+    decoder = Odd().train(examples, 0, Training(Schedule(max_epochs=0), None))
 
     with pytest.raises(NotStorableError, match="ONNX"):
         decoder.exported(examples.windows.samples)

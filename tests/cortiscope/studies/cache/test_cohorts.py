@@ -18,9 +18,9 @@ from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage, Windower, batches
-from decoders import feature_models, streaming
+from decoders import inference
+from decoders.heads.tuning import TunedHead
 from decoders.presets import BafModel
-from decoders.validation import outputs_of
 from features import BrainActivityFeatures
 from features.baf.projection import Projection
 from features.bandpower import BandPower
@@ -161,7 +161,7 @@ def test_a_cached_basis_has_seen_only_its_training_windows_and_labels(study, tmp
     shuffled = replace(examples, labels=np.arange(len(examples.labels)) % 2)
 
     def features(own):
-        return model.projection(own)(examples.windows)
+        return model.fit_part(own, 0)(examples.windows)
 
     everyones, unrelated = features(examples), features(shuffled.subset(train))
     found = features(examples.subset(train))
@@ -183,10 +183,10 @@ def test_shuffled_labels_add_nothing_to_the_cache(train, study, home):
 def test_a_cohort_taken_in_parts_gives_what_it_does_as_a_whole(study, monkeypatch):
     examples = in_memory(examples_of(study, calibrated=True))
     index = np.arange(5, 150, 2)
-    whole = outputs_of(BafModel().fit(examples, 0), examples, index)
+    whole = inference.decode(BafModel().fit(examples, 0), examples, index).outputs
     monkeypatch.setattr("features.arrays._PART_SAMPLES", 7 * 2 * 256)
 
-    found = outputs_of(BafModel().fit(examples, 0), examples, index)
+    found = inference.decode(BafModel().fit(examples, 0), examples, index).outputs
 
     np.testing.assert_allclose(found, whole, atol=1e-3)
 
@@ -194,16 +194,16 @@ def test_a_cohort_taken_in_parts_gives_what_it_does_as_a_whole(study, monkeypatc
 @pytest.mark.usefixtures("unexported")
 @pytest.mark.parametrize("model", ["baf", "envelope"])
 def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, monkeypatch, model):
-    sizes, fit_head = [], feature_models.fit_head
+    sizes, fit_head = [], TunedHead.fit_part
 
-    def noted(name, features, labels, *rest, **more):
-        sizes.append(np.bincount(labels).tolist())
-        return fit_head(name, features, labels, *rest, **more)
+    def noted(head, features, examples, seed):
+        sizes.append(np.bincount(examples.labels).tolist())
+        return fit_head(head, features, examples, seed)
 
     monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda draw: draw() and b"")
-    monkeypatch.setattr(feature_models, "fit_head", noted)
-    monkeypatch.setattr(streaming, "_MOST_VALUES", 1)
-    monkeypatch.setattr(streaming, "_ENOUGH_WINDOWS", 40)
+    monkeypatch.setattr(TunedHead, "fit_part", noted)
+    monkeypatch.setattr(inference, "_MOST_VALUES", 1)
+    monkeypatch.setattr(inference, "_ENOUGH_WINDOWS", 40)
     quick = ("split.folds=2", "shuffles=0", "trainer.max_epochs=0", "data.channels=[O1,T7]")
 
     train(study, f"model={model}", *quick, *["model.branches=2"] * (model == "envelope"))

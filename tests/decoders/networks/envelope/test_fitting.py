@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from cortiscope import InputError
-from cortiscope.studies.simulate.sources import mixture
+from cortiscope.studies.simulate.cohorts import mixture
 from decoders.networks.envelope import fitting
 from decoders.networks.envelope.model import EnvelopeModel
-from decoders.training import Schedule
+from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 
 SHORT = Schedule(max_epochs=4, steps=5, patience=9, batch_size=32)
@@ -33,13 +33,13 @@ def planted():
 
 
 def fit(examples, schedule=SHORT, checkpoints=None, **settings):
-    return EnvelopeModel(branches=3, **settings).fit_by(schedule, checkpoints)(examples, 0)
+    return EnvelopeModel(branches=3, **settings).train(examples, 0, Training(schedule, checkpoints))
 
 
 def held_out_correlation(examples, **settings):
     decoder = fit(examples.subset(np.arange(400)), **settings)
     rest = examples.subset(np.arange(420, len(examples.labels)))
-    estimates = decoder.estimates(decoder.features(rest.windows))
+    estimates = decoder.predict(decoder(rest.windows))
     return np.corrcoef(estimates[:, 0], rest.labels[:, 0])[0, 1]
 
 
@@ -118,7 +118,7 @@ def test_a_rare_class_is_not_outvoted_at_the_start_or_in_the_batches(rng, monkey
     decoder = fit(examples, Schedule(max_epochs=0))
     fit(examples, replace(SHORT, max_epochs=1))
 
-    said = decoder.probabilities(decoder.features(examples.windows)).argmax(axis=1)
+    said = decoder.predict(decoder(examples.windows)).argmax(axis=1)
     recalls = [np.mean(said[examples.labels == label] == label) for label in (0, 1)]
     assert recalls[0] == pytest.approx(recalls[1], abs=0.1)
     assert torch.cat(drawn).float().mean() == pytest.approx(0.5, abs=0.1)
@@ -143,9 +143,9 @@ def test_each_further_branch_goes_to_what_is_still_unexplained(rng):
     two = mixture(rng, 60, 250, [(62, 100), (16, 30)], side=3, rivals=1)
     examples = examples_of(two.signal, two.envelopes)
 
-    decoder = EnvelopeModel(branches=2).fit_by(Schedule(max_epochs=0), None)(examples, 0)
+    decoder = EnvelopeModel(branches=2).train(examples, 0, Training(Schedule(max_epochs=0), None))
 
-    estimates = decoder.estimates(decoder.features(examples.windows))
+    estimates = decoder.predict(decoder(examples.windows))
     assert np.corrcoef(estimates.T, examples.labels.T).diagonal(2).min() > 0.7
 
 
@@ -158,7 +158,7 @@ def test_estimates_are_in_the_units_of_the_target(planted):
 
     decoder = fit(examples)
 
-    errors = decoder.estimates(decoder.features(examples.windows)) - examples.labels
+    errors = decoder.predict(decoder(examples.windows)) - examples.labels
     assert np.sqrt(np.square(errors).mean()) < 0.7 * examples.labels.std()
 
 
