@@ -17,8 +17,10 @@ from scipy.special import softmax
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_split
 from cortiscope.training.results import Results, above_chance
-from decoders.examples import Examples, Sampling
+from decoders.decoder import Decoder, Member
+from decoders.examples import Examples
 from decoders.folds import Layout
+from decoders.preprocessing import Sampling
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 
@@ -59,7 +61,8 @@ def fit_ridge(examples, seed):
     mean, intercept = shares @ x, shares @ y
     weighted = (x - mean).T * shares
     weights = np.linalg.solve(weighted @ (x - mean) + 3 * np.eye(x.shape[1]), weighted @ y)
-    return Ridge(mean, weights, intercept)
+    ridge = Ridge(mean, weights, intercept, examples.continuous)
+    return Decoder([Member(ridge, ridge)])
 
 
 def labels_of(rng, design, people):

@@ -23,7 +23,7 @@ from cortiscope.live.blocks import BlockRequest, Replay, Stop
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.outputs import PredictionTable, Recorder, Spool
 from cortiscope.live.page.view import View
-from cortiscope.live.runner import Runner, warm_up
+from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background
 
@@ -73,7 +73,6 @@ def signal_for(predictor, sfreq, seconds):
 def update_times(folder, predictor, sfreq):
     recording = signal_for(predictor, sfreq, 5 + UPDATES * predictor.pipeline.hop)
     runner, incidents, stop = Runner("p", predictor, recording), Incidents(), Stop()
-    warm_up(predictor)
     table, raw = (Spool(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf"))
     recorder = Recorder(raw, recording)
     listeners = [PredictionTable(table, [runner]), recorder, View(recording, [runner], incidents)]

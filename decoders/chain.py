@@ -21,8 +21,9 @@ from decoders.decoder import (
     PersonalTransform,
     StatefulStep,
 )
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.inference import features_alone, features_of, subsample_to_fit_memory
+from decoders.preprocessing import Sampling
 from decoders.smoothing import MarkovSmoothing
 from decoders.training import Training
 from decoders.windows import FittedSignalStep

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decoders.chain import Extractor, sampling_up_to, usual_limit
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.inference import subsample_to_fit_memory
+from decoders.preprocessing import Sampling
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BandPower

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 
 from decoders.chain import Chain, Head, Preset
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.extractors import Bafs, BandPowers, EpilepticEvents, HighGamma, Oscillations
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import TunedHead, UntunedHead
+from decoders.preprocessing import Sampling
 from features.errors import InputError, check_choice
 
 

@@ -11,11 +11,10 @@ predictors stay as they are:
 A field holds numbers, text, arrays, bytes or other parts, also in lists, tuples and dictionaries.
 One that is typed with a `Protocol` or `Callable` takes any part. Types and bounds are checked when
 a predictor is loaded, since a few bytes of JSON could ask for terabytes or for an endless loop.
-For what bounds cannot say, a part may have any of these methods, which are called only then:
+For what bounds cannot say, a part may have either of these methods, which are called only then:
 
     check(self) -> None                              raises, by `require`, if its fields disagree
     fits(self, windows: WindowFormat) -> bool        whether it can work on such windows
-    inner_format(self, windows) -> WindowFormat      the windows of the parts that it holds
 """
 
 import hashlib

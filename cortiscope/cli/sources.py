@@ -75,7 +75,7 @@ def _power(arguments: Namespace) -> Page:
     print(f"Estimates: {', '.join(to_open)}\nPeaks: {out / 'peaks.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.power_report import power_report
+        from cortiscope.reports.source_maps import power_report
 
         return power_report(finding, measured, head, activity, by_method, tables, arguments, notes)
 
@@ -123,7 +123,7 @@ def _group(arguments: Namespace) -> Page:
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.group_report import group_report
+        from cortiscope.reports.source_maps import group_report
 
         return group_report(
             finding, space, group, activities, table, by_subject, described, arguments, notes
@@ -154,7 +154,7 @@ def _networks(arguments: Namespace) -> Page:
     print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.source_network_report import source_network_report
+        from cortiscope.reports.source_networks import source_network_report
 
         return source_network_report(findings, measured, head, arguments.induced, notes)
 
@@ -191,7 +191,7 @@ def _waves(arguments: Namespace) -> Page:
     print(f"Tables: {', '.join(map(str, paths))}\nEstimates: {', '.join(map(str, estimates))}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.wave_report import wave_report
+        from cortiscope.reports.source_waves import wave_report
 
         return wave_report(findings, measured, notes)
 

@@ -25,7 +25,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.live.blocks import Block, BlockRequest, Replay, Source, Stop
 from cortiscope.live.outputs import EarlierResults, MarkerTable, PredictionTable, Recorder, Spool
-from cortiscope.live.runner import Runner, warm_up
+from cortiscope.live.runner import Runner
 from cortiscope.live.session import (
     Incidents,
     Listener,
@@ -72,8 +72,6 @@ def run(arguments: Namespace) -> None:
             name: predictors[name].with_threshold(share.threshold).calibrated(share.calibrate)
             for name, share in shares.items()
         }
-        for predictor in personal.values():
-            warm_up(predictor)
         if predictors or arguments.protocol:
             excursions.warm_up()
         source = source or _connected(arguments, incidents, stack)

@@ -15,8 +15,6 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import Tally
 from cortiscope.predictor.tables import Row, WordPredictor, rows_of
 from cortiscope.studies.windower import Batch, Montage, placed, sliding
-from decoders.inference import decode_windows
-from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
 
@@ -134,12 +132,3 @@ class Runner:
         if self._untallied:
             self._tally.add(pd.DataFrame(self._untallied))
             self._untallied = []
-
-
-def warm_up(predictor: Predictor) -> None:
-    """Let a model load and compile before the first window waits for it."""
-    pipeline, decoder, length = predictor.pipeline, predictor.decoder, predictor.pipeline.samples
-    noise = np.random.default_rng(0).normal(size=(len(pipeline.inputs), length))
-    rhythm = 5 * np.sin(2 * np.pi * 10 * np.arange(length) / pipeline.sfreq)
-    windows = SlidingWindows((10 * (noise + rhythm)).astype(np.float32), np.array([0]), length)
-    decode_windows(decoder, windows)

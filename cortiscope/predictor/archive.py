@@ -9,6 +9,7 @@ import math
 import os
 import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -130,21 +131,39 @@ def _loaded(path: Path) -> Predictor:
         migrate_predictor(document, version)
         predictor = unpack(document)
         require(isinstance(predictor, Predictor), "outermost part")
-        _try_on_noise(predictor)
+        _try_out(predictor)
     return predictor
 
 
-def _try_on_noise(predictor: Predictor) -> None:
-    """Make parts that do not fit together fail now, and not during a recording."""
+def _try_out(predictor: Predictor) -> None:
+    """Decode simulated signal, so that parts that do not fit together fail now, and so that no
+    window of a stream waits while a model loads or compiles."""
     pipeline, count = predictor.pipeline, len(predictor.classes or predictor.targets)
-    windows = WindowFormat(pipeline.sfreq, len(pipeline.inputs), pipeline.samples, pipeline.hop)
-    check_fit(predictor, windows)
-    shape = (2, windows.channels, windows.samples)
-    noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
-    for decoder in (predictor.decoder, predictor.baseline):
-        values = decode_windows(decoder, SlidingWindows.from_array(noise), pipeline.hop)
-        if values.shape != (len(noise), count) or np.isnan(values).any():
+    formats = [
+        WindowFormat(sfreq, len(pipeline.inputs), pipeline.samples_at(sfreq), pipeline.hop)
+        for sfreq in (sampling.sfreq for sampling in pipeline.samplings)
+    ]
+    decoders = predictor.decoder, predictor.baseline
+    for decoder in decoders:
+        check_fit([decoder.smoother, decoder.decision], formats[0])
+        for member in decoder.members:
+            require(member.sampling < len(formats), "member")
+            check_fit(member, formats[member.sampling])
+    first, *others = (_simulated(windows, len(pipeline.auxiliary)) for windows in formats)
+    for decoder in decoders:
+        outputs = decode_windows(decoder, replace(first, other_rates=(*others,)), pipeline.hop)
+        if outputs.shape != (first.shape[0], count) or np.isnan(outputs).any():
             raise ValueError("its model gives no value for each class or target")
+
+
+def _simulated(windows: WindowFormat, auxiliary: int) -> SlidingWindows:
+    """Return two windows of a rhythm in noise, in which detectors find something."""
+    shape = (windows.channels + auxiliary, 2 * windows.samples)
+    signal = 10 * np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    signal += 50 * np.sin(2 * np.pi * 10 * np.arange(shape[1]) / windows.sfreq)
+    inputs, others = np.split(signal, [windows.channels])
+    starts = np.array([0, windows.samples])
+    return SlidingWindows(inputs, starts, windows.samples, others if auxiliary else None)
 
 
 def _npy(array: Array) -> bytes:

@@ -29,7 +29,6 @@ from features.stored import PARTS, Key, WindowFormat, require
 PART_MODULES = (
     "cortiscope.predictor.card",
     "cortiscope.predictor.predictor",
-    "cortiscope.studies.windower",
     "decoders.adaptation",
     "decoders.calibration",
     "decoders.decisions",
@@ -38,6 +37,7 @@ PART_MODULES = (
     "decoders.heads.fitted",
     "decoders.networks.speech.target",
     "decoders.onnx_parts",
+    "decoders.preprocessing",
     "decoders.signal_steps",
     "decoders.smoothing",
     "features.baf.projection",
@@ -95,8 +95,7 @@ def check_fit(value: Any, windows: WindowFormat) -> None:
     for part in _outer_parts(value):
         if hasattr(part, "fits"):
             require(part.fits(windows), str(_kind_of(part)))
-        inner = part.inner_format(windows) if hasattr(part, "inner_format") else windows
-        check_fit(_values(part), inner)
+        check_fit(_values(part), windows)
 
 
 def _built(data: Any) -> Any:

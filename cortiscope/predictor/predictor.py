@@ -20,11 +20,12 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import WindowPredictor, transcript_of
 from cortiscope.studies.unit_checks import unit_fault
-from cortiscope.studies.windower import Batch, Montage, Pipeline, batches
+from cortiscope.studies.windower import Batch, Montage, batches
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.decisions import Spotter
 from decoders.decoder import Decoder
 from decoders.inference import DecoderRun
+from decoders.preprocessing import Pipeline
 from decoders.smoothing import MarkovSmoother
 from features.arrays import Array
 from features.errors import InputError, warn

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.quality import OK
-from cortiscope.studies.windower import Batch, Pipeline
+from cortiscope.studies.windower import Batch
 from decoders.decisions import GAP_IN_HOPS, Spotted, Spotter, SpotterRun
 from decoders.decoder import Decoder
 from decoders.inference import DecoderRun
+from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.baf.projection import Projection
 

@@ -14,7 +14,6 @@ from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs.dipole_section import dipole_section
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
 from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
@@ -23,6 +22,7 @@ from decoders.decoder import Decoder
 from decoders.explain.flags import Flag, Sensors, flags_of
 from decoders.folds import Fold, Split
 from decoders.inference import subsample_to_fit_memory
+from decoders.preprocessing import Pipeline
 from features.arrays import Array, evenly
 from features.errors import warn
 

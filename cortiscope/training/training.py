@@ -22,7 +22,7 @@ from cortiscope.studies.cohort import Cohort, cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import check_calibration, outer_split, without_single_states
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Montage, Pipeline
+from cortiscope.studies.windower import Montage
 from cortiscope.training import checks, planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.comparing import compared
@@ -35,12 +35,16 @@ from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
 from cortiscope.training.results import Results
 from cortiscope.training.reviewing import reviewed
 from cortiscope.training.reviewing_features import features_reviewed
-from cortiscope.training.smoothing import smoothing_metrics, warn_of_assumed_dwell
+from cortiscope.training.smoothing import (
+    smoothing_metrics,
+    warn_of_assumed_dwell,
+)
 from decoders.chain import Fit, Model, with_smoothing
 from decoders.decoder import NotStorableError
 from decoders.examples import Examples
 from decoders.folds import Split, has_one_label
 from decoders.inference import exported
+from decoders.preprocessing import Pipeline
 from decoders.presets import Baseline
 from decoders.smoothing import MarkovSmoothing
 from decoders.statistics.scores import headline, scores
@@ -142,8 +146,10 @@ def stored(predictor: Predictor, examples: Examples) -> dict[str, bytes]:
     """A researcher's own model may have no stored form, which is not to cost them the scores."""
     try:
         decoder = exported(predictor.decoder, examples.windows.subset(slice(2)))
-        predictor = replace(predictor, decoder=decoder)
-        return {PREDICTOR: dumps(predictor)}
+        pipeline = predictor.pipeline
+        if not decoder.reads_auxiliary:
+            pipeline = pipeline.without_auxiliary()
+        return {PREDICTOR: dumps(replace(predictor, decoder=decoder, pipeline=pipeline))}
     except NotStorableError as error:
         warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
         return {}

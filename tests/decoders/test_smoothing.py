@@ -50,7 +50,7 @@ def test_the_filter_sums_over_every_path_and_steps_through_a_gap(rng):
 @given(st.lists(st.integers(1, 9), min_size=2, max_size=30), st.sets(st.integers(1, 29)))
 def test_the_filter_needs_no_future_however_the_windows_are_cut(steps, cuts):
     times, smoother = np.cumsum(steps, dtype=float), MarkovSmoother(ONWARD, 1.0, 4.0)
-    probabilities, own = (
+    probabilities, run = (
         np.random.default_rng(0).dirichlet(np.ones(3), len(times)),
         following(smoother),
     )

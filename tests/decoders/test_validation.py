@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.folds import split
 from decoders.inference import decode_windows
+from decoders.preprocessing import Sampling
 from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels

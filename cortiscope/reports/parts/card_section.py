@@ -8,7 +8,7 @@ from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.trust import trust
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
-from cortiscope.studies.windower import Pipeline
+from decoders.preprocessing import Pipeline
 
 # A model that is not listed goes by its name alone.
 _DESCRIPTIONS = {

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decoders.chain import Network, TrainedNetwork
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
+from decoders.preprocessing import Sampling
 from decoders.training import Training
 from features.arrays import Array, Windows, evenly, in_batches
 from features.errors import InputError, warn

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from decoders.chain import Network, TrainedNetwork
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
+from decoders.preprocessing import Sampling
 from decoders.training import Training
 from features.errors import InputError
 

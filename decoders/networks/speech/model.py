@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from decoders.chain import Network, TrainedNetwork
-from decoders.examples import Examples, Sampling
+from decoders.examples import Examples
 from decoders.networks.envelope.bank import taps_of
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.speech.target import PLACES, Target
+from decoders.preprocessing import Sampling
 from decoders.training import Training
 from features.errors import InputError, check_choice
 from features.speech.representations import SIZES, check_representation

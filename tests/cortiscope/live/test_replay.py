@@ -20,7 +20,7 @@ from cortiscope.live.runner import Runner
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.tables import WordPredictor, transcript_of
 from decoders.decisions import Spotter
-from decoders.resampling import Resampler
+from decoders.preprocessing import Resampler
 from decoders.smoothing import MarkovSmoother
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same

@@ -8,9 +8,9 @@ from typing import Annotated
 import numpy as np
 import pytest
 from annotated_types import Gt
-from decoders.contract import NotStorableError
 
 from cortiscope.predictor.parts import PART_MODULES, TooNewError, check_fit, pack, unpack
+from decoders.decoder import NotStorableError
 from features.arrays import Array
 from features.stored import PARTS, Key, WindowFormat, part
 
