@@ -82,17 +82,15 @@ class Bafs(Extractor):
             raise InputError("With a target, BAFs have the entropy cost. Leave model.cost out.")
         labels = None if self.cost == "entropy" else examples.labels
         transformer = self._transformer(examples.sampling)
+        names = [field.name for field in fields(Projection)]
 
         def fit() -> dict[str, Array]:
             projection = transformer.fit(examples.windows, labels).projection_
-            names = (field.name for field in fields(projection))
             return {name: np.asarray(getattr(projection, name)) for name in names}
 
         arrays = examples.windows.cached_fit(fit, "baf", transformer.get_params(), labels)
-        values: dict[str, Any] = {
-            name: array if array.ndim else array.item() for name, array in arrays.items()
-        }
-        return Projection(**values)
+        values: list[Any] = [arrays[name] for name in names]
+        return Projection(*(value if value.ndim else value.item() for value in values))
 
     def _transformer(self, sampling: Sampling) -> "BrainActivityFeatures":
         from features.baf.transformer import BrainActivityFeatures

@@ -15,7 +15,7 @@ from decoders.heads.scorers import HEADS, Grid
 from features.arrays import Array, evenly
 from features.errors import InputError, check_choice
 
-_INNER_FOLDS = 5
+INNER_FOLDS = 5
 _LIMIT_IN_SDS = 3.0
 _FOCUSES = (0.0, 2.0)
 _RIDGE_PENALTIES = (1.0, 0.01, 0.1, 10.0, 100.0)
@@ -37,7 +37,7 @@ class TunedHead(Head):
 
     def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
         try:
-            folds = split(examples.layout, examples.strata, _INNER_FOLDS, seed).folds
+            folds = split(examples.layout, examples.strata, INNER_FOLDS, seed).folds
         except SplitError:
             folds = []
         if not examples.continuous:

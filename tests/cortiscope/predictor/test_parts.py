@@ -33,9 +33,6 @@ class Bank:
     steps: Annotated[dict[str, list[Callable]], Key("steps")] = field(default_factory=dict)
     gains: Annotated[tuple[Gain, ...], Key("gains")] = ()
 
-    def inner_format(self, windows):
-        return windows._replace(sfreq=windows.sfreq / 2)
-
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
@@ -84,9 +81,9 @@ def test_code_is_never_stored():
 def test_inner_parts_are_checked_against_the_windows_that_they_get():
     bank = Bank({"first": [Gain(1.0, sfreq=100.0)]})
 
-    check_fit(bank, WindowFormat(200.0, 1, 400, 1.0))
+    check_fit(bank, WindowFormat(100.0, 1, 200, 1.0))
     with pytest.raises(ValueError, match="its gain is invalid"):
-        check_fit(bank, WindowFormat(100.0, 1, 200, 1.0))
+        check_fit(bank, WindowFormat(200.0, 1, 400, 1.0))
 
 
 def test_a_kind_cannot_be_taken_twice():

@@ -10,10 +10,10 @@ from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
 from decoders.decoder import NotStorableError
+from decoders.inference import features_alone, features_of
 from decoders.networks.exporting import onnx_of
 from decoders.onnx_parts import Graph
 from decoders.training import Schedule, Training
-from decoders.validation import outputs_of
 from tests.helpers import examples_of
 
 
@@ -45,7 +45,8 @@ def examples(rng):
 
 
 def estimates(decoder, examples):
-    return outputs_of(decoder, examples, np.arange(len(examples.labels)))
+    features = features_of(features_alone(decoder, examples.calibrated), examples)
+    return decoder.predict(features)
 
 
 @pytest.mark.parametrize("calibrated", [False, True])
@@ -103,7 +104,7 @@ def test_a_network_that_onnx_cannot_hold_says_so(examples):
     decoder = Odd().train(examples, 0, Training(Schedule(max_epochs=0), None))
 
     with pytest.raises(NotStorableError, match="ONNX"):
-        decoder.exported(examples.windows.samples)
+        decoder.exported_extractor(examples.windows[:2])
 
 
 def test_an_estimator_follows_the_seed_and_the_target(examples):
