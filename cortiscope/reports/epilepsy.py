@@ -23,9 +23,8 @@ from cortiscope.reports.parts.page import (
     without_folder,
 )
 from features.arrays import Array
-from features.epilepsy import sites, zones
-from features.epilepsy.circular import PEAK_TROUGH, TROUGH_PEAK, modes, transitions
-from features.epilepsy.coupling import WAVES
+from features.epilepsy import sites
+from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, WAVES, modes, transitions
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, MUSCLE, ON_SPIKE, ON_WAVE, kinds_of
 from features.epilepsy.rates import Census
@@ -228,7 +227,7 @@ def _settings(findings: Findings) -> Section:
 def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) -> list[Section]:
     census, hfo = findings.census, "pathological" in findings.census.events
     groups = kinds | (_by_phase(census) if hfo else {})
-    contrasts = [zones.contrast(group, zone) for group in groups.values()]
+    contrasts = [sites.contrast(group, zone) for group in groups.values()]
     p_auroc, p_ratio = (
         holm(np.array([getattr(contrast, name) for contrast in contrasts]))
         for name in ("p_auroc", "p_ratio")
@@ -275,7 +274,7 @@ def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) ->
     return sections
 
 
-def _ratio(contrast: zones.Contrast) -> str:
+def _ratio(contrast: sites.Contrast) -> str:
     if not contrast.outside or not contrast.inside:
         return "only inside" if contrast.inside else "only outside"
     return f"{number(contrast.ratio)} ({' to '.join(map(number, contrast.interval))})"
@@ -298,10 +297,10 @@ def _zone_tests(
     census, tests = findings.census, []
     for kind, of_kind in kinds.items():
         if kind != FALSE:
-            distance, p = zones.spectral_difference(of_kind, zone)
+            distance, p = sites.spectral_difference(of_kind, zone)
             tests.append((f"Frequency and power: {kind}", f"KS = {distance:.2f}", p))
     for wave in WAVES:
-        distance, p = zones.phase_difference(census, zone, wave)
+        distance, p = sites.phase_difference(census, zone, wave)
         tests.append((f"Phase on {wave} waves", f"Kuiper's V = {distance:.2f}", p))
         table, phases = np.zeros((2, 2), dtype=int), census.events[f"{wave}_phase"]
         for row, degrees in phases.dropna().groupby(census.rows[phases.notna()]):
@@ -313,7 +312,7 @@ def _zone_tests(
             tests.append((name, shares, stats.fisher_exact(table).pvalue))
     for other in (FALSE, ON_WAVE):
         if {ON_SPIKE, other} <= kinds.keys():
-            t, p = zones.better_marker(kinds[ON_SPIKE], kinds[other], zone)
+            t, p = sites.better_marker(kinds[ON_SPIKE], kinds[other], zone)
             tests.append((f"Preference of {ON_SPIKE}, less that of {other}", f"t = {t:.1f}", p))
     return [test for test in tests if np.isfinite(test[2])]
 
