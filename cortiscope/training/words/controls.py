@@ -1,35 +1,25 @@
 """Is it the brain? Checks of a study of words, none of which needs its decoder."""
 
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
 from cortiscope.io.wording import listed
 from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
-from cortiscope.training.words.utterances import Utterances
-from cortiscope.training.words.utterances import ends_of
-from dataclasses import dataclass
-from dataclasses import replace
+from cortiscope.training.words.utterances import Utterances, ends_of
 from decoders.chain import Chain
 from decoders.extractors import BandPowers
-from decoders.feature_models import with_plain_head
 from decoders.folds import Split
 from decoders.heads.tuning import TunedHead
 from decoders.preprocessing import Pipeline
 from decoders.validation import cross_validate
 from features.arrays import Array
-from features.bandpower import BandPower
 from features.errors import warn
-from features.speech.contamination import Information
-from features.speech.contamination import LIMIT
-from features.speech.contamination import Leakage
-from features.speech.contamination import REACH
-from features.speech.contamination import information
-from features.speech.contamination import leakage
-from features.speech.high_gamma import BinnedPower
-from features.speech.high_gamma import high_gamma
-from functools import partial
-from typing import Any
-from typing import NamedTuple
-import numpy as np
-import pandas as pd
+from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
+from features.speech.high_gamma import BinnedPower, high_gamma
 
 MICROPHONE = "a microphone effect"
 _STEP, _REACH = 0.05, 8
