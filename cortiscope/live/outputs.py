@@ -158,14 +158,9 @@ def _opened(path: Path | None) -> Any:
     if path is None:
         sys.stdout.flush()
         return getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         return path.open("wb", buffering=0)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}. "
-            "Close it in other programs, or choose another place."
-        ) from error
 
 
 class EarlierResults:

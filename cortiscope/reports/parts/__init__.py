@@ -1,1 +1,1 @@
-"""What every page is made of: its frame, its words and numbers, and the look of its figures."""
+"""What every page is made of: its frame, its card, and the look of its figures."""
