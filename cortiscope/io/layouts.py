@@ -62,6 +62,12 @@ def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> Layout:
     return _by_position(channels, names) or _by_number(channels, names) or bars
 
 
+def sphere_centre(points: Array) -> Array:
+    """Fit by least squares: on a sphere around c, |p|² = 2 p·c + constant."""
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    return np.linalg.lstsq(design, np.square(points).sum(axis=1))[0][:3]
+
+
 def _is_pair(name: str) -> bool:
     return re.fullmatch(r".*[\dZ]-[A-Z].*", electrode(name)) is not None
 
@@ -104,10 +110,7 @@ def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> Layout | 
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
     if inside or sizes[2] < 0.1 * sizes[0]:
         return Layout("points", list(names), shown, centred @ axes[:2].T)
-    # |p|² = 2 p·c + constant on a sphere around c.
-    design = np.column_stack([2 * places, np.ones(len(places))])
-    centre = np.linalg.lstsq(design, np.square(places).sum(axis=1))[0][:3]
-    return Layout("head", list(names), shown, _from_above(places - centre))
+    return Layout("head", list(names), shown, _from_above(places - sphere_centre(places)))
 
 
 def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:

@@ -11,7 +11,7 @@ from cortiscope.io.amplitude import with_unit
 from cortiscope.io.bids import is_bids, with_sidecars
 from cortiscope.io.channels import check_channels, parse_unit
 from cortiscope.io.formats.choice import main_file, reader_of
-from cortiscope.io.formats.shared import Request
+from cortiscope.io.formats.shared import Request, no_samples
 from cortiscope.io.mne_objects import from_epochs, from_raw
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
@@ -80,7 +80,7 @@ def _read_file(request: Request) -> Recording:
     with _blamed_on(path):
         recording = reader(request._replace(path=path))
         if not recording.source.segments:
-            raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+            raise no_samples(path)
         if not _SLOWEST <= recording.sfreq <= _FASTEST:
             raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
     try:

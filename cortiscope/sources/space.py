@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 from cortiscope.io.channels import electrode, modern
+from cortiscope.io.layouts import sphere_centre
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -195,9 +196,7 @@ def _fitted_sphere(points: Array) -> tuple[Array, float] | None:
     """Return the centre and radius, if the points are enough and of the shape of a head."""
     if len(np.unique(points.round(4), axis=0)) < _FEWEST_FOR_A_FIT:
         return None
-    # |p|² = 2 p·c + constant on a sphere around c.
-    design = np.column_stack([2 * points, np.ones(len(points))])
-    centre = np.linalg.lstsq(design, np.square(points).sum(axis=1))[0][:3]
+    centre = sphere_centre(points)
     radii = np.linalg.norm(points - centre, axis=1)
     depth = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if _RADII[0] < radii.mean() < _RADII[1] and radii.std() < 0.15 * radii.mean():

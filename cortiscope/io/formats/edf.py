@@ -15,7 +15,7 @@ import mne
 import numpy as np
 
 from cortiscope.io.channels import MU_IN_SHIFT_JIS, check_channels, from_latin1, infer_types
-from cortiscope.io.formats.shared import Request, channel_of, unique
+from cortiscope.io.formats.shared import Request, channel_of, no_samples, unique
 from cortiscope.io.mne_objects import events_of, quiet, samples_of
 from cortiscope.io.recording import Channel, Event, Recording, Segment, Source
 from cortiscope.io.samples import Fetched, MixedRates, warn_cut_short
@@ -150,7 +150,7 @@ def read_header(path: Path) -> Header:
         _number(fixed[236:244]),
     )
     if records < 1:
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        raise no_samples(path)
     if measured and not seconds:
         seconds = 1.0
         warn(f"{path} gives its records no length, so 1 s is assumed. Check its sampling rate.")

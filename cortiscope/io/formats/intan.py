@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cortiscope.io.formats.shared import Request, channels_of, need
+from cortiscope.io.formats.shared import Request, channels_of, need, no_samples
 from cortiscope.io.installation import optional
 from cortiscope.io.recording import Recording, Segment
 from cortiscope.io.samples import (
@@ -21,7 +21,7 @@ from cortiscope.io.samples import (
 from cortiscope.io.timeline import counted_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import warn
 
 # By the header's signal type: the file of all such channels, and the prefix of one channel's.
 _SHARED = {0: ("amplifier", "amp"), 3: ("analogin", "board")}
@@ -41,7 +41,7 @@ def read_intan(request: Request) -> Recording:
         return _read_folder(path, described)
     blocks, rest = divmod(path.stat().st_size - begin, np.dtype(block).itemsize)
     if blocks < 1:
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        raise no_samples(path)
     if not rest and path.suffix.islower():
         return _read_with_neo(intan, path, str(path), (path,))
     with shortened(path, path.stat().st_size - rest) as whole:  # Neo maps only whole blocks.
@@ -131,7 +131,7 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
         warn(f"{path.parent} has no .dat file for {listed(absent, 4)}, so they are left out.")
     lengths = [len(times), *(len(line.frames) * line.repeats for line in lines)]
     if not (lines and (count := min(lengths))):
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        raise no_samples(path)
     if count < max(lengths) or times.cut_short:
         warn_cut_short(path.parent, count / sfreq)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.formats.shared import Request, channels_of, need
+from cortiscope.io.formats.shared import Request, channels_of, need, no_samples
 from cortiscope.io.installation import optional
 from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.samples import Fetched, Frames, Sliced, warn_cut_short
@@ -45,7 +45,7 @@ def read_binary(request: Request) -> Recording:
     )
     frames = Frames(need(folder / "continuous.dat", path), ("<i2", (len(names),)))
     if not len(frames):
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        raise no_samples(path)
     numbers, count = _sample_numbers(folder), len(frames)
     if numbers and (frames.cut_short or len(numbers) != count):
         count = min(count, len(numbers))
@@ -90,7 +90,7 @@ def read_legacy(request: Request) -> Recording:
     sfreq, size = headers[0]["sampleRate"], neo.RECORD_SIZE
     blocks = [Frames(file, neo.continuous_dtype, neo.HEADER_SIZE) for file in files]
     if not (count := min(map(len, blocks))):
-        raise InputError(f"{folder} has a header but no samples. Copy or export it again.")
+        raise no_samples(folder)
     if any(block.cut_short or len(block) > count for block in blocks):
         warn_cut_short(folder, count * size / sfreq)
     ends = [

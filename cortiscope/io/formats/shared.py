@@ -154,6 +154,10 @@ def refuse_transposed(owner: object, channels: int, samples: int, layout: str) -
         )
 
 
+def no_samples(path: Path) -> InputError:
+    return InputError(f"{path} has a header but no samples. Copy or export it again.")
+
+
 def need(path: Path, owner: object) -> Path:
     """Return a data file that a header names, if it is there."""
     if not path.is_file():

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cortiscope.io.formats import headsets
-from cortiscope.io.formats.shared import Request, channels_of
+from cortiscope.io.formats.shared import Request, channels_of, no_samples
 from cortiscope.io.formats.table_layout import (
     Layout,
     find_layout,
@@ -46,7 +46,7 @@ def read_signal_table(request: Request) -> Recording:
     parser = _RowParser(path, layout)
     scratch = kept(parser.blocks(chain(first[layout.first :], rows)), len(parser.kept))
     if len(scratch) < 2:
-        raise InputError(f"{path} has a header but no samples. Copy or export it again.")
+        raise no_samples(path)
     timeline = _timeline(scratch, layout, parser, request)
     channels = channels_of(
         path,
