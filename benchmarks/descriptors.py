@@ -4,8 +4,7 @@ import numpy as np
 from common import run_parts, train
 from eegmat import auc_of, examples_for
 
-from decoders.feature_models import fit_baseline
-from decoders.oscillation_model import OscillationModel
+from decoders.presets import Baseline, OscillationModel
 
 
 def genotype(folder, _):
@@ -30,7 +29,7 @@ def eegmat(*_):
     for detector in ("peaks", "cyclic"):
         alone, joined = (OscillationModel(detector, with_baf=own) for own in (False, True))
         examples = examples_for(alone)
-        auc = [auc_of(own, examples, seed=0) for own in (alone.fit, joined.fit, fit_baseline)]
+        auc = [auc_of(own, examples, seed=0) for own in (alone.fit, joined.fit, Baseline().fit)]
         print("{}: AUC {:.3f}, with BAFs {:.3f}, band power {:.3f}".format(detector, *auc))
 
 

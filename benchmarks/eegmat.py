@@ -8,8 +8,8 @@ from common import CORTISCOPE, dataset, measured, run_parts, train
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData
 from cortiscope.training import planning
-from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
+from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 
@@ -44,7 +44,7 @@ def settings(*_):
         print(f"{name}: AUC, mean (range) over {len(SEEDS)} deals of the folds")
         examples = examples_for(BafModel(), **own)
         show("BAFs", BafModel().fit, examples)
-        show("Band power", fit_baseline, examples)
+        show("Band power", Baseline().fit, examples)
         if not own:
             show("BAFs, model.decorrelate=false", BafModel(decorrelate=False).fit, examples)
 

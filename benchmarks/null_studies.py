@@ -17,6 +17,7 @@ from scipy.special import softmax
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_split
 from cortiscope.training.results import Results, above_chance
+from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
 from decoders.folds import Layout
 from decoders.preprocessing import Sampling
@@ -40,15 +41,14 @@ class Ridge:
     mean: np.ndarray
     weights: np.ndarray
     intercept: np.ndarray
+    continuous: bool
 
-    def features(self, windows):
+    def __call__(self, windows):
         return windows[:][:, :, 0]
 
-    def estimates(self, features):
-        return (features - self.mean) @ self.weights + self.intercept
-
-    def probabilities(self, features):
-        return softmax(self.estimates(features), axis=1)
+    def predict(self, features):
+        scores = (features - self.mean) @ self.weights + self.intercept
+        return scores if self.continuous else softmax(scores, axis=1)
 
 
 def fit_ridge(examples, seed):
@@ -61,7 +61,8 @@ def fit_ridge(examples, seed):
     mean, intercept = shares @ x, shares @ y
     weighted = (x - mean).T * shares
     weights = np.linalg.solve(weighted @ (x - mean) + 3 * np.eye(x.shape[1]), weighted @ y)
-    return Ridge(mean, weights, intercept)
+    ridge = Ridge(mean, weights, intercept, examples.continuous)
+    return Decoder([Member(ridge, ridge)])
 
 
 def labels_of(rng, design, people):

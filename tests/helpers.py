@@ -137,3 +137,13 @@ def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, na
 def write_events(path, events):
     lines = ["onset\tduration\ttrial_type", *("\t".join(map(str, own)) for own in events)]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def examples_for(labels, layout, windows=None, **fields):
+    """Return examples with these labels, whose signal matters only if `windows` are given."""
+    if windows is None:
+        windows = SlidingWindows(np.arange(len(labels) + 4.0)[None], np.arange(len(labels)), 4)
+    labels = np.asarray(labels)
+    count = labels.shape[1] if labels.ndim == 2 else max(labels.max() + 1, 2)
+    settings = {"sampling": Sampling(1, 0.5), "calibrated": False} | fields
+    return Examples(windows, labels, tuple("abcdefgh"[:count]), layout, **settings)

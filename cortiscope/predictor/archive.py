@@ -9,6 +9,7 @@ import math
 import os
 import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -20,8 +21,10 @@ from cortiscope.io.wording import printable
 from cortiscope.predictor.migrations import PREDICTOR_VERSION, migrate_predictor
 from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
-from decoders.contract import outputs
-from decoders.graphs import UnsafeError
+from decoders.inference import decode_windows
+from decoders.networks.speech.target import OnnxSpeechHead
+from decoders.onnx_parts import UnsafeError
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputError
 from features.stored import WindowFormat, require
@@ -41,6 +44,7 @@ def dumps(predictor: Predictor) -> bytes:
     """Return the archive. It holds no time stamp, so the same model gives the same bytes."""
     arrays: dict[str, bytes] = {}
     files: dict[str, bytes] = {}
+    file_names = _network_file_names(predictor)
 
     def with_pointers(data: Any, *place: str | int) -> Any:
         if isinstance(data, list):
@@ -55,6 +59,7 @@ def dumps(predictor: Predictor) -> bytes:
             arrays[f"{name}.npy"] = _npy(data)
             return {"@array": name}
         if isinstance(data, bytes):
+            name = file_names.get(name, name)
             files[name] = data
             return {"@file": name}
         return data
@@ -62,6 +67,17 @@ def dumps(predictor: Predictor) -> bytes:
     header = {"format": FORMAT, "format_version": PREDICTOR_VERSION}
     document = json_bytes(header | with_pointers(pack(predictor)))
     return _zipped({"predictor.json": document, "arrays.npz": _zipped(arrays), **files})
+
+
+def _network_file_names(predictor: Predictor) -> dict[str, str]:
+    """Name the graphs of a lone network as docs/predictors.md does, for use outside cortiscope."""
+    first, *others = predictor.decoder.members
+    extractor, head = (f"decoder.members.0.{step}.graph.onnx" for step in ("extractor", "head"))
+    if others:
+        return {}
+    if isinstance(first.head, OnnxSpeechHead):
+        return {extractor: "decoder.front.onnx", head: "decoder.rest.onnx"}
+    return {extractor: "decoder.onnx"}
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
@@ -115,21 +131,39 @@ def _loaded(path: Path) -> Predictor:
         migrate_predictor(document, version)
         predictor = unpack(document)
         require(isinstance(predictor, Predictor), "outermost part")
-        _try_on_noise(predictor)
+        _try_out(predictor)
     return predictor
 
 
-def _try_on_noise(predictor: Predictor) -> None:
-    """Make parts that do not fit together fail now, and not during a recording."""
+def _try_out(predictor: Predictor) -> None:
+    """Decode simulated signal, so that parts that do not fit together fail now, and so that no
+    window of a stream waits while a model loads or compiles."""
     pipeline, count = predictor.pipeline, len(predictor.classes or predictor.targets)
-    windows = WindowFormat(pipeline.sfreq, len(pipeline.inputs), pipeline.samples, pipeline.hop)
-    check_fit(predictor, windows)
-    shape = (2, windows.channels, windows.samples)
-    noise = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
-    for decoder in (predictor.decoder, predictor.baseline):
-        values = outputs(decoder, decoder.features(noise), bool(predictor.targets))
-        if values.shape != (len(noise), count) or np.isnan(values).any():
+    formats = [
+        WindowFormat(sfreq, len(pipeline.inputs), pipeline.samples_at(sfreq), pipeline.hop)
+        for sfreq in (sampling.sfreq for sampling in pipeline.samplings)
+    ]
+    decoders = predictor.decoder, predictor.baseline
+    for decoder in decoders:
+        check_fit([decoder.smoother, decoder.decision], formats[0])
+        for member in decoder.members:
+            require(member.sampling < len(formats), "member")
+            check_fit(member, formats[member.sampling])
+    first, *others = (_simulated(windows, len(pipeline.auxiliary)) for windows in formats)
+    for decoder in decoders:
+        outputs = decode_windows(decoder, replace(first, other_rates=(*others,)), pipeline.hop)
+        if outputs.shape != (first.shape[0], count) or np.isnan(outputs).any():
             raise ValueError("its model gives no value for each class or target")
+
+
+def _simulated(windows: WindowFormat, auxiliary: int) -> SlidingWindows:
+    """Return two windows of a rhythm in noise, in which detectors find something."""
+    shape = (windows.channels + auxiliary, 2 * windows.samples)
+    signal = 10 * np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    signal += 50 * np.sin(2 * np.pi * 10 * np.arange(shape[1]) / windows.sfreq)
+    inputs, others = np.split(signal, [windows.channels])
+    starts = np.array([0, windows.samples])
+    return SlidingWindows(inputs, starts, windows.samples, others if auxiliary else None)
 
 
 def _npy(array: Array) -> bytes:

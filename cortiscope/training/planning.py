@@ -22,7 +22,7 @@ from cortiscope.studies.study import Row, Study
 from cortiscope.studies.unit_checks import files_in_other_units
 from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
-from decoders.contract import Model
+from decoders.chain import Model
 from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -66,12 +66,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     ]
     reference = _reference(data, electrodes, scalp)
     native = min(recording.sfreq for recording in derived)
-    wanted = (
-        model.samplings(native, scalp)
-        if hasattr(model, "samplings")
-        else [model.sampling(native, scalp)]
-    )
-    sampling, *others = _settled(wanted, data, derived)
+    sampling, *others = _settled(model.samplings(native, scalp), data, derived)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],

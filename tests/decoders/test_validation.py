@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from decoders.examples import Examples
-from decoders.feature_models import BafModel, fit_baseline
 from decoders.folds import split
+from decoders.inference import decode_windows
 from decoders.preprocessing import Sampling
+from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate, shuffled_labels
 from decoders.windows import SlidingWindows
@@ -21,7 +22,9 @@ def examples_of(signals, stretches):
     return Examples(windows, labels, ("a", "b"), layout, Sampling(256, 45), calibrated=False)
 
 
-@pytest.mark.parametrize("fit", [BafModel(cost="hybrid", denoise="l1", select=6).fit, fit_baseline])
+@pytest.mark.parametrize(
+    "fit", [BafModel(cost="hybrid", denoise="l1", select=6).fit, Baseline().fit]
+)
 def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
     examples = examples_of([eeg(rng, 10, alpha=10 * label) for *_, label in PEOPLE], PEOPLE)
     folds = split(examples.layout, examples.labels, 3, seed=0).folds
@@ -38,7 +41,7 @@ def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
     first, second = (cross_validate(fit, own, folds, 0).decoders for own in (examples, changed))
 
     def output(decoder):
-        return decoder.probabilities(decoder.features(examples.windows))
+        return decode_windows(decoder, examples.windows)
 
     assert (output(first[-1]) == output(second[-1])).all()
     assert (output(first[0]) != output(second[0])).any()

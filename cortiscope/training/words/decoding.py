@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
-from cortiscope.predictor.words import spotted_table
+from cortiscope.predictor.tables import word_columns
 from cortiscope.training.files import SPOTTED
 from cortiscope.training.results import Results
 from cortiscope.training.words.utterances import Utterances
-from decoders.contract import Decoder
 from decoders.decisions import Spotter, partners
-from decoders.networks.speech.target import Target
+from decoders.decoder import Decoder
+from decoders.inference import DecoderRun, decode
+from decoders.networks.speech.target import Target, sound_head_of
 from decoders.preprocessing import Pipeline
 from decoders.statistics import scores
 from features.arrays import Array
@@ -54,18 +55,20 @@ class Decoding:
         outputs, baseline = np.full((2, len(examples.labels), len(classes)), np.nan)
         sliding, sound = np.full((len(owner), len(classes)), np.nan), np.empty((len(owner), 0))
         for decoder, rival, test in judges:
-            for own, found in ((decoder, outputs), (rival, baseline)):
-                found[test] = own.probabilities(own.features(examples.windows.subset(test)))
-            own_target = getattr(decoder, "target", None) if spoken.course.sound else None
+            outputs[test] = decode(decoder, examples, test).outputs
+            baseline[test] = decode(rival, examples, test).outputs
+            head = sound_head_of(decoder) if spoken.course.sound else None
+            own_target = head and head.target
             if own_target and not target:
                 target, sound = own_target, np.full((len(owner), own_target.size), np.nan)
-            held = np.flatnonzero(np.isin(owner, test))
+            held, run = np.flatnonzero(np.isin(owner, test)), DecoderRun(decoder)
             for first in range(0, len(held), _WINDOWS_AT_ONCE):
                 part = held[first : first + _WINDOWS_AT_ONCE]
-                features = decoder.features(spoken.windows.subset(part))
-                sliding[part] = decoder.probabilities(features)
-                if own_target:
-                    sound[part] = decoder.sound(features)  # type: ignore[attr-defined]
+                windows = spoken.windows.subset(part)
+                decoded = run.push(windows.starts / pipeline.sfreq, windows)
+                sliding[part] = decoded.outputs
+                if head:
+                    sound[part] = head.sound(decoded.extracted[0])
         found = cls(spoken, pipeline, spotter, classes, outputs, baseline, sliding, target, sound)
         if target and not np.isfinite(found.true_sound + sound).any():
             warn("No fold has audio on both sides, so the decoded sound cannot be scored.")
@@ -151,7 +154,7 @@ class Decoding:
             )
             onsets = true["onset"].to_numpy()
             partner = partners(found, true["label"].map(numbers).to_numpy(), onsets)
-            table = spotted_table(found, self.classes, spotter)
+            table = pd.DataFrame(word_columns(found, self.classes, spotter))
             for name in ("subject", "path"):
                 table.insert(0, name, own[name].iloc[0])
             yield table.assign(true_onset=np.r_[onsets, np.nan][partner], passage=passage)

@@ -8,6 +8,8 @@ import pytest
 import cortiscope
 from cortiscope.cohorts.measuring import Survey, read_roster
 from cortiscope.io.overwriting import COHORT, is_table
+from decoders.calibration import Centring
+from decoders.decoder import Decoder
 from features.errors import InputWarning
 from tests.helpers import eeg, raw_of, tone, write_events, write_manifest
 
@@ -126,7 +128,8 @@ def test_trend_takes_sessions_as_its_units_and_a_decimal_comma(cohort, treated, 
 
 def test_calibration_uses_all_rows_of_a_person_and_spares_their_bafs(trained, treated, tmp_path):
     plain = cortiscope.load(trained / "predictor.zip")
-    calibrated, path = replace(plain, calibration="subject"), treated.parent / "p_raw.fif"
+    centring = Decoder([replace(plain.decoder.members[0], transforms=[Centring()])])
+    calibrated, path = replace(plain, decoder=centring), treated.parent / "p_raw.fif"
     rows = [f"{path},P,{at},{at + 40},{label}" for at, label in ((0, "a"), (40, "b"), (80, "c"))]
     manifest = write_manifest(tmp_path, "path,subject,start,stop,label", *rows)
     people = [(read_roster(manifest, [("label", "b")], {}, []), {"P"})]

@@ -35,7 +35,6 @@ def test_predictions_and_their_summary(cli, monkeypatch, name):
     words = ("predict", FIXTURES / f"{name}.zip", *source, "--out=p.csv")
     whole, expected = cli(*words), pd.read_csv("p.csv")
     monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 1500)
-    monkeypatch.setattr("cortiscope.predictor.words._WINDOWS_AT_ONCE", 1)
 
     done = cli(*words, "--report=p.html")
 

@@ -23,7 +23,7 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
-from decoders.feature_models import BafModel
+from decoders import BafModel
 from features.arrays import cached
 
 

@@ -21,7 +21,7 @@ from decoders.networks import ranks
 from decoders.networks.envelope.learner import Learner
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.speech.model import SpeechModel
-from decoders.training import Schedule
+from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 
 ALONE = Schedule(max_epochs=3, steps=5, patience=9, batch_size=32, accelerator="cpu")
@@ -45,7 +45,7 @@ def examples():
 
 
 def fit(examples, schedule, checkpoints=None):
-    return EnvelopeModel(branches=3).fit_by(schedule, checkpoints)(examples, 0)
+    return EnvelopeModel(branches=3).train(examples, 0, Training(schedule, checkpoints))
 
 
 def assert_same(a, b):
@@ -99,9 +99,9 @@ def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation,
     schedule = replace(PAIR, max_epochs=2, batch_size=16)
     model = SpeechModel(representation=representation, branches=6, units=10)
 
-    decoder = model.fit_by(schedule, None)(examples, 0)
+    decoder = model.train(examples, 0, Training(schedule, None))
 
-    said = decoder.probabilities(decoder.features(examples.windows)).argmax(axis=1)
+    said = decoder.predict(decoder(examples.windows)).argmax(axis=1)
     assert np.mean(said == examples.labels) > 0.8
     assert capfd.readouterr() == ("", "")
 

@@ -78,7 +78,7 @@ def test_filtering_by_fft_gives_the_same_outputs(causal, filter_length):
     net, x = network(causal=causal, filter_length=filter_length), torch.randn(5, 3, 150)
     decoder = NetworkDecoder(net)
 
-    np.testing.assert_allclose(decoder.estimates(decoder.features(x.numpy())), net(x), atol=1e-4)
+    np.testing.assert_allclose(decoder.scores(decoder(x.numpy())), net(x), atol=1e-4)
 
 
 def test_onnx_gives_the_same_outputs_for_any_number_of_windows():
@@ -89,7 +89,7 @@ def test_onnx_gives_the_same_outputs_for_any_number_of_windows():
     (found,) = onnxruntime.InferenceSession(exported.onnx).run(["outputs"], {"windows": x.numpy()})
     np.testing.assert_allclose(found, net(x), atol=1e-4)
     # A stream brings one window at a time, a number that the exporter does not trace.
-    alone = exported.estimates(exported.features(x[:1].numpy()))
+    alone = exported.scores(exported(x[:1].numpy()))
     np.testing.assert_allclose(alone, net(x[:1]), atol=1e-4)
     assert b".py" not in exported.onnx
 
