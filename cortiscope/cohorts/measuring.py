@@ -14,14 +14,17 @@ from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
 from cortiscope.io.wording import listed, p_text
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import (
+    one_state_calibrations,
+    refuse_wrong_units,
+    trained_rows,
+)
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.manifest import COLUMNS, study_of
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage
-from cortiscope.training import checks
-from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
-from cortiscope.training.seen import trained_rows
 from decoders.inference import Decoded, decode_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection

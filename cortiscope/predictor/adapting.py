@@ -10,12 +10,11 @@ from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.predictor.card import numbered
 from cortiscope.predictor.library import same
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import refuse_wrong_units, trained_rows, unfit_for
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import samples_of
 from cortiscope.studies.study import Row, Study
-from cortiscope.training import checks
-from cortiscope.training.input_checks import refuse_wrong_units
-from cortiscope.training.seen import trained_rows
 from decoders.adaptation import LabelledFeatures, adapt, held_out, with_centring
 from decoders.decoder import Decoder
 from decoders.folds import SplitError
@@ -59,7 +58,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
             "A predictor of words cannot be adapted with labels. Train one on this person's own."
         )
     study, pipeline = _of(person, study), predictor.pipeline
-    study.refuse(checks.unfit_for(study, predictor))
+    study.refuse(unfit_for(study, predictor))
     digests, names = digests_of(study), predictor.classes or predictor.targets
     study.refuse(
         [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]

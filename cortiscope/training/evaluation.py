@@ -1,26 +1,35 @@
 """An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
 
+import json
 from dataclasses import fields, replace
+from pathlib import Path
 
 from cortiscope.io.recording import Recording
+from cortiscope.predictor.card import Card
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import (
+    one_state_calibrations,
+    refuse_wrong_units,
+    unfit_for,
+    unseen_part,
+)
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import check_calibration, without_single_states
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import families_of, mixed_labels
-from cortiscope.training import aside, checks
+from cortiscope.training import aside
 from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
+from cortiscope.training.files import METRICS
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.results import Results
-from cortiscope.training.seen import training_names, unseen_part
 from cortiscope.training.smoothing import smoothing_metrics
 from cortiscope.training.states.evaluation import evaluate_states, labelled_alike
 from cortiscope.training.words.evaluation import evaluate_words
@@ -54,7 +63,7 @@ def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcom
     else:
         if predictor.card.discovered:
             study = replace(study, rows=[row for row in study.rows if row.events[0].label])
-        study.refuse(checks.unfit_for(study, predictor, faults_of(study) if spotter else None))
+        study.refuse(unfit_for(study, predictor, faults_of(study) if spotter else None))
         study.refuse([*checks.targets_as_inputs(study, pipeline)])
     refuse_wrong_units(study, predictor)
     digests = digests_of(study)
@@ -74,7 +83,7 @@ def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcom
         outcome = evaluate_words(predictor, spotter, study, digests, config.seed)
     else:
         outcome = _scored(predictor, study, digests, config.seed)
-    return replace(outcome, metrics=outcome.metrics | who)
+    return replace(outcome, metrics=outcome.metrics | who._asdict())
 
 
 def _scored(
@@ -108,3 +117,13 @@ def _scored(
         card_section(predictor),
     ]
     return Outcome(metrics, results.predictions(pipeline.window), sections, results.files())
+
+
+def training_names(predictor_file: Path, card: Card) -> list[str] | None:
+    """Return the subjects' names from the run's folder, if the predictor still lies in it."""
+    try:
+        metrics = json.loads(predictor_file.resolve().with_name(METRICS).read_bytes())
+        fingerprint = metrics.get("samples_fingerprint", metrics["data_fingerprint"])
+        return list(metrics["subjects"]) if fingerprint == card.fingerprint else None
+    except (OSError, ValueError, KeyError, AttributeError):
+        return None

@@ -16,11 +16,11 @@ from cortiscope.io.channels import (
 )
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
+from cortiscope.studies import checks
 from cortiscope.studies.bandwidth import bandwidth
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.unit_checks import files_in_other_units
-from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
 from decoders.chain import Model
 from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling

@@ -17,19 +17,19 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
-from cortiscope.studies import subjects
+from cortiscope.studies import checks, subjects
 from cortiscope.studies.cohort import Cohort, cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import check_calibration, outer_split, without_single_states
 from cortiscope.studies.study import Study
+from cortiscope.studies.unit_checks import usual_amplitudes
 from cortiscope.studies.windower import Montage
-from cortiscope.training import checks, planning
+from cortiscope.training import planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.comparing import compared
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.covariates import covariates
 from cortiscope.training.files import PREDICTOR
-from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
 from cortiscope.training.results import Results
@@ -39,6 +39,7 @@ from cortiscope.training.smoothing import (
     smoothing_metrics,
     warn_of_assumed_dwell,
 )
+from decoders.calibration import typical_spread
 from decoders.chain import Fit, Model, with_smoothing
 from decoders.decoder import NotStorableError
 from decoders.examples import Examples
@@ -50,6 +51,7 @@ from decoders.smoothing import MarkovSmoothing
 from decoders.statistics.scores import headline, scores
 from decoders.training import Checkpoints, Training
 from decoders.validation import cross_validate
+from features.arrays import Array
 from features.errors import InputError, warn
 
 CheckpointsFor = Callable[[Pipeline, str], Checkpoints]
@@ -240,3 +242,18 @@ def _verdict(metrics: dict[str, Any]) -> str:
     if test["above_chance"]:
         return "above chance"
     return "too few to tell" if test["too_few"] and test["suggestive"] else "not above chance"
+
+
+def with_training_figures(
+    predictor: Predictor, study: Study, cohort: Cohort, outputs: Array | None = None
+) -> Predictor:
+    """Add the channels' amplitudes, and the spread of the cohort's unsmoothed `outputs`.
+
+    Those are best out of fold, as a new person's will be.
+    """
+    pipeline, examples = predictor.pipeline, cohort.examples
+    spread = None
+    if outputs is not None:
+        spread = typical_spread(outputs, examples.labels, examples.layout.subject, pipeline.hop)
+    amplitudes = usual_amplitudes(study.recordings, pipeline.recorded)
+    return replace(predictor, amplitudes=amplitudes, spread=spread)

@@ -52,7 +52,8 @@ class Studies:
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
-        from cortiscope.training import aside, checks
+        from cortiscope.studies import checks
+        from cortiscope.training import aside
         from cortiscope.training.states.unlabelled import without_labels
 
         study, digests = self._of(settings)

@@ -7,12 +7,12 @@ import numpy as np
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import one_state_calibrations
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Study
-from cortiscope.training import checks
-from cortiscope.training.input_checks import one_state_calibrations
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults

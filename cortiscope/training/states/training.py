@@ -10,20 +10,25 @@ from cortiscope.io.progress import say, track
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import naming_section, state_sections
-from cortiscope.studies import subjects
+from cortiscope.studies import checks, subjects
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import outer_split
-from cortiscope.training import checks, planning
+from cortiscope.training import planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig
-from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
-from cortiscope.training.training import CheckpointsFor, card_of, fit_of, stored
+from cortiscope.training.training import (
+    CheckpointsFor,
+    card_of,
+    fit_of,
+    stored,
+    with_training_figures,
+)
 from decoders.chain import Fit, Model, with_smoothing
 from decoders.examples import Examples
 from decoders.folds import Split

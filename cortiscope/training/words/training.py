@@ -10,19 +10,25 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
-from cortiscope.studies import subjects
+from cortiscope.studies import checks, subjects
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split
 from cortiscope.studies.study import Study
-from cortiscope.training import checks, planning
+from cortiscope.training import planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig, Words
-from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import p_value
 from cortiscope.training.reviewing import reviewed
-from cortiscope.training.training import CheckpointsFor, card_of, fit_of, fold_metrics, stored
+from cortiscope.training.training import (
+    CheckpointsFor,
+    card_of,
+    fit_of,
+    fold_metrics,
+    stored,
+    with_training_figures,
+)
 from cortiscope.training.words import utterances
 from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding, among

@@ -1,30 +1,15 @@
 """What can be wrong with a study as a whole. Each check yields its faults."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from cortiscope.io.channels import MissingChannelError, electrode
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage
 from decoders.preprocessing import Pipeline
 from features.errors import InputError, warn
-
-
-def unfit_for(
-    study: Study, predictor: Predictor, lengths: Iterable[str] | None = None
-) -> list[str]:
-    """`lengths` replaces the check that each row holds a window, which words need not."""
-    pipeline = predictor.pipeline
-    units = dict(zip(predictor.targets, predictor.target_units, strict=True))
-    return [
-        *unusable_channels(study, pipeline),
-        *(too_short(study, pipeline.window) if lengths is None else lengths),
-        *contradictory_events(study, pipeline.window),
-        *(unlike_targets(study, units) if units else unknown_classes(study, predictor.classes)),
-    ]
 
 
 def too_few_classes(study: Study) -> Iterator[str]:
@@ -45,21 +30,20 @@ def unknown_classes(study: Study, classes: Sequence[str]) -> Iterator[str]:
 def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
     """`units` holds that of each target that is expected."""
     for row in study.rows:
-        own = [row.recording.channels[index] for index in row.targets_as(list(units))]
-        names = listed(channel.name for channel in own)
-        keys, wanted = [electrode(c.name) for c in own], list(map(electrode, units))
+        targets = [row.recording.channels[index] for index in row.targets_as(list(units))]
+        names = listed(target.name for target in targets)
+        keys, wanted = [electrode(target.name) for target in targets], list(map(electrode, units))
         moved = any(other != key in wanted for key, other in zip(keys, wanted, strict=False))
-        if len(own) != len(units) or moved:
+        if len(targets) != len(units) or moved:
             yield (
                 f"{row.place}: The target is {names}, where {listed(units)} is expected. "
                 "Give every row the same variables."
             )
-        elif [channel.unit for channel in own] != list(units.values()):
-            found, due = (
-                [u or "no unit" for u in us] for us in ([c.unit for c in own], units.values())
-            )
+        elif [target.unit for target in targets] != list(units.values()):
+            actual = listed(target.unit or "no unit" for target in targets)
+            expected = listed(unit or "no unit" for unit in units.values())
             yield (
-                f"{row.place}: The target {names} is in {listed(found)}, where {listed(due)} "
+                f"{row.place}: The target {names} is in {actual}, where {expected} "
                 "is expected. Export the recordings alike."
             )
         elif keys != wanted:
@@ -95,11 +79,11 @@ def contradictory_events(study: Study, window: float) -> Iterator[str]:
     for row in study.rows:
         ends: dict[str, float] = {}
         for onset, duration, label in sorted(row.events):
-            rivals = [own for own, end in ends.items() if own != label and end - onset >= window]
-            if rivals and duration >= window:
+            others = [name for name, end in ends.items() if name != label and end - onset >= window]
+            if others and duration >= window:
                 yield (
                     f"{row.place}: From {onset:g} s on, the events give whole windows two labels, "
-                    f"{rivals[0]!r} and {label!r}. Keep one state at a time."
+                    f"{others[0]!r} and {label!r}. Keep one state at a time."
                 )
                 break
             ends[label] = max(ends.get(label, onset), onset + duration)
