@@ -34,6 +34,10 @@ class BandPower:
     taper: Annotated[float, Key("taper"), Interval(ge=0, le=1)] = 0.25
     """The share of the window that its Tukey taper covers."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "band"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
         return cached(self._of_all, repr(self), windows)

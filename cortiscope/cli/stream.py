@@ -25,7 +25,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.live.blocks import Block, BlockRequest, Replay, Source, Stop
 from cortiscope.live.outputs import EarlierResults, MarkerTable, PredictionTable, Recorder, Spool
-from cortiscope.live.runner import Runner, warm_up
+from cortiscope.live.runner import Runner
 from cortiscope.live.session import (
     Incidents,
     Listener,
@@ -68,21 +68,15 @@ def run(arguments: Namespace) -> None:
 
         # What takes time is done before a live signal begins to pile up.
         shares = _shares(predictors, calibrate, arguments)
-        centres = {
-            name: predictor._centre(shares[name].calibrate)
-            for name, predictor in predictors.items()
+        personal = {
+            name: predictors[name].with_threshold(share.threshold).calibrated(share.calibrate)
+            for name, share in shares.items()
         }
-        for name, predictor in predictors.items():
-            predictor._spotter(shares[name].threshold)
-            warm_up(predictor)
         if predictors or arguments.protocol:
             compile_checks()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
-        runners = [
-            Runner(name, predictor, recording, centres[name], shares[name].threshold)
-            for name, predictor in predictors.items()
-        ]
+        runners = [Runner(name, predictor, recording) for name, predictor in personal.items()]
         check_amplitudes(recording, runners)
         if not source.live:
             for predictor in predictors.values():

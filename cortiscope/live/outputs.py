@@ -26,8 +26,8 @@ from cortiscope.io.wording import printable
 from cortiscope.live.blocks import Block, Stop, end_of
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Listener, Update, tell
-from cortiscope.live.words import Row
 from cortiscope.predictor.several import columns_of
+from cortiscope.predictor.tables import Row
 from features.errors import InputError, warn
 
 _MOST_BYTES = 2**28
@@ -158,14 +158,9 @@ def _opened(path: Path | None) -> Any:
     if path is None:
         sys.stdout.flush()
         return getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         return path.open("wb", buffering=0)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}. "
-            "Close it in other programs, or choose another place."
-        ) from error
 
 
 class EarlierResults:

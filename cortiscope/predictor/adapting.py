@@ -10,18 +10,16 @@ from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.predictor.card import numbered
 from cortiscope.predictor.library import same
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import refuse_wrong_units, trained_rows, unfit_for
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import samples_of
 from cortiscope.studies.study import Row, Study
-from cortiscope.training import checks
-from cortiscope.training.input_checks import refuse_wrong_units
-from cortiscope.training.seen import trained_rows
-from decoders.adaptation import Adapted, Lesson, adapt, held_out
-from decoders.contract import Decoder
-from decoders.feature_decoder import FeatureDecoder
+from decoders.adaptation import LabelledFeatures, adapt, held_out, with_centring
+from decoders.decoder import Decoder
 from decoders.folds import SplitError
+from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.scores import scores
-from decoders.streaming import subsample_to_fit_memory
 from features.errors import InputError, warn
 
 _FEWEST_WINDOWS, _MOST_WINDOWS = 8, 2000
@@ -33,17 +31,9 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
     calibrated = predictor.calibration == "subject"
     if predictor.spotter and not calibrated:
         raise InputError("This predictor of words cannot be adapted. Train one for this person.")
-    if not calibrated and not isinstance(predictor.decoder, FeatureDecoder):
-        raise InputError(
-            "A network does not keep the mean of its training data, so without labels it cannot "
-            "be adapted. Give labels with --manifest, or train it with calibration=subject."
-        )
-
-    def shifted(decoder: Decoder) -> Adapted:
-        spread = predictor.spread if decoder is predictor.decoder else None
-        centre = replace(predictor, decoder=decoder, spread=spread).centre_of(recordings)
-        return Adapted(decoder, np.asarray(centre, np.float32))
-
+    decoders = [predictor.decoder, predictor.baseline]
+    if not calibrated:
+        decoders = [with_centring(decoder) for decoder in decoders]
     if predictor.card.scored_by != "window":
         raise InputError(
             f"This predictor judges a whole {predictor.card.scored_by}, and centring on their own "
@@ -53,11 +43,12 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
         f"Centred on {counted(len(recordings), 'unlabelled recording')} of one person, which must "
         "have spanned the states as in training. The gain is not measured"
     )
-    decoders = shifted(predictor.decoder), shifted(predictor.baseline)
+    decoder = replace(predictor, decoder=decoders[0]).calibrated(recordings).decoder
+    baseline = replace(predictor, decoder=decoders[1], spread=None).calibrated(recordings).decoder
     rows = [
         Row("", "", recording, person, "", 0.0, recording.duration, []) for recording in recordings
     ]
-    return _personal(predictor, *decoders, how, Study("", rows, []))
+    return _personal(predictor, decoder, baseline, how, Study("", rows, []))
 
 
 def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
@@ -67,7 +58,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
             "A predictor of words cannot be adapted with labels. Train one on this person's own."
         )
     study, pipeline = _of(person, study), predictor.pipeline
-    study.refuse(checks.unfit_for(study, predictor))
+    study.refuse(unfit_for(study, predictor))
     digests, names = digests_of(study), predictor.classes or predictor.targets
     study.refuse(
         [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
@@ -82,36 +73,34 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
             f"{names[sizes.argmin()]}, and adapting needs {_FEWEST_WINDOWS} of each of: "
             f"{listed(names)}. Record more."
         )
-    some = subsample_to_fit_memory(predictor.decoder.features, examples)
-    examples = examples.subset(some[:: -(-len(some) // _MOST_WINDOWS)])
-    own, rival = (
-        Lesson(
-            decoder,
-            decoder.features(examples.windows),
-            examples.labels,
-            examples.layout,
-            predictor.calibration == "subject",
-        )
-        for decoder in (predictor.decoder, predictor.baseline)
-    )
-    gain = "The gain is not measured, as it was trained on some of them" if trained else _gain(own)
-    how = f"Corrected on {counted(len(own.labels), 'labelled window')} of one person. {gain}"
-    return _personal(predictor, adapt(own), adapt(rival), how, study)
+    sample = subsample_to_fit_memory(predictor.decoder.members[0].extract, examples)
+    examples = examples.subset(sample[:: -(-len(sample) // _MOST_WINDOWS)])
+    decoders = predictor.decoder, predictor.baseline
+    features = [
+        LabelledFeatures(decoder.extract(examples.windows), examples.labels, examples.layout)
+        for decoder in decoders
+    ]
+    gain = "The gain is not measured, as it was trained on some of them"
+    if not trained:
+        gain = _gain(predictor.decoder, features[0])
+    how = f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
+    decoder, baseline = map(adapt, decoders, features)
+    return _personal(predictor, decoder, baseline, how, study)
 
 
-def _gain(lesson: Lesson) -> str:
+def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
     try:
-        before, after = (scores(lesson.labels, own) for own in held_out(lesson))
+        before, after = (scores(person.labels, outputs) for outputs in held_out(decoder, person))
     except SplitError:
         return "They are too few to measure the gain"
-    keys = ("correlation", "r2") if lesson.continuous else ("auc", "balanced_accuracy")
+    keys = ("correlation", "r2") if person.continuous else ("auc", "balanced_accuracy")
     if after[keys[1]] < before[keys[1]]:
         warn("The adapted predictor did worse on held-out windows. Record more, or do not use it.")
     changes = (f"{SCORE_NAMES[key]} {score(before[key])} to {score(after[key])}" for key in keys)
     text = f"On held-out parts of them: {listed(changes)}"
-    if lesson.continuous:
+    if person.continuous:
         return text
-    if np.bincount(np.unique([lesson.layout.stretch, lesson.labels], axis=1)[1]).min() < 2:
+    if np.bincount(np.unique([person.layout.stretch, person.labels], axis=1)[1]).min() < 2:
         text += ". A class comes from one stretch of time, so these may only tell stretches apart"
     return text
 
@@ -147,4 +136,4 @@ def _personal(
         recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
         sample_hashes=np.union1d(before, samples.hashes),
     )
-    return replace(predictor, decoder=decoder, baseline=baseline, calibration="none", card=card)
+    return replace(predictor, decoder=decoder, baseline=baseline, card=card)

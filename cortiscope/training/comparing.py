@@ -11,8 +11,7 @@ from cortiscope.reports.runs.descriptor_sections import Comparison, descriptor_s
 from cortiscope.studies.cohort import Cohort
 from cortiscope.training.files import DESCRIPTORS, DIFFERENCES
 from cortiscope.training.reviewing import Reviewed
-from decoders.contract import Decoder
-from decoders.feature_decoder import part_of
+from decoders.decoder import Decoder
 from decoders.statistics.contrasts import contrasts
 from features.arrays import parts
 from features.oscillations.descriptors import Describer, names_of
@@ -25,7 +24,7 @@ def compared(
     decoder: Decoder, cohort: Cohort, channels: Sequence[str], unit: str, seed: int
 ) -> Reviewed:
     """Return nothing for a model with no descriptors. All this describes; none of it is scored."""
-    examples, describer = cohort.examples, part_of(decoder, Describer)
+    examples, describer = cohort.examples, decoder.extractor_of(Describer)
     if describer is None or examples.continuous:
         return Reviewed()
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]

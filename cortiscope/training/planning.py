@@ -15,13 +15,13 @@ from cortiscope.io.channels import (
 )
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
+from cortiscope.studies import checks
 from cortiscope.studies.bandwidth import bandwidth
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.unit_checks import files_in_other_units
-from cortiscope.training import checks
 from cortiscope.training.on_cortex import with_model
-from decoders.contract import Model
+from decoders.chain import Model
 from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
 from features import quality
 from features.arrays import Array
@@ -66,12 +66,7 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     ]
     reference = _reference(data, electrodes, scalp)
     native = min(recording.sfreq for recording in derived)
-    wanted = (
-        model.samplings(native, scalp)
-        if hasattr(model, "samplings")
-        else [model.sampling(native, scalp)]
-    )
-    sampling, *others = _settled(wanted, data, derived)
+    sampling, *others = _settled(model.samplings(native, scalp), data, derived)
     pipeline = Pipeline(
         channels=channels,
         units=[own.unit for own in inputs],

@@ -37,6 +37,10 @@ class Projection:
     sd: Annotated[Array, Key("sd")]
     """(channels, nodes), like `mean`: the normalisation."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "band"
+
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
         plain, places = self._ascending
@@ -112,9 +116,3 @@ class Projection:
     def _atoms(self) -> Atoms:
         length = packets.padded_length(self.samples, self.depth)
         return Atoms(self.wavelet, self.basis, self.depth, length)
-
-
-def projection_of(decoder: object) -> Projection | None:
-    """Return the BAFs of a decoder that reads nothing else."""
-    extractor = getattr(decoder, "extractor", None)
-    return extractor if isinstance(extractor, Projection) else None

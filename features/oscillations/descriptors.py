@@ -133,6 +133,10 @@ class Describer:
     """(channels, descriptors), from training."""
     revision: Annotated[int, Key("revision"), one_of([REVISION])] = REVISION
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "pool" if self.pool else "channel", "descriptor"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, descriptors), with one channel if they are pooled."""
         descriptors = self.measured(windows)

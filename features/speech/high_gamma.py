@@ -25,6 +25,10 @@ class BinnedPower:
     order: Annotated[int, Key("filter_order"), Interval(ge=1, le=16)] = 4
     """Of the Butterworth filter, which runs forwards and backwards."""
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "time"
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, channels, bins). The bins end with the window."""
         sections = signal.butter(self.order, self.band, "bandpass", fs=self.sfreq, output="sos")

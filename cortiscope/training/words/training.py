@@ -10,28 +10,34 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
-from cortiscope.studies import subjects
+from cortiscope.studies import checks, subjects
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split
 from cortiscope.studies.study import Study
-from cortiscope.training import checks, planning
+from cortiscope.training import planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig, Words
-from cortiscope.training.input_checks import with_training_figures
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import p_value
 from cortiscope.training.reviewing import reviewed
-from cortiscope.training.training import CheckpointsFor, card_of, fit_of, fold_metrics, stored
+from cortiscope.training.training import (
+    CheckpointsFor,
+    card_of,
+    fit_of,
+    fold_metrics,
+    stored,
+    with_training_figures,
+)
 from cortiscope.training.words import utterances
 from cortiscope.training.words.controls import controls_of
 from cortiscope.training.words.decoding import Decoding, among
 from cortiscope.training.words.faults import faults_of, too_few_repetitions
 from cortiscope.training.words.utterances import Utterances
-from decoders.contract import Fit, Model
+from decoders.chain import Fit, Model
 from decoders.decisions import Spotter
-from decoders.feature_models import fit_baseline
 from decoders.folds import Split
+from decoders.presets import Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
@@ -77,7 +83,7 @@ def train_words(
     )
     decoders, rivals = (
         [own(examples.subset(train), seed) for train, _ in track(folds, activity, len(folds))]
-        for own, activity in ((fit, "Cross-validating"), (fit_baseline, "High-gamma baseline"))
+        for own, activity in ((fit, "Cross-validating"), (Baseline().fit, "High-gamma baseline"))
     )
     judges = zip(decoders, rivals, (test for _, test in folds), strict=True)
     decoding = Decoding.of(
@@ -91,19 +97,19 @@ def train_words(
         null = _with_shuffled_words(fit, spoken, outer, config.permutations, seed)
         metrics["permutation"] = {"p_value": p_value(metrics["auc"], null), "null_auc": null}
 
-    fits = track((fit, fit_baseline), "Refitting on all the data", 2)
-    decoder, baseline = (own(examples, seed) for own in fits)
+    fits = track((fit, Baseline().fit), "Refitting on all the data", 2)
+    decoder, baseline = (replace(refit(examples, seed), decision=spotter) for refit in fits)
     review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, study, config, metrics)
     metrics |= review.metrics | controls.metrics(review.metrics.get("flags", []))
     card = card_of(config, cohort, pipeline, digests, metrics)
     card = replace(card, purpose=config.purpose or f"Find these words: {listed(words)}.")
-    predictor = Predictor(classes, "none", pipeline, decoder, baseline, card, spotter=spotter)
+    predictor = Predictor(classes, pipeline, decoder, baseline, card)
     predictor = with_training_figures(predictor, study, cohort)
     return Outcome(
         metrics,
         decoding.predictions().assign(fold=outer.assigned[spoken.words]),
         [*word_sections(decoding, controls, metrics), *review.sections, card_section(predictor)],
-        stored(predictor) | review.files | decoding.files(),
+        stored(predictor, examples) | review.files | decoding.files(),
     )
 
 

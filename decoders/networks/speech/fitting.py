@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from decoders.calibration import subject_centres
 from decoders.examples import Examples
 from decoders.folds import SplitError, split
 from decoders.networks.envelope.start import Start
@@ -19,7 +20,6 @@ from decoders.networks.speech.start import start
 from decoders.networks.speech.target import Target
 from decoders.networks.stages import Store, name_of, run_stage
 from decoders.training import Checkpoints, Schedule
-from decoders.validation import subject_centres
 from features.arrays import Array, evenly, in_batches
 from features.errors import warn
 
@@ -101,7 +101,7 @@ def _stage_two(
 
 def _images(decoder: SpeechDecoder, windows: Any, centre: Array | int) -> Array:
     return in_batches(
-        lambda batch: decoder.applied(decoder.whole.image, decoder.features(batch) - centre),
+        lambda batch: decoder.applied(decoder.whole.image, decoder(batch) - centre),
         windows,
     )
 
@@ -130,7 +130,7 @@ def _scale_sound(decoder: SpeechDecoder, examples: Examples, target: Target) -> 
     """A correlation leaves scale and offset open, so they are set by least squares."""
     starts = heard_starts(examples, target)
     starts = starts[evenly(len(starts), 1000)]
-    said = decoder.sound(decoder.features(replace(examples.windows, starts=starts)))
+    said = decoder.sound(decoder(replace(examples.windows, starts=starts)))
     true = target.true(examples, starts, target.anchor)
     slope = ((said - said.mean(axis=0)) * true).mean(axis=0) / np.maximum(said.var(axis=0), 1e-12)
     offset = true.mean(axis=0) - slope * said.mean(axis=0)

@@ -92,6 +92,20 @@ def test_marked_signal_and_a_pairs_clipped_electrode_give_no_events(cli, signal,
     assert "clipped: channel O1-T7 " in pair.err
 
 
+@both
+def test_a_silent_stretch_is_found_however_few_channels_are_read_at_once(
+    cli, signal, detector, monkeypatch
+):
+    monkeypatch.setattr("features.oscillations.cyclic._VALUES_AT_ONCE", 1)
+    signal[3, 13 * 256 : 17 * 256] *= 1e-4
+    raw_of(signal).save("a_raw.fif", verbose="error")
+
+    result = cli("detect", detector, "a_raw.fif")
+
+    assert alpha(events_of(result))["onset"].tolist() == pytest.approx([4], abs=0.25)
+    assert "flat: channel O1 for 4 s" in result.err
+
+
 @pytest.mark.parametrize("name", ["peaks", "cyclic"])
 def test_no_event_spans_a_gap_and_later_times_stay_right(signal, name):
     whole = cortiscope.read(raw_of(signal))

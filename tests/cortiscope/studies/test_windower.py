@@ -10,7 +10,7 @@ from scipy.signal import butter, sosfilt
 from cortiscope.io.recording import Event, Segment
 from cortiscope.io.samples import MixedRates, from_array
 from cortiscope.studies.windower import Montage, Windower, batches
-from decoders.preprocessing import Sampling
+from decoders.preprocessing import REVISION, Sampling
 from features.errors import InputError
 from tests.helpers import NAMES, eeg, pipeline_of, tone
 
@@ -297,9 +297,8 @@ def test_the_algorithms_are_those_of_the_revision_that_predictors_store(minimum_
 
     windows, qualities = windows_of(signal, 250, window=2.0, hop=2.0, minimum_phase=minimum_phase)
 
-    print(
-        qualities,
-        np.round(
-            windows[:, [0, 1, 2, 3], [100, 200, 300, 400]].sum(axis=1).astype(float), 2
-        ).tolist(),
-    )
+    assert REVISION == 1
+    assert qualities[::2] == ["ok"] * 5
+    assert qualities[1::2] == ["missing", "artefact", "flat", "clipped", "clipped"]
+    probes = windows[:, [0, 1, 2, 3], [100, 200, 300, 400]].sum(axis=1)
+    np.testing.assert_allclose(probes, expected, atol=0.01)

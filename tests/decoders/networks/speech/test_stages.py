@@ -15,7 +15,7 @@ from decoders.explain.patterns import patterns_of
 from decoders.folds import split
 from decoders.networks.speech.learners import SoundStage
 from decoders.networks.speech.model import SpeechModel
-from decoders.training import Schedule
+from decoders.training import Schedule, Training
 
 QUICK = Schedule(max_epochs=3, steps=12, batch_size=16)
 
@@ -40,7 +40,9 @@ def fold(examples):
 
 
 def fitted(examples, schedule=QUICK, checkpoints=None, **settings):
-    return SpeechModel(**{"step": 0.02} | settings).fit_by(schedule, checkpoints)(examples, 0)
+    return SpeechModel(**{"step": 0.02} | settings).train(
+        examples, 0, Training(schedule, checkpoints)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -81,11 +83,9 @@ def test_stage_one_is_frozen_while_stage_two_learns_the_words(examples, fold, de
     train = examples.subset(fold.train)
     other = fitted(replace(train, labels=np.where(train.labels < 3, (train.labels + 1) % 3, 3)))
 
-    features = decoder.features(train.windows)
-    np.testing.assert_array_equal(
-        other.sound(other.features(train.windows)), decoder.sound(features)
-    )
-    assert np.abs(other.probabilities(features) - decoder.probabilities(features)).max() > 0.3
+    features = decoder(train.windows)
+    np.testing.assert_array_equal(other.sound(other(train.windows)), decoder.sound(features))
+    assert np.abs(other.predict(features) - decoder.predict(features)).max() > 0.3
 
 
 def test_the_branches_find_the_planted_sources(planted, examples, decoder):
@@ -100,7 +100,7 @@ def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
     starts = examples.subset(fold.test).course_windows.starts
     true = decoder.target.true(examples, starts, decoder.target.anchor)
 
-    said = decoder.sound(decoder.features(replace(examples.windows, starts=starts)))
+    said = decoder.sound(decoder(replace(examples.windows, starts=starts)))
 
     assert np.square(said - true).mean() < 0.5 * true.var(axis=0).mean()
 
@@ -121,11 +121,11 @@ def test_the_export_gives_what_torch_gives(examples, fold, settings):
     decoder = fitted(some, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
     exported = decoder.exported(1000)
 
-    theirs, ours = exported.features(some.windows), decoder.features(some.windows)
+    theirs, ours = exported(some.windows), decoder(some.windows)
 
     for count in (1, len(ours)):  # A stream brings one window at a time.
-        found = exported.probabilities(theirs[:count])
-        np.testing.assert_allclose(found, decoder.probabilities(ours[:count]), atol=1e-3)
+        found = exported.predict(theirs[:count])
+        np.testing.assert_allclose(found, decoder.predict(ours[:count]), atol=1e-3)
     if decoder.target:
         np.testing.assert_allclose(
             exported.sound(theirs), decoder.sound(ours), rtol=1e-3, atol=0.01
