@@ -13,7 +13,7 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.trust import warn_of_card
+from cortiscope.predictor.summary import warn_of_card
 from features.errors import InputError, collected_warnings
 
 Answer = Agreements | Departures | Changes

@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _show_predictor(file: Path, as_json: bool) -> None:
-    from cortiscope.predictor.trust import warn_of_card
+    from cortiscope.predictor.summary import warn_of_card
     from cortiscope.reports.parts.card_section import card_facts, card_rows
 
     warn_of_card(predictor := load(file))

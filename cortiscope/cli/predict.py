@@ -22,9 +22,8 @@ from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.several import Share, dealt, in_order, loaded
-from cortiscope.predictor.summary import Tally, summary
+from cortiscope.predictor.summary import Tally, summary, trust
 from cortiscope.predictor.tables import transcript_of
-from cortiscope.predictor.trust import trust
 from decoders.decisions import Spotter
 from features.errors import InputError, collected_warnings, errors_about
 

@@ -9,7 +9,7 @@ import pandas as pd
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.trust import warn_of_card
+from cortiscope.predictor.summary import warn_of_card
 
 
 class Share(NamedTuple):

@@ -6,7 +6,7 @@ from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.trust import trust
+from cortiscope.predictor.summary import trust
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from decoders.preprocessing import Pipeline
 
