@@ -11,9 +11,9 @@ from common import dataset, run_parts
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
+from cortiscope.studies import planning
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData, SimulatedChain
-from cortiscope.training import planning
 from cortiscope.training.states.unlabelled import labels_of, without_labels
 from decoders.presets import BafModel
 from decoders.states.discovery import Discovery, bafs_for, band_power_states
@@ -37,7 +37,7 @@ def discovered(data):
     with warnings.catch_warnings(action="ignore"):
         study, model = data.any_study(), BafModel()
         bare = without_labels(study)
-        pipeline = planning.plan(bare, data, model)
+        pipeline = planning.plan_pipeline(bare, data, model)
         cohort = cut(bare, pipeline, digests_of(bare), [""], calibrated=False)
     examples = cohort.examples
     found = Discovery(pipeline.hop, scalp=True).find(

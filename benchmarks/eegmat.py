@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts, train
 
+from cortiscope.studies import planning
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData
-from cortiscope.training import planning
 from decoders.folds import split
 from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
@@ -21,7 +21,7 @@ def examples_for(model, calibrated=False, **settings):
     with warnings.catch_warnings(action="ignore"):
         study = data.study()
         classes = sorted({own.label for row in study.rows for own in row.events})
-        pipeline = planning.plan(study, data, model)
+        pipeline = planning.plan_pipeline(study, data, model)
         return cut(study, pipeline, digests_of(study), classes, calibrated).examples
 
 

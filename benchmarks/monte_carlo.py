@@ -14,8 +14,8 @@ from scipy import optimize, signal
 
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
+from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import mixture, study_of
-from cortiscope.training.planning import plan
 from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
 from decoders.networks.envelope.model import EnvelopeModel
@@ -33,7 +33,7 @@ def trial(noise, seed):
     study = study_of(planted, {"z": weights @ planted.envelopes}, seed)
 
     model = EnvelopeModel()
-    pipeline = plan(study, Data(window=1.0, hop=0.1, notch=None), model)
+    pipeline = plan_pipeline(study, Data(window=1.0, hop=0.1, notch=None), model)
     examples = cut(study, pipeline, digests_of(study), ["z"], calibrated=False).examples
     train, test = (
         examples.subset(own) for own in split(examples.layout, examples.strata, 5, 0).folds[-1]

@@ -14,10 +14,10 @@ from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
+from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import BANDS, mixture
 from cortiscope.studies.simulate.signals import background, band_noise, blinks
 from cortiscope.studies.study import Row, Study
-from cortiscope.training.planning import plan
 from decoders.explain.flags import flags_of
 from decoders.explain.patterns import patterns_of
 from decoders.networks.envelope.model import EnvelopeModel
@@ -74,7 +74,7 @@ def leading_branch(recording):
     events = [Event(BLOCK * k, BLOCK, ("off", "on")[k % 2]) for k in range(BLOCKS)]
     row = Row(recording.name, recording.name, recording, "s", "", 0.0, recording.duration, events)
     study, model = Study("Simulated", [row], [], simulated=True), EnvelopeModel(branches=4)
-    pipeline = plan(study, Data(window=2.0, notch=None, reference="none"), model)
+    pipeline = plan_pipeline(study, Data(window=2.0, notch=None, reference="none"), model)
     examples = cut(study, pipeline, digests_of(study), ["off", "on"], calibrated=False).examples
     decoder = model.fit(examples, 0)
     order = np.argsort(-decoder.shares(decoder.features(examples.windows)))

@@ -22,8 +22,8 @@ from cortiscope.predictor.suitability import (
 from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.labelling import Labelling
-from cortiscope.studies.manifest import COLUMNS, study_of
-from cortiscope.studies.study import Row, Study
+from cortiscope.studies.manifest import study_of
+from cortiscope.studies.study import COLUMNS, Row, Study
 from cortiscope.studies.windower import Montage
 from decoders.inference import Decoded, decode_in_parts
 from features.arrays import Array

@@ -21,8 +21,8 @@ from cortiscope.predictor import archive
 from cortiscope.predictor.library import load, predictor_files
 from cortiscope.reports.runs.run_finding import finding
 from cortiscope.reports.runs.run_report import run_report
-from cortiscope.studies.cache.keys import for_model_code
-from cortiscope.studies.manifest import COLUMNS
+from cortiscope.studies.cache.store import for_model_code
+from cortiscope.studies.study import COLUMNS
 from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from cortiscope.training.dispatch import train

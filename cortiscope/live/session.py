@@ -22,7 +22,7 @@ from cortiscope.live.blocks import Block, Feedback, Marker, Stop, end_of
 from cortiscope.live.loop.protocol import BLOCK
 from cortiscope.live.runner import Outcome, Runner
 from cortiscope.predictor.tables import Row
-from cortiscope.studies.unit_checks import unit_fault, usual_amplitudes
+from cortiscope.studies.checks import unit_fault, usual_amplitudes
 from features.errors import InputError, warn
 
 _ALWAYS_SHOWN = 5

@@ -18,7 +18,7 @@ from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import WindowPredictor, transcript_of
-from cortiscope.studies.unit_checks import unit_fault
+from cortiscope.studies.checks import unit_fault
 from cortiscope.studies.windower import (
     Batch,
     Montage,

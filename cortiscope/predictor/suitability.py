@@ -11,11 +11,11 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.card import Card, name_hash
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies import checks
+from cortiscope.studies.checks import faults_by_file, files_in_other_units
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.fingerprints import FEWEST_MATCHES, fingerprint_of
+from cortiscope.studies.copies import FEWEST_MATCHES, fingerprint_of
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.subject_names import name_key
-from cortiscope.studies.unit_checks import faults_by_file, files_in_other_units
+from cortiscope.studies.subjects import name_key
 from decoders.inference import decode
 from features.errors import InputError
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import mne
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import null_space
 
 from cortiscope.io.channels import modern
 from cortiscope.io.mne_objects import quiet
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.head import (
     FEWEST_CHANNELS,
@@ -24,6 +25,8 @@ from cortiscope.sources.head import (
 )
 from cortiscope.sources.measured import SENSOR_TYPES, SI, info_of, rename_in
 from cortiscope.sources.space import SPHERE, Space, sphere_forward
+from cortiscope.studies.data import Data
+from cortiscope.studies.study import Study
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -39,6 +42,10 @@ _ROUNDS = 20
 
 _SILENT_IN_A_FIT = 0.05
 _DRAWS = 200
+
+
+# A run asks for its lead when it plans and again when it reports. The lead goes with its study.
+_leads: "WeakKeyDictionary[Study, dict[tuple[Any, ...], Lead]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,40 +128,6 @@ def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> L
     return Lead(name, space, np.tensordot(matrix, gain, 1), noise, unknown, electrodes)
 
 
-def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
-    """Return the info of the brain sensors in use, and what makes the channels of them in SI."""
-    picks, matrix = recording.derivation(pipeline.channels)
-    stored = [recording.channels[index] for index in picks]
-    brain = np.array([channel.type in SENSOR_TYPES and channel.unit in SI for channel in stored])
-    # An ear is no brain channel, but a pair with one is.
-    matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
-    used = np.flatnonzero(matrix.any(axis=0))
-    if (count := int(matrix.any(axis=1).sum())) < FEWEST_CHANNELS:
-        raise InputError(
-            f"The model reads {counted(count, 'channel')} of EEG or MEG, and placing a source "
-            f"takes at least {FEWEST_CHANNELS}. Leave data.forward and data.sources out."
-        )
-    channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
-    info = _stated_info(recording, [picks[i] for i in used]) or info_of(channels, recording.sfreq)
-    return info, matrix[:, used] / [SI.get(channel.unit, 1.0) for channel in channels]
-
-
-def _stated_info(recording: Recording, picks: list[int]) -> Any:
-    """A FIF file also has the head's position and shape, and the projectors."""
-    if not recording.files or not recording.files[0].name.lower().endswith((".fif", ".fif.gz")):
-        return None
-    with quiet():
-        info = mne.io.read_info(recording.files[0])
-        if info["nchan"] != len(recording.channels):
-            return None
-        info = mne.pick_info(info, picks)
-    if not set(info.get_channel_types()) <= set(SENSOR_TYPES):
-        return None
-    names = (recording.channels[index].name for index in picks)
-    rename_in(info, dict(zip(info["ch_names"], names, strict=True)))
-    return info
-
-
 def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
     """`wanted` is a number of places, or a list of electrodes and of positions in mm."""
     if unseen := list(np.array(pipeline.channels)[~lead.noise.any(axis=1)]):
@@ -187,6 +160,134 @@ def place_name(position: Array) -> str:
     return " ".join(
         f"{end[offset >= 0]}{abs(offset)}" for end, offset in zip(ends, mm, strict=True)
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    lead: Lead
+    fits: Array
+    """(patterns, sources): the share of a pattern's variance that a dipole there explains."""
+    moments: Array
+    """(patterns, 3): the best dipole, in nAm."""
+    chance: float
+    """The fit that one in twenty random mixtures of all the sources reaches."""
+
+    @property
+    def sources(self) -> Array:
+        return self.fits.argmax(axis=1)
+
+    @property
+    def goodness(self) -> Array:
+        return self.fits.max(axis=1)
+
+    @property
+    def positions(self) -> Array:
+        """In mm."""
+        return 1e3 * self.lead.space.positions[self.sources]
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            "dipole_position": self.positions,
+            "dipole_moment": self.moments,
+            "goodness_of_fit": self.goodness,
+            "source_positions": 1e3 * self.lead.space.positions,
+            "source_fit": self.fits.astype(np.float32),
+        }
+
+
+def placed(lead: Lead, patterns: Array) -> Placed:
+    """`patterns` is (patterns, inputs), in the inputs' units."""
+    gain = lead.whitened
+    axes, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
+    axes = axes * (sizes > _SILENT_IN_A_FIT * sizes[:, :1])[:, None]
+
+    def fits_of(maps: Array) -> Array:
+        explained = np.square(maps @ axes).sum(axis=2).T
+        return explained / np.maximum(np.square(maps).sum(axis=1, keepdims=True), 1e-300)
+
+    maps, flat = patterns @ lead.whitener.T, gain.reshape(len(gain), -1)
+    fits = fits_of(maps)
+    best = fits.argmax(axis=1)
+    moments = np.array(
+        [
+            np.linalg.lstsq(gain[:, s], field, _SILENT_IN_A_FIT)[0]
+            for s, field in zip(best, maps, strict=True)
+        ]
+    )
+    if moments.shape[1] == 1 and lead.space.normals is not None:
+        moments = moments * lead.space.normals[best]
+    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, flat.shape[1])) @ flat.T
+    return Placed(lead, fits, moments, float(np.quantile(fits_of(mixtures).max(axis=1), 0.95)))
+
+
+def with_source_inputs(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
+    """Add the filters of `data.sources`, and refuse a forward model that does not fit the study."""
+    if data.forward is None and data.sources is None:
+        return pipeline
+    lead = lead_of_study(study, pipeline, data.forward)
+    return pipeline if data.sources is None else with_sources(pipeline, lead, data.sources)
+
+
+def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
+    if pipeline.sources:
+        return [Channel(name, "source", "nAm") for name in pipeline.sources]
+    return study.recordings[0].derived(pipeline.channels).channels
+
+
+def dipoles_of(
+    patterns: Array, study: Study, pipeline: Pipeline, data: dict[str, Any]
+) -> Placed | None:
+    if not (data.get("forward") or pipeline.sources):
+        return None
+    lead = lead_of_study(study, pipeline, data.get("forward"))
+    if pipeline.sources:
+        lead = lead.through(np.array(pipeline.unmixing))
+    if len(lead.whitener) < FEWEST_CHANNELS - 1:
+        warn("The branches are not placed on the cortex: any dipole would fit so few inputs.")
+        return None
+    return placed(lead, patterns)
+
+
+def lead_of_study(study: Study, pipeline: Pipeline, forward: str | None) -> Lead:
+    name, known = forward or SPHERE, _leads.setdefault(study, {})
+    key = (name, tuple(pipeline.channels), tuple(pipeline.referenced))
+    if key not in known:
+        known[key] = lead_of(study.recordings, pipeline, name)
+    return known[key]
+
+
+def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
+    """Return the info of the brain sensors in use, and what makes the channels of them in SI."""
+    picks, matrix = recording.derivation(pipeline.channels)
+    stored = [recording.channels[index] for index in picks]
+    brain = np.array([channel.type in SENSOR_TYPES and channel.unit in SI for channel in stored])
+    # An ear is no brain channel, but a pair with one is.
+    matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
+    used = np.flatnonzero(matrix.any(axis=0))
+    if (count := int(matrix.any(axis=1).sum())) < FEWEST_CHANNELS:
+        raise InputError(
+            f"The model reads {counted(count, 'channel')} of EEG or MEG, and placing a source "
+            f"takes at least {FEWEST_CHANNELS}. Leave data.forward and data.sources out."
+        )
+    channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
+    info = _stated_info(recording, [picks[i] for i in used]) or info_of(channels, recording.sfreq)
+    return info, matrix[:, used] / [SI.get(channel.unit, 1.0) for channel in channels]
+
+
+def _stated_info(recording: Recording, picks: list[int]) -> Any:
+    """A FIF file also has the head's position and shape, and the projectors."""
+    if not recording.files or not recording.files[0].name.lower().endswith((".fif", ".fif.gz")):
+        return None
+    with quiet():
+        info = mne.io.read_info(recording.files[0])
+        if info["nchan"] != len(recording.channels):
+            return None
+        info = mne.pick_info(info, picks)
+    if not set(info.get_channel_types()) <= set(SENSOR_TYPES):
+        return None
+    names = (recording.channels[index].name for index in picks)
+    rename_in(info, dict(zip(info["ch_names"], names, strict=True)))
+    return info
 
 
 def _filters(gain: Array, covariance: Array) -> Array:
@@ -248,61 +349,3 @@ def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
 
 def _distances(points: Array, others: Array) -> Array:
     return np.linalg.norm(points[:, None] - others, axis=2)
-
-
-@dataclass(frozen=True, eq=False)
-class Placed:
-    lead: Lead
-    fits: Array
-    """(patterns, sources): the share of a pattern's variance that a dipole there explains."""
-    moments: Array
-    """(patterns, 3): the best dipole, in nAm."""
-    chance: float
-    """The fit that one in twenty random mixtures of all the sources reaches."""
-
-    @property
-    def sources(self) -> Array:
-        return self.fits.argmax(axis=1)
-
-    @property
-    def goodness(self) -> Array:
-        return self.fits.max(axis=1)
-
-    @property
-    def positions(self) -> Array:
-        """In mm."""
-        return 1e3 * self.lead.space.positions[self.sources]
-
-    def arrays(self) -> dict[str, Array]:
-        return {
-            "dipole_position": self.positions,
-            "dipole_moment": self.moments,
-            "goodness_of_fit": self.goodness,
-            "source_positions": 1e3 * self.lead.space.positions,
-            "source_fit": self.fits.astype(np.float32),
-        }
-
-
-def placed(lead: Lead, patterns: Array) -> Placed:
-    """`patterns` is (patterns, inputs), in the inputs' units."""
-    gain = lead.whitened
-    axes, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
-    axes = axes * (sizes > _SILENT_IN_A_FIT * sizes[:, :1])[:, None]
-
-    def fits_of(maps: Array) -> Array:
-        explained = np.square(maps @ axes).sum(axis=2).T
-        return explained / np.maximum(np.square(maps).sum(axis=1, keepdims=True), 1e-300)
-
-    maps, flat = patterns @ lead.whitener.T, gain.reshape(len(gain), -1)
-    fits = fits_of(maps)
-    best = fits.argmax(axis=1)
-    moments = np.array(
-        [
-            np.linalg.lstsq(gain[:, s], field, _SILENT_IN_A_FIT)[0]
-            for s, field in zip(best, maps, strict=True)
-        ]
-    )
-    if moments.shape[1] == 1 and lead.space.normals is not None:
-        moments = moments * lead.space.normals[best]
-    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, flat.shape[1])) @ flat.T
-    return Placed(lead, fits, moments, float(np.quantile(fits_of(mixtures).max(axis=1), 0.95)))

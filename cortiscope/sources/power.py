@@ -16,8 +16,7 @@ from cortiscope.sources.head import Head
 from cortiscope.sources.measured import Measured
 from cortiscope.sources.outputs import write_estimate
 from cortiscope.sources.space import Space
-from cortiscope.studies.cache.keys import key_of
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache.store import Cache, key_of
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer

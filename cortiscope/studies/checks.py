@@ -1,15 +1,31 @@
-"""What can be wrong with a study as a whole. Each check yields its faults."""
+"""What can be wrong with a study as a whole: its labels, lengths, channels and units."""
 
+import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from cortiscope.io.channels import MissingChannelError, electrode
+import numpy as np
+
+from cortiscope.io.amplitude import PLAUSIBLE, probe_deviations, with_unit
+from cortiscope.io.channels import (
+    UNIT_RATIO,
+    MissingChannelError,
+    electrode,
+    is_factor,
+    microvolts_in,
+)
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage
 from decoders.preprocessing import Pipeline
-from features.errors import InputError, warn
+from features.arrays import Array
+from features.errors import InputError, InputWarning, warn
+
+# Units differ by a thousand, and the recordings of one study by up to about twenty.
+_RECORDING_RATIO = 100.0
+_MOST_FILES_NAMED = 200
+_UNITS_BY_POWER = {2: "V", 1: "mV", 0: "uV", -1: "nV"}
 
 
 def too_few_classes(study: Study) -> Iterator[str]:
@@ -120,6 +136,56 @@ def reused_signal(study: Study, digests: dict[Recording, str]) -> Iterator[str]:
         earlier.append(row)
 
 
+def usual_amplitudes(recordings: Sequence[Recording], channels: Sequence[str]) -> dict[str, float]:
+    """Return the median SD of each channel or pair over the recordings in which it is live."""
+    amplitudes = np.array([_amplitudes(recording, channels) for recording in recordings])
+    return _by_name(channels, _median(amplitudes, axis=0))
+
+
+def unit_fault(recording: Recording, expected: Mapping[str, float], source: str) -> str | None:
+    """Say what is wrong, if the channels' SDs are a unit away from those `expected`.
+
+    `source` names the signal that had those, such as "the training data".
+    """
+    ratios = _ratios(recording, expected)
+    if (factor := _common_factor(ratios)) is not None:
+        remedy = _fitting_unit(recording, expected, _likely_units(recording, expected, factor))
+        return f"The amplitudes are {_times(factor)} than in {source}. " + (
+            remedy or "Check the unit and the gain, and export the signal again."
+        )
+    if odd := _odd_channels(ratios, list(expected)):
+        remedy = _fitting_unit(recording, expected, _UNITS_BY_POWER.values()) or (
+            "Check whether those channels are faulty or in another unit. Export them like the "
+            "others, or train without them (data.exclude)."
+        )
+        size = _times(next(iter(odd.values())))
+        return f"On {listed(odd, 6)}, the amplitudes are {size} than in {source}. {remedy}"
+    return None
+
+
+def faults_by_file(study: Study, fault_of: Callable[[Recording], str | None]) -> Iterator[str]:
+    """Yield each distinct fault once, after the names of all the files that have it."""
+    paths = defaultdict(list)
+    for recording, path in {row.recording: row.path for row in study.rows}.items():
+        if fault := fault_of(recording):
+            paths[fault].append(path)
+    for fault, names in paths.items():
+        yield f"{listed(names, _MOST_FILES_NAMED)}: {fault}"
+
+
+def files_in_other_units(study: Study, channels: Sequence[str]) -> Iterator[str]:
+    """Yield a fault for each recording that is a unit away from the others, on these channels."""
+    recordings = study.recordings
+    if len(recordings) < 2:
+        return
+    amplitudes = np.array([_amplitudes(recording, channels) for recording in recordings])
+    units = [channel.unit for channel in recordings[0].derived(channels).channels]
+    expected = _by_name(channels, _amplitudes_of_trusted_files(amplitudes, units))
+    yield from faults_by_file(
+        study, lambda recording: unit_fault(recording, expected, "the study's other files")
+    )
+
+
 def _conflict(a: Row, b: Row) -> str | None:
     if a.subject != b.subject:
         return "to two subjects"
@@ -128,3 +194,103 @@ def _conflict(a: Row, b: Row) -> str | None:
     if len(a.events) == len(b.events) == 1 and a.events[0].label != b.events[0].label:
         return "two labels"
     return None
+
+
+def _amplitudes_of_trusted_files(amplitudes: Array, units: Sequence[str]) -> Array:
+    """Return each channel's usual SD, from (recordings, channels) that may be in several units.
+
+    The trusted files are the plausible ones, or if none is, the largest group that is alike.
+    """
+    usual = np.full(len(units), np.nan)
+    for unit in set(units):
+        columns = np.array(units) == unit
+        of_files = _median(amplitudes[:, columns], axis=1)
+        low, high = PLAUSIBLE.get(unit, (0, np.inf))
+        plausible = (low <= of_files) & (of_files <= high)
+        distances = np.abs(np.log(of_files[:, np.newaxis] / of_files))
+        alike = distances < np.log(_RECORDING_RATIO) / 2
+        centre = np.argmax(alike.sum(axis=1) + len(of_files) * plausible)
+        trusted = amplitudes[alike[centre]][:, columns]
+        # A channel may itself be in another unit in half of these files.
+        typical = _median(trusted, axis=None)
+        like_others = np.abs(np.log(trusted / typical)) < np.log(UNIT_RATIO)
+        of_channels = _median(np.where(like_others, trusted, np.nan), axis=0)
+        mostly_unlike = 4 * like_others.sum(axis=0) < np.isfinite(trusted).sum(axis=0)
+        usual[columns] = np.where(mostly_unlike, _median(trusted, axis=0), of_channels)
+    return usual
+
+
+def _amplitudes(recording: Recording, channels: Sequence[str]) -> Array:
+    return _median(probe_deviations(recording.derived(channels)), axis=0)
+
+
+def _ratios(recording: Recording, expected: Mapping[str, float]) -> Array:
+    """Return (probes, channels): each SD over the expected one, or NaN where there is no signal."""
+    if not expected:
+        return np.empty((0, 0))
+    return probe_deviations(recording.derived(list(expected))) / np.array([*expected.values()])
+
+
+def _common_factor(ratios: Array) -> float | None:
+    """Return how many times too large the channels are, if nearly all are a unit away alike."""
+    of_channels = _median(ratios, axis=0)
+    of_channels = of_channels[np.isfinite(of_channels)]
+    if not len(of_channels):
+        return None
+    factor = float(np.exp(np.median(np.log(of_channels))))
+    nearer_to_factor = np.abs(np.log(of_channels / factor)) < np.abs(np.log(of_channels))
+    far = not 1 / _RECORDING_RATIO < factor < _RECORDING_RATIO
+    return factor if far and nearer_to_factor.mean() > 0.75 else None
+
+
+def _odd_channels(ratios: Array, channels: Sequence[str]) -> dict[str, float]:
+    """Return the factor of each channel that is a unit away in every probe."""
+    odd = {}
+    for name, column in zip(channels, ratios.T, strict=True):
+        live = column[np.isfinite(column)]
+        if len(live) and (live.min() > UNIT_RATIO or live.max() < 1 / UNIT_RATIO):
+            odd[name] = float(np.median(live))
+    return odd
+
+
+def _likely_units(recording: Recording, expected: Mapping[str, float], factor: float) -> list[str]:
+    """Return the unit that the file's numbers would be in, then the others, and last a factor."""
+    power = -round(np.log10(factor) / 3)
+    stated = microvolts_in(recording.derived(list(expected)).channels[0].stated_unit) or 1.0
+    literal = power + round(np.log10(stated) / 3)
+    by_likelihood = sorted(_UNITS_BY_POWER, key=lambda other: other != literal)
+    return [*map(_UNITS_BY_POWER.__getitem__, by_likelihood), f"x{1000.0**power:g}"]
+
+
+def _fitting_unit(
+    recording: Recording, expected: Mapping[str, float], units: Iterable[str]
+) -> str | None:
+    """Advise the first unit with which the recording, as `read` would then give it, fits."""
+    for unit in units:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            ratios = _ratios(with_unit(recording, unit), expected)
+        if _common_factor(ratios) is None and not _odd_channels(ratios, list(expected)):
+            remedy = f"--unit {unit}, or write {unit} in the manifest's unit column."
+            if not is_factor(unit):
+                return f"They would fit in {unit}. Pass {remedy}"
+            return (
+                f"They would fit if multiplied by {unit[1:]}. If you gave a unit, leave it out. "
+                f"Otherwise pass {remedy}"
+            )
+    return None
+
+
+def _times(factor: float) -> str:
+    power_of_ten = round(abs(np.log10(factor)))
+    return f"about {10**power_of_ten:,} times {'larger' if factor > 1 else 'smaller'}"
+
+
+def _by_name(channels: Sequence[str], amplitudes: Array) -> dict[str, float]:
+    pairs = zip(channels, amplitudes.tolist(), strict=True)
+    return {name: amplitude for name, amplitude in pairs if amplitude > 0}
+
+
+def _median(values: Array, axis: int | None) -> Array:
+    """Return the median of the values that are not NaN, or NaN where there is none."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.asarray(np.nanmedian(values, axis=axis))

@@ -16,7 +16,6 @@ from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.copies import Samples, copied_signal, samples_of
 from cortiscope.studies.grid import Passage, RowWindows, build_grid
 from cortiscope.studies.study import Study
-from cortiscope.studies.targets import values_before
 from cortiscope.studies.windower import warn_of_faults
 from decoders.examples import Examples, Grid
 from decoders.preprocessing import Pipeline
@@ -177,7 +176,22 @@ def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], wind
     for number, index in table.groupby("row").indices.items():
         row, ends = study.rows[number], table["onset"].to_numpy()[index] + window
         for column, channel in enumerate(row.targets_as(names)):
-            values[index, column] = values_before(row.recording, channel, ends)
+            values[index, column] = _values_before(row.recording, channel, ends)
+    return values
+
+
+def _values_before(recording: Recording, channel: int, times: Array) -> Array:
+    """Return a channel's last sample before each time, at its own rate."""
+    target, values = recording.pick([channel]), np.full(len(times), np.nan)
+    for segment in target.source.segments:
+        length = segment.stop - segment.first
+        places = np.ceil((times - segment.onset) * target.sfreq - 0.01).astype(int) - 1
+        places[places == length] -= 1  # A window's end is rounded to the nearest sample.
+        first = 0
+        for chunk in target.chunks(segment):
+            inside = (places >= first) & (places < first + chunk.shape[1])
+            values[inside] = chunk[0, places[inside] - first]
+            first += chunk.shape[1]
     return values
 
 

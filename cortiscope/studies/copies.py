@@ -1,20 +1,63 @@
-"""The same samples twice in a study, whatever the files' names, formats and lengths."""
+"""Recognising the same samples again, whatever the files' names, formats and lengths.
+
+As in audio fingerprinting (Wang 2003), each hash describes a short run of peaks: the times between
+them, and which are higher. Neither changes with cropping, the format, the unit or the header, and
+no sample can be rebuilt from them.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, signal
 
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording
-from cortiscope.studies.fingerprints import FEWEST_MATCHES, fingerprint_of, stored_hashes
 from cortiscope.studies.study import Row, Study
 from features.arrays import Array, standardised
 
+FEWEST_MATCHES = 3
+"""So many shared hashes show that two recordings share samples."""
+
+# A predictor stores hashes, so a change to any of these constants makes it forget its recordings.
+_SMOOTHING_SD = 0.01  # seconds; it removes the mains, and most of what rounding adds
+_PEAK_DISTANCE = 0.125  # seconds
+_INTERVAL_STEP = 0.025  # seconds
+_PEAKS_IN_A_HASH = 16
+_FEWEST_PEAKS = 8
+_COMPARED_LAGS = (1, 2, 3)
+_LEAST_MOVING_SHARE = 0.05
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+_MOST_HASHES = 8192
+_MOST_STORED_HASHES = 2**17
+_FEWEST_STORED_HASHES = 64
+_BLOCK_SAMPLES = 2**18
+
+
+_computed: "WeakKeyDictionary[Recording, dict[tuple[str, ...], Fingerprint]]" = WeakKeyDictionary()
+
+
 _COMPARED_VALUES = 2**22
 _LEAST_CORRELATION = 0.999
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    digest: str | None
+    """Of the whole signal, which also identifies one too short for hashes. None if it is flat."""
+    hashes: Array
+    """In order of time. A long recording keeps its smallest, so that copies keep the same ones."""
+    times: Array
+    """The middle of each one's run of peaks, in seconds."""
+
+    def between(self, start: float, stop: float) -> slice:
+        return slice(*np.searchsorted(self.times, [start, stop]))
 
 
 class Samples(NamedTuple):
@@ -28,12 +71,27 @@ class Samples(NamedTuple):
         return hashlib.sha256("".join(self.digests).encode() + self.hashes.tobytes()).hexdigest()
 
 
+def fingerprint_of(recording: Recording, channels: Sequence[str]) -> Fingerprint:
+    """Return the fingerprint of a model's input `channels`. Each is computed only once."""
+    known = _computed.setdefault(recording, {})
+    if (key := tuple(channels)) not in known:
+        known[key] = _fingerprint(recording, channels)
+    return known[key]
+
+
+def _stored_hashes(recordings: Sequence[Array]) -> Array:
+    """Return as many of each recording's smallest hashes as a predictor has room for."""
+    room = max(_MOST_STORED_HASHES // max(len(recordings), 1), _FEWEST_STORED_HASHES)
+    kept = [np.sort(hashes)[:room] for hashes in recordings]
+    return np.unique(np.concatenate([np.empty(0, np.uint64), *kept]))
+
+
 def copied_signal(
     study: Study, channels: Sequence[str], digests: Mapping[Recording, str]
 ) -> Iterator[str]:
     """Yield a fault for rows of different files that share samples.
 
-    `checks.reused_signal` judges the rows of identical files, which it can do exactly.
+    `checks.reused_signal` compares the rows of identical files, which it can do exactly.
     """
     one_subject = len({row.subject for row in study.rows}) == 1
     for original, copy, shift in _rows_with_shared_samples(study.rows, channels):
@@ -51,6 +109,98 @@ def copied_signal(
             f"{copy.path}) {fault}. One file is a copy of all or part of the other. Remove one, "
             "or part them with start and stop."
         )
+
+
+def samples_of(study: Study, channels: Sequence[str]) -> Samples:
+    digests, hashes = set(), dict[Recording, list[Array]]()
+    for row in study.rows:
+        fingerprint = fingerprint_of(row.recording, channels)
+        digests.add(fingerprint.digest or "")
+        inside = fingerprint.between(row.start, row.stop)
+        hashes.setdefault(row.recording, []).append(fingerprint.hashes[inside])
+    stored = _stored_hashes([np.concatenate(parts) for parts in hashes.values()])
+    return Samples(sorted(digests - {""}), stored)
+
+
+def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
+    """Take the first and last channel, and a difference of two, in which any reference cancels."""
+    count = len(channels)
+    chosen = [channels[index] for index in (0, -1, (count - 1) // 3, 2 * count // 3)]
+    derived = recording.derived(chosen)
+    sfreq, length = derived.sfreq, derived.source.segments[-1].stop
+    kernel = signal.windows.gaussian(
+        2 * round(4 * _SMOOTHING_SD * sfreq) + 1, _SMOOTHING_SD * sfreq
+    )
+    distance = max(round(_PEAK_DISTANCE * sfreq), 1)
+    margin = len(kernel) + distance
+    digest, moves = hashlib.sha256(), False
+    peaks: list[list[Array]] = [[np.empty((3, 0))] for _ in range(3 if count > 1 else 1)]
+    for first in range(0, length, _BLOCK_SAMPLES):
+        start = max(first - margin, 0)
+        samples = derived.samples(start, min(first + _BLOCK_SAMPLES + margin, length))
+        with np.errstate(invalid="ignore", over="ignore"):
+            traces = np.vstack([samples[:2], samples[2] - samples[3]])[: len(peaks)]
+            slopes = np.diff(traces, prepend=traces[:, :1])
+        slopes[~np.isfinite(slopes)] = 0
+        signs = np.sign(slopes[:2]).astype(np.int8)
+        digest.update(signs.tobytes())
+        moves |= bool(signs.any())
+        for of_trace, slope in zip(peaks, slopes, strict=True):
+            if np.count_nonzero(slope) < _LEAST_MOVING_SHARE * len(slope):
+                continue  # A trigger channel may take the same steps in different people.
+            block = _peaks(signal.oaconvolve(slope, kernel, "same"), distance)
+            block[0] += start
+            of_trace.append(block[:, (first <= block[0]) & (block[0] < first + _BLOCK_SAMPLES)])
+
+    hashes, places = np.concatenate(
+        [_hashes(np.hstack(of_trace), sfreq) for of_trace in peaks], axis=1
+    )
+    smallest = np.unique(hashes, return_index=True)[1][:_MOST_HASHES]
+    kept = smallest[np.argsort(places[smallest])]
+    times = _times(derived, places[kept].astype(int))
+    return Fingerprint(digest.hexdigest() if moves else None, hashes[kept], times)
+
+
+def _peaks(slope: Array, distance: int) -> Array:
+    """Return (3, peaks) for the slopes that are the steepest within `distance` samples.
+
+    The rows are their place and height, and how often the signal has turned since the one before.
+    """
+    steepness = np.abs(slope)
+    highest = steepness == ndimage.maximum_filter1d(steepness, 2 * distance + 1)
+    # Below the floor lie only the rounding errors that a convolution leaves in a flat stretch.
+    index = 1 + np.flatnonzero((highest & (steepness > 1e-9 * steepness.max()))[1:-1])
+    before, top, after = steepness[index - 1], steepness[index], steepness[index + 1]
+    shift = (after - before) / np.maximum(4 * top - 2 * (before + after), 1e-12 * top)
+    turns = np.searchsorted(np.flatnonzero(np.diff(slope > 0)), index)
+    return np.array([index + shift, top + shift * (after - before) / 4, np.diff(turns, prepend=0)])
+
+
+def _hashes(peaks: Array, sfreq: float) -> Array:
+    """Return (2, runs): the hash of each run of peaks that no formula repeats, and its middle."""
+    size = min(peaks.shape[1], _PEAKS_IN_A_HASH)
+    if size < _FEWEST_PEAKS:
+        return np.empty((2, 0), np.uint64)
+    places, heights, turns = sliding_window_view(peaks, size, axis=1)
+    intervals = np.floor(np.diff(places) / (_INTERVAL_STEP * sfreq))
+    rises = [heights[:, lag:] > heights[:, :-lag] for lag in _COMPARED_LAGS]
+    hashes = np.zeros(len(places), np.uint64)
+    for column in np.hstack([intervals, *rises]).astype(np.uint64).T:
+        hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column) * _MULTIPLIER + np.uint64(1)
+    # Test tones, calibration pulses and a monitor's slow index repeat in different recordings.
+    irregular = np.ptp(intervals, axis=1) > 2
+    lower, upper = np.quantile(heights, [0.25, 0.75], axis=1)
+    fast = np.median(np.diff(places), axis=1) < 4 * _PEAK_DISTANCE * sfreq
+    oscillates = fast & (np.median(turns, axis=1) >= 1)
+    _, which, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+    kept = irregular & (upper > 1.01 * lower) & oscillates & (counts[which] == 1)
+    return np.array([hashes[kept], places[kept, size // 2].astype(np.uint64)])
+
+
+def _times(recording: Recording, samples: Array) -> Array:
+    firsts, _, onsets = np.array(recording.source.segments).T
+    segment = np.searchsorted(firsts, samples, "right") - 1
+    return onsets[segment] + (samples - firsts[segment]) / recording.sfreq
 
 
 def _rows_with_shared_samples(
@@ -89,14 +239,3 @@ def _unchanged(original: Row, copy: Row, shift: float, channels: Sequence[str]) 
     length = min(samples.shape[1] for samples in signals)
     a, b = (standardised(np.nan_to_num(samples[:, :length]).T) for samples in signals)
     return bool((np.square(a - b).mean(axis=0) < 2 * (1 - _LEAST_CORRELATION)).all())
-
-
-def samples_of(study: Study, channels: Sequence[str]) -> Samples:
-    digests, hashes = set(), dict[Recording, list[Array]]()
-    for row in study.rows:
-        fingerprint = fingerprint_of(row.recording, channels)
-        digests.add(fingerprint.digest or "")
-        inside = fingerprint.between(row.start, row.stop)
-        hashes.setdefault(row.recording, []).append(fingerprint.hashes[inside])
-    stored = stored_hashes([np.concatenate(parts) for parts in hashes.values()])
-    return Samples(sorted(digests - {""}), stored)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.wording import listed
-from cortiscope.studies.bids_study import bids_table
+from cortiscope.studies.bids import bids_table
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.manifest import read_manifest, study_of
 from cortiscope.studies.simulate import speech
@@ -100,22 +100,24 @@ class ManifestData(Data):
             self.mapping = _mapping(self.mapping)
 
     def study(self) -> Study:
-        return self._read(heard=False)
+        return self._read(with_audio=False)
 
     def spoken_study(self) -> Study:
-        return self._read(heard=True)
+        return self._read(with_audio=True)
 
     def any_study(self) -> Study:
-        return self._read(heard=False, optional=True)
+        return self._read(with_audio=False, optional=True)
 
-    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
-        return read_manifest(path, self.continuous, heard, labelling, self.similar_names)
+    def _listed(self, path: Path, with_audio: bool, labelling: Labelling) -> Study:
+        return read_manifest(path, self.continuous, with_audio, labelling, self.similar_names)
 
-    def _read(self, heard: bool, optional: bool = False) -> Study:
+    def _read(self, with_audio: bool, optional: bool = False) -> Study:
         labelling = Labelling(self.mapping, self.offset, self.stage_seconds, optional=optional)
-        study = self._listed(Path(self.path).expanduser(), heard, labelling)
+        study = self._listed(Path(self.path).expanduser(), with_audio, labelling)
         names = self.rename or {}
-        renamed = {own: own.renamed(names, missing_ok=True) for own in study.recordings}
+        renamed = {
+            recording: recording.renamed(names, missing_ok=True) for recording in study.recordings
+        }
         if self.use_bad_channels:
             renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
         present = {name for recording in renamed.values() for name in recording.channel_names}
@@ -134,7 +136,7 @@ class BidsData(ManifestData):
     tasks: Any = None
     datatype: str | None = None
 
-    def _listed(self, path: Path, heard: bool, labelling: Labelling) -> Study:
+    def _listed(self, path: Path, with_audio: bool, labelling: Labelling) -> Study:
         if self.continuous != (self.target is not None):
             raise InputError(
                 "data.target and experiment=kinematics go together. Give both, or neither."
@@ -142,13 +144,15 @@ class BidsData(ManifestData):
         target = "|".join(_names("target", self.target)) if self.continuous else None
         given = {"sub": self.subjects, "ses": self.sessions, "task": self.tasks}
         wanted = {
-            key: None if own is None else list(map(str, own if isinstance(own, list) else [own]))
-            for key, own in (given | {"datatype": self.datatype}).items()
+            key: None
+            if value is None
+            else list(map(str, value if isinstance(value, list) else [value]))
+            for key, value in (given | {"datatype": self.datatype}).items()
         }
         table = bids_table(path, self.label, target, wanted, labelling.optional)
         labelling = replace(labelling, column=self.label)
         return study_of(
-            table, path, path.absolute(), self.continuous, heard, labelling, self.similar_names
+            table, path, path.absolute(), self.continuous, with_audio, labelling, self.similar_names
         )
 
 
@@ -233,7 +237,7 @@ class SimulatedSpeech(Data):
                 f"data.words must lie between 2 and {len(WORDS)}, data.repetitions be 1 or more, "
                 "and data.contacts 2 or more."
             )
-        if not all(0 <= own < math.inf for own in others):
+        if not all(0 <= value < math.inf for value in others):
             raise InputError(
                 "data.noise, data.spread, data.microphone and data.seed must be 0 or more."
             )
@@ -249,7 +253,9 @@ class SimulatedSpeech(Data):
 
 
 def _mapping(value: Any) -> dict[str, str | None]:
-    if not isinstance(value, dict) or any(isinstance(own, list | dict) for own in value.values()):
+    if not isinstance(value, dict) or any(
+        isinstance(label, list | dict) for label in value.values()
+    ):
         raise InputError(f"data.mapping must be as in {{T1:left,T2:right,T0:null}}, not {value}.")
     return {str(old): None if new is None else str(new) for old, new in value.items()}
 
@@ -267,9 +273,9 @@ def _bands(value: Any) -> list[list[float]]:
 
 
 def _places(value: Any) -> Any:
-    def position(own: Any) -> bool:
-        numbers = isinstance(own, list) and all(type(mm) in (int, float) for mm in own)
-        return numbers and len(own) == 3 and all(map(math.isfinite, own))
+    def position(place: Any) -> bool:
+        numbers = isinstance(place, list) and all(type(mm) in (int, float) for mm in place)
+        return numbers and len(place) == 3 and all(map(math.isfinite, place))
 
     if type(value) is int and 1 <= value <= _MOST_PLACES:
         return value

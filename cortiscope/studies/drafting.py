@@ -24,7 +24,8 @@ _SUBJECT = re.compile(
 )
 _SESSION = re.compile(r"(?<![a-z])(?:ses(?:s|sion)?|day|night|visit)[-_ ]?\d+", re.I)
 _EVENTS = re.compile(r"[-_. ]?(events?|hypno(gram)?|annot(ations?)?|stages?|markers?)$", re.I)
-_MOST_LABELS, _MOST_STEPS_UP = 8, 2
+_MOST_LABELS = 8
+_MOST_STEPS_UP = 2
 
 
 def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str, str]]:
@@ -34,11 +35,11 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
     """
     if not folder.is_dir():
         raise InputError(f"{folder} is no folder. Give the one that holds the recordings.")
-    parser, found = _compiled(pattern) if pattern else None, recordings_in(folder)
-    if len(found) > MOST_MANIFEST_ROWS:
+    parser, files = _compiled(pattern) if pattern else None, recordings_in(folder)
+    if len(files) > MOST_MANIFEST_ROWS:
         raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
-    companions = [path for path in found if _holds_events(path)]
-    paths = [path for path in found if path not in companions]
+    companions = [path for path in files if _holds_events(path)]
+    paths = [path for path in files if path not in companions]
     rows, names, unfit = [], [], []
     for path in track(paths, "Opening recordings", len(paths)):
         name = path.relative_to(folder).as_posix()
@@ -66,7 +67,9 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
     if not parser:
         _guess_labels(rows, names)
     used = dict.fromkeys(key for row in rows for key in row)
-    outcome = ["label"] * any("events" not in row for row in rows) + ["events"] * ("events" in used)
+    outcome = ["label"] if any("events" not in row for row in rows) else []
+    if "events" in used:
+        outcome.append("events")
     columns = dict.fromkeys(["path", "subject", *outcome, *used])
     return [{key: row.get(key, "") for key in columns} for row in rows]
 
@@ -83,7 +86,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
             "names after it, or give its number of characters, as in {subject:2}."
         )
     parts = re.split(r"(\{\w+(?::\d+)?\}|\*)", pattern.replace("\\", "/"))
-    fields = [own.lower() for own in re.findall(r"\{(\w+)(?::\d+)?\}", pattern)]
+    fields = [field.lower() for field in re.findall(r"\{(\w+)(?::\d+)?\}", pattern)]
     if len(set(fields)) < len(fields) or "path" in fields:
         raise InputError(f"The pattern {pattern} names a column twice, or the path. Use * instead.")
     return re.compile(rf"(?:^|/){''.join(map(part, parts))}(?:\.\w+)?(?:\.gz)?$", re.I)
@@ -101,17 +104,17 @@ def _described(path: Path) -> tuple[dict[str, str], bool]:
             if "--series" not in str(error):
                 raise
             return {"series": ""}, False
-    if any(own.unit == MICROVOLT and not own.stated_unit for own in recording.channels):
+    if any(channel.unit == MICROVOLT and not channel.stated_unit for channel in recording.channels):
         cells["unit"] = ""
-    return cells, len({own.label for own in annotated_events(recording)}) > 1
+    return cells, len({event.label for event in annotated_events(recording)}) > 1
 
 
 def _guessed(name: str) -> dict[str, str]:
     """The subject is left empty where no name says it: a wrong guess would leak across splits."""
     cells = {}
     for column, entity, pattern in (("subject", "sub", _SUBJECT), ("session", "ses", _SESSION)):
-        if found := re.search(rf"(?<![^/_]){entity}-([A-Za-z0-9]+)", name):
-            cells[column] = found[1]
+        if match := re.search(rf"(?<![^/_]){entity}-([A-Za-z0-9]+)", name):
+            cells[column] = match[1]
         elif candidates := pattern.findall(name):
             if column == "subject":
                 # In `s1_p07` either may be the person, but in `rat3_p21` a whole word says which.
@@ -131,7 +134,9 @@ def _guess_labels(rows: list[dict[str, str]], names: list[str]) -> None:
         return
     words = [_words(name) for name in names]
     shared = set.intersection(*map(set, words))
-    labels = ["_".join(dict.fromkeys(word for word in own if word not in shared)) for own in words]
+    labels = [
+        "_".join(dict.fromkeys(word for word in path if word not in shared)) for path in words
+    ]
     people = Counter(
         label for label, _ in set(zip(labels, (r["subject"] for r in rows), strict=True))
     )
@@ -163,19 +168,19 @@ def _companion(path: Path, recordings: Sequence[Path], companions: Sequence[Path
 
     def closest(one: Path, others: Sequence[Path]) -> Path | None:
         shared = {
-            own: len(os.path.commonprefix([_key(one), _key(own)]))  # noqa: RUF071
-            for own in others
-            if own.parent == one.parent
+            other: len(os.path.commonprefix([_key(one), _key(other)]))  # noqa: RUF071
+            for other in others
+            if other.parent == one.parent
         }
-        best = [own for own, size in shared.items() if size == max(shared.values())]
+        best = [other for other, size in shared.items() if size == max(shared.values())]
         return best[0] if len(best) == 1 else None
 
-    found = closest(path, companions)
-    if found is None or closest(found, recordings) != path:
+    companion = closest(path, companions)
+    if companion is None or closest(companion, recordings) != path:
         return None
     # Sleep-EDF's two names differ in their last letter. Numbers that differ are other people.
-    numbers, own = (re.findall(r"\d+", _key(each)) for each in (found, path))
-    return found if own[: len(numbers)] == numbers else None
+    of_companion, of_recording = (re.findall(r"\d+", _key(file)) for file in (companion, path))
+    return companion if of_recording[: len(of_companion)] == of_companion else None
 
 
 def _key(path: Path) -> str:

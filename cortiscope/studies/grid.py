@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.passages import SignalRequest, preprocessed
-from cortiscope.studies.cache.signal import CachedSignal, Piece
+from cortiscope.studies.cache.signal import CachedSignal, Piece, SignalRequest, preprocessed
 from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.study import Row
 from cortiscope.studies.windower import Montage, for_members
@@ -186,7 +185,7 @@ def build_grid(
     layout = whole.layout(kept, labelled & usable, groups)
     order = np.lexsort([layout.stop, layout.recording])
     index = kept[order]
-    if index.max() < count:  # In the examples' own signal, the features of theirs are at hand.
+    if index.max() < count:  # All lie in the examples' signal, whose features are cached.
         windows = _sharing_cache(cut.windows(index), cut.windows(np.flatnonzero(labelled & usable)))
     else:
         windows = whole.windows(index)

@@ -42,11 +42,11 @@ class Labelling:
                 offset = _origin(path, events, recording)
             elif offset is None:
                 offset = _lag(path, clock, recording)
-        return [own._replace(onset=own.onset + (offset or 0.0)) for own in events]
+        return [event._replace(onset=event.onset + (offset or 0.0)) for event in events]
 
     def classed(self, events: Sequence[Event]) -> list[Event]:
-        found = [(own, self.mapped(own.label)) for own in states(events)]
-        return [own._replace(label=label) for own, label in found if label is not None]
+        pairs = [(event, self.mapped(event.label)) for event in states(events)]
+        return [event._replace(label=label) for event, label in pairs if label is not None]
 
     def warn_of_slips(self) -> None:
         if self.mapping is None or not self._met:
@@ -78,11 +78,11 @@ def within(
     optional: bool = False,
 ) -> list[Event]:
     """Trim events to a stretch, and warn of those outside the recording."""
-    late = [own for own in events if own.onset >= recording.duration]
-    early = [own for own in events if own.onset < 0 and own.onset + own.duration <= 0]
+    late = [event for event in events if event.onset >= recording.duration]
+    early = [event for event in events if event.onset < 0 and event.onset + event.duration <= 0]
     for side, outside in (("after the end", late), ("before the start", early)):
         if outside:
-            named = listed((f"{own.label!r} at {own.onset:g} s" for own in outside), 4)
+            named = listed((f"{event.label!r} at {event.onset:g} s" for event in outside), 4)
             warn(
                 f"{origin}: {counted(len(outside), 'event')} {side} of {recording.name}, left out. "
                 f"They lie outside its {recording.duration:g} s: {named}."
@@ -123,7 +123,7 @@ def _origin(path: Path, events: Sequence[Event], recording: Recording) -> float:
     """
 
     def inside(offset: float) -> int:
-        return sum(-own.duration <= own.onset + offset < recording.duration for own in events)
+        return sum(-event.duration <= event.onset + offset < recording.duration for event in events)
 
     # Scoring may begin on the other side of midnight.
     of_day = max((days * DAY - (recording.clock or 0.0) for days in (0, 1, -1)), key=inside)

@@ -1,31 +1,28 @@
 """The manifest: a row for each recording or stretch of one, checked as a whole."""
 
 import difflib
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 from cortiscope.io.audio import Audio, read_audio
+from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.events import states
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, number, read_table
 from cortiscope.io.wording import listed
 from cortiscope.studies.labelling import Labelling, within
-from cortiscope.studies.locating import Locator
-from cortiscope.studies.study import Row, Study
-from cortiscope.studies.subject_names import name_key, with_names_settled
-from cortiscope.studies.targets import find_targets
+from cortiscope.studies.study import COLUMNS, Row, Study
+from cortiscope.studies.subjects import name_key, with_names_settled
 from features.errors import InputError, warn
 
-__all__ = ["COLUMNS", "Row", "Study", "read_manifest", "study_of"]
-
-_OUTCOMES = ("label", "events", "target")
-_OF_THE_FILE = ("sfreq", "unit", "series", "events_offset")
-COLUMNS = ("path", "subject", *_OUTCOMES, "audio", "session", "start", "stop", *_OF_THE_FILE)
 _MOST_LENGTHS_PAST_THE_END = 10
 _SYNONYMS = {
     "end": "stop",
@@ -39,7 +36,7 @@ _SYNONYMS = {
 def read_manifest(
     path: Path,
     continuous: bool = False,
-    heard: bool = False,
+    with_audio: bool = False,
     labelling: Labelling | None = None,
     similar_names: str | None = None,
 ) -> Study:
@@ -49,7 +46,7 @@ def read_manifest(
             "`cortiscope manifest`."
         )
     table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS)
-    return study_of(table, path, path.parent, continuous, heard, labelling, similar_names)
+    return study_of(table, path, path.parent, continuous, with_audio, labelling, similar_names)
 
 
 def study_of(
@@ -57,13 +54,13 @@ def study_of(
     path: Path,
     folder: Path,
     continuous: bool = False,
-    heard: bool = False,
+    with_audio: bool = False,
     labelling: Labelling | None = None,
     similar_names: str | None = None,
 ) -> Study:
     """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
 
-    Its `audio` is opened only if it is to be `heard`. Paths are relative to `folder`.
+    Its `audio` is opened only `with_audio`. Paths are relative to `folder`.
     """
     absent = _absent_columns(table.columns, continuous)
     if labelling and labelling.optional:
@@ -73,17 +70,17 @@ def study_of(
         faults.append("There are no rows. Add one for each recording.")
 
     files = ("path", "events", "audio")
-    locate = Locator(folder, (line.cells.get(key, "") for line in table.lines for key in files))
+    locate = _Locator(folder, (line.cells.get(key, "") for line in table.lines for key in files))
     reader = _RowReader(locate, labelling or Labelling(), continuous, list(absent))
-    rows, unread, listener = [], set(), cache(read_audio)
+    rows, unread, open_audio = [], set(), cache(read_audio)
     for line in table.lines:
-        found = [line.fault] if line.fault else []
-        audio = _audio(line, locate, listener, found) if heard and not found else None
-        if not line.fault and (row := reader.row(line, found)):
+        of_line = [line.fault] if line.fault else []
+        audio = _audio(line, locate, open_audio, of_line) if with_audio and not of_line else None
+        if not line.fault and (row := reader.row(line, of_line)):
             rows.append(replace(row, audio=audio))
-        elif found or absent:
+        elif of_line or absent:
             unread.add(reader.labelling.mapped(line.cells.get("label", "")) or "")
-        faults += [f"{_place(line)}: {fault}" for fault in found]
+        faults += [f"{_place(line)}: {fault}" for fault in of_line]
     reader.labelling.warn_of_slips()
     if not (rows or faults):
         faults.append("data.mapping leaves no label. Map the labels as they are written.")
@@ -91,9 +88,114 @@ def study_of(
     return with_names_settled(study, similar_names)
 
 
+class _Locator:
+    """Finds the files that a table names, even if it was written on another system.
+
+    The paths are relative to `folder`, and `cells` are all of them.
+    """
+
+    def __init__(self, folder: Path, cells: Iterable[str]) -> None:
+        self._folder, self._cells = folder, list(cells)
+
+    def __call__(self, cell: str) -> Path:
+        """If nothing is found, return the path as written."""
+        written, folder = self._folder / cell, self._folder
+        with suppress(OSError, ValueError, RuntimeError):
+            if (written := folder / Path(cell).expanduser()).exists():
+                return written
+            plain = cell.replace("\\", "/")
+            if path := _in_any_case(folder / Path(plain).expanduser()):
+                return path
+            if re.match(r"[A-Za-z]:/|//", plain):  # The folder was copied from a Windows machine.
+                for ending in _endings(plain)[1:]:
+                    if self._paths_by_ending[_folded(ending)] > 1:
+                        break  # A file of that name may be another row's.
+                    if (path := _in_any_case(folder / ending)) and path.is_file():
+                        warn(f"{cell} is not on this machine, so {path} is taken for it.")
+                        return path
+        return written
+
+    @cached_property
+    def _paths_by_ending(self) -> Counter[str]:
+        paths = {_endings(_folded(cell).replace("\\", "/"))[0] for cell in self._cells}
+        return Counter(ending for path in paths for ending in _endings(path))
+
+
+@dataclass(eq=False)
+class _RowReader:
+    locate: _Locator
+    labelling: Labelling
+    continuous: bool
+    absent: list[str]
+    """The needed columns that the table lacks."""
+    _opened: dict[Any, Recording] = field(default_factory=dict)
+
+    def row(self, line: Line, faults: list[str]) -> Row | None:
+        """Return the row, unless the mapping drops it or it has faults, which go to `faults`."""
+        unused = ("label", "events") if self.continuous else ("target",)
+        cells = {name: cell for name, cell in line.cells.items() if name not in unused}
+        faults += self._unfilled(line, cells)
+        numbers = _numbers(line, faults)
+        label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
+        label = label or "" if self.labelling.optional else label
+        if "path" not in cells or "sfreq" not in numbers or label is None:
+            return None
+        try:
+            recording = self._recording(cells, numbers["sfreq"])
+            start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
+            events = [Event(start, stop - start, label)]
+            if source := cells.get("events"):
+                file = None if source.lower() == "annotations" else self.locate(source)
+                written = self.labelling.read(file, recording, numbers.get("events_offset"))
+                recording = self._marked(
+                    recording, [event for event in written if event.marks_bad_signal]
+                )
+                classed, optional = self.labelling.classed(written), self.labelling.optional
+                if not (classed or optional) and states(written):
+                    return None
+                events = within(classed, source, recording, start, stop, optional) or events
+            targets = _find_targets(cells["target"], recording) if "target" in cells else []
+        except InputError as error:
+            faults.append(str(error))
+            return None
+        if faults or self.absent:
+            return None
+        whose = (cells["subject"], cells.get("session", ""))
+        return Row(
+            _place(line), cells["path"], recording, *whose, start, stop, events, targets, cells
+        )
+
+    def _unfilled(self, line: Line, cells: Mapping[str, str]) -> Iterator[str]:
+        for name in ("path", "subject", "target") if self.continuous else ("path", "subject"):
+            if name not in (*cells, *self.absent):
+                yield f"Fill in the {name}."
+        labelled = not self.continuous and "label" not in self.absent
+        given = ("label" in cells) + ("events" in cells)
+        if labelled and given != 1 and (given or not self.labelling.optional):
+            hint = " For the target, use experiment=kinematics." if "target" in line.cells else ""
+            yield f"Fill in either the label or the events.{hint}"
+
+    def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
+        path, unit, series = (
+            self.locate(cells["path"]),
+            cells.get("unit"),
+            cells.get("series"),
+        )
+        if (key := (path, sfreq, unit, series)) not in self._opened:
+            self._opened[key] = read(path, sfreq=sfreq, unit=unit, series=series)
+        return self._opened[key]
+
+    def _marked(self, recording: Recording, marks: list[Event]) -> Recording:
+        """An events file may mark bad signal too."""
+        if not (new := frozenset(marks) - set(recording.annotations)):
+            return recording
+        marked = replace(recording, annotations=sorted([*recording.annotations, *new]))
+        return self._opened.setdefault((recording, new), marked)
+
+
 def _absent_columns(columns: list[str], continuous: bool) -> dict[str, str]:
     """Return the fault for each column that is needed and is not there."""
-    faults = {own: f"{own}. Add it" for own in ("path", "subject") if own not in columns}
+    faults = {name: f"{name}. Add it" for name in ("path", "subject") if name not in columns}
     if continuous and "target" not in columns:
         faults["target"] = "target. Add it, with the channels to predict"
     if not continuous and not {"label", "events"} & set(columns):
@@ -120,76 +222,6 @@ def _misspelt_columns(columns: list[str], path: Path) -> Iterator[str]:
             warn(f"{path}: the column {name} is ignored. If it is meant as {meant[0]}, rename it.")
 
 
-@dataclass(eq=False)
-class _RowReader:
-    locate: Locator
-    labelling: Labelling
-    continuous: bool
-    absent: list[str]
-    """The needed columns that the table lacks."""
-    _opened: dict[Any, Recording] = field(default_factory=dict)
-
-    def row(self, line: Line, faults: list[str]) -> Row | None:
-        """Return the row, unless the mapping drops it or it has faults, which go to `faults`."""
-        unused = ("label", "events") if self.continuous else ("target",)
-        cells = {name: cell for name, cell in line.cells.items() if name not in unused}
-        faults += self._unfilled(line, cells)
-        numbers = _numbers(line, faults)
-        label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
-        label = label or "" if self.labelling.optional else label
-        if "path" not in cells or "sfreq" not in numbers or label is None:
-            return None
-        try:
-            recording = self._recording(cells, numbers["sfreq"])
-            start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
-            events = [Event(start, stop - start, label)]
-            if source := cells.get("events"):
-                file = None if source.lower() == "annotations" else self.locate(source)
-                found = self.labelling.read(file, recording, numbers.get("events_offset"))
-                recording = self._marked(recording, [own for own in found if own.marks_bad_signal])
-                classed, optional = self.labelling.classed(found), self.labelling.optional
-                if not (classed or optional) and states(found):
-                    return None
-                events = within(classed, source, recording, start, stop, optional) or events
-            targets = find_targets(cells["target"], recording) if "target" in cells else []
-        except InputError as error:
-            faults.append(str(error))
-            return None
-        if faults or self.absent:
-            return None
-        whose = (cells["subject"], cells.get("session", ""))
-        return Row(
-            _place(line), cells["path"], recording, *whose, start, stop, events, targets, cells
-        )
-
-    def _unfilled(self, line: Line, cells: Mapping[str, str]) -> Iterator[str]:
-        for name in ["path", "subject"] + ["target"] * self.continuous:
-            if name not in (*cells, *self.absent):
-                yield f"Fill in the {name}."
-        labelled = not self.continuous and "label" not in self.absent
-        given = ("label" in cells) + ("events" in cells)
-        if labelled and given != 1 and (given or not self.labelling.optional):
-            hint = " For the target, use experiment=kinematics." * ("target" in line.cells)
-            yield f"Fill in either the label or the events.{hint}"
-
-    def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
-        path, unit, series = (
-            self.locate(cells["path"]),
-            cells.get("unit"),
-            cells.get("series"),
-        )
-        if (key := (path, sfreq, unit, series)) not in self._opened:
-            self._opened[key] = read(path, sfreq=sfreq, unit=unit, series=series)
-        return self._opened[key]
-
-    def _marked(self, recording: Recording, marks: list[Event]) -> Recording:
-        """An events file may mark bad signal too."""
-        if not (new := frozenset(marks) - set(recording.annotations)):
-            return recording
-        marked = replace(recording, annotations=sorted([*recording.annotations, *new]))
-        return self._opened.setdefault((recording, new), marked)
-
-
 def _place(line: Line) -> str:
     return line.place or f"line {line.number}"
 
@@ -205,12 +237,12 @@ def _numbers(line: Line, faults: list[str]) -> dict[str, float | None]:
 
 
 def _audio(
-    line: Line, locate: Locator, listener: Callable[[Path], Audio], faults: list[str]
+    line: Line, locate: _Locator, open_audio: Callable[[Path], Audio], faults: list[str]
 ) -> Audio | None:
     if line.cells.get("audio", "n/a").lower() == "n/a":
         return None
     try:
-        return listener(locate(line.cells["audio"]))
+        return open_audio(locate(line.cells["audio"]))
     except InputError as error:
         faults.append(str(error))
         return None
@@ -241,9 +273,9 @@ def _respellings(rows: list[Row]) -> Iterator[str]:
         "labels": [event.label for row in rows for event in row.events],
     }
     for kind, values in columns.items():
-        for own in _alike(values, name_key if kind == "sessions" else str.casefold):
+        for names in _alike(values, name_key if kind == "sessions" else str.casefold):
             yield (
-                f"The {kind} {own} differ only in letter case, separators or leading zeros. "
+                f"The {kind} {names} differ only in letter case, separators or leading zeros. "
                 "Spell them alike if they are the same, or further apart if not."
             )
 
@@ -252,4 +284,52 @@ def _alike(values: list[str], key: Callable[[str], object]) -> list[str]:
     spellings = defaultdict(set)
     for value in values:
         spellings[key(value)].add(value)
-    return [listed(map(repr, sorted(own))) for own in spellings.values() if len(own) > 1]
+    return [listed(map(repr, sorted(alike))) for alike in spellings.values() if len(alike) > 1]
+
+
+def _find_targets(cell: str, recording: Recording) -> list[int]:
+    """Return the channels that a cell names: one, or a list of them."""
+    index = ChannelIndex(recording.channel_names, recording.name)
+
+    def parted(text: str, separators: str) -> list[str]:
+        if index.find(text) is not None:  # A name may itself hold a comma or a space.
+            return [text]
+        return [part for piece in re.split(separators, text) if (part := piece.strip(" []'\""))]
+
+    names = []
+    for name in parted(cell, "[,;|]"):
+        words = parted(name, r"\s+")
+        names += words if all(index.find(word) is not None for word in words) else [name]
+    rows = [row for name in names if (row := index.find(name)) is not None]
+    if not names or len(rows) < len(names):
+        missing = [name for name in names if index.find(name) is None] or [cell]
+        raise InputError(
+            f"{recording.name} has no channel {listed(missing)}. Correct the target, and part "
+            f"several with |. It has: {listed(recording.channel_names, 40)}."
+        )
+    if len(set(rows)) < len(rows):
+        raise InputError(f"The target {cell} names a channel twice. Remove one.")
+    return rows
+
+
+def _endings(path: str) -> list[str]:
+    """Return `a/b/c`, `b/c` and `c`."""
+    parts = [part for part in path.split("/") if part not in ("", ".")] or [""]
+    return ["/".join(parts[first:]) for first in range(len(parts))]
+
+
+def _in_any_case(path: Path) -> Path | None:
+    """Windows ignores letter case, and macOS also how an accent is composed."""
+    if path.exists():
+        return path
+    parent = _in_any_case(path.parent) if path.parent != path else None
+    if parent is None or not parent.is_dir():
+        return None
+    if (parent / path.name).exists():
+        return parent / path.name
+    alike = [entry for entry in parent.iterdir() if _folded(entry.name) == _folded(path.name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

@@ -1,18 +1,35 @@
-"""A run's outer folds, and the designs that cannot be scored honestly."""
+"""A run's outer folds and set-aside subjects, and the designs that cannot be scored honestly."""
 
+import hashlib
 from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
+from cortiscope.studies.subjects import groups_of
 from decoders.examples import Examples
 from decoders.folds import Split, SplitError, has_one_label, scoring_split
 from features.errors import InputError, warn
 
-DEFAULT_FOLDS, _FEW_SECONDS = 6, 60
+DEFAULT_FOLDS = 6
+_FEW_SECONDS = 60
+
+
+_SET_ASIDE = "split.set_aside"
+
+
+class SplitSettings(Protocol):
+    @property
+    def set_aside(self) -> Any:
+        """The subjects' names, their number, or their share."""
+
+    @property
+    def group(self) -> str | None: ...
 
 
 def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
@@ -34,7 +51,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
     elif lost := sorted(set(examples.classes) - set(table["label"])):
         raise InputError(
             f"{name} gives no usable window of the class {listed(map(repr, lost))}. "
-            "Add sound recordings of it, or remove it."
+            "Add usable recordings of it, or remove it."
         )
     try:
         outer = scoring_split(examples.layout, examples.strata, count or DEFAULT_FOLDS, seed)
@@ -89,20 +106,9 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
     return outer
 
 
-def _still_in_a_fold(examples: Examples, outer: Split) -> list[str]:
-    spans = np.min([np.ptp(examples.labels[train], axis=0) for train, _ in outer.folds], axis=0)
-    return [name for name, span in zip(examples.classes, spans, strict=True) if span == 0]
-
-
-def _seconds(examples: Examples) -> float:
-    return examples.windows.signal.shape[1] / examples.sampling.sfreq
-
-
 def without_single_states(study: Study) -> Study:
     """For calibration=subject, leave out the people whose one state the centring would erase."""
-    labels: dict[str, set[str]] = defaultdict(set)
-    for row in study.rows:
-        labels[row.subject].update(event.label for event in row.events)
+    labels = study.labels_by_subject
     single = [subject for subject, states in labels.items() if len(states) == 1]
     if study.targets or not single:
         return study
@@ -125,4 +131,83 @@ def check_calibration(name: str, cohort: Cohort) -> None:
         raise InputError(
             f"In {name}, only one state of {listed(names, 6)} has usable windows, which "
             "calibration=subject would erase. Remove their rows, or use calibration=none."
+        )
+
+
+def without_set_aside(study: Study, split: SplitSettings) -> Study:
+    if not split.set_aside:
+        return study
+    aside = set(set_aside(study, split))
+    return replace(study, rows=[row for row in study.rows if row.subject not in aside])
+
+
+def only_subjects(study: Study, subjects: Sequence[str] | None) -> Study:
+    if subjects is None:
+        return study
+    _check_known(study, subjects, "subjects")
+    return replace(study, rows=[row for row in study.rows if row.subject in subjects])
+
+
+def set_aside(study: Study, split: SplitSettings) -> list[str]:
+    """Name the subjects. Unless they are given, they follow from the names and classes alone."""
+    study.refuse()
+    labels = study.labels_by_subject
+    column, groups = groups_of(study, split.group)
+    units = defaultdict(list)
+    for subject in sorted(labels):
+        units[groups.get(subject, subject)].append(subject)
+
+    if isinstance(wanted := split.set_aside, list):
+        _check_known(study, wanted, _SET_ASIDE)
+        aside = set(wanted)
+    else:
+        count = wanted if wanted >= 1 else max(round(wanted * len(labels)), 1)
+        aside = _drawn(units.values(), labels, count)
+    rest = labels.keys() - aside
+    if len(rest) < 2:
+        raise InputError(
+            f"{study.name} has {counted(len(labels), 'subject')}, and {_SET_ASIDE} leaves fewer "
+            "than two to train and test on. Set fewer aside, or leave it out."
+        )
+    for name, members in units.items():
+        if aside.intersection(members) and (others := sorted(rest.intersection(members))):
+            raise InputError(f"{_SET_ASIDE} parts the {column} {name}. Add {listed(others)} to it.")
+    for side, whose, remedy in ((aside, "set aside", "more"), (rest, "left", "fewer")):
+        if lost := set().union(*labels.values()).difference(*(labels[subject] for subject in side)):
+            raise InputError(
+                f"None of the subjects {whose} by {_SET_ASIDE} has the class "
+                f"{listed(map(repr, sorted(lost)))}. Set {remedy} aside, or name others."
+            )
+    return sorted(aside)
+
+
+def _still_in_a_fold(examples: Examples, outer: Split) -> list[str]:
+    spans = np.min([np.ptp(examples.labels[train], axis=0) for train, _ in outer.folds], axis=0)
+    return [name for name, span in zip(examples.classes, spans, strict=True) if span == 0]
+
+
+def _seconds(examples: Examples) -> float:
+    return examples.windows.signal.shape[1] / examples.sampling.sfreq
+
+
+def _drawn(units: Collection[list[str]], labels: dict[str, set[str]], count: int) -> set[str]:
+    """Take whole units, in proportion from each kind: those with the same classes are a kind."""
+    kinds = defaultdict(list)
+    for unit in sorted(units, key=lambda unit: hashlib.sha256(unit[0].encode()).digest()):
+        kinds[frozenset().union(*(labels[subject] for subject in unit))].append(unit)
+    turns = [(k / len(kind), unit) for kind in kinds.values() for k, unit in enumerate(kind)]
+    aside: set[str] = set()
+    for _, unit in sorted(turns, key=lambda turn: turn[0]):
+        if len(aside) < count:
+            aside.update(unit)
+    return aside
+
+
+def _check_known(study: Study, subjects: Sequence[str], key: str) -> None:
+    known = dict.fromkeys(row.subject for row in study.rows)
+    if unknown := [name for name in subjects if name not in known]:
+        study.refuse()  # Their rows may be the faulty ones.
+        raise InputError(
+            f"{key} names {listed(unknown, 8)}, but {study.name} has no such subject. It has: "
+            f"{listed(known, 12)}."
         )

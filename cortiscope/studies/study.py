@@ -10,7 +10,14 @@ from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError
 
-_MOST_FAULTS_SHOWN, _FEWEST_JOINED = 40, 3
+COLUMNS = (
+    *("path", "subject", "label", "events", "target", "audio", "session", "start", "stop"),
+    *("sfreq", "unit", "series", "events_offset"),
+)
+"""Those of a manifest that have a meaning of their own. Any further ones are covariates."""
+
+_MOST_FAULTS_SHOWN = 40
+_FEWEST_JOINED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +48,9 @@ class Row:
     def targets_as(self, names: Sequence[str]) -> list[int]:
         """Return the targets in the order of `names`, if those are theirs, and else as listed."""
         for key in (str, electrode):
-            own = {key(self.recording.channels[index].name): index for index in self.targets}
-            if len(own) == len(self.targets) and sorted(own) == sorted(map(key, names)):
-                return [own[key(name)] for name in names]
+            by_name = {key(self.recording.channels[index].name): index for index in self.targets}
+            if len(by_name) == len(self.targets) and sorted(by_name) == sorted(map(key, names)):
+                return [by_name[key(name)] for name in names]
         return list(self.targets)
 
 
@@ -65,31 +72,40 @@ class Study:
     @property
     def targets(self) -> dict[str, str]:
         """The name and unit of each continuous variable, as the first row has them."""
-        return {own.name: own.unit for row in self.rows[:1] for own in row.target_channels}
+        return {
+            channel.name: channel.unit for row in self.rows[:1] for channel in row.target_channels
+        }
+
+    @property
+    def labels_by_subject(self) -> dict[str, set[str]]:
+        labels: dict[str, set[str]] = {}
+        for row in self.rows:
+            labels.setdefault(row.subject, set()).update(event.label for event in row.events)
+        return labels
 
     def refuse(self, more: Sequence[str] = ()) -> None:
         """Raise all the faults together, if there are any."""
         faults = list(dict.fromkeys([*self.faults, *more]))
         if not faults:
             return
-        told = self._told_once(faults)
-        shown = ["- " + fault.replace("\n", " ") for fault in told[:_MOST_FAULTS_SHOWN]]
-        if len(told) > len(shown):
-            shown.append(f"- and {len(told) - len(shown)} more")
+        lines = self._joined(faults)
+        shown = ["- " + fault.replace("\n", " ") for fault in lines[:_MOST_FAULTS_SHOWN]]
+        if len(lines) > len(shown):
+            shown.append(f"- and {len(lines) - len(shown)} more")
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
-    def _told_once(self, faults: Sequence[str]) -> list[str]:
+    def _joined(self, faults: Sequence[str]) -> list[str]:
         """Join the faults that many rows have alike, or they would bury the others."""
         names = {row.place: row.recording.name for row in self.rows}
         alike: dict[str, list[str]] = {}
         for fault in faults:
             place, _, cause = fault.partition(": ")
             alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
-        told = []
+        lines = []
         for first, *others in alike.values():
             if len(others) < _FEWEST_JOINED:
-                told += [first, *others]
+                lines += [first, *others]
             else:
-                places = listed((own.partition(": ")[0] for own in others), 12)
-                told.append(f"{first} The same holds for {places}.")
-        return told
+                places = listed((fault.partition(": ")[0] for fault in others), 12)
+                lines.append(f"{first} The same holds for {places}.")
+        return lines

@@ -1,18 +1,23 @@
-"""What a manifest says of each subject: one label, a litter, and further columns."""
+"""Who a study's subjects are: the spellings of their names, their families and their columns."""
 
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
 from cortiscope.io.tables import column_name
 from cortiscope.io.wording import listed
-from cortiscope.studies.manifest import COLUMNS
-from cortiscope.studies.study import Study
-from cortiscope.studies.subject_names import name_key
+from cortiscope.studies.study import COLUMNS, Study
 from features.errors import InputError
+
+_PREFIX = re.compile(r"^(?:sub|subj|subject)(?=[\s_.-]+\w|\d)")
+_SPREADSHEET_DECIMALS = re.compile(r"^(\d+)[.,]0$")
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_SEPARATORS = re.compile(r"[\s_.,:/#'\u200b-\u2015\ufeff-]+")
+
 
 _FAMILY_COLUMN = re.compile(
     r"(litters?|famil(y|ies)|fam|sibship|pedigree|twin_?pair|dam)[_.]?(id|no|nr|num|number|name|code|#)?\.?"
@@ -28,19 +33,47 @@ _OPT_OUT = "With split.group=null, a group's subjects may be on both sides of th
 _NO_VALUE = re.compile(r"|n/?a|nan|-|\?|#n/a|#.*[!?]")  # The last are spreadsheets' errors.
 
 
+def name_key(name: str) -> tuple[str | int, ...]:
+    """Return what is left without case, accents, separators, leading zeros and BIDS's `sub-`.
+
+    A separator between two numbers counts, so `L1_12` and `L11_2` stay apart.
+    """
+    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", name)).casefold().strip()
+    text = _SPREADSHEET_DECIMALS.sub(r"\1", _PREFIX.sub("", text))
+    parts = re.split(r"(\d{1,100})", text)
+    words = (int(part) if part.isdecimal() else _SEPARATORS.sub("", part) for part in parts)
+    return tuple(word for word in words if word != "") or (name,)
+
+
+def similar_names(names: Iterable[str]) -> list[list[str]]:
+    spellings = defaultdict(list)
+    for name in dict.fromkeys(names):
+        spellings[name_key(name)].append(name)
+    return [similar for similar in spellings.values() if len(similar) > 1]
+
+
+def with_names_settled(study: Study, answer: str | None) -> Study:
+    """Apply `data.similar_names`. Without an answer, each set of similar names is a fault."""
+    similar = similar_names(row.subject for row in study.rows)
+    if answer == "same":
+        first = {name: names[0] for names in similar for name in names}
+        rows = [replace(row, subject=first.get(row.subject, row.subject)) for row in study.rows]
+        return replace(study, rows=rows)
+    if answer is None:
+        return replace(study, faults=[*study.faults, *_questions(similar)])
+    return study
+
+
 def mixed_labels(study: Study, unit: str) -> Iterator[str]:
     if unit == "window":
         return
     if study.targets:
         yield f"score_by={unit} needs classes, and not a target. Use score_by=window."
-    labels: dict[str, set[str]] = defaultdict(set)
-    for row in study.rows:
-        labels[row.subject] |= {event.label for event in row.events}
-    for subject, own in labels.items():
-        if len(own) > 1:
+    for subject, labels in study.labels_by_subject.items():
+        if len(labels) > 1:
             yield (
-                f"The {unit} {subject} has the labels {listed(sorted(own))}, but score_by={unit} "
-                "needs one for each. Correct them, or use experiment=brain_state."
+                f"The {unit} {subject} has the labels {listed(sorted(labels))}, but "
+                f"score_by={unit} needs one for each. Correct them, or use experiment=brain_state."
             )
 
 
@@ -85,6 +118,38 @@ def families_of(study: Study, remedy: str = "") -> tuple[str | None, dict[str, s
     return "family", {subject: min(related.subset(subject)) for subject in subjects}
 
 
+def further_columns(study: Study) -> list[str]:
+    reserved = set(COLUMNS) - {"series"}  # A lab may also call its batches so.
+    return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in reserved))
+
+
+def cells_of(study: Study, name: str) -> dict[str, list[str]]:
+    cells: dict[str, list[str]] = {row.subject: [] for row in study.rows}
+    for row in study.rows:
+        cell = unicodedata.normalize("NFKC", row.columns.get(name, "")).casefold()
+        if not _NO_VALUE.fullmatch(cell):
+            cells[row.subject].append(cell)
+    return cells
+
+
+def check_column(study: Study, name: str, key: str) -> None:
+    if not any(name in row.columns for row in study.rows):
+        others = listed(further_columns(study)) or "none"
+        raise InputError(
+            f"{key} names {name}, but {study.name} has no such column, or it is empty. Its further "
+            f"columns are: {others}."
+        )
+
+
+def _questions(similar: list[list[str]]) -> Iterator[str]:
+    for names in similar:
+        yield (
+            f"The subjects {listed(map(repr, sorted(names)))} may be one, who would then be on "
+            "both sides of a split. Spell them alike, or say which holds with "
+            "data.similar_names=same or data.similar_names=different."
+        )
+
+
 def _names_families(study: Study, name: str) -> bool:
     """A column of yes and no says who has a family history, and not who is whose relative."""
     if not _FAMILY_COLUMN.fullmatch(name):
@@ -112,26 +177,3 @@ def _groups_in(study: Study, name: str, remedy: str) -> dict[str, str]:
             )
     study.refuse(faults)
     return groups
-
-
-def further_columns(study: Study) -> list[str]:
-    reserved = set(COLUMNS) - {"series"}  # A lab may also call its batches so.
-    return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in reserved))
-
-
-def cells_of(study: Study, name: str) -> dict[str, list[str]]:
-    cells: dict[str, list[str]] = {row.subject: [] for row in study.rows}
-    for row in study.rows:
-        cell = unicodedata.normalize("NFKC", row.columns.get(name, "")).casefold()
-        if not _NO_VALUE.fullmatch(cell):
-            cells[row.subject].append(cell)
-    return cells
-
-
-def check_column(study: Study, name: str, key: str) -> None:
-    if not any(name in row.columns for row in study.rows):
-        others = listed(further_columns(study)) or "none"
-        raise InputError(
-            f"{key} names {name}, but {study.name} has no such column, or it is empty. Its further "
-            f"columns are: {others}."
-        )

@@ -22,10 +22,9 @@ from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import check_calibration, without_single_states
+from cortiscope.studies.splitting import check_calibration, only_subjects, without_single_states
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import families_of, mixed_labels
-from cortiscope.training import aside
 from cortiscope.training.config import EvaluateConfig
 from cortiscope.training.files import METRICS
 from cortiscope.training.outcome import Outcome
@@ -51,7 +50,7 @@ def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcom
         study = without_pauses(data.spoken_study(), spotter.silence)
     else:
         study = data.any_study() if predictor.card.discovered else data.study()
-    study = aside.only(study, config.subjects)
+    study = only_subjects(study, config.subjects)
     if study.simulated and any(checks.unusable_channels(study, pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "

@@ -11,12 +11,12 @@ import numpy as np
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.io.progress import track
 from cortiscope.reports.parts.page import Section, caveat_of
-from cortiscope.reports.runs.dipole_section import dipole_section
+from cortiscope.reports.runs.dipole_section import courses_section, dipole_section
+from cortiscope.sources.decoding import dipoles_of, inputs_of, lead_of_study
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.files import PATTERNS
-from cortiscope.training.on_cortex import dipoles_of, input_sections, inputs_of
 from decoders.chain import Fit
 from decoders.decoder import Decoder
 from decoders.explain.flags import Flag, Sensors, flags_of
@@ -53,7 +53,7 @@ def reviewed(
 ) -> Reviewed:
     """A model that has no branches gets no review, and need not wait for torch."""
     caveat = caveat_of(cohort.simulated, cohort.examples.calibrated)
-    courses = input_sections(study, pipeline, config.data, caveat)
+    courses = _input_sections(study, pipeline, config.data, caveat)
     if not has_branches(final):
         if config.data.get("forward") and not pipeline.sources:
             warn("data.forward has no effect: this model has no branches to place on the cortex.")
@@ -170,3 +170,12 @@ def _npz(
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     return buffer.getvalue()
+
+
+def _input_sections(
+    study: Study, pipeline: Pipeline, data: dict[str, Any], caveat: str
+) -> list[Section]:
+    if not pipeline.sources:
+        return []
+    lead = lead_of_study(study, pipeline, data.get("forward"))
+    return [courses_section(lead.space, pipeline.sources, caveat)]

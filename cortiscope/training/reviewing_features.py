@@ -6,9 +6,9 @@ from typing import Any
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.page import caveat_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
+from cortiscope.sources.decoding import inputs_of
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.results import may_be_above_chance
 from cortiscope.training.reviewing import Reviewed
 from decoders.decoder import Decoder

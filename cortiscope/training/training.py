@@ -17,15 +17,19 @@ from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.baf_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
-from cortiscope.studies import checks, subjects
+from cortiscope.sources.decoding import with_source_inputs
+from cortiscope.studies import checks, planning, subjects
+from cortiscope.studies.checks import usual_amplitudes
 from cortiscope.studies.cohort import Cohort, cut, digests_of
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import check_calibration, outer_split, without_single_states
+from cortiscope.studies.splitting import (
+    check_calibration,
+    outer_split,
+    without_set_aside,
+    without_single_states,
+)
 from cortiscope.studies.study import Study
-from cortiscope.studies.unit_checks import usual_amplitudes
 from cortiscope.studies.windower import Montage
-from cortiscope.training import planning
-from cortiscope.training.aside import without_set_aside
 from cortiscope.training.comparing import compared
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.covariates import covariates
@@ -71,7 +75,7 @@ def train_labels(
         study = without_single_states(study)
         digests = {recording: digests[recording] for recording in study.recordings}
     group, groups = subjects.groups_of(study, config.split.group)
-    pipeline = planning.plan(study, data, model)
+    pipeline = with_source_inputs(study, data, planning.plan_pipeline(study, data, model))
     targets = list(study.targets)
     classes = [] if targets else sorted({e.label for row in study.rows for e in row.events})
     calibrated, by_subject = config.calibration == "subject", config.score_by != "window"

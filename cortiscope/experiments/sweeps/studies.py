@@ -52,15 +52,14 @@ class Studies:
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
-        from cortiscope.studies import checks
-        from cortiscope.training import aside
+        from cortiscope.studies import checks, splitting
         from cortiscope.training.states.unlabelled import without_labels
 
         study, digests = self._of(settings)
         study = without_labels(study) if settings.states else study
         # No job could tell that one of its recordings is also a set-aside subject's.
         study.refuse([*checks.reused_signal(study, digests)])
-        return aside.set_aside(study, settings.split)
+        return splitting.set_aside(study, settings.split)
 
     def _of(self, settings: TrainConfig) -> _Known:
         key = repr([source_of(settings), settings.data.get("continuous"), bool(settings.states)])

@@ -19,14 +19,14 @@ from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from cortiscope.io.outputs import PRIVATE
-from cortiscope.studies.cache.keys import KEY
 from features.errors import InputError
 
 ENTRY = ".bin"
+_KEY = r"(signal|features|fit|projector)-[0-9a-f]{40}"
 _DEFAULT_GIGABYTES = 20.0
 _OF_OTHERS = stat.S_IRWXG | stat.S_IRWXO
 _CLAIMS = re.compile(r"job-[0-9a-f]{32}\.claims")
-_ENTRY_FILE = re.compile(rf"{KEY.pattern}\.(bin|lock|[0-9a-f]{{32}}\.part)")
+_ENTRY_FILE = re.compile(rf"{_KEY}\.(bin|lock|[0-9a-f]{{32}}\.part)")
 _BOOKKEEPING = re.compile(r"cortiscope\.lock|job-[0-9a-f]{32}\.(claims|lock)")
 
 
@@ -40,8 +40,8 @@ class File(NamedTuple):
 
 
 def location() -> Path:
-    own = os.environ.get("CORTISCOPE_CACHE")
-    return Path(own).expanduser().absolute() if own else user_cache_path("cortiscope", False)
+    chosen = os.environ.get("CORTISCOPE_CACHE")
+    return Path(chosen).expanduser().absolute() if chosen else user_cache_path("cortiscope", False)
 
 
 def limit() -> float:
@@ -87,12 +87,14 @@ def shrink(folder: Path, most: float = -math.inf) -> int:
         return 0
     with _alone(folder):
         files, freed = sorted(_files(folder)), 0
-        excess = sum(own.size for own in files if own.claimed or own.path.suffix == ENTRY) - most
+        excess = (
+            sum(file.size for file in files if file.claimed or file.path.suffix == ENTRY) - most
+        )
         for _, path, size, claimed in files:
             if not claimed and (path.suffix != ENTRY or excess > 0):
                 path.unlink(missing_ok=True)
                 freed += size
-                excess -= size * (path.suffix == ENTRY)
+                excess -= size if path.suffix == ENTRY else 0
     return freed
 
 
@@ -117,7 +119,7 @@ def _make_private(folder: Path) -> None:
 
 def _files(folder: Path) -> list[File]:
     """Only the cache's own, since the folder may be one that holds other things too."""
-    paths, claimed, found = list(folder.iterdir()), set(), []
+    paths, claimed, files = list(folder.iterdir()), set(), []
     for path in paths:
         if _CLAIMS.fullmatch(path.name):
             claimed |= _living_claims(path)
@@ -126,8 +128,8 @@ def _files(folder: Path) -> list[File]:
             key = path.name.partition(".")[0]
             with suppress(FileNotFoundError):  # A draft has become an entry.
                 status = path.stat()
-                found.append(File(status.st_mtime, path, status.st_size, key in claimed))
-    return found
+                files.append(File(status.st_mtime, path, status.st_size, key in claimed))
+    return files
 
 
 def _living_claims(path: Path) -> set[str]:

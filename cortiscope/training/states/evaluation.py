@@ -10,10 +10,10 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import one_state_calibrations
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
+from cortiscope.sources.decoding import inputs_of
 from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Study
-from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels

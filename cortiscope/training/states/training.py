@@ -10,14 +10,12 @@ from cortiscope.io.progress import say, track
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import naming_section, state_sections
-from cortiscope.studies import checks, subjects
+from cortiscope.sources.decoding import inputs_of, with_source_inputs
+from cortiscope.studies import checks, planning, subjects
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import outer_split
-from cortiscope.training import planning
-from cortiscope.training.aside import without_set_aside
+from cortiscope.studies.splitting import outer_split, without_set_aside
 from cortiscope.training.config import TrainConfig
-from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.doubts import warn_of_doubts, with_verdict
 from cortiscope.training.states.results import Division, StateResults
@@ -61,7 +59,7 @@ def discover(
     group, groups = subjects.groups_of(study, config.split.group)
     if data.forward and not data.sources:
         warn("data.forward has no effect on discovered states, unless with data.sources.")
-    pipeline = planning.plan(study, data, model)
+    pipeline = with_source_inputs(study, data, planning.plan_pipeline(study, data, model))
     cohort = cut(study, pipeline, digests, [""], config.calibration == "subject", groups)
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
 

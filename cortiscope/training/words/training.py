@@ -10,13 +10,12 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.word_sections import word_sections
-from cortiscope.studies import checks, subjects
+from cortiscope.sources.decoding import with_source_inputs
+from cortiscope.studies import checks, planning, subjects
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split
+from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split, without_set_aside
 from cortiscope.studies.study import Study
-from cortiscope.training import planning
-from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig, Words
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import p_value
@@ -66,7 +65,7 @@ def train_words(
         ]
     )
     group, groups = subjects.groups_of(study, config.split.group)
-    pipeline = planning.plan(study, data, model)
+    pipeline = with_source_inputs(study, data, planning.plan_pipeline(study, data, model))
     lead = _lead(config.words, model, study, data.window)
     words, spotter = _vocabulary(study, config.words, lead, data.window)
     rates = [row.audio.sfreq for row in study.rows if row.audio]

@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 
 import cortiscope
+from cortiscope.sources.decoding import dipoles_of, with_source_inputs
 from cortiscope.sources.space import sphere_forward
 from cortiscope.studies.data import Data
 from cortiscope.studies.manifest import read_manifest
+from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.windower import Montage
-from cortiscope.training.on_cortex import dipoles_of
-from cortiscope.training.planning import plan
 from decoders.preprocessing import Sampling
 from tests.helpers import metrics_of, raw_of, tone, write_manifest
 from tests.live_helpers import FIXTURES, assert_same
@@ -55,7 +55,9 @@ def planted(tmp_path_factory):
 def planned(planted, **settings):
     study = read_manifest(planted.manifest)
     model = SimpleNamespace(sampling=lambda *_: Sampling(100.0, 40.0))
-    pipeline = plan(study, Data(**settings), model)
+    pipeline = with_source_inputs(
+        study, Data(**settings), plan_pipeline(study, Data(**settings), model)
+    )
     montage = Montage(pipeline, study.recordings[0])
     return study, pipeline, montage.matrix @ planted.field[montage.picks]
 
@@ -85,7 +87,7 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
 
 def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
     study, pipeline, pattern = planned(planted, sources=5)
-    monkeypatch.setattr("cortiscope.training.on_cortex.lead_of", None)
+    monkeypatch.setattr("cortiscope.sources.decoding.lead_of", None)
 
     assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
 

@@ -9,10 +9,8 @@ import pytest
 from cortiscope.io.recording import Event
 from cortiscope.io.samples import from_array
 from cortiscope.studies.cohort import cut, digests_of
-from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage, Windower, batches
-from cortiscope.training.planning import plan
 from decoders.preprocessing import Sampling
 from tests.helpers import NAMES, eeg, pipeline_of
 
@@ -140,22 +138,3 @@ def test_a_recording_of_many_chunks_is_stored_whole_at_every_rate(rng, monkeypat
     grid = examples_of(row_of(recording, "P")).grid
 
     assert_same_windows(grid.windows, batch.windows)
-
-
-def test_a_study_carries_the_eye_and_heart_channels_that_are_in_all_and_are_nothing_else(rng):
-    class Ensemble:
-        def samplings(self, native, scalp):
-            return [Sampling(256.0, 45.0), *MEMBERS]
-
-    def planned(*rows, **data):
-        return plan(Study("", list(rows), []), Data(window=2, **data), Ensemble())
-
-    full = row_of(recording_of(rng, ["HEOG", "VEOG", "ECG"]), "P")
-    fewer = row_of(recording_of(rng, ["ECG", "VEOG"]), "Q")
-
-    pipeline = planned(full, fewer, bandstop=[[8, 13]])
-
-    assert (pipeline.auxiliary, pipeline.auxiliary_types) == (["VEOG", "ECG"], ["eog", "ecg"])
-    assert [sampling.stop_bands for sampling in pipeline.samplings] == [((8, 13),)] * 3
-    assert planned(full, exclude=["ECG"], channels=["O1", "HEOG"]).auxiliary == ["VEOG"]
-    assert planned(replace(full, targets=[5])).auxiliary == ["HEOG", "ECG"]

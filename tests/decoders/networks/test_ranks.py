@@ -10,11 +10,11 @@ import torch
 from torch import distributed
 
 from cortiscope import InputError
+from cortiscope.studies import planning
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import mixture
-from cortiscope.training import planning
 from cortiscope.training.words.utterances import cut_words
 from decoders.decisions import Spotter
 from decoders.networks import ranks
@@ -92,7 +92,7 @@ def test_two_ranks_go_on_from_the_checkpoint_of_one(examples):
 @pytest.mark.parametrize("representation", ["mel", "none"])
 def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation, capfd):
     study = speech.study_of(speech.session(rng, speech.synthesised(rng, 2, 8), noise=0.3), 0)
-    pipeline = planning.plan(study, Data(window=1, hop=0.05), SpeechModel())
+    pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
     words = sorted({own.label for own in study.rows[0].events})
     spotter = Spotter(0.5, 0.1, 0.3, [], "-")
     examples = cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples

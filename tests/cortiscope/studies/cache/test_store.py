@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from cortiscope.studies.cache import folder
-from cortiscope.studies.cache.keys import key_of
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache.store import Cache, key_of
 from features.errors import InputError, InputWarning, warn
 
 KEY = "signal-" + "a" * 40

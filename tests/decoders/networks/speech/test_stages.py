@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from cortiscope.studies import planning
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
-from cortiscope.training import planning
 from cortiscope.training.words.utterances import cut_words
 from decoders.course import Sound
 from decoders.decisions import Spotter
@@ -29,7 +29,7 @@ def planted():
 @pytest.fixture(scope="module")
 def examples(planted):
     study = speech.study_of(planted, 0)
-    pipeline = planning.plan(study, Data(window=1, hop=0.05), SpeechModel())
+    pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
     words, spotter = sorted({own.label for own in planted.events}), Spotter(0.5, 0.1, 0.3, [], "-")
     return cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
 
@@ -168,7 +168,7 @@ def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
         for name, a, b in spans
     ]
     study, words = replace(study, rows=rows), sorted({own.label for own in row.events})
-    pipeline = planning.plan(study, Data(window=1, hop=0.05), SpeechModel())
+    pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
 
     cut = cut_words(study, pipeline, digests_of(study), words, Spotter(0.5, 0, 0.3, [], "-"), None)
 

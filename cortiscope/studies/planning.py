@@ -1,10 +1,12 @@
-"""Settling a study's channels, reference and rate into the pipeline that its predictor carries."""
+"""Settling a study's channels, reference and rates into the pipeline that its predictor carries."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage, signal
 
+from cortiscope.io.amplitude import probes
 from cortiscope.io.channels import (
     MICROVOLT,
     ChannelIndex,
@@ -16,11 +18,9 @@ from cortiscope.io.channels import (
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
 from cortiscope.studies import checks
-from cortiscope.studies.bandwidth import bandwidth
+from cortiscope.studies.checks import files_in_other_units
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.unit_checks import files_in_other_units
-from cortiscope.training.on_cortex import with_model
 from decoders.chain import Model
 from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
 from features import quality
@@ -30,6 +30,13 @@ from features.errors import InputError, warn
 # With fewer, the average is no neutral reference: it takes away much of the signal.
 _ELECTRODES_FOR_AVERAGE = 16
 _FEWEST_SAMPLES = 8
+
+
+# No brain signal falls by 30 dB within an octave. The band ends 12 dB down such a cliff.
+_CLIFF = 10**-3.0
+_EDGE = 10**-1.2
+_LOWEST_BAND_END = 20.0
+_MAINS = (50, 60)
 
 
 def channel_faults(study: Study, data: Data) -> Iterator[str]:
@@ -44,7 +51,8 @@ def channel_faults(study: Study, data: Data) -> Iterator[str]:
             )
 
 
-def plan(study: Study, data: Data, model: Model) -> Pipeline:
+def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
+    """Plan for the sensors. `data.sources` is left to `sources.decoding.with_source_inputs`."""
     recordings = study.recordings
     channels = _without_excluded(data.channels or _common_channels(study), data, study)
     channels = _subset(channels, data.subset)
@@ -57,19 +65,21 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
 
     derived = [recording.derived(channels) for recording in recordings]
     inputs = derived[0].channels
-    scalp = {own.type for own in inputs} == {"eeg"} and is_scalp_montage([c.name for c in inputs])
+    scalp = {channel.type for channel in inputs} == {"eeg"} and is_scalp_montage(
+        [c.name for c in inputs]
+    )
     signs = recordings[0].derivation(channels).matrix.sum(axis=1)
     electrodes = [
         name
-        for name, own, sign in zip(channels, inputs, signs, strict=True)
-        if own.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
+        for name, channel, sign in zip(channels, inputs, signs, strict=True)
+        if channel.unit == MICROVOLT and sign == 1 and not (scalp and is_scalp_pair(name))
     ]
     reference = _reference(data, electrodes, scalp)
     native = min(recording.sfreq for recording in derived)
     sampling, *others = _settled(model.samplings(native, scalp), data, derived)
     pipeline = Pipeline(
         channels=channels,
-        units=[own.unit for own in inputs],
+        units=[channel.unit for channel in inputs],
         reference=reference,
         referenced=electrodes if reference else [],
         sfreq=sampling.sfreq,
@@ -87,8 +97,27 @@ def plan(study: Study, data: Data, model: Model) -> Pipeline:
     study.refuse([*checks.targets_as_inputs(study, pipeline)])
     study.refuse([*files_in_other_units(study, pipeline.recorded)])
     auxiliary = _auxiliary_channels(study, data, pipeline)
-    pipeline = replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
-    return with_model(study, data, pipeline)
+    return replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
+
+
+def bandwidth(recording: Recording) -> float:
+    """Return the frequency at which nine in ten channels are cut off, or else half the rate."""
+    sfreq, signals = recording.sfreq, probes(recording)
+    if not len(signals) or signals.shape[1] < sfreq:
+        return sfreq / 2
+    freqs, power = signal.periodogram(signals, sfreq, "blackmanharris")
+    # Mains hum is picked up after the amplifier's filter too.
+    clear = np.all([np.abs((freqs + hz / 2) % hz - hz / 2) > 4 * freqs[1] for hz in _MAINS], axis=0)
+    freqs = freqs[clear]
+    level = ndimage.convolve1d(np.quantile(power[:, clear], 0.9, axis=0), np.ones(5))
+    beyond = np.maximum.accumulate(level[::-1])[::-1]
+    for hz, rest in zip(freqs, beyond, strict=True):
+        plateau = (
+            level[(freqs >= hz / 4) & (freqs <= hz / 2)].min() if hz >= 2 * _LOWEST_BAND_END else 0
+        )
+        if rest < _CLIFF * plateau:
+            return max(float(np.ceil(freqs[np.argmax(beyond < _EDGE * plateau)])), _LOWEST_BAND_END)
+    return sfreq / 2
 
 
 def _settled(
@@ -158,15 +187,19 @@ def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list
     index = ChannelIndex(first.channel_names, first.name)
     for name in data.exclude or []:
         # A file may hold only the pairs, and not the electrode itself.
-        gone = [own for own in channels if modern(name) in modern(own).split("-")]
+        gone = [channel for channel in channels if modern(name) in modern(channel).split("-")]
         if (terms := index.terms(name)) is not None:
-            gone += [own for own in channels if terms.keys() <= (index.terms(own) or {}).keys()]
+            gone += [
+                channel
+                for channel in channels
+                if terms.keys() <= (index.terms(channel) or {}).keys()
+            ]
         elif not gone:
             raise InputError(
                 f"data.exclude names {name}, but {first.name} has no such channel. "
                 f"The inputs are: {listed(channels, 64)}."
             )
-        kept = [own for own in kept if own not in gone]
+        kept = [channel for channel in kept if channel not in gone]
     return kept
 
 
@@ -200,8 +233,8 @@ def _common_channels(study: Study) -> list[str]:
         [name for i in r.brain_channels() if (name := r.channels[i].name) not in targets]
         for r in recordings
     ]
-    indices = [ChannelIndex(own, r.name) for own, r in zip(brains, recordings, strict=True)]
-    common = [name for name in brains[0] if all(own.find(name) is not None for own in indices)]
+    indices = [ChannelIndex(names, r.name) for names, r in zip(brains, recordings, strict=True)]
+    common = [name for name in brains[0] if all(index.find(name) is not None for index in indices)]
     if not common:
         raise InputError(
             f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the "
@@ -213,10 +246,10 @@ def _common_channels(study: Study) -> list[str]:
         unused |= {modern(name): name for row, name in enumerate(names) if row not in used}
     for name in unused.values():
         lacking = [
-            r.name for r, own in zip(recordings, indices, strict=True) if own.find(name) is None
+            r.name for r, index in zip(recordings, indices, strict=True) if index.find(name) is None
         ]
         warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
-    others = (c for own in recordings for c in own.channels if c.name not in targets)
+    others = (c for recording in recordings for c in recording.channels if c.name not in targets)
     if unknown := {c.name: None for c in others if c.type == "unknown"}:
         warn(
             f"{listed(unknown, 8)}: left out, since the names are no scalp positions like the "
@@ -234,12 +267,12 @@ def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[
     rows: dict[Recording, list[Row]] = {}
     for row in study.rows:
         rows.setdefault(row.recording, []).append(row)
-    dead = {recording: _dead(own, channels, window) for recording, own in rows.items()}
-    if any(len(own) <= len(channels) / 2 for own in dead.values()):
-        dead = {r: own for r, own in dead.items() if len(own) <= len(channels) / 2}
+    dead = {recording: _dead(its_rows, channels, window) for recording, its_rows in rows.items()}
+    if any(len(names) <= len(channels) / 2 for names in dead.values()):
+        dead = {r: names for r, names in dead.items() if len(names) <= len(channels) / 2}
     kept = []
     for name in channels:
-        if where := [recording.name for recording, own in dead.items() if name in own]:
+        if where := [recording.name for recording, names in dead.items() if name in names]:
             warn(f"Channel {name} is dropped, as it is dead throughout {listed(where, 3)}.")
         else:
             kept.append(name)
@@ -247,17 +280,22 @@ def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[
 
 
 def _dead(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[str]:
-    """Go through the windows only until each channel has shown a sound one."""
+    """Go through the windows only until each channel has shown a valid one."""
     picks, matrix = rows[0].recording.derivation(channels)
     recording = rows[0].recording.pick(picks)
-    units, size = [own.unit for own in recording.channels], max(round(window * recording.sfreq), 2)
+    units, size = (
+        [channel.unit for channel in recording.channels],
+        max(round(window * recording.sfreq), 2),
+    )
 
     def faulty(samples: Array, units: Sequence[str]) -> Array:
         return quality.channel_faults(samples, recording.sfreq, units) != quality.VALID
 
     dead = np.ones(len(channels), dtype=bool)
     parts = (part for row in rows for part in recording.between(row.start, row.stop))
-    for first in (own for part in parts for own in range(part.first, part.stop - size + 1, size)):
+    for first in (
+        start for part in parts for start in range(part.first, part.stop - size + 1, size)
+    ):
         samples = recording.samples(first, first + size)
         dead &= (matrix != 0) @ faulty(samples, units) | faulty(combine(matrix, samples), channels)
         if not dead.any():

@@ -8,7 +8,7 @@ from cortiscope.io.bids import entities, is_bids, sidecar
 from cortiscope.io.formats.choice import recordings_in
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, column_name, read_table
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.manifest import COLUMNS
+from cortiscope.studies.study import COLUMNS
 from features.errors import InputError, warn
 
 _ENTITIES = {"task": "task", "session": "ses", "acquisition": "acq", "run": "run"}
@@ -31,17 +31,18 @@ def bids_table(
     keyed = cache(_keyed)
     rows = []
     for path in paths:
-        own = entities(path)
-        subject, session = f"sub-{own['sub']}", f"ses-{own.get('ses')}"
+        named = entities(path)
+        subject, session = f"sub-{named['sub']}", f"ses-{named.get('ses')}"
         visit = path.parent.parent
-        facts = keyed(root / "participants.tsv", "participant_id").get(subject, {})
-        facts = facts | keyed(root / subject / f"{subject}_sessions.tsv", "session_id").get(
-            session, {}
+        sessions = keyed(root / subject / f"{subject}_sessions.tsv", "session_id")
+        participants = keyed(root / "participants.tsv", "participant_id")
+        facts = participants.get(subject, {}) | sessions.get(session, {})
+        scans = visit / (
+            f"{subject}_{session}_scans.tsv" if "ses" in named else f"{subject}_scans.tsv"
         )
-        scans = visit / f"{subject}{f'_{session}' * ('ses' in own)}_scans.tsv"
         facts |= keyed(scans, "filename").get(f"{path.parent.name}/{path.name}", {})
         rows.append(
-            (path, facts, {name: own[key] for name, key in _ENTITIES.items() if key in own})
+            (path, facts, {name: named[key] for name, key in _ENTITIES.items() if key in named})
         )
 
     column = column_name(label or "trial_type")
@@ -84,14 +85,14 @@ def _chosen(root: Path, wanted: Mapping[str, Sequence[str] | None]) -> list[Path
     if not root.is_dir():
         problem = "is a file" if root.exists() else "does not exist"
         raise InputError(f"{root} {problem}. Give the folder that holds the sub-* folders.")
-    subjects = sorted(own for own in root.glob("sub-*") if own.is_dir())
-    found = {
+    subjects = sorted(folder for folder in root.glob("sub-*") if folder.is_dir())
+    recordings = {
         path: entities(path) | {"datatype": path.parent.name}
         for folder in subjects
         for path in recordings_in(folder)
         if is_bids(path) and not path.name.startswith("sub-emptyroom") and not _is_service(path)
     }
-    if not found:
+    if not recordings:
         raise InputError(
             f"{root} has no EEG, iEEG or MEG recording that cortiscope reads, such as "
             "sub-01/eeg/sub-01_task-rest_eeg.edf. Give the folder that holds the sub-* folders."
@@ -99,30 +100,30 @@ def _chosen(root: Path, wanted: Mapping[str, Sequence[str] | None]) -> list[Path
     for key, values in wanted.items():
         if values is None:
             continue
-        present, kept = sorted({own[key] for own in found.values() if key in own}), set()
-        for value in (own.removeprefix(f"{key}-") for own in values):
+        present, kept = sorted({named[key] for named in recordings.values() if key in named}), set()
+        for value in (name.removeprefix(f"{key}-") for name in values):
             # On a command line, 1 stands for 01.
-            alike = [own for own in present if own.lstrip("0") == value.lstrip("0")]
+            alike = [name for name in present if name.lstrip("0") == value.lstrip("0")]
             if value not in present and len(alike) != 1:
                 raise InputError(
                     f"{root} has no {value} for data.{_KEYS[key]}. "
                     f"Choose among: {listed(present) or 'none'}."
                 )
             kept.add(value if value in present else alike[0])
-        found = {path: own for path, own in found.items() if own.get(key) in kept}
-    if len(kinds := sorted({own["datatype"] for own in found.values()})) > 1:
+        recordings = {path: named for path, named in recordings.items() if named.get(key) in kept}
+    if len(kinds := sorted({named["datatype"] for named in recordings.values()})) > 1:
         raise InputError(f"{root} has {listed(kinds)} recordings. Choose one with data.datatype.")
-    if len(found) > MOST_MANIFEST_ROWS:
+    if len(recordings) > MOST_MANIFEST_ROWS:
         raise InputError(
             f"{root} has over {MOST_MANIFEST_ROWS:,} recordings. Choose data.subjects."
         )
-    return list(found)
+    return list(recordings)
 
 
 def _is_service(path: Path) -> bool:
     """A MEG system's own files are named like recordings."""
-    own = entities(path)
-    return own.get("acq") in ("calibration", "crosstalk") or own.get("task") == "noise"
+    named = entities(path)
+    return named.get("acq") in ("calibration", "crosstalk") or named.get("task") == "noise"
 
 
 def _keyed(path: Path, key: str) -> dict[str, dict[str, str]]:

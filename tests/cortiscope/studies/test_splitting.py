@@ -6,8 +6,8 @@ from omegaconf import OmegaConf
 
 from cortiscope import InputError
 from cortiscope.io.recording import Event
+from cortiscope.studies.splitting import set_aside, without_set_aside
 from cortiscope.studies.study import Row, Study
-from cortiscope.training.aside import set_aside, without_set_aside
 from cortiscope.training.config import Folds
 from tests.helpers import metrics_of
 

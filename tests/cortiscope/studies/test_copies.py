@@ -8,8 +8,8 @@ from scipy.signal import resample_poly, square
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.studies.fingerprints import FEWEST_MATCHES, fingerprint_of
-from cortiscope.studies.subject_names import name_key
+from cortiscope.studies.copies import FEWEST_MATCHES, fingerprint_of
+from cortiscope.studies.subjects import name_key
 from tests.helpers import NAMES, eeg, tone
 
 

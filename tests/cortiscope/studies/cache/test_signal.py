@@ -13,7 +13,7 @@ import pytest
 import cortiscope
 from cortiscope.io.recording import Event, Segment
 from cortiscope.predictor.archive import dumps
-from cortiscope.studies.cache import keys
+from cortiscope.studies.cache import store
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.study import Row, Study
@@ -129,7 +129,7 @@ def test_an_entry_goes_by_content_and_code_and_not_by_name(recording, calls, rng
     windows_of(cortiscope.read(path))
     assert calls["push"] == 2
 
-    monkeypatch.setattr(keys, "_CODE", ["another release"])
+    monkeypatch.setattr(store, "_CODE", ["another release"])
     windows_of(cortiscope.read(path))
     assert calls["push"] == 3
 
