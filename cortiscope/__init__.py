@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
-    from cortiscope.experiments.from_python import train
+    from cortiscope.experiments.launch import train
     from cortiscope.io.mne_objects import to_annotations
     from cortiscope.io.readers import read
     from cortiscope.predictor.library import load
@@ -21,7 +21,7 @@ _HOMES = {
     "load": "cortiscope.predictor.library",
     "read": "cortiscope.io.readers",
     "to_annotations": "cortiscope.io.mne_objects",
-    "train": "cortiscope.experiments.from_python",
+    "train": "cortiscope.experiments.launch",
 }
 
 

@@ -3,23 +3,24 @@
 from argparse import Namespace
 from pathlib import Path
 
+from cortiscope.experiments.composition import Composer
 from cortiscope.experiments.launch import launch
 from features.errors import InputError
 
 
 def run(arguments: Namespace) -> int:
-    flags = ["--multirun"] * arguments.multirun
-    if arguments.cfg:
-        flags.append(f"--cfg={arguments.cfg}")
-    config_dir = arguments.config_dir
-    if arguments.config_name:
-        file = Path(arguments.config_name)
-        is_path = file.is_file() and not config_dir and not arguments.config_path
-        config_dir = file.parent if is_path else config_dir
-        flags.append(f"--config-name={file.stem if is_path else arguments.config_name}")
-    for flag, place in (("dir", config_dir), ("path", arguments.config_path)):
-        if place and not Path(place).is_dir():
-            raise InputError(f"{place} is no folder. Give the folder that holds the config.")
-        if place:
-            flags.append(f"--config-{flag}={Path(place).absolute()}")
-    return launch(arguments.command, arguments.settings, flags)
+    name, config_dir, config_path = (
+        arguments.config_name,
+        arguments.config_dir,
+        arguments.config_path,
+    )
+    if name and Path(name).is_file() and not config_dir and not config_path:
+        name, config_dir = Path(name).stem, Path(name).parent
+    composer = Composer(arguments.command, name, _folder(config_path), _folder(config_dir))
+    return launch(composer, arguments.settings, arguments.multirun, arguments.cfg)
+
+
+def _folder(path: str | Path | None) -> Path | None:
+    if path and not Path(path).is_dir():
+        raise InputError(f"{path} is no folder. Give the folder that holds the config.")
+    return Path(path).absolute() if path else None

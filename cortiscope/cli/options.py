@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.experiments.folder import is_finished
+from cortiscope.experiments.run_folder import is_finished
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.overwriting import check_apart, check_replaceable_output
 from cortiscope.io.paths import user_path

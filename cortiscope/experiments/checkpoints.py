@@ -4,8 +4,8 @@ import hashlib
 from pathlib import Path
 
 from cortiscope.experiments import model_code
-from cortiscope.experiments.folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
-from cortiscope.experiments.sweeps.studies import audio_digest
+from cortiscope.experiments.run_folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
+from cortiscope.experiments.stamps import audio_digest
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.predictor.migrations import with_first_targets
 from cortiscope.studies.windower import Pipeline
@@ -38,30 +38,30 @@ class CheckpointFolder:
             self._keys.insert(0, _hashed([*identity, audio_digest(config)]))
         out = Path(config.out).expanduser()
         # To overwrite a finished run is to train anew, and its checkpoints stay until that is done.
-        self._own = out / (NEW_CHECKPOINTS if is_finished(out) else CHECKPOINTS)
+        self._folder = out / (NEW_CHECKPOINTS if is_finished(out) else CHECKPOINTS)
         check_writable(out / CHECKPOINTS / self._file("fit"))
         resume = config.trainer.resume
         self._sources = [] if resume is None else self._resumed(Path(resume).expanduser())
 
     def load(self, name: str) -> bytes | None:
-        folders = (self._own, *self._sources)
+        folders = (self._folder, *self._sources)
         paths = (folder / f"{key}-{name}.ckpt" for key in self._keys for folder in folders)
         if (path := next((path for path in paths if path.is_file()), None)) is None:
             return None
         content = path.read_bytes()
-        if path.parent != self._own:  # The run that it comes from may be the one to be replaced.
-            write_atomically(self._own / path.name, content)
+        if path.parent != self._folder:  # The run that it comes from may be the one to be replaced.
+            write_atomically(self._folder / path.name, content)
         return content
 
     def save(self, name: str, content: bytes) -> None:
-        write_atomically(self._own / self._file(name), content)
+        write_atomically(self._folder / self._file(name), content)
 
     def _file(self, name: str) -> str:
         return f"{self._keys[0]}-{name}.ckpt"
 
     def _resumed(self, path: Path) -> list[Path]:
-        home = path.parent if path.is_file() else path
-        folders = [home / NEW_CHECKPOINTS, home / CHECKPOINTS, home]
+        run = path.parent if path.is_file() else path
+        folders = [run / NEW_CHECKPOINTS, run / CHECKPOINTS, run]
         names = [file.name for folder in folders for file in folder.glob("*.ckpt")]
         if not any(name.startswith(tuple(self._keys)) for name in names):
             problem = "of this data, these settings and this model's code" if names else "at all"

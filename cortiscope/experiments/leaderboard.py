@@ -1,51 +1,63 @@
-"""Comparing the finished jobs of a sweep."""
+"""Ranking a sweep's finished jobs, confirming the winner, and marking each job with its rank."""
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from omegaconf import OmegaConf
 
-from cortiscope.experiments.folder import is_finished, metrics_in
-from cortiscope.experiments.sweeps import sweep_folder
-from cortiscope.experiments.sweeps.sweep_folder import PAGE, TABLE
-from cortiscope.experiments.tracking import dotted
+from cortiscope.experiments import run_folder, sweep_folder
+from cortiscope.experiments.run import mark, write_results
+from cortiscope.experiments.stamps import source_of
+from cortiscope.experiments.sweep_folder import CONFIRMATION, PAGE, TABLE, Entry, Ledger
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.progress import say
+from cortiscope.io.wording import counted
 from cortiscope.reports.runs import sweep_report as report
-from cortiscope.reports.runs.sweep_report import Confirmation, Failed, Job
-from cortiscope.training.headline import scoring_of
-from features.errors import warn
+from cortiscope.reports.runs.selection import (
+    selection_of_job,
+    selection_of_repeated_confirmation,
+    selection_of_winner,
+)
+from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS, Confirmation, Failed, Job
+from cortiscope.training.config import EvaluateConfig, RunConfig
+from cortiscope.training.files import PREDICTOR
+from cortiscope.training.headline import SCORING, scoring_of
+from cortiscope.training.results import above_chance
+from features.errors import InputError, warn
 
 
-class Standing(NamedTuple):
-    winner: Path
-    ranked: int
-    """How many jobs it is the best of."""
-    confirmed: Confirmation | None
-    scores: dict[str, float]
-    files: list[Path]
+class Leaderboard(NamedTuple):
+    key: str
+    """The score by which the jobs are ranked."""
+    jobs: list[Job]
+    """The best comes first."""
+    earlier: list[Job]
+    """Jobs that an earlier version scored in another way, which are not ranked with the rest."""
+    failed: Sequence[Failed]
+    confirmed: Confirmation | None = None
+    refusal: InputError | None = None
+    """Why the winner could not be scored on the subjects set aside."""
+
+    @property
+    def scores(self) -> dict[str, float]:
+        scores = {f"best.{self.key}": self.jobs[0].metrics[self.key]}
+        if self.confirmed:
+            scores[f"confirmed.{self.key}"] = self.confirmed.metrics[self.key]
+        return {name: score for name, score in scores.items() if score is not None}
 
 
-def compare(
-    folders: list[Path],
-    labels: Sequence[str] | None = None,
-    failed: Sequence[Failed] = (),
-    confirm: Callable[[Path], Confirmation | None] | None = None,
-    home: Path | None = None,
-) -> Standing | None:
-    """Print the jobs, the best first, and write a page and a table in `home`, beside their folders.
-
-    Without `labels`, a job is known by the settings in which it differs from the others. Jobs
-    that an earlier version scored in another way are listed, but not ranked with the rest.
-    """
-    finished = [own for own in folders if is_finished(own)]
-    if not finished or (len(finished) + len(failed) < 2 and not confirm):
+def rank(
+    ledger: Ledger, failed: Sequence[Failed], settings_of: Callable[[Entry], RunConfig]
+) -> Leaderboard | None:
+    """Print the jobs, the best first, and write a page and a table beside their folders."""
+    entries = {entry.folder: entry for entry in ledger.finished}
+    if not entries or (len(entries) + len(failed) < 2 and not ledger.set_aside):
         return None
-    home = home or finished[0].parent
-    names = dict(zip(folders, labels, strict=True)) if labels else _differences(finished)
-    jobs = [Job(own.relative_to(home).as_posix(), names[own], metrics_in(own)) for own in finished]
+    jobs = [
+        Job(name, entry.label, run_folder.metrics_in(ledger.folder_of(entry)))
+        for name, entry in entries.items()
+    ]
     if (key := report.ranked_by(jobs)) is None:
         warn("The jobs have different kinds of score, so they are not ranked. See their reports.")
         return None
@@ -53,74 +65,95 @@ def compare(
     newest = max(scoring_of(job.metrics) for job in jobs)
     earlier = [job for job in jobs if scoring_of(job.metrics) != newest]
     jobs = [job for job in jobs if scoring_of(job.metrics) == newest]
-    confirmed = confirm(home / jobs[0].folder) if confirm else None
+    confirmed, refusal = None, None
+    if ledger.set_aside:
+        winner = entries[jobs[0].folder]
+        try:
+            confirmed = _confirm(ledger, winner, settings_of(winner))
+        except InputError as error:
+            refusal = error
 
+    board = Leaderboard(key, jobs, earlier, failed, confirmed, refusal)
     page = report.sweep_report(jobs, key, failed, confirmed, earlier)
-    table = _numbers(jobs, key, failed, earlier)
-    sweep_folder.write(home, {PAGE: page.encode(), TABLE: csv_bytes(table)})
-    _show(jobs, key, failed, confirmed, earlier)
-    print(f"Leaderboard: {home / PAGE}", flush=True)
-    scores = {f"best.{key}": jobs[0].metrics[key]}
-    scores |= {f"confirmed.{key}": confirmed.metrics[key]} if confirmed else {}
-    known = {name: value for name, value in scores.items() if value is not None}
-    return Standing(home / jobs[0].folder, len(jobs), confirmed, known, [home / PAGE, home / TABLE])
+    sweep_folder.write(ledger.home, {PAGE: page.encode(), TABLE: csv_bytes(_table(board))})
+    _show(board)
+    print(f"Leaderboard: {ledger.home / PAGE}", flush=True)
+    return board
 
 
-def _show(
-    jobs: list[Job],
-    key: str,
-    failed: Sequence[Failed],
-    confirmed: Confirmation | None,
-    earlier: list[Job],
-) -> None:
-    rows = report.table(jobs, key)
+def mark_jobs(ledger: Ledger, board: Leaderboard | None) -> None:
+    """Mark the winner last, so that no two jobs ever claim to be the best."""
+    for entry in ledger.finished:
+        metrics = run_folder.metrics_in(ledger.folder_of(entry))
+        # The files of an earlier version's job stay as they are, unless it has won.
+        markable = "selection" in metrics or scoring_of(metrics) == SCORING
+        if markable and not (board and entry.folder == board.jobs[0].folder):
+            mark(ledger.folder_of(entry), selection_of_job(metrics))
+    if board:
+        winner, confirmed = board.jobs[0], board.confirmed
+        confirmation = (confirmed.metrics, confirmed.winners) if confirmed else ()
+        selection = selection_of_winner(winner.metrics, len(board.jobs), *confirmation)
+        mark(ledger.home / winner.folder, selection)
+
+
+def _confirm(ledger: Ledger, winner: Entry, settings: RunConfig) -> Confirmation:
+    """Score the winner, and no other job, on the subjects that were set aside."""
+    folder = ledger.home / CONFIRMATION
+    identity = [winner.folder, ledger.identity_of(winner.folder)]
+    if ledger.confirmed[-1:] != [winner.folder]:
+        ledger.confirmed.append(winner.folder)
+        ledger.save()  # first, so that no score is seen without being counted
+    winners = len(ledger.winners)
+
+    def verdict(metrics: dict[str, Any]) -> dict[str, Any]:
+        enough = len(metrics["subjects"]) >= FEWEST_SUBJECTS and "states" not in metrics
+        enough &= metrics["new_subjects"] and not metrics.get("chance_test", {}).get("too_few")
+        decided = above_chance(metrics) if enough and winners == 1 else None
+        return {"confirmation": {"winner": identity, "above_chance": decided}}
+
+    kept = run_folder.metrics_in(folder) if run_folder.is_finished(folder) else {}
+    if kept.get("confirmation", {}).get("winner") != identity:
+        say(f"Confirming job {winner.folder} on {counted(len(ledger.set_aside), 'subject')}.")
+        evaluation = EvaluateConfig(
+            data=source_of(settings),
+            tracking=settings.tracking,
+            seed=settings.seed,
+            out=str(folder),
+            overwrite=True,
+            from_sweep=winners > 1,
+            predictor=str(ledger.folder_of(winner) / PREDICTOR),
+            subjects=ledger.set_aside,
+        )
+        write_results(evaluation, in_sweep=True, more_metrics=verdict)
+    metrics = run_folder.metrics_in(folder)
+    if winners > 1:
+        mark(folder, selection_of_repeated_confirmation(metrics, winners))
+    return Confirmation(CONFIRMATION, ledger.set_aside, metrics, winners)
+
+
+def _show(board: Leaderboard) -> None:
+    rows = report.table(board.jobs, board.key)
     blanks = [""] * (len(rows[0]) - 3)
-    rows += [[job.folder, job.settings, "not ranked", *blanks] for job in earlier]
-    rows += [[job.folder, job.settings, "failed", *blanks] for job in failed]
+    rows += [[job.folder, job.settings, "not ranked", *blanks] for job in board.earlier]
+    rows += [[job.folder, job.settings, "failed", *blanks] for job in board.failed]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     print()
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
-    print(report.finding(jobs, key, confirmed, f"job {jobs[0].folder}"))
-    for line in report.cautions(jobs, confirmed, earlier):
+    print(report.finding(board.jobs, board.key, board.confirmed, f"job {board.jobs[0].folder}"))
+    for line in report.cautions(board.jobs, board.confirmed, board.earlier):
         print(line)
-    if any(job.metrics["simulated"] for job in jobs):
+    if any(job.metrics["simulated"] for job in board.jobs):
         print("The data is simulated.")
 
 
-def _numbers(
-    jobs: list[Job], key: str, failed: Sequence[Failed], earlier: list[Job]
-) -> pd.DataFrame:
-    rows = [
-        [
-            folder,
-            settings,
-            own[key],
-            *own["intervals"][key],
-            own["baseline"][key],
-            None,
-            scoring_of(own),
-        ]
-        for folder, settings, own in (*jobs, *earlier)
-    ]
-    rows += [[folder, settings, *[None] * 4, cause, None] for folder, settings, cause in failed]
-    scores = [key, "low", "high", "baseline"]
-    table = pd.DataFrame(rows, columns=["job", "settings", *scores, "error", "scoring"])
-    return table.astype(dict.fromkeys(scores, float) | {"scoring": "Int64"})
-
-
-def _differences(folders: list[Path]) -> dict[Path, str]:
-    configs = [_settings(own) for own in folders]
-    shared = (key for key in configs[0] if key != "out" and all(key in own for own in configs))
-    varied = [key for key in shared if len({str(own[key]) for own in configs}) > 1]
-    if "model.name" in varied:  # Its own defaults then differ too.
-        varied = [key for key in varied if key == "model.name" or not key.startswith("model.")]
-    return {
-        folder: " ".join(f"{key.removesuffix('.name')}={config[key]}" for key in varied)
-        for folder, config in zip(folders, configs, strict=True)
-    }
-
-
-def _settings(folder: Path) -> dict[str, Any]:
-    config: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
-    return dict(dotted(config.items()))
+def _table(board: Leaderboard) -> pd.DataFrame:
+    key, rows = board.key, []
+    for folder, settings, metrics in (*board.jobs, *board.earlier):
+        scores = [metrics[key], *metrics["intervals"][key], metrics["baseline"][key]]
+        rows.append([folder, settings, *scores, None, scoring_of(metrics)])
+    for folder, settings, cause in board.failed:
+        rows.append([folder, settings, None, None, None, None, cause, None])
+    numbers = [key, "low", "high", "baseline"]
+    table = pd.DataFrame(rows, columns=["job", "settings", *numbers, "error", "scoring"])
+    return table.astype(dict.fromkeys(numbers, float) | {"scoring": "Int64"})

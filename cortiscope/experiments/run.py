@@ -1,102 +1,151 @@
-"""What training and evaluation have in common: the folder, the files and the tracking."""
+"""One run: from its settings, through training or evaluation, to the files in its folder."""
 
+import io
+import json
 import os
-import time
 import warnings
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from omegaconf import OmegaConf
 
-from cortiscope.experiments import folder, model_code, selection
+from cortiscope.experiments import model_code, run_folder
 from cortiscope.experiments.checkpoints import CheckpointFolder
-from cortiscope.experiments.settings import inputs_of, recorded
-from cortiscope.experiments.tracking import log_run
+from cortiscope.experiments.inventory import locked
+from cortiscope.experiments.run_folder import CONFIG, REPORT, REPORT_CONTENT
+from cortiscope.experiments.stamps import Studies
+from cortiscope.experiments.uris import without_secrets
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
+from cortiscope.io.progress import say
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
+from cortiscope.io.wording import listed
 from cortiscope.predictor import archive
 from cortiscope.predictor.library import load, predictor_files
-from cortiscope.reports.runs.run_finding import finding
-from cortiscope.reports.runs.run_report import run_report
+from cortiscope.predictor.migrations import with_current_targets
+from cortiscope.reports.runs.run_report import RunReport, run_report
+from cortiscope.reports.runs.selection import selection_of_job, with_selection
 from cortiscope.studies.cache.keys import for_model_code
 from cortiscope.studies.manifest import COLUMNS
 from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from cortiscope.training.dispatch import train
 from cortiscope.training.evaluation import evaluate
-from cortiscope.training.headline import SCORING
+from cortiscope.training.files import METRICS, PREDICTIONS, PREDICTOR, SPOTTED, SUBJECTS
+from cortiscope.training.headline import SCORING, scoring_of
 from cortiscope.training.outcome import Outcome
 from features.errors import InputError, collected_warnings
 
-C = TypeVar("C", bound=RunConfig)
+Metrics = dict[str, Any]
+
+# Where and how a job runs, which may change when a sweep is started again.
+_CIRCUMSTANCES = {
+    "out",
+    "overwrite",
+    "from_sweep",
+    "tracking",
+    "trainer.accelerator",
+    "trainer.devices",
+}
 
 
-def outcome_of(config: RunConfig) -> Outcome:
-    if isinstance(config, EvaluateConfig):
-        (file,) = predictor_files([config.predictor]).values()
-        return evaluate(config, archive.load(file), build(config.data))
-    assert isinstance(config, TrainConfig)
-    return train(config, build(config.model), build(config.data), partial(CheckpointFolder, config))
+def run_alone(settings: RunConfig) -> Path:
+    """Do a run that is no part of a sweep, print its finding, and return its folder."""
+    if isinstance(settings, TrainConfig) and settings.split.set_aside:
+        # The names take the place of their number, so that config.yaml tells who they were.
+        settings.split.set_aside = Studies().set_aside(settings)
+        say(f"Set aside: {listed(settings.split.set_aside)}.")
+    folder, summary = write_results(settings, in_sweep=False)
+    print(summary, flush=True)
+    return folder
 
 
-def run(work: Callable[[C], Outcome], config: C) -> Path:
-    """Do the work, keep its results, and return their folder."""
-    began, out = time.time(), Path(config.out).expanduser()
-    check_out(out, config, config.overwrite)
-    code, digest = model_code.files_of(config), model_code.digest_of(config)
+def run_job(settings: RunConfig) -> None:
+    """Do one job of a sweep, and print its finding."""
+    _, summary = write_results(settings, in_sweep=True)
+    # In one write, since jobs side by side share the terminal.
+    print(summary + "\n", end="", flush=True)
+
+
+def write_results(
+    settings: RunConfig, in_sweep: bool, more_metrics: Callable[[Metrics], Metrics] = lambda _: {}
+) -> tuple[Path, str]:
+    """Do the work and keep its results. Return their folder, and the lines that sum them up.
+
+    A run `in_sweep` also keeps its report's content, so that the sweep can `mark` it.
+    """
+    folder = Path(settings.out).expanduser()
+    check_out(folder, settings, settings.overwrite)
+    code, digest = model_code.files_of(settings), model_code.digest_of(settings)
     with collected_warnings() as notes, for_model_code(digest):
-        outcome = work(config)
-    metrics: dict[str, Any] = outcome.metrics | {"warnings": notes, "scoring": SCORING}
-    settings = recorded(config)
+        outcome = _outcome(settings)
+    metrics = outcome.metrics | more_metrics(outcome.metrics)
+    metrics |= {"warnings": notes, "scoring": SCORING}
     if digest:
         metrics["model_code"] = digest
-    if config.from_sweep:
-        metrics["selection"] = selection.of_job(metrics)
-    yaml = OmegaConf.to_yaml(settings)
-    files = outcome.files | {
-        folder.CONFIG: yaml.encode(),
-        folder.PREDICTIONS: csv_bytes(outcome.predictions),
-        folder.REPORT: run_report(metrics, outcome.sections, yaml).encode(),
-        folder.METRICS: json_bytes(metrics),
+    if settings.from_sweep:
+        metrics["selection"] = selection_of_job(metrics)
+
+    yaml = OmegaConf.to_yaml(recorded(settings))
+    report = run_report(metrics, outcome.sections, yaml)
+    files = code | outcome.files
+    files |= {
+        CONFIG: yaml.encode(),
+        PREDICTIONS: csv_bytes(outcome.predictions),
+        METRICS: json_bytes(metrics),
     }
-    if config.from_sweep:
-        files |= selection.marked(files, metrics["selection"], metrics["selection"])
-    trained = not isinstance(config, EvaluateConfig)
-    out = folder.write_run(out, code | files, config.overwrite, trained)
-    store = log_run(config.tracking, settings, metrics, [out / name for name in files], began)
-    named = {"Predictor": folder.PREDICTOR, "Report": folder.REPORT}
-    lines = [finding(metrics)]
-    lines += [
-        f"{what}: {folder.final_path(out) / name}" for what, name in named.items() if name in files
-    ]
-    if store:
-        lines.append(f"Logged to: {store}")
-    # In one write, since jobs side by side share the terminal.
-    print("\n".join(lines) + "\n", end="", flush=True)
-    return out
+    if selection := metrics.get("selection"):
+        report = with_selection(report, selection, before=selection)
+        files |= _marked(files, selection)
+    files[REPORT] = report.html().encode()
+    if in_sweep:
+        files[REPORT_CONTENT] = report.to_json()
+    trained = isinstance(settings, TrainConfig)
+    folder = run_folder.write_run(folder, files, settings.overwrite, trained)
+
+    shown = run_folder.final_path(folder)
+    links = [f"Predictor: {shown / PREDICTOR}"] if PREDICTOR in files else []
+    return folder, "\n".join([report.finding, *links, f"Report: {shown / REPORT}"])
 
 
-def check_out(out: Path, config: RunConfig, overwrite: bool) -> None:
+def _outcome(settings: RunConfig) -> Outcome:
+    if isinstance(settings, EvaluateConfig):
+        (file,) = predictor_files([settings.predictor]).values()
+        return evaluate(settings, archive.load(file), build(settings.data))
+    assert isinstance(settings, TrainConfig)
+    checkpoints_for = partial(CheckpointFolder, settings)
+    return train(settings, build(settings.model), build(settings.data), checkpoints_for)
+
+
+def check_out(folder: Path, settings: RunConfig, overwrite: bool) -> None:
     """Refuse, before the work, a folder in which this run would cost the user a file."""
-    names = [*folder.TRAINING_FILES, *model_code.files_of(config)]
-    if isinstance(config, EvaluateConfig):
-        names = [*folder.COMMON_FILES, *model_code.files_of(config)]
-        if any(os.path.lexists(out / name) for name in (folder.SPOTTED, folder.SUBJECTS)):
-            predictor = load(config.predictor)
+    names = [*run_folder.TRAINING_FILES]
+    if isinstance(settings, EvaluateConfig):
+        names = [*run_folder.COMMON_FILES]
+        if any(os.path.lexists(folder / name) for name in (SPOTTED, SUBJECTS)):
+            predictor = load(settings.predictor)
             if predictor.spotter:
-                names.append(folder.SPOTTED)
+                names.append(SPOTTED)
             if predictor.card.scored_by != "window":
-                names.append(folder.SUBJECTS)
-    inputs = inputs_of(config) + (_event_files(config) if folder.is_finished(out) else [])
-    folder.check_free(out, overwrite, names, inputs)
+                names.append(SUBJECTS)
+    inputs = input_paths(settings)
+    if run_folder.is_finished(folder):
+        inputs += _event_files(settings)
+    run_folder.check_free(folder, overwrite, [*names, *model_code.files_of(settings)], inputs)
 
 
-def _event_files(config: RunConfig) -> list[Path]:
+def input_paths(settings: RunConfig) -> list[Path]:
+    paths = [settings.data.get(key) for key in ("path", "sounds", "forward")]
+    paths.append(getattr(settings, "predictor", None))
+    return [Path(str(path)).expanduser() for path in paths if path]
+
+
+def _event_files(settings: RunConfig) -> list[Path]:
     """Return those that a manifest names, since a run's predictions can serve as events."""
-    manifest = Path(config.data.get("path") or "").expanduser()
+    manifest = Path(settings.data.get("path") or "").expanduser()
     if not manifest.is_file():
         return []
     try:
@@ -106,3 +155,93 @@ def _event_files(config: RunConfig) -> list[Path]:
         return []
     cells = {line.cells["events"] for line in lines if "events" in line.cells}
     return [manifest.parent / user_path(cell) for cell in cells]
+
+
+def recorded(settings: RunConfig) -> dict[str, Any]:
+    """Return the settings as `config.yaml` keeps them: valid from any folder, with no secret."""
+    config: Any = OmegaConf.to_container(OmegaConf.structured(settings))
+    data = config["data"]
+    if "predictor" in config:  # A name in the library may later mean a newer version.
+        (config["predictor"],) = predictor_files([config["predictor"]]).values()
+    for section, key in ((data, "path"), (data, "sounds"), (config, "predictor")):
+        if section.get(key) is not None:
+            section[key] = str(Path(section[key]).expanduser().absolute())
+    if data.get("forward") not in (None, "sphere"):
+        data["forward"] = str(Path(str(data["forward"])).expanduser().absolute())
+    if "trainer" in config:
+        config["trainer"]["resume"] = None  # A repeat needs no checkpoint.
+    config["overwrite"] = False  # A repeat must not replace the run that it repeats.
+    config["out"] = str(run_folder.final_path(Path(settings.out)))
+    config["tracking"]["uri"] = without_secrets(settings.tracking.uri)
+    return config
+
+
+def differences(folder: Path, settings: RunConfig, given: Collection[str] = ()) -> list[str]:
+    """Name the settings in which the finished run in `folder` is not this one.
+
+    A default that came or changed after that run was scored counts only if its key is `given`.
+    """
+    if not (folder / CONFIG).is_file():
+        return [CONFIG]
+    old = run_folder.with_dotted_keys(with_current_targets(run_folder.config_in(folder)))
+    new = run_folder.with_dotted_keys(recorded(settings))
+    keys = [key for key in new | old if old.get(key) != new.get(key)]
+    metrics = run_folder.metrics_in(folder)
+    if scoring_of(metrics) != SCORING:
+        keys = [key for key in keys if key in given or (key in old and key != "split.group")]
+    if metrics.get("model_code", "") != model_code.digest_of(settings):
+        keys.append("the code of the model")
+    return [key for key in keys if not {key, key.partition(".")[0]} & _CIRCUMSTANCES]
+
+
+def mark(folder: Path, selection: Metrics) -> None:
+    """Have a finished run say what a sweep made of it, in its metrics, card and report.
+
+    A file that the user has changed is left to them. So is the report of version 0.1, which kept
+    no content to render it from.
+    """
+    before = run_folder.metrics_in(folder).get("selection")
+    if before == json.loads(json_bytes(selection)):
+        return
+    with locked(folder):
+        inventory, finished = run_folder.inventory_of(folder), (folder / METRICS).stat()
+        intact = inventory.intact().keys()
+        files = {}
+        if {REPORT, REPORT_CONTENT} <= intact:
+            report = RunReport.from_json((folder / REPORT_CONTENT).read_bytes())
+            report = with_selection(report, selection, before)
+            files = {REPORT: report.html().encode(), REPORT_CONTENT: report.to_json()}
+        unmarked = {name: (folder / name).read_bytes() for name in intact & {PREDICTOR, METRICS}}
+        inventory.write(files | _marked(unmarked, selection))
+        # This time is logged as that at which the job ended.
+        os.utime(folder / METRICS, ns=(finished.st_atime_ns, finished.st_mtime_ns))
+
+
+def _marked(files: dict[str, bytes], selection: Metrics) -> dict[str, bytes]:
+    """Return the predictor and the metrics, if they are among the files, with this selection."""
+    marked = {}
+    if PREDICTOR in files:
+        marked[PREDICTOR] = _marked_predictor(files[PREDICTOR], selection)
+    if METRICS in files:
+        metrics = json.loads(files[METRICS])
+        if "chance_test" in metrics:  # It does not allow for the other jobs.
+            metrics["chance_test"]["above_chance"] = False
+        marked[METRICS] = json_bytes(metrics | {"selection": selection})
+    return marked
+
+
+def _marked_predictor(content: bytes, selection: Metrics) -> bytes:
+    """Change the card alone, so that the file stays in the format in which it was written."""
+    confirmed = bool(selection["confirmation"] and selection["confirmation"]["above_chance"])
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
+        for member in old.infolist():
+            data = old.read(member)
+            if member.filename == "predictor.json":
+                document = json.loads(data)
+                document["card"] |= {"selection": selection["summary"], "confirmed": confirmed}
+                if "verdict" in document["card"]:
+                    document["card"]["verdict"] = "above chance" if confirmed else ""
+                data = json_bytes(document)
+            new.writestr(member, data)
+    return buffer.getvalue()

@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
-from cortiscope.experiments import folder
+from cortiscope.experiments import run_folder
 from cortiscope.experiments.inventory import Inventory
 from cortiscope.io.mne_objects import events_of, is_break, quiet
 from cortiscope.io.outputs import write_atomically
@@ -25,16 +24,23 @@ _CLEARED = ("subject_info", "device_info", "helium_info")
 
 
 @contextmanager
-def saved(rows: Iterable[Mapping[str, Any]], out: Path) -> Iterator[Path]:
-    """Give the path of a manifest, in a new folder that is removed again if the run fails.
+def as_manifest(
+    study: Iterable[Mapping[str, Any]] | pd.DataFrame | str | os.PathLike[str], out: Path
+) -> Iterator[str | os.PathLike[str]]:
+    """Give the path of the study's manifest. Rows are saved in a new folder within `out`.
 
-    If the run succeeds, the saved study of the run that it replaced is removed instead.
+    That folder is removed again if the run fails. If the run succeeds, the saved study of the run
+    that it replaced is removed instead.
     """
+    if isinstance(study, str | os.PathLike):
+        yield study
+        return
+    rows = study.to_dict("records") if isinstance(study, pd.DataFrame) else study
     table = [_cells_of(row, number) for number, row in enumerate(rows, 1)]
     if not table:
         raise InputError("The study has no rows. Give one for each recording.")
     old, inputs = _study_of_run(out), _files_read_by(table)
-    before = folder.inventory_of(out).intact()
+    before = run_folder.inventory_of(out).intact()
     names = ("study" if number == 1 else f"study-{number}" for number in count(1))
     home = next(out / name for name in names if not os.path.lexists(out / name))
     home.mkdir(mode=0o700, parents=True)
@@ -42,7 +48,7 @@ def saved(rows: Iterable[Mapping[str, Any]], out: Path) -> Iterator[Path]:
         _save(table, home)
         yield home / _MANIFEST
     except BaseException:
-        if folder.inventory_of(out).intact() == before:  # Or else the new run is in place.
+        if run_folder.inventory_of(out).intact() == before:  # Or else the new run is in place.
             shutil.rmtree(home)
         raise
     if old and not any(path.resolve().is_relative_to(old) for path in inputs):
@@ -137,9 +143,9 @@ def _files_read_by(table: list[dict[str, Any]]) -> list[Path]:
 
 def _study_of_run(out: Path) -> Path | None:
     """Return the folder in which the run in `out` has its study, if that was saved with it."""
-    if folder.CONFIG not in folder.inventory_of(out).intact():
+    if run_folder.CONFIG not in run_folder.inventory_of(out).intact():
         return None
-    manifest = Path(yaml.safe_load((out / folder.CONFIG).read_bytes())["data"].get("path") or "")
+    manifest = Path(run_folder.config_in(out)["data"].get("path") or "")
     home = out / manifest.parent.name
     saved_here = manifest.name == _MANIFEST and re.fullmatch(r"study(-\d+)?", home.name)
     return home.resolve() if saved_here and home.is_dir() else None

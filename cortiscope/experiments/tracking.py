@@ -1,27 +1,33 @@
-"""Logging a finished run to MLflow. The files on disk never depend on it."""
+"""Logging a finished run or a sweep to MLflow. The files on disk never depend on it."""
 
 import logging
-import math
 import os
 import re
 import time
 import warnings
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 from filelock import FileLock
 
+from cortiscope.experiments import run_folder
+from cortiscope.experiments.sweep_folder import ERROR, PAGE, STARTED, TABLE, Entry, Failure, Ledger
 from cortiscope.experiments.uris import is_local, redacted, without_secrets
 from cortiscope.training.config import Tracking
+from cortiscope.training.files import METRICS
 from cortiscope.training.headline import headline_of
 from features.errors import warn
 
 _SQLITE = "sqlite:///"
-_LONGEST_VALUE, _LONGEST_TAG = 6000, 5000
+_LONGEST_VALUE = 6000
+_LONGEST_TAG = 5000
+_LONGEST_RUN_NAME = 250
+_SWEEP_TAG = "cortiscope.sweep"
+_JOB_TAG = "cortiscope.job"
+_PARENT_TAG = "mlflow.parentRunId"
 _DEFAULTS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
@@ -30,57 +36,38 @@ _DEFAULTS = {
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
 }
-_in_a_sweep = ContextVar("in_a_sweep", default=False)
-_typed_uri = ContextVar("typed_uri", default="")
 # Settings that hold subjects' names or free text. Paths are known by their form.
 _PERSONAL = {
-    *("data.path", "data.sessions", "data.sounds", "data.subjects", "out", "predictor", "purpose"),
-    *("split.set_aside", "subjects", "trainer.resume"),
+    "data.path",
+    "data.sessions",
+    "data.sounds",
+    "data.subjects",
+    "out",
+    "predictor",
+    "purpose",
+    "split.set_aside",
+    "subjects",
+    "trainer.resume",
 }
 _WITHHELD = "(withheld)"
 _LONG_NAME = 4
 
 
-def log_run(
-    tracking: Tracking,
-    config: dict[str, Any],
-    metrics: dict[str, Any],
-    files: list[Path],
-    began: float,
-) -> "Store | None":
-    """Return the store, if the run was logged."""
-    if not tracking.enabled or _in_a_sweep.get():
-        return None
-    home = files[0].parent
+def log_run(tracking: Tracking, folder: Path, began: float) -> None:
+    """Log the finished run in `folder`, or warn that the store has failed."""
+    if not tracking.enabled:
+        return
     try:
         with quietly():
             store = Store(tracking)
-            name = store.run_name(home, subjects_of(config, metrics))
-            store.finish(store.begin(name, {}, began), config, metrics, files, time.time())
-        return store
+            subjects = _subjects_of(run_folder.config_in(folder), run_folder.metrics_in(folder))
+            run = store.begin(store.run_name(folder, subjects), {}, began)
+            store.finish(run, folder, time.time())
     except Exception as error:  # Each store fails in its own way.
-        remedy = f"Its results in {home} are complete. Check tracking.uri."
-        warn_unlogged("The run was not", tracking, error, remedy)
-        return None
-
-
-@contextmanager
-def with_secrets_of(uri: str) -> Iterator[None]:
-    """Let a store be opened by this URI, while all settings hold it without its secrets."""
-    token = _typed_uri.set(uri)
-    try:
-        yield
-    finally:
-        _typed_uri.reset(token)
-
-
-@contextmanager
-def left_to_the_sweep() -> Iterator[None]:
-    token = _in_a_sweep.set(True)
-    try:
-        yield
-    finally:
-        _in_a_sweep.reset(token)
+        remedy = f"Its results in {folder} are complete. Check tracking.uri."
+        _warn_unlogged("The run was not", tracking, error, remedy)
+    else:
+        print(f"Logged to: {store}", flush=True)
 
 
 def quietly() -> warnings.catch_warnings:
@@ -88,7 +75,7 @@ def quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore")
 
 
-def subjects_of(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
+def _subjects_of(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
     aside = config.get("split", {}).get("set_aside")
     named = [*metrics["subjects"], *metrics.get("seen_in_training", ())]
     return named + aside if isinstance(aside, list) else named
@@ -103,14 +90,12 @@ def cause_of(error: Exception, uri: str) -> str:
     return redacted(str(error)).strip().partition("\n")[0][:200]
 
 
-def warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
+def _warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
     uri = _uri_of(tracking)
     warn(f"{what} logged to MLflow at {without_secrets(uri)} ({cause_of(error, uri)}). {remedy}")
 
 
 def _uri_of(tracking: Tracking) -> str:
-    if (typed := _typed_uri.get()) and without_secrets(typed) == tracking.uri:
-        return typed
     return tracking.uri or os.environ.get("MLFLOW_TRACKING_URI", "")
 
 
@@ -175,26 +160,21 @@ class Store:
         wanted = " and ".join(f"tags.`{key}` = '{value}'" for key, value in tags.items())
         return next(iter(self.client.search_runs([self._experiment], wanted, max_results=1)), None)
 
-    def finish(
-        self,
-        run: Any,
-        config: dict[str, Any],
-        metrics: dict[str, Any],
-        files: list[Path],
-        ended: float,
-    ) -> None:
+    def finish(self, run: Any, folder: Path, ended: float) -> None:
+        """Log the settings, scores and files of the finished run in `folder`."""
+        config, metrics = run_folder.config_in(folder), run_folder.metrics_in(folder)
         tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
         tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
-        subjects = subjects_of(config, metrics)
+        subjects = _subjects_of(config, metrics)
         params = {
             key: self.setting(key, value, subjects)
-            for key, value in dotted(config.items())
+            for key, value in run_folder.with_dotted_keys(config).items()
             # Only a mapping has keys that the user chose, such as labels that are names.
             if self.takes_subject_data or not _mentions(key.split(".", 2)[2:], subjects)
         }
         # A fold may hold a single subject.
         numbers = _numbers(metrics if self.takes_subject_data else metrics | {"folds": []})
-        self.fill(run, params, tags, numbers, files, "FINISHED", ended)
+        self.fill(run, params, tags, numbers, run_folder.results_in(folder), "FINISHED", ended)
 
     def fill(
         self,
@@ -206,7 +186,7 @@ class Store:
         status: str,
         ended: float,
     ) -> None:
-        """Log what a run lacks, and end it. The status comes last, so it vouches for the rest."""
+        """Log what a run lacks, and end it. The status comes last, to mark it as whole."""
         from mlflow.entities import Metric, Param, RunTag
 
         name, when = run.info.run_id, round(ended * 1000)
@@ -238,6 +218,127 @@ class Store:
         return known
 
 
+class SweepLog:
+    """A sweep as a parent run, with a child for each job. With no `settings`, it logs nothing.
+
+    Only the sweep's own process logs, so nodes need no way to the store, and SQLite has one writer.
+    Runs are found again by their tags, so each start logs only what the store lacks.
+    """
+
+    def __init__(self, ledger: Ledger, settings: Tracking | None = None) -> None:
+        self._ledger, self._began = ledger, time.time()
+        self._settings = settings or Tracking(enabled=False)
+        self._store: Store | None = None
+        self._parent = ""
+        self._pending: list[Callable[[Store], None]] = []
+        self._error: Exception | None = None
+        self._closed = False
+        self._subjects = set(ledger.set_aside)
+
+    def open(self) -> None:
+        if self._store is None:
+            self._try_pending()
+
+    def add(self, entry: Entry) -> None:
+        self._pending.append(partial(self._log_job, entry))
+        self._try_pending()
+
+    def close(
+        self, status: str, winner: str = "", scores: Mapping[str, float] | None = None
+    ) -> None:
+        """`winner` names a job's folder. A store that has failed gets one more try."""
+        if self._closed or not self._settings.enabled:
+            return
+        self._closed = True
+        self._pending.append(partial(self._log_end, status, winner, scores or {}))
+        if error := self._log_pending():
+            remedy = (
+                f"Its results in {self._ledger.home} are complete. To log the rest, check "
+                f"tracking.uri and repeat the command with out={self._home}."
+            )
+            _warn_unlogged("The sweep was not fully", self._settings, self._error or error, remedy)
+        else:
+            print(f"Logged to: {self._store}", flush=True)
+
+    @property
+    def _home(self) -> Path:
+        return run_folder.final_path(self._ledger.home)
+
+    def _try_pending(self) -> None:
+        # Each try at a store that has gone would hold the next job up.
+        if self._settings.enabled and not self._error and (error := self._log_pending()):
+            self._error = error
+            remedy = "It goes on, with its results on disk."
+            _warn_unlogged("The sweep cannot be", self._settings, error, remedy)
+
+    def _log_pending(self) -> Exception | None:
+        try:
+            with quietly():
+                self._store = self._store or self._connect()
+                while self._pending:
+                    self._pending[0](self._store)
+                    del self._pending[0]
+        except Exception as error:  # Each store fails in its own way.
+            return error
+        return None
+
+    def _connect(self) -> Store:
+        store, tags = Store(self._settings), {_SWEEP_TAG: self._ledger.id}
+        # The folder may be named after a subject, and who they are is not known yet.
+        name = store.run_name(self._home, ()) if store.takes_subject_data else "sweep"
+        self._parent = (store.find(tags) or store.begin(name, tags, self._began)).info.run_id
+        store.client.update_run(self._parent, "RUNNING")
+        return store
+
+    def _log_job(self, entry: Entry, store: Store) -> None:
+        folder = self._ledger.folder_of(entry)
+        failure = Failure.read(folder)
+        ended = (folder / (ERROR if failure else METRICS)).stat().st_mtime
+        began = (folder / STARTED).stat().st_mtime if (folder / STARTED).exists() else ended
+        if not failure:
+            self._subjects.update(run_folder.metrics_in(folder).get("subjects", ()))
+        tags, name = self._tags_of(entry), self._name_of(entry, store)[:_LONGEST_RUN_NAME]
+        run = store.find(tags) or store.begin(name, tags, min(began, ended))
+        if failure:
+            cause = failure.cause if store.takes_subject_data else f"See the job's {ERROR}."
+            store.fill(run, {}, {"error": cause}, [], [folder / ERROR], "FAILED", ended)
+        elif run.info.status != "FINISHED":
+            if "error" in run.data.tags:
+                store.client.delete_tag(run.info.run_id, "error")
+            store.finish(run, folder, ended)
+
+    def _log_end(self, status: str, winner: str, scores: Mapping[str, float], store: Store) -> None:
+        ledger, files = self._ledger, []
+        # What a later start may change is a tag, since a parameter can be logged only once.
+        tags = {
+            "jobs": str(len(ledger.jobs)),
+            "set_aside": store.setting("split.set_aside", " ".join(ledger.set_aside), ()),
+        }
+        if winner:
+            entry = next(entry for entry in ledger.jobs if entry.folder == winner)
+            tags["best"] = self._name_of(entry, store)
+            files = [ledger.home / PAGE, ledger.home / TABLE]
+            # Its report and card have changed since it was logged.
+            results = run_folder.results_in(ledger.folder_of(entry))
+            store.attach(store.find(self._tags_of(entry)), results)
+        if len(self._subjects) > len(ledger.set_aside):
+            store.client.update_run(self._parent, name=store.run_name(self._home, self._subjects))
+        run, params = store.client.get_run(self._parent), {"swept": " ".join(ledger.swept)}
+        numbers = [(name, score, 0) for name, score in scores.items()]
+        store.fill(run, params, tags, numbers, files, status, time.time())
+
+    def _tags_of(self, entry: Entry) -> dict[str, str]:
+        return {_PARENT_TAG: self._parent, _JOB_TAG: str(self._ledger.jobs.index(entry))}
+
+    def _name_of(self, entry: Entry, store: Store) -> str:
+        if store.takes_subject_data:
+            return f"{entry.folder}: {entry.label}"
+        words = [f"{self._ledger.jobs.index(entry)}:"]
+        for key, _, value in (word.partition("=") for word in entry.shortened):
+            words.append(f"{key}={store.setting(key.lstrip('+'), value, self._subjects)}")
+        return " ".join(words)
+
+
 def _mentions(text: object, subjects: Collection[str]) -> bool:
     """Tell whether a name stands in the text. A short one must be a whole word."""
     patterns = (
@@ -261,30 +362,22 @@ def _create(database: Path, artifacts: str) -> None:
 
 def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     """Yield name, value and step. Users' names stay out, since MLflow refuses most characters."""
-    logged, main = (*metrics["intervals"], "baseline", "intervals", "windows"), headline_of(metrics)
-    found = [(key, value, 0) for key, value in dotted((key, metrics[key]) for key in logged)]
-    found += [(f"fold.{main}", fold[main], fold["fold"]) for fold in metrics.get("folds", [])]
+    keys = (*metrics["intervals"], "baseline", "intervals", "windows")
+    values = run_folder.with_dotted_keys({key: metrics[key] for key in keys})
     for part in ("sound", "asynchronous"):
-        numbers = metrics.get(part, {}).items()
-        found += [(f"{part}.{key}", own, 0) for key, own in numbers if isinstance(own, float)]
+        items = metrics.get(part, {}).items()
+        values |= {f"{part}.{key}": value for key, value in items if isinstance(value, float)}
     if "states" in metrics:
-        found += [("states", len(metrics["states"]), 0), ("distinct", metrics["distinct"], 0)]
-    if "predictor" in metrics:
-        found += [(f"predictor.{key}", own, 0) for key, own in metrics["predictor"].items()]
+        values |= {"states": len(metrics["states"]), "distinct": metrics["distinct"]}
+    values |= {f"predictor.{key}": value for key, value in metrics.get("predictor", {}).items()}
     if "permutation" in metrics:
-        found.append(("permutation.p_value", metrics["permutation"]["p_value"], 0))
-    for key, value, step in found:
-        ends = (
-            zip((".low", ".high"), value, strict=True) if isinstance(value, list) else [("", value)]
-        )
-        for end, own in ends:
-            if own is not None and math.isfinite(own):
-                yield key + end, float(own), step
-
-
-def dotted(items: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
-    for key, value in items:
-        if isinstance(value, dict) and all(str(name).isidentifier() for name in value):
-            yield from dotted((f"{key}.{name}", item) for name, item in value.items())
+        values["permutation.p_value"] = metrics["permutation"]["p_value"]
+    numbers, headline = [], headline_of(metrics)
+    for key, value in values.items():
+        if isinstance(value, list):
+            numbers += [(f"{key}.low", value[0], 0), (f"{key}.high", value[1], 0)]
         else:
-            yield key, value
+            numbers.append((key, value, 0))
+    for fold in metrics.get("folds", []):
+        numbers.append((f"fold.{headline}", fold[headline], fold["fold"]))
+    yield from ((key, float(value), step) for key, value, step in numbers if value is not None)

@@ -8,8 +8,19 @@ import yaml
 
 # Any other parameter may be a secret: a token, a signature, or a whole connection string.
 _HARMLESS = {
-    *("application_name", "charset", "check_same_thread", "connect_timeout", "driver", "host"),
-    *("mode", "port", "sslmode", "sslrootcert", "timeout", "unix_socket", "uri"),
+    "application_name",
+    "charset",
+    "check_same_thread",
+    "connect_timeout",
+    "driver",
+    "host",
+    "mode",
+    "port",
+    "sslmode",
+    "sslrootcert",
+    "timeout",
+    "unix_socket",
+    "uri",
 }
 _URI = re.compile(r"[A-Za-z][\w+.-]*://\S+")
 
@@ -52,7 +63,7 @@ def without_secrets(uri: str) -> str:
 
 def redacted(text: str) -> str:
     """Take the secrets out of each URI in a message."""
-    return _URI.sub(lambda found: without_secrets(found[0]), text)
+    return _URI.sub(lambda match: without_secrets(match[0]), text)
 
 
 def redacted_yaml(text: str) -> str:
@@ -63,8 +74,8 @@ def redacted_yaml(text: str) -> str:
             return {key: public(item) for key, item in value.items()}
         if isinstance(value, list):
             return list(map(public, value))
-        if isinstance(value, str) and (found := _URI.search(value)):
-            return value[: found.start()] + without_secrets(value[found.start() :])
+        if isinstance(value, str) and (match := _URI.search(value)):
+            return value[: match.start()] + without_secrets(value[match.start() :])
         return value
 
     config = yaml.safe_load(text)

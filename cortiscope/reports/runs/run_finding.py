@@ -16,7 +16,7 @@ _NOTABLE_DIFFERENCE = 0.2
 
 
 def finding(metrics: dict[str, Any]) -> str:
-    if "selection" in metrics:  # It comes first, since runs/selection.py replaces it in the page.
+    if "selection" in metrics:  # It comes first, so that `with_selection` can replace it.
         sentences = [metrics["selection"]["finding"], word_verdict(metrics), *whom_it_knew(metrics)]
         return " ".join(sentence.strip() for sentence in sentences if sentence)
     if "states" in metrics:

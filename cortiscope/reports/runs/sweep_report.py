@@ -9,12 +9,12 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from cortiscope.experiments.selection import confirmed_score
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score, score_heading, unbroken
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Fact, Section, badges_of, render
 from cortiscope.reports.runs.run_facts import chance_of
+from cortiscope.reports.runs.selection import confirmed_score
 from cortiscope.training.headline import SCORING, ranked_key, scoring_of
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from cortiscope.experiments.hydra_errors import config_folder
+from cortiscope.experiments.composition import config_folder
 from cortiscope.studies.data import Data
 from decoders.feature_models import BafModel
 from decoders.networks.envelope.model import EnvelopeModel

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.experiments.folder import write_run
+from cortiscope.experiments.run_folder import write_run
 from cortiscope.io.outputs import csv_bytes, write_atomically, write_tables
 from features.errors import InputError, InputWarning
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.signal import resample_poly
 
 import cortiscope
-from cortiscope.experiments.hydra_errors import config_folder
+from cortiscope.experiments.composition import config_folder
 from tests.helpers import eeg, metrics_of, raw_of, write_study
 
 pytestmark = pytest.mark.usefixtures("unrendered")

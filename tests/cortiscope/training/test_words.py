@@ -183,11 +183,10 @@ def test_each_sweep_runs_jobs_that_differ(cli, monkeypatch, sweep):
 
     jobs = []
 
-    def note(_, config):
+    def note(config):
         jobs.append(repr((build(config.model), build(config.data))))
-        return 0.5
 
-    monkeypatch.setattr(run, "run", note)
+    monkeypatch.setattr(run, "run_job", note)
 
     assert cli("train", "experiment=words", f"sweep={sweep}", "tracking=none").status == 0
     assert len(set(jobs)) == len(jobs) > 1

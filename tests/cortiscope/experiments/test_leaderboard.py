@@ -85,7 +85,7 @@ def test_a_job_of_an_interrupted_search_claims_nothing(train, nine, monkeypatch)
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("cortiscope.experiments.sweeps.logbook.Logbook.add", interrupt)
+    monkeypatch.setattr("cortiscope.experiments.tracking.SweepLog.add", interrupt)
 
     train(nine, *QUICK, "sweep=optuna", "hydra.sweeper.n_jobs=1", "model.wavelet=haar,db4")
 

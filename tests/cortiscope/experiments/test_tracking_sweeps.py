@@ -13,7 +13,7 @@ import pytest
 from mlflow import MlflowClient
 
 from cortiscope import InputError
-from cortiscope.experiments import launch
+from cortiscope.experiments import run
 from cortiscope.experiments.tracking import Store
 from cortiscope.training.config import Tracking
 
@@ -132,10 +132,10 @@ def test_a_sweep_keeps_one_parent_and_one_child_for_each_job(raced, sweep, mock_
 
 
 def test_a_server_that_goes_away_costs_no_result(raced, sweep, monkeypatch):
-    work = launch._work
+    work = run.run_job
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     with mlflow_server(raced[0]) as (uri, stop):
-        monkeypatch.setattr(launch, "_work", lambda own: (own.seed and stop(), work(own)))
+        monkeypatch.setattr(run, "run_job", lambda own: (own.seed and stop(), work(own)))
         done = sweep("seed=0,1", "split.folds=2", *tracked(uri, "served"), ASKED)
 
     assert done.status == 0

@@ -10,8 +10,8 @@ from hydra.errors import MissingConfigException
 from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_info
 
-from cortiscope.experiments import launch
-from cortiscope.experiments.hydra_errors import explained
+from cortiscope.experiments import run
+from cortiscope.experiments.composition import explained
 from decoders.threads import cores
 from tests.helpers import metrics_of
 
@@ -52,8 +52,8 @@ def test_a_network_trains_in_a_worker(sweep, monkeypatch):
             patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
             return work(settings)
 
-    work = launch._work
-    monkeypatch.setattr(launch, "_work", unexported)
+    work = run.run_job
+    monkeypatch.setattr(run, "run_job", unexported)
     network = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")
     brief = ("split.folds=2", "trainer.max_epochs=1", "trainer.steps=2")
 

@@ -9,7 +9,6 @@ from omegaconf import OmegaConf
 
 import cortiscope
 from cortiscope import InputError
-from cortiscope.experiments import leaderboard
 from cortiscope.experiments.checkpoints import CheckpointFolder
 from tests.helpers import metrics_of, write_speech
 
@@ -137,13 +136,6 @@ def test_no_file_of_a_sweep_keeps_a_password(sweep, mock_jobs):
     sweep("seed=1,2", "tracking.uri=postgresql://me:secret@127.0.0.1/runs")
 
     assert not [path for path in Path("run").rglob("*.*") if b"secret" in path.read_bytes()]
-
-
-def test_finished_runs_can_be_compared_without_their_sweep(sweep, mock_jobs):
-    mock_jobs(by_seed)
-    sweep("seed=1,2")
-
-    assert leaderboard.compare([Path("run/0"), Path("run/1")]).winner == Path("run/1")
 
 
 def test_an_interrupted_sweep_skips_a_job_and_resumes_a_network(sweep, monkeypatch, unexported):

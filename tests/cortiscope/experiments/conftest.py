@@ -4,8 +4,7 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from cortiscope.experiments import folder, launch
-from cortiscope.experiments.settings import recorded
+from cortiscope.experiments import run, run_folder
 from cortiscope.io.outputs import json_bytes
 from tests.helpers import metrics_of
 
@@ -26,12 +25,12 @@ def mock_jobs(monkeypatch, trained):
                 print(Path(settings.out).name, os.getpid(), file=calls)
             files = {
                 "report.html": (trained / "report.html").read_bytes(),
-                "config.yaml": OmegaConf.to_yaml(recorded(settings)).encode(),
+                "config.yaml": OmegaConf.to_yaml(run.recorded(settings)).encode(),
                 "metrics.json": json_bytes(metrics | {"auc": score(settings)}),
             }
-            folder.write_run(Path(settings.out), files, settings.overwrite, trained=True)
+            run_folder.write_run(Path(settings.out), files, settings.overwrite, trained=True)
 
-        monkeypatch.setattr(launch, "_work", work)
+        monkeypatch.setattr(run, "run_job", work)
 
     return install
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cortiscope import InputError
-from tests.cortiscope.experiments.test_out_folder import contents
+from tests.cortiscope.experiments.test_run_folder import contents
 from tests.helpers import metrics_of
 
 

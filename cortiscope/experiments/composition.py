@@ -1,0 +1,236 @@
+"""Composing settings from conf/ and overrides with Hydra, and saying plainly what it rejects.
+
+Hydra only composes: it starts no job, writes no file and leaves logging alone.
+"""
+
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException, OverrideParseException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from hydra.version import VersionBase
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cortiscope.experiments.uris import redacted_yaml, without_secrets
+from cortiscope.io.installation import optional
+from cortiscope.training.building import typed
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
+from features.errors import InputError
+
+SEARCH_SPACES = "search"
+"""The folder of conf/ that holds what Optuna searches for each model. It is no group."""
+_SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
+_FRAGMENTS = ("labels", "windows")  # Other configs of data include these.
+_OPTIONAL_SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
+_PLUGINS = {
+    "launcher/joblib": "hydra_joblib_launcher",
+    "launcher/submitit": "hydra_submitit_launcher",
+    "sweeper/optuna": "hydra_optuna_sweeper",
+}
+_config_dir: ContextVar[Path | None] = ContextVar("config_dir", default=None)
+
+
+def config_folder() -> Path:
+    """Return conf/, which lies inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+@dataclass(frozen=True)
+class Composer:
+    """Turns the overrides of `train` or `evaluate` into settings, or raises `InputError`."""
+
+    command: str
+    config_name: str | None = None
+    config_path: Path | None = None
+    """The absolute path of a folder that takes the place of conf/."""
+    config_dir: Path | None = None
+    """The absolute path of a folder that is searched after it."""
+    store_uri: str = ""
+    """`tracking.uri` with its secrets. Overrides, which files and messages quote, lack those."""
+
+    def parse(self, overrides: Sequence[str]) -> list[Override]:
+        with self._hydra():
+            parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+            return parser.parse_overrides(list(overrides))
+
+    def config(self, overrides: Sequence[str]) -> DictConfig:
+        """Compose one job's config, with the section `hydra`."""
+        with self._hydra():
+            try:
+                name = self.config_name or self.command
+                return compose(name, list(overrides), return_hydra_config=True)
+            except AssertionError as error:  # OmegaConf's answer to a key within a null section
+                sections = {key_of(override).partition(".")[0] for override in overrides}
+                section = min(sections & _OPTIONAL_SECTIONS.keys(), default=None)
+                if section is None or "NoneType" not in str(error):
+                    raise
+                raise InputError(
+                    f"The settings {section}.* come with {_OPTIONAL_SECTIONS[section]}. Add that."
+                ) from error
+
+    def shared_config(self, overrides: Sequence[str]) -> DictConfig:
+        """Compose what all the jobs of a sweep have in common."""
+        fixed = [
+            line
+            for line, override in zip(overrides, self.parse(overrides), strict=True)
+            if not override.is_sweep_override()
+        ]
+        try:
+            return self.config(fixed)
+        except InputError:  # A fixed key may exist only in the configs that are swept.
+            return self.config(self.first_job(overrides))
+
+    def first_job(self, overrides: Sequence[str]) -> list[str]:
+        """Return the overrides with the first of each swept setting's values."""
+        first = []
+        for override in self.parse(overrides):
+            if override.is_discrete_sweep():
+                value = next(override.sweep_string_iterator())
+                first.append(f"{override.get_key_element()}={value}")
+            elif not override.is_sweep_override():
+                first.append(str(override.input_line))
+        return first
+
+    def settings(self, config: DictConfig) -> RunConfig:
+        """Resolve a job's config, and check its types and values."""
+        job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        with self._hydra():
+            HydraConfig.instance().set_config(config)  # for ${hydra:...}
+            OmegaConf.set_readonly(config.hydra, False)
+            settings = typed(_SCHEMAS[self.command], job)
+        if self.store_uri and settings.tracking.uri == without_secrets(self.store_uri):
+            settings.tracking.uri = self.store_uri
+        return settings
+
+    def listing(self, overrides: Sequence[str], part: str) -> str:
+        """Return the YAML that `--cfg` shows. `part` is `job`, `hydra` or `all`."""
+        config: Any = OmegaConf.to_container(self.config(overrides), enum_to_str=True)
+        hydra = {key: value for key, value in config.pop("hydra").items() if "help" not in key}
+        parts = {"job": config, "hydra": {"hydra": hydra}, "all": {"hydra": hydra} | config}
+        return redacted_yaml(OmegaConf.to_yaml(parts[part]))
+
+    @contextmanager
+    def _hydra(self) -> Iterator[None]:
+        Plugins.instance().register(_ConfigDir)
+        folder, schema = self.config_path or config_folder(), f"{self.command}_schema"
+        token = _config_dir.set(self.config_dir)
+        try:
+            with _callers_hydra_set_aside():
+                ConfigStore.instance().store(schema, _SCHEMAS[self.command])
+                with initialize_config_dir(str(folder), self.command, version_base="1.3"):
+                    yield
+        except (HydraException, OmegaConfBaseException) as error:
+            raise InputError(explained(error, self.command)) from error
+        finally:
+            _config_dir.reset(token)
+
+
+class _ConfigDir(SearchPathPlugin):
+    """Adds `--config-dir` to the search path while a `Composer` works, and is idle otherwise."""
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if folder := _config_dir.get():
+            search_path.append("command-line", f"file://{folder}")
+
+
+@contextmanager
+def _callers_hydra_set_aside() -> Iterator[None]:
+    """Hydra's state is global, and the caller may be within a `hydra.main` of their own."""
+    hydra, version_base = GlobalHydra.instance(), VersionBase.instance()
+    config, job_name = HydraConfig.instance().cfg, JobRuntime().get("name")
+    stored_configs = ConfigStore.instance().repo
+    GlobalHydra.set_instance(copy(hydra))
+    GlobalHydra.instance().clear()
+    VersionBase.set_instance(copy(version_base))
+    ConfigStore.instance().repo = dict(stored_configs)
+    try:
+        yield
+    finally:
+        GlobalHydra.set_instance(hydra)
+        VersionBase.set_instance(version_base)
+        HydraConfig.instance().cfg = config
+        JobRuntime().set("name", job_name)
+        ConfigStore.instance().repo = stored_configs
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def in_quotes(text: str) -> str:
+    """Quote a value in the grammar of Hydra's overrides."""
+    escaped = re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + (match[2] and "\\'"), text)
+    return f"'{escaped}'"
+
+
+def explained(error: Any, command: str) -> str:
+    """Turn an error of Hydra or OmegaConf into one line with a remedy."""
+    text, see = str(error).strip(), f"`cortiscope {command} --cfg job` lists the settings."
+    first = text.partition("\n")[0].rstrip(".")
+    if unknown := re.match(r"Could not override '([^']+)'|Key '([^']+)' (is )?not in", text):
+        key = unknown[1] or unknown[2]
+        if key.startswith("hydra."):
+            return f"There is no setting {key}. `--cfg hydra` lists those of Hydra."
+        return f"There is no setting {key}. {_suggestion(key, command) or see}"
+    missing = str(getattr(error, "missing_cfg_file", None))
+    if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):
+        try:
+            optional(f"hydra_plugins.{plugin}", "sweeps", missing)
+        except InputError as absent:
+            return str(absent)
+    if options := getattr(error, "options", None):
+        choices = ", ".join(option for option in options if option not in _FRAGMENTS)
+        return f"There is no config {error.missing_cfg_file}. Choose one of: {choices}."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"{error.override} cannot be parsed. Close each bracket, and quote names that hold "
+            """odd characters, as in "data.channels=['A(1)',B2]"."""
+        )
+    if "Ambiguous value" in text:
+        return f"{first}. Write a list as [a,b], or sweep over the values with -m."
+    if cause := getattr(error.__cause__, "msg", None):
+        first += f": {cause.partition(chr(10))[0].rstrip('.')}"
+    elif key := getattr(error, "full_key", None):
+        first = f"{key}: {first}"
+    return f"{first}. {see}"
+
+
+def _suggestion(key: str, command: str) -> str | None:
+    """Name the config that has this key, or else the key that was probably meant."""
+    configs_with: dict[str, list[str]] = {}
+    for path in sorted(config_folder().rglob("*.yaml")):
+        if path.parent.name == SEARCH_SPACES:
+            continue
+        group = "" if path.parent == config_folder() else path.parent.name
+        for name in OmegaConf.load(path):
+            configs = configs_with.setdefault(f"{group}.{name!s}".strip("."), [])
+            if group:
+                configs.append(f"{group}={path.stem}")
+        configs_with.setdefault(group, [])
+    if key not in configs_with:
+        close = difflib.get_close_matches(key, configs_with, 1, 0.6)
+        return f"Did you mean {close[0]}?" if close else None
+    configs = configs_with[key]
+    # Every run has these, but a saved config may predate one.
+    in_training = command == "train" and key.startswith(("split.", "trainer."))
+    if in_training or key in ("from_sweep", "tracking.subject_data") or "data=windows" in configs:
+        return f"This config lacks it, so write +{key}."
+    return f"It comes with {' or '.join(configs)}." if configs else None

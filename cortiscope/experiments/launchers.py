@@ -1,0 +1,254 @@
+"""Running a sweep's jobs in this process, in joblib's workers or on Slurm.
+
+A job's outcome is on disk, where it outlives the sweep's own process. A job that dies in another
+process takes no other with it.
+"""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from omegaconf import DictConfig, OmegaConf
+
+from cortiscope.experiments import model_code, run_folder
+from cortiscope.experiments.run import differences
+from cortiscope.experiments.sweep_folder import CLAIM, ERROR, STARTED, Failure, has_ended
+from cortiscope.io.progress import say
+from cortiscope.io.wording import counted
+from cortiscope.training.config import RunConfig
+from decoders.threads import cores, limited_threads
+from features.errors import InputError, InputWarning
+
+_SECONDS_BETWEEN_POLLS = 0.5
+_DIED = "Its process ended without a result. It may have run out of memory or time."
+_SUBMITIT_CLUSTERS = {"SlurmLauncher": "slurm", "LocalLauncher": "local"}
+# submitit takes any other key of `hydra.launcher` under the name of its cluster.
+_SUBMITIT_KEYS = {
+    "cpus_per_task",
+    "gpus_per_node",
+    "mem_gb",
+    "name",
+    "nodes",
+    "stderr_to_stdout",
+    "tasks_per_node",
+    "timeout_min",
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a process needs to do one job."""
+
+    title: str
+    work: Callable[[RunConfig], None]
+    settings: RunConfig
+    code_digest: str
+    """The hash of the user's code, as it was when the job was planned."""
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.settings.out)
+
+    def run(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / STARTED).touch()
+        # A job of an interrupted sweep may still be at work here, in a process that outlived it.
+        with FileLock(self.folder / CLAIM):
+            try:
+                if model_code.digest_of(self.settings) != self.code_digest:
+                    raise InputError(
+                        "The code of the model was edited while the sweep ran. Undo that and "
+                        "repeat the command, or start anew with overwrite=true."
+                    )
+                finished = run_folder.is_finished(self.folder)
+                if not finished or differences(self.folder, self.settings):
+                    self.work(self.settings)
+                (self.folder / ERROR).unlink(missing_ok=True)
+            except Exception as error:
+                Failure.of(error).save(self.folder)
+
+    def run_in_worker(self, threads: int) -> None:
+        model_code.forget_edited()  # A worker may have served an earlier sweep.
+        with limited_threads(threads), warnings.catch_warnings():
+            warnings.showwarning = _without_input_warnings(warnings.showwarning)
+            self.run()
+
+
+class Launcher:
+    """Runs jobs one after another, in the sweep's own process."""
+
+    in_process = True
+
+    def run(self, tasks: Sequence[Task], poll: Callable[[], None]) -> None:
+        """`poll` is called whenever a job may have ended, but never while one runs here."""
+        for task in tasks:
+            for name in (ERROR, STARTED):
+                (task.folder / name).unlink(missing_ok=True)
+        if self.in_process:
+            for task in tasks:
+                say(task.title)
+                task.run()
+                poll()
+        elif tasks:
+            with _polling(poll):
+                self._run_elsewhere(tasks)
+
+    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
+        raise NotImplementedError
+
+
+class JoblibLauncher(Launcher):
+    """Runs jobs side by side on this machine, each on an equal share of its cores."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        from joblib import effective_n_jobs
+
+        if settings["n_jobs"] == 0:
+            raise InputError("hydra.launcher.n_jobs must be 1 or more, or -1 for all cores.")
+        self._workers = effective_n_jobs(settings["n_jobs"])
+        self.in_process = self._workers == 1
+        self._settings = settings | {"backend": "loky"}
+        for key in ("pre_dispatch", "batch_size", "max_nbytes"):  # Hydra holds these as text.
+            if str(settings[key]).isdigit():
+                self._settings[key] = int(settings[key])
+
+    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
+        """When one of joblib's workers dies, it ends them all. Each suspect is then tried alone."""
+        from joblib import Parallel, delayed
+
+        threads = max(cores() // min(self._workers, len(tasks)), 1)
+        batches = [list(tasks)]
+        while batches:
+            batch = batches.pop(0)
+            try:
+                Parallel(**self._settings)(delayed(task.run_in_worker)(threads) for task in batch)
+            except Exception as error:
+                left = [task for task in batch if not has_ended(task.folder)]
+                suspects = [task for task in left if (task.folder / STARTED).exists()]
+                if len(left) == len(batch) and not suspects:
+                    raise _refusal(error) from error
+                if len(batch) == 1:
+                    _record_deaths(left, str(error))
+                    continue
+                say(f"A worker died. Going on with the {counted(len(left), 'job')} left.")
+                if waiting := [task for task in left if task not in suspects]:
+                    batches.append(waiting)
+                batches += [[task] for task in suspects]
+
+
+class SubmititLauncher(Launcher):
+    """Submits jobs as an array to Slurm, or to submitit's stand-in for it on this machine."""
+
+    in_process = False
+
+    def __init__(self, cluster: str, settings: dict[str, Any]) -> None:
+        self._cluster, self._log_folder = cluster, settings.pop("submitit_folder")
+        self._settings = {
+            key if key in _SUBMITIT_KEYS else f"{cluster}_{key}": value
+            for key, value in settings.items()
+        }
+
+    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
+        logs, on_slurm = Path(self._log_folder.partition("%")[0]), self._cluster == "slurm"
+        where = "Slurm" if on_slurm else "this machine"
+        say(f"Submitting {counted(len(tasks), 'job')} to {where}. Their logs go to {logs}.")
+        threads = None if on_slurm else max(cores() // len(tasks), 1)
+        try:
+            submitted = self._executor().map_array(_Requeueable(threads), tasks)
+        except Exception as error:
+            raise _refusal(error) from error
+        try:
+            for task, job in zip(tasks, submitted, strict=True):
+                if job.exception():  # This waits for the job to end.
+                    _record_deaths([task], f"Its log is in {logs}.")
+        except KeyboardInterrupt:
+            if on_slurm:
+                array = submitted[0].job_id.partition("_")[0]
+                say(f"The jobs go on without this process. To end them: scancel {array}")
+            raise
+
+    def _executor(self) -> Any:
+        from submitit import AutoExecutor
+
+        requeues = {key: value for key, value in self._settings.items() if "max_num_timeout" in key}
+        executor = AutoExecutor(self._log_folder, self._cluster, **requeues)
+        executor.update_parameters(
+            **{key: value for key, value in self._settings.items() if key not in requeues}
+        )
+        return executor
+
+
+@dataclass(frozen=True)
+class _Requeueable:
+    """What submitit calls on a node."""
+
+    threads: int | None
+    """None for as many as Slurm has granted. Many clusters let a job see others' cores too."""
+
+    def __call__(self, task: Task) -> None:
+        task.run_in_worker(self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
+
+    def checkpoint(self, task: Task) -> Any:
+        """Have a job that is preempted or out of time submitted again."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, task)
+
+
+def launcher_of(config: DictConfig) -> Launcher:
+    """Return what `hydra/launcher` asks for, with the settings of `hydra.launcher`."""
+    settings: Any = OmegaConf.to_container(config.hydra.launcher, resolve=True)
+    name = settings.pop("_target_").rpartition(".")[2]
+    if name == "BasicLauncher":
+        return Launcher()
+    if name == "JoblibLauncher":
+        return JoblibLauncher(settings)
+    if name in _SUBMITIT_CLUSTERS:
+        return SubmititLauncher(_SUBMITIT_CLUSTERS[name], settings)
+    raise InputError(f"cortiscope cannot start jobs with {name}. Use sweep=joblib or sweep=slurm.")
+
+
+def _record_deaths(tasks: Sequence[Task], details: str) -> None:
+    for task in tasks:
+        if not has_ended(task.folder):
+            Failure(_DIED, details=details).save(task.folder)
+
+
+def _refusal(error: Exception) -> InputError:
+    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    return InputError(f"The launcher could start no job: {cause}. Check hydra.launcher.")
+
+
+def _without_input_warnings(show: Callable[..., None]) -> Callable[..., None]:
+    """The sweep's own process warns of the input, once for all jobs."""
+
+    def others(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show(message, category, *rest, **more)
+
+    return others
+
+
+@contextmanager
+def _polling(poll: Callable[[], None]) -> Iterator[None]:
+    over = threading.Event()
+
+    def watch() -> None:
+        while not over.wait(_SECONDS_BETWEEN_POLLS):
+            poll()
+
+    watcher = threading.Thread(target=copy_context().run, args=[watch], daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        over.set()
+        watcher.join()
+    poll()

@@ -1,0 +1,236 @@
+"""A run's folder. It is finished once it holds `metrics.json`, which is put in place last."""
+
+import json
+import re
+import shutil
+import zipfile
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from markupsafe import escape
+
+from cortiscope.experiments.inventory import Inventory, locked, recover
+from cortiscope.io.outputs import check_writable
+from cortiscope.training.files import (
+    DESCRIPTORS,
+    DIFFERENCES,
+    METRICS,
+    PATTERNS,
+    PREDICTIONS,
+    PREDICTOR,
+    SPOTTED,
+    SUBJECTS,
+)
+from features.errors import InputError, warn
+
+CHECKPOINTS = "checkpoints"
+CONFIG = "config.yaml"
+REPORT = "report.html"
+REPORT_CONTENT = ".report.json"
+"""What the report of a sweep's job is rendered from again, once the job is ranked."""
+COMMON_FILES = (CONFIG, PREDICTIONS, REPORT, METRICS)
+TRAINING_FILES = (*COMMON_FILES, PREDICTOR, PATTERNS, DESCRIPTORS, DIFFERENCES, SUBJECTS, SPOTTED)
+NEW_CHECKPOINTS = ".new-checkpoints"
+"""Holds the checkpoints of a run that is to replace a finished one."""
+NEW_SWEEP = ".new-sweep"
+"""Holds a sweep that is to replace finished runs."""
+FOOTER = "<footer>Made with cortiscope"
+
+_CHECKPOINT = re.compile(r"[0-9a-f]{10}-[0-9a-f]{12}-(search|refit|one|two|[0-9a-f]{8})\.ckpt")
+_NAME = "(label|prediction|p|fold|exported|held_out|decided|true_onset)"
+_COLUMN = rf'({_NAME}(_[^,"]*)?|"{_NAME}_([^"]|"")*")'
+_WINDOWS = rf"path,subject,onset,duration(,{_COLUMN})+\n"
+# For each table: the key of metrics.json that comes with it, and its header.
+_TABLES = {
+    PREDICTIONS: ("subjects", _WINDOWS),
+    SPOTTED: ("asynchronous", _WINDOWS),
+    SUBJECTS: ("window_scores", rf"subject(,{_COLUMN})+\n"),
+    DESCRIPTORS: ("folds", r"subject,label,[^\n]* occupancy,"),
+    DIFFERENCES: ("descriptors", r"descriptor,label,reference,hedges_g,.*p_corrected\n"),
+}
+
+
+def new_name() -> Path:
+    """Name a folder under runs/ that no other run, even of the same second, will take."""
+    return Path("runs") / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid4().hex[:4]}"
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / METRICS).exists()
+
+
+def metrics_in(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / METRICS).read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{folder / METRICS} is damaged. Restore it, or delete it.") from error
+
+
+def config_in(folder: Path) -> dict[str, Any]:
+    from omegaconf import OmegaConf  # Using a predictor imports this module, but not OmegaConf.
+
+    config: Any = OmegaConf.to_container(OmegaConf.load(folder / CONFIG))
+    return dict(config)
+
+
+def with_dotted_keys(nested: Mapping[str, Any]) -> dict[str, Any]:
+    """Flatten a config or metrics, as in `model.head`. A mapping of a user's names stays whole."""
+    flat = {}
+    for key, value in nested.items():
+        if isinstance(value, dict) and all(str(name).isidentifier() for name in value):
+            flat |= {f"{key}.{name}": item for name, item in with_dotted_keys(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def results_in(folder: Path) -> list[Path]:
+    """Return a run's results, and none of the user's files that may lie beside them."""
+    names = inventory_of(folder).intact()
+    return [folder / name for name in names if "/" not in name and name != REPORT_CONTENT]
+
+
+def checkpoints_in(folder: Path) -> list[str]:
+    paths = sorted(folder.glob(f"{CHECKPOINTS}/*.ckpt"))
+    return [f"{CHECKPOINTS}/{path.name}" for path in paths if _CHECKPOINT.fullmatch(path.name)]
+
+
+def text_of(path: Path) -> str:
+    """Return a file's text, or nothing if it has none that can be read."""
+    try:
+        return path.read_text("utf-8") if path.is_file() else ""
+    except (OSError, ValueError):
+        return ""
+
+
+def final_path(path: Path) -> Path:
+    """Return where a path will lie once its sweep has replaced the old one."""
+    return Path(*(part for part in path.parts if part != NEW_SWEEP))
+
+
+def inventory_of(folder: Path) -> Inventory:
+    return Inventory(folder, ".run-files.json", _recognised_files)
+
+
+def check_free(
+    folder: Path,
+    overwrite: bool,
+    names: Collection[str] = TRAINING_FILES,
+    inputs: Iterable[Path] = (),
+) -> None:
+    """Refuse a folder in which a run that writes `names` would cost the user a file."""
+    if not folder.is_dir():
+        return check_writable(folder / METRICS)
+    recover(folder)
+    inventory = inventory_of(folder)
+    if cause := _refusal(inventory, overwrite, names):
+        raise InputError(cause)
+    inventory.check(names)
+    check_writable(folder / METRICS)
+    replaced = [folder / name for name in inventory.intact()]
+    for path in inputs:
+        if path.is_file() and any(map(path.samefile, replaced)):
+            raise InputError(
+                f"{path} is an input of this run, and a file of the run in {folder} that it would "
+                "replace. Choose another out."
+            )
+
+
+def write_run(
+    folder: Path, files: dict[str, bytes], overwrite: bool, trained: bool = False
+) -> Path:
+    """Write the files and return where: beside `folder`, if that was taken during the run.
+
+    The run that they replace stays whole until all of them are on disk.
+    """
+    with locked(folder):
+        inventory = inventory_of(folder)
+        names = TRAINING_FILES if trained else files
+        if not (_refusal(inventory, overwrite, names) or inventory.in_the_way(files)):
+            checkpoints = _new_checkpoints(inventory) if trained else {}
+            kept = checkpoints_in(folder) if trained and not is_finished(folder) else []
+            ordered = sorted(files, key=lambda name: name == METRICS)
+            inventory.write(checkpoints | {name: files[name] for name in ordered}, kept)
+            if trained:
+                shutil.rmtree(folder / NEW_CHECKPOINTS, ignore_errors=True)
+            return folder
+    others = (Path(f"{folder.absolute()}-{number}") for number in count(2))
+    other = next(other for other in others if not other.exists())
+    warn(f"Other results were put in {folder} meanwhile, so this run goes to {other}.")
+    return write_run(other, files, False, trained)
+
+
+def _refusal(inventory: Inventory, overwrite: bool, names: Collection[str]) -> str:
+    """Say why the run in a folder may not be replaced, or nothing if it may."""
+    folder, intact = inventory.folder, inventory.intact()
+    trained = PREDICTOR in intact or (METRICS in intact and "folds" in metrics_in(folder))
+    if trained and PREDICTOR not in names:
+        return f"{folder} holds a training run, which evaluate never replaces. Choose another out."
+    if not overwrite and intact.keys() & TRAINING_FILES:
+        return f"{folder} already holds a finished run. Choose another out, or pass overwrite=true."
+    return ""
+
+
+def _new_checkpoints(inventory: Inventory) -> dict[str, bytes | Path]:
+    paths = (inventory.folder / NEW_CHECKPOINTS).glob("*.ckpt")
+    named = {f"{CHECKPOINTS}/{path.name}": path for path in paths}
+    taken = inventory.in_the_way(named)
+    return {name: path for name, path in named.items() if inventory.folder / name not in taken}
+
+
+def _recognised_files(folder: Path) -> list[str]:
+    """Name the files that agree with the folder's `metrics.json`, if cortiscope wrote that.
+
+    Version 0.1 listed no checksums, and a copy of a folder may lack its hidden files.
+    """
+    try:
+        metrics = json.loads(text_of(folder / METRICS))
+        fingerprint, _ = metrics["data_fingerprint"], metrics["versions"]["cortiscope"]
+    except (ValueError, KeyError, TypeError):
+        return []
+    report, config = text_of(folder / REPORT), text_of(folder / CONFIG)
+    agrees = {
+        name: key in metrics and _has_header(folder / name, header)
+        for name, (key, header) in _TABLES.items()
+    }
+    agrees[REPORT] = f"Data fingerprint {fingerprint[:16]}" in report and FOOTER in report
+    agrees[REPORT_CONTENT] = f"Data fingerprint {fingerprint[:16]}" in text_of(
+        folder / REPORT_CONTENT
+    )
+    agrees[CONFIG] = f"<pre>{escape(config)}</pre>" in report
+    agrees[PATTERNS] = "branches" in metrics and _holds(folder / PATTERNS, "spatial.npy")
+    agrees[PREDICTOR] = _is_predictor_of(metrics, folder / PREDICTOR)
+    return [*checkpoints_in(folder), *filter(agrees.get, agrees), METRICS]
+
+
+def _has_header(path: Path, header: str) -> bool:
+    """A column that a user has added, such as their notes, makes the table theirs."""
+    first_line = text_of(path).partition("\n")[0] + "\n"
+    return bool(re.match(header, first_line))
+
+
+def _holds(archive: Path, member: str) -> bool:
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            return member in opened.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _is_predictor_of(metrics: dict[str, Any], path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            card = json.loads(archive.read("predictor.json"))["card"]
+        return bool(
+            "folds" in metrics
+            and card["fingerprint"] in metrics.values()
+            and all(metrics.get(key, score) == score for key, score in card["scores"].items())
+            and set(card["windows"]) >= set(metrics.get("targets") or metrics["classes"])
+            and not card.get("adaptation")
+        )
+    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+        return False

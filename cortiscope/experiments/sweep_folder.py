@@ -1,0 +1,279 @@
+"""A sweep's folder: the ledger from which it goes on, its jobs' errors, and its replacement."""
+
+import hashlib
+import json
+import re
+import shutil
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple, Self
+from uuid import uuid4
+
+from filelock import FileLock, Timeout
+
+from cortiscope.experiments import run_folder
+from cortiscope.experiments.inventory import (
+    LOCK,
+    Inventory,
+    lies_within,
+    locked,
+    obstacles,
+    refuse_to_replace,
+    swap,
+)
+from cortiscope.experiments.run_folder import FOOTER, text_of
+from cortiscope.experiments.uris import redacted
+from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.training.files import METRICS
+from features.errors import InputError
+
+LEDGER = "sweep.json"
+SETTINGS = "multirun.yaml"
+PAGE = "leaderboard.html"
+TABLE = "leaderboard.csv"
+SEARCH_RESULT = "optimization_results.yaml"
+CONFIRMATION = "confirmation"
+ERROR = "error.txt"
+STARTED = ".started"
+CLAIM = ".lock"
+START_ANEW = "Choose another out, or pass overwrite=true."
+
+_LEDGER_FORMAT = 1
+_BAD_INPUT_PREFIX = "error: "
+_OTHER_PREFIX = "failed: "
+# How each of a sweep's files begins, for a folder that lists no checksums.
+_BEGINNINGS = {
+    LEDGER: r'\{\n  "format": \d+,\n  "swept": ',
+    SETTINGS: r"hydra:\n(?s:.*)\n  _target_: cortiscope\.",
+    PAGE: rf"(?s:.*)<title>Sweep report</title>(?s:.*){FOOTER}",
+    TABLE: r"job,settings,\w+,low,high,baseline,error(,scoring)?\n",
+}
+
+
+@dataclass
+class Entry:
+    """One job in the ledger."""
+
+    folder: str
+    overrides: list[str]
+    """Those that tell this job from the others."""
+    data_stamp: str = ""
+    """A hash of the study that it was given."""
+    side_stamp: str = ""
+    """A hash of the study's other files, such as its audio. Version 0.1 kept none."""
+
+    @property
+    def shortened(self) -> list[str]:
+        return list(map(_shortened, self.overrides))
+
+    @property
+    def label(self) -> str:
+        return " ".join(self.shortened)
+
+
+@dataclass
+class Ledger:
+    home: Path
+    swept: list[str]
+    id: str = field(default_factory=lambda: uuid4().hex)
+    jobs: list[Entry] = field(default_factory=list)
+    set_aside: list[str] = field(default_factory=list)
+    confirmed: list[str] = field(default_factory=list)
+    """The folders of the winners that have been scored on those subjects, the latest last."""
+    earlier_winners: list[str] = field(default_factory=list)
+    """The identities of those that were scored on them in the sweeps that this one replaced."""
+    command: list[str] = field(default_factory=list)
+    """The overrides with which it was first started."""
+
+    @classmethod
+    def read(cls, home: Path) -> Self | None:
+        if not (path := home / LEDGER).is_file():
+            return None
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format"] == _LEDGER_FORMAT:
+                return cls(
+                    home,
+                    swept=stored["swept"],
+                    id=stored["id"],
+                    jobs=[
+                        Entry(
+                            job["folder"], job["overrides"], job["data"], job.get("side_data", "")
+                        )
+                        for job in stored["jobs"]
+                    ],
+                    set_aside=stored["set_aside"],
+                    confirmed=stored["confirmed"],
+                    earlier_winners=stored.get("judged_before", []),
+                    command=stored.get("command", []),
+                )
+        except (ValueError, KeyError, TypeError) as error:
+            message = f"{path} is damaged, so the sweep cannot go on. {START_ANEW}"
+            raise InputError(message) from error
+        raise InputError(f"{path} comes from another version of cortiscope. {START_ANEW}")
+
+    def save(self) -> None:
+        jobs = [
+            {
+                "folder": entry.folder,
+                "overrides": entry.overrides,
+                "data": entry.data_stamp,
+                "side_data": entry.side_stamp,
+            }
+            for entry in self.jobs
+        ]
+        stored = {
+            "format": _LEDGER_FORMAT,
+            "swept": self.swept,
+            "id": self.id,
+            "jobs": jobs,
+            "set_aside": self.set_aside,
+            "confirmed": self.confirmed,
+            "judged_before": self.earlier_winners,
+            "command": self.command,
+        }
+        write(self.home, {LEDGER: json_bytes(stored)})
+
+    def folder_of(self, entry: Entry) -> Path:
+        return self.home / entry.folder
+
+    @property
+    def finished(self) -> list[Entry]:
+        return [entry for entry in self.jobs if run_folder.is_finished(self.folder_of(entry))]
+
+    @property
+    def winners(self) -> set[str]:
+        """The identities of all the winners that have been scored on the subjects set aside."""
+        return {*self.earlier_winners, *map(self.identity_of, self.confirmed)}
+
+    def identity_of(self, name: str) -> str:
+        """Hash a job's scores in each fold, which are the same when it is merely run again."""
+        folder = self.home / name
+        finished = run_folder.is_finished(folder)
+        folds = run_folder.metrics_in(folder).get("folds") if finished else name
+        return hashlib.sha256(json_bytes(folds)).hexdigest()[:16]
+
+    def find(self, overrides: list[str]) -> Entry | None:
+        matches = (entry for entry in self.jobs if sorted(entry.overrides) == sorted(overrides))
+        return next(matches, None)
+
+    def add(self, name: str, overrides: list[str]) -> Entry:
+        taken = {entry.folder for entry in self.jobs}
+        names = (name if number == 1 else f"{name}-{number}" for number in count(1))
+        self.jobs.append(Entry(next(free for free in names if free not in taken), overrides))
+        return self.jobs[-1]
+
+
+class Failure(NamedTuple):
+    """Why a job has no results, as its `error.txt` says."""
+
+    cause: str
+    bad_input: bool = False
+    details: str = ""
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        if isinstance(error, InputError):
+            return cls(redacted(str(error)), bad_input=True)
+        summary = f"{type(error).__name__}: {error}".strip().partition("\n")[0]
+        return cls(summary, details="".join(traceback.format_exception(error)))
+
+    @classmethod
+    def read(cls, folder: Path) -> "Failure | None":
+        if run_folder.is_finished(folder) or not (folder / ERROR).is_file():
+            return None
+        cause, _, details = (folder / ERROR).read_text("utf-8").strip().partition("\n\n")
+        return cls(cause.partition(": ")[2], cause.startswith(_BAD_INPUT_PREFIX), details)
+
+    def save(self, folder: Path) -> None:
+        prefix = _BAD_INPUT_PREFIX if self.bad_input else _OTHER_PREFIX
+        text = redacted(f"{prefix}{self.cause}\n\n{self.details}").strip() + "\n"
+        write_atomically(folder / ERROR, text.encode(errors="backslashreplace"))
+
+
+def has_error_file(folder: Path) -> bool:
+    """Tell a job's error file from a user's file of that name."""
+    return text_of(folder / ERROR).startswith((_BAD_INPUT_PREFIX, _OTHER_PREFIX))
+
+
+def has_ended(folder: Path) -> bool:
+    return run_folder.is_finished(folder) or (folder / ERROR).is_file()
+
+
+@contextmanager
+def claimed(home: Path) -> Iterator[None]:
+    """Keep a second sweep out of the folder. The claim ends with the process, however that ends."""
+    check_writable(home / LEDGER)
+    home.mkdir(parents=True, exist_ok=True)
+    try:
+        claim = FileLock(home / CLAIM).acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another sweep is running in {home}. Wait for it to end, or choose another out."
+        ) from None
+    with claim:
+        yield
+
+
+def inventory_of(home: Path) -> Inventory:
+    return Inventory(home, ".sweep-files.json", _recognised_files)
+
+
+def write(home: Path, files: dict[str, bytes]) -> None:
+    with locked(home):
+        inventory_of(home).write(files)
+
+
+def replace_sweep(home: Path, runs: Iterable[str]) -> None:
+    """Put the new sweep in `home`, in place of the sweep's files and of the runs in these folders.
+
+    Files that cortiscope did not write stay where they are.
+    """
+    new = home / run_folder.NEW_SWEEP
+    with locked(home):
+        removed = inventory_of(home).files()
+        for name in filter(lies_within, dict.fromkeys(runs)):
+            removed += [f"{name}/{file}" for file in _files_of_job(home / name)]
+        paths = [
+            path for path in new.rglob("*") if path.is_file() and path.name not in (LOCK, CLAIM)
+        ]
+        removed.sort(key=_arrival_order, reverse=True)
+        names = sorted((path.relative_to(new).as_posix() for path in paths), key=_arrival_order)
+        refuse_to_replace(obstacles(home, names, removed))
+        swap(home, removed, {name: new / name for name in names})
+        shutil.rmtree(new, ignore_errors=True)
+
+
+def _files_of_job(folder: Path) -> list[str]:
+    names = run_folder.inventory_of(folder).files()
+    if not run_folder.is_finished(folder):
+        names += run_folder.checkpoints_in(folder)
+    if has_error_file(folder):
+        names.append(ERROR)
+    names += [name for name in (STARTED, CLAIM, LOCK) if (folder / name).is_file()]
+    return list(dict.fromkeys(names))
+
+
+def _arrival_order(name: str) -> tuple[bool, bool]:
+    """The files that mark a run, and then the sweep, as whole are the last to come."""
+    return name == LEDGER, Path(name).name == METRICS
+
+
+def _recognised_files(home: Path) -> list[str]:
+    names = [name for name, start in _BEGINNINGS.items() if re.match(start, text_of(home / name))]
+    if LEDGER in names and "name: optuna\n" in text_of(home / SEARCH_RESULT):
+        names.append(SEARCH_RESULT)
+    return names
+
+
+def _shortened(override: str) -> str:
+    """A sampler's numbers have sixteen digits."""
+    key, _, value = override.partition("=")
+    try:
+        return f"{key}={float(value):.4g}" if "." in value and len(value) > 12 else override
+    except ValueError:
+        return override

@@ -1,1 +1,0 @@
-"""Many runs as one: planned, handed to a launcher, watched, ranked and confirmed."""
