@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from common import dataset, run_parts
 
-from cortiscope.studies.simulate import meg
 from features.sources import group_inverse, recipsiicos
 from features.sources.group import Subject, fitted
 from features.sources.sensors import balance
+from simulations import meg
 
 SEED, SAMPLES, NEAR = 9000, 400, 0.02
 OURS = {

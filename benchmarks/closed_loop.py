@@ -13,9 +13,9 @@ import cortiscope
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import open_loop
-from cortiscope.studies.simulate.epilepsy import implant
 from cortiscope.studies.simulate.signals import background, burst
 from features import detect_hfo
+from simulations.epilepsy import implant
 
 AIM = """
 signals:

@@ -15,9 +15,10 @@ from size import measured
 
 import cortiscope
 from cortiscope.detection.signals import signals_of
-from cortiscope.studies.simulate.epilepsy import implant, intracranial, planted_spikes, ripple
+from cortiscope.studies.simulate.signals import ripple
 from features import detect_hfo
 from features.epilepsy.hfo import HfoMethod
+from simulations.epilepsy import implant, intracranial, planted_spikes
 
 SFREQ, SEED = 2000, 100
 PEERS = ("Hilbert", "STE", "MNI")

@@ -14,7 +14,7 @@ from scipy import optimize, signal
 
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import Data
-from cortiscope.studies.simulate.cohorts import mixture, study_of
+from cortiscope.studies.simulate.cohorts import mixture, movement_study
 from cortiscope.training.planning import plan
 from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
@@ -30,7 +30,7 @@ def trial(noise, seed):
     bands = list(zip(lows, lows + rng.uniform([3, 6, 10], [6, 12, 20]), strict=True))
     planted = mixture(rng, SECONDS, SFREQ, bands, noise=noise)
     weights = rng.uniform(0.5, 1.5, 3) * rng.choice([-1, 1], 3)
-    study = study_of(planted, {"z": weights @ planted.envelopes}, seed)
+    study = movement_study(planted, {"z": weights @ planted.envelopes}, seed)
 
     model = EnvelopeModel()
     pipeline = plan(study, Data(window=1.0, hop=0.1, notch=None), model)

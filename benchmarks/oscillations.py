@@ -7,8 +7,9 @@ from common import dataset, peer, run_parts
 from matplotlib.figure import Figure
 from scipy import signal
 
-from cortiscope.studies.simulate.signals import background, burst, sleep
+from cortiscope.studies.simulate.signals import background, burst
 from features import detect_cyclic_oscillations, detect_peak_oscillations
+from simulations.sleep import sleep
 
 SFREQ, SECONDS, TRIALS = 500, 5, 500
 AMPLITUDES = (0.5, 0.75, 1, 1.5, 2, 3, 5)

@@ -13,11 +13,11 @@ import mne
 import numpy as np
 from common import dataset, measured, run_parts
 
-from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.sources import psiicos
 from features.sources.networks import analytic, networks_in_trials, sensors_for
 from features.sources.sensors import balance, principal_orientations, seen_by
+from simulations import meg
+from simulations.meg import coupled, rhythms
 
 mne.set_log_level("error")
 RUNS, MATCH, SFREQ, BAND = 40, 0.02, 50, (8, 12)

@@ -14,8 +14,8 @@ from common import dataset, run_parts
 from scipy import signal
 
 import cortiscope
-from cortiscope.studies.simulate import epilepsy as simulate
 from features import detect_spikes, seizure_networks, spike_spread
+from simulations import epilepsy as simulate
 
 SEED, SECONDS, TOLERANCE = 7000, 1200, 0.05
 CONDITIONS = {

@@ -10,9 +10,9 @@ from common import dataset, run_parts
 from scipy.spatial import KDTree
 from sklearn.metrics import roc_auc_score
 
-from cortiscope.studies.simulate.meg import brain_noise, folded_patch, perturbed, planted_spike
 from features.sources import travelling_waves
 from features.sources.sensors import balance
+from simulations.meg import brain_noise, folded_patch, perturbed, planted_spike
 
 SFREQ, SEED = 500, 2024
 TIMES = np.arange(-40, 41) / SFREQ

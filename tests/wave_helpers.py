@@ -3,8 +3,8 @@
 import mne
 import numpy as np
 
-from cortiscope.studies.simulate.meg import Patch, folded_patch
 from cortiscope.studies.simulate.signals import background
+from simulations.meg import Patch, folded_patch
 
 SFREQ = 250
 TIMES = np.arange(-20, 21) / SFREQ

@@ -3,8 +3,8 @@
 import mne
 import numpy as np
 
-from cortiscope.studies.simulate.epilepsy import implant
-from cortiscope.studies.simulate.meg import planted_spike
+from simulations.epilepsy import implant
+from simulations.meg import planted_spike
 from tests import wave_helpers
 from tests.helpers import eeg, write_edf, write_speech
 

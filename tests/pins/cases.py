@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.cli.main import main
-from cortiscope.studies.simulate.epilepsy import focal_spikes, implant, seizure, spike_and_wave
-from cortiscope.studies.simulate.signals import background, burst, sleep
+from cortiscope.studies.simulate.signals import background, burst
+from simulations.epilepsy import focal_spikes, implant, seizure, spike_and_wave
+from simulations.sleep import sleep
 from tests.helpers import write_edf, write_manifest
 
 EXPECTED = Path(__file__).parent / "expected"

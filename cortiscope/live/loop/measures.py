@@ -25,7 +25,7 @@ from cortiscope.live.loop.samples import (
 )
 from cortiscope.live.loop.schema import unknown
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.studies.simulate.epilepsy import bump, ripple
+from cortiscope.studies.simulate.signals import bump, ripple
 from features.arrays import Array
 from features.detection import Stretch
 from features.epilepsy.artefacts import Hum

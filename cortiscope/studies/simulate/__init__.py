@@ -1,1 +1,1 @@
-"""Simulated cohorts, for trying the product and for tests that know the answer."""
+"""Simulated studies, which are the experiments' default data."""

@@ -38,18 +38,17 @@ WORDS = (
 
 SFREQ = 1000
 _SOURCES = 6
-_BAND = (70.0, 150.0)
-_LEADS = (0.05, 0.2)
-_PAUSES = (0.9, 1.5)
-_MICROVOLTS = 5.0
-_ROOM = 3e-4
+_HIGH_GAMMA_HZ = (70.0, 150.0)
+_LEAD_SECONDS = (0.05, 0.2)
+_PAUSE_SECONDS = (0.9, 1.5)
+_SOURCE_MICROVOLTS = 5.0
+_ROOM_NOISE_SD = 3e-4
 _FRAMES_A_SECOND = 100
 
 
 class _Phone(NamedTuple):
-    first: float
-    second: float
-    """With `first`, the formants in Hz."""
+    f1_hz: float
+    f2_hz: float
     voice: float
     hiss: float
     seconds: float
@@ -83,11 +82,11 @@ def spoken(word: str, rng: np.random.Generator) -> Array:
     stft = signal.ShortTimeFFT.from_window("hann", VOICE_SFREQ, 256, 224)
     edges = np.r_[0, ends]
     held = np.column_stack([edges[:-1] + 0.015, edges[1:] - 0.015]).ravel()
-    first, second, voice, hiss = (
+    f1_hz, f2_hz, voice, hiss = (
         np.interp(stft.t(len(times)), held, np.repeat(track, 2)) for track in phones.T[:4]
     )
     freqs = stft.f[:, np.newaxis]
-    tract = 1 / (1 + ((freqs - first) / 110) ** 2) + 0.5 / (1 + ((freqs - second) / 140) ** 2)
+    tract = 1 / (1 + ((freqs - f1_hz) / 110) ** 2) + 0.5 / (1 + ((freqs - f2_hz) / 140) ** 2)
     source = voice * stft.stft(buzz) * (tract + 0.4 / (1 + (freqs / 200) ** 2))
     source += hiss * stft.stft(rng.standard_normal(len(times))) * tract
     sound = stft.istft(source, k1=len(times)) * signal.windows.tukey(len(times), 0.1)
@@ -95,7 +94,7 @@ def spoken(word: str, rng: np.random.Generator) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Session:
+class SpeechSession:
     """A simulated recording, and the truth about it."""
 
     signal: Array
@@ -113,7 +112,7 @@ def session(
     spread: float = 0.7,
     microphone: float = 0.0,
     anatomy: np.random.Generator | None = None,
-) -> Session:
+) -> SpeechSession:
     """Say each take once, in shuffled rounds, beside a shaft of contacts.
 
     `takes` are sounds at `VOICE_SFREQ`. `noise` scales the 1/f background, and `microphone` the
@@ -125,13 +124,15 @@ def session(
     samples = len(audio) * SFREQ // VOICE_SFREQ
     anatomy = anatomy or rng
     places = anatomy.permutation(np.linspace(0, contacts - 1, _SOURCES).round())
-    topographies = _reach(places + spread * anatomy.uniform(-0.5, 0.5, _SOURCES), contacts, spread)
+    topographies = _topographies(
+        places + spread * anatomy.uniform(-0.5, 0.5, _SOURCES), contacts, spread
+    )
     sources = [
         (0.5 + drive) * np.exp(0.15 * band_noise(rng, samples, SFREQ, (0.1, 3))) * carrier
         for drive in _drives(anatomy, audio, samples)
-        for carrier in [band_noise(rng, samples, SFREQ, _BAND)]
+        for carrier in [band_noise(rng, samples, SFREQ, _HIGH_GAMMA_HZ)]
     ]
-    shared = _reach(np.arange(contacts), contacts, spread)
+    shared = _topographies(np.arange(contacts), contacts, spread)
     shared /= np.linalg.norm(shared, axis=0)
     total = topographies.T @ np.array(sources)
     total += 6 * noise * shared.T @ background(rng, (contacts, samples), SFREQ, slope=1.0)
@@ -140,7 +141,7 @@ def session(
     total += np.outer(rng.uniform(1, 4, contacts), np.sin(phase) + 0.2 * np.sin(3 * phase))
     leak = signal.resample_poly(audio, SFREQ, VOICE_SFREQ)[:samples]
     total[:2] += microphone * leak / leak.std()
-    return Session(_MICROVOLTS * total, audio, events, topographies)
+    return SpeechSession(_SOURCE_MICROVOLTS * total, audio, events, topographies)
 
 
 def synthesised(rng: np.random.Generator, words: int, repetitions: int) -> dict[str, list[Array]]:
@@ -161,8 +162,9 @@ def recorded(folder: Path, repetitions: int) -> dict[str, list[Array]]:
     return takes
 
 
-def study_of(planted: Session, seed: int) -> Study:
-    name, contacts = f"simulated/speech{seed}", len(planted.signal)
+def study_of(planted: SpeechSession, seed: int) -> Study:
+    name = f"simulated/speech{seed}"
+    contacts = len(planted.signal)
     names = [f"A{number + 1}" for number in range(contacts)]
     recording = from_array(name, planted.signal, SFREQ, names, ["seeg"] * contacts)
     audio = Audio.of_array(f"{name}.wav", planted.audio, VOICE_SFREQ)
@@ -183,15 +185,18 @@ def study_of(planted: Session, seed: int) -> Study:
 def _utterances(
     rng: np.random.Generator, takes: Mapping[str, Sequence[Array]]
 ) -> tuple[Array, list[Event]]:
-    parts, events, length = [np.zeros(2 * VOICE_SFREQ)], [], 2 * VOICE_SFREQ
+    length = 2 * VOICE_SFREQ
+    parts = [np.zeros(length)]
+    events = []
     for turn in range(max(map(len, takes.values()))):
         due = [word for word, sounds in takes.items() if turn < len(sounds)]
         for word in (due[index] for index in rng.permutation(len(due))):
-            sound, pause = takes[word][turn], np.zeros(round(rng.uniform(*_PAUSES) * VOICE_SFREQ))
+            sound = takes[word][turn]
+            pause = np.zeros(round(rng.uniform(*_PAUSE_SECONDS) * VOICE_SFREQ))
             events.append(Event(length / VOICE_SFREQ, len(sound) / VOICE_SFREQ, word))
             parts += [sound, pause]
             length += len(sound) + len(pause)
-    return np.concatenate(parts) + _ROOM * rng.standard_normal(length), events
+    return np.concatenate(parts) + _ROOM_NOISE_SD * rng.standard_normal(length), events
 
 
 def _drives(rng: np.random.Generator, audio: Array, samples: int) -> Array:
@@ -202,9 +207,9 @@ def _drives(rng: np.random.Generator, audio: Array, samples: int) -> Array:
     parts = ndimage.gaussian_filter1d(parts, 1.5, axis=1)
     parts *= 3 / np.quantile(parts, 0.98, axis=1, keepdims=True)
     clock = np.arange(samples) / SFREQ
-    return np.array([np.interp(clock + rng.uniform(*_LEADS), times, part) for part in parts])
+    return np.array([np.interp(clock + rng.uniform(*_LEAD_SECONDS), times, part) for part in parts])
 
 
-def _reach(places: Array, contacts: int, spread: float) -> Array:
+def _topographies(places: Array, contacts: int, spread: float) -> Array:
     distances = np.arange(contacts) - places[:, np.newaxis]
     return np.asarray((1 + (distances / max(spread, 1e-6)) ** 2) ** -1.5)

@@ -11,13 +11,9 @@ import pytest
 import cortiscope
 from cortiscope.detection.signals import signals_of
 from cortiscope.io.samples import from_array
-from cortiscope.studies.simulate.epilepsy import (
-    implant,
-    intracranial,
-    ripple,
-    spikes_among_artefacts,
-)
+from cortiscope.studies.simulate.signals import ripple
 from features.epilepsy.reference import Reference
+from simulations.epilepsy import implant, intracranial, spikes_among_artefacts
 from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest
 
 pytestmark = pytest.mark.usefixtures("unrendered")

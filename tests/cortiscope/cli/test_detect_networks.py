@@ -3,7 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cortiscope.studies.simulate.epilepsy import seizure
+from simulations.epilepsy import seizure
 
 NAMES = ["A1", "A2", "A3", "A4", "B1", "B2", "B3", "B4"]
 COMMAND = ("detect", "networks", "x.csv", "--sfreq", 128, "--unit", "uV")

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from cortiscope.io.mne_objects import quiet
-from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.meg import coupled, rhythms
+from simulations import meg
+from simulations.meg import coupled, rhythms
 
 SFREQ, BAND, PAIR, STRONG = 50, (8, 12), [21, 46], 3
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.studies.simulate import meg
+from simulations import meg
 
 LEFT, RIGHT = 10, 50
 TIMES = np.arange(-40, 100) / 200

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cortiscope.sources.waves import merged
-from cortiscope.studies.simulate.meg import planted_spike
+from simulations.meg import planted_spike
 from tests import wave_helpers as helpers
 from tests.wave_helpers import SFREQ, centre, cortex
 

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from cortiscope.studies.simulate.epilepsy import bump, intracranial, planted_spikes, ripple
-from cortiscope.studies.simulate.signals import band_noise
+from cortiscope.studies.simulate.signals import band_noise, bump, ripple
 from features import detect_hfo
 from features.epilepsy import topography
 from features.epilepsy.candidates import Wavelets
@@ -15,6 +14,7 @@ from features.epilepsy.contours import FEWEST_LOOPS, highest_group, is_open_abov
 from features.epilepsy.event_rates import REVISION, EventRates
 from features.epilepsy.hfo import HfoMethod
 from features.errors import InputError, InputWarning
+from simulations.epilepsy import intracranial, planted_spikes
 
 SFREQ = 2000
 TIMES = np.arange(10 * SFREQ) / SFREQ

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from cortiscope.studies.simulate.epilepsy import seizure, spike_and_wave
 from features import seizure_networks
 from features.errors import InputError, InputWarning
+from simulations.epilepsy import seizure, spike_and_wave
 
 SFREQ = 200
 SHAPE = (10, 40 * SFREQ)

@@ -2,11 +2,6 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cortiscope.studies.simulate.epilepsy import (
-    focal_spikes,
-    spike_and_wave,
-    spikes_among_artefacts,
-)
 from cortiscope.studies.simulate.signals import background, rhythm
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
@@ -16,6 +11,7 @@ from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
 from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
+from simulations.epilepsy import focal_spikes, spike_and_wave, spikes_among_artefacts
 
 SFREQ = 256
 ONE_CHANNEL = ["fpcm", "topography"]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.epilepsy import spread_sections
-from cortiscope.studies.simulate.epilepsy import spike_and_wave, spreading_spikes
 from features import detect_spikes, spike_spread
 from features.epilepsy.spread import Chain, _expected
 from features.errors import InputError
+from simulations.epilepsy import spike_and_wave, spreading_spikes
 
 CLUSTERS = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3", "b4")]
 

@@ -6,10 +6,11 @@ import pytest
 from scipy import signal
 from scipy.io import loadmat
 
-from cortiscope.studies.simulate.signals import background, band_noise, burst, sleep
+from cortiscope.studies.simulate.signals import background, band_noise, burst
 from features import detect_cyclic_oscillations
 from features.oscillations import boxes, periodicity, spectrogram, table
 from features.oscillations.cyclic import CyclicMethod, merged
+from simulations.sleep import sleep
 
 SFREQ = 250
 TIMES = np.arange(8 * SFREQ) / SFREQ

@@ -4,13 +4,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import features
-from cortiscope.studies.simulate import meg
 from features.errors import InputError
 from features.sources import beamformer, leakage, recipsiicos, recipsiicos_filters
 from features.sources.filters import ReducedHead, lcmv, minimum_norm
 from features.sources.leakage import leakage_subspace, packed, unpacked
 from features.sources.sensors import balance, principal_orientations, virtual_sensors
 from features.sources.variances import IndependentSources
+from simulations import meg
 
 GAIN, POSITIONS = meg.helmet(sources=120, channels=36)
 DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from cortiscope.studies.simulate import meg
 from features.errors import InputError
 from features.sources import group_inverse
 from features.sources.filters import minimum_norm
+from simulations import meg
 
 GAIN, POSITIONS = meg.helmet(sources=150, channels=36)
 DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)

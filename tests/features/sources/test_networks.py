@@ -5,8 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.studies.simulate import meg
-from cortiscope.studies.simulate.meg import coupled, rhythms
 from features.errors import InputError
 from features.sources import pair_scan, psiicos
 from features.sources.leakage import packed, two_topographies
@@ -14,6 +12,8 @@ from features.sources.network_doubts import Evidence, doubts
 from features.sources.networks import analytic, networks_in_trials
 from features.sources.pair_scan import PairScan
 from features.sources.sensors import principal_orientations
+from simulations import meg
+from simulations.meg import coupled, rhythms
 
 GAIN, POSITIONS = meg.helmet(sources=100, channels=32)
 SFREQ, BAND = 50, (8, 12)

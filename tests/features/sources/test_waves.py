@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 from sklearn.linear_model import Lasso
 
-from cortiscope.studies.simulate.epilepsy import spike_and_wave
-from cortiscope.studies.simulate.meg import planted_spike
 from features.errors import InputError, InputWarning
 from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit
@@ -16,6 +14,8 @@ from features.sources.rap_music import rap_music
 from features.sources.wave_basis import Basis, _raised_cosines, delays, non_negative_lasso
 from features.sources.wave_settings import WaveSettings
 from features.sources.waves import Waves
+from simulations.epilepsy import spike_and_wave
+from simulations.meg import planted_spike
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
 
 MODEL, TRUTH = cortex(0.004), cortex(0.0017)

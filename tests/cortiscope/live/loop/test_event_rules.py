@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.closed_loop import loop_report
-from cortiscope.studies.simulate.epilepsy import bump, intracranial, ripple
+from cortiscope.studies.simulate.signals import bump, ripple
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.reference import Reference
+from simulations.epilepsy import intracranial
 
 
 def reference_of(fast, slow):

@@ -14,15 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from cortiscope.studies.simulate.epilepsy import spike_and_wave
 from cortiscope.studies.simulate.signals import background
 from features.arrays import Array
 from features.sources.mesh import Mesh, unit
 from features.sources.sensors import balance, principal_orientations, seen_by
+from simulations.epilepsy import spike_and_wave
 
-_FOLD = 0.05
-_STEEPEST = 1.45
-_MEANDER = 0.06
+_FOLD_WAVELENGTH_METRES = 0.05
+_STEEPEST_SLOPE_RADIANS = 1.45
+_MEANDER_WAVELENGTH_METRES = 0.06
 
 
 def helmet(sources: int = 200, channels: int = 64, seed: int = 0) -> tuple[Array, Array]:
@@ -71,9 +71,11 @@ def spaced_sources(
 
 def topographies(rng: np.random.Generator, gain: Array, sources: Array) -> Array:
     """Return (channels, sources) for unit dipoles, each turned at random but never silent."""
-    heard, _ = principal_orientations(gain[:, sources])
-    directions = rng.standard_normal(heard.shape[1:])
-    return np.einsum("cso,so->cs", heard, directions / np.linalg.norm(directions, axis=1)[:, None])
+    tangential, _ = principal_orientations(gain[:, sources])
+    directions = rng.standard_normal(tangential.shape[1:])
+    return np.einsum(
+        "cso,so->cs", tangential, directions / np.linalg.norm(directions, axis=1)[:, None]
+    )
 
 
 def correlated(rng: np.random.Generator, count: int, samples: int, r: float) -> Array:
@@ -158,7 +160,7 @@ class Patch:
         return sparse.csr_array((lengths, (one, other)))
 
 
-class Planted(NamedTuple):
+class PlantedSpike(NamedTuple):
     vertices: Array
     activity: Array
     """(vertices, samples)"""
@@ -177,9 +179,16 @@ def folded_patch(
     along = (column + row % 2 / 2) * spacing - size[0] / 2
     across = row * spacing * np.sqrt(0.75) - size[1] / 2
     arc = np.linspace(-0.3, 0.3, 6001)
-    profile = np.cumsum(np.exp(1j * _STEEPEST * np.sin(2 * np.pi * arc / _FOLD))) * 1e-4
+    profile = (
+        np.cumsum(
+            np.exp(1j * _STEEPEST_SLOPE_RADIANS * np.sin(2 * np.pi * arc / _FOLD_WAVELENGTH_METRES))
+        )
+        * 1e-4
+    )
     folded = np.interp(along, arc, profile - profile[len(arc) // 2])
-    forward = (folded.real + 0.004 * np.sin(2 * np.pi * across / _MEANDER)) / radius
+    forward = (
+        folded.real + 0.004 * np.sin(2 * np.pi * across / _MEANDER_WAVELENGTH_METRES)
+    ) / radius
     up = across / radius + 0.5
     outward = [-np.cos(up) * np.cos(forward), np.sin(forward), np.sin(up) * np.cos(forward)]
     height = radius - folded.imag + 0.002 * np.sin(across / 0.007 + along / 0.02)
@@ -191,7 +200,7 @@ def folded_patch(
 
 def planted_spike(
     rng: np.random.Generator, patch: Patch, start: int, times: Array, speed: float | None
-) -> Planted:
+) -> PlantedSpike:
     """Return a spike that peaks at about time 0. With no `speed`, it is static.
 
     A wave runs for 15 to 30 ms, as a beam 4 to 12 mm wide. A static source is a disc of 2 to 10 mm
@@ -216,4 +225,4 @@ def planted_spike(
     front = strength * (share > 0.8 * share.max()) * (speed is not None)
     direction = unit(front @ (patch.positions[vertices] - patch.positions[start]))
     activity = strength[:, np.newaxis] * courses
-    return Planted(vertices, activity, patch.positions[start], direction, speed or 0.0)
+    return PlantedSpike(vertices, activity, patch.positions[start], direction, speed or 0.0)

@@ -5,53 +5,49 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cortiscope.studies.simulate.signals import background, band_noise, blinks, rhythm
+from cortiscope.studies.simulate.signals import background, band_noise, blinks, bump, rhythm, ripple
 from features.arrays import Array
 
 SHAPES = ("triangle", "gaussian", "difference")
 ARTEFACTS = ("blink", "pop", "muscle")
-_SLOT = 2.0
+_SECONDS_PER_EVENT = 2.0
 
 
 def intracranial(
     rng: np.random.Generator, shape: tuple[int, int], sfreq: float, slope: float = 2.0
 ) -> Array:
-    """Return 50 µV of power-law noise, and an amplifier's own."""
+    """Return 50 µV of power-law noise, and an amplifier's white noise."""
     return 50 * background(rng, shape, sfreq, slope) + 0.5 * rng.standard_normal(shape)
-
-
-def bump(times: Array, centre: float, sd: float) -> Array:
-    return np.exp(-0.5 * ((times - centre) / sd) ** 2)
-
-
-def ripple(times: Array, centre: float, hz: float, cycles: float, phase: float = 0.0) -> Array:
-    """The `cycles` fill six SDs of its envelope."""
-    return bump(times, centre, cycles / hz / 6) * np.cos(2 * np.pi * hz * (times - centre) + phase)
 
 
 def planted_spikes(
     rng: np.random.Generator,
-    x: Array,
+    signal: Array,
     sfreq: float,
     height: tuple[float, float] = (300.0, 600.0),
     sigma: tuple[float, float] = (0.0025, 0.006),
     hz: tuple[float, float] = (90.0, 200.0),
     cycles: tuple[float, float] = (6.0, 12.0),
 ) -> tuple[Array, pd.DataFrame]:
-    """Add a Gaussian spike to each second of one channel, and to half a ripple a tenth its size."""
-    x, truth, half = x.copy(), [], round(0.3 * sfreq)
-    for second in range(1, int(len(x) / sfreq) - 1):
+    """Add a Gaussian spike to each second of one channel.
+
+    Every second spike carries a ripple a tenth of its size.
+    """
+    signal = signal.copy()
+    truth = []
+    half = round(0.3 * sfreq)
+    for second in range(1, int(len(signal) / sfreq) - 1):
         centre = second + rng.uniform(-0.1, 0.1)
         near = np.arange(-half, half) + round(centre * sfreq)
         size, sd, frequency = rng.uniform(*height), rng.uniform(*sigma), rng.uniform(*hz)
-        x[near] += rng.choice([-1, 1]) * size * bump(near / sfreq, centre, sd)
+        signal[near] += rng.choice([-1, 1]) * size * bump(near / sfreq, centre, sd)
         if second % 2:
             when, phase = centre + rng.uniform(-0.01, 0.01), rng.uniform(0, 2 * np.pi)
-            x[near] += (
+            signal[near] += (
                 size / 10 * ripple(near / sfreq, when, frequency, rng.uniform(*cycles), phase)
             )
         truth.append((centre, sd, frequency, bool(second % 2)))
-    return x, pd.DataFrame(truth, columns=["time", "sigma", "frequency", "ripple"])
+    return signal, pd.DataFrame(truth, columns=["time", "sigma", "frequency", "ripple"])
 
 
 def implant(
@@ -63,8 +59,9 @@ def implant(
     the slow wave rises. B1 and B2 have ripples as it falls. The rest have a few of those.
     """
     names = [f"{shaft}{number + 1}" for shaft in "AB" for number in range(contacts)]
-    x, half = intracranial(rng, (len(names), round(seconds * sfreq)), sfreq), round(0.3 * sfreq)
-    for row, name in zip(x, names, strict=True):
+    signal = intracranial(rng, (len(names), round(seconds * sfreq)), sfreq)
+    half = round(0.3 * sfreq)
+    for row, name in zip(signal, names, strict=True):
         zone, period = name in ("A1", "A2", "A3"), rng.uniform(1.1, 1.4)
         row += 150 * np.cos(2 * np.pi * np.arange(len(row)) / sfreq / period)
         share = 0.7 if zone else 0.4 if name in ("B1", "B2") else 0.04
@@ -84,7 +81,7 @@ def implant(
                 )
             if kind == 3:
                 row[near] += rng.uniform(12, 25) * ripple(times, centre, rng.uniform(280, 420), 12)
-    return x, names
+    return signal, names
 
 
 def spike_and_wave(
@@ -133,20 +130,26 @@ def spikes_among_artefacts(
     There is an event every 2 s, of either sign. Artefacts are twice as high as spikes.
     """
     samples = round(seconds * sfreq)
-    x = background(rng, (1, samples), sfreq, slope)[0] + alpha * rhythm(rng, samples, sfreq, 10, 1)
-    x /= x.std()
+    signal = background(rng, (1, samples), sfreq, slope)[0] + alpha * rhythm(
+        rng, samples, sfreq, 10, 1
+    )
+    signal /= signal.std()
     planted = []
-    for index, slot in enumerate(np.arange(_SLOT / 2, seconds - _SLOT / 2 + 1e-9, _SLOT)):
+    for index, slot in enumerate(
+        np.arange(
+            _SECONDS_PER_EVENT / 2, seconds - _SECONDS_PER_EVENT / 2 + 1e-9, _SECONDS_PER_EVENT
+        )
+    ):
         time, kind = slot + rng.uniform(-0.3, 0.3), kinds[index % len(kinds)]
         near = np.arange(max(round((time - 1) * sfreq), 0), min(round((time + 2) * sfreq), samples))
         t, sign = near / sfreq - time, rng.choice([-1, 1])
         if kind == "spike":
             sizes = rng.uniform(*widths), rng.uniform(0.15, 0.4), rng.uniform(0.25, 0.8)
-            x[near] += sign * height * spike_and_wave(t, rng.choice(shapes), *sizes)
+            signal[near] += sign * height * spike_and_wave(t, rng.choice(shapes), *sizes)
         else:
-            x[near] += sign * 2 * height * artefact(rng, kind, t, sfreq)
+            signal[near] += sign * 2 * height * artefact(rng, kind, t, sfreq)
         planted.append((time, kind, sign))
-    return x, pd.DataFrame(planted, columns=["time", "kind", "sign"])
+    return signal, pd.DataFrame(planted, columns=["time", "kind", "sign"])
 
 
 def focal_spikes(
@@ -159,16 +162,18 @@ def focal_spikes(
     samples, places = round(seconds * sfreq), np.arange(channels)
     t, foci = np.arange(samples) / sfreq, (channels // 3, channels - 3)
     mixing = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
-    x = mixing @ background(rng, (channels, samples), sfreq, 1.0)
-    x = x / x.std(axis=1, keepdims=True) + 0.3 * background(rng, x.shape, sfreq, 1.0)
-    x += np.outer(np.exp(-places / 3), 2 * height * blinks(rng, samples, sfreq, 15))
-    times = np.arange(1.5, seconds - 1, _SLOT)
+    signal = mixing @ background(rng, (channels, samples), sfreq, 1.0)
+    signal = signal / signal.std(axis=1, keepdims=True) + 0.3 * background(
+        rng, signal.shape, sfreq, 1.0
+    )
+    signal += np.outer(np.exp(-places / 3), 2 * height * blinks(rng, samples, sfreq, 15))
+    times = np.arange(1.5, seconds - 1, _SECONDS_PER_EVENT)
     planted = pd.DataFrame({"time": times + rng.uniform(-0.3, 0.3, len(times))})
     planted["channel"] = np.resize(foci, len(times))
     for time, focus in planted.to_numpy():
         field = np.exp(-0.5 * ((places - focus) / 1.5) ** 2)
-        x -= height * np.outer(field, spike_and_wave(t - time))
-    return x, planted
+        signal -= height * np.outer(field, spike_and_wave(t - time))
+    return signal, planted
 
 
 def spreading_spikes(
@@ -187,13 +192,16 @@ def spreading_spikes(
     spikes = []
     for volley in range(volleys):
         order = rng.permutation(len(clusters)) if shuffled else np.arange(len(clusters))
-        time = 1 + _SLOT * volley + rng.uniform()
+        time = 1 + _SECONDS_PER_EVENT * volley + rng.uniform()
         for index in order[: rng.geometric(1 - onward)]:
             spiking = [name for name in clusters[index] if rng.uniform() > 1 / 6]
             spikes += [(time + rng.normal(0, 0.002), name) for name in spiking]
             time += lag * rng.uniform(0.75, 1.25)
     names = [name for cluster in clusters for name in cluster]
-    spikes += [(rng.uniform(1, _SLOT * volleys), rng.choice(names)) for _ in range(volleys // 2)]
+    spikes += [
+        (rng.uniform(1, _SECONDS_PER_EVENT * volleys), rng.choice(names))
+        for _ in range(volleys // 2)
+    ]
     return pd.DataFrame(sorted(spikes), columns=["peak_time", "channel"])
 
 
@@ -208,12 +216,12 @@ def seizure(
 
     Each network is (rows, onset, end, Hz). Its rows share a wandering rhythm, each with a lag.
     """
-    x = background(rng, shape, sfreq, 1.5) + 0.5 * background(rng, (1, shape[1]), sfreq, 1.5)
+    signal = background(rng, shape, sfreq, 1.5) + 0.5 * background(rng, (1, shape[1]), sfreq, 1.5)
     t = np.arange(shape[1]) / sfreq
     for rows, onset, end, hz in networks:
         phase = 2 * np.pi * hz * t + np.cumsum(rng.normal(0, 2 / np.sqrt(sfreq), len(t)))
         for row in rows:
-            x[row] += (
+            signal[row] += (
                 height * ((t >= onset) & (t < end)) * np.cos(phase + rng.uniform(0, 2 * np.pi))
             )
-    return x
+    return signal
