@@ -1,4 +1,4 @@
-"""Folds that keep people, sessions or stretches of time apart."""
+"""Cross-validation folds that keep people, sessions or stretches of time apart."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -26,13 +26,16 @@ class Layout:
     """The unbroken signal that each lies in, if the classes alternate within it, as words do."""
 
     def subset(self, index: Array) -> Self:
-        return replace(self, **{k: own[index] for k, own in vars(self).items() if own is not None})
+        given = {name: codes for name, codes in vars(self).items() if codes is not None}
+        return replace(self, **{name: codes[index] for name, codes in given.items()})
 
     def joined(self, other: Self) -> Self:
-        """Return these windows and then the others, without what either leaves unsaid."""
-        pairs = {k: (own, getattr(other, k)) for k, own in vars(self).items()}
-        known = {k: own for k, own in pairs.items() if own[0] is not None and own[1] is not None}
-        return type(self)(**{k: np.concatenate(own) for k, own in known.items()})
+        """Return these windows and then the others, with the fields that both have."""
+        pairs = {name: (codes, getattr(other, name)) for name, codes in vars(self).items()}
+        complete = (
+            name for name, pair in pairs.items() if all(codes is not None for codes in pair)
+        )
+        return type(self)(**{name: np.concatenate(pairs[name]) for name in complete})
 
     def exchange(self, labels: Array) -> tuple[Array, Array]:
         """Return what a shuffle of labels moves whole, and within what it moves it."""
@@ -48,7 +51,7 @@ class Fold(NamedTuple):
 
     def within(self, index: Array) -> "Fold":
         """Return the same fold of just these windows, numbered by their place in `index`."""
-        return Fold(*(np.flatnonzero(np.isin(index, own)) for own in self))
+        return Fold(*(np.flatnonzero(np.isin(index, side)) for side in self))
 
 
 class Split(NamedTuple):
@@ -130,13 +133,13 @@ def has_one_label(units: Array, labels: Array) -> Array:
 
 def _dealt(groups: Array, labels: Array, count: int, seed: int) -> Array:
     """Deal shuffled groups out like cards, so that each fold gets its share of each class."""
-    names, own = np.unique(groups, return_inverse=True)
-    has = np.zeros((len(names), labels.max() + 1), dtype=bool)
-    has[own, labels] = True
-    rarest_last = np.argsort(-has.sum(axis=0), kind="stable")
+    names, numbers = np.unique(groups, return_inverse=True)
+    has_class = np.zeros((len(names), labels.max() + 1), dtype=bool)
+    has_class[numbers, labels] = True
+    rarest_last = np.argsort(-has_class.sum(axis=0), kind="stable")
     shuffle = np.random.default_rng(seed).permutation(len(names))
-    order = np.lexsort([shuffle, *has.T[rarest_last]])
-    return (np.argsort(order) % count)[own]
+    order = np.lexsort([shuffle, *has_class.T[rarest_last]])
+    return (np.argsort(order) % count)[numbers]
 
 
 def _by_time(layout: Layout, labels: Array, count: int) -> Split:
@@ -150,14 +153,14 @@ def _by_time(layout: Layout, labels: Array, count: int) -> Split:
     def blocks_within(parts: Array) -> Array:
         blocks = np.empty(len(labels), dtype=int)
         for part in np.unique(parts):
-            own = order[parts[order] == part]
-            blocks[own] = np.arange(len(own)) * count // len(own)
+            rows = order[parts[order] == part]
+            blocks[rows] = np.arange(len(rows)) * count // len(rows)
         return blocks
 
     def least_kept(blocks: Array) -> float:
         sizes = np.bincount(labels)
-        kept = (labels[~overlapping(layout, blocks == own)] for own in np.unique(blocks))
-        counts = np.array([np.bincount(own, minlength=len(sizes)) for own in kept])
+        kept = (labels[~overlapping(layout, blocks == block)] for block in np.unique(blocks))
+        counts = np.array([np.bincount(training, minlength=len(sizes)) for training in kept])
         return float((counts[:, sizes > 0] / sizes[sizes > 0]).min())
 
     blocks = blocks_within(labels)

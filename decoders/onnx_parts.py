@@ -16,9 +16,16 @@ from features.stored import Key, part
 
 FEATURES = "envelopes"
 """The name of the output of an extractor's graph."""
-_STANDARD = ("", "ai.onnx")
-# They repeat for as long as the graph likes, or decode text and images with further libraries.
-_REFUSED = ("Loop", "Scan", "SequenceMap", "ImageDecoder", "RegexFullMatch", "StringNormalizer")
+_STANDARD_DOMAINS = ("", "ai.onnx")
+# These operators repeat for as long as the graph likes, or load further libraries.
+_REFUSED_OPERATORS = (
+    "Loop",
+    "Scan",
+    "SequenceMap",
+    "ImageDecoder",
+    "RegexFullMatch",
+    "StringNormalizer",
+)
 
 
 class UnsafeError(ValueError):
@@ -64,16 +71,16 @@ class OnnxExtractor:
 
 
 def _session_of(onnx: bytes) -> Any:
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # It reports to its maker by default.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Telemetry is on by default.
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
-    options.log_severity_level = 4  # Its errors arrive as exceptions too.
-    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():  # It would take every core.
+    options.log_severity_level = 4  # Errors also arrive as exceptions.
+    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():  # The default is every core.
         options.intra_op_num_threads = int(limit)
-    # Its idle threads would spin while NumPy's filter the next chunk.
+    # The runtime's idle threads would spin while NumPy's filter the next chunk.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    # It would else take certain bytes for its own format, which has not been checked.
+    # ONNX Runtime would otherwise read some files in its ORT format, which is not checked.
     options.add_session_config_entry("session.load_model_format", "ONNX")
     providers = ["CPUExecutionProvider"]
     return onnxruntime.InferenceSession(checked(onnx), options, providers, enable_fallback=0)
@@ -95,8 +102,8 @@ def checked(content: bytes) -> bytes:
     for message in messages:
         # Other domains have operators that load files and libraries.
         if isinstance(message, onnx.NodeProto) and (
-            message.domain not in _STANDARD
-            or message.op_type in _REFUSED
+            message.domain not in _STANDARD_DOMAINS
+            or message.op_type in _REFUSED_OPERATORS
             or not onnx.defs.has(message.op_type)
         ):
             raise UnsafeError(f"its network has the operator {message.op_type!r:.40}")

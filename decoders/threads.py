@@ -24,7 +24,7 @@ def limited_threads(most: int) -> Iterator[None]:
     if before["OMP_NUM_THREADS"].isdigit():
         most = max(min(most, int(before["OMP_NUM_THREADS"])), 1)
     torch = sys.modules.get("torch")
-    own = torch and torch.get_num_threads()
+    torch_threads = torch and torch.get_num_threads()
     os.environ.update(dict.fromkeys(_VARIABLES, str(most)))
     try:
         with threadpool_limits(most):
@@ -33,7 +33,7 @@ def limited_threads(most: int) -> Iterator[None]:
             yield
     finally:
         if torch:
-            torch.set_num_threads(own)
+            torch.set_num_threads(torch_threads)
         for name, value in before.items():
             if value:
                 os.environ[name] = value

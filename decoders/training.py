@@ -1,4 +1,4 @@
-"""What a model that learns by gradient descent is told beside its own settings."""
+"""The schedule and the checkpoints of networks, which lie outside a model's settings."""
 
 import math
 from dataclasses import dataclass, field

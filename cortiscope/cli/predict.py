@@ -21,7 +21,12 @@ from cortiscope.io.overwriting import PREDICTIONS
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import Share, dealt, in_order, loaded
+from cortiscope.predictor.several import (
+    PredictorOptions,
+    load_predictors,
+    merge_by_onset,
+    options_by_predictor,
+)
 from cortiscope.predictor.summary import Tally, summary, trust
 from cortiscope.predictor.tables import transcript_of
 from decoders.decisions import Spotter
@@ -33,7 +38,7 @@ def run(arguments: Namespace) -> None:
     delivery = Delivery.of(arguments)
     with collected_warnings() as notes, delivery.together():
         files = predictor_files(arguments.predictor, arguments.library)
-        predictors = loaded(files)
+        predictors = load_predictors(files)
         recording = narrowed(open_recording(arguments.recording, arguments), arguments)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         reports = _reports(delivery.report, [*files])
@@ -41,12 +46,14 @@ def run(arguments: Namespace) -> None:
         check_outputs([*filter(None, [delivery.out, *reports.values()])], inputs, [PREDICTIONS])
         passes = {
             name: _Pass(predictors[name], recording, share, name in reports)
-            for name, share in dealt(predictors, calibrate, arguments.threshold).items()
+            for name, share in options_by_predictor(
+                predictors, calibrate, arguments.threshold
+            ).items()
         }
         if len(passes) == 1:
             tables = next(iter(passes.values())).tables()
         else:
-            tables = in_order({name: _named(name, passes[name].tables()) for name in passes})
+            tables = merge_by_onset({name: _named(name, passes[name].tables()) for name in passes})
         delivery.table(tables, ",")
         findings = []
         for name in passes:
@@ -74,7 +81,7 @@ class _Pass:
     page: Callable[[list[str]], str]
 
     def __init__(
-        self, predictor: Predictor, recording: Recording, share: Share, reported: bool
+        self, predictor: Predictor, recording: Recording, share: PredictorOptions, reported: bool
     ) -> None:
         self._predictor, self._recording = predictor, recording
         self._share, self._reported = share, reported

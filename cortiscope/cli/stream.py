@@ -37,7 +37,7 @@ from cortiscope.live.session import (
 )
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import Share, dealt, loaded
+from cortiscope.predictor.several import PredictorOptions, load_predictors, options_by_predictor
 from cortiscope.studies.windower import compile_checks
 from features.errors import InputError, collected_warnings
 
@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> None:
     incidents, stop = Incidents(), Stop()
     with collected_warnings() as notes, ExitStack() as stack:
         files = predictor_files(arguments.predictors, arguments.library)
-        predictors = loaded(files)
+        predictors = load_predictors(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         source: Source | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
@@ -164,12 +164,12 @@ def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> 
 
 def _shares(
     predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], arguments: Namespace
-) -> dict[str, Share]:
+) -> dict[str, PredictorOptions]:
     """A calibration that no predictor takes may be meant for the protocol."""
     spare = arguments.protocol and all(
         predictor.calibration == "none" for predictor in predictors.values()
     )
-    return dealt(predictors, () if spare else calibrate, arguments.threshold)
+    return options_by_predictor(predictors, () if spare else calibrate, arguments.threshold)
 
 
 def _loop(

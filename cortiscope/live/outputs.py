@@ -26,7 +26,7 @@ from cortiscope.io.wording import printable
 from cortiscope.live.blocks import Block, Stop, end_of
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Listener, Update, tell
-from cortiscope.predictor.several import columns_of
+from cortiscope.predictor.several import shared_columns
 from cortiscope.predictor.tables import Row
 from features.errors import InputError, warn
 
@@ -222,7 +222,7 @@ class PredictionTable(_Table):
     def __init__(self, spool: Spool, runners: Sequence[Runner], separator: str = ",") -> None:
         columns = [runner.columns for runner in runners]
         super().__init__(
-            spool, columns_of(columns) if len(columns) > 1 else columns[0], separator, ""
+            spool, shared_columns(columns) if len(columns) > 1 else columns[0], separator, ""
         )
 
     def take(self, update: Update) -> None:

@@ -22,12 +22,13 @@ from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.scores import scores
 from features.errors import InputError, warn
 
-_FEWEST_WINDOWS, _MOST_WINDOWS = 8, 2000
+_FEWEST_WINDOWS = 8
+_MOST_WINDOWS = 2000
 
 
 def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recording]) -> Predictor:
     """Move the person's mean features to where the training data had theirs."""
-    _check_general(predictor)
+    _refuse_if_adapted(predictor)
     calibrated = predictor.calibration == "subject"
     if predictor.spotter and not calibrated:
         raise InputError("This predictor of words cannot be adapted. Train one for this person.")
@@ -48,16 +49,16 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
     rows = [
         Row("", "", recording, person, "", 0.0, recording.duration, []) for recording in recordings
     ]
-    return _personal(predictor, decoder, baseline, how, Study("", rows, []))
+    return _adapted(predictor, decoder, baseline, how, Study("", rows, []))
 
 
 def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
-    _check_general(predictor)
+    _refuse_if_adapted(predictor)
     if predictor.spotter:
         raise InputError(
             "A predictor of words cannot be adapted with labels. Train one on this person's own."
         )
-    study, pipeline = _of(person, study), predictor.pipeline
+    study, pipeline = _rows_of(person, study), predictor.pipeline
     study.refuse(unfit_for(study, predictor))
     digests, names = digests_of(study), predictor.classes or predictor.targets
     study.refuse(
@@ -85,7 +86,7 @@ def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
         gain = _gain(predictor.decoder, features[0])
     how = f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
     decoder, baseline = map(adapt, decoders, features)
-    return _personal(predictor, decoder, baseline, how, study)
+    return _adapted(predictor, decoder, baseline, how, study)
 
 
 def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
@@ -105,7 +106,7 @@ def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
     return text
 
 
-def _of(person: str, study: Study) -> Study:
+def _rows_of(person: str, study: Study) -> Study:
     study.refuse()
     subjects = list(dict.fromkeys(row.subject for row in study.rows))
     if len(subjects) > 1 and person not in subjects:
@@ -113,18 +114,18 @@ def _of(person: str, study: Study) -> Study:
             f"{study.name} has several subjects, and {person} is none of them. Give --person one "
             f"of: {listed(subjects, 12)}."
         )
-    mine = person if len(subjects) > 1 else subjects[0]
-    if not same(mine, person):
-        warn(f"{study.name} is of {mine}, who is taken to be {person}. Check that they are one.")
-    return replace(study, rows=[row for row in study.rows if row.subject == mine])
+    subject = person if len(subjects) > 1 else subjects[0]
+    if not same(subject, person):
+        warn(f"{study.name} is of {subject}, who is taken to be {person}. Check that they are one.")
+    return replace(study, rows=[row for row in study.rows if row.subject == subject])
 
 
-def _check_general(predictor: Predictor) -> None:
+def _refuse_if_adapted(predictor: Predictor) -> None:
     if predictor.card.adaptation:
         raise InputError("This version is adapted already. Adapt the one that it came from.")
 
 
-def _personal(
+def _adapted(
     predictor: Predictor, decoder: Decoder, baseline: Decoder, how: str, study: Study
 ) -> Predictor:
     card, samples = predictor.card, samples_of(study, predictor.pipeline.channels)

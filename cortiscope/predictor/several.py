@@ -12,46 +12,46 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import warn_of_card
 
 
-class Share(NamedTuple):
+class PredictorOptions(NamedTuple):
     calibrate: Sequence[Recording]
     threshold: float | None
 
 
-def loaded(files: Mapping[str, Path]) -> dict[str, Predictor]:
-    """Open each, and warn of what its card confesses."""
+def load_predictors(files: Mapping[str, Path]) -> dict[str, Predictor]:
+    """Open each predictor, and warn of the doubts on its card."""
     predictors = {name: load(path) for name, path in files.items()}
     for name, predictor in predictors.items():
         warn_of_card(predictor, name if len(files) > 1 else None)
     return predictors
 
 
-def dealt(
+def options_by_predictor(
     predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], threshold: float | None
-) -> dict[str, Share]:
-    """Each option goes to those that take it. If none does it goes to all, which then refuse."""
-    calibrated = any(own.calibration != "none" for own in predictors.values())
-    spoken = any(own.spotter for own in predictors.values())
+) -> dict[str, PredictorOptions]:
+    """Give each option to the predictors that take it; if none does, to all, which refuse it."""
+    calibrated = any(predictor.calibration != "none" for predictor in predictors.values())
+    of_words = any(predictor.spotter for predictor in predictors.values())
     return {
-        name: Share(
-            () if calibrated and own.calibration == "none" else calibrate,
-            None if spoken and not own.spotter else threshold,
+        name: PredictorOptions(
+            () if calibrated and predictor.calibration == "none" else calibrate,
+            None if of_words and not predictor.spotter else threshold,
         )
-        for name, own in predictors.items()
+        for name, predictor in predictors.items()
     }
 
 
-def columns_of(each: Iterable[Iterable[str]]) -> list[str]:
-    """Return the columns of the shared table, from those of each predictor's own."""
-    union = dict.fromkeys(column for own in each for column in own if column != "quality")
+def shared_columns(tables: Iterable[Iterable[str]]) -> list[str]:
+    """Return the columns of the shared table, from those of each predictor's table."""
+    union = dict.fromkeys(column for columns in tables for column in columns if column != "quality")
     return ["predictor", *union, "quality"]
 
 
-def in_order(tables: Mapping[str, Iterator[pd.DataFrame]]) -> Iterator[pd.DataFrame]:
-    """Yield all their rows by onset. Whichever is furthest behind reads on, so none runs ahead."""
-    held = {name: next(own).assign(predictor=name) for name, own in tables.items()}
-    columns = columns_of(own.columns[:-1] for own in held.values())
+def merge_by_onset(tables: Mapping[str, Iterator[pd.DataFrame]]) -> Iterator[pd.DataFrame]:
+    """Merge the predictors' rows by onset. The one furthest behind reads on, to bound memory."""
+    held = {name: next(parts).assign(predictor=name) for name, parts in tables.items()}
+    columns = shared_columns(table.columns[:-1] for table in held.values())
     waiting = pd.concat(held.values(), ignore_index=True)
-    reached = {name: own["onset"].max() if len(own) else 0.0 for name, own in held.items()}
+    reached = {name: table["onset"].max() if len(table) else 0.0 for name, table in held.items()}
     ranks = {name: rank for rank, name in enumerate(tables)}
     while reached:
         last = min(reached, key=reached.__getitem__)

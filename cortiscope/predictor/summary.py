@@ -1,4 +1,4 @@
-"""A recording's predictions in a sentence."""
+"""Sentences for a clinician: what a predictor found in a recording, and how far to trust it."""
 
 from collections import Counter
 
@@ -15,22 +15,23 @@ class Tally:
     """Takes the table of windows a part at a time, and keeps only what the sentence needs."""
 
     def __init__(self, predictor: Predictor) -> None:
-        self._predictor, self._windows, self._usable = predictor, 0, 0
-        self._said = Counter[str]()
+        self._predictor = predictor
+        self._windows = self._usable = 0
+        self._counts = Counter[str]()
         self._sums = np.zeros(len(predictor.classes))
         self._least = np.full(len(predictor.targets), np.inf)
         self._most = -self._least
 
     def add(self, table: pd.DataFrame) -> None:
-        said = table.filter(regex="^prediction").dropna()
+        predicted = table.filter(regex="^prediction").dropna()
         self._windows += len(table)
-        self._usable += len(said)
+        self._usable += len(predicted)
         if not self._predictor.targets:
-            self._said.update(said["prediction"].value_counts().to_dict())
+            self._counts.update(predicted["prediction"].value_counts().to_dict())
             self._sums += table.filter(regex="^p_").sum().to_numpy()
-        elif len(said):
-            self._least = np.minimum(self._least, said.to_numpy().min(axis=0))
-            self._most = np.maximum(self._most, said.to_numpy().max(axis=0))
+        elif len(predicted):
+            self._least = np.minimum(self._least, predicted.to_numpy().min(axis=0))
+            self._most = np.maximum(self._most, predicted.to_numpy().max(axis=0))
 
     def __str__(self) -> str:
         predictor, usable = self._predictor, self._usable
@@ -44,8 +45,8 @@ class Tally:
                 )
             ]
         else:
-            ranked = sorted(predictor.classes, key=lambda name: -self._said[name])
-            parts = [f"{self._said[name] / usable:.0%} look like {name}" for name in ranked]
+            ranked = sorted(predictor.classes, key=lambda name: -self._counts[name])
+            parts = [f"{self._counts[name] / usable:.0%} look like {name}" for name in ranked]
         text = f"{'In' if predictor.targets else 'Of'} {counted(usable, 'window')}, "
         text += f"{listed(parts, 8)}."
         if predictor.card.scored_by != "window" and not predictor.targets:
@@ -66,11 +67,13 @@ def summary(table: pd.DataFrame, predictor: Predictor) -> str:
         tally = Tally(predictor)
         tally.add(table)
         return str(tally)
-    said = table["prediction"].dropna()
-    text = f"Found {counted(len(said), 'word')}"
-    text += f": {listed(said, 12)}." if len(said) else "."
+    predicted = table["prediction"].dropna()
+    text = f"Found {counted(len(predicted), 'word')}"
+    text += f": {listed(predicted, 12)}." if len(predicted) else "."
     poor = table.loc[table["prediction"].isna(), "duration"].sum()
-    return text + f" For {poor:.0f} s, the signal was too poor to tell." * bool(poor)
+    if poor:
+        text += f" For {poor:.0f} s, the signal was too poor to tell."
+    return text
 
 
 def trust(predictor: Predictor) -> str:
@@ -84,13 +87,16 @@ def trust(predictor: Predictor) -> str:
     if score is None:
         return "Its training gave no score."
     text = f"On {HELD_OUT[card.split_by]} held out from training"
-    text += " (simulated)" * card.simulated + ", before it was adapted" * bool(card.adaptation)
+    if card.simulated:
+        text += " (simulated)"
+    if card.adaptation:
+        text += ", before it was adapted"
     if predictor.targets:
         text += f", its estimates followed the truth with a correlation of {score:.2f}."
     else:
-        judged = "word" if predictor.spotter else printable(card.scored_by)
+        unit = "word" if predictor.spotter else printable(card.scored_by)
         text += (
-            f", it was right for {score:.0%} of {judged}s, with each class counted equally. "
+            f", it was right for {score:.0%} of {unit}s, with each class counted equally. "
             f"Guessing gives {1 / len(predictor.classes):.0%}."
         )
     too_few = card.verdict == "too few to tell"
@@ -104,14 +110,16 @@ def trust(predictor: Predictor) -> str:
 
 
 def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
-    who, card = name or "This predictor", predictor.card
+    subject, card = name or "This predictor", predictor.card
     if card.simulated:
-        warn(f"{who} was trained on simulated data, and says nothing of real people.")
+        warn(f"{subject} was trained on simulated data, and says nothing of real people.")
     if card.flags:
-        warn(f"{who} may rely on artefacts ({listed(card.flags)}). See its training report.")
+        warn(f"{subject} may rely on artefacts ({listed(card.flags)}). See its training report.")
     if card.selection:
         if not (card.confirmed or card.discovered):
-            warn(f"{who} comes from a sweep, and no new subjects confirmed it. Do not rely on it.")
+            warn(
+                f"{subject} comes from a sweep, and no new subjects confirmed it. Do not rely on it."
+            )
         return
     interval, chance = (
         (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
@@ -119,7 +127,7 @@ def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
     lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
     failed = card.verdict == "not above chance" if card.verdict else (lowest or 0.0) <= chance
     if lowest is not None and failed:
-        warn(f"{who} did not score clearly above chance in its training. Do not rely on it.")
+        warn(f"{subject} did not score clearly above chance in its training. Do not rely on it.")
 
 
 def _people(card: Card) -> str:

@@ -1,4 +1,4 @@
-"""Fitting each kind of head with scikit-learn, with classes balanced."""
+"""Fitting each kind of classifier with scikit-learn, with classes balanced."""
 
 import warnings
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 from decoders.heads.fitted import KernelMachine, Layers, gaussian_kernel
 from features.arrays import Array, evenly
 
-Grid = list[dict[str, float]]
+ParameterGrid = list[dict[str, float]]
 
 # A kernel's memory grows with the square of the windows, and overlapping ones add little.
 _KERNEL_WINDOWS = 3000
@@ -69,7 +69,7 @@ def mlp(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
 
 class Family(NamedTuple):
     fit: Callable[..., Layers | KernelMachine]
-    grid: Grid
+    grid: ParameterGrid
     """The settings to tune over. The first stands unless another is clearly better."""
 
 

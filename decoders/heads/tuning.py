@@ -11,7 +11,7 @@ from decoders.chain import Head
 from decoders.examples import Examples
 from decoders.folds import Fold, SplitError, split
 from decoders.heads.fitted import Layers, Scaler, ScoringHead, softmax
-from decoders.heads.scorers import HEADS, Grid
+from decoders.heads.scorers import HEADS, ParameterGrid
 from features.arrays import Array, evenly
 from features.errors import InputError, check_choice
 
@@ -53,13 +53,13 @@ class TunedHead(Head):
     ) -> ScoringHead:
         family = HEADS[self.family]
 
-        def fit(train: Array | slice, focus: float, grid: Grid) -> list[ScoringHead]:
+        def fit(train: Array | slice, focus: float, grid: ParameterGrid) -> list[ScoringHead]:
             scaler = fit_scaler(features[train], labels[train], self.decorrelate, focus)
             x = scaler(features[train])
             scorers = (family.fit(x, labels[train], seed, **settings) for settings in grid)
             return [ScoringHead(scaler, scorer, continuous=False) for scorer in scorers]
 
-        def held_out(focus: float, grid: Grid) -> list[Array]:
+        def held_out(focus: float, grid: ParameterGrid) -> list[Array]:
             """Return each setting's scores of the windows of one fold after another."""
             by_fold = [
                 [head.scores(features[test]) for head in fit(train, focus, grid)]

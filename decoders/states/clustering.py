@@ -1,4 +1,7 @@
-"""Ward's hierarchical clustering, and how many of its branches are states."""
+"""Hierarchical clustering (Ward 1963), and how many of its branches are states.
+
+The count is chosen in the manner of the gap statistic (Tibshirani, Walther and Hastie 2001).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,8 +15,13 @@ from decoders.statistics.agreement import table_of
 from features.arrays import Array
 
 SURROGATES = 39
-_ROUNDS = 10
-_LEAST_SHARE, _LEAST_OVERLAP, _CLEAR_GAIN, _TIE = 0.02, 0.3, 0.3, 0.03
+_MOST_ITERATIONS = 10
+_LEAST_SHARE = 0.02
+"""Of the points, below which a cluster is no state."""
+_LEAST_OVERLAP = 0.3
+"""The Bhattacharyya coefficient between two clusters' people, below which they are not shared."""
+_CLEAR_GAP_GAIN = 0.3
+_SILHOUETTE_TIE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +49,10 @@ class Candidates:
         Silhouettes overlook two states that lie close beside a far third, and the gap does not.
         """
         widths = np.where(self.distinct, self.silhouettes, -np.inf)
-        best = int((widths >= widths.max() - _TIE).argmax())
+        best = int((widths >= widths.max() - _SILHOUETTE_TIE).argmax())
         for finer in np.flatnonzero(self.distinct):
             gain = self.gaps[finer] - self.gaps[best]
-            if finer > best and gain > max(_CLEAR_GAIN, self.chance[finer]):
+            if finer > best and gain > max(_CLEAR_GAP_GAIN, self.chance[finer]):
                 best = int(finer)
         return int(self.counts[best])
 
@@ -65,7 +73,7 @@ class Clusters:
         return float(np.square(self.points - self.centres[self.labels]).mean())
 
 
-def tree_of(points: Array) -> Array:
+def ward_tree(points: Array) -> Array:
     return linkage(points, "ward")
 
 
@@ -75,20 +83,20 @@ def cut_into(count: int, tree: Array, points: Array, people: Array) -> Clusters:
     A person's mean also holds their own mix of states, so their offset is fitted anew.
     """
     labels = np.unique(fcluster(tree, count, "maxclust"), return_inverse=True)[1]
-    own = Clusters(labels, points)
-    for _ in range(_ROUNDS):
-        offsets = means_by(people, points - own.centres[own.labels])
-        own = Clusters(own.labels, points - offsets[people])
-        moved = nearest(own.points, own.centres)
-        if (moved == own.labels).all() or len(np.unique(moved)) <= labels.max():
+    clusters = Clusters(labels, points)
+    for _ in range(_MOST_ITERATIONS):
+        offsets = means_by(people, points - clusters.centres[clusters.labels])
+        clusters = Clusters(clusters.labels, points - offsets[people])
+        moved = nearest(clusters.points, clusters.centres)
+        if (moved == clusters.labels).all() or len(np.unique(moved)) <= labels.max():
             break
-        own = Clusters(moved, own.points)
-    return own
+        clusters = Clusters(moved, clusters.points)
+    return clusters
 
 
 def means_by(groups: Array, values: Array, weights: Array | None = None) -> Array:
     weights = np.ones(len(groups)) if weights is None else weights
-    sums = [np.bincount(groups, weights * own) for own in values.T]
+    sums = [np.bincount(groups, weights * column) for column in values.T]
     return np.transpose(sums / np.bincount(groups, weights).clip(1e-12))
 
 
@@ -97,49 +105,51 @@ def nearest(points: Array, centres: Array) -> Array:
 
 
 def candidates(
-    points: Array, people: Array, most: int, clouds: Iterable[tuple[Array, Array]]
+    points: Array, people: Array, most: int, surrogates: Iterable[tuple[Array, Array]]
 ) -> Candidates:
-    """Compare each cut with those of the `clouds`, in the manner of the gap statistic.
+    """Compare each cut with those of the `surrogates`.
 
-    Each cloud is points and their people, sampled as these were from a series with no states.
+    Each surrogate is points and their people, sampled as these were from a series with no states.
     """
     counts = range(2, most + 1)
     tree, cuts, scatters = _cuts(points, people, counts)
-    null = np.array([_cuts(*own, counts)[2] for own in clouds])
+    null = np.array([_cuts(*surrogate, counts)[2] for surrogate in surrogates])
     usual, spread = null.mean(axis=0), null.std(axis=0, ddof=1) + 1e-9
-    # Of 39 clouds, beating all but one is a p of 0.05.
+    # Of 39 surrogates, beating all but one is a p of 0.05.
     extreme, gaps = np.sort(((usual - null) / spread).max(axis=1))[-2], usual - scatters
-    shared = np.array([_shared(own.labels, count, people) for count, own in enumerate(cuts, 2)])
-    silhouettes = np.array([_silhouette(own) for own in cuts])
+    shared = np.array([_shared(cut.labels, count, people) for count, cut in enumerate(cuts, 2)])
+    silhouettes = np.array([_silhouette(cut) for cut in cuts])
     return Candidates(tree, np.array(counts), gaps, extreme * spread, shared, silhouettes)
 
 
 def _cuts(points: Array, people: Array, counts: range) -> tuple[Array, list[Clusters], Array]:
     """Return the tree, its cuts, and the log of the share of the variance that each leaves."""
-    tree, total = tree_of(points), np.square(points - means_by(people, points)[people]).mean()
+    tree, total = ward_tree(points), np.square(points - means_by(people, points)[people]).mean()
     cuts = [cut_into(count, tree, points, people) for count in counts]
-    return tree, cuts, np.log([(own.scatter + 1e-12) / (total + 1e-12) for own in cuts])
+    return tree, cuts, np.log([(cut.scatter + 1e-12) / (total + 1e-12) for cut in cuts])
 
 
-def _silhouette(own: Clusters) -> float:
-    defined = 0 < own.labels.max() < len(own.labels) - 1
-    return float(silhouette_score(own.points, own.labels)) if defined else 0.0
+def _silhouette(clusters: Clusters) -> float:
+    defined = 0 < clusters.labels.max() < len(clusters.labels) - 1
+    return float(silhouette_score(clusters.points, clusters.labels)) if defined else 0.0
 
 
-def scrambled(series: Array, people: Array, rng: np.random.Generator) -> Array:
+def phase_randomised(series: Array, people: Array, rng: np.random.Generator) -> Array:
     """Return (windows, directions) with each person's spectra, but with random phases.
 
     All directions get the same phases, so they also keep their correlations at every lag. Those
     are all that the choice of slow directions went by, so it favours the true series no more than
     this one. What is lost is any dwelling at a few levels.
     """
-    found = np.empty_like(series)
+    surrogate = np.empty_like(series)
     for person in np.unique(people):
-        own = np.flatnonzero(people == person)
-        turns = np.exp(1j * np.angle(np.fft.rfft(rng.standard_normal((len(own), 1)), axis=0)))
-        turns[0] = 1  # The mean stays.
-        found[own] = np.fft.irfft(np.fft.rfft(series[own], axis=0) * turns, len(own), axis=0)
-    return found
+        rows = np.flatnonzero(people == person)
+        phases = np.exp(1j * np.angle(np.fft.rfft(rng.standard_normal((len(rows), 1)), axis=0)))
+        phases[0] = 1  # The mean stays.
+        surrogate[rows] = np.fft.irfft(
+            np.fft.rfft(series[rows], axis=0) * phases, len(rows), axis=0
+        )
+    return surrogate
 
 
 def _shared(labels: Array, count: int, people: Array) -> bool:
@@ -149,4 +159,4 @@ def _shared(labels: Array, count: int, people: Array) -> bool:
         return False
     rates = table / table.sum(axis=0).clip(1)
     roots = np.sqrt(rates / rates.sum(axis=1, keepdims=True))
-    return bool((roots @ roots.T).min() >= _LEAST_OVERLAP)  # Bhattacharyya's coefficient
+    return bool((roots @ roots.T).min() >= _LEAST_OVERLAP)

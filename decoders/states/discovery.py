@@ -1,4 +1,4 @@
-"""Finding states without labels, and the plain rival: k-means on band power."""
+"""Finding states without labels, and the baseline for that: k-means on band power."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,20 +13,25 @@ from decoders.extractors import Bafs
 from decoders.folds import Layout
 from decoders.inference import features_alone, features_of, map_features, subsample_to_fit_memory
 from decoders.states import clustering, timing
-from decoders.states.embedding import Placer, fit_embedding
-from decoders.states.hidden import Series, baum_welch
+from decoders.states.embedding import WindowMap, fit_embedding
+from decoders.states.hidden import Trajectory, baum_welch
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 from features.bandpower import BandPower
 from features.errors import InputError
 
-_FEWEST_POINTS, _MOST_POINTS, _MOST_PEOPLE = 24, 1000, 40
-_STEADY_SHARE, _WINDOWS_PER_STATE, _POINTS_TO_SHOW_A_STATE = 0.7, 2, 8
+_FEWEST_POINTS = 24
+_MOST_POINTS = 1000
+_MOST_PEOPLE = 40
+_STEADY_SHARE = 0.7
+"""The share of the windows, those around which least changes, that are clustered."""
+_WINDOWS_PER_STATE = 2
+_POINTS_TO_SHOW_A_STATE = 8
 _ALIKE = "the windows are too alike for {} states. Check the signal."
 
 
 class TooLittleError(InputError):
-    """There is not the signal for so many states."""
+    """There is too little signal for so many states."""
 
 
 class Found(NamedTuple):
@@ -35,7 +40,7 @@ class Found(NamedTuple):
     points: Array
     """(windows, directions): where they were clustered."""
     candidates: clustering.Candidates | None
-    assign: Placer
+    assign: WindowMap
     """Gives the states of other windows."""
 
     @property
@@ -53,63 +58,65 @@ class Discovery:
         self, projection: Projection, examples: Examples, count: int | None, most: int, seed: int
     ) -> Found:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
-        window = examples.windows.samples / examples.sampling.sfreq
+        window = examples.seconds
         pairs, fresh = timing.pairs_apart(examples.layout, window), min(self.hop / window, 1.0)
         _check_room(pairs.shape[1] * fresh, count or 2)
         # As in Welch's method, overlapping windows hold a little more than their new share.
         weight = min(1.5 * fresh, 1.0)
         embedded = fit_embedding(projection, examples, pairs, self.scalp)
 
-        def series_of(own: Examples, index: Array) -> Series:
-            layout = own.layout.subset(index)
+        def trajectory_of(part: Examples, index: Array) -> Trajectory:
+            layout = part.layout.subset(index)
             lengths = timing.unbroken(layout, self.hop)
-            return Series(embedded(own, index), layout.subject, lengths, weight)
+            return Trajectory(embedded(part, index), layout.subject, lengths, weight)
 
-        series = series_of(examples, np.arange(len(examples.labels)))
-        labels, weighed = self._clustered(series.points, examples.layout, window, count, most, seed)
-        model, posterior = baum_welch(series, labels, self.hidden)
+        trajectory = trajectory_of(examples, np.arange(len(examples.labels)))
+        labels, candidates = self._clustered(
+            trajectory.points, examples.layout, window, count, most, seed
+        )
+        model, posterior = baum_welch(trajectory, labels, self.hidden)
         order = np.argsort(-np.bincount(posterior.argmax(axis=1)), kind="stable")
 
-        def assign(own: Examples, index: Array) -> Array:
-            return model.posterior(series_of(own, index))[:, order].argmax(axis=1)
+        def assign(part: Examples, index: Array) -> Array:
+            return model.posterior(trajectory_of(part, index))[:, order].argmax(axis=1)
 
-        return Found(posterior[:, order], series.points, weighed, assign)
+        return Found(posterior[:, order], trajectory.points, candidates, assign)
 
     def _clustered(
         self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
     ) -> tuple[Array, clustering.Candidates | None]:
         pairs = self._pairs_to_sample(layout, window)
-        some, sample = self._steady(points, pairs, window)
-        _check_room(len(some), count or 2)
-        people, weighed = layout.subject[some], None
+        sampled, sample = self._steady(points, pairs, window)
+        _check_room(len(sampled), count or 2)
+        people, candidates = layout.subject[sampled], None
         if most:
-            most = max(min(most, len(some) // _POINTS_TO_SHOW_A_STATE), count or 2)
-            clouds = self._clouds(points, layout.subject, pairs, window, seed)
-            weighed = clustering.candidates(sample, people, most, clouds)
-            count = count or weighed.best
+            most = max(min(most, len(sampled) // _POINTS_TO_SHOW_A_STATE), count or 2)
+            surrogates = self._surrogates(points, layout.subject, pairs, window, seed)
+            candidates = clustering.candidates(sample, people, most, surrogates)
+            count = count or candidates.best
         assert count is not None
-        tree = weighed.tree if weighed else clustering.tree_of(sample)
-        own = clustering.cut_into(count, tree, sample, people)
-        labels = clustering.nearest(points, own.centres)
-        labels[some] = own.labels
+        tree = candidates.tree if candidates else clustering.ward_tree(sample)
+        clusters = clustering.cut_into(count, tree, sample, people)
+        labels = clustering.nearest(points, clusters.centres)
+        labels[sampled] = clusters.labels
         if len(np.unique(labels)) < count:
             raise TooLittleError(_ALIKE.format(count))
-        return labels, weighed
+        return labels, candidates
 
-    def _clouds(
+    def _surrogates(
         self, points: Array, people: Array, pairs: Array, window: float, seed: int
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield samples with no states, and their people.
+        """Yield surrogate samples, which have no states, and their people.
 
-        They too are of steady windows. Those lie where a slow wander turns, so in a short recording
-        they form clumps by themselves.
+        Surrogates too are of steady windows. Those lie where a slow wander turns, so in a short
+        recording they form clumps by themselves.
         """
-        rng, cloud = np.random.default_rng(seed), points.copy()
+        rng, surrogate = np.random.default_rng(seed), points.copy()
         sampled = np.isin(people, people[pairs[0]])
         for _ in range(clustering.SURROGATES):
-            cloud[sampled] = clustering.scrambled(points[sampled], people[sampled], rng)
-            some, sample = self._steady(cloud, pairs, window)
-            yield sample, people[some]
+            surrogate[sampled] = clustering.phase_randomised(points[sampled], people[sampled], rng)
+            rows, sample = self._steady(surrogate, pairs, window)
+            yield sample, people[rows]
 
     def _pairs_to_sample(self, layout: Layout, window: float) -> Array:
         """Return (2, pairs) of windows that do not overlap."""
@@ -149,7 +156,7 @@ def bafs_for(model: object, examples: Examples) -> Projection:
     return replace(bafs, cost="entropy").fit_part(examples, seed=0)
 
 
-def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array, Placer]:
+def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array, WindowMap]:
     """Cluster standardised log band power, with each person centred as they are in discovery.
 
     Return each window's cluster, and what gives those of others.

@@ -1,6 +1,6 @@
 """Visits to states: how long they last, what follows what, and which sequences recur.
 
-These are the patent's letters, its matrix of moves between them, and its words.
+The patent on brain activity features calls these letters, a matrix of moves, and words.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,11 @@ import numpy as np
 from decoders.statistics.agreement import table_of
 from features.arrays import Array
 
-SURROGATES, LENGTHS = 199, (3, 4)
-_FEWEST, _MOST_VISITS = 3, 20_000
+SURROGATES = 199
+LENGTHS = (3, 4)
+"""The numbers of visits in the sequences that are counted."""
+_FEWEST_TIMES = 3
+_MOST_VISITS = 20_000
 
 
 class Visits(NamedTuple):
@@ -35,7 +38,7 @@ class Visits(NamedTuple):
         return np.bincount(self.state, self.windows, count) / np.where(endings, endings, np.nan)
 
 
-class Sequence(NamedTuple):
+class StateSequence(NamedTuple):
     states: tuple[int, ...]
     times: int
     expected: float
@@ -52,20 +55,22 @@ def visits_of(path: Array, lengths: Array) -> Visits:
     return Visits(path[firsts], np.diff(firsts, append=len(path)), run[firsts])
 
 
-def recurring(visits: Visits, count: int, seed: int) -> list[Sequence]:
+def recurring(visits: Visits, count: int, seed: int) -> list[StateSequence]:
     """Return the sequences seen three times or more, the most surprising first.
 
     Each p allows for all the sequences that were looked at. Two states can only alternate, so they
     have none.
     """
-    visits = Visits(*(own[:_MOST_VISITS] for own in visits))
+    visits = Visits(*(column[:_MOST_VISITS] for column in visits))
     seen = _counted(visits, count)
-    if count < 3 or seen.max() < _FEWEST:
+    if count < 3 or seen.max() < _FEWEST_TIMES:
         return []
     rng, columns = np.random.default_rng(seed), []
     for ordered in (False, True):
         expected = _expected(visits, count, ordered)
-        surrogates = (visits._replace(state=own) for own in _drawn(visits, count, ordered, rng))
+        surrogates = (
+            visits._replace(state=row) for row in _surrogate_states(visits, count, ordered, rng)
+        )
         null = np.sort(
             [_excess(_counted(s, count), _expected(s, count, ordered)).max() for s in surrogates]
         )
@@ -74,8 +79,8 @@ def recurring(visits: Visits, count: int, seed: int) -> list[Sequence]:
     words = [word for length in LENGTHS for word in np.ndindex(*[count] * length)]
     order = np.argsort(-_excess(seen, columns[0]), kind="stable")
     return [
-        Sequence(words[i], int(seen[i]), *(float(own[i]) for own in columns))
-        for i in order[seen[order] >= _FEWEST]
+        StateSequence(words[i], int(seen[i]), *(float(column[i]) for column in columns))
+        for i in order[seen[order] >= _FEWEST_TIMES]
     ]
 
 
@@ -84,29 +89,29 @@ def _starts(visits: Visits, length: int) -> Array:
 
 
 def _counted(visits: Visits, count: int) -> Array:
-    found = []
+    by_length = []
     for length in LENGTHS:
         letters = visits.state[_starts(visits, length) + np.arange(length)[:, np.newaxis]]
         words = np.ravel_multi_index(tuple(letters), [count] * length)
-        found.append(np.bincount(words, minlength=count**length))
-    return np.concatenate(found)
+        by_length.append(np.bincount(words, minlength=count**length))
+    return np.concatenate(by_length)
 
 
 def _expected(visits: Visits, count: int, ordered: bool) -> Array:
-    onward, found = _onward(visits, count, ordered), []
+    transitions, by_length = _transition_matrix(visits, count, ordered), []
     for length in LENGTHS:
-        own = np.bincount(visits.state[_starts(visits, length)], minlength=count)
+        paths = np.bincount(visits.state[_starts(visits, length)], minlength=count)
         for _ in range(length - 1):
-            own = own[..., np.newaxis] * onward
-        found.append(own.ravel())
-    return np.concatenate(found)
+            paths = paths[..., np.newaxis] * transitions
+        by_length.append(paths.ravel())
+    return np.concatenate(by_length)
 
 
 def _excess(seen: Array, expected: Array) -> Array:
     return (seen - expected) / np.sqrt(expected + 1)
 
 
-def _onward(visits: Visits, count: int, ordered: bool) -> Array:
+def _transition_matrix(visits: Visits, count: int, ordered: bool) -> Array:
     """Return each state's chances to follow each. Unless `ordered`, only its totals are kept."""
     others = 1 - np.eye(count)
     moves = visits.transitions(count) + 1e-3 * others
@@ -118,9 +123,9 @@ def _onward(visits: Visits, count: int, ordered: bool) -> Array:
     return moves / moves.sum(axis=1, keepdims=True)
 
 
-def _drawn(visits: Visits, count: int, ordered: bool, rng: np.random.Generator) -> Array:
+def _surrogate_states(visits: Visits, count: int, ordered: bool, rng: np.random.Generator) -> Array:
     """Return (surrogates, visits). Each run keeps its first state and its number of visits."""
-    limits = _onward(visits, count, ordered).cumsum(axis=1)[:, :-1]
+    limits = _transition_matrix(visits, count, ordered).cumsum(axis=1)[:, :-1]
     states = np.tile(visits.state, (SURROGATES, 1))
     for place in np.flatnonzero(visits.ended):
         states[:, place + 1] = (rng.random((SURROGATES, 1)) > limits[states[:, place]]).sum(axis=1)

@@ -1,8 +1,8 @@
 """From thousands of BAFs to the few directions in which a person changes, and stays changed.
 
-The patent clusters the BAFs as they are. People then differ more than their states do, and a
+The patent on BAFs clusters them as they are. People then differ more than their states do, and a
 blink more than either. So each person's mean is taken away, and only the directions that change
-slowly are kept, as in slow feature analysis.
+slowly are kept, as in slow feature analysis (Wiskott and Sejnowski 2002).
 """
 
 from collections.abc import Callable
@@ -18,33 +18,41 @@ from decoders.states.clustering import means_by
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-_MOST_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 2**23, 500, 5000
-_COMPONENTS, _WINDOWS_PER_COMPONENT = 24, 6
-_OF_THE_SLOWEST, _LEAST_LASTING = 0.5, 0.05
-_LIMIT = 4.0
-"""In SDs."""
-_KNEE = 4.0
-"""Above this many Hz, each octave weighs the same."""
-_MUSCLE_SHOWS, _MUSCLE_REACHES, _FEWEST_MUSCLE_NODES = 25.0, 13.0, 4
+_MOST_VALUES = 2**23
+_FEWEST_PAIRS = 500
+_MOST_PAIRS = 5000
+_MOST_COMPONENTS = 24
+_WINDOWS_PER_COMPONENT = 6
+_SHARE_OF_THE_SLOWEST = 0.5
+"""A direction is kept if it lasts at least this much of what the slowest does."""
+_LEAST_LASTING = 0.05
+_LIMIT_IN_SDS = 4.0
+_KNEE_HZ = 4.0
+"""Above this frequency, each octave weighs the same."""
+# Muscle is measured above the first of these frequencies, and removed above the second.
+_MUSCLE_SHOWS_HZ = 25.0
+_MUSCLE_REACHES_HZ = 13.0
+_FEWEST_MUSCLE_NODES = 4
+
+WindowMap = Callable[[Examples, Array], Array]
+"""Gives a row for each of the examples at a sorted index."""
 
 
-Placer = Callable[[Examples, Array], Array]
-"""Gives something for each of the examples at a sorted index."""
-
-
-def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scalp: bool) -> Placer:
-    """It gives (windows, directions), in units of the noise between the `pairs` of windows."""
+def fit_embedding(
+    projection: Projection, examples: Examples, pairs: Array, scalp: bool
+) -> WindowMap:
+    """Return a map to (windows, directions), in units of the noise between the `pairs` of windows."""
     centred = features_alone(projection, centred=True)
     most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
-    some, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
+    sampled, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
     first, later = places.reshape(2, -1)
-    sample = features_of(centred, examples, some)
+    sample = features_of(centred, examples, sampled)
 
     muscle = _Muscle(projection, sample, scalp)
     sample = muscle.removed(sample)
-    limit = _LIMIT * sample.std(axis=0)
+    limit = _LIMIT_IN_SDS * sample.std(axis=0)
     noise = np.sqrt(np.square(sample[first] - sample[later]).mean(axis=0) / 2)
-    low, high = projection.bands.T + _KNEE
+    low, high = projection.bands.T + _KNEE_HZ
     weights = (np.sqrt(np.log(high / low)) / np.maximum(noise, 1e-3)).astype(np.float32)
 
     def scaled(features: Array) -> Array:
@@ -52,8 +60,8 @@ def fit_embedding(projection: Projection, examples: Examples, pairs: Array, scal
 
     stops = examples.layout.stop
     apart = np.median(stops[pairs[1]] - stops[pairs[0]]) / np.median(np.abs(np.diff(stops)))
-    people = np.unique(examples.layout.subject[some], return_inverse=True)[1]
-    directions = _slow(scaled(sample), people, first, later, len(stops) / max(apart, 1))
+    people = np.unique(examples.layout.subject[sampled], return_inverse=True)[1]
+    directions = _slow_directions(scaled(sample), people, first, later, len(stops) / max(apart, 1))
 
     def embedded(features: Array) -> Array:
         return scaled(muscle.removed(features)) @ directions
@@ -66,26 +74,28 @@ class _Muscle:
 
     def __init__(self, projection: Projection, sample: Array, scalp: bool) -> None:
         lows, self._slopes = projection.bands[:, 0], None
-        top = lows >= _MUSCLE_SHOWS
+        top = lows >= _MUSCLE_SHOWS_HZ
         if scalp and top.sum() >= _FEWEST_MUSCLE_NODES:
-            # A band with a rhythm of its own varies more than the rest, and gets little say.
+            # A band with a rhythm of its own varies more than the rest, and gets little weight.
             spread = (sample.std(axis=0) * projection.sd).astype(float).clip(1e-12)
-            says = top * projection.sd / spread**4
-            self._says = (says / says.sum(axis=1, keepdims=True)).astype(np.float32)
+            weights = top * projection.sd / spread**4
+            self._weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
             level = self._level(sample)
             slopes = (sample * level).sum(axis=0) / (np.square(level).sum(axis=0) + 1e-9)
-            self._slopes = slopes * (lows >= _MUSCLE_REACHES)
+            self._slopes = slopes * (lows >= _MUSCLE_REACHES_HZ)
 
     def removed(self, features: Array) -> Array:
         return features if self._slopes is None else features - self._slopes * self._level(features)
 
     def _level(self, features: Array) -> Array:
-        return (features * self._says).sum(axis=-1, keepdims=True)
+        return (features * self._weights).sum(axis=-1, keepdims=True)
 
 
-def _slow(x: Array, people: Array, first: Array, later: Array, independent: float) -> Array:
+def _slow_directions(
+    x: Array, people: Array, first: Array, later: Array, independent: float
+) -> Array:
     """Return (features, directions). `independent` counts the windows that do not overlap."""
-    count = int(min(_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
+    count = int(min(_MOST_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
     sizes = np.sqrt(means_by(people, np.square(x).mean(axis=1, keepdims=True))) + 1e-12
     x = x * (np.median(sizes) / sizes).astype(x.dtype)[people]  # Nobody counts for more.
     axes = randomized_svd(x, count, random_state=0)[2].T.astype(float)
@@ -93,10 +103,15 @@ def _slow(x: Array, people: Array, first: Array, later: Array, independent: floa
     step, middle = (y[later] - y[first]) / np.sqrt(2), (y[later] + y[first]) / np.sqrt(2)
     quick = step.T @ step / len(step)
     quick += (1e-6 * np.trace(quick) + 1e-12) * np.eye(count)
-    turns = eigh(middle.T @ middle / len(step), quick)[1]
+    rotation = eigh(middle.T @ middle / len(step), quick)[1]
     # The share of each direction's variance that outlasts a window, person by person: one
     # person's loose electrode then counts for little.
-    slow, fast = (means_by(people[first], np.square(own @ turns)) for own in (middle, step))
+    slow, fast = (
+        means_by(people[first], np.square(values @ rotation)) for values in (middle, step)
+    )
     lasting = ((slow - fast) / (slow + fast + 1e-12)).mean(axis=0).clip(_LEAST_LASTING)
     order = np.argsort(-lasting, kind="stable")
-    return axes @ (turns * lasting)[:, order[lasting[order] >= _OF_THE_SLOWEST * lasting.max()]]
+    return (
+        axes
+        @ (rotation * lasting)[:, order[lasting[order] >= _SHARE_OF_THE_SLOWEST * lasting.max()]]
+    )

@@ -11,7 +11,9 @@ from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS
 
-_NOTABLE, _NEAR_HZ, _MOST_CHANNELS = 0.3, 1.5, 3
+_NOTABLE_SDS = 0.3
+_NEAR_HZ = 1.5
+_MOST_CHANNELS = 3
 
 
 class Trait(NamedTuple):
@@ -38,25 +40,27 @@ def profiles_of(projection: Projection, examples: Examples, path: Array, count: 
 
 def traits_of(profile: Array, bands: Array) -> list[Trait]:
     """Return a state's notable departures in the classical bands, the largest first."""
-    middles, widths, found = bands.mean(axis=1).clip(BANDS["delta"][0]), np.diff(bands)[:, 0], []
+    middles = bands.mean(axis=1).clip(BANDS["delta"][0])
+    widths = np.diff(bands)[:, 0]
+    traits = []
     for name, (low, high) in BANDS.items():
         if not len(inside := np.flatnonzero((middles >= low) & (middles < high))):
             continue
         near = widths[inside] * (np.abs(middles[inside, np.newaxis] - middles[inside]) <= _NEAR_HZ)
-        own = profile[:, inside] @ near.T / near.sum(axis=1)
-        channel, node = np.unravel_index(np.abs(own).argmax(), own.shape)
-        if abs(size := float(own[channel, node])) >= _NOTABLE:
-            ranked = np.argsort(-own[:, node] / size, kind="stable")[:_MOST_CHANNELS]
-            where = ranked[own[ranked, node] / size > 0.8].tolist()
+        smoothed = profile[:, inside] @ near.T / near.sum(axis=1)
+        channel, node = np.unravel_index(np.abs(smoothed).argmax(), smoothed.shape)
+        if abs(size := float(smoothed[channel, node])) >= _NOTABLE_SDS:
+            ranked = np.argsort(-smoothed[:, node] / size, kind="stable")[:_MOST_CHANNELS]
+            where = ranked[smoothed[ranked, node] / size > 0.8].tolist()
             mean = float(np.average(profile[channel, inside], weights=widths[inside]))
-            found.append(Trait(name, float(middles[inside[node]]), size, where, mean))
-    return sorted(found, key=lambda own: -abs(own.size))
+            traits.append(Trait(name, float(middles[inside[node]]), size, where, mean))
+    return sorted(traits, key=lambda trait: -abs(trait.size))
 
 
 def artefact_in(traits: list[Trait], sensors: Sensors) -> str | None:
     if not traits or traits[0].size < 0:
         return None
-    first, means = traits[0], {own.band: own.throughout for own in traits}
+    first, means = traits[0], {trait.band: trait.throughout for trait in traits}
     if first.band == "delta" and sensors.by_eyes[first.channels[0]]:
         return "eyes"
     broad = min(means.get("beta", 0), means.get("gamma", 0)) > first.size / 2

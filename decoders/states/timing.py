@@ -13,8 +13,8 @@ def unbroken(layout: Layout, hop: float) -> Array:
 
 
 def chopped(lengths: Array, longest: int) -> Array:
-    pieces = ([longest] * (own // longest) + [own % longest] for own in lengths.tolist())
-    return np.array([piece for own in pieces for piece in own if piece])
+    pieces = ([longest] * (length // longest) + [length % longest] for length in lengths.tolist())
+    return np.array([piece for run in pieces for piece in run if piece])
 
 
 def pairs_apart(layout: Layout, seconds: float) -> Array:

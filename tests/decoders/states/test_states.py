@@ -8,9 +8,16 @@ from sklearn.metrics import adjusted_rand_score, cohen_kappa_score
 
 from decoders.explain.flags import Sensors
 from decoders.states import dynamics
-from decoders.states.clustering import SURROGATES, candidates, cut_into, nearest, scrambled, tree_of
+from decoders.states.clustering import (
+    SURROGATES,
+    candidates,
+    cut_into,
+    nearest,
+    phase_randomised,
+    ward_tree,
+)
 from decoders.states.discovery import Discovery
-from decoders.states.hidden import Series, StateModel, baum_welch
+from decoders.states.hidden import StateModel, Trajectory, baum_welch
 from decoders.states.profiles import artefact_in, traits_of
 from decoders.statistics import agreement
 from tests.helpers import design
@@ -19,7 +26,7 @@ PEOPLE = np.repeat(np.arange(4), 40)
 
 
 def weighed(points, rng):
-    clouds = ((scrambled(points, PEOPLE, rng), PEOPLE) for _ in range(SURROGATES))
+    clouds = ((phase_randomised(points, PEOPLE, rng), PEOPLE) for _ in range(SURROGATES))
     return candidates(points, PEOPLE, 5, clouds)
 
 
@@ -44,7 +51,7 @@ def test_a_slow_wander_is_no_set_of_states(rng):
 def test_a_cloud_has_each_persons_mean_and_correlations_at_every_lag(rng):
     points = rng.standard_normal((160, 2)).cumsum(axis=0)
 
-    cloud = scrambled(points, PEOPLE, rng)
+    cloud = phase_randomised(points, PEOPLE, rng)
 
     before, after = (own[PEOPLE == 2] for own in (points, cloud))
     assert not np.allclose(after, before, atol=0.1)
@@ -73,16 +80,16 @@ def test_a_cut_allows_for_each_persons_offset(rng):
     state = rng.integers(2, size=160)
     points = (4.0 * state + 0.8 * (PEOPLE - 1.5) + rng.normal(0, 0.1, 160))[:, None]
 
-    found = cut_into(2, tree_of(points), points, PEOPLE)
+    found = cut_into(2, ward_tree(points), points, PEOPLE)
 
     assert adjusted_rand_score(state, found.labels) == 1
     assert found.scatter == pytest.approx(0.01, rel=0.3)
 
 
 def test_overlapping_windows_count_for_their_share_in_the_hidden_chain():
-    model = StateModel(np.array([[0.0], [1.0]]), np.eye(1), onward=np.eye(2))
+    model = StateModel(np.array([[0.0], [1.0]]), np.eye(1), transitions=np.eye(2))
 
-    once, fourfold = (model.judged(np.zeros((n, 1)), np.array([n]), 1 / n) for n in (1, 4))
+    once, fourfold = (model.expectation(np.zeros((n, 1)), np.array([n]), 1 / n) for n in (1, 4))
 
     np.testing.assert_allclose(fourfold.posterior, np.repeat(once.posterior, 4, axis=0))
 
@@ -90,14 +97,14 @@ def test_overlapping_windows_count_for_their_share_in_the_hidden_chain():
 def test_baum_welch_recovers_a_chain_from_people_with_offsets(rng):
     path, people = np.cumsum(rng.random(3000) < 0.04) % 2, np.repeat(np.arange(3), 1000)
     points = (2.0 * path + np.array([-0.5, 0, 0.5])[people] + rng.standard_normal(3000))[:, None]
-    guess, series = nearest(points, [[0], [2]]), Series(points, people, np.full(3, 1000), 1.0)
+    guess, series = nearest(points, [[0], [2]]), Trajectory(points, people, np.full(3, 1000), 1.0)
 
     model, posterior = baum_welch(series, guess, hidden=True)
 
     assert (guess == path).mean() < 0.85
     assert (posterior.argmax(axis=1) == path).mean() > 0.96
-    assert model.onward.diagonal() == pytest.approx([0.96, 0.96], abs=0.015)
-    stranger = Series(points[:1000] + 1.2, people[:1000], np.array([1000]), 1.0)
+    assert model.transitions.diagonal() == pytest.approx([0.96, 0.96], abs=0.015)
+    stranger = Trajectory(points[:1000] + 1.2, people[:1000], np.array([1000]), 1.0)
     assert (model.posterior(stranger).argmax(axis=1) == path[:1000]).mean() > 0.96
 
 
@@ -158,7 +165,7 @@ def test_a_usual_window_has_a_weight_of_one_and_an_outlier_next_to_none(rng):
     points[0] *= 30
     model = StateModel(np.zeros((1, 10)), np.eye(10), None)
 
-    trust = model.judged(points, np.array([2000]), 1.0).trust
+    robust_weights = model.expectation(points, np.array([2000]), 1.0).robust_weights
 
-    assert trust[1:].mean() == pytest.approx(1, abs=0.03)
-    assert trust[0] < 0.02
+    assert robust_weights[1:].mean() == pytest.approx(1, abs=0.03)
+    assert robust_weights[0] < 0.02
