@@ -13,14 +13,19 @@ from annotated_types import MaxLen
 from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK, refuse_if_all_faulty, warn_of_faults
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import WindowPredictor, transcript_of
 from cortiscope.studies.unit_checks import unit_fault
-from cortiscope.studies.windower import Batch, Montage, batches
+from cortiscope.studies.windower import (
+    Batch,
+    Montage,
+    batches,
+    refuse_if_all_faulty,
+    warn_of_faults,
+)
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.decisions import Spotter
 from decoders.decoder import Decoder
@@ -29,6 +34,7 @@ from decoders.preprocessing import Pipeline
 from decoders.smoothing import MarkovSmoother
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.quality import OK
 from features.stored import Key, part, require
 
 _AMPLITUDE_RATIO = 5.0

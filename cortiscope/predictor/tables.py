@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.quality import OK
 from cortiscope.studies.windower import Batch
 from decoders.decisions import GAP_IN_HOPS, Spotted, Spotter, SpotterRun
 from decoders.decoder import Decoder
@@ -14,6 +13,7 @@ from decoders.inference import DecoderRun
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.baf.projection import Projection
+from features.quality import OK
 
 Row = dict[str, Any]
 
