@@ -1,47 +1,39 @@
 """What rules follow besides a rhythm: a predictor's state, and ripples or spikes as they happen."""
 
 from collections import deque
-from collections.abc import Callable
-from collections.abc import Mapping
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.loop.protocol import AlertRule
-from cortiscope.live.loop.protocol import Artefacts
-from cortiscope.live.loop.samples import Electrodes
-from cortiscope.live.loop.samples import Piece
-from cortiscope.live.loop.samples import Reading
-from cortiscope.live.loop.samples import Recent
-from cortiscope.live.loop.samples import SLACK
-from cortiscope.live.loop.samples import Settling
-from cortiscope.live.loop.samples import Status
-from cortiscope.live.loop.samples import TICK
-from cortiscope.live.loop.samples import brain_channels
+from cortiscope.live.loop.protocol import AlertRule, Artefacts
+from cortiscope.live.loop.samples import (
+    SLACK,
+    TICK,
+    Electrodes,
+    Piece,
+    Reading,
+    Recent,
+    Settling,
+    Status,
+    brain_channels,
+)
 from cortiscope.live.loop.schema import unknown
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.studies.simulate.signals import bump
-from cortiscope.studies.simulate.signals import ripple
-from dataclasses import dataclass
+from cortiscope.studies.simulate.signals import bump, ripple
 from features.arrays import Array
 from features.detection import Stretch
 from features.epilepsy.artefacts import Hum
-from features.epilepsy.candidates import CANDIDATE
-from features.epilepsy.candidates import candidates
-from features.epilepsy.hfo import FAST_RIPPLES
-from features.epilepsy.hfo import Finding
-from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.hfo import RIPPLES
-from features.epilepsy.search import Method
-from features.epilepsy.search import PartwiseDetector
-from features.epilepsy.search import shifted
+from features.epilepsy.candidates import CANDIDATE, candidates
+from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
+from features.epilepsy.search import Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError
-from features.quality import OK
-from features.quality import REASONS
-from itertools import chain
-from typing import Any
-from typing import NamedTuple
-import numpy as np
+from features.quality import OK, REASONS
 
 _HOPS_HELD = 1.5
 """For how long a prediction stands if no other follows it."""
