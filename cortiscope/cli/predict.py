@@ -21,12 +21,16 @@ from cortiscope.io.overwriting import PREDICTIONS
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import Share, dealt, in_order, loaded
-from cortiscope.predictor.summary import Tally, summary
-from cortiscope.predictor.trust import trust
-from cortiscope.predictor.words import transcript_of
+from cortiscope.predictor.several import (
+    PredictorOptions,
+    load_predictors,
+    merge_by_onset,
+    options_by_predictor,
+)
+from cortiscope.predictor.summary import Tally, summary, trust
+from cortiscope.predictor.tables import transcript_of
 from decoders.decisions import Spotter
-from features.errors import InputError, collected_warnings
+from features.errors import InputError, collected_warnings, errors_about
 
 
 def run(arguments: Namespace) -> None:
@@ -34,7 +38,7 @@ def run(arguments: Namespace) -> None:
     delivery = Delivery.of(arguments)
     with collected_warnings() as notes, delivery.together():
         files = predictor_files(arguments.predictor, arguments.library)
-        predictors = loaded(files)
+        predictors = load_predictors(files)
         recording = narrowed(open_recording(arguments.recording, arguments), arguments)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         reports = _reports(delivery.report, [*files])
@@ -42,12 +46,14 @@ def run(arguments: Namespace) -> None:
         check_outputs([*filter(None, [delivery.out, *reports.values()])], inputs, [PREDICTIONS])
         passes = {
             name: _Pass(predictors[name], recording, share, name in reports)
-            for name, share in dealt(predictors, calibrate, arguments.threshold).items()
+            for name, share in options_by_predictor(
+                predictors, calibrate, arguments.threshold
+            ).items()
         }
         if len(passes) == 1:
             tables = next(iter(passes.values())).tables()
         else:
-            tables = in_order({name: _named(name, passes[name].tables()) for name in passes})
+            tables = merge_by_onset({name: _named(name, passes[name].tables()) for name in passes})
         delivery.table(tables, ",")
         findings = []
         for name in passes:
@@ -75,13 +81,13 @@ class _Pass:
     page: Callable[[list[str]], str]
 
     def __init__(
-        self, predictor: Predictor, recording: Recording, share: Share, reported: bool
+        self, predictor: Predictor, recording: Recording, share: PredictorOptions, reported: bool
     ) -> None:
         self._predictor, self._recording = predictor, recording
         self._share, self._reported = share, reported
 
     def tables(self) -> Iterator[pd.DataFrame]:
-        spotter = self._predictor._spotter(self._share.threshold)
+        spotter = self._predictor.with_threshold(self._share.threshold).spotter
         yield from self._of_words(spotter) if spotter else self._of_windows()
 
     def _of_windows(self) -> Iterator[pd.DataFrame]:
@@ -91,7 +97,7 @@ class _Pass:
 
             course = Course(predictor, self._recording)
         observe = course.observe if course else None
-        for table in predictor._tables(self._recording, self._share.calibrate, observe):
+        for table in predictor.tables(self._recording, self._share.calibrate, observe):
             tally.add(table)
             if course:
                 course.add(table)
@@ -102,7 +108,7 @@ class _Pass:
 
     def _of_words(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor, recording = self._predictor, self._recording
-        windows = predictor._tables(recording, self._share.calibrate)
+        windows = predictor.tables(recording, self._share.calibrate)
         words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
         yield words
         self.finding = summary(words, predictor)
@@ -113,10 +119,8 @@ class _Pass:
 
 
 def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    try:
+    with errors_about(name):
         yield from tables
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
 def _reports(path: Path | None, names: list[str]) -> dict[str, Path]:

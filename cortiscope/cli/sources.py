@@ -75,7 +75,7 @@ def _power(arguments: Namespace) -> Page:
     print(f"Estimates: {', '.join(to_open)}\nPeaks: {out / 'peaks.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.power_report import power_report
+        from cortiscope.reports.source_maps import power_report
 
         return power_report(finding, measured, head, activity, by_method, tables, arguments, notes)
 
@@ -123,7 +123,7 @@ def _group(arguments: Namespace) -> Page:
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.group_report import group_report
+        from cortiscope.reports.source_maps import group_report
 
         return group_report(
             finding, space, group, activities, table, by_subject, described, arguments, notes
@@ -154,7 +154,7 @@ def _networks(arguments: Namespace) -> Page:
     print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.source_network_report import source_network_report
+        from cortiscope.reports.source_networks import source_network_report
 
         return source_network_report(findings, measured, head, arguments.induced, notes)
 
@@ -191,7 +191,7 @@ def _waves(arguments: Namespace) -> Page:
     print(f"Tables: {', '.join(map(str, paths))}\nEstimates: {', '.join(map(str, estimates))}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.sources.wave_report import wave_report
+        from cortiscope.reports.source_waves import wave_report
 
         return wave_report(findings, measured, notes)
 
@@ -215,7 +215,7 @@ def _check_group(arguments: Namespace) -> None:
         raise InputError(f"--spread must be from 0 to 50 mm, not {arguments.spread:g}.")
     if len(arguments.data) < 2:
         raise InputError("A group takes at least 2 files. For one, use `cortiscope sources power`.")
-    paths = [Path(own).expanduser().resolve() for own in arguments.data]
+    paths = [Path(typed).expanduser().resolve() for typed in arguments.data]
     for given, path in zip(arguments.data, paths, strict=True):
         if paths.count(path) > 1:
             raise InputError(f"{given} is given twice. Give each subject once.")
@@ -296,7 +296,7 @@ def _out_folder(arguments: Namespace) -> Path:
     check_replaceable(tables, earlier_results(out, arguments.analysis))
     if arguments.report:
         given = [arguments.data, arguments.forward, arguments.noise_cov]
-        inputs = [Path(path) for own in given if own for path in np.atleast_1d(own)]
+        inputs = [Path(path) for paths in given if paths for path in np.atleast_1d(paths)]
         check_outputs([report := user_path(arguments.report)], [*inputs, out], [])
         if report.resolve().parent == out.resolve() and report.suffix in (".csv", ".tsv", ".stc"):
             raise InputError(f"{report} is named like a result in {out}. End --report in .html.")

@@ -25,7 +25,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.live.blocks import Block, BlockRequest, Replay, Source, Stop
 from cortiscope.live.outputs import EarlierResults, MarkerTable, PredictionTable, Recorder, Spool
-from cortiscope.live.runner import Runner, warm_up
+from cortiscope.live.runner import Runner
 from cortiscope.live.session import (
     Incidents,
     Listener,
@@ -37,8 +37,8 @@ from cortiscope.live.session import (
 )
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import Share, dealt, loaded
-from cortiscope.studies import excursions
+from cortiscope.predictor.several import PredictorOptions, load_predictors, options_by_predictor
+from cortiscope.studies.windower import compile_checks
 from features.errors import InputError, collected_warnings
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> None:
     incidents, stop = Incidents(), Stop()
     with collected_warnings() as notes, ExitStack() as stack:
         files = predictor_files(arguments.predictors, arguments.library)
-        predictors = loaded(files)
+        predictors = load_predictors(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
         source: Source | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
@@ -68,21 +68,15 @@ def run(arguments: Namespace) -> None:
 
         # What takes time is done before a live signal begins to pile up.
         shares = _shares(predictors, calibrate, arguments)
-        centres = {
-            name: predictor._centre(shares[name].calibrate)
-            for name, predictor in predictors.items()
+        personal = {
+            name: predictors[name].with_threshold(share.threshold).calibrated(share.calibrate)
+            for name, share in shares.items()
         }
-        for name, predictor in predictors.items():
-            predictor._spotter(shares[name].threshold)
-            warm_up(predictor)
         if predictors or arguments.protocol:
-            excursions.warm_up()
+            compile_checks()
         source = source or _connected(arguments, incidents, stack)
         recording = source.recording
-        runners = [
-            Runner(name, predictor, recording, centres[name], shares[name].threshold)
-            for name, predictor in predictors.items()
-        ]
+        runners = [Runner(name, predictor, recording) for name, predictor in personal.items()]
         check_amplitudes(recording, runners)
         if not source.live:
             for predictor in predictors.values():
@@ -170,12 +164,12 @@ def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> 
 
 def _shares(
     predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], arguments: Namespace
-) -> dict[str, Share]:
+) -> dict[str, PredictorOptions]:
     """A calibration that no predictor takes may be meant for the protocol."""
     spare = arguments.protocol and all(
         predictor.calibration == "none" for predictor in predictors.values()
     )
-    return dealt(predictors, () if spare else calibrate, arguments.threshold)
+    return options_by_predictor(predictors, () if spare else calibrate, arguments.threshold)
 
 
 def _loop(

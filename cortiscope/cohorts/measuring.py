@@ -1,6 +1,5 @@
 """Running a predictor over the chosen rows of manifests, for any question about cohorts."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,24 +9,25 @@ import pandas as pd
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.quality import OK
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
 from cortiscope.io.wording import listed, p_text
-from cortiscope.predictor.judge import Judge
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import (
+    one_state_calibrations,
+    refuse_wrong_units,
+    trained_rows,
+)
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.manifest import COLUMNS, study_of
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Batch, Montage
-from cortiscope.training import checks
-from cortiscope.training.input_checks import one_state_calibrations, refuse_wrong_units
-from cortiscope.training.seen import trained_rows
-from decoders.windows import SlidingWindows
-from features.arrays import Array, parts
-from features.baf.projection import projection_of
+from cortiscope.studies.windower import Montage
+from decoders.inference import Decoded, decode_in_parts
+from features.arrays import Array
+from features.baf.projection import Projection
 from features.errors import InputError, warn
 
 UNLABELLED = ""
@@ -52,20 +52,20 @@ class Roster:
     @property
     def files(self) -> list[Path]:
         folder = Path(self.name).parent
-        events = [folder / own for row in self.study.rows if (own := row.columns.get("events"))]
-        signals = [file for own in self.study.recordings for file in own.files]
+        events = [folder / name for row in self.study.rows if (name := row.columns.get("events"))]
+        signals = [file for recording in self.study.recordings for file in recording.files]
         return [Path(self.name), *events, *signals]
 
     def chosen(self) -> list[Row]:
         """Return the rows that `where` keeps, with only such events."""
         rows = [
-            replace(row, events=[own for own in row.events if self.keeps(row, own.label)])
+            replace(row, events=[event for event in row.events if self.keeps(row, event.label)])
             for row in self.study.rows
         ]
         return [row for row in rows if row.events]
 
     def keeps(self, row: Row, label: str) -> bool:
-        return all(cell(row, label, column) in own for column, own in self.where.items())
+        return all(cell(row, label, column) in values for column, values in self.where.items())
 
     def person(self, subject: str | None) -> str:
         """Return the subject who is named, or else the only one."""
@@ -75,19 +75,19 @@ class Roster:
                 f"{self.name} has several people: {listed(people, 12)}. Choose one with --subject."
             )
         if subject is not None and subject not in people:
+            within = " within --where" if self.where else ""
             raise InputError(
-                f"{self.name} has no subject {subject!r}{' within --where' * bool(self.where)}. "
-                f"It has: {listed(people, 12)}."
+                f"{self.name} has no subject {subject!r}{within}. It has: {listed(people, 12)}."
             )
         return subject or people[0]
 
     def column(self, name: str, flag: str) -> str:
-        if (own := column_name(name.strip())) not in (*self.columns, "label"):
+        if (known := column_name(name.strip())) not in (*self.columns, "label"):
             raise InputError(
                 f"{self.name} has no column {name}, which {flag} names. "
                 f"It has: {listed(self.columns)}."
             )
-        return own
+        return known
 
     def number(self, row: Row, label: str, column: str) -> float | None:
         try:
@@ -116,18 +116,20 @@ def read_roster(
     """Read a manifest that need have no labels. `used` are further columns that will be read."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
-    further = [column_name(own) for own in (*used, *(column for column, _ in where))]
+    further = [column_name(name) for name in (*used, *(column for column, _ in where))]
     table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS)
     study = study_of(table, path, path.parent, labelling=Labelling(optional=True))
     study.refuse()
-    renamed = {own: own.renamed(rename, missing_ok=True) for own in study.recordings}
+    renamed = {
+        recording: recording.renamed(rename, missing_ok=True) for recording in study.recordings
+    }
     if use_bad_channels:
         renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
     rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
     roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
     for name, value in where:
         column = roster.column(name, "--where")
-        held = dict.fromkeys(cell(row, own.label, column) for row in rows for own in row.events)
+        held = dict.fromkeys(cell(row, event.label, column) for row in rows for event in row.events)
         if value not in held:
             raise InputError(
                 f"No row of {path} has the {column} {value!r}. "
@@ -145,10 +147,14 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     rows: list[tuple[object, ...]] = [
         (kind, name, None, None, None) for name in predictor.classes or predictor.targets
     ]
-    if projection := projection_of(predictor.decoder):
+    if projection := predictor.decoder.extractor_of(Projection):
         bands = list(zip(projection.band_names, projection.bands, strict=True))
         channels = predictor.pipeline.inputs
-        rows += [(BAF, f"{own} {name}", own, *band) for own in channels for name, band in bands]
+        rows += [
+            (BAF, f"{channel} {name}", channel, *band)
+            for channel in channels
+            for name, band in bands
+        ]
     else:
         warn(f"This predictor has no BAFs, so only its {kind}s are compared. model=baf has them.")
     columns = ["kind", "measure", "channel", "low_frequency", "high_frequency"]
@@ -182,33 +188,37 @@ class Survey:
         cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
         study.refuse([*one_state_calibrations(predictor, cohort)])
 
-        table, signal = cohort.table, cohort.examples.windows
-        self._centres = self._calibrated(table, signal) if calibrated else {}
+        table = cohort.table
+        if calibrated:
+            _warn_of_calibration(table)
         kept = np.zeros(len(table), dtype=bool)
         for (row, label), index in table.groupby(["row", "label"]).indices.items():
             kept[index] = self.rosters[row].keeps(self.rows[row], label)
-        self.windows, self._signal = table[kept].reset_index(drop=True), signal.subset(kept)
+        self.windows, self._kept = table[kept].reset_index(drop=True), np.flatnonzero(kept)
+        self._examples = cohort.examples
         if not kept.any():
             raise InputError(f"{study.name} gives no usable window where --where asks for them.")
 
     def states(self) -> Array:
         """Return each window's state, as an index into the predictor's classes."""
-        found = np.empty(len(self.windows), dtype=int)
-        for index, outputs, _ in self._judged():
-            found[index] = outputs.argmax(axis=1)
-        return found
+        states = np.empty(len(self.windows), dtype=int)
+        for index, decoded in self._decoded():
+            states[index] = decoded.outputs.argmax(axis=1)
+        return states
 
     def means(self, groups: Array) -> Array:
         """Return (groups, measures), given each window's group. They are numbered from 0."""
-        projection, own = projection_of(self.predictor.decoder), self.predictor
-        size = len(own.classes or own.targets) + (projection.mean.size if projection else 0)
+        predictor, classes = self.predictor, self.predictor.classes
+        projection = predictor.decoder.extractor_of(Projection)
+        size = len(classes or predictor.targets) + (projection.mean.size if projection else 0)
         sums = np.zeros((groups.max() + 1, size))
-        for index, outputs, features in self._judged():
-            if own.classes:
-                outputs = np.eye(len(own.classes))[outputs.argmax(axis=1)]
-            values = (
-                np.hstack([outputs, features.reshape(len(index), -1)]) if projection else outputs
-            )
+        for index, (values, _, extracted) in self._decoded():
+            if classes:
+                values = np.eye(len(classes))[values.argmax(axis=1)]
+            if projection:
+                # They are not calibrated, since that would erase just what sets a person apart.
+                bafs = predictor.decoder.features_from(projection, extracted)
+                values = np.hstack([values, bafs.reshape(len(index), -1)])
             np.add.at(sums, groups[index], values)
         return sums / np.bincount(groups)[:, None]
 
@@ -217,36 +227,13 @@ class Survey:
         trained, _ = trained_rows(self._study, self.predictor, self._digests)
         return list(dict.fromkeys(row.subject for row in trained))
 
-    def _judged(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some windows' places, outputs and features. The last are not calibrated, since that
-        would erase just what sets a person apart."""
-        own, seen = self.predictor, list[Array]()
-        columns = "^p_" if own.classes else "^prediction"
-        rows, onsets = self.windows.groupby("row").indices, self.windows["onset"].to_numpy()
-        for row, places in track(rows.items(), "Predicting", len(rows)):
-            centre = self._centres.get(self.rows[row].subject, 0.0)
-            judge = Judge(own, centre, lambda _, features: seen.append(features))
-            for part in parts(self._signal.subset(places)):
-                index = places[part]
-                quality, signal = np.full(len(index), OK, object), self._signal.subset(index)
-                table = judge(Batch(onsets[index], quality, signal, np.empty(0), Counter()))
-                yield index, table.filter(regex=columns).to_numpy(float), seen.pop() + centre
-
-    def _calibrated(self, table: pd.DataFrame, signal: SlidingWindows) -> dict[str, Array]:
-        centres, features = {}, self.predictor.decoder.features
-        for subject, index in table.groupby("subject").indices.items():
-            own = signal.subset(index)
-            total = sum(features(own.subset(part)).sum(axis=0, dtype=float) for part in parts(own))
-            centres[subject] = np.asarray(total / len(index), np.float32)
-        labels = table[table["label"] != UNLABELLED].groupby("subject")["label"].nunique()
-        single = list(labels.index[labels == 1])
-        warn(
-            "With calibration=subject, each person's states are relative to the mean of all their "
-            "rows, which should span the states as in training."
-            + f" Only one label is given for {listed(single, 6)}."
-            * bool(single)
-        )
-        return centres
+    def _decoded(self) -> Iterator[tuple[Array, Decoded]]:
+        """Yield the places of some windows in `windows`, and what the predictor makes of them."""
+        people = self.windows.groupby("subject").indices.values()
+        for places in track(people, "Predicting", len(people)):
+            parts = decode_in_parts(self.predictor.decoder, self._examples, self._kept[places])
+            for rows, decoded in parts:
+                yield places[rows], decoded
 
     def _faults(self, rows: list[Row]) -> Iterator[str]:
         pipeline, study = self.predictor.pipeline, Study("", rows, [])
@@ -259,6 +246,17 @@ class Survey:
                 yield f"{row.place}: {error}"
         yield from checks.too_short(study, pipeline.window)
         yield from checks.contradictory_events(study, pipeline.window)
+
+
+def _warn_of_calibration(windows: pd.DataFrame) -> None:
+    labels = windows[windows["label"] != UNLABELLED].groupby("subject")["label"].nunique()
+    text = (
+        "With calibration=subject, each person's states are relative to the mean of all their "
+        "rows, which should span the states as in training."
+    )
+    if single := list(labels.index[labels == 1]):
+        text += f" Only one label is given for {listed(single, 6)}."
+    warn(text)
 
 
 def in_label(label: str) -> str:

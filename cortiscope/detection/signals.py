@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from cortiscope.io.channels import ChannelIndex, electrode, is_scalp_montage, modern
 from cortiscope.io.recording import Recording, Segment, combine
 from cortiscope.io.wording import listed
+from features import quality
 from features.arrays import Array
 from features.errors import InputError, warn
-from features.oscillations import faults
 
+_VALUES_AT_ONCE = 2**20
 _CONTACT = re.compile(r"(.*?)[ _-]?0*(\d+)")
 _CHAINS = (
     ("Fp1", "F7", "T7", "P7", "O1"),
@@ -44,7 +46,7 @@ class Signals:
             )
         if not (picks := recording.brain_channels()):
             raise InputError(
-                f"{recording.name} has no sound brain channel among "
+                f"{recording.name} has no usable brain channel among "
                 f"{listed(recording.channel_names)}. Name those to search with --channels."
             )
         if bad := [channel.name for channel in recording.channels if channel.bad]:
@@ -56,7 +58,7 @@ class Signals:
     def longest(self) -> float:
         """The seconds of the longest unbroken stretch."""
         segments = self.electrodes.source.segments
-        return max(own.stop - own.first for own in segments) / self.electrodes.sfreq
+        return max(segment.stop - segment.first for segment in segments) / self.electrodes.sfreq
 
     def some(self, rows: Sequence[int]) -> "Signals":
         used = np.flatnonzero(self.matrix[rows].any(axis=0))
@@ -65,43 +67,75 @@ class Signals:
             return Signals(self.electrodes, self.matrix[rows], [self.names[i] for i in rows])
         return Signals(narrow, self.matrix[rows][:, used], [self.names[i] for i in rows])
 
-    def read(self, segment: Segment, first: int, stop: int) -> tuple[Array, Array]:
-        """Return samples of a segment, and the faults that those alone would not show."""
-        x, sfreq = (
-            self.electrodes.samples(segment.first + first, segment.first + stop),
-            self.electrodes.sfreq,
-        )
-        block = faults.block_length(sfreq)
+    def read(
+        self, segment: Segment, first: int, stop: int, silences: sparse.csr_array | None = None
+    ) -> tuple[Array, Array]:
+        """Return samples of a segment, and the faults that each signal alone would not show.
+
+        `silences` are these signals' among more than these, for a read that begins with a block.
+        """
+        sfreq = self.electrodes.sfreq
+        block = quality.block_length(sfreq)
         begins = segment.onset + np.arange(first, stop, block) / sfreq
-        verdicts = np.full((len(self.names), len(begins)), faults.SOUND, dtype=np.int8)
-        if not np.array_equal(self.matrix, np.eye(len(x))):  # A pair hides its electrodes' faults.
-            own, x = faults.judged(x, block)[0], combine(self.matrix, x)
-            verdicts = np.array([own[row != 0].min(axis=0) for row in self.matrix])
+        electrodes = self.electrodes.samples(segment.first + first, segment.first + stop)
+        x = self._combined(electrodes)
+        if silences is None:
+            silent = self._silent(electrodes, x)
+        else:
+            silent = silences[:, first // block : first // block + len(begins)].toarray()
+        verdicts = np.where(silent, quality.FLAT, quality.VALID).astype(np.int8)
+        if x is not electrodes:  # A pair hides its electrodes' faults.
+            by_electrode = quality.block_faults(electrodes, sfreq)[0]
+            by_signal = [by_electrode[row != 0].min(axis=0) for row in self.matrix]
+            verdicts = np.minimum(verdicts, by_signal)
         for mark in self.electrodes.annotations:
             if mark.marks_bad_signal:
                 touched = (begins <= mark.onset + mark.duration) & (
                     begins + block / sfreq > mark.onset
                 )
-                verdicts[:, touched] = np.minimum(verdicts[:, touched], faults.MARKED)
+                verdicts[:, touched] = np.minimum(verdicts[:, touched], quality.MARKED_BAD)
         return x, verdicts
+
+    def silences(self, segment: Segment) -> sparse.csr_array:
+        """Mark the (signals, blocks) in which a signal is all but silent beside the others."""
+        block = quality.block_length(self.electrodes.sfreq)
+        size, parts = max(_VALUES_AT_ONCE // self.matrix.shape[1] // block, 1) * block, []
+        for first in range(segment.first, segment.stop, size):
+            electrodes = self.electrodes.samples(first, min(first + size, segment.stop))
+            parts.append(sparse.csr_array(self._silent(electrodes, self._combined(electrodes))))
+        return sparse.csr_array(sparse.hstack(parts))
+
+    def _combined(self, electrodes: Array) -> Array:
+        is_plain = np.array_equal(self.matrix, np.eye(len(electrodes)))
+        return electrodes if is_plain else combine(self.matrix, electrodes)
+
+    def _silent(self, electrodes: Array, x: Array) -> Array:
+        """Electrodes are compared with electrodes, and the signals made of them with each other."""
+        sfreq, units = self.electrodes.sfreq, [channel.unit for channel in self.electrodes.channels]
+        silent = quality.silent_blocks(electrodes, sfreq, units) == quality.FLAT
+        if x is electrodes:
+            return silent
+        units = [units[column] for column in np.abs(self.matrix).argmax(axis=1)]
+        of_electrodes = np.array([silent[row != 0].any(axis=0) for row in self.matrix])
+        return of_electrodes | (quality.silent_blocks(x, sfreq, units) == quality.FLAT)
 
 
 def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "recorded") -> Signals:
-    """With `bipolar`, pair the `wanted` contacts, or else all sound brain channels."""
+    """With `bipolar`, pair the `wanted` contacts, or else all usable brain channels."""
     if montage != "bipolar":
         return Signals.of(recording, wanted)
-    given = [own for own in wanted if len(recording.derivation([own]).picks) == 2]
-    contacts = [own for own in wanted if own not in given]
+    given = [name for name in wanted if len(recording.derivation([name]).picks) == 2]
+    contacts = [name for name in wanted if name not in given]
     names = Signals.of(recording, contacts).names if contacts or not given else []
-    paired = [own for own in names if _is_pair(own)]
-    names = [own for own in names if own not in paired]
+    paired = [name for name in names if _is_pair(name)]
+    names = [name for name in names if name not in paired]
     pairs = _along_chains(names) if is_scalp_montage(names) else _along_shafts(names)
     if not (pairs or given or paired):
         raise InputError(
             f"{recording.name} has no neighbouring contacts, such as A1 and A2, among "
             f"{listed(names, 12)}. Name the pairs with --channels, or leave --montage out."
         )
-    if lone := [own for own in names if not any(own in pair for pair in pairs)]:
+    if lone := [name for name in names if not any(name in pair for pair in pairs)]:
         warn(
             f"{recording.name}: {listed(lone, 8)} have no neighbour to pair with, and are left out."
         )
@@ -115,9 +149,9 @@ def _is_pair(name: str) -> bool:
 def _along_shafts(names: Sequence[str]) -> list[tuple[str, str]]:
     """A missing or bad contact leaves a hole: pairs of unlike spacing could not be compared."""
     contacts = {
-        (found[1], int(found[2])): name
+        (match[1], int(match[2])): name
         for name in names
-        if (found := _CONTACT.fullmatch(electrode(name)))
+        if (match := _CONTACT.fullmatch(electrode(name)))
     }
     return [
         (name, contacts[shaft, number + 1])
@@ -140,12 +174,12 @@ def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
 def zone_of(signals: Signals, named: Sequence[str]) -> Array:
     """Return whether each signal is in the zone: itself named, or a pair with a named contact."""
     owner, zone = signals.electrodes.name, np.zeros(len(signals.names), dtype=bool)
-    own, contacts = (
+    rows, contacts = (
         ChannelIndex(signals.names, owner),
         ChannelIndex(signals.electrodes.channel_names, owner),
     )
     for name in named:
-        if (row := own.find(name)) is not None:
+        if (row := rows.find(name)) is not None:
             zone[row] = True
         elif (contact := contacts.find(name)) is not None:
             zone |= signals.matrix[:, contact] != 0

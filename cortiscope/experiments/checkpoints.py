@@ -1,17 +1,20 @@
 """A run's checkpoints on disk, from which an interrupted run goes on."""
 
-import hashlib
-from pathlib import Path
-
 from cortiscope.experiments import model_code
-from cortiscope.experiments.run_folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
+from cortiscope.experiments.run_folder import CHECKPOINTS
+from cortiscope.experiments.run_folder import NEW_CHECKPOINTS
+from cortiscope.experiments.run_folder import is_finished
 from cortiscope.experiments.stamps import audio_digest
-from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.io.outputs import check_writable
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.outputs import write_atomically
 from cortiscope.predictor.migrations import with_first_targets
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.config import TrainConfig
+from decoders.preprocessing import Pipeline
 from decoders.training import Schedule
 from features.errors import InputError
+from pathlib import Path
+import hashlib
 
 _REVISION = "0.1.0"
 """The version since which networks are trained as they are today."""
@@ -86,7 +89,7 @@ def _preprocessing_identity(pipeline: Pipeline) -> dict[str, object]:
         "window": pipeline.window,
         "hop": pipeline.hop,
         "stop_bands": pipeline.stop_bands,
-        "prompt": pipeline.prompt,
+        "prompt": pipeline.minimum_phase,
         "sources": pipeline.sources,
         "unmixing": pipeline.unmixing,
     }

@@ -55,8 +55,10 @@ def from_array(
 ) -> Recording:
     """By default every channel is EEG. One of the type `misc` has no unit."""
     channels = tuple(
-        Channel(own, kind, "") if kind == "misc" else Channel(own, kind, MICROVOLT, MICROVOLT)
-        for own, kind in zip(names, types or ["eeg"] * len(names), strict=True)
+        Channel(channel_name, kind, "")
+        if kind == "misc"
+        else Channel(channel_name, kind, MICROVOLT, MICROVOLT)
+        for channel_name, kind in zip(names, types or ["eeg"] * len(names), strict=True)
     )
     source = Fetched(
         lambda first, stop, rows: microvolts[rows, first:stop],
@@ -115,29 +117,31 @@ class MixedRates:
     parts: Sequence[Source]
     places: Sequence[tuple[int, int, bool]]
     """For each channel: its part, its row there, and whether it holds codes, which are repeated."""
+    pace: Source | None = None
+    """The part whose rate all are brought to, if that is not the fastest."""
 
     @property
     def sfreq(self) -> float:
-        return self._fastest.sfreq
+        return self._leading.sfreq
 
     @property
     def segments(self) -> Sequence[Segment]:
-        return self._fastest.segments
+        return self._leading.segments
 
     def read(self, first: int, stop: int) -> Array:
         data = np.empty((len(self.places), stop - first))
         for part, codes in {(part, codes) for part, _, codes in self.places}:
-            own = [i for i, place in enumerate(self.places) if place[::2] == (part, codes)]
-            source = self.parts[part].pick([self.places[i][1] for i in own])
+            rows = [i for i, place in enumerate(self.places) if place[::2] == (part, codes)]
+            source = self.parts[part].pick([self.places[i][1] for i in rows])
             if source.sfreq == self.sfreq:
-                data[own] = source.read(first, stop)
+                data[rows] = source.read(first, stop)
                 continue
             ratio = Fraction(self.sfreq / source.sfreq).limit_denominator(100_000)
             for fast, slow in zip(self.segments, source.segments, strict=True):
                 begin, end = max(first, fast.first), min(stop, fast.stop)
                 if begin < end:
                     span = range(begin - fast.first, end - fast.first)
-                    data[own, begin - first : end - first] = _upsampled(
+                    data[rows, begin - first : end - first] = _resampled(
                         source, slow, span, ratio, codes
                     )
         return data
@@ -146,32 +150,39 @@ class MixedRates:
         return replace(self, places=[self.places[channel] for channel in channels])
 
     @property
-    def _fastest(self) -> Source:
-        return max((self.parts[part] for part, _, _ in self.places), key=lambda own: own.sfreq)
+    def _leading(self) -> Source:
+        if self.pace is not None:
+            return self.pace
+        return max(
+            (self.parts[part] for part, _, _ in self.places), key=lambda source: source.sfreq
+        )
 
 
-def _upsampled(
+def _resampled(
     source: Source, segment: Segment, span: range, ratio: Fraction, codes: bool
 ) -> Array:
     """Return the samples `span` of a segment, counted at `ratio` times its rate."""
     from scipy import signal
 
     up, down = ratio.numerator, ratio.denominator
+    per_lobe = max(up, down)
+    margin = -(-_LOBES * per_lobe // up)
     # Begin where a sample of both rates coincides.
-    first = max(span.start * down // up - _LOBES - 1, 0) // down * down
-    stop = min(span.stop * down // up + _LOBES + 2, segment.stop - segment.first)
+    first = max(span.start * down // up - margin - 1, 0) // down * down
+    stop = min(span.stop * down // up + margin + 2, segment.stop - segment.first)
     slow = source.read(segment.first + first, segment.first + stop)
     if codes:
         fast = slow[:, np.arange(-(-slow.shape[1] * up // down)) * down // up]
     else:
-        fast = signal.resample_poly(slow, up, down, axis=1, window=_sinc(up), padtype="edge")
+        taps = _sinc(up, per_lobe)
+        fast = signal.resample_poly(slow, up, down, axis=1, window=taps, padtype="edge")
     return fast[:, np.minimum(np.asarray(span) - first * up // down, fast.shape[1] - 1)]
 
 
 @cache
-def _sinc(up: int) -> Array:
-    places = np.arange(-_LOBES * up, _LOBES * up + 1)
-    taps = np.sinc(places / up) * np.kaiser(len(places), 8.0)
+def _sinc(up: int, per_lobe: int) -> Array:
+    places = np.arange(-_LOBES * per_lobe, _LOBES * per_lobe + 1)
+    taps = np.sinc(places / per_lobe) * np.kaiser(len(places), 8.0)
     # Each phase passes a constant exactly, or an electrode's offset would become a tone.
     return taps / np.bincount(places % up, weights=taps)[places % up] / up
 

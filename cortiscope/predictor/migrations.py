@@ -62,10 +62,42 @@ def migrate_predictor(document: Document, version: int) -> None:
 def _predictor_1_to_2(document: Document) -> None:
     for pipeline in _parts(document, "pipeline"):
         pipeline["minimum_phase"] = pipeline.pop("prompt", False)
+        pipeline |= {"other_samplings": [], "auxiliary": [], "auxiliary_types": [], "revision": 1}
+        pipeline["design"] = {
+            "@part": "filter_design",
+            "highpass_order": 2,
+            "notch_width": 2.0,
+            "stop_order": 16,
+            "stop_decibels": 80.0,
+            "resampler_delay": 16,
+            "minimum_phase_delay": 3,
+            "kaiser_beta": 8.0,
+        }
+        pipeline["quality"] = {
+            "@part": "quality_limits",
+            "flat_seconds": 0.25,
+            "stuck_seconds": 0.25,
+            "fewest_stuck": 3,
+            "stuck_chance": 0.0,
+            "silent_ratio": 0.005,
+            "fewest_clipped": 8,
+            "clipped_share": 0.005,
+            "pile_ratio": 4.0,
+            "saturated_share": 0.25,
+            "unit_ratio": 200.0,
+            "sds_in_range": 5.0,
+        }
+    continuous = bool(document.get("targets"))
+    for scaler in _parts(document, "scaler"):
+        scaler["whiteners"] = [scaler.pop("across_channels"), scaler.pop("across_bands")]
     for head in _parts(document, "head"):
-        head["logit_scale"] = head.pop("sharpness")
+        head |= {"logit_scale": head.pop("sharpness"), "continuous": continuous}
+    for joined in _parts(document, "joined"):
+        # Only descriptors and BAFs could be joined, and each holds an array of its shape.
+        joined["extractors"] = extractors = joined.pop("parts")
+        joined["shapes"] = [[*part.get("fill", part.get("mean")).shape] for part in extractors]
     for smoother in _parts(document, "chain"):
-        smoother["@part"] = "markov_smoother"
+        smoother |= {"@part": "markov_smoother", "least_probability": 1e-12}
     # Version 1 left these to the code.
     for power in _parts(document, "band_power"):
         power["bands"] = [[0.5, 4], [4, 8], [8, 13], [13, 30], [30, 45], [45, None]]
@@ -77,6 +109,44 @@ def _predictor_1_to_2(document: Document) -> None:
     for rates in _parts(document, "event_rates"):
         rates["ripple_revision"] = rates.pop("revision")
         rates["spike_revision"] = 1
+    centred = {"none": False, "subject": True}[document.pop("calibration")]
+    smoother, spotter = document.pop("smoother", None), document.pop("spotter", None)
+    for name in ("decoder", "baseline"):
+        member = _member_of_version_1(document[name], continuous)
+        if centred:
+            member["transforms"].append({"@part": "centring"})
+        steps = {"members": [member], "weights": [1.0], "smoother": smoother, "decision": spotter}
+        document[name] = {"@part": "decoder", **steps}
+
+
+def _member_of_version_1(decoder: Document, continuous: bool) -> Document:
+    """In version 1, each kind of decoder was one part that held all its steps."""
+    match decoder["@part"]:
+        case "adapted":
+            member = _member_of_version_1(decoder["decoder"], continuous)
+            member["transforms"].append({"@part": "shift", "offset": decoder["shift"]})
+            if correction := decoder.get("correction"):
+                scaler = {key: correction.pop(key) for key in ("mean", "sd")}
+                member["head"] = correction | {
+                    "@part": "corrected_head",
+                    "head": member["head"],
+                    "scaler": {"@part": "scaler", **scaler, "limit": 4.0},
+                    "continuous": continuous,
+                    "least_probability": 1e-6,
+                }
+            return member
+        case "feature_decoder":
+            extractor, head = decoder["extractor"], decoder["head"] | {"tuned": decoder["tuned"]}
+        case "network":
+            extractor = {"@part": "network", "graph": {"@part": "graph", "onnx": decoder["onnx"]}}
+            head = {"@part": "head", "scaler": None, "scorer": decoder["head"]}
+            head |= {"continuous": continuous, "logit_scale": 1.0}
+        case "speech_network":
+            extractor = {"@part": "network", "graph": decoder["front"]}
+            head = {"@part": "speech_head", "graph": decoder["rest"], "target": decoder["target"]}
+        case _:  # Loading refuses it by its kind.
+            return decoder | {"transforms": []}
+    return {"@part": "member", "extractor": extractor, "head": head, "transforms": []}
 
 
 def _parts(value: Any, kind: str) -> Iterator[Document]:

@@ -22,28 +22,29 @@ from pydantic import (
     WrapValidator,
 )
 
-from decoders.contract import NotStorableError
+from decoders.decoder import NotStorableError
 from features.arrays import Array
 from features.stored import PARTS, Key, WindowFormat, require
 
 PART_MODULES = (
     "cortiscope.predictor.card",
     "cortiscope.predictor.predictor",
-    "cortiscope.studies.windower",
     "decoders.adaptation",
     "decoders.calibration",
     "decoders.decisions",
-    "decoders.feature_decoder",
+    "decoders.decoder",
+    "decoders.extractors",
     "decoders.heads.fitted",
-    "decoders.networks.envelope.onnx_decoder",
-    "decoders.networks.speech.onnx_decoder",
     "decoders.networks.speech.target",
-    "decoders.runtime",
-    "decoders.states.chain",
+    "decoders.onnx_parts",
+    "decoders.preprocessing",
+    "decoders.signal_steps",
+    "decoders.smoothing",
     "features.baf.projection",
     "features.bandpower",
     "features.epilepsy.event_rates",
     "features.oscillations.descriptors",
+    "features.quality",
     "features.speech.high_gamma",
 )
 """Loading imports these, and nothing that a file names."""
@@ -95,8 +96,7 @@ def check_fit(value: Any, windows: WindowFormat) -> None:
     for part in _outer_parts(value):
         if hasattr(part, "fits"):
             require(part.fits(windows), str(_kind_of(part)))
-        inner = part.inner_format(windows) if hasattr(part, "inner_format") else windows
-        check_fit(_values(part), inner)
+        check_fit(_values(part), windows)
 
 
 def _built(data: Any) -> Any:

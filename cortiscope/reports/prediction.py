@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import class_colours
-from cortiscope.io.quality import OK
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summary
@@ -21,14 +20,17 @@ from cortiscope.reports.parts.drawing import (
     UNUSABLE,
     drawn,
     figure,
+    shade_unusable,
     short,
+    time_panels,
     time_unit,
 )
 from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
 from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
-from features.baf.projection import projection_of
+from features.baf.projection import Projection
+from features.quality import OK
 
 _MOST_PANELS = 8
 _EXCERPT = 20.0
@@ -44,8 +46,7 @@ class Course:
         self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
 
     def observe(self, onsets: Array, features: Array) -> None:
-        if projection_of(self.predictor.decoder):
-            self.features.add(onsets, features)
+        self.features.add(onsets, features)
 
     def add(self, table: pd.DataFrame) -> None:
         onsets, usable = table["onset"].to_numpy(), (table["quality"] == OK).to_numpy()
@@ -84,7 +85,7 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
         text += "Each probability draws on earlier windows too, so changes show a little late. "
     picture = _probabilities(values, edges, axis, classes, caveat)
     sections = [Section("Which state, and when?", text + averaged, [picture])]
-    if (projection := projection_of(predictor.decoder)) is not None:
+    if (projection := predictor.decoder.extractor_of(Projection)) is not None:
         states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
         timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
@@ -96,12 +97,11 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
 def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.targets[:_MOST_PANELS]
     fig = figure(1.0 + 1.3 * len(names), caveat)
-    panels = fig.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    panels = time_panels(fig, len(names))
     for axes, name, unit, course in zip(
         panels, names, predictor.target_units, values.T, strict=False
     ):
-        poor, whole = np.repeat(np.isnan(course), 2), axes.get_xaxis_transform()
-        axes.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, poor, color=UNUSABLE, transform=whole)
+        shade_unusable(axes, edges, np.isnan(course))
         axes.plot((edges[1:] + edges[:-1]) / 2, course, color=MODEL)
         axes.set(title=short(name, 60), ylabel=short(unit))
     panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
@@ -114,7 +114,7 @@ def _probabilities(
 ) -> Figure:
     shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MOST_PANELS])
     fig, colours = figure(0.6 + 1.1 * len(shown), caveat), class_colours(len(classes))
-    panels = fig.subplots(len(shown), 1, sharex=True)
+    panels = time_panels(fig, len(shown))
     for axes, k in zip(panels, shown, strict=True):
         axes.stairs(np.isnan(probabilities[:, k]).astype(float), edges, fill=True, color=UNUSABLE)
         axes.stairs(np.nan_to_num(probabilities[:, k]), edges, fill=True, color=colours[k])

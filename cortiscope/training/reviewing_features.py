@@ -1,23 +1,22 @@
 """What a run says of a model of BAFs: its flags, and its parts of the report."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 from cortiscope.io.layouts import layout_of, sensors_of
 from cortiscope.reports.parts.page import caveat_of
 from cortiscope.reports.runs.baf_sections import basis_section, feature_sections
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.results import may_be_above_chance
 from cortiscope.training.reviewing import Reviewed
-from decoders.contract import Decoder
+from decoders.decoder import Decoder
 from decoders.explain.feature_review import review_features
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
-from decoders.feature_decoder import FeatureDecoder
 from decoders.folds import Split
-from features.baf.projection import projection_of
+from decoders.preprocessing import Pipeline
+from features.baf.projection import Projection
 
 
 def features_reviewed(
@@ -31,14 +30,16 @@ def features_reviewed(
     auc: float,
 ) -> Reviewed:
     """Return nothing for a model with no BAFs. `auc` is that of single windows, unsmoothed."""
-    if (projection := projection_of(final)) is None:
+    if (projection := final.extractor_of(Projection)) is not final.members[
+        0
+    ].extractor or not projection:
         return Reviewed()
     examples, names, inputs = cohort.examples, pipeline.inputs, inputs_of(study, pipeline)
     caveat = caveat_of(cohort.simulated, examples.calibrated)
     basis = basis_section(projection, caveat)
     if examples.continuous:
         return Reviewed(sections=[basis])
-    fitted, *of_folds = cast(list[FeatureDecoder], [final, *decoders])
+    fitted, *of_folds = (decoder.members[0] for decoder in [final, *decoders])
     found = review_features(fitted, of_folds, outer.folds, examples, sensors_of(inputs, names))
     # What a model follows by chance alone is no cause for a warning on its card.
     flags = [own.kind for own in found.suspects if own.flagged and may_be_above_chance(scored)]

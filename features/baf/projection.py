@@ -10,10 +10,8 @@ from annotated_types import Ge
 
 from features.arrays import Array, Windows, cached, in_batches
 from features.baf import packets
-from features.baf.atoms import Atoms
-from features.baf.denoise import METHODS, shrink
-from features.baf.packets import Node
-from features.baf.statistics import STATISTICS
+from features.baf.packets import Atoms, Node
+from features.baf.statistics import SHRINKAGES, STATISTICS, shrink
 from features.stored import Key, WindowFormat, one_of, part
 
 DECOMPOSITIONS = ("packets", "wavelet", "cosine")
@@ -30,7 +28,7 @@ class Projection:
     depth: Annotated[int, Key("depth"), Ge(0)]
     nodes: Annotated[Array, Key("nodes")]
     """(nodes, 2): level and position, in the order of the features."""
-    denoise: Annotated[str, Key("denoise"), one_of(METHODS)]
+    denoise: Annotated[str, Key("denoise"), one_of(SHRINKAGES)]
     noise: Annotated[Array, Key("noise")]
     """(channels,): the noise SD that denoising assumes."""
     statistic: Annotated[str, Key("statistic"), one_of(STATISTICS)]
@@ -38,6 +36,10 @@ class Projection:
     mean: Annotated[Array, Key("mean")]
     sd: Annotated[Array, Key("sd")]
     """(channels, nodes), like `mean`: the normalisation."""
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "channel", "band"
 
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
@@ -114,9 +116,3 @@ class Projection:
     def _atoms(self) -> Atoms:
         length = packets.padded_length(self.samples, self.depth)
         return Atoms(self.wavelet, self.basis, self.depth, length)
-
-
-def projection_of(decoder: object) -> Projection | None:
-    """Return the BAFs of a decoder that reads nothing else."""
-    extractor = getattr(decoder, "extractor", None)
-    return extractor if isinstance(extractor, Projection) else None

@@ -34,6 +34,10 @@ class EventRates:
     def names(self) -> list[str]:
         return [*([SPIKE] if self.spikes else []), *(HFO_KINDS if self.band else [])]
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "pool" if self.pool else "channel", "kind"
+
     def __call__(self, windows: Windows) -> Array:
         """Return the root of the events a minute, which steadies their variance.
 

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from features import quality
 from features.arrays import Array
 from features.detection import LEADING, PaddedPart, Part, Search, Stretch, even_edges, padded_parts
-from features.oscillations import faults
 
 _MOST_VALUES = 2**23
 _SHORTEST_PART = 10.0
@@ -42,17 +42,17 @@ class Method(Protocol):
     def measures(self) -> Mapping[str, type]:
         """Its columns after the leading five."""
 
-    def find(self, x: Array, sound: Array) -> list[Event]:
+    def find(self, x: Array, valid: Array) -> list[Event]:
         """Return each event of (rows, samples), with its row as `channel`.
 
-        `x` is finite, but is to be trusted only where `sound` is true. Each measure whose name
+        `x` is finite, but is to be trusted only where `valid` is true. Each measure whose name
         ends in `time` is in seconds from the first sample, as `onset` is.
         """
 
 
-def searchable(sound: Array, sfreq: float) -> Array:
-    """Return the rows that have half a second of sound signal to take a background from."""
-    return np.flatnonzero(sound.sum(axis=1) >= sfreq / 2)
+def searchable(valid: Array, sfreq: float) -> Array:
+    """Return the rows that have half a second of valid signal to take a background from."""
+    return np.flatnonzero(valid.sum(axis=1) >= sfreq / 2)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class PartwiseDetector:
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
     def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Event]]]:
-        block = faults.block_length(self.sfreq)
+        block = quality.block_length(self.sfreq)
         margin = -(-round(self.method.margin * self.sfreq) // block) * block
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
@@ -87,8 +87,8 @@ class PartwiseDetector:
     def _events(self, part: PaddedPart) -> Iterator[Event]:
         """Yield those whose middle lies in the part, timed from the start of its stretch."""
         x, sfreq, clearance = np.asarray(part.x, dtype=float), self.sfreq, self.method.clearance
-        block, samples = faults.block_length(sfreq), x.shape[1]
-        valid = np.repeat(part.verdicts == faults.SOUND, block, axis=1)[:, :samples]
+        block, samples = quality.block_length(sfreq), x.shape[1]
+        valid = np.repeat(part.verdicts == quality.VALID, block, axis=1)[:, :samples]
         for event in self.method.find(_bridged(x), valid) if valid.any() else ():
             onset, duration = event["onset"], event["duration"]
             low = round((onset - clearance) * sfreq)
@@ -113,7 +113,7 @@ def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.Da
     kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
     columns: dict[str, Array] = {
-        name: np.array([own.get(name, np.nan) for own in events], kind)
+        name: np.array([event.get(name, np.nan) for event in events], kind)
         for name, kind in kinds.items()
     }
     return pd.DataFrame(columns | {"channel": np.asarray(names)[columns["channel"]]})

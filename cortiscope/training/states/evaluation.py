@@ -7,21 +7,19 @@ import numpy as np
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import one_state_calibrations
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.runs.state_sections import state_sections
+from cortiscope.studies import checks
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.study import Study
-from cortiscope.training import checks
-from cortiscope.training.input_checks import one_state_calibrations
 from cortiscope.training.on_cortex import inputs_of
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.states.results import Division, StateResults
 from cortiscope.training.states.unlabelled import labels_of, without_labels
-from decoders.feature_decoder import part_of
+from decoders.inference import decode
 from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
-from decoders.states.smoothing import followed
 from decoders.statistics.agreement import matched
-from decoders.validation import outputs_of
 from features.baf.projection import Projection
 from features.errors import warn
 
@@ -39,16 +37,13 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> Outcome
     digests = digests_of(study)
     cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
     study.refuse([*one_state_calibrations(predictor, cohort)])
-    examples = cohort.examples
-    own, rival = (
-        outputs_of(decoder, examples, np.arange(len(examples.labels)))
-        for decoder in (predictor.decoder, predictor.baseline)
-    )
-    own = followed(predictor.smoother, examples.layout, own)
+    examples = replace(cohort.examples, grid=None)  # No label has chosen among these windows.
+    own = decode(predictor.decoder, examples).outputs
+    rival = decode(replace(predictor.baseline, smoother=None), examples).outputs
     said = own.argmax(axis=1), rival.argmax(axis=1)
 
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
-    projection = part_of(predictor.decoder, Projection) or bafs_for(None, examples)
+    projection = predictor.decoder.extractor_of(Projection) or bafs_for(None, examples)
     try:
         found = Discovery(pipeline.hop, sensors.scalp).find(
             projection, examples, len(names), 0, seed

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import listed
-from cortiscope.predictor.judge import decisions
+from cortiscope.predictor.tables import class_columns
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.results import versions
 from decoders.explain.flags import Sensors
 from decoders.folds import Split
+from decoders.preprocessing import Pipeline
 from decoders.states import dynamics, timing
 from decoders.states.discovery import Found
 from decoders.states.profiles import Trait, artefact_in, profiles_of, traits_of
@@ -71,7 +71,7 @@ class StateResults:
         return self.cohort.table[["path", "subject", "onset"]].assign(
             duration=self.pipeline.window,
             label=self.labels,
-            **decisions(self.probabilities, self.names),
+            **class_columns(self.probabilities, self.names),
         )
 
     def metrics(self, groups: Array, group_name: str, seed: int) -> dict[str, Any]:

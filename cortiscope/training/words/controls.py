@@ -1,26 +1,25 @@
 """Is it the brain? Checks of a study of words, none of which needs its decoder."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import listed
-from cortiscope.studies.windower import Pipeline
 from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
 from cortiscope.training.words.utterances import Utterances, ends_of
-from decoders.feature_models import with_plain_head
+from decoders.chain import Chain
+from decoders.extractors import BandPowers
 from decoders.folds import Split
+from decoders.heads.tuning import TunedHead
+from decoders.preprocessing import Pipeline
 from decoders.validation import cross_validate
 from features.arrays import Array
-from features.bandpower import BandPower
 from features.errors import warn
+from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
 from features.speech.high_gamma import BinnedPower, high_gamma
-from features.speech.information import Information, information
-from features.speech.leakage import LIMIT, REACH, Leakage, leakage
 
 MICROPHONE = "a microphone effect"
 _STEP, _REACH = 0.05, 8
@@ -144,7 +143,7 @@ def _information(spoken: Utterances, power: BinnedPower) -> Information:
     else:
         speech = loudness(sound, edges)
     usable = np.zeros(count, dtype=bool)
-    usable[(spoken.course.starts + spoken.windows.samples // 2) // size] = True
+    usable[(spoken.windows.starts + spoken.windows.samples // 2) // size] = True
     usable = np.convolve(usable, np.ones(spoken.windows.samples // size), "same") > 0
     usable &= np.isfinite(speech)
     found = information(envelopes[:, usable], speech[usable], _REACH)
@@ -161,7 +160,7 @@ def _confound(spoken: Utterances, pipeline: Pipeline, outer: Split, seed: int) -
         return None
     windows = replace(examples.windows, starts=starts, samples=int(seconds * sfreq))
     pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
-    fit = partial(with_plain_head, BandPower(sfreq, pipeline.max_frequency))
+    fit = Chain(extractors=[BandPowers()], head=TunedHead(decorrelate=False, may_focus=False)).fit
     said = cross_validate(fit, pauses, [own for own in folds if len(own.test)], seed).outputs
     score, p = _tested(labels, said.argmax(axis=1), seed)
     return Confound(score, 1 / words, p, len(index), seconds)
@@ -213,7 +212,7 @@ def _pauses(spoken: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float
         return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
     events = spoken.cohort.table["spoken"].to_numpy()[spoken.words]
     stops = np.round((spoken.places[events] - shrink * _BEFORE) * sfreq).astype(int)
-    starts, sliding = stops - int(seconds * sfreq), spoken.course.starts
+    starts, sliding = stops - int(seconds * sfreq), spoken.windows.starts
 
     def is_sound(samples: Array) -> Array:
         nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]

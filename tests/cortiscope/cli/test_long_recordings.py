@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.detection import search
-from cortiscope.reports.events import event_totals
+from cortiscope.reports import oscillations
 from cortiscope.studies.windower import Windower
 from features.detection import Stretch
 from features.errors import InputError
@@ -35,7 +35,6 @@ def test_predictions_and_their_summary(cli, monkeypatch, name):
     words = ("predict", FIXTURES / f"{name}.zip", *source, "--out=p.csv")
     whole, expected = cli(*words), pd.read_csv("p.csv")
     monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 1500)
-    monkeypatch.setattr("cortiscope.predictor.words._WINDOWS_AT_ONCE", 1)
 
     done = cli(*words, "--report=p.html")
 
@@ -51,8 +50,8 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(search, "_AT_ONCE", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
-    monkeypatch.setattr(event_totals, "_SAMPLE", 8)
-    monkeypatch.setattr(event_totals, "_SAMPLE_OF_A_CHANNEL", 1)
+    monkeypatch.setattr(oscillations, "_SAMPLE", 8)
+    monkeypatch.setattr(oscillations, "_SAMPLE_OF_A_CHANNEL", 1)
 
     done = cli(*words)
 
@@ -71,7 +70,9 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     signal = eeg(rng, 200, 100, channels=1)
     signal += 25 * np.sin(2 * np.pi * 0.1 * np.arange(20_000)) * (np.arange(20_000) % 1700 > 700)
     method = cyclic.CyclicMethod(100.0, (2, 30))
-    parts = [part.events[0] for part in method.in_parts([Stretch.of_array(signal)], 1)]
+    parts = [
+        part.events[0] for part in method.in_parts([Stretch.of_array(signal, method.sfreq)], 1)
+    ]
     monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)

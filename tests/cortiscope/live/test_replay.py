@@ -17,12 +17,11 @@ from cortiscope.io.recording import Event, Segment
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.runner import Runner
-from cortiscope.live.words import WordStream
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.words import words_in
+from cortiscope.predictor.tables import WordPredictor, transcript_of
 from decoders.decisions import Spotter
-from decoders.resampling import Resampler
-from decoders.states.chain import Chain
+from decoders.preprocessing import Resampler
+from decoders.smoothing import MarkovSmoother
 from tests.helpers import eeg, pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 
@@ -71,8 +70,9 @@ def broken():
     segments.append(Segment(2700, 5500, whole.end_of(segments[-1])))
     marks = [Event(2.5, 0.2, "BAD_blink"), Event(23.2, 0.0, "BAD_pop")]
     recording = replace(whole, source=replace(whole.source, segments=segments), annotations=marks)
-    chain = Chain(np.array([[0.9, 0.1], [0.2, 0.8]]), hop=1.0, window=2.0)
-    predictor = replace(cortiscope.load(LOGISTIC), smoother=chain)
+    smoother = MarkovSmoother(np.array([[0.9, 0.1], [0.2, 0.8]]), hop=1.0, window=2.0)
+    predictor = cortiscope.load(LOGISTIC)
+    predictor = replace(predictor, decoder=replace(predictor.decoder, smoother=smoother))
     return predictor, recording, predictor.predict(recording)
 
 
@@ -103,13 +103,14 @@ def test_words_are_spotted_as_in_a_whole_table(seed, smoothing, size):
     quality = np.repeat(rng.choice(["ok", "flat", "marked"], 30, p=[0.8, 0.1, 0.1]), 4)
     shares = np.where((quality == "ok")[:, None], rng.dirichlet([0.4] * 3, 120), np.nan)
     windows = pd.DataFrame(shares, columns=["p_a", "p_b", "p_s"])
-    stream, rows = WordStream(classes, pipeline, spotter), []
+    stream, rows = WordPredictor(spotter, classes, pipeline), []
 
     for first in range(0, 120, size):
         rows += stream.push(*(own[first : first + size] for own in (onsets, shares, quality)))
     rows += stream.end()
 
-    expected = words_in(windows.assign(onset=onsets, quality=quality), classes, pipeline, spotter)
+    table = windows.assign(onset=onsets, quality=quality)
+    expected = transcript_of([table], classes, pipeline, spotter).words
     found, order = pd.DataFrame(rows, columns=expected.columns), ["onset", "quality"]
     pd.testing.assert_frame_equal(
         *(own.sort_values(order, ignore_index=True) for own in (found, expected)), check_dtype=False

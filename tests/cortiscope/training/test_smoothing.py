@@ -7,7 +7,6 @@ import pytest
 
 import cortiscope
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.judge import Judge
 from cortiscope.studies.windower import Montage, batches
 from tests.helpers import eeg, metrics_of, raw_of, tone, write_events, write_manifest
 
@@ -39,7 +38,7 @@ def test_smoothing_helps_and_is_scored_as_it_is_deployed(train, cli, tmp_path, r
     assert metrics["accuracy"] > metrics["smoothing"]["unsmoothed"]["accuracy"] + 0.05
     assert list(metrics["smoothing"]["dwell"].values()) == pytest.approx([33, 18], rel=0.15)
 
-    # A predictor trained without the first fold's subjects is that fold's own.
+    # A predictor trained without the first fold's subjects is that fold's batch.
     held = metrics["folds"][0]["subjects"]
     aside = ",".join(held)
     assert train(manifest, *QUICK, *FEW, f"split.set_aside=[{aside}]", out="fold").status == 0
@@ -48,9 +47,9 @@ def test_smoothing_helps_and_is_scored_as_it_is_deployed(train, cli, tmp_path, r
     deployed = cortiscope.load("fold/predictor.zip").predict(f"{held[0][1]}_raw.fif")
 
     for scored in (table, pd.read_csv("again/predictions.csv")):
-        own = scored[scored.subject == held[0]]
-        expected = deployed.set_index("onset").p_open[own.onset]
-        np.testing.assert_allclose(own.p_open, expected, atol=1e-4)
+        batch = scored[scored.subject == held[0]]
+        expected = deployed.set_index("onset").p_open[batch.onset]
+        np.testing.assert_allclose(batch.p_open, expected, atol=1e-4)
     assert deployed.prediction[deployed.quality != "ok"].isna().tolist() == [True] * 5
 
 
@@ -68,16 +67,20 @@ def test_rows_of_one_label_give_a_predictor_that_still_changes_its_mind(train, s
 def test_a_format_1_predictor_of_discovered_states_predicts_as_it_always_has():
     predictor, recording = cortiscope.load(FIXTURES / "states.zip"), FIXTURES / "simulated.edf"
     montage = Montage(predictor.pipeline, cortiscope.read(recording))
-    judge, (segment,) = Judge(predictor, 0.0), montage.recording.source.segments
+    windows, (segment,) = predictor.window_predictor(), montage.recording.source.segments
 
     one_by_one = [
-        judge(
-            own._replace(
-                onsets=own.onsets[i], quality=own.quality[i], windows=own.windows.subset(i)
-            )
+        pd.DataFrame(
+            windows.push(
+                batch._replace(
+                    onsets=batch.onsets[i],
+                    quality=batch.quality[i],
+                    windows=batch.windows.subset(i),
+                )
+            ).columns
         )
-        for own in batches(predictor.pipeline, montage, segment)
-        for i in np.arange(len(own.onsets))[:, np.newaxis]
+        for batch in batches(predictor.pipeline, montage, segment)
+        for i in np.arange(len(batch.onsets))[:, np.newaxis]
     ]
 
     expected = pd.read_csv(FIXTURES / "states.csv")
@@ -94,9 +97,10 @@ def test_a_format_1_predictor_of_discovered_states_predicts_as_it_always_has():
         {"hop": 0.0},
     ],
 )
-def test_an_unsound_chain_is_refused(tmp_path, change):
-    own = cortiscope.load(FIXTURES / "states.zip")
-    (tmp_path / "p.zip").write_bytes(dumps(replace(own, smoother=replace(own.smoother, **change))))
+def test_an_invalid_smoother_is_refused(tmp_path, change):
+    predictor = cortiscope.load(FIXTURES / "states.zip")
+    decoder = replace(predictor.decoder, smoother=replace(predictor.smoother, **change))
+    (tmp_path / "p.zip").write_bytes(dumps(replace(predictor, decoder=decoder)))
 
     with pytest.raises(cortiscope.InputError, match="damaged"):
         cortiscope.load(tmp_path / "p.zip")

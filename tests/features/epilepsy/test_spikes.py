@@ -2,20 +2,16 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cortiscope.studies.simulate.epilepsy import (
-    focal_spikes,
-    spike_and_wave,
-    spikes_among_artefacts,
-)
 from cortiscope.studies.simulate.signals import background, rhythm
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
 from features.epilepsy.deflections import robust_sd, traces_of
+from features.epilepsy.discharges import steep_in_db8
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
-from features.epilepsy.spike_topography import steep_in_db8
 from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
+from simulations.epilepsy import focal_spikes, spike_and_wave, spikes_among_artefacts
 
 SFREQ = 256
 ONE_CHANNEL = ["fpcm", "topography"]

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.reports.events.spread_sections import spread_sections
-from cortiscope.studies.simulate.epilepsy import spike_and_wave, spreading_spikes
+from cortiscope.reports.epilepsy import spread_sections
 from features import detect_spikes, spike_spread
-from features.epilepsy.markov import Chain, _expected
+from features.epilepsy.spread import Chain, _expected
 from features.errors import InputError
+from simulations.epilepsy import spike_and_wave, spreading_spikes
 
 CLUSTERS = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3", "b4")]
 

@@ -1,0 +1,206 @@
+"""`cortiscope detect`: oscillations and peaks, ripples and spikes, and a seizure's networks."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
+from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
+from cortiscope.detection.search import find_oscillations, survey
+from cortiscope.detection.signals import Signals, signals_of, zone_of
+from cortiscope.io.channels import is_scalp_montage
+from cortiscope.io.events import read_events, stimuli_of
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
+from cortiscope.io.recording import combine
+from cortiscope.reports.event_summaries import Findings, epilepsy_summary, oscillation_summary
+from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.networks import find_networks, settings_for
+from features.epilepsy.reference import Reference
+from features.epilepsy.search import Method
+from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
+from features.epilepsy.spikes import spike_method
+from features.errors import InputError, collected_warnings, errors_about, warn
+from features.oscillations.descriptors import method_named
+from features.oscillations.inputs import check_least
+
+_OSCILLATION_SETTINGS = (
+    "preset",
+    "threshold",
+    "tolerance",
+    "agreement",
+    "regularity",
+    "min_cycles",
+    "excess",
+)
+
+
+def oscillations(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
+        check_outputs(delivery.paths, inputs, [EVENTS])
+        stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
+        if arguments.stimuli and not arguments.report:
+            warn("--stimuli has no effect without --report.")
+        check_least("--min-duration", arguments.min_duration, 0)
+        signals = Signals.of(recording, wanted_channels(arguments))
+        settings = {key: getattr(arguments, key, None) for key in _OSCILLATION_SETTINGS}
+        given = {key: value for key, value in settings.items() if value is not None}
+        with errors_about(recording.name):
+            method = method_named(arguments.method).for_signal(
+                signals.electrodes.sfreq, signals.longest, arguments.band, **given
+            )
+        events, searched = find_oscillations(signals, method, arguments.min_duration)
+
+    with delivery.together():
+        delivery.table((table.round(6) for table in events), "\t")
+        delivery.conclude(oscillation_summary(events, searched, method.band), "Events")
+        if arguments.report:
+            from cortiscope.reports.oscillations import Detection, detection_report
+
+            detection = Detection(signals, method, events, searched, arguments.min_duration)
+            stimuli = stimuli_of(recording) if stimuli is None else stimuli
+            delivery.page(detection_report(detection, stimuli, notes))
+
+
+def epilepsy(arguments: Namespace) -> None:
+    hfo = arguments.detector == "hfo"
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        _check_epilepsy_files(arguments, delivery, [*recording.files])
+        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
+        criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
+        method = _epilepsy_method(arguments, signals)
+        reference, digest = _reference(arguments, signals) if hfo else (None, "")
+        census = survey(signals, method)
+        if hfo:
+            census = replace(census, events=judged(census.events, reference))
+        if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
+            if hfo and arguments.save_reference:
+                raise InputError(
+                    f"{recording.name} has no sound signal on one side of the onset zone, which "
+                    "--save-reference needs. Check --onset-zone."
+                )
+            warn("No sound signal lies on one side of the onset zone, so it is not compared.")
+            zone = None
+    findings = Findings(signals, method, census, criteria, zone, reference)
+
+    events = census.events
+    with delivery.together():
+        delivery.table([events.round(6)], "\t", missing="n/a")
+        delivery.conclude(epilepsy_summary(findings), "Events")
+        if arguments.annotations:
+            path = Path(arguments.annotations)
+            delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
+        if hfo and arguments.save_reference and zone is not None:
+            grown = (reference or Reference.empty()).extended(events, zone[census.rows], digest)
+            path = Path(arguments.save_reference)
+            delivery.file("Reference set", path, json_bytes(grown.stored()))
+        if arguments.report:
+            from cortiscope.reports.epilepsy import epilepsy_report
+
+            delivery.page(epilepsy_report(findings, notes))
+
+
+def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -> None:
+    def paths(name: str) -> list[Path]:
+        return [Path(given)] if (given := getattr(arguments, name, None)) else []
+
+    annotations, saved, references = map(paths, ("annotations", "save_reference", "reference"))
+    for path in annotations:
+        if path.suffix.lower() not in (".edf", ".txt"):
+            raise InputError(
+                f"{path} is no name for annotations. End it in .edf, or in .txt for MNE."
+            )
+        if has_content(path) and not is_annotations(path):
+            raise InputError(
+                f"{path} exists, and is no file of annotations that this command wrote. Write "
+                "elsewhere, or remove it yourself."
+            )
+    if saved and not arguments.onset_zone:
+        raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
+    if saved and saved[0].is_file():
+        if not any(path.exists() and path.samefile(saved[0]) for path in references):
+            raise InputError(
+                f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
+                "file."
+            )
+        check_apart(saved, [])
+        saved = []  # It is only added to, and only once it has been read as a reference set.
+    inputs = [*inputs, *paths("rules"), *references]
+    check_outputs([*delivery.paths, *saved], inputs, [EVENTS])
+    check_apart(annotations, [*inputs, *delivery.paths, *saved])
+
+
+def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
+    sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
+    rules = read_rules(Path(arguments.rules)) if getattr(arguments, "rules", None) else None
+    with errors_about(name):
+        if arguments.detector == "hfo":
+            settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}
+            return HfoMethod.for_signal(sfreq, rows, arguments.band, **settings)
+        if arguments.band:
+            warn("--band has no effect on spikes, which are found by their shape.")
+        return spike_method(
+            arguments.method,
+            sfreq,
+            rows,
+            scalp=is_scalp_montage(signals.names),
+            rules=rules,
+            min_channels=arguments.min_channels,
+            threshold=arguments.threshold,
+        )
+
+
+def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
+    """Return the user's reference set, and the recording's digest if that is needed."""
+    digest = signals.electrodes.digest() if arguments.reference or arguments.save_reference else ""
+    if not (path := arguments.reference):
+        return None, digest
+    reference = read_reference(Path(path), usable=not arguments.save_reference)
+    if digest in reference.recordings:
+        if arguments.save_reference:
+            raise InputError(f"{path} already holds this recording. Leave --save-reference out.")
+        raise InputError(
+            f"{path} was fitted to this very recording, so its probabilities would be optimistic. "
+            "Give a reference set of other patients, or leave --reference out."
+        )
+    return reference, digest
+
+
+def networks(arguments: Namespace) -> None:
+    delivery = Delivery.of(arguments)
+    with collected_warnings() as notes:
+        recording = open_recording(arguments.recording, arguments)
+        check_outputs(delivery.paths, list(recording.files), [EVENTS])
+        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        electrodes = signals.electrodes
+        with errors_about(recording.name):
+            start, stop = _stretch(arguments.start, arguments.stop, electrodes.duration)
+            # Before the reading, which a night's recording would not survive.
+            settings_for(len(signals.names), stop - start, electrodes.sfreq, arguments.band)
+            x = combine(signals.matrix, electrodes.get_data(start, stop))
+            seizure = find_networks(x, electrodes.sfreq, arguments.band, signals.names, start)
+
+    with delivery.together():
+        delivery.table([seizure.table().round(6)], "\t")
+        delivery.conclude(seizure.finding, "Networks")
+        if arguments.report:
+            from cortiscope.reports.seizure_networks import network_report
+
+            name = Path(recording.name).name
+            delivery.page(network_report(seizure, x, electrodes.sfreq, start, name, notes))
+
+
+def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:
+    end = duration if stop is None else duration + stop if stop < 0 else min(stop, duration)
+    if not 0 <= start < end:
+        raise InputError(
+            f"--start and --stop must be in order and within its {duration:g} s, and give "
+            f"{start:g} to {end:g} s."
+        )
+    return start, end

@@ -1,0 +1,54 @@
+"""`cortiscope run`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from cortiscope.io.outputs import (
+    csv_bytes,
+    is_workbook,
+    separator_for,
+    write_atomically,
+    write_tables,
+)
+from cortiscope.io.overwriting import check_apart
+from cortiscope.io.paths import user_path
+from cortiscope.io.wording import counted, listed
+from cortiscope.studies.drafting import draft
+from features.errors import InputError
+
+
+def run(arguments: Namespace) -> None:
+    out = user_path(arguments.out) if arguments.out else None
+    if out:
+        check_apart([out], [])
+        if out.is_file():
+            raise InputError(f"{out} exists, and may hold your edits. Write to another file.")
+    home = out.parent if out else Path()
+    table = pd.DataFrame(draft(user_path(arguments.folder), home, arguments.pattern))
+    content = csv_bytes(table, separator_for(out))
+    if not out:
+        print(content.decode(), end="")
+    elif is_workbook(out):
+        write_tables(out, [table])
+    else:  # Excel needs the mark to read UTF-8.
+        write_atomically(out, content if content.isascii() else b"\xef\xbb\xbf" + content)
+    print(_advice(table, bool(arguments.pattern)), file=sys.stderr)
+
+
+def _advice(table: pd.DataFrame, by_pattern: bool) -> str:
+    empty = table == ""
+    if "label" in table and "events" in table:
+        empty["label"] &= empty["events"]
+    due = [column for column in ("subject", "label", "sfreq", "unit", "series") if column in table]
+    due = [column for column in due if empty[column].any()]
+    text = counted(len(table), "recording")
+    if subjects := table.loc[~empty["subject"], "subject"].nunique():
+        text += f" of {counted(subjects, 'subject')}. Check that each person has one name"
+    if "label" in table and (labels := sorted(set(table["label"]) - {""})) and not by_pattern:
+        text += f". The labels are guessed from the names, so check them too: {listed(labels)}"
+    if due:
+        text += f". By hand{' or with --pattern' if not by_pattern else ''}, fill in: {listed(due)}"
+    return f"{text}."
