@@ -1,29 +1,23 @@
 """What the shared options do: opening recordings, and handing over a table and a page."""
 
-from argparse import Namespace
-from collections.abc import Iterable
-from collections.abc import Iterator
-from collections.abc import Sequence
-from contextlib import contextmanager
-from cortiscope.experiments.run_folder import is_finished
-from cortiscope.io.outputs import write_atomically
-from cortiscope.io.outputs import write_tables
-from cortiscope.io.outputs import written_together
-from cortiscope.io.overwriting import check_apart
-from cortiscope.io.overwriting import check_replaceable_output
-from cortiscope.io.paths import user_path
-from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording
-from cortiscope.io.recording import without_bad_marks
-from dataclasses import dataclass
-from dataclasses import field
-from features.errors import InputError
-from pathlib import Path
-from typing import Any
-from typing import TYPE_CHECKING
-import pandas as pd
 import re
 import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cortiscope.experiments.run_folder import is_finished
+from cortiscope.io.outputs import write_atomically, write_tables, written_together
+from cortiscope.io.overwriting import check_apart, check_replaceable_output
+from cortiscope.io.paths import user_path
+from cortiscope.io.readers import read
+from cortiscope.io.recording import Recording, without_bad_marks
+from features.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,20 +1,17 @@
 """A run's checkpoints on disk, from which an interrupted run goes on."""
 
+import hashlib
+from pathlib import Path
+
 from cortiscope.experiments import model_code
-from cortiscope.experiments.run_folder import CHECKPOINTS
-from cortiscope.experiments.run_folder import NEW_CHECKPOINTS
-from cortiscope.experiments.run_folder import is_finished
+from cortiscope.experiments.run_folder import CHECKPOINTS, NEW_CHECKPOINTS, is_finished
 from cortiscope.experiments.stamps import audio_digest
-from cortiscope.io.outputs import check_writable
-from cortiscope.io.outputs import json_bytes
-from cortiscope.io.outputs import write_atomically
+from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.predictor.migrations import with_first_targets
 from cortiscope.training.config import TrainConfig
 from decoders.preprocessing import Pipeline
 from decoders.training import Schedule
 from features.errors import InputError
-from pathlib import Path
-import hashlib
 
 _REVISION = "0.1.0"
 """The version since which networks are trained as they are today."""

@@ -1,15 +1,17 @@
+import subprocess
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
 from cortiscope.experiments.composition import config_folder
 from cortiscope.studies.data import Data
-from dataclasses import asdict
 from decoders.networks.envelope.model import EnvelopeModel
 from decoders.presets import BafModel
 from decoders.training import Schedule
-from omegaconf import OmegaConf
-from pathlib import Path
 from tests.helpers import metrics_of
-import pytest
-import subprocess
-import sys
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
