@@ -4,25 +4,21 @@ Each trial draws new bands, topographies, and weights of the envelopes in the ta
 replaces docs/monte_carlo.png.
 """
 
-from common import run_parts
-from cortiscope.studies.cohort import cut
-from cortiscope.studies.cohort import digests_of
-from cortiscope.studies.data import Data
-from cortiscope.studies.planning import plan_pipeline
-from cortiscope.studies.simulate.cohorts import mixture
-from cortiscope.studies.simulate.cohorts import movement_study
-from cortiscope.studies.simulate.cohorts import study_of
-from cortiscope.training.planning import plan
-from decoders.explain.patterns import METHODS
-from decoders.explain.patterns import patterns_of
-from decoders.folds import split
-from decoders.networks.envelope.model import EnvelopeModel
-from matplotlib.figure import Figure
 from pathlib import Path
-from scipy import optimize
-from scipy import signal
+
 import numpy as np
 import pandas as pd
+from common import run_parts
+from matplotlib.figure import Figure
+from scipy import optimize, signal
+
+from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.data import Data
+from cortiscope.studies.planning import plan_pipeline
+from cortiscope.studies.simulate.cohorts import mixture, movement_study
+from decoders.explain.patterns import METHODS, patterns_of
+from decoders.folds import split
+from decoders.networks.envelope.model import EnvelopeModel
 
 NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from cortiscope.experiments.inventory import checksum
 from cortiscope.io.recording import Recording
 from cortiscope.studies import checks
+from cortiscope.studies import splitting as aside
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
-from cortiscope.training import aside
 from cortiscope.training.building import build
 from cortiscope.training.config import RunConfig, TrainConfig
 from cortiscope.training.states.unlabelled import without_labels
