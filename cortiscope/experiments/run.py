@@ -16,7 +16,6 @@ from cortiscope.experiments import model_code, run_folder
 from cortiscope.experiments.checkpoints import CheckpointFolder
 from cortiscope.experiments.inventory import locked
 from cortiscope.experiments.run_folder import CONFIG, REPORT, REPORT_CONTENT
-from cortiscope.experiments.settings import recorded
 from cortiscope.experiments.stamps import Studies
 from cortiscope.experiments.uris import without_secrets
 from cortiscope.io.outputs import csv_bytes, json_bytes

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from cortiscope.experiments.inventory import checksum
 from cortiscope.io.recording import Recording
-from cortiscope.studies import checks
-from cortiscope.studies import splitting as aside
+from cortiscope.studies import checks, splitting
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
@@ -62,7 +61,7 @@ class Studies:
         study = without_labels(study) if settings.states else study
         # No job could tell that one of its recordings is also a set-aside subject's.
         study.refuse([*checks.reused_signal(study, digests)])
-        return aside.set_aside(study, settings.split)
+        return splitting.set_aside(study, settings.split)
 
     def _read(self, settings: TrainConfig) -> tuple[Study, dict[Recording, str]]:
         key = repr([source_of(settings), settings.data.get("continuous"), bool(settings.states)])
