@@ -65,9 +65,8 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
 
     derived = [recording.derived(channels) for recording in recordings]
     inputs = derived[0].channels
-    scalp = {channel.type for channel in inputs} == {"eeg"} and is_scalp_montage(
-        [c.name for c in inputs]
-    )
+    all_eeg = all(channel.type == "eeg" for channel in inputs)
+    scalp = all_eeg and is_scalp_montage([channel.name for channel in inputs])
     signs = recordings[0].derivation(channels).matrix.sum(axis=1)
     electrodes = [
         name

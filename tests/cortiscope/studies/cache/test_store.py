@@ -17,7 +17,7 @@ KEY = "signal-" + "a" * 40
 ROWS = np.arange(250_000.0).reshape(-1, 2)
 JOB = f"""
 import sys, numpy as np
-from cortiscope.cache.store import Cache
+from cortiscope.studies.cache.store import Cache
 
 def make(write):
     write(np.zeros((100_000, 2)))
