@@ -14,12 +14,14 @@ import pandas as pd
 from common import dataset, run_parts
 
 from features.sources import group_inverse, recipsiicos
-from features.sources.group import Subject, fitted
-from features.sources.sensors import balance
+from features.sources.group import Subject, fit_group
+from features.sources.sensors import sensor_type_scales
 from simulations import meg
 
-SEED, SAMPLES, NEAR = 9000, 400, 0.02
-OURS = {
+SEED = 9000
+SAMPLES = 400
+NEAR_METRES = 0.02
+VARIANTS = {
     "ReciPSIICOS": recipsiicos,
     "whitened": partial(recipsiicos, whitened=True),
     "ReciPSIICOS, unrefined": partial(recipsiicos, refinements=0),
@@ -39,7 +41,7 @@ class Sample:
         self.gain = self.forward["sol"]["data"].reshape(306, -1, 3).astype(float)
         self.positions = self.forward["source_rr"]
         self.distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
-        self.white = self.covariance(np.diag(1e-16 / balance(self.gain) ** 2))
+        self.white = self.covariance(np.diag(1e-16 / sensor_type_scales(self.gain) ** 2))
 
     def covariance(self, matrix):
         return mne.Covariance(matrix, self.info["ch_names"], [], [], SAMPLES)
@@ -66,20 +68,21 @@ class Sample:
 
     def peaks(self, power, count):
         """The strongest sources 2 cm apart."""
-        found = []
+        peaks = []
         for _ in range(count):
-            found.append(power.argmax())
-            power = np.where(self.distances[found[-1]] < NEAR, -np.inf, power)
-        return np.array(found)
+            peaks.append(power.argmax())
+            power = np.where(self.distances[peaks[-1]] < NEAR_METRES, -np.inf, power)
+        return np.array(peaks)
 
     def errors(self, power, sources):
         return self.distances[sources][:, self.peaks(power, len(sources))].min(axis=1)
 
     def scores(self, power, sources):
-        errors, strong = self.errors(power, sources), power * (power >= 0.1 * power.max())
+        errors = self.errors(power, sources)
+        strong = power * (power >= 0.1 * power.max())
         to_peak = self.distances[self.peaks(power, len(sources))].min(axis=0)
         return {
-            "all found %": 100 * (errors <= NEAR).all(),
+            "all found %": 100 * (errors <= NEAR_METRES).all(),
             "bias mm": 1e3 * errors.mean(),
             "spread mm": 1e3 * np.average(to_peak, weights=strong),
         }
@@ -102,10 +105,12 @@ def show(rows, *keys):
 
 
 def correlated(*_):
-    head, rng, rows = Sample(), np.random.default_rng(SEED), []
+    head = Sample()
+    rng = np.random.default_rng(SEED)
+    rows = []
     # With its defaults, LCMV loses even uncorrelated sources to the error in the gain.
     tuned = partial(head.lcmv, reg=0.5, weight_norm=None, depth={"exp": 1.0, "limit": None})
-    methods = OURS | {
+    methods = VARIANTS | {
         "MNE's LCMV": head.lcmv,
         "MNE's LCMV, tuned": tuned,
         "MNE's minimum norm": head.minimum_norm,
@@ -119,7 +124,9 @@ def correlated(*_):
 
 
 def conditions(*_):
-    head, rng, rows = Sample(), np.random.default_rng(SEED + 1), []
+    head = Sample()
+    rng = np.random.default_rng(SEED + 1)
+    rows = []
     kinds = np.array(head.info.get_channel_types())
     basis, inverse, _, inner = mne.preprocessing.compute_maxwell_basis(
         head.info, origin=(0, 0, 0.04), bad_condition="ignore"
@@ -134,27 +141,32 @@ def conditions(*_):
     }
     for case, (gain, changes) in cases.items():
         for sources, covariance in three_sources(rng, gain, head.positions, 50, **changes):
-            found = {
-                name: head.scores(OURS[name](gain, covariance), sources)["all found %"]
+            hit_rates = {
+                name: head.scores(VARIANTS[name](gain, covariance), sources)["all found %"]
                 for name in ("ReciPSIICOS", "ReciPSIICOS, unrefined")
             }
-            rows.append({"case": case, **found})
+            rows.append({"case": case, **hit_rates})
     show(rows, "case")
 
 
 def speed(*_):
-    head, rng = Sample(), np.random.default_rng(SEED + 2)
+    head = Sample()
+    rng = np.random.default_rng(SEED + 2)
     gain = head.gain[:, ::-1]  # A head whose projector no other part has left behind.
-    methods, seconds = {"ReciPSIICOS": recipsiicos, "MNE's LCMV": head.lcmv}, []
+    methods = {"ReciPSIICOS": recipsiicos, "MNE's LCMV": head.lcmv}
+    seconds = []
     for _, covariance in three_sources(rng, head.gain, head.positions, 11, samples=1000):
         seconds.append({})
         for name, method in methods.items():
             began = time.process_time()
             method(gain, covariance)
             seconds[-1][name] = time.process_time() - began
-    ours, theirs = pd.DataFrame(seconds[1:]).median()
-    print(f"First call {seconds[0]['ReciPSIICOS']:.2f} s, then {ours:.3f} s; LCMV {theirs:.3f} s")
-    print(f"Ratio {ours / theirs:.2f}\n")
+    recipsiicos_seconds, lcmv_seconds = pd.DataFrame(seconds[1:]).median()
+    print(
+        f"First call {seconds[0]['ReciPSIICOS']:.2f} s, then {recipsiicos_seconds:.3f} s; LCMV "
+        f"{lcmv_seconds:.3f} s"
+    )
+    print(f"Ratio {recipsiicos_seconds / lcmv_seconds:.2f}\n")
 
 
 def auditory(*_):
@@ -164,28 +176,37 @@ def auditory(*_):
     left = np.arange(len(head.positions)) < head.forward["src"][0]["nuse"]
     for evoked in head.evokeds[:2]:
         evoked = evoked.copy().pick("meg").drop_channels(noise["bads"], on_missing="ignore")
-        x = evoked.crop(0.05, 0.15).data
-        data = mne.Covariance(x @ x.T / x.shape[1], evoked.ch_names, [], [], x.shape[1])
+        response = evoked.crop(0.05, 0.15).data
+        data = mne.Covariance(
+            response @ response.T / response.shape[1], evoked.ch_names, [], [], response.shape[1]
+        )
         whitener, names = mne.cov.compute_whitener(noise, evoked.info, pca=True)
         gain = np.tensordot(whitener, head.gain[[head.info.ch_names.index(n) for n in names]], 1)
-        maps = {name: own(gain, whitener @ data.data @ whitener.T) for name, own in OURS.items()}
+        maps = {
+            name: method(gain, whitener @ data.data @ whitener.T)
+            for name, method in VARIANTS.items()
+        }
         options = {"pick_ori": "max-power", "reduce_rank": True, "rank": "info"}
         filters = mne.beamformer.make_lcmv(evoked.info, head.forward, data, 0.05, noise, **options)
         maps["MNE's LCMV"] = np.mean(mne.beamformer.apply_lcmv(evoked, filters).data ** 2, axis=1)
         print(f"{evoked.comment}, {evoked.nave} trials")
         for name, power in maps.items():
             tops = [np.argmax(power * side) for side in (left, ~left)]
-            told = [
+            descriptions = [
                 f"{(1e3 * head.positions[top]).round()} at {power[top] / power.max():.2f}"
                 for top in tops
             ]
-            print(f"  {name:24}", *told, f"peak / median {power.max() / np.median(power):.1f}")
+            print(
+                f"  {name:24}", *descriptions, f"peak / median {power.max() / np.median(power):.1f}"
+            )
     print()
 
 
 def group(*_):
     """Eight subjects share three regions, each up to 12 mm off, and have one of their own."""
-    head, rng, rows = Sample(), np.random.default_rng(SEED + 3), []
+    head = Sample()
+    rng = np.random.default_rng(SEED + 3)
+    rows = []
     trues = [meg.perturbed(rng, head.gain) for _ in range(8)]
     for snr in (0.5, 1, 4):
         for _ in range(12):
@@ -193,25 +214,27 @@ def group(*_):
             elsewhere = np.flatnonzero(head.distances[centres].min(axis=0) > 0.04)
             planted, covariances = [], []
             for true in trues:
-                own = [rng.choice(np.flatnonzero(row <= 0.012)) for row in head.distances[centres]]
-                planted.append(np.array([*own, rng.choice(elsewhere)]))
+                shared = [
+                    rng.choice(np.flatnonzero(row <= 0.012)) for row in head.distances[centres]
+                ]
+                planted.append(np.array([*shared, rng.choice(elsewhere)]))
                 signal = meg.topographies(rng, true, planted[-1]) @ meg.correlated(rng, 4, 200, 0.5)
                 data = signal + meg.at_snr(signal, meg.brain_noise(rng, true, 200), snr, true)
                 covariances.append(data @ data.T / 200)
             together = group_inverse([head.gain] * 8, covariances, head.positions)
-            alone = [fitted([Subject(head.gain, c)], head.positions, 0.01) for c in covariances]
+            alone = [fit_group([Subject(head.gain, c)], head.positions, 0.01) for c in covariances]
             maps = {
-                "group inverse": [own.power for own in together.subjects],
-                "the same, each alone": [own.subjects[0].power for own in alone],
+                "group inverse": [estimate.power for estimate in together.subjects],
+                "the same, each alone": [estimate.subjects[0].power for estimate in alone],
                 "minimum norm": [head.minimum_norm(None, c) for c in covariances],
                 "sLORETA": [head.minimum_norm(None, c, "sLORETA") for c in covariances],
             }
-            for name, each in maps.items():
-                mean = np.mean([own / own.sum() for own in each], axis=0)
+            for name, powers in maps.items():
+                mean = np.mean([power / power.sum() for power in powers], axis=0)
                 whole = together.power if name == "group inverse" else mean
                 errors = {
                     "group's error mm": 1e3 * head.errors(whole, centres).mean(),
-                    "subjects' error mm": 1e3 * np.mean(list(map(head.errors, each, planted))),
+                    "subjects' error mm": 1e3 * np.mean(list(map(head.errors, powers, planted))),
                 }
                 rows.append({"snr": snr, "method": name, **errors})
     show(rows, "snr", "method")

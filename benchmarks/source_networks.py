@@ -15,12 +15,15 @@ from common import dataset, measured, run_parts
 
 from features.sources import psiicos
 from features.sources.networks import analytic, networks_in_trials, sensors_for
-from features.sources.sensors import balance, principal_orientations, seen_by
+from features.sources.sensors import principal_orientations, project_gain, sensor_type_scales
 from simulations import meg
 from simulations.meg import coupled, rhythms
 
 mne.set_log_level("error")
-RUNS, MATCH, SFREQ, BAND = 40, 0.02, 50, (8, 12)
+RUNS = 40
+MATCH = 0.02
+SFREQ = 50
+BAND = (8, 12)
 USUAL = {"head": "10%", "stronger": 3, "snr": 1, "coherence": 0.9, "samples": 400}
 CASES = {
     "usual": {},
@@ -71,8 +74,11 @@ def simulated(run, lags, head, stronger, snr, coherence, samples, trials=0):
     Sources lie anywhere, 3 cm or more apart. Strengths and noise are measured at the sensors,
     in the band, against the coupled sources. With `trials`, each pair has its own stretch of them.
     """
-    rng, model, truth = np.random.default_rng([3, run]), sample().gain, true_gain(head, run % 4)
-    count, factors = 2 * len(lags), balance(model)[:, None]
+    rng = np.random.default_rng([3, run])
+    model = sample().gain
+    truth = true_gain(head, run % 4)
+    count = 2 * len(lags)
+    factors = sensor_type_scales(model)[:, None]
     sources = meg.spaced_sources(rng, sample().positions, count + 3, 0.03)
     fields = meg.topographies(rng, truth, sources)
     fields /= np.linalg.norm(factors * fields, axis=0)
@@ -102,7 +108,7 @@ def dics(gain, positions, spectrum, count):
 
     Pairs under 3 cm apart, which leakage would always put first, are left out, as are repeats.
     """
-    factors = balance(gain)
+    factors = sensor_type_scales(gain)
     gain = principal_orientations(gain * factors[:, None, None])[0].transpose(1, 0, 2)
     spectrum = spectrum * np.outer(factors, factors)
     loading = 0.05 * spectrum.diagonal().real.mean() * np.eye(len(spectrum))
@@ -113,7 +119,8 @@ def dics(gain, positions, spectrum, count):
     between /= np.sqrt(np.outer(between.diagonal().real, between.diagonal().real))
     apart = np.linalg.norm(positions[:, None] - positions, axis=2)
     for values in (np.abs(between), np.abs(between.imag)):
-        values, pairs = values * (apart >= 0.03), []
+        values = values * (apart >= 0.03)
+        pairs = []
         for _ in range(count):
             i, j = np.unravel_index(values.argmax(), values.shape)
             pairs.append((i, j))
@@ -122,18 +129,25 @@ def dics(gain, positions, spectrum, count):
         yield pairs
 
 
-def matches(found, pair, positions):
-    ends, truth = positions[list(found[:2])], positions[pair]
-    return min(np.linalg.norm(own - truth, axis=1).max() for own in (ends, ends[::-1])) <= MATCH
+def matches(candidate, pair, positions):
+    ends, truth = positions[list(candidate[:2])], positions[pair]
+    return min(np.linalg.norm(order - truth, axis=1).max() for order in (ends, ends[::-1])) <= MATCH
 
 
 def shares(cases, positions):
     """Return how many planted pairs each method has among as many best pairs, in percent."""
     hits = []
     for gain, data, truth in cases:
-        spectrum, count = data @ data.conj().T / data.shape[1], len(truth)
+        spectrum = data @ data.conj().T / data.shape[1]
+        count = len(truth)
         methods = psiicos(gain, spectrum, count), *dics(gain, positions, spectrum, count)
-        hits += [[any(matches(own, t, positions) for own in m) for m in methods] for t in truth]
+        hits += [
+            [
+                any(matches(candidate, planted, positions) for candidate in ranking)
+                for ranking in methods
+            ]
+            for planted in truth
+        ]
     return "PSIICOS {:.0%}, DICS {:.0%}, imaginary DICS {:.0%}".format(*np.mean(hits, axis=0))
 
 
@@ -158,30 +172,41 @@ def in_trials(run, lags, **changes):
     gain, data, truth = simulated(run, lags, **USUAL | {"samples": 75, "trials": 60} | changes)
     sensors = sensors_for(gain, None)
     signals = analytic(sensors @ data.real, SFREQ, BAND)
-    found = networks_in_trials(seen_by(sensors, gain), sample().positions, signals, resamples=20)[0]
-    return found, truth
+    networks = networks_in_trials(
+        project_gain(sensors, gain), sample().positions, signals, resamples=20
+    )[0]
+    return networks, truth
 
 
 def false_alarms(name, runs):
-    beaten = sum(any(own.evidence.p <= 0.05 for own in found) for found in runs)
-    reliable = sum(any(not own.doubt for own in found) for found in runs)
-    told = f"a p of 0.05 or less in {beaten}, a reliable network in {reliable}"
-    print(f"nothing coupled, {name}, {len(runs)} runs: {told}", flush=True)
+    beaten = sum(any(network.evidence.p <= 0.05 for network in networks) for networks in runs)
+    reliable = sum(any(not network.doubt for network in networks) for networks in runs)
+    summary = f"a p of 0.05 or less in {beaten}, a reliable network in {reliable}"
+    print(f"nothing coupled, {name}, {len(runs)} runs: {summary}", flush=True)
 
 
 def verdicts(*_):
-    runs, lags, positions = 10, [0, 45, 90], sample().positions
+    runs = 10
+    lags = [0, 45, 90]
+    positions = sample().positions
     for name, head, count in (("gain 10% wrong", "10%", runs), ("head moved", "moved", 2 * runs)):
         false_alarms(name, [in_trials(run, [0], coherence=0, head=head)[0] for run in range(count)])
-    fits, errors, false = [], [], 0
+    fits = []
+    errors = []
+    false = 0
     for run in range(runs):
-        found, truth = in_trials(run, lags, stronger=2)
-        reliable = [own for own in found if not own.doubt]
-        false += sum(not any(matches(own.sources, t, positions) for t in truth) for own in reliable)
+        networks, truth = in_trials(run, lags, stronger=2)
+        reliable = [network for network in networks if not network.doubt]
+        false += sum(
+            not any(matches(network.sources, pair, positions) for pair in truth)
+            for network in reliable
+        )
         for planted, lag, envelope in zip(truth, lags, envelopes(75), strict=True):
-            for own in [own for own in reliable if matches(own.sources, planted, positions)][:1]:
-                fits.append(np.corrcoef(own.course.mean(axis=0), envelope**2)[0, 1])
-                errors.append(abs(abs(np.degrees(own.lag)) - lag))
+            for network in [
+                network for network in reliable if matches(network.sources, planted, positions)
+            ][:1]:
+                fits.append(np.corrcoef(network.course.mean(axis=0), envelope**2)[0, 1])
+                errors.append(abs(abs(np.degrees(network.lag)) - lag))
     print(
         f"three networks that overlap in time: {len(fits)} of {3 * runs} reliable, {false} false; "
         f"median r of the time course {np.median(fits):.2f}, error of lag {np.median(errors):.1f}°"
@@ -193,11 +218,11 @@ def chance(*_):
     rng = np.random.default_rng(0)
     positions = scattered(rng, 3000)
     gain = gain_at(positions)
-    gain = seen_by(sensors_for(gain, None)[:30], gain)
+    gain = project_gain(sensors_for(gain, None)[:30], gain)
     flat = gain.reshape(len(gain), -1)
     mixing = np.linalg.cholesky(flat @ flat.T)
     noises = (mixing @ (rng.standard_normal((40, len(gain), 10, 2)) @ [1, 1j]) for _ in range(10))
-    runs = [networks_in_trials(gain, positions, own, resamples=19)[0] for own in noises]
+    runs = [networks_in_trials(gain, positions, noise, resamples=19)[0] for noise in noises]
     false_alarms("exact gain of 3,000 sources", runs)
 
 
@@ -207,12 +232,14 @@ def eeg(*_):
     sphere = mne.make_sphere_model("auto", "auto", info)
     space = mne.setup_volume_source_space(pos=14, sphere=sphere, exclude=35)
     forward = mne.make_forward_solution(info, None, space, sphere)
-    gain, positions = forward["sol"]["data"].reshape(64, -1, 3).astype(float), forward["source_rr"]
+    gain = forward["sol"]["data"].reshape(64, -1, 3).astype(float)
+    positions = forward["source_rr"]
     gain -= gain.mean(axis=0)
 
     def cases(error, lag):
         for rng in map(np.random.default_rng, range(100, 100 + RUNS // 2)):
-            truth, sources = meg.perturbed(rng, gain, error), meg.spaced_sources(rng, positions, 5)
+            truth = meg.perturbed(rng, gain, error)
+            sources = meg.spaced_sources(rng, positions, 5)
             fields = meg.topographies(rng, truth, sources) * [1, 1, 3, 3, 3]
             signals = coupled(rng.standard_normal((5, 400, 2)) @ [1, 1j], [lag], 0.9)
             noise = meg.brain_noise(rng, truth, 400, sources=500)
@@ -220,8 +247,8 @@ def eeg(*_):
             yield gain, fields @ signals + noise, [sources[:2]]
 
     for error, lag in product((0.03, 0.1), (0, 90)):
-        told = shares(cases(error, lag), positions)
-        print(f"EEG, gain {error:.0%} wrong, {lag}°, {RUNS // 2} runs: {told}", flush=True)
+        summary = shares(cases(error, lag), positions)
+        print(f"EEG, gain {error:.0%} wrong, {lag}°, {RUNS // 2} runs: {summary}", flush=True)
 
 
 def scattered(rng, count):
@@ -231,7 +258,8 @@ def scattered(rng, count):
 def size(scratch, _):
     positions = scattered(np.random.default_rng(0), 5000)
     _, data, (truth,) = simulated(0, [0], **USUAL)
-    gain, spectrum = gain_at(positions), data @ data.conj().T
+    gain = gain_at(positions)
+    spectrum = data @ data.conj().T
     np.savez(path := scratch / "scan.npz", gain=gain, spectrum=spectrum)
     script = (
         "import sys, numpy, features.sources as s; s.psiicos(*numpy.load(sys.argv[1]).values())"

@@ -11,10 +11,11 @@ from scipy.spatial import KDTree
 from sklearn.metrics import roc_auc_score
 
 from features.sources import travelling_waves
-from features.sources.sensors import balance
+from features.sources.sensors import sensor_type_scales
 from simulations.meg import brain_noise, folded_patch, perturbed, planted_spike
 
-SFREQ, SEED = 500, 2024
+SFREQ = 500
+SEED = 2024
 TIMES = np.arange(-40, 41) / SFREQ
 TRUE_SPACING = 0.0016
 DIRECTION = ["direction_x", "direction_y", "direction_z"]
@@ -45,7 +46,8 @@ def truth():
 
     Errors that differed at every fine vertex would average out, so each square centimetre has one.
     """
-    patch, centre = folded_patch(TRUE_SPACING), sample()[1]
+    patch = folded_patch(TRUE_SPACING)
+    centre = sample()[1]
     moved = patch.positions + centre + [0.001, 0.001, -0.0014]
     gain = sphere_gain(moved, centre + np.array([0.002, -0.002, 0.001]))
     nodes = KDTree(patch.positions).query(folded_patch(0.01).positions)[1]
@@ -56,15 +58,17 @@ def truth():
 
 @cache
 def model(spacing):
-    patch, centre = folded_patch(spacing), sample()[1]
+    patch = folded_patch(spacing)
+    centre = sample()[1]
     return patch, sphere_gain(patch.positions + centre, centre)
 
 
 @cache
 def trials(count):
     """Every other spike is a wave. The noise, and each field over its 40 ms, have an RMS of 1."""
-    rng, brain = np.random.default_rng(SEED), sample()[2]
-    factors = balance(brain)[:, np.newaxis]
+    rng = np.random.default_rng(SEED)
+    brain = sample()[2]
+    factors = sensor_type_scales(brain)[:, np.newaxis]
     planted, fields = plant(rng, count, *truth(), TIMES, factors)
     noise = brain_noise(rng, brain, len(TIMES) * (count + 400), SFREQ)
     noise = (noise / np.std(noise * factors)).reshape(306, -1, len(TIMES)).swapaxes(0, 1)
@@ -74,8 +78,8 @@ def trials(count):
 def plant(rng, count, patch, gain, times, factors=1):
     inner = np.flatnonzero((abs(patch.flat) < [0.05, 0.025]).all(axis=1))
     speeds = [rng.uniform(0.3, 1.5) if index % 2 else None for index in range(count)]
-    planted = [planted_spike(rng, patch, rng.choice(inner), times, own) for own in speeds]
-    fields = np.array([gain[:, own.vertices] @ own.activity for own in planted])
+    planted = [planted_spike(rng, patch, rng.choice(inner), times, speed) for speed in speeds]
+    fields = np.array([gain[:, spike.vertices] @ spike.activity for spike in planted])
     peaks = (fields * factors)[..., abs(times) <= 0.02]
     return planted, fields / np.sqrt(np.mean(peaks**2, axis=(1, 2), keepdims=True))
 
@@ -85,14 +89,15 @@ def measure(name, snr, count, simulated, modelled, sfreq=SFREQ):
     mesh = {"positions": patch.positions, "triangles": patch.triangles}
     began = time.process_time()
     spikes = snr * fields[:count] + noise[:count]
-    found = travelling_waves(gain, spikes, sfreq, background=background, **mesh).spikes
+    table = travelling_waves(gain, spikes, sfreq, background=background, **mesh).spikes
     seconds = (time.process_time() - began) / count
     wave = np.arange(count) % 2 == 1
     start, direction, speed = (
-        np.array([getattr(own, name) for own in planted[:count]])[wave]
+        np.array([getattr(spike, name) for spike in planted[:count]])[wave]
         for name in ("start", "direction", "speed")
     )
-    margin, waves = (found.r2 - found.r2_static).to_numpy(), found[wave]
+    margin = (table.r2 - table.r2_static).to_numpy()
+    waves = table[wave]
     draws = np.random.default_rng(0).integers(count, size=(200, count))
     low, high = np.percentile([roc_auc_score(wave[k], margin[k]) for k in draws], [2.5, 97.5])
     turned = 1 - np.sum(waves[DIRECTION].to_numpy() * direction, axis=1)
@@ -100,10 +105,10 @@ def measure(name, snr, count, simulated, modelled, sfreq=SFREQ):
     print(
         f"{name}, SNR {snr}, mesh {1e3 * patch.mesh.spacing:.1f} mm: {seconds:.2f} s a spike\n"
         f"  AUC of r2 - r2_static {roc_auc_score(wave, margin):.3f} ({low:.2f} to {high:.2f}), "
-        f"of evidence {roc_auc_score(wave, found.evidence):.3f}, "
-        f"of r2 alone {roc_auc_score(wave, found.r2):.3f}\n"
+        f"of evidence {roc_auc_score(wave, table.evidence):.3f}, "
+        f"of r2 alone {roc_auc_score(wave, table.r2):.3f}\n"
         f"  wave-like: {waves.wave_like.mean():.3f} of waves, "
-        f"{found.wave_like[~wave].mean():.3f} of static; focal {found.focal.mean():.2f}; "
+        f"{table.wave_like[~wave].mean():.3f} of static; focal {table.focal.mean():.2f}; "
         f"the wave has the higher R² in {np.mean(margin[~wave] > 0):.2f} of static\n"
         f"  speed: median error {np.median(abs(waves.speed - speed)):.2f} m/s "
         f"(always 0.9: {np.median(abs(0.9 - speed)):.2f}), "

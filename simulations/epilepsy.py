@@ -42,7 +42,8 @@ def planted_spikes(
         size, sd, frequency = rng.uniform(*height), rng.uniform(*sigma), rng.uniform(*hz)
         signal[near] += rng.choice([-1, 1]) * size * bump(near / sfreq, centre, sd)
         if second % 2:
-            when, phase = centre + rng.uniform(-0.01, 0.01), rng.uniform(0, 2 * np.pi)
+            when = centre + rng.uniform(-0.01, 0.01)
+            phase = rng.uniform(0, 2 * np.pi)
             signal[near] += (
                 size / 10 * ripple(near / sfreq, when, frequency, rng.uniform(*cycles), phase)
             )
@@ -62,7 +63,8 @@ def implant(
     signal = intracranial(rng, (len(names), round(seconds * sfreq)), sfreq)
     half = round(0.3 * sfreq)
     for row, name in zip(signal, names, strict=True):
-        zone, period = name in ("A1", "A2", "A3"), rng.uniform(1.1, 1.4)
+        zone = name in ("A1", "A2", "A3")
+        period = rng.uniform(1.1, 1.4)
         row += 150 * np.cos(2 * np.pi * np.arange(len(row)) / sfreq / period)
         share = 0.7 if zone else 0.4 if name in ("B1", "B2") else 0.04
         for cycle in range(1, int(seconds / period) - 1):
@@ -70,7 +72,8 @@ def implant(
                 continue
             centre = period * (cycle + (0.75 if zone else 0.25) + rng.normal(0, 0.05))
             near = np.arange(-half, half) + round(centre * sfreq)
-            times, kind = near / sfreq, rng.integers(4) if zone else 0
+            times = near / sfreq
+            kind = rng.integers(4) if zone else 0
             if kind < 2:
                 hz = rng.uniform(120, 200) if zone else rng.uniform(90, 140)
                 row[near] += rng.uniform(20, 50) * ripple(times, centre, hz, rng.uniform(7, 12))
@@ -140,9 +143,11 @@ def spikes_among_artefacts(
             _SECONDS_PER_EVENT / 2, seconds - _SECONDS_PER_EVENT / 2 + 1e-9, _SECONDS_PER_EVENT
         )
     ):
-        time, kind = slot + rng.uniform(-0.3, 0.3), kinds[index % len(kinds)]
+        time = slot + rng.uniform(-0.3, 0.3)
+        kind = kinds[index % len(kinds)]
         near = np.arange(max(round((time - 1) * sfreq), 0), min(round((time + 2) * sfreq), samples))
-        t, sign = near / sfreq - time, rng.choice([-1, 1])
+        t = near / sfreq - time
+        sign = rng.choice([-1, 1])
         if kind == "spike":
             sizes = rng.uniform(*widths), rng.uniform(0.15, 0.4), rng.uniform(0.25, 0.8)
             signal[near] += sign * height * spike_and_wave(t, rng.choice(shapes), *sizes)
@@ -159,8 +164,10 @@ def focal_spikes(
 
     The table has each spike's `time`, and the `channel` over its focus.
     """
-    samples, places = round(seconds * sfreq), np.arange(channels)
-    t, foci = np.arange(samples) / sfreq, (channels // 3, channels - 3)
+    samples = round(seconds * sfreq)
+    places = np.arange(channels)
+    t = np.arange(samples) / sfreq
+    foci = (channels // 3, channels - 3)
     mixing = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
     signal = mixing @ background(rng, (channels, samples), sfreq, 1.0)
     signal = signal / signal.std(axis=1, keepdims=True) + 0.3 * background(

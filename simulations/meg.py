@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import dijkstra
 from cortiscope.studies.simulate.signals import background
 from features.arrays import Array
 from features.sources.mesh import Mesh, unit
-from features.sources.sensors import balance, principal_orientations, seen_by
+from features.sources.sensors import principal_orientations, project_gain, sensor_type_scales
 from simulations.epilepsy import spike_and_wave
 
 _FOLD_WAVELENGTH_METRES = 0.05
@@ -36,7 +36,8 @@ def helmet(sources: int = 200, channels: int = 64, seed: int = 0) -> tuple[Array
 
 def _cap(count: int) -> Array:
     height = np.linspace(1, -0.1, count + 1)[1:]
-    angle, radius = np.arange(count) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
+    angle = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    radius = np.sqrt(1 - height**2)
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
 
 
@@ -46,12 +47,12 @@ def perturbed(rng: np.random.Generator, gain: Array, error: float = 0.1) -> Arra
     Half of the error's power is independent at each channel. The other half is as smooth as the
     topographies are, so that a reduction to virtual sensors does not remove it.
     """
-    factors = balance(gain)[:, np.newaxis, np.newaxis]
+    factors = sensor_type_scales(gain)[:, np.newaxis, np.newaxis]
     balanced = gain * factors
     flat = balanced.reshape(len(gain), -1)
     values, vectors = np.linalg.eigh(flat @ flat.T)
     colour = vectors * np.sqrt(np.abs(values) / values.sum())
-    smooth = seen_by(colour, rng.standard_normal(gain.shape))
+    smooth = project_gain(colour, rng.standard_normal(gain.shape))
     rough = rng.standard_normal(gain.shape) / np.sqrt(len(gain))
     errors = error * np.linalg.norm(balanced, axis=0) * (smooth + rough) / np.sqrt(2)
     return gain + errors / np.where(factors > 0, factors, np.inf)
@@ -100,7 +101,7 @@ def brain_noise(
     """
     mixing = topographies(rng, gain, rng.integers(gain.shape[1], size=sources))
     field = mixing @ background(rng, (sources, samples), sfreq, slope=1)
-    factors = balance(gain)[:, np.newaxis]
+    factors = sensor_type_scales(gain)[:, np.newaxis]
     white = sensor_noise * np.std(field * factors) * rng.standard_normal(field.shape)
     return field + white / np.where(factors > 0, factors, np.inf)
 
@@ -110,7 +111,7 @@ def at_snr(signal: Array, noise: Array, snr: float, gain: Array) -> Array:
 
     Both are (..., channels, samples). Sensor types are first brought to one scale.
     """
-    factors = balance(gain)[:, np.newaxis]
+    factors = sensor_type_scales(gain)[:, np.newaxis]
     return noise * np.linalg.norm(signal * factors) / (snr * np.linalg.norm(noise * factors))
 
 
@@ -174,7 +175,8 @@ def folded_patch(
     spacing: float, size: tuple[float, float] = (0.16, 0.1), radius: float = 0.072
 ) -> Patch:
     """Every `spacing` samples the same surface. `size` is that of the unfolded sheet."""
-    columns, rows = round(size[0] / spacing) + 1, round(size[1] / spacing / np.sqrt(0.75)) + 1
+    columns = round(size[0] / spacing) + 1
+    rows = round(size[1] / spacing / np.sqrt(0.75)) + 1
     row, column = np.divmod(np.arange(rows * columns), columns)
     along = (column + row % 2 / 2) * spacing - size[0] / 2
     across = row * spacing * np.sqrt(0.75) - size[1] / 2
@@ -193,7 +195,8 @@ def folded_patch(
     outward = [-np.cos(up) * np.cos(forward), np.sin(forward), np.sin(up) * np.cos(forward)]
     height = radius - folded.imag + 0.002 * np.sin(across / 0.007 + along / 0.02)
     corner = np.flatnonzero((row < rows - 1) & (column < columns - 1))
-    odd, above = row[corner] % 2, corner + columns
+    odd = row[corner] % 2
+    above = corner + columns
     triangles = np.hstack([[corner, above + odd, corner + 1], [corner + 1 - odd, above, above + 1]])
     return Patch((height * outward).T, triangles.T, np.column_stack([along, across]))
 

@@ -8,7 +8,8 @@ from simulations.meg import Patch, folded_patch
 
 SFREQ = 250
 TIMES = np.arange(-20, 21) / SFREQ
-_HEIGHT, _TURN = np.linspace(0.98, -0.1, 96), np.arange(96) * np.pi * (3 - np.sqrt(5))
+_HEIGHT = np.linspace(0.98, -0.1, 96)
+_TURN = np.arange(96) * np.pi * (3 - np.sqrt(5))
 OUTWARD = np.column_stack(
     [np.sqrt(1 - _HEIGHT**2) * np.cos(_TURN), np.sqrt(1 - _HEIGHT**2) * np.sin(_TURN), _HEIGHT]
 )
@@ -41,7 +42,7 @@ def centre(patch, side):
 
 
 def noise(rng, samples):
-    """Return 1/f activity from all over the head and the sensors' own, with an SD of about 1."""
+    """Return 1/f activity from all over the head and sensor noise, with an SD of about 1."""
     places = rng.standard_normal((150, 3))
     places = 0.06 * places / np.linalg.norm(places, axis=1, keepdims=True)
     mixing = np.einsum("cso,so->cs", free_gain(places), rng.standard_normal((150, 3)))
@@ -61,16 +62,18 @@ def magnetometers():
 
 def write_forward(path, patch, info, origin=(0.0, 0.0, 0.0), surface=True):
     """Write MNE's sphere forward for the two halves of `patch`, or for its bare points."""
-    places, normals = patch.positions + origin, patch.mesh.normals
+    places = patch.positions + origin
+    normals = patch.mesh.normals
     src = mne.setup_volume_source_space(pos={"rr": places, "nn": normals}, verbose="error")
     if surface:
-        half, sides = len(places) // 2, []
+        half = len(places) // 2
+        sides = []
         for side, triangles in enumerate(np.split(patch.triangles, 2)):
-            own = slice(side * half, (side + 1) * half)
+            vertices = slice(side * half, (side + 1) * half)
             sides.append(
                 dict.fromkeys(("use_tris", "nearest", "pinfo", "patch_inds", "dist"))
                 | {"type": "surf", "id": 101 + side, "coord_frame": src[0]["coord_frame"]}
-                | {"rr": places[own], "nn": normals[own], "tris": triangles - side * half}
+                | {"rr": places[vertices], "nn": normals[vertices], "tris": triangles - side * half}
                 | {"np": half, "nuse": half, "ntri": len(triangles), "nuse_tri": 0}
                 | {"inuse": np.ones(half, int), "vertno": np.arange(half), "subject_his_id": "s"}
             )

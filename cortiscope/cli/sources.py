@@ -15,8 +15,8 @@ from cortiscope.io.outputs import check_writable, write_atomically, write_tables
 from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import same_file, user_path
 from cortiscope.io.wording import counted
-from cortiscope.sources.head import Head, chosen_channels, head_for
-from cortiscope.sources.measured import Measured, read_measured, with_window
+from cortiscope.sources.head import HeadModel, chosen_channels, prepare_head_model
+from cortiscope.sources.measured import SensorData, read_sensor_data, with_window
 from cortiscope.sources.outputs import TABLES, check_replaceable, earlier_results, write_estimate
 from cortiscope.sources.space import SPHERE
 from features.errors import InputError, collected_warnings, warn
@@ -84,7 +84,7 @@ def _power(arguments: Namespace) -> Page:
 
 def _group(arguments: Namespace) -> Page:
     from cortiscope.sources import power
-    from features.sources.group import Subject, fitted
+    from features.sources.group import Subject, fit_group
 
     _check_group(arguments)
     out = _out_folder(arguments)
@@ -98,7 +98,7 @@ def _group(arguments: Namespace) -> Page:
         described.append(head.described())
     power.check_different(activities, arguments.data)
     space, spread = spaces[0], arguments.spread / 1e3
-    group = fitted(subjects, space.positions, spread)
+    group = fit_group(subjects, space.positions, spread)
     peaks = power.strongest_peaks(space, group.power, arguments.peaks)
     files = write_estimate(out / "power", space, group.power)
     parts = []
@@ -162,15 +162,15 @@ def _networks(arguments: Namespace) -> Page:
 
 
 def _waves(arguments: Namespace) -> Page:
-    from cortiscope.sources.waves import DISCLAIMER, find_waves, mesh_of, spike_times
-    from features.sources.wave_settings import WaveSettings
+    from cortiscope.sources.waves import DISCLAIMER, find_waves, spike_times, surface_mesh
+    from features.sources.wave_scan import WaveSettings
 
     given = {field.name: getattr(arguments, field.name) for field in fields(WaveSettings)}
     settings = WaveSettings(**{name: value for name, value in given.items() if value is not None})
     _check_waves(arguments)
     out = _out_folder(arguments)
     measured, head = _opened_for_waves(arguments)
-    mesh = mesh_of(head)
+    mesh = surface_mesh(head)
     spikes = spike_times(
         measured,
         Path(arguments.spikes).expanduser() if arguments.spikes else None,
@@ -223,7 +223,7 @@ def _check_group(arguments: Namespace) -> None:
 
 def _check_waves(arguments: Namespace) -> None:
     from cortiscope.sources.waves import NEEDS_SURFACE
-    from features.sources.wave_noise import WINDOW
+    from features.sources.wave_noise import WINDOW_SECONDS
 
     if arguments.min_channels is not None:
         check_count("--min-channels", arguments.min_channels)
@@ -236,8 +236,8 @@ def _check_waves(arguments: Namespace) -> None:
     for flag in ("epoch", "baseline"):
         if getattr(arguments, flag):
             raise InputError(
-                f"--{flag} is not for waves, which take {1e3 * WINDOW:g} ms around each spike, and "
-                "the background from between them. Leave it out."
+                f"--{flag} is not for waves, which take {1e3 * WINDOW_SECONDS:g} ms around each "
+                "spike, and the background from between them. Leave it out."
             )
     if arguments.spikes:
         given, out = user_path(arguments.spikes), user_path(arguments.out)
@@ -245,7 +245,7 @@ def _check_waves(arguments: Namespace) -> None:
             raise InputError(f"{given} would be overwritten. Give --out another folder.")
 
 
-def _opened_for_waves(arguments: Namespace) -> tuple[Measured, Head]:
+def _opened_for_waves(arguments: Namespace) -> tuple[SensorData, HeadModel]:
     """Here `--condition` names the spikes, and cuts no epochs.
 
     The head's caveat does not apply, as the recording's own background whitens it later.
@@ -262,25 +262,25 @@ def _opened_for_waves(arguments: Namespace) -> tuple[Measured, Head]:
             f"{measured.name} is no continuous recording, and each spike is judged against the "
             "signal between spikes. Give the recording itself, with --spikes or --condition."
         )
-    return head_for(measured, arguments.forward, arguments.noise_cov, "fixed")
+    return prepare_head_model(measured, arguments.forward, arguments.noise_cov, "fixed")
 
 
-def opened(arguments: Namespace, subject: int = 0) -> tuple[Measured, Head]:
+def opened(arguments: Namespace, subject: int = 0) -> tuple[SensorData, HeadModel]:
     """Return the data and their head. For a group, those of one subject."""
     path, forward, noise_cov = (
         _of_subject(arguments, key, subject) for key in ("data", "forward", "noise_cov")
     )
     measured = _measured(arguments, str(path), arguments.condition)
-    measured, head = head_for(measured, forward, noise_cov, arguments.orientation)
+    measured, head = prepare_head_model(measured, forward, noise_cov, arguments.orientation)
     if head.caveat:
         warn(head.caveat)
     return measured, head
 
 
-def _measured(arguments: Namespace, path: str, condition: str | None) -> Measured:
+def _measured(arguments: Namespace, path: str, condition: str | None) -> SensorData:
     """Return the chosen channels and times of a file."""
     stated = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
-    measured = read_measured(path, condition, arguments.epoch, renaming(arguments), **stated)
+    measured = read_sensor_data(path, condition, arguments.epoch, renaming(arguments), **stated)
     measured = chosen_channels(measured, items(arguments.channels), items(arguments.exclude))
     return with_window(measured, arguments.start, arguments.stop, arguments.baseline)
 

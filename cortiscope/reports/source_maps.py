@@ -14,14 +14,14 @@ from cortiscope.reports.parts.cortex import cortices, source_map
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.sources import METHODS
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.head import HeadModel
+from cortiscope.sources.measured import SensorData
 from cortiscope.sources.power import Activity
-from cortiscope.sources.space import SPHERE, Space
+from cortiscope.sources.space import SPHERE, SourceSpace
 from features.arrays import Array, evenly
 from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters
-from features.sources.group import LEAST_EXCESS, GroupEstimate
+from features.sources.group import MIN_EXCESS, GroupEstimate
 
 _MOST_MAPS = 8
 _MOST_POINTS = 5000
@@ -39,8 +39,8 @@ _GROUP_FACTS = {
 
 def power_report(
     finding: str,
-    measured: Measured,
-    head: Head,
+    measured: SensorData,
+    head: HeadModel,
     activity: Activity,
     estimates: dict[str, SourceFilters],
     tables: dict[str, pd.DataFrame],
@@ -105,7 +105,7 @@ def _correlations(courses: Array) -> Section:
 
 @drawn("The power of each source by each method, with its peaks numbered")
 def _method_maps(
-    space: Space, estimates: dict[str, SourceFilters], tables: dict[str, pd.DataFrame]
+    space: SourceSpace, estimates: dict[str, SourceFilters], tables: dict[str, pd.DataFrame]
 ) -> Figure:
     fig, rows = cortices(space, [f"By {METHODS[method]}" for method in estimates])
     for cortex, (method, filters) in zip(rows, estimates.items(), strict=True):
@@ -130,7 +130,7 @@ def _peak_courses(times: Array, courses: Array) -> Figure:
 
 def group_report(
     finding: str,
-    space: Space,
+    space: SourceSpace,
     group: GroupEstimate,
     activities: Sequence[Activity],
     table: pd.DataFrame,
@@ -154,7 +154,7 @@ def group_report(
         Section(
             "What do the subjects share?",
             "A subject has a peak if a source near it reaches a tenth of that subject's strongest, "
-            f"and has {LEAST_EXCESS:g} times the power that the subject's background gives there. "
+            f"and has {MIN_EXCESS:g} times the power that the subject's background gives there. "
             f"{_PLACES} The head is the first subject's.",
             [source_map(space, relative, "The group", "Relative power", peaks)],
             ["Peak", "Side", "x, y, z", "Power", "Subjects"],
@@ -191,7 +191,7 @@ def group_report(
 
 @drawn("The power of each source in each subject")
 def _subject_maps(
-    space: Space, group: GroupEstimate, names: list[str], shown: Array, peaks: Array
+    space: SourceSpace, group: GroupEstimate, names: list[str], shown: Array, peaks: Array
 ) -> Figure:
     fig, rows = cortices(space, [short(f"Subject {names[index]}", 70) for index in shown])
     for cortex, index in zip(rows, shown, strict=True):

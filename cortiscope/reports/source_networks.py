@@ -12,11 +12,11 @@ from cortiscope.io.wording import p_value, unbroken
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure, time_panels
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.head import HeadModel
+from cortiscope.sources.measured import SensorData
 from cortiscope.sources.networks import REASONS, NetworkFindings
 from cortiscope.sources.space import SPHERE
-from features.sources.network_doubts import LEVEL, MATCH, ONE_SOURCE, STABLE, WEAK
+from features.sources.network_doubts import ALPHA, MATCH_METRES, MIN_STABILITY, ONE_SOURCE, WEAK
 
 _MOST_DRAWN = 6
 _FACTS = {
@@ -36,7 +36,11 @@ _ROUGH = (
 
 
 def source_network_report(
-    scan: NetworkFindings, measured: Measured, head: Head, induced: bool, notes: Sequence[str]
+    scan: NetworkFindings,
+    measured: SensorData,
+    head: HeadModel,
+    induced: bool,
+    notes: Sequence[str],
 ) -> str:
     noun, times = scan.trials.noun, scan.trials.times[scan.trials.window]
     sections = [_where(scan)]
@@ -54,7 +58,8 @@ def source_network_report(
     text = (
         f"The {noun}s were halved at random {len(scan.chance)} times. The difference between two "
         "halves is pure noise, and its best pair shows what chance gives. Stability is the share "
-        f"of halves that find both ends again within {100 * MATCH:g} cm. Grey pairs are in doubt."
+        f"of halves that find both ends again within {100 * MATCH_METRES:g} cm. Grey pairs are in "
+        "doubt."
     )
     sections.append(Section("Is it more than noise?", text, [_evidence(scan)], *_table(scan)))
     settings = {
@@ -158,13 +163,13 @@ def _evidence(scan: NetworkFindings) -> Figure:
     numbers = np.arange(1, len(scan.networks) + 1)
     colours = [_colour(scan, index) for index in range(len(numbers))]
     matches.bar(numbers, [network.match for network in scan.networks], color=colours)
-    level = np.quantile(scan.chance, 1 - LEVEL, method="higher")
+    level = np.quantile(scan.chance, 1 - ALPHA, method="higher")
     matches.set(title="Does it beat chance (dashed)?", ylabel="Match (cosine)")
     shares = [100 * network.evidence.stability for network in scan.networks]
     stability.bar(numbers, shares, color=colours)
     stability.set(title="Is it found again often enough (dashed)?", ylabel="Stability (%)")
     stability.set_ylim(0, 102)
-    for axes, line in ((matches, level), (stability, 100 * STABLE)):
+    for axes, line in ((matches, level), (stability, 100 * MIN_STABILITY)):
         axes.axhline(line, color=CHANCE, linestyle="--", lw=1)
         axes.set(xticks=numbers, xlabel="Pair")
     return fig

@@ -19,7 +19,7 @@ from cortiscope.reports.parts.page import (
     render,
     without_folder,
 )
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.measured import SensorData
 from cortiscope.sources.waves import DISCLAIMER, WaveFindings
 from features.sources.wave_basis import DIRECTIONS
 
@@ -39,7 +39,7 @@ _AROUND = 0.01
 _DIRECTION = ["direction_x", "direction_y", "direction_z"]
 
 
-def wave_report(findings: WaveFindings, measured: Measured, notes: Sequence[str]) -> str:
+def wave_report(findings: WaveFindings, measured: SensorData, notes: Sequence[str]) -> str:
     waves, settings, sections = findings.waves, findings.settings, []
     if len(waves.spikes):
         header, *rows = findings.ranking()

@@ -14,41 +14,43 @@ from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.head import (
-    FEWEST_CHANNELS,
     MAGNETIC,
-    gain_of,
+    MIN_CHANNELS,
+    match_channels,
+    oriented_gain,
     read_forward,
     removed_vectors,
-    rows_of,
-    scales,
+    sd_by_type,
 )
-from cortiscope.sources.measured import SENSOR_TYPES, SI, info_of, rename_in
-from cortiscope.sources.space import SPHERE, Space, sphere_forward
+from cortiscope.sources.measured import SENSOR_TYPES, SI_FACTORS, create_info, rename_channels
+from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.sources.sensors import SILENT_GAIN_RATIO
 
 _NANOAMPERE_METRE = 1e-9
 
 # The noise's share of the sensors' variance, as in MNE's minimum norm at a signal-to-noise of 3.
-_NOISE = 1 / 9
-# An orientation that is this much weaker than the strongest, such as MEG's radial one, is left out.
-_SILENT = 0.15
-_FURTHEST = 0.02
-_ROUNDS = 20
+_LAMBDA2 = 1 / 9
+_MAX_METRES_FROM_A_SOURCE = 0.02
+_KMEANS_ROUNDS = 20
 
-_SILENT_IN_A_FIT = 0.05
-_DRAWS = 200
+# A dipole fit leaves out orientations with less than this share of the strongest one's gain.
+_DIPOLE_FIT_RCOND = 0.05
+_CHANCE_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Lead:
+class LeadField:
+    """A forward model, as a decoder's input channels see it."""
+
     model: str
-    space: Space
+    space: SourceSpace
     gain: Array
     """(inputs, sources, orientations), in the inputs' units for 1 nAm, before any reference."""
     noise: Array
-    """(inputs, sensors): how a like noise on each sensor reaches the inputs."""
+    """(inputs, sensors): how equal noise on each sensor reaches the inputs."""
     unknown: Array
     """(inputs, vectors): what a reference or a projector may have added, in any amount."""
     electrodes: dict[str, Array]
@@ -70,25 +72,27 @@ class Lead:
     def whitened(self) -> Array:
         return np.tensordot(self.whitener, self.gain, 1)
 
-    def through(self, filters: Array) -> "Lead":
-        """Return the lead of time courses whose filters are blind to `unknown`."""
-        gain, unknown = np.tensordot(filters, self.gain, 1), np.empty((len(filters), 0))
+    def through(self, filters: Array) -> "LeadField":
+        """Return the lead field of time courses whose filters are blind to `unknown`."""
+        gain = np.tensordot(filters, self.gain, 1)
+        unknown = np.empty((len(filters), 0))
         return replace(self, gain=gain, noise=filters @ self.noise, unknown=unknown)
 
 
-def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> Lead:
-    """Return the lead of the pipeline's channels. Those of no brain signal see nothing.
+def input_lead_field(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> LeadField:
+    """Return the lead field of the pipeline's channels, with 0 for those of no brain signal.
 
     One model serves a whole study. It must fit one recording; of the others there is a warning.
     """
     model = None if name == SPHERE else read_forward(name)
-    fitting, misfits = [], {}
+    fitting = []
+    misfits = {}
     for recording in recordings if model is not None else recordings[:1]:
         info, matrix = _sensors(recording, pipeline)
         if model is None:
             model = sphere_forward(info, recording.name)
         try:
-            fitting.append((info, matrix, rows_of(info, model, recording.name, name)))
+            fitting.append((info, matrix, match_channels(info, model, recording.name, name)))
         except InputError as error:
             misfits[recording.name] = error
     if not fitting:
@@ -100,9 +104,9 @@ def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> L
         )
     info, matrix, rows = fitting[0]
     assert model is not None
-    space = Space.of(model)
-    gain = np.tensordot(rows, _NANOAMPERE_METRE * gain_of(model, space, None, name), 1)
-    scale = scales(np.square(gain).mean(axis=(1, 2)), np.array(info.get_channel_types()))
+    space = SourceSpace.of(model)
+    gain = np.tensordot(rows, _NANOAMPERE_METRE * oriented_gain(model, space, None, name), 1)
+    scale = sd_by_type(np.square(gain).mean(axis=(1, 2)), np.array(info.get_channel_types()))
     noise = matrix @ (scale[:, None] * rows)
     referenced = (
         np.isin(pipeline.channels, pipeline.referenced) * np.linalg.norm(noise, axis=1).max()
@@ -118,29 +122,33 @@ def lead_of(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> L
         if kind not in MAGNETIC
     }
     unknown = np.column_stack([removed, referenced])
-    return Lead(name, space, np.tensordot(matrix, gain, 1), noise, unknown, electrodes)
+    return LeadField(name, space, np.tensordot(matrix, gain, 1), noise, unknown, electrodes)
 
 
 def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
-    """Return the info of the brain sensors in use, and what makes the channels of them in SI."""
+    """Return the info of the brain sensors in use, and the matrix from them (SI) to inputs."""
     picks, matrix = recording.derivation(pipeline.channels)
     stored = [recording.channels[index] for index in picks]
-    brain = np.array([channel.type in SENSOR_TYPES and channel.unit in SI for channel in stored])
+    brain = np.array(
+        [channel.type in SENSOR_TYPES and channel.unit in SI_FACTORS for channel in stored]
+    )
     # An ear is no brain channel, but a pair with one is.
     matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
     used = np.flatnonzero(matrix.any(axis=0))
-    if (count := int(matrix.any(axis=1).sum())) < FEWEST_CHANNELS:
+    if (count := int(matrix.any(axis=1).sum())) < MIN_CHANNELS:
         raise InputError(
             f"The model reads {counted(count, 'channel')} of EEG or MEG, and placing a source "
-            f"takes at least {FEWEST_CHANNELS}. Leave data.forward and data.sources out."
+            f"takes at least {MIN_CHANNELS}. Leave data.forward and data.sources out."
         )
     channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
-    info = _stated_info(recording, [picks[i] for i in used]) or info_of(channels, recording.sfreq)
-    return info, matrix[:, used] / [SI.get(channel.unit, 1.0) for channel in channels]
+    info = _stated_info(recording, [picks[i] for i in used]) or create_info(
+        channels, recording.sfreq
+    )
+    return info, matrix[:, used] / [SI_FACTORS.get(channel.unit, 1.0) for channel in channels]
 
 
 def _stated_info(recording: Recording, picks: list[int]) -> Any:
-    """A FIF file also has the head's position and shape, and the projectors."""
+    """Return a FIF file's info, which has the head's position and shape, and the projectors."""
     if not recording.files or not recording.files[0].name.lower().endswith((".fif", ".fif.gz")):
         return None
     with quiet():
@@ -151,12 +159,15 @@ def _stated_info(recording: Recording, picks: list[int]) -> Any:
     if not set(info.get_channel_types()) <= set(SENSOR_TYPES):
         return None
     names = (recording.channels[index].name for index in picks)
-    rename_in(info, dict(zip(info["ch_names"], names, strict=True)))
+    rename_channels(info, dict(zip(info["ch_names"], names, strict=True)))
     return info
 
 
-def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
-    """`wanted` is a number of places, or a list of electrodes and of positions in mm."""
+def with_sources(pipeline: Pipeline, lead: LeadField, wanted: Any) -> Pipeline:
+    """Make the pipeline give source time courses.
+
+    `wanted` is a number of places, or a list of electrodes and of positions in mm.
+    """
     if unseen := list(np.array(pipeline.channels)[~lead.noise.any(axis=1)]):
         raise InputError(
             f"With data.sources, every input must be EEG or MEG, and {listed(unseen, 8)} is not. "
@@ -166,13 +177,13 @@ def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
         _spread_places(lead, wanted) if isinstance(wanted, int) else _named_places(lead, wanted)
     )
     gain = lead.whitened
-    # Every source counts alike, however deep.
+    # The covariance of a brain whose sources are independent, and equally strong at the sensors.
     unit = (gain / _strengths(gain)[:, None]).reshape(len(gain), -1)
     covariance = unit @ unit.T
-    covariance += _NOISE * np.trace(covariance) / len(gain) * np.eye(len(gain))
+    covariance += _LAMBDA2 * np.trace(covariance) / len(gain) * np.eye(len(gain))
     names, filters = [], []
     for place in places:
-        weights = _filters(gain[:, place], covariance) @ lead.whitener
+        weights = _lcmv_filters(gain[:, place], covariance) @ lead.whitener
         name = place_name(lead.space.positions[place])
         names += [f"{name} {letter}" for letter in "abc"[: len(weights)]]
         filters.append(weights)
@@ -183,20 +194,20 @@ def with_sources(pipeline: Pipeline, lead: Lead, wanted: Any) -> Pipeline:
 
 def place_name(position: Array) -> str:
     """Write a place as mm left or right, posterior or anterior, and inferior or superior."""
-    ends, mm = ("LR", "PA", "IS"), np.round(1e3 * position).astype(int).tolist()
+    ends = ("LR", "PA", "IS")
+    mm = np.round(1e3 * position).astype(int).tolist()
     return " ".join(
         f"{end[offset >= 0]}{abs(offset)}" for end, offset in zip(ends, mm, strict=True)
     )
 
 
-def _filters(gain: Array, covariance: Array) -> Array:
-    """Pass each orientation of one source at unit gain, and the least of all else: an LCMV filter
-    for a brain whose sources are all independent and equally strong at the sensors."""
+def _lcmv_filters(gain: Array, covariance: Array) -> Array:
+    """Return one source's LCMV filters, with unit gain for each orientation that is not silent."""
     axes, sizes, turns = np.linalg.svd(gain, full_matrices=False)
     if not sizes[0]:
         raise InputError("The sensors see nothing of a place in data.sources. Choose another.")
     signs = np.sign(turns[np.arange(len(turns)), np.abs(turns).argmax(axis=1)])
-    fields = (axes * sizes * signs)[:, sizes > _SILENT * sizes[0]]
+    fields = (axes * sizes * signs)[:, sizes > SILENT_GAIN_RATIO * sizes[0]]
     weighted = np.linalg.solve(covariance, fields)
     return np.linalg.solve(fields.T @ weighted, weighted.T)
 
@@ -206,7 +217,7 @@ def _strengths(gain: Array) -> Array:
     return np.maximum(strengths, 1e-6 * strengths.max())
 
 
-def _spread_places(lead: Lead, count: int) -> list[int]:
+def _spread_places(lead: LeadField, count: int) -> list[int]:
     """Spread places evenly, by k-means, over the half of the sources that the sensors see best."""
     strengths = _strengths(lead.whitened)
     seen = np.flatnonzero(strengths >= np.median(strengths))
@@ -216,7 +227,7 @@ def _spread_places(lead: Lead, count: int) -> list[int]:
     chosen = [int(points[:, 2].argmax())]
     while len(chosen) < count:
         chosen.append(int(_distances(points, points[chosen]).min(axis=1).argmax()))
-    for _ in range(_ROUNDS):
+    for _ in range(_KMEANS_ROUNDS):
         nearest = _distances(points, points[chosen]).argmin(axis=1)
         groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
         chosen = [
@@ -226,8 +237,9 @@ def _spread_places(lead: Lead, count: int) -> list[int]:
     return sorted(seen[chosen].tolist(), key=lambda source: tuple(lead.space.positions[source]))
 
 
-def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
-    positions, places = lead.space.positions, []
+def _named_places(lead: LeadField, wanted: list[Any]) -> list[int]:
+    positions = lead.space.positions
+    places = []
     for place in wanted:
         if isinstance(place, str) and modern(place) not in lead.electrodes:
             raise InputError(
@@ -236,7 +248,7 @@ def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
             )
         at = lead.electrodes[modern(place)] if isinstance(place, str) else 1e-3 * np.array(place)
         apart = np.linalg.norm(positions - at, axis=1)
-        if not isinstance(place, str) and apart.min() > _FURTHEST:
+        if not isinstance(place, str) and apart.min() > _MAX_METRES_FROM_A_SOURCE:
             nearest = (1e3 * positions[apart.argmin()]).round().astype(int).tolist()
             raise InputError(
                 f"data.sources: {place} lies {1e3 * apart.min():.0f} mm from the nearest source, "
@@ -246,13 +258,13 @@ def _named_places(lead: Lead, wanted: list[Any]) -> list[int]:
     return places
 
 
-def _distances(points: Array, others: Array) -> Array:
-    return np.linalg.norm(points[:, None] - others, axis=2)
+def _distances(points: Array, centres: Array) -> Array:
+    return np.linalg.norm(points[:, None] - centres, axis=2)
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    lead: Lead
+class DipoleFits:
+    lead: LeadField
     fits: Array
     """(patterns, sources): the share of a pattern's variance that a dipole there explains."""
     moments: Array
@@ -283,26 +295,29 @@ class Placed:
         }
 
 
-def placed(lead: Lead, patterns: Array) -> Placed:
-    """`patterns` is (patterns, inputs), in the inputs' units."""
+def fit_dipoles(lead: LeadField, patterns: Array) -> DipoleFits:
+    """Fit one dipole to each of the (patterns, inputs) spatial patterns, in the inputs' units."""
     gain = lead.whitened
     axes, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
-    axes = axes * (sizes > _SILENT_IN_A_FIT * sizes[:, :1])[:, None]
+    axes = axes * (sizes > _DIPOLE_FIT_RCOND * sizes[:, :1])[:, None]
 
-    def fits_of(maps: Array) -> Array:
+    def goodness_of_fit(maps: Array) -> Array:
         explained = np.square(maps @ axes).sum(axis=2).T
         return explained / np.maximum(np.square(maps).sum(axis=1, keepdims=True), 1e-300)
 
-    maps, flat = patterns @ lead.whitener.T, gain.reshape(len(gain), -1)
-    fits = fits_of(maps)
+    maps = patterns @ lead.whitener.T
+    flat = gain.reshape(len(gain), -1)
+    fits = goodness_of_fit(maps)
     best = fits.argmax(axis=1)
     moments = np.array(
         [
-            np.linalg.lstsq(gain[:, s], field, _SILENT_IN_A_FIT)[0]
-            for s, field in zip(best, maps, strict=True)
+            np.linalg.lstsq(gain[:, source], field, _DIPOLE_FIT_RCOND)[0]
+            for source, field in zip(best, maps, strict=True)
         ]
     )
     if moments.shape[1] == 1 and lead.space.normals is not None:
         moments = moments * lead.space.normals[best]
-    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, flat.shape[1])) @ flat.T
-    return Placed(lead, fits, moments, float(np.quantile(fits_of(mixtures).max(axis=1), 0.95)))
+    mixtures = np.random.default_rng(0).standard_normal((_CHANCE_DRAWS, flat.shape[1])) @ flat.T
+    return DipoleFits(
+        lead, fits, moments, float(np.quantile(goodness_of_fit(mixtures).max(axis=1), 0.95))
+    )

@@ -12,13 +12,13 @@ from scipy.linalg import block_diag, orth
 
 from cortiscope.io.channels import ChannelIndex, MissingChannelError
 from cortiscope.io.wording import counted, listed
-from cortiscope.sources.measured import SENSOR_TYPES, Measured, read_mne_file
-from cortiscope.sources.space import SPHERE, Space, sphere_forward
+from cortiscope.sources.measured import SENSOR_TYPES, SensorData, read_mne_file
+from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
 from features.arrays import Array
 from features.errors import InputError, warn
 
-FEWEST_CHANNELS = 6
-_FEWEST_NOISE_SAMPLES = 10
+MIN_CHANNELS = 6
+_MIN_NOISE_SAMPLES = 10
 _CAVEATS = {
     "covariance": "",
     "baseline": "With no --noise-cov, the noise is estimated from {:,} samples of baseline.",
@@ -29,26 +29,27 @@ _CAVEATS = {
 }
 
 MAGNETIC = ("mag", "grad")
-# In metres and degrees: what is worth a warning, and what is refused.
-_NOTICED = 0.002
-_REFUSED = 0.005
-_TURNED = 5.0
+# How far the data's sensors or head may lie from the model's before a warning, and a refusal.
+_WARNED_SHIFT_METRES = 0.002
+_MAX_SHIFT_METRES = 0.005
+_MAX_TURN_DEGREES = 5.0
 _REMEDY = "Compute the forward model from this recording's info."
 
-# Of variances. Files hold float32, whose rounding leaves about 1e-14 in data and 1e-8 in a
-# covariance, in the directions that were removed.
-_CLIFF = 1e-4
-_NOTHING = 1e-10
-_LEAST_SHRINKAGE = 0.05
+# The rank ends where an eigenvalue falls below these shares of the one before it and of the first.
+# Files hold float32, whose rounding leaves about 1e-14 in data and 1e-8 in a covariance, in the
+# directions that were removed.
+_RANK_CLIFF_RATIO = 1e-4
+_NEGLIGIBLE_VARIANCE = 1e-10
+_MIN_SHRINKAGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Head:
+class HeadModel:
     gain: Array
     """(virtual channels, sources, orientations), for 1 Am. Free ones are the head's x, y and z."""
     whitener: Array
     """(virtual channels, channels). It also applies the projectors and the reference."""
-    space: Space
+    space: SourceSpace
     channels: list[str]
     model: str
     """`sphere`, or the file."""
@@ -75,12 +76,12 @@ class Head:
         )
 
 
-def head_for(
-    measured: Measured,
+def prepare_head_model(
+    measured: SensorData,
     forward: str | None = None,
     noise_cov: str | None = None,
     orientation: str | None = None,
-) -> tuple[Measured, Head]:
+) -> tuple[SensorData, HeadModel]:
     """Return the data, less the channels that cannot be used, and their head.
 
     The noise covariance is that of single trials, as in MNE. Whitened noise has unit variance in
@@ -90,45 +91,46 @@ def head_for(
     model = None if name == SPHERE else read_forward(name)
     covariance = _read_covariance(noise_cov) if noise_cov else None
     if model is not None:
-        measured = _modelled(measured, model, name)
+        measured = _only_modelled_channels(measured, model, name)
     if covariance is not None:
         measured = _without_bads(measured, covariance["names"], covariance["bads"], str(noise_cov))
-    measured, signal = _alive(measured)
+    measured, signal = _without_flat_channels(measured)
     if model is None:
         model = sphere_forward(measured.info, measured.name)
-    rows = rows_of(measured.info, model, measured.name, name)
+    rows = match_channels(measured.info, model, measured.name, name)
     # The noise has lost what its own projectors removed, so the data must lose that too.
-    more = (
-        []
-        if covariance is None
-        else [projector for projector in covariance["projs"] if projector["active"]]
-    )
-    projection = projector(measured.info, rows, more)
+    noise_projectors = []
     if covariance is not None:
-        basis, samples = "covariance", None
-        noise: Array | None = _matched(covariance, measured, str(noise_cov)) / measured.averaged
+        noise_projectors = [ssp for ssp in covariance["projs"] if ssp["active"]]
+    projection = projector(measured.info, rows, noise_projectors)
+    if covariance is not None:
+        basis = "covariance"
+        samples = None
+        noise: Array | None = (
+            _matched_covariance(covariance, measured, str(noise_cov)) / measured.averaged
+        )
     else:
         basis, noise, samples = _without_covariance(measured, signal)
-    space = Space.of(model)
-    gain = np.tensordot(rows, gain_of(model, space, orientation, name), 1)
+    space = SourceSpace.of(model)
+    gain = np.tensordot(rows, oriented_gain(model, space, orientation, name), 1)
     flat = gain.reshape(len(gain), -1)
     whitening = whitener(measured.info, projection, flat @ flat.T, signal, noise, samples)
     white = np.tensordot(whitening, gain, 1)
     caveat = _CAVEATS[basis].format(samples)
-    return measured, Head(white, whitening, space, measured.names, name, basis, caveat)
+    return measured, HeadModel(white, whitening, space, measured.names, name, basis, caveat)
 
 
-def rows_of(info: Any, forward: Any, owner: str, name: str) -> Array:
+def match_channels(info: Any, forward: Any, owner: str, name: str) -> Array:
     """Return (channels, the model's channels), or refuse a model that does not fit."""
-    theirs = forward["sol"]["row_names"]
-    rows = Names(theirs, name).rows(info)
-    _check_covered(info, rows, owner, name, theirs)
+    model_names = forward["sol"]["row_names"]
+    rows = _ChannelMatcher(model_names, name).rows(info)
+    _check_covered(info, rows, owner, name, model_names)
     if name != SPHERE:
         _check_geometry(info, rows, forward, owner, name)
     return rows
 
 
-def gain_of(forward: Any, space: Space, orientation: str | None, name: str) -> Array:
+def oriented_gain(forward: Any, space: SourceSpace, orientation: str | None, name: str) -> Array:
     """Return (the model's channels, sources, orientations). By default they are free if it is."""
     if mne.forward.is_fixed_orient(forward):
         if orientation == "free":
@@ -167,7 +169,7 @@ def _read_covariance(path: str | Path) -> Any:
     return covariance
 
 
-def chosen_channels(measured: Measured, wanted: list[str], unwanted: list[str]) -> Measured:
+def chosen_channels(measured: SensorData, wanted: list[str], unwanted: list[str]) -> SensorData:
     used = np.isin(measured.info.get_channel_types(), SENSOR_TYPES)
     if wanted:
         used &= _named_channels(measured, wanted)
@@ -175,18 +177,19 @@ def chosen_channels(measured: Measured, wanted: list[str], unwanted: list[str]) 
     if (bad := used & np.isin(measured.names, measured.info["bads"])).any():
         names = listed(np.array(measured.names)[bad], 8)
         warn(f"Left out, as marked as bad in {measured.name}: {names}.")
-    if (count := int((used & ~bad).sum())) < FEWEST_CHANNELS:
+    if (count := int((used & ~bad).sum())) < MIN_CHANNELS:
         among = " among those chosen" if wanted or unwanted else ""
         raise InputError(
             f"{measured.name} has {counted(count, 'usable channel')} of EEG or MEG{among}, and "
-            f"placing a source takes at least {FEWEST_CHANNELS}."
+            f"placing a source takes at least {MIN_CHANNELS}."
         )
     return measured.picked(np.flatnonzero(used & ~bad).tolist())
 
 
-def _named_channels(measured: Measured, words: list[str]) -> Array:
+def _named_channels(measured: SensorData, words: list[str]) -> Array:
     """Mark the channels of these names or types. A pair stands for both its electrodes."""
-    kinds, names = measured.info.get_channel_types(), Names(measured.names, measured.name)
+    kinds = measured.info.get_channel_types()
+    names = _ChannelMatcher(measured.names, measured.name)
     marks = np.zeros(len(kinds), bool)
     for word in words:
         if word.lower() in (*SENSOR_TYPES, "meg") and word not in measured.names:
@@ -198,13 +201,13 @@ def _named_channels(measured: Measured, words: list[str]) -> Array:
     return marks
 
 
-def _modelled(measured: Measured, forward: Any, name: str) -> Measured:
+def _only_modelled_channels(measured: SensorData, forward: Any, name: str) -> SensorData:
     """Leave out a modality that the model lacks altogether, such as EEG beside MEG."""
-    theirs = {kind in MAGNETIC for kind in forward["info"].get_channel_types()}
+    is_magnetic = {kind in MAGNETIC for kind in forward["info"].get_channel_types()}
     kinds = np.array(measured.info.get_channel_types())
-    covered = np.array([(kind in MAGNETIC) in theirs for kind in kinds])
+    covered = np.array([(kind in MAGNETIC) in is_magnetic for kind in kinds])
     if not covered.all():
-        lacking = "EEG" if True in theirs else "MEG"
+        lacking = "EEG" if True in is_magnetic else "MEG"
         if not covered.any():
             raise InputError(
                 f"{name} models no {lacking}, which is all that is used of {measured.name}. Give "
@@ -215,14 +218,16 @@ def _modelled(measured: Measured, forward: Any, name: str) -> Measured:
     return _without_bads(measured, forward["sol"]["row_names"], forward["info"]["bads"], name)
 
 
-def _without_bads(measured: Measured, names: list[str], bads: list[str], owner: str) -> Measured:
+def _without_bads(
+    measured: SensorData, names: list[str], bads: list[str], owner: str
+) -> SensorData:
     everything = list(dict.fromkeys([*names, *bads]))
-    bad = _marked_bad(Names(everything, owner).rows(measured.info), everything, bads)
+    bad = _marked_bad(_ChannelMatcher(everything, owner).rows(measured.info), everything, bads)
     return _without(measured, bad, f"marked as bad in {owner}")
 
 
-def _alive(measured: Measured) -> tuple[Measured, Array]:
-    signal = measured.glimpse()
+def _without_flat_channels(measured: SensorData) -> tuple[SensorData, Array]:
+    signal = measured.excerpts()
     if not signal.size:
         raise InputError(f"{measured.name} has no samples in this stretch. Choose another.")
     if signal.shape[1] == 1:  # One map has no variance over time.
@@ -231,19 +236,19 @@ def _alive(measured: Measured) -> tuple[Measured, Array]:
     return _without(measured, dead, "flat or with missing samples"), signal[~dead]
 
 
-def _without(measured: Measured, unusable: Array, reason: str) -> Measured:
+def _without(measured: SensorData, unusable: Array, reason: str) -> SensorData:
     if unusable.any():
         warn(f"Left out, as {reason}: {listed(np.array(measured.names)[unusable], 8)}.")
-    if (left := int((~unusable).sum())) < FEWEST_CHANNELS:
+    if (remaining := int((~unusable).sum())) < MIN_CHANNELS:
         raise InputError(
-            f"{measured.name} has {counted(left, 'usable channel')}, and placing a source takes "
-            f"at least {FEWEST_CHANNELS}."
+            f"{measured.name} has {counted(remaining, 'usable channel')}, and placing a source "
+            f"takes at least {MIN_CHANNELS}."
         )
     return measured.picked(np.flatnonzero(~unusable).tolist())
 
 
-def _matched(covariance: Any, measured: Measured, name: str) -> Array:
-    rows = Names(covariance["names"], name).rows(measured.info)
+def _matched_covariance(covariance: Any, measured: SensorData, name: str) -> Array:
+    rows = _ChannelMatcher(covariance["names"], name).rows(measured.info)
     _check_covered(measured.info, rows, measured.name, name, covariance["names"])
     noise = rows @ (np.diag(covariance.data) if covariance["diag"] else covariance.data) @ rows.T
     if silent := list(np.array(measured.names)[np.diag(noise) <= 0]):
@@ -254,28 +259,31 @@ def _matched(covariance: Any, measured: Measured, name: str) -> Array:
     return noise
 
 
-def _without_covariance(measured: Measured, signal: Array) -> tuple[str, Array | None, int | None]:
-    quiet_part = measured.noise()
+def _without_covariance(
+    measured: SensorData, signal: Array
+) -> tuple[str, Array | None, int | None]:
+    baseline = measured.noise()
     if (
-        quiet_part is not None
-        and (count := quiet_part.shape[1]) >= _FEWEST_NOISE_SAMPLES
-        and (quiet_part.std(axis=1) > 1e-6 * signal.std(axis=1)).all()
+        baseline is not None
+        and (count := baseline.shape[1]) >= _MIN_NOISE_SAMPLES
+        and (baseline.std(axis=1) > 1e-6 * signal.std(axis=1)).all()
     ):
-        return "baseline", quiet_part @ quiet_part.T / count, count
+        return "baseline", baseline @ baseline.T / count, count
     return "scaling", None, None
 
 
-class Names:
+class _ChannelMatcher:
     """A model's or a covariance's channels. `MEG 0113` is `MEG0113`, and never `EEG 0113`."""
 
     def __init__(self, names: Sequence[str], owner: str) -> None:
-        self._count, self._index = len(names), ChannelIndex(names, owner)
+        self._count = len(names)
+        self._index = ChannelIndex(names, owner)
         self._exact = {name: index for index, name in enumerate(names)}
         self._bare = {_bare(name): index for index, name in enumerate(names)}
         self._magnetic = [name.upper().startswith("MEG") for name in names]
 
     def row(self, name: str, kind: str) -> Array:
-        """Return the weights that make this channel or pair of theirs: all 0 if none do."""
+        """Return the weights that make a data channel or pair from these channels, or all 0."""
         row = np.zeros(self._count)
         if (index := self._exact.get(name, self._bare.get(_bare(name)))) is not None:
             row[index] = 1
@@ -297,9 +305,11 @@ def _marked_bad(rows: Array, names: Sequence[str], bads: Sequence[str]) -> Array
     return np.count_nonzero(rows[:, np.isin(names, list(bads))], axis=1) > 0
 
 
-def _check_covered(info: Any, rows: Array, owner: str, model: str, theirs: Sequence[str]) -> None:
+def _check_covered(
+    info: Any, rows: Array, owner: str, model: str, model_names: Sequence[str]
+) -> None:
     if missing := [name for name, row in zip(info["ch_names"], rows, strict=True) if not row.any()]:
-        spare = [name for name, used in zip(theirs, rows.T, strict=True) if not used.any()]
+        spare = [name for name, used in zip(model_names, rows.T, strict=True) if not used.any()]
         raise InputError(
             f"{model} lacks {counted(len(missing), 'channel')} of {owner}: {listed(missing, 8)}.\n"
             + (f"It has these besides: {listed(spare, 8)}. " if spare else "")
@@ -310,15 +320,15 @@ def _check_covered(info: Any, rows: Array, owner: str, model: str, theirs: Seque
 def _check_geometry(info: Any, rows: Array, forward: Any, owner: str, model: str) -> None:
     """Compare the sensors and the head's position, as far as the data state them."""
     plain = np.flatnonzero(np.count_nonzero(rows, axis=1) == 1)
-    theirs = {channel["ch_name"]: channel for channel in forward["info"]["chs"]}
+    model_channels = {channel["ch_name"]: channel for channel in forward["info"]["chs"]}
     order = forward["sol"]["row_names"]
-    pairs = [(info["chs"][i], theirs[order[np.abs(rows[i]).argmax()]]) for i in plain]
+    pairs = [(info["chs"][i], model_channels[order[np.abs(rows[i]).argmax()]]) for i in plain]
     unfit = f"{model} does not fit {owner}"
     magnetic = [channel["kind"] == mne.io.constants.FIFF.FIFFV_MEG_CH for channel, _ in pairs]
-    for meg, (channel, other) in zip(magnetic, pairs, strict=True):
-        if meg and channel["unit"] != other["unit"]:
+    for meg, (channel, model_channel) in zip(magnetic, pairs, strict=True):
+        if meg and channel["unit"] != model_channel["unit"]:
             raise InputError(f"{unfit}: {channel['ch_name']} is another kind of sensor. {_REMEDY}")
-        grades = int(channel["coil_type"]) >> 16, int(other["coil_type"]) >> 16
+        grades = int(channel["coil_type"]) >> 16, int(model_channel["coil_type"]) >> 16
         if meg and info["dev_head_t"] is not None and grades[0] != grades[1]:
             raise InputError(
                 f"{unfit}: the data have gradient compensation {grades[0]}, and the model "
@@ -327,10 +337,10 @@ def _check_geometry(info: Any, rows: Array, forward: Any, owner: str, model: str
     here, there = (np.array([pair[k]["loc"][:3] for pair in pairs]).reshape(-1, 3) for k in (0, 1))
     known = np.isfinite(here + there).all(axis=1) & here.any(axis=1) & there.any(axis=1)
     apart = np.where(known, np.linalg.norm(here - there, axis=1), 0)
-    if (moved := apart > _NOTICED).any():
+    if (moved := apart > _WARNED_SHIFT_METRES).any():
         names = [pairs[index][0]["ch_name"] for index in np.argsort(-apart)[: moved.sum()]]
         difference = f"{listed(names, 4)} lie up to {1e3 * apart.max():.1f} mm from its sensors"
-        if apart.max() > _REFUSED:
+        if apart.max() > _MAX_SHIFT_METRES:
             raise InputError(f"{unfit}: {difference}. {_REMEDY}")
         warn(f"{model} nearly fits {owner}: {difference}.")
     if any(magnetic) and info["dev_head_t"] is not None:
@@ -343,9 +353,12 @@ def _check_head_position(to_head: Array, forward: Any, owner: str, model: str) -
     shift = np.linalg.norm(change[:3, :3] @ centre + change[:3, 3] - centre)
     turn = np.degrees(np.arccos(np.clip((np.trace(change[:3, :3]) - 1) / 2, -1, 1)))
     difference = f"the head lies {1e3 * shift:.1f} mm and {turn:.1f}° from where the model has it"
-    if shift > _REFUSED or turn > _TURNED:
+    if shift > _MAX_SHIFT_METRES or turn > _MAX_TURN_DEGREES:
         raise InputError(f"{model} does not fit {owner}: {difference}. {_REMEDY}")
-    if shift > _NOTICED or turn > _TURNED * _NOTICED / _REFUSED:
+    if (
+        shift > _WARNED_SHIFT_METRES
+        or turn > _MAX_TURN_DEGREES * _WARNED_SHIFT_METRES / _MAX_SHIFT_METRES
+    ):
         warn(f"{model} nearly fits {owner}: {difference}.")
 
 
@@ -359,26 +372,28 @@ def removed_vectors(info: Any, rows: Array, projectors: Sequence[Any]) -> Array:
     for entry in projectors:
         columns = {name: index for index, name in enumerate(entry["data"]["col_names"])}
         for vector in entry["data"]["data"]:
-            vectors.append(np.array([vector[columns[n]] if n in columns else 0.0 for n in names]))
+            vectors.append(
+                np.array([vector[columns[name]] if name in columns else 0.0 for name in names])
+            )
     kinds = np.array(info.get_channel_types())
     for kind in sorted(set(kinds) - set(MAGNETIC)):
         vectors.append(1.0 * ((kinds == kind) & (rows.sum(axis=1) != 0)))
     return np.transpose([vector / (np.linalg.norm(vector) or 1) for vector in vectors])
 
 
-def projector(info: Any, rows: Array, more: Sequence[Any] = ()) -> Array:
-    """Return what removes those vectors, from data and model alike.
+def projector(info: Any, rows: Array, noise_projectors: Sequence[Any] = ()) -> Array:
+    """Return the projector that removes `removed_vectors`, from data and model alike.
 
     An average reference is right whatever common reference the data had. A chain of pairs that
     closes on itself also costs a dimension.
     """
     # As in MNE, vectors that nearly repeat count once.
-    removed = orth(removed_vectors(info, rows, [*info["projs"], *more]), rcond=1e-2)
+    removed = orth(removed_vectors(info, rows, [*info["projs"], *noise_projectors]), rcond=1e-2)
     kept = orth((np.eye(len(rows)) - removed @ removed.T) @ orth(rows), rcond=1e-6)
     return kept @ kept.T
 
 
-def scales(variances: Array, kinds: Array) -> Array:
+def sd_by_type(variances: Array, kinds: Array) -> Array:
     """Return for each channel the median SD of its kind."""
     typical = {kind: np.sqrt(np.median(variances[kinds == kind])) for kind in set(kinds)}
     return np.array([typical[kind] or 1.0 for kind in kinds])
@@ -392,14 +407,14 @@ def whitener(
     noise: Array | None,
     samples: int | None = None,
 ) -> Array:
-    """Return (virtual channels, channels).
+    """Return the (virtual channels, channels) whitener, within the data's rank.
 
     `fields` is the model's covariance, and `signal` (channels, samples) of the data. `noise` is a
     covariance, or None to scale each kind of sensor by its size in the data. One that rests on few
     `samples` is shrunk.
     """
     kinds = np.array(info.get_channel_types())
-    scale = scales(signal.var(axis=1) if noise is None else np.diag(noise), kinds)
+    scale = sd_by_type(signal.var(axis=1) if noise is None else np.diag(noise), kinds)
     scaled = projection / scale[:, None]
     # SSS mixes magnetometers and gradiometers, so they share one subspace.
     groups = np.where(np.isin(kinds, MAGNETIC), "meg", kinds)
@@ -409,38 +424,43 @@ def whitener(
         basis = orth(scaled[rows], rcond=1e-6)
         stated = _sss_rank(info, len(rows) - basis.shape[1]) if groups[rows[0]] == "meg" else None
         seen = basis.T @ scaled[rows] @ signal
-        most = min(stated or len(seen), len(seen))
-        if seen.shape[1] > 2 * most:
-            basis = basis @ _occupied_axes(seen @ seen.T, most, _NOTHING)
+        max_rank = min(stated or len(seen), len(seen))
+        if seen.shape[1] > 2 * max_rank:
+            basis = basis @ _axes_within_rank(seen @ seen.T, max_rank, _NEGLIGIBLE_VARIANCE)
         if noise is not None and samples is None:
             within = basis.T @ scaled[rows]
-            basis = basis @ _occupied_axes(within @ noise @ within.T, most, 1e3 * _NOTHING)
-        if basis.shape[1] > most:  # Too few samples show what SSS kept: the brain's main fields.
+            basis = basis @ _axes_within_rank(
+                within @ noise @ within.T, max_rank, 1e3 * _NEGLIGIBLE_VARIANCE
+            )
+        if (
+            basis.shape[1] > max_rank
+        ):  # Too few samples show what SSS kept: the brain's main fields.
             within = basis.T @ scaled[rows]
-            basis = basis @ _occupied_axes(within @ fields @ within.T, most, 0.0)
+            basis = basis @ _axes_within_rank(within @ fields @ within.T, max_rank, 0.0)
         bases.append(basis)
     reduce = block_diag(*bases).T @ scaled[np.concatenate(members)]
     if noise is None:
         return reduce
     power, axes = np.linalg.eigh(reduce @ noise @ reduce.T)
     if samples is not None:
-        share = max(len(power) / (len(power) + samples), _LEAST_SHRINKAGE)
+        share = max(len(power) / (len(power) + samples), _MIN_SHRINKAGE)
         power = (1 - share) * power + share * power.mean()
-    return (axes / np.sqrt(np.maximum(power, _NOTHING * power.max()))).T[::-1] @ reduce
+    return (axes / np.sqrt(np.maximum(power, _NEGLIGIBLE_VARIANCE * power.max()))).T[::-1] @ reduce
 
 
-def _occupied_axes(covariance: Array, most: int, nothing: float) -> Array:
-    """Return the directions that hold anything: up to a cliff, as SSS, ICA or interpolation leave.
+def _axes_within_rank(covariance: Array, max_rank: int, negligible: float) -> Array:
+    """Return the eigenvectors before the cliff that SSS, ICA or interpolation leave.
 
     A cliff after very few directions is that of a simulation without noise, and is passed over.
     """
     power, axes = np.linalg.eigh(covariance)
-    power, axes = np.maximum(power[::-1], 0), axes[:, ::-1]
-    cliffs = (power[1:] < _CLIFF * power[:-1]) & (power[1:] < nothing * power[:1])
+    power = np.maximum(power[::-1], 0)
+    axes = axes[:, ::-1]
+    cliffs = (power[1:] < _RANK_CLIFF_RATIO * power[:-1]) & (power[1:] < negligible * power[:1])
     ranks = np.flatnonzero(cliffs) + 1
     if len(ranks) and ranks[0] >= len(power) / 8:
-        most = min(most, int(ranks[0]))
-    return axes[:, :most]
+        max_rank = min(max_rank, int(ranks[0]))
+    return axes[:, :max_rank]
 
 
 def _sss_rank(info: Any, projected: int) -> int | None:

@@ -1,7 +1,7 @@
-"""The data to be placed, read in SI units: an evoked response, epochs or a recording."""
+"""The data whose sources are sought, in SI units: an evoked response, epochs or a recording."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -17,15 +17,15 @@ from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_MOST_VALUES = 2**28
-_GLIMPSES = 8
-_GLIMPSE_SAMPLES = 1000
+_MAX_VALUES = 2**28
+_EXCERPTS = 8
+_EXCERPT_SAMPLES = 1000
 
-SI = {MICROVOLT: 1e-6, "fT": 1e-15, "fT/cm": 1e-13}
+SI_FACTORS = {MICROVOLT: 1e-6, "fT": 1e-15, "fT/cm": 1e-13}
 SENSOR_TYPES = ("mag", "grad", "eeg", "ecog", "seeg", "dbs")
-_EPOCH = (-0.2, 0.5)
+_DEFAULT_EPOCH_SECONDS = (-0.2, 0.5)
 
-_HOLDS = {
+_FIF_CONTENTS = {
     "raw": "a recording",
     "evoked": "evoked responses",
     "epochs": "epochs",
@@ -38,12 +38,12 @@ _HOLDS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class SensorData:
     name: str
     kind: str
     """`evoked`, `epochs` or `raw`."""
     info: Any
-    """MNE's, of just the channels in use."""
+    """MNE's Info, of just the channels in use."""
     fetch: Callable[[int, int], Array]
     """From a range of samples to (trials, stored channels, samples)."""
     rows: Array
@@ -56,7 +56,7 @@ class Measured:
     condition: str = ""
     averaged: int = 1
     """The number of trials in an evoked response."""
-    events: Sequence[Event] = field(default=())
+    events: Sequence[Event] = ()
     codes: Array | None = None
     """For epochs, each one's event code."""
 
@@ -86,10 +86,10 @@ class Measured:
         The baseline's mean is taken off, or with no baseline that of a recording's window.
         """
         first, stop = self.span(*self.window)
-        if (stop - first) * len(self.rows) > _MOST_VALUES:
+        if (stop - first) * len(self.rows) > _MAX_VALUES:
             raise InputError(
                 f"{self.name} is too long to take at once. Choose up to "
-                f"{_MOST_VALUES / len(self.rows) / self.sfreq:.0f} s with --start and --stop."
+                f"{_MAX_VALUES / len(self.rows) / self.sfreq:.0f} s with --start and --stop."
             )
         data = self._read(first, stop)
         if self.kind == "raw":
@@ -105,23 +105,24 @@ class Measured:
 
     def noise(self) -> Array | None:
         """Return (channels, samples) of the baseline, with each trial's mean taken off."""
-        return _joined(self._read(*self.span(*self.baseline))) if self.baseline else None
+        return _concatenated(self._read(*self.span(*self.baseline))) if self.baseline else None
 
-    def glimpse(self) -> Array:
+    def excerpts(self) -> Array:
         """Return (channels, samples) from all over the data, to judge their scale and rank."""
         if self.kind != "raw":
-            return _joined(self._read(0, self.samples))[:, : 8 * _GLIMPSES * _GLIMPSE_SAMPLES]
+            return _concatenated(self._read(0, self.samples))[:, : 8 * _EXCERPTS * _EXCERPT_SAMPLES]
         first, stop = self.span(*self.window)
-        step = max(_GLIMPSE_SAMPLES, (stop - first) // _GLIMPSES)
+        step = max(_EXCERPT_SAMPLES, (stop - first) // _EXCERPTS)
         ranges = [
-            (begin, min(begin + _GLIMPSE_SAMPLES, stop)) for begin in range(first, stop, step)
+            (begin, min(begin + _EXCERPT_SAMPLES, stop)) for begin in range(first, stop, step)
         ]
-        return np.hstack([_joined(self._read(*span)) for span in ranges])
+        return np.hstack([_concatenated(self._read(*span)) for span in ranges])
 
     def span(self, start: float | None, stop: float | None) -> tuple[int, int]:
         """Return the first sample of a time window, and the one after its last."""
         last = self.origin + (self.samples - 1) / self.sfreq
-        begin, end = self.origin if start is None else start, last if stop is None else stop
+        begin = self.origin if start is None else start
+        end = last if stop is None else stop
         if self.kind == "raw" and end < 0:
             end += last
         if not (np.isfinite([begin, end]).all() and begin <= min(end, last) and end >= self.origin):
@@ -144,13 +145,16 @@ class Measured:
 
         A trial that reaches past an end, or into a gap or a `BAD_` annotation, gives none.
         """
-        before, after = round(start * self.sfreq), round(stop * self.sfreq) + 1
+        before = round(start * self.sfreq)
+        after = round(stop * self.sfreq) + 1
         bad = [event for event in self.events if event.marks_bad_signal]
-        trials, kept = [], np.zeros(len(onsets), bool)
+        trials = []
+        kept = np.zeros(len(onsets), bool)
         for index, onset in enumerate(onsets):
             at = round((onset - self.origin) * self.sfreq)
             marked = any(
-                b.onset < onset + stop and onset + start < b.onset + b.duration for b in bad
+                event.onset < onset + stop and onset + start < event.onset + event.duration
+                for event in bad
             )
             if at + before >= 0 and at + after <= self.samples and not marked:
                 trial = self._read(at + before, at + after)[0]
@@ -177,19 +181,19 @@ class Measured:
         return data
 
 
-def _joined(trials: Array) -> Array:
-    """A sample that most channels lack is dropped; a channel that lacks others stays NaN."""
+def _concatenated(trials: Array) -> Array:
+    """Join trials, each less its mean. A sample that most channels lack is dropped."""
     trials = trials[..., np.isfinite(trials).mean(axis=(0, 1)) > 0.5]
     return np.hstack(list(trials - trials.mean(axis=-1, keepdims=True) if trials.size else trials))
 
 
-def read_measured(
+def read_sensor_data(
     path: str | Path,
     condition: str | None = None,
     epoch: Sequence[float] | None = None,
     rename: Mapping[str, str] | None = None,
     **stated: Any,
-) -> Measured:
+) -> SensorData:
     """With a `condition`, a recording is cut into epochs. `stated` is as for `cortiscope.read`."""
     path = Path(path).expanduser()
     if path.name.lower().endswith((".fif", ".fif.gz")):
@@ -199,7 +203,7 @@ def read_measured(
     else:
         measured = _from_recording(read(path, rename=rename, **stated))
     if measured.kind == "raw" and condition is not None:
-        return _cut(measured, condition, *(epoch or _EPOCH))
+        return _cut(measured, condition, *(epoch or _DEFAULT_EPOCH_SECONDS))
     if epoch:
         raise InputError(
             "--epoch cuts a continuous recording around the events named by --condition. "
@@ -209,8 +213,8 @@ def read_measured(
 
 
 def with_window(
-    measured: Measured, start: float | None, stop: float | None, baseline: list[float] | None
-) -> Measured:
+    measured: SensorData, start: float | None, stop: float | None, baseline: list[float] | None
+) -> SensorData:
     """By default, what precedes time 0 is the baseline, and what follows is the window."""
     if baseline is None and measured.spans_zero:
         baseline = [measured.origin, -1 / measured.sfreq]
@@ -223,9 +227,9 @@ def with_window(
     return replace(measured, window=(start, stop), baseline=(baseline[0], baseline[1]))
 
 
-def info_of(channels: Sequence[Channel], sfreq: float) -> Any:
+def create_info(channels: Sequence[Channel], sfreq: float) -> Any:
     kinds = [
-        channel.type if channel.type in SENSOR_TYPES and channel.unit in SI else "misc"
+        channel.type if channel.type in SENSOR_TYPES and channel.unit in SI_FACTORS else "misc"
         for channel in channels
     ]
     with quiet():
@@ -238,10 +242,11 @@ def info_of(channels: Sequence[Channel], sfreq: float) -> Any:
     return info
 
 
-def rename_in(info: Any, names: Mapping[str, str]) -> None:
+def rename_channels(info: Any, names: Mapping[str, str]) -> None:
     """Rename channels, in the projectors too."""
     columns = [
-        [names.get(n, n) for n in projector["data"]["col_names"]] for projector in info["projs"]
+        [names.get(name, name) for name in projector["data"]["col_names"]]
+        for projector in info["projs"]
     ]
     if changed := {old: new for old, new in names.items() if old != new}:
         mne.rename_channels(info, changed, verbose="error")
@@ -260,7 +265,7 @@ def read_mne_file(reader: Callable[[Path], Any], path: Path, wanted: str, remedy
     except Exception as error:  # MNE meets a damaged file with every kind of exception.
         if isinstance(error, PermissionError):
             raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-        if (held := _HOLDS.get(_fif_kind(path))) and wanted not in held:
+        if (held := _FIF_CONTENTS.get(_fif_kind(path))) and wanted not in held:
             raise InputError(f"{path} holds {held}, and no {wanted}. {remedy}") from error
         raise InputError(f"{path} is damaged, or holds no {wanted}. {remedy}") from error
 
@@ -279,56 +284,67 @@ def _read_fif(path: Path) -> Any:
     return averages
 
 
-def _from_mne(held: Any, name: str, condition: str | None) -> Measured:
-    if isinstance(held, list):
-        names = [response.comment or str(number) for number, response in enumerate(held)]
-        evoked = held[index := _chosen_condition(names, condition, name)]
+def _from_mne(instance: Any, name: str, condition: str | None) -> SensorData:
+    if isinstance(instance, list):
+        names = [response.comment or str(number) for number, response in enumerate(instance)]
+        evoked = instance[index := _chosen_condition(names, condition, name)]
         measured = _in_memory(name, "evoked", evoked.info, evoked.data[None], evoked.times[0])
         return replace(measured, condition=names[index], averaged=max(int(evoked.nave), 1))
-    if hasattr(held, "event_id"):
-        names = list(held.event_id)
+    if hasattr(instance, "event_id"):
+        names = list(instance.event_id)
         if condition is not None:
             # MNE takes `left` for both `auditory/left` and `visual/left`.
-            tagged = any(set(condition.split("/")) <= set(name.split("/")) for name in names)
+            tagged = any(set(condition.split("/")) <= set(label.split("/")) for label in names)
             if not tagged:  # A number would be read as a place in the list, and meant as a code.
                 condition = names[_chosen_condition(names, condition, name, numbered=False)]
             with quiet():
-                held = held[condition]
+                instance = instance[condition]
         elif len(names) > 1:
             warn(f"{name}: the epochs of {listed(names, 8)} are pooled. --condition chooses one.")
-        if not len(held):
+        if not len(instance):
             raise InputError(f"{name} has no epochs left of {condition or 'any condition'}.")
-        measured = _in_memory(name, "epochs", held.info, held.get_data(copy=False), held.times[0])
-        return replace(measured, condition=condition or "", codes=held.events[:, 2])
-    rows = list(range(len(held.ch_names)))
+        measured = _in_memory(
+            name, "epochs", instance.info, instance.get_data(copy=False), instance.times[0]
+        )
+        return replace(measured, condition=condition or "", codes=instance.events[:, 2])
+    rows = list(range(len(instance.ch_names)))
 
     def fetch(first: int, stop: int) -> Array:
         try:
-            return samples_of(held, first, stop, rows)[None]
+            return samples_of(instance, first, stop, rows)[None]
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} is cut short or damaged. Copy it again.") from error
 
-    events = events_of(held.annotations, held.first_time)
-    return Measured(name, "raw", held.info, fetch, np.array(rows), held.n_times, events=events)
+    events = events_of(instance.annotations, instance.first_time)
+    return SensorData(
+        name, "raw", instance.info, fetch, np.array(rows), instance.n_times, events=events
+    )
 
 
-def _in_memory(name: str, kind: str, info: Any, data: Array, origin: float) -> Measured:
-    rows, samples = np.arange(data.shape[1]), data.shape[2]
-    return Measured(name, kind, info, lambda a, b: data[..., a:b], rows, samples, float(origin))
+def _in_memory(name: str, kind: str, info: Any, data: Array, origin: float) -> SensorData:
+    rows = np.arange(data.shape[1])
+    samples = data.shape[2]
+    return SensorData(
+        name, kind, info, lambda first, stop: data[..., first:stop], rows, samples, float(origin)
+    )
 
 
-def _from_recording(recording: Recording) -> Measured:
-    sfreq, rows = recording.sfreq, np.arange(len(recording.channels))
-    scale = np.array([[SI.get(channel.unit, 1.0)] for channel in recording.channels])
+def _from_recording(recording: Recording) -> SensorData:
+    sfreq = recording.sfreq
+    rows = np.arange(len(recording.channels))
+    scale = np.array([[SI_FACTORS.get(channel.unit, 1.0)] for channel in recording.channels])
 
     def fetch(first: int, stop: int) -> Array:
         return (recording.get_data(first / sfreq, stop / sfreq) * scale)[None]
 
-    info, samples = info_of(recording.channels, sfreq), round(recording.duration * sfreq)
-    return Measured(recording.name, "raw", info, fetch, rows, samples, events=recording.annotations)
+    info = create_info(recording.channels, sfreq)
+    samples = round(recording.duration * sfreq)
+    return SensorData(
+        recording.name, "raw", info, fetch, rows, samples, events=recording.annotations
+    )
 
 
-def _cut(raw: Measured, condition: str, start: float, stop: float) -> Measured:
+def _cut(raw: SensorData, condition: str, start: float, stop: float) -> SensorData:
     if not -1e3 < start < stop < 1e3:
         raise InputError(f"--epoch takes two times in seconds, in order, and not {start} {stop}.")
     labels = sorted({event.label for event in raw.events if not event.marks_bad_signal})
@@ -374,15 +390,16 @@ def _chosen_condition(
     raise InputError(f"{owner} has no condition {condition!r}. It has: {listed(map(repr, names))}.")
 
 
-def _rename(measured: Measured, rename: Mapping[str, str]) -> None:
-    index, names = ChannelIndex(measured.names, measured.name), {}
+def _rename(measured: SensorData, rename: Mapping[str, str]) -> None:
+    index = ChannelIndex(measured.names, measured.name)
+    names = {}
     for old, new in rename.items():
         if (row := index.find(old)) is None:
             raise MissingChannelError(measured.name, [old], measured.names)
         names[measured.names[row]] = new
     if len({names.get(name, name) for name in measured.names}) < len(measured.names):
         raise InputError(f"--rename would give two channels of {measured.name} the same name.")
-    rename_in(measured.info, names)
+    rename_channels(measured.info, names)
 
 
 def _fif_kind(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Pairs of coupled sources: from data to trials of one band, and on to tables and findings."""
+"""PSIICOS networks: from measured data to trials of one band, and on to tables and findings."""
 
 from dataclasses import dataclass, replace
 
@@ -7,25 +7,24 @@ import pandas as pd
 
 from cortiscope.io.progress import track
 from cortiscope.io.wording import counted, listed
-from cortiscope.sources.head import Head, scales
-from cortiscope.sources.measured import Measured
-from cortiscope.sources.space import Space
+from cortiscope.sources.head import HeadModel, sd_by_type
+from cortiscope.sources.measured import SensorData
+from cortiscope.sources.space import SourceSpace
 from features.arrays import Array, batches
 from features.errors import InputError, warn
 from features.sources import network_doubts as doubts
 from features.sources.networks import (
-    Network,
+    SourceNetwork,
     analytic,
     evoked_responses,
     networks_in_trials,
     sensors_for,
 )
-from features.sources.sensors import seen_by
+from features.sources.sensors import project_gain
 
-_NANO_SQUARED = 1e18
-_RELIABLE = "reliable"
+_TO_NANOAMPERE_METRES_SQUARED = 1e18
 REASONS = {
-    doubts.FEW_TRIALS: f"fewer than {doubts.FEWEST_TRIALS} trials or segments cannot test it",
+    doubts.FEW_TRIALS: f"fewer than {doubts.MIN_TRIALS} trials or segments cannot test it",
     doubts.CHANCE: "noise alone gives pairs as good",
     doubts.UNSTABLE: "it is seldom found again in half of the data",
     doubts.MISFIT: "two sources explain little of its signal, as with an artefact",
@@ -35,8 +34,8 @@ REASONS = {
     doubts.EVOKED: "both its ends answer the stimulus, which looks like coupling",
 }
 
-_FEWEST_TRIALS = 4
-_FEWEST_CYCLES = 2
+_MIN_TRIALS = 4
+_MIN_CYCLES = 2
 _SAMPLES_PER_BANDWIDTH = 8
 _SEGMENTS_AT_ONCE = 32
 
@@ -68,11 +67,11 @@ class BandTrials:
 
 @dataclass(frozen=True)
 class NetworkFindings:
-    networks: list[Network]
+    networks: list[SourceNetwork]
     chance: Array
     """The best match in each resample's noise."""
     trials: BandTrials
-    space: Space
+    space: SourceSpace
     band: tuple[float, float]
 
     @property
@@ -81,7 +80,7 @@ class NetworkFindings:
 
     def course(self, index: int) -> tuple[Array, Array]:
         """Return a network's coupling at each time and its standard error, in (nAm)²."""
-        by_trial = _NANO_SQUARED * self.networks[index].course
+        by_trial = _TO_NANOAMPERE_METRES_SQUARED * self.networks[index].course
         if self.trials.segments is None:
             return by_trial.mean(axis=0), by_trial.std(axis=0, ddof=1) / np.sqrt(len(by_trial))
         values, errors = np.full((2, len(self.trials.times)), np.nan)
@@ -92,14 +91,14 @@ class NetworkFindings:
         rows = [
             {
                 "network": number,
-                "verdict": network.doubt or _RELIABLE,
+                "verdict": network.doubt or "reliable",
                 "score": round(network.score, 4),
                 "match": round(network.match, 4),
                 "p": round(network.evidence.p, 4),
                 "stability": round(network.evidence.stability, 3),
                 "scatter": round(1e3 * network.evidence.scatter, 1),
                 "coherence": round(network.evidence.coherence, 3),
-                "coupling": _rounded(_NANO_SQUARED * abs(network.mean)),
+                "coupling": _rounded(_TO_NANOAMPERE_METRES_SQUARED * abs(network.mean)),
                 "lag": round(np.degrees(network.lag), 1),
                 "lag_error": round(np.degrees(network.lag_error), 1),
                 "distance": round(1e3 * network.evidence.apart, 1),
@@ -133,8 +132,12 @@ class NetworkFindings:
             reason = REASONS[self.networks[0].doubt]
             return f"No reliable network {where}. Even the best pair is in doubt: {reason}."
         best = self.networks[self.reliable[0]]
-        one, other = self.space.columns(best.sources)["hemisphere"]
-        ends = "the two hemispheres" if one != other else f"two places on the {one}"
+        first_side, second_side = self.space.columns(best.sources)["hemisphere"]
+        ends = (
+            "the two hemispheres"
+            if first_side != second_side
+            else f"two places on the {first_side}"
+        )
         return (
             f"{counted(len(self.reliable), 'reliable network')} {where}. "
             f"{'The best' if len(self.reliable) > 1 else 'It'} joins {ends}, "
@@ -145,8 +148,8 @@ class NetworkFindings:
 
 
 def find_networks(
-    measured: Measured,
-    head: Head,
+    measured: SensorData,
+    head: HeadModel,
     band: tuple[float, float],
     induced: bool,
     count: int,
@@ -176,7 +179,7 @@ def find_networks(
     return NetworkFindings(networks, chance, trials, head.space, band)
 
 
-def _scanned_sensors(measured: Measured, head: Head) -> tuple[Array, Array]:
+def _scanned_sensors(measured: SensorData, head: HeadModel) -> tuple[Array, Array]:
     """Return the (virtual sensors, channels) matrix of a scan, and the gain of those sensors.
 
     Of the head's whitener, only the projection and the scale of each sensor type are kept. The
@@ -184,15 +187,15 @@ def _scanned_sensors(measured: Measured, head: Head) -> tuple[Array, Array]:
     also active in the baseline. The scan whitens by the data instead.
     """
     kinds = np.array(measured.info.get_channel_types())
-    weights = scales(np.sum(head.whitener**2, axis=0), kinds)
+    weights = sd_by_type(np.sum(head.whitener**2, axis=0), kinds)
     axes, gains, _ = np.linalg.svd(head.whitener / weights, full_matrices=False)
     colour = (axes / gains).T
-    sensors = sensors_for(seen_by(colour, head.gain), None, whitened=True) @ colour
-    return sensors @ head.whitener, seen_by(sensors, head.gain)
+    sensors = sensors_for(project_gain(colour, head.gain), None, whitened=True) @ colour
+    return sensors @ head.whitener, project_gain(sensors, head.gain)
 
 
 def _band_trials(
-    measured: Measured, sensors: Array, band: tuple[float, float], induced: bool
+    measured: SensorData, sensors: Array, band: tuple[float, float], induced: bool
 ) -> BandTrials:
     """`sensors` is (virtual sensors, channels)."""
     low, high = band
@@ -211,12 +214,12 @@ def _band_trials(
             f"{measured.name} was filtered to {measured.info['highpass']:g} to "
             f"{measured.info['lowpass']:g} Hz, which leaves little of this band."
         )
-    every = max(1, int(measured.sfreq / (_SAMPLES_PER_BANDWIDTH * (high - low))))
+    decim = max(1, int(measured.sfreq / (_SAMPLES_PER_BANDWIDTH * (high - low))))
     if measured.kind == "raw":
         if induced:
             raise InputError("--induced needs trials. Give epochs, or cut some with --condition.")
-        return _segments(measured, sensors, band, every)
-    trials = _epochs(measured, sensors, band, every)
+        return _segments(measured, sensors, band, decim)
+    trials = _epochs(measured, sensors, band, decim)
     varying = trials.induced()
     if np.linalg.norm(varying) < 1e-5 * np.linalg.norm(trials.signals):
         raise InputError(
@@ -227,51 +230,54 @@ def _band_trials(
 
 
 def _epochs(
-    measured: Measured, sensors: Array, band: tuple[float, float], every: int
+    measured: SensorData, sensors: Array, band: tuple[float, float], decim: int
 ) -> BandTrials:
-    """Whole epochs are filtered, so that the window has no edges of its own."""
+    """Filter whole epochs, so that no edge effects fall at the ends of the window."""
     whole = replace(measured, window=(None, None))
-    if len(whole.data) < _FEWEST_TRIALS:
+    if len(whole.data) < _MIN_TRIALS:
         raise InputError(
             f"{measured.name} has {counted(len(whole.data), 'trial')}, and coupling is measured "
-            f"across at least {_FEWEST_TRIALS}. Give more trials, or the recording."
+            f"across at least {_MIN_TRIALS}. Give more trials, or the recording."
         )
-    seconds, needed = measured.samples / measured.sfreq, _FEWEST_CYCLES / np.mean(band)
+    seconds = measured.samples / measured.sfreq
+    needed = _MIN_CYCLES / np.mean(band)
     if seconds < needed:
         raise InputError(
             f"The epochs of {measured.name} last {seconds:.3g} s, and this band takes "
             f"{needed:.3g} s. Cut longer epochs, or choose a higher --band."
         )
     first, stop = measured.span(*measured.window)
-    kept = slice(first % every, None, every)
+    kept = slice(first % decim, None, decim)
     parts = [
         analytic(sensors @ whole.data[batch], measured.sfreq, band)[..., kept].astype(np.complex64)
         for batch in batches(whole.data)
     ]
-    window = slice(first // every, first // every + len(range(first, stop, every)))
-    step = every / measured.sfreq
+    window = slice(first // decim, first // decim + len(range(first, stop, decim)))
+    step = decim / measured.sfreq
     return BandTrials(np.concatenate(parts), window, whole.times[kept], step, codes=measured.codes)
 
 
 def _segments(
-    measured: Measured, sensors: Array, band: tuple[float, float], every: int
+    measured: SensorData, sensors: Array, band: tuple[float, float], decim: int
 ) -> BandTrials:
     """Segments do not overlap and are filtered apart, so that halves of them share nothing."""
-    sfreq, (first, stop) = measured.sfreq, measured.span(*measured.window)
+    sfreq = measured.sfreq
+    first, stop = measured.span(*measured.window)
     length = round(sfreq * max(2, 4 / band[0], 4 / (band[1] - band[0])))
     onsets = measured.origin + np.arange(first, stop - length + 1, length) / sfreq
-    parts, usable = [], np.zeros(len(onsets), bool)
+    parts = []
+    usable = np.zeros(len(onsets), bool)
     for top in range(0, len(onsets), _SEGMENTS_AT_ONCE):
         batch = slice(top, top + _SEGMENTS_AT_ONCE)
         data, usable[batch] = measured.around(onsets[batch], 0, (length - 1) / sfreq)
         if len(data):
             # A segment yields only its mean, for which fewer samples do.
-            signals = analytic(sensors @ data, sfreq, band)[..., :: 3 * every]
+            signals = analytic(sensors @ data, sfreq, band)[..., :: 3 * decim]
             parts.append(signals.astype(np.complex64))
-    if usable.sum() < _FEWEST_TRIALS:
+    if usable.sum() < _MIN_TRIALS:
         raise InputError(
             f"{measured.name} gives {counted(int(usable.sum()), 'usable segment')} of "
-            f"{length / sfreq:.3g} s, and coupling is measured across at least {_FEWEST_TRIALS}. "
+            f"{length / sfreq:.3g} s, and coupling is measured across at least {_MIN_TRIALS}. "
             "Give a longer stretch, or a wider --band."
         )
     if not usable.all():

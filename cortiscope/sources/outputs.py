@@ -19,7 +19,7 @@ from cortiscope.io.overwriting import (
     not_an_earlier_output,
 )
 from cortiscope.sources import METHODS
-from cortiscope.sources.space import Space
+from cortiscope.sources.space import SourceSpace
 from features.arrays import Array
 
 TABLES = {
@@ -28,12 +28,12 @@ TABLES = {
     "networks": ("networks.csv", "network_courses.csv"),
     "waves": ("spikes.tsv", "directions.tsv", "clusters.tsv"),
 }
-_SURFACE = ("lh.stc", "rh.stc")
-_VOLUME = ("vl.stc", "src.fif")
+_SURFACE_ENDINGS = ("lh.stc", "rh.stc")
+_VOLUME_ENDINGS = ("vl.stc", "src.fif")
 
 
 def write_estimate(
-    stem: Path, space: Space, values: Array, start: float = 0.0, step: float = 1.0
+    stem: Path, space: SourceSpace, values: Array, start: float = 0.0, step: float = 1.0
 ) -> list[Path]:
     """Write (sources,) or (sources, times) values, and return the files.
 
@@ -61,7 +61,7 @@ def write_estimate(
     return written
 
 
-def _as_points(space: Space) -> mne.SourceSpaces:
+def _as_points(space: SourceSpace) -> mne.SourceSpaces:
     normals = np.concatenate([part["nn"][part["vertno"]] for part in space.src])
     points = mne.setup_volume_source_space(pos={"rr": space.positions, "nn": normals})
     points[0]["coord_frame"] = space.src[0]["coord_frame"]
@@ -108,8 +108,11 @@ def _distinct(table: Path, column: str) -> list[str]:
 
 
 def _estimate_files(folder: Path, stem: str) -> list[Path]:
-    """A run leaves a surface's files or a volume's. With both there, neither is known to be its."""
-    forms = [[folder / f"{stem}-{ending}" for ending in form] for form in (_SURFACE, _VOLUME)]
+    """Return a surface's files or a volume's. A run writes one kind, so with both return none."""
+    forms = [
+        [folder / f"{stem}-{ending}" for ending in form]
+        for form in (_SURFACE_ENDINGS, _VOLUME_ENDINGS)
+    ]
     present = [paths for paths in forms if _is_estimate(paths[0])]
     return [path for path in present[0] if path.is_file()] if len(present) == 1 else []
 

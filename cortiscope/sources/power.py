@@ -12,38 +12,35 @@ from scipy import signal
 
 from cortiscope.io.wording import counted
 from cortiscope.sources import METHODS
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.head import HeadModel
+from cortiscope.sources.measured import SensorData
 from cortiscope.sources.outputs import write_estimate
-from cortiscope.sources.space import Space
+from cortiscope.sources.space import SourceSpace
 from cortiscope.studies.cache.keys import key_of
 from cortiscope.studies.cache.store import Cache
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer
 from features.sources.filters import SourceFilters, lcmv, minimum_norm
-from features.sources.group import LEAST_EXCESS, Subject
+from features.sources.group import MIN_EXCESS, Subject
 from features.sources.leakage import Projector, head_projector
-
-# A peak with less of the strongest one's power is not listed.
-_FAINTEST = 0.02
-# A subject has a group's peak only with this share of their strongest source's power near it.
-_PRESENT = 0.1
-# A larger constant share of the power is taken for offsets. A response cropped to its peak is
-# nearly constant too, and an average has little noise to hide that.
-_MOST_CONSTANT = {"epochs": 0.5, "evoked": 0.95}
-_SHORTEST_WITH_OFFSETS = 0.1  # seconds
-_MOST_COURSE_VALUES = 2**26
 
 CLASSICAL = {"lcmv": lcmv, "minimum-norm": minimum_norm}
 
-# The paper finds up to a fifth.
-_MOST_NEGATIVE = 0.3
-
+# A peak with less of the strongest one's power is not listed.
+_MIN_PEAK_SHARE = 0.02
+# A subject has a group's peak only with this share of their strongest source's power near it.
+_MIN_SUBJECT_PEAK_SHARE = 0.1
+_NEAR_PEAK_METRES = 0.02
+# A larger constant share of the power is taken for offsets. A response cropped to its peak is
+# nearly constant too, and an average has little noise to hide that.
+_MAX_CONSTANT_SHARE = {"epochs": 0.5, "evoked": 0.95}
+_MIN_SECONDS_WITH_OFFSETS = 0.1
+_MAX_COURSE_VALUES = 2**26
+# Kuznetsova et al. (2021) find up to a fifth of the projected covariance in negative eigenvalues.
+_MAX_NEGATIVE_SHARE = 0.3
 # Once their centres coincide, corresponding sources of two heads are typically nearer than this.
-_MOST_APART = 0.025
-
-_NEAR = 0.02
+_MAX_APART_METRES = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,7 @@ class Activity:
     sfreq: float
 
     @classmethod
-    def of(cls, measured: Measured, head: Head, band: Sequence[float] | None) -> Self:
+    def of(cls, measured: SensorData, head: HeadModel, band: Sequence[float] | None) -> Self:
         trials = _filtered(measured, head, band) if band else head.whiten(measured.data)
         if not trials.any():
             raise InputError(f"{measured.name} is flat in this window. Choose another.")
@@ -67,13 +64,13 @@ class Activity:
         name = Path(measured.name).name
         return cls(name, covariance, trials.mean(axis=0), measured.times, measured.sfreq)
 
-    def stands_out(self, head: Head) -> bool:
+    def stands_out(self, head: HeadModel) -> bool:
         """Whether any source has clearly more power than a background would give it."""
         excess = Subject(head.gain, self.covariance, balanced=True).excess()
-        return bool(excess.max() >= LEAST_EXCESS)
+        return bool(excess.max() >= MIN_EXCESS)
 
-    def write_courses(self, stem: Path, space: Space, filters: SourceFilters) -> list[Path]:
-        if (values := len(filters.weights) * len(self.times)) > _MOST_COURSE_VALUES:
+    def write_courses(self, stem: Path, space: SourceSpace, filters: SourceFilters) -> list[Path]:
+        if (values := len(filters.weights) * len(self.times)) > _MAX_COURSE_VALUES:
             warn(
                 f"The time courses of {self.name} would take {4e-9 * values:.1f} GB, "
                 "and are not written. Choose a shorter window with --start and --stop."
@@ -82,7 +79,7 @@ class Activity:
         courses = filters.weights @ self.mean
         return write_estimate(stem, space, courses, self.times[0], 1 / self.sfreq)
 
-    def peak_table(self, space: Space, filters: SourceFilters, peaks: Array) -> pd.DataFrame:
+    def peak_table(self, space: SourceSpace, filters: SourceFilters, peaks: Array) -> pd.DataFrame:
         """Give each peak's place and power, and the size (nAm) and time of its largest moment."""
         courses = 1e9 * np.abs(filters.weights[peaks] @ self.mean)
         return peak_table(space, filters.power, peaks).assign(
@@ -91,7 +88,7 @@ class Activity:
 
 
 def source_filters(
-    method: str, head: Head, activity: Activity, rank: int | None, refinements: int | None
+    method: str, head: HeadModel, activity: Activity, rank: int | None, refinements: int | None
 ) -> SourceFilters:
     if method in CLASSICAL:
         return CLASSICAL[method](head.gain, activity.covariance, balanced=True)
@@ -99,7 +96,7 @@ def source_filters(
     scan: Beamformer = beamformer(
         head.gain, activity.covariance, method == "whitened", rank, rounds, True, _cached_projector
     )
-    if not rounds and scan.negative_share > _MOST_NEGATIVE:
+    if not rounds and scan.negative_share > _MAX_NEGATIVE_SHARE:
         warn(
             f"{scan.negative_share:.0%} of the covariance that {METHODS[method]} projected was "
             "negative, so its map is doubtful. Try another --rank, or leave out --refinements 0."
@@ -107,50 +104,52 @@ def source_filters(
     return scan
 
 
-def strongest_peaks(space: Space, power: Array, most: int) -> Array:
-    peaks = np.array(space.peaks(power, most))
-    return peaks[power[peaks] >= _FAINTEST * power.max()]
+def strongest_peaks(space: SourceSpace, power: Array, max_peaks: int) -> Array:
+    peaks = np.array(space.peaks(power, max_peaks))
+    return peaks[power[peaks] >= _MIN_PEAK_SHARE * power.max()]
 
 
-def peak_table(space: Space, power: Array, peaks: Array) -> pd.DataFrame:
+def peak_table(space: SourceSpace, power: Array, peaks: Array) -> pd.DataFrame:
     relative = (power[peaks] / power.max()).round(4)
     numbers = np.arange(1, len(peaks) + 1)
     return pd.DataFrame({"peak": numbers, **space.columns(peaks), "relative_power": relative})
 
 
-def _whereabouts(table: pd.DataFrame) -> str:
+def _describe_first_peak(table: pd.DataFrame) -> str:
     """Say where the first row's peak lies."""
     first = table.iloc[0]
     return f"in the {first.hemisphere} half, at ({first.x:z.0f}, {first.y:z.0f}, {first.z:z.0f}) mm"
 
 
-def power_finding(activity: Activity, head: Head, method: str, peaks: pd.DataFrame) -> str:
+def power_finding(activity: Activity, head: HeadModel, method: str, peaks: pd.DataFrame) -> str:
     weaker = f", with {counted(len(peaks) - 1, 'weaker peak')}" if len(peaks) > 1 else ""
     finding = (
         f"From {activity.times[0]:z.3f} to {activity.times[-1]:z.3f} s, the strongest source by "
-        f"{METHODS[method]} lies {_whereabouts(peaks)}{weaker}."
+        f"{METHODS[method]} lies {_describe_first_peak(peaks)}{weaker}."
     )
     if activity.stands_out(head):
         return finding
     return f"No source stands out from the background, so this map may be noise. {finding}"
 
 
-def check_corresponding(first: Space, other: Space, one: str, another: str) -> None:
+def check_corresponding(
+    first: SourceSpace, second: SourceSpace, first_name: str, second_name: str
+) -> None:
     remedy = (
         "A group needs sources that correspond: compute each forward model on one source space, "
         "carried to the subject by mne.morph_source_spaces, with mindist=0."
     )
-    if len(first.positions) != len(other.positions):
+    if len(first.positions) != len(second.positions):
         raise InputError(
-            f"The model of {another} has {len(other.positions):,} sources, and that of {one} "
-            f"{len(first.positions):,}. {remedy}"
+            f"The model of {second_name} has {len(second.positions):,} sources, and that of "
+            f"{first_name} {len(first.positions):,}. {remedy}"
         )
-    shifts = other.positions - first.positions
+    shifts = second.positions - first.positions
     apart = np.median(np.linalg.norm(shifts - shifts.mean(axis=0), axis=1))
-    if apart > _MOST_APART:
+    if apart > _MAX_APART_METRES:
         raise InputError(
-            f"In the models of {one} and {another}, sources of the same number lie about "
-            f"{1e3 * apart:.0f} mm apart. {remedy}"
+            f"In the models of {first_name} and {second_name}, sources of the same number lie "
+            f"about {1e3 * apart:.0f} mm apart. {remedy}"
         )
 
 
@@ -158,26 +157,34 @@ def check_different(activities: Sequence[Activity], paths: Sequence[str]) -> Non
     """Refuse a group in which a copy of one subject would count as another."""
     # Whitening leaves the axes' signs open, and the eigenvalues do not depend on those.
     spectra = [np.linalg.eigvalsh(activity.covariance) for activity in activities]
-    for (first, one), (second, other) in combinations(zip(paths, spectra, strict=True), 2):
-        if one.shape == other.shape and np.allclose(one, other, rtol=1e-4, atol=1e-9 * one[-1]):
-            raise InputError(f"{first} and {second} hold the same signal. Give each subject once.")
+    for i, j in combinations(range(len(paths)), 2):
+        first, second = spectra[i], spectra[j]
+        if first.shape == second.shape and np.allclose(first, second, 1e-4, 1e-9 * first[-1]):
+            raise InputError(
+                f"{paths[i]} and {paths[j]} hold the same signal. Give each subject once."
+            )
 
 
-def strongest_nearby(space: Space, filters: SourceFilters, peaks: Array, spread: float) -> Array:
-    """Return a subject's strongest source near each of the group's peaks, and nearest to that."""
+def strongest_nearby(
+    space: SourceSpace, filters: SourceFilters, peaks: Array, spread: float
+) -> Array:
+    """Return a subject's strongest source in the neighbourhood of each of the group's peaks."""
     distances = np.linalg.norm(space.positions - space.positions[peaks, np.newaxis], axis=2)
-    near = (distances <= max(_NEAR, 2 * spread)) & (distances == distances.min(axis=0))
+    near = (distances <= max(_NEAR_PEAK_METRES, 2 * spread)) & (distances == distances.min(axis=0))
     return np.where(near, filters.power, -1).argmax(axis=1)
 
 
 def subjects_with_peak(by_subject: pd.DataFrame) -> Array:
     """Count for each peak the subjects in whom it is strong, and stands out in their own data."""
-    present = (by_subject["relative_power"] >= _PRESENT) & (by_subject["excess"] >= LEAST_EXCESS)
+    present = (by_subject["relative_power"] >= _MIN_SUBJECT_PEAK_SHARE) & (
+        by_subject["excess"] >= MIN_EXCESS
+    )
     return present.groupby(by_subject["peak"]).sum().to_numpy()
 
 
 def group_finding(table: pd.DataFrame, subjects: int) -> str:
-    place, count = _whereabouts(table), table["subjects"].iloc[0]
+    place = _describe_first_peak(table)
+    count = table["subjects"].iloc[0]
     if count > 1:
         return (
             f"The group's strongest source lies {place}. It is found in {count} of {subjects} "
@@ -189,15 +196,16 @@ def group_finding(table: pd.DataFrame, subjects: int) -> str:
     )
 
 
-def _without_offsets(trials: Array, measured: Measured, head: Head) -> Array:
+def _without_offsets(trials: Array, measured: SensorData, head: HeadModel) -> Array:
     """Take each trial's mean off if it outweighs all else, as an amplifier's offsets do.
 
     A smaller mean stays, since a trial that is cropped to a response has one.
     """
     means = head.whiten(replace(measured, window=(None, None)).data.mean(axis=-1, keepdims=True))
-    power, brief = np.mean(trials**2), measured.samples < _SHORTEST_WITH_OFFSETS * measured.sfreq
+    power = np.mean(trials**2)
+    brief = measured.samples < _MIN_SECONDS_WITH_OFFSETS * measured.sfreq
     varies = np.mean((trials - means) ** 2) > 1e-12 * power
-    if brief or not varies or np.mean(means**2) <= _MOST_CONSTANT[measured.kind] * power:
+    if brief or not varies or np.mean(means**2) <= _MAX_CONSTANT_SHARE[measured.kind] * power:
         return trials
     warn(
         f"{measured.name} has no baseline, and most of its power is constant, like an amplifier's "
@@ -206,7 +214,7 @@ def _without_offsets(trials: Array, measured: Measured, head: Head) -> Array:
     return np.asarray(trials - means)
 
 
-def _filtered(measured: Measured, head: Head, band: Sequence[float]) -> Array:
+def _filtered(measured: SensorData, head: HeadModel, band: Sequence[float]) -> Array:
     """An epoch is filtered whole and then cut, so that the window's edges do not ring."""
     low, high = band
     if not 0 <= low < high < measured.sfreq / 2:

@@ -16,18 +16,19 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 SPHERE = "sphere"
-# In radii of the scalp. The brain ends at 0.9, and a dipole at the centre has no magnetic field.
-_STEP = 0.11
-_INNERMOST = 0.2
-_OUTERMOST = 0.85
-_LOWEST = -0.35
-_RADII = (0.04, 0.13)
-_FEWEST_FOR_A_FIT = 12
+# The sources' grid, in radii of the scalp. The brain ends at 0.9, and a dipole at the centre has no
+# magnetic field.
+_GRID_STEP = 0.11
+_MIN_SOURCE_RADIUS = 0.2
+_MAX_SOURCE_RADIUS = 0.85
+_MIN_SOURCE_HEIGHT = -0.35
+_HEAD_RADII_METRES = (0.04, 0.13)
+_MIN_POINTS_FOR_A_FIT = 12
 _GIVE_FORWARD = "Give a forward model from MNE."
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class SourceSpace:
     positions: Array
     """(sources, 3) in metres, in the head's frame: x to the right, y to the front, z up."""
     normals: Array | None = None
@@ -39,7 +40,8 @@ class Space:
 
     @classmethod
     def of(cls, forward: Any) -> Self:
-        src, normals = forward["src"], None
+        src = forward["src"]
+        normals = None
         if mne.forward.is_fixed_orient(forward):
             normals = forward["source_nn"]
         elif src.kind == "surface":
@@ -65,7 +67,7 @@ class Space:
             return 0.01
         return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
 
-    def peaks(self, values: Array, most: int = 5, apart: float = 0.02) -> list[int]:
+    def peaks(self, values: Array, max_peaks: int = 5, apart: float = 0.02) -> list[int]:
         """Return the sources whose value is the largest within `apart` metres, largest first."""
         apart = max(apart, 1.8 * self.spacing)
         sources: list[int] = []
@@ -73,7 +75,7 @@ class Space:
             near = np.linalg.norm(self.positions - self.positions[source], axis=1) <= apart
             if values[source] >= values[near].max() and not near[sources].any():
                 sources.append(source)
-                if len(sources) == most:
+                if len(sources) == max_peaks:
                     break
         return sources
 
@@ -92,8 +94,9 @@ class Space:
 
 
 def _triangles(src: Any) -> Array:
-    """Faces that lost a corner, as near the skull, are left out."""
-    faces, first = [np.empty((0, 3), int)], 0
+    """Return the mesh of the sources in use, less faces that lost a corner, as near the skull."""
+    faces = [np.empty((0, 3), int)]
+    first = 0
     for part in src:
         mesh = part.get("use_tris")
         if mesh is None and part["type"] == "surf":
@@ -194,12 +197,15 @@ def _head_shape(info: Any) -> Array:
 
 def _fitted_sphere(points: Array) -> tuple[Array, float] | None:
     """Return the centre and radius, if the points are enough and of the shape of a head."""
-    if len(np.unique(points.round(4), axis=0)) < _FEWEST_FOR_A_FIT:
+    if len(np.unique(points.round(4), axis=0)) < _MIN_POINTS_FOR_A_FIT:
         return None
     centre = sphere_centre(points)
     radii = np.linalg.norm(points - centre, axis=1)
     depth = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if _RADII[0] < radii.mean() < _RADII[1] and radii.std() < 0.15 * radii.mean():
+    if (
+        _HEAD_RADII_METRES[0] < radii.mean() < _HEAD_RADII_METRES[1]
+        and radii.std() < 0.15 * radii.mean()
+    ):
         return (centre, float(radii.mean())) if depth[2] > 0.1 * depth[0] else None
     return None
 
@@ -212,10 +218,14 @@ def _electrode_info(names: Sequence[str], places: Any) -> Any:
 
 
 def _forward(info: Any, centre: Array, radius: float) -> Any:
-    steps = _STEP * (np.arange(-8, 8) + 0.5)
+    steps = _GRID_STEP * (np.arange(-8, 8) + 0.5)
     grid = np.stack(np.meshgrid(steps, steps, steps, indexing="ij"), axis=-1).reshape(-1, 3)
     depth = np.linalg.norm(grid, axis=1)
-    grid = grid[(depth > _INNERMOST) & (depth < _OUTERMOST) & (grid[:, 2] > _LOWEST)]
+    grid = grid[
+        (depth > _MIN_SOURCE_RADIUS)
+        & (depth < _MAX_SOURCE_RADIUS)
+        & (grid[:, 2] > _MIN_SOURCE_HEIGHT)
+    ]
     points = {"rr": centre + radius * grid, "nn": np.tile([0.0, 0.0, 1.0], (len(grid), 1))}
     with quiet():
         src = mne.setup_volume_source_space(pos=points)

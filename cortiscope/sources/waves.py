@@ -14,16 +14,15 @@ from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording
 from cortiscope.io.tables import Line, number, read_table
 from cortiscope.io.wording import counted, listed
-from cortiscope.sources.head import Head
-from cortiscope.sources.measured import Measured
+from cortiscope.sources.head import HeadModel
+from cortiscope.sources.measured import SensorData
 from cortiscope.sources.outputs import write_estimate
 from features.arrays import Array, evenly
 from features.epilepsy.spikes import spike_method
-from features.errors import InputError, warn
+from features.errors import InputError, errors_about, warn
 from features.sources.mesh import Mesh
-from features.sources.wave_noise import WINDOW, Window
-from features.sources.wave_scan import Scanner, check_mesh
-from features.sources.wave_settings import WaveSettings
+from features.sources.wave_noise import WINDOW_SECONDS, SpikeWindow
+from features.sources.wave_scan import WaveFitter, WaveSettings, check_mesh
 from features.sources.waves import Waves
 
 DISCLAIMER = (
@@ -36,17 +35,19 @@ NEEDS_SURFACE = (
     'spacing="ico5" or "oct7".'
 )
 
-_MOST_BACKGROUND = 600
+_MAX_BACKGROUND_WINDOWS = 600
 _WINDOWS_AT_ONCE = 50
 
-# A spike's slow wave is no background either.
-_BEFORE, _AFTER = 0.05, 0.4
+# The background keeps this far from a spike's peak, which also leaves out its slow wave.
+_SECONDS_BEFORE_SPIKE = 0.05
+_SECONDS_AFTER_SPIKE = 0.4
 
 _COLUMNS = ("onset", "duration", "channel", "trial_type", "peak_time")
-_TOGETHER = 0.025
-_ONE_SPIKE = 0.08
-_LONGEST = 0.2
-_DETECTED_ON = 3
+# Events this close set a spike's peak time, and those this close to that peak belong to it.
+_SIMULTANEOUS_SECONDS = 0.025
+_SAME_SPIKE_SECONDS = 0.08
+_MAX_MARK_SECONDS = 0.2
+_MIN_CHANNELS_IF_DETECTED = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class WaveFindings:
     waves: Waves
     marks: pd.DataFrame
     """The `peak_time` and `channels` of each spike."""
-    head: Head
+    head: HeadModel
     mesh: Mesh
     settings: WaveSettings
 
@@ -80,14 +81,14 @@ class WaveFindings:
             )
         if not clusters.waves.any():
             return f"{text} No cluster has any, so none is ranked above another."
-        first, *others = clusters.itertuples()
-        which = f"Of {len(clusters)} clusters, the first" if others else "The only cluster"
+        first, *runners_up = clusters.itertuples()
+        which = f"Of {len(clusters)} clusters, the first" if runners_up else "The only cluster"
         text += (
             f" {which} lies in the {self._side(first.source)} hemisphere, at "
             f"{self._place(first.source)} mm, and {first.waves} of its {first.spikes} spikes "
             f"({first.share:.0%}) travel, at about {first.speed:.1f} m/s."
         )
-        if others and first.share_low <= clusters.share_high[1]:
+        if runners_up and first.share_low <= clusters.share_high[1]:
             text += " Its lead over the second could be chance."
         return text
 
@@ -110,25 +111,29 @@ class WaveFindings:
         events = pd.DataFrame({"onset": peaks, "duration": 0.0, "channels": self.marks.channels})
         spikes = events.join(spikes.assign(start_time=spikes.start_time + peaks))
         tables = [
-            self._placed(spikes, "source"),
-            self._placed(self.waves.directions, "end", "_end"),
-            self._placed(self.waves.clusters, "source"),
+            self._with_positions(spikes, "source"),
+            self._with_positions(self.waves.directions, "end", "_end"),
+            self._with_positions(self.waves.clusters, "source"),
         ]
         return [table.round(4) for table in tables]
 
     def write_estimates(self, folder: Path, sfreq: float) -> list[Path]:
         """Write where the waves start, and the example's course. Return the files to open."""
-        waves, space, times = self.waves, self.head.space, Window.at(sfreq).times
+        waves = self.waves
+        space = self.head.space
+        times = SpikeWindow.at(sfreq).times
         starts = np.bincount(waves.spikes.start[waves.spikes.wave_like], minlength=waves.sources)
-        course, onset = np.zeros((waves.sources, len(times))), times[0]
+        course = np.zeros((waves.sources, len(times)))
+        onset = times[0]
         if (spike := self.example) is not None:
-            course, onset = waves.activity(spike), onset + self.marks.peak_time[spike]
+            course = waves.activity(spike)
+            onset = onset + self.marks.peak_time[spike]
         return [
             write_estimate(folder / "starts", space, starts)[0],
             write_estimate(folder / "wave", space, course, onset, 1 / sfreq)[0],
         ]
 
-    def _placed(self, table: pd.DataFrame, column: str, suffix: str = "") -> pd.DataFrame:
+    def _with_positions(self, table: pd.DataFrame, column: str, suffix: str = "") -> pd.DataFrame:
         places = self.head.space.columns(table[column], suffix)
         del places["source" + suffix]
         return table.assign(**places)
@@ -141,10 +146,10 @@ class WaveFindings:
 
 
 def find_waves(
-    measured: Measured, head: Head, mesh: Mesh, marked: pd.DataFrame, settings: WaveSettings
+    measured: SensorData, head: HeadModel, mesh: Mesh, marked: pd.DataFrame, settings: WaveSettings
 ) -> WaveFindings:
     """Fit the `marked` spikes that lie in the chosen time window."""
-    window = Window.at(measured.sfreq)
+    window = SpikeWindow.at(measured.sfreq)
     first, stop = np.array(measured.span(*measured.window)) / measured.sfreq
     spikes = marked[marked.peak_time.between(first, stop)]
     spectra, kept = _spectra(measured, head, window, spikes.peak_time.to_numpy())
@@ -155,54 +160,56 @@ def find_waves(
     if len(spectra):
         quiet = _background_times(marked.peak_time.to_numpy(), first, stop)
         background, _ = _spectra(measured, head, window, quiet)
-        try:
-            scanner = Scanner(head.gain[..., 0], mesh, window, background, settings)
-        except InputError as error:
-            raise InputError(f"{measured.name}: {error}") from error
-        fits = [scanner.fit(spike) for spike in track(spectra, "Fitting waves", len(spectra))]
+        with errors_about(measured.name):
+            fitter = WaveFitter(head.gain[..., 0], mesh, window, background, settings)
+        fits = [fitter.fit(spike) for spike in track(spectra, "Fitting waves", len(spectra))]
     waves = Waves.of(fits, mesh.positions, window.times, settings)
     return WaveFindings(waves, spikes[kept].reset_index(drop=True), head, mesh, settings)
 
 
-def mesh_of(head: Head) -> Mesh:
+def surface_mesh(head: HeadModel) -> Mesh:
     if not len(head.space.triangles):
         raise InputError(f"{head.model} has no surface for a wave to travel along. {NEEDS_SURFACE}")
-    try:
+    with errors_about(head.model):
         mesh = Mesh.of(head.space.positions, head.space.triangles)
         check_mesh(mesh)
-    except InputError as error:
-        raise InputError(f"{head.model}: {error}") from error
     return mesh
 
 
 def _background_times(peaks: Array, first: float, stop: float) -> Array:
     """Return the middles of windows, from all over the recording, that keep clear of spikes."""
-    middles = np.arange(first + WINDOW, stop - WINDOW, 1.01 * WINDOW)
-    reach = [middles - WINDOW / 2 - _AFTER, middles + WINDOW / 2 + _BEFORE]
+    middles = np.arange(first + WINDOW_SECONDS, stop - WINDOW_SECONDS, 1.01 * WINDOW_SECONDS)
+    reach = [
+        middles - WINDOW_SECONDS / 2 - _SECONDS_AFTER_SPIKE,
+        middles + WINDOW_SECONDS / 2 + _SECONDS_BEFORE_SPIKE,
+    ]
     middles = middles[np.equal(*np.searchsorted(peaks, reach))]
-    return middles[evenly(len(middles), _MOST_BACKGROUND)]
+    return middles[evenly(len(middles), _MAX_BACKGROUND_WINDOWS)]
 
 
-def _spectra(measured: Measured, head: Head, window: Window, times: Array) -> tuple[Array, Array]:
+def _spectra(
+    measured: SensorData, head: HeadModel, window: SpikeWindow, times: Array
+) -> tuple[Array, Array]:
     """Return (windows, virtual channels, freqs), and which times gave a window."""
     spectra, kept = [], []
-    for some in np.array_split(times, len(times) // _WINDOWS_AT_ONCE + 1):
-        trials, whole = measured.around(some, *window.times[[0, -1]])
+    for batch in np.array_split(times, len(times) // _WINDOWS_AT_ONCE + 1):
+        trials, whole = measured.around(batch, *window.times[[0, -1]])
         spectra.append(head.whiten(window.spectra(trials)))
         kept.append(whole)
     return np.concatenate(spectra), np.concatenate(kept)
 
 
 def spike_times(
-    measured: Measured,
+    measured: SensorData,
     table: Path | None,
     label: str | None,
-    least: int | None,
+    min_channels: int | None,
     open_recording: Callable[[], Recording],
 ) -> pd.DataFrame:
-    """Return a row for each spike: its `peak_time`, and on how many `channels`, `least` or more.
+    """Return a row for each spike: its `peak_time`, and on how many `channels` it was marked.
 
-    They come from the `table`, or else from the annotations with this `label`, or are detected.
+    The spikes come from the `table`, or else from the annotations with this `label`, or else are
+    detected. Those on fewer than `min_channels` are left out.
     """
     if table:
         times, channels = _from_table(table, label, measured)
@@ -212,37 +219,43 @@ def spike_times(
         signals = Signals.of(open_recording(), measured.names)
         events = survey(signals, spike_method("fpcm", measured.sfreq, len(signals.names))).events
         times, channels = events.peak_time.to_numpy(), events.channel.to_numpy()
-        least = least or _DETECTED_ON
-    spikes = merged(times, channels)
-    if (few := spikes.channels < (least or 1)).any():
+        min_channels = min_channels or _MIN_CHANNELS_IF_DETECTED
+    spikes = merge_simultaneous(times, channels)
+    if (few := spikes.channels < (min_channels or 1)).any():
         warn(
-            f"{counted(int(few.sum()), 'event')} on fewer than {least} channels left aside. "
+            f"{counted(int(few.sum()), 'event')} on fewer than {min_channels} channels left aside. "
             "--min-channels sets that number."
         )
     return spikes[~few].reset_index(drop=True)
 
 
-def merged(times: Array, channels: Array) -> pd.DataFrame:
+def merge_simultaneous(times: Array, channels: Array) -> pd.DataFrame:
     """Join the events of one spike, at the median of those that peak most closely together.
 
     The densest go first, so that a stray event just before a spike neither splits nor moves it.
     """
     order = np.argsort(times, kind="stable")
-    times, channels = times[order], channels[order]
-    firsts, stops = np.searchsorted(times, [times - _TOGETHER, times + _TOGETHER])
-    free, rows = np.ones(len(times), bool), []
+    times = times[order]
+    channels = channels[order]
+    firsts, stops = np.searchsorted(
+        times, [times - _SIMULTANEOUS_SECONDS, times + _SIMULTANEOUS_SECONDS]
+    )
+    free = np.ones(len(times), bool)
+    rows = []
     for event in np.argsort(firsts - stops, kind="stable"):
         if free[event]:
             close = slice(firsts[event], stops[event])
             peak = np.median(times[close][free[close]])
-            same_spike = slice(*np.searchsorted(times, [peak - _ONE_SPIKE, peak + _ONE_SPIKE]))
+            same_spike = slice(
+                *np.searchsorted(times, [peak - _SAME_SPIKE_SECONDS, peak + _SAME_SPIKE_SECONDS])
+            )
             rows.append((peak, len(set(channels[same_spike][free[same_spike]]))))
             free[same_spike] = False
     kinds = {"peak_time": float, "channels": int}
     return pd.DataFrame(sorted(rows), columns=list(kinds)).astype(kinds)
 
 
-def _from_table(path: Path, label: str | None, measured: Measured) -> tuple[Array, Array]:
+def _from_table(path: Path, label: str | None, measured: SensorData) -> tuple[Array, Array]:
     table = read_table(path, _COLUMNS)
     if not {"onset", "peak_time"} & set(table.columns):
         raise InputError(
@@ -265,7 +278,7 @@ def _from_table(path: Path, label: str | None, measured: Measured) -> tuple[Arra
 
 
 def _peak(path: Path, line: Line) -> float:
-    try:
+    with errors_about(f"{path}, line {line.number}"):
         if line.fault:
             raise InputError(line.fault)
         if (peak := number(line, "peak_time")) is not None:
@@ -273,26 +286,22 @@ def _peak(path: Path, line: Line) -> float:
         if (onset := number(line, "onset")) is None:
             raise InputError("It has no time. Fill in onset, or remove the line.")
         return _middle(onset, number(line, "duration") or 0.0)
-    except InputError as error:
-        raise InputError(f"{path}, line {line.number}: {error}") from error
 
 
 def _middle(onset: float, duration: float) -> float:
-    if not 0 <= duration <= _LONGEST:
+    if not 0 <= duration <= _MAX_MARK_SECONDS:
         raise InputError(
             f"The spike at {onset:g} s lasts {duration:g} s, which does not tell where it peaks. "
-            f"Mark the peak itself, or up to {_LONGEST:g} s around it."
+            f"Mark the peak itself, or up to {_MAX_MARK_SECONDS:g} s around it."
         )
     return onset + duration / 2
 
 
-def _from_annotations(measured: Measured, label: str) -> tuple[Array, Array]:
+def _from_annotations(measured: SensorData, label: str) -> tuple[Array, Array]:
     wanted = _labelled([event.label for event in measured.events], label, measured.name)
     events = [event for event, kept in zip(measured.events, wanted, strict=True) if kept]
-    try:
+    with errors_about(measured.name):
         times = np.array([_middle(event.onset, event.duration) for event in events])
-    except InputError as error:
-        raise InputError(f"{measured.name}: {error}") from error
     return times, np.zeros(len(times), int)
 
 
@@ -303,7 +312,7 @@ def _labelled(labels: list[str], label: str, owner: str) -> list[bool]:
             f"{owner} marks no {label!r}. It marks: {listed(sorted(set(labels)), 8) or 'nothing'}. "
             "Name the spikes' label with --condition."
         )
-    if others := [text for text, kept in zip(labels, wanted, strict=True) if not kept]:
-        names = listed(sorted(set(others)), 8)
-        warn(f"{owner}: {counted(len(others), 'event')} of other kinds left aside ({names}).")
+    if left_aside := [text for text, kept in zip(labels, wanted, strict=True) if not kept]:
+        names = listed(sorted(set(left_aside)), 8)
+        warn(f"{owner}: {counted(len(left_aside), 'event')} of other kinds left aside ({names}).")
     return wanted

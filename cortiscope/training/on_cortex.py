@@ -9,8 +9,14 @@ import numpy as np
 from cortiscope.io.recording import Channel
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.dipole_section import courses_section
-from cortiscope.sources.decoding import Lead, Placed, lead_of, placed, with_sources
-from cortiscope.sources.head import FEWEST_CHANNELS
+from cortiscope.sources.decoding import (
+    DipoleFits,
+    LeadField,
+    fit_dipoles,
+    input_lead_field,
+    with_sources,
+)
+from cortiscope.sources.head import MIN_CHANNELS
 from cortiscope.sources.space import SPHERE
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
@@ -19,7 +25,7 @@ from features.arrays import Array
 from features.errors import warn
 
 # A run asks for its lead when it plans and again when it reports. The lead goes with its study.
-_leads: WeakKeyDictionary[Study, dict[tuple[Any, ...], Lead]] = WeakKeyDictionary()
+_leads: WeakKeyDictionary[Study, dict[tuple[Any, ...], LeadField]] = WeakKeyDictionary()
 
 
 def with_model(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
@@ -47,21 +53,21 @@ def input_sections(
 
 def dipoles_of(
     patterns: Array, study: Study, pipeline: Pipeline, data: dict[str, Any]
-) -> Placed | None:
+) -> DipoleFits | None:
     if not (data.get("forward") or pipeline.sources):
         return None
     lead = _lead(study, pipeline, data.get("forward"))
     if pipeline.sources:
         lead = lead.through(np.array(pipeline.unmixing))
-    if len(lead.whitener) < FEWEST_CHANNELS - 1:
+    if len(lead.whitener) < MIN_CHANNELS - 1:
         warn("The branches are not placed on the cortex: any dipole would fit so few inputs.")
         return None
-    return placed(lead, patterns)
+    return fit_dipoles(lead, patterns)
 
 
-def _lead(study: Study, pipeline: Pipeline, forward: str | None) -> Lead:
+def _lead(study: Study, pipeline: Pipeline, forward: str | None) -> LeadField:
     name, known = forward or SPHERE, _leads.setdefault(study, {})
     key = (name, tuple(pipeline.channels), tuple(pipeline.referenced))
     if key not in known:
-        known[key] = lead_of(study.recordings, pipeline, name)
+        known[key] = input_lead_field(study.recordings, pipeline, name)
     return known[key]

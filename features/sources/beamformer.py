@@ -1,4 +1,7 @@
-"""ReciPSIICOS: a beamformer in which correlated sources do not cancel (Kuznetsova et al. 2021)."""
+"""ReciPSIICOS: a beamformer in which correlated sources do not cancel (Kuznetsova et al. 2021).
+
+It is built from section 3.1 of Ossadtchi's dissertation (2022).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,11 +14,11 @@ from features.sources.checks import check_count, checked_gain, checked_matrix
 from features.sources.filters import (
     ReducedHead,
     SourceFilters,
-    loaded,
-    minimum_variance,
+    diagonally_loaded,
+    lcmv_weights,
 )
-from features.sources.leakage import Projector, remembered_projector
-from features.sources.variances import IndependentSources, ratio
+from features.sources.leakage import Projector, recent_projector
+from features.sources.variances import IndependentSources, safe_ratio
 
 REFINEMENTS = 10
 # Not in the paper. The strongest virtual sensors are common to most topographies, and make the
@@ -29,7 +32,7 @@ class Beamformer(SourceFilters):
     rank: int
     """The dimensions of the covariance that the projector keeps."""
     negative_share: float
-    """Of the projected covariance's eigenvalues, by size, before they were flipped."""
+    """The negative eigenvalues' share of the projected covariance, before the spectral flip."""
 
 
 def recipsiicos(
@@ -42,9 +45,22 @@ def recipsiicos(
 ) -> Array:
     """Return the power of each source, however the sources are correlated.
 
-    `gain` is (channels, sources, orientations) and `covariance` (channels, channels), in matching
-    units. `whitened` chooses the paper's second projector. `rank` is chosen by the paper's
-    criterion unless given. With `refinements=0` the projected covariance is used as it is.
+    Parameters
+    ----------
+    gain
+        The forward model, (channels, sources, orientations).
+    covariance
+        The data's, (channels, channels), in units that match the gain.
+    whitened
+        Use the projector of whitened ReciPSIICOS.
+    rank
+        The projection's rank K. By default it is chosen by the paper's criterion.
+    refinements
+        Rounds of fitting a variance to each source after the projection. 0 is the paper's method.
+
+    Examples
+    --------
+    >>> strongest_source = recipsiicos(gain, np.cov(data)).argmax()
     """
     return recipsiicos_filters(
         gain, covariance, whitened=whitened, rank=rank, refinements=refinements
@@ -59,7 +75,10 @@ def recipsiicos_filters(
     rank: int | None = None,
     refinements: int = REFINEMENTS,
 ) -> Beamformer:
-    """Return the filters behind `recipsiicos`: `weights @ data` are the sources' time courses."""
+    """Return the spatial filters behind `recipsiicos`, which has the same parameters.
+
+    The result's `weights` are (sources, channels): `weights @ data` are the time courses.
+    """
     gain = checked_gain(gain)
     covariance = checked_matrix(covariance, len(gain), "covariance")
     if rank is not None:
@@ -75,33 +94,38 @@ def beamformer(
     rank: int | None,
     refinements: int,
     balanced: bool = False,
-    projector_of: Callable[[Array, bool, int | None], Projector] = remembered_projector,
+    get_projector: Callable[[Array, bool, int | None], Projector] = recent_projector,
 ) -> Beamformer:
     """Project the covariance, flip its negative eigenvalues, refine it, and beamform."""
     head = ReducedHead.of(gain, covariance, balanced, _FLATTENING)
     reduced = head.reduced(covariance)
     scale = np.trace(reduced) / len(reduced)
-    projector = projector_of(head.topographies, whitened, rank)
+    projector = get_projector(head.topographies, whitened, rank)
     values, vectors = np.linalg.eigh(projector(reduced / scale))
-    uncorrelated = loaded(vectors * np.abs(values) @ vectors.T, _LOADING)
+    uncorrelated = diagonally_loaded(vectors * np.abs(values) @ vectors.T, _LOADING)
     if refinements:
-        uncorrelated = refined(head.topographies, uncorrelated, reduced / scale, refinements)
+        uncorrelated = _refine_covariance(
+            head.topographies, uncorrelated, reduced / scale, refinements
+        )
 
-    filters = head.filters(minimum_variance(head.topographies, uncorrelated), reduced)
+    filters = head.filters(lcmv_weights(head.topographies, uncorrelated), reduced)
     negative = float(np.abs(values[values < 0]).sum() / np.abs(values).sum())
     return Beamformer(
         filters.power, filters.weights, filters.orientations, projector.rank, negative
     )
 
 
-def refined(topographies: Array, projected: Array, measured: Array, rounds: int) -> Array:
+def _refine_covariance(
+    topographies: Array, projected: Array, measured: Array, rounds: int
+) -> Array:
     """Rebuild the covariance from power terms alone, starting at the beamformer's powers.
 
     Not in the paper. No linear projection removes all cross terms, and what is left of them hides
     weak sources. `measured` has a mean eigenvalue of 1.
     """
     sensors, _, orientations = topographies.shape
-    sources, noise = IndependentSources(topographies), _LOADING * np.eye(sensors)
-    power = ratio(np.ones(1), sources.outputs(np.linalg.inv(projected)))
+    sources = IndependentSources(topographies)
+    noise = _LOADING * np.eye(sensors)
+    power = safe_ratio(np.ones(1), sources.outputs(np.linalg.inv(projected)))
     power *= sensors / (orientations * power.sum())
-    return sources.fitted(power, measured, noise, rounds, projected) + noise
+    return sources.fit_covariance(power, measured, noise, rounds, projected) + noise

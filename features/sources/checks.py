@@ -1,5 +1,6 @@
 """The arguments that the inverse methods share, checked and given one form."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def checked_matrix(matrix: Any, channels: int, name: str, complex_allowed: bool 
         raise InputError(f"{name} has a negative power on its diagonal, so it is no {name}.")
     power = np.abs(power) + 1e-18 * power.max()
     if (np.abs(array - array.conj().T) > 1e-3 * np.sqrt(np.outer(power, power))).any():
-        raise InputError(f"{name} must equal its own conjugate transpose. Give the whole matrix.")
+        raise InputError(f"{name} must equal its conjugate transpose. Give the whole matrix.")
     return (array + array.conj().T) / 2
 
 
@@ -59,3 +60,8 @@ def check_count(name: str, value: Any, most: int | None = None, least: int = 1) 
     if not whole or value < least or (most is not None and value > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_between(name: str, value: Any, low: float, high: float, unit: str = "") -> None:
+    if not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"{name} must be from {low:g} to {high:g}{unit}, not {value!r}.")

@@ -1,4 +1,7 @@
-"""Spatial filters, one for each source, and the two classical ways to make them."""
+"""Spatial filters, one for each source: the LCMV beamformer and the minimum-norm estimate.
+
+The beamformer is that of Van Veen et al. (1997), equation 3 of Ossadtchi's dissertation (2022).
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +12,7 @@ from features.arrays import Array
 from features.errors import InputError
 from features.sources.sensors import (
     principal_orientations,
-    seen_by,
+    project_gain,
     unit_topographies,
     virtual_sensors,
 )
@@ -18,7 +21,7 @@ from features.sources.sensors import (
 @dataclass(frozen=True, eq=False)
 class SourceFilters:
     power: Array
-    """Of each source. A beamformer's is weighted by how strongly the sensors see that source."""
+    """(sources,). A beamformer's is weighted by how strongly the sensors see each source."""
     weights: Array
     """(sources, channels): `weights @ data` are the time courses, in the gain's unit of moment."""
     orientations: Array
@@ -36,12 +39,13 @@ class ReducedHead:
 
     @classmethod
     def of(cls, gain: Array, covariance: Array, balanced: bool, flattening: float = 0) -> Self:
-        """`flattening` evens out the virtual sensors' gains: 0 not at all, 1 wholly.
+        """Reduce a (channels, sources, orientations) gain to virtual sensors.
 
-        `balanced` channels are whitened already, within the data's rank.
+        `balanced` says that the channels are whitened already, within the data's rank.
+        `flattening` evens out the virtual sensors' gains: 0 not at all, 1 wholly.
         """
         sensors = virtual_sensors(gain, None if balanced else covariance, 0.999, whitened=balanced)
-        reduced = seen_by(sensors, gain)
+        reduced = project_gain(sensors, gain)
         factors = np.sqrt(np.sum(reduced**2, axis=(1, 2))) ** -flattening
         reduced, axes = principal_orientations(reduced * factors[:, np.newaxis, np.newaxis])
         strengths = np.linalg.norm(reduced, axis=0)
@@ -50,6 +54,7 @@ class ReducedHead:
         return cls(sensors, unit_topographies(reduced), strengths / typical, axes)
 
     def reduced(self, covariance: Array) -> Array:
+        """Return the covariance of the virtual sensors, given that of the channels."""
         reduced = self.sensors @ covariance @ self.sensors.T
         values = np.linalg.eigvalsh(reduced)
         if not values[-1] > 0:
@@ -61,14 +66,15 @@ class ReducedHead:
         return reduced
 
     def filters(self, weights: Array, covariance: Array) -> SourceFilters:
-        """Turn (sources, orientations, virtual sensors) filters to where their output is largest.
+        """Orient (sources, orientations, virtual sensors) filters for maximum output power.
 
-        The weights estimate multiples of the unit topographies, and `covariance` is reduced.
+        The weights estimate multiples of the unit topographies. `covariance` is that of the
+        virtual sensors.
         """
         outputs = np.tensordot(weights, covariance, 1) @ weights.transpose(0, 2, 1)
         powers, directions = np.linalg.eigh(outputs)
-        heard = self.topographies.any(axis=0)
-        moments = directions[..., -1] * heard / np.where(heard, self.strengths, 1)
+        audible = self.topographies.any(axis=0)
+        moments = directions[..., -1] * audible / np.where(audible, self.strengths, 1)
         orientations = np.einsum("sno,so->sn", self.axes, moments)
         sizes = np.linalg.norm(orientations, axis=1, keepdims=True)
         largest = np.take_along_axis(orientations, np.abs(orientations).argmax(1)[:, None], 1)
@@ -78,24 +84,24 @@ class ReducedHead:
         return SourceFilters(np.maximum(powers[:, -1], 0), scalar @ self.sensors, orientations)
 
 
-def loaded(covariance: Array, loading: float) -> Array:
-    """Add a share of the mean eigenvalue to the diagonal."""
+def diagonally_loaded(covariance: Array, loading: float) -> Array:
+    """Regularise a covariance: add a share of its mean eigenvalue to the diagonal."""
     return covariance + loading * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
 
 
-def minimum_variance(topographies: Array, covariance: Array) -> Array:
-    """Return the (sources, orientations, sensors) weights (G' C⁻¹ G)⁻¹ G' C⁻¹."""
-    passed = seen_by(np.linalg.inv(covariance), topographies).transpose(1, 2, 0)
+def lcmv_weights(topographies: Array, covariance: Array) -> Array:
+    """Return the (sources, orientations, sensors) LCMV weights (G' C⁻¹ G)⁻¹ G' C⁻¹."""
+    passed = project_gain(np.linalg.inv(covariance), topographies).transpose(1, 2, 0)
     responses = passed @ topographies.transpose(1, 0, 2)
     silent = np.abs(topographies).sum(axis=0) == 0
     return np.linalg.inv(responses + silent[..., np.newaxis] * np.eye(silent.shape[1])) @ passed
 
 
 def lcmv(gain: Array, covariance: Array, balanced: bool = False) -> SourceFilters:
-    """The classical beamformer, with 5% of loading. Correlated sources cancel in it."""
+    """The LCMV beamformer, with 5% of diagonal loading. Correlated sources cancel in it."""
     head = ReducedHead.of(gain, covariance, balanced)
     reduced = head.reduced(covariance)
-    return head.filters(minimum_variance(head.topographies, loaded(reduced, 0.05)), reduced)
+    return head.filters(lcmv_weights(head.topographies, diagonally_loaded(reduced, 0.05)), reduced)
 
 
 def minimum_norm(gain: Array, covariance: Array, balanced: bool = False) -> SourceFilters:
@@ -107,7 +113,7 @@ def minimum_norm(gain: Array, covariance: Array, balanced: bool = False) -> Sour
     weighted = columns * prior[:, np.newaxis]
     model = np.tensordot(weighted, columns, ([1, 2], [1, 2]))
     # The loading is relative to all channels, of which the virtual sensors hold the energy.
-    model = loaded(model, len(model) / len(gain) / 9)
-    weights = seen_by(np.linalg.inv(model), weighted).transpose(1, 2, 0)
+    model = diagonally_loaded(model, len(model) / len(gain) / 9)
+    weights = project_gain(np.linalg.inv(model), weighted).transpose(1, 2, 0)
     moments = ReducedHead(head.sensors, head.topographies, np.ones_like(head.strengths), head.axes)
     return moments.filters(weights, head.reduced(covariance))

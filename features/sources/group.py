@@ -19,19 +19,21 @@ from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import checked_gain, checked_matrix, checked_numbers
 from features.sources.filters import ReducedHead, SourceFilters
-from features.sources.sensors import seen_by
-from features.sources.variances import IndependentSources, gradient_terms, ratio
+from features.sources.sensors import project_gain
+from features.sources.variances import IndependentSources, gradient_terms, safe_ratio
 
-SPREAD = 0.01
+DEFAULT_SPREAD_METRES = 0.01
 # The shared weights are fitted first, so that differences explain only what they leave. Fitting
 # to convergence would shrink each region to a point, and give the noise sources of its own.
-_SHARED_ROUNDS, _JOINT_ROUNDS = 15, 6
-_FIRST_DIFFERENCE = 0.05
+_SHARED_ROUNDS = 15
+_JOINT_ROUNDS = 6
+# Each subject's individual variances start at this share of the rest of their prior.
+_INITIAL_INDIVIDUAL_SHARE = 0.05
 # No forward model is better than this, as a share of the mean eigenvalue.
 _MODEL_ERROR = 0.01
 _FLATTENING = 0.5
 _BACKGROUND_ROUNDS = 20
-LEAST_EXCESS = 2.5
+MIN_EXCESS = 2.5
 """The `excess` at which a source stands out. Simulated noise seldom reaches it at any source."""
 
 
@@ -42,11 +44,11 @@ class GroupEstimate:
     subjects: list[SourceFilters]
     """Each subject's `power`, and the `weights` that give their time courses."""
     shared: Array
-    """(subjects,): how much of each one's focal prior variance is common to the group."""
+    """(subjects,): how much of each subject's focal prior variance is common to the group."""
     evidence: Array
     """The log likelihood of a sample before each round, summed over subjects, up to a constant."""
     excess: Array
-    """(subjects, sources): each one's `Subject.excess`."""
+    """(subjects, sources): see `Subject.excess`."""
 
 
 def group_inverse(
@@ -54,27 +56,38 @@ def group_inverse(
     covariances: Sequence[ArrayLike] | Array,
     positions: ArrayLike | None = None,
     *,
-    spread: float = SPREAD,
+    spread: float = DEFAULT_SPREAD_METRES,
 ) -> GroupEstimate:
     """Estimate several subjects' sources together.
 
-    Each has a gain and a covariance. Their channels may differ, but their sources must correspond,
-    index for index. Given (sources, 3) `positions`, one region may lie about `spread` apart in
-    different subjects; both are in metres.
+    Parameters
+    ----------
+    gains, covariances
+        For each subject, (channels, sources, orientations) and (channels, channels). The channels
+        may differ among subjects, but the sources must correspond, index for index.
+    positions, spread
+        Given (sources, 3) positions, one region may lie about `spread` apart in different
+        subjects. Both are in metres.
+
+    Examples
+    --------
+    >>> group = group_inverse([gain_1, gain_2], [np.cov(data_1), np.cov(data_2)])
+    >>> group.power.argmax()
     """
     if len(gains) != len(covariances) or len(gains) < 2:
         raise InputError(
             "A group needs a gain and a covariance for each of at least 2 subjects, not "
             f"{len(gains)} gains and {len(covariances)} covariances."
         )
-    heads = [checked_gain(own, f"gains[{n}]") for n, own in enumerate(gains)]
-    if len(counts := {own.shape[1] for own in heads}) > 1:
+    heads = [checked_gain(gain, f"gains[{index}]") for index, gain in enumerate(gains)]
+    if len(counts := {gain.shape[1] for gain in heads}) > 1:
         raise InputError(
             f"The gains have different numbers of sources: {sorted(counts)}. Compute them on one "
             "source space, morphed to each subject."
         )
     matrices = [
-        checked_matrix(own, len(heads[n]), f"covariances[{n}]") for n, own in enumerate(covariances)
+        checked_matrix(covariance, len(heads[index]), f"covariances[{index}]")
+        for index, covariance in enumerate(covariances)
     ]
     places = None if positions is None else checked_numbers(positions, "positions")
     if places is not None and places.shape != (heads[0].shape[1], 3):
@@ -83,8 +96,8 @@ def group_inverse(
         raise InputError("positions span more than a metre. Give them in metres.")
     if not 0 <= spread <= 0.05:
         raise InputError(f"spread must be from 0 to 0.05 metres, not {spread!r}.")
-    subjects = [Subject(*own) for own in zip(heads, matrices, strict=True)]
-    return fitted(subjects, places, spread)
+    subjects = list(map(Subject, heads, matrices))
+    return fit_group(subjects, places, spread)
 
 
 class Subject:
@@ -109,8 +122,8 @@ class Subject:
         """Return (2, sources + 1) gradient terms, the noise's last, and the log likelihood."""
         inverse = self._inverse(prior, noise)
         terms = [
-            np.append(self._sources.outputs(own), own.diagonal() @ self._noise)
-            for own in gradient_terms(inverse, self._measured)
+            np.append(self._sources.outputs(term), term.diagonal() @ self._noise)
+            for term in gradient_terms(inverse, self._measured)
         ]
         fit = np.linalg.slogdet(inverse)[1] - np.sum(inverse * self._measured)
         return np.array(terms), float(fit / 2)
@@ -120,48 +133,54 @@ class Subject:
 
         The background is equally active everywhere. This map owes nothing to other subjects.
         """
-        everywhere, noise = np.sum(self.head.strengths**2, axis=1), 0.5
-        everywhere *= 0.5 / everywhere.sum()
+        background = np.sum(self.head.strengths**2, axis=1)
+        noise = 0.5
+        background *= 0.5 / background.sum()
         for _ in range(_BACKGROUND_ROUNDS):
-            passed, expected = self.outputs(everywhere, noise)[0]
-            noise *= float(ratio(passed[-1], expected[-1]))
-            everywhere *= ratio(passed[:-1] @ everywhere, expected[:-1] @ everywhere)
-        return ratio(passed[:-1], expected[:-1])
+            passed, expected = self.outputs(background, noise)[0]
+            noise *= float(safe_ratio(passed[-1], expected[-1]))
+            background *= safe_ratio(passed[:-1] @ background, expected[:-1] @ background)
+        return safe_ratio(passed[:-1], expected[:-1])
 
     def posterior(self, prior: Array, noise: float) -> SourceFilters:
-        passed = seen_by(self._inverse(prior, noise), self.head.topographies).transpose(1, 2, 0)
+        passed = project_gain(self._inverse(prior, noise), self.head.topographies).transpose(
+            1, 2, 0
+        )
         weights = passed * prior[:, None, None] * self._unit
         return self.head.filters(weights, self.covariance)
 
 
-def fitted(subjects: list[Subject], positions: Array | None, spread: float) -> GroupEstimate:
-    count, sources = len(subjects), subjects[0].head.topographies.shape[1]
+def fit_group(subjects: list[Subject], positions: Array | None, spread: float) -> GroupEstimate:
+    count = len(subjects)
+    sources = subjects[0].head.topographies.shape[1]
     regions = _regions(sources, positions, spread)
     shared = np.full(regions.shape[1], 0.5 / regions.shape[1])
-    own = np.zeros((count, sources))
+    individual = np.zeros((count, sources))
     # Variances are those of fields, so background currents of one size count by their gain.
-    everywhere = np.array([np.sum(one.head.strengths**2, axis=1) for one in subjects])
-    everywhere *= 0.4 / everywhere.sum(axis=1, keepdims=True)
+    background = np.array([np.sum(subject.head.strengths**2, axis=1) for subject in subjects])
+    background *= 0.4 / background.sum(axis=1, keepdims=True)
     noise = np.full(count, 0.1)
     evidence = []
     for step in range(_SHARED_ROUNDS + _JOINT_ROUNDS):
         if step == _SHARED_ROUNDS:
-            own += _FIRST_DIFFERENCE * (regions @ shared + everywhere)
-        priors = regions @ shared + own + everywhere
+            individual += _INITIAL_INDIVIDUAL_SHARE * (regions @ shared + background)
+        priors = regions @ shared + individual + background
         terms, fits = zip(*map(Subject.outputs, subjects, priors, noise), strict=True)
         passed, expected = np.stack(terms, axis=1)
         evidence.append(sum(fits))
-        noise *= ratio(passed[:, -1], expected[:, -1])
-        passed, expected = passed[:, :-1], expected[:, :-1]
-        shared *= ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
-        own *= ratio(passed, expected)
-        background = ratio(np.vecdot(passed, everywhere), np.vecdot(expected, everywhere))
-        everywhere *= background[:, np.newaxis]
+        noise *= safe_ratio(passed[:, -1], expected[:, -1])
+        passed = passed[:, :-1]
+        expected = expected[:, :-1]
+        shared *= safe_ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
+        individual *= safe_ratio(passed, expected)
+        background *= safe_ratio(np.vecdot(passed, background), np.vecdot(expected, background))[
+            :, None
+        ]
 
-    priors = regions @ shared + own + everywhere
+    priors = regions @ shared + individual + background
     filters = list(map(Subject.posterior, subjects, priors, noise))
-    power = _consensus(np.array([one.power for one in filters]), regions[:, -sources:])
-    common = ratio(shared.sum(), shared.sum() + own.sum(axis=1))
+    power = _consensus(np.array([subject.power for subject in filters]), regions[:, -sources:])
+    common = safe_ratio(shared.sum(), shared.sum() + individual.sum(axis=1))
     excess = np.array([subject.excess() for subject in subjects])
     return GroupEstimate(power, filters, common, np.array(evidence), excess)
 

@@ -1,7 +1,11 @@
-"""The part of a sensor covariance that the power of single sources can explain.
+"""The power subspace: the part of a sensor covariance that uncorrelated sources can explain.
 
-ReciPSIICOS projects onto this subspace, and PSIICOS away from it. Symmetric matrices are handled
-as vectors of their upper triangle, scaled so that inner products are those of the whole matrices.
+It is spanned by the auto 2-topographies vec(g g'), the columns of G_pwr in sections 3.1.4 and 3.2.3
+of Ossadtchi's dissertation (2022). ReciPSIICOS (Kuznetsova et al. 2021) projects onto it, and
+PSIICOS (Ossadtchi et al. 2018), for which it is spatial leakage, away from it.
+
+Where the papers vectorise a whole symmetric matrix, we pack its upper triangle, scaled so that
+inner products are those of the whole matrices.
 """
 
 from collections import deque
@@ -15,8 +19,8 @@ from features.sources.sensors import principal_axes
 
 _SOURCES_AT_ONCE = 1000
 
-# Whitening stops at axes this much weaker than the first, which it would blow up.
-_FAINTEST = 1e-4
+# Whitening drops axes with less than this share of the first one's energy, which it would blow up.
+_MIN_WHITENED_ENERGY = 1e-4
 
 
 def _triangle(size: int) -> tuple[Array, Array, Array]:
@@ -40,27 +44,29 @@ def unpacked(vectors: Array) -> Array:
 
 
 def two_topographies(first: Array, second: Array) -> Array:
-    """Return the packed (a b' + b a') / 2 of matching columns, as columns."""
+    """Return the packed 2-topographies (a b' + b a') / 2 of matching columns, as columns."""
     rows, columns, weights = _triangle(len(first))
     products = first[rows] * second[columns] + second[rows] * first[columns]
     return products * (weights[:, np.newaxis] / 2).astype(products.dtype)
 
 
 def _power_topographies(gain: Array) -> Array:
-    """Return columns that span g g' for every source, however it is oriented."""
+    """Return G_pwr: columns that span g g' for every source, however it is oriented."""
     pairs = zip(*_triangle(gain.shape[2]), strict=True)
-    return np.hstack([float(w) * two_topographies(gain[..., a], gain[..., b]) for a, b, w in pairs])
+    return np.hstack(
+        [float(weight) * two_topographies(gain[..., i], gain[..., j]) for i, j, weight in pairs]
+    )
 
 
 def power_moments(gain: Array) -> Array:
-    """Return Q Q' of the power topographies Q, in memory that does not grow with the sources."""
+    """Return C_pwr = G_pwr G_pwr', in memory that does not grow with the number of sources."""
     firsts = range(0, gain.shape[1], _SOURCES_AT_ONCE)
     parts = (_power_topographies(gain[:, first : first + _SOURCES_AT_ONCE]) for first in firsts)
     return np.asarray(sum(part @ part.T for part in parts))
 
 
 def leakage_subspace(gain: Array) -> tuple[Array, Array]:
-    """Return the energies, largest first, and the orthonormal packed axes of source power.
+    """Return the eigenvalues of C_pwr, largest first, and its packed eigenvectors U_pwr.
 
     `gain` is that of virtual sensors; each source counts by its length to the fourth power.
     """
@@ -71,13 +77,15 @@ def leakage_subspace(gain: Array) -> tuple[Array, Array]:
         columns = _power_topographies(gain)
         energies, mixtures = principal_axes(columns.T @ columns)
         axes = columns @ np.ascontiguousarray(mixtures)
-    real = energies > 1e3 * np.finfo(gain.dtype).eps * energies[0]
-    return energies[real], axes[:, real] / np.linalg.norm(axes[:, real], axis=0)
+    significant = energies > 1e3 * np.finfo(gain.dtype).eps * energies[0]
+    return energies[significant], axes[:, significant] / np.linalg.norm(
+        axes[:, significant], axis=0
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """A head's ReciPSIICOS projector, which keeps source power and damps source correlation.
+    """The ReciPSIICOS projector P, which keeps source power and damps source correlation.
 
     It is the product `synthesis @ analysis.T`, and acts on packed covariances.
     """
@@ -100,16 +108,18 @@ def head_projector(topographies: Array, whitened: bool, rank: int | None) -> Pro
     """Build the projector for (virtual sensors, sources, orientations) unit topographies.
 
     Both kinds are a sum of components, of which the first `rank` are kept. The plain one takes
-    the principal axes of the power terms. The whitened one takes those of the cross terms in the
-    space where the power terms are white, weakest first. Unless `rank` is given, components are
-    added while they bring a larger share of the power terms than of the cross terms.
+    the principal axes of the power terms (the dissertation's equation 9). The whitened one takes
+    those of the cross terms in the space where the power terms are white, weakest first. Unless
+    `rank` is given, components are added while they bring a larger share of the power terms than
+    of the cross terms.
     """
     topographies = topographies.astype(np.float32)
     energies, axes = leakage_subspace(topographies)
     all_power = energies.sum()
     if whitened:
-        strong = energies > _FAINTEST * energies[0]
-        energies, axes = energies[strong], axes[:, strong]
+        strong = energies > _MIN_WHITENED_ENERGY * energies[0]
+        energies = energies[strong]
+        axes = axes[:, strong]
 
     # Summed over all pairs of sources, the moments of the terms map X to A X A, with A = G G'.
     # So the N² cross terms are never formed: they are all the pairs less the power terms.
@@ -120,14 +130,17 @@ def head_projector(topographies: Array, whitened: bool, rank: int | None) -> Pro
 
     if whitened:
         roots = np.sqrt(energies)
-        ratios, turn = np.linalg.eigh(images @ axes / np.outer(roots, roots) - np.eye(len(roots)))
-        turn = turn.astype(np.float32)
-        analysis, synthesis = axes / roots @ turn, axes * roots @ turn
+        ratios, rotation = np.linalg.eigh(
+            images @ axes / np.outer(roots, roots) - np.eye(len(roots))
+        )
+        rotation = rotation.astype(np.float32)
+        analysis, synthesis = axes / roots @ rotation, axes * roots @ rotation
         power = np.sum(synthesis**2, axis=0)
         cross = ratios * power
     else:
         analysis = synthesis = axes
-        power, cross = energies, np.einsum("kp,pk->k", images, axes) - energies
+        power = energies
+        cross = np.einsum("kp,pk->k", images, axes) - energies
 
     shares = np.cumsum([power / all_power, cross / all_cross], axis=1)
     if rank is None:
@@ -137,18 +150,18 @@ def head_projector(topographies: Array, whitened: bool, rank: int | None) -> Pro
     return Projector(analysis[:, :rank].copy(), synthesis[:, :rank].copy(), shares[:, rank - 1])
 
 
-_recent: deque[tuple[Array, tuple[bool, int | None], Projector]] = deque(maxlen=6)
+_recent_projectors: deque[tuple[Array, tuple[bool, int | None], Projector]] = deque(maxlen=6)
 
 
-def remembered_projector(topographies: Array, whitened: bool, rank: int | None) -> Projector:
+def recent_projector(topographies: Array, whitened: bool, rank: int | None) -> Projector:
     """Reuse the projector of a recent head.
 
     Heads are compared and not hashed: the rank that data have lost is known only to rounding.
     """
-    for known, settings, projector in tuple(_recent):
-        alike = settings == (whitened, rank) and known.shape == topographies.shape
-        if alike and np.abs(known - topographies).max() < 1e-4:
+    for cached_topographies, settings, projector in tuple(_recent_projectors):
+        alike = settings == (whitened, rank) and cached_topographies.shape == topographies.shape
+        if alike and np.abs(cached_topographies - topographies).max() < 1e-4:
             return projector
     projector = head_projector(topographies, whitened, rank)
-    _recent.append((topographies.astype(np.float32), (whitened, rank), projector))
+    _recent_projectors.append((topographies.astype(np.float32), (whitened, rank), projector))
     return projector

@@ -1,4 +1,4 @@
-"""A triangulated cortex, and straight paths along it."""
+"""A triangulated cortex, and geodesic paths along it, which travelling waves follow."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -11,7 +11,7 @@ from features.errors import InputError
 from features.sources.checks import checked_numbers
 
 # A step must lie within about 75 degrees of the heading.
-_LEAST_ADVANCE = 0.25
+_MIN_STEP_COSINE = 0.25
 
 
 class Paths(NamedTuple):
@@ -60,25 +60,30 @@ class Mesh:
         Each step undoes the sideways drift of those before it, and only its advance counts as
         distance, so the zigzag of the edges neither bends a path nor slows a wave.
         """
-        here, heading = np.repeat(starts, directions), self._headings(starts, directions)
-        rows, drift, inside = np.arange(len(here)), np.zeros(len(here)), np.ones(len(here), bool)
-        vertices, travelled = [here], [np.zeros(len(here))]
+        here = np.repeat(starts, directions)
+        heading = self._headings(starts, directions)
+        rows = np.arange(len(here))
+        drift = np.zeros(len(here))
+        inside = np.ones(len(here), bool)
+        vertices = [here]
+        travelled = [np.zeros(len(here))]
         while len(travelled) < 2 or travelled[-1].min() < length:
             edges = self.positions[self.neighbours[here]] - self.positions[here, np.newaxis]
             frame = np.stack([heading, np.cross(self.normals[here], heading)], axis=2)
             flat = unit(edges @ frame)
             ahead, aside = (flat * np.linalg.norm(edges, axis=2, keepdims=True)).transpose(2, 0, 1)
-            cost = np.where(flat[..., 0] > _LEAST_ADVANCE, abs(drift[:, None] + aside), np.inf)
+            cost = np.where(flat[..., 0] > _MIN_STEP_COSINE, abs(drift[:, None] + aside), np.inf)
             best = cost.argmin(axis=1)
             inside &= cost[rows, best] < 2 * self.spacing
             there = np.where(inside, self.neighbours[here, best], here)
-            heading = _carried(heading, self.normals[here], self.normals[there])
-            here, drift = there, drift + aside[rows, best]
+            heading = _parallel_transport(heading, self.normals[here], self.normals[there])
+            here = there
+            drift = drift + aside[rows, best]
             advance = np.maximum(ahead[rows, best], self.spacing / 20)
             vertices.append(np.where(inside, here, -1))
             travelled.append(travelled[-1] + np.where(inside, advance, self.spacing))
         shape = (len(starts), directions, -1)
-        return Paths(*(np.stack(own, axis=1).reshape(shape) for own in (vertices, travelled)))
+        return Paths(*(np.stack(steps, axis=1).reshape(shape) for steps in (vertices, travelled)))
 
     def _headings(self, starts: Array, directions: int) -> Array:
         normals = self.normals[starts]
@@ -95,14 +100,15 @@ def unit(vectors: Array) -> Array:
     return vectors / np.where(norms > 0, norms, 1)
 
 
-def _carried(heading: Array, old: Array, new: Array) -> Array:
+def _parallel_transport(heading: Array, old: Array, new: Array) -> Array:
     """Turn each heading by the least rotation that takes the old normal to the new."""
     tilt = np.sum(heading * new, axis=1) / np.maximum(1 + np.sum(old * new, axis=1), 0.1)
     return unit(heading - tilt[:, np.newaxis] * (old + new))
 
 
 def _checked(positions: Any, triangles: Any) -> tuple[Array, Array]:
-    positions, triangles = checked_numbers(positions, "positions"), np.asarray(triangles)
+    positions = checked_numbers(positions, "positions")
+    triangles = np.asarray(triangles)
     if positions.ndim != 2 or positions.shape[1] != 3:
         raise InputError(f"positions must be (sources, 3), not of shape {positions.shape}.")
     if (span := np.ptp(positions, axis=0).max()) > 1:

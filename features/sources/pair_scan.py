@@ -1,8 +1,9 @@
 """PSIICOS: the projection away from spatial leakage, and the recursive scan of pairs.
 
 Sources with topographies a and b and cross-spectrum c add Re(c) (a b' + b a') and
-i Im(c) (a b' - b a') to that of the sensors. Leakage, the sum of every source's own a a', lies in
-the real part alone, so only that is projected (Ossadtchi et al. 2018).
+i Im(c) (a b' - b a') to that of the sensors. Leakage, the sum of a a' over all sources, lies in
+the real part alone, so only that is projected (Ossadtchi et al. 2018). Equation numbers are those
+of Ossadtchi's dissertation (2022), section 3.2; this model is its equation 11.
 """
 
 from dataclasses import dataclass
@@ -15,28 +16,29 @@ from features.sources.leakage import packed, power_moments, two_topographies, un
 from features.sources.sensors import (
     principal_axes,
     principal_orientations,
-    seen_by,
+    project_gain,
     unit_topographies,
 )
 from features.sources.variances import IndependentSources
 
 # An axis of leakage with this energy per source keeps half of its weight; stronger ones keep less.
-_HALF_REMOVED = 1e-4
+_HALF_REMOVED_ENERGY = 1e-4
 _PAIRS_AT_ONCE = 2**18
 _SOURCES_PER_CANDIDATE = 5
-_FEWEST_CANDIDATES = 60
-# A found node is removed along with the nearest ways in which its topography could be wrong.
+_MIN_CANDIDATES = 60
+# A pair is projected out along with the main directions in which its neighbours' topographies
+# differ from its own, since the gain may be wrong in those.
 _NEIGHBOURS = 8
-_WRONG_WAYS = 3
-# An end of a found pair may take so many steps, each to one of so many most alike sources.
-_STEPS = 4
-_WITHIN_A_STEP = 24
+_MAX_ERROR_DIRECTIONS = 3
+# A pair's ends climb for so many steps, each step to one of so many most similar sources.
+_MAX_CLIMBING_STEPS = 4
+_SOURCES_WITHIN_A_STEP = 24
 
 # Components of the data above this share of the largest are levelled first. Unlike the model,
 # that needs no gain, so it also tames the part of a strong source that the gain gets wrong.
 _LEVELLED_ABOVE = 0.05
 # The power that is put down to noise and errors of the gain, as a share of the sensors' mean.
-_FLOOR = 0.15
+_NOISE_FLOOR = 0.15
 _VARIANCE_STEPS = 8
 
 
@@ -49,19 +51,19 @@ class Pair:
 
 
 class PairScan:
-    """The projection for one cross-spectrum of virtual sensors, and scans of it or its like."""
+    """The projection P⊥ for one cross-spectrum of virtual sensors, and scans for coupled pairs."""
 
     def __init__(self, gain: Array, cross_spectrum: Array) -> None:
         gain = principal_orientations(gain)[0]
         lengths = np.linalg.norm(gain[..., 0], axis=0)
         lengths = np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)[:, np.newaxis]
         self.whitener, self.uncoupled = _uncoupled_model(gain / lengths, cross_spectrum.real)
-        self.gain = seen_by(self.whitener, gain)
+        self.gain = project_gain(self.whitener, gain)
         self.restore = np.linalg.inv(self.whitener)
         turned = principal_orientations(self.gain / lengths)[0]
         self.units = unit_topographies(turned).astype(np.float32)
         # The model's power at the sensors, for each source's stronger orientation.
-        unwhitened = seen_by(self.restore, self.units)
+        unwhitened = project_gain(self.restore, self.units)
         power = np.einsum("cso,cso->so", unwhitened, unwhitened).max(axis=1)
         self.power = np.maximum(power / power.max(), 1e-9).astype(np.float32)
         self._root = _leakage_root(self.units)
@@ -71,7 +73,7 @@ class PairScan:
         return self.whitener @ (cross_spectrum - self.uncoupled) @ self.whitener.T
 
     def projected(self, columns: Array) -> Array:
-        """Take packed symmetric matrices to coordinates in which leakage has almost no length."""
+        """Project packed symmetric matrices away from leakage (equation 13)."""
         single = columns.astype(np.float32)
         return solve_triangular(self._root, single, lower=True, check_finite=False)
 
@@ -84,125 +86,150 @@ class PairScan:
     def pairs(
         self, whitened: Array, count: int, among: Array | None = None, lagged: int = 0
     ) -> list[Pair]:
-        """Find the best pair, project it away and scan again. `among` limits the scan.
+        """Find the best pair, project it away and scan again, over the sources `among`.
 
         After `count` pairs, `lagged` more are sought in the imaginary part alone, where the
         remains of leakage cannot hide them.
         """
         among = np.arange(len(self.power)) if among is None else among
-        real, imaginary = self.projected(packed(whitened.real)), whitened.imag.ravel()
+        real = self.projected(packed(whitened.real))
+        imaginary = whitened.imag.ravel()
         total = float(real @ real + imaginary @ imaginary)
         best: list[Pair] = []
         symmetric, antisymmetric = np.empty((len(real), 0)), np.empty((len(imaginary), 0))
         while len(best) < count + lagged:
-            left = self.functional(real) * (len(best) < count) + 1j * imaginary.reshape(
-                whitened.shape
-            )
+            residual = 1j * imaginary.reshape(whitened.shape)
+            if len(best) < count:
+                residual += self.functional(real)
             taken = [pair.sources for pair in best]
-            first, second = self._candidates(left, among, taken)
+            first, second = self._candidates(residual, among, taken)
             if not len(first):
                 break
-            best.append(self._settled(left, first, second, total, taken))
+            best.append(self._climb(residual, first, second, total, taken))
             if len(best) < count + lagged:
-                one, other = self._surroundings(best[-1])
-                more = self.projected(two_topographies(one, other))
-                real, symmetric = _deflated(real, symmetric, more)
-                imaginary, antisymmetric = _deflated(imaginary, antisymmetric, wedges(one, other))
+                ends, partners = self._with_errors(best[-1])
+                explained = self.projected(two_topographies(ends, partners))
+                real, symmetric = _deflate(real, symmetric, explained)
+                imaginary, antisymmetric = _deflate(
+                    imaginary, antisymmetric, antisymmetric_topographies(ends, partners)
+                )
         return best
 
     def _candidates(
-        self, left: Array, among: Array, taken: list[tuple[int, int]]
+        self, residual: Array, among: Array, taken: list[tuple[int, int]]
     ) -> tuple[Array, Array]:
         """Scan every pair in blocks, without the costly norms of projected topographies."""
         units = np.ascontiguousarray(self.units[:, among].transpose(2, 1, 0))
-        seen = np.concatenate([units @ part.astype(np.float32) for part in (left.real, left.imag)])
-        power, count = self.power[among], len(among)
-        wanted = max(_FEWEST_CANDIDATES, count // _SOURCES_PER_CANDIDATE) + len(taken)
+        seen = np.concatenate(
+            [units @ part.astype(np.float32) for part in (residual.real, residual.imag)]
+        )
+        power = self.power[among]
+        count = len(among)
+        wanted = max(_MIN_CANDIDATES, count // _SOURCES_PER_CANDIDATE) + len(taken)
         rows = max(1, min(_PAIRS_AT_ONCE // count, 128))
-        values, places, least = np.empty(0, np.float32), np.empty((0, 2), int), 0.0
+        values = np.empty(0, np.float32)
+        places = np.empty((0, 2), int)
+        threshold = 0.0
         for top in range(0, count, rows):
-            block = _balance(power[top : top + rows, np.newaxis], power[top:])
-            products = (one[top : top + rows] @ other[top:].T for one in seen for other in units)
+            block = _power_balance(power[top : top + rows, np.newaxis], power[top:])
+            products = (
+                rows_seen[top : top + rows] @ columns[top:].T
+                for rows_seen in seen
+                for columns in units
+            )
             block *= sum(np.square(product, out=product) for product in products)
             block[:, :rows] = np.triu(block[:, :rows], 1)
-            better = np.flatnonzero(block > least)
+            better = np.flatnonzero(block > threshold)
             better = better[_largest(block.ravel()[better], wanted)]
             values = np.append(values, block.ravel()[better])
             places = np.vstack([places, top + np.column_stack(np.divmod(better, count - top))])
             kept = _largest(values, wanted)
-            values, places = values[kept], places[kept]
-            least = values.min() if len(values) == wanted else 0.0
+            values = values[kept]
+            places = places[kept]
+            threshold = values.min() if len(values) == wanted else 0.0
         fresh = [sources for sources in among[places].tolist() if tuple(sources) not in taken]
         first, second = np.array(fresh, int).reshape(-1, 2).T
         return first, second
 
-    def _settled(
-        self, left: Array, first: Array, second: Array, total: float, taken: list[tuple[int, int]]
+    def _climb(
+        self,
+        residual: Array,
+        first: Array,
+        second: Array,
+        total: float,
+        taken: list[tuple[int, int]],
     ) -> Pair:
         """Take the best candidate, and let its ends climb to where they explain the most.
 
         The preference for equal powers only chooses among networks. Within one it would draw the
         weaker end away from its place. The climb also reaches sources that were not scanned.
         """
-        energies, balances, fields = self._scored(left, first, second)
+        energies, balances, fields = self._score(residual, first, second)
         best = int((energies * balances).argmax())
         energy = float(energies[best] * balances[best])
-        for _ in range(_STEPS):
+        for _ in range(_MAX_CLIMBING_STEPS):
             i, j = int(first[best]), int(second[best])
-            ones, others = (self._most_alike(field, _WITHIN_A_STEP) for field in fields[best].T)
+            near_i, near_j = (
+                self._most_similar(field, _SOURCES_WITHIN_A_STEP) for field in fields[best].T
+            )
             steps = [
-                *((source, j) for source in ones.tolist()),
-                *((i, source) for source in others.tolist()),
+                *((source, j) for source in near_i.tolist()),
+                *((i, source) for source in near_j.tolist()),
             ]
             fresh = {(min(step), max(step)) for step in steps if step[0] != step[1]} - {
                 (i, j),
                 *taken,
             }
             first, second = np.transpose([(i, j), *sorted(fresh)])
-            energies, balances, fields = self._scored(left, first, second)
+            energies, balances, fields = self._score(residual, first, second)
             best = int(energies.argmax())
             energy = max(energy, float((energies * balances).max()))
             if best == 0:
                 break
-        sources, match = (int(first[best]), int(second[best])), np.sqrt(min(energy / total, 1))
-        return Pair(sources, fields[best].astype(float), energy, float(match))
+        match = float(np.sqrt(min(energy / total, 1)))
+        return Pair(
+            (int(first[best]), int(second[best])), fields[best].astype(float), energy, match
+        )
 
-    def _scored(self, left: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+    def _score(self, residual: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
         """Orient each pair's dipoles. Return its exact energy, its balance and its topographies."""
-        one, other = (self.units[:, end].transpose(1, 0, 2) for end in (first, second))
-        blocks = one.transpose(0, 2, 1) @ left.astype(np.complex64) @ other
-        turn = np.linalg.svd(np.concatenate([blocks.real, blocks.imag], axis=2))[0][..., 0]
-        along = np.einsum("ni,nij->nj", turn, blocks)
-        other_turn = np.linalg.svd(np.stack([along.real, along.imag], axis=1))[2][:, 0]
-        product = np.einsum("nj,nj->n", along, other_turn)
-        a, b = np.einsum("nco,no->cn", one, turn), np.einsum("nco,no->cn", other, other_turn)
+        gain_i, gain_j = (self.units[:, end].transpose(1, 0, 2) for end in (first, second))
+        blocks = gain_i.transpose(0, 2, 1) @ residual.astype(np.complex64) @ gain_j
+        orientation_i = np.linalg.svd(np.concatenate([blocks.real, blocks.imag], axis=2))[0][..., 0]
+        along = np.einsum("ni,nij->nj", orientation_i, blocks)
+        orientation_j = np.linalg.svd(np.stack([along.real, along.imag], axis=1))[2][:, 0]
+        product = np.einsum("nj,nj->n", along, orientation_j)
+        a = np.einsum("nco,no->cn", gain_i, orientation_i)
+        b = np.einsum("nco,no->cn", gain_j, orientation_j)
         real_norm = np.sum(self.projected(two_topographies(a, b)) ** 2, axis=0)
         imaginary_norm = (1 - np.sum(a * b, axis=0) ** 2) / 2
         energy = product.real**2 / (real_norm + 1e-3) + product.imag**2 / (imaginary_norm + 1e-3)
-        balance = _balance(*(np.sum((self.restore @ fields) ** 2, axis=0) for fields in (a, b)))
+        balance = _power_balance(
+            *(np.sum((self.restore @ fields) ** 2, axis=0) for fields in (a, b))
+        )
         return energy, balance, np.stack([a.T, b.T], axis=2)
 
-    def _surroundings(self, pair: Pair) -> tuple[Array, Array]:
+    def _with_errors(self, pair: Pair) -> tuple[Array, Array]:
         """Return matching columns: the pair, and each node with the other's likely errors."""
         a, b = pair.topographies.T
-        near_a, near_b = self._near(a), self._near(b)
-        one = np.column_stack([a, near_a, *[a] * near_b.shape[1]])
-        return one, np.column_stack([b, *[b] * near_a.shape[1], near_b])
+        near_a, near_b = self._error_directions(a), self._error_directions(b)
+        ends = np.column_stack([a, near_a, *[a] * near_b.shape[1]])
+        return ends, np.column_stack([b, *[b] * near_a.shape[1], near_b])
 
-    def _near(self, topography: Array) -> Array:
-        nearest = self._most_alike(topography, _NEIGHBOURS)
+    def _error_directions(self, topography: Array) -> Array:
+        nearest = self._most_similar(topography, _NEIGHBOURS)
         columns = self.units[:, nearest].reshape(len(topography), -1)
-        others = columns - np.outer(topography, topography @ columns)
-        vectors, values, _ = np.linalg.svd(others, full_matrices=False)
-        ways = min(_WRONG_WAYS, len(topography) // 8, self.units.shape[1] // 50)
-        return vectors[:, values > 1e-3][:, :ways]
+        differences = columns - np.outer(topography, topography @ columns)
+        vectors, values, _ = np.linalg.svd(differences, full_matrices=False)
+        count = min(_MAX_ERROR_DIRECTIONS, len(topography) // 8, self.units.shape[1] // 50)
+        return vectors[:, values > 1e-3][:, :count]
 
-    def _most_alike(self, topography: Array, count: int) -> Array:
+    def _most_similar(self, topography: Array, count: int) -> Array:
         shares = np.tensordot(topography.astype(np.float32), self.units, 1)
         return _largest(np.sum(shares**2, axis=1), count)
 
 
-def wedges(first: Array, second: Array) -> Array:
+def antisymmetric_topographies(first: Array, second: Array) -> Array:
     """Return the flattened (a b' - b a') / 2 of matching columns, as columns."""
     products = first[:, np.newaxis] * second
     return (products - products.transpose(1, 0, 2)).reshape(len(first) ** 2, -1) / 2
@@ -211,23 +238,23 @@ def wedges(first: Array, second: Array) -> Array:
 def _leakage_root(units: Array) -> Array:
     """Return L, with L L' = I + Q Q' / ridge for the 2-topographies Q of power and white noise.
 
-    The inverse of L L' is the paper's I - U U' with a smooth edge in place of a rank: the axes
-    that hold much leakage vanish, and those that hold none pass. It needs no SVD.
+    A departure: the inverse of L L' is the paper's I - U U' with a smooth edge in place of a rank:
+    the axes that hold much leakage vanish, and those that hold none pass. It needs no SVD.
     """
     sensors, sources, _ = units.shape
     white = packed(np.eye(sensors))
-    moments = power_moments(units).astype(float) / (_HALF_REMOVED * sources)
-    moments += np.outer(white, white) / (_HALF_REMOVED * sensors)
+    moments = power_moments(units).astype(float) / (_HALF_REMOVED_ENERGY * sources)
+    moments += np.outer(white, white) / (_HALF_REMOVED_ENERGY * sensors)
     moments[np.diag_indices(len(moments))] += 1
     return cholesky(moments, lower=True, check_finite=False).astype(np.float32)
 
 
-def _balance(one: Array, other: Array) -> Array:
+def _power_balance(first: Array, second: Array) -> Array:
     """Return 1 for equal powers, and less for unequal ones.
 
     A strong source with a faint partner at no lag is also what an error in its gain looks like.
     """
-    return 4 * one * other / (one + other) ** 2
+    return 4 * first * second / (first + second) ** 2
 
 
 def _largest(values: Array, count: int) -> Array:
@@ -236,9 +263,9 @@ def _largest(values: Array, count: int) -> Array:
     return np.argpartition(values, -count)[-count:]
 
 
-def _deflated(vector: Array, basis: Array, more: Array) -> tuple[Array, Array]:
-    """Extend an orthonormal basis by `more`, and take the vector out of its span."""
-    axes, values, _ = np.linalg.svd(more - basis @ (basis.T @ more), full_matrices=False)
+def _deflate(vector: Array, basis: Array, columns: Array) -> tuple[Array, Array]:
+    """Extend an orthonormal basis by `columns`, and take the vector out of its span."""
+    axes, values, _ = np.linalg.svd(columns - basis @ (basis.T @ columns), full_matrices=False)
     axes = axes[:, values > 1e-3]
     return vector - axes @ (axes.T @ vector), np.hstack([basis, axes])
 
@@ -256,10 +283,12 @@ def _uncoupled_model(gain: Array, power: Array) -> tuple[Array, Array]:
     values = np.maximum(values, 0)
     scales = values + _LEVELLED_ABOVE * values[0]
     scales *= np.mean(values / scales)
-    level, restore = (vectors / np.sqrt(scales)).T, vectors * np.sqrt(scales)
-    levelled, floor = seen_by(level, gain), _FLOOR * np.eye(len(gain))
+    level = (vectors / np.sqrt(scales)).T
+    restore = vectors * np.sqrt(scales)
+    levelled = project_gain(level, gain)
+    floor = _NOISE_FLOOR * np.eye(len(gain))
     even = np.full(gain.shape[1], len(gain) / np.sum(levelled**2))
-    model = IndependentSources(levelled).fitted(
+    model = IndependentSources(levelled).fit_covariance(
         even, np.diag(values / scales), floor, _VARIANCE_STEPS
     )
     values, vectors = principal_axes(model + floor)

@@ -1,28 +1,29 @@
-"""Virtual sensors: the few mixtures of channels that carry nearly all that a head can produce."""
+"""Virtual sensors: the principal components of a forward model, to which channels are reduced."""
 
 import numpy as np
 
 from features.arrays import Array
 
-# Channels whose gains lie this far apart, with none between, are of different types.
-_TYPE_GAP = 2.5
-_FEWEST_OF_A_TYPE = 4
-# An orientation this much weaker than the strongest, at a typical source, is silent.
-_SILENT = 0.15
-_RANKS_OF_SSS = range(52, 96)
+# Channels whose gains differ by this factor, with none between, are of different types.
+_SENSOR_TYPE_GAIN_RATIO = 2.5
+_MIN_CHANNELS_OF_A_TYPE = 4
+SILENT_GAIN_RATIO = 0.15
+"""An orientation with less than this share of a source's strongest gain is taken as silent."""
+_RANKS_AFTER_SSS = range(52, 96)
 
 
-def balance(gain: Array) -> Array:
+def sensor_type_scales(gain: Array) -> Array:
     """Return a factor for each channel that brings all sensor types to one scale.
 
-    Types are told by the gaps between their gains. One type, or whitened channels, get one factor.
+    Types are recognised by the gaps between their gains. One type, or whitened channels, get one
+    factor.
     """
     norms = np.sqrt(np.einsum("cso,cso->c", gain, gain))
     order = np.argsort(norms)
     order = order[norms[order] > 1e-12 * norms.max()]
     cuts = [0]
-    for cut in np.flatnonzero(norms[order[1:]] > _TYPE_GAP * norms[order[:-1]]) + 1:
-        if min(cut - cuts[-1], len(order) - cut) >= _FEWEST_OF_A_TYPE:
+    for cut in np.flatnonzero(norms[order[1:]] > _SENSOR_TYPE_GAIN_RATIO * norms[order[:-1]]) + 1:
+        if min(cut - cuts[-1], len(order) - cut) >= _MIN_CHANNELS_OF_A_TYPE:
             cuts.append(int(cut))
     factors = np.zeros(len(gain))
     for members in np.split(order, cuts[1:]):
@@ -48,7 +49,7 @@ def virtual_sensors(
     gain: Array,
     matrix: Array | None = None,
     share: float = 0.99,
-    most: int = 60,
+    max_sensors: int = 60,
     whitened: bool = False,
 ) -> Array:
     """Return the (virtual sensors, channels) matrix that keeps `share` of the gain's energy.
@@ -56,20 +57,21 @@ def virtual_sensors(
     Given the data's covariance or cross-spectrum, the sensors avoid what projectors, a reference
     or SSS have removed from it. `whitened` says that the channels are on one scale already.
     """
-    factors = np.ones(len(gain)) if whitened else balance(gain)
+    factors = np.ones(len(gain)) if whitened else sensor_type_scales(gain)
     flat = gain.reshape(len(gain), -1) * factors[:, np.newaxis]
     energy = flat @ flat.T
     if matrix is not None:
         energy = _within_rank(energy, matrix.real * np.outer(factors, factors))
     values, vectors = principal_axes(energy)
     count = int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1
-    vectors = vectors[:, : min(count, most, numerical_rank(values))]
+    vectors = vectors[:, : min(count, max_sensors, numerical_rank(values))]
     # Fixed signs, so that one head gives the same gain however its channels were mixed.
     vectors = vectors * np.where(flat @ np.cos(np.arange(flat.shape[1])) @ vectors < 0, -1, 1)
     return vectors.T * factors
 
 
 def _within_rank(energy: Array, covariance: Array) -> Array:
+    """Restrict the gain's Gram matrix to the subspace that SSP, a reference or SSS left."""
     values, vectors = principal_axes(covariance)
     rank = numerical_rank(values)
     if rank in (0, len(values)) or values[-1] < -1e-4 * values[0]:
@@ -79,18 +81,18 @@ def _within_rank(energy: Array, covariance: Array) -> Array:
     outside = vectors[:, rank:]
     lost = np.linalg.eigvalsh(outside.T @ energy @ outside) / np.trace(energy)
     projected = 2 * rank > len(values) and (len(lost) <= 4 or lost[-1] > 0.01)
-    if not projected and not (rank in _RANKS_OF_SSS and lost.sum() < 0.25):
+    if not projected and not (rank in _RANKS_AFTER_SSS and lost.sum() < 0.25):
         return energy
     inside = vectors[:, :rank] @ vectors[:, :rank].T
     return inside @ energy @ inside
 
 
-def seen_by(sensors: Array, gain: Array) -> Array:
+def project_gain(sensors: Array, gain: Array) -> Array:
     """Return the gain of virtual sensors. Their covariance is `sensors @ matrix @ sensors.T`."""
     return np.tensordot(sensors, gain, 1)
 
 
-def principal_orientations(gain: Array, most: int = 3) -> tuple[Array, Array]:
+def principal_orientations(gain: Array, max_orientations: int = 3) -> tuple[Array, Array]:
     """Turn each source to its principal orientations, strongest first, and drop the silent ones.
 
     Return the new gain, whose columns at each source are orthogonal, and the (sources, old, new)
@@ -100,10 +102,15 @@ def principal_orientations(gain: Array, most: int = 3) -> tuple[Array, Array]:
         return gain, np.ones((gain.shape[1], 1, 1))
     by_source = gain.transpose(1, 0, 2)
     values, axes = np.linalg.eigh(by_source.transpose(0, 2, 1) @ by_source)
-    values, axes = values[:, ::-1], axes[..., ::-1]
-    heard = values[values[:, 0] > 0]
-    count = np.sum(np.median(heard / heard[:, :1], axis=0) > _SILENT**2) if len(heard) else 1
-    axes = axes[..., : min(count, most)]
+    values = values[:, ::-1]
+    axes = axes[..., ::-1]
+    audible = values[values[:, 0] > 0]
+    count = (
+        np.sum(np.median(audible / audible[:, :1], axis=0) > SILENT_GAIN_RATIO**2)
+        if len(audible)
+        else 1
+    )
+    axes = axes[..., : min(count, max_orientations)]
     axes = axes * np.where(np.cos(np.arange(gain.shape[2])) @ axes < 0, -1, 1)[:, np.newaxis]
     return np.ascontiguousarray((by_source @ axes).transpose(1, 0, 2)), axes
 
@@ -111,5 +118,5 @@ def principal_orientations(gain: Array, most: int = 3) -> tuple[Array, Array]:
 def unit_topographies(gain: Array) -> Array:
     """Scale the columns from `principal_orientations` to length 1. A silent one becomes 0."""
     norms = np.linalg.norm(gain, axis=0)
-    heard = norms > np.maximum(1e-4 * norms[:, :1], 1e-9 * norms.max())
-    return gain * heard / np.where(heard, norms, 1)
+    audible = norms > np.maximum(1e-4 * norms[:, :1], 1e-9 * norms.max())
+    return gain * audible / np.where(audible, norms, 1)

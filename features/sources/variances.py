@@ -1,4 +1,4 @@
-"""Independent sources, whose variances climb the Gaussian likelihood by MacKay's fixed point.
+"""Source variances by type-II maximum likelihood, with the fixed-point update of MacKay (1992).
 
 ReciPSIICOS's refinement, PSIICOS's uncoupled model and the group inverse all fit these.
 """
@@ -9,7 +9,7 @@ from features.arrays import Array
 
 
 class IndependentSources:
-    """Each has one variance, for all its orientations in (sensors, sources, orientations)."""
+    """Sources of a (sensors, sources, orientations) gain, with one variance for each source."""
 
     def __init__(self, gain: Array) -> None:
         sensors, self._count, self._orientations = gain.shape
@@ -23,7 +23,7 @@ class IndependentSources:
         columns = np.einsum("sv,sv->s", self._rows @ matrix, self._rows)
         return np.maximum(columns.reshape(self._count, -1).sum(axis=1), 0)
 
-    def fitted(
+    def fit_covariance(
         self,
         variances: Array,
         measured: Array,
@@ -33,12 +33,12 @@ class IndependentSources:
     ) -> Array:
         """Return the sources' covariance at the sensors, once it and `noise` fit `measured`.
 
-        The first round takes its filters from `first_model`, if that is given.
+        `first_model`, if given, is the model covariance of the first round.
         """
         model = self.covariance(variances) + noise if first_model is None else first_model
         for _ in range(rounds):
             terms = gradient_terms(np.linalg.inv(model), measured)
-            variances = variances * ratio(*map(self.outputs, terms))
+            variances = variances * safe_ratio(*map(self.outputs, terms))
             model = self.covariance(variances) + noise
         return model - noise
 
@@ -52,6 +52,6 @@ def gradient_terms(inverse: Array, measured: Array) -> tuple[Array, Array]:
     return inverse @ measured @ inverse, inverse
 
 
-def ratio(above: Array, below: Array) -> Array:
-    """Divide, but give 0 for what no sensor sees."""
-    return above / np.where(below > 0, below, np.inf)
+def safe_ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, giving 0 where the denominator is 0, as for a source that no sensor sees."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)

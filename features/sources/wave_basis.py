@@ -1,5 +1,6 @@
-"""Basis waves, and the sparse, non-negative mixture of them that best explains one spike.
+"""Basis waves, and the non-negative LASSO that mixes them to explain one spike.
 
+After Kuznetsova and Ossadtchi (2022), in sections 4.2.2 and 4.2.3 of Ossadtchi's dissertation.
 A wave is one waveform, delayed at each place by the time it took to get there. A delay is a phase,
 so a basis wave is kept as a transfer function, and serves any waveform and any start time.
 """
@@ -13,18 +14,20 @@ from features.arrays import Array
 from features.sources.mesh import Paths
 
 DIRECTIONS = 8
-_PLACES = 11
+"""The paper's N_d. It takes one direction for each neighbour, which depends on the mesh."""
+_PLACES_ON_A_PATH = 11
 
-_WIDTHS = (0.03, 0.06)
-_SHIFTS = np.linspace(-0.03, 0.03, 31)
-_SHORTLIST = 100
-# The LASSO's penalty: this share of the best match, but at least so many SDs of the noise.
-_PENALTY, _LEAST_PENALTY = 0.1, 4.0
+_WIDTHS_SECONDS = (0.03, 0.06)
+_SHIFTS_SECONDS = np.linspace(-0.03, 0.03, 31)
+_MIN_CANDIDATES_KEPT = 100
+# The LASSO's λ is this share of the best match, but at least so many SDs of the noise.
+_PENALTY_SHARE = 0.1
+_MIN_PENALTY_SDS = 4.0
 
 
 def delays(duration: float) -> Array:
     """Return when the wave is at each of its places, from the middle of its journey."""
-    return np.linspace(-duration / 2, duration / 2, _PLACES)
+    return np.linspace(-duration / 2, duration / 2, _PLACES_ON_A_PATH)
 
 
 def directed(weights: Array) -> Array:
@@ -33,8 +36,11 @@ def directed(weights: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Basis:
-    """A candidate is a start vertex and a speed. Its last wave is the spherical one."""
+class BasisWaves:
+    """The basis waves W_d of each candidate, which is a start vertex and a speed.
+
+    A candidate has one wave for each direction, and then the spherical wave.
+    """
 
     before: Array
     after: Array
@@ -50,9 +56,9 @@ class Basis:
         starts = len(paths.vertices)
         distances = np.outer(speeds, delays(duration) + duration / 2).ravel()
         before, after, between = (
-            table.reshape(starts, DIRECTIONS, len(speeds), _PLACES)
+            table.reshape(starts, DIRECTIONS, len(speeds), _PLACES_ON_A_PATH)
             .swapaxes(1, 2)
-            .reshape(-1, DIRECTIONS, _PLACES)
+            .reshape(-1, DIRECTIONS, _PLACES_ON_A_PATH)
             for table in paths.at(distances)
         )
         # The last row is the field of vertex -1, beyond the edge of the mesh.
@@ -72,17 +78,18 @@ class Basis:
 
     def spread(self, candidate: int, weights: Array) -> tuple[Array, Array]:
         """Return the vertices of a mixture, and the (vertices, places) share that each carries."""
-        by_direction, between = directed(weights)[:, np.newaxis], self.between[candidate]
+        by_direction = directed(weights)[:, np.newaxis]
+        between = self.between[candidate]
         shares = np.stack([by_direction * (1 - between), by_direction * between])
         vertices = np.stack([self.before[candidate], self.after[candidate]])
         active = (vertices >= 0) & (shares > 0)
         vertices, rows = np.unique(vertices[active], return_inverse=True)
-        spread = np.zeros((len(vertices), _PLACES))
+        spread = np.zeros((len(vertices), _PLACES_ON_A_PATH))
         np.add.at(spread, (rows, np.nonzero(active)[2]), shares[active])
         return vertices, spread
 
     def products(self, spectra: Array, freqs: Array, lags: Array) -> tuple[Array, Array]:
-        """Return all that a fit needs: each wave's inner product with the data, and with the rest.
+        """Return each wave's inner products with the data and with the other waves.
 
         They are (candidates, waves, freqs) and (candidates, freqs, waves * waves). `spectra` is
         (sensors, freqs). With `lags` of zero, the same places are active all at once.
@@ -95,7 +102,7 @@ class Basis:
         knots = _knots(freqs[-1], float(np.ptp(lags)))
         angles = 2 * np.pi * np.outer(knots, lags)
         mixing = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
-        transfer = mixing.reshape(-1, _PLACES) @ self.fields
+        transfer = mixing.reshape(-1, _PLACES_ON_A_PATH) @ self.fields
         transfer = transfer.reshape(candidates, waves, len(knots), 2 * sensors).swapaxes(1, 2)
         grams = (transfer @ transfer.swapaxes(2, 3)).reshape(candidates, len(knots), -1)
         return (
@@ -118,8 +125,8 @@ def _interpolation(knots: Array, freqs: Array) -> Array:
     return (wanted @ np.linalg.inv(known)).astype(np.float32)
 
 
-class Fits(NamedTuple):
-    """The best candidates, from the best."""
+class WaveFits(NamedTuple):
+    """The fits of the best candidates, best first."""
 
     candidates: Array
     weights: Array
@@ -135,7 +142,8 @@ def non_negative_lasso(grams: Array, matches: Array, penalty: Array, sweeps: int
 
     `grams` is W'W, (problems, waves, waves), with ones on its diagonal. `matches` is W'x.
     """
-    rows, best = np.arange(len(matches)), matches.argmax(axis=1)
+    rows = np.arange(len(matches))
+    best = matches.argmax(axis=1)
     slopes = matches - penalty
     weights = np.zeros_like(slopes)
     weights[rows, best] = np.maximum(slopes[rows, best], 0)
@@ -151,10 +159,13 @@ def non_negative_lasso(grams: Array, matches: Array, penalty: Array, sweeps: int
     return weights.T
 
 
-def fit_waves(matches: Array, grams: Array, freqs: Array, colour: Array) -> Fits:
-    """Scan all candidates and start times, then let the best learn the spike's own waveform.
+def fit_waves(matches: Array, grams: Array, freqs: Array, colour: Array) -> WaveFits:
+    """Scan all candidates and start times, then fit the best with the spike's waveform.
 
-    `matches` and `grams` come from `Basis.products`, and `colour` is the noise's amplitude at
+    The paper keeps its raised cosine. Spikes differ in shape, so here that only starts an
+    alternation of the LASSO and a least-squares waveform.
+
+    `matches` and `grams` come from `BasisWaves.products`, and `colour` is the noise's amplitude at
     each frequency, by which the data were divided.
     """
     waveforms = _raised_cosines(matches, grams, freqs, colour)
@@ -162,23 +173,25 @@ def fit_waves(matches: Array, grams: Array, freqs: Array, colour: Array) -> Fits
     for sweeps in (4, 6, 20, 40):
         weights = _mixtures(matches, grams, waveforms, sweeps)
         waveforms, explained = _waveforms(matches, grams, weights)
-        order = np.argsort(-explained, kind="stable")[: max(len(matches) // 3, _SHORTLIST)]
+        order = np.argsort(-explained, kind="stable")[
+            : max(len(matches) // 3, _MIN_CANDIDATES_KEPT)
+        ]
         candidates, matches, grams, weights, waveforms, explained = (
             values[order] for values in (candidates, matches, grams, weights, waveforms, explained)
         )
-    return Fits(candidates, weights, waveforms, explained)
+    return WaveFits(candidates, weights, waveforms, explained)
 
 
 def _raised_cosines(matches: Array, grams: Array, freqs: Array, colour: Array) -> Array:
     """Return the paper's 1 + cos at the width, start time and sign that suit each candidate."""
     candidates, waves, _ = matches.shape
-    cycles = np.outer(_WIDTHS, freqs)
+    cycles = np.outer(_WIDTHS_SECONDS, freqs)
     shapes = (np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2) / colour
-    delayed = shapes[:, np.newaxis] * np.exp(-2j * np.pi * np.outer(_SHIFTS, freqs))
+    delayed = shapes[:, np.newaxis] * np.exp(-2j * np.pi * np.outer(_SHIFTS_SECONDS, freqs))
     delayed = delayed.astype(np.complex64).reshape(-1, len(freqs))
     norms = _root((shapes**2).astype(np.float32) @ grams[..., :: waves + 1]).swapaxes(1, 2)
     fits = matches.view(np.float32).reshape(candidates * waves, -1) @ delayed.view(np.float32).T
-    fits = fits.reshape(candidates, waves, len(_WIDTHS), -1) / norms[..., np.newaxis]
+    fits = fits.reshape(candidates, waves, len(_WIDTHS_SECONDS), -1) / norms[..., np.newaxis]
     fits = fits.reshape(candidates, -1)
     best = abs(fits).argmax(axis=1)
     return delayed[best % len(delayed)] * np.sign(fits[np.arange(candidates), best, np.newaxis])
@@ -190,7 +203,7 @@ def _mixtures(matches: Array, grams: Array, waveforms: Array, sweeps: int) -> Ar
     norms = _root(gram.diagonal(axis1=1, axis2=2))
     match = (matches @ waveforms.conj()[..., np.newaxis])[..., 0].real / norms
     best = abs(match.max(axis=1, keepdims=True))
-    penalty = np.clip(_LEAST_PENALTY, _PENALTY * best, best / 2).astype(np.float32)
+    penalty = np.clip(_MIN_PENALTY_SDS, _PENALTY_SHARE * best, best / 2).astype(np.float32)
     gram = gram / (norms[:, np.newaxis] * norms[..., np.newaxis])
     weights = non_negative_lasso(gram, match, penalty, sweeps) / norms
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30))

@@ -1,4 +1,8 @@
-"""One spike as a travelling wave, and as a static source with just the same freedom."""
+"""The fit of one spike as a travelling wave, and as a static source with the same freedom.
+
+After Kuznetsova and Ossadtchi (2022), in section 4.2.3 of Ossadtchi's dissertation. The static
+source is our addition: a slow wave fits a static spike well too, so R² alone cannot tell them.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,18 +12,59 @@ from scipy.special import softmax
 
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
+from features.sources.checks import check_between, check_count
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import patch_fields, rap_music
 from features.sources.sensors import principal_axes
-from features.sources.wave_basis import DIRECTIONS, Basis, Fits, delays, directed, fit_waves
-from features.sources.wave_noise import LOCAL_SENSORS, Background, Window
-from features.sources.wave_settings import WaveSettings
+from features.sources.wave_basis import (
+    DIRECTIONS,
+    BasisWaves,
+    WaveFits,
+    delays,
+    directed,
+    fit_waves,
+)
+from features.sources.wave_noise import LOCAL_SENSORS, Background, SpikeWindow
 
-FINE, COARSEST = 0.004, 0.007
-_SPEEDS = 7
-_REGION, _MOST_STARTS = 0.016, 150
-_ELSEWHERE, _DIPOLAR = 0.04, 0.8
-_FAINT, _LOUDEST, _TEMPERATURE = 4.0, 1e4, 6.0
+_FINE_SPACING_METRES = 0.004
+_MAX_SPACING_METRES = 0.007
+_SPEED_STEPS = 7
+_ROI_RADIUS_METRES = 0.016
+_MAX_START_VERTICES = 150
+# RAP-MUSIC's further dipoles need this subspace correlation. Those further than this from the
+# first are other foci, and are projected out.
+_MIN_SUBSPACE_CORRELATION = 0.8
+_OTHER_FOCUS_METRES = 0.04
+_WIENER_NOISE_POWER = 4.0
+_MAX_DATA_NORM = 1e4
+_SOFTMAX_TEMPERATURE = 6.0
+
+
+@dataclass(frozen=True)
+class WaveSettings:
+    """What a user may set, in metres and seconds. docs/waves.md explains each."""
+
+    speeds: tuple[float, float] = (0.3, 1.5)
+    duration: float = 0.02
+    min_r2: float = 0.6
+    min_evidence: float = 10.0
+    min_correlation: float = 0.8
+    cluster_radius: float = 0.01
+    cluster_size: int = 10
+
+    def __post_init__(self) -> None:
+        try:
+            slowest, fastest = self.speeds
+        except (TypeError, ValueError):
+            raise InputError("speeds must be two numbers: the slowest and the fastest.") from None
+        check_between("The slowest speed", slowest, 0.01, 5, " m/s")
+        check_between("The fastest speed", fastest, slowest, 5, " m/s")
+        check_between("duration", self.duration, 0.005, 0.05, " s")
+        check_between("min_r2", self.min_r2, 0, 1)
+        check_between("min_evidence", self.min_evidence, 0, 1e6)
+        check_between("min_correlation", self.min_correlation, 0, 1)
+        check_between("cluster_radius", self.cluster_radius, 0.001, 0.1, " m")
+        check_count("cluster_size", self.cluster_size)
 
 
 class Rays(NamedTuple):
@@ -54,28 +99,31 @@ class SpikeFit:
 def check_mesh(mesh: Mesh) -> None:
     apart = f"The sources are {1e3 * mesh.spacing:.1f} mm apart along the surface"
     remedy = 'Make the source space with spacing="ico5" or "oct7" in MNE.'
-    if mesh.spacing > COARSEST:
+    if mesh.spacing > _MAX_SPACING_METRES:
         raise InputError(
             f"{apart}, which is too coarse for waves: a slow one would hardly leave its vertex. "
-            f"They need {1e3 * COARSEST:g} mm at most, and better {1e3 * FINE:g}. {remedy}"
+            f"They need {1e3 * _MAX_SPACING_METRES:g} mm at most, and better "
+            f"{1e3 * _FINE_SPACING_METRES:g}. {remedy}"
         )
-    if mesh.spacing > FINE:
+    if mesh.spacing > _FINE_SPACING_METRES:
         warn(f"{apart}, so paths and speeds follow its folds only roughly. {remedy}")
 
 
-class Scanner:
-    """What all the spikes of a recording share. `gain` is (channels, sources)."""
+class WaveFitter:
+    """Fits the spikes of one recording. `gain` is (channels, sources)."""
 
     def __init__(
         self,
         gain: Array,
         mesh: Mesh,
-        window: Window,
+        window: SpikeWindow,
         background: Array,
         settings: WaveSettings,
     ) -> None:
-        self.mesh, self.window, self._duration = mesh, window, settings.duration
-        self._speeds = np.unique(np.linspace(*settings.speeds, _SPEEDS))
+        self.mesh = mesh
+        self.window = window
+        self._duration = settings.duration
+        self._speeds = np.unique(np.linspace(*settings.speeds, _SPEED_STEPS))
         self._background = Background.of(gain, background)
         whitened = self._background.whitener @ gain
         self._scale = float(np.linalg.norm(whitened, axis=0).mean())
@@ -83,38 +131,44 @@ class Scanner:
         self._fields = patch_fields(self._gain, mesh)
 
     def fit(self, spectra: Array) -> SpikeFit:
-        """`spectra` is (channels, freqs), from `Window.spectra`."""
-        x = self._background.whitened(spectra)
+        """`spectra` is (channels, freqs), from `SpikeWindow.spectra`."""
+        data = self._background.whitened(spectra)
         # With next to no noise, as in a simulation, single precision would overflow.
-        excess = max(float(np.linalg.norm(x)) / _LOUDEST, 1.0)
-        emphasis = _emphasis(x / excess)
-        x = x * emphasis / excess
-        main, *others = rap_music(self._fields, x.view(float), _DIPOLAR)
+        excess = max(float(np.linalg.norm(data)) / _MAX_DATA_NORM, 1.0)
+        emphasis = _wiener_weights(data / excess)
+        data = data * emphasis / excess
+        main, *dipoles = rap_music(self._fields, data.view(float), _MIN_SUBSPACE_CORRELATION)
         places = self.mesh.positions
-        far = [np.linalg.norm(places[o.source] - places[main.source]) > _ELSEWHERE for o in others]
-        near = [own.source for own, away in zip(others, far, strict=True) if not away]
-        elsewhere = [own.field for own, away in zip(others, far, strict=True) if away]
+        near, elsewhere = [], []
+        for dipole in dipoles:
+            if np.linalg.norm(places[dipole.source] - places[main.source]) > _OTHER_FOCUS_METRES:
+                elsewhere.append(dipole.field)
+            else:
+                near.append(dipole.source)
         starts, sensors = self._region([main.source, *near], elsewhere)
-        x = sensors @ x
+        data = sensors @ data
         paths = self.mesh.paths(starts, DIRECTIONS, self._speeds[-1] * self._duration)
-        basis = Basis.of(sensors @ self._gain, paths, self._speeds, self._duration)
+        basis = BasisWaves.of(sensors @ self._gain, paths, self._speeds, self._duration)
 
-        freqs, lags, colour = self.window.freqs, delays(self._duration), self._background.colour
+        freqs = self.window.freqs
+        lags = delays(self._duration)
+        colour = self._background.colour
         wave, static = (
-            fit_waves(*basis.products(x, freqs, own), freqs, colour / emphasis)
-            for own in (lags, 0 * lags)
+            fit_waves(*basis.products(data, freqs, model_lags), freqs, colour / emphasis)
+            for model_lags in (lags, 0 * lags)
         )
-        total = max(float(np.sum(abs(x) ** 2)), 1e-30)
+        total = max(float(np.sum(abs(data) ** 2)), 1e-30)
         best, rival = float(wave.explained[0]), float(static.explained[0])
         # What neither model explains is noise, whether of the brain or of the head model.
-        noise = max((total - max(best, rival)) / (2 * len(x) * np.sum(emphasis**2)), 1.0)
+        noise = max((total - max(best, rival)) / (2 * len(data) * np.sum(emphasis**2)), 1.0)
         speed, direction, rays = self._motion(basis, wave, noise)
 
-        candidate, shown = wave.candidates[0], colour * emphasis * excess
+        candidate = wave.candidates[0]
+        unwhitening = colour * emphasis * excess
         vertices, spread = basis.spread(candidate, wave.weights[0])
-        courses = self.window.courses(_delayed(wave, freqs, lags) * shown) / self._scale
-        models = [x, _field(basis, wave, freqs, lags), _field(basis, static, freqs, 0 * lags)]
-        patterns = np.linalg.svd(x.view(float), full_matrices=False)[0][:, :2]
+        courses = self.window.courses(_delayed(wave, freqs, lags) * unwhitening) / self._scale
+        models = [data, _field(basis, wave, freqs, lags), _field(basis, static, freqs, 0 * lags)]
+        patterns = np.linalg.svd(data.view(float), full_matrices=False)[0][:, :2]
         return SpikeFit(
             dipole=main.source,
             subspace_correlation=main.correlation,
@@ -130,7 +184,9 @@ class Scanner:
             evidence=(best - rival) / noise,
             vertices=vertices,
             activity=(spread @ courses).astype(np.float32),
-            traces=self.window.courses(patterns.T @ np.array(models) * shown).astype(np.float32),
+            traces=self.window.courses(patterns.T @ np.array(models) * unwhitening).astype(
+                np.float32
+            ),
         )
 
     def _region(self, centres: list[int], elsewhere: list[Array]) -> tuple[Array, Array]:
@@ -140,38 +196,41 @@ class Scanner:
         """
         places = self.mesh.positions
         distances = np.linalg.norm(places[:, np.newaxis] - places[centres], axis=2).min(axis=1)
-        starts = np.flatnonzero((distances <= _REGION) & self.mesh.normals.any(axis=1))
-        near = self._gain[:, distances <= 2 * _REGION].astype(float)
+        starts = np.flatnonzero((distances <= _ROI_RADIUS_METRES) & self.mesh.normals.any(axis=1))
+        near = self._gain[:, distances <= 2 * _ROI_RADIUS_METRES].astype(float)
         if elsewhere:
             lost = np.linalg.qr(np.column_stack(elsewhere))[0]
             near -= lost @ (lost.T @ near)
         count = min(LOCAL_SENSORS, len(near) - len(elsewhere))
-        return starts[evenly(len(starts), _MOST_STARTS)], principal_axes(near @ near.T)[1].T[:count]
+        return starts[evenly(len(starts), _MAX_START_VERTICES)], principal_axes(near @ near.T)[1].T[
+            :count
+        ]
 
-    def _motion(self, basis: Basis, wave: Fits, noise: float) -> tuple[float, Array, Rays]:
+    def _motion(self, basis: BasisWaves, wave: WaveFits, noise: float) -> tuple[float, Array, Rays]:
         """Average speed and direction over the fits that are nearly as good as the best."""
-        ends, places = basis.ends(wave.candidates), self.mesh.positions
+        ends = basis.ends(wave.candidates)
+        places = self.mesh.positions
         directions = unit(places[ends] - places[basis.before[wave.candidates, :, 0]])
         net = unit(np.einsum("cd,cdx->cx", directed(wave.weights), directions))
-        chances = softmax(wave.explained.astype(float) / (_TEMPERATURE * noise))
+        chances = softmax(wave.explained.astype(float) / (_SOFTMAX_TEMPERATURE * noise))
         weights = wave.weights[0, :-1]
         kept = np.argsort(-weights)[: np.count_nonzero(weights)]
         rays = Rays(ends[0, kept], directions[0, kept], weights[kept])
         return float(chances @ basis.speeds[wave.candidates]), unit(chances @ net), rays
 
 
-def _emphasis(x: Array) -> Array:
-    """Weigh each frequency as Wiener would, so that those without the spike add no noise."""
-    pattern = np.linalg.svd(x.view(float), full_matrices=False)[0][:, 0]
-    power = np.pad(abs(pattern @ x) ** 2 / 2, 1, "edge")
+def _wiener_weights(data: Array) -> Array:
+    """Return a Wiener filter's weights, so that frequencies without the spike add no noise."""
+    pattern = np.linalg.svd(data.view(float), full_matrices=False)[0][:, 0]
+    power = np.pad(abs(pattern @ data) ** 2 / 2, 1, "edge")
     power = np.convolve(power, [0.25, 0.5, 0.25], "valid") + 1e-3
-    return np.sqrt(power / (power + _FAINT))
+    return np.sqrt(power / (power + _WIENER_NOISE_POWER))
 
 
-def _delayed(fits: Fits, freqs: Array, lags: Array) -> Array:
+def _delayed(fits: WaveFits, freqs: Array, lags: Array) -> Array:
     return fits.waveforms[0] * np.exp(-2j * np.pi * np.outer(lags, freqs))
 
 
-def _field(basis: Basis, fits: Fits, freqs: Array, lags: Array) -> Array:
+def _field(basis: BasisWaves, fits: WaveFits, freqs: Array, lags: Array) -> Array:
     fields = np.tensordot(fits.weights[0], basis.fields[fits.candidates[0]], 1)
     return fields.T @ _delayed(fits, freqs, lags)

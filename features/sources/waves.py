@@ -1,4 +1,7 @@
-"""Interictal spikes as waves that travel over the cortex (Ossadtchi's dissertation, 4.2)."""
+"""Interictal spikes as waves that travel over the cortex (Kuznetsova and Ossadtchi 2022).
+
+It is built from section 4.2 of Ossadtchi's dissertation (2022). This module clusters the fits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,20 +15,19 @@ from features.arrays import Array
 from features.errors import InputError
 from features.sources.checks import checked_gain, checked_numbers
 from features.sources.mesh import Mesh
-from features.sources.wave_noise import WINDOW, Window
-from features.sources.wave_scan import Scanner, SpikeFit, check_mesh
-from features.sources.wave_settings import WaveSettings
+from features.sources.wave_noise import WINDOW_SECONDS, SpikeWindow
+from features.sources.wave_scan import SpikeFit, WaveFitter, WaveSettings, check_mesh
 
-_MEASURES = {
+_SPIKE_COLUMNS = {
     **dict.fromkeys(("subspace_correlation", "r2", "r2_static", "evidence", "speed"), float),
     **dict.fromkeys(("start", "dipole", "other_sources"), int),
     **dict.fromkeys(("start_time", "spherical"), float),
 }
-_DIRECTION = ["direction_x", "direction_y", "direction_z"]
-_CLUSTERS = {
+_DIRECTION_COLUMNS = ["direction_x", "direction_y", "direction_z"]
+_CLUSTER_COLUMNS = {
     **dict.fromkeys(("cluster", "source", "spikes", "waves"), int),
     **dict.fromkeys(("share", "share_low", "share_high", "r2", "r2_static", "speed"), float),
-    **dict.fromkeys(_DIRECTION, float),
+    **dict.fromkeys(_DIRECTION_COLUMNS, float),
 }
 
 
@@ -42,19 +44,19 @@ class Waves:
     def of(
         cls, fits: Sequence[SpikeFit], positions: Array, times: Array, settings: WaveSettings
     ) -> Self:
-        rows = [[getattr(fit, name) for name in _MEASURES] for fit in fits]
-        spikes = pd.DataFrame(rows, columns=list(_MEASURES)).astype(_MEASURES)
-        spikes[_DIRECTION] = np.reshape([fit.direction for fit in fits], (-1, 3))
+        rows = [[getattr(fit, name) for name in _SPIKE_COLUMNS] for fit in fits]
+        spikes = pd.DataFrame(rows, columns=list(_SPIKE_COLUMNS)).astype(_SPIKE_COLUMNS)
+        spikes[_DIRECTION_COLUMNS] = np.reshape([fit.direction for fit in fits], (-1, 3))
         spikes["directions"] = np.array([len(fit.rays.ends) for fit in fits], int)
         focal = spikes.subspace_correlation >= settings.min_correlation
         wave = focal & (spikes.evidence >= settings.min_evidence) & (spikes.r2 >= settings.min_r2)
         # A wave's dipole lies halfway along its path, so waves from one place would scatter.
         source = np.where(wave, spikes.start, spikes.dipole)
-        groups = _dense_groups(positions[source], focal.to_numpy(), settings)
+        groups = _find_clusters(positions[source], focal.to_numpy(), settings)
         spikes.insert(0, "source", source)
         spikes.insert(0, "wave_like", wave)
         spikes.insert(0, "focal", focal)
-        summaries = [_summary(spikes.iloc[members], positions) for members in groups]
+        summaries = [_cluster_row(spikes.iloc[members], positions) for members in groups]
         order = sorted(range(len(groups)), key=lambda k: (-summaries[k][3], -len(groups[k])))
         labels = np.zeros(len(spikes), int)
         for rank, index in enumerate(order, 1):
@@ -62,7 +64,7 @@ class Waves:
         spikes.insert(0, "cluster", labels)
         spikes.insert(0, "spike", np.arange(len(spikes)))
         ranked = [[rank, *summaries[index]] for rank, index in enumerate(order, 1)]
-        clusters = pd.DataFrame(ranked, columns=list(_CLUSTERS)).astype(_CLUSTERS)
+        clusters = pd.DataFrame(ranked, columns=list(_CLUSTER_COLUMNS)).astype(_CLUSTER_COLUMNS)
         return cls(spikes, _directions(fits), clusters, times, fits, len(positions))
 
     def activity(self, spike: int) -> Array:
@@ -72,24 +74,28 @@ class Waves:
         return activity
 
 
-def _dense_groups(places: Array, free: Array, settings: WaveSettings) -> list[Array]:
+def _find_clusters(places: Array, focal: Array, settings: WaveSettings) -> list[Array]:
     """Take the ball that holds the most spikes, and again from the rest, while it holds enough."""
-    groups, left = [], np.flatnonzero(free)
-    while len(left) >= settings.cluster_size:
-        tree = KDTree(places[left])
-        counts = tree.query_ball_point(places[left], settings.cluster_radius, return_length=True)
+    groups = []
+    remaining = np.flatnonzero(focal)
+    while len(remaining) >= settings.cluster_size:
+        tree = KDTree(places[remaining])
+        counts = tree.query_ball_point(
+            places[remaining], settings.cluster_radius, return_length=True
+        )
         if counts.max() < settings.cluster_size:
             break
-        members = tree.query_ball_point(places[left[counts.argmax()]], settings.cluster_radius)
-        groups.append(np.sort(left[members]))
-        left = np.delete(left, members)
+        members = tree.query_ball_point(places[remaining[counts.argmax()]], settings.cluster_radius)
+        groups.append(np.sort(remaining[members]))
+        remaining = np.delete(remaining, members)
     return groups
 
 
-def _summary(members: pd.DataFrame, positions: Array) -> list[float]:
+def _cluster_row(members: pd.DataFrame, positions: Array) -> list[float]:
     from scipy.stats import binomtest
 
-    sources, waves = members.source.to_numpy(), members[members.wave_like]
+    sources = members.source.to_numpy()
+    waves = members[members.wave_like]
     offsets = positions[sources] - positions[sources].mean(axis=0)
     return [
         sources[np.linalg.norm(offsets, axis=1).argmin()],
@@ -100,12 +106,12 @@ def _summary(members: pd.DataFrame, positions: Array) -> list[float]:
         members.r2.median(),
         members.r2_static.median(),
         waves.speed.median() if len(waves) else np.nan,
-        *waves[_DIRECTION].mean(),
+        *waves[_DIRECTION_COLUMNS].mean(),
     ]
 
 
 def _directions(fits: Sequence[SpikeFit]) -> pd.DataFrame:
-    kinds = {"spike": int, "end": int, "weight": float} | dict.fromkeys(_DIRECTION, float)
+    kinds = {"spike": int, "end": int, "weight": float} | dict.fromkeys(_DIRECTION_COLUMNS, float)
     rows = [
         [spike, end, weight, *direction]
         for spike, fit in enumerate(fits)
@@ -143,18 +149,27 @@ def travelling_waves(
     settings
         Any of `speeds`, `duration`, `min_r2`, `min_evidence`, `min_correlation`, `cluster_radius`
         and `cluster_size`, as docs/waves.md explains.
+
+    Examples
+    --------
+    >>> waves = travelling_waves(
+    ...     gain, spikes, 1000, positions=positions, triangles=triangles, background=background
+    ... )
+    >>> waves.spikes.wave_like.mean()
     """
-    chosen, window = WaveSettings(**settings), Window.at(sfreq)
+    wave_settings = WaveSettings(**settings)
+    window = SpikeWindow.at(sfreq)
     mesh = Mesh.of(positions, triangles)
     check_mesh(mesh)
     normal = _normal_gain(checked_gain(gain), mesh)
     events = _stretches(spikes, "spikes", len(normal), window)
-    quiet, size = _stretches(background, "background", len(normal), window), len(window.times)
+    quiet = _stretches(background, "background", len(normal), window)
+    size = len(window.times)
     cuts = range(0, quiet.shape[2] - size + 1, size)
     noise = np.concatenate([window.spectra(quiet[..., cut : cut + size]) for cut in cuts])
-    scanner = Scanner(normal, mesh, window, noise, chosen)
-    fits = [scanner.fit(window.spectra(event)) for event in events]
-    return Waves.of(fits, mesh.positions, window.times, chosen)
+    fitter = WaveFitter(normal, mesh, window, noise, wave_settings)
+    fits = [fitter.fit(window.spectra(event)) for event in events]
+    return Waves.of(fits, mesh.positions, window.times, wave_settings)
 
 
 def _normal_gain(gain: Array, mesh: Mesh) -> Array:
@@ -169,7 +184,7 @@ def _normal_gain(gain: Array, mesh: Mesh) -> Array:
     return gain[..., 0] if orientations == 1 else np.einsum("cso,so->cs", gain, mesh.normals)
 
 
-def _stretches(values: Any, name: str, channels: int, window: Window) -> Array:
+def _stretches(values: Any, name: str, channels: int, window: SpikeWindow) -> Array:
     if getattr(values, "ndim", 0) == 3 and not len(values):
         return np.empty((0, channels, len(window.times)))
     array = checked_numbers(values, name)
@@ -180,7 +195,7 @@ def _stretches(values: Any, name: str, channels: int, window: Window) -> Array:
         )
     if array.shape[-1] < len(window.times):
         raise InputError(
-            f"{name} must last {1e3 * WINDOW:g} ms, which is {len(window.times)} samples, and has "
-            f"{array.shape[-1]}. Cut longer stretches."
+            f"{name} must last {1e3 * WINDOW_SECONDS:g} ms, which is {len(window.times)} samples, "
+            f"and has {array.shape[-1]}. Cut longer stretches."
         )
     return array.reshape(-1, *array.shape[-2:])

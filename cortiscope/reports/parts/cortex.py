@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, WIDTH, drawn, figure, short
-from cortiscope.sources.space import Space
+from cortiscope.sources.space import SourceSpace
 from features.arrays import Array
 
 
@@ -42,7 +42,7 @@ _MAP = mpl.colors.LinearSegmentedColormap.from_list(
 class Cortex:
     """A row of four views in a figure or subfigure, to draw on. Axes are in mm."""
 
-    def __init__(self, parent: Any, space: Space, title: str = "") -> None:
+    def __init__(self, parent: Any, space: SourceSpace, title: str = "") -> None:
         self._parent, self._space = parent, space
         self._places = 1e3 * space.positions
         self._middle = (self._places.min(axis=0) + self._places.max(axis=0)) / 2
@@ -138,7 +138,9 @@ class Cortex:
             axes.text(at, 0, end, transform=axes.transAxes, ha=align, va="bottom", fontsize=9)
 
 
-def cortices(space: Space, titles: Sequence[str], caveat: str = "") -> tuple[Figure, list[Cortex]]:
+def cortices(
+    space: SourceSpace, titles: Sequence[str], caveat: str = ""
+) -> tuple[Figure, list[Cortex]]:
     """Start a figure with a row of views for each title."""
     fig = figure(HEIGHT * len(titles), caveat)
     rows = fig.subfigures(len(titles), 1, squeeze=False)[:, 0]
@@ -147,7 +149,7 @@ def cortices(space: Space, titles: Sequence[str], caveat: str = "") -> tuple[Fig
 
 @drawn("A value for each source, seen from the left, from above, from behind and from the right")
 def source_map(
-    space: Space, values: Array, title: str, label: str, peaks: Any = (), caveat: str = ""
+    space: SourceSpace, values: Array, title: str, label: str, peaks: Any = (), caveat: str = ""
 ) -> Figure:
     fig, (cortex,) = cortices(space, [title], caveat)
     cortex.values(values, label)

@@ -10,8 +10,8 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import drawn
 from cortiscope.reports.parts.page import Section
-from cortiscope.sources.decoding import Placed, place_name
-from cortiscope.sources.space import SPHERE, Space
+from cortiscope.sources.decoding import DipoleFits, place_name
+from cortiscope.sources.space import SPHERE, SourceSpace
 
 _MOST_DRAWN, _GOOD = 6, 0.8
 _NAMES = (
@@ -20,7 +20,7 @@ _NAMES = (
 )
 
 
-def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -> Section:
+def dipole_section(found: DipoleFits, branches: list[dict[str, Any]], caveat: str) -> Section:
     lead = found.lead
     model = Path(lead.model).name
     if lead.model == SPHERE:
@@ -50,7 +50,7 @@ def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -
     return Section("Where on the cortex is each branch?", text, [picture], header, rows)
 
 
-def courses_section(space: Space, courses: list[str], caveat: str) -> Section:
+def courses_section(space: SourceSpace, courses: list[str], caveat: str) -> Section:
     places = list(dict.fromkeys(name.rpartition(" ")[0] for name in courses))
     index = {place_name(position): source for source, position in enumerate(space.positions)}
     text = (
@@ -64,7 +64,7 @@ def courses_section(space: Space, courses: list[str], caveat: str) -> Section:
 
 
 @drawn("The places whose time courses the model reads")
-def _places(space: Space, sources: list[int], caveat: str) -> Figure:
+def _places(space: SourceSpace, sources: list[int], caveat: str) -> Figure:
     figure, (row,) = cortices(space, [""], caveat)
     row.marks(sources)
     return figure
@@ -77,7 +77,7 @@ def _verdict(goodness: float, chance: float) -> str:
 
 
 @drawn("For each branch that matters, how well a dipole at each source fits its pattern")
-def _dipoles(found: Placed, shown: list[int], caveat: str) -> Figure:
+def _dipoles(found: DipoleFits, shown: list[int], caveat: str) -> Figure:
     titles = [
         f"Branch {index + 1}: a dipole at {place_name(1e-3 * found.positions[index])} explains "
         f"{found.goodness[index]:.0%} of its pattern (chance: {found.chance:.0%})"

@@ -152,7 +152,8 @@ def _visits(rng: np.random.Generator, seconds: float, states: int, dwell: float)
             if states < 3 or rng.random() < _NEXT_STATE_PROBABILITY
             else int(rng.integers(2, states))
         )
-        onset, state = onset + duration + 1e-9, (state + step) % states
+        onset = onset + duration + 1e-9
+        state = (state + step) % states
     return events
 
 
@@ -265,7 +266,8 @@ def mixture(
     Each source has two interfering sources in its band, `rivals` times as strong. `noise` is the
     SD of the 1/f background relative to a source's. The sensors' white noise is a tenth of that.
     """
-    samples, channels = round(seconds * sfreq), side**2
+    samples = round(seconds * sfreq)
+    channels = side**2
 
     def populations(bands: Sequence[tuple[float, float]]) -> tuple[Array, Array, Array]:
         slow = np.array([band_noise(rng, samples, sfreq, _ENVELOPE_BAND_HZ) for _ in bands])

@@ -35,7 +35,8 @@ QUICK = ("split.folds=2", "data.window=1", "data.hop=1")
 @pytest.fixture(scope="module")
 def planted(tmp_path_factory):
     """Two people in whom a dipole under C3 hums at 10 Hz in one state. Cz is the reference."""
-    folder, rng = tmp_path_factory.mktemp("dipole"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("dipole")
+    rng = np.random.default_rng(0)
     forward = sphere_forward(mne.create_info(CAP, 100.0, "eeg"), "")
     mne.write_forward_solution(folder / "cap-fwd.fif", forward, verbose="error")
     source = np.linalg.norm(forward["source_rr"] - [-0.05, 0.02, 0.09], axis=1).argmin()
@@ -48,7 +49,8 @@ def planted(tmp_path_factory):
         signal += 0.1 * rng.standard_normal(signal.shape)
         raw_of(signal, CAP, 100).save(folder / f"{name}_raw.fif", verbose="error")
         lines.append(f"{name}_raw.fif,{name.replace('_', ',')}")
-    place, field = 1e3 * forward["source_rr"][source], gain[:, source] @ MOMENT
+    place = 1e3 * forward["source_rr"][source]
+    field = gain[:, source] @ MOMENT
     return SimpleNamespace(manifest=write_manifest(folder, *lines), place=place, field=field)
 
 
@@ -75,17 +77,17 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
     study, pipeline, pattern = planned(planted, **settings)
     patterns = np.array([pattern, rng.standard_normal(len(pattern))])
 
-    found = dipoles_of(patterns, study, pipeline, {"forward": "sphere"})
+    dipoles = dipoles_of(patterns, study, pipeline, {"forward": "sphere"})
 
-    np.testing.assert_allclose(found.positions[0], planted.place)
-    np.testing.assert_allclose(found.moments[0], MOMENT, rtol=1e-3)
-    assert found.goodness[0] == pytest.approx(1)
-    assert found.goodness[1] < found.chance < 0.995
+    np.testing.assert_allclose(dipoles.positions[0], planted.place)
+    np.testing.assert_allclose(dipoles.moments[0], MOMENT, rtol=1e-3)
+    assert dipoles.goodness[0] == pytest.approx(1)
+    assert dipoles.goodness[1] < dipoles.chance < 0.995
 
 
 def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
     study, pipeline, pattern = planned(planted, sources=5)
-    monkeypatch.setattr("cortiscope.training.on_cortex.lead_of", None)
+    monkeypatch.setattr("cortiscope.training.on_cortex.input_lead_field", None)
 
     assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
 
@@ -104,7 +106,8 @@ def test_the_report_places_the_branch_that_follows_the_dipole(planted, train):
 
     done = train(planted.manifest, *QUICK, "model=envelope", *small, "data.forward=sphere")
 
-    patterns, branch = np.load("run/patterns.npz"), metrics_of()["branches"][0]
+    patterns = np.load("run/patterns.npz")
+    branch = metrics_of()["branches"][0]
     assert done.status == 0
     assert np.linalg.norm(patterns["dipole_position"][0] - planted.place) < 12
     assert patterns["goodness_of_fit"][0] == branch["goodness_of_fit"] > 0.95
@@ -118,7 +121,8 @@ def test_a_predictor_of_sources_needs_no_forward_model(planted, train, cli):
 
     done = train(planted.manifest, *QUICK, "data.forward=m-fwd.fif", "data.sources=[C3]")
 
-    assert (done.status, metrics_of()["auc"]) == (0, 1)
+    assert done.status == 0
+    assert metrics_of()["auc"] == 1
     assert str(Path("m-fwd.fif").absolute()) in Path("run/config.yaml").read_text()
     assert "Which places does the model read?" in Path("run/report.html").read_text()
     Path("m-fwd.fif").unlink()
@@ -161,10 +165,10 @@ def test_a_format_1_predictor_of_sources_predicts_as_it_always_has():
 @pytest.mark.parametrize(
     "change",
     [
-        lambda own: own["unmixing"].pop(),
-        lambda own: own["unmixing"][0].pop(),
-        lambda own: own["unmixing"][0].__setitem__(0, 1e300),
-        lambda own: own.update(sources=[], unmixing=[]),
+        lambda pipeline: pipeline["unmixing"].pop(),
+        lambda pipeline: pipeline["unmixing"][0].pop(),
+        lambda pipeline: pipeline["unmixing"][0].__setitem__(0, 1e300),
+        lambda pipeline: pipeline.update(sources=[], unmixing=[]),
     ],
 )
 def test_filters_that_do_not_fit_are_refused(tmp_path, change):

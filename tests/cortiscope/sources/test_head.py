@@ -11,17 +11,19 @@ from cortiscope.cli.sources import opened
 from cortiscope.io.mne_objects import quiet
 from cortiscope.sources.head import whitener
 from cortiscope.sources.outputs import write_estimate
-from cortiscope.sources.space import Space, sphere_forward
+from cortiscope.sources.space import SourceSpace, sphere_forward
 from tests.helpers import write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 
 CAP = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()  # noqa: SIM905
-SOURCE, NOISE = 17, {"mag": 2e-14, "grad": 5e-13, "eeg": 2e-7}
+SOURCE = 17
+NOISE = {"mag": 2e-14, "grad": 5e-13, "eeg": 2e-7}
 
 
 def dome(count):
-    height, angle = np.linspace(0.95, 0.05, count), 2.4 * np.arange(count)
+    height = np.linspace(0.95, 0.05, count)
+    angle = 2.4 * np.arange(count)
     across = np.sqrt(1 - height**2)
     return np.column_stack([across * np.cos(angle), across * np.sin(angle), height])
 
@@ -29,9 +31,9 @@ def dome(count):
 def helmet():
     names = [f"MEG {number:04d}" for number in range(40)] + [f"EEG {n:03d}" for n in range(16)]
     info = mne.create_info(names, 200.0, ["mag", "grad"] * 20 + ["eeg"] * 16)
-    for own, out in zip(info["chs"], dome(40), strict=False):
+    for channel, out in zip(info["chs"], dome(40), strict=False):
         x = np.cross(out, [0, 0, 1]) / np.linalg.norm(out[:2])
-        own["loc"][:] = np.r_[0.11 * out, x, np.cross(out, x), out]
+        channel["loc"][:] = np.r_[0.11 * out, x, np.cross(out, x), out]
     info["dev_head_t"] = mne.Transform("meg", "head")
     places = dict(zip(names[40:], 0.09 * dome(16), strict=True))
     return info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
@@ -42,19 +44,25 @@ def cortex():
     src = mne.SourceSpaces([])
     for side, identity in ((-1, 101), (1, 102)):
         points = {"rr": 0.025 * dome(30) + [0.03 * side, 0, 0.03], "nn": dome(30)[::-1]}
-        (own,) = mne.setup_volume_source_space(pos=points)
+        (hemisphere,) = mne.setup_volume_source_space(pos=points)
         tris = ConvexHull(points["rr"]).simplices
-        own |= {"type": "surf", "id": identity, "tris": tris, "ntri": len(tris), "nuse": 29}
-        own |= {"vertno": np.arange(29), "inuse": 1 * (np.arange(30) < 29), "patch_inds": None}
-        src.append(own)
+        hemisphere |= {"type": "surf", "id": identity, "tris": tris, "ntri": len(tris), "nuse": 29}
+        hemisphere |= {
+            "vertno": np.arange(29),
+            "inuse": 1 * (np.arange(30) < 29),
+            "patch_inds": None,
+        }
+        src.append(hemisphere)
     return src
 
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
-    folder, rng = tmp_path_factory.mktemp("helmet"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("helmet")
+    rng = np.random.default_rng(0)
     with quiet():
-        info, sphere = helmet(), mne.make_sphere_model((0, 0, 0), 0.09)
+        info = helmet()
+        sphere = mne.make_sphere_model((0, 0, 0), 0.09)
         forward = mne.make_forward_solution(info, None, cortex(), sphere)
         mne.write_forward_solution(folder / "a-fwd.fif", forward)
         fixed = mne.convert_forward_solution(forward, force_fixed=True)["sol"]["data"]
@@ -81,8 +89,11 @@ def load(world, tmp_path):
                 else:
                     data.save(tmp_path / "d.fif", overwrite=True)
             data = str(tmp_path / "d.fif")
-        given = ["--forward", world[0] / "a-fwd.fif"] * model
-        given += ["--noise-cov", world[0] / "a-cov.fif"] * noise
+        given = []
+        if model:
+            given += ["--forward", world[0] / "a-fwd.fif"]
+        if noise:
+            given += ["--noise-cov", world[0] / "a-cov.fif"]
         words = ["sources", "power", data, "--out", "unused", *given, *words]
         return opened(command_line().parse_args(list(map(str, words))))
 
@@ -91,7 +102,9 @@ def load(world, tmp_path):
 
 def best_source(measured, head):
     signal = np.linalg.svd(head.whiten(measured.data.mean(axis=0)))[0][:, 0]
-    return np.argmin([np.linalg.lstsq(own, signal)[1].sum() for own in head.gain.swapaxes(0, 1)])
+    return np.argmin(
+        [np.linalg.lstsq(field, signal)[1].sum() for field in head.gain.swapaxes(0, 1)]
+    )
 
 
 @pytest.mark.parametrize(
@@ -110,7 +123,9 @@ def test_a_planted_source_is_found_whatever_the_reference_and_order(
 
     measured, head = load(epochs, "--condition=left", "--orientation=fixed", *words, noise=noise)
 
-    assert (len(measured.data), measured.times[0], head.noise) == (8, pytest.approx(0), basis)
+    assert len(measured.data) == 8
+    assert measured.times[0] == pytest.approx(0)
+    assert head.noise == basis
     assert head.gain.shape == (len(head.channels) - 1, 58, 1)
     assert best_source(measured, head) == SOURCE
     field = head.gain[:, SOURCE, 0]
@@ -122,26 +137,30 @@ def test_whitening_agrees_with_mne_under_projectors_and_bad_channels(world, load
     with quiet():
         evoked = world[1].average(by_event_type=True)
         vectors = mne.compute_proj_evoked(evoked[1], n_mag=2, n_grad=1, n_eeg=0)
-        for own in evoked:
-            own.info["bads"] = ["MEG 0003"]
-            own.add_proj(vectors)
-            own.set_eeg_reference(projection=True)
+        for response in evoked:
+            response.info["bads"] = ["MEG 0003"]
+            response.add_proj(vectors)
+            response.set_eeg_reference(projection=True)
         info = evoked[1].copy().pick("all", exclude="bads").info
 
     measured, head = load(evoked, "--condition", "REST")
 
     with quiet():
-        theirs = mne.cov.compute_whitener(world[3], info, pca=True)[0] * np.sqrt(8)
-    assert head.whitener.shape == theirs.shape == (51, 55)
+        mne_whitener = mne.cov.compute_whitener(world[3], info, pca=True)[0] * np.sqrt(8)
+    assert head.whitener.shape == mne_whitener.shape == (51, 55)
     assert head.whiten(measured.data).std() == pytest.approx(1, abs=0.05)
-    sizes = [np.linalg.norm(own @ measured.data[0], axis=0) for own in (head.whitener, theirs)]
+    sizes = [
+        np.linalg.norm(matrix @ measured.data[0], axis=0)
+        for matrix in (head.whitener, mne_whitener)
+    ]
     np.testing.assert_allclose(*sizes, rtol=1e-3)
 
 
 def test_what_a_projector_took_from_the_noise_is_taken_from_the_data(world, load, tmp_path):
     with quiet():
         (vector,) = mne.compute_proj_evoked(world[1].average(), n_mag=1, n_grad=0, n_eeg=0)
-        vector["active"], covariance = True, world[3].copy()
+        vector["active"] = True
+        covariance = world[3].copy()
         covariance["projs"] = [vector]
         covariance.save(tmp_path / "b-cov.fif")
 
@@ -171,9 +190,9 @@ def test_the_rank_of_sss_is_read_from_the_header_if_the_samples_are_too_few(worl
         info["proc_history"] = [{"max_info": {"sss_info": {"nfree": 12}}}]
     gain = world[2]["sol"]["data"][:40]
 
-    found = whitener(info, np.eye(40), gain @ gain.T, world[1].get_data("meg")[0, :, :9], None)
+    matrix = whitener(info, np.eye(40), gain @ gain.T, world[1].get_data("meg")[0, :, :9], None)
 
-    assert found.shape == (12, 40)
+    assert matrix.shape == (12, 40)
 
 
 def moved_head(epochs):
@@ -233,7 +252,8 @@ def test_an_edf_with_no_anatomy_gets_a_sphere_by_its_names(load, tmp_path, rng, 
 
     measured, head = load(str(path), "--condition", "go", model=False, noise=False)
 
-    assert (measured.data.shape, len(head.gain)) == ((3, 19, 51), 18)
+    assert measured.data.shape == (3, 19, 51)
+    assert len(head.gain) == 18
     np.testing.assert_allclose(head.space.positions, forward["source_rr"])
     assert best_source(measured, head) == source
     moments = np.linalg.lstsq(head.gain[:, source], head.whiten(measured.data[0]))[0]
@@ -254,9 +274,9 @@ def test_epochs_cut_with_no_baseline_lose_the_offset(world, load, rng, epoch):
 def test_the_sphere_says_what_it_cannot_model():
     info = helmet()
     info["chs"][45]["loc"][:3] = 0
-    for own in (info, mne.pick_info(info, range(40, 56))):
+    for sensors in (info, mne.pick_info(info, range(40, 56))):
         with pytest.raises(InputError, match=r"no position for EEG 005\. "):
-            sphere_forward(own, "a")
+            sphere_forward(sensors, "a")
     info = helmet()
     info["dev_head_t"]["trans"][2, 3] = -0.05
     info["chs"][0]["coil_type"] += 3 << 16
@@ -266,8 +286,8 @@ def test_the_sphere_says_what_it_cannot_model():
     with pytest.raises(InputError, match="sensors inside"):
         sphere_forward(info, "a")
     cap = mne.create_info(CAP, 100.0, "eeg")
-    for own, place in zip(cap["chs"][1:], dome(18), strict=True):
-        own["loc"][:3] = 0.09 * place
+    for channel, place in zip(cap["chs"][1:], dome(18), strict=True):
+        channel["loc"][:3] = 0.09 * place
     with pytest.warns(InputWarning, match="no position for Fp1, so all"):
         sphere_forward(cap, "a")
 
@@ -275,12 +295,13 @@ def test_the_sphere_says_what_it_cannot_model():
 @pytest.mark.parametrize("kind", ["surface", "grid", "points"])
 def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
     with quiet():
-        forward, sphere = world[2], mne.make_sphere_model((0, 0, 0), 0.09)
+        forward = world[2]
+        sphere = mne.make_sphere_model((0, 0, 0), 0.09)
         if kind != "surface":
             pos = 30.0 if kind == "grid" else {"rr": 0.05 * dome(9), "nn": dome(9)}
             src = mne.setup_volume_source_space(pos=pos, sphere=sphere, exclude=10)
             forward = mne.make_forward_solution(world[1].info, None, src, sphere)
-    space = Space.of(forward)
+    space = SourceSpace.of(forward)
     values = rng.standard_normal((len(space.positions), 4))
 
     files = write_estimate(tmp_path / "a.b", space, values, -0.1, 0.005)
@@ -296,7 +317,7 @@ def test_mne_opens_the_estimates(world, tmp_path, rng, kind):
 
 
 def test_faces_stay_in_their_hemisphere_and_lose_the_unused_vertex(world):
-    space = Space.of(world[2])
+    space = SourceSpace.of(world[2])
 
     sides = space.columns(range(58))["hemisphere"]
     assert sides.tolist() == ["left"] * 29 + ["right"] * 29

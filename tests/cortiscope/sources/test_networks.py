@@ -11,14 +11,19 @@ from cortiscope.io.mne_objects import quiet
 from simulations import meg
 from simulations.meg import coupled, rhythms
 
-SFREQ, BAND, PAIR, STRONG = 50, (8, 12), [21, 46], 3
+SFREQ = 50
+BAND = (8, 12)
+PAIR = [21, 46]
+STRONG = 3
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """A pair that is active from 0.5 s of each trial, and in the second half of the recording."""
-    folder, rng = tmp_path_factory.mktemp("networks"), np.random.default_rng(0)
-    places, outward = meg.helmet(60)[1], meg.helmet(32)[1]
+    folder = tmp_path_factory.mktemp("networks")
+    rng = np.random.default_rng(0)
+    places = meg.helmet(60)[1]
+    outward = meg.helmet(32)[1]
     outward /= np.linalg.norm(outward, axis=1, keepdims=True)
     names = [f"E{number}" for number in range(32)]
     with quiet():
@@ -36,8 +41,8 @@ def files(tmp_path_factory):
         together = coupled(apart, [60], 0.9)
 
         def seen(signals):
-            x = fields @ signals.real
-            return x + meg.at_snr(x, rng.standard_normal(x.shape), 3, gain)
+            data = fields @ signals.real
+            return data + meg.at_snr(data, rng.standard_normal(data.shape), 3, gain)
 
         late = np.arange(100) >= 50
         locked = np.concatenate([np.tile(together[:1, :2], (40, 1, 1)), apart[:, 2:]], axis=1)
@@ -62,7 +67,7 @@ def files(tmp_path_factory):
 @pytest.fixture
 def networks(cli, files, monkeypatch):
     # One pair is planted, so further scans of each half would only take time.
-    monkeypatch.setattr("features.sources.network_doubts._FEWEST_SCANS", 1)
+    monkeypatch.setattr("features.sources.network_doubts._MIN_SCANS", 1)
 
     def run(data, *words):
         usual = ("--band", *BAND, "--count", 1, "--resamples", 19, "--out", "out")
@@ -116,7 +121,8 @@ def test_an_evoked_response_is_no_network_even_if_conditions_cancel_it(networks,
     done = networks(name)
 
     assert "evoked response carries most" in done.err
-    assert (done.out.startswith("No reliable network"), best().verdict) == (True, "evoked")
+    assert done.out.startswith("No reliable network")
+    assert best().verdict == "evoked"
     networks(name, "--induced")
     assert best().verdict not in ("reliable", "evoked")
 
@@ -137,4 +143,6 @@ def test_an_evoked_response_is_no_network_even_if_conditions_cancel_it(networks,
 def test_bad_input_is_refused_and_nothing_is_written(networks, data, words, message):
     done = networks(data, *words)
 
-    assert (done.status, message in done.err, Path("out").exists()) == (2, True, False)
+    assert done.status == 2
+    assert message in done.err
+    assert not Path("out").exists()

@@ -9,22 +9,26 @@ import pytest
 
 from simulations import meg
 
-LEFT, RIGHT = 10, 50
+LEFT = 10
+RIGHT = 50
 TIMES = np.arange(-40, 100) / 200
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """Three subjects in whom two sources, of 50 and 40 nAm, peak together at 0.1 s."""
-    folder, rng = tmp_path_factory.mktemp("power"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("power")
+    rng = np.random.default_rng(0)
     montage = mne.channels.make_standard_montage("biosemi32")
     info = mne.create_info(montage.ch_names, 200, "eeg").set_montage(montage)
     places = meg.helmet(sources=60)[1] + np.array([0, 0, 0.04])
     places[[LEFT, RIGHT]] = [[-0.055, 0, 0.07], [0.055, 0, 0.07]]
     with mne.use_log_level("error"):
         sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
-        for name, own in (("few", places[:50]), ("head", places)):
-            space = mne.setup_volume_source_space(pos={"rr": own, "nn": own * 0 + [0, 0, 1]})
+        for name, positions in (("few", places[:50]), ("head", places)):
+            space = mne.setup_volume_source_space(
+                pos={"rr": positions, "nn": positions * 0 + [0, 0, 1]}
+            )
             forward = mne.make_forward_solution(info, None, space, sphere)
             forward.save(folder / f"{name}-fwd.fif")
         gain = meg.perturbed(rng, forward["sol"]["data"].reshape(32, -1, 3), 0.05)
@@ -56,16 +60,19 @@ def test_synchronous_sources_are_mapped_with_their_size_and_time(sources, tmp_pa
 
     done = sources("power", "<i>c-ave", "--method", *methods, "--report", "page.html")
 
-    assert (done.status, "from 40 samples of baseline" in done.err) == (0, True)
+    assert done.status == 0
+    assert "from 40 samples of baseline" in done.err
     table = pd.read_csv("out/peaks.csv")
     assert table.method.unique().tolist() == methods
     assert set(table.source[:2]) == {LEFT, RIGHT}
     assert table.moment[:2].sort_values().tolist() == pytest.approx([40, 50], rel=0.25)
     assert table.latency[:2].tolist() == pytest.approx([0.1, 0.1], abs=0.016)
     assert mne.read_source_estimate("out/power-vl.stc").data.argmax() == table.source[0]
-    ours, theirs = (mne.read_source_estimate(f"out/courses{own}-vl.stc") for own in ("", "-lcmv"))
-    assert ours.times == pytest.approx(TIMES[40:], abs=1e-6)
-    assert np.abs(theirs.data[LEFT]).max() < 0.5 * ours.data[LEFT].max()
+    recipsiicos, lcmv = (
+        mne.read_source_estimate(f"out/courses{suffix}-vl.stc") for suffix in ("", "-lcmv")
+    )
+    assert recipsiicos.times == pytest.approx(TIMES[40:], abs=1e-6)
+    assert np.abs(lcmv.data[LEFT]).max() < 0.5 * recipsiicos.data[LEFT].max()
     page = (tmp_path / "page.html").read_text()
     assert "&lt;i&gt;c" in page
     assert "<i>c" not in page
@@ -92,7 +99,7 @@ def test_a_group_shares_its_sources(sources, tmp_path, unrendered):
 
 def test_running_again_leaves_no_earlier_estimate_and_all_else(sources, tmp_path):
     def names():
-        return {own.name for own in (tmp_path / "out").iterdir()}
+        return {path.name for path in (tmp_path / "out").iterdir()}
 
     def estimates(*stems):
         return {f"{stem}-{ending}" for stem in stems for ending in ("vl.stc", "src.fif")}
@@ -101,13 +108,13 @@ def test_running_again_leaves_no_earlier_estimate_and_all_else(sources, tmp_path
     users = {"subject-9-src.fif", *estimates("power-smoothed", "networks", "subject-3-power")}
     for name in users:
         (tmp_path / "out" / name).touch()
-    others = users | {"peaks.csv"}
+    kept = users | {"peaks.csv"}
 
     sources("group", "a-ave b-ave")
-    each = (f"subject-{n}-{kind}" for n in (1, 2) for kind in ("power", "courses"))
-    assert names() == others | {"subjects.csv"} | estimates("power", *each)
+    subject_stems = (f"subject-{n}-{kind}" for n in (1, 2) for kind in ("power", "courses"))
+    assert names() == kept | {"subjects.csv"} | estimates("power", *subject_stems)
     sources("power", "a-ave", "--method", "lcmv")
-    assert names() == others | estimates("power", "courses")
+    assert names() == kept | estimates("power", "courses")
     (tmp_path / "out/subjects.csv").write_text("subject,path,age")
     sources("power", "a-ave", "--method", "lcmv")
     assert "subjects.csv" in names()
@@ -120,7 +127,8 @@ def test_an_offset_in_epochs_with_no_baseline_is_taken_off(sources, files):
 
     for name, more, warned in (("offset", "", 1), ("offset", "--band 5 15", 0), ("induced", "", 0)):
         done = sources("power", f"{name}-epo", "--method", "lcmv", *more.split())
-        assert (done.status, done.err.count("amplifier's offset")) == (0, warned)
+        assert done.status == 0
+        assert done.err.count("amplifier's offset") == warned
         assert pd.read_csv("out/peaks.csv").source[0] in (LEFT, RIGHT)
 
 
@@ -155,7 +163,8 @@ def test_a_copy_is_no_further_subject(sources, files):
 
     done = sources("group", "a-ave b-ave copy-ave")
 
-    assert (done.status, "hold the same signal" in done.err) == (2, True)
+    assert done.status == 2
+    assert "hold the same signal" in done.err
 
 
 def test_a_model_in_the_frame_of_the_mri_is_refused(sources, files):
@@ -165,7 +174,8 @@ def test_a_model_in_the_frame_of_the_mri_is_refused(sources, files):
 
     done = sources("power", "a-ave", "--forward", files / "mri-fwd.fif")
 
-    assert (done.status, "MRI's frame" in done.err) == (2, True)
+    assert done.status == 2
+    assert "MRI's frame" in done.err
 
 
 @pytest.mark.parametrize(
@@ -188,5 +198,6 @@ def test_bad_input_is_refused_and_nothing_is_written(
 ):
     done = sources(analysis, names, *(word.format(files) for word in more.split()))
 
-    assert (done.status, message in done.err) == (2, True)
+    assert done.status == 2
+    assert message in done.err
     assert not (tmp_path / "out").exists()

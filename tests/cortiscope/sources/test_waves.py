@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.sources.waves import merged
+from cortiscope.sources.waves import merge_simultaneous
 from simulations.meg import planted_spike
 from tests import wave_helpers as helpers
 from tests.wave_helpers import SFREQ, centre, cortex
@@ -19,17 +19,21 @@ SPEEDS = (1.0, None, 0.8, None)
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """A recording with waves on the right and static spikes on the left, and its models."""
-    folder, rng = tmp_path_factory.mktemp("waves"), np.random.default_rng(0)
-    truth, info, x = cortex(0.002), helpers.magnetometers(), helpers.noise(rng, 15 * SFREQ)
-    gain, times = helpers.normal_gain(truth), np.arange(x.shape[1]) / SFREQ
+    folder = tmp_path_factory.mktemp("waves")
+    rng = np.random.default_rng(0)
+    truth = cortex(0.002)
+    info = helpers.magnetometers()
+    data = helpers.noise(rng, 15 * SFREQ)
+    gain = helpers.normal_gain(truth)
+    times = np.arange(data.shape[1]) / SFREQ
     for peak, speed in zip(PEAKS, SPEEDS, strict=True):
         spike = planted_spike(rng, truth, centre(truth, bool(speed)), times - peak, speed)
         field = gain[:, spike.vertices] @ spike.activity
-        x += 25 * field / abs(field).max()
-    raw = mne.io.RawArray(1e-13 * x, info, first_samp=700, verbose="error")
+        data += 25 * field / abs(field).max()
+    raw = mne.io.RawArray(1e-13 * data, info, first_samp=700, verbose="error")
     raw.set_annotations(mne.Annotations([5, 13.5], [0, 0.5], ["<b>IED", "BAD_move"]))
     raw.save(folder / "night_raw.fif", verbose="error")
-    mne.EvokedArray(1e-13 * x[:, :100], info).save(folder / "mean-ave.fif", verbose="error")
+    mne.EvokedArray(1e-13 * data[:, :100], info).save(folder / "mean-ave.fif", verbose="error")
     helpers.write_forward(folder / "fine-fwd.fif", cortex(0.004), info)
     helpers.write_forward(folder / "coarse-fwd.fif", cortex(0.01), info)
     helpers.write_forward(folder / "points-fwd.fif", cortex(0.01), info, surface=False)
@@ -59,8 +63,9 @@ def test_detected_spikes_are_merged_ranked_and_written_for_mne(waves, unrendered
     assert spikes.onset.to_numpy() == pytest.approx(PEAKS, abs=0.015)
     assert spikes.wave_like.tolist() == [True, False, True, False]
     assert clusters[["hemisphere", "share"]].to_numpy().tolist() == [["right", 1], ["left", 0]]
-    starts, wave = (mne.read_source_estimate(f"out/{own}-lh.stc") for own in ("starts", "wave"))
-    assert (starts.lh_data.sum(), starts.rh_data.sum()) == (0, 2)
+    starts, wave = (mne.read_source_estimate(f"out/{stem}-lh.stc") for stem in ("starts", "wave"))
+    assert starts.lh_data.sum() == 0
+    assert starts.rh_data.sum() == 2
     assert abs(wave.get_peak(hemi="rh")[1] - PEAKS[::2]).min() < 0.02
     assert "could be chance" in done.out
     assert "--noise-cov" not in done.err
@@ -117,7 +122,7 @@ def test_the_table_of_spikes_is_not_overwritten(waves):
 def test_a_stray_event_neither_splits_nor_moves_a_spike(jitter, early):
     times = np.array([1 - early, *(1 + np.array(jitter)), 3])
 
-    spikes = merged(times, np.arange(len(times)))
+    spikes = merge_simultaneous(times, np.arange(len(times)))
 
     assert spikes.peak_time.tolist() == pytest.approx([1 + np.median(jitter), 3])
     assert spikes.channels.tolist() == [len(jitter) + 1, 1]

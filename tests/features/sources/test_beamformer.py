@@ -8,7 +8,7 @@ from features.errors import InputError
 from features.sources import beamformer, leakage, recipsiicos, recipsiicos_filters
 from features.sources.filters import ReducedHead, lcmv, minimum_norm
 from features.sources.leakage import leakage_subspace, packed, unpacked
-from features.sources.sensors import balance, principal_orientations, virtual_sensors
+from features.sources.sensors import principal_orientations, sensor_type_scales, virtual_sensors
 from features.sources.variances import IndependentSources
 from simulations import meg
 
@@ -18,7 +18,8 @@ DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)
 
 def planted(rng, gain=GAIN, r=0.9):
     sources = meg.spaced_sources(rng, POSITIONS, 3, apart=0.06)
-    true, courses = meg.perturbed(rng, gain, 0.05), 1e-8 * meg.correlated(rng, 3, 200, r)
+    true = meg.perturbed(rng, gain, 0.05)
+    courses = 1e-8 * meg.correlated(rng, 3, 200, r)
     signal = meg.topographies(rng, true, sources) @ courses
     noise = meg.at_snr(signal, meg.brain_noise(rng, true, 200, sources=100), 4, gain)
     return sources, courses, signal + noise
@@ -42,7 +43,7 @@ def test_correlated_sources_that_lcmv_loses_are_found(rng):
             for rounds in (10, 0)
             for whitened in (False, True)
         ]
-        hits.append([finds(own, sources) for own in [*maps, lcmv(GAIN, covariance).power]])
+        hits.append([finds(power, sources) for power in [*maps, lcmv(GAIN, covariance).power]])
 
     plain, whitened, *unrefined, classical = np.sum(hits, axis=0)
     assert min(plain, whitened) >= 9
@@ -53,12 +54,12 @@ def test_correlated_sources_that_lcmv_loses_are_found(rng):
 def test_time_courses_keep_their_size_where_lcmv_cancels_them(rng):
     sources, courses, data = planted(rng)
 
-    ours = recipsiicos_filters(GAIN, np.cov(data)).weights[sources] @ data
-    theirs = lcmv(GAIN, np.cov(data)).weights[sources] @ data
+    recipsiicos_courses = recipsiicos_filters(GAIN, np.cov(data)).weights[sources] @ data
+    lcmv_courses = lcmv(GAIN, np.cov(data)).weights[sources] @ data
 
-    assert np.abs(np.corrcoef(ours, courses).diagonal(3)).min() > 0.95
-    assert ours.std(axis=1) == pytest.approx(1e-8, rel=0.25)
-    assert theirs.std(axis=1).max() < 0.7e-8
+    assert np.abs(np.corrcoef(recipsiicos_courses, courses).diagonal(3)).min() > 0.95
+    assert recipsiicos_courses.std(axis=1) == pytest.approx(1e-8, rel=0.25)
+    assert lcmv_courses.std(axis=1).max() < 0.7e-8
 
 
 @pytest.mark.parametrize("method", [recipsiicos_filters, lcmv, minimum_norm])
@@ -67,10 +68,10 @@ def test_one_dipole_is_placed_and_turned_rightly(rng, method):
     direction /= np.linalg.norm(direction)
     field = GAIN[:, 40] @ direction
 
-    found = method(GAIN, np.outer(field, field) + 1e-3 * field.var() * np.eye(36))
+    filters = method(GAIN, np.outer(field, field) + 1e-3 * field.var() * np.eye(36))
 
-    assert DISTANCES[40, found.power.argmax()] < 0.015
-    assert abs(found.orientations[40] @ direction) > 0.98
+    assert DISTANCES[40, filters.power.argmax()] < 0.015
+    assert abs(filters.orientations[40] @ direction) > 0.98
 
 
 @pytest.mark.parametrize("whitened", [False, True])
@@ -82,7 +83,8 @@ def test_the_projector_is_the_papers_with_every_cross_term_spelt_out(rng, whiten
     cross = np.array([np.kron(a, b) + np.kron(b, a) for a, b in pairs]).T
     axes, sizes, _ = np.linalg.svd(power, full_matrices=False)
     if whitened:
-        colour, whiten = axes[:, :15] * sizes[:15], (axes[:, :15] / sizes[:15]).T
+        colour = axes[:, :15] * sizes[:15]
+        whiten = (axes[:, :15] / sizes[:15]).T
         away = np.linalg.svd(whiten @ cross, full_matrices=False)[0]
         steps = [
             colour @ (np.eye(15) - away[:, :-k] @ away[:, :-k].T) @ whiten for k in range(1, 16)
@@ -90,13 +92,16 @@ def test_the_projector_is_the_papers_with_every_cross_term_spelt_out(rng, whiten
     else:
         steps = [axes[:, :k] @ axes[:, :k].T for k in range(1, 16)]
     kept = np.array([[np.sum((p @ q) ** 2) / np.sum(q**2) for q in (power, cross)] for p in steps])
-    best, covariance = np.argmax(kept[:, 0] - kept[:, 1]), np.cov(rng.standard_normal((5, 9)))
+    best = np.argmax(kept[:, 0] - kept[:, 1])
+    covariance = np.cov(rng.standard_normal((5, 9)))
 
-    ours = leakage.head_projector(g[..., None], whitened, None)
+    projector = leakage.head_projector(g[..., None], whitened, None)
 
-    assert ours.rank == best + 1
-    assert ours.kept == pytest.approx(kept[best], abs=1e-3)
-    assert ours(covariance).ravel() == pytest.approx(steps[best] @ covariance.ravel(), abs=2e-3)
+    assert projector.rank == best + 1
+    assert projector.kept == pytest.approx(kept[best], abs=1e-3)
+    assert projector(covariance).ravel() == pytest.approx(
+        steps[best] @ covariance.ravel(), abs=2e-3
+    )
 
 
 def test_unrefined_filters_are_lcmvs_of_the_projected_and_flipped_covariance(rng):
@@ -111,12 +116,14 @@ def test_unrefined_filters_are_lcmvs_of_the_projected_and_flipped_covariance(rng
     inverse = vectors / (abs(values) + 0.05 * abs(values).mean()) @ vectors.T
     filters = g.T @ inverse @ head.sensors
 
-    ours = recipsiicos_filters(gain, covariance, rank=12, refinements=0)
+    beamformed = recipsiicos_filters(gain, covariance, rank=12, refinements=0)
 
     unit_gain = filters / np.sum(filters * gain[..., 0].T, axis=1, keepdims=True)
-    assert ours.weights == pytest.approx(unit_gain, abs=1e-3)
-    assert ours.negative_share == pytest.approx(-values.clip(max=0).sum() / abs(values).sum(), 0.01)
-    assert ours.negative_share > 0.05
+    assert beamformed.weights == pytest.approx(unit_gain, abs=1e-3)
+    assert beamformed.negative_share == pytest.approx(
+        -values.clip(max=0).sum() / abs(values).sum(), 0.01
+    )
+    assert beamformed.negative_share > 0.05
 
 
 def test_minimum_norm_is_the_depth_weighted_ridge(rng):
@@ -124,23 +131,25 @@ def test_minimum_norm_is_the_depth_weighted_ridge(rng):
     weighted = gain * np.sum(gain**2, axis=0) ** -0.8
     model = weighted @ gain.T
 
-    ours = minimum_norm(gain[..., None], np.eye(6), balanced=True)
+    estimate = minimum_norm(gain[..., None], np.eye(6), balanced=True)
 
     ridge = np.trace(model) / 6 / 9 * np.eye(6)
-    assert ours.weights == pytest.approx(np.linalg.solve(model + ridge, weighted).T)
+    assert estimate.weights == pytest.approx(np.linalg.solve(model + ridge, weighted).T)
 
 
 def test_fitted_variances_are_those_that_made_the_covariance(rng):
-    gain, noise = rng.standard_normal((10, 4, 2)), 0.1 * np.eye(10)
+    gain = rng.standard_normal((10, 4, 2))
+    noise = 0.1 * np.eye(10)
     planted = np.einsum("cso,s,dso->cd", gain, [3, 0.5, 0, 1], gain)
 
-    fitted = IndependentSources(gain).fitted(np.ones(4), planted + noise, noise, 30)
+    fitted = IndependentSources(gain).fit_covariance(np.ones(4), planted + noise, noise, 30)
 
     assert fitted == pytest.approx(planted, abs=0.01)
 
 
 def test_a_heads_projector_is_computed_once(rng, monkeypatch):
-    built, build = [], leakage.head_projector
+    built = []
+    build = leakage.head_projector
     monkeypatch.setattr(leakage, "head_projector", lambda *a: built.append(a) or build(*a))
     gain = meg.helmet(sources=30, channels=16, seed=77)[0]
     reference = np.eye(16) - 1 / 16
@@ -154,9 +163,10 @@ def test_a_heads_projector_is_computed_once(rng, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["fixed", "two", "two types", "projected", "potentials", "dead"])
 def test_every_kind_of_gain_and_loss_of_rank(rng, kind):
-    gain, loss = GAIN.copy(), np.eye(36)
+    gain = GAIN.copy()
+    loss = np.eye(36)
     if kind in ("fixed", "two"):
-        gain = principal_orientations(gain, most=1 if kind == "fixed" else 2)[0]
+        gain = principal_orientations(gain, max_orientations=1 if kind == "fixed" else 2)[0]
     elif kind == "two types":
         gain[::2] *= 1e7
     elif kind == "projected":
@@ -165,7 +175,8 @@ def test_every_kind_of_gain_and_loss_of_rank(rng, kind):
     elif kind == "potentials":
         electrodes = meg.helmet(sources=36)[1][:, None]
         apart = 0.1 * electrodes / np.linalg.norm(electrodes, axis=2, keepdims=True) - POSITIONS
-        gain, loss = apart / np.linalg.norm(apart, axis=2, keepdims=True) ** 3, loss - 1 / 36
+        gain = apart / np.linalg.norm(apart, axis=2, keepdims=True) ** 3
+        loss = loss - 1 / 36
     sources, _, data = planted(rng, gain)
     if kind == "dead":
         gain[5], gain[:, np.setdiff1d(range(4), sources)], loss[5] = 0, 0, 0
@@ -177,8 +188,10 @@ def test_every_kind_of_gain_and_loss_of_rank(rng, kind):
 @given(st.integers(0, 99), st.integers(-12, 12), st.integers(-12, 12))
 def test_units_and_the_order_of_channels_do_not_matter(seed, gain_unit, data_unit):
     rng = np.random.default_rng(seed)
-    covariance, order = np.cov(planted(rng)[2]), rng.permutation(36)
-    gain, moved = 10.0**gain_unit * GAIN[order], 100.0**data_unit * covariance[order][:, order]
+    covariance = np.cov(planted(rng)[2])
+    order = rng.permutation(36)
+    gain = 10.0**gain_unit * GAIN[order]
+    moved = 100.0**data_unit * covariance[order][:, order]
 
     power = recipsiicos(gain, moved) * 100.0 ** (gain_unit - data_unit)
 
@@ -192,14 +205,16 @@ def test_virtual_sensors_avoid_what_the_data_have_lost(rng):
 
     assert len(sensors) == 35
     assert np.abs(sensors.sum(axis=1)).max() < 1e-9 * np.abs(sensors).max()
-    assert len(set(balance(GAIN))) == 1
+    assert len(set(sensor_type_scales(GAIN))) == 1
 
 
 def test_the_leakage_subspace_holds_a_source_however_it_is_turned(rng):
     gain = rng.standard_normal((8, 4, 2))
-    one, other = gain[:, 1] @ [0.6, -0.8], gain[:, 2, 0]
+    first = gain[:, 1] @ [0.6, -0.8]
+    second = gain[:, 2, 0]
     _, axes = leakage_subspace(gain)
-    power, cross = np.outer(one, one), np.outer(one, other) + np.outer(other, one)
+    power = np.outer(first, first)
+    cross = np.outer(first, second) + np.outer(second, first)
 
     assert unpacked(axes @ (packed(power) @ axes)) == pytest.approx(power)
     assert np.linalg.norm(packed(cross) @ axes) < 0.9 * np.linalg.norm(cross)

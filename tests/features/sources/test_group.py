@@ -17,30 +17,35 @@ def covariance_of(rng, sources, snr, gain=GAIN):
 
 
 def test_the_group_places_each_subjects_source_better_than_minimum_norm(rng):
-    ours, theirs = [], []
+    group_errors, minimum_norm_errors = [], []
     for centre in (20, 70, 110):
         sources = rng.choice(np.flatnonzero(DISTANCES[centre] < 0.018), 6)
-        covariances = [covariance_of(rng, [own], 0.45) for own in sources]
+        covariances = [covariance_of(rng, [source], 0.45) for source in sources]
 
         group = group_inverse([GAIN] * 6, covariances, POSITIONS)
 
         assert DISTANCES[centre, group.power.argmax()] < 0.018
         assert (np.diff(group.evidence[::4]) > 0).all()
-        ours.append(DISTANCES[sources, [own.power.argmax() for own in group.subjects]])
-        theirs.append(
-            DISTANCES[sources, [minimum_norm(GAIN, c).power.argmax() for c in covariances]]
+        group_errors.append(
+            DISTANCES[sources, [subject.power.argmax() for subject in group.subjects]]
         )
-    assert np.mean(ours) < 0.6 * np.mean(theirs)
+        minimum_norm_errors.append(
+            DISTANCES[
+                sources,
+                [minimum_norm(GAIN, covariance).power.argmax() for covariance in covariances],
+            ]
+        )
+    assert np.mean(group_errors) < 0.6 * np.mean(minimum_norm_errors)
 
 
 def test_one_subjects_own_source_stays_theirs_whatever_their_sensors_and_scale(rng):
     gains = [GAIN[1:], GAIN, 1e3 * GAIN[:30], GAIN]
-    covariances = [covariance_of(rng, [30], 3, own) for own in gains[:3]]
+    covariances = [covariance_of(rng, [30], 3, gain) for gain in gains[:3]]
     covariances.append(1e6 * covariance_of(rng, [120], 3))
 
     group = group_inverse(gains, covariances)
 
-    assert [own.power.argmax() for own in group.subjects] == [30, 30, 30, 120]
+    assert [subject.power.argmax() for subject in group.subjects] == [30, 30, 30, 120]
     assert group.power.argmax() == 30
     assert group.power[120] < 0.3 * group.power[30]
     assert group.shared.argmin() == 3
@@ -48,10 +53,10 @@ def test_one_subjects_own_source_stays_theirs_whatever_their_sensors_and_scale(r
 
 def test_sources_a_little_apart_in_each_subject_are_one_region_of_the_group(rng):
     around = np.argsort(DISTANCES[70])[1:5]
-    covariances = [covariance_of(rng, [own], 3) for own in around]
+    covariances = [covariance_of(rng, [source], 3) for source in around]
 
     points, patches = (
-        group_inverse([GAIN] * 4, covariances, POSITIONS, spread=own) for own in (0, 0.015)
+        group_inverse([GAIN] * 4, covariances, POSITIONS, spread=spread) for spread in (0, 0.015)
     )
 
     assert patches.power[70] > 0.3 * patches.power.max()

@@ -16,7 +16,8 @@ from simulations import meg
 from simulations.meg import coupled, rhythms
 
 GAIN, POSITIONS = meg.helmet(sources=100, channels=32)
-SFREQ, BAND = 50, (8, 12)
+SFREQ = 50
+BAND = (8, 12)
 
 
 def planted(rng, lags, gain=GAIN, coherence=0.9):
@@ -25,9 +26,9 @@ def planted(rng, lags, gain=GAIN, coherence=0.9):
     sources = meg.spaced_sources(rng, POSITIONS, 2 * len(lags) + 2, 0.045)
     signals = coupled(rng.standard_normal((len(sources), 600, 2)) @ [1, 1j], lags, coherence)
     signals[-2:] *= 3
-    x = meg.topographies(rng, truth, sources) @ signals
-    x = x + meg.at_snr(x, meg.brain_noise(rng, truth, 600, sources=100), 4, gain)
-    return x @ x.conj().T / 600, {tuple(sorted(own)) for own in sources[:-2].reshape(-1, 2)}
+    data = meg.topographies(rng, truth, sources) @ signals
+    data = data + meg.at_snr(data, meg.brain_noise(rng, truth, 600, sources=100), 4, gain)
+    return data @ data.conj().T / 600, {tuple(sorted(pair)) for pair in sources[:-2].reshape(-1, 2)}
 
 
 def pairs(rows):
@@ -44,7 +45,7 @@ def test_a_pair_is_found_beside_stronger_sources_at_any_lag(rng, lag, orientatio
 
     assert pairs(rows[:1]) == truth
     assert len(pairs(rows)) == 5
-    assert [own.score for own in rows] == sorted((own.score for own in rows), reverse=True)
+    assert [row.score for row in rows] == sorted((row.score for row in rows), reverse=True)
 
 
 def test_three_networks_are_the_first_three_in_blocks_of_any_size(rng, monkeypatch):
@@ -59,9 +60,9 @@ def test_a_pair_climbs_to_its_sources_from_their_neighbours(rng):
     spectrum, (truth,) = planted(rng, [0])
     scan = PairScan(GAIN, spectrum)
 
-    (found,) = scan.pairs(scan.whitened(spectrum), 1, np.setdiff1d(range(100), truth))
+    (pair,) = scan.pairs(scan.whitened(spectrum), 1, np.setdiff1d(range(100), truth))
 
-    assert found.sources == truth
+    assert pair.sources == truth
 
 
 def test_a_noiseless_pair_of_rank_one_is_found_with_a_silent_source_beside_it(rng):
@@ -124,18 +125,20 @@ def trials(rng):
     apart = rhythms(rng, (80, 3, 100), SFREQ, BAND)
     signals = np.where(np.arange(100) < 50, apart, coupled(apart, [40], 0.9))
     fields = meg.topographies(rng, meg.perturbed(rng, GAIN, 0.05), np.array([5, 70, 40]))
-    x = fields * [1, 1, 3] @ signals / 2**0.5
-    return x + meg.at_snr(x, rhythms(rng, x.shape, SFREQ, BAND), 4, GAIN)
+    data = fields * [1, 1, 3] @ signals / 2**0.5
+    return data + meg.at_snr(data, rhythms(rng, data.shape, SFREQ, BAND), 4, GAIN)
 
 
-def networks(x, resamples=19):
-    return networks_in_trials(GAIN, POSITIONS, x, slice(50, None), 2, resamples)[0]
+def networks(data, resamples=19):
+    return networks_in_trials(GAIN, POSITIONS, data, slice(50, None), 2, resamples)[0]
 
 
 def test_a_network_has_its_planted_lag_size_and_time(rng):
     best, second = networks(trials(rng))
 
-    assert (best.sources, best.doubt, best.evidence.stability) == ((5, 70), "", 1)
+    assert best.sources == (5, 70)
+    assert best.doubt == ""
+    assert best.evidence.stability == 1
     assert np.degrees(best.lag) == pytest.approx(40, abs=6)
     # A phase's SD is the root of (1 - coherence²) / (2 coherence² n), with n about 80 × 4 Hz × 1 s.
     assert np.degrees(best.lag_error) == pytest.approx(1.1, rel=0.5)
@@ -145,17 +148,17 @@ def test_a_network_has_its_planted_lag_size_and_time(rng):
 
 
 def test_an_artefact_that_no_source_explains_is_no_network(rng):
-    x = rng.standard_normal((32, 1)) * rhythms(rng, (20, 1, 100), SFREQ, BAND)
+    data = rng.standard_normal((32, 1)) * rhythms(rng, (20, 1, 100), SFREQ, BAND)
 
-    assert max(own.evidence.fit for own in networks(x, resamples=1)) < 0.6
+    assert max(network.evidence.fit for network in networks(data, resamples=1)) < 0.6
 
 
 def test_noise_does_not_beat_chance_for_being_searched_more_finely(rng, monkeypatch):
     monkeypatch.setattr("features.sources.networks._RESAMPLED_SOURCES", 8)
-    monkeypatch.setattr(pair_scan, "_STEPS", 0)
-    x = GAIN.reshape(32, -1) @ (rng.standard_normal((20, 300, 4, 2)) @ [1, 1j])
+    monkeypatch.setattr(pair_scan, "_MAX_CLIMBING_STEPS", 0)
+    data = GAIN.reshape(32, -1) @ (rng.standard_normal((20, 300, 4, 2)) @ [1, 1j])
 
-    best = networks_in_trials(GAIN, POSITIONS, x, count=1, resamples=19)[0][0]
+    best = networks_in_trials(GAIN, POSITIONS, data, count=1, resamples=19)[0][0]
 
     assert best.doubt == "chance"
     assert best.evidence.stability < 1
@@ -178,7 +181,7 @@ def test_noise_does_not_beat_chance_for_being_searched_more_finely(rng, monkeypa
     ],
 )
 def test_each_doubt_is_named(change, doubt):
-    sound = {"trials": 50, "p": 0.02, "stability": 1, "scatter": 0, "apart": 0.08, "lag": 0}
-    sound |= {"coherence": 0.8, "distinct": 0.4, "fit": 1, "alike": 0, "shared": 0}
+    reliable = {"trials": 50, "p": 0.02, "stability": 1, "scatter": 0, "apart": 0.08, "lag": 0}
+    reliable |= {"coherence": 0.8, "distinct": 0.4, "fit": 1, "alike": 0, "shared": 0}
 
-    assert doubts(Evidence(**sound | change)) == doubt
+    assert doubts(Evidence(**reliable | change)) == doubt

@@ -11,15 +11,17 @@ from features.errors import InputError, InputWarning
 from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import rap_music
-from features.sources.wave_basis import Basis, _raised_cosines, delays, non_negative_lasso
-from features.sources.wave_settings import WaveSettings
+from features.sources.wave_basis import BasisWaves, _raised_cosines, delays, non_negative_lasso
+from features.sources.wave_scan import WaveSettings
 from features.sources.waves import Waves
 from simulations.epilepsy import spike_and_wave
 from simulations.meg import planted_spike
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain
 
-MODEL, TRUTH = cortex(0.004), cortex(0.0017)
-GAIN, TRUE_GAIN = normal_gain(MODEL), normal_gain(TRUTH)
+MODEL = cortex(0.004)
+TRUTH = cortex(0.0017)
+GAIN = normal_gain(MODEL)
+TRUE_GAIN = normal_gain(TRUTH)
 NOISE = noise(np.random.default_rng(1), 40 * SFREQ)
 SPEEDS = (0.6, None, 0.8, None, 1.0, None, 1.2, None)
 
@@ -38,67 +40,72 @@ def noisy(field, index=0, snr=4):
 def planted():
     """Waves on the right, and static sources on the left."""
     rng = np.random.default_rng(0)
-    truths = [planted_spike(rng, TRUTH, centre(TRUTH, bool(own)), TIMES, own) for own in SPEEDS]
-    fields = [TRUE_GAIN[:, own.vertices] @ own.activity for own in truths]
-    spikes = np.array([noisy(own, index) for index, own in enumerate(fields)])
+    truths = [
+        planted_spike(rng, TRUTH, centre(TRUTH, bool(speed)), TIMES, speed) for speed in SPEEDS
+    ]
+    fields = [TRUE_GAIN[:, truth.vertices] @ truth.activity for truth in truths]
+    spikes = np.array([noisy(field, index) for index, field in enumerate(fields)])
     return truths, spikes, waves(spikes, cluster_size=3)
 
 
 def test_waves_are_told_from_static_sources_and_their_cluster_ranks_first(planted):
-    *_, found = planted
+    *_, fitted = planted
 
-    assert found.spikes.wave_like.tolist() == [own is not None for own in SPEEDS]
-    assert (found.spikes.r2 > found.spikes.r2_static).tolist() == found.spikes.wave_like.tolist()
-    assert found.clusters.share.tolist() == [1, 0]
-    assert np.sign(MODEL.positions[found.clusters.source, 0]).tolist() == [1, -1]
+    assert fitted.spikes.wave_like.tolist() == [speed is not None for speed in SPEEDS]
+    assert (fitted.spikes.r2 > fitted.spikes.r2_static).tolist() == fitted.spikes.wave_like.tolist()
+    assert fitted.clusters.share.tolist() == [1, 0]
+    assert np.sign(MODEL.positions[fitted.clusters.source, 0]).tolist() == [1, -1]
 
 
 def test_start_speed_and_direction_are_those_planted(planted):
-    truths, _, found = planted
-    rows, truths = found.spikes[::2], truths[::2]
+    truths, _, fitted = planted
+    rows = fitted.spikes[::2]
+    truths = truths[::2]
 
-    starts = MODEL.positions[rows.start] - [own.start for own in truths]
-    directions = rows.filter(like="direction_").to_numpy() * [own.direction for own in truths]
+    starts = MODEL.positions[rows.start] - [truth.start for truth in truths]
+    directions = rows.filter(like="direction_").to_numpy() * [truth.direction for truth in truths]
     assert np.median(np.linalg.norm(starts, axis=1)) < 0.006
     assert np.median(abs(rows.speed.to_numpy() - SPEEDS[::2])) < 0.25
     assert np.median(directions.sum(axis=1)) > 0.85
-    assert found.directions.groupby("spike").weight.sum()[rows.spike].to_numpy() == pytest.approx(
+    assert fitted.directions.groupby("spike").weight.sum()[rows.spike].to_numpy() == pytest.approx(
         1 - rows.spherical.to_numpy(), abs=1e-5
     )
 
 
 def test_the_activity_makes_the_spike_again_in_its_own_units(planted):
-    _, spikes, found = planted
+    _, spikes, fitted = planted
     peak = abs(TIMES) <= 0.03
 
-    made, given = (np.diff(own[:, peak]).ravel() for own in (GAIN @ found.activity(4), spikes[4]))
+    made, given = (
+        np.diff(field[:, peak]).ravel() for field in (GAIN @ fitted.activity(4), spikes[4])
+    )
 
     assert np.corrcoef(made, given)[0, 1] > 0.85
     assert made @ given / (made @ made) == pytest.approx(1, abs=0.25)
 
 
 def test_units_sign_offset_and_free_orientations_change_nothing(planted):
-    _, spikes, found = planted
+    _, spikes, original = planted
     scale = np.where(np.arange(len(GAIN)) % 2, 1e-13, 1e-11)[:, np.newaxis]
 
-    other = waves(
+    rescaled = waves(
         -scale * (spikes[4] + 500),
         scale[..., np.newaxis] * free_gain(MODEL.positions),
         background=scale * NOISE[:, 1000:],
     )
 
     columns = ["r2", "r2_static", "speed"]
-    assert other.spikes.loc[0, columns].tolist() == pytest.approx(
-        found.spikes.loc[4, columns].tolist(), abs=0.03
+    assert rescaled.spikes.loc[0, columns].tolist() == pytest.approx(
+        original.spikes.loc[4, columns].tolist(), abs=0.03
     )
 
 
 def test_a_wave_with_next_to_no_noise_is_still_a_wave(planted):
     truth = planted[0][4]
 
-    found = waves(1e20 * TRUE_GAIN[:, truth.vertices] @ truth.activity)
+    fitted = waves(1e20 * TRUE_GAIN[:, truth.vertices] @ truth.activity)
 
-    assert found.spikes.wave_like.all()
+    assert fitted.spikes.wave_like.all()
 
 
 def test_a_lagging_focus_elsewhere_a_channel_pop_and_silence_are_no_waves():
@@ -106,22 +113,22 @@ def test_a_lagging_focus_elsewhere_a_channel_pop_and_silence_are_no_waves():
     lagged = foci @ spike_and_wave(TIMES - [[0], [0.012]], "gaussian")
     pop = np.outer(np.arange(len(GAIN)) == 40, spike_and_wave(TIMES))
 
-    found = waves([noisy(lagged), noisy(pop), 0 * pop], cluster_size=1).spikes
+    spikes = waves([noisy(lagged), noisy(pop), 0 * pop], cluster_size=1).spikes
 
-    assert not found.wave_like.any()
-    assert found.other_sources[0] == 1
-    assert found.cluster.tolist() == [1, 0, 0]
+    assert not spikes.wave_like.any()
+    assert spikes.other_sources[0] == 1
+    assert spikes.cluster.tolist() == [1, 0, 0]
 
 
 def test_rap_music_finds_a_source_that_resembles_the_one_before_it(rng):
     fields = unit(rng.standard_normal((20, 12)))
     fields[1] = unit(fields[0] + 0.4 * fields[1])
-    x = 1e3 * fields[:2].T @ (np.array([[1], [0.9]]) * rng.standard_normal((2, 40)))
+    data = 1e3 * fields[:2].T @ (np.array([[1], [0.9]]) * rng.standard_normal((2, 40)))
 
-    found = rap_music(fields[:, None] * np.array([[1], [0], [0]]), x, least=0.8)
+    dipoles = rap_music(fields[:, None] * np.array([[1], [0], [0]]), data, min_correlation=0.8)
 
-    assert sorted(own.source for own in found) == [0, 1]
-    assert [own.correlation for own in found] == pytest.approx([1, 1], abs=0.01)
+    assert sorted(dipole.source for dipole in dipoles) == [0, 1]
+    assert [dipole.correlation for dipole in dipoles] == pytest.approx([1, 1], abs=0.01)
 
 
 def test_a_cluster_keeps_to_its_radius_and_a_poor_fit_is_no_wave(planted):
@@ -129,14 +136,15 @@ def test_a_cluster_keeps_to_its_radius_and_a_poor_fit_is_no_wave(planted):
     fits = [replace(planted[2].fits[0], start=n, dipole=n, r2=0.9) for n in range(5)]
     fits[2] = replace(fits[2], r2=0.5)
 
-    found = Waves.of(fits, positions, TIMES, WaveSettings(cluster_size=3))
+    clustered = Waves.of(fits, positions, TIMES, WaveSettings(cluster_size=3))
 
-    assert found.spikes.cluster.tolist() == [1, 1, 1, 0, 0]
-    assert found.clusters[["source", "spikes", "waves"]].to_numpy().tolist() == [[1, 3, 2]]
+    assert clustered.spikes.cluster.tolist() == [1, 1, 1, 0, 0]
+    assert clustered.clusters[["source", "spikes", "waves"]].to_numpy().tolist() == [[1, 3, 2]]
 
 
 def test_paths_on_a_sphere_follow_great_circles_for_the_distance_asked():
-    height, turn = np.linspace(-1, 1, 1502)[1:-1], np.arange(1500) * np.pi * (3 - np.sqrt(5))
+    height = np.linspace(-1, 1, 1502)[1:-1]
+    turn = np.arange(1500) * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)
     points = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
     faces = ConvexHull(points).simplices
@@ -154,13 +162,12 @@ def test_paths_on_a_sphere_follow_great_circles_for_the_distance_asked():
 
 @pytest.mark.parametrize("duration", [0.02, 0.05])
 def test_the_basis_products_are_those_of_delayed_fields(rng, duration):
-    gain, freqs, lags = (
-        rng.standard_normal((5, GAIN.shape[1])),
-        np.arange(1, 20) * 6.25,
-        delays(duration),
-    )
+    gain = rng.standard_normal((5, GAIN.shape[1]))
+    freqs = np.arange(1, 20) * 6.25
+    lags = delays(duration)
     paths = MODEL.mesh.paths(np.array([0, centre(MODEL, 0)]), 8, duration)
-    basis, spectra = Basis.of(gain, paths, np.array([0.5, 1]), duration), gain[:, :19] * (1 + 2j)
+    basis = BasisWaves.of(gain, paths, np.array([0.5, 1]), duration)
+    spectra = gain[:, :19] * (1 + 2j)
 
     matches, grams = basis.products(spectra, freqs, lags)
 
@@ -174,23 +181,24 @@ def test_the_basis_products_are_those_of_delayed_fields(rng, duration):
 @given(st.integers(0, 1000), st.floats(0.05, 1))
 def test_the_lasso_agrees_with_scikit_learn(seed, penalty):
     rng = np.random.default_rng(seed)
-    design, x = rng.standard_normal((30, 9)) + rng.standard_normal((30, 1)), rng.normal(size=30)
+    design = rng.standard_normal((30, 9)) + rng.standard_normal((30, 1))
+    x = rng.normal(size=30)
     design /= np.linalg.norm(design, axis=0)
     peer = Lasso(penalty / 30, fit_intercept=False, positive=True, tol=1e-10).fit(design, x)
 
-    own = non_negative_lasso((design.T @ design)[None], (x @ design)[None], penalty, 40)
+    weights = non_negative_lasso((design.T @ design)[None], (x @ design)[None], penalty, 40)
 
-    assert own[0] == pytest.approx(peer.coef_, abs=1e-3)
+    assert weights[0] == pytest.approx(peer.coef_, abs=1e-3)
 
 
 def test_a_rather_coarse_mesh_is_warned_of_and_no_spikes_give_empty_tables():
     patch = cortex(0.006)
 
     with pytest.warns(InputWarning, match="only roughly"):
-        found = waves(np.empty((0, len(GAIN), 41)), normal_gain(patch), patch)
+        fitted = waves(np.empty((0, len(GAIN), 41)), normal_gain(patch), patch)
 
-    assert found.spikes.empty
-    assert found.clusters.empty
+    assert fitted.spikes.empty
+    assert fitted.clusters.empty
 
 
 @pytest.mark.parametrize(
@@ -217,10 +225,12 @@ def test_bad_input_is_refused(changes, message):
 
 
 def test_a_fit_starts_from_the_papers_raised_cosine():
-    freqs, times = np.arange(2.0, 120, 2), np.linspace(-0.015, 0.015, 3001)
+    freqs = np.arange(2.0, 120, 2)
+    times = np.linspace(-0.015, 0.015, 3001)
     pulse = (1 + np.cos(2 * np.pi * times / 0.03)) / 2
     spectrum = np.exp(-2j * np.pi * np.outer(freqs, times + 0.01)) @ pulse / pulse.sum()
-    matches, grams = -spectrum.astype(np.complex64), np.ones((1, len(freqs), 1), np.float32)
+    matches = -spectrum.astype(np.complex64)
+    grams = np.ones((1, len(freqs), 1), np.float32)
 
     (start,) = _raised_cosines(matches[None, None], grams, freqs, np.ones(len(freqs)))
 
