@@ -16,23 +16,21 @@ _CACHE_KINDS = {
 
 
 def run(arguments: Namespace) -> int:
+    from cortiscope.experiments.composition import Composer
     from cortiscope.experiments.launch import launch
 
-    flags = ["--multirun"] if arguments.multirun else []
-    if arguments.cfg:
-        flags.append(f"--cfg={arguments.cfg}")
-    config_dir = arguments.config_dir
-    if arguments.config_name:
-        file = Path(arguments.config_name)
-        is_path = file.is_file() and not config_dir and not arguments.config_path
-        config_dir = file.parent if is_path else config_dir
-        flags.append(f"--config-name={file.stem if is_path else arguments.config_name}")
-    for flag, place in (("dir", config_dir), ("path", arguments.config_path)):
-        if place and not Path(place).is_dir():
-            raise InputError(f"{place} is no folder. Give the folder that holds the config.")
-        if place:
-            flags.append(f"--config-{flag}={Path(place).absolute()}")
-    return launch(arguments.command, arguments.settings, flags)
+    name, config_dir = arguments.config_name, arguments.config_dir
+    if name and Path(name).is_file() and not config_dir and not arguments.config_path:
+        name, config_dir = Path(name).stem, Path(name).parent
+    folders = _config_folder(arguments.config_path), _config_folder(config_dir)
+    composer = Composer(arguments.command, name, *folders)
+    return launch(composer, arguments.settings, arguments.multirun, arguments.cfg)
+
+
+def _config_folder(path: str | Path | None) -> Path | None:
+    if path and not Path(path).is_dir():
+        raise InputError(f"{path} is no folder. Give the folder that holds the config.")
+    return Path(path).absolute() if path else None
 
 
 def cache(arguments: Namespace) -> None:

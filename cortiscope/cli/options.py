@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortiscope.experiments.folder import is_finished
+import pandas as pd
+
+from cortiscope.experiments.run_folder import is_finished
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.overwriting import check_apart, check_replaceable_output
 from cortiscope.io.paths import user_path

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import mne
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import null_space
 
 from cortiscope.io.channels import modern
 from cortiscope.io.mne_objects import quiet
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.sources.head import (
     MAGNETIC,
@@ -24,6 +25,8 @@ from cortiscope.sources.head import (
 )
 from cortiscope.sources.measured import SENSOR_TYPES, SI_FACTORS, create_info, rename_channels
 from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
+from cortiscope.studies.data import Data
+from cortiscope.studies.study import Study
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -39,6 +42,9 @@ _KMEANS_ROUNDS = 20
 # A dipole fit leaves out orientations with less than this share of the strongest one's gain.
 _DIPOLE_FIT_RCOND = 0.05
 _CHANCE_DRAWS = 200
+
+# A run needs its lead field when it plans, and again when it reports.
+_lead_fields: "WeakKeyDictionary[Study, dict[tuple[Any, ...], LeadField]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,3 +327,40 @@ def fit_dipoles(lead: LeadField, patterns: Array) -> DipoleFits:
     return DipoleFits(
         lead, fits, moments, float(np.quantile(goodness_of_fit(mixtures).max(axis=1), 0.95))
     )
+
+
+def with_source_inputs(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
+    """Add the filters of `data.sources`, and refuse a forward model that does not fit the study."""
+    if data.forward is None and data.sources is None:
+        return pipeline
+    lead = lead_of_study(study, pipeline, data.forward)
+    return pipeline if data.sources is None else with_sources(pipeline, lead, data.sources)
+
+
+def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
+    if pipeline.sources:
+        return [Channel(name, "source", "nAm") for name in pipeline.sources]
+    return study.recordings[0].derived(pipeline.channels).channels
+
+
+def dipoles_of(
+    patterns: Array, study: Study, pipeline: Pipeline, data: dict[str, Any]
+) -> DipoleFits | None:
+    if not (data.get("forward") or pipeline.sources):
+        return None
+    lead = lead_of_study(study, pipeline, data.get("forward"))
+    if pipeline.sources:
+        lead = lead.through(np.array(pipeline.unmixing))
+    if len(lead.whitener) < MIN_CHANNELS - 1:
+        warn("The branches are not placed on the cortex: any dipole would fit so few inputs.")
+        return None
+    return fit_dipoles(lead, patterns)
+
+
+def lead_of_study(study: Study, pipeline: Pipeline, forward: str | None) -> LeadField:
+    name = forward or SPHERE
+    cache = _lead_fields.setdefault(study, {})
+    key = (name, tuple(pipeline.channels), tuple(pipeline.referenced))
+    if key not in cache:
+        cache[key] = input_lead_field(study.recordings, pipeline, name)
+    return cache[key]
