@@ -1,13 +1,92 @@
 """A sweep and its checkpoints go on only if their hashes are still those of version 0.1."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 
-from tests.helpers import write_manifest
+import cortiscope
+from cortiscope.experiments.checkpoints import CheckpointFolder
+from tests.helpers import metrics_of, write_manifest
 
 NETWORK = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")
+SWEEP = Path(__file__).parents[2] / "fixtures" / "sweep-1"
+COMMAND = (
+    *("train", "-m", "data.subjects=2", "data.seconds=16", *NETWORK, "tracking=none", "out=run"),
+    *("trainer.max_epochs=2", "trainer.steps=2", "trainer.batch_size=8"),
+)
+
+
+@pytest.fixture
+def loaded(cli, monkeypatch, undrawn, unexported):
+    """Copy the interrupted sweep to `run`, and return the checkpoints that are then read."""
+    shutil.copytree(SWEEP, "run")
+    contents, load = set(), CheckpointFolder.load
+
+    def watched(folder, name):
+        contents.add(content := load(folder, name))
+        return content
+
+    monkeypatch.setattr(CheckpointFolder, "load", watched)
+    return contents
+
+
+def checkpoints_of(job):
+    return {path.read_bytes() for path in (SWEEP / job / "checkpoints").iterdir()}
+
+
+def test_an_interrupted_sweep_goes_on_from_its_checkpoint(cli, loaded):
+    done = cli(*COMMAND, "seed=1,2")
+
+    assert (done.status, "Skipping 1 finished job: 0." in done.err) == (0, True), done.err
+    assert checkpoints_of("1") <= loaded
+    assert "damaged" not in done.err
+    assert pd.read_csv("run/leaderboard.csv").scoring.tolist() == [2, 1]
+    assert "_target_: decoders.EnvelopeModel" in Path("run/1/config.yaml").read_text()
+
+
+def test_a_run_is_repeated_from_its_config_and_its_checkpoints(cli, loaded):
+    done = cli("train", "--config-name=run/0/config.yaml", "trainer.resume=run/0", "out=again")
+
+    assert (done.status, "damaged" in done.err) == (0, False), done.err
+    assert checkpoints_of("0") <= loaded
+
+
+def test_a_winner_is_marked_in_its_metrics_and_its_card(cli, loaded):
+    done = cli(*COMMAND, "seed=1,-1")
+
+    assert "1 of 2 jobs failed" in done.err
+    assert metrics_of("run/0")["selection"]["best_of"] == 1
+    assert "supports no claim" in cortiscope.load("run/0/predictor.zip").card.selection
+
+
+def test_a_search_suggests_the_same_values(cli, mock_jobs):
+    mock_jobs(lambda settings: 1 / 0)
+    space = (
+        *("model.head=logistic,svm", "model.depth=range(4,8)", "model.n_nodes=interval(8,64)"),
+        *("model.supervision=tag(log,interval(0.01,1.0))", "model.log=true,false"),
+    )
+
+    cli(
+        "train",
+        "sweep=optuna",
+        "hydra.sweeper.n_trials=3",
+        *space,
+        "seed=3",
+        "tracking=none",
+        "out=run",
+    )
+
+    assert json.loads(Path("run/sweep.json").read_text())["jobs"][2]["overrides"] == [
+        "model.head=logistic",
+        "model.depth=4",
+        "model.n_nodes=39.295828927489396",
+        "model.supervision=0.032999312639278106",
+        "model.log=True",
+    ]
 
 
 def test_the_same_study_and_settings_have_the_same_hashes(train, tmp_path, undrawn, unexported):

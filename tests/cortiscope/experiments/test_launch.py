@@ -1,11 +1,18 @@
+import logging
 import subprocess
 import sys
 from dataclasses import asdict
 from pathlib import Path
 
+import hydra
 import pytest
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
 from omegaconf import OmegaConf
 
+import cortiscope
 from cortiscope.experiments.composition import config_folder
 from cortiscope.studies.data import Data
 from decoders.networks.envelope.model import EnvelopeModel
@@ -102,3 +109,61 @@ def test_a_path_alone_says_what_kind_of_data_it_is(cli, path, kind):
 @pytest.mark.parametrize("slip", ["study.csv", "data=study.csv"])
 def test_a_manifest_in_the_wrong_place_is_put_right(cli, slip):
     assert "data.path=study.csv" in cli("train", slip).err
+
+
+def test_a_copy_of_a_config_of_the_first_release_still_builds(cli):
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/mine.yaml").write_text(
+        "_target_: decoders.feature_models.BafModel\ndepth: 4\n"
+    )
+
+    done = cli("train", *SMALL, "--config-dir=conf", "model=mine", "tracking=none", "out=run")
+
+    assert done.status == 0
+    assert OmegaConf.load("run/config.yaml").model._target_ == "decoders.BafModel"
+
+
+def test_a_config_can_ask_for_a_sweep(cli, mock_jobs, calls):
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/seeds.yaml").write_text(
+        "# @package _global_\nhydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      seed: 1,2\n"
+    )
+    mock_jobs(lambda settings: 0.5)
+
+    cli("train", "--config-dir=conf", "experiment=seeds", "tracking=none", "out=run")
+
+    assert calls() == ["0", "1"]
+
+
+def test_training_within_a_users_hydra_main_leaves_its_state(study, tmp_path, monkeypatch):
+    def state():
+        return (
+            GlobalHydra.instance().hydra,
+            OmegaConf.to_yaml(HydraConfig.get()),
+            hydra.version.getbase(),
+            hydra.compose("train_schema"),
+            hydra.compose("train", return_hydra_config=True).hydra.job.name,
+            list(logging.getLogger().handlers),
+        )
+
+    @hydra.main(str(tmp_path), "train", version_base="1.2")
+    def main(config):
+        before = state()
+        metrics = cortiscope.train(study, f"split.folds={config.folds}", "tracking=none", out="run")
+        with pytest.raises(cortiscope.InputError):
+            cortiscope.train(study, "model.wavlet=db2")
+        assert state() == before
+        folds.append(len(metrics["folds"]))
+
+    folds, store = [], ConfigStore.instance()
+    (tmp_path / "train.yaml").write_text("folds: 2\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(sys, "argv", ["app", "hydra/job_logging=none", "hydra/hydra_logging=none"])
+    Plugins.instance()  # They store their configs once.
+    monkeypatch.setattr(store, "repo", dict(store.repo))
+    store.store("train_schema", {"mine": True})
+
+    main()
+
+    assert folds == [2]

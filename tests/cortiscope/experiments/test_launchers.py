@@ -63,6 +63,16 @@ def test_a_network_trains_in_a_worker(sweep, monkeypatch):
     assert "Job 0 finished" in done.err
 
 
+def test_submitit_gets_the_jobs_and_no_secret_of_the_store(sweep, mock_jobs):
+    mock_jobs(lambda settings: 0.5 + settings.seed / 100)
+
+    done = sweep("seed=1,2", "hydra/launcher=submitit_local", "tracking.uri=x://me:s3c@127.0.0.1")
+
+    assert done.status == 0, done.err
+    assert pd.read_csv("run/leaderboard.csv").auc.tolist() == [0.52, 0.51]
+    assert not [path for path in Path("run").rglob("*.pkl") if b":s3c@" in path.read_bytes()]
+
+
 def test_slurm_is_asked_for_where_there_is_none(sweep, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
 

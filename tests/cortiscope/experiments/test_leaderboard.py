@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from cortiscope.reports.runs.run_report import RunReport
 from tests.helpers import metrics_of, write_study
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -90,3 +91,15 @@ def test_a_job_of_an_interrupted_search_claims_nothing(train, nine, monkeypatch)
     train(nine, *QUICK, "sweep=optuna", "hydra.sweeper.n_jobs=1", "model.wavelet=haar,db4")
 
     assert "supports no claim" in finding_of("run/0/report.html")
+
+
+def test_a_jobs_report_is_rendered_again_from_what_it_kept(train, nine):
+    train(nine, "-m", *QUICK, "seed=choice(1)")
+    content, page = (Path("run/0", name).read_bytes() for name in (".report.json", "report.html"))
+    assert RunReport.from_json(content).html().encode() == page
+    assert "selection" not in metrics_of("run/0")
+
+    train(nine, "-m", *QUICK, "seed=1,2")
+
+    assert "supports no claim" in finding_of("run/0/report.html")
+    assert Path("run/0/report.html").read_text().count("A sweep compared several settings") == 1
