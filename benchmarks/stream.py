@@ -22,10 +22,10 @@ from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import BlockRequest, Replay, Stop
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.outputs import PredictionTable, Recorder, Spool
-from cortiscope.live.page.view import View
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background
+from cortiscope.web.live_page import LivePage
 
 UPDATES, MOST_SECONDS = 300, 20
 INSIDE = "CORTISCOPE_BENCHMARK_NAMESPACE"
@@ -75,7 +75,11 @@ def update_times(folder, predictor, sfreq):
     runner, incidents, stop = Runner("p", predictor, recording), Incidents(), Stop()
     table, raw = (Spool(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf"))
     recorder = Recorder(raw, recording)
-    listeners = [PredictionTable(table, [runner]), recorder, View(recording, [runner], incidents)]
+    listeners = [
+        PredictionTable(table, [runner]),
+        recorder,
+        LivePage(recording, [runner], incidents),
+    ]
     session, times, began = Session(sfreq, [runner], None, listeners, incidents), [], 0.0
     for block in Replay(recording, 0).blocks(BlockRequest(stop, math.inf, True, recorder.add)):
         session.step(block)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from cortiscope.cli.main import main
 from tests.helpers import write_study
+from tests.live_helpers import only_loopback
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -40,6 +41,12 @@ def shared_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CORTISCOPE_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.delenv("CORTISCOPE_CACHE_GB", raising=False)
+        yield
+
+
+@pytest.fixture
+def loopback():
+    with only_loopback():
         yield
 
 

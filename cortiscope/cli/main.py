@@ -41,12 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _terminal():
             module, function = arguments.run.split(".")
             status = getattr(import_module(f"cortiscope.cli.{module}"), function)(arguments)
-    except cortiscope.InputError as error:
-        return _failed(error)
-    except ModuleNotFoundError as error:
+    except ModuleNotFoundError as error:  # first, since `InputError` needs lazy_loader
         if not (remedy := left_out(error, f"cortiscope {arguments.command}")):
             raise
         return _failed(remedy)
+    except cortiscope.InputError as error:
+        return _failed(error)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 1

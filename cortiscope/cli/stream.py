@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,6 +45,7 @@ from features.errors import InputError, collected_warnings
 if TYPE_CHECKING:
     from cortiscope.live.loop.experiment import Experiment
 
+_SERVER_PACKAGES = ("starlette", "uvicorn")
 _NEEDS = {
     "speed": "replay",
     "wait": "lsl",
@@ -130,6 +132,11 @@ def _check_options(arguments: Namespace) -> None:
         raise InputError(f"--sfreq must lie between 1 Hz and 1 MHz, not {arguments.sfreq:g}.")
     if arguments.unit is not None:
         parse_unit(arguments.unit)
+    if arguments.serve and (missing := [name for name in _SERVER_PACKAGES if not find_spec(name)]):
+        raise InputError(
+            f"--serve needs {' and '.join(missing)}, which this install lacks. "
+            f"Run `pip install {' '.join(missing)}`, or leave out --serve."
+        )
 
 
 def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
@@ -256,16 +263,16 @@ class _Outputs:
         return self._stack.enter_context(closing(outlets))
 
     def _page(self, runners: Sequence[Runner]) -> Listener:
-        from cortiscope.live.page.server import Server
-        from cortiscope.live.page.view import View
+        from cortiscope.web.live_page import LivePage
+        from cortiscope.web.server import LocalServer
 
-        view = View(self._source.recording, runners, self._incidents)
-        server = Server(view, self._arguments.host, self._arguments.port)
+        page = LivePage(self._source.recording, runners, self._incidents)
+        server = LocalServer(page.routes(), self._arguments.host, self._arguments.port)
         self._stack.callback(server.close)
-        tell(f"Live page: {server.address}")
+        tell(f"Live page: {server.url}")
         if self._arguments.protocol:
-            tell(f"For the participant: {server.address}participant")
-        return view
+            tell(f"For the participant: {server.url}participant")
+        return page
 
     def _spool(self, path: str | None) -> Spool:
         self._standard_output_taken |= not path

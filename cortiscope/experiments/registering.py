@@ -21,6 +21,7 @@ _NEEDS = (
     "charset-normalizer",
     "edfio",
     "filelock",
+    "lazy-loader",
     "mne",
     "numba",
     "numpy",

@@ -7,6 +7,7 @@ from typing import Any
 _DISTRIBUTIONS = {
     "charset_normalizer": "charset-normalizer",
     "hydra": "hydra-core",
+    "lazy_loader": "lazy-loader",
     "pywt": "pywavelets",
     "sklearn": "scikit-learn",
     "yaml": "pyyaml",

@@ -43,6 +43,8 @@ def test_help_needs_no_library(new_environment, tmp_path):
 
     for words in ([], ["train"], ["detect", "hfo"], ["sources", "power"]):
         assert "usage: cortiscope" in bare.run(*words, "--help", folder=tmp_path).stdout
+    refused = bare.run("inspect", "new.edf", folder=tmp_path)
+    assert refused.stderr.startswith("error: cortiscope inspect needs")
 
 
 def test_a_light_install_predicts_as_a_full_one_does(light, trained, cli, rng, tmp_path):
@@ -77,3 +79,10 @@ def test_a_light_install_says_what_training_lacks(light, tmp_path):
 
     assert done.returncode == 2
     assert done.stderr.startswith("error: cortiscope train needs hydra-core")
+
+
+def test_a_light_install_says_what_the_live_page_lacks(light, tmp_path):
+    done = light.run("stream", "--replay=new.edf", "--serve", folder=tmp_path)
+
+    assert done.returncode == 2
+    assert done.stderr.startswith("error: --serve needs starlette and uvicorn")

@@ -1,15 +1,20 @@
 """What the page shows. The stream only notes things here: a browser's own thread draws them up."""
 
 import base64
+import json
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
+from importlib import resources
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
 
 from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.recording import Recording
@@ -34,6 +39,16 @@ _MARKERS = 64
 _INCIDENTS = 6
 _SILENT_SECONDS = 2.0
 _BEHIND_SECONDS = 3.0
+# The media types are stated, since Windows may guess one for scripts that browsers refuse.
+_STATIC_FILES = {
+    "/": ("monitor.html", "text/html"),
+    "/participant": ("participant.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/common.js": ("common.js", "text/javascript"),
+    "/drawing.js": ("drawing.js", "text/javascript"),
+    "/monitor.js": ("monitor.js", "text/javascript"),
+    "/participant.js": ("participant.js", "text/javascript"),
+}
 
 
 class Trace:
@@ -205,7 +220,9 @@ def _numbers(window: _Window) -> list[float] | None:
     return [float(f"{value:.4g}") for value in window.values]
 
 
-class View(Listener):
+class LivePage(Listener):
+    """Keeps what the page shows, and answers the browser's requests for it."""
+
     def __init__(
         self, recording: Recording, runners: Sequence[Runner], incidents: Incidents
     ) -> None:
@@ -238,6 +255,25 @@ class View(Listener):
 
     def end(self, rows: Mapping[str, list[Row]]) -> None:
         self.pause("The stream has ended")
+
+    def routes(self) -> list[Route]:
+        async def description(request: Request) -> Response:
+            return _json_response(self.description())
+
+        async def feedback(request: Request) -> Response:
+            return _json_response(self.feedback())
+
+        # Not async, so that it is computed in a worker thread and does not delay the feedback.
+        def state(request: Request) -> Response:
+            page = request.query_params.get("page", "0")[:6]
+            return _json_response(self.state(int(page) if page.isdecimal() else 0))
+
+        return [
+            Route("/description", description),
+            Route("/feedback", feedback),
+            Route("/state", state),
+            *(_file_route(path, *file) for path, file in _STATIC_FILES.items()),
+        ]
 
     def description(self) -> dict[str, Any]:
         """Return what never changes."""
@@ -276,6 +312,16 @@ class View(Listener):
             "rewarded": bool(feedback.rewarded) and not trouble,
         }
         return {"trouble": trouble, "feedback": shown}
+
+
+def _file_route(path: str, name: str, media_type: str) -> Route:
+    content = resources.files(__package__).joinpath("static", name).read_bytes()
+    return Route(path, Response(content, media_type=media_type), methods=["GET"])
+
+
+def _json_response(content: dict[str, Any]) -> Response:
+    """Starlette's JSONResponse would fail on a file name that is not valid UTF-8."""
+    return Response(json.dumps(content, separators=(",", ":")), media_type="application/json")
 
 
 def _finite(value: float | None) -> float | None:

@@ -1,1 +1,0 @@
-"""The live page: what it shows, its server, and its files."""

@@ -1,0 +1,161 @@
+"""A local web server for any Starlette routes, and the guards that keep their data private.
+
+It listens on loopback unless it is given another host. Every path starts with a random key, since
+any user of the machine can reach loopback. The Host header must name this machine, since another
+site can point its name here (DNS rebinding). A page may load nothing from elsewhere.
+"""
+
+import asyncio
+import errno
+import ipaddress
+import secrets
+import socket
+import sys
+import threading
+from collections.abc import Sequence
+from http import HTTPStatus
+from urllib.parse import urlsplit
+
+import uvicorn
+from starlette.datastructures import Headers
+from starlette.responses import PlainTextResponse
+from starlette.routing import BaseRoute, Mount, Router
+from starlette.types import Receive, Scope, Send
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from features.errors import InputError, warn
+
+_DEFAULT_PORT = 8765
+_MAX_CONNECTIONS = 32
+_IDLE_SECONDS = 10.0
+_SHUTDOWN_SECONDS = 0.5
+_SECURITY_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+}
+
+
+class LocalServer:
+    """Serves `routes` under `url` until it is closed.
+
+    It runs in a thread, where uvicorn leaves Ctrl-C and the other signals to the command.
+    """
+
+    def __init__(
+        self, routes: Sequence[BaseRoute], host: str | None = None, port: int | None = None
+    ) -> None:
+        host = (host or "127.0.0.1").strip("[]")
+        listener = _listen(host, port)
+        self.address: tuple[str, int] = listener.getsockname()[:2]
+        self.key = secrets.token_hex(16)
+        self._router = Router([Mount(f"/{self.key}", routes=routes)])
+
+        bound = ipaddress.ip_address(self.address[0])
+        self._loopback_only = bound.is_loopback
+        self._host_names = {"localhost", host.lower()}
+        if not self._loopback_only:
+            hostname = socket.gethostname().lower()
+            self._host_names |= {hostname, f"{hostname}.local"}
+            warn("The page is not encrypted, so whoever can watch this network can see the signal.")
+        if bound.is_unspecified:
+            host = socket.gethostname()
+        elif ":" in host:
+            host = f"[{host}]"
+        self.url = f"http://{host}:{self.address[1]}/{self.key}/"
+
+        config = uvicorn.Config(
+            self._guarded_app,
+            interface="asgi3",
+            http=_LimitedConnection,
+            loop="asyncio",
+            ws="none",
+            lifespan="off",
+            headers=list(_SECURITY_HEADERS.items()),
+            proxy_headers=False,
+            server_header=False,
+            log_config=None,
+            log_level="error",
+            access_log=False,
+        )
+        self._server = uvicorn.Server(config)
+        self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stop without waiting for any browser."""
+        self._server.should_exit = self._server.force_exit = True
+        self._thread.join(_SHUTDOWN_SECONDS)
+
+    async def _guarded_app(self, scope: Scope, receive: Receive, send: Send) -> None:
+        prefix = f"/{self.key}/"
+        has_key = secrets.compare_digest(scope["path"][: len(prefix)].encode(), prefix.encode())
+        if has_key and self._is_allowed_host(Headers(scope=scope).get("host", "")):
+            await self._router(scope, receive, send)
+        else:
+            remedy = "Open the page at the address that was printed."
+            await PlainTextResponse(remedy, HTTPStatus.FORBIDDEN)(scope, receive, send)
+
+    def _is_allowed_host(self, header: str) -> bool:
+        try:
+            name = urlsplit(f"//{header}").hostname or ""
+            if name in self._host_names:
+                return True
+            return ipaddress.ip_address(name).is_loopback or not self._loopback_only
+        except ValueError:  # neither a name of this machine nor an IP address
+            return False
+
+
+class _LimitedConnection(H11Protocol):
+    """Drops surplus and silent connections, which would use up the process's file descriptors.
+
+    uvicorn's own limits apply only once a connection has sent a whole request.
+    """
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._idle_timer = self.loop.call_later(_IDLE_SECONDS, transport.abort)
+        if len(self.connections) > _MAX_CONNECTIONS:
+            transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._idle_timer.cancel()
+        self._idle_timer = self.loop.call_later(_IDLE_SECONDS, self.transport.abort)
+        super().data_received(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._idle_timer.cancel()
+        super().connection_lost(exc)
+
+
+def _listen(host: str, port: int | None) -> socket.socket:
+    """Return a listening socket. With no `port`, a free one is taken if the default is in use."""
+    if port is not None and not 0 <= port < 2**16:
+        raise InputError(f"--port must lie between 0 and 65535, not {port}.")
+    first_choice = _DEFAULT_PORT if port is None else port
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    listener = None
+    try:
+        # Unless the protocol is named, asyncio leaves Nagle's algorithm on: 40 ms for each reply.
+        listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+        if sys.platform != "win32":  # where this would share a port that is in use
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            listener.bind((host, first_choice))
+        except OSError as error:
+            if port is not None or error.errno != errno.EADDRINUSE:
+                raise
+            listener.bind((host, 0))
+        listener.listen()
+    except (OSError, TypeError) as error:
+        if listener:
+            listener.close()
+        raise InputError(
+            f"The page cannot be served on {host}, port {first_choice}: "
+            f"{getattr(error, 'strerror', None) or error}. Choose another --host or --port."
+        ) from error
+    return listener
