@@ -1,29 +1,26 @@
 """Branches placed on the cortex, and source time courses as input, against planted dipoles."""
 
-from cortiscope.sources.decoding import dipoles_of
-from cortiscope.sources.decoding import with_source_inputs
+import io
+import json
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+import cortiscope
+from cortiscope.sources.decoding import dipoles_of, with_source_inputs
 from cortiscope.sources.space import sphere_forward
 from cortiscope.studies.data import Data
 from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.windower import Montage
 from decoders.preprocessing import Sampling
-from pathlib import Path
-from tests.helpers import metrics_of
-from tests.helpers import raw_of
-from tests.helpers import tone
-from tests.helpers import write_manifest
-from tests.live_helpers import FIXTURES
-from tests.live_helpers import assert_same
-from types import SimpleNamespace
-import cortiscope
-import io
-import json
-import mne
-import numpy as np
-import pandas as pd
-import pytest
-import zipfile
+from tests.helpers import metrics_of, raw_of, tone, write_manifest
+from tests.live_helpers import FIXTURES, assert_same
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
