@@ -19,9 +19,9 @@ from common import CORTISCOPE, dataset, measured, run_parts
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.live.blocks import BlockRequest, Replay, Stop
+from cortiscope.live.blocks import BlockRequest, Replay, StopFlag
 from cortiscope.live.lsl.connection import pylsl
-from cortiscope.live.outputs import PredictionTable, Recorder, Spool
+from cortiscope.live.outputs import BackgroundWriter, PredictionTable, XdfRecorder
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background
@@ -41,7 +41,7 @@ MODELS = {
 }
 
 
-def trained(folder, name):
+def train_predictor(folder, name):
     """Classes are eyes open and closed in eegmmidb. The target and the words are simulated."""
     manifest = folder / f"{name}.csv"
     source = ["data=manifest", f"data.path={manifest}"]
@@ -72,9 +72,11 @@ def signal_for(predictor, sfreq, seconds):
 
 def update_times(folder, predictor, sfreq):
     recording = signal_for(predictor, sfreq, 5 + UPDATES * predictor.pipeline.hop)
-    runner, incidents, stop = Runner("p", predictor, recording), Incidents(), Stop()
-    table, raw = (Spool(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf"))
-    recorder = Recorder(raw, recording)
+    runner, incidents, stop = Runner("p", predictor, recording), Incidents(), StopFlag()
+    table, raw = (
+        BackgroundWriter(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf")
+    )
+    recorder = XdfRecorder(raw, recording)
     listeners = [
         PredictionTable(table, [runner]),
         recorder,
@@ -96,17 +98,17 @@ def update_times(folder, predictor, sfreq):
 def work(folder, _):
     print("Model | Rate | Hop | Updates | Median | 99th percentile | Share of the hop")
     for name in MODELS:
-        predictor = cortiscope.load(trained(folder, name))
+        predictor = cortiscope.load(train_predictor(folder, name))
         for sfreq in (1000, 2048) if name in ("kinematics", "words") else (1000,):
             times, hop = update_times(folder, predictor, sfreq), predictor.pipeline.hop
             median, worst = np.percentile(times, [50, 99])
-            cells = [len(times), *(f"{1000 * own:.1f} ms" for own in (median, worst))]
+            cells = [len(times), *(f"{1000 * seconds:.1f} ms" for seconds in (median, worst))]
             print(name, f"{sfreq} Hz", f"{hop:g} s", *cells, f"{worst / hop:.1%}", sep=" | ")
 
 
 def memory(folder, _):
     print("Minutes replayed | Peak memory")
-    path, hour = trained(folder, "baf"), folder / "hour.npy"
+    path, hour = train_predictor(folder, "baf"), folder / "hour.npy"
     recording = signal_for(cortiscope.load(path), 250, 60)
     frames = np.lib.format.open_memmap(hour, "w+", "f4", (64, 250 * 3600), fortran_order=True)
     for minute in np.split(frames, 60, axis=1):
@@ -138,7 +140,7 @@ def delay(folder, _):
         subprocess.run(again, check=True, env=os.environ | {INSIDE: "1"})
         return
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    path, lsl = trained(folder, "kinematics"), pylsl()
+    path, lsl = train_predictor(folder, "kinematics"), pylsl()
     recording = signal_for(cortiscope.load(path), 1000, 45)
     info = lsl.StreamInfo("amplifier", "EEG", 64, 1000, "float32", "simulated")
     info.set_channel_labels(recording.channel_names)
@@ -149,8 +151,8 @@ def delay(folder, _):
         began = lsl.local_clock()
         for number, packet in enumerate(np.split(recording.get_data().T, 4500)):
             due = began + number / 100
-            if inlet is None and (found := resolver.results()):
-                inlet = lsl.StreamInlet(found[0])
+            if inlet is None and (streams := resolver.results()):
+                inlet = lsl.StreamInlet(streams[0])
             while (left := due - lsl.local_clock()) > 0:
                 if inlet is None:
                     time.sleep(left)

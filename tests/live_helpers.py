@@ -44,25 +44,31 @@ def only_loopback():
 def until(condition, seconds=20):
     """Return the first true value of `condition()`."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.01)
-    return found
+    return result
 
 
-def assert_same(found, expected):
-    tables = [pd.read_csv(own) if isinstance(own, str | Path) else own for own in (found, expected)]
-    assert len(tables[1])
-    found, expected = (own.sort_values("onset", ignore_index=True) for own in tables)
-    pd.testing.assert_frame_equal(found, expected, atol=1e-4, rtol=0, check_dtype=False)
+def assert_same(actual, expected):
+    """Compare two tables of predictions, each a DataFrame or the path of a CSV file."""
+    actual, expected = (
+        pd.read_csv(table) if isinstance(table, str | Path) else table
+        for table in (actual, expected)
+    )
+    assert len(expected)
+    actual, expected = (
+        table.sort_values("onset", ignore_index=True) for table in (actual, expected)
+    )
+    pd.testing.assert_frame_equal(actual, expected, atol=1e-4, rtol=0, check_dtype=False)
 
 
 class Amplifier:
     """An outlet that sends what it is given at once, stamped as if it had come evenly."""
 
-    def __init__(self, names, sfreq=200, unit="microvolts", name="amp", form="float32", **more):
-        lsl, self.period = pylsl(), 1 / more.get("true_rate", sfreq or 200)
-        info = lsl.StreamInfo(name, "EEG", len(names), sfreq, form, more.get("source", ""))
+    def __init__(self, names, sfreq=200, unit="microvolts", name="amp", form="float32", **options):
+        lsl, self.period = pylsl(), 1 / options.get("true_rate", sfreq or 200)
+        info = lsl.StreamInfo(name, "EEG", len(names), sfreq, form, options.get("source", ""))
         channels = info.desc().append_child("channels")
         for label in filter(None, names):
             channel = channels.append_child("channel")
@@ -86,11 +92,15 @@ class Browser:
     def __init__(self, profile, size=(1280, 900)):
         if not (program := shutil.which("chromium")):
             pytest.skip("chromium is not installed")
-        (theirs, commands), (answers, ours) = os.pipe(), os.pipe()
-        ends = [fcntl.fcntl(own, fcntl.F_DUPFD, 10) for own in (theirs, ours)]
+        (browser_input, commands), (answers, browser_output) = os.pipe(), os.pipe()
+        ends = [
+            fcntl.fcntl(descriptor, fcntl.F_DUPFD, 10)
+            for descriptor in (browser_input, browser_output)
+        ]
         flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
         flags += " disable-component-update disable-sync remote-debugging-pipe"
-        flags += " no-sandbox" * (os.geteuid() == 0)
+        if os.geteuid() == 0:
+            flags += " no-sandbox"
         wired = 'exec "$@" 3<&{} 4>&{}'.format(*ends)
         self._process = subprocess.Popen(
             ["bash", "-c", wired, "-", program, f"--user-data-dir={profile}"]
@@ -99,10 +109,13 @@ class Browser:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
-        for own in (theirs, ours, *ends):
-            os.close(own)
-        self._commands, self._answers, self._unread = commands, answers, b""
-        self._numbers, self._session, self.events = count(1), {}, []
+        for descriptor in (browser_input, browser_output, *ends):
+            os.close(descriptor)
+        self._commands, self._answers = commands, answers
+        self._unread = b""
+        self._numbers = count(1)
+        self._session = {}
+        self.events = []
         target = self.call("Target.createTarget", url="about:blank")
         self._session = self.call("Target.attachToTarget", **target, flatten=True)
         for domain in ("Runtime", "Log", "Network"):
@@ -111,15 +124,15 @@ class Browser:
         self.call("Emulation.setDeviceMetricsOverride", **screen)
 
     def call(self, method, **params):
-        asked = {"id": next(self._numbers), "method": method, "params": params} | self._session
-        os.write(self._commands, json.dumps(asked).encode() + b"\0")
+        request = {"id": next(self._numbers), "method": method, "params": params} | self._session
+        os.write(self._commands, json.dumps(request).encode() + b"\0")
         while True:
             while b"\0" not in self._unread:
-                more = os.read(self._answers, 2**20)
-                assert more, "the browser has gone"
-                self._unread += more
+                received = os.read(self._answers, 2**20)
+                assert received, "the browser has gone"
+                self._unread += received
             message, _, self._unread = self._unread.partition(b"\0")
-            if (answer := json.loads(message)).get("id") == asked["id"]:
+            if (answer := json.loads(message)).get("id") == request["id"]:
                 return answer["result"]
             self.events.append(answer)
 
@@ -127,8 +140,8 @@ class Browser:
         self.call("Page.navigate", url=address)
 
     def value(self, script):
-        found = self.call("Runtime.evaluate", expression=script, returnByValue=True)
-        return found["result"].get("value")
+        result = self.call("Runtime.evaluate", expression=script, returnByValue=True)
+        return result["result"].get("value")
 
     def text(self, selector):
         return self.value(f"document.querySelector({json.dumps(selector)})?.innerText") or ""

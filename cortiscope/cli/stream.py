@@ -24,8 +24,14 @@ from cortiscope.io.overwriting import MARKERS, PREDICTIONS
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
-from cortiscope.live.blocks import Block, BlockRequest, Replay, Source, Stop
-from cortiscope.live.outputs import EarlierResults, MarkerTable, PredictionTable, Recorder, Spool
+from cortiscope.live.blocks import Block, BlockRequest, BlockSource, Replay, StopFlag
+from cortiscope.live.outputs import (
+    BackgroundWriter,
+    EarlierResults,
+    MarkerTable,
+    PredictionTable,
+    XdfRecorder,
+)
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import (
     Incidents,
@@ -33,8 +39,8 @@ from cortiscope.live.session import (
     Session,
     check_amplitudes,
     check_calibration_units,
+    print_status,
     stopping_on_signals,
-    tell,
 )
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
@@ -59,12 +65,12 @@ _NEEDS = {
 
 def run(arguments: Namespace) -> None:
     _check_options(arguments)
-    incidents, stop = Incidents(), Stop()
+    incidents, stop = Incidents(), StopFlag()
     with collected_warnings() as notes, ExitStack() as stack:
         files = predictor_files(arguments.predictors, arguments.library)
         predictors = load_predictors(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        source: Source | None = _replay(arguments)
+        source: BlockSource | None = _replay(arguments)
         read_from = [*calibrate, *([source.recording] if source else [])]
         _check_outputs(arguments, [*files.values(), *files_of(read_from)])
 
@@ -93,11 +99,11 @@ def run(arguments: Namespace) -> None:
             session = Session(recording.sfreq, runners, loop, outputs.opened(runners), incidents)
             request = BlockRequest(stop, arguments.duration or math.inf, bool(loop), outputs.record)
             size = f"{counted(len(recording.channels), 'channel')} at {recording.sfreq:g} Hz"
-            tell(f"Streaming {recording.name}: {size}. Ctrl-C stops it.")
+            print_status(f"Streaming {recording.name}: {size}. Ctrl-C stops it.")
             with closing(source.blocks(request)) as blocks:
                 session.run(blocks, stop)
         incidents.show()
-        findings = session.findings(stop.asked)
+        findings = session.summary_lines(stop.requested)
         troubles = [summary] if (summary := incidents.summary()) else []
         page = None
         if loop and arguments.report:
@@ -158,7 +164,7 @@ def _replay(arguments: Namespace) -> Replay | None:
     return Replay(recording, 1.0 if arguments.speed is None else arguments.speed)
 
 
-def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> Source:
+def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> BlockSource:
     from cortiscope.live.lsl.connection import ReadOptions
     from cortiscope.live.lsl.source import LslSource
 
@@ -187,21 +193,21 @@ def _loop(
 ) -> "Experiment | None":
     if not arguments.protocol:
         return None
-    from cortiscope.live.loop.experiment import open_loop
+    from cortiscope.live.loop.experiment import Experiment
 
-    return open_loop(arguments.protocol, recording, predictors, calibrate)
+    return Experiment(arguments.protocol, recording, predictors, calibrate)
 
 
 class _Outputs:
     """Opens the files, outlets and page that the options ask for, and closes them."""
 
     def __init__(
-        self, arguments: Namespace, source: Source, incidents: Incidents, stop: Stop
+        self, arguments: Namespace, source: BlockSource, incidents: Incidents, stop: StopFlag
     ) -> None:
         self._arguments, self._source = arguments, source
         self._incidents, self._stop = incidents, stop
-        self._stack, self._spools = ExitStack(), list[Spool]()
-        self._recorder: Recorder | None = None
+        self._stack, self._spools = ExitStack(), list[BackgroundWriter]()
+        self._recorder: XdfRecorder | None = None
         self._standard_output_taken = False
         self._earlier = EarlierResults(source.live)
 
@@ -220,7 +226,7 @@ class _Outputs:
             with writing(path := Path(arguments.record)):
                 path.resolve().parent.mkdir(parents=True, exist_ok=True)
                 path.resolve().touch(PRIVATE, exist_ok=False)
-            self._recorder = Recorder(self._spool(arguments.record), recording)
+            self._recorder = XdfRecorder(self._spool(arguments.record), recording)
             listeners.append(self._stack.enter_context(closing(self._recorder)))
         return listeners
 
@@ -231,7 +237,7 @@ class _Outputs:
     def close(self) -> None:
         self._stack.close()
         if sys.exception():
-            self._earlier.settle(failed=True)
+            self._earlier.finish(failed=True)
 
     def conclude(self, findings: list[str], page: str | None) -> None:
         """Write the report, say what was found and where it is, and raise what has failed."""
@@ -239,10 +245,10 @@ class _Outputs:
         failures = [spool.failure for spool in self._spools if spool.failure]
         if page:
             try:
-                write_atomically(self._earlier.make_room(Path(arguments.report)), page.encode())
+                write_atomically(self._earlier.move_aside(Path(arguments.report)), page.encode())
             except InputError as error:
                 failures.append(error)
-        self._earlier.settle(failed=bool(failures))
+        self._earlier.finish(failed=bool(failures))
         written = {
             "Predictions": arguments.out,
             "Markers": arguments.markers,
@@ -250,7 +256,7 @@ class _Outputs:
             "Report": arguments.report,
         }
         lines = [*findings, *(f"{what}: {path}" for what, path in written.items() if path)]
-        (tell if self._standard_output_taken or failures else print)("\n".join(lines))
+        (print_status if self._standard_output_taken or failures else print)("\n".join(lines))
         if failures:
             raise failures[0]
 
@@ -259,7 +265,7 @@ class _Outputs:
 
         name, protocol = self._arguments.outlet_name or "cortiscope", bool(self._arguments.protocol)
         outlets = Outlets(name, self._source.recording.sfreq, runners, protocol)
-        tell(f"LSL outlets: {listed(outlets.names)}")
+        print_status(f"LSL outlets: {listed(outlets.names)}")
         return self._stack.enter_context(closing(outlets))
 
     def _page(self, runners: Sequence[Runner]) -> Listener:
@@ -269,13 +275,13 @@ class _Outputs:
         page = LivePage(self._source.recording, runners, self._incidents)
         server = LocalServer(page.routes(), self._arguments.host, self._arguments.port)
         self._stack.callback(server.close)
-        tell(f"Live page: {server.url}")
+        print_status(f"Live page: {server.url}")
         if self._arguments.protocol:
-            tell(f"For the participant: {server.url}participant")
+            print_status(f"For the participant: {server.url}participant")
         return page
 
-    def _spool(self, path: str | None) -> Spool:
+    def _spool(self, path: str | None) -> BackgroundWriter:
         self._standard_output_taken |= not path
-        place = self._earlier.make_room(Path(path)) if path else None
-        self._spools.append(Spool(place, self._incidents, self._stop, self._source.live))
+        place = self._earlier.move_aside(Path(path)) if path else None
+        self._spools.append(BackgroundWriter(place, self._incidents, self._stop, self._source.live))
         return self._stack.enter_context(closing(self._spools[-1]))

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -23,88 +24,105 @@ from cortiscope.io.outputs import PRIVATE, copy_permissions, inert, writing
 from cortiscope.io.overwriting import has_content
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import printable
-from cortiscope.live.blocks import Block, Stop, end_of
+from cortiscope.live.blocks import Block, StopFlag, block_end
 from cortiscope.live.runner import Runner
-from cortiscope.live.session import Incidents, Listener, Update, tell
+from cortiscope.live.session import Incidents, Listener, Update, print_status
 from cortiscope.predictor.several import shared_columns
 from cortiscope.predictor.tables import Row
 from features.errors import InputError, warn
 
-_MOST_BYTES = 2**28
-_PATIENT_BYTES = 2**20
+_MAX_QUEUED_BYTES = 2**28
+_BATCH_BYTES = 2**20
+"""The most that is written at once. A replay also waits while more than this is queued."""
+_PIPE_WRITE_BYTES = 2**16
 _SLOW_SECONDS = 2.0
 _SYNC_SECONDS = 2.0
 _GIVE_UP_SECONDS = 5.0
-_PIECE = 2**16
-# XDF's tags for chunks, and our numbers for its streams.
-_FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET, _STREAM_FOOTER = 1, 2, 3, 4, 6
-_SIGNAL, _MARKERS = 1, 2
-_BAD_EVERY = 0.1
-_SET_BACK = 4
-"""Samples by which the stamps go back at a break of no length, which else would not show."""
+_BAD_MARKER_SECONDS = 0.1
+_BREAK_SHIFT_SAMPLES = 4
+"""By how much the timestamps go back at a break of no length, which else would not show."""
 
 
-class Spool:
+class _Tag(IntEnum):
+    """The kinds of chunk in the XDF 1.0 specification."""
+
+    FILE_HEADER = 1
+    STREAM_HEADER = 2
+    SAMPLES = 3
+    CLOCK_OFFSET = 4
+    STREAM_FOOTER = 6
+
+
+_SIGNAL_STREAM = 1
+_MARKER_STREAM = 2
+
+
+class BackgroundWriter:
     """Writes in a thread, so that a slow disk or reader holds up nothing else.
 
-    Each piece reaches the system at once, so a kill leaves all that came before it.
+    Each write reaches the system at once, so a kill leaves all that came before it.
     """
 
-    def __init__(self, path: Path | None, incidents: Incidents, stop: Stop, live: bool) -> None:
+    def __init__(self, path: Path | None, incidents: Incidents, stop: StopFlag, live: bool) -> None:
         """With no `path`, to standard output. Unless the source is `live`, it is made to wait."""
         self.name = str(path or "Standard output")
         self.failure: BaseException | None = None
         self._incidents, self._stop, self._live = incidents, stop, live
-        self._file, self._owned = _opened(path), path is not None
+        self._file = _open_unbuffered(path)
+        self._owns_file = path is not None
         self._on_disk = path is not None and path.is_file()
-        self._waiting, self._size = deque[bytes](), 0
+        self._queue = deque[bytes]()
+        self._queued_bytes = 0
         self._changed = threading.Condition()
         self._closing = self._slow = False
-        self._moved = time.monotonic()
-        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._last_progress = time.monotonic()
+        self._thread = threading.Thread(target=self._write_queue, daemon=True)
         self._thread.start()
 
-    def write(self, piece: bytes) -> None:
+    def write(self, content: bytes) -> None:
         with self._changed:
-            while self._size > _PATIENT_BYTES and not (self._live or self._stop.asked):
+            while self._queued_bytes > _BATCH_BYTES and not (self._live or self._stop.requested):
                 self._changed.wait(0.1)
             if self.failure:
                 return
-            if self._size > _MOST_BYTES:
+            if self._queued_bytes > _MAX_QUEUED_BYTES:
                 self._fail(self._error("it has taken nothing for too long"))
                 return
-            if not self._size:
-                self._moved, self._slow = time.monotonic(), False
-            elif not self._slow and time.monotonic() - self._moved > _SLOW_SECONDS:
+            if not self._queued_bytes:
+                self._last_progress = time.monotonic()
+                self._slow = False
+            elif not self._slow and time.monotonic() - self._last_progress > _SLOW_SECONDS:
                 self._slow = True
-                text = f"{self.name} is not keeping up. What it is owed is kept for it."
+                text = f"{self.name} is not keeping up. Its output is kept in memory meanwhile."
                 self._incidents.add("slow output", text)
-            self._waiting.append(piece)
-            self._size += len(piece)
+            self._queue.append(content)
+            self._queued_bytes += len(content)
             self._changed.notify_all()
 
     def close(self) -> None:
         """Wait until all is written; but after Ctrl-C, not for a reader that takes nothing."""
         with self._changed:
-            self._closing, self._moved = True, time.monotonic()
+            self._closing = True
+            self._last_progress = time.monotonic()
             self._changed.notify_all()
         while self._thread.is_alive():
             self._thread.join(0.1)
-            stuck = time.monotonic() - self._moved > _GIVE_UP_SECONDS and not self._on_disk
-            if stuck and (self._stop.asked or self.failure):
+            stuck = time.monotonic() - self._last_progress > _GIVE_UP_SECONDS and not self._on_disk
+            if stuck and (self._stop.requested or self.failure):
                 self.failure = self.failure or self._error("nothing reads it")
                 return
 
-    def _work(self) -> None:
-        whole, synced = 0, time.monotonic()
+    def _write_queue(self) -> None:
+        written = 0
+        synced = time.monotonic()
         try:
-            while piece := self._next():
-                self._put(piece)
-                whole += len(piece)
+            while content := self._next_batch():
+                self._write_all(content)
+                written += len(content)
                 with self._changed:
-                    self._size = max(self._size - len(piece), 0)
+                    self._queued_bytes = max(self._queued_bytes - len(content), 0)
                     self._changed.notify_all()
-                if self._on_disk and self._moved - synced > _SYNC_SECONDS:
+                if self._on_disk and self._last_progress - synced > _SYNC_SECONDS:
                     os.fsync(self._file.fileno())
                     synced = time.monotonic()
             if self._on_disk:
@@ -112,38 +130,42 @@ class Spool:
         except OSError as error:
             if self._on_disk:
                 with suppress(OSError):  # Half a row would be read as a wrong number.
-                    self._file.truncate(whole)
+                    self._file.truncate(written)
             with self._changed:
-                gone = isinstance(error, BrokenPipeError) and not self._owned
+                gone = isinstance(error, BrokenPipeError) and not self._owns_file
                 self._fail(error if gone else self._error(error.strerror))
         finally:
-            if self._owned:
+            if self._owns_file:
                 with suppress(OSError):
                     self._file.close()
 
-    def _next(self) -> bytes:
+    def _next_batch(self) -> bytes:
         """Take all that waits, since a busy main thread gives this one few turns."""
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting or self._closing)
-            pieces, size = [], 0
-            while self._waiting and size < _PATIENT_BYTES:
-                pieces.append(self._waiting.popleft())
-                size += len(pieces[-1])
-        return b"".join(pieces)
+            self._changed.wait_for(lambda: self._queue or self._closing)
+            batch = []
+            size = 0
+            while self._queue and size < _BATCH_BYTES:
+                batch.append(self._queue.popleft())
+                size += len(batch[-1])
+        return b"".join(batch)
 
-    def _put(self, piece: bytes) -> None:
-        rest = memoryview(piece)
+    def _write_all(self, content: bytes) -> None:
+        rest = memoryview(content)
         while rest:
             # A pipe gets small parts, so that a slow reader can be told from a dead one.
-            if (taken := self._file.write(rest if self._on_disk else rest[:_PIECE])) is None:
+            if (
+                taken := self._file.write(rest if self._on_disk else rest[:_PIPE_WRITE_BYTES])
+            ) is None:
                 time.sleep(0.01)
             else:
-                rest, self._moved = rest[taken:], time.monotonic()
+                rest = rest[taken:]
+                self._last_progress = time.monotonic()
 
     def _fail(self, failure: BaseException) -> None:
         self.failure = self.failure or failure
-        self._waiting.clear()
-        self._size = 0
+        self._queue.clear()
+        self._queued_bytes = 0
         cause = f"{self.name} was closed." if isinstance(failure, OSError) else str(failure)
         self._incidents.add("failed output", cause)
 
@@ -154,7 +176,7 @@ class Spool:
         )
 
 
-def _opened(path: Path | None) -> Any:
+def _open_unbuffered(path: Path | None) -> Any:
     if path is None:
         sys.stdout.flush()
         return getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
@@ -170,11 +192,13 @@ class EarlierResults:
         self._live = live
         self._moved: dict[Path, Path] = {}
 
-    def make_room(self, path: Path) -> Path:
+    def move_aside(self, path: Path) -> Path:
         if has_content(path):
             target = path.resolve()
-            others = (target.with_stem(f"{target.stem}.{number}") for number in itertools.count(1))
-            aside = next(other for other in others if not os.path.lexists(other))
+            candidates = (
+                target.with_stem(f"{target.stem}.{number}") for number in itertools.count(1)
+            )
+            aside = next(candidate for candidate in candidates if not os.path.lexists(candidate))
             with writing(path):
                 self._moved[target] = target.rename(aside)
                 target.touch(PRIVATE)
@@ -183,61 +207,67 @@ class EarlierResults:
                 warn(f"The earlier {path} is kept as {aside.name}.")
         return path
 
-    def settle(self, failed: bool) -> None:
+    def finish(self, failed: bool) -> None:
         """A replay replaces earlier results, unless it failed. A live session keeps them."""
         while self._moved and not self._live:
             target, aside = self._moved.popitem()
             with writing(target):
                 if failed:
                     aside.replace(target)
-                    tell(f"The earlier {target.name} is put back, as this replay has failed.")
+                    print_status(
+                        f"The earlier {target.name} is put back, as this replay has failed."
+                    )
                 else:
                     aside.unlink()
 
 
 class _Table(Listener):
-    """Writes what `outputs.csv_bytes` does, which takes too long over a single row."""
+    """Writes rows as `io.outputs.csv_bytes` would, which is too slow for one row at a time."""
 
-    def __init__(self, spool: Spool, columns: Sequence[str], separator: str, missing: str) -> None:
-        self._spool, self._columns = spool, columns
+    def __init__(
+        self, writer: BackgroundWriter, columns: Sequence[str], separator: str, missing: str
+    ) -> None:
+        self._writer, self._columns = writer, columns
         self._separator, self._missing = separator, missing
         self._write([dict(zip(columns, columns, strict=True))])
 
     @property
     def working(self) -> bool:
-        return self._spool.failure is None
+        return self._writer.failure is None
 
     def _write(self, rows: Iterable[Row]) -> None:
         text = io.StringIO()
-        writer = csv.writer(text, delimiter=self._separator, lineterminator="\n")
-        writer.writerows([self._cell(row.get(name)) for name in self._columns] for row in rows)
+        table = csv.writer(text, delimiter=self._separator, lineterminator="\n")
+        table.writerows([self._cell(row.get(name)) for name in self._columns] for row in rows)
         if text.tell():
-            self._spool.write(text.getvalue().encode(errors="backslashreplace"))
+            self._writer.write(text.getvalue().encode(errors="backslashreplace"))
 
     def _cell(self, value: Any) -> Any:
         return self._missing if value is None or value != value else inert(value)
 
 
 class PredictionTable(_Table):
-    def __init__(self, spool: Spool, runners: Sequence[Runner], separator: str = ",") -> None:
+    def __init__(
+        self, writer: BackgroundWriter, runners: Sequence[Runner], separator: str = ","
+    ) -> None:
         columns = [runner.columns for runner in runners]
         super().__init__(
-            spool, shared_columns(columns) if len(columns) > 1 else columns[0], separator, ""
+            writer, shared_columns(columns) if len(columns) > 1 else columns[0], separator, ""
         )
 
-    def take(self, update: Update) -> None:
-        if update.outcomes:
-            self.end({name: outcome.rows for name, outcome in update.outcomes.items()})
+    def on_update(self, update: Update) -> None:
+        if update.results:
+            self.on_end({name: result.rows for name, result in update.results.items()})
 
-    def end(self, rows: Mapping[str, list[Row]]) -> None:
+    def on_end(self, rows: Mapping[str, list[Row]]) -> None:
         self._write(row | {"predictor": name} for name in rows for row in rows[name])
 
 
 class MarkerTable(_Table):
-    def __init__(self, spool: Spool) -> None:
-        super().__init__(spool, ["onset", "duration", "trial_type", "rule", "value"], "\t", "n/a")
+    def __init__(self, writer: BackgroundWriter) -> None:
+        super().__init__(writer, ["onset", "duration", "trial_type", "rule", "value"], "\t", "n/a")
 
-    def take(self, update: Update) -> None:
+    def on_update(self, update: Update) -> None:
         if update.markers:
             self._write(
                 {
@@ -251,69 +281,77 @@ class MarkerTable(_Table):
             )
 
 
-class Recorder(Listener):
+class XdfRecorder(Listener):
     """The raw signal and the markers as XDF, which is readable up to its last whole chunk.
 
-    Stamps are on the stream's clock and have no jitter, so a reader finds just the same gaps.
+    Timestamps are on the stream's clock and have no jitter, so a reader finds just the same gaps.
     """
 
-    def __init__(self, spool: Spool, recording: Recording) -> None:
-        self._spool, self._sfreq = spool, recording.sfreq
+    def __init__(self, writer: BackgroundWriter, recording: Recording) -> None:
+        self._writer, self._sfreq = writer, recording.sfreq
         self._frame = np.dtype(
             [("size", "u1"), ("stamp", "<f8"), ("values", "<f8", (len(recording.channels),))]
         )
-        self._counts = {_SIGNAL: 0, _MARKERS: 0}
-        self._end, self._back = -np.inf, 0.0
+        self._counts = {_SIGNAL_STREAM: 0, _MARKER_STREAM: 0}
+        self._end = -np.inf
+        self._shift = 0.0
         # A marker has no duration, so a bad stretch gets one in every window that it touches.
-        self._bad = [
-            float(at)
+        self._bad_onsets = [
+            float(onset)
             for annotation in recording.annotations
             if annotation.marks_bad_signal
-            for at in np.linspace(
+            for onset in np.linspace(
                 annotation.onset,
                 annotation.onset + annotation.duration,
-                int(annotation.duration / _BAD_EVERY) + 2,
+                int(annotation.duration / _BAD_MARKER_SECONDS) + 2,
             )
         ]
-        self._bad = sorted(set(self._bad), reverse=True)
+        self._bad_onsets = sorted(set(self._bad_onsets), reverse=True)
         now = datetime.now().astimezone().isoformat(timespec="seconds")
-        head = _chunk(_FILE_HEADER, _xml(_element("info", version="1.0", datetime=now)))
+        head = _chunk(_Tag.FILE_HEADER, _xml(_element("info", version="1.0", datetime=now)))
         marks = _header("markers", "Markers", 1, 0.0, "string")
-        head += _chunk(_STREAM_HEADER, _xml(_signal_header(recording)), _SIGNAL)
-        head += _chunk(_STREAM_HEADER, _xml(marks), _MARKERS)
-        head += b"".join(_chunk(_CLOCK_OFFSET, bytes(16), stream) for stream in self._counts)
-        spool.write(b"XDF:" + head)
+        head += _chunk(_Tag.STREAM_HEADER, _xml(_signal_header(recording)), _SIGNAL_STREAM)
+        head += _chunk(_Tag.STREAM_HEADER, _xml(marks), _MARKER_STREAM)
+        head += b"".join(_chunk(_Tag.CLOCK_OFFSET, bytes(16), stream) for stream in self._counts)
+        writer.write(b"XDF:" + head)
 
     @property
     def working(self) -> bool:
-        return self._spool.failure is None
+        return self._writer.failure is None
 
     def add(self, block: Block) -> None:
         count = block.samples.shape[1]
         if block.after_break:
             seamless = block.onset - self._end < 0.75 / self._sfreq
-            self._back = self._back + _SET_BACK / self._sfreq if seamless else 0.0
+            self._shift = self._shift + _BREAK_SHIFT_SAMPLES / self._sfreq if seamless else 0.0
         frames = np.empty(count, self._frame)
         frames["size"], frames["values"] = 8, block.samples.T
-        frames["stamp"] = block.onset - self._back + np.arange(count) / self._sfreq
-        self._end = end_of(block, self._sfreq)
-        self._counts[_SIGNAL] += count
-        self._spool.write(_chunk(_SAMPLES, _length(count) + frames.tobytes(), _SIGNAL))
+        frames["stamp"] = block.onset - self._shift + np.arange(count) / self._sfreq
+        self._end = block_end(block, self._sfreq)
+        self._counts[_SIGNAL_STREAM] += count
+        self._writer.write(
+            _chunk(_Tag.SAMPLES, _encode_length(count) + frames.tobytes(), _SIGNAL_STREAM)
+        )
 
-    def take(self, update: Update) -> None:
+    def on_update(self, update: Update) -> None:
         marks = [(marker.onset, marker.label) for marker in update.markers]
-        while self._bad and self._bad[-1] <= end_of(update.block, self._sfreq):
-            marks.append((self._bad.pop(), "BAD_signal"))
+        while self._bad_onsets and self._bad_onsets[-1] <= block_end(update.block, self._sfreq):
+            marks.append((self._bad_onsets.pop(), "BAD_signal"))
         if marks:
-            texts = [(at - self._back, text.encode(errors="replace")) for at, text in marks]
-            samples = [struct.pack("<Bd", 8, at) + _length(len(text)) + text for at, text in texts]
-            self._counts[_MARKERS] += len(marks)
-            self._spool.write(_chunk(_SAMPLES, _length(len(marks)) + b"".join(samples), _MARKERS))
+            texts = [(onset - self._shift, text.encode(errors="replace")) for onset, text in marks]
+            samples = [
+                struct.pack("<Bd", 8, onset) + _encode_length(len(text)) + text
+                for onset, text in texts
+            ]
+            self._counts[_MARKER_STREAM] += len(marks)
+            self._writer.write(
+                _chunk(_Tag.SAMPLES, _encode_length(len(marks)) + b"".join(samples), _MARKER_STREAM)
+            )
 
     def close(self) -> None:
         for stream, count in self._counts.items():
             footer = _element("info", sample_count=count)
-            self._spool.write(_chunk(_STREAM_FOOTER, _xml(footer), stream))
+            self._writer.write(_chunk(_Tag.STREAM_FOOTER, _xml(footer), stream))
 
 
 def _signal_header(recording: Recording) -> ElementTree.Element:
@@ -325,14 +363,16 @@ def _signal_header(recording: Recording) -> ElementTree.Element:
     return header
 
 
-def _header(name: str, kind: str, count: int, sfreq: float, form: str) -> ElementTree.Element:
+def _header(
+    name: str, kind: str, count: int, sfreq: float, channel_format: str
+) -> ElementTree.Element:
     return _element(
         "info",
         name=f"cortiscope-{name}",
         type=kind,
         channel_count=count,
         nominal_srate=float(sfreq),
-        channel_format=form,
+        channel_format=channel_format,
         created_at=0,
     )
 
@@ -340,8 +380,7 @@ def _header(name: str, kind: str, count: int, sfreq: float, form: str) -> Elemen
 def _element(tag: str, /, **fields: object) -> ElementTree.Element:
     element = ElementTree.Element(tag)
     for name, value in fields.items():
-        text = printable(str(value))
-        ElementTree.SubElement(element, name).text = text
+        ElementTree.SubElement(element, name).text = printable(str(value))
     return element
 
 
@@ -349,10 +388,11 @@ def _xml(element: ElementTree.Element) -> bytes:
     return bytes(ElementTree.tostring(element, "utf-8", xml_declaration=True))
 
 
-def _length(count: int) -> bytes:
+def _encode_length(count: int) -> bytes:
+    """XDF's integer of variable length: the number of its bytes, and then those."""
     return struct.pack("<BI", 4, count)
 
 
 def _chunk(tag: int, content: bytes, stream: int | None = None) -> bytes:
     head = struct.pack("<H", tag) + (b"" if stream is None else struct.pack("<I", stream))
-    return _length(len(head) + len(content)) + head + content
+    return _encode_length(len(head) + len(content)) + head + content

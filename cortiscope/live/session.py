@@ -18,18 +18,18 @@ from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
-from cortiscope.live.blocks import Block, Feedback, Marker, Stop, end_of
+from cortiscope.live.blocks import Block, Feedback, Marker, StopFlag, block_end
 from cortiscope.live.loop.protocol import BLOCK
-from cortiscope.live.runner import Outcome, Runner
+from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.predictor.tables import Row
 from cortiscope.studies.checks import unit_fault, usual_amplitudes
 from features.errors import InputError, warn
 
-_ALWAYS_SHOWN = 5
-_SECONDS_BETWEEN = 10.0
-_KEPT = 50
-# Units differ by a thousand.
-_SAME_UNIT = 30.0
+_INCIDENTS_ALWAYS_SHOWN = 5
+_SECONDS_BETWEEN_REPEATS = 10.0
+_INCIDENTS_KEPT = 50
+# Voltage units differ by 1,000, so amplitudes within this factor are taken to share a unit.
+_SAME_UNIT_FACTOR = 30.0
 _LATE_SECONDS = 3.0
 
 
@@ -40,29 +40,31 @@ class Incidents:
         self._lock = threading.Lock()
         self._counts = Counter[str]()
         self._last_shown: dict[str, float] = {}
-        self._unshown = deque[str](maxlen=_KEPT)
-        self._recent = deque[str](maxlen=_KEPT)
+        self._unshown = deque[str](maxlen=_INCIDENTS_KEPT)
+        self._recent = deque[str](maxlen=_INCIDENTS_KEPT)
 
     def add(self, kind: str, text: str) -> None:
         """`kind` is a noun to count them by. A flood of one kind is shown only now and then."""
         with self._lock:
             self._counts[kind] += 1
             self._recent.append(text)
-            count, now = self._counts[kind], time.monotonic()
-            if count <= _ALWAYS_SHOWN or now - self._last_shown[kind] >= _SECONDS_BETWEEN:
-                self._last_shown[kind] = now
-                so_far = f" That makes {counted(count, kind)}." if count > _ALWAYS_SHOWN else ""
-                self._unshown.append(f"warning: {text}{so_far}")
+            count = self._counts[kind]
+            if count > _INCIDENTS_ALWAYS_SHOWN:
+                if time.monotonic() - self._last_shown[kind] < _SECONDS_BETWEEN_REPEATS:
+                    return
+                text += f" That makes {counted(count, kind)}."
+            self._last_shown[kind] = time.monotonic()
+            self._unshown.append(f"warning: {text}")
 
     def note(self, text: str) -> None:
-        """Say how one turned out."""
+        """Record how an incident ended, such as that the signal is back."""
         with self._lock:
             self._recent.append(text)
             self._unshown.append(text)
 
     def show(self) -> None:
         while self._unshown:
-            tell(self._unshown.popleft())
+            print_status(self._unshown.popleft())
 
     def recent(self) -> list[str]:
         with self._lock:
@@ -74,7 +76,7 @@ class Incidents:
         return counts and f"The stream had {counts}."
 
 
-def tell(line: str) -> None:
+def print_status(line: str) -> None:
     """Write to standard error. A terminal that was closed must not end a recording."""
     with suppress(OSError):
         print(line, file=sys.stderr, flush=True)
@@ -82,7 +84,7 @@ def tell(line: str) -> None:
 
 class Update(NamedTuple):
     block: Block
-    outcomes: Mapping[str, Outcome]
+    results: Mapping[str, WindowResults]
     """By name, for the predictors that completed a window."""
     markers: Sequence[Marker]
     feedback: Feedback | None
@@ -93,21 +95,22 @@ class Update(NamedTuple):
 class Listener:
     """Takes each step of a stream, as a table, outlet or page does. No method may wait."""
 
-    def take(self, update: Update) -> None:
+    def on_update(self, update: Update) -> None:
         raise NotImplementedError
 
-    def pause(self, reason: str) -> None:
+    def on_pause(self, reason: str) -> None:
         """The signal has stopped or broken, so the last prediction no longer holds."""
 
-    def end(self, rows: Mapping[str, list[Row]]) -> None:
+    def on_end(self, rows: Mapping[str, list[Row]]) -> None:
         """Take the rows that the end of the stream decided."""
 
     @property
     def working(self) -> bool:
+        """False once its output has failed."""
         return True
 
 
-class Loop(Protocol):
+class ClosedLoop(Protocol):
     """An experiment that turns a stream into markers."""
 
     def push(self, block: Block, predictions: Mapping[str, pd.DataFrame]) -> list[Marker]:
@@ -140,13 +143,20 @@ def check_calibration_units(stream: Recording, calibrate: Sequence[Recording]) -
             raise InputError(f"{recording.name}: {fault}")
 
 
-def refuse_implausible(recording: Recording, known: float | None) -> None:
-    """Amplitudes near a `known` one in µV pass: a predictor may be trained on the same mistake."""
+def refuse_implausible(recording: Recording, trained_amplitude: float | None) -> None:
+    """Refuse amplitudes that suggest a wrong unit.
+
+    Those near `trained_amplitude` (µV) pass, since a predictor's data may have had the same fault.
+    """
     for unit, (low, high) in PLAUSIBLE.items():
-        amplitude, like = typical_amplitude(recording, unit), known if unit == MICROVOLT else None
+        amplitude = typical_amplitude(recording, unit)
         if amplitude is None or low <= amplitude <= high:
             continue
-        if like and 1 / _SAME_UNIT < amplitude / like < _SAME_UNIT:
+        if (
+            trained_amplitude
+            and unit == MICROVOLT
+            and 1 / _SAME_UNIT_FACTOR < amplitude / trained_amplitude < _SAME_UNIT_FACTOR
+        ):
             continue
         remedy = "Give the true unit with --unit, or check" if unit == MICROVOLT else "Check"
         raise InputError(
@@ -156,20 +166,23 @@ def refuse_implausible(recording: Recording, known: float | None) -> None:
 
 
 class Session:
+    """Passes each block through the predictors and the protocol, and on to the listeners."""
+
     def __init__(
         self,
         sfreq: float,
         runners: Sequence[Runner],
-        loop: Loop | None,
+        loop: ClosedLoop | None,
         listeners: Sequence[Listener],
         incidents: Incidents,
     ) -> None:
         self._sfreq, self._runners, self._loop = sfreq, runners, loop
         self._listeners, self._incidents = listeners, incidents
-        self.seconds, self.markers = 0.0, 0
+        self.seconds = 0.0
+        self._marker_count = 0
         self._behind = self._stale = False
 
-    def run(self, blocks: Iterable[Block | str], stop: Stop) -> None:
+    def run(self, blocks: Iterable[Block | str], stop: StopFlag) -> None:
         """Go on until the blocks or the protocol end, or nothing is left to write to."""
         try:
             for block in blocks:
@@ -181,31 +194,32 @@ class Session:
                 if self._loop and self._loop.finished:
                     break
                 if self._listeners and not any(listener.working for listener in self._listeners):
-                    stop.asked = True
+                    stop.requested = True
         finally:
             rows = {runner.name: runner.end() for runner in self._runners}
             for listener in self._listeners:
-                listener.end(rows)
+                listener.on_end(rows)
 
     def step(self, block: Block) -> None:
         began = time.monotonic()
-        self._note(block)
-        outcomes = {
-            runner.name: outcome for runner in self._runners if (outcome := runner.push(block))
+        self._report_incidents(block)
+        results = {
+            runner.name: result for runner in self._runners if (result := runner.push(block))
         }
-        markers, feedback = [], None
+        markers = []
+        feedback = None
         if self._loop:
-            tables = {name: pd.DataFrame(outcome.columns) for name, outcome in outcomes.items()}
+            tables = {name: pd.DataFrame(result.columns) for name, result in results.items()}
             markers = self._loop.push(block, tables)
             feedback = self._loop.feedback
-            self.markers += sum(marker.rule != BLOCK for marker in markers)
-        self.seconds = end_of(block, self._sfreq)
-        update = Update(block, outcomes, markers, feedback, began)
+            self._marker_count += sum(marker.rule != BLOCK for marker in markers)
+        self.seconds = block_end(block, self._sfreq)
+        update = Update(block, results, markers, feedback, began)
         for listener in self._listeners:
-            listener.take(update)
+            listener.on_update(update)
 
-    def findings(self, stopped: bool) -> list[str]:
-        """Return what the stream came to, a line for each predictor and one for the protocol."""
+    def summary_lines(self, stopped: bool) -> list[str]:
+        """Return the summary of the stream: a line for each predictor and one for the protocol."""
         lines = [f"{'Stopped' if stopped else 'Ended'} after {self.seconds:.1f} s."]
         for runner in self._runners:
             if runner.windows:
@@ -215,21 +229,21 @@ class Session:
                 window = runner.predictor.pipeline.window
                 warn(f"{runner.name} never had the {window:g} s of unbroken signal that it needs.")
         if self._loop:
-            lines.append(f"The protocol's rules gave {counted(self.markers, 'marker')}.")
+            lines.append(f"The protocol's rules gave {counted(self._marker_count, 'marker')}.")
             if not (self._loop.finished or math.isinf(self._loop.feedback.remaining)):
                 lines[-1] += " It did not reach its end."
         return lines
 
     def _pause(self, reason: str) -> None:
         for listener in self._listeners:
-            listener.pause(reason)
+            listener.on_pause(reason)
 
-    def _note(self, block: Block) -> None:
+    def _report_incidents(self, block: Block) -> None:
         at = f"At {self.seconds:.2f} s,"
         if block.after_break and self.seconds:
             lost = block.onset - self.seconds
-            what = f"a gap of {lost:.3f} s" if lost > 0.5 / self._sfreq else "a break"
-            self._incidents.add("gap", f"{at} the signal has {what}. No window spans it.")
+            gap = f"a gap of {lost:.3f} s" if lost > 0.5 / self._sfreq else "a break"
+            self._incidents.add("gap", f"{at} the signal has {gap}. No window spans it.")
             self._pause("The signal has a gap")
         if block.stale and not self._stale:
             text = f"{at} the work is too slow for the stream. Windows are marked late to catch up."
@@ -241,34 +255,37 @@ class Session:
 
 
 @contextmanager
-def stopping_on_signals(stop: Stop) -> Iterator[None]:
+def stopping_on_signals(stop: StopFlag) -> Iterator[None]:
     """Let Ctrl-C, a plain `kill` or a closed terminal end a stream in order. A second Ctrl-C
     ends it at once."""
-    interrupted, show = False, warnings.showwarning
+    interrupted = False
+    show = warnings.showwarning
     terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
 
-    def ask(number: int, frame: Any) -> None:
+    def request_stop(number: int, frame: Any) -> None:
         nonlocal interrupted
         if number == signal.SIGINT and interrupted:
             raise KeyboardInterrupt
-        stop.asked, interrupted = True, interrupted or number == signal.SIGINT
+        stop.requested = True
+        interrupted |= number == signal.SIGINT
+        # Writing to a terminal that was closed would fail, and cost the report.
         for closed in (descriptor for descriptor in terminals if not os.isatty(descriptor)):
             os.dup2(os.open(os.devnull, os.O_WRONLY), closed)
 
-    def show_if_possible(*warning: Any, **more: Any) -> None:
+    def show_if_possible(*warning: Any, **keywords: Any) -> None:
         with suppress(OSError):  # A job that outlives its terminal gets no signal.
-            show(*warning, **more)
+            show(*warning, **keywords)
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         numbers.append(signal.SIGHUP)
     if threading.current_thread() is not threading.main_thread():
         numbers = []
-    before = {number: signal.signal(number, ask) for number in numbers}
+    previous_handlers = {number: signal.signal(number, request_stop) for number in numbers}
     warnings.showwarning = show_if_possible
     try:
         yield
     finally:
         warnings.showwarning = show
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)

@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, listed, number
-from cortiscope.live.loop import review
 from cortiscope.live.loop.experiment import Experiment
-from cortiscope.live.loop.measures import State
-from cortiscope.live.loop.protocol import Stage
+from cortiscope.live.loop.measures import StateProbability
+from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
-from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
+from cortiscope.live.loop.rules import LevelMonitor, PhaseTrigger, RegimenSelector
 from cortiscope.live.loop.samples import Status
-from cortiscope.reports import loop_results
+from cortiscope.reports import loop_results, loop_statistics
 from cortiscope.reports.loop_results import Result
 from cortiscope.reports.parts.drawing import (
     CHANCE,
@@ -34,7 +33,7 @@ from cortiscope.reports.parts.page import Section, configuration, render
 from features.arrays import Array, evenly
 from features.rhythm.hindsight import Course
 
-Rules = Mapping[str, Level | Regimens]
+Rules = Mapping[str, LevelMonitor | RegimenSelector]
 
 _MOST_PANELS = 8
 _MOST_MARKERS = 500
@@ -77,15 +76,15 @@ class _Track(NamedTuple):
 
 def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
     protocol, recording = experiment.protocol, experiment.recording
-    rules = experiment.apparatus.rules
+    rules = experiment.rules
     notes = list(dict.fromkeys([*experiment.notes, *notes]))
     title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
     badges = _badges(experiment)
     source = configuration(protocol.text, "The protocol, as it was read.")
     if experiment.origin is None:
         return render(title, "No signal arrived.", badges, notes, [source])
-    caveat, rhythms = ", ".join(badges), experiment.apparatus.rhythms
-    stages = review.stretches(protocol.stages, experiment.origin, experiment.seconds)
+    caveat, rhythms = ", ".join(badges), experiment.rhythms
+    stages = loop_statistics.reached_stages(protocol.stages, experiment.origin, experiment.seconds)
     courses = {name: rhythm.hindsight.course() for name, rhythm in rhythms.items()}
     results = list(_results(rules, courses, stages, caveat))
     sections = [
@@ -113,10 +112,12 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
 
 
 def _badges(experiment: Experiment) -> list[str]:
-    rules, measures = experiment.protocol.settings.rules.values(), experiment.apparatus.measures
+    rules, measures = experiment.protocol.settings.rules.values(), experiment.measures
     applies = {
         "Rehearsal on a file": bool(experiment.recording.files),
-        "Trained on simulated data": any(isinstance(m, State) and m.simulated for m in measures),
+        "Trained on simulated data": any(
+            isinstance(m, StateProbability) and m.simulated for m in measures
+        ),
         "Alerts are unvalidated": any(rule.type == "alert" for rule in rules),
         "Regimens are unvalidated": any(rule.type == "ripples" for rule in rules),
     }
@@ -124,10 +125,10 @@ def _badges(experiment: Experiment) -> list[str]:
 
 
 def _results(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+    rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
 ) -> Iterator[Result]:
     for name, rule in rules.items():
-        if isinstance(rule, Regimens):
+        if isinstance(rule, RegimenSelector):
             yield loop_results.regimen_choices(name, rule)
             continue
         course = courses.get(rule.settings.signal or "")
@@ -144,7 +145,7 @@ def _results(
 
 
 def _session(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+    rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
 ) -> Section:
     tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MOST_PANELS]
     return Section(
@@ -157,10 +158,12 @@ def _session(
     )
 
 
-def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> _Track:
+def _track(
+    name: str, rule: LevelMonitor | RegimenSelector, courses: Mapping[str, Course]
+) -> _Track:
     times, values = np.array(rule.times), np.array(rule.values)
     onsets = np.array([marker.onset for marker in rule.limiter.markers])
-    if isinstance(rule, Regimens):
+    if isinstance(rule, RegimenSelector):
         ill = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
         upper, lower = rule.settings.pathological, rule.settings.physiological
         title = f"{name}: {upper} (upper ticks) and {lower} (lower ticks)"
@@ -176,7 +179,7 @@ def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> 
 
 
 def _silences(rules: Rules, sfreq: float) -> Section:
-    counts = np.array([rule.limiter.samples for rule in rules.values()])
+    counts = np.array([rule.limiter.status_counts for rule in rules.values()])
     rows = [
         ["Markers", *(f"{len(rule.limiter.markers):,}" for rule in rules.values())],
         ["Time in its blocks", *(number(samples.sum() / sfreq, "s") for samples in counts)],
@@ -234,7 +237,9 @@ def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
 
 
 @drawn("What each rule followed over time, with its markers")
-def _session_figure(tracks: Sequence[_Track], stages: Sequence[Stage], caveat: str) -> Figure:
+def _session_figure(
+    tracks: Sequence[_Track], stages: Sequence[ProtocolStage], caveat: str
+) -> Figure:
     fig, start, stop = figure(0.7 + 1.7 * len(tracks), caveat), stages[0].start, stages[-1].stop
     seconds, unit = time_unit(stop)
     panels = time_panels(fig, len(tracks))

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cortiscope.io.wording import counted, listed, number
-from cortiscope.live.loop import review, rules
-from cortiscope.live.loop.protocol import Stage
-from cortiscope.live.loop.review import Estimate
+from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
-from cortiscope.live.loop.rules import Level, PhaseTrigger, Regimens
+from cortiscope.live.loop.rules import LevelMonitor, PhaseTrigger, RegimenSelector, RippleOutcome
+from cortiscope.reports import loop_statistics
+from cortiscope.reports.loop_statistics import IntervalEstimate
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -39,28 +39,32 @@ class Result(NamedTuple):
 class _Curve(NamedTuple):
     title: str
     unit: str
-    points: Sequence[Estimate]
+    points: Sequence[IntervalEstimate]
 
 
-def learning(rule: Level, course: Course | None, stages: Sequence[Stage], caveat: str) -> Result:
+def learning(
+    rule: LevelMonitor, course: Course | None, stages: Sequence[ProtocolStage], caveat: str
+) -> Result:
     """`course` is that of the rule's signal, if it follows one."""
     settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
     times, values = np.array(rule.times), np.array(rule.values)
     beyond = (values >= (rule.threshold or np.nan)) == (settings.direction == "up")
     beyond = np.where(np.isnan(values), np.nan, 100.0 * beyond)
     followed = (course.times, np.abs(course.values)) if course else (times, values)
-    means = [review.mean_within(*followed, stage) for stage in stages]
-    shares = [review.mean_within(times, beyond, stage) for stage in stages]
-    counts = np.diff(np.searchsorted(review.onsets_of(rule), [(s.start, s.stop) for s in stages]))
+    means = [loop_statistics.mean_within(*followed, stage) for stage in stages]
+    shares = [loop_statistics.mean_within(times, beyond, stage) for stage in stages]
+    counts = np.diff(
+        np.searchsorted(loop_statistics.marker_onsets(rule), [(s.start, s.stop) for s in stages])
+    )
     rates = [
-        Estimate(60 * count / (stage.stop - stage.start) if name in stage.rules else np.nan)
+        IntervalEstimate(60 * count / (stage.stop - stage.start) if name in stage.rules else np.nan)
         for stage, count in zip(stages, counts[:, 0], strict=True)
     ]
     what = (
         f"the envelope of {settings.signal}" if course else f"the probability of {settings.state}"
     )
     trained = [index for index, stage in enumerate(stages) if name in stage.rules]
-    change = review.trend([stages[i] for i in trained], [means[i] for i in trained])
+    change = loop_statistics.trend([stages[i] for i in trained], [means[i] for i in trained])
     finding = f"There is too little feedback to tell whether {what} changed."
     if change:
         verb = "rose" if change.low > 0 else "fell" if change.high < 0 else "did not clearly change"
@@ -87,11 +91,11 @@ def learning(rule: Level, course: Course | None, stages: Sequence[Stage], caveat
 
 
 def bursts(
-    name: str, rhythm: Rhythm, course: Course, stages: Sequence[Stage], caveat: str
+    name: str, rhythm: Rhythm, course: Course, stages: Sequence[ProtocolStage], caveat: str
 ) -> Section:
     factor, unit = rhythm.settings.burst_threshold, rhythm.unit
-    threshold = factor * review.true_percentile(rhythm, course, 50)
-    summaries = review.burst_summaries(course, threshold, stages)
+    threshold = factor * loop_statistics.true_percentile(rhythm, course, 50)
+    summaries = loop_statistics.burst_summaries(course, threshold, stages)
     panels = [
         _Curve("Rate", "a minute", [summary.rate for summary in summaries]),
         _Curve("Duration", "s", [summary.duration for summary in summaries]),
@@ -103,14 +107,14 @@ def bursts(
             stage.name,
             _span(stage),
             number(summary.seconds, "s"),
-            number(review.mean_within(course.times, envelope, stage).value, unit),
+            number(loop_statistics.mean_within(course.times, envelope, stage).value, unit),
             number(summary.rate.value),
             number(summary.duration.value, "s"),
             number(summary.amplitude.value, unit),
         )
         for stage, summary in zip(stages, summaries, strict=True)
     ]
-    source = "baseline" if np.isfinite(rhythm.usual[0]) else "session"
+    source = "baseline" if np.isfinite(rhythm.hindsight_percentiles[0]) else "session"
     return Section(
         f"Did the bursts of {name} come more often, last longer or grow?",
         f"A burst is a cycle or more in which the envelope, computed with hindsight, is above "
@@ -124,22 +128,24 @@ def bursts(
 
 def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
-    title, waits = f"Which phase did {name} really hit?", np.array(rule.limiter.waits)
-    hit = {f"{1000 * latency:g} ms after the marker": review.phases_hit(rule, course, latency)}
+    title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
+    hit = {
+        f"{1000 * latency:g} ms after the marker": loop_statistics.phases_hit(rule, course, latency)
+    }
     if not len(planned := next(iter(hit.values()))):
         return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
     if not latency:
         hit = {"At the marker": planned}
     text = "The true phase is from a filter that sees both sides of each trigger. "
-    if np.any(waits > latency):
-        if len(sent := review.phases_hit(rule, course, np.maximum(waits, latency))):
+    if np.any(ages > latency):
+        if len(sent := loop_statistics.phases_hit(rule, course, np.maximum(ages, latency))):
             hit["No earlier than it was sent"] = sent
         text += (
-            f"Samples were a median of {1000 * np.median(waits):.0f} ms old when they were taken "
+            f"Samples were a median of {1000 * np.median(ages):.0f} ms old when they were taken "
             "up, and no stimulus can come sooner: the rule's latency should cover that. "
         )
     text += "A positive error is late. A stimulus that disturbs the signal disturbs this estimate."
-    errors = {when: review.phase_error(degrees, target) for when, degrees in hit.items()}
+    errors = {when: loop_statistics.phase_error(degrees, target) for when, degrees in hit.items()}
     rows = [
         (when, f"{len(hit[when]):,}", f"{mean:+z.0f}°", f"{sd:.0f}°", f"{near:.0%}")
         for when, (mean, sd, near) in errors.items()
@@ -154,10 +160,10 @@ def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
     return Result(finding, Section(title, text, [picture], header, rows))
 
 
-def envelope_accuracy(rule: Level, rhythm: Rhythm, course: Course) -> Result:
+def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: Course) -> Result:
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
-    if not len(right := review.truly_beyond(rule, rhythm, course)):
+    if not len(right := loop_statistics.threshold_truly_passed(rule, rhythm, course)):
         return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
     level = f"percentile {settings.percentile:g}" if settings.percentile else "threshold"
     finding = (
@@ -167,7 +173,7 @@ def envelope_accuracy(rule: Level, rhythm: Rhythm, course: Course) -> Result:
     return Result(finding, Section(title, f"{finding} {_delay(rule, course)}"))
 
 
-def alerts(name: str, rule: Level) -> Result:
+def alerts(name: str, rule: LevelMonitor) -> Result:
     onsets = [f"{marker.onset:,.0f} s" for marker in rule.limiter.markers]
     finding = f"The unvalidated alert {name} " + (
         f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
@@ -180,27 +186,29 @@ def alerts(name: str, rule: Level) -> Result:
     return Result(finding, Section(f"When was {name} raised?", f"{finding} {when}{text}"))
 
 
-def regimen_choices(name: str, rule: Regimens) -> Result:
+def regimen_choices(name: str, rule: RegimenSelector) -> Result:
     settings = rule.settings
     columns = {
-        rules.PATHOLOGICAL: settings.pathological,
-        rules.PHYSIOLOGICAL: settings.physiological,
-        rules.HELD: "Held back",
-        rules.FEW: "Too few before",
-        rules.MIXED: "Mixed history",
-        rules.FALSE: "False ripple",
+        RippleOutcome.PATHOLOGICAL: settings.pathological,
+        RippleOutcome.PHYSIOLOGICAL: settings.physiological,
+        RippleOutcome.RATE_LIMITED: "Held back",
+        RippleOutcome.SHORT_HISTORY: "Too few before",
+        RippleOutcome.MIXED_HISTORY: "Mixed history",
+        RippleOutcome.FALSE_RIPPLE: "False ripple",
     }
     rows = [
         (
             channel,
-            f"{fates.total():,}",
-            f"{total / fates.total():.2f}",
-            *(f"{fates[key]:,}" for key in columns),
+            f"{outcomes.total():,}",
+            f"{total / outcomes.total():.2f}",
+            *(f"{outcomes[key]:,}" for key in columns),
         )
-        for channel, fates, total in zip(rule.names, rule.fates, rule.sums, strict=True)
-        if fates
+        for channel, outcomes, total in zip(
+            rule.names, rule.outcomes, rule.probability_sums, strict=True
+        )
+        if outcomes
     ]
-    ill, well = (sum(fates[key] for fates in rule.fates) for key in list(columns)[:2])
+    ill, well = (sum(outcomes[key] for outcomes in rule.outcomes) for key in list(columns)[:2])
     origin = (
         f"the reference {settings.reference}"
         if settings.reference
@@ -223,12 +231,12 @@ def regimen_choices(name: str, rule: Regimens) -> Result:
     )
 
 
-def _delay(rule: Level, course: Course | None) -> str:
+def _delay(rule: LevelMonitor, course: Course | None) -> str:
     if course is None or not isinstance(rule.measure, Rhythm):
         return ""
     settings = rule.measure.settings
     planned = settings.delay + settings.smoothing + settings.added_delay
-    if (measured := review.measured_delay(rule, course, planned)) is None:
+    if (measured := loop_statistics.measured_delay(rule, course, planned)) is None:
         return ""
     lag, correlation = measured
     return (
@@ -238,13 +246,13 @@ def _delay(rule: Level, course: Course | None) -> str:
     )
 
 
-def _span(stage: Stage) -> str:
+def _span(stage: ProtocolStage) -> str:
     return f"{stage.start:,.0f} to {stage.stop:,.0f} s"
 
 
 @drawn("Each measure from block to block, with 95% intervals")
 def _curves(
-    panels: Sequence[_Curve], stages: Sequence[Stage], rule: str | None, caveat: str
+    panels: Sequence[_Curve], stages: Sequence[ProtocolStage], rule: str | None, caveat: str
 ) -> Figure:
     """The blocks that run this `rule`, or with none any rule, are joined by a line."""
     fig, places = figure(3.2, caveat), np.arange(1, len(stages) + 1)

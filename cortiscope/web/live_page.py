@@ -1,4 +1,8 @@
-"""What the page shows. The stream only notes things here: a browser's own thread draws them up."""
+"""The live page of `stream --serve`.
+
+The stream's thread only stores what comes. The server's threads work it up when a browser asks, so
+a slow browser gets fewer updates and holds up nothing.
+"""
 
 import base64
 import json
@@ -19,24 +23,24 @@ from starlette.routing import Route
 from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.blocks import Block, Feedback, Marker, end_of
-from cortiscope.live.runner import Outcome, Runner
+from cortiscope.live.blocks import Block, Feedback, Marker, block_end
+from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.live.session import Incidents, Listener, Update
 from cortiscope.predictor.tables import Row
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.quality import OK, VERDICT_NAMES, channel_faults
 
-_ROWS = 8
+_CHANNELS_IN_A_PAGE = 8
 _TRACE_SECONDS = 8.0
-_CHECKED_SECONDS = 1.0
-_MOST_VALUES = 2**23
-_COLUMNS = 400
-_WINDOWS = 120
-_WORDS = 12
-_SHADES = 256
-_MARKERS = 64
-_INCIDENTS = 6
+_QUALITY_SECONDS = 1.0
+_MAX_TRACE_VALUES = 2**23
+_TRACE_COLUMNS = 400
+_WINDOWS_SHOWN = 120
+_WORDS_SHOWN = 12
+_HEAT_SHADES = 256
+_MARKERS_SHOWN = 64
+_INCIDENTS_SHOWN = 6
 _SILENT_SECONDS = 2.0
 _BEHIND_SECONDS = 3.0
 # The media types are stated, since Windows may guess one for scripts that browsers refuse.
@@ -51,17 +55,18 @@ _STATIC_FILES = {
 }
 
 
-class Trace:
+class _RawTraces:
     """The last seconds of every channel, and their quality."""
 
     def __init__(self, recording: Recording, order: list[int]) -> None:
         """`order` is that in which the channels are shown."""
         self._sfreq, self._order = recording.sfreq, order
         self._channels = [recording.channels[row] for row in order]
-        length = max(min(round(_TRACE_SECONDS * self._sfreq), _MOST_VALUES // len(order)), 2)
-        self._step = -(-length // _COLUMNS)
+        length = max(min(round(_TRACE_SECONDS * self._sfreq), _MAX_TRACE_VALUES // len(order)), 2)
+        self._step = -(-length // _TRACE_COLUMNS)
         self._ring = np.full((len(order), length // self._step * self._step), np.nan, np.float32)
-        self._end, self._lock = 0, threading.Lock()
+        self._end = 0
+        self._lock = threading.Lock()
         self._checked: tuple[int, list[str] | None] = 0, None
 
     def add(self, block: Block) -> None:
@@ -74,32 +79,33 @@ class Trace:
     def _put(self, samples: Array, stop: int) -> None:
         size = self._ring.shape[1]
         samples, self._end = samples[:, -size:], stop
-        place = (stop - samples.shape[1]) % size
-        head, tail = samples[:, : size - place], samples[:, size - place :]
-        self._ring[:, place : place + head.shape[1]] = head
+        index = (stop - samples.shape[1]) % size
+        head, tail = samples[:, : size - index], samples[:, size - index :]
+        self._ring[:, index : index + head.shape[1]] = head
         self._ring[:, : tail.shape[1]] = tail
 
-    def picture(self, page: int) -> dict[str, Any]:
-        """Return for some channels the least and greatest value of each column, in hundredths of
-        a row's height. Channels of one unit share a scale."""
-        page = min(max(page, 0), (len(self._channels) - 1) // _ROWS)
-        rows = slice(page * _ROWS, (page + 1) * _ROWS)
+    def envelope(self, page: int) -> dict[str, Any]:
+        """Return for one page of channels the least and greatest value of each column, in
+        hundredths of a row's height. Channels of one unit share a scale."""
+        page = min(max(page, 0), (len(self._channels) - 1) // _CHANNELS_IN_A_PAGE)
+        rows = slice(page * _CHANNELS_IN_A_PAGE, (page + 1) * _CHANNELS_IN_A_PAGE)
         # Columns stay with their samples, or the picture would shimmer as it moves.
         samples = self._last(rows, self._ring.shape[1], self._step)
         columns = samples.reshape(len(samples), -1, self._step)
-        ends = np.stack([columns.min(axis=2), columns.max(axis=2)], axis=2).reshape(
+        extremes = np.stack([columns.min(axis=2), columns.max(axis=2)], axis=2).reshape(
             len(samples), -1
         )
-        known = np.isfinite(ends)
+        finite = np.isfinite(extremes)
         centres = [
-            np.median(row[use]) if use.any() else 0 for row, use in zip(ends, known, strict=True)
+            np.median(row[mask]) if mask.any() else 0
+            for row, mask in zip(extremes, finite, strict=True)
         ]
-        ends = ends - np.array(centres)[:, np.newaxis]
+        extremes = extremes - np.array(centres)[:, np.newaxis]
         units = np.array([channel.unit for channel in self._channels[rows]])
-        heights = {unit: _height(ends[units == unit]) for unit in units.tolist()}
-        ends = 100 * ends / np.array([[heights[unit]] for unit in units])
-        values = np.where(known, ends, 0).clip(-100, 100).round().astype(int).astype(object)
-        values[~known] = None
+        heights = {unit: _row_height(extremes[units == unit]) for unit in units.tolist()}
+        extremes = 100 * extremes / np.array([[heights[unit]] for unit in units])
+        values = np.where(finite, extremes, 0).clip(-100, 100).round().astype(int).astype(object)
+        values[~finite] = None
         return {
             "names": [channel.name for channel in self._channels[rows]],
             "values": values.tolist(),
@@ -109,24 +115,24 @@ class Trace:
 
     def qualities(self) -> list[str] | None:
         """Check the last second of each channel as a window would be checked."""
-        count = min(round(_CHECKED_SECONDS * self._sfreq) + 1, self._ring.shape[1])
-        end, (checked_at, _) = self._end, self._checked
-        if end >= count and end - checked_at > count / 2:
+        count = min(round(_QUALITY_SECONDS * self._sfreq) + 1, self._ring.shape[1])
+        on_end, (checked_at, _) = self._end, self._checked
+        if on_end >= count and on_end - checked_at > count / 2:
             units = [channel.unit for channel in self._channels]
             faults = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
-            self._checked = end, [VERDICT_NAMES[fault] for fault in faults]
+            self._checked = on_end, [VERDICT_NAMES[fault] for fault in faults]
         return self._checked[1]
 
     def _last(self, rows: slice, count: int, multiple: int) -> Array:
         with self._lock:
             stop = self._end // multiple * multiple
-            places = np.arange(stop - count, stop) % self._ring.shape[1]
-            samples = self._ring[np.ix_(np.array(self._order[rows]), places)]
+            indices = np.arange(stop - count, stop) % self._ring.shape[1]
+            samples = self._ring[np.ix_(np.array(self._order[rows]), indices)]
             samples[:, : max(count + self._end - stop - self._ring.shape[1], 0)] = np.nan
         return samples
 
 
-def _height(values: Array) -> float:
+def _row_height(values: Array) -> float:
     """Return a round number that holds most of the signal."""
     sizes = [np.abs(row[np.isfinite(row)]) for row in values]
     spans = [2.5 * np.percentile(size, 95) for size in sizes if size.any()]
@@ -143,29 +149,32 @@ class _Window(NamedTuple):
     bafs: Array | None
 
 
-class History:
+class _PredictionHistory:
     """A predictor's last windows: their states, and the heat map of their BAFs."""
 
     def __init__(self, runner: Runner) -> None:
         self._name, self._predictor = runner.name, runner.predictor
-        self._windows, self._words = deque[_Window](maxlen=_WINDOWS), deque[str](maxlen=_WORDS)
+        self._windows, self._words = (
+            deque[_Window](maxlen=_WINDOWS_SHOWN),
+            deque[str](maxlen=_WORDS_SHOWN),
+        )
         projection = runner.predictor.decoder.extractor_of(Projection)
         self._bands = projection.band_names if projection else []
         self._course: tuple[_Window | None, dict[str, Any]] = None, {}
         self.current: _Window | None = None
         """The last window, as long as the signal has not broken since."""
 
-    def add(self, outcome: Outcome) -> None:
-        features = iter(outcome.bafs if outcome.bafs is not None else ())
+    def add(self, result: WindowResults) -> None:
+        features = iter(result.bafs if result.bafs is not None else ())
         for onset, quality, values in zip(
-            outcome.onsets.tolist(), outcome.quality, outcome.values, strict=True
+            result.onsets.tolist(), result.quality, result.values, strict=True
         ):
             shown = self._bands and quality == OK
             bafs = next(features).mean(axis=0) if shown else None
             self._windows.append(_Window(onset, quality, values, bafs))
         self.current = self._windows[-1]
         if self._predictor.spotter:
-            self._words.extend(row["prediction"] for row in outcome.rows if row["quality"] == OK)
+            self._words.extend(row["prediction"] for row in result.rows if row["quality"] == OK)
 
     def description(self) -> dict[str, Any]:
         predictor = self._predictor
@@ -174,7 +183,7 @@ class History:
             caveats.append(f"May rely on artefacts: {listed(predictor.card.flags)}")
         if not predictor.card.distinct:
             caveats.append("Its states were cut from a continuum")
-        shades = mpl.colormaps["inferno"](np.linspace(0, 1, _SHADES), bytes=True)
+        shades = mpl.colormaps["inferno"](np.linspace(0, 1, _HEAT_SHADES), bytes=True)
         colours = class_colours(len(predictor.classes or predictor.targets))
         return {
             "name": self._name,
@@ -184,7 +193,7 @@ class History:
             "colours": [mpl.colors.to_hex(colour) for colour in colours],
             "caveats": caveats,
             "hop": predictor.pipeline.hop,
-            "span": _WINDOWS * predictor.pipeline.hop,
+            "span": _WINDOWS_SHOWN * predictor.pipeline.hop,
             "window": predictor.pipeline.window,
             "lag": predictor.pipeline.delay,
             "bands": self._bands,
@@ -194,27 +203,29 @@ class History:
     def state(self) -> dict[str, Any]:
         windows, current = list(self._windows.copy()), self.current
         if windows and self._course[0] is not windows[-1]:
-            self._course = windows[-1], self._drawn(windows)
+            self._course = windows[-1], self._time_course(windows)
         return self._course[1] | {
             "quality": current.quality if current else None,
-            "values": _numbers(current) if current else None,
+            "values": _rounded_values(current) if current else None,
             "words": list(self._words.copy()),
         }
 
-    def _drawn(self, windows: list[_Window]) -> dict[str, Any]:
+    def _time_course(self, windows: list[_Window]) -> dict[str, Any]:
         course: dict[str, Any] = {
             "onsets": [window.onset for window in windows],
-            "course": [_numbers(window) for window in windows],
+            "course": [_rounded_values(window) for window in windows],
         }
         if self._bands:
             blank = np.full(len(self._bands), np.nan)
-            image = equalised(np.array([blank if w.bafs is None else w.bafs for w in windows]))
-            shades = (np.nan_to_num(image) / 100 * (_SHADES - 1)).astype(np.uint8)
+            image = equalised(
+                np.array([blank if window.bafs is None else window.bafs for window in windows])
+            )
+            shades = (np.nan_to_num(image) / 100 * (_HEAT_SHADES - 1)).astype(np.uint8)
             course["heat"] = base64.b64encode(shades.tobytes()).decode()
         return course
 
 
-def _numbers(window: _Window) -> list[float] | None:
+def _rounded_values(window: _Window) -> list[float] | None:
     if not np.isfinite(window.values).all():
         return None
     return [float(f"{value:.4g}") for value in window.values]
@@ -228,33 +239,36 @@ class LivePage(Listener):
     ) -> None:
         self._recording, self._incidents = recording, incidents
         used = [row for runner in runners for row in runner.montage.picks]
-        everything = [*used, *recording.brain_channels(), *range(len(recording.channels))]
-        self._order = list(dict.fromkeys(everything))
-        self._trace = Trace(recording, self._order)
-        self._histories = {runner.name: History(runner) for runner in runners}
-        self._markers = deque[Marker](maxlen=_MARKERS)
+        by_priority = [*used, *recording.brain_channels(), *range(len(recording.channels))]
+        self._order = list(dict.fromkeys(by_priority))
+        self._trace = _RawTraces(recording, self._order)
+        self._histories = {runner.name: _PredictionHistory(runner) for runner in runners}
+        self._markers = deque[Marker](maxlen=_MARKERS_SHOWN)
         self._feedback: Feedback | None = None
-        self._trouble, self._heard = "Waiting for the signal", time.monotonic()
+        self._trouble = "Waiting for the signal"
+        self._last_update = time.monotonic()
         self._seconds = self._delay = 0.0
         self._delays = dict.fromkeys(self._histories, 0.0)
 
-    def take(self, update: Update) -> None:
+    def on_update(self, update: Update) -> None:
         self._trace.add(update.block)
         self._markers.extend(update.markers)
-        self._feedback, self._trouble, self._heard = update.feedback, "", time.monotonic()
-        self._seconds = end_of(update.block, self._recording.sfreq)
-        self._delay = update.block.late + self._heard - update.began
-        for name, outcome in update.outcomes.items():
-            self._histories[name].add(outcome)
+        self._feedback = update.feedback
+        self._trouble = ""
+        self._last_update = time.monotonic()
+        self._seconds = block_end(update.block, self._recording.sfreq)
+        self._delay = update.block.late + self._last_update - update.began
+        for name, result in update.results.items():
+            self._histories[name].add(result)
             self._delays[name] = self._delay
 
-    def pause(self, reason: str) -> None:
+    def on_pause(self, reason: str) -> None:
         self._trouble = reason
         for history in self._histories.values():
             history.current = None
 
-    def end(self, rows: Mapping[str, list[Row]]) -> None:
-        self.pause("The stream has ended")
+    def on_end(self, rows: Mapping[str, list[Row]]) -> None:
+        self.on_pause("The stream has ended")
 
     def routes(self) -> list[Route]:
         async def description(request: Request) -> Response:
@@ -282,7 +296,7 @@ class LivePage(Listener):
             "replay": bool(self._recording.files),
             "sfreq": self._recording.sfreq,
             "channels": [self._recording.channels[row].name for row in self._order],
-            "rows": _ROWS,
+            "rows": _CHANNELS_IN_A_PAGE,
             "predictors": [history.description() for history in self._histories.values()],
         }
 
@@ -290,25 +304,25 @@ class LivePage(Listener):
         return self.feedback() | {
             "seconds": self._seconds,
             "delay": max([self._delay, *self._delays.values()]),
-            "trace": self._trace.picture(page),
+            "trace": self._trace.envelope(page),
             "qualities": self._trace.qualities(),
             "predictors": [history.state() for history in self._histories.values()],
             "markers": [[float(marker.onset), marker.label] for marker in self._markers.copy()],
-            "incidents": self._incidents.recent()[-_INCIDENTS:],
+            "incidents": self._incidents.recent()[-_INCIDENTS_SHOWN:],
         }
 
     def feedback(self) -> dict[str, Any]:
         """With any `trouble`, the page shows neither a state nor a reward."""
         trouble, feedback = self._trouble, self._feedback
-        if not trouble and time.monotonic() - self._heard > _SILENT_SECONDS:
+        if not trouble and time.monotonic() - self._last_update > _SILENT_SECONDS:
             trouble = "Nothing new has come"
         if not trouble and self._delay > _BEHIND_SECONDS:
             trouble = "The results are behind"
         shown = feedback and {
             "block": feedback.block,
             "text": feedback.text,
-            "remaining": _finite(feedback.remaining),
-            "level": None if trouble else _finite(feedback.level),
+            "remaining": _finite_or_none(feedback.remaining),
+            "level": None if trouble else _finite_or_none(feedback.level),
             "rewarded": bool(feedback.rewarded) and not trouble,
         }
         return {"trouble": trouble, "feedback": shown}
@@ -324,5 +338,5 @@ def _json_response(content: dict[str, Any]) -> Response:
     return Response(json.dumps(content, separators=(",", ":")), media_type="application/json")
 
 
-def _finite(value: float | None) -> float | None:
+def _finite_or_none(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None

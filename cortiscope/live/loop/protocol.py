@@ -12,7 +12,16 @@ from pydantic import Field
 
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import yaml_file
-from cortiscope.live.loop.schema import AnyCase, ByType, Many, Named, Part, Within, filled, unknown
+from cortiscope.live.loop.schema import (
+    AnyCase,
+    ByType,
+    Named,
+    OneOrMany,
+    SettingsModel,
+    Within,
+    suggest_name,
+    validate_yaml,
+)
 from features.errors import InputError
 
 FORMAT = 1
@@ -20,9 +29,9 @@ _PHASES = {"peak": 0.0, "falling": 90.0, "trough": 180.0, "rising": 270.0}
 
 Hertz = Annotated[float, Within(0.01, 10_000, "Hz")]
 Seconds = Annotated[float, Within(0, 86_400, "seconds")]
-Span = Annotated[float, Within(0.001, 604_800, "seconds")]
-Brief = Annotated[float, Within(0, 10, "seconds")]
-Size = Annotated[float, Within(1e-9, 1e9)]
+PositiveSeconds = Annotated[float, Within(0.001, 604_800, "seconds")]
+FewSeconds = Annotated[float, Within(0, 10, "seconds")]
+Positive = Annotated[float, Within(1e-9, 1e9)]
 Count = Annotated[int, Within(1, 10_000)]
 Mains = Annotated[float, Within(10, 1000, "Hz")]
 Weight = Annotated[float, Within(-1e9, 1e9)]
@@ -31,37 +40,37 @@ Medians = Annotated[float, Within(1, 20, "medians")]
 Percentile = Annotated[float, Within(1, 99.9, "percent")]
 Phase = Annotated[float, Within(-180, 360, "degrees", _PHASES)]
 Duration = Annotated[float, Within(0.1, 604_800, "seconds")]
-Tracker = AnyCase[Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"]]
-Events = AnyCase[Literal["spikes", "ripples", "fast_ripples"]]
+TrackerMethod = AnyCase[Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"]]
+EventKind = AnyCase[Literal["spikes", "ripples", "fast_ripples"]]
 EXAMPLES = Path(__file__).with_name("protocols")
 BLOCK = "block"
 """The rule of the marker at the start of each block."""
-FEWEST_SECONDS = 5.0
-"""Of usable signal, to fit anything on."""
-MOST_SECONDS = 600.0
-"""Of baseline, which is held in memory until it is over."""
-_MOST_BLOCKS = 2000
+MIN_FIT_SECONDS = 5.0
+"""The least usable signal on which thresholds and filters are fitted."""
+MAX_BASELINE_SECONDS = 600.0
+"""The baseline is held in memory until it is over."""
+_MAX_BLOCKS = 2000
 
 
-class Artefacts(Part):
+class Artefacts(SettingsModel):
     highpass: Hertz | None = Field(default=None, alias="highpass")
-    notch: Many[Mains] = Field(default_factory=list, alias="notch")
-    eyes: Many[str] = Field(default_factory=list, alias="eyes")
-    reject: Size | None = Field(default=None, alias="reject")
+    notch: OneOrMany[Mains] = Field(default_factory=list, alias="notch")
+    eyes: OneOrMany[str] = Field(default_factory=list, alias="eyes")
+    reject: Positive | None = Field(default=None, alias="reject")
     settle: Annotated[float, Within(0.1, 60, "seconds")] = Field(default=1.0, alias="settle")
 
 
-class Signal(Part):
+class SignalSettings(SettingsModel):
     band: tuple[Hertz, Hertz] = Field(alias="band")
-    channels: Many[str] = Field(default_factory=list, alias="channels")
-    reference: Many[str] = Field(default_factory=list, alias="reference")
-    weights: Many[Weight] = Field(default_factory=list, alias="weights")
+    channels: OneOrMany[str] = Field(default_factory=list, alias="channels")
+    reference: OneOrMany[str] = Field(default_factory=list, alias="reference")
+    weights: OneOrMany[Weight] = Field(default_factory=list, alias="weights")
     spatial: AnyCase[Literal["ssd", "csp"]] | None = Field(default=None, alias="spatial")
-    contrast: Many[str] = Field(default_factory=list, alias="contrast")
-    method: Tracker = Field(default="cfir", alias="method")
+    contrast: OneOrMany[str] = Field(default_factory=list, alias="contrast")
+    method: TrackerMethod = Field(default="cfir", alias="method")
     delay: Delay = Field(default=0.1, alias="delay")
-    smoothing: Brief = Field(default=0.0, alias="smoothing")
-    added_delay: Brief = Field(default=0.0, alias="added_delay")
+    smoothing: FewSeconds = Field(default=0.0, alias="smoothing")
+    added_delay: FewSeconds = Field(default=0.0, alias="added_delay")
     burst_threshold: Medians = Field(default=2.0, alias="burst_threshold")
 
     def check(self) -> None:
@@ -73,23 +82,24 @@ class Signal(Part):
             raise self.refusal("needs one weight for each of its channels, and not all 0.")
         if not self.channels and not self.spatial:
             raise self.refusal("lacks channels. Name one or more.")
-        if len(set(self.contrast)) != 2 * (self.spatial == "csp") or len(self.contrast) > 2:
+        contrasted = 2 if self.spatial == "csp" else 0
+        if len(set(self.contrast)) != contrasted or len(self.contrast) > 2:
             raise self.refusal(
                 "needs `spatial: csp` and `contrast` together. The contrast names two baseline "
                 "blocks, first that with more of the rhythm."
             )
 
 
-class Gate(Part):
+class Gate(SettingsModel):
     detector: AnyCase[Literal["cyclic", "peaks"]] = Field(default="cyclic", alias="detector")
     signal: str | None = Field(default=None, alias="signal")
     min_cycles: Annotated[float, Within(2, 15)] | None = Field(default=None, alias="min_cycles")
 
 
-class Rule(Part):
-    refractory: Span = Field(default=1.0, alias="refractory")
+class Rule(SettingsModel):
+    refractory: PositiveSeconds = Field(default=1.0, alias="refractory")
     max_per_minute: Count = Field(default=30, alias="max_per_minute")
-    max_late: Span | None = Field(default=None, alias="max_late")
+    max_late: PositiveSeconds | None = Field(default=None, alias="max_late")
 
 
 class LevelRule(Rule):
@@ -101,7 +111,7 @@ class LevelRule(Rule):
     signal: str | None = Field(default=None, alias="signal")
     state: str | None = Field(default=None, alias="state")
     predictor: str | None = Field(default=None, alias="predictor")
-    threshold: Size | None = Field(default=None, alias="threshold")
+    threshold: Positive | None = Field(default=None, alias="threshold")
     percentile: Percentile | None = Field(default=None, alias="percentile")
     direction: AnyCase[Literal["up", "down"]] = Field(default="up", alias="direction")
     hold: Seconds = Field(default=0.0, alias="hold")
@@ -158,11 +168,11 @@ class TriggerRule(LevelRule):
 
 class AlertRule(LevelRule):
     type: Literal["alert"] = Field(default="alert", alias="type")
-    refractory: Span = Field(default=60.0, alias="refractory")
+    refractory: PositiveSeconds = Field(default=60.0, alias="refractory")
     max_per_minute: Count = Field(default=1, alias="max_per_minute")
     hold: Seconds = Field(default=10.0, alias="hold")
-    events: Events | None = Field(default=None, alias="events")
-    channels: Many[str] = Field(default_factory=list, alias="channels")
+    events: EventKind | None = Field(default=None, alias="events")
+    channels: OneOrMany[str] = Field(default_factory=list, alias="channels")
     over: Annotated[float, Within(2, 3600, "seconds")] | None = Field(default=None, alias="over")
 
     @property
@@ -183,9 +193,9 @@ class AlertRule(LevelRule):
 
 class RippleRule(Rule):
     type: Literal["ripples"] = Field(default="ripples", alias="type")
-    channels: Many[str] = Field(default_factory=list, alias="channels")
+    channels: OneOrMany[str] = Field(default_factory=list, alias="channels")
     band: tuple[Hertz, Hertz] | None = Field(default=None, alias="band")
-    threshold: Size | None = Field(default=None, alias="threshold")
+    threshold: Positive | None = Field(default=None, alias="threshold")
     reference: str | None = Field(default=None, alias="reference")
     history: Annotated[float, Within(0.01, 3600, "seconds")] = Field(default=30.0, alias="history")
     min_events: Count = Field(default=3, alias="min_events")
@@ -198,16 +208,16 @@ class RippleRule(Rule):
             raise self.refusal("gives both regimens the same label. Change one.")
 
 
-class Entry(Part):
+class BlockSettings(SettingsModel):
     """A block, or blocks to repeat."""
 
     name: str | None = Field(default=None, alias="name")
     duration: Duration | None = Field(default=None, alias="duration")
     text: str | None = Field(default=None, alias="text")
     baseline: bool = Field(default=False, alias="baseline")
-    rules: Many[str] = Field(default_factory=list, alias="rules")
+    rules: OneOrMany[str] = Field(default_factory=list, alias="rules")
     repeat: Count = Field(default=1, alias="repeat")
-    blocks: Many["Entry"] = Field(default_factory=list, alias="blocks")
+    blocks: OneOrMany["BlockSettings"] = Field(default_factory=list, alias="blocks")
 
     def check(self) -> None:
         if self.blocks and (self.name or self.duration or self.text or self.baseline or self.rules):
@@ -218,16 +228,16 @@ class Entry(Part):
             raise self.refusal("is a baseline, so it needs a duration and can run no rules.")
 
 
-class Settings(Part):
+class ProtocolSettings(SettingsModel):
     format: Count = Field(default=FORMAT, alias="format")
     name: str | None = Field(default=None, alias="name")
     artefacts: Artefacts = Field(default_factory=Artefacts, alias="artefacts")
-    signals: Named[Signal] = Field(default_factory=dict, alias="signals")
-    blocks: Many[Entry] = Field(default_factory=list, alias="blocks")
+    signals: Named[SignalSettings] = Field(default_factory=dict, alias="signals")
+    blocks: OneOrMany[BlockSettings] = Field(default_factory=list, alias="blocks")
     rules: Named[ByType[FeedbackRule | TriggerRule | AlertRule | RippleRule]] = Field(alias="rules")
 
 
-class Stage(NamedTuple):
+class ProtocolStage(NamedTuple):
     """A block of the experiment, in seconds from its start."""
 
     name: str
@@ -242,11 +252,11 @@ class Stage(NamedTuple):
 class Protocol:
     path: Path
     text: str
-    settings: Settings
-    stages: list[Stage]
+    settings: ProtocolSettings
+    stages: list[ProtocolStage]
 
     @property
-    def baselines(self) -> list[Stage]:
+    def baselines(self) -> list[ProtocolStage]:
         return [stage for stage in self.stages if stage.baseline]
 
 
@@ -262,20 +272,20 @@ def read_protocol(path: Path | str) -> Protocol:
         if (tree := loader.get_single_node()) is None:
             raise InputError(f"It is empty. {remedy}")
         _check_format(tree)
-        settings = filled(Settings, tree)
+        settings = validate_yaml(ProtocolSettings, tree)
         _check_rules(settings)
-        stages = _stages(settings)
+        stages = _schedule_stages(settings)
     return Protocol(path, loader.text, settings, stages)
 
 
 def _check_format(tree: Any) -> None:
     """This comes first, as a later format will have settings that this one lacks."""
     for key, value in tree.value if isinstance(tree, yaml.MappingNode) else ():
-        if key.value == "format" and filled(Count, value, "format") > FORMAT:
+        if key.value == "format" and validate_yaml(Count, value, "format") > FORMAT:
             raise InputError("It is for a later cortiscope. Upgrade it.")
 
 
-def _check_rules(settings: Settings) -> None:
+def _check_rules(settings: ProtocolSettings) -> None:
     if not settings.rules:
         raise InputError("It has no rules. Add one.")
     artefacts = settings.artefacts
@@ -289,26 +299,27 @@ def _check_rules(settings: Settings) -> None:
             _check_names(rule, "signal", list(filter(None, signals)), list(settings.signals))
 
 
-def _check_names(part: Part, kind: str, names: list[str], known: list[str]) -> None:
+def _check_names(part: SettingsModel, kind: str, names: list[str], known: list[str]) -> None:
     for name in names:
         if name not in known:
             raise part.refusal(
-                f"names the {kind} {name}, which is not there. {unknown(name, known)}"
+                f"names the {kind} {name}, which is not there. {suggest_name(name, known)}"
             )
 
 
-def _unrolled(entries: list[Entry]) -> Iterator[Entry]:
+def _unroll_repeats(entries: list[BlockSettings]) -> Iterator[BlockSettings]:
     for entry in entries:
         for _ in range(entry.repeat):
-            yield from _unrolled(entry.blocks) if entry.blocks else [entry]
+            yield from _unroll_repeats(entry.blocks) if entry.blocks else [entry]
 
 
-def _stages(settings: Settings) -> list[Stage]:
-    rules, stages = list(settings.rules), list[Stage]()
-    entries = list(islice(_unrolled(settings.blocks), _MOST_BLOCKS + 1))
-    if len(entries) > _MOST_BLOCKS:
-        raise InputError(f"It has over {_MOST_BLOCKS} blocks. Repeat them less often.")
-    for count, entry in enumerate(entries or [Entry(name="session", rules=rules)], 1):
+def _schedule_stages(settings: ProtocolSettings) -> list[ProtocolStage]:
+    rules = list(settings.rules)
+    stages: list[ProtocolStage] = []
+    entries = list(islice(_unroll_repeats(settings.blocks), _MAX_BLOCKS + 1))
+    if len(entries) > _MAX_BLOCKS:
+        raise InputError(f"It has over {_MAX_BLOCKS} blocks. Repeat them less often.")
+    for count, entry in enumerate(entries or [BlockSettings(name="session", rules=rules)], 1):
         _check_names(entry, "rule", entry.rules, rules)
         if entry.duration is None and count < len(entries):
             raise entry.refusal("lacks duration, which only the last block may.")
@@ -319,21 +330,21 @@ def _stages(settings: Settings) -> list[Stage]:
         start = stages[-1].stop if stages else 0.0
         stop = start + (entry.duration or math.inf)
         name, text = entry.name or "", entry.text or ""
-        stages.append(Stage(name, start, stop, text, entry.baseline, entry.rules))
+        stages.append(ProtocolStage(name, start, stop, text, entry.baseline, entry.rules))
     _check_stages(settings, stages)
     return stages
 
 
-def _check_stages(settings: Settings, stages: list[Stage]) -> None:
+def _check_stages(settings: ProtocolSettings, stages: list[ProtocolStage]) -> None:
     for name, rule in settings.rules.items():
         if not any(name in stage.rules for stage in stages):
             raise rule.refusal(f"runs in no block. Give a block `rules: [{name}]`.")
     baselines = [stage for stage in stages if stage.baseline]
     seconds = sum(stage.stop - stage.start for stage in baselines)
-    if baselines and not 2 * FEWEST_SECONDS <= seconds <= MOST_SECONDS:
+    if baselines and not 2 * MIN_FIT_SECONDS <= seconds <= MAX_BASELINE_SECONDS:
         raise InputError(
-            f"Its baseline lasts {seconds:g} s. Make it {2 * FEWEST_SECONDS:g} to "
-            f"{MOST_SECONDS:g} s."
+            f"Its baseline lasts {seconds:g} s. Make it {2 * MIN_FIT_SECONDS:g} to "
+            f"{MAX_BASELINE_SECONDS:g} s."
         )
     names = [stage.name for stage in baselines]
     for signal in settings.signals.values():

@@ -1,4 +1,9 @@
-"""A protocol's signal: one rhythm's envelope and phase, and whether it truly oscillates."""
+"""A protocol's signal: one rhythm's envelope and phase, and whether it truly oscillates.
+
+The signal path is that of neurofeedback in Ossadtchi (2022, dissertation, sections 1, 2 and 5.1):
+eye regression, a spatial filter (fixed, SSD or CSP), and a low-latency estimate of the analytic
+signal (Smetanin et al. 2020).
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -10,14 +15,14 @@ from scipy import signal
 from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.loop.protocol import FEWEST_SECONDS, Artefacts, Gate, Signal
+from cortiscope.live.loop.protocol import MIN_FIT_SECONDS, Artefacts, Gate, SignalSettings
 from cortiscope.live.loop.samples import (
-    HIGHPASS,
-    Electrodes,
-    Piece,
+    HIGHPASS_HZ,
+    ArtefactRejector,
+    Chunk,
+    FilteredChannels,
     Reading,
-    Recent,
-    Settling,
+    RecentSamples,
     Status,
     brain_channels,
 )
@@ -30,24 +35,26 @@ from features.rhythm import spatial
 from features.rhythm.hindsight import Hindsight
 from features.rhythm.tracker import RhythmTracker
 
-_SCALP_LIMIT = 300.0
-_LIMIT_SDS = 12.0
-_SAMPLES_IN_A_CYCLE = 2.5
+# Larger samples are rejected as artefacts: by amplitude on the scalp, and elsewhere in robust SDs.
+_SCALP_REJECT_MICROVOLTS = 300.0
+_REJECT_SDS = 12.0
+_MAD_PER_SD = 0.6745
+_MIN_SAMPLES_IN_A_CYCLE = 2.5
 _GATE_METHODS: dict[str, type[CyclicMethod | PeakMethod]] = {
     "cyclic": CyclicMethod,
     "peaks": PeakMethod,
 }
+# The gate looks back over the longer of these, and can open once it has a third of that.
 _GATE_SECONDS = 6.0
 _GATE_CYCLES = 30.0
-"""Of background, whichever is longer. The gate can open once it has a third of that."""
 _SLACK_CYCLES = 1.0
 """A detector ends an event at a whole cycle, and so a little before the newest sample."""
 
 
-class Output(NamedTuple):
-    """At each sample of a piece, after the added delay."""
+class TrackedRhythm(NamedTuple):
+    """The rhythm at each sample of a chunk, after the added delay."""
 
-    broad: Array
+    broadband: Array
     """The spatially filtered signal."""
     analytic: Array
     envelope: Array
@@ -55,30 +62,35 @@ class Output(NamedTuple):
 
 
 class Rhythm:
-    electrodes: Electrodes
-    now: Output
-    _smooth: Array
-    _line: Array
+    """Tracks one rhythm, once its filters and thresholds have been fitted on a baseline."""
 
-    def __init__(self, settings: Signal, artefacts: Artefacts, recording: Recording) -> None:
+    electrodes: FilteredChannels
+    now: TrackedRhythm
+    _smoother_state: Array
+    _delay_line: Array
+
+    def __init__(
+        self, settings: SignalSettings, artefacts: Artefacts, recording: Recording
+    ) -> None:
         self.settings, self._artefacts, self._sfreq = settings, artefacts, recording.sfreq
         low, high = settings.band
-        self.highpass = artefacts.highpass or min(HIGHPASS, low / 4)
+        self.highpass = artefacts.highpass or min(HIGHPASS_HZ, low / 4)
         self._check_band()
         self._choose_channels(recording)
         self.frequency = (low + high) / 2
-        """Of the rhythm: its mean in the baseline, once that is known."""
+        """The band's middle, and after a fit the rhythm's mean frequency in the baseline."""
         self.percentiles: Array | None = None
-        """Of the baseline's envelope, in steps of a tenth."""
-        self.usual = np.full(1001, np.nan)
-        """The same for the envelope in hindsight."""
+        """The percentiles of the baseline's envelope, from 0 to 100 in steps of 0.1."""
+        self.hindsight_percentiles = np.full(1001, np.nan)
+        """The same for its zero-phase envelope, which is computed afterwards."""
         self.ready = False
         self.fitted = False
         """Whether the tracker has been fitted, which removes its phase bias."""
         self._tracker = RhythmTracker(self._sfreq, settings.band, settings.delay, settings.method)
-        self._settling, self.hindsight = self._new_settling(), self._new_hindsight()
-        self._gain = self._response(np.array([self.frequency]))[0]
-        self._kept, self._keeping = Recent(0, 0), False
+        self._rejector, self.hindsight = self._new_rejector(), self._new_hindsight()
+        self._gain = self._frequency_response(np.array([self.frequency]))[0]
+        self._baseline = RecentSamples(0, 0)
+        self._in_baseline = False
         self._start_run()
 
     @property
@@ -88,18 +100,19 @@ class Rhythm:
         )
 
     def expect_baseline(self, seconds: float) -> None:
-        """Beside the samples are kept their faults, times, breaks and sides of a contrast."""
-        self._kept = Recent(len(self._names) + 4, round(1.01 * seconds * self._sfreq))
+        """Make room for the channels and four more rows: status, time, break and CSP class."""
+        self._baseline = RecentSamples(len(self._names) + 4, round(1.01 * seconds * self._sfreq))
 
-    def push(self, piece: Piece) -> None:
-        _, rows, status = self.electrodes.take(piece)
+    def push(self, chunk: Chunk) -> None:
+        _, rows, status = self.electrodes.take(chunk)
         if self.ready:
-            self.now = self._followed(rows, status, piece.times, piece.fresh)
+            self.now = self._track(rows, status, chunk.times, chunk.after_break)
             return
-        if piece.baseline:
-            self._keep(rows, status, piece)
-        self._keeping, nothing = bool(piece.baseline), np.zeros(len(status))
-        self.now = Output(nothing, nothing, nothing, np.full(len(status), Status.UNFITTED))
+        if chunk.baseline:
+            self._add_to_baseline(rows, status, chunk)
+        self._in_baseline = bool(chunk.baseline)
+        zeros = np.zeros(len(status))
+        self.now = TrackedRhythm(zeros, zeros, zeros, np.full(len(status), Status.UNFITTED))
 
     def read(self) -> Reading:
         return Reading(self.now.envelope, self.now.status)
@@ -107,19 +120,19 @@ class Rhythm:
     def unfitted_phase_bias(self, freqs: Array) -> Array:
         """Return the radians that the filters add to the phase of a rhythm at these Hz."""
         return self._tracker.unfitted_phase_bias(freqs) + np.angle(
-            self._response(freqs) / self._gain
+            self._frequency_response(freqs) / self._gain
         )
 
-    def calibrate(self, recordings: Sequence[tuple[Recording, Iterable[Piece]]]) -> None:
-        """Fit on other recordings, of which nothing else remains."""
+    def calibrate(self, recordings: Sequence[tuple[Recording, Iterable[Chunk]]]) -> None:
+        """Fit on calibration recordings, in place of a baseline in the stream."""
         streamed = self.electrodes
-        for recording, pieces in recordings:
-            self.electrodes = self._electrodes_of(recording)
+        for recording, chunks in recordings:
+            self.electrodes = self._filtered_channels(recording)
             if self.electrodes.units != streamed.units:
                 raise InputError(f"{recording.name} has other units than the stream.")
-            for piece in pieces:
-                self._keep(*self.electrodes.take(piece)[1:], piece)
-                self._keeping = True
+            for chunk in chunks:
+                self._add_to_baseline(*self.electrodes.take(chunk)[1:], chunk)
+                self._in_baseline = True
         try:
             self.fit()
         except InputError as error:
@@ -127,33 +140,40 @@ class Rhythm:
         self.electrodes, self.hindsight = streamed, self._new_hindsight()
 
     def fit(self) -> None:
-        """Fit on what was kept, and then pass it through, so that the stream can follow on."""
-        rows, (status, times, fresh, side) = np.split(self._kept.samples, [len(self._names)])
-        status, self._kept = status.astype(int), Recent(0, 0)
-        fresh[:1] = True
-        runs = [slice(*edges) for edges in pairwise([*np.flatnonzero(fresh), len(status)])]
-
-        def valid_in(cleaned: Array) -> Array:
-            statuses = [self._settling(cleaned[:, run], status[run], True) for run in runs]
-            return self._enough(np.concatenate([np.empty(0), *statuses]))
-
-        self._settling.limits = np.inf  # The blinks are what there is to learn from.
-        valid = valid_in(rows)
-        if len(eyes := rows[len(rows) - len(self._artefacts.eyes) :]):
-            leakage = spatial.eye_leakage(self._cleaning @ rows, eyes, valid, self._sfreq)
-            self._cleaning[:, -len(eyes) :] -= leakage
-        cleaned = self._cleaning @ rows
-        self._settling.limits = self._limits(np.median(np.abs(cleaned[:, valid]), axis=1) / 0.6745)
-        self._fit_filters(cleaned, valid_in(cleaned), side)
-
-        passed = [self._followed(rows[:, run], status[run], times[run], True) for run in runs]
-        envelope = np.concatenate(
-            [output.envelope[output.status == Status.READY] for output in passed]
+        """Fit on the baseline, and then track it, so that the filters' state carries on."""
+        rows, (status, times, after_break, side) = np.split(
+            self._baseline.samples, [len(self._names)]
         )
-        true, steps = np.abs(self.hindsight.course().values), np.linspace(0, 100, 1001)
-        self.percentiles, self.ready = np.percentile(envelope, steps), True
-        if np.isfinite(true).any():
-            self.usual = np.nanpercentile(true, steps)
+        status = status.astype(int)
+        self._baseline = RecentSamples(0, 0)
+        after_break[:1] = True
+        runs = [slice(*edges) for edges in pairwise([*np.flatnonzero(after_break), len(status)])]
+
+        def valid_samples(cleaned: Array) -> Array:
+            statuses = [self._rejector(cleaned[:, run], status[run], True) for run in runs]
+            return self._require_valid(np.concatenate([np.empty(0), *statuses]))
+
+        self._rejector.limits = np.inf  # Eye regression needs the blinks, so none is rejected yet.
+        valid = valid_samples(rows)
+        if len(eyes := rows[len(rows) - len(self._artefacts.eyes) :]):
+            leakage = spatial.eye_leakage(self._cleaning_matrix @ rows, eyes, valid, self._sfreq)
+            self._cleaning_matrix[:, -len(eyes) :] -= leakage
+        cleaned = self._cleaning_matrix @ rows
+        self._rejector.limits = self._rejection_limits(
+            np.median(np.abs(cleaned[:, valid]), axis=1) / _MAD_PER_SD
+        )
+        self._fit_filters(cleaned, valid_samples(cleaned), side)
+
+        outputs = [self._track(rows[:, run], status[run], times[run], True) for run in runs]
+        envelope = np.concatenate(
+            [output.envelope[output.status == Status.READY] for output in outputs]
+        )
+        true_envelope = np.abs(self.hindsight.course().values)
+        steps = np.linspace(0, 100, 1001)
+        self.percentiles = np.percentile(envelope, steps)
+        self.ready = True
+        if np.isfinite(true_envelope).any():
+            self.hindsight_percentiles = np.nanpercentile(true_envelope, steps)
 
     def _fit_filters(self, cleaned: Array, valid: Array, side: Array) -> None:
         band, sfreq = self.settings.band, self._sfreq
@@ -172,31 +192,35 @@ class Rhythm:
         freqs, power = signal.periodogram(x * valid, sfreq)
         inside = (band[0] <= freqs) & (freqs <= band[1])
         self.frequency = float(np.average(freqs[inside], weights=power[inside]))
-        self._gain = self._response(np.array([self.frequency]))[0]
+        self._gain = self._frequency_response(np.array([self.frequency]))[0]
 
-    def _enough(self, status: Array) -> Array:
-        if (seconds := np.sum(status == Status.READY) / self._sfreq) >= FEWEST_SECONDS:
+    def _require_valid(self, status: Array) -> Array:
+        if (seconds := np.sum(status == Status.READY) / self._sfreq) >= MIN_FIT_SECONDS:
             return np.asarray(status == Status.READY)
         counts = np.bincount(status.astype(int), minlength=len(Status))[: Status.SETTLING]
         worst = Status(int(counts.argmax())).name.lower()
         cause = f" (the rest is mostly {worst})" if counts.any() else ""
         faulty = listed((name for name, _ in self.electrodes.faults.most_common()), 4)
         raise InputError(
-            f"It has {seconds:.1f} s of sound signal{cause}, and needs {FEWEST_SECONDS:g} s. "
+            f"It has {seconds:.1f} s of usable signal{cause}, and needs {MIN_FIT_SECONDS:g} s. "
             + (f"Check {faulty}." if faulty else "Check the electrodes, and artefacts.reject.")
         )
 
-    def _keep(self, rows: Array, status: Array, piece: Piece) -> None:
-        fresh, contrast = np.zeros(len(status)), self.settings.contrast
-        fresh[0] = piece.fresh or not self._keeping
-        side = contrast.index(piece.baseline) if piece.baseline in contrast else -1
-        self._kept.add(np.vstack([rows, status, piece.times, fresh, np.full(len(status), side)]))
+    def _add_to_baseline(self, rows: Array, status: Array, chunk: Chunk) -> None:
+        contrast = self.settings.contrast
+        after_break = np.zeros(len(status))
+        after_break[0] = chunk.after_break or not self._in_baseline
+        side = contrast.index(chunk.baseline) if chunk.baseline in contrast else -1
+        self._baseline.add(
+            np.vstack([rows, status, chunk.times, after_break, np.full(len(status), side)])
+        )
 
-    def _followed(self, rows: Array, status: Array, times: Array, fresh: bool) -> Output:
-        if fresh:
+    def _track(self, rows: Array, status: Array, times: Array, after_break: bool) -> TrackedRhythm:
+        if after_break:
             self._start_run()
-        cleaned = self._cleaning @ rows
-        status, x = self._settling(cleaned, status, fresh), self.weights @ cleaned
+        cleaned = self._cleaning_matrix @ rows
+        status = self._rejector(cleaned, status, after_break)
+        x = self.weights @ cleaned
         self.hindsight.add(np.where(status == Status.READY, x, np.nan), times)
         # The high-pass and the notches turn the phase, which is turned back here.
         analytic = self._tracker.process(np.where(status < Status.SETTLING, np.nan, x)) / self._gain
@@ -204,46 +228,46 @@ class Rhythm:
             analytic[unknown], status[unknown] = 0, np.minimum(status[unknown], Status.SETTLING)
         envelope = np.abs(analytic)
         if self.settings.smoothing:
-            kept = np.exp(-1 / (self.settings.smoothing * self._sfreq))
-            envelope, self._smooth = signal.lfilter(
-                [1 - kept], [1, -kept], envelope, zi=self._smooth
+            decay = np.exp(-1 / (self.settings.smoothing * self._sfreq))
+            envelope, self._smoother_state = signal.lfilter(
+                [1 - decay], [1, -decay], envelope, zi=self._smoother_state
             )
-        line = np.hstack([self._line, [x, analytic, envelope]])
-        (x, analytic, envelope), self._line = np.split(line, [len(x)], axis=1)
-        return Output(x.real, analytic, envelope.real, status)
+        line = np.hstack([self._delay_line, [x, analytic, envelope]])
+        (x, analytic, envelope), self._delay_line = np.split(line, [len(x)], axis=1)
+        return TrackedRhythm(x.real, analytic, envelope.real, status)
 
     def _start_run(self) -> None:
         self._tracker.reset()
         self.hindsight.end_run()
-        self._smooth = np.zeros(1)
-        self._line = np.zeros((3, round(self.settings.added_delay * self._sfreq)), complex)
+        self._smoother_state = np.zeros(1)
+        self._delay_line = np.zeros((3, round(self.settings.added_delay * self._sfreq)), complex)
 
-    def _new_settling(self) -> Settling:
+    def _new_rejector(self) -> ArtefactRejector:
         settings = self.settings
         seconds = max(self._artefacts.settle, self._tracker.memory)
         seconds += 3 * settings.smoothing + settings.added_delay
-        return Settling(self._sfreq, seconds, self._limits(np.inf))
+        return ArtefactRejector(self._sfreq, seconds, self._rejection_limits(np.inf))
 
-    def _limits(self, sds: Array | float) -> Array:
+    def _rejection_limits(self, sds: Array | float) -> Array:
         scalp = [on_scalp(name) and self.unit == MICROVOLT for name in self.channels]
-        usual = np.where(scalp, _SCALP_LIMIT, _LIMIT_SDS * sds)[:, np.newaxis]
-        return np.full(usual.shape, self._artefacts.reject) if self._artefacts.reject else usual
+        limits = np.where(scalp, _SCALP_REJECT_MICROVOLTS, _REJECT_SDS * sds)[:, np.newaxis]
+        return np.full(limits.shape, self._artefacts.reject) if self._artefacts.reject else limits
 
     def _new_hindsight(self) -> Hindsight:
-        return Hindsight(self._sfreq, self.settings.band, self._response)
+        return Hindsight(self._sfreq, self.settings.band, self._frequency_response)
 
-    def _response(self, freqs: Array) -> Array:
+    def _frequency_response(self, freqs: Array) -> Array:
         return np.asarray(signal.sosfreqz(self.electrodes.sections, freqs, fs=self._sfreq)[1])
 
-    def _electrodes_of(self, recording: Recording) -> Electrodes:
-        fixed = None if self.settings.spatial else self.weights @ self._cleaning
-        return Electrodes(recording, self._names, self.highpass, self._artefacts.notch, fixed)
+    def _filtered_channels(self, recording: Recording) -> FilteredChannels:
+        fixed = None if self.settings.spatial else self.weights @ self._cleaning_matrix
+        return FilteredChannels(recording, self._names, self.highpass, self._artefacts.notch, fixed)
 
     def _check_band(self) -> None:
         low, high = self.settings.band
-        if high * _SAMPLES_IN_A_CYCLE > self._sfreq:
+        if high * _MIN_SAMPLES_IN_A_CYCLE > self._sfreq:
             raise InputError(
-                f"Its band needs a rate of {high * _SAMPLES_IN_A_CYCLE:g} Hz or more, and the "
+                f"Its band needs a rate of {high * _MIN_SAMPLES_IN_A_CYCLE:g} Hz or more, and the "
                 f"stream has {self._sfreq:g} Hz. Lower the band."
             )
         if self.highpass > low:
@@ -254,9 +278,9 @@ class Rhythm:
 
     def _choose_channels(self, recording: Recording) -> None:
         settings, eyes = self.settings, self._artefacts.eyes
-        at_eyes = {recording.channels[i].name for i in recording.derivation(eyes).picks}
+        eye_channels = {recording.channels[pick].name for pick in recording.derivation(eyes).picks}
         self.channels = settings.channels or [
-            n for n in brain_channels(recording) if n not in at_eyes
+            name for name in brain_channels(recording) if name not in eye_channels
         ]
         average = [name.lower() for name in settings.reference] == ["average"]
         reference = brain_channels(recording) if average else settings.reference
@@ -265,13 +289,14 @@ class Rhythm:
         if settings.spatial and count < 2:
             raise InputError("A spatial filter needs two channels or more. Name them.")
         self.weights = np.array(settings.weights or np.ones(count) / count)
-        self._cleaning = np.eye(count, len(self._names))
-        self._cleaning[:, count:used] -= 1 / max(len(reference), 1)
-        self.electrodes = self._electrodes_of(recording)
+        self._cleaning_matrix = np.eye(count, len(self._names))
+        self._cleaning_matrix[:, count:used] -= 1 / max(len(reference), 1)
+        self.electrodes = self._filtered_channels(recording)
         if len(units := set(self.electrodes.units[:used])) != 1:
             raise InputError(f"It mixes channels in {listed(sorted(units))}. Name those of a kind.")
-        self.unit, removed = units.pop(), self.electrodes.matrix[used:]
-        mixed = self._cleaning @ self.electrodes.matrix
+        self.unit = units.pop()
+        removed = self.electrodes.matrix[used:]
+        mixed = self._cleaning_matrix @ self.electrodes.matrix
         mixed = mixed if settings.spatial else self.weights @ mixed
         if np.allclose(mixed, mixed @ np.linalg.pinv(removed) @ removed, atol=1e-12):
             raise InputError("Its reference or artefacts.eyes cancels it. Choose other channels.")
@@ -282,35 +307,35 @@ class OscillationGate:
 
     def __init__(self, gate: Gate, rhythm: Rhythm, sfreq: float) -> None:
         band = rhythm.settings.band
-        seconds, self._rhythm, self._sfreq = (
-            max(_GATE_SECONDS, _GATE_CYCLES / band[0]),
-            rhythm,
-            sfreq,
-        )
+        self._rhythm, self._sfreq = rhythm, sfreq
+        seconds = max(_GATE_SECONDS, _GATE_CYCLES / band[0])
         self._method = _GATE_METHODS[gate.detector].for_signal(
             sfreq, seconds, band, min_cycles=gate.min_cycles
         )
-        self._recent, self._open = Recent(1, round(seconds * sfreq)), False
+        self._recent = RecentSamples(1, round(seconds * sfreq))
+        self._open = False
         times = np.arange(self._recent.length) / sfreq
         noise = np.random.default_rng(0).standard_normal((1, len(times)))
         # The first call compiles, which must not happen while the stream waits.
-        self._ongoing(noise + np.sin(np.pi * sum(band) * times) * (times > 0.8 * seconds))
+        self._is_oscillating(noise + np.sin(np.pi * sum(band) * times) * (times > 0.8 * seconds))
 
-    def push(self, piece: Piece, wanted: bool) -> Array:
-        """Return `READY` where it is open. It looks only while it is `wanted`."""
+    def push(self, chunk: Chunk, active: bool) -> Array:
+        """Return `READY` where the gate is open. The detector runs only while `active`."""
         now = self._rhythm.now
-        if piece.fresh:
+        if chunk.after_break:
             self._recent.clear()
             self._open = False
         status = np.minimum(now.status, Status.READY if self._open else Status.GATED)
-        self._recent.add(np.where(now.status == Status.READY, now.broad, np.nan)[np.newaxis])
-        if piece.ticks:
+        self._recent.add(np.where(now.status == Status.READY, now.broadband, np.nan)[np.newaxis])
+        if chunk.ends_tick:
             self._open = (
-                wanted and now.status[-1] == Status.READY and self._ongoing(self._recent.samples)
+                active
+                and now.status[-1] == Status.READY
+                and self._is_oscillating(self._recent.samples)
             )
         return np.asarray(status)
 
-    def _ongoing(self, x: Array) -> bool:
+    def _is_oscillating(self, x: Array) -> bool:
         if np.isfinite(x).sum() < self._recent.length / 3:
             return False
         x = x[:, np.isfinite(x[0]).argmax() :]

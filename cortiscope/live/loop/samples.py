@@ -20,21 +20,20 @@ from features.arrays import Array
 from features.errors import InputError
 from features.excursions import ExcursionGuard
 
-TICK = 0.1
+TICK_SECONDS = 0.1
 """The seconds between checks that look back over a window. They are counted in samples from the
 last break, so it does not matter how the samples arrive."""
-SLACK = 2e-6
+ROUNDING_SECONDS = 2e-6
 """Times may have been rounded to the microsecond."""
-HIGHPASS = 0.5
-_CHECKED_SECONDS = 0.5
-
-
-def tick_length(sfreq: float) -> int:
-    return max(round(TICK * sfreq), 1)
+HIGHPASS_HZ = 0.5
+_QUALITY_WINDOW_SECONDS = 0.5
 
 
 class Status(IntEnum):
-    """Why a rule is silent at a sample, or that it may fire. Of several, the lowest counts."""
+    """Why a rule is silent at a sample, or `READY` if it may fire. Of several, the lowest counts.
+
+    reports/closed_loop.py has a phrase for each.
+    """
 
     MISSING = 0
     FLAT = 1
@@ -53,73 +52,81 @@ class Status(IntEnum):
     READY = 14
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Samples within one tick and one block of the experiment."""
 
     samples: Array
     times: Array
-    waits: Array
+    ages: Array
     """How old each sample was by the time that it was taken up."""
     marked: Array
-    fresh: bool
+    after_break: bool
     """Whether it starts an unbroken run."""
-    ticks: bool
+    ends_tick: bool
     """Whether it ends a tick."""
     baseline: str | None = None
-    """The name of its block, if it is to be fitted on."""
+    """The name of the protocol's block that it lies in, if that is a baseline."""
     predictions: Mapping[str, pd.DataFrame] = {}
-    """Those that came with the samples around it."""
+    """By predictor, the windows that the same block of the stream completed."""
 
 
 class Reading(NamedTuple):
-    """A measure at each sample of a piece."""
+    """A measure at each sample of a chunk."""
 
     values: Array
     status: Array
     """`READY` where it can be trusted."""
 
 
-class Streak:
-    """Counts for how many samples something has been so, along the last axis."""
+class RunLength:
+    """Counts for how many samples in a row a condition has held, along the last axis."""
 
     def __init__(self) -> None:
         self._before: Array | int = 0
 
-    def __call__(self, holds: Array, fresh: bool) -> Array:
-        places, before = np.arange(holds.shape[-1]), 0 if fresh else self._before
-        counts = places - np.maximum.accumulate(np.where(holds, -1 - before, places), axis=-1)
+    def __call__(self, condition: Array, after_break: bool) -> Array:
+        indices = np.arange(condition.shape[-1])
+        before = 0 if after_break else self._before
+        counts = indices - np.maximum.accumulate(np.where(condition, -1 - before, indices), axis=-1)
         self._before = counts[..., -1:]
         return np.asarray(counts)
 
 
-class Cutter:
+class Chunker:
     """Cuts blocks of the stream at each tick."""
 
     def __init__(self, sfreq: float) -> None:
-        self._sfreq, self._tick, self._taken = sfreq, tick_length(sfreq), 0
+        self._sfreq = sfreq
+        self._tick = max(round(TICK_SECONDS * sfreq), 1)
+        self._samples_since_break = 0
 
-    def __call__(self, block: Block, edges: Iterable[float] = ()) -> Iterator[Piece]:
+    def __call__(self, block: Block, edges: Iterable[float] = ()) -> Iterator[Chunk]:
         """`edges` are further times at which to cut."""
         count = block.samples.shape[1]
         times = block.onset + np.arange(count) / self._sfreq
         # Where nothing waits on the clock, the size of a block says nothing of its samples' age.
-        waits = block.late + times[-1] - times if block.late > 0 else np.zeros(count)
+        ages = block.late + times[-1] - times if block.late > 0 else np.zeros(count)
         marked = np.zeros(count, bool) if block.marked is None else block.marked.astype(bool)
-        before = 0 if block.after_break else self._taken
-        self._taken = before + count
+        before = 0 if block.after_break else self._samples_since_break
+        self._samples_since_break = before + count
         ticks = range(-before % self._tick, count, self._tick)
-        cuts = {0, count, *ticks, *np.searchsorted(times + SLACK, list(edges)).tolist()}
+        cuts = {0, count, *ticks, *np.searchsorted(times + ROUNDING_SECONDS, list(edges)).tolist()}
         for first, stop in pairwise(sorted(cuts)):
-            span, fresh = slice(first, stop), before + first == 0
+            span = slice(first, stop)
+            after_break = before + first == 0
             ends = (before + stop) % self._tick == 0
-            yield Piece(block.samples[:, span], times[span], waits[span], marked[span], fresh, ends)
+            yield Chunk(
+                block.samples[:, span], times[span], ages[span], marked[span], after_break, ends
+            )
 
 
-class Recent:
+class RecentSamples:
     """The latest samples of some rows."""
 
     def __init__(self, rows: int, length: int) -> None:
-        self.length, self._store, self._stop = length, np.empty((rows, 2 * length)), 0
+        self.length = length
+        self._store = np.empty((rows, 2 * length))
+        self._stop = 0
 
     def clear(self) -> None:
         self._stop = 0
@@ -144,105 +151,115 @@ _STATUS_OF_FAULT = np.array(
 def brain_channels(recording: Recording) -> list[str]:
     if not (picks := recording.brain_channels()):
         names = listed(recording.channel_names)
-        raise InputError(f"{recording.name} has no sound brain channel among {names}. Name some.")
+        raise InputError(f"{recording.name} has no usable brain channel among {names}. Name some.")
     return [recording.channels[pick].name for pick in picks]
 
 
-class Filtered(NamedTuple):
+class FilteredChunk(NamedTuple):
     raw: Array
     """With the last value held over missing ones, and the usual level over excursions."""
     filtered: Array
     status: Array
 
 
-class Electrodes:
+class FilteredChannels:
     """Some channels of the stream, filtered, with the status of each sample."""
 
     def __init__(
         self,
         recording: Recording,
         names: Sequence[str],
-        highpass: float = HIGHPASS,
+        highpass: float = HIGHPASS_HZ,
         notch: Sequence[float] = (),
         mixture: Array | None = None,
     ) -> None:
-        """A `mixture` of the names is watched too: bridged electrodes each look well alone."""
+        """`mixture` weighs `names` into a signal that is checked too, since two bridged electrodes
+        each look normal alone."""
         self.names, sfreq = list(names), recording.sfreq
         self._picks, self.matrix = recording.derivation(self.names)
         stored = [recording.channels[pick] for pick in self._picks]
         self.units = [stored[row].unit for row in np.abs(self.matrix).argmax(axis=1)]
         pairs = np.flatnonzero(np.count_nonzero(self.matrix, axis=1) > 1)
         self._pairs, self._sfreq = self.matrix[pairs], sfreq
-        self._watched = [channel.name for channel in stored] + [self.names[row] for row in pairs]
-        self._watched_units = [channel.unit for channel in stored] + [
-            self.units[row] for row in pairs
+        self._checked_names = [channel.name for channel in stored] + [
+            self.names[row] for row in pairs
         ]
+        self._checked_units = [channel.unit for channel in stored]
+        self._checked_units += [self.units[row] for row in pairs]
         if mixture is not None and (mixed := mixture @ self.matrix).min() < 0 < mixed.max():
             self._pairs = np.vstack([self._pairs, mixed / np.abs(mixed).max()])
-            self._watched.append(f"{listed(self.names, 3)} together")
-            self._watched_units.append(self.units[0])
+            self._checked_names.append(f"{listed(self.names, 3)} together")
+            self._checked_units.append(self.units[0])
         refuse_bad_channels(recording.pick(self._picks), "the protocol")
         self._on_scalp = scalp_electrodes(stored)
         self.sections = DEFAULT_DESIGN.sections(sfreq, highpass, notch)
         self.faults = Counter[str]()
         """For each channel, at how many ticks it was at fault."""
-        self._steady = signal.sosfilt_zi(self.sections)[:, np.newaxis]
-        self._state = self._steady
-        self._recent = Recent(len(self._watched), max(round(_CHECKED_SECONDS * sfreq), 32))
-        self._stuck, self._longest = Streak(), quality.LIMITS.stuck_run(sfreq)
-        self._window_status, self._held = Status.READY, np.full((len(stored), 1), np.nan)
+        self._steady_state = signal.sosfilt_zi(self.sections)[:, np.newaxis]
+        self._state = self._steady_state
+        self._recent = RecentSamples(
+            len(self._checked_names), max(round(_QUALITY_WINDOW_SECONDS * sfreq), 32)
+        )
+        self._stuck = RunLength()
+        self._stuck_samples = quality.LIMITS.stuck_run(sfreq)
+        self._window_status = Status.READY
+        self._held = np.full((len(stored), 1), np.nan)
 
-    def take(self, piece: Piece) -> Filtered:
-        samples = piece.samples[self._picks].astype(float)
+    def take(self, chunk: Chunk) -> FilteredChunk:
+        samples = chunk.samples[self._picks].astype(float)
         samples[np.isinf(samples)] = np.nan
-        status = self._status_of(samples, piece)
-        unstarted = piece.fresh or bool(np.isnan(self._held).any())
-        samples = self._bridged(samples, piece.fresh)
+        status = self._sample_status(samples, chunk)
+        unstarted = chunk.after_break or bool(np.isnan(self._held).any())
+        samples = self._hold_over_missing(samples, chunk.after_break)
         # The filters start from the first whole sample, as if it had always been there.
         first = int(np.isnan(samples).any(axis=0).sum()) if unstarted else 0
         if first < samples.shape[1]:
             if unstarted:
                 self._guard = ExcursionGuard(self._on_scalp, self._sfreq, samples[:, [first]])
             samples[:, first:], replaced = self._guard.push(samples[:, first:])
-            spoilt = first + np.flatnonzero(replaced.any(axis=0))
-            status[spoilt] = np.minimum(status[spoilt], Status.ARTEFACT)
+            excursions = first + np.flatnonzero(replaced.any(axis=0))
+            status[excursions] = np.minimum(status[excursions], Status.ARTEFACT)
         raw = self.matrix @ samples
         filtered = np.zeros(raw.shape)
         if first < raw.shape[1]:
-            state = self._steady * raw[:, first, np.newaxis] if unstarted else self._state
+            state = self._steady_state * raw[:, first, np.newaxis] if unstarted else self._state
             filtered[:, first:], self._state = signal.sosfilt(
                 self.sections, raw[:, first:], zi=state
             )
-        return Filtered(raw, filtered, status)
+        return FilteredChunk(raw, filtered, status)
 
-    def _status_of(self, samples: Array, piece: Piece) -> Array:
-        """What one sample shows counts at once, and what takes a window from the next tick."""
-        if piece.fresh:
+    def _sample_status(self, samples: Array, chunk: Chunk) -> Array:
+        """A fault of one sample counts at once, and one of a whole window from the next tick on."""
+        if chunk.after_break:
             self._recent.clear()
             self._window_status = Status.READY
-        watched = samples
+        checked = samples
         if len(self._pairs):
-            watched = np.vstack([samples, self._pairs @ np.where(np.isnan(samples), 0, samples)])
+            checked = np.vstack([samples, self._pairs @ np.where(np.isnan(samples), 0, samples)])
         last = self._recent.samples[:, -1:]
-        before = np.hstack([last if last.size else np.full((len(watched), 1), np.nan), watched])
-        stuck = self._stuck(watched == before[:, :-1], piece.fresh).max(axis=0) >= self._longest
+        before = np.hstack([last if last.size else np.full((len(checked), 1), np.nan), checked])
+        stuck = (
+            self._stuck(checked == before[:, :-1], chunk.after_break).max(axis=0)
+            >= self._stuck_samples
+        )
         status = np.where(
-            piece.marked, min(Status.MARKED, self._window_status), self._window_status
+            chunk.marked, min(Status.MARKED, self._window_status), self._window_status
         )
         status[stuck] = np.minimum(status[stuck], Status.FLAT)
         status[~np.isfinite(samples).all(axis=0)] = Status.MISSING
-        self._recent.add(watched)
-        if piece.ticks and self._recent.samples.shape[1] == self._recent.length:
-            faults = quality.channel_faults(self._recent.samples, self._sfreq, self._watched_units)
+        self._recent.add(checked)
+        if chunk.ends_tick and self._recent.samples.shape[1] == self._recent.length:
+            faults = quality.channel_faults(self._recent.samples, self._sfreq, self._checked_units)
             self._window_status = _STATUS_OF_FAULT[faults.min()]
             self.faults.update(
-                self._watched[i] for i in np.flatnonzero(_STATUS_OF_FAULT[faults] < Status.READY)
+                self._checked_names[row]
+                for row in np.flatnonzero(_STATUS_OF_FAULT[faults] < Status.READY)
             )
         return status
 
-    def _bridged(self, samples: Array, fresh: bool) -> Array:
+    def _hold_over_missing(self, samples: Array, after_break: bool) -> Array:
         """Hold the last value over missing samples, which would stay in the filters for ever."""
-        if fresh:
+        if after_break:
             self._held = np.full(self._held.shape, np.nan)
         if not (present := np.isfinite(samples)).all():
             latest = np.maximum.accumulate(present * np.arange(1, samples.shape[1] + 1), axis=1)
@@ -251,16 +268,17 @@ class Electrodes:
         return samples
 
 
-class Settling:
+class ArtefactRejector:
     """Rejects what is too large, and keeps silence for a while after any fault or break."""
 
     def __init__(self, sfreq: float, seconds: float, limits: Array | float | None) -> None:
         self.limits = np.inf if limits is None else limits
-        self._length, self._valid = round(seconds * sfreq), Streak()
+        self._length = round(seconds * sfreq)
+        self._valid = RunLength()
 
-    def __call__(self, filtered: Array, status: Array, fresh: bool) -> Array:
+    def __call__(self, filtered: Array, status: Array, after_break: bool) -> Array:
         large = (np.abs(filtered) > self.limits).any(axis=0)
         status = np.where(large, np.minimum(status, Status.ARTEFACT), status)
         valid = status == Status.READY
-        status[valid & (self._valid(valid, fresh) <= self._length)] = Status.SETTLING
+        status[valid & (self._valid(valid, after_break) <= self._length)] = Status.SETTLING
         return status

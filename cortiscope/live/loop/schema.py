@@ -62,12 +62,12 @@ def _with_type(value: Any) -> Any:
     return value
 
 
-Many = Annotated[list[T], BeforeValidator(_as_list)]
+OneOrMany = Annotated[list[T], BeforeValidator(_as_list)]
 """A single value may be given without brackets."""
 Named = Annotated[dict[str, T], BeforeValidator(_as_entries)]
 AnyCase = Annotated[T, BeforeValidator(_lower_case)]
 ByType = Annotated[T, Field(discriminator="type"), BeforeValidator(_with_type)]
-"""Of several parts, the one that the key `type` names."""
+"""Of several settings models, the one that the key `type` names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Within:
     high: float
     unit: str = ""
     words: Mapping[str, float] = field(default_factory=dict)
-    """What may stand for a number."""
+    """Words that may stand for a number, such as `peak` for a phase of 0."""
 
     def __get_pydantic_core_schema__(self, number: type, handler: Any) -> CoreSchema:
         noun = "whole number" if number is int else "number"
@@ -86,7 +86,7 @@ class Within:
         if self.words:
             expected += f", or {listed(self.words)}"
         steps = [
-            core_schema.no_info_plain_validator_function(self._spelt_out),
+            core_schema.no_info_plain_validator_function(self._parse_word),
             core_schema.float_schema(ge=self.low, le=self.high, allow_inf_nan=False),
             handler(number),
         ]
@@ -94,13 +94,13 @@ class Within:
             core_schema.chain_schema(steps), "within", custom_error_message=expected
         )
 
-    def _spelt_out(self, value: Any) -> Any:
+    def _parse_word(self, value: Any) -> Any:
         if not isinstance(value, str):
             return value
         return self.words.get(value.lower(), value.replace("−", "-"))
 
 
-class Part(BaseModel):
+class SettingsModel(BaseModel):
     """A mapping in the file. The alias of each field is its key."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", str_min_length=1, defer_build=True)
@@ -108,7 +108,7 @@ class Part(BaseModel):
     """Keys whose blank value could mean either none or the defaults."""
 
     place: str = Field(default="", repr=False)
-    """Where the file gives it."""
+    """Its path and line in the file, for messages."""
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"{self.place} {problem}")
@@ -119,54 +119,56 @@ class Part(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _with_place(cls, given: Any) -> Any:
-        if not isinstance(given, _Entries):
+        if not isinstance(given, _LocatedMapping):
             return _as_entries(given)
         keys = [setting.alias for setting in cls.model_fields.values() if setting.alias]
         for key, (key_node, node) in _children(given.node).items():
             if key not in keys:
-                place = _place(key_node, given.path)
-                raise InputError(f"{place} has no setting {key}. {unknown(key, keys)}")
+                place = _describe_place(key_node, given.path)
+                raise InputError(f"{place} has no setting {key}. {suggest_name(key, keys)}")
             if key in cls.never_blank and node.value == "":
-                raise _misfit(node, _path(given.path, key), f"{_ENTRIES}, or null")
-        return {**given, "place": _place(given.node, given.path)}
+                raise _wrong_value_error(node, _child_path(given.path, key), f"{_ENTRIES}, or null")
+        return {**given, "place": _describe_place(given.node, given.path)}
 
     @model_validator(mode="after")
-    def _checked(self) -> Self:
+    def _run_check(self) -> Self:
         self.check()
         return self
 
 
-class _Entries(dict[str, Any]):
-    """The values of a YAML mapping, which still knows where it stands."""
+class _LocatedMapping(dict[str, Any]):
+    """The values of a YAML mapping, with its node and path for messages."""
 
     def __init__(self, node: yaml.MappingNode, path: str) -> None:
         children = _children(node)
         if len(children) < len(node.value):
             problem = "has names that are empty, or differ only in spaces. Rename one."
-            raise InputError(f"{_place(node, path)} {problem}")
-        super().__init__((key, _plain(children[key][1], _path(path, key))) for key in children)
+            raise InputError(f"{_describe_place(node, path)} {problem}")
+        super().__init__(
+            (key, _to_python(children[key][1], _child_path(path, key))) for key in children
+        )
         self.node, self.path = node, path
 
 
-def filled(kind: Any, root: yaml.Node, path: str = "") -> Any:
-    """Return the value of a YAML node as this type."""
+def validate_yaml(kind: Any, root: yaml.Node, path: str = "") -> Any:
+    """Return the value of a YAML node, validated as the type `kind`."""
     try:
-        return TypeAdapter(kind).validate_python(_plain(root, path))
+        return TypeAdapter(kind).validate_python(_to_python(root, path))
     except ValidationError as errors:
-        raise _refusal(errors.errors()[0], root, path) from errors
+        raise _to_input_error(errors.errors()[0], root, path) from errors
 
 
-def unknown(name: str, known: list[str]) -> str:
+def suggest_name(name: str, known: list[str]) -> str:
     """Return what to say after a name that is not among the `known`."""
-    near = get_close_matches(name.lower(), known, 1)
-    return f"Did you mean {near[0]}?" if near else f"Choose from: {listed(known) or 'none'}."
+    matches = get_close_matches(name.lower(), known, 1)
+    return f"Did you mean {matches[0]}?" if matches else f"Choose from: {listed(known) or 'none'}."
 
 
-def _plain(node: yaml.Node, path: str) -> Any:
+def _to_python(node: yaml.Node, path: str) -> Any:
     if isinstance(node, yaml.MappingNode):
-        return _Entries(node, path)
+        return _LocatedMapping(node, path)
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, _path(path, index)) for index, item in enumerate(node.value)]
+        return [_to_python(item, _child_path(path, index)) for index, item in enumerate(node.value)]
     return None if node.tag.endswith(":null") else " ".join(node.value.split())
 
 
@@ -175,46 +177,48 @@ def _children(node: yaml.Node) -> dict[Any, tuple[yaml.Node, yaml.Node]]:
     if isinstance(node, yaml.SequenceNode):
         return {index: (item, item) for index, item in enumerate(node.value)}
     pairs = node.value if isinstance(node, yaml.MappingNode) else []
-    named = [(_plain(key, ""), (key, value)) for key, value in pairs]
+    named = [(_to_python(key, ""), (key, value)) for key, value in pairs]
     return {name: pair for name, pair in named if name and isinstance(name, str)}
 
 
-def _refusal(error: ErrorDetails, root: yaml.Node, path: str) -> InputError:
+def _to_input_error(error: ErrorDetails, root: yaml.Node, path: str) -> InputError:
     kind, context, steps = error["type"], error.get("ctx", {}), error["loc"]
     if isinstance(refusal := context.get("error"), InputError):
         return refusal
-    node, path = _located(root, path, steps)
+    node, path = _follow_steps(root, path, steps)
     if kind == "missing" and isinstance(steps[-1], str):
-        return InputError(f"{_place(node, path)} lacks {steps[-1]}. Add it.")
+        return InputError(f"{_describe_place(node, path)} lacks {steps[-1]}. Add it.")
     if choices := context.get("expected_tags") or context.get("expected"):
         choices = choices.replace("'", "").replace(" or ", ", ")
         if kind == "union_tag_invalid":
             if "type" not in _children(node):
-                return InputError(f"{_place(node, path)} lacks type. Add one of: {choices}.")
-            node, path = _located(node, path, ["type"])
-        return _misfit(node, path, f"one of {choices}")
-    return _misfit(node, path, _EXPECTED.get(kind, error["msg"]))
+                return InputError(
+                    f"{_describe_place(node, path)} lacks type. Add one of: {choices}."
+                )
+            node, path = _follow_steps(node, path, ["type"])
+        return _wrong_value_error(node, path, f"one of {choices}")
+    return _wrong_value_error(node, path, _EXPECTED.get(kind, error["msg"]))
 
 
-def _located(node: yaml.Node, path: str, steps: Sequence[str | int]) -> tuple[yaml.Node, str]:
+def _follow_steps(node: yaml.Node, path: str, steps: Sequence[str | int]) -> tuple[yaml.Node, str]:
     """Skip the steps that only pydantic takes: into a rule's type, or a list of one value."""
     for step in steps:
         if step in (children := _children(node)):
-            node, path = children[step][1], _path(path, step)
+            node, path = children[step][1], _child_path(path, step)
     return node, path
 
 
-def _path(parent: str, step: str | int) -> str:
+def _child_path(parent: str, step: str | int) -> str:
     return f"{parent}[{step + 1}]" if isinstance(step, int) else f"{parent}.{step}".lstrip(".")
 
 
-def _place(node: yaml.Node, path: str) -> str:
+def _describe_place(node: yaml.Node, path: str) -> str:
     return f"{path or 'The protocol'} (line {node.start_mark.line + 1})"
 
 
-def _misfit(node: yaml.Node, path: str, expected: str) -> InputError:
+def _wrong_value_error(node: yaml.Node, path: str, expected: str) -> InputError:
     if isinstance(node, yaml.ScalarNode):
         given = repr(node.value[:40]) if node.value.strip() else "empty"
     else:
         given = f"a list of {len(node.value)}" if isinstance(node, yaml.SequenceNode) else "entries"
-    return InputError(f"{_place(node, path)} must be {expected}, not {given}.")
+    return InputError(f"{_describe_place(node, path)} must be {expected}, not {given}.")

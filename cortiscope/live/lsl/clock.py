@@ -1,6 +1,6 @@
 """Telling lost samples from late ones as they arrive, by their timestamps.
 
-As in `io.timeline`: take from each stamp the time at which its sample is due. What remains
+As in `io.timeline`: a sample's residual is its timestamp less the time at which it is due. That
 wanders within the jitter, and rises for a while when a buffer is late. Only lost samples raise it
 for good. Here the future is not known, so the samples after a jump are held until it is clear.
 """
@@ -15,13 +15,15 @@ from cortiscope.io.timeline import HICCUP, Pace, pace_of
 from features.arrays import Array
 from features.errors import InputError
 
-_PATIENCE = 0.25
-_PACKETS = 4
-"""A late buffer must go on catching up within so many seconds of stamps, and so many packets."""
-_LONGEST_PACKET = 0.25
-_STRETCH = 1.0
-_STRETCHES = 30
-_EXACT = 0.1
+# A late buffer must go on catching up within so many seconds of timestamps, and so many packets.
+_CATCH_UP_SECONDS = 0.25
+_CATCH_UP_PACKETS = 4
+_MAX_PACKET_SECONDS = 0.25
+# Drift and jitter are measured in stretches of this length, and the median of the last is used.
+_STRETCH_SECONDS = 1.0
+_STRETCHES_KEPT = 30
+_EXACT_PERIODS = 0.1
+"""Timestamps that stray by less than this share of a period have no jitter."""
 
 
 class Run(NamedTuple):
@@ -29,20 +31,20 @@ class Run(NamedTuple):
 
     samples: Array
     stamp: float
-    """Of the first, without its jitter."""
+    """The timestamp of the first sample, without its jitter."""
     jump: float
     """The seconds lost before it; below 0 if the clock was set back; 0 if there is no break."""
 
 
 def first_pace(stamps: Array) -> Pace | None:
-    """Return the pace of a stream's first stamps, if they have one.
+    """Return the period and jitter of a stream's first timestamps, or None if they are irregular.
 
-    In so few, frequent losses would pass for jitter; but not if every step is whole periods.
+    In so few, frequent losses would pass for jitter, unless every step is whole periods.
     """
     if (period := float(np.median(np.diff(stamps)))) > 0:
         steps = np.diff(stamps) / period
         whole = np.round(steps)
-        if whole.min() >= 1 and np.abs(steps - whole).max() < _EXACT / 10:
+        if whole.min() >= 1 and np.abs(steps - whole).max() < _EXACT_PERIODS / 10:
             period = float(stamps[-1] - stamps[0]) / whole.sum()
             return Pace(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
     try:
@@ -51,106 +53,117 @@ def first_pace(stamps: Array) -> Pace | None:
         return None
 
 
-class Clock:
+class GapDetector:
+    """Splits arriving samples into unbroken runs, while it follows the sender's clock drift."""
+
     def __init__(self, pace: Pace, stamps: Array) -> None:
         """`pace` is that of the first `stamps`, which are yet to be pushed."""
         self.period = pace.period
-        self._spreads = deque([pace.jitter] * 3, maxlen=_STRETCHES)
-        self._periods = deque([pace.period] * 3, maxlen=_STRETCHES)
-        uneven = np.count_nonzero(np.abs(np.diff(stamps) / self.period - 1) > _EXACT)
-        self._packet = min(len(stamps) * self.period / (uneven + 1), _LONGEST_PACKET)
+        self._spreads = deque([pace.jitter] * 3, maxlen=_STRETCHES_KEPT)
+        self._periods = deque([pace.period] * 3, maxlen=_STRETCHES_KEPT)
+        uneven = np.count_nonzero(np.abs(np.diff(stamps) / self.period - 1) > _EXACT_PERIODS)
+        self._packet_seconds = min(len(stamps) * self.period / (uneven + 1), _MAX_PACKET_SECONDS)
         """The seconds of samples that share one reading of the clock."""
-        self._tolerance = self._earliest = self._patience = 0.0
-        self._tolerate()
+        self._tolerance = self._early_tolerance = self._catch_up_seconds = 0.0
+        self._update_tolerances()
         first = stamps[: min([pace.width, *pace.steps])]
         self._due = float(np.min(first - np.arange(len(first)) * self.period))
         """The earliest stamp that the next sample would have."""
         self._held: tuple[Array, Array] | None = None
-        self._counted, self._least, self._most, self._followed = 0, np.inf, -np.inf, False
+        self._start_stretch()
 
     def push(self, samples: Array, stamps: Array) -> list[Run]:
         if self._held:
             samples, stamps = np.hstack([self._held[0], samples]), np.r_[self._held[1], stamps]
-        return self._sorted(samples, stamps, final=False)
+        return self._split_into_runs(samples, stamps, final=False)
 
     def flush(self) -> list[Run]:
         """Give up waiting: a jump that has not been caught up is a break."""
-        return self._sorted(*self._held, final=True) if self._held else []
+        return self._split_into_runs(*self._held, final=True) if self._held else []
 
-    def _sorted(self, samples: Array, stamps: Array, final: bool) -> list[Run]:
-        runs, jump, self._held = [], 0.0, None
+    def _split_into_runs(self, samples: Array, stamps: Array, final: bool) -> list[Run]:
+        runs = []
+        jump = 0.0
+        self._held = None
         while len(stamps):
-            rest = stamps - self._due - np.arange(len(stamps)) * self.period
+            residuals = stamps - self._due - np.arange(len(stamps)) * self.period
             # A stretch at a time, since a long backlog would drift beyond the tolerance.
-            count = max(round(_STRETCH / self.period) - self._counted, 1)
-            usual = (-self._earliest <= rest) & (rest <= self._tolerance)
-            if usual[0] or jump:
-                strays = np.flatnonzero(~usual[1:count])
+            count = max(round(_STRETCH_SECONDS / self.period) - self._stretch_samples, 1)
+            on_time = (-self._early_tolerance <= residuals) & (residuals <= self._tolerance)
+            if on_time[0] or jump:
+                strays = np.flatnonzero(~on_time[1:count])
                 count = int(strays[0]) + 1 if len(strays) else min(count, len(stamps))
             else:
-                watched = self._watched(stamps, rest)
-                if usual[:watched].any():
-                    count = int(usual.argmax())
-                elif watched is None and not final:
+                settled = self._settled_after(stamps, residuals)
+                if on_time[:settled].any():
+                    count = int(on_time.argmax())
+                elif settled is None and not final:
                     self._held = samples, stamps
                     break
                 else:
-                    jump = self._level(stamps[:watched], rest[:watched])
+                    jump = self._jump_size(stamps[:settled], residuals[:settled])
                     self._due += jump
-                    self._restart()
+                    self._start_stretch()
                     continue
             runs.append(Run(samples[:, :count], self._due, jump))
-            self._follow(rest[:count], usual[:count])
-            samples, stamps, jump = samples[:, count:], stamps[count:], 0.0
+            self._track_drift(residuals[:count], on_time[:count])
+            samples, stamps = samples[:, count:], stamps[count:]
+            jump = 0.0
         return runs
 
-    def _watched(self, stamps: Array, rest: Array) -> int | None:
+    def _settled_after(self, stamps: Array, residuals: Array) -> int | None:
         """Return after how many samples a jump has stopped shrinking, if it has."""
-        steps = np.ceil(np.minimum.accumulate(np.abs(rest)) / self._tolerance)
-        places = np.arange(len(rest))
-        gained = np.maximum.accumulate(places * (np.diff(steps, prepend=np.inf) < 0))
+        steps = np.ceil(np.minimum.accumulate(np.abs(residuals)) / self._tolerance)
+        indices = np.arange(len(residuals))
+        last_gain = np.maximum.accumulate(indices * (np.diff(steps, prepend=np.inf) < 0))
         # Either measure of time may fail: stamps can freeze, and a second gap can follow.
-        over = np.abs(stamps - stamps[gained]) > self._patience
-        over |= (places - gained) * self.period > 4 * self._patience
+        over = np.abs(stamps - stamps[last_gain]) > self._catch_up_seconds
+        over |= (indices - last_gain) * self.period > 4 * self._catch_up_seconds
         return int(over.argmax()) if over.any() else None
 
-    def _level(self, stamps: Array, rest: Array) -> float:
+    def _jump_size(self, stamps: Array, residuals: Array) -> float:
         """Return the size of a jump: the least that remains of it, before any further one."""
         further = np.flatnonzero(np.abs(np.diff(stamps) - self.period) > self._tolerance)
-        back = further[np.diff(stamps)[further] < -abs(rest[0]) - self._tolerance]
-        level = float(rest[: back[0] + 1 if len(back) else None].min())
-        return level if abs(level) > self._tolerance else float(rest[0])
+        back = further[np.diff(stamps)[further] < -abs(residuals[0]) - self._tolerance]
+        level = float(residuals[: back[0] + 1 if len(back) else None].min())
+        return level if abs(level) > self._tolerance else float(residuals[0])
 
-    def _follow(self, rest: Array, usual: Array) -> None:
-        """Go with the earliest stamps of each stretch, since two clocks never quite agree."""
-        self._due += len(rest) * self.period
-        self._counted += len(rest)
-        if usual.any():
-            self._least = min(self._least, float(rest[usual].min()))
-            self._most = max(self._most, float(rest[usual].max()))
-        if not usual.all():
-            self._most = max(self._most, 2 * self._tolerance)
-        if self._counted * self.period < _STRETCH - self.period / 2:
+    def _track_drift(self, residuals: Array, on_time: Array) -> None:
+        """Follow the clock drift by the earliest timestamps of each stretch, which lag least."""
+        self._due += len(residuals) * self.period
+        self._stretch_samples += len(residuals)
+        if on_time.any():
+            self._min_residual = min(self._min_residual, float(residuals[on_time].min()))
+            self._max_residual = max(self._max_residual, float(residuals[on_time].max()))
+        if not on_time.all():
+            self._max_residual = max(self._max_residual, 2 * self._tolerance)
+        if self._stretch_samples * self.period < _STRETCH_SECONDS - self.period / 2:
             return
-        if np.isfinite(self._least):
-            self._due += self._least
-            self._spreads.append(self._most - self._least)
+        if np.isfinite(self._min_residual):
+            self._due += self._min_residual
+            self._spreads.append(self._max_residual - self._min_residual)
             if self._followed:
                 self._periods.append(
-                    max(self.period + self._least / self._counted, self.period / 2)
+                    max(self.period + self._min_residual / self._stretch_samples, self.period / 2)
                 )
             self.period = median(self._periods)
-            self._tolerate()
-        self._restart(followed=True)
+            self._update_tolerances()
+        self._start_stretch(followed=True)
 
-    def _restart(self, followed: bool = False) -> None:
-        self._counted, self._least, self._most, self._followed = 0, np.inf, -np.inf, followed
+    def _start_stretch(self, followed: bool = False) -> None:
+        """`followed` says that it comes straight after a whole stretch, with no jump."""
+        self._stretch_samples = 0
+        self._min_residual: float = np.inf
+        self._max_residual: float = -np.inf
+        self._followed: bool = followed
 
-    def _tolerate(self) -> None:
-        """What is lost is mostly whole packets, and an early stamp is no sign of a loss."""
-        self._tolerance = self._earliest = self.period / 2
-        self._patience = _PATIENCE
-        if (spread := median(self._spreads)) >= _EXACT * self.period:
-            self._tolerance = max(self._tolerance, 1.5 * spread, HICCUP, self._packet / 2)
-            self._earliest = max(2 * self._tolerance, _PATIENCE)
-            self._patience = max(self._earliest, _PACKETS * self._packet)
+    def _update_tolerances(self) -> None:
+        """Losses are mostly of whole packets, and an early timestamp is no sign of one."""
+        self._tolerance = self._early_tolerance = self.period / 2
+        self._catch_up_seconds = _CATCH_UP_SECONDS
+        if (spread := median(self._spreads)) >= _EXACT_PERIODS * self.period:
+            self._tolerance = max(self._tolerance, 1.5 * spread, HICCUP, self._packet_seconds / 2)
+            self._early_tolerance = max(2 * self._tolerance, _CATCH_UP_SECONDS)
+            self._catch_up_seconds = max(
+                self._early_tolerance, _CATCH_UP_PACKETS * self._packet_seconds
+            )

@@ -18,22 +18,23 @@ from cortiscope.io.samples import Fetched
 from cortiscope.io.timeline import Pace
 from cortiscope.io.wording import counted, listed
 from cortiscope.live.lsl.clock import first_pace
-from cortiscope.live.session import tell
+from cortiscope.live.session import print_status
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
-_ROUND_SECONDS = 0.8
-"""Without multicast, liblsl asks most outlets only after 0.5 s. A namesake must be noticed."""
+_CONFIG_PATHS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_RESOLVE_SECONDS = 0.8
+"""Without multicast, liblsl asks most outlets only after 0.5 s, and all must be seen."""
 _PROBE_SECONDS = 2.0
-_FEWEST_PROBED = 16
-_TIMEOUT = 5.0
+_MIN_PROBE_SAMPLES = 16
+_TIMEOUT_SECONDS = 5.0
 _BUFFER_SECONDS = 360
-_PULLED_VALUES = 2**17
-DOUBTFUL_RATE = 0.01
-_WRONG_RATE = 0.05
-_MOST_JITTER = 0.5
-_MOST_JUMPS = 4.0
+_MAX_VALUES_PULLED = 2**17
+# The relative errors of the stated sampling rate at which to warn, and to refuse.
+DOUBTFUL_RATE_ERROR = 0.01
+_WRONG_RATE_ERROR = 0.05
+_MAX_JITTER_SECONDS = 0.5
+_MAX_JUMPS_A_SECOND = 4.0
 
 
 @cache
@@ -45,24 +46,25 @@ def pylsl() -> Any:
             "pylsl has no liblsl that runs on this system. Install one, as with "
             "`conda install -c conda-forge liblsl`, and set PYLSL_LIB to its file."
         ) from error
-    configs = [os.environ.get("LSLAPICFG", ""), *_CONFIGS]
-    # It logs every step. But this setting would displace a laboratory's own file.
+    configs = [os.environ.get("LSLAPICFG", ""), *_CONFIG_PATHS]
+    # Silence liblsl, which logs every step, unless that would displace the user's config file.
     if not any(Path(config).expanduser().is_file() for config in configs):
         module.set_config_content("[log]\nlevel = -3\n")
     return module
 
 
-def visible() -> list[Any]:
+def resolve_streams() -> list[Any]:
     return list(
-        {stream.uid(): stream for stream in pylsl().resolve_streams(_ROUND_SECONDS)}.values()
+        {stream.uid(): stream for stream in pylsl().resolve_streams(_RESOLVE_SECONDS)}.values()
     )
 
 
-def find(wanted: str, wait: float) -> tuple[Any, list[Any]]:
+def find_stream(wanted: str, wait: float) -> tuple[Any, list[Any]]:
     """Return the stream with this name, `name@host` or source ID, and all the others."""
-    deadline, announced = time.monotonic() + wait, False
+    deadline = time.monotonic() + wait
+    announced = False
     while True:
-        streams = visible()
+        streams = resolve_streams()
         matches = [stream for stream in streams if stream.name() == wanted] or [
             stream for stream in streams if wanted in (stream.source_id() or None, _address(stream))
         ]
@@ -71,7 +73,11 @@ def find(wanted: str, wait: float) -> tuple[Any, list[Any]]:
         if len(matches) == 1:
             return matches[0], [stream for stream in streams if stream is not matches[0]]
         if matches:
-            rivals = listed(sorted(f"{_address(s)} (source ID {s.source_id()!r})" for s in matches))
+            rivals = listed(
+                sorted(
+                    f"{_address(stream)} (source ID {stream.source_id()!r})" for stream in matches
+                )
+            )
             raise InputError(
                 f"Several LSL streams answer to {wanted!r}: {rivals}. "
                 "Give NAME@HOST or the source ID, or close the others."
@@ -85,10 +91,10 @@ def find(wanted: str, wait: float) -> tuple[Any, list[Any]]:
             )
         if not announced:
             announced = True
-            tell(f"Looking for the LSL stream {wanted!r} ...")
+            print_status(f"Looking for the LSL stream {wanted!r} ...")
 
 
-def successor(lost: Any, others: list[Any], streams: list[Any]) -> Any | None:
+def find_successor(lost: Any, others: list[Any], streams: list[Any]) -> Any | None:
     """Return the stream that a lost one has become, unless it may be another person's.
 
     Many programs draw a new source ID at each start. So failing that, it is the only one of that
@@ -98,14 +104,14 @@ def successor(lost: Any, others: list[Any], streams: list[Any]) -> Any | None:
     named = [
         stream for stream in streams if _address(stream) == _address(lost) and _is_sampled(stream)
     ]
-    twins = {
+    namesake_ids = {
         stream.source_id()
         for stream in others
         if _address(stream) == _address(lost) and _is_sampled(stream)
     }
-    if lost.source_id() not in twins:
+    if lost.source_id() not in namesake_ids:
         same = same or [stream for stream in named if stream.source_id() == lost.source_id()]
-    matches = same or ([] if twins else named)
+    matches = same or ([] if namesake_ids else named)
     return matches[0] if len(matches) == 1 else None
 
 
@@ -126,19 +132,19 @@ class ReadOptions(NamedTuple):
     channels: Sequence[str]
 
 
-class Pulled(NamedTuple):
+class PulledChunk(NamedTuple):
     samples: Array
     """(channels, samples), as they were sent."""
     stamps: Array
     arrived: float
 
 
-class LostError(Exception):
+class StreamLostError(Exception):
     """The outlet has closed, or cannot be reached."""
 
 
 class Connection:
-    """One inlet: its first seconds, by which it is described and checked, and then the rest."""
+    """One LSL inlet. Its first seconds, the probe, serve to describe and check the stream."""
 
     def __init__(
         self,
@@ -147,27 +153,27 @@ class Connection:
         wait: float,
         cancelled: Callable[[], bool] = lambda: False,
     ) -> None:
-        lsl, self.info, self.name = pylsl(), info, f"LSL stream {info.name()!r}"
+        lsl = pylsl()
+        self.info = info
+        self.name = f"LSL stream {info.name()!r}"
         self._check_header(options)
-        self._most = max(_PULLED_VALUES // info.channel_count(), 1)
+        self._max_samples = max(_MAX_VALUES_PULLED // info.channel_count(), 1)
         # liblsl's own recovery would go on in silence with an outlet whose channels have changed.
         self._inlet = lsl.StreamInlet(info, _BUFFER_SECONDS, recover=False, as_numpy=True)
         try:
-            self._inlet.open_stream(_TIMEOUT)
-            full = self._inlet.info(_TIMEOUT)
+            self._inlet.open_stream(_TIMEOUT_SECONDS)
+            full_info = self._inlet.info(_TIMEOUT_SECONDS)
         except (lsl.util.LostError, lsl.util.TimeoutError) as error:
-            raise LostError from error
+            raise StreamLostError from error
         self._correction: float | None = None
         self.correction()
-        self.probe = self._probed(wait, options.sfreq or info.nominal_srate(), cancelled)
+        self.probe = self._pull_probe(wait, options.sfreq or info.nominal_srate(), cancelled)
         self.correction(1.0)
         self.stamps = np.concatenate([pulled.stamps for pulled in self.probe])
-        self.pace, sfreq = self._paced(options.sfreq)
+        self.pace, sfreq = self._check_timestamps(options.sfreq)
 
-        samples, channels = (
-            np.hstack([pulled.samples for pulled in self.probe]),
-            self._channels(full),
-        )
+        samples = np.hstack([pulled.samples for pulled in self.probe])
+        channels = self._channels(full_info)
         source = Fetched(
             lambda first, stop, rows: samples[rows, first:stop],
             self.name,
@@ -182,18 +188,18 @@ class Connection:
             self.rows = whole.derivation(options.channels).picks
         self.recording = whole.pick(self.rows)
 
-    def pull(self, timeout: float) -> Pulled | None:
+    def pull(self, timeout: float) -> PulledChunk | None:
         """Wait for one sample, and take all that there are."""
         try:
-            samples, stamps = self._inlet.pull_chunk(timeout, self._most, min_samples=1)
+            samples, stamps = self._inlet.pull_chunk(timeout, self._max_samples, min_samples=1)
         except pylsl().util.LostError as error:
-            raise LostError from error
+            raise StreamLostError from error
         if not len(stamps):
             return None
-        return Pulled(samples.T.astype(float, order="C"), stamps.copy(), pylsl().local_clock())
+        return PulledChunk(samples.T.astype(float, order="C"), stamps.copy(), pylsl().local_clock())
 
     def correction(self, timeout: float = 0.0) -> float | None:
-        """Return what takes the sender's clock to this machine's. liblsl keeps it up to date."""
+        """Return the offset from the sender's clock to this machine's, which liblsl tracks."""
         try:
             self._correction = self._inlet.time_correction(timeout)
         except (pylsl().util.TimeoutError, pylsl().util.LostError):
@@ -204,7 +210,7 @@ class Connection:
         self._inlet = None  # pylsl disconnects only in its destructor.
 
     def _check_header(self, options: ReadOptions) -> None:
-        if self.info.channel_format() == pylsl().cf_string or not self.info.channel_count():
+        if not _is_sampled(self.info) or not self.info.channel_count():
             raise InputError(
                 f"{self.name} carries text, such as markers, where samples of a signal were "
                 "expected. Give the name of the amplifier's stream."
@@ -216,13 +222,17 @@ class Connection:
                 "If it is in fact sampled evenly, give its rate with --sfreq."
             )
 
-    def _probed(self, wait: float, sfreq: float, cancelled: Callable[[], bool]) -> list[Pulled]:
-        probe, count, deadline = list[Pulled](), 0, time.monotonic() + wait
-        while count < max(_PROBE_SECONDS * sfreq, _FEWEST_PROBED):
+    def _pull_probe(
+        self, wait: float, sfreq: float, cancelled: Callable[[], bool]
+    ) -> list[PulledChunk]:
+        probe: list[PulledChunk] = []
+        count = 0
+        deadline = time.monotonic() + wait
+        while count < max(_PROBE_SECONDS * sfreq, _MIN_PROBE_SAMPLES):
             if cancelled():
-                raise LostError
+                raise StreamLostError
             if time.monotonic() > deadline:
-                if count >= _FEWEST_PROBED:
+                if count >= _MIN_PROBE_SAMPLES:
                     break
                 raise InputError(
                     f"{self.name} is there, but sent {counted(count, 'sample')} in {wait:g} s, "
@@ -235,33 +245,39 @@ class Connection:
                 count += len(pulled.stamps)
         return probe
 
-    def _paced(self, given: float | None) -> tuple[Pace, float]:
-        """Return the pace of the stamps, and the rate. A stated one holds if they bear it out."""
+    def _check_timestamps(self, given: float | None) -> tuple[Pace, float]:
+        """Return the pace of the timestamps, and the sampling rate, which they must bear out."""
         stated = self.info.nominal_srate()
         sfreq = given or stated
         pace = first_pace(self.stamps)
         span = len(self.stamps) * pace.period if pace else 0.0
-        if not pace or pace.jitter > _MOST_JITTER or len(pace.steps) > _MOST_JUMPS * max(span, 1):
+        if (
+            not pace
+            or pace.jitter > _MAX_JITTER_SECONDS
+            or len(pace.steps) > _MAX_JUMPS_A_SECOND * max(span, 1)
+        ):
             raise InputError(
                 f"{self.name} has irregular timestamps, where one every {1000 / sfreq:.3g} ms was "
                 "expected. Check the amplifier's link, and the program that sends it."
             )
-        doubt = pace.jitter / span
-        error, measured = abs(sfreq * pace.period - 1) - doubt, f"{1 / pace.period:.4g} Hz"
-        if error > _WRONG_RATE and given != stated:
+        uncertainty = pace.jitter / span
+        error = abs(sfreq * pace.period - 1) - uncertainty
+        measured = f"{1 / pace.period:.4g} Hz"
+        if error > _WRONG_RATE_ERROR and given != stated:
             remedy = f"If the amplifier's rate is sure, pass --sfreq {stated:g}; else the true one."
             raise InputError(
                 f"{self.name} comes at about {measured}, where {sfreq:g} Hz was expected. "
                 + (remedy if stated else "Give the true rate with --sfreq.")
             )
-        if error > DOUBTFUL_RATE:
+        if error > DOUBTFUL_RATE_ERROR:
             warn(f"{self.name} is taken to be at {sfreq:g} Hz, but its timestamps give {measured}.")
         # A short, jittered probe tells the period less well than the amplifier does.
         return (pace._replace(period=1 / sfreq) if error < 0 else pace), sfreq
 
-    def _channels(self, full: Any) -> tuple[Channel, ...]:
-        described, entry = [], full.desc().child("channels").child("channel")
+    def _channels(self, full_info: Any) -> tuple[Channel, ...]:
+        described = []
+        entry = full_info.desc().child("channels").child("channel")
         while not entry.empty():
             described.append([entry.child_value(field) for field in FIELDS])
             entry = entry.next_sibling("channel")
-        return stream_channels(self.name, full.channel_count(), full.type(), described)
+        return stream_channels(self.name, full_info.channel_count(), full_info.type(), described)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.live.blocks import end_of
+from cortiscope.live.blocks import block_end
 from cortiscope.live.lsl.connection import pylsl
 from cortiscope.live.runner import LATE, Runner
 from cortiscope.live.session import Listener, Update
@@ -18,7 +18,7 @@ from features.quality import ARTEFACT, FAULTS, MARKED, OK
 _NO_SIGNAL = "no signal"
 QUALITIES = (OK, *FAULTS, MARKED, LATE, _NO_SIGNAL, ARTEFACT)
 """The last channel holds an index into these. Listeners rely on the numbers, so add at the end."""
-_LINGER = 0.3
+_LINGER_SECONDS = 0.3
 
 
 class Outlets(Listener):
@@ -30,59 +30,67 @@ class Outlets(Listener):
         self._windows, self._words = dict[str, Any](), dict[str, Any]()
         for runner in runners:
             outlet_name = f"{name}-{runner.name}" if len(runners) > 1 else name
-            self._windows[runner.name] = self._opened(outlet_name, [*runner.outputs, "quality"])
+            self._windows[runner.name] = self._open(outlet_name, [*runner.outputs, "quality"])
             if runner.predictor.spotter:
-                self._words[runner.name] = self._opened(f"{outlet_name}-words", [])
-        self._markers = self._opened(f"{name}-markers", []) if markers else None
-        self._origin, self._ended, self._void = 0.0, 0.0, set(self._windows)
+                self._words[runner.name] = self._open(f"{outlet_name}-words", [])
+        self._markers = self._open(f"{name}-markers", []) if markers else None
+        self._origin = self._end_stamp = 0.0
+        self._withdrawn = set(self._windows)
+        """The predictors that have no current prediction."""
 
-    def take(self, update: Update) -> None:
+    def on_update(self, update: Update) -> None:
         block = update.block
         if block.stamp is None:
-            self._origin = pylsl().local_clock() - block.late - end_of(block, self._sfreq)
+            self._origin = pylsl().local_clock() - block.late - block_end(block, self._sfreq)
             self._origin -= time.monotonic() - update.began
         else:
             self._origin = block.stamp - block.onset
-        self._ended = self._origin + end_of(block, self._sfreq) + 1 / self._sfreq
+        self._end_stamp = self._origin + block_end(block, self._sfreq) + 1 / self._sfreq
         if self._markers:
             for marker in update.markers:
                 self._markers.push_sample([marker.label], self._origin + marker.onset)
-        for name, outcome in update.outcomes.items():
-            codes = [QUALITIES.index(quality) for quality in outcome.quality]
-            ends = self._origin + outcome.onsets + self._runners[name].predictor.pipeline.window
-            self._windows[name].push_chunk(np.column_stack([outcome.values, codes]), ends.tolist())
-            self._void.discard(name)
-            self._send_words(name, outcome.rows)
+        for name, result in update.results.items():
+            codes = [QUALITIES.index(quality) for quality in result.quality]
+            ends = self._origin + result.onsets + self._runners[name].predictor.pipeline.window
+            self._windows[name].push_chunk(np.column_stack([result.values, codes]), ends.tolist())
+            self._withdrawn.discard(name)
+            self._send_words(name, result.rows)
 
-    def pause(self, reason: str) -> None:
+    def on_pause(self, reason: str) -> None:
         """Send NaN once, or whoever holds the last value would act on it for ever."""
-        for name in self._windows.keys() - self._void:
-            nothing = [np.nan] * len(self._runners[name].outputs)
-            self._windows[name].push_sample([*nothing, QUALITIES.index(_NO_SIGNAL)], self._ended)
-            self._void.add(name)
+        for name in self._windows.keys() - self._withdrawn:
+            missing = [np.nan] * len(self._runners[name].outputs)
+            self._windows[name].push_sample(
+                [*missing, QUALITIES.index(_NO_SIGNAL)], self._end_stamp
+            )
+            self._withdrawn.add(name)
 
-    def end(self, rows: Mapping[str, list[Row]]) -> None:
+    def on_end(self, rows: Mapping[str, list[Row]]) -> None:
         for name, words in rows.items():
             self._send_words(name, words)
-        self.pause("")
+        self.on_pause("")
 
     def close(self) -> None:
         """liblsl drops what an inlet has not pulled when its outlet closes."""
         outlets = [*self._windows.values(), *self._words.values(), self._markers]
         if any(outlet and outlet.have_consumers() for outlet in outlets):
-            time.sleep(_LINGER)
-        self._windows, self._words, self._markers = {}, {}, None
+            time.sleep(_LINGER_SECONDS)
+        self._windows, self._words = {}, {}
+        self._markers = None
 
     def _send_words(self, name: str, rows: list[Row]) -> None:
         for row in rows if name in self._words else []:
             if row["quality"] == OK:
                 self._words[name].push_sample([row["prediction"]], self._origin + row["onset"])
 
-    def _opened(self, name: str, labels: list[str]) -> Any:
-        """With no `labels`, for text. The source ID lets inlets find it again after a restart."""
-        lsl, identity = pylsl(), f"{name}@{socket.gethostname()}"
-        kind, form = ("Predictions", "float32") if labels else ("Markers", "string")
-        info = lsl.StreamInfo(name, kind, len(labels) or 1, lsl.IRREGULAR_RATE, form, identity)
+    def _open(self, name: str, labels: list[str]) -> Any:
+        """With no `labels`, it carries text. Inlets find it by its source ID after a restart."""
+        lsl = pylsl()
+        source_id = f"{name}@{socket.gethostname()}"
+        kind, channel_format = ("Predictions", "float32") if labels else ("Markers", "string")
+        info = lsl.StreamInfo(
+            name, kind, len(labels) or 1, lsl.IRREGULAR_RATE, channel_format, source_id
+        )
         if labels:
             info.set_channel_labels(labels)
             info.desc().append_child_value("qualities", ",".join(QUALITIES))

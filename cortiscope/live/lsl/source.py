@@ -1,4 +1,4 @@
-"""An LSL stream as a source. A thread takes up the samples, whatever the work is doing."""
+"""An LSL stream as a source. A thread pulls the samples, however slow their processing is."""
 
 import threading
 import time
@@ -12,42 +12,45 @@ import numpy as np
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.live.blocks import Block, BlockRequest, end_of, joined, part
-from cortiscope.live.lsl.clock import Clock, Run
+from cortiscope.live.blocks import Block, BlockRequest, block_end, join_blocks, slice_block
+from cortiscope.live.lsl.clock import GapDetector, Run
 from cortiscope.live.lsl.connection import (
-    DOUBTFUL_RATE,
+    DOUBTFUL_RATE_ERROR,
     Connection,
-    LostError,
-    Pulled,
+    PulledChunk,
     ReadOptions,
-    find,
+    StreamLostError,
+    find_stream,
+    find_successor,
     pylsl,
-    successor,
-    visible,
+    resolve_streams,
 )
 from cortiscope.live.session import Incidents, refuse_implausible
 from features.arrays import Array
 from features.errors import InputError, warn
 
-STALE_SECONDS = 10.0
-_MOST_VALUES = 2**25
-_MOST_BLOCKS = 2**17
-_EARLIEST, _LATEST = -0.5, 5.0
-"""Between these, a stamp's age at its arrival is believed. Some programs stamp with Unix time."""
-_DRIFT = 1e-3
-_LONGEST_SURPRISE = 60.0
-_POLL = 0.05
-_BREATH = 0.002
+_STALE_SECONDS = 10.0
+_MAX_BACKLOG_VALUES = 2**25
+_MAX_BACKLOG_BLOCKS = 2**17
+# Between these, a timestamp's age at its arrival is believed. Some programs stamp with Unix time.
+_MIN_AGE_SECONDS = -0.5
+_MAX_AGE_SECONDS = 5.0
+_MAX_RELATIVE_DRIFT = 1e-3
+_CLOCK_RESET_SECONDS = 60.0
+"""A jump that exceeds the time that really passed by this much is no gap: the clock was set."""
+_POLL_SECONDS = 0.05
+_PULL_PAUSE_SECONDS = 0.002
 _STALL_SECONDS = 1.0
-_SEARCH_AFTER = 3.0
-_RATE_KNOWN_AFTER = 30.0
+_SEARCH_AFTER_SECONDS = 3.0
+_RATE_CHECK_SECONDS = 30.0
 
 
 class Backlog:
-    """The blocks that wait for the work. If it overflows, the oldest are dropped, as a gap."""
+    """The blocks that wait to be processed. If it overflows, the oldest are dropped, as a gap."""
 
     def __init__(self, sfreq: float) -> None:
-        self._sfreq, self._values = sfreq, 0
+        self._sfreq = sfreq
+        self._values = 0
         self._waiting = deque[tuple[Block, float]]()
         self._changed = threading.Condition()
 
@@ -59,11 +62,11 @@ class Backlog:
             self._waiting.append((block, time.monotonic()))
             self._values += block.samples.size
             while len(self._waiting) > 1 and (
-                self._values > _MOST_VALUES or len(self._waiting) > _MOST_BLOCKS
+                self._values > _MAX_BACKLOG_VALUES or len(self._waiting) > _MAX_BACKLOG_BLOCKS
             ):
                 self._values -= self._waiting.popleft()[0].samples.size
-                oldest, since = self._waiting[0]
-                self._waiting[0] = oldest._replace(after_break=True), since
+                oldest, queued_at = self._waiting[0]
+                self._waiting[0] = oldest._replace(after_break=True), queued_at
             self._changed.notify()
 
     def take(self, seconds: float, timeout: float) -> Block | None:
@@ -75,14 +78,16 @@ class Backlog:
             room = max(round(seconds * self._sfreq), 1)
             now = time.monotonic()
             while room and self._waiting and not (blocks and self._waiting[0][0].after_break):
-                block, since = self._waiting.popleft()
+                block, queued_at = self._waiting.popleft()
                 if (length := block.samples.shape[1]) > room:
-                    self._waiting.appendleft((part(block, room, length, self._sfreq), since))
-                    block = part(block, 0, room, self._sfreq)
-                blocks.append(block._replace(late=block.late + now - since))
+                    self._waiting.appendleft(
+                        (slice_block(block, room, length, self._sfreq), queued_at)
+                    )
+                    block = slice_block(block, 0, room, self._sfreq)
+                blocks.append(block._replace(late=block.late + now - queued_at))
                 room -= block.samples.shape[1]
                 self._values -= block.samples.size
-        return joined(blocks)._replace(stale=now - since > STALE_SECONDS)
+        return join_blocks(blocks)._replace(stale=now - queued_at > _STALE_SECONDS)
 
 
 class Receiver:
@@ -92,71 +97,82 @@ class Receiver:
     """
 
     def __init__(
-        self, connection: Connection, recording: Recording, before: "Receiver | None" = None
+        self, connection: Connection, recording: Recording, previous: "Receiver | None" = None
     ) -> None:
-        """`before` is that of the connection that was lost."""
+        """`previous` is the receiver of the connection that was lost."""
         self.connection, self._sfreq = connection, recording.sfreq
-        self._rows, self._gains = _matched(connection, recording)
-        self.clock = Clock(connection.pace, connection.stamps)
-        self._broken, self._stamp = True, float(connection.stamps[0])
-        self._count: int = before._count if before else 0
-        self._ended: float | None = before._ended if before else None
+        self._rows, self._gains = _match_channels(connection, recording)
+        self.gap_detector = GapDetector(connection.pace, connection.stamps)
+        self._broken = True
+        self._stamp = float(connection.stamps[0])
+        self._count: int = previous._count if previous else 0
+        self._ended: float | None = previous._ended if previous else None
         """When the last sample ended, on this machine's clock."""
         self._last = connection.probe[0].arrived
         self._age = min(pulled.arrived - pulled.stamps[-1] for pulled in connection.probe)
         correction = connection.correction()
-        self.synchronised = correction is not None and _EARLIEST < self._age - correction < _LATEST
+        self.synchronised = (
+            correction is not None and _MIN_AGE_SECONDS < self._age - correction < _MAX_AGE_SECONDS
+        )
 
-    def push(self, pulled: Pulled) -> list[Block]:
+    def push(self, pulled: PulledChunk) -> list[Block]:
         stamps = pulled.stamps
         if not np.isfinite(stamps).all():
-            expected = self._stamp + self.clock.period * np.arange(1, len(stamps) + 1)
+            expected = self._stamp + self.gap_detector.period * np.arange(1, len(stamps) + 1)
             stamps = np.where(np.isfinite(stamps), stamps, expected)
         age, passed = pulled.arrived - stamps[-1], pulled.arrived - self._last
-        self._age = min(self._age + _DRIFT * passed, age)
+        self._age = min(self._age + _MAX_RELATIVE_DRIFT * passed, age)
         self._stamp, self._last = float(stamps[-1]), pulled.arrived
-        return self._blocks(self.clock.push(pulled.samples[self._rows] * self._gains, stamps))
+        return self._blocks(
+            self.gap_detector.push(pulled.samples[self._rows] * self._gains, stamps)
+        )
 
     def flush(self) -> list[Block]:
-        return self._blocks(self.clock.flush())
+        return self._blocks(self.gap_detector.flush())
 
     def _blocks(self, runs: list[Run]) -> list[Block]:
-        blocks, now, period = [], pylsl().local_clock(), self.clock.period
+        blocks = []
+        now = pylsl().local_clock()
+        period = self.gap_detector.period
         for run in runs:
-            length, broken = run.samples.shape[1], self._broken or bool(run.jump)
+            length = run.samples.shape[1]
+            broken = self._broken or bool(run.jump)
             lost = run.jump
-            if run.jump and not 0 < run.jump < now - (self._ended or now) + _LONGEST_SURPRISE:
+            if run.jump and not 0 < run.jump < now - (self._ended or now) + _CLOCK_RESET_SECONDS:
                 # The sender's clock was set, so only the arrivals tell how much time has passed.
-                self.synchronised, self._age, lost = False, self._last - self._stamp, 0.0
+                self.synchronised = False
+                self._age = self._last - self._stamp
+                lost = 0.0
             stamp = run.stamp + self._offset()
             if broken and self._ended is not None:
                 self._count += max(round((lost or stamp - self._ended) / period), 1)
-            self._broken, self._ended = False, stamp + length * period
+            self._broken = False
+            self._ended = stamp + length * period
             late = max(now - self._ended + period, 0.0)
             blocks.append(Block(run.samples, self._count / self._sfreq, broken, late, stamp=stamp))
             self._count += length
         return blocks
 
     def _offset(self) -> float:
-        """From the stamps to this machine's clock; failing that, by the quickest arrivals."""
+        """Return the offset to this machine's clock: LSL's, or else from the quickest arrivals."""
         return (self.connection.correction() or 0.0) if self.synchronised else self._age
 
 
-def _matched(connection: Connection, recording: Recording) -> tuple[list[int], Array]:
+def _match_channels(connection: Connection, recording: Recording) -> tuple[list[int], Array]:
     """Return the inlet's row for each channel of the stream as it began, and their gains."""
     new = connection.recording
     if abs(new.sfreq / recording.sfreq - 1) > 1e-6:
         raise InputError(f"It has {new.sfreq:g} Hz, where {recording.sfreq:g} Hz was expected.")
-    places = {(channel.name, channel.unit): place for place, channel in enumerate(new.channels)}
-    if lacking := [
-        channel.name for channel in recording.channels if (channel.name, channel.unit) not in places
+    rows = {(channel.name, channel.unit): row for row, channel in enumerate(new.channels)}
+    if missing := [
+        channel.name for channel in recording.channels if (channel.name, channel.unit) not in rows
     ]:
-        raise InputError(f"It lacks {listed(lacking, 6)}, and has {listed(new.channel_names, 6)}.")
+        raise InputError(f"It lacks {listed(missing, 6)}, and has {listed(new.channel_names, 6)}.")
     if len(new.channels) != len(recording.channels) and recording.channel_names[0].isdigit():
         raise InputError("It has another number of channels, and no names to tell which is which.")
-    matches = [places[channel.name, channel.unit] for channel in recording.channels]
-    gains = np.array([[new.channels[place].gain] for place in matches])
-    return [connection.rows[place] for place in matches], gains
+    matches = [rows[channel.name, channel.unit] for channel in recording.channels]
+    gains = np.array([[new.channels[row].gain] for row in matches])
+    return [connection.rows[row] for row in matches], gains
 
 
 class LslSource:
@@ -164,10 +180,10 @@ class LslSource:
 
     def __init__(self, name: str, options: ReadOptions, wait: float, incidents: Incidents) -> None:
         self._options, self._wait, self._incidents = options, wait, incidents
-        info, self._others = find(name, wait)
+        info, self._others = find_stream(name, wait)
         try:
             connection = Connection(info, options, wait)
-        except LostError as error:
+        except StreamLostError as error:
             raise InputError(
                 f"LSL stream {name!r} was found, but closed or could not be reached. "
                 "Start it again, or check the firewall."
@@ -180,20 +196,22 @@ class LslSource:
                 "Delays are counted from its quickest samples, and so leave out their journey."
             )
         self._backlog = Backlog(self.recording.sfreq)
-        self._state, self._done, self._seconds = "", False, 0.0
-        self._rate_checked = False
+        self._trouble = ""
+        self._seconds = 0.0
+        self._done = self._rate_checked = False
         self._failure: BaseException | None = None
 
     def blocks(self, request: BlockRequest) -> Generator[Block | str, None, None]:
-        self._request, self._deadline = request, time.monotonic() + request.until
-        thread = threading.Thread(target=self._work, daemon=True)
+        self._request = request
+        self._deadline = time.monotonic() + request.until
+        thread = threading.Thread(target=self._receive_until_stopped, daemon=True)
         thread.start()
         try:
             while thread.is_alive() or self._backlog:
-                if block := self._backlog.take(request.longest, 2 * _POLL):
+                if block := self._backlog.take(request.max_block_seconds, 2 * _POLL_SECONDS):
                     yield block
-                elif self._state:
-                    yield self._state
+                elif self._trouble:
+                    yield self._trouble
         finally:
             self._done = True
             thread.join()
@@ -203,19 +221,19 @@ class LslSource:
     def close(self) -> None:
         self._receiver.connection.close()
 
-    def _over(self) -> bool:
-        timed_out = bool(self._state) and time.monotonic() > self._deadline
-        return self._done or self._request.stop.asked or timed_out
+    def _should_stop(self) -> bool:
+        timed_out = bool(self._trouble) and time.monotonic() > self._deadline
+        return self._done or self._request.stop.requested or timed_out
 
-    def _work(self) -> None:
+    def _receive_until_stopped(self) -> None:
         try:
             while True:
                 try:
                     return self._receive()
-                except LostError:
-                    self._pass_on(self._receiver.flush())
+                except StreamLostError:
+                    self._enqueue(self._receiver.flush())
                     self._report("lost connection", "the stream was lost. Waiting for it.")
-                    self._state = "The stream is lost"
+                    self._trouble = "The stream is lost"
                 if not self._reconnect():
                     return None
         except BaseException as error:
@@ -224,57 +242,64 @@ class LslSource:
     def _receive(self) -> None:
         receiver, probe = self._receiver, self._receiver.connection.probe
         for first in probe:
-            self._pass_on(receiver.push(first))
+            self._enqueue(receiver.push(first))
         # Some amplifiers send only once a second.
-        usual = median([b.arrived - a.arrived for a, b in pairwise(probe)] or [0.0])
-        heard = searched = time.monotonic()
-        while not self._over():
-            pulled, now = receiver.connection.pull(_POLL), time.monotonic()
+        usual_interval = median(
+            [later.arrived - earlier.arrived for earlier, later in pairwise(probe)] or [0.0]
+        )
+        last_arrival = last_search = time.monotonic()
+        while not self._should_stop():
+            pulled, now = receiver.connection.pull(_POLL_SECONDS), time.monotonic()
             if pulled:
-                if self._state:
-                    self._incidents.note(f"The signal is back after {now - heard:.1f} s.")
-                self._state, heard, searched = "", now, now
-                self._pass_on(receiver.push(pulled))
-                time.sleep(_BREATH)  # or every sample of a fast stream would be a block
-            elif not self._state and now - heard > max(_STALL_SECONDS, 3 * usual):
-                self._pass_on(receiver.flush())
+                if self._trouble:
+                    self._incidents.note(f"The signal is back after {now - last_arrival:.1f} s.")
+                self._trouble = ""
+                last_arrival = last_search = now
+                self._enqueue(receiver.push(pulled))
+                time.sleep(_PULL_PAUSE_SECONDS)  # or every sample of a fast stream would be a block
+            elif not self._trouble and now - last_arrival > max(_STALL_SECONDS, 3 * usual_interval):
+                self._enqueue(receiver.flush())
                 self._report("stall", "the stream has stalled. Waiting for it.")
-                self._state = "The stream has stalled"
-            elif self._state and now - searched > _SEARCH_AFTER:
+                self._trouble = "The stream has stalled"
+            elif self._trouble and now - last_search > _SEARCH_AFTER_SECONDS:
                 # A machine that was switched off and on has never closed its connection.
                 info = receiver.connection.info
-                new, searched = successor(info, self._others, visible()), time.monotonic()
+                new = find_successor(info, self._others, resolve_streams())
+                last_search = time.monotonic()
                 if new is not None and new.uid() != info.uid():
-                    raise LostError
+                    raise StreamLostError
         if not self._done and (pulled := receiver.connection.pull(0.0)):
-            self._pass_on(receiver.push(pulled))
-        self._pass_on(receiver.flush())
+            self._enqueue(receiver.push(pulled))
+        self._enqueue(receiver.flush())
 
     def _reconnect(self) -> bool:
-        lost, refusal = self._receiver.connection.info, ""
+        lost = self._receiver.connection.info
+        refused_uid = ""
         self.close()
-        while not self._over():
-            if (info := successor(lost, self._others, visible())) is None:
+        while not self._should_stop():
+            if (info := find_successor(lost, self._others, resolve_streams())) is None:
                 continue
             try:
-                connection = Connection(info, self._options, self._wait, self._over)
+                connection = Connection(info, self._options, self._wait, self._should_stop)
                 receiver = Receiver(connection, self.recording, self._receiver)
                 refuse_implausible(connection.recording, typical_amplitude(self.recording))
-            except LostError:
+            except StreamLostError:
                 continue
             except InputError as error:
-                if refusal != info.uid():
-                    refusal, cause = info.uid(), " ".join(str(error).split())
+                if refused_uid != info.uid():
+                    refused_uid = info.uid()
+                    cause = " ".join(str(error).split())
                     text = f"The stream is back, but is not used. {cause}"
                     self._incidents.add("refused restart", text)
-                    self._state = "The stream is back, but has changed"
+                    self._trouble = "The stream is back, but has changed"
                 continue
-            self._receiver, self._state = receiver, ""
+            self._receiver = receiver
+            self._trouble = ""
             self._incidents.note("The stream is back.")
             return True
         return False
 
-    def _pass_on(self, blocks: Iterable[Block]) -> None:
+    def _enqueue(self, blocks: Iterable[Block]) -> None:
         sfreq = self.recording.sfreq
         for block in blocks:
             room = (self._request.until - block.onset) * sfreq
@@ -282,13 +307,13 @@ class LslSource:
                 self._done = True
                 if round(room) < 1:
                     return
-                block = part(block, 0, round(room), sfreq)
-            self._request.tap(block)
+                block = slice_block(block, 0, round(room), sfreq)
+            self._request.on_block(block)
             self._backlog.put(block)
-            self._seconds = end_of(block, sfreq)
-        rate = 1 / self._receiver.clock.period
-        known = self._seconds > _RATE_KNOWN_AFTER and not self._rate_checked
-        if known and abs(rate / sfreq - 1) > DOUBTFUL_RATE:
+            self._seconds = block_end(block, sfreq)
+        rate = 1 / self._receiver.gap_detector.period
+        known = self._seconds > _RATE_CHECK_SECONDS and not self._rate_checked
+        if known and abs(rate / sfreq - 1) > DOUBTFUL_RATE_ERROR:
             self._rate_checked = True
             text = f"the stream comes at {rate:.4g} Hz, but is still taken to be at {sfreq:g} Hz."
             self._report("doubtful rate", text)

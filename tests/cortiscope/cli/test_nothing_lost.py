@@ -259,7 +259,7 @@ def test_if_the_report_cannot_be_written_all_earlier_files_stay(cli, monkeypatch
 
 def test_a_replay_that_fills_the_disk_puts_the_earlier_table_back(cli, monkeypatch):
     cli(*REPLAY, "--out=p.csv")
-    monkeypatch.setattr(outputs.Spool, "_put", lambda *_: os.write(-1, b""))
+    monkeypatch.setattr(outputs.BackgroundWriter, "_write_all", lambda *_: os.write(-1, b""))
 
     assert_refused(cli, *REPLAY, "--out=p.csv", cause="is put back")
 

@@ -10,7 +10,7 @@ import pytest
 
 import cortiscope
 from cortiscope.live import outputs
-from cortiscope.live.blocks import Stop
+from cortiscope.live.blocks import StopFlag
 from cortiscope.live.session import Incidents, Session
 from tests.helpers import eeg, write_edf
 from tests.live_helpers import FIXTURES, assert_same
@@ -88,8 +88,8 @@ def test_a_full_disk_ends_one_output_on_a_whole_row_and_not_the_others(cli, monk
                 raise OSError(errno.ENOSPC, "No space left on device")
             return super().write(content[:7] if self.name.endswith("csv") else content)
 
-    monkeypatch.setattr(outputs, "_opened", lambda path: Small(str(path), "w"))
-    monkeypatch.setattr(outputs, "_PATIENT_BYTES", 1)
+    monkeypatch.setattr(outputs, "_open_unbuffered", lambda path: Small(str(path), "w"))
+    monkeypatch.setattr(outputs, "_BATCH_BYTES", 1)
 
     done = cli(*REPLAY, "--out=live.csv", "--record=raw.xdf")
 
@@ -104,7 +104,7 @@ def test_a_full_disk_ends_one_output_on_a_whole_row_and_not_the_others(cli, monk
 def pipe(monkeypatch):
     reader, writer = os.pipe()
     with os.fdopen(reader, "rb") as reading, os.fdopen(writer, "wb", 0) as writing:
-        monkeypatch.setattr(outputs, "_opened", lambda _: writing)
+        monkeypatch.setattr(outputs, "_open_unbuffered", lambda _: writing)
         monkeypatch.setattr(outputs, "_SLOW_SECONDS", -1)
         monkeypatch.setattr(outputs, "_GIVE_UP_SECONDS", 0.1)
         yield reading
@@ -112,7 +112,7 @@ def pipe(monkeypatch):
 
 def test_a_reader_that_takes_nothing_holds_up_no_live_stream_and_later_gets_all(pipe):
     incidents, pieces = Incidents(), [bytes([number]) * 50_000 for number in range(50)]
-    output = outputs.Spool(None, incidents, Stop(), live=True)
+    output = outputs.BackgroundWriter(None, incidents, StopFlag(), live=True)
 
     for piece in pieces:
         output.write(piece)
@@ -124,7 +124,7 @@ def test_a_reader_that_takes_nothing_holds_up_no_live_stream_and_later_gets_all(
 
 
 def test_after_ctrl_c_such_a_reader_is_not_waited_for(pipe):
-    output = outputs.Spool(None, Incidents(), Stop(asked=True), live=True)
+    output = outputs.BackgroundWriter(None, Incidents(), StopFlag(requested=True), live=True)
     output.write(bytes(500_000))
 
     output.close()

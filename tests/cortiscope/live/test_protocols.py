@@ -36,7 +36,7 @@ RESULTS = ("--protocol=p.yaml", "--markers=m.tsv", "--report=r.html", "--record=
 
 
 def test_markers_reach_the_table_the_outlet_and_the_recording(cli, loopback, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.connection._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.connection._RESOLVE_SECONDS", 0.15)
     Path("p.yaml").write_text(PROTOCOL)
     amplifier, lsl = Amplifier(["O1"]), pylsl()
 
@@ -62,8 +62,8 @@ def test_markers_reach_the_table_the_outlet_and_the_recording(cli, loopback, mon
         [markers["trial_type"][2]],
         pytest.approx(markers["onset"][2], abs=0.005),
     )
-    kept = cortiscope.read("raw.xdf").annotations
-    assert [(own.onset, own.label) for own in kept] == list(
+    annotations = cortiscope.read("raw.xdf").annotations
+    assert [(event.onset, event.label) for event in annotations] == list(
         zip(markers["onset"], markers["trial_type"], strict=True)
     )
     assert "strong" in Path("r.html").read_text()

@@ -27,11 +27,9 @@ from tests.live_helpers import FIXTURES, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 
-EDF, LOGISTIC, NAMES = (
-    FIXTURES / "simulated.edf",
-    FIXTURES / "logistic.zip",
-    ["Fp1", "Fz", "O1", "O2"],
-)
+EDF = FIXTURES / "simulated.edf"
+LOGISTIC = FIXTURES / "logistic.zip"
+NAMES = ["Fp1", "Fz", "O1", "O2"]
 AT_ONCE = ("--speed", "0")
 SPEECH = (FIXTURES / "speech.npy", "--sfreq=1000", "--unit=uV", "--rename", "1=A1,2=A2,3=A3")
 
@@ -41,7 +39,7 @@ SPEECH = (FIXTURES / "speech.npy", "--sfreq=1000", "--unit=uV", "--rename", "1=A
     ["logistic", "svm", "mlp", "ridge-targets", "network", "network-targets", "peaks", "cyclic"],
 )
 def test_every_model_streams_what_it_predicts(cli, name):
-    calibration = ["--calibrate", EDF] * (name == "mlp")
+    calibration = ["--calibrate", EDF] if name == "mlp" else []
 
     done = cli("stream", FIXTURES / f"{name}.zip", "--replay", EDF, "--speed=200", *calibration)
 
@@ -106,14 +104,16 @@ def test_words_are_spotted_as_in_a_whole_table(seed, smoothing, size):
     stream, rows = WordPredictor(spotter, classes, pipeline), []
 
     for first in range(0, 120, size):
-        rows += stream.push(*(own[first : first + size] for own in (onsets, shares, quality)))
+        rows += stream.push(*(column[first : first + size] for column in (onsets, shares, quality)))
     rows += stream.end()
 
     table = windows.assign(onset=onsets, quality=quality)
     expected = transcript_of([table], classes, pipeline, spotter).words
-    found, order = pd.DataFrame(rows, columns=expected.columns), ["onset", "quality"]
+    streamed = pd.DataFrame(rows, columns=expected.columns)
+    order = ["onset", "quality"]
     pd.testing.assert_frame_equal(
-        *(own.sort_values(order, ignore_index=True) for own in (found, expected)), check_dtype=False
+        *(words.sort_values(order, ignore_index=True) for words in (streamed, expected)),
+        check_dtype=False,
     )
 
 
@@ -128,11 +128,11 @@ def test_a_recorded_replay_keeps_its_gaps_and_marks(cli, monkeypatch):
     assert "At 5.99 s, the signal has a gap of 1.007 s" in done.err
     assert "The stream had 3 gaps." in done.out
     with warnings.catch_warnings(action="error", category=cortiscope.InputWarning):
-        kept = cortiscope.read("raw.xdf")
-    assert (kept.channel_names, kept.sfreq) == (NAMES, 250.3)
-    np.testing.assert_array_equal(kept.samples(0, 5500), recording.samples(0, 5500))
-    np.testing.assert_allclose(kept.gaps, recording.gaps, atol=2e-6)
-    assert_same(predictor.predict(kept), expected)
+        recorded = cortiscope.read("raw.xdf")
+    assert (recorded.channel_names, recorded.sfreq) == (NAMES, 250.3)
+    np.testing.assert_array_equal(recorded.samples(0, 5500), recording.samples(0, 5500))
+    np.testing.assert_allclose(recorded.gaps, recording.gaps, atol=2e-6)
+    assert_same(predictor.predict(recorded), expected)
 
 
 def test_channels_slower_than_the_rest_are_read_at_their_own_rate(cli, rng):
@@ -154,8 +154,8 @@ def test_several_predictors_share_one_table(cli):
     table = pd.read_csv("live.csv")
     assert (table.columns[0], table.columns[-1]) == ("predictor", "quality")
     for name in names:
-        own = table[table["predictor"] == name].dropna(axis=1, how="all")
-        assert_same(own.drop(columns="predictor"), FIXTURES / f"{name}.csv")
+        rows = table[table["predictor"] == name].dropna(axis=1, how="all")
+        assert_same(rows.drop(columns="predictor"), FIXTURES / f"{name}.csv")
 
 
 def test_names_are_written_as_in_any_table(cli):
@@ -165,8 +165,8 @@ def test_names_are_written_as_in_any_table(cli):
     cli("stream", "odd.zip", "--replay", EDF, *AT_ONCE, "--out=live.csv")
 
     live, whole = (
-        pd.read_csv(io.BytesIO(own), keep_default_na=False).iloc[:, :3].to_dict("list")
-        for own in (Path("live.csv").read_bytes(), csv_bytes(odd.predict(EDF)))
+        pd.read_csv(io.BytesIO(content), keep_default_na=False).iloc[:, :3].to_dict("list")
+        for content in (Path("live.csv").read_bytes(), csv_bytes(odd.predict(EDF)))
     )
     assert live == whole
     assert '\'=1+1,"é"' in live["prediction"]
@@ -213,11 +213,11 @@ def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause)
     assert (Path("old.xdf").read_text(), Path("old.csv").read_text()) == ("old", earlier)
 
 
-@pytest.mark.parametrize(("old", "prompt"), [(160, False), (1017.25, False), (2048, True)])
-def test_short_and_long_chunks_are_resampled_alike(rng, old, prompt):
-    signal, resampler = rng.normal(size=(2, 9000)), Resampler(old, 256, prompt)
+@pytest.mark.parametrize(("old", "minimum_phase"), [(160, False), (1017.25, False), (2048, True)])
+def test_short_and_long_chunks_are_resampled_alike(rng, old, minimum_phase):
+    signal, resampler = rng.normal(size=(2, 9000)), Resampler(old, 256, minimum_phase)
 
-    parts = [resampler.push(own) for own in np.split(signal, [1, 2, 90, 4001, 4100], axis=1)]
+    parts = [resampler.push(chunk) for chunk in np.split(signal, [1, 2, 90, 4001, 4100], axis=1)]
 
-    whole = Resampler(old, 256, prompt).push(signal)
+    whole = Resampler(old, 256, minimum_phase).push(signal)
     np.testing.assert_allclose(np.hstack(parts), whole, atol=1e-12)

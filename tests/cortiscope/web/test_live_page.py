@@ -92,7 +92,7 @@ def test_the_page_follows_a_stream_in_a_browser(live, tmp_path):
         until(lambda: browser.text("#participant .text") == f"Relax {MARKUP}")
         heights = "['.rewarded .fill', '.level'].map(s => document.querySelector(s).clientHeight)"
         assert np.divide(*browser.value(heights)) == pytest.approx(0.75, abs=0.01)
-        live.page.pause("The stream has stalled")
+        live.page.on_pause("The stream has stalled")
         until(lambda: browser.value("!!document.querySelector('.level.idle:not(.rewarded)')"))
 
         for event in browser.events:
@@ -127,7 +127,7 @@ def test_no_reward_is_shown_once_the_work_hangs(live, monkeypatch):
     page = live.page
     assert page.feedback()["feedback"]["rewarded"]
 
-    monkeypatch.setattr(page, "_heard", time.monotonic() - 601)
+    monkeypatch.setattr(page, "_last_update", time.monotonic() - 601)
 
     assert page.feedback()["trouble"] == "Nothing new has come"
     assert not page.feedback()["feedback"]["rewarded"]

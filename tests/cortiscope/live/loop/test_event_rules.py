@@ -22,25 +22,25 @@ def reference_of(fast, slow):
 def test_each_channel_gets_the_regimen_of_its_recent_ripples(session, rng, tmp_path, undrawn):
     (tmp_path / "lab.json").write_text(json.dumps(reference_of(190, 100).stored()))
     x, times = intracranial(rng, (2, 7500), 1000), np.arange(7500) / 1000
-    x[0] += sum(30 * ripple(times, own, 190, 12) for own in (2.5, 3.5, 4.5))
+    x[0] += sum(30 * ripple(times, peak, 190, 12) for peak in (2.5, 3.5, 4.5))
     x[0] += 30 * ripple(times, 6.5, 100, 8)
-    x[1] += sum(30 * ripple(times, own, 100, 8) for own in (3.0, 5.5))
+    x[1] += sum(30 * ripple(times, peak, 100, 8) for peak in (3.0, 5.5))
     text = "rules: {r: {type: ripples, band: [80, 250], reference: lab.json, min_events: 2, %s}}"
 
     run = session(text % "refractory: 0.2", x, 1000, ["A1", "B1"]).play()
 
-    assert [own.label for own in run.markers[1:]] == ["suppress A1"] * 2 + ["enhance B1"]
+    assert [marker.label for marker in run.markers[1:]] == ["suppress A1"] * 2 + ["enhance B1"]
     assert run.onsets("r") - [3.5, 4.5, 5.5] == pytest.approx([0.4] * 3, abs=0.2)
     assert "chose suppress 2 times and enhance 1 time" in loop_report(run.loop, [])
 
 
 def test_an_alert_comes_when_spikes_are_frequent_and_counts_each_once(session, rng):
     x, times = intracranial(rng, (2, 256 * 24), 256) / 4, np.arange(256 * 24) / 256
-    for own in (4, 14.3, 15.4, 16.5, 17.6):
-        x -= 400 * (bump(times, own, 0.01) - 0.4 * bump(times, own + 0.13, 0.06))
+    for peak in (4, 14.3, 15.4, 16.5, 17.6):
+        x -= 400 * (bump(times, peak, 0.01) - 0.4 * bump(times, peak + 0.13, 0.06))
     text = "rules: {r: {type: alert, events: spikes, threshold: 24, over: 10, hold: 0}}"
 
     run = session(text, x, 256, ["A1", "A2"]).play()
 
-    assert [own[2:] for own in run.markers[1:]] == [("alert (unvalidated)", 24)]
+    assert [marker[2:] for marker in run.markers[1:]] == [("alert (unvalidated)", 24)]
     assert 17.6 < run.onsets("r")[0] < 21

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from cortiscope.live.loop.protocol import LevelRule, examples, read_protocol
-from cortiscope.live.loop.schema import Part
+from cortiscope.live.loop.schema import SettingsModel
 from features.errors import InputError
 
 ROOT = Path(__file__).parents[4]
-SOUND = """\
+VALID = """\
 signals:
   alpha: {channels: [O1], band: [8, 12]}
 blocks:
@@ -29,7 +29,7 @@ def test_the_examples_are_read_by_name():
 def test_the_first_format_is_read_as_ever():
     protocol = read_protocol(ROOT / "tests/fixtures/protocol-1.yaml")
 
-    assert [(own.name, own.stop) for own in protocol.stages][2:] == [
+    assert [(stage.name, stage.stop) for stage in protocol.stages][2:] == [
         *[("007", 100), ("no", 105), ("007", 165), ("no", 170)],
         ("watch", np.inf),
     ]
@@ -38,7 +38,7 @@ def test_the_first_format_is_read_as_ever():
     assert protocol.settings.signals["mu"].reference == ["FC1", "FC5"]
 
 
-@pytest.mark.parametrize("kind", [*Part.__subclasses__(), *LevelRule.__subclasses__()])
+@pytest.mark.parametrize("kind", [*SettingsModel.__subclasses__(), *LevelRule.__subclasses__()])
 def test_every_key_is_in_the_manual(kind):
     manual = (ROOT / "docs/closed-loop.md").read_text(encoding="utf-8")
 
@@ -94,4 +94,4 @@ def test_every_key_is_in_the_manual(kind):
 )
 def test_a_bad_protocol_is_refused_with_its_place(session, old, new, message):
     with pytest.raises(InputError, match=rf"protocol\.yaml: .*{re.escape(message)}"):
-        session(SOUND.replace(old, new), np.zeros((2, 10)), names=["O1", "O2"])
+        session(VALID.replace(old, new), np.zeros((2, 10)), names=["O1", "O2"])

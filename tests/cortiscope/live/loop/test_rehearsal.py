@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cortiscope.live.loop import review
-from cortiscope.live.loop.protocol import Stage
+from cortiscope.live.loop.protocol import ProtocolStage
+from cortiscope.reports import loop_statistics
 from cortiscope.reports.closed_loop import loop_report
 from cortiscope.studies.simulate.signals import background, burst
 from tests.helpers import eeg, write_edf
@@ -29,18 +29,21 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
         x += sum(20 * burst(times, 12 * block + 3 + 1.8 * k, 0.6, 10) for k in range(block + 1))
 
     run = session(TRAINING, x).play()
-    loop, page = run.loop, loop_report(run.loop, ["A <note>"])
+    loop = run.loop
+    page = loop_report(run.loop, ["A <note>"])
 
     assert loop.finished
     assert run.onsets("block").tolist() == [0, 12, 24, 36, 48]
-    rule = loop.apparatus.rules["reward"]
+    rule = loop.rules["reward"]
     course = rule.measure.hindsight.course()
-    found = review.burst_summaries(course, 10, loop.protocol.stages)
-    assert [own.rate.value * own.seconds / 60 for own in found] == pytest.approx([1, 2, 3, 4, 5])
-    assert [own.duration.value for own in found] == pytest.approx([0.6] * 5, abs=0.05)
-    assert [own.amplitude.value for own in found] == pytest.approx([22] * 5, abs=2)
-    assert review.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
-    assert review.truly_beyond(rule, rule.measure, course).mean() > 0.9
+    summaries = loop_statistics.burst_summaries(course, 10, loop.protocol.stages)
+    assert [stage.rate.value * stage.seconds / 60 for stage in summaries] == pytest.approx(
+        [1, 2, 3, 4, 5]
+    )
+    assert [stage.duration.value for stage in summaries] == pytest.approx([0.6] * 5, abs=0.05)
+    assert [stage.amplitude.value for stage in summaries] == pytest.approx([22] * 5, abs=2)
+    assert loop_statistics.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
+    assert loop_statistics.threshold_truly_passed(rule, rule.measure, course).mean() > 0.9
     assert "the envelope of alpha rose" in page
     assert "Which phase did aim really hit?" in page
     assert "<b>" not in page
@@ -49,15 +52,17 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
 
 def test_the_reviews_statistics_are_the_textbook_ones():
     values = np.array([1.0, 4.0, 2.0, 6.0])
-    stages = [Stage("", 10 * k, 10 * k + 10, "", False, []) for k in range(4)]
+    stages = [ProtocolStage("", 10 * k, 10 * k + 10, "", False, []) for k in range(4)]
 
-    assert review.mean_of(values)[1:] == pytest.approx(
+    assert loop_statistics.mean_with_interval(values)[1:] == pytest.approx(
         tuple(stats.ttest_1samp(values, 0).confidence_interval())
     )
-    change = review.trend(stages, [review.Estimate(own) for own in values])
+    change = loop_statistics.trend(
+        stages, [loop_statistics.IntervalEstimate(value) for value in values]
+    )
     assert change.value == pytest.approx(3 * np.polyfit(range(4), values, 1)[0])
     assert change.low < 0 < change.high
-    mean, _, within = review.phase_error(np.array([290, 350, 10, 70]), 0)
+    mean, _, within = loop_statistics.phase_error(np.array([290, 350, 10, 70]), 0)
     assert (mean, within) == pytest.approx((0, 0.5), abs=1e-9)
 
 

@@ -6,10 +6,10 @@ from scipy import signal
 
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
-from cortiscope.live.loop import review
 from cortiscope.live.loop.protocol import Rule
-from cortiscope.live.loop.rules import Limiter
-from cortiscope.live.loop.samples import Piece, Status
+from cortiscope.live.loop.rules import RateLimiter
+from cortiscope.live.loop.samples import Chunk, Status
+from cortiscope.reports import loop_statistics
 from cortiscope.reports.closed_loop import loop_report
 from cortiscope.studies.simulate.signals import background, blinks, burst, rhythm
 from features.errors import InputWarning
@@ -27,8 +27,10 @@ def noise(rng, seconds, channels=1):
 
 def after(onsets, moments, seconds):
     """Return how long after each moment the first marker came, if within so many seconds."""
-    waits = [onsets[(own < onsets) & (onsets < own + seconds)] - own for own in moments]
-    return np.array([own[0] for own in waits if len(own)])
+    delays = [
+        onsets[(moment < onsets) & (onsets < moment + seconds)] - moment for moment in moments
+    ]
+    return np.array([delay[0] for delay in delays if len(delay)])
 
 
 def test_feedback_rewards_each_burst_and_an_added_delay_only_shifts_it(session, rng):
@@ -36,12 +38,12 @@ def test_feedback_rewards_each_burst_and_an_added_delay_only_shifts_it(session, 
     x += sum(20 * burst(times, onset, 0.6, 10) for onset in (5, 10, 15))
     rule = "rules: {r: {type: feedback, signal: alpha, threshold: 10}}"
 
-    prompt = session(ALPHA % "" + rule, x)
-    quiet, loud = (prompt.play(until).loop.feedback for until in (4.5, 5.5))
+    immediate = session(ALPHA % "" + rule, x)
+    quiet, loud = (immediate.play(until).loop.feedback for until in (4.5, 5.5))
     delayed = session(ALPHA % "added_delay: 0.25" + rule, x).play()
 
-    assert prompt.play().onsets("r") == pytest.approx([5.1, 10.1, 15.1], abs=0.05)
-    assert delayed.onsets("r") == pytest.approx(prompt.onsets("r") + 0.25)
+    assert immediate.play().onsets("r") == pytest.approx([5.1, 10.1, 15.1], abs=0.05)
+    assert delayed.onsets("r") == pytest.approx(immediate.onsets("r") + 0.25)
     assert (quiet.rewarded, loud.rewarded) == (False, True)
     assert quiet.level < 0.3 < 0.8 < loud.level
 
@@ -56,8 +58,8 @@ def test_a_percentile_is_of_the_baseline_or_the_calibration_and_not_of_what_foll
     calibrated = session(ALPHA % "method: wcfir" + rule, x, calibrate=[earlier])
 
     true = np.percentile(np.abs(signal.hilbert(x[0, times < 12])), 80)
-    found = [own.loop.apparatus.rules["r"].threshold for own in (blocked, calibrated)]
-    assert found[0] == pytest.approx(found[1]) == pytest.approx(true, rel=0.2)
+    thresholds = [run.loop.rules["r"].threshold for run in (blocked, calibrated)]
+    assert thresholds[0] == pytest.approx(thresholds[1]) == pytest.approx(true, rel=0.2)
     assert blocked.onsets("block").tolist() == [0, 12]
     assert blocked.onsets("r").min() >= 12
 
@@ -78,9 +80,9 @@ def test_a_stimulus_meets_the_phase_and_the_review_says_so(session, rng, path, p
     assert len(errors) == pytest.approx(106, abs=1)
     assert abs(errors.mean()) < 3
     assert errors.std() < 12
-    rule = run.loop.apparatus.rules["r"]
-    hit = review.phases_hit(rule, rule.measure.hindsight.course(), latency)
-    assert review.phase_error(hit, phase)[0] == pytest.approx(errors.mean(), abs=1.5)
+    rule = run.loop.rules["r"]
+    hit = loop_statistics.phases_hit(rule, rule.measure.hindsight.course(), latency)
+    assert loop_statistics.phase_error(hit, phase)[0] == pytest.approx(errors.mean(), abs=1.5)
 
 
 @pytest.mark.parametrize("detector", ["cyclic", "peaks"])
@@ -111,7 +113,7 @@ def test_a_rule_is_silent_on_bad_signal_and_for_a_while_after(session, rng, faul
 
     assert not np.any((onsets > {"flat": 3.07, "clipped": 3.3}.get(fault, 3)) & (onsets < 5))
     assert len(after(onsets, [2.8, 7], 0.1)) == 2
-    assert run.loop.apparatus.rules["r"].limiter.samples[Status[fault.upper()]] > SFREQ / 2
+    assert run.loop.rules["r"].limiter.status_counts[Status[fault.upper()]] > SFREQ / 2
 
 
 def test_bridged_electrodes_earn_no_reward_for_less_of_a_rhythm(session, rng):
@@ -160,7 +162,9 @@ def test_a_failed_baseline_silences_the_rules_but_not_the_stream(session, rng, u
 
 def test_blinks_are_taken_out_and_a_spatial_filter_is_fitted(session, rng):
     times, x = noise(rng, 24, channels=4)
-    source = 20 * burst(times, 2, 6, 10) + sum(20 * burst(times, own, 1, 10) for own in (15, 20))
+    source = 20 * burst(times, 2, 6, 10) + sum(
+        20 * burst(times, onset, 1, 10) for onset in (15, 20)
+    )
     x += np.outer([0, 0.1, 1, 0.2], source) + 30 * background(rng, (1, len(times)), SFREQ, 1.0)
     x += np.outer([1, 0.6, 0.2, 0.1], 900 * blinks(rng, len(times), SFREQ, 40))
     text = "artefacts: {eyes: Fp1}\nsignals: {alpha: {spatial: ssd, band: [8, 12]}}\n" + BASELINE
@@ -194,7 +198,7 @@ def test_a_laplacian_removes_what_neighbours_share_and_smoothing_keeps_the_size(
 
     run = session(text, x, names=["O1", "Oz", "P3"]).play()
 
-    assert [own.value for own in run.markers[-10:]] == pytest.approx([20] * 10, rel=0.05)
+    assert [marker.value for marker in run.markers[-10:]] == pytest.approx([20] * 10, rel=0.05)
 
 
 def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
@@ -212,27 +216,29 @@ def test_markers_depend_neither_on_the_chunks_nor_on_the_future(session, rng):
     x[:, times >= 16] = 0
     cut = session(text, x, names=["O1", "O2"]).play(16, sizes=[1, 1, 7, 64, 13, 200]).markers
 
-    assert {own.rule for own in cut} == {"block", "f", "p"}
-    assert [own[:3] for own in cut] == [own[:3] for own in whole if own.onset < 16]
-    assert [own.value for own in cut] == pytest.approx([own.value for own in whole[: len(cut)]])
+    assert {marker.rule for marker in cut} == {"block", "f", "p"}
+    assert [marker[:3] for marker in cut] == [marker[:3] for marker in whole if marker.onset < 16]
+    assert [marker.value for marker in cut] == pytest.approx(
+        [marker.value for marker in whole[: len(cut)]]
+    )
 
 
 @settings(max_examples=12)
 @given(st.integers(0, 99), st.floats(0.1, 20), st.integers(1, 12), st.integers(1, 30))
 def test_a_limiter_fires_whenever_the_refractory_time_and_the_cap_allow(seed, rest, cap, parts):
     times, moments = np.arange(600) / 4, np.random.default_rng(seed).random(600) < 0.3
-    limiter, fired = Limiter("r", Rule(refractory=rest, max_per_minute=cap), 1.0), []
-    expected = []
+    limiter = RateLimiter("r", Rule(refractory=rest, max_per_minute=cap), 1.0)
+    fired, expected = [], []
     for time in times[moments]:
-        recent = [own for own in expected if time - own <= 60]
-        if len(recent) < cap and all(time - own >= rest - 2e-6 for own in recent):
+        recent = [onset for onset in expected if time - onset <= 60]
+        if len(recent) < cap and all(time - onset >= rest - 2e-6 for onset in recent):
             expected.append(time)
 
-    for own in np.array_split(np.arange(600), parts):
-        piece = Piece(None, times[own], 0 * times[own], None, False, False)
+    for span in np.array_split(np.arange(600), parts):
+        chunk = Chunk(None, times[span], 0 * times[span], None, False, False)
         fired += list(
-            times[own][limiter.admitted(piece, np.full(len(own), Status.READY), moments[own])]
+            times[span][limiter.admit(chunk, np.full(len(span), Status.READY), moments[span])]
         )
 
     assert fired == expected
-    assert limiter.samples.sum() == 600
+    assert limiter.status_counts.sum() == 600

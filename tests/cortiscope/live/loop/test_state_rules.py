@@ -16,11 +16,11 @@ PREDICTOR = SimpleNamespace(
 ALERT = "rules: {r: {type: alert, state: drowsy, threshold: 0.8, hold: 3, %s}}"
 
 
-def played(session, text, x, drowsy, quality="ok", **more):
+def played(session, text, x, drowsy, quality="ok", **options):
     """Window k ends at k + 2 seconds."""
     table = pd.DataFrame({"p_drowsy": drowsy, "duration": 2.0, "quality": quality})
-    tables = {"own": table.assign(onset=table.index.astype(float))}
-    return session(text, x, predictors={"own": PREDICTOR}).play(tables=tables, **more)
+    tables = {"vigilance": table.assign(onset=table.index.astype(float))}
+    return session(text, x, predictors={"vigilance": PREDICTOR}).play(tables=tables, **options)
 
 
 @pytest.mark.parametrize("size", [37, 5000])
@@ -46,7 +46,9 @@ def test_feedback_puts_the_threshold_at_a_half_in_either_direction(session, rng)
     text = "rules: {r: {type: feedback, state: drowsy, threshold: 0.4, direction: %s}}"
     x = rng.normal(size=(1, 300))
 
-    up, down = (played(session, text % own, x, [0.1]).loop.feedback for own in ("up", "down"))
+    up, down = (
+        played(session, text % direction, x, [0.1]).loop.feedback for direction in ("up", "down")
+    )
 
     assert (up.level, up.rewarded) == (pytest.approx(0.125), False)
     assert (down.level, down.rewarded) == (pytest.approx(0.875), True)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from cortiscope.live.blocks import Block
 from cortiscope.live.lsl import source
-from cortiscope.live.lsl.clock import Clock, first_pace
+from cortiscope.live.lsl.clock import GapDetector, first_pace
 
 SFREQ = 250
 
@@ -13,10 +13,10 @@ SFREQ = 250
 def breaks_in(stamps, size=16):
     """Return the seconds lost before each sample that follows a break."""
     probe, numbers = stamps[: 2 * SFREQ], np.arange(len(stamps))[np.newaxis]
-    clock, runs = Clock(first_pace(probe), probe), []
+    detector, runs = GapDetector(first_pace(probe), probe), []
     for first in range(0, len(stamps), size):
-        runs += clock.push(numbers[:, first : first + size], stamps[first : first + size])
-    runs += clock.flush()
+        runs += detector.push(numbers[:, first : first + size], stamps[first : first + size])
+    runs += detector.flush()
     np.testing.assert_array_equal(np.hstack([run.samples for run in runs]), numbers)
     return {int(run.samples[0, 0]): run.jump for run in runs if run.jump}
 
@@ -36,9 +36,9 @@ def test_exact_stamps_show_every_lost_sample(lost, size):
     steps = np.ones(10 * SFREQ)
     steps[list(lost)] += list(lost.values())
 
-    found = breaks_in(1e5 + np.cumsum(steps) / SFREQ, size)
+    breaks = breaks_in(1e5 + np.cumsum(steps) / SFREQ, size)
 
-    assert {first: round(jump * SFREQ) for first, jump in found.items()} == lost
+    assert {first: round(jump * SFREQ) for first, jump in breaks.items()} == lost
 
 
 @settings(max_examples=10)
@@ -47,9 +47,9 @@ def test_jitter_and_drift_are_no_loss_but_a_loss_among_them_is(seed, drift, size
     stamps = packets(np.random.default_rng(seed), 60, size, rate=SFREQ * drift)
     assert breaks_in(stamps, 50) == {}
 
-    found = breaks_in(np.delete(stamps, range(9000, 9050)), 50)
+    breaks = breaks_in(np.delete(stamps, range(9000, 9050)), 50)
 
-    assert found == {9000: pytest.approx(0.2, abs=0.03)}
+    assert breaks == {9000: pytest.approx(0.2, abs=0.03)}
 
 
 def test_a_buffer_that_stalls_and_catches_up_loses_nothing(rng):
@@ -82,14 +82,18 @@ def test_losses_in_every_second_do_not_pass_for_jitter():
 
 
 def test_a_backlog_is_cut_to_size_and_its_overflow_is_a_gap(monkeypatch):
-    monkeypatch.setattr(source, "_MOST_VALUES", 30)
-    waiting = source.Backlog(10.0)
+    monkeypatch.setattr(source, "_MAX_BACKLOG_VALUES", 30)
+    backlog = source.Backlog(10.0)
     for second in range(5):
-        waiting.put(Block(10 * second + np.arange(10)[np.newaxis], second, second in (0, 4)))
+        backlog.put(Block(10 * second + np.arange(10)[np.newaxis], second, second in (0, 4)))
 
-    blocks = [waiting.take(1.5, 0) for _ in range(3)]
+    blocks = [backlog.take(1.5, 0) for _ in range(3)]
 
-    assert [(own.onset, own.after_break) for own in blocks] == [(2, True), (3.5, False), (4, True)]
-    assert np.hstack([own.samples[0] for own in blocks]).tolist() == list(range(20, 50))
+    assert [(block.onset, block.after_break) for block in blocks] == [
+        (2, True),
+        (3.5, False),
+        (4, True),
+    ]
+    assert np.hstack([block.samples[0] for block in blocks]).tolist() == list(range(20, 50))
     assert blocks[0].late == pytest.approx(0.5, abs=0.2)
-    assert waiting.take(1.5, 0) is None
+    assert backlog.take(1.5, 0) is None

@@ -26,25 +26,28 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
 ]
 
-LOGISTIC, NAMES = FIXTURES / "logistic.zip", ["Fp1", "Fz", "O1", "O2"]
+LOGISTIC = FIXTURES / "logistic.zip"
+NAMES = ["Fp1", "Fz", "O1", "O2"]
 SIGNAL = eeg(np.random.default_rng(0), 20, 200).astype(np.float32)
 
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.connection._ROUND_SECONDS", 0.15)
+    monkeypatch.setattr("cortiscope.live.lsl.connection._RESOLVE_SECONDS", 0.15)
     monkeypatch.setattr("cortiscope.live.lsl.source._STALL_SECONDS", 0.3)
 
 
 @pytest.fixture
 def stream(cli, monkeypatch):
-    """Run the command beside `script(said)`, and press Ctrl-C when that is over."""
-    texts, running, add = [], threading.Event(), Incidents.add
-    monkeypatch.setattr(Incidents, "add", lambda *own: (texts.append(own[2]), add(*own)))
+    """Run the command beside `script(await_incident)`, and press Ctrl-C when that is over."""
+    texts = []
+    running = threading.Event()
+    add = Incidents.add
+    monkeypatch.setattr(Incidents, "add", lambda *call: (texts.append(call[2]), add(*call)))
 
     def direct(script):
         try:
-            script(lambda words: until(lambda: any(words in own for own in texts)))
+            script(lambda words: until(lambda: any(words in text for text in texts)))
         finally:
             if running.is_set():
                 signal.raise_signal(signal.SIGINT)
@@ -62,37 +65,38 @@ def stream(cli, monkeypatch):
     return run
 
 
-def rows(count):
+def await_rows(count):
     until(lambda: Path("live.csv").exists() and Path("live.csv").read_text().count("\n") > count)
 
 
 def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
     Path("live.csv").write_text(yesterday := "onset,duration,prediction,quality\n")
-    published, lsl = [], pylsl()
+    published = []
+    lsl = pylsl()
 
-    def script(said):
+    def script(await_incident):
         amplifier = Amplifier(NAMES)
         amplifier.send(SIGNAL[:, :401])
         inlet = lsl.StreamInlet(lsl.resolve_byprop("name", "cortiscope", timeout=20)[0])
         inlet.open_stream(20)
-        rows(1)
+        await_rows(1)
         amplifier.send(SIGNAL[:, 401:900])
         amplifier.send(SIGNAL[:, 903:1400], lost=3)
-        said("At 7.00 s, the stream has stalled")
+        await_incident("At 7.00 s, the stream has stalled")
         pulled = []
         while sum(np.isnan(values[0]) for values, _ in pulled) < 2:  # the gap's and the stall's
             pulled.append(inlet.pull_sample(20))
         amplifier.send(SIGNAL[:, 1400:1800])
-        rows(6)
+        await_rows(6)
         published.extend([inlet.info(20).get_channel_labels(), amplifier.stamp - 9])
         amplifier.close()
-        said("lost")
+        await_incident("lost")
         amplifier = Amplifier([*NAMES[:3], "Cz"])
         amplifier.send(SIGNAL[:, :400])
-        said("It lacks O2")
+        await_incident("It lacks O2")
         amplifier = Amplifier(NAMES[::-1], unit="mV", form="double64")
         amplifier.send(SIGNAL[::-1, 2000:2700].astype(float) / 1000)
-        rows(8)
+        await_rows(8)
         last = pd.read_csv("live.csv")["p_rest"].iloc[-1]
         while pulled[-1][0][0] != pytest.approx(last, abs=1e-7):
             pulled.append(inlet.pull_sample(20))
@@ -104,37 +108,39 @@ def test_a_gap_a_stall_and_a_restart_are_survived_reported_and_recorded(stream):
     assert "At 4.50 s, the signal has a gap of 0.015 s" in done.err
     assert "1 refused restart" in done.out
     assert Path("live.1.csv").read_text() == yesterday
-    kept, table = cortiscope.read("raw.xdf"), pd.read_csv("live.csv")
+    recorded, table = cortiscope.read("raw.xdf"), pd.read_csv("live.csv")
     sent = SIGNAL[:, np.r_[:900, 903:1800, 2000:2700]]
-    np.testing.assert_allclose(kept.samples(0, 10**4), sent, rtol=1e-12)
-    assert [round(onset, 3) for onset, _ in kept.gaps] == [4.5, 9.0]
+    np.testing.assert_allclose(recorded.samples(0, 10**4), sent, rtol=1e-12)
+    assert [round(onset, 3) for onset, _ in recorded.gaps] == [4.5, 9.0]
     assert table["onset"][:6].tolist() == [0, 1, 2, 4.515, 5.515, 6.515]
-    assert_same(table, cortiscope.load(LOGISTIC).predict(kept))
+    assert_same(table, cortiscope.load(LOGISTIC).predict(recorded))
 
     labels, origin, values, stamps = published
     assert labels == ["p_rest", "p_task", "quality"]
-    said = values[:, 2] == 0
-    np.testing.assert_allclose(values[said, 0][-7:], table["p_rest"][1:], atol=1e-6)
-    np.testing.assert_allclose(stamps[said][-7:-2] - origin, table["onset"][1:6] + 2, atol=0.01)
-    assert np.isnan(values[~said, :2]).all()
-    assert (~said).sum() >= 3
+    predicted = values[:, 2] == 0
+    np.testing.assert_allclose(values[predicted, 0][-7:], table["p_rest"][1:], atol=1e-6)
+    np.testing.assert_allclose(
+        stamps[predicted][-7:-2] - origin, table["onset"][1:6] + 2, atol=0.01
+    )
+    assert np.isnan(values[~predicted, :2]).all()
+    assert (~predicted).sum() >= 3
 
 
 def test_a_model_that_is_too_slow_skips_windows_but_no_sample(stream, monkeypatch):
-    monkeypatch.setattr("cortiscope.live.lsl.source.STALE_SECONDS", 0.4)
-    judged, amplifier = Runner._judged, Amplifier([""] * 4, sfreq=0, unit="")
+    monkeypatch.setattr("cortiscope.live.lsl.source._STALE_SECONDS", 0.4)
+    predict, amplifier = Runner._predict, Amplifier([""] * 4, sfreq=0, unit="")
 
     def slowly(runner, batch):
         time.sleep(0.8 * (batch.onsets[0] == 0))
-        return judged(runner, batch)
+        return predict(runner, batch)
 
-    def script(said):
+    def script(await_incident):
         amplifier.send(SIGNAL[:, :1000] / 1e6)
-        rows(4)
+        await_rows(4)
         amplifier.send(SIGNAL[:, 1000:1200] / 1e6)
-        rows(5)
+        await_rows(5)
 
-    monkeypatch.setattr(Runner, "_judged", slowly)
+    monkeypatch.setattr(Runner, "_predict", slowly)
     described = ("--sfreq=200", "--unit=V", "--rename", "1=Fp1,2=Fz,3=O1,4=O2")
     done = stream(script, *described, "--record=raw.xdf")
 
@@ -153,7 +159,7 @@ def test_a_kill_leaves_the_recording_and_the_predictions(tmp_path, monkeypatch):
     with subprocess.Popen([Path(sys.executable).with_name("cortiscope"), *words]) as process:
         try:
             amplifier.send(SIGNAL[:, :1000])
-            rows(4)
+            await_rows(4)
             until(lambda: Path("raw.xdf").stat().st_size > 1000 * 41 + 1000)
         finally:
             process.kill()
@@ -186,7 +192,7 @@ def erratic(amplifier):
     ],
 )
 def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, cause):
-    amplifiers = [Amplifier(**{"names": NAMES} | own) for own in outlets]
+    amplifiers = [Amplifier(**{"names": NAMES} | outlet) for outlet in outlets]
     if send and not callable(send):
         send = partial(Amplifier.send, signal=send * SIGNAL[:, :400])
 
@@ -201,13 +207,13 @@ def test_a_wrong_stream_is_refused_with_what_was_expected(cli, outlets, send, ca
 
 
 def test_of_two_streams_with_one_name_neither_is_guessed_nor_follows_the_other(monkeypatch):
-    monkeypatch.setattr(connection, "_ROUND_SECONDS", 0.8)
-    _outlets = [Amplifier(NAMES, source=own) for own in "ab"]
+    monkeypatch.setattr(connection, "_RESOLVE_SECONDS", 0.8)
+    _outlets = [Amplifier(NAMES, source=source_id) for source_id in "ab"]
     with pytest.raises(cortiscope.InputError, match=r"source ID 'b'\)\. Give NAME@HOST"):
-        connection.find("amp", 0.1)
+        connection.find_stream("amp", 0.1)
 
-    first, others = connection.find("a", 0.1)
+    first, others = connection.find_stream("a", 0.1)
 
-    assert [own.source_id() for own in (first, *others)] == ["a", "b"]
-    assert connection.successor(first, others, others) is None
-    assert connection.successor(first, [], others) is others[0]
+    assert [info.source_id() for info in (first, *others)] == ["a", "b"]
+    assert connection.find_successor(first, others, others) is None
+    assert connection.find_successor(first, [], others) is others[0]
