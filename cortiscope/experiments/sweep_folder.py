@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 from uuid import uuid4
 
 from filelock import FileLock, Timeout
+from pydantic import Field, TypeAdapter
 
 from cortiscope.experiments import run_folder
 from cortiscope.experiments.inventory import (
@@ -58,12 +59,12 @@ _BEGINNINGS = {
 class Entry:
     """One job in the ledger."""
 
-    folder: str
-    overrides: list[str]
+    folder: Annotated[str, Field(alias="folder")]
+    overrides: Annotated[list[str], Field(alias="overrides")]
     """Those that tell this job from the others."""
-    data_stamp: str = ""
+    data_stamp: Annotated[str, Field(alias="data")] = ""
     """A hash of the study that it was given."""
-    side_stamp: str = ""
+    side_stamp: Annotated[str, Field(alias="side_data")] = ""
     """A hash of the study's other files, such as its audio. Version 0.1 kept none."""
 
     @property
@@ -77,16 +78,18 @@ class Entry:
 
 @dataclass
 class Ledger:
+    """The content of `sweep.json`, whose keys are the aliases."""
+
     home: Path
-    swept: list[str]
-    id: str = field(default_factory=lambda: uuid4().hex)
-    jobs: list[Entry] = field(default_factory=list)
-    set_aside: list[str] = field(default_factory=list)
-    confirmed: list[str] = field(default_factory=list)
+    swept: Annotated[list[str], Field(alias="swept")]
+    id: Annotated[str, Field(alias="id")] = field(default_factory=lambda: uuid4().hex)
+    jobs: Annotated[list[Entry], Field(alias="jobs")] = field(default_factory=list)
+    set_aside: Annotated[list[str], Field(alias="set_aside")] = field(default_factory=list)
+    confirmed: Annotated[list[str], Field(alias="confirmed")] = field(default_factory=list)
     """The folders of the winners that have been scored on those subjects, the latest last."""
-    earlier_winners: list[str] = field(default_factory=list)
+    earlier_winners: Annotated[list[str], Field(alias="judged_before")] = field(default_factory=list)
     """The identities of those that were scored on them in the sweeps that this one replaced."""
-    command: list[str] = field(default_factory=list)
+    command: Annotated[list[str], Field(alias="command")] = field(default_factory=list)
     """The overrides with which it was first started."""
 
     @classmethod
@@ -96,47 +99,15 @@ class Ledger:
         try:
             stored = json.loads(path.read_bytes())
             if stored["format"] == _LEDGER_FORMAT:
-                return cls(
-                    home,
-                    swept=stored["swept"],
-                    id=stored["id"],
-                    jobs=[
-                        Entry(
-                            job["folder"], job["overrides"], job["data"], job.get("side_data", "")
-                        )
-                        for job in stored["jobs"]
-                    ],
-                    set_aside=stored["set_aside"],
-                    confirmed=stored["confirmed"],
-                    earlier_winners=stored.get("judged_before", []),
-                    command=stored.get("command", []),
-                )
+                return TypeAdapter(cls).validate_python(stored | {"home": home})
         except (ValueError, KeyError, TypeError) as error:
             message = f"{path} is damaged, so the sweep cannot go on. {START_ANEW}"
             raise InputError(message) from error
         raise InputError(f"{path} comes from another version of cortiscope. {START_ANEW}")
 
     def save(self) -> None:
-        jobs = [
-            {
-                "folder": entry.folder,
-                "overrides": entry.overrides,
-                "data": entry.data_stamp,
-                "side_data": entry.side_stamp,
-            }
-            for entry in self.jobs
-        ]
-        stored = {
-            "format": _LEDGER_FORMAT,
-            "swept": self.swept,
-            "id": self.id,
-            "jobs": jobs,
-            "set_aside": self.set_aside,
-            "confirmed": self.confirmed,
-            "judged_before": self.earlier_winners,
-            "command": self.command,
-        }
-        write(self.home, {LEDGER: json_bytes(stored)})
+        stored = TypeAdapter(Ledger).dump_python(self, by_alias=True, exclude={"home"})
+        write(self.home, {LEDGER: json_bytes({"format": _LEDGER_FORMAT, **stored})})
 
     def folder_of(self, entry: Entry) -> Path:
         return self.home / entry.folder
