@@ -10,8 +10,7 @@ from omegaconf import OmegaConf
 from cortiscope.experiments import leaderboard, model_code, run, run_folder, sweep_folder
 from cortiscope.experiments.composition import Composer
 from cortiscope.experiments.launchers import Launcher, Task, launcher_of
-from cortiscope.experiments.planning import Job, Planner
-from cortiscope.experiments.search import sweeper_of
+from cortiscope.experiments.planning import Job, Planner, sweeper_of
 from cortiscope.experiments.sweep_folder import ERROR, Failure, claimed, has_ended
 from cortiscope.experiments.tracking import SweepLog
 from cortiscope.experiments.uris import redacted_yaml, without_secrets

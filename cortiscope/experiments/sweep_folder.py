@@ -87,7 +87,9 @@ class Ledger:
     set_aside: Annotated[list[str], Field(alias="set_aside")] = field(default_factory=list)
     confirmed: Annotated[list[str], Field(alias="confirmed")] = field(default_factory=list)
     """The folders of the winners that have been scored on those subjects, the latest last."""
-    earlier_winners: Annotated[list[str], Field(alias="judged_before")] = field(default_factory=list)
+    earlier_winners: Annotated[list[str], Field(alias="judged_before")] = field(
+        default_factory=list
+    )
     """The identities of those that were scored on them in the sweeps that this one replaced."""
     command: Annotated[list[str], Field(alias="command")] = field(default_factory=list)
     """The overrides with which it was first started."""
