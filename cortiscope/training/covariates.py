@@ -13,7 +13,8 @@ from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import cells_of, check_column, further_columns
-from decoders.statistics.contrasts import explained, p_values, shuffles
+from decoders.statistics.contrasts import explained
+from decoders.statistics.permutation import labelings_of, p_value
 from features.arrays import Array
 from features.errors import warn
 
@@ -88,7 +89,8 @@ def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
         x = pd.get_dummies(values).to_numpy(float)
     else:
         x = rankdata(values)[:, np.newaxis]
-    p = float(p_values(explained(x, shuffles(labels, np.arange(len(labels)), seed)).sum(axis=1)))
+    shares = explained(x, labelings_of(labels, np.arange(len(labels)), seed)).sum(axis=1)
+    p = p_value(shares[0], shares[1:])
     members = labels == np.unique(labels)[:, np.newaxis]
     others = members[:, np.newaxis] & ~np.eye(len(labels), dtype=bool)
     centres = others @ x / np.maximum(others.sum(axis=2, keepdims=True), 1)

@@ -1,6 +1,5 @@
 """The permutation test: the whole cross-validation again, tuning included, on shuffled labels."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +9,9 @@ from cortiscope.io.progress import track
 from decoders.chain import Fit
 from decoders.examples import Examples
 from decoders.folds import Split, SplitError, scoring_split
+from decoders.statistics.permutation import p_value, shuffled_labels
 from decoders.statistics.scores import headline, scores, subject_means
-from decoders.validation import cross_validate, shuffled_labels
+from decoders.validation import cross_validate
 from features.errors import InputError, warn
 
 FEWEST_SHUFFLES = 19
@@ -53,7 +53,3 @@ def permutation_test(
             "subjects or stretches, the permutation test cannot give a small p."
         )
     return {"p_value": p_value(score, null), f"null_{key}": null}
-
-
-def p_value(score: float, null: Sequence[float]) -> float:
-    return (1 + sum(own >= score - 1e-9 for own in null)) / (1 + len(null))

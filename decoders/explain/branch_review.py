@@ -13,8 +13,8 @@ from decoders.explain.patterns import Patterns, map_cosines, matched, patterns_o
 from decoders.folds import Fold, Split
 from decoders.inference import features_alone, features_of, subsample_to_fit_memory
 from decoders.networks.envelope.branches import Branches
+from decoders.statistics.permutation import rotation, unrelated_labels
 from decoders.statistics.scores import headline, scores
-from decoders.validation import shuffled_labels
 from features.arrays import Array, evenly, standardised
 
 LEADING = 3
@@ -165,39 +165,19 @@ def with_shuffled_labels(
     for number in range(count):
         train, test = fold = outer.folds[number % len(outer.folds)]
         if examples.course is None:
-            shuffled = replace(examples, labels=_unrelated(examples, outer, fold, rng))
+            layout = examples.layout
+            labels = unrelated_labels(
+                layout, examples.labels, outer.exchangeable(layout), fold, rng
+            )
+            shuffled = replace(examples, labels=labels)
         else:  # The sound and the words' times are labels too, so the signal moves against all.
-            shift = round(rng.uniform(0.1, 0.9) * examples.windows.signal.shape[1])
+            shift = rotation(examples.windows.signal.shape[1], rng)
             shuffled = replace(examples, windows=examples.windows.rolled(shift))
         decoder = branched(fit(shuffled.subset(train), seed))
         own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
         test = test[subsample_to_fit_memory(decoder, shuffled.subset(test))]
         features = features_of(features_alone(decoder, examples.calibrated), shuffled, test)
         yield _leaders(decoder, own, features, shuffled.labels[test])
-
-
-def _unrelated(examples: Examples, outer: Split, fold: Fold, rng: np.random.Generator) -> Array:
-    """Return the shuffle, of a few, that keeps least of the true labels.
-
-    A few long stretches allow for no such shuffle; the labels are then dealt out to parts of them.
-    """
-    layout, labels, train = examples.layout, examples.labels, fold.train
-
-    def coded(own: Array) -> Array:
-        return standardised(own[train] if own.ndim == 2 else np.eye(labels.max() + 1)[own[train]])
-
-    def kept(own: Array) -> float:
-        if own.ndim == 1 and any(set(labels[part]) - set(own[part]) for part in fold):
-            return np.inf
-        return float(np.abs(coded(own).T @ coded(labels)).max() / len(train))
-
-    groups = outer.exchangeable(layout)
-    best = min((shuffled_labels(layout, labels, groups, rng) for _ in range(_TRIES)), key=kept)
-    if examples.continuous or kept(best) < 0.15:
-        return best
-    parts = np.arange(len(labels)) * _BLOCKS * len(np.unique(layout.stretch)) // len(labels)
-    cut, everyone = replace(layout, stretch=parts), np.zeros_like(groups)
-    return min((shuffled_labels(cut, labels, everyone, rng) for _ in range(_TRIES)), key=kept)
 
 
 def _leaders(decoder: Branched, patterns: Patterns, features: Array, labels: Array) -> Leaders:

@@ -49,8 +49,8 @@ def kappa(tables: Array) -> Array:
 
 def tables_by(groups: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
     """Return (groups, rows, columns), for the groups that there are."""
-    names, own = np.unique(groups, return_inverse=True)
-    flat = table_of(own * shape[0] + rows, columns, (len(names) * shape[0], shape[1]))
+    names, codes = np.unique(groups, return_inverse=True)
+    flat = table_of(codes * shape[0] + rows, columns, (len(names) * shape[0], shape[1]))
     return flat.reshape(len(names), *shape)
 
 

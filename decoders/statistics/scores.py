@@ -26,9 +26,9 @@ def scores(labels: Array, outputs: Array, subjects: Array | None = None) -> dict
 
 def subject_means(outputs: Array, subjects: Array) -> tuple[Array, Array]:
     """Return each subject's mean output, and the index of their first window."""
-    _, first, own = np.unique(subjects, return_index=True, return_inverse=True)
+    _, first, codes = np.unique(subjects, return_index=True, return_inverse=True)
     return np.transpose(
-        [np.bincount(own, column) / np.bincount(own) for column in outputs.T]
+        [np.bincount(codes, column) / np.bincount(codes) for column in outputs.T]
     ), first
 
 
@@ -39,15 +39,15 @@ def resampled(
 
     `subjects` are as for `scores`, and each must lie within one group.
     """
-    names, own = np.unique(groups, return_inverse=True)
+    names, codes = np.unique(groups, return_inverse=True)
     draws = bootstrap_counts(len(names), seed)
-    found = _weighted(labels, outputs, own, draws, subjects)
+    samples = _weighted(labels, outputs, codes, draws, subjects)
     if labels.ndim == 2:
-        return found
+        return samples
     # A sample that lost a class would answer an easier question.
-    sizes = np.array([np.bincount(own[labels == k], minlength=len(names)) for k in set(labels)])
+    sizes = np.array([np.bincount(codes[labels == k], minlength=len(names)) for k in set(labels)])
     whole = (draws @ sizes.T > 0).all(axis=1)
-    return {name: values[whole] for name, values in found.items()}
+    return {name: values[whole] for name, values in samples.items()}
 
 
 def interval(samples: Array, groups: int | None = None) -> list[float]:
@@ -94,8 +94,8 @@ def _mean_correlation(
     for subject in np.unique(subjects):
         index = np.flatnonzero(subjects == subject)
         moves = np.ptp(labels[index], axis=0) > 0
-        true, said = standardised(labels[index]), standardised(estimates[index])
-        sums[groups[index[0]]] += (true * said).mean(axis=0)
+        true, estimated = standardised(labels[index]), standardised(estimates[index])
+        sums[groups[index[0]]] += (true * estimated).mean(axis=0)
         counts[groups[index[0]]] += moves
     with np.errstate(invalid="ignore"):
         return (draws @ sums / (draws @ counts)).mean(axis=1)
@@ -103,10 +103,10 @@ def _mean_correlation(
 
 def _of_targets(labels: Array, estimates: Array, groups: Array, draws: Array) -> dict[str, Array]:
     """Average over the targets."""
-    true, said = labels - labels[0], estimates - estimates[0]  # A constant becomes exactly 0.
+    true, estimated = labels - labels[0], estimates - estimates[0]  # A constant becomes exactly 0.
 
     def mean(values: Array) -> Array:
-        sums = [np.bincount(groups, own, minlength=draws.shape[1]) for own in values.T]
+        sums = [np.bincount(groups, column, minlength=draws.shape[1]) for column in values.T]
         return draws @ np.transpose(sums) / (draws @ np.bincount(groups))[:, np.newaxis]
 
     def covariance(a: Array, b: Array) -> Array:
@@ -114,7 +114,9 @@ def _of_targets(labels: Array, estimates: Array, groups: Array, draws: Array) ->
 
     variance = np.where(covariance(true, true) > 0, covariance(true, true), np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = covariance(true, said) / np.sqrt(variance * covariance(said, said))
+        correlation = covariance(true, estimated) / np.sqrt(
+            variance * covariance(estimated, estimated)
+        )
         # An estimate that never moves follows nothing.
         correlation[np.isfinite(variance) & ~np.isfinite(correlation)] = 0
         explained = 1 - mean(np.square(labels - estimates)) / variance
@@ -143,10 +145,12 @@ def _auc(positive: Array, score: Array, groups: Array, draws: Array) -> Array:
     """Count rightly ordered pairs once for each two groups; a resample only reweights them."""
     size = draws.shape[1]
     wins = np.zeros((size, size))
-    theirs, owners = score[positive], groups[positive]
+    positive_scores, owners = score[positive], groups[positive]
     for group in range(size):
         rivals = np.sort(score[~positive & (groups == group)])
-        beaten = np.searchsorted(rivals, theirs, "left") + np.searchsorted(rivals, theirs, "right")
+        beaten = np.searchsorted(rivals, positive_scores, "left") + np.searchsorted(
+            rivals, positive_scores, "right"
+        )
         wins[:, group] = np.bincount(owners, weights=beaten / 2, minlength=size)
     positives, negatives = (np.bincount(groups[m], minlength=size) for m in (positive, ~positive))
     return ((draws @ wins) * draws).sum(axis=1) / ((draws @ positives) * (draws @ negatives))

@@ -6,19 +6,17 @@ variance of the score under the null hypothesis, as for a degenerate U-statistic
 permutation of fixed outputs would find effects in noise. The p-value allows for the doubling.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import norm, rankdata
 
 from decoders.folds import Layout, has_one_label
-from decoders.statistics.contrasts import p_values, shuffles
+from decoders.statistics.permutation import labelings_of, p_value, sign_flips
 from decoders.statistics.scores import CHANCE, headline, scores, subject_means
 from features.arrays import Array
 
 ALPHA = 0.05
-_MOST_FOR_ALL_SIGNS = 12
 _FEWEST_STRETCHES = 4
 
 
@@ -81,13 +79,9 @@ def _within_subjects(
             leads.setdefault(groups[index[0]], []).append(lead)
     if not leads:
         return ChanceTest(1.0, 1.0)
-    if len(leads) <= _MOST_FOR_ALL_SIGNS:
-        signs = np.array(list(product([1, -1], repeat=len(leads))))
-    else:
-        signs = np.random.default_rng(seed).choice([1, -1], (2**_MOST_FOR_ALL_SIGNS, len(leads)))
-        signs[0] = 1
+    signs = sign_flips(len(leads), seed)
     sums = signs @ [np.mean(group) for group in leads.values()]
-    return ChanceTest(float(p_values(sums)), 1 / len(signs))
+    return ChanceTest(p_value(sums[0], sums[1:]), 1 / len(signs))
 
 
 def _between_subjects(
@@ -96,10 +90,10 @@ def _between_subjects(
     """Exchange the subjects' labels, within litters that are mixed and between whole ones."""
     ranks, first = subject_means(rankdata(probabilities, axis=0) / len(labels), subjects)
     ranks -= ranks.mean(axis=0)
-    labelings = shuffles(labels[first], groups[first], seed)
+    labelings = labelings_of(labels[first], groups[first], seed)
     mean_ranks = np.zeros(len(labelings))
     for label in np.unique(labels):
         members = labelings == label
         mean_ranks += members @ ranks[:, label] / members.sum(axis=1)
     least = 1 / len(np.unique(labelings, axis=0))
-    return ChanceTest(max(float(p_values(mean_ranks)), least), least)
+    return ChanceTest(max(p_value(mean_ranks[0], mean_ranks[1:]), least), least)

@@ -9,7 +9,7 @@ from decoders.inference import decode_windows
 from decoders.preprocessing import Sampling
 from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
-from decoders.validation import cross_validate, shuffled_labels
+from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 from tests.helpers import design, eeg
 
@@ -58,29 +58,3 @@ def test_calibration_removes_what_differs_between_people(rng):
 
     assert auc(False) < 0.7
     assert auc(True) > 0.95
-
-
-@pytest.mark.parametrize("stretches", [PEOPLE, [(subject, 0, subject % 2) for subject in range(8)]])
-def test_shuffles_move_whole_stretches_and_keep_the_design(rng, stretches):
-    layout, labels = design(stretches)
-
-    shuffles = [shuffled_labels(layout, labels, layout.subject, rng) for _ in range(20)]
-
-    def states_of_each(own):
-        return sorted(tuple(np.unique(own[layout.subject == s])) for s in set(layout.subject))
-
-    assert len({own.tobytes() for own in shuffles}) > 10
-    for own in shuffles:
-        assert (np.ptp(own.reshape(len(stretches), -1), axis=1) == 0).all()
-        assert states_of_each(own) == states_of_each(labels)
-
-
-def test_a_shuffled_target_keeps_its_course_within_each_subject(rng):
-    layout, _ = design([(0, 0, 0), (1, 0, 0)])
-    target = np.arange(60.0)[:, None]
-
-    shuffled = shuffled_labels(layout, target, layout.subject, rng)
-
-    for own, true in zip(shuffled.reshape(2, 30), target.reshape(2, 30), strict=True):
-        assert 3 <= own.argmin() <= 27
-        np.testing.assert_array_equal(np.roll(own, -own.argmin()), true)

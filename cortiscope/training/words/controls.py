@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import listed
-from cortiscope.training.permutation import p_value
 from cortiscope.training.words.sounds import loudness
 from cortiscope.training.words.utterances import Utterances, ends_of
 from decoders.chain import Chain
@@ -15,6 +14,7 @@ from decoders.extractors import BandPowers
 from decoders.folds import Split
 from decoders.heads.tuning import TunedHead
 from decoders.preprocessing import Pipeline
+from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.errors import warn
@@ -193,9 +193,9 @@ def _is_blocked(spoken: Utterances, outer: Split, seed: int) -> bool:
 
 def _tested(labels: Array, said: Array, seed: int) -> tuple[float, float]:
     """Return the balanced accuracy, and its p among shuffled labels."""
-    counts, rng = np.bincount(labels), np.random.default_rng(seed)
+    counts = np.bincount(labels)
     worth = 1 / np.maximum(counts, 1) / np.count_nonzero(counts)
-    shuffles = (rng.permutation(labels) for _ in range(_SHUFFLES))
+    shuffles = shuffles_within(labels, np.zeros_like(labels), _SHUFFLES, seed)
     score, *null = (float(worth[own[own == said]].sum()) for own in (labels, *shuffles))
     return score, p_value(score, null)
 

@@ -19,7 +19,6 @@ from cortiscope.training import planning
 from cortiscope.training.aside import without_set_aside
 from cortiscope.training.config import TrainConfig, Words
 from cortiscope.training.outcome import Outcome
-from cortiscope.training.permutation import p_value
 from cortiscope.training.reviewing import reviewed
 from cortiscope.training.training import (
     CheckpointsFor,
@@ -38,6 +37,7 @@ from decoders.chain import Fit, Model
 from decoders.decisions import Spotter
 from decoders.folds import Split
 from decoders.presets import Baseline
+from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
@@ -152,13 +152,13 @@ def _with_shuffled_words(
     fit: Fit, spoken: Utterances, outer: Split, count: int, seed: int
 ) -> list[float]:
     """Return the AUCs. Labels move within a fold, so that each keeps its share of each word."""
-    examples, index, rng = spoken.cohort.examples, spoken.words, np.random.default_rng(seed)
+    examples, index = spoken.cohort.examples, spoken.words
     blocks = outer.assigned[index] * (examples.layout.subject.max() + 1)
     blocks, null = blocks + examples.layout.subject[index], []
-    for _ in track(range(count), "Permutation test", count):
+    shuffles = shuffles_within(examples.labels[index], blocks, count, seed)
+    for words in track(shuffles, "Permutation test", count):
         labels = examples.labels.copy()
-        for own in (index[blocks == block] for block in np.unique(blocks)):
-            labels[own] = rng.permutation(labels[own])
+        labels[index] = words
         shuffled = replace(examples, labels=labels, windows=examples.windows.without_cache_writes())
         outputs = cross_validate(fit, shuffled, outer.folds, seed).outputs
         null.append(scores(labels[index], among(outputs[index], labels[index].max() + 1))["auc"])

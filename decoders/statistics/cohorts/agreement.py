@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import rel_entr
 
+from decoders.statistics.permutation import TIE, count_as_high, p_from_count, p_value
 from features.arrays import Array
 
 SHIFTS = 1999
@@ -47,28 +48,27 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
     usual = np.clip(present.T @ habits / heads[:, None], 1e-9, 1 - 1e-9)
     moments = np.arange(len(people))
 
-    def judged(counts: Array) -> tuple[Array, Array, Array]:
+    def commonest(counts: Array) -> tuple[Array, Array, Array]:
         state = (counts - usual / 2).argmax(axis=-1)  # Of two as common, the rarer.
         most, expected = counts.max(axis=-1), usual[moments, state]
         share = most / heads
         deviance = people * (rel_entr(share, expected) + rel_entr(1 - share, 1 - expected))
         return state, most, np.where(enough & (share > expected), deviance, 0)
 
-    def alike(counts: Array) -> Array:
+    def pairs_in_step(counts: Array) -> Array:
         return np.sum(counts * (counts - 1), axis=(-2, -1))
 
     counts = members.sum(axis=0)
-    state, most, deviance = judged(counts)
-    as_high, tally = np.ones(len(people)), np.zeros((len(people), len(states) + 1))
+    state, most, deviance = commonest(counts)
+    as_high, tally = np.zeros(len(people)), np.zeros((len(people), len(states) + 1))
     peaks, totals = [], []
     for shifted in _shifted_counts(states, kinds, shifts, np.random.default_rng(seed)):
-        _, null_most, null_deviance = judged(shifted)
-        as_high += (null_deviance >= deviance - 1e-9).sum(axis=0)
+        _, null_most, null_deviance = commonest(shifted)
+        as_high += count_as_high(deviance, null_deviance)
         np.add.at(tally, (moments, null_most), 1)
         peaks.append(null_deviance.max(axis=1))
-        totals.append(alike(shifted))
-    lower_peaks = np.searchsorted(np.sort(np.concatenate(peaks)), deviance - 1e-9)
-    higher_totals = np.sum(np.concatenate(totals) >= alike(counts))
+        totals.append(pairs_in_step(shifted))
+    lower_peaks = np.searchsorted(np.sort(np.concatenate(peaks)), deviance - TIE)
 
     known = np.where(enough, 1.0, np.nan)
     return Agreement(
@@ -78,9 +78,9 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
         share=known * most / heads,
         chance=known * (tally @ np.arange(len(states) + 1)) / shifts / heads,
         ceiling=known * (tally.cumsum(axis=1) >= 0.95 * shifts).argmax(axis=1) / heads,
-        p=known * as_high / (shifts + 1),
-        corrected=known * (1 - lower_peaks / (shifts + 1)),
-        overall_p=float((1 + higher_totals) / (shifts + 1)),
+        p=known * p_from_count(as_high, shifts),
+        corrected=known * p_from_count(shifts - lower_peaks, shifts),
+        overall_p=p_value(pairs_in_step(counts), np.concatenate(totals)),
     )
 
 
@@ -89,11 +89,11 @@ def _shifted_counts(
 ) -> Iterator[Array]:
     """Yield (some shifts, moments, states): how many people are in each."""
     size = max(1, 2**19 // (states.shape[1] * kinds))
-    places = [own for row in states if len(own := np.flatnonzero(row >= 0))]
+    places = [known for row in states if len(known := np.flatnonzero(row >= 0))]
     turns = [
-        np.lib.stride_tricks.sliding_window_view(np.tile(own, 2), len(own))
+        np.lib.stride_tricks.sliding_window_view(np.tile(sequence, 2), len(sequence))
         for row in states
-        if len(own := row[row >= 0])
+        if len(sequence := row[row >= 0])
     ]
     for first in range(0, shifts, size):
         count = min(size, shifts - first)

@@ -28,7 +28,7 @@ class Bins:
     """Its session, or else its recording, numbered in the order of time."""
 
     def subset(self, index: Array) -> Self:
-        return type(self)(*(getattr(self, own.name)[index] for own in fields(self)))
+        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def merged(self, *keys: Array) -> Self:
         """Average the bins that have all keys in common. They come out in the keys' order."""
@@ -38,8 +38,8 @@ class Bins:
         windows = weights.sum(axis=1)
         # From each group's first, so that an x which they share comes out exactly.
         values, x, time = (
-            own[first] + weights / windows[:, None] @ (own - own[first][group])
-            for own in (self.values, self.x, self.time)
+            array[first] + weights / windows[:, None] @ (array - array[first][group])
+            for array in (self.values, self.x, self.time)
         )
         return type(self)(values, x, windows, time, self.recording[first], self.occasion[first])
 
@@ -65,26 +65,26 @@ def slope(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     `shares` marks the measures that are shares of the windows.
     """
     occasions = bins.merged(bins.occasion)
-    each = [bins.subset(bins.occasion == own) for own in occasions.occasion]
-    varied = [own for own in each if np.ptp(own.x) > 0]
+    by_occasion = [bins.subset(bins.occasion == occasion) for occasion in occasions.occasion]
+    varied = [occasion for occasion in by_occasion if np.ptp(occasion.x) > 0]
     grain = shares * min(1.0, window / hop / np.median(occasions.windows))
     if len(varied) >= 3:
-        slopes = np.array([_plain_slope(own) for own in varied])
+        slopes = np.array([_plain_slope(occasion) for occasion in varied])
         grain = 2 * grain / np.ptp(bins.x)
-        found = drifting_fit(slopes, np.ones((len(varied), 1)), _in_order(len(varied)), grain)
-        return Slope(found, "pairs", len(varied), len(each) - len(varied))
-    if len(each) >= 4 and np.ptp(occasions.x) > 0.25 * np.ptp(bins.x):
-        design = np.column_stack([occasions.x - occasions.x.mean(), np.ones(len(each))])
-        found = drifting_fit(occasions.values, design, _in_order(len(each)), grain)
-        return Slope(found, "occasions", len(each))
+        estimate = drifting_fit(slopes, np.ones((len(varied), 1)), _in_order(len(varied)), grain)
+        return Slope(estimate, "pairs", len(varied), len(by_occasion) - len(varied))
+    if len(by_occasion) >= 4 and np.ptp(occasions.x) > 0.25 * np.ptp(bins.x):
+        design = np.column_stack([occasions.x - occasions.x.mean(), np.ones(len(by_occasion))])
+        estimate = drifting_fit(occasions.values, design, _in_order(len(by_occasion)), grain)
+        return Slope(estimate, "occasions", len(by_occasion))
     recordings = bins.merged(bins.occasion, bins.recording)
     offsets = recordings.occasion[:, None] == occasions.occasion
     spreads = [np.ptp(recordings.x[members]) for members in offsets.T]
-    if len(recordings.x) - len(each) >= 3 and min(spreads) > 0.25 * np.ptp(bins.x):
+    if len(recordings.x) - len(by_occasion) >= 3 and min(spreads) > 0.25 * np.ptp(bins.x):
         design = np.column_stack([recordings.x - recordings.x.mean(), offsets])
         grain = shares * min(1.0, window / hop / np.median(recordings.windows))
-        found = drifting_fit(recordings.values, design, _in_order(len(recordings.x)), grain)
-        return Slope(found, "recordings", len(recordings.x))
+        estimate = drifting_fit(recordings.values, design, _in_order(len(recordings.x)), grain)
+        return Slope(estimate, "recordings", len(recordings.x))
     return _within(bins, window, hop, shares)
 
 
@@ -105,8 +105,8 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     blocks = bins.merged(bins.recording, bins.time // width, step)
     recordings = blocks.recording[:, None] == np.unique(blocks.recording)
     # Where x changes within each recording, their offsets are no evidence.
-    own_offsets = all(np.ptp(blocks.x[own]) > 0 for own in recordings.T)
-    offsets = recordings if own_offsets else np.ones((len(blocks.x), 1))
+    varies_within = all(np.ptp(blocks.x[rows]) > 0 for rows in recordings.T)
+    offsets = recordings if varies_within else np.ones((len(blocks.x), 1))
     if len(blocks.x) - offsets.shape[1] < _FEWEST_BLOCKS - 1:
         raise InputError(
             f"there is too little usable signal for an interval. Give {3 * width:g} s or more of "
@@ -115,9 +115,9 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     noise = 1 / (blocks.windows + max(window / hop - 1, 0))
     # Between recordings, a drift as slow as they are long is just an offset, of which one
     # recording for each condition can say nothing.
-    spans = [np.ptp(bins.time[bins.recording == own]) for own in np.unique(bins.recording)]
-    slowest = max(spans) / 2 if own_offsets else float(np.mean(spans)) / 4
+    spans = [np.ptp(bins.time[bins.recording == code]) for code in np.unique(bins.recording)]
+    slowest = max(spans) / 2 if varies_within else float(np.mean(spans)) / 4
     series = Series(blocks.time, blocks.recording, noise, blocks.windows, slowest)
     design = np.column_stack([blocks.x - blocks.x.mean(), offsets])
-    found = drifting_fit(blocks.values, design, series, 1.0 * shares)
-    return Slope(found, "blocks", len(blocks.x), unreplicated=not own_offsets)
+    estimate = drifting_fit(blocks.values, design, series, 1.0 * shares)
+    return Slope(estimate, "blocks", len(blocks.x), unreplicated=not varies_within)

@@ -9,8 +9,8 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from decoders.folds import split
-from decoders.statistics import contrasts
-from decoders.validation import shuffled_labels
+from decoders.statistics import contrasts, permutation
+from decoders.statistics.permutation import shuffled_labels
 from tests.helpers import design
 
 LABELS, ALONE = np.arange(20) % 2, np.arange(20)
@@ -30,7 +30,7 @@ def test_a_planted_difference_is_the_only_one_to_survive_correction(rng):
 
 
 def test_littermates_do_not_count_as_independent(rng, monkeypatch):
-    monkeypatch.setattr(contrasts, "PERMUTATIONS", 99)
+    monkeypatch.setattr(permutation, "PERMUTATIONS", 99)
     litters = np.arange(32) // 4
     cohorts = [
         rng.standard_normal((8, 10))[litters] + 0.3 * rng.standard_normal((32, 10))

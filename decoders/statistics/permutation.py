@@ -1,0 +1,148 @@
+"""The shuffles and the p-value of every permutation test.
+
+A shuffle exchanges only what could have changed places by chance. Anything finer, such as single
+windows of one stretch, would make the null too narrow.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from decoders.folds import Fold, Layout
+from features.arrays import Array, standardised
+
+PERMUTATIONS = 4999
+"""For tests that need no training."""
+TIE = 1e-9
+"""Statistics that differ by less are equal but for rounding."""
+_MOST_FOR_ALL_SIGNS = 12
+_TRIES = 20
+_MOST_CORRELATION_WITH_TRUTH = 0.15
+_PARTS_OF_A_STRETCH = 8
+
+
+def p_value(observed: ArrayLike, null: ArrayLike) -> Any:
+    """Return the p of each `observed` statistic. `null` has a row for each shuffle."""
+    null = np.asarray(null)
+    return p_from_count(count_as_high(observed, null), len(null))
+
+
+def count_as_high(observed: ArrayLike, null: Array) -> Any:
+    return (null >= np.asarray(observed) - TIE).sum(axis=0)
+
+
+def p_from_count(as_high: Any, shuffles: int) -> Any:
+    """The observed order counts among the shuffles, so p is never 0 (Phipson and Smyth 2010)."""
+    p = (1 + as_high) / (1 + shuffles)
+    return p if np.ndim(p) else float(p)
+
+
+def shuffled_labels(
+    layout: Layout, labels: Array, groups: Array, rng: np.random.Generator
+) -> Array:
+    """Shuffle the labels of windows.
+
+    Windows of one stretch are alike whatever their label, so whole stretches are exchanged, within
+    their group. Groups that have a single label exchange it among themselves. A continuous
+    target keeps its course, and is rotated in time within its group.
+    """
+    if labels.ndim == 2:
+        shuffled = labels.copy()
+        for rows in _members(groups):
+            shuffled[rows] = np.roll(labels[rows], rotation(len(rows), rng), axis=0)
+        return shuffled
+    if layout.group is not None:
+        return next(_exchanges(labels, *layout.exchange(labels), rng))
+    return next(_exchanges(labels, layout.stretch, groups, rng))
+
+
+def unrelated_labels(
+    layout: Layout, labels: Array, groups: Array, fold: Fold, rng: np.random.Generator
+) -> Array:
+    """Return the shuffle, of a few, that keeps least of the true labels in a fold's training part.
+
+    A few long stretches allow for no such shuffle; the labels are then dealt out to parts of them.
+    """
+
+    def coded(values: Array) -> Array:
+        columns = values if values.ndim == 2 else np.eye(labels.max() + 1)[values]
+        return standardised(columns[fold.train])
+
+    def correlation(shuffled: Array) -> float:
+        if labels.ndim == 1 and any(set(labels[part]) - set(shuffled[part]) for part in fold):
+            return np.inf
+        return float(np.abs(coded(shuffled).T @ coded(labels)).max() / len(fold.train))
+
+    def best(layout: Layout, groups: Array) -> Array:
+        tries = (shuffled_labels(layout, labels, groups, rng) for _ in range(_TRIES))
+        return min(tries, key=correlation)
+
+    shuffled = best(layout, groups)
+    if labels.ndim == 2 or correlation(shuffled) < _MOST_CORRELATION_WITH_TRUTH:
+        return shuffled
+    count = _PARTS_OF_A_STRETCH * len(np.unique(layout.stretch))
+    parts = np.arange(len(labels)) * count // len(labels)
+    return best(replace(layout, stretch=parts), np.zeros_like(groups))
+
+
+def labelings_of(labels: Array, blocks: Array, seed: int) -> Array:
+    """Return (1 + permutations, units): the units' true labels, and then those of each shuffle.
+
+    A block, such as a litter, is exchanged whole if it has one class, and else shuffled within.
+    """
+    shuffles = _exchanges(labels, np.arange(len(labels)), blocks, np.random.default_rng(seed))
+    return np.array([labels, *islice(shuffles, PERMUTATIONS)])
+
+
+def shuffles_within(labels: Array, blocks: Array, count: int, seed: int) -> Iterator[Array]:
+    """Yield shuffles of independent trials, in which each block keeps its share of each class."""
+    rng, members = np.random.default_rng(seed), _members(blocks)
+    for _ in range(count):
+        shuffled = labels.copy()
+        for rows in members:
+            shuffled[rows] = rng.permutation(labels[rows])
+        yield shuffled
+
+
+def sign_flips(units: int, seed: int) -> Array:
+    """Return (flips, units) of 1 and -1: all there are, or a sample. The first flips nothing."""
+    if units <= _MOST_FOR_ALL_SIGNS:
+        return np.array(list(product([1, -1], repeat=units)))
+    signs = np.random.default_rng(seed).choice([1, -1], (2**_MOST_FOR_ALL_SIGNS, units))
+    signs[0] = 1
+    return signs
+
+
+def rotation(length: int, rng: np.random.Generator) -> int:
+    """Return a circular shift that takes a series well out of step with itself."""
+    return round(rng.uniform(0.1, 0.9) * length)
+
+
+def _exchanges(
+    labels: Array, stretches: Array, groups: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield one shuffle after another, without end."""
+    mixed, single = [], []
+    for rows in _members(groups):
+        if len(np.unique(labels[rows])) == 1:
+            single.append(rows)
+            continue
+        _, first, stretch = np.unique(stretches[rows], return_index=True, return_inverse=True)
+        mixed.append((rows, labels[rows][first], stretch))
+    single_labels = np.array([labels[rows[0]] for rows in single])
+    single_rows = np.concatenate([np.empty(0, int), *single])
+    owners = np.repeat(np.arange(len(single)), [len(rows) for rows in single])
+    while True:
+        shuffled = labels.copy()
+        for rows, stretch_labels, stretch in mixed:
+            shuffled[rows] = rng.permutation(stretch_labels)[stretch]
+        shuffled[single_rows] = rng.permutation(single_labels)[owners]
+        yield shuffled
+
+
+def _members(groups: Array) -> list[Array]:
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
