@@ -7,9 +7,8 @@ from scipy import signal, stats
 
 import cortiscope
 from cortiscope.cohorts.measuring import Survey, read_roster
-from decoders.statistics.cohorts.agreement import agreement
-from decoders.statistics.cohorts.change import Bins, slope
-from decoders.statistics.cohorts.departure import departure
+from decoders.statistics.change import Bins, slope
+from decoders.statistics.cohorts import agreement, departure
 from features.statistics import holm
 
 WINDOW = 4

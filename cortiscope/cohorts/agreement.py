@@ -10,8 +10,7 @@ from cortiscope.cohorts.measuring import TRAINED_ON, Roster, Survey, in_label, p
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
-from decoders.statistics.cohorts.agreement import FEWEST_PEOPLE, Agreement, agreement
-from decoders.statistics.cohorts.departure import LEVEL
+from decoders.statistics.cohorts import FEWEST_PEOPLE, LEVEL, Agreement, agreement
 from features.arrays import Array
 from features.errors import InputError, warn
 

@@ -21,8 +21,8 @@ from cortiscope.cohorts.measuring import (
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
-from decoders.statistics.cohorts.change import Bins, Slope, slope
-from decoders.statistics.cohorts.departure import LEVEL
+from decoders.statistics.change import Bins, Slope, slope
+from decoders.statistics.cohorts import LEVEL
 from features.arrays import Array
 from features.errors import InputError, warn
 

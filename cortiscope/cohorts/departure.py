@@ -22,7 +22,7 @@ from cortiscope.cohorts.measuring import (
 from cortiscope.io.text import is_number
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from decoders.statistics.cohorts.departure import FEWEST_FREEDOM, LEVEL, departure
+from decoders.statistics.cohorts import FEWEST_FREEDOM, LEVEL, departure
 from features.arrays import Array
 from features.errors import InputError, warn
 

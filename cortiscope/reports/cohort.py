@@ -34,8 +34,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.heat_map import Timeline
 from cortiscope.reports.parts.page import Section, render
-from decoders.statistics.cohorts.agreement import SHIFTS
-from decoders.statistics.cohorts.departure import LEVEL
+from decoders.statistics.cohorts import LEVEL, SHIFTS
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 

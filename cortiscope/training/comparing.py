@@ -12,7 +12,7 @@ from cortiscope.studies.cohort import Cohort
 from cortiscope.training.files import DESCRIPTORS, DIFFERENCES
 from cortiscope.training.reviewing import Reviewed
 from decoders.decoder import Decoder
-from decoders.statistics.contrasts import contrasts
+from decoders.statistics.significance import contrasts
 from features.arrays import parts
 from features.oscillations.descriptors import Describer, names_of
 

@@ -13,8 +13,8 @@ from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import cells_of, check_column, further_columns
-from decoders.statistics.contrasts import explained
 from decoders.statistics.permutation import labelings_of, p_value
+from decoders.statistics.significance import explained
 from features.arrays import Array
 from features.errors import warn
 

@@ -13,8 +13,8 @@ from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MARKERS, MODEL, d
 from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.studies.cohort import Cohort
 from decoders.inference import subsample_to_fit_memory
-from decoders.statistics.contrasts import principal_components
 from decoders.statistics.permutation import PERMUTATIONS
+from decoders.statistics.significance import principal_components
 from features.arrays import Array
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS, Describer, method_named

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import signal, stats
 
-from decoders.statistics.cohorts.agreement import agreement
-from decoders.statistics.cohorts.change import Bins, slope
-from decoders.statistics.cohorts.departure import departure
+from decoders.statistics.change import Bins, slope
+from decoders.statistics.cohorts import agreement, departure
 from features.errors import InputError
 from features.statistics import holm
 

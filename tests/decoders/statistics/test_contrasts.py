@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from decoders.folds import split
-from decoders.statistics import contrasts, permutation
+from decoders.statistics import permutation
 from decoders.statistics.permutation import shuffled_labels
 from tests.helpers import design
 
@@ -20,7 +20,7 @@ def test_a_planted_difference_is_the_only_one_to_survive_correction(rng):
     values = rng.standard_normal((20, 40))
     values[:, 7] += 3 * LABELS
 
-    found = contrasts.contrasts(values, LABELS, ALONE, reference=0, seed=0)
+    found = significance.contrasts(values, LABELS, ALONE, reference=0, seed=0)
 
     test = stats.ttest_ind(values[LABELS == 1], values[LABELS == 0])
     assert np.flatnonzero(found.corrected < 0.05).tolist() == [7]
@@ -40,7 +40,7 @@ def test_littermates_do_not_count_as_independent(rng, monkeypatch):
     by_litter, by_animal = (
         np.mean(
             [
-                contrasts.contrasts(own, litters % 2, blocks, 0, 0).corrected.min() <= 0.05
+                significance.contrasts(own, litters % 2, blocks, 0, 0).corrected.min() <= 0.05
                 for own in cohorts
             ]
         )
@@ -55,7 +55,7 @@ def test_an_effect_is_measured_within_litters(rng):
     litters, labels = np.arange(24) // 4, np.array([0, 0, 0, 1] * 3 + [0, 1, 1, 1] * 3)
     values = 5.0 * (litters < 3) + labels + 0.1 * rng.standard_normal((2, 24))
 
-    found = contrasts.contrasts(values.T, labels, litters, reference=0, seed=0)
+    found = significance.contrasts(values.T, labels, litters, reference=0, seed=0)
 
     assert (found.corrected < 0.01).all()
     assert (found.interval[:, 0] > 0).all()
@@ -65,7 +65,7 @@ def test_intervals_hold_when_genotype_goes_by_litter(rng):
     litters = np.arange(32) // 4
     values = rng.standard_normal((8, 500))[litters] + rng.standard_normal((32, 500))
 
-    g, reach = contrasts.hedges_g(values, litters % 2 == 1, litters)
+    g, reach = significance.hedges_g(values, litters % 2 == 1, litters)
 
     assert (np.abs(g) > reach).mean() < 0.08
 
@@ -73,7 +73,7 @@ def test_intervals_hold_when_genotype_goes_by_litter(rng):
 def test_the_components_are_scikit_learns(rng):
     values = rng.standard_normal((20, 6)) @ rng.standard_normal((6, 6))
 
-    places, loadings, shares = contrasts.principal_components(values)
+    places, loadings, shares = significance.principal_components(values)
 
     pca = PCA(2)
     np.testing.assert_allclose(np.abs(places), np.abs(pca.fit_transform(scale(values))))

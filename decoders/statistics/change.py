@@ -1,16 +1,42 @@
-"""How one person's measures go with a condition, a dose or a score."""
+"""How one person's measures go with a condition, a dose or a score, in a series that drifts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import linalg, special
 
-from decoders.statistics.cohorts.drift import Estimate, Series, drifting_fit
 from features.arrays import Array
 from features.errors import InputError
 
+_DRIFT_SHARES = (0.2, 0.5, 0.8, 0.97)
+_PACES = 5
+_PRIOR_OF_NO_DRIFT = 0.3
 _MOST_BLOCKS, _FEWEST_BLOCKS = 96, 5
 _MOST_STEPS = 6
+
+
+class Estimate(NamedTuple):
+    """Each array has an entry for each measure. The interval is of 95%."""
+
+    value: Array
+    low: Array
+    high: Array
+    p: Array
+
+
+class _Series(NamedTuple):
+    """Where each observation lies."""
+
+    time: Array
+    chain: Array
+    """Those of different chains are independent."""
+    noise: Array
+    """The variance of its own noise, up to a common factor."""
+    weight: Array
+    slowest: float
+    """The time constant of the slowest drift that is reckoned with."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +97,11 @@ def slope(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     if len(varied) >= 3:
         slopes = np.array([_plain_slope(occasion) for occasion in varied])
         grain = 2 * grain / np.ptp(bins.x)
-        estimate = drifting_fit(slopes, np.ones((len(varied), 1)), _in_order(len(varied)), grain)
+        estimate = _drifting_fit(slopes, np.ones((len(varied), 1)), _in_order(len(varied)), grain)
         return Slope(estimate, "pairs", len(varied), len(by_occasion) - len(varied))
     if len(by_occasion) >= 4 and np.ptp(occasions.x) > 0.25 * np.ptp(bins.x):
         design = np.column_stack([occasions.x - occasions.x.mean(), np.ones(len(by_occasion))])
-        estimate = drifting_fit(occasions.values, design, _in_order(len(by_occasion)), grain)
+        estimate = _drifting_fit(occasions.values, design, _in_order(len(by_occasion)), grain)
         return Slope(estimate, "occasions", len(by_occasion))
     recordings = bins.merged(bins.occasion, bins.recording)
     offsets = recordings.occasion[:, None] == occasions.occasion
@@ -83,7 +109,7 @@ def slope(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     if len(recordings.x) - len(by_occasion) >= 3 and min(spreads) > 0.25 * np.ptp(bins.x):
         design = np.column_stack([recordings.x - recordings.x.mean(), offsets])
         grain = shares * min(1.0, window / hop / np.median(recordings.windows))
-        estimate = drifting_fit(recordings.values, design, _in_order(len(recordings.x)), grain)
+        estimate = _drifting_fit(recordings.values, design, _in_order(len(recordings.x)), grain)
         return Slope(estimate, "recordings", len(recordings.x))
     return _within(bins, window, hop, shares)
 
@@ -93,9 +119,9 @@ def _plain_slope(bins: Bins) -> Array:
     return (bins.windows * centred) @ bins.values / (bins.windows @ centred**2)
 
 
-def _in_order(count: int) -> Series:
+def _in_order(count: int) -> _Series:
     alike = np.ones(count)
-    return Series(np.arange(count, dtype=float), alike, alike, alike, count / 2)
+    return _Series(np.arange(count, dtype=float), alike, alike, alike, count / 2)
 
 
 def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
@@ -117,7 +143,58 @@ def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
     # recording for each condition can say nothing.
     spans = [np.ptp(bins.time[bins.recording == code]) for code in np.unique(bins.recording)]
     slowest = max(spans) / 2 if varies_within else float(np.mean(spans)) / 4
-    series = Series(blocks.time, blocks.recording, noise, blocks.windows, slowest)
+    series = _Series(blocks.time, blocks.recording, noise, blocks.windows, slowest)
     design = np.column_stack([blocks.x - blocks.x.mean(), offsets])
-    estimate = drifting_fit(blocks.values, design, series, 1.0 * shares)
+    estimate = _drifting_fit(blocks.values, design, series, 1.0 * shares)
     return Slope(estimate, "blocks", len(blocks.x), unreplicated=not varies_within)
+
+
+def _drifting_fit(y: Array, design: Array, series: _Series, grain: Array) -> Estimate:
+    """Estimate the weight of the design's first column in each of (observations, measures).
+
+    The estimate is that of plain least squares, so that a difference is one of means. Its error is
+    that under independent noise plus a drift whose correlation falls exponentially with time. A
+    short series says little about that drift, and taking the likeliest one gives intervals that are
+    too narrow. So the error's distribution is averaged over all, by their marginal likelihood.
+    `grain` is each measure's least step, which keeps one that never varied from seeming certain.
+    """
+    scale = np.sqrt(series.weight)
+    contrast = np.linalg.pinv(design * scale[:, None])[0] * scale
+    value, freedom, fits = contrast @ y, len(y) - design.shape[1], []
+    for prior, covariance in _covariances(series):
+        root = np.linalg.cholesky(covariance)
+        q, r = np.linalg.qr(linalg.solve_triangular(root, design, lower=True))
+        white = linalg.solve_triangular(root, y, lower=True)
+        squares = np.sum((white - q @ (q.T @ white)) ** 2, axis=0) + grain**2 + 1e-18
+        volume = np.log(np.diag(root)).sum() + np.log(np.abs(np.diag(r))).sum()
+        evidence = np.log(prior) - volume - freedom / 2 * np.log(squares)
+        fits.append([np.sqrt(squares / freedom * (contrast @ covariance @ contrast)), evidence])
+    errors, evidence = np.swapaxes(fits, 0, 1)
+    weights = special.softmax(evidence, axis=0)
+
+    def beyond(x: Array) -> Array:
+        return 2 * np.sum(weights * special.stdtr(freedom, -x / errors), axis=0)
+
+    least, most = special.stdtrit(freedom, 0.975) * np.quantile(errors, (0, 1), axis=0)
+    for _ in range(14):
+        short = beyond(reach := np.sqrt(least * most)) > 0.05
+        least, most = np.where(short, reach, least), np.where(short, most, reach)
+    value[np.abs(value) < 1e-9 * most] = 0  # Rounding alone is no change.
+    return Estimate(value, value - most, value + most, np.minimum(beyond(np.abs(value)), 1))
+
+
+def _covariances(series: _Series) -> Iterator[tuple[float, Array]]:
+    """Yield each kind of error that is reckoned with, and its prior probability."""
+    noise = np.diag(series.noise / series.noise.mean())
+    together = series.chain[:, None] == series.chain
+    apart = np.abs(series.time[:, None] - series.time)
+    gaps = apart[together & (apart > 0)]
+    yield _PRIOR_OF_NO_DRIFT, noise
+    if not len(gaps):
+        return
+    step = np.median(np.where(together & (apart > 0), apart, gaps.max()).min(axis=1))
+    prior = (1 - _PRIOR_OF_NO_DRIFT) / (_PACES * len(_DRIFT_SHARES))
+    for pace in np.geomspace(step / 2, max(series.slowest, step), _PACES):
+        drift = together * np.exp(-apart / pace)
+        for share in _DRIFT_SHARES:
+            yield prior, (1 - share) * noise + share * drift

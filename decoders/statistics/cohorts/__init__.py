@@ -1,1 +1,0 @@
-"""Cohort statistics: agreement among people, and one person against others or themselves."""
