@@ -210,6 +210,9 @@ class Decoder:
         extractors = (extractor for member in self.members for extractor in member.extractors)
         return next((extractor for extractor in extractors if isinstance(extractor, kind)), None)
 
+    def member_with(self, extractor: FittedExtractor) -> Member:
+        return next(member for member in self.members if extractor in member.extractors)
+
     def features_from(self, extractor: FittedExtractor, extracted: Sequence[Array]) -> Array:
         """Pick one extractor's features from what `extract` gave, centred if its member is."""
         for member, features in zip(self.members, extracted, strict=True):

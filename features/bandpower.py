@@ -42,6 +42,11 @@ class BandPower:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
         return cached(self._of_all, repr(self), windows)
 
+    def band_edges(self, samples: int) -> Array:
+        """Return (bands, 2): the edges in Hz of each feature, for windows of this length."""
+        edges = [band for count in (samples, *self.recent) for band in self._resolved(count)]
+        return np.array([(low, min(high or np.inf, self.max_frequency)) for low, high in edges])
+
     def fits(self, windows: WindowFormat) -> bool:
         return all(1 <= samples <= windows.samples for samples in self.recent)
 
@@ -49,11 +54,15 @@ class BandPower:
         parts = [self._of_last(samples, windows) for samples in (windows.shape[-1], *self.recent)]
         return np.concatenate(parts, axis=-1)
 
-    def _of_last(self, samples: int, windows: Windows) -> Array:
+    def _resolved(self, samples: int) -> dict[tuple[float, float | None], Array]:
+        """Mark the frequencies of each band that has any."""
         freqs = fft.rfftfreq(samples, 1 / self.sfreq)
         read = freqs < self.max_frequency
         inside = [read & (freqs >= low) & (freqs < (high or np.inf)) for low, high in self.bands]
-        sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
+        return {band: marks for band, marks in zip(self.bands, inside, strict=True) if marks.any()}
+
+    def _of_last(self, samples: int, windows: Windows) -> Array:
+        sums = np.array([*self._resolved(samples).values()], dtype=np.float32).T
         if not sums.size:
             raise InputError(
                 f"A window of {samples / self.sfreq:g} s resolves nothing below "

@@ -8,10 +8,9 @@ import numpy as np
 
 from cortiscope.io.recording import Channel
 from cortiscope.reports.parts.page import Section
-from cortiscope.reports.runs.dipole_section import courses_section
 from cortiscope.sources.decoding import Lead, Placed, lead_of, placed, with_sources
 from cortiscope.sources.head import FEWEST_CHANNELS
-from cortiscope.sources.space import SPHERE
+from cortiscope.sources.space import SPHERE, Space
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
 from decoders.preprocessing import Pipeline
@@ -36,13 +35,9 @@ def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
     return study.recordings[0].derived(pipeline.channels).channels
 
 
-def input_sections(
-    study: Study, pipeline: Pipeline, data: dict[str, Any], caveat: str
-) -> list[Section]:
-    if not pipeline.sources:
-        return []
-    lead = _lead(study, pipeline, data.get("forward"))
-    return [courses_section(lead.space, pipeline.sources, caveat)]
+def source_space_of(study: Study, pipeline: Pipeline, data: dict[str, Any]) -> Space | None:
+    """Return where the sources lie, if the inputs are their time courses."""
+    return _lead(study, pipeline, data.get("forward")).space if pipeline.sources else None
 
 
 def dipoles_of(

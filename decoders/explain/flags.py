@@ -1,22 +1,25 @@
-"""Rules of thumb for branches that listen to something other than the brain."""
+"""Rules of thumb for a model that listens to something other than the brain."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from decoders.explain.patterns import Patterns
 from features.arrays import Array
-
-if TYPE_CHECKING:
-    from decoders.explain.patterns import Patterns
+from features.bandpower import BANDS
 
 MUSCLE_HZ, EYE_HZ = 30.0, 7.0
 # Right above a muscle, it outweighs the brain in the beta band too.
 NEAR_MUSCLE_HZ = 15.0
 # What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
-_DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE, _DIFFUSE_CHANNELS = 0.4, 0.55, 20
-_MAINS, _MAINS_REACH = (50.0, 60.0), 3.0
-_ALONE, _LOUD, _DENSE_CAP = 0.85, 3.0, 16
+_DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE = 0.4, 0.55
+_DIFFUSE_CHANNELS = 20
+_MAINS = (50.0, 60.0)
+_MAINS_REACH = 3.0
+_SHARE_ON_ONE_ELECTRODE = 0.85
+_LOUD = 3.0
+_DENSE_CAP = 16
 
 
 class Sensors(NamedTuple):
@@ -39,14 +42,35 @@ class Flag(NamedTuple):
     """With `bands`, what to leave out to see whether the score needs it."""
 
 
-def relative(values: Array, patterns: "Patterns", sensors: Sensors) -> Array:
+def exposure(hz: Array, sensors: Sensors) -> dict[str, Array]:
+    """Mark the (channels, frequencies) that the eyes and muscle would move."""
+    near_muscle = np.outer(sensors.by_muscles, hz > NEAR_MUSCLE_HZ)
+    return {
+        "eyes": np.outer(sensors.by_eyes, hz <= EYE_HZ),
+        "muscle": near_muscle | (sensors.scalp & (hz >= MUSCLE_HZ)),
+    }
+
+
+def exposure_flag(kind: str, reason: str) -> Flag:
+    """Flag a model that relies on what `exposure` marks."""
+    return Flag(kind, reason, ({"eyes": (0.0, EYE_HZ), "muscle": (NEAR_MUSCLE_HZ, np.inf)}[kind],))
+
+
+def classical_bands(hz: Array, max_frequency: float) -> dict[str, Array]:
+    """Mark each band's frequencies. The first and the last band take in all that lies beyond."""
+    names = [name for name, (low, _) in BANDS.items() if low < max_frequency]
+    places = np.digitize(hz, [BANDS[name][0] for name in names[1:]])
+    return {name: places == place for place, name in enumerate(names)}
+
+
+def relative(values: Array, patterns: Patterns, sensors: Sensors) -> Array:
     """Divide by the median SD of the channels of the same unit, so that all can be compared."""
     typical = [np.median(patterns.channel_sd[sensors.units == unit]) for unit in sensors.units]
     return values / np.maximum(typical, 1e-30)
 
 
-def flags_of(
-    patterns: "Patterns",
+def branch_flags(
+    patterns: Patterns,
     branch: int,
     sensors: Sensors,
     twins: Sequence[int] = (),
@@ -87,8 +111,7 @@ def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
 
 def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
     if middle <= EYE_HZ and sensors.by_eyes[shares.argmax()]:
-        reason = f"It is slow ({middle:.0f} Hz), and strongest beside the eyes."
-        yield Flag("eyes", reason, ((0.0, EYE_HZ),))
+        yield exposure_flag("eyes", f"It is slow ({middle:.0f} Hz), and strongest beside the eyes.")
 
 
 def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
@@ -116,7 +139,7 @@ def _bad_channel(
         if len(inputs) <= len(shares) / 3
     }
     top = max(held, key=held.__getitem__, default="")
-    if held.get(top, 0) < _ALONE:
+    if held.get(top, 0) < _SHARE_ON_ONE_ELECTRODE:
         return
     loud, (low, high) = loudness[sensors.electrodes[top]].min(), reach
     if loud > _LOUD:

@@ -1,22 +1,24 @@
-"""What each branch listens to: equations 27 and 28, and the simpler readings that they replace.
+"""What each branch listens to: equations 27 and 28 of Ossadtchi's dissertation.
 
 A filter must also cancel whatever competes with its source, so it is no picture of that source.
 A pattern is: the covariance of the input with what the branch extracts from it.
 """
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-import torch
 from scipy import fft, optimize, signal
 
-from decoders.networks.envelope.branches import Branches
 from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
+if TYPE_CHECKING:
+    from decoders.networks.envelope.branches import Branches
+
 METHODS = ("pattern", "weights", "naive", "sensitivity")
-_MOST_VALUES, _MOST_SENSITIVITY_WINDOWS = 2 * 10**7, 300
+_MOST_VALUES = 2 * 10**7
+_MOST_SENSITIVITY_WINDOWS = 300
 _TINY = 1e-30
 
 
@@ -60,19 +62,29 @@ class Patterns:
     def peaks(self) -> Array:
         return self.freqs[self.spectral.argmax(axis=1)]
 
+    @property
+    def bands(self) -> Array:
+        """(branches, 2): the frequencies between which the middle 80% of each one's output lies."""
+        return np.column_stack([self.quantiles(0.1), self.quantiles(0.9)])
+
+    @property
+    def strongest(self) -> Array:
+        """The channel at which each branch's spatial pattern peaks."""
+        return np.abs(self.spatial).argmax(axis=1)
+
     def quantiles(self, share: float) -> Array:
         """Return the frequency below which each branch has this share of its output."""
         return self.freqs[np.argmax(self.passed.cumsum(axis=1) >= share, axis=1)]
 
     def ordered(self, order: Array) -> Self:
         values = (getattr(self, field.name) for field in fields(self))
-        return type(self)(*(own[order] if own.ndim == 2 else own for own in values))
+        return type(self)(*(array[order] if array.ndim == 2 else array for array in values))
 
 
-def patterns_of(network: Branches, windows: SlidingWindows, sensitivity: bool = True) -> Patterns:
+def patterns_of(network: "Branches", windows: SlidingWindows, sensitivity: bool = True) -> Patterns:
     count, channels, samples = windows.shape
     windows = windows.subset(evenly(count, max(_MOST_VALUES // (channels * samples), 200)))
-    weights, taps = (own.detach().double().numpy() for own in (network.spatial, network.temporal))
+    weights, taps = network.filters()
     size = max(round(network.sfreq), taps.shape[1])
     freqs = fft.rfftfreq(size, 1 / network.sfreq)
     gains = np.abs(fft.rfft(taps, size))
@@ -120,9 +132,9 @@ def matched(a: Patterns, b: Patterns) -> tuple[Array, Array]:
     alike = similarities(a, b)
     # Cubed, so that a near twin is never given up for two middling pairs.
     rows, columns = optimize.linear_sum_assignment(alike**3, maximize=True)
-    partners, found = np.full(len(alike), -1), np.zeros(len(alike))
-    partners[rows], found[rows] = columns, alike[rows, columns]
-    return partners, found
+    partners, likeness = np.full(len(alike), -1), np.zeros(len(alike))
+    partners[rows], likeness[rows] = columns, alike[rows, columns]
+    return partners, likeness
 
 
 def _cosines(x: Array, y: Array) -> Array:
@@ -151,20 +163,14 @@ def _spectra(
     return np.moveaxis(np.asarray(cross), 0, -1) * scale, np.transpose(inputs) * scale
 
 
-def _sensitivities(network: Branches, windows: SlidingWindows, freqs: Array) -> tuple[Array, Array]:
+def _sensitivities(
+    network: "Branches", windows: SlidingWindows, freqs: Array
+) -> tuple[Array, Array]:
     windows = windows.subset(evenly(windows.shape[0], _MOST_SENSITIVITY_WINDOWS))
-    in_space, in_frequency = [], []
-    for batch in batches(windows):
-        x = torch.as_tensor(windows[batch], dtype=torch.float32)
-        unmixed = network.unmixed(x).detach().requires_grad_()
-        with network.quick():
-            (slope,) = torch.autograd.grad(network.latest_of(unmixed).mean(dim=2).sum(), unmixed)
-        in_space.append((slope @ x.transpose(1, 2) * network.spatial.detach()).numpy())
-        product = torch.fft.rfft(slope).conj() * torch.fft.rfft(unmixed.detach())
-        in_frequency.append(2 * product.real.numpy() / windows.samples)
+    slopes = [network.gain_slopes(windows[batch]) for batch in batches(windows)]
     spatial, spectral = (
-        np.sqrt(np.square(np.concatenate(own)).mean(axis=0, dtype=float))
-        for own in (in_space, in_frequency)
+        np.sqrt(np.square(np.concatenate(parts)).mean(axis=0, dtype=float))
+        for parts in zip(*slopes, strict=True)
     )
-    own = fft.rfftfreq(windows.samples, 1 / network.sfreq)
-    return spatial, np.array([np.interp(freqs, own, row) for row in spectral])
+    resolved = fft.rfftfreq(windows.samples, 1 / network.sfreq)
+    return spatial, np.array([np.interp(freqs, resolved, row) for row in spectral])

@@ -56,6 +56,9 @@ class Projection:
         """(nodes, 2): the nominal edges of each node in Hz."""
         return np.array([node.band(self.sfreq) for node in self.basis])
 
+    def band_edges(self, samples: int) -> Array:
+        return self.bands
+
     @property
     def band_names(self) -> list[str]:
         return [f"{round(lo, 3):g}-{round(hi, 3):g} Hz" for lo, hi in self.bands]

@@ -1,173 +1,303 @@
 """The reviewer's part of a report: did the network use the brain, and which parts of it?"""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
-from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.page import Picture, Section, caveat_of
-from cortiscope.reports.runs import branch_figures as figures
-from cortiscope.reports.runs.remedy_section import remedy_section
-from cortiscope.studies.cohort import Cohort
-from cortiscope.training.headline import headline_of
-from cortiscope.training.results import above_chance
-from decoders.explain.branch_review import Leaders, Review
-from decoders.explain.flags import Flag, Sensors
-from decoders.preprocessing import Pipeline
+from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
+from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.page import Section
+from decoders.explain.branches import LEADING, BranchExplanation
+from decoders.explain.flags import Sensors, relative
+from decoders.explain.patterns import Patterns
 from decoders.statistics.scores import headline
+from features.arrays import Array, evenly, standardised
 
-_MOST_UNFOLDED = 6
+_CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}
+_MOST_UNFOLDED, _MOST_TARGETS, _MOST_SHUFFLES, _MOST_POINTS = 6, 15, 3, 1500
+_IN_A_ROW = 4
 
 
-@dataclass(frozen=True, eq=False)
-class BranchPage:
-    review: Review
-    flags: list[list[Flag]]
-    shuffled: list[Leaders]
-    cohort: Cohort
-    pipeline: Pipeline
+class BranchView(NamedTuple):
+    """A network's branches, with what their figures need."""
+
+    branches: BranchExplanation
     layout: Layout
     sensors: Sensors
-
-    def sections(self, metrics: dict[str, Any]) -> list[Section]:
-        examples = self.cohort.examples
-        caveat = caveat_of(self.cohort.simulated, examples.calibrated)
-        canvas = figures.Canvas(
-            self.review, self.layout, self.sensors, self.pipeline, examples, caveat
-        )
-        branches = metrics["branches"]
-        matter = [i for i, own in enumerate(branches) if own["matters"]]
-        sections = [
-            self._leading(matter, branches, canvas),
-            self._overview(metrics),
-            *remedy_section(metrics["retrain_with"]),
-        ]
-        if self.shuffled:
-            sections.append(self._shuffled(metrics, canvas))
-        if self.review.by_target.shape[1] > 1:
-            text = "For each target, the branch without which its held-out correlation falls most."
-            sections.append(
-                Section("Where does each target come from?", text, [figures.by_target(canvas)])
-            )
-        reading = (
-            f"{EXPLAINED[self.layout.kind]} Red and blue are opposite polarities; which is which "
-            "is arbitrary. Each branch's upper row is what to believe: its source's topography and "
-            "spectrum, and how its envelope follows the labels in the training data. The lower "
-            "row is for contrast. Weights must also cancel rival sources, naive patterns ignore "
-            "the branch's other filter, and sensitivity to a small change of gain mixes the two."
-        )
-        sections.append(Section("What does each branch listen to?", reading))
-        sections += [self._branch(i, branches[i], canvas) for i in matter]
-        if minor := [i for i in range(len(branches)) if i not in matter]:
-            reasons = (f"Branch {i + 1}: {self._reasons(i)}" for i in minor if self.flags[i])
-            pictures = _side_by_side(minor, branches, canvas)
-            title = "The branches that matter little"
-            sections.append(Section(title, " ".join(reasons), pictures, folded=True))
-        return sections
-
-    def _leading(
-        self, matter: list[int], branches: list[dict[str, Any]], canvas: figures.Canvas
-    ) -> Section:
-        text = (
-            "The map and the spectrum of the source that each leading branch follows. "
-            + EXPLAINED[self.layout.kind]
-        )
-        pictures = _side_by_side(matter[: figures.IN_A_ROW], branches, canvas)
-        return Section("What does it listen to?", text, pictures, leading=True)
+    classes: Sequence[str]
+    max_frequency: float
+    caveat: str
 
     @property
-    def _score(self) -> str:
-        return SCORE_NAMES[headline(self.cohort.examples.labels)]
+    def unit(self) -> str:
+        """That of the maps, or nothing if the channels differ in it."""
+        units = set(self.sensors.units[self.layout.shown])
+        return units.pop() if len(units) == 1 else ""
 
-    def _overview(self, metrics: dict[str, Any]) -> Section:
-        folds = self.review.similarity.shape[1]
-        rows = [
-            [
-                f"{i + 1}" if own["twin_of"] is None else f"{i + 1} (twin of {own['twin_of'] + 1})",
-                "Yes" if own["matters"] else "Little",
-                f"{own['importance']:z.3f}",
-                f"{own['share']:z.0%}",
-                f"{own['stability']:.2f} (in {own['found_in_folds']} of {folds} folds)",
-                _band(own),
-                own["channel"],
-                listed(own["flags"]),
-            ]
-            for i, own in enumerate(metrics["branches"])
+    @property
+    def score_name(self) -> str:
+        return SCORE_NAMES[headline(self.branches.labels)]
+
+    def comparable(self, values: Array, power: int = 1) -> Array:
+        """Bring values in the channels' units, to this power, to one scale."""
+        factors = relative(np.ones_like(values), self.branches.patterns, self.sensors)
+        return values if self.unit else values * factors**power
+
+    def channel(self, index: int) -> str:
+        return self.layout.names[self.branches.patterns.strongest[index]]
+
+
+def branch_sections(view: BranchView, above_chance: bool) -> list[Section]:
+    branches, explained = view.branches, EXPLAINED[view.layout.kind]
+    matter = np.flatnonzero(branches.matters).tolist()
+    text = f"The map and the spectrum of the source that each leading branch follows. {explained}"
+    leading = _side_by_side(view, matter[:_IN_A_ROW])
+    sections = [Section("What does it listen to?", text, [leading], leading=True), _overview(view)]
+    if branches.shuffled:
+        sections.append(_shuffle_section(view, above_chance))
+    if branches.by_target.shape[1] > 1:
+        text = "For each target, the branch without which its held-out correlation falls most."
+        sections.append(Section("Where does each target come from?", text, [_target_maps(view)]))
+    text = (
+        f"{explained} Red and blue are opposite polarities; which is which "
+        "is arbitrary. Each branch's upper row is what to believe: its source's topography and "
+        "spectrum, and how its envelope follows the labels in the training data. The lower "
+        "row is for contrast. Weights must also cancel rival sources, naive patterns ignore "
+        "the branch's other filter, and sensitivity to a small change of gain mixes the two."
+    )
+    sections.append(Section("What does each branch listen to?", text))
+    sections += [_branch_section(view, index) for index in matter]
+    if minor := np.flatnonzero(~branches.matters).tolist():
+        reasons = {index: _reasons(branches, index) for index in minor}
+        text = " ".join(f"Branch {index + 1}: {why}" for index, why in reasons.items() if why)
+        rows = (minor[first : first + _IN_A_ROW] for first in range(0, len(minor), _IN_A_ROW))
+        pictures = [_side_by_side(view, row) for row in rows]
+        sections.append(Section("The branches that matter little", text, pictures, folded=True))
+    return sections
+
+
+def _overview(view: BranchView) -> Section:
+    branches, folds = view.branches, len(view.branches.folds)
+    rows = [
+        [
+            f"{index + 1}" if first == index else f"{index + 1} (twin of {first + 1})",
+            "Yes" if branches.matters[index] else "Little",
+            f"{branches.importance[index]:z.3f}",
+            f"{branches.share[index]:z.0%}",
+            f"{branches.stability[index]:.2f} (in {branches.found_in[index]} of {folds} folds)",
+            _band(branches.patterns, index, " to "),
+            view.channel(index),
+            listed(branches.flag_kinds(index)),
         ]
-        text = (
-            "Each branch of the network follows the strength of one rhythm in one place. Its "
-            f"importance is the held-out {self._score} that is lost when the matching branch of "
-            "each fold's network is held still, with any weaker twins that follow the same source. "
-            "Its share is its part of the network's output. Its stability is its likeness to those "
-            "matches, from 0 to 1; the folds share most of their data, so even a chance branch can "
-            "be stable. A branch matters if it has a tenth of the first one's importance, or of "
-            "the output. Only the flags of those count in the finding."
-        )
-        if not self.sensors.by_eyes.any():
-            text += " No channel is known to lie beside the eyes, so that check cannot fire."
-        header = [
-            "Branch",
-            "Matters",
-            "Importance",
-            "Share",
-            "Stability",
-            "Band",
-            "Strongest at",
-            "Flags",
-        ]
-        return Section("Brain or artefact?", text, header=header, rows=rows)
-
-    def _shuffled(self, metrics: dict[str, Any], canvas: figures.Canvas) -> Section:
-        recurrence = metrics["recurrence"]
-        true, false = (np.mean(recurrence[key]) for key in ("folds", "shuffled"))
-        verdict = "The patterns fall apart, so they come from the labels."
-        # The folds share labels with this network, so their patterns recur even in pure noise.
-        by_luck = any(own.score >= metrics[headline_of(metrics)] for own in self.shuffled)
-        if by_luck or not above_chance(metrics):
-            verdict = (
-                "But the true labels' score is not clear of chance, and folds that share data "
-                "agree even on noise. Do not read these patterns as the labels' doing."
-            )
-        elif true < max(recurrence["shuffled"]) + 0.1:
-            verdict = (
-                "That is no clear difference: these patterns may only be the strongest rhythms, or "
-                "chance. Do not read them as the labels' doing."
-            )
-        reached = listed(score(own.score) for own in self.shuffled)
-        text = (
-            f"{counted(len(self.shuffled), 'further network')} learnt from shuffled labels "
-            f"(held-out {self._score}, on one fold each: {reached}). Their leading branches "
-            f"resemble this network's at {false:.2f}, where those of the folds with true labels "
-            f"do at {true:.2f}. {verdict}"
-        )
-        picture = figures.shuffled(canvas, self.shuffled, recurrence)
-        return Section("Do the patterns depend on the labels?", text, [picture])
-
-    def _branch(self, index: int, own: dict[str, Any], canvas: figures.Canvas) -> Section:
-        flags = self.flags[index]
-        title = f"Branch {index + 1}: {_band(own)}, strongest at {own['channel']}"
-        title += f" (flagged: {listed(own['flags'])})" * bool(flags)
-        text = f"Importance {own['importance']:z.3f}, stability {own['stability']:.2f}. "
-        text += self._reasons(index) or "No flag."
-        folded = index >= _MOST_UNFOLDED and not flags
-        return Section(title, text, [figures.branch(canvas, index)], folded=folded)
-
-    def _reasons(self, index: int) -> str:
-        return " ".join(f"Flagged for {own.kind}: {own.reason}" for own in self.flags[index])
-
-
-def _side_by_side(
-    shown: list[int], branches: list[dict[str, Any]], canvas: figures.Canvas
-) -> list[Picture]:
-    rows = (shown[first:][: figures.IN_A_ROW] for first in range(0, len(shown), figures.IN_A_ROW))
-    return [
-        figures.side_by_side(canvas, {i: listed(branches[i]["flags"]) for i in row}) for row in rows
+        for index, first in enumerate(branches.twin_of)
     ]
+    text = (
+        "Each branch of the network follows the strength of one rhythm in one place. Its "
+        f"importance is the held-out {view.score_name} that is lost when the matching branch of "
+        "each fold's network is held still, with any weaker twins that follow the same source. "
+        "Its share is its part of the network's output. Its stability is its likeness to those "
+        "matches, from 0 to 1; the folds share most of their data, so even a chance branch can "
+        "be stable. A branch matters if it has a tenth of the first one's importance, or of "
+        "the output. Only the flags of those count in the finding."
+    )
+    if not view.sensors.by_eyes.any():
+        text += " No channel is known to lie beside the eyes, so that check cannot fire."
+    header = ["Branch", "Matters", "Importance", "Share", "Stability", "Band", "Strongest at"]
+    return Section("Brain or artefact?", text, header=[*header, "Flags"], rows=rows)
 
 
-def _band(branch: dict[str, Any]) -> str:
-    """Where the middle 80% of its output lies."""
-    return "{:.0f} to {:.0f} Hz".format(*branch["band"])
+def _shuffle_section(view: BranchView, above_chance: bool) -> Section:
+    branches, shuffled = view.branches, view.branches.shuffled
+    of_folds, of_shuffles = branches.recurrence(branches.folds), branches.recurrence(shuffled)
+    verdict = "The patterns fall apart, so they come from the labels."
+    # The folds share labels with this network, so their patterns recur even in pure noise.
+    if not above_chance or any(other.score >= branches.score for other in shuffled):
+        verdict = (
+            "But the true labels' score is not clear of chance, and folds that share data "
+            "agree even on noise. Do not read these patterns as the labels' doing."
+        )
+    elif np.mean(of_folds) < max(of_shuffles) + 0.1:
+        verdict = (
+            "That is no clear difference: these patterns may only be the strongest rhythms, or "
+            "chance. Do not read them as the labels' doing."
+        )
+    reached = listed(score(other.score) for other in shuffled)
+    text = (
+        f"{counted(len(shuffled), 'further network')} learnt from shuffled labels "
+        f"(held-out {view.score_name}, on one fold each: {reached}). Their leading branches "
+        f"resemble this network's at {np.mean(of_shuffles):.2f}, where those of the folds with "
+        f"true labels do at {np.mean(of_folds):.2f}. {verdict}"
+    )
+    picture = _beside_shuffles(view, [of_folds, of_shuffles])
+    return Section("Do the patterns depend on the labels?", text, [picture])
+
+
+def _branch_section(view: BranchView, index: int) -> Section:
+    branches, band = view.branches, _band(view.branches.patterns, index, " to ")
+    title = f"Branch {index + 1}: {band}, strongest at {view.channel(index)}"
+    if flags := branches.flag_kinds(index):
+        title += f" (flagged: {listed(flags)})"
+    text = (
+        f"Importance {branches.importance[index]:z.3f}, stability {branches.stability[index]:.2f}. "
+        f"{_reasons(branches, index) or 'No flag.'}"
+    )
+    folded = index >= _MOST_UNFOLDED and not flags
+    return Section(title, text, [_readings(view, index)], folded=folded)
+
+
+def _reasons(branches: BranchExplanation, index: int) -> str:
+    flags = branches.flags_by_branch[index]
+    return " ".join(f"Flagged for {flag.kind}: {flag.reason}" for flag in flags)
+
+
+@drawn("The map and the spectrum of each of several branches")
+def _side_by_side(view: BranchView, shown: Sequence[int]) -> Figure:
+    patterns, fig = view.branches.patterns, figure(3.3, view.caveat, laid_out=False)
+    width, indent = 1 / _IN_A_ROW, 0.05 if view.layout.kind == "bars" else 0
+    for place, index in enumerate(shown):
+        flagged = listed(view.branches.flag_kinds(index))
+        left, colour = place * width + 0.03, FLAGGED if flagged else MODEL
+        middle = left + 0.1
+        fig.text(middle, 0.9, f"Branch {index + 1}, {_band(patterns, index)}", ha="center")
+        verdict = f"Flagged: {flagged}" if flagged else "No flag"
+        fig.text(middle, 0.845, verdict, ha="center", color=colour, weight="bold")
+        where = fig.add_axes((left + indent, 0.42, 0.2 - indent, 0.4))
+        draw_map(where, view.comparable(patterns.spatial[index]), view.layout, named=True)
+        axes = fig.add_axes((left, 0.125, 0.2, 0.22))
+        spectrum = patterns.spectral[index] / (patterns.spectral[index].max() or 1.0)
+        axes.fill_between(patterns.freqs, spectrum, color=colour, linewidth=0)
+        axes.set(xlim=(0, _highest(view, index)), ylim=(0, 1.05), yticks=[])
+        axes.set_xlabel("Frequency (Hz)", size=9)
+        axes.set_ylabel("Power", size=9)
+        axes.tick_params(labelsize=8)
+    return fig
+
+
+@drawn("A branch's map, spectrum and envelope, above its weights, naive patterns and sensitivity")
+def _readings(view: BranchView, index: int) -> Figure:
+    patterns, fig = view.branches.patterns, figure(4.4, view.caveat, laid_out=False)
+    left = 0.105 if view.layout.kind == "bars" else 0.075  # Bars have long names beside them.
+    where = fig.add_axes((left, 0.5, 0.18, 0.38))
+    image = draw_map(where, view.comparable(patterns.spatial[index]), view.layout, named=True)
+    fig.text(0.04, 0.905, "Spatial pattern", size=10.5)
+    if image:
+        bar = fig.colorbar(image, fig.add_axes((0.265, 0.56, 0.008, 0.24)))
+        bar.ax.set_title(view.unit, size=8)
+        bar.ax.tick_params(labelsize=7)
+    else:
+        where.set_xlabel(view.unit)
+    _spectrum(fig.add_axes((0.41, 0.53, 0.25, 0.355)), view, index)
+    against = _envelope_by_target if view.branches.labels.ndim == 2 else _envelope_by_class
+    against(fig.add_axes((0.745, 0.53, 0.24, 0.355)), view, index)
+
+    lines = fig.add_axes((0.56, 0.1, 0.27, 0.24), title="The same readings in frequency")
+    _curve(lines, patterns, patterns.spectral[index], color=MODEL, linewidth=2, label="Pattern")
+    for place, (method, name) in enumerate(_CONTRASTS.items()):
+        axes = fig.add_axes((0.04 + 0.16 * place, 0.05, 0.135, 0.29))
+        power = {"weights": -1, "naive": 1, "sensitivity": 0}[method]
+        draw_map(axes, view.comparable(patterns.in_space(method)[index], power), view.layout)
+        fig.text(0.04 + 0.16 * place, 0.358, name, size=10.5)
+        style = {"color": COLOURS[1 + place], "linestyle": ("--", ":", "-.")[place], "label": name}
+        _curve(lines, patterns, patterns.in_frequency(method)[index], **style)
+    lines.set(xlabel="Frequency (Hz)", xlim=(0, _highest(view, index)), ylim=(0, 1.05), yticks=[])
+    lines.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=9)
+    return fig
+
+
+@drawn("The leading branches with true and with shuffled labels, and how much they are alike")
+def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Figure:
+    others = view.branches.shuffled[:_MOST_SHUFFLES]
+    shown = {"True labels": view.branches.patterns}
+    shown |= {f"Shuffle {i + 1}": other.patterns for i, other in enumerate(others)}
+    fig = figure(4.6, view.caveat)
+    parts: Any = fig.subfigures(1, len(shown) + 1, width_ratios=[1] * len(shown) + [1.5])
+    *columns, right = parts
+    for column, (name, patterns) in zip(columns, shown.items(), strict=True):
+        column.suptitle(name, size=10.5, weight="bold" if column is columns[0] else "normal")
+        for index in range(min(LEADING, len(patterns.spatial))):
+            axes = column.add_subplot(LEADING, 1, index + 1)
+            draw_map(axes, view.comparable(patterns.spatial[index]), view.layout)
+            axes.set_title(_band(patterns, index), loc="center", size=9)
+    axes = right.subplots()
+    for place, (values, colour) in enumerate(zip(recurrence, (MODEL, BASELINE), strict=True)):
+        axes.plot(place + np.linspace(-0.15, 0.15, len(values)), values, "o", color=colour)
+    axes.set_xticks([0, 1], ["Folds, with\ntrue labels", "Shuffled\nlabels"])
+    axes.set(ylabel="Likeness to the leading branches", xlim=(-0.6, 1.6), ylim=(-0.02, 1.03))
+    return fig
+
+
+@drawn("For each target, the map of the branch that matters most to it")
+def _target_maps(view: BranchView) -> Figure:
+    branches, names = view.branches, view.classes[:_MOST_TARGETS]
+    columns = min(len(names), 5)
+    rows = -(-len(names) // columns)
+    fig = figure(2.5 * rows, view.caveat)
+    for target, name in enumerate(names):
+        index = int(branches.by_target[:, target].argmax())
+        axes = fig.add_subplot(rows, columns, target + 1)
+        draw_map(axes, view.comparable(branches.patterns.spatial[index]), view.layout, named=True)
+        about = f"Branch {index + 1}, {_band(branches.patterns, index)}"
+        lost = f"Importance {branches.by_target[index, target]:.2f}"
+        axes.set_title(f"{short(name, 20)}\n{about}\n{lost}", loc="center", size=9)
+    return fig
+
+
+def _band(patterns: Patterns, index: int, between: str = "–") -> str:
+    low, high = patterns.bands[index]
+    return f"{low:.0f}{between}{high:.0f} Hz"
+
+
+def _highest(view: BranchView, index: int) -> float:
+    """End the axis where it still shows this branch in some detail."""
+    reach = 2 * view.branches.patterns.quantiles(0.99)[index]
+    return float(min(view.max_frequency, max(reach, 110.0)))
+
+
+def _curve(axes: Axes, patterns: Patterns, values: Array, **style: Any) -> None:
+    axes.plot(patterns.freqs, values / (values.max() or 1.0), **style)
+
+
+def _spectrum(axes: Axes, view: BranchView, index: int) -> None:
+    patterns = view.branches.patterns
+    _curve(axes, patterns, patterns.input_spectrum, color=BASELINE, linestyle="--", label="Input")
+    _curve(axes, patterns, patterns.spectral[index], color=MODEL, linewidth=2, label="Branch")
+    axes.set(
+        yscale="log", ylim=(1e-4, 8), xlim=(0, _highest(view, index)), title="Spectral pattern"
+    )
+    axes.set(xlabel="Frequency (Hz)", ylabel="Relative power")
+    axes.set_yticks([1e-4, 1e-2, 1], ["0.0001", "0.01", "1"], size=8)
+    axes.minorticks_off()
+    axes.legend(loc="upper right", fontsize=8, ncols=2, borderaxespad=0, columnspacing=1)
+
+
+def _envelope_by_class(axes: Axes, view: BranchView, index: int) -> None:
+    labels, envelope = view.branches.labels, view.branches.envelopes[:, index]
+    groups = [np.exp(envelope[labels == k] - np.median(envelope)) for k in range(len(view.classes))]
+    names = [short(name, 12) for name in view.classes]
+    style: Any = {"patch_artist": True, "showfliers": False, "medianprops": {"color": "black"}}
+    boxes = axes.boxplot(groups, whis=(5, 95), widths=0.55, tick_labels=names, **style)
+    for box, colour in zip(boxes["boxes"], class_colours(len(names)), strict=True):
+        box.set_facecolor(colour)
+    if sum(map(len, names)) > 26:
+        axes.tick_params(axis="x", labelsize=7, rotation=45)
+    axes.set(title="Envelope in each class", ylabel="Relative to its median")
+
+
+def _envelope_by_target(axes: Axes, view: BranchView, index: int) -> None:
+    labels, envelope = view.branches.labels, view.branches.envelopes[:, index]
+    target = int(view.branches.by_target[index].argmax())
+    values, some = labels[:, target], evenly(len(envelope), _MOST_POINTS)
+    correlation = (standardised(values) * standardised(envelope)).mean()
+    relative_envelope = np.exp(envelope - np.median(envelope))
+    axes.plot(
+        values[some], relative_envelope[some], ".", color=MODEL, alpha=0.35, ms=3, rasterized=True
+    )
+    axes.set(title=f"Envelope (r = {correlation:z.2f})", ylabel="Relative to its median")
+    axes.set_xlabel(short(view.classes[target]))
+    axes.locator_params(nbins=4)

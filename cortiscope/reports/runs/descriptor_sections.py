@@ -1,5 +1,7 @@
 """How the classes' oscillations differ: traces, the paper's PCA, and each descriptor's effect."""
 
+from dataclasses import replace
+from cortiscope.training.descriptors import DescriptorComparison, DescriptorTests
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,35 +33,28 @@ _UNITS = {
 }
 
 
-class Comparison(NamedTuple):
-    means: pd.DataFrame
-    """A row for each subject and label, and a column for each descriptor."""
-    labels: Array
-    differences: pd.DataFrame
-    """The clearest first."""
-    unit: str
-    shuffled: str
-    """What the permutations exchange."""
-    least_p: float
-
-
 def descriptor_sections(
-    comparison: Comparison, cohort: Cohort, describer: Describer, channels: Sequence[str]
+    comparison: DescriptorComparison, cohort: Cohort, channels: Sequence[str]
 ) -> list[Section]:
-    means, _, differences, unit, shuffled, least_p = comparison
+    if (tests := comparison.tests) is None:
+        return []
+    differences, differing = tests.differences, len(tests.differing)
     classes, caveat = cohort.examples.classes, caveat_of(cohort.simulated, False)
-    differing = int((differences["p_corrected"] < 0.05).sum())
-    point = f"one {unit}" + " in one state" * means.index.get_level_values(0).has_duplicates
-    few = f" With so few, no p can be under {least_p:.2g}." * (least_p > 0.02)
+    point = f"one {comparison.unit}"
+    if tests.means.index.get_level_values(0).has_duplicates:
+        point += " in one state"
+    shuffled = "that respect the litters or groups" if tests.in_groups else "of those"
+    few = f" With so few, no p can be under {tests.least_p:.2g}." if tests.least_p > 0.02 else ""
+    detector = comparison.describer.detector.removesuffix("s")
     rows = [
         [
-            own.descriptor,
-            f"{own.label} against {own.reference}",
-            score(own.hedges_g, (own.low, own.high)),
-            p_value(own.p_value),
-            p_value(own.p_corrected),
+            row.descriptor,
+            f"{row.label} against {row.reference}",
+            score(row.hedges_g, (row.low, row.high)),
+            p_value(row.p_value),
+            p_value(row.p_corrected),
         ]
-        for own in differences.head(max(differing, _MOST_EFFECTS)).itertuples()
+        for row in differences.head(max(differing, _MOST_EFFECTS)).itertuples()
     ]
     return [
         Section(
@@ -71,7 +66,7 @@ def descriptor_sections(
             "spread is an interquartile range.",
             [
                 _effects(differences.head(_MOST_EFFECTS), caveat),
-                _values(comparison, classes, caveat),
+                _values(tests, classes, caveat),
             ],
         ),
         Section(
@@ -85,22 +80,22 @@ def descriptor_sections(
             f"Principal components of the standardised descriptors. Each point is {point}. A "
             "loading is a descriptor's correlation with the component. The components follow what "
             "varies most, which need not be the class.",
-            [_components(comparison, classes, caveat)],
+            [_components(tests, classes, caveat)],
         ),
         Section(
             "What do the signals look like?",
             "For each class, the window whose occupancies lie nearest to the class's mean. Bars "
-            f"mark the oscillations that the {describer.detector.removesuffix('s')} method found, "
+            f"mark the oscillations that the {detector} method found, "
             "the faster ones higher.",
-            [_traces(cohort, describer, channels, caveat)],
+            [_traces(comparison, cohort, channels, caveat)],
         ),
     ]
 
 
 @drawn("The effect size of the descriptors that differ most")
 def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
-    own = figure(1.1 + 0.24 * len(differences), caveat)
-    axes, places = own.subplots(), np.arange(len(differences))
+    fig = figure(1.1 + 0.24 * len(differences), caveat)
+    axes, places = fig.subplots(), np.arange(len(differences))
     clear = (differences["p_corrected"] < 0.05).to_numpy()
     axes.hlines(
         places, differences["low"], differences["high"], np.where(clear, MODEL, BASELINE).tolist()
@@ -113,7 +108,7 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
     axes.axvline(0, linestyle=":", color=CHANCE)
     others = differences["label"].unique()
     names = [
-        short(row.descriptor, 36) + f" ({short(row.label, 12)})" * (len(others) > 1)
+        short(row.descriptor, 36) + (f" ({short(row.label, 12)})" if len(others) > 1 else "")
         for row in differences.itertuples()
     ]
     axes.set_yticks(places, names, size=9)
@@ -123,18 +118,18 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
         f"{short(differences['reference'].iloc[0])}"
     )
     axes.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
-    own.legend(loc="outside right center")
-    return own
+    fig.legend(loc="outside right center")
+    return fig
 
 
 @drawn("Each subject's value of the leading descriptors")
-def _values(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figure:
-    names, own = comparison.differences["descriptor"][:_MOST_PANELS], figure(2.7, caveat)
-    jitter = np.random.default_rng(0).uniform(-0.17, 0.17, len(comparison.labels))
-    for axes, name in zip(own.subplots(1, len(names)), names, strict=True):
+def _values(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figure:
+    names, fig = tests.differences["descriptor"][:_MOST_PANELS], figure(2.7, caveat)
+    jitter = np.random.default_rng(0).uniform(-0.17, 0.17, len(tests.labels))
+    for axes, name in zip(fig.subplots(1, len(names)), names, strict=True):
         for k, colour in enumerate(class_colours(len(classes))):
-            values = comparison.means[name].to_numpy()[comparison.labels == k]
-            axes.plot(k + jitter[comparison.labels == k], values, "o", color=colour, markersize=4.5)
+            values = tests.means[name].to_numpy()[tests.labels == k]
+            axes.plot(k + jitter[tests.labels == k], values, "o", color=colour, markersize=4.5)
             axes.hlines(values.mean(), k - 0.3, k + 0.3, color=CHANCE)
         axes.set_xticks(
             range(len(classes)), [short(c, 11) for c in classes], rotation=45 * (len(classes) > 2)
@@ -143,16 +138,16 @@ def _values(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figu
         axes.set(
             ylabel=_UNITS[name.removesuffix(" spread").split()[-1]], xlim=(-0.6, len(classes) - 0.4)
         )
-    return own
+    return fig
 
 
 @drawn("The first two principal components of the descriptors, and their loadings")
-def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> Figure:
-    places, loadings, shares = principal_components(comparison.means.to_numpy())
-    own = figure(4.6, caveat)
-    panels = own.subplot_mosaic([["map", "0"], ["map", "1"]], width_ratios=[3, 2])
+def _components(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figure:
+    places, loadings, shares = principal_components(tests.means.to_numpy())
+    fig = figure(4.6, caveat)
+    panels = fig.subplot_mosaic([["map", "0"], ["map", "1"]], width_ratios=[3, 2])
     for k, colour in enumerate(class_colours(len(classes))):
-        x, y = places[comparison.labels == k].T
+        x, y = places[tests.labels == k].T
         panels["map"].plot(
             x, y, MARKERS[k % len(MARKERS)], color=colour, label=f" {short(classes[k])}"
         )
@@ -162,26 +157,30 @@ def _components(comparison: Comparison, classes: Sequence[str], caveat: str) -> 
         ylabel=f"Component 2 ({shares[1]:.0%})",
     )
     panels["map"].legend(frameon=True)
-    for k, own_loadings in enumerate(loadings.T):
-        axes, top = panels[str(k)], np.argsort(-np.abs(own_loadings))[:_MOST_LOADINGS]
-        axes.barh(range(len(top)), own_loadings[top], color=BASELINE)
+    for k, of_component in enumerate(loadings.T):
+        axes, top = panels[str(k)], np.argsort(-np.abs(of_component))[:_MOST_LOADINGS]
+        axes.barh(range(len(top)), of_component[top], color=BASELINE)
         axes.set_yticks(
-            range(len(top)), [short(name, 30) for name in comparison.means.columns[top]], size=8
+            range(len(top)), [short(name, 30) for name in tests.means.columns[top]], size=8
         )
         axes.set(title=f"Loadings on component {k + 1}", xlim=(-1, 1), ylim=(len(top) - 0.4, -0.6))
-    return own
+    return fig
 
 
 @drawn("A typical window of each class, with its oscillations")
-def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], caveat: str) -> Figure:
+def _traces(
+    comparison: DescriptorComparison, cohort: Cohort, channels: Sequence[str], caveat: str
+) -> Figure:
+    describer = comparison.describer
+    cohort = replace(cohort, examples=replace(cohort.examples, windows=comparison.windows))
     cohort = cohort.subset(subsample_to_fit_memory(describer, cohort.examples))
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
     classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
     features = describer(examples.windows)
     features = features.reshape(*features.shape[:2], *shape)[..., STATISTICS.index("occupancy")]
     channel = int(features[..., -1].mean(axis=0).argmax())
-    own, colours = figure(0.5 + 1.5 * len(classes), caveat), class_colours(len(examples.classes))
-    for k, axes in enumerate(own.subplots(len(classes), 1, sharex=True)):
+    fig, colours = figure(0.5 + 1.5 * len(classes), caveat), class_colours(len(examples.classes))
+    for k, axes in enumerate(fig.subplots(len(classes), 1, sharex=True)):
         members = np.flatnonzero(examples.labels == k)
         window = members[
             np.square(features[members] - features[members].mean(axis=0)).sum(axis=(1, 2)).argmin()
@@ -206,4 +205,4 @@ def _traces(cohort: Cohort, describer: Describer, channels: Sequence[str], cavea
             ylabel="Signal",
         )
     axes.set(xlabel="Time (s)", xlim=(0, len(x) / method.sfreq))
-    return own
+    return fig

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from decoders.networks.envelope import bank
+from features.arrays import Array
 from features.errors import InputError
 
 _PHASES, _LONG = 16, 64
@@ -74,6 +75,21 @@ class Branches(nn.Module):
         # A centred smoother's last value would rest on padding.
         stop = envelopes.shape[-1] - (not self.causal)
         return (envelopes[..., stop - self.lags : stop] + self.floor).log() - self.centre
+
+    def filters(self) -> tuple[Array, Array]:
+        """Return the spatial weights and the impulse responses, with a row for each branch."""
+        return self.spatial.detach().double().numpy(), self.temporal.detach().double().numpy()
+
+    def gain_slopes(self, windows: Array) -> tuple[Array, Array]:
+        """Return how each mean log envelope moves with the gain of one channel or one frequency,
+        as (windows, branches, channels) and (windows, branches, frequencies)."""
+        x = torch.as_tensor(windows, dtype=torch.float32)
+        unmixed = self.unmixed(x).detach().requires_grad_()
+        with self.quick():
+            (slope,) = torch.autograd.grad(self.latest_of(unmixed).mean(dim=2).sum(), unmixed)
+        in_space = slope @ x.transpose(1, 2) * self.spatial.detach()
+        product = torch.fft.rfft(slope).conj() * torch.fft.rfft(unmixed.detach())
+        return in_space.numpy(), 2 * product.real.numpy() / x.shape[-1]
 
     def _detected(self, unmixed: Tensor) -> Tensor:
         raise NotImplementedError

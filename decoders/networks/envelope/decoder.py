@@ -24,6 +24,10 @@ class NetworkDecoder:
     def axes(self) -> tuple[str, ...]:
         return "branch", "time"
 
+    @property
+    def branches(self) -> EnvelopeNet:
+        return self.network
+
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, branches, lags): the latest log envelopes."""
         with self.network.quick():

@@ -22,13 +22,13 @@ class SpeechDecoder:
     """Of stage one, as early stopping chose."""
 
     @property
-    def network(self) -> Detectors | None:
+    def branches(self) -> Detectors | None:
         """The part that has patterns."""
         return self.whole.front if isinstance(self.whole.front, Detectors) else None
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return "branch", "time"
+        return "branch" if self.branches else "feature", "time"
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, branches, steps): the log envelopes."""

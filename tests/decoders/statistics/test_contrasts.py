@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from decoders.folds import split
-from decoders.statistics import permutation
+from decoders.statistics import permutation, significance
 from decoders.statistics.permutation import shuffled_labels
 from tests.helpers import design
 

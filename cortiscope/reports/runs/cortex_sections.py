@@ -1,5 +1,6 @@
 """The parts of a training report that show the cortex: branches, and source time courses."""
 
+from decoders.explain.branches import BranchExplanation
 from pathlib import Path
 from typing import Any
 
@@ -13,22 +14,23 @@ from cortiscope.reports.parts.page import Section
 from cortiscope.sources.decoding import Placed, place_name
 from cortiscope.sources.space import SPHERE, Space
 
-_MOST_DRAWN, _GOOD = 6, 0.8
+_MOST_DRAWN = 6
+_GOOD_FIT = 0.8
 _NAMES = (
     "A place is named by its mm from the point between the ears: left or right, anterior or "
     "posterior, and superior or inferior."
 )
 
 
-def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -> Section:
-    lead = found.lead
+def dipole_section(dipoles: Placed, branches: BranchExplanation, caveat: str) -> Section:
+    lead = dipoles.lead
     model = Path(lead.model).name
     if lead.model == SPHERE:
         model = "a spherical head, which can be off by 2 cm or more"
     text = (
         f"Each branch's spatial pattern is fitted by one dipole at each source of {model}. The "
         "goodness of fit is the share of the pattern that the best one explains. Activity spread "
-        f"at random over the whole brain reaches {found.chance:.0%} one time in twenty with these "
+        f"at random over the whole brain reaches {dipoles.chance:.0%} one time in twenty with these "
         "inputs, so only a better fit speaks for one compact source. A poor fit means several "
         "sources, a wide one or an artefact, and its place should not be read. A wide patch, or "
         "one in each hemisphere, can pass for one deep dipole, and the eyes for one at the front "
@@ -37,16 +39,16 @@ def dipole_section(found: Placed, branches: list[dict[str, Any]], caveat: str) -
     rows = [
         [
             str(index + 1),
-            place_name(1e-3 * found.positions[index]),
-            f"{found.goodness[index]:.0%}",
-            _verdict(found.goodness[index], found.chance),
-            listed(own["flags"]),
+            place_name(1e-3 * dipoles.positions[index]),
+            f"{dipoles.goodness[index]:.0%}",
+            _verdict(dipoles.goodness[index], dipoles.chance),
+            listed(branches.flag_kinds(index)),
         ]
-        for index, own in enumerate(branches)
+        for index in range(len(branches.order))
     ]
-    shown = [index for index, own in enumerate(branches) if own["matters"]][:_MOST_DRAWN]
+    shown = np.flatnonzero(branches.matters)[:_MOST_DRAWN].tolist()
     header = ["Branch", "Place", "Goodness of fit", "One source?", "Flags"]
-    picture = _dipoles(found, shown, caveat)
+    picture = _dipoles(dipoles, shown, caveat)
     return Section("Where on the cortex is each branch?", text, [picture], header, rows)
 
 
@@ -59,7 +61,7 @@ def courses_section(space: Space, courses: list[str], caveat: str) -> Section:
         "The filters come from the head model alone. Each also passes its surroundings for some "
         f"centimetres, and artefacts. In the figure's order: {listed(places, len(places))}."
     )
-    picture = _places(space, [index[own] for own in places], caveat)
+    picture = _places(space, [index[place] for place in places], caveat)
     return Section("Which places does the model read?", text, [picture])
 
 
@@ -71,22 +73,22 @@ def _places(space: Space, sources: list[int], caveat: str) -> Figure:
 
 
 def _verdict(goodness: float, chance: float) -> str:
-    if goodness < _GOOD:
+    if goodness < _GOOD_FIT:
         return "no"
     return "likely" if goodness > chance else "unclear"
 
 
 @drawn("For each branch that matters, how well a dipole at each source fits its pattern")
-def _dipoles(found: Placed, shown: list[int], caveat: str) -> Figure:
+def _dipoles(dipoles: Placed, shown: list[int], caveat: str) -> Figure:
     titles = [
-        f"Branch {index + 1}: a dipole at {place_name(1e-3 * found.positions[index])} explains "
-        f"{found.goodness[index]:.0%} of its pattern (chance: {found.chance:.0%})"
+        f"Branch {index + 1}: a dipole at {place_name(1e-3 * dipoles.positions[index])} explains "
+        f"{dipoles.goodness[index]:.0%} of its pattern (chance: {dipoles.chance:.0%})"
         for index in shown
     ]
-    figure, rows = cortices(found.lead.space, titles, caveat)
+    figure, rows = cortices(dipoles.lead.space, titles, caveat)
     for index, row in zip(shown, rows, strict=True):
-        fits, moment = 100 * found.fits[index], found.moments[index]
+        fits, moment = 100 * dipoles.fits[index], dipoles.moments[index]
         row.values(fits, "Goodness of fit (%)", (np.quantile(fits, 0.6), fits.max()))
-        row.marks([found.sources[index]], [""])
-        row.arrows([found.sources[index]], moment / (np.linalg.norm(moment) or 1))
+        row.marks([dipoles.sources[index]], [""])
+        row.arrows([dipoles.sources[index]], moment / (np.linalg.norm(moment) or 1))
     return figure

@@ -1,0 +1,193 @@
+"""The sections of a training report that say what the decoder used: the brain, or an artefact."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.io.layouts import Layout
+from cortiscope.io.wording import SCORE_NAMES, listed, score
+from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, drawn, figure
+from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
+from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
+from cortiscope.reports.runs.descriptor_sections import descriptor_sections
+from cortiscope.reports.runs.feature_sections import (
+    EXPOSURE,
+    band_label,
+    basis_section,
+    feature_sections,
+)
+from cortiscope.training.explanations import Explanations
+from decoders.explain.branches import BranchExplanation
+from decoders.explain.explainers import MemberExplanation
+from decoders.explain.occlusion import FLAGGED_SHARE
+from decoders.statistics.scores import headline
+
+_NOT_CHECKED = (
+    "Not checked, as the rules for this model know only scalp channels. Artefacts are not removed "
+    "from the signal, so the model may use them."
+)
+
+
+def explanation_sections(explanations: Explanations) -> list[Section]:
+    cohort, names = explanations.cohort, explanations.layout.names
+    caveat, sections = caveat_of(cohort.simulated, cohort.examples.calibrated), []
+    if explanations.source_space:
+        sections.append(courses_section(explanations.source_space, names, caveat))
+    for number, member in enumerate(explanations.members):
+        of_member = _member_sections(explanations, number, caveat)
+        if len(explanations.members) > 1:
+            name = f"Member {number + 1} ({member.sampling.sfreq:g} Hz)"
+            of_member = [replace(part, title=f"{name}: {part.title}") for part in of_member]
+        sections += of_member
+    if explanations.retrain_with:
+        tables = (place for place, part in enumerate(sections) if "or artefact?" in part.title)
+        sections.insert(max(tables) + 1, _remedy_section(explanations.retrain_with))
+    if explanations.descriptors:
+        sections += descriptor_sections(explanations.descriptors, cohort, names)
+    return sections
+
+
+def artefact_answer(explanations: Explanations) -> str:
+    """Answer "Brain or artefact?" for the top of the page."""
+    answers = [_answer(member, explanations.layout.names) for member in explanations.members]
+    if not any(answers):
+        return _NOT_CHECKED
+    if len(answers) > 1:
+        answers = [
+            f"Member {number}: {answer or 'Not checked.'}"
+            for number, answer in enumerate(answers, 1)
+        ]
+    return " ".join([*answers, "The rules are rough, and no proof."])
+
+
+def _member_sections(explanations: Explanations, number: int, caveat: str) -> list[Section]:
+    member, layout, sections = explanations.members[number], explanations.layout, []
+    examples = explanations.cohort.examples
+    score_name = SCORE_NAMES[headline(examples.labels)]
+    if branches := member.branches:
+        limit = member.sampling.max_frequency
+        view = BranchView(branches, layout, explanations.sensors, examples.classes, limit, caveat)
+        sections += branch_sections(view, explanations.above_chance and member.judged)
+        if dipoles := explanations.dipoles.get(number):
+            sections.insert(1, dipole_section(dipoles, branches, caveat))
+    if member.features:
+        sections += feature_sections(
+            member.features, layout, examples.classes, member.judged, caveat
+        )
+    if member.occlusion:
+        sections += _occlusion_sections(member, layout, score_name, caveat)
+    return sections + [basis_section(basis, caveat) for basis in member.bases]
+
+
+def _answer(member: MemberExplanation, channels: Sequence[str]) -> str:
+    """Return nothing if no rule applies to these channels."""
+    if member.branches and (member.judged or member.weight == 1):
+        return _branch_answer(member.branches, channels)
+    reasons: dict[str, str] = {}
+    if member.occlusion:
+        for kind, part in member.occlusion.artefacts.items():
+            reason = f"it takes {part.share:.0%} of its output from where that would show"
+            reasons[kind] = reason if part.relied_on else ""
+    if features := member.features:
+        for suspect in features.suspects:
+            reasons.setdefault(suspect.kind, "")
+            if suspect.flagged:
+                reasons[suspect.kind] = f"it closely follows {features.name_of(suspect, channels)}"
+    if (reasons or member.branches) and not member.judged:
+        return "The score is not clear of chance, so what the model follows was not judged."
+    return " ".join(
+        f"Flagged for {kind}: {reason}." if reason else f"Not flagged for {kind}."
+        for kind, reason in reasons.items()
+    )
+
+
+def _branch_answer(branches: BranchExplanation, channels: Sequence[str]) -> str:
+    matter, places = np.flatnonzero(branches.matters).tolist(), dict[str, dict[str, None]]()
+    for row in matter:
+        for kind in branches.flag_kinds(row):
+            places.setdefault(kind, {})[channels[branches.patterns.strongest[row]]] = None
+    if not places:
+        return (
+            "No branch that matters is flagged for muscle, the mains, a bad channel or, on the "
+            "scalp, the eyes."
+        )
+    where = "; ".join(f"{kind} at {listed(names, 4)}" for kind, names in places.items())
+    count = sum(bool(branches.flag_kinds(row)) for row in matter)
+    return f"Flagged in {count} of the {len(matter)} branches that matter: {where}."
+
+
+def _remedy_section(settings: Sequence[str]) -> Section:
+    text = (
+        "A flag is a suspicion, and no proof. To test it, train again without what is flagged, by "
+        "running this in the folder of this report. If the score holds and nothing is flagged, the "
+        "model can do without. If it falls, the model needed the artefact, or brain activity that "
+        "went with it."
+    )
+    quoted = " ".join(f'"{setting}"' for setting in settings)
+    code = f"cortiscope train --config-name config.yaml out=unflagged {quoted}"
+    return Section("Does it need what is flagged?", text, code=code)
+
+
+def _occlusion_sections(
+    member: MemberExplanation, layout: Layout, score_name: str, caveat: str
+) -> list[Section]:
+    occlusion = member.occlusion
+    assert occlusion is not None
+    text = (
+        f"In {occlusion.windows} held-out windows, one channel or band at a time was occluded: "
+        "replaced by the same part of another window. A part's share is how far the output then "
+        "follows that other window's label, where 100% is as far as it follows an intact window's. "
+        f"The lines span two standard errors on each side. {EXPLAINED[layout.kind]}"
+    )
+    if occlusion.group_size > 1:
+        text += f" Up to {occlusion.group_size} successive channels were occluded together."
+    if not member.judged:
+        text += " The score is not clear of chance, so these shares may be noise."
+    picture = _shares(member, layout, caveat)
+    title = "Which channels and bands does it use?"
+    sections = [Section(title, text, [picture], leading=not member.features)]
+    if not occlusion.artefacts:
+        return sections
+    text = (
+        f"{EXPOSURE} A model that beats chance is flagged if such a part has a share of "
+        f"{FLAGGED_SHARE:.0%} or more, clear of its standard error. Intact, these windows give a "
+        f"held-out {score_name} of {score(occlusion.score)}."
+    )
+    header = ["Artefact", "Flagged", "Share", "Standard error", f"Held-out {score_name} without"]
+    rows = [
+        [
+            kind.capitalize(),
+            "Yes" if member.judged and part.relied_on else "No",
+            f"{part.share:z.0%}",
+            f"{part.error:.0%}",
+            score(part.score_without),
+        ]
+        for kind, part in occlusion.artefacts.items()
+    ]
+    return [*sections, Section("By occlusion: brain or artefact?", text, header=header, rows=rows)]
+
+
+@drawn("The share of the model's output that each channel and each band carries")
+def _shares(member: MemberExplanation, layout: Layout, caveat: str) -> Figure:
+    occlusion, limit = member.occlusion, member.sampling.max_frequency
+    assert occlusion is not None
+    fig = figure(3.2, caveat)
+    where, axes = fig.subplots(1, 2)
+    shares = 100 * np.array([channel.share for channel in occlusion.channels])
+    where.set_title("By channel")
+    if image := draw_map(where, shares, layout, named=True):
+        fig.colorbar(image, ax=where, label="Share of the output (%)", shrink=0.8)
+    else:
+        where.set_xlabel("Share of the output (%)")
+    parts = {band_label(name, limit): part for name, part in occlusion.bands.items()}
+    parts |= {f"exposed to {kind}": part for kind, part in occlusion.artefacts.items()}
+    colours = [MODEL] * len(occlusion.bands) + [FLAGGED] * len(occlusion.artefacts)
+    shares, errors = 100 * np.array([(part.share, part.error) for part in parts.values()]).T
+    axes.barh(list(parts), shares, xerr=2 * errors, color=colours, ecolor=CHANCE)
+    axes.axvline(0, color=CHANCE, linewidth=0.6)
+    axes.set(title="By band", xlabel="Share of the output (%)", ylim=(len(parts) - 0.4, -0.6))
+    return fig

@@ -1,0 +1,226 @@
+"""What a model of features by channel and band learnt, and the basis and course of its BAFs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.io.layouts import Layout
+from cortiscope.io.wording import UNDEFINED, counted, score
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
+from cortiscope.reports.parts.heat_map import heat_map_sections, joined
+from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.training.results import Results
+from decoders.explain.features import FeatureExplanation
+from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
+from decoders.inference import features_alone, features_of
+from features.arrays import Array, evenly
+from features.baf.projection import Projection
+from features.bandpower import BANDS
+
+EXPOSURE = (
+    f"The eyes move the channels beside them up to {EYE_HZ:g} Hz. Muscle moves the rim of the "
+    f"scalp from {NEAR_MUSCLE_HZ:g} Hz, and all of it from {MUSCLE_HZ:g} Hz."
+)
+_MOST_MAPS, _MOST_CHANNEL_NAMES, _MOST_TILES = 6, 64, 200
+
+
+def feature_sections(
+    features: FeatureExplanation, layout: Layout, classes: Sequence[str], judged: bool, caveat: str
+) -> list[Section]:
+    """Nothing is flagged unless the model is `judged`."""
+    by_extractor = np.split(np.arange(len(features.edges)), np.cumsum(features.counts)[:-1])
+    maps = [
+        _pattern_maps(
+            features.patterns[..., bands], features.edges[bands], layout.names, classes, caveat
+        )
+        for bands in by_extractor
+    ]
+    leaders = [
+        [
+            features.name_of(leader, layout.names),
+            classes[leader.label],
+            score(leader.correlation),
+            f"{sum(leader.subjects)} of {len(leader.subjects)}" if leader.subjects else UNDEFINED,
+        ]
+        for leader in features.leaders
+    ]
+    return [
+        *_overview(features, layout, classes, caveat),
+        *_suspects(features, layout.names, judged),
+        Section(
+            "Which features matter?",
+            "How closely each feature follows the predictor's output on its training data. The "
+            "table has the closest.",
+            maps,
+            ["Feature", "Higher in", "Correlation", "Subjects in whom it is higher"],
+            leaders,
+        ),
+        Section(
+            "Which rhythms does it rely on?",
+            "The held-out AUC when one band's features are held at their training mean, with no "
+            "retraining. The model compares bands, so one may matter as the yardstick for another.",
+            [_reliance(features, caveat)],
+        ),
+    ]
+
+
+def basis_section(projection: Projection, caveat: str) -> Section:
+    kind = "cosine" if projection.decomposition == "cosine" else f"{projection.wavelet} wavelet"
+    return Section(
+        "How do the features divide the spectrum?",
+        f"{counted(len(projection.nodes), 'band')} ({kind}), the same on every channel. Narrow "
+        "bands resolve frequency, and wide ones time. Neighbouring bands overlap.",
+        [_tiling(projection, caveat)],
+        folded=True,
+    )
+
+
+def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
+    """Show the subjects in whom the model did worst, middling and best."""
+    if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
+        return []
+    examples, decoded = results.cohort.examples, results.outputs.argmax(axis=1)
+    members = results.cohort.table.groupby("subject").indices
+    right = {name: (decoded == examples.labels)[rows].mean() for name, rows in members.items()}
+    ranked = sorted(right, key=right.__getitem__)
+    shown = [ranked[index] for index in evenly(len(ranked), 3)]
+    member = predictor.decoder.member_with(projection)
+    bafs = features_alone(projection, examples.calibrated)
+    bafs = replace(bafs, signal_steps=member.signal_steps, sampling=member.sampling)
+    timeline = joined(
+        [(f"{short(name, 12)}: {right[name]:.0%} right", members[name]) for name in shown],
+        predictor.pipeline.hop,
+        partial(features_of, bafs, examples),
+        {"Label": examples.labels, "Decoded": decoded},
+    )
+    text = "Shown are the subjects decoded worst, middling and best." if len(ranked) > 3 else ""
+    caveat = caveat_of(results.cohort.simulated, examples.calibrated)
+    return heat_map_sections(predictor, projection, timeline, text, caveat)
+
+
+def band_label(name: str, limit: float) -> str:
+    low, high = BANDS[name]
+    return f"{name}, {int(low)}-{round(min(high, limit), 1):g} Hz"
+
+
+def _overview(
+    features: FeatureExplanation, layout: Layout, classes: Sequence[str], caveat: str
+) -> list[Section]:
+    if layout.kind == "bars":
+        return []
+    text = "How closely the predictor's output follows each band at each channel. "
+    if len(classes) == 2:
+        text += f"Red is higher in {classes[1]}, and blue in {classes[0]}. "
+    picture = _band_maps(features, layout, caveat)
+    return [
+        Section("What does it listen to?", text + EXPLAINED[layout.kind], [picture], leading=True)
+    ]
+
+
+def _suspects(features: FeatureExplanation, channels: Sequence[str], judged: bool) -> list[Section]:
+    if not features.suspects:
+        return []
+    text = (
+        f"{EXPOSURE} A model that beats chance is flagged if such a feature is the closest of its "
+        "band to the output, and has at least two thirds of the highest correlation of all, which "
+        f"is {score(features.leaders[0].correlation)}. The last column holds all such features at "
+        f"their training mean, with no retraining; with them, the AUC is {score(features.auc)}."
+    )
+    rows = [
+        [
+            suspect.kind.capitalize(),
+            "Yes" if judged and suspect.flagged else "No",
+            features.name_of(suspect, channels),
+            score(suspect.correlation),
+            score(suspect.auc_without),
+        ]
+        for suspect in features.suspects
+    ]
+    header = ["Artefact", "Flagged", "Closest such feature", "Correlation", "Held-out AUC without"]
+    return [Section("Brain or artefact?", text, header=header, rows=rows)]
+
+
+@drawn("For each classical band, a map of how closely the model's output follows each channel")
+def _band_maps(features: FeatureExplanation, layout: Layout, caveat: str) -> Figure:
+    """With more than two classes, a map shows the size of the largest correlation with any."""
+    signed, fig = len(features.patterns) == 2, figure(2.1, caveat, laid_out=False)
+    maps = {
+        name: patterns[1] if signed else np.abs(patterns).max(axis=0)
+        for name, patterns in features.by_classical_band().items()
+    }
+    largest, width = max(np.abs(values).max() for values in maps.values()), 0.9 / max(len(maps), 4)
+    for place, (name, values) in enumerate(maps.items()):
+        axes = fig.add_axes(((place + 0.12) * width, 0.04, 0.8 * width, 0.72))
+        image = draw_map(axes, values, layout, named=True, signed=signed, limit=largest)
+        fig.text((place + 0.52) * width, 0.8, band_label(name, features.max_frequency), ha="center")
+    bar = fig.add_axes((len(maps) * width + 0.015, 0.1, 0.01, 0.62))
+    fig.colorbar(image, bar, label="Correlation").ax.tick_params(labelsize=8)
+    return fig
+
+
+@drawn("Each feature's correlation with the model's output, by channel and frequency")
+def _pattern_maps(
+    patterns: Array, bands: Array, channels: Sequence[str], classes: Sequence[str], caveat: str
+) -> Figure:
+    classes = [short(name) for name in classes]
+    maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MOST_MAPS]
+    if len(classes) == 2:
+        maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]
+    named, across = min(len(channels), _MOST_CHANNEL_NAMES), min(len(maps), 3)
+    down = -(-len(maps) // across)
+    fig = figure(0.7 + down * max(0.9 + 0.14 * named, 1.3), caveat)
+    panels = [fig.add_subplot(down, across, place + 1) for place in range(len(maps))]
+    limit = np.abs(patterns).max()
+    for axes, (k, title) in zip(panels, maps, strict=True):
+        shown = draw_bafs(axes, patterns[k], bands, channels, limit, named)
+        axes.set_title(title)
+    fig.colorbar(shown, ax=panels, label="Correlation", pad=0.015, aspect=max(named, 12))
+    return fig
+
+
+@drawn("The held-out AUC without each frequency band")
+def _reliance(features: FeatureExplanation, caveat: str) -> Figure:
+    bands, without = list(features.auc_without), list(features.auc_without.values())
+    auc, limit = features.auc, features.max_frequency
+    fig = figure(0.9 + 0.32 * len(bands), caveat)
+    axes, places = fig.subplots(), np.arange(len(bands))
+    axes.hlines(places, without, auc, color=MODEL, linewidth=2)
+    axes.plot(without, places, "o", color=MODEL)
+    axes.axvline(auc, color=CHANCE, linewidth=1, label=f"With all bands ({auc:.2f})")
+    axes.axvline(0.5, color=CHANCE, linestyle=":", label="Chance")
+    axes.set_yticks(places, [f"Without {band_label(name, limit)}" for name in bands])
+    axes.set(xlabel="Held-out AUC", xlim=(min(0.48, auc - 0.02, min(without) - 0.02), 1.01))
+    axes.set_ylim(len(bands) - 0.5, -0.5)
+    fig.legend(loc="outside right center")
+    return fig
+
+
+@drawn("The nodes of the basis, as a tiling of time and frequency")
+def _tiling(projection: Projection, caveat: str) -> Figure:
+    fig, seconds = figure(3.0, caveat), projection.samples / projection.sfreq
+    axes, widths = fig.subplots(), np.diff(projection.bands)[:, 0]
+    kinds = np.unique(widths)
+    shades = mpl.colormaps[AMOUNTS](np.linspace(0.75, 0.2, len(kinds)))
+    for width, shade in zip(kinds, shades, strict=True):
+        lows = projection.bands[widths == width, 0]
+        label = f"{width:.3g} Hz wide"
+        axes.bar(lows, seconds, width, align="edge", color=shade, edgecolor="white", label=label)
+        if projection.decomposition != "cosine":  # whose atoms all span the window
+            cuts = np.arange(0, seconds, 1 / (2 * width))[1:_MOST_TILES]
+            times, starts = (grid.ravel() for grid in np.meshgrid(cuts, lows))
+            # One broken line is far quicker to write than a line for each tile.
+            across = starts[:, np.newaxis] + [0, width, np.nan]
+            axes.plot(across.ravel(), np.repeat(times, 3), color="white", linewidth=0.4)
+    axes.set(xlabel="Frequency (Hz)", ylabel="Time in the window (s)", ylim=(0, seconds))
+    axes.set(
+        xlim=(0, projection.bands.max()),
+        title="A column is one feature, and a tile one coefficient",
+    )
+    fig.legend(loc="outside right center")
+    return fig

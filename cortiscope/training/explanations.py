@@ -1,0 +1,269 @@
+"""What a run says of its decoder: artefact flags, their remedy, metrics and `patterns.npz`."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.layouts import Layout, layout_of, sensors_of
+from cortiscope.io.progress import track
+from cortiscope.sources.decoding import Placed
+from cortiscope.sources.space import Space
+from cortiscope.studies.cohort import Cohort
+from cortiscope.studies.study import Study
+from cortiscope.training.config import TrainConfig
+from cortiscope.training.descriptors import DescriptorComparison, compare_descriptors
+from cortiscope.training.files import PATTERNS
+from cortiscope.training.on_cortex import dipoles_of, inputs_of, source_space_of
+from decoders.chain import Fit
+from decoders.decoder import Decoder
+from decoders.examples import Examples
+from decoders.explain.branches import BranchExplanation, branches_of_shuffle
+from decoders.explain.explainers import MemberExplanation, explain_members
+from decoders.explain.features import FeatureExplanation
+from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ, Flag, Sensors
+from decoders.explain.occlusion import Importance, Occlusion
+from decoders.folds import Split
+from decoders.preprocessing import Pipeline
+from features.arrays import Array
+from features.errors import warn
+
+
+@dataclass(frozen=True, eq=False)
+class Explanations:
+    members: list[MemberExplanation]
+    """One for each member of an ensemble, and else just one."""
+    dipoles: dict[int, Placed]
+    """The places of each member's branches, if the run has a forward model."""
+    source_space: Space | None
+    """If the inputs are source time courses."""
+    descriptors: DescriptorComparison | None
+    retrain_with: list[str]
+    """The settings that leave out what is flagged."""
+    above_chance: bool
+    cohort: Cohort
+    layout: Layout
+    sensors: Sensors
+
+    @property
+    def flags(self) -> list[str]:
+        """The kinds of artefact that the decoder may rely on, such as `eyes` or `muscle`."""
+        return _kinds([flag for member in self.members for flag in member.flags])
+
+    @property
+    def has_branches(self) -> bool:
+        return any(member.branches for member in self.members)
+
+    def metrics(self) -> dict[str, Any]:
+        """Return their keys of metrics.json. Those of an ensemble's members lie under `members`."""
+        metrics: dict[str, Any] = {"flags": self.flags, "retrain_with": self.retrain_with}
+        if self.descriptors:
+            metrics |= self.descriptors.metrics()
+        if len(self.members) == 1:
+            return metrics | self._member_metrics(0)
+        members = [
+            {"member": number + 1, "weight": member.weight, "flags": _kinds(member.flags)}
+            | self._member_metrics(number)
+            for number, member in enumerate(self.members)
+        ]
+        return metrics | {"members": members}
+
+    def files(self) -> dict[str, bytes]:
+        files = self.descriptors.files() if self.descriptors else {}
+        arrays: dict[str, Any] = {}
+        for number, member in enumerate(self.members):
+            if member.branches:
+                patterns = _pattern_arrays(member.branches, self.layout.names, self.cohort.examples)
+                if number in self.dipoles:
+                    patterns |= self.dipoles[number].arrays()
+                if len(self.members) > 1:
+                    patterns["member"] = np.array(number + 1)
+                prefix = f"member{number + 1}_" if arrays else ""
+                arrays |= {prefix + key: array for key, array in patterns.items()}
+        if arrays:
+            buffer = io.BytesIO()
+            np.savez_compressed(buffer, **arrays)
+            files[PATTERNS] = buffer.getvalue()
+        return files
+
+    def _member_metrics(self, number: int) -> dict[str, Any]:
+        member, channels, metrics = self.members[number], self.layout.names, {}
+        if member.branches:
+            metrics |= _branch_metrics(member.branches, channels, self.dipoles.get(number))
+        if member.features and member.features.suspects:
+            metrics["suspects"] = _suspect_metrics(member.features, channels)
+        if member.occlusion:
+            metrics["occlusion"] = _occlusion_metrics(member.occlusion, channels)
+        return metrics
+
+
+def explain(
+    decoder: Decoder,
+    of_folds: Sequence[Decoder],
+    fit: Fit,
+    cohort: Cohort,
+    outer: Split,
+    pipeline: Pipeline,
+    study: Study,
+    config: TrainConfig,
+    *,
+    above_chance: bool,
+    may_be_above_chance: bool,
+) -> Explanations:
+    """`fit` gave `decoder` from the whole cohort, and `of_folds` from the folds of `outer`.
+
+    The last two are the verdict on the run's held-out score.
+    """
+    examples, channels, seed = cohort.examples, inputs_of(study, pipeline), config.seed
+    sensors = sensors_of(channels, pipeline.inputs)
+    if pipeline.sources:  # A time course is no electrode that could be bad.
+        sensors = sensors._replace(electrodes={})
+    members = explain_members(
+        decoder, of_folds, outer, examples, sensors, may_be_above_chance, seed
+    )
+    dipoles = {}
+    if networks := {n: member.branches for n, member in enumerate(members) if member.branches}:
+        if pipeline.sources:
+            warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
+        rng = np.random.default_rng(seed)
+        shuffles = [
+            branches_of_shuffle(fit, examples, outer, number, rng, seed)
+            for number in track(
+                range(config.shuffles), "Training on shuffled labels", config.shuffles
+            )
+        ]
+        for number, branches in networks.items():
+            shuffled = replace(branches, shuffled=[shuffle[number] for shuffle in shuffles])
+            members[number] = replace(members[number], branches=shuffled)
+            if placed := dipoles_of(branches.patterns.spatial, study, pipeline, config.data):
+                dipoles[number] = placed
+    elif config.data.get("forward") and not pipeline.sources:
+        warn("data.forward has no effect: this model has no branches to place on the cortex.")
+    return Explanations(
+        members=members,
+        dipoles=dipoles,
+        source_space=source_space_of(study, pipeline, config.data),
+        descriptors=compare_descriptors(decoder, cohort, pipeline.inputs, config.score_by, seed),
+        retrain_with=_remedy(members, config),
+        above_chance=above_chance,
+        cohort=cohort,
+        layout=layout_of(channels, pipeline.inputs),
+        sensors=sensors,
+    )
+
+
+def _kinds(flags: Sequence[Flag]) -> list[str]:
+    return list(dict.fromkeys(flag.kind for flag in flags))
+
+
+def _remedy(members: Sequence[MemberExplanation], config: TrainConfig) -> list[str]:
+    """Narrow the model's band if that bounds all that it reads, and else filter the data."""
+    flags = [flag for member in members for flag in member.flags]
+    features = members[0].features if len(members) == 1 and not members[0].occlusion else None
+    if features is None or not {"min_frequency", "max_frequency"} <= config.model.keys():
+        return _data_overrides(flags, config.data)
+    settings = []
+    if "eyes" in _kinds(flags) and features.edges.max() > EYE_HZ:
+        settings.append(f"model.min_frequency={EYE_HZ:g}")
+    if "muscle" in _kinds(flags) and features.edges.min() < NEAR_MUSCLE_HZ:
+        settings.append(f"model.max_frequency={NEAR_MUSCLE_HZ:g}")
+    return settings
+
+
+def _data_overrides(flags: Sequence[Flag], data: dict[str, Any]) -> list[str]:
+    """Return the settings that leave out what is flagged, with what is left out already."""
+    settings = []
+    if bands := [band for flag in flags for band in flag.bands]:
+        before = np.reshape(data.get("bandstop") or [], (-1, 2)).tolist()
+        texts = (f"[{low:g},{high:g}]" for low, high in sorted([*map(tuple, before), *bands]))
+        settings.append(f"data.bandstop=[{','.join(dict.fromkeys(texts))}]")
+    if channels := [name for flag in flags for name in flag.channels]:
+        names = map(str, [*np.ravel(data.get("exclude") or []).tolist(), *channels])
+        texts = (name if name.isidentifier() else repr(name) for name in names)
+        settings.append(f"data.exclude=[{','.join(dict.fromkeys(texts))}]")
+    return settings
+
+
+def _branch_metrics(
+    branches: BranchExplanation, channels: Sequence[str], dipoles: Placed | None
+) -> dict[str, Any]:
+    patterns = branches.patterns
+    rows: list[dict[str, Any]] = [
+        {
+            "importance": float(branches.importance[row]),
+            "share": float(branches.share[row]),
+            "matters": bool(branches.matters[row]),
+            "twin_of": int(first) if first != row else None,
+            "stability": float(branches.stability[row]),
+            "found_in_folds": int(branches.found_in[row]),
+            "peak": float(patterns.peaks[row]),
+            "band": patterns.bands[row].tolist(),
+            "channel": channels[patterns.strongest[row]],
+            "flags": branches.flag_kinds(row),
+        }
+        for row, first in enumerate(branches.twin_of)
+    ]
+    if dipoles:
+        for row, position, goodness in zip(rows, dipoles.positions, dipoles.goodness, strict=True):
+            row |= {"position": position.round(1).tolist(), "goodness_of_fit": float(goodness)}
+    recurrence = {
+        "folds": branches.recurrence(branches.folds),
+        "shuffled": branches.recurrence(branches.shuffled),
+    }
+    return {"branches": rows, "recurrence": recurrence, "epochs": branches.epochs}
+
+
+def _suspect_metrics(features: FeatureExplanation, channels: Sequence[str]) -> dict[str, Any]:
+    return {
+        suspect.kind: {
+            "feature": features.name_of(suspect, channels),
+            "correlation": suspect.correlation,
+            "auc_without": suspect.auc_without,
+        }
+        for suspect in features.suspects
+    }
+
+
+def _occlusion_metrics(occlusion: Occlusion, channels: Sequence[str]) -> dict[str, Any]:
+    def listing(parts: dict[str, Importance]) -> dict[str, dict[str, float]]:
+        return {
+            name: {"share": part.share, "error": part.error, "score_without": part.score_without}
+            for name, part in parts.items()
+        }
+
+    return {
+        "windows": occlusion.windows,
+        "score": occlusion.score,
+        "channels": listing(dict(zip(channels, occlusion.channels, strict=True))),
+        "bands": listing(occlusion.bands),
+        "artefacts": listing(occlusion.artefacts),
+    }
+
+
+def _pattern_arrays(
+    branches: BranchExplanation, channels: Sequence[str], examples: Examples
+) -> dict[str, Array]:
+    patterns, rows = branches.patterns, range(len(branches.order))
+    arrays = {
+        "channels": np.array(channels),
+        "freqs": patterns.freqs,
+        "channel_sd": patterns.channel_sd,
+        "input_spectrum": patterns.input_spectrum,
+        "spatial": patterns.spatial,
+        "spectral": patterns.spectral,
+        "spatial_weights": patterns.spatial_weights,
+        "spectral_weights": patterns.spectral_weights,
+        "spatial_naive": patterns.spatial_naive,
+        "spectral_naive": patterns.spectral_naive,
+        "spatial_sensitivity": patterns.spatial_sensitivity,
+        "spectral_sensitivity": patterns.spectral_sensitivity,
+        "importance": branches.importance,
+        "stability": branches.stability,
+        "flags": np.array([", ".join(branches.flag_kinds(row)) for row in rows]),
+        "branch": branches.order,
+    }
+    if examples.continuous:
+        arrays |= {"targets": np.array(examples.classes), "by_target": branches.by_target}
+    return arrays

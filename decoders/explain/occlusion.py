@@ -1,0 +1,179 @@
+"""What any model uses, found by occluding channels and bands of held-out windows.
+
+A model of log power would react to a silenced band whether or not it tells the labels. So the part
+is replaced by the same part of another window, the donor. As far as the model reads the labels
+from that part, its output then follows the donor's label.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from decoders.decoder import Decoder, Member
+from decoders.examples import Examples
+from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exposure_flag
+from decoders.folds import Fold
+from decoders.inference import DecoderRun
+from decoders.statistics.scores import headline, scores
+from features.arrays import Array, batches, evenly
+
+FLAGGED_SHARE = 0.25
+_LEAST_STANDARD_ERRORS = 2.5
+_FEWEST_WINDOWS, _MOST_WINDOWS = 100, 400
+_PASSES = 2
+"""Between those bounds, all occlusions together cost as much as this many passes over the study."""
+_MOST_CHANNEL_GROUPS = 32
+_MOST_SAMPLES_AT_ONCE = 2**21
+_WINDOWS_FOR_CALIBRATION = 64
+_LEAST_PROBABILITY = 1e-12
+
+
+class Importance(NamedTuple):
+    """Of one part of the signal."""
+
+    share: float
+    """How far the output follows the donor's label, if it follows an intact window's by 1."""
+    error: float
+    """The standard error of that."""
+    score_without: float
+    """The held-out AUC or correlation with this part replaced."""
+
+    @property
+    def relied_on(self) -> bool:
+        return self.share >= max(FLAGGED_SHARE, _LEAST_STANDARD_ERRORS * self.error)
+
+
+@dataclass(frozen=True, eq=False)
+class Occlusion:
+    windows: int
+    score: float
+    """Of those windows, intact."""
+    channels: list[Importance]
+    group_size: int
+    """The most channels that were occluded together. Each has the importance of its group."""
+    bands: dict[str, Importance]
+    artefacts: dict[str, Importance]
+    """Of all that the eyes or muscle would move, if these channels and bands could show them."""
+
+    @property
+    def flags(self) -> list[Flag]:
+        return [
+            exposure_flag(kind, f"What it would move carries {part.share:.0%} of the output.")
+            for kind, part in self.artefacts.items()
+            if part.relied_on
+        ]
+
+
+def explain_by_occlusion(
+    of_folds: Sequence[Member],
+    folds: Sequence[Fold],
+    examples: Examples,
+    sensors: Sensors,
+    seed: int,
+) -> Occlusion:
+    """Each of `of_folds` was fitted on its fold. It is given only what that fold holds out."""
+    as_read = examples.at_rate(of_folds[0].sampling)
+    (count, channels, samples), limit = as_read.windows.shape, as_read.sampling.max_frequency
+    hz = np.arange(samples) * as_read.sampling.sfreq / (2 * samples)  # of a cosine transform
+    groups = np.arange(channels) * min(channels, _MOST_CHANNEL_GROUPS) // channels
+    bands = {name: inside for name, inside in classical_bands(hz, limit).items() if inside.any()}
+    artefacts = {
+        kind: marks for kind, marks in exposure(hz, sensors).items() if marks[:, hz < limit].any()
+    }
+    masks = [*bands.values(), *artefacts.values()]
+    masks += [(groups == group)[:, np.newaxis] for group in np.unique(groups)]
+
+    wanted = min(max(_PASSES * count // len(masks), _FEWEST_WINDOWS), _MOST_WINDOWS)
+    sample, rng = evenly(count, wanted, examples.strata), np.random.default_rng(seed)
+    labels, pairs, parts = examples.labels, [], []
+    for member, fold in zip(of_folds, folds, strict=True):
+        if not len(index := np.intersect1d(fold.test, sample)):
+            continue
+        # Donors are held out too, unless the fold holds out just one label.
+        pool = index if np.ptp(labels[index], axis=0).any() else sample
+        donors = rng.permutation(pool)[: len(index)]
+        pairs.append([index, donors])
+        parts.append(_outputs(member, examples, index, donors, masks))
+
+    index, donors = np.hstack(pairs)
+    intact, *occluded = np.concatenate(parts, axis=1)
+    importances = iter(_importances(labels[index], labels[donors], intact, occluded))
+    by_band = {name: next(importances) for name in bands}
+    by_artefact = {kind: next(importances) for kind in artefacts}
+    by_group = list(importances)
+    return Occlusion(
+        windows=len(index),
+        score=scores(labels[index], intact)[headline(labels)],
+        channels=[by_group[group] for group in groups],
+        group_size=int(np.bincount(groups).max()),
+        bands=by_band,
+        artefacts=by_artefact,
+    )
+
+
+def _outputs(
+    member: Member, examples: Examples, index: Array, donors: Array, masks: Sequence[Array]
+) -> Array:
+    """Return (1 + masks, windows, outputs): intact, and with what each mask marks from the donor.
+
+    The signal steps act first. Steps with state are given no past, since the windows lie far apart.
+    """
+    outputs = np.empty((1 + len(masks), len(index), len(examples.classes)))
+    people = examples.layout.subject[index] if member.needs_calibration else np.zeros_like(index)
+    read = member.read(examples.windows)
+    for person in np.unique(people):
+        run = DecoderRun(_calibrated(member, examples, person))
+        of_person = np.flatnonzero(people == person)
+        for batch in batches(read.subset(index[of_person]), _MOST_SAMPLES_AT_ONCE):
+            rows = of_person[batch]
+            windows, times = read[index[rows]], examples.layout.stop[index[rows]]
+            # Unlike Fourier's, a cosine transform puts no step between a window's end and start.
+            difference = fft.dct(read[donors[rows]] - windows)
+            for number, mask in enumerate([False, *masks]):
+                features = member.extractor(windows + fft.idct(difference * mask))
+                decoded = run.push_extracted(times, [features], np.zeros(len(rows), dtype=bool))
+                outputs[number, rows] = decoded.outputs
+    return outputs
+
+
+def _calibrated(member: Member, examples: Examples, subject: int) -> Decoder:
+    if member.needs_calibration:
+        rows = np.flatnonzero(examples.layout.subject == subject)
+        windows = examples.windows.subset(rows[evenly(len(rows), _WINDOWS_FOR_CALIBRATION)])
+        features = member.extract(windows)
+        member = member.calibrated(lambda: [features])
+    return Decoder([member])
+
+
+def _importances(
+    labels: Array, donor_labels: Array, intact: Array, occluded: Sequence[Array]
+) -> list[Importance]:
+    """Regress each change of the output on the donor's label, with the window's own allowed for."""
+    if labels.ndim == 2:
+        scale = np.where(labels.std(axis=0) > 0, labels.std(axis=0), 1)
+        true, given = labels / scale, donor_labels / scale
+        before, *after = (outputs / scale for outputs in (intact, *occluded))
+    else:
+        true, given = np.eye(intact.shape[1])[[labels, donor_labels]]
+        logs = np.log(np.maximum([intact, *occluded], _LEAST_PROBABILITY))
+        before, *after = logs - logs.mean(axis=2, keepdims=True)
+    true = true - true.mean(axis=0)
+    design = np.column_stack([np.ones(len(true)), true])
+
+    def residual(values: Array) -> Array:
+        return values - design @ np.linalg.lstsq(design, values)[0]
+
+    given = residual(given)
+    full_effect = (before * true).sum() / max(np.square(true).sum(), 1e-30) * np.square(given).sum()
+    if not full_effect > 1e-9:  # A model that does not follow the labels has no share to give.
+        full_effect = np.inf
+    importances = []
+    for changed, outputs in zip(after, occluded, strict=True):
+        terms = (residual(changed - before) * given).sum(axis=1) / full_effect
+        error = np.sqrt(len(terms)) * terms.std()
+        score = scores(labels, outputs)[headline(labels)]
+        importances.append(Importance(float(terms.sum()), float(error), score))
+    return importances
