@@ -28,8 +28,8 @@ from cortiscope.predictor.library import load, predictor_files
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.reports.runs.run_report import RunReport, run_report
 from cortiscope.reports.runs.selection import selection_of_job, with_selection
-from cortiscope.studies.cache.keys import for_model_code
-from cortiscope.studies.manifest import COLUMNS
+from cortiscope.studies.cache.store import for_model_code
+from cortiscope.studies.study import COLUMNS
 from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from cortiscope.training.dispatch import train

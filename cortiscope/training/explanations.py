@@ -9,14 +9,13 @@ import numpy as np
 
 from cortiscope.io.layouts import Layout, layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.sources.decoding import Placed
+from cortiscope.sources.decoding import Placed, dipoles_of, inputs_of, lead_of_study
 from cortiscope.sources.space import Space
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.descriptors import DescriptorComparison, compare_descriptors
 from cortiscope.training.files import PATTERNS
-from cortiscope.training.on_cortex import dipoles_of, inputs_of, source_space_of
 from decoders.chain import Fit
 from decoders.decoder import Decoder
 from decoders.examples import Examples
@@ -123,7 +122,7 @@ def explain(
     members = explain_members(
         decoder, of_folds, outer, examples, sensors, may_be_above_chance, seed
     )
-    dipoles = {}
+    dipoles, forward = {}, config.data.get("forward")
     if networks := {n: member.branches for n, member in enumerate(members) if member.branches}:
         if pipeline.sources:
             warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
@@ -139,12 +138,12 @@ def explain(
             members[number] = replace(members[number], branches=shuffled)
             if placed := dipoles_of(branches.patterns.spatial, study, pipeline, config.data):
                 dipoles[number] = placed
-    elif config.data.get("forward") and not pipeline.sources:
+    elif forward and not pipeline.sources:
         warn("data.forward has no effect: this model has no branches to place on the cortex.")
     return Explanations(
         members=members,
         dipoles=dipoles,
-        source_space=source_space_of(study, pipeline, config.data),
+        source_space=lead_of_study(study, pipeline, forward).space if pipeline.sources else None,
         descriptors=compare_descriptors(decoder, cohort, pipeline.inputs, config.score_by, seed),
         retrain_with=_remedy(members, config),
         above_chance=above_chance,

@@ -1,8 +1,6 @@
 """The parts of a training report that show the cortex: branches, and source time courses."""
 
-from decoders.explain.branches import BranchExplanation
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,6 +11,7 @@ from cortiscope.reports.parts.drawing import drawn
 from cortiscope.reports.parts.page import Section
 from cortiscope.sources.decoding import Placed, place_name
 from cortiscope.sources.space import SPHERE, Space
+from decoders.explain.branches import BranchExplanation
 
 _MOST_DRAWN = 6
 _GOOD_FIT = 0.8

@@ -1,9 +1,7 @@
 """How the classes' oscillations differ: traces, the paper's PCA, and each descriptor's effect."""
 
-from dataclasses import replace
-from cortiscope.training.descriptors import DescriptorComparison, DescriptorTests
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,12 +12,12 @@ from cortiscope.io.wording import counted, p_value, score
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MARKERS, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.studies.cohort import Cohort
+from cortiscope.training.descriptors import DescriptorComparison, DescriptorTests
 from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.permutation import PERMUTATIONS
 from decoders.statistics.significance import principal_components
-from features.arrays import Array
 from features.oscillations import table
-from features.oscillations.descriptors import STATISTICS, Describer, method_named
+from features.oscillations.descriptors import STATISTICS, method_named
 
 _MOST_EFFECTS, _MOST_LOADINGS, _MOST_PANELS, _MOST_TRACES = 15, 10, 4, 4
 _UNITS = {

@@ -5,7 +5,7 @@ import pytest
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.io.recording import Channel
-from decoders.explain.flags import flags_of
+from decoders.explain.flags import branch_flags
 from decoders.explain.patterns import Patterns
 
 SPARSE = ["Fp1", "Fp2", "C3", "C4", "P7", "P8", "O1", "O2"]
@@ -28,7 +28,7 @@ def kinds(names, gains, *bands):
         }
     )
     channels = [Channel(name, "ecog" if names is GRID else "eeg", "µV") for name in names]
-    flags = flags_of(patterns, 0, sensors_of(channels, names), range(len(bands)))
+    flags = branch_flags(patterns, 0, sensors_of(channels, names), range(len(bands)))
     return [flag.kind for flag in flags]
 
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from decoders.explain.feature_review import exposure, suspect_among
-from decoders.explain.flags import Sensors
+from decoders.explain.features import correlations, suspect_among
+from decoders.explain.flags import Sensors, exposure
+from decoders.heads.fitted import softmax
 
 CHANNELS = ["Fp1", "Fz", "T7", "O1"]
 BANDS = {"delta": (0, 4), "alpha": (8, 12), "beta": (16, 24), "gamma": (32, 40)}
+HZ = np.mean([*BANDS.values()], axis=1)
 SENSORS = Sensors(
     scalp=True,
     units=np.array(["µV"] * 4),
@@ -33,14 +35,25 @@ def test_what_a_model_follows_is_flagged_by_its_place_and_band(rng, followed, fl
         channel, band = feature.split()
         strength[CHANNELS.index(channel), list(BANDS).index(band)] = correlation
 
-    exposed = exposure(np.array([*BANDS.values()]), SENSORS)
-    suspects = [suspect_among(kind, own, strength, np.nan) for kind, own in exposed.items()]
+    exposed = exposure(HZ, SENSORS)
+    suspects = [suspect_among(kind, marks, strength, np.nan) for kind, marks in exposed.items()]
 
-    assert {own.kind: CHANNELS[own.channel] for own in suspects if own.flagged} == flags
+    assert {
+        suspect.kind: CHANNELS[suspect.channel] for suspect in suspects if suspect.flagged
+    } == flags
 
 
 def test_fast_activity_below_the_skull_is_not_taken_for_muscle():
     nowhere = np.zeros(4, bool)
     implant = SENSORS._replace(scalp=False, by_eyes=nowhere, by_muscles=nowhere)
 
-    assert not any(own.any() for own in exposure(np.array([*BANDS.values()]), implant).values())
+    assert not any(marks.any() for marks in exposure(HZ, implant).values())
+
+
+def test_patterns_leave_out_a_feature_that_only_cancels_noise(rng):
+    signal, noise = rng.standard_normal((2, 2000))
+    features = np.c_[signal + noise, noise]
+
+    found = correlations(features, softmax(features @ [[1], [-1]]))
+
+    assert found[1] == pytest.approx([0.71, 0], abs=0.06)
