@@ -88,7 +88,8 @@ class Explanations:
         return files
 
     def _member_metrics(self, number: int) -> dict[str, Any]:
-        member, channels, metrics = self.members[number], self.layout.names, {}
+        member, channels = self.members[number], self.layout.names
+        metrics: dict[str, Any] = {}
         if member.branches:
             metrics |= _branch_metrics(member.branches, channels, self.dipoles.get(number))
         if member.features and member.features.suspects:

@@ -29,11 +29,11 @@ def dipole_section(dipoles: Placed, branches: BranchExplanation, caveat: str) ->
     text = (
         f"Each branch's spatial pattern is fitted by one dipole at each source of {model}. The "
         "goodness of fit is the share of the pattern that the best one explains. Activity spread "
-        f"at random over the whole brain reaches {dipoles.chance:.0%} one time in twenty with these "
-        "inputs, so only a better fit speaks for one compact source. A poor fit means several "
-        "sources, a wide one or an artefact, and its place should not be read. A wide patch, or "
-        "one in each hemisphere, can pass for one deep dipole, and the eyes for one at the front "
-        f"edge. {_NAMES}"
+        f"at random over the whole brain reaches {dipoles.chance:.0%} one time in twenty with "
+        "these inputs, so only a better fit speaks for one compact source. A poor fit means "
+        "several sources, a wide one or an artefact, and its place should not be read. A wide "
+        "patch, or one in each hemisphere, can pass for one deep dipole, and the eyes for one "
+        f"at the front edge. {_NAMES}"
     )
     rows = [
         [
