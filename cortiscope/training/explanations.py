@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.experiments.search import Space
+from cortiscope.experiments.search import SourceSpace
 from cortiscope.io.layouts import Layout, layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.sources.decoding import Placed, dipoles_of, inputs_of, lead_of_study
+from cortiscope.sources.decoding import DipoleFits, dipoles_of, inputs_of, lead_of_study
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
@@ -34,9 +34,9 @@ from features.errors import warn
 class Explanations:
     members: list[MemberExplanation]
     """One for each member of an ensemble, and else just one."""
-    dipoles: dict[int, Placed]
+    dipoles: dict[int, DipoleFits]
     """The places of each member's branches, if the run has a forward model."""
-    source_space: Space | None
+    source_space: SourceSpace | None
     """If the inputs are source time courses."""
     descriptors: DescriptorComparison | None
     retrain_with: list[str]
@@ -187,7 +187,7 @@ def _data_overrides(flags: Sequence[Flag], data: dict[str, Any]) -> list[str]:
 
 
 def _branch_metrics(
-    branches: BranchExplanation, channels: Sequence[str], dipoles: Placed | None
+    branches: BranchExplanation, channels: Sequence[str], dipoles: DipoleFits | None
 ) -> dict[str, Any]:
     patterns = branches.patterns
     rows: list[dict[str, Any]] = [

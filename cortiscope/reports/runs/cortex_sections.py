@@ -1,21 +1,17 @@
 """The parts of a training report that show the cortex: branches, and source time courses."""
 
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.cortex import cortices
 from cortiscope.reports.parts.drawing import drawn
 from cortiscope.reports.parts.page import Section
-from cortiscope.sources.decoding import DipoleFits
-from cortiscope.sources.decoding import Placed
-from cortiscope.sources.decoding import place_name
-from cortiscope.sources.space import SPHERE
-from cortiscope.sources.space import SourceSpace
-from cortiscope.sources.space import Space
+from cortiscope.sources.decoding import DipoleFits, place_name
+from cortiscope.sources.space import SPHERE, SourceSpace
 from decoders.explain.branches import BranchExplanation
-from matplotlib.figure import Figure
-from pathlib import Path
-from typing import Any
-import numpy as np
 
 _MOST_DRAWN = 6
 _GOOD_FIT = 0.8
@@ -25,13 +21,8 @@ _NAMES = (
 )
 
 
-<<<<<<< yours
-def dipole_section(dipoles: Placed, branches: BranchExplanation, caveat: str) -> Section:
+def dipole_section(dipoles: DipoleFits, branches: BranchExplanation, caveat: str) -> Section:
     lead = dipoles.lead
-=======
-def dipole_section(found: DipoleFits, branches: list[dict[str, Any]], caveat: str) -> Section:
-    lead = found.lead
->>>>>>> theirs
     model = Path(lead.model).name
     if lead.model == SPHERE:
         model = "a spherical head, which can be off by 2 cm or more"
@@ -87,11 +78,7 @@ def _verdict(goodness: float, chance: float) -> str:
 
 
 @drawn("For each branch that matters, how well a dipole at each source fits its pattern")
-<<<<<<< yours
-def _dipoles(dipoles: Placed, shown: list[int], caveat: str) -> Figure:
-=======
-def _dipoles(found: DipoleFits, shown: list[int], caveat: str) -> Figure:
->>>>>>> theirs
+def _dipoles(dipoles: DipoleFits, shown: list[int], caveat: str) -> Figure:
     titles = [
         f"Branch {index + 1}: a dipole at {place_name(1e-3 * dipoles.positions[index])} explains "
         f"{dipoles.goodness[index]:.0%} of its pattern (chance: {dipoles.chance:.0%})"
