@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.experiments.search import SourceSpace
 from cortiscope.io.layouts import Layout, layout_of, sensors_of
 from cortiscope.io.progress import track
 from cortiscope.sources.decoding import DipoleFits, dipoles_of, inputs_of, lead_of_study
+from cortiscope.sources.space import SourceSpace
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
