@@ -79,7 +79,7 @@ def config_in(folder: Path) -> dict[str, Any]:
 
 def with_dotted_keys(nested: Mapping[str, Any]) -> dict[str, Any]:
     """Flatten a config or metrics, as in `model.head`. A mapping of a user's names stays whole."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         if isinstance(value, dict) and all(str(name).isidentifier() for name in value):
             flat |= {f"{key}.{name}": item for name, item in with_dotted_keys(value).items()}

@@ -97,11 +97,11 @@ def _instance(cls: type, node: dict[str, Any], prefix: str) -> Any:
     values = {key: value for key, value in given.items() if key not in steps}
     schema = make_dataclass(cls.__name__, [(key, hints[key]) for key in values])
     try:
-        values = vars(typed(schema, values))
+        checked = vars(typed(schema, values))
     except OmegaConfBaseException as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise InputError(f"{prefix}{error.full_key}: {cause}.") from error
-    return cls(**values, **steps)
+    return cls(**checked, **steps)
 
 
 def _holds_steps(hint: Any) -> bool:
@@ -132,7 +132,7 @@ def _steps(value: Any, hint: Any, key: str) -> Any:
 
 
 def _step(node: Any, hints: Sequence[Any], key: str) -> Any:
-    kinds = [get_origin(hint) or hint for hint in hints]
+    kinds: list[type] = [get_origin(hint) or hint for hint in hints]
     if isinstance(node, dict) and "_target_" in node:
         cls = class_named(node["_target_"])
     elif isinstance(node, dict) and is_dataclass(kinds[0]) and not isabstract(kinds[0]):
