@@ -89,6 +89,12 @@ def _add_reading(group: Any, channels: str | None = "use only these, or pairs A-
     add("--sfreq", type=float, metavar="HZ", help="for a signal that states no rate")
     add("--unit", help="V, mV, uV or µV, for a signal that states no unit or a wrong one")
     add("--series", metavar="NAME", help="which signal of an NWB, XDF, Open Ephys or .mat file")
+    _add_encoding(group)
+
+
+def _add_encoding(group: Any) -> None:
+    purpose = "of the text files that it reads, such as cp1252 or gbk; by default UTF-8"
+    group.add_argument("--encoding", metavar="NAME", help=purpose)
 
 
 def _add_rename(group: Any) -> None:
@@ -127,6 +133,7 @@ def _add_manifest(commands: Any) -> None:
     add = parser.add_argument
     add("folder", help="it is searched with its subfolders")
     add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
+    _add_encoding(parser)
     _add_results(parser, "CSV", page=None)
 
 
@@ -449,6 +456,7 @@ def _question(questions: Any, name: str, purpose: str) -> Any:
     if name != "agreement":
         add("--subject", help="the person, if the manifest has several")
     _add_rename(parser)
+    _add_encoding(parser)
     _add_bad_channels(parser)
     _add_library_folder(parser)
     _add_results(parser, "CSV")

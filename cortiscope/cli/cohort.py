@@ -29,7 +29,8 @@ def run(arguments: Namespace) -> None:
         columns = [getattr(arguments, "by", "label"), *items(getattr(arguments, "adjust", []))]
         use_bad = arguments.use_bad_channels
         rosters = [
-            read_roster(Path(path), where, rename, columns, use_bad) for path in filter(None, named)
+            read_roster(Path(path), where, rename, columns, use_bad, arguments.encoding)
+            for path in filter(None, named)
         ]
         check_outputs(
             delivery.paths, [file, *(path for roster in rosters for path in roster.files)], [COHORT]

@@ -41,7 +41,9 @@ def oscillations(arguments: Namespace) -> None:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
         check_outputs(delivery.paths, inputs, [EVENTS])
-        stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
+        stimuli = (
+            read_events(Path(arguments.stimuli), arguments.encoding) if arguments.stimuli else None
+        )
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
         check_least("--min-duration", arguments.min_duration, 0)
@@ -138,7 +140,11 @@ def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list
 
 def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
     sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
-    rules = read_rules(Path(arguments.rules)) if getattr(arguments, "rules", None) else None
+    rules = (
+        read_rules(Path(arguments.rules), arguments.encoding)
+        if getattr(arguments, "rules", None)
+        else None
+    )
     with errors_about(name):
         if arguments.detector == "hfo":
             settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}

@@ -114,6 +114,7 @@ def _adapt(library: Library, arguments: Namespace) -> None:
         where = {"path": arguments.manifest, "rename": renaming(arguments)}
         where |= {"mapping": _mapping(arguments.mapping), "offset": arguments.offset}
         where["use_bad_channels"] = arguments.use_bad_channels
+        where["encoding"] = arguments.encoding
         study = ManifestData(continuous=bool(predictor.targets), **where).study()
         adapted = adapting.with_labels(predictor, person, study)
     elif arguments.mapping or arguments.offset:

@@ -27,7 +27,9 @@ def run(arguments: Namespace) -> None:
         if out.is_file():
             raise InputError(f"{out} exists, and may hold your edits. Write to another file.")
     home = out.parent if out else Path()
-    table = pd.DataFrame(draft(user_path(arguments.folder), home, arguments.pattern))
+    table = pd.DataFrame(
+        draft(user_path(arguments.folder), home, arguments.pattern, arguments.encoding)
+    )
     content = csv_bytes(table, separator_for(out))
     if not out:
         print(content.decode(), end="")

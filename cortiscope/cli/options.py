@@ -26,7 +26,7 @@ _OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
-    """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
+    """Apply `--sfreq`, `--unit`, `--series`, `--encoding` and `--rename`."""
     return read(path, rename=renaming(arguments), **_reading(arguments))
 
 
@@ -78,7 +78,7 @@ def items(words: list[str]) -> list[str]:
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
-    return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+    return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
 
 
 @dataclass(frozen=True)

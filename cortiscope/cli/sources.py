@@ -177,6 +177,7 @@ def _waves(arguments: Namespace) -> Page:
         arguments.condition,
         arguments.min_channels,
         lambda: open_recording(arguments.data, arguments),
+        arguments.encoding,
     )
     findings = find_waves(measured, head, mesh, spikes, settings)
 
@@ -279,7 +280,7 @@ def opened(arguments: Namespace, subject: int = 0) -> tuple[Measured, Head]:
 
 def _measured(arguments: Namespace, path: str, condition: str | None) -> Measured:
     """Return the chosen channels and times of a file."""
-    stated = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+    stated = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
     measured = read_measured(path, condition, arguments.epoch, renaming(arguments), **stated)
     measured = chosen_channels(measured, items(arguments.channels), items(arguments.exclude))
     return with_window(measured, arguments.start, arguments.stop, arguments.baseline)

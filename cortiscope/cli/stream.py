@@ -189,7 +189,7 @@ def _loop(
         return None
     from cortiscope.live.loop.experiment import open_loop
 
-    return open_loop(arguments.protocol, recording, predictors, calibrate)
+    return open_loop(arguments.protocol, recording, predictors, calibrate, arguments.encoding)
 
 
 class _Outputs:

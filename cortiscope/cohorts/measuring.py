@@ -112,13 +112,16 @@ def read_roster(
     rename: Mapping[str, str],
     used: Sequence[str],
     use_bad_channels: bool = False,
+    encoding: str | None = None,
 ) -> Roster:
     """Read a manifest that need have no labels. `used` are further columns that will be read."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
     further = [column_name(name) for name in (*used, *(column for column, _ in where))]
-    table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS)
-    study = study_of(table, path, path.parent, labelling=Labelling(optional=True))
+    table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS, encoding)
+    study = study_of(
+        table, path, path.parent, labelling=Labelling(optional=True, encoding=encoding)
+    )
     study.refuse()
     renamed = {
         recording: recording.renamed(rename, missing_ok=True) for recording in study.recordings

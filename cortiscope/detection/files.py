@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.io.yaml_files import yaml_file
+from cortiscope.io.text import yaml_file
 from features.epilepsy.reference import Reference
 from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, Rules
 from features.errors import InputError
@@ -23,10 +23,10 @@ _SETTINGS = {
 }
 
 
-def read_rules(path: Path | str) -> dict[str, Any]:
+def read_rules(path: Path | str, encoding: str | None = None) -> dict[str, Any]:
     """Return the mapping that `detect_spikes` takes as `rules`, once it is known to be valid."""
     remedy = "Start from what `cortiscope detect spikes --show-rules` prints."
-    with yaml_file(Path(path), "a file of rules", remedy) as loader:
+    with yaml_file(Path(path), "a file of rules", remedy, encoding) as loader:
         rules = loader.get_single_data()
         if rules is None:
             raise InputError(f"It holds no rules. {remedy}")

@@ -18,7 +18,6 @@ _PACKAGES = ("cortiscope", "decoders", "features")
 # What the loader needs in order to predict.
 _NEEDS = (
     "annotated-types",
-    "charset-normalizer",
     "edfio",
     "filelock",
     "lazy-loader",

@@ -148,9 +148,10 @@ def _event_files(settings: RunConfig) -> list[Path]:
     manifest = Path(settings.data.get("path") or "").expanduser()
     if not manifest.is_file():
         return []
+    encoding = str(settings.data.get("encoding") or "utf-8")
     try:
         with warnings.catch_warnings(action="ignore"):
-            lines = read_table(manifest, COLUMNS, MOST_MANIFEST_ROWS).lines
+            lines = read_table(manifest, COLUMNS, MOST_MANIFEST_ROWS, encoding).lines
     except InputError:  # Reading the study will say what is wrong with it.
         return []
     cells = {line.cells["events"] for line in lines if "events" in line.cells}

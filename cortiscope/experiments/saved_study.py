@@ -105,7 +105,8 @@ def _save(table: list[dict[str, Any]], home: Path) -> None:
         cells = cells | {"path": names.get(id(recording), recording)}
         lines.append({key: str(value) for key, value in cells.items()})
     # Only training reads this table, so its cells are not guarded for a spreadsheet.
-    write_atomically(home / _MANIFEST, pd.DataFrame(lines).to_csv(index=False).encode())
+    # The byte-order mark keeps it UTF-8, whatever data.encoding names for the user's files.
+    write_atomically(home / _MANIFEST, pd.DataFrame(lines).to_csv(index=False).encode("utf-8-sig"))
     for path in home.iterdir():
         path.chmod(0o600)
     _inventory_of(home).adopt([path.name for path in home.iterdir()])

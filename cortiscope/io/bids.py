@@ -12,7 +12,7 @@ from cortiscope.io.formats.signal_table import holds_signals
 from cortiscope.io.paths import folded
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.tables import read_table
-from cortiscope.io.text import TextFile
+from cortiscope.io.text import read_lines
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
@@ -62,10 +62,10 @@ def described_by(path: Path) -> Path | None:
     return None
 
 
-def with_sidecars(recording: Recording, path: Path) -> Recording:
+def with_sidecars(recording: Recording, path: Path, encoding: str | None) -> Recording:
     """Take the types and bad channels, and the `BAD_` events. With no annotations, take all."""
-    if table := _filled_sidecar(path, "channels.tsv"):
-        lines = read_table(table, ("name", "type", "units", "status")).lines
+    if table := _filled_sidecar(path, "channels.tsv", encoding):
+        lines = read_table(table, ("name", "type", "units", "status"), encoding=encoding).lines
         described = {line.cells.get("name", ""): line.cells for line in lines}
         if strange := [name for name in described if name not in recording.channel_names]:
             bad = [name for name in strange if described[name].get("status", "").lower() == "bad"]
@@ -82,17 +82,17 @@ def with_sidecars(recording: Recording, path: Path) -> Recording:
             _described(channel, described.get(channel.name, {})) for channel in recording.channels
         )
         recording = replace(recording, channels=tuple(channels))
-    if table := _filled_sidecar(path, "events.tsv"):
-        events = read_event_file(table, lenient=True).events
+    if table := _filled_sidecar(path, "events.tsv", encoding):
+        events = read_event_file(table, lenient=True, encoding=encoding).events
         taken = [event for event in events if event.marks_bad_signal or not recording.annotations]
         recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
     return recording
 
 
-def _filled_sidecar(path: Path, ending: str) -> Path | None:
+def _filled_sidecar(path: Path, ending: str, encoding: str | None) -> Path | None:
     """Converters leave an empty table where they have nothing to say."""
     table = sidecar(path, ending)
-    if table and table.is_file() and not any(line.strip() for line in TextFile(table)):
+    if table and table.is_file() and not any(line.strip() for line in read_lines(table, encoding)):
         return None
     return table
 

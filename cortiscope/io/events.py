@@ -11,10 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.io.formats.edf import read_header
-from cortiscope.io.formats.time_columns import CLOCK, Clock, stated_scale
+from cortiscope.io.formats.time_columns import CLOCK, ClockParser, stated_scale
 from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.tables import Cells, Line, Table, column_name, number, read_cells, read_table
+from cortiscope.io.tables import (
+    Line,
+    NumberedRow,
+    Table,
+    column_name,
+    number,
+    read_rows,
+    read_table,
+    warn_of_empty_lines,
+)
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
@@ -41,8 +50,8 @@ class EventFile(NamedTuple):
     """Whether its onsets were written as `22:30:00`: times of day, or since the start."""
 
 
-def read_events(path: Path) -> list[Event]:
-    return states(read_event_file(path).events)
+def read_events(path: Path, encoding: str | None = None) -> list[Event]:
+    return states(read_event_file(path, encoding=encoding).events)
 
 
 def annotated_events(recording: Recording) -> list[Event]:
@@ -83,7 +92,11 @@ def stimuli_of(recording: Recording) -> list[Event]:
 
 
 def read_event_file(
-    path: Path, column: str | None = None, epoch: float = 30.0, lenient: bool = False
+    path: Path,
+    column: str | None = None,
+    epoch: float = 30.0,
+    lenient: bool = False,
+    encoding: str | None = None,
 ) -> EventFile:
     """Read a table of events, or a list of stages that each last `epoch` seconds.
 
@@ -91,13 +104,15 @@ def read_event_file(
     """
     if path.suffix.lower() in (".edf", ".bdf"):
         return _annotation_file(path)
-    table = read_table(path, (*_COLUMNS, *_BEGINNINGS, *_ENDS, *_LABELS))
+    table = read_table(path, (*_COLUMNS, *_BEGINNINGS, *_ENDS, *_LABELS), encoding=encoding)
     wanted = [column_name(column)] if column else _LABELS
     label = next((name for name in wanted if name in table.columns), None)
     begin, length, end = (
         _column_of(table.columns, words) for words in (_BEGINNINGS, ["duration"], _ENDS)
     )
-    if not (lenient or "onset" in table.columns) and (stages := _listed_stages(path, table, epoch)):
+    if not (lenient or "onset" in table.columns) and (
+        stages := _listed_stages(path, table, epoch, encoding)
+    ):
         return EventFile(stages)
     changes = label in _STAGES and not (length or end)
     needed = {"onset": begin, "duration": length or end or changes, wanted[0]: label}
@@ -154,14 +169,14 @@ class _TimeColumns:
     end: str | None
     by_clock: bool = False
     """Whether some were written as `22:30:00`. They are then in seconds after 00:00:00."""
-    _clock: Clock = field(default_factory=Clock)
+    _clock: ClockParser = field(default_factory=ClockParser)
 
     def span(self, line: Line) -> tuple[float | None, float]:
         """Return the onset and the duration, in seconds."""
         onset = self._seconds(line, self.begin, self._clock)
         if self.duration:
-            return onset, self._seconds(line, self.duration, Clock()) or 0.0
-        end = self._seconds(line, self.end, Clock()) if self.end else None
+            return onset, self._seconds(line, self.duration, ClockParser()) or 0.0
+        end = self._seconds(line, self.end, ClockParser()) if self.end else None
         if onset is None or end is None:
             return onset, 0.0
         if ":" not in line.cells[self.begin]:
@@ -170,7 +185,7 @@ class _TimeColumns:
         # An end that lies just before its start is a slip, and no event of nearly a day.
         return onset, length - DAY * (length > 0.9 * DAY)
 
-    def _seconds(self, line: Line, column: str, clock: Clock) -> float | None:
+    def _seconds(self, line: Line, column: str, clock: ClockParser) -> float | None:
         cell = line.cells.get(column, "")
         # A spreadsheet shows midnight as the date alone.
         match = CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
@@ -209,19 +224,20 @@ def _is_of_time(unit: str) -> bool:
     return ":" in unit or stated_scale(unit) is not None
 
 
-def _listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
+def _listed_stages(path: Path, table: Table, epoch: float, encoding: str | None) -> list[Event]:
     """Read a hypnogram that has a stage for each epoch. Return no events if it is no such list."""
     column = next((stage for stage in _STAGES if stage in table.columns), None)
     if table.columns in (["label"], ["state"]):
         column = table.columns[0]
     if column is None:
-        stages = _in_turn(path, _untitled(path))
+        stages = _stages_in_order(path, _untitled_stages(path, encoding))
     elif "epoch" in table.columns:
         stages = _by_number(path, table, column)
     elif _column_of(table.columns, (*_BEGINNINGS, "duration", *_ENDS)):
         return []
     else:
-        stages = _in_turn(path, [(line.number, line.cells.get(column, "")) for line in table.lines])
+        rows = [(line.number, [line.cells.get(column, "")]) for line in table.lines]
+        stages = _stages_in_order(path, rows)
     events, first = [], 0
     for name, alike in groupby(stages):
         count = len(list(alike))
@@ -231,32 +247,34 @@ def _listed_stages(path: Path, table: Table, epoch: float) -> list[Event]:
     return events if len(set(stages)) <= _MOST_STAGES else []
 
 
-def _untitled(path: Path) -> list[tuple[int, str]]:
-    def single(rows: list[Cells]) -> float:
+def _untitled_stages(path: Path, encoding: str | None) -> list[NumberedRow]:
+    """Return the rows of a list with no header, or none if a row has several cells."""
+
+    def single_cells(rows: list[NumberedRow]) -> float:
         return sum(not any(cells[1:]) for _, cells in rows)
 
-    rows = [row for row in read_cells(path, single) if row[1][0][:1] not in ("#", "%")]
-    if any(any(cells[1:]) or set(",;\t") & set(cells[0]) for _, cells in rows):
+    rows = read_rows(path, single_cells, encoding)
+    stages = [(line, cells) for line, cells in rows if cells[0][:1] not in ("#", "%")]
+    if any(any(cells[1:]) or set(",;\t") & set(cells[0]) for _, cells in stages):
         return []
-    stages = [(line, cells[0].removesuffix(".0")) for line, cells in rows]
-    longest = max((len(name) for _, name in stages[2:]), default=100)
+    stages = [(line, [cells[0].removesuffix(".0")]) for line, cells in stages]
+    names = [cells[0] for _, cells in stages]
+    longest = max(map(len, names[2:]), default=100)
     # A title is longer than any stage, and does not come again.
-    while len(stages) > 2 and len(stages[0][1]) > longest + 1 and stages[0][1] != stages[1][1]:
-        warn(f"{path}: its line {stages.pop(0)[1]!r} is taken for a title, and no stage.")
+    for name, following in pairwise(names[:-1]):
+        if len(name) <= longest + 1 or name == following:
+            break
+        warn(f"{path}: its line {name!r} is taken for a title, and no stage.")
+        del stages[0]
     return stages
 
 
-def _in_turn(path: Path, stages: list[tuple[int, str]]) -> list[str]:
-    if len(stages) > _MOST_EPOCHS:
-        raise InputError(f"{path} has over {_MOST_EPOCHS:,} epochs. Give onsets and durations.")
-    steps = [(b - a, a + 1) for (a, _), (b, _) in pairwise(stages)]
-    usual = min(steps, default=(1, 0))[0]
-    if holes := [line for step, line in steps if step > usual]:
-        warn(
-            f"{path}: line {holes[0]} is empty, and counts as no epoch. If it stands for an "
-            "unscored one, write n/a there, or all later stages come too early."
-        )
-    return [name for _, name in stages]
+def _stages_in_order(path: Path, rows: list[NumberedRow]) -> list[str]:
+    consequence = (
+        "counts as no epoch. If it stands for an unscored one, write n/a there, or all later "
+        "stages come too early."
+    )
+    return [cells[0] for _, cells in warn_of_empty_lines(path, rows, consequence)]
 
 
 def _by_number(path: Path, table: Table, column: str) -> list[str]:

@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 _DISTRIBUTIONS = {
-    "charset_normalizer": "charset-normalizer",
     "hydra": "hydra-core",
     "lazy_loader": "lazy-loader",
     "pywt": "pywavelets",

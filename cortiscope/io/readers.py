@@ -15,6 +15,7 @@ from cortiscope.io.formats.shared import Request, no_samples
 from cortiscope.io.mne_objects import from_epochs, from_raw
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
+from cortiscope.io.text import check_encoding
 from features.errors import InputError
 
 _SLOWEST, _FASTEST = 1e-3, 1e7
@@ -28,13 +29,19 @@ def read(
     rename: Mapping[str, str] | None = None,
     channels: Sequence[str] | None = None,
     series: str | None = None,
+    encoding: str | None = None,
 ) -> Recording:
     """Open a recording's file or folder, or an MNE `Raw` or `Epochs`.
 
-    `sfreq` and `unit` are for files that state neither. `series` chooses among the signals of an
-    NWB, XDF, Open Ephys or MATLAB file. `rename` maps old channel names to new ones. `channels`
-    then keeps some, and derives pairs such as `Fp1-Fp2`.
+    `sfreq`, in Hz, and `unit` are for files that state neither. `series` chooses among the signals
+    of an NWB, XDF, Open Ephys or MATLAB file. `rename` maps old channel names to new ones.
+    `channels` then keeps some, and derives pairs such as `Fp1-Fp2`. `encoding` is that of a text
+    table, or of BIDS sidecars, with no byte-order mark; by default UTF-8.
+
+        recording = cortiscope.read("night.edf", channels=["Fp1-Fp2", "O1"])
+        microvolts = recording.get_data(0, 30)  # (channels, samples)
     """
+    check_encoding(encoding)
     if unit is not None:
         parse_unit(unit)
     if sfreq is not None and not 1 <= sfreq <= 1e6:
@@ -42,7 +49,7 @@ def read(
     if isinstance(path, Recording):
         recording = path if unit is None else with_unit(path, unit)
     else:
-        recording = _opened(path, sfreq, series)
+        recording = _open(path, sfreq, series, encoding)
         check_channels(len(recording.channels), recording.name)
         with _blamed_on(recording.name):
             recording = with_unit(recording, unit)
@@ -57,9 +64,9 @@ def read(
     return recording
 
 
-def _opened(given: Any, sfreq: float | None, series: str | None) -> Recording:
+def _open(given: Any, sfreq: float | None, series: str | None, encoding: str | None) -> Recording:
     if isinstance(given, str | os.PathLike):
-        return _read_file(Request(user_path(given), sfreq, series))
+        return _read_file(Request(user_path(given), sfreq, series, encoding))
     if hasattr(given, "n_times") and hasattr(given, "annotations"):
         return from_raw(given, "The Raw object")
     if hasattr(given, "event_id") and hasattr(given, "drop_log"):
@@ -84,7 +91,7 @@ def _read_file(request: Request) -> Recording:
         if not _SLOWEST <= recording.sfreq <= _FASTEST:
             raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
     try:
-        return with_sidecars(recording, path) if is_bids(path) else recording
+        return with_sidecars(recording, path, request.encoding) if is_bids(path) else recording
     except InputError as error:
         raise InputError(
             f"The BIDS tables that mark the bad signal of {path.name} cannot be used. {error}"

@@ -1,160 +1,154 @@
-"""Text as people save it: files in any encoding, and numbers with a decimal point or comma."""
+"""Text files as people save them: their lines, YAML, and numbers with a decimal point or comma."""
 
 import codecs
 import gzip
 import io
+import math
 import re
 import unicodedata
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice, pairwise
 from pathlib import Path
-from typing import IO, cast
+from typing import Any
 
-from features.errors import InputError, warn
+import yaml
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+from features.errors import InputError, errors_about, warn
+
+GZIP_SIGNATURE = b"\x1f\x8b"
+# That of UTF-32 begins with that of UTF-16, and so comes first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
 }
-# Each with the letters beyond ASCII of the languages that use it, likeliest first.
-_WESTERN = ("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœºª",)
-_CODE_PAGES = {
-    "cp1252": _WESTERN,
-    "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíľĺňóôŕšťúýž", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
-    "cp1254": ("çğıöşüİ",),
-    "mac_roman": _WESTERN,
-    "cp850": _WESTERN,
-}
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
-_SYMBOLS = "µ°–—‘’“”€\xa0"  # noqa: RUF001
-_BLOCK = 2**20
-
-_LONGEST_LINE = 2**20
-"""In characters. A spreadsheet's cell holds 32,767."""
+_ENCODING_REMEDY = (
+    "Save it as UTF-8 (in Excel, CSV UTF-8), or name its encoding, such as cp1252 or gbk, with "
+    "--encoding (for train and evaluate data.encoding, in Python encoding=)."
+)
+_MAX_LINE_CHARACTERS = 2**20
+_MAX_YAML_BYTES = 2**16
 
 _MISSING = ("", "n/a", "na", "nan", "#n/a", "null", "none", "-")
-_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.A)  # noqa: RUF001
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+# Group 1 is the thousands separator, and group 2 the decimal mark.
+_GROUPED_NUMBER = re.compile(
+    r"[+-]?[1-9]\d{0,2}([ '\u2019.,])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.A
+)
 
 
-class TextFile:
-    """Can be iterated more than once, and is never held whole. It may be gzipped."""
-
-    def __init__(self, path: Path, whole: bool = False) -> None:
-        """If it is needed `whole`, one that is cut short is refused."""
-        self.path, self._whole = path, whole
-        try:
-            self.encoding = self._encoding()
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise self._damaged() from error
-        except OSError as error:
-            problem = f"cannot be read: {error.strerror}" if path.exists() else "does not exist"
-            raise InputError(f"{path} {problem}. Give the path of a table.") from error
-
-    def __iter__(self) -> Iterator[str]:
-        with io.TextIOWrapper(self._open(), self.encoding, errors="replace") as file:
-            try:
-                for line in iter(partial(file.readline, _LONGEST_LINE), ""):
-                    if len(line) == _LONGEST_LINE:
-                        raise InputError(
-                            f"{self.path} has a line of over {_LONGEST_LINE:,} characters. If it "
-                            "holds a whole channel, save the table transposed."
-                        )
-                    line = line.rstrip("\0\x1a")  # A crash, or DOS, may pad the end.
-                    if "\0" in line:
-                        raise InputError(f"{self.path} is not text. Give a CSV or TSV table.")
-                    if not line.isascii():
-                        line = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", line))
-                    yield line
-            except EOFError as error:
-                if self._whole:
-                    raise self._damaged() from error
-                warn(f"{self.path} is cut short. What it holds is read.")
-            except (zlib.error, gzip.BadGzipFile) as error:
-                raise self._damaged() from error
-
-    def _damaged(self) -> InputError:
-        return InputError(f"{self.path} is a damaged gzip file. Copy or export it again.")
-
-    def _open(self) -> IO[bytes]:
-        with self.path.open("rb") as file:
-            packed = file.read(2) == b"\x1f\x8b"
-        return cast(IO[bytes], gzip.open(self.path)) if packed else self.path.open("rb")
-
-    def _encoding(self) -> str:
-        with self._open() as file:
-            start = file.read(64)
-            if marked := [name for mark, name in _MARKS.items() if start.startswith(mark)]:
-                return marked[0]
-            even, odd = start[::2].count(0), start[1::2].count(0)
-            if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16:
-                return "utf-16-be" if even > odd else "utf-16-le"
-            file.seek(0)
-            decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
-            try:
-                with suppress(EOFError):
-                    while (block := file.read(_BLOCK)) and b"\0" not in block.rstrip(b"\0"):
-                        decoder.decode(block)
-                return "utf-8"
-            except UnicodeDecodeError:
-                pass
-        cells = re.finditer(rb'[^,;\t\r\n"]+', block)
-        non_ascii = islice((cell[0].strip() for cell in cells if not cell[0].isascii()), 2000)
-        foreign = list(dict.fromkeys(non_ascii))[:200] or [b""]
-        encoding = _code_page(foreign, self.path.parent)
-        warn(
-            f"{self.path} is not UTF-8, so it is read as {encoding.replace('cp12', 'Windows-12')}, "
-            f"as in {foreign[0].decode(encoding, 'replace')[:40]!r}. "
-            "If its names come out wrong, save it as CSV UTF-8."
-        )
-        return encoding
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise InputError(
+            f"The encoding {encoding!r} is not known. Give one such as cp1252, gbk or utf-8."
+        ) from None
 
 
-def _code_page(cells: list[bytes], folder: Path) -> str:
-    """Go by the files that the cells name, or else by whether they spell some language.
+def read_lines(path: Path, encoding: str | None = None, whole: bool = True) -> Iterator[str]:
+    """Yield the lines of a text file, which may be gzipped.
 
-    A table has too few such letters for a statistical detector alone.
+    A byte-order mark names the encoding. With none, it is `encoding`, or else UTF-8. A gzip file
+    that is cut short is refused if it is needed `whole`, and is otherwise read with a warning.
     """
-    readings = {}
-    for encoding in (*_CODE_PAGES, *_OTHER_SCRIPTS):
-        with suppress(UnicodeDecodeError):
-            readings[encoding] = [cell.decode(encoding) for cell in cells]
+    check_encoding(encoding)
+    opener: Any = gzip.open if starts_with(path, GZIP_SIGNATURE) else open
+    number = 0
+    try:
+        with opener(path, "rb") as file:
+            start = file.peek(4)
+            marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark))
+            encoding = next(marked, encoding or "UTF-8")
+            with io.TextIOWrapper(file, encoding) as text:
+                lines = iter(partial(text.readline, _MAX_LINE_CHARACTERS), "")
+                for number, line in enumerate(lines, 1):
+                    yield _cleaned(line, path, number)
+    except UnicodeError as error:
+        if isinstance(error, UnicodeDecodeError):  # Text is decoded a block ahead of the lines.
+            ahead = error.object[: error.start].decode(error.encoding, "ignore")
+            number += len(re.findall(r"\r\n?|\n", ahead))
+        raise InputError(
+            f"{path}, line {number + 1}: this is not {encoding} text. {_ENCODING_REMEDY}"
+        ) from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        if whole or not number or not isinstance(error, EOFError):
+            raise InputError(f"{path} is a damaged gzip file. Copy or export it again.") from error
+        warn(f"{path} is cut short. What it holds is read.")
+    except OSError as error:
+        problem = f"cannot be read: {error.strerror}" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}. Give the path of a table.") from error
 
-    def named(encoding: str) -> int:
-        with suppress(OSError, ValueError):
-            return sum((folder / cell.replace("\\", "/")).exists() for cell in readings[encoding])
-        return 0
 
-    def misfits(encoding: str) -> int:
-        text = " ".join(readings[encoding])
-        letters = [char for char in text if not char.isascii() and char not in _SYMBOLS]
-        odd = len(re.findall(r"[a-z][^\x00-\x7f\w\u2019\u2013\xa0]+[a-z]", text))
-        odd += sum(a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text))
-        return odd + min(
-            sum(letter not in alphabet and letter.lower() not in alphabet for letter in letters)
-            for alphabet in _CODE_PAGES[encoding]
+def _cleaned(line: str, path: Path, number: int) -> str:
+    """Drop padding, byte-order marks and zero-width spaces, and compose accents (NFC)."""
+    if len(line) == _MAX_LINE_CHARACTERS:
+        raise InputError(
+            f"{path} has a line of over {_MAX_LINE_CHARACTERS:,} characters. If it holds a whole "
+            "channel, save the table transposed."
         )
+    line = line.rstrip("\0\x1a")  # A crash, or DOS, may pad the end of a file.
+    if "\0" in line:
+        raise InputError(
+            f"{path} is not text, or is UTF-16 with no byte-order mark: line {number} holds a null "
+            f"character. {_ENCODING_REMEDY}"
+        )
+    if line.isascii():
+        return line
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", line))
 
-    if readings and named(best := max(readings, key=named)):
-        return best
-    latin = min((page for page in _CODE_PAGES if page in readings), key=misfits, default="cp1252")
-    words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", b" ".join(cells)))
-    spelled = re.search(rb"[\x80-\xff]{2}", words) and sum(b > 127 for b in words) > 0.6 * len(
-        words
-    )
-    if not spelled:  # in another script
-        return latin
-    from charset_normalizer import from_bytes
 
-    guess = from_bytes(b" ".join([words] * 8), cp_isolation=_OTHER_SCRIPTS).best()
-    return guess.encoding if guess else latin
+def starts_with(path: Path, signature: bytes) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(signature)) == signature
+    return False
+
+
+class StrictYamlLoader(yaml.SafeLoader):
+    """Refuses aliases, and a repeated key, of which YAML would silently keep the last."""
+
+    def __init__(self, text: str) -> None:
+        # An editor may leave tabs, and a web page no-break spaces. YAML takes neither.
+        self.text = text.replace("\xa0", " ").expandtabs(2)
+        super().__init__(self.text)
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            raise InputError("It has an alias (*name). Write the value out.")
+        node = super().compose_node(parent, index)
+        if isinstance(node, yaml.MappingNode):
+            names = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
+            if repeated := [name for name, count in names.items() if count > 1]:
+                raise InputError(f"It gives {repeated[0]} twice. Remove or rename one.")
+        return node
+
+
+@contextmanager
+def yaml_file(
+    path: Path, what: str, remedy: str, encoding: str | None = None
+) -> Iterator[StrictYamlLoader]:
+    """Give a loader of a user's YAML file, and put the file's name before any refusal within."""
+    if not path.is_file():
+        raise InputError(f"{path} is no file. {remedy}")
+    if path.stat().st_size > _MAX_YAML_BYTES:
+        raise InputError(f"{path} is too large to be {what}. {remedy}")
+    text = "".join(read_lines(path, encoding))
+    try:
+        with errors_about(path):
+            yield StrictYamlLoader(text)
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        tabs = " It has tabs, which count as two spaces." if "\t" in text else ""
+        raise InputError(f"{path} is not valid YAML{where}.{tabs} {remedy}") from error
 
 
 def is_missing(cell: str) -> bool:
@@ -162,43 +156,43 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    text = _normal(cell)
-    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+    text = _ascii_digits(cell)
+    return bool(_PLAIN_NUMBER.fullmatch(text) or _GROUPED_NUMBER.fullmatch(text))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return the mark that some cells show beyond doubt, unless they disagree."""
+    """Return the decimal mark that some cells show beyond doubt, unless they disagree."""
     marks = set()
-    for text in map(_normal, cells):
-        if _EITHER.fullmatch(text):
+    for text in map(_ascii_digits, cells):
+        if _AMBIGUOUS_NUMBER.fullmatch(text):
             continue
-        if _PLAIN.fullmatch(text):
+        if _PLAIN_NUMBER.fullmatch(text):
             marks |= set(text) & {".", ","}
-        elif (grouped := _GROUPED.fullmatch(text)) and grouped[2]:
+        elif (grouped := _GROUPED_NUMBER.fullmatch(text)) and grouped[2]:
             marks.add(grouped[2])
     return marks.pop() if len(marks) == 1 else None
 
 
 def parse_number(cell: str, what: str, mark: str | None = None) -> float | None:
     """Return None for an empty cell. `mark` is the table's decimal mark, if that is known."""
-    text = _normal(cell)
+    text = _ascii_digits(cell)
     if is_missing(text):
         return None
-    if _EITHER.fullmatch(text) and ("," in text) != (mark == ","):
+    if _AMBIGUOUS_NUMBER.fullmatch(text) and ("," in text) != (mark == ","):
         sign, name = (",", "comma") if "," in text else (".", "point")
         raise InputError(
             f"{what} is {text!r}, in which the {name} may mark thousands or decimals. "
             f"Write {text.replace(sign, '')} or {text.replace(sign, mark or '.')}."
         )
-    if not _PLAIN.fullmatch(text):
-        if not (grouped := _GROUPED.fullmatch(text)):
+    if not _PLAIN_NUMBER.fullmatch(text):
+        if not (grouped := _GROUPED_NUMBER.fullmatch(text)):
             raise InputError(f"{what} is {cell[:40]!r}. Write a plain number, such as 2.5.")
         text = text.replace(grouped[1], "")
-    value = float(text.replace(",", "."))
-    if abs(value) == float("inf"):
+    if math.isinf(value := float(text.replace(",", "."))):
         raise InputError(f"{what} is {cell[:40]!r}, which is too large. Correct it.")
     return value
 
 
-def _normal(cell: str) -> str:
+def _ascii_digits(cell: str) -> str:
+    """Replace full-width digits, no-break spaces and the typographic minus sign."""
     return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")

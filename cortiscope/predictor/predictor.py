@@ -84,6 +84,7 @@ class Predictor:
         rename: Mapping[str, str] | None = None,
         threshold: float | None = None,
         use_bad_channels: bool = False,
+        encoding: str | None = None,
     ) -> pd.DataFrame:
         """Return a row for each window of a file, an MNE `Raw` or a `cortiscope.read` result.
 
@@ -91,11 +92,15 @@ class Predictor:
         recordings of the same person, for a predictor trained with `calibration=subject`.
         A predictor of words returns a row for each word that passes the `threshold`.
         A channel that a recording marks as bad is refused, unless `use_bad_channels`.
+        `sfreq`, `unit`, `rename` and `encoding` are as for `cortiscope.read`.
         """
         spotter = self.with_threshold(threshold).spotter
         if not isinstance(calibrate, list | tuple):
             calibrate = [] if calibrate is None else [calibrate]
-        opened = [read(r, sfreq=sfreq, unit=unit, rename=rename) for r in (recording, *calibrate)]
+        opened = [
+            read(r, sfreq=sfreq, unit=unit, rename=rename, encoding=encoding)
+            for r in (recording, *calibrate)
+        ]
         if use_bad_channels:
             opened = [without_bad_marks(each) for each in opened]
         tables = self.tables(opened[0], opened[1:])

@@ -199,13 +199,14 @@ def spike_times(
     label: str | None,
     least: int | None,
     open_recording: Callable[[], Recording],
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Return a row for each spike: its `peak_time`, and on how many `channels`, `least` or more.
 
     They come from the `table`, or else from the annotations with this `label`, or are detected.
     """
     if table:
-        times, channels = _from_table(table, label, measured)
+        times, channels = _from_table(table, label, measured, encoding)
     elif label is not None:
         times, channels = _from_annotations(measured, label)
     else:
@@ -242,8 +243,10 @@ def merged(times: Array, channels: Array) -> pd.DataFrame:
     return pd.DataFrame(sorted(rows), columns=list(kinds)).astype(kinds)
 
 
-def _from_table(path: Path, label: str | None, measured: Measured) -> tuple[Array, Array]:
-    table = read_table(path, _COLUMNS)
+def _from_table(
+    path: Path, label: str | None, measured: Measured, encoding: str | None
+) -> tuple[Array, Array]:
+    table = read_table(path, _COLUMNS, encoding=encoding)
     if not {"onset", "peak_time"} & set(table.columns):
         raise InputError(
             f"{path} has no column onset or peak_time, only {listed(table.columns, 8)}. Give the "

@@ -1,7 +1,7 @@
 """A BIDS dataset as the table that a manifest of it would be."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from cortiscope.io.bids import entities, is_bids, sidecar
@@ -21,6 +21,7 @@ def bids_table(
     target: str | None,
     wanted: Mapping[str, Sequence[str] | None],
     optional: bool = False,
+    encoding: str | None = None,
 ) -> Table:
     """`wanted` narrows the recordings by `sub`, `ses`, `task` and `datatype`.
 
@@ -28,7 +29,7 @@ def bids_table(
     If it is `optional`, recordings that lack it are kept.
     """
     paths = _chosen(root, wanted)
-    keyed = cache(_keyed)
+    keyed = cache(partial(_keyed, encoding=encoding))
     rows = []
     for path in paths:
         named = entities(path)
@@ -126,10 +127,10 @@ def _is_service(path: Path) -> bool:
     return named.get("acq") in ("calibration", "crosstalk") or named.get("task") == "noise"
 
 
-def _keyed(path: Path, key: str) -> dict[str, dict[str, str]]:
+def _keyed(path: Path, key: str, encoding: str | None) -> dict[str, dict[str, str]]:
     if not path.is_file():
         return {}
-    table = read_table(path, (key,))
+    table = read_table(path, (key,), encoding=encoding)
     if key not in table.columns:
         raise InputError(f"{path} has no column {key}. Add it.")
     prefix = {"participant_id": "sub-", "session_id": "ses-"}.get(key, "")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.recording import without_bad_marks
+from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
 from cortiscope.studies.labelling import Labelling
@@ -89,11 +90,13 @@ class ManifestData(Data):
     stage_seconds: float = 30.0
     use_bad_channels: bool | None = None
     similar_names: str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (0 < self.stage_seconds < math.inf and math.isfinite(self.offset or 0.0)):
             raise InputError("data.stage_seconds must be above 0, and data.offset a number.")
+        check_encoding(self.encoding)
         if self.similar_names is not None:
             check_choice("data.similar_names", self.similar_names, ("same", "different"))
         if self.mapping is not None:
@@ -112,7 +115,9 @@ class ManifestData(Data):
         return read_manifest(path, self.continuous, with_audio, labelling, self.similar_names)
 
     def _read(self, with_audio: bool, optional: bool = False) -> Study:
-        labelling = Labelling(self.mapping, self.offset, self.stage_seconds, optional=optional)
+        labelling = Labelling(
+            self.mapping, self.offset, self.stage_seconds, optional=optional, encoding=self.encoding
+        )
         study = self._listed(Path(self.path).expanduser(), with_audio, labelling)
         names = self.rename or {}
         renamed = {
@@ -149,7 +154,7 @@ class BidsData(ManifestData):
             else list(map(str, value if isinstance(value, list) else [value]))
             for key, value in (given | {"datatype": self.datatype}).items()
         }
-        table = bids_table(path, self.label, target, wanted, labelling.optional)
+        table = bids_table(path, self.label, target, wanted, labelling.optional, self.encoding)
         labelling = replace(labelling, column=self.label)
         return study_of(
             table, path, path.absolute(), self.continuous, with_audio, labelling, self.similar_names

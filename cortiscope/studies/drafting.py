@@ -15,6 +15,7 @@ from cortiscope.io.formats.shared import NoRateError
 from cortiscope.io.progress import track
 from cortiscope.io.readers import read
 from cortiscope.io.tables import MOST_MANIFEST_ROWS
+from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
@@ -28,17 +29,20 @@ _MOST_LABELS = 8
 _MOST_STEPS_UP = 2
 
 
-def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str, str]]:
+def draft(
+    folder: Path, home: Path, pattern: str | None = None, encoding: str | None = None
+) -> list[dict[str, str]]:
     """Return a row for each recording, with paths relative to `home`. Empty cells are to be filled.
 
     `pattern` reads cells from the end of each path, as in `{label}/{subject}_*.edf`.
     """
+    check_encoding(encoding)
     if not folder.is_dir():
         raise InputError(f"{folder} is no folder. Give the one that holds the recordings.")
     parser, files = _compiled(pattern) if pattern else None, recordings_in(folder)
     if len(files) > MOST_MANIFEST_ROWS:
         raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
-    companions = [path for path in files if _holds_events(path)]
+    companions = [path for path in files if _holds_events(path, encoding)]
     paths = [path for path in files if path not in companions]
     rows, names, unfit = [], [], []
     for path in track(paths, "Opening recordings", len(paths)):
@@ -47,7 +51,7 @@ def draft(folder: Path, home: Path, pattern: str | None = None) -> list[dict[str
             unfit.append(name)
             continue
         try:
-            row, annotated = _described(path)
+            row, annotated = _described(path, encoding)
         except InputError as error:
             warn(f"Left out: {error}")
             continue
@@ -92,12 +96,12 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?:^|/){''.join(map(part, parts))}(?:\.\w+)?(?:\.gz)?$", re.I)
 
 
-def _described(path: Path) -> tuple[dict[str, str], bool]:
+def _described(path: Path, encoding: str | None) -> tuple[dict[str, str], bool]:
     """Return the empty cells that this file needs filled, and whether it has several states."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Training gives them, with the cells filled in.
         try:
-            recording, cells = read(path), {}
+            recording, cells = read(path, encoding=encoding), {}
         except NoRateError:
             return {"sfreq": "", "unit": ""}, False
         except InputError as error:
@@ -152,13 +156,13 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]{2,}", rest.lower())
 
 
-def _holds_events(path: Path) -> bool:
+def _holds_events(path: Path, encoding: str | None) -> bool:
     if not _EVENTS.search(_stem(path)):
         return False
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return bool(read_events(path))
+            return bool(read_events(path, encoding))
     except InputError:
         return False
 

@@ -23,6 +23,8 @@ class Labelling:
     """The column of an events table that holds the labels."""
     optional: bool = False
     """Whether a row may have no label. It is then kept, as one event with an empty label."""
+    encoding: str | None = None
+    """That of the study's text files: its manifest, events and tables of signals."""
     _met: Counter[str] = field(default_factory=Counter)
 
     def mapped(self, label: str) -> str | None:
@@ -37,7 +39,9 @@ class Labelling:
         if path is None:
             events = states(recording.annotations)
         else:
-            events, clock, by_clock = read_event_file(path, self.column, self.epoch)
+            events, clock, by_clock = read_event_file(
+                path, self.column, self.epoch, encoding=self.encoding
+            )
             if offset is None and by_clock and events:
                 offset = _origin(path, events, recording)
             elif offset is None:

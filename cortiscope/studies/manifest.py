@@ -45,7 +45,8 @@ def read_manifest(
             f"{path} is a folder. Use data=bids for a BIDS dataset, or draft a manifest with "
             "`cortiscope manifest`."
         )
-    table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS)
+    encoding = labelling.encoding if labelling else None
+    table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS, encoding)
     return study_of(table, path, path.parent, continuous, with_audio, labelling, similar_names)
 
 
@@ -182,7 +183,9 @@ class _RowReader:
             cells.get("series"),
         )
         if (key := (path, sfreq, unit, series)) not in self._opened:
-            self._opened[key] = read(path, sfreq=sfreq, unit=unit, series=series)
+            self._opened[key] = read(
+                path, sfreq=sfreq, unit=unit, series=series, encoding=self.labelling.encoding
+            )
         return self._opened[key]
 
     def _marked(self, recording: Recording, marks: list[Event]) -> Recording:

@@ -12,7 +12,7 @@ from cortiscope.io.channels import check_channels
 from cortiscope.io.formats.shared import Request, channels_of, numbered, refuse_transposed
 from cortiscope.io.recording import Event, Recording, Segment
 from cortiscope.io.samples import Fetched, Frames, warn_cut_short
-from cortiscope.io.text import TextFile
+from cortiscope.io.text import read_lines
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -102,7 +102,8 @@ def read_neuroscope(request: Request) -> Recording:
         rows,
     )
     marked = tuple(replace(channel, bad=row in skipped) for row, channel in enumerate(channels))
-    return Recording(str(data), marked, source, (header, data), _neuroscope_events(header))
+    events = _neuroscope_events(header, request.encoding)
+    return Recording(str(data), marked, source, (header, data), events)
 
 
 def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
@@ -125,13 +126,13 @@ def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> flo
     return rates[0]
 
 
-def _neuroscope_events(header: Path) -> list[Event]:
+def _neuroscope_events(header: Path, encoding: str | None) -> list[Event]:
     """An `.evt` file has a time in ms and a description on each line."""
     beside = (file for file in header.parent.iterdir() if file.name.startswith(f"{header.stem}."))
     return sorted(
         Event(float(match[1]) / 1000, 0.0, match[2])
         for path in beside
         if ".evt" in path.suffixes
-        for line in TextFile(path)
+        for line in read_lines(path, encoding)
         if (match := re.fullmatch(r"(\d+(?:\.\d*)?(?:e\+?\d)?)\s+(.+)", line.strip()))
     )

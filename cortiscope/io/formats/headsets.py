@@ -7,7 +7,7 @@ import numpy as np
 
 from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.formats.shared import Request
-from cortiscope.io.formats.table_layout import Column, Layout
+from cortiscope.io.formats.table_layout import Column, TableLayout
 from cortiscope.io.timeline import rough_period
 from features.arrays import Array
 from features.errors import InputError
@@ -19,7 +19,7 @@ _BOARDS = {13: (4, 200.0), 22: (8, 250.0), 30: (16, 125.0)}
 """The channels and rate of a Ganglion, a Cyton and a Daisy, by BrainFlow's column of times."""
 
 
-def recognise(layout: Layout, path: Path) -> None:
+def recognise(layout: TableLayout, path: Path) -> None:
     """Name, type and scale the columns of a known export."""
     names = [column.name.upper() for column in layout.columns]
     if "OpenBCI" in layout.preamble or "EXG CHANNEL 0" in names:
@@ -39,7 +39,7 @@ def recognise(layout: Layout, path: Path) -> None:
         _brainflow(layout)
 
 
-def rate(layout: Layout, stamps: Array, request: Request) -> float | None:
+def rate(layout: TableLayout, stamps: Array, request: Request) -> float | None:
     """Return the rate that the file states, or that of its device which fits the first stamps."""
     if _has_band_powers(layout):
         steps = np.diff(np.maximum.accumulate(stamps))
@@ -51,7 +51,7 @@ def rate(layout: Layout, stamps: Array, request: Request) -> float | None:
     return next(fitting, layout.sfreq)
 
 
-def _has_band_powers(layout: Layout) -> bool:
+def _has_band_powers(layout: TableLayout) -> bool:
     return sum(bool(_BANDS.fullmatch(title)) for title in layout.header) >= 4
 
 
@@ -73,7 +73,7 @@ def _muse_rate(path: Path, samples: int, seconds: float, given: float | None) ->
     return given or min(_MUSE_RATES, key=lambda usual: abs(usual - measured))
 
 
-def _mind_monitor(layout: Layout, path: Path) -> None:
+def _mind_monitor(layout: TableLayout, path: Path) -> None:
     for column in layout.columns:
         if column.name.upper().startswith(("RAW_", "AUX_")):
             column.kind = "eeg" if column.name.upper().startswith("RAW_") else "misc"
@@ -86,11 +86,11 @@ def _mind_monitor(layout: Layout, path: Path) -> None:
         raise InputError(f"{path} holds band powers only. Export the raw signal.")
 
 
-def _openbci(layout: Layout) -> None:
+def _openbci(layout: TableLayout) -> None:
     """Every version begins with a sample index, the channels in µV, and the accelerometer."""
     named = sum(column.name.upper().startswith("EXG CHANNEL") for column in layout.columns)
     stated = re.search(r"Number of channels\W+(\d+)", layout.preamble, re.I)
-    times = layout.having("time", "clock")
+    times = layout.indices("time", "clock")
     count = named or (int(stated[1]) if stated else min([*times, len(layout.columns)]) - 4)
     for index, column in enumerate(layout.columns):
         if index == 0:
@@ -104,9 +104,9 @@ def _openbci(layout: Layout) -> None:
             column.role, column.kind = "signal" if column.name else "unused", "misc"
 
 
-def _brainflow(layout: Layout) -> None:
+def _brainflow(layout: TableLayout) -> None:
     """It writes no header. The place of the Unix time tells which of OpenBCI's boards it was."""
-    time = next(iter(layout.having("time")), 0)
+    time = next(iter(layout.indices("time")), 0)
     if time not in _BOARDS or len(layout.columns) > time + 2:
         return
     count, sfreq = _BOARDS[time]
@@ -121,7 +121,7 @@ def _brainflow(layout: Layout) -> None:
     ]
 
 
-def _emotiv(layout: Layout, names: list[str], path: Path) -> None:
+def _emotiv(layout: TableLayout, names: list[str], path: Path) -> None:
     """Beside the electrodes stand their contact quality and band powers, which are no EEG."""
     if stated := re.search(r"sampling(?: rate)?: ?(?:eeg_)?([1-9]\d*)", layout.preamble):
         layout.sfreq = float(stated[1])

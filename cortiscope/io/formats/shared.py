@@ -34,6 +34,7 @@ class Request(NamedTuple):
     path: Path
     sfreq: float | None = None
     series: str | None = None
+    encoding: str | None = None
 
     def rate(self) -> float:
         """For a file that states none."""

@@ -12,7 +12,7 @@ import numpy as np
 from cortiscope.io.channels import check_channels, microvolts_in, on_scalp
 from cortiscope.io.formats.shared import refuse_transposed
 from cortiscope.io.formats.time_columns import CLOCK, TIME_TITLE, is_unix_time, keeps_time
-from cortiscope.io.tables import Cells
+from cortiscope.io.tables import NumberedRow
 from cortiscope.io.text import decimal_mark, is_missing, is_number
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -132,7 +132,7 @@ def _values(cells: Sequence[str]) -> Array:
 
 
 @dataclass
-class Layout:
+class TableLayout:
     columns: list[Column]
     first: int
     """The index of the first row of samples."""
@@ -143,11 +143,11 @@ class Layout:
     usual_rates: Sequence[float] = ()
     """Those that the device can have."""
 
-    def having(self, *roles: Role) -> list[int]:
+    def indices(self, *roles: Role) -> list[int]:
         return [index for index, column in enumerate(self.columns) if column.role in roles]
 
 
-def numeric_share(numbered: list[Cells]) -> float:
+def numeric_share(numbered: list[NumberedRow]) -> float:
     """Judge a separator by how much of the last rows it turns into numbers."""
     rows = [cells for _, cells in numbered]
     named = rows and len(rows[0]) == 1 < max(map(len, rows)) and not is_value(rows[0][0])
@@ -159,7 +159,7 @@ def numeric_share(numbered: list[Cells]) -> float:
     return round(share, 2) + 0.001 * (len(cells) > len(rows))
 
 
-def find_layout(path: Path, numbered: list[Cells]) -> Layout:
+def find_layout(path: Path, numbered: list[NumberedRow]) -> TableLayout:
     """`numbered` are the first rows of the table."""
     rows = [cells for _, cells in numbered]
     first, width = _first_samples(path, rows)
@@ -183,7 +183,7 @@ def find_layout(path: Path, numbered: list[Cells]) -> Layout:
         for column in columns:
             column.unit = column.unit or stated[1]
     mark = decimal_mark(cell for row in body for cell in row)
-    return Layout(columns, first, preamble, header, mark, _stated_rate(preamble))
+    return TableLayout(columns, first, preamble, header, mark, _stated_rate(preamble))
 
 
 def is_value(cell: str) -> bool:

@@ -97,7 +97,7 @@ def seconds_per_unit(values: Array, title: str, request: Request, stated: float 
     return scale
 
 
-class Clock:
+class ClockParser:
     """Turns written times into seconds, across midnight too."""
 
     def __init__(self) -> None:

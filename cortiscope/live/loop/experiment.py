@@ -46,9 +46,10 @@ def open_loop(
     recording: Recording,
     predictors: Mapping[str, Predictor],
     calibrate: Sequence[Recording],
+    encoding: str | None = None,
 ) -> "Experiment":
     """Refuse a protocol that does not fit the stream's channels and rate, or the predictors."""
-    protocol = read_protocol(path)
+    protocol = read_protocol(path, encoding)
     return Experiment(protocol, recording, _assembled(protocol, recording, predictors, calibrate))
 
 

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 import yaml
 from pydantic import Field
 
+from cortiscope.io.text import yaml_file
 from cortiscope.io.wording import listed
-from cortiscope.io.yaml_files import yaml_file
 from cortiscope.live.loop.schema import AnyCase, ByType, Many, Named, Part, Within, filled, unknown
 from features.errors import InputError
 
@@ -254,11 +254,14 @@ def examples() -> dict[str, Path]:
     return {path.stem: path for path in sorted(EXAMPLES.glob("*.yaml"))}
 
 
-def read_protocol(path: Path | str) -> Protocol:
+def read_protocol(path: Path | str, encoding: str | None = None) -> Protocol:
     """Where there is no such file, `path` may name an example."""
-    path = Path(path) if Path(path).is_file() else examples().get(str(path), Path(path))
+    if not Path(path).is_file() and str(path) in examples():
+        path = examples()[str(path)]
+        encoding = "utf-8"
+    path = Path(path)
     remedy = f"Start from one of the examples in {EXAMPLES}: {listed(examples())}."
-    with yaml_file(path, "a protocol", remedy) as loader:
+    with yaml_file(path, "a protocol", remedy, encoding) as loader:
         if (tree := loader.get_single_node()) is None:
             raise InputError(f"It is empty. {remedy}")
         _check_format(tree)

@@ -15,11 +15,10 @@ def folder(tmp_path, rng):
     return tmp_path
 
 
-@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 @pytest.mark.parametrize(
     "content",
     [
-        *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")),
         TEXT.replace(",", ";").replace("0.5", "0,5").encode(),
         TEXT.replace(",", "\t").replace("\n", "\r\n").encode(),
         TEXT.replace(",", " , ").replace("\n", "\n,,,,\n\n").encode(),

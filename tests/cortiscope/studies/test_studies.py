@@ -242,12 +242,13 @@ def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
         ("mac_roman", "a", "fermé"),
     ],
 )
-def test_legacy_code_pages_are_told_apart(tmp_path, rng, encoding, name, label):
+def test_legacy_code_pages_are_read_when_named(tmp_path, rng, encoding, name, label):
     write_edf(tmp_path / f"{name}.edf", eeg(rng))
     (tmp_path / "m.csv").write_text(f"path;subject;label\n{name}.edf;1;{label}\n", encoding)
 
-    with pytest.warns(InputWarning, match="not UTF-8"):
-        assert labels_of(ManifestData(path=str(tmp_path / "m.csv"))) == [(0, 20, label)]
+    assert labels_of(ManifestData(path=str(tmp_path / "m.csv"), encoding=encoding)) == [
+        (0, 20, label)
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:.*not on this machine")
