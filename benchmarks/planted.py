@@ -18,7 +18,7 @@ from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import BANDS, mixture
 from cortiscope.studies.simulate.signals import background, band_noise, blinks
 from cortiscope.studies.study import Row, Study
-from decoders.explain.flags import flags_of
+from decoders.explain.flags import branch_flags
 from decoders.explain.patterns import patterns_of
 from decoders.networks.envelope.model import EnvelopeModel
 
@@ -91,7 +91,7 @@ def artefacts(*_):
     for (kind, (gains, course)), (above, below) in zip(kinds.items(), panels.T, strict=True):
         recording = from_array(kind, noise + 15 * np.outer(gains, on * course), SFREQ, names)
         found = leading_branch(recording)
-        flags = [own.kind for own in flags_of(found, 0, sensors_of(recording.channels, names))]
+        flags = [own.kind for own in branch_flags(found, 0, sensors_of(recording.channels, names))]
         print(f"{kind}: flagged for {', '.join(flags) or 'nothing'}", flush=True)
         draw_map(above, found.spatial[0], layout_of(recording.channels, names), named=True)
         above.set_title(kind)

@@ -195,7 +195,7 @@ def _loop(
         return None
     from cortiscope.live.loop.experiment import Experiment
 
-    return Experiment(arguments.protocol, recording, predictors, calibrate)
+    return Experiment(arguments.protocol, recording, predictors, calibrate, arguments.encoding)
 
 
 class _Outputs:

@@ -205,6 +205,7 @@ def spike_times(
     label: str | None,
     min_channels: int | None,
     open_recording: Callable[[], Recording],
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Return a row for each spike: its `peak_time`, and on how many `channels` it was marked.
 
@@ -212,7 +213,7 @@ def spike_times(
     detected. Those on fewer than `min_channels` are left out.
     """
     if table:
-        times, channels = _from_table(table, label, measured)
+        times, channels = _from_table(table, label, measured, encoding)
     elif label is not None:
         times, channels = _from_annotations(measured, label)
     else:
@@ -255,8 +256,10 @@ def merge_simultaneous(times: Array, channels: Array) -> pd.DataFrame:
     return pd.DataFrame(sorted(rows), columns=list(kinds)).astype(kinds)
 
 
-def _from_table(path: Path, label: str | None, measured: SensorData) -> tuple[Array, Array]:
-    table = read_table(path, _COLUMNS)
+def _from_table(
+    path: Path, label: str | None, measured: SensorData, encoding: str | None
+) -> tuple[Array, Array]:
+    table = read_table(path, _COLUMNS, encoding=encoding)
     if not {"onset", "peak_time"} & set(table.columns):
         raise InputError(
             f"{path} has no column onset or peak_time, only {listed(table.columns, 8)}. Give the "

@@ -48,8 +48,9 @@ class Experiment:
         recording: Recording,
         predictors: Mapping[str, Predictor],
         calibrate: Sequence[Recording],
+        encoding: str | None = None,
     ) -> None:
-        self.protocol = protocol = read_protocol(path)
+        self.protocol = protocol = read_protocol(path, encoding)
         self.recording = recording
         self.origin: float | None = None
         """When it began, on the stream's clock."""

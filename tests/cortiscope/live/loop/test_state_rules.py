@@ -10,6 +10,7 @@ from tests.helpers import pipeline_of
 PREDICTOR = SimpleNamespace(
     classes=["awake", "drowsy"],
     spotter=None,
+    calibration="none",
     pipeline=pipeline_of(["O1"], window=2.0, hop=1.0),
     card=SimpleNamespace(simulated=True),
 )
