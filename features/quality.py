@@ -95,7 +95,8 @@ def channel_faults(
     window: Array, sfreq: float, units: Sequence[str], limits: QualityLimits = LIMITS
 ) -> Array:
     """Return the verdict on each row of (channels, samples)."""
-    verdicts, ranges = _check_rows(np.require(window, float, ["C", "W"]), _rules(limits, sfreq))
+    verdicts, ranges = np.full(len(window), MISSING, dtype=np.int8), np.zeros(len(window))
+    _check_rows(np.require(window, float, ["C", "W"]), _rules(limits, sfreq), verdicts, ranges)
     silent = _silent(ranges, units, limits)
     verdicts[silent] = np.minimum(verdicts[silent], FLAT)
     return verdicts
@@ -188,16 +189,13 @@ def _silent(ranges: Array, units: Sequence[str], limits: QualityLimits) -> Array
 
 
 @compiled()
-def _check_rows(window: Array, rules: _Rules) -> tuple[Array, Array]:
-    """Return each row's verdict and range."""
-    verdicts, ranges = np.empty(len(window), dtype=np.int8), np.zeros(len(window))
+def _check_rows(window: Array, rules: _Rules, verdicts: Array, ranges: Array) -> None:
+    """Fill in each finite row's verdict and range. To allocate them here is slow to compile."""
     for row in range(len(window)):
-        if np.isfinite(_sd(window[row])):
-            low, high = _extremes(window[row])
-            verdicts[row], ranges[row] = _verdict(window[row], low, high, rules), high - low
-        else:
-            verdicts[row] = MISSING
-    return verdicts, ranges
+        samples = window[row]
+        if _sd(samples) < np.inf:
+            low, high = _extremes(samples)
+            verdicts[row], ranges[row] = _verdict(samples, low, high, rules), high - low
 
 
 @compiled()

@@ -36,7 +36,7 @@ class Montage:
         """`amplitudes` are the SDs of channels or pairs in a predictor's training data."""
         wanted = [*pipeline.channels, *pipeline.reference]
         picks, matrix = recording.derivation(wanted)
-        auxiliary, self._auxiliary_matrix = recording.derivation(pipeline.auxiliary)
+        auxiliary, auxiliary_matrix = recording.derivation(pipeline.auxiliary)
         self.picks = sorted({*picks, *auxiliary})
         self.recording = _at_rate_of(recording, self.picks, picks)
         """The channels at `picks`: all that has to be read."""
@@ -51,6 +51,9 @@ class Montage:
             self.matrix[np.isin(pipeline.channels, pipeline.referenced)] -= reference.mean(axis=0)
         if pipeline.sources:
             self.matrix = np.array(pipeline.unmixing) @ self.matrix
+        self._mixing = np.zeros((len(self.matrix) + len(pipeline.auxiliary), len(self.picks)))
+        self._mixing[: len(self.matrix), self.electrodes] = self.matrix
+        self._mixing[len(self.matrix) :, self._auxiliary] = auxiliary_matrix
 
         # Two bridged electrodes each look well, and only their pair is flat.
         pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
@@ -72,10 +75,7 @@ class Montage:
 
     def apply(self, chunk: Array) -> Array:
         """Return the inputs, and beneath them the eye and heart channels."""
-        if not len(self._auxiliary):
-            return self.matrix @ chunk
-        auxiliary = self._auxiliary_matrix @ chunk[self._auxiliary]
-        return np.vstack([self.matrix @ chunk[self.electrodes], auxiliary])
+        return self._mixing @ chunk
 
     def watch(self, chunk: Array) -> Array:
         """Return the `watched` signals."""
@@ -163,8 +163,7 @@ class Windower:
 
     def push(self, chunk: Array) -> Batch:
         """Take (channels, samples) of `montage.recording`, with at least one sample."""
-        guarded, replaced = self._guarded(chunk)
-        fresh = [recent.extend(guarded) for recent in self._signals]
+        fresh, replaced = self._preprocessed(chunk)
         # Only the last window's worth is kept from before.
         kept = slice(-self._raw_length, None)
         self._raw = np.hstack([self._raw[:, kept], self._montage.watch(chunk)])
@@ -176,19 +175,21 @@ class Windower:
         windows = [recent.windows(ends, self._taken) for recent in self._signals]
         return Batch(onsets, qualities, for_members(windows, self._signal_numbers), fresh, faults)
 
-    def _guarded(self, chunk: Array) -> tuple[Array | None, Array]:
-        """Return what may be filtered, and which of the electrodes' samples were kept out of it.
+    def _preprocessed(self, chunk: Array) -> tuple[list[Array], Array]:
+        """Return each signal's new samples, and which raw ones were kept out of the filters.
 
         Nothing comes until the first window's worth has shown what is usual for each channel.
         """
         if self._guard is None:
             self._awaiting_guard.append(chunk)
             if self._taken + chunk.shape[1] < self._raw_length:
-                return None, self._replaced
+                return [recent.samples for recent in self._signals], self._replaced
             chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
             self._guard = self._montage.excursion_guard(chunk[:, : self._raw_length])
         samples, replaced = self._guard.push(chunk)
-        return self._montage.apply(samples), replaced[self._montage.electrodes]
+        samples = self._montage.apply(samples)
+        fresh = [recent.extend(samples) for recent in self._signals]
+        return fresh, replaced[self._montage.electrodes]
 
     def _completed(self) -> tuple[Array, Array]:
         """Return the onsets of the windows that are now whole, and the sample each ends at."""
@@ -228,7 +229,7 @@ class _RecentSignal:
         self._preprocessor = Preprocessor(pipeline, sampling, sfreq)
         self._made_from = self._preprocessor.resampler.made_from
         self._length, self._inputs = pipeline.samples_at(sampling.sfreq), len(pipeline.inputs)
-        self._samples = np.empty((self._inputs + len(pipeline.auxiliary), 0), dtype=np.float32)
+        self.samples = np.empty((self._inputs + len(pipeline.auxiliary), 0), dtype=np.float32)
 
     def earliest_end(self, end: int) -> int:
         """Return how many raw samples, from `end` on, it takes to fill a window."""
@@ -236,16 +237,16 @@ class _RecentSignal:
             end += 1
         return end
 
-    def extend(self, chunk: Array | None) -> Array:
-        fresh = self._samples[:, :0] if chunk is None else self._preprocessor.push(chunk)
-        self._samples = np.hstack([self._samples[:, -self._length :], fresh])
+    def extend(self, chunk: Array) -> Array:
+        fresh = self._preprocessor.push(chunk)
+        self.samples = np.hstack([self.samples[:, -self._length :], fresh])
         return fresh
 
     def windows(self, ends: Array, taken: int) -> SlidingWindows:
         """Return the windows that end at these raw samples, of which `taken` have come."""
         behind = self._made_from(taken) - self._made_from(ends)
-        starts = self._samples.shape[1] - behind - self._length
-        inputs, auxiliary = self._samples[: self._inputs], self._samples[self._inputs :]
+        starts = self.samples.shape[1] - behind - self._length
+        inputs, auxiliary = self.samples[: self._inputs], self.samples[self._inputs :]
         return SlidingWindows(inputs, starts, self._length, auxiliary if len(auxiliary) else None)
 
 
