@@ -15,7 +15,7 @@ from cortiscope.predictor.suitability import (
     unseen_part,
 )
 from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.reports.runs.feature_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.studies import checks

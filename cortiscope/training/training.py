@@ -14,7 +14,8 @@ from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.card import Card, numbered, task_of
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.runs.baf_sections import cohort_heat_map
+from cortiscope.reports.runs.explanations import explanation_sections
+from cortiscope.reports.runs.feature_sections import cohort_heat_map
 from cortiscope.reports.runs.score_sections import score_sections
 from cortiscope.reports.runs.smoothing_section import smoothing_section
 from cortiscope.sources.decoding import with_source_inputs
@@ -30,15 +31,13 @@ from cortiscope.studies.splitting import (
 )
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import Montage
-from cortiscope.training.comparing import compared
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.covariates import covariates
+from cortiscope.training.explanations import explain
 from cortiscope.training.files import PREDICTOR
 from cortiscope.training.outcome import Outcome
 from cortiscope.training.permutation import FEWEST_SHUFFLES, permutation_test
-from cortiscope.training.results import Results
-from cortiscope.training.reviewing import reviewed
-from cortiscope.training.reviewing_features import features_reviewed
+from cortiscope.training.results import Results, above_chance, may_be_above_chance
 from cortiscope.training.smoothing import (
     smoothing_metrics,
     warn_of_assumed_dwell,
@@ -52,7 +51,7 @@ from decoders.inference import exported
 from decoders.preprocessing import Pipeline
 from decoders.presets import Baseline
 from decoders.smoothing import MarkovSmoothing
-from decoders.statistics.scores import headline, scores
+from decoders.statistics.scores import headline
 from decoders.training import Checkpoints, Training
 from decoders.validation import cross_validate
 from features.arrays import Array
@@ -113,23 +112,26 @@ def train_labels(
     metrics = results.metrics(outer.groups, outer.by, seed, permutation_p=permutation_p)
     metrics |= fold_metrics(results, outer) | design
     chain = smoothing.fit_part(examples) if smoothing else None
-    window_auc = metrics.get("window_scores", metrics).get("auc", score)
     if chain:
         if config.dwell is None:
             warn_of_assumed_dwell(chain, examples)
         metrics["smoothing"] = smoothing_metrics(chain, results, held_out.unsmoothed)
-        window_auc = scores(examples.labels, held_out.unsmoothed)["auc"]
 
     refits = track(fits, "Refitting on all the data", 2)
     decoder, baseline = (refit(examples, seed) for refit in refits)
-    review = reviewed(
-        decoder, held_out.decoders, fit, cohort, outer, pipeline, study, config, metrics
+    explanations = explain(
+        decoder,
+        held_out.decoders,
+        fit,
+        cohort,
+        outer,
+        pipeline,
+        study,
+        config,
+        above_chance=above_chance(metrics),
+        may_be_above_chance=may_be_above_chance(metrics),
     )
-    comparison = compared(decoder, cohort, pipeline.inputs, config.score_by, seed)
-    bafs = features_reviewed(
-        decoder, held_out.decoders, cohort, outer, pipeline, study, metrics, window_auc
-    )
-    metrics |= review.metrics | comparison.metrics | bafs.metrics
+    metrics |= explanations.metrics()
     card = card_of(config, cohort, pipeline, digests, metrics)
     predictor = Predictor(classes, pipeline, decoder, baseline, card, targets, cohort.target_units)
     predictor = with_training_figures(predictor, study, cohort, held_out.unsmoothed)
@@ -137,14 +139,12 @@ def train_labels(
     sections = [
         *score_sections(results, metrics),
         *smoothing_section(metrics),
-        *review.sections,
-        *comparison.sections,
-        *bafs.sections,
+        *explanation_sections(explanations),
         *cohort_heat_map(predictor, results),
         card_section(predictor),
     ]
     predictions = results.predictions(pipeline.window).assign(fold=outer.assigned)
-    files = stored(predictor, examples) | review.files | comparison.files | results.files()
+    files = stored(predictor, examples) | explanations.files() | results.files()
     return Outcome(metrics, predictions, sections, files)
 
 

@@ -5,20 +5,16 @@ from typing import Any
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.page import Fact, Facts
 from cortiscope.training.headline import ranked_key
-from cortiscope.training.results import may_be_above_chance
-
-_NO_PROOF = "The rules are rough, and no proof."
-_NOT_CHECKED = (
-    "Not checked, as there is no test for this kind of model or channel. Artefacts are not removed "
-    "from the signal, so the model may use them."
-)
 
 
-def run_facts(metrics: dict[str, Any]) -> Facts:
+def run_facts(metrics: dict[str, Any], explained: str) -> Facts:
+    """`explained` is what the report's sections say of artefacts."""
     facts = {Fact.VALIDATION: _validation(metrics), Fact.BASELINE: _baseline(metrics)}
     answers = [say(metrics) for key, say in _CHECKS.items() if key in metrics]
-    if answers or "folds" in metrics:  # Or else the predictor's card speaks for it.
-        facts[Fact.ARTEFACTS] = " ".join(answers) or _NOT_CHECKED
+    if "retrain_with" in metrics:
+        answers.append(explained)
+    if answers:  # Or else the predictor's card speaks for it.
+        facts[Fact.ARTEFACTS] = " ".join(answers)
     return facts
 
 
@@ -58,34 +54,6 @@ def _baseline(metrics: dict[str, Any]) -> str:
     )
 
 
-def _of_branches(metrics: dict[str, Any]) -> str:
-    matter = [own for own in metrics["branches"] if own["matters"]]
-    places: dict[str, dict[str, None]] = {}
-    for own in matter:
-        for flag in own["flags"]:
-            places.setdefault(flag, {})[own["channel"]] = None
-    if not places:
-        return (
-            "No branch that matters is flagged for muscle, the mains, a bad channel or, on the "
-            f"scalp, the eyes. {_NO_PROOF}"
-        )
-    found = "; ".join(f"{flag} at {listed(channels, 4)}" for flag, channels in places.items())
-    count = sum(bool(own["flags"]) for own in matter)
-    return f"Flagged in {count} of the {len(matter)} branches that matter: {found}. {_NO_PROOF}"
-
-
-def _of_features(metrics: dict[str, Any]) -> str:
-    if not may_be_above_chance(metrics):
-        return "The score is not clear of chance, so what the model follows was not judged."
-    answers = [
-        f"Flagged for {kind}: it closely follows {own['feature']}."
-        if kind in metrics["flags"]
-        else f"Not flagged for {kind}."
-        for kind, own in metrics["suspects"].items()
-    ]
-    return " ".join([*answers, _NO_PROOF])
-
-
 def _of_states(metrics: dict[str, Any]) -> str:
     flagged = [f"{name} ({own['flag']})" for name, own in metrics["states"].items() if own["flag"]]
     found = f"Flagged: {listed(flagged)}." if flagged else "No state is flagged for eyes or muscle."
@@ -105,8 +73,6 @@ def _of_speech(metrics: dict[str, Any]) -> str:
 # By the part of the metrics that each reads.
 _CHECKS = {
     "checks": _of_speech,
-    "branches": _of_branches,
-    "suspects": _of_features,
     "states": _of_states,
 }
 

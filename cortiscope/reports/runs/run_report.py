@@ -90,5 +90,8 @@ def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str
         badges_of(metrics["simulated"], metrics["calibration"] == "subject"),
         metrics["warnings"],
         [*sections, configuration(config, text)],
-        run_facts(metrics),
+        run_facts(
+            metrics,
+            next((s.facts[Fact.ARTEFACTS] for s in sections if Fact.ARTEFACTS in s.facts), ""),
+        ),
     )

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,16 +10,32 @@ from scipy import signal
 
 from cortiscope.studies.simulate.cohorts import BANDS, mixture
 from decoders import EnvelopeNet
-from decoders.explain.branch_review import review, with_shuffled_labels
+from decoders.explain.branches import branches_of_shuffle, explain_branches
+from decoders.explain.flags import Sensors
 from decoders.explain.patterns import matched, patterns_of, similarities
 from decoders.folds import split
 from decoders.networks.envelope.model import EnvelopeModel
-from decoders.training import Schedule
+from decoders.training import Schedule, Training
 from decoders.validation import cross_validate
 from tests.helpers import examples_of
 
-FIT = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=0), None)
-TRAINED = EnvelopeModel(branches=8).fit_by(Schedule(max_epochs=2, steps=10), None)
+UNTRAINED = Training(Schedule(max_epochs=0))
+FIT = partial(EnvelopeModel(branches=8).fit, training=UNTRAINED)
+TRAINED = partial(
+    EnvelopeModel(branches=8).fit, training=Training(Schedule(max_epochs=2, steps=10))
+)
+
+
+def review(final, decoders, folds, examples):
+    nowhere = np.zeros(examples.windows.shape[1], dtype=bool)
+    sensors = Sensors(False, np.full(len(nowhere), "µV"), nowhere, nowhere, {})
+    members = [decoder.members[0] for decoder in decoders]
+    return explain_branches(final.members[0], members, folds, examples, sensors)
+
+
+def with_shuffled_labels(fit, examples, outer, count):
+    rng = np.random.default_rng(0)
+    return [branches_of_shuffle(fit, examples, outer, number, rng, 0)[0] for number in range(count)]
 
 
 @pytest.fixture(scope="module")
@@ -99,15 +116,16 @@ def test_sensitivity_in_frequency_is_what_a_change_of_one_frequencys_gain_does(e
 def test_importance_is_the_held_out_score_that_each_folds_network_loses(
     examples, outer, decoders, found
 ):
-    said = np.empty((2, len(examples.labels)))
+    estimates = np.empty((2, len(examples.labels)))
     for decoder, (train, test) in zip(decoders, outer.folds, strict=True):
-        own = patterns_of(decoder.network, examples.windows.subset(train), sensitivity=False)
-        features = decoder.features(examples.windows)
-        held, partner = features[test], matched(found.patterns, own)[0][0]
+        network = decoder.members[0].extractor
+        patterns = patterns_of(network.branches, examples.windows.subset(train), sensitivity=False)
+        features = network(examples.windows)
+        held, partner = features[test], matched(found.patterns, patterns)[0][0]
         held[:, partner] = features[train, partner].mean(axis=0)
-        said[:, test] = [decoder.estimates(each)[:, 0] for each in (features[test], held)]
+        estimates[:, test] = [network.predict(values)[:, 0] for values in (features[test], held)]
 
-    whole, without = np.corrcoef(examples.labels[:, 0], said)[0, 1:]
+    whole, without = np.corrcoef(examples.labels[:, 0], estimates)[0, 1:]
 
     assert (found.twin_of == 0).sum() == 1
     assert found.importance[0] == pytest.approx(whole - without, abs=0.003)
@@ -133,20 +151,20 @@ def test_weights_and_naive_patterns_are_worse_pictures(planted, found):
 
 
 def test_patterns_fall_apart_with_shuffled_labels(examples, outer, found):
-    shuffled = list(with_shuffled_labels(FIT, examples, outer, 2, 0))
+    shuffled = with_shuffled_labels(FIT, examples, outer, 2)
 
-    assert min(map(found.recurrence, found.folds)) > 0.9
-    assert np.mean([found.recurrence(own) for own in shuffled]) < 0.6
-    assert max(abs(own.score) for own in shuffled) < 0.2
+    assert min(found.recurrence(found.folds)) > 0.9
+    assert np.mean(found.recurrence(shuffled)) < 0.6
+    assert max(abs(shuffle.score) for shuffle in shuffled) < 0.2
 
 
 def test_shuffles_of_a_few_long_blocks_can_still_be_scored(planted):
     examples = examples_of(planted.signal[:, :20000], np.arange(20000) // 2500 % 2, hop=0.5)
     outer = split(examples.layout, examples.strata, 4, 0)
-    fit = EnvelopeModel(branches=2).fit_by(Schedule(max_epochs=0), None)
+    fit = partial(EnvelopeModel(branches=2).fit, training=UNTRAINED)
 
     assert np.isfinite(
-        [own.score for own in with_shuffled_labels(fit, examples, outer, 4, 0)]
+        [shuffle.score for shuffle in with_shuffled_labels(fit, examples, outer, 4)]
     ).all()
 
 
@@ -165,17 +183,17 @@ def test_twins_do_not_hide_their_source():
 
 @given(st.permutations(range(3)), st.lists(st.sampled_from([-2, 0.5]), min_size=3, max_size=3))
 def test_matching_ignores_order_sign_and_scale(found, order, factors):
-    own = found.patterns.ordered(np.arange(3))
-    other = replace(own, spatial=own.spatial * np.c_[factors]).ordered(np.array(order))
+    patterns = found.patterns.ordered(np.arange(3))
+    other = replace(patterns, spatial=patterns.spatial * np.c_[factors]).ordered(np.array(order))
 
-    partners, alike = matched(own, other)
+    partners, alike = matched(patterns, other)
 
     assert partners.tolist() == np.argsort(order).tolist()
     np.testing.assert_allclose(alike, 1)
 
 
 def test_one_map_in_another_band_is_another_branch(found):
-    own = found.patterns.ordered(np.arange(3))
-    moved = replace(own.ordered(np.array([1, 2, 0])), spatial=own.spatial)
+    patterns = found.patterns.ordered(np.arange(3))
+    moved = replace(patterns.ordered(np.array([1, 2, 0])), spatial=patterns.spatial)
 
-    assert similarities(own, moved).diagonal().max() < 0.3
+    assert similarities(patterns, moved).diagonal().max() < 0.3
