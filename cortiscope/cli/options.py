@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cortiscope.experiments.folder import is_finished
+import pandas as pd
+
+from cortiscope.experiments.run_folder import is_finished
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.overwriting import check_apart, check_replaceable_output
 from cortiscope.io.paths import user_path
@@ -24,7 +26,7 @@ _OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
-    """Apply `--sfreq`, `--unit`, `--series` and `--rename`."""
+    """Apply `--sfreq`, `--unit`, `--series`, `--encoding` and `--rename`."""
     return read(path, rename=renaming(arguments), **_reading(arguments))
 
 
@@ -76,7 +78,7 @@ def items(words: list[str]) -> list[str]:
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
-    return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series")}
+    return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,14 @@ import numpy as np
 import pytest
 
 from cortiscope.studies.cache import folder
-from cortiscope.studies.cache.keys import key_of
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache.store import Cache, key_of
 from features.errors import InputError, InputWarning, warn
 
 KEY = "signal-" + "a" * 40
 ROWS = np.arange(250_000.0).reshape(-1, 2)
 JOB = f"""
 import sys, numpy as np
-from cortiscope.cache.store import Cache
+from cortiscope.studies.cache.store import Cache
 
 def make(write):
     write(np.zeros((100_000, 2)))
