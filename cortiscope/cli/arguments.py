@@ -20,7 +20,7 @@ _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
 _SECONDS: dict[str, Any] = {"type": float, "metavar": "S"}
 _NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 _COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
-_PREDICTOR = "a predictor.zip, the run that holds one, or a name in the library"
+_PREDICTOR_HELP = "a predictor.zip, the run that holds one, or a name in the library"
 _COMMON_SETTINGS = """
 
 common settings:
@@ -59,11 +59,11 @@ def command_line() -> ArgumentParser:
     return parser
 
 
-def _command(
-    within: Any, name: str, purpose: str, *examples: str, **defaults: str
+def _add_command(
+    subparsers: Any, name: str, purpose: str, *examples: str, **defaults: str
 ) -> ArgumentParser:
-    """Add a command to a list of them. The default `run` is `module.function`, within `cli`."""
-    parser: ArgumentParser = within.add_parser(
+    """Add a subcommand. `run` in `defaults` names the `module.function` of `cli` that runs it."""
+    parser: ArgumentParser = subparsers.add_parser(
         name,
         help=purpose,
         description=purpose,
@@ -114,14 +114,14 @@ def _add_results(parser: ArgumentParser, table: str, page: str | None = "also wr
     return group
 
 
-def _add_library_folder(parser: ArgumentParser, **more: Any) -> None:
-    where = "the library of predictors; by default CORTISCOPE_LIBRARY, or one in your user data"
-    parser.add_argument("--library", metavar="DIR", help=where, **more)
+def _add_library_folder(parser: ArgumentParser, **options: Any) -> None:
+    meaning = "the library of predictors; by default CORTISCOPE_LIBRARY, or one in your user data"
+    parser.add_argument("--library", metavar="DIR", help=meaning, **options)
 
 
 def _add_inspect(commands: Any) -> None:
     purpose = "Show a recording's rate, length and channels."
-    parser = _command(commands, "inspect", purpose, "new.edf", run="inspect.run")
+    parser = _add_command(commands, "inspect", purpose, "new.edf", run="inspect.run")
     _add_recording(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
@@ -129,7 +129,7 @@ def _add_inspect(commands: Any) -> None:
 def _add_manifest(commands: Any) -> None:
     purpose = "Draft the table of recordings that training takes."
     example = "recordings --pattern '{subject}_{label}.edf' --out study.csv"
-    parser = _command(commands, "manifest", purpose, example, run="manifest.run")
+    parser = _add_command(commands, "manifest", purpose, example, run="manifest.run")
     add = parser.add_argument
     add("folder", help="it is searched with its subfolders")
     add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
@@ -139,13 +139,13 @@ def _add_manifest(commands: Any) -> None:
 
 def _add_cache(commands: Any) -> None:
     purpose = "Show or clear the disk cache of training."
-    add = _command(commands, "cache", purpose, run="experiment.cache").add_argument
-    spared = "clear spares what running jobs use; CORTISCOPE_CACHE names the folder"
-    add("action", nargs="?", choices=["show", "clear"], default="show", help=spared)
+    add = _add_command(commands, "cache", purpose, run="experiment.cache").add_argument
+    meaning = "clear spares what running jobs use; CORTISCOPE_CACHE names the folder"
+    add("action", nargs="?", choices=["show", "clear"], default="show", help=meaning)
 
 
 def _add_train(commands: Any) -> None:
-    parser = _command(
+    parser = _add_command(
         commands,
         "train",
         "Score a model on held-out people, and export it.",
@@ -160,7 +160,7 @@ def _add_train(commands: Any) -> None:
 def _add_evaluate(commands: Any) -> None:
     example = "predictor=runs/first/predictor.zip data.path=new.csv out=runs/new"
     purpose = "Score a predictor on labelled recordings."
-    _add_hydra(_command(commands, "evaluate", purpose, example, run="experiment.run"))
+    _add_hydra(_add_command(commands, "evaluate", purpose, example, run="experiment.run"))
 
 
 def _add_hydra(parser: ArgumentParser) -> None:
@@ -176,7 +176,7 @@ def _add_hydra(parser: ArgumentParser) -> None:
 def _add_name(commands: Any) -> None:
     example = "runs/states state_1=alert state_2=drowsy --out vigilance.zip"
     purpose = "Name the states that a run discovered."
-    add = _command(commands, "name", purpose, example, run="library.name_states").add_argument
+    add = _add_command(commands, "name", purpose, example, run="library.name_states").add_argument
     add("predictor", help="a run of experiment=discover, or its predictor.zip")
     add("names", nargs="+", metavar="STATE=NAME", help="the others keep theirs")
     add("--out", required=True, metavar="ZIP", help="the predictor to write")
@@ -186,15 +186,15 @@ def _add_name(commands: Any) -> None:
 def _add_predict(commands: Any) -> None:
     example = "predictor.zip new.edf --out predictions.csv --report page.html"
     purpose = "Run one or more predictors on a recording."
-    parser = _command(commands, "predict", purpose, example, run="predict.run")
-    parser.add_argument("predictor", nargs="+", help=_PREDICTOR)
+    parser = _add_command(commands, "predict", purpose, example, run="predict.run")
+    parser.add_argument("predictor", nargs="+", help=_PREDICTOR_HELP)
     _add_predictor_options(parser)
     _add_results(parser, "CSV", "also write a page for a clinician")
     _add_recording(parser)
 
 
 def _add_stream(commands: Any) -> None:
-    parser = _command(
+    parser = _add_command(
         commands,
         "stream",
         "Run predictors or a protocol on a live signal.",
@@ -202,7 +202,7 @@ def _add_stream(commands: Any) -> None:
         "predictor.zip --lsl MyAmplifier --record raw.xdf --out predictions.csv",
         run="stream.run",
     )
-    parser.add_argument("predictors", nargs="*", metavar="predictor", help=_PREDICTOR)
+    parser.add_argument("predictors", nargs="*", metavar="predictor", help=_PREDICTOR_HELP)
     parser.add_argument("--protocol", metavar="YAML", help="run a closed-loop experiment")
     _add_predictor_options(parser)
 
@@ -230,14 +230,16 @@ def _add_stream(commands: Any) -> None:
 def _add_predictor_options(parser: ArgumentParser) -> None:
     _add_library_folder(parser)
     _add_bad_channels(parser)
-    whose = "unlabelled recordings of the same person, if trained with calibration=subject"
-    parser.add_argument("--calibrate", **_MANY, metavar="RECORDING", help=whose)
+    meaning = "unlabelled recordings of the same person, if trained with calibration=subject"
+    parser.add_argument("--calibrate", **_MANY, metavar="RECORDING", help=meaning)
     meaning = "for a predictor of words, the probability that gives one; by default its own"
     parser.add_argument("--threshold", type=float, metavar="P", help=meaning)
 
 
 def _add_detect(commands: Any) -> None:
-    parser = _command(commands, "detect", "Find oscillations, ripples or spikes in a recording.")
+    parser = _add_command(
+        commands, "detect", "Find oscillations, ripples or spikes in a recording."
+    )
     detectors = parser.add_subparsers(title="detectors", required=True, metavar="DETECTOR")
     for add in (_add_cyclic, _add_peaks, _add_hfo, _add_spikes, _add_seizure_networks):
         add(detectors)
@@ -245,21 +247,21 @@ def _add_detect(commands: Any) -> None:
 
 def _add_cyclic(detectors: Any) -> None:
     purpose = "Rhythms above the 1/f noise, without their harmonics (CHO)."
-    add = _oscillation_detector(detectors, "oscillations", purpose, "cyclic")
+    add = _add_oscillation_detector(detectors, "oscillations", purpose, "cyclic")
     add("--threshold", **_NUMBER, help="a box's least power, in SDs above the background")
     add("--agreement", **_NUMBER, help="Hz by which the autocorrelation may differ from the box")
 
 
 def _add_peaks(detectors: Any) -> None:
     purpose = "Trains of like peaks: quick, and with nested rhythms too."
-    add = _oscillation_detector(detectors, "peaks", purpose, "peaks")
+    add = _add_oscillation_detector(detectors, "peaks", purpose, "peaks")
     add("--threshold", **_NUMBER, help="a peak's least height in noise floors")
     add("--tolerance", **_NUMBER, help="the fraction by which neighbouring periods may differ")
     add("--preset", choices=["default", "paper"], help="paper has a tolerance of 5%%")
 
 
-def _oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
-    parser = _command(
+def _add_oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
+    parser = _add_command(
         detectors, name, purpose, _DETECT_EXAMPLE, run="detect.oscillations", method=method
     )
     _add_results(parser, "TSV").add_argument(
@@ -276,7 +278,7 @@ def _oscillation_detector(detectors: Any, name: str, purpose: str, method: str) 
 
 
 def _add_hfo(detectors: Any) -> None:
-    add = _epilepsy_detector(
+    add = _add_epilepsy_detector(
         detectors, "hfo", "Ripples and fast ripples, told from spikes' ringing."
     )
     add("--band", **_RANGE, help="in Hz; by default 80 to 500")
@@ -287,7 +289,7 @@ def _add_hfo(detectors: Any) -> None:
 
 
 def _add_spikes(detectors: Any) -> None:
-    add = _epilepsy_detector(detectors, "spikes", "Interictal spikes.")
+    add = _add_epilepsy_detector(detectors, "spikes", "Interictal spikes.")
     add("--band", **_RANGE, help=SUPPRESS)  # It only draws a warning: spikes are found by shape.
     add("--method", choices=["fpcm", "topography", "ica"], default="fpcm", help="by default fpcm")
     add("--rules", metavar="YAML", help="FPCM's widths and predicates")
@@ -303,15 +305,15 @@ class _ShowRules(Action):
         parser.exit()
 
 
-def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
-    parser = _command(
+def _add_epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
+    parser = _add_command(
         detectors, name, purpose, _DETECT_EXAMPLE, run="detect.epilepsy", detector=name
     )
     add = _add_results(parser, "TSV", "also write a page for a clinician").add_argument
     add("--annotations", metavar="FILE", help="also write .edf, or MNE's .txt")
     add("--onset-zone", **_MANY, metavar="NAME", help="compare these contacts with the others")
     add("--criteria", **_MANY, metavar="KEY=VALUE", help="for sites, as in rate=2 duration=0.02:")
-    add = _with_montage(parser)
+    add = _add_recording_and_montage(parser)
     add("--threshold", **_NUMBER, help="higher gives fewer events")
     return add
 
@@ -319,15 +321,15 @@ def _epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
 def _add_seizure_networks(detectors: Any) -> None:
     purpose = "The networks that form in a seizure, and which starts first."
     example = "seizure.edf --start 590 --stop 680 --out networks.tsv --report networks.html"
-    parser = _command(detectors, "networks", purpose, example, run="detect.networks")
+    parser = _add_command(detectors, "networks", purpose, example, run="detect.networks")
     _add_results(parser, "TSV")
-    add = _with_montage(parser)
+    add = _add_recording_and_montage(parser)
     add("--band", **_RANGE, help="in Hz; by default 4 to 40")
     add("--start", **_SECONDS, default=0.0, help="5 s or more before the seizure")
     add("--stop", **_SECONDS, help="if negative, counted from the end")
 
 
-def _with_montage(parser: ArgumentParser) -> Any:
+def _add_recording_and_montage(parser: ArgumentParser) -> Any:
     _add_recording(parser)
     add = parser.add_argument_group("the detector").add_argument
     meaning = "bipolar pairs neighbouring contacts by their names"
@@ -337,7 +339,7 @@ def _with_montage(parser: ArgumentParser) -> Any:
 
 def _add_sources(commands: Any) -> None:
     example = "power new.edf --band 8 13 --out alpha --report alpha.html"
-    parser = _command(
+    parser = _add_command(
         commands, "sources", "Place activity on the cortex.", example, run="sources.run"
     )
     analyses = parser.add_subparsers(
@@ -353,14 +355,14 @@ def _add_sources(commands: Any) -> None:
         ("waves", _add_waves, "Tell which spikes travel over the cortex as waves."),
         ("group", _add_group, "Place the activity of several subjects together."),
     ):
-        analysis = _command(analyses, name, purpose)
+        analysis = _add_command(analyses, name, purpose)
         _add_source_inputs(analysis, several=name == "group")
         add_method(analysis.add_argument_group("the method").add_argument)
 
 
 def _add_source_inputs(parser: ArgumentParser, several: bool) -> None:
     repeated: dict[str, Any] = {"nargs": "+"} if several else {}
-    whose = "; one for all, or one each" if several else ""
+    help_suffix = "; one for all, or one each" if several else ""
     parser.add_argument("data", **repeated, help="MNE's evoked responses or epochs, or a recording")
 
     add = parser.add_argument_group("the results").add_argument
@@ -372,9 +374,9 @@ def _add_source_inputs(parser: ArgumentParser, several: bool) -> None:
         "--forward",
         **repeated,
         metavar="FIF",
-        help=f"MNE's forward model; by default sphere{whose}",
+        help=f"MNE's forward model; by default sphere{help_suffix}",
     )
-    add("--noise-cov", **repeated, metavar="FIF", help=f"by default from the baseline{whose}")
+    add("--noise-cov", **repeated, metavar="FIF", help=f"by default from the baseline{help_suffix}")
     add("--orientation", choices=["fixed", "free"], help="fixed is normal to the cortex")
 
     signal = parser.add_argument_group("the signal")
@@ -397,8 +399,8 @@ def _add_power(add: Any) -> None:
 
 
 def _add_group(add: Any) -> None:
-    apart = "how far one region may lie apart in different subjects; by default 10"
-    add("--spread", type=float, default=10.0, metavar="MM", help=apart)
+    meaning = "how far one region may lie apart in different subjects; by default 10"
+    add("--spread", type=float, default=10.0, metavar="MM", help=meaning)
     _add_map(add)
 
 
@@ -428,29 +430,29 @@ def _add_waves(add: Any) -> None:
 
 def _add_cohort(commands: Any) -> None:
     purpose = "Compare people's states, or one person with others."
-    questions = _command(commands, "cohort", purpose, run="cohort.run").add_subparsers(
+    questions = _add_command(commands, "cohort", purpose, run="cohort.run").add_subparsers(
         title="questions", dest="question", required=True, metavar="QUESTION"
     )
 
-    add = _question(questions, "agreement", "Do people given the same stimulus share a state?")
+    add = _add_question(questions, "agreement", "Do people given the same stimulus share a state?")
     add("--seed", type=int, default=0, help="of the random shifts in time")
 
-    add = _question(questions, "departure", "Which BAFs of one person depart from a cohort's?")
+    add = _add_question(questions, "departure", "Which BAFs of one person depart from a cohort's?")
     add("--reference", metavar="MANIFEST", help="the cohort; by default the manifest's others")
     add("--adjust", **_MANY, metavar="COLUMN", help="allow for these, such as age")
 
-    add = _question(questions, "change", "How does one person change with a treatment?")
+    add = _add_question(questions, "change", "How does one person change with a treatment?")
     add("--by", default="label", metavar="COLUMN", help="names the conditions; by default label")
     add("--baseline", metavar="CONDITION", help="what to compare with; by default the first")
 
-    add = _question(questions, "trend", "How does one person change with a dose or a score?")
+    add = _add_question(questions, "trend", "How does one person change with a dose or a score?")
     add("--by", required=True, metavar="COLUMN", help="holds the number")
 
 
-def _question(questions: Any, name: str, purpose: str) -> Any:
-    parser = _command(questions, name, purpose)
+def _add_question(questions: Any, name: str, purpose: str) -> Any:
+    parser = _add_command(questions, name, purpose)
     add = parser.add_argument
-    add("predictor", help=_PREDICTOR)
+    add("predictor", help=_PREDICTOR_HELP)
     add("manifest", help="a table of recordings, as for training")
     add("--where", **_MANY, metavar="COLUMN=VALUE", help="use only such rows or events")
     if name != "agreement":
@@ -464,7 +466,7 @@ def _question(questions: Any, name: str, purpose: str) -> Any:
 
 
 def _add_library(commands: Any) -> None:
-    parser = _command(
+    parser = _add_command(
         commands,
         "library",
         "Keep predictors by name, and adapt them to a person.",
@@ -476,7 +478,7 @@ def _add_library(commands: Any) -> None:
     actions = parser.add_subparsers(title="actions", dest="action", required=True, metavar="ACTION")
 
     def action(name: str, purpose: str, named: bool = True) -> ArgumentParser:
-        subparser = _command(actions, name, purpose)
+        subparser = _add_command(actions, name, purpose)
         _add_library_folder(subparser, default=SUPPRESS)  # It may stand before or after the action.
         if named:
             subparser.add_argument("name", help="NAME, NAME@VERSION or NAME@PERSON")

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
+from cortiscope.cli.options import ResultWriter, check_outputs, open_recording, split_commas
 from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
 from cortiscope.detection.search import find_oscillations, survey
 from cortiscope.detection.signals import Signals, signals_of, zone_of
@@ -36,18 +36,18 @@ _OSCILLATION_SETTINGS = (
 
 
 def oscillations(arguments: Namespace) -> None:
-    delivery = Delivery.of(arguments)
+    writer = ResultWriter.from_arguments(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
-        check_outputs(delivery.paths, inputs, [EVENTS])
-        stimuli = (
-            read_events(Path(arguments.stimuli), arguments.encoding) if arguments.stimuli else None
-        )
-        if arguments.stimuli and not arguments.report:
-            warn("--stimuli has no effect without --report.")
+        check_outputs(writer.paths, inputs, [EVENTS])
+        stimuli = None
+        if arguments.stimuli:
+            stimuli = read_events(Path(arguments.stimuli), arguments.encoding)
+            if not arguments.report:
+                warn("--stimuli has no effect without --report.")
         check_least("--min-duration", arguments.min_duration, 0)
-        signals = Signals.of(recording, wanted_channels(arguments))
+        signals = Signals.of(recording, split_commas(arguments.channels))
         settings = {key: getattr(arguments, key, None) for key in _OSCILLATION_SETTINGS}
         given = {key: value for key, value in settings.items() if value is not None}
         with errors_about(recording.name):
@@ -56,63 +56,67 @@ def oscillations(arguments: Namespace) -> None:
             )
         events, searched = find_oscillations(signals, method, arguments.min_duration)
 
-    with delivery.together():
-        delivery.table((table.round(6) for table in events), "\t")
-        delivery.conclude(oscillation_summary(events, searched, method.band), "Events")
+    with writer.together():
+        writer.write_table((table.round(6) for table in events), "\t")
+        writer.add_summary(oscillation_summary(events, searched, method.band), "Events")
         if arguments.report:
             from cortiscope.reports.oscillations import Detection, detection_report
 
             detection = Detection(signals, method, events, searched, arguments.min_duration)
             stimuli = stimuli_of(recording) if stimuli is None else stimuli
-            delivery.page(detection_report(detection, stimuli, notes))
+            writer.write_page(detection_report(detection, stimuli, notes))
 
 
 def epilepsy(arguments: Namespace) -> None:
     hfo = arguments.detector == "hfo"
-    delivery = Delivery.of(arguments)
+    writer = ResultWriter.from_arguments(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        _check_epilepsy_files(arguments, delivery, [*recording.files])
-        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
-        zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
-        criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
+        _check_epilepsy_files(arguments, writer, [*recording.files])
+        signals = signals_of(recording, split_commas(arguments.channels), arguments.montage)
+        zone = (
+            zone_of(signals, split_commas(arguments.onset_zone)) if arguments.onset_zone else None
+        )
+        criteria = Criteria.of(split_commas(arguments.criteria), HFO_RANGED if hfo else RANGED)
         method = _epilepsy_method(arguments, signals)
-        reference, digest = _reference(arguments, signals) if hfo else (None, "")
+        reference, digest = _load_reference(arguments, signals) if hfo else (None, "")
         census = survey(signals, method)
         if hfo:
             census = replace(census, events=judged(census.events, reference))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
             if hfo and arguments.save_reference:
                 raise InputError(
-                    f"{recording.name} has no sound signal on one side of the onset zone, which "
+                    f"{recording.name} has no usable signal on one side of the onset zone, which "
                     "--save-reference needs. Check --onset-zone."
                 )
-            warn("No sound signal lies on one side of the onset zone, so it is not compared.")
+            warn("No usable signal lies on one side of the onset zone, so it is not compared.")
             zone = None
     findings = Findings(signals, method, census, criteria, zone, reference)
 
     events = census.events
-    with delivery.together():
-        delivery.table([events.round(6)], "\t", missing="n/a")
-        delivery.conclude(epilepsy_summary(findings), "Events")
+    with writer.together():
+        writer.write_table([events.round(6)], "\t", missing="n/a")
+        writer.add_summary(epilepsy_summary(findings), "Events")
         if arguments.annotations:
             path = Path(arguments.annotations)
-            delivery.file("Annotations", path, annotation_bytes(events, path, recording.clock))
+            writer.write_file("Annotations", path, annotation_bytes(events, path, recording.clock))
         if hfo and arguments.save_reference and zone is not None:
-            grown = (reference or Reference.empty()).extended(events, zone[census.rows], digest)
+            extended = (reference or Reference.empty()).extended(events, zone[census.rows], digest)
             path = Path(arguments.save_reference)
-            delivery.file("Reference set", path, json_bytes(grown.stored()))
+            writer.write_file("Reference set", path, json_bytes(extended.stored()))
         if arguments.report:
             from cortiscope.reports.epilepsy import epilepsy_report
 
-            delivery.page(epilepsy_report(findings, notes))
+            writer.write_page(epilepsy_report(findings, notes))
 
 
-def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list[Path]) -> None:
+def _check_epilepsy_files(arguments: Namespace, writer: ResultWriter, inputs: list[Path]) -> None:
     def paths(name: str) -> list[Path]:
         return [Path(given)] if (given := getattr(arguments, name, None)) else []
 
-    annotations, saved, references = map(paths, ("annotations", "save_reference", "reference"))
+    annotations, saved_references, references = map(
+        paths, ("annotations", "save_reference", "reference")
+    )
     for path in annotations:
         if path.suffix.lower() not in (".edf", ".txt"):
             raise InputError(
@@ -123,28 +127,25 @@ def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list
                 f"{path} exists, and is no file of annotations that this command wrote. Write "
                 "elsewhere, or remove it yourself."
             )
-    if saved and not arguments.onset_zone:
+    if saved_references and not arguments.onset_zone:
         raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
-    if saved and saved[0].is_file():
-        if not any(path.exists() and path.samefile(saved[0]) for path in references):
+    if saved_references and saved_references[0].is_file():
+        if not any(path.exists() and path.samefile(saved_references[0]) for path in references):
             raise InputError(
-                f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
+                f"{saved_references[0]} exists. To add to it, pass it as --reference too; or write to another "
                 "file."
             )
-        check_apart(saved, [])
-        saved = []  # It is only added to, and only once it has been read as a reference set.
+        check_apart(saved_references, [])
+        saved_references = []  # It is only added to, and only once it has been read as a reference set.
     inputs = [*inputs, *paths("rules"), *references]
-    check_outputs([*delivery.paths, *saved], inputs, [EVENTS])
-    check_apart(annotations, [*inputs, *delivery.paths, *saved])
+    check_outputs([*writer.paths, *saved_references], inputs, [EVENTS])
+    check_apart(annotations, [*inputs, *writer.paths, *saved_references])
 
 
 def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
     sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
-    rules = (
-        read_rules(Path(arguments.rules), arguments.encoding)
-        if getattr(arguments, "rules", None)
-        else None
-    )
+    rules_path = getattr(arguments, "rules", None)
+    rules = read_rules(Path(rules_path), arguments.encoding) if rules_path else None
     with errors_about(name):
         if arguments.detector == "hfo":
             settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}
@@ -162,7 +163,7 @@ def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
         )
 
 
-def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
+def _load_reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
     """Return the user's reference set, and the recording's digest if that is needed."""
     digest = signals.electrodes.digest() if arguments.reference or arguments.save_reference else ""
     if not (path := arguments.reference):
@@ -179,30 +180,30 @@ def _reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None
 
 
 def networks(arguments: Namespace) -> None:
-    delivery = Delivery.of(arguments)
+    writer = ResultWriter.from_arguments(arguments)
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
-        check_outputs(delivery.paths, list(recording.files), [EVENTS])
-        signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
+        check_outputs(writer.paths, list(recording.files), [EVENTS])
+        signals = signals_of(recording, split_commas(arguments.channels), arguments.montage)
         electrodes = signals.electrodes
         with errors_about(recording.name):
-            start, stop = _stretch(arguments.start, arguments.stop, electrodes.duration)
-            # Before the reading, which a night's recording would not survive.
+            start, stop = _time_range(arguments.start, arguments.stop, electrodes.duration)
+            # This refuses a stretch that is too long, before reading it would exhaust the memory.
             settings_for(len(signals.names), stop - start, electrodes.sfreq, arguments.band)
             x = combine(signals.matrix, electrodes.get_data(start, stop))
             seizure = find_networks(x, electrodes.sfreq, arguments.band, signals.names, start)
 
-    with delivery.together():
-        delivery.table([seizure.table().round(6)], "\t")
-        delivery.conclude(seizure.finding, "Networks")
+    with writer.together():
+        writer.write_table([seizure.table().round(6)], "\t")
+        writer.add_summary(seizure.finding, "Networks")
         if arguments.report:
             from cortiscope.reports.seizure_networks import network_report
 
             name = Path(recording.name).name
-            delivery.page(network_report(seizure, x, electrodes.sfreq, start, name, notes))
+            writer.write_page(network_report(seizure, x, electrodes.sfreq, start, name, notes))
 
 
-def _stretch(start: float, stop: float | None, duration: float) -> tuple[float, float]:
+def _time_range(start: float, stop: float | None, duration: float) -> tuple[float, float]:
     end = duration if stop is None else duration + stop if stop < 0 else min(stop, duration)
     if not 0 <= start < end:
         raise InputError(

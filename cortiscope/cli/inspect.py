@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.cli.options import open_recording, wanted_channels
+from cortiscope.cli.options import open_recording, split_commas
 from cortiscope.io.amplitude import standard_deviations
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.recording import Recording
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> None:
         _show_predictor(file, arguments.json)
         return
     recording = open_recording(arguments.recording, arguments)
-    if wanted := wanted_channels(arguments):
+    if wanted := split_commas(arguments.channels):
         recording = recording.derived(wanted)
     summary = _summary(recording)
     if arguments.json:
@@ -29,13 +29,16 @@ def run(arguments: Namespace) -> None:
         return
     size = counted(len(recording.channels), "channel")
     clock = recording.clock
-    began = time.strftime(" from %H:%M:%S", time.gmtime(clock)) if clock else ""
-    print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s{began}")
+    start_time = time.strftime(" from %H:%M:%S", time.gmtime(clock)) if clock else ""
+    print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s{start_time}")
     if recording.gaps:
         gaps = (f"{length:g} s at {onset:g} s" for onset, length in recording.gaps)
         print("Gaps:", listed(gaps, 8))
     if labels := Counter(annotation.label for annotation in recording.annotations):
-        print("Annotations:", listed((f"{name[:40]!r} ({n})" for name, n in labels.items()), 12))
+        print(
+            "Annotations:",
+            listed((f"{name[:40]!r} ({count})" for name, count in labels.items()), 12),
+        )
     rows = [["Channel", "Type", f"{'SD':>9}", "Unit", ""]]
     for channel in summary["channels"]:
         dead = not channel["sd"] or np.isnan(channel["sd"])

@@ -52,8 +52,8 @@ def _add(library: Library, arguments: Namespace) -> None:
 def _list(library: Library, arguments: Namespace) -> None:
     entries = [entry for name in library.names() for entry in library.entries(name)]
     facts = [entry.facts() for entry in entries]
-    for entry, more in zip(entries, facts, strict=True):
-        if not more["intact"]:
+    for entry, entry_facts in zip(entries, facts, strict=True):
+        if not entry_facts["intact"]:
             warn(f"{entry} is missing or does not match its checksum. Restore or remove it.")
     if arguments.json:
         sys.stdout.write(json_bytes(facts).decode())
@@ -61,8 +61,8 @@ def _list(library: Library, arguments: Namespace) -> None:
         print(f"The library {library.home} is empty. Fill it with: cortiscope library add FILE")
     else:
         rows = [["Predictor", "Added", "Model", "Person", "SHA-256", "Note or purpose"]]
-        for entry, more in zip(entries, facts, strict=True):
-            digest = entry.sha256[:12] if more["intact"] else "DAMAGED"
+        for entry, entry_facts in zip(entries, facts, strict=True):
+            digest = entry.sha256[:12] if entry_facts["intact"] else "DAMAGED"
             cells = entry.added[:10], entry.model, entry.person, digest, entry.note or entry.purpose
             rows.append([str(entry), *cells])
         print(aligned(rows))
@@ -83,19 +83,19 @@ def _show(library: Library, arguments: Namespace) -> None:
 
 
 def _remove(library: Library, arguments: Namespace) -> None:
-    name, _, which = arguments.name.partition("@")
-    if bool(which) == arguments.all:
+    name, _, version = arguments.name.partition("@")
+    if bool(version) == arguments.all:
         raise InputError(f"Say which version to remove, as in {name}@1, or give {name} --all.")
     folders = folders_of(library, arguments.name)
-    if which and [folder.name for folder in folders] != [which]:
+    if version and [folder.name for folder in folders] != [version]:
         find(library, arguments.name)
-        folders = [entry.folder for entry in library.entries(name) if same(entry.person, which)]
+        folders = [entry.folder for entry in library.entries(name) if same(entry.person, version)]
     removed = sum(library.remove(folder) for folder in folders)
     print(f"Removed {counted(removed, 'version')} of {name}.")
 
 
 def _adapt(library: Library, arguments: Namespace) -> None:
-    from cortiscope.cli.options import open_recording, renaming
+    from cortiscope.cli.options import open_recording, parse_rename
     from cortiscope.predictor import adapting
     from cortiscope.predictor.archive import dumps
     from cortiscope.studies.data import ManifestData
@@ -111,11 +111,15 @@ def _adapt(library: Library, arguments: Namespace) -> None:
     if arguments.manifest:
         if arguments.sfreq or arguments.unit or arguments.series:
             raise InputError("With --manifest, give sfreq and unit as its columns.")
-        where = {"path": arguments.manifest, "rename": renaming(arguments)}
-        where |= {"mapping": _mapping(arguments.mapping), "offset": arguments.offset}
-        where["use_bad_channels"] = arguments.use_bad_channels
-        where["encoding"] = arguments.encoding
-        study = ManifestData(continuous=bool(predictor.targets), **where).study()
+        study = ManifestData(
+            path=arguments.manifest,
+            continuous=bool(predictor.targets),
+            rename=parse_rename(arguments),
+            mapping=_parse_mapping(arguments.mapping),
+            offset=arguments.offset,
+            use_bad_channels=arguments.use_bad_channels,
+            encoding=arguments.encoding,
+        ).study()
         adapted = adapting.with_labels(predictor, person, study)
     elif arguments.mapping or arguments.offset:
         raise InputError("--mapping and --offset are for the labels of --manifest. Leave them out.")
@@ -131,7 +135,7 @@ def _adapt(library: Library, arguments: Namespace) -> None:
     print(f"Use it as {entry.name}@{person}. The bare name stays that of the one for everyone.")
 
 
-def _mapping(words: list[str]) -> dict[str, str | None] | None:
+def _parse_mapping(words: list[str]) -> dict[str, str | None] | None:
     mapping = {}
     for word in words:
         label, _, name = word.rpartition("=")
@@ -162,9 +166,10 @@ def name_states(arguments: Namespace) -> None:
     from cortiscope.predictor.archive import dumps
     from cortiscope.predictor.naming import named
 
-    source, out = arguments.predictor, Path(arguments.out).expanduser()
-    if (inside := Path(source, "predictor.zip").expanduser()).is_file():
-        source = inside
+    source = arguments.predictor
+    if (in_run := Path(source, "predictor.zip").expanduser()).is_file():
+        source = in_run
+    out = Path(arguments.out).expanduser()
     names: dict[str, str] = {}
     for pair in arguments.names:
         old, equals, new = (part.strip() for part in pair.partition("="))

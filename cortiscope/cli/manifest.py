@@ -1,7 +1,8 @@
-"""`cortiscope run`."""
+"""`cortiscope manifest`, which drafts the table of recordings for a folder."""
 
 import sys
 from argparse import Namespace
+from codecs import BOM_UTF8
 from pathlib import Path
 
 import pandas as pd
@@ -26,17 +27,17 @@ def run(arguments: Namespace) -> None:
         check_apart([out], [])
         if out.is_file():
             raise InputError(f"{out} exists, and may hold your edits. Write to another file.")
-    home = out.parent if out else Path()
+    relative_to = out.parent if out else Path()
     table = pd.DataFrame(
-        draft(user_path(arguments.folder), home, arguments.pattern, arguments.encoding)
+        draft(user_path(arguments.folder), relative_to, arguments.pattern, arguments.encoding)
     )
     content = csv_bytes(table, separator_for(out))
     if not out:
         print(content.decode(), end="")
     elif is_workbook(out):
         write_tables(out, [table])
-    else:  # Excel needs the mark to read UTF-8.
-        write_atomically(out, content if content.isascii() else b"\xef\xbb\xbf" + content)
+    else:  # Excel needs the byte-order mark to read UTF-8.
+        write_atomically(out, content if content.isascii() else BOM_UTF8 + content)
     print(_advice(table, bool(arguments.pattern)), file=sys.stderr)
 
 
@@ -44,13 +45,15 @@ def _advice(table: pd.DataFrame, by_pattern: bool) -> str:
     empty = table == ""
     if "label" in table and "events" in table:
         empty["label"] &= empty["events"]
-    due = [column for column in ("subject", "label", "sfreq", "unit", "series") if column in table]
-    due = [column for column in due if empty[column].any()]
+    unfilled = [
+        column for column in ("subject", "label", "sfreq", "unit", "series") if column in table
+    ]
+    unfilled = [column for column in unfilled if empty[column].any()]
     text = counted(len(table), "recording")
     if subjects := table.loc[~empty["subject"], "subject"].nunique():
         text += f" of {counted(subjects, 'subject')}. Check that each person has one name"
     if "label" in table and (labels := sorted(set(table["label"]) - {""})) and not by_pattern:
         text += f". The labels are guessed from the names, so check them too: {listed(labels)}"
-    if due:
-        text += f". By hand{' or with --pattern' if not by_pattern else ''}, fill in: {listed(due)}"
+    if unfilled:
+        text += f". By hand{' or with --pattern' if not by_pattern else ''}, fill in: {listed(unfilled)}"
     return f"{text}."

@@ -1,4 +1,4 @@
-"""What the shared options do: opening recordings, and handing over a table and a page."""
+"""What the shared options do: opening recordings, and writing a table and a report."""
 
 import re
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -22,27 +22,29 @@ from features.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_OF_A_RUN = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
+_RUN_FILE_NAMES = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
     """Apply `--sfreq`, `--unit`, `--series`, `--encoding` and `--rename`."""
-    return read(path, rename=renaming(arguments), **_reading(arguments))
+    return read(path, rename=parse_rename(arguments), **_read_options(arguments))
 
 
 def open_calibration(path: str, arguments: Namespace) -> Recording:
     """Open a file of `--calibrate`. One from `stream --record` has the new names already."""
-    recording = read(path, **_reading(arguments)).renamed(renaming(arguments), missing_ok=True)
-    return narrowed(recording, arguments)
+    recording = read(path, **_read_options(arguments)).renamed(
+        parse_rename(arguments), missing_ok=True
+    )
+    return apply_channel_options(recording, arguments)
 
 
-def files_of(recordings: Iterable[Recording]) -> list[Path]:
+def recording_files(recordings: Iterable[Recording]) -> list[Path]:
     return [file for recording in recordings for file in recording.files]
 
 
-def renaming(arguments: Namespace) -> dict[str, str]:
+def parse_rename(arguments: Namespace) -> dict[str, str]:
     rename = {}
-    for pair in items(arguments.rename):
+    for pair in split_commas(arguments.rename):
         old, _, new = pair.rpartition("=")
         if not old or not new:
             raise InputError(f"--rename takes OLD=NEW, such as X1=Fp1, and not {pair!r}.")
@@ -50,13 +52,9 @@ def renaming(arguments: Namespace) -> dict[str, str]:
     return rename
 
 
-def wanted_channels(arguments: Namespace) -> list[str]:
-    return items(arguments.channels)
-
-
-def narrowed(recording: Recording, arguments: Namespace) -> Recording:
+def apply_channel_options(recording: Recording, arguments: Namespace) -> Recording:
     """Apply `--use-bad-channels` and `--channels` for a predictor, which derives pairs itself."""
-    if wanted := wanted_channels(arguments):
+    if wanted := split_commas(arguments.channels):
         recording = recording.pick(recording.derivation(wanted).picks)
     return without_bad_marks(recording) if arguments.use_bad_channels else recording
 
@@ -67,30 +65,30 @@ def check_outputs(
     """Refuse outputs that would lose anything. `headers` are those of the command's tables."""
     check_apart(outputs, inputs)
     for path in outputs:
-        if path.name.lower() in _OF_A_RUN and is_finished(path.parent):
+        if path.name.lower() in _RUN_FILE_NAMES and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")
         check_replaceable_output(path, headers)
 
 
-def items(words: list[str]) -> list[str]:
+def split_commas(words: list[str]) -> list[str]:
     """Take `A B` and `A,B` alike."""
     return [item.strip() for word in words for item in word.split(",") if item.strip()]
 
 
-def _reading(arguments: Namespace) -> dict[str, Any]:
+def _read_options(arguments: Namespace) -> dict[str, Any]:
     return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
 
 
 @dataclass(frozen=True)
-class Delivery:
-    """`--out` and `--report`. With no `--out`, the table has standard output to itself."""
+class ResultWriter:
+    """Writes `--out` and `--report`. With no `--out`, the table has standard output to itself."""
 
     out: Path | None
     report: Path | None
     _messages: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, arguments: Namespace) -> "Delivery":
+    def from_arguments(cls, arguments: Namespace) -> Self:
         typed = (arguments.out, arguments.report)
         out, report = (user_path(path) if path else None for path in typed)
         return cls(out, report)
@@ -106,21 +104,24 @@ class Delivery:
             yield
         print(*self._messages, sep="\n", file=sys.stdout if self.out else sys.stderr)
 
-    def table(self, parts: Iterable["pd.DataFrame"], separator: str, missing: str = "") -> None:
+    def write_table(
+        self, parts: Iterable["pd.DataFrame"], separator: str, missing: str = ""
+    ) -> None:
         """Write the table as its file's ending says, or else with this `separator`."""
         write_tables(self.out, parts, separator, missing)
 
-    def conclude(self, finding: str, table: str) -> None:
+    def add_summary(self, finding: str, label: str) -> None:
+        """Keep the finding to be printed, and the table's path under this `label`."""
         self._messages.append(finding)
         if self.out:
-            self._messages.append(f"{table}: {self.out}")
+            self._messages.append(f"{label}: {self.out}")
 
-    def page(self, html: str, path: Path | None = None) -> None:
+    def write_page(self, html: str, path: Path | None = None) -> None:
         """Write a page to `--report`, or to this `path`."""
         path = path or self.report
         assert path is not None
-        self.file("Report", path, html.encode())
+        self.write_file("Report", path, html.encode())
 
-    def file(self, what: str, path: Path, content: bytes) -> None:
+    def write_file(self, label: str, path: Path, content: bytes) -> None:
         write_atomically(path, content)
-        self._messages.append(f"{what}: {path}")
+        self._messages.append(f"{label}: {path}")

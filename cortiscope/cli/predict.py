@@ -10,12 +10,12 @@ from pathlib import Path
 import pandas as pd
 
 from cortiscope.cli.options import (
-    Delivery,
+    ResultWriter,
+    apply_channel_options,
     check_outputs,
-    files_of,
-    narrowed,
     open_calibration,
     open_recording,
+    recording_files,
 )
 from cortiscope.io.overwriting import PREDICTIONS
 from cortiscope.io.recording import Recording
@@ -35,37 +35,38 @@ from features.errors import InputError, collected_warnings, errors_about
 
 def run(arguments: Namespace) -> None:
     _check_order([*arguments.predictor, arguments.recording])
-    delivery = Delivery.of(arguments)
-    with collected_warnings() as notes, delivery.together():
+    writer = ResultWriter.from_arguments(arguments)
+    with collected_warnings() as notes, writer.together():
         files = predictor_files(arguments.predictor, arguments.library)
         predictors = load_predictors(files)
-        recording = narrowed(open_recording(arguments.recording, arguments), arguments)
+        recording = apply_channel_options(open_recording(arguments.recording, arguments), arguments)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        reports = _reports(delivery.report, [*files])
-        inputs = [*files.values(), *files_of([recording, *calibrate])]
-        check_outputs([*filter(None, [delivery.out, *reports.values()])], inputs, [PREDICTIONS])
+        reports = _report_paths(writer.report, [*files])
+        inputs = [*files.values(), *recording_files([recording, *calibrate])]
+        check_outputs([*filter(None, [writer.out, *reports.values()])], inputs, [PREDICTIONS])
+        options = options_by_predictor(predictors, calibrate, arguments.threshold)
         passes = {
-            name: _Pass(predictors[name], recording, share, name in reports)
-            for name, share in options_by_predictor(
-                predictors, calibrate, arguments.threshold
-            ).items()
+            name: _PredictorPass(predictors[name], recording, options[name], name in reports)
+            for name in options
         }
         if len(passes) == 1:
             tables = next(iter(passes.values())).tables()
         else:
-            tables = merge_by_onset({name: _named(name, passes[name].tables()) for name in passes})
-        delivery.table(tables, ",")
+            tables = merge_by_onset(
+                {name: _with_name_in_errors(name, passes[name].tables()) for name in passes}
+            )
+        writer.write_table(tables, ",")
         findings = []
         for name in passes:
             prefix = f"{name}: " if len(passes) > 1 else ""
             findings += [prefix + passes[name].finding, trust(predictors[name])]
-        delivery.conclude("\n".join(findings), "Predictions")
+        writer.add_summary("\n".join(findings), "Predictions")
         for name, path in reports.items():
-            delivery.page(passes[name].page(notes), path)
+            writer.write_page(passes[name].page(notes), path)
 
 
 def _check_order(words: list[str]) -> None:
-    """Catch the two slips that would otherwise be blamed on the predictor."""
+    """Explain swapped arguments and unquoted spaces, which would look like a missing predictor."""
     if words[-1].lower().endswith(".zip"):
         raise InputError(f"{words[-1]} comes last, where the recording belongs. Put it first.")
     for first, stop in combinations(range(len(words) + 1), 2):
@@ -74,30 +75,36 @@ def _check_order(words: list[str]) -> None:
             raise InputError(f'A path with spaces needs quotation marks. Write "{whole}".')
 
 
-class _Pass:
-    """One predictor's way through the recording. Its finding and page follow its tables."""
+class _PredictorPass:
+    """One predictor's pass over the recording. `finding` and `page` are set once `tables` ends."""
 
     finding: str
     page: Callable[[list[str]], str]
 
     def __init__(
-        self, predictor: Predictor, recording: Recording, share: PredictorOptions, reported: bool
+        self,
+        predictor: Predictor,
+        recording: Recording,
+        options: PredictorOptions,
+        with_report: bool,
     ) -> None:
         self._predictor, self._recording = predictor, recording
-        self._share, self._reported = share, reported
+        self._options, self._with_report = options, with_report
 
     def tables(self) -> Iterator[pd.DataFrame]:
-        spotter = self._predictor.with_threshold(self._share.threshold).spotter
-        yield from self._of_words(spotter) if spotter else self._of_windows()
+        spotter = self._predictor.with_threshold(self._options.threshold).spotter
+        yield from self._word_tables(spotter) if spotter else self._window_tables()
 
-    def _of_windows(self) -> Iterator[pd.DataFrame]:
-        predictor, tally, course = self._predictor, Tally(self._predictor), None
-        if self._reported:
-            from cortiscope.reports.prediction import Course, recording_report
+    def _window_tables(self) -> Iterator[pd.DataFrame]:
+        predictor = self._predictor
+        tally = Tally(predictor)
+        course = None
+        if self._with_report:
+            from cortiscope.reports.prediction import PredictionCourse, recording_report
 
-            course = Course(predictor, self._recording)
-        observe = course.observe if course else None
-        for table in predictor.tables(self._recording, self._share.calibrate, observe):
+            course = PredictionCourse(predictor, self._recording)
+        observe = course.features.add if course else None
+        for table in predictor.tables(self._recording, self._options.calibrate, observe):
             tally.add(table)
             if course:
                 course.add(table)
@@ -106,24 +113,24 @@ class _Pass:
         if course:
             self.page = lambda notes: recording_report(course, self.finding, notes)
 
-    def _of_words(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
+    def _word_tables(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor, recording = self._predictor, self._recording
-        windows = predictor.tables(recording, self._share.calibrate)
+        windows = predictor.tables(recording, self._options.calibrate)
         words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
         yield words
         self.finding = summary(words, predictor)
-        if self._reported:
+        if self._with_report:
             from cortiscope.reports.prediction import transcript_report as report
 
             self.page = lambda notes: report(predictor, spotter, recording, opening, words, notes)
 
 
-def _named(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def _with_name_in_errors(name: str, tables: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     with errors_about(name):
         yield from tables
 
 
-def _reports(path: Path | None, names: list[str]) -> dict[str, Path]:
+def _report_paths(path: Path | None, names: list[str]) -> dict[str, Path]:
     """With several predictors, each has a page named after it."""
     if path is None or len(names) == 1:
         return {name: path for name in names if path}

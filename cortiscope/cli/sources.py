@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cortiscope.cli.options import check_outputs, items, open_recording, renaming
+from cortiscope.cli.options import check_outputs, open_recording, parse_rename, split_commas
 from cortiscope.io.outputs import check_writable, write_atomically, write_tables, written_together
 from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import same_file, user_path
@@ -22,7 +22,7 @@ from cortiscope.sources.space import SPHERE
 from features.errors import InputError, collected_warnings, warn
 from features.sources.checks import check_count
 
-Page = Callable[[list[str]], str]
+ReportMaker = Callable[[list[str]], str]
 """Makes an analysis's report from its warnings. Only then are the plotting libraries imported."""
 
 # With fewer than 19 resamples, p could never reach 0.05.
@@ -43,23 +43,24 @@ def run(arguments: Namespace) -> None:
             check_apart([report], drafts.targets)
             write_atomically(report, page(notes).encode())
             print(f"Report: {arguments.report}")
-    _remove([path for path in earlier if path.resolve() not in drafts.targets])
+    _remove_stale_results([path for path in earlier if path.resolve() not in drafts.targets])
     print(printed.getvalue(), end="")
 
 
-def _power(arguments: Namespace) -> Page:
+def _power(arguments: Namespace) -> ReportMaker:
     from cortiscope.sources.power import Activity, power_finding, source_filters, strongest_peaks
 
     methods = list(dict.fromkeys(arguments.method or ["recipsiicos"]))
     _check_power(arguments, methods)
-    out = _out_folder(arguments)
-    measured, head = opened(arguments)
-    activity = Activity.of(measured, head, arguments.band)
+    out = _checked_out_folder(arguments)
+    sensor_data, head = load_sensor_data_and_head(arguments)
+    activity = Activity.of(sensor_data, head, arguments.band)
     by_method = {
         method: source_filters(method, head, activity, arguments.rank, arguments.refinements)
         for method in methods
     }
-    tables, files = {}, []
+    tables = {}
+    files = []
     for method, filters in by_method.items():
         peaks = strongest_peaks(head.space, filters.power, arguments.peaks)
         tables[method] = activity.peak_table(head.space, filters, peaks)
@@ -77,37 +78,48 @@ def _power(arguments: Namespace) -> Page:
     def page(notes: list[str]) -> str:
         from cortiscope.reports.source_maps import power_report
 
-        return power_report(finding, measured, head, activity, by_method, tables, arguments, notes)
+        return power_report(
+            finding,
+            sensor_data,
+            head,
+            activity,
+            by_method,
+            tables,
+            arguments.band,
+            arguments.refinements,
+            notes,
+        )
 
     return page
 
 
-def _group(arguments: Namespace) -> Page:
+def _group(arguments: Namespace) -> ReportMaker:
     from cortiscope.sources import power
     from features.sources.group import Subject, fit_group
 
     _check_group(arguments)
-    out = _out_folder(arguments)
-    activities, spaces, subjects, described = [], [], [], []
+    out = _checked_out_folder(arguments)
+    activities, heads, subjects = [], [], []
     for number, path in enumerate(arguments.data):
-        measured, head = opened(arguments, number)
-        spaces.append(head.space)
-        power.check_corresponding(spaces[0], head.space, arguments.data[0], path)
-        activities.append(power.Activity.of(measured, head, arguments.band))
+        sensor_data, head = load_sensor_data_and_head(arguments, number)
+        heads.append(head)
+        power.check_corresponding(heads[0].space, head.space, arguments.data[0], path)
+        activities.append(power.Activity.of(sensor_data, head, arguments.band))
         subjects.append(Subject(head.gain, activities[-1].covariance, balanced=True))
-        described.append(head.described())
     power.check_different(activities, arguments.data)
-    space, spread = spaces[0], arguments.spread / 1e3
+    space = heads[0].space
+    spread = arguments.spread / 1e3
     group = fit_group(subjects, space.positions, spread)
     peaks = power.strongest_peaks(space, group.power, arguments.peaks)
     files = write_estimate(out / "power", space, group.power)
     parts = []
     for number, (activity, filters) in enumerate(zip(activities, group.subjects, strict=True)):
         stem = f"subject-{number + 1}"
-        write_estimate(out / f"{stem}-power", spaces[number], filters.power)
-        activity.write_courses(out / f"{stem}-courses", spaces[number], filters)
+        subject_space = heads[number].space
+        write_estimate(out / f"{stem}-power", subject_space, filters.power)
+        activity.write_courses(out / f"{stem}-courses", subject_space, filters)
         nearby = power.strongest_nearby(space, filters, peaks, spread)
-        part = activity.peak_table(spaces[number], filters, nearby)
+        part = activity.peak_table(subject_space, filters, nearby)
         part.insert(0, "path", arguments.data[number])
         part.insert(0, "subject", number + 1)
         excess = group.excess[number, nearby].round(2)
@@ -123,26 +135,25 @@ def _group(arguments: Namespace) -> Page:
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.source_maps import group_report
+        from cortiscope.reports.source_maps import GroupInputs, group_report
 
-        return group_report(
-            finding, space, group, activities, table, by_subject, described, arguments, notes
-        )
+        inputs = GroupInputs(arguments.data, heads, activities, arguments.band, arguments.condition)
+        return group_report(finding, inputs, group, table, by_subject, arguments.spread, notes)
 
     return page
 
 
-def _networks(arguments: Namespace) -> Page:
+def _networks(arguments: Namespace) -> ReportMaker:
     from cortiscope.sources.networks import find_networks
 
-    for name, (least, most) in _NETWORK_LIMITS.items():
-        if not least <= (given := getattr(arguments, name)) <= most:
-            raise InputError(f"--{name} must be from {least} to {most:,}, and not {given}.")
-    out = _out_folder(arguments)
-    measured, head = opened(arguments)
+    for name, (minimum, maximum) in _NETWORK_LIMITS.items():
+        if not minimum <= (given := getattr(arguments, name)) <= maximum:
+            raise InputError(f"--{name} must be from {minimum} to {maximum:,}, and not {given}.")
+    out = _checked_out_folder(arguments)
+    sensor_data, head = load_sensor_data_and_head(arguments)
     band = (arguments.band[0], arguments.band[1])
     findings = find_networks(
-        measured, head, band, arguments.induced, arguments.count, arguments.resamples
+        sensor_data, head, band, arguments.induced, arguments.count, arguments.resamples
     )
 
     table, courses = out / "networks.csv", out / "network_courses.csv"
@@ -156,35 +167,35 @@ def _networks(arguments: Namespace) -> Page:
     def page(notes: list[str]) -> str:
         from cortiscope.reports.source_networks import source_network_report
 
-        return source_network_report(findings, measured, head, arguments.induced, notes)
+        return source_network_report(findings, sensor_data, head, arguments.induced, notes)
 
     return page
 
 
-def _waves(arguments: Namespace) -> Page:
+def _waves(arguments: Namespace) -> ReportMaker:
     from cortiscope.sources.waves import DISCLAIMER, find_waves, spike_times, surface_mesh
     from features.sources.wave_scan import WaveSettings
 
     given = {field.name: getattr(arguments, field.name) for field in fields(WaveSettings)}
     settings = WaveSettings(**{name: value for name, value in given.items() if value is not None})
     _check_waves(arguments)
-    out = _out_folder(arguments)
-    measured, head = _opened_for_waves(arguments)
+    out = _checked_out_folder(arguments)
+    sensor_data, head = _load_for_waves(arguments)
     mesh = surface_mesh(head)
     spikes = spike_times(
-        measured,
+        sensor_data,
         Path(arguments.spikes).expanduser() if arguments.spikes else None,
         arguments.condition,
         arguments.min_channels,
         lambda: open_recording(arguments.data, arguments),
         arguments.encoding,
     )
-    findings = find_waves(measured, head, mesh, spikes, settings)
+    findings = find_waves(sensor_data, head, mesh, spikes, settings)
 
     paths = [out / name for name in TABLES["waves"]]
     for path, table in zip(paths, findings.tables(), strict=True):
         write_tables(path, [table], "\t", "n/a")
-    estimates = findings.write_estimates(out, measured.sfreq)
+    estimates = findings.write_estimates(out, sensor_data.sfreq)
     print(findings.finding, DISCLAIMER, sep="\n")
     header, *clusters = findings.ranking()
     if clusters:
@@ -194,7 +205,7 @@ def _waves(arguments: Namespace) -> Page:
     def page(notes: list[str]) -> str:
         from cortiscope.reports.source_waves import wave_report
 
-        return wave_report(findings, measured, notes)
+        return wave_report(findings, sensor_data, notes)
 
     return page
 
@@ -203,9 +214,9 @@ def _check_power(arguments: Namespace, methods: list[str]) -> None:
     from cortiscope.sources.power import CLASSICAL
 
     check_count("--peaks", arguments.peaks)
-    for flag, least in (("rank", 1), ("refinements", 0)):
+    for flag, minimum in (("rank", 1), ("refinements", 0)):
         if (value := getattr(arguments, flag)) is not None:
-            check_count(f"--{flag}", value, least=least)
+            check_count(f"--{flag}", value, least=minimum)
             if set(methods) <= set(CLASSICAL):
                 raise InputError(f"--{flag} is for --method recipsiicos or whitened. Leave it out.")
 
@@ -246,47 +257,53 @@ def _check_waves(arguments: Namespace) -> None:
             raise InputError(f"{given} would be overwritten. Give --out another folder.")
 
 
-def _opened_for_waves(arguments: Namespace) -> tuple[SensorData, HeadModel]:
+def _load_for_waves(arguments: Namespace) -> tuple[SensorData, HeadModel]:
     """Here `--condition` names the spikes, and cuts no epochs.
 
     The head's caveat does not apply, as the recording's own background whitens it later.
     """
     try:
-        measured = _measured(arguments, arguments.data, None)
+        sensor_data = _load_sensor_data(arguments, arguments.data, None)
     except InputError:
         if arguments.condition is None:
             raise
         # One of several evoked responses, which is refused below for the right reason.
-        measured = _measured(arguments, arguments.data, arguments.condition)
-    if measured.kind != "raw":
+        sensor_data = _load_sensor_data(arguments, arguments.data, arguments.condition)
+    if sensor_data.kind != "raw":
         raise InputError(
-            f"{measured.name} is no continuous recording, and each spike is judged against the "
+            f"{sensor_data.name} is no continuous recording, and each spike is judged against the "
             "signal between spikes. Give the recording itself, with --spikes or --condition."
         )
-    return prepare_head_model(measured, arguments.forward, arguments.noise_cov, "fixed")
+    return prepare_head_model(sensor_data, arguments.forward, arguments.noise_cov, "fixed")
 
 
-def opened(arguments: Namespace, subject: int = 0) -> tuple[SensorData, HeadModel]:
+def load_sensor_data_and_head(
+    arguments: Namespace, subject: int = 0
+) -> tuple[SensorData, HeadModel]:
     """Return the data and their head. For a group, those of one subject."""
     path, forward, noise_cov = (
-        _of_subject(arguments, key, subject) for key in ("data", "forward", "noise_cov")
+        _option_for_subject(arguments, key, subject) for key in ("data", "forward", "noise_cov")
     )
-    measured = _measured(arguments, str(path), arguments.condition)
-    measured, head = prepare_head_model(measured, forward, noise_cov, arguments.orientation)
+    sensor_data = _load_sensor_data(arguments, str(path), arguments.condition)
+    sensor_data, head = prepare_head_model(sensor_data, forward, noise_cov, arguments.orientation)
     if head.caveat:
         warn(head.caveat)
-    return measured, head
+    return sensor_data, head
 
 
-def _measured(arguments: Namespace, path: str, condition: str | None) -> SensorData:
+def _load_sensor_data(arguments: Namespace, path: str, condition: str | None) -> SensorData:
     """Return the chosen channels and times of a file."""
-    stated = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
-    measured = read_sensor_data(path, condition, arguments.epoch, renaming(arguments), **stated)
-    measured = chosen_channels(measured, items(arguments.channels), items(arguments.exclude))
-    return with_window(measured, arguments.start, arguments.stop, arguments.baseline)
+    read_options = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
+    sensor_data = read_sensor_data(
+        path, condition, arguments.epoch, parse_rename(arguments), **read_options
+    )
+    sensor_data = chosen_channels(
+        sensor_data, split_commas(arguments.channels), split_commas(arguments.exclude)
+    )
+    return with_window(sensor_data, arguments.start, arguments.stop, arguments.baseline)
 
 
-def _out_folder(arguments: Namespace) -> Path:
+def _checked_out_folder(arguments: Namespace) -> Path:
     """Return `--out`, once its tables and `--report` may be written. Nothing is made yet."""
     out = Path(arguments.out).expanduser()
     if out.exists() and not out.is_dir():
@@ -304,7 +321,7 @@ def _out_folder(arguments: Namespace) -> Path:
     return out
 
 
-def _of_subject(arguments: Namespace, key: str, subject: int) -> str | None:
+def _option_for_subject(arguments: Namespace, key: str, subject: int) -> str | None:
     given = getattr(arguments, key)
     if not isinstance(given, list):
         return given
@@ -316,7 +333,7 @@ def _of_subject(arguments: Namespace, key: str, subject: int) -> str | None:
     return given[subject % len(given)]
 
 
-def _remove(paths: list[Path]) -> None:
+def _remove_stale_results(paths: list[Path]) -> None:
     for path in paths:
         try:
             path.unlink(missing_ok=True)

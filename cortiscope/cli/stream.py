@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cortiscope.cli.options import (
+    apply_channel_options,
     check_outputs,
-    files_of,
-    narrowed,
     open_calibration,
     open_recording,
-    renaming,
-    wanted_channels,
+    parse_rename,
+    recording_files,
+    split_commas,
 )
 from cortiscope.io.channels import parse_unit
 from cortiscope.io.outputs import PRIVATE, is_workbook, separator_for, write_atomically, writing
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from cortiscope.live.loop.experiment import Experiment
 
 _SERVER_PACKAGES = ("starlette", "uvicorn")
-_NEEDS = {
+_REQUIRED_BY_OPTION = {
     "speed": "replay",
     "wait": "lsl",
     "markers": "protocol",
@@ -70,33 +70,35 @@ def run(arguments: Namespace) -> None:
         files = predictor_files(arguments.predictors, arguments.library)
         predictors = load_predictors(files)
         calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        source: BlockSource | None = _replay(arguments)
-        read_from = [*calibrate, *([source.recording] if source else [])]
-        _check_outputs(arguments, [*files.values(), *files_of(read_from)])
+        source: BlockSource | None = _open_replay(arguments)
+        inputs = [*calibrate, *([source.recording] if source else [])]
+        _check_outputs(arguments, [*files.values(), *recording_files(inputs)])
 
         # What takes time is done before a live signal begins to pile up.
-        shares = _shares(predictors, calibrate, arguments)
-        personal = {
-            name: predictors[name].with_threshold(share.threshold).calibrated(share.calibrate)
-            for name, share in shares.items()
+        options = _predictor_options(predictors, calibrate, arguments)
+        calibrated = {
+            name: predictors[name].with_threshold(option.threshold).calibrated(option.calibrate)
+            for name, option in options.items()
         }
         if predictors or arguments.protocol:
             compile_checks()
-        source = source or _connected(arguments, incidents, stack)
+        source = source or _connect_lsl(arguments, incidents, stack)
         recording = source.recording
-        runners = [Runner(name, predictor, recording) for name, predictor in personal.items()]
+        runners = [Runner(name, predictor, recording) for name, predictor in calibrated.items()]
         check_amplitudes(recording, runners)
         if not source.live:
             for predictor in predictors.values():
                 predictor.check_usable(recording)
         if arguments.protocol:
             check_calibration_units(recording, calibrate)
-        loop = _loop(arguments, recording, predictors, calibrate)
+        loop = _open_experiment(arguments, recording, predictors, calibrate)
 
         outputs = _Outputs(arguments, source, incidents, stop)
         stack.enter_context(stopping_on_signals(stop))
         with closing(outputs):
-            session = Session(recording.sfreq, runners, loop, outputs.opened(runners), incidents)
+            session = Session(
+                recording.sfreq, runners, loop, outputs.open_listeners(runners), incidents
+            )
             request = BlockRequest(stop, arguments.duration or math.inf, bool(loop), outputs.record)
             size = f"{counted(len(recording.channels), 'channel')} at {recording.sfreq:g} Hz"
             print_status(f"Streaming {recording.name}: {size}. Ctrl-C stops it.")
@@ -126,7 +128,7 @@ def _check_options(arguments: Namespace) -> None:
     for option in ("outlet", "calibrate"):
         if getattr(arguments, option) and not (arguments.predictors or arguments.protocol):
             raise InputError(f"--{option} needs a predictor or a --protocol. Leave it out.")
-    for option, needed in _NEEDS.items():
+    for option, needed in _REQUIRED_BY_OPTION.items():
         if getattr(arguments, option) is not None and not getattr(arguments, needed):
             raise InputError(f"--{option.replace('_', '-')} is only for --{needed}. Leave it out.")
     if arguments.speed is not None and not 0 <= arguments.speed < math.inf:
@@ -152,40 +154,42 @@ def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
         raise InputError("A workbook cannot be written a row at a time. Write .csv or .tsv.")
     if arguments.record and user_path(arguments.record).exists():
         raise InputError(f"{arguments.record} exists, and is never replaced. Give a new name.")
-    named = (arguments.out, arguments.markers, arguments.report, arguments.record)
+    outputs = (arguments.out, arguments.markers, arguments.report, arguments.record)
     inputs = [*inputs, Path(arguments.protocol or "")]
-    check_outputs([Path(name) for name in named if name], inputs, [PREDICTIONS, MARKERS])
+    check_outputs([Path(name) for name in outputs if name], inputs, [PREDICTIONS, MARKERS])
 
 
-def _replay(arguments: Namespace) -> Replay | None:
+def _open_replay(arguments: Namespace) -> Replay | None:
     if arguments.replay is None:
         return None
-    recording = narrowed(open_recording(arguments.replay, arguments), arguments)
+    recording = apply_channel_options(open_recording(arguments.replay, arguments), arguments)
     return Replay(recording, 1.0 if arguments.speed is None else arguments.speed)
 
 
-def _connected(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> BlockSource:
+def _connect_lsl(arguments: Namespace, incidents: Incidents, stack: ExitStack) -> BlockSource:
     from cortiscope.live.lsl.connection import ReadOptions
     from cortiscope.live.lsl.source import LslSource
 
     options = ReadOptions(
-        arguments.sfreq, arguments.unit, renaming(arguments), wanted_channels(arguments)
+        arguments.sfreq, arguments.unit, parse_rename(arguments), split_commas(arguments.channels)
     )
     source = LslSource(arguments.lsl, options, arguments.wait or 10.0, incidents)
     return stack.enter_context(closing(source))
 
 
-def _shares(
+def _predictor_options(
     predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], arguments: Namespace
 ) -> dict[str, PredictorOptions]:
     """A calibration that no predictor takes may be meant for the protocol."""
-    spare = arguments.protocol and all(
+    only_for_protocol = arguments.protocol and all(
         predictor.calibration == "none" for predictor in predictors.values()
     )
-    return options_by_predictor(predictors, () if spare else calibrate, arguments.threshold)
+    return options_by_predictor(
+        predictors, () if only_for_protocol else calibrate, arguments.threshold
+    )
 
 
-def _loop(
+def _open_experiment(
     arguments: Namespace,
     recording: Recording,
     predictors: Mapping[str, Predictor],
@@ -206,27 +210,28 @@ class _Outputs:
     ) -> None:
         self._arguments, self._source = arguments, source
         self._incidents, self._stop = incidents, stop
-        self._stack, self._spools = ExitStack(), list[BackgroundWriter]()
+        self._stack = ExitStack()
+        self._writers: list[BackgroundWriter] = []
         self._recorder: XdfRecorder | None = None
         self._standard_output_taken = False
         self._earlier = EarlierResults(source.live)
 
-    def opened(self, runners: Sequence[Runner]) -> list[Listener]:
+    def open_listeners(self, runners: Sequence[Runner]) -> list[Listener]:
         """Outlets come first, as they are the most urgent; files last, so a refusal leaves none."""
         arguments, recording = self._arguments, self._source.recording
-        listeners = [self._outlets(runners)] if arguments.outlet else []
+        listeners = [self._open_outlets(runners)] if arguments.outlet else []
         if arguments.serve:
-            listeners.append(self._page(runners))
+            listeners.append(self._serve_page(runners))
         if runners:
             separator = separator_for(arguments.out and Path(arguments.out))
-            listeners.append(PredictionTable(self._spool(arguments.out), runners, separator))
+            listeners.append(PredictionTable(self._open_writer(arguments.out), runners, separator))
         if arguments.markers or (arguments.protocol and not runners):
-            listeners.append(MarkerTable(self._spool(arguments.markers)))
+            listeners.append(MarkerTable(self._open_writer(arguments.markers)))
         if arguments.record:
             with writing(path := Path(arguments.record)):
                 path.resolve().parent.mkdir(parents=True, exist_ok=True)
                 path.resolve().touch(PRIVATE, exist_ok=False)
-            self._recorder = XdfRecorder(self._spool(arguments.record), recording)
+            self._recorder = XdfRecorder(self._open_writer(arguments.record), recording)
             listeners.append(self._stack.enter_context(closing(self._recorder)))
         return listeners
 
@@ -242,7 +247,7 @@ class _Outputs:
     def conclude(self, findings: list[str], page: str | None) -> None:
         """Write the report, say what was found and where it is, and raise what has failed."""
         arguments = self._arguments
-        failures = [spool.failure for spool in self._spools if spool.failure]
+        failures = [writer.failure for writer in self._writers if writer.failure]
         if page:
             try:
                 write_atomically(self._earlier.move_aside(Path(arguments.report)), page.encode())
@@ -255,20 +260,23 @@ class _Outputs:
             "Recording": arguments.record,
             "Report": arguments.report,
         }
-        lines = [*findings, *(f"{what}: {path}" for what, path in written.items() if path)]
-        (print_status if self._standard_output_taken or failures else print)("\n".join(lines))
+        lines = [*findings, *(f"{label}: {path}" for label, path in written.items() if path)]
+        show = print_status if self._standard_output_taken or failures else print
+        show("\n".join(lines))
         if failures:
             raise failures[0]
 
-    def _outlets(self, runners: Sequence[Runner]) -> Listener:
+    def _open_outlets(self, runners: Sequence[Runner]) -> Listener:
         from cortiscope.live.lsl.outlets import Outlets
 
-        name, protocol = self._arguments.outlet_name or "cortiscope", bool(self._arguments.protocol)
-        outlets = Outlets(name, self._source.recording.sfreq, runners, protocol)
+        name = self._arguments.outlet_name or "cortiscope"
+        outlets = Outlets(
+            name, self._source.recording.sfreq, runners, bool(self._arguments.protocol)
+        )
         print_status(f"LSL outlets: {listed(outlets.names)}")
         return self._stack.enter_context(closing(outlets))
 
-    def _page(self, runners: Sequence[Runner]) -> Listener:
+    def _serve_page(self, runners: Sequence[Runner]) -> Listener:
         from cortiscope.web.live_page import LivePage
         from cortiscope.web.server import LocalServer
 
@@ -280,8 +288,10 @@ class _Outputs:
             print_status(f"For the participant: {server.url}participant")
         return page
 
-    def _spool(self, path: str | None) -> BackgroundWriter:
+    def _open_writer(self, path: str | None) -> BackgroundWriter:
         self._standard_output_taken |= not path
         place = self._earlier.move_aside(Path(path)) if path else None
-        self._spools.append(BackgroundWriter(place, self._incidents, self._stop, self._source.live))
-        return self._stack.enter_context(closing(self._spools[-1]))
+        self._writers.append(
+            BackgroundWriter(place, self._incidents, self._stop, self._source.live)
+        )
+        return self._stack.enter_context(closing(self._writers[-1]))

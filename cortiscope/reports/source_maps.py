@@ -1,8 +1,7 @@
 """The pages of `cortiscope sources power` and `group`: where the activity is, and when."""
 
-from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,69 +22,70 @@ from features.sources.beamformer import Beamformer
 from features.sources.filters import SourceFilters
 from features.sources.group import MIN_EXCESS, GroupEstimate
 
-_MOST_MAPS = 8
-_MOST_POINTS = 5000
-_MOST_COURSES = 5
-_PLACES = "Places are in mm in the head's frame: x to the right, y to the front, z up."
-_NO_TEST = "A map has peaks even where there is only noise: they are estimates, and no test."
-_PLAIN_SPHERE = "The head is a sphere, with no anatomy, so places may be wrong by centimetres."
+_MAX_MAPS = 8
+_MAX_POINTS = 5000
+_MAX_COURSES = 5
+_COORDINATES_NOTE = "Places are in mm in the head's frame: x to the right, y to the front, z up."
+_NO_TEST_NOTE = "A map has peaks even where there is only noise: they are estimates, and no test."
+_SPHERE_CAVEAT = "The head is a sphere, with no anatomy, so places may be wrong by centimetres."
 _GROUP_FACTS = {
     Fact.METHOD: "The sources of all subjects are estimated together. Subjects lend each other "
     "their priors, so their maps are not independent samples.",
     Fact.VALIDATION: "The method is designed from a published outline of GALA, and measured only "
-    f"on simulated groups. {_NO_TEST}",
+    f"on simulated groups. {_NO_TEST_NOTE}",
 }
 
 
 def power_report(
     finding: str,
-    measured: SensorData,
+    sensor_data: SensorData,
     head: HeadModel,
     activity: Activity,
     estimates: dict[str, SourceFilters],
     tables: dict[str, pd.DataFrame],
-    arguments: Namespace,
+    band: Sequence[float] | None,
+    refinements: int | None,
     notes: Sequence[str],
 ) -> str:
     method, filters = next(iter(estimates.items()))
-    peaks = tables[method].source.to_numpy()[:_MOST_COURSES]
+    peaks = tables[method].source.to_numpy()[:_MAX_COURSES]
     courses = 1e9 * filters.weights[peaks] @ activity.mean
     rows = [
         [METHODS[peak.Index[0]], *_peak_cells(peak), number(peak.moment), f"{peak.latency:z.3f}"]
         for peak in pd.concat(tables).itertuples()
     ]
     header = ["Method", "Peak", "Side", "x, y, z", "Power", "Largest moment (nAm)", "At (s)"]
-    where = f"Each map is scaled to its own strongest source. {_PLACES}"
+    map_text = f"Each map is scaled to its own strongest source. {_COORDINATES_NOTE}"
     if "lcmv" in estimates:
-        where += " LCMV loses sources that are correlated with each other."
-    when = f"The moment of each peak of {METHODS[method]}, along its own direction."
-    if measured.kind == "epochs":
-        when += " Trials are averaged here, but not for the map."
-    when += " Its sign is arbitrary where orientations are free."
+        map_text += " LCMV loses sources that are correlated with each other."
+    course_text = f"The moment of each peak of {METHODS[method]}, along its own direction."
+    if sensor_data.kind == "epochs":
+        course_text += " Trials are averaged here, but not for the map."
+    course_text += " Its sign is arbitrary where orientations are free."
     maps = _method_maps(head.space, estimates, tables)
     sections = [
-        Section("Where is the power?", where, [maps], header, rows),
-        Section("When is each peak active?", when, [_peak_courses(activity.times, courses)]),
+        Section("Where is the power?", map_text, [maps], header, rows),
+        Section("When is each peak active?", course_text, [_peak_courses(activity.times, courses)]),
     ]
     if len(peaks) > 1 and courses.std(axis=1).all():
         sections.append(_correlations(courses))
-    settings = {"data": measured.name, **_window_settings(activity, arguments)}
+    settings = {"data": sensor_data.name, **_window_settings(activity, band)}
     settings["head"] = head.described()
     for name, estimate in estimates.items():
         if isinstance(estimate, Beamformer):
             flipped = f"{estimate.negative_share:.0%} of the eigenvalues flipped"
             settings[METHODS[name]] = f"rank {estimate.rank}, {flipped}"
-    if arguments.refinements is not None:
-        settings["refinements"] = str(arguments.refinements)
+    if refinements is not None:
+        settings["refinements"] = str(refinements)
     sections.append(configuration(settings))
-    badges = [f"Condition: {measured.condition}"] if measured.condition else []
-    if measured.kind == "evoked":
-        badges.append(f"Average of {counted(measured.averaged, 'trial')}")
+    badges = [f"Condition: {sensor_data.condition}"] if sensor_data.condition else []
+    if sensor_data.kind == "evoked":
+        badges.append(f"Average of {counted(sensor_data.averaged, 'trial')}")
     facts = {
         Fact.METHOD: f"The power at each place in the head is estimated by {METHODS[method]}.",
-        Fact.VALIDATION: _NO_TEST,
+        Fact.VALIDATION: _NO_TEST_NOTE,
     }
-    notes = [*_sphere_caveat([head.model]), *without_folder(notes, measured.name)]
+    notes = [*_sphere_caveat([head]), *without_folder(notes, sensor_data.name)]
     return render(f"Sources of {activity.name}", finding, badges, notes, sections, facts)
 
 
@@ -128,34 +128,45 @@ def _peak_courses(times: Array, courses: Array) -> Figure:
     return fig
 
 
+class GroupInputs(NamedTuple):
+    """Each subject's file, head model and activity, and how all were filtered and cut."""
+
+    paths: Sequence[str]
+    heads: Sequence[HeadModel]
+    activities: Sequence[Activity]
+    band: Sequence[float] | None
+    condition: str | None
+
+
 def group_report(
     finding: str,
-    space: SourceSpace,
+    inputs: GroupInputs,
     group: GroupEstimate,
-    activities: Sequence[Activity],
     table: pd.DataFrame,
     by_subject: pd.DataFrame,
-    heads: Sequence[str],
-    arguments: Namespace,
+    spread_mm: float,
     notes: Sequence[str],
 ) -> str:
-    peaks, relative = table.source.to_numpy(), group.power / group.power.max()
+    paths, heads, activities, band, condition = inputs
+    space = heads[0].space
+    peaks = table.source.to_numpy()
+    relative = group.power / group.power.max()
     names = [f"{place}: {activity.name}" for place, activity in enumerate(activities, 1)]
     powers = by_subject.pivot(index="subject", columns="peak", values="relative_power").to_numpy()
     sources = by_subject.pivot(index="subject", columns="peak", values="source").to_numpy()
-    unlike = np.sort(np.argsort(group.shared)[:_MOST_MAPS])
+    least_shared = np.sort(np.argsort(group.shared)[:_MAX_MAPS])
     differences = (
         "Rings mark the group's peaks. The table gives each subject's relative power near them, "
         "and how much of the subject's focal prior is the group's."
     )
-    if len(names) > _MOST_MAPS:
-        differences += f" The maps are of the {_MOST_MAPS} who share least."
+    if len(names) > _MAX_MAPS:
+        differences += f" The maps are of the {_MAX_MAPS} who share least."
     sections = [
         Section(
             "What do the subjects share?",
             "A subject has a peak if a source near it reaches a tenth of that subject's strongest, "
             f"and has {MIN_EXCESS:g} times the power that the subject's background gives there. "
-            f"{_PLACES} The head is the first subject's.",
+            f"{_COORDINATES_NOTE} The head is the first subject's.",
             [source_map(space, relative, "The group", "Relative power", peaks)],
             ["Peak", "Side", "x, y, z", "Power", "Subjects"],
             [
@@ -166,12 +177,12 @@ def group_report(
         Section(
             "When is each peak active?",
             "A line for each subject: the size of the moment at their own source near the peak.",
-            [_subject_courses(activities, group, sources[:, :_MOST_COURSES])],
+            [_subject_courses(activities, group, sources[:, :_MAX_COURSES])],
         ),
         Section(
             "Where does each subject differ?",
             differences,
-            [_subject_maps(space, group, names, unlike, peaks)],
+            [_subject_maps(space, group, names, least_shared, peaks)],
             ["Subject", "Shared", *(f"Peak {peak}" for peak in table.peak)],
             [
                 [name, f"{shared:.0%}", *(f"{value:.2f}" for value in row)]
@@ -179,12 +190,12 @@ def group_report(
             ],
         ),
     ]
-    settings = {"spread": f"{arguments.spread:g} mm"}
-    for path, activity, head in zip(arguments.data, activities, heads, strict=True):
-        settings[path] = ", ".join([*_window_settings(activity, arguments).values(), head])
+    settings = {"spread": f"{spread_mm:g} mm"}
+    for path, activity, head in zip(paths, activities, heads, strict=True):
+        settings[path] = ", ".join([*_window_settings(activity, band).values(), head.described()])
     sections.append(configuration(settings))
-    notes = [*_sphere_caveat(arguments.forward or [SPHERE]), *notes]
-    badges = [f"Condition: {arguments.condition}"] if arguments.condition else []
+    notes = [*_sphere_caveat(heads), *notes]
+    badges = [f"Condition: {condition}"] if condition else []
     title = f"Sources of {len(names)} subjects"
     return render(title, finding, badges, notes, sections, _GROUP_FACTS)
 
@@ -208,7 +219,7 @@ def _subject_courses(
     fig = figure(2.6)
     panels = fig.subplots(1, sources.shape[1], sharey=True, squeeze=False)[0]
     for activity, filters, chosen in zip(activities, group.subjects, sources, strict=True):
-        shown = evenly(len(activity.times), _MOST_POINTS)
+        shown = evenly(len(activity.times), _MAX_POINTS)
         courses = 1e9 * np.abs(filters.weights[chosen] @ activity.mean[:, shown])
         marker = "o" if len(shown) < 5 else ""
         for axes, course in zip(panels, courses, strict=True):
@@ -219,13 +230,13 @@ def _subject_courses(
     return fig
 
 
-def _sphere_caveat(models: Sequence[str]) -> list[str]:
-    return [_PLAIN_SPHERE] if SPHERE in models else []
+def _sphere_caveat(heads: Sequence[HeadModel]) -> list[str]:
+    return [_SPHERE_CAVEAT] if any(head.model == SPHERE for head in heads) else []
 
 
-def _window_settings(activity: Activity, arguments: Namespace) -> dict[str, str]:
-    band = "{:g} to {:g} Hz".format(*arguments.band) if arguments.band else "unfiltered"
-    return {"window": f"{activity.times[0]:z.4g} to {activity.times[-1]:z.4g} s", "band": band}
+def _window_settings(activity: Activity, band: Sequence[float] | None) -> dict[str, str]:
+    passband = f"{band[0]:g} to {band[1]:g} Hz" if band else "unfiltered"
+    return {"window": f"{activity.times[0]:z.4g} to {activity.times[-1]:z.4g} s", "band": passband}
 
 
 def _peak_cells(row: pd.Series) -> list[str]:

@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull
 
 from cortiscope import InputError, InputWarning
 from cortiscope.cli.arguments import command_line
-from cortiscope.cli.sources import opened
+from cortiscope.cli.sources import load_sensor_data_and_head
 from cortiscope.io.mne_objects import quiet
 from cortiscope.sources.head import whitener
 from cortiscope.sources.outputs import write_estimate
@@ -95,7 +95,7 @@ def load(world, tmp_path):
         if noise:
             given += ["--noise-cov", world[0] / "a-cov.fif"]
         words = ["sources", "power", data, "--out", "unused", *given, *words]
-        return opened(command_line().parse_args(list(map(str, words))))
+        return load_sensor_data_and_head(command_line().parse_args(list(map(str, words))))
 
     return run
 
