@@ -94,6 +94,11 @@ class Model(ABC):
         """Whether it takes the `trainer` settings, and writes checkpoints."""
         return False
 
+    @property
+    def moment(self) -> float:
+        """Where in a window the decoded moment lies, from 0 at its start to 1 at its end."""
+        return 1.0
+
     @abstractmethod
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         """Say how each member samples recordings whose lowest rate is `native`."""
@@ -162,6 +167,10 @@ class Chain(Model):
     @property
     def trains_networks(self) -> bool:
         return self.network is not None and self.network.trains_networks
+
+    @property
+    def moment(self) -> float:
+        return self.network.moment if self.network else 1.0
 
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         return [(self.network or self.extractors[0]).sampling(native, scalp)]
@@ -232,6 +241,10 @@ class Ensemble(Model):
     @property
     def trains_networks(self) -> bool:
         return any(member.trains_networks for member in self.members)
+
+    @property
+    def moment(self) -> float:
+        return self.members[0].moment
 
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         return [member.samplings(native, scalp)[0] for member in self.members]

@@ -78,6 +78,15 @@ class ExportableHead(Protocol):
         """`features` are examples of its input."""
 
 
+@runtime_checkable
+class Described(Protocol):
+    """An extractor or a signal step that a card can name. A head is one only in a network."""
+
+    @property
+    def description(self) -> str:
+        """A phrase for the middle of a sentence, such as `band power`."""
+
+
 class NotStorableError(Exception):
     """A predictor cannot hold this decoder. The text says why, as a clause about the model."""
 
@@ -133,6 +142,14 @@ class Member:
     @property
     def extractors(self) -> list[FittedExtractor]:
         return self.extractor.extractors if isinstance(self.extractor, Joined) else [self.extractor]
+
+    @property
+    def description(self) -> str:
+        """What it reads, and after which signal steps. A part with no phrase goes by its class."""
+        parts = [self.head] if isinstance(self.head, Described) else self.extractors
+        text = " joined with ".join(map(_description_of, parts))
+        steps = " and then ".join(map(_description_of, self.signal_steps))
+        return f"{text}, after {steps}" if steps else text
 
     @property
     def needs_calibration(self) -> bool:
@@ -224,6 +241,10 @@ class Decoder:
     def check(self) -> None:
         require(len(self.weights) == len(self.members), "list of weights")
         require(not (self.smoother and self.decision), "smoother")
+
+
+def _description_of(step: object) -> str:
+    return step.description if isinstance(step, Described) else type(step).__name__
 
 
 def _transformed(

@@ -16,6 +16,10 @@ from features.stored import Key, part
 
 FEATURES = "envelopes"
 """The name of the output of an extractor's graph."""
+# How a network is described, both before and after its export.
+ENVELOPE_NETWORK = "a compact network of rhythms' envelopes"
+SPEECH_NETWORK = "a network that decodes speech"
+OWN_NETWORK = "a researcher's own network"
 _STANDARD_DOMAINS = ("", "ai.onnx")
 # These operators repeat for as long as the graph likes, or load further libraries.
 _REFUSED_OPERATORS = (
@@ -61,6 +65,10 @@ class OnnxExtractor:
     """A network up to the features that calibration acts on."""
 
     graph: Annotated[Graph, Key("graph")]
+
+    @property
+    def description(self) -> str:
+        return ENVELOPE_NETWORK if self.axes[0] == "branch" else OWN_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -23,6 +23,10 @@ class AuxiliaryRegression:
     """(channels, auxiliary channels)."""
 
     @property
+    def description(self) -> str:
+        return "regressing out the eye or heart channels"
+
+    @property
     def reads_auxiliary(self) -> bool:
         return True
 

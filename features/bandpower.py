@@ -35,6 +35,10 @@ class BandPower:
     """The share of the window that its Tukey taper covers."""
 
     @property
+    def description(self) -> str:
+        return "band power"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "channel", "band"
 

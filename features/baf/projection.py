@@ -38,6 +38,10 @@ class Projection:
     """(channels, nodes), like `mean`: the normalisation."""
 
     @property
+    def description(self) -> str:
+        return "brain activity features"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "channel", "band"
 

@@ -35,6 +35,10 @@ class EventRates:
         return [*([SPIKE] if self.spikes else []), *(HFO_KINDS if self.band else [])]
 
     @property
+    def description(self) -> str:
+        return "the rates of spikes and ripples"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "pool" if self.pool else "channel", "kind"
 

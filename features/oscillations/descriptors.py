@@ -134,6 +134,10 @@ class Describer:
     revision: Annotated[int, Key("revision"), one_of([REVISION])] = REVISION
 
     @property
+    def description(self) -> str:
+        return "descriptors of the bursts of oscillation"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "pool" if self.pool else "channel", "descriptor"
 

@@ -26,6 +26,10 @@ class BinnedPower:
     """Of the Butterworth filter, which runs forwards and backwards."""
 
     @property
+    def description(self) -> str:
+        return "high-gamma power"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "channel", "time"
 

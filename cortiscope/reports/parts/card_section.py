@@ -10,15 +10,6 @@ from cortiscope.predictor.summary import trust
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from decoders.preprocessing import Pipeline
 
-# A model that is not listed goes by its name alone.
-_DESCRIPTIONS = {
-    "baf": "Brain activity features",
-    "envelope": "A compact network of rhythms' envelopes",
-    "oscillations": "Descriptors of the bursts of oscillation",
-    "epilepsy": "The rates of spikes and ripples",
-    "speech": "A network that decodes speech",
-}
-
 
 def predictor_badges(predictor: Predictor) -> list[str]:
     return badges_of(predictor.card.simulated, predictor.calibration == "subject", applied=True)
@@ -32,6 +23,7 @@ def card_section(predictor: Predictor) -> Section:
     rows = [
         ["Purpose", card.purpose],
         ["Model", f"{card.model}, from cortiscope {card.versions['cortiscope']}"],
+        ["Method", _method(predictor)],
         ["Trained on", _cohort(predictor)],
         ["Scores", card.selection or f"On {_scores(predictor)}"],
         ["Possible artefacts", listed(card.flags)],
@@ -67,10 +59,8 @@ def card_facts(predictor: Predictor) -> dict[str, Any]:
 
 
 def _facts(predictor: Predictor) -> Facts:
-    card, pipeline, model = predictor.card, predictor.pipeline, f"model={predictor.card.model}"
-    if card.model in _DESCRIPTIONS:
-        model = f"{_DESCRIPTIONS[card.model]} ({model})"
-    inputs = counted(len(pipeline.channels), "channel")
+    card, pipeline = predictor.card, predictor.pipeline
+    windows = f"{pipeline.window:g} s windows of {counted(len(pipeline.channels), 'channel')}"
     validation = card.selection or f"The predictor, on {_scores(predictor)}."
     if card.adaptation:
         validation += " These scores are from before it was adapted to one person."
@@ -78,11 +68,22 @@ def _facts(predictor: Predictor) -> Facts:
     if card.flags:
         artefacts = f"Its training suspected that it relies on: {listed(card.flags)}."
     return {
-        Fact.METHOD: f"{model}, on {pipeline.window:g} s windows of {inputs}.",
+        Fact.METHOD: f"{_method(predictor)} (model={card.model}), on {windows}.",
         Fact.TRAINING: f"{_cohort(predictor)}.",
         Fact.VALIDATION: validation,
         Fact.ARTEFACTS: artefacts,
     }
+
+
+def _method(predictor: Predictor) -> str:
+    members, samplings = predictor.decoder.members, predictor.pipeline.samplings
+    if len(members) == 1:
+        return members[0].description[:1].upper() + members[0].description[1:]
+    return "The weighted mean of: " + "; ".join(
+        f"{member.description} ({weight:.0%}, at {samplings[member.sampling].sfreq:g} Hz, up to "
+        f"{samplings[member.sampling].max_frequency:g} Hz)"
+        for member, weight in zip(members, predictor.decoder.weights, strict=True)
+    )
 
 
 def _cohort(predictor: Predictor) -> str:

@@ -93,6 +93,10 @@ class _Fitted:
     method: str
 
     @property
+    def description(self) -> str:
+        return f"the estimator {type(self.estimator).__name__}"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return ("feature",)
 

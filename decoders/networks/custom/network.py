@@ -18,7 +18,7 @@ from decoders.networks.custom.learner import Learner
 from decoders.networks.envelope.fitting import inner_fold
 from decoders.networks.envelope.start import Start
 from decoders.networks.exporting import applied, onnx_of
-from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, OWN_NETWORK, Graph, OnnxExtractor
 from decoders.training import Checkpoints, Schedule
 from features.arrays import Array, Windows, evenly, standardised
 from features.errors import InputError
@@ -105,6 +105,10 @@ class CustomDecoder:
     module: nn.Module
     head: ScoringHead
     """Takes the module's outputs to probabilities, or to the targets' units."""
+
+    @property
+    def description(self) -> str:
+        return OWN_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import torch
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.envelope.network import EnvelopeNet
 from decoders.networks.exporting import applied, onnx_of
-from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
+from decoders.onnx_parts import ENVELOPE_NETWORK, FEATURES, Graph, OnnxExtractor
 from features.arrays import Array, Windows
 
 
@@ -19,6 +19,10 @@ class NetworkDecoder:
     continuous: bool = False
     epochs: int = 0
     """How long it was trained beyond its start, as early stopping chose."""
+
+    @property
+    def description(self) -> str:
+        return ENVELOPE_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

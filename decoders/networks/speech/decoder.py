@@ -10,7 +10,7 @@ from decoders.heads.fitted import softmax
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.speech.network import Detectors, SpeechNet
 from decoders.networks.speech.target import OnnxSpeechHead, Target
-from decoders.onnx_parts import FEATURES, Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
 from features.arrays import Array, Windows, evenly
 
 
@@ -25,6 +25,10 @@ class SpeechDecoder:
     def network(self) -> Detectors | None:
         """The part that has patterns."""
         return self.whole.front if isinstance(self.whole.front, Detectors) else None
+
+    @property
+    def description(self) -> str:
+        return SPEECH_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

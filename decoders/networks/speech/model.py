@@ -45,7 +45,6 @@ class SpeechModel(Network):
 
     @property
     def moment(self) -> float:
-        """Where in its window the decoded moment lies, from 0 at its start to 1 at its end."""
         return PLACES[self.context]
 
     def sampling(self, native: float, scalp: bool) -> Sampling:

@@ -9,7 +9,7 @@ from annotated_types import Ge, Interval
 from decoders.decoder import Decoder
 from decoders.examples import Examples
 from decoders.heads.fitted import softmax
-from decoders.onnx_parts import Graph
+from decoders.onnx_parts import SPEECH_NETWORK, Graph
 from features.arrays import Array
 from features.speech.representations import check_representation
 from features.stored import Key, WindowFormat, one_of, part
@@ -72,6 +72,10 @@ class OnnxSpeechHead:
 
     graph: Annotated[Graph, Key("graph")]
     target: Annotated[Target | None, Key("target")]
+
+    @property
+    def description(self) -> str:
+        return SPEECH_NETWORK
 
     def predict(self, features: Array) -> Array:
         return softmax(self.graph("outputs", features))
