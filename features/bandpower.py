@@ -1,15 +1,21 @@
 """Log power in the classical bands: the yardstick for every other feature."""
 
-from dataclasses import dataclass, field
-from typing import Annotated
-
-import numpy as np
-from annotated_types import Interval, MaxLen
-from scipy import fft, signal
-
-from features.arrays import Array, Windows, cached, in_batches
+from annotated_types import Interval
+from annotated_types import MaxLen
+from dataclasses import dataclass
+from dataclasses import field
+from features.arrays import Array
+from features.arrays import Windows
+from features.arrays import cached
+from features.arrays import in_batches
 from features.errors import InputError
-from features.stored import Key, WindowFormat, part
+from features.stored import Key
+from features.stored import WindowFormat
+from features.stored import part
+from scipy import fft
+from scipy import signal
+from typing import Annotated
+import numpy as np
 
 BANDS = {
     "delta": (0.5, 4.0),
@@ -46,6 +52,11 @@ class BandPower:
         """Return (windows, channels, bands), without the bands that a window cannot resolve."""
         return cached(self._of_all, repr(self), windows)
 
+    def band_edges(self, samples: int) -> Array:
+        """Return (bands, 2): the edges in Hz of each feature, for windows of this length."""
+        edges = [band for count in (samples, *self.recent) for band in self._resolved(count)]
+        return np.array([(low, min(high or np.inf, self.max_frequency)) for low, high in edges])
+
     def fits(self, windows: WindowFormat) -> bool:
         return all(1 <= samples <= windows.samples for samples in self.recent)
 
@@ -53,11 +64,15 @@ class BandPower:
         parts = [self._of_last(samples, windows) for samples in (windows.shape[-1], *self.recent)]
         return np.concatenate(parts, axis=-1)
 
-    def _of_last(self, samples: int, windows: Windows) -> Array:
+    def _resolved(self, samples: int) -> dict[tuple[float, float | None], Array]:
+        """Mark the frequencies of each band that has any."""
         freqs = fft.rfftfreq(samples, 1 / self.sfreq)
         read = freqs < self.max_frequency
         inside = [read & (freqs >= low) & (freqs < (high or np.inf)) for low, high in self.bands]
-        sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
+        return {band: marks for band, marks in zip(self.bands, inside, strict=True) if marks.any()}
+
+    def _of_last(self, samples: int, windows: Windows) -> Array:
+        sums = np.array([*self._resolved(samples).values()], dtype=np.float32).T
         if not sums.size:
             raise InputError(
                 f"A window of {samples / self.sfreq:g} s resolves nothing below "

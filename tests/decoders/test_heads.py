@@ -3,7 +3,6 @@ import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
-from decoders.explain import importance
 from decoders.folds import Layout
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
@@ -200,12 +199,3 @@ def test_no_matrix_is_made_for_the_pairs_of_256_channels(rng, decorrelate):
 
     assert all(matrix is None or matrix.shape == (2, 2) for matrix in scaler.whiteners)
     assert scaler(features).shape == (8, features[0].size)
-
-
-def test_patterns_leave_out_a_feature_that_only_cancels_noise(rng):
-    signal, noise = rng.standard_normal((2, 2000))
-    features = np.c_[signal + noise, noise]
-
-    found = importance.patterns(features, softmax(features @ [[1], [-1]]))
-
-    assert found[1] == pytest.approx([0.71, 0], abs=0.06)

@@ -9,6 +9,7 @@ from cortiscope.io.progress import track
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.card_section import card_section
+from cortiscope.reports.runs.explanations import explanation_sections
 from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.sources.decoding import with_source_inputs
 from cortiscope.studies import checks, planning, subjects
@@ -17,9 +18,9 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import DEFAULT_FOLDS, outer_split, without_set_aside
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig, Words
+from cortiscope.training.explanations import explain
 from cortiscope.training.outcome import Outcome
-from cortiscope.training.permutation import p_value
-from cortiscope.training.reviewing import reviewed
+from cortiscope.training.results import above_chance, may_be_above_chance
 from cortiscope.training.training import (
     CheckpointsFor,
     card_of,
@@ -37,6 +38,7 @@ from decoders.chain import Fit, Model
 from decoders.decisions import Spotter
 from decoders.folds import Split
 from decoders.presets import Baseline
+from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 from features.errors import InputError, warn
@@ -98,8 +100,19 @@ def train_words(
 
     fits = track((fit, Baseline().fit), "Refitting on all the data", 2)
     decoder, baseline = (replace(refit(examples, seed), decision=spotter) for refit in fits)
-    review = reviewed(decoder, decoders, fit, cohort, outer, pipeline, study, config, metrics)
-    metrics |= review.metrics | controls.metrics(review.metrics.get("flags", []))
+    explanations = explain(
+        decoder,
+        decoders,
+        fit,
+        cohort,
+        outer,
+        pipeline,
+        study,
+        config,
+        above_chance=above_chance(metrics),
+        may_be_above_chance=may_be_above_chance(metrics),
+    )
+    metrics |= explanations.metrics() | controls.metrics(explanations.flags)
     card = card_of(config, cohort, pipeline, digests, metrics)
     card = replace(card, purpose=config.purpose or f"Find these words: {listed(words)}.")
     predictor = Predictor(classes, pipeline, decoder, baseline, card)
@@ -107,8 +120,12 @@ def train_words(
     return Outcome(
         metrics,
         decoding.predictions().assign(fold=outer.assigned[spoken.words]),
-        [*word_sections(decoding, controls, metrics), *review.sections, card_section(predictor)],
-        stored(predictor, examples) | review.files | decoding.files(),
+        [
+            *word_sections(decoding, controls, metrics),
+            *explanation_sections(explanations),
+            card_section(predictor),
+        ],
+        stored(predictor, examples) | explanations.files() | decoding.files(),
     )
 
 
@@ -151,13 +168,13 @@ def _with_shuffled_words(
     fit: Fit, spoken: Utterances, outer: Split, count: int, seed: int
 ) -> list[float]:
     """Return the AUCs. Labels move within a fold, so that each keeps its share of each word."""
-    examples, index, rng = spoken.cohort.examples, spoken.words, np.random.default_rng(seed)
+    examples, index = spoken.cohort.examples, spoken.words
     blocks = outer.assigned[index] * (examples.layout.subject.max() + 1)
     blocks, null = blocks + examples.layout.subject[index], []
-    for _ in track(range(count), "Permutation test", count):
+    shuffles = shuffles_within(examples.labels[index], blocks, count, seed)
+    for words in track(shuffles, "Permutation test", count):
         labels = examples.labels.copy()
-        for own in (index[blocks == block] for block in np.unique(blocks)):
-            labels[own] = rng.permutation(labels[own])
+        labels[index] = words
         shuffled = replace(examples, labels=labels, windows=examples.windows.without_cache_writes())
         outputs = cross_validate(fit, shuffled, outer.folds, seed).outputs
         null.append(scores(labels[index], among(outputs[index], labels[index].max() + 1))["auc"])

@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-
+from decoders.heads.fitted import softmax
+from decoders.networks.exporting import applied
+from decoders.networks.exporting import onnx_of
+from decoders.networks.speech.network import Detectors
+from decoders.networks.speech.network import SpeechNet
+from decoders.networks.speech.target import OnnxSpeechHead
+from decoders.networks.speech.target import Target
+from decoders.onnx_parts import FEATURES
+from decoders.onnx_parts import Graph
+from decoders.onnx_parts import OnnxExtractor
+from decoders.onnx_parts import SPEECH_NETWORK
+from features.arrays import Array
+from features.arrays import Windows
+from features.arrays import evenly
 import numpy as np
 import torch
-
-from decoders.heads.fitted import softmax
-from decoders.networks.exporting import applied, onnx_of
-from decoders.networks.speech.network import Detectors, SpeechNet
-from decoders.networks.speech.target import OnnxSpeechHead, Target
-from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
-from features.arrays import Array, Windows, evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,7 @@ class SpeechDecoder:
     """Of stage one, as early stopping chose."""
 
     @property
-    def network(self) -> Detectors | None:
+    def branches(self) -> Detectors | None:
         """The part that has patterns."""
         return self.whole.front if isinstance(self.whole.front, Detectors) else None
 
@@ -32,7 +38,7 @@ class SpeechDecoder:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return "branch", "time"
+        return "branch" if self.branches else "feature", "time"
 
     def __call__(self, windows: Windows) -> Array:
         """Return (windows, branches, steps): the log envelopes."""
