@@ -6,35 +6,21 @@ r"""A fitted decoder, and the contracts of the fitted parts that it is made of.
 `decoders.chain` fits these parts, and `decoders.inference` runs them.
 """
 
-from annotated_types import Ge
-from annotated_types import Gt
-from annotated_types import MinLen
-from collections.abc import Callable
-from collections.abc import Iterable
-from collections.abc import Iterator
-from collections.abc import Sequence
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Annotated, Any, Protocol, Self, TypeVar, runtime_checkable
+
+import numpy as np
+from annotated_types import Ge, Gt, MinLen
+
 from decoders.calibration import Shift
 from decoders.decisions import Spotter
 from decoders.smoothing import MarkovSmoother
-from decoders.windows import FittedSignalStep
-from decoders.windows import SlidingWindows
-from features.arrays import Array
-from features.arrays import Windows
-from features.stored import Key
-from features.stored import part
-from features.stored import require
-from functools import partial
-from typing import Annotated
-from typing import Any
-from typing import Protocol
-from typing import Self
-from typing import TypeVar
-from typing import runtime_checkable
-import math
-import numpy as np
+from decoders.windows import FittedSignalStep, SlidingWindows
+from features.arrays import Array, Windows
+from features.stored import Key, part, require
 
 T = TypeVar("T")
 

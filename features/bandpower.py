@@ -1,21 +1,15 @@
 """Log power in the classical bands: the yardstick for every other feature."""
 
-from annotated_types import Interval
-from annotated_types import MaxLen
-from dataclasses import dataclass
-from dataclasses import field
-from features.arrays import Array
-from features.arrays import Windows
-from features.arrays import cached
-from features.arrays import in_batches
-from features.errors import InputError
-from features.stored import Key
-from features.stored import WindowFormat
-from features.stored import part
-from scipy import fft
-from scipy import signal
+from dataclasses import dataclass, field
 from typing import Annotated
+
 import numpy as np
+from annotated_types import Interval, MaxLen
+from scipy import fft, signal
+
+from features.arrays import Array, Windows, cached, in_batches
+from features.errors import InputError
+from features.stored import Key, WindowFormat, part
 
 BANDS = {
     "delta": (0.5, 4.0),

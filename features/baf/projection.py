@@ -1,28 +1,18 @@
 """A fitted set of BAFs. It needs no scikit-learn, and its fields are what a predictor stores."""
 
-from annotated_types import Ge
-from dataclasses import dataclass
-from dataclasses import fields
-from dataclasses import replace
-from features.arrays import Array
-from features.arrays import Windows
-from features.arrays import cached
-from features.arrays import in_batches
-from features.baf import packets
-from features.baf.packets import Atoms
-from features.baf.packets import Node
-from features.baf.statistics import SHRINKAGES
-from features.baf.statistics import STATISTICS
-from features.baf.statistics import shrink
-from features.stored import Key
-from features.stored import WindowFormat
-from features.stored import one_of
-from features.stored import part
-from functools import cached_property
-from functools import partial
-from typing import Annotated
 import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Annotated
+
 import numpy as np
+from annotated_types import Ge
+
+from features.arrays import Array, Windows, cached, in_batches
+from features.baf import packets
+from features.baf.packets import Atoms, Node
+from features.baf.statistics import SHRINKAGES, STATISTICS, shrink
+from features.stored import Key, WindowFormat, one_of, part
 
 DECOMPOSITIONS = ("packets", "wavelet", "cosine")
 _MOST_ATOM_VALUES = 2**28

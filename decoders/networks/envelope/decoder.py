@@ -1,20 +1,16 @@
 """A trained network as a decoder, and its export to ONNX."""
 
-from dataclasses import dataclass
-from decoders.heads.fitted import Layers
-from decoders.heads.fitted import ScoringHead
-from decoders.networks.envelope.network import EnvelopeNet
-from decoders.networks.exporting import applied
-from decoders.networks.exporting import onnx_of
-from decoders.onnx_parts import ENVELOPE_NETWORK
-from decoders.onnx_parts import FEATURES
-from decoders.onnx_parts import Graph
-from decoders.onnx_parts import OnnxExtractor
-from features.arrays import Array
-from features.arrays import Windows
 import copy
+from dataclasses import dataclass
+
 import numpy as np
 import torch
+
+from decoders.heads.fitted import Layers, ScoringHead
+from decoders.networks.envelope.network import EnvelopeNet
+from decoders.networks.exporting import applied, onnx_of
+from decoders.onnx_parts import ENVELOPE_NETWORK, FEATURES, Graph, OnnxExtractor
+from features.arrays import Array, Windows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,22 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from decoders.heads.fitted import softmax
-from decoders.networks.exporting import applied
-from decoders.networks.exporting import onnx_of
-from decoders.networks.speech.network import Detectors
-from decoders.networks.speech.network import SpeechNet
-from decoders.networks.speech.target import OnnxSpeechHead
-from decoders.networks.speech.target import Target
-from decoders.onnx_parts import FEATURES
-from decoders.onnx_parts import Graph
-from decoders.onnx_parts import OnnxExtractor
-from decoders.onnx_parts import SPEECH_NETWORK
-from features.arrays import Array
-from features.arrays import Windows
-from features.arrays import evenly
+
 import numpy as np
 import torch
+
+from decoders.heads.fitted import softmax
+from decoders.networks.exporting import applied, onnx_of
+from decoders.networks.speech.network import Detectors, SpeechNet
+from decoders.networks.speech.target import OnnxSpeechHead, Target
+from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
+from features.arrays import Array, Windows, evenly
 
 
 @dataclass(frozen=True, eq=False)
