@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 from cortiscope.studies import planning
 from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData, SimulatedChain
-from cortiscope.training.states.unlabelled import labels_of, without_labels
+from cortiscope.training.states import labels_of
 from decoders.presets import BafModel
 from decoders.states.discovery import Discovery, bafs_for, band_power_states
 from features.arrays import standardised
@@ -36,7 +36,7 @@ def discovered(data):
     """Return what a run would find, without its folds and predictor; and the windows' labels."""
     with warnings.catch_warnings(action="ignore"):
         study, model = data.any_study(), BafModel()
-        bare = without_labels(study)
+        bare = study.unlabelled()
         pipeline = planning.plan_pipeline(bare, data, model)
         cohort = cut(bare, pipeline, digests_of(bare), [""], calibrated=False)
     examples = cohort.examples

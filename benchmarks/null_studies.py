@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_split
-from cortiscope.training.results import Results, above_chance
+from cortiscope.training.label_results import LabelResult
 from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
 from decoders.folds import Layout
@@ -103,10 +103,12 @@ def cohort_of(rng, design, people, features, effect):
     return Cohort(examples, table, {}, "", True, [""])
 
 
-def metrics_of(cohort, seed):
+def result_of(cohort, seed):
     outer = outer_split("A simulated study", cohort, None, seed)
     outputs = cross_validate(fit_ridge, cohort.examples, outer.folds, seed).outputs
-    return Results(cohort, outputs, outputs).metrics(outer.groups, outer.by, seed)
+    return LabelResult(
+        cohort=cohort, split=outer, seed=seed, outputs=outputs, baseline_outputs=outputs
+    )
 
 
 def studies(design, people, effect, count):
@@ -114,9 +116,9 @@ def studies(design, people, effect, count):
     found = []
     for seed in range(count):
         rng = np.random.default_rng([seed, people])
-        metrics = metrics_of(cohort_of(rng, design, people, (2, 40)[seed % 2], effect), seed)
-        score = metrics["correlation" if design == "target" else "auc"]
-        found.append([score, above_chance(metrics), metrics["chance_test"]["too_few"]])
+        result = result_of(cohort_of(rng, design, people, (2, 40)[seed % 2], effect), seed)
+        score = result.model.values[result.headline.score]
+        found.append([score, result.verdict.above_chance, result.verdict.too_few])
     return np.mean(found, axis=0)
 
 

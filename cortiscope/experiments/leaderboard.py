@@ -21,15 +21,13 @@ from cortiscope.reports.runs.selection import (
 )
 from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS, Confirmation, Failed, Job
 from cortiscope.training.config import EvaluateConfig, RunConfig
-from cortiscope.training.files import PREDICTOR
-from cortiscope.training.headline import SCORING, scoring_of
-from cortiscope.training.results import above_chance
+from cortiscope.training.label_results import LabelResult
+from cortiscope.training.results import RunResult
+from cortiscope.training.summary import PREDICTOR, SCORING
 from features.errors import InputError, warn
 
 
 class Leaderboard(NamedTuple):
-    key: str
-    """The score by which the jobs are ranked."""
     jobs: list[Job]
     """The best comes first."""
     earlier: list[Job]
@@ -40,10 +38,15 @@ class Leaderboard(NamedTuple):
     """Why the winner could not be scored on the subjects set aside."""
 
     @property
+    def key(self) -> str:
+        """The score by which the jobs are ranked."""
+        return self.jobs[0].run.ranked_by
+
+    @property
     def scores(self) -> dict[str, float]:
-        scores = {f"best.{self.key}": self.jobs[0].metrics[self.key]}
+        scores = {f"best.{self.key}": self.jobs[0].run.score}
         if self.confirmed:
-            scores[f"confirmed.{self.key}"] = self.confirmed.metrics[self.key]
+            scores[f"confirmed.{self.key}"] = self.confirmed.run.score
         return {name: score for name, score in scores.items() if score is not None}
 
 
@@ -55,16 +58,16 @@ def rank(
     if not entries or (len(entries) + len(failed) < 2 and not ledger.set_aside):
         return None
     jobs = [
-        Job(name, entry.label, run_folder.metrics_in(ledger.folder_of(entry)))
+        Job(name, entry.label, run_folder.summary_in(ledger.folder_of(entry)))
         for name, entry in entries.items()
     ]
-    if (key := report.ranked_by(jobs)) is None:
+    if len({job.run.ranked_by for job in jobs}) > 1:
         warn("The jobs have different kinds of score, so they are not ranked. See their reports.")
         return None
-    jobs.sort(key=lambda job: math.inf if job.metrics[key] is None else -job.metrics[key])
-    newest = max(scoring_of(job.metrics) for job in jobs)
-    earlier = [job for job in jobs if scoring_of(job.metrics) != newest]
-    jobs = [job for job in jobs if scoring_of(job.metrics) == newest]
+    jobs.sort(key=lambda job: math.inf if job.run.score is None else -job.run.score)
+    newest = max(job.run.scoring for job in jobs)
+    earlier = [job for job in jobs if job.run.scoring != newest]
+    jobs = [job for job in jobs if job.run.scoring == newest]
     confirmed, refusal = None, None
     if ledger.set_aside:
         winner = entries[jobs[0].folder]
@@ -73,8 +76,8 @@ def rank(
         except InputError as error:
             refusal = error
 
-    board = Leaderboard(key, jobs, earlier, failed, confirmed, refusal)
-    page = report.sweep_report(jobs, key, failed, confirmed, earlier)
+    board = Leaderboard(jobs, earlier, failed, confirmed, refusal)
+    page = report.sweep_report(jobs, failed, confirmed, earlier)
     sweep_folder.write(ledger.home, {PAGE: page.encode(), TABLE: csv_bytes(_table(board))})
     _show(board)
     print(f"Leaderboard: {ledger.home / PAGE}", flush=True)
@@ -84,15 +87,16 @@ def rank(
 def mark_jobs(ledger: Ledger, board: Leaderboard | None) -> None:
     """Mark the winner last, so that no two jobs ever claim to be the best."""
     for entry in ledger.finished:
-        metrics = run_folder.metrics_in(ledger.folder_of(entry))
+        folder = ledger.folder_of(entry)
+        run = run_folder.summary_in(folder)
         # The files of an earlier version's job stay as they are, unless it has won.
-        markable = "selection" in metrics or scoring_of(metrics) == SCORING
+        markable = "selection" in run_folder.metrics_in(folder) or run.scoring == SCORING
         if markable and not (board and entry.folder == board.jobs[0].folder):
-            mark(ledger.folder_of(entry), selection_of_job(metrics))
+            mark(folder, selection_of_job(run))
     if board:
         winner, confirmed = board.jobs[0], board.confirmed
-        confirmation = (confirmed.metrics, confirmed.winners) if confirmed else ()
-        selection = selection_of_winner(winner.metrics, len(board.jobs), *confirmation)
+        confirmation = (confirmed.run, confirmed.winners) if confirmed else ()
+        selection = selection_of_winner(winner.run, len(board.jobs), *confirmation)
         mark(ledger.home / winner.folder, selection)
 
 
@@ -105,11 +109,13 @@ def _confirm(ledger: Ledger, winner: Entry, settings: RunConfig) -> Confirmation
         ledger.save()  # first, so that no score is seen without being counted
     winners = len(ledger.winners)
 
-    def verdict(metrics: dict[str, Any]) -> dict[str, Any]:
-        enough = len(metrics["subjects"]) >= FEWEST_SUBJECTS and "states" not in metrics
-        enough &= metrics["new_subjects"] and not metrics.get("chance_test", {}).get("too_few")
-        decided = above_chance(metrics) if enough and winners == 1 else None
-        return {"confirmation": {"winner": identity, "above_chance": decided}}
+    def verdict(run: RunResult) -> dict[str, Any]:
+        scored, above_chance = run.scored, None
+        first_test = winners == 1 and run.novelty and run.novelty.new_subjects
+        enough = len(scored.subject_windows) >= FEWEST_SUBJECTS
+        if first_test and enough and isinstance(scored, LabelResult) and not scored.verdict.too_few:
+            above_chance = scored.verdict.above_chance
+        return {"confirmation": {"winner": identity, "above_chance": above_chance}}
 
     kept = run_folder.metrics_in(folder) if run_folder.is_finished(folder) else {}
     if kept.get("confirmation", {}).get("winner") != identity:
@@ -125,14 +131,14 @@ def _confirm(ledger: Ledger, winner: Entry, settings: RunConfig) -> Confirmation
             subjects=ledger.set_aside,
         )
         write_results(evaluation, in_sweep=True, more_metrics=verdict)
-    metrics = run_folder.metrics_in(folder)
+    run = run_folder.summary_in(folder)
     if winners > 1:
-        mark(folder, selection_of_repeated_confirmation(metrics, winners))
-    return Confirmation(CONFIRMATION, ledger.set_aside, metrics, winners)
+        mark(folder, selection_of_repeated_confirmation(run, winners))
+    return Confirmation(CONFIRMATION, ledger.set_aside, run, winners)
 
 
 def _show(board: Leaderboard) -> None:
-    rows = report.table(board.jobs, board.key)
+    rows = report.table(board.jobs)
     blanks = [""] * (len(rows[0]) - 3)
     rows += [[job.folder, job.settings, "not ranked", *blanks] for job in board.earlier]
     rows += [[job.folder, job.settings, "failed", *blanks] for job in board.failed]
@@ -140,18 +146,18 @@ def _show(board: Leaderboard) -> None:
     print()
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
-    print(report.finding(board.jobs, board.key, board.confirmed, f"job {board.jobs[0].folder}"))
+    print(report.finding(board.jobs, board.confirmed, f"job {board.jobs[0].folder}"))
     for line in report.cautions(board.jobs, board.confirmed, board.earlier):
         print(line)
-    if any(job.metrics["simulated"] for job in board.jobs):
+    if any(job.run.simulated for job in board.jobs):
         print("The data is simulated.")
 
 
 def _table(board: Leaderboard) -> pd.DataFrame:
     key, rows = board.key, []
-    for folder, settings, metrics in (*board.jobs, *board.earlier):
-        scores = [metrics[key], *metrics["intervals"][key], metrics["baseline"][key]]
-        rows.append([folder, settings, *scores, None, scoring_of(metrics)])
+    for folder, settings, run in (*board.jobs, *board.earlier):
+        scores = [run.score, *run.interval, run.baseline]
+        rows.append([folder, settings, *scores, None, run.scoring])
     for folder, settings, cause in board.failed:
         rows.append([folder, settings, None, None, None, None, cause, None])
     numbers = [key, "low", "high", "baseline"]

@@ -26,7 +26,7 @@ from cortiscope.experiments.sweep_folder import (
 from cortiscope.experiments.uris import redacted
 from cortiscope.io.wording import listed
 from cortiscope.training.config import RunConfig, TrainConfig
-from cortiscope.training.files import METRICS, SPOTTED, SUBJECTS
+from cortiscope.training.summary import METRICS, SPOTTED, SUBJECTS
 from features.errors import InputError
 
 

@@ -32,11 +32,18 @@ from cortiscope.studies.cache.store import for_model_code
 from cortiscope.studies.study import COLUMNS
 from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
-from cortiscope.training.dispatch import train
 from cortiscope.training.evaluation import evaluate
-from cortiscope.training.files import METRICS, PREDICTIONS, PREDICTOR, SPOTTED, SUBJECTS
-from cortiscope.training.headline import SCORING, scoring_of
-from cortiscope.training.outcome import Outcome
+from cortiscope.training.results import RunResult
+from cortiscope.training.summary import (
+    METRICS,
+    PREDICTIONS,
+    PREDICTOR,
+    SCORING,
+    SPOTTED,
+    SUBJECTS,
+    RunSummary,
+)
+from cortiscope.training.training import train
 from features.errors import InputError, collected_warnings
 
 Metrics = dict[str, Any]
@@ -71,7 +78,7 @@ def run_job(settings: RunConfig) -> None:
 
 
 def write_results(
-    settings: RunConfig, in_sweep: bool, more_metrics: Callable[[Metrics], Metrics] = lambda _: {}
+    settings: RunConfig, in_sweep: bool, more_metrics: Callable[[RunResult], Metrics] = lambda _: {}
 ) -> tuple[Path, str]:
     """Do the work and keep its results. Return their folder, and the lines that sum them up.
 
@@ -81,23 +88,21 @@ def write_results(
     check_out(folder, settings, settings.overwrite)
     code, digest = model_code.files_of(settings), model_code.digest_of(settings)
     with collected_warnings() as notes, for_model_code(digest):
-        outcome = _outcome(settings)
-    metrics = outcome.metrics | more_metrics(outcome.metrics)
-    metrics |= {"warnings": notes, "scoring": SCORING}
+        result = _result(settings)
+    metrics = result.metrics() | more_metrics(result) | {"warnings": notes}
     if digest:
         metrics["model_code"] = digest
-    if settings.from_sweep:
-        metrics["selection"] = selection_of_job(metrics)
+    selection = selection_of_job(RunSummary.of(metrics)) if settings.from_sweep else None
 
     yaml = OmegaConf.to_yaml(recorded(settings))
-    report = run_report(metrics, outcome.sections, yaml)
-    files = code | outcome.files
+    report = run_report(result, yaml, notes, selection["finding"] if selection else None)
+    files = code | result.files()
     files |= {
         CONFIG: yaml.encode(),
-        PREDICTIONS: csv_bytes(outcome.predictions),
+        PREDICTIONS: csv_bytes(result.predictions()),
         METRICS: json_bytes(metrics),
     }
-    if selection := metrics.get("selection"):
+    if selection:
         report = with_selection(report, selection, before=selection)
         files |= _marked(files, selection)
     files[REPORT] = report.html().encode()
@@ -111,7 +116,7 @@ def write_results(
     return folder, "\n".join([report.finding, *links, f"Report: {shown / REPORT}"])
 
 
-def _outcome(settings: RunConfig) -> Outcome:
+def _result(settings: RunConfig) -> RunResult:
     if isinstance(settings, EvaluateConfig):
         (file,) = predictor_files([settings.predictor]).values()
         return evaluate(settings, archive.load(file), build(settings.data))
@@ -187,7 +192,7 @@ def differences(folder: Path, settings: RunConfig, given: Collection[str] = ()) 
     new = run_folder.with_dotted_keys(recorded(settings))
     keys = [key for key in new | old if old.get(key) != new.get(key)]
     metrics = run_folder.metrics_in(folder)
-    if scoring_of(metrics) != SCORING:
+    if metrics["scoring"] != SCORING:
         keys = [key for key in keys if key in given or (key in old and key != "split.group")]
     if metrics.get("model_code", "") != model_code.digest_of(settings):
         keys.append("the code of the model")

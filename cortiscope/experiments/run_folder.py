@@ -15,7 +15,8 @@ from markupsafe import escape
 
 from cortiscope.experiments.inventory import Inventory, locked, recover
 from cortiscope.io.outputs import check_writable
-from cortiscope.training.files import (
+from cortiscope.predictor.migrations import migrated_metrics
+from cortiscope.training.summary import (
     DESCRIPTORS,
     DIFFERENCES,
     METRICS,
@@ -24,6 +25,7 @@ from cortiscope.training.files import (
     PREDICTOR,
     SPOTTED,
     SUBJECTS,
+    RunSummary,
 )
 from features.errors import InputError, warn
 
@@ -65,9 +67,13 @@ def is_finished(folder: Path) -> bool:
 
 def metrics_in(folder: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads((folder / METRICS).read_bytes()))
+        return migrated_metrics(dict(json.loads((folder / METRICS).read_bytes())))
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / METRICS} is damaged. Restore it, or delete it.") from error
+
+
+def summary_in(folder: Path) -> RunSummary:
+    return RunSummary.of(metrics_in(folder))
 
 
 def config_in(folder: Path) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.training.building import build
 from cortiscope.training.config import RunConfig, TrainConfig
-from cortiscope.training.states.unlabelled import without_labels
 
 
 class Stamps(NamedTuple):
@@ -58,7 +57,7 @@ class Studies:
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
         study, digests = self._read(settings)
-        study = without_labels(study) if settings.states else study
+        study = study.unlabelled() if settings.states else study
         # No job could tell that one of its recordings is also a set-aside subject's.
         study.refuse([*checks.reused_signal(study, digests)])
         return splitting.set_aside(study, settings.split)

@@ -19,7 +19,6 @@ from cortiscope.io.progress import say
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.runs.sweep_report import Failed
 from cortiscope.training.config import RunConfig, TrainConfig
-from cortiscope.training.headline import ranked_key
 from features.errors import InputError, warn
 
 
@@ -154,16 +153,12 @@ class _Supervisor:
         if failure := Failure.read(job.folder):
             print(f"{name} failed: {failure.cause}\n", end="", file=sys.stderr, flush=True)
         elif not self._launcher.in_process:
-            metrics = run_folder.metrics_in(job.folder)
-            for note in metrics["warnings"]:
+            for note in run_folder.metrics_in(job.folder)["warnings"]:
                 warn(note)
-            key = ranked_key(metrics)
-            say(f"{name} finished: {SCORE_NAMES[key]} {score(metrics[key])}.")
+            run = run_folder.summary_in(job.folder)
+            say(f"{name} finished: {SCORE_NAMES[run.ranked_by]} {score(run.score)}.")
         self.log.add(job.entry)
 
 
 def _score(folder: Path) -> float | None:
-    if not run_folder.is_finished(folder):
-        return None
-    metrics = run_folder.metrics_in(folder)
-    return metrics[ranked_key(metrics)]
+    return run_folder.summary_in(folder).score if run_folder.is_finished(folder) else None

@@ -28,7 +28,7 @@ from cortiscope.experiments.inventory import (
 from cortiscope.experiments.run_folder import FOOTER, text_of
 from cortiscope.experiments.uris import redacted
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
-from cortiscope.training.files import METRICS
+from cortiscope.training.summary import METRICS
 from features.errors import InputError
 
 LEDGER = "sweep.json"

@@ -17,8 +17,7 @@ from cortiscope.experiments import run_folder
 from cortiscope.experiments.sweep_folder import ERROR, PAGE, STARTED, TABLE, Entry, Failure, Ledger
 from cortiscope.experiments.uris import is_local, redacted, without_secrets
 from cortiscope.training.config import Tracking
-from cortiscope.training.files import METRICS
-from cortiscope.training.headline import headline_of
+from cortiscope.training.summary import HEADLINES, METRICS
 from features.errors import warn
 
 _SQLITE = "sqlite:///"
@@ -367,12 +366,12 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     for part in ("sound", "asynchronous"):
         items = metrics.get(part, {}).items()
         values |= {f"{part}.{key}": value for key, value in items if isinstance(value, float)}
-    if "states" in metrics:
+    if metrics["task"] == "states":
         values |= {"states": len(metrics["states"]), "distinct": metrics["distinct"]}
     values |= {f"predictor.{key}": value for key, value in metrics.get("predictor", {}).items()}
     if "permutation" in metrics:
         values["permutation.p_value"] = metrics["permutation"]["p_value"]
-    numbers, headline = [], headline_of(metrics)
+    numbers, headline = [], HEADLINES[metrics["task"]].score
     for key, value in values.items():
         if isinstance(value, list):
             numbers += [(f"{key}.low", value[0], 0), (f"{key}.high", value[1], 0)]

@@ -49,6 +49,13 @@ def _with_targets(config: Any, names: Mapping[str, str]) -> Any:
     return renamed
 
 
+def migrated_metrics(metrics: Document) -> Document:
+    """Return a run's metrics with their `task` and `scoring`, which version 0.1 did not store."""
+    keys = {"stability": "states", "asynchronous": "words", "targets": "targets"}
+    task = next((task for key, task in keys.items() if key in metrics), "classes")
+    return {"task": task, "scoring": 1} | metrics
+
+
 def migrate_predictor(document: Document, version: int) -> None:
     """Change the JSON of a predictor of this format version, in place, to `PREDICTOR_VERSION`.
 

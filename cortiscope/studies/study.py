@@ -18,6 +18,8 @@ COLUMNS = (
 
 _MOST_FAULTS_SHOWN = 40
 _FEWEST_JOINED = 3
+_MEETING_GAP = 1e-3
+"""The most seconds between two rows that still meet."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,27 @@ class Study:
         for row in self.rows:
             labels.setdefault(row.subject, set()).update(event.label for event in row.events)
         return labels
+
+    @property
+    def rows_by_recording(self) -> dict[tuple[Recording, str], list[Row]]:
+        """By recording and subject."""
+        rows: dict[tuple[Recording, str], list[Row]] = {}
+        for row in self.rows:
+            rows.setdefault((row.recording, row.subject), []).append(row)
+        return rows
+
+    def unlabelled(self) -> Self:
+        """Rows that meet are joined too, since the cut between them may mark a change of label."""
+        joined: list[Row] = []
+        for rows in self.rows_by_recording.values():
+            first = len(joined)
+            for row in sorted(rows, key=lambda row: row.start):
+                last = joined[-1] if len(joined) > first else None
+                if last and last.session == row.session and row.start <= last.stop + _MEETING_GAP:
+                    joined[-1] = replace(last, stop=max(last.stop, row.stop))
+                else:
+                    joined.append(row)
+        return replace(self, rows=[row.unlabelled() for row in joined])
 
     def refuse(self, more: Sequence[str] = ()) -> None:
         """Raise all the faults together, if there are any."""

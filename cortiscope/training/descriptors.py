@@ -10,7 +10,7 @@ import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.studies.cohort import Cohort
-from cortiscope.training.files import DESCRIPTORS, DIFFERENCES
+from cortiscope.training.summary import DESCRIPTORS, DIFFERENCES
 from decoders.decoder import Decoder
 from decoders.statistics.significance import ALPHA, contrasts
 from decoders.windows import SlidingWindows

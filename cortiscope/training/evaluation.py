@@ -1,6 +1,7 @@
-"""An evaluation run: score a finished predictor on labelled recordings. Nothing is fitted."""
+"""An evaluation run, whatever its task: score a finished predictor on new recordings."""
 
 import json
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -8,117 +9,78 @@ from cortiscope.io.recording import Recording
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.suitability import (
-    one_state_calibrations,
-    refuse_wrong_units,
-    unfit_for,
-    unseen_part,
-)
-from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.runs.feature_sections import cohort_heat_map
-from cortiscope.reports.runs.score_sections import score_sections
-from cortiscope.reports.runs.smoothing_section import smoothing_section
+from cortiscope.predictor.suitability import refuse_wrong_units, unfit_for, unseen_part
 from cortiscope.studies import checks
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data
-from cortiscope.studies.splitting import check_calibration, only_subjects, without_single_states
+from cortiscope.studies.splitting import only_subjects, without_single_states
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import families_of, mixed_labels
 from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.files import METRICS
-from cortiscope.training.outcome import Outcome
-from cortiscope.training.results import Results
-from cortiscope.training.smoothing import smoothing_metrics
-from cortiscope.training.states.evaluation import evaluate_states, labelled_alike
-from cortiscope.training.words.evaluation import evaluate_words
-from cortiscope.training.words.faults import faults_of
-from cortiscope.training.words.utterances import without_pauses
-from decoders.inference import decode
+from cortiscope.training.labels import evaluate_labels
+from cortiscope.training.results import RunResult, TaskResult
+from cortiscope.training.states import evaluate_states
+from cortiscope.training.summary import METRICS
+from cortiscope.training.word_study import without_pauses, word_faults
+from cortiscope.training.words import evaluate_words
 from features.errors import InputError, warn
 
+_Evaluate = Callable[[Predictor, Study, dict[Recording, str], int], TaskResult]
 
-def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> Outcome:
-    pipeline = predictor.pipeline
-    continuous = bool(predictor.targets)
-    own_values = vars(pipeline) | {"continuous": continuous}
-    for key in (field.name for field in fields(Data)):
-        if getattr(data, key) not in (getattr(Data(), key), own_values.get(key)):
-            warn(f"data.{key} has no effect here, since the predictor carries its own.")
-    data, spotter = replace(data, continuous=continuous), predictor.spotter
-    if spotter:
-        study = without_pauses(data.spoken_study(), spotter.silence)
-    else:
-        study = data.any_study() if predictor.card.discovered else data.study()
-    study = only_subjects(study, config.subjects)
-    if study.simulated and any(checks.unusable_channels(study, pipeline)):
+
+def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> RunResult:
+    study = only_subjects(_study_for(predictor, data), config.subjects)
+    if study.simulated and any(checks.unusable_channels(study, predictor.pipeline)):
         raise InputError(
             f"{config.predictor} does not fit the simulated cohort, which is the default. "
             "Give your recordings with data=manifest data.path=FILE."
         )
-    as_states = predictor.card.discovered and not labelled_alike(study, predictor.classes)
-    if as_states:
-        study.refuse([*checks.unusable_channels(study, pipeline)])
-    else:
-        if predictor.card.discovered:
-            study = replace(study, rows=[row for row in study.rows if row.events[0].label])
-        study.refuse(unfit_for(study, predictor, faults_of(study) if spotter else None))
-        study.refuse([*checks.targets_as_inputs(study, pipeline)])
+    study, evaluate_task = _task_of(predictor, study)
     refuse_wrong_units(study, predictor)
     digests = digests_of(study)
-    study.refuse(
-        [*checks.reused_signal(study, digests), *copied_signal(study, pipeline.channels, digests)]
-    )
+    copies = copied_signal(study, predictor.pipeline.channels, digests)
+    study.refuse([*checks.reused_signal(study, digests), *copies])
+
     (file,) = predictor_files([config.predictor]).values()
-    names = training_names(file, predictor.card)
     exact = getattr(data, "similar_names", None) == "different"
-    study, who = unseen_part(study, predictor, digests, names, exact)
-    if predictor.calibration == "subject" and not as_states:
+    names = _training_names(file, predictor.card)
+    study, novelty = unseen_part(study, predictor, digests, names, exact)
+    if predictor.calibration == "subject" and evaluate_task is evaluate_labels:
         study = without_single_states(study)
     digests = {recording: digests[recording] for recording in study.recordings}
-    if as_states:
-        outcome = evaluate_states(predictor, study, config.seed)
-    elif spotter:
-        outcome = evaluate_words(predictor, spotter, study, digests, config.seed)
-    else:
-        outcome = _scored(predictor, study, digests, config.seed)
-    return replace(outcome, metrics=outcome.metrics | who._asdict())
+    scored = evaluate_task(predictor, study, digests, config.seed)
+    return RunResult(scored, predictor, novelty=novelty)
 
 
-def _scored(
-    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
-) -> Outcome:
-    pipeline, names = predictor.pipeline, predictor.classes or predictor.targets
-    column, families = families_of(study)
-    cohort = cut(study, pipeline, digests, names, predictor.calibration == "subject", families)
-    study.refuse([*one_state_calibrations(predictor, cohort)])
-    check_calibration(study.name, cohort)
-
-    examples = cohort.examples
-    decoded, baseline = (
-        decode(decoder, examples) for decoder in (predictor.decoder, predictor.baseline)
-    )
-    unit = predictor.card.scored_by
-    if unit != "window" and any(mixed_labels(study, unit)):
-        warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
-        unit = "window"
-    results = Results(cohort, decoded.outputs, baseline.outputs, unit)
-    if (groups := examples.layout.group) is None:
-        metrics = results.metrics(examples.layout.subject, "subject", seed, cross_validated=False)
-    else:
-        metrics = results.metrics(groups, "group", seed, cross_validated=False) | {"group": column}
-    if smoother := predictor.smoother:
-        metrics["smoothing"] = smoothing_metrics(smoother, results, decoded.unsmoothed)
-    sections = [
-        *score_sections(results, metrics),
-        *smoothing_section(metrics),
-        *cohort_heat_map(predictor, results),
-        card_section(predictor),
-    ]
-    return Outcome(metrics, results.predictions(pipeline.window), sections, results.files())
+def _study_for(predictor: Predictor, data: Data) -> Study:
+    continuous = bool(predictor.targets)
+    carried = vars(predictor.pipeline) | {"continuous": continuous}
+    for key in (field.name for field in fields(Data)):
+        if getattr(data, key) not in (getattr(Data(), key), carried.get(key)):
+            warn(f"data.{key} has no effect here, since the predictor carries its own.")
+    data = replace(data, continuous=continuous)
+    if predictor.spotter:
+        return without_pauses(data.spoken_study(), predictor.spotter.silence)
+    return data.any_study() if predictor.card.discovered else data.study()
 
 
-def training_names(predictor_file: Path, card: Card) -> list[str] | None:
+def _task_of(predictor: Predictor, study: Study) -> tuple[Study, _Evaluate]:
+    """Choose how to score the study, and refuse it if it does not suit the predictor.
+
+    Discovered states are scored as classes if the study's labels are their names.
+    """
+    if predictor.card.discovered:
+        labels = {event.label for row in study.rows for event in row.events} - {""}
+        if not labels or not labels <= set(predictor.classes):
+            study.refuse([*checks.unusable_channels(study, predictor.pipeline)])
+            return study, evaluate_states
+        study = replace(study, rows=[row for row in study.rows if row.events[0].label])
+    study.refuse(unfit_for(study, predictor, word_faults(study) if predictor.spotter else None))
+    study.refuse([*checks.targets_as_inputs(study, predictor.pipeline)])
+    return study, evaluate_words if predictor.spotter else evaluate_labels
+
+
+def _training_names(predictor_file: Path, card: Card) -> list[str] | None:
     """Return the subjects' names from the run's folder, if the predictor still lies in it."""
     try:
         metrics = json.loads(predictor_file.resolve().with_name(METRICS).read_bytes())

@@ -15,7 +15,7 @@ from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.descriptors import DescriptorComparison, compare_descriptors
-from cortiscope.training.files import PATTERNS
+from cortiscope.training.summary import PATTERNS
 from decoders.chain import Fit
 from decoders.decoder import Decoder
 from decoders.examples import Examples

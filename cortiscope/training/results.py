@@ -1,21 +1,23 @@
-"""What a run found, as `metrics.json` and `predictions.csv`."""
+"""The typed result of a run, from which its files are written and its report is drawn."""
 
 import platform
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import cortiscope
-from cortiscope.io.outputs import csv_bytes
-from cortiscope.predictor.tables import class_columns, target_columns
+from cortiscope.predictor.card import Card
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import Novelty
 from cortiscope.studies.cohort import Cohort
-from cortiscope.training.files import SUBJECTS
-from cortiscope.training.verdict import verdict_on
-from decoders.statistics import scores
-from decoders.statistics.significance import chance_test, time_block_test
+from cortiscope.training.explanations import Explanations
+from cortiscope.training.summary import HEADLINES, PREDICTOR, SCORING, Headline
+from decoders.folds import Split
 from features.arrays import Array
 
 _LIBRARIES = (
@@ -33,167 +35,178 @@ _LIBRARIES = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Results:
+class Scores(NamedTuple):
+    """Both are by the name of the score, such as `auc`."""
+
+    values: dict[str, float]
+    intervals: dict[str, list[float]]
+
+    def metrics(self) -> dict[str, Any]:
+        return {**self.values, "intervals": self.intervals}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TaskResult(ABC):
+    """How a model did on held-out windows. Each task has a subclass."""
+
     cohort: Cohort
-    outputs: Array
-    """Class probabilities, or estimates of the targets."""
-    baseline: Array
-    """Those of the band-power baseline."""
-    unit: str = "window"
-    """What is scored: each `window`, or the mean of each `subject` or `animal`."""
-    by_session: bool = False
-    """Whether the folds are one subject's sessions, which then take the place of subjects."""
+    """The windows that are scored."""
+    split: Split
+    """Its groups are the units that intervals resample. An evaluation has no folds."""
+    group_column: str | None = None
+    """The manifest's column, such as `litter`, if the split is by groups of subjects."""
+    scored_by: str = "window"
+    """Or `subject` or `animal`, whose mean outputs are then scored."""
+    seed: int
 
     @property
-    def subjects(self) -> Array:
-        layout = self.cohort.examples.layout
-        return layout.session if self.by_session else layout.subject
+    @abstractmethod
+    def task(self) -> str:
+        """A key of `HEADLINES`."""
 
-    def scored(self, index: Array | slice = slice(None)) -> tuple[Self, Array]:
-        """Return a row for each unit among these windows, and the window that stands for each."""
-        index = np.arange(len(self.outputs))[index]
-        outputs, baseline = self.outputs[index], self.baseline[index]
-        if self.unit != "window":
-            subjects = self.cohort.examples.layout.subject[index]
-            (outputs, first), (baseline, _) = (
-                scores.subject_means(own, subjects) for own in (outputs, baseline)
-            )
-            index = index[first]
-        table, examples = self.cohort.table.iloc[index], self.cohort.examples.subset(index)
-        cohort = replace(self.cohort, table=table, examples=examples)
-        return replace(
-            self, cohort=cohort, outputs=outputs, baseline=baseline, unit="window"
-        ), index
+    @property
+    @abstractmethod
+    def model(self) -> Scores: ...
 
-    def metrics(
-        self,
-        groups: Array,
-        group_name: str,
-        seed: int,
-        cross_validated: bool = True,
-        permutation_p: float | None = None,
-    ) -> dict[str, Any]:
-        """`groups` are the independent units that the intervals resample.
+    @property
+    @abstractmethod
+    def baseline(self) -> Scores: ...
 
-        `permutation_p` is from training again on shuffled labels, and then decides the verdict.
-        """
-        cohort, examples, (units, index) = self.cohort, self.cohort.examples, self.scored()
-        labels, count = units.cohort.examples.labels, len(np.unique(groups))
-        key = scores.headline(labels)
+    @property
+    def flags(self) -> list[str]:
+        """The artefacts that the task's own checks suspect."""
+        return []
 
-        def assessed(outputs: Array, known_p: float | None) -> tuple[dict[str, Any], Array]:
-            samples = scores.resampled(labels, outputs, groups[index], seed, units.subjects)
-            if group_name == "time":
-                test = time_block_test(examples.labels, examples.layout)
-            else:
-                test = chance_test(
-                    labels, outputs, units.subjects, groups[index], cross_validated, seed
-                )
-            intervals = {name: scores.interval(values, count) for name, values in samples.items()}
-            found = scores.scores(labels, outputs, units.subjects)
-            return found | verdict_on(labels, intervals, test, known_p), samples[key]
+    @property
+    def confounds(self) -> list[str]:
+        """What else than the signal tells the label."""
+        return []
 
-        model, model_samples = assessed(units.outputs, permutation_p)
-        baseline, baseline_samples = assessed(units.baseline, None)
-        least, most = scores.interval(model_samples - baseline_samples, count)
-        if not model["chance_test"]["above_chance"]:
-            least = min(least, 0.0)
-        windows = replace(self, unit="window")
-        members = cohort.table.groupby("subject").indices
-        subjects = {name: windows.scores_of(own) for name, own in members.items()}
-        by_unit: dict[str, Any] = {"scored_by": self.unit}
-        if self.unit != "window":
-            by_unit["window_scores"] = scores.scores(examples.labels, self.outputs)
-            for name, verdict in self.verdicts().set_index("subject").to_dict("index").items():
-                subjects[name] |= verdict
-        return {
-            **model,
-            "calibration": "subject" if examples.calibrated else "none",
+    @abstractmethod
+    def chance(self, score: str) -> float:
+        """Return what a constant guess gets of this score."""
+
+    @abstractmethod
+    def scores_of(self, index: Array) -> dict[str, float]:
+        """Score some of the windows by themselves, and count them under `windows`."""
+
+    @abstractmethod
+    def predictions(self, window: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def on_card(self, card: Card) -> Card:
+        """Add to a predictor's card what only this task says there."""
+
+    def files(self) -> dict[str, bytes]:
+        return {}
+
+    @property
+    def headline(self) -> Headline:
+        return HEADLINES[self.task]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the classes, targets, words or states."""
+        return list(self.cohort.examples.classes)
+
+    @property
+    def cross_validated(self) -> bool:
+        return bool(self.split.folds)
+
+    @property
+    def group_count(self) -> int:
+        return len(np.unique(self.split.groups))
+
+    @property
+    def group_name(self) -> str:
+        """What the split keeps together, such as `subject` or `litter`."""
+        return self.group_column or self.split.by
+
+    @cached_property
+    def subject_windows(self) -> dict[str, Array]:
+        return dict(self.cohort.table.groupby("subject").indices)
+
+    @cached_property
+    def subject_scores(self) -> dict[str, dict[str, float]]:
+        return {name: self.scores_of(index) for name, index in self.subject_windows.items()}
+
+    def metrics(self) -> dict[str, Any]:
+        """Return the keys that every task has. A subclass adds its own."""
+        cohort = self.cohort
+        metrics = {
+            "task": self.task,
+            **self.model.metrics(),
+            "calibration": "subject" if cohort.examples.calibrated else "none",
             "simulated": cohort.simulated,
-            **by_unit,
-            **units._details(),
-            **self._other_correlations(groups),
-            "resampled": {"unit": group_name, "count": count},
-            "baseline": {
-                **baseline,
-                f"{key}_gain": model[key] - baseline[key],
-                f"{key}_gain_interval": [least, most],
-            },
-            "subjects": subjects,
-            "windows": {"used": len(examples.labels), "left_out": cohort.left_out},
+            "scored_by": self.scored_by,
+            "resampled": {"unit": self.split.by, "count": self.group_count},
+            "baseline": self.baseline.metrics(),
+            "subjects": {name: dict(scores) for name, scores in self.subject_scores.items()},
+            "windows": {"used": len(cohort.table), "left_out": cohort.left_out},
             **cohort.fingerprints,
             "versions": versions(),
         }
+        if self.group_column:
+            metrics["group"] = self.group_column
+        if self.cross_validated:
+            metrics["split_by"] = self.split.by
+            metrics["folds"] = [
+                {
+                    "fold": number,
+                    **self.scores_of(test),
+                    "training_windows": len(train),
+                    "subjects": sorted(set(cohort.table["subject"].iloc[test])),
+                }
+                for number, (train, test) in enumerate(self.split.folds)
+            ]
+        return metrics
 
-    def scores_of(self, index: Array) -> dict[str, Any]:
-        units, _ = self.scored(index)
-        labels = units.cohort.examples.labels
-        own, rival = (
-            scores.scores(labels, outputs, units.subjects)
-            for outputs in (units.outputs, units.baseline)
-        )
-        compared = [key for key in ("auc", "accuracy", "correlation") if key in rival]
-        return {**own, **{f"baseline_{key}": rival[key] for key in compared}, "windows": len(index)}
 
-    def predictions(self, window: float) -> pd.DataFrame:
-        table, examples = self.cohort.table, self.cohort.examples
-        if examples.continuous:
-            columns = target_columns(examples.labels, examples.classes, "label")
-            columns |= target_columns(self.outputs, examples.classes)
-        else:
-            columns = {"label": table["label"], **class_columns(self.outputs, examples.classes)}
-        return table[["path", "subject", "onset"]].assign(duration=window, **columns)
+@dataclass(frozen=True, eq=False)
+class RunResult:
+    """What `train` and `evaluate` give."""
 
-    def verdicts(self) -> pd.DataFrame:
-        units, _ = self.scored()
-        return units.cohort.table[["subject", "label"]].assign(
-            **class_columns(units.outputs, units.cohort.examples.classes)
+    scored: TaskResult
+    predictor: Predictor
+    explanations: Explanations | None = None
+    """Of the decoder that training refitted."""
+    predictor_file: bytes | None = None
+    """None in an evaluation, and for a model that has no stored form."""
+    novelty: Novelty | None = None
+    """In an evaluation, whether the predictor was trained on these people."""
+
+    def metrics(self) -> dict[str, Any]:
+        metrics = self.scored.metrics()
+        if self.explanations:
+            metrics |= self.explanations.metrics()
+            metrics["flags"] = flags_of(self.scored, self.explanations)
+        if self.novelty:
+            metrics |= self.novelty._asdict()
+        return metrics | {"scoring": SCORING}
+
+    def predictions(self) -> pd.DataFrame:
+        table = self.scored.predictions(self.predictor.pipeline.window)
+        return (
+            table.assign(fold=self.scored.split.assigned) if self.scored.cross_validated else table
         )
 
     def files(self) -> dict[str, bytes]:
-        return {} if self.unit == "window" else {SUBJECTS: csv_bytes(self.verdicts())}
-
-    def _other_correlations(self, groups: Array) -> dict[str, float]:
-        """Pool all windows: as they are, and with each held-out group's mean taken away."""
-        labels = self.cohort.examples.labels
-        if not self.cohort.examples.continuous:
-            return {}
-        true, said = (
-            (table - table.groupby(groups).transform("mean")).to_numpy()
-            for table in map(pd.DataFrame, (labels, self.outputs))
-        )
-        return {
-            "correlation_within": scores.scores(true, said)["correlation"],
-            "correlation_pooled": scores.scores(labels, self.outputs)["correlation"],
-        }
-
-    def _details(self) -> dict[str, Any]:
-        examples = self.cohort.examples
-        if not examples.continuous:
-            confusion = scores.confusion(examples.labels, self.outputs)
-            return {"classes": list(examples.classes), "confusion": confusion.tolist()}
-        targets = {}
-        for k, name in enumerate(examples.classes):
-            true, own, rival = (v[:, [k]] for v in (examples.labels, self.outputs, self.baseline))
-            targets[name] = {
-                **scores.scores(true, own, self.subjects),
-                "rmse": float(np.sqrt(np.square(own - true).mean())),
-                "unit": self.cohort.target_units[k],
-                "baseline_correlation": scores.scores(true, rival, self.subjects)["correlation"],
-            }
-        return {"targets": targets}
+        """Return those that only some runs have, by name."""
+        files = {PREDICTOR: self.predictor_file} if self.predictor_file else {}
+        if self.explanations:
+            files |= self.explanations.files()
+        return files | self.scored.files()
 
 
-def above_chance(metrics: dict[str, Any]) -> bool:
-    return bool(metrics.get("chance_test", {}).get("above_chance"))
+def flags_of(scored: TaskResult, explanations: Explanations | None) -> list[str]:
+    return [*(explanations.flags if explanations else ()), *scored.flags]
 
 
-def may_be_above_chance(metrics: dict[str, Any]) -> bool:
-    """Whether to look for artefacts, which a study too small for a verdict may also rest on."""
-    return above_chance(metrics) or metrics["chance_test"]["suggestive"]
+def by_subject(cohort: Cohort) -> Split:
+    """Return the split of an evaluation, which has no folds."""
+    return Split("subject", cohort.examples.layout.subject, [])
 
 
 def versions() -> dict[str, str]:
-    own = {"cortiscope": cortiscope.__version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in _LIBRARIES}
+    installed = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"cortiscope": cortiscope.__version__, "python": platform.python_version(), **installed}

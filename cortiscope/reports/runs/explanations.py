@@ -10,7 +10,7 @@ from cortiscope.io.layouts import Layout
 from cortiscope.io.wording import SCORE_NAMES, listed, score
 from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, drawn, figure
 from cortiscope.reports.parts.maps import EXPLAINED, draw_map
-from cortiscope.reports.parts.page import Fact, Section, caveat_of
+from cortiscope.reports.parts.page import Section, caveat_of
 from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
 from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
 from cortiscope.reports.runs.descriptor_sections import descriptor_sections
@@ -48,10 +48,7 @@ def explanation_sections(explanations: Explanations) -> list[Section]:
         sections.insert(max(tables) + 1, _remedy_section(explanations.retrain_with))
     if explanations.descriptors:
         sections += descriptor_sections(explanations.descriptors, cohort, names)
-    return [
-        replace(sections[0], facts={Fact.ARTEFACTS: artefact_answer(explanations)}),
-        *sections[1:],
-    ]
+    return sections
 
 
 def artefact_answer(explanations: Explanations) -> str:

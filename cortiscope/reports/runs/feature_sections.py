@@ -15,7 +15,7 @@ from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, 
 from cortiscope.reports.parts.heat_map import heat_map_sections, joined
 from cortiscope.reports.parts.maps import EXPLAINED, draw_map
 from cortiscope.reports.parts.page import Section, caveat_of
-from cortiscope.training.results import Results
+from cortiscope.training.label_results import LabelResult
 from decoders.explain.features import FeatureExplanation
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
 from decoders.inference import features_alone, features_of
@@ -81,12 +81,12 @@ def basis_section(projection: Projection, caveat: str) -> Section:
     )
 
 
-def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
+def cohort_heat_map(predictor: Predictor, result: LabelResult) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
     if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
         return []
-    examples, decoded = results.cohort.examples, results.outputs.argmax(axis=1)
-    members = results.cohort.table.groupby("subject").indices
+    examples, decoded = result.cohort.examples, result.outputs.argmax(axis=1)
+    members = result.subject_windows
     right = {name: (decoded == examples.labels)[rows].mean() for name, rows in members.items()}
     ranked = sorted(right, key=right.__getitem__)
     shown = [ranked[index] for index in evenly(len(ranked), 3)]
@@ -100,7 +100,7 @@ def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
         {"Label": examples.labels, "Decoded": decoded},
     )
     text = "Shown are the subjects decoded worst, middling and best." if len(ranked) > 3 else ""
-    caveat = caveat_of(results.cohort.simulated, examples.calibrated)
+    caveat = caveat_of(result.cohort.simulated, examples.calibrated)
     return heat_map_sections(predictor, projection, timeline, text, caveat)
 
 

@@ -3,20 +3,30 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from cortiscope.io.outputs import json_bytes
+from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.parts.page import (
     Fact,
     Facts,
     Picture,
     Section,
     badges_of,
+    caveat_of,
     configuration,
     render,
 )
-from cortiscope.reports.runs.run_facts import run_facts
-from cortiscope.reports.runs.run_finding import finding
+from cortiscope.reports.runs.explanations import explanation_sections
+from cortiscope.reports.runs.feature_sections import cohort_heat_map
+from cortiscope.reports.runs.finding import facts, finding
+from cortiscope.reports.runs.label_sections import label_sections
+from cortiscope.reports.runs.state_sections import state_sections
+from cortiscope.reports.runs.word_sections import word_sections
+from cortiscope.training.label_results import LabelResult
+from cortiscope.training.results import RunResult, versions
+from cortiscope.training.state_results import StateResult
+from cortiscope.training.words import WordResult
 
 
 @dataclass(frozen=True)
@@ -81,17 +91,33 @@ class RunReport:
         )
 
 
-def run_report(metrics: dict[str, Any], sections: Sequence[Section], config: str) -> RunReport:
-    versions = ", ".join(f"{name} {version}" for name, version in metrics["versions"].items())
-    text = f"Data fingerprint {metrics['data_fingerprint'][:16]}. Made with {versions}."
+def run_report(
+    run: RunResult, config: str, warnings: Sequence[str], selection: str | None = None
+) -> RunReport:
+    """`config` is the text of config.yaml, and `selection` what a sweep lets the run claim."""
+    cohort = run.scored.cohort
+    made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
+    origin = f"Data fingerprint {cohort.fingerprint[:16]}. Made with {made_with}."
     return RunReport(
-        "Training report" if "folds" in metrics else "Evaluation report",
-        finding(metrics),
-        badges_of(metrics["simulated"], metrics["calibration"] == "subject"),
-        metrics["warnings"],
-        [*sections, configuration(config, text)],
-        run_facts(
-            metrics,
-            next((s.facts[Fact.ARTEFACTS] for s in sections if Fact.ARTEFACTS in s.facts), ""),
-        ),
+        "Training report" if run.scored.cross_validated else "Evaluation report",
+        finding(run, selection),
+        badges_of(cohort.simulated, cohort.examples.calibrated),
+        warnings,
+        [*_evidence(run), card_section(run.predictor), configuration(config, origin)],
+        facts(run),
     )
+
+
+def _evidence(run: RunResult) -> list[Section]:
+    scored, cohort = run.scored, run.scored.cohort
+    caveat = caveat_of(cohort.simulated, cohort.examples.calibrated)
+    explained = explanation_sections(run.explanations) if run.explanations else []
+    match scored:
+        case StateResult():
+            return state_sections(scored, run.predictor, caveat)
+        case WordResult():
+            return [*word_sections(scored, caveat), *explained]
+        case LabelResult():
+            heat_map = cohort_heat_map(run.predictor, scored)
+            return [*label_sections(scored, caveat), *explained, *heat_map]
+    raise TypeError(f"No report shows a {type(scored).__name__}.")

@@ -4,67 +4,64 @@ The best of many scores is high by luck, so only subjects who had no part in the
 it. A job is marked when it is written, and marked again once the sweep has ranked it.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.page import Fact
-from cortiscope.reports.runs.run_facts import chance_of
+from cortiscope.reports.runs.finding import confound_warning, counted_people, described_states
 from cortiscope.reports.runs.run_report import RunReport
-from cortiscope.reports.runs.state_finding import state_finding
-from cortiscope.training.headline import SCORING, ranked_key, scoring_of
+from cortiscope.training.summary import SCORING, RunSummary
 
-Metrics = dict[str, Any]
+Selection = dict[str, Any]
+"""As metrics.json stores it."""
 _SAME_DATA = (
     " A sweep compared several settings on the same data, so the scores below are "
     "optimistic, and their intervals and p-values do not allow for that."
 )
 
 
-def selection_of_job(metrics: Metrics) -> dict[str, Any]:
+def selection_of_job(run: RunSummary) -> Selection:
     """Describe a job that is not known to be the best, or a repeat of a job's config."""
     summary = (
         f"Its settings are one of several that a sweep tried, and are not confirmed on new "
-        f"subjects. {_score_of(metrics)} supports no claim, since some of a sweep's jobs score "
+        f"subjects. {_score_of(run)} supports no claim, since some of a sweep's jobs score "
         "well by luck."
     )
-    return _selection(metrics, summary, best_of=None, confirmation=None)
+    return _selection(run, summary, best_of=None, confirmation=None)
 
 
 def selection_of_winner(
-    metrics: Metrics, jobs: int, confirmed: Metrics | None = None, winners: int = 0
-) -> dict[str, Any]:
-    """`confirmed` are its metrics on the subjects set aside, who have had so many `winners`."""
+    run: RunSummary, jobs: int, confirmed: RunSummary | None = None, winners: int = 0
+) -> Selection:
+    """`confirmed` is its evaluation on the subjects set aside, who have had so many `winners`."""
     best = f"It is the best of {counted(jobs, 'job')} in a sweep"
-    chosen = f"{_score_of(metrics)} is the score that it was chosen by, so it is optimistic"
+    chosen = f"{_score_of(run)} is the score that it was chosen by, so it is optimistic"
     if confirmed is None:
         summary = f"{best}, and is not confirmed on new subjects. {chosen} and supports no claim."
-        return _selection(metrics, summary, best_of=jobs, confirmation=None)
-    key = ranked_key(confirmed)
+        return _selection(run, summary, best_of=jobs, confirmation=None)
     confirmation = {
-        "subjects": len(confirmed["subjects"]),
-        key: confirmed[key],
-        "interval": confirmed["intervals"][key],
-        "baseline": confirmed["baseline"][key],
+        "subjects": len(confirmed.subjects),
+        confirmed.ranked_by: confirmed.score,
+        "interval": confirmed.interval,
+        "baseline": confirmed.baseline,
         "winners": winners,
-        "above_chance": winners == 1 and bool(confirmed["confirmation"]["above_chance"]),
+        "above_chance": winners == 1 and bool(confirmed.confirms),
     }
     summary = f"{confirmed_score(confirmed, winners)} {best}. {chosen}."
-    return _selection(metrics, summary, best_of=jobs, confirmation=confirmation)
+    return _selection(run, summary, best_of=jobs, confirmation=confirmation)
 
 
-def confirmed_score(confirmed: Metrics, winners: int) -> str:
-    key = ranked_key(confirmed)
+def confirmed_score(confirmed: RunSummary, winners: int) -> str:
     text = (
-        f"On {_people(confirmed)} set aside before the sweep, the winner's {SCORE_NAMES[key]} is "
-        f"{score(confirmed[key], confirmed['intervals'][key])}"
+        f"On {_people(confirmed)} set aside before the sweep, the winner's "
+        f"{SCORE_NAMES[confirmed.ranked_by]} is {score(confirmed.score, confirmed.interval)}"
     )
-    if winners == 1 and (verdict := confirmed["confirmation"]["above_chance"]) is not None:
-        text += ", which is above chance" if verdict else ", which does not confirm it"
+    if winners == 1 and confirmed.confirms is not None:
+        text += ", which is above chance" if confirmed.confirms else ", which does not confirm it"
     text += (
-        f". Chance is {score(chance_of(confirmed, key))}, and the baseline reached "
-        f"{score(confirmed['baseline'][key])}."
+        f". Chance is {score(confirmed.chance)}, and the baseline reached "
+        f"{score(confirmed.baseline)}."
     )
     if winners > 1:
         text += (
@@ -74,12 +71,12 @@ def confirmed_score(confirmed: Metrics, winners: int) -> str:
     return text
 
 
-def selection_of_repeated_confirmation(confirmed: Metrics, winners: int) -> dict[str, Any]:
+def selection_of_repeated_confirmation(confirmed: RunSummary, winners: int) -> Selection:
     summary = confirmed_score(confirmed, winners)
     return _selection(confirmed, summary, best_of=None, confirmation=None)
 
 
-def with_selection(report: RunReport, selection: Metrics, before: Metrics | None) -> RunReport:
+def with_selection(report: RunReport, selection: Selection, before: Selection | None) -> RunReport:
     """Return the report with this selection's claim. `before` is the one that it states now."""
     finding = selection["finding"]
     if before:  # What the run has added after those words stays.
@@ -95,28 +92,21 @@ def with_selection(report: RunReport, selection: Metrics, before: Metrics | None
     return replace(report, finding=finding, sections=sections, facts=facts)
 
 
-def _selection(metrics: Metrics, summary: str, **facts: Any) -> dict[str, Any]:
-    return {**facts, "summary": summary, "finding": " ".join([summary, *_doubts(metrics)])}
+def _selection(run: RunSummary, summary: str, **facts: Any) -> Selection:
+    return {**facts, "summary": summary, "finding": " ".join([summary, *_doubts(run)])}
 
 
-def _score_of(metrics: Metrics) -> str:
-    key = ranked_key(metrics)
-    calibrated = " with calibration=subject" if metrics["calibration"] == "subject" else ""
-    return f"Its {SCORE_NAMES[key]} of {score(metrics[key])} in {_people(metrics)}{calibrated}"
+def _score_of(run: RunSummary) -> str:
+    calibrated = " with calibration=subject" if run.calibrated else ""
+    return f"Its {SCORE_NAMES[run.ranked_by]} of {score(run.score)} in {_people(run)}{calibrated}"
 
 
-def _people(metrics: Metrics) -> str:
-    noun = "animal" if metrics["scored_by"] == "animal" else "subject"
-    return counted(len(metrics["subjects"]), f"simulated {noun}" if metrics["simulated"] else noun)
+def _people(run: RunSummary) -> str:
+    return counted_people(len(run.subjects), run.simulated, run.scored_by)
 
 
-def _doubts(metrics: Metrics) -> list[str]:
-    if "states" in metrics and scoring_of(metrics) == SCORING:
-        unscored = {key: value for key, value in metrics.items() if key != "agreement"}
-        return [state_finding(unscored | {"stability": math.nan})]  # described, with no scores
-    doubts = []
-    if flags := metrics.get("flags"):
-        doubts.append(f"It may rely on artefacts: {listed(flags)}.")
-    if confounds := metrics.get("confounds"):
-        doubts.append(f"Beware: the label can also be told from the {listed(confounds)} alone.")
-    return doubts
+def _doubts(run: RunSummary) -> list[str]:
+    if run.states and run.scoring == SCORING:
+        return [described_states(run.states, _people(run), run.new_subjects)]
+    doubts = [f"It may rely on artefacts: {listed(run.flags)}."] if run.flags else []
+    return [*doubts, confound_warning(run.confounds)] if run.confounds else doubts

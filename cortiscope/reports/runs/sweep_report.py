@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -13,9 +13,8 @@ from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score, score_heading, unbroken
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, drawn, figure, short
 from cortiscope.reports.parts.page import Fact, Section, badges_of, render
-from cortiscope.reports.runs.run_facts import chance_of
 from cortiscope.reports.runs.selection import confirmed_score
-from cortiscope.training.headline import SCORING, ranked_key, scoring_of
+from cortiscope.training.summary import SCORING, RunSummary
 
 OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
 _VALIDATION = (
@@ -32,7 +31,7 @@ class Job(NamedTuple):
     folder: str
     settings: str
     """Those in which the jobs differ."""
-    metrics: dict[str, Any]
+    run: RunSummary
 
 
 class Failed(NamedTuple):
@@ -46,62 +45,55 @@ class Confirmation(NamedTuple):
 
     folder: str
     subjects: list[str]
-    metrics: dict[str, Any]
+    run: RunSummary
     winners: int
     """How many different winners they have judged, as the sweep was extended."""
 
 
-def ranked_by(jobs: Sequence[Job]) -> str | None:
-    """Name the score to compare, if all have the same."""
-    keys = {ranked_key(job.metrics) for job in jobs}
-    return keys.pop() if len(keys) == 1 else None
-
-
-def table(jobs: Sequence[Job], key: str) -> list[list[str]]:
+def table(jobs: Sequence[Job]) -> list[list[str]]:
     """Return the header and the rows."""
-    heard = any("sound" in job.metrics for job in jobs)
-    rows = [["Job", "Settings", f"Score: {SCORE_NAMES[key]}", "Baseline"]]
-    rows[0] += ["Sound r", "In speech"] * heard
-    for folder, settings, metrics in jobs:
-        sound = metrics.get("sound", {})
-        scores = [score(metrics[key], metrics["intervals"][key]), score(metrics["baseline"][key])]
-        scores += [
-            score(sound.get(own)) for own in ("correlation", "correlation_in_speech")
-        ] * heard
-        rows.append([folder, settings, *scores])
+    with_sound = any(job.run.sound for job in jobs)
+    header = ["Job", "Settings", f"Score: {SCORE_NAMES[jobs[0].run.ranked_by]}", "Baseline"]
+    rows = [[*header, "Sound r", "In speech"] if with_sound else header]
+    for folder, settings, run in jobs:
+        rows.append([folder, settings, score(run.score, run.interval), score(run.baseline)])
+        if with_sound:
+            rows[-1] += map(score, run.sound or [None, None])
     return rows
 
 
-def finding(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, name: str) -> str:
+def finding(jobs: Sequence[Job], confirmed: Confirmation | None, name: str) -> str:
     """`name` is that of the best job, which comes first."""
-    result = f"{SCORE_NAMES[key]} {score(jobs[0].metrics[key])}"
+    result = f"{SCORE_NAMES[jobs[0].run.ranked_by]} {score(jobs[0].run.score)}"
     text = f"The best of {len(jobs)} jobs is {name} ({result}, which is optimistic)."
     if len(jobs) == 1:
         text = f"Only {name} is ranked ({result})."
     if confirmed:
-        return f"{confirmed_score(confirmed.metrics, confirmed.winners)} {text}"
+        return f"{confirmed_score(confirmed.run, confirmed.winners)} {text}"
     return f"{text} It is not confirmed on new subjects, so its score supports no claim."
 
 
 def cautions(
     jobs: Sequence[Job], confirmed: Confirmation | None, earlier: Sequence[Job]
 ) -> list[str]:
-    notes, best = [OPTIMISTIC] * (len(jobs) > 1), jobs[0].metrics
-    if notes and confirmed is None and len(best["subjects"]) > 3:
+    runs, best = [job.run for job in jobs], jobs[0].run
+    notes = [OPTIMISTIC] if len(jobs) > 1 else []
+    if notes and confirmed is None and len(best.subjects) > 3:
         notes[0] += " To confirm a winner on subjects that no job sees, use split.set_aside."
-    for name, differing in (
-        ("data_fingerprint", "their data"),
-        ("calibration", "calibration, and so in what a new person must provide"),
-        ("scored_by", "what they score, windows or subjects"),
-    ):
+    aspects: dict[str, set[object]] = {
+        "their data": {run.fingerprint for run in runs},
+        "calibration, and so in what a new person must provide": {run.calibrated for run in runs},
+        "what they score, windows or subjects": {run.scored_by for run in runs},
+    }
+    for aspect, values in aspects.items():
         # Words' fingerprints also depend on where their windows lie.
-        if len({job.metrics.get(name) for job in jobs}) > 1 and "asynchronous" not in best:
-            notes.append(f"The jobs differ in {differing}, so their scores are not alike.")
-    if flags := [*best.get("flags", []), *best.get("confounds", [])]:
+        if len(values) > 1 and best.task != "words":
+            notes.append(f"The jobs differ in {aspect}, so their scores are not alike.")
+    if flags := [*best.flags, *best.confounds]:
         notes.append(f"The winner's own report flags: {listed(flags)}.")
-    if len({len(job.metrics.get("states", ())) for job in jobs}) > 1:
+    if len({len(run.states.shares) for run in runs if run.states}) > 1:
         notes.append("The jobs differ in their number of states, and fewer are more often stable.")
-    if best.get("distinct") is False:
+    if best.states and not best.states.distinct:
         notes.append("The winner's states are not distinct, however stable they are.")
     if confirmed and len(confirmed.subjects) < FEWEST_SUBJECTS:
         notes.append(
@@ -112,36 +104,36 @@ def cautions(
             f"An earlier version of cortiscope scored {counted(len(earlier), 'job')} in another "
             f"way, so the ranking leaves out: {listed((job.folder for job in earlier), 8)}. {_ANEW}"
         )
-    elif scoring_of(best) != SCORING:
+    elif best.scoring != SCORING:
         notes.append(f"An earlier version of cortiscope scored these jobs in another way. {_ANEW}")
     return notes
 
 
 def sweep_report(
     jobs: Sequence[Job],
-    key: str,
     failed: Sequence[Failed] = (),
     confirmed: Confirmation | None = None,
     earlier: Sequence[Job] = (),
 ) -> str:
     """The best of the `jobs` comes first. The `earlier` ones were scored in another way."""
     badges = badges_of(
-        any(job.metrics["simulated"] for job in jobs),
-        any(job.metrics["calibration"] == "subject" for job in jobs),
+        any(job.run.simulated for job in jobs),
+        any(job.run.calibrated for job in jobs),
     )
-    (header, *rows), best = table(jobs, key), jobs[0]
+    (header, *rows), best = table(jobs), jobs[0]
     text = "Lines are 95% intervals, each for one job alone."
-    text += f" The figure shows the best {_MOST_DRAWN}." * (len(jobs) > _MOST_DRAWN)
-    picture = _scores(jobs, key, confirmed, ", ".join(badges))
+    if len(jobs) > _MOST_DRAWN:
+        text += f" The figure shows the best {_MOST_DRAWN}."
+    picture = _scores(jobs, confirmed, ", ".join(badges))
     sections = [Section("How do the settings compare?", text, [picture], header, _linked(rows))]
     notes = cautions(jobs, confirmed, earlier)
     if earlier:
-        header, *rows = table(earlier, key)
+        header, *rows = table(earlier)
         text = "Their scores cannot be compared with those above, only with each other."
         title = "Which jobs did an earlier version score?"
         sections.append(Section(title, text, header=header, rows=_linked(rows)))
     if confirmed:
-        sections.insert(0, _confirmation(best, confirmed, key))
+        sections.insert(0, _confirmation(best, confirmed))
     if failed:
         notes.append(f"{counted(len(failed), 'job')} failed, as listed below.")
         sections.append(
@@ -154,9 +146,7 @@ def sweep_report(
         )
     facts = {Fact.VALIDATION: _VALIDATION}
     name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
-    return render(
-        "Sweep report", finding(jobs, key, confirmed, name), badges, notes, sections, facts
-    )
+    return render("Sweep report", finding(jobs, confirmed, name), badges, notes, sections, facts)
 
 
 def _linked(rows: list[list[str]]) -> list[list[str]]:
@@ -166,25 +156,20 @@ def _linked(rows: list[list[str]]) -> list[list[str]]:
     ]
 
 
-def _confirmation(best: Job, confirmed: Confirmation, key: str) -> Section:
+def _confirmation(best: Job, confirmed: Confirmation) -> Section:
     text = f"No job saw {listed(confirmed.subjects)}. "
     if confirmed.winners == 1:
         text += "Only the winner's predictor was scored on them, so theirs is the score to report."
     else:
         text += "Earlier winners were scored on them too. To confirm this one, record new subjects."
     rows = [
-        [
-            _link(folder, "report.html"),
-            whose,
-            score(own[key], own["intervals"][key]),
-            score(own["baseline"][key]),
-        ]
-        for folder, whose, own in (
-            (best.folder, f"{len(best.metrics['subjects'])}, which chose it", best.metrics),
-            (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.metrics),
+        [_link(folder, "report.html"), whose, score(run.score, run.interval), score(run.baseline)]
+        for folder, whose, run in (
+            (best.folder, f"{len(best.run.subjects)}, which chose it", best.run),
+            (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.run),
         )
     ]
-    header = ["Report", "Subjects", f"Score: {SCORE_NAMES[key]}", "Baseline"]
+    header = ["Report", "Subjects", f"Score: {SCORE_NAMES[best.run.ranked_by]}", "Baseline"]
     return Section("Does the winner hold in new subjects?", text, header=header, rows=rows)
 
 
@@ -193,30 +178,31 @@ def _link(folder: str, file: str) -> str:
 
 
 @drawn("Each job's score with its interval, beside its baseline")
-def _scores(jobs: Sequence[Job], key: str, confirmed: Confirmation | None, caveat: str) -> Figure:
+def _scores(jobs: Sequence[Job], confirmed: Confirmation | None, caveat: str) -> Figure:
     jobs = jobs[:_MOST_DRAWN]
     labels = [job.settings for job in jobs]
     if max(map(len, labels)) > _LONGEST_NAME:  # The table has the keys.
-        labels = [re.sub(r"(^| )[+\w.]+=", ", ", own).removeprefix(", ") for own in labels]
+        labels = [re.sub(r"(^| )[+\w.]+=", ", ", label).removeprefix(", ") for label in labels]
     shown = [
-        (f"{short(job.folder)}: {short(label, _LONGEST_NAME)}".rstrip(": "), job.metrics, MODEL)
+        (f"{short(job.folder)}: {short(label, _LONGEST_NAME)}".rstrip(": "), job.run, MODEL)
         for job, label in zip(jobs, labels, strict=True)
     ]
     if confirmed:
-        shown.insert(0, ("The winner, on the subjects set aside", confirmed.metrics, COLOURS[1]))
-    names, metrics, colours = zip(*shown, strict=True)
-    own, places = figure(1.3 + 0.3 * len(shown), caveat), np.arange(len(shown))
-    model, rival, low, high = np.array(
-        [[m[key], m["baseline"][key], *m["intervals"][key]] for m in metrics], dtype=float
+        shown.insert(0, ("The winner, on the subjects set aside", confirmed.run, COLOURS[1]))
+    names, runs, colours = zip(*shown, strict=True)
+    picture, places = figure(1.3 + 0.3 * len(shown), caveat), np.arange(len(shown))
+    model, baseline, low, high = np.array(
+        [[run.score, run.baseline, *run.interval] for run in runs], dtype=float
     ).T
-    axes, chance, first = own.subplots(), chance_of(jobs[0].metrics, key), int(bool(confirmed))
+    axes, chance, first = picture.subplots(), jobs[0].run.chance, int(bool(confirmed))
     axes.hlines(places, low, high, colors=list(colours))
     if confirmed:
         axes.plot(model[0], 0, "D", color=colours[0], label="Set aside", zorder=3)
     axes.plot(model[first:], places[first:], "o", color=MODEL, label="Model", zorder=3)
-    axes.plot(rival, places, "s", color=BASELINE, markerfacecolor="white", label="Baseline")
+    axes.plot(baseline, places, "s", color=BASELINE, markerfacecolor="white", label="Baseline")
     axes.axvline(chance, linestyle=":", color=CHANCE, label="Chance")
     axes.set_yticks(places, names)
-    axes.set(title="Which does best?", xlabel=score_heading(key), ylim=(len(shown) - 0.5, -0.5))
+    heading = score_heading(jobs[0].run.ranked_by)
+    axes.set(title="Which does best?", xlabel=heading, ylim=(len(shown) - 0.5, -0.5))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    return own
+    return picture

@@ -1,4 +1,5 @@
-"""How well words were decoded: at their marks, on a sliding window, and as sound."""
+"""How well words were decoded, at their marks, on a sliding window and as sound, and the checks
+of whether that comes from the brain."""
 
 from typing import Any
 
@@ -9,29 +10,32 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.io.wording import score
+from cortiscope.io.wording import counted, listed, score
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
+    FLAGGED,
     MODEL,
+    SIGNED,
     draw_confusion,
     drawn,
     figure,
     short,
 )
-from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.parts.page import Section
 from cortiscope.reports.prediction import draw_probabilities
-from cortiscope.reports.runs.control_sections import control_sections
-from cortiscope.reports.runs.score_sections import overall
-from cortiscope.training.words.controls import Controls
-from cortiscope.training.words.decoding import Decoding
-from cortiscope.training.words.utterances import ends_of
+from cortiscope.reports.runs.label_sections import score_section
+from cortiscope.training.word_controls import Controls, PauseTest
+from cortiscope.training.word_study import ends_of
+from cortiscope.training.words import DecodedSound, WordDecoding, WordResult
 from decoders.decisions import TOLERANCE
 from features.arrays import Array
+from features.speech.contamination import LIMIT, REACH, Leakage
 from features.speech.representations import mel_edges
 
-_EXCERPT = 15.0
-_NAMES = {
+_MOST_ELECTRODE_NAMES = 40
+_EXCERPT_SECONDS = 15.0
+_REPRESENTATIONS = {
     "mel": "log-mel spectrogram",
     "mfcc": "mel-cepstral coefficients",
     "lpc": "linear prediction coefficients",
@@ -42,24 +46,101 @@ _NAMES = {
 _CONTEXTS = {"causal": "before", "centred": "around", "anticausal": "after"}
 
 
-def word_sections(decoding: Decoding, controls: Controls, metrics: dict[str, Any]) -> list[Section]:
-    caveat = caveat_of(metrics["simulated"], False)
+def word_sections(result: WordResult, caveat: str) -> list[Section]:
     text = "The scores above are of the marked words alone, where one is known to be said."
-    if silence := metrics.get("with_silence"):
+    if silence := result.with_silence:
         text += (
             " Here the decoder may also answer silence, and is shown pauses too. Its balanced "
-            f"accuracy is then {silence['balanced_accuracy']:.2f}."
+            f"accuracy is then {silence.scores['balanced_accuracy']:.2f}."
         )
     return [
-        overall(metrics, caveat),
-        *control_sections(controls, caveat),
-        Section("Which words does it confuse?", text, [_errors(decoding, metrics, caveat)]),
-        _spotting_section(decoding, metrics["asynchronous"], caveat),
-        _sound_section(decoding, metrics.get("sound"), caveat),
+        score_section(result, caveat, "utterance", "High-gamma power"),
+        *_control_sections(result.controls, caveat),
+        Section("Which words does it confuse?", text, [_errors(result, caveat)]),
+        _spotting_section(result, caveat),
+        _sound_section(result.decoding, caveat),
     ]
 
 
-def _spotting_section(decoding: Decoding, found: dict[str, Any], caveat: str) -> Section:
+def _control_sections(controls: Controls, caveat: str) -> list[Section]:
+    rows = [
+        ["Do the electrodes follow the speech?", *_information_answer(controls)],
+        ["Does sound leak into them?", *_leakage_answer(controls)],
+        ["Do the silences give the words away?", *_pause_answer(controls.pause_test)],
+    ]
+    text = (
+        "The third check fires if something that lasts, such as a file for each word or a fixed "
+        "order, goes with the words. A cue that names the next word early can fire it too. None of "
+        "the checks rules out the speech muscles, or the patient hearing their own voice."
+    )
+    pictures = [_information(controls, caveat)]
+    if controls.leakage:
+        pictures.append(_leakage(controls.leakage, controls.channels, caveat))
+    return [
+        Section("Is it the brain?", text, header=["Check", "Answer", "Evidence"], rows=rows),
+        Section("Which electrodes know of the speech?", _electrode_text(controls), pictures),
+    ]
+
+
+def _information_answer(controls: Controls) -> list[str]:
+    bits, control, lead = controls.information
+    best, clear = int(bits.argmax()), int((bits > 2 * control.max()).sum())
+    when = f"{abs(lead[best]):g} s {'ahead of' if lead[best] > 0 else 'behind'}"
+    evidence = (
+        f"The most is at electrode {controls.channels[best]}: {bits[best]:.3f} bits, "
+        f"{when if lead[best] else 'in step with'} the speech. With the speech reversed, no "
+        f"electrode has over {control.max():.3f}."
+    )
+    return [f"{clear} of {len(bits)} clearly do" if clear else "Not clearly", evidence]
+
+
+def _leakage_answer(controls: Controls) -> list[str]:
+    if controls.leakage is None:
+        return ["Not tested", f"It needs the audio, and a signal that reaches {REACH:g} Hz."]
+    scores, freqs = controls.leakage.scores, controls.leakage.freqs
+    evidence = (
+        f"From {freqs[0]:.0f} to {freqs[-1]:.0f} Hz, the highest score is {scores.max():z.1f}, at "
+        f"electrode {controls.channels[scores.argmax()]}. The limit is {LIMIT:g}."
+    )
+    return [
+        f"Yes: {listed(controls.leaking, 6)}" if controls.leaking else "No sign of it",
+        evidence,
+    ]
+
+
+def _pause_answer(test: PauseTest | None) -> list[str]:
+    if test is None:
+        return [
+            "Not tested",
+            "It needs a training run, and half a second of pause before most words.",
+        ]
+    evidence = (
+        f"Band power in {counted(test.pauses, 'pause')} of {test.seconds:.2f} s names the "
+        f"next word with a balanced accuracy of {test.balanced_accuracy:.2f}, where chance is "
+        f"{test.chance:.2f} (p = {test.p_value:.2g})."
+    )
+    return ["Yes: a confound" if test.flagged else "No sign of it", evidence]
+
+
+def _electrode_text(controls: Controls) -> str:
+    speech = "the sound's envelope" if controls.has_audio else "whether a word is being said"
+    low, high = controls.band
+    text = (
+        f"The mutual information between each electrode's power from {low:.0f} to {high:.0f} Hz "
+        f"and {speech}, at the best lag within 0.4 s. Words at a very steady pace raise the "
+        "reversed control too."
+    )
+    if controls.leakage:
+        text += (
+            " Below it, the fine structure of each electrode's spectrogram is correlated with the "
+            "sound's. A leak draws a line along the diagonal, which brain activity does not. The "
+            "score compares that diagonal with those beside it."
+        )
+    return text
+
+
+def _spotting_section(result: WordResult, caveat: str) -> Section:
+    decoding, spotting = result.decoding, result.spotting
     text = (
         f"A window slides over the held-out time, every {decoding.pipeline.hop:g} s. A word is "
         f"given where its probability, smoothed over {decoding.spotter.smoothing:g} s, peaks above "
@@ -67,89 +148,98 @@ def _spotting_section(decoding: Decoding, found: dict[str, Any], caveat: str) ->
         "median time from a word's onset to the decision. The threshold was set beforehand; one "
         "that you choose from these curves will do a little worse on new data."
     )
-    keys = ("threshold", "precision", "recall", "false_per_minute", "delay")
+    values = (
+        spotting.threshold,
+        spotting.precision,
+        spotting.recall,
+        spotting.false_per_minute,
+        spotting.delay,
+    )
     return Section(
         "Does it find words unprompted?",
         text,
-        [_curves(found, len(decoding.spotter.durations), caveat), _excerpt(decoding, caveat)],
+        [_curves(result, caveat), _excerpt(decoding, caveat)],
         ["Threshold", "Precision", "Recall", "False words a minute", "Delay (s)"],
-        [[score(found[key]) for key in keys]],
+        [[score(value) for value in values]],
     )
 
 
-def _sound_section(decoding: Decoding, found: dict[str, Any] | None, caveat: str) -> Section:
-    title, target = "Can it reconstruct the sound?", decoding.target
-    if target is None or found is None:
+def _sound_section(decoding: WordDecoding, caveat: str) -> Section:
+    title, sound = "Can it reconstruct the sound?", decoding.sound
+    if sound is None:
         return Section(
             title, "No sound was decoded: that needs model=speech, and audio in two folds."
         )
     text = (
-        f"Stage one decodes the {_NAMES[target.representation]} from the "
-        f"{decoding.pipeline.window:g} s of signal {_CONTEXTS[target.context]} each moment. On "
-        f"held-out time, the mean correlation is {score(found['correlation'])} overall, and "
-        f"{score(found['correlation_in_speech'])} during speech alone. Believe the second: the "
+        f"Stage one decodes the {_REPRESENTATIONS[sound.target.representation]} from the "
+        f"{decoding.pipeline.window:g} s of signal {_CONTEXTS[sound.target.context]} each "
+        f"moment. On held-out time, the mean correlation is {score(sound.correlation)} overall, "
+        f"and {score(sound.correlation_in_speech)} during speech alone. Believe the second: the "
         "first is mostly the difference between speech and silence."
     )
-    return Section(title, text, [_sound(decoding, caveat)])
+    return Section(title, text, [_sound(decoding, sound, caveat)])
 
 
 @drawn("The confusion matrix, and each word's accuracy")
-def _errors(decoding: Decoding, metrics: dict[str, Any], caveat: str) -> Figure:
-    shown, results = metrics.get("with_silence", metrics), decoding.results
-    own = figure(min(3.2 + 0.14 * len(shown["classes"]), 7), caveat)
-    left, right = own.subplots(1, 2, width_ratios=(3, 2))
-    draw_confusion(left, np.array(shown["confusion"]), [short(n, 16) for n in shown["classes"]])
-    if len(shown["classes"]) > 10:  # Its cells then hold no numbers.
-        own.colorbar(left.images[0], ax=left, format=PercentFormatter(1), shrink=0.6)
-    labels, words = results.cohort.examples.labels, metrics["classes"]
+def _errors(result: WordResult, caveat: str) -> Figure:
+    labels, words = result.units.labels, result.names
+    classes, confusion = words, result.confusion
+    if silence := result.with_silence:
+        classes, confusion = result.decoding.classes, silence.confusion
+    picture = figure(min(3.2 + 0.14 * len(classes), 7), caveat)
+    left, right = picture.subplots(1, 2, width_ratios=(3, 2))
+    draw_confusion(left, confusion, [short(name, 16) for name in classes])
+    if len(classes) > 10:  # Its cells then hold no numbers.
+        picture.colorbar(left.images[0], ax=left, format=PercentFormatter(1), shrink=0.6)
     places = np.arange(len(words))
-    for outputs, style in (
-        (
-            results.baseline,
-            {"marker": "s", "color": BASELINE, "mfc": "white", "label": "High gamma"},
-        ),
-        (results.outputs, {"marker": "o", "color": MODEL, "label": "Model"}),
-    ):
-        right_ones = pd.Series(outputs.argmax(axis=1) == labels).groupby(labels).mean()
-        right.plot(right_ones.reindex(places), places, linestyle="", **style)
+    of_baseline = {"marker": "s", "color": BASELINE, "mfc": "white", "label": "High gamma"}
+    of_model = {"marker": "o", "color": MODEL, "label": "Model"}
+    for outputs, style in ((result.baseline_outputs, of_baseline), (result.outputs, of_model)):
+        accuracies = pd.Series(outputs.argmax(axis=1) == labels).groupby(labels).mean()
+        right.plot(accuracies.reindex(places), places, linestyle="", **style)
     right.axvline(1 / len(words), linestyle=":", color=CHANCE, label="Chance")
     right.set_yticks(places, [short(name, 16) for name in words])
     right.set(title="How often is each word named?", xlim=(-0.03, 1.03), xlabel="Accuracy")
     right.set_ylim(len(words) - 0.5, -0.5)
     right.legend(loc="upper center", bbox_to_anchor=(0.4, -0.14), ncols=3, handletextpad=0.2)
-    return own
+    return picture
 
 
 @drawn("Precision against recall, and recall against false words, as the threshold moves")
-def _curves(found: dict[str, Any], words: int, caveat: str) -> Figure:
-    own, curve = figure(3.1, caveat), found["curve"]
-    left, right = own.subplots(1, 2)
+def _curves(result: WordResult, caveat: str) -> Figure:
+    picture, curve, chosen = figure(3.1, caveat), result.spotting_curve, result.spotting._asdict()
+    left, right = picture.subplots(1, 2)
     for axes, x, y in ((left, "recall", "precision"), (right, "false_per_minute", "recall")):
         axes.plot(curve[x], curve[y], ".-", color=MODEL, label="Thresholds from 0.02 to 0.98")
-        chosen = f"Threshold {found['threshold']:g}"
-        axes.plot(found[x], found[y], "D", color=COLOURS[1], label=chosen, clip_on=False)
-    left.axhline(1 / words, linestyle=":", color=CHANCE, label="A guess at each true word")
+        label = f"Threshold {result.spotting.threshold:g}"
+        axes.plot(chosen[x], chosen[y], "D", color=COLOURS[1], label=label, clip_on=False)
+    left.axhline(
+        1 / len(result.names), linestyle=":", color=CHANCE, label="A guess at each true word"
+    )
     left.set(title="How many of its words are right?", xlim=(0, 1.02), ylim=(0, 1.02))
     left.set(xlabel="Recall", ylabel="Precision")
     left.legend(loc="best", fontsize=9)
     right.set(title="What does finding more cost?", xlim=(0, None), ylim=(0, 1.02))
     right.set(xlabel="False words a minute", ylabel="Recall")
-    return own
+    return picture
 
 
-def _shown(decoding: Decoding, usable: Array | bool = True) -> tuple[Array, pd.DataFrame]:
+def _excerpt_windows(
+    decoding: WordDecoding, usable: Array | bool = True
+) -> tuple[Array, pd.DataFrame]:
     """Return the sliding windows around the middle word, and the words there. It is not picked."""
-    sliding, said = decoding.spoken.sliding, decoding.spoken.spoken
-    own = sliding[np.broadcast_to(usable, len(sliding))]
-    own = own[own["passage"] == own["passage"].iloc[len(own) // 2]]
-    said = said[said["passage"] == own["passage"].iloc[0]]
-    middle = (said if len(said) else own)["onset"].quantile(0.5, "lower")
-    middle = own["onset"].iloc[(own["onset"] - middle).abs().argmin()]
-    return own.index[(own["onset"] - middle).abs() <= _EXCERPT / 2].to_numpy(), said
+    sliding, spoken = decoding.utterances.sliding, decoding.utterances.spoken
+    windows = sliding[np.broadcast_to(usable, len(sliding))]
+    passage = windows["passage"].iloc[len(windows) // 2]
+    onsets = windows.loc[windows["passage"] == passage, "onset"]
+    spoken = spoken[spoken["passage"] == passage]
+    middle = (spoken["onset"] if len(spoken) else onsets).quantile(0.5, "lower")
+    middle = onsets.iloc[(onsets - middle).abs().argmin()]
+    return onsets.index[(onsets - middle).abs() <= _EXCERPT_SECONDS / 2].to_numpy(), spoken
 
 
-def _mark_words(axes: Axes, said: pd.DataFrame, span: tuple[float, float], shade: bool) -> None:
-    for onset, end, label in zip(said["onset"], ends_of(said), said["label"], strict=True):
+def _mark_words(axes: Axes, spoken: pd.DataFrame, span: tuple[float, float], shade: bool) -> None:
+    for onset, end, label in zip(spoken["onset"], ends_of(spoken), spoken["label"], strict=True):
         if span[0] <= onset and end <= span[1]:
             top = axes.get_xaxis_transform()
             axes.text(
@@ -160,53 +250,45 @@ def _mark_words(axes: Axes, said: pd.DataFrame, span: tuple[float, float], shade
 
 
 @drawn("The words' probabilities over an excerpt, with the spoken and the found words")
-def _excerpt(decoding: Decoding, caveat: str) -> Figure:
-    (index, said), spotter = _shown(decoding), decoding.spotter
-    sliding, own = decoding.spoken.sliding.iloc[index], figure(2.9, caveat)
-    found = decoding.spotted()
-    found = found[found["passage"] == sliding["passage"].iloc[0]]
-    axes, onsets = own.subplots(), sliding["onset"].to_numpy()
-    draw_probabilities(
-        axes,
-        onsets,
-        decoding.sliding[index],
-        found,
-        decoding.classes,
-        spotter,
-        decoding.pipeline.hop,
-    )
-    _mark_words(axes, said, axes.get_xlim(), shade=True)
+def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
+    (index, spoken), spotter = _excerpt_windows(decoding), decoding.spotter
+    sliding, picture = decoding.utterances.sliding.iloc[index], figure(2.9, caveat)
+    spotted = decoding.spotted()
+    spotted = spotted[spotted["passage"] == sliding["passage"].iloc[0]]
+    axes, onsets = picture.subplots(), sliding["onset"].to_numpy()
+    outputs, hop = decoding.sliding_outputs[index], decoding.pipeline.hop
+    draw_probabilities(axes, onsets, outputs, spotted, decoding.classes, spotter, hop)
+    _mark_words(axes, spoken, axes.get_xlim(), shade=True)
     axes.set_title(
         "An excerpt: what was said (shaded), and what was found (a cross if wrong)", pad=20
     )
     axes.set_xlabel(f"Time in {short(sliding['path'].iloc[0], 50)} (s)")
-    return own
+    return picture
 
 
 @drawn("The true and the decoded representation over an excerpt, and their correlations")
-def _sound(decoding: Decoding, caveat: str) -> Figure:
-    target, pipeline = decoding.target, decoding.pipeline
-    assert target is not None
-    true, said = decoding.true_sound, decoding.sound
-    known = np.isfinite(true + said).all(axis=1)
-    index, words = _shown(decoding, known)
+def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
+    target, pipeline = sound.target, decoding.pipeline
+    true, decoded = sound.true, sound.decoded
+    known = np.isfinite(true + decoded).all(axis=1)
+    index, words = _excerpt_windows(decoding, known)
     mel, unit = target.representation == "mel", "dB of full scale"
     if not mel:  # Each coefficient has a scale of its own.
         centre, sd = np.nanmean(true, axis=0), np.nanstd(true, axis=0) + 1e-12
-        true, said, unit = (true - centre) / sd, (said - centre) / sd, "SDs"
-    onsets = decoding.spoken.sliding["onset"].to_numpy()[index]
+        true, decoded, unit = (true - centre) / sd, (decoded - centre) / sd, "SDs"
+    onsets = decoding.utterances.sliding["onset"].to_numpy()[index]
     columns = np.round((onsets - onsets[0]) / pipeline.hop).astype(int)
-    first = onsets[0] + decoding.moments[0] - decoding.spoken.windows.starts[0] / pipeline.sfreq
+    first = onsets[0] + sound.moments[0] - decoding.utterances.windows.starts[0] / pipeline.sfreq
     span = (first - pipeline.hop / 2, first + (columns[-1] + 0.5) * pipeline.hop)
-    own = figure(4.6, caveat)
-    panels = own.subplot_mosaic([["true", "r"], ["decoded", "r"]], width_ratios=(3.2, 1))
+    picture = figure(4.6, caveat)
+    panels = picture.subplot_mosaic([["true", "r"], ["decoded", "r"]], width_ratios=(3.2, 1))
     low, high = np.nanquantile(true[index], (0.02, 0.995))
     rows = np.arange(1, target.size + 1)
     ticks = rows[:: max(target.size // 5, 1)]
     names = (
         [f"{hz:.0f}" for hz in mel_edges(target.size, target.sound_rate)[ticks]] if mel else ticks
     )
-    for name, values in (("true", true), ("decoded", said)):
+    for name, values in (("true", true), ("decoded", decoded)):
         axes, image = panels[name], np.full((target.size, columns[-1] + 1), np.nan)
         image[:, columns] = values[index].T
         extent = (*span, 0.5, target.size + 0.5)
@@ -216,17 +298,65 @@ def _sound(decoding: Decoding, caveat: str) -> Figure:
         axes.set_title(name.capitalize(), pad=18 if name == "true" else 6)
     _mark_words(panels["true"], words, span, shade=False)
     panels["decoded"].set_xlabel("Time (s)")
-    own.colorbar(shown, ax=[panels["true"], panels["decoded"]], label=unit, aspect=40, pad=0.01)
-    for values, label, style in zip(
-        decoding.correlations, ("Overall", "In speech"), ("--", "-"), strict=True
-    ):
-        panels["r"].plot(
-            values, rows, style, marker="." * (target.size < 20), color=MODEL, label=label
-        )
+    picture.colorbar(shown, ax=[panels["true"], panels["decoded"]], label=unit, aspect=40, pad=0.01)
+    line: dict[str, Any] = {"marker": "." if target.size < 20 else "", "color": MODEL}
+    panels["r"].plot(sound.correlations, rows, "--", label="Overall", **line)
+    panels["r"].plot(sound.correlations_in_speech, rows, "-", label="In speech", **line)
     panels["r"].axvline(0, linestyle=":", color=CHANCE, label="Chance")
     panels["r"].set(title="How alike?", xlabel="Correlation", xlim=(None, 1))
-    own.legend(loc="outside lower right", ncols=3, fontsize=9)
+    picture.legend(loc="outside lower right", ncols=3, fontsize=9)
     for axes in panels.values():
         axes.set_yticks(ticks, names)
         axes.set_ylabel("Frequency (Hz)" if mel else "Coefficient")
-    return own
+    return picture
+
+
+def _name_electrodes(axes: Axes, names: list[str], width: int) -> None:
+    step = -(-len(names) // _MOST_ELECTRODE_NAMES)
+    shown = [short(name, 12) for name in names[::step]]
+    rotation = 90 if len(" ".join(shown)) > width else 0
+    axes.set_xticks(range(0, len(names), step), shown, rotation=rotation)
+    axes.set(xlabel="Electrode", xlim=(-0.7, len(names) - 0.3))
+
+
+@drawn("Each electrode's mutual information with the speech, and with the speech reversed")
+def _information(controls: Controls, caveat: str) -> Figure:
+    picture, (bits, control, _) = figure(2.6, caveat), controls.information
+    axes = picture.subplots()
+    axes.bar(range(len(bits)), bits, 0.6, color=MODEL, label="With the speech")
+    axes.plot(control, "s--", color=CHANCE, mfc="white", label="With the speech reversed in time")
+    _name_electrodes(axes, controls.channels, 80)
+    axes.set(ylabel="Mutual information (bits)", ylim=(0, 1.25 * max(*bits, *control, 1e-3)))
+    axes.set_title("How much does each electrode say of the speech?")
+    axes.legend(loc="upper right", ncols=2)
+    return picture
+
+
+@drawn("The correlation of neural and audio spectrograms, and each electrode's score")
+def _leakage(leakage: Leakage, names: list[str], caveat: str) -> Figure:
+    picture, worst = figure(3.4, caveat), int(leakage.scores.argmax())
+    left, right = picture.subplots(1, 2)
+    most, ends = max(np.abs(leakage.correlations[worst]).max(), 0.2), leakage.freqs[[0, -1]]
+    image = left.imshow(
+        leakage.correlations[worst],
+        SIGNED,
+        vmin=-most,
+        vmax=most,
+        origin="lower",
+        extent=(*ends, *ends),
+    )
+    picture.colorbar(image, ax=left).ax.set_title("r", loc="center")
+    left.set(title=f"A diagonal at electrode {short(names[worst], 14)}?", xlabel="Sound (Hz)")
+    left.set_ylabel("Electrode (Hz)")
+    right.bar(
+        range(len(names)),
+        leakage.scores,
+        0.6,
+        color=np.where(leakage.scores > LIMIT, FLAGGED, BASELINE),
+    )
+    right.axhline(LIMIT, linestyle=":", color=CHANCE, label="Limit")
+    right.set(title="Does any electrode pass the limit?", ylabel="Score of the diagonal")
+    right.set_ylim(top=1.25 * max(leakage.scores.max(), LIMIT))
+    right.legend(loc="upper right")
+    _name_electrodes(right, names, 36)
+    return picture

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.training import permutation
+from cortiscope.training import task
 from decoders.presets import BafModel
-from decoders.validation import OutOfFold
+from decoders.validation import cross_validate
 from tests.helpers import eeg, metrics_of, write_edf, write_manifest, write_study
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -67,10 +67,11 @@ def test_one_person_who_differs_widens_the_interval_as_one_in_six(train, tmp_pat
 
 
 def test_each_shuffle_is_scored_against_its_own_labels(train, study, monkeypatch):
-    def oracle(fit, examples, *_):
-        return OutOfFold(perfect := np.eye(2)[examples.labels], [], perfect)
+    def oracle(fit, examples, *rest):
+        perfect = np.eye(2)[examples.labels]
+        return cross_validate(fit, examples, *rest)._replace(outputs=perfect)
 
-    monkeypatch.setattr(permutation, "cross_validate", oracle)
+    monkeypatch.setattr(task, "cross_validate", oracle)
 
     train(study, "permutations=5", "split.folds=2", "data.hop=4")
 

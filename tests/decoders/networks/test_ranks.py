@@ -15,7 +15,7 @@ from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import mixture
-from cortiscope.training.words.utterances import cut_words
+from cortiscope.training.word_study import cut_words
 from decoders.decisions import Spotter
 from decoders.networks import ranks
 from decoders.networks.envelope.learner import Learner

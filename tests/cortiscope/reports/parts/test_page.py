@@ -6,7 +6,7 @@ from cortiscope.io.wording import number, p_value, percent, score
 from cortiscope.reports.parts.drawing import MOST_COLUMNS
 from cortiscope.reports.parts.heat_map import FeatureBins, joined
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, terms_in
-from cortiscope.reports.runs.run_facts import chance_of
+from cortiscope.training.summary import chance_level
 
 
 def test_a_page_has_one_order_and_its_own_facts_outrank_those_of_a_section():
@@ -35,7 +35,7 @@ def test_numbers_have_no_negative_zero_and_no_nan():
     ("key", "expected"), [("accuracy", 0.6), ("balanced_accuracy", 1 / 3), ("auc", 0.5), ("r2", 0)]
 )
 def test_chance_is_what_a_constant_guess_scores(key, expected):
-    assert chance_of({"confusion": [[1, 2, 3], [0, 3, 0], [0, 1, 0]]}, key) == expected
+    assert chance_level(key, [6, 3, 1]) == expected
 
 
 def test_joined_people_keep_their_features_beside_their_states():

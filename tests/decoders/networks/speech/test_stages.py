@@ -8,7 +8,7 @@ from cortiscope.studies import planning
 from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
-from cortiscope.training.words.utterances import cut_words
+from cortiscope.training.word_study import cut_words
 from decoders.course import Sound
 from decoders.decisions import Spotter
 from decoders.explain.patterns import patterns_of

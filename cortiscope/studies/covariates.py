@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,33 +23,42 @@ _DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "mixed")
 _FLAGGED_P, _FLAGGED_ACCURACY = 0.05, 0.9
 
 
+class Covariate(NamedTuple):
+    """How well it alone tells the label of a held-out subject."""
+
+    balanced_accuracy: float
+    p_value: float
+    subjects: int
+    flagged: bool
+
+
 def covariates(
     study: Study, cohort: Cohort, wanted: Sequence[str] | None, group: str | None, seed: int
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, Covariate]:
     """Say how well each covariate alone tells the label, and warn of those that do."""
     first = cohort.table.drop_duplicates("subject")
     labels = cohort.examples.labels[first.index]
-    names = [own for own in further_columns(study) if own != group]
+    names = [name for name in further_columns(study) if name != group]
     columns = {}
     for name in names if wanted is None else map(column_name, wanted):
         check_column(study, name, "covariates")
         columns[name] = cells_of(study, name)
     columns["sampling rate"] = {row.subject: [f"{row.recording.sfreq:.5g}"] for row in study.rows}
-    found, untested = {}, []
+    tested, untested = {}, []
     for name, cells in columns.items():
-        own = [cells[subject] for subject in first["subject"]]
-        known = np.array([bool(cell) for cell in own])
-        if len({cell for each in own for cell in each}) < 2 and known.all():
+        by_subject = [cells[subject] for subject in first["subject"]]
+        known = np.array([bool(values) for values in by_subject])
+        if len({cell for values in by_subject for cell in values}) < 2 and known.all():
             continue
-        readings = _readings(list(filter(None, own))) if len(set(labels[known])) > 1 else []
+        readings = _readings(list(filter(None, by_subject))) if len(set(labels[known])) > 1 else []
         if not (tests := [_tested(values, labels[known], seed) for values in readings]):
             untested.append(name)
             continue
-        best = found[name] = min(tests, key=lambda test: (not test["flagged"], test["p_value"]))
-        if best["flagged"]:
+        best = tested[name] = min(tests, key=lambda test: (not test.flagged, test.p_value))
+        if best.flagged:
             warn(
                 f"The {name} alone predicts the label (balanced accuracy "
-                f"{best['balanced_accuracy']:.2f}, p = {best['p_value']:.2g}), so the model may "
+                f"{best.balanced_accuracy:.2f}, p = {best.p_value:.2g}), so the model may "
                 f"have learnt the {name}. Match the classes on it."
             )
     if untested:
@@ -57,25 +66,24 @@ def covariates(
             f"Not tested as a confound: {listed(untested)}. A covariate needs numbers in one unit, "
             "dates, or values that repeat, in more than one class."
         )
-    return found
+    return tested
 
 
 def _readings(cells: Sequence[list[str]]) -> list[pd.Series]:
     """Read the subjects' cells as amounts, and as categories: a cage's number may be either."""
-    text = pd.Series(["|".join(sorted(set(own))) for own in cells], dtype=object)
+    text = pd.Series(["|".join(sorted(set(values))) for values in cells], dtype=object)
     readings = [text] if text.duplicated().any() else []
-    each = pd.Series(cells).explode()
-    if (amounts := _amounts(each)) is not None:
+    if (amounts := _amounts(pd.Series(cells).explode())) is not None:
         readings.append(amounts.groupby(level=0).mean())
     return readings
 
 
 def _amounts(cells: pd.Series) -> pd.Series | None:
     """Take dates, and numbers in one form such as P13 or 13 d, of which some may be bare."""
-    parsed = [found for cell in cells if (found := _NUMBER.fullmatch(cell))]
-    forms = {(own[1].strip(), own[3].strip()) for own in parsed} - {("", "")}
+    parsed = [match for cell in cells if (match := _NUMBER.fullmatch(cell))]
+    forms = {(match[1].strip(), match[3].strip()) for match in parsed} - {("", "")}
     if len(parsed) == len(cells) and len(forms) <= 1:
-        return pd.Series([float(own[2].replace(",", ".")) for own in parsed], cells.index)
+        return pd.Series([float(match[2].replace(",", ".")) for match in parsed], cells.index)
     for form in _DATES:
         dates = pd.to_datetime(cells.str.upper(), format=form, errors="coerce", utc=True)
         if dates.notna().all():
@@ -83,7 +91,7 @@ def _amounts(cells: pd.Series) -> pd.Series | None:
     return None
 
 
-def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
+def _tested(values: pd.Series, labels: Array, seed: int) -> Covariate:
     """Guess each subject's class as the one whose other subjects are nearest, on average."""
     if values.dtype == object:
         x = pd.get_dummies(values).to_numpy(float)
@@ -101,9 +109,4 @@ def _tested(values: pd.Series, labels: Array, seed: int) -> dict[str, Any]:
     )
     accuracy = max(accuracy, 1 / len(members))  # Leaving one out of a matched design gives 0.
     flagged = p < _FLAGGED_P or accuracy >= _FLAGGED_ACCURACY
-    return {
-        "balanced_accuracy": accuracy,
-        "p_value": p,
-        "subjects": len(labels),
-        "flagged": flagged,
-    }
+    return Covariate(accuracy, p, len(labels), flagged)

@@ -1,0 +1,328 @@
+"""How well classes or targets were decoded: overall, in detail, and subject by subject."""
+
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.metrics import roc_curve
+
+from cortiscope.io.colours import class_colours
+from cortiscope.io.wording import (
+    SCORE_NAMES,
+    counted,
+    listed,
+    number,
+    p_value,
+    score,
+    score_heading,
+)
+from cortiscope.predictor.card import HELD_OUT
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    MARKERS,
+    MODEL,
+    draw_confusion,
+    drawn,
+    figure,
+    name_subjects,
+    short,
+)
+from cortiscope.reports.parts.page import Section
+from cortiscope.studies.covariates import Covariate
+from cortiscope.training.label_results import LabelResult, Smoothing, Units
+from features.arrays import Array, evenly
+
+_GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}
+_MOST_TARGET_PANELS = 8
+_MOST_WINDOWS_IN_TIME = 600
+_MOST_POINTS = 2000
+
+
+def label_sections(result: LabelResult, caveat: str) -> list[Section]:
+    details = _target_section if result.task == "targets" else _error_section
+    sections = [score_section(result, caveat), details(result, caveat)]
+    if result.scored_by != "window":
+        sections += _prediction_sections(result, caveat)
+    elif len(result.subject_windows) > 1:
+        sections += _subject_sections(result, caveat)
+    if result.covariates is not None:
+        sections.append(_covariate_section(result.covariates, result.scored_by))
+    if result.smoothing:
+        sections.append(_smoothing_section(result, result.smoothing))
+    return sections
+
+
+def score_section(
+    result: LabelResult, caveat: str, example: str = "window", baseline: str = "Band power"
+) -> Section:
+    """`example` is the noun for what is scored, and `baseline` the heading of its column."""
+    rows = [
+        [
+            score_heading(key),
+            *(
+                score(values[key], intervals[key])
+                for values, intervals in (result.model, result.baseline)
+            ),
+            score(result.chance(key)) + _GUESSES.get(key, ""),
+        ]
+        for key in result.model.values
+    ]
+    text = f"Scores pool {counted(len(result.outputs), example)}"
+    if result.scored_by != "window":
+        people = counted(len(result.subject_windows), result.scored_by)
+        text = f"Scores are of the mean probabilities of {people}"
+    if result.task == "targets" and len(result.names) > 1:
+        text = f"Each score is a mean over the targets. {text}"
+    if result.cross_validated:
+        text += f", each predicted in one of {len(result.split.folds)} folds by {result.group_name}"
+    if result.group_count > 1:
+        text += f". In brackets are 95% intervals, from resampling {HELD_OUT[result.split.by]}"
+    text += "."
+    if result.task == "targets" and np.ptp(result.subjects):
+        text += (
+            " The correlation is taken within each, and averaged. Over all windows together, "
+            f"differences in level included, it is {result.correlation_pooled:z.2f}."
+        )
+    if result.group_count > 1 and not result.verdict.above_chance:
+        text += " Chance could not be ruled out, so the intervals reach down to it."
+    if faults := [f"{count:,} {fault}" for fault, count in result.cohort.left_out.items() if count]:
+        text += f" Windows left out: {listed(faults)}."
+    if test := result.permutation:
+        text += (
+            f" With the labels shuffled {counted(len(test.null), 'time')}, the "
+            f"{SCORE_NAMES[result.headline.score]} reached at most {max(test.null):.2f} "
+            f"(p = {test.p_value:.2g})."
+        )
+    header = [caveat or "Score", "Model", baseline, "Chance"]
+    return Section("How good is it?", text, header=header, rows=rows)
+
+
+def _error_section(result: LabelResult, caveat: str) -> Section:
+    text = (
+        "Left: as the threshold moves, how much of a class is found for how many false alarms. The "
+        "nearer to the top left corner, the better. Right: each row is a true class."
+    )
+    return Section("Where does it err?", text, [_errors(result, caveat)])
+
+
+def _target_section(result: LabelResult, caveat: str) -> Section:
+    table = result.cohort.table
+    longest = max(table.groupby("row").indices.values(), key=len)
+    middle = longest[max(len(longest) - _MOST_WINDOWS_IN_TIME, 0) // 2 :][:_MOST_WINDOWS_IN_TIME]
+    file = PurePath(table["path"].iloc[middle[0]]).name
+    rows = [
+        [
+            name,
+            *map(score, (target.correlation, target.baseline_correlation, target.r2)),
+            number(target.rmse, target.unit),
+        ]
+        for name, target in result.targets.items()
+    ]
+    return Section(
+        "How closely does it follow?",
+        f"Left: the middle of {file}. Right: each estimate against the truth.",
+        [_courses(result, middle, caveat)],
+        ["Target", "Correlation", "Band power", "R²", "RMS error"],
+        rows,
+    )
+
+
+def _subject_sections(result: LabelResult, caveat: str) -> list[Section]:
+    headline, keys = result.headline.score, list(result.model.values)
+    rows = [
+        [
+            name,
+            f"{scores['windows']:,}",
+            *(score(scores[key]) for key in (*keys, f"baseline_{headline}")),
+        ]
+        for name, scores in result.subject_scores.items()
+    ]
+    text = (
+        "Each subject's own windows, scored alone. That ignores the offsets between subjects, "
+        "so an AUC is often higher than the pooled one."
+    )
+    header = [
+        "Subject",
+        "Windows",
+        *map(score_heading, keys),
+        f"Band-power {SCORE_NAMES[headline]}",
+    ]
+    return [
+        Section("Does it work for everyone?", text, [_subject_scores(result, caveat)]),
+        Section("Scores of each subject", header=header, rows=rows, folded=True),
+    ]
+
+
+def _prediction_sections(result: LabelResult, caveat: str) -> list[Section]:
+    unit, predictions = result.scored_by, result.subject_predictions.set_index("subject")
+    rows = [
+        [
+            name,
+            *predictions.loc[name, ["label", "prediction"]],
+            f"{scores['windows']:,}",
+            f"{scores['accuracy']:.0%}",
+        ]
+        for name, scores in result.subject_scores.items()
+    ]
+    text = "Each probability is the mean over its windows."
+    header = [unit.capitalize(), "Label", "Decoded", "Windows", "Of those, right"]
+    return [
+        Section(f"What is said of each {unit}?", text, [_mean_probabilities(result, caveat)]),
+        Section("The same as a table", header=header, rows=rows, folded=True),
+    ]
+
+
+def _covariate_section(covariates: dict[str, Covariate], unit: str) -> Section:
+    rows = [
+        [
+            name,
+            score(covariate.balanced_accuracy),
+            p_value(covariate.p_value),
+            "Yes: it predicts the label" if covariate.flagged else "No",
+        ]
+        for name, covariate in covariates.items()
+    ]
+    text = (
+        f"How well each further column of the manifest tells the label of a held-out {unit}, with "
+        "no signal. One that does could be what the model has learnt. Flags are not corrected for "
+        "their number."
+    )
+    if not rows:
+        text = (
+            "No covariate that varies was given. Add columns such as age, sex and litter to the "
+            "manifest, and each is tested."
+        )
+    header = ["Covariate", "Balanced accuracy", "p", "Flagged"]
+    return Section("Could it be something else?", text, header=header, rows=rows)
+
+
+def _smoothing_section(result: LabelResult, smoothing: Smoothing) -> Section:
+    text = (
+        "A Markov chain carries each window's probabilities on to the next. It is scored as the "
+        "predictor runs: forwards through each recording, through unlabelled stretches too, and "
+        "never told where a label changes. The baseline is smoothed alike. The recordings hold "
+        f"{counted(smoothing.changes, 'change')} of label."
+    )
+    rows = [
+        [score_heading(key), score(result.model.values[key]), score(unsmoothed)]
+        for key, unsmoothed in smoothing.unsmoothed.items()
+    ]
+    header = ["Score", "Smoothed", "Each window alone"]
+    return Section("What does smoothing add?", text, header=header, rows=rows)
+
+
+@drawn("ROC curves, and the confusion matrix")
+def _errors(result: LabelResult, caveat: str) -> Figure:
+    picture = figure(4.1, caveat)
+    left, right = picture.subplots(1, 2)
+    classes = [short(name, 16) for name in result.names]
+    _roc(left, result.units, classes)
+    draw_confusion(right, result.confusion, classes)
+    return picture
+
+
+def _roc(axes: Axes, units: Units, classes: Sequence[str]) -> None:
+    labels, binary = units.labels, len(classes) == 2
+    curves = [
+        (1, units.outputs, MODEL, "Model"),
+        (1, units.baseline_outputs, BASELINE, "Band power"),
+    ]
+    if not binary:
+        colours = class_colours(len(classes))
+        curves = [(k, units.outputs, colours[k], name) for k, name in enumerate(classes)]
+    lines, names = axes.plot([0, 1], [0, 1], ":", color=CHANCE), ["Chance"]
+    for k, probabilities, colour, name in curves:
+        if 0 < (labels == k).mean() < 1:
+            false, true, _ = roc_curve(labels == k, probabilities[:, k])
+            lines += axes.plot(false, true, "--" if colour == BASELINE else "-", color=colour)
+            names.append(name)
+    axes.legend(lines[1:12] + lines[:1], names[1:12] + names[:1], loc="lower right")
+    target = classes[1] if binary else "each class"
+    axes.set(title=f"How many false alarms to find {target}?", aspect="equal")
+    axes.set(xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.01))
+
+
+@drawn("Each subject's score, beside the baseline and chance")
+def _subject_scores(result: LabelResult, caveat: str) -> Figure:
+    subjects, key = result.subject_scores, result.headline.score
+    chance = result.chance(key)
+    if key == "auc" and any(np.isnan(scores[key]) for scores in subjects.values()):
+        key, chance = "accuracy", 1 / len(result.names)  # A subject with one label has no AUC.
+    names = sorted(subjects, key=lambda name: subjects[name][key])
+    model, baseline = (np.array([subjects[n][k] for n in names]) for k in (key, f"baseline_{key}"))
+    picture = figure(3.2, caveat)
+    axes, places = picture.subplots(), np.arange(len(names))
+    axes.vlines(places, baseline, model, color=BASELINE, linewidth=0.8)
+    axes.plot(places, model, "o", color=MODEL, label="Model", zorder=3)
+    axes.plot(places, baseline, "s", color=BASELINE, markerfacecolor="white", label="Band power")
+    axes.axhline(chance, linestyle=":", color=CHANCE, label="Chance")
+    lowest = np.nanmin([0, *model, *baseline])
+    name_subjects(axes, names)
+    axes.set(
+        xlabel="Subject",
+        ylabel=score_heading(key),
+        xlim=(-0.7, len(names) - 0.3),
+        ylim=(lowest - 0.03, 1.04),
+    )
+    axes.set_title(f"{(model > chance).sum()} of {len(names)} lie above the line of chance")
+    axes.legend(loc="lower right", ncols=3)
+    return picture
+
+
+@drawn("Each subject's mean probability")
+def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
+    classes, labels, outputs = result.names, result.units.labels, result.units.outputs
+    binary = len(classes) == 2
+    shown = outputs[np.arange(len(labels)), 1 if binary else labels]
+    order, picture = np.argsort(shown), figure(3.4, caveat)
+    axes = picture.subplots()
+    for k, colour in enumerate(class_colours(len(classes))):
+        places = np.flatnonzero(labels[order] == k)
+        axes.plot(
+            places,
+            shown[order][places],
+            MARKERS[k % len(MARKERS)],
+            color=colour,
+            label=f"Truly {short(classes[k])}",
+        )
+    axes.axhline(1 / len(classes), linestyle=":", color=CHANCE, label="Chance")
+    name_subjects(axes, result.subject_predictions["subject"].iloc[order].tolist())
+    right = (outputs.argmax(axis=1) == labels).sum()
+    axes.set(
+        title=f"{right} of {len(labels)} {result.scored_by}s are called rightly",
+        ylim=(-0.03, 1.03),
+        ylabel=f"Probability of {short(classes[1], 16) if binary else 'the true class'}",
+    )
+    picture.legend(loc="outside right center")
+    return picture
+
+
+@drawn("Each target and its estimate, over time and against each other")
+def _courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
+    cohort, examples = result.cohort, result.cohort.examples
+    names = examples.classes[:_MOST_TARGET_PANELS]
+    picture = figure(0.7 + (2.0 if len(names) == 1 else 1.5) * len(names), caveat)
+    panels = picture.subplots(len(names), 2, sharey="row", width_ratios=[4, 1], squeeze=False)
+    times, some = examples.layout.stop[shown], evenly(len(examples.labels), _MOST_POINTS)
+    steps = np.diff(times)
+    gaps = 1 + np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf))
+    for k, (left, right) in enumerate(panels):
+        true, estimates = examples.labels[:, k], result.outputs[:, k]
+        for values, colour, name in ((true, CHANCE, "True"), (estimates, MODEL, "Estimated")):
+            line = (np.insert(series, gaps, np.nan) for series in (times, values[shown]))
+            left.plot(*line, color=colour, linewidth=0.9 if colour == CHANCE else 1.4, label=name)
+        name, unit = short(names[k], 16), short(cohort.target_units[k], 8)
+        left.set_ylabel(f"{name} ({unit})" if unit else name)
+        left.margins(x=0)
+        right.plot(
+            true[some], estimates[some], ".", color=MODEL, alpha=0.3, ms=2.5, rasterized=True
+        )
+        right.plot(*[[true.min(), true.max()]] * 2, ":", color=CHANCE)
+    panels[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    panels[0, 1].set_title("All the data")
+    panels[-1, 0].set_xlabel("Time (s)")
+    panels[-1, 1].set_xlabel("True")
+    return picture

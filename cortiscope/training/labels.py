@@ -1,0 +1,189 @@
+"""The tasks whose windows each have a class, or the values of continuous targets."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.io.progress import track
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import one_state_calibrations
+from cortiscope.studies import checks
+from cortiscope.studies.cohort import cut
+from cortiscope.studies.covariates import covariates
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import check_calibration, without_set_aside, without_single_states
+from cortiscope.studies.study import Study
+from cortiscope.studies.subjects import families_of, mixed_labels
+from cortiscope.training.config import TrainConfig
+from cortiscope.training.label_results import LabelResult, Permutation, Smoothing
+from cortiscope.training.results import by_subject
+from cortiscope.training.task import Task, Validation
+from decoders.chain import Fit, Model
+from decoders.decoder import Decoder
+from decoders.examples import Examples
+from decoders.folds import Fold, Split, SplitError, has_one_label, scoring_split
+from decoders.inference import decode
+from decoders.smoothing import MarkovSmoother, changes_in
+from decoders.statistics.permutation import p_value, shuffled_labels
+from decoders.statistics.scores import scores
+from decoders.statistics.significance import ALPHA
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_NOTABLE_LOSS = 0.02
+"""Of balanced accuracy, by smoothing."""
+_FEWEST_SHUFFLES = 19
+"""With fewer, p cannot reach 0.05."""
+
+
+class LabelTask(Task):
+    def __init__(self, config: TrainConfig, model: Model, data: Data) -> None:
+        if config.smoothed and data.continuous:
+            raise InputError("smoothing=markov is for classes, and not for a target. Leave it out.")
+        study = without_set_aside(data.study(), config.split)
+        faults = [
+            *checks.too_short(study, data.window),
+            *checks.contradictory_events(study, data.window),
+            *checks.too_few_classes(study),
+            *checks.unlike_targets(study, study.targets),
+            *mixed_labels(study, config.score_by),
+        ]
+        super().__init__(config, model, data, study, faults)
+        classes = {event.label for row in self.study.rows for event in row.events}
+        self.cohort = self._cut(list(self.study.targets) or sorted(classes))
+        self.split = self._split(self.cohort)
+        check_calibration(study.name, self.cohort)
+        self._covariates = None
+        if config.score_by != "window":
+            self._covariates = covariates(
+                self.study, self.cohort, config.covariates, self._group_column, config.seed
+            )
+
+    def validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
+        held_out = self._out_of_fold(fit, "Cross-validating")
+        result = LabelResult(
+            cohort=self.cohort,
+            split=self.split,
+            group_column=self.group_column,
+            scored_by=self.config.score_by,
+            seed=self.config.seed,
+            outputs=held_out.outputs,
+            baseline_outputs=self._out_of_fold(fit_baseline, "Band-power baseline").outputs,
+            covariates=self._covariates,
+        )
+        if self.config.permutations:
+            result = replace(result, permutation=self._permutation(fit, result))
+        return Validation(result, held_out.decoders, held_out.unsmoothed)
+
+    def with_final_decoder(self, validation: Validation, decoder: Decoder) -> Validation:
+        if decoder.smoother is None:
+            return validation
+        if self.config.dwell is None:
+            _warn_of_assumed_dwell(decoder.smoother, self.cohort.examples)
+        result, _, unsmoothed = validation
+        assert isinstance(result, LabelResult)
+        assert unsmoothed is not None
+        return validation._replace(scored=_with_smoothing(result, decoder.smoother, unsmoothed))
+
+    def _usable_part(self, study: Study) -> Study:
+        return without_single_states(study) if self.config.calibration == "subject" else study
+
+    def _permutation(self, fit: Fit, result: LabelResult) -> Permutation:
+        examples, count, key = self.cohort.examples, self.config.permutations, result.headline.score
+        layout, rng = examples.layout, np.random.default_rng(self.config.seed)
+        null, unchanged = [], 0
+        for _ in track(range(count), "Permutation test", count):
+            labels = shuffled_labels(layout, examples.labels, self.split.exchangeable(layout), rng)
+            if not examples.continuous:  # The classes may only have swapped their names.
+                pairs = np.unique([labels, examples.labels], axis=1)
+                unchanged += pairs.shape[1] == len(examples.classes)
+            outputs = self._outputs_with(fit, labels, self._folds_for(labels))
+            units = replace(result, outputs=outputs).units
+            null.append(scores(labels[units.windows], units.outputs, units.subjects)[key])
+        if unchanged > ALPHA * count:
+            warn(
+                f"{unchanged} of {count} shuffles left the classes as they were: with so few "
+                "subjects or stretches, the permutation test cannot give a small p."
+            )
+        # Shuffles within people say that the labels mean something, but not that it holds for all.
+        between_people = (
+            self.split.by in ("subject", "group")
+            and not examples.continuous
+            and bool(has_one_label(layout.subject, examples.labels).all())
+        )
+        score = result.scores_of(np.arange(len(examples.labels)))[key]
+        return Permutation(p_value(score, null), null, between_people and count >= _FEWEST_SHUFFLES)
+
+    def _folds_for(self, shuffled: Array) -> list[Fold]:
+        examples, count = replace(self.cohort.examples, labels=shuffled), len(self.split.folds)
+        try:
+            return scoring_split(examples.layout, examples.strata, count, self.config.seed).folds
+        except SplitError as error:
+            raise InputError(
+                "There are too few labelled stretches for a permutation test. Use permutations=0."
+            ) from error
+
+
+def evaluate_labels(
+    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
+) -> LabelResult:
+    names, calibrated = predictor.classes or predictor.targets, predictor.calibration == "subject"
+    column, families = families_of(study)
+    cohort = cut(study, predictor.pipeline, digests, names, calibrated, families)
+    study.refuse([*one_state_calibrations(predictor, cohort)])
+    check_calibration(study.name, cohort)
+
+    unit, groups = predictor.card.scored_by, cohort.examples.layout.group
+    if any(mixed_labels(study, unit)):
+        warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
+        unit = "window"
+    decoded = decode(predictor.decoder, cohort.examples)
+    result = LabelResult(
+        cohort=cohort,
+        split=by_subject(cohort) if groups is None else Split("group", groups, []),
+        group_column=None if groups is None else column,
+        scored_by=unit,
+        seed=seed,
+        outputs=decoded.outputs,
+        baseline_outputs=decode(predictor.baseline, cohort.examples).outputs,
+    )
+    if predictor.smoother:
+        return _with_smoothing(result, predictor.smoother, decoded.unsmoothed)
+    return result
+
+
+def _with_smoothing(
+    result: LabelResult, smoother: MarkovSmoother, unsmoothed: Array
+) -> LabelResult:
+    """Add what the smoothing did, and warn where its scores mislead."""
+    smooth, plain = (
+        scores(units.labels, units.outputs)
+        for units in (result.units, replace(result, outputs=unsmoothed).units)
+    )
+    if smooth["balanced_accuracy"] < plain["balanced_accuracy"] - _NOTABLE_LOSS:
+        warn(
+            f"Smoothing lowers the balanced accuracy from {plain['balanced_accuracy']:.2f} to "
+            f"{smooth['balanced_accuracy']:.2f}. The states may be too brief: train without it."
+        )
+    changes = int(changes_in(result.cohort.examples, smoother.hop).counts.sum())
+    if not changes:
+        warn(
+            "No recording changes its label, so smoothing can only help here. Its scores are "
+            "optimistic: they leave out how late it follows a change."
+        )
+    dwell = dict(zip(result.names, smoother.dwell.tolist(), strict=True))
+    return replace(
+        result, smoothing=Smoothing(plain, changes, dwell, smoother.transitions.tolist())
+    )
+
+
+def _warn_of_assumed_dwell(smoother: MarkovSmoother, examples: Examples) -> None:
+    endless = np.flatnonzero(changes_in(examples, smoother.hop).counts.sum(axis=1) == 0)
+    if len(endless):
+        names = listed((examples.classes[label] for label in endless), 8)
+        warn(
+            f"No recording shows an end of {names}, so the smoothing assumes visits of "
+            f"{smoother.dwell[endless[0]]:.3g} s. To set their length, pass dwell=SECONDS."
+        )

@@ -1,0 +1,332 @@
+"""A division of a cohort into states: what they are like, how stable, and what is doubtful."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.wording import listed
+from cortiscope.predictor.card import Card
+from cortiscope.predictor.tables import class_columns
+from cortiscope.training.results import Scores, TaskResult
+from cortiscope.training.summary import StateOverview, chance_level
+from decoders.explain.flags import Sensors
+from decoders.preprocessing import Pipeline
+from decoders.states import dynamics, timing
+from decoders.states.clustering import Candidates
+from decoders.states.profiles import Trait, artefact_in, profiles_of, traits_of
+from decoders.statistics import agreement
+from decoders.statistics.scores import interval
+from features.arrays import Array
+from features.baf.projection import Projection
+
+LEAST_STABILITY = 0.4
+_MOST_SEQUENCES = 10
+_MOST_TRAITS = 3
+_VISITING_SHARE = 0.01
+# Drift passes through each cluster about once. In simulations it seldom gave a recording more than
+# 1.5 visits to each of its states, and true states seldom gave it fewer.
+_MOST_VISITS_OF_DRIFT = 1.5
+# With fewer people, or less agreement, recordings fall in with their labels by chance too often.
+_FEWEST_LABELLED = 4
+_LEAST_AGREEMENT = 0.6
+
+
+class Division(NamedTuple):
+    path: Array
+    """Each window's state."""
+    again: Array
+    """The same, by states that were found in other data; -1 if they could not be."""
+
+
+class CountChoice(NamedTuple):
+    """How training chose the number of states."""
+
+    candidates: Candidates
+    points: Array
+    """(windows, directions): where the windows were clustered."""
+    count_from: str
+    """`user` or `data`."""
+
+    @property
+    def suggested(self) -> int:
+        return self.candidates.best if self.candidates.distinct.any() else 1
+
+
+class State(NamedTuple):
+    share: float
+    visits: int
+    mean_dwell: float
+    median_dwell: float
+    subjects: int
+    """How many spend a notable share of their time in it."""
+    found_again: float
+    profile: list[str]
+    """What sets it apart, in words."""
+    flag: str | None
+
+
+class PredictorScores(NamedTuple):
+    """The predictor as it is deployed: causal, and calibrated only if the run says so."""
+
+    kappa: float
+    """Against the states, out of fold."""
+    kappa_interval: list[float]
+    fidelity: float
+    """The share of its training windows to which it gives their state."""
+    agreement: float | None
+    """With the manifest's labels, out of fold."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateResult(TaskResult):
+    """The states are its cohort's classes."""
+
+    pipeline: Pipeline
+    projection: Projection
+    sensors: Sensors
+    probabilities: Array
+    labels: Array
+    """The manifest's, for each window. They may be empty."""
+    division: Division
+    baseline_division: Division
+    """By k-means on band power."""
+    tight: bool
+    """Whether the clusters were tighter than chance in training."""
+    choice: CountChoice | None = None
+    """None in an evaluation, as are the next two."""
+    held_out: Array | None = None
+    """Each window's state by the predictor of its fold; -1 if there is none."""
+    exported: Array | None = None
+    """The same by the final predictor."""
+
+    @property
+    def task(self) -> str:
+        return "states"
+
+    @cached_property
+    def model(self) -> Scores:
+        return self._scores(self.division)
+
+    @cached_property
+    def baseline(self) -> Scores:
+        return self._scores(self.baseline_division)
+
+    @property
+    def flags(self) -> list[str]:
+        return list(dict.fromkeys(state.flag for state in self.states.values() if state.flag))
+
+    @property
+    def doubt(self) -> str | None:
+        """Why tight clusters do not count as distinct states: they must recur and be stable."""
+        if not (self.tight and self.cross_validated):
+            return None
+        labelled = (
+            len(self.subject_windows) >= _FEWEST_LABELLED
+            and self.model.values.get("agreement", 0.0) >= _LEAST_AGREEMENT
+        )
+        if self.visits_per_state <= _MOST_VISITS_OF_DRIFT and not labelled:
+            return "recordings seldom return to one, as with drift or a change of electrodes"
+        if self.model.values["stability"] < LEAST_STABILITY:
+            return "other training data gives different ones"
+        return None
+
+    @property
+    def overview(self) -> StateOverview:
+        return StateOverview(
+            shares={name: state.share for name, state in self.states.items()},
+            flags={name: state.flag for name, state in self.states.items() if state.flag},
+            distinct=self.tight and not self.doubt,
+            doubt=self.doubt,
+            count_from=self.choice.count_from if self.choice else None,
+        )
+
+    @cached_property
+    def visits(self) -> dynamics.Visits:
+        lengths = timing.unbroken(self.cohort.examples.layout, self.pipeline.hop)
+        return dynamics.visits_of(self.division.path, lengths)
+
+    @property
+    def transitions(self) -> Array:
+        return self.visits.transitions(len(self.names))
+
+    @cached_property
+    def sequences(self) -> list[dynamics.StateSequence]:
+        return dynamics.recurring(self.visits, len(self.names), self.seed)[:_MOST_SEQUENCES]
+
+    @cached_property
+    def profiles(self) -> Array:
+        examples, count = self.cohort.examples, len(self.names)
+        return profiles_of(self.projection, examples, self.division.path, count)
+
+    @cached_property
+    def states(self) -> dict[str, State]:
+        visits, hop, (path, again) = self.visits, self.pipeline.hop, self.division
+        people = self._windows_by(self.cohort.examples.layout.subject)
+        visiting = (people >= _VISITING_SHARE * people.sum(axis=1, keepdims=True)).sum(axis=0)
+        mean_dwells, states = hop * visits.mean_windows(len(self.names)), {}
+        for number, name in enumerate(self.names):
+            dwells, inside = hop * visits.windows[visits.state == number], path == number
+            traits = traits_of(self.profiles[number], self.projection.bands)
+            tested = inside.any() and again.min() >= 0
+            states[name] = State(
+                share=float(inside.mean()),
+                visits=len(dwells),
+                mean_dwell=float(mean_dwells[number]),
+                median_dwell=float(np.median(dwells)) if len(dwells) else np.nan,
+                subjects=int(visiting[number]),
+                found_again=float((again[inside] == number).mean()) if tested else np.nan,
+                profile=[self._in_words(trait) for trait in traits[:_MOST_TRAITS]],
+                flag=artefact_in(traits, self.sensors),
+            )
+        return states
+
+    @property
+    def subject_shares(self) -> dict[str, list[float]]:
+        """Each subject's share of time in each state."""
+        path, count = self.division.path, len(self.names)
+        return {
+            name: (np.bincount(path[index], minlength=count) / len(index)).tolist()
+            for name, index in self.subject_windows.items()
+        }
+
+    @property
+    def recording_share(self) -> float:
+        """The share of windows that are in their recording's commonest state."""
+        table = self._windows_by(self.cohort.examples.layout.recording)
+        return float(table.max(axis=1).sum() / table.sum())
+
+    @property
+    def visits_per_state(self) -> float:
+        """How often, on average, a recording visits a state that it has. Gaps end no visit."""
+        recording = self.cohort.examples.layout.recording
+        order = np.lexsort([self.cohort.table["onset"], recording])
+        changes = np.diff([recording[order], self.division.path[order]]).any(axis=0).sum()
+        return float((changes + 1) / np.count_nonzero(self._windows_by(recording)))
+
+    @cached_property
+    def label_table(self) -> dict[str, list[int]]:
+        """Each label's windows in each state. It is empty unless there are two labels or more."""
+        names = self._coded_labels[1].tolist()
+        if len(names) < 2:
+            return {}
+        return dict(zip(names, self._against_labels(self.division.path).tolist(), strict=True))
+
+    @cached_property
+    def predictor_scores(self) -> PredictorScores | None:
+        if self.held_out is None or self.exported is None:
+            return None
+        kappa, with_labels = self._scores(Division(self.division.path, self.held_out)), None
+        if self.label_table and self.held_out.min() >= 0:
+            with_labels = float(agreement.adjusted_rand(self._against_labels(self.held_out)))
+        fidelity = float((self.exported == self.division.path).mean())
+        return PredictorScores(
+            kappa.values["stability"], kappa.intervals["stability"], fidelity, with_labels
+        )
+
+    def chance(self, score: str) -> float:
+        return chance_level(score)
+
+    def scores_of(self, index: Array) -> dict[str, float]:
+        path, again, stability = self.division.path[index], self.division.again[index], np.nan
+        if again.min() >= 0:
+            table = agreement.table_of(path, again, (len(self.names), len(self.names)))
+            stability = float(agreement.kappa(table))
+        return {"stability": stability, "windows": len(index)}
+
+    def predictions(self, window: float) -> pd.DataFrame:
+        table = self.cohort.table[["path", "subject", "onset"]].assign(
+            duration=window, label=self.labels, **class_columns(self.probabilities, self.names)
+        )
+        if self.held_out is None:
+            return table
+        names = np.array([*self.names, None], dtype=object)
+        return table.assign(exported=names[self.exported], held_out=names[self.held_out])
+
+    def on_card(self, card: Card) -> Card:
+        assert self.predictor_scores is not None
+        stability, kappa = self.model.values["stability"], self.predictor_scores.kappa
+        return replace(
+            card,
+            scores={"stability": stability, "kappa": kappa},
+            discovered=True,
+            distinct=self.overview.distinct,
+        )
+
+    def metrics(self) -> dict[str, Any]:
+        metrics: dict[str, Any] = super().metrics() | {
+            "classes": self.names,
+            "states": {name: state._asdict() for name, state in self.states.items()},
+            "flags": self.flags,
+            "distinct": self.overview.distinct,
+            "transitions": self.transitions.tolist(),
+            "sequences": [
+                sequence._asdict() | {"states": [self.names[state] for state in sequence.states]}
+                for sequence in self.sequences
+            ],
+            "recording_share": self.recording_share,
+            "visits_per_state": self.visits_per_state,
+        }
+        for name, shares in self.subject_shares.items():
+            metrics["subjects"][name]["shares"] = shares
+        if choice := self.choice:
+            candidates = {
+                "count": choice.candidates.counts,
+                "gap": choice.candidates.gaps,
+                "chance": choice.candidates.chance,
+                "shared": choice.candidates.shared,
+                "silhouette": choice.candidates.silhouettes,
+            }
+            metrics["counts"] = pd.DataFrame(candidates).to_dict("records")
+            metrics["suggested_count"] = choice.suggested
+            metrics |= {"count_from": choice.count_from, "doubt": self.doubt}
+        if self.predictor_scores:
+            pairs = self.predictor_scores._asdict().items()
+            metrics["predictor"] = {key: value for key, value in pairs if value is not None}
+        if self.label_table:
+            table = list(self.label_table.values())
+            metrics["labels"] = {
+                "names": list(self.label_table),
+                "table": table,
+                "matched_accuracy": agreement.matched_accuracy(np.array(table)),
+            }
+        return metrics
+
+    @cached_property
+    def _coded_labels(self) -> tuple[Array, Array, Array]:
+        """The labelled windows, the labels that there are, and each such window's number."""
+        labelled = np.flatnonzero(self.labels != "")
+        codes, names = pd.factorize(self.labels[labelled], sort=True)
+        return labelled, names, codes
+
+    def _scores(self, division: Division) -> Scores:
+        (labelled, names, codes), count = self._coded_labels, len(self.names)
+        values, intervals, tables = {"stability": np.nan}, {"stability": [np.nan, np.nan]}, {}
+        if division.again.min() >= 0:
+            tables["stability"] = agreement.tables_by(self.split.groups, *division, (count, count))
+        if len(names) > 1:
+            groups, path = self.split.groups[labelled], division.path[labelled]
+            tables["agreement"] = agreement.tables_by(groups, codes, path, (len(names), count))
+        for key, by_group in tables.items():
+            score = agreement.kappa if key == "stability" else agreement.adjusted_rand
+            values[key], intervals[key] = float(score(by_group.sum(axis=0))), [np.nan, np.nan]
+            if len(by_group) > 1:
+                samples = score(agreement.resampled(by_group, self.seed))
+                intervals[key] = interval(samples, len(by_group))
+        return Scores(values, intervals)
+
+    def _against_labels(self, path: Array) -> Array:
+        labelled, names, codes = self._coded_labels
+        return agreement.table_of(codes, path[labelled], (len(names), len(self.names)))
+
+    def _windows_by(self, groups: Array) -> Array:
+        """Count the windows of each state, as (groups, states)."""
+        codes = np.unique(groups, return_inverse=True)[1]
+        return agreement.table_of(codes, self.division.path, (codes.max() + 1, len(self.names)))
+
+    def _in_words(self, trait: Trait) -> str:
+        where = listed(self.pipeline.inputs[index] for index in trait.channels)
+        amount = "more" if trait.size > 0 else "less"
+        return f"{amount} {trait.band} near {trait.hz:.0f} Hz at {where} ({trait.size:+.1f} SD)"

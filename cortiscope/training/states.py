@@ -1,0 +1,240 @@
+"""The task of discovering states: find them, look for them again fold by fold, and teach them."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from cortiscope.io.layouts import sensors_of
+from cortiscope.io.progress import say, track
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
+from cortiscope.predictor.card import HELD_OUT
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.suitability import one_state_calibrations
+from cortiscope.sources.decoding import inputs_of
+from cortiscope.studies import checks
+from cortiscope.studies.cohort import Cohort, cut
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import without_set_aside
+from cortiscope.studies.study import Study
+from cortiscope.training.config import States, TrainConfig
+from cortiscope.training.results import by_subject
+from cortiscope.training.state_results import LEAST_STABILITY, CountChoice, Division, StateResult
+from cortiscope.training.task import Task, Validation
+from decoders.chain import Fit, Model
+from decoders.decoder import Decoder
+from decoders.examples import Examples
+from decoders.inference import decode
+from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.statistics.agreement import matched, partners
+from features.arrays import Array
+from features.baf.projection import Projection
+from features.errors import InputError, warn
+
+_LEAST_FIDELITY = 0.8
+_WHOLE_RECORDINGS = 0.95
+"""The share of windows in their recording's commonest state, above which states seldom change."""
+_UNTESTED = "There is too little signal to test the states' stability. Add recordings."
+
+
+class StateTask(Task):
+    """Its examples are labelled with the states that all the data gives."""
+
+    def __init__(self, config: TrainConfig, model: Model, data: Data, settings: States) -> None:
+        if data.continuous:
+            raise InputError("States are discovered without a target. Leave data.continuous out.")
+        labelled, seed = data.any_study(), config.seed
+        study = without_set_aside(labelled.unlabelled(), config.split)
+        super().__init__(config, model, data, study, checks.too_short(study, data.window))
+        if data.forward and not data.sources:
+            warn("data.forward has no effect on discovered states, unless with data.sources.")
+        cohort = self._cut([""])
+        self._labels = labels_of(labelled, study, cohort, self.pipeline.window)
+        self._sensors = sensors_of(inputs_of(study, self.pipeline), self.pipeline.inputs)
+
+        say("Finding states.")
+        hidden = settings.dynamics == "hmm"
+        self._discovery = Discovery(self.pipeline.hop, self._sensors.scalp, hidden)
+        self._projection = bafs_for(model, cohort.examples)
+        try:
+            self._states = self._discovery.find(
+                self._projection, cohort.examples, settings.count, settings.most, seed
+            )
+            count = self._states.posterior.shape[1]
+            clusters, _ = band_power_states(cohort.examples, count, seed)
+        except TooLittleError as error:
+            raise InputError(f"In {study.name}, {error}") from error
+        self._count_from = "user" if settings.count else "data"
+        self._clusters = matched(clusters, self._states.path, count)
+        self.split = self._split(cohort)
+        names = [f"state_{number + 1}" for number in range(count)]
+        self.cohort = _with_states(cohort, self._states.path, names)
+
+    @property
+    def baseline_examples(self) -> Examples:
+        return replace(self.cohort.examples, labels=self._clusters)
+
+    @property
+    def fingerprint(self) -> str:
+        states = self._states.path.tobytes()
+        return hashlib.sha256(self.cohort.fingerprint.encode() + states).hexdigest()
+
+    def validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
+        states, clusters, held_out = self._find_again(fit)
+        candidates = self._states.candidates
+        assert candidates is not None
+        result = StateResult(
+            cohort=self.cohort,
+            split=self.split,
+            group_column=self.group_column,
+            seed=self.config.seed,
+            pipeline=self.pipeline,
+            projection=self._projection,
+            sensors=self._sensors,
+            probabilities=self._states.posterior,
+            labels=self._labels,
+            division=Division(self._states.path, states),
+            baseline_division=Division(self._clusters, clusters),
+            tight=bool(candidates.distinct[len(self.cohort.examples.classes) - 2]),
+            choice=CountChoice(candidates, self._states.points, self._count_from),
+            held_out=held_out,
+        )
+        return Validation(result)
+
+    def with_final_decoder(self, validation: Validation, decoder: Decoder) -> Validation:
+        assert isinstance(validation.scored, StateResult)
+        decoded = decode(decoder, self.cohort.examples)
+        result = replace(validation.scored, exported=decoded.outputs.argmax(axis=1))
+        _warn_of_doubts(result)
+        return Validation(result, unsmoothed=decoded.unsmoothed)
+
+    def _find_again(self, fit: Fit) -> Array:
+        """Find as many states in each training part, and return each held-out window's.
+
+        The rows are by those states, by k-means on band power, and by a predictor of the first.
+        The states of all the data only lend them their numbers, by way of the training windows.
+        """
+        examples, folds, seed = self.cohort.examples, self.split.folds, self.config.seed
+        paths, count = np.full((3, len(examples.labels)), -1), len(examples.classes)
+        for train, test in track(folds, "Finding them again", len(folds)):
+            part = examples.subset(train)
+            try:
+                states = self._discovery.find(bafs_for(self.model, part), part, count, 0, seed)
+                clusters, cluster_of = band_power_states(part, count, seed)
+            except TooLittleError:
+                warn(_UNTESTED)
+                return np.full_like(paths, -1)
+            numbers = partners(states.path, part.labels, count)
+            cluster_numbers = partners(clusters, self._clusters[train], count)
+            decoder = fit(replace(part, labels=numbers[states.path]), seed)
+            paths[0, test] = numbers[states.assign(examples, test)]
+            paths[1, test] = cluster_numbers[cluster_of(examples, test)]
+            paths[2, test] = decode(decoder, examples, test).outputs.argmax(axis=1)
+        return paths
+
+
+def evaluate_states(
+    predictor: Predictor, labelled: Study, digests: dict[Recording, str], seed: int
+) -> StateResult:
+    """The predictor is left as it is. States are found afresh only to compare it with."""
+    study, pipeline, count = labelled.unlabelled(), predictor.pipeline, len(predictor.classes)
+    study.refuse([*checks.too_short(study, pipeline.window)])
+    cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
+    study.refuse([*one_state_calibrations(predictor, cohort)])
+    examples = replace(cohort.examples, grid=None)  # No label has chosen among these windows.
+    probabilities = decode(predictor.decoder, examples).outputs
+    path = probabilities.argmax(axis=1)
+    baseline = decode(replace(predictor.baseline, smoother=None), examples).outputs.argmax(axis=1)
+
+    sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
+    projection = predictor.decoder.extractor_of(Projection) or bafs_for(None, examples)
+    try:
+        afresh = Discovery(pipeline.hop, sensors.scalp).find(projection, examples, count, 0, seed)
+        states = matched(afresh.path, path, count)
+        clusters = matched(band_power_states(examples, count, seed)[0], baseline, count)
+    except TooLittleError:
+        warn(_UNTESTED)
+        states = clusters = np.full_like(path, -1)
+    return StateResult(
+        cohort=_with_states(cohort, path, predictor.classes),
+        split=by_subject(cohort),
+        seed=seed,
+        pipeline=pipeline,
+        projection=projection,
+        sensors=sensors,
+        probabilities=probabilities,
+        labels=labels_of(labelled, study, cohort, pipeline.window),
+        division=Division(path, states),
+        baseline_division=Division(baseline, clusters),
+        tight=predictor.card.distinct,
+    )
+
+
+def labels_of(study: Study, unlabelled: Study, cohort: Cohort, window: float) -> Array:
+    """Return the label of each window that lies within one, and otherwise an empty one.
+
+    The `cohort` was cut from the `unlabelled` study. An event of no duration labels the nearest
+    window.
+    """
+    labels, rows_of = np.full(len(cohort.table), "", dtype=object), study.rows_by_recording
+    disputed = np.zeros(len(labels), dtype=bool)
+    for number, index in cohort.table.groupby("row").indices.items():
+        recording, subject = unlabelled.rows[number].recording, unlabelled.rows[number].subject
+        onsets, slack = cohort.table["onset"].to_numpy()[index], 1 / recording.sfreq
+        events = (event for row in rows_of[recording, subject] for event in row.events)
+        for onset, duration, label in (event for event in events if event.label):
+            first = np.searchsorted(onsets, onset - slack)
+            inside = index[first : np.searchsorted(onsets, onset + duration - window + slack)]
+            if not duration and np.abs(onsets - onset).min() <= window / 2:
+                inside = index[[np.abs(onsets - onset).argmin()]]
+            disputed[inside] |= (labels[inside] != "") & (labels[inside] != label)
+            labels[inside] = label
+    labels[disputed] = ""
+    return labels
+
+
+def _with_states(cohort: Cohort, path: Array, names: list[str]) -> Cohort:
+    examples = replace(cohort.examples, labels=path, classes=tuple(names), grid=None)
+    return replace(cohort, examples=examples)
+
+
+def _warn_of_doubts(result: StateResult) -> None:
+    choice, predictor, count = result.choice, result.predictor_scores, len(result.names)
+    assert choice is not None
+    assert predictor is not None
+    stability, several = result.model.values["stability"], len(result.subject_windows) > 1
+    if choice.suggested == 1:
+        warn(
+            f"The recordings show no clearly distinct states that people share. The {count} "
+            "that are reported may be no more than cuts through a continuum."
+        )
+    elif choice.suggested != count:
+        warn(f"states.count is {count}, but the data suggests {choice.suggested}.")
+    elif choice.count_from == "data" and count == choice.candidates.counts[-1] > 2:
+        warn(
+            f"No more than {count} states were tried, and there may be more. Raise "
+            "states.most, or add recordings."
+        )
+    personal = [name for name, state in result.states.items() if state.subjects == 1]
+    if personal and several:
+        warn(f"Only one subject shows {listed(personal)}, which may be a trait or a fault.")
+    if result.recording_share > _WHOLE_RECORDINGS:
+        warn(
+            "Each recording stays in one state nearly throughout, so the states may be anything "
+            "that differs between recordings. Dwell times and transitions then say little."
+        )
+    if stability < LEAST_STABILITY:
+        warn("The states are unstable: other training data would give different ones.")
+    may_calibrate = several and not result.cohort.examples.calibrated
+    remedy = " Try calibration=subject." if may_calibrate else ""
+    if predictor.fidelity < _LEAST_FIDELITY:
+        warn(
+            f"The predictor gives the reported state for only {predictor.fidelity:.0%} of its own "
+            f"training windows.{remedy}"
+        )
+    if predictor.kappa < LEAST_STABILITY <= stability:
+        warn(
+            f"The states hold in held-out {HELD_OUT[result.split.by]}, but the predictor tells "
+            f"them poorly there (kappa {predictor.kappa:z.2f}).{remedy}"
+        )

@@ -1,1 +1,0 @@
-"""Runs that discover states, and the evaluation of their predictors."""

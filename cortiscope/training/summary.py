@@ -1,0 +1,125 @@
+"""A run as its folder stores it: the names of its files, and the summary that a sweep reads back.
+
+This module stays light, since a sweep's own process trains nothing.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+METRICS = "metrics.json"
+PREDICTIONS = "predictions.csv"
+PREDICTOR = "predictor.zip"
+PATTERNS = "patterns.npz"
+SPOTTED = "words.csv"
+SUBJECTS = "subject_predictions.csv"
+DESCRIPTORS = "descriptor_means.csv"
+DIFFERENCES = "descriptor_tests.csv"
+
+SCORING = 2
+"""The revision of the folds and scores. Raise it when they change, so that no sweep ranks jobs of
+two revisions together. Version 0.1 had the first."""
+
+
+class Headline(NamedTuple):
+    score: str
+    """The score that is tested against chance."""
+    ranked_by: str
+    """The score by which runs are compared."""
+    baseline: str
+
+
+HEADLINES = {
+    "classes": Headline("auc", "auc", "logistic regression on band power"),
+    "targets": Headline("correlation", "correlation", "ridge regression on band power"),
+    "words": Headline("auc", "accuracy", "logistic regression on high-gamma power"),
+    "states": Headline("stability", "stability", "k-means on band power"),
+}
+"""By the `task` of metrics.json."""
+
+
+class StateOverview(NamedTuple):
+    """What can be said of discovered states without quoting a score."""
+
+    shares: dict[str, float]
+    """Of the time, by the state's name."""
+    flags: dict[str, str]
+    """The artefact that each flagged state may come from."""
+    distinct: bool
+    doubt: str | None
+    """Why tight clusters do not count as distinct states."""
+    count_from: str | None
+    """`user` or `data`; None in an evaluation."""
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """What a sweep needs of a finished run. A score that is undefined is None."""
+
+    task: str
+    scoring: int
+    score: float | None
+    """This and the next three are of the score that the task is ranked by."""
+    interval: list[float | None]
+    baseline: float | None
+    chance: float
+    subjects: list[str]
+    new_subjects: bool
+    """False if a predictor was evaluated on the people whom it was trained on."""
+    simulated: bool
+    calibrated: bool
+    scored_by: str
+    fingerprint: str
+    flags: list[str]
+    confounds: list[str]
+    confirms: bool | None
+    """Whether it confirms a sweep's winner, if it is the evaluation that could."""
+    sound: list[float | None]
+    """If sound was decoded: its correlation overall, and in speech."""
+    states: StateOverview | None
+
+    @classmethod
+    def of(cls, metrics: Mapping[str, Any]) -> Self:
+        """Read the content of a metrics.json that has been brought to today's form."""
+        key, sound, overview = HEADLINES[metrics["task"]].ranked_by, metrics.get("sound"), None
+        if metrics["task"] == "states":
+            states = metrics["states"]
+            overview = StateOverview(
+                shares={name: state["share"] for name, state in states.items()},
+                flags={name: state["flag"] for name, state in states.items() if state["flag"]},
+                distinct=metrics["distinct"],
+                doubt=metrics.get("doubt"),
+                count_from=metrics.get("count_from"),
+            )
+        return cls(
+            task=metrics["task"],
+            scoring=metrics["scoring"],
+            score=metrics[key],
+            interval=metrics["intervals"][key],
+            baseline=metrics["baseline"][key],
+            chance=chance_level(key, [sum(row) for row in metrics.get("confusion", [])]),
+            subjects=list(metrics["subjects"]),
+            new_subjects=metrics.get("new_subjects", True),
+            simulated=metrics["simulated"],
+            calibrated=metrics["calibration"] == "subject",
+            scored_by=metrics["scored_by"],
+            fingerprint=metrics["data_fingerprint"],
+            flags=metrics.get("flags", []),
+            confounds=metrics.get("confounds", []),
+            confirms=metrics.get("confirmation", {}).get("above_chance"),
+            sound=[sound["correlation"], sound["correlation_in_speech"]] if sound else [],
+            states=overview,
+        )
+
+    @property
+    def ranked_by(self) -> str:
+        return HEADLINES[self.task].ranked_by
+
+
+def chance_level(score: str, class_sizes: Sequence[int] = ()) -> float:
+    """Return what a constant guess scores. For the accuracy, it guesses the commonest class."""
+    if score == "accuracy":
+        return max(class_sizes) / sum(class_sizes)
+    if score == "balanced_accuracy":
+        return 1 / len(class_sizes)
+    return 0.5 if score == "auc" else 0.0

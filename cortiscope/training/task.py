@@ -1,0 +1,109 @@
+"""What a task supplies to a training run, and the set-up that all tasks share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from cortiscope.io.progress import track
+from cortiscope.predictor.card import task_of
+from cortiscope.sources.decoding import with_source_inputs
+from cortiscope.studies import checks, planning
+from cortiscope.studies.cohort import Cohort, cut, digests_of
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import outer_split
+from cortiscope.studies.study import Study
+from cortiscope.studies.subjects import groups_of
+from cortiscope.training.config import TrainConfig
+from cortiscope.training.results import TaskResult
+from decoders.chain import Fit, Model
+from decoders.decisions import Spotter
+from decoders.decoder import Decoder
+from decoders.examples import Examples
+from decoders.folds import Fold, Split
+from decoders.validation import OutOfFold, cross_validate
+from features.arrays import Array
+
+
+class Validation(NamedTuple):
+    scored: TaskResult
+    decoders: Sequence[Decoder] = ()
+    """One for each fold, if they were fitted to the same labels as the final decoder."""
+    unsmoothed: Array | None = None
+    """The outputs for each example, from which a predictor learns how much a person's vary."""
+
+
+class Task(ABC):
+    """A study, cut into examples and folds for one kind of label.
+
+    A subclass reads the study and lists its faults, calls this constructor, and then sets `cohort`
+    and `split`.
+    """
+
+    cohort: Cohort
+    split: Split
+    decision: Spotter | None = None
+    """The last step of the predictor's decoders."""
+
+    def __init__(
+        self, config: TrainConfig, model: Model, data: Data, study: Study, faults: Iterable[str]
+    ) -> None:
+        digests = digests_of(study)
+        study.refuse(
+            [*planning.channel_faults(study, data), *faults, *checks.reused_signal(study, digests)]
+        )
+        self.config, self.model = config, model
+        self.study = self._usable_part(study)
+        self.digests = {recording: digests[recording] for recording in self.study.recordings}
+        self._group_column, self.groups = groups_of(self.study, config.split.group)
+        pipeline = planning.plan_pipeline(self.study, data, model)
+        self.pipeline = with_source_inputs(self.study, data, pipeline)
+
+    @abstractmethod
+    def validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
+        """Fit anew in each fold, and score what the folds hold out."""
+
+    def with_final_decoder(self, validation: Validation, decoder: Decoder) -> Validation:
+        """Add what can be said only of the decoder that was refitted to all the examples."""
+        return validation
+
+    @property
+    def baseline_examples(self) -> Examples:
+        return self.cohort.examples
+
+    @property
+    def fingerprint(self) -> str:
+        """Of all that a network is trained on. Its checkpoints are good for nothing else."""
+        return self.cohort.fingerprint
+
+    @property
+    def purpose(self) -> str:
+        """For the card of a predictor that is given none."""
+        return task_of(self.cohort.examples.classes, self.cohort.examples.continuous)
+
+    @property
+    def group_column(self) -> str | None:
+        return self._group_column if self.split.by == "group" else None
+
+    def _usable_part(self, study: Study) -> Study:
+        """Leave out the rows that have no fault, but that this run cannot use."""
+        return study
+
+    def _cut(self, names: Sequence[str]) -> Cohort:
+        calibrated = self.config.calibration == "subject"
+        return cut(self.study, self.pipeline, self.digests, names, calibrated, self.groups)
+
+    def _split(self, cohort: Cohort) -> Split:
+        return outer_split(self.study.name, cohort, self.config.split.folds, self.config.seed)
+
+    def _out_of_fold(self, fit: Fit, activity: str) -> OutOfFold:
+        folds = track(self.split.folds, activity, len(self.split.folds))
+        return cross_validate(fit, self.cohort.examples, folds, self.config.seed)
+
+    def _outputs_with(self, fit: Fit, shuffled: Array, folds: Sequence[Fold]) -> Array:
+        """Cross-validate again, tuning included, on shuffled labels."""
+        examples = self.cohort.examples
+        examples = replace(
+            examples, labels=shuffled, windows=examples.windows.without_cache_writes()
+        )
+        return cross_validate(fit, examples, folds, self.config.seed).outputs

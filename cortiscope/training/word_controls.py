@@ -1,0 +1,223 @@
+"""Is it the brain? Checks of a study of words, none of which needs its decoder."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.wording import listed
+from cortiscope.training.word_study import Utterances, ends_of, loudness
+from decoders.chain import Chain
+from decoders.extractors import BandPowers
+from decoders.folds import Split
+from decoders.heads.tuning import TunedHead
+from decoders.preprocessing import Pipeline
+from decoders.statistics.permutation import p_value, shuffles_within
+from decoders.validation import cross_validate
+from features.arrays import Array
+from features.errors import warn
+from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
+from features.speech.high_gamma import BinnedPower, high_gamma
+
+MICROPHONE = "a microphone effect"
+_STEP = 0.05
+"""Of the envelopes that are compared with the speech, in seconds."""
+_MOST_STEPS_OF_LAG = 8
+# The brain is busy with a word for these seconds before it sounds, and after.
+_BEFORE, _AFTER = 0.4, 0.25
+_SHORTEST_PAUSE = 0.15
+_SHUFFLES = 9999
+_FLAGGED_P = 0.002
+
+
+class PauseTest(NamedTuple):
+    """Whether the pause before each word tells that word."""
+
+    balanced_accuracy: float
+    chance: float
+    p_value: float
+    pauses: int
+    seconds: float
+
+    @property
+    def flagged(self) -> bool:
+        return self.p_value <= _FLAGGED_P
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """One that cannot be made is None."""
+
+    channels: list[str]
+    band: list[float]
+    has_audio: bool
+    """Whether the speech envelope is the audio's, and not just the events' on and off."""
+    information: Information
+    leakage: Leakage | None
+    pause_test: PauseTest | None
+    blocked: bool
+    """Whether words come in runs or files of one word, which the folds cut through."""
+
+    @property
+    def confounds(self) -> list[str]:
+        if self.pause_test and self.pause_test.flagged:
+            return ["silences"]
+        return ["order of the words"] if self.blocked else []
+
+    @property
+    def leaking(self) -> list[str]:
+        scores = self.leakage.scores if self.leakage else np.empty(0)
+        return [name for name, score in zip(self.channels, scores, strict=False) if score > LIMIT]
+
+    def metrics(self) -> dict[str, Any]:
+        microphone: dict[str, Any] = {"tested": self.leakage is not None}
+        if self.leakage:
+            scores = dict(zip(self.channels, self.leakage.scores.tolist(), strict=True))
+            microphone |= {"flagged": bool(self.leaking), "electrodes": self.leaking}
+            microphone |= {"scores": scores, "limit": LIMIT}
+        silences: dict[str, Any] = {"tested": self.pause_test is not None}
+        if test := self.pause_test:
+            silences |= {"flagged": test.flagged, "balanced_accuracy": test.balanced_accuracy}
+            silences |= {"chance": test.chance, "p_value": test.p_value}
+        by_electrode = {
+            name: {"bits": float(bits), "reversed": float(control), "lead": float(lead)}
+            for name, bits, control, lead in zip(self.channels, *self.information, strict=True)
+        }
+        return {"information": by_electrode, "microphone": microphone, "silences": silences}
+
+
+def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: int) -> Controls:
+    """If the `split` has no folds, nothing is fitted, and so the silences are not decoded."""
+    sound, signal, sfreq = utterances.course.sound, utterances.windows.signal, pipeline.sfreq
+    band, highest = high_gamma(sfreq, pipeline.max_frequency), pipeline.max_frequency
+    controls = Controls(
+        channels=pipeline.inputs,
+        band=band,
+        has_audio=sound is not None,
+        information=_information(utterances, BinnedPower(sfreq, band, _STEP)),
+        leakage=leakage(signal, sfreq, sound.samples, sound.sfreq, highest) if sound else None,
+        pause_test=_pause_test(utterances, pipeline, split, seed) if split.folds else None,
+        blocked=bool(split.folds) and _is_blocked(utterances, split, seed),
+    )
+    if sound and controls.leakage is None:
+        warn(
+            f"A microphone effect cannot be tested for: that needs signal up to {REACH:g} Hz, "
+            "beside 10 s of audio."
+        )
+    if split.folds and controls.pause_test is None:
+        warn(
+            "The confound check cannot be made: it needs pauses of about half a second before most "
+            "repetitions of each word."
+        )
+    if controls.leaking:
+        warn(
+            f"Microphone effect: sound leaks into {listed(controls.leaking, 8)}, so a decoder may "
+            "be listening to the voice and not to the brain. Leave these out with data.exclude."
+        )
+    if (test := controls.pause_test) and test.flagged:
+        warn(
+            "Confound: the words can be told from the silences before them "
+            f"({test.balanced_accuracy:.0%}, where chance is {test.chance:.0%}), so the score is "
+            "no evidence of decoding speech. Record the words in random order, mixed within each "
+            "file."
+        )
+    elif controls.blocked:
+        warn(
+            "Confound: the words come in runs or files of one word, so the score may rest on slow "
+            "drift or on the files. Record the words in random order, mixed within each file."
+        )
+    return controls
+
+
+def _information(utterances: Utterances, power: BinnedPower) -> Information:
+    windows, sound, size = utterances.windows, utterances.course.sound, round(_STEP * power.sfreq)
+    count, step = windows.signal.shape[1] // size, size / power.sfreq
+    envelopes = np.array([power(row[None, None, : count * size])[0, 0] for row in windows.signal])
+    edges = np.arange(count + 1) * step
+    if sound is None:
+        speech = utterances.speaking(edges[:-1] + step / 2).astype(float)
+    else:
+        speech = loudness(sound, edges)
+    usable = np.zeros(count, dtype=bool)
+    usable[(windows.starts + windows.samples // 2) // size] = True
+    usable = np.convolve(usable, np.ones(windows.samples // size), "same") > 0
+    usable &= np.isfinite(speech)
+    in_steps = information(envelopes[:, usable], speech[usable], _MOST_STEPS_OF_LAG)
+    return in_steps._replace(lead=(in_steps.lead * step).round(3))
+
+
+def _pause_test(
+    utterances: Utterances, pipeline: Pipeline, split: Split, seed: int
+) -> PauseTest | None:
+    """Decode each word from the band power of the pause before it, on the run's own folds."""
+    examples = utterances.cohort.examples
+    index, starts, seconds = _pauses(utterances, pipeline)
+    labels, words = examples.labels[index], len(set(examples.labels[utterances.words]))
+    folds = [fold.within(index) for fold in split.folds]
+    if not len(index) or any(len(set(labels[train])) < words for train, _ in folds):
+        return None
+    windows = replace(examples.windows, starts=starts, samples=int(seconds * pipeline.sfreq))
+    pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
+    fit = Chain(extractors=[BandPowers()], head=TunedHead(decorrelate=False, may_focus=False)).fit
+    outputs = cross_validate(fit, pauses, [fold for fold in folds if len(fold.test)], seed).outputs
+    accuracy, p = _accuracy_test(labels, outputs.argmax(axis=1), seed)
+    return PauseTest(accuracy, 1 / words, p, len(index), seconds)
+
+
+def _is_blocked(utterances: Utterances, split: Split, seed: int) -> bool:
+    """Name each held-out word as the nearest trained word of its recording, with no signal."""
+    cohort, index = utterances.cohort, utterances.words
+    words = pd.DataFrame(
+        {
+            "recording": cohort.examples.layout.recording[index],
+            "onset": cohort.table["onset"].to_numpy()[index],
+            "label": cohort.examples.labels[index],
+        }
+    )
+    pairs = pd.concat(
+        pd.merge_asof(
+            words.iloc[test].sort_values("onset"),
+            words.iloc[train].sort_values("onset"),
+            on="onset",
+            by="recording",
+            suffixes=("", "_nearest"),
+            direction="nearest",
+        )
+        for train, test in (fold.within(index) for fold in split.folds)
+    ).dropna()
+    labels, nearest = pairs[["label", "label_nearest"]].to_numpy(int).T
+    return len(pairs) > 0 and _accuracy_test(labels, nearest, seed)[1] <= _FLAGGED_P
+
+
+def _accuracy_test(labels: Array, predicted: Array, seed: int) -> tuple[float, float]:
+    """Return the balanced accuracy, and its p among shuffled labels."""
+    counts = np.bincount(labels)
+    worth = 1 / np.maximum(counts, 1) / np.count_nonzero(counts)
+    shuffles = shuffles_within(labels, np.zeros_like(labels), _SHUFFLES, seed)
+    score, *null = (float(worth[true[true == predicted]].sum()) for true in (labels, *shuffles))
+    return score, p_value(score, null)
+
+
+def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float]:
+    """Return the words that follow a usable pause, its first sample, and the pauses' one length."""
+    spoken, cohort, sfreq = utterances.spoken, utterances.cohort, pipeline.sfreq
+    ends = spoken.assign(end=ends_of(spoken)).groupby("passage")["end"].cummax()
+    gaps = (spoken["onset"] - ends.groupby(spoken["passage"]).shift()).fillna(np.inf)
+    # Short pauses get shorter margins.
+    shrink = min(0.6 * gaps.median() / (_BEFORE + _AFTER), 1.0)
+    seconds = min(gaps.quantile(0.25, "lower") - shrink * (_BEFORE + _AFTER), pipeline.window)
+    if not seconds >= _SHORTEST_PAUSE:
+        return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
+    events = cohort.table["spoken"].to_numpy()[utterances.words]
+    stops = np.round((utterances.places[events] - shrink * _BEFORE) * sfreq).astype(int)
+    starts, sliding = stops - int(seconds * sfreq), utterances.windows.starts
+
+    def is_usable(samples: Array) -> Array:
+        nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]
+        return (nearest <= samples) & (samples < nearest + pipeline.samples)
+
+    firsts = np.array([passage.first for passage in cohort.passages])[spoken["passage"].to_numpy()]
+    kept = gaps.to_numpy()[events] >= seconds + shrink * (_BEFORE + _AFTER) - 1e-9
+    kept &= (starts >= firsts[events]) & is_usable(starts) & is_usable(stops)
+    return utterances.words[kept], starts[kept], float(seconds)

@@ -1,0 +1,359 @@
+"""A study of spoken words: its faults, its windows at the marks and at every hop, and its audio."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.audio import Audio
+from cortiscope.io.recording import Event, Recording
+from cortiscope.io.wording import counted, listed
+from cortiscope.studies.cohort import Cohort, cut
+from cortiscope.studies.study import Row, Study
+from decoders.course import Course, Sound
+from decoders.decisions import Spotter
+from decoders.preprocessing import Pipeline
+from decoders.windows import SlidingWindows
+from features.arrays import Array, evenly, standardised
+from features.errors import InputError, warn
+from features.speech.representations import FLOOR, FRAME
+
+SOUND_RATE = 16000.0
+# Seconds off a word's own window, within which another shows that word, and beyond which none.
+_ALIGNED, _BETWEEN = 0.085, 0.11
+_UNKNOWN_DURATION = 0.5
+_SHORTEST_PAUSE = 0.3
+_USUAL_PAUSES, _FEWEST_PAUSES = 12, 4
+_SAME_ONSET = 0.02
+
+_LOUDNESS_STEP = 0.05
+_MOST_STEPS_OF_LAG = 30
+_FEWEST_STEPS = 400
+# Seconds between a word and its event: what is worth a warning, and the most at which the test for
+# a microphone effect still works.
+_NOTICED_LAG, _REFUSED_LAG = 0.3, 0.6
+_LEAST_CONTRAST = 0.5
+"""Between the loudness within and between events, in SDs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Utterances:
+    cohort: Cohort
+    """The words and the pauses. Its table also has each word's row in `spoken`."""
+    sliding: pd.DataFrame
+    """For each window of the course: its `path`, `subject`, `onset` and `passage`."""
+    spoken: pd.DataFrame
+    """Every marked word, with a usable window or not: `passage`, `onset`, `duration`, `label`."""
+
+    @property
+    def course(self) -> Course:
+        assert self.cohort.examples.course is not None
+        return self.cohort.examples.course
+
+    @property
+    def windows(self) -> SlidingWindows:
+        return self.cohort.examples.course_windows
+
+    @property
+    def places(self) -> Array:
+        """The second of the cohort's signal at which each spoken word begins."""
+        sfreq = self.cohort.examples.sampling.sfreq
+        shifts = np.array([part.first / sfreq - part.onset for part in self.cohort.passages])
+        return np.asarray(self.spoken["onset"] + shifts[self.spoken["passage"]])
+
+    def speaking(self, times: Array) -> Array:
+        """Mark the seconds of the cohort's signal that lie within a word."""
+        ends = np.sort(self.places + ends_of(self.spoken) - self.spoken["onset"].to_numpy())
+        return np.asarray(
+            np.searchsorted(self.places, times, "right") > np.searchsorted(ends, times)
+        )
+
+    @property
+    def words(self) -> Array:
+        """The indices of the examples that are no pauses."""
+        return np.flatnonzero(self.cohort.examples.labels != self.course.silence)
+
+
+def word_faults(study: Study) -> Iterator[str]:
+    for row in study.rows:
+        if "label" in row.columns and row.events and row.events[0].duration > 10:
+            yield (
+                f"{row.place}: Its label would make all {row.stop - row.start:g} s one word. Give "
+                "events, with the onset of each word."
+            )
+        if twice := [
+            (a, b) for a, b in pairwise(sorted(row.events)) if b.onset - a.onset < _SAME_ONSET
+        ]:
+            a, b = twice[0]
+            yield (
+                f"{row.place}: Two words begin at {a.onset:g} s, {a.label!r} and {b.label!r} "
+                f"({counted(len(twice), 'such pair')}). Keep one event for each spoken word."
+            )
+        if (audio := row.audio) is None:
+            continue
+        lengths = (
+            f"The audio {audio.name} lasts {audio.duration:.1f} s, and {row.path} "
+            f"{row.recording.duration:.1f} s"
+        )
+        if row.stop - audio.duration > max(0.1 * (row.stop - row.start), 2):
+            yield (
+                f"{row.place}: {lengths}, so the audio is much shorter. Check that the two belong "
+                f"together and that the rate is right. If so, give a stop of {audio.duration:.1f}."
+            )
+        elif audio.duration - row.recording.duration > 1 or row.stop - audio.duration > 1:
+            warn(f"{lengths}. They are taken to start together.")
+
+
+def too_few_repetitions(study: Study, folds: int) -> Iterator[str]:
+    counts = Counter(event.label for row in study.rows for event in row.events)
+    if not counts and study.rows:
+        yield "The events mark only pauses. Add the words."
+    rare = [f"{word!r} ({counted(n, 'time')})" for word, n in sorted(counts.items()) if n < folds]
+    if rare and not study.faults:
+        yield (
+            f"Too few repetitions for {folds} folds: {listed(rare)}. Record more, take these words "
+            "out of the events, or lower split.folds."
+        )
+
+
+def without_pauses(study: Study, silence: str) -> Study:
+    """Drop the events that only name a pause, such as `silence` or `$SILENCE`."""
+
+    def bare(label: str) -> str:
+        return label.casefold().strip("$<>[]()_*#") or label
+
+    def spoken(row: Row) -> list[Event]:
+        return [event for event in row.events if bare(event.label) != bare(silence)]
+
+    rows = [replace(row, events=spoken(row)) for row in study.rows]
+    if count := sum(len(a.events) - len(b.events) for a, b in zip(study.rows, rows, strict=True)):
+        warn(
+            f"{counted(count, 'event')} named like {silence!r} taken for pauses. If that is a "
+            "spoken word, give words.silence another name."
+        )
+    return replace(study, rows=rows)
+
+
+def cut_words(
+    study: Study,
+    pipeline: Pipeline,
+    digests: dict[Recording, str],
+    words: Sequence[str],
+    spotter: Spotter,
+    sound_rate: float | None,
+    groups: dict[str, str] | None = None,
+) -> Utterances:
+    """With no `sound_rate`, no audio is read."""
+    silence, lead = spotter.silence, spotter.lead
+    rows = [replace(row, events=_marks(row, pipeline, silence, lead)) for row in study.rows]
+    marks, classes = replace(study, rows=rows), (*words, silence)
+    whole = cut(marks, pipeline, digests, classes, False, groups, slide_within_rows=True)
+    table, labels = whole.table, whole.examples.labels
+
+    at_words, at_pauses = np.flatnonzero(labels < len(words)), np.flatnonzero(labels == len(words))
+    if not len(at_words):
+        raise InputError(
+            f"{study.name} gives no usable window of a word. Each needs usable signal from "
+            f"{lead:g} s before its onset, for {pipeline.window:g} s. Check the events, or change "
+            "words.lead and data.window."
+        )
+    passages = table["passage"].to_numpy()
+    at_pauses = _some_pauses(study, at_words, at_pauses, passages, len(words))
+    kept = np.sort(np.r_[at_words, at_pauses])
+    marked = table.iloc[kept].reset_index(drop=True)
+    # One with no example in its own passage would go into a fold with another recording.
+    sliding = _sliding_windows(study, whole, pipeline.window)
+    sliding = sliding[sliding["passage"].isin(passages[kept])].reset_index(drop=True)
+    due = sum(mark.label != silence for row in rows for mark in row.events)
+    if due > len(at_words):
+        warn(
+            f"{due - len(at_words)} of {due} words lie in poor signal. They are left out at the "
+            "marks, and count as missed on the sliding window."
+        )
+    spoken = _spoken(study, whole, pipeline)
+
+    # Passages lie far apart on this clock, so that the nearest of anything is in the same one.
+    span = 2 * table["onset"].max() + 100
+
+    def clock(frame: pd.DataFrame) -> Array:
+        return np.asarray(frame["passage"] * span + frame["onset"])
+
+    owner, offset = _nearest(clock(marked), clock(sliding))
+    course = Course(
+        index=sliding["index"].to_numpy(),
+        owner=owner,
+        aligned=offset <= _ALIGNED,
+        between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN,
+        silence=len(words) if len(at_pauses) else None,
+        sound=_sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
+    )
+    examples = whole.examples.subset(kept)
+    start, stop = examples.layout.start.copy(), examples.layout.stop.copy()
+    # An example stands for all that it owns, so that folds are purged of any overlap with that.
+    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME)
+    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
+    layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
+    classes = classes if len(at_pauses) else tuple(words)
+    windows = examples.windows.caching()
+    examples = replace(examples, windows=windows, classes=classes, layout=layout, course=course)
+
+    marked = marked.assign(spoken=_nearest(clock(spoken) - lead, clock(marked))[0])
+    fingerprint = whole.fingerprint
+    if course.sound is not None:
+        fingerprint = hashlib.sha256(fingerprint.encode() + course.sound.samples.data).hexdigest()
+    cohort = replace(whole, examples=examples, table=marked, fingerprint=fingerprint)
+    utterances = Utterances(cohort, sliding[["path", "subject", "onset", "passage"]], spoken)
+    if course.sound is not None:
+        _check_timing(study, utterances, course.sound)
+    return utterances
+
+
+def ends_of(events: pd.DataFrame) -> Array:
+    return np.asarray(events["onset"] + events["duration"].replace(0.0, _UNKNOWN_DURATION))
+
+
+def loudness(sound: Sound, edges: Array) -> Array:
+    """Return the mean power between each two of these seconds."""
+    marks = (edges * sound.sfreq).astype(int)
+    squares = np.square(sound.samples[marks[0] : marks[-1]])
+    return np.asarray(np.add.reduceat(squares, marks[:-1] - marks[0]) / np.diff(marks))
+
+
+def _some_pauses(
+    study: Study, at_words: Array, at_pauses: Array, passages: Array, words: int
+) -> Array:
+    """Give silence about as many examples as a word, as the dissertation does.
+
+    A passage without words keeps one pause, to which its sliding windows can belong.
+    """
+    wordless = at_pauses[~np.isin(passages[at_pauses], passages[at_words])]
+    at_pauses = np.union1d(
+        at_pauses[evenly(len(at_pauses), max(len(at_words) // words, _USUAL_PAUSES))],
+        wordless[np.unique(passages[wordless], return_index=True)[1]],
+    )
+    if len(at_pauses) >= _FEWEST_PAUSES:
+        return at_pauses
+    warn(
+        f"{study.name} has hardly any pause between its words, so silence is no class. Let "
+        "each event's duration cover only the spoken word."
+    )
+    return at_pauses[:0]
+
+
+def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Event]:
+    """Return the instants at which the words' and pauses' windows begin."""
+    window, words = pipeline.window, sorted(row.events)
+    marks = [Event(word.onset - lead, 0.0, word.label) for word in words]
+    ends = np.maximum.accumulate(
+        [row.start, *(word.onset + (word.duration or _UNKNOWN_DURATION) for word in words)]
+    )
+    for begin, end in zip(ends, [*(word.onset for word in words), row.stop], strict=True):
+        if end - begin >= _SHORTEST_PAUSE:
+            count = max(int((end - begin) / window), 1)
+            first = (begin + end - count * window) / 2
+            marks += [Event(first + window * place, 0.0, silence) for place in range(count)]
+    derived = row.recording.derived(pipeline.channels)
+    parts = [(part.onset, derived.end_of(part)) for part in derived.between(row.start, row.stop)]
+    fits = [any(begin <= mark.onset <= end - window for begin, end in parts) for mark in marks]
+    if lost := [word for word, fit in zip(words, fits, strict=False) if not fit]:
+        named = listed((f"{word.label!r} at {word.onset:g} s" for word in lost), 4)
+        warn(
+            f"{row.path}: {counted(len(lost), 'word')} left out, as the window would reach outside "
+            f"the recording or into a gap: {named}."
+        )
+    return [mark for mark, fit in zip(marks, fits, strict=True) if fit]
+
+
+def _spoken(study: Study, cohort: Cohort, pipeline: Pipeline) -> pd.DataFrame:
+    records = [
+        (number, *event)
+        for number, (row, onset, first, stop) in enumerate(cohort.passages)
+        for event in sorted(study.rows[row].events)
+        if onset <= event.onset < onset + (stop - first) / pipeline.sfreq
+    ]
+    return pd.DataFrame(records, columns=["passage", "onset", "duration", "label"])
+
+
+def _sliding_windows(study: Study, cohort: Cohort, window: float) -> pd.DataFrame:
+    """Return the grid's usable sliding windows, each with its `index` there, in signal order."""
+    grid = cohort.examples.grid
+    assert grid is not None
+    index = np.flatnonzero(grid.sliding & grid.usable)
+    index = index[np.argsort(grid.windows.starts[index], kind="stable")]
+    firsts = [passage.first for passage in cohort.passages]
+    passages = np.searchsorted(firsts, grid.windows.starts[index], "right") - 1
+    rows = [study.rows[passage.row] for passage in cohort.passages]
+    origins = pd.DataFrame([(row.path, row.subject) for row in rows], columns=["path", "subject"])
+    onsets = np.round(grid.layout.stop[index] - window, 6)
+    return origins.iloc[passages].assign(onset=onsets, passage=passages, index=index)
+
+
+def _nearest(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return the index of the nearest of the ascending `known`, and the distance to it."""
+    index = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
+    return index, np.abs(known[index] - wanted)
+
+
+def _sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
+    """Lay each passage's audio beside its signal, as late as preprocessing makes that."""
+    ratio = rate / pipeline.sfreq
+    samples = np.full(round(cohort.passages[-1].stop * ratio), np.nan, dtype=np.float32)
+    mono = cache(lambda audio: Audio.mono(audio, rate))
+    for row, onset, first, stop in cohort.passages:
+        if (audio := study.rows[row].audio) is None:
+            warn(f"{study.rows[row].path} has no audio, so it serves only to learn the words.")
+            continue
+        place = samples[round(first * ratio) : round(stop * ratio)]
+        begin = round((onset - pipeline.delay) * rate)
+        audible = np.pad(mono(audio)[max(begin, 0) :][: len(place)], (max(-begin, 0), 0))[
+            : len(place)
+        ]
+        place[: len(audible)] = audible
+    return Sound(samples, rate)
+
+
+def _check_timing(study: Study, utterances: Utterances, sound: Sound) -> None:
+    """Refuse audio that is not loud where the events say that words are."""
+    cohort, speaking = utterances.cohort, utterances.speaking
+    sfreq, lags = (
+        cohort.examples.sampling.sfreq,
+        np.arange(-_MOST_STEPS_OF_LAG, _MOST_STEPS_OF_LAG + 1),
+    )
+    for row, _, first, stop in cohort.passages:
+        edges, audio = np.arange(first / sfreq, stop / sfreq, _LOUDNESS_STEP), study.rows[row].audio
+        if audio is None or len(edges) < _FEWEST_STEPS:
+            continue
+        level, marked = (
+            np.log(loudness(sound, edges) + FLOOR),
+            speaking(edges[:-1] + _LOUDNESS_STEP / 2),
+        )
+        known = np.isfinite(level)
+        if not known.any() or not 0.03 < marked[known].mean() < 0.9:
+            continue
+        level = standardised(level[known])
+        shifted = (np.roll(marked[known], lag) for lag in lags)
+        contrasts = np.array([level[inside].mean() - level[~inside].mean() for inside in shifted])
+        if contrasts.max() < _LEAST_CONTRAST:
+            raise InputError(
+                f"{audio.name} is hardly louder during the events of {study.rows[row].path} than "
+                "between them. Give audio that starts with that recording, or none."
+            )
+        late = round(lags[contrasts.argmax()] * _LOUDNESS_STEP, 2)
+        side = "after" if late > 0 else "before"
+        problem = f"The words in {audio.name} come {abs(late):.1f} s {side} their events."
+        # Events that are much longer or shorter than their words fit about as well at many lags.
+        if (
+            contrasts[np.abs(lags) <= round(_REFUSED_LAG / _LOUDNESS_STEP)].max()
+            < 0.9 * contrasts.max()
+        ):
+            raise InputError(
+                f"{problem} Cut the audio so that it starts with the recording, or move the events "
+                "onto the words with the manifest's events_offset."
+            )
+        if abs(late) > _NOTICED_LAG:
+            warn(f"{problem} Check that they start together.")

@@ -1,0 +1,375 @@
+"""The task of spoken words, which are scored at their marks, on a sliding window, and as sound."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.progress import track
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.tables import word_columns
+from cortiscope.studies import checks
+from cortiscope.studies.data import Data
+from cortiscope.studies.splitting import DEFAULT_FOLDS, without_set_aside
+from cortiscope.studies.study import Study
+from cortiscope.training.config import TrainConfig, Words
+from cortiscope.training.label_results import LabelResult, Permutation
+from cortiscope.training.results import by_subject
+from cortiscope.training.summary import SPOTTED
+from cortiscope.training.task import Task, Validation
+from cortiscope.training.word_controls import MICROPHONE, Controls, controls_of
+from cortiscope.training.word_study import (
+    SOUND_RATE,
+    Utterances,
+    cut_words,
+    too_few_repetitions,
+    without_pauses,
+    word_faults,
+)
+from decoders.chain import Fit, Model
+from decoders.decisions import Spotter, partners
+from decoders.decoder import Decoder
+from decoders.folds import Split
+from decoders.inference import DecoderRun, decode
+from decoders.networks.speech.target import Target, sound_head_of
+from decoders.preprocessing import Pipeline
+from decoders.statistics import scores
+from decoders.statistics.permutation import p_value, shuffles_within
+from features.arrays import Array
+from features.errors import InputError, warn
+
+_THRESHOLDS = (0.02, *np.arange(1, 20) / 20, 0.98)
+_WINDOWS_AT_ONCE = 1024
+# A causal window ends with a word that fills the rest of it.
+_LEAD_SHARE = 0.3
+
+
+class Spotting(NamedTuple):
+    """How well a sliding window finds the words, at one threshold."""
+
+    threshold: float
+    precision: float
+    recall: float
+    f1: float
+    false_per_minute: float
+    delay: float
+    """The median seconds from a word's onset to the decision."""
+
+
+class WithSilence(NamedTuple):
+    """The decoding at the marks, if pauses are shown too and silence may be the answer."""
+
+    scores: dict[str, float]
+    confusion: Array
+
+
+class DecodedSound(NamedTuple):
+    target: Target
+    moments: Array
+    """For each sliding window, the second of the cohort's signal whose sound it decodes."""
+    true: Array
+    """(sliding windows, size): the representation, or NaN."""
+    decoded: Array
+    correlations: Array
+    """For each value of the representation, over all the time."""
+    correlations_in_speech: Array
+
+    @property
+    def correlation(self) -> float:
+        return float(np.nanmean(self.correlations))
+
+    @property
+    def correlation_in_speech(self) -> float:
+        return float(np.nanmean(self.correlations_in_speech))
+
+
+@dataclass(frozen=True, eq=False)
+class WordDecoding:
+    """What decoders make of the words and the time that they never saw."""
+
+    utterances: Utterances
+    pipeline: Pipeline
+    spotter: Spotter
+    classes: list[str]
+    """The words, and then silence if that is a class."""
+    outputs: Array
+    """For each word and pause."""
+    baseline_outputs: Array
+    sliding_outputs: Array
+    sound: DecodedSound | None
+
+    def spotted(self, threshold: float | None = None) -> pd.DataFrame:
+        """Return the words that a sliding window finds. A right one has its `true_onset`."""
+        spotter = replace(self.spotter, threshold=threshold or self.spotter.threshold)
+        return pd.concat(self._spotted_by_passage(spotter), ignore_index=True)
+
+    def spotting(self, threshold: float) -> Spotting:
+        spotted = self.spotted(threshold)
+        right, spoken = int(spotted["true_onset"].count()), len(self.utterances.spoken)
+        delays = (spotted["decided"] - spotted["true_onset"]).dropna()
+        seconds = len(self.sliding_outputs) * self.pipeline.hop
+        return Spotting(
+            threshold=threshold,
+            precision=right / len(spotted) if len(spotted) else np.nan,
+            recall=right / spoken,
+            f1=2 * right / (len(spotted) + spoken),
+            false_per_minute=(len(spotted) - right) * 60 / seconds,
+            delay=float(delays.median()) if right else np.nan,
+        )
+
+    def _spotted_by_passage(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
+        sliding, spoken = self.utterances.sliding, self.utterances.spoken
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        window, hop = self.pipeline.window, self.pipeline.hop
+        for passage, index in sliding.groupby("passage").indices.items():
+            windows, words = sliding.iloc[index], spoken[spoken["passage"] == passage]
+            spotted = spotter(windows["onset"].to_numpy(), self.sliding_outputs[index], window, hop)
+            onsets = words["onset"].to_numpy()
+            partner = partners(spotted, words["label"].map(numbers).to_numpy(), onsets)
+            table = pd.DataFrame(word_columns(spotted, self.classes, spotter))
+            for name in ("subject", "path"):
+                table.insert(0, name, windows[name].iloc[0])
+            yield table.assign(true_onset=np.r_[onsets, np.nan][partner], passage=passage)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WordResult(LabelResult):
+    """Its scores are of the marked words alone, or telling speech from silence would flatter."""
+
+    decoding: WordDecoding
+    controls: Controls
+
+    @property
+    def task(self) -> str:
+        return "words"
+
+    @property
+    def flags(self) -> list[str]:
+        return [MICROPHONE] if self.controls.leaking else []
+
+    @property
+    def confounds(self) -> list[str]:
+        return self.controls.confounds
+
+    @cached_property
+    def spotting(self) -> Spotting:
+        return self.decoding.spotting(self.decoding.spotter.threshold)
+
+    @cached_property
+    def spotting_curve(self) -> pd.DataFrame:
+        """The fields of `Spotting`, with a row for each of many thresholds."""
+        return pd.DataFrame([self.decoding.spotting(float(level)) for level in _THRESHOLDS])
+
+    @property
+    def with_silence(self) -> WithSilence | None:
+        utterances, outputs = self.decoding.utterances, self.decoding.outputs
+        if utterances.course.silence != len(self.decoding.classes) - 1:
+            return None
+        labels = utterances.cohort.examples.labels
+        return WithSilence(scores.scores(labels, outputs), scores.confusion(labels, outputs))
+
+    def predictions(self, window: float) -> pd.DataFrame:
+        marks = self.decoding.utterances.spoken.iloc[self.cohort.table["spoken"]]
+        times = {name: marks[name].to_numpy().round(6) for name in ("onset", "duration")}
+        return super().predictions(window).assign(**times)
+
+    def files(self) -> dict[str, bytes]:
+        return {SPOTTED: csv_bytes(self.decoding.spotted().drop(columns="passage"))}
+
+    def metrics(self) -> dict[str, Any]:
+        metrics = super().metrics() | {
+            "asynchronous": self.spotting._asdict()
+            | {"curve": self.spotting_curve.to_dict("list")},
+            "flags": self.flags,
+            "confounds": self.confounds,
+            "checks": self.controls.metrics(),
+        }
+        if silence := self.with_silence:
+            table = {"classes": self.decoding.classes, "confusion": silence.confusion.tolist()}
+            metrics["with_silence"] = silence.scores | table
+        if sound := self.decoding.sound:
+            metrics["sound"] = {
+                "representation": sound.target.representation,
+                "correlation": sound.correlation,
+                "correlation_in_speech": sound.correlation_in_speech,
+            }
+        return metrics
+
+
+class WordTask(Task):
+    decision: Spotter
+
+    def __init__(self, config: TrainConfig, model: Model, data: Data, settings: Words) -> None:
+        if data.continuous:
+            raise InputError("Words are classes, and no target. Leave data.continuous out.")
+        study = without_set_aside(data.spoken_study(), config.split)
+        study = without_pauses(study, settings.silence)
+        faults = [
+            *word_faults(study),
+            *too_few_repetitions(study, config.split.folds or DEFAULT_FOLDS),
+            *checks.too_few_classes(study),
+        ]
+        super().__init__(config, model, data, study, faults)
+        lead = _lead(settings, model, study, data.window)
+        self._words, self.decision = _vocabulary(study, settings, lead, data.window)
+        rates = [row.audio.sfreq for row in study.rows if row.audio]
+        sound_rate = min(SOUND_RATE, *rates) if rates else None
+        self._utterances = cut_words(
+            study, self.pipeline, self.digests, self._words, self.decision, sound_rate, self.groups
+        )
+        self.cohort = self._utterances.cohort
+        self.split = self._split(self.cohort)
+        self._controls = controls_of(self._utterances, self.pipeline, self.split, config.seed)
+
+    @property
+    def purpose(self) -> str:
+        return f"Find these words: {listed(self._words)}."
+
+    def validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
+        utterances, classes = self._utterances, list(self.cohort.examples.classes)
+        outputs, decoders, _ = self._out_of_fold(fit, "Cross-validating")
+        baseline = self._out_of_fold(fit_baseline, "High-gamma baseline").outputs
+        held_out = zip(decoders, (fold.test for fold in self.split.folds), strict=True)
+        sliding = _slide(utterances, track(held_out, "Sliding over held-out time", len(decoders)))
+        decoding = WordDecoding(
+            utterances, self.pipeline, self.decision, classes, outputs, baseline, *sliding
+        )
+        result = _result_of(decoding, self._controls, self.split, self.config.seed)
+        permutation = self._permutation(fit, result) if self.config.permutations else None
+        result = replace(result, group_column=self.group_column, permutation=permutation)
+        return Validation(result, decoders)
+
+    def _permutation(self, fit: Fit, result: WordResult) -> Permutation:
+        """Labels move within a fold, so that each keeps its share of each word."""
+        examples, index, count = (
+            self.cohort.examples,
+            self._utterances.words,
+            self.config.permutations,
+        )
+        subjects, null = examples.layout.subject, []
+        blocks = (self.split.assigned * (subjects.max() + 1) + subjects)[index]
+        shuffles = shuffles_within(examples.labels[index], blocks, count, self.config.seed)
+        for words in track(shuffles, "Permutation test", count):
+            labels = examples.labels.copy()
+            labels[index] = words
+            outputs = self._outputs_with(fit, labels, self.split.folds)[index]
+            null.append(scores.scores(words, _among_words(outputs, len(self._words)))["auc"])
+        return Permutation(p_value(result.model.values["auc"], null), null)
+
+
+def evaluate_words(
+    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
+) -> WordResult:
+    pipeline, classes, spotter = predictor.pipeline, predictor.classes, predictor.spotter
+    assert spotter is not None
+    sound_rate = None
+    if any(row.audio for row in study.rows):
+        head = sound_head_of(predictor.decoder)
+        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE
+    words = classes[: len(spotter.durations)]
+    utterances = cut_words(study, pipeline, digests, words, spotter, sound_rate)
+    examples = utterances.cohort.examples
+    outputs = decode(predictor.decoder, examples).outputs
+    baseline = decode(predictor.baseline, examples).outputs
+    sliding = _slide(utterances, [(predictor.decoder, np.arange(len(outputs)))])
+    decoding = WordDecoding(utterances, pipeline, spotter, classes, outputs, baseline, *sliding)
+    split = by_subject(utterances.cohort)
+    return _result_of(decoding, controls_of(utterances, pipeline, split, seed), split, seed)
+
+
+def _result_of(decoding: WordDecoding, controls: Controls, split: Split, seed: int) -> WordResult:
+    """Leave the pauses out of the examples, the outputs and the `split`."""
+    index, count = decoding.utterances.words, len(decoding.spotter.durations)
+    cohort = decoding.utterances.cohort.subset(index)
+    examples = replace(cohort.examples, classes=tuple(decoding.classes[:count]))
+    folds = [fold.within(index) for fold in split.folds]
+    return WordResult(
+        cohort=replace(cohort, examples=examples),
+        split=Split(split.by, split.groups[index], [fold for fold in folds if len(fold.test)]),
+        seed=seed,
+        outputs=_among_words(decoding.outputs[index], count),
+        baseline_outputs=_among_words(decoding.baseline_outputs[index], count),
+        decoding=decoding,
+        controls=controls,
+    )
+
+
+def _among_words(probabilities: Array, count: int) -> Array:
+    """Return each word's probability, given that one was spoken."""
+    words = probabilities[:, :count] + 1e-300
+    return np.asarray(words / words.sum(axis=1, keepdims=True))
+
+
+def _slide(
+    utterances: Utterances, held_out: Iterable[tuple[Decoder, Array]]
+) -> tuple[Array, DecodedSound | None]:
+    """Run each decoder over the sliding windows around the examples that it never saw."""
+    course, sfreq = utterances.course, utterances.cohort.examples.sampling.sfreq
+    places, outputs, target, sound = [], [], None, np.empty(0)
+    for decoder, examples in held_out:
+        head = sound_head_of(decoder) if course.sound else None
+        if head and head.target and not target:
+            target, sound = head.target, np.full((len(course.owner), head.target.size), np.nan)
+        index, run = np.flatnonzero(np.isin(course.owner, examples)), DecoderRun(decoder)
+        for first in range(0, len(index), _WINDOWS_AT_ONCE):
+            places.append(index[first : first + _WINDOWS_AT_ONCE])
+            windows = utterances.windows.subset(places[-1])
+            decoded = run.push(windows.starts / sfreq, windows)
+            outputs.append(decoded.outputs)
+            if head:
+                sound[places[-1]] = head.sound(decoded.extracted[0])
+    sliding = np.full((len(course.owner), outputs[0].shape[1]), np.nan)
+    sliding[np.concatenate(places)] = np.concatenate(outputs)
+    return sliding, _scored_sound(utterances, target, sound) if target else None
+
+
+def _scored_sound(utterances: Utterances, target: Target, decoded: Array) -> DecodedSound | None:
+    examples, starts = utterances.cohort.examples, utterances.windows.starts
+    true = target.true(examples, starts, target.anchor)
+    if not np.isfinite(true + decoded).any():
+        warn("No fold has audio on both sides, so the decoded sound cannot be scored.")
+        return None
+    moments = target.times(examples, starts, target.anchor)
+    known = np.isfinite(true + decoded).all(axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        overall, in_speech = (
+            pd.DataFrame(true[index]).corrwith(pd.DataFrame(decoded[index])).to_numpy()
+            for index in (known, known & utterances.speaking(moments))
+        )
+    return DecodedSound(target, moments, true, decoded, overall, in_speech)
+
+
+def _lead(settings: Words, model: Model, study: Study, window: float) -> float:
+    """Return the seconds by which a word's window begins before it."""
+    if settings.lead is None:
+        if all("label" in row.columns for row in study.rows):  # Each row is cut to its word.
+            return 0.0
+        return float(_LEAD_SHARE * window * model.moment)
+    if not -window <= settings.lead <= 2 * window:
+        raise InputError(
+            f"words.lead={settings.lead:g} s puts the window far from its word. Choose one between "
+            f"{-window:g} and {2 * window:g} s."
+        )
+    return settings.lead
+
+
+def _vocabulary(
+    study: Study, settings: Words, lead: float, window: float
+) -> tuple[list[str], Spotter]:
+    durations: dict[str, list[float]] = {}
+    for event in (event for row in study.rows for event in row.events):
+        durations.setdefault(event.label, []).append(event.duration)
+    words = sorted(durations)
+    usual = [round(float(np.median(durations[word])), 3) for word in words]
+    if (longest := max(usual)) > 1.25 * (window - lead) and settings.lead is None:
+        warn(
+            f"The word {words[usual.index(longest)]!r} usually lasts {longest:g} s, but its window "
+            f"ends {window - lead:g} s after its onset. A longer data.window would hold all of it."
+        )
+    return words, Spotter(settings.threshold, settings.smoothing, lead, usual, settings.silence)

@@ -1,1 +1,0 @@
-"""Runs whose labels are spoken words."""
