@@ -1,35 +1,41 @@
 """A sweep's folder: the ledger from which it goes on, its jobs' errors, and its replacement."""
 
+from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from cortiscope.experiments import run_folder
+from cortiscope.experiments.inventory import Inventory
+from cortiscope.experiments.inventory import LOCK
+from cortiscope.experiments.inventory import lies_within
+from cortiscope.experiments.inventory import locked
+from cortiscope.experiments.inventory import obstacles
+from cortiscope.experiments.inventory import refuse_to_replace
+from cortiscope.experiments.inventory import swap
+from cortiscope.experiments.run_folder import FOOTER
+from cortiscope.experiments.run_folder import text_of
+from cortiscope.experiments.uris import redacted
+from cortiscope.io.outputs import check_writable
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.outputs import write_atomically
+from cortiscope.training.summary import METRICS
+from dataclasses import dataclass
+from dataclasses import field
+from features.errors import InputError
+from filelock import FileLock
+from filelock import Timeout
+from itertools import count
+from pathlib import Path
+from pydantic import Field
+from pydantic import TypeAdapter
+from typing import Annotated
+from typing import NamedTuple
+from typing import Self
+from uuid import uuid4
 import hashlib
 import json
 import re
 import shutil
 import traceback
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import count
-from pathlib import Path
-from typing import NamedTuple, Self
-from uuid import uuid4
-
-from filelock import FileLock, Timeout
-
-from cortiscope.experiments import run_folder
-from cortiscope.experiments.inventory import (
-    LOCK,
-    Inventory,
-    lies_within,
-    locked,
-    obstacles,
-    refuse_to_replace,
-    swap,
-)
-from cortiscope.experiments.run_folder import FOOTER, text_of
-from cortiscope.experiments.uris import redacted
-from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
-from cortiscope.training.summary import METRICS
-from features.errors import InputError
 
 LEDGER = "sweep.json"
 SETTINGS = "multirun.yaml"
@@ -58,12 +64,12 @@ _BEGINNINGS = {
 class Entry:
     """One job in the ledger."""
 
-    folder: str
-    overrides: list[str]
+    folder: Annotated[str, Field(alias="folder")]
+    overrides: Annotated[list[str], Field(alias="overrides")]
     """Those that tell this job from the others."""
-    data_stamp: str = ""
+    data_stamp: Annotated[str, Field(alias="data")] = ""
     """A hash of the study that it was given."""
-    side_stamp: str = ""
+    side_stamp: Annotated[str, Field(alias="side_data")] = ""
     """A hash of the study's other files, such as its audio. Version 0.1 kept none."""
 
     @property
@@ -77,16 +83,20 @@ class Entry:
 
 @dataclass
 class Ledger:
+    """The content of `sweep.json`, whose keys are the aliases."""
+
     home: Path
-    swept: list[str]
-    id: str = field(default_factory=lambda: uuid4().hex)
-    jobs: list[Entry] = field(default_factory=list)
-    set_aside: list[str] = field(default_factory=list)
-    confirmed: list[str] = field(default_factory=list)
+    swept: Annotated[list[str], Field(alias="swept")]
+    id: Annotated[str, Field(alias="id")] = field(default_factory=lambda: uuid4().hex)
+    jobs: Annotated[list[Entry], Field(alias="jobs")] = field(default_factory=list)
+    set_aside: Annotated[list[str], Field(alias="set_aside")] = field(default_factory=list)
+    confirmed: Annotated[list[str], Field(alias="confirmed")] = field(default_factory=list)
     """The folders of the winners that have been scored on those subjects, the latest last."""
-    earlier_winners: list[str] = field(default_factory=list)
+    earlier_winners: Annotated[list[str], Field(alias="judged_before")] = field(
+        default_factory=list
+    )
     """The identities of those that were scored on them in the sweeps that this one replaced."""
-    command: list[str] = field(default_factory=list)
+    command: Annotated[list[str], Field(alias="command")] = field(default_factory=list)
     """The overrides with which it was first started."""
 
     @classmethod
@@ -96,47 +106,15 @@ class Ledger:
         try:
             stored = json.loads(path.read_bytes())
             if stored["format"] == _LEDGER_FORMAT:
-                return cls(
-                    home,
-                    swept=stored["swept"],
-                    id=stored["id"],
-                    jobs=[
-                        Entry(
-                            job["folder"], job["overrides"], job["data"], job.get("side_data", "")
-                        )
-                        for job in stored["jobs"]
-                    ],
-                    set_aside=stored["set_aside"],
-                    confirmed=stored["confirmed"],
-                    earlier_winners=stored.get("judged_before", []),
-                    command=stored.get("command", []),
-                )
+                return TypeAdapter(cls).validate_python(stored | {"home": home})
         except (ValueError, KeyError, TypeError) as error:
             message = f"{path} is damaged, so the sweep cannot go on. {START_ANEW}"
             raise InputError(message) from error
         raise InputError(f"{path} comes from another version of cortiscope. {START_ANEW}")
 
     def save(self) -> None:
-        jobs = [
-            {
-                "folder": entry.folder,
-                "overrides": entry.overrides,
-                "data": entry.data_stamp,
-                "side_data": entry.side_stamp,
-            }
-            for entry in self.jobs
-        ]
-        stored = {
-            "format": _LEDGER_FORMAT,
-            "swept": self.swept,
-            "id": self.id,
-            "jobs": jobs,
-            "set_aside": self.set_aside,
-            "confirmed": self.confirmed,
-            "judged_before": self.earlier_winners,
-            "command": self.command,
-        }
-        write(self.home, {LEDGER: json_bytes(stored)})
+        stored = TypeAdapter(Ledger).dump_python(self, by_alias=True, exclude={"home"})
+        write(self.home, {LEDGER: json_bytes({"format": _LEDGER_FORMAT, **stored})})
 
     def folder_of(self, entry: Entry) -> Path:
         return self.home / entry.folder
