@@ -3,56 +3,39 @@
 A job gets the same folder at every start of the sweep.
 """
 
-from collections.abc import Callable
-from collections.abc import Sequence
-from contextlib import suppress
-from cortiscope.experiments import run_folder
-from cortiscope.experiments import sweep_folder
-from cortiscope.experiments.composition import Composer
-from cortiscope.experiments.composition import SEARCH_SPACES
-from cortiscope.experiments.composition import config_folder
-from cortiscope.experiments.composition import key_of
-from cortiscope.experiments.inventory import obstacles
-from cortiscope.experiments.inventory import recover
-from cortiscope.experiments.inventory import refuse_to_replace
-from cortiscope.experiments.run import check_out
-from cortiscope.experiments.run import differences
-from cortiscope.experiments.run import input_paths
-from cortiscope.experiments.search import Space
-from cortiscope.experiments.stamps import Stamps
-from cortiscope.experiments.stamps import Studies
-from cortiscope.experiments.sweep_folder import CONFIRMATION
-from cortiscope.experiments.sweep_folder import ERROR
-from cortiscope.experiments.sweep_folder import Entry
-from cortiscope.experiments.sweep_folder import Failure
-from cortiscope.experiments.sweep_folder import Ledger
-from cortiscope.experiments.sweep_folder import START_ANEW
-from cortiscope.experiments.sweep_folder import has_error_file
-from cortiscope.experiments.uris import redacted
-from cortiscope.experiments.uris import redacted_yaml
-from cortiscope.io.wording import listed
-from cortiscope.training.config import RunConfig
-from cortiscope.training.config import TrainConfig
-from cortiscope.training.summary import METRICS
-from cortiscope.training.summary import SPOTTED
-from cortiscope.training.summary import SUBJECTS
-from features.errors import InputError
-from hydra.core.override_parser.types import IntervalSweep
-from hydra.core.override_parser.types import Override
-from hydra.core.override_parser.types import RangeSweep
-from hydra.core.override_parser.types import Transformer
-from hydra.utils import instantiate
-from importlib.metadata import version
-from itertools import product
-from omegaconf import DictConfig
-from omegaconf import OmegaConf
-from omegaconf import open_dict
-from pathlib import Path
-from typing import Any
-from typing import NamedTuple
 import logging
 import shutil
 import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.core.override_parser.types import IntervalSweep, Override, RangeSweep, Transformer
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from cortiscope.experiments import run_folder, sweep_folder
+from cortiscope.experiments.composition import SEARCH_SPACES, Composer, config_folder, key_of
+from cortiscope.experiments.inventory import obstacles, recover, refuse_to_replace
+from cortiscope.experiments.run import check_out, differences, input_paths
+from cortiscope.experiments.stamps import Stamps, Studies
+from cortiscope.experiments.sweep_folder import (
+    CONFIRMATION,
+    ERROR,
+    START_ANEW,
+    Entry,
+    Failure,
+    Ledger,
+    has_error_file,
+)
+from cortiscope.experiments.uris import redacted, redacted_yaml
+from cortiscope.io.wording import listed
+from cortiscope.training.config import RunConfig, TrainConfig
+from cortiscope.training.summary import METRICS, SPOTTED, SUBJECTS
+from features.errors import InputError
 
 RunBatch = Callable[[Sequence[list[str]]], list[float | None]]
 """Runs jobs, each given as its swept values, and returns their scores: None for a failed one."""

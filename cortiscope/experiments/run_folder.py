@@ -1,34 +1,33 @@
 """A run's folder. It is finished once it holds `metrics.json`, which is put in place last."""
 
-from collections.abc import Collection
-from collections.abc import Iterable
-from collections.abc import Mapping
-from cortiscope.experiments.inventory import Inventory
-from cortiscope.experiments.inventory import locked
-from cortiscope.experiments.inventory import recover
-from cortiscope.io.outputs import check_writable
-from cortiscope.predictor.migrations import migrated_metrics
-from cortiscope.training.summary import DESCRIPTORS
-from cortiscope.training.summary import DIFFERENCES
-from cortiscope.training.summary import METRICS
-from cortiscope.training.summary import PATTERNS
-from cortiscope.training.summary import PREDICTIONS
-from cortiscope.training.summary import PREDICTOR
-from cortiscope.training.summary import RunSummary
-from cortiscope.training.summary import SPOTTED
-from cortiscope.training.summary import SUBJECTS
-from datetime import datetime
-from features.errors import InputError
-from features.errors import warn
-from itertools import count
-from markupsafe import escape
-from pathlib import Path
-from typing import Any
-from uuid import uuid4
 import json
 import re
 import shutil
 import zipfile
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from markupsafe import escape
+
+from cortiscope.experiments.inventory import Inventory, locked, recover
+from cortiscope.io.outputs import check_writable
+from cortiscope.predictor.migrations import migrated_metrics
+from cortiscope.training.summary import (
+    DESCRIPTORS,
+    DIFFERENCES,
+    METRICS,
+    PATTERNS,
+    PREDICTIONS,
+    PREDICTOR,
+    SPOTTED,
+    SUBJECTS,
+    RunSummary,
+)
+from features.errors import InputError, warn
 
 CHECKPOINTS = "checkpoints"
 CONFIG = "config.yaml"

@@ -1,40 +1,24 @@
 """A sweep from its first job to its leaderboard."""
 
-from collections.abc import Sequence
-from cortiscope.experiments import leaderboard
-from cortiscope.experiments import model_code
-from cortiscope.experiments import run
-from cortiscope.experiments import run_folder
-from cortiscope.experiments import sweep_folder
-from cortiscope.experiments.composition import Composer
-from cortiscope.experiments.launchers import Launcher
-from cortiscope.experiments.launchers import Task
-from cortiscope.experiments.launchers import launcher_of
-from cortiscope.experiments.planning import Job
-from cortiscope.experiments.planning import Planner
-from cortiscope.experiments.planning import sweeper_of
-from cortiscope.experiments.sweep_folder import ERROR
-from cortiscope.experiments.sweep_folder import Failure
-from cortiscope.experiments.sweep_folder import claimed
-from cortiscope.experiments.sweep_folder import has_ended
-from cortiscope.experiments.tracking import SweepLog
-from cortiscope.experiments.uris import redacted_yaml
-from cortiscope.experiments.uris import without_secrets
-from cortiscope.io.progress import say
-from cortiscope.io.wording import SCORE_NAMES
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
-from cortiscope.io.wording import score
-from cortiscope.reports.runs.sweep_report import Failed
-from cortiscope.training.config import RunConfig
-from cortiscope.training.config import TrainConfig
-from cortiscope.training.headline import ranked_key
-from dataclasses import replace
-from features.errors import InputError
-from features.errors import warn
-from omegaconf import OmegaConf
-from pathlib import Path
 import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from omegaconf import OmegaConf
+
+from cortiscope.experiments import leaderboard, model_code, run, run_folder, sweep_folder
+from cortiscope.experiments.composition import Composer
+from cortiscope.experiments.launchers import Launcher, Task, launcher_of
+from cortiscope.experiments.planning import Job, Planner, sweeper_of
+from cortiscope.experiments.sweep_folder import ERROR, Failure, claimed, has_ended
+from cortiscope.experiments.tracking import SweepLog
+from cortiscope.experiments.uris import redacted_yaml, without_secrets
+from cortiscope.io.progress import say
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
+from cortiscope.reports.runs.sweep_report import Failed
+from cortiscope.training.config import RunConfig, TrainConfig
+from features.errors import InputError, warn
 
 
 def sweep(composer: Composer, overrides: Sequence[str]) -> int:

@@ -1,41 +1,36 @@
 """A sweep's folder: the ledger from which it goes on, its jobs' errors, and its replacement."""
 
-from collections.abc import Iterable
-from collections.abc import Iterator
-from contextlib import contextmanager
-from cortiscope.experiments import run_folder
-from cortiscope.experiments.inventory import Inventory
-from cortiscope.experiments.inventory import LOCK
-from cortiscope.experiments.inventory import lies_within
-from cortiscope.experiments.inventory import locked
-from cortiscope.experiments.inventory import obstacles
-from cortiscope.experiments.inventory import refuse_to_replace
-from cortiscope.experiments.inventory import swap
-from cortiscope.experiments.run_folder import FOOTER
-from cortiscope.experiments.run_folder import text_of
-from cortiscope.experiments.uris import redacted
-from cortiscope.io.outputs import check_writable
-from cortiscope.io.outputs import json_bytes
-from cortiscope.io.outputs import write_atomically
-from cortiscope.training.summary import METRICS
-from dataclasses import dataclass
-from dataclasses import field
-from features.errors import InputError
-from filelock import FileLock
-from filelock import Timeout
-from itertools import count
-from pathlib import Path
-from pydantic import Field
-from pydantic import TypeAdapter
-from typing import Annotated
-from typing import NamedTuple
-from typing import Self
-from uuid import uuid4
 import hashlib
 import json
 import re
 import shutil
 import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
+from uuid import uuid4
+
+from filelock import FileLock, Timeout
+from pydantic import Field, TypeAdapter
+
+from cortiscope.experiments import run_folder
+from cortiscope.experiments.inventory import (
+    LOCK,
+    Inventory,
+    lies_within,
+    locked,
+    obstacles,
+    refuse_to_replace,
+    swap,
+)
+from cortiscope.experiments.run_folder import FOOTER, text_of
+from cortiscope.experiments.uris import redacted
+from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.training.summary import METRICS
+from features.errors import InputError
 
 LEDGER = "sweep.json"
 SETTINGS = "multirun.yaml"
