@@ -158,6 +158,11 @@ class Chain(Model):
             )
         if not (self.network or (self.extractors and self.head)):
             raise InputError("A chain needs extractors and a head, or else a network.")
+        if presets := [step for step in self.extractors if isinstance(step, Model)]:
+            raise InputError(
+                f"{type(presets[0]).__name__} is a whole model, and no extractor. List its "
+                "extractor, such as decoders.Bafs, or make it a member of a decoders.Ensemble."
+            )
 
     @property
     def trains_networks(self) -> bool:

@@ -1,6 +1,7 @@
 """The built-in models of features. Each has its extractor's settings, and those of a head."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from decoders.chain import Chain, Head, Preset
 from decoders.examples import Examples
@@ -23,7 +24,9 @@ class BafModel(Bafs, Preset):
         super().__post_init__()
 
     def chain(self, examples: Examples) -> Chain:
-        return Chain(extractors=[self], head=TunedHead(self.head, self.decorrelate))
+        return Chain(
+            extractors=[_extractor(Bafs, self)], head=TunedHead(self.head, self.decorrelate)
+        )
 
 
 @dataclass
@@ -44,9 +47,10 @@ class OscillationModel(Oscillations, Preset):
 
     def chain(self, examples: Examples) -> Chain:
         head = _head_for(examples, self.head, self.decorrelate)
+        oscillations = _extractor(Oscillations, self)
         if self.with_baf:
-            return Chain(extractors=[replace(self, pool=False), Bafs()], head=head)
-        return Chain(extractors=[self], head=head)
+            return Chain(extractors=[replace(oscillations, pool=False), Bafs()], head=head)
+        return Chain(extractors=[oscillations], head=head)
 
 
 @dataclass
@@ -59,7 +63,10 @@ class EpilepsyModel(EpilepticEvents, Preset):
         check_choice("model.head", self.head, HEADS)
 
     def chain(self, examples: Examples) -> Chain:
-        return Chain(extractors=[self], head=_head_for(examples, self.head, decorrelate=False))
+        return Chain(
+            extractors=[_extractor(EpilepticEvents, self)],
+            head=_head_for(examples, self.head, decorrelate=False),
+        )
 
 
 class Baseline(Preset):
@@ -72,6 +79,11 @@ class Baseline(Preset):
     def chain(self, examples: Examples) -> Chain:
         extractor = BandPowers() if examples.course is None else HighGamma()
         return Chain(extractors=[extractor], head=TunedHead(decorrelate=False, may_focus=False))
+
+
+def _extractor(kind: Any, preset: Preset) -> Any:
+    """Return an extractor of this kind, with its share of a preset's settings."""
+    return kind(**{field.name: getattr(preset, field.name) for field in fields(kind)})
 
 
 def _head_for(examples: Examples, family: str, decorrelate: bool) -> Head:
