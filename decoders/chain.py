@@ -4,34 +4,31 @@ Every class here holds settings alone, as a dataclass whose fields are keys of a
 returns new parts and keeps nothing, so nothing can carry over between folds.
 """
 
-from abc import ABC
-from abc import abstractmethod
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
 from decoders.calibration import Centring
-from decoders.decoder import Decoder
-from decoders.decoder import FittedExtractor
-from decoders.decoder import FittedHead
-from decoders.decoder import FittedTransform
-from decoders.decoder import Joined
-from decoders.decoder import Member
-from decoders.decoder import PersonalTransform
-from decoders.decoder import StatefulStep
+from decoders.decoder import (
+    Decoder,
+    FittedExtractor,
+    FittedHead,
+    FittedTransform,
+    Joined,
+    Member,
+    PersonalTransform,
+    StatefulStep,
+)
 from decoders.examples import Examples
-from decoders.inference import features_alone
-from decoders.inference import features_of
-from decoders.inference import subsample_to_fit_memory
+from decoders.inference import features_alone, features_of, subsample_to_fit_memory
 from decoders.preprocessing import Sampling
 from decoders.smoothing import MarkovSmoothing
 from decoders.training import Training
 from decoders.windows import FittedSignalStep
 from features.arrays import Array
 from features.errors import InputError
-from typing import Any
-from typing import Protocol
-import math
 
 Fit = Callable[[Examples, int], Decoder]
 """Fits a decoder to examples, with a seed."""
