@@ -13,7 +13,11 @@ from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
 from cortiscope.io.recording import combine
-from cortiscope.reports.event_summaries import Findings, epilepsy_summary, oscillation_summary
+from cortiscope.reports.event_summaries import (
+    EpilepsyFindings,
+    epilepsy_summary,
+    oscillation_summary,
+)
 from features.epilepsy.hfo import HfoMethod, judged
 from features.epilepsy.networks import find_networks, settings_for
 from features.epilepsy.reference import Reference
@@ -91,7 +95,7 @@ def epilepsy(arguments: Namespace) -> None:
                 )
             warn("No usable signal lies on one side of the onset zone, so it is not compared.")
             zone = None
-    findings = Findings(signals, method, census, criteria, zone, reference)
+    findings = EpilepsyFindings(signals, method, census, criteria, zone, reference)
 
     events = census.events
     with writer.together():
@@ -114,9 +118,7 @@ def _check_epilepsy_files(arguments: Namespace, writer: ResultWriter, inputs: li
     def paths(name: str) -> list[Path]:
         return [Path(given)] if (given := getattr(arguments, name, None)) else []
 
-    annotations, saved_references, references = map(
-        paths, ("annotations", "save_reference", "reference")
-    )
+    annotations, saved, references = map(paths, ("annotations", "save_reference", "reference"))
     for path in annotations:
         if path.suffix.lower() not in (".edf", ".txt"):
             raise InputError(
@@ -127,19 +129,19 @@ def _check_epilepsy_files(arguments: Namespace, writer: ResultWriter, inputs: li
                 f"{path} exists, and is no file of annotations that this command wrote. Write "
                 "elsewhere, or remove it yourself."
             )
-    if saved_references and not arguments.onset_zone:
+    if saved and not arguments.onset_zone:
         raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
-    if saved_references and saved_references[0].is_file():
-        if not any(path.exists() and path.samefile(saved_references[0]) for path in references):
+    if saved and saved[0].is_file():
+        if not any(path.exists() and path.samefile(saved[0]) for path in references):
             raise InputError(
-                f"{saved_references[0]} exists. To add to it, pass it as --reference too; or write to another "
+                f"{saved[0]} exists. To add to it, pass it as --reference too; or write to another "
                 "file."
             )
-        check_apart(saved_references, [])
-        saved_references = []  # It is only added to, and only once it has been read as a reference set.
+        check_apart(saved, [])
+        saved = []  # It is only added to, and only once it has been read as a reference set.
     inputs = [*inputs, *paths("rules"), *references]
-    check_outputs([*writer.paths, *saved_references], inputs, [EVENTS])
-    check_apart(annotations, [*inputs, *writer.paths, *saved_references])
+    check_outputs([*writer.paths, *saved], inputs, [EVENTS])
+    check_apart(annotations, [*inputs, *writer.paths, *saved])
 
 
 def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:

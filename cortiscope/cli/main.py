@@ -63,11 +63,13 @@ def _print_error(error: Exception | str) -> int:
 
 @contextmanager
 def _terminal_output() -> Iterator[None]:
-    """Show progress, and each warning on one line, but only a few from any one place in the code."""
+    """Show progress, and each warning on one line, but only a few from any one line of code."""
     seen: set[str] = set()
     counts = Counter[tuple[str, int]]()
 
-    def show(message: Warning | str, category: type, filename: str, lineno: int, *_: Any) -> None:
+    def show(
+        message: Warning | str, category: type, filename: str, lineno: int, *_: Any, **__: Any
+    ) -> None:
         if str(message) in seen:
             return
         seen.add(str(message))
@@ -86,7 +88,7 @@ def _terminal_output() -> Iterator[None]:
             # OpenBLAS's AVX-512 kernel for five float32 columns raises this flag on lanes that it
             # then discards. One channel's five bands meet it, and the product is right.
             warnings.filterwarnings("ignore", "invalid value encountered in matmul")
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = show
             yield
     finally:
         progress.enabled.reset(token)

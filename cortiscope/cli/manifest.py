@@ -55,5 +55,6 @@ def _advice(table: pd.DataFrame, by_pattern: bool) -> str:
     if "label" in table and (labels := sorted(set(table["label"]) - {""})) and not by_pattern:
         text += f". The labels are guessed from the names, so check them too: {listed(labels)}"
     if unfilled:
-        text += f". By hand{' or with --pattern' if not by_pattern else ''}, fill in: {listed(unfilled)}"
+        how = "By hand" if by_pattern else "By hand or with --pattern"
+        text += f". {how}, fill in: {listed(unfilled)}"
     return f"{text}."

@@ -132,7 +132,8 @@ class Replay:
             round(sfreq * (_LOW_LATENCY_BLOCK_SECONDS if request.low_latency else seconds)), 1
         )
         max_size = max(round(sfreq * request.max_block_seconds), size)
-        due, end = time.monotonic(), 0.0
+        due = time.monotonic()
+        end = 0.0
         for chunk in self._read_chunks(request.until, size):
             first, length = 0, chunk.samples.shape[1]
             if speed and chunk.after_break:

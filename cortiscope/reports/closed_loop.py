@@ -17,7 +17,7 @@ from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import LevelMonitor, PhaseTrigger, RegimenSelector
 from cortiscope.live.loop.samples import Status
 from cortiscope.reports import loop_results, loop_statistics
-from cortiscope.reports.loop_results import Result
+from cortiscope.reports.loop_results import RuleResult
 from cortiscope.reports.parts.drawing import (
     CHANCE,
     FLAGGED,
@@ -35,11 +35,11 @@ from features.rhythm.hindsight import Course
 
 Rules = Mapping[str, LevelMonitor | RegimenSelector]
 
-_MOST_PANELS = 8
-_MOST_MARKERS = 500
-_MOST_FINDINGS = 2
-_RATE_TICKS = 100
-_SILENCES = {
+_MAX_PANELS = 8
+_MAX_MARKERS = 500
+_MAX_FINDINGS = 2
+_RATE_SMOOTHING_TICKS = 100
+_STATUS_PHRASES = {
     Status.MISSING: "Bad signal: missing samples",
     Status.FLAT: "Bad signal: flat",
     Status.CLIPPED: "Bad signal: clipped",
@@ -56,9 +56,9 @@ _SILENCES = {
     Status.CAPPED: "At the rate cap",
     Status.READY: "Free to fire",
 }
-_COLUMNS = 600
-_MOST_TICKS = 1500
-_SHADE = "#EEF4F9"
+_TIME_BINS = 600
+_MAX_TICKS = 1500
+_BLOCK_COLOUR = "#EEF4F9"
 
 
 class _Track(NamedTuple):
@@ -71,7 +71,7 @@ class _Track(NamedTuple):
     """NaN on bad signal."""
     threshold: float | None
     onsets: Sequence[Array]
-    """Of one kind of marker, or two."""
+    """The onsets of each kind of marker, of which there are one or two."""
 
 
 def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
@@ -101,7 +101,7 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
         source,
     ]
     count = sum(len(rule.limiter.markers) for rule in rules.values())
-    findings = [result.finding for result in results if result.finding][:_MOST_FINDINGS]
+    findings = [result.finding for result in results if result.finding][:_MAX_FINDINGS]
     opening = f"The rules gave {counted(count, 'marker')} in {experiment.seconds:,.0f} s."
     if np.isfinite(end := protocol.stages[-1].stop) and not experiment.finished:
         notes = [
@@ -116,17 +116,17 @@ def _badges(experiment: Experiment) -> list[str]:
     applies = {
         "Rehearsal on a file": bool(experiment.recording.files),
         "Trained on simulated data": any(
-            isinstance(m, StateProbability) and m.simulated for m in measures
+            isinstance(measure, StateProbability) and measure.simulated for measure in measures
         ),
         "Alerts are unvalidated": any(rule.type == "alert" for rule in rules),
         "Regimens are unvalidated": any(rule.type == "ripples" for rule in rules),
     }
-    return [badge for badge, true in applies.items() if true]
+    return [badge for badge, applies_here in applies.items() if applies_here]
 
 
 def _results(
     rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
-) -> Iterator[Result]:
+) -> Iterator[RuleResult]:
     for name, rule in rules.items():
         if isinstance(rule, RegimenSelector):
             yield loop_results.regimen_choices(name, rule)
@@ -147,7 +147,7 @@ def _results(
 def _session(
     rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
 ) -> Section:
-    tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MOST_PANELS]
+    tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MAX_PANELS]
     return Section(
         "What happened, and when?",
         "Ticks are markers and the dotted line is the threshold. Light blue marks the blocks with "
@@ -164,17 +164,24 @@ def _track(
     times, values = np.array(rule.times), np.array(rule.values)
     onsets = np.array([marker.onset for marker in rule.limiter.markers])
     if isinstance(rule, RegimenSelector):
-        ill = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
+        pathological = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
         upper, lower = rule.settings.pathological, rule.settings.physiological
         title = f"{name}: {upper} (upper ticks) and {lower} (lower ticks)"
-        rates = pd.Series(values).rolling(_RATE_TICKS, 1, center=True).mean().to_numpy()
+        rates = pd.Series(values).rolling(_RATE_SMOOTHING_TICKS, 1, center=True).mean().to_numpy()
         rates = np.where(np.isnan(values), np.nan, rates)
-        return _Track(title, "Ripples a minute", times, rates, None, [onsets[ill], onsets[~ill]])
+        return _Track(
+            title,
+            "Ripples a minute",
+            times,
+            rates,
+            None,
+            [onsets[pathological], onsets[~pathological]],
+        )
     unit, signal = rule.measure.unit, rule.settings.signal
     if signal:
         times, values = courses[signal].times, np.abs(courses[signal].values)
-    what = "envelope" if signal else "probability" if rule.settings.state else "rate"
-    title = f"{name}: the {what} of {next(filter(None, rule.settings.sources.values()))}"
+    quantity = "envelope" if signal else "probability" if rule.settings.state else "rate"
+    title = f"{name}: the {quantity} of {next(filter(None, rule.settings.sources.values()))}"
     return _Track(title, unit, times, values, rule.threshold, [onsets])
 
 
@@ -184,7 +191,7 @@ def _silences(rules: Rules, sfreq: float) -> Section:
         ["Markers", *(f"{len(rule.limiter.markers):,}" for rule in rules.values())],
         ["Time in its blocks", *(number(samples.sum() / sfreq, "s") for samples in counts)],
     ]
-    for status, reason in _SILENCES.items():
+    for status, reason in _STATUS_PHRASES.items():
         if counts[:, status].any():
             cells = (
                 f"{samples[status] / sfreq:,.1f} s ({samples[status] / samples.sum():.0%})"
@@ -209,7 +216,7 @@ def _markers(rules: Rules) -> Section:
     markers = sorted(marker for rule in rules.values() for marker in rule.limiter.markers)
     rows = [
         (f"{marker.onset:.3f}", marker.rule, marker.label, number(marker.value))
-        for marker in markers[:_MOST_MARKERS]
+        for marker in markers[:_MAX_MARKERS]
     ]
     text = "" if markers else "There are none."
     if len(markers) > len(rows):
@@ -222,7 +229,9 @@ def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
     rows = []
     for name, rhythm in rhythms.items():
         settings, order = rhythm.settings, np.argsort(-np.abs(rhythm.weights), kind="stable")
-        weights = listed((f"{rhythm.channels[i]} {rhythm.weights[i]:+.2g}" for i in order), 12)
+        weights = listed(
+            (f"{rhythm.channels[row]} {rhythm.weights[row]:+.2g}" for row in order), 12
+        )
         rows.append(
             (
                 name,
@@ -243,23 +252,27 @@ def _session_figure(
     fig, start, stop = figure(0.7 + 1.7 * len(tracks), caveat), stages[0].start, stages[-1].stop
     seconds, unit = time_unit(stop)
     panels = time_panels(fig, len(tracks))
-    edges = np.linspace(start, stop, int(np.clip((stop - start) / 0.2, 1, _COLUMNS)) + 1)
+    edges = np.linspace(start, stop, int(np.clip((stop - start) / 0.2, 1, _TIME_BINS)) + 1)
     for axes, track in zip(panels, tracks, strict=True):
-        whole = axes.get_xaxis_transform()
+        transform = axes.get_xaxis_transform()
         for stage in (stage for stage in stages if stage.rules):
-            axes.axvspan(stage.start / seconds, stage.stop / seconds, color=_SHADE, linewidth=0)
-        known = np.isfinite(track.values)
-        counts = np.histogram(track.times[known], edges)[0]
-        sums = np.histogram(track.times[known], edges, weights=track.values[known].astype(float))[0]
-        poor = np.histogram(track.times[~known], edges)[0] > counts
+            axes.axvspan(
+                stage.start / seconds, stage.stop / seconds, color=_BLOCK_COLOUR, linewidth=0
+            )
+        finite = np.isfinite(track.values)
+        counts = np.histogram(track.times[finite], edges)[0]
+        sums = np.histogram(track.times[finite], edges, weights=track.values[finite].astype(float))[
+            0
+        ]
+        poor = np.histogram(track.times[~finite], edges)[0] > counts
         shade_unusable(axes, edges / seconds, poor, linewidth=0)
         means = sums / np.where(counts, counts, np.nan)
         axes.plot((edges[1:] + edges[:-1]) / 2 / seconds, means, color=MODEL, linewidth=1)
         if track.threshold is not None:
             axes.axhline(track.threshold, linestyle=":", color=CHANCE)
         for row, onsets in enumerate(track.onsets):
-            shown = onsets[evenly(len(onsets), _MOST_TICKS)] / seconds
-            style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": whole}
+            shown = onsets[evenly(len(onsets), _MAX_TICKS)] / seconds
+            style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": transform}
             axes.plot(shown, np.full(len(shown), 0.95 - 0.1 * row), "|", **style)
         top = max(np.nan_to_num(means).max(), track.threshold or 0) or 1
         axes.set(title=short(track.title, 100), ylabel=short(track.unit), ylim=(0, 1.2 * top))

@@ -38,32 +38,32 @@ from decoders.statistics.cohorts import LEVEL, SHIFTS
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-_MOST_ROWS = 12
-_UNIT = "A BAF is in SDs of the predictor's training windows."
-_MOST_NAMES = 32
-_MOST_PANELS = 12
+_MAX_ROWS = 12
+_BAF_UNIT_NOTE = "A BAF is in SDs of the predictor's training windows."
+_MAX_NAMES = 32
+_MAX_PANELS = 12
 _PANELS_IN_A_ROW = 3
-_MOST_PARTS = 12
+_MAX_PARTS = 12
 
 
 def cohort_report(
-    predictor: Predictor, answer: Agreements | Departures | Changes, notes: Sequence[str]
+    predictor: Predictor, result: Agreements | Departures | Changes, notes: Sequence[str]
 ) -> str:
     badges = predictor_badges(predictor)
-    if isinstance(answer, Agreements):
-        title, sections = "Agreement among people", _agreement(predictor, answer, listed(badges))
-    elif isinstance(answer, Departures):
-        title = f"{answer.subject} against a reference cohort"
-        sections = _departure(answer, listed(badges))
+    if isinstance(result, Agreements):
+        title, sections = "Agreement among people", _agreement(predictor, result, listed(badges))
+    elif isinstance(result, Departures):
+        title = f"{result.subject} against a reference cohort"
+        sections = _departure(result, listed(badges))
     else:
-        if any(contrast.slope.unit == "blocks" for contrast in answer.contrasts):
+        if any(contrast.slope.unit == "blocks" for contrast in result.contrasts):
             badges.append("No repetition")
-        title = f"Change in {answer.subject}, by {answer.by}"
-        sections = _change(predictor, answer, listed(badges))
-    return render(title, answer.finding, badges, notes, [*sections, card_section(predictor)])
+        title = f"Change in {result.subject}, by {result.by}"
+        sections = _change(predictor, result, listed(badges))
+    return render(title, result.finding, badges, notes, [*sections, card_section(predictor)])
 
 
-def _agreement(predictor: Predictor, answer: Agreements, caveat: str) -> list[Section]:
+def _agreement(predictor: Predictor, result: Agreements, caveat: str) -> list[Section]:
     sections = [
         Section(
             f"When do people share a state{in_label(showing.label)}?",
@@ -73,10 +73,10 @@ def _agreement(predictor: Predictor, answer: Agreements, caveat: str) -> list[Se
             ["From (s)", "To (s)", "State", "Highest share", "By chance", "Corrected p"],
             _episodes(showing, predictor),
         )
-        for showing in answer.showings
+        for showing in result.showings
     ]
     method = (
-        f"Each person's sequence of states was turned round in time by a random amount, {SHIFTS:,} "
+        f"Each person's sequence of states was shifted circularly by a random time, {SHIFTS:,} "
         "times. That keeps how much and how long they dwell in each state, and breaks only the "
         "timing. A moment stands out if fewer than 5% of the shifts gave anything as striking at "
         "any moment; each label is tested by itself. Agreement shows that something happened to "
@@ -105,33 +105,42 @@ def _episodes(showing: Showing, predictor: Predictor) -> list[list[str]]:
     ]
 
 
-def _departure(answer: Departures, caveat: str) -> list[Section]:
-    sections, header = [], [answer.subject, "Expected (95% of people)", "SDs off", "Corrected p"]
-    for comparison in answer.comparisons:
-        table, where = comparison.table, in_label(comparison.label)
+def _departure(result: Departures, caveat: str) -> list[Section]:
+    sections = []
+    header = [result.subject, "Expected (95% of people)", "SDs off", "Corrected p"]
+    for comparison in result.comparisons:
+        table, label_phrase = comparison.table, in_label(comparison.label)
         if len(bafs := table[table["kind"] == BAF]):
-            farthest = bafs.loc[bafs["z"].abs().nlargest(_MOST_ROWS).index]
+            farthest = bafs.loc[bafs["z"].abs().nlargest(_MAX_ROWS).index]
             marked = bafs["p_corrected"] <= LEVEL
             sections += [
                 Section(
-                    f"Which BAFs depart{where}?",
+                    f"Which BAFs depart{label_phrase}?",
                     f"Dots mark those that depart. {comparison.as_far[BAF] or 'None'} of the "
                     f"{len(comparison.values) - 1} in the reference lie as far out in some BAF.",
                     [_baf_map(bafs, bafs["z"], marked, "SDs of the reference", caveat)],
                 ),
                 Section(
-                    f"The farthest BAFs{where}",
-                    f"Some BAFs are always the farthest, even where none departs. {_UNIT}",
-                    [_among_others(farthest, comparison.values, answer.subject, caveat)],
+                    f"The farthest BAFs{label_phrase}",
+                    f"Some BAFs are always the farthest, even where none departs. {_BAF_UNIT_NOTE}",
+                    [
+                        _person_against_reference(
+                            farthest, comparison.values, result.subject, caveat
+                        )
+                    ],
                     ["BAF", *header],
                     _departure_rows(farthest),
                 ),
             ]
-        rest = table[table["kind"] != BAF]
-        kind = rest["kind"].iloc[0]
-        title = f"Time in each state{where}" if kind == STATE else f"Mean estimates{where}"
-        sections.append(Section(title, "", [], [kind.title(), *header], _departure_rows(rest)))
-    allowed = f", allowing for {listed(answer.adjusted)}" if answer.adjusted else ""
+        outputs = table[table["kind"] != BAF]
+        kind = outputs["kind"].iloc[0]
+        title = (
+            f"Time in each state{label_phrase}"
+            if kind == STATE
+            else f"Mean estimates{label_phrase}"
+        )
+        sections.append(Section(title, "", [], [kind.title(), *header], _departure_rows(outputs)))
+    allowed = f", allowing for {listed(result.adjusted)}" if result.adjusted else ""
     method = (
         "Each person counts once, by their mean over all usable windows, and is compared with the "
         f"others who have the same label{allowed}. The correction is over all BAFs of one label, "
@@ -152,53 +161,55 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]:
-    effect = answer.effect
-    heading = "Change" if answer.conditions else f"For each unit of {answer.by}"
+def _change(predictor: Predictor, result: Changes, caveat: str) -> list[Section]:
+    effect = result.effect
+    heading = "Change" if result.conditions else f"For each unit of {result.by}"
     header = [f"{heading} (95% interval)", "Corrected p"]
-    rest = [
+    outputs = [
         [
-            f"{row[0]}: {answer.conditions[0]} → {contrast.name}" if answer.conditions else row[0],
+            f"{row[0]}: {result.conditions[0]} → {contrast.name}" if result.conditions else row[0],
             *row[1:],
         ]
-        for contrast in answer.contrasts
+        for contrast in result.contrasts
         for row in _change_rows(contrast.table[contrast.table["kind"] != BAF], effect)
     ]
-    pictures = [_outputs_by_condition(answer, predictor, caveat)]
-    what = "state" if predictor.classes else "estimate"
-    sections = [Section(f"How do the {what}s change?", "", pictures, [what.title(), *header], rest)]
-    for contrast in answer.contrasts:
+    pictures = [_outputs_by_condition(result, predictor, caveat)]
+    noun = "state" if predictor.classes else "estimate"
+    sections = [
+        Section(f"How do the {noun}s change?", "", pictures, [noun.title(), *header], outputs)
+    ]
+    for contrast in result.contrasts:
         if not len(bafs := contrast.table[contrast.table["kind"] == BAF]):
             continue
         ranked = bafs.assign(size=-bafs[effect].abs()).sort_values(["p", "size"])
-        clearest, marked = ranked.head(_MOST_ROWS), bafs["p_corrected"] <= LEVEL
+        clearest, marked = ranked.head(_MAX_ROWS), bafs["p_corrected"] <= LEVEL
         text = "Dots mark those that pass a false discovery rate of 5%. The table has the clearest"
         if bafs["p"].isna().all():
             text = "None is tested. The table has the largest"
-        when = f"from {answer.conditions[0]} to" if answer.conditions else "with"
+        relation = f"from {result.conditions[0]} to" if result.conditions else "with"
         sections.append(
             Section(
-                f"Which BAFs change {when} {contrast.name}?",
-                f"{text}, whose sizes are flattered by being picked. {_UNIT}",
+                f"Which BAFs change {relation} {contrast.name}?",
+                f"{text}, whose sizes are flattered by being picked. {_BAF_UNIT_NOTE}",
                 [_baf_map(bafs, bafs[effect], marked, f"{heading} (SDs)", caveat)],
                 ["BAF", *header],
                 _change_rows(clearest, effect),
             )
         )
     if predictor.classes and (projection := predictor.decoder.extractor_of(Projection)):
-        timeline = _timeline_of(answer, predictor, projection)
+        timeline = _condition_timeline(result, predictor, projection)
         text = "The recordings are joined in the manifest's order, without their unusable windows."
         sections += heat_map.heat_map_sections(predictor, projection, timeline, text, caveat)
     method = (
         "These figures describe this person, and not people in general. That something changed "
-        f"with the {answer.by} does not show that it caused the change, unless the order was drawn "
+        f"with the {result.by} does not show that it caused the change, unless the order was drawn "
         "by lot and the person did not know it."
     )
     if slopes := [
-        contrast.slope for contrast in answer.contrasts if not contrast.slope.unreplicated
+        contrast.slope for contrast in result.contrasts if not contrast.slope.unreplicated
     ]:
         method += (
-            f" The intervals rest on {listed(dict.fromkeys(map(answer.basis, slopes)))}. They "
+            f" The intervals rest on {listed(dict.fromkeys(map(result.basis, slopes)))}. They "
             "allow for slow drift from one to the next, and each is for one measure alone."
         )
     return [*sections, Section("What does this show?", method)]
@@ -249,7 +260,7 @@ def _agreement_course(showing: Showing, predictor: Predictor, caveat: str) -> Fi
     states = showing.states[:, evenly(moments, 2 * MOST_COLUMNS)]
     span = (times[0] - half, times[-1] + half)
     draw_states(below, np.where(states < 0, np.nan, states), len(classes), span)
-    name_rows(below, showing.subjects, _MOST_NAMES, 0.5)
+    name_rows(below, showing.subjects, _MAX_NAMES, 0.5)
     below.set_xlabel(f"Time from the start, at the window's middle ({unit})")
     class_legend(fig, classes, bool((showing.states < 0).any()))
     return fig
@@ -266,15 +277,15 @@ def _baf_map(
     image, dots = (
         column.to_numpy().reshape(len(channels), -1)[:, order] for column in (values, marked)
     )
-    fig = figure(1.7 + 0.2 * min(len(channels), _MOST_NAMES), caveat)
+    fig = figure(1.7 + 0.2 * min(len(channels), _MAX_NAMES), caveat)
     axes, reach = fig.subplots(), float(np.abs(image).max()) or 1.0
     shown = axes.imshow(
         image, cmap=SIGNED, vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
     )
     rows, columns = np.nonzero(dots)
-    size = 30 * min(1, _MOST_NAMES / max(image.shape)) ** 1.5
+    size = 30 * min(1, _MAX_NAMES / max(image.shape)) ** 1.5
     axes.scatter(columns, rows, size, "white", edgecolors=CHANCE, linewidths=0.7)
-    name_rows(axes, channels, _MOST_NAMES)
+    name_rows(axes, channels, _MAX_NAMES)
     named = evenly(len(order), 48)
     labels = [f"{low:.4g}-{high:.4g}" for low, high in bands[order[named]]]
     axes.set_xticks(named, labels, size=8, rotation=90)
@@ -284,14 +295,16 @@ def _baf_map(
 
 
 @drawn("The person beside each of the reference, in the BAFs that lie farthest out")
-def _among_others(farthest: pd.DataFrame, values: Array, subject: str, caveat: str) -> Figure:
+def _person_against_reference(
+    farthest: pd.DataFrame, values: Array, subject: str, caveat: str
+) -> Figure:
     """`values` is (people, measures), with the person first."""
     fig = figure(1.2 + 0.26 * len(farthest), caveat)
     axes, places, shown = fig.subplots(), np.arange(len(farthest)), values[:, farthest.index]
     ends = farthest["expected_low"], farthest["expected_high"]
     axes.hlines(places, *ends, color=UNUSABLE, linewidth=9, label="Expected of 95% of people")
-    others = shown[1:].ravel(), np.tile(places, len(shown) - 1)
-    axes.plot(*others, "|", color=BASELINE, label="The reference")
+    reference = shown[1:].ravel(), np.tile(places, len(shown) - 1)
+    axes.plot(*reference, "|", color=BASELINE, label="The reference")
     (person,) = axes.plot(shown[0], places, "D", color=FLAGGED)
     axes.set_yticks(places, [short(name, 32) for name in farthest["measure"]], size=9)
     axes.set(xlabel="Activity (SDs of the training windows)", ylim=(len(places) - 0.5, -0.5))
@@ -301,26 +314,29 @@ def _among_others(farthest: pd.DataFrame, values: Array, subject: str, caveat: s
 
 
 @drawn("Each state's share of the time, or each estimate, by condition or amount")
-def _outputs_by_condition(answer: Changes, predictor: Predictor, caveat: str) -> Figure:
+def _outputs_by_condition(result: Changes, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.classes or predictor.targets
-    points = answer.bins.merged(answer.bins.occasion, answer.bins.x)
-    shown = min(len(names), _MOST_PANELS)
+    points = result.bins.merged(result.bins.occasion, result.bins.x)
+    shown = min(len(names), _MAX_PANELS)
     across = min(shown, _PANELS_IN_A_ROW)
     down = -(-shown // across)
-    fig, colours = figure(0.6 + 2.4 * down, caveat), class_colours(len(names))
-    for k, name in enumerate(names[:shown]):
-        axes, y = fig.add_subplot(down, across, k + 1), points.values[:, k]
-        (dots,) = axes.plot(points.x, y, "o", color=colours[k], alpha=0.7, clip_on=False, zorder=3)
-        rows = [contrast.table.iloc[k] for contrast in answer.contrasts]
-        if answer.conditions:
+    fig = figure(0.6 + 2.4 * down, caveat)
+    colours = class_colours(len(names))
+    for index, name in enumerate(names[:shown]):
+        axes, y = fig.add_subplot(down, across, index + 1), points.values[:, index]
+        (dots,) = axes.plot(
+            points.x, y, "o", color=colours[index], alpha=0.7, clip_on=False, zorder=3
+        )
+        rows = [contrast.table.iloc[index] for contrast in result.contrasts]
+        if result.conditions:
             base = y[points.x == 0].mean()
             axes.axhline(base, linestyle=":", color=CHANCE)
             for place, row in enumerate(rows, 1):
                 ends = base + row[["change", "change_low", "change_high"]].to_numpy(float)
                 axes.plot(place + 0.15, ends[0], "_", ms=10, color=CHANCE)
                 fitted: Artist = axes.vlines(place + 0.15, *ends[1:], color=BASELINE, linewidth=2)
-            labels = [short(condition, 14) for condition in answer.conditions]
-            axes.set_xticks(range(len(labels)), labels, rotation=45 * (len(labels) > 3))
+            labels = [short(condition, 14) for condition in result.conditions]
+            axes.set_xticks(range(len(labels)), labels, rotation=45 if len(labels) > 3 else 0)
             axes.set_xlim(-0.5, len(labels) - 0.5)
         else:
             x = np.array([points.x.min(), points.x.mean(), points.x.max()])
@@ -328,20 +344,20 @@ def _outputs_by_condition(answer: Changes, predictor: Predictor, caveat: str) ->
             line, low, high = y.mean() + np.outer(slopes, x - x[1])
             axes.plot(x, line, color=CHANCE)
             fitted = axes.fill_between(x, low, high, color=BASELINE, alpha=0.3, linewidth=0)
-            axes.set_xlabel(short(answer.by, 40))
+            axes.set_xlabel(short(result.by, 40))
         if predictor.classes:
             axes.set(ylim=(0, 1), title=f"Time in {short(name)}")
             axes.yaxis.set_major_formatter(PercentFormatter(1))
         else:
-            axes.set(title=short(name), ylabel=short(predictor.target_units[k]))
-    keys = [f"One {answer.occasion}", f"The {answer.effect}'s 95% interval"]
+            axes.set(title=short(name), ylabel=short(predictor.target_units[index]))
+    keys = [f"One {result.occasion}", f"The {result.effect}'s 95% interval"]
     fig.legend([dots, fitted], keys, loc="outside lower center", ncols=2)
     return fig
 
 
-def _timeline_of(answer: Changes, predictor: Predictor, projection: Projection) -> Timeline:
+def _condition_timeline(result: Changes, predictor: Predictor, projection: Projection) -> Timeline:
     """Lay the bins end to end, each as wide as it has windows."""
-    bins, outputs = answer.bins, len(predictor.classes or predictor.targets)
+    bins, outputs = result.bins, len(predictor.classes or predictor.targets)
     ends = np.cumsum(bins.windows)
     columns = min(int(ends[-1]), MOST_COLUMNS)
     index = np.searchsorted(ends, (np.arange(columns) + 0.5) * ends[-1] / columns)
@@ -350,12 +366,12 @@ def _timeline_of(answer: Changes, predictor: Predictor, projection: Projection) 
     edges = np.r_[0, ends] * predictor.pipeline.hop / seconds
 
     runs = np.split(np.arange(len(ends)), np.flatnonzero(np.diff(bins.x)) + 1)
-    names = [answer.conditions[int(x)] if answer.conditions else f"{x:g}" for x in bins.x]
+    names = [result.conditions[int(x)] if result.conditions else f"{x:g}" for x in bins.x]
     parts = [(edges[run[0]], edges[run[-1] + 1], short(names[run[0]], 12)) for run in runs]
     return Timeline(
         values[:, outputs:].reshape(columns, *projection.mean.shape),
         {"Decoded": values[:, :outputs].argmax(axis=1)},
         (0, edges[-1]),
         f"Usable time ({unit})",
-        parts if len(parts) <= _MOST_PARTS else (),
+        parts if len(parts) <= _MAX_PARTS else (),
     )

@@ -1,4 +1,7 @@
-"""The clinician's page on ripples or spikes: their sites, rates, spread and onset zone."""
+"""The clinician's page on ripples or spikes: their sites, rates, spread and onset zone.
+
+The ripples' kinds and phase coupling follow Weiss et al. (2025), US patent 12,390,143.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,7 +15,7 @@ from scipy import stats
 
 from cortiscope.io.wording import counted, listed, number, p_value, score
 from cortiscope.reports import epilepsy_figures as figures
-from cortiscope.reports.event_summaries import Findings, epilepsy_summary
+from cortiscope.reports.event_summaries import EpilepsyFindings, epilepsy_summary
 from cortiscope.reports.parts.page import (
     RESEARCH_AID,
     Fact,
@@ -31,20 +34,22 @@ from features.epilepsy.rates import Census
 from features.epilepsy.spread import spike_spread
 from features.statistics import holm
 
-_BRIEF_SECONDS = 300
-_LEADERS = 3
-_FEWEST_PHASES = 8
+_MIN_RELIABLE_SECONDS = 300
+_LEADING_CHANNELS = 3
+_MIN_COUPLED_RIPPLES = 8
 _SPREAD_TITLE = "How do the spikes spread?"
-_MOST_TRANSITIONS = 12
+_MAX_TRANSITIONS = 12
 
 
-def epilepsy_report(findings: Findings, notes: Sequence[str]) -> str:
+def epilepsy_report(findings: EpilepsyFindings, notes: Sequence[str]) -> str:
     census, hfo = findings.census, isinstance(findings.method, HfoMethod)
     kinds, name = findings.present, findings.signals.electrodes.name
-    badges, notes, sections = [RESEARCH_AID], without_folder(notes, name), []
+    badges = [RESEARCH_AID]
+    notes = without_folder(notes, name)
+    sections = []
     if hfo and kinds and findings.reference is None:
         badges.append("Unvalidated probabilities")
-    if census.seconds.sum(axis=1).max() < _BRIEF_SECONDS:
+    if census.seconds.sum(axis=1).max() < _MIN_RELIABLE_SECONDS:
         notes.append("Rates from under five minutes are unsure, and vary with sleep and the hour.")
     if kinds and not hfo:
         notes.append("Healthy EEG has sharp waves too, at up to a few a minute. See the examples.")
@@ -65,7 +70,7 @@ def epilepsy_report(findings: Findings, notes: Sequence[str]) -> str:
     return render(title, epilepsy_summary(findings), badges, notes, sections, _facts(findings))
 
 
-def _facts(findings: Findings) -> Facts:
+def _facts(findings: EpilepsyFindings) -> Facts:
     method = "Spikes are found on each channel by their shape, against that channel's background."
     if isinstance(findings.method, HfoMethod):
         method = (
@@ -79,17 +84,17 @@ def _facts(findings: Findings) -> Facts:
     }
 
 
-def _rate(census: Census) -> list[str]:
+def _rate_cells(census: Census) -> list[str]:
     return [
         score(rate, (low, high), ".1f") for _, rate, low, high in zip(*census.rates(), strict=True)
     ]
 
 
-def _sites(findings: Findings) -> Section:
+def _sites(findings: EpilepsyFindings) -> Section:
     census, criteria = findings.census, findings.criteria
-    least = f"at least {criteria.count:g} in all and {criteria.rate:g} a minute"
+    minimum = f"at least {criteria.count:g} in all and {criteria.rate:g} a minute"
     chosen = {"Putatively epileptogenic": sites.epileptogenic(census, criteria)}
-    text = f"A site is putatively epileptogenic if it has spikes, {least}."
+    text = f"A site is putatively epileptogenic if it has spikes, {minimum}."
     if isinstance(findings.method, HfoMethod):
         chosen["Putatively memory-related"] = sites.memory_related(census, criteria)
         origin = "default values that were fitted to no patient, and are unvalidated"
@@ -99,7 +104,7 @@ def _sites(findings: Findings) -> Section:
             )
         text = (
             "A site is putatively epileptogenic if it has events that are pathological with a "
-            f"probability of {criteria.probability:g} or more, {least}. Failing that, it is "
+            f"probability of {criteria.probability:g} or more, {minimum}. Failing that, it is "
             "putatively memory-related if it has as many ripples on slower waves that are as "
             f"likely to be physiological. The probabilities come from {origin}. False ripples "
             "count too if they reach that probability, since they mark sharp transients."
@@ -108,9 +113,10 @@ def _sites(findings: Findings) -> Section:
         f"{key} from {low:g} to {high:g}" for key, (low, high) in criteria.ranges.items()
     ]:
         text += f" Only events with {' and '.join(ranges)} count."
-    rows, doubts = [], dict.fromkeys(findings.pulsing, "Keeps a pulse, and may be the heart")
+    rows = []
+    doubts = dict.fromkeys(findings.pulsing, "Keeps a pulse, and may be the heart")
     for name, selection in chosen.items():
-        counts, rates = selection.census.rates().count, _rate(selection.census)
+        counts, rates = selection.census.rates().count, _rate_cells(selection.census)
         rows += [
             [census.names[row], doubts.get(row, name), f"{counts[row]:,}", rates[row]]
             for row in selection.rows
@@ -122,7 +128,7 @@ def _sites(findings: Findings) -> Section:
     return Section("Which sites meet the criteria?", text, header=header, rows=rows)
 
 
-def _ranking(findings: Findings, kinds: dict[str, Census]) -> Section:
+def _ranking(findings: EpilepsyFindings, kinds: dict[str, Census]) -> Section:
     text = (
         "The leading channels, with 95% intervals. These are Poisson's, widened where events come "
         "in runs. The dotted line is the median channel."
@@ -137,9 +143,10 @@ def _ranking(findings: Findings, kinds: dict[str, Census]) -> Section:
 def _stability(kinds: dict[str, Census]) -> Section:
     rows = []
     for kind, census in kinds.items():
-        shares = census.leading_share(_LEADERS)
+        shares = census.leading_share(_LEADING_CHANNELS)
         leading = (
-            f"{census.names[row]} {shares[row]:.0%}" for row in figures.leaders(census, _LEADERS)
+            f"{census.names[row]} {shares[row]:.0%}"
+            for row in figures.leaders(census, _LEADING_CHANNELS)
         )
         rows.append([kind.capitalize(), score(census.halves_agree()), ", ".join(leading)])
     commonest = sorted(kinds, key=lambda kind: -len(kinds[kind].events))[:3]
@@ -148,14 +155,14 @@ def _stability(kinds: dict[str, Census]) -> Section:
         "Do they stay the same over time?",
         f"The recording is cut into {periods} periods; grey ones were not searched. The table "
         "gives the rank correlation of the channels' rates between the two halves, and in how many "
-        f"of the periods with events each leading channel was among the first {_LEADERS}.",
+        f"of the periods with events each leading channel was among the first {_LEADING_CHANNELS}.",
         [figures.over_time(kinds[kind], kind.capitalize()) for kind in kinds if kind in commonest],
         ["Events", "Halves agree", "Among the leaders"],
         rows,
     )
 
 
-def _gallery(findings: Findings) -> Section:
+def _gallery(findings: EpilepsyFindings) -> Section:
     text = "The strongest, the middle and the weakest of each kind, shaded."
     if isinstance(findings.method, HfoMethod):
         text += (
@@ -167,16 +174,18 @@ def _gallery(findings: Findings) -> Section:
 
 
 def _coupling(census: Census) -> list[Section]:
-    events, waves, rows = census.events, {}, []
+    events = census.events
+    waves = {}
+    rows = []
     for wave in WAVES:
         coupled = events[events[f"{wave}_phase"].notna()]
-        if len(coupled) < _FEWEST_PHASES:
+        if len(coupled) < _MIN_COUPLED_RIPPLES:
             continue
         waves[wave] = coupled[f"{wave}_phase"].to_numpy()
         busiest = coupled["channel"].value_counts()[:4]
         groups = {"All": waves[wave]} | {
             name: waves[wave][coupled["channel"] == name]
-            for name in busiest.index[(busiest >= _FEWEST_PHASES) & (busiest < len(coupled))]
+            for name in busiest.index[(busiest >= _MIN_COUPLED_RIPPLES) & (busiest < len(coupled))]
         }
         for name, phases in groups.items():
             clusters = modes(phases)
@@ -185,11 +194,8 @@ def _coupling(census: Census) -> list[Section]:
             rows.append([wave.capitalize(), name, f"{len(phases):,}", means, *tests])
     title = "At what phase of slower waves do they come?"
     if not waves:
-        return [
-            Section(
-                title, f"No kind of wave carries {_FEWEST_PHASES} ripples, so it cannot be told."
-            )
-        ]
+        text = f"No kind of wave carries {_MIN_COUPLED_RIPPLES} ripples, so it cannot be told."
+        return [Section(title, text)]
     text = (
         "Phases are of the wave as recorded, so a reversed pair turns them by 180°. The dotted "
         "line is no coupling. The colours are the two clusters, or where there are not two, the "
@@ -200,11 +206,9 @@ def _coupling(census: Census) -> list[Section]:
     return [Section(title, text, [figures.phases(waves)], header, rows)]
 
 
-def _all_channels(findings: Findings) -> Section:
-    census, rates = (
-        findings.census,
-        {kind: _rate(of_kind) for kind, of_kind in findings.by_kind.items()},
-    )
+def _all_channels(findings: EpilepsyFindings) -> Section:
+    census = findings.census
+    rates = {kind: _rate_cells(of_kind) for kind, of_kind in findings.by_kind.items()}
     order = np.argsort(-census.rates().rate, kind="stable")
     rows = [
         [
@@ -219,12 +223,14 @@ def _all_channels(findings: Findings) -> Section:
     return Section("All channels", text, header=header, rows=rows, folded=True)
 
 
-def _settings(findings: Findings) -> Section:
+def _settings(findings: EpilepsyFindings) -> Section:
     settings = asdict(cast(Any, findings.method)) | {"criteria": asdict(findings.criteria)}
     return configuration({key: pformat(value, sort_dicts=False) for key, value in settings.items()})
 
 
-def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) -> list[Section]:
+def _zone_sections(
+    findings: EpilepsyFindings, kinds: dict[str, Census], zone: Array
+) -> list[Section]:
     census, hfo = findings.census, "pathological" in findings.census.events
     groups = kinds | (_by_phase(census) if hfo else {})
     contrasts = [sites.contrast(group, zone) for group in groups.values()]
@@ -238,13 +244,15 @@ def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) ->
             number(contrast.inside),
             number(contrast.outside),
             _ratio(contrast),
-            p_value(a),
+            p_value(ratio_p),
             score(contrast.auroc),
-            p_value(b),
+            p_value(auroc_p),
         ]
-        for name, contrast, a, b in zip(groups, contrasts, p_ratio, p_auroc, strict=True)
+        for name, contrast, ratio_p, auroc_p in zip(
+            groups, contrasts, p_ratio, p_auroc, strict=True
+        )
     ]
-    true = census.only(census.events["trial_type"] != "false_ripple") if hfo else None
+    true_ripples = census.only(census.events["trial_type"] != "false_ripple") if hfo else None
     sections = [
         Section(
             "Do the rates single out the onset zone?",
@@ -254,7 +262,7 @@ def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) ->
             "channel inside has a higher rate than one outside; chance is 0.50. Each column of p "
             "is adjusted for its rows by Holm's method. Neighbouring channels share events, so the "
             "p-values are optimistic.",
-            [figures.zone_curves(kinds, zone, true)],
+            [figures.zone_curves(kinds, zone, true_ripples)],
             ["Events", "Inside", "Outside", "Ratio", "p", "AUROC", "p"],
             rows,
         )
@@ -292,9 +300,10 @@ def _by_phase(census: Census) -> dict[str, Census]:
 
 
 def _zone_tests(
-    findings: Findings, kinds: dict[str, Census], zone: Array
+    findings: EpilepsyFindings, kinds: dict[str, Census], zone: Array
 ) -> list[tuple[str, str, float]]:
-    census, tests = findings.census, []
+    census = findings.census
+    tests = []
     for kind, of_kind in kinds.items():
         if kind != FALSE:
             distance, p = sites.spectral_difference(of_kind, zone)
@@ -307,13 +316,17 @@ def _zone_tests(
             if count := len(modes(degrees.to_numpy()).means):
                 table[int(zone[row]), count - 1] += 1
         if table.any(axis=0).all() and table.any(axis=1).all():
-            shares = " against ".join(f"{two} of {one + two}" for one, two in table[::-1])
+            shares = " against ".join(
+                f"{bimodal} of {unimodal + bimodal}" for unimodal, bimodal in table[::-1]
+            )
             name = f"Channels with two phases, not one, on {wave} waves"
             tests.append((name, shares, stats.fisher_exact(table).pvalue))
-    for other in (FALSE, ON_WAVE):
-        if {ON_SPIKE, other} <= kinds.keys():
-            t, p = sites.better_marker(kinds[ON_SPIKE], kinds[other], zone)
-            tests.append((f"Preference of {ON_SPIKE}, less that of {other}", f"t = {t:.1f}", p))
+    for kind_compared in (FALSE, ON_WAVE):
+        if {ON_SPIKE, kind_compared} <= kinds.keys():
+            t, p = sites.better_marker(kinds[ON_SPIKE], kinds[kind_compared], zone)
+            tests.append(
+                (f"Preference of {ON_SPIKE}, less that of {kind_compared}", f"t = {t:.1f}", p)
+            )
     return [test for test in tests if np.isfinite(test[2])]
 
 
@@ -347,7 +360,7 @@ def spread_sections(events: pd.DataFrame) -> list[Section]:
         Section(
             "The commonest passages between clusters",
             header=["Clusters", "Times", "Probability", "Median lag (ms)"],
-            rows=passages[:_MOST_TRANSITIONS],
+            rows=passages[:_MAX_TRANSITIONS],
             folded=True,
         ),
     ]

@@ -12,7 +12,7 @@ from scipy import stats
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import listed
-from cortiscope.reports.event_summaries import Findings
+from cortiscope.reports.event_summaries import EpilepsyFindings
 from cortiscope.reports.parts.drawing import (
     AMOUNTS,
     BASELINE,
@@ -36,15 +36,15 @@ from features.epilepsy.rates import Census
 from features.epilepsy.spread import Spread
 from features.epilepsy.topography import Look, Surveyor
 
-_MOST_CHANNELS = 12
-_CONTEXT = 10.0
-_SPIKE_BAND = (10.0, 70.0)
+_MAX_CHANNELS = 12
+_CONTEXT_SECONDS = 10.0
+_SPIKE_BAND_HZ = (10.0, 70.0)
 
 
-def leaders(census: Census, most: int = _MOST_CHANNELS) -> list[int]:
+def leaders(census: Census, limit: int = _MAX_CHANNELS) -> list[int]:
     rates = census.rates()
     order = np.argsort(-rates.rate, kind="stable").tolist()
-    return [row for row in order if rates.count[row]][:most]
+    return [row for row in order if rates.count[row]][:limit]
 
 
 @drawn("For each kind of event, the channels with the highest rates, with 95% intervals")
@@ -55,16 +55,16 @@ def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
     fig = figure(1.1 * len(longest) + 0.2 * sum(longest))
     grid = fig.add_gridspec(len(longest), columns, height_ratios=longest)
     for index, (kind, census) in enumerate(kinds.items()):
-        ax, rates, top = fig.add_subplot(grid[index]), census.rates(), leaders(census)
+        axes, rates, top = fig.add_subplot(grid[index]), census.rates(), leaders(census)
         for place, row in enumerate(top):
             inside = zone is not None and zone[row]
             colour, marker = (FLAGGED, "s") if inside else (MODEL, "o")
-            ax.plot([rates.low[row], rates.high[row]], [place, place], color=colour)
-            ax.plot(rates.rate[row], place, marker, color=colour)
-        ax.axvline(np.nanmedian(rates.rate), color=CHANCE, ls=":", lw=1, clip_on=False)
-        ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
-        ax.set(title=f"{kind.capitalize()} ({len(census.events):,})", xlabel="Events a minute")
-        ax.set(xlim=(0, None), ylim=(longest[index // columns] - 0.5, -0.7))
+            axes.plot([rates.low[row], rates.high[row]], [place, place], color=colour)
+            axes.plot(rates.rate[row], place, marker, color=colour)
+        axes.axvline(np.nanmedian(rates.rate), color=CHANCE, ls=":", lw=1, clip_on=False)
+        axes.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
+        axes.set(title=f"{kind.capitalize()} ({len(census.events):,})", xlabel="Events a minute")
+        axes.set(xlim=(0, None), ylim=(longest[index // columns] - 0.5, -0.7))
     return fig
 
 
@@ -72,72 +72,76 @@ def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
 def over_time(census: Census, title: str) -> Figure:
     top, (scale, unit) = leaders(census), time_unit(census.edges[-1])
     fig = figure(1.2 + 0.22 * len(top))
-    ax = fig.add_subplot()
+    axes = fig.add_subplot()
     colours = mpl.colormaps[AMOUNTS].with_extremes(bad=UNUSABLE)
     places = np.arange(len(top) + 1) - 0.5
     rates = census.over_time[top]
-    mesh = ax.pcolormesh(census.edges / scale, places, rates, cmap=colours, vmin=0, rasterized=True)
-    ax.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
-    ax.set(title=title, xlabel=f"Time ({unit})", ylim=(len(top) - 0.5, -0.5))
+    mesh = axes.pcolormesh(
+        census.edges / scale, places, rates, cmap=colours, vmin=0, rasterized=True
+    )
+    axes.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
+    axes.set(title=title, xlabel=f"Time ({unit})", ylim=(len(top) - 0.5, -0.5))
     fig.colorbar(mesh, label="Events a minute", pad=0.02)
     return fig
 
 
 @drawn("For each slower wave, how many ripples fall at each phase")
 def phases(waves: Mapping[str, Array]) -> Figure:
-    fig, edges = figure(2.9), np.linspace(0, 360, 19)
+    fig = figure(2.9)
+    edges = np.linspace(0, 360, 19)
     colours = {PEAK_TROUGH: COLOURS[4], TROUGH_PEAK: COLOURS[5]}
     for index, (wave, degrees) in enumerate(waves.items()):
-        ax, names = fig.add_subplot(1, len(waves), index + 1), transitions(degrees)
+        axes, names = fig.add_subplot(1, len(waves), index + 1), transitions(degrees)
         parts = [degrees[names == name] for name in colours]
-        ax.hist(parts, edges.tolist(), stacked=True, color=list(colours.values()))
-        ax.axhline(len(degrees) / 18, color=CHANCE, ls=":", lw=1)
-        ax.set_xticks([0, 180, 360], ["0\npeak", "180\ntrough", "360\npeak"])
-        ax.locator_params("y", integer=True)
-        ax.set(title=f"On {wave} waves ({len(degrees):,})", xlabel="Phase (°)", xlim=(0, 360))
-        ax.set_ylabel("Ripples" if index == 0 else "")
+        axes.hist(parts, edges.tolist(), stacked=True, color=list(colours.values()))
+        axes.axhline(len(degrees) / 18, color=CHANCE, ls=":", lw=1)
+        axes.set_xticks([0, 180, 360], ["0\npeak", "180\ntrough", "360\npeak"])
+        axes.locator_params("y", integer=True)
+        axes.set(title=f"On {wave} waves ({len(degrees):,})", xlabel="Phase (°)", xlim=(0, 360))
+        axes.set_ylabel("Ripples" if index == 0 else "")
     handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
     fig.legend(handles=handles, loc="outside lower center", ncols=2)
     return fig
 
 
 @drawn("How well each kind's rate picks out the onset zone, and the events' frequency and power")
-def zone_curves(kinds: Mapping[str, Census], zone: Array, true: Census | None) -> Figure:
+def zone_curves(kinds: Mapping[str, Census], zone: Array, true_ripples: Census | None) -> Figure:
     fig = figure(3.9)
-    ax = fig.add_subplot(1, 2, 1)
+    axes = fig.add_subplot(1, 2, 1)
     styles: Sequence[str] = ("-", "--", "-.", ":", "-")
     for (kind, census), colour, style in zip(kinds.items(), COLOURS, styles, strict=False):
         rates = census.rates().rate
-        live = np.isfinite(rates)
-        ranks = stats.rankdata(-rates[live], "dense")
+        searched = np.isfinite(rates)
+        ranks = stats.rankdata(-rates[searched], "dense")
         x, y = (
-            np.bincount(ranks, side).cumsum() / side.sum() for side in (~zone[live], zone[live])
+            np.bincount(ranks, side).cumsum() / side.sum()
+            for side in (~zone[searched], zone[searched])
         )
-        ax.plot(x, y, style, color=colour, label=kind)
-    ax.plot([0, 1], [0, 1], color=CHANCE, lw=0.8, label="chance")
-    ax.set(xlabel="Share of other channels", ylabel="Share of the zone's channels")
-    ax.set_title("Which are reached, going down the ranking?")
-    ax.legend(loc="lower right", fontsize=9)
-    if true is not None and len(true.events):
-        ax, inside = fig.add_subplot(1, 2, 2), zone[true.rows]
+        axes.plot(x, y, style, color=colour, label=kind)
+    axes.plot([0, 1], [0, 1], color=CHANCE, lw=0.8, label="chance")
+    axes.set(xlabel="Share of other channels", ylabel="Share of the zone's channels")
+    axes.set_title("Which are reached, going down the ranking?")
+    axes.legend(loc="lower right", fontsize=9)
+    if true_ripples is not None and len(true_ripples.events):
+        axes, inside = fig.add_subplot(1, 2, 2), zone[true_ripples.rows]
         for side, colour, mark, name in (
             (~inside, MODEL, "o", "outside"),
             (inside, FLAGGED, "s", "inside"),
         ):
-            x, y = (true.events[column][side] for column in ("frequency", "power"))
-            ax.plot(x, y, mark, ms=3, alpha=0.5, color=colour, label=name, rasterized=True)
-        ax.set(yscale="log", xlabel="Frequency (Hz)", ylabel="Power (µV²)")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("")
-        ax.set_title("Are its true ripples faster or stronger?")
-        ax.legend(fontsize=9)
+            x, y = (true_ripples.events[column][side] for column in ("frequency", "power"))
+            axes.plot(x, y, mark, ms=3, alpha=0.5, color=colour, label=name, rasterized=True)
+        axes.set(yscale="log", xlabel="Frequency (Hz)", ylabel="Power (µV²)")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+        axes.set_title("Are its true ripples faster or stronger?")
+        axes.legend(fontsize=9)
     return fig
 
 
-class _Example(NamedTuple):
+class _EventExample(NamedTuple):
     title: str
     times: Array
-    """In ms from its peak, as are `span` and the look's centres."""
+    """In ms from the event's peak, as are `span` and the times of the time-frequency map."""
     raw: Array
     filtered: Array
     band: tuple[float, float]
@@ -147,7 +151,7 @@ class _Example(NamedTuple):
     unit: str
 
 
-def gallery(findings: Findings) -> list[Picture]:
+def gallery(findings: EpilepsyFindings) -> list[Picture]:
     """Draw the strongest, the middle and the weakest event of each kind, so as to hide none."""
     pictures = []
     for kind, census in findings.by_kind.items():
@@ -164,16 +168,14 @@ def gallery(findings: Findings) -> list[Picture]:
     return pictures
 
 
-def _example(findings: Findings, event: Any, title: str) -> _Example:
-    one, method = (
-        findings.signals.some([findings.signals.names.index(event["channel"])]),
-        findings.method,
-    )
-    recording, peak, sfreq = one.electrodes, event["peak_time"], method.sfreq
+def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExample:
+    method = findings.method
+    signal = findings.signals.some([findings.signals.names.index(event["channel"])])
+    recording, peak, sfreq = signal.electrodes, event["peak_time"], method.sfreq
     segment = [run for run in recording.source.segments if run.onset <= peak][-1]
-    centre, reach = round((peak - segment.onset) * sfreq), round(_CONTEXT * sfreq)
+    centre, reach = round((peak - segment.onset) * sfreq), round(_CONTEXT_SECONDS * sfreq)
     first, stop = max(centre - reach, 0), min(centre + reach, segment.stop - segment.first)
-    (x,), given = one.read(segment, first, stop)
+    (x,), given = signal.read(segment, first, stop)
     block = quality.block_length(sfreq)
     verdicts = quality.block_faults(x[np.newaxis], sfreq, given)[0][0]
     valid = np.repeat(verdicts == quality.VALID, block)[: len(x)] | (
@@ -196,17 +198,17 @@ def _example(findings: Findings, event: Any, title: str) -> _Example:
         look = look._replace(group=look.group if event["loops"] else None)
         limits, exponent = band.limits, band.exponent
     else:
-        limits, exponent = (_SPIKE_BAND[0], min(_SPIKE_BAND[1], 0.4 * sfreq)), 1
+        limits, exponent = (_SPIKE_BAND_HZ[0], min(_SPIKE_BAND_HZ[1], 0.4 * sfreq)), 1
         wavelets = Wavelets(sfreq, 5.0, limits[1], 4, 4)
         centres = centre + np.arange(-round(0.4 * sfreq), round(0.6 * sfreq), wavelets.step)
         look = Look(wavelets.freqs, centres, wavelets.amplitude(x, centres), None, wavelets.freqs)
     near = np.arange(max(look.centres[0], 0), min(look.centres[-1], len(x)))
-    unit = recording.channels[int(np.abs(one.matrix[0]).argmax())].unit
-    about = f"{short(event['channel'], 16)} at {peak:.2f} s"
+    unit = recording.channels[int(np.abs(signal.matrix[0]).argmax())].unit
+    caption = f"{short(event['channel'], 16)} at {peak:.2f} s"
     if isinstance(method, HfoMethod):
-        about += f", {event['frequency']:.0f} Hz" + (" *" if event["unmasked"] else "")
-    return _Example(
-        f"{title}\n{about}",
+        caption += f", {event['frequency']:.0f} Hz" + (" *" if event["unmasked"] else "")
+    return _EventExample(
+        f"{title}\n{caption}",
         (near - centre) / sfreq * 1e3,
         x[near] - np.median(x[near]),
         analytic(x, sfreq, limits).real[near],
@@ -219,15 +221,15 @@ def _example(findings: Findings, event: Any, title: str) -> _Example:
 
 
 @drawn("Events, each with its raw trace, its filtered trace and the contours of its map")
-def _example_figure(examples: Sequence[_Example]) -> Figure:
+def _example_figure(examples: Sequence[_EventExample]) -> Figure:
     fig = figure(4.3)
     grid = fig.subplots(3, 3, sharex="col", height_ratios=[1, 0.8, 1.6])
-    for ax in grid[:, len(examples) :].ravel():
-        ax.remove()
+    for axes in grid[:, len(examples) :].ravel():
+        axes.remove()
     for example, (raw, filtered, contours) in zip(examples, grid.T, strict=False):
-        for ax, trace in ((raw, example.raw), (filtered, example.filtered)):
-            ax.plot(example.times, trace, color=CHANCE, lw=0.8)
-            ax.axvspan(*example.span, color=COLOURS[1], alpha=0.2, lw=0)
+        for axes, trace in ((raw, example.raw), (filtered, example.filtered)):
+            axes.plot(example.times, trace, color=CHANCE, lw=0.8)
+            axes.axvspan(*example.span, color=COLOURS[1], alpha=0.2, lw=0)
         look, height = example.look, example.look.amplitude**example.exponent
         lines = contours.contour(
             look.centres, look.freqs, height, levels_of(height)[::2], colors=MODEL, linewidths=0.5

@@ -20,7 +20,7 @@ from features.epilepsy.sites import Criteria, epileptogenic
 
 
 def oscillation_summary(events: EventStore, searched: Array, band: Sequence[float]) -> str:
-    """`searched` has the seconds of each channel that were fit for it."""
+    """`searched` has the seconds of each channel that were clean enough to search."""
     if not searched.any():
         return "None of the signal was fit to be searched."
     channels = int(np.count_nonzero(searched))
@@ -30,7 +30,7 @@ def oscillation_summary(events: EventStore, searched: Array, band: Sequence[floa
     rate = 60 * len(events) / searched.sum()
     suffix = " in each" if channels > 1 else ""
     cycles = pd.Series(dtype=float)
-    for table in events:  # by the frequency as it is written, of which there are only so many
+    for table in events:  # Frequencies are rounded to 3 digits, which bounds the memory.
         step = 10 ** (np.floor(np.log10(table["frequency"])) - 2)
         written = (table["frequency"] / step).round() * step
         cycles = cycles.add(table["cycles"].groupby(written).sum(), fill_value=0)
@@ -41,7 +41,7 @@ def oscillation_summary(events: EventStore, searched: Array, band: Sequence[floa
     )
 
 
-class Findings(NamedTuple):
+class EpilepsyFindings(NamedTuple):
     """The ripples or spikes of one recording, and how they were sought."""
 
     signals: Signals
@@ -53,12 +53,14 @@ class Findings(NamedTuple):
 
     @property
     def pulsing(self) -> list[int]:
+        """The channels whose spikes recur as regularly as a heartbeat."""
         return [] if isinstance(self.method, HfoMethod) else pulsing(self.census)
 
     @property
     def by_kind(self) -> dict[str, Census]:
         """The events of each kind that was sought."""
-        kinds, sought = kinds_of(self.census.events), [SPIKE]
+        kinds = kinds_of(self.census.events)
+        sought = [SPIKE]
         if isinstance(self.method, HfoMethod):
             types = [band.trial_type for band in self.method.bands]
             needs = {FAST: "fast_ripple", FALSE: types[0]}
@@ -71,10 +73,10 @@ class Findings(NamedTuple):
         return {kind: census for kind, census in self.by_kind.items() if len(census.events)}
 
 
-def epilepsy_summary(findings: Findings) -> str:
+def epilepsy_summary(findings: EpilepsyFindings) -> str:
     census, seconds = findings.census, findings.census.seconds.sum(axis=1)
     if not seconds.any():
-        return "No channel has sound signal, so nothing was searched."
+        return "No channel has usable signal, so nothing was searched."
     longest = seconds.max()
     span = f"{longest:.3g} s" if longest < 120 else f"{longest / 60:.3g} minutes"
     where = f"{span} of {counted(int(np.count_nonzero(seconds)), 'channel')}"
@@ -83,18 +85,18 @@ def epilepsy_summary(findings: Findings) -> str:
         sought = "ripple" if isinstance(findings.method, HfoMethod) else "spike"
         return f"No {sought} was found in {where}."
     order = [name for name in ("spike", "ripple", "fast_ripple", "false_ripple") if name in types]
-    *some, last = (counted(int(types[name]), name.replace("_", " ")) for name in order)
-    events = " and ".join(filter(None, [", ".join(some), last]))
+    *first_counts, last = (counted(int(types[name]), name.replace("_", " ")) for name in order)
+    events = " and ".join(filter(None, [", ".join(first_counts), last]))
     return f"Found {events} in {where}. {_verdict(findings)}"
 
 
-def _verdict(findings: Findings) -> str:
+def _verdict(findings: EpilepsyFindings) -> str:
     rows, names = epileptogenic(findings.census, findings.criteria).rows, findings.census.names
     if not rows:
         return "No site meets the criteria for a putatively epileptogenic one."
-    doubted = findings.pulsing
-    sites = [names[row] for row in rows if row not in doubted]
-    beating = [names[row] for row in rows if row in doubted]
+    rhythmic = findings.pulsing
+    sites = [names[row] for row in rows if row not in rhythmic]
+    beating = [names[row] for row in rows if row in rhythmic]
     verdict = f"By the criteria, putatively epileptogenic: {listed(sites, 6)}. " if sites else ""
     if sites and is_scalp_montage(names):
         verdict += "On the scalp, healthy people's eye movements can meet them too. "

@@ -27,11 +27,13 @@ from cortiscope.reports.parts.page import Section
 from features.arrays import Array
 from features.rhythm.hindsight import Course
 
-_KEY = "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
-_MOST_NAMED = 16
+_LEGEND_NOTE = (
+    "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
+)
+_MAX_NAMED = 16
 
 
-class Result(NamedTuple):
+class RuleResult(NamedTuple):
     finding: str
     section: Section
 
@@ -44,7 +46,7 @@ class _Curve(NamedTuple):
 
 def learning(
     rule: LevelMonitor, course: Course | None, stages: Sequence[ProtocolStage], caveat: str
-) -> Result:
+) -> RuleResult:
     """`course` is that of the rule's signal, if it follows one."""
     settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
     times, values = np.array(rule.times), np.array(rule.values)
@@ -54,22 +56,26 @@ def learning(
     means = [loop_statistics.mean_within(*followed, stage) for stage in stages]
     shares = [loop_statistics.mean_within(times, beyond, stage) for stage in stages]
     counts = np.diff(
-        np.searchsorted(loop_statistics.marker_onsets(rule), [(s.start, s.stop) for s in stages])
+        np.searchsorted(
+            loop_statistics.marker_onsets(rule), [(stage.start, stage.stop) for stage in stages]
+        )
     )
     rates = [
         IntervalEstimate(60 * count / (stage.stop - stage.start) if name in stage.rules else np.nan)
         for stage, count in zip(stages, counts[:, 0], strict=True)
     ]
-    what = (
+    quantity = (
         f"the envelope of {settings.signal}" if course else f"the probability of {settings.state}"
     )
     trained = [index for index, stage in enumerate(stages) if name in stage.rules]
-    change = loop_statistics.trend([stages[i] for i in trained], [means[i] for i in trained])
-    finding = f"There is too little feedback to tell whether {what} changed."
+    change = loop_statistics.trend(
+        [stages[index] for index in trained], [means[index] for index in trained]
+    )
+    finding = f"There is too little feedback to tell whether {quantity} changed."
     if change:
         verb = "rose" if change.low > 0 else "fell" if change.high < 0 else "did not clearly change"
         finding = (
-            f"During feedback, {what} {verb}: {change.value:+z.2g} {unit}".strip()
+            f"During feedback, {quantity} {verb}: {change.value:+z.2g} {unit}".strip()
             + f" (95% interval {change.low:z.2g} to {change.high:z.2g})."
         )
     panels = [
@@ -83,11 +89,11 @@ def learning(
     text = (
         f"{finding} The aim was {aim}. The change is along "
         "a straight line from the first block with feedback to the last. Drowsiness and time move "
-        f"rhythms too, so only a control group can show that feedback was the cause. {_KEY} "
-        + _delay(rule, course)
+        f"rhythms too, so only a control group can show that feedback was the cause. "
+        f"{_LEGEND_NOTE} {_delay(rule, course)}"
     )
     picture = _curves(panels, stages, name, caveat)
-    return Result(finding, Section(f"Was there learning under {name}?", text, [picture]))
+    return RuleResult(finding, Section(f"Was there learning under {name}?", text, [picture]))
 
 
 def bursts(
@@ -119,21 +125,21 @@ def bursts(
         f"Did the bursts of {name} come more often, last longer or grow?",
         f"A burst is a cycle or more in which the envelope, computed with hindsight, is above "
         f"{number(threshold, unit)}: {factor:g} times the {source}'s median. Its amplitude is the "
-        f"envelope's peak. {_KEY}",
+        f"envelope's peak. {_LEGEND_NOTE}",
         [_curves(panels, stages, None, caveat)],
-        ("Block", "Time", "Sound signal", "Envelope", "Bursts a minute", "Duration", "Amplitude"),
+        ("Block", "Time", "Usable signal", "Envelope", "Bursts a minute", "Duration", "Amplitude"),
         rows,
     )
 
 
-def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
+def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> RuleResult:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
     title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
     hit = {
         f"{1000 * latency:g} ms after the marker": loop_statistics.phases_hit(rule, course, latency)
     }
     if not len(planned := next(iter(hit.values()))):
-        return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
+        return RuleResult("", Section(title, "It has no trigger amid usable signal to judge by."))
     if not latency:
         hit = {"At the marker": planned}
     text = "The true phase is from a filter that sees both sides of each trigger. "
@@ -157,23 +163,23 @@ def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
     )
     header = ("Stimulus", "Triggers", "Mean error", "Circular SD", "Within 45° (chance: 25%)")
     picture = _phases(hit, target, caveat)
-    return Result(finding, Section(title, text, [picture], header, rows))
+    return RuleResult(finding, Section(title, text, [picture], header, rows))
 
 
-def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: Course) -> Result:
+def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: Course) -> RuleResult:
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
-    if not len(right := loop_statistics.threshold_truly_passed(rule, rhythm, course)):
-        return Result("", Section(title, "It has no trigger amid sound signal to judge by."))
+    if not len(correct := loop_statistics.threshold_truly_passed(rule, rhythm, course)):
+        return RuleResult("", Section(title, "It has no trigger amid usable signal to judge by."))
     level = f"percentile {settings.percentile:g}" if settings.percentile else "threshold"
     finding = (
-        f"At {right.mean():.0%} of {counted(len(right), 'trigger')} of {name}, the true envelope "
-        f"was {'above' if settings.direction == 'up' else 'below'} its {level}."
+        f"At {correct.mean():.0%} of {counted(len(correct), 'trigger')} of {name}, the true "
+        f"envelope was {'above' if settings.direction == 'up' else 'below'} its {level}."
     )
-    return Result(finding, Section(title, f"{finding} {_delay(rule, course)}"))
+    return RuleResult(finding, Section(title, f"{finding} {_delay(rule, course)}"))
 
 
-def alerts(name: str, rule: LevelMonitor) -> Result:
+def alerts(name: str, rule: LevelMonitor) -> RuleResult:
     onsets = [f"{marker.onset:,.0f} s" for marker in rule.limiter.markers]
     finding = f"The unvalidated alert {name} " + (
         f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
@@ -183,10 +189,10 @@ def alerts(name: str, rule: LevelMonitor) -> Result:
         "Nobody has measured how often it is wrong, or what it misses. It is also silent on bad "
         "signal, so its silence does not mean that all was well."
     )
-    return Result(finding, Section(f"When was {name} raised?", f"{finding} {when}{text}"))
+    return RuleResult(finding, Section(f"When was {name} raised?", f"{finding} {when}{text}"))
 
 
-def regimen_choices(name: str, rule: RegimenSelector) -> Result:
+def regimen_choices(name: str, rule: RegimenSelector) -> RuleResult:
     settings = rule.settings
     columns = {
         RippleOutcome.PATHOLOGICAL: settings.pathological,
@@ -208,7 +214,9 @@ def regimen_choices(name: str, rule: RegimenSelector) -> Result:
         )
         if outcomes
     ]
-    ill, well = (sum(outcomes[key] for outcomes in rule.outcomes) for key in list(columns)[:2])
+    suppressed, enhanced = (
+        sum(outcomes[key] for outcomes in rule.outcomes) for key in list(columns)[:2]
+    )
     origin = (
         f"the reference {settings.reference}"
         if settings.reference
@@ -219,9 +227,9 @@ def regimen_choices(name: str, rule: RegimenSelector) -> Result:
         f"it agrees with its channel's last {settings.history:g} s. It is held back by the "
         "refractory time, the rate cap, lateness, or another event at the same moment."
     )
-    return Result(
-        f"The rule {name} chose {settings.pathological} {counted(ill, 'time')} and "
-        f"{settings.physiological} {counted(well, 'time')}.",
+    return RuleResult(
+        f"The rule {name} chose {settings.pathological} {counted(suppressed, 'time')} and "
+        f"{settings.physiological} {counted(enhanced, 'time')}.",
         Section(
             f"Which regimen did {name} choose, and where?",
             text if rows else "It found no ripple.",
@@ -255,7 +263,8 @@ def _curves(
     panels: Sequence[_Curve], stages: Sequence[ProtocolStage], rule: str | None, caveat: str
 ) -> Figure:
     """The blocks that run this `rule`, or with none any rule, are joined by a line."""
-    fig, places = figure(3.2, caveat), np.arange(1, len(stages) + 1)
+    fig = figure(3.2, caveat)
+    places = np.arange(1, len(stages) + 1)
     running = np.array([rule in stage.rules if rule else bool(stage.rules) for stage in stages])
     for axes, curve in zip(fig.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         value, low, high = np.array(curve.points, dtype=float).T
@@ -265,7 +274,7 @@ def _curves(
         before = value[np.array([stage.baseline for stage in stages]) & np.isfinite(value)]
         if len(before):
             axes.axhline(before.mean(), linestyle=":", color=CHANCE)
-        if len(stages) <= _MOST_NAMED:
+        if len(stages) <= _MAX_NAMED:
             names = [short(stage.name, 12) for stage in stages]
             axes.set_xticks(places, names, rotation=55, ha="right", rotation_mode="anchor")
         else:
@@ -278,7 +287,8 @@ def _curves(
 
 @drawn("How often each phase of the rhythm was hit")
 def _phases(hit: Mapping[str, Array], target: float, caveat: str) -> Figure:
-    fig, edges = figure(2.8, caveat), target + np.linspace(-180, 180, 25)
+    fig = figure(2.8, caveat)
+    edges = target + np.linspace(-180, 180, 25)
     axes = fig.subplots()
     for (name, degrees), colour in zip(hit.items(), (MODEL, FLAGGED), strict=False):
         counts = np.histogram((degrees - edges[0]) % 360 + edges[0], edges)[0]
@@ -287,7 +297,7 @@ def _phases(hit: Mapping[str, Array], target: float, caveat: str) -> Figure:
     top, fine = axes.get_ylim()[1], np.linspace(edges[0], edges[-1], 200)
     wave = top * (0.5 + 0.45 * np.cos(np.radians(fine)))
     axes.plot(fine, wave, color=BASELINE, linewidth=1, label="One cycle")
-    axes.axvline(target, linestyle="--", color=CHANCE, label="Aim")
+    axes.axvline(target, linestyle="--", color=CHANCE, label="Target")
     axes.axhline(100 / (len(edges) - 1), linestyle=":", color=CHANCE, label="Chance")
     ticks = 90 * np.arange(np.ceil(edges[0] / 90), edges[-1] // 90 + 1).astype(int)
     words = ("peak", "falling", "trough", "rising")

@@ -36,11 +36,11 @@ from features.oscillations.descriptors import (
 from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream, default_band
 from features.oscillations.spectrogram import spectrogram
 
-_MOST_EXAMPLES = 6
-_MOST_KINDS = 6
+_MAX_EXAMPLES = 6
+_MAX_KINDS = 6
 _EXAMPLE_CYCLES = 25
 _PROBED_CHANNELS = 16
-_PROBES = 5
+_PROBE_COUNT = 5
 _PROBE_SECONDS = 30
 _PEAK_FACTS = {
     Fact.METHOD: "The peak method: an oscillation is a run of peaks with like periods. A sharp "
@@ -66,9 +66,9 @@ _COLUMNS = {
     "cycles": ("Cycles", ".1f"),
     "asymmetry": ("Asymmetry", ".2f"),
 }
-_SAMPLE = 30_000
-_SAMPLE_OF_A_CHANNEL = 300
-_BINS = 36
+_SAMPLED_EVENTS = 30_000
+_SAMPLED_EVENTS_A_CHANNEL = 300
+_HISTOGRAM_BINS = 36
 
 
 class Detection(NamedTuple):
@@ -76,7 +76,7 @@ class Detection(NamedTuple):
     method: PeakMethod | CyclicMethod
     events: EventStore
     searched: Array
-    """The seconds of each signal."""
+    """For each channel, the seconds that were searched."""
     min_duration: float
 
 
@@ -91,10 +91,10 @@ class _Totals(NamedTuple):
     sample: pd.DataFrame
     """All the events, or a random choice of them."""
     strongest: pd.DataFrame
-    """They include each band's."""
+    """Events that include the strongest of each band."""
 
 
-class _Example(NamedTuple):
+class _OscillationExample(NamedTuple):
     times: Array
     signal: Array
     unit: str
@@ -102,8 +102,9 @@ class _Example(NamedTuple):
 
 
 def detection_report(detection: Detection, stimuli: Sequence[Event], notes: Sequence[str]) -> str:
-    signals, method, events, searched, shortest = detection
-    sections, totals = [], _totals_of(events, signals.names, bands_within(method.band))
+    signals, method, events, searched, min_duration = detection
+    sections = []
+    totals = _count_totals(events, signals.names, bands_within(method.band))
     if len(events):
         sections += [
             Section(
@@ -120,10 +121,10 @@ def detection_report(detection: Detection, stimuli: Sequence[Event], notes: Sequ
     if searched.any():
         sections += _single_peaks(detection)
     if len(events):
-        sections += [*_by_band(detection, totals), _around(detection, stimuli)]
+        sections += [*_by_band(detection, totals), _around_stimuli(detection, stimuli)]
     settings = vars(method) | {
         "band": f"{method.band[0]:.4g} to {method.band[1]:.4g} Hz",
-        "min_duration": shortest,
+        "min_duration": min_duration,
     }
     sections.append(configuration(settings))
     facts = _PEAK_FACTS if isinstance(method, PeakMethod) else _CYCLIC_FACTS
@@ -139,7 +140,7 @@ def detection_report(detection: Detection, stimuli: Sequence[Event], notes: Sequ
     )
 
 
-def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
+def _examples(detection: Detection, totals: _Totals) -> list[_OscillationExample]:
     signals, events = detection.signals, pd.concat([totals.sample, totals.strongest])
     events = events[~events.index.duplicated()]
     chosen: dict[int, None] = {}
@@ -148,8 +149,8 @@ def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
         events[events["frequency"].between(*bands[name])] for name in bands if name != OVERALL
     ]
     groups = sorted(filter(len, groups), key=lambda group: -group["duration"].sum())
-    groups = groups[: _MOST_EXAMPLES // 2]
-    places = np.linspace(0, 0.5, 2) if len(groups) > 1 else np.linspace(0, 0.9, _MOST_EXAMPLES)
+    groups = groups[: _MAX_EXAMPLES // 2]
+    places = np.linspace(0, 0.5, 2) if len(groups) > 1 else np.linspace(0, 0.9, _MAX_EXAMPLES)
     for group in groups:
         ranked = group.sort_values("amplitude_z", ascending=False).index
         for place in places:
@@ -157,19 +158,23 @@ def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
     examples = []
     for _, event in events.loc[list(chosen)].iterrows():
         row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
-        one, start = signals.some([row]), max(event["onset"] - margin, 0)
+        signal, start = signals.some([row]), max(event["onset"] - margin, 0)
         stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
-        used = one.matrix[0] != 0
-        x = one.matrix[0][used] @ one.electrodes.get_data(start, stop)[used]
-        unit = one.electrodes.channels[int(np.abs(one.matrix[0]).argmax())].unit
-        examples.append(_Example(start + np.arange(len(x)) / one.electrodes.sfreq, x, unit, event))
+        used = signal.matrix[0] != 0
+        x = signal.matrix[0][used] @ signal.electrodes.get_data(start, stop)[used]
+        unit = signal.electrodes.channels[int(np.abs(signal.matrix[0]).argmax())].unit
+        examples.append(
+            _OscillationExample(start + np.arange(len(x)) / signal.electrodes.sfreq, x, unit, event)
+        )
     return examples
 
 
 def _single_peaks(detection: Detection) -> list[Section]:
-    live = np.flatnonzero(detection.searched)
-    some = detection.signals.some(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
-    segment = max(some.electrodes.source.segments, key=lambda run: run.stop - run.first)
+    searched_rows = np.flatnonzero(detection.searched)
+    probed = detection.signals.some(
+        searched_rows[evenly(len(searched_rows), _PROBED_CHANNELS)].tolist()
+    )
+    segment = max(probed.electrodes.source.segments, key=lambda run: run.stop - run.first)
     sfreq, length = detection.method.sfreq, segment.stop - segment.first
     size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
     low = max(min(detection.method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
@@ -181,11 +186,11 @@ def _single_peaks(detection: Detection) -> list[Section]:
         if isinstance(detection.method, PeakMethod)
         else PeakMethod(sfreq, (low, high))
     )
-    stream = PeakStream(replace(method, band=(low, high)), len(some.names), count_peaks=True)
+    stream = PeakStream(replace(method, band=(low, high)), len(probed.names), count_peaks=True)
     spectra = []
-    firsts = size * evenly(length // size, _PROBES)
+    firsts = size * evenly(length // size, _PROBE_COUNT)
     for first in firsts.tolist():
-        x, given = some.read(segment, first, first + size)
+        x, given = probed.read(segment, first, first + size)
         stream.advance(x, given, last=True)
         valid = quality.block_faults(x, sfreq, given)[0] == quality.VALID
         valid = np.repeat(valid, block, axis=1)[:, :size]
@@ -199,7 +204,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
         "Every single peak, before any grouping, by the period that its width implies. Each "
         "counts for its period, whatever its height, so a small fast rhythm shows that the "
         f"spectrum hides, and noise is level. This is from {len(firsts) * size / sfreq:.4g} s of "
-        f"{counted(len(some.names), 'channel')}."
+        f"{counted(len(probed.names), 'channel')}."
     )
     picture = _single_peak_figure(
         stream.single_peaks, spectrum.freqs, np.mean(spectra, axis=0), (low, high)
@@ -208,7 +213,8 @@ def _single_peaks(detection: Detection) -> list[Section]:
 
 
 def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
-    (signals, method, _, searched, _), events = detection, totals.sample
+    signals, method, _, searched, _ = detection
+    events = totals.sample
     bands, count = bands_within(method.band), len(signals.names)
     rows = pd.Index(signals.names).get_indexer(events["channel"])
     columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
@@ -236,12 +242,18 @@ def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
     ]
     if count == 1:
         return sections
-    live, maps = np.flatnonzero(searched), {}
-    for k, name in enumerate(bands):
-        if name != OVERALL and totals.counts[:, k].any():
-            maps[names[k]] = by_channel[live, k, 0], (totals.energy[:, k] / seconds)[live]
-    channels = [signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in live]
-    layout = layout_of(channels, [signals.names[row] for row in live])
+    searched_rows = np.flatnonzero(searched)
+    maps = {}
+    for band_index, name in enumerate(bands):
+        if name != OVERALL and totals.counts[:, band_index].any():
+            maps[names[band_index]] = (
+                by_channel[searched_rows, band_index, 0],
+                (totals.energy[:, band_index] / seconds)[searched_rows],
+            )
+    channels = [
+        signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in searched_rows
+    ]
+    layout = layout_of(channels, [signals.names[row] for row in searched_rows])
     text = (
         f"Power is that of the events alone, averaged over all the time. {EXPLAINED[layout.kind]}"
     )
@@ -255,7 +267,7 @@ def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
         Section(
             "Each channel, over all bands",
             header=["Channel", *header],
-            rows=[[signals.names[row], *_cells(by_channel[row, -1])] for row in live],
+            rows=[[signals.names[row], *_cells(by_channel[row, -1])] for row in searched_rows],
             folded=True,
         ),
     ]
@@ -265,8 +277,9 @@ def _cells(values: Array) -> list[str]:
     return [score(values[STATISTICS.index(key)], form=form) for key, (_, form) in _COLUMNS.items()]
 
 
-def _around(detection: Detection, stimuli: Sequence[Event]) -> Section:
-    title, times = "When do they begin and end, around the stimuli?", defaultdict(list)
+def _around_stimuli(detection: Detection, stimuli: Sequence[Event]) -> Section:
+    title = "When do they begin and end, around the stimuli?"
+    times = defaultdict(list)
     end = detection.signals.electrodes.duration
     for stimulus in stimuli:
         if 0 <= stimulus.onset < end:
@@ -277,7 +290,7 @@ def _around(detection: Detection, stimuli: Sequence[Event]) -> Section:
     if not kinds:
         text = "The recording marks no repeated stimulus. --stimuli takes an events file."
         return Section(title, text, folded=True)
-    shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MOST_KINDS])}
+    shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MAX_KINDS])}
     text = (
         "Events of all channels, against each kind of annotation or trigger. The dotted line is "
         "the mean rate."
@@ -289,31 +302,31 @@ def _around(detection: Detection, stimuli: Sequence[Event]) -> Section:
     )
 
 
-def _totals_of(events: EventStore, channels: Sequence[str], bands: Bands) -> _Totals:
+def _count_totals(events: EventStore, channels: Sequence[str], bands: Bands) -> _Totals:
     counts, seconds, energy, ends = np.zeros((4, len(channels), len(bands)))
-    size = min(max(_SAMPLE, _SAMPLE_OF_A_CHANNEL * len(channels)), len(events))
+    size = min(max(_SAMPLED_EVENTS, _SAMPLED_EVENTS_A_CHANNEL * len(channels)), len(events))
     chosen = np.sort(np.random.default_rng(0).choice(len(events), size, replace=False))
     samples, strongest = [], []
     for table in events:
         samples.append(table[table.index.isin(chosen)])
         channel_rows = pd.Index(channels).get_indexer(table["channel"])
-        for k, name in enumerate(bands):
+        for band_index, name in enumerate(bands):
             inside = in_band(table["frequency"].to_numpy(), bands, name)
             band, rows = table[inside], channel_rows[inside]
             # What earlier tables have covered does not count again.
-            onsets = np.maximum(band["onset"].to_numpy(), ends[rows, k])
+            onsets = np.maximum(band["onset"].to_numpy(), ends[rows, band_index])
             durations = np.maximum(band["offset"].to_numpy() - onsets, 0)
-            np.maximum.at(ends[:, k], rows, band["offset"].to_numpy())
-            np.add.at(counts[:, k], rows, 1)
-            np.add.at(seconds[:, k], rows, not_yet_covered(onsets, durations, rows))
-            np.add.at(energy[:, k], rows, (band["rms"] ** 2 * band["duration"]).to_numpy())
+            np.maximum.at(ends[:, band_index], rows, band["offset"].to_numpy())
+            np.add.at(counts[:, band_index], rows, 1)
+            np.add.at(seconds[:, band_index], rows, not_yet_covered(onsets, durations, rows))
+            np.add.at(energy[:, band_index], rows, (band["rms"] ** 2 * band["duration"]).to_numpy())
             strongest.append(band.nlargest(1, "amplitude_z"))
         strongest = [pd.concat(strongest)]
     return _Totals(counts, seconds, energy, pd.concat(samples), strongest[0])
 
 
 @drawn("Example events on the raw signal")
-def _example_figure(shown: Sequence[_Example]) -> Figure:
+def _example_figure(shown: Sequence[_OscillationExample]) -> Figure:
     down = -(-len(shown) // 2)
     fig = figure(0.3 + 1.75 * down)
     for place, (times, signal, unit, event) in enumerate(shown):
@@ -336,9 +349,9 @@ def _histograms(events: EventStore, band: Sequence[float]) -> Figure:
     fig = figure(2.9)
     counts, seconds, lengths = fig.subplots(1, 3)
     extremes = np.array([table["duration"].agg(["min", "max"]) for table in events])
-    bins = np.geomspace(band[0], band[1], _BINS)
-    durations = np.geomspace(extremes.min() / 1.2, extremes.max() * 1.2, _BINS)
-    heights = np.zeros((3, _BINS - 1))
+    bins = np.geomspace(band[0], band[1], _HISTOGRAM_BINS)
+    durations = np.geomspace(extremes.min() / 1.2, extremes.max() * 1.2, _HISTOGRAM_BINS)
+    heights = np.zeros((3, _HISTOGRAM_BINS - 1))
     for table in events:
         heights[0] += np.histogram(table["frequency"], bins)[0]
         heights[1] += np.histogram(table["frequency"], bins, weights=table["duration"])[0]
@@ -388,10 +401,10 @@ def _band_maps(
     unit = " or ".join(
         dict.fromkeys(f"({units[i]})²" if "/" in units[i] else f"{units[i]}²" for i in layout.shown)
     )
-    for column, (name, both) in zip(panels.T, maps.items(), strict=True):
+    for column, (name, rate_and_power) in zip(panels.T, maps.items(), strict=True):
         column[0].set_title(name.replace(", ", "\n"), loc="center")
         for axes, values, label in zip(
-            column, both, ("Events a minute", f"Power ({unit})"), strict=True
+            column, rate_and_power, ("Events a minute", f"Power ({unit})"), strict=True
         ):
             if image := draw_map(axes, values, layout, named=True, signed=False):
                 bar = fig.colorbar(
@@ -417,9 +430,10 @@ def _stimulus_figure(
 ) -> Figure:
     across = min(len(stimuli), 3)
     down = -(-len(stimuli) // across)
-    fig, channels = figure(0.7 + 2.3 * down), np.count_nonzero(searched)
-    apart = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
-    edges = np.clip(apart, 0.5, 4) * np.linspace(-0.5, 1, 19)
+    fig = figure(0.7 + 2.3 * down)
+    channels = np.count_nonzero(searched)
+    interval = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
+    edges = np.clip(interval, 0.5, 4) * np.linspace(-0.5, 1, 19)
     for place, (name, times) in enumerate(stimuli.items()):
         axes = fig.add_subplot(down, across, place + 1)
         limits = np.clip(times[:, np.newaxis] + edges, 0, end)

@@ -32,21 +32,19 @@ from features.arrays import Array
 from features.baf.projection import Projection
 from features.quality import OK
 
-_MOST_PANELS = 8
-_EXCERPT = 20.0
-_MOST_ROWS = 1000
+_MAX_PANELS = 8
+_EXCERPT_SECONDS = 20.0
+_MAX_ROWS = 1000
 
 
-class Course:
+class PredictionCourse:
     """A recording's outputs and features, averaged in columns of time as they pass."""
 
     def __init__(self, predictor: Predictor, recording: Recording) -> None:
-        self.predictor, self.recording, self.columns = predictor, recording, 0
+        self.predictor, self.recording = predictor, recording
+        self.columns = 0
         self.outputs = FeatureBins(recording.duration, predictor.pipeline.hop)
         self.features = FeatureBins(recording.duration, predictor.pipeline.hop)
-
-    def observe(self, onsets: Array, features: Array) -> None:
-        self.features.add(onsets, features)
 
     def add(self, table: pd.DataFrame) -> None:
         onsets, usable = table["onset"].to_numpy(), (table["quality"] == OK).to_numpy()
@@ -55,12 +53,12 @@ class Course:
         self.columns = max(self.columns, int(self.outputs.index(onsets).max()) + 1)
 
 
-def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
-    predictor, recording = seen.predictor, seen.recording
-    bins, columns = seen.features, seen.columns
+def recording_report(course: PredictionCourse, finding: str, notes: Sequence[str]) -> str:
+    predictor, recording = course.predictor, course.recording
+    bins, columns = course.features, course.columns
     badges, notes = predictor_badges(predictor), without_folder(notes, recording.name)
     caveat, classes = ", ".join(badges), predictor.classes
-    values = seen.outputs.means(columns, (len(classes or predictor.targets),))
+    values = course.outputs.means(columns, (len(classes or predictor.targets),))
 
     # A state is drawn at its window's middle, and a target at the end.
     seconds, unit = time_unit(recording.duration)
@@ -73,10 +71,10 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
     title = f"Predictions for {Path(recording.name).name}"
     if predictor.targets:
         picture = _estimates(values, edges, axis, predictor, caveat)
-        course = Section(
+        section = Section(
             "What is estimated, and when?", f"Grey marks poor signal. {averaged}", [picture]
         )
-        return render(title, finding, badges, notes, [course, card_section(predictor)])
+        return render(title, finding, badges, notes, [section, card_section(predictor)])
     text = (
         "The predictor must choose among the states that it was trained on, even where none "
         "applies, and takes each to be equally likely beforehand. Grey marks poor signal. "
@@ -95,7 +93,7 @@ def recording_report(seen: Course, finding: str, notes: Sequence[str]) -> str:
 
 @drawn("Each estimate over time")
 def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
-    names = predictor.targets[:_MOST_PANELS]
+    names = predictor.targets[:_MAX_PANELS]
     fig = figure(1.0 + 1.3 * len(names), caveat)
     panels = time_panels(fig, len(names))
     for axes, name, unit, course in zip(
@@ -112,14 +110,17 @@ def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, cav
 def _probabilities(
     probabilities: Array, edges: Array, axis: str, classes: Sequence[str], caveat: str
 ) -> Figure:
-    shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MOST_PANELS])
-    fig, colours = figure(0.6 + 1.1 * len(shown), caveat), class_colours(len(classes))
+    shown = np.sort(np.argsort(-np.nansum(probabilities, axis=0))[:_MAX_PANELS])
+    fig = figure(0.6 + 1.1 * len(shown), caveat)
+    colours = class_colours(len(classes))
     panels = time_panels(fig, len(shown))
-    for axes, k in zip(panels, shown, strict=True):
-        axes.stairs(np.isnan(probabilities[:, k]).astype(float), edges, fill=True, color=UNUSABLE)
-        axes.stairs(np.nan_to_num(probabilities[:, k]), edges, fill=True, color=colours[k])
+    for axes, index in zip(panels, shown, strict=True):
+        axes.stairs(
+            np.isnan(probabilities[:, index]).astype(float), edges, fill=True, color=UNUSABLE
+        )
+        axes.stairs(np.nan_to_num(probabilities[:, index]), edges, fill=True, color=colours[index])
         axes.axhline(1 / len(classes), linestyle=":", color=CHANCE)
-        axes.set(title=f"Probability of {short(classes[k], 60)} (dotted: chance)", ylim=(0, 1))
+        axes.set(title=f"Probability of {short(classes[index], 60)} (dotted: chance)", ylim=(0, 1))
     panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
     return fig
 
@@ -144,13 +145,15 @@ def transcript_report(
     ]
     rows = [
         [f"{word['onset']:.2f}", word["prediction"], f"{word['p_' + word['prediction']]:.2f}"]
-        for word in words.head(_MOST_ROWS).to_dict("records")
+        for word in words.head(_MAX_ROWS).to_dict("records")
     ]
-    more = f"These are the first {_MOST_ROWS:,}." if len(words) > _MOST_ROWS else ""
+    truncation = f"These are the first {_MAX_ROWS:,}." if len(words) > _MAX_ROWS else ""
     header = ["Onset (s)", "Word", "Probability"]
     sections = [Section("Which words, and when?", text, pictures)]
     if rows:
-        sections.append(Section("The words, in order", more, header=header, rows=rows, folded=True))
+        sections.append(
+            Section("The words, in order", truncation, header=header, rows=rows, folded=True)
+        )
     sections.append(card_section(predictor))
     title = f"Words in {Path(recording.name).name}"
     return render(title, summary(table, predictor), badges, notes, sections)
@@ -201,7 +204,10 @@ def _first_words(
     windows: pd.DataFrame, words: pd.DataFrame, predictor: Predictor, spotter: Spotter, caveat: str
 ) -> Figure:
     begin = words["onset"].iloc[0] - 2 if len(words) else windows["onset"].iloc[0]
-    shown, fig = windows[windows["onset"].between(begin, begin + _EXCERPT)], figure(2.6, caveat)
+    shown, fig = (
+        windows[windows["onset"].between(begin, begin + _EXCERPT_SECONDS)],
+        figure(2.6, caveat),
+    )
     probabilities = shown[[f"p_{name}" for name in predictor.classes]].to_numpy()
     axes, onsets, hop = fig.subplots(), shown["onset"].to_numpy(), predictor.pipeline.hop
     draw_probabilities(axes, onsets, probabilities, words, predictor.classes, spotter, hop)

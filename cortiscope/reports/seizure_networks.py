@@ -21,10 +21,10 @@ _FACTS = {
     Fact.ARTEFACTS: "Not checked. Any shared rhythm, such as alpha or a spindle, can form a "
     "network.",
 }
-_MOST_NETWORKS = 6
-_MOST_TRACES = 24
-_MOST_NAMES = 40
-_AROUND = 5.0
+_MAX_NETWORKS = 6
+_MAX_TRACES = 24
+_MAX_NAMES = 40
+_TRACE_MARGIN_SECONDS = 5.0
 
 
 def network_report(
@@ -37,8 +37,8 @@ def network_report(
     )
     if seizure.networks:
         text += "A dot marks where each network starts, and a dotted line its level at rest."
-        if len(seizure.networks) > _MOST_NETWORKS:
-            text += f" These are the first {_MOST_NETWORKS}."
+        if len(seizure.networks) > _MAX_NETWORKS:
+            text += f" These are the first {_MAX_NETWORKS}."
     else:
         text += "If there is a seizure here, start earlier or give the band of its rhythm."
     sections = [Section("When does coupling rise?", text, [_courses(seizure)])]
@@ -87,7 +87,7 @@ def _courses(seizure: Seizure) -> Figure:
     fig = figure(3.2, RESEARCH_AID)
     axes = fig.subplots()
     axes.plot(seizure.times, seizure.overall, color=BASELINE, label="All pairs")
-    for index, network in enumerate(seizure.networks[:_MOST_NETWORKS]):
+    for index, network in enumerate(seizure.networks[:_MAX_NETWORKS]):
         colour = COLOURS[index]
         axes.plot(seizure.times, network.course, color=colour, label=f"Network {index + 1}")
         axes.axhline(network.resting, color=colour, linestyle=":", linewidth=1)
@@ -103,18 +103,18 @@ def _courses(seizure: Seizure) -> Figure:
 
 @drawn("The pairs of channels in each network")
 def _pairs(seizure: Seizure) -> Figure:
-    shown = seizure.networks[:_MOST_NETWORKS]
+    shown = seizure.networks[:_MAX_NETWORKS]
     rows = sorted({row for network in shown for row in network.rows})
     side = min(1.6 + 0.2 * len(rows), 7.5)
     fig = figure(side, RESEARCH_AID)
     axes, image = fig.subplots(), np.ones((len(rows), len(rows), 3))
     for index, network in enumerate(shown):
-        one, other = np.searchsorted(rows, network.pairs).T
-        image[one, other] = image[other, one] = to_rgb(COLOURS[index])
-        for i, j in zip(one, other, strict=True) if len(rows) <= _MOST_TRACES else ():
+        first, second = np.searchsorted(rows, network.pairs).T
+        image[first, second] = image[second, first] = to_rgb(COLOURS[index])
+        for i, j in zip(first, second, strict=True) if len(rows) <= _MAX_TRACES else ():
             axes.text(i, j, str(index + 1), ha="center", va="center", fontsize=8, color="white")
     axes.imshow(image, interpolation="nearest")
-    places = evenly(len(rows), _MOST_NAMES)
+    places = evenly(len(rows), _MAX_NAMES)
     names = [short(str(seizure.names[rows[place]]), 14) for place in places]
     axes.set_xticks(places, names, rotation=90, fontsize=8)
     axes.set_yticks(places, names, fontsize=8)
@@ -124,17 +124,17 @@ def _pairs(seizure: Seizure) -> Figure:
 @drawn("The raw signal around the start of the first network")
 def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     first = seizure.networks[0]
-    later = [row for network in seizure.networks for row in network.rows]
-    rows = list(dict.fromkeys([*later, *range(len(x))]))[:_MOST_TRACES]
-    begin = max(round((first.onset - start - _AROUND) * sfreq), 0)
-    part = x[rows, begin : begin + round(2 * _AROUND * sfreq)]
+    members = [row for network in seizure.networks for row in network.rows]
+    rows = list(dict.fromkeys([*members, *range(len(x))]))[:_MAX_TRACES]
+    begin = max(round((first.onset - start - _TRACE_MARGIN_SECONDS) * sfreq), 0)
+    part = x[rows, begin : begin + round(2 * _TRACE_MARGIN_SECONDS * sfreq)]
     times = start + (begin + np.arange(part.shape[1])) / sfreq
     fig = figure(1 + 0.24 * len(rows), RESEARCH_AID)
     axes = fig.subplots()
     for place, (row, trace) in enumerate(zip(rows, part, strict=True)):
-        if len(known := trace[np.isfinite(trace)]):
+        if len(finite := trace[np.isfinite(trace)]):
             colour = COLOURS[0] if row in first.rows else BASELINE
-            scaled = (trace - known.mean()) / (np.ptp(known) or 1)
+            scaled = (trace - finite.mean()) / (np.ptp(finite) or 1)
             axes.plot(times, scaled - place, color=colour, linewidth=0.6, rasterized=True)
     axes.axvline(first.onset, color=CHANCE, linestyle="--", linewidth=1)
     axes.set_yticks(-np.arange(len(rows)), [short(str(seizure.names[row])) for row in rows])

@@ -18,18 +18,18 @@ from cortiscope.sources.networks import REASONS, NetworkFindings
 from cortiscope.sources.space import SPHERE
 from features.sources.network_doubts import ALPHA, MATCH_METRES, MIN_STABILITY, ONE_SOURCE, WEAK
 
-_MOST_DRAWN = 6
+_MAX_DRAWN = 6
 _FACTS = {
     Fact.METHOD: "PSIICOS scans all pairs of sources for coupling, with or without a lag, once "
     "what leaks from single sources is removed.",
     Fact.VALIDATION: "Each pair is tested against noise, and sought again in random halves of the "
     "data. The method has been checked against a truth only on simulated signals.",
 }
-_LIMITS = (
+_COUPLING_CAVEAT = (
     "Coupling is no proof that two sources interact: a third may drive both. A dipole's sign is "
     "unknown, so a lag may be half a cycle more, and does not tell which source leads."
 )
-_ROUGH = (
+_SPHERE_CAVEAT = (
     "The head is a sphere and not this person's, so places may be centimetres off, and its "
     "errors can pass for coupling with no lag."
 )
@@ -37,13 +37,13 @@ _ROUGH = (
 
 def source_network_report(
     scan: NetworkFindings,
-    measured: SensorData,
+    sensor_data: SensorData,
     head: HeadModel,
     induced: bool,
     notes: Sequence[str],
 ) -> str:
     noun, times = scan.trials.noun, scan.trials.times[scan.trials.window]
-    sections = [_where(scan)]
+    sections = [_location_section(scan)]
     if scan.reliable:
         text = (
             "Coupling is the cross-spectrum of the two sources at the network's own lag, with "
@@ -66,33 +66,35 @@ def source_network_report(
         "band": f"{scan.band[0]:g} to {scan.band[1]:g} Hz",
         f"{noun}s": len(scan.trials.signals),
         "times": f"{times[0]:.4g} to {times[-1]:.4g} s",
-        "condition": measured.condition or "any",
+        "condition": sensor_data.condition or "any",
         "evoked response": "taken off" if induced else "kept",
         "virtual sensors": scan.trials.signals.shape[1],
         "head": head.described(),
     }
     sections.append(configuration(settings))
-    limits = [_LIMITS] if scan.reliable else []
+    limits = [_COUPLING_CAVEAT] if scan.reliable else []
     if head.model == SPHERE:
-        limits.append(_ROUGH)
-    notes = [*limits, *without_folder(notes, measured.name)]
-    title = f"Source networks in {Path(measured.name).name}"
+        limits.append(_SPHERE_CAVEAT)
+    notes = [*limits, *without_folder(notes, sensor_data.name)]
+    title = f"Source networks in {Path(sensor_data.name).name}"
     return render(title, scan.finding(), [], notes, sections, _FACTS)
 
 
-def _where(scan: NetworkFindings) -> Section:
+def _location_section(scan: NetworkFindings) -> Section:
     text = f"Thin lines are the nearest pair in each random half of the {scan.trials.noun}s. "
     if not scan.reliable:
         text += "A scan always returns some pair. This one is drawn to show why it is not believed."
-        return Section("Where is the best pair?", text, [_places(scan, [0])])
-    unsure = [i for i, network in enumerate(scan.networks) if network.doubt in (ONE_SOURCE, WEAK)]
+        return Section("Where is the best pair?", text, [_network_map(scan, [0])])
+    unsure = [
+        index for index, network in enumerate(scan.networks) if network.doubt in (ONE_SOURCE, WEAK)
+    ]
     text += "Reliable networks are in colour."
     if unsure:
         text += " Grey pairs also return, but errors of the head model could make them."
-    if len(scan.reliable) > _MOST_DRAWN:
-        text += f" The first {_MOST_DRAWN} are drawn."
-    shown = [*unsure, *scan.reliable[:_MOST_DRAWN]]
-    return Section("Where are the networks?", text, [_places(scan, shown)])
+    if len(scan.reliable) > _MAX_DRAWN:
+        text += f" The first {_MAX_DRAWN} are drawn."
+    shown = [*unsure, *scan.reliable[:_MAX_DRAWN]]
+    return Section("Where are the networks?", text, [_network_map(scan, shown)])
 
 
 def _table(scan: NetworkFindings) -> tuple[list[str], list[list[str]]]:
@@ -117,11 +119,11 @@ def _table(scan: NetworkFindings) -> tuple[list[str], list[list[str]]]:
 def _colour(scan: NetworkFindings, index: int) -> str:
     if scan.networks[index].doubt:
         return BASELINE
-    return COLOURS[scan.reliable.index(index) % _MOST_DRAWN]
+    return COLOURS[scan.reliable.index(index) % _MAX_DRAWN]
 
 
 @drawn("The two ends of each network in the head, from four sides")
-def _places(scan: NetworkFindings, shown: list[int]) -> Figure:
+def _network_map(scan: NetworkFindings, shown: list[int]) -> Figure:
     title = "Coupled sources" if scan.reliable else "Not a network: the best pair, in doubt,"
     title += f" at {scan.band[0]:g} to {scan.band[1]:g} Hz"
     fig, (cortex,) = cortices(scan.space, [title])
@@ -136,7 +138,7 @@ def _places(scan: NetworkFindings, shown: list[int]) -> Figure:
 
 @drawn("The coupling of each reliable network over time")
 def _courses(scan: NetworkFindings) -> Figure:
-    shown, times = scan.reliable[:_MOST_DRAWN], scan.trials.times
+    shown, times = scan.reliable[:_MAX_DRAWN], scan.trials.times
     fig = figure(0.9 + 1.4 * len(shown))
     rows = time_panels(fig, len(shown))
     for axes, index in zip(rows, shown, strict=True):

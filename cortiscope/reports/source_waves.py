@@ -29,18 +29,19 @@ _FACTS = {
     "epileptogenic one rests on a study of nine patients.",
     Fact.BASELINE: "A static source in the same places, which a wave must clearly beat.",
 }
-_LIMITS = (
+_WAVE_CAVEAT = (
     "Two neighbouring sources that fire one after the other look like a wave. Weak spikes and slow "
     "waves look static, so a cluster of small spikes can rank too low."
 )
-_MOST_CLUSTERS = 12
-_RINGS = 3
-_AROUND = 0.01
-_DIRECTION = ["direction_x", "direction_y", "direction_z"]
+_MAX_CLUSTERS = 12
+_MESH_RINGS = 3
+_COUNT_RADIUS_METRES = 0.01
+_DIRECTION_COLUMNS = ["direction_x", "direction_y", "direction_z"]
 
 
-def wave_report(findings: WaveFindings, measured: SensorData, notes: Sequence[str]) -> str:
-    waves, settings, sections = findings.waves, findings.settings, []
+def wave_report(findings: WaveFindings, sensor_data: SensorData, notes: Sequence[str]) -> str:
+    waves, settings = findings.waves, findings.settings
+    sections = []
     if len(waves.spikes):
         header, *rows = findings.ranking()
         text = "A wave-like spike is placed at its start, and any other at its dipole."
@@ -79,22 +80,22 @@ def wave_report(findings: WaveFindings, measured: SensorData, notes: Sequence[st
         "channels": f"{len(findings.head.channels)}, of rank {len(findings.head.gain)}",
     }
     sections.append(configuration(asdict(settings) | model))
-    notes = [_LIMITS, *without_folder(notes, measured.name)]
-    title = f"Travelling waves in {Path(measured.name).name}"
+    notes = [_WAVE_CAVEAT, *without_folder(notes, sensor_data.name)]
+    title = f"Travelling waves in {Path(sensor_data.name).name}"
     return render(title, findings.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 
 @drawn("The sources of the spikes on the cortex, with the clusters and their directions")
 def _map(findings: WaveFindings) -> Figure:
-    spikes, clusters = findings.waves.spikes, findings.waves.clusters[:_MOST_CLUSTERS]
+    spikes, clusters = findings.waves.spikes, findings.waves.clusters[:_MAX_CLUSTERS]
     fig, (cortex,) = cortices(findings.head.space, [""], RESEARCH_AID)
-    places = findings.mesh.positions
-    tree = KDTree(places[spikes.source[spikes.focal]])
-    counts = tree.query_ball_point(places, _AROUND, return_length=True)
+    positions = findings.mesh.positions
+    tree = KDTree(positions[spikes.source[spikes.focal]])
+    counts = tree.query_ball_point(positions, _COUNT_RADIUS_METRES, return_length=True)
     cortex.values(counts, "Spikes within 1 cm", (0, max(counts.max(), 1)))
     cortex.marks(clusters.source)
     moving = clusters[clusters.waves > 0]
-    cortex.arrows(moving.source, moving[_DIRECTION].to_numpy(), MODEL)
+    cortex.arrows(moving.source, moving[_DIRECTION_COLUMNS].to_numpy(), MODEL)
     return fig
 
 
@@ -108,9 +109,11 @@ def _fits(findings: WaveFindings) -> Figure:
         (spikes[spikes.focal & ~spikes.wave_like], "Not wave-like", COLOURS[1], "s"),
         (spikes[~spikes.focal], "No dipole fits", BASELINE, "x"),
     )
-    for some, label, colour, marker in kinds:
-        if len(some):
-            fits.scatter(some.r2_static, some.r2, 16, colour, marker=marker, label=label, alpha=0.8)
+    for of_kind, label, colour, marker in kinds:
+        if len(of_kind):
+            fits.scatter(
+                of_kind.r2_static, of_kind.r2, 16, colour, marker=marker, label=label, alpha=0.8
+            )
     low = max(min(spikes.r2.min(), spikes.r2_static.min(), findings.settings.min_r2) - 0.05, 0)
     fits.plot([low, 1], [low, 1], color=CHANCE, linewidth=1, label="No difference")
     fits.axhline(findings.settings.min_r2, color=CHANCE, linewidth=1, linestyle=":")
@@ -132,17 +135,18 @@ def _fits(findings: WaveFindings) -> Figure:
 
 @drawn("One wave's path over the mesh, and how it and a static source follow the data")
 def _wave(findings: WaveFindings, spike: int) -> Figure:
-    fit, times, fig = (
-        findings.waves.fits[spike],
-        1e3 * findings.waves.times,
-        figure(3.3, RESEARCH_AID),
-    )
+    fit = findings.waves.fits[spike]
+    times = 1e3 * findings.waves.times
+    fig = figure(3.3, RESEARCH_AID)
     path, *panels = fig.subplots(1, 3, width_ratios=[1.3, 1, 1])
-    places = findings.mesh.positions - findings.mesh.positions[fit.start]
+    positions = findings.mesh.positions - findings.mesh.positions[fit.start]
     normal = findings.mesh.normals[fit.vertices].mean(axis=0, keepdims=True)
-    flat, triangles = 1e3 * places @ np.linalg.svd(normal)[2][1:].T, findings.head.space.triangles
-    near = np.isin(np.arange(len(places)), fit.vertices)
-    for _ in range(_RINGS):
+    flat, triangles = (
+        1e3 * positions @ np.linalg.svd(normal)[2][1:].T,
+        findings.head.space.triangles,
+    )
+    near = np.isin(np.arange(len(positions)), fit.vertices)
+    for _ in range(_MESH_RINGS):
         near |= findings.mesh.adjacency @ near
     if len(faces := triangles[near[triangles].all(axis=1)]):
         corners = flat[faces[:, [0, 1, 2, 0, 0]]]

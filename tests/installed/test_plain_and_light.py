@@ -23,7 +23,8 @@ def test_a_plain_install_trains_and_names_the_extra_that_it_lacks(new_environmen
     assert trained.returncode == 0, trained.stderr
     assert "MLflow" not in trained.stderr
     assert (tmp_path / "run/predictor.zip").is_file()
-    assert (swept.returncode, "cortiscope[sweeps]" in swept.stderr) == (2, True)
+    assert swept.returncode == 2
+    assert "cortiscope[sweeps]" in swept.stderr
 
 
 @pytest.fixture(scope="module")

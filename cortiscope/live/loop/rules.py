@@ -137,7 +137,8 @@ class LevelMonitor:
         status = np.minimum(status, gate)
         eligible = self._eligible_samples(chunk)
         if not running:
-            self.level, self.rewarded = None, False
+            self.level = None
+            self.rewarded = False
             return []
         fired = self.limiter.admit(chunk, status, eligible)
         if chunk.ends_tick:
@@ -165,7 +166,8 @@ class LevelMonitor:
             or status[-1] == Status.LATE
             or (threshold := self.threshold) is None
         ):
-            self.level, self.rewarded = None, False
+            self.level = None
+            self.rewarded = False
             return
         top = 1.0 if self.settings.state else 2 * threshold
         level = float(np.interp(value, [0, threshold, top], [0, 0.5, 1]))

@@ -56,6 +56,10 @@ def first_pace(stamps: Array) -> Pace | None:
 class GapDetector:
     """Splits arriving samples into unbroken runs, while it follows the sender's clock drift."""
 
+    _min_residual: float
+    _max_residual: float
+    _followed: bool
+
     def __init__(self, pace: Pace, stamps: Array) -> None:
         """`pace` is that of the first `stamps`, which are yet to be pushed."""
         self.period = pace.period
@@ -153,9 +157,8 @@ class GapDetector:
     def _start_stretch(self, followed: bool = False) -> None:
         """`followed` says that it comes straight after a whole stretch, with no jump."""
         self._stretch_samples = 0
-        self._min_residual: float = np.inf
-        self._max_residual: float = -np.inf
-        self._followed: bool = followed
+        self._min_residual, self._max_residual = np.inf, -np.inf
+        self._followed = followed
 
     def _update_tolerances(self) -> None:
         """Losses are mostly of whole packets, and an early timestamp is no sign of one."""

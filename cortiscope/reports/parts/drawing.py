@@ -23,6 +23,7 @@ from features.arrays import Array, evenly
 
 P = ParamSpec("P")
 
+# Colours by role, so that each means the same on every page.
 MODEL = COLOURS[0]
 BASELINE = "#7A8591"
 CHANCE = "#1C2530"
@@ -32,11 +33,11 @@ CAUTION = "#8A5A00"
 AMOUNTS = "Blues"  # the colour map of values from zero up
 SIGNED = "RdBu_r"  # the colour map of values on both sides of zero
 MARKERS = "os^Dv"
-WIDTH = 9.6
+WIDTH = 9.6  # inches
 MOST_COLUMNS = 1200
 """How many steps of time a figure can tell apart."""
-_MOST_SUBJECT_NAMES = 50
-_LETTERS_ACROSS = 80
+_MAX_SUBJECT_NAMES = 50
+_MAX_LETTERS_ACROSS = 80
 
 _STYLE: Any = {
     "font.size": 10,
@@ -89,10 +90,10 @@ def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
     return fig
 
 
-def short(name: str, most: int = 24) -> str:
+def short(name: str, limit: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
     name = printable(name)
-    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+    return name if len(name) <= limit else f"{name[: limit // 2]}…{name[1 - limit // 2 :]}"
 
 
 def draw_states(axes: Axes, states: Array, classes: int, span: Sequence[float]) -> None:
@@ -115,9 +116,9 @@ def time_panels(fig: Figure, count: int) -> list[Axes]:
 
 def shade_unusable(axes: Axes, edges: Array, unusable: Array, **style: Any) -> None:
     """Grey out the columns of time that are `unusable`. There is one more edge than columns."""
-    whole = axes.get_xaxis_transform()
+    transform = axes.get_xaxis_transform()
     sides, where = np.repeat(edges, 2)[1:-1], np.repeat(unusable, 2).tolist()
-    axes.fill_between(sides, 0, 1, where, color=UNUSABLE, transform=whole, **style)
+    axes.fill_between(sides, 0, 1, where, color=UNUSABLE, transform=transform, **style)
 
 
 def class_legend(fig: Figure, classes: Sequence[str], unusable: bool = False) -> None:
@@ -151,26 +152,27 @@ def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None
     shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
     axes.imshow(shares, cmap=AMOUNTS, vmin=0, vmax=1, interpolation="none")
     many = len(classes) > 4
+    size = 8 if many else 10
     for (row, column), share in np.ndenumerate(shares) if len(classes) <= 10 else []:
         text = f"{share:.0%}" if many else f"{share:.0%}\n{confusion[row, column]:,}"
         colour = "white" if share > 0.55 else CHANCE
-        axes.text(column, row, text, ha="center", va="center", color=colour, size=10 - 2 * many)
-    axes.set_xticks(range(len(classes)), classes, rotation=90 * many)
+        axes.text(column, row, text, ha="center", va="center", color=colour, size=size)
+    axes.set_xticks(range(len(classes)), classes, rotation=90 if many else 0)
     axes.set_yticks(range(len(classes)), classes)
     axes.set(title="What is each class taken for?", xlabel="Predicted", ylabel="True")
 
 
-def name_rows(axes: Axes, names: Sequence[str], most: int, offset: float = 0.0) -> None:
-    """Name at most `most` rows, evenly spaced. Row i is named at i + `offset` on the y axis."""
-    rows = evenly(len(names), most)
+def name_rows(axes: Axes, names: Sequence[str], limit: int, offset: float = 0.0) -> None:
+    """Name at most `limit` rows, evenly spaced. Row i is named at i + `offset` on the y axis."""
+    rows = evenly(len(names), limit)
     axes.set_yticks(rows + offset, [short(names[row]) for row in rows], size=8)
 
 
 def name_subjects(axes: Axes, names: Sequence[str]) -> None:
     """Name the places 0, 1, ... of the x axis, unless there are too many to read."""
-    shown = [short(name, 16) for name in names] if len(names) <= _MOST_SUBJECT_NAMES else []
-    upright = len(" ".join(shown)) > _LETTERS_ACROSS
-    axes.set_xticks(range(len(shown)), shown, rotation=90 * upright)
+    shown = [short(name, 16) for name in names] if len(names) <= _MAX_SUBJECT_NAMES else []
+    upright = len(" ".join(shown)) > _MAX_LETTERS_ACROSS
+    axes.set_xticks(range(len(shown)), shown, rotation=90 if upright else 0)
 
 
 def log_axis(axes: Axes, label: str) -> None:

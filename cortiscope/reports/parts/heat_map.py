@@ -24,7 +24,7 @@ from cortiscope.reports.parts.page import Section
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-_MOST_ROW_NAMES = 36
+_MAX_ROW_NAMES = 36
 
 
 class FeatureBins:
@@ -87,7 +87,7 @@ def joined(
         states={name: strip[np.concatenate(columns)] for name, strip in states.items()},
         span=(0, edges[-1]),
         axis=f"Time ({unit}), with the usable windows joined end to end",
-        parts=[(edges[i], edges[i + 1], name) for i, (name, _) in enumerate(members)],
+        parts=[(edges[index], edges[index + 1], name) for index, (name, _) in enumerate(members)],
     )
 
 
@@ -109,9 +109,9 @@ def heat_map_sections(
         nodes = len(projection.nodes)
         rows = [((index + 0.5) * nodes, name) for index, name in enumerate(channels)]
         flat = timeline.features.reshape(len(timeline.features), -1)
-        every = _heat_map(flat, rows, timeline, classes, caveat)
+        by_channel = _heat_map(flat, rows, timeline, classes, caveat)
         text = "Within each channel, the rows are in the order above."
-        sections.append(Section("The same, channel by channel", text, [every], folded=True))
+        sections.append(Section("The same, channel by channel", text, [by_channel], folded=True))
     return sections
 
 
@@ -123,8 +123,8 @@ def _heat_map(
     classes: Sequence[str],
     caveat: str,
 ) -> Figure:
-    fig, strips = figure(6.2, caveat), len(timeline.states)
-    axes, beneath = fig.subplots(2, 1, sharex=True, height_ratios=[20, strips])
+    fig = figure(6.2, caveat)
+    axes, strip_axes = fig.subplots(2, 1, sharex=True, height_ratios=[20, len(timeline.states)])
     shown = axes.imshow(
         equalised(image.T),
         cmap=mpl.colormaps["inferno"].with_extremes(bad=UNUSABLE),
@@ -135,23 +135,25 @@ def _heat_map(
         interpolation="none",
         extent=(*timeline.span, 0, image.shape[1]),
     )
-    named = [rows[index] for index in evenly(len(rows), _MOST_ROW_NAMES)]
+    named = [rows[index] for index in evenly(len(rows), _MAX_ROW_NAMES)]
     axes.set_yticks([place for place, _ in named], [short(name) for _, name in named], size=8)
     fig.colorbar(
         shown, ax=axes, label="Activity (percentile in this picture)", pad=0.015, aspect=35
     )
-    _states(beneath, timeline, classes)
+    _draw_state_strips(strip_axes, timeline, classes)
     for start, _, _ in timeline.parts[1:]:
-        for panel in (axes, beneath):
+        for panel in (axes, strip_axes):
             panel.axvline(start, color="white", linewidth=2.5)
     for start, stop, name in timeline.parts:
-        where = axes.get_xaxis_transform()
-        axes.text((start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=where)
+        transform = axes.get_xaxis_transform()
+        axes.text(
+            (start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=transform
+        )
     class_legend(fig, classes, bool(np.isnan(image).any()))
     return fig
 
 
-def _states(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:
+def _draw_state_strips(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:
     count = len(timeline.states)
     draw_states(axes, np.array([*timeline.states.values()], float), len(classes), timeline.span)
     axes.hlines(range(1, count), *timeline.span, color="white", linewidth=1.5)

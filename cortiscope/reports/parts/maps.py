@@ -1,4 +1,4 @@
-"""One value for each channel, drawn on a head, a grid or shafts, or as bars."""
+"""Topographic maps: one value for each channel, drawn on a head, a grid or shafts, or as bars."""
 
 from typing import Any
 
@@ -18,9 +18,10 @@ EXPLAINED = {
     "shafts": "Each row of a map is one shaft or strip, with its contacts in order of number.",
     "bars": "These channels have no positions to map, so each is a bar.",
 }
-_RED, _BLUE = "#B2182B", "#2166AC"
-_PIXELS = 48
-_MOST_NAMES = 20
+_POSITIVE_COLOUR = "#B2182B"
+_NEGATIVE_COLOUR = "#2166AC"
+_TOPOMAP_PIXELS = 48
+_MAX_NAMES = 20
 
 
 def draw_map(
@@ -41,11 +42,11 @@ def draw_map(
     if not signed:
         scale |= {"cmap": "Reds", "vmin": 0}
     if layout.kind == "bars":
-        return _bars(axes, values, layout.names, named)
+        return _draw_bars(axes, values, layout.names, named)
     if layout.kind in ("grid", "shafts"):
-        return _cells(axes, values, layout, named, scale)
+        return _draw_grid(axes, values, layout, named, scale)
     if layout.kind == "head":
-        image = _head(axes, values, layout.places, scale)
+        image = _draw_topomap(axes, values, layout.places, scale)
     else:
         x, y = layout.places.T
         size = min(5000 / len(values), 160) * (1 if named else 0.3)
@@ -63,12 +64,14 @@ def draw_map(
     return image
 
 
-def _head(axes: Axes, values: Array, places: Array, scale: dict[str, Any]) -> Any:
+def _draw_topomap(axes: Axes, values: Array, places: Array, scale: dict[str, Any]) -> Any:
     radius = max(1.0, 1.05 * np.linalg.norm(places, axis=1).max())
-    line = np.linspace(-radius, radius, _PIXELS)
+    line = np.linspace(-radius, radius, _TOPOMAP_PIXELS)
     pixels = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
     # A linear kernel never overshoots much, so the map shows no peak that no electrode saw.
-    field = RBFInterpolator(places, values, kernel="linear")(pixels).reshape(_PIXELS, _PIXELS)
+    field = RBFInterpolator(places, values, kernel="linear")(pixels).reshape(
+        _TOPOMAP_PIXELS, _TOPOMAP_PIXELS
+    )
     extent = (-radius, radius, -radius, radius)
     image = axes.imshow(field, origin="lower", extent=extent, interpolation="bilinear", **scale)
     outline = axes.add_patch(Circle((0, 0), radius, fill=False, edgecolor=CHANCE, linewidth=0.8))
@@ -84,7 +87,9 @@ def _head(axes: Axes, values: Array, places: Array, scale: dict[str, Any]) -> An
     return image
 
 
-def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[str, Any]) -> Any:
+def _draw_grid(
+    axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[str, Any]
+) -> Any:
     column, row = layout.places.T
     first = column.min() if layout.kind == "shafts" else 0
     table = np.full((row.max() + 1, column.max() - first + 1), np.nan)
@@ -98,20 +103,24 @@ def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[s
         axes.set_xticks(np.arange(first, column.max() + 1, 1 + table.shape[1] // 9))
         axes.tick_params(labelsize=7, length=0)
     elif named:
-        few = len(values) <= _MOST_NAMES
-        for i in range(len(values)) if few else [int(np.abs(values).argmax())]:
-            colour = "white" if few and abs(values[i]) > 0.6 * scale["vmax"] else CHANCE
-            name = short(layout.names[layout.shown[i]], 6)
-            axes.text(column[i], row[i], name, ha="center", va="center", size=7, color=colour)
+        few = len(values) <= _MAX_NAMES
+        for index in range(len(values)) if few else [int(np.abs(values).argmax())]:
+            colour = "white" if few and abs(values[index]) > 0.6 * scale["vmax"] else CHANCE
+            name = short(layout.names[layout.shown[index]], 6)
+            axes.text(
+                column[index], row[index], name, ha="center", va="center", size=7, color=colour
+            )
     return image
 
 
-def _bars(axes: Axes, values: Array, names: list[str], named: bool) -> None:
-    axes.barh(range(len(values)), values, color=np.where(values > 0, _RED, _BLUE))
+def _draw_bars(axes: Axes, values: Array, names: list[str], named: bool) -> None:
+    axes.barh(
+        range(len(values)), values, color=np.where(values > 0, _POSITIVE_COLOUR, _NEGATIVE_COLOUR)
+    )
     axes.axvline(0, color=CHANCE, linewidth=0.6)
-    count = len(values) if len(values) <= _MOST_NAMES else 1
-    shown = np.argsort(-np.abs(values))[: count * named]
-    axes.set_yticks(shown, [short(names[i], 14) for i in shown], size=7)
+    count = len(values) if len(values) <= _MAX_NAMES else 1
+    shown = np.argsort(-np.abs(values))[: count if named else 0]
+    axes.set_yticks(shown, [short(names[index], 14) for index in shown], size=7)
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)

@@ -25,7 +25,7 @@ _TEMPLATES = Environment(
 )
 
 
-# Each term has the pattern that finds it, and its meaning.
+# The glossary. Each term has the regular expression that finds it on a page, and its meaning.
 _TERMS = {
     "95% interval": (
         r"95% interval",
@@ -153,10 +153,11 @@ class Section:
     leading: bool = False
     """Whether it comes before all other evidence."""
     facts: Facts = field(default_factory=dict)
-    """For the top of the page, where the page has none of its own of that kind."""
+    """Facts for the top of the page. Those that are given to `render` take precedence."""
 
     @property
     def words(self) -> list[str]:
+        """The texts that are searched for glossary terms."""
         return [self.title, self.text, *self.header, *(row[0] for row in self.rows)]
 
 
@@ -175,15 +176,15 @@ def render(
     sections: Sequence[Section],
     facts: Facts | None = None,
 ) -> str:
-    known = {kind: text for section in sections for kind, text in section.facts.items()}
-    known |= facts or {}
-    words = [finding, *badges, *known.values()]
+    all_facts = {kind: text for section in sections for kind, text in section.facts.items()}
+    all_facts |= facts or {}
+    words = [finding, *badges, *all_facts.values()]
     words += [word for section in sections for word in section.words]
     return _TEMPLATES.get_template("page.html").render(
         title=title,
         finding=finding,
         badges=badges,
-        facts={kind.value: known[kind] for kind in Fact if kind in known},
+        facts={kind.value: all_facts[kind] for kind in Fact if kind in all_facts},
         notes=notes,
         terms=terms_in(" ".join(words)),
         sections=sorted(sections, key=lambda section: not section.leading),
@@ -200,7 +201,7 @@ def terms_in(text: str) -> dict[str, str]:
 
 
 def badges_of(simulated: bool, calibrated: bool, applied: bool = False) -> list[str]:
-    """A predictor that is `applied` may have been trained on simulated data, and be given real."""
+    """`applied` is for a page of predictions, where only the training data was simulated."""
     badges = []
     if simulated:
         badges.append("Trained on simulated data" if applied else "Simulated data")

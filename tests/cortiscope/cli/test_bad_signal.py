@@ -96,7 +96,8 @@ def test_one_channel_in_a_wrong_unit_is_named(cli, trained, signal, factor):
 
     refusal = cli("predict", trained, saved("a", signal))
 
-    assert (refusal.status, "On T7, the amplitudes" in refusal.err) == (2, True)
+    assert refusal.status == 2
+    assert "On T7, the amplitudes" in refusal.err
 
 
 @each_command
@@ -139,11 +140,11 @@ def test_a_study_names_its_files_in_another_unit(train, tmp_path, experiment):
 
 
 def test_evaluate_refuses_a_wrong_unit_until_the_manifest_gives_it(cli, trained, rng):
-    sound, large = saved("a", eeg(rng)), saved("b", 1e3 * eeg(rng, alpha=15))
+    usual, large = saved("a", eeg(rng)), saved("b", 1e3 * eeg(rng, alpha=15))
 
-    unit = advised_unit(evaluate(cli, trained, f"{sound},A,open,", f"{large},A,closed,"))
+    unit = advised_unit(evaluate(cli, trained, f"{usual},A,open,", f"{large},A,closed,"))
 
-    assert evaluate(cli, trained, f"{sound},A,open,", f"{large},A,closed,{unit}").status == 0
+    assert evaluate(cli, trained, f"{usual},A,open,", f"{large},A,closed,{unit}").status == 0
 
 
 @each_command
@@ -152,7 +153,8 @@ def test_a_channel_marked_as_bad_is_read_only_when_asked(cli, trained, signal, c
 
     refusal = cli(*words)
 
-    assert (refusal.status, refusal.out) == (2, "")
+    assert refusal.status == 2
+    assert refusal.out == ""
     assert re.search("marks O1 as bad.*--use-bad-channels", refusal.err)
     assert cli(*words, "--use-bad-channels").status == 0
 
@@ -164,7 +166,8 @@ def test_a_study_reads_a_bad_channel_only_when_asked(cli, train, trained, rng):
     refusals += [train("manifest.csv", f"data.{key}=[T7]") for key in ("channels", "reference")]
 
     for refusal in refusals:
-        assert (refusal.status, "marks T7 as bad" in refusal.err) == (2, True)
+        assert refusal.status == 2
+        assert "marks T7 as bad" in refusal.err
     assert evaluate(cli, trained, *rows, settings=["data.use_bad_channels=true"]).status == 0
 
 
@@ -199,7 +202,8 @@ def test_only_data_that_spans_the_states_calibrates(cli, calibrated, signal, rng
 
     for calibration in ([closed], [copy], [closed, copy], [brief]):
         refusal = cli(*words, *calibration)
-        assert (refusal.status, "cannot calibrate" in refusal.err) == (2, True)
+        assert refusal.status == 2
+        assert "cannot calibrate" in refusal.err
     assert advised_unit(cli(*words, saved("large", 1e3 * signal))) == "mV"
     assert cli(*words, night).status == 0
     assert set(pd.read_csv("p.csv").prediction) == {"closed"}
@@ -223,7 +227,8 @@ def test_evaluate_does_not_calibrate_a_person_on_one_state(cli, calibrated, rng)
     refusal = evaluate(cli, calibrated, rows[-1])
     done = evaluate(cli, calibrated, *rows)
 
-    assert (refusal.status, "has only one label" in refusal.err) == (2, True)
+    assert refusal.status == 2
+    assert "has only one label" in refusal.err
     assert "would erase the only state that they have: B" in done.err
     assert set(pd.read_csv("scores/predictions.csv")["subject"]) == {"A"}
 
@@ -252,7 +257,8 @@ def test_a_protocol_heeds_marks_units_and_excursions(cli, signal):
     large = cli(*words, "--replay", clean, "--calibrate", saved("large", 1e3 * signal))
     signal[3, 10 * 256] = 1e30
 
-    assert (marked.status, "marks O1 as bad" in marked.err) == (2, True)
+    assert marked.status == 2
+    assert "marks O1 as bad" in marked.err
     assert advised_unit(large) == "mV"
     assert len(expected := rewards(clean)) > 0
     assert rewards(saved("spoilt", signal)) == expected

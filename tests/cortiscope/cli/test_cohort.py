@@ -77,7 +77,9 @@ def test_departure_finds_the_planted_band_and_may_be_run_again(cohort, film):
 
     table = pd.read_csv("t.csv")
     farthest = table.loc[table["z"].idxmax()]
-    assert (done.status, farthest["channel"], farthest["people"]) == (0, "T7", PEOPLE - 1)
+    assert done.status == 0
+    assert farthest["channel"] == "T7"
+    assert farthest["people"] == PEOPLE - 1
     assert farthest["low_frequency"] <= 20.5 <= farthest["high_frequency"]
     assert farthest["p_corrected"] < 0.05
     assert "<b>" not in Path("page.html").read_text()
@@ -85,8 +87,10 @@ def test_departure_finds_the_planted_band_and_may_be_run_again(cohort, film):
 
 def test_a_reference_in_its_own_manifest_must_not_hold_the_person(cohort, film, tmp_path):
     def against(name):
-        own = write_manifest(tmp_path, "path,subject,label", f"{film.parent}/0_raw.fif,{name},film")
-        return cohort("departure", own, "--reference", film)
+        manifest = write_manifest(
+            tmp_path, "path,subject,label", f"{film.parent}/0_raw.fif,{name},film"
+        )
+        return cohort("departure", manifest, "--reference", film)
 
     assert "same signal" in against("patient").err
     done = against("<b>0")
@@ -105,7 +109,8 @@ def test_change_finds_the_treatment_and_its_end(cohort, treated):
         table["mean"] - table["baseline_mean"], abs=1e-4
     )
     largest = table.loc[table["change"].idxmax()]
-    assert (largest["channel"], largest["condition"]) == ("O1", "during")
+    assert largest["channel"] == "O1"
+    assert largest["condition"] == "during"
     assert largest["low_frequency"] <= 10 <= largest["high_frequency"]
     assert "cannot tell an effect from passing time" in done.err
     assert "No repetition" in Path("page.html").read_text()
@@ -114,7 +119,7 @@ def test_change_finds_the_treatment_and_its_end(cohort, treated):
 def test_trend_takes_sessions_as_its_units_and_a_decimal_comma(cohort, treated, tmp_path):
     doses = {0: "0", 40: "2,5", 20: "0", 80: "0", 60: "2,5", 100: "n/a"}
     lines = [
-        f"{treated.parent}/p_raw.fif;P;d{at};{at};{at + 20};{own}" for at, own in doses.items()
+        f"{treated.parent}/p_raw.fif;P;d{at};{at};{at + 20};{dose}" for at, dose in doses.items()
     ]
     manifest = write_manifest(tmp_path, "path;subject;session;start;stop;Dose mg", *lines)
 
@@ -122,7 +127,8 @@ def test_trend_takes_sessions_as_its_units_and_a_decimal_comma(cohort, treated, 
 
     closed = pd.read_csv("t.csv").set_index("measure").loc["closed"]
     assert closed["slope"] == pytest.approx(1 / 2.5, abs=0.04)
-    assert (closed["rests_on"], closed["count"]) == ("occasions", 5)
+    assert closed["rests_on"] == "occasions"
+    assert closed["count"] == 5
     assert "having no dose_mg: line 7" in done.err
 
 
@@ -135,10 +141,12 @@ def test_calibration_uses_all_rows_of_a_person_and_spares_their_bafs(trained, tr
     people = [(read_roster(manifest, [("label", "b")], {}, []), {"P"})]
 
     with pytest.warns(InputWarning, match="relative to the mean"):
-        own = Survey(calibrated, people).means(np.zeros(37, int))[0]
+        means = Survey(calibrated, people).means(np.zeros(37, int))[0]
 
-    assert own[plain.classes.index("closed")] == 1
-    assert own[2:] == pytest.approx(Survey(plain, people).means(np.zeros(37, int))[0, 2:], abs=1e-4)
+    assert means[plain.classes.index("closed")] == 1
+    assert means[2:] == pytest.approx(
+        Survey(plain, people).means(np.zeros(37, int))[0, 2:], abs=1e-4
+    )
 
 
 def test_the_states_are_those_of_predict(trained, treated, tmp_path):
@@ -147,7 +155,9 @@ def test_the_states_are_those_of_predict(trained, treated, tmp_path):
 
     states = Survey(predictor, [(roster, {"P"})]).states()
 
-    assert [predictor.classes[own] for own in states] == list(predictor.predict(path)["prediction"])
+    assert [predictor.classes[state] for state in states] == list(
+        predictor.predict(path)["prediction"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,7 +181,8 @@ def test_bad_input_is_explained(cohort, film, words, message):
 
     done = cohort(question, film, *rest)
 
-    assert (done.status, Path("t.csv").exists()) == (2, False)
+    assert done.status == 2
+    assert not Path("t.csv").exists()
     assert message in done.err
 
 

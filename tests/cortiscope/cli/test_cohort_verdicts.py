@@ -74,7 +74,8 @@ def test_agreement_on_the_training_recordings_is_not_tested(cohort, study):
     done = cohort("agreement", study, "--report", "page.html")
 
     table = pd.read_csv("t.csv")
-    assert (done.status, "is not tested" in done.out) == (0, True)
+    assert done.status == 0
+    assert "is not tested" in done.out
     assert table["share"].notna().all()
     assert table[["p", "p_corrected"]].isna().all(axis=None)
 
@@ -89,7 +90,8 @@ def test_agreement_leaves_out_training_recordings_and_what_follows_a_break(
 
     table = pd.read_csv("t.csv").set_index("onset")
     assert "trained on them: known" in done.err
-    assert (set(table["people"][:16]), set(table["people"].loc[20:])) == ({3}, {2})
+    assert set(table["people"][:16]) == {3}
+    assert set(table["people"].loc[20:]) == {2}
     assert table["p"].notna().all()
 
 
@@ -104,7 +106,8 @@ def test_a_change_of_state_is_tested_only_in_recordings_that_are_new(cohort, stu
     rows += [f"{saved(tmp_path, k, eeg(rng))},000,{'ab'[k]}" for k in range(2)]
     done = cohort("change", write_manifest(tmp_path, "path,subject,label", *rows))
     tested = pd.read_csv("t.csv").groupby("kind")["p"].count()
-    assert ("(not tested: the predictor" in done.out, tested["state"]) == (True, 0)
+    assert "(not tested: the predictor" in done.out
+    assert tested["state"] == 0
     assert tested["baf"]
 
 
@@ -132,7 +135,8 @@ def test_an_age_far_outside_the_reference_is_refused(cohort, reference, tmp_path
 
     done = cohort("departure", manifest, "--reference", reference, "--adjust", "age")
 
-    assert (done.status, "outside the reference's 40 to 58" in done.err) == (status, True)
+    assert done.status == status
+    assert "outside the reference's 40 to 58" in done.err
 
 
 def test_states_are_not_compared_with_those_of_training_recordings(cohort, study, tmp_path, rng):
@@ -143,5 +147,6 @@ def test_states_are_not_compared_with_those_of_training_recordings(cohort, study
     done = cohort("departure", manifest, "--subject", "new0", "--report", "page.html")
 
     tested = pd.read_csv("t.csv").groupby("kind")["p"].count()
-    assert ("states are not tested" in done.out, tested["state"]) == (True, 0)
+    assert "states are not tested" in done.out
+    assert tested["state"] == 0
     assert tested["baf"]

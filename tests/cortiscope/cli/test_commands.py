@@ -28,7 +28,8 @@ def python(code, folder):
 def test_a_missing_channel_has_a_remedy_that_works(predict):
     refused, mended = predict("--out", "p.csv"), predict("--rename", "X2=Fp2")
 
-    assert (refused.status, Path("p.csv").exists()) == (2, False)
+    assert refused.status == 2
+    assert not Path("p.csv").exists()
     assert refused.err == (
         "error: night.edf has no channel Fp2, which this predictor needs.\n"
         "It has: Fp1, X2, T7, O1. If one of them is Fp2, pass --rename OLD=Fp2.\n"
@@ -51,12 +52,16 @@ def test_inspect(cli, rng):
     signal = eeg(rng)
     write_edf(Path("a.edf"), signal / 1e3, ["EEG Fp1", "EEG Fp2", "[bold]x", "ECG"], unit="mV")
 
-    found = json.loads(cli("inspect", "a.edf", "--json").out)
+    summary = json.loads(cli("inspect", "a.edf", "--json").out)
     pair = json.loads(cli("inspect", "a.edf", "--json", "--channels", "Fp1-Fp2").out)
 
-    assert (found["sfreq"], found["duration"], found["gaps"]) == (256, 20, [])
-    assert [own["type"] for own in found["channels"]] == ["eeg", "eeg", "unknown", "ecg"]
-    assert [own["sd"] for own in found["channels"]] == pytest.approx(signal.std(axis=1), rel=1e-3)
+    assert summary["sfreq"] == 256
+    assert summary["duration"] == 20
+    assert summary["gaps"] == []
+    assert [channel["type"] for channel in summary["channels"]] == ["eeg", "eeg", "unknown", "ecg"]
+    assert [channel["sd"] for channel in summary["channels"]] == pytest.approx(
+        signal.std(axis=1), rel=1e-3
+    )
     assert pair["channels"][0]["sd"] == pytest.approx(np.std(signal[0] - signal[1]), rel=1e-3)
     assert "[bold]x" in cli("inspect", "a.edf").out
 
@@ -76,17 +81,20 @@ def test_the_ending_of_out_decides_the_format(predict):
 
     pd.testing.assert_frame_equal(pd.read_csv("p.tsv", sep="\t"), pd.read_csv("p.csv"))
     pd.testing.assert_frame_equal(pd.read_excel("p.xlsx"), pd.read_csv("p.csv"), check_dtype=False)
-    assert (refused.status, "print that from a browser" in refused.err) == (2, True)
+    assert refused.status == 2
+    assert "print that from a browser" in refused.err
 
 
 def test_a_predictor_says_what_it_is_for_and_how_well_it_did(predict, cli, trained):
     score = metrics_of(trained)["balanced_accuracy"]
-    said = f"right for {score:.0%} of windows, with each class counted equally. Guessing gives 50%"
+    message = (
+        f"right for {score:.0%} of windows, with each class counted equally. Guessing gives 50%"
+    )
 
     shown, facts = cli("inspect", trained).out, cli("inspect", trained / "predictor.zip", "--json")
 
-    assert said in predict("--rename", "X2=Fp2", "--out", "p.csv").out
-    assert said in shown
+    assert message in predict("--rename", "X2=Fp2", "--out", "p.csv").out
+    assert message in shown
     assert "Fp1, Fp2, T7, O1" in shown
     assert json.loads(facts.out)["classes"] == ["closed", "open"]
 
@@ -96,9 +104,9 @@ def test_a_predictor_says_what_it_is_for_and_how_well_it_did(predict, cli, train
     [(0.45, "", True), (0.55, "", False), (0.5, "not above chance", True)],
 )
 def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verdict, doubted):
-    own = cortiscope.load(trained)
-    card = replace(own.card, auc_interval=[lowest, 0.9], split_by="time", verdict=verdict)
-    Path("p.zip").write_bytes(dumps(replace(own, card=card)))
+    predictor = cortiscope.load(trained)
+    card = replace(predictor.card, auc_interval=[lowest, 0.9], split_by="time", verdict=verdict)
+    Path("p.zip").write_bytes(dumps(replace(predictor, card=card)))
 
     done = cli("inspect", "p.zip")
 
@@ -107,7 +115,7 @@ def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verd
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "message"),
     [
         (("p.zip", "night", "2.edf"), 'Write "night 2.edf"'),
         (("night 2.edf", "p.zip"), "Put it first"),
@@ -115,9 +123,10 @@ def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verd
         (("sleep", "night 2.edf", "--library=~no-such-user"), "in the library ~no-such-user"),
     ],
 )
-def test_slips_in_paths_are_explained(cli, words, said):
+def test_slips_in_paths_are_explained(cli, words, message):
     Path("night 2.edf").touch()
 
     done = cli("predict", *words)
 
-    assert (done.status, said in done.err) == (2, True), done.err
+    assert done.status == 2, done.err
+    assert message in done.err, done.err

@@ -45,10 +45,10 @@ def test_events_and_their_report(cli, signal, detector):
 
     done = cli("detect", detector, "a.edf", "--out", "e.tsv", "--report", "page.html")
 
-    found = alpha(pd.read_csv("e.tsv", sep="\t"))
-    assert found["channel"].tolist() == ["O1", "O1"]
-    np.testing.assert_allclose(found[["onset", "offset"]], [[4, 6], [14, 16]], atol=0.25)
-    np.testing.assert_allclose(found["amplitude"], 60, rtol=0.2)
+    detected = alpha(pd.read_csv("e.tsv", sep="\t"))
+    assert detected["channel"].tolist() == ["O1", "O1"]
+    np.testing.assert_allclose(detected[["onset", "offset"]], [[4, 6], [14, 16]], atol=0.25)
+    np.testing.assert_allclose(detected["amplitude"], 60, rtol=0.2)
     assert done.out.startswith("Found ")
     page = Path("page.html").read_text()
     for figure in (
@@ -84,7 +84,9 @@ def test_marked_signal_and_a_pairs_clipped_electrode_give_no_events(cli, signal,
     signal[2, 13 * 256 : 17 * 256] = np.clip(9 * signal[2, 13 * 256 : 17 * 256], -70, 70)
     write_edf("a.edf", signal, annotations=[(3, 4, "BAD_move")])
 
-    single, pair = (cli("detect", detector, "a.edf", "--channels", own) for own in ("O1", "O1-T7"))
+    single, pair = (
+        cli("detect", detector, "a.edf", "--channels", name) for name in ("O1", "O1-T7")
+    )
 
     assert alpha(events_of(single))["onset"].tolist() == pytest.approx([14], abs=0.25)
     assert alpha(events_of(pair)).empty
@@ -150,7 +152,8 @@ def test_bad_input_is_refused_with_its_reason(cli, signal, detector, words, caus
 
     done = cli("detect", detector, "a.edf", *words)
 
-    assert (done.status, done.out) == (2, "")
+    assert done.status == 2
+    assert done.out == ""
     assert cause in done.err
 
 
@@ -192,8 +195,10 @@ def test_triggers_are_those_that_mne_finds(signal):
     line[0, 300:310], line[0, 900:905], line[0, 2000:2100] = 1e6, 2e6, 1e6
     raw = raw_of(np.vstack([signal, line]), [*NAMES, "STI 014"], types=["eeg"] * 4 + ["stim"])
 
-    found = [(own.onset * 256, own.label) for own in stimuli_of(cortiscope.read(raw))]
+    detected = [
+        (stimulus.onset * 256, stimulus.label) for stimulus in stimuli_of(cortiscope.read(raw))
+    ]
 
-    assert found == [
+    assert detected == [
         (at, f"Trigger {code}") for at, _, code in mne.find_events(raw, verbose="error")
     ]

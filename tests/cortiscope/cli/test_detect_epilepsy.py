@@ -77,7 +77,8 @@ def test_a_reference_set_grows_and_judges_other_patients(cli, patients):
     assert "already holds this recording" in again.err
     assert "pass it as --reference too" in unasked.err
     seen = cli("detect", "hfo", patients[0], "--reference=r.json")
-    assert (seen.status, "fitted to this very recording" in seen.err) == (2, True)
+    assert seen.status == 2
+    assert "fitted to this very recording" in seen.err
     assert len(json.loads(Path("r.json").read_text())["recordings"]) == 2
 
 
@@ -93,7 +94,7 @@ def test_a_reference_set_of_format_1_judges_as_it_always_has():
 def test_gaps_bad_marks_and_clean_channels(cli, rng):
     times = np.arange(24000) / 2000
     x = intracranial(rng, (2, 24000), 2000)
-    x[0] += sum(40 * ripple(times, own, 140, 10) for own in (2, 4, 6, 10))
+    x[0] += sum(40 * ripple(times, peak, 140, 10) for peak in (2, 4, 6, 10))
     raw = raw_of(x, ["<b>1", "=2"], 2000, "seeg")
     raw.set_annotations(mne.Annotations([3.9, 6], [0.2, 0], ["BAD_move", "EDGE boundary"]))
     raw.save("a_raw.fif", verbose="error")
@@ -127,7 +128,8 @@ def test_bad_input_is_refused_with_its_cause(cli, rng, words, cause):
 
     finished = cli("detect", *words)
 
-    assert (finished.status, cause in finished.err) == (2, True)
+    assert finished.status == 2
+    assert cause in finished.err
 
 
 @pytest.mark.filterwarnings("ignore:.*no neighbour")
@@ -161,12 +163,12 @@ def test_spikes_follow_a_users_rules(cli, rng, capsys):
     cli("detect", "spikes", "a.edf", "--out=all.tsv", "--report=a.html", "--onset-zone=T3")
     cli("detect", "spikes", "a.edf", "--out=some.tsv", "--rules=r.yaml")
 
-    events, some = events_in("all.tsv"), events_in("some.tsv")
+    events, selected = events_in("all.tsv"), events_in("some.tsv")
     assert events.peak_time.tolist() == pytest.approx(
         truth.time[truth.kind == "spike"].tolist(), abs=0.02
     )
-    assert 0 < len(some) < len(events)
-    assert some.polarity.nunique() == 1
+    assert 0 < len(selected) < len(events)
+    assert selected.polarity.nunique() == 1
     assert "putatively epileptogenic: T7" in Path("a.html").read_text()
 
 
@@ -184,8 +186,10 @@ def test_event_rates_train_export_and_predict(train, tmp_path, rng):
 
     assert finished.status == 0
     assert metrics_of()["auc"] > 0.9
-    said = cortiscope.load("run/predictor.zip").predict(recording("new.edf", ["spike"])).prediction
-    assert said.mode()[0] == "ill"
+    predictions = (
+        cortiscope.load("run/predictor.zip").predict(recording("new.edf", ["spike"])).prediction
+    )
+    assert predictions.mode()[0] == "ill"
 
 
 def test_the_real_zurich_sample_gives_mostly_marked_events(cli, data):
@@ -197,10 +201,10 @@ def test_the_real_zurich_sample_gives_mostly_marked_events(cli, data):
     events = events_in("z.tsv").query("trial_type != 'false_ripple'")
     marked = [
         (
-            (channel == own.channel)
-            & (own.peak_time - marks.onset).between(-0.03, marks.duration + 0.03)
+            (channel == event.channel)
+            & (event.peak_time - marks.onset).between(-0.03, marks.duration + 0.03)
         ).any()
-        for own in events.itertuples()
+        for event in events.itertuples()
     ]
     assert len(events) > 10
     assert np.mean(marked) > 0.7

@@ -33,7 +33,8 @@ def test_bipolar_pairs_are_derived(cli):
 def test_the_page_says_when_no_network_stands_out(cli, unrendered):
     done = cli(*COMMAND, "--stop", -28, "--report", "n.html")
 
-    assert (done.status, len(done.out.splitlines())) == (0, 1)
+    assert done.status == 0
+    assert len(done.out.splitlines()) == 1
     assert "No network stands out" in Path("n.html").read_text()
 
 

@@ -50,12 +50,13 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(search, "_AT_ONCE", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
-    monkeypatch.setattr(oscillations, "_SAMPLE", 8)
-    monkeypatch.setattr(oscillations, "_SAMPLE_OF_A_CHANNEL", 1)
+    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS", 8)
+    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS_A_CHANNEL", 1)
 
     done = cli(*words)
 
-    assert (done.out, Path("e.tsv").read_text()) == (whole.out, expected)
+    assert done.out == whole.out
+    assert Path("e.tsv").read_text() == expected
     assert [row[:3] for row in cells_of("e.html")] == [row[:3] for row in cells]
     assert "medians of 8 events, drawn at random" in Path("e.html").read_text()
     events = pd.read_csv("e.tsv", sep="\t")
@@ -78,19 +79,22 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     (expected,), _ = method.events(signal)
 
     assert min(map(len, parts)) > 0
-    found = np.concatenate(parts)
-    np.testing.assert_allclose(*(own[own[:, table.ONSET].argsort()] for own in (found, expected)))
+    detected = np.concatenate(parts)
+    np.testing.assert_allclose(
+        *(events[events[:, table.ONSET].argsort()] for events in (detected, expected))
+    )
 
 
 def test_a_failure_half_way_writes_no_part_of_the_table(cli, monkeypatch):
-    def push(self, chunk, own=Windower.push):
+    def push(self, chunk, original=Windower.push):
         if self._taken > 1500:
             raise InputError("It is damaged here.")
-        return own(self, chunk)
+        return original(self, chunk)
 
     monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 500)
     monkeypatch.setattr(Windower, "push", push)
 
     done = cli("predict", FIXTURES / "logistic.zip", FIXTURES / "simulated.edf")
 
-    assert (done.status, done.out) == (2, "")
+    assert done.status == 2
+    assert done.out == ""

@@ -18,7 +18,8 @@ from tests.live_helpers import FIXTURES
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
-PREDICTOR, EDF = FIXTURES / "logistic.zip", FIXTURES / "simulated.edf"
+PREDICTOR = FIXTURES / "logistic.zip"
+EDF = FIXTURES / "simulated.edf"
 PREDICT = ("predict", PREDICTOR, EDF)
 REPLAY = ("stream", PREDICTOR, "--replay", EDF, "--speed=0")
 PROTOCOL = (*REPLAY, "--protocol=p.yaml")
@@ -40,7 +41,8 @@ def files():
 def assert_refused(cli, *words, cause="did not write it"):
     before = files()
     done = cli(*words)
-    assert (done.status, cause in done.err) == (2, True), done.err
+    assert done.status == 2, done.err
+    assert cause in done.err, done.err
     assert files() == before
 
 

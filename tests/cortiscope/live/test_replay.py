@@ -129,7 +129,8 @@ def test_a_recorded_replay_keeps_its_gaps_and_marks(cli, monkeypatch):
     assert "The stream had 3 gaps." in done.out
     with warnings.catch_warnings(action="error", category=cortiscope.InputWarning):
         recorded = cortiscope.read("raw.xdf")
-    assert (recorded.channel_names, recorded.sfreq) == (NAMES, 250.3)
+    assert recorded.channel_names == NAMES
+    assert recorded.sfreq == 250.3
     np.testing.assert_array_equal(recorded.samples(0, 5500), recording.samples(0, 5500))
     np.testing.assert_allclose(recorded.gaps, recording.gaps, atol=2e-6)
     assert_same(predictor.predict(recorded), expected)
@@ -152,7 +153,8 @@ def test_several_predictors_share_one_table(cli):
     cli("stream", *files, "--replay", EDF, *AT_ONCE, "--calibrate", EDF, "--out=live.csv")
 
     table = pd.read_csv("live.csv")
-    assert (table.columns[0], table.columns[-1]) == ("predictor", "quality")
+    assert table.columns[0] == "predictor"
+    assert table.columns[-1] == "quality"
     for name in names:
         rows = table[table["predictor"] == name].dropna(axis=1, how="all")
         assert_same(rows.drop(columns="predictor"), FIXTURES / f"{name}.csv")
@@ -208,9 +210,11 @@ def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause)
 
     done = cli("stream", "--replay", EDF, "--out=old.csv", *words)
 
-    assert (done.status, done.out) == (2, "")
+    assert done.status == 2
+    assert done.out == ""
     assert cause in done.err
-    assert (Path("old.xdf").read_text(), Path("old.csv").read_text()) == ("old", earlier)
+    assert Path("old.xdf").read_text() == "old"
+    assert Path("old.csv").read_text() == earlier
 
 
 @pytest.mark.parametrize(("old", "minimum_phase"), [(160, False), (1017.25, False), (2048, True)])

@@ -16,8 +16,8 @@ from tests.helpers import eeg, metrics_of, raw_of, write_edf, write_manifest, wr
 
 def figure_texts(page):
     """Return the words of each figure, which must be well-formed SVG."""
-    found = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    return [" ".join(ElementTree.fromstring(base64.b64decode(own)).itertext()) for own in found]
+    encoded = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
+    return [" ".join(ElementTree.fromstring(base64.b64decode(svg)).itertext()) for svg in encoded]
 
 
 def entries_of(page):
@@ -36,7 +36,8 @@ def test_the_report_is_one_file_and_finds_the_planted_rhythm(trained):
     assert "4 folds. Each subject was scored" in top["Validation"]
     assert "Chance (AUC 0.50)" in top["Compared with"]
     assert top["Brain or artefact"].startswith("Not flagged for eyes. Not flagged for muscle.")
-    assert ({"AUC", "Window", "Band power"} <= top.keys(), "Ripple" in top) == (True, False)
+    assert {"AUC", "Window", "Band power"} <= top.keys()
+    assert "Ripple" not in top
     leading = re.search(r'Subjects in whom.*?"row">O1 (\d+)-(\d+) Hz</th><td>closed', page, re.S)
     assert int(leading[1]) <= 10 <= int(leading[2]) <= 12
 
@@ -78,7 +79,8 @@ def test_names_of_channels_subjects_and_columns_stay_text_in_every_file_of_a_run
     assert train(write_manifest(Path(), *lines), *settings, "data.hop=4").status == 0
 
     page = Path("run/report.html").read_text(encoding="utf-8")
-    assert ("<u>" in page, "&lt;u&gt;rig" in page) == (False, True)
+    assert "<u>" not in page
+    assert "&lt;u&gt;rig" in page
     assert any("=<u>1&" in text for text in figure_texts(page))
     tables = list(Path("run").glob("*.csv"))
     assert len(tables) == 4
@@ -101,7 +103,8 @@ def test_a_clinicians_page(cli, trained, rng, dead):
     assert ("flat; on O1" if dead else "100% look like closed") in page
     assert "AUC 1.00" in entries_of(page)["Validation"]
     assert "no medical device" in page[: page.index('class="finding"')]
-    assert ("a_raw.fif:" in page, str(Path.cwd()) in page) == (dead, False)
+    assert ("a_raw.fif:" in page) == dead
+    assert str(Path.cwd()) not in page
     assert len(figure_texts(page)) == 3
 
 
@@ -120,7 +123,7 @@ def test_bafs_that_follow_muscle_are_flagged_and_the_reports_command_leaves_it_o
     assert "It may rely on artefacts: muscle." in done.out
     assert "Flagged for muscle: it closely follows T7" in entries_of(page)["Brain or artefact"]
     assert cortiscope.load("run/predictor.zip").card.flags == ["muscle"]
-    without = {kind: own["auc_without"] for kind, own in metrics_of()["suspects"].items()}
+    without = {kind: suspect["auc_without"] for kind, suspect in metrics_of()["suspects"].items()}
     assert without["muscle"] < without["eyes"] == 1
 
     monkeypatch.chdir("run")

@@ -44,7 +44,8 @@ def test_feedback_rewards_each_burst_and_an_added_delay_only_shifts_it(session, 
 
     assert immediate.play().onsets("r") == pytest.approx([5.1, 10.1, 15.1], abs=0.05)
     assert delayed.onsets("r") == pytest.approx(immediate.onsets("r") + 0.25)
-    assert (quiet.rewarded, loud.rewarded) == (False, True)
+    assert not quiet.rewarded
+    assert loud.rewarded
     assert quiet.level < 0.3 < 0.8 < loud.level
 
 

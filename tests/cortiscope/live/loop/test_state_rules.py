@@ -51,8 +51,10 @@ def test_feedback_puts_the_threshold_at_a_half_in_either_direction(session, rng)
         played(session, text % direction, x, [0.1]).loop.feedback for direction in ("up", "down")
     )
 
-    assert (up.level, up.rewarded) == (pytest.approx(0.125), False)
-    assert (down.level, down.rewarded) == (pytest.approx(0.875), True)
+    assert up.level == pytest.approx(0.125)
+    assert not up.rewarded
+    assert down.level == pytest.approx(0.875)
+    assert down.rewarded
 
 
 @pytest.mark.parametrize(

@@ -41,20 +41,20 @@ def test_chance_is_what_a_constant_guess_scores(key, expected):
 def test_joined_people_keep_their_features_beside_their_states():
     members = [("a", np.arange(2000, 3000)), ("b", np.arange(2000))]
 
-    found = joined(members, 0.6, lambda index: 2 * index, {"Label": np.arange(3000)})
+    timeline = joined(members, 0.6, lambda index: 2 * index, {"Label": np.arange(3000)})
 
-    assert len(found.features) <= MOST_COLUMNS
-    assert (found.features == 2 * found.states["Label"]).all()
-    assert [stop for _, stop, _ in found.parts] == pytest.approx([10, 30], abs=0.05)  # minutes
+    assert len(timeline.features) <= MOST_COLUMNS
+    assert (timeline.features == 2 * timeline.states["Label"]).all()
+    assert [stop for _, stop, _ in timeline.parts] == pytest.approx([10, 30], abs=0.05)  # minutes
 
 
 def test_equalising_keeps_the_order_and_evens_the_histogram(rng):
     values = np.r_[rng.lognormal(0, 3, 1000), np.nan]
 
-    found = equalised(values)
+    percentiles = equalised(values)
 
-    assert (np.argsort(found) == np.argsort(values)).all()
-    assert np.histogram(found[:-1], 10, (0, 100))[0].tolist() == [100] * 10
+    assert (np.argsort(percentiles) == np.argsort(values)).all()
+    assert np.histogram(percentiles[:-1], 10, (0, 100))[0].tolist() == [100] * 10
 
 
 def test_a_day_is_averaged_into_few_columns():
