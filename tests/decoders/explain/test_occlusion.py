@@ -1,0 +1,90 @@
+"""Decoders that are written by hand, so that the share of each part is known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+from cortiscope.io.layouts import sensors_of
+from cortiscope.io.recording import Channel
+from decoders.calibration import Centring
+from decoders.decoder import Member
+from decoders.explain.occlusion import explain_by_occlusion
+from decoders.folds import Fold
+from decoders.heads.fitted import Layers, ScoringHead
+from tests.helpers import examples_of, tone
+
+NAMES = ["Fp1", "T7", "Cz", "O1"]
+SECONDS = 1200
+
+
+@dataclass
+class Power:
+    """Of each channel. It counts the windows that it is given."""
+
+    windows: int = 0
+    axes = ("feature",)
+
+    def __call__(self, windows):
+        self.windows += windows.shape[0]
+        return np.square(windows[:]).mean(axis=2)
+
+
+def explained(examples, weights, names=NAMES, **steps):
+    head = ScoringHead(None, Layers([np.c_[weights]], [np.zeros(1)]), examples.continuous)
+    member, halves = Member(Power(), head, **steps), np.array_split(np.arange(SECONDS), 2)
+    sensors = sensors_of([Channel(name, "eeg", "µV") for name in names], names)
+    folds = [Fold(*halves), Fold(*halves[::-1])]
+    return explain_by_occlusion([member] * 2, folds, examples, sensors, 0), member.extractor.windows
+
+
+def planted(rng, hz, target=False, channels=4):
+    """In one class, each channel of `hz` gains a tone of that frequency and of unit power."""
+    state = np.repeat(rng.integers(2, size=SECONDS), 128)
+    signal = 0.3 * rng.standard_normal((channels, len(state)))
+    for name, frequency in hz.items():
+        signal[NAMES.index(name)] += 2**0.5 * state * tone(frequency, SECONDS, 128)
+    labels = 50.0 * state[np.newaxis] if target else state
+    return examples_of(signal, labels, 128, hop=1.0, subjects=4)
+
+
+@pytest.mark.parametrize("kind", ["classes", "calibrated", "target"])
+def test_shares_are_those_of_the_decoders_weights(rng, kind):
+    examples = planted(rng, {"Fp1": 2, "T7": 22, "O1": 10}, target=kind == "target")
+    examples = replace(examples, calibrated=kind == "calibrated")
+    transforms = [Centring()] if examples.calibrated else []
+
+    occlusion, _ = explained(examples, [3.0, 1, 0, 6], transforms=transforms)
+
+    assert [part.share for part in occlusion.channels] == pytest.approx(
+        [0.3, 0.1, 0, 0.6], abs=0.03
+    )
+    shares = [occlusion.bands[name].share for name in ("delta", "alpha", "beta", "gamma")]
+    assert shares == pytest.approx([0.3, 0.6, 0.1, 0], abs=0.05)
+    assert [flag.kind for flag in occlusion.flags] == ["eyes"]
+
+
+def test_a_channel_that_is_read_but_does_not_tell_the_labels_is_not_flagged(rng):
+    examples = planted(rng, {"O1": 10})
+    examples.windows.signal[0] += np.repeat(rng.uniform(0, 1.5, SECONDS), 128) * tone(
+        2, SECONDS, 128
+    )
+
+    occlusion, _ = explained(examples, [3.0, 0, 0, 3])
+
+    assert (occlusion.flags, abs(occlusion.artefacts["eyes"].share) < 0.15) == ([], True)
+
+
+def test_a_decoder_that_follows_no_label_has_no_shares(rng):
+    occlusion, _ = explained(planted(rng, {"Fp1": 2}), [0.0, 0, 0, 0])
+
+    assert {part.share for part in occlusion.channels} == {0}
+
+
+def test_the_cost_is_bounded_however_many_channels_and_windows(rng):
+    names = [f"G{number}" for number in range(64)]
+
+    occlusion, windows = explained(planted(rng, {}, channels=64), np.ones(64), names)
+
+    assert (occlusion.windows, occlusion.group_size, occlusion.artefacts) == (100, 2, {})
+    assert windows == 100 * (1 + 32 + 6)
