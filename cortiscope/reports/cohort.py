@@ -32,7 +32,7 @@ from cortiscope.reports.parts.drawing import (
     short,
     time_unit,
 )
-from cortiscope.reports.parts.heat_map import Timeline
+from cortiscope.reports.parts.heat_map import FeatureTimeline
 from cortiscope.reports.parts.page import Section, render
 from decoders.statistics.cohorts import LEVEL, SHIFTS
 from features.arrays import Array, evenly
@@ -355,7 +355,9 @@ def _outputs_by_condition(result: Changes, predictor: Predictor, caveat: str) ->
     return fig
 
 
-def _condition_timeline(result: Changes, predictor: Predictor, projection: Projection) -> Timeline:
+def _condition_timeline(
+    result: Changes, predictor: Predictor, projection: Projection
+) -> FeatureTimeline:
     """Lay the bins end to end, each as wide as it has windows."""
     bins, outputs = result.bins, len(predictor.classes or predictor.targets)
     ends = np.cumsum(bins.windows)
@@ -368,7 +370,7 @@ def _condition_timeline(result: Changes, predictor: Predictor, projection: Proje
     runs = np.split(np.arange(len(ends)), np.flatnonzero(np.diff(bins.x)) + 1)
     names = [result.conditions[int(x)] if result.conditions else f"{x:g}" for x in bins.x]
     parts = [(edges[run[0]], edges[run[-1] + 1], short(names[run[0]], 12)) for run in runs]
-    return Timeline(
+    return FeatureTimeline(
         values[:, outputs:].reshape(columns, *projection.mean.shape),
         {"Decoded": values[:, :outputs].argmax(axis=1)},
         (0, edges[-1]),

@@ -25,7 +25,7 @@ from cortiscope.reports.parts.drawing import (
     time_panels,
     time_unit,
 )
-from cortiscope.reports.parts.heat_map import FeatureBins, Timeline
+from cortiscope.reports.parts.heat_map import FeatureBins, FeatureTimeline
 from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
@@ -86,7 +86,7 @@ def recording_report(course: PredictionCourse, finding: str, notes: Sequence[str
     if (projection := predictor.decoder.extractor_of(Projection)) is not None:
         states = np.where(np.isnan(values[:, 0]), np.nan, values.argmax(axis=1))
         features = bins.means(columns, projection.mean.shape)
-        timeline = Timeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
+        timeline = FeatureTimeline(features, {"Decoded": states}, (edges[0], edges[-1]), axis)
         sections += heat_map.heat_map_sections(predictor, projection, timeline, averaged, caveat)
     return render(title, finding, badges, notes, [*sections, card_section(predictor)])
 

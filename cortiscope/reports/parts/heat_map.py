@@ -56,7 +56,7 @@ class FeatureBins:
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class FeatureTimeline:
     features: Array
     """(columns, channels, nodes)."""
     states: dict[str, Array]
@@ -72,7 +72,7 @@ def joined(
     hop: float,
     features: Callable[[Array], Array],
     states: Mapping[str, Array],
-) -> Timeline:
+) -> FeatureTimeline:
     """Lay several people's windows end to end, thinned to fit.
 
     `members` has each one's name and windows, by whose indices `features` and `states` are read.
@@ -82,7 +82,7 @@ def joined(
     columns = [windows[::step] for _, windows in members]
     seconds, unit = time_unit(total * hop)
     edges = np.cumsum([0, *map(len, columns)]) * step * hop / seconds
-    return Timeline(
+    return FeatureTimeline(
         features=np.concatenate([features(windows) for windows in columns]),
         states={name: strip[np.concatenate(columns)] for name, strip in states.items()},
         span=(0, edges[-1]),
@@ -92,7 +92,7 @@ def joined(
 
 
 def heat_map_sections(
-    predictor: Predictor, projection: Projection, timeline: Timeline, text: str, caveat: str
+    predictor: Predictor, projection: Projection, timeline: FeatureTimeline, text: str, caveat: str
 ) -> list[Section]:
     channels, classes = predictor.pipeline.inputs, predictor.classes
     several = len(channels) > 1
@@ -119,7 +119,7 @@ def heat_map_sections(
 def _heat_map(
     image: Array,
     rows: Sequence[tuple[float, str]],
-    timeline: Timeline,
+    timeline: FeatureTimeline,
     classes: Sequence[str],
     caveat: str,
 ) -> Figure:
@@ -153,7 +153,7 @@ def _heat_map(
     return fig
 
 
-def _draw_state_strips(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:
+def _draw_state_strips(axes: Axes, timeline: FeatureTimeline, classes: Sequence[str]) -> None:
     count = len(timeline.states)
     draw_states(axes, np.array([*timeline.states.values()], float), len(classes), timeline.span)
     axes.hlines(range(1, count), *timeline.span, color="white", linewidth=1.5)
