@@ -143,7 +143,7 @@ def heads(folder, peers):
     def run(name, cache, *words):
         seconds, _ = measured(folder / cache, "train", *source, f"out={folder / name}", *words)
         kinds = ("signal", "fit", "features")
-        counts = [len(list((folder / cache).glob(f"{kind}-*.bin"))) for kind in kinds]
+        counts = [len(list((folder / cache).glob(f"{kind}-*.npz"))) for kind in kinds]
         print(name, f"{seconds:.1f} s", *counts, sep=" | ", flush=True)
         return seconds
 

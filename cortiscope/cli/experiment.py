@@ -1,5 +1,6 @@
 """`cortiscope train` and `evaluate`, and `cortiscope cache` for what they keep on disk."""
 
+import fnmatch
 from argparse import Namespace
 from pathlib import Path
 
@@ -47,18 +48,19 @@ def cache(arguments: Namespace) -> None:
 
 
 def _show_cache(path: Path) -> None:
-    files, limit = folder.contents(path), folder.limit()
-    entries = [file for file in files if file.path.suffix == folder.ENTRY]
+    sizes = {file.name: status.st_size for file, status in folder.files(path).items()}
+    limit = folder.size_limit()
     print(f"Cache: {path}")
-    for kind, name in _CACHE_KINDS.items():
-        sizes = [entry.size for entry in entries if entry.path.name.startswith(kind)]
-        print(f"{name}: {len(sizes):,} ({_size(sum(sizes))})")
-    print(f"In all: {_size(sum(f.size for f in files))}, of a limit of {_size(limit)}")
+    for kind, title in _CACHE_KINDS.items():
+        names = fnmatch.filter(sizes, f"{kind}-*.np[yz]")
+        count = sum(name.endswith(".npz") for name in names)
+        print(f"{title}: {count:,} ({_size(sum(sizes[name] for name in names))})")
+    print(f"In all: {_size(sum(sizes.values()))}, of a limit of {_size(limit)}")
 
 
 def _clear_cache(path: Path) -> None:
-    print(f"Removed {_size(folder.shrink(path))} from {path}.")
-    if kept := [file.size for file in folder.contents(path) if file.size]:
+    print(f"Removed {_size(folder.evict(path))} from {path}.")
+    if kept := [status.st_size for status in folder.files(path).values() if status.st_size]:
         print(f"Kept for running jobs: {counted(len(kept), 'file')} ({_size(sum(kept))}).")
 
 

@@ -16,7 +16,7 @@ from cortiscope.sources.head import HeadModel
 from cortiscope.sources.measured import SensorData
 from cortiscope.sources.outputs import write_estimate
 from cortiscope.sources.space import SourceSpace
-from cortiscope.studies.cache.store import Cache, key_of
+from cortiscope.studies.cache.store import Cache, cache_key
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer
@@ -239,9 +239,9 @@ def _filtered(measured: SensorData, head: HeadModel, band: Sequence[float]) -> A
 
 def _cached_projector(topographies: Array, whitened: bool, rank: int | None) -> Projector:
     """Take a head's projector from the cache, or compute it and leave it there."""
-    cache = Cache.opened()
+    cache = Cache.open()
     # Rounded, as whitening leaves other last digits for each condition of one head.
-    key = key_of("projector", np.rint(1e4 * topographies).astype(np.int16), whitened, rank)
+    key = cache_key("projector", np.rint(1e4 * topographies).astype(np.int16), whitened, rank)
     entry = cache.get(key, lambda _: asdict(head_projector(topographies, whitened, rank)))
-    arrays = entry.notes()
+    arrays = entry.arrays()
     return Projector(arrays["analysis"], arrays["synthesis"], arrays["kept"])

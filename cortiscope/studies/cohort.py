@@ -74,7 +74,7 @@ def cut(
         rows = [replace(row, events=[*row.events, *row.unlabelled().events]) for row in study.rows]
         study = replace(study, rows=rows)
     study.refuse([*copied_signal(study, pipeline.channels, digests)])
-    windows = RowWindows.cut(study.rows, pipeline, digests, Cache.opened())
+    windows = RowWindows.cut(study.rows, pipeline, digests, Cache.open())
     _report_losses(study, windows)
 
     last_events = np.cumsum([len(row.events) for row in study.rows]) - 1

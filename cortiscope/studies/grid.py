@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.signal import CachedSignal, Piece, SignalRequest, preprocessed
+from cortiscope.studies.cache.signal import CachedSignal, SignalRequest, StoredChunk, preprocess
 from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.study import Row
 from cortiscope.studies.windower import Montage, for_members
@@ -50,7 +50,7 @@ class RowWindows:
     """For each window: its `passage`, `row`, `event` and `onset`, and whether it is `usable`."""
     starts: Array
     """(windows, distinct samplings): each window's first sample in each signal."""
-    pieces: Sequence[Sequence[Piece]]
+    chunks: Sequence[Sequence[StoredChunk]]
     """Those of each signal, in which the passages lie end to end."""
     passages: Sequence[Passage]
     qualities: dict[str, Counter[str]]
@@ -76,22 +76,22 @@ class RowWindows:
             SignalRequest(pipeline, recording, digests[recording], montage, wanted[recording])
             for recording, montage in montages.items()
         ]
-        results = dict(zip(montages, preprocessed(requests, cache), strict=True))
+        results = dict(zip(montages, preprocess(requests, cache), strict=True))
 
         paths = {row.recording: row.path for row in reversed(rows)}
         qualities: dict[str, Counter[str]] = defaultdict(Counter)
-        pieces: list[list[Piece]] = [[] for _ in pipeline.distinct_samplings]
-        columns, starts, passages, lengths = [], [], list[Passage](), np.zeros(len(pieces), int)
+        chunks: list[list[StoredChunk]] = [[] for _ in pipeline.distinct_samplings]
+        columns, starts, passages, lengths = [], [], list[Passage](), np.zeros(len(chunks), int)
         for number, segment, events in stretches:
             recording = rows[number].recording
-            stretch = next(results[recording].stretches)
+            stretch = next(results[recording].segments)
             count, first = len(stretch.onsets), int(lengths[0])
             places = np.full(count, len(passages)), np.full(count, number)
             columns.append((*places, events[:count], stretch.onsets, stretch.quality == OK))
             starts.append(stretch.starts + lengths)
             qualities[paths[recording]].update(stretch.quality)
-            for signal, more in enumerate(stretch.pieces):
-                pieces[signal] += more
+            for signal, more in enumerate(stretch.chunks):
+                chunks[signal] += more
                 lengths[signal] += _length(more)
             passages.append(Passage(number, segment.onset, first, int(lengths[0])))
 
@@ -105,7 +105,7 @@ class RowWindows:
             cache=cache,
             table=table,
             starts=np.concatenate(starts),
-            pieces=pieces,
+            chunks=chunks,
             passages=passages,
             qualities=qualities,
             faults=faults,
@@ -113,10 +113,10 @@ class RowWindows:
 
     def windows(self, index: Array) -> SlidingWindows:
         inputs, distinct = len(self.pipeline.inputs), []
-        for sampling, pieces, starts in zip(
-            self.pipeline.distinct_samplings, self.pieces, self.starts[index].T, strict=True
+        for sampling, chunks, starts in zip(
+            self.pipeline.distinct_samplings, self.chunks, self.starts[index].T, strict=True
         ):
-            signal = CachedSignal(self.cache, pieces, slice(0, inputs))
+            signal = CachedSignal(self.cache, chunks, slice(0, inputs))
             auxiliary = replace(signal, rows=slice(inputs, None))
             distinct.append(
                 SlidingWindows(
@@ -217,7 +217,7 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
         begins = [cut.rows[row].start for row in rows_in[number][1:]]
         row_numbers[index] = rows_in[number][np.searchsorted(begins, onsets[index], "right")]
     table = more.table.assign(row=row_numbers, passage=more.table["passage"] + len(cut.passages))
-    lengths = [_length(pieces) for pieces in cut.pieces]
+    lengths = [_length(chunks) for chunks in cut.chunks]
     passages = [
         Passage(int(rows_in[row][0]), onset, first + lengths[0], stop + lengths[0])
         for row, onset, first, stop in more.passages
@@ -226,7 +226,7 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
         cut,
         table=pd.concat([cut.table, table], ignore_index=True),
         starts=np.vstack([cut.starts, more.starts + lengths]),
-        pieces=[[*first, *second] for first, second in zip(cut.pieces, more.pieces, strict=True)],
+        chunks=[[*first, *second] for first, second in zip(cut.chunks, more.chunks, strict=True)],
         passages=[*cut.passages, *passages],
     )
 
@@ -268,5 +268,5 @@ def _onsets_in_events(
     return onsets[order], events[order]
 
 
-def _length(pieces: Sequence[Piece]) -> int:
-    return sum(piece.length for piece in pieces)
+def _length(chunks: Sequence[StoredChunk]) -> int:
+    return sum(chunk.length for chunk in chunks)

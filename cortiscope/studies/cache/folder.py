@@ -1,7 +1,8 @@
-"""The cache's folder: where it is, who is using what in it, and removing the rest.
+"""The cache's folder: where it is, which entries running jobs use, and evicting the others.
 
 A job lists the keys that it uses in a file of claims, whose lock it holds for as long as it lives.
-Nothing that a living job has claimed is removed.
+Nothing that a living job has claimed is removed. The eviction of diskcache and of joblib cannot
+promise that, which is why neither is used.
 """
 
 import math
@@ -10,10 +11,9 @@ import re
 import stat
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
@@ -21,22 +21,15 @@ from platformdirs import user_cache_path
 from cortiscope.io.outputs import PRIVATE
 from features.errors import InputError
 
-ENTRY = ".bin"
 _KEY = r"(signal|features|fit|projector)-[0-9a-f]{40}"
 _DEFAULT_GIGABYTES = 20.0
-_OF_OTHERS = stat.S_IRWXG | stat.S_IRWXO
-_CLAIMS = re.compile(r"job-[0-9a-f]{32}\.claims")
-_ENTRY_FILE = re.compile(rf"{_KEY}\.(bin|lock|[0-9a-f]{{32}}\.part)")
-_BOOKKEEPING = re.compile(r"cortiscope\.lock|job-[0-9a-f]{32}\.(claims|lock)")
-
-
-class File(NamedTuple):
-    """An entry, its lock, or a draft of it."""
-
-    used: float
-    path: Path
-    size: int
-    claimed: bool
+_GROUP_AND_OTHERS = stat.S_IRWXG | stat.S_IRWXO
+# Earlier versions wrote `.bin`, which is never read, but is still removed.
+_ENTRY_FILE = re.compile(rf"{_KEY}\.(npy|npz|bin|lock|[0-9a-f]{{32}}\.part)")
+_CLAIMS_FILE = re.compile(r"job-[0-9a-f]{32}\.claims")
+_CACHE_FILE = re.compile(
+    rf"{_ENTRY_FILE.pattern}|cortiscope\.lock|job-[0-9a-f]{{32}}\.(claims|lock)"
+)
 
 
 def location() -> Path:
@@ -44,7 +37,7 @@ def location() -> Path:
     return Path(chosen).expanduser().absolute() if chosen else user_cache_path("cortiscope", False)
 
 
-def limit() -> float:
+def size_limit() -> float:
     """Return the bytes beyond which the entries that were used longest ago are removed."""
     text = os.environ.get("CORTISCOPE_CACHE_GB") or _DEFAULT_GIGABYTES
     with suppress(ValueError):
@@ -54,13 +47,13 @@ def limit() -> float:
 
 
 class Claims:
-    """What one job uses. They lapse when this object is dropped, or its process ends."""
+    """The keys that one job uses. They lapse when this object is dropped, or its process ends."""
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._path = folder / f"job-{uuid.uuid4().hex}.claims"
         self._keys: set[str] = set()
-        with _alone(folder):
+        with _folder_lock(folder):
             _make_private(folder)
             self._path.touch(PRIVATE)
             lock = FileLock(self._path.with_suffix(".lock"), mode=PRIVATE, thread_local=False)
@@ -69,67 +62,63 @@ class Claims:
 
     def add(self, keys: Iterable[str]) -> None:
         if new := set(keys) - self._keys:
-            with _alone(self._path.parent), self._path.open("a") as file:
+            with _folder_lock(self._path.parent), self._path.open("a") as file:
                 file.writelines(f"{key}\n" for key in new)
             self._keys |= new
 
 
-def contents(folder: Path) -> list[File]:
-    if not folder.is_dir():
-        return []
-    with _alone(folder):
-        return _files(folder)
+def files(folder: Path) -> dict[Path, os.stat_result]:
+    """Return the entries' files with their locks and `.part`s, and none of the user's."""
+    statuses = {}
+    for path in folder.iterdir() if folder.is_dir() else ():
+        with suppress(FileNotFoundError):  # It was renamed or removed meanwhile.
+            if _ENTRY_FILE.fullmatch(path.name):
+                statuses[path] = path.stat()
+    return statuses
 
 
-def shrink(folder: Path, most: float = -math.inf) -> int:
-    """Remove what killed jobs left, and the oldest entries beyond `most` bytes. Return bytes."""
+def evict(folder: Path, limit: float = -math.inf) -> int:
+    """Remove what killed jobs left, and the least recently used entries beyond `limit` bytes.
+
+    Return the bytes that were freed.
+    """
     if not folder.is_dir():
         return 0
-    with _alone(folder):
-        files, freed = sorted(_files(folder)), 0
-        excess = (
-            sum(file.size for file in files if file.claimed or file.path.suffix == ENTRY) - most
-        )
-        for _, path, size, claimed in files:
-            if not claimed and (path.suffix != ENTRY or excess > 0):
-                path.unlink(missing_ok=True)
-                freed += size
-                excess -= size if path.suffix == ENTRY else 0
-    return freed
+    with _folder_lock(folder):
+        jobs = [path for path in folder.iterdir() if _CLAIMS_FILE.fullmatch(path.name)]
+        claimed = set().union(*map(_living_claims, jobs))
+        statuses = files(folder)
+        unclaimed = {path for path in statuses if path.name.partition(".")[0] not in claimed}
+        entries = [
+            (path, path.with_suffix(".npz"))
+            for path in sorted(unclaimed, key=lambda path: statuses[path].st_mtime)
+            if path.suffix == ".npy" and path.with_suffix(".npz") in statuses
+        ]
+        removed = unclaimed.difference(*entries)
+        size = sum(status.st_size for path, status in statuses.items() if path not in removed)
+        for pair in entries:
+            if size > limit:
+                removed.update(pair)
+                size -= sum(statuses[path].st_size for path in pair)
+        for path in removed:
+            path.unlink(missing_ok=True)
+    return sum(statuses[path].st_size for path in removed)
 
 
-@contextmanager
-def _alone(folder: Path) -> Iterator[None]:
-    with FileLock(folder / "cortiscope.lock", mode=PRIVATE):
-        yield
+def _folder_lock(folder: Path) -> FileLock:
+    return FileLock(folder / "cortiscope.lock", mode=PRIVATE)
 
 
 def _make_private(folder: Path) -> None:
     """The cache holds people's signals. A folder that holds other things too stays as it is."""
     paths = list(folder.iterdir())
-    cached = [p for p in paths if _ENTRY_FILE.fullmatch(p.name) or _BOOKKEEPING.fullmatch(p.name)]
+    cached = [path for path in paths if _CACHE_FILE.fullmatch(path.name)]
     is_shared = len(cached) < len(paths) or folder.stat().st_mode & stat.S_ISVTX  # as /tmp is
     for path in cached if is_shared else [folder, *cached]:
         with suppress(OSError):  # It is another user's, or has just gone.
-            if path == folder or not path.is_symlink():
-                mode = stat.S_IMODE(path.stat().st_mode)
-                if mode & _OF_OTHERS:
-                    path.chmod(mode & ~_OF_OTHERS)
-
-
-def _files(folder: Path) -> list[File]:
-    """Only the cache's own, since the folder may be one that holds other things too."""
-    paths, claimed, files = list(folder.iterdir()), set(), []
-    for path in paths:
-        if _CLAIMS.fullmatch(path.name):
-            claimed |= _living_claims(path)
-    for path in paths:
-        if _ENTRY_FILE.fullmatch(path.name):
-            key = path.name.partition(".")[0]
-            with suppress(FileNotFoundError):  # A draft has become an entry.
-                status = path.stat()
-                files.append(File(status.st_mtime, path, status.st_size, key in claimed))
-    return files
+            mode = stat.S_IMODE(path.stat().st_mode)
+            if mode & _GROUP_AND_OTHERS and (path == folder or not path.is_symlink()):
+                path.chmod(mode & ~_GROUP_AND_OTHERS)
 
 
 def _living_claims(path: Path) -> set[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.store import Cache, Entry, Notes, key_of
+from cortiscope.studies.cache.store import Append, Cache, CacheEntry, NamedArrays, cache_key
 from cortiscope.studies.windower import Montage, batches
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
@@ -20,33 +20,33 @@ from features.arrays import Array, parts
 from features.quality import OK, REASONS
 
 _VALUES_AT_ONCE = 2**24
-
-
+_VALUES_PER_READ = 2**18
 _QUALITIES = (OK, *REASONS)
 _PROBES = 3
 _PROBE_SAMPLES = 256
 
 
-class Piece(NamedTuple):
-    """Some of an entry's rows, which are samples."""
+class StoredChunk(NamedTuple):
+    """Consecutive samples of a preprocessed signal, as rows of a cache entry."""
 
-    entry: Entry
+    entry: CacheEntry
     first: int
     length: int
 
 
 @dataclass(frozen=True, eq=False)
 class CachedSignal:
-    """Pieces laid end to end as (channels, samples). See `decoders.windows.StoredSignal`."""
+    """Stored chunks laid end to end, as (channels, samples). See `decoders.windows.StoredSignal`."""
 
     cache: Cache
-    pieces: Sequence[Piece]
+    chunks: Sequence[StoredChunk]
     rows: slice = field(default_factory=lambda: slice(None))
     """Which of the stored channels it consists of."""
     starts: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     samples: int = 0
-    """With the ascending `starts`, the windows whose features are kept."""
-    keeps: bool = True
+    """With the ascending `starts`, the windows whose features are cached."""
+    writes: bool = True
+    """If false, features and fits are read from the cache, but none are added to it."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,85 +81,90 @@ class CachedSignal:
     def rolled(self, shift: int) -> "CachedSignal":
         cut, end = -shift % self.shape[1], self.shape[1]
         spans = [*self._spans(cut, end), *self._spans(0, cut)]
-        pieces = [Piece(entry, first, place.stop - place.start) for entry, first, place in spans]
-        return CachedSignal(self.cache, pieces, self.rows, keeps=False)
+        chunks = [
+            StoredChunk(entry, first, place.stop - place.start) for entry, first, place in spans
+        ]
+        return CachedSignal(self.cache, chunks, self.rows, writes=False)
 
     def caching(self, starts: Array, samples: int) -> Self:
         return replace(self, starts=np.unique(starts), samples=samples)
 
     def without_cache_writes(self) -> Self:
-        return replace(self, keeps=False)
+        return replace(self, writes=False)
 
     def cached(
         self, function: Callable[[SlidingWindows], Array], key: str, starts: Array, samples: int
     ) -> Array:
-        """All windows are done at once and in order, so no value depends on who asked first."""
+        """Return `function` of these windows, from the features that are cached for all windows.
 
-        def make(write: Callable[[Array], None]) -> Notes:
+        Those are computed together and in order, so no value depends on which fold asked first.
+        """
+
+        def compute(append: Append) -> NamedArrays:
             everything = SlidingWindows(self, self.starts, samples)
             for part in parts(everything):
-                write(function(everything.subset(part)))
+                append(function(everything.subset(part)))
             return {}
 
         places = np.searchsorted(self.starts, starts).clip(max=len(self.starts) - 1)
         if samples == self.samples and np.array_equal(self.starts[places], starts):
-            name = key_of("features", self._identity, key)
-            if entry := self.cache.get(name, make) if self.keeps else self.cache.find(name):
+            name = cache_key("features", self._identity, key)
+            if entry := self.cache.get(name, compute) if self.writes else self.cache.find(name):
                 return entry.rows(places)
         return function(SlidingWindows(self, starts, samples))
 
-    def cached_fit(self, fit: Callable[[], Notes], *identity: object) -> Notes:
-        name = key_of("fit", self._identity, *identity)
-        entry = self.cache.get(name, lambda _: fit()) if self.keeps else self.cache.find(name)
-        return entry.notes() if entry else fit()
+    def cached_fit(self, fit: Callable[[], NamedArrays], *identity: object) -> NamedArrays:
+        name = cache_key("fit", self._identity, *identity)
+        entry = self.cache.get(name, lambda _: fit()) if self.writes else self.cache.find(name)
+        return entry.arrays() if entry else fit()
 
     @cached_property
     def _identity(self) -> str:
-        pieces = [(entry.path.name, first, length) for entry, first, length in self.pieces]
-        return key_of("signal", pieces, repr(self.rows), self.starts, self.samples)
+        chunks = [(entry.path.name, first, length) for entry, first, length in self.chunks]
+        return cache_key("signal", chunks, repr(self.rows), self.starts, self.samples)
 
     @property
     def _stored_channels(self) -> int:
-        return int(self.pieces[0].entry.empty.shape[1])
+        return int(self.chunks[0].entry.shape[1])
 
     @cached_property
     def _edges(self) -> list[int]:
-        return [0, *accumulate(piece.length for piece in self.pieces)]
+        return [0, *accumulate(chunk.length for chunk in self.chunks)]
 
-    def _spans(self, start: int, stop: int) -> Iterator[tuple[Entry, int, slice]]:
+    def _spans(self, start: int, stop: int) -> Iterator[tuple[CacheEntry, int, slice]]:
         """Yield where these samples lie: an entry, its first row, and their place among them."""
         if not 0 <= start <= stop <= self._edges[-1]:
             raise IndexError(f"The signal has no samples from {start} to {stop}.")
-        at = start
-        while at < stop:
-            index = bisect_right(self._edges, at) - 1
-            (entry, first, _), end = self.pieces[index], min(stop, self._edges[index + 1])
-            yield entry, first + at - self._edges[index], slice(at - start, end - start)
-            at = end
+        position = start
+        while position < stop:
+            index = bisect_right(self._edges, position) - 1
+            (entry, first, _), end = self.chunks[index], min(stop, self._edges[index + 1])
+            yield entry, first + position - self._edges[index], slice(position - start, end - start)
+            position = end
 
     def _channels(self, rows: slice) -> Array:
         channels, length = self.shape
         signal = np.empty((len(range(channels)[rows]), length), dtype=np.float32)
-        size = max(2**18 // self._stored_channels, 1)
+        size = max(_VALUES_PER_READ // self._stored_channels, 1)
         for first in range(0, length, size):
             (part,) = self.windows(np.array([first]), min(size, length - first))
             signal[:, first : first + size] = part[rows]
         return signal
 
 
-class PreprocessedStretch(NamedTuple):
-    """One segment. Its windows are the first of those asked for: the last may not be whole."""
+class PreprocessedSegment(NamedTuple):
+    """One unbroken segment. It may lack its last windows, if the signal ends within them."""
 
-    pieces: list[list[Piece]]
-    """Those of the signal at each distinct sampling."""
+    chunks: list[list[StoredChunk]]
+    """The chunks of the signal at each distinct sampling."""
     onsets: Array
     starts: Array
-    """(windows, distinct samplings): each window's first sample in those pieces."""
+    """(windows, distinct samplings): each window's first sample in those chunks."""
     quality: Array
 
 
-class Preprocessed(NamedTuple):
-    stretches: Iterator[PreprocessedStretch]
+class PreprocessedRecording(NamedTuple):
+    segments: Iterator[PreprocessedSegment]
     faults: Counter[str]
     """How many windows each channel spoilt."""
 
@@ -172,44 +177,46 @@ class SignalRequest:
     recording: Recording
     digest: str
     montage: Montage
-    wanted: Sequence[tuple[Segment, Array]]
+    segment_onsets: Sequence[tuple[Segment, Array]]
     """Unbroken stretches, and the onsets of the windows in each."""
 
     @cached_property
     def key(self) -> str:
-        """The digest is of the files alone, so all that was made of them is added.
+        """Hash the files, how they are read, and how they are preprocessed.
 
-        A few of the samples themselves tell apart what else a reader may have chosen in a file.
+        A few of the samples tell apart whatever else a reader may have chosen within a file.
         """
-        narrow = self.montage.recording
-        length = narrow.source.segments[-1].stop
+        picked = self.montage.recording
+        length = picked.source.segments[-1].stop
         firsts = np.linspace(0, max(length - _PROBE_SAMPLES, 0), _PROBES).astype(int).tolist()
-        return key_of(
+        return cache_key(
             "signal",
             self.digest,
             [asdict(channel) for channel in self.recording.channels],
-            narrow.sfreq,
-            narrow.source.segments,
-            [narrow.samples(first, min(first + _PROBE_SAMPLES, length)) for first in firsts],
+            picked.sfreq,
+            picked.source.segments,
+            [picked.samples(first, min(first + _PROBE_SAMPLES, length)) for first in firsts],
             self.montage.bad_spans,
             asdict(self.pipeline),
-            self.wanted,
+            self.segment_onsets,
         )
 
-    def make(self, write: Callable[[Array], None]) -> Notes:
-        """The recording is read once, so the signals' chunks are written in turn."""
-        pipeline, faults = self.pipeline, Counter[str]()
+    def compute(self, append: Append) -> NamedArrays:
+        """Read the recording once, and write the chunks of its distinct samplings in turn."""
+        pipeline = self.pipeline
+        faults = Counter[str]()
         numbers = pipeline.signal_numbers
         members = [numbers.index(signal) for signal in range(max(numbers) + 1)]
         lengths: list[list[int]] = []
         onsets, qualities, counts = [np.empty(0)], [np.empty(0, "i1")], []
         starts = [np.empty((0, len(members)), dtype=int)]
-        write(np.empty((0, len(pipeline.inputs) + len(pipeline.auxiliary)), dtype=np.float32))
-        for segment, wanted in self.wanted:
-            written, chunks, windows = np.zeros(len(members), dtype=int), 0, 0
-            for batch in batches(pipeline, self.montage, segment, wanted.tolist()):
+        append(np.empty((0, len(pipeline.inputs) + len(pipeline.auxiliary)), dtype=np.float32))
+        for segment, wanted_onsets in self.segment_onsets:
+            written = np.zeros(len(members), dtype=int)
+            n_batches = n_windows = 0
+            for batch in batches(pipeline, self.montage, segment, wanted_onsets.tolist()):
                 for fresh in batch.fresh:
-                    write(fresh.T)
+                    append(fresh.T)
                 lengths.append([fresh.shape[1] for fresh in batch.fresh])
                 written += lengths[-1]
                 distinct = map(batch.windows.at_rate, members)
@@ -217,9 +224,10 @@ class SignalRequest:
                 starts.append(np.column_stack(from_end) + written)
                 onsets.append(batch.onsets)
                 qualities.append(np.array([*map(_QUALITIES.index, batch.quality)], "i1"))
-                chunks, windows = chunks + 1, windows + len(batch.onsets)
+                n_batches += 1
+                n_windows += len(batch.onsets)
                 faults += batch.faults
-            counts.append((chunks, windows))
+            counts.append((n_batches, n_windows))
         return {
             "lengths": np.array(lengths, dtype=int).reshape(-1, len(members)),
             "counts": np.array(counts, dtype=int).reshape(-1, 2),
@@ -231,27 +239,30 @@ class SignalRequest:
         }
 
 
-def preprocessed(requests: Sequence[SignalRequest], cache: Cache) -> list[Preprocessed]:
-    """A recording that another job is reading is left until last, so jobs share the work out."""
+def preprocess(requests: Sequence[SignalRequest], cache: Cache) -> list[PreprocessedRecording]:
+    """Preprocess what is not cached. What another job is at comes last, so jobs share the work."""
     cache.claim(request.key for request in requests)
     for request in track(requests, "Reading recordings", len(requests)):
-        cache.prepare(request.key, request.make)
-    return [_unpacked(cache.get(request.key, request.make)) for request in requests]
+        cache.prepare(request.key, request.compute)
+    return [_read_preprocessed(cache.get(request.key, request.compute)) for request in requests]
 
 
-def _unpacked(entry: Entry) -> Preprocessed:
-    notes = entry.notes()
-    lengths = notes["lengths"]
+def _read_preprocessed(entry: CacheEntry) -> PreprocessedRecording:
+    arrays = entry.arrays()
+    lengths = arrays["lengths"]
     firsts = np.cumsum(lengths).reshape(lengths.shape) - lengths
-    chunk_edges, window_edges = np.cumsum(notes["counts"], axis=0)[:-1].T
+    chunk_edges, window_edges = np.cumsum(arrays["counts"], axis=0)[:-1].T
     spans = np.split(np.stack([firsts, lengths], axis=2), chunk_edges)
-    pieces = (
-        [[Piece(entry, *span) for span in signal] for signal in stretch.swapaxes(0, 1).tolist()]
-        for stretch in spans
+    chunks = (
+        [
+            [StoredChunk(entry, *span) for span in signal]
+            for signal in segment.swapaxes(0, 1).tolist()
+        ]
+        for segment in spans
     )
-    quality = np.array(_QUALITIES, dtype=object)[notes["quality"]]
+    quality = np.array(_QUALITIES, dtype=object)[arrays["quality"]]
     columns = (
-        np.split(column, window_edges) for column in (notes["onsets"], notes["starts"], quality)
+        np.split(column, window_edges) for column in (arrays["onsets"], arrays["starts"], quality)
     )
-    faults = dict(zip(notes["faulty"].tolist(), notes["faults"].tolist(), strict=True))
-    return Preprocessed(map(PreprocessedStretch, pieces, *columns), Counter(faults))
+    faults = dict(zip(arrays["faulty"].tolist(), arrays["faults"].tolist(), strict=True))
+    return PreprocessedRecording(map(PreprocessedSegment, chunks, *columns), Counter(faults))

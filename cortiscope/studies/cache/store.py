@@ -1,19 +1,15 @@
-"""The cache's entries: naming one, finding it, or making it once however many jobs want it.
+"""The cache's entries: naming one, finding it, or computing it once however many jobs want it.
 
-An entry is one file. Its rows are raw bytes, which are read a few at a time. Then come its notes,
-as an `.npz` with no pickle, their place, and a checksum of the file's name and content.
+An entry is two of NumPy's files. `KEY.npy` holds its rows, which are written and read a few at a
+time. `KEY.npz` holds its smaller arrays and a checksum of both, and is put in place last.
 """
 
 import hashlib
-import io
 import json
 import os
 import shutil
-import struct
 import tempfile
-import uuid
 import weakref
-import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -23,10 +19,13 @@ from functools import cached_property
 from importlib import import_module, metadata
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
+from uuid import uuid4
+from zipfile import BadZipFile
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.lib import format as npy
 
 from cortiscope.io.outputs import PRIVATE
 from cortiscope.studies.cache import folder
@@ -35,100 +34,97 @@ from features.errors import InputError, collected_warnings, warn
 
 _PACKAGES = ("cortiscope", "decoders", "features")
 _LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
+_BYTES_AT_ONCE = 2**20
+_EVICTIONS_PER_LIMIT = 20
+"""How often old entries are evicted while a job writes as many bytes as the limit."""
 _model_code = ContextVar("model_code", default="")
 
-
-Notes = dict[str, Array]
-Maker = Callable[[Callable[[Array], None]], Notes]
-"""Hands its rows, some at a time, to the function that it is given, and returns its notes."""
-
-_PLACE = struct.Struct("<QQ")
-_CHECKSUM = struct.Struct("<I")
-_BYTES_AT_ONCE = 2**20
-
-
-_WARNINGS = "@warnings"
-_PRUNINGS = 20
-"""How often the folder is looked over while a job writes as much as the limit."""
+NamedArrays = dict[str, Array]
+Append = Callable[[Array], None]
+Compute = Callable[[Append], NamedArrays]
+"""Appends an entry's rows, some at a time, and returns its smaller arrays."""
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class CacheEntry:
     path: Path
-    empty: Array
-    """No rows, but of their type and shape."""
+    """The `.npy` file."""
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    header_bytes: int
 
     @classmethod
-    def at(cls, path: Path) -> Self | None:
-        """Return None unless an entry is there just as it was written, and under that name."""
+    def load(cls, path: Path) -> Self | None:
+        """Return None unless the entry is just as it was written, and under that name."""
         try:
-            return cls(path, _notes(path)["@empty"]) if _is_intact(path) else None
-        except (OSError, ValueError, KeyError, EOFError, struct.error, zipfile.BadZipFile):
+            arrays = _load_arrays(path)
+            if arrays.pop("@checksum") != _checksum(path.stem, path, arrays):
+                return None
+            with path.open("rb") as file:
+                npy.read_magic(file)
+                shape, _, dtype = npy.read_array_header_1_0(file)
+                return cls(path, shape, dtype, file.tell())
+        except Exception:  # Damage shows as any of a dozen exceptions of zipfile and NumPy.
             return None
 
     @classmethod
-    def written(cls, path: Path, make: Maker) -> Self:
-        """The file gets its name only once it is whole, so a kill leaves at most a draft."""
-        draft, empty = path.with_suffix(f".{uuid.uuid4().hex}.part"), np.empty(0)
-        checksum = zlib.crc32(path.name.encode())
+    def save(cls, path: Path, compute: Compute) -> Self:
+        header: dict[str, Any] = {}
 
-        def append(content: bytes) -> None:
-            nonlocal checksum
-            checksum = zlib.crc32(content, checksum)
-            file.write(content)
+        def append(rows: Array) -> None:
+            if not header:
+                header.update(npy.header_data_from_array_1_0(rows[:0]))
+                npy.write_array_header_1_0(file, header)
+            header["shape"] = (header["shape"][0] + len(rows), *rows.shape[1:])
+            file.write(rows.tobytes())
 
-        def write(rows: Array) -> None:
-            nonlocal empty
-            empty = rows[:0].copy()
-            append(rows.tobytes())
+        with _temporary_until_whole(path) as file, collected_warnings() as warnings:
+            arrays: dict[str, Any] = compute(append)
+            if not header:
+                append(np.empty(0))
+            file.seek(0)
+            npy.write_array_header_1_0(file, header)  # NumPy leaves room for the shape to grow.
+            entry = cls(path, header["shape"], np.dtype(header["descr"]), file.tell())
+            file.flush()
+            arrays = arrays | {"@warnings": np.array(warnings, dtype=str)}
+            arrays["@checksum"] = _checksum(path.stem, Path(file.name), arrays)
+        with _temporary_until_whole(path.with_suffix(".npz")) as file:
+            np.savez(file, **arrays)
+        return entry
 
-        try:
-            draft.touch(PRIVATE)
-            with draft.open("wb") as file:
-                notes: dict[str, Any] = make(write)
-                np.savez(packed := io.BytesIO(), **notes, **{"@empty": empty})  # type: ignore[arg-type]
-                append(packed.getvalue() + _PLACE.pack(file.tell(), len(packed.getvalue())))
-                file.write(_CHECKSUM.pack(checksum))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-        return cls(path, empty)
-
-    def notes(self) -> Notes:
-        with self._present():
-            return {name: array for name, array in _notes(self.path).items() if name != "@empty"}
+    def arrays(self) -> NamedArrays:
+        with self._explain_loss():
+            return _load_arrays(self.path)
 
     @contextmanager
     def reader(self) -> Iterator[Callable[[int, Array], None]]:
         """Give a function that fills an array with the rows from a certain one on.
 
-        The file is not mapped: its pages would count as the process's memory, and its loss would
-        be a crash.
+        There is no memory map: its pages would count as the process's resident memory, and the
+        loss of the file would be a crash.
         """
 
         def read(first: int, into: Array) -> None:
-            file.seek(first * into[:1].nbytes)
+            file.seek(self.header_bytes + first * into[:1].nbytes)
             if file.readinto(into.data) != into.nbytes:
                 raise EOFError
 
-        with self._present(), self.path.open("rb") as file:
+        with self._explain_loss(), self.path.open("rb") as file:
             yield read
 
     def rows(self, index: Array) -> Array:
-        rows = np.empty((len(index), *self.empty.shape[1:]), self.empty.dtype)
-        firsts = np.flatnonzero(np.diff(index, prepend=-2) != 1).tolist()
+        rows = np.empty((len(index), *self.shape[1:]), self.dtype)
+        run_starts = np.flatnonzero(np.diff(index, prepend=-2) != 1).tolist()
         with self.reader() as read:
-            for begin, end in pairwise([*firsts, len(index)]):
+            for begin, end in pairwise([*run_starts, len(index)]):
                 read(int(index[begin]), rows[begin:end])
         return rows
 
     @contextmanager
-    def _present(self) -> Iterator[None]:
+    def _explain_loss(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, EOFError, zipfile.BadZipFile) as error:
+        except (OSError, EOFError, BadZipFile) as error:
             raise InputError(
                 f"The cache in {self.path.parent} was removed or damaged during this run. Start it "
                 "again. `cortiscope cache clear` is safe at any time."
@@ -139,12 +135,13 @@ class Cache:
     """One job's use of the cache. What it has asked for stays for as long as this object lives."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._limit = path, folder.limit()
-        self._known: dict[str, Entry] = {}
-        self._until_pruning = 0.0
+        self.path = path
+        self._limit = folder.size_limit()
+        self._entries: dict[str, CacheEntry] = {}
+        self._bytes_until_eviction = 0.0
 
     @classmethod
-    def opened(cls) -> Self:
+    def open(cls) -> Self:
         """Return the user's cache, or else one that lasts for this run alone."""
         cache = cls(folder.location())
         try:
@@ -165,53 +162,45 @@ class Cache:
         return type(self), (self.path,)
 
     def claim(self, keys: Iterable[str]) -> None:
+        """Protect these entries from eviction."""
         with self._writing():
             self._claims.add(keys)
 
-    def find(self, key: str) -> Entry | None:
-        if key not in self._known:
+    def find(self, key: str) -> CacheEntry | None:
+        if key not in self._entries:
             self.claim([key])
-            if (entry := Entry.at(self.path / f"{key}{folder.ENTRY}")) is None:
+            if (entry := CacheEntry.load(self.path / f"{key}.npy")) is None:
                 return None
             with self._writing():
                 os.utime(entry.path)
-            for message in entry.notes()[_WARNINGS].tolist():  # as if it had been made now
+            for message in entry.arrays()["@warnings"].tolist():  # as if it were computed now
                 warn(message)
-            self._known[key] = entry
-        return self._known[key]
+            self._entries[key] = entry
+        return self._entries[key]
 
-    def get(self, key: str, make: Maker) -> Entry:
-        """Wait for a job that is making the same."""
-        self.prepare(key, make, wait=True)
-        return self._known[key]
+    def get(self, key: str, compute: Compute) -> CacheEntry:
+        """Return the entry, computing it or waiting for the job that does."""
+        self.prepare(key, compute, wait=True)
+        return self._entries[key]
 
-    def prepare(self, key: str, make: Maker, wait: bool = False) -> bool:
-        """Make an entry unless it is there. Return False if another job is at it."""
-
-        def with_warnings(write: Callable[[Array], None]) -> Notes:
-            with collected_warnings() as messages:
-                notes = make(write)
-            return notes | {_WARNINGS: np.array(messages, dtype=str)}
-
+    def prepare(self, key: str, compute: Compute, wait: bool = False) -> bool:
+        """Compute an entry unless it is there. Return False if another job is computing it."""
         if self.find(key):
             return True
         with self._writing():
             try:
-                held = FileLock(self.path / f"{key}.lock", mode=PRIVATE).acquire(blocking=wait)
+                lock = FileLock(self.path / f"{key}.lock", mode=PRIVATE).acquire(blocking=wait)
             except Timeout:
                 return False
-            with held:
+            with lock:
                 if not self.find(key):
-                    self._make_room()
-                    entry = Entry.written(self.path / f"{key}{folder.ENTRY}", with_warnings)
-                    self._known[key] = entry
-                    self._until_pruning -= entry.path.stat().st_size
+                    if not self._bytes_until_eviction > 0:
+                        folder.evict(self.path, self._limit)
+                        self._bytes_until_eviction = self._limit / _EVICTIONS_PER_LIMIT
+                    self._entries[key] = CacheEntry.save(self.path / f"{key}.npy", compute)
+                    files = (self.path / f"{key}{suffix}" for suffix in (".npy", ".npz"))
+                    self._bytes_until_eviction -= sum(file.stat().st_size for file in files)
         return True
-
-    def _make_room(self) -> None:
-        if not self._until_pruning > 0:
-            folder.shrink(self.path, self._limit)
-            self._until_pruning = self._limit / _PRUNINGS
 
     @cached_property
     def _claims(self) -> folder.Claims:
@@ -238,17 +227,17 @@ def for_model_code(digest: str) -> Iterator[None]:
         _model_code.reset(token)
 
 
-def key_of(kind: str, *identity: object) -> str:
-    """Name an entry by all that shapes it, which is what JSON can hold, and arrays.
+def cache_key(kind: str, *identity: object) -> str:
+    """Name an entry by a hash of all that its content depends on: JSON values and arrays.
 
     `folder` must know the `kind`, or it would never remove the entry.
     """
     code = _model_code.get() if kind in ("features", "fit") else ""
-    text = json.dumps([_CODE, code, *identity], default=_plain)
+    text = json.dumps([_CODE, code, *identity], default=_as_json)
     return f"{kind}-{hashlib.sha256(text.encode()).hexdigest()[:40]}"
 
 
-def _plain(value: object) -> object:
+def _as_json(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -256,7 +245,7 @@ def _plain(value: object) -> object:
     raise TypeError(f"A {type(value).__name__} cannot be part of a key.")
 
 
-def _code() -> list[str]:
+def _code_version() -> list[str]:
     """Hash the source itself, since a checkout changes while its version number stays."""
     source = hashlib.sha256()
     for package in _PACKAGES:
@@ -265,24 +254,33 @@ def _code() -> list[str]:
     return [source.hexdigest(), *map(metadata.version, _LIBRARIES)]
 
 
-def _is_intact(path: Path) -> bool:
-    checksum = zlib.crc32(path.name.encode())
-    with path.open("rb") as file:
-        size = os.fstat(file.fileno()).st_size - _CHECKSUM.size
-        for first in range(0, size, _BYTES_AT_ONCE):
-            checksum = zlib.crc32(file.read(min(_BYTES_AT_ONCE, size - first)), checksum)
-        return file.read() == _CHECKSUM.pack(checksum)
+@contextmanager
+def _temporary_until_whole(path: Path) -> Iterator[IO[bytes]]:
+    """Open a private file that gets its name only at the end, so a kill leaves just a `.part`."""
+    temporary = path.with_suffix(f".{uuid4().hex}.part")
+    try:
+        temporary.touch(PRIVATE)
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
-def _notes(path: Path) -> Notes:
-    with path.open("rb") as file:
-        end = file.seek(-_PLACE.size - _CHECKSUM.size, os.SEEK_END)
-        first, size = _PLACE.unpack(file.read(_PLACE.size))
-        if first + size != end:
-            raise EOFError
-        file.seek(first)
-        with np.load(io.BytesIO(file.read(size)), allow_pickle=False) as notes:
-            return dict(notes)
+def _checksum(key: str, rows: Path, arrays: NamedArrays) -> int:
+    digests = {name: _as_json(np.asarray(array)) for name, array in arrays.items()}
+    checksum = zlib.crc32(json.dumps([key, digests]).encode())
+    with rows.open("rb") as file:
+        while block := file.read(_BYTES_AT_ONCE):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _load_arrays(path: Path) -> NamedArrays:
+    with path.with_suffix(".npz").open("rb") as file:
+        return dict(np.load(file))
 
 
 def _remove(path: Path, owner: int) -> None:
@@ -291,4 +289,4 @@ def _remove(path: Path, owner: int) -> None:
 
 
 # At import, so that it is the code that runs, even if the files are edited meanwhile.
-_CODE = _code()
+_CODE = _code_version()

@@ -177,7 +177,7 @@ def test_shuffled_labels_add_nothing_to_the_cache(train, study, home):
 
     train(study, *small, "permutations=2")
 
-    assert len(list(home.glob("fit-*.bin"))) == 3
+    assert len(list(home.glob("fit-*.npz"))) == 3
 
 
 def test_a_cohort_taken_in_parts_gives_what_it_does_as_a_whole(study, monkeypatch):
