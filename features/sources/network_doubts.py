@@ -68,9 +68,9 @@ class Evidence:
     lag: float
     coherence: float
     distinct: float
-    pattern_fit: float  # the share of the field of the pair's signal that its two sources explain
+    fit: float  # the share of the field of the pair's signal that its two sources explain
     alike: float  # the cosine between the two whitened topographies
-    shared_signal: float  # the share of its signal that is that of a clearly better pair
+    shared: float  # the share of its signal that is that of a clearly better pair
     evoked: float = 0.0  # the share of its coupling that the evoked responses carry
 
 
