@@ -36,14 +36,15 @@ def transform(*_):
                 # Turn by turn, so that a busy moment slows both.
                 rounds = [
                     [
-                        timeit.timeit(partial(own, x), number=1)
-                        for own in (whole_levels, bafs.transform)
+                        timeit.timeit(partial(function, x), number=1)
+                        for function in (whole_levels, bafs.transform)
                     ]
                     for _ in range(9)
                 ]
-            peer, ours = np.min(rounds, axis=0)
+            peer, our_seconds = np.min(rounds, axis=0)
             print(
-                f"{dtype}, {name}: {peer / ours:.1f} times as fast as PyWavelets (target {TARGET})"
+                f"{dtype}, {name}: {peer / our_seconds:.1f} times as fast as PyWavelets (target "
+                f"{TARGET})"
             )
 
 

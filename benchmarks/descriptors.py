@@ -11,25 +11,27 @@ def genotype(folder, _):
     for effect, seeds in ((1, 5), (0, 10)):
         settings = ("experiment=genotype", "permutations=19", f"data.effect={effect}")
         runs = [
-            train(folder / f"{effect}-{own}", *settings, "tracking=none", f"data.seed={own}")
-            for own in range(seeds)
+            train(folder / f"{effect}-{seed}", *settings, "tracking=none", f"data.seed={seed}")
+            for seed in range(seeds)
         ]
-        auc = [own["auc"] for own in runs]
+        auc = [run["auc"] for run in runs]
         print(
             f"Simulated, effect {effect}, {seeds} cohorts: AUC {np.mean(auc):.2f} ({min(auc):.2f} "
             f"to {max(auc):.2f}), band power "
-            f"{np.mean([own['baseline']['auc'] for own in runs]):.2f}; p <= 0.05 in "
-            f"{sum(own['permutation']['p_value'] <= 0.05 for own in runs)}; a descriptor differs "
-            f"in {sum(bool(own['descriptors']['differing']) for own in runs)}",
+            f"{np.mean([run['baseline']['auc'] for run in runs]):.2f}; p <= 0.05 in "
+            f"{sum(run['permutation']['p_value'] <= 0.05 for run in runs)}; a descriptor differs "
+            f"in {sum(bool(run['descriptors']['differing']) for run in runs)}",
             flush=True,
         )
 
 
 def eegmat(*_):
     for detector in ("peaks", "cyclic"):
-        alone, joined = (OscillationModel(detector, with_baf=own) for own in (False, True))
+        alone, joined = (
+            OscillationModel(detector, with_baf=with_baf) for with_baf in (False, True)
+        )
         examples = examples_for(alone)
-        auc = [auc_of(own, examples, seed=0) for own in (alone.fit, joined.fit, Baseline().fit)]
+        auc = [auc_of(fit, examples, seed=0) for fit in (alone.fit, joined.fit, Baseline().fit)]
         print("{}: AUC {:.3f}, with BAFs {:.3f}, band power {:.3f}".format(detector, *auc))
 
 

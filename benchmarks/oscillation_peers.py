@@ -15,15 +15,18 @@ def fooof(signals, sfreq):
 
     group = FOOOFGroup([1, 8], 6, min_peak_height=0.4, verbose=False)
     group.fit(*signal.welch(signals, sfreq, nperseg=sfreq), [1, 40])
-    return [own.peak_params[:, 0].tolist() for own in group.get_results()]
+    return [result.peak_params[:, 0].tolist() for result in group.get_results()]
 
 
 def yasa(signals, sfreq):
     from yasa import spindles_detect
 
-    found = [spindles_detect(x, sfreq, freq_sp=(11, 16), verbose="error") for x in signals]
+    results = [
+        spindles_detect(trace, sfreq, freq_sp=(11, 16), verbose="error") for trace in signals
+    ]
     return [
-        [] if own is None else own.summary()[["Start", "Duration"]].values.tolist() for own in found
+        [] if result is None else result.summary()[["Start", "Duration"]].values.tolist()
+        for result in results
     ]
 
 
@@ -41,5 +44,5 @@ def bycycle(signals, sfreq):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     stored = np.load(sys.argv[2])
-    peer = {own.__name__: own for own in (fooof, yasa, bycycle)}[sys.argv[1]]
+    peer = {function.__name__: function for function in (fooof, yasa, bycycle)}[sys.argv[1]]
     print(json.dumps(peer(stored["signals"], int(stored["sfreq"]))))

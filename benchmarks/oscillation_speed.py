@@ -18,11 +18,13 @@ TARGET = 3
 
 def best(*functions):
     """Turn by turn, so that a busy moment slows all. The first turn also compiles."""
-    return np.min([[timeit.timeit(own, number=1) for own in functions] for _ in range(7)], axis=0)
+    return np.min(
+        [[timeit.timeit(function, number=1) for function in functions] for _ in range(7)], axis=0
+    )
 
 
 def scipys(x):
-    return [signal.peak_widths(own, signal.find_peaks(own)[0]) for own in x]
+    return [signal.peak_widths(row, signal.find_peaks(row)[0]) for row in x]
 
 
 def pink(channels, seconds, sfreq):
@@ -31,20 +33,21 @@ def pink(channels, seconds, sfreq):
 
 def peaks(_, peers):
     lfp = np.load(dataset("rat-lfp") / "hc2_theta.npy").astype(float)
-    copies = np.array([np.roll(lfp, 997 * own) for own in range(16)])
+    copies = np.array([np.roll(lfp, 997 * copy) for copy in range(16)])
     for name, x, sfreq in (
         ("hc2_theta", copies, 1000),
         ("simulated noise", pink(16, 15, 20_000), 20_000),
         ("simulated noise", pink(16, 600, 250), 250),
     ):
         rival = peer(peers, "bycycle", x[:1], sfreq)
-        for some in (x, x[:1]):
-            ours, theirs = best(
-                partial(detect_peak_oscillations, some, sfreq), partial(scipys, some)
+        for rows in (x, x[:1]):
+            our_seconds, scipy_seconds = best(
+                partial(detect_peak_oscillations, rows, sfreq), partial(scipys, rows)
             )
             print(
-                f"{name}, {len(some)} x {sfreq} Hz: {theirs / ours:.1f} times as fast as SciPy "
-                f"(target {TARGET}), {len(some) * rival / ours:.0f} as bycycle",
+                f"{name}, {len(rows)} x {sfreq} Hz: {scipy_seconds / our_seconds:.1f} times as "
+                f"fast as SciPy (target {TARGET}), {len(rows) * rival / our_seconds:.0f} as "
+                "bycycle",
                 flush=True,
             )
 
@@ -59,10 +62,10 @@ def cyclic(*_):
             np.arange(1.0, 41),
             output="power",
         )
-        ours, theirs = best(partial(detect_cyclic_oscillations, x, sfreq), morlet)
+        our_seconds, mne_seconds = best(partial(detect_cyclic_oscillations, x, sfreq), morlet)
         print(
-            f"CHO, one channel at {sfreq} Hz: {theirs / ours:.1f} times as fast as MNE's Morlet "
-            "transform"
+            f"CHO, one channel at {sfreq} Hz: {mne_seconds / our_seconds:.1f} times as fast as "
+            "MNE's Morlet transform"
         )
 
 

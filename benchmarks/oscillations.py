@@ -11,33 +11,41 @@ from cortiscope.studies.simulate.signals import background, burst
 from features import detect_cyclic_oscillations, detect_peak_oscillations
 from simulations.sleep import sleep
 
-SFREQ, SECONDS, TRIALS = 500, 5, 500
+SFREQ = 500
+SECONDS = 5
+TRIALS = 500
 AMPLITUDES = (0.5, 0.75, 1, 1.5, 2, 3, 5)
 RATS = {"ca1": 1250, "ec3": 1250, "hc2_theta": 1000}
 
 
 def sawtooth(_, peers):
     """A trial is right if a frequency within 1 Hz is reported, and clean if no other is."""
-    rng, times, table = np.random.default_rng(0), np.arange(SECONDS * SFREQ) / SFREQ, {}
+    rng = np.random.default_rng(0)
+    times = np.arange(SECONDS * SFREQ) / SFREQ
+    table = {}
     print("Amplitude in SDs | Method | Found | With a harmonic | Clean")
     for amplitude in AMPLITUDES:
         hz = rng.uniform(5, 12, TRIALS)
         x = background(rng, (TRIALS, len(times)), SFREQ, 1.0)
-        x += amplitude * np.array([burst(times, 1.75, 1.5, own, rise=1) for own in hz])
+        x += amplitude * np.array([burst(times, 1.75, 1.5, frequency, rise=1) for frequency in hz])
         tables = {
             "CHO": detect_cyclic_oscillations(x, SFREQ),
             "Peaks": detect_peak_oscillations(x, SFREQ, band=(1.2, 40)),
         }
-        ours = {
-            name: [own["frequency"][own["channel"] == row] for row in range(TRIALS)]
-            for name, own in tables.items()
+        detected = {
+            name: [events["frequency"][events["channel"] == row] for row in range(TRIALS)]
+            for name, events in tables.items()
         }
-        for name, found in (ours | {"FOOOF": peer(peers, "fooof", x, SFREQ)}).items():
+        for name, by_trial in (detected | {"FOOOF": peer(peers, "fooof", x, SFREQ)}).items():
             shares = np.mean(
-                [judged(np.array(own), true) for own, true in zip(found, hz, strict=True)], axis=0
+                [
+                    score_trial(np.array(frequencies), true)
+                    for frequencies, true in zip(by_trial, hz, strict=True)
+                ],
+                axis=0,
             )
             table.setdefault(name, []).append(shares)
-            print(amplitude, name, *(f"{own:.1%}" for own in shares), sep=" | ", flush=True)
+            print(amplitude, name, *(f"{share:.1%}" for share in shares), sep=" | ", flush=True)
     figure = Figure(figsize=(9.6, 3.2), layout="constrained")
     titles = (
         "Sensitivity: found within 1 Hz",
@@ -56,9 +64,9 @@ def sawtooth(_, peers):
     figure.savefig("docs/sawtooth.png", dpi=100)
 
 
-def judged(found, hz):
-    right, multiples = np.abs(found - hz) < 1, np.maximum((found / hz).round(), 2) * hz
-    return right.any(), (np.abs(found - multiples) < 1).any(), right.all()
+def score_trial(detected, hz):
+    right, multiples = np.abs(detected - hz) < 1, np.maximum((detected / hz).round(), 2) * hz
+    return right.any(), (np.abs(detected - multiples) < 1).any(), right.all()
 
 
 def noise(*_):
@@ -67,7 +75,8 @@ def noise(*_):
         rate = len(detect_cyclic_oscillations(x, SFREQ)) / 100
         print(f"CHO, in pink noise in pieces of {seconds} s: {rate:.1f} events a minute")
     rng = np.random.default_rng(0)
-    x, hz = background(rng, (40, 60 * SFREQ), SFREQ, 1.0), np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
+    x = background(rng, (40, 60 * SFREQ), SFREQ, 1.0)
+    hz = np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
     kinds = {
         "with a knee at 10 Hz": np.fft.irfft(
             np.fft.rfft(rng.standard_normal(x.shape)) / np.sqrt(1000 + hz**3)
@@ -78,38 +87,39 @@ def noise(*_):
             signal.butter(4, (4, 40), "bandpass", fs=SFREQ, output="sos"), x
         ),
     }
-    for name, own in kinds.items():
+    for name, shaped in kinds.items():
         print(
-            f"CHO, in noise {name}: {len(detect_cyclic_oscillations(own, SFREQ)) / 40:.1f} a minute"
+            f"CHO, in noise {name}: {len(detect_cyclic_oscillations(shaped, SFREQ)) / 40:.1f} a "
+            "minute"
         )
 
 
 def spindles(_, peers):
     for size, sfreq in product((18, 40), (100, 200)):
         x, truth = zip(
-            *(sleep(np.random.default_rng([sfreq, own]), 900, sfreq, size) for own in range(8)),
+            *(sleep(np.random.default_rng([sfreq, seed]), 900, sfreq, size) for seed in range(8)),
             strict=True,
         )
-        tables = (detect_cyclic_oscillations(own, sfreq, band=(11, 16)) for own in x)
-        ours = [own.query("duration >= 0.5")[["onset", "duration"]] for own in tables]
-        for name, found in (("CHO", ours), ("YASA", peer(peers, "yasa", x, sfreq))):
+        tables = (detect_cyclic_oscillations(night, sfreq, band=(11, 16)) for night in x)
+        cho = [events.query("duration >= 0.5")[["onset", "duration"]] for events in tables]
+        for name, detected in (("CHO", cho), ("YASA", peer(peers, "yasa", x, sfreq))):
             hits = sum(
-                matched(true, np.reshape(own, (-1, 2)))
-                for true, own in zip(truth, found, strict=True)
+                matched(true, np.reshape(events, (-1, 2)))
+                for true, events in zip(truth, detected, strict=True)
             )
-            true, said = (sum(map(len, own)) for own in (truth, found))
+            true, reported = (sum(map(len, nights)) for nights in (truth, detected))
             print(
-                f"{size} µV at {sfreq} Hz, {name}: F1 {2 * hits / (true + said):.2f}, recall "
-                f"{hits / true:.2f}, precision {hits / said:.2f}"
+                f"{size} µV at {sfreq} Hz, {name}: F1 {2 * hits / (true + reported):.2f}, recall "
+                f"{hits / true:.2f}, precision {hits / reported:.2f}"
             )
 
 
-def matched(true, found):
+def matched(true, detected):
     """Count the spindles that an event overlaps by over a fifth of their union."""
-    both = np.minimum.outer(true.sum(axis=1), found.sum(axis=1)) - np.maximum.outer(
-        true[:, 0], found[:, 0]
+    both = np.minimum.outer(true.sum(axis=1), detected.sum(axis=1)) - np.maximum.outer(
+        true[:, 0], detected[:, 0]
     )
-    return (both / (np.add.outer(true[:, 1], found[:, 1]) - both) > 0.2).any(axis=1).sum()
+    return (both / (np.add.outer(true[:, 1], detected[:, 1]) - both) > 0.2).any(axis=1).sum()
 
 
 def theta(*_):
@@ -118,11 +128,12 @@ def theta(*_):
     }
     signals["pink noise"] = background(np.random.default_rng(0), (1, 600_000), 1000, 1.0)[0], 1000
     print("Time in 5 to 11 Hz / gamma events a minute:", *signals, sep=" | ")
-    tolerances = ({"tolerance": own} for own in (0.05, 0.6))
+    tolerances = ({"tolerance": tolerance} for tolerance in (0.05, 0.6))
     for settings in ({}, {"preset": "paper"}, *tolerances, {"excess": 8}):
         cells = []
         for x, sfreq in signals.values():
-            events, minutes = detect_peak_oscillations(x, sfreq, **settings), len(x) / sfreq / 60
+            events = detect_peak_oscillations(x, sfreq, **settings)
+            minutes = len(x) / sfreq / 60
             share = events["duration"][events["frequency"].between(5, 11)].sum() / 60 / minutes
             gamma = events["frequency"].between(30, 100).sum() / minutes
             cells.append(f"{share:.0%} / {gamma:.0f}")

@@ -17,7 +17,8 @@ from cortiscope.io.colours import COLOURS
 from features import RhythmTracker
 from features.rhythm.tracker import METHODS
 
-ALPHA, DELAYS = (8, 12), np.arange(-100, 251, 50)
+ALPHA = (8, 12)
+DELAYS = np.arange(-100, 251, 50)
 SCORES = ("Envelope correlation", "Phase bias (°)", "Absolute phase bias (°)", "Phase SD (°)")
 
 
@@ -34,20 +35,25 @@ def ideal(x, sfreq, band):
 
 
 def scored(x, sfreq, band, delay, method, training=None, fitted=True):
-    """Return equations 21 to 23, and the bias where the true envelope is in its top quarter."""
-    half, late = len(x) // 2, round(delay * sfreq)
+    """Return the dissertation's equations 21 to 23, and the bias where the true envelope is in its top quarter."""
+    half = len(x) // 2
+    late = round(delay * sfreq)
     tracker = RhythmTracker(sfreq, band, late / sfreq, method)
     if fitted:
         tracker.fit(x[half - round(training * sfreq) if training else 0 : half])
     kept = np.arange(round(2 * tracker.memory * sfreq), len(x) - half - round(2 * sfreq))
-    found, truth = tracker.process(x[half:])[kept], ideal(x, sfreq, band)[half + kept - late]
-    correlation = np.corrcoef(abs(found), abs(truth))[0, 1]
+    estimates = tracker.process(x[half:])[kept]
+    truth = ideal(x, sfreq, band)[half + kept - late]
+    correlation = np.corrcoef(abs(estimates), abs(truth))[0, 1]
     if method == "rect":
         return correlation, *[np.nan] * 4
     # A zero crossing is seen up to a sample late, which is no fault of the method's.
-    crossing = np.flatnonzero((found.imag[:-1] < 0) & (found.imag[1:] >= 0) & (found.real[1:] > 0))
-    found, truth = found[crossing + 1], truth[crossing + 1]
-    errors = np.angle(truth / found, deg=True)
+    crossing = np.flatnonzero(
+        (estimates.imag[:-1] < 0) & (estimates.imag[1:] >= 0) & (estimates.real[1:] > 0)
+    )
+    estimates = estimates[crossing + 1]
+    truth = truth[crossing + 1]
+    errors = np.angle(truth / estimates, deg=True)
     strong = errors[abs(truth) > np.quantile(abs(truth), 0.75)]
     return correlation, errors.mean(), abs(errors.mean()), errors.std(ddof=1), abs(strong.mean())
 
@@ -59,16 +65,18 @@ def interval(values):
 
 
 def figure_27(*_):
-    signals, figure = list(rest()), Figure(figsize=(9, 6), layout="constrained")
+    signals = list(rest())
+    figure = Figure(figsize=(9, 6), layout="constrained")
     panels = figure.subplots(2, 2, sharex=True).ravel()
     print("method ms correlation (95%) bias |bias| SD |bias| on strong alpha (worst person)")
     for place, (method, colour, marker) in enumerate(zip(METHODS, COLOURS, "os^Dv*", strict=False)):
         first = {"rect": 50, "hilb": 0}.get(method, DELAYS[0])
         delays = np.array([0]) if method == "ffiltar" else DELAYS[first <= DELAYS]
-        found = np.array(
+        scores = np.array(
             [[scored(x, 500, ALPHA, ms / 1e3, method) for ms in delays] for x in signals]
         )
-        means, ends = found.mean(axis=0), interval(found)
+        means = scores.mean(axis=0)
+        ends = interval(scores)
         for k, axes in enumerate(panels):
             reach = abs(ends[..., k] - means[:, k])
             style = {"color": colour, "marker": marker, "ms": 4, "lw": 1, "label": method}
@@ -77,7 +85,7 @@ def figure_27(*_):
             r, bias, size, sd, strong = means[i]
             print(
                 f"{method:8}{ms:5} {r:.3f} ({ends[0, i, 0]:.3f} to {ends[1, i, 0]:.3f}) "
-                f"{bias:5.1f} {size:4.1f} {sd:5.1f} {strong:4.1f} ({found[:, i, 4].max():.1f})"
+                f"{bias:5.1f} {size:4.1f} {sd:5.1f} {strong:4.1f} ({scores[:, i, 4].max():.1f})"
             )
     plain = np.mean([scored(x, 500, ALPHA, 0, "cfir", fitted=False) for x in signals], axis=0)
     print(f"cfir unfitted, 0 ms: |bias| {plain[2]:.1f}, on strong alpha {plain[4]:.1f}")
@@ -125,8 +133,10 @@ def speed(*_):
     """Chunks of 8 samples at 500 Hz, beside SciPy's lfilter with as many complex taps."""
     for channels in (1, 64):
         x = np.random.default_rng(0).standard_normal((channels, 8000))
-        chunks, taps = np.split(x[:, :2000], 250, axis=1), np.ones(800, complex)
-        state, began = np.zeros((channels, 799), complex), time.perf_counter()
+        chunks = np.split(x[:, :2000], 250, axis=1)
+        taps = np.ones(800, complex)
+        state = np.zeros((channels, 799), complex)
+        began = time.perf_counter()
         for chunk in chunks:
             _, state = signal.lfilter(taps, 1, chunk, zi=state)
         peer = (time.perf_counter() - began) / len(chunks)
@@ -136,9 +146,10 @@ def speed(*_):
             began = time.perf_counter()
             for chunk in chunks:
                 tracker.process(chunk)
-            own = (time.perf_counter() - began) / len(chunks)
+            seconds = (time.perf_counter() - began) / len(chunks)
             print(
-                f"{channels:2} channels, {method:8}{1e6 * own:6.0f} µs, {own / peer:.2f} of lfilter"
+                f"{channels:2} channels, {method:8}{1e6 * seconds:6.0f} µs, {seconds / peer:.2f} "
+                "of lfilter"
             )
 
 

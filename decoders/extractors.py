@@ -18,8 +18,8 @@ from features.oscillations.descriptors import (
     DETECTORS,
     Describer,
     bands_within,
+    fill_values,
     method_named,
-    typical,
 )
 from features.speech.high_gamma import BinnedPower, high_gamma
 
@@ -163,7 +163,7 @@ class Oscillations(Extractor):
     def fit_part(self, examples: Examples, seed: int) -> Describer:
         describer = self._describer(examples)
         sample = examples.windows.subset(subsample_to_fit_memory(describer.measured, examples))
-        return replace(describer, fill=typical(describer.measured(sample)))
+        return replace(describer, fill=fill_values(describer.measured(sample)))
 
     def _describer(self, examples: Examples) -> Describer:
         kind, seconds = method_named(self.detector), examples.seconds

@@ -33,9 +33,9 @@ def as_windows(X: Any) -> Windows:
     return X
 
 
-def batches(windows: Windows, most: int = _BATCH_SAMPLES) -> list[slice]:
+def batches(windows: Windows, max_samples: int = _BATCH_SAMPLES) -> list[slice]:
     count, channels, samples = windows.shape
-    size = max(1, most // (channels * samples))
+    size = max(1, max_samples // (channels * samples))
     return [slice(first, first + size) for first in range(0, max(count, 1), size)]
 
 
@@ -45,7 +45,7 @@ def parts(windows: Windows) -> list[slice]:
 
 
 def in_parts(windows: Windows) -> Iterator[Windows]:
-    """Yield those parts. Windows that are read on demand still are."""
+    """Yield the `parts`, without loading windows that are read on demand."""
     return map(getattr(windows, "subset", windows.__getitem__), parts(windows))
 
 
@@ -70,10 +70,10 @@ def evenly(count: int, at_most: int, labels: Array | None = None) -> Array:
         return np.linspace(0, count - 1, at_most).round().astype(int)
     members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     share = max(2, at_most // len(members))
-    return np.sort(np.concatenate([own[evenly(len(own), share)] for own in members]))
+    return np.sort(np.concatenate([indices[evenly(len(indices), share)] for indices in members]))
 
 
-def standardised(x: Array) -> Array:
+def standardised(values: Array) -> Array:
     """Give each column a mean of 0 and an SD of 1. A constant one becomes 0."""
-    varies = np.ptp(x, axis=0) > 0
-    return (x - x.mean(axis=0)) * varies / np.where(varies, x.std(axis=0), 1)
+    varies = np.ptp(values, axis=0) > 0
+    return (values - values.mean(axis=0)) * varies / np.where(varies, values.std(axis=0), 1)

@@ -1,4 +1,4 @@
-"""Log power in the classical bands: the yardstick for every other feature."""
+"""Log band power from the periodogram (PSD): the baseline for every other feature."""
 
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -19,7 +19,7 @@ BANDS = {
     "gamma": (30.0, 45.0),
     "high gamma": (45.0, np.inf),
 }
-_EDGES = tuple((low, None if high == np.inf else high) for low, high in BANDS.values())
+_DEFAULT_EDGES_HZ = tuple((low, None if high == np.inf else high) for low, high in BANDS.values())
 
 
 @part("band_power")
@@ -29,7 +29,9 @@ class BandPower:
     max_frequency: Annotated[float, Key("max_frequency")]
     recent: Annotated[list[int], Key("recent"), MaxLen(64)] = field(default_factory=list)
     """The power of each of these numbers of last samples is added as further bands."""
-    bands: Annotated[tuple[tuple[float, float | None], ...], Key("bands"), MaxLen(1000)] = _EDGES
+    bands: Annotated[tuple[tuple[float, float | None], ...], Key("bands"), MaxLen(1000)] = (
+        _DEFAULT_EDGES_HZ
+    )
     """In Hz. A band with no upper edge ends at `max_frequency`."""
     taper: Annotated[float, Key("taper"), Interval(ge=0, le=1)] = 0.25
     """The share of the window that its Tukey taper covers."""
@@ -51,8 +53,10 @@ class BandPower:
 
     def _of_last(self, samples: int, windows: Windows) -> Array:
         freqs = fft.rfftfreq(samples, 1 / self.sfreq)
-        read = freqs < self.max_frequency
-        inside = [read & (freqs >= low) & (freqs < (high or np.inf)) for low, high in self.bands]
+        below_limit = freqs < self.max_frequency
+        inside = [
+            below_limit & (freqs >= low) & (freqs < (high or np.inf)) for low, high in self.bands
+        ]
         sums = np.array([band for band in inside if band.any()], dtype=np.float32).T
         if not sums.size:
             raise InputError(

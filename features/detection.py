@@ -11,11 +11,11 @@ from features import quality
 from features.arrays import Array
 from features.errors import warn
 
-LEADING = ("onset", "duration", "channel", "trial_type", "frequency")
+LEADING_COLUMNS = ("onset", "duration", "channel", "trial_type", "frequency")
 """The first columns of every detector's table, as in a BIDS events file."""
 
 _FAULT_NAMES = (*quality.FAULTS, "marked bad")
-_MOST_NAMED = 4
+_MAX_CHANNELS_NAMED = 4
 
 Events = TypeVar("Events", covariant=True)
 
@@ -24,24 +24,24 @@ class Stretch(NamedTuple):
     """Signal that was recorded without a break, from `onset` seconds on."""
 
     read: Callable[[int, int], tuple[Array, Array]]
-    """From `first` and `stop` to (rows, samples), and the faults of their blocks that each row
+    """From `first` and `stop` to (rows, samples), and the faults of their blocks that a row
     alone would not show."""
     samples: int
     onset: float = 0.0
 
     @classmethod
-    def of_array(cls, x: Array, sfreq: float, silent: Array | None = None) -> Self:
+    def of_array(cls, signals: Array, sfreq: float, silent: Array | None = None) -> Self:
         """`silent` is the rows' `quality.silent_blocks`, if they are some of more rows."""
         block = quality.block_length(sfreq)
-        known_faults = quality.silent_blocks(x, sfreq) if silent is None else silent
+        known_faults = quality.silent_blocks(signals, sfreq) if silent is None else silent
 
         def read(first: int, stop: int) -> tuple[Array, Array]:
-            return x[:, first:stop], known_faults[:, first // block : -(-stop // block)]
+            return signals[:, first:stop], known_faults[:, first // block : -(-stop // block)]
 
-        return cls(read, x.shape[1])
+        return cls(read, signals.shape[1])
 
 
-class Part(NamedTuple, Generic[Events]):
+class SearchedPart(NamedTuple, Generic[Events]):
     """What a detector has finished with, once it has read another part of a stretch."""
 
     events: Events
@@ -62,7 +62,9 @@ class Detector(Protocol[Events]):
     def part_edges(self, rows: int, samples: int) -> list[int]:
         """Return the samples at which a stretch is cut into parts, at whole blocks."""
 
-    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[Events]]: ...
+    def in_parts(
+        self, stretches: Sequence[Stretch], rows: int
+    ) -> Iterator[SearchedPart[Events]]: ...
 
 
 class Search(Generic[Events]):
@@ -79,22 +81,23 @@ class Search(Generic[Events]):
         stretches_of: Callable[[range], Sequence[Stretch]],
     ) -> None:
         self._detector, self._names, self._stretches_of = detector, names, stretches_of
-        rows, size = range(len(names)), detector.rows_at_once(len(names))
+        rows = range(len(names))
+        size = detector.rows_at_once(len(names))
         self._groups = [rows[top : top + size] for top in rows[::size]]
         self.tallies = np.zeros((len(names), quality.VALID + 1), dtype=int)
         """(rows, verdicts): the samples so far."""
 
     @classmethod
-    def of_array(cls, detector: Detector[Events], x: Array, names: Sequence[Any]) -> Self:
-        silent = quality.silent_blocks(x, detector.sfreq)
+    def of_array(cls, detector: Detector[Events], signals: Array, names: Sequence[Any]) -> Self:
+        silent = quality.silent_blocks(signals, detector.sfreq)
 
         def stretches_of(rows: range) -> list[Stretch]:
-            some = slice(rows.start, rows.stop)
-            return [Stretch.of_array(x[some], detector.sfreq, silent[some])]
+            selection = slice(rows.start, rows.stop)
+            return [Stretch.of_array(signals[selection], detector.sfreq, silent[selection])]
 
         return cls(detector, names, stretches_of)
 
-    def __iter__(self) -> Iterator[tuple[range, Part[Events]]]:
+    def __iter__(self) -> Iterator[tuple[range, SearchedPart[Events]]]:
         block = quality.block_length(self._detector.sfreq)
         for rows in self._groups:
             for part in self._detector.in_parts(self._stretches_of(rows), len(rows)):
@@ -111,7 +114,7 @@ class Search(Generic[Events]):
 
     @property
     def seconds(self) -> Array:
-        """Of each signal, those that were searched."""
+        """The valid seconds of each signal that have been searched."""
         return searched(self.tallies, self._detector.sfreq)
 
     def warn_of_faults(self, where: str = "") -> None:
@@ -121,7 +124,7 @@ class Search(Generic[Events]):
 class PaddedPart(NamedTuple):
     """Samples `begin` up to `end` of a stretch, read with their margins from sample `first` on."""
 
-    x: Array
+    signals: Array
     verdicts: Array
     """(rows, blocks), margins included."""
     floors: Array
@@ -130,11 +133,11 @@ class PaddedPart(NamedTuple):
     begin: int
     end: int
 
-    def result(self, events: Any, stretch: Stretch, sfreq: float) -> Part[Any]:
+    def result(self, events: Any, stretch: Stretch, sfreq: float) -> SearchedPart[Any]:
         block = quality.block_length(sfreq)
         blocks = slice((self.begin - self.first) // block, -((self.first - self.end) // block))
         onset = stretch.onset + self.begin / sfreq
-        return Part(events, self.verdicts[:, blocks], onset, self.end - self.begin)
+        return SearchedPart(events, self.verdicts[:, blocks], onset, self.end - self.begin)
 
 
 def padded_parts(
@@ -143,13 +146,13 @@ def padded_parts(
     """Read the parts between `edges`, each with `margin` samples of context on both sides."""
     for begin, end in pairwise(edges):
         first = max(begin - margin, 0)
-        x, known_faults = stretch.read(first, min(end + margin, stretch.samples))
-        verdicts, floors = quality.block_faults(x, sfreq, known_faults)
-        yield PaddedPart(x, verdicts, floors, first, begin, end)
+        signals, known_faults = stretch.read(first, min(end + margin, stretch.samples))
+        verdicts, floors = quality.block_faults(signals, sfreq, known_faults)
+        yield PaddedPart(signals, verdicts, floors, first, begin, end)
 
 
 def even_edges(samples: int, count: int, sfreq: float) -> list[int]:
-    """Cut into parts of like length, so that none has too little background."""
+    """Cut into parts of similar length, so that none has too little background."""
     block = quality.block_length(sfreq)
     return [samples * index // count // block * block for index in range(count)] + [samples]
 
@@ -175,7 +178,7 @@ def warn_of_faults(tallies: Array, sfreq: float, channels: Sequence[Any], where:
             f"{channels[row]} throughout"
             if samples[row] == tallies[row].sum()
             else f"{channels[row]} for {samples[row] / sfreq:.4g} s"
-            for row in rows[:_MOST_NAMED]
+            for row in rows[:_MAX_CHANNELS_NAMED]
         ]
         if len(rows) > len(places):
             places.append(f"and {len(rows) - len(places)} more")
@@ -192,4 +195,4 @@ def event_table(
     columns = {name: values[order] for name, values in measures.items()}
     columns["channel"] = np.asarray(channels)[rows[order]]
     columns["trial_type"] = np.broadcast_to(trial_type, len(order))[order]
-    return pd.DataFrame({name: columns[name] for name in (*LEADING, *measures)}, copy=False)
+    return pd.DataFrame({name: columns[name] for name in (*LEADING_COLUMNS, *measures)}, copy=False)

@@ -82,7 +82,8 @@ class ExcursionGuard:
         )
         if expected is not None:
             wild = states["span"] > unit_ratio * expected
-            states["span"][wild], states["level"][wild] = expected[wild], 0.0
+            states["span"][wild] = expected[wild]
+            states["level"][wild] = 0.0
         # The filters settle on the very first sample, so a dropout there must count at once.
         starts_flat = (opening[:, :_REPEATS_AFTER_JUMP] == opening[:, :1]).all(axis=1)
         states["last"] = np.where(starts_flat, opening[:, 0], states["level"])
@@ -93,7 +94,8 @@ class ExcursionGuard:
 
     def push(self, chunk: Array) -> tuple[Array, Array]:
         """Return the (channels, samples) that may be filtered, and which of them were replaced."""
-        samples, replaced = np.array(chunk, float, order="C"), np.zeros(chunk.shape, dtype=bool)
+        samples = np.array(chunk, float, order="C")
+        replaced = np.zeros(chunk.shape, dtype=bool)
         _guard(samples, replaced, self._states, self._means, self._ranges, self._block)
         return samples, replaced
 
@@ -131,7 +133,8 @@ def _guard(
 
 @compiled(inline="always")
 def _check_sample(state: Any, value: float, block: int) -> None:
-    near, limit = _NEAR_SPANS * state.span, max(state.least_limit, _LIMIT_SPANS * state.span)
+    near = _NEAR_SPANS * state.span
+    limit = max(state.least_limit, _LIMIT_SPANS * state.span)
     departure, step = abs(value - state.shift - state.level), abs(value - state.last)
     stuck = state.repeats >= (_REPEATS_AFTER_JUMP if state.jumped else block)
     if departure <= near:
@@ -139,11 +142,15 @@ def _check_sample(state: Any, value: float, block: int) -> None:
     elif stuck or not np.isfinite(value) or departure > limit or step > _STEP_SHARE * limit:
         state.holding = True
     if value != state.last:
-        state.last, state.repeats, state.jumped = value, 0, 0 < near < step
+        state.last = value
+        state.repeats = 0
+        state.jumped = 0 < near < step
     state.repeats += 1
 
     if not state.block_samples:
-        state.block_sum, state.block_low, state.block_high = 0.0, value, value
+        state.block_sum = 0.0
+        state.block_low = value
+        state.block_high = value
         state.block_stuck = state.block_held = False
     state.block_samples += 1
     state.block_sum += value

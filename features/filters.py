@@ -7,7 +7,7 @@ from features.arrays import Array
 
 
 def minimum_phase(gains: Array) -> Array:
-    """Return the earliest impulse response that has these gains, from 0 Hz to half the rate."""
+    """Return the minimum-phase impulse response with these gains, from 0 Hz to Nyquist."""
     cepstrum = fft.irfft(np.log(gains + 1e-5 * gains.max()))
     half = len(cepstrum) // 2
     cepstrum[1:half] *= 2

@@ -190,11 +190,13 @@ def _silent(ranges: Array, units: Sequence[str], limits: QualityLimits) -> Array
 @compiled()
 def _check_rows(window: Array, rules: _Rules) -> tuple[Array, Array]:
     """Return each row's verdict and range."""
-    verdicts, ranges = np.empty(len(window), dtype=np.int8), np.zeros(len(window))
+    verdicts = np.empty(len(window), dtype=np.int8)
+    ranges = np.zeros(len(window))
     for row in range(len(window)):
         if np.isfinite(_sd(window[row])):
             low, high = _extremes(window[row])
-            verdicts[row], ranges[row] = _verdict(window[row], low, high, rules), high - low
+            verdicts[row] = _verdict(window[row], low, high, rules)
+            ranges[row] = high - low
         else:
             verdicts[row] = MISSING
     return verdicts, ranges
@@ -203,7 +205,8 @@ def _check_rows(window: Array, rules: _Rules) -> tuple[Array, Array]:
 @compiled()
 def _check_blocks(x: Array, block: int, rules: _Rules, rails: Array) -> tuple[Array, Array]:
     count = -(-len(x) // block)
-    verdicts, sds = np.full(count, VALID, dtype=np.int8), np.zeros(count)
+    verdicts = np.full(count, VALID, dtype=np.int8)
+    sds = np.zeros(count)
     for index in range(count):
         samples = x[index * block : (index + 1) * block]
         sds[index] = _sd(samples)
@@ -240,13 +243,16 @@ def _is_stuck(x: Array, rules: _Rules) -> bool:
         repeats += x[i] == x[i + 1]
     if repeats < rules.stuck_run - 1:
         return False
-    run, longest, in_long_runs = 1, 0, 0
+    run = 1
+    longest = 0
+    in_long_runs = 0
     for i in range(1, len(x) + 1):
         if i < len(x) and x[i] == x[i - 1]:
             run += 1
             continue
         if run >= rules.stuck_run:
-            longest, in_long_runs = max(longest, run), in_long_runs + run - 1
+            longest = max(longest, run)
+            in_long_runs = in_long_runs + run - 1
         run = 1
     rate = (repeats - in_long_runs) / (len(x) - 1 - in_long_runs)
     return longest >= rules.flat_run or (longest > 0 and rate ** (longest - 1) < rules.stuck_chance)
@@ -254,12 +260,14 @@ def _is_stuck(x: Array, rules: _Rules) -> bool:
 
 @compiled()
 def _piles_up(x: Array, edge: float, span: float, rules: _Rules) -> bool:
-    rounding, count = _SAME_VALUE * span, 0
+    rounding = _SAME_VALUE * span
+    count = 0
     for i in range(len(x)):
         count += abs(x[i] - edge) <= rounding
     if count < max(rules.clipped_share * len(x), rules.fewest_clipped):
         return False
-    nearest, at_next = np.inf, 0
+    nearest = np.inf
+    at_next = 0
     for value in x:
         nearest = min(nearest, abs(value - edge)) if abs(value - edge) > rounding else nearest
     for value in x:
@@ -271,7 +279,9 @@ def _piles_up(x: Array, edge: float, span: float, rules: _Rules) -> bool:
 def _at_rail(x: Array, edge: float, span: float, side: float, rules: _Rules, rail: Array) -> bool:
     """Update one side's `rail`. Once known, it also gives away the blocks that only touch it."""
     if side * edge > side * rail[_FARTHEST]:
-        rail[_FARTHEST], rail[_HITS], rail[_CLIPS] = edge, 0, 0
+        rail[_FARTHEST] = edge
+        rail[_HITS] = 0
+        rail[_CLIPS] = 0
     if edge != rail[_FARTHEST]:
         return False
     for value in x:
@@ -285,7 +295,8 @@ def _at_rail(x: Array, edge: float, span: float, side: float, rules: _Rules, rai
 @compiled()
 def _is_cut_off(x: Array, edge: float, rounding: float) -> bool:
     """Tell whether two samples in a row lie at the edge, beside a step far above the finest."""
-    finest, shoulder = np.inf, 0.0
+    finest = np.inf
+    shoulder = 0.0
     for i in range(1, len(x)):
         step = abs(x[i] - x[i - 1])
         finest = min(finest, step) if step > rounding else finest

@@ -22,7 +22,7 @@ from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError, collected_warnings, errors_about, warn
 from features.oscillations.descriptors import method_named
-from features.oscillations.inputs import check_least
+from features.oscillations.inputs import check_at_least
 
 _OSCILLATION_SETTINGS = (
     "preset",
@@ -44,7 +44,7 @@ def oscillations(arguments: Namespace) -> None:
         stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
-        check_least("--min-duration", arguments.min_duration, 0)
+        check_at_least("--min-duration", arguments.min_duration, 0)
         signals = Signals.of(recording, wanted_channels(arguments))
         settings = {key: getattr(arguments, key, None) for key in _OSCILLATION_SETTINGS}
         given = {key: value for key, value in settings.items() if value is not None}

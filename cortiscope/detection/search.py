@@ -16,7 +16,7 @@ from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
 from features import quality
 from features.arrays import Array
-from features.detection import Detector, Events, Part, Search, Stretch, event_table
+from features.detection import Detector, Events, Search, SearchedPart, Stretch, event_table
 from features.epilepsy.rates import Census
 from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
 from features.errors import InputError, warn
@@ -152,7 +152,7 @@ def _search(
     return Search(detector, signals.names, stretches_of)
 
 
-def _run(search: Search[Events], signals: Signals) -> Iterator[tuple[range, Part[Events]]]:
+def _run(search: Search[Events], signals: Signals) -> Iterator[tuple[range, SearchedPart[Events]]]:
     yield from track(search, "Detecting", search.count_parts())
     search.warn_of_faults(f"{signals.electrodes.name}: ")
 
@@ -173,7 +173,7 @@ def _long_segments(recording: Recording) -> list[Segment]:
     return long
 
 
-def _seconds_by_period(part: Part[Any], edges: Array, sfreq: float) -> Array:
+def _seconds_by_period(part: SearchedPart[Any], edges: Array, sfreq: float) -> Array:
     """Return (rows, periods): the part's valid seconds between each two of `edges`."""
     block = quality.block_length(sfreq)
     firsts = np.arange(part.verdicts.shape[1]) * block

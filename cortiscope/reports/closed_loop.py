@@ -32,7 +32,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section, configuration, render
 from features.arrays import Array, evenly
-from features.rhythm.hindsight import Course
+from features.rhythm.hindsight import AnalyticSignal
 
 Rules = Mapping[str, Level | Regimens]
 
@@ -124,7 +124,7 @@ def _badges(experiment: Experiment) -> list[str]:
 
 
 def _results(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+    rules: Rules, courses: Mapping[str, AnalyticSignal], stages: Sequence[Stage], caveat: str
 ) -> Iterator[Result]:
     for name, rule in rules.items():
         if isinstance(rule, Regimens):
@@ -144,7 +144,7 @@ def _results(
 
 
 def _session(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[Stage], caveat: str
+    rules: Rules, courses: Mapping[str, AnalyticSignal], stages: Sequence[Stage], caveat: str
 ) -> Section:
     tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MOST_PANELS]
     return Section(
@@ -157,7 +157,7 @@ def _session(
     )
 
 
-def _track(name: str, rule: Level | Regimens, courses: Mapping[str, Course]) -> _Track:
+def _track(name: str, rule: Level | Regimens, courses: Mapping[str, AnalyticSignal]) -> _Track:
     times, values = np.array(rule.times), np.array(rule.values)
     onsets = np.array([marker.onset for marker in rule.limiter.markers])
     if isinstance(rule, Regimens):

@@ -25,7 +25,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
-from features.rhythm.hindsight import Course
+from features.rhythm.hindsight import AnalyticSignal
 
 _KEY = "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
 _MOST_NAMED = 16
@@ -42,7 +42,9 @@ class _Curve(NamedTuple):
     points: Sequence[Estimate]
 
 
-def learning(rule: Level, course: Course | None, stages: Sequence[Stage], caveat: str) -> Result:
+def learning(
+    rule: Level, course: AnalyticSignal | None, stages: Sequence[Stage], caveat: str
+) -> Result:
     """`course` is that of the rule's signal, if it follows one."""
     settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
     times, values = np.array(rule.times), np.array(rule.values)
@@ -87,7 +89,7 @@ def learning(rule: Level, course: Course | None, stages: Sequence[Stage], caveat
 
 
 def bursts(
-    name: str, rhythm: Rhythm, course: Course, stages: Sequence[Stage], caveat: str
+    name: str, rhythm: Rhythm, course: AnalyticSignal, stages: Sequence[Stage], caveat: str
 ) -> Section:
     factor, unit = rhythm.settings.burst_threshold, rhythm.unit
     threshold = factor * review.true_percentile(rhythm, course, 50)
@@ -122,7 +124,7 @@ def bursts(
     )
 
 
-def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
+def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> Result:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
     title, waits = f"Which phase did {name} really hit?", np.array(rule.limiter.waits)
     hit = {f"{1000 * latency:g} ms after the marker": review.phases_hit(rule, course, latency)}
@@ -154,7 +156,7 @@ def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> Result:
     return Result(finding, Section(title, text, [picture], header, rows))
 
 
-def envelope_accuracy(rule: Level, rhythm: Rhythm, course: Course) -> Result:
+def envelope_accuracy(rule: Level, rhythm: Rhythm, course: AnalyticSignal) -> Result:
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
     if not len(right := review.truly_beyond(rule, rhythm, course)):
@@ -223,7 +225,7 @@ def regimen_choices(name: str, rule: Regimens) -> Result:
     )
 
 
-def _delay(rule: Level, course: Course | None) -> str:
+def _delay(rule: Level, course: AnalyticSignal | None) -> str:
     if course is None or not isinstance(rule.measure, Rhythm):
         return ""
     settings = rule.measure.settings

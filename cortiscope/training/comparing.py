@@ -14,7 +14,7 @@ from cortiscope.training.reviewing import Reviewed
 from decoders.decoder import Decoder
 from decoders.statistics.contrasts import contrasts
 from features.arrays import parts
-from features.oscillations.descriptors import Describer, names_of
+from features.oscillations.descriptors import Describer, descriptor_names
 
 _REFERENCE = re.compile(r"wt|wild.?type|control|ctrl|sham|healthy|rest|baseline|\+/\+", re.I)
 _LEAST_DEFINED, _FEWEST_UNITS = 0.75, 4
@@ -28,7 +28,7 @@ def compared(
     if describer is None or examples.continuous:
         return Reviewed()
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]
-    names = [prefix + name for prefix in prefixes for name in names_of(describer.bands)]
+    names = [prefix + name for prefix in prefixes for name in descriptor_names(describer.bands)]
     means = _means(describer, cohort, names)
     files = {DESCRIPTORS: csv_bytes(means.reset_index())}
     usable = means.loc[:, (means.notna().mean() >= _LEAST_DEFINED) & (means.std() > 1e-9)]

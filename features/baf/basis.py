@@ -1,4 +1,7 @@
-"""Choosing the nodes that tile a band of frequencies, by their costs over a whole cohort."""
+"""The best basis (Coifman and Wickerhauser 1992): the nodes that tile a band at the least cost.
+
+As in Intrator's patent (US 2016/0235351), the costs are averaged over a whole cohort.
+"""
 
 from collections.abc import Callable
 
@@ -36,10 +39,16 @@ def best_basis(costs: Costs, span: Span = WHOLE, count: int | None = None) -> li
         if node.level == depth:
             return by_count or {0: (0.0, [])}
         lower, upper = map(tilings, node.children())
-        for a, (cost_a, nodes_a) in lower.items():
-            for b, (cost_b, nodes_b) in upper.items():
-                if a + b not in by_count or cost_a + cost_b < by_count[a + b][0]:
-                    by_count[a + b] = (cost_a + cost_b, nodes_a + nodes_b)
+        for lower_count, (lower_cost, lower_nodes) in lower.items():
+            for upper_count, (upper_cost, upper_nodes) in upper.items():
+                if (
+                    lower_count + upper_count not in by_count
+                    or lower_cost + upper_cost < by_count[lower_count + upper_count][0]
+                ):
+                    by_count[lower_count + upper_count] = (
+                        lower_cost + upper_cost,
+                        lower_nodes + upper_nodes,
+                    )
         if count is None:
             size = min(by_count, key=lambda size: (by_count[size][0], size))
             return {size: by_count[size]}
@@ -81,22 +90,22 @@ def _fits(node: Node, span: Span, depth: int) -> bool:
     return span[0] <= lo + half and hi - half < span[1]
 
 
-def entropy_costs(x: Array, wavelet: str, depth: int) -> Costs:
+def entropy_costs(windows: Array, wavelet: str, depth: int) -> Costs:
     """Return the Shannon entropy of each node (Coifman and Wickerhauser 1992), averaged.
 
-    Every window of every channel is scaled to unit energy, so a loud one has no more say.
+    Every window of every channel is scaled to unit energy, so that all weigh the same.
     """
     totals = [np.zeros(2**level) for level in range(depth + 1)]
-    for batch in batches(x):
-        norms = np.sqrt(np.square(x[batch]).sum(axis=-1, keepdims=True))
-        unit = x[batch] / np.maximum(norms, _TINY)
+    for batch in batches(windows):
+        norms = np.sqrt(np.square(windows[batch]).sum(axis=-1, keepdims=True))
+        unit = windows[batch] / np.maximum(norms, _TINY)
         for total, level in zip(totals, levels(unit, wavelet, depth), strict=True):
             share = np.square(level)
             total -= (share * np.log(share + _TINY)).sum(axis=(0, 1)).sum(axis=-1)
-    return [total / (x.shape[0] * x.shape[1]) for total in totals]
+    return [total / (windows.shape[0] * windows.shape[1]) for total in totals]
 
 
-def supervised_costs(x: Array, labels: Array, wavelet: str, depth: int) -> Costs:
+def supervised_costs(windows: Array, labels: Array, wavelet: str, depth: int) -> Costs:
     """Return minus the Fisher ratio of each node's log energy, summed over channels.
 
     The patent names a supervised cost but gives none. Halving a band whose halves behave alike
@@ -104,11 +113,11 @@ def supervised_costs(x: Array, labels: Array, wavelet: str, depth: int) -> Costs
     where its parts tell the classes apart differently.
     """
     parts = [
-        [np.square(level).mean(axis=-1) for level in levels(x[batch], wavelet, depth)]
-        for batch in batches(x)
+        [np.square(level).mean(axis=-1) for level in levels(windows[batch], wavelet, depth)]
+        for batch in batches(windows)
     ]
     classes = np.unique(labels)
-    penalty = (len(classes) - 1) * np.log(len(x)) / len(x)
+    penalty = (len(classes) - 1) * np.log(len(windows)) / len(windows)
     costs = []
     for level in zip(*parts, strict=True):
         energy = np.log(np.concatenate(level) + _TINY)
@@ -119,7 +128,7 @@ def supervised_costs(x: Array, labels: Array, wavelet: str, depth: int) -> Costs
 
 
 def hybrid_costs(entropy: Costs, supervised: Costs, supervision: float) -> Costs:
-    """Blend the two costs, each in units of what its own best basis gains over the worst level."""
+    """Blend the two costs, each in units of its best basis's gain over the worst level."""
 
     def span(costs: Costs) -> float:
         best = sum(costs[level][position] for level, position in best_basis(costs))

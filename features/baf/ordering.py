@@ -1,4 +1,4 @@
-"""Ordering features so that neighbours behave alike: the patent's shortest wire."""
+"""Ordering BAFs so that neighbours behave alike: the shortest wire (Intrator, US 2016/0235351)."""
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
@@ -29,7 +29,9 @@ def shortest_wire(distance: Array) -> Array:
     count = len(distance)
     starts = np.unique(np.linspace(0, count - 1, 8).astype(int))
     paths = [np.arange(count), *(_greedy(distance, start) for start in starts)]
-    best = min((_untangled(distance, p) for p in paths), key=lambda p: wire_length(distance, p))
+    best = min(
+        (_two_opt(distance, path) for path in paths), key=lambda path: wire_length(distance, path)
+    )
     return best if best[0] <= best[-1] else best[::-1]
 
 
@@ -38,9 +40,9 @@ def wire_shares(distance: Array, path: Array) -> Array:
     links = distance[path[:-1], path[1:]]
     if not links.any():
         return np.full(len(path), 1 / len(path))
-    own = np.empty(len(path))
-    own[path] = np.r_[links[0], links] + np.r_[links, links[-1]]
-    return own / own.sum()
+    lengths = np.empty(len(path))
+    lengths[path] = np.r_[links[0], links] + np.r_[links, links[-1]]
+    return lengths / lengths.sum()
 
 
 def _greedy(distance: Array, start: int) -> Array:
@@ -52,7 +54,7 @@ def _greedy(distance: Array, start: int) -> Array:
     return np.array(path)
 
 
-def _untangled(distance: Array, path: Array) -> Array:
+def _two_opt(distance: Array, path: Array) -> Array:
     # One more node, at no distance from any other, closes the path into a tour.
     padded = np.pad(distance, (0, 1))
     tour = np.r_[len(path), path]

@@ -1,4 +1,7 @@
-"""The wavelet-packet tree of a window, orthonormal and in order of frequency, and a basis of it."""
+"""The orthonormal wavelet packet tree of a window, in order of frequency, and a basis of it.
+
+Its nodes are the wavelet packet atoms of Intrator's patent (US 2016/0235351).
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -40,16 +43,19 @@ def padded_length(samples: int, depth: int) -> int:
     return -(-samples // 2**depth) * 2**depth
 
 
-def prepared(x: Array, depth: int) -> Array:
-    """Remove the mean, round to float32 and pad with zeros, which keeps a window's variance."""
-    extra = padded_length(x.shape[-1], depth) - x.shape[-1]
-    x = (x - x.mean(axis=-1, keepdims=True)).astype(np.float32, copy=False)
-    return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)]) if extra else x
+def centre_and_pad(windows: Array, depth: int) -> Array:
+    """Remove the mean, round to float32 and pad with zeros, which keeps a window's variance.
+
+    The patent lengthens a window to a power of two. A multiple of 2**depth is enough.
+    """
+    extra = padded_length(windows.shape[-1], depth) - windows.shape[-1]
+    windows = (windows - windows.mean(axis=-1, keepdims=True)).astype(np.float32, copy=False)
+    return np.pad(windows, [(0, 0)] * (windows.ndim - 1) + [(0, extra)]) if extra else windows
 
 
-def levels(x: Array, wavelet: str, depth: int) -> Iterator[Array]:
+def levels(windows: Array, wavelet: str, depth: int) -> Iterator[Array]:
     """Yield each level of the tree, from the root down, as (..., nodes, coefficients)."""
-    level = x[..., np.newaxis, :]
+    level = windows[..., np.newaxis, :]
     yield level
     for _ in range(depth):
         low, high = _split(level, wavelet)
@@ -58,22 +64,22 @@ def levels(x: Array, wavelet: str, depth: int) -> Iterator[Array]:
         children = np.stack([low, high], axis=-2)
         children[..., 1::2, 0, :] = high[..., 1::2, :]
         children[..., 1::2, 1, :] = low[..., 1::2, :]
-        level = children.reshape(*x.shape[:-1], 2 * low.shape[-2], low.shape[-1])
+        level = children.reshape(*windows.shape[:-1], 2 * low.shape[-2], low.shape[-1])
         yield level
 
 
-def packet_coefficients(x: Array, wavelet: str, nodes: Sequence[Node]) -> Array:
+def packet_coefficients(windows: Array, wavelet: str, nodes: Sequence[Node]) -> Array:
     """Return the coefficients of `nodes`, one node after another along the last axis."""
-    tree = list(levels(x, wavelet, max(node.level for node in nodes)))
+    tree = list(levels(windows, wavelet, max(node.level for node in nodes)))
     return np.concatenate([tree[level][..., position, :] for level, position in nodes], axis=-1)
 
 
-def cosine_coefficients(x: Array, nodes: Sequence[Node]) -> Array:
+def cosine_coefficients(windows: Array, nodes: Sequence[Node]) -> Array:
     """Return the orthonormal cosine coefficients that lie in the band of each of `nodes`."""
     from scipy.fft import dct
 
-    spectrum = dct(x, norm="ortho")
-    bands = [node.band(sfreq=2 * x.shape[-1]) for node in nodes]
+    spectrum = dct(windows, norm="ortho")
+    bands = [node.band(sfreq=2 * windows.shape[-1]) for node in nodes]
     return np.concatenate([spectrum[..., int(lo) : int(hi)] for lo, hi in bands], axis=-1)
 
 
@@ -123,7 +129,8 @@ class Atoms:
         rows: list[Array] = []
         self._bins = []
         for k, (wave, gain) in enumerate(zip(np.fft.rfft(np.eye(blocks)).T, gains, strict=True)):
-            first, is_real = len(rows), 2 * k % blocks == 0
+            first = len(rows)
+            is_real = 2 * k % blocks == 0
             rows += [wave.real] if is_real else [wave.real, wave.imag]
             matrix = (
                 gain.real
@@ -134,14 +141,18 @@ class Atoms:
         self._forward = np.array(rows, dtype=np.float32)
         self._inverse = np.linalg.inv(np.array(rows)).astype(np.float32)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, windows: Array) -> Array:
         """Return what `packet_coefficients` does, for float32 (..., length)."""
-        blocks, count = len(self._forward), x.size // x.shape[-1]
-        period, width = x.shape[-1] // blocks, len(self._order) // blocks
-        spectrum = (self._forward @ x.reshape(count, blocks, period)).reshape(count, x.shape[-1])
+        blocks = len(self._forward)
+        count = windows.size // windows.shape[-1]
+        period = windows.shape[-1] // blocks
+        width = len(self._order) // blocks
+        spectrum = (self._forward @ windows.reshape(count, blocks, period)).reshape(
+            count, windows.shape[-1]
+        )
         mixed = np.empty((count, len(self._order)), dtype=np.float32)
         for first, stop, matrix in self._bins:
             part = spectrum[:, first * period : stop * period]
             np.matmul(part, matrix, out=mixed[:, first * width : stop * width])
         by_block = self._inverse @ mixed.reshape(count, blocks, width)
-        return by_block.reshape(*x.shape[:-1], len(self._order)).take(self._order, axis=-1)
+        return by_block.reshape(*windows.shape[:-1], len(self._order)).take(self._order, axis=-1)

@@ -1,4 +1,7 @@
-"""A fitted set of BAFs. It needs no scikit-learn, and its fields are what a predictor stores."""
+"""A fitted set of brain activity features (BAFs), after Intrator's patent US 2016/0235351.
+
+It needs no scikit-learn, and its fields are what a predictor stores.
+"""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -15,7 +18,7 @@ from features.baf.statistics import SHRINKAGES, STATISTICS, shrink
 from features.stored import Key, WindowFormat, one_of, part
 
 DECOMPOSITIONS = ("packets", "wavelet", "cosine")
-_MOST_ATOM_VALUES = 2**28
+_MAX_ATOM_VALUES = 2**28
 
 
 @part("baf")
@@ -43,8 +46,8 @@ class Projection:
 
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
-        plain, places = self._ascending
-        activity = cached(partial(in_batches, plain._activity), plain._key, windows)
+        ascending, places = self._ascending
+        activity = cached(partial(in_batches, ascending._activity), ascending._key, windows)
         return (activity.take(places, axis=-1) - self.mean) / self.sd
 
     @cached_property
@@ -78,15 +81,15 @@ class Projection:
             and ((levels >= 0) & (levels <= self.depth)).all()
             and ((positions >= 0) & (positions < 2**levels)).all()
             and self.sizes.sum() <= length
-            and (self.decomposition == "cosine" or atom_values <= _MOST_ATOM_VALUES)
+            and (self.decomposition == "cosine" or atom_values <= _MAX_ATOM_VALUES)
         )
 
     def coefficients(self, windows: Array) -> Array:
         """Return the coefficients of all nodes, one node after another along the last axis."""
-        x = packets.prepared(windows, self.depth)
+        padded = packets.centre_and_pad(windows, self.depth)
         if self.decomposition == "cosine":
-            return packets.cosine_coefficients(x, self.basis)
-        return self._atoms(x)
+            return packets.cosine_coefficients(padded, self.basis)
+        return self._atoms(padded)
 
     def denoised(self, coefficients: Array) -> Array:
         return shrink(coefficients, self.sizes, self.noise, self.denoise, self.samples)
@@ -96,7 +99,8 @@ class Projection:
         values = measure(self.denoised(self.coefficients(windows)), self.sizes)
         if not (self.log and degree):
             return values
-        # Denoising leaves exact zeros, which read as the noise level and not as minus infinity.
+        # The logarithm is not in the patent; energies are skewed. Denoising leaves exact zeros,
+        # which read as the noise level and not as minus infinity.
         floor = self.noise[:, np.newaxis] ** degree + np.finfo(np.float32).tiny
         return np.log(values + floor)
 

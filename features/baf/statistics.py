@@ -1,5 +1,6 @@
-"""One number for each node, from its coefficients, which may first be shrunk towards zero.
+"""The denoising of wavelet packet coefficients, and the statistic of each node that is its BAF.
 
+The choices are those of Intrator's patent (US 2016/0235351).
 `coefficients` holds the nodes one after another along its last axis; `sizes` gives their lengths.
 """
 
@@ -15,7 +16,7 @@ _TINY = np.finfo(np.float32).tiny
 SHRINKAGES = ("none", "donoho", "hard", "l1", "l2")
 
 # White noise keeps 0.15 of its energy under `l1`, and less under the other rules.
-_SURVIVING_ENERGY = 0.25
+_MIN_SURVIVING_ENERGY_SHARE = 0.25
 
 
 def _node_means(values: Array, sizes: Array) -> Array:
@@ -79,7 +80,7 @@ def shrink(coefficients: Array, sizes: Array, noise: Array, method: str, samples
         return coefficients
     sigma = noise.astype(coefficients.dtype)[:, np.newaxis]
     if method == "l2":
-        power = energy(coefficients, sizes) + np.finfo(np.float32).tiny
+        power = energy(coefficients, sizes) + _TINY
         return coefficients * np.repeat(np.maximum(power - sigma**2, 0) / power, sizes, axis=-1)
     threshold = sigma if method == "l1" else sigma * float(np.sqrt(2 * np.log(samples)))
     if method == "hard":
@@ -89,5 +90,5 @@ def shrink(coefficients: Array, sizes: Array, noise: Array, method: str, samples
 
 def survivors(noisy: Array, denoised: Array, sizes: Array) -> Array:
     """Mark the nodes that keep a fair share of their energy on at least one channel."""
-    before, after = (energy(c, sizes).mean(axis=0) for c in (noisy, denoised))
-    return (after > _SURVIVING_ENERGY * before).any(axis=0)
+    before, after = (energy(values, sizes).mean(axis=0) for values in (noisy, denoised))
+    return (after > _MIN_SURVIVING_ENERGY_SHARE * before).any(axis=0)

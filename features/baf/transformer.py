@@ -1,4 +1,4 @@
-"""Fitting BAFs to a cohort, as a scikit-learn transformer."""
+"""Brain activity features (Intrator, US 2016/0235351), as a scikit-learn transformer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -62,6 +62,11 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         (nodes, 2): the edges of each node in Hz, in the order of a channel's features.
     energy_share_, wire_share_
         Each node's share of the energy and of the wire, as they were before selection.
+
+    Examples
+    --------
+    >>> model = make_pipeline(BrainActivityFeatures(sfreq=256), LogisticRegression())
+    >>> model.fit(windows, labels)
     """
 
     def __init__(
@@ -106,11 +111,11 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
             raise InputError(f"X has {n_channels} channels, but {len(self.channels)} are named.")
         labels = self._labels(y, count)
         limit = max(_SEARCH_WINDOWS, _SEARCH_SAMPLES // (n_channels * samples))
-        some = evenly(count, limit, labels)
-        sample = _finite(np.asarray(windows[some]))
+        searched = evenly(count, limit, labels)
+        sample = _finite(np.asarray(windows[searched]))
 
         depth = self._depth(samples)
-        nodes = self._basis(sample, None if labels is None else labels[some], depth)
+        nodes = self._basis(sample, None if labels is None else labels[searched], depth)
         projection = Projection(
             sfreq=float(self.sfreq),
             samples=samples,
@@ -129,7 +134,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
             projection = _pruned(projection, sample)
         mean, sd = _moments(projection, windows)
         projection = replace(projection, mean=mean, sd=np.where(sd > 1e-6 * np.abs(mean), sd, 1))
-        self.projection_ = self._arranged(projection, sample)
+        self.projection_ = self._select_and_order(projection, sample)
         self.bands_ = self.projection_.bands
         return self
 
@@ -219,17 +224,17 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
             return finest
         if self.decomposition == "wavelet":
             return basis.wavelet_basis(depth, span)
-        x = packets.prepared(sample, depth)
+        windows = packets.centre_and_pad(sample, depth)
         if labels is None:
-            found = basis.entropy_costs(x, self.wavelet, depth)
+            costs = basis.entropy_costs(windows, self.wavelet, depth)
         else:
-            found = basis.supervised_costs(x, labels, self.wavelet, depth)
+            costs = basis.supervised_costs(windows, labels, self.wavelet, depth)
         if self.cost == "hybrid":
-            entropy = basis.entropy_costs(x, self.wavelet, depth)
-            found = basis.hybrid_costs(entropy, found, self.supervision)
-        return basis.best_basis(found, span, self.n_nodes)
+            entropy = basis.entropy_costs(windows, self.wavelet, depth)
+            costs = basis.hybrid_costs(entropy, costs, self.supervision)
+        return basis.best_basis(costs, span, self.n_nodes)
 
-    def _arranged(self, projection: Projection, sample: Array) -> Projection:
+    def _select_and_order(self, projection: Projection, sample: Array) -> Projection:
         """Select the nodes and put them in order."""
         activity = projection(sample).reshape(-1, len(projection.nodes))
         distance = ordering.distances(standardised(activity), self.order)
@@ -245,26 +250,29 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         if self.select is not None and self.select < len(path):
             merit = energy_share / np.maximum(wire_share, 1e-12)
             path = in_order(np.sort(np.argsort(-merit, kind="stable")[: self.select]))
-        self.energy_share_, self.wire_share_ = energy_share[path], wire_share[path]
+        self.energy_share_ = energy_share[path]
+        self.wire_share_ = wire_share[path]
         return _with_nodes(projection, path)
 
 
 def _moments(projection: Projection, windows: Windows) -> tuple[Array, Array]:
     """Return each feature's mean and SD, from a part of the windows at a time."""
-    count, (mean, squares) = 0, np.zeros((2, *projection.mean.shape))
+    count = 0
+    (mean, squares) = np.zeros((2, *projection.mean.shape))
     for part in in_parts(windows):
         activity = _finite(projection(part))
-        more, step = len(activity), activity.mean(axis=0, dtype=float) - mean
-        squares += more * (activity.var(axis=0, dtype=float) + step**2 * count / (count + more))
-        count += more
-        mean += step * (more / count)
+        added = len(activity)
+        step = activity.mean(axis=0, dtype=float) - mean
+        squares += added * (activity.var(axis=0, dtype=float) + step**2 * count / (count + added))
+        count += added
+        mean += step * (added / count)
     return mean.astype(np.float32), np.sqrt(squares / count).astype(np.float32)
 
 
 def _energy_shares(projection: Projection, sample: Array) -> Array:
     """Return each node's part of the basis's energy, averaged over windows and channels."""
-    held = energy(projection.coefficients(sample), projection.sizes) * projection.sizes
-    return (held / np.maximum(held.sum(axis=-1, keepdims=True), 1e-37)).mean(axis=(0, 1))
+    energies = energy(projection.coefficients(sample), projection.sizes) * projection.sizes
+    return (energies / np.maximum(energies.sum(axis=-1, keepdims=True), 1e-37)).mean(axis=(0, 1))
 
 
 def _pruned(projection: Projection, sample: Array) -> Projection:

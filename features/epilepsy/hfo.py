@@ -20,7 +20,7 @@ from features.epilepsy.reference import Reference
 from features.epilepsy.search import search_array, searchable
 from features.epilepsy.topography import Band, Surveyor, Verdict
 from features.errors import InputError, check_choice, warn
-from features.oscillations.inputs import as_signals, check_least, checked_band
+from features.oscillations.inputs import as_signals, check_at_least, checked_band
 
 RIPPLES, FAST_RIPPLES = (80.0, 250.0), (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
@@ -67,7 +67,7 @@ class HfoMethod:
                 f"unlike {low:g} to {high:g} Hz. For slower rhythms, use detect oscillations."
             )
         method = cls(sfreq, (low, high), **{k: v for k, v in settings.items() if v is not None})
-        check_least("The threshold", method.threshold, 2)
+        check_at_least("The threshold", method.threshold, 2)
         check_choice("The preset", method.preset, ("default", "paper"))
         if method.ica and rows < FEWEST_CHANNELS:
             raise InputError(f"ICA needs {FEWEST_CHANNELS} channels or more. Leave it out.")

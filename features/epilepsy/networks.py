@@ -18,7 +18,7 @@ from scipy.spatial.distance import squareform
 
 from features import quality
 from features.arrays import Array, evenly
-from features.detection import LEADING, tally, warn_of_faults
+from features.detection import LEADING_COLUMNS, tally, warn_of_faults
 from features.epilepsy.deflections import without_hum
 from features.errors import InputError
 from features.oscillations.inputs import Band, as_signals, checked_band
@@ -28,7 +28,7 @@ _HOPS, _REST, _SUSTAINED, _FEWEST_WINDOWS = 4, 5, 3, 10
 _LEAST_SDS, _LEAST_RISE, _LONE_PAIR = 3.6, 0.12, 1.3
 _MOST_UNLIKE, _MOST_WINDOWS_APART = 0.4, 1.5
 _MOST_LINKED, _MOST_VALUES = 1500, 2**25
-_COLUMNS = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | {
+_COLUMNS = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True)) | {
     "network": int,
     "first": bool,
     "recruited": bool,

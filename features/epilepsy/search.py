@@ -10,7 +10,15 @@ import pandas as pd
 
 from features import quality
 from features.arrays import Array
-from features.detection import LEADING, PaddedPart, Part, Search, Stretch, even_edges, padded_parts
+from features.detection import (
+    LEADING_COLUMNS,
+    PaddedPart,
+    Search,
+    SearchedPart,
+    Stretch,
+    even_edges,
+    padded_parts,
+)
 
 _MOST_VALUES = 2**23
 _SHORTEST_PART = 10.0
@@ -75,7 +83,9 @@ class PartwiseDetector:
             seconds = max(min(seconds, _MOST_VALUES / rows / self.sfreq), _SHORTEST_PART)
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
-    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Event]]]:
+    def in_parts(
+        self, stretches: Sequence[Stretch], rows: int
+    ) -> Iterator[SearchedPart[list[Event]]]:
         block = quality.block_length(self.sfreq)
         margin = -(-round(self.method.margin * self.sfreq) // block) * block
         for stretch in stretches:
@@ -86,7 +96,11 @@ class PartwiseDetector:
 
     def _events(self, part: PaddedPart) -> Iterator[Event]:
         """Yield those whose middle lies in the part, timed from the start of its stretch."""
-        x, sfreq, clearance = np.asarray(part.x, dtype=float), self.sfreq, self.method.clearance
+        x, sfreq, clearance = (
+            np.asarray(part.signals, dtype=float),
+            self.sfreq,
+            self.method.clearance,
+        )
         block, samples = quality.block_length(sfreq), x.shape[1]
         valid = np.repeat(part.verdicts == quality.VALID, block, axis=1)[:, :samples]
         for event in self.method.find(_bridged(x), valid) if valid.any() else ():
@@ -110,7 +124,9 @@ def shifted(event: Event, seconds: float) -> Event:
 
 def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.DataFrame:
     """Return the events in order of time, on channels with these `names`."""
-    kinds = dict(zip(LEADING, (float, float, int, str, float), strict=True)) | dict(method.measures)
+    kinds = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True)) | dict(
+        method.measures
+    )
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
     columns: dict[str, Array] = {
         name: np.array([event.get(name, np.nan) for event in events], kind)

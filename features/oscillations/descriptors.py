@@ -1,4 +1,7 @@
-"""From events to numbers: how often, how much of the time, and what they are like."""
+"""Descriptors of detected oscillations, by band: their rate, occupancy, size and shape.
+
+Ma, Sands, Khodagholy and Gelinas name only examples of such features (their section III).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,7 +43,8 @@ def bands_within(band: Sequence[float], bands: Bands | None = None) -> dict[str,
                 "A band needs a name of its own and two frequencies, as in theta: [4, 8], not "
                 f"{name}: {edges}."
             )
-        low, high = max(edges[0], band[0]), min(edges[1], band[1])
+        low = max(edges[0], band[0])
+        high = min(edges[1], band[1])
         if low < high:
             inside[str(name)] = [float(low), float(high)]
         elif bands is not None:
@@ -51,7 +55,7 @@ def bands_within(band: Sequence[float], bands: Bands | None = None) -> dict[str,
     return inside | {OVERALL: [float(hz) for hz in band]}
 
 
-def names_of(bands: Bands) -> list[str]:
+def descriptor_names(bands: Bands) -> list[str]:
     return [f"{band} {statistic}" for band in bands for statistic in STATISTICS]
 
 
@@ -63,9 +67,11 @@ def describe(
     `rows` gives each event's signal, and `seconds` each signal's usable length. Every `pooled`
     signals in turn count as one.
     """
-    count, searched = len(seconds) // pooled, seconds.reshape(-1, pooled).sum(axis=1)
+    count = len(seconds) // pooled
+    searched = seconds.reshape(-1, pooled).sum(axis=1)
     searched = np.where(searched > 0, searched, np.nan)
-    columns, hz = [], events["frequency"]
+    columns = []
+    hz = events["frequency"]
     for band in bands:
         inside = np.flatnonzero(in_band(hz, bands, band))
         owners = rows[inside] // pooled
@@ -103,13 +109,13 @@ def _quartiles(values: Array, owners: Array, count: int) -> Array:
     return np.where(sizes > 0, quartiles, np.nan)
 
 
-def typical(descriptors: Array) -> Array:
+def fill_values(descriptors: Array) -> Array:
     """Return what is to stand in for an undefined descriptor: its mean where it is defined."""
     return np.nansum(descriptors, axis=0) / np.maximum(np.isfinite(descriptors).sum(axis=0), 1)
 
 
 def method_named(detector: str) -> Any:
-    """The detectors are compiled, so they are imported only when one is needed."""
+    """Return a detector's class. They are compiled, so each is imported only when needed."""
     if detector == "peaks":
         from features.oscillations.peaks import PeakMethod
 
@@ -144,7 +150,7 @@ class Describer:
         return np.where(np.isnan(descriptors), self.fill, descriptors).astype(np.float32)
 
     def measured(self, windows: Windows) -> Array:
-        """The same with NaN left in. Nothing here is fitted, so folds can share it."""
+        """Return the descriptors with NaN left in. Nothing is fitted, so folds can share them."""
         key = repr((self.detector, self.settings, self.bands, self.pool, self.revision))
         return cached(partial(in_batches, self._measured), key, windows)
 
@@ -162,7 +168,8 @@ class Describer:
         count, channels, samples = windows.shape
         method = method_named(self.detector)(**self.settings)
         parts, tallies = method.events(windows.reshape(-1, samples))
-        (events, rows), seconds = table.joined(parts), tallies[:, -1] / method.sfreq
+        (events, rows) = table.joined(parts)
+        seconds = tallies[:, -1] / method.sfreq
         if tallies[:, :-1].any():
             warn("Some windows are partly missing, flat or clipped. Only the rest is described.")
         pooled = channels if self.pool else 1

@@ -1,4 +1,4 @@
-"""Checking what a detector is given."""
+"""Checks of the signals, bands and settings that a detector is given."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -47,20 +47,26 @@ def checked_band(band: Any) -> Band:
     return low, high
 
 
-def settled_band(
+def supported_band(
     band: Any, default: Band, sfreq: float, seconds: float, samples: float, cycles: float
 ) -> Band:
     """Refuse a band that the signal cannot support; or with none, narrow the default to fit.
 
     A detector needs so many `samples` in a cycle, and so many `cycles` in the signal.
     """
-    lowest, highest = cycles / seconds, sfreq / samples
-    slow = f"{seconds:.4g} s hold {cycles:g} cycles only from {lowest:.3g} Hz up"
-    fast = f"at {sfreq:g} Hz, a cycle has {samples:g} samples only up to {highest:.4g} Hz"
+    lowest = cycles / seconds
+    highest = sfreq / samples
     low, high = default if band is None else checked_band(band)
-    reasons = " and ".join([slow] * (low < lowest * 0.999) + [fast] * (high > highest * 1.001))
-    if not reasons:
+    limits = []
+    if low < lowest * 0.999:
+        limits.append(f"{seconds:.4g} s hold {cycles:g} cycles only from {lowest:.3g} Hz up")
+    if high > highest * 1.001:
+        limits.append(
+            f"at {sfreq:g} Hz, a cycle has {samples:g} samples only up to {highest:.4g} Hz"
+        )
+    if not limits:
         return low, high
+    reasons = " and ".join(limits)
     narrow = max(low, lowest), min(high, highest)
     if narrow[0] >= narrow[1]:
         remedy = (
@@ -76,12 +82,13 @@ def settled_band(
     )
 
 
-def check_least(name: str, value: float, least: float) -> None:
-    if not value >= least:
-        raise InputError(f"{name} must be {least:g} or more, not {value}.")
+def check_at_least(name: str, value: float, minimum: float) -> None:
+    if not value >= minimum:
+        raise InputError(f"{name} must be {minimum:g} or more, not {value}.")
 
 
 def given_settings(method: type, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that are not None, and refuse any that the dataclass `method` lacks."""
     known = [field.name for field in fields(method)][2:]
     if unknown := settings.keys() - set(known):
         raise InputError(

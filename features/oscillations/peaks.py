@@ -1,4 +1,9 @@
-"""The time-domain peak method of Ma, Sands, Khodagholy and Gelinas, on signals or streams."""
+"""The time-domain peak method, on whole signals or on streams.
+
+It is that of Ma, Sands, Khodagholy and Gelinas, *Time domain-based oscillatory feature extraction
+for high spatiotemporal resolution neurophysiologic data*, section III.A. `waves` finds single
+peaks, and `trains` groups them into oscillations.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,15 +16,15 @@ import pandas as pd
 from features import quality
 from features.arrays import Array
 from features.compiled import compiled, in_parallel
-from features.detection import Part, Stretch, searched, tally, warn_of_faults
+from features.detection import SearchedPart, Stretch, searched, tally, warn_of_faults
 from features.errors import InputError, check_choice
 from features.oscillations import table, trains, waves
 from features.oscillations.inputs import (
     Band,
     as_signals,
-    check_least,
+    check_at_least,
     given_settings,
-    settled_band,
+    supported_band,
     unmasked,
 )
 
@@ -27,15 +32,18 @@ _VALUES_AT_ONCE = 2**22
 _SAMPLES_AT_ONCE = 2**18
 
 PRESETS: dict[str, dict[str, Any]] = {
+    # In noise, pairs of peaks meet the paper's 5% all the time, and real rhythms jitter by more. So
+    # the default is looser in period, and asks for regularity and excess.
     "default": {},
     "paper": {"tolerance": 0.05, "regularity": 1e6, "min_cycles": 2.0, "excess": -1e6},
 }
 
 PERIOD_BINS = 2 ** (np.arange(-36, 121) / 6)
 """The edges, in Hz, by which single peaks are counted."""
-_FLOOR_SECONDS = 30.0
-_PIECE = 2**16
-_WORTH_THREADS = 2**12
+_NOISE_FLOOR_SECONDS = 30.0
+"""The paper z-scores the whole signal. A running floor lets a stream give what a file does."""
+_BATCH_SAMPLES = 2**16
+_MIN_SAMPLES_FOR_THREADS = 2**12
 
 
 @dataclass(frozen=True)
@@ -54,14 +62,10 @@ class PeakMethod(table.OscillationMethod):
     excess: float = 4.0
 
     def __post_init__(self) -> None:
-        for name, least in (
-            ("threshold", 0),
-            ("tolerance", 0),
-            ("regularity", 0),
-            ("min_cycles", 2),
-        ):
-            check_least(name, getattr(self, name), least)
-        check_least("excess", self.excess, -np.inf)
+        for name in ("threshold", "tolerance", "regularity"):
+            check_at_least(name, getattr(self, name), 0)
+        check_at_least("min_cycles", self.min_cycles, 2)
+        check_at_least("excess", self.excess, -np.inf)
         if self.tolerance >= 1:
             raise InputError(
                 f"tolerance is a fraction, such as 0.4, and cannot be {self.tolerance}."
@@ -78,7 +82,7 @@ class PeakMethod(table.OscillationMethod):
     ) -> Self:
         check_choice("preset", preset, PRESETS)
         default = default_band(sfreq)
-        band = settled_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
+        band = supported_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
         return cls(sfreq, band, **PRESETS[preset] | given_settings(cls, settings))
 
     def rows_at_once(self, rows: int) -> int:
@@ -89,16 +93,19 @@ class PeakMethod(table.OscillationMethod):
         size = max(min(_VALUES_AT_ONCE // rows, _SAMPLES_AT_ONCE) // block, 1) * block
         return [*range(0, samples, size), samples]
 
-    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[Part[list[Array]]]:
+    def in_parts(
+        self, stretches: Sequence[Stretch], rows: int
+    ) -> Iterator[SearchedPart[list[Array]]]:
         """One stream serves all stretches, so that what it has learned of a channel is kept."""
-        stream, taken = PeakStream(self, rows), 0
+        stream = PeakStream(self, rows)
+        taken = 0
         for stretch in stretches:
             for first, stop in pairwise(self.part_edges(rows, stretch.samples)):
                 finished = stream.advance(*stretch.read(first, stop), last=stop == stretch.samples)
                 for events in finished:
                     events[:, table.ONSET] += stretch.onset - taken / self.sfreq
                 onset = stretch.onset + first / self.sfreq
-                yield Part(finished, stream.latest_verdicts, onset, stop - first)
+                yield SearchedPart(finished, stream.latest_verdicts, onset, stop - first)
             taken += stretch.samples
 
 
@@ -115,10 +122,14 @@ def detect_peak_oscillations(
     min_cycles: float | None = None,
     excess: float | None = None,
 ) -> pd.DataFrame:
-    """Return a row for each train of like peaks in (channels, samples), or in one channel.
+    """Return a row for each train of similar peaks in (channels, samples), or in one channel.
 
     Parameters
     ----------
+    x
+        The signal, in any unit. NaN marks what is missing.
+    sfreq
+        The sampling rate in Hz.
     band
         The lowest and highest frequency to report. By default from 1 Hz to between 100 and 300.
     channels
@@ -135,16 +146,17 @@ def detect_peak_oscillations(
         By default 3.
     excess
         By how many usual heights a train's peaks must together exceed the usual. By default 4.
+
+    Examples
+    --------
+    >>> events = detect_peak_oscillations(lfp, 1000, band=(4, 100))
     """
     signals, names = as_signals(x, sfreq, channels)
     seconds = signals.shape[1] / sfreq
-    settings = {
-        "threshold": threshold,
-        "tolerance": tolerance,
-        "regularity": regularity,
-        "min_cycles": min_cycles,
-    }
-    method = PeakMethod.for_signal(sfreq, seconds, band, preset, excess=excess, **settings)
+    settings = {"threshold": threshold, "tolerance": tolerance, "regularity": regularity}
+    method = PeakMethod.for_signal(
+        sfreq, seconds, band, preset, min_cycles=min_cycles, excess=excess, **settings
+    )
     return method.table(signals, names)
 
 
@@ -153,6 +165,11 @@ class PeakDetector:
 
     It takes the settings of `detect_peak_oscillations`. An event is returned within 0.25 s and
     about ten of its cycles of its end.
+
+    Examples
+    --------
+    >>> detector = PeakDetector(500, band=(2, 30))
+    >>> tables = [*map(detector.process, chunks), detector.flush()]
     """
 
     def __init__(
@@ -163,7 +180,7 @@ class PeakDetector:
         channels: Sequence[Any] | None = None,
         **settings: Any,
     ) -> None:
-        check_least("sfreq", sfreq, 1)
+        check_at_least("sfreq", sfreq, 1)
         self._method = PeakMethod.for_signal(sfreq, np.inf, band, **settings)
         self._names = None if channels is None else list(channels)
         self._stream: PeakStream | None = None
@@ -194,15 +211,16 @@ class PeakDetector:
 
 
 def default_band(sfreq: float) -> Band:
-    """Widths are coarse with fewer than 7 samples in a cycle, but gamma is worth a try."""
+    """Search up to 7 samples a cycle, below which widths are coarse, but at least to 100 Hz."""
     return 1.0, min(max(sfreq / 7, 100.0), 300.0)
 
 
 class PeakStream:
-    """Works in whole blocks, counted from the first sample, so that cuts cannot matter."""
+    """Detects in whole blocks, counted from the first sample, so that chunking cannot matter."""
 
     def __init__(self, method: PeakMethod, rows: int, count_peaks: bool = False) -> None:
-        self._sfreq, self._block = method.sfreq, quality.block_length(method.sfreq)
+        self._sfreq = method.sfreq
+        self._block = quality.block_length(method.sfreq)
         self._channels = [_Channel(method, count_peaks) for _ in range(rows)]
         self._held = np.empty((rows, 0))
 
@@ -213,90 +231,117 @@ class PeakStream:
 
     @property
     def latest_verdicts(self) -> Array:
-        """(rows, blocks): those on the samples of the latest `advance`."""
+        """(rows, blocks): the quality verdicts on the samples of the latest `advance`."""
         return np.array([np.concatenate(channel.verdicts) for channel in self._channels])
 
     @property
     def single_peaks(self) -> Array:
-        """Their number in each of `PERIOD_BINS`, over all rows."""
+        """The number of single peaks in each of `PERIOD_BINS`, over all rows."""
         return np.sum([channel.single_peaks for channel in self._channels], axis=0)
 
-    def advance(self, x: Array, verdicts: Array | None = None, last: bool = False) -> list[Array]:
-        """Return each row's events that are over. With `verdicts`, `x` must be whole blocks."""
+    def advance(
+        self, signals: Array, verdicts: Array | None = None, last: bool = False
+    ) -> list[Array]:
+        """Return each row's finished events. With `verdicts`, `signals` must be whole blocks."""
         if self._held.size:
-            x = np.hstack([self._held, x])
-        whole = x.shape[1] if last else x.shape[1] // self._block * self._block
-        self._held = x[:, whole:].copy()
-        given = quality.silent_blocks(x[:, :whole], self._sfreq) if verdicts is None else verdicts
+            signals = np.hstack([self._held, signals])
+        whole = signals.shape[1] if last else signals.shape[1] // self._block * self._block
+        self._held = signals[:, whole:].copy()
+        known_faults = (
+            quality.silent_blocks(signals[:, :whole], self._sfreq) if verdicts is None else verdicts
+        )
 
         def advance(row: int) -> Array:
-            return self._channels[row].advance(x[row, :whole], given[row], last)
+            return self._channels[row].advance(signals[row, :whole], known_faults[row], last)
 
-        rows = range(len(x))
-        return in_parallel(advance, rows) if whole > _WORTH_THREADS else list(map(advance, rows))
+        rows = range(len(signals))
+        return (
+            in_parallel(advance, rows)
+            if whole > _MIN_SAMPLES_FOR_THREADS
+            else list(map(advance, rows))
+        )
 
 
 class _Channel:
     def __init__(self, method: PeakMethod, count_peaks: bool) -> None:
-        self._method, self._block = method, quality.block_length(method.sfreq)
-        self._rules = trains.Rules(*(float(getattr(method, name)) for name in trains.Rules._fields))
-        # The default's levels are always searched, since they are each other's yardsticks.
-        (low, high), (slowest, fastest) = method.band, default_band(method.sfreq)
+        self._method = method
+        self._block = quality.block_length(method.sfreq)
+        self._rules = trains.TrainCriteria(
+            *(float(getattr(method, name)) for name in trains.TrainCriteria._fields)
+        )
+        # The default's levels are always searched, since each is a reference for the others' usual
+        # height.
+        (low, high) = method.band
+        (slowest, fastest) = default_band(method.sfreq)
         self._first_level = waves.level_of(1.15 * method.sfreq / max(high, fastest))
         self._levels = max(waves.level_of(method.sfreq / min(low, slowest)), self._first_level) + 1
-        self._check, self._floor = quality.BlockCheck(method.sfreq), np.zeros(2)
-        self._trains = trains.fresh_state(self._levels)
+        self._check = quality.BlockCheck(method.sfreq)
+        self._floor = np.zeros(2)
+        self._trains = trains.initial_state(self._levels)
         self._search: tuple[Array, Array] | None = None
-        self._began, self._taken, self._offset = 0, 0, 0.0
+        self._began = 0
+        self._taken = 0
+        self._offset = 0.0
         self._latest = 0.0, 0.0
         self.verdicts: list[Array] = []
         self.tally = np.zeros(quality.VALID + 1, dtype=int)
         self.single_peaks = np.zeros((len(PERIOD_BINS) - 1) * count_peaks)
 
-    def advance(self, x: Array, given: Array, last: bool) -> Array:
-        block, finished = self._block, [table.no_events()]
+    def advance(self, signal: Array, known_faults: Array, last: bool) -> Array:
+        block = self._block
+        finished = [table.no_events()]
         self.verdicts = []
-        size = max(_PIECE // block, 1) * block  # Memory does not grow with a chunk.
-        for first in range(0, len(x), size):
-            piece = np.require(x[first : first + size], float, ["C", "W"])
-            verdicts, sds = self._check(piece)
-            verdicts = np.minimum(verdicts, given[first // block :][: len(verdicts)])
+        size = max(_BATCH_SAMPLES // block, 1) * block  # Memory does not grow with a chunk.
+        for first in range(0, len(signal), size):
+            batch = np.require(signal[first : first + size], float, ["C", "W"])
+            verdicts, sds = self._check(batch)
+            verdicts = np.minimum(verdicts, known_faults[first // block :][: len(verdicts)])
             self.verdicts.append(verdicts)
-            self.tally += tally(verdicts, block, len(piece))
+            self.tally += tally(verdicts, block, len(batch))
             valid = verdicts == quality.VALID
             changes = [] if valid.all() else (np.flatnonzero(np.diff(valid)) + 1).tolist()
             for begin, end in pairwise([0, *changes, len(valid)]):
-                run = piece[begin * block : end * block]
-                finished.append(self._follow(run, sds[begin:end]) if valid[begin] else self._end())
+                run = batch[begin * block : end * block]
+                finished.append(
+                    self._search_run(run, sds[begin:end]) if valid[begin] else self._end_run()
+                )
                 self._taken += len(run)
         if last:
-            finished.append(self._end())
+            finished.append(self._end_run())
         return np.concatenate(finished)
 
-    def _follow(self, x: Array, sds: Array) -> Array:
+    def _search_run(self, signal: Array, sds: Array) -> Array:
         if self._search is None:
-            self._search = waves.fresh_state(self._levels)
-            self._began, self._offset = self._taken, float(x[0])
+            self._search = waves.initial_state(self._levels)
+            self._began = self._taken
+            self._offset = float(signal[0])
             trains.restart(self._trains)
-        memory, taken = _FLOOR_SECONDS * self._method.sfreq / self._block, self._taken - self._began
+        memory = _NOISE_FLOOR_SECONDS * self._method.sfreq / self._block
+        taken = self._taken - self._began
         floors = waves.noise_floors(sds, memory, self._floor)
-        self._latest = x[-1], floors[-1]
-        return self._grouped(*self._waves(x, taken, self._block, floors), taken + len(x))
+        self._latest = signal[-1], floors[-1]
+        return self._group(
+            *self._find_waves(signal, taken, self._block, floors), taken + len(signal)
+        )
 
-    def _end(self) -> Array:
+    def _end_run(self) -> Array:
         """Hold the last sample for as long as the levels lag, and end all trains."""
         if self._search is None:
             return table.no_events()
-        (value, floor), taken = self._latest, self._taken - self._began
-        held = np.full(waves.LAG << max(self._levels - 2, 0), value)
-        peaks, order = self._waves(held, taken, len(held), np.array([floor]))
-        self._search, real = None, peaks[:, waves.TIME] + peaks[:, waves.PERIOD] / 4 < taken
-        return self._grouped(peaks, order[real[order]], np.inf, taken)
+        (value, floor) = self._latest
+        taken = self._taken - self._began
+        held = np.full(waves.CONFIRMATION_SAMPLES << max(self._levels - 2, 0), value)
+        peaks, order = self._find_waves(held, taken, len(held), np.array([floor]))
+        self._search = None
+        real = peaks[:, waves.TIME] + peaks[:, waves.PERIOD] / 4 < taken
+        return self._group(peaks, order[real[order]], np.inf, taken)
 
-    def _waves(self, x: Array, taken: int, block: int, floors: Array) -> tuple[Array, Array]:
+    def _find_waves(
+        self, signal: Array, taken: int, block: int, floors: Array
+    ) -> tuple[Array, Array]:
         assert self._search is not None
         peaks, order = waves.find_waves(
-            x,
+            signal,
             self._offset,
             taken,
             block,
@@ -309,12 +354,12 @@ class _Channel:
             self._count(peaks)
         return peaks, order
 
-    def _grouped(self, peaks: Array, order: Array, now: float, end: float = np.inf) -> Array:
-        ended = trains.group(peaks, order, float(now), self._rules, self._trains)
+    def _group(self, peaks: Array, order: Array, now: float, end: float = np.inf) -> Array:
+        ended = trains.group_waves(peaks, order, float(now), self._rules, self._trains)
         if not len(ended):
             return table.no_events()
         ended[:, trains.OFFSET] = np.minimum(ended[:, trains.OFFSET], end)
-        return _measured(
+        return _measure_trains(
             ended, self._began, float(self._method.sfreq), *map(float, self._method.band)
         )
 
@@ -326,20 +371,23 @@ class _Channel:
 
 
 @compiled()
-def _measured(ended: Array, began: int, sfreq: float, low: float, high: float) -> Array:
-    events, count = np.empty((len(ended), table.RISE_DECAY + 1)), 0
+def _measure_trains(ended: Array, began: int, sfreq: float, low: float, high: float) -> Array:
+    events = np.empty((len(ended), table.RISE_DECAY + 1))
+    count = 0
     for train in ended:
-        event, members = events[count], train[trains.WAVES]
-        beat, onset = train[trains.SPACINGS] / train[trains.STEPS], max(train[trains.ONSET], 0)
+        event = events[count]
+        members = train[trains.WAVES]
+        interval = train[trains.SPACINGS] / train[trains.STEPS]
+        onset = max(train[trains.ONSET], 0)
         event[table.ONSET] = (began + onset) / sfreq
         event[table.DURATION] = (train[trains.OFFSET] - onset) / sfreq
-        event[table.FREQUENCY] = sfreq / beat
-        event[table.LOW] = min(sfreq / train[trains.LONGEST], sfreq / beat)
-        event[table.HIGH] = max(sfreq / train[trains.SHORTEST], sfreq / beat)
+        event[table.FREQUENCY] = sfreq / interval
+        event[table.LOW] = min(sfreq / train[trains.LONGEST], sfreq / interval)
+        event[table.HIGH] = max(sfreq / train[trains.SHORTEST], sfreq / interval)
         event[table.AMPLITUDE] = train[trains.HEIGHTS] / members / 2
         event[table.AMPLITUDE_Z] = train[trains.ZS] / members / 2
         event[table.RMS] = np.sqrt(train[trains.POWERS] / members)
-        event[table.PEAK_TROUGH] = min(max(train[trains.PERIODS] / members / beat - 1, -1), 1)
+        event[table.PEAK_TROUGH] = min(max(train[trains.PERIODS] / members / interval - 1, -1), 1)
         event[table.RISE_DECAY] = min(max(train[trains.SKEWS] / members, -1), 1)
-        count += low <= sfreq / beat <= high and train[trains.OFFSET] - onset >= beat
+        count += low <= sfreq / interval <= high and train[trains.OFFSET] - onset >= interval
     return events[:count]

@@ -1,4 +1,4 @@
-"""What both detectors say of an oscillation, and their search of an array."""
+"""The table of oscillations that both detectors give, and their search of an array."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -69,21 +69,21 @@ def oscillation_table(
 class OscillationMethod:
     """A detector whose parts hold, for each row, an array of events with the `MEASURED` columns."""
 
-    def events(self: Detector[list[Array]], x: Array) -> tuple[list[Array], Array]:
+    def events(self: Detector[list[Array]], signals: Array) -> tuple[list[Array], Array]:
         """Return the events and the tally of each of the rows of a whole signal."""
-        search = Search.of_array(self, x, range(len(x)))
+        search = Search.of_array(self, signals, range(len(signals)))
         return _by_row(search), search.tallies
 
-    def table(self: Detector[list[Array]], x: Array, names: Sequence[Any]) -> pd.DataFrame:
-        search = Search.of_array(self, x, names)
+    def table(self: Detector[list[Array]], signals: Array, names: Sequence[Any]) -> pd.DataFrame:
+        search = Search.of_array(self, signals, names)
         events = _by_row(search)
         search.warn_of_faults()
         return oscillation_table(events, names, search.seconds)
 
 
 def _by_row(search: Search[list[Array]]) -> list[Array]:
-    pieces: list[list[Array]] = [[] for _ in search.tallies]
+    by_row: list[list[Array]] = [[] for _ in search.tallies]
     for rows, part in search:
         for row, events in zip(rows, part.events, strict=True):
-            pieces[row].append(events)
-    return list(map(np.concatenate, pieces))
+            by_row[row].append(events)
+    return list(map(np.concatenate, by_row))

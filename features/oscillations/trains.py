@@ -1,7 +1,10 @@
-"""The peak method's second half: neighbouring waves of like period make a train, until a gap.
+"""The peak method's second half: neighbouring peaks of similar period make a train, until a gap.
 
-Each level has one open train. Two levels often see the same rhythm; the train that ends first then
-hands what it has to the other, so that they give one event.
+A train is the "putative discrete oscillation" of Ma, Sands, Khodagholy and Gelinas, section III.A.
+A peak's period is twice its width at half maximum; an interval is the time from peak to peak.
+
+Each level of smoothing has one open train. Two levels often see the same rhythm; the train that
+ends first then hands what it has to the other, so that they give one event.
 """
 
 from typing import Any, NamedTuple
@@ -10,37 +13,56 @@ import numpy as np
 
 from features.arrays import Array
 from features.compiled import compiled
-from features.oscillations.waves import HEIGHT, KNOWN, LEVEL, PERIOD, POWER, SKEW, TIME, TREND, Z
+from features.oscillations.waves import (
+    HEIGHT,
+    KNOWN,
+    LEVEL,
+    PERIOD,
+    POWER,
+    SKEW,
+    TIME,
+    TREND_SAMPLES,
+    Z,
+)
 
 # An event's fields. Those from `WAVES` on are sums: over its waves, or the steps between them.
 ONSET, OFFSET, SHORTEST, LONGEST = range(4)
 WAVES, STEPS, SPACINGS, PERIODS, SKEWS, HEIGHTS, ZS, POWERS, FIELDS = range(4, 13)
-# What else an open train keeps, and then what a level remembers between trains.
-_LAST, _PERIOD, _BEAT, _EXCESS, _DEADLINE, _SEEN, _USUAL, _ENDED, _ENDED_BEAT = range(12, 21)
+# What else an open train keeps.
+_LAST_TIME, _PERIOD, _INTERVAL, _EXCESS, _DEADLINE = range(12, 17)
+# What a level remembers between trains.
+_WAVES_SEEN, _USUAL_Z, _LAST_OFFSET, _LAST_INTERVAL = range(17, 21)
 
-# In a level's own samples: the periods that it reports, and how long it waits for the next wave.
-_SHORTEST_BEAT, _LONGEST_BEAT, _PATIENCE = 6, 22, 60
-_USUAL_WAVES, _MOST_USUAL = 200, 1.5
-_UNLIKE_HEIGHT, _LIKE_BEAT = 2.5, 1.3
+# In a level's samples: the intervals that it reports, and how long it waits for the next wave.
+_MIN_INTERVAL_SAMPLES = 6
+_MAX_INTERVAL_SAMPLES = 22
+_MAX_WAIT_SAMPLES = 60
+_WAVES_IN_USUAL_Z = 200
+_MAX_USUAL_Z = 1.5
+_MAX_HEIGHT_RATIO = 2.5
+"""Between a peak and its train's mean. Not in the paper: it keeps noise from lengthening bursts."""
+_MAX_INTERVAL_RATIO = 1.3
 _NO_LIMIT = 1e300
 
 
-class Rules(NamedTuple):
+class TrainCriteria(NamedTuple):
     tolerance: float
     regularity: float
     min_cycles: float
     excess: float
 
 
-def fresh_state(levels: int) -> Array:
-    """Return for each level its own train, and what other levels have handed to it."""
-    state = np.zeros((2, levels, _ENDED_BEAT + 1))
+def initial_state(levels: int) -> Array:
+    """Return for each level its open train, and what other levels have handed to it."""
+    state = np.zeros((2, levels, _LAST_INTERVAL + 1))
     state[0, :, _DEADLINE] = np.inf
     return state
 
 
 @compiled(fastmath={"nnan", "nsz"})
-def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) -> Array:
+def group_waves(
+    waves: Array, order: Array, now: float, rules: TrainCriteria, state: Array
+) -> Array:
     """Add the waves to the open trains, and return the events that are over at sample `now`."""
     trains, handed = state[0], state[1]
     events = np.empty((len(waves) // 2 + 2 * len(trains), FIELDS))
@@ -49,175 +71,198 @@ def group(waves: Array, order: Array, now: float, rules: Rules, state: Array) ->
         i = np.uint64(index)  # An unsigned index needs no test for being negative.
         if soonest < waves[i, KNOWN]:  # That deadline has usually been put off since.
             soonest = np.inf
-            for other in range(len(trains)):
-                soonest = min(soonest, trains[other, _DEADLINE])
+            for other_level in range(len(trains)):
+                soonest = min(soonest, trains[other_level, _DEADLINE])
             if soonest < waves[i, KNOWN]:
                 count = _expire(waves[i, KNOWN], rules, trains, handed, events, count)
         level = max(int(waves[i, LEVEL]), 0)
         time, period, z = waves[i, TIME], waves[i, PERIOD], waves[i, Z]
-        seen, usual = min(trains[level, _SEEN] + 1, _USUAL_WAVES), trains[level, _USUAL]
+        seen = min(trains[level, _WAVES_SEEN] + 1, _WAVES_IN_USUAL_Z)
+        usual = trains[level, _USUAL_Z]
         # After the first few waves, a burst counts for little.
         usual += (min(z, 1.3 * usual + (seen <= 8) * _NO_LIMIT) - usual) / seen
-        trains[level, _SEEN], trains[level, _USUAL] = seen, usual
+        trains[level, _WAVES_SEEN], trains[level, _USUAL_Z] = seen, usual
 
-        members, own, beat = trains[level, WAVES], trains[level, _PERIOD], trains[level, _BEAT]
-        height, heights = waves[i, HEIGHT] * members, trains[level, HEIGHTS]
-        step = time - trains[level, _LAST]
+        members = trains[level, WAVES]
+        last_period = trains[level, _PERIOD]
+        interval = trains[level, _INTERVAL]
+        height = waves[i, HEIGHT] * members
+        heights = trains[level, HEIGHTS]
+        step = time - trains[level, _LAST_TIME]
         # In noise, the processor cannot foresee these tests, so each set of them is made one.
-        if min(heights - height * _UNLIKE_HEIGHT, members - 1) > 0:
+        if min(heights - height * _MAX_HEIGHT_RATIO, members - 1) > 0:
             continue  # It is nested, or the train has died away.
         misfit = max(
-            abs(period - own) - rules.tolerance * max(period, own),
-            step - (period + own),  # The gap between the two is no longer than a period.
-            min(abs(step - beat) - rules.regularity * beat, members - 1),
-            height - _UNLIKE_HEIGHT * heights,
-            heights - height * _UNLIKE_HEIGHT,
+            abs(period - last_period) - rules.tolerance * max(period, last_period),
+            step - (period + last_period),  # The gap between the two is no longer than a period.
+            min(abs(step - interval) - rules.regularity * interval, members - 1),
+            height - _MAX_HEIGHT_RATIO * heights,
+            heights - height * _MAX_HEIGHT_RATIO,
             1 - members,
         )
         if misfit <= 0:
             trains[level, STEPS] += 1
             trains[level, SPACINGS] += step
-            trains[level, _BEAT] += (step - beat) / min(members, 3)
+            trains[level, _INTERVAL] += (step - interval) / min(members, 3)
             trains[level, SHORTEST] = min(trains[level, SHORTEST], step)
             trains[level, LONGEST] = max(trains[level, LONGEST], step)
         else:
-            if _worth_settling(level, rules, trains, handed):
-                count = _settle(level, rules, trains, handed, events, count)
+            if _may_be_event(level, rules, trains, handed):
+                count = _close_train(level, rules, trains, handed, events, count)
             for field in range(_DEADLINE):
                 trains[level, field] = 0
-            trains[level, ONSET], trains[level, SHORTEST] = time, np.inf
+            trains[level, ONSET] = time
+            trains[level, SHORTEST] = np.inf
         trains[level, WAVES] += 1
         trains[level, PERIODS] += period
         trains[level, SKEWS] += waves[i, SKEW]
         trains[level, HEIGHTS] += waves[i, HEIGHT]
         trains[level, ZS] += z
         trains[level, POWERS] += waves[i, POWER]
-        trains[level, _LAST], trains[level, _PERIOD] = time, period
-        trains[level, _DEADLINE] = time + _PATIENCE * (1 << max(level - 1, 0))
+        trains[level, _LAST_TIME], trains[level, _PERIOD] = time, period
+        trains[level, _DEADLINE] = time + _MAX_WAIT_SAMPLES * (1 << max(level - 1, 0))
         soonest = min(soonest, trains[level, _DEADLINE])
 
-        # A lasting rhythm would be its own yardstick, so the trend through the levels two octaves
-        # away stands in where that is lower.
-        if 2 <= level < len(trains) - 2 and trains[level - 2, _SEEN] and trains[level + 2, _SEEN]:
-            usual = min(usual, np.sqrt(trains[level - 2, _USUAL] * trains[level + 2, _USUAL]))
-        trains[level, _EXCESS] += z / min(usual, _MOST_USUAL) - 1
+        # A lasting rhythm would raise its level's usual height, so the trend through the levels two
+        # octaves away stands in where that is lower.
+        if (
+            2 <= level < len(trains) - 2
+            and trains[level - 2, _WAVES_SEEN]
+            and trains[level + 2, _WAVES_SEEN]
+        ):
+            usual = min(usual, np.sqrt(trains[level - 2, _USUAL_Z] * trains[level + 2, _USUAL_Z]))
+        trains[level, _EXCESS] += z / min(usual, _MAX_USUAL_Z) - 1
     return events[: _expire(now, rules, trains, handed, events, count)]
 
 
 @compiled()
 def _expire(
-    now: float, rules: Rules, trains: Array, handed: Array, events: Array, count: Any
+    now: float, rules: TrainCriteria, trains: Array, handed: Array, events: Array, count: Any
 ) -> Any:
     """End the trains that have waited too long. Return the count of events."""
     while True:
         level: Any = np.int64(0)
-        for other in range(len(trains)):
-            level = other if trains[other, _DEADLINE] < trains[level, _DEADLINE] else level
+        for other_level in range(len(trains)):
+            level = (
+                other_level if trains[other_level, _DEADLINE] < trains[level, _DEADLINE] else level
+            )
         if trains[level, _DEADLINE] >= now:
             return count
-        if _worth_settling(level, rules, trains, handed):
-            count = _settle(level, rules, trains, handed, events, count)
+        if _may_be_event(level, rules, trains, handed):
+            count = _close_train(level, rules, trains, handed, events, count)
         for field in range(_DEADLINE):
             trains[level, field] = 0
         trains[level, _DEADLINE] = np.inf
 
 
 @compiled(forceinline=True)
-def _worth_settling(level: int, rules: Rules, trains: Array, handed: Array) -> bool:
+def _may_be_event(level: int, rules: TrainCriteria, trains: Array, handed: Array) -> bool:
     strong = trains[level, _EXCESS] >= rules.excess
     return (strong & (trains[level, WAVES] >= rules.min_cycles)) | (handed[level, WAVES] > 0)
 
 
 @compiled()
-def _settle(
-    level: int, rules: Rules, trains: Array, handed: Array, events: Array, count: Any
+def _close_train(
+    level: int, rules: TrainCriteria, trains: Array, handed: Array, events: Array, count: Any
 ) -> Any:
     """Hand a train that has ended to another level, or add it to the events. Return their count."""
     event = events[count]
     event[WAVES] = 0
     _absorb(event, trains[level])
-    beat, stride = event[SPACINGS] / event[STEPS], 1 << max(level - 1, 0)
-    if not (handed[level, WAVES] or _suits(level, beat)):
+    interval = event[SPACINGS] / event[STEPS]
+    stride = 1 << max(level - 1, 0)
+    if not (handed[level, WAVES] or _level_reports(level, interval)):
         return count
-    event[ONSET], event[OFFSET] = event[ONSET] - beat / 2, trains[level, _LAST] + beat / 2
-    gain = _gain(level, beat)
+    event[ONSET] = event[ONSET] - interval / 2
+    event[OFFSET] = trains[level, _LAST_TIME] + interval / 2
+    gain = _gain(level, interval)
     event[HEIGHTS] /= gain
     event[ZS] /= gain
     event[POWERS] /= gain**2
-    shape = max(_gain(level, max(beat / 2, 2.0 * stride)) / gain, 0.35)  # Asymmetry is harmonics.
+    shape = max(
+        _gain(level, max(interval / 2, 2.0 * stride)) / gain, 0.35
+    )  # Asymmetry is harmonics.
     event[SKEWS] /= shape
-    event[PERIODS] += (event[PERIODS] - event[WAVES] * beat) * (1 / shape - 1)
+    event[PERIODS] += (event[PERIODS] - event[WAVES] * interval) * (1 / shape - 1)
     _absorb(event, handed[level])
     handed[level, WAVES] = 0
-    beat = event[SPACINGS] / event[STEPS]
-    for other in range(level + 1, len(trains)):
-        if _overtone(event, beat, trains[other], other):
+    interval = event[SPACINGS] / event[STEPS]
+    for other_level in range(level + 1, len(trains)):
+        if _is_harmonic(event, interval, trains[other_level], other_level):
             return count
-    for other in range(len(trains)):
-        overlaps = other != level and trains[other, ONSET] - beat < event[OFFSET]
-        if overlaps and _suits(other, beat) and _alike(beat, trains[other, _BEAT]):
-            ratio = _height(trains[other], other) * event[WAVES] / event[HEIGHTS]
-            if not 1 / _UNLIKE_HEIGHT < ratio < _UNLIKE_HEIGHT:
+    for other_level in range(len(trains)):
+        overlaps = other_level != level and trains[other_level, ONSET] - interval < event[OFFSET]
+        if (
+            overlaps
+            and _level_reports(other_level, interval)
+            and _similar_intervals(interval, trains[other_level, _INTERVAL])
+        ):
+            ratio = _height(trains[other_level], other_level) * event[WAVES] / event[HEIGHTS]
+            if not 1 / _MAX_HEIGHT_RATIO < ratio < _MAX_HEIGHT_RATIO:
                 continue
-            _absorb(handed[other], event)
+            _absorb(handed[other_level], event)
             return count
-    for other in range(len(trains)):  # A coarser level lags, and may repeat what is out already.
-        if _alike(beat, trains[other, _ENDED_BEAT]):
-            event[ONSET] = max(event[ONSET], trains[other, _ENDED])
-    if event[OFFSET] - event[ONSET] < (rules.min_cycles - 0.5) * beat:
+    for other_level in range(
+        len(trains)
+    ):  # A coarser level lags, and may repeat what is out already.
+        if _similar_intervals(interval, trains[other_level, _LAST_INTERVAL]):
+            event[ONSET] = max(event[ONSET], trains[other_level, _LAST_OFFSET])
+    if event[OFFSET] - event[ONSET] < (rules.min_cycles - 0.5) * interval:
         return count
-    trains[level, _ENDED], trains[level, _ENDED_BEAT] = event[OFFSET], beat
+    trains[level, _LAST_OFFSET] = event[OFFSET]
+    trains[level, _LAST_INTERVAL] = interval
     return count + 1
 
 
 @compiled()
-def _overtone(event: Array, beat: float, host: Array, level: int) -> bool:
+def _is_harmonic(event: Array, interval: float, host: Array, level: int) -> bool:
     """Tell whether the peaks only give shape to the cycles of a stronger train that is open."""
-    if host[WAVES] < 2 or host[_EXCESS] <= 0 or not 1.6 < host[_BEAT] / beat < 3.4:
+    if host[WAVES] < 2 or host[_EXCESS] <= 0 or not 1.6 < host[_INTERVAL] / interval < 3.4:
         return False
     stronger = _height(host, level) > event[HEIGHTS] / event[WAVES]
-    return stronger and host[ONSET] < event[OFFSET] - beat
+    return stronger and host[ONSET] < event[OFFSET] - interval
 
 
 @compiled()
 def _height(train: Array, level: int) -> float:
-    return train[HEIGHTS] / train[WAVES] / _gain(level, train[_BEAT])
+    return train[HEIGHTS] / train[WAVES] / _gain(level, train[_INTERVAL])
 
 
 @compiled()
-def _suits(level: int, beat: float) -> bool:
+def _level_reports(level: int, interval: float) -> bool:
     if not level:
-        return beat <= _LONGEST_BEAT / 2
-    return _SHORTEST_BEAT <= beat / (1 << (level - 1)) <= _LONGEST_BEAT
+        return interval <= _MAX_INTERVAL_SAMPLES / 2
+    return _MIN_INTERVAL_SAMPLES <= interval / (1 << (level - 1)) <= _MAX_INTERVAL_SAMPLES
 
 
 def restart(state: Array) -> None:
     """Let the clock begin anew, with no train open, and keep the usual heights."""
-    state[0, :, _ENDED_BEAT] = 0
+    state[0, :, _LAST_INTERVAL] = 0
 
 
 @compiled()
-def _alike(a: float, b: float) -> bool:
-    return max(a, b) < _LIKE_BEAT * min(a, b)
+def _similar_intervals(a: float, b: float) -> bool:
+    return max(a, b) < _MAX_INTERVAL_RATIO * min(a, b)
 
 
 @compiled()
-def _absorb(event: Array, other: Array) -> None:
+def _absorb(event: Array, addition: Array) -> None:
     if not event[WAVES]:
         for field in range(FIELDS):
-            event[field] = other[field]
-    elif other[WAVES]:
-        for least, most in ((ONSET, OFFSET), (SHORTEST, LONGEST)):
-            event[least] = min(event[least], other[least])
-            event[most] = max(event[most], other[most])
+            event[field] = addition[field]
+    elif addition[WAVES]:
+        for lower, upper in ((ONSET, OFFSET), (SHORTEST, LONGEST)):
+            event[lower] = min(event[lower], addition[lower])
+            event[upper] = max(event[upper], addition[upper])
         for field in range(WAVES, FIELDS):
-            event[field] += other[field]
+            event[field] += addition[field]
 
 
 @compiled()
 def _gain(level: int, period: float) -> float:
-    """Return how much of a sinusoid's amplitude is left after a level's smoothing and levelling."""
-    angle, stride = np.pi / period, 1 << max(level - 1, 0)
+    """Return the share of a sinusoid's amplitude left after a level's smoothing and detrending."""
+    angle = np.pi / period
+    stride = 1 << max(level - 1, 0)
     smoothing = (np.sin(2**level * angle) / (2**level * np.sin(angle))) ** 4
-    trend = np.sin(TREND * stride * angle) / (TREND * np.sin(stride * angle))
+    trend = np.sin(TREND_SAMPLES * stride * angle) / (TREND_SAMPLES * np.sin(stride * angle))
     return max(smoothing * (1 - trend), 0.2)

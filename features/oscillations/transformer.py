@@ -40,6 +40,11 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
         Names for the channels of windows; of tables, those to describe.
     seconds
         How long a signal each table covers. A detector's own table knows it.
+
+    Examples
+    --------
+    >>> descriptors = OscillationDescriptors(sfreq=500, detector="cyclic", pool=True)
+    >>> make_pipeline(descriptors, StandardScaler(), LogisticRegression()).fit(windows, labels)
     """
 
     def __init__(
@@ -75,7 +80,7 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
             band = (0, np.inf) if self.band is None else checked_band(self.band)
             self.bands_ = descriptors.bands_within(band, self.bands)
             self.channels_ = list(
-                named or dict.fromkeys(c for own in tables for c in _channels_of(own))
+                named or dict.fromkeys(name for table in tables for name in _channels_of(table))
             )
         else:
             _, count, samples = as_windows(X).shape
@@ -89,25 +94,25 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
             self.bands_ = descriptors.bands_within(method.band, self.bands)
             self.channels_ = list(named or (f"ch{i + 1}" for i in range(count)))
             self.describer_ = Describer(self.detector, vars(method), self.bands_, self.pool)
-        found = self._measured(X)
-        self.fill_ = descriptors.typical(found)
-        return np.where(np.isnan(found), self.fill_, found)
+        values = self._measured(X)
+        self.fill_ = descriptors.fill_values(values)
+        return np.where(np.isnan(values), self.fill_, values)
 
     def transform(self, X: Any) -> Array:
         check_is_fitted(self, "fill_")
-        found = self._measured(X)
-        return np.where(np.isnan(found), self.fill_, found)
+        values = self._measured(X)
+        return np.where(np.isnan(values), self.fill_, values)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return names such as `Fp1 alpha rate`, or if pooled `alpha rate`."""
         check_is_fitted(self, "fill_")
         prefixes = [""] if self.pool else [f"{name} " for name in self.channels_]
-        names = descriptors.names_of(self.bands_)
+        names = descriptors.descriptor_names(self.bands_)
         return np.array([prefix + name for prefix in prefixes for name in names], dtype=object)
 
     def _measured(self, X: Any) -> Array:
         if (tables := _tables(X)) is not None:
-            return np.array([self._of_table(own).ravel() for own in tables])
+            return np.array([self._of_table(table).ravel() for table in tables])
         if self.describer_ is None:
             raise InputError("The descriptors were fitted to event tables, so give them tables.")
         windows = as_windows(X)
@@ -124,8 +129,8 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
         searched = events.attrs.get("searched", {})
         if not (self.seconds or searched):
             raise InputError("An event table does not say how long its signal was. Give seconds.")
-        own_channels = self.pool and self.channels is None
-        channels = (_channels_of(events) or [0]) if own_channels else self.channels_
+        from_table = self.pool and self.channels is None
+        channels = (_channels_of(events) or [0]) if from_table else self.channels_
         rows = pd.Index(channels).get_indexer(events["channel"])
         if self.channels is None and (rows < 0).any():
             unknown = events["channel"][rows < 0].iloc[0]
@@ -142,7 +147,7 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
 def _tables(X: Any) -> list[pd.DataFrame] | None:
     if isinstance(X, pd.DataFrame) and "onset" in X:
         return [X]
-    if isinstance(X, list | tuple) and X and all(isinstance(own, pd.DataFrame) for own in X):
+    if isinstance(X, list | tuple) and X and all(isinstance(table, pd.DataFrame) for table in X):
         return list(X)
     return None
 

@@ -1,9 +1,9 @@
 """The peak method's first half: single peaks, each with its height and its width at half maximum.
 
-The paper measures them on the raw signal, where a ripple on a slow wave's flank cuts that wave's
-width short, and the flank hides the ripple. Here the signal is seen at one level for each octave.
-Level 0 is the raw signal. Each further one is a binomial mean of the one before, and from level 2
-on has half its rate. Each is searched with its moving mean taken away.
+Ma, Sands, Khodagholy and Gelinas (section III.A) measure them on the raw signal, where a ripple on
+a slow wave's flank cuts that wave's width short, and the flank hides the ripple. Here the signal is
+seen at one level for each octave. Level 0 is the raw signal. Each further one is a binomial mean of
+the one before, and from level 2 on has half its rate. Each is searched less its moving mean.
 """
 
 from typing import Any
@@ -13,15 +13,22 @@ import numpy as np
 from features.arrays import Array
 from features.compiled import compiled
 
-# A wave's fields. Times are in samples of the raw signal, and sizes in its unit.
+# A wave's fields. Times are in samples of the raw signal, and sizes in its unit. `KNOWN` is the
+# sample that confirms the wave, and `Z` its height in noise floors.
 KNOWN, LEVEL, TIME, PERIOD, HEIGHT, Z, SKEW, POWER = range(8)
 # A level's state.
 _DIRECTION, _EXTREME, _AT, _TROUGH, _PEAK = range(5)
-_MEMORY, _LONGEST_FLANK, TREND = 80, 16, 25
-_ZERO, _ONE, _FOUR, _SIX, _SIXTEENTH, _SHARE = np.array([0, 1, 4, 6, 1 / 16, 1 / TREND], np.float32)
-_STEPS = np.arange(_LONGEST_FLANK, dtype=np.float32)
-LAG = 20
-"""Of its own samples, a level needs so many to confirm the last wave."""
+
+# These count a level's samples, and not the raw signal's.
+_PAST_SAMPLES = 80
+_MAX_FLANK_SAMPLES = 16
+TREND_SAMPLES = 25
+CONFIRMATION_SAMPLES = 20
+
+# Plain numbers would make the loops run in double precision.
+_ZERO, _ONE, _FOUR, _SIX, _SIXTEENTH = np.array([0, 1, 4, 6, 1 / 16], np.float32)
+_TREND_WEIGHT = np.float32(1 / TREND_SAMPLES)
+_STEPS = np.arange(_MAX_FLANK_SAMPLES, dtype=np.float32)
 
 
 def level_of(period: float) -> int:
@@ -29,11 +36,13 @@ def level_of(period: float) -> int:
     return max(int(np.floor(np.log2(period / 4))), 0)
 
 
-def fresh_state(levels: int) -> tuple[Array, Array]:
+def initial_state(levels: int) -> tuple[Array, Array]:
     """Return where each level's search stands, and its last samples."""
-    state = np.full((levels, 5), -float(_MEMORY))
-    state[:, _DIRECTION], state[:, _EXTREME], state[:, _AT] = -1, -np.inf, 0
-    return state, np.zeros((levels, _MEMORY), dtype=np.float32)
+    state = np.full((levels, 5), -float(_PAST_SAMPLES))
+    state[:, _DIRECTION] = -1
+    state[:, _EXTREME] = -np.inf
+    state[:, _AT] = 0
+    return state, np.zeros((levels, _PAST_SAMPLES), dtype=np.float32)
 
 
 @compiled()
@@ -66,10 +75,13 @@ def find_waves(
     `offset` is the very first sample, without which single precision is enough.
     """
     shift = max(first_level - 1, 0)
-    waves, count = np.empty((2 * (len(x) >> shift) + 8 * len(state), 8)), np.int64(0)
-    signal, origin = np.empty(_MEMORY + len(x), dtype=np.float32), taken - _MEMORY
+    waves = np.empty((2 * (len(x) >> shift) + 8 * len(state), 8))
+    count = np.int64(0)
+    signal = np.empty(_PAST_SAMPLES + len(x), dtype=np.float32)
+    origin = taken - _PAST_SAMPLES
     _copy(past[0], signal)
-    new, ends = signal[_MEMORY:], np.empty(len(floors), dtype=np.int64)
+    new = signal[_PAST_SAMPLES:]
+    ends = np.empty(len(floors), dtype=np.int64)
     for i in range(len(x)):
         new[i] = x[i] - offset
     for level in range(len(state)):
@@ -80,14 +92,14 @@ def find_waves(
             signal = _smoothed(
                 signal[step * (first - 4) - origin :], step, stop - first, past[level]
             )
-        origin = first - _MEMORY
-        _copy(signal[-_MEMORY:], past[level])
+        origin = first - _PAST_SAMPLES
+        _copy(signal[-_PAST_SAMPLES:], past[level])
         if level >= first_level:
             for i in range(len(ends)):
                 ends[i] = min(-(-(taken + block * (i + 1)) >> halvings), stop) - origin
-            levelled = _levelled(signal)
-            turns = _turns(levelled[: len(signal)], origin, ends, floors, threshold, state[level])
-            count += _measure(levelled, turns, origin, level, floors, threshold, waves[count:])
+            detrended = _detrended(signal)
+            turns = _turns(detrended[: len(signal)], origin, ends, floors, threshold, state[level])
+            count += _measure(detrended, turns, origin, level, floors, threshold, waves[count:])
     return waves[:count], _in_order(waves[:count], taken, len(x), shift)
 
 
@@ -99,9 +111,9 @@ def _copy(source: Array, target: Array) -> None:
 
 @compiled()
 def _smoothed(x: Array, step: int, count: int, past: Array) -> Array:
-    signal = np.empty(_MEMORY + count, dtype=np.float32)
+    signal = np.empty(_PAST_SAMPLES + count, dtype=np.float32)
     _copy(past, signal)
-    new = signal[_MEMORY:]
+    new = signal[_PAST_SAMPLES:]
     if step == 1:  # Apart, so that the compiler knows the step, and can vectorise.
         for i in range(count):
             new[i] = (
@@ -117,34 +129,35 @@ def _smoothed(x: Array, step: int, count: int, past: Array) -> Array:
 
 
 @compiled()
-def _levelled(x: Array) -> Array:
+def _detrended(x: Array) -> Array:
     """Take the mean of 25 samples away. A running sum would depend on where the data was cut.
 
     Zeros follow, so that a whole flank can be read after any peak.
     """
     fives = np.empty(len(x) - 4, dtype=np.float32)
-    levelled = np.zeros(len(x) + _LONGEST_FLANK, dtype=np.float32)
+    detrended = np.zeros(len(x) + _MAX_FLANK_SAMPLES, dtype=np.float32)
     for i in range(len(fives)):
         fives[i] = x[i] + x[i + 1] + x[i + 2] + x[i + 3] + x[i + 4]
-    new = levelled[TREND - 1 : len(x)]
+    new = detrended[TREND_SAMPLES - 1 : len(x)]
     for i in range(len(new)):
         total = fives[i] + fives[i + 5] + fives[i + 10] + fives[i + 15] + fives[i + 20]
-        new[i] = x[i + TREND // 2] - total * _SHARE
-    return levelled
+        new[i] = x[i + TREND_SAMPLES // 2] - total * _TREND_WEIGHT
+    return detrended
 
 
 @compiled()
 def _extrema(x: Array) -> Array:
     """Return the new samples that are higher or lower than their neighbours."""
-    new = x[_MEMORY - 2 :]
-    turning = np.empty(len(x) - _MEMORY, dtype=np.uint8)
+    new = x[_PAST_SAMPLES - 2 :]
+    turning = np.empty(len(x) - _PAST_SAMPLES, dtype=np.uint8)
     for i in range(len(turning)):
         turning[i] = (new[i + 1] > new[i]) != (new[i + 2] > new[i + 1])
-    found, count = np.empty(len(turning) + 1, dtype=np.uint32), np.uint64(0)
+    indices = np.empty(len(turning) + 1, dtype=np.uint32)
+    count = np.uint64(0)
     for i in range(len(turning)):  # with no branch, which the processor would keep mispredicting
-        found[count] = i + _MEMORY - 1
+        indices[count] = i + _PAST_SAMPLES - 1
         count += turning[i]
-    return found[:count]
+    return indices[:count]
 
 
 @compiled()
@@ -157,29 +170,38 @@ def _turns(
     nested in their wave; or once it has stood for too long to be part of one.
     """
     extrema = _extrema(x)
-    turns, count, block = np.empty((len(extrema) // 2 + 2, 5), dtype=np.int32), 0, 0
+    turns = np.empty((len(extrema) // 2 + 2, 5), dtype=np.int32)
+    count = 0
+    block = 0
     direction, extreme = state[_DIRECTION], state[_EXTREME]
-    at, trough = int(state[_AT]) - origin, int(state[_TROUGH]) - origin
+    at = int(state[_AT]) - origin
+    trough = int(state[_TROUGH]) - origin
     peak = int(state[_PEAK]) - origin
     for index in extrema:
-        i, value = int(index), direction * x[index]
+        i = int(index)
+        value = direction * x[index]
         while i + 1 >= ends[block]:
             block += 1
-        if value < extreme - threshold * floors[block] or i - at > _LONGEST_FLANK:
+        if value < extreme - threshold * floors[block] or i - at > _MAX_FLANK_SAMPLES:
             if direction > 0:
                 peak = at
             else:
-                brief = max(peak - trough, at - peak, (i - trough) // 3) <= _LONGEST_FLANK
+                brief = max(peak - trough, at - peak, (i - trough) // 3) <= _MAX_FLANK_SAMPLES
                 if brief and peak > trough:
                     turns[count, 0], turns[count, 1], turns[count, 2] = trough, peak, at
-                    turns[count, 3], turns[count, 4] = i + 1, block
+                    turns[count, 3] = i + 1
+                    turns[count, 4] = block
                     count += 1
                 trough = at
-            direction, extreme, at = -direction, -value, i
+            direction = -direction
+            extreme = -value
+            at = i
         elif value > extreme:
             extreme, at = value, i
     state[_DIRECTION], state[_EXTREME] = direction, extreme
-    state[_AT], state[_TROUGH], state[_PEAK] = at + origin, trough + origin, peak + origin
+    state[_AT] = at + origin
+    state[_TROUGH] = trough + origin
+    state[_PEAK] = peak + origin
     return turns[:count]
 
 
@@ -188,30 +210,34 @@ def _measure(
     x: Array, turns: Array, origin: int, level: int, floors: Array, threshold: float, waves: Array
 ) -> int:
     """Fill `waves`, and return their number. Each flank is crossed at half its own height."""
-    stride, count = 1 << max(level - 1, 0), 0
-    delay = (2 << level) - 2 + TREND // 2 * stride
+    stride = 1 << max(level - 1, 0)
+    count = 0
+    delay = (2 << level) - 2 + TREND_SAMPLES // 2 * stride
     for row in range(len(turns)):
         # These bounds always hold. Knowing them, the compiler tests no index for being negative.
         left, right = max(turns[row, 0], 1), max(turns[row, 2], 1)
-        peak, floor = max(turns[row, 1], _LONGEST_FLANK), floors[max(turns[row, 4], 0)]
+        peak = max(turns[row, 1], _MAX_FLANK_SAMPLES)
+        floor = floors[max(turns[row, 4], 0)]
         rise, fall = x[peak] - x[left], x[peak] - x[right]
         first, second = np.float32(x[peak] - rise / 2), np.float32(x[peak] - fall / 2)
-        begin, end = np.float32(_LONGEST_FLANK + left - peak), np.float32(right - peak)
+        begin, end = np.float32(_MAX_FLANK_SAMPLES + left - peak), np.float32(right - peak)
         high_before = high_after = squares = _ZERO
-        for step in range(_LONGEST_FLANK):  # A fixed length, so that it is done all at once.
-            early, late = x[np.uint64(peak - _LONGEST_FLANK + step)], x[np.uint64(peak + step + 1)]
+        for step in range(_MAX_FLANK_SAMPLES):  # A fixed length, so that it is done all at once.
+            early = x[np.uint64(peak - _MAX_FLANK_SAMPLES + step)]
+            late = x[np.uint64(peak + step + 1)]
             rising, falling = _STEPS[step] >= begin, _STEPS[step] < end
             high_before += _ONE if rising & (early >= first) else _ZERO
             high_after += _ONE if falling & (late >= second) else _ZERO
             squares += (early * early if rising else _ZERO) + (late * late if falling else _ZERO)
         up, down = max(peak - int(high_before), 1), max(peak + int(high_after), 0)
-        before = up - peak - _share(x[up], x[up - 1], first)
-        after = down - peak + _share(x[down], x[down + 1], second)
+        before = up - peak - _crossing(x[up], x[up - 1], first)
+        after = down - peak + _crossing(x[down], x[down + 1], second)
         if min(rise, fall) <= threshold * floor or after <= before:
             continue
         rising_for = peak - left + _vertex(x, peak) - _vertex(x, left)
         falling_for = right - peak + _vertex(x, right) - _vertex(x, peak)
-        waves[count, KNOWN], waves[count, LEVEL] = (origin + turns[row, 3]) * stride, level
+        waves[count, KNOWN] = (origin + turns[row, 3]) * stride
+        waves[count, LEVEL] = level
         waves[count, TIME] = ((origin + peak) + (before + after) / 2) * stride - delay
         waves[count, PERIOD] = 2 * (after - before) * stride
         waves[count, HEIGHT], waves[count, Z] = (rise + fall) / 2, (rise + fall) / 2 / floor
@@ -226,11 +252,11 @@ def _measure(
 @compiled(forceinline=True)
 def _vertex(x: Array, turn: int) -> float:
     """Return how far beyond this sample a parabola puts the turn."""
-    return _share(x[turn] - x[turn - 1], x[turn + 1] - x[turn], 0.0) - 0.5
+    return _crossing(x[turn] - x[turn - 1], x[turn + 1] - x[turn], 0.0) - 0.5
 
 
 @compiled()
-def _share(start: float, end: float, level: Any) -> float:
+def _crossing(start: float, end: float, level: Any) -> float:
     """Return how far from `start` to `end` a straight line crosses `level`."""
     share = (start - level) / (start - end)
     return min(share, 1.0) if share > 0 else 0.0

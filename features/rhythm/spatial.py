@@ -1,4 +1,4 @@
-"""Spatial filters that bring out a rhythm, and weights that take out the eyes."""
+"""Spatial filters for a rhythm (SSD and CSP), and the regression of eye artefacts (EOG)."""
 
 import numpy as np
 from scipy import linalg, signal
@@ -8,57 +8,63 @@ from features.errors import InputError
 
 Band = tuple[float, float]
 
-_EYE_BAND, _SHRINKAGE = (0.0, 5.0), 0.005
+_EYE_BAND_HZ = (0.0, 5.0)
+_SHRINKAGE = 0.005
 
 
-def band_covariance(x: Array, valid: Array, sfreq: float, *bands: Band) -> Array:
+def band_covariance(signals: Array, valid: Array, sfreq: float, *bands: Band) -> Array:
     """Return the covariance of (channels, samples) within these bands, from `valid` stretches."""
     length = round(max(1.0, 2 / (bands[0][1] - bands[0][0])) * sfreq)
     firsts = range(0, len(valid) - length + 1, length // 2)
     usable = [first for first in firsts if valid[first : first + length].all()]
     if len(usable) < 3:
         raise InputError(f"It has too few valid stretches of {length / sfreq:.2g} s.")
-    freqs, taper = np.fft.rfftfreq(length, 1 / sfreq), signal.get_window("hann", length)
+    freqs = np.fft.rfftfreq(length, 1 / sfreq)
+    taper = signal.get_window("hann", length)
     inside = np.any([(low <= freqs) & (freqs <= high) for low, high in bands], axis=0)
-    total = np.zeros((len(x), len(x)))
+    total = np.zeros((len(signals), len(signals)))
     for first in usable:
-        spectra = np.fft.rfft(x[:, first : first + length] * taper)[:, inside]
+        spectra = np.fft.rfft(signals[:, first : first + length] * taper)[:, inside]
         total += (spectra @ spectra.conj().T).real
     return np.asarray(2 * total / (len(usable) * length * (taper @ taper)))
 
 
-def eye_leakage(x: Array, eyes: Array, valid: Array, sfreq: float) -> Array:
+def eye_leakage(signals: Array, eyes: Array, valid: Array, sfreq: float) -> Array:
     """Return (channels, eyes): how much of each eye signal is in each channel.
 
     The regression is below 5 Hz, where blinks outweigh the brain activity that both share.
     """
-    both = band_covariance(np.vstack([eyes, x]), valid, sfreq, _EYE_BAND)
-    own, shared = both[: len(eyes), : len(eyes)], both[: len(eyes), len(eyes) :]
-    return np.asarray(linalg.solve(_shrunk(own), shared, assume_a="pos").T)
+    covariance = band_covariance(np.vstack([eyes, signals]), valid, sfreq, _EYE_BAND_HZ)
+    among_eyes, shared = covariance[: len(eyes), : len(eyes)], covariance[: len(eyes), len(eyes) :]
+    return np.asarray(linalg.solve(_shrunk(among_eyes), shared, assume_a="pos").T)
 
 
-def ssd_weights(x: Array, valid: Array, sfreq: float, band: Band) -> Array:
-    """Spatio-spectral decomposition: the most power in the band for that on either side of it."""
+def ssd_weights(signals: Array, valid: Array, sfreq: float, band: Band) -> Array:
+    """Spatio-spectral decomposition (Nikulin et al. 2011): maximise band over flank power."""
     low, high = band
     width = high - low
     flanks = (max(low - 0.75 * width, 0), low - width / 4), (high + width / 4, high + 0.75 * width)
-    return _best_ratio(*(band_covariance(x, valid, sfreq, *own) for own in ([band], flanks)))
+    return _best_ratio(
+        *(band_covariance(signals, valid, sfreq, *bands) for bands in ([band], flanks))
+    )
 
 
-def csp_weights(x: Array, more: Array, less: Array, sfreq: float, band: Band) -> Array:
-    """Common spatial patterns: the most power in the band in some samples for that in others."""
-    return _best_ratio(*(band_covariance(x, own, sfreq, band) for own in (more, less)))
+def csp_weights(signals: Array, more: Array, less: Array, sfreq: float, band: Band) -> Array:
+    """Common spatial patterns: maximise band power in the samples `more` over that in `less`."""
+    return _best_ratio(
+        *(band_covariance(signals, samples, sfreq, band) for samples in (more, less))
+    )
 
 
 def _best_ratio(wanted: Array, unwanted: Array) -> Array:
-    """The source comes out with the size and the sign that it has on its strongest channel."""
+    """Return the top generalised eigenvector, scaled as the source is on its strongest channel."""
     weights = linalg.eigh(wanted, _shrunk(unwanted))[1][:, -1]
     pattern = wanted @ weights / (weights @ wanted @ weights)
     return np.asarray(weights * pattern[np.abs(pattern).argmax()])
 
 
 def _shrunk(covariance: Array) -> Array:
-    """An average reference, or two like eye channels, would leave it singular."""
+    """Regularise a covariance, which an average reference or two equal channels make singular."""
     if not (variance := np.trace(covariance) / len(covariance)) > 0:
         raise InputError("Its channels cancel one another.")
     return np.asarray(covariance + _SHRINKAGE * variance * np.eye(len(covariance)))

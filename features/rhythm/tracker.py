@@ -1,4 +1,7 @@
-"""The envelope and phase of a rhythm as its samples arrive, at a delay of one's choosing."""
+"""The envelope and phase of a rhythm as its samples arrive, at a delay of one's choosing.
+
+The methods are those of Smetanin et al. (2020), as in section 5.1 of Ossadtchi's dissertation.
+"""
 
 from copy import copy
 from numbers import Real
@@ -11,7 +14,7 @@ from features.arrays import Array
 from features.errors import InputError, check_choice
 from features.oscillations.inputs import Band, checked_band, unmasked
 from features.rhythm import design
-from features.rhythm.design import Aim
+from features.rhythm.design import FilterSpec
 from features.rhythm.estimators import (
     Adaptive,
     Estimator,
@@ -22,7 +25,7 @@ from features.rhythm.estimators import (
 )
 
 METHODS = ("cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar")
-_MOST_TAPS = 2**16
+_MAX_TAPS = 2**16
 
 
 class RhythmTracker:
@@ -35,17 +38,23 @@ class RhythmTracker:
     - `wcfir`, the nearest for a person's own spectrum, and the most accurate. It needs `fit`.
     - `tcfir`, which goes on adapting as it runs. `fit` gives it a start.
     - `rect`, `hilb` and the autoregressive `ffiltar`, to compare. `rect` gives no phase.
+
+    Examples
+    --------
+    >>> tracker = RhythmTracker(500, band=(8, 12), delay=0.1, method="wcfir").fit(baseline)
+    >>> analytic = tracker.process(chunk)  # (channels, samples), or (samples,)
+    >>> envelope, phase = np.abs(analytic), np.angle(analytic)
     """
 
     def __init__(
         self, sfreq: float, band: Band = (8, 12), delay: float = 0.1, method: str = "cfir"
     ) -> None:
         check_choice("method", method, METHODS)
-        self._aim = _checked_aim(sfreq, band, delay)
+        self._spec = _checked_spec(sfreq, band, delay)
         if delay < 0 and method in ("rect", "hilb"):
             raise InputError(f"{method} cannot forecast. Give a delay of 0 or more, or use wcfir.")
-        self.sfreq, self.delay, self.method = self._aim.sfreq, self._aim.delay, method
-        self.band = (self._aim.low, self._aim.high)
+        self.sfreq, self.delay, self.method = self._spec.sfreq, self._spec.delay, method
+        self.band = (self._spec.low, self._spec.high)
         self._fitted = [] if method == "wcfir" else [self._untrained()]
         self.reset()
 
@@ -59,7 +68,7 @@ class RhythmTracker:
 
     @property
     def _memory(self) -> int:
-        return self._fitted[0].span if self.method == "rect" else self._aim.length
+        return self._fitted[0].span if self.method == "rect" else self._spec.length
 
     def fit(self, x: Any) -> "RhythmTracker":
         """Learn from a recording, each channel by itself, and forget the past.
@@ -73,13 +82,13 @@ class RhythmTracker:
             raise InputError(
                 f"x has the shape {rows.shape}, not (channels, samples). Transpose it."
             )
-        found = [self._trained(np.where(np.isfinite(row), row, np.nan)) for row in rows]
-        if lacking := [number for number, own in enumerate(found) if own is None]:
+        estimators = [self._trained(np.where(np.isfinite(row), row, np.nan)) for row in rows]
+        if lacking := [number for number, estimator in enumerate(estimators) if estimator is None]:
             where = "x" if len(rows) == 1 else f"Row {lacking[0]} of x"
             problem = f"{where} has too little unbroken signal to fit {self.method} to"
-            advice = f"Give {20 * self._aim.ringing:.3g} s or more"
+            advice = f"Give {20 * self._spec.ringing:.3g} s or more"
             raise InputError(f"{problem}. {advice}.")
-        self._fitted = [estimator for estimator in found if estimator]
+        self._fitted = [estimator for estimator in estimators if estimator]
         return self.reset()
 
     def unfitted_phase_bias(self, freqs: Array) -> Array:
@@ -96,7 +105,7 @@ class RhythmTracker:
         """Forget the past, and all that `tcfir` learnt from it, but keep the fit."""
         self._running: list[Estimator] = []
         self._past: Array = np.empty((0, 0))
-        self._sound: Array = np.empty(0, np.int64)  # each channel's samples since a missing one
+        self._valid_run: Array = np.empty(0, np.int64)  # each channel's samples since a missing one
         self._seen = 0
         return self
 
@@ -117,8 +126,9 @@ class RhythmTracker:
                 f"The chunk has {len(rows)} channels, but those before it had "
                 f"{len(self._running)}. Give (channels, samples), or call reset() to start anew."
             )
-        count, known = rows.shape[1], np.isfinite(rows)
-        valid = self._sound[:, None] + np.arange(1, count + 1)
+        count = rows.shape[1]
+        known = np.isfinite(rows)
+        valid = self._valid_run[:, None] + np.arange(1, count + 1)
         if not known.all():
             valid -= np.maximum.accumulate(np.where(known, 0, valid), axis=1)
             rows = np.where(known, rows, 0)
@@ -126,7 +136,7 @@ class RhythmTracker:
         estimates = np.empty(rows.shape, complex)
         for number, estimator in enumerate(self._running):
             estimates[number] = estimator(x[number], valid[number])
-        self._past, self._sound = x[:, count:].copy(), valid[:, -1].copy()
+        self._past, self._valid_run = x[:, count:].copy(), valid[:, -1].copy()
         self._seen += count
         if valid.min() < self._memory:
             seen = np.arange(self._seen - count, self._seen) + 1
@@ -139,62 +149,65 @@ class RhythmTracker:
                 f"The chunk has {len(rows)} channels, but the tracker was fitted to "
                 f"{len(self._fitted)}. Give (channels, samples)."
             )
-        self._running = [copy(own) for own in self._fitted * (len(rows) // len(self._fitted))]
+        self._running = [
+            copy(estimator) for estimator in self._fitted * (len(rows) // len(self._fitted))
+        ]
         # The time before the first sample is taken to have been level with it, so that an offset
         # is no step.
         level = np.where(np.isfinite(rows[:, :1]), rows[:, :1], 0)
         self._past = np.repeat(level, self._running[0].span - 1, axis=1)
-        self._sound = np.zeros(len(rows), np.int64)
+        self._valid_run = np.zeros(len(rows), np.int64)
 
     def _untrained(self) -> Estimator:
         if self.method in ("cfir", "hilb"):
             return Filter(self._taps())
-        others: dict[str, Any] = {"tcfir": Adaptive, "rect": Rectifier, "ffiltar": Forecaster}
-        return others[self.method](self._aim)
+        classes: dict[str, Any] = {"tcfir": Adaptive, "rect": Rectifier, "ffiltar": Forecaster}
+        return classes[self.method](self._spec)
 
     def _taps(self) -> Array:
         plain = design.hilb if self.method == "hilb" else design.cfir
-        return design.to_scale(self._aim, plain(self._aim))
+        return design.normalise_gain(self._spec, plain(self._spec))
 
     def _trained(self, x: Array) -> Estimator | None:
-        aim = self._aim
+        spec = self._spec
         if self.method == "ffiltar":  # It fits itself to each window.
             return self._fitted[0]
         if self.method == "rect":
-            return best_rectifier(aim, x) if np.isfinite(x).sum() > 4 * aim.length else None
+            return best_rectifier(spec, x) if np.isfinite(x).sum() > 4 * spec.length else None
         if self.method == "tcfir":
-            adaptive = Adaptive(aim)
-            return adaptive if adaptive.study(x) else None
-        if (spectrum := design.power_spectrum(aim, x)) is None:
+            adaptive = Adaptive(spec)
+            return adaptive if adaptive.fit(x) else None
+        if (spectrum := design.power_spectrum(spec, x)) is None:
             return None
         if self.method == "wcfir":
-            return Filter(design.wcfir(aim, spectrum))
-        return Filter(design.unbiased(aim, self._taps(), spectrum))
+            return Filter(design.wcfir(spec, spectrum))
+        return Filter(design.remove_phase_bias(spec, self._taps(), spectrum))
 
 
-def _checked_aim(sfreq: float, band: Band, delay: float) -> Aim:
+def _checked_spec(sfreq: float, band: Band, delay: float) -> FilterSpec:
     if not (isinstance(sfreq, Real) and 0 < sfreq < np.inf):
         raise InputError(f"sfreq must be a rate in Hz above 0, not {sfreq!r}.")
     if not (isinstance(delay, Real) and np.isfinite(delay)):
         raise InputError(f"delay must be a number of seconds, not {delay!r}.")
-    aim = Aim(float(sfreq), *checked_band(band), float(delay))
-    if aim.high >= sfreq / 2:
+    spec = FilterSpec(float(sfreq), *checked_band(band), float(delay))
+    if spec.high >= sfreq / 2:
         raise InputError(
-            f"The band reaches {aim.high:g} Hz, but a rate of {sfreq:g} Hz holds only what is "
+            f"The band reaches {spec.high:g} Hz, but a rate of {sfreq:g} Hz holds only what is "
             f"below {sfreq / 2:g} Hz. Choose a lower band."
         )
-    earliest, latest = -aim.ringing, max(5 * aim.ringing, 2.0)
+    earliest = -spec.ringing
+    latest = max(5 * spec.ringing, 2.0)
     if not earliest <= delay <= latest:
         raise InputError(
             f"For this band the delay must be from {earliest:.3g} to {latest:.3g} s, not "
             f"{delay:g}. Give it in seconds: 0.1 is 100 ms."
         )
-    if aim.length > _MOST_TAPS:
+    if spec.length > _MAX_TAPS:
         raise InputError(
-            f"{aim.low:g} to {aim.high:g} Hz at a rate of {sfreq:g} Hz would take a filter of "
-            f"{aim.length} samples. Resample the signal to a lower rate, or widen the band."
+            f"{spec.low:g} to {spec.high:g} Hz at a rate of {sfreq:g} Hz would take a filter of "
+            f"{spec.length} samples. Resample the signal to a lower rate, or widen the band."
         )
-    return aim
+    return spec
 
 
 def _rows(x: Any, name: str) -> Array:

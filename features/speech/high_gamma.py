@@ -10,20 +10,21 @@ from scipy import signal
 from features.arrays import Array, Windows, in_batches
 from features.stored import Key, WindowFormat, part
 
-_LOW, _HIGH = 70.0, 150.0
+_LOW_HZ = 70.0
+_HIGH_HZ = 150.0
 
 
 @part("binned_power")
 @dataclass(frozen=True)
 class BinnedPower:
-    """Log power in bins of time: the yardstick for word decoders."""
+    """Log power in bins of time: the baseline for word decoders."""
 
     sfreq: Annotated[float, Key("sfreq")]
     band: Annotated[list[float], Key("band")]
     width: Annotated[float, Key("width"), Gt(0)] = 0.075
-    """Of a bin, in seconds."""
+    """The length of a bin, in seconds."""
     order: Annotated[int, Key("filter_order"), Interval(ge=1, le=16)] = 4
-    """Of the Butterworth filter, which runs forwards and backwards."""
+    """The order of the Butterworth filter, which runs forwards and backwards."""
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -47,5 +48,5 @@ class BinnedPower:
 
 def high_gamma(sfreq: float, max_frequency: float) -> list[float]:
     """Return 70 to 150 Hz, or for a slow recording the top of what it holds."""
-    high = min(_HIGH, max_frequency, 0.48 * sfreq)
-    return [min(_LOW, high * 2 / 3), high]
+    high = min(_HIGH_HZ, max_frequency, 0.48 * sfreq)
+    return [min(_LOW_HZ, high * 2 / 3), high]

@@ -1,6 +1,6 @@
-"""Sound as a short vector for each moment: the representations of figure 36.
+"""Speech as a short vector for each moment: log mel spectra, MFCCs and linear prediction (LPC).
 
-Each function takes a row for each frame.
+These are the representations of figure 36 in Ossadtchi's dissertation (2022), section 5.4.
 """
 
 import numpy as np
@@ -11,20 +11,19 @@ from features.errors import InputError, check_choice
 
 SIZES = {"mel": 40, "mfcc": 13, "lpc": 10, "lsf": 10, "rc": 10, "lar": 10}
 """Each representation, with its usual number of values."""
-FRAME = 0.032
-"""Seconds."""
-FLOOR = 1e-8
+FRAME_SECONDS = 0.032
+POWER_FLOOR = 1e-8
 """The power of a white noise that is added in effect, 80 dB below full scale. It gives digital
 silence a logarithm and a predictor, and depends on no recording."""
-_MOST_VALUES = 64
+_MAX_SIZE = 64
 _FRAMES_AT_ONCE = 4096
 
 
 def check_representation(kind: str, size: int | None) -> None:
     check_choice("representation", kind, SIZES)
-    most = SIZES["mel"] if kind == "mfcc" else _MOST_VALUES
-    if size is not None and not 1 <= size <= most:
-        raise InputError(f"The size of {kind} must lie between 1 and {most}, not {size}.")
+    max_size = SIZES["mel"] if kind == "mfcc" else _MAX_SIZE
+    if size is not None and not 1 <= size <= max_size:
+        raise InputError(f"The size of {kind} must lie between 1 and {max_size}, not {size}.")
 
 
 def speech_representation(
@@ -32,21 +31,35 @@ def speech_representation(
 ) -> Array:
     """Return (times, size), from frames of 32 ms that are centred on `times`.
 
-    `audio` is one channel with a full scale of 1, and `times` are seconds from its first sample,
-    such as those of the neural samples. A frame that lies outside it or holds a NaN is NaN.
+    Parameters
+    ----------
+    audio, sfreq
+        One channel with a full scale of 1, and its sampling rate in Hz.
+    times
+        Seconds from the audio's first sample, such as those of the neural samples. A frame that
+        lies outside the audio or holds a NaN is NaN.
+    kind
+        `mel`, `mfcc`, `lpc`, `lsf` (line spectral frequencies), `rc` (reflection coefficients) or
+        `lar` (log area ratios).
+    size
+        By default 40 for `mel`, 13 for `mfcc`, and otherwise 10.
+
+    Examples
+    --------
+    >>> mfccs = speech_representation(audio, 16000, np.arange(0, 5, 0.01), "mfcc")
     """
     check_representation(kind, size)
     audio, times = np.asarray(audio), np.asarray(times)
-    if audio.ndim != 1 or not len(audio) or not sfreq * FRAME > _MOST_VALUES:
+    if audio.ndim != 1 or not len(audio) or not sfreq * FRAME_SECONDS > _MAX_SIZE:
         raise InputError(
-            f"audio must be one channel at over {_MOST_VALUES / FRAME:g} Hz, and not of shape "
+            f"audio must be one channel at over {_MAX_SIZE / FRAME_SECONDS:g} Hz, and not of shape "
             f"{audio.shape} at {sfreq:g} Hz."
         )
     vectors = np.full((len(times), size or SIZES[kind]), np.nan)
     for first in range(0, len(times), _FRAMES_AT_ONCE):
         frames = _frames(audio, sfreq, times[first : first + _FRAMES_AT_ONCE])
         if len(whole := np.flatnonzero(np.isfinite(frames).all(axis=1))):
-            vectors[first + whole] = _described(frames[whole], sfreq, kind, vectors.shape[1])
+            vectors[first + whole] = _represent(frames[whole], sfreq, kind, vectors.shape[1])
     return vectors
 
 
@@ -57,7 +70,7 @@ def mel_edges(bands: int, sfreq: float) -> Array:
 
 def _frames(audio: Array, sfreq: float, times: Array) -> Array:
     """Return tapered frames, scaled so that the sum of their squares is their power."""
-    taper = signal.get_window("hann", round(FRAME * sfreq))
+    taper = signal.get_window("hann", round(FRAME_SECONDS * sfreq))
     centres = np.round(times * sfreq).astype(int)[:, np.newaxis]
     index = centres + np.arange(len(taper)) - len(taper) // 2
     frames = np.where((index >= 0) & (index < len(audio)), audio.take(index, mode="clip"), 0)
@@ -65,13 +78,15 @@ def _frames(audio: Array, sfreq: float, times: Array) -> Array:
     return np.where(inside, frames * taper / np.linalg.norm(taper), np.nan)
 
 
-def _described(frames: Array, sfreq: float, kind: str, size: int) -> Array:
+def _represent(frames: Array, sfreq: float, kind: str, size: int) -> Array:
     if kind == "mel":
         return _log_mel(frames, sfreq, size)
     if kind == "mfcc":
         return fft.dct(_log_mel(frames, sfreq, SIZES["mel"]), norm="ortho")[:, :size]
     autocorrelation = fft.irfft(np.abs(fft.rfft(frames, 2 * frames.shape[1])) ** 2)[:, : size + 1]
-    autocorrelation[:, 0] = autocorrelation[:, 0] * (1 + 1e-9) + FLOOR  # stable for a pure tone
+    autocorrelation[:, 0] = (
+        autocorrelation[:, 0] * (1 + 1e-9) + POWER_FLOOR
+    )  # stable for a pure tone
     coefficients, reflections = _levinson(autocorrelation)
     if kind == "lsf":
         return _line_spectral_frequencies(coefficients) * sfreq / (2 * np.pi)
@@ -80,7 +95,8 @@ def _described(frames: Array, sfreq: float, kind: str, size: int) -> Array:
 
 def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
     """Return each band's mean power, in dB of full scale."""
-    freqs, edges = fft.rfftfreq(frames.shape[1], 1 / sfreq), mel_edges(bands, sfreq)
+    freqs = fft.rfftfreq(frames.shape[1], 1 / sfreq)
+    edges = mel_edges(bands, sfreq)
     triangles = np.array([np.interp(freqs, edges[i : i + 3], (0, 1, 0)) for i in range(bands)])
     if not triangles.any(axis=1).all():
         raise InputError(
@@ -88,12 +104,13 @@ def _log_mel(frames: Array, sfreq: float, bands: int) -> Array:
             "audio at a higher rate."
         )
     triangles /= triangles.sum(axis=1, keepdims=True)
-    return 10 * np.log10(np.abs(fft.rfft(frames)) ** 2 @ triangles.T + FLOOR)
+    return 10 * np.log10(np.abs(fft.rfft(frames)) ** 2 @ triangles.T + POWER_FLOOR)
 
 
 def _levinson(autocorrelation: Array) -> tuple[Array, Array]:
-    """Return the coefficients a1, a2, ... and the reflection coefficients, from lags 0, 1, ..."""
-    frames, order = len(autocorrelation), autocorrelation.shape[1] - 1
+    """Return the LPC and reflection coefficients, by the Levinson-Durbin recursion."""
+    frames = len(autocorrelation)
+    order = autocorrelation.shape[1] - 1
     coefficients, reflections = np.zeros((2, frames, order))
     error = autocorrelation[:, 0].astype(float)
     for m in range(order):
@@ -106,7 +123,7 @@ def _levinson(autocorrelation: Array) -> tuple[Array, Array]:
 
 
 def _log_area_ratios(reflections: Array) -> Array:
-    """Of neighbouring sections, in the lossless tube that has these reflections."""
+    """Return those of neighbouring sections, in the lossless tube with these reflections."""
     return np.log((1 + reflections) / (1 - reflections))
 
 

@@ -51,7 +51,8 @@ def test_a_fault_is_flagged_and_leaves_the_rest_clean_in_any_chunks(
 
     np.testing.assert_allclose(chunked, windows, atol=1e-3)
     assert chunked_qualities.tolist() == qualities.tolist()
-    onsets, ok = np.arange(len(windows)) * SFREQ, qualities == "ok"
+    onsets = np.arange(len(windows)) * SFREQ
+    ok = qualities == "ok"
     touched = (onsets < first + length) & (onsets + 2 * SFREQ > first)
     # A channel that opens at another level, and calmly so, is flagged only where it steps back.
     assert not ok[touched].any() or (fault == "added" and not ok[touched].all())

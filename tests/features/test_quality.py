@@ -20,7 +20,8 @@ def faulty_rows(x, sfreq):
 @pytest.mark.parametrize("sfreq", [128, 256, 1000])
 @pytest.mark.parametrize("onset", np.linspace(1, 1.25, 9))
 def test_a_value_that_is_stuck_for_117_ms_is_a_fault(rng, sfreq, onset):
-    x, first = eeg(rng, 4, sfreq), round(onset * sfreq)
+    x = eeg(rng, 4, sfreq)
+    first = round(onset * sfreq)
     x[2, first : first + round(0.117 * sfreq)] = x[2, first]
 
     assert faulty_rows(x, sfreq) == [[2], [2]]

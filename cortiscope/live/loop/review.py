@@ -11,7 +11,7 @@ from cortiscope.live.loop.protocol import Stage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import Level
 from features.arrays import Array, evenly
-from features.rhythm.hindsight import Course, find_bursts
+from features.rhythm.hindsight import AnalyticSignal, find_bursts
 
 _FEWEST_POINTS = 3
 _MOST_PARTS = 6
@@ -85,7 +85,7 @@ def trend(stages: Sequence[Stage], means: Sequence[Estimate]) -> Estimate | None
     return Estimate(*(span * (line.slope + offset) for offset in (0, -half, half)))
 
 
-def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
+def true_percentile(rhythm: Rhythm, course: AnalyticSignal, percentile: float) -> float:
     """Of the baseline; or with none, of the whole session."""
     if np.isfinite(usual := rhythm.usual[round(10 * percentile)]):
         return float(usual)
@@ -94,7 +94,7 @@ def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
 
 
 def burst_summaries(
-    course: Course, threshold: float, stages: Sequence[Stage]
+    course: AnalyticSignal, threshold: float, stages: Sequence[Stage]
 ) -> list[BurstSummary]:
     bursts, summaries = find_bursts(course, threshold), []
     for stage in stages:
@@ -113,7 +113,7 @@ def onsets_of(rule: Level) -> Array:
     return np.array([marker.onset for marker in rule.limiter.markers])
 
 
-def phases_hit(rule: Level, course: Course, after: Array | float) -> Array:
+def phases_hit(rule: Level, course: AnalyticSignal, after: Array | float) -> Array:
     """Return the true phase in degrees, so long `after` each marker at which it is known."""
     true = course.at(onsets_of(rule) + after)
     return np.asarray(np.degrees(np.angle(true[np.isfinite(true)])) % 360)
@@ -126,7 +126,7 @@ def phase_error(phases: Array, target: float) -> tuple[float, float, float]:
     return float(mean), float(sd), float(np.mean(np.abs(errors) <= 45))
 
 
-def truly_beyond(rule: Level, rhythm: Rhythm, course: Course) -> Array:
+def truly_beyond(rule: Level, rhythm: Rhythm, course: AnalyticSignal) -> Array:
     """Tell of each marker whether the true envelope, at that moment, was past the same level."""
     settings, true = rule.settings, np.abs(course.at(onsets_of(rule)))
     level = (
@@ -137,7 +137,9 @@ def truly_beyond(rule: Level, rhythm: Rhythm, course: Course) -> Array:
     return np.asarray((true[np.isfinite(true)] >= level) == (settings.direction == "up"))
 
 
-def measured_delay(rule: Level, course: Course, expected: float) -> tuple[float, float] | None:
+def measured_delay(
+    rule: Level, course: AnalyticSignal, expected: float
+) -> tuple[float, float] | None:
     """Return the lag at which the envelope was most like the true one, and their correlation."""
     times, values = np.array(rule.times), np.array(rule.values)
     some = np.flatnonzero(np.isfinite(values))

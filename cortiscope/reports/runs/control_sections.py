@@ -17,7 +17,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.words.controls import Confound, Controls
-from features.speech.contamination import LIMIT, REACH, Leakage
+from features.speech.contamination import MAX_LEAK_SCORE, MIN_BANDWIDTH_HZ, Leakage
 
 _MOST_NAMES = 40
 
@@ -56,11 +56,14 @@ def _informed(controls: Controls) -> list[str]:
 
 def _leaked(controls: Controls) -> list[str]:
     if controls.leakage is None:
-        return ["Not tested", f"It needs the audio, and a signal that reaches {REACH:g} Hz."]
+        return [
+            "Not tested",
+            f"It needs the audio, and a signal that reaches {MIN_BANDWIDTH_HZ:g} Hz.",
+        ]
     scores, freqs = controls.leakage.scores, controls.leakage.freqs
     evidence = (
         f"From {freqs[0]:.0f} to {freqs[-1]:.0f} Hz, the highest score is {scores.max():z.1f}, at "
-        f"electrode {controls.channels[scores.argmax()]}. The limit is {LIMIT:g}."
+        f"electrode {controls.channels[scores.argmax()]}. The limit is {MAX_LEAK_SCORE:g}."
     )
     return [
         f"Yes: {listed(controls.leaking, 6)}" if controls.leaking else "No sign of it",
@@ -139,11 +142,11 @@ def _leakage(found: Leakage, names: list[str], caveat: str) -> Figure:
         range(len(names)),
         found.scores,
         0.6,
-        color=np.where(found.scores > LIMIT, FLAGGED, BASELINE),
+        color=np.where(found.scores > MAX_LEAK_SCORE, FLAGGED, BASELINE),
     )
-    right.axhline(LIMIT, linestyle=":", color=CHANCE, label="Limit")
+    right.axhline(MAX_LEAK_SCORE, linestyle=":", color=CHANCE, label="Limit")
     right.set(title="Does any electrode pass the limit?", ylabel="Score of the diagonal")
-    right.set_ylim(top=1.25 * max(found.scores.max(), LIMIT))
+    right.set_ylim(top=1.25 * max(found.scores.max(), MAX_LEAK_SCORE))
     right.legend(loc="upper right")
     _name_electrodes(right, names, 36)
     return own

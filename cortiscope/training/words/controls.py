@@ -18,7 +18,14 @@ from decoders.preprocessing import Pipeline
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.errors import warn
-from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
+from features.speech.contamination import (
+    MAX_LEAK_SCORE,
+    MIN_BANDWIDTH_HZ,
+    Information,
+    Leakage,
+    information,
+    leakage,
+)
 from features.speech.high_gamma import BinnedPower, high_gamma
 
 MICROPHONE = "a microphone effect"
@@ -64,7 +71,9 @@ class Controls:
     @property
     def leaking(self) -> list[str]:
         scores = self.leakage.scores if self.leakage else np.empty(0)
-        return [name for name, own in zip(self.channels, scores, strict=False) if own > LIMIT]
+        return [
+            name for name, own in zip(self.channels, scores, strict=False) if own > MAX_LEAK_SCORE
+        ]
 
     def metrics(self, flags: list[str]) -> dict[str, Any]:
         """`flags` are those that the run has raised already."""
@@ -73,7 +82,7 @@ class Controls:
         if self.leakage:
             scores = dict(zip(names, self.leakage.scores.tolist(), strict=True))
             microphone |= {"flagged": bool(self.leaking), "electrodes": self.leaking}
-            microphone |= {"scores": scores, "limit": LIMIT}
+            microphone |= {"scores": scores, "limit": MAX_LEAK_SCORE}
         silences: dict[str, Any] = {"tested": confound is not None}
         if confound:
             silences |= {"flagged": confound.flagged, "balanced_accuracy": confound.score}
@@ -106,8 +115,8 @@ def controls_of(spoken: Utterances, pipeline: Pipeline, outer: Split | None, see
     )
     if sound and controls.leakage is None:
         warn(
-            f"A microphone effect cannot be tested for: that needs signal up to {REACH:g} Hz, "
-            "beside 10 s of audio."
+            "A microphone effect cannot be tested for: that needs signal up to "
+            f"{MIN_BANDWIDTH_HZ:g} Hz, beside 10 s of audio."
         )
     if outer and controls.confound is None:
         warn(

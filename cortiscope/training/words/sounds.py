@@ -12,7 +12,7 @@ from decoders.course import Sound
 from decoders.preprocessing import Pipeline
 from features.arrays import Array, standardised
 from features.errors import InputError, warn
-from features.speech.representations import FLOOR
+from features.speech.representations import POWER_FLOOR
 
 _STEP, _REACH, _FEWEST_STEPS = 0.05, 30, 400
 # Seconds between a word and its event: what is worth a warning, and the most at which the test for
@@ -53,7 +53,10 @@ def check_timing(
         edges, audio = np.arange(first / sfreq, stop / sfreq, _STEP), study.rows[row].audio
         if audio is None or len(edges) < _FEWEST_STEPS:
             continue
-        level, marked = np.log(loudness(sound, edges) + FLOOR), speaking(edges[:-1] + _STEP / 2)
+        level, marked = (
+            np.log(loudness(sound, edges) + POWER_FLOOR),
+            speaking(edges[:-1] + _STEP / 2),
+        )
         known = np.isfinite(level)
         if not known.any() or not 0.03 < marked[known].mean() < 0.9:
             continue

@@ -18,7 +18,7 @@ from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 from features.errors import InputError, warn
-from features.speech.representations import FRAME
+from features.speech.representations import FRAME_SECONDS
 
 SOUND_RATE = 16000.0
 # Seconds off a word's own window, within which another shows that word, and beyond which none.
@@ -139,8 +139,8 @@ def cut_words(
     examples = whole.examples.subset(kept)
     start, stop = examples.layout.start.copy(), examples.layout.stop.copy()
     # An example stands for all that it owns, so that folds are purged of any overlap with that.
-    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME)
-    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
+    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME_SECONDS)
+    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME_SECONDS)
     layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
     classes = classes if len(paused) else tuple(words)
     windows = examples.windows.caching()

@@ -73,7 +73,7 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     parts = [
         part.events[0] for part in method.in_parts([Stretch.of_array(signal, method.sfreq)], 1)
     ]
-    monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
+    monkeypatch.setattr(cyclic, "split_finished", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)
 

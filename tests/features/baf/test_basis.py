@@ -20,21 +20,24 @@ def all_bases(node, depth):
 @given(st.integers(0, 999), st.none() | st.integers(1, 16))
 def test_the_search_finds_what_trying_every_basis_finds(seed, count):
     rng = np.random.default_rng(seed)
-    own = [rng.uniform(0.5, 1.5, 2**level) / 2**level for level in range(5)]
+    costs = [rng.uniform(0.5, 1.5, 2**level) / 2**level for level in range(5)]
     bases = [basis for basis in all_bases(Node(0, 0), 4) if count in (None, len(basis))]
 
-    cheapest = min(bases, key=lambda basis: sum(own[level][place] for level, place in basis))
+    cheapest = min(bases, key=lambda basis: sum(costs[level][place] for level, place in basis))
 
-    assert best_basis(own, count=count) == cheapest
+    assert best_basis(costs, count=count) == cheapest
 
 
 @given(st.integers(0, 999), st.integers(0, 15), st.integers(1, 16))
 def test_a_band_is_tiled_exactly(seed, first, width):
-    own = [np.random.default_rng(seed).normal(size=2**level) for level in range(6)]
+    costs = [np.random.default_rng(seed).normal(size=2**level) for level in range(6)]
 
-    bands = np.array([n.band(64) for n in best_basis(own, (first / 32, (first + width) / 32))])
+    bands = np.array(
+        [node.band(64) for node in best_basis(costs, (first / 32, (first + width) / 32))]
+    )
 
-    assert (bands[0, 0], bands[-1, 1]) == (first, first + width)
+    assert bands[0, 0] == first
+    assert bands[-1, 1] == first + width
     assert (bands[1:, 0] == bands[:-1, 1]).all()
 
 
@@ -47,13 +50,14 @@ def test_the_entropy_of_a_level_is_shannons_whatever_the_gain(rng):
     x = rng.standard_normal((3, 1, 64)) * np.array([1, 10, 100])[:, None, None]
     *_, deepest = levels(x, "db2", 3)
 
-    found = entropy_costs(x, "db2", 3)[3].sum()
+    cost = entropy_costs(x, "db2", 3)[3].sum()
 
-    assert found == pytest.approx(entropy(deepest.reshape(3, -1) ** 2, axis=1).mean())
+    assert cost == pytest.approx(entropy(deepest.reshape(3, -1) ** 2, axis=1).mean())
 
 
 def test_entropy_keeps_clicks_in_time_and_narrows_on_a_tone():
-    clicks, steady = np.eye(1024)[::200, None], tone(10.5, 4)[None, None]
+    clicks = np.eye(1024)[::200, None]
+    steady = tone(10.5, 4)[None, None]
 
     assert best_basis(entropy_costs(clicks, "db4", 7)) == [Node(0, 0)]
     assert Node(7, 10) in best_basis(entropy_costs(steady, "db4", 7))
@@ -65,17 +69,16 @@ def test_the_supervised_cost_splits_only_where_the_classes_differ(rng):
     for window, label in zip(x, labels, strict=True):
         window += 0.5 * tone([42, 46][label], 2, phase=rng.uniform(0, 7))
         window += 5 * tone(10, 2, phase=rng.uniform(0, 7))
-    supervised, plain = (
-        supervised_costs(x, labels, "meyer", 5),
-        entropy_costs(x, "meyer", 5),
-    )
-    differing, loud = {Node(5, 10), Node(5, 11)}, Node(5, 2)
+    supervised = supervised_costs(x, labels, "meyer", 5)
+    plain = entropy_costs(x, "meyer", 5)
+    differing = {Node(5, 10), Node(5, 11)}
+    loud = Node(5, 2)
 
-    found = best_basis(supervised)
+    basis = best_basis(supervised)
     hybrid = best_basis(hybrid_costs(plain, supervised, 0.5))
 
-    assert differing <= set(found)
-    assert loud not in found
+    assert differing <= set(basis)
+    assert loud not in basis
     assert differing | {loud} <= set(hybrid)
     assert best_basis(hybrid_costs(plain, supervised, 0.0)) == best_basis(plain)
 
@@ -92,8 +95,10 @@ def test_the_supervised_cost_is_minus_the_fisher_ratio_beyond_its_penalty(rng):
 
 
 def test_the_hybrid_does_not_depend_on_either_costs_unit(rng):
-    a, b = ([rng.random(2**level) / 2**level for level in range(4)] for _ in range(2))
+    first, second = ([rng.random(2**level) / 2**level for level in range(4)] for _ in range(2))
 
-    plain, scaled = (hybrid_costs([k * own for own in a], b, 0.3) for k in (1, 1000))
+    plain, scaled = (
+        hybrid_costs([unit * level for level in first], second, 0.3) for unit in (1, 1000)
+    )
 
     np.testing.assert_allclose(np.hstack(scaled), np.hstack(plain))

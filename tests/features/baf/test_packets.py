@@ -27,9 +27,9 @@ def test_levels_are_pywavelets_own_in_frequency_order(rng, wavelet):
 def test_the_wavelet_basis_is_the_plain_wavelet_transform(rng):
     x = rng.standard_normal(256)
 
-    found = packets.packet_coefficients(x, "db4", wavelet_basis(4))
+    coefficients = packets.packet_coefficients(x, "db4", wavelet_basis(4))
 
-    np.testing.assert_allclose(found, np.hstack(pywt.wavedec(x, "db4", "periodization", 4)))
+    np.testing.assert_allclose(coefficients, np.hstack(pywt.wavedec(x, "db4", "periodization", 4)))
 
 
 @pytest.mark.parametrize("hz", [2.5, 10.5, 21.5, 43.5, 77.5, 120.5])
@@ -43,7 +43,8 @@ def test_a_tone_lands_in_the_node_of_its_frequency(hz):
 
 @given(st.sampled_from(WAVELETS), st.integers(1, 5), st.integers(1, 7), st.integers(0, 999))
 def test_any_basis_is_orthonormal_and_its_fast_form_agrees(wavelet, depth, blocks, seed):
-    rng, length = np.random.default_rng(seed), blocks * 2**depth
+    rng = np.random.default_rng(seed)
+    length = blocks * 2**depth
     nodes = best_basis([rng.random(2**level) / 2**level for level in range(depth + 1)])
     nodes = [nodes[index] for index in rng.permutation(len(nodes))]
 
@@ -65,6 +66,6 @@ def test_meyers_filter_is_the_one_that_pywavelets_approximates():
 def test_cosine_coefficients_keep_the_energy(rng):
     x = rng.standard_normal(128)
 
-    found = packets.cosine_coefficients(x, uniform_basis(3))
+    coefficients = packets.cosine_coefficients(x, uniform_basis(3))
 
-    assert np.square(found).sum() == pytest.approx(np.square(x).sum())
+    assert np.square(coefficients).sum() == pytest.approx(np.square(x).sum())

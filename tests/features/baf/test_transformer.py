@@ -109,12 +109,13 @@ def test_selection_and_pruning_keep_the_bands_with_signal(rng):
 def test_selection_weighs_each_bands_energy_against_its_wire(rng):
     X = rng.standard_normal((80, 1024)) * rng.lognormal(0, 0.3, (80, 1))
     X += 0.2 * rng.standard_normal((80, 1)) * tone(100, 4)  # the most energy, but unlike the rest
-    whole, some = (
-        BrainActivityFeatures(256, "meyer", 4, n_nodes=16, select=own).fit(X) for own in (None, 8)
+    whole, selected = (
+        BrainActivityFeatures(256, "meyer", 4, n_nodes=16, select=count).fit(X)
+        for count in (None, 8)
     )
 
     assert whole.bands_[whole.energy_share_.argmax(), 0] == 96
-    assert 96 not in some.bands_[:, 0]
+    assert 96 not in selected.bands_[:, 0]
 
 
 def test_white_noise_shares_its_energy_by_bandwidth(rng):
@@ -127,10 +128,14 @@ def test_the_noise_is_read_in_the_top_octave_and_is_what_silence_reads_as(rng):
     loud = signal.sosfilt(signal.butter(12, 0.35, output="sos"), rng.normal(0, 30, (20, 2048)))
     X = loud[:, 1024:] + rng.normal(0, 2, (20, 1024))
 
-    own = BrainActivityFeatures(256, "meyer", 3, n_nodes=8, denoise="donoho").fit(X).projection_
+    projection = (
+        BrainActivityFeatures(256, "meyer", 3, n_nodes=8, denoise="donoho").fit(X).projection_
+    )
 
-    assert own.noise == pytest.approx([2], rel=0.15)
-    np.testing.assert_allclose(np.exp(own(0 * X[:1, None]) * own.sd + own.mean), 4, rtol=0.3)
+    assert projection.noise == pytest.approx([2], rel=0.15)
+    np.testing.assert_allclose(
+        np.exp(projection(0 * X[:1, None]) * projection.sd + projection.mean), 4, rtol=0.3
+    )
 
 
 def test_it_serves_in_a_scikit_learn_pipeline(planted):

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 from cortiscope.studies.simulate.signals import background, band_noise, burst
 from features import detect_cyclic_oscillations
 from features.oscillations import boxes, periodicity, spectrogram, table
-from features.oscillations.cyclic import CyclicMethod, merged
+from features.oscillations.cyclic import CyclicMethod, merge_overlapping
 from simulations.sleep import sleep
 
 SFREQ = 250
@@ -21,16 +21,18 @@ def pink(rng, rows, seconds=8):
 
 
 def test_the_map_is_mnes_morlet_power(rng):
-    x = pink(rng, 1, 20)
+    noise = pink(rng, 1, 20)
 
-    own = spectrogram.spectrogram(x, SFREQ, 4, 40)
+    tfr = spectrogram.spectrogram(noise, SFREQ, 4, 40)
 
-    theirs = mne.time_frequency.tfr_array_morlet(x[None], SFREQ, own.freqs, 7, output="power")[0, 0]
-    places = np.arange(own.power.shape[2]) / own.rate * SFREQ
+    mne_power = mne.time_frequency.tfr_array_morlet(
+        noise[None], SFREQ, tfr.freqs, 7, output="power"
+    )[0, 0]
+    places = np.arange(tfr.power.shape[2]) / tfr.rate * SFREQ
     inner = (places > 2 * SFREQ) & (places < 18 * SFREQ)
-    for mine, other in zip(own.power[0], theirs, strict=True):
+    for row, mne_row in zip(tfr.power[0], mne_power, strict=True):
         assert (
-            np.corrcoef(mine[inner], np.interp(places, range(len(other)), other)[inner])[0, 1]
+            np.corrcoef(row[inner], np.interp(places, range(len(mne_row)), mne_row)[inner])[0, 1]
             > 0.999
         )
 
@@ -38,11 +40,11 @@ def test_the_map_is_mnes_morlet_power(rng):
 def test_a_lasting_rhythm_does_not_raise_the_background(rng):
     x = background(rng, (1, 60 * SFREQ), SFREQ, 1.8)
     maps = [
-        spectrogram.spectrogram(own, SFREQ, 1, 40)
-        for own in (x, x + burst(np.arange(x.size) / SFREQ, 0, 60, 10))
+        spectrogram.spectrogram(trace, SFREQ, 1, 40)
+        for trace in (x, x + burst(np.arange(x.size) / SFREQ, 0, 60, 10))
     ]
 
-    plain, raised = (spectrogram.background(own.power, own.power[:, 0] >= 0)[0] for own in maps)
+    plain, raised = (spectrogram.background(tfr.power, tfr.power[:, 0] >= 0)[0] for tfr in maps)
 
     np.testing.assert_allclose(raised, plain, rtol=0.15)
     assert np.median(plain / maps[0].power[0].mean(axis=1)) == pytest.approx(1, abs=0.1)
@@ -50,7 +52,9 @@ def test_a_lasting_rhythm_does_not_raise_the_background(rng):
 
 def test_a_sawtooths_fundamental_is_found_and_not_its_harmonics(rng):
     hz = rng.uniform(5, 12, 200)
-    x = pink(rng, len(hz)) + 1.5 * np.array([burst(TIMES, 3, 1.5, own, rise=1) for own in hz])
+    x = pink(rng, len(hz)) + 1.5 * np.array(
+        [burst(TIMES, 3, 1.5, frequency, rise=1) for frequency in hz]
+    )
 
     events = detect_cyclic_oscillations(x, SFREQ).query("onset < 4.5 and offset > 3")
 
@@ -69,11 +73,14 @@ def test_a_harmonic_is_not_found_in_a_band_that_leaves_its_fundamental_out(rng):
 def test_a_harmonic_that_repeats_well_by_itself_is_known_by_its_fundamental(
     rng, multiple, size, band
 ):
-    noise, harmonic = pink(rng, 1), size * burst(TIMES, 2, 4, 6 * multiple)
+    noise = pink(rng, 1)
+    harmonic = size * burst(TIMES, 2, 4, 6 * multiple)
 
     alone, together = (
-        detect_cyclic_oscillations(noise + harmonic + own * burst(TIMES, 2, 4, 6), SFREQ, band=band)
-        for own in (0, 3)
+        detect_cyclic_oscillations(
+            noise + harmonic + gain * burst(TIMES, 2, 4, 6), SFREQ, band=band
+        )
+        for gain in (0, 3)
     )
 
     assert (alone["frequency"] > 11).any()
@@ -89,45 +96,49 @@ def test_the_signal_must_repeat_best_at_the_frequency_of_its_box(waves, kept):
     x = sum(size * burst(TIMES, 0, 8, hz) for hz, size in waves.items())
     box = np.zeros((1, 9))
     box[0, [boxes.START, boxes.STOP, boxes.CENTRE]] = 3, 5, 12
-    whole = spectrogram.spectrogram(x[None], SFREQ, 2, 40)
+    tfr = spectrogram.spectrogram(x[None], SFREQ, 2, 40)
 
-    events, _ = CyclicMethod(SFREQ, (2, 40))._periodic(box, np.array([0]), whole, np.ones(1))
+    events, _ = CyclicMethod(SFREQ, (2, 40))._periodic_events(box, np.array([0]), tfr, np.ones(1))
 
     assert len(events) == kept
 
 
 def test_the_autocorrelations_peaks_are_those_that_scipy_finds():
-    lags = np.arange(56) / periodicity.POINTS
+    lags = np.arange(56) / periodicity.POINTS_PER_CYCLE
     r = np.cos(2 * np.pi * lags**1.1) * np.array([0.5, 0.9, 0.6])[(lags - 0.5).astype(int)]
     places = np.arange(1, 4) ** (1 / 1.1)
 
-    spacing, strays, first, highest = periodicity.repeats(r)
+    spacing, irregularity, first, highest = periodicity.peak_spacing(r)
 
     heights = r[signal.find_peaks(r)[0]]
-    assert (first, highest) == (heights[0], heights.max())
+    assert first == heights[0]
+    assert highest == heights.max()
     assert spacing == pytest.approx(
         np.average(places / [1, 2, 3], weights=(heights * [1, 2, 3]) ** 2), abs=0.01
     )
-    assert strays == pytest.approx(np.abs(np.diff(places, prepend=0) / spacing - 1).max(), abs=0.01)
+    assert irregularity == pytest.approx(
+        np.abs(np.diff(places, prepend=0) / spacing - 1).max(), abs=0.01
+    )
 
 
 def test_a_ringing_counts_only_for_the_cycles_that_carry_its_power(rng):
     ringing = burst(TIMES, 3, 5, 10) * np.exp(-np.abs(TIMES - 3) / 0.4)
     x = pink(rng, 1) + 40 * ringing
 
-    few, many = (detect_cyclic_oscillations(x, SFREQ, min_cycles=own) for own in (3, 6))
+    few, many = (detect_cyclic_oscillations(x, SFREQ, min_cycles=cycles) for cycles in (3, 6))
 
     assert few["cycles"].max() > 6
     assert many.empty
 
 
 def test_asking_for_a_peak_in_frequency_weeds_out_some_bursts_of_noise(rng, monkeypatch):
-    x, on = pink(rng, 8, 30), np.arange(30 * SFREQ) % (3 * SFREQ) < 0.4 * SFREQ
+    x = pink(rng, 8, 30)
+    on = np.arange(30 * SFREQ) % (3 * SFREQ) < 0.4 * SFREQ
     x += 3 * on * np.array([band_noise(rng, x.shape[1], SFREQ, (12, 36)) for _ in x])
 
     events = detect_cyclic_oscillations(x, SFREQ)
 
-    monkeypatch.setattr("features.oscillations.cyclic._SHARPNESS", 0)
+    monkeypatch.setattr("features.oscillations.cyclic._MIN_PROMINENCE", 0)
     assert len(events) < 0.9 * len(detect_cyclic_oscillations(x, SFREQ))
 
 
@@ -139,12 +150,15 @@ def test_noise_gives_few_events(rng, slope):
 
 
 def test_a_knee_a_filter_or_a_louder_state_is_no_rhythm(rng):
-    x, hz = pink(rng, 10, 60), np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
+    x = pink(rng, 10, 60)
+    hz = np.fft.rfftfreq(60 * SFREQ, 1 / SFREQ)
     knee = np.fft.irfft(np.fft.rfft(rng.standard_normal(x.shape)) / np.sqrt(1000 + hz**3))
     filtered = signal.sosfiltfilt(signal.butter(4, 15, fs=SFREQ, output="sos"), x)
     louder = x * np.where(np.arange(x.shape[1]) < 20 * SFREQ, 2, 1)
 
-    rates = [len(detect_cyclic_oscillations(own, SFREQ)) / 10 for own in (knee, filtered, louder)]
+    rates = [
+        len(detect_cyclic_oscillations(noise, SFREQ)) / 10 for noise in (knee, filtered, louder)
+    ]
 
     assert np.less(rates, [3, 3, 7]).all()
 
@@ -203,7 +217,11 @@ def test_only_overlapping_boxes_of_like_frequency_merge():
     events = np.ones((4, len(table.MEASURED)))
     events[:, :3] = [[0, 2, 10], [1, 2, 11], [1, 1, 20], [5, 1, 10]]
 
-    assert sorted(merged(events)[:, :3].tolist()) == [[0, 3, 10.5], [1, 1, 20], [5, 1, 10]]
+    assert sorted(merge_overlapping(events)[:, :3].tolist()) == [
+        [0, 3, 10.5],
+        [1, 1, 20],
+        [5, 1, 10],
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:The band is narrowed")

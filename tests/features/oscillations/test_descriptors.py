@@ -34,9 +34,10 @@ def described(transformer, tables):
 
 def simulated_windows(rng, count=30):
     """Every other one has the same burst, but as a sawtooth."""
-    times, labels = np.arange(1024) / 256, np.arange(count) % 2
+    times = np.arange(1024) / 256
+    labels = np.arange(count) % 2
     x = background(rng, (2 * count, 1024), 256, 1.0).reshape(count, 2, -1)
-    x[:, 0] += [4 * burst(times, 1, 2, 6, rise=0.5 + 0.4 * own) for own in labels]
+    x[:, 0] += [4 * burst(times, 1, 2, 6, rise=0.5 + 0.4 * label) for label in labels]
     return x, labels
 
 
@@ -48,15 +49,15 @@ def test_descriptors_are_what_pandas_makes_of_the_events(rows):
     table = table_of([*rows, (0, 1, 20, "a")])
     transformer = OscillationDescriptors(pool=True, seconds=60, channels=["a", "b"])
 
-    found = described(transformer, [table]).iloc[0]
+    descriptors = described(transformer, [table]).iloc[0]
 
     theta = table[:-1]
     covered = {(c, t) for onset, duration, _, c in rows for t in range(onset, onset + duration)}
-    assert found["theta rate"] == pytest.approx(len(rows) / 2)
-    assert found["overall rate"] == pytest.approx((len(rows) + 1) / 2)
-    assert found["theta occupancy"] == pytest.approx(len(covered) / 120)
-    assert found["theta cycles"] == pytest.approx(theta["cycles"].median())
-    assert found["theta frequency spread"] == pytest.approx(
+    assert descriptors["theta rate"] == pytest.approx(len(rows) / 2)
+    assert descriptors["overall rate"] == pytest.approx((len(rows) + 1) / 2)
+    assert descriptors["theta occupancy"] == pytest.approx(len(covered) / 120)
+    assert descriptors["theta cycles"] == pytest.approx(theta["cycles"].median())
+    assert descriptors["theta frequency spread"] == pytest.approx(
         np.ptp(theta["frequency"].quantile([0.25, 0.75]))
     )
 
@@ -67,9 +68,9 @@ def test_the_training_mean_stands_in_where_a_band_has_no_event():
 
     new = transformer.transform([table_of([]), table_of([(0, 1, 4.5, "a")])])
 
-    found = pd.DataFrame(new, columns=transformer.get_feature_names_out())
-    assert found["theta frequency"].tolist() == [6, 4.5]
-    assert found["theta rate"].tolist() == [0, 6]
+    descriptors = pd.DataFrame(new, columns=transformer.get_feature_names_out())
+    assert descriptors["theta frequency"].tolist() == [6, 4.5]
+    assert descriptors["theta rate"].tolist() == [0, 6]
 
 
 @pytest.mark.parametrize(
@@ -80,25 +81,30 @@ def test_windows_and_their_tables_give_the_same_whatever_the_gain(rng, name, det
     x, _ = simulated_windows(rng, 6)
     transformer = OscillationDescriptors(256, name, band=(2, 40))
 
-    from_tables = clone(transformer).fit_transform([detect(own, 256, band=(2, 40)) for own in x])
+    from_tables = clone(transformer).fit_transform(
+        [detect(window, 256, band=(2, 40)) for window in x]
+    )
 
     np.testing.assert_allclose(transformer.fit_transform(64 * x), from_tables, atol=1e-3)
 
 
 def test_time_that_was_not_searched_does_not_count(rng):
     x = 0.1 * rng.standard_normal((2, 2, 5120)) + burst(np.arange(5120) / 256, 0, 20, 10)
-    x[0, 0], x[1, :, 2560:] = 0, np.nan
+    x[0, 0] = 0
+    x[1, :, 2560:] = np.nan
 
     with pytest.warns(UserWarning, match="missing, flat or clipped"):
-        found = described(OscillationDescriptors(256, band=(2, 40), pool=True), x)
+        descriptors = described(OscillationDescriptors(256, band=(2, 40), pool=True), x)
 
-    assert found["alpha occupancy"].tolist() == pytest.approx([1, 1], abs=0.05)
+    assert descriptors["alpha occupancy"].tolist() == pytest.approx([1, 1], abs=0.05)
 
 
 @pytest.mark.parametrize("joined", [False, True])
 def test_a_pipeline_tells_waveforms_apart(rng, joined):
     x, labels = simulated_windows(rng)
-    steps = [OscillationDescriptors(256, "cyclic"), *[BrainActivityFeatures(256, depth=3)] * joined]
+    steps = [OscillationDescriptors(256, "cyclic")]
+    if joined:
+        steps.append(BrainActivityFeatures(256, depth=3))
 
     pipeline = make_pipeline(make_union(*steps), StandardScaler(), LogisticRegression())
 

@@ -45,12 +45,13 @@ def test_a_burst_is_found_and_measured(detect, hz, seed):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_asymmetry_tells_the_shape_of_the_wave(detect, sign):
-    phase, on = 2 * np.pi * 8 * TIMES, (TIMES > 3) & (TIMES < 7)
+    phase = 2 * np.pi * 8 * TIMES
+    on = (TIMES > 3) & (TIMES < 7)
     slow_rise = np.sin(phase) - 0.3 * np.sin(2 * phase)
     broad_crest = np.cos(phase) - 0.25 * np.cos(2 * phase)
 
     first, second = (
-        longest(detect(noise() + 8 * sign * on * own, SFREQ)) for own in (slow_rise, broad_crest)
+        longest(detect(noise() + 8 * sign * on * wave, SFREQ)) for wave in (slow_rise, broad_crest)
     )
 
     assert sign * first["rise_decay"] > 0.1 > abs(first["peak_trough"])
@@ -74,8 +75,8 @@ def test_channels_are_searched_each_by_itself(detect):
 
     assert together["onset"].is_monotonic_increasing
     for row, name in zip(x, "abc", strict=True):
-        own = together[together["channel"] == name].reset_index(drop=True)
-        pd.testing.assert_frame_equal(own, detect(row, SFREQ, channels=[name]), atol=1e-4)
+        of_channel = together[together["channel"] == name].reset_index(drop=True)
+        pd.testing.assert_frame_equal(of_channel, detect(row, SFREQ, channels=[name]), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -111,8 +112,9 @@ def test_nothing_found_is_an_empty_table_with_its_columns(detect):
 )
 @given(start=st.floats(4, 5), length=st.floats(0.3, 2))
 def test_no_event_touches_a_fault(detect, reason, spoil, start, length):
-    x, own = noise() + 5 * burst(TIMES, 0, 12, 10), (start <= TIMES) & (start + length > TIMES)
-    x[own] = spoil(x[own])
+    x = noise() + 5 * burst(TIMES, 0, 12, 10)
+    spoilt = (start <= TIMES) & (start + length > TIMES)
+    x[spoilt] = spoil(x[spoilt])
 
     with pytest.warns(InputWarning, match=reason):
         events = detect(x, SFREQ)

@@ -49,18 +49,19 @@ def test_single_widths_agree_with_scipys():
     peaks = signal.find_peaks(x)[0][5:-5]
     widths = signal.peak_widths(x, peaks, wlen=15)[0]
 
-    found, _ = waves.find_waves(x, 0.0, 0, len(x), np.ones(1), 0.1, 1, *waves.fresh_state(2))
+    detected, _ = waves.find_waves(x, 0.0, 0, len(x), np.ones(1), 0.1, 1, *waves.initial_state(2))
 
-    own = found[np.abs(found[:, waves.TIME] - peaks[:, np.newaxis]).argmin(axis=1)]
-    np.testing.assert_allclose(own[:, waves.TIME], peaks, atol=0.6)
-    np.testing.assert_allclose(own[:, waves.PERIOD], 2 * widths, rtol=0.03)
+    nearest = detected[np.abs(detected[:, waves.TIME] - peaks[:, np.newaxis]).argmin(axis=1)]
+    np.testing.assert_allclose(nearest[:, waves.TIME], peaks, atol=0.6)
+    np.testing.assert_allclose(nearest[:, waves.PERIOD], 2 * widths, rtol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
 @given(cuts=st.lists(st.integers(0, len(TIMES)), max_size=25), seed=st.integers(0, 99))
 def test_the_events_are_the_same_however_the_data_is_cut(cuts, seed):
     x = nested(np.random.default_rng(seed), channels=2)
-    x[0, 5100:5400], x[1, 9000:10100] = np.nan, 0
+    x[0, 5100:5400] = np.nan
+    x[1, 9000:10100] = 0
     detector = PeakDetector(SFREQ)
 
     parts = [detector.process(chunk) for chunk in np.split(x, sorted(cuts), axis=1)]
@@ -71,7 +72,8 @@ def test_the_events_are_the_same_however_the_data_is_cut(cuts, seed):
 
 def test_an_event_is_returned_soon_after_it_ends(rng):
     x = background(rng, (1, len(TIMES)), SFREQ, 1.0)[0] + 4 * burst(TIMES, 5, 2, 10)
-    detector, late = PeakDetector(SFREQ), []
+    detector = PeakDetector(SFREQ)
+    late = []
 
     for first in range(0, len(x), 50):
         events = detector.process(x[first : first + 50])
@@ -87,8 +89,8 @@ def test_the_papers_tolerance_needs_steadier_periods_than_the_default(rng, jitte
     x = -np.cos(2 * np.pi * np.interp(TIMES, edges, np.arange(len(edges))))
 
     paper, default = (
-        detect_peak_oscillations(x, SFREQ, band=(5, 12), preset=own)["duration"].sum() / 20
-        for own in ("paper", "default")
+        detect_peak_oscillations(x, SFREQ, band=(5, 12), preset=preset)["duration"].sum() / 20
+        for preset in ("paper", "default")
     )
 
     assert least <= paper <= most
@@ -107,20 +109,22 @@ def test_the_papers_tolerance_needs_steadier_periods_than_the_default(rng, jitte
 def test_peaks_are_grouped_as_the_paper_says(times, heights, sizes):
     peaks = np.ones((len(times), 8))
     peaks[:, waves.TIME] = peaks[:, waves.KNOWN] = times
-    peaks[:, waves.PERIOD], peaks[:, waves.HEIGHT] = 10, heights
-    rules, order = trains.Rules(**PRESETS["paper"]), np.arange(len(times), dtype=np.int32)
+    peaks[:, waves.PERIOD] = 10
+    peaks[:, waves.HEIGHT] = heights
+    rules = trains.TrainCriteria(**PRESETS["paper"])
+    order = np.arange(len(times), dtype=np.int32)
 
-    found = trains.group(peaks, order, np.inf, rules, trains.fresh_state(2))
+    events = trains.group_waves(peaks, order, np.inf, rules, trains.initial_state(2))
 
-    assert found[:, trains.WAVES].tolist() == sizes
+    assert events[:, trains.WAVES].tolist() == sizes
 
 
 def test_peaks_that_only_shape_a_stronger_wave_are_no_rhythm(rng):
     overtone = 0.6 * burst(TIMES, 5, 10, 24) + 0.05 * background(rng, (1, len(TIMES)), SFREQ, 1.0)
 
     alone, shaping = (
-        detect_peak_oscillations(overtone + own * burst(TIMES, 2, 16, 8), SFREQ, band=(20, 28))
-        for own in (0, 1)
+        detect_peak_oscillations(overtone + gain * burst(TIMES, 2, 16, 8), SFREQ, band=(20, 28))
+        for gain in (0, 1)
     )
 
     assert alone["duration"].sum() > 9
@@ -137,7 +141,9 @@ def test_noise_fills_little_of_the_time(rng):
 def test_a_band_only_selects_among_the_events(rng):
     x = nested(rng)
 
-    everything, gamma = (detect_peak_oscillations(x, SFREQ, band=own) for own in (None, (30, 100)))
+    everything, gamma = (
+        detect_peak_oscillations(x, SFREQ, band=band) for band in (None, (30, 100))
+    )
 
     expected = everything[everything["frequency"].between(30, 100)].reset_index(drop=True)
     pd.testing.assert_frame_equal(gamma, expected)

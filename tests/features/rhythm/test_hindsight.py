@@ -3,13 +3,14 @@ import pytest
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import rhythm
-from features.rhythm.hindsight import Course, Hindsight, find_bursts
+from features.rhythm.hindsight import AnalyticSignal, Hindsight, find_bursts
 
 SFREQ = 250
 
 
 def test_it_agrees_with_the_hilbert_transform_and_undoes_an_earlier_filter(rng):
-    x, times = rhythm(rng, 20 * SFREQ, SFREQ, 10, 0.3), 100 + np.arange(20 * SFREQ) / SFREQ
+    x = rhythm(rng, 20 * SFREQ, SFREQ, 10, 0.3)
+    times = 100 + np.arange(20 * SFREQ) / SFREQ
     b, a = signal.butter(2, 6, "highpass", fs=SFREQ)
     hindsight = Hindsight(SFREQ, (8, 12), lambda hz: signal.freqz(b, a, hz, fs=SFREQ)[1])
     filtered = signal.lfilter(b, a, x)
@@ -17,12 +18,12 @@ def test_it_agrees_with_the_hilbert_transform_and_undoes_an_earlier_filter(rng):
 
     for part in np.array_split(np.arange(len(x)), 37):
         hindsight.add(filtered[part], times[part])
-    found = hindsight.course().at(times)
+    analytic = hindsight.course().at(times)
 
-    known = np.isfinite(found)
+    known = np.isfinite(analytic)
     assert known[250:2250].all()
     assert not known[[0, 50, 2480, 2530, -50]].any()
-    assert np.abs(found - signal.hilbert(x))[known].max() < 0.1
+    assert np.abs(analytic - signal.hilbert(x))[known].max() < 0.1
 
 
 def test_bursts_have_their_planted_size_and_those_cut_short_or_brief_are_left_out():
@@ -32,9 +33,9 @@ def test_bursts_have_their_planted_size_and_those_cut_short_or_brief_are_left_ou
         envelope += height * np.exp(-0.5 * ((times - centre) / sd) ** 2)
     envelope[750] = np.nan
 
-    found = find_bursts(Course(times, envelope + 0j, 0.02, 10), threshold=2)
+    bursts = find_bursts(AnalyticSignal(times, envelope + 0j, 0.02, 10), threshold=2)
 
     widths = 2 * np.array([0.2, 0.3]) * np.sqrt(2 * np.log([4, 8]))
-    assert found.durations == pytest.approx(widths, abs=0.003)
-    assert found.onsets == pytest.approx([3, 7] - widths / 2, abs=0.003)
-    assert found.amplitudes == pytest.approx([5, 9])
+    assert bursts.durations == pytest.approx(widths, abs=0.003)
+    assert bursts.onsets == pytest.approx([3, 7] - widths / 2, abs=0.003)
+    assert bursts.amplitudes == pytest.approx([5, 9])

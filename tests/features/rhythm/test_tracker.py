@@ -16,13 +16,14 @@ from features.rhythm.estimators import Rectifier, best_rectifier, yule_walker
 from features.rhythm.tracker import METHODS
 
 SFREQ = 100
-WITH_PHASE = [own for own in METHODS if own != "rect"]
+WITH_PHASE = [method for method in METHODS if method != "rect"]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
 @cache
 def alpha(seconds=60, hz=11.0, seed=0):
-    rng, samples = np.random.default_rng(seed), seconds * SFREQ
+    rng = np.random.default_rng(seed)
+    samples = seconds * SFREQ
     return 10 * background(rng, (1, samples), SFREQ, 1.5)[0] + 8 * rhythm(
         rng, samples, SFREQ, hz, 0.5
     )
@@ -37,8 +38,10 @@ def against_ideal(tracker, x):
     """Return the envelopes' correlation and the phase's bias in degrees."""
     edge = round(3 * tracker.sfreq)
     truth = np.roll(ideal(x, tracker.sfreq), round(tracker.delay * tracker.sfreq))[edge:-edge]
-    found = tracker.process(x)[edge:-edge]
-    return np.corrcoef(abs(found), abs(truth))[0, 1], np.angle(np.vdot(truth, found), deg=True)
+    estimates = tracker.process(x)[edge:-edge]
+    return np.corrcoef(abs(estimates), abs(truth))[0, 1], np.angle(
+        np.vdot(truth, estimates), deg=True
+    )
 
 
 @cache
@@ -52,15 +55,16 @@ def fitted(method):
 
 @pytest.mark.parametrize(
     ("method", "delay"),
-    [(own, 0.125) for own in WITH_PHASE] + [("cfir", 0), ("wcfir", -0.033), ("tcfir", -0.033)],
+    [(method, 0.125) for method in WITH_PHASE]
+    + [("cfir", 0), ("wcfir", -0.033), ("tcfir", -0.033)],
 )
 def test_a_tone_has_its_amplitude_and_the_phase_of_one_delay_ago(method, delay):
     times = np.arange(12 * SFREQ) / SFREQ
     x = 20 * np.cos(2 * np.pi * 10 * times + 1)
 
-    found = RhythmTracker(SFREQ, delay=delay, method=method).fit(x).process(x)[-200:]
+    estimates = RhythmTracker(SFREQ, delay=delay, method=method).fit(x).process(x)[-200:]
 
-    ratio = found / (20 * np.exp(1j * (2 * np.pi * 10 * (times[-200:] - delay) + 1)))
+    ratio = estimates / (20 * np.exp(1j * (2 * np.pi * 10 * (times[-200:] - delay) + 1)))
     assert abs(ratio).mean() == pytest.approx(1, abs=0.25 if method == "ffiltar" else 0.03)
     assert abs(np.angle(ratio.mean(), deg=True)) < 4
 
@@ -69,9 +73,9 @@ def test_a_tone_has_its_amplitude_and_the_phase_of_one_delay_ago(method, delay):
 def test_a_tone_in_mid_band_needs_no_fit_which_would_hide_a_wrong_lag(method, delay):
     tone = np.exp(2j * np.pi * 10 * np.arange(400) / SFREQ)
 
-    found = RhythmTracker(SFREQ, delay=delay, method=method).process(tone.real)
+    estimates = RhythmTracker(SFREQ, delay=delay, method=method).process(tone.real)
 
-    ratio = (found / np.roll(tone, round(delay * SFREQ)))[-200:].mean()
+    ratio = (estimates / np.roll(tone, round(delay * SFREQ)))[-200:].mean()
     assert abs(ratio) > 0.5
     assert abs(np.angle(ratio, deg=True)) < 10
 
@@ -80,17 +84,18 @@ def test_rect_gives_a_step_half_way_after_its_delay():
     times = np.arange(600) / SFREQ
     x = np.where(times < 3, 10, 20) * np.cos(2 * np.pi * 10 * times)
 
-    found = RhythmTracker(SFREQ, delay=0.3, method="rect").process(x)
+    estimates = RhythmTracker(SFREQ, delay=0.3, method="rect").process(x)
 
-    assert not found.imag.any()
-    assert found.real[[250, 330, 590]] == pytest.approx([10, 15, 20], abs=1)
+    assert not estimates.imag.any()
+    assert estimates.real[[250, 330, 590]] == pytest.approx([10, 15, 20], abs=1)
 
 
 def test_cfir_is_the_inverse_transform_of_the_ideal_response():
-    aim, hz = design.Aim(SFREQ, 8, 12, 0.1), np.fft.fftfreq(2**16, 1 / SFREQ)
+    spec = design.FilterSpec(SFREQ, 8, 12, 0.1)
+    hz = np.fft.fftfreq(2**16, 1 / SFREQ)
     paper = np.fft.ifft(2 * ((hz >= 8) & (hz <= 12)) * np.exp(-2j * np.pi * hz * 0.1))
 
-    assert design.cfir(aim) == pytest.approx(design.deaf_to_drift(paper[: aim.length]), abs=1e-4)
+    assert design.cfir(spec) == pytest.approx(design.reject_drift(paper[: spec.length]), abs=1e-4)
 
 
 def test_wcfir_equals_a_regression_on_the_ideal_signal_within_a_little():
@@ -101,13 +106,13 @@ def test_wcfir_equals_a_regression_on_the_ideal_signal_within_a_little():
         abs(signal.lfilter(taps, 1, test))[300:-300], abs(ideal(test))[300:-300]
     )
 
-    own, plain = (
+    weighted, plain = (
         against_ideal(RhythmTracker(SFREQ, delay=0, method=method).fit(train), test)[0]
         for method in ("wcfir", "cfir")
     )
 
-    assert own == pytest.approx(regressed[0, 1], abs=0.01)
-    assert own > plain + 0.02
+    assert weighted == pytest.approx(regressed[0, 1], abs=0.01)
+    assert weighted > plain + 0.02
 
 
 @pytest.mark.parametrize("method", ["cfir", "wcfir", "tcfir"])
@@ -136,12 +141,12 @@ def test_an_artefact_or_a_hole_in_training_does_little_harm(method):
     spoilt[3000:3030] += 5000
     spoilt[1000:1200] = np.nan
 
-    clean, own = (
+    clean, damaged = (
         against_ideal(RhythmTracker(SFREQ, delay=0, method=method).fit(x), alpha(30, seed=1))[0]
         for x in (alpha(), spoilt)
     )
 
-    assert own > clean - 0.02
+    assert damaged > clean - 0.02
 
 
 def test_wcfir_ignores_hum_that_it_never_met():
@@ -155,7 +160,8 @@ def test_wcfir_ignores_hum_that_it_never_met():
 def test_chunking_changes_nothing(method, cuts, missing):
     x = alpha(8, seed=1).copy()
     x[missing] = np.nan
-    whole, tracker = fitted(method).process(x), fitted(method)
+    whole = fitted(method).process(x)
+    tracker = fitted(method)
 
     parts = [tracker.process(part) for part in np.split(x, sorted(cuts))]
 
@@ -165,24 +171,26 @@ def test_chunking_changes_nothing(method, cuts, missing):
 @every_method
 def test_the_future_changes_nothing(method):
     x = alpha(10, seed=1)
-    other = np.r_[x[:777], 1e6 * x[777:]]
+    louder = np.r_[x[:777], 1e6 * x[777:]]
 
-    found, changed = (fitted(method).process(own) for own in (x, other))
+    estimates, changed = (fitted(method).process(trace) for trace in (x, louder))
 
-    np.testing.assert_allclose(changed[:777], found[:777], atol=1e-9)
-    assert abs(changed[790] - found[790]) > 1
+    np.testing.assert_allclose(changed[:777], estimates[:777], atol=1e-9)
+    assert abs(changed[790] - estimates[790]) > 1
 
 
 @every_method
 def test_an_offset_a_drift_and_the_unit_change_nothing(method):
     x = alpha(10, seed=1)
-    found = fitted(method).process(x)
+    estimates = fitted(method).process(x)
     in_volts = RhythmTracker(SFREQ, method=method).fit(1e-6 * alpha(20)).process(1e-6 * x)
 
-    np.testing.assert_allclose(fitted(method).process(x + 1e5), found, atol=1e-4)
-    np.testing.assert_allclose(1e6 * in_volts, found, atol=1e-4)
+    np.testing.assert_allclose(fitted(method).process(x + 1e5), estimates, atol=1e-4)
+    np.testing.assert_allclose(1e6 * in_volts, estimates, atol=1e-4)
     drifting = fitted(method).process(x + 3.0 * np.arange(len(x)))
-    np.testing.assert_allclose(drifting[200:], found[200:], atol=2 if method == "tcfir" else 1e-4)
+    np.testing.assert_allclose(
+        drifting[200:], estimates[200:], atol=2 if method == "tcfir" else 1e-4
+    )
 
 
 @every_method
@@ -192,13 +200,13 @@ def test_a_missing_sample_blanks_its_channel_for_the_memory_alone(method, place)
     x[0, place] = np.inf
     tracker = fitted(method)
 
-    found = tracker.process(x)
+    estimates = tracker.process(x)
 
     end = place + round(tracker.memory * SFREQ)
-    assert np.flatnonzero(np.isnan(found[0])).tolist() == list(range(place, end))
-    assert np.isfinite(found[1]).all()
+    assert np.flatnonzero(np.isnan(estimates[0])).tolist() == list(range(place, end))
+    assert np.isfinite(estimates[1]).all()
     np.testing.assert_allclose(
-        found[0, end:], found[1, end:], atol=1 if method == "tcfir" else 1e-6
+        estimates[0, end:], estimates[1, end:], atol=1 if method == "tcfir" else 1e-6
     )
 
 
@@ -208,11 +216,11 @@ def test_channels_are_fitted_and_followed_apart_even_if_one_is_flat(method):
     tracker = RhythmTracker(SFREQ, method=method).fit(rows)
 
     assert tracker.process(np.empty((3, 0))).shape == (3, 0)
-    found = tracker.process(rows)
+    estimates = tracker.process(rows)
 
     alone = RhythmTracker(SFREQ, method=method).fit(rows[1]).process(rows[1])
-    np.testing.assert_allclose(found[1], alone, atol=1e-9)
-    assert not found[2].any()
+    np.testing.assert_allclose(estimates[1], alone, atol=1e-9)
+    assert not estimates[2].any()
 
 
 def test_a_forecast_is_not_scaled_up_to_make_good_what_it_cannot_know():
@@ -222,15 +230,19 @@ def test_a_forecast_is_not_scaled_up_to_make_good_what_it_cannot_know():
 
 
 def test_rect_takes_the_division_of_its_delay_that_follows_the_envelope_best():
-    aim, x = design.Aim(SFREQ, 8, 12, 0.15), alpha()
+    spec = design.FilterSpec(SFREQ, 8, 12, 0.15)
+    x = alpha()
     true = abs(np.roll(ideal(x), 15))[-5000:-300]
 
-    chosen, *others = (
-        np.corrcoef(own(x, x).real[-5000:-300], true)[0, 1]
-        for own in (best_rectifier(aim, x), *(Rectifier(aim, share) for share in (0.3, 0.5, 0.8)))
+    chosen, *rivals = (
+        np.corrcoef(rectifier(x, x).real[-5000:-300], true)[0, 1]
+        for rectifier in (
+            best_rectifier(spec, x),
+            *(Rectifier(spec, share) for share in (0.3, 0.5, 0.8)),
+        )
     )
 
-    assert chosen > max(others) - 0.005 > min(others)
+    assert chosen > max(rivals) - 0.005 > min(rivals)
 
 
 def test_tcfir_forgets_a_rhythm_that_has_long_gone():
@@ -287,8 +299,12 @@ def test_wcfir_reaches_its_targets_on_real_alpha(data):
     for path in sorted((data / "eegmat").glob("*_1.edf")):
         x = cortiscope.read(path).derived(["P4"]).get_data()[0, :-1000]
         train, test = np.array_split(x, 2)
-        trackers = (RhythmTracker(500, delay=own, method="wcfir").fit(train) for own in (0, 0.1))
-        scores.append([against_ideal(own, test) for own in trackers])
+        trackers = (
+            RhythmTracker(500, delay=delay, method="wcfir").fit(train) for delay in (0, 0.1)
+        )
+        scores.append([against_ideal(tracker, test) for tracker in trackers])
 
-    (prompt, bias), (late, _) = np.abs(scores).mean(axis=0)
-    assert (prompt >= 0.80, late >= 0.94, bias < 5) == (True, True, True)
+    (at_once, bias), (late, _) = np.abs(scores).mean(axis=0)
+    assert at_once >= 0.80
+    assert late >= 0.94
+    assert bias < 5

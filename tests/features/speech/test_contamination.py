@@ -4,7 +4,7 @@ from scipy import signal
 from sklearn.metrics import mutual_info_score
 
 from cortiscope.studies.simulate import speech
-from features.speech.contamination import LIMIT, information, leakage
+from features.speech.contamination import MAX_LEAK_SCORE, information, leakage
 from features.speech.high_gamma import BinnedPower
 from tests.helpers import tone
 
@@ -27,7 +27,7 @@ def test_only_the_contacts_that_hear_are_flagged(rng, noise, steady_pitch, late)
 
     scores = leakage(planted.signal, speech.SFREQ, audio, speech.VOICE_SFREQ, 420).scores
 
-    assert (scores > LIMIT).tolist() == [True] * 2 + [False] * 6
+    assert (scores > MAX_LEAK_SCORE).tolist() == [True] * 2 + [False] * 6
 
 
 def test_a_slow_recording_cannot_be_tested_for_a_leak(rng):
@@ -42,12 +42,14 @@ def test_information_finds_the_electrode_and_its_lead(rng):
     envelopes = rng.standard_normal((2, 4000))
     envelopes[0] += np.roll(sound, -3)
 
-    found = information(envelopes, sound, reach=5)
+    result = information(envelopes, sound, reach=5)
 
-    levels = [np.argsort(np.argsort(own)) // 500 for own in (envelopes[0], np.roll(sound, -3))]
-    assert found.bits[0] == pytest.approx(mutual_info_score(*levels) / np.log(2))
-    assert found.lead[0] == 3
-    assert max(found.bits[1], *found.control) < 0.02
+    levels = [
+        np.argsort(np.argsort(series)) // 500 for series in (envelopes[0], np.roll(sound, -3))
+    ]
+    assert result.bits[0] == pytest.approx(mutual_info_score(*levels) / np.log(2))
+    assert result.lead[0] == 3
+    assert max(result.bits[1], *result.control) < 0.02
 
 
 @pytest.mark.parametrize("share", [0.05, 0.5, 0.95])
