@@ -35,7 +35,7 @@ def ideal(x, sfreq, band):
 
 
 def scored(x, sfreq, band, delay, method, training=None, fitted=True):
-    """Return the dissertation's equations 21 to 23, and the bias where the true envelope is in its top quarter."""
+    """Return the dissertation's equations 21 to 23, and the bias in the envelope's top quarter."""
     half = len(x) // 2
     late = round(delay * sfreq)
     tracker = RhythmTracker(sfreq, band, late / sfreq, method)
