@@ -15,7 +15,7 @@ from decoders.decoder import Decoder
 from decoders.statistics.significance import ALPHA, contrasts
 from decoders.windows import SlidingWindows
 from features.arrays import Array, parts
-from features.oscillations.descriptors import Describer, names_of
+from features.oscillations.descriptors import Describer, descriptor_names
 
 _REFERENCE = re.compile(r"wt|wild.?type|control|ctrl|sham|healthy|rest|baseline|\+/\+", re.I)
 _LEAST_DEFINED_SHARE = 0.75
@@ -70,7 +70,7 @@ def compare_descriptors(
         return None
     windows = decoder.member_with(describer).read(examples.windows)
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]
-    names = [prefix + name for prefix in prefixes for name in names_of(describer.bands)]
+    names = [prefix + name for prefix in prefixes for name in descriptor_names(describer.bands)]
     means = _means(describer, windows, cohort.table[["subject", "label"]], names)
     unit = "subject" if scored_by == "window" else scored_by
     return DescriptorComparison(describer, windows, unit, means, _tests(means, cohort, seed))
