@@ -20,7 +20,8 @@ from features import detect_hfo
 from features.epilepsy.hfo import HfoMethod
 from simulations.epilepsy import implant, intracranial, planted_spikes
 
-SFREQ, SEED = 2000, 100
+SFREQ = 2000
+SEED = 100
 PEERS = ("Hilbert", "STE", "MNI")
 SHAPES = {
     "Skewed": lambda u: np.exp(-0.5 * (u / np.where(u < 0, 1, 2.5)) ** 2),
@@ -31,36 +32,40 @@ SHAPES = {
 }
 
 
-def ours(signals, **settings):
+def detect_true(signals, **settings):
     events = detect_hfo(signals, SFREQ, **settings)
     return events[events["trial_type"] != "false_ripple"]
 
 
-def theirs(python, name, signals):
-    found = peer(python, name, np.atleast_2d(signals), SFREQ, "hfo_peers.py")
-    events = pd.DataFrame(found["events"], columns=["channel", "onset", "duration"])
-    events.attrs["seconds"] = found["seconds"]
+def detect_with_peer(python, name, signals):
+    result = peer(python, name, np.atleast_2d(signals), SFREQ, "hfo_peers.py")
+    events = pd.DataFrame(result["events"], columns=["channel", "onset", "duration"])
+    events.attrs["seconds"] = result["seconds"]
     return events
 
 
 def detectors(python, peers=PEERS):
-    own = {"cortiscope": ours, "preset=paper": partial(ours, preset="paper")}
-    return own | {name: partial(theirs, python, name) for name in peers}
+    presets = {"cortiscope": detect_true, "preset=paper": partial(detect_true, preset="paper")}
+    return presets | {name: partial(detect_with_peer, python, name) for name in peers}
 
 
 def shaped(rng, x, shape):
-    times, truth = np.arange(len(x)) / SFREQ, planted_spikes(rng, x, SFREQ)[1]
-    for own in truth.itertuples():
-        near = slice(round((own.time - 0.3) * SFREQ), round((own.time + 0.3) * SFREQ))
-        x[near] += 450 * shape((times[near] - own.time) / own.sigma)
+    times = np.arange(len(x)) / SFREQ
+    truth = planted_spikes(rng, x, SFREQ)[1]
+    for spike in truth.itertuples():
+        near = slice(round((spike.time - 0.3) * SFREQ), round((spike.time + 0.3) * SFREQ))
+        x[near] += 450 * shape((times[near] - spike.time) / spike.sigma)
         x[near] += (
-            45 * own.ripple * ripple(times[near], own.time, own.frequency, 9, rng.uniform(0, 6))
+            45
+            * spike.ripple
+            * ripple(times[near], spike.time, spike.frequency, 9, rng.uniform(0, 6))
         )
     return x, truth
 
 
 def planted(folder, python):
-    rng, methods = np.random.default_rng(SEED), detectors(python, PEERS[:2])
+    rng = np.random.default_rng(SEED)
+    methods = detectors(python, PEERS[:2])
 
     def bare(slope=2.0):
         return intracranial(rng, (1, 402 * SFREQ), SFREQ, slope)[0]
@@ -79,14 +84,14 @@ def planted(folder, python):
     for name, (x, truth) in cases.items():
         cells = []
         for detect in methods.values():
-            events, times = detect(x), truth["time"].to_numpy()[:, np.newaxis]
-            first, last = (
-                events["onset"].to_numpy(),
-                (events["onset"] + events["duration"]).to_numpy(),
-            )
-            found = ((first - 0.03 < times) & (times < last + 0.03)).any(axis=1)
+            events = detect(x)
+            times = truth["time"].to_numpy()[:, np.newaxis]
+            first = events["onset"].to_numpy()
+            last = (events["onset"] + events["duration"]).to_numpy()
+            detected = ((first - 0.03 < times) & (times < last + 0.03)).any(axis=1)
             cells.append(
-                f"{found[truth['ripple']].mean():.2f}, {1 - found[~truth['ripple']].mean():.2f}"
+                f"{detected[truth['ripple']].mean():.2f}, "
+                f"{1 - detected[~truth['ripple']].mean():.2f}"
             )
         print(name, *cells, sep=" | ", flush=True)
 
@@ -99,33 +104,40 @@ def noise(folder, python):
 
 def busy(folder, python):
     """Ripples near the threshold, which are the first to go if they raise their own background."""
-    rng, times = np.random.default_rng(SEED), np.arange(40 * SFREQ) / SFREQ
+    rng = np.random.default_rng(SEED)
+    times = np.arange(40 * SFREQ) / SFREQ
     for rate in (1, 5, 8):
-        x, moments = intracranial(rng, (1, len(times)), SFREQ)[0], np.arange(1, 39, 1 / rate)
+        x = intracranial(rng, (1, len(times)), SFREQ)[0]
+        moments = np.arange(1, 39, 1 / rate)
         moments += rng.uniform(-0.2, 0.2, len(moments)) / rate
         for moment in moments:
             size, hz, cycles, phase = rng.uniform([11, 100, 8, 0], [20, 140, 14, 2 * np.pi])
             near = np.abs(times - moment) < 0.15
             x[near] += size * ripple(times[near], moment, hz, cycles, phase)
-        apart = np.abs(np.subtract.outer(moments, ours(x)["peak_time"].to_numpy())).min(axis=1)
+        apart = np.abs(np.subtract.outer(moments, detect_true(x)["peak_time"].to_numpy())).min(
+            axis=1
+        )
         print(f"Simulated, {rate} weak ripples a second: {np.mean(apart < 0.025):.2f} are found")
 
 
 def excesses(x, marks):
     """Return each mark's highest point on the map of its band, in medians of the background."""
-    found, bands = [], HfoMethod.for_signal(SFREQ, 1).bands
+    peaks = []
+    bands = HfoMethod.for_signal(SFREQ, 1).bands
     for mark in marks.itertuples():
-        band, own = bands[mark.trial_type.startswith("fr_")], x[mark.channel]
+        band = bands[mark.trial_type.startswith("fr_")]
+        trace = x[mark.channel]
         centres = np.arange(round(mark.onset * SFREQ), round((mark.onset + mark.duration) * SFREQ))
-        background = band.wavelets.background(own, np.ones(len(own), bool))
-        heights = band.wavelets.amplitude(own, centres).max(axis=1) / background
-        found.append(heights[pd.Series(band.wavelets.freqs).between(*band.limits)].max())
-    return np.array(found)
+        background = band.wavelets.background(trace, np.ones(len(trace), bool))
+        heights = band.wavelets.amplitude(trace, centres).max(axis=1) / background
+        peaks.append(heights[pd.Series(band.wavelets.freqs).between(*band.limits)].max())
+    return np.array(peaks)
 
 
 def zurich(folder, python):
     signals = signals_of(cortiscope.read(dataset("hfo-zurich")), [], "bipolar")
-    x, names = signals.matrix @ signals.electrodes.get_data(), np.array(signals.names)
+    x = signals.matrix @ signals.electrodes.get_data()
+    names = np.array(signals.names)
     marks = pd.read_csv(next(dataset("hfo-zurich").rglob("*_events.tsv")), sep="\t")
     pairs = marks["trial_type"].str.replace(r".*_([A-Z]+)(\d)-", r"\1\2-\1", regex=True)
     # A ripple with a fast ripple is marked three times.
@@ -142,36 +154,40 @@ def zurich(folder, python):
     every = {"With false ripples": partial(detect_hfo, sfreq=SFREQ)}
     for name, detect in (detectors(python) | every).items():
         events = detect(x)
-        a, b = (own[["channel", "onset", "duration"]].to_numpy(float).T for own in (marks, events))
+        a, b = (
+            table[["channel", "onset", "duration"]].to_numpy(float).T for table in (marks, events)
+        )
         overlap = np.equal.outer(a[0], b[0]) & np.less.outer(a[1], b[1] + b[2])
         overlap &= np.greater.outer(a[1] + a[2], b[1])
         hits = (sparse.csgraph.maximum_bipartite_matching(sparse.csr_array(overlap)) >= 0).sum()
         scores = hits / len(marks), hits / len(events), 2 * hits / (len(marks) + len(events))
-        cells = (f"{own:.2f}" for own in (events["duration"].median(), *scores))
+        cells = (f"{value:.2f}" for value in (events["duration"].median(), *scores))
         print(name, len(events), *cells, leading(events), sep=" | ", flush=True)
         if name == "cortiscope":
-            found = overlap.any(axis=1)
+            with_true_event = overlap.any(axis=1)
         elif name in every:
             seen = overlap.any(axis=1)
 
     heights = excesses(x, marks)
     clear = heights >= HfoMethod.threshold
     print(
-        f"{clear.sum()} marks pass the threshold: {found[clear].sum()} hold a true event, and "
-        f"{(seen & ~found)[clear].sum()} a false ripple alone. The other {(~clear).sum()} have a "
-        f"median of {np.median(heights[~clear]):.1f} medians."
+        f"{clear.sum()} marks pass the threshold: {with_true_event[clear].sum()} hold a true "
+        f"event, and {(seen & ~with_true_event)[clear].sum()} a false ripple alone. The other "
+        f"{(~clear).sum()} have a median of {np.median(heights[~clear]):.1f} medians."
     )
     # Random phases keep a pair's spectrum and leave no event. The slope has no step at its ends.
-    spectra, rng = np.fft.rfft(np.diff(x[:, 20:])), np.random.default_rng(SEED)
+    spectra = np.fft.rfft(np.diff(x[:, 20:]))
+    rng = np.random.default_rng(SEED)
     copies = np.fft.irfft(spectra * np.exp(2j * np.pi * rng.random(spectra.shape))).cumsum(axis=1)
     for row in marks["channel"].value_counts().index[:2]:
-        own = marks["channel"].to_numpy() == row
+        on_row = marks["channel"].to_numpy() == row
         seconds = np.arange(0.1, 4.8, 0.1)
         tiles = pd.DataFrame({"onset": seconds, "duration": 0.1, "channel": row, "trial_type": ""})
-        chance = np.sort(excesses(copies, tiles))[-own.sum() :]
+        chance = np.sort(excesses(copies, tiles))[-on_row.sum() :]
         print(
-            f"{names[row]}: its {own.sum()} marks have a median of {np.median(heights[own]):.1f}, "
-            f"and as many peaks of noise with its spectrum {np.median(chance):.1f}"
+            f"{names[row]}: its {on_row.sum()} marks have a median of "
+            f"{np.median(heights[on_row]):.1f}, and as many peaks of noise with its spectrum "
+            f"{np.median(chance):.1f}"
         )
 
 
@@ -180,12 +196,17 @@ def speed(folder, python):
     detect_hfo(x[0, : 5 * SFREQ], SFREQ)  # Compiling is not timed.
     began = time.process_time()
     count = len(detect_hfo(x, SFREQ))
-    own, rival = time.process_time() - began, theirs(python, "MNI", x).attrs["seconds"]
-    print(f"Simulated, {count} events: {own:.1f} s; MNI {rival:.1f} s; {rival / own:.0f} times")
+    seconds = time.process_time() - began
+    rival = detect_with_peer(python, "MNI", x).attrs["seconds"]
+    print(
+        f"Simulated, {count} events: {seconds:.1f} s; MNI {rival:.1f} s; {rival / seconds:.0f} "
+        "times"
+    )
 
 
 def length(folder, python):
-    (x, names), runs = implant(np.random.default_rng(SEED), 120, contacts=4), []
+    (x, names) = implant(np.random.default_rng(SEED), 120, contacts=4)
+    runs = []
     for repeats in (4, 40):
         rows = [
             edfio.EdfSignal(np.tile(x[i], repeats), SFREQ, label=names[i], physical_dimension="uV")

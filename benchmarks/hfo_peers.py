@@ -12,15 +12,16 @@ DETECTORS = {"Hilbert": hil.HILDetector, "STE": ste.STEDetector, "MNI": mni.MNID
 
 
 def spans(detector, x):
-    found = np.asarray(detector.detect(x, "")[0])
-    return found.reshape(-1, 2).tolist() if found.size > 1 else []  # MNI gives None for none.
+    edges = np.asarray(detector.detect(x, "")[0])
+    return edges.reshape(-1, 2).tolist() if edges.size > 1 else []  # MNI gives None for none.
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sys.stdout = sys.stderr  # The detectors chatter.
     stored = np.load(sys.argv[2])
-    sfreq, began = int(stored["sfreq"]), time.process_time()
+    sfreq = int(stored["sfreq"])
+    began = time.process_time()
     seeded = {"seed": 0} if sys.argv[1] == "MNI" else {}
     detector = DETECTORS[sys.argv[1]](sample_freq=sfreq, n_jobs=1, **seeded)
     events = [

@@ -14,10 +14,13 @@ from common import dataset, run_parts
 from scipy import signal
 
 import cortiscope
+from cortiscope.studies.simulate.signals import background
 from features import detect_spikes, seizure_networks, spike_spread
 from simulations import epilepsy as simulate
 
-SEED, SECONDS, TOLERANCE = 7000, 1200, 0.05
+SEED = 7000
+SECONDS = 1200
+TOLERANCE = 0.05
 CONDITIONS = {
     "pink, 6 SD, 256 Hz": (256, {}),
     "pink, 6 SD, 128 Hz": (128, {}),
@@ -34,8 +37,8 @@ CONDITIONS = {
 def template(sfreq, widths):
     """The mean of the planted shapes, which no real matched filter would know."""
     t = np.arange(round(-0.4 * sfreq), round(0.4 * sfreq) + 1) / sfreq
-    sizes = [(own, w, v) for own in simulate.SHAPES for w in widths for v in (0.15, 0.27, 0.4)]
-    mean = np.mean([simulate.spike_and_wave(t, *own) for own in sizes], axis=0)
+    sizes = [(shape, w, v) for shape in simulate.SHAPES for w in widths for v in (0.15, 0.27, 0.4)]
+    mean = np.mean([simulate.spike_and_wave(t, *size) for size in sizes], axis=0)
     return mean[t >= -0.1] - mean[t >= -0.1].mean(), np.count_nonzero((t >= -0.1) & (t < 0))
 
 
@@ -49,7 +52,7 @@ def normalised(x, sfreq, widths):
     shape, lead = template(sfreq, widths)
     box = np.ones(len(shape))
     sums, squares = (
-        signal.correlate(own, box)[len(box) - 1 - lead :][: len(x)] for own in (x, x**2)
+        signal.correlate(power, box)[len(box) - 1 - lead :][: len(x)] for power in (x, x**2)
     )
     return matched(x, sfreq, widths) / np.sqrt(squares - sums**2 / len(box) + 1e-9)
 
@@ -61,10 +64,10 @@ def wavelet(x, sfreq, widths):
     return (sizes / np.median(sizes, axis=1, keepdims=True)).max(axis=0)
 
 
-def scores(found, planted):
+def scores(detected, planted):
     """Return sensitivity and precision. A second mark on one spike is a false one."""
-    hits = (np.abs(np.subtract.outer(found, planted)) <= TOLERANCE).any(axis=0).sum()
-    return hits / len(planted), hits / max(len(found), 1)
+    hits = (np.abs(np.subtract.outer(detected, planted)) <= TOLERANCE).any(axis=0).sum()
+    return hits / len(planted), hits / max(len(detected), 1)
 
 
 def tuned(score, sfreq, planted):
@@ -76,13 +79,16 @@ def tuned(score, sfreq, planted):
 
 
 def compared(x, sfreq, planted, widths=(0.02, 0.07)):
-    found = {own: detect_spikes(x, sfreq, method=own).peak_time for own in ("fpcm", "topography")}
+    detected = {
+        method: detect_spikes(x, sfreq, method=method).peak_time
+        for method in ("fpcm", "topography")
+    }
     fast = signal.sosfiltfilt(signal.butter(2, 1, "highpass", fs=sfreq, output="sos"), x)
     for rival in (matched, normalised, wavelet):
-        found[rival.__name__] = tuned(rival(fast, sfreq, widths), sfreq, planted)
+        detected[rival.__name__] = tuned(rival(fast, sfreq, widths), sfreq, planted)
     return {
-        name: "{:.2f}, {:.2f}".format(*scores(np.asarray(own), planted))
-        for name, own in found.items()
+        name: "{:.2f}, {:.2f}".format(*scores(np.asarray(times), planted))
+        for name, times in detected.items()
     }
 
 
@@ -101,14 +107,14 @@ def many_channels(folder, _):
     for height in (4, 6):
         x, planted = simulate.focal_spikes(np.random.default_rng(SEED), 120, 256, 16, height)
         for name, options in (("ica", {}), ("fpcm", {"min_channels": 2})):
-            found = detect_spikes(x, 256, method=name, **options).peak_time.sort_values()
-            moments = found[~(found.diff() <= TOLERANCE)].to_numpy()
+            detected = detect_spikes(x, 256, method=name, **options).peak_time.sort_values()
+            moments = detected[~(detected.diff() <= TOLERANCE)].to_numpy()
             both = scores(moments, planted.time.to_numpy())
             print("16 channels, {} SD, {} {}: {:.2f}, {:.2f}".format(height, name, options, *both))
 
 
 def noise(folder, _):
-    x = simulate.background(np.random.default_rng(SEED), (10, 256 * 1080), 256, 1.0)
+    x = background(np.random.default_rng(SEED), (10, 256 * 1080), 256, 1.0)
     for name in ("fpcm", "topography"):
         began = time.process_time()
         count = len(detect_spikes(x, 256, method=name))
@@ -116,23 +122,25 @@ def noise(folder, _):
 
 
 def spread(folder, _):
-    clusters, right, claimed = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3")], 0, 0
+    clusters = [("c1", "c2", "c3"), ("a1", "a2"), ("b1", "b2", "b3")]
+    right = 0
+    claimed = 0
     for seed in range(SEED, SEED + 100):
         rng = np.random.default_rng(seed)
-        found = spike_spread(simulate.spreading_spikes(rng, clusters, 60))
-        right += found.ordered and found.clusters.channels.tolist() == clusters
+        result = spike_spread(simulate.spreading_spikes(rng, clusters, 60))
+        right += result.ordered and result.clusters.channels.tolist() == clusters
         claimed += spike_spread(simulate.spreading_spikes(rng, clusters, 60, shuffled=True)).ordered
     print(f"Spread: right in {right} of 100; an order claimed in {claimed} of 100 shuffled")
     planted = [([1, 2, 3], 15, 50, 18), ([6, 7, 8, 9], 19, 50, 7), ([10, 11, 12], 30, 45, 11)]
     for height in (1.5, 0.8, 0):
-        right = some = 0
+        right = with_any = 0
         for seed in range(SEED, SEED + 30):
             x = simulate.seizure(np.random.default_rng(seed), (16, 256 * 60), 256, planted, height)
             table = seizure_networks(x, 256)
             first = table[table["first"]]
             right += first.channel.tolist() == [1, 2, 3] and abs(first.onset.iloc[0] - 15) <= 1
-            some += len(table) > 0
-        print(f"Networks at {height} SD: any in {some} of 30, the first right in {right}")
+            with_any += len(table) > 0
+        print(f"Networks at {height} SD: any in {with_any} of 30, the first right in {right}")
 
 
 def healthy(folder, _):
@@ -140,7 +148,8 @@ def healthy(folder, _):
     eegmat = sorted(dataset("eegmat").glob("*_1.edf"))[1::2]
     eegmmidb = sorted(dataset("eegmmidb").glob("*R04.edf"))
     for name, paths, channels in (("eegmat", eegmat, 19), ("eegmmidb", eegmmidb, 64)):
-        counts, minutes = {}, 0
+        counts = {}
+        minutes = 0
         for recording in map(cortiscope.read, paths):
             x = recording.get_data(0, 58)[:channels]
             minutes += x.size / recording.sfreq / 60
@@ -151,23 +160,24 @@ def healthy(folder, _):
                 "topography, scalp": {"method": "topography", "scalp": True},
                 "ica": {"method": "ica"},
             }.items():
-                found = len(detect_spikes(x, recording.sfreq, **options))
-                counts[label] = counts.get(label, 0) + found
+                count = len(detect_spikes(x, recording.sfreq, **options))
+                counts[label] = counts.get(label, 0) + count
         rates = "; ".join(f"{label} {count / minutes:.2f}" for label, count in counts.items())
         print(f"{name}, events a minute in each channel: {rates}")
     for height in (6, 10):
-        rng, pieces = np.random.default_rng(SEED), []
+        rng = np.random.default_rng(SEED)
+        pieces = []
         for recording in map(cortiscope.read, eegmat):
             x = recording.get_data(0, 60)[rng.integers(19)]
             pieces.append((x - x.mean()) / x.std())
-        found, times = [], []
+        detected, times = [], []
         for index, piece in enumerate(pieces):
             # The events alone: the simulated background is a millionth of their size.
             events, planted = simulate.spikes_among_artefacts(rng, 60, 500, height=1e6)
             x = piece + height * events / 1e6
-            found += list(detect_spikes(x, 500).peak_time + 60 * index)
+            detected += list(detect_spikes(x, 500).peak_time + 60 * index)
             times += list(planted.time[planted.kind == "spike"] + 60 * index)
-        print("Planted in eegmat at {} SD: {:.2f}, {:.2f}".format(height, *scores(found, times)))
+        print("Planted in eegmat at {} SD: {:.2f}, {:.2f}".format(height, *scores(detected, times)))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from cortiscope.io.outputs import json_bytes
 from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
 from cortiscope.io.recording import combine
 from cortiscope.reports.event_summaries import Findings, epilepsy_summary, oscillation_summary
-from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.hfo import HfoMethod, add_pathological_probability
 from features.epilepsy.networks import find_networks, settings_for
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
@@ -41,7 +41,9 @@ def oscillations(arguments: Namespace) -> None:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *map(Path, filter(None, [arguments.stimuli]))]
         check_outputs(delivery.paths, inputs, [EVENTS])
-        stimuli = read_events(Path(arguments.stimuli)) if arguments.stimuli else None
+        stimuli = (
+            read_events(Path(arguments.stimuli), arguments.encoding) if arguments.stimuli else None
+        )
         if arguments.stimuli and not arguments.report:
             warn("--stimuli has no effect without --report.")
         check_at_least("--min-duration", arguments.min_duration, 0)
@@ -78,7 +80,7 @@ def epilepsy(arguments: Namespace) -> None:
         reference, digest = _reference(arguments, signals) if hfo else (None, "")
         census = survey(signals, method)
         if hfo:
-            census = replace(census, events=judged(census.events, reference))
+            census = replace(census, events=add_pathological_probability(census.events, reference))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
             if hfo and arguments.save_reference:
                 raise InputError(
@@ -138,7 +140,11 @@ def _check_epilepsy_files(arguments: Namespace, delivery: Delivery, inputs: list
 
 def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
     sfreq, rows, name = signals.electrodes.sfreq, len(signals.names), signals.electrodes.name
-    rules = read_rules(Path(arguments.rules)) if getattr(arguments, "rules", None) else None
+    rules = (
+        read_rules(Path(arguments.rules), arguments.encoding)
+        if getattr(arguments, "rules", None)
+        else None
+    )
     with errors_about(name):
         if arguments.detector == "hfo":
             settings = {key: getattr(arguments, key) for key in ("threshold", "preset", "ica")}

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.io.yaml_files import yaml_file
+from cortiscope.io.text import yaml_file
 from features.epilepsy.reference import Reference
-from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, Rules
+from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, SpikeRules
 from features.errors import InputError
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -23,16 +23,16 @@ _SETTINGS = {
 }
 
 
-def read_rules(path: Path | str) -> dict[str, Any]:
+def read_rules(path: Path | str, encoding: str | None = None) -> dict[str, Any]:
     """Return the mapping that `detect_spikes` takes as `rules`, once it is known to be valid."""
     remedy = "Start from what `cortiscope detect spikes --show-rules` prints."
-    with yaml_file(Path(path), "a file of rules", remedy) as loader:
+    with yaml_file(Path(path), "a file of rules", remedy, encoding) as loader:
         rules = loader.get_single_data()
         if rules is None:
             raise InputError(f"It holds no rules. {remedy}")
         if isinstance(rules, dict):
             rules = {name: _unquoted(value) for name, value in rules.items()}
-        Rules.of(rules)
+        SpikeRules.of(rules)
     return dict(rules)
 
 

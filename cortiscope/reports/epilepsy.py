@@ -274,7 +274,7 @@ def _zone_sections(findings: Findings, kinds: dict[str, Census], zone: Array) ->
     return sections
 
 
-def _ratio(contrast: sites.Contrast) -> str:
+def _ratio(contrast: sites.ZoneContrast) -> str:
     if not contrast.outside or not contrast.inside:
         return "only inside" if contrast.inside else "only outside"
     return f"{number(contrast.ratio)} ({' to '.join(map(number, contrast.interval))})"

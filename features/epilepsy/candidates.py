@@ -1,4 +1,7 @@
-"""Moments at which a band's envelope stands out from its background, and Morlet maps of them."""
+"""Candidate HFOs, where a band's Hilbert envelope is high, and their Morlet time-frequency maps.
+
+This is the "Hilbert detector" and the "TF plot" of Weiss et al. (US 12,390,143).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,21 +14,21 @@ from scipy import ndimage, signal
 from features.arrays import Array, evenly
 
 _ROWS_IN_AN_OCTAVE = 20
-_QUIET = 0.3
-_MOST_PROBES = 1000
+_BACKGROUND_QUANTILE = 0.3
+_MAX_BACKGROUND_COLUMNS = 1000
 
-CANDIDATE = 0.65
+CANDIDATE_THRESHOLD_SHARE = 0.65
 """The share of the threshold that the envelope must pass, as it is broader than a wavelet."""
-_ROUNDS = 4
-_LEAST_QUIET = 0.15
-_EXTENT = 2.0
-_JOINED = 0.01
-"""A candidate lasts while it has twice the background, across dips of up to 10 ms."""
+_MAX_ROUNDS = 4
+_MIN_BACKGROUND_SHARE = 0.15
+# A candidate lasts while it has this many times the background, across dips of up to so long.
+_EXTENT_LEVEL = 2.0
+_MAX_DIP_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
 class Wavelets:
-    """A sine of amplitude 1 gives 1 at any frequency.
+    """Morlet wavelets, scaled so that a sine of amplitude 1 gives 1 at any frequency.
 
     The patent leaves its maps unnormalised, which favours the low frequencies of every event.
     """
@@ -60,22 +63,30 @@ class Wavelets:
         waves -= bells * waves.sum(axis=0) / bells.sum(axis=0)
         return np.hstack([waves.real, waves.imag]).astype(np.float32)
 
-    def amplitude(self, x: Array, centres: Array) -> Array:
+    def amplitude(self, trace: Array, centres: Array) -> Array:
         """Return (frequencies, centres). Beyond its ends the signal keeps its last value."""
-        frames = x.take(centres[:, np.newaxis] + np.arange(-self.half, self.half + 1), mode="clip")
-        frames -= x.take(centres[:, np.newaxis], mode="clip")  # An offset would cost the precision.
+        frames = trace.take(
+            centres[:, np.newaxis] + np.arange(-self.half, self.half + 1), mode="clip"
+        )
+        frames -= trace.take(
+            centres[:, np.newaxis], mode="clip"
+        )  # An offset would cost the precision.
         real, imaginary = np.split(frames.astype(np.float32) @ self._kernels, 2, axis=1)
         return np.hypot(real, imaginary).T.astype(float, order="C")
 
-    def background(self, x: Array, valid: Array) -> Array:
+    def background(self, trace: Array, valid: Array) -> Array:
         """Return the median amplitude that each frequency would have with no events."""
         centres = np.flatnonzero(valid)[:: max(round(0.01 * self.sfreq), 1)]
-        return _quiet_median(self.amplitude(x, centres[evenly(len(centres), _MOST_PROBES)]))
+        return _background_median(
+            self.amplitude(trace, centres[evenly(len(centres), _MAX_BACKGROUND_COLUMNS)])
+        )
 
 
-def _quiet_median(envelope: Array) -> Array:
+def _background_median(envelope: Array) -> Array:
     """Scale a low quantile, which frequent events barely move, as in Rayleigh's distribution."""
-    median = np.quantile(envelope, _QUIET, axis=-1) * np.sqrt(np.log(0.5) / np.log(1 - _QUIET))
+    median = np.quantile(envelope, _BACKGROUND_QUANTILE, axis=-1) * np.sqrt(
+        np.log(0.5) / np.log(1 - _BACKGROUND_QUANTILE)
+    )
     return np.maximum(median, 1e-6 * envelope.max() + 1e-300)
 
 
@@ -85,11 +96,11 @@ class Candidate(NamedTuple):
     peak: int
 
 
-def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
-    """Band-pass with no shift of phase. The filter is short, so that it rings only briefly."""
+def analytic(trace: Array, sfreq: float, band: tuple[float, float]) -> Array:
+    """Return a band's analytic signal. The zero-phase filter is short, so it rings briefly."""
     taps = _taps(sfreq, band)
     half = len(taps) // 2
-    padded = np.pad(x - x.mean(), half, "reflect", reflect_type="odd")
+    padded = np.pad(trace - trace.mean(), half, "reflect", reflect_type="odd")
     real, imaginary = (
         signal.oaconvolve(padded, component, "valid") for component in (taps.real, taps.imag)
     )
@@ -97,35 +108,40 @@ def analytic(x: Array, sfreq: float, band: tuple[float, float]) -> Array:
 
 
 def candidates(
-    x: Array,
+    trace: Array,
     valid: Array,
     sfreq: float,
     band: tuple[float, float],
     threshold: float,
 ) -> list[Candidate]:
-    """The signal is differenced first, so that the band's slow end does not hide its fast one.
+    """Return the stretches in which the band's envelope passes `threshold` times its background.
 
-    Frequent events raise the background. So each round takes it from between those of the last.
+    The signal is differenced first, so that the band's slow end does not hide its fast one.
+    Frequent events raise the background, so each round takes it from between the last's candidates.
     """
-    envelope, raised = np.abs(analytic(np.gradient(x), sfreq, band)), list[Candidate]()
-    for _ in range(_ROUNDS):
-        level = envelope * (valid / _quiet_median(envelope[between(raised, valid)][::4]))
-        last, raised = raised, _raised(level, sfreq, threshold)
+    envelope = np.abs(analytic(np.gradient(trace), sfreq, band))
+    raised = list[Candidate]()
+    for _ in range(_MAX_ROUNDS):
+        level = envelope * (
+            valid / _background_median(envelope[outside_candidates(raised, valid)][::4])
+        )
+        last = raised
+        raised = _above_threshold(level, sfreq, threshold)
         if len(raised) == len(last):
             break
     return raised
 
 
-def between(excluded: Sequence[Candidate], valid: Array) -> Array:
+def outside_candidates(excluded: Sequence[Candidate], valid: Array) -> Array:
     """Mark the valid samples outside the candidates, or all of them if those are too few."""
     quiet = valid.copy()
     for candidate in excluded:
         quiet[candidate.first : candidate.stop] = False
-    return quiet if quiet.sum() >= _LEAST_QUIET * valid.sum() else valid
+    return quiet if quiet.sum() >= _MIN_BACKGROUND_SHARE * valid.sum() else valid
 
 
-def _raised(level: Array, sfreq: float, threshold: float) -> list[Candidate]:
-    raised = ndimage.maximum_filter1d(level > _EXTENT, round(_JOINED * sfreq) | 1)
+def _above_threshold(level: Array, sfreq: float, threshold: float) -> list[Candidate]:
+    raised = ndimage.maximum_filter1d(level > _EXTENT_LEVEL, round(_MAX_DIP_SECONDS * sfreq) | 1)
     edges = np.flatnonzero(np.diff(raised, prepend=False, append=False)).reshape(-1, 2)
     heights = np.maximum.reduceat(level, edges[:, 0]) if len(edges) else np.empty(0)
     return [

@@ -23,11 +23,25 @@ from features.epilepsy.deflections import without_hum
 from features.errors import InputError
 from features.oscillations.inputs import Band, as_signals, checked_band
 
-_BAND, _CYCLES, _FREEDOM = (4.0, 40.0), 4, 8
-_HOPS, _REST, _SUSTAINED, _FEWEST_WINDOWS = 4, 5, 3, 10
-_LEAST_SDS, _LEAST_RISE, _LONE_PAIR = 3.6, 0.12, 1.3
-_MOST_UNLIKE, _MOST_WINDOWS_APART = 0.4, 1.5
-_MOST_LINKED, _MOST_VALUES = 1500, 2**25
+_DEFAULT_BAND_HZ = (4.0, 40.0)
+# A window holds at least so many cycles of the lowest frequency, and reciprocal bandwidths.
+_MIN_WINDOW_CYCLES = 4
+_MIN_TIME_BANDWIDTH = 8
+_HOPS_PER_WINDOW = 4
+_RESTING_WINDOWS = 5
+_SUSTAINED_WINDOWS = 3
+_MIN_WINDOWS = 10
+
+# How far a pair's phase-locking value (PLV) must rise. A pair in no group needs more SDs.
+_MIN_RISE_SDS = 3.6
+_MIN_PLV_RISE = 0.12
+_LONE_PAIR_FACTOR = 1.3
+
+# The pairs of one network differ by at most so much in course and in onset.
+_MAX_COSINE_DISTANCE = 0.4
+_MAX_WINDOWS_APART = 1.5
+_MAX_PAIRS_CLUSTERED = 1500
+_MAX_VALUES = 2**25
 _COLUMNS = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True)) | {
     "network": int,
     "first": bool,
@@ -38,7 +52,7 @@ _COLUMNS = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=Tru
 }
 
 
-class Network(NamedTuple):
+class SeizureNetwork(NamedTuple):
     onset: float
     duration: float
     frequency: float
@@ -56,7 +70,7 @@ class Network(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Seizure:
-    networks: list[Network]
+    networks: list[SeizureNetwork]
     """From the earliest."""
     names: Sequence[Any]
     band: Band
@@ -66,9 +80,13 @@ class Seizure:
     """The mean phase-locking value of all pairs in each window."""
 
     @property
-    def earliest(self) -> list[Network]:
+    def earliest(self) -> list[SeizureNetwork]:
         """The first network, and any that start too soon after it to be told from it."""
-        return [own for own in self.networks if own.onset < self.networks[0].onset + self.window]
+        return [
+            network
+            for network in self.networks
+            if network.onset < self.networks[0].onset + self.window
+        ]
 
     @property
     def finding(self) -> str:
@@ -84,9 +102,9 @@ class Seizure:
                 f"from {first.onset:.1f} s, so none can be singled out as the first."
             )
         names = [str(self.names[row]) for row in first.rows]
-        members = (
-            "channels " + ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
-        )
+        members = "channels " + ", ".join(names[:12])
+        if len(names) > 12:
+            members += f" and {len(names) - 12} more"
         if not later:
             return f"One network stands out. It starts at {first.onset:.1f} s and joins {members}."
         return (
@@ -95,14 +113,23 @@ class Seizure:
         )
 
     def table(self) -> pd.DataFrame:
-        rows, known = [], set[int]()
-        for number, own in enumerate(self.networks, 1):
+        rows = []
+        known = set[int]()
+        for number, network in enumerate(self.networks, 1):
             first = number == 1 == len(self.earliest)
-            for row in own.rows:
-                event = (own.onset, own.duration, row, "network", own.frequency, number, first)
-                place = (row not in known, np.count_nonzero(own.pairs == row))
-                rows.append((*event, *place, own.coupling, own.resting))
-            known.update(own.rows)
+            for row in network.rows:
+                event = (
+                    network.onset,
+                    network.duration,
+                    row,
+                    "network",
+                    network.frequency,
+                    number,
+                    first,
+                )
+                place = (row not in known, np.count_nonzero(network.pairs == row))
+                rows.append((*event, *place, network.coupling, network.resting))
+            known.update(network.rows)
         table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
         table = table.assign(channel=np.asarray(self.names)[table["channel"].to_numpy()])
         table.attrs = {"finding": self.finding}
@@ -123,6 +150,11 @@ def seizure_networks(
         The frequencies whose phases are compared. By default 4 to 40 Hz.
     channels
         Names for the `channel` column, which otherwise holds the row, from 0.
+
+    Examples
+    --------
+    >>> networks = seizure_networks(ieeg, 500, channels=names)
+    >>> networks.query("first")["channel"]
     """
     signals, names = as_signals(x, sfreq, channels)
     return find_networks(signals, sfreq, band, names).table()
@@ -131,7 +163,9 @@ def seizure_networks(
 def settings_for(rows: int, seconds: float, sfreq: float, band: Any) -> tuple[Band, float]:
     """Return the band and the window's seconds, or refuse a stretch that cannot be analysed."""
     low, high = (
-        (_BAND[0], max(min(_BAND[1], 0.4 * sfreq), 8)) if band is None else checked_band(band)
+        (_DEFAULT_BAND_HZ[0], max(min(_DEFAULT_BAND_HZ[1], 0.4 * sfreq), 8))
+        if band is None
+        else checked_band(band)
     )
     if rows < 2:
         raise InputError(f"A network needs 2 channels or more, and there is {rows}.")
@@ -141,13 +175,13 @@ def settings_for(rows: int, seconds: float, sfreq: float, band: Any) -> tuple[Ba
             f"{sfreq:g} Hz. Choose a lower band."
         )
     # Noise in a narrow band keeps its phase for long, and so looks locked in a short window.
-    window = max(1.0, _CYCLES / low, _FREEDOM / (high - low))
-    if seconds < _FEWEST_WINDOWS * window:
+    window = max(1.0, _MIN_WINDOW_CYCLES / low, _MIN_TIME_BANDWIDTH / (high - low))
+    if seconds < _MIN_WINDOWS * window:
         raise InputError(
             f"{seconds:.4g} s are too few to see coupling rise at {low:g} to {high:g} Hz. Give "
-            f"{_FEWEST_WINDOWS * window:.4g} s or more, from before the seizure."
+            f"{_MIN_WINDOWS * window:.4g} s or more, from before the seizure."
         )
-    longest = _MOST_VALUES / max(rows * sfreq / 4, rows * (rows - 1) / 2 * _HOPS / window)
+    longest = _MAX_VALUES / max(rows * sfreq / 4, rows * (rows - 1) / 2 * _HOPS_PER_WINDOW / window)
     if seconds > longest:
         raise InputError(
             f"{seconds:.0f} s of {rows} channels are too much to analyse at once. Give one seizure "
@@ -157,82 +191,95 @@ def settings_for(rows: int, seconds: float, sfreq: float, band: Any) -> tuple[Ba
 
 
 def find_networks(
-    x: Array, sfreq: float, band: Any, names: Sequence[Any], start: float = 0.0
+    signals: Array, sfreq: float, band: Any, names: Sequence[Any], start: float = 0.0
 ) -> Seizure:
-    """`start` is the time of the first sample."""
-    band, window = settings_for(len(x), x.shape[1] / sfreq, sfreq, band)
-    phasors, rate = _phasors(x, sfreq, band, names)
-    hop = round(window * rate / _HOPS)
-    pairs = np.column_stack(np.triu_indices(len(x), 1))
-    locking = phase_locking(phasors, hop)
-    if not np.isfinite(locking).any():
+    """Find the networks of one seizure. `start` is the time of the first sample."""
+    band, window = settings_for(len(signals), signals.shape[1] / sfreq, sfreq, band)
+    phasors, rate = _phasors(signals, sfreq, band, names)
+    hop = round(window * rate / _HOPS_PER_WINDOW)
+    pairs = np.column_stack(np.triu_indices(len(signals), 1))
+    plv = phase_locking(phasors, hop)
+    if not np.isfinite(plv).any():
         raise InputError("No two channels have a valid signal at once. Choose others.")
-    times = start + (np.arange(locking.shape[1]) + _HOPS / 2) * hop / rate
+    times = start + (np.arange(plv.shape[1]) + _HOPS_PER_WINDOW / 2) * hop / rate
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Some pairs or windows are missing whole.
-        overall, (resting, sds) = np.nanmean(locking, axis=0), _against_rest(locking)
-    rise = np.nan_to_num(locking - resting[:, np.newaxis])
-    strong = (sds > _LEAST_SDS) & (_sustained(rise) > _LEAST_RISE)
+        overall = np.nanmean(plv, axis=0)
+        (resting, sds) = _against_rest(plv)
+    rise = np.nan_to_num(plv - resting[:, np.newaxis])
+    strong = (sds > _MIN_RISE_SDS) & (_sustained(rise) > _MIN_PLV_RISE)
     active = np.flatnonzero(strong.any(axis=1))
     onsets = np.array([_span(rise[pair], strong[pair])[0] for pair in active])
 
     networks = []
     for group in _groups(rise[active], onsets, pairs[active]):
-        own = active[group]
-        if len(own) == 1 and sds[own].max() < _LONE_PAIR * _LEAST_SDS:
+        members = active[group]
+        if len(members) == 1 and sds[members].max() < _LONE_PAIR_FACTOR * _MIN_RISE_SDS:
             continue
-        course, share = rise[own].mean(axis=0), strong[own].mean(axis=0)
+        course, share = rise[members].mean(axis=0), strong[members].mean(axis=0)
         first, stop = _span(course, share >= share.max() / 2)
-        during = phasors[np.unique(pairs[own]), first * hop : (stop + _HOPS - 1) * hop]
-        course += resting[own].mean()
+        during = phasors[
+            np.unique(pairs[members]), first * hop : (stop + _HOPS_PER_WINDOW - 1) * hop
+        ]
+        course += resting[members].mean()
         networks.append(
-            Network(
+            SeizureNetwork(
                 onset=float(times[first]),
                 duration=(stop - first) * hop / rate,
                 frequency=_frequency(during, rate, band),
-                pairs=pairs[own],
+                pairs=pairs[members],
                 course=course,
                 coupling=float(course[first:stop].mean()),
-                resting=float(resting[own].mean()),
+                resting=float(resting[members].mean()),
             )
         )
-    networks.sort(key=lambda own: own.onset)
+    networks.sort(key=lambda network: network.onset)
     return Seizure(networks, names, band, window, times, overall)
 
 
 def phase_locking(phasors: Array, hop: int) -> Array:
     """Return the phase-locking value of (pairs, windows), or NaN where a phasor is."""
-    one, other = np.triu_indices(len(phasors), 1)
-    windows = sliding_window_view(phasors, _HOPS * hop, axis=1)[:, ::hop].swapaxes(0, 1)
-    sums = np.array([np.abs(own @ own.conj().T)[one, other] for own in windows])
-    return sums.T / (_HOPS * hop)
+    first, second = np.triu_indices(len(phasors), 1)
+    windows = sliding_window_view(phasors, _HOPS_PER_WINDOW * hop, axis=1)[:, ::hop].swapaxes(0, 1)
+    sums = np.array([np.abs(window @ window.conj().T)[first, second] for window in windows])
+    return sums.T / (_HOPS_PER_WINDOW * hop)
 
 
-def _phasors(x: Array, sfreq: float, band: Band, names: Sequence[Any]) -> tuple[Array, float]:
+def _phasors(signals: Array, sfreq: float, band: Band, names: Sequence[Any]) -> tuple[Array, float]:
     """Return each channel's unit phasor, NaN where it is missing or flat, and their rate."""
-    block, places = quality.block_length(sfreq), np.arange(x.shape[1])
-    verdicts, _ = quality.block_faults(x, sfreq, quality.silent_blocks(x, sfreq))
+    block = quality.block_length(sfreq)
+    places = np.arange(signals.shape[1])
+    verdicts, _ = quality.block_faults(signals, sfreq, quality.silent_blocks(signals, sfreq))
     verdicts[verdicts == quality.CLIPPED] = quality.VALID  # Seizures clip, but keep their phase.
-    tallies = np.array([tally(own, block, x.shape[1]) for own in verdicts])
+    tallies = np.array([tally(of_row, block, signals.shape[1]) for of_row in verdicts])
     warn_of_faults(tallies, sfreq, names)
     sos = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
     step = max(int(sfreq / (4 * band[1])), 1)
-    phasors = np.full((len(x), len(places[::step])), np.nan, dtype=np.complex64)
-    for row, own, verdict in zip(phasors, x, verdicts, strict=True):
-        if (valid := np.repeat(verdict == quality.VALID, block)[: len(own)]).any():
-            bridged = without_hum(np.interp(places, places[valid], own[valid]), sfreq)
+    phasors = np.full((len(signals), len(places[::step])), np.nan, dtype=np.complex64)
+    for row, trace, verdict in zip(phasors, signals, verdicts, strict=True):
+        if (valid := np.repeat(verdict == quality.VALID, block)[: len(trace)]).any():
+            bridged = without_hum(np.interp(places, places[valid], trace[valid]), sfreq)
             narrow = signal.sosfiltfilt(sos, bridged)[::step]
             analytic = signal.hilbert(narrow, fft.next_fast_len(len(narrow)))[: len(narrow)]
             row[:] = np.where(valid[::step], np.exp(1j * np.angle(analytic)), np.nan)
     return phasors, sfreq / step
 
 
-def _against_rest(locking: Array) -> tuple[Array, Array]:
+def _against_rest(plv: Array) -> tuple[Array, Array]:
     """Return each pair's coupling at rest, and by how many SDs it is then lastingly exceeded."""
-    level = np.arctanh(locking.clip(max=0.99))  # whose SD barely depends on the coupling
-    sd = np.nanmedian(np.abs(level[:, _HOPS:] - level[:, :-_HOPS]), axis=1, keepdims=True) / 0.954
-    before = level[:, : _REST * _HOPS]
-    at_rest = np.nanmedian(np.abs(before[:, _HOPS:] - before[:, :-_HOPS])) / 0.954
+    level = np.arctanh(plv.clip(max=0.99))  # whose SD barely depends on the coupling
+    sd = (
+        np.nanmedian(
+            np.abs(level[:, _HOPS_PER_WINDOW:] - level[:, :-_HOPS_PER_WINDOW]),
+            axis=1,
+            keepdims=True,
+        )
+        / 0.954
+    )
+    before = level[:, : _RESTING_WINDOWS * _HOPS_PER_WINDOW]
+    at_rest = (
+        np.nanmedian(np.abs(before[:, _HOPS_PER_WINDOW:] - before[:, :-_HOPS_PER_WINDOW])) / 0.954
+    )
     sd = np.fmax(sd, np.nanmax([np.nanmedian(sd), at_rest, 0.02]))
     early = np.nanmedian(before, axis=1, keepdims=True)
     guess = np.fmin(early, np.nanmedian(level, axis=1, keepdims=True))
@@ -242,17 +289,17 @@ def _against_rest(locking: Array) -> tuple[Array, Array]:
     return np.tanh(rest[:, 0]), np.maximum(_sustained(sds), np.sqrt(3) * _sustained(sds, 3))
 
 
-def _sustained(x: Array, times: int = 1) -> Array:
-    """A median, so that a shared spike or artefact, however strong, is not taken for a network."""
-    size = times * _SUSTAINED * _HOPS + 1
-    return np.array([ndimage.median_filter(row, size, mode="constant") for row in x])
+def _sustained(values: Array, times: int = 1) -> Array:
+    """Take a running median, so that a shared spike or artefact is not taken for a network."""
+    size = times * _SUSTAINED_WINDOWS * _HOPS_PER_WINDOW + 1
+    return np.array([ndimage.median_filter(row, size, mode="constant") for row in values])
 
 
 def _span(rise: Array, strong: Array) -> tuple[int, int]:
     """Return the change points at which a rise passes half its height, going up and coming down."""
 
     def change(rise: Array, strong: Array) -> int:
-        reach = int(strong.argmax()) + _SUSTAINED * _HOPS
+        reach = int(strong.argmax()) + _SUSTAINED_WINDOWS * _HOPS_PER_WINDOW
         half = np.median(rise[strong.argmax() : reach]) / 2
         return int(np.cumsum(np.append(0, rise[:reach] - half))[:-1].argmin())
 
@@ -264,22 +311,24 @@ def _groups(rise: Array, onsets: Array, pairs: Array) -> list[Array]:
     """Group pairs that are alike in course and onset, and are joined by their electrodes."""
     if len(rise) < 2:
         return [np.arange(1)] * len(rise)
-    shapes = ndimage.uniform_filter1d(rise, 2 * _HOPS, axis=1)
+    shapes = ndimage.uniform_filter1d(rise, 2 * _HOPS_PER_WINDOW, axis=1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    some = np.argsort(onsets, kind="stable")[evenly(len(rise), _MOST_LINKED)]
+    subset = np.argsort(onsets, kind="stable")[evenly(len(rise), _MAX_PAIRS_CLUSTERED)]
     # Networks that last equally long are all but alike in course, however clearly one leads.
-    apart = np.abs(np.subtract.outer(onsets, onsets[some]), dtype=np.float32)
+    apart = np.abs(np.subtract.outer(onsets, onsets[subset]), dtype=np.float32)
     distance = np.maximum(
-        (1 - shapes @ shapes[some].T) / _MOST_UNLIKE, apart / (_MOST_WINDOWS_APART * _HOPS)
+        (1 - shapes @ shapes[subset].T) / _MAX_COSINE_DISTANCE,
+        apart / (_MAX_WINDOWS_APART * _HOPS_PER_WINDOW),
     )
-    tree = hierarchy.linkage(squareform(distance[some], checks=False), "average")
+    tree = hierarchy.linkage(squareform(distance[subset], checks=False), "average")
     labels = hierarchy.fcluster(tree, 1, "distance")[distance.argmin(axis=1)]
-    groups, size = [], pairs.max() + 1
+    groups = []
+    size = pairs.max() + 1
     for label in np.unique(labels):
-        own = np.flatnonzero(labels == label)
-        graph = sparse.coo_array((np.ones(len(own)), pairs[own].T), shape=(size, size))
-        parts = sparse.csgraph.connected_components(graph, directed=False)[1][pairs[own, 0]]
-        groups += [own[parts == part] for part in np.unique(parts)]
+        members = np.flatnonzero(labels == label)
+        graph = sparse.coo_array((np.ones(len(members)), pairs[members].T), shape=(size, size))
+        parts = sparse.csgraph.connected_components(graph, directed=False)[1][pairs[members, 0]]
+        groups += [members[parts == part] for part in np.unique(parts)]
     return groups
 
 

@@ -1,7 +1,7 @@
 """The probability that an event is pathological, by naive Bayes against a reference set.
 
-The patent compares each event with a database that it does not publish. A reference here is that
-database's sums, so that one patient after another can be added to it.
+Weiss et al. (US 12,390,143) compare each event with an unpublished database. A reference here is
+that database's sums, so that one patient after another can be added to it.
 """
 
 from collections.abc import Mapping
@@ -20,11 +20,13 @@ from features.errors import InputError
 
 FORMAT = 1
 MEASURES = ("duration", "power", "frequency")
-_BINS, _FEWEST, _PRIOR_EVENTS = 12, 10, 2.0
+_PHASE_BINS = 12
+_MIN_EVENTS = 10
+_PRIOR_EVENTS = 2.0
 _SHAPES = {
     "kinds": (2, len(HFO_KINDS)),
     "moments": (2, len(HFO_KINDS), len(MEASURES), 2),
-    "phases": (2, len(WAVES), _BINS),
+    "phases": (2, len(WAVES), _PHASE_BINS),
 }
 _Count = Annotated[float, Field(ge=0, lt=1e15)]
 _Sum = Annotated[float, Field(gt=-1e15, lt=1e15)]
@@ -69,7 +71,7 @@ class Reference:
         means[1, 0] += [0.0, 0.7, 0.08]
         variances = np.array([0.5, 1.8, 0.3]) ** 2
         moments = np.stack([means, means**2 + variances], axis=-1) * kinds[..., None, None]
-        rising = -np.sin(2 * np.pi * (np.arange(_BINS) + 0.5) / _BINS)
+        rising = -np.sin(2 * np.pi * (np.arange(_PHASE_BINS) + 0.5) / _PHASE_BINS)
         phases = 20 * (1 + np.multiply.outer(np.outer([-0.15, 0.15], np.ones(len(WAVES))), rising))
         return cls(kinds, moments, phases, [])
 
@@ -100,7 +102,7 @@ class Reference:
     def extended(self, events: pd.DataFrame, inside: Array, recording: str) -> Self:
         """Add events, of which those `inside` the onset zone are taken for pathological."""
         kinds, moments, phases = (getattr(self, name).copy() for name in _SHAPES)
-        usable, kind, logs = _described(events)
+        usable, kind, logs = _kinds_and_log_measures(events)
         group = inside[usable].astype(int)
         np.add.at(kinds, (group, kind), 1)
         np.add.at(moments, (group, kind), np.stack([logs, logs**2], axis=-1))
@@ -111,19 +113,19 @@ class Reference:
 
     def check_usable(self) -> None:
         outside, inside = self.kinds.sum(axis=1)
-        if min(inside, outside) < _FEWEST:
+        if min(inside, outside) < _MIN_EVENTS:
             raise InputError(
                 f"The reference set has {inside:g} events inside the onset zone and {outside:g} "
-                f"outside, and needs {_FEWEST} of each. Add more recordings to it."
+                f"outside, and needs {_MIN_EVENTS} of each. Add more recordings to it."
             )
 
     def probability(self, events: pd.DataFrame) -> Array:
         """The classes count as equally likely beforehand. Muscle has no probability."""
-        usable, kind, logs = _described(events)
+        usable, kind, logs = _kinds_and_log_measures(events)
         shares = (self.kinds + 1) / (self.kinds + 1).sum(axis=1, keepdims=True)
         evidence = np.log(shares[:, kind])
-        # Each class's mean is drawn towards that of both, and they share a variance: with their
-        # own, the broader class would claim every outlier.
+        # Each class's mean is drawn towards that of both, and they share a variance: with separate
+        # variances, the broader class would claim every outlier.
         counts = self.kinds[..., np.newaxis]
         total = np.maximum(counts.sum(axis=0), 1)
         centre = self.moments[..., 0].sum(axis=0) / total
@@ -131,7 +133,13 @@ class Reference:
         scatter = (self.moments[..., 1] - self.moments[..., 0] ** 2 / np.maximum(counts, 1)).sum(0)
         sds = np.sqrt((np.maximum(scatter, 0) + _PRIOR_EVENTS * 0.25) / (total + _PRIOR_EVENTS))
         evidence += stats.t.logpdf(logs, 5, means[:, kind], sds[kind]).sum(axis=-1)
-        around = sum(w * np.roll(self.phases, s, axis=-1) for s, w in ((-1, 1), (0, 2), (1, 1))) / 4
+        around = (
+            sum(
+                weight * np.roll(self.phases, shift, axis=-1)
+                for shift, weight in ((-1, 1), (0, 2), (1, 1))
+            )
+            / 4
+        )
         densities = (around + 1) / np.sum(around + 1, axis=-1, keepdims=True)
         for index, wave in enumerate(WAVES):
             known, bins = _binned(events[usable], wave)
@@ -141,7 +149,7 @@ class Reference:
         return probability
 
 
-def _described(events: pd.DataFrame) -> tuple[Array, Array, Array]:
+def _kinds_and_log_measures(events: pd.DataFrame) -> tuple[Array, Array, Array]:
     kinds = kinds_of(events)
     usable = kinds != MUSCLE
     codes = np.array([HFO_KINDS.index(kind) for kind in kinds[usable]], dtype=int)
@@ -151,4 +159,4 @@ def _described(events: pd.DataFrame) -> tuple[Array, Array, Array]:
 def _binned(events: pd.DataFrame, wave: str) -> tuple[Array, Array]:
     phases = events[f"{wave}_phase"].to_numpy(float)
     known = np.isfinite(phases)
-    return known, (phases[known] / 360 * _BINS).astype(int) % _BINS
+    return known, (phases[known] / 360 * _PHASE_BINS).astype(int) % _PHASE_BINS

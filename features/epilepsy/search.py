@@ -20,8 +20,8 @@ from features.detection import (
     padded_parts,
 )
 
-_MOST_VALUES = 2**23
-_SHORTEST_PART = 10.0
+_MAX_VALUES = 2**23
+_MIN_PART_SECONDS = 10.0
 
 Event = dict[str, Any]
 
@@ -44,17 +44,17 @@ class Method(Protocol):
 
     @property
     def jointly(self) -> bool:
-        """Whether it must see all channels together."""
+        """Whether the method must see all channels together."""
 
     @property
     def measures(self) -> Mapping[str, type]:
-        """Its columns after the leading five."""
+        """The columns of its events after `LEADING_COLUMNS`, with their types."""
 
-    def find(self, x: Array, valid: Array) -> list[Event]:
+    def find(self, signals: Array, valid: Array) -> list[Event]:
         """Return each event of (rows, samples), with its row as `channel`.
 
-        `x` is finite, but is to be trusted only where `valid` is true. Each measure whose name
-        ends in `time` is in seconds from the first sample, as `onset` is.
+        `signals` is finite, but is to be trusted only where `valid` is true. Each measure whose
+        name ends in `time` is in seconds from the first sample, as `onset` is.
         """
 
 
@@ -75,12 +75,12 @@ class PartwiseDetector:
 
     def rows_at_once(self, rows: int) -> int:
         size = (1.5 * self.method.part + 2 * self.method.margin) * self.sfreq
-        return rows if self.method.jointly else max(int(_MOST_VALUES / 4 / size), 1)
+        return rows if self.method.jointly else max(int(_MAX_VALUES / 4 / size), 1)
 
     def part_edges(self, rows: int, samples: int) -> list[int]:
         seconds = self.method.part
         if self.method.jointly:
-            seconds = max(min(seconds, _MOST_VALUES / rows / self.sfreq), _SHORTEST_PART)
+            seconds = max(min(seconds, _MAX_VALUES / rows / self.sfreq), _MIN_PART_SECONDS)
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
     def in_parts(
@@ -95,15 +95,14 @@ class PartwiseDetector:
                 yield part.result(events, stretch, self.sfreq)
 
     def _events(self, part: PaddedPart) -> Iterator[Event]:
-        """Yield those whose middle lies in the part, timed from the start of its stretch."""
-        x, sfreq, clearance = (
-            np.asarray(part.signals, dtype=float),
-            self.sfreq,
-            self.method.clearance,
-        )
-        block, samples = quality.block_length(sfreq), x.shape[1]
+        """Yield the events whose middle lies in the part, timed from the start of its stretch."""
+        signals = np.asarray(part.signals, dtype=float)
+        sfreq = self.sfreq
+        clearance = self.method.clearance
+        block = quality.block_length(sfreq)
+        samples = signals.shape[1]
         valid = np.repeat(part.verdicts == quality.VALID, block, axis=1)[:, :samples]
-        for event in self.method.find(_bridged(x), valid) if valid.any() else ():
+        for event in self.method.find(_interpolate_gaps(signals), valid) if valid.any() else ():
             onset, duration = event["onset"], event["duration"]
             low = round((onset - clearance) * sfreq)
             high = round((onset + duration + clearance) * sfreq)
@@ -124,9 +123,8 @@ def shifted(event: Event, seconds: float) -> Event:
 
 def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.DataFrame:
     """Return the events in order of time, on channels with these `names`."""
-    kinds = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True)) | dict(
-        method.measures
-    )
+    kinds = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True))
+    kinds |= method.measures
     events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
     columns: dict[str, Array] = {
         name: np.array([event.get(name, np.nan) for event in events], kind)
@@ -135,9 +133,9 @@ def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.Da
     return pd.DataFrame(columns | {"channel": np.asarray(names)[columns["channel"]]})
 
 
-def search_array(method: Method, x: Array, names: Sequence[Any]) -> pd.DataFrame:
-    """`attrs["searched"]` gives the valid seconds of each channel."""
-    search = Search.of_array(PartwiseDetector(method), x, names)
+def search_array(method: Method, signals: Array, names: Sequence[Any]) -> pd.DataFrame:
+    """Return the table of events. Its `attrs["searched"]` has each channel's valid seconds."""
+    search = Search.of_array(PartwiseDetector(method), signals, names)
     events = [event for rows, part in search for event in on_rows(part.events, rows)]
     search.warn_of_faults()
     table = table_of(events, method, names)
@@ -145,14 +143,14 @@ def search_array(method: Method, x: Array, names: Sequence[Any]) -> pd.DataFrame
     return table
 
 
-def _bridged(x: Array) -> Array:
+def _interpolate_gaps(signals: Array) -> Array:
     """Draw straight lines across missing samples, so that filters can pass over them."""
-    if (finite := np.isfinite(x)).all():
-        return x
-    places = np.arange(x.shape[1])
+    if (finite := np.isfinite(signals)).all():
+        return signals
+    places = np.arange(signals.shape[1])
     return np.array(
         [
             np.interp(places, places[known], row[known]) if known.any() else np.zeros(len(row))
-            for row, known in zip(x, finite, strict=True)
+            for row, known in zip(signals, finite, strict=True)
         ]
     )

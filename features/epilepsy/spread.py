@@ -16,84 +16,93 @@ from features.arrays import Array, evenly
 from features.errors import InputError
 from features.markov import forward_backward, of_one_length
 
-_MOST_ROUNDS = 40
+_MAX_ROUNDS = 40
 _TOLERANCE = 1e-4
-_PRIOR = 0.05
+_PSEUDOCOUNT = 0.05
 
-_FEWEST_VOLLEYS = 10
-LEVEL = 0.01
-_MOST_VOLLEYS = 3000
-_MOST_CLUSTERS = 10
+_ALPHA = 0.01
+_MIN_VOLLEYS = 10
+_MAX_VOLLEYS = 3000
+_MAX_CLUSTERS = 10
 _REVERSALS = 999
-_LONGEST_VOLLEY = 4
-_MEMBER = 0.3
-_CLUSTERS = ["cluster", "channels", "steps", "starts", "lead"]
-_TRANSITIONS = ["source", "target", "probability", "count", "lag"]
+_MAX_VOLLEY_IN_GAPS = 4
+"""A volley lasts at most this many times `within`."""
+_MIN_MEMBER_EMISSION = 0.3
+_CLUSTER_COLUMNS = ["cluster", "channels", "steps", "starts", "lead"]
+_TRANSITION_COLUMNS = ["source", "target", "probability", "count", "lag"]
 
 
-class Chain(NamedTuple):
+class VolleyModel(NamedTuple):
     """A hidden Markov model of short sequences, each step of which shows a set of channels."""
 
     start: Array
     """The probability that a sequence begins in each state."""
     moves: Array
     """(states, states + 1): to each state, or last to the end of the sequence."""
-    shows: Array
+    emissions: Array
     """(states, channels): the probability that a state shows on a channel."""
 
 
-class Fit(NamedTuple):
-    chain: Chain
+class VolleyFit(NamedTuple):
+    model: VolleyModel
     posterior: Array
     """(steps, states)."""
     log_likelihood: float
 
     @property
     def bic(self) -> float:
-        """A probability that is all but 0 costs nothing, or no montage could afford a state."""
-        start, moves, shows = self.chain
-        free = sum(np.count_nonzero(table > 0.02) for table in (start, moves, shows[1:])) + len(
-            start
-        )
+        """The BIC. Probabilities near 0 are free, or a large montage would allow no state."""
+        start, moves, emissions = self.model
+        free = sum(int((table > 0.02).sum()) for table in (start, moves, emissions[1:]))
+        free += len(start)
         return float(free * np.log(len(self.posterior)) - 2 * self.log_likelihood)
 
 
-def baum_welch(seen: Array, lengths: Array, shows: Array) -> Fit:
+def baum_welch(observed: Array, lengths: Array, emissions: Array) -> VolleyFit:
     """Fit (steps, channels) of 0 and 1, cut into sequences of these `lengths`, from a guess.
 
-    State 0 shows on all channels alike, so that it takes the strays.
+    State 0 shows on all channels alike, so that it absorbs stray spikes.
     """
-    states, firsts = len(shows), np.cumsum(lengths) - lengths
-    alike = of_one_length(lengths)
-    chain = Chain(_shares(np.ones(states)), _shares(np.ones((states, states + 1))), shows)
+    states = len(emissions)
+    firsts = np.cumsum(lengths) - lengths
+    groups = of_one_length(lengths)
+    model = VolleyModel(
+        _smoothed_shares(np.ones(states)),
+        _smoothed_shares(np.ones((states, states + 1))),
+        emissions,
+    )
     last = -np.inf
-    for _ in range(_MOST_ROUNDS):
-        posterior, moves, log_likelihood = _expected(chain, seen, alike)
-        shows = (posterior.T @ seen + _PRIOR) / (posterior.sum(axis=0)[:, np.newaxis] + 2 * _PRIOR)
-        shows[0] = shows[0].mean()
-        chain = Chain(_shares(posterior[firsts].sum(axis=0)), _shares(moves), shows)
-        if log_likelihood - last < _TOLERANCE * len(seen):
+    for _ in range(_MAX_ROUNDS):
+        posterior, moves, log_likelihood = _e_step(model, observed, groups)
+        emissions = (posterior.T @ observed + _PSEUDOCOUNT) / (
+            posterior.sum(axis=0)[:, np.newaxis] + 2 * _PSEUDOCOUNT
+        )
+        emissions[0] = emissions[0].mean()
+        model = VolleyModel(
+            _smoothed_shares(posterior[firsts].sum(axis=0)), _smoothed_shares(moves), emissions
+        )
+        if log_likelihood - last < _TOLERANCE * len(observed):
             break
         last = log_likelihood
-    return Fit(chain, posterior, log_likelihood)
+    return VolleyFit(model, posterior, log_likelihood)
 
 
-def _expected(chain: Chain, seen: Array, alike: list[Array]) -> tuple[Array, Array, float]:
+def _e_step(model: VolleyModel, observed: Array, groups: list[Array]) -> tuple[Array, Array, float]:
     """Return the posterior, the expected moves with the ends, and the log likelihood."""
-    shows = chain.shows.clip(1e-4, 1 - 1e-4)
-    logs = seen @ np.log(shows / (1 - shows)).T + np.log1p(-shows).sum(axis=1)
-    onward, ends = chain.moves[:, :-1], chain.moves[:, -1]
-    posterior, moves, total = forward_backward(logs, chain.start, onward, ends, alike)
-    ended = sum(posterior[steps[:, -1]].sum(axis=0) for steps in alike)
+    emissions = model.emissions.clip(1e-4, 1 - 1e-4)
+    logs = observed @ np.log(emissions / (1 - emissions)).T + np.log1p(-emissions).sum(axis=1)
+    onward, ends = model.moves[:, :-1], model.moves[:, -1]
+    posterior, moves, total = forward_backward(logs, model.start, onward, ends, groups)
+    ended = sum(posterior[steps[:, -1]].sum(axis=0) for steps in groups)
     return posterior, np.column_stack([moves, ended]), total
 
 
-def _shares(counts: Array) -> Array:
-    return (counts + _PRIOR) / (counts + _PRIOR).sum(axis=-1, keepdims=True)
+def _smoothed_shares(counts: Array) -> Array:
+    return (counts + _PSEUDOCOUNT) / (counts + _PSEUDOCOUNT).sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class SpikeSpread:
     finding: str
     ordered: bool
     """Whether some channels precede others more often than chance allows."""
@@ -107,7 +116,9 @@ class Spread:
     """`source`, `target`, the model's `probability`, their `count` and median `lag` in seconds."""
 
 
-def spike_spread(events: pd.DataFrame, *, together: float = 0.012, within: float = 0.15) -> Spread:
+def spike_spread(
+    events: pd.DataFrame, *, together: float = 0.012, within: float = 0.15
+) -> SpikeSpread:
     """Return the clusters of channels that spike together, and the order in which they do.
 
     Parameters
@@ -118,6 +129,11 @@ def spike_spread(events: pd.DataFrame, *, together: float = 0.012, within: float
         Spikes no more than these seconds apart count as simultaneous.
     within
         A volley ends after these seconds without a spike.
+
+    Examples
+    --------
+    >>> spread = spike_spread(detect_spikes(ieeg, 500, channels=names))
+    >>> print(spread.finding, spread.clusters, spread.transitions)
     """
     if not 0 <= together < within < np.inf:
         raise InputError(
@@ -130,34 +146,32 @@ def spike_spread(events: pd.DataFrame, *, together: float = 0.012, within: float
         for volley in volleys
         if len(volley) > 1 and len(set(rows[volley[0][0] : volley[-1][1]])) > 1
     ]
-    if (count := len(spreading)) < _FEWEST_VOLLEYS:
+    if (count := len(spreading)) < _MIN_VOLLEYS:
         how_often = "1 time" if count == 1 else f"{count} times"
         finding = (
             f"Spikes passed from one channel to another {how_often}, which is too few to tell how "
-            f"they spread. That takes {_FEWEST_VOLLEYS} or more."
+            f"they spread. That takes {_MIN_VOLLEYS} or more."
         )
-        empty = pd.DataFrame(columns=_CLUSTERS), pd.DataFrame(columns=_TRANSITIONS)
-        return Spread(finding, False, np.nan, count, *empty)
+        empty = pd.DataFrame(columns=_CLUSTER_COLUMNS), pd.DataFrame(columns=_TRANSITION_COLUMNS)
+        return SpikeSpread(finding, False, np.nan, count, *empty)
 
     # Lone steps say how often a cluster's spike goes no further, but must not crowd out the rest.
     lone = [volley for volley in volleys if len(volley) == 1]
-    share = min(_MOST_VOLLEYS / count, 1)
-    used = [spreading[i] for i in evenly(count, _MOST_VOLLEYS)]
-    used += [lone[i] for i in evenly(len(lone), min(round(share * len(lone)), 5 * _MOST_VOLLEYS))]
-    steps, lengths = (
-        [step for volley in used for step in volley],
-        np.array([len(volley) for volley in used]),
-    )
-    seen = np.zeros((len(steps), len(names)))
-    for row, (first, stop) in zip(seen, steps, strict=True):
+    share = min(_MAX_VOLLEYS / count, 1)
+    used = [spreading[i] for i in evenly(count, _MAX_VOLLEYS)]
+    used += [lone[i] for i in evenly(len(lone), min(round(share * len(lone)), 5 * _MAX_VOLLEYS))]
+    steps = [step for volley in used for step in volley]
+    lengths = np.array([len(volley) for volley in used])
+    observed = np.zeros((len(steps), len(names)))
+    for row, (first, stop) in zip(observed, steps, strict=True):
         row[rows[first:stop]] = 1
     moments = np.array([times[first:stop].mean() for first, stop in steps])
 
-    p_value = _order_p_value(seen, lengths)
-    clusters, transitions = _tables(_best_fit(seen, lengths), lengths, moments, names)
-    ordered = p_value <= LEVEL
+    p_value = _order_p_value(observed, lengths)
+    clusters, transitions = _tables(_best_fit(observed, lengths), lengths, moments, names)
+    ordered = p_value <= _ALPHA
     finding = _finding(clusters, ordered, p_value, count)
-    return Spread(finding, ordered, p_value, count, clusters, transitions)
+    return SpikeSpread(finding, ordered, p_value, count, clusters, transitions)
 
 
 def _spikes(events: Any) -> tuple[Array, Array, Array]:
@@ -186,7 +200,7 @@ def _volleys(times: Array, together: float, within: float) -> list[list[tuple[in
     for index, time in enumerate(times.tolist()):
         if volleys and time - times[volleys[-1][-1][0]] <= together + 1e-9:
             volleys[-1][-1] = (volleys[-1][-1][0], index + 1)
-        elif time - began <= _LONGEST_VOLLEY * within and time - times[index - 1] <= within:
+        elif time - began <= _MAX_VOLLEY_IN_GAPS * within and time - times[index - 1] <= within:
             volleys[-1].append((index, index + 1))
         else:
             volleys.append([(index, index + 1)])
@@ -194,50 +208,56 @@ def _volleys(times: Array, together: float, within: float) -> list[list[tuple[in
     return volleys
 
 
-def _order_p_value(seen: Array, lengths: Array) -> float:
+def _order_p_value(observed: Array, lengths: Array) -> float:
     """If no channel tends to lead, each volley is as likely played backwards.
 
     The test is on the channels, as a fitted chain would find the order that it was then tested for.
     """
     votes = []
-    for sequence in np.split(seen, np.cumsum(lengths)[:-1]):
+    for sequence in np.split(observed, np.cumsum(lengths)[:-1]):
         if len(sequence) > 1:
             precedes = (np.cumsum(sequence, axis=0) - sequence).T @ sequence
             votes.append(sparse.csr_array(np.sign(np.triu(precedes - precedes.T)).reshape(1, -1)))
     pairs = sparse.vstack(votes).T.tocsr()
     counts = np.diff(pairs.indptr)
-    pairs, counts = pairs[counts > 0], counts[counts > 0]
+    pairs = pairs[counts > 0]
+    counts = counts[counts > 0]
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (_REVERSALS + 1, len(votes)))
     directions[0] = 1
     agreement = np.array([((pairs @ direction) ** 2 / counts).sum() for direction in directions])
     return float(np.mean(agreement >= agreement[0] - 1e-9))
 
 
-def _best_fit(seen: Array, lengths: Array) -> Fit:
+def _best_fit(observed: Array, lengths: Array) -> VolleyFit:
     """Add a state for the busiest channel that is in none, for as long as that lowers the BIC."""
-    guesses, left = [np.full(seen.shape[1], min(1 / seen.shape[1], 0.1))], seen.sum(axis=0)
-    fits: list[Fit] = []
-    while left.any() and len(fits) < _MOST_CLUSTERS:
-        guesses.append(seen[seen[:, left.argmax()] > 0].mean(axis=0))
-        left[guesses[-1] >= _MEMBER] = 0
-        fits.append(baum_welch(seen, lengths, np.array(guesses).clip(0.005, 0.95)))
+    guesses = [np.full(observed.shape[1], min(1 / observed.shape[1], 0.1))]
+    unassigned = observed.sum(axis=0)
+    fits: list[VolleyFit] = []
+    while unassigned.any() and len(fits) < _MAX_CLUSTERS:
+        guesses.append(observed[observed[:, unassigned.argmax()] > 0].mean(axis=0))
+        unassigned[guesses[-1] >= _MIN_MEMBER_EMISSION] = 0
+        fits.append(baum_welch(observed, lengths, np.array(guesses).clip(0.005, 0.95)))
         if len(fits) - np.argmin([fit.bic for fit in fits]) > 2:
             break
     return min(fits, key=lambda fit: fit.bic)
 
 
 def _tables(
-    fit: Fit, lengths: Array, moments: Array, names: Array
+    fit: VolleyFit, lengths: Array, moments: Array, names: Array
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    chain, states = fit.chain, fit.posterior.argmax(axis=1)
-    size = len(chain.start)
-    sizes, members = np.bincount(states, minlength=size), chain.shows >= _MEMBER
-    real = (sizes >= _FEWEST_VOLLEYS / 2) & members.any(axis=1) & (np.arange(size) > 0)
+    model = fit.model
+    states = fit.posterior.argmax(axis=1)
+    size = len(model.start)
+    sizes = np.bincount(states, minlength=size)
+    members = model.emissions >= _MIN_MEMBER_EMISSION
+    real = (sizes >= _MIN_VOLLEYS / 2) & members.any(axis=1) & (np.arange(size) > 0)
     precedes, starts = np.zeros((size, size)), np.zeros(size)
     lags: dict[tuple[int, int], list[float]] = {}
     for volley in np.split(np.arange(len(states)), np.cumsum(lengths)[:-1]):
-        for one, other in pairwise(volley):
-            lags.setdefault((states[one], states[other]), []).append(moments[other] - moments[one])
+        for source, target in pairwise(volley):
+            lags.setdefault((states[source], states[target]), []).append(
+                moments[target] - moments[source]
+            )
         if len(path := list(dict.fromkeys(states[volley][real[states[volley]]]))) > 1:
             starts[path[0]] += 1
             precedes[np.ix_(path, path)] += np.triu(np.ones((len(path), len(path))), 1)
@@ -250,14 +270,20 @@ def _tables(
         for number, state in enumerate(order, 1)
     ]
     transitions = [
-        (i, j, chain.moves[one, other], len(lags[one, other]), np.median(lags[one, other]))
-        for i, one in enumerate(order, 1)
-        for j, other in enumerate(order, 1)
-        if i != j and (one, other) in lags
+        (
+            i,
+            j,
+            model.moves[source, target],
+            len(lags[source, target]),
+            np.median(lags[source, target]),
+        )
+        for i, source in enumerate(order, 1)
+        for j, target in enumerate(order, 1)
+        if i != j and (source, target) in lags
     ]
-    table = pd.DataFrame(transitions, columns=_TRANSITIONS)
+    table = pd.DataFrame(transitions, columns=_TRANSITION_COLUMNS)
     table = table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
-    return pd.DataFrame(clusters, columns=_CLUSTERS), table
+    return pd.DataFrame(clusters, columns=_CLUSTER_COLUMNS), table
 
 
 def _finding(clusters: pd.DataFrame, ordered: bool, p_value: float, count: int) -> str:
@@ -265,7 +291,7 @@ def _finding(clusters: pd.DataFrame, ordered: bool, p_value: float, count: int) 
     if not ordered:
         return (
             f"The order in which channels spike is no better than chance in {count:,} volleys "
-            f"(p = {p_value:.3g}, where {LEVEL:g} is needed)."
+            f"(p = {p_value:.3g}, where {_ALPHA:g} is needed)."
         )
     if len(clusters) < 2 or not clusters["starts"].any():
         return f"Some channels spike before others {evidence}, but they form no distinct clusters."

@@ -1,8 +1,8 @@
 """Telling a sharp transient from the oscillation that may ride on it, by matching pursuit.
 
-This is not in the patent. A sharp spike's candle can swallow a ripple's contours, and a step or a
-very sharp spike can close contours of its own. Here bumps, peaks, steps and packets compete to
-explain the slope of the signal, and all but the packets are then taken out.
+This is not in Weiss et al. (US 12,390,143). A sharp spike's candle can swallow a ripple's contours,
+and a step or a very sharp spike can close contours of its own. Here bumps, peaks, steps and packets
+compete to explain the slope of the signal, and all but the packets are then taken out.
 """
 
 from dataclasses import dataclass
@@ -15,20 +15,20 @@ from scipy import optimize, signal, special
 
 from features.arrays import Array
 
-_MOST_ATOMS, _STANDS_OUT = 8, 30.0
-"""An atom must explain so many times the variance of the background."""
-_FOLLOWS = 0.55
-"""The share of that for a packet beside another atom."""
-_PACKET_CYCLES = (0.8, 1.4, 2.4)
-"""The SDs of the packets' envelopes."""
-_FAINTEST = 0.004
-"""And this share of the stretch's energy, as no real spike has exactly an atom's shape."""
-_MISFIT = 0.09
+_MAX_ATOMS = 8
+# An atom must explain so many times the variance of the background, and this share of the stretch's
+# energy, as no real spike has exactly an atom's shape. A packet after another atom needs less.
+_MIN_GAIN_IN_VARIANCES = 30.0
+_MIN_GAIN_ENERGY_SHARE = 0.004
+_LATER_PACKET_GAIN_SHARE = 0.55
+_PACKET_SD_CYCLES = (0.8, 1.4, 2.4)
+_FAINT_PACKET_ENERGY_SHARE = 0.09
 """Packets with less than this share of the energy may only mend the shape of a transient."""
+
+# The kinds of atom. A packet is a Gabor atom, and `_OTHER_PACKET` one that lies outside the band.
 _BUMP, _SKEWED, _STEP, _PEAK, _CUSP, _OTHER_PACKET, _PACKET = range(7)
-"""The other packets lie outside the band."""
-_SUPPLE = (_SKEWED, _PEAK, _CUSP)
-_GRID = (
+_FLEXIBLE_KINDS = (_SKEWED, _PEAK, _CUSP)
+_TRANSIENT_GRID = (
     (_BUMP, 1.0, 0.0, 0.016, 1.3, 3),
     (_SKEWED, 2.0, 0.002, 0.012, 1.3, 4),
     (_SKEWED, 0.5, 0.002, 0.012, 1.3, 4),
@@ -37,8 +37,7 @@ _GRID = (
     (_CUSP, 1.0, 0.0004, 0.012, 1.4, 8),
 )
 """Kind, skew, the narrowest and widest in seconds, the ratio of widths, and shifts in a width."""
-_ARTEFACT = {_BUMP: 0.7e-3, _STEP: 1.2e-3, _PEAK: 1.6e-3, _CUSP: 0.8e-3}
-"""The widths in seconds below which the brain cannot have made them."""
+_MIN_BRAIN_WIDTH_SECONDS = {_BUMP: 0.7e-3, _STEP: 1.2e-3, _PEAK: 1.6e-3, _CUSP: 0.8e-3}
 
 
 class Atom(NamedTuple):
@@ -51,22 +50,22 @@ class Atom(NamedTuple):
     rate: float = 0.0
 
 
-class Parted(NamedTuple):
+class Decomposition(NamedTuple):
     rest: Array
     """The stretch without its transients."""
     transient: bool
     clear: bool
     """Whether the transients are far beyond what noise makes."""
     advantage: float
-    """How much better it is explained with packets than without, in least atoms."""
+    """How much better packets explain the stretch than transients alone, in minimum gains."""
     one_peak: bool
     """Whether the packets are faint, and one peak of a shape that no atom has would do as well."""
     artefact: bool
-    """Whether the greatest is a step, or a pop too narrow for the brain to have made."""
+    """Whether the first atom is a step, or a pop too narrow for the brain to have made."""
 
 
 @dataclass(frozen=True)
-class Pursuit:
+class MatchingPursuit:
     sfreq: float
     band: tuple[float, float]
 
@@ -74,108 +73,128 @@ class Pursuit:
     def half(self) -> int:
         return round(6 / self.band[0] * self.sfreq)
 
-    def parted(self, x: Array, centre: int, noise: float) -> Parted:
-        """`noise` is what `noise` gave for the channel. The result is as long as `x`."""
+    def decompose(self, trace: Array, centre: int, noise: float) -> Decomposition:
+        """Decompose the trace around `centre`. `noise` is what the method `noise` gave."""
         span = np.arange(centre - self.half, centre + self.half + 1)
-        target = self._sharpen(x.take(span, mode="clip")[np.newaxis])[0]
-        least = max(_STANDS_OUT * noise**2, _FAINTEST * (target @ target))
-        parts, left = self._pursued(target, least, _MOST_ATOMS)
-        if any(spec.kind in _SUPPLE for spec, _ in parts):  # It may have swallowed a brief ripple.
-            plain, rest = self._pursued(target, least, _MOST_ATOMS, _SUPPLE)
-            if rest + least * len(plain) / 2 < left + least * len(parts) / 2:
-                parts, left = plain, rest
-        transients = [own for own in parts if own[0].kind < _OTHER_PACKET]
-        packets = [own for own in parts if own[0].kind == _PACKET]
-        advantage, one_peak = np.inf if packets else 0.0, False
+        target = self._whiten(trace.take(span, mode="clip")[np.newaxis])[0]
+        min_gain = max(
+            _MIN_GAIN_IN_VARIANCES * noise**2, _MIN_GAIN_ENERGY_SHARE * (target @ target)
+        )
+        parts, residual = self._pursue(target, min_gain, _MAX_ATOMS)
+        if any(
+            spec.kind in _FLEXIBLE_KINDS for spec, _ in parts
+        ):  # It may have swallowed a brief ripple.
+            plain, rest = self._pursue(target, min_gain, _MAX_ATOMS, _FLEXIBLE_KINDS)
+            if rest + min_gain * len(plain) / 2 < residual + min_gain * len(parts) / 2:
+                parts, residual = plain, rest
+        transients = [part for part in parts if part[0].kind < _OTHER_PACKET]
+        packets = [part for part in parts if part[0].kind == _PACKET]
+        advantage = np.inf if packets else 0.0
+        one_peak = False
         if transients and packets:
             # A packet also soaks up the misfit of an odd spike, but so would another transient.
-            rivals, without = self._pursued(target, least, len(parts), (_PACKET,))
-            if rivals and without > left:  # The best first step may lead astray.
+            rivals, without = self._pursue(target, min_gain, len(parts), (_PACKET,))
+            if rivals and without > residual:  # The best first step may lead astray.
                 barred = (_PACKET, rivals[0][0].kind)
-                without = min(without, self._pursued(target, least, len(parts), barred)[1])
-            advantage = (without - left) / least
-            faint = self._energy(_summed(packets, span - centre)) < _MISFIT * (target @ target)
-            one_peak = faint and _left_by_one_peak(target) < left
-        taken = _summed(transients, np.arange(len(x)) - centre)
-        clear = self._energy(taken.take(span, mode="clip")) > 3 * _STANDS_OUT * noise**2
-        artefact = any(own.width / self.sfreq < _ARTEFACT.get(own.kind, 0) for own, _ in parts[:1])
-        return Parted(x - taken, bool(transients), clear, advantage, one_peak, artefact)
+                without = min(without, self._pursue(target, min_gain, len(parts), barred)[1])
+            advantage = (without - residual) / min_gain
+            faint = self._energy(
+                _synthesise(packets, span - centre)
+            ) < _FAINT_PACKET_ENERGY_SHARE * (target @ target)
+            one_peak = faint and _residual_of_one_peak(target) < residual
+        taken = _synthesise(transients, np.arange(len(trace)) - centre)
+        clear = self._energy(taken.take(span, mode="clip")) > 3 * _MIN_GAIN_IN_VARIANCES * noise**2
+        artefact = any(
+            atom.width / self.sfreq < _MIN_BRAIN_WIDTH_SECONDS.get(atom.kind, 0)
+            for atom, _ in parts[:1]
+        )
+        return Decomposition(trace - taken, bool(transients), clear, advantage, one_peak, artefact)
 
-    def _pursued(
-        self, target: Array, least: float, most: int, barred: tuple[int, ...] = ()
+    def _pursue(
+        self, target: Array, min_gain: float, max_atoms: int, barred: tuple[int, ...] = ()
     ) -> tuple[list[tuple[Atom, Array]], float]:
         """Return the atoms in their order with their weights, and the energy that they leave."""
         specs, atoms, sines = self._dictionary
-        places, chosen = np.arange(-self.half, self.half + 1), list[Atom]()
-        columns = [self._sharpen(np.vander(places / self.half, 4).T[:3])]
+        places = np.arange(-self.half, self.half + 1)
+        chosen = list[Atom]()
+        columns = [self._whiten(np.vander(places / self.half, 4).T[:3])]
         while True:
             basis = np.vstack(columns)
             gram = basis @ basis.T
             weights = np.linalg.solve(gram + 1e-7 * np.diag(np.diag(gram) + 1e-9), basis @ target)
-            left = (target - weights @ basis).astype(np.float32)
-            if len(chosen) == most:
+            residual = (target - weights @ basis).astype(np.float32)
+            if len(chosen) == max_atoms:
                 break
-            gains = (atoms @ left) ** 2
-            gains[-len(sines) :] += (sines @ left) ** 2
+            gains = (atoms @ residual) ** 2
+            gains[-len(sines) :] += (sines @ residual) ** 2
             for kind in barred:
                 gains[self._kinds == kind] = 0
             best = int(gains.argmax())
-            if gains[best] < least * (_FOLLOWS if chosen and specs[best].kind == _PACKET else 1):
+            if gains[best] < min_gain * (
+                _LATER_PACKET_GAIN_SHARE if chosen and specs[best].kind == _PACKET else 1
+            ):
                 break
             chosen.append(specs[best])
-            columns.append(self._sharpen(_family(specs[best], places)))
-        each = np.split(weights, np.cumsum([len(own) for own in columns]))[1:-1]
-        return list(zip(chosen, each, strict=True)), float(left @ left)
+            columns.append(self._whiten(_atom_shapes(specs[best], places)))
+        by_atom = np.split(weights, np.cumsum([len(shapes) for shapes in columns]))[1:-1]
+        return list(zip(chosen, by_atom, strict=True)), float(residual @ residual)
 
-    def noise(self, x: Array) -> float:
+    def noise(self, trace: Array) -> float:
         """Return the SD that an atom's weight has on the background of a long signal."""
-        count = min(len(x) // (size := 2 * self.half + 1), 60)
-        firsts = np.linspace(0, len(x) - size, max(count, 1)).astype(int)
-        stretches = self._sharpen(x.take(firsts[:, np.newaxis] + np.arange(size), mode="clip"))
+        count = min(len(trace) // (size := 2 * self.half + 1), 60)
+        firsts = np.linspace(0, len(trace) - size, max(count, 1)).astype(int)
+        stretches = self._whiten(trace.take(firsts[:, np.newaxis] + np.arange(size), mode="clip"))
         sines = self._dictionary[2]
         weights = sines[self._kinds[-len(sines) :] == _PACKET][::7] @ stretches.T.astype(np.float32)
         return float(np.median(np.abs(weights)) / 0.6745)
 
-    def _sharpen(self, rows: Array) -> Array:
+    def _whiten(self, rows: Array) -> Array:
         """Take the slope, which about whitens the background, and smooth away what is too fast."""
         slopes = np.diff(rows, axis=1)
         return np.asarray(slopes @ self._smoother)
 
     def _energy(self, stretch: Array) -> float:
-        return float(np.sum(self._sharpen(stretch[np.newaxis]) ** 2))
+        return float(np.sum(self._whiten(stretch[np.newaxis]) ** 2))
 
     @cached_property
     def _smoother(self) -> Array:
-        places, sd = np.arange(2 * self.half), self.sfreq / self.band[1] / 7
+        places = np.arange(2 * self.half)
+        sd = self.sfreq / self.band[1] / 7
         matrix = np.exp(-0.5 * (np.subtract.outer(places, places) / sd) ** 2)
         return np.asarray(matrix / matrix.sum(axis=0) * signal.windows.tukey(len(places), 0.3))
 
     @cached_property
     def _dictionary(self) -> tuple[list[Atom], Array, Array]:
         """Return the atoms with the packets last, their unit vectors, and the packets' sines."""
-        (low, high), specs, reach = self.band, [], 0.7 * self.half
-        for kind, skew, narrowest, widest, ratio, steps in _GRID:
-            least = max(narrowest * self.sfreq, 0.3)
-            for width in least * ratio ** np.arange(
-                np.log(widest * self.sfreq / least) / np.log(ratio)
+        (low, high) = self.band
+        specs = []
+        reach = 0.7 * self.half
+        for kind, skew, narrowest, widest, ratio, steps in _TRANSIENT_GRID:
+            min_width = max(narrowest * self.sfreq, 0.3)
+            for width in min_width * ratio ** np.arange(
+                np.log(widest * self.sfreq / min_width) / np.log(ratio)
             ):
                 within = min(reach, 0.025 * self.sfreq) if skew != 1 or kind == _PEAK else reach
                 shifts = np.arange(-round(within), within, max(round(width / steps), 1))
-                specs += [Atom(kind, own + (kind == _STEP) / 2, width, skew) for own in shifts]
+                specs += [Atom(kind, shift + (kind == _STEP) / 2, width, skew) for shift in shifts]
         top = min(2.2 * high, 0.4 * self.sfreq)
-        for cycles in _PACKET_CYCLES:
+        for cycles in _PACKET_SD_CYCLES:
             ratio = 1 + 0.14 / cycles
             for hz in 0.45 * low * ratio ** np.arange(np.log(top / 0.45 / low) / np.log(ratio)):
-                width, rate = cycles * self.sfreq / hz, 2 * np.pi * hz / self.sfreq
+                width = cycles * self.sfreq / hz
+                rate = 2 * np.pi * hz / self.sfreq
                 shifts = np.arange(-reach, reach, 0.7 * width)
                 kind = _PACKET if 0.88 * low < hz < 1.12 * high else _OTHER_PACKET
                 specs += [Atom(kind, shift, width, 1.0, rate) for shift in shifts]
-        places, atoms, sines = np.arange(-self.half, self.half + 1), [], []
-        for (kind, *rest), alike in groupby(specs, lambda own: (own.kind, *own[2:])):
-            shifts = np.array([[own.shift] for own in alike])
-            first, second, *_ = _family(Atom(kind, 0, *rest), places - shifts)
+        places = np.arange(-self.half, self.half + 1)
+        atoms = []
+        sines = []
+        for (kind, *rest), alike in groupby(specs, lambda spec: (spec.kind, *spec[2:])):
+            shifts = np.array([[spec.shift] for spec in alike])
+            first, second, *_ = _atom_shapes(Atom(kind, 0, *rest), places - shifts)
             atoms.append(first)
-            sines += [second] * (kind >= _OTHER_PACKET)
+            if kind >= _OTHER_PACKET:
+                sines.append(second)
         return specs, self._unit(np.vstack(atoms)), self._unit(np.vstack(sines))
 
     @cached_property
@@ -183,30 +202,39 @@ class Pursuit:
         return np.array([spec.kind for spec in self._dictionary[0]])
 
     def _unit(self, shapes: Array) -> Array:
-        sharp = self._sharpen(shapes)
+        sharp = self._whiten(shapes)
         return np.asarray(sharp / np.linalg.norm(sharp, axis=1, keepdims=True), np.float32)
 
 
-def _summed(parts: list[tuple[Atom, Array]], places: Array) -> Array:
-    return sum((weights @ _family(atom, places) for atom, weights in parts), np.zeros(len(places)))
+def _synthesise(parts: list[tuple[Atom, Array]], places: Array) -> Array:
+    return sum(
+        (weights @ _atom_shapes(atom, places) for atom, weights in parts), np.zeros(len(places))
+    )
 
 
-def _left_by_one_peak(slope: Array) -> float:
-    """Return the energy that the best single peak leaves. Whatever its shape, its slope turns only
-    twice, at its steepest rise and fall, where that of a ripple turns in every half-cycle."""
+def _residual_of_one_peak(slope: Array) -> float:
+    """Return the energy that the best single peak leaves, by isotonic regression.
+
+    Whatever its shape, a peak's slope turns only twice, and a ripple's in every half-cycle.
+    """
     first, second = sorted((int(slope.argmax()), int(slope.argmin())))
     rises = bool(slope[first] > slope[second])
-    pieces = zip(np.split(slope, [first + 1, second]), (rises, not rises, rises), strict=True)
-    fits = [optimize.isotonic_regression(own, increasing=up).x for own, up in pieces if len(own)]
+    segments = zip(np.split(slope, [first + 1, second]), (rises, not rises, rises), strict=True)
+    fits = [
+        optimize.isotonic_regression(segment, increasing=up).x
+        for segment, up in segments
+        if len(segment)
+    ]
     return float(np.sum((slope - np.concatenate(fits)) ** 2))
 
 
-def _family(atom: Atom, places: Array) -> Array:
+def _atom_shapes(atom: Atom, places: Array) -> Array:
     """Return an atom, and the shapes that move, stretch and skew it off the grid."""
     u = (places - atom.shift) / atom.width
     u = u * atom.skew ** (-np.sign(u) / 2)
     if atom.kind == _PEAK:
-        peak, box = np.maximum(1 - np.abs(u), 0), np.clip((1 - np.abs(u)) * atom.width + 0.5, 0, 1)
+        peak = np.maximum(1 - np.abs(u), 0)
+        box = np.clip((1 - np.abs(u)) * atom.width + 0.5, 0, 1)
         return np.array([peak, box, box * np.sign(u), peak * np.sign(u) * (1 - peak)])
     if atom.kind == _CUSP:
         cusp = np.exp(-np.abs(u))
@@ -218,5 +246,5 @@ def _family(atom: Atom, places: Array) -> Array:
         return np.array([bell, u * bell, u**2 * bell, u * np.abs(u) * bell])
     if atom.kind == _STEP:
         return np.array([special.erf(u / np.sqrt(2)), bell, u * bell])
-    cosine, sine = (bell * own(atom.rate * atom.width * u) for own in (np.cos, np.sin))
+    cosine, sine = (bell * wave(atom.rate * atom.width * u) for wave in (np.cos, np.sin))
     return np.array([cosine, sine, u * cosine, u * sine])

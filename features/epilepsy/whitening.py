@@ -1,6 +1,7 @@
-"""How far triangular peaks stand out from a channel's background, at every sample at once.
+"""A whitened matched filter for triangular peaks: our addition to FPCM (Kleeva et al. 2022).
 
-A height is fitted by least squares, weighted with the inverse of the background's spectrum.
+At every sample a height is fitted by least squares, weighted by the inverse of the background's
+PSD.
 """
 
 from functools import lru_cache
@@ -10,19 +11,21 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.compiled import compiled
-from features.epilepsy.deflections import MEDIAN_OF_NORMAL, Trace, median
+from features.epilepsy.deflections import MEDIAN_OF_NORMAL, SpikeTrace, median
 
 Flanks = tuple[int, int]
 """The samples of a triangle's rise and of its fall."""
 
-_PADDING = 2.0
-_KNEE, _STEEPEST = 18.0, 2.0
-"""Above this frequency the background is taken to fall by no higher power of it."""
+_PADDING_SECONDS = 2.0
+# Above the knee, the background's PSD is taken to fall no faster than 1 / f to this exponent.
+_KNEE_HZ = 18.0
+_MAX_EXPONENT = 2.0
 
 
 class Whitened:
-    def __init__(self, trace: Trace) -> None:
-        self.pad, self._valid = round(_PADDING * trace.rate), trace.valid
+    def __init__(self, trace: SpikeTrace) -> None:
+        self.pad = round(_PADDING_SECONDS * trace.rate)
+        self._valid = trace.valid
         size = fft.next_fast_len(len(trace.smooth) + 2 * self.pad, real=True)
         self.padded = trace.smooth[_mirrored(len(trace.smooth), self.pad, size)]
         freqs, bend = _frequencies(size, trace.rate)
@@ -49,45 +52,42 @@ class Whitened:
 
 @compiled()
 def _convolved(twice_summed: Array, shapes: Array, first: int, count: int) -> Array:
-    found, peak = np.empty((len(shapes), count)), twice_summed[first:]
+    heights = np.empty((len(shapes), count))
+    peak = twice_summed[first:]
     for row, (rise, fall) in enumerate(shapes):
         before, after = twice_summed[first - rise :], twice_summed[first + fall :]
         up, down = 1 / rise, 1 / fall
         for i in range(count):
-            found[row, i] = (peak[i] - before[i]) * up + (peak[i] - after[i]) * down
-    return found
+            heights[row, i] = (peak[i] - before[i]) * up + (peak[i] - after[i]) * down
+    return heights
 
 
-def _inverse_spectrum(trace: Trace, freqs: Array) -> Array:
+def _inverse_spectrum(trace: SpikeTrace, freqs: Array) -> Array:
     """The background's spectrum is a median over time, which spikes and artefacts barely move."""
-    x = trace.smooth[trace.valid]
-    size = min(round(trace.rate / 2), len(x))
-    firsts = np.arange(0, len(x) - size + 1, size - size // 2)
-    frames = x[firsts[:, np.newaxis] + np.arange(size)] / (np.ptp(x) or 1)
+    samples = trace.smooth[trace.valid]
+    size = min(round(trace.rate / 2), len(samples))
+    firsts = np.arange(0, len(samples) - size + 1, size - size // 2)
+    frames = samples[firsts[:, np.newaxis] + np.arange(size)] / (np.ptp(samples) or 1)
     frames -= frames.mean(axis=1, keepdims=True)
     taper, scale = _periodogram(size, trace.rate)
-    hz, usual = (
-        _frequencies(size, trace.rate)[0],
-        scale * median(np.abs(fft.rfft(frames * taper)).T ** 2),
-    )
-    usual[0] = usual[1] = usual[:3].max()
+    hz = _frequencies(size, trace.rate)[0]
+    psd = scale * median(np.abs(fft.rfft(frames * taper)).T ** 2)
+    psd[0] = psd[1] = psd[:3].max()
     if len(frames) < 60:  # A few seconds give a ragged spectrum.
-        usual[2:-1] = (usual[1:-2] * usual[2:-1] ** 2 * usual[3:]) ** 0.25
+        psd[2:-1] = (psd[1:-2] * psd[2:-1] ** 2 * psd[3:]) ** 0.25
     # Where a filter has emptied the spectrum it has emptied the spikes too.
-    knee = np.searchsorted(hz, _KNEE)
-    least = usual[knee : knee + 4].mean() * (_KNEE / hz[knee:]) ** _STEEPEST
-    usual[knee:] = np.maximum(usual[knee:], least)
-    usual = np.maximum(usual, 1e-9 * usual.max() + 1e-30)
-    return freqs**2 / (1 + freqs**2) * np.exp(-np.interp(freqs, hz, np.log(usual)))
+    knee = np.searchsorted(hz, _KNEE_HZ)
+    floor = psd[knee : knee + 4].mean() * (_KNEE_HZ / hz[knee:]) ** _MAX_EXPONENT
+    psd[knee:] = np.maximum(psd[knee:], floor)
+    psd = np.maximum(psd, 1e-9 * psd.max() + 1e-30)
+    return freqs**2 / (1 + freqs**2) * np.exp(-np.interp(freqs, hz, np.log(psd)))
 
 
 @lru_cache(4)
 def _periodogram(size: int, rate: float) -> tuple[Array, Array]:
     """Return the taper and the scale of `signal.spectrogram`, which is slow to call."""
-    taper, sides = (
-        signal.get_window("hann", size),
-        np.bincount(np.abs(fft.fftfreq(size, 1 / size)).round().astype(int)),
-    )
+    taper = signal.get_window("hann", size)
+    sides = np.bincount(np.abs(fft.fftfreq(size, 1 / size)).round().astype(int))
     return taper, sides / rate / (taper @ taper)
 
 
@@ -98,7 +98,7 @@ def _mirrored(count: int, pad: int, size: int) -> Array:
 
 @lru_cache(4)
 def _frequencies(size: int, rate: float) -> tuple[Array, Array]:
-    """Return those of a transform, and the gain of a second difference at each."""
+    """Return the frequencies of a transform, and the gain of a second difference at each."""
     freqs = fft.rfftfreq(size, 1 / rate)
     return freqs, np.where(freqs > 0, 2 * np.sin(np.pi * freqs / rate), 1) ** 2
 

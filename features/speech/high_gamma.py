@@ -27,6 +27,10 @@ class BinnedPower:
     """The order of the Butterworth filter, which runs forwards and backwards."""
 
     @property
+    def description(self) -> str:
+        return "high-gamma power"
+
+    @property
     def axes(self) -> tuple[str, ...]:
         return "channel", "time"
 

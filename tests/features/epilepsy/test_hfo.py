@@ -10,8 +10,8 @@ from cortiscope.studies.simulate.signals import band_noise, bump, ripple
 from features import detect_hfo
 from features.epilepsy import topography
 from features.epilepsy.candidates import Wavelets
-from features.epilepsy.contours import FEWEST_LOOPS, highest_group, is_open_above, levels_of
-from features.epilepsy.event_rates import REVISION, EventRates
+from features.epilepsy.contours import MIN_LOOPS, contour_levels, highest_group, is_open_above
+from features.epilepsy.event_rates import RIPPLE_REVISION, EventRates
 from features.epilepsy.hfo import HfoMethod
 from features.errors import InputError, InputWarning
 from simulations.epilepsy import intracranial, planted_spikes
@@ -33,7 +33,8 @@ def true(events):
 def test_an_oscillation_is_measured(x, hz, kind):
     (event,) = detect_hfo(x + 40 * ripple(TIMES, 5, hz, 14), SFREQ).itertuples()
 
-    assert (event.trial_type, event.unmasked) == (kind, False)
+    assert event.trial_type == kind
+    assert not event.unmasked
     assert event.frequency == pytest.approx(hz, rel=0.04)
     assert event.peak_time == pytest.approx(5, abs=0.005)
     assert event.duration * hz == pytest.approx(10, abs=2.5)
@@ -47,11 +48,11 @@ def test_ripples_on_spikes_are_told_from_ringing(rng):
 
     events = detect_hfo(x, SFREQ)
 
-    found = (
+    detected = (
         np.abs(np.subtract.outer(truth.time.values, true(events).peak_time.values)).min(1) < 0.05
     )
-    assert found[truth.ripple].mean() >= 0.9
-    assert found[~truth.ripple].mean() <= 0.05
+    assert detected[truth.ripple].mean() >= 0.9
+    assert detected[~truth.ripple].mean() <= 0.05
     assert (events.trial_type == "false_ripple").sum() > 10
     assert events.rode_on.str.startswith("spike").all()
 
@@ -61,7 +62,8 @@ def test_a_ripple_inside_a_sharp_candle_needs_the_spike_taken_out(x):
 
     (event,) = detect_hfo(x, SFREQ).itertuples()
 
-    assert (event.trial_type, event.unmasked) == ("ripple", True)
+    assert event.trial_type == "ripple"
+    assert event.unmasked
     assert event.frequency == pytest.approx(100, abs=6)
     assert detect_hfo(x, SFREQ, preset="paper").trial_type.tolist() == ["false_ripple"]
 
@@ -70,14 +72,17 @@ def test_the_corners_of_a_lopsided_spike_are_no_ripple(x):
     for second, sd in zip(range(1, 10), np.linspace(0.0025, 0.0035, 9), strict=True):
         x += 450 * np.interp((TIMES - second) / sd, [-2, 0, 4], [0, 1, 0])
 
-    rates = EventRates(SFREQ, [80, 250], False, False, REVISION)
+    rates = EventRates(SFREQ, [80, 250], False, False, RIPPLE_REVISION)
 
     assert round(rates(x[None, None])[0, 0, rates.names.index("ripple on spike")] ** 2 / 6) <= 2
 
 
 def test_frequent_ripples_barely_raise_their_own_background(x, rng):
-    x, moments = x[: 4 * SFREQ], np.arange(0.125, 3.9, 0.125)
-    ripples = [30 * ripple(TIMES[: len(x)], own, 120, 11, rng.uniform(0, 6)) for own in moments]
+    x = x[: 4 * SFREQ]
+    moments = np.arange(0.125, 3.9, 0.125)
+    ripples = [
+        30 * ripple(TIMES[: len(x)], moment, 120, 11, rng.uniform(0, 6)) for moment in moments
+    ]
 
     (alone,) = detect_hfo(x + ripples[15], SFREQ, band=(80, 250)).excess
     busy = detect_hfo(x + sum(ripples), SFREQ, band=(80, 250))
@@ -94,7 +99,9 @@ def test_a_fast_ripple_beside_a_ripple_is_found_too(x):
 
 def test_contours_open_at_the_top_call_for_a_fast_ripple(x, monkeypatch):
     real = topography.candidates
-    monkeypatch.setattr(topography, "candidates", lambda *given: real(*given) * (given[3][0] < 200))
+    monkeypatch.setattr(
+        topography, "candidates", lambda *given: real(*given) if given[3][0] < 200 else []
+    )
 
     events = detect_hfo(x + 25 * ripple(TIMES, 5, 130, 10) + 60 * ripple(TIMES, 5, 340, 14), SFREQ)
 
@@ -108,11 +115,11 @@ def test_a_boundary_at_the_foot_of_the_map_gets_a_lower_map(x):
     x = x / 20 + 60 * ripple(TIMES, 5, 86, 3.6)
     method = HfoMethod.for_signal(SFREQ, 1)
 
-    (found,) = method.findings(x, np.ones(len(x), bool), [])
+    (event,) = method.findings(x, np.ones(len(x), bool), [])
 
-    look = found.verdict.look
-    assert look.freqs[0] < 40
-    assert look.freqs[look.group.inside.any(axis=1)].min() < 52
+    tf_map = event.classification.tf_map
+    assert tf_map.freqs[0] < 40
+    assert tf_map.freqs[tf_map.group.inside.any(axis=1)].min() < 52
 
 
 SPOILERS = {
@@ -190,10 +197,10 @@ def test_a_low_rate_is_refused_for_the_band_that_it_cannot_hold(x):
 def test_the_phase_on_a_slower_wave_is_recovered(rng, wave, hz):
     times = np.arange(30 * SFREQ) / SFREQ
     moments = (np.round(np.array([10, 15, 20]) * hz) + np.array([0, 0.25, 0.6])) / hz
-    bursts = sum(bump(times, own, 2.5 / hz + 0.2) for own in moments).clip(0, 1)
+    bursts = sum(bump(times, moment, 2.5 / hz + 0.2) for moment in moments).clip(0, 1)
     x = intracranial(rng, (1, len(times)), SFREQ)[0] + 300 * bursts * np.cos(2 * np.pi * hz * times)
 
-    events = detect_hfo(x + sum(40 * ripple(times, own, 160, 8) for own in moments), SFREQ)
+    events = detect_hfo(x + sum(40 * ripple(times, moment, 160, 8) for moment in moments), SFREQ)
 
     errors = (events[f"{wave}_phase"] - [0, 90, 216] + 180) % 360 - 180
     assert errors.tolist() == pytest.approx([0, 0, 0], abs=20)
@@ -203,7 +210,7 @@ def test_the_phase_on_a_slower_wave_is_recovered(rng, wave, hz):
 
 def test_ica_marks_muscle_and_keeps_a_focal_ripple(rng):
     x = intracranial(rng, (6, len(TIMES)), SFREQ)
-    twitches = sum(bump(TIMES, own, 0.02) for own in (1, 2, 3, 7, 8, 9))
+    twitches = sum(bump(TIMES, moment, 0.02) for moment in (1, 2, 3, 7, 8, 9))
     x += np.outer(
         rng.uniform(0.8, 1.2, 6), 40 * twitches * band_noise(rng, len(TIMES), SFREQ, (60, 500))
     )
@@ -221,13 +228,18 @@ def test_ica_marks_muscle_and_keeps_a_focal_ripple(rng):
 def test_the_map_agrees_with_mnes_morlet_transform(x):
     from mne.time_frequency import tfr_array_morlet
 
-    wavelets, centres = Wavelets(SFREQ, 50, 240, 7, 5), np.arange(8000, 9000, 10)
+    wavelets = Wavelets(SFREQ, 50, 240, 7, 5)
+    centres = np.arange(8000, 9000, 10)
 
-    ours = wavelets.amplitude(x, centres)
+    amplitudes = wavelets.amplitude(x, centres)
 
-    theirs = np.abs(tfr_array_morlet(x[None, None], SFREQ, wavelets.freqs, 7))[0, 0][:, centres]
+    mne_amplitudes = np.abs(tfr_array_morlet(x[None, None], SFREQ, wavelets.freqs, 7))[0, 0][
+        :, centres
+    ]
     np.testing.assert_allclose(
-        ours / ours.mean(1)[:, None], theirs / theirs.mean(1)[:, None], atol=0.01
+        amplitudes / amplitudes.mean(1)[:, None],
+        mne_amplitudes / mne_amplitudes.mean(1)[:, None],
+        atol=0.01,
     )
 
 
@@ -241,20 +253,29 @@ def test_the_flood_counts_the_loops_that_tracing_finds(seed):
 
     group = highest_group(height, allowed, np.full(40, -np.inf))
 
-    ((row, column),), tracer = np.argwhere(allowed), contour_generator(z=height)
+    ((row, column),) = np.argwhere(allowed)
+    tracer = contour_generator(z=height)
     loops = sum(
-        any((own[0] == own[-1]).all() and Path(own).contains_point((column, row)) for own in lines)
-        for lines in map(tracer.lines, levels_of(height))
+        any(
+            (line[0] == line[-1]).all() and Path(line).contains_point((column, row))
+            for line in lines
+        )
+        for lines in map(tracer.lines, contour_levels(height))
     )
-    assert abs((group.loops if group else min(loops, FEWEST_LOOPS - 1)) - loops) <= 1
+    assert abs((group.loops if group else min(loops, MIN_LOOPS - 1)) - loops) <= 1
 
 
 def test_a_valley_and_a_candle_are_no_groups():
     rows, columns = np.mgrid[:30, :40]
     hill = np.exp(-((rows - 15) ** 2 + (columns - 20) ** 2) / 50)
-    candle, anywhere = np.exp(-(rows**2) / 200 - (columns - 20) ** 2 / 50), np.ones((30, 40), bool)
+    candle = np.exp(-(rows**2) / 200 - (columns - 20) ** 2 / 50)
+    anywhere = np.ones((30, 40), bool)
 
-    groups = [highest_group(own, anywhere, np.zeros(30)) for own in (hill, 1 - hill, candle)]
+    groups = [highest_group(height, anywhere, np.zeros(30)) for height in (hill, 1 - hill, candle)]
 
-    assert [own and own.loops for own in groups] == [40, None, None]
-    assert [is_open_above(own) for own in (hill, candle, candle[::-1])] == [False, False, True]
+    assert [group and group.loops for group in groups] == [40, None, None]
+    assert [is_open_above(height) for height in (hill, candle, candle[::-1])] == [
+        False,
+        False,
+        True,
+    ]

@@ -22,8 +22,8 @@ def test_the_planted_networks_are_recovered_and_the_first_singled_out(rng):
 
     assert members(table) == [[5, 6, 7], [0, 1, 2, 3]]
     assert table.channel[table["first"]].tolist() == [5, 6, 7]
-    each = table.groupby("network")[["onset", "duration", "frequency"]].first().to_numpy()
-    assert each == pytest.approx(np.array([[12, 23, 18], [16, 19, 7]]), abs=1)
+    by_network = table.groupby("network")[["onset", "duration", "frequency"]].first().to_numpy()
+    assert by_network == pytest.approx(np.array([[12, 23, 18], [16, 19, 7]]), abs=1)
 
 
 def test_channels_that_join_a_rhythm_later_are_its_recruits(rng):
@@ -59,7 +59,8 @@ def test_constant_coupling_hum_and_a_shared_spike_form_no_network(rng):
 
 def test_a_gap_and_a_dead_channel_do_not_change_the_answer(rng):
     x = seizure(rng, SHAPE, SFREQ, PLANTED)
-    x[9], x[:, : 6 * SFREQ] = 0, np.nan
+    x[9] = 0
+    x[:, : 6 * SFREQ] = np.nan
 
     with pytest.warns(InputWarning):
         assert members(seizure_networks(x, SFREQ)) == [[5, 6, 7], [0, 1, 2, 3]]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from features.epilepsy.rules import Predicate, Rules
+from features.epilepsy.rules import Predicate, SpikeRules
 from features.errors import InputError
 
 MEASURES = {"rise": np.array([1.0, 2, 3]), "fall": np.array([0.0, -4, 3])}
@@ -18,7 +18,7 @@ MEASURES = {"rise": np.array([1.0, 2, 3]), "fall": np.array([0.0, -4, 3])}
     ],
 )
 def test_a_condition_is_evaluated_for_each_candidate(text, answer):
-    assert Predicate("own", text).holds(MEASURES).tolist() == answer
+    assert Predicate("custom", text).holds(MEASURES).tolist() == answer
 
 
 @pytest.mark.parametrize(
@@ -36,8 +36,8 @@ def test_a_condition_is_evaluated_for_each_candidate(text, answer):
     ],
 )
 def test_anything_else_is_refused_by_name(text, message):
-    with pytest.raises(InputError, match=f"predicate own .*{message}"):
-        Predicate("own", text).check(MEASURES)
+    with pytest.raises(InputError, match=f"predicate custom .*{message}"):
+        Predicate("custom", text).check(MEASURES)
 
 
 @pytest.mark.parametrize(
@@ -54,4 +54,4 @@ def test_anything_else_is_refused_by_name(text, message):
 )
 def test_bad_rules_are_refused(rules, message):
     with pytest.raises(InputError, match=message):
-        Rules.of(rules)
+        SpikeRules.of(rules)
