@@ -6,7 +6,7 @@ from common import dataset, run_parts, train
 from scipy import signal, stats
 
 import cortiscope
-from cortiscope.cohorts.measuring import Survey, read_roster
+from cortiscope.cohorts.measuring import CohortWindows, read_roster
 from decoders.statistics.change import Bins, slope
 from decoders.statistics.cohorts import agreement, departure
 from features.statistics import holm
@@ -104,7 +104,7 @@ def real_nulls(scratch, _):
     train(scratch / "run", "split.folds=2", manifest=manifest)  # Only its BAFs are used.
     predictor = cortiscope.load(scratch / "run" / "predictor.zip")
     roster = read_roster(manifest, [("label", "rest")], {}, [])
-    survey = Survey(predictor, [(roster, {row.subject for row in roster.chosen()})])
+    survey = CohortWindows(predictor, [(roster, {row.subject for row in roster.chosen()})])
     windows = survey.windows
     values = survey.means(np.arange(len(windows)))[:, len(predictor.classes) :]
     means = pd.DataFrame(values).groupby(windows["subject"]).mean().to_numpy()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cortiscope.cli.options import Delivery, check_outputs, items, renaming
 from cortiscope.cohorts.agreement import Agreements, find_agreement
-from cortiscope.cohorts.change import Changes, find_changes, find_trend
+from cortiscope.cohorts.change import ChangeResults, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.measuring import Roster, read_roster
 from cortiscope.io.overwriting import COHORT
@@ -16,7 +16,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import warn_of_card
 from features.errors import InputError, collected_warnings
 
-Answer = Agreements | Departures | Changes
+Answer = Agreements | Departures | ChangeResults
 
 
 def run(arguments: Namespace) -> None:

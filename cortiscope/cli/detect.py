@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cortiscope.cli.options import Delivery, check_outputs, items, open_recording, wanted_channels
 from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
-from cortiscope.detection.search import find_oscillations, survey
-from cortiscope.detection.signals import Signals, signals_of, zone_of
+from cortiscope.detection.search import find_epileptic_events, find_oscillations
+from cortiscope.detection.signals import Signals, in_onset_zone, signals_of
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.outputs import json_bytes
@@ -74,11 +74,11 @@ def epilepsy(arguments: Namespace) -> None:
         recording = open_recording(arguments.recording, arguments)
         _check_epilepsy_files(arguments, delivery, [*recording.files])
         signals = signals_of(recording, wanted_channels(arguments), arguments.montage)
-        zone = zone_of(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
+        zone = in_onset_zone(signals, items(arguments.onset_zone)) if arguments.onset_zone else None
         criteria = Criteria.of(items(arguments.criteria), HFO_RANGED if hfo else RANGED)
         method = _epilepsy_method(arguments, signals)
         reference, digest = _reference(arguments, signals) if hfo else (None, "")
-        census = survey(signals, method)
+        census = find_epileptic_events(signals, method)
         if hfo:
             census = replace(census, events=judged(census.events, reference))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):

@@ -13,7 +13,7 @@ from typing import Any
 import cortiscope
 from cortiscope.cli.arguments import command_line
 from cortiscope.io import progress
-from cortiscope.io.installation import left_out
+from cortiscope.io.installation import missing_library_message
 from cortiscope.shadowing import check_not_shadowed
 
 _MOST_OF_A_KIND = 8
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             module, function = arguments.run.split(".")
             status = getattr(import_module(f"cortiscope.cli.{module}"), function)(arguments)
     except ModuleNotFoundError as error:  # first, since `InputError` needs lazy_loader
-        if not (remedy := left_out(error, f"cortiscope {arguments.command}")):
+        if not (remedy := missing_library_message(error, f"cortiscope {arguments.command}")):
             raise
         return _failed(remedy)
     except cortiscope.InputError as error:

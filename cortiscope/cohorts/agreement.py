@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.cohorts.measuring import TRAINED_ON, Roster, Survey, in_label, p_is
+from cortiscope.cohorts.measuring import (
+    TRAINED_ON_CAVEAT,
+    CohortWindows,
+    Roster,
+    in_label,
+    p_phrase,
+)
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
@@ -18,30 +24,30 @@ _FEW_WINDOWS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Showing:
+class StimulusAgreement:
     """One stimulus, which is all that has one label."""
 
     label: str
     subjects: list[str]
     states: Array
     """(subjects, moments), with -1 where there is none."""
-    found: Agreement
+    agreement: Agreement
     """Its p values are NaN if the predictor was trained on these recordings."""
 
     @property
     def finding(self) -> str:
-        result, tested = self.found, np.isfinite(self.found.share).sum()
+        result, tested = self.agreement, np.isfinite(self.agreement.share).sum()
         shares = (
             f"On average {np.nanmean(result.share):.0%} of {len(self.subjects)} people"
             f"{in_label(self.label)} were in the same state, against "
             f"{np.nanmean(result.chance):.0%} when shifted in time."
         )
         if np.isnan(result.overall_p):
-            return f"{shares} This is not tested: {TRAINED_ON}."
+            return f"{shares} This is not tested: {TRAINED_ON_CAVEAT}."
         above = np.sum(result.corrected <= LEVEL)
         verdict = "more" if result.overall_p <= LEVEL else "no more"
         return (
-            f"{shares} They were {verdict} in step than by chance ({p_is(result.overall_p)}), and "
+            f"{shares} They were {verdict} in step than by chance ({p_phrase(result.overall_p)}), and "
             f"{above or 'none'} of {counted(int(tested), 'moment')} stood out."
         )
 
@@ -49,7 +55,7 @@ class Showing:
 @dataclass(frozen=True, eq=False)
 class Agreements:
     table: pd.DataFrame
-    showings: list[Showing]
+    showings: list[StimulusAgreement]
 
     @property
     def finding(self) -> str:
@@ -60,7 +66,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     if seed < 0:
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     _check(roster.name, rows := roster.chosen())
-    survey = Survey(predictor, [(roster, {row.subject for row in rows})])
+    survey = CohortWindows(predictor, [(roster, {row.subject for row in rows})])
     trained = set() if predictor.card.discovered else set(survey.trained_on())
     windows, pipeline = survey.windows.assign(state=survey.states()), predictor.pipeline
     places = zip(windows["row"], windows["event"], strict=True)
@@ -90,7 +96,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         if not testable:
             unknown = np.full_like(result.p, np.nan)
             result = replace(result, p=unknown, corrected=unknown, overall_p=np.nan)
-        showings.append(Showing(label, list(subjects), states, result))
+        showings.append(StimulusAgreement(label, list(subjects), states, result))
     if not showings:
         raise InputError(
             f"{roster.name} has no moment at which two people with the same label have usable "
@@ -112,7 +118,7 @@ def _check(name: str, rows: list[Row]) -> None:
         raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
 
 
-def _in_step(survey: Survey, began: Array) -> Array:
+def _in_step(survey: CohortWindows, began: Array) -> Array:
     """Mark the windows with no break of unknown length since their stimulus `began`."""
     onsets, kept = survey.windows["onset"].to_numpy(), np.ones(len(began), dtype=bool)
     half = survey.predictor.pipeline.window / 2
@@ -129,8 +135,8 @@ def _in_step(survey: Survey, began: Array) -> Array:
     return kept
 
 
-def _table(showing: Showing, predictor: Predictor) -> pd.DataFrame:
-    result, classes = showing.found, predictor.classes
+def _table(showing: StimulusAgreement, predictor: Predictor) -> pd.DataFrame:
+    result, classes = showing.agreement, predictor.classes
     columns = {
         "label": showing.label,
         "onset": np.arange(len(result.share)) * predictor.pipeline.hop,

@@ -10,13 +10,13 @@ from scipy import stats
 from cortiscope.cohorts.measuring import (
     BAF,
     STATE,
-    TRAINED_ON,
+    TRAINED_ON_CAVEAT,
+    CohortWindows,
     Roster,
-    Survey,
-    cell,
+    cell_text,
+    describe_measures,
     is_blank,
-    measures_of,
-    tidied,
+    join_tables,
 )
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
@@ -35,7 +35,7 @@ _UNREPLICATED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class ConditionContrast:
     """One condition against the baseline, or else the slope."""
 
     name: str
@@ -46,13 +46,13 @@ class Contrast:
 
 
 @dataclass(frozen=True, eq=False)
-class Changes:
+class ChangeResults:
     subject: str
     by: str
     conditions: list[str]
     """With the baseline first, as `bins.x` numbers them; or none, if that is an amount."""
     bins: Bins
-    contrasts: list[Contrast]
+    contrasts: list[ConditionContrast]
     occasion: str
     """`session` or `recording`."""
 
@@ -63,7 +63,7 @@ class Changes:
 
     @property
     def table(self) -> pd.DataFrame:
-        return tidied([contrast.table for contrast in self.contrasts])
+        return join_tables([contrast.table for contrast in self.contrasts])
 
     @property
     def finding(self) -> str:
@@ -78,7 +78,7 @@ class Changes:
             ", each against itself" if estimate.unit == "pairs" else ""
         )
 
-    def _finding(self, contrast: Contrast) -> str:
+    def _finding(self, contrast: ConditionContrast) -> str:
         bafs, rest = (
             contrast.table[(contrast.table["kind"] == BAF) == kind] for kind in (True, False)
         )
@@ -96,7 +96,7 @@ class Changes:
         if contrast.slope.unreplicated:
             return f"{text}. Nothing is tested: {_UNREPLICATED}."
         if np.isnan(low):
-            text += f" (not tested: {TRAINED_ON})"
+            text += f" (not tested: {TRAINED_ON_CAVEAT})"
         else:
             text += f" (95% interval {low:+z.3g} to {high:+z.3g})"
         if len(bafs):
@@ -114,10 +114,10 @@ class Changes:
 
 def find_changes(
     predictor: Predictor, roster: Roster, subject: str, by: str, baseline: str | None
-) -> Changes:
+) -> ChangeResults:
     by = roster.column(by, "--by")
     rows = [row for row in roster.chosen() if row.subject == subject]
-    cells = (cell(row, event.label, by) for row in rows for event in sorted(row.events))
+    cells = (cell_text(row, event.label, by) for row in rows for event in sorted(row.events))
     names = [text for text in dict.fromkeys(cells) if not is_blank(text)]
     if not 2 <= len(names) <= _MOST_CONDITIONS:
         raise InputError(
@@ -134,10 +134,10 @@ def find_changes(
     names.sort(key=lambda name: name != baseline)
 
     def number(row: Row, label: str) -> float | None:
-        return names.index(value) if (value := cell(row, label, by)) in names else None
+        return names.index(value) if (value := cell_text(row, label, by)) in names else None
 
     bins, occasion, trained = _binned(predictor, roster, subject, by, number)
-    measures = measures_of(predictor)
+    measures = describe_measures(predictor)
     contrasts = []
     for index, name in enumerate(names[1:], 1):
         if not (bins.x == index).any() or not (bins.x == 0).any():
@@ -154,24 +154,24 @@ def find_changes(
         before, after = pair.merged(pair.x).values
         table = measures.assign(condition=name, baseline=names[0], mean=after, baseline_mean=before)
         contrasts.append(
-            Contrast(name, _with_estimates(table, estimate, "change", trained), estimate)
+            ConditionContrast(name, _with_estimates(table, estimate, "change", trained), estimate)
         )
-    return _corrected(Changes(subject, by, names, bins, contrasts, occasion))
+    return _corrected(ChangeResults(subject, by, names, bins, contrasts, occasion))
 
 
-def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> Changes:
+def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> ChangeResults:
     by = roster.column(by, "--by")
     bins, occasion, trained = _binned(
         predictor, roster, subject, by, lambda row, label: roster.number(row, label, by)
     )
     if not np.ptp(bins.x):
         raise InputError(f"The {by} of {subject} is {bins.x[0]:g} wherever the signal is usable.")
-    measures = measures_of(predictor)
+    measures = describe_measures(predictor)
     estimate = _slope(bins, predictor, measures, f"For {by}", occasion)
     order = stats.spearmanr(bins.x, np.arange(len(bins.x))).statistic
     table = _with_estimates(measures.assign(by=by), estimate, "slope", trained)
-    contrast = Contrast(by, table, estimate, follows_time=abs(order) > 0.8)
-    return _corrected(Changes(subject, by, [], bins, [contrast], occasion))
+    contrast = ConditionContrast(by, table, estimate, follows_time=abs(order) > 0.8)
+    return _corrected(ChangeResults(subject, by, [], bins, [contrast], occasion))
 
 
 def _binned(
@@ -195,7 +195,7 @@ def _binned(
             f"{roster.name}, {rows[sessions.index(False)].place}: Fill in the session."
         )
 
-    survey = Survey(predictor, [(roster, {subject})])
+    survey = CohortWindows(predictor, [(roster, {subject})])
     trained = not predictor.card.discovered and bool(survey.trained_on())
     windows, hop = survey.windows, predictor.pipeline.hop
     width = hop * np.ceil(len(windows) / _MOST_BINS)
@@ -251,7 +251,7 @@ def _with_estimates(table: pd.DataFrame, estimate: Slope, name: str, trained: bo
     )
 
 
-def _corrected(changes: Changes) -> Changes:
+def _corrected(changes: ChangeResults) -> ChangeResults:
     """Hold the false discovery rate over all contrasts, for each kind of measure."""
     p = np.array([contrast.table["p"] for contrast in changes.contrasts])
     for index in changes.contrasts[0].table.groupby("kind").indices.values():

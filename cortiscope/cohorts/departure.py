@@ -10,14 +10,14 @@ from cortiscope.cohorts.measuring import (
     BAF,
     STATE,
     UNLABELLED,
+    CohortWindows,
     Roster,
-    Survey,
-    cell,
+    cell_text,
+    describe_measures,
     in_label,
     is_blank,
-    measures_of,
-    p_is,
-    tidied,
+    join_tables,
+    p_phrase,
 )
 from cortiscope.io.text import is_number
 from cortiscope.io.wording import counted, listed
@@ -34,7 +34,7 @@ _MOST_EXTRAPOLATED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class ReferenceComparison:
     """The person and the reference under one label."""
 
     label: str
@@ -49,17 +49,17 @@ class Comparison:
 class Departures:
     subject: str
     adjusted: list[str]
-    comparisons: list[Comparison]
+    comparisons: list[ReferenceComparison]
 
     @property
     def table(self) -> pd.DataFrame:
-        return tidied([comparison.table for comparison in self.comparisons])
+        return join_tables([comparison.table for comparison in self.comparisons])
 
     @property
     def finding(self) -> str:
         return "\n".join(map(self._finding, self.comparisons))
 
-    def _finding(self, comparison: Comparison) -> str:
+    def _finding(self, comparison: ReferenceComparison) -> str:
         tested = comparison.table.dropna(subset="p")
         others, kind = len(comparison.values) - 1, comparison.table["kind"].iloc[0]
         opening = f"Against {others} people{in_label(comparison.label)}, {self.subject}"
@@ -79,7 +79,7 @@ class Departures:
         text = (
             f"{opening} clearly departs in {' and '.join(counts)}. The farthest is "
             f"{most['measure']}, {abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} "
-            f"them (corrected {p_is(most['p_corrected'])})."
+            f"them (corrected {p_phrase(most['p_corrected'])})."
         )
         return text if len(tested) == len(comparison.table) else f"{text} The {untested}"
 
@@ -99,11 +99,14 @@ def find_departures(
             f"--reference of at least {FEWEST_FREEDOM + 1}, and better 20 or more."
         )
     roster, reference = _comparable(roster, reference)
-    survey = Survey(predictor, [(roster, {subject}), (reference, others)])
+    survey = CohortWindows(predictor, [(roster, {subject}), (reference, others)])
     if not (labels := survey.windows.loc[survey.windows["subject"] == subject, "label"]).size:
         raise InputError(f"{roster.name} gives no usable window of {subject}. Check the signal.")
     windows = survey.windows.assign(surplus=_surplus(survey.windows, subject))
-    measures, grouped = measures_of(predictor), windows.groupby(["label", "subject", "surplus"])
+    measures, grouped = (
+        describe_measures(predictor),
+        windows.groupby(["label", "subject", "surplus"]),
+    )
     means = survey.means(grouped.ngroup().to_numpy())
     people = grouped.size().rename("windows").reset_index().query("not surplus")
     trained = [] if predictor.card.discovered else survey.trained_on()
@@ -187,7 +190,7 @@ def _surplus(windows: pd.DataFrame, subject: str) -> pd.Series:
 
 def _compared(
     label: str, measures: pd.DataFrame, values: Array, design: Array, grain: float
-) -> Comparison:
+) -> ReferenceComparison:
     tables, as_far = [], {}
     for kind, part in measures.groupby("kind", sort=False):
         result = departure(values[:, part.index], design, grain * (kind == STATE))
@@ -206,17 +209,19 @@ def _compared(
         as_far[str(kind)] = result.as_far
     table = pd.concat(tables).assign(people=len(values) - 1)
     table.insert(0, "label", label)
-    return Comparison(label, table, values, as_far)
+    return ReferenceComparison(label, table, values, as_far)
 
 
 def _covariates(
-    survey: Survey, label: str, subjects: list[str], columns: Sequence[str]
+    survey: CohortWindows, label: str, subjects: list[str], columns: Sequence[str]
 ) -> pd.DataFrame:
     """Return each subject's number or category in each column, or None where it is not given."""
     used = survey.windows.loc[survey.windows["label"] == label, "row"].unique()
     table = pd.DataFrame(index=subjects)
     for column in columns:
-        cells = {i: text for i in used if not is_blank(text := cell(survey.rows[i], label, column))}
+        cells = {
+            i: text for i in used if not is_blank(text := cell_text(survey.rows[i], label, column))
+        }
         whose = [survey.rows[i].subject for i in cells]
         if any(map(is_number, cells.values())):
             numbers = [survey.rosters[i].number(survey.rows[i], label, column) for i in cells]

@@ -34,7 +34,9 @@ UNLABELLED = ""
 
 BAF, STATE, ESTIMATE = "baf", "state", "estimate"
 
-TRAINED_ON = "the predictor was trained on these recordings, and may only repeat their labels"
+TRAINED_ON_CAVEAT = (
+    "the predictor was trained on these recordings, and may only repeat their labels"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Roster:
         return [row for row in rows if row.events]
 
     def keeps(self, row: Row, label: str) -> bool:
-        return all(cell(row, label, column) in values for column, values in self.where.items())
+        return all(cell_text(row, label, column) in values for column, values in self.where.items())
 
     def person(self, subject: str | None) -> str:
         """Return the subject who is named, or else the only one."""
@@ -91,12 +93,12 @@ class Roster:
 
     def number(self, row: Row, label: str, column: str) -> float | None:
         try:
-            return parse_number(cell(row, label, column), column, self.decimal)
+            return parse_number(cell_text(row, label, column), column, self.decimal)
         except InputError as error:
             raise InputError(f"{self.name}, {row.place}: {error}") from error
 
 
-def cell(row: Row, label: str, column: str) -> str:
+def cell_text(row: Row, label: str, column: str) -> str:
     """Return what a column says of one of a row's events."""
     return label if column == "label" else row.columns.get(column, "")
 
@@ -132,7 +134,9 @@ def read_roster(
     roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
     for name, value in where:
         column = roster.column(name, "--where")
-        held = dict.fromkeys(cell(row, event.label, column) for row in rows for event in row.events)
+        held = dict.fromkeys(
+            cell_text(row, event.label, column) for row in rows for event in row.events
+        )
         if value not in held:
             raise InputError(
                 f"No row of {path} has the {column} {value!r}. "
@@ -144,7 +148,7 @@ def read_roster(
     return roster
 
 
-def measures_of(predictor: Predictor) -> pd.DataFrame:
+def describe_measures(predictor: Predictor) -> pd.DataFrame:
     """Describe what `Survey.means` gives: the states' shares or the estimates, then the BAFs."""
     kind = ESTIMATE if predictor.targets else STATE
     rows: list[tuple[object, ...]] = [
@@ -164,7 +168,7 @@ def measures_of(predictor: Predictor) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-class Survey:
+class CohortWindows:
     """The usable windows of some people, cut as in training.
 
     `windows` has a row for each: `row` and `event`, which index `rows`, and `subject`, `session`,
@@ -266,11 +270,11 @@ def in_label(label: str) -> str:
     return "" if label == UNLABELLED else f" in {label}"
 
 
-def p_is(p: float) -> str:
+def p_phrase(p: float) -> str:
     return f"p = {p_text(p)}" if p >= 0.001 else f"p {p_text(p)}"
 
 
-def tidied(tables: list[pd.DataFrame]) -> pd.DataFrame:
+def join_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Join the parts of a table, and keep six significant digits."""
     table = pd.concat(tables, ignore_index=True)
     numbers = table.select_dtypes(float).columns

@@ -116,7 +116,7 @@ def find_oscillations(
     return store, search.seconds
 
 
-def survey(signals: Signals, method: Method) -> Census:
+def find_epileptic_events(signals: Signals, method: Method) -> Census:
     """Return the epileptic events, and the seconds searched in each period of the recording."""
     recording, every_row = signals.electrodes, range(len(signals.names))
     search = _search(signals, PartwiseDetector(method), _long_segments(recording))
@@ -146,7 +146,7 @@ def _search(
         return Stretch(read, segment.stop - segment.first, segment.onset)
 
     def stretches_of(rows: range) -> list[Stretch]:
-        some = signals.some(list(rows))
+        some = signals.pick(list(rows))
         return [stretch(some, rows, segment) for segment in segments]
 
     return Search(detector, signals.names, stretches_of)

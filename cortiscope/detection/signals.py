@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from cortiscope.io.channels import ChannelIndex, electrode, is_scalp_montage, modern
+from cortiscope.io.channels import ChannelIndex, electrode, is_scalp_montage, modern_name
 from cortiscope.io.recording import Recording, Segment, combine
 from cortiscope.io.wording import listed
 from features import quality
@@ -60,7 +60,7 @@ class Signals:
         segments = self.electrodes.source.segments
         return max(segment.stop - segment.first for segment in segments) / self.electrodes.sfreq
 
-    def some(self, rows: Sequence[int]) -> "Signals":
+    def pick(self, rows: Sequence[int]) -> "Signals":
         used = np.flatnonzero(self.matrix[rows].any(axis=0))
         narrow = self.electrodes.pick(used.tolist())
         if narrow.sfreq != self.electrodes.sfreq:  # Slow channels alone are read at their own rate.
@@ -162,7 +162,7 @@ def _along_shafts(names: Sequence[str]) -> list[tuple[str, str]]:
 
 def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
     """The longitudinal montage of the 10-20 system."""
-    present = {modern(name): name for name in names}
+    present = {modern_name(name): name for name in names}
     return [
         (present[a.upper()], present[b.upper()])
         for chain in _CHAINS
@@ -171,7 +171,7 @@ def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
     ] or _along_shafts(names)
 
 
-def zone_of(signals: Signals, named: Sequence[str]) -> Array:
+def in_onset_zone(signals: Signals, named: Sequence[str]) -> Array:
     """Return whether each signal is in the zone: itself named, or a pair with a named contact."""
     owner, zone = signals.electrodes.name, np.zeros(len(signals.names), dtype=bool)
     rows, contacts = (

@@ -29,7 +29,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cortiscope.experiments.uris import redacted_yaml, without_secrets
-from cortiscope.io.installation import optional
+from cortiscope.io.installation import import_extra
 from cortiscope.training.building import typed
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from features.errors import InputError
@@ -193,7 +193,7 @@ def explained(error: Any, command: str) -> str:
     missing = str(getattr(error, "missing_cfg_file", None))
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):
         try:
-            optional(f"hydra_plugins.{plugin}", "sweeps", missing)
+            import_extra(f"hydra_plugins.{plugin}", "sweeps", missing)
         except InputError as absent:
             return str(absent)
     if options := getattr(error, "options", None):

@@ -11,7 +11,7 @@ from features.arrays import Array
 from features.errors import warn
 
 # As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
-PLAUSIBLE = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
+PLAUSIBLE_SD = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
 _PROBES = 7
 _PROBE_SECONDS = 2.0
 _PROBE_VALUES = 2**20
@@ -54,11 +54,11 @@ def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | No
     rows = [i for i in recording.brain_channels() if recording.channels[i].unit == unit]
     if not rows:
         return None
-    live = probes(recording.pick(rows))
+    live = probe_signals(recording.pick(rows))
     return float(np.median(live.std(axis=1))) if len(live) else None
 
 
-def probes(recording: Recording) -> Array:
+def probe_signals(recording: Recording) -> Array:
     """Return a few short stretches of every channel, as rows, less the flat and the broken ones."""
     rows = np.concatenate(_stretches(recording))
     rows = rows[np.isfinite(rows).all(axis=1)]
@@ -87,7 +87,7 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
         recording = _multiplied(recording, parse_unit(unit))
     elif unit is not None:
         recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
-    doubts = {read_in: _implausible(recording, read_in) for read_in in PLAUSIBLE}
+    doubts = {read_in: _implausible(recording, read_in) for read_in in PLAUSIBLE_SD}
     for doubted_unit, doubt in doubts.items():
         if doubt:
             warn(f"{doubt} {_remedy(recording) if doubted_unit == MICROVOLT else _CHECK_EXPORT}")
@@ -155,7 +155,7 @@ def _mended(recording: Recording, unit: str) -> Recording | None:
 
 def _remedy(recording: Recording) -> str:
     """Suggest a unit only where no drift or poor contact would explain the amplitudes."""
-    amplitude, (low, high) = typical_amplitude(recording) or 0.0, PLAUSIBLE[MICROVOLT]
+    amplitude, (low, high) = typical_amplitude(recording) or 0.0, PLAUSIBLE_SD[MICROVOLT]
     if low / 10 < amplitude < high * 10:
         return f"Check the electrodes and the unit. {_GIVE_UNIT}"
     fitting = next((unit for unit in ("V", "mV", "uV", "nV") if _mended(recording, unit)), None)
@@ -163,7 +163,7 @@ def _remedy(recording: Recording) -> str:
 
 
 def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:
-    amplitude, (low, high) = typical_amplitude(recording, unit), PLAUSIBLE[unit]
+    amplitude, (low, high) = typical_amplitude(recording, unit), PLAUSIBLE_SD[unit]
     if amplitude is None or low <= amplitude <= high:
         return None
     return (

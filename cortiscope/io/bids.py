@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from cortiscope.io.channels import BRAIN_TYPES, MICROVOLT, kind_of, microvolts_in
+from cortiscope.io.channels import BRAIN_TYPES, MICROVOLT, channel_type, microvolts_in
 from cortiscope.io.events import read_event_file
-from cortiscope.io.formats.choice import TABLES, reader_of
+from cortiscope.io.formats.choice import TABLE_ENDINGS, reader_for
 from cortiscope.io.formats.signal_table import holds_signals
-from cortiscope.io.paths import folded
+from cortiscope.io.paths import comparable_name
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.tables import read_table
 from cortiscope.io.text import read_lines
@@ -47,13 +47,13 @@ def sidecar(path: Path, ending: str) -> Path | None:
 def described_by(path: Path) -> Path | None:
     """Return a recording that has this file for a sidecar, or would have once it is written."""
     for place in (path.absolute(), path.resolve()):
-        name = Path(folded(place.name))
+        name = Path(comparable_name(place.name))
         if not (match := _SIDECAR.fullmatch(name.name)):
             continue
         # Only electrodes and their coordinates have a space.
         wanted = {key: value for key, value in entities(name).items() if key != "space"}
         for recording in _recordings_below(place.parent):
-            if not wanted.items() <= entities(Path(folded(recording.name))).items():
+            if not wanted.items() <= entities(Path(comparable_name(recording.name))).items():
                 continue
             # A plain events.tsv is a common name, and any other table of events comes before it.
             nearest = None if wanted else sidecar(recording, match["ending"])
@@ -103,8 +103,8 @@ def _is_bids_folder(folder: Path) -> bool:
 
 def _recordings_below(folder: Path, depth: int = 3) -> Iterator[Path]:
     for path in sorted(folder.glob("*")):
-        if is_bids(path) and reader_of(path):
-            if not path.name.endswith(TABLES) or holds_signals(path):
+        if is_bids(path) and reader_for(path):
+            if not path.name.endswith(TABLE_ENDINGS) or holds_signals(path):
                 yield path
         elif depth and _is_bids_folder(path):
             yield from _recordings_below(path, depth - 1)
@@ -116,7 +116,7 @@ def _named_alike(table: Path) -> bool:
 
 def _described(channel: Channel, cells: dict[str, str]) -> Channel:
     channel = replace(channel, bad=channel.bad or cells.get("status", "").lower() == "bad")
-    kind, unit = kind_of(cells.get("type", "")), cells.get("units", "")
+    kind, unit = channel_type(cells.get("type", "")), cells.get("units", "")
     # Converters call every channel EEG that they know nothing of, so a telling name prevails.
     doubted = kind == "eeg" and channel.type not in (*BRAIN_TYPES, "unknown")
     if kind and not doubted and (channel.unit == MICROVOLT or kind not in BRAIN_TYPES):

@@ -44,7 +44,7 @@ _KINDS = {
     "EKG": "ecg",
 }
 
-MOST_CHANNELS = 4096
+_MAX_CHANNELS = 4096
 
 MICROVOLT = "µV"
 MU_IN_SHIFT_JIS = "\x83\xca"
@@ -59,10 +59,10 @@ _MICROVOLTS = {
 }
 
 
-def check_channels(count: int, owner: object) -> None:
-    if count > MOST_CHANNELS:
+def check_channel_count(count: int, owner: object) -> None:
+    if count > _MAX_CHANNELS:
         raise InputError(
-            f"{owner} has {count:,} channels, and the limit is {MOST_CHANNELS:,}. "
+            f"{owner} has {count:,} channels, and the limit is {_MAX_CHANNELS:,}. "
             "Export only those that you need."
         )
 
@@ -74,7 +74,7 @@ def electrode(name: str) -> str:
     return "-".join(re.sub(r"\s", "", _PREFIX.sub("", part).strip(".")) for part in parts)
 
 
-def modern(name: str) -> str:
+def modern_name(name: str) -> str:
     """Return the electrode, with T3 to T6 under their 10-10 names."""
     return "-".join(_OLD_NAMES.get(part, part) for part in electrode(name).split("-"))
 
@@ -132,7 +132,7 @@ def infer_types(names: Sequence[str]) -> list[str]:
     return [kind or fallback(name) for name, kind in zip(names, typed, strict=True)]
 
 
-def kind_of(stated: str) -> str | None:
+def channel_type(stated: str) -> str | None:
     """Return the type that BIDS or an LSL stream states, or None if it is not known here."""
     word = stated.strip().upper()
     return word.lower() if word.lower() in (*BRAIN_TYPES, *_TYPE_BY_PATTERN) else _KINDS.get(word)
@@ -173,7 +173,9 @@ class MissingChannelError(InputError):
         first = self.missing[0]
         remedy = f"If one of them is {first}, pass {rename.format(first)}."
         pairs = [name for name in self.present if is_scalp_pair(name)]
-        if holding := [pair for pair in pairs if modern(first) in modern(pair).split("-")]:
+        if holding := [
+            pair for pair in pairs if modern_name(first) in modern_name(pair).split("-")
+        ]:
             remedy = (
                 f"A pair such as {holding[0]} does not give {first} alone. Export the recording "
                 "with each electrode against one reference."
@@ -195,7 +197,7 @@ class ChannelIndex:
         # From the strictest reading to the loosest. On a shaft, T3 and T7 are two contacts.
         self._tiers: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
         shaft = _are_contacts(names, "T") or _are_contacts(names, "P")
-        for key in (str, electrode) if shaft else (str, electrode, modern, _without_ear):
+        for key in (str, electrode) if shaft else (str, electrode, modern_name, _without_ear):
             table = defaultdict(list)
             for index, name in enumerate(names):
                 table[key(name)].append(index)
@@ -203,7 +205,7 @@ class ChannelIndex:
 
     def find(self, name: str) -> int | None:
         for key, table in self._tiers:
-            rows = table.get(modern(name) if key is _without_ear else key(name), [])
+            rows = table.get(modern_name(name) if key is _without_ear else key(name), [])
             if len(rows) > 1:
                 rivals = listed(repr(self._names[index]) for index in rows)
                 raise InputError(
@@ -248,9 +250,9 @@ class ChannelIndex:
             self._names[index]
             for name, signs in terms.items()
             for index in signs
-            if modern(self._names[index]).split("-")[-1]
-            in set(_EARS) - set(modern(name).split("-"))
-            and "-" in modern(self._names[index])
+            if modern_name(self._names[index]).split("-")[-1]
+            in set(_EARS) - set(modern_name(name).split("-"))
+            and "-" in modern_name(self._names[index])
         ]
         if taken:
             warn(
@@ -260,8 +262,8 @@ class ChannelIndex:
 
 
 def _without_ear(name: str) -> str:
-    first, _, second = modern(name).partition("-")
-    return first if second in _EARS else modern(name)
+    first, _, second = modern_name(name).partition("-")
+    return first if second in _EARS else modern_name(name)
 
 
 def _halves(name: str) -> list[tuple[str, str]]:

@@ -35,7 +35,7 @@ _LABELS = ("trial_type", *_STAGES, "description", "annotation", "label", "state"
 
 _MOST_TRIGGERS_A_SECOND = 20
 
-DAY = 86400
+SECONDS_A_DAY = 86400
 _BEGINNINGS = ("onset", "start", "begin", "time")
 _ENDS = ("stop", "end")
 _MOST_STAGES = 32
@@ -181,9 +181,9 @@ class _TimeColumns:
             return onset, 0.0
         if ":" not in line.cells[self.begin]:
             return onset, round(end - onset, 6)
-        length = round((end - onset) % DAY, 6)
+        length = round((end - onset) % SECONDS_A_DAY, 6)
         # An end that lies just before its start is a slip, and no event of nearly a day.
-        return onset, length - DAY * (length > 0.9 * DAY)
+        return onset, length - SECONDS_A_DAY * (length > 0.9 * SECONDS_A_DAY)
 
     def _seconds(self, line: Line, column: str, clock: ClockParser) -> float | None:
         cell = line.cells.get(column, "")

@@ -13,7 +13,7 @@ _DISTRIBUTIONS = {
 }
 
 
-def optional(module: str, extra: str, user: object) -> Any:
+def import_extra(module: str, extra: str, user: object) -> Any:
     """Import a module that comes with an extra, or tell `user`, a file or a job, how to get it."""
     try:
         return importlib.import_module(module)
@@ -27,7 +27,7 @@ def optional(module: str, extra: str, user: object) -> Any:
         ) from error
 
 
-def left_out(error: ModuleNotFoundError, user: str) -> str | None:
+def missing_library_message(error: ModuleNotFoundError, user: str) -> str | None:
     """Return the message, or None if the module is no dependency, which makes this a bug."""
     from importlib.metadata import requires
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from cortiscope.io.channels import display_name, electrode, is_scalp_montage, modern
+from cortiscope.io.channels import display_name, electrode, is_scalp_montage, modern_name
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Channel
 from decoders.explain.flags import Sensors
@@ -23,7 +23,7 @@ _GRID_WIDTHS = {9: 3, 16: 4, 20: 5, 24: 6, 25: 5, 32: 8, 36: 6, 48: 8, 64: 8, 12
 _FEWEST_FOR_A_MAP = 4
 
 
-class Layout(NamedTuple):
+class ChannelLayout(NamedTuple):
     kind: str
     """`head`, `points`, `grid`, `shafts` or `bars`."""
     names: list[str]
@@ -39,7 +39,7 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
     scalp = _on_scalp(channels, names)
 
     def marks(pattern: re.Pattern[str], kind: str) -> Array:
-        named = [any(map(pattern.fullmatch, modern(name).split("-"))) for name in names]
+        named = [any(map(pattern.fullmatch, modern_name(name).split("-"))) for name in names]
         return np.array(named) & scalp | np.array([channel.type == kind for channel in channels])
 
     units = np.array([channel.unit for channel in channels])
@@ -50,15 +50,15 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
     return Sensors(scalp, units, marks(_BY_EYES, "eog"), marks(_BY_MUSCLES, "emg"), electrodes)
 
 
-def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> Layout:
+def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout:
     everything = np.arange(len(names))
-    bars = Layout("bars", list(names), everything, np.empty((0, 2)))
+    bars = ChannelLayout("bars", list(names), everything, np.empty((0, 2)))
     # A pair has a direction, which a map cannot show.
     if len(names) < _FEWEST_FOR_A_MAP or any(_is_pair(name) for name in names):
         return bars
-    if _on_scalp(channels, names) and set(map(modern, names)) <= _standard_places().keys():
-        places = np.array([_standard_places()[modern(name)] for name in names])
-        return Layout("head", list(names), everything, _from_above(places))
+    if _on_scalp(channels, names) and set(map(modern_name, names)) <= _standard_places().keys():
+        places = np.array([_standard_places()[modern_name(name)] for name in names])
+        return ChannelLayout("head", list(names), everything, _from_above(places))
     return _by_position(channels, names) or _by_number(channels, names) or bars
 
 
@@ -83,7 +83,7 @@ def _standard_places() -> dict[str, Array]:
     """Return the 10-05 positions on an ideal sphere."""
     with quiet():
         places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
-    return {modern(name): place for name, place in places.items()}
+    return {modern_name(name): place for name, place in places.items()}
 
 
 def _from_above(places: Array) -> Array:
@@ -94,7 +94,7 @@ def _from_above(places: Array) -> Array:
     )
 
 
-def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:
+def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout | None:
     """Of several kinds of sensor, show one. Planar gradiometers share their places, so none."""
     kinds = [channel.type for channel in channels]
     kind = "mag" if "mag" in kinds else max(kinds, key=kinds.count)
@@ -109,11 +109,11 @@ def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> Layout | 
     centred = places - places.mean(axis=0)
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
     if inside or sizes[2] < 0.1 * sizes[0]:
-        return Layout("points", list(names), shown, centred @ axes[:2].T)
-    return Layout("head", list(names), shown, _from_above(places - sphere_centre(places)))
+        return ChannelLayout("points", list(names), shown, centred @ axes[:2].T)
+    return ChannelLayout("head", list(names), shown, _from_above(places - sphere_centre(places)))
 
 
-def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> Layout | None:
+def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout | None:
     """Read names such as G12 or LA3 as the contacts of a grid, or of shafts and strips."""
     groups: dict[str, dict[int, int]] = defaultdict(dict)
     for index, name in enumerate(names):
@@ -131,10 +131,10 @@ def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> Layout | No
         )
         if size and (kinds == {"ecog"} or re.search(r"^G$|GRID", stem.upper())):
             row, column = np.divmod(numbers, _GRID_WIDTHS[size])
-            return Layout("grid", list(names), shown, np.column_stack([column, row]))
+            return ChannelLayout("grid", list(names), shown, np.column_stack([column, row]))
         if not kinds <= set(_INTRACRANIAL):
             return None
     if max(max(group) for group in groups.values()) > 32:
         return None
     places = [(number, row) for row, group in enumerate(groups.values()) for number in group]
-    return Layout("shafts", list(names), shown, np.array(places), list(groups))
+    return ChannelLayout("shafts", list(names), shown, np.array(places), list(groups))

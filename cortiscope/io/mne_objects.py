@@ -15,7 +15,7 @@ import numpy as np
 
 from cortiscope.io.channels import MICROVOLT, ChannelIndex, infer_types
 from cortiscope.io.recording import Channel, Event, Recording, Segment
-from cortiscope.io.samples import Fetched
+from cortiscope.io.samples import LazySamples
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError
@@ -42,7 +42,7 @@ def quiet() -> Iterator[None]:
 
 
 @contextmanager
-def overheard() -> Iterator[list[warnings.WarningMessage]]:
+def captured_warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Be as quiet, but gather MNE's warnings."""
     with (
         warnings.catch_warnings(record=True) as raised,
@@ -53,7 +53,7 @@ def overheard() -> Iterator[list[warnings.WarningMessage]]:
         yield raised
 
 
-def samples_of(raw: Any, first: int, stop: int, rows: list[int]) -> Array:
+def raw_samples(raw: Any, first: int, stop: int, rows: list[int]) -> Array:
     with quiet():
         return raw.get_data(rows, first, stop)
 
@@ -65,7 +65,7 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     breaks = {int(event.onset * sfreq + 0.55) for event in events if is_break(event)}
     edges = sorted({0, int(raw.n_times)} | {edge for edge in breaks if 0 < edge < raw.n_times})
     segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
-    source = Fetched(partial(samples_of, raw), name, sfreq, segments, range(len(raw.ch_names)))
+    source = LazySamples(partial(raw_samples, raw), name, sfreq, segments, range(len(raw.ch_names)))
     clock = None
     if began := raw.info["meas_date"]:
         clock = 3600 * began.hour + 60 * began.minute + began.second + raw.first_time
@@ -140,7 +140,7 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
         joined = np.hstack(data[first // size : -(-stop // size), rows])
         return joined[:, first % size :][:, : stop - first]
 
-    source = Fetched(fetch, name, sfreq, segments, range(data.shape[1]))
+    source = LazySamples(fetch, name, sfreq, segments, range(data.shape[1]))
     return Recording(name, _channels_in(epochs), source, files, events)
 
 

@@ -42,7 +42,7 @@ _NOT_WRITTEN = {
 _MOST_SHEET_ROWS = 2**20
 
 
-class Drafts:
+class PendingFiles:
     def __init__(self) -> None:
         self._by_target: dict[Path, Path] = {}
 
@@ -88,16 +88,16 @@ class Drafts:
                 draft.unlink()
 
 
-_pending: ContextVar[Drafts | None] = ContextVar("pending drafts", default=None)
+_pending: ContextVar[PendingFiles | None] = ContextVar("pending drafts", default=None)
 
 
 @contextmanager
-def written_together() -> Iterator[Drafts]:
+def written_together() -> Iterator[PendingFiles]:
     """Hold back the files that are written within, so that a failure changes none of them."""
     if drafts := _pending.get():
         yield drafts
         return
-    token = _pending.set(drafts := Drafts())
+    token = _pending.set(drafts := PendingFiles())
     try:
         yield drafts
         drafts.put_in_place()
@@ -214,12 +214,14 @@ def csv_bytes(
     table: "pd.DataFrame", separator: str = ",", header: bool = True, missing: str = ""
 ) -> bytes:
     """Return UTF-8 CSV in which text that a spreadsheet would run begins with an apostrophe."""
-    table = table.rename(columns=inert)
+    table = table.rename(columns=escape_formula)
     for place, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             column = table.iloc[:, place]
             changed = {
-                text: new for text in column.dropna().unique() if (new := inert(text)) != text
+                text: new
+                for text in column.dropna().unique()
+                if (new := escape_formula(text)) != text
             }
             if changed:
                 table.isetitem(place, column.map(changed).fillna(column))
@@ -268,7 +270,7 @@ def _is_device(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def inert(text: Any) -> Any:
+def escape_formula(text: Any) -> Any:
     if not isinstance(text, str) or _NUMBER.fullmatch(text):
         return text
     # The csv module would not quote a bare carriage return, which then ends the row.

@@ -12,11 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from cortiscope.io.bids import described_by
-from cortiscope.io.formats.choice import HEADERS, READERS, TABLES, main_file
+from cortiscope.io.formats.choice import HEADER_ENDINGS, READERS, TABLE_ENDINGS, main_file
 from cortiscope.io.formats.edf import read_header
 from cortiscope.io.formats.signal_table import holds_signals
 from cortiscope.io.outputs import check_writable, is_workbook
-from cortiscope.io.paths import folded, same_file
+from cortiscope.io.paths import comparable_name, same_file
 from features.errors import InputError
 
 
@@ -83,7 +83,7 @@ _ANNOTATION_TEXT = re.compile(
 _LONGEST_HEADER = 2**16
 _NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
 # These endings are also those of other kinds of file.
-_NEVER_REPLACED = tuple({*READERS, *HEADERS} - {*TABLES, ".dat"})
+_NEVER_REPLACED = tuple({*READERS, *HEADER_ENDINGS} - {*TABLE_ENDINGS, ".dat"})
 _COMPANIONS = {".set": (".fdt",), ".xml": (".lfp", ".eeg", ".dat", ".evt")}
 
 
@@ -161,7 +161,7 @@ def _is_companion(path: Path, header: Path) -> bool:
     endings = _COMPANIONS.get(header.suffix.lower(), ())
     return (
         any(ending.lower() in endings for ending in path.suffixes)
-        and folded(path.name).startswith(folded(f"{header.stem}."))
+        and comparable_name(path.name).startswith(comparable_name(f"{header.stem}."))
         and same_file(path.parent, header.parent)
     )
 
@@ -169,7 +169,7 @@ def _is_companion(path: Path, header: Path) -> bool:
 def _is_recording(path: Path) -> bool:
     if path.suffix.lower() == ".dat":
         return main_file(path) != path or path.with_suffix(".xml").is_file()
-    return path.name.lower().endswith(TABLES) and holds_signals(path)
+    return path.name.lower().endswith(TABLE_ENDINGS) and holds_signals(path)
 
 
 def _text_columns(path: Path) -> list[str]:

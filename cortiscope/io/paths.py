@@ -20,13 +20,13 @@ def user_path(typed: str | os.PathLike[str]) -> Path:
 
 def same_file(one: Path, other: Path) -> bool:
     """Links are followed. Letter case is ignored on every disk, as folders move between disks."""
-    if folded(os.path.realpath(one)) == folded(os.path.realpath(other)):
+    if comparable_name(os.path.realpath(one)) == comparable_name(os.path.realpath(other)):
         return True
     with suppress(OSError):
         return one.samefile(other)
     return False
 
 
-def folded(name: str) -> str:
+def comparable_name(name: str) -> str:
     """Return a name as macOS and Windows compare it."""
     return unicodedata.normalize("NFC", name).casefold()

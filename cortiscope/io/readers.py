@@ -9,9 +9,9 @@ from typing import Any
 
 from cortiscope.io.amplitude import with_unit
 from cortiscope.io.bids import is_bids, with_sidecars
-from cortiscope.io.channels import check_channels, parse_unit
-from cortiscope.io.formats.choice import main_file, reader_of
-from cortiscope.io.formats.shared import Request, no_samples
+from cortiscope.io.channels import check_channel_count, parse_unit
+from cortiscope.io.formats.choice import main_file, reader_for
+from cortiscope.io.formats.shared import ReadRequest, no_samples_error
 from cortiscope.io.mne_objects import from_epochs, from_raw
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
@@ -50,7 +50,7 @@ def read(
         recording = path if unit is None else with_unit(path, unit)
     else:
         recording = _open(path, sfreq, series, encoding)
-        check_channels(len(recording.channels), recording.name)
+        check_channel_count(len(recording.channels), recording.name)
         with _blamed_on(recording.name):
             recording = with_unit(recording, unit)
     if sfreq is not None and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
@@ -66,7 +66,7 @@ def read(
 
 def _open(given: Any, sfreq: float | None, series: str | None, encoding: str | None) -> Recording:
     if isinstance(given, str | os.PathLike):
-        return _read_file(Request(user_path(given), sfreq, series, encoding))
+        return _read_file(ReadRequest(user_path(given), sfreq, series, encoding))
     if hasattr(given, "n_times") and hasattr(given, "annotations"):
         return from_raw(given, "The Raw object")
     if hasattr(given, "event_id") and hasattr(given, "drop_log"):
@@ -76,10 +76,10 @@ def _open(given: Any, sfreq: float | None, series: str | None, encoding: str | N
     )
 
 
-def _read_file(request: Request) -> Recording:
+def _read_file(request: ReadRequest) -> Recording:
     with _blamed_on(request.path):
         path = main_file(request.path)
-    if (reader := reader_of(path)) is None:
+    if (reader := reader_for(path)) is None:
         raise InputError(
             f"{path} is in no format that cortiscope reads. Convert it to EDF, BrainVision, FIF or "
             "CSV, or give it the ending of its format."
@@ -87,7 +87,7 @@ def _read_file(request: Request) -> Recording:
     with _blamed_on(path):
         recording = reader(request._replace(path=path))
         if not recording.source.segments:
-            raise no_samples(path)
+            raise no_samples_error(path)
         if not _SLOWEST <= recording.sfreq <= _FASTEST:
             raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
     try:

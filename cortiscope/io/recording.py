@@ -58,7 +58,7 @@ class Channel:
     """In metres, if the file says."""
 
 
-class Source(Protocol):
+class SampleSource(Protocol):
     """What a reader supplies."""
 
     @property
@@ -77,7 +77,7 @@ class Source(Protocol):
 class Recording:
     name: str
     channels: tuple[Channel, ...]
-    source: Source
+    source: SampleSource
     files: tuple[Path, ...] = ()
     annotations: Sequence[Event] = ()
     clock: float | None = None

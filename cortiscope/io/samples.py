@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.recording import Channel, Recording, Segment, Source
+from cortiscope.io.recording import Channel, Recording, SampleSource, Segment
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -27,7 +27,7 @@ _with_room: dict[int, "_File"] = {}
 
 
 @dataclass(frozen=True, eq=False)
-class Fetched:
+class LazySamples:
     fetch: Callable[[int, int, list[int]], Any]
     """From `first`, `stop` and `rows` to (rows, samples)."""
     name: str
@@ -60,7 +60,7 @@ def from_array(
         else Channel(channel_name, kind, MICROVOLT, MICROVOLT)
         for channel_name, kind in zip(names, types or ["eeg"] * len(names), strict=True)
     )
-    source = Fetched(
+    source = LazySamples(
         lambda first, stop, rows: microvolts[rows, first:stop],
         name,
         sfreq,
@@ -88,7 +88,7 @@ class Frames:
 
 
 @dataclass(frozen=True)
-class Sliced:
+class LazyVector:
     """Looks like a 1-D array to code that only slices."""
 
     count: int
@@ -114,10 +114,10 @@ class MixedRates:
     same in whatever chunk it is read.
     """
 
-    parts: Sequence[Source]
+    parts: Sequence[SampleSource]
     places: Sequence[tuple[int, int, bool]]
     """For each channel: its part, its row there, and whether it holds codes, which are repeated."""
-    pace: Source | None = None
+    target: SampleSource | None = None
     """The part whose rate all are brought to, if that is not the fastest."""
 
     @property
@@ -150,16 +150,16 @@ class MixedRates:
         return replace(self, places=[self.places[channel] for channel in channels])
 
     @property
-    def _leading(self) -> Source:
-        if self.pace is not None:
-            return self.pace
+    def _leading(self) -> SampleSource:
+        if self.target is not None:
+            return self.target
         return max(
             (self.parts[part] for part, _, _ in self.places), key=lambda source: source.sfreq
         )
 
 
 def _resampled(
-    source: Source, segment: Segment, span: range, ratio: Fraction, codes: bool
+    source: SampleSource, segment: Segment, span: range, ratio: Fraction, codes: bool
 ) -> Array:
     """Return the samples `span` of a segment, counted at `ratio` times its rate."""
     from scipy import signal
@@ -181,10 +181,10 @@ def _resampled(
 
 @cache
 def _sinc(up: int, per_lobe: int) -> Array:
-    places = np.arange(-_LOBES * per_lobe, _LOBES * per_lobe + 1)
-    taps = np.sinc(places / per_lobe) * np.kaiser(len(places), 8.0)
+    offsets = np.arange(-_LOBES * per_lobe, _LOBES * per_lobe + 1)
+    taps = np.sinc(offsets / per_lobe) * np.kaiser(len(offsets), 8.0)
     # Each phase passes a constant exactly, or an electrode's offset would become a tone.
-    return taps / np.bincount(places % up, weights=taps)[places % up] / up
+    return taps / np.bincount(offsets % up, weights=taps)[offsets % up] / up
 
 
 class _File:
@@ -232,13 +232,13 @@ class Scratch:
         mapped = np.memmap(self._file.handle, float, "r", offset, shape)
         return np.array(mapped.T[columns], order="C")
 
-    def column(self, index: int, scale: float = 1.0) -> Sliced:
-        return Sliced(
+    def column(self, index: int, scale: float = 1.0) -> LazyVector:
+        return LazyVector(
             self._count, lambda span: self.fetch(span.start, span.stop, [index])[0] * scale
         )
 
 
-def kept(blocks: Iterable[Array], columns: int) -> Scratch:
+def write_scratch(blocks: Iterable[Array], columns: int) -> Scratch:
     scratch = Scratch(columns)
     for block in blocks:
         scratch.append(block)
@@ -247,7 +247,7 @@ def kept(blocks: Iterable[Array], columns: int) -> Scratch:
 
 
 @contextmanager
-def shortened(path: Path, size: int) -> Iterator[Path]:
+def truncated_copy(path: Path, size: int) -> Iterator[Path]:
     """Lend a copy of a file's first bytes, for a reader that cannot pass over a broken end."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         copy = shutil.copyfile(path, Path(folder) / f"whole{path.suffix.lower()}")
@@ -255,12 +255,16 @@ def shortened(path: Path, size: int) -> Iterator[Path]:
         yield copy
 
 
-def on_disk(recording: Recording) -> Recording:
+def move_to_disk(recording: Recording) -> Recording:
     """Release the memory of a recording that its format's reader can only load whole."""
     source, count = recording.source, len(recording.channels)
     total, step = source.segments[-1].stop, max(2**20 // count, 1)
     blocks = (source.read(first, min(first + step, total)).T for first in range(0, total, step))
-    moved = Fetched(
-        kept(blocks, count).fetch, recording.name, source.sfreq, source.segments, range(count)
+    moved = LazySamples(
+        write_scratch(blocks, count).fetch,
+        recording.name,
+        source.sfreq,
+        source.segments,
+        range(count),
     )
     return replace(recording, source=moved)

@@ -22,12 +22,12 @@ _CLOCK_ERROR = 0.01
 """How far a stated rate may lie from that of the stamps."""
 
 _CHUNK = 2**18
-HICCUP = 0.04
+MAX_STALL_SECONDS = 0.04
 """The seconds by which a computer that stamps samples may fall behind without losing any."""
 
 
 @dataclass(frozen=True)
-class Timeline:
+class SampleTimeline:
     sfreq: float
     segments: list[Segment]
     starts: Sequence[float]
@@ -60,18 +60,18 @@ class Timeline:
         return round(segment.onset + place / self.sfreq, 6)
 
 
-def regular(count: int, sfreq: float, start: float = 0.0) -> Timeline:
-    return Timeline(sfreq, [Segment(0, count, 0.0)], [start], 1 / sfreq)
+def regular_timeline(count: int, sfreq: float, start: float = 0.0) -> SampleTimeline:
+    return SampleTimeline(sfreq, [Segment(0, count, 0.0)], [start], 1 / sfreq)
 
 
-def interrupted(count: int, sfreq: float, lost: Mapping[int, int]) -> Timeline:
+def interrupted_timeline(count: int, sfreq: float, lost: Mapping[int, int]) -> SampleTimeline:
     """`lost` is the number of samples missing before some, or 0 for a break of unknown length."""
     edges = sorted({0, count, *lost})
     missing = np.cumsum([lost.get(first, 0) for first in edges[:-1]])
     return _laid_out(edges, ((edges[:-1] + missing) / sfreq).tolist(), sfreq, 1 / sfreq)
 
 
-def counted_timeline(numbers: Any, sfreq: float, step: int = 1) -> Timeline:
+def counted_timeline(numbers: Any, sfreq: float, step: int = 1) -> SampleTimeline:
     """From an amplifier's own count of samples, given once for every `step` of them."""
     edges = [0, *(index for index, _ in _jumps(numbers, step, 0.5)), len(numbers)]
     starts = [float(numbers[first : first + 1][0]) / sfreq for first in edges[:-1]]
@@ -84,18 +84,18 @@ def stamped_timeline(
     stated: float | None = None,
     given: float | None = None,
     lost: Mapping[int, int] | None = None,
-) -> Timeline:
+) -> SampleTimeline:
     """`stamps` are in seconds, and are only sliced, so they may stay on disk.
 
     The rate that the user has `given`, or else the file has `stated`, holds if the stamps bear it
     out. `lost` is the number of samples known to be missing before some of them.
     """
     lost = lost or {}
-    if (pace := pace_of(stamps, owner, lost)) is None:
+    if (timing := estimate_timing(stamps, owner, lost)) is None:
         if nominal := given or stated:
-            return regular(len(stamps), nominal, float(stamps[:1][0]))
+            return regular_timeline(len(stamps), nominal, float(stamps[:1][0]))
         raise InputError(f"{owner}: its times never advance. Give the rate with --sfreq.")
-    period, jitter, width, steps = pace
+    period, jitter, width, steps = timing
     edges = sorted({0, len(stamps), *steps, *lost})
     span = max(np.diff(edges)) * period
     sfreq = _rate(period, jitter / span, span, owner, stated, given)
@@ -122,7 +122,7 @@ def stamped_timeline(
     return replace(_laid_out(edges, starts, sfreq, period), smoothed=smoothed)
 
 
-def _laid_out(edges: list[int], starts: list[float], sfreq: float, period: float) -> Timeline:
+def _laid_out(edges: list[int], starts: list[float], sfreq: float, period: float) -> SampleTimeline:
     segments: list[Segment] = []
     origin, end = starts[0], 0.0
     for (first, stop), start, before in zip(
@@ -132,7 +132,7 @@ def _laid_out(edges: list[int], starts: list[float], sfreq: float, period: float
             origin = start - end  # The clock was set back.
         segments.append(Segment(first, stop, max(round(start - origin, 6), end)))
         end = segments[-1].onset + (stop - first) / sfreq
-    return Timeline(sfreq, segments, starts, period)
+    return SampleTimeline(sfreq, segments, starts, period)
 
 
 def _rate(
@@ -163,7 +163,7 @@ def _rate(
     return float(round(measured) if abs(round(measured) * period - 1) <= slack else measured)
 
 
-class Pace(NamedTuple):
+class StampTiming(NamedTuple):
     period: float
     jitter: float
     width: int
@@ -172,7 +172,7 @@ class Pace(NamedTuple):
     """The samples at which the stamps jump for good."""
 
 
-def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> Pace | None:
+def estimate_timing(stamps: Any, owner: object, breaks: Collection[int]) -> StampTiming | None:
     """Return None if the stamps never advance. `breaks` are samples known to follow a gap."""
     probe = _finite(stamps[:_CHUNK], owner)
     if np.ptp(probe) < 1e-9:
@@ -183,11 +183,13 @@ def pace_of(stamps: Any, owner: object, breaks: Collection[int]) -> Pace | None:
     width = int(np.clip(min(max(1 / period, 4 * per_stamp), len(probe) / 4), 2, 2**14))
     for _ in range(2):  # The second round has the period without the gaps.
         jitter = _jitter(probe, period, width)
-        least = HICCUP if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
+        least = (
+            MAX_STALL_SECONDS if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
+        )
         steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
         edges = sorted({0, len(stamps), *steps, *breaks})
         period = _fitted_period(stamps, edges, 2 * (jitter + period)) or period
-    return Pace(period, jitter, width, steps)
+    return StampTiming(period, jitter, width, steps)
 
 
 def _smoothed_stamp(stamps: Any, index: int, first: int, stop: int, period: float) -> float:

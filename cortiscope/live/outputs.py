@@ -19,7 +19,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.outputs import PRIVATE, copy_permissions, inert, writing
+from cortiscope.io.outputs import PRIVATE, copy_permissions, escape_formula, writing
 from cortiscope.io.overwriting import has_content
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import printable
@@ -215,7 +215,7 @@ class _Table(Listener):
             self._spool.write(text.getvalue().encode(errors="backslashreplace"))
 
     def _cell(self, value: Any) -> Any:
-        return self._missing if value is None or value != value else inert(value)
+        return self._missing if value is None or value != value else escape_formula(value)
 
 
 class PredictionTable(_Table):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.amplitude import PLAUSIBLE_SD, typical_amplitude
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
@@ -142,7 +142,7 @@ def check_calibration_units(stream: Recording, calibrate: Sequence[Recording]) -
 
 def refuse_implausible(recording: Recording, known: float | None) -> None:
     """Amplitudes near a `known` one in µV pass: a predictor may be trained on the same mistake."""
-    for unit, (low, high) in PLAUSIBLE.items():
+    for unit, (low, high) in PLAUSIBLE_SD.items():
         amplitude, like = typical_amplitude(recording, unit), known if unit == MICROVOLT else None
         if amplitude is None or low <= amplitude <= high:
             continue

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from annotated_types import MaxLen
 
-from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.amplitude import PLAUSIBLE_SD, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.readers import read
@@ -276,7 +276,7 @@ class Predictor:
         """A predictor without `amplitudes` knows only the median SD of its brain voltages."""
         if self.amplitudes:
             return self.amplitudes
-        usual = {unit: float(np.sqrt(low * high)) for unit, (low, high) in PLAUSIBLE.items()}
+        usual = {unit: float(np.sqrt(low * high)) for unit, (low, high) in PLAUSIBLE_SD.items()}
         usual[MICROVOLT] = self.card.amplitude or 0.0
         electrodes = self._electrodes(recording)
         channels = (electrodes.channels[index] for index in electrodes.brain_channels())

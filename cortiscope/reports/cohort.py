@@ -8,8 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cortiscope.cohorts.agreement import Agreements, Showing
-from cortiscope.cohorts.change import Changes
+from cortiscope.cohorts.agreement import Agreements, StimulusAgreement
+from cortiscope.cohorts.change import ChangeResults
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE, in_label
 from cortiscope.io.colours import COLOURS, class_colours
@@ -47,7 +47,7 @@ _MOST_PARTS = 12
 
 
 def cohort_report(
-    predictor: Predictor, answer: Agreements | Departures | Changes, notes: Sequence[str]
+    predictor: Predictor, answer: Agreements | Departures | ChangeResults, notes: Sequence[str]
 ) -> str:
     badges = predictor_badges(predictor)
     if isinstance(answer, Agreements):
@@ -86,9 +86,9 @@ def _agreement(predictor: Predictor, answer: Agreements, caveat: str) -> list[Se
     return [*sections, Section("What does this show?", method)]
 
 
-def _episodes(showing: Showing, predictor: Predictor) -> list[list[str]]:
+def _episodes(showing: StimulusAgreement, predictor: Predictor) -> list[list[str]]:
     """List the runs of moments that stand out in one state."""
-    agreement, pipeline = showing.found, predictor.pipeline
+    agreement, pipeline = showing.agreement, predictor.pipeline
     states = np.where(agreement.corrected <= LEVEL, agreement.state, -1)
     runs = np.split(np.arange(len(states)), np.flatnonzero(np.diff(states)) + 1)
     return [
@@ -152,7 +152,7 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _change(predictor: Predictor, answer: Changes, caveat: str) -> list[Section]:
+def _change(predictor: Predictor, answer: ChangeResults, caveat: str) -> list[Section]:
     effect = answer.effect
     heading = "Change" if answer.conditions else f"For each unit of {answer.by}"
     header = [f"{heading} (95% interval)", "Corrected p"]
@@ -222,8 +222,8 @@ def _interval(row: dict[str, float], column: str, form: str) -> str:
 
 
 @drawn("The share of people in the commonest state over time, and each person's states")
-def _agreement_course(showing: Showing, predictor: Predictor, caveat: str) -> Figure:
-    agreement, pipeline, classes = showing.found, predictor.pipeline, predictor.classes
+def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: str) -> Figure:
+    agreement, pipeline, classes = showing.agreement, predictor.pipeline, predictor.classes
     people, moments = showing.states.shape
     strips = min(0.5 + 0.17 * people, 4.0)
     fig = figure(3.4 + strips, caveat)
@@ -301,7 +301,7 @@ def _among_others(farthest: pd.DataFrame, values: Array, subject: str, caveat: s
 
 
 @drawn("Each state's share of the time, or each estimate, by condition or amount")
-def _outputs_by_condition(answer: Changes, predictor: Predictor, caveat: str) -> Figure:
+def _outputs_by_condition(answer: ChangeResults, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.classes or predictor.targets
     points = answer.bins.merged(answer.bins.occasion, answer.bins.x)
     shown = min(len(names), _MOST_PANELS)
@@ -339,7 +339,7 @@ def _outputs_by_condition(answer: Changes, predictor: Predictor, caveat: str) ->
     return fig
 
 
-def _timeline_of(answer: Changes, predictor: Predictor, projection: Projection) -> Timeline:
+def _timeline_of(answer: ChangeResults, predictor: Predictor, projection: Projection) -> Timeline:
     """Lay the bins end to end, each as wide as it has windows."""
     bins, outputs = answer.bins, len(predictor.classes or predictor.targets)
     ends = np.cumsum(bins.windows)

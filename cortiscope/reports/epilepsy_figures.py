@@ -166,7 +166,7 @@ def gallery(findings: Findings) -> list[Picture]:
 
 def _example(findings: Findings, event: Any, title: str) -> _Example:
     one, method = (
-        findings.signals.some([findings.signals.names.index(event["channel"])]),
+        findings.signals.pick([findings.signals.names.index(event["channel"])]),
         findings.method,
     )
     recording, peak, sfreq = one.electrodes, event["peak_time"], method.sfreq

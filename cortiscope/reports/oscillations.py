@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from cortiscope.detection.search import EventStore
 from cortiscope.detection.signals import Signals
 from cortiscope.io.colours import COLOURS
-from cortiscope.io.layouts import Layout, layout_of
+from cortiscope.io.layouts import ChannelLayout, layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, number, score
 from cortiscope.reports.event_summaries import oscillation_summary
@@ -157,7 +157,7 @@ def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
     examples = []
     for _, event in events.loc[list(chosen)].iterrows():
         row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
-        one, start = signals.some([row]), max(event["onset"] - margin, 0)
+        one, start = signals.pick([row]), max(event["onset"] - margin, 0)
         stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
         used = one.matrix[0] != 0
         x = one.matrix[0][used] @ one.electrodes.get_data(start, stop)[used]
@@ -168,7 +168,7 @@ def _examples(detection: Detection, totals: _Totals) -> list[_Example]:
 
 def _single_peaks(detection: Detection) -> list[Section]:
     live = np.flatnonzero(detection.searched)
-    some = detection.signals.some(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
+    some = detection.signals.pick(live[evenly(len(live), _PROBED_CHANNELS)].tolist())
     segment = max(some.electrodes.source.segments, key=lambda run: run.stop - run.first)
     sfreq, length = detection.method.sfreq, segment.stop - segment.first
     size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
@@ -378,7 +378,7 @@ def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequenc
 
 @drawn("Each band's rate and power over the electrodes")
 def _band_maps(
-    maps: dict[str, tuple[Array, Array]], layout: Layout, units: Sequence[str]
+    maps: dict[str, tuple[Array, Array]], layout: ChannelLayout, units: Sequence[str]
 ) -> Figure:
     height = 3.2 if 0 < len(layout.rows) < 4 else 5.0
     if layout.kind == "bars":

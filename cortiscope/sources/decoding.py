@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from scipy.linalg import null_space
 
-from cortiscope.io.channels import modern
+from cortiscope.io.channels import modern_name
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.wording import counted, listed
@@ -121,7 +121,7 @@ def input_lead_field(recordings: Sequence[Recording], pipeline: Pipeline, name: 
     vectors = removed_vectors(info, rows, active)
     removed = matrix @ (vectors * (scale @ np.square(vectors)))
     electrodes = {
-        modern(channel["ch_name"]): channel["loc"][:3]
+        modern_name(channel["ch_name"]): channel["loc"][:3]
         for channel, kind in zip(
             model["info"]["chs"], model["info"].get_channel_types(), strict=True
         )
@@ -247,12 +247,16 @@ def _named_places(lead: LeadField, wanted: list[Any]) -> list[int]:
     positions = lead.space.positions
     places = []
     for place in wanted:
-        if isinstance(place, str) and modern(place) not in lead.electrodes:
+        if isinstance(place, str) and modern_name(place) not in lead.electrodes:
             raise InputError(
                 f"data.sources names {place}, which is no electrode of the forward model. Give one "
                 "that is, or a position in mm, as in [[-40,10,90]]."
             )
-        at = lead.electrodes[modern(place)] if isinstance(place, str) else 1e-3 * np.array(place)
+        at = (
+            lead.electrodes[modern_name(place)]
+            if isinstance(place, str)
+            else 1e-3 * np.array(place)
+        )
         apart = np.linalg.norm(positions - at, axis=1)
         if not isinstance(place, str) and apart.min() > _MAX_METRES_FROM_A_SOURCE:
             nearest = (1e3 * positions[apart.argmin()]).round().astype(int).tolist()

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT, ChannelIndex, MissingChannelError
-from cortiscope.io.mne_objects import events_of, quiet, samples_of
+from cortiscope.io.mne_objects import events_of, quiet, raw_samples
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.wording import counted, listed
@@ -311,7 +311,7 @@ def _from_mne(instance: Any, name: str, condition: str | None) -> SensorData:
 
     def fetch(first: int, stop: int) -> Array:
         try:
-            return samples_of(instance, first, stop, rows)[None]
+            return raw_samples(instance, first, stop, rows)[None]
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} is cut short or damaged. Copy it again.") from error
 

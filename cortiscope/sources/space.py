@@ -8,7 +8,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
-from cortiscope.io.channels import electrode, modern
+from cortiscope.io.channels import electrode, modern_name
 from cortiscope.io.layouts import sphere_centre
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.wording import listed
@@ -149,7 +149,7 @@ def sphere_forward(info: Any, owner: str) -> Any:
 
 def _electrodes(name: str) -> list[str]:
     """Return the one or two standard electrodes of a channel, or none."""
-    if set(modern(name).split("-")) <= _standard_places().keys():
+    if set(modern_name(name).split("-")) <= _standard_places().keys():
         return electrode(name).split("-")
     return []
 
@@ -159,7 +159,7 @@ def _standard_forward(names: tuple[str, ...]) -> Any:
     places = _standard_places()
     fitted = _fitted_sphere(np.array([place for place in places.values() if place[2] > 0]))
     assert fitted is not None
-    return _forward(_electrode_info(names, [places[modern(name)] for name in names]), *fitted)
+    return _forward(_electrode_info(names, [places[modern_name(name)] for name in names]), *fitted)
 
 
 @cache
@@ -168,7 +168,7 @@ def _standard_places() -> dict[str, Array]:
     with quiet():
         montage = mne.channels.make_standard_montage("colin27_1005")
         montage.apply_trans(mne.channels.compute_native_head_t(montage))
-    return {modern(name): place for name, place in montage.get_positions()["ch_pos"].items()}
+    return {modern_name(name): place for name, place in montage.get_positions()["ch_pos"].items()}
 
 
 def _with_meg(info: Any, places: Array, owner: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cortiscope.detection.search import survey
+from cortiscope.detection.search import find_epileptic_events
 from cortiscope.detection.signals import Signals
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording
@@ -218,7 +218,9 @@ def spike_times(
         times, channels = _from_annotations(measured, label)
     else:
         signals = Signals.of(open_recording(), measured.names)
-        events = survey(signals, spike_method("fpcm", measured.sfreq, len(signals.names))).events
+        events = find_epileptic_events(
+            signals, spike_method("fpcm", measured.sfreq, len(signals.names))
+        ).events
         times, channels = events.peak_time.to_numpy(), events.channel.to_numpy()
         min_channels = min_channels or _MIN_CHANNELS_IF_DETECTED
     spikes = merge_simultaneous(times, channels)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cortiscope.io.amplitude import PLAUSIBLE, probe_deviations, with_unit
+from cortiscope.io.amplitude import PLAUSIBLE_SD, probe_deviations, with_unit
 from cortiscope.io.channels import (
     UNIT_RATIO,
     MissingChannelError,
@@ -205,7 +205,7 @@ def _amplitudes_of_trusted_files(amplitudes: Array, units: Sequence[str]) -> Arr
     for unit in set(units):
         columns = np.array(units) == unit
         of_files = _median(amplitudes[:, columns], axis=1)
-        low, high = PLAUSIBLE.get(unit, (0, np.inf))
+        low, high = PLAUSIBLE_SD.get(unit, (0, np.inf))
         plausible = (low <= of_files) & (of_files <= high)
         distances = np.abs(np.log(of_files[:, np.newaxis] / of_files))
         alike = distances < np.log(_RECORDING_RATIO) / 2

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cortiscope.io.events import DAY, read_event_file, states
+from cortiscope.io.events import SECONDS_A_DAY, read_event_file, states
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, warn
@@ -110,7 +110,7 @@ def _lag(path: Path, clock: float | None, recording: Recording) -> float:
     """Compare the times of day alone, as anonymising changes the dates."""
     if not clock or not recording.clock:  # Anonymising may also set the time to midnight.
         return 0.0
-    lag = (clock - recording.clock + DAY / 2) % DAY - DAY / 2
+    lag = (clock - recording.clock + SECONDS_A_DAY / 2) % SECONDS_A_DAY - SECONDS_A_DAY / 2
     if abs(lag) < 1:
         return 0.0
     warn(
@@ -130,7 +130,9 @@ def _origin(path: Path, events: Sequence[Event], recording: Recording) -> float:
         return sum(-event.duration <= event.onset + offset < recording.duration for event in events)
 
     # Scoring may begin on the other side of midnight.
-    of_day = max((days * DAY - (recording.clock or 0.0) for days in (0, 1, -1)), key=inside)
+    of_day = max(
+        (days * SECONDS_A_DAY - (recording.clock or 0.0) for days in (0, 1, -1)), key=inside
+    )
     if not recording.clock and not inside(0.0):
         raise InputError(
             f"{path} seems to give times of day, but {recording.name} does not say when it began. "

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, signal
 
-from cortiscope.io.amplitude import probes
+from cortiscope.io.amplitude import probe_signals
 from cortiscope.io.channels import (
     MICROVOLT,
     ChannelIndex,
     display_name,
     is_scalp_montage,
     is_scalp_pair,
-    modern,
+    modern_name,
 )
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
@@ -59,7 +59,7 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
     _check_distinct(channels, recordings[0])
     channels = _without_dead(study, channels, data.window)
     if len(named := _named_reference(data)) == 1:  # An electrode against itself is no signal.
-        channels = [name for name in channels if modern(name) != modern(named[0])]
+        channels = [name for name in channels if modern_name(name) != modern_name(named[0])]
     if not channels:
         raise InputError(f"{study.name}: no live channel is left to decode. Check data.channels.")
 
@@ -101,7 +101,7 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
 
 def bandwidth(recording: Recording) -> float:
     """Return the frequency at which nine in ten channels are cut off, or else half the rate."""
-    sfreq, signals = recording.sfreq, probes(recording)
+    sfreq, signals = recording.sfreq, probe_signals(recording)
     if not len(signals) or signals.shape[1] < sfreq:
         return sfreq / 2
     freqs, power = signal.periodogram(signals, sfreq, "blackmanharris")
@@ -159,11 +159,11 @@ def _auxiliary_channels(study: Study, data: Data, pipeline: Pipeline) -> dict[st
 
     An input, a target, an excluded channel and one that is marked bad is none of them.
     """
-    excluded = {modern(name) for name in data.exclude or []}
+    excluded = {modern_name(name) for name in data.exclude or []}
     common = {
         channel.name: channel.type
         for channel in study.recordings[0].channels
-        if channel.type in AUXILIARY_TYPES and modern(channel.name) not in excluded
+        if channel.type in AUXILIARY_TYPES and modern_name(channel.name) not in excluded
     }
     for row in study.rows if common else []:
         recording = row.recording
@@ -186,7 +186,9 @@ def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list
     index = ChannelIndex(first.channel_names, first.name)
     for name in data.exclude or []:
         # A file may hold only the pairs, and not the electrode itself.
-        gone = [channel for channel in channels if modern(name) in modern(channel).split("-")]
+        gone = [
+            channel for channel in channels if modern_name(name) in modern_name(channel).split("-")
+        ]
         if (terms := index.terms(name)) is not None:
             gone += [
                 channel
@@ -242,7 +244,7 @@ def _common_channels(study: Study) -> list[str]:
     unused: dict[str, str] = {}
     for names, index in zip(brains, indices, strict=True):
         used = {index.find(name) for name in common}
-        unused |= {modern(name): name for row, name in enumerate(names) if row not in used}
+        unused |= {modern_name(name): name for row, name in enumerate(names) if row not in used}
     for name in unused.values():
         lacking = [
             r.name for r, index in zip(recordings, indices, strict=True) if index.find(name) is None

@@ -339,4 +339,4 @@ def _at_rate_of(recording: Recording, picks: list[int], electrodes: list[int]) -
         else:
             places.append((len(parts), 0, False))
             parts.append(recording.source.pick([pick]))
-    return replace(picked, source=MixedRates(parts, places, pace=leading))
+    return replace(picked, source=MixedRates(parts, places, target=leading))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.layouts import Layout, layout_of, sensors_of
+from cortiscope.io.layouts import ChannelLayout, layout_of, sensors_of
 from cortiscope.io.progress import track
 from cortiscope.sources.decoding import DipoleFits, dipoles_of, inputs_of, lead_of_study
 from cortiscope.sources.space import SourceSpace
@@ -43,7 +43,7 @@ class Explanations:
     """The settings that leave out what is flagged."""
     above_chance: bool
     cohort: Cohort
-    layout: Layout
+    layout: ChannelLayout
     sensors: Sensors
 
     @property

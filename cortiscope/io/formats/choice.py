@@ -10,16 +10,16 @@ from cortiscope.io.formats.matlab import read_matlab
 from cortiscope.io.formats.mne_formats import read_brainvision, read_eeglab, read_fif, read_gdf
 from cortiscope.io.formats.nwb import read_nwb
 from cortiscope.io.formats.open_ephys import read_binary, read_legacy
-from cortiscope.io.formats.shared import Request
+from cortiscope.io.formats.shared import ReadRequest
 from cortiscope.io.formats.signal_table import read_signal_table
 from cortiscope.io.formats.xdf import read_xdf
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from features.errors import InputError
 
-Reader = Callable[[Request], Recording]
+Reader = Callable[[ReadRequest], Recording]
 
-TABLES = (".csv", ".tsv", ".txt", ".asc", ".xlsx", ".csv.gz", ".tsv.gz", ".txt.gz")
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".asc", ".xlsx", ".csv.gz", ".tsv.gz", ".txt.gz")
 READERS: dict[str, Reader] = {
     **dict.fromkeys([".edf", ".bdf"], read_edf),
     ".vhdr": read_brainvision,
@@ -34,13 +34,13 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys([".xml", ".lfp", ".eeg", ".dat"], read_neuroscope),
     ".mat": read_matlab,
     ".npy": read_npy,
-    **dict.fromkeys(TABLES, read_signal_table),
+    **dict.fromkeys(TABLE_ENDINGS, read_signal_table),
 }
-HEADERS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+HEADER_ENDINGS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _OWN_THEIR_FOLDER = ("structure.oebin", "info.rhd", "info.rhs")
 
 
-def reader_of(path: Path) -> Reader | None:
+def reader_for(path: Path) -> Reader | None:
     return next(
         (reader for end, reader in READERS.items() if path.name.lower().endswith(end)), None
     )
@@ -57,7 +57,7 @@ def main_file(path: Path) -> Path:
         return recordings[0]
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give the path of a recording.")
-    if (end := HEADERS.get(path.suffix.lower())) and path.with_suffix(end).is_file():
+    if (end := HEADER_ENDINGS.get(path.suffix.lower())) and path.with_suffix(end).is_file():
         return path.with_suffix(end)
     if path.suffix == ".dat":
         headers = [path.with_name("info.rhd"), path.with_name("info.rhs")]
@@ -81,14 +81,14 @@ def recordings_in(folder: Path) -> list[Path]:
             skipped |= bids and not path.name.startswith(("sub-", "ses-", "eeg", "ieeg", "meg"))
             skipped |= (path / "metrics.json").is_file()  # a run of cortiscope's
             recordings += [] if skipped else recordings_in(path)
-        elif reader_of(path) and _stands_alone(path, bids):
+        elif reader_for(path) and _stands_alone(path, bids):
             recordings.append(path)
     return recordings
 
 
 def _stands_alone(path: Path, bids: bool) -> bool:
     name, end = path.name.lower(), path.suffix.lower()
-    if name.endswith(TABLES):
+    if name.endswith(TABLE_ENDINGS):
         sidecar = name.startswith("sub-") and name.endswith((".tsv", ".tsv.gz"))
         return not (bids or sidecar or name.startswith(("readme", "licen", "source.", "manifest")))
     if end == ".xml":

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from cortiscope.io.channels import MU_IN_SHIFT_JIS, check_channels, from_latin1, infer_types
-from cortiscope.io.formats.shared import Request, channel_of, no_samples, unique
-from cortiscope.io.mne_objects import events_of, quiet, samples_of
-from cortiscope.io.recording import Channel, Event, Recording, Segment, Source
-from cortiscope.io.samples import Fetched, MixedRates, warn_cut_short
+from cortiscope.io.channels import MU_IN_SHIFT_JIS, check_channel_count, from_latin1, infer_types
+from cortiscope.io.formats.shared import ReadRequest, make_channel, no_samples_error, unique_names
+from cortiscope.io.mne_objects import events_of, quiet, raw_samples
+from cortiscope.io.recording import Channel, Event, Recording, SampleSource, Segment
+from cortiscope.io.samples import LazySamples, MixedRates, warn_cut_short
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -30,7 +30,7 @@ _LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\x00]*)")
 _SCALED_BY_MNE = {"uV": 1e-6, "µV": 1e-6, f"{MU_IN_SHIFT_JIS}V": 1e-6, "mV": 1e-3}
 
 
-class Signal(NamedTuple):
+class SignalHeader(NamedTuple):
     label: str
     unit: str
     samples: int
@@ -39,10 +39,10 @@ class Signal(NamedTuple):
     """Whether its physical and digital ranges are both more than a point."""
 
 
-class Header(NamedTuple):
+class EdfHeader(NamedTuple):
     path: Path
     bdf: bool
-    signals: list[Signal]
+    signals: list[SignalHeader]
     """Without the annotations."""
     seconds: float
     """The length of a record."""
@@ -54,7 +54,7 @@ class Header(NamedTuple):
     """When it began, in seconds after midnight."""
 
 
-def read_edf(request: Request) -> Recording:
+def read_edf(request: ReadRequest) -> Recording:
     path = request.path
     header = read_header(path)
     if not header.signals:
@@ -64,7 +64,7 @@ def read_edf(request: Request) -> Recording:
         )
     raw = _open(header)
     names, sizes = raw.ch_names, [signal.samples for signal in header.signals]
-    unique([signal.label for signal in header.signals], path)
+    unique_names([signal.label for signal in header.signals], path)
     channels = tuple(map(_channel, names, infer_types(names), header.signals))
     pairs = zip(channels, header.signals, strict=True)
     if unscaled := [
@@ -75,11 +75,11 @@ def read_edf(request: Request) -> Recording:
             "unknown unit. Leave them out, or export the file again."
         )
 
-    def part(size: int) -> Source:
+    def part(size: int) -> SampleSource:
         others = [name for name, samples in zip(names, sizes, strict=True) if samples != size]
         opened: Callable[[], Any] = cache(lambda: _open(header, others) if others else raw)
-        return Fetched(
-            lambda *span: samples_of(opened(), *span),
+        return LazySamples(
+            lambda *span: raw_samples(opened(), *span),
             str(path),
             size / header.seconds,
             [Segment(run.first * size, run.stop * size, run.onset) for run in header.runs],
@@ -98,14 +98,14 @@ def read_edf(request: Request) -> Recording:
     return Recording(str(path), channels, source, (path,), events, header.clock)
 
 
-def _channel(name: str, kind: str, signal: Signal) -> Channel:
+def _channel(name: str, kind: str, signal: SignalHeader) -> Channel:
     stated = from_latin1(signal.unit)
     if name.lower() in ("status", "trigger"):  # MNE leaves these unscaled
         return Channel(name, "stim", "", stated)
-    return channel_of(name, kind, stated, 1 / _SCALED_BY_MNE.get(signal.unit, 1.0))
+    return make_channel(name, kind, stated, 1 / _SCALED_BY_MNE.get(signal.unit, 1.0))
 
 
-def _open(header: Header, exclude: Sequence[str] = ()) -> Any:
+def _open(header: EdfHeader, exclude: Sequence[str] = ()) -> Any:
     reader = mne.io.read_raw_bdf if header.bdf else mne.io.read_raw_edf
     options = {"exclude": list(exclude), "exclude_after_unique": True}
     with quiet():
@@ -118,11 +118,11 @@ def _open(header: Header, exclude: Sequence[str] = ()) -> Any:
             return reader(header.path, encoding="latin1", **options)
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> EdfHeader:
     with path.open("rb") as file:
         fixed = file.read(256)
         count = int(_number(fixed[252:256]))
-        check_channels(count, path)
+        check_channel_count(count, path)
         table = file.read(256 * max(count, 0))
 
     def column(offset: int, width: int) -> list[bytes]:
@@ -134,7 +134,7 @@ def read_header(path: Path) -> Header:
         [field.decode("latin-1") for field in column(*at)] for at in ((0, 16), (96, 8))
     )
     sizes = [int(_number(field)) for field in column(216, 8)]
-    signals = list(map(Signal, labels, units, sizes, scaled))
+    signals = list(map(SignalHeader, labels, units, sizes, scaled))
     measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
     if not signals or min(signal.samples for signal in signals) < 1:
         raise ValueError("a signal has no samples")
@@ -150,7 +150,7 @@ def read_header(path: Path) -> Header:
         _number(fixed[236:244]),
     )
     if records < 1:
-        raise no_samples(path)
+        raise no_samples_error(path)
     if measured and not seconds:
         seconds = 1.0
         warn(f"{path} gives its records no length, so 1 s is assumed. Check its sampling rate.")
@@ -163,12 +163,12 @@ def read_header(path: Path) -> Header:
 
     clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
     if measured and (fixed[195:197] != b"+D" or not clocks):
-        return Header(path, bdf, measured, seconds, [Segment(0, records, 0.0)], [], clock)
+        return EdfHeader(path, bdf, measured, seconds, [Segment(0, records, 0.0)], [], clock)
     starts = begin + offsets[-1] * np.arange(records)
     onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
     sample = seconds / max((signal.samples for signal in measured), default=1)
     runs = _unbroken_runs(onsets, seconds, max(sample, 1e-3))
-    return Header(path, bdf, measured, seconds, runs, events, clock)
+    return EdfHeader(path, bdf, measured, seconds, runs, events, clock)
 
 
 def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:

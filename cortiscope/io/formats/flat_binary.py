@@ -8,10 +8,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from cortiscope.io.channels import check_channels
-from cortiscope.io.formats.shared import Request, channels_of, numbered, refuse_transposed
+from cortiscope.io.channels import check_channel_count
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    make_channels,
+    numbered_names,
+    refuse_transposed,
+)
 from cortiscope.io.recording import Event, Recording, Segment
-from cortiscope.io.samples import Fetched, Frames, warn_cut_short
+from cortiscope.io.samples import Frames, LazySamples, warn_cut_short
 from cortiscope.io.text import read_lines
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -19,7 +24,7 @@ from features.errors import InputError, warn
 _NEUROSCOPE_DATA = (".lfp", ".eeg", ".dat")
 
 
-def read_npy(request: Request) -> Recording:
+def read_npy(request: ReadRequest) -> Recording:
     """Read an array, which has no names, rate or unit."""
     path, npy = request.path, np.lib.format
     with path.open("rb") as file:
@@ -48,13 +53,13 @@ def read_npy(request: Request) -> Recording:
         mapped = np.memmap(path, dtype, "r", offset, (count, length), "F" if fortran else "C")
         return mapped[rows, first:stop]
 
-    source = Fetched(
+    source = LazySamples(
         fetch, str(path), sfreq, [Segment(0, length, 0.0)] if length > 0 else [], range(count)
     )
-    return Recording(str(path), channels_of(path, numbered(count)), source, (path,))
+    return Recording(str(path), make_channels(path, numbered_names(count)), source, (path,))
 
 
-def read_neuroscope(request: Request) -> Recording:
+def read_neuroscope(request: ReadRequest) -> Recording:
     """Read an XML header and the `.dat`, `.lfp` or `.eeg` samples beside it.
 
     Neo's reader gives an `.lfp` or `.eeg` file the wide-band rate, which is 16 times too high.
@@ -83,7 +88,7 @@ def read_neuroscope(request: Request) -> Recording:
         float(system.findtext(key, ""))
         for key in ("nBits", "nChannels", "voltageRange", "amplification", "samplingRate")
     )
-    check_channels(int(count), header)
+    check_channel_count(int(count), header)
     if data.suffix.lower() != ".dat":
         sfreq = _field_rate(root, request._replace(path=data), sfreq)
 
@@ -93,8 +98,8 @@ def read_neuroscope(request: Request) -> Recording:
     skipped = {int(channel.text or -1) for channel in root.iterfind(".//group/channel[@skip='1']")}
     rows = range(int(count))
     gains = [volts * 1e6 / 2**bits / amplification for _ in rows]
-    channels = channels_of(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
-    source = Fetched(
+    channels = make_channels(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
+    source = LazySamples(
         lambda first, stop, picks: frames[first:stop].T[picks],
         str(data),
         sfreq,
@@ -106,7 +111,7 @@ def read_neuroscope(request: Request) -> Recording:
     return Recording(str(data), marked, source, (header, data), events)
 
 
-def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
+def _field_rate(root: ElementTree.Element, request: ReadRequest, wide: float) -> float:
     """The header may give it twice. ndManager fills in the wide-band rate for an extra file."""
     stated = [root.findtext("fieldPotentials/lfpSamplingRate")] + [
         file.findtext("samplingRate")

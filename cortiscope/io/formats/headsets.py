@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT, on_scalp
-from cortiscope.io.formats.shared import Request
+from cortiscope.io.formats.shared import ReadRequest
 from cortiscope.io.formats.table_layout import Column, TableLayout
 from cortiscope.io.timeline import rough_period
 from features.arrays import Array
@@ -39,7 +39,7 @@ def recognise(layout: TableLayout, path: Path) -> None:
         _brainflow(layout)
 
 
-def rate(layout: TableLayout, stamps: Array, request: Request) -> float | None:
+def rate(layout: TableLayout, stamps: Array, request: ReadRequest) -> float | None:
     """Return the rate that the file states, or that of its device which fits the first stamps."""
     if _has_band_powers(layout):
         steps = np.diff(np.maximum.accumulate(stamps))

@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cortiscope.io.formats.shared import Request, channels_of, need, no_samples
-from cortiscope.io.installation import optional
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    make_channels,
+    no_samples_error,
+    require_data_file,
+)
+from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Recording, Segment
 from cortiscope.io.samples import (
-    Fetched,
     Frames,
+    LazySamples,
+    LazyVector,
     MixedRates,
-    Sliced,
-    on_disk,
-    shortened,
+    move_to_disk,
+    truncated_copy,
     warn_cut_short,
 )
 from cortiscope.io.timeline import counted_timeline
@@ -33,19 +38,19 @@ _FILES = {
 }
 
 
-def read_intan(request: Request) -> Recording:
-    path, intan = request.path, optional("neo.rawio.intanrawio", "formats", request.path)
+def read_intan(request: ReadRequest) -> Recording:
+    path, intan = request.path, import_extra("neo.rawio.intanrawio", "formats", request.path)
     header = intan.read_rhs if path.suffix.lower() == ".rhs" else intan.read_rhd
     _, described, block, begin, *_ = header(path, "header-attached")
     if path.stem == "info":
         return _read_folder(path, described)
     blocks, rest = divmod(path.stat().st_size - begin, np.dtype(block).itemsize)
     if blocks < 1:
-        raise no_samples(path)
+        raise no_samples_error(path)
     if not rest and path.suffix.islower():
         return _read_with_neo(intan, path, str(path), (path,))
-    with shortened(path, path.stat().st_size - rest) as whole:  # Neo maps only whole blocks.
-        recording = on_disk(_read_with_neo(intan, whole, str(path), (path,)))
+    with truncated_copy(path, path.stat().st_size - rest) as whole:  # Neo maps only whole blocks.
+        recording = move_to_disk(_read_with_neo(intan, whole, str(path), (path,)))
     if rest:
         warn_cut_short(path, recording.duration)
     return recording
@@ -58,7 +63,7 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
     sfreq = float(table["sampling_rate"].max())
     timeline = counted_timeline(reader.get_intan_timestamps(), sfreq)
 
-    def part(stream: int, stream_channels: Any) -> Fetched:
+    def part(stream: int, stream_channels: Any) -> LazySamples:
         def fetch(first: int, stop: int, rows: list[int]) -> Array:
             chunk = reader.get_analogsignal_chunk(0, 0, first, stop, stream, rows)
             return reader.rescale_signal_raw_to_float(chunk, "float64", stream, rows).T
@@ -68,9 +73,9 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
             Segment(round(first * rate / sfreq), round(stop * rate / sfreq), onset)
             for first, stop, onset in timeline.segments
         ]
-        return Fetched(fetch, name, rate, segments, range(len(stream_channels)))
+        return LazySamples(fetch, name, rate, segments, range(len(stream_channels)))
 
-    parts, units = list[Fetched](), list[str]()
+    parts, units = list[LazySamples](), list[str]()
     places, names, kinds = [], [], []
     for index, stream in enumerate(streams):
         stream_channels = table[table["stream_id"] == stream["id"]]
@@ -83,7 +88,7 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
             [""] * len(stream_channels) if kind == "stim" else stream_channels["units"].tolist()
         )
         kinds += [kind] * len(stream_channels)
-    channels = channels_of(name, names, units, kinds=kinds)
+    channels = make_channels(name, names, units, kinds=kinds)
     return Recording(name, channels, MixedRates(parts, places), files)
 
 
@@ -107,7 +112,7 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     `described` are the header's channels, as Neo lists them. Neo would give the slow inputs their
     own rate, though these files repeat their samples, and cannot pass over a missing or cut file.
     """
-    times = Frames(need(path.with_name("time.dat"), path), "<i4")
+    times = Frames(require_data_file(path.with_name("time.dat"), path), "<i4")
     sfreq = float(max(channel["sampling_rate"] for channel in described))
     lines, absent = [], []
     for kind, files in sorted(_FILES[path.suffix.lower()].items()):
@@ -126,12 +131,12 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     if 0 in (channel["signal_type"] for channel in described) and "lfp" not in (
         line.kind for line in lines
     ):
-        need(path.with_name("amplifier.dat"), path)
+        require_data_file(path.with_name("amplifier.dat"), path)
     if absent:
         warn(f"{path.parent} has no .dat file for {listed(absent, 4)}, so they are left out.")
     lengths = [len(times), *(len(line.frames) * line.repeats for line in lines)]
     if not (lines and (count := min(lengths))):
-        raise no_samples(path)
+        raise no_samples_error(path)
     if count < max(lengths) or times.cut_short:
         warn_cut_short(path.parent, count / sfreq)
 
@@ -148,11 +153,11 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
             )
         return data
 
-    timeline = counted_timeline(Sliced(count, times.__getitem__), sfreq)
+    timeline = counted_timeline(LazyVector(count, times.__getitem__), sfreq)
     names, kinds, units, *_ = zip(*lines, strict=True)
-    source = Fetched(fetch, str(path), sfreq, timeline.segments, range(len(lines)))
+    source = LazySamples(fetch, str(path), sfreq, timeline.segments, range(len(lines)))
     read = dict.fromkeys([path, times.path, *(line.frames.path for line in lines)])
-    return Recording(str(path), channels_of(path, names, units, kinds=kinds), source, tuple(read))
+    return Recording(str(path), make_channels(path, names, units, kinds=kinds), source, tuple(read))
 
 
 def _line(

@@ -12,19 +12,19 @@ import numpy as np
 
 from cortiscope.io.channels import microvolts_in
 from cortiscope.io.formats.shared import (
-    Dataset,
+    Hdf5Matrix,
     NoRateError,
-    Request,
-    channels_of,
+    ReadRequest,
     is_hdf5,
-    numbered,
+    make_channels,
+    numbered_names,
 )
 from cortiscope.io.formats.time_columns import keeps_time, seconds_per_unit
-from cortiscope.io.installation import optional
+from cortiscope.io.installation import import_extra
 from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.samples import Fetched, Sliced, on_disk
-from cortiscope.io.timeline import Timeline, interrupted, stamped_timeline
+from cortiscope.io.samples import LazySamples, LazyVector, move_to_disk
+from cortiscope.io.timeline import SampleTimeline, interrupted_timeline, stamped_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError
@@ -61,7 +61,7 @@ class _Matrix:
         for part, begin, end in zip(self.parts, edges, edges[1:], strict=False):
             if begin < stop and first < end:
                 a, b = max(first - begin, 0), stop - begin
-                pieces.append(part.read(a, b) if isinstance(part, Dataset) else part[:, a:b])
+                pieces.append(part.read(a, b) if isinstance(part, Hdf5Matrix) else part[:, a:b])
         return np.hstack(pieces).astype(float)
 
 
@@ -98,7 +98,7 @@ class _Neighbours:
         return [units[0] if len(set(units)) == 1 else ""] * count
 
 
-def read_matlab(request: Request) -> Recording:
+def read_matlab(request: ReadRequest) -> Recording:
     path = request.path
     beside = _chosen(_read_variables(path), request)
     matrix = _matrix(beside, request)
@@ -113,30 +113,30 @@ def read_matlab(request: Request) -> Recording:
     )
 
     count, rows = matrix.channels - skipped, range(skipped, matrix.channels)
-    names = beside.names(count) or beside.names(matrix.channels)[skipped:] or numbered(count)
-    source = Fetched(
+    names = beside.names(count) or beside.names(matrix.channels)[skipped:] or numbered_names(count)
+    source = LazySamples(
         lambda first, stop, picks: matrix.read(first, stop)[picks],
         str(path),
         timeline.sfreq,
         timeline.segments,
         rows,
     )
-    channels = channels_of(path, names, beside.units(matrix.channels)[skipped:])
+    channels = make_channels(path, names, beside.units(matrix.channels)[skipped:])
     events = sorted(timeline.event(*mark) for mark in marks)
     recording = Recording(str(path), channels, source, (path,), events, series=beside.name)
-    return recording if isinstance(matrix.parts[0], Dataset) else on_disk(recording)
+    return recording if isinstance(matrix.parts[0], Hdf5Matrix) else move_to_disk(recording)
 
 
 def _read_variables(path: Path) -> dict[str, Any]:
     """Return the variables of a file of any version, with those in structs under dotted names.
 
-    Each is text, an array, a list (a cell array), or a `Dataset` that is still on disk.
+    Each is text, an array, a list (a cell array), or a `Hdf5Matrix` that is still on disk.
     """
     if not is_hdf5(path):
         from scipy.io import loadmat
 
         return dict(_flattened(loadmat(path, simplify_cells=True)))
-    with optional("h5py", "formats", path).File(path, "r") as file:
+    with import_extra("h5py", "formats", path).File(path, "r") as file:
         return dict(_flattened(_from_hdf5(file, 0)))
 
 
@@ -169,7 +169,7 @@ def _from_hdf5(node: Any, depth: int) -> Any:
     if node.dtype.kind not in "iuf":
         return None
     if node.size > _LARGE and node.ndim <= 2:
-        return Dataset.of(node, time_first=node.shape[0] == max(node.shape))
+        return Hdf5Matrix.of(node, time_first=node.shape[0] == max(node.shape))
     return np.squeeze(node[()].T)  # MATLAB's axes are stored in reverse.
 
 
@@ -177,7 +177,7 @@ def _shapes_in(value: Any) -> list[tuple[int, ...]]:
     """Return the shape of a numeric array, or those in a cell array of them, or none."""
     parts = value if isinstance(value, list) else [value]
     numeric = all(
-        isinstance(part, Dataset) or (isinstance(part, np.ndarray) and part.dtype.kind in "iuf")
+        isinstance(part, Hdf5Matrix) or (isinstance(part, np.ndarray) and part.dtype.kind in "iuf")
         for part in parts
     )
     return [part.shape for part in parts] if numeric else []
@@ -194,11 +194,12 @@ def _matrix_of(value: Any, channels_first: bool = False) -> _Matrix | None:
     parts = value if isinstance(value, list) else [value]
     # HDF5 holds MATLAB's axes in reverse.
     upright = [
-        part._replace(time_first=True) if isinstance(part, Dataset) else np.atleast_2d(part)
+        part._replace(time_first=True) if isinstance(part, Hdf5Matrix) else np.atleast_2d(part)
         for part in parts
     ]
     turned = [
-        part._replace(time_first=False) if isinstance(part, Dataset) else part.T for part in upright
+        part._replace(time_first=False) if isinstance(part, Hdf5Matrix) else part.T
+        for part in upright
     ]
     ways = [upright] if channels_first else [upright, turned]
     fitting = [_Matrix(way) for way in ways if len({_sides(part)[0] for part in way}) == 1]
@@ -207,19 +208,19 @@ def _matrix_of(value: Any, channels_first: bool = False) -> _Matrix | None:
 
 def _stacked(vectors: list[Any]) -> _Matrix:
     rows = (
-        vector.read(0, max(vector.shape)) if isinstance(vector, Dataset) else vector
+        vector.read(0, max(vector.shape)) if isinstance(vector, Hdf5Matrix) else vector
         for vector in vectors
     )
     return _Matrix([np.array([np.ravel(row) for row in rows])])
 
 
 def _sides(part: Any) -> tuple[int, int]:
-    if isinstance(part, Dataset):
+    if isinstance(part, Hdf5Matrix):
         return part.channels, part.shape[not part.time_first]
     return part.shape
 
 
-def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
+def _chosen(variables: dict[str, Any], request: ReadRequest) -> _Neighbours:
     sizes = {
         name: _size(value)
         for name, value in variables.items()
@@ -236,7 +237,7 @@ def _chosen(variables: dict[str, Any], request: Request) -> _Neighbours:
     return _Neighbours(variables, name, rivals - {_struct(name), ""})
 
 
-def _matrix(beside: _Neighbours, request: Request) -> _Matrix:
+def _matrix(beside: _Neighbours, request: ReadRequest) -> _Matrix:
     name, value = beside.name, beside.variables[beside.name]
     fieldtrip = _is("trial", name) and len(_shapes_in(value)) > 1
     if (dimensions := max(map(len, _shapes_in(value)))) > 2:
@@ -259,7 +260,7 @@ def _matrix(beside: _Neighbours, request: Request) -> _Matrix:
     return matrix
 
 
-def _stated_rate(beside: _Neighbours, request: Request) -> float | None:
+def _stated_rate(beside: _Neighbours, request: ReadRequest) -> float | None:
     fitting = beside.find(_RATE, lambda value: 0 < _size(value) <= 4096)
     rates = {rate for value in fitting.values() for rate in np.ravel(value).tolist() if rate > 0}
     if len(rates) > 1 and request.sfreq is None:
@@ -276,20 +277,20 @@ def _timeline(
     matrix: _Matrix,
     breaks: list[int],
     stated: float | None,
-    request: Request,
-) -> Timeline:
+    request: ReadRequest,
+) -> SampleTimeline:
     """The first row of `clock` holds times. Those of trials start anew, and give the rate only."""
     breaks = [*breaks, *matrix.edges[1:-1]]
     if clock is not None:
         title, times = clock
         count = matrix.edges[1]
         scale = seconds_per_unit(times.read(0, min(count, 2**16))[0], title, request, stated)
-        stamps = Sliced(count, lambda span: times.read(span.start, span.stop)[0] * scale)
+        stamps = LazyVector(count, lambda span: times.read(span.start, span.stop)[0] * scale)
         timeline = stamped_timeline(stamps, request.path, stated, request.sfreq)
         if not breaks:
             return timeline
         stated = timeline.sfreq
-    return interrupted(len(matrix), stated or request.rate(), dict.fromkeys(breaks, 0))
+    return interrupted_timeline(len(matrix), stated or request.rate(), dict.fromkeys(breaks, 0))
 
 
 def _eeglab_events(beside: _Neighbours, count: int) -> list[tuple[int, int, str]]:

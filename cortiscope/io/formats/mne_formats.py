@@ -13,16 +13,22 @@ import numpy as np
 
 from cortiscope.io.channels import (
     MICROVOLT,
-    check_channels,
+    check_channel_count,
     from_latin1,
     infer_types,
     microvolts_in,
 )
-from cortiscope.io.formats.shared import Request, channel_of, is_hdf5, need, unique
-from cortiscope.io.installation import optional
-from cortiscope.io.mne_objects import from_epochs, from_raw, overheard, quiet, samples_of
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    is_hdf5,
+    make_channel,
+    require_data_file,
+    unique_names,
+)
+from cortiscope.io.installation import import_extra
+from cortiscope.io.mne_objects import captured_warnings, from_epochs, from_raw, quiet, raw_samples
 from cortiscope.io.recording import Channel, Recording
-from cortiscope.io.samples import on_disk, shortened, warn_cut_short
+from cortiscope.io.samples import move_to_disk, truncated_copy, warn_cut_short
 from features.errors import InputError, warn
 
 _VHDR_NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
@@ -33,7 +39,7 @@ _GDF_SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
 _GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 
 
-def read_brainvision(request: Request) -> Recording:
+def read_brainvision(request: ReadRequest) -> Recording:
     """MNE counts the samples from the data file's size, and so misses a cut.
 
     It also takes a channel for no voltage if its unit is `μV` with a Greek letter, or `UV`.
@@ -42,14 +48,14 @@ def read_brainvision(request: Request) -> Recording:
     pairs = re.findall(r"(?m)^(\w+)=(.*?)\s*$", path.read_text("latin-1"))
     header = {key.lower(): value for key, value in pairs}
     count = int(header["numberofchannels"])
-    check_channels(count, path)
+    check_channel_count(count, path)
     try:
-        with overheard() as raised:
+        with captured_warnings() as raised:
             raw = _open_brainvision(path, header)
     except FileNotFoundError:
-        need(path.parent / header["datafile"], path)
+        require_data_file(path.parent / header["datafile"], path)
         raise
-    unique(_vhdr_names(path), path)  # for its warning
+    unique_names(_vhdr_names(path), path)  # for its warning
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     promised = int(header.get("datapoints") or 0)
     frame = count * (2 if header.get("binaryformat", "").endswith("16") else 4)
@@ -85,7 +91,7 @@ def _with_vhdr_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
             channel = (
                 replace(channel, stated_unit=unit)
                 if channel.unit
-                else channel_of(channel.name, kind, unit)
+                else make_channel(channel.name, kind, unit)
             )
         channels.append(channel)
     return tuple(channels)
@@ -96,15 +102,15 @@ def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
     names = _vhdr_names(path)
     if len(set(names)) == len(names):
         return mne.io.read_raw_brainvision(path)
-    numbered = iter(unique(names, path))
+    new_names = iter(unique_names(names, path))
     files = {
-        "data_fname": need(path.absolute().parent / header["datafile"], path),
+        "data_fname": require_data_file(path.absolute().parent / header["datafile"], path),
         "marker_fname": _marker_file(path, header) or False,
     }
     general, table = _vhdr_sections(path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "numbered.vhdr"
-        table = _VHDR_NAME.sub(lambda match: match[1] + next(numbered), table)
+        table = _VHDR_NAME.sub(lambda match: match[1] + next(new_names), table)
         copy.write_text(general + table, "latin-1")
         return mne.io.read_raw_brainvision(copy, overrides=files)
 
@@ -125,7 +131,7 @@ def _marker_file(path: Path, header: dict[str, str]) -> Path | None:
     return next((file.absolute() for file in named if file.is_file()), None)
 
 
-def read_eeglab(request: Request) -> Recording:
+def read_eeglab(request: ReadRequest) -> Recording:
     """Read a set, continuous or in epochs. EEGLAB stores µV, where MNE hands on volts."""
     recording = _open_eeglab(request.path)
     channels = (
@@ -138,7 +144,7 @@ def read_eeglab(request: Request) -> Recording:
 def _open_eeglab(path: Path) -> Recording:
     beside = path.with_suffix(".fdt")
     if is_hdf5(path):
-        optional("pymatreader", "formats", path)
+        import_extra("pymatreader", "formats", path)
     try:
         with quiet():
             try:
@@ -147,13 +153,13 @@ def _open_eeglab(path: Path) -> Recording:
                 if "number of trials" not in str(error):
                     raise
                 files = (path, beside) if beside.is_file() else (path,)
-                return on_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
+                return move_to_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
     except FileNotFoundError:
-        need(beside, path)
+        require_data_file(beside, path)
         raise
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     if data.samefile(path):
-        return on_disk(from_raw(raw, str(path), (path,)))
+        return move_to_disk(from_raw(raw, str(path), (path,)))
     if (present := data.stat().st_size // (4 * len(raw.ch_names))) < raw.n_times:
         warn_cut_short(data, present / sfreq, raw.n_times / sfreq)
         with quiet():
@@ -161,16 +167,18 @@ def _open_eeglab(path: Path) -> Recording:
     return from_raw(raw, str(path), (path, data))
 
 
-def read_fif(request: Request) -> Recording:
+def read_fif(request: ReadRequest) -> Recording:
     """Read continuous data or epochs."""
     path = request.path
     try:
-        with overheard() as raised:
+        with captured_warnings() as raised:
             raw = mne.io.read_raw_fif(path, on_split_missing="warn")
     except ValueError:
         with quiet():
             if (kind := mne.what(path)) == "epochs":
-                return on_disk(from_epochs(mne.read_epochs(path, proj=False), str(path), (path,)))
+                return move_to_disk(
+                    from_epochs(mne.read_epochs(path, proj=False), str(path), (path,))
+                )
         if kind in ("raw", "unknown"):
             raise
         raise InputError(
@@ -191,7 +199,7 @@ def _readable_samples(raw: Any) -> int:
     count = bad - 1
     while bad - good > 1:
         try:
-            samples_of(raw, count - 1, count, [0])
+            raw_samples(raw, count - 1, count, [0])
             good = count
         except (OSError, ValueError, RuntimeError):
             bad = count
@@ -199,14 +207,14 @@ def _readable_samples(raw: Any) -> int:
     return good
 
 
-def read_gdf(request: Request) -> Recording:
+def read_gdf(request: ReadRequest) -> Recording:
     """MNE takes most of GDF's units for volts, so they come from the header."""
     path = request.path
     with path.open("rb") as file:
         fixed = file.read(256)
         old = float(fixed[4:8]) < 1.9
         promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
-        check_channels(count, path)
+        check_channel_count(count, path)
         table = file.read(256 * count)
     begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
     sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
@@ -219,7 +227,7 @@ def read_gdf(request: Request) -> Recording:
         with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
     else:  # MNE believes the count of records, and looks for the events after them.
-        with quiet(), shortened(path, end) as copy:
+        with quiet(), truncated_copy(path, end) as copy:
             with copy.open("r+b") as file:
                 file.seek(236)
                 file.write(struct.pack("<q", (end - begin) // record))
@@ -239,10 +247,12 @@ def read_gdf(request: Request) -> Recording:
         applied = 1e-6 if old and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
         stated = _GDF_UNITS.get(code, from_latin1(text))
         channels.append(
-            channel_of(channel.name, channel.type, stated, 1 / applied) if channel.unit else channel
+            make_channel(channel.name, channel.type, stated, 1 / applied)
+            if channel.unit
+            else channel
         )
     recording = replace(recording, channels=tuple(channels))
-    return on_disk(recording) if raw.preload else recording
+    return move_to_disk(recording) if raw.preload else recording
 
 
 def _gdf_has_whole_events(path: Path, begin: int, old: bool) -> bool:

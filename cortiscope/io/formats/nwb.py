@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cortiscope.io.channels import infer_types, microvolts_in
-from cortiscope.io.formats.shared import Dataset, Request, channels_of, numbered
-from cortiscope.io.installation import optional
+from cortiscope.io.formats.shared import Hdf5Matrix, ReadRequest, make_channels, numbered_names
+from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import Fetched
-from cortiscope.io.timeline import Timeline, regular, stamped_timeline
+from cortiscope.io.samples import LazySamples
+from cortiscope.io.timeline import SampleTimeline, regular_timeline, stamped_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -21,8 +21,8 @@ from features.errors import InputError, warn
 _LABELS = ("trial_type", "label", "condition", "state", "stage", "tags")
 
 
-def read_nwb(request: Request) -> Recording:
-    path, pynwb = request.path, optional("pynwb", "formats", request.path)
+def read_nwb(request: ReadRequest) -> Recording:
+    path, pynwb = request.path, import_extra("pynwb", "formats", request.path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pynwb|hdmf")
         with pynwb.NWBHDF5IO(str(path), "r") as file:
@@ -39,17 +39,17 @@ def read_nwb(request: Request) -> Recording:
         [value for part in parts for value in getattr(part, key)]
         for key in ("names", "units", "kinds", "bad")
     )
-    channels: Sequence[Channel] = channels_of(path, names, units, kinds=kinds)
+    channels: Sequence[Channel] = make_channels(path, names, units, kinds=kinds)
 
     def fetch(first: int, stop: int, rows: list[int]) -> Array:
         return np.vstack([part.read(first, stop) for part in parts])[rows]
 
-    source = Fetched(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
+    source = LazySamples(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
     marked = tuple(replace(channel, bad=mark) for channel, mark in zip(channels, bad, strict=True))
     return Recording(str(path), marked, source, (path,), events, series=series_names)
 
 
-def _chosen(pynwb: Any, content: Any, request: Request) -> list[Any]:
+def _chosen(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
     """Return one `ElectricalSeries`, LFP if there is a choice, or the voltages of one clock."""
     by_name = {
         _name(series): series
@@ -110,10 +110,10 @@ def _is_transposed(series: Any) -> bool:
     return columns > rows
 
 
-def _timeline(series: Any, request: Request) -> Timeline:
+def _timeline(series: Any, request: ReadRequest) -> SampleTimeline:
     count = series.data.shape[_is_transposed(series)]
     if series.timestamps is None:
-        return regular(count, float(f"{series.rate:.10g}"), series.starting_time or 0.0)
+        return regular_timeline(count, float(f"{series.rate:.10g}"), series.starting_time or 0.0)
     if len(series.timestamps) != count:
         raise InputError(
             f"{request.path}: {series.name} has {count:,} samples but {len(series.timestamps):,} "
@@ -126,7 +126,7 @@ class _Part:
     """What is needed of a series once the file is closed."""
 
     def __init__(self, series: Any, path: Any) -> None:
-        self._data = Dataset.of(series.data, time_first=not _is_transposed(series))
+        self._data = Hdf5Matrix.of(series.data, time_first=not _is_transposed(series))
         count = self._data.channels
         if _is_transposed(series):
             warn(f"{path}: {series.name} has its channels first, against NWB's rule. It is turned.")
@@ -135,7 +135,11 @@ class _Part:
             1.0 if per_channel is None else np.asarray(per_channel[:])[:, None]
         )
         self._offset = series.offset or 0.0
-        self.names, self.units, self.bad = numbered(count), [series.unit] * count, [False] * count
+        self.names, self.units, self.bad = (
+            numbered_names(count),
+            [series.unit] * count,
+            [False] * count,
+        )
         self.kinds: list[str | None] = [None] * count
         if (electrodes := getattr(series, "electrodes", None)) is not None:
             (kind,) = infer_types([series.name])
@@ -160,7 +164,7 @@ class _Part:
         self.bad = bad or [not good for good in column("good", "valid_data")] or self.bad
 
 
-def _intervals(content: Any, timeline: Timeline) -> Iterator[Event]:
+def _intervals(content: Any, timeline: SampleTimeline) -> Iterator[Event]:
     for name, table in content.intervals.items():
         key = next((column for column in _LABELS if column in table.colnames), None)
         labels = table[key][:] if key else [name] * len(table)

@@ -13,11 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.formats.shared import Request, channels_of, need, no_samples
-from cortiscope.io.installation import optional
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    make_channels,
+    no_samples_error,
+    require_data_file,
+)
+from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import Fetched, Frames, Sliced, warn_cut_short
-from cortiscope.io.timeline import Timeline, counted_timeline, regular
+from cortiscope.io.samples import Frames, LazySamples, LazyVector, warn_cut_short
+from cortiscope.io.timeline import SampleTimeline, counted_timeline, regular_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -26,7 +31,7 @@ _NAMED = re.compile(r"(?P<stream>.+)_(?P<kind>[A-Za-z]+)(?P<number>\d+)(?P<run>_
 _NUMBERED = re.compile(r"(?P<stream>\d+)_(?P<kind>)(?P<number>\d+)(?P<run>_\d+)?")
 
 
-def read_binary(request: Request) -> Recording:
+def read_binary(request: ReadRequest) -> Recording:
     path = request.path
     structure = json.loads(path.read_bytes())
     streams = {
@@ -43,18 +48,18 @@ def read_binary(request: Request) -> Recording:
         [channel.get(key, "") for channel in stream["channels"]]
         for key in ("channel_name", "bit_volts", "units")
     )
-    frames = Frames(need(folder / "continuous.dat", path), ("<i2", (len(names),)))
+    frames = Frames(require_data_file(folder / "continuous.dat", path), ("<i2", (len(names),)))
     if not len(frames):
-        raise no_samples(path)
+        raise no_samples_error(path)
     numbers, count = _sample_numbers(folder), len(frames)
     if numbers and (frames.cut_short or len(numbers) != count):
         count = min(count, len(numbers))
         warn_cut_short(frames.path, count / sfreq)
     if numbers:
-        timeline = counted_timeline(Sliced(count, numbers.__getitem__), sfreq)
+        timeline = counted_timeline(LazyVector(count, numbers.__getitem__), sfreq)
     else:
         warn(f"{folder} has no sample numbers, so lost samples would go unnoticed.")
-        timeline = regular(count, sfreq)
+        timeline = regular_timeline(count, sfreq)
 
     events = []
     for source_of_events in structure.get("events", []) if numbers else []:
@@ -62,7 +67,7 @@ def read_binary(request: Request) -> Recording:
             events += _binary_events(
                 path.parent / "events" / source_of_events["folder_name"], timeline
             )
-    source = Fetched(
+    source = LazySamples(
         lambda first, stop, rows: frames[first:stop].T[rows],
         str(path),
         sfreq,
@@ -73,8 +78,8 @@ def read_binary(request: Request) -> Recording:
     return Recording(str(path), channels, source, (path, frames.path), sorted(events))
 
 
-def read_legacy(request: Request) -> Recording:
-    neo = optional("neo.rawio.openephysrawio", "formats", request.path)
+def read_legacy(request: ReadRequest) -> Recording:
+    neo = import_extra("neo.rawio.openephysrawio", "formats", request.path)
     folder, streams = request.path.parent, defaultdict(list)
     for file in folder.glob("*.continuous"):
         if named := _named(file):
@@ -83,14 +88,14 @@ def read_legacy(request: Request) -> Recording:
     if not streams and request.path.suffix == ".continuous":
         streams[request.path.stem].append(((False, "", 0), request.path))
     if not streams:
-        need(folder / "*.continuous", request.path)
+        require_data_file(folder / "*.continuous", request.path)
     likely = [name for name, members in streams.items() if request.path in dict(members).values()]
     files = [file for _, file in sorted(streams[request.choose(streams, likely or list(streams))])]
     headers = [neo.read_file_header(file) for file in files]
     sfreq, size = headers[0]["sampleRate"], neo.RECORD_SIZE
     blocks = [Frames(file, neo.continuous_dtype, neo.HEADER_SIZE) for file in files]
     if not (count := min(map(len, blocks))):
-        raise no_samples(folder)
+        raise no_samples_error(folder)
     if any(block.cut_short or len(block) > count for block in blocks):
         warn_cut_short(folder, count * size / sfreq)
     ends = [
@@ -123,7 +128,7 @@ def read_legacy(request: Request) -> Recording:
     channels = _channels(
         folder, names, [header["bitVolts"] for header in headers], [""] * len(names)
     )
-    source = Fetched(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
+    source = LazySamples(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
     return Recording(str(folder), channels, source, tuple(files), sorted(events))
 
 
@@ -140,7 +145,7 @@ def _channels(
     stated = [
         unit or ("V" if is_other else "uV") for unit, is_other in zip(units, other, strict=True)
     ]
-    return channels_of(
+    return make_channels(
         owner, names, stated, gains, ["misc" if is_other else "lfp" for is_other in other]
     )
 
@@ -160,7 +165,7 @@ def _column(path: Path) -> Frames | None:
         return Frames(path, np.lib.format.read_array_header_1_0(file)[2], file.tell())
 
 
-def _binary_events(folder: Path, timeline: Timeline) -> list[Event]:
+def _binary_events(folder: Path, timeline: SampleTimeline) -> list[Event]:
     if not (numbers := _sample_numbers(folder)):
         return []
     if texts := _column(folder / "text.npy"):
@@ -172,7 +177,7 @@ def _binary_events(folder: Path, timeline: Timeline) -> list[Event]:
     return _pulses(numbers[:], states[:], timeline) if states else []
 
 
-def _pulses(numbers: Any, states: Any, timeline: Timeline) -> list[Event]:
+def _pulses(numbers: Any, states: Any, timeline: SampleTimeline) -> list[Event]:
     """A state is the number of a TTL line: positive when it rises, and negative when it falls."""
     events: list[Event] = []
     high: dict[int, int] = {}

@@ -11,9 +11,9 @@ import numpy as np
 from cortiscope.io.channels import (
     BRAIN_TYPES,
     MICROVOLT,
-    check_channels,
+    channel_type,
+    check_channel_count,
     infer_types,
-    kind_of,
     microvolts_in,
 )
 from cortiscope.io.recording import Channel
@@ -21,7 +21,7 @@ from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
 
-FIELDS = ("label", "unit", "type")
+LSL_FIELDS = ("label", "unit", "type")
 # MNE-LSL states a unit as its power of ten.
 _POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 
@@ -30,7 +30,7 @@ class NoRateError(InputError):
     pass
 
 
-class Request(NamedTuple):
+class ReadRequest(NamedTuple):
     path: Path
     sfreq: float | None = None
     series: str | None = None
@@ -69,7 +69,7 @@ class Request(NamedTuple):
         return named[0]
 
 
-class Dataset(NamedTuple):
+class Hdf5Matrix(NamedTuple):
     """A matrix in an HDF5 file, which is open only while it is read."""
 
     file: str
@@ -96,7 +96,7 @@ class Dataset(NamedTuple):
             return np.atleast_2d(data[first:stop].T if self.time_first else data[:, first:stop])
 
 
-def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
+def make_channel(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
     """`gain` takes the source's numbers to the `stated` unit."""
     if (factor := microvolts_in(stated)) is not None:
         return Channel(name, kind, MICROVOLT, stated, gain * factor)
@@ -107,7 +107,7 @@ def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
     return Channel(name, "misc" if voltage else kind, stated, stated, gain)
 
 
-def channels_of(
+def make_channels(
     owner: object,
     names: Sequence[str],
     units: Sequence[str] | str = "",
@@ -115,19 +115,21 @@ def channels_of(
     kinds: Sequence[str | None] | None = None,
 ) -> tuple[Channel, ...]:
     """A channel with no kind is typed by its name."""
-    check_channels(len(names), owner)
+    check_channel_count(len(names), owner)
     units = [units] * len(names) if isinstance(units, str) else units
     kinds = kinds or [None] * len(names)
     guesses = iter(infer_types([name for name, kind in zip(names, kinds, strict=True) if not kind]))
     types = [kind or next(guesses) for kind in kinds]
-    return tuple(map(channel_of, unique(names, owner), types, units, gains or [1.0] * len(names)))
+    return tuple(
+        map(make_channel, unique_names(names, owner), types, units, gains or [1.0] * len(names))
+    )
 
 
-def numbered(count: int) -> list[str]:
+def numbered_names(count: int) -> list[str]:
     return [str(row + 1) for row in range(count)]
 
 
-def unique(names: Sequence[str], owner: object) -> list[str]:
+def unique_names(names: Sequence[str], owner: object) -> list[str]:
     """Number the channels that share a name, as MNE does."""
     twice, taken, result = [name for name, n in Counter(names).items() if n > 1], set(names), []
     for name in names:
@@ -155,11 +157,11 @@ def refuse_transposed(owner: object, channels: int, samples: int, layout: str) -
         )
 
 
-def no_samples(path: Path) -> InputError:
+def no_samples_error(path: Path) -> InputError:
     return InputError(f"{path} has a header but no samples. Copy or export it again.")
 
 
-def need(path: Path, owner: object) -> Path:
+def require_data_file(path: Path, owner: object) -> Path:
     """Return a data file that a header names, if it is there."""
     if not path.is_file():
         raise InputError(
@@ -181,17 +183,17 @@ def stream_channels(
 ) -> tuple[Channel, ...]:
     """Return the channels of an LSL stream, whether on the network or in an XDF file.
 
-    `described` has the `FIELDS` of each channel, and `kind` is the type of the whole stream.
+    `described` has the `LSL_FIELDS` of each channel, and `kind` is the type of the whole stream.
     """
     if len(described) != count:
         if described:
             warn(f"{owner} has {count} channels but names {len(described)}, so none counts.")
         described = [["", "", ""]] * count
     labels, units, types = zip(*([cell.strip() for cell in row] for row in described), strict=True)
-    names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
+    names = [label or number for label, number in zip(labels, numbered_names(count), strict=True)]
     # Many devices call every channel EEG, so that type is left to the name.
-    kinds = [kind_of(stated or kind) for stated in types]
-    channels = channels_of(
+    kinds = [channel_type(stated or kind) for stated in types]
+    channels = make_channels(
         owner,
         names,
         [_POWERS.get(unit, unit) for unit in units],

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cortiscope.io.formats import headsets
-from cortiscope.io.formats.shared import Request, channels_of, no_samples
+from cortiscope.io.formats.shared import ReadRequest, make_channels, no_samples_error
 from cortiscope.io.formats.table_layout import (
     TableLayout,
     find_layout,
@@ -21,10 +21,10 @@ from cortiscope.io.formats.table_layout import (
 )
 from cortiscope.io.formats.time_columns import ClockParser, seconds_per_unit
 from cortiscope.io.recording import Recording
-from cortiscope.io.samples import Fetched, Scratch, Sliced, kept
+from cortiscope.io.samples import LazySamples, LazyVector, Scratch, write_scratch
 from cortiscope.io.tables import NumberedRow, ends_in_mid_line, read_rows, warn_of_empty_lines
 from cortiscope.io.text import is_missing, is_number, parse_number
-from cortiscope.io.timeline import Timeline, interrupted, stamped_timeline
+from cortiscope.io.timeline import SampleTimeline, interrupted_timeline, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -37,7 +37,7 @@ _EMPTY_LINE = (
 )
 
 
-def read_signal_table(request: Request) -> Recording:
+def read_signal_table(request: ReadRequest) -> Recording:
     path = request.path
     rows = read_rows(path, numeric_share, request.encoding)
     first_rows = list(islice(rows, _LAYOUT_ROWS))
@@ -47,11 +47,13 @@ def read_signal_table(request: Request) -> Recording:
     if not signals:
         raise InputError(f"{path} holds no signal. Give a table with a column for each channel.")
     parser = _RowParser(path, layout)
-    scratch = kept(parser.blocks(chain(first_rows[layout.first :], rows)), len(parser.numeric))
+    scratch = write_scratch(
+        parser.blocks(chain(first_rows[layout.first :], rows)), len(parser.numeric)
+    )
     if len(scratch) < 2:
-        raise no_samples(path)
+        raise no_samples_error(path)
     timeline = _timeline(scratch, layout, parser, request)
-    channels = channels_of(
+    channels = make_channels(
         path,
         [column.name or str(number) for number, column in enumerate(signals, 1)],
         [column.unit for column in signals],
@@ -63,7 +65,7 @@ def read_signal_table(request: Request) -> Recording:
         for (first, cell), (stop, _) in pairwise([*parser.changes[index], (len(scratch), "")])
         if (label := _label(cell, layout.columns[index].role == "marker"))
     )
-    source = Fetched(
+    source = LazySamples(
         scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(len(signals))
     )
     return Recording(str(path), channels, source, (path,), events)
@@ -199,13 +201,13 @@ class _RowParser:
 
 
 def _timeline(
-    scratch: Scratch, layout: TableLayout, parser: _RowParser, request: Request
-) -> Timeline:
+    scratch: Scratch, layout: TableLayout, parser: _RowParser, request: ReadRequest
+) -> SampleTimeline:
     places = {layout.columns[index].role: place for place, index in enumerate(parser.numeric)}
     lost = _lost_samples(scratch.column(places["counter"])) if "counter" in places else {}
     if (place := places.get("time", places.get("clock"))) is None:
         breaks = {first: 0 for i in layout.indices("part") for first, _ in parser.changes[i][1:]}
-        return interrupted(len(scratch), layout.sfreq or request.rate(), breaks | lost)
+        return interrupted_timeline(len(scratch), layout.sfreq or request.rate(), breaks | lost)
     stamps = scratch.column(place)
     if (column := layout.columns[parser.numeric[place]]).role == "time":
         scale = seconds_per_unit(stamps[:_PROBE_SAMPLES], column.name, request, layout.sfreq)
@@ -215,7 +217,7 @@ def _timeline(
     return stamped_timeline(stamps, request.path, stated, request.sfreq, lost)
 
 
-def _lost_samples(counter: Sliced) -> dict[int, int]:
+def _lost_samples(counter: LazyVector) -> dict[int, int]:
     """Return how many samples are missing before which, if the counter is a regular one.
 
     Where it is set back, the number is unknown, and given as 0.

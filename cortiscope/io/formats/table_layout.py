@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from cortiscope.io.channels import check_channels, microvolts_in, on_scalp
+from cortiscope.io.channels import check_channel_count, microvolts_in, on_scalp
 from cortiscope.io.formats.shared import refuse_transposed
 from cortiscope.io.formats.time_columns import CLOCK, TIME_TITLE, is_unix_time, keeps_time
 from cortiscope.io.tables import NumberedRow
@@ -167,7 +167,7 @@ def find_layout(path: Path, numbered: list[NumberedRow]) -> TableLayout:
     width = max(width, _filled(header))
     if len(rows) < width and sum(map(is_number, header)) >= len(header) - 1:
         refuse_transposed(path, width, len(rows), "with a column for each channel")
-    check_channels(width, path)
+    check_channel_count(width, path)
     if {"onset", "duration"} <= set(map(str.lower, header)):
         raise InputError(f"{path} is a table of events. Give the recording that it belongs to.")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cortiscope.io.formats.shared import NoRateError, Request
+from cortiscope.io.formats.shared import NoRateError, ReadRequest
 from cortiscope.io.timeline import rough_period
 from features.arrays import Array
 from features.errors import warn
@@ -61,7 +61,9 @@ def stated_scale(title: str) -> float | None:
     return None
 
 
-def seconds_per_unit(values: Array, title: str, request: Request, stated: float | None) -> float:
+def seconds_per_unit(
+    values: Array, title: str, request: ReadRequest, stated: float | None
+) -> float:
     """Go by the column's `title`, by the size of dates, or by the rate that results."""
     if scale := stated_scale(title):
         return scale

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.channels import check_channels
-from cortiscope.io.formats.shared import FIELDS, Request, stream_channels
-from cortiscope.io.installation import optional
+from cortiscope.io.channels import check_channel_count
+from cortiscope.io.formats.shared import LSL_FIELDS, ReadRequest, stream_channels
+from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import Fetched, Scratch, warn_cut_short
-from cortiscope.io.timeline import Timeline, counted_timeline, stamped_timeline
+from cortiscope.io.samples import LazySamples, Scratch, warn_cut_short
+from cortiscope.io.timeline import SampleTimeline, counted_timeline, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError
 
 _BRAIN = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
 
 
-def read_xdf(request: Request) -> Recording:
-    path, pyxdf = request.path, optional("pyxdf", "formats", request.path)
+def read_xdf(request: ReadRequest) -> Recording:
+    path, pyxdf = request.path, import_extra("pyxdf", "formats", request.path)
     with _silenced():
         headers = pyxdf.resolve_streams(str(path))
     numeric = [header for header in headers if header["channel_format"] != "string"]
@@ -44,7 +44,7 @@ def read_xdf(request: Request) -> Recording:
         ]
         likely = filled or likely[:1]
     chosen = streams[series := request.choose(streams, likely)]
-    check_channels(chosen["channel_count"], path)
+    check_channel_count(chosen["channel_count"], path)
 
     markers = [
         header["stream_id"]
@@ -61,7 +61,7 @@ def read_xdf(request: Request) -> Recording:
         raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
     nominal = float(stream["info"]["nominal_srate"][0]) or None
     timeline = _timeline(stream["time_stamps"], nominal, request)
-    source = Fetched(
+    source = LazySamples(
         scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
     )
     if "footer" not in stream:
@@ -77,7 +77,7 @@ def read_xdf(request: Request) -> Recording:
     return Recording(str(path), channels, source, (path,), sorted(events), series=series)
 
 
-def _timeline(stamps: Array, nominal: float | None, request: Request) -> Timeline:
+def _timeline(stamps: Array, nominal: float | None, request: ReadRequest) -> SampleTimeline:
     """Stamps that count samples exactly, as those of `stream --record`, show every loss.
 
     In any others, losses in most seconds cannot be told from jitter.
@@ -126,7 +126,8 @@ def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
     except (TypeError, IndexError, KeyError):
         described = []
     rows = [
-        [((channel or {}).get(field) or [""])[0] or "" for field in FIELDS] for channel in described
+        [((channel or {}).get(field) or [""])[0] or "" for field in LSL_FIELDS]
+        for channel in described
     ]
     return stream_channels(owner, int(info["channel_count"][0]), info["type"][0] or "", rows)
 

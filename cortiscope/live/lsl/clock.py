@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.timeline import HICCUP, Pace, pace_of
+from cortiscope.io.timeline import MAX_STALL_SECONDS, StampTiming, estimate_timing
 from features.arrays import Array
 from features.errors import InputError
 
@@ -34,7 +34,7 @@ class Run(NamedTuple):
     """The seconds lost before it; below 0 if the clock was set back; 0 if there is no break."""
 
 
-def first_pace(stamps: Array) -> Pace | None:
+def first_pace(stamps: Array) -> StampTiming | None:
     """Return the pace of a stream's first stamps, if they have one.
 
     In so few, frequent losses would pass for jitter; but not if every step is whole periods.
@@ -44,15 +44,15 @@ def first_pace(stamps: Array) -> Pace | None:
         whole = np.round(steps)
         if whole.min() >= 1 and np.abs(steps - whole).max() < _EXACT / 10:
             period = float(stamps[-1] - stamps[0]) / whole.sum()
-            return Pace(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
+            return StampTiming(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
     try:
-        return pace_of(stamps, "", ())
+        return estimate_timing(stamps, "", ())
     except InputError:
         return None
 
 
 class Clock:
-    def __init__(self, pace: Pace, stamps: Array) -> None:
+    def __init__(self, pace: StampTiming, stamps: Array) -> None:
         """`pace` is that of the first `stamps`, which are yet to be pushed."""
         self.period = pace.period
         self._spreads = deque([pace.jitter] * 3, maxlen=_STRETCHES)
@@ -151,6 +151,8 @@ class Clock:
         self._tolerance = self._earliest = self.period / 2
         self._patience = _PATIENCE
         if (spread := median(self._spreads)) >= _EXACT * self.period:
-            self._tolerance = max(self._tolerance, 1.5 * spread, HICCUP, self._packet / 2)
+            self._tolerance = max(
+                self._tolerance, 1.5 * spread, MAX_STALL_SECONDS, self._packet / 2
+            )
             self._earliest = max(2 * self._tolerance, _PATIENCE)
             self._patience = max(self._earliest, _PACKETS * self._packet)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cortiscope.io.amplitude import with_unit
-from cortiscope.io.channels import check_channels
-from cortiscope.io.formats.shared import FIELDS, stream_channels
-from cortiscope.io.installation import optional
+from cortiscope.io.channels import check_channel_count
+from cortiscope.io.formats.shared import LSL_FIELDS, stream_channels
+from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Recording, Segment
-from cortiscope.io.samples import Fetched
-from cortiscope.io.timeline import Pace
+from cortiscope.io.samples import LazySamples
+from cortiscope.io.timeline import StampTiming
 from cortiscope.io.wording import counted, listed
 from cortiscope.live.lsl.clock import first_pace
 from cortiscope.live.session import tell
@@ -39,7 +39,7 @@ _MOST_JUMPS = 4.0
 @cache
 def pylsl() -> Any:
     try:
-        module = optional("pylsl", "live", "LSL")
+        module = import_extra("pylsl", "live", "LSL")
     except (RuntimeError, OSError) as error:
         raise InputError(
             "pylsl has no liblsl that runs on this system. Install one, as with "
@@ -168,7 +168,7 @@ class Connection:
             np.hstack([pulled.samples for pulled in self.probe]),
             self._channels(full),
         )
-        source = Fetched(
+        source = LazySamples(
             lambda first, stop, rows: samples[rows, first:stop],
             self.name,
             sfreq,
@@ -209,7 +209,7 @@ class Connection:
                 f"{self.name} carries text, such as markers, where samples of a signal were "
                 "expected. Give the name of the amplifier's stream."
             )
-        check_channels(self.info.channel_count(), self.name)
+        check_channel_count(self.info.channel_count(), self.name)
         if not options.sfreq and not 1 <= self.info.nominal_srate() <= 1e6:
             raise InputError(
                 f"{self.name} has an irregular rate, where a regular one was expected. "
@@ -235,7 +235,7 @@ class Connection:
                 count += len(pulled.stamps)
         return probe
 
-    def _paced(self, given: float | None) -> tuple[Pace, float]:
+    def _paced(self, given: float | None) -> tuple[StampTiming, float]:
         """Return the pace of the stamps, and the rate. A stated one holds if they bear it out."""
         stated = self.info.nominal_srate()
         sfreq = given or stated
@@ -262,6 +262,6 @@ class Connection:
     def _channels(self, full: Any) -> tuple[Channel, ...]:
         described, entry = [], full.desc().child("channels").child("channel")
         while not entry.empty():
-            described.append([entry.child_value(field) for field in FIELDS])
+            described.append([entry.child_value(field) for field in LSL_FIELDS])
             entry = entry.next_sibling("channel")
         return stream_channels(self.name, full.channel_count(), full.type(), described)

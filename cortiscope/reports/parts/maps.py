@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
-from cortiscope.io.layouts import Layout
+from cortiscope.io.layouts import ChannelLayout
 from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
 from features.arrays import Array
 
@@ -26,7 +26,7 @@ _MOST_NAMES = 20
 def draw_map(
     axes: Axes,
     values: Array,
-    layout: Layout,
+    layout: ChannelLayout,
     named: bool = False,
     signed: bool = True,
     limit: float | None = None,
@@ -84,7 +84,9 @@ def _head(axes: Axes, values: Array, places: Array, scale: dict[str, Any]) -> An
     return image
 
 
-def _cells(axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[str, Any]) -> Any:
+def _cells(
+    axes: Axes, values: Array, layout: ChannelLayout, named: bool, scale: dict[str, Any]
+) -> Any:
     column, row = layout.places.T
     first = column.min() if layout.kind == "shafts" else 0
     table = np.full((row.max() + 1, column.max() - first + 1), np.nan)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS, class_colours
-from cortiscope.io.layouts import Layout
+from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
 from cortiscope.reports.parts.maps import EXPLAINED, draw_map
@@ -28,7 +28,7 @@ class BranchView(NamedTuple):
     """A network's branches, with what their figures need."""
 
     branches: BranchExplanation
-    layout: Layout
+    layout: ChannelLayout
     sensors: Sensors
     classes: Sequence[str]
     max_frequency: float

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortiscope.io.layouts import Layout
+from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import SCORE_NAMES, listed, score
 from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, drawn, figure
 from cortiscope.reports.parts.maps import EXPLAINED, draw_map
@@ -136,7 +136,7 @@ def _remedy_section(settings: Sequence[str]) -> Section:
 
 
 def _occlusion_sections(
-    member: MemberExplanation, layout: Layout, score_name: str, caveat: str
+    member: MemberExplanation, layout: ChannelLayout, score_name: str, caveat: str
 ) -> list[Section]:
     occlusion = member.occlusion
     assert occlusion is not None
@@ -175,7 +175,7 @@ def _occlusion_sections(
 
 
 @drawn("The share of the model's output that each channel and each band carries")
-def _shares(member: MemberExplanation, layout: Layout, caveat: str) -> Figure:
+def _shares(member: MemberExplanation, layout: ChannelLayout, caveat: str) -> Figure:
     occlusion, limit = member.occlusion, member.sampling.max_frequency
     assert occlusion is not None
     fig = figure(3.2, caveat)

@@ -8,7 +8,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortiscope.io.layouts import Layout
+from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import UNDEFINED, counted, score
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
@@ -31,7 +31,11 @@ _MOST_MAPS, _MOST_CHANNEL_NAMES, _MOST_TILES = 6, 64, 200
 
 
 def feature_sections(
-    features: FeatureExplanation, layout: Layout, classes: Sequence[str], judged: bool, caveat: str
+    features: FeatureExplanation,
+    layout: ChannelLayout,
+    classes: Sequence[str],
+    judged: bool,
+    caveat: str,
 ) -> list[Section]:
     """Nothing is flagged unless the model is `judged`."""
     by_extractor = np.split(np.arange(len(features.edges)), np.cumsum(features.counts)[:-1])
@@ -110,7 +114,7 @@ def band_label(name: str, limit: float) -> str:
 
 
 def _overview(
-    features: FeatureExplanation, layout: Layout, classes: Sequence[str], caveat: str
+    features: FeatureExplanation, layout: ChannelLayout, classes: Sequence[str], caveat: str
 ) -> list[Section]:
     if layout.kind == "bars":
         return []
@@ -147,7 +151,7 @@ def _suspects(features: FeatureExplanation, channels: Sequence[str], judged: boo
 
 
 @drawn("For each classical band, a map of how closely the model's output follows each channel")
-def _band_maps(features: FeatureExplanation, layout: Layout, caveat: str) -> Figure:
+def _band_maps(features: FeatureExplanation, layout: ChannelLayout, caveat: str) -> Figure:
     """With more than two classes, a map shows the size of the largest correlation with any."""
     signed, fig = len(features.patterns) == 2, figure(2.1, caveat, laid_out=False)
     maps = {

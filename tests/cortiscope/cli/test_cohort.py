@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.cohorts.measuring import Survey, read_roster
+from cortiscope.cohorts.measuring import CohortWindows, read_roster
 from cortiscope.io.overwriting import COHORT, is_table
 from decoders.calibration import Centring
 from decoders.decoder import Decoder
@@ -135,17 +135,19 @@ def test_calibration_uses_all_rows_of_a_person_and_spares_their_bafs(trained, tr
     people = [(read_roster(manifest, [("label", "b")], {}, []), {"P"})]
 
     with pytest.warns(InputWarning, match="relative to the mean"):
-        own = Survey(calibrated, people).means(np.zeros(37, int))[0]
+        own = CohortWindows(calibrated, people).means(np.zeros(37, int))[0]
 
     assert own[plain.classes.index("closed")] == 1
-    assert own[2:] == pytest.approx(Survey(plain, people).means(np.zeros(37, int))[0, 2:], abs=1e-4)
+    assert own[2:] == pytest.approx(
+        CohortWindows(plain, people).means(np.zeros(37, int))[0, 2:], abs=1e-4
+    )
 
 
 def test_the_states_are_those_of_predict(trained, treated, tmp_path):
     predictor, path = cortiscope.load(trained / "predictor.zip"), treated.parent / "p_raw.fif"
     roster = read_roster(write_manifest(tmp_path, "path,subject", f"{path},P"), [], {}, [])
 
-    states = Survey(predictor, [(roster, {"P"})]).states()
+    states = CohortWindows(predictor, [(roster, {"P"})]).states()
 
     assert [predictor.classes[own] for own in states] == list(predictor.predict(path)["prediction"])
 

@@ -13,7 +13,7 @@ import cortiscope
 from cortiscope import InputError
 from cortiscope.io.amplitude import standard_deviations
 from cortiscope.io.events import read_events
-from cortiscope.io.formats.shared import Request
+from cortiscope.io.formats.shared import ReadRequest
 from cortiscope.io.formats.signal_table import read_signal_table
 from cortiscope.io.text import parse_number
 from cortiscope.io.timeline import stamped_timeline
@@ -108,7 +108,9 @@ def test_events_and_hypnograms(text, edits):
 def test_signal_tables(header, edits):
     with scratch() as folder:  # The reader itself, as `read` would turn any crash into a refusal.
         check(
-            read_signal_table(Request(spoil(written(folder / "a.csv", header + ROWS), edits), 256))
+            read_signal_table(
+                ReadRequest(spoil(written(folder / "a.csv", header + ROWS), edits), 256)
+            )
         )
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from cortiscope.io.installation import left_out
+from cortiscope.io.installation import missing_library_message
 
 
 @pytest.mark.parametrize(
@@ -8,8 +8,11 @@ from cortiscope.io.installation import left_out
     [("sklearn", "pip install scikit-learn"), ("onnxscript.newer", "--upgrade onnxscript")],
 )
 def test_a_missing_library_is_told_from_an_old_one(module, remedy):
-    assert remedy in left_out(ModuleNotFoundError(name=module), "cortiscope train")
+    assert remedy in missing_library_message(ModuleNotFoundError(name=module), "cortiscope train")
 
 
 def test_a_module_that_is_no_dependency_is_not_blamed_on_the_install():
-    assert left_out(ModuleNotFoundError(name="cortiscope.gone"), "cortiscope train") is None
+    assert (
+        missing_library_message(ModuleNotFoundError(name="cortiscope.gone"), "cortiscope train")
+        is None
+    )
