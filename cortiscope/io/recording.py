@@ -69,7 +69,7 @@ class SampleSource(Protocol):
 
     def read(self, first: int, stop: int) -> Array: ...
 
-    def pick(self, channels: Sequence[int]) -> "Source":
+    def pick(self, channels: Sequence[int]) -> "SampleSource":
         """Narrow to some channels, in ascending order. In a file of mixed rates, at their rate."""
 
 
