@@ -1,27 +1,42 @@
 """What a model of features by channel and band learnt, and the basis and course of its BAFs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-
-import matplotlib as mpl
-import numpy as np
-from matplotlib.figure import Figure
-
 from cortiscope.io.layouts import ChannelLayout
-from cortiscope.io.wording import UNDEFINED, counted, score
+from cortiscope.io.layouts import Layout
+from cortiscope.io.wording import UNDEFINED
+from cortiscope.io.wording import counted
+from cortiscope.io.wording import score
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
-from cortiscope.reports.parts.heat_map import heat_map_sections, joined
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
-from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.parts.drawing import AMOUNTS
+from cortiscope.reports.parts.drawing import CHANCE
+from cortiscope.reports.parts.drawing import MODEL
+from cortiscope.reports.parts.drawing import draw_bafs
+from cortiscope.reports.parts.drawing import drawn
+from cortiscope.reports.parts.drawing import figure
+from cortiscope.reports.parts.drawing import short
+from cortiscope.reports.parts.heat_map import heat_map_sections
+from cortiscope.reports.parts.heat_map import joined
+from cortiscope.reports.parts.maps import EXPLAINED
+from cortiscope.reports.parts.maps import draw_map
+from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.page import caveat_of
+from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import Results
+from dataclasses import replace
 from decoders.explain.features import FeatureExplanation
-from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
-from decoders.inference import features_alone, features_of
-from features.arrays import Array, evenly
+from decoders.explain.flags import EYE_HZ
+from decoders.explain.flags import MUSCLE_HZ
+from decoders.explain.flags import NEAR_MUSCLE_HZ
+from decoders.inference import features_alone
+from decoders.inference import features_of
+from features.arrays import Array
+from features.arrays import evenly
 from features.baf.projection import Projection
 from features.bandpower import BANDS
+from functools import partial
+from matplotlib.figure import Figure
+import matplotlib as mpl
+import numpy as np
 
 EXPOSURE = (
     f"The eyes move the channels beside them up to {EYE_HZ:g} Hz. Muscle moves the rim of the "
@@ -85,12 +100,12 @@ def basis_section(projection: Projection, caveat: str) -> Section:
     )
 
 
-def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
+def cohort_heat_map(predictor: Predictor, result: LabelResult) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
     if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
         return []
-    examples, decoded = results.cohort.examples, results.outputs.argmax(axis=1)
-    members = results.cohort.table.groupby("subject").indices
+    examples, decoded = result.cohort.examples, result.outputs.argmax(axis=1)
+    members = result.subject_windows
     right = {name: (decoded == examples.labels)[rows].mean() for name, rows in members.items()}
     ranked = sorted(right, key=right.__getitem__)
     shown = [ranked[index] for index in evenly(len(ranked), 3)]
@@ -104,7 +119,7 @@ def cohort_heat_map(predictor: Predictor, results: Results) -> list[Section]:
         {"Label": examples.labels, "Decoded": decoded},
     )
     text = "Shown are the subjects decoded worst, middling and best." if len(ranked) > 3 else ""
-    caveat = caveat_of(results.cohort.simulated, examples.calibrated)
+    caveat = caveat_of(result.cohort.simulated, examples.calibrated)
     return heat_map_sections(predictor, projection, timeline, text, caveat)
 
 
