@@ -23,8 +23,9 @@ def chains(rng, people, moments, dwell, kinds=3):
     return np.where(rng.random(draws.shape) < 0.1, -1, np.take_along_axis(draws, since, axis=1))
 
 
-def drift(rng, length, measures, pace):
-    kept = np.exp(-1 / pace)
+def drift(rng, length, measures, tau):
+    """Return (length, measures) of an AR(1) process with a time constant of `tau` steps."""
+    kept = np.exp(-1 / tau)
     shocks = rng.standard_normal((length, measures))
     shocks[1:] *= np.sqrt(1 - kept**2)
     return signal.lfilter([1], [1, -kept], shocks, axis=0)
@@ -34,15 +35,16 @@ def shared_states(*_):
     rng, runs = np.random.default_rng(0), 1000
     for people, moments, dwell in ((6, 120, 5), (18, 180, 10), (18, 60, 30)):
         null = [agreement(chains(rng, people, moments, dwell), 3, i, 199) for i in range(runs)]
-        found = 0
+        detected = 0
         for i in range(100):
             states = chains(rng, people, moments, dwell)
             states[rng.random(people) < 0.8, 30:40] = 0
-            found += np.nanmin(agreement(states, 3, i, 199).corrected[30:40]) <= 0.05
+            detected += np.nanmin(agreement(states, 3, i, 199).corrected[30:40]) <= 0.05
         print(
             f"{people} people, {moments} moments, dwell {dwell}: any moment "
-            f"{np.mean([np.nanmin(own.corrected) <= 0.05 for own in null]):.1%}, overall "
-            f"{np.mean([own.overall_p <= 0.05 for own in null]):.1%}; planted found {found}%"
+            f"{np.mean([np.nanmin(result.corrected) <= 0.05 for result in null]):.1%}, overall "
+            f"{np.mean([result.overall_p <= 0.05 for result in null]):.1%}; planted found "
+            f"{detected}%"
         )
 
 
@@ -50,7 +52,7 @@ def one_against_many(*_):
     rng, runs = np.random.default_rng(0), 1000
     for people in (10, 20, 60):
         for name, draw in (("normal", rng.standard_normal), ("skewed", rng.standard_exponential)):
-            wrong = alone = covered = found = 0
+            wrong = alone = covered = detected = 0
             for _ in range(runs):
                 values = (draw((people + 1, 200)) + rng.standard_normal((people + 1, 1))) / 2**0.5
                 null = departure(values, np.empty((people + 1, 0)))
@@ -58,10 +60,11 @@ def one_against_many(*_):
                 alone += holm(null.p).min() <= 0.05
                 covered += np.mean(abs(values[0] - null.expected) <= null.reach)
                 values[0, 0] += 6
-                found += departure(values, np.empty((people + 1, 0))).corrected[0] <= 0.05
+                detected += departure(values, np.empty((people + 1, 0))).corrected[0] <= 0.05
             print(
                 f"reference of {people}, {name}: any of 200 {wrong / runs:.1%} (Holm alone "
-                f"{alone / runs:.1%}), coverage {covered / runs:.1%}; 6 SD found {found / runs:.0%}"
+                f"{alone / runs:.1%}), coverage {covered / runs:.1%}; 6 SD found "
+                f"{detected / runs:.0%}"
             )
 
 
@@ -81,20 +84,21 @@ def over_time(*_):
     print("Coverage (a t test on windows; a change of 1 SD found), by the drift's pace")
     for name, design in designs.items():
         cells, sessions = [], design[-1][0] + 1
-        for pace, days in ((2, 0.01), (15, 1), (60, 3)):
+        for tau, days in ((2, 0.01), (15, 1), (60, 3)):
             offsets, parts = (sessions > 2) * 0.3 * drift(rng, sessions, measures, days), []
             for number, (session, steps) in enumerate(design):
                 x = np.repeat(steps, 60).astype(float)
                 noise = rng.standard_normal((len(x) + WINDOW - 1, measures))
                 noise = signal.convolve(noise, np.ones((WINDOW, 1)) / WINDOW**0.5, "valid")
-                y = (noise + drift(rng, len(x), measures, pace)) / 2**0.5 + offsets[session]
+                y = (noise + drift(rng, len(x), measures, tau)) / 2**0.5 + offsets[session]
                 same = np.ones(len(x), dtype=int)
                 parts.append((y, x, same, np.arange(len(x)), number * same, session * same))
             bins = Bins(*map(np.concatenate, zip(*parts, strict=True)))
-            own = slope(bins, WINDOW, 1, np.zeros(measures, bool)).estimate
+            estimate = slope(bins, WINDOW, 1, np.zeros(measures, bool)).estimate
             naive = stats.pearsonr(bins.x[:, None], bins.values, axis=0).pvalue
-            covered, found = np.mean(own.p > 0.05), np.mean(own.low + 1 / np.ptp(bins.x) > 0)
-            cells.append(f"{pace} s: {covered:.1%} ({np.mean(naive > 0.05):.0%}; {found:.0%})")
+            covered = np.mean(estimate.p > 0.05)
+            detected = np.mean(estimate.low + 1 / np.ptp(bins.x) > 0)
+            cells.append(f"{tau} s: {covered:.1%} ({np.mean(naive > 0.05):.0%}; {detected:.0%})")
         print(f"{name:34}", "  ".join(cells))
 
 
@@ -104,15 +108,17 @@ def real_nulls(scratch, _):
     train(scratch / "run", "split.folds=2", manifest=manifest)  # Only its BAFs are used.
     predictor = cortiscope.load(scratch / "run" / "predictor.zip")
     roster = read_roster(manifest, [("label", "rest")], {}, [])
-    survey = CohortWindows(predictor, [(roster, {row.subject for row in roster.chosen()})])
-    windows = survey.windows
-    values = survey.means(np.arange(len(windows)))[:, len(predictor.classes) :]
+    cohort = CohortWindows(predictor, [(roster, {row.subject for row in roster.chosen()})])
+    windows = cohort.windows
+    values = cohort.means(np.arange(len(windows)))[:, len(predictor.classes) :]
     means = pd.DataFrame(values).groupby(windows["subject"]).mean().to_numpy()
-    each = [departure(np.roll(means, -i, 0), means[:, :0]) for i in range(len(means))]
+    departures = [departure(np.roll(means, -i, 0), means[:, :0]) for i in range(len(means))]
+    departing = sum(result.corrected.min() <= 0.05 for result in departures)
+    by_holm = sum(holm(result.p).min() <= 0.05 for result in departures)
+    in_range = np.mean([result.p > 0.05 for result in departures])
     print(
-        f"Of {len(means)} people, {sum(own.corrected.min() <= 0.05 for own in each)} depart in any "
-        f"of {means.shape[1]} BAFs (Holm alone: {sum(holm(own.p).min() <= 0.05 for own in each)}); "
-        f"{np.mean([own.p > 0.05 for own in each]):.1%} of BAFs lie in the expected range"
+        f"Of {len(means)} people, {departing} depart in any of {means.shape[1]} BAFs (Holm alone: "
+        f"{by_holm}); {in_range:.1%} of BAFs lie in the expected range"
     )
     for name, period in (("halves", None), ("alternate 20 s", 20)):
         p = []

@@ -54,8 +54,10 @@ def write_xdf(path, streams, markers=(), sfreq=256):
         return chunk(2, struct.pack("<I", number) + f"<info>{text}{more}</info>".encode())
 
     def samples(number, stamps, values):
-        each = (struct.pack("<Bd", 8, t) + own for t, own in zip(stamps, values, strict=True))
-        return chunk(3, struct.pack("<IBI", number, 4, len(stamps)) + b"".join(each))
+        records = (
+            struct.pack("<Bd", 8, t) + value for t, value in zip(stamps, values, strict=True)
+        )
+        return chunk(3, struct.pack("<IBI", number, 4, len(stamps)) + b"".join(records))
 
     labels = "".join(f"<channel><label>{n}</label><unit>microvolts</unit></channel>" for n in NAMES)
     content = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
@@ -104,15 +106,15 @@ def write_mat73(path, **variables):
         def put(group, name, value):
             if isinstance(value, dict):
                 struct = group.create_group(name)
-                for key, own in value.items():
-                    put(struct, key, own)
+                for key, item in value.items():
+                    put(struct, key, item)
                 return struct
             kind, data = "double", value
             if isinstance(value, str):
-                kind, data = "char", np.array([ord(own) for own in value], np.uint16)
+                kind, data = "char", np.array([ord(item) for item in value], np.uint16)
             elif isinstance(value, list):
                 refs = file.require_group("#refs#")
-                parts = [put(refs, f"{name}{i}", own).ref for i, own in enumerate(value)]
+                parts = [put(refs, f"{name}{i}", item).ref for i, item in enumerate(value)]
                 kind, data = "cell", np.array(parts, h5py.ref_dtype)
             node = group.create_dataset(name, data=np.atleast_2d(data).T)
             node.attrs["MATLAB_class"] = np.bytes_(kind)
@@ -148,14 +150,14 @@ def write_open_ephys(folder, signal, numbers, pulses=()):
     lines = stream | {"folder_name": "Board-100.Rhythm/TTL/", "channel_name": "TTL"}
     data = folder / "continuous" / stream["folder_name"]
     events = folder / "events" / lines["folder_name"]
-    for own in (data, events):
-        own.mkdir(parents=True)
+    for subfolder in (data, events):
+        subfolder.mkdir(parents=True)
     structure = {"continuous": [stream | {"channels": channels}], "events": [lines]}
     (folder / "structure.oebin").write_text(json.dumps(structure))
     np.round(signal.T / 0.195).astype("<i2").tofile(data / "continuous.dat")
     np.save(data / "sample_numbers.npy", numbers)
-    np.save(events / "sample_numbers.npy", np.array([own for own, _ in pulses], np.int64))
-    np.save(events / "states.npy", np.array([own for _, own in pulses], np.int16))
+    np.save(events / "sample_numbers.npy", np.array([number for number, _ in pulses], np.int64))
+    np.save(events / "states.npy", np.array([state for _, state in pulses], np.int16))
     return data / "continuous.dat"
 
 

@@ -1,4 +1,7 @@
-"""For people given the same stimulus: the share who are in the same state at each moment."""
+"""For people given the same stimulus: the share who are in the same state at each moment.
+
+The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -20,12 +23,12 @@ from decoders.statistics.cohorts import FEWEST_PEOPLE, LEVEL, Agreement, agreeme
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_FEW_WINDOWS = 10
+_SHORT_STIMULUS_WINDOWS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class StimulusAgreement:
-    """One stimulus, which is all that has one label."""
+    """People's states during one stimulus, which is all the signal that has one label."""
 
     label: str
     subjects: list[str]
@@ -47,8 +50,8 @@ class StimulusAgreement:
         above = np.sum(result.corrected <= LEVEL)
         verdict = "more" if result.overall_p <= LEVEL else "no more"
         return (
-            f"{shares} They were {verdict} in step than by chance ({p_phrase(result.overall_p)}), and "
-            f"{above or 'none'} of {counted(int(tested), 'moment')} stood out."
+            f"{shares} They were {verdict} in step than by chance ({p_phrase(result.overall_p)}), "
+            f"and {above or 'none'} of {counted(int(tested), 'moment')} stood out."
         )
 
 
@@ -65,32 +68,35 @@ class Agreements:
 def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreements:
     if seed < 0:
         raise InputError(f"--seed must be 0 or more, not {seed}.")
-    _check(roster.name, rows := roster.chosen())
-    survey = CohortWindows(predictor, [(roster, {row.subject for row in rows})])
-    trained = set() if predictor.card.discovered else set(survey.trained_on())
-    windows, pipeline = survey.windows.assign(state=survey.states()), predictor.pipeline
+    _check_one_showing(roster.name, rows := roster.chosen())
+    cohort = CohortWindows(predictor, [(roster, {row.subject for row in rows})])
+    trained = set() if predictor.card.discovered else set(cohort.trained_on())
+    windows, pipeline = cohort.windows.assign(state=cohort.states()), predictor.pipeline
     places = zip(windows["row"], windows["event"], strict=True)
-    began = np.array([survey.rows[row].events[event].onset for row, event in places])
-    windows["moment"] = np.round((windows["onset"] - began) / pipeline.hop).astype(int)
+    stimulus_onsets = np.array([cohort.rows[row].events[event].onset for row, event in places])
+    windows["moment"] = np.round((windows["onset"] - stimulus_onsets) / pipeline.hop).astype(int)
 
-    windows = windows[_in_step(survey, began)]
+    windows = windows[_in_step(cohort, stimulus_onsets)]
 
     showings = []
-    for label, shown in windows.groupby("label", sort=False):
-        seen = trained & set(shown["subject"])
-        testable = shown["subject"].nunique() - len(seen) >= FEWEST_PEOPLE
-        if seen and testable:
-            warn(f"Left out, as the predictor was trained on them: {listed(sorted(seen), 6)}.")
-            shown = shown[~shown["subject"].isin(seen)]
-        people, subjects = pd.factorize(shown["subject"])
-        states = np.full((len(subjects), shown["moment"].max() + 1), -1, np.int16)
-        states[people, shown["moment"]] = shown["state"]
+    for label, stimulus_windows in windows.groupby("label", sort=False):
+        trained_subjects = trained & set(stimulus_windows["subject"])
+        testable = stimulus_windows["subject"].nunique() - len(trained_subjects) >= FEWEST_PEOPLE
+        if trained_subjects and testable:
+            warn(
+                "Left out, as the predictor was trained on them: "
+                f"{listed(sorted(trained_subjects), 6)}."
+            )
+            stimulus_windows = stimulus_windows[~stimulus_windows["subject"].isin(trained_subjects)]
+        people, subjects = pd.factorize(stimulus_windows["subject"])
+        states = np.full((len(subjects), stimulus_windows["moment"].max() + 1), -1, np.int16)
+        states[people, stimulus_windows["moment"]] = stimulus_windows["state"]
         shared = np.flatnonzero((states >= 0).sum(axis=0) >= FEWEST_PEOPLE)
         if not len(shared):
             warn(f"No two people have usable signal at the same moment{in_label(label)}.")
             continue
         states = states[:, : shared[-1] + 1]
-        if len(shared) * pipeline.hop < _FEW_WINDOWS * pipeline.window:
+        if len(shared) * pipeline.hop < _SHORT_STIMULUS_WINDOWS * pipeline.window:
             warn(f"The stimulus{in_label(label)} is short, so little can be found.")
         result = agreement(states, len(predictor.classes), seed)
         if not testable:
@@ -106,7 +112,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     return Agreements(pd.concat(tables, ignore_index=True), showings)
 
 
-def _check(name: str, rows: list[Row]) -> None:
+def _check_one_showing(name: str, rows: list[Row]) -> None:
     given = Counter((row.subject, event.label) for row in rows for event in row.events)
     for (subject, label), count in given.items():
         if count > 1:
@@ -118,18 +124,22 @@ def _check(name: str, rows: list[Row]) -> None:
         raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
 
 
-def _in_step(survey: CohortWindows, began: Array) -> Array:
-    """Mark the windows with no break of unknown length since their stimulus `began`."""
-    onsets, kept = survey.windows["onset"].to_numpy(), np.ones(len(began), dtype=bool)
-    half = survey.predictor.pipeline.window / 2
-    for number, index in survey.windows.groupby("row").indices.items():
-        row = survey.rows[number]
-        for at in (at for at, lost in row.recording.gaps if not lost):
-            after = index[(began[index] < at) & (at < onsets[index] + half) & kept[index]]
+def _in_step(cohort: CohortWindows, stimulus_onsets: Array) -> Array:
+    """Mark the windows with no break of unknown length since the onset of their stimulus."""
+    onsets, kept = cohort.windows["onset"].to_numpy(), np.ones(len(stimulus_onsets), dtype=bool)
+    half = cohort.predictor.pipeline.window / 2
+    for number, index in cohort.windows.groupby("row").indices.items():
+        row = cohort.rows[number]
+        for gap_onset in (gap_onset for gap_onset, lost in row.recording.gaps if not lost):
+            after = index[
+                (stimulus_onsets[index] < gap_onset)
+                & (gap_onset < onsets[index] + half)
+                & kept[index]
+            ]
             if len(after):
                 warn(
-                    f"{row.path} has a break of unknown length at {at:g} s. The rest of that "
-                    "stimulus is left out, as it may be out of step."
+                    f"{row.path} has a break of unknown length at {gap_onset:g} s. The rest of "
+                    "that stimulus is left out, as it may be out of step."
                 )
                 kept[after] = False
     return kept

@@ -1,4 +1,7 @@
-"""For one person: how BAFs and states change between conditions, or with a dose or a score."""
+"""For one person: how BAFs and states change between conditions, or with a dose or a score.
+
+The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,8 +29,8 @@ from decoders.statistics.cohorts import LEVEL
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_MOST_BINS = 1000
-_MOST_CONDITIONS = 12
+_MAX_BINS = 1000
+_MAX_CONDITIONS = 12
 _UNREPLICATED = (
     "any two recordings differ, and these are too few to tell by how much. Record on four "
     "occasions or more, or change the condition within each recording"
@@ -36,7 +39,7 @@ _UNREPLICATED = (
 
 @dataclass(frozen=True, eq=False)
 class ConditionContrast:
-    """One condition against the baseline, or else the slope."""
+    """One condition against the baseline, or the slope over an amount such as a dose."""
 
     name: str
     table: pd.DataFrame
@@ -50,7 +53,7 @@ class ChangeResults:
     subject: str
     by: str
     conditions: list[str]
-    """With the baseline first, as `bins.x` numbers them; or none, if that is an amount."""
+    """As `bins.x` numbers them, with the baseline first. Empty if `bins.x` is an amount."""
     bins: Bins
     contrasts: list[ConditionContrast]
     occasion: str
@@ -79,11 +82,11 @@ class ChangeResults:
         )
 
     def _finding(self, contrast: ConditionContrast) -> str:
-        bafs, rest = (
+        bafs, outputs = (
             contrast.table[(contrast.table["kind"] == BAF) == kind] for kind in (True, False)
         )
-        # Of two states, each tells the other's story: the one that rose is named.
-        ranked = rest.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
+        # Two states' shares change by opposite amounts, with one p. The one that rose is named.
+        ranked = outputs.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
         main = ranked.head(1)
         name, scale, unit = f"estimated {main['measure'].item()}", 1, ""
         if main["kind"].item() == STATE:
@@ -119,10 +122,10 @@ def find_changes(
     rows = [row for row in roster.chosen() if row.subject == subject]
     cells = (cell_text(row, event.label, by) for row in rows for event in sorted(row.events))
     names = [text for text in dict.fromkeys(cells) if not is_blank(text)]
-    if not 2 <= len(names) <= _MOST_CONDITIONS:
+    if not 2 <= len(names) <= _MAX_CONDITIONS:
         raise InputError(
             f"In {roster.name}, {subject} has {counted(len(names), 'value')} of {by} "
-            f"({listed(names, 4)}). Give --by a column with 2 to {_MOST_CONDITIONS} conditions, or "
+            f"({listed(names, 4)}). Give --by a column with 2 to {_MAX_CONDITIONS} conditions, or "
             "for an amount use `cortiscope cohort trend`."
         )
     if len({name.casefold() for name in names}) < len(names):
@@ -136,7 +139,7 @@ def find_changes(
     def number(row: Row, label: str) -> float | None:
         return names.index(value) if (value := cell_text(row, label, by)) in names else None
 
-    bins, occasion, trained = _binned(predictor, roster, subject, by, number)
+    bins, occasion, trained = _bin_windows(predictor, roster, subject, by, number)
     measures = describe_measures(predictor)
     contrasts = []
     for index, name in enumerate(names[1:], 1):
@@ -156,12 +159,12 @@ def find_changes(
         contrasts.append(
             ConditionContrast(name, _with_estimates(table, estimate, "change", trained), estimate)
         )
-    return _corrected(ChangeResults(subject, by, names, bins, contrasts, occasion))
+    return _with_fdr_correction(ChangeResults(subject, by, names, bins, contrasts, occasion))
 
 
 def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> ChangeResults:
     by = roster.column(by, "--by")
-    bins, occasion, trained = _binned(
+    bins, occasion, trained = _bin_windows(
         predictor, roster, subject, by, lambda row, label: roster.number(row, label, by)
     )
     if not np.ptp(bins.x):
@@ -171,21 +174,25 @@ def find_trend(predictor: Predictor, roster: Roster, subject: str, by: str) -> C
     order = stats.spearmanr(bins.x, np.arange(len(bins.x))).statistic
     table = _with_estimates(measures.assign(by=by), estimate, "slope", trained)
     contrast = ConditionContrast(by, table, estimate, follows_time=abs(order) > 0.8)
-    return _corrected(ChangeResults(subject, by, [], bins, [contrast], occasion))
+    return _with_fdr_correction(ChangeResults(subject, by, [], bins, [contrast], occasion))
 
 
-def _binned(
+def _bin_windows(
     predictor: Predictor,
     roster: Roster,
     subject: str,
     by: str,
     number: Callable[[Row, str], float | None],
 ) -> tuple[Bins, str, bool]:
-    """Return the person's bins in the order of time, what an occasion is, and whether the
-    predictor was trained on labels of these recordings."""
+    """Average the person's windows in bins of time, with `number` of a row and a label as x.
+
+    Also return what an occasion is, and whether the predictor was trained on these recordings.
+    """
     rows = [row for row in roster.chosen() if row.subject == subject]
-    blank = [row.place for row in rows if any(number(row, e.label) is None for e in row.events)]
-    if len({number(row, e.label) for row in rows for e in row.events} - {None}) < 2:
+    blank = [
+        row.place for row in rows if any(number(row, event.label) is None for event in row.events)
+    ]
+    if len({number(row, event.label) for row in rows for event in row.events} - {None}) < 2:
         raise InputError(f"In {roster.name}, {subject} needs at least two values of {by}.")
     if blank:
         warn(f"{roster.name}: left out, having no {by}: {listed(blank, 6)}.")
@@ -195,20 +202,20 @@ def _binned(
             f"{roster.name}, {rows[sessions.index(False)].place}: Fill in the session."
         )
 
-    survey = CohortWindows(predictor, [(roster, {subject})])
-    trained = not predictor.card.discovered and bool(survey.trained_on())
-    windows, hop = survey.windows, predictor.pipeline.hop
-    width = hop * np.ceil(len(windows) / _MOST_BINS)
+    cohort = CohortWindows(predictor, [(roster, {subject})])
+    trained = not predictor.card.discovered and bool(cohort.trained_on())
+    windows, hop = cohort.windows, predictor.pipeline.hop
+    width = hop * np.ceil(len(windows) / _MAX_BINS)
     windows = windows.assign(
         recording=pd.factorize(windows["digest"])[0],
         occasion=pd.factorize(windows["session" if all(sessions) else "digest"])[0],
         slot=np.floor(windows["onset"] / width + 1e-6),
     )
     grouped = windows.groupby(["occasion", "recording", "slot", "row", "label"])
-    values = survey.means(grouped.ngroup().to_numpy())
+    values = cohort.means(grouped.ngroup().to_numpy())
     table = grouped["onset"].agg(["mean", "size"]).reset_index()
     places = zip(table["row"], table["label"], strict=True)
-    x = np.array([number(survey.rows[row], label) for row, label in places], dtype=float)
+    x = np.array([number(cohort.rows[row], label) for row, label in places], dtype=float)
     if not np.isfinite(x).any():
         raise InputError(f"{subject} has no usable window with a {by}. Check the signal.")
     bins = Bins(
@@ -243,16 +250,16 @@ def _with_estimates(table: pd.DataFrame, estimate: Slope, name: str, trained: bo
     untested = ((table["kind"] != BAF) & trained) | estimate.unreplicated
     value, *tests = estimate.estimate
     low, high, p = np.where(untested, np.nan, tests)
-    most = np.where((table["kind"] == STATE) & (name == "change"), 1.0, np.inf)
+    limit = np.where((table["kind"] == STATE) & (name == "change"), 1.0, np.inf)
     ends = {name: value, f"{name}_low": low, f"{name}_high": high}
-    ends = {column: np.clip(end, -most, most) for column, end in ends.items()}
+    ends = {column: np.clip(end, -limit, limit) for column, end in ends.items()}
     return table.assign(
         **ends, p=p, p_corrected=np.nan, rests_on=estimate.unit, count=estimate.count
     )
 
 
-def _corrected(changes: ChangeResults) -> ChangeResults:
-    """Hold the false discovery rate over all contrasts, for each kind of measure."""
+def _with_fdr_correction(changes: ChangeResults) -> ChangeResults:
+    """Control the false discovery rate (Benjamini-Hochberg) over each kind of measure."""
     p = np.array([contrast.table["p"] for contrast in changes.contrasts])
     for index in changes.contrasts[0].table.groupby("kind").indices.values():
         family = p[:, index]

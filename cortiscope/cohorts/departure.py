@@ -1,4 +1,7 @@
-"""For one person: which BAFs and states depart from a reference cohort."""
+"""For one person: which BAFs and states depart from a reference cohort.
+
+The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,11 +29,11 @@ from decoders.statistics.cohorts import FEWEST_FREEDOM, LEVEL, departure
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_SMALL_REFERENCE = 19
+_SMALL_REFERENCE_PEOPLE = 19
 # With a smaller share of the reference's usual windows, the person's mean is noisier than theirs.
-_SHORT = 0.9
-# How far a number that is allowed for may lie outside the reference's range, as a share of it.
-_MOST_EXTRAPOLATED = 0.25
+_MIN_WINDOW_SHARE = 0.9
+# How far the person's covariate may lie outside the reference's range, as a share of that range.
+_MAX_EXTRAPOLATION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +78,12 @@ class Departures:
             for kind, part in tested.groupby("kind")
         ]
         bafs = tested[tested["kind"] == BAF]
-        most = tested.loc[(bafs if len(bafs) else tested)["z"].abs().idxmax()]
+        farthest = tested.loc[(bafs if len(bafs) else tested)["z"].abs().idxmax()]
+        side = "above" if farthest["z"] > 0 else "below"
         text = (
             f"{opening} clearly departs in {' and '.join(counts)}. The farthest is "
-            f"{most['measure']}, {abs(most['z']):.1f} SD {'above' if most['z'] > 0 else 'below'} "
-            f"them (corrected {p_phrase(most['p_corrected'])})."
+            f"{farthest['measure']}, {abs(farthest['z']):.1f} SD {side} "
+            f"them (corrected {p_phrase(farthest['p_corrected'])})."
         )
         return text if len(tested) == len(comparison.table) else f"{text} The {untested}"
 
@@ -98,45 +102,43 @@ def find_departures(
             f"{reference.name} has {counted(len(others), 'subject')} besides {subject}. Give a "
             f"--reference of at least {FEWEST_FREEDOM + 1}, and better 20 or more."
         )
-    roster, reference = _comparable(roster, reference)
-    survey = CohortWindows(predictor, [(roster, {subject}), (reference, others)])
-    if not (labels := survey.windows.loc[survey.windows["subject"] == subject, "label"]).size:
+    roster, reference = _share_label(roster, reference)
+    cohort = CohortWindows(predictor, [(roster, {subject}), (reference, others)])
+    if not (labels := cohort.windows.loc[cohort.windows["subject"] == subject, "label"]).size:
         raise InputError(f"{roster.name} gives no usable window of {subject}. Check the signal.")
-    windows = survey.windows.assign(surplus=_surplus(survey.windows, subject))
+    windows = cohort.windows.assign(surplus=_surplus(cohort.windows, subject))
     measures, grouped = (
         describe_measures(predictor),
         windows.groupby(["label", "subject", "surplus"]),
     )
-    means = survey.means(grouped.ngroup().to_numpy())
+    means = cohort.means(grouped.ngroup().to_numpy())
     people = grouped.size().rename("windows").reset_index().query("not surplus")
-    trained = [] if predictor.card.discovered else survey.trained_on()
+    trained = [] if predictor.card.discovered else cohort.trained_on()
 
     comparisons = []
     for label in labels.unique():
         members = people[people["label"] == label].sort_values(
             "subject", key=lambda names: names != subject, kind="stable"
         )
-        covariates = _covariates(survey, label, list(members["subject"]), columns)
-        members, covariates = (
-            members[known := covariates.notna().all(axis=1).to_numpy()],
-            covariates[known],
-        )
-        design = _design(covariates, subject)
+        covariates = _covariates(cohort, label, list(members["subject"]), columns)
+        known = covariates.notna().all(axis=1).to_numpy()
+        members, covariates = members[known], covariates[known]
+        design = _design_matrix(covariates, subject)
         if len(members) - 2 - design.shape[1] < FEWEST_FREEDOM:
             warn(
                 f"Only {counted(len(members) - 1, 'other')} can be compared{in_label(label)}: "
                 "too few."
             )
             continue
-        if len(members) <= _SMALL_REFERENCE:
+        if len(members) <= _SMALL_REFERENCE_PEOPLE:
             warn(
                 f"With a reference of only {len(members) - 1}, only a large departure can be "
                 "found, and the p values assume a roughly normal spread among people."
             )
-        grain = min(
+        share_resolution = min(
             1.0, predictor.pipeline.window / predictor.pipeline.hop / members["windows"].min()
         )
-        comparison = _compared(label, measures, means[members.index], design, grain)
+        comparison = _compare(label, measures, means[members.index], design, share_resolution)
         if members["subject"].isin(trained).nunique() > 1:
             outputs = comparison.table["kind"] != BAF
             comparison.table.loc[outputs, ["z", "p", "p_corrected"]] = np.nan
@@ -150,10 +152,13 @@ def find_departures(
     return Departures(subject, columns, comparisons)
 
 
-def _comparable(roster: Roster, reference: Roster) -> tuple[Roster, Roster]:
+def _share_label(roster: Roster, reference: Roster) -> tuple[Roster, Roster]:
     """Let a manifest with no labels take that of the other, if it has only one."""
     labels = {
-        e.label for manifest in (roster, reference) for row in manifest.chosen() for e in row.events
+        event.label
+        for manifest in (roster, reference)
+        for row in manifest.chosen()
+        for event in row.events
     }
     if UNLABELLED not in labels or len(labels) != 2 or roster is reference:
         return roster, reference
@@ -179,7 +184,10 @@ def _surplus(windows: pd.DataFrame, subject: str) -> pd.Series:
     surplus = pd.Series(False, windows.index)
     for label, labelled in windows.groupby("label"):
         counts = labelled["subject"].value_counts()
-        if subject in counts and counts[subject] < _SHORT * counts.drop(subject).median():
+        if (
+            subject in counts
+            and counts[subject] < _MIN_WINDOW_SHARE * counts.drop(subject).median()
+        ):
             warn(
                 f"{subject} has only {counted(int(counts[subject]), 'usable window')}"
                 f"{in_label(str(label))}, so only as many are taken from the start of the others."
@@ -188,12 +196,14 @@ def _surplus(windows: pd.DataFrame, subject: str) -> pd.Series:
     return surplus
 
 
-def _compared(
-    label: str, measures: pd.DataFrame, values: Array, design: Array, grain: float
+def _compare(
+    label: str, measures: pd.DataFrame, values: Array, design: Array, share_resolution: float
 ) -> ReferenceComparison:
     tables, as_far = [], {}
     for kind, part in measures.groupby("kind", sort=False):
-        result = departure(values[:, part.index], design, grain * (kind == STATE))
+        result = departure(
+            values[:, part.index], design, share_resolution if kind == STATE else 0.0
+        )
         limits = (0, 1) if kind == STATE else (-np.inf, np.inf)
         tables.append(
             part.assign(
@@ -213,22 +223,26 @@ def _compared(
 
 
 def _covariates(
-    survey: CohortWindows, label: str, subjects: list[str], columns: Sequence[str]
+    cohort: CohortWindows, label: str, subjects: list[str], columns: Sequence[str]
 ) -> pd.DataFrame:
     """Return each subject's number or category in each column, or None where it is not given."""
-    used = survey.windows.loc[survey.windows["label"] == label, "row"].unique()
+    used = cohort.windows.loc[cohort.windows["label"] == label, "row"].unique()
     table = pd.DataFrame(index=subjects)
     for column in columns:
         cells = {
-            i: text for i in used if not is_blank(text := cell_text(survey.rows[i], label, column))
+            i: text for i in used if not is_blank(text := cell_text(cohort.rows[i], label, column))
         }
-        whose = [survey.rows[i].subject for i in cells]
+        row_subjects = [cohort.rows[i].subject for i in cells]
         if any(map(is_number, cells.values())):
-            numbers = [survey.rosters[i].number(survey.rows[i], label, column) for i in cells]
-            table[column] = pd.Series(numbers, whose, float).groupby(level=0).mean()
+            numbers = [cohort.rosters[i].number(cohort.rows[i], label, column) for i in cells]
+            table[column] = pd.Series(numbers, row_subjects, float).groupby(level=0).mean()
         else:
-            names = pd.Series([text.casefold() for text in cells.values()], whose, object)
-            if len(mixed := [s for s, values in names.groupby(level=0) if values.nunique() > 1]):
+            names = pd.Series([text.casefold() for text in cells.values()], row_subjects, object)
+            if len(
+                mixed := [
+                    subject for subject, values in names.groupby(level=0) if values.nunique() > 1
+                ]
+            ):
                 raise InputError(f"The rows of {mixed[0]} differ in {column}. Choose with --where.")
             table[column] = names.groupby(level=0).first()
         if lacking := list(table.index[table[column].isna()]):
@@ -240,7 +254,7 @@ def _covariates(
     return table
 
 
-def _design(covariates: pd.DataFrame, subject: str) -> Array:
+def _design_matrix(covariates: pd.DataFrame, subject: str) -> Array:
     columns = [np.empty((len(covariates), 0))]
     for name, values in covariates.items():
         person, others = values.iloc[0], values.iloc[1:]
@@ -257,10 +271,10 @@ def _design(covariates: pd.DataFrame, subject: str) -> Array:
     return np.hstack(columns)
 
 
-def _check_range(what: str, value: float, least: float, most: float) -> None:
-    beyond = max(least - value, value - most)
-    outside = f"outside the reference's {least:g} to {most:g}"
-    if beyond > _MOST_EXTRAPOLATED * (most - least):
+def _check_range(what: str, value: float, low: float, high: float) -> None:
+    beyond = max(low - value, value - high)
+    outside = f"outside the reference's {low:g} to {high:g}"
+    if beyond > _MAX_EXTRAPOLATION * (high - low):
         raise InputError(
             f"{what}, {value:g}, lies far {outside}, so nothing says what to expect there. Give a "
             "--reference with people like them."

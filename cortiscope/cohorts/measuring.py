@@ -12,7 +12,7 @@ from cortiscope.io.progress import track
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
-from cortiscope.io.wording import listed, p_text
+from cortiscope.io.wording import listed, p_value
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import (
     one_state_calibrations,
@@ -28,11 +28,14 @@ from cortiscope.studies.windower import Montage
 from decoders.inference import Decoded, decode_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection
-from features.errors import InputError, warn
+from features.errors import InputError, errors_about, warn
 
 UNLABELLED = ""
 
-BAF, STATE, ESTIMATE = "baf", "state", "estimate"
+# The kinds of measure: a brain activity feature, the share of time in a state, a predicted target.
+BAF = "baf"
+STATE = "state"
+ESTIMATE = "estimate"
 
 TRAINED_ON_CAVEAT = (
     "the predictor was trained on these recordings, and may only repeat their labels"
@@ -41,6 +44,8 @@ TRAINED_ON_CAVEAT = (
 
 @dataclass(frozen=True, eq=False)
 class Roster:
+    """A cohort's manifest, and the rows and events of it that `--where` chooses."""
+
     study: Study
     columns: list[str]
     where: dict[str, set[str]]
@@ -92,10 +97,8 @@ class Roster:
         return known
 
     def number(self, row: Row, label: str, column: str) -> float | None:
-        try:
+        with errors_about(f"{self.name}, {row.place}"):
             return parse_number(cell_text(row, label, column), column, self.decimal)
-        except InputError as error:
-            raise InputError(f"{self.name}, {row.place}: {error}") from error
 
 
 def cell_text(row: Row, label: str, column: str) -> str:
@@ -104,7 +107,7 @@ def cell_text(row: Row, label: str, column: str) -> str:
 
 
 def is_blank(text: str) -> bool:
-    """`none` is a fine name for a condition."""
+    """Tell whether a cell is missing. `none` is not, as it may name a condition."""
     return is_missing(text) and text.lower() != "none"
 
 
@@ -119,8 +122,8 @@ def read_roster(
     """Read a manifest that need have no labels. `used` are further columns that will be read."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
-    further = [column_name(name) for name in (*used, *(column for column, _ in where))]
-    table = read_table(path, [*COLUMNS, *further], MOST_MANIFEST_ROWS, encoding)
+    extra_columns = [column_name(name) for name in (*used, *(column for column, _ in where))]
+    table = read_table(path, [*COLUMNS, *extra_columns], MOST_MANIFEST_ROWS, encoding)
     study = study_of(
         table, path, path.parent, labelling=Labelling(optional=True, encoding=encoding)
     )
@@ -134,13 +137,13 @@ def read_roster(
     roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
     for name, value in where:
         column = roster.column(name, "--where")
-        held = dict.fromkeys(
+        values = dict.fromkeys(
             cell_text(row, event.label, column) for row in rows for event in row.events
         )
-        if value not in held:
+        if value not in values:
             raise InputError(
                 f"No row of {path} has the {column} {value!r}. "
-                f"They have: {listed(filter(None, held), 12)}."
+                f"They have: {listed(filter(None, values), 12)}."
             )
         roster.where.setdefault(column, set()).add(value)
     if not roster.chosen():
@@ -149,7 +152,7 @@ def read_roster(
 
 
 def describe_measures(predictor: Predictor) -> pd.DataFrame:
-    """Describe what `Survey.means` gives: the states' shares or the estimates, then the BAFs."""
+    """Describe the columns of `CohortWindows.means`: states' shares or estimates, then BAFs."""
     kind = ESTIMATE if predictor.targets else STATE
     rows: list[tuple[object, ...]] = [
         (kind, name, None, None, None) for name in predictor.classes or predictor.targets
@@ -176,7 +179,8 @@ class CohortWindows:
     """
 
     def __init__(self, predictor: Predictor, people: Sequence[tuple[Roster, set[str]]]) -> None:
-        self.predictor, calibrated = predictor, predictor.calibration == "subject"
+        self.predictor = predictor
+        calibrated = predictor.calibration == "subject"
         self.rows: list[Row] = []
         self.rosters: list[Roster] = []
         for roster, subjects in people:
@@ -186,7 +190,7 @@ class CohortWindows:
             replace(roster.study, rows=rows).refuse(list(self._faults(rows)))
             self.rows += rows
             self.rosters += [roster] * len(rows)
-        study = Study(listed(dict.fromkeys(own.name for own, _ in people)), self.rows, [])
+        study = Study(listed(dict.fromkeys(roster.name for roster, _ in people)), self.rows, [])
         digests = digests_of(study)
         self._study, self._digests = study, digests
         study.refuse(list(checks.reused_signal(study, digests)))
@@ -209,7 +213,7 @@ class CohortWindows:
     def states(self) -> Array:
         """Return each window's state, as an index into the predictor's classes."""
         states = np.empty(len(self.windows), dtype=int)
-        for index, decoded in self._decoded():
+        for index, decoded in self._decode():
             states[index] = decoded.outputs.argmax(axis=1)
         return states
 
@@ -219,7 +223,7 @@ class CohortWindows:
         projection = predictor.decoder.extractor_of(Projection)
         size = len(classes or predictor.targets) + (projection.mean.size if projection else 0)
         sums = np.zeros((groups.max() + 1, size))
-        for index, (values, _, extracted) in self._decoded():
+        for index, (values, _, extracted) in self._decode():
             if classes:
                 values = np.eye(len(classes))[values.argmax(axis=1)]
             if projection:
@@ -234,7 +238,7 @@ class CohortWindows:
         trained, _ = trained_rows(self._study, self.predictor, self._digests)
         return list(dict.fromkeys(row.subject for row in trained))
 
-    def _decoded(self) -> Iterator[tuple[Array, Decoded]]:
+    def _decode(self) -> Iterator[tuple[Array, Decoded]]:
         """Yield the places of some windows in `windows`, and what the predictor makes of them."""
         people = self.windows.groupby("subject").indices.values()
         for places in track(people, "Predicting", len(people)):
@@ -271,7 +275,7 @@ def in_label(label: str) -> str:
 
 
 def p_phrase(p: float) -> str:
-    return f"p = {p_text(p)}" if p >= 0.001 else f"p {p_text(p)}"
+    return f"p = {p_value(p)}" if p >= 0.001 else f"p {p_value(p)}"
 
 
 def join_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:

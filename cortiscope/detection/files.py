@@ -31,15 +31,15 @@ def read_rules(path: Path | str, encoding: str | None = None) -> dict[str, Any]:
         if rules is None:
             raise InputError(f"It holds no rules. {remedy}")
         if isinstance(rules, dict):
-            rules = {name: _unquoted(value) for name, value in rules.items()}
+            rules = {name: _as_numbers(value) for name, value in rules.items()}
         Rules.of(rules)
     return dict(rules)
 
 
-def _unquoted(value: Any) -> Any:
+def _as_numbers(value: Any) -> Any:
     """Read "5.5" as a number, and 2e-2, which YAML 1.1 takes for text."""
     if isinstance(value, list):
-        return [_unquoted(item) for item in value]
+        return [_as_numbers(item) for item in value]
     return float(value) if isinstance(value, str) and _NUMBER.fullmatch(value) else value
 
 
@@ -64,7 +64,7 @@ def default_rules_text() -> str:
 
 
 def read_reference(path: Path, usable: bool = True) -> Reference:
-    """One that is only to be added to need not be `usable` yet."""
+    """Read a reference set of ripples. One that is only to be added to need not be `usable`."""
     try:
         reference = Reference.of(json.loads(path.read_bytes()))
         if usable:
@@ -80,14 +80,19 @@ def read_reference(path: Path, usable: bool = True) -> Reference:
 
 
 def annotation_bytes(events: pd.DataFrame, path: Path, clock: float | None) -> bytes:
-    """Each says its type and channel. EDF+ gets no signals, and the recording's time of day."""
+    """Return MNE's text, or EDF+ with no signals that starts at `clock` seconds after midnight.
+
+    Each annotation names its event's type and channel.
+    """
     texts = (events["trial_type"] + " " + events["channel"].astype(str)).str.replace(
         r"[\x00-\x1f,#]", " ", regex=True
     )
     rows = list(zip(events["onset"].round(6), events["duration"].round(6), texts, strict=True))
     if path.suffix.lower() == ".txt":
         lines = ["# MNE-Annotations", "# onset, duration, description"]
-        return "\n".join([*lines, *(f"{a},{b},{text}" for a, b, text in rows), ""]).encode()
+        return "\n".join(
+            [*lines, *(f"{onset},{duration},{text}" for onset, duration, text in rows), ""]
+        ).encode()
     import edfio
 
     start = (datetime.datetime.min + datetime.timedelta(seconds=int(clock or 0))).time()

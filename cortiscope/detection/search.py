@@ -22,18 +22,18 @@ from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
 from features.errors import InputError, warn
 from features.oscillations import table
 
-_AT_ONCE = 2**14
+_BATCH_EVENTS = 2**14
 _PAGE_SECONDS = 2048
-"""Of all channels together."""
-_COLUMNS = len(table.MEASURED) + 1
+"""The seconds of signal, summed over the channels, whose events are stored as one page."""
+_COLUMN_COUNT = len(table.MEASURED) + 1
 
-_MAINS = (50, 60)
-_MAINS_SHARE = 0.2
-_SHORTEST_STRETCH = 1.0
+_MAINS_HZ = (50, 60)
+_MAX_MAINS_SHARE = 0.2
+_MIN_STRETCH_SECONDS = 1.0
 """The seconds of unbroken signal that give a background for epileptic events."""
 _PERIOD_SECONDS = 30.0
-_FEWEST_PERIODS = 2
-_MOST_PERIODS = 24
+_MIN_PERIODS = 2
+_MAX_PERIODS = 24
 
 
 class EventStore:
@@ -44,11 +44,12 @@ class EventStore:
     """
 
     def __init__(self, channels: Sequence[str]) -> None:
-        self._channels, self._count = channels, 0
+        self._channels = channels
+        self._count = 0
         self._held: list[Array] = []
         self._unwritten = 0
         self._pages: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        """For each stretch of time, the place and size of its parts in the file."""
+        """For each page, the offset and size in bytes of its parts in the file."""
         self._file = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -60,17 +61,18 @@ class EventStore:
             self._held.append(np.column_stack([events, np.full(len(events), row)]))
             self._count += len(events)
             self._unwritten += len(events)
-        if self._unwritten >= _AT_ONCE:
+        if self._unwritten >= _BATCH_EVENTS:
             self._write()
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         self._write()
         content, first = bytearray(), 0
-        for left, page in reversed(list(enumerate(sorted(self._pages, reverse=True)))):
+        pages = sorted(self._pages)
+        for page in pages:
             for place, size in self._pages[page]:
                 self._file.seek(place)
                 content += self._file.read(size)
-            if left and len(content) >= 8 * _COLUMNS * _AT_ONCE:
+            if page != pages[-1] and len(content) >= 8 * _COLUMN_COUNT * _BATCH_EVENTS:
                 yield (batch := self._table(content, first))
                 content, first = bytearray(), first + len(batch)
         yield self._table(content, first)
@@ -78,7 +80,9 @@ class EventStore:
     def _write(self) -> None:
         if not self._held:
             return
-        events, self._held, self._unwritten = np.concatenate(self._held), [], 0
+        events = np.concatenate(self._held)
+        self._held = []
+        self._unwritten = 0
         pages = (events[:, table.ONSET] * len(self._channels) // _PAGE_SECONDS).astype(int)
         order = np.argsort(pages, kind="stable")
         numbers, firsts = np.unique(pages[order], return_index=True)
@@ -89,7 +93,7 @@ class EventStore:
             self._file.flush()
 
     def _table(self, content: bytearray, first: int) -> pd.DataFrame:
-        events = np.frombuffer(content).reshape(-1, _COLUMNS)
+        events = np.frombuffer(content).reshape(-1, _COLUMN_COUNT)
         measures, rows = table.measures_of(events[:, :-1]), events[:, -1].astype(int)
         ordered = event_table(measures, rows, self._channels, "oscillation")
         return ordered.set_axis(range(first, first + len(ordered)))
@@ -100,14 +104,14 @@ def find_oscillations(
 ) -> tuple[EventStore, Array]:
     """Return the events of `shortest` seconds or more, and each signal's searched seconds."""
     search = _search(signals, method, signals.electrodes.source.segments)
-    store, hum = EventStore(signals.names), np.zeros(len(_MAINS))
+    store, hum = EventStore(signals.names), np.zeros(len(_MAINS_HZ))
     for rows, part in _run(search, signals):
         for row, events in zip(rows, part.events, strict=True):
-            near = np.abs(np.subtract.outer(_MAINS, events[:, table.FREQUENCY])) < 0.5
+            near = np.abs(np.subtract.outer(_MAINS_HZ, events[:, table.FREQUENCY])) < 0.5
             hum += near @ events[:, table.DURATION]
             store.add(row, events[events[:, table.DURATION] >= shortest])
-    for mains, seconds in zip(_MAINS, hum, strict=True):
-        if seconds > _MAINS_SHARE * search.seconds.sum():
+    for mains, seconds in zip(_MAINS_HZ, hum, strict=True):
+        if seconds > _MAX_MAINS_SHARE * search.seconds.sum():
             warn(
                 f"{signals.electrodes.name}: the events at {mains} Hz are probably mains hum, "
                 "which also hides weaker rhythms near it. Filter it out first, or use detect "
@@ -120,7 +124,7 @@ def find_epileptic_events(signals: Signals, method: Method) -> Census:
     """Return the epileptic events, and the seconds searched in each period of the recording."""
     recording, every_row = signals.electrodes, range(len(signals.names))
     search = _search(signals, PartwiseDetector(method), _long_segments(recording))
-    periods = int(np.clip(recording.duration // _PERIOD_SECONDS, _FEWEST_PERIODS, _MOST_PERIODS))
+    periods = int(np.clip(recording.duration // _PERIOD_SECONDS, _MIN_PERIODS, _MAX_PERIODS))
     edges = np.linspace(0, recording.duration, periods + 1)
     tables, seconds = [table_of([], method, every_row)], np.zeros((len(every_row), periods))
     for rows, part in _run(search, signals):
@@ -137,17 +141,17 @@ def _search(
 ) -> Search[Events]:
     silences_in = cache(signals.silences)
 
-    def stretch(some: Signals, rows: range, segment: Segment) -> Stretch:
+    def stretch(picked: Signals, rows: range, segment: Segment) -> Stretch:
         def read(first: int, stop: int) -> tuple[Array, Array]:
             if len(rows) == len(signals.names):
-                return some.read(segment, first, stop)
-            return some.read(segment, first, stop, silences_in(segment)[rows.start : rows.stop])
+                return picked.read(segment, first, stop)
+            return picked.read(segment, first, stop, silences_in(segment)[rows.start : rows.stop])
 
         return Stretch(read, segment.stop - segment.first, segment.onset)
 
     def stretches_of(rows: range) -> list[Stretch]:
-        some = signals.pick(list(rows))
-        return [stretch(some, rows, segment) for segment in segments]
+        picked = signals.pick(list(rows))
+        return [stretch(picked, rows, segment) for segment in segments]
 
     return Search(detector, signals.names, stretches_of)
 
@@ -158,16 +162,16 @@ def _run(search: Search[Events], signals: Signals) -> Iterator[tuple[range, Part
 
 
 def _long_segments(recording: Recording) -> list[Segment]:
-    segments, least = recording.source.segments, _SHORTEST_STRETCH * recording.sfreq
-    long = [segment for segment in segments if segment.stop - segment.first >= least]
+    segments, min_samples = recording.source.segments, _MIN_STRETCH_SECONDS * recording.sfreq
+    long = [segment for segment in segments if segment.stop - segment.first >= min_samples]
     if not long:
         raise InputError(
-            f"{recording.name} has no unbroken stretch of {_SHORTEST_STRETCH:g} s, which is too "
+            f"{recording.name} has no unbroken stretch of {_MIN_STRETCH_SECONDS:g} s, which is too "
             "little background to judge an event by. Give a longer recording."
         )
     if short := len(segments) - len(long):
         warn(
-            f"{recording.name}: {short} stretches of under {_SHORTEST_STRETCH:g} s are not "
+            f"{recording.name}: {short} stretches of under {_MIN_STRETCH_SECONDS:g} s are not "
             "searched."
         )
     return long

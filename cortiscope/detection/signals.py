@@ -15,9 +15,9 @@ from features import quality
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_VALUES_AT_ONCE = 2**20
+_CHUNK_VALUES = 2**20
 _CONTACT = re.compile(r"(.*?)[ _-]?0*(\d+)")
-_CHAINS = (
+_LONGITUDINAL_CHAINS = (
     ("Fp1", "F7", "T7", "P7", "O1"),
     ("Fp2", "F8", "T8", "P8", "O2"),
     ("Fp1", "F3", "C3", "P3", "O1"),
@@ -38,12 +38,9 @@ class Signals:
     @classmethod
     def of(cls, recording: Recording, wanted: Sequence[str]) -> "Signals":
         if wanted:
-            picks, matrix = recording.derivation(list(dict.fromkeys(wanted)))
-            return cls(
-                recording.pick(picks),
-                matrix,
-                recording.derived(list(dict.fromkeys(wanted))).channel_names,
-            )
+            wanted = list(dict.fromkeys(wanted))
+            picks, matrix = recording.derivation(wanted)
+            return cls(recording.pick(picks), matrix, recording.derived(wanted).channel_names)
         if not (picks := recording.brain_channels()):
             raise InputError(
                 f"{recording.name} has no usable brain channel among "
@@ -62,29 +59,30 @@ class Signals:
 
     def pick(self, rows: Sequence[int]) -> "Signals":
         used = np.flatnonzero(self.matrix[rows].any(axis=0))
-        narrow = self.electrodes.pick(used.tolist())
-        if narrow.sfreq != self.electrodes.sfreq:  # Slow channels alone are read at their own rate.
+        picked = self.electrodes.pick(used.tolist())
+        if picked.sfreq != self.electrodes.sfreq:  # Slow channels alone are read at their own rate.
             return Signals(self.electrodes, self.matrix[rows], [self.names[i] for i in rows])
-        return Signals(narrow, self.matrix[rows][:, used], [self.names[i] for i in rows])
+        return Signals(picked, self.matrix[rows][:, used], [self.names[i] for i in rows])
 
     def read(
         self, segment: Segment, first: int, stop: int, silences: sparse.csr_array | None = None
     ) -> tuple[Array, Array]:
         """Return samples of a segment, and the faults that each signal alone would not show.
 
-        `silences` are these signals' among more than these, for a read that begins with a block.
+        Both have a row for each signal. If these were picked from more signals, `silences` are
+        their rows of what `silences` gave for all, and `first` must begin a block.
         """
         sfreq = self.electrodes.sfreq
         block = quality.block_length(sfreq)
         begins = segment.onset + np.arange(first, stop, block) / sfreq
         electrodes = self.electrodes.samples(segment.first + first, segment.first + stop)
-        x = self._combined(electrodes)
+        samples = self._combined(electrodes)
         if silences is None:
-            silent = self._silent(electrodes, x)
+            silent = self._silent(electrodes, samples)
         else:
             silent = silences[:, first // block : first // block + len(begins)].toarray()
         verdicts = np.where(silent, quality.FLAT, quality.VALID).astype(np.int8)
-        if x is not electrodes:  # A pair hides its electrodes' faults.
+        if samples is not electrodes:  # A pair hides its electrodes' faults.
             by_electrode = quality.block_faults(electrodes, sfreq)[0]
             by_signal = [by_electrode[row != 0].min(axis=0) for row in self.matrix]
             verdicts = np.minimum(verdicts, by_signal)
@@ -94,12 +92,12 @@ class Signals:
                     begins + block / sfreq > mark.onset
                 )
                 verdicts[:, touched] = np.minimum(verdicts[:, touched], quality.MARKED_BAD)
-        return x, verdicts
+        return samples, verdicts
 
     def silences(self, segment: Segment) -> sparse.csr_array:
         """Mark the (signals, blocks) in which a signal is all but silent beside the others."""
         block = quality.block_length(self.electrodes.sfreq)
-        size, parts = max(_VALUES_AT_ONCE // self.matrix.shape[1] // block, 1) * block, []
+        size, parts = max(_CHUNK_VALUES // self.matrix.shape[1] // block, 1) * block, []
         for first in range(segment.first, segment.stop, size):
             electrodes = self.electrodes.samples(first, min(first + size, segment.stop))
             parts.append(sparse.csr_array(self._silent(electrodes, self._combined(electrodes))))
@@ -109,15 +107,15 @@ class Signals:
         is_plain = np.array_equal(self.matrix, np.eye(len(electrodes)))
         return electrodes if is_plain else combine(self.matrix, electrodes)
 
-    def _silent(self, electrodes: Array, x: Array) -> Array:
+    def _silent(self, electrodes: Array, samples: Array) -> Array:
         """Electrodes are compared with electrodes, and the signals made of them with each other."""
         sfreq, units = self.electrodes.sfreq, [channel.unit for channel in self.electrodes.channels]
         silent = quality.silent_blocks(electrodes, sfreq, units) == quality.FLAT
-        if x is electrodes:
+        if samples is electrodes:
             return silent
         units = [units[column] for column in np.abs(self.matrix).argmax(axis=1)]
         of_electrodes = np.array([silent[row != 0].any(axis=0) for row in self.matrix])
-        return of_electrodes | (quality.silent_blocks(x, sfreq, units) == quality.FLAT)
+        return of_electrodes | (quality.silent_blocks(samples, sfreq, units) == quality.FLAT)
 
 
 def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "recorded") -> Signals:
@@ -135,11 +133,14 @@ def signals_of(recording: Recording, wanted: Sequence[str], montage: str = "reco
             f"{recording.name} has no neighbouring contacts, such as A1 and A2, among "
             f"{listed(names, 12)}. Name the pairs with --channels, or leave --montage out."
         )
-    if lone := [name for name in names if not any(name in pair for pair in pairs)]:
+    if unpaired := [name for name in names if not any(name in pair for pair in pairs)]:
         warn(
-            f"{recording.name}: {listed(lone, 8)} have no neighbour to pair with, and are left out."
+            f"{recording.name}: {listed(unpaired, 8)} have no neighbour to pair with, and are left "
+            "out."
         )
-    return Signals.of(recording, [*(f"{a}-{b}" for a, b in pairs), *given, *paired])
+    return Signals.of(
+        recording, [*(f"{first}-{second}" for first, second in pairs), *given, *paired]
+    )
 
 
 def _is_pair(name: str) -> bool:
@@ -147,7 +148,7 @@ def _is_pair(name: str) -> bool:
 
 
 def _along_shafts(names: Sequence[str]) -> list[tuple[str, str]]:
-    """A missing or bad contact leaves a hole: pairs of unlike spacing could not be compared."""
+    """Pair neighbouring contacts. No pair spans a missing one, as spacings must be alike."""
     contacts = {
         (match[1], int(match[2])): name
         for name in names
@@ -161,23 +162,22 @@ def _along_shafts(names: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def _along_chains(names: Sequence[str]) -> list[tuple[str, str]]:
-    """The longitudinal montage of the 10-20 system."""
+    """Pair 10-20 electrodes as in the longitudinal bipolar montage (double banana)."""
     present = {modern_name(name): name for name in names}
     return [
-        (present[a.upper()], present[b.upper()])
-        for chain in _CHAINS
-        for a, b in pairwise(chain)
-        if a.upper() in present and b.upper() in present
+        (present[first.upper()], present[second.upper()])
+        for chain in _LONGITUDINAL_CHAINS
+        for first, second in pairwise(chain)
+        if first.upper() in present and second.upper() in present
     ] or _along_shafts(names)
 
 
 def in_onset_zone(signals: Signals, named: Sequence[str]) -> Array:
-    """Return whether each signal is in the zone: itself named, or a pair with a named contact."""
-    owner, zone = signals.electrodes.name, np.zeros(len(signals.names), dtype=bool)
-    rows, contacts = (
-        ChannelIndex(signals.names, owner),
-        ChannelIndex(signals.electrodes.channel_names, owner),
-    )
+    """Mark the signals in the seizure onset zone: those named, and pairs with a named contact."""
+    recording_name = signals.electrodes.name
+    zone = np.zeros(len(signals.names), dtype=bool)
+    rows = ChannelIndex(signals.names, recording_name)
+    contacts = ChannelIndex(signals.electrodes.channel_names, recording_name)
     for name in named:
         if (row := rows.find(name)) is not None:
             zone[row] = True
@@ -185,7 +185,7 @@ def in_onset_zone(signals: Signals, named: Sequence[str]) -> Array:
             zone |= signals.matrix[:, contact] != 0
         else:
             raise InputError(
-                f"The onset zone's {name} is not among what is searched in {owner}: "
+                f"The onset zone's {name} is not among what is searched in {recording_name}: "
                 f"{listed(signals.names, 40)}. Correct it, or leave it out."
             )
     if zone.all():

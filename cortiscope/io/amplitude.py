@@ -1,18 +1,21 @@
 """A recording's amplitudes, and whether they make sense in its unit."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT, is_factor, microvolts_in, parse_unit
 from cortiscope.io.progress import track
-from cortiscope.io.recording import Recording
+from cortiscope.io.recording import Channel, Recording
 from features.arrays import Array
 from features.errors import warn
 
-# As SDs. In µV, from a suppressed scalp EEG to an intracranial seizure.
+# The range of a brain signal's SD, by unit. That in µV runs from
+# a suppressed scalp EEG to an intracranial seizure.
 PLAUSIBLE_SD = {MICROVOLT: (1.0, 3000.0), "fT": (5.0, 1e5), "fT/cm": (1.0, 5e4)}
-_PROBES = 7
+_PROBE_COUNT = 7
 _PROBE_SECONDS = 2.0
 _PROBE_VALUES = 2**20
 _GIVE_UNIT = "Give the true unit with --unit, or in the manifest's unit column."
@@ -24,29 +27,29 @@ def standard_deviations(recording: Recording) -> Array:
     rates = np.array(recording.rates())
     deviations = np.empty(len(rates))
     for rate in np.unique(rates):
-        deviations[rates == rate] = _deviations(
+        deviations[rates == rate] = _running_deviations(
             recording.pick(np.flatnonzero(rates == rate).tolist())
         )
     return deviations
 
 
-def _deviations(recording: Recording) -> Array:
+def _running_deviations(recording: Recording) -> Array:
+    """Pool the mean and the sum of squares chunk by chunk (Chan's parallel algorithm)."""
     segments = recording.source.segments
     chunks = (chunk for segment in segments for chunk in recording.chunks(segment))
     count, mean, squares = np.zeros((3, len(recording.channels)))
     for chunk in track(chunks, "Reading", sum(map(recording.count_chunks, segments))):
         present = np.isfinite(chunk)
-        more = present.sum(axis=1)
-        centre = chunk.sum(axis=1, where=present) / np.maximum(more, 1)
-        share = more / np.maximum(count + more, 1)
+        added = present.sum(axis=1)
+        centre = chunk.sum(axis=1, where=present) / np.maximum(added, 1)
+        share = added / np.maximum(count + added, 1)
         squares += np.square(chunk - centre[:, np.newaxis]).sum(axis=1, where=present)
         squares += np.square(centre - mean) * count * share
         mean += (centre - mean) * share
-        count += more
+        count += added
     deviations = np.sqrt(squares / np.where(count > 0, count, np.nan))
-    return np.where(
-        deviations < 1e-13 * np.abs(mean), 0.0, deviations
-    )  # A rail leaves rounding errors.
+    # A saturated channel is constant, but for rounding errors.
+    return np.where(deviations < 1e-13 * np.abs(mean), 0.0, deviations)
 
 
 def typical_amplitude(recording: Recording, unit: str = MICROVOLT) -> float | None:
@@ -76,60 +79,59 @@ def _stretches(recording: Recording) -> list[Array]:
     length = recording.source.segments[-1].stop
     size = min(max(round(_PROBE_SECONDS * recording.sfreq), 2), length)
     size = min(size, max(_PROBE_VALUES // len(recording.channels), 1024))
-    firsts = np.linspace(0, length - size, _PROBES).astype(int)
+    firsts = np.linspace(0, length - size, _PROBE_COUNT).astype(int)
     return [recording.samples(first, first + size) for first in firsts.tolist()]
 
 
 def with_unit(recording: Recording, unit: str | None) -> Recording:
     """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
-    unstated = [c for c in recording.channels if c.unit == MICROVOLT and not c.stated_unit]
+    unstated = any(map(_lacks_unit, recording.channels))
     if unit is not None and is_factor(unit):
-        recording = _multiplied(recording, parse_unit(unit))
+        # A factor is for the MEG channels, or if there are none, for the voltages.
+        meg = {channel.unit for channel in recording.channels if channel.type in ("mag", "grad")}
+        recording = _rescale(recording, lambda channel: channel.unit in (meg or {MICROVOLT}), unit)
+    elif unit is not None and unstated:
+        recording = _rescale(recording, _lacks_unit, unit)
     elif unit is not None:
-        recording = _stated(recording, unit) if unstated else _overruled(recording, unit)
-    doubts = {read_in: _implausible(recording, read_in) for read_in in PLAUSIBLE_SD}
-    for doubted_unit, doubt in doubts.items():
-        if doubt:
-            warn(f"{doubt} {_remedy(recording) if doubted_unit == MICROVOLT else _CHECK_EXPORT}")
-    if unstated and unit is None and not doubts[MICROVOLT]:
+        recording = _override_unit(recording, unit)
+    problems = {
+        channel_unit: _amplitude_warning(recording, channel_unit) for channel_unit in PLAUSIBLE_SD
+    }
+    for channel_unit, problem in problems.items():
+        if problem:
+            warn(f"{problem} {_remedy(recording) if channel_unit == MICROVOLT else _CHECK_EXPORT}")
+    if unstated and unit is None and not problems[MICROVOLT]:
         warn(f"{recording.name} states no unit, so it is read as µV. {_GIVE_UNIT}")
     return recording
 
 
-def _multiplied(recording: Recording, factor: float) -> Recording:
-    """Scale the MEG channels, or if there are none, the voltages."""
-    units = {channel.unit for channel in recording.channels if channel.type in ("mag", "grad")}
+def _lacks_unit(channel: Channel) -> bool:
+    return channel.unit == MICROVOLT and not channel.stated_unit
+
+
+def _rescale(recording: Recording, applies: Callable[[Channel], bool], unit: str) -> Recording:
+    stated: dict[str, Any] = {} if is_factor(unit) else {"stated_unit": unit}
     channels = (
-        replace(channel, gain=channel.gain * factor)
-        if channel.unit in (units or {MICROVOLT})
+        replace(channel, gain=channel.gain * parse_unit(unit), **stated)
+        if applies(channel)
         else channel
         for channel in recording.channels
     )
     return replace(recording, channels=tuple(channels))
 
 
-def _stated(recording: Recording, unit: str) -> Recording:
-    channels = (
-        replace(channel, gain=channel.gain * parse_unit(unit), stated_unit=unit)
-        if channel.unit == MICROVOLT and not channel.stated_unit
-        else channel
-        for channel in recording.channels
-    )
-    return replace(recording, channels=tuple(channels))
-
-
-def _overruled(recording: Recording, unit: str) -> Recording:
+def _override_unit(recording: Recording, unit: str) -> Recording:
     """Let the user's unit replace the file's own only where the amplitudes bear it out."""
-    if _implausible(recording) and (other := _mended(recording, unit)):
+    if _amplitude_warning(recording) and (rescaled := _plausible_in(recording, unit)):
         warn(f"{recording.name} is read in {unit}, as asked, and not in the unit that it states.")
-        return other
+        return rescaled
     stated = {recording.channels[i].stated_unit for i in recording.brain_channels()}
     if not {microvolts_in(spelling) for spelling in stated} <= {parse_unit(unit), None}:
         warn(f"{recording.name} states its own unit, which is used instead of {unit}.")
     return recording
 
 
-def _mended(recording: Recording, unit: str) -> Recording | None:
+def _plausible_in(recording: Recording, unit: str) -> Recording | None:
     """Return the recording in `unit`, if that makes it plausible.
 
     Either the file's numbers are in that unit, or a converter took such numbers for volts or for
@@ -148,8 +150,8 @@ def _mended(recording: Recording, unit: str) -> Recording | None:
             else channel
             for channel in recording.channels
         )
-        if not _implausible(other := replace(recording, channels=channels)):
-            return other
+        if not _amplitude_warning(rescaled := replace(recording, channels=channels)):
+            return rescaled
     return None
 
 
@@ -158,11 +160,13 @@ def _remedy(recording: Recording) -> str:
     amplitude, (low, high) = typical_amplitude(recording) or 0.0, PLAUSIBLE_SD[MICROVOLT]
     if low / 10 < amplitude < high * 10:
         return f"Check the electrodes and the unit. {_GIVE_UNIT}"
-    fitting = next((unit for unit in ("V", "mV", "uV", "nV") if _mended(recording, unit)), None)
+    fitting = next(
+        (unit for unit in ("V", "mV", "uV", "nV") if _plausible_in(recording, unit)), None
+    )
     return f"They would be plausible in {fitting}. {_GIVE_UNIT}" if fitting else _CHECK_EXPORT
 
 
-def _implausible(recording: Recording, unit: str = MICROVOLT) -> str | None:
+def _amplitude_warning(recording: Recording, unit: str = MICROVOLT) -> str | None:
     amplitude, (low, high) = typical_amplitude(recording, unit), PLAUSIBLE_SD[unit]
     if amplitude is None or low <= amplitude <= high:
         return None

@@ -1,4 +1,4 @@
-"""The sound that was recorded beside the brain's signals."""
+"""The audio that was recorded beside the brain's signals."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from decoders.preprocessing import DEFAULT_DESIGN, Resampler
 from features.arrays import Array
 from features.errors import InputError, warn
 
-LOWEST_RATE = 4000
-_BLOCK = 2**20
+_MIN_SFREQ = 4000
+_BLOCK_SAMPLES = 2**20
 # Floats that were saved at the scale of 16, 24 or 32 bits.
 _INTEGER_SCALES = (2.0**15, 2.0**23, 2.0**31)
 
@@ -31,7 +31,7 @@ class Audio:
 
     def mono(self, sfreq: float) -> Array:
         """Return one channel at this rate, with no delay and a full scale of 1."""
-        weights = self._weights()
+        weights = self._channel_weights()
         mixed = (np.nan_to_num(block, posinf=0, neginf=0) @ weights for block in self.blocks())
         if sfreq == self.sfreq:
             return np.concatenate([*mixed], dtype=np.float32)
@@ -41,7 +41,7 @@ class Audio:
         parts.append(resampler.push(np.zeros((1, tail + 1)))[0].astype(np.float32))
         return np.concatenate(parts)[delay:][: round(self.duration * sfreq)]
 
-    def _weights(self) -> Array:
+    def _channel_weights(self) -> Array:
         """Average the channels, unless they differ so much that one is no copy of the voice."""
         products, peak = np.zeros(()), 0.0
         for block in self.blocks():
@@ -69,7 +69,7 @@ def read_audio(path: Path) -> Audio:
 
     def blocks() -> Iterator[Array]:
         try:
-            yield from soundfile.blocks(path, _BLOCK, always_2d=True)
+            yield from soundfile.blocks(path, _BLOCK_SAMPLES, always_2d=True)
         except soundfile.SoundFileError as error:
             raise unreadable(error) from error
 
@@ -77,9 +77,9 @@ def read_audio(path: Path) -> Audio:
         info = soundfile.info(path)
     except (soundfile.SoundFileError, TypeError) as error:  # the second for a name such as .raw
         raise unreadable(error) from error
-    if not info.frames or info.samplerate < LOWEST_RATE:
+    if not info.frames or info.samplerate < _MIN_SFREQ:
         raise InputError(
             f"{path} holds {info.duration:g} s at {info.samplerate} Hz. Give the whole sound, at "
-            f"{LOWEST_RATE} Hz or more."
+            f"{_MIN_SFREQ} Hz or more."
         )
     return Audio(str(path), float(info.samplerate), info.duration, blocks)

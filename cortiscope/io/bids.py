@@ -28,7 +28,7 @@ def is_bids(path: Path) -> bool:
 
 
 def entities(path: Path) -> dict[str, str]:
-    """Return such as `{"sub": "01", "task": "rest"}`."""
+    """Return the entities in a BIDS file name, as in `{"sub": "01", "task": "rest"}`."""
     return dict(part.split("-", 1) for part in path.name.split("_")[:-1] if "-" in part)
 
 
@@ -37,7 +37,8 @@ def sidecar(path: Path, ending: str) -> Path | None:
     wanted = entities(path).items()
     for folder in path.absolute().parents[:4]:
         tables = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
-        if fitting := [t for t in tables if entities(t).items() <= wanted and _named_alike(t)]:
+        fitting = [table for table in tables if entities(table).items() <= wanted]
+        if fitting := list(filter(_is_bids_table, fitting)):
             return max(fitting, key=lambda table: len(entities(table)))
         if not _is_bids_folder(folder):
             break
@@ -63,23 +64,29 @@ def described_by(path: Path) -> Path | None:
 
 
 def with_sidecars(recording: Recording, path: Path, encoding: str | None) -> Recording:
-    """Take the types and bad channels, and the `BAD_` events. With no annotations, take all."""
+    """Apply `channels.tsv` and `events.tsv`: types, units, bad channels and `BAD_` events.
+
+    A recording with no annotations takes the other events too.
+    """
     if table := _filled_sidecar(path, "channels.tsv", encoding):
         lines = read_table(table, ("name", "type", "units", "status"), encoding=encoding).lines
         described = {line.cells.get("name", ""): line.cells for line in lines}
-        if strange := [name for name in described if name not in recording.channel_names]:
-            bad = [name for name in strange if described[name].get("status", "").lower() == "bad"]
-            if bad and (unlisted := [n for n in recording.channel_names if n not in described]):
+        if unknown := [name for name in described if name not in recording.channel_names]:
+            bad = [name for name in unknown if described[name].get("status", "").lower() == "bad"]
+            if bad and (
+                unlisted := [name for name in recording.channel_names if name not in described]
+            ):
                 raise InputError(
                     f"{table} marks {listed(bad, 4)} as bad, which the recording does not have. "
                     f"It has {listed(unlisted, 4)}, which the table lacks. Spell the names alike."
                 )
             warn(
-                f"{table} lists {listed(strange, 4)}, which {path.name} does not have, so their "
+                f"{table} lists {listed(unknown, 4)}, which {path.name} does not have, so their "
                 "types and status are not used. Spell the names alike."
             )
         channels = (
-            _described(channel, described.get(channel.name, {})) for channel in recording.channels
+            _with_description(channel, described.get(channel.name, {}))
+            for channel in recording.channels
         )
         recording = replace(recording, channels=tuple(channels))
     if table := _filled_sidecar(path, "events.tsv", encoding):
@@ -90,7 +97,7 @@ def with_sidecars(recording: Recording, path: Path, encoding: str | None) -> Rec
 
 
 def _filled_sidecar(path: Path, ending: str, encoding: str | None) -> Path | None:
-    """Converters leave an empty table where they have nothing to say."""
+    """Return a sidecar, unless it is empty, as converters leave one with nothing to say."""
     table = sidecar(path, ending)
     if table and table.is_file() and not any(line.strip() for line in read_lines(table, encoding)):
         return None
@@ -110,16 +117,16 @@ def _recordings_below(folder: Path, depth: int = 3) -> Iterator[Path]:
             yield from _recordings_below(path, depth - 1)
 
 
-def _named_alike(table: Path) -> bool:
+def _is_bids_table(table: Path) -> bool:
     return all("-" in part for part in table.name.split("_")[:-1]) and table.name[0] != "."
 
 
-def _described(channel: Channel, cells: dict[str, str]) -> Channel:
+def _with_description(channel: Channel, cells: dict[str, str]) -> Channel:
     channel = replace(channel, bad=channel.bad or cells.get("status", "").lower() == "bad")
     kind, unit = channel_type(cells.get("type", "")), cells.get("units", "")
-    # Converters call every channel EEG that they know nothing of, so a telling name prevails.
-    doubted = kind == "eeg" and channel.type not in (*BRAIN_TYPES, "unknown")
-    if kind and not doubted and (channel.unit == MICROVOLT or kind not in BRAIN_TYPES):
+    # Converters call every channel EEG that they know nothing of, so a name such as ECG wins.
+    typed_by_name = kind == "eeg" and channel.type not in (*BRAIN_TYPES, "unknown")
+    if kind and not typed_by_name and (channel.unit == MICROVOLT or kind not in BRAIN_TYPES):
         channel = replace(channel, type=kind)
     if channel.unit == MICROVOLT and not channel.stated_unit and (factor := microvolts_in(unit)):
         channel = replace(channel, stated_unit=unit, gain=channel.gain * factor)

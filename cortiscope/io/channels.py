@@ -35,7 +35,7 @@ _TYPE_BY_PATTERN = {
     "dbs": r"^DBS",
     "lfp": r"^LFP",
 }
-_KINDS = {
+_TYPE_SYNONYMS = {
     **dict.fromkeys(["HEOG", "VEOG"], "eog"),
     **dict.fromkeys(["TRIG", "TRIGGER", "MARKER", "MARKERS"], "stim"),
     **dict.fromkeys(["AUX", "ACC", "ACCEL", "ACCELEROMETER", "GYRO", "GYROSCOPE"], "misc"),
@@ -59,10 +59,10 @@ _MICROVOLTS = {
 }
 
 
-def check_channel_count(count: int, owner: object) -> None:
+def check_channel_count(count: int, recording_name: object) -> None:
     if count > _MAX_CHANNELS:
         raise InputError(
-            f"{owner} has {count:,} channels, and the limit is {_MAX_CHANNELS:,}. "
+            f"{recording_name} has {count:,} channels, and the limit is {_MAX_CHANNELS:,}. "
             "Export only those that you need."
         )
 
@@ -99,10 +99,10 @@ def _are_contacts(names: Sequence[str], row: str | None = None) -> bool:
 
     With `row`, such as `T`, only the names of that row are counted.
     """
-    firsts = {electrode(name).split("-")[0] for name in names}
-    rows = Counter(first.rstrip("0123456789") for first in firsts)
+    electrodes = {electrode(name).split("-")[0] for name in names}
+    rows = Counter(first.rstrip("0123456789") for first in electrodes)
     longest = rows[row] if row else max(rows.values(), default=0)
-    return longest > 5 and not any(first.endswith("Z") for first in firsts)
+    return longest > 5 and not any(first.endswith("Z") for first in electrodes)
 
 
 def display_name(name: str) -> str:
@@ -120,7 +120,9 @@ def infer_types(names: Sequence[str]) -> list[str]:
     likely one of the amplifier's spare inputs.
     """
     typed = [_type_of(name) for name in names]
-    scalp = _mostly_scalp_positions([n for n, kind in zip(names, typed, strict=True) if not kind])
+    scalp = _mostly_scalp_positions(
+        [name for name, kind in zip(names, typed, strict=True) if not kind]
+    )
 
     def fallback(name: str) -> str:
         if not scalp or on_scalp(name):
@@ -135,7 +137,11 @@ def infer_types(names: Sequence[str]) -> list[str]:
 def channel_type(stated: str) -> str | None:
     """Return the type that BIDS or an LSL stream states, or None if it is not known here."""
     word = stated.strip().upper()
-    return word.lower() if word.lower() in (*BRAIN_TYPES, *_TYPE_BY_PATTERN) else _KINDS.get(word)
+    return (
+        word.lower()
+        if word.lower() in (*BRAIN_TYPES, *_TYPE_BY_PATTERN)
+        else _TYPE_SYNONYMS.get(word)
+    )
 
 
 def _on_head(parts: Sequence[str]) -> bool:
@@ -153,8 +159,8 @@ def _type_of(name: str) -> str | None:
     )
 
 
-def _mostly(marks: Sequence[bool]) -> bool:
-    return sum(marks) > 0.6 * len(marks)
+def _mostly(flags: Sequence[bool]) -> bool:
+    return sum(flags) > 0.6 * len(flags)
 
 
 class Derivation(NamedTuple):
@@ -165,23 +171,24 @@ class Derivation(NamedTuple):
 
 
 class MissingChannelError(InputError):
-    def __init__(self, owner: str, missing: Sequence[str], present: Sequence[str]) -> None:
-        super().__init__(owner, missing, present)
-        self.owner, self.missing, self.present = owner, missing, present
+    def __init__(self, recording_name: str, missing: Sequence[str], present: Sequence[str]) -> None:
+        super().__init__(recording_name, missing, present)
+        self.recording_name, self.missing, self.present = recording_name, missing, present
 
     def explained(self, needed_by: str = "", rename: str = "--rename OLD={}") -> str:
+        """Return the message. `rename` is how the caller's user renames a channel to `{}`."""
         first = self.missing[0]
         remedy = f"If one of them is {first}, pass {rename.format(first)}."
         pairs = [name for name in self.present if is_scalp_pair(name)]
-        if holding := [
+        if containing := [
             pair for pair in pairs if modern_name(first) in modern_name(pair).split("-")
         ]:
             remedy = (
-                f"A pair such as {holding[0]} does not give {first} alone. Export the recording "
+                f"A pair such as {containing[0]} does not give {first} alone. Export the recording "
                 "with each electrode against one reference."
             )
         return (
-            f"{self.owner} has no channel {listed(self.missing)}{needed_by}.\n"
+            f"{self.recording_name} has no channel {listed(self.missing)}{needed_by}.\n"
             f"It has: {listed(self.present, 40)}. {remedy}"
         )
 
@@ -190,27 +197,27 @@ class MissingChannelError(InputError):
 
 
 class ChannelIndex:
-    """The channel names of the recording called `owner`."""
+    """Finds channels and bipolar pairs by name, however a recording spells its electrodes."""
 
-    def __init__(self, names: Sequence[str], owner: str) -> None:
-        self._names, self._owner = names, owner
-        # From the strictest reading to the loosest. On a shaft, T3 and T7 are two contacts.
-        self._tiers: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
+    def __init__(self, names: Sequence[str], recording_name: str) -> None:
+        self._names, self._recording_name = names, recording_name
+        # From the strictest spelling to the loosest. On a shaft, T3 and T7 are two contacts.
+        self._lookups: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
         shaft = _are_contacts(names, "T") or _are_contacts(names, "P")
         for key in (str, electrode) if shaft else (str, electrode, modern_name, _without_ear):
             table = defaultdict(list)
             for index, name in enumerate(names):
                 table[key(name)].append(index)
-            self._tiers.append((key, table))
+            self._lookups.append((key, table))
 
     def find(self, name: str) -> int | None:
-        for key, table in self._tiers:
+        for key, table in self._lookups:
             rows = table.get(modern_name(name) if key is _without_ear else key(name), [])
             if len(rows) > 1:
-                rivals = listed(repr(self._names[index]) for index in rows)
+                candidates = listed(repr(self._names[index]) for index in rows)
                 raise InputError(
-                    f"In {self._owner}, {name} could be any of {rivals}. Give the one that is "
-                    "meant exactly that name, with --rename or data.rename."
+                    f"In {self._recording_name}, {name} could be any of {candidates}. Give the one "
+                    "that is meant exactly that name, with --rename or data.rename."
                 )
             if rows:
                 return rows[0]
@@ -230,14 +237,16 @@ class ChannelIndex:
 
     def derive(self, wanted: Sequence[str]) -> Derivation:
         terms = {name: self.terms(name) or {} for name in wanted}
-        if missing := [self._lacking(name) for name in wanted if not terms[name]]:
-            raise MissingChannelError(self._owner, list(dict.fromkeys(missing)), self._names)
+        if missing := [self._missing_part(name) for name in wanted if not terms[name]]:
+            raise MissingChannelError(
+                self._recording_name, list(dict.fromkeys(missing)), self._names
+            )
         self._warn_of_ears(terms)
         picks = sorted({index for signs in terms.values() for index in signs})
         matrix = [[terms[name].get(index, 0) for index in picks] for name in wanted]
         return Derivation(picks, np.array(matrix, dtype=float))
 
-    def _lacking(self, name: str) -> str:
+    def _missing_part(self, name: str) -> str:
         """Name the missing half of a pair whose other half is there."""
         for halves in _halves(name):
             absent = [half for half in halves if self.find(half) is None]
@@ -246,7 +255,7 @@ class ChannelIndex:
         return name
 
     def _warn_of_ears(self, terms: dict[str, dict[int, int]]) -> None:
-        taken = [
+        substitutes = [
             self._names[index]
             for name, signs in terms.items()
             for index in signs
@@ -254,10 +263,11 @@ class ChannelIndex:
             in set(_EARS) - set(modern_name(name).split("-"))
             and "-" in modern_name(self._names[index])
         ]
-        if taken:
+        if substitutes:
             warn(
-                f"{self._owner}: {listed(taken, 4)} stand in for the plain electrodes, though they "
-                "are referred to the ears. Another reference than in training changes the result."
+                f"{self._recording_name}: {listed(substitutes, 4)} stand in for the plain "
+                "electrodes, though they are referred to the ears. Another reference than in "
+                "training changes the result."
             )
 
 
@@ -268,7 +278,9 @@ def _without_ear(name: str) -> str:
 
 def _halves(name: str) -> list[tuple[str, str]]:
     """Return each way to read `name` as a pair. The halves may hold hyphens themselves."""
-    return [(name[:i].strip(), name[i + 1 :].strip()) for i, c in enumerate(name) if c in "-–"]
+    return [
+        (name[:i].strip(), name[i + 1 :].strip()) for i, letter in enumerate(name) if letter in "-–"
+    ]
 
 
 def microvolts_in(unit: str) -> float | None:

@@ -19,7 +19,7 @@ def class_colours(count: int) -> list[Any]:
 
 
 def equalised(image: Array) -> Array:
-    """Replace each value by its percentile, so that every colour is used equally often."""
+    """Replace each value by its percentile (histogram equalisation), to use all colours alike."""
     known = np.isfinite(image)
     ranks = np.full(image.shape, np.nan)
     ranks[known] = 100 * (rankdata(image[known]) - 0.5) / max(known.sum(), 1)

@@ -27,19 +27,25 @@ from cortiscope.io.tables import (
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
-_STAGES = ("stage", "sleep_stage", "hypnogram", "hypno")
+_STAGE_COLUMNS = ("stage", "sleep_stage", "hypnogram", "hypno")
+_BIDS_COLUMNS = ("onset", "duration", "trial_type")
+_LABEL_COLUMNS = (
+    "trial_type",
+    *_STAGE_COLUMNS,
+    "description",
+    "annotation",
+    "label",
+    "state",
+    "value",
+)
 
-
-_COLUMNS = ("onset", "duration", "trial_type")
-_LABELS = ("trial_type", *_STAGES, "description", "annotation", "label", "state", "value")
-
-_MOST_TRIGGERS_A_SECOND = 20
+_MAX_TRIGGERS_A_SECOND = 20
 
 SECONDS_A_DAY = 86400
-_BEGINNINGS = ("onset", "start", "begin", "time")
-_ENDS = ("stop", "end")
-_MOST_STAGES = 32
-_MOST_EPOCHS = 10**6
+_ONSET_COLUMNS = ("onset", "start", "begin", "time")
+_END_COLUMNS = ("stop", "end")
+_MAX_STAGES = 32
+_MAX_EPOCHS = 10**6
 
 
 class EventFile(NamedTuple):
@@ -59,7 +65,7 @@ def annotated_events(recording: Recording) -> list[Event]:
 
 
 def states(events: Sequence[Event]) -> list[Event]:
-    """Leave out the marks of breaks and of bad signal, which are no classes."""
+    """Return the events that can be classes: all but the marks of breaks and of bad signal."""
     return sorted(event for event in events if not (is_break(event) or event.marks_bad_signal))
 
 
@@ -69,24 +75,18 @@ def stimuli_of(recording: Recording) -> list[Event]:
     if (stimuli := annotated_events(recording)) or not triggers:
         return stimuli
     names = recording.channel_names
-    line = recording.pick(
-        [next((i for i in triggers if names[i] in ("STI101", "STI 014")), triggers[0])]
-    )
-    for segment in line.source.segments:
-        done, before = 0, np.inf
-        for (codes,) in line.chunks(segment):
+    summed = (index for index in triggers if names[index] in ("STI101", "STI 014"))  # of Neuromag
+    trigger = recording.pick([next(summed, triggers[0])])
+    for segment in trigger.source.segments:
+        first, previous = 0, np.inf
+        for (codes,) in trigger.chunks(segment):
             # BioSemi keeps its own status above the 16 bits of the triggers.
             codes = np.nan_to_num(codes).round() % 2**16
-            for step in np.flatnonzero(np.diff(codes, prepend=before) > 0):
-                stimuli.append(
-                    Event(
-                        segment.onset + (done + step) / line.sfreq, 0.0, f"Trigger {codes[step]:g}"
-                    )
-                )
-            done, before = done + len(codes), codes[-1]
-            if (
-                len(stimuli) > _MOST_TRIGGERS_A_SECOND * line.duration
-            ):  # It is some analogue signal.
+            for step in np.flatnonzero(np.diff(codes, prepend=previous) > 0):
+                onset = segment.onset + (first + step) / trigger.sfreq
+                stimuli.append(Event(onset, 0.0, f"Trigger {codes[step]:g}"))
+            first, previous = first + len(codes), codes[-1]
+            if len(stimuli) > _MAX_TRIGGERS_A_SECOND * trigger.duration:  # an analogue signal
                 return []
     return stimuli
 
@@ -103,48 +103,46 @@ def read_event_file(
     The labels are those of `column`. If `lenient`, what is no event is passed over.
     """
     if path.suffix.lower() in (".edf", ".bdf"):
-        return _annotation_file(path)
-    table = read_table(path, (*_COLUMNS, *_BEGINNINGS, *_ENDS, *_LABELS), encoding=encoding)
-    wanted = [column_name(column)] if column else _LABELS
+        return _read_edf_annotations(path)
+    table = read_table(
+        path, (*_BIDS_COLUMNS, *_ONSET_COLUMNS, *_END_COLUMNS, *_LABEL_COLUMNS), encoding=encoding
+    )
+    wanted = [column_name(column)] if column else _LABEL_COLUMNS
     label = next((name for name in wanted if name in table.columns), None)
     begin, length, end = (
-        _column_of(table.columns, words) for words in (_BEGINNINGS, ["duration"], _ENDS)
+        _find_column(table.columns, words) for words in (_ONSET_COLUMNS, ["duration"], _END_COLUMNS)
     )
     if not (lenient or "onset" in table.columns) and (
         stages := _listed_stages(path, table, epoch, encoding)
     ):
         return EventFile(stages)
-    changes = label in _STAGES and not (length or end)
-    needed = {"onset": begin, "duration": length or end or changes, wanted[0]: label}
+    lasts_until_next = label in _STAGE_COLUMNS and not (length or end)
+    needed = {"onset": begin, "duration": length or end or lasts_until_next, wanted[0]: label}
     if absent := [name for name, column in needed.items() if not column]:
         if lenient:
             return EventFile([])
         raise InputError(
-            f"{path} has no column {listed(absent)}. An events file needs {listed(_COLUMNS)}, or "
-            f"start, stop, trial_type. Its columns are: {listed(table.columns, 12)}."
+            f"{path} has no column {listed(absent)}. An events file needs {listed(_BIDS_COLUMNS)}, "
+            f"or start, stop, trial_type. Its columns are: {listed(table.columns, 12)}."
         )
-    times, events = _TimeColumns(str(begin), length, end), []
+    times = _TimeColumns(str(begin), length, end)
+    events = []
     for line in table.lines:
         try:
             events += _event(line, times, str(label))
         except InputError as error:
             if not lenient:
                 raise InputError(f"{path}, line {line.number}: {error}") from error
-    if changes:  # Each stage lasts until the next.
+    if lasts_until_next and events:
         events.sort()
-        stops = [event.onset for event in events[1:]] + [
-            event.onset + epoch for event in events[-1:]
-        ]
-        events = [
-            event._replace(duration=b - event.onset) for event, b in zip(events, stops, strict=True)
-        ]
-    labelled = [
-        event for event in events if event.label.lower() != "n/a"
-    ]  # BIDS's word for no value
+        stops = [*(event.onset for event in events[1:]), events[-1].onset + epoch]
+        spans = zip(events, stops, strict=True)
+        events = [event._replace(duration=stop - event.onset) for event, stop in spans]
+    labelled = [event for event in events if event.label.lower() != "n/a"]
     return EventFile(labelled, by_clock=times.by_clock)
 
 
-def _annotation_file(path: Path) -> EventFile:
+def _read_edf_annotations(path: Path) -> EventFile:
     """Read an EDF+ file with no signals."""
     try:
         header = read_header(path)
@@ -183,7 +181,7 @@ class _TimeColumns:
             return onset, round(end - onset, 6)
         length = round((end - onset) % SECONDS_A_DAY, 6)
         # An end that lies just before its start is a slip, and no event of nearly a day.
-        return onset, length - SECONDS_A_DAY * (length > 0.9 * SECONDS_A_DAY)
+        return onset, length - SECONDS_A_DAY if length > 0.9 * SECONDS_A_DAY else length
 
     def _seconds(self, line: Line, column: str, clock: ClockParser) -> float | None:
         cell = line.cells.get(column, "")
@@ -210,41 +208,42 @@ def _event(line: Line, times: _TimeColumns, label: str) -> list[Event]:
     return [Event(onset, duration, line.cells.get(label, "n/a"))]
 
 
-def _column_of(columns: Sequence[str], words: Sequence[str]) -> str | None:
+def _find_column(columns: Sequence[str], words: Sequence[str]) -> str | None:
     """Find the first of these words as a column, also as in `start_time` or `onset_(ms)`."""
     for word in words:
         for column in sorted(columns, key=len):
             match = re.fullmatch(rf"{word}(?:_?time)?(?:_?[(\[](.+)[)\]]|_(\w+))?", column)
-            if match and (not (rest := match[1] or match[2]) or _is_of_time(rest)):
+            if match and (not (rest := match[1] or match[2]) or _is_time_unit(rest)):
                 return column
     return None
 
 
-def _is_of_time(unit: str) -> bool:
+def _is_time_unit(unit: str) -> bool:
     return ":" in unit or stated_scale(unit) is not None
 
 
 def _listed_stages(path: Path, table: Table, epoch: float, encoding: str | None) -> list[Event]:
     """Read a hypnogram that has a stage for each epoch. Return no events if it is no such list."""
-    column = next((stage for stage in _STAGES if stage in table.columns), None)
+    column = next((stage for stage in _STAGE_COLUMNS if stage in table.columns), None)
     if table.columns in (["label"], ["state"]):
         column = table.columns[0]
     if column is None:
         stages = _stages_in_order(path, _untitled_stages(path, encoding))
     elif "epoch" in table.columns:
-        stages = _by_number(path, table, column)
-    elif _column_of(table.columns, (*_BEGINNINGS, "duration", *_ENDS)):
+        stages = _stages_by_epoch(path, table, column)
+    elif _find_column(table.columns, (*_ONSET_COLUMNS, "duration", *_END_COLUMNS)):
         return []
     else:
         rows = [(line.number, [line.cells.get(column, "")]) for line in table.lines]
         stages = _stages_in_order(path, rows)
-    events, first = [], 0
-    for name, alike in groupby(stages):
-        count = len(list(alike))
+    events = []
+    first = 0
+    for name, run in groupby(stages):
+        count = len(list(run))
         if name.lower() not in ("", "n/a"):
             events.append(Event(first * epoch, count * epoch, name))
         first += count
-    return events if len(set(stages)) <= _MOST_STAGES else []
+    return events if len(set(stages)) <= _MAX_STAGES else []
 
 
 def _untitled_stages(path: Path, encoding: str | None) -> list[NumberedRow]:
@@ -277,14 +276,14 @@ def _stages_in_order(path: Path, rows: list[NumberedRow]) -> list[str]:
     return [cells[0] for _, cells in warn_of_empty_lines(path, rows, consequence)]
 
 
-def _by_number(path: Path, table: Table, column: str) -> list[str]:
-    """Epochs are counted from 0 if there is one of that number, and otherwise from 1."""
+def _stages_by_epoch(path: Path, table: Table, column: str) -> list[str]:
+    """Order a table's stages by its epochs, which count from 0 if one is 0, or else from 1."""
     stages: dict[int, str] = {}
     for line in table.lines:
         epoch = None
         with suppress(InputError):
             epoch = number(line, "epoch")
-        if epoch is None or epoch % 1 or epoch in stages or not 0 <= epoch < _MOST_EPOCHS:
+        if epoch is None or epoch % 1 or epoch in stages or not 0 <= epoch < _MAX_EPOCHS:
             raise InputError(
                 f"{path}, line {line.number}: number each epoch once, with a whole number."
             )

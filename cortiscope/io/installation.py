@@ -13,8 +13,8 @@ _DISTRIBUTIONS = {
 }
 
 
-def import_extra(module: str, extra: str, user: object) -> Any:
-    """Import a module that comes with an extra, or tell `user`, a file or a job, how to get it."""
+def import_extra(module: str, extra: str, needed_by: object) -> Any:
+    """Import a module that comes with an extra, or say how to install that."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
@@ -22,24 +22,23 @@ def import_extra(module: str, extra: str, user: object) -> Any:
         from features.errors import InputError
 
         raise InputError(
-            f"{user} needs {error.name or module}, which is not installed. "
+            f"{needed_by} needs {error.name or module}, which is not installed. "
             f"Install it with: pip install 'cortiscope[{extra}]'"
         ) from error
 
 
-def missing_library_message(error: ModuleNotFoundError, user: str) -> str | None:
-    """Return the message, or None if the module is no dependency, which makes this a bug."""
+def missing_library_message(error: ModuleNotFoundError, needed_by: str) -> str | None:
+    """Say how to install the module. Return None if it is no dependency, which is a bug."""
     from importlib.metadata import requires
 
-    module, _, part = (error.name or "").partition(".")
+    module, _, submodule = (error.name or "").partition(".")
     name = _DISTRIBUTIONS.get(module, module)
-    if name not in {
-        re.split(r"[^\w-]", requirement)[0].lower() for requirement in requires("cortiscope") or []
-    }:
+    required = (re.split(r"[^\w-]", line)[0].lower() for line in requires("cortiscope") or [])
+    if name not in required:
         return None
-    if part:
-        return f"{user} needs a newer {name}. Get it with `pip install --upgrade {name}`."
+    if submodule:
+        return f"{needed_by} needs a newer {name}. Get it with `pip install --upgrade {name}`."
     return (
-        f"{user} needs {name} here, which is not installed. Add it with `pip install {name}`, or "
-        "install cortiscope again without --no-deps to get all that it can need."
+        f"{needed_by} needs {name} here, which is not installed. Add it with `pip install {name}`, "
+        "or install cortiscope again without --no-deps to get all that it can need."
     )

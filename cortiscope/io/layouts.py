@@ -15,12 +15,13 @@ from cortiscope.io.recording import Channel
 from decoders.explain.flags import Sensors
 from features.arrays import Array
 
-_BY_EYES = re.compile(r"(FP(Z|\d)|AFP\w+|AF([5-9]|10)|F([7-9]|10)|NZ)H?")
+_NEAR_EYES = re.compile(r"(FP(Z|\d)|AFP\w+|AF([5-9]|10)|F([7-9]|10)|NZ)H?")
 # Not the ring from P7 to P8, where visual gamma and flicker responses peak.
-_BY_MUSCLES = re.compile(r"((FP|AFP|I|N)(Z|\d)|(A?F+T*|T+P?)[78]|[A-Z]+(9|10)|[AM][12])H?")
+_NEAR_MUSCLES = re.compile(r"((FP|AFP|I|N)(Z|\d)|(A?F+T*|T+P?)[78]|[A-Z]+(9|10)|[AM][12])H?")
 _INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
+# The columns of an ECoG grid, by its number of contacts.
 _GRID_WIDTHS = {9: 3, 16: 4, 20: 5, 24: 6, 25: 5, 32: 8, 36: 6, 48: 8, 64: 8, 128: 16, 256: 16}
-_FEWEST_FOR_A_MAP = 4
+_MIN_MAP_CHANNELS = 4
 
 
 class ChannelLayout(NamedTuple):
@@ -38,7 +39,7 @@ class ChannelLayout(NamedTuple):
 def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
     scalp = _on_scalp(channels, names)
 
-    def marks(pattern: re.Pattern[str], kind: str) -> Array:
+    def near(pattern: re.Pattern[str], kind: str) -> Array:
         named = [any(map(pattern.fullmatch, modern_name(name).split("-"))) for name in names]
         return np.array(named) & scalp | np.array([channel.type == kind for channel in channels])
 
@@ -47,18 +48,18 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
     for index, name in enumerate(names):
         for part in electrode(name).split("-") if _is_pair(name) else [name]:
             electrodes[display_name(part)].append(index)
-    return Sensors(scalp, units, marks(_BY_EYES, "eog"), marks(_BY_MUSCLES, "emg"), electrodes)
+    return Sensors(scalp, units, near(_NEAR_EYES, "eog"), near(_NEAR_MUSCLES, "emg"), electrodes)
 
 
 def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout:
     everything = np.arange(len(names))
     bars = ChannelLayout("bars", list(names), everything, np.empty((0, 2)))
     # A pair has a direction, which a map cannot show.
-    if len(names) < _FEWEST_FOR_A_MAP or any(_is_pair(name) for name in names):
+    if len(names) < _MIN_MAP_CHANNELS or any(_is_pair(name) for name in names):
         return bars
     if _on_scalp(channels, names) and set(map(modern_name, names)) <= _standard_places().keys():
         places = np.array([_standard_places()[modern_name(name)] for name in names])
-        return ChannelLayout("head", list(names), everything, _from_above(places))
+        return ChannelLayout("head", list(names), everything, _azimuthal_projection(places))
     return _by_position(channels, names) or _by_number(channels, names) or bars
 
 
@@ -73,9 +74,8 @@ def _is_pair(name: str) -> bool:
 
 
 def _on_scalp(channels: Sequence[Channel], names: Sequence[str]) -> bool:
-    return not any(channel.type in _INTRACRANIAL for channel in channels) and is_scalp_montage(
-        names
-    )
+    intracranial = any(channel.type in _INTRACRANIAL for channel in channels)
+    return not intracranial and is_scalp_montage(names)
 
 
 @cache
@@ -86,31 +86,31 @@ def _standard_places() -> dict[str, Array]:
     return {modern_name(name): place for name, place in places.items()}
 
 
-def _from_above(places: Array) -> Array:
-    """Project so that distances from the vertex are true."""
-    across = np.linalg.norm(places[:, :2], axis=1, keepdims=True)
-    return (
-        places[:, :2] / np.maximum(across, 1e-12) * np.arctan2(across, places[:, 2:]) / (np.pi / 2)
-    )
+def _azimuthal_projection(places: Array) -> Array:
+    """Flatten (channels, 3) as a topomap does, keeping the distances from the vertex."""
+    radii = np.linalg.norm(places[:, :2], axis=1, keepdims=True)
+    return places[:, :2] / np.maximum(radii, 1e-12) * np.arctan2(radii, places[:, 2:]) / (np.pi / 2)
 
 
 def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout | None:
-    """Of several kinds of sensor, show one. Planar gradiometers share their places, so none."""
+    """Place one type of sensor by the file's positions, unless several share a position."""
     kinds = [channel.type for channel in channels]
     kind = "mag" if "mag" in kinds else max(kinds, key=kinds.count)
-    inside = kind in _INTRACRANIAL
-    shown = np.flatnonzero(np.isin(kinds, _INTRACRANIAL if inside else [kind]))
+    intracranial = kind in _INTRACRANIAL
+    shown = np.flatnonzero(np.isin(kinds, _INTRACRANIAL if intracranial else [kind]))
     positions = [channels[index].position for index in shown.tolist()]
-    if len(shown) < _FEWEST_FOR_A_MAP or None in positions:
+    if len(shown) < _MIN_MAP_CHANNELS or None in positions:
         return None
     places = np.array(positions)
     if len(np.unique(places.round(4), axis=0)) < len(places):
         return None
     centred = places - places.mean(axis=0)
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
-    if inside or sizes[2] < 0.1 * sizes[0]:
+    if intracranial or sizes[2] < 0.1 * sizes[0]:
         return ChannelLayout("points", list(names), shown, centred @ axes[:2].T)
-    return ChannelLayout("head", list(names), shown, _from_above(places - sphere_centre(places)))
+    return ChannelLayout(
+        "head", list(names), shown, _azimuthal_projection(places - sphere_centre(places))
+    )
 
 
 def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayout | None:
@@ -123,7 +123,8 @@ def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayo
     if sum(map(len, groups.values())) < len(names):
         return None
     shown = np.array([index for group in groups.values() for index in group.values()])
-    (stem, contacts), kinds = next(iter(groups.items())), {channel.type for channel in channels}
+    stem, contacts = next(iter(groups.items()))
+    kinds = {channel.type for channel in channels}
     if len(groups) == 1:
         numbers = np.array(list(contacts)) - min(1, *contacts)
         size = next(

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-# MNE holds all in SI units.
+# MNE holds every signal in SI units.
 _VOLTAGES = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio")
 _MAGNETIC = {"mag": ("fT", 1e15), "ref_meg": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
 # How BrainVision marks a pause, and MNE and EEGLAB a join.
@@ -43,7 +43,7 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def captured_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Be as quiet, but gather MNE's warnings."""
+    """Silence MNE, and collect the warnings that it would have shown."""
     with (
         warnings.catch_warnings(record=True) as raised,
         mne.use_log_level("warning"),
@@ -67,8 +67,8 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     segments = [Segment(first, stop, first / sfreq) for first, stop in pairwise(edges)]
     source = LazySamples(partial(raw_samples, raw), name, sfreq, segments, range(len(raw.ch_names)))
     clock = None
-    if began := raw.info["meas_date"]:
-        clock = 3600 * began.hour + 60 * began.minute + began.second + raw.first_time
+    if date := raw.info["meas_date"]:
+        clock = 3600 * date.hour + 60 * date.minute + date.second + raw.first_time
     return Recording(name, _channels_in(raw), source, files, events, clock)
 
 
@@ -85,7 +85,11 @@ def events_of(annotations: Any, origin: float = 0.0) -> list[Event]:
 
 def _unescaped(label: str) -> str:
     """A FIF file keeps letters beyond Latin-1 as references, such as `&#1076;`."""
-    return re.sub(r"&#(\d{3,6});", lambda m: chr(int(m[1])) if int(m[1]) > 255 else m[0], label)
+    return re.sub(
+        r"&#(\d{3,6});",
+        lambda match: chr(int(match[1])) if int(match[1]) > 255 else match[0],
+        label,
+    )
 
 
 def is_break(event: Event) -> bool:
@@ -95,8 +99,8 @@ def is_break(event: Event) -> bool:
 def _channels_in(raw: Any) -> tuple[Channel, ...]:
     kinds = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
     # "eeg" is also what MNE calls every channel that it knows nothing of.
-    unsure = [name for name, kind in kinds.items() if kind == "eeg"]
-    guessed = dict(zip(unsure, infer_types(unsure), strict=True))
+    typed_eeg = [name for name, kind in kinds.items() if kind == "eeg"]
+    guessed = dict(zip(typed_eeg, infer_types(typed_eeg), strict=True))
     channels = []
     for (name, kind), info in zip(kinds.items(), raw.info["chs"], strict=True):
         volts = info["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V and kind != "stim"
@@ -117,7 +121,7 @@ def _channels_in(raw: Any) -> tuple[Channel, ...]:
 def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     """Each epoch becomes a segment, and an event with its condition."""
     with quiet():
-        if not epochs.preload:  # Loading drops the bad ones, which is not ours to do to the user's.
+        if not epochs.preload:  # Loading drops bad epochs, so the user's object is copied first.
             epochs = epochs.copy().load_data()
         if not len(epochs):
             raise InputError(f"{name} has no epochs left. Loosen the criteria of rejection.")
@@ -126,7 +130,7 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
     # Events keep counting the samples of the original recording, even after resampling.
     times = epochs.events[:, 0] / float(np.ravel(getattr(epochs, "_raw_sfreq", sfreq))[0])
     onsets = times - times[0]
-    if not _are_real(np.round(onsets * sfreq).astype(int), data):
+    if not _are_true_onsets(np.round(onsets * sfreq).astype(int), data):
         onsets = np.arange(len(data)) * size / sfreq
     segments = [Segment(i * size, (i + 1) * size, onset) for i, onset in enumerate(onsets.tolist())]
     conditions = {code: label for label, code in epochs.event_id.items()}
@@ -145,19 +149,19 @@ def from_epochs(epochs: Any, name: str, files: tuple[Path, ...] = ()) -> Recordi
 
 
 def _bad_marks(epochs: Any, segments: list[Segment]) -> Iterator[Event]:
-    """Return the `BAD_` annotations in the epochs that were kept in spite of them."""
+    """Yield the `BAD_` annotations that lie within the epochs that were not dropped."""
     if not epochs.annotations:
         return
     length = len(epochs.times) / epochs.info["sfreq"]
-    for segment, notes in zip(segments, epochs.get_annotations_per_epoch(), strict=True):
-        for onset, duration, label, *_ in notes:
+    for segment, annotations in zip(segments, epochs.get_annotations_per_epoch(), strict=True):
+        for onset, duration, label, *_ in annotations:
             begin, end = np.clip(np.array([onset, onset + duration]) - epochs.tmin, 0, length)
             mark = Event(segment.onset + float(begin), float(end - begin), str(label))
             if mark.marks_bad_signal and (end > begin or not duration):
                 yield mark
 
 
-def _are_real(firsts: Array, data: Array) -> bool:
+def _are_true_onsets(firsts: Array, data: Array) -> bool:
     """Tell whether epochs that overlap by their events do share samples, bar a baseline.
 
     True times keep shared samples on one side of a split. Epochs made from an array have made-up
@@ -168,38 +172,42 @@ def _are_real(firsts: Array, data: Array) -> bool:
         if (shift := second - first) <= 0:
             return False
         if shift < size - 8:
-            one, other = np.diff(data[index, :, shift:]), np.diff(data[index + 1, :, :-shift])
-            likeness = (one * other).sum(axis=1) > 0.25 * (one**2 + other**2).sum(axis=1)
-            close = np.abs(one - other).sum(axis=1) < 0.5 * np.abs(one).sum(axis=1)
-            return bool((likeness & close).any()) and bool((np.diff(firsts) > 0).all())
+            earlier, later = np.diff(data[index, :, shift:]), np.diff(data[index + 1, :, :-shift])
+            correlated = (earlier * later).sum(axis=1) > 0.25 * (earlier**2 + later**2).sum(axis=1)
+            close = np.abs(earlier - later).sum(axis=1) < 0.5 * np.abs(earlier).sum(axis=1)
+            return bool((correlated & close).any()) and bool((np.diff(firsts) > 0).all())
     return True
 
 
 def to_annotations(events: "pd.DataFrame", raw: Any = None) -> mne.Annotations:
-    """Return a detector's events for `raw.set_annotations`, with their measures as `extras`.
+    """Return a detector's events as MNE `Annotations`, with their measures as `extras`.
 
-    Given the MNE `Raw`, each is tied to its channel, or to both electrodes of its pair.
+    `events` has a row for each, with `onset` and `duration` in seconds, and `trial_type`. Given the
+    MNE `Raw`, each is tied to its `channel`, or to both electrodes of its pair.
+
+        raw.set_annotations(cortiscope.to_annotations(events, raw))
     """
     if absent := [name for name in _EVENT_COLUMNS if name not in getattr(events, "columns", ())]:
         raise InputError(f"The events have no column {listed(absent)}. Give a detector's table.")
-    tied = None
+    ch_names = None
     if raw is not None and "channel" in events:
-        index, rows = ChannelIndex(raw.ch_names, "The Raw object"), list(range(len(raw.ch_names)))
+        index = ChannelIndex(raw.ch_names, "The Raw object")
         # Numbers are rows only if the table is known to come from an array of all these channels.
-        by_row = list(events.attrs.get("searched", ())) == rows
-        if not by_row and (
-            unknown := [c for c in events["channel"].unique() if not index.terms(str(c))]
-        ):
+        by_row = list(events.attrs.get("searched", ())) == list(range(len(raw.ch_names)))
+        names = events["channel"].unique()
+        if not by_row and (unknown := [name for name in names if not index.terms(str(name))]):
             raise InputError(
                 f"The Raw object has no channel {listed(unknown, 6)}. Give the detector channels=, "
                 "or leave raw out."
             )
         electrodes = {
             name: [raw.ch_names[i] for i in ([name] if by_row else index.derive([str(name)]).picks)]
-            for name in events["channel"].unique()
+            for name in names
         }
-        tied = [electrodes[name] for name in events["channel"]]
+        ch_names = [electrodes[name] for name in events["channel"]]
     extras = events.drop(columns=list(_EVENT_COLUMNS)).to_dict("records")
     return mne.Annotations(
-        *(events[name].tolist() for name in _EVENT_COLUMNS), ch_names=tied, extras=extras or None
+        *(events[name].tolist() for name in _EVENT_COLUMNS),
+        ch_names=ch_names,
+        extras=extras or None,
     )

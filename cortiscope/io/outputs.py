@@ -32,17 +32,21 @@ PRIVATE = 0o600
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 # A spreadsheet set to another separator begins a cell after that, whatever the quotes.
-_FORMULA = re.compile(r"(?:^|(?<=[,;\t\n]))(?=[\s\"\0]*[-+=@\uff0d\uff0b\uff1d\uff20])|^(?=[\t\n])")
+_FORMULA_START = re.compile(
+    r"(?:^|(?<=[,;\t\n]))(?=[\s\"\0]*[-+=@\uff0d\uff0b\uff1d\uff20])|^(?=[\t\n])"
+)
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_NOT_WRITTEN = {
+_REMEDY_BY_ENDING = {
     **dict.fromkeys([".pdf", ".doc", ".docx"], "End it in .html, and print that from a browser"),
     **dict.fromkeys([".xls", ".ods"], "End it in .xlsx or .csv"),
 }
 
-_MOST_SHEET_ROWS = 2**20
+_MAX_SHEET_ROWS = 2**20
 
 
 class PendingFiles:
+    """Files that are written under hidden names, and wait to replace their targets together."""
+
     def __init__(self) -> None:
         self._by_target: dict[Path, Path] = {}
 
@@ -64,7 +68,7 @@ class PendingFiles:
                 os.fsync(file.fileno())
 
     def put_in_place(self) -> None:
-        """If one file cannot be replaced, as when Excel holds it open, the others are put back."""
+        """Replace the targets. If one fails, as when Excel holds it open, restore the others."""
         replaced = []
         with ExitStack() as undo:
             for number, (target, draft) in enumerate(self._by_target.items(), 1):
@@ -94,32 +98,32 @@ _pending: ContextVar[PendingFiles | None] = ContextVar("pending drafts", default
 @contextmanager
 def written_together() -> Iterator[PendingFiles]:
     """Hold back the files that are written within, so that a failure changes none of them."""
-    if drafts := _pending.get():
-        yield drafts
+    if pending := _pending.get():
+        yield pending
         return
-    token = _pending.set(drafts := PendingFiles())
+    token = _pending.set(pending := PendingFiles())
     try:
-        yield drafts
-        drafts.put_in_place()
+        yield pending
+        pending.put_in_place()
     finally:
         _pending.reset(token)
-        drafts.discard()
+        pending.discard()
 
 
 def copy_permissions(source: Path, path: Path) -> None:
     """Give a private file the owner, mode and access list of `source`, as far as is allowed."""
-    wanted, present = source.stat(), path.stat()
+    original, copy = source.stat(), path.stat()
     with suppress(OSError):  # Some disks keep no permissions.
         try:
-            if wanted.st_gid != present.st_gid:
-                os.chown(path, -1, wanted.st_gid)
+            if original.st_gid != copy.st_gid:
+                os.chown(path, -1, original.st_gid)
         except PermissionError:  # The group's rights would go to another group.
-            path.chmod(stat.S_IMODE(wanted.st_mode) & ~stat.S_IRWXG)
+            path.chmod(stat.S_IMODE(original.st_mode) & ~stat.S_IRWXG)
             return
         shutil.copystat(source, path)
         os.utime(path)
-        if wanted.st_uid != present.st_uid:
-            os.chown(path, wanted.st_uid, -1)
+        if original.st_uid != copy.st_uid:
+            os.chown(path, original.st_uid, -1)
 
 
 @contextmanager
@@ -140,7 +144,7 @@ def _hidden_beside(path: Path, ending: str) -> Path:
 
 def check_writable(path: Path) -> None:
     """Fail before the work, and not after it, if `path` cannot be written."""
-    if remedy := _NOT_WRITTEN.get(path.suffix.lower()):
+    if remedy := _REMEDY_BY_ENDING.get(path.suffix.lower()):
         raise InputError(f"{path} is in a format that cortiscope does not write. {remedy}.")
     if user_path(path).is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
@@ -167,18 +171,18 @@ def write_tables(
     if path and is_workbook(path):
         return write_atomically(path, _workbook_bytes(path, tables))
     separator = separator_for(path, separator)
-    with tempfile.SpooledTemporaryFile(2**22) as whole:
+    with tempfile.SpooledTemporaryFile(2**22) as spool:
         for number, table in enumerate(tables):
             content = csv_bytes(table, separator, not number, missing)
             with scratch_space():
-                whole.write(content)
-                whole.flush()
-        whole.seek(0)
+                spool.write(content)
+                spool.flush()
+        spool.seek(0)
         if path is None:
-            shutil.copyfileobj(whole, sys.stdout.buffer)
+            shutil.copyfileobj(spool, sys.stdout.buffer)
             sys.stdout.flush()
         else:
-            _write_from(path, whole)
+            _write_from(path, spool)
 
 
 def is_workbook(path: Path) -> bool:
@@ -206,8 +210,8 @@ def _write_from(path: Path, source: IO[bytes]) -> None:
         with path.open("wb") as file:
             shutil.copyfileobj(source, file)
     else:
-        with written_together() as drafts:
-            drafts.add(path, source)
+        with written_together() as pending:
+            pending.add(path, source)
 
 
 def csv_bytes(
@@ -218,12 +222,8 @@ def csv_bytes(
     for place, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             column = table.iloc[:, place]
-            changed = {
-                text: new
-                for text in column.dropna().unique()
-                if (new := escape_formula(text)) != text
-            }
-            if changed:
+            escaped = {text: escape_formula(text) for text in column.dropna().unique()}
+            if changed := {text: new for text, new in escaped.items() if new != text}:
                 table.isetitem(place, column.map(changed).fillna(column))
     text = table.to_csv(
         sep=separator, index=False, header=header, na_rep=missing, lineterminator="\n"
@@ -233,7 +233,7 @@ def csv_bytes(
 
 def json_bytes(value: Any) -> bytes:
     """Return strict JSON, in which an undefined number is null."""
-    return (json.dumps(_defined(value), indent=2, allow_nan=False) + "\n").encode()
+    return (json.dumps(_without_nan(value), indent=2, allow_nan=False) + "\n").encode()
 
 
 def _workbook_bytes(path: Path, tables: Iterable["pd.DataFrame"]) -> bytes:
@@ -251,14 +251,17 @@ def _workbook_bytes(path: Path, tables: Iterable["pd.DataFrame"]) -> bytes:
         text.data_type = "s"
         return text
 
-    book, rows = Workbook(write_only=True), 1
+    book = Workbook(write_only=True)
+    rows = 1
     sheet = book.create_sheet()
     sheet.freeze_panes = "A2"
     try:
         for number, table in enumerate(tables):
-            if (rows := rows + len(table)) > _MOST_SHEET_ROWS:
+            if (rows := rows + len(table)) > _MAX_SHEET_ROWS:
                 raise InputError(f"{path} would have more rows than Excel holds. Write CSV.")
-            for row in ([table.columns] if not number else []) + table.to_numpy(object).tolist():
+            if not number:
+                sheet.append([cell(name) for name in table.columns])
+            for row in table.to_numpy(object).tolist():
                 sheet.append([cell(value) for value in row])
     finally:
         book.save(content := io.BytesIO())  # Only this removes openpyxl's temporary file.
@@ -271,15 +274,16 @@ def _is_device(path: Path) -> bool:
 
 
 def escape_formula(text: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run (CSV injection)."""
     if not isinstance(text, str) or _NUMBER.fullmatch(text):
         return text
     # The csv module would not quote a bare carriage return, which then ends the row.
-    return _FORMULA.sub("'", re.sub("\r\n?", "\n", text))
+    return _FORMULA_START.sub("'", re.sub("\r\n?", "\n", text))
 
 
-def _defined(value: Any) -> Any:
+def _without_nan(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _defined(item) for key, item in value.items()}
+        return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_defined(item) for item in value]
+        return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -20,7 +20,7 @@ from cortiscope.io.paths import comparable_name, same_file
 from features.errors import InputError
 
 
-def _header(pattern: str) -> re.Pattern[str]:
+def _header_pattern(pattern: str) -> re.Pattern[str]:
     """Compile a pattern for column names joined by tabs, since a class's name may hold a comma."""
     return re.compile(pattern.replace(",", "\t"))
 
@@ -30,12 +30,12 @@ _PLACE = "hemisphere,vertex,x,y,z"
 _DIRECTION = "direction_x,direction_y,direction_z"
 _MEASURE = "kind,measure,channel,low_frequency,high_frequency"
 
-PREDICTIONS = _header(
+PREDICTIONS = _header_pattern(
     f"(predictor,)?onset,duration,prediction(_{_NAME})?,"
     f"((prediction|prediction_{_NAME}|p_{_NAME}|decided),)*quality"
 )
-MARKERS = _header("onset,duration,trial_type,rule,value")
-EVENTS = _header(
+MARKERS = _header_pattern("onset,duration,trial_type,rule,value")
+EVENTS = _header_pattern(
     "onset,duration,channel,trial_type,frequency,("
     "offset,cycles,asymmetry,low_frequency,high_frequency,amplitude,amplitude_z,rms,peak_trough,"
     "rise_decay"
@@ -46,29 +46,33 @@ EVENTS = _header(
     "|peak_time,amplitude,polarity,snr,spikiness,subspace_correlation(,channels)?"
     "|network,first,recruited,pairs,coupling,resting_coupling)"
 )
-COHORT = _header(
+COHORT = _header_pattern(
     f"label,onset,duration,people,state,share,chance,chance_95,p,p_corrected(,share_{_NAME})+"
     f"|label,{_MEASURE},value,expected,expected_low,expected_high,z,p,p_corrected,people"
     f"|{_MEASURE},(condition,baseline,mean,baseline_mean,change,change_low,change_high"
     "|by,slope,slope_low,slope_high),p,p_corrected,rests_on,count"
 )
 SOURCE_TABLES = {
-    "peaks.csv": _header(f"peak,source,{_PLACE},relative_power,(moment,latency,method|subjects)"),
-    "subjects.csv": _header(
+    "peaks.csv": _header_pattern(
+        f"peak,source,{_PLACE},relative_power,(moment,latency,method|subjects)"
+    ),
+    "subjects.csv": _header_pattern(
         f"subject,path,peak,source,{_PLACE},relative_power,moment,latency,shared(,excess)?"
     ),
-    "networks.csv": _header(
+    "networks.csv": _header_pattern(
         "network,verdict,score,match,p,stability,scatter,coherence,coupling,lag,lag_error,distance"
         "(,(source|hemisphere|vertex|x|y|z)_[ij])+"
     ),
-    "network_courses.csv": _header(r"time(,(network|error)_\d+)+"),
-    "spikes.tsv": _header(
+    "network_courses.csv": _header_pattern(r"time(,(network|error)_\d+)+"),
+    "spikes.tsv": _header_pattern(
         "onset,duration,channels,spike,cluster,focal,wave_like,source,subspace_correlation,r2,"
         "r2_static,evidence,speed,start,dipole,other_sources,start_time,spherical,"
         f"{_DIRECTION},directions,{_PLACE}"
     ),
-    "directions.tsv": _header(f"spike,end,weight,{_DIRECTION}(,(hemisphere|vertex|x|y|z)_end)+"),
-    "clusters.tsv": _header(
+    "directions.tsv": _header_pattern(
+        f"spike,end,weight,{_DIRECTION}(,(hemisphere|vertex|x|y|z)_end)+"
+    ),
+    "clusters.tsv": _header_pattern(
         "cluster,source,spikes,waves,share,share_low,share_high,r2,r2_static,speed,"
         f"{_DIRECTION},{_PLACE}"
     ),
@@ -80,9 +84,9 @@ _ANNOTATION = r"(spike|ripple|fast_ripple|false_ripple) .+"
 _ANNOTATION_TEXT = re.compile(
     rf"# MNE-Annotations\n# onset, duration, description\n([-+.\de]+,[-+.\de]+,{_ANNOTATION}\n)*"
 )
-_LONGEST_HEADER = 2**16
+_MAX_HEADER_BYTES = 2**16
 _NEVER_WRITTEN = (".edf", ".bdf", ".vhdr", ".eeg", ".vmrk", ".fif", ".fif.gz", ".npy", ".zip")
-# These endings are also those of other kinds of file.
+# Other kinds of file have the endings of tables and .dat too, so those are told by their content.
 _NEVER_REPLACED = tuple({*READERS, *HEADER_ENDINGS} - {*TABLE_ENDINGS, ".dat"})
 _COMPANIONS = {".set": (".fdt",), ".xml": (".lfp", ".eeg", ".dat", ".evt")}
 
@@ -91,7 +95,7 @@ def check_apart(outputs: list[Path], inputs: list[Path]) -> None:
     """Refuse an output that is another, is an input, or would be read as part of a recording."""
     for number, path in enumerate(outputs):
         check_writable(path)
-        if any(same_file(path, other) for other in (*inputs, *outputs[:number])):
+        if any(same_file(path, used) for used in (*inputs, *outputs[:number])):
             raise InputError(f"{path} is already in use by this command. Write to another file.")
         if recording := described_by(path):
             raise InputError(
@@ -151,7 +155,9 @@ def is_annotations(path: Path) -> bool:
         header = read_header(path)
         with path.open("rb") as file:
             anonymous = file.read(168).split() == b"0 X X X X Startdate X X X X".split()
-        detected = all(re.fullmatch(f"{_ANNOTATION}|no events", e.label) for e in header.events)
+        detected = all(
+            re.fullmatch(f"{_ANNOTATION}|no events", event.label) for event in header.events
+        )
         return anonymous and detected and not header.signals
     return False
 
@@ -174,7 +180,7 @@ def _is_recording(path: Path) -> bool:
 
 def _text_columns(path: Path) -> list[str]:
     with path.open("rb") as file:
-        start = file.read(_LONGEST_HEADER).decode(errors="replace")
+        start = file.read(_MAX_HEADER_BYTES).decode(errors="replace")
     separator = re.match(r"\w+([,\t])", start)
     if not separator or "\r" in start:
         return []

@@ -18,12 +18,12 @@ def user_path(typed: str | os.PathLike[str]) -> Path:
     return path
 
 
-def same_file(one: Path, other: Path) -> bool:
+def same_file(first: Path, second: Path) -> bool:
     """Links are followed. Letter case is ignored on every disk, as folders move between disks."""
-    if comparable_name(os.path.realpath(one)) == comparable_name(os.path.realpath(other)):
+    if comparable_name(os.path.realpath(first)) == comparable_name(os.path.realpath(second)):
         return True
     with suppress(OSError):
-        return one.samefile(other)
+        return first.samefile(second)
     return False
 
 

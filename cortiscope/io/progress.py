@@ -13,6 +13,7 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 
 def say(line: str) -> None:
+    """Print a line in one write, so that the lines of parallel jobs do not mix."""
     if enabled.get():
         print(line + "\n", end="", file=sys.stderr, flush=True)
 

@@ -18,7 +18,9 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.text import check_encoding
 from features.errors import InputError
 
-_SLOWEST, _FASTEST = 1e-3, 1e7
+# A file that states a rate outside these is damaged.
+_MIN_SFREQ = 1e-3
+_MAX_SFREQ = 1e7
 
 
 def read(
@@ -51,7 +53,7 @@ def read(
     else:
         recording = _open(path, sfreq, series, encoding)
         check_channel_count(len(recording.channels), recording.name)
-        with _blamed_on(recording.name):
+        with _refusing_damage(recording.name):
             recording = with_unit(recording, unit)
     if sfreq is not None and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
         raise InputError(
@@ -77,18 +79,18 @@ def _open(given: Any, sfreq: float | None, series: str | None, encoding: str | N
 
 
 def _read_file(request: ReadRequest) -> Recording:
-    with _blamed_on(request.path):
+    with _refusing_damage(request.path):
         path = main_file(request.path)
     if (reader := reader_for(path)) is None:
         raise InputError(
             f"{path} is in no format that cortiscope reads. Convert it to EDF, BrainVision, FIF or "
             "CSV, or give it the ending of its format."
         )
-    with _blamed_on(path):
+    with _refusing_damage(path):
         recording = reader(request._replace(path=path))
         if not recording.source.segments:
             raise no_samples_error(path)
-        if not _SLOWEST <= recording.sfreq <= _FASTEST:
+        if not _MIN_SFREQ <= recording.sfreq <= _MAX_SFREQ:
             raise ValueError(f"its sampling rate is {recording.sfreq:g} Hz")
     try:
         return with_sidecars(recording, path, request.encoding) if is_bids(path) else recording
@@ -99,7 +101,8 @@ def _read_file(request: ReadRequest) -> Recording:
 
 
 @contextmanager
-def _blamed_on(path: Path | str) -> Iterator[None]:
+def _refusing_damage(path: Path | str) -> Iterator[None]:
+    """Turn whatever a format's library raises into an `InputError` that names the file."""
     try:
         yield
     except InputError:

@@ -70,11 +70,13 @@ class SampleSource(Protocol):
     def read(self, first: int, stop: int) -> Array: ...
 
     def pick(self, channels: Sequence[int]) -> "SampleSource":
-        """Narrow to some channels, in ascending order. In a file of mixed rates, at their rate."""
+        """Keep some channels, in ascending order. If rates are mixed, take their fastest."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
+    """What `cortiscope.read` returns. Its samples are read by `get_data`, or chunk by chunk."""
+
     name: str
     channels: tuple[Channel, ...]
     source: SampleSource
@@ -102,10 +104,16 @@ class Recording:
     def gaps(self) -> list[tuple[float, float]]:
         """The onset and duration of each break. The duration is 0 if the file does not keep it."""
         pairs = pairwise(self.source.segments)
-        return [(self.end_of(a), max(b.onset - self.end_of(a), 0.0)) for a, b in pairs]
+        return [
+            (self.end_of(before), max(after.onset - self.end_of(before), 0.0))
+            for before, after in pairs
+        ]
 
     def get_data(self, start: float = 0.0, stop: float | None = None) -> Array:
-        """Return (channels, samples) between two times in seconds, with NaN in gaps."""
+        """Return (channels, samples) from `start` to `stop` seconds, with NaN in gaps.
+
+        Voltages are in µV, and MEG in fT or fT/cm: `recording.get_data(0, 30)`.
+        """
         stop = self.duration if stop is None else min(stop, self.duration)
         data = np.full((len(self.channels), max(round((stop - start) * self.sfreq), 0)), np.nan)
         for part in self.between(start, stop):
@@ -118,7 +126,11 @@ class Recording:
         return f"<Recording {self.name}: {size}>"
 
     def brain_channels(self) -> list[int]:
-        return [i for i, c in enumerate(self.channels) if c.type in BRAIN_TYPES and not c.bad]
+        return [
+            i
+            for i, channel in enumerate(self.channels)
+            if channel.type in BRAIN_TYPES and not channel.bad
+        ]
 
     def rates(self) -> list[float]:
         """Return the rate at which each channel was recorded."""
@@ -159,13 +171,13 @@ class Recording:
     def derived(self, wanted: Sequence[str]) -> Self:
         """Return just these channels and pairs, in this order."""
         picks, matrix = self.derivation(wanted)
-        narrow = self.pick(picks)
+        picked = self.pick(picks)
         channels = []
         for name, row in zip(wanted, matrix, strict=True):
-            bad = any(narrow.channels[index].bad for index in np.flatnonzero(row))
-            channel = replace(narrow.channels[np.abs(row).argmax()], gain=1.0, bad=bad)
+            bad = any(picked.channels[index].bad for index in np.flatnonzero(row))
+            channel = replace(picked.channels[np.abs(row).argmax()], gain=1.0, bad=bad)
             channels.append(channel if row.sum() == 1 else replace(channel, name=name))
-        return replace(self, channels=tuple(channels), source=_Derived(narrow, matrix))
+        return replace(self, channels=tuple(channels), source=_DerivedSamples(picked, matrix))
 
     def renamed(self, names: Mapping[str, str], *, missing_ok: bool = False) -> Self:
         index, channels = ChannelIndex(self.channel_names, self.name), list(self.channels)
@@ -203,11 +215,11 @@ def combine(matrix: Array, samples: Array) -> Array:
     return np.array([row[row != 0] @ samples[row != 0] for row in matrix])
 
 
-def refuse_bad_channels(recording: Recording, reader: str) -> None:
-    """`recording` holds just the channels that `reader`, such as "the model", needs."""
+def refuse_bad_channels(recording: Recording, needed_by: str) -> None:
+    """`recording` holds just the channels that `needed_by`, such as "the model", needs."""
     if bad := [channel.name for channel in recording.channels if channel.bad]:
         raise InputError(
-            f"{recording.name} marks {listed(bad, 6)} as bad, which {reader} needs. To use bad "
+            f"{recording.name} marks {listed(bad, 6)} as bad, which {needed_by} needs. To use bad "
             "channels all the same, pass --use-bad-channels (for train and evaluate "
             "data.use_bad_channels=true, in Python use_bad_channels=True)."
         )
@@ -219,7 +231,7 @@ def without_bad_marks(recording: Recording) -> Recording:
 
 
 @dataclass(frozen=True, eq=False)
-class _Derived:
+class _DerivedSamples:
     parent: Recording
     matrix: Array
 

@@ -15,19 +15,22 @@ from typing import Any, Self
 import numpy as np
 
 from cortiscope.io.channels import MICROVOLT
+from cortiscope.io.outputs import scratch_space
 from cortiscope.io.recording import Channel, Recording, SampleSource, Segment
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_LOBES = 16
+_SINC_LOBES = 16
 
-_FULL = 2**28
-_with_room: dict[int, "_File"] = {}
-"""By process, as a fork must not write to its parent's."""
+_SHARED_FILE_BYTES = 2**28
+_shared_files: dict[int, "_ScratchFile"] = {}
+"""The scratch file that has room left, by process ID: a fork must not write to its parent's."""
 
 
 @dataclass(frozen=True, eq=False)
 class LazySamples:
+    """A `SampleSource` that calls `fetch` whenever samples are read."""
+
     fetch: Callable[[int, int, list[int]], Any]
     """From `first`, `stop` and `rows` to (rows, samples)."""
     name: str
@@ -53,7 +56,7 @@ class LazySamples:
 def from_array(
     name: str, microvolts: Array, sfreq: float, names: Sequence[str], types: Sequence[str] = ()
 ) -> Recording:
-    """By default every channel is EEG. One of the type `misc` has no unit."""
+    """Return a recording of (channels, samples). By default all are EEG; `misc` has no unit."""
     channels = tuple(
         Channel(channel_name, kind, "")
         if kind == "misc"
@@ -102,8 +105,8 @@ class LazyVector:
 
 
 def warn_cut_short(path: object, seconds: float, promised: float | None = None) -> None:
-    of = f" of {promised:g}" if promised else ""
-    warn(f"{path} is cut short: it holds {seconds:g}{of} s.")
+    expected = f" of {promised:g}" if promised else ""
+    warn(f"{path} is cut short: it holds {seconds:g}{expected} s.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ class MixedRates:
 
     parts: Sequence[SampleSource]
     places: Sequence[tuple[int, int, bool]]
-    """For each channel: its part, its row there, and whether it holds codes, which are repeated."""
+    """For each channel: its part, its row there, and whether it is a trigger."""
     target: SampleSource | None = None
     """The part whose rate all are brought to, if that is not the fastest."""
 
@@ -130,8 +133,8 @@ class MixedRates:
 
     def read(self, first: int, stop: int) -> Array:
         data = np.empty((len(self.places), stop - first))
-        for part, codes in {(part, codes) for part, _, codes in self.places}:
-            rows = [i for i, place in enumerate(self.places) if place[::2] == (part, codes)]
+        for part, is_trigger in {(part, is_trigger) for part, _, is_trigger in self.places}:
+            rows = [i for i, place in enumerate(self.places) if place[::2] == (part, is_trigger)]
             source = self.parts[part].pick([self.places[i][1] for i in rows])
             if source.sfreq == self.sfreq:
                 data[rows] = source.read(first, stop)
@@ -141,8 +144,8 @@ class MixedRates:
                 begin, end = max(first, fast.first), min(stop, fast.stop)
                 if begin < end:
                     span = range(begin - fast.first, end - fast.first)
-                    data[rows, begin - first : end - first] = _resampled(
-                        source, slow, span, ratio, codes
+                    data[rows, begin - first : end - first] = _resample(
+                        source, slow, span, ratio, is_trigger
                     )
         return data
 
@@ -158,20 +161,20 @@ class MixedRates:
         )
 
 
-def _resampled(
-    source: SampleSource, segment: Segment, span: range, ratio: Fraction, codes: bool
+def _resample(
+    source: SampleSource, segment: Segment, span: range, ratio: Fraction, is_trigger: bool
 ) -> Array:
     """Return the samples `span` of a segment, counted at `ratio` times its rate."""
     from scipy import signal
 
     up, down = ratio.numerator, ratio.denominator
     per_lobe = max(up, down)
-    margin = -(-_LOBES * per_lobe // up)
+    margin = -(-_SINC_LOBES * per_lobe // up)
     # Begin where a sample of both rates coincides.
     first = max(span.start * down // up - margin - 1, 0) // down * down
     stop = min(span.stop * down // up + margin + 2, segment.stop - segment.first)
     slow = source.read(segment.first + first, segment.first + stop)
-    if codes:
+    if is_trigger:
         fast = slow[:, np.arange(-(-slow.shape[1] * up // down)) * down // up]
     else:
         taps = _sinc(up, per_lobe)
@@ -181,13 +184,13 @@ def _resampled(
 
 @cache
 def _sinc(up: int, per_lobe: int) -> Array:
-    offsets = np.arange(-_LOBES * per_lobe, _LOBES * per_lobe + 1)
+    offsets = np.arange(-_SINC_LOBES * per_lobe, _SINC_LOBES * per_lobe + 1)
     taps = np.sinc(offsets / per_lobe) * np.kaiser(len(offsets), 8.0)
     # Each phase passes a constant exactly, or an electrode's offset would become a tone.
     return taps / np.bincount(offsets % up, weights=taps)[offsets % up] / up
 
 
-class _File:
+class _ScratchFile:
     def __init__(self) -> None:
         self.handle = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self.handle.close)
@@ -201,25 +204,20 @@ class Scratch:
     """
 
     def __init__(self, columns: int) -> None:
-        self._columns, self._count = columns, 0
-        shared = _with_room.pop(os.getpid(), None)
-        self._file = _File() if shared is None else shared
+        self._columns = columns
+        self._count = 0
+        self._file = _shared_files.pop(os.getpid(), None) or _ScratchFile()
         self._offset = self._file.handle.seek(0, os.SEEK_END)
 
     def append(self, block: Array) -> None:
-        try:
+        with scratch_space():
             self._file.handle.write(np.ascontiguousarray(block, dtype=float).tobytes())
             self._file.handle.flush()
-        except OSError as error:
-            raise InputError(
-                f"Samples cannot be kept in {tempfile.gettempdir()}: {error.strerror}. "
-                "Free some space, or set TMPDIR to another folder."
-            ) from error
         self._count += len(block)
 
     def finish(self) -> None:
-        if self._file.handle.tell() < _FULL:
-            _with_room[os.getpid()] = self._file
+        if self._file.handle.tell() < _SHARED_FILE_BYTES:
+            _shared_files[os.getpid()] = self._file
 
     def __len__(self) -> int:
         return self._count
@@ -248,7 +246,7 @@ def write_scratch(blocks: Iterable[Array], columns: int) -> Scratch:
 
 @contextmanager
 def truncated_copy(path: Path, size: int) -> Iterator[Path]:
-    """Lend a copy of a file's first bytes, for a reader that cannot pass over a broken end."""
+    """Give a temporary copy of a file's first bytes, for a library that fails on a broken end."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         copy = shutil.copyfile(path, Path(folder) / f"whole{path.suffix.lower()}")
         os.truncate(copy, size)

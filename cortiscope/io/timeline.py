@@ -1,8 +1,8 @@
-"""A rate and unbroken segments, from timestamps or from a count of samples.
+"""A sampling rate and unbroken segments, from timestamps or from a count of samples.
 
-Timestamps may be rounded, jittered or late. Take from each the time at which its sample is due:
-what remains wanders within the jitter, and rises for a while when a buffer is late. Only lost
-samples raise it for good. Stamps are only ever sliced, so they may stay on disk.
+Timestamps may be rounded, jittered or late. A stamp's residual is the stamp less the time at which
+its sample is due. Residuals wander within the jitter, and rise for a while when a buffer is late.
+Only lost samples raise them for good. Stamps are only ever sliced, so they may stay on disk.
 """
 
 from bisect import bisect_right
@@ -18,10 +18,10 @@ from cortiscope.io.wording import counted
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_CLOCK_ERROR = 0.01
-"""How far a stated rate may lie from that of the stamps."""
+_CLOCK_TOLERANCE = 0.01
+"""The fraction by which a stated rate may differ from that of the stamps."""
 
-_CHUNK = 2**18
+_CHUNK_STAMPS = 2**18
 MAX_STALL_SECONDS = 0.04
 """The seconds by which a computer that stamps samples may fall behind without losing any."""
 
@@ -38,9 +38,8 @@ class SampleTimeline:
     """The stamp of a segment's sample without its jitter, where a clock may wander."""
 
     def at_sample(self, index: int) -> float:
-        segment = self.segments[
-            bisect_right(self.segments, index, key=lambda segment: segment.first) - 1
-        ]
+        following = bisect_right(self.segments, index, key=lambda segment: segment.first)
+        segment = self.segments[following - 1]
         return segment.onset + (index - segment.first) / self.sfreq
 
     def event(self, first: int, stop: int, label: str) -> Event:
@@ -68,19 +67,19 @@ def interrupted_timeline(count: int, sfreq: float, lost: Mapping[int, int]) -> S
     """`lost` is the number of samples missing before some, or 0 for a break of unknown length."""
     edges = sorted({0, count, *lost})
     missing = np.cumsum([lost.get(first, 0) for first in edges[:-1]])
-    return _laid_out(edges, ((edges[:-1] + missing) / sfreq).tolist(), sfreq, 1 / sfreq)
+    return _timeline_from_edges(edges, ((edges[:-1] + missing) / sfreq).tolist(), sfreq, 1 / sfreq)
 
 
 def counted_timeline(numbers: Any, sfreq: float, step: int = 1) -> SampleTimeline:
-    """From an amplifier's own count of samples, given once for every `step` of them."""
+    """Return the timeline of an amplifier's sample numbers, given once every `step` samples."""
     edges = [0, *(index for index, _ in _jumps(numbers, step, 0.5)), len(numbers)]
     starts = [float(numbers[first : first + 1][0]) / sfreq for first in edges[:-1]]
-    return _laid_out([edge * step for edge in edges], starts, sfreq, 1 / sfreq)
+    return _timeline_from_edges([edge * step for edge in edges], starts, sfreq, 1 / sfreq)
 
 
 def stamped_timeline(
     stamps: Any,
-    owner: object,
+    recording_name: object,
     stated: float | None = None,
     given: float | None = None,
     lost: Mapping[int, int] | None = None,
@@ -91,14 +90,14 @@ def stamped_timeline(
     out. `lost` is the number of samples known to be missing before some of them.
     """
     lost = lost or {}
-    if (timing := estimate_timing(stamps, owner, lost)) is None:
+    if (timing := estimate_timing(stamps, recording_name, lost)) is None:
         if nominal := given or stated:
             return regular_timeline(len(stamps), nominal, float(stamps[:1][0]))
-        raise InputError(f"{owner}: its times never advance. Give the rate with --sfreq.")
+        raise InputError(f"{recording_name}: its times never advance. Give the rate with --sfreq.")
     period, jitter, width, steps = timing
     edges = sorted({0, len(stamps), *steps, *lost})
     span = max(np.diff(edges)) * period
-    sfreq = _rate(period, jitter / span, span, owner, stated, given)
+    sfreq = _choose_rate(period, jitter / span, span, recording_name, stated, given)
 
     starts: list[float] = []
     for before, (first, stop) in zip([0, *edges], pairwise(edges), strict=False):
@@ -109,9 +108,9 @@ def stamped_timeline(
                 _smoothed_stamp(stamps, first, first, min(first + 4 * width, stop), period)
             )
     lengths = np.diff(edges[:-1]) * period
-    if resets := int(np.sum(np.diff(starts) < lengths - np.maximum(1, _CLOCK_ERROR * lengths))):
+    if resets := int(np.sum(np.diff(starts) < lengths - np.maximum(1, _CLOCK_TOLERANCE * lengths))):
         warn(
-            f"{owner}: its clock is set back {counted(resets, 'time')}. "
+            f"{recording_name}: its clock is set back {counted(resets, 'time')}. "
             "Each is taken for a break of unknown length."
         )
 
@@ -119,74 +118,80 @@ def stamped_timeline(
         first, stop = max(index - width, segment.first), min(index + width, segment.stop)
         return _smoothed_stamp(stamps, index, first, stop, period)
 
-    return replace(_laid_out(edges, starts, sfreq, period), smoothed=smoothed)
+    return replace(_timeline_from_edges(edges, starts, sfreq, period), smoothed=smoothed)
 
 
-def _laid_out(edges: list[int], starts: list[float], sfreq: float, period: float) -> SampleTimeline:
+def _timeline_from_edges(
+    edges: list[int], starts: list[float], sfreq: float, period: float
+) -> SampleTimeline:
     segments: list[Segment] = []
     origin, end = starts[0], 0.0
     for (first, stop), start, before in zip(
         pairwise(edges), starts, [-np.inf, *starts], strict=False
     ):
-        if start <= before or start - origin < end - max(1.0, _CLOCK_ERROR * end):
+        if start <= before or start - origin < end - max(1.0, _CLOCK_TOLERANCE * end):
             origin = start - end  # The clock was set back.
         segments.append(Segment(first, stop, max(round(start - origin, 6), end)))
         end = segments[-1].onset + (stop - first) / sfreq
     return SampleTimeline(sfreq, segments, starts, period)
 
 
-def _rate(
+def _choose_rate(
     period: float,
-    doubt: float,
+    uncertainty: float,
     span: float,
-    owner: object,
+    recording_name: object,
     stated: float | None,
     given: float | None,
 ) -> float:
-    """`doubt` is the relative error of `period`, which was measured over `span` seconds."""
+    """`uncertainty` is the relative error of `period`, which was measured over `span` seconds."""
     measured, nominal = 1 / period, given or stated
     if nominal:
-        if abs(nominal * period - 1) <= _CLOCK_ERROR + doubt or given == stated:
+        if abs(nominal * period - 1) <= _CLOCK_TOLERANCE + uncertainty or given == stated:
             return nominal
         if not given:
             warn(
-                f"{owner} states {nominal:g} Hz, but its timestamps give {measured:.5g} Hz, which "
-                f"is used. If the amplifier's rate is sure, pass --sfreq {nominal:g}."
+                f"{recording_name} states {nominal:g} Hz, but its timestamps give {measured:.5g} "
+                f"Hz, which is used. If the amplifier's rate is sure, pass --sfreq {nominal:g}."
             )
-    elif doubt > 0.2:
+    elif uncertainty > 0.2:
         raise InputError(
-            f"{owner}: its times are too coarse or uneven to give the sampling rate. "
+            f"{recording_name}: its times are too coarse or uneven to give the sampling rate. "
             "Give it with --sfreq, or in the manifest's sfreq column."
         )
     # A whole number of Hz is taken if it fits the stamps as well.
-    slack = min(max(doubt, 0.1 * period / span), _CLOCK_ERROR / 2)
-    return float(round(measured) if abs(round(measured) * period - 1) <= slack else measured)
+    tolerance = min(max(uncertainty, 0.1 * period / span), _CLOCK_TOLERANCE / 2)
+    return float(round(measured) if abs(round(measured) * period - 1) <= tolerance else measured)
 
 
 class StampTiming(NamedTuple):
     period: float
     jitter: float
     width: int
-    """How many neighbouring stamps outlast the rounding and the jitter."""
+    """How many neighbouring stamps are needed to average out rounding and jitter."""
     steps: set[int]
     """The samples at which the stamps jump for good."""
 
 
-def estimate_timing(stamps: Any, owner: object, breaks: Collection[int]) -> StampTiming | None:
+def estimate_timing(
+    stamps: Any, recording_name: object, breaks: Collection[int]
+) -> StampTiming | None:
     """Return None if the stamps never advance. `breaks` are samples known to follow a gap."""
-    probe = _finite(stamps[:_CHUNK], owner)
+    probe = _finite(stamps[:_CHUNK_STAMPS], recording_name)
     if np.ptp(probe) < 1e-9:
         return None
     if (period := rough_period(probe)) <= 0:
-        raise InputError(f"{owner}: its times run backwards. Sort the samples by time.")
+        raise InputError(f"{recording_name}: its times run backwards. Sort the samples by time.")
     per_stamp = len(probe) / (np.count_nonzero(np.diff(probe)) + 1)
     width = int(np.clip(min(max(1 / period, 4 * per_stamp), len(probe) / 4), 2, 2**14))
     for _ in range(2):  # The second round has the period without the gaps.
         jitter = _jitter(probe, period, width)
-        least = (
+        floor = (
             MAX_STALL_SECONDS if jitter > period / 10 and not _only_rounded(probe, period) else 0.0
         )
-        steps = set(_steps(stamps, owner, period, max(jitter, period / 2, least), width))
+        steps = set(
+            _lasting_jumps(stamps, recording_name, period, max(jitter, period / 2, floor), width)
+        )
         edges = sorted({0, len(stamps), *steps, *breaks})
         period = _fitted_period(stamps, edges, 2 * (jitter + period)) or period
     return StampTiming(period, jitter, width, steps)
@@ -194,68 +199,70 @@ def estimate_timing(stamps: Any, owner: object, breaks: Collection[int]) -> Stam
 
 def _smoothed_stamp(stamps: Any, index: int, first: int, stop: int, period: float) -> float:
     """Return a sample's stamp without its jitter, from those of `first` up to `stop`."""
-    return float(np.median(_rest(stamps, first, stop, period))) + index * period
+    return float(np.median(_residuals(stamps, first, stop, period))) + index * period
 
 
 def rough_period(stamps: Array) -> float:
-    """Return the usual time per sample over stretches that outlast rounding, but not the gaps."""
+    """Return the median seconds per sample, over lags that average out rounding but few gaps."""
     per_stamp = len(stamps) / (np.count_nonzero(np.diff(stamps)) + 1)
     lag = max(min(round(32 * per_stamp), len(stamps) // 8), min(round(per_stamp), len(stamps) - 1))
     spans = (stamps[lag:] - stamps[:-lag]) / lag
     return float(np.median(spans) or spans.mean())
 
 
-def _finite(stamps: Any, owner: object) -> Array:
+def _finite(stamps: Any, recording_name: object) -> Array:
     stamps = np.asarray(stamps, dtype=float)
     if not (np.abs(stamps) < 1e30).all():
-        raise InputError(f"{owner}: some of its times are missing. Fill them in, or export again.")
+        raise InputError(
+            f"{recording_name}: some of its times are missing. Fill them in, or export again."
+        )
     return stamps
 
 
-def _rest(stamps: Any, first: int, stop: int, period: float) -> Array:
+def _residuals(stamps: Any, first: int, stop: int, period: float) -> Array:
     part = np.asarray(stamps[first:stop], dtype=float)
     return part - np.arange(first, first + len(part)) * period
 
 
 def _jitter(stamps: Array, period: float, width: int) -> float:
     """Return the usual spread of the stamps about their due times, among `width` neighbours."""
-    rest = _rest(stamps, 0, len(stamps) // width * width, period).reshape(-1, width)
-    return float(np.percentile(np.ptp(rest, axis=1), 25))
+    residuals = _residuals(stamps, 0, len(stamps) // width * width, period).reshape(-1, width)
+    return float(np.percentile(np.ptp(residuals, axis=1), 25))
 
 
 def _only_rounded(stamps: Array, period: float) -> bool:
-    """Rounding leaves two sizes of step."""
+    """Tell rounded stamps from jittered ones: rounding leaves only two sizes of step."""
     _, counts = np.unique(np.round(np.diff(stamps) / period, 2), return_counts=True)
     return bool(np.sort(counts)[-2:].sum() > 0.98 * counts.sum())
 
 
 def _jumps(stamps: Any, period: float, tolerance: float) -> Iterator[tuple[int, float]]:
     """Yield each sample whose stamp is not `period` after the last, and by how much it is late."""
-    for first in range(0, len(stamps) - 1, _CHUNK):
-        late = np.diff(np.asarray(stamps[first : first + _CHUNK + 1], dtype=float)) - period
-        for index in np.flatnonzero(~(np.abs(late) <= tolerance)).tolist():
-            yield first + index + 1, float(late[index])
+    for first in range(0, len(stamps) - 1, _CHUNK_STAMPS):
+        delay = np.diff(np.asarray(stamps[first : first + _CHUNK_STAMPS + 1], dtype=float)) - period
+        for index in np.flatnonzero(~(np.abs(delay) <= tolerance)).tolist():
+            yield first + index + 1, float(delay[index])
 
 
-def _steps(
-    stamps: Any, owner: object, period: float, tolerance: float, width: int
+def _lasting_jumps(
+    stamps: Any, recording_name: object, period: float, tolerance: float, width: int
 ) -> Iterator[int]:
     """Yield the jumps that last. A stalled buffer catches up, and a misplaced stamp is alone."""
     last = 0
-    for index, late in _jumps(stamps, period, tolerance):
-        _finite([late], owner)
-        reach = int(min(1.5 * abs(late) / period, _CHUNK))
-        if late > 0:
-            before = _rest(stamps, max(index - width, last), index, period)
+    for index, delay in _jumps(stamps, period, tolerance):
+        _finite([delay], recording_name)
+        reach = int(min(1.5 * abs(delay) / period, _CHUNK_STAMPS))
+        if delay > 0:
+            before = _residuals(stamps, max(index - width, last), index, period)
             # Only up to a reset of the clock, which would hide the gap.
-            after = _rest(stamps, index, index + width + reach, period)
-            resets = np.flatnonzero(np.diff(after) < -late - 2 * tolerance - period)
+            after = _residuals(stamps, index, index + width + reach, period)
+            resets = np.flatnonzero(np.diff(after) < -delay - 2 * tolerance - period)
             after = after[: resets[0] + 1] if len(resets) else after
             lasting = after.min() - np.percentile(before, 10) > tolerance
         else:
-            before = _rest(stamps, max(index - width - reach, last), index, period)
-            after = _rest(stamps, index, index + width, period)
-            lasting = late < -period - tolerance and np.median(after) < before.min() - tolerance
+            before = _residuals(stamps, max(index - width - reach, last), index, period)
+            after = _residuals(stamps, index, index + width, period)
+            lasting = delay < -period - tolerance and np.median(after) < before.min() - tolerance
         if lasting:
             last = index
             yield index

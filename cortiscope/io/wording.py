@@ -30,10 +30,6 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def p_text(p: float) -> str:
-    return "< 0.001" if p < 0.001 else f"{p:.2g}"
-
-
 def aligned(rows: Iterable[Iterable[str]]) -> str:
     """Return rows in columns for a terminal. Text from someone else's file cannot steer it."""
     cells = [[printable(cell) for cell in row] for row in rows]
@@ -59,7 +55,9 @@ def percent(share: float) -> str:
 
 
 def p_value(p: float) -> str:
-    return p_text(p) if _known(p) else UNDEFINED
+    if not _known(p):
+        return UNDEFINED
+    return "< 0.001" if p < 0.001 else f"{p:.2g}"
 
 
 def number(value: float, unit: str = "") -> str:

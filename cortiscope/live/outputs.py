@@ -1,48 +1,35 @@
 """The files that a stream writes as it goes: predictions, markers and the raw signal."""
 
-from collections import deque
-from collections.abc import Iterable
-from collections.abc import Mapping
-from collections.abc import Sequence
-from contextlib import suppress
-from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.outputs import PRIVATE
-from cortiscope.io.outputs import copy_permissions
-from cortiscope.io.outputs import escape_formula
-from cortiscope.io.outputs import inert
-from cortiscope.io.outputs import writing
-from cortiscope.io.overwriting import has_content
-from cortiscope.io.recording import Recording
-from cortiscope.io.wording import printable
-from cortiscope.live.blocks import Block
-from cortiscope.live.blocks import Stop
-from cortiscope.live.blocks import StopFlag
-from cortiscope.live.blocks import block_end
-from cortiscope.live.blocks import end_of
-from cortiscope.live.runner import Runner
-from cortiscope.live.session import Incidents
-from cortiscope.live.session import Listener
-from cortiscope.live.session import Update
-from cortiscope.live.session import print_status
-from cortiscope.live.session import tell
-from cortiscope.predictor.several import shared_columns
-from cortiscope.predictor.tables import Row
-from datetime import datetime
-from enum import IntEnum
-from features.errors import InputError
-from features.errors import warn
-from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 import csv
 import io
 import itertools
-import numpy as np
 import os
 import struct
 import sys
 import threading
 import time
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from cortiscope.io.channels import MICROVOLT
+from cortiscope.io.outputs import PRIVATE, copy_permissions, escape_formula, writing
+from cortiscope.io.overwriting import has_content
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import printable
+from cortiscope.live.blocks import Block, StopFlag, block_end
+from cortiscope.live.runner import Runner
+from cortiscope.live.session import Incidents, Listener, Update, print_status
+from cortiscope.predictor.several import shared_columns
+from cortiscope.predictor.tables import Row
+from features.errors import InputError, warn
 
 _MAX_QUEUED_BYTES = 2**28
 _BATCH_BYTES = 2**20

@@ -1,45 +1,33 @@
 """What a run says of its decoder: artefact flags, their remedy, metrics and `patterns.npz`."""
 
+import io
 from collections.abc import Sequence
-from cortiscope.io.layouts import ChannelLayout
-from cortiscope.io.layouts import Layout
-from cortiscope.io.layouts import layout_of
-from cortiscope.io.layouts import sensors_of
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cortiscope.io.layouts import ChannelLayout, layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.sources.decoding import DipoleFits
-from cortiscope.sources.decoding import dipoles_of
-from cortiscope.sources.decoding import inputs_of
-from cortiscope.sources.decoding import lead_of_study
+from cortiscope.sources.decoding import DipoleFits, dipoles_of, inputs_of, lead_of_study
 from cortiscope.sources.space import SourceSpace
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
-from cortiscope.training.descriptors import DescriptorComparison
-from cortiscope.training.descriptors import compare_descriptors
+from cortiscope.training.descriptors import DescriptorComparison, compare_descriptors
 from cortiscope.training.summary import PATTERNS
-from dataclasses import dataclass
-from dataclasses import replace
 from decoders.chain import Fit
 from decoders.decoder import Decoder
 from decoders.examples import Examples
-from decoders.explain.branches import BranchExplanation
-from decoders.explain.branches import branches_of_shuffle
-from decoders.explain.explainers import MemberExplanation
-from decoders.explain.explainers import explain_members
+from decoders.explain.branches import BranchExplanation, branches_of_shuffle
+from decoders.explain.explainers import MemberExplanation, explain_members
 from decoders.explain.features import FeatureExplanation
-from decoders.explain.flags import EYE_HZ
-from decoders.explain.flags import Flag
-from decoders.explain.flags import NEAR_MUSCLE_HZ
-from decoders.explain.flags import Sensors
-from decoders.explain.occlusion import Importance
-from decoders.explain.occlusion import Occlusion
+from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ, Flag, Sensors
+from decoders.explain.occlusion import Importance, Occlusion
 from decoders.folds import Split
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
 from features.errors import warn
-from typing import Any
-import io
-import numpy as np
 
 
 @dataclass(frozen=True, eq=False)

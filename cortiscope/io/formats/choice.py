@@ -37,12 +37,12 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys(TABLE_ENDINGS, read_signal_table),
 }
 HEADER_ENDINGS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
-_OWN_THEIR_FOLDER = ("structure.oebin", "info.rhd", "info.rhs")
+_FOLDER_HEADERS = ("structure.oebin", "info.rhd", "info.rhs")
 
 
 def reader_for(path: Path) -> Reader | None:
     return next(
-        (reader for end, reader in READERS.items() if path.name.lower().endswith(end)), None
+        (reader for ending, reader in READERS.items() if path.name.lower().endswith(ending)), None
     )
 
 
@@ -57,8 +57,8 @@ def main_file(path: Path) -> Path:
         return recordings[0]
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give the path of a recording.")
-    if (end := HEADER_ENDINGS.get(path.suffix.lower())) and path.with_suffix(end).is_file():
-        return path.with_suffix(end)
+    if (ending := HEADER_ENDINGS.get(path.suffix.lower())) and path.with_suffix(ending).is_file():
+        return path.with_suffix(ending)
     if path.suffix == ".dat":
         headers = [path.with_name("info.rhd"), path.with_name("info.rhs")]
         headers += [folder / "structure.oebin" for folder in path.absolute().parents[2:3]]
@@ -69,8 +69,8 @@ def main_file(path: Path) -> Path:
 def recordings_in(folder: Path) -> list[Path]:
     """Return one file for each likely recording, in this folder and below."""
     entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$")))
-    if owners := [entry for entry in entries if entry.name in _OWN_THEIR_FOLDER]:
-        return owners
+    if headers := [entry for entry in entries if entry.name in _FOLDER_HEADERS]:
+        return headers
     if legacy := [entry for entry in entries if entry.suffix == ".continuous"]:
         return [entry for entry in entries if entry.suffix == ".openephys"][:1] or legacy[:1]
     bids = (folder / "dataset_description.json").is_file() or folder.name.startswith("sub-")
@@ -81,20 +81,20 @@ def recordings_in(folder: Path) -> list[Path]:
             skipped |= bids and not path.name.startswith(("sub-", "ses-", "eeg", "ieeg", "meg"))
             skipped |= (path / "metrics.json").is_file()  # a run of cortiscope's
             recordings += [] if skipped else recordings_in(path)
-        elif reader_for(path) and _stands_alone(path, bids):
+        elif reader_for(path) and _is_main_file(path, bids):
             recordings.append(path)
     return recordings
 
 
-def _stands_alone(path: Path, bids: bool) -> bool:
-    name, end = path.name.lower(), path.suffix.lower()
+def _is_main_file(path: Path, bids: bool) -> bool:
+    name, ending = path.name.lower(), path.suffix.lower()
     if name.endswith(TABLE_ENDINGS):
         sidecar = name.startswith("sub-") and name.endswith((".tsv", ".tsv.gz"))
         return not (bids or sidecar or name.startswith(("readme", "licen", "source.", "manifest")))
-    if end == ".xml":
+    if ending == ".xml":
         with path.open("rb") as file:
             return b"<acquisitionSystem" in file.read(2**16)
-    if end in (".eeg", ".dat", ".lfp"):
+    if ending in (".eeg", ".dat", ".lfp"):
         return False
     # MNE follows a split file's parts from the first.
     split = "_split-" in name and "_split-01" not in name and "_split-1_" not in name

@@ -25,7 +25,7 @@ from features.errors import InputError, warn
 
 _ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
 # A time-stamped annotation list: the onset, perhaps a duration, and texts that each end in 0x14.
-_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\x00]*)")
+_ANNOTATION_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\x00]*)")
 
 _SCALED_BY_MNE = {"uV": 1e-6, "µV": 1e-6, f"{MU_IN_SHIFT_JIS}V": 1e-6, "mV": 1e-3}
 
@@ -64,12 +64,11 @@ def read_edf(request: ReadRequest) -> Recording:
         )
     raw = _open(header)
     names, sizes = raw.ch_names, [signal.samples for signal in header.signals]
-    unique_names([signal.label for signal in header.signals], path)
+    unique_names([signal.label for signal in header.signals], path)  # for its warning
     channels = tuple(map(_channel, names, infer_types(names), header.signals))
     pairs = zip(channels, header.signals, strict=True)
-    if unscaled := [
-        channel.name for channel, signal in pairs if channel.unit and not signal.scaled
-    ]:
+    unscaled = [channel.name for channel, signal in pairs if channel.unit and not signal.scaled]
+    if unscaled:
         warn(
             f"{path} gives no range for {listed(unscaled, 6)}, so their amplitudes are in an "
             "unknown unit. Leave them out, or export the file again."
@@ -87,8 +86,9 @@ def read_edf(request: ReadRequest) -> Recording:
         )
 
     rates = list(dict.fromkeys(sizes))
-    source, *more = parts = [part(size) for size in rates]
-    if more:
+    parts = [part(size) for size in rates]
+    source = parts[0]
+    if len(parts) > 1:
         places = [
             (rates.index(size), sizes[:row].count(size), channels[row].type == "stim")
             for row, size in enumerate(sizes)
@@ -129,10 +129,12 @@ def read_header(path: Path) -> EdfHeader:
         return [table[offset * count + i * width :][:width].strip() for i in range(count)]
 
     ranges = zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True)
-    scaled = [low != high and least != most for low, high, least, most in ranges]
-    labels, units = (
-        [field.decode("latin-1") for field in column(*at)] for at in ((0, 16), (96, 8))
-    )
+    scaled = [
+        physical_min != physical_max and digital_min != digital_max
+        for physical_min, physical_max, digital_min, digital_max in ranges
+    ]
+    labels = [field.decode("latin-1") for field in column(0, 16)]
+    units = [field.decode("latin-1") for field in column(96, 8)]
     sizes = [int(_number(field)) for field in column(216, 8)]
     signals = list(map(SignalHeader, labels, units, sizes, scaled))
     measured = [signal for signal in signals if signal.label not in _ANNOTATION_LABELS]
@@ -144,11 +146,10 @@ def read_header(path: Path) -> EdfHeader:
         raise InputError(f"{path} is in the {kind.upper()} format. Rename it to end in .{kind}.")
 
     offsets = np.cumsum([0] + [signal.samples for signal in signals]) * (3 if bdf else 2)
-    begin, seconds = 256 * (count + 1), _number(fixed[244:252])
-    records, promised = (
-        int(path.stat().st_size - begin) // int(offsets[-1]),
-        _number(fixed[236:244]),
-    )
+    begin = 256 * (count + 1)
+    seconds = _number(fixed[244:252])
+    promised = _number(fixed[236:244])
+    records = int(path.stat().st_size - begin) // int(offsets[-1])
     if records < 1:
         raise no_samples_error(path)
     if measured and not seconds:
@@ -161,17 +162,21 @@ def read_header(path: Path) -> EdfHeader:
     time = re.fullmatch(rb"(\d\d)\D(\d\d)\D(\d\d)", fixed[176:184])
     clock = 3600 * int(time[1]) + 60 * int(time[2]) + int(time[3]) if time else None
 
-    clocks = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
-    if measured and (fixed[195:197] != b"+D" or not clocks):
+    annotation_rows = [i for i, signal in enumerate(signals) if signal.label in _ANNOTATION_LABELS]
+    if measured and (fixed[195:197] != b"+D" or not annotation_rows):
         return EdfHeader(path, bdf, measured, seconds, [Segment(0, records, 0.0)], [], clock)
     starts = begin + offsets[-1] * np.arange(records)
-    onsets, events = _timeline(path, starts, [(offsets[i], offsets[i + 1]) for i in clocks])
+    onsets, events = _read_annotations(
+        path, starts, [(offsets[i], offsets[i + 1]) for i in annotation_rows]
+    )
     sample = seconds / max((signal.samples for signal in measured), default=1)
     runs = _unbroken_runs(onsets, seconds, max(sample, 1e-3))
     return EdfHeader(path, bdf, measured, seconds, runs, events, clock)
 
 
-def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[Array, list[Event]]:
+def _read_annotations(
+    path: Path, starts: Array, spans: list[tuple[int, int]]
+) -> tuple[Array, list[Event]]:
     """Return each record's onset, with which its annotations begin, and all the annotations."""
     onsets: list[float] = []
     events = []
@@ -180,12 +185,12 @@ def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[
             lists = []
             for first, stop in spans:
                 file.seek(start + first)
-                lists += _LIST.findall(file.read(stop - first))
+                lists += _ANNOTATION_LIST.findall(file.read(stop - first))
             # Only a list with no text of its own keeps the time. Some hypnograms have none.
             keeps_time = lists[0][2][:1] in (b"", b"\x14")
             onsets.append(float(lists[0][0]) if keeps_time or onsets else 0.0)
             events += [
-                Event(float(onset) - onsets[0], float(duration or 0), _text(text))
+                Event(float(onset) - onsets[0], float(duration or 0), _annotation_text(text))
                 for onset, duration, texts in lists
                 for text in texts.split(b"\x14")
                 if text
@@ -193,7 +198,8 @@ def _timeline(path: Path, starts: Array, spans: list[tuple[int, int]]) -> tuple[
     return np.array(onsets) - onsets[0], events
 
 
-def _text(content: bytes) -> str:
+def _annotation_text(content: bytes) -> str:
+    """EDF+ prescribes UTF-8, but older amplifiers write Latin-1."""
     try:
         return content.decode()
     except UnicodeDecodeError:
@@ -203,7 +209,10 @@ def _text(content: bytes) -> str:
 def _unbroken_runs(onsets: Array, seconds: float, tolerance: float) -> list[Segment]:
     firsts = [0, *(np.flatnonzero(np.abs(np.diff(onsets) - seconds) > tolerance) + 1).tolist()]
     stops = [*firsts[1:], len(onsets)]
-    return [Segment(a, b, float(onsets[a])) for a, b in zip(firsts, stops, strict=True)]
+    return [
+        Segment(first, stop, float(onsets[first]))
+        for first, stop in zip(firsts, stops, strict=True)
+    ]
 
 
 def _number(field: bytes) -> float:

@@ -28,8 +28,9 @@ def read_npy(request: ReadRequest) -> Recording:
     """Read an array, which has no names, rate or unit."""
     path, npy = request.path, np.lib.format
     with path.open("rb") as file:
-        old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_2_0, npy.read_array_header_1_0)[old](file)
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
         offset = file.tell()
     if len(shape) not in (1, 2) or dtype.kind not in "iuf" or not math.prod(shape):
         raise InputError(
@@ -75,10 +76,8 @@ def read_neuroscope(request: ReadRequest) -> Recording:
         raise InputError(f"{header} is no NeuroScope header. Give a recording, or its folder.")
     data = request.path
     if data.suffix.lower() == ".xml":
-        data = next(
-            (file for end in _NEUROSCOPE_DATA if (file := header.with_suffix(end)).is_file()),
-            header,
-        )
+        beside = map(header.with_suffix, _NEUROSCOPE_DATA)
+        data = next(filter(Path.is_file, beside), header)
     if data == header:
         raise InputError(
             f"{header} is only a header: its data file {header.stem}.lfp, .eeg or .dat is missing. "
@@ -90,7 +89,7 @@ def read_neuroscope(request: ReadRequest) -> Recording:
     )
     check_channel_count(int(count), header)
     if data.suffix.lower() != ".dat":
-        sfreq = _field_rate(root, request._replace(path=data), sfreq)
+        sfreq = _lfp_rate(root, request._replace(path=data), sfreq)
 
     frames = Frames(data, ("<i4" if bits > 16 else "<i2", (int(count),)))
     if frames.cut_short:
@@ -111,8 +110,8 @@ def read_neuroscope(request: ReadRequest) -> Recording:
     return Recording(str(data), marked, source, (header, data), events)
 
 
-def _field_rate(root: ElementTree.Element, request: ReadRequest, wide: float) -> float:
-    """The header may give it twice. ndManager fills in the wide-band rate for an extra file."""
+def _lfp_rate(root: ElementTree.Element, request: ReadRequest, wideband: float) -> float:
+    """Return the LFP's rate. ndManager may state the wide-band rate for the same file too."""
     stated = [root.findtext("fieldPotentials/lfpSamplingRate")] + [
         file.findtext("samplingRate")
         for file in root.iterfind("files/file")
@@ -122,7 +121,7 @@ def _field_rate(root: ElementTree.Element, request: ReadRequest, wide: float) ->
     if not rates or request.sfreq in rates:
         return request.rate()
     if len(rates) > 1:
-        which = " (the wide-band rate)" if rates[1] == wide else ""
+        which = " (the wide-band rate)" if rates[1] == wideband else ""
         warn(
             f"{request.path}: its header gives both {rates[0]:g} Hz (lfpSamplingRate), which is "
             f"used, and {rates[1]:g} Hz{which}. "

@@ -15,7 +15,7 @@ from features.errors import InputError
 _MUSE = {"TP9", "AF7", "AF8", "TP10"}
 _MUSE_RATES = (256.0, 220.0)
 _BANDS = re.compile(r"(delta|theta|alpha|beta|gamma)_\w+", re.I)
-_BOARDS = {13: (4, 200.0), 22: (8, 250.0), 30: (16, 125.0)}
+_BOARDS_BY_TIME_COLUMN = {13: (4, 200.0), 22: (8, 250.0), 30: (16, 125.0)}
 """The channels and rate of a Ganglion, a Cyton and a Daisy, by BrainFlow's column of times."""
 
 
@@ -87,16 +87,16 @@ def _mind_monitor(layout: TableLayout, path: Path) -> None:
 
 
 def _openbci(layout: TableLayout) -> None:
-    """Every version begins with a sample index, the channels in µV, and the accelerometer."""
-    named = sum(column.name.upper().startswith("EXG CHANNEL") for column in layout.columns)
+    """OpenBCI's rows begin with a sample index, the channels in µV, and the accelerometer."""
+    exg_titles = sum(column.name.upper().startswith("EXG CHANNEL") for column in layout.columns)
     stated = re.search(r"Number of channels\W+(\d+)", layout.preamble, re.I)
     times = layout.indices("time", "clock")
-    count = named or (int(stated[1]) if stated else min([*times, len(layout.columns)]) - 4)
+    count = exg_titles or (int(stated[1]) if stated else min([*times, len(layout.columns)]) - 4)
     for index, column in enumerate(layout.columns):
         if index == 0:
             layout.columns[0] = Column("Sample Index", "counter")
         elif index <= count:
-            name = column.name if column.name and not named else f"EXG Channel {index - 1}"
+            name = column.name if column.name and not exg_titles else f"EXG Channel {index - 1}"
             layout.columns[index] = Column(name, "signal", MICROVOLT, "eeg")
         elif column.role == "signal" and index <= count + 3:
             layout.columns[index] = Column(f"Accel Channel {index - count - 1}", kind="misc")
@@ -105,11 +105,11 @@ def _openbci(layout: TableLayout) -> None:
 
 
 def _brainflow(layout: TableLayout) -> None:
-    """It writes no header. The place of the Unix time tells which of OpenBCI's boards it was."""
+    """BrainFlow writes no header. The place of its Unix time tells which OpenBCI board it was."""
     time = next(iter(layout.indices("time")), 0)
-    if time not in _BOARDS or len(layout.columns) > time + 2:
+    if time not in _BOARDS_BY_TIME_COLUMN or len(layout.columns) > time + 2:
         return
-    count, sfreq = _BOARDS[time]
+    count, sfreq = _BOARDS_BY_TIME_COLUMN[time]
     layout.usual_rates = (sfreq,)
     layout.columns = [
         Column("Sample Index", "counter"),

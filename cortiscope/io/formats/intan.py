@@ -29,12 +29,12 @@ from features.arrays import Array
 from features.errors import warn
 
 # By the header's signal type: the file of all such channels, and the prefix of one channel's.
-_SHARED = {0: ("amplifier", "amp"), 3: ("analogin", "board")}
-_DIGITAL = (("digitalin", "board"), ("digitalout", "board"))
+_COMMON_FILES = {0: ("amplifier", "amp"), 3: ("analogin", "board")}
+_DIGITAL_FILES = (("digitalin", "board"), ("digitalout", "board"))
 _FILES = {
-    ".rhd": _SHARED
-    | {1: ("auxiliary", "aux"), 2: ("supply", "vdd"), 4: _DIGITAL[0], 5: _DIGITAL[1]},
-    ".rhs": _SHARED | {4: ("analogout", "board"), 5: _DIGITAL[0], 6: _DIGITAL[1]},
+    ".rhd": _COMMON_FILES
+    | {1: ("auxiliary", "aux"), 2: ("supply", "vdd"), 4: _DIGITAL_FILES[0], 5: _DIGITAL_FILES[1]},
+    ".rhs": _COMMON_FILES | {4: ("analogout", "board"), 5: _DIGITAL_FILES[0], 6: _DIGITAL_FILES[1]},
 }
 
 
@@ -75,7 +75,8 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
         ]
         return LazySamples(fetch, name, rate, segments, range(len(stream_channels)))
 
-    parts, units = list[LazySamples](), list[str]()
+    parts: list[LazySamples] = []
+    units: list[str] = []
     places, names, kinds = [], [], []
     for index, stream in enumerate(streams):
         stream_channels = table[table["stream_id"] == stream["id"]]
@@ -84,15 +85,13 @@ def _read_with_neo(intan: Any, path: Path, name: str, files: tuple[Path, ...]) -
         places += [(len(parts), row, kind == "stim") for row in range(len(stream_channels))]
         parts.append(part(index, stream_channels))
         names += stream_channels["name"].tolist()
-        units += (
-            [""] * len(stream_channels) if kind == "stim" else stream_channels["units"].tolist()
-        )
+        units += ["" if kind == "stim" else unit for unit in stream_channels["units"].tolist()]
         kinds += [kind] * len(stream_channels)
     channels = make_channels(name, names, units, kinds=kinds)
     return Recording(name, channels, MixedRates(parts, places), files)
 
 
-class _Line(NamedTuple):
+class _Trace(NamedTuple):
     name: str
     kind: str
     unit: str
@@ -103,7 +102,7 @@ class _Line(NamedTuple):
     bit: int | None
     """Digital lines may share a word."""
     repeats: int
-    """How many of the amplifier's samples each of its own stands for."""
+    """How many of the amplifier's samples one sample of this trace stands for."""
 
 
 def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recording:
@@ -114,28 +113,27 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     """
     times = Frames(require_data_file(path.with_name("time.dat"), path), "<i4")
     sfreq = float(max(channel["sampling_rate"] for channel in described))
-    lines, absent = [], []
+    traces, absent = [], []
     for kind, files in sorted(_FILES[path.suffix.lower()].items()):
         group = [channel for channel in described if channel["signal_type"] == kind]
         for column, channel in enumerate(group):
             file = path.with_name(f"{files[1]}-{channel['native_channel_name']}.dat")
-            whole = path.with_name(f"{files[0]}.dat")
-            if whole.is_file():
-                place = (whole, column, len(group))
+            joint_file = path.with_name(f"{files[0]}.dat")
+            if joint_file.is_file():
+                place = (joint_file, column, len(group))
             elif file.is_file():
                 place = (file, 0, 1)
             else:
                 absent.append(channel["custom_channel_name"])
                 continue
-            lines.append(_line(channel, files, *place, len(times), sfreq))
-    if 0 in (channel["signal_type"] for channel in described) and "lfp" not in (
-        line.kind for line in lines
-    ):
+            traces.append(_trace(channel, files, *place, len(times), sfreq))
+    has_amplifier = any(channel["signal_type"] == 0 for channel in described)
+    if has_amplifier and not any(trace.kind == "lfp" for trace in traces):
         require_data_file(path.with_name("amplifier.dat"), path)
     if absent:
         warn(f"{path.parent} has no .dat file for {listed(absent, 4)}, so they are left out.")
-    lengths = [len(times), *(len(line.frames) * line.repeats for line in lines)]
-    if not (lines and (count := min(lengths))):
+    lengths = [len(times), *(len(trace.frames) * trace.repeats for trace in traces)]
+    if not (traces and (count := min(lengths))):
         raise no_samples_error(path)
     if count < max(lengths) or times.cut_short:
         warn_cut_short(path.parent, count / sfreq)
@@ -143,24 +141,26 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
     def fetch(first: int, stop: int, rows: list[int]) -> Array:
         blocks: dict[Path, Array] = {}
         data = np.empty((len(rows), stop - first))
-        for row, line in zip(data, (lines[index] for index in rows), strict=True):
-            places = np.arange(first, stop) // line.repeats
-            if line.frames.path not in blocks:
-                blocks[line.frames.path] = line.frames[places[0] : places[-1] + 1]
-            values = blocks[line.frames.path][places - places[0], line.column]
+        for row, trace in zip(data, (traces[index] for index in rows), strict=True):
+            places = np.arange(first, stop) // trace.repeats
+            if trace.frames.path not in blocks:
+                blocks[trace.frames.path] = trace.frames[places[0] : places[-1] + 1]
+            values = blocks[trace.frames.path][places - places[0], trace.column]
             row[:] = (
-                values * line.gain + line.offset if line.bit is None else values >> line.bit & 1
+                values * trace.gain + trace.offset if trace.bit is None else values >> trace.bit & 1
             )
         return data
 
     timeline = counted_timeline(LazyVector(count, times.__getitem__), sfreq)
-    names, kinds, units, *_ = zip(*lines, strict=True)
-    source = LazySamples(fetch, str(path), sfreq, timeline.segments, range(len(lines)))
-    read = dict.fromkeys([path, times.path, *(line.frames.path for line in lines)])
-    return Recording(str(path), make_channels(path, names, units, kinds=kinds), source, tuple(read))
+    names, kinds, units, *_ = zip(*traces, strict=True)
+    source = LazySamples(fetch, str(path), sfreq, timeline.segments, range(len(traces)))
+    paths = dict.fromkeys([path, times.path, *(trace.frames.path for trace in traces)])
+    return Recording(
+        str(path), make_channels(path, names, units, kinds=kinds), source, tuple(paths)
+    )
 
 
-def _line(
+def _trace(
     channel: Mapping[str, Any],
     files: tuple[str, str],
     file: Path,
@@ -168,15 +168,15 @@ def _line(
     width: int,
     count: int,
     sfreq: float,
-) -> _Line:
+) -> _Trace:
     name, gain = channel["custom_channel_name"], channel["gain"]
-    if files in _DIGITAL:
+    if files in _DIGITAL_FILES:
         bit = int(channel["native_order"]) if file.stem == files[0] else 0
-        return _Line(name, "stim", "", Frames(file, ("<u2", (1,))), 0, 1, 0, bit, 1)
+        return _Trace(name, "stim", "", Frames(file, ("<u2", (1,))), 0, 1, 0, bit, 1)
     if channel["signal_type"] == 0:  # Signed here, unlike in a single file.
-        return _Line(name, "lfp", "uV", Frames(file, ("<i2", (width,))), column, gain, 0, None, 1)
+        return _Trace(name, "lfp", "uV", Frames(file, ("<i2", (width,))), column, gain, 0, None, 1)
     frames = Frames(file, ("<u2", (width,)))
     repeats = round(sfreq / channel["sampling_rate"]) if len(frames) < count / 2 else 1
-    return _Line(
+    return _Trace(
         name, "misc", channel["units"], frames, column, gain, channel["offset"], None, repeats
     )

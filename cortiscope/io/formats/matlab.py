@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +30,13 @@ from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError
 
-_LARGE = 2**16
-_DEEPEST = 6
+_MAX_VALUES_IN_MEMORY = 2**16
+_MAX_STRUCT_DEPTH = 6
 
-_RATE = r"fs|sf|sr|sfreq|srate|fsample|samp(le|ling)?_?(rate|freq|frequency)|fs_?hz"
-_TIME = r"t|ts|times?|time_?stamps?|t_?vec|time_?(vec|vector|s|ms)"
-_NAMES = r"labels?|names?|ch(an|annel)?s?(_?(names?|labels?))?|electrodes"
-_FEWEST_SAMPLES = 8
+_RATE_NAMES = r"fs|sf|sr|sfreq|srate|fsample|samp(le|ling)?_?(rate|freq|frequency)|fs_?hz"
+_TIME_NAMES = r"t|ts|times?|time_?stamps?|t_?vec|time_?(vec|vector|s|ms)"
+_LABEL_NAMES = r"labels?|names?|ch(an|annel)?s?(_?(names?|labels?))?|electrodes"
+_MIN_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -46,49 +47,54 @@ class _Matrix:
 
     @property
     def channels(self) -> int:
-        return _sides(self.parts[0])[0]
+        return _channels_and_samples(self.parts[0])[0]
 
     @cached_property
     def edges(self) -> list[int]:
         """The first sample of each part, and the stop of the last."""
-        return np.cumsum([0, *(_sides(part)[1] for part in self.parts)]).tolist()
+        return np.cumsum([0, *(_channels_and_samples(part)[1] for part in self.parts)]).tolist()
 
     def __len__(self) -> int:
         return self.edges[-1]
 
     def read(self, first: int, stop: int) -> Array:
-        edges, pieces = self.edges, []
-        for part, begin, end in zip(self.parts, edges, edges[1:], strict=False):
+        blocks = []
+        for part, (begin, end) in zip(self.parts, pairwise(self.edges), strict=True):
             if begin < stop and first < end:
-                a, b = max(first - begin, 0), stop - begin
-                pieces.append(part.read(a, b) if isinstance(part, Hdf5Matrix) else part[:, a:b])
-        return np.hstack(pieces).astype(float)
+                span = max(first - begin, 0), stop - begin
+                on_disk = isinstance(part, Hdf5Matrix)
+                blocks.append(part.read(*span) if on_disk else part[:, slice(*span)])
+        return np.hstack(blocks).astype(float)
 
 
 @dataclass(frozen=True)
-class _Neighbours:
+class _Metadata:
     """The variables that may describe the signal called `name`."""
 
     variables: dict[str, Any]
     name: str
-    rivals: set[str]
+    other_structs: set[str]
     """The structs of other signals."""
 
     def find(self, pattern: str, fits: Callable[[Any], bool]) -> dict[str, Any]:
-        """Those in the signal's own struct come first, and those of a rival not at all."""
+        """Return the fitting variables in the signal's struct, or else outside other signals'."""
         fitting = {
-            k: value for k, value in self.variables.items() if _is(pattern, k) and fits(value)
+            key: value
+            for key, value in self.variables.items()
+            if _is_named(pattern, key) and fits(value)
         }
-        near = {k: value for k, value in fitting.items() if _struct(k) == _struct(self.name)}
-        return near or {k: value for k, value in fitting.items() if _struct(k) not in self.rivals}
+        near = {key: value for key, value in fitting.items() if _struct(key) == _struct(self.name)}
+        return near or {
+            key: value for key, value in fitting.items() if _struct(key) not in self.other_structs
+        }
 
     def names(self, count: int) -> list[str]:
-        fitting = self.find(_NAMES, lambda value: len(_texts(value)) == count)
-        labels = [value for key, value in fitting.items() if not _is("names?", key)]
-        # One name may as well be the subject's.
-        return _texts(
-            next(iter(labels or [value for value in fitting.values() if count > 1]), None)
-        )
+        fitting = self.find(_LABEL_NAMES, lambda value: len(_texts(value)) == count)
+        labels = [value for key, value in fitting.items() if not _is_named("names?", key)]
+        # With one channel, a variable called name may as well be the subject's.
+        if not labels and count > 1:
+            labels = list(fitting.values())
+        return _texts(labels[0]) if labels else []
 
     def units(self, count: int) -> list[str]:
         fitting = self.find("(chan)?units?", lambda value: any(map(microvolts_in, _texts(value))))
@@ -100,20 +106,26 @@ class _Neighbours:
 
 def read_matlab(request: ReadRequest) -> Recording:
     path = request.path
-    beside = _chosen(_read_variables(path), request)
-    matrix = _matrix(beside, request)
-    times = beside.find(_TIME, lambda value: _size(value) == len(matrix))
-    clock = next(((key, stamps) for key in times if (stamps := _matrix_of(times[key]))), None)
+    metadata = _choose_signal(_read_variables(path), request)
+    matrix = _signal_matrix(metadata, request)
+    times = metadata.find(_TIME_NAMES, lambda value: _size(value) == len(matrix))
+    clock = next(((key, stamps) for key in times if (stamps := _oriented(times[key]))), None)
     # Simulink, for one, saves the time as a first channel.
     skipped = int(not clock and matrix.channels > 1 and keeps_time(matrix.read(0, 300)[0]))
-    marks = _eeglab_events(beside, len(matrix))
+    marks = _eeglab_events(metadata, len(matrix))
     breaks = [first for first, _, label in marks if is_break(Event(0, 0, label))]
     timeline = _timeline(
-        ("1", matrix) if skipped else clock, matrix, breaks, _stated_rate(beside, request), request
+        ("1", matrix) if skipped else clock,
+        matrix,
+        breaks,
+        _stated_rate(metadata, request),
+        request,
     )
 
     count, rows = matrix.channels - skipped, range(skipped, matrix.channels)
-    names = beside.names(count) or beside.names(matrix.channels)[skipped:] or numbered_names(count)
+    names = (
+        metadata.names(count) or metadata.names(matrix.channels)[skipped:] or numbered_names(count)
+    )
     source = LazySamples(
         lambda first, stop, picks: matrix.read(first, stop)[picks],
         str(path),
@@ -121,9 +133,9 @@ def read_matlab(request: ReadRequest) -> Recording:
         timeline.segments,
         rows,
     )
-    channels = make_channels(path, names, beside.units(matrix.channels)[skipped:])
+    channels = make_channels(path, names, metadata.units(matrix.channels)[skipped:])
     events = sorted(timeline.event(*mark) for mark in marks)
-    recording = Recording(str(path), channels, source, (path,), events, series=beside.name)
+    recording = Recording(str(path), channels, source, (path,), events, series=metadata.name)
     return recording if isinstance(matrix.parts[0], Hdf5Matrix) else move_to_disk(recording)
 
 
@@ -157,7 +169,7 @@ def _as_array(value: Any) -> Any:
 
 
 def _from_hdf5(node: Any, depth: int) -> Any:
-    if depth > _DEEPEST or node.attrs.get("MATLAB_empty"):
+    if depth > _MAX_STRUCT_DEPTH or node.attrs.get("MATLAB_empty"):
         return None
     if hasattr(node, "keys"):
         return {key: _from_hdf5(node[key], depth + 1) for key in node if not key.startswith("#")}
@@ -168,7 +180,7 @@ def _from_hdf5(node: Any, depth: int) -> Any:
         return rows[0] if len(rows) == 1 else rows
     if node.dtype.kind not in "iuf":
         return None
-    if node.size > _LARGE and node.ndim <= 2:
+    if node.size > _MAX_VALUES_IN_MEMORY and node.ndim <= 2:
         return Hdf5Matrix.of(node, time_first=node.shape[0] == max(node.shape))
     return np.squeeze(node[()].T)  # MATLAB's axes are stored in reverse.
 
@@ -189,20 +201,27 @@ def _are_vectors(value: Any) -> bool:
     return len(_shapes_in(value)) > 1 and len(sides) == 1 and len(sides.pop()) == 1
 
 
-def _matrix_of(value: Any, channels_first: bool = False) -> _Matrix | None:
-    """Time is the longer side, unless `channels_first`. Return None if the parts do not agree."""
+def _oriented(value: Any, channels_first: bool = False) -> _Matrix | None:
+    """Return an array or cell array with time as its longer side, unless `channels_first`.
+
+    Return None if its parts differ in their number of channels.
+    """
     parts = value if isinstance(value, list) else [value]
     # HDF5 holds MATLAB's axes in reverse.
     upright = [
         part._replace(time_first=True) if isinstance(part, Hdf5Matrix) else np.atleast_2d(part)
         for part in parts
     ]
-    turned = [
+    transposed = [
         part._replace(time_first=False) if isinstance(part, Hdf5Matrix) else part.T
         for part in upright
     ]
-    ways = [upright] if channels_first else [upright, turned]
-    fitting = [_Matrix(way) for way in ways if len({_sides(part)[0] for part in way}) == 1]
+    orientations = [upright] if channels_first else [upright, transposed]
+    fitting = [
+        _Matrix(orientation)
+        for orientation in orientations
+        if len({_channels_and_samples(part)[0] for part in orientation}) == 1
+    ]
     return min(fitting, key=lambda matrix: matrix.channels, default=None)
 
 
@@ -214,45 +233,45 @@ def _stacked(vectors: list[Any]) -> _Matrix:
     return _Matrix([np.array([np.ravel(row) for row in rows])])
 
 
-def _sides(part: Any) -> tuple[int, int]:
+def _channels_and_samples(part: Any) -> tuple[int, int]:
     if isinstance(part, Hdf5Matrix):
         return part.channels, part.shape[not part.time_first]
     return part.shape
 
 
-def _chosen(variables: dict[str, Any], request: ReadRequest) -> _Neighbours:
+def _choose_signal(variables: dict[str, Any], request: ReadRequest) -> _Metadata:
     sizes = {
         name: _size(value)
         for name, value in variables.items()
-        if any(side >= _FEWEST_SAMPLES for shape in _shapes_in(value) for side in shape)
+        if any(side >= _MIN_SAMPLES for shape in _shapes_in(value) for side in shape)
         and _size(value)
-        and not _is(_TIME, name)
+        and not _is_named(_TIME_NAMES, name)
     }
     if not sizes:
         raise InputError(
             f"{request.path} holds no numeric signal. Save a matrix of channels and samples."
         )
     name = request.choose(sizes, [key for key in sizes if sizes[key] > 0.6 * max(sizes.values())])
-    rivals = {_struct(key) for key in sizes if sizes[key] >= sizes[name] / 1000}
-    return _Neighbours(variables, name, rivals - {_struct(name), ""})
+    other_structs = {_struct(key) for key in sizes if sizes[key] >= sizes[name] / 1000}
+    return _Metadata(variables, name, other_structs - {_struct(name), ""})
 
 
-def _matrix(beside: _Neighbours, request: ReadRequest) -> _Matrix:
-    name, value = beside.name, beside.variables[beside.name]
-    fieldtrip = _is("trial", name) and len(_shapes_in(value)) > 1
+def _signal_matrix(metadata: _Metadata, request: ReadRequest) -> _Matrix:
+    name, value = metadata.name, metadata.variables[metadata.name]
+    fieldtrip = _is_named("trial", name) and len(_shapes_in(value)) > 1
     if (dimensions := max(map(len, _shapes_in(value)))) > 2:
         raise InputError(
             f"{request.path}: {name} has {dimensions} dimensions, and nothing says which "
             "holds the trials. Save it as (channels, samples), or as EEGLAB or MNE epochs."
         )
-    if _are_vectors(value) and not _is("trials?|epochs?", name):
-        if beside.names(len(value)):
+    if _are_vectors(value) and not _is_named("trials?|epochs?", name):
+        if metadata.names(len(value)):
             return _stacked(value)
         raise InputError(
             f"{request.path}: {name} holds {len(value)} vectors, which may be channels or trials. "
             "Save channels as one matrix, or call the variable trials."
         )
-    if (matrix := _matrix_of(value, channels_first=fieldtrip)) is None:
+    if (matrix := _oriented(value, channels_first=fieldtrip)) is None:
         raise InputError(
             f"{request.path}: the cells of {name} differ in their number of channels. "
             "Save one of them, as a matrix."
@@ -260,14 +279,14 @@ def _matrix(beside: _Neighbours, request: ReadRequest) -> _Matrix:
     return matrix
 
 
-def _stated_rate(beside: _Neighbours, request: ReadRequest) -> float | None:
-    fitting = beside.find(_RATE, lambda value: 0 < _size(value) <= 4096)
+def _stated_rate(metadata: _Metadata, request: ReadRequest) -> float | None:
+    fitting = metadata.find(_RATE_NAMES, lambda value: 0 < _size(value) <= 4096)
     rates = {rate for value in fitting.values() for rate in np.ravel(value).tolist() if rate > 0}
     if len(rates) > 1 and request.sfreq is None:
         raise NoRateError(
             f"{request.path} states several rates in {listed(fitting)}: "
-            f"{listed((f'{rate:g} Hz' for rate in sorted(rates)), 4)}. Give that of {beside.name} "
-            "with --sfreq, or in the manifest's sfreq column."
+            f"{listed((f'{rate:g} Hz' for rate in sorted(rates)), 4)}. Give that of "
+            f"{metadata.name} with --sfreq, or in the manifest's sfreq column."
         )
     return float(rates.pop()) if len(rates) == 1 else None
 
@@ -279,7 +298,7 @@ def _timeline(
     stated: float | None,
     request: ReadRequest,
 ) -> SampleTimeline:
-    """The first row of `clock` holds times. Those of trials start anew, and give the rate only."""
+    """Row 0 of `clock` holds times. If they start anew in each trial, they give only the rate."""
     breaks = [*breaks, *matrix.edges[1:-1]]
     if clock is not None:
         title, times = clock
@@ -293,10 +312,12 @@ def _timeline(
     return interrupted_timeline(len(matrix), stated or request.rate(), dict.fromkeys(breaks, 0))
 
 
-def _eeglab_events(beside: _Neighbours, count: int) -> list[tuple[int, int, str]]:
+def _eeglab_events(metadata: _Metadata, count: int) -> list[tuple[int, int, str]]:
     """Return the first sample, stop and type of each. A boundary lies between two samples."""
-    home = f"{_struct(beside.name)}.event".lstrip(".")
-    types, latencies = (beside.variables.get(f"{home}.{key}", []) for key in ("type", "latency"))
+    prefix = f"{_struct(metadata.name)}.event".lstrip(".")
+    types, latencies = (
+        metadata.variables.get(f"{prefix}.{key}", []) for key in ("type", "latency")
+    )
     types, latencies = (
         field if isinstance(field, list) else [field] for field in (types, latencies)
     )
@@ -308,7 +329,7 @@ def _eeglab_events(beside: _Neighbours, count: int) -> list[tuple[int, int, str]
     return marks
 
 
-def _is(pattern: str, name: str) -> bool:
+def _is_named(pattern: str, name: str) -> bool:
     return re.fullmatch(pattern, name.rpartition(".")[2], re.I) is not None
 
 
@@ -322,6 +343,5 @@ def _size(value: Any) -> int:
 
 def _texts(value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
-    return (
-        [text.strip() for text in values] if all(isinstance(text, str) for text in values) else []
-    )
+    is_text = all(isinstance(text, str) for text in values)
+    return [text.strip() for text in values] if is_text else []

@@ -34,6 +34,7 @@ from features.errors import InputError, warn
 _VHDR_NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
 _VHDR_UNIT = re.compile(r"(?m)^Ch(\d+)=(?:[^,\r\n]*,){3}([^,\r\n]+)")
 
+# By GDF's code of a unit, or of a type of sample.
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _GDF_SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
 _GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
@@ -85,7 +86,8 @@ def _with_vhdr_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
         int(number): from_latin1(unit)
         for number, unit in _VHDR_UNIT.findall(_vhdr_sections(path)[1])
     }
-    channels, kinds = [], infer_types(recording.channel_names)
+    kinds = infer_types(recording.channel_names)
+    channels = []
     for number, (channel, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
         if microvolts_in(unit := units.get(number) or MICROVOLT):
             channel = (
@@ -142,7 +144,7 @@ def read_eeglab(request: ReadRequest) -> Recording:
 
 
 def _open_eeglab(path: Path) -> Recording:
-    beside = path.with_suffix(".fdt")
+    fdt = path.with_suffix(".fdt")
     if is_hdf5(path):
         import_extra("pymatreader", "formats", path)
     try:
@@ -152,10 +154,10 @@ def _open_eeglab(path: Path) -> Recording:
             except TypeError as error:
                 if "number of trials" not in str(error):
                     raise
-                files = (path, beside) if beside.is_file() else (path,)
+                files = (path, fdt) if fdt.is_file() else (path,)
                 return move_to_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
     except FileNotFoundError:
-        require_data_file(beside, path)
+        require_data_file(fdt, path)
         raise
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     if data.samefile(path):
@@ -184,9 +186,9 @@ def read_fif(request: ReadRequest) -> Recording:
         raise InputError(
             f"{path} holds MNE's {kind} data, and no recording. Give a file of raw data or epochs."
         ) from None
-    doubts = " ".join(str(warning.message) for warning in raised)
+    messages = " ".join(str(warning.message) for warning in raised)
     readable = _readable_samples(raw)
-    if readable < raw.n_times or "Invalid tag" in doubts or "Split raw file" in doubts:
+    if readable < raw.n_times or "Invalid tag" in messages or "Split raw file" in messages:
         with quiet():
             raw.crop(0, (readable - 1) / raw.info["sfreq"])
         warn_cut_short(path, raw.n_times / raw.info["sfreq"])
@@ -212,18 +214,21 @@ def read_gdf(request: ReadRequest) -> Recording:
     path = request.path
     with path.open("rb") as file:
         fixed = file.read(256)
-        old = float(fixed[4:8]) < 1.9
+        is_version_1 = float(fixed[4:8]) < 1.9
         promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
         check_channel_count(count, path)
         table = file.read(256 * count)
-    begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
+    if is_version_1:
+        begin = int.from_bytes(fixed[184:192], "little")
+    else:
+        begin = 256 * int.from_bytes(fixed[184:186], "little")
     sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
     record = sum(size * _GDF_BYTES[code] for size, code in zip(sizes, types, strict=True))
     records = (path.stat().st_size - begin) // record
 
     whole = 0 <= promised <= records
     end = begin + (promised if whole else records) * record
-    if whole and _gdf_has_whole_events(path, end, old):
+    if whole and _gdf_has_whole_events(path, end, is_version_1):
         with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
     else:  # MNE believes the count of records, and looks for the events after them.
@@ -231,8 +236,9 @@ def read_gdf(request: ReadRequest) -> Recording:
             with copy.open("r+b") as file:
                 file.seek(236)
                 file.write(struct.pack("<q", (end - begin) // record))
-                file.seek(0, io.SEEK_END)
-                file.write(b"\0" * old)
+                if is_version_1:  # an empty table of events
+                    file.seek(0, io.SEEK_END)
+                    file.write(b"\0")
             raw = mne.io.read_raw_gdf(copy, preload=True)
         seconds = numerator / denominator
         if not whole:
@@ -240,11 +246,17 @@ def read_gdf(request: ReadRequest) -> Recording:
         elif path.stat().st_size > end:
             warn(f"{path} is cut short: it has all its samples, but its events are lost.")
 
-    recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
-    codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    recording = from_raw(raw, str(path), (path,))
+    channels = []
+    width = 8 if is_version_1 else 6
+    codes = (
+        [0] * count if is_version_1 else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    )
     for row, (channel, code) in enumerate(zip(recording.channels, codes, strict=True)):
         text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
-        applied = 1e-6 if old and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
+        applied = (
+            1e-6 if is_version_1 and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
+        )
         stated = _GDF_UNITS.get(code, from_latin1(text))
         channels.append(
             make_channel(channel.name, channel.type, stated, 1 / applied)
@@ -255,12 +267,12 @@ def read_gdf(request: ReadRequest) -> Recording:
     return move_to_disk(recording) if raw.preload else recording
 
 
-def _gdf_has_whole_events(path: Path, begin: int, old: bool) -> bool:
+def _gdf_has_whole_events(path: Path, begin: int, is_version_1: bool) -> bool:
     """The table after the samples is optional, but MNE needs one in version 1."""
     with path.open("rb") as file:
         file.seek(begin)
         head = file.read(8)
     if len(head) < 8:
-        return not (head or old)
-    count = int.from_bytes(head[4:] if old else head[1:4], "little")
+        return not (head or is_version_1)
+    count = int.from_bytes(head[4:] if is_version_1 else head[1:4], "little")
     return path.stat().st_size >= begin + 8 + count * (12 if head[0] == 3 else 6)

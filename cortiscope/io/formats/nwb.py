@@ -18,7 +18,7 @@ from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_LABELS = ("trial_type", "label", "condition", "state", "stage", "tags")
+_LABEL_COLUMNS = ("trial_type", "label", "condition", "state", "stage", "tags")
 
 
 def read_nwb(request: ReadRequest) -> Recording:
@@ -27,10 +27,10 @@ def read_nwb(request: ReadRequest) -> Recording:
         warnings.filterwarnings("ignore", module="pynwb|hdmf")
         with pynwb.NWBHDF5IO(str(path), "r") as file:
             content = file.read()
-            group = _chosen(pynwb, content, request)
+            group = _choose_series(pynwb, content, request)
             timeline = _timeline(group[0], request)
-            series_names = " ".join(map(_name, group))
-            parts = [_Part(series, path) for series in group]
+            series_names = " ".join(map(_series_path, group))
+            parts = [_Series(series, path) for series in group]
             events = sorted(_intervals(content, timeline))
     if len(parts) > 1:  # Single traces are called by the names of their series.
         for part, series in zip(parts, group, strict=True):
@@ -49,10 +49,10 @@ def read_nwb(request: ReadRequest) -> Recording:
     return Recording(str(path), marked, source, (path,), events, series=series_names)
 
 
-def _chosen(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
+def _choose_series(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
     """Return one `ElectricalSeries`, LFP if there is a choice, or the voltages of one clock."""
     by_name = {
-        _name(series): series
+        _series_path(series): series
         for series in content.objects.values()
         if isinstance(series, pynwb.TimeSeries)
         and not isinstance(series, pynwb.ecephys.SpikeEventSeries)
@@ -62,17 +62,16 @@ def _chosen(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
     }
     voltages = [name for name, series in sorted(by_name.items()) if microvolts_in(series.unit)]
     if not voltages and request.series is None:
+        only = f", only {listed(by_name)}" if by_name else ""
         raise InputError(
-            f"{request.path} holds no continuous voltage"
-            + (f", only {listed(by_name)}" if by_name else "")
-            + ". Give a file with LFP, ECoG or EEG."
+            f"{request.path} holds no continuous voltage{only}. Give a file with LFP, ECoG or EEG."
         )
     electrical = [
         name for name in voltages if isinstance(by_name[name], pynwb.ecephys.ElectricalSeries)
     ]
     traces = [by_name[name] for name in voltages]
     single = all(trace.data.size == len(trace.data) for trace in traces)
-    if not (electrical or request.series) and single and len(set(map(_clock, traces))) == 1:
+    if not (electrical or request.series) and single and len(set(map(_time_span, traces))) == 1:
         return traces
     brain = [name for name in electrical if re.search("lfp|eeg|ecog", name, re.I)]
     likely = [name for name in brain if "lfp" in name.lower()] or brain or electrical or voltages
@@ -82,7 +81,7 @@ def _chosen(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
     return [series]
 
 
-def _name(series: Any) -> str:
+def _series_path(series: Any) -> str:
     parts = []
     while series.parent is not None:
         parts.append(series.name)
@@ -90,7 +89,7 @@ def _name(series: Any) -> str:
     return "/".join(reversed(parts))
 
 
-def _clock(series: Any) -> tuple[int, float, float]:
+def _time_span(series: Any) -> tuple[int, float, float]:
     count = len(series.data)
     if series.timestamps is None:
         start, end = series.starting_time, series.starting_time + (count - 1) / series.rate
@@ -122,7 +121,7 @@ def _timeline(series: Any, request: ReadRequest) -> SampleTimeline:
     return stamped_timeline(series.timestamps, request.path, given=request.sfreq)
 
 
-class _Part:
+class _Series:
     """What is needed of a series once the file is closed."""
 
     def __init__(self, series: Any, path: Any) -> None:
@@ -135,11 +134,9 @@ class _Part:
             1.0 if per_channel is None else np.asarray(per_channel[:])[:, None]
         )
         self._offset = series.offset or 0.0
-        self.names, self.units, self.bad = (
-            numbered_names(count),
-            [series.unit] * count,
-            [False] * count,
-        )
+        self.names = numbered_names(count)
+        self.units = [series.unit] * count
+        self.bad = [False] * count
         self.kinds: list[str | None] = [None] * count
         if (electrodes := getattr(series, "electrodes", None)) is not None:
             (kind,) = infer_types([series.name])
@@ -166,7 +163,7 @@ class _Part:
 
 def _intervals(content: Any, timeline: SampleTimeline) -> Iterator[Event]:
     for name, table in content.intervals.items():
-        key = next((column for column in _LABELS if column in table.colnames), None)
+        key = next((column for column in _LABEL_COLUMNS if column in table.colnames), None)
         labels = table[key][:] if key else [name] * len(table)
         for start, stop, label in zip(
             table["start_time"][:], table["stop_time"][:], labels, strict=True

@@ -42,7 +42,9 @@ def read_binary(request: ReadRequest) -> Recording:
         streams = {stream["folder_name"].strip("/"): stream for stream in structure["continuous"]}
     if not streams:
         raise InputError(f"{path} holds events or spikes only. Give a continuous recording.")
-    stream = streams[request.choose(streams, [s for s in streams if "LFP" in s] or list(streams))]
+    stream = streams[
+        request.choose(streams, [name for name in streams if "LFP" in name] or list(streams))
+    ]
     folder, sfreq = path.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
     names, gains, units = (
         [channel.get(key, "") for channel in stream["channels"]]
@@ -62,11 +64,9 @@ def read_binary(request: ReadRequest) -> Recording:
         timeline = regular_timeline(count, sfreq)
 
     events = []
-    for source_of_events in structure.get("events", []) if numbers else []:
-        if source_of_events.get("stream_name", "") == stream.get("stream_name", ""):
-            events += _binary_events(
-                path.parent / "events" / source_of_events["folder_name"], timeline
-            )
+    for event_stream in structure.get("events", []) if numbers else []:
+        if event_stream.get("stream_name", "") == stream.get("stream_name", ""):
+            events += _binary_events(path.parent / "events" / event_stream["folder_name"], timeline)
     source = LazySamples(
         lambda first, stop, rows: frames[first:stop].T[rows],
         str(path),
@@ -82,7 +82,7 @@ def read_legacy(request: ReadRequest) -> Recording:
     neo = import_extra("neo.rawio.openephysrawio", "formats", request.path)
     folder, streams = request.path.parent, defaultdict(list)
     for file in folder.glob("*.continuous"):
-        if named := _named(file):
+        if named := _parse_name(file):
             order = (named["kind"] != "CH", named["kind"], int(named["number"]))
             streams[named["stream"] + (named["run"] or "")].append((order, file))
     if not streams and request.path.suffix == ".continuous":
@@ -101,9 +101,9 @@ def read_legacy(request: ReadRequest) -> Recording:
     ends = [
         (block[:1]["timestamp"][0], block[count - 1 : count]["timestamp"][0]) for block in blocks
     ]
-    if odd := [file.name for file, span in zip(files, ends, strict=True) if span != ends[0]]:
+    if mismatched := [file.name for file, span in zip(files, ends, strict=True) if span != ends[0]]:
         raise InputError(
-            f"{folder}: {listed(odd, 4)} do not cover the same samples as {files[0].name}. "
+            f"{folder}: {listed(mismatched, 4)} do not cover the same samples as {files[0].name}. "
             "Move the damaged files out of the folder."
         )
     stamps = [
@@ -117,7 +117,7 @@ def read_legacy(request: ReadRequest) -> Recording:
         return joined[:, first % size :][:, : stop - first]
 
     events = []
-    if named := _named(files[0]):
+    if named := _parse_name(files[0]):
         for stem in (named["stream"], "all_channels"):
             if (file := folder / f"{stem}{named['run'] or ''}.events").is_file():
                 table = Frames(file, neo.events_dtype, neo.HEADER_SIZE)[:]
@@ -132,32 +132,29 @@ def read_legacy(request: ReadRequest) -> Recording:
     return Recording(str(folder), channels, source, tuple(files), sorted(events))
 
 
-def _named(file: Path) -> re.Match[str] | None:
+def _parse_name(file: Path) -> re.Match[str] | None:
     """Some versions write `100_1` for `100_CH1`."""
     return _NAMED.fullmatch(file.stem) or _NUMBERED.fullmatch(file.stem)
 
 
 def _channels(
-    owner: Path, names: Sequence[str], gains: Sequence[float], units: Sequence[str]
+    path: Path, names: Sequence[str], gains: Sequence[float], units: Sequence[str]
 ) -> tuple[Channel, ...]:
     """Unless it says otherwise, a headstage's channels are in µV and the other inputs in V."""
-    other = [bool(re.search("ADC|AUX|SYNC|^AI", name)) for name in names]
-    stated = [
-        unit or ("V" if is_other else "uV") for unit, is_other in zip(units, other, strict=True)
-    ]
-    return make_channels(
-        owner, names, stated, gains, ["misc" if is_other else "lfp" for is_other in other]
-    )
+    kinds = ["misc" if re.search("ADC|AUX|SYNC|^AI", name) else "lfp" for name in names]
+    defaults = {"lfp": "uV", "misc": "V"}
+    stated = [unit or defaults[kind] for unit, kind in zip(units, kinds, strict=True)]
+    return make_channels(path, names, stated, gains, kinds)
 
 
 def _sample_numbers(folder: Path) -> Frames | None:
-    """Before version 0.6 they were called timestamps."""
-    numbers = _column(folder / "sample_numbers.npy") or _column(folder / "timestamps.npy")
+    """Return the sample numbers, which Open Ephys called timestamps before version 0.6."""
+    numbers = _npy_vector(folder / "sample_numbers.npy") or _npy_vector(folder / "timestamps.npy")
     return numbers if numbers and numbers[:1].dtype.kind == "i" else None
 
 
-def _column(path: Path) -> Frames | None:
-    """The length in the header is not used: it is only written when a recording ends well."""
+def _npy_vector(path: Path) -> Frames | None:
+    """Open a 1-D array by its file's size: its header has the length only after a clean stop."""
     if not path.is_file():
         return None
     with path.open("rb") as file:
@@ -168,24 +165,24 @@ def _column(path: Path) -> Frames | None:
 def _binary_events(folder: Path, timeline: SampleTimeline) -> list[Event]:
     if not (numbers := _sample_numbers(folder)):
         return []
-    if texts := _column(folder / "text.npy"):
+    if texts := _npy_vector(folder / "text.npy"):
         return [
             Event(timeline.at_stamp(number / timeline.sfreq), 0.0, text.decode(errors="replace"))
             for number, text in zip(numbers[:].tolist(), texts[:].tolist(), strict=False)
         ]
-    states = _column(folder / "states.npy") or _column(folder / "channel_states.npy")
+    states = _npy_vector(folder / "states.npy") or _npy_vector(folder / "channel_states.npy")
     return _pulses(numbers[:], states[:], timeline) if states else []
 
 
 def _pulses(numbers: Any, states: Any, timeline: SampleTimeline) -> list[Event]:
     """A state is the number of a TTL line: positive when it rises, and negative when it falls."""
     events: list[Event] = []
-    high: dict[int, int] = {}
+    open_pulses: dict[int, int] = {}
     for number, state in zip(numbers.tolist(), states.tolist(), strict=False):
         time = timeline.at_stamp(number / timeline.sfreq)
         if state > 0:
-            high[state] = len(events)
+            open_pulses[state] = len(events)
             events.append(Event(time, 0.0, f"TTL {state}"))
-        elif (index := high.pop(-state, None)) is not None:
+        elif (index := open_pulses.pop(-state, None)) is not None:
             events[index] = events[index]._replace(duration=round(time - events[index].onset, 6))
     return events

@@ -23,11 +23,11 @@ from features.errors import InputError, warn
 
 LSL_FIELDS = ("label", "unit", "type")
 # MNE-LSL states a unit as its power of ten.
-_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
+_UNIT_BY_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 
 
 class NoRateError(InputError):
-    pass
+    """Neither the file nor the user gives the sampling rate."""
 
 
 class ReadRequest(NamedTuple):
@@ -37,7 +37,7 @@ class ReadRequest(NamedTuple):
     encoding: str | None = None
 
     def rate(self) -> float:
-        """For a file that states none."""
+        """Return the user's rate, for a file that states none."""
         if self.sfreq is None:
             raise NoRateError(
                 f"{self.path} does not state its sampling rate. "
@@ -108,20 +108,26 @@ def make_channel(name: str, kind: str, stated: str, gain: float = 1.0) -> Channe
 
 
 def make_channels(
-    owner: object,
+    recording_name: object,
     names: Sequence[str],
     units: Sequence[str] | str = "",
     gains: Sequence[float] | None = None,
     kinds: Sequence[str | None] | None = None,
 ) -> tuple[Channel, ...]:
-    """A channel with no kind is typed by its name."""
-    check_channel_count(len(names), owner)
+    """Return channels with unique names. One with no entry in `kinds` is typed by its name."""
+    check_channel_count(len(names), recording_name)
     units = [units] * len(names) if isinstance(units, str) else units
     kinds = kinds or [None] * len(names)
     guesses = iter(infer_types([name for name, kind in zip(names, kinds, strict=True) if not kind]))
     types = [kind or next(guesses) for kind in kinds]
     return tuple(
-        map(make_channel, unique_names(names, owner), types, units, gains or [1.0] * len(names))
+        map(
+            make_channel,
+            unique_names(names, recording_name),
+            types,
+            units,
+            gains or [1.0] * len(names),
+        )
     )
 
 
@@ -129,30 +135,30 @@ def numbered_names(count: int) -> list[str]:
     return [str(row + 1) for row in range(count)]
 
 
-def unique_names(names: Sequence[str], owner: object) -> list[str]:
+def unique_names(names: Sequence[str], recording_name: object) -> list[str]:
     """Number the channels that share a name, as MNE does."""
-    twice, taken, result = [name for name, n in Counter(names).items() if n > 1], set(names), []
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    taken = set(names)
+    result = []
     for name in names:
-        if name in twice:
-            name = next(
-                numbered_name
-                for n in range(len(taken) + 1)
-                if (numbered_name := f"{name}-{n}") not in taken
-            )
+        if name in repeated:
+            candidates = (f"{name}-{number}" for number in range(len(taken) + 1))
+            name = next(candidate for candidate in candidates if candidate not in taken)
             taken.add(name)
         result.append(name)
-    if twice:
+    if repeated:
         warn(
-            f"{owner} has several channels called {listed(twice, 4)}. They are numbered, as in "
-            f"{result[list(names).index(twice[0])]}: to use one under the plain name, rename it."
+            f"{recording_name} has several channels called {listed(repeated, 4)}. They are "
+            f"numbered, as in {result[list(names).index(repeated[0])]}: to use one under the plain "
+            "name, rename it."
         )
     return result
 
 
-def refuse_transposed(owner: object, channels: int, samples: int, layout: str) -> None:
+def refuse_transposed(recording_name: object, channels: int, samples: int, layout: str) -> None:
     if channels > samples:
         raise InputError(
-            f"{owner} would have {channels:,} channels of {samples:,} samples. "
+            f"{recording_name} would have {channels:,} channels of {samples:,} samples. "
             f"Save it transposed, {layout}."
         )
 
@@ -161,25 +167,25 @@ def no_samples_error(path: Path) -> InputError:
     return InputError(f"{path} has a header but no samples. Copy or export it again.")
 
 
-def require_data_file(path: Path, owner: object) -> Path:
+def require_data_file(path: Path, recording_name: object) -> Path:
     """Return a data file that a header names, if it is there."""
     if not path.is_file():
         raise InputError(
-            f"{owner} is only a header: its data file {path.name} is missing from {path.parent}. "
-            "Copy it there."
+            f"{recording_name} is only a header: its data file {path.name} is missing from "
+            f"{path.parent}. Copy it there."
         )
     return path
 
 
 def is_hdf5(path: Path) -> bool:
-    """Version 7.3 is HDF5, after a header of MATLAB's own. Octave writes none."""
+    """Tell whether a MATLAB file is HDF5: version 7.3, after a header, or Octave's, with none."""
     with path.open("rb") as file:
         start = file.read(520)
     return b"\x89HDF" in (start[:4], start[512:516])
 
 
 def stream_channels(
-    owner: object, count: int, kind: str, described: Sequence[Sequence[str]]
+    recording_name: object, count: int, kind: str, described: Sequence[Sequence[str]]
 ) -> tuple[Channel, ...]:
     """Return the channels of an LSL stream, whether on the network or in an XDF file.
 
@@ -187,22 +193,24 @@ def stream_channels(
     """
     if len(described) != count:
         if described:
-            warn(f"{owner} has {count} channels but names {len(described)}, so none counts.")
+            warn(
+                f"{recording_name} has {count} channels but names {len(described)}, so none counts."
+            )
         described = [["", "", ""]] * count
     labels, units, types = zip(*([cell.strip() for cell in row] for row in described), strict=True)
     names = [label or number for label, number in zip(labels, numbered_names(count), strict=True)]
     # Many devices call every channel EEG, so that type is left to the name.
     kinds = [channel_type(stated or kind) for stated in types]
     channels = make_channels(
-        owner,
+        recording_name,
         names,
-        [_POWERS.get(unit, unit) for unit in units],
+        [_UNIT_BY_POWER.get(unit, unit) for unit in units],
         kinds=[None if guess == "eeg" else guess for guess in kinds],
     )
     # A trigger's codes are no volts, though MNE-LSL gives them the power 0 too.
     return tuple(
         Channel(channel.name, channel.type, "")
-        if channel.type == "stim" and unit in _POWERS
+        if channel.type == "stim" and unit in _UNIT_BY_POWER
         else channel
         for channel, unit in zip(channels, units, strict=True)
     )

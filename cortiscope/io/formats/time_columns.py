@@ -10,7 +10,7 @@ from cortiscope.io.timeline import rough_period
 from features.arrays import Array
 from features.errors import warn
 
-_UNITS = {
+_SECONDS_BY_UNIT = {
     r"ms|msec|millis|millisec(ond)?s?": 1e-3,
     r"[uµμ]s|usec|micros|microsec(ond)?s?": 1e-6,
     r"ns|nanosec(ond)?s?": 1e-9,
@@ -29,11 +29,12 @@ CLOCK = re.compile(
     r"(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?'?",
     re.I | re.A,
 )
-_FRACTIONS = {1.0: "seconds", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"}
-_DAY = 86400.0
+_UNIT_BY_SECONDS = {1.0: "seconds", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"}
+_SECONDS_A_DAY = 86400.0
 
 
 def is_unix_time(values: Array) -> bool:
+    """Tell whether numbers mostly rise, and are as large as Unix times since 1989."""
     return len(values) > 8 and bool(np.median(values) > 6e8 and np.mean(np.diff(values) < 0) < 0.25)
 
 
@@ -55,7 +56,7 @@ def keeps_time(values: Array) -> bool:
 
 def stated_scale(title: str) -> float | None:
     """Return the seconds in the unit that a title such as `Time (ms)` names, if it names one."""
-    for pattern, scale in _UNITS.items():
+    for pattern, scale in _SECONDS_BY_UNIT.items():
         if re.search(rf"(?<![a-z])({pattern})(?![a-z])", title.lower()):
             return scale
     return None
@@ -64,7 +65,7 @@ def stated_scale(title: str) -> float | None:
 def seconds_per_unit(
     values: Array, title: str, request: ReadRequest, stated: float | None
 ) -> float:
-    """Go by the column's `title`, by the size of dates, or by the rate that results."""
+    """Return a time column's unit, from its `title`, the size of its dates, or a known rate."""
     if scale := stated_scale(title):
         return scale
     values = values[np.isfinite(values)]
@@ -72,29 +73,33 @@ def seconds_per_unit(
         return 1.0
     if unix := [
         fraction
-        for fraction in _FRACTIONS
+        for fraction in _UNIT_BY_SECONDS
         if 6e8 < values[0] * fraction < 4e9 and step * fraction <= 2
     ]:
         return unix[0]
     if step < 1e-6:  # Excel and MATLAB count dates in days.
-        return _DAY
-    counts = bool(np.median(np.diff(values)) == 1 and np.diff(values).min() == 1)
+        return _SECONDS_A_DAY
+    counts_samples = bool(np.median(np.diff(values)) == 1 and np.diff(values).min() == 1)
     if nominal := request.sfreq or stated:
-        if counts:
+        if counts_samples:
             return 1 / nominal
         exact = [seconds for seconds in (60.0, 3600.0) if abs(step * seconds * nominal - 1) < 0.01]
-        return min(exact or _FRACTIONS, key=lambda seconds: abs(np.log(step * seconds * nominal)))
-    if counts:
+        return min(
+            exact or _UNIT_BY_SECONDS, key=lambda seconds: abs(np.log(step * seconds * nominal))
+        )
+    if counts_samples:
         raise NoRateError(
             f"{request.path}: its column {title} rises by 1, which may count samples or "
             "milliseconds. Give the rate with --sfreq, or in the manifest's sfreq column."
         )
-    scale = next((fraction for fraction in _FRACTIONS if step * fraction < 0.4), min(_FRACTIONS))
+    scale = next(
+        (fraction for fraction in _UNIT_BY_SECONDS if step * fraction < 0.4), min(_UNIT_BY_SECONDS)
+    )
     if scale < 1 or not 2e-5 <= step <= 0.025:
         warn(
             f"{request.path}: its column {title} states no unit, so it is read in "
-            f"{_FRACTIONS[scale]}, which gives {1 / step / scale:.4g} Hz. If that is wrong, give "
-            "the rate with --sfreq."
+            f"{_UNIT_BY_SECONDS[scale]}, which gives {1 / step / scale:.4g} Hz. If that is wrong, "
+            "give the rate with --sfreq."
         )
     return scale
 
@@ -105,28 +110,28 @@ class ClockParser:
     def __init__(self) -> None:
         self._last: float | None = None
         self._date: str | None = None
-        self._turns = 0.0
+        self._elapsed = 0.0
 
     def seconds(self, cells: Sequence[str]) -> Array:
         """Return NaN for what is no time. A spreadsheet shows midnight as the date alone."""
         matches = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
-        return np.array(list(map(self._next, matches)))
+        return np.array(list(map(self._parse, matches)))
 
-    def _next(self, match: re.Match[str] | None) -> float:
+    def _parse(self, match: re.Match[str] | None) -> float:
         if match is None:
             return np.nan
         hour = int(match["h"] or 0)
         if match["half"]:
-            hour = hour % 12 + 12 * (match["half"].upper() == "PM")
+            hour = hour % 12 + (12 if match["half"].upper() == "PM" else 0)
         time = 3600 * hour + 60 * int(match["m"]) + float(re.sub("[,:]", ".", match["s"]))
-        turn = 86400 if match["h"] else 3600
+        cycle = _SECONDS_A_DAY if match["h"] else 3600
         if self._last is not None:
             if match["date"] != self._date:
-                self._turns += 86400 * _days_between(self._date, match["date"])
-            elif time < self._last - turn / 2 and not match["date"]:
-                self._turns += turn
+                self._elapsed += _SECONDS_A_DAY * _days_between(self._date, match["date"])
+            elif time < self._last - cycle / 2 and not match["date"]:
+                self._elapsed += cycle
         self._last, self._date = time, match["date"]
-        return time + self._turns
+        return time + self._elapsed
 
 
 def _days_between(first: str | None, second: str | None) -> int:

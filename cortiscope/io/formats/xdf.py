@@ -17,7 +17,7 @@ from cortiscope.io.timeline import SampleTimeline, counted_timeline, stamped_tim
 from features.arrays import Array
 from features.errors import InputError
 
-_BRAIN = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
+_BRAIN_STREAM_TYPES = ("eeg", "exg", "ecog", "ieeg", "seeg", "lfp", "meg")
 
 
 def read_xdf(request: ReadRequest) -> Recording:
@@ -26,22 +26,19 @@ def read_xdf(request: ReadRequest) -> Recording:
         headers = pyxdf.resolve_streams(str(path))
     numeric = [header for header in headers if header["channel_format"] != "string"]
     sampled = [header for header in numeric if header["nominal_srate"] or _is_brain(header)]
-    twice = Counter(header["name"] for header in sampled)
+    name_counts = Counter(header["name"] for header in sampled)
     streams = {
-        header["name"] + (f" {header['stream_id']}" if twice[header["name"]] > 1 else ""): header
+        header["name"]
+        + (f" {header['stream_id']}" if name_counts[header["name"]] > 1 else ""): header
         for header in sampled
     }
     if not streams:
         raise InputError(f"{path} holds markers only. Give a file with a sampled stream.")
     likely = [name for name, header in streams.items() if _is_brain(header)] or list(streams)
     if len(likely) > 1 and request.series is None:  # A stream that was lost may be empty.
-        with _silenced():
-            counted = _load(
-                pyxdf, path, [streams[name]["stream_id"] for name in likely], None, None
-            )
-        filled = [
-            name for name in likely if len(counted[streams[name]["stream_id"]]["time_stamps"])
-        ]
+        ids = {name: streams[name]["stream_id"] for name in likely}
+        stamped = _load(pyxdf, path, list(ids.values()), None, None)
+        filled = [name for name in likely if len(stamped[ids[name]]["time_stamps"])]
         likely = filled or likely[:1]
     chosen = streams[series := request.choose(streams, likely)]
     check_channel_count(chosen["channel_count"], path)
@@ -53,8 +50,7 @@ def read_xdf(request: ReadRequest) -> Recording:
         or (header not in sampled and header["channel_count"] == 1)
     ]
     scratch = Scratch(chosen["channel_count"])
-    with _silenced():
-        loaded = _load(pyxdf, path, [chosen["stream_id"], *markers], chosen["stream_id"], scratch)
+    loaded = _load(pyxdf, path, [chosen["stream_id"], *markers], chosen["stream_id"], scratch)
     scratch.finish()
     stream = loaded.pop(chosen["stream_id"])
     if not len(stream["time_stamps"]):
@@ -91,7 +87,7 @@ def _timeline(stamps: Array, nominal: float | None, request: ReadRequest) -> Sam
 
 
 def _is_brain(header: Any) -> bool:
-    return str(header["type"]).lower() in _BRAIN
+    return str(header["type"]).lower() in _BRAIN_STREAM_TYPES
 
 
 def _load(
@@ -110,7 +106,8 @@ def _load(
             values = np.empty((len(values), 0))
         return values, stamps, header
 
-    streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
+    with _silenced():
+        streams, _ = pyxdf.load_xdf(str(path), wanted, on_chunk=on_chunk, dejitter_timestamps=False)
     if failures:
         raise failures[0]
     return {stream["info"]["stream_id"]: stream for stream in streams}
@@ -120,7 +117,7 @@ def _label(values: Any) -> str:
     return "/".join(value if isinstance(value, str) else f"{value:.12g}" for value in values)
 
 
-def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
+def _channels(info: Any, path: object) -> tuple[Channel, ...]:
     try:
         described = list(info["desc"][0]["channels"][0]["channel"])
     except (TypeError, IndexError, KeyError):
@@ -129,7 +126,7 @@ def _channels(info: Any, owner: object) -> tuple[Channel, ...]:
         [((channel or {}).get(field) or [""])[0] or "" for field in LSL_FIELDS]
         for channel in described
     ]
-    return stream_channels(owner, int(info["channel_count"][0]), info["type"][0] or "", rows)
+    return stream_channels(path, int(info["channel_count"][0]), info["type"][0] or "", rows)
 
 
 @contextmanager

@@ -162,7 +162,9 @@ class GapDetector:
         self._tolerance = self._early_tolerance = self.period / 2
         self._catch_up_seconds = _CATCH_UP_SECONDS
         if (spread := median(self._spreads)) >= _EXACT_PERIODS * self.period:
-            self._tolerance = max(self._tolerance, 1.5 * spread, MAX_STALL_SECONDS, self._packet_seconds / 2)
+            self._tolerance = max(
+                self._tolerance, 1.5 * spread, MAX_STALL_SECONDS, self._packet_seconds / 2
+            )
             self._early_tolerance = max(2 * self._tolerance, _CATCH_UP_SECONDS)
             self._catch_up_seconds = max(
                 self._early_tolerance, _CATCH_UP_PACKETS * self._packet_seconds

@@ -48,7 +48,7 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
-    monkeypatch.setattr(search, "_AT_ONCE", 10)
+    monkeypatch.setattr(search, "_BATCH_EVENTS", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
     monkeypatch.setattr(oscillations, "_SAMPLE", 8)
     monkeypatch.setattr(oscillations, "_SAMPLE_OF_A_CHANNEL", 1)

@@ -28,9 +28,9 @@ def test_channels_in_opposite_phase_do_not_cancel(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.outer(chirp(8000), [1, -0.9]), 8000)
 
     with pytest.warns(InputWarning, match="only channel 1"):
-        found = read_audio(tmp_path / "a.wav").mono(8000)
+        mono = read_audio(tmp_path / "a.wav").mono(8000)
 
-    np.testing.assert_allclose(found, chirp(8000), atol=1e-3)
+    np.testing.assert_allclose(mono, chirp(8000), atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,9 @@ from tests import writers
 from tests.helpers import eeg, write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-OFTEN = settings(max_examples=150)
+MANY_EXAMPLES = settings(max_examples=150)
 SIGNAL = eeg(np.random.default_rng(0), seconds=4)
-PIECES = [
+INSERTIONS = [
     b",",
     b";",
     b"\t",
@@ -39,9 +39,11 @@ PIECES = [
     b"0",
     b"#",
 ]
-PIECES += [b"12:00:01.5", b"~", b"\xc2\xb2", b"time", b"index", b"stage", b"epoch", b" ", b"."]
+INSERTIONS += [b"12:00:01.5", b"~", b"\xc2\xb2", b"time", b"index", b"stage", b"epoch", b" ", b"."]
 EDITS = st.lists(
-    st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(PIECES) | st.binary(max_size=4)),
+    st.tuples(
+        st.floats(0, 1), st.integers(0, 12), st.sampled_from(INSERTIONS) | st.binary(max_size=4)
+    ),
     max_size=6,
 )
 ROWS = "".join(
@@ -55,11 +57,11 @@ def scratch():
         yield Path(folder)
 
 
-def spoil(path, edits, within=None, keep_size=False):
+def corrupt(path, edits, within=None, keep_size=False):
     content = bytearray(path.read_bytes())
-    for share, length, piece in edits:
+    for share, length, insertion in edits:
         place = int(share * min(within or len(content), len(content)))
-        content[place : place + (len(piece) if keep_size else length)] = piece
+        content[place : place + (len(insertion) if keep_size else length)] = insertion
     path.write_bytes(content)
     return path
 
@@ -75,18 +77,18 @@ def check(recording):
     assert len(standard_deviations(recording)) == len(recording.channels) > 0
 
 
-@OFTEN
+@MANY_EXAMPLES
 @given(EDITS)
 def test_manifests(edits):
     with scratch() as folder:
         np.save(folder / "a.npy", SIGNAL)
         written(folder / "e.tsv", "onset\tduration\ttrial_type\n0\t2\ta\n")
         text = "path,subject,events,start,sfreq,unit\na.npy,007,e.tsv,0.5,256,uV\n"
-        study = read_manifest(spoil(written(folder / "m.csv", text), edits))
+        study = read_manifest(corrupt(written(folder / "m.csv", text), edits))
         assert study.rows or study.faults
 
 
-@OFTEN
+@MANY_EXAMPLES
 @given(
     st.sampled_from(
         [
@@ -99,17 +101,17 @@ def test_manifests(edits):
 )
 def test_events_and_hypnograms(text, edits):
     with scratch() as folder:
-        events = read_events(spoil(written(folder / "e.csv", text), edits))
-        assert all(np.isfinite(own.onset) and own.duration >= 0 for own in events)
+        events = read_events(corrupt(written(folder / "e.csv", text), edits))
+        assert all(np.isfinite(event.onset) and event.duration >= 0 for event in events)
 
 
-@OFTEN
+@MANY_EXAMPLES
 @given(st.sampled_from(["", "index,time,Fp1 (uV),Fp2,marker\n", "%OpenBCI\n%fs=250\n"]), EDITS)
 def test_signal_tables(header, edits):
     with scratch() as folder:  # The reader itself, as `read` would turn any crash into a refusal.
         check(
             read_signal_table(
-                ReadRequest(spoil(written(folder / "a.csv", header + ROWS), edits), 256)
+                ReadRequest(corrupt(written(folder / "a.csv", header + ROWS), edits), 256)
             )
         )
 
@@ -132,21 +134,21 @@ HEADERS = {
 def test_headers(name, edits):
     write, size = HEADERS[name]
     with scratch() as folder:
-        check(cortiscope.read(spoil(write(folder), edits, size, keep_size=True)))
+        check(cortiscope.read(corrupt(write(folder), edits, size, keep_size=True)))
 
 
-@OFTEN
+@MANY_EXAMPLES
 @given(st.lists(st.floats(-1e6, 1e6) | st.sampled_from([0.0, 0.004]), min_size=1, max_size=60))
 def test_timestamps(steps):
     with suppress(InputError):
-        found = stamped_timeline(np.cumsum(steps), "a", stated=250)
-        assert [own.first for own in found.segments[1:]] == [
-            own.stop for own in found.segments[:-1]
+        timeline = stamped_timeline(np.cumsum(steps), "a", stated=250)
+        assert [segment.first for segment in timeline.segments[1:]] == [
+            segment.stop for segment in timeline.segments[:-1]
         ]
-        assert sorted(found.segments, key=lambda own: own.onset) == found.segments
+        assert sorted(timeline.segments, key=lambda segment: segment.onset) == timeline.segments
 
 
-@OFTEN
+@MANY_EXAMPLES
 @given(
     st.floats(-1e9, 1e9), st.sampled_from(["", " ", "\u202f", "'", "other"]), st.sampled_from(".,")
 )

@@ -27,11 +27,13 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
 @settings(max_examples=60)
 @given(st.text('=+-@,;\t\r\n" a(', max_size=6), st.sampled_from(",\t"), st.sampled_from(",;\t"))
 def test_no_cell_or_header_is_a_formula_whatever_separator_a_spreadsheet_assumes(
-    text, ours, theirs
+    text, written_with, read_with
 ):
-    content = csv_bytes(pd.DataFrame({"n": [1], text: [text], "self": [None]}), ours).decode()
+    content = csv_bytes(
+        pd.DataFrame({"n": [1], text: [text], "self": [None]}), written_with
+    ).decode()
 
-    for row in csv.reader(io.StringIO(content, newline=""), delimiter=theirs):
+    for row in csv.reader(io.StringIO(content, newline=""), delimiter=read_with):
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in row)
 
 
@@ -47,9 +49,9 @@ def test_a_workbook_keeps_text_as_text(tmp_path):
     write_tables(tmp_path / "t.xlsx", [table[:2], table[2:]])
 
     texts, numbers = openpyxl.load_workbook(tmp_path / "t.xlsx").active.columns
-    assert [own.value for own in texts] == ["=A1", "=1+1", "007", "é ", None]
-    assert {own.data_type for own in texts[:-1]} == {"s"}
-    assert [own.value for own in numbers] == ["x", 1.5, 2, None, 4]
+    assert [cell.value for cell in texts] == ["=A1", "=1+1", "007", "é ", None]
+    assert {cell.data_type for cell in texts[:-1]} == {"s"}
+    assert [cell.value for cell in numbers] == ["x", 1.5, 2, None, 4]
 
 
 def test_of_two_runs_that_aim_at_one_folder_neither_is_lost(tmp_path):

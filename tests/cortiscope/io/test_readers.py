@@ -45,8 +45,8 @@ def test_a_file_with_no_unit_takes_the_users(signal, tmp_path):
     write_edf(tmp_path / "a.edf", signal / 1e3, unit="")
 
     for path in tmp_path.iterdir():
-        found = cortiscope.read(path, sfreq=256, unit="mV").get_data()
-        np.testing.assert_allclose(found[0], signal[0], atol=0.01)
+        values = cortiscope.read(path, sfreq=256, unit="mV").get_data()
+        np.testing.assert_allclose(values[0], signal[0], atol=0.01)
         with pytest.warns(InputWarning, match="implausible"):
             cortiscope.read(path, sfreq=256)
 
@@ -63,9 +63,9 @@ def test_the_users_unit_is_not_for_the_channels_that_state_theirs(signal, tmp_pa
         encoding="utf-8",
     )
 
-    found = cortiscope.read(tmp_path / "a.csv", sfreq=256, unit="mV").get_data()
+    values = cortiscope.read(tmp_path / "a.csv", sfreq=256, unit="mV").get_data()
 
-    np.testing.assert_allclose(found, signal[:2], atol=0.01)
+    np.testing.assert_allclose(values, signal[:2], atol=0.01)
 
 
 def test_a_unit_given_twice_is_applied_once(signal, tmp_path):
@@ -111,7 +111,7 @@ def test_brainvision_units_that_mne_does_not_know(signal, tmp_path, unit):
 
     recording = cortiscope.read(header)
 
-    assert {(own.type, own.unit) for own in recording.channels} == {("eeg", "µV")}
+    assert {(channel.type, channel.unit) for channel in recording.channels} == {("eeg", "µV")}
     np.testing.assert_allclose(recording.get_data(), signal, atol=0.01)
 
 
@@ -131,8 +131,8 @@ def test_annotations_count_from_the_first_sample_that_a_crop_leaves(signal, tmp_
     raw = raw_of(signal).set_meas_date(date).set_annotations(mne.Annotations(5, 1, "x")).crop(2)
     raw.save(tmp_path / "a_raw.fif", verbose="error")
 
-    for own in (raw, tmp_path / "a_raw.fif"):
-        assert cortiscope.read(own).annotations == [(3, 1, "x")]
+    for source in (raw, tmp_path / "a_raw.fif"):
+        assert cortiscope.read(source).annotations == [(3, 1, "x")]
 
 
 def test_a_join_between_two_samples_begins_with_the_later(signal):
@@ -140,7 +140,7 @@ def test_a_join_between_two_samples_begins_with_the_later(signal):
 
     segments = cortiscope.read(raw_of(signal).set_annotations(joins)).source.segments
 
-    assert [own.first for own in segments] == [0, 256, 513, 768]
+    assert [segment.first for segment in segments] == [0, 256, 513, 768]
 
 
 @pytest.mark.parametrize("faster", ["ECG", "Trigger"])
@@ -197,9 +197,9 @@ def test_the_sd_spans_chunks_and_passes_over_nan(signal, monkeypatch):
     signal += np.linspace(1e4, 1.1e4, signal.shape[1])
     signal[0, 100:900] = np.nan
 
-    found = standard_deviations(cortiscope.read(raw_of(signal)))
+    values = standard_deviations(cortiscope.read(raw_of(signal)))
 
-    np.testing.assert_allclose(found, np.nanstd(signal, axis=1))
+    np.testing.assert_allclose(values, np.nanstd(signal, axis=1))
 
 
 @pytest.mark.parametrize("name", ["a.edf", "a.bdf", "a.vhdr", "a.fif", "a.npy", "a.docx"])
@@ -244,8 +244,8 @@ def test_real_files_agree_with_mne(data):
         expected = 1e6 * raw.get_data().std(axis=1)
         if len(set(recording.rates())) > 1:  # MNE would bring them to one rate
             signals = edfio.read_edf(path).signals
-            factors = [{"V": 1e6}.get(own.physical_dimension, 1) for own in signals]
-            expected = np.array([own.data.std() for own in signals]) * factors
+            factors = [{"V": 1e6}.get(signal.physical_dimension, 1) for signal in signals]
+            expected = np.array([signal.data.std() for signal in signals]) * factors
         np.testing.assert_allclose(
             standard_deviations(recording)[volts], expected[volts], atol=1e-6
         )
@@ -255,7 +255,7 @@ def test_a_fif_files_annotations_keep_their_script(tmp_path, rng):
     raw = raw_of(eeg(rng)).set_annotations(mne.Annotations([1, 2], 0.5, ["да", "não"]))
     raw.save(tmp_path / "a_raw.fif", verbose="error")
 
-    assert [own.label for own in cortiscope.read(tmp_path / "a_raw.fif").annotations] == [
+    assert [event.label for event in cortiscope.read(tmp_path / "a_raw.fif").annotations] == [
         "да",
         "não",
     ]

@@ -41,13 +41,13 @@ def test_stray_quotes_give_every_row_or_name_a_line(folder, notes, column, separ
     text = "".join(separator.join(row) + "\n" for row in rows_with(notes, column))
 
     try:
-        found = [(line.cells["path"], line.cells["label"]) for line in read(folder, text)]
+        result = [(line.cells["path"], line.cells["label"]) for line in read(folder, text)]
     except InputError as error:
-        found = str(error)
+        result = str(error)
 
     opening = [line for line, note in enumerate(notes, 2) if note.startswith('"')]
-    assert found == [(f"{number}.edf", "rest") for number in range(len(notes))] or (
-        separator != "\t" and any(f"line {line}: a quotation mark" in found for line in opening)
+    assert result == [(f"{number}.edf", "rest") for number in range(len(notes))] or (
+        separator != "\t" and any(f"line {line}: a quotation mark" in result for line in opening)
     )
 
 
@@ -74,7 +74,9 @@ def test_a_manifest_with_a_stray_quote_keeps_its_later_rows(train, study, undraw
 
     assert one.status == 0
     assert "s3_1_raw.fif" in Path("run/predictions.csv").read_text()
-    assert (two.status, "two.csv, line 7" in two.err, "line 9" in two.err) == (2, True, True)
+    assert two.status == 2
+    assert "two.csv, line 7" in two.err
+    assert "line 9" in two.err
 
 
 def test_bids_events_between_two_quotes_are_all_read(cli, rng):

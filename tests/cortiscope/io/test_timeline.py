@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from cortiscope import InputError, InputWarning
 from cortiscope.io.timeline import stamped_timeline
 
-SPOILERS = {
+DISTORTIONS = {
     "exact": lambda t, rng: t,
     "rounded to 1 ms": lambda t, rng: t.round(3),
     "rounded to 10 ms": lambda t, rng: t.round(2),
@@ -20,24 +20,24 @@ SPOILERS = {
 @settings(max_examples=300)
 @given(
     st.sampled_from([100, 128, 250, 256, 500, 1000]),
-    st.sampled_from(sorted(SPOILERS)),
+    st.sampled_from(sorted(DISTORTIONS)),
     st.lists(st.tuples(st.integers(5, 20), st.floats(0.5, 300)), max_size=4),
     st.sampled_from([0, 1.7e9]),
     st.integers(0, 99),
 )
-def test_the_rate_and_the_gaps_are_recovered(sfreq, spoiler, stretches, origin, seed):
+def test_the_rate_and_the_gaps_are_recovered(sfreq, distortion, stretches, origin, seed):
     times, edges, onsets = [np.arange(10 * sfreq) / sfreq], [0], [0.0]
     for seconds, gap in stretches:
         edges.append(sum(map(len, times)))
         onsets.append(times[-1][-1] + 1 / sfreq + gap)
         times.append(onsets[-1] + np.arange(seconds * sfreq) / sfreq)
-    stamps = SPOILERS[spoiler](origin + np.concatenate(times), np.random.default_rng(seed))
+    stamps = DISTORTIONS[distortion](origin + np.concatenate(times), np.random.default_rng(seed))
 
-    found = stamped_timeline(stamps, "a")
+    timeline = stamped_timeline(stamps, "a")
 
-    assert found.sfreq == sfreq
-    assert [own.first for own in found.segments] == edges
-    assert [own.onset for own in found.segments] == pytest.approx(onsets, abs=0.01)
+    assert timeline.sfreq == sfreq
+    assert [segment.first for segment in timeline.segments] == edges
+    assert [segment.onset for segment in timeline.segments] == pytest.approx(onsets, abs=0.01)
 
 
 @pytest.mark.parametrize("digits", [9, 3])
@@ -55,9 +55,9 @@ def test_a_stalled_buffer_and_a_stray_stamp_are_no_gaps():
     stamps[9000] += 2
     stamps[12000] -= 2
 
-    found = stamped_timeline(stamps, "a")
+    timeline = stamped_timeline(stamps, "a")
 
-    assert (found.sfreq, len(found.segments)) == (250, 1)
+    assert (timeline.sfreq, len(timeline.segments)) == (250, 1)
 
 
 def test_an_odd_rate_is_not_rounded():
@@ -66,19 +66,19 @@ def test_an_odd_rate_is_not_rounded():
 
 def test_a_clock_set_back_is_a_break():
     with pytest.warns(InputWarning, match="set back 1 time"):
-        found = stamped_timeline(np.tile(np.arange(2500) / 250, 2), "a")
+        timeline = stamped_timeline(np.tile(np.arange(2500) / 250, 2), "a")
 
-    assert found.segments == [(0, 2500, 0), (2500, 5000, 10)]
+    assert timeline.segments == [(0, 2500, 0), (2500, 5000, 10)]
 
 
 def test_events_follow_their_samples_on_a_drifting_clock():
     samples = np.arange(100_000)
     stamps = 50 + samples / 250.5 + 0.2 * np.sin(samples / 9000)
 
-    found = stamped_timeline(stamps, "a", stated=250)
+    timeline = stamped_timeline(stamps, "a", stated=250)
 
-    assert found.sfreq == 250
-    assert found.at_stamp(stamps[70_000]) == pytest.approx(280, abs=0.004)
+    assert timeline.sfreq == 250
+    assert timeline.at_stamp(stamps[70_000]) == pytest.approx(280, abs=0.004)
 
 
 def test_a_stated_rate_gives_way_to_stamps_that_deny_it():

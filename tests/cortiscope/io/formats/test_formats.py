@@ -66,35 +66,39 @@ CUTTABLE = {
     "fdt": with_fdt,
     "brainvision": brainvision,
     "fif": fif,
-    "gdf": lambda folder, x: writers.write_gdf(folder / "a.gdf", x),
-    "xdf": lambda folder, x: writers.write_xdf(folder / "a.xdf", {"amp": (x, TIMES)}),
+    "gdf": lambda folder, signal: writers.write_gdf(folder / "a.gdf", signal),
+    "xdf": lambda folder, signal: writers.write_xdf(folder / "a.xdf", {"amp": (signal, TIMES)}),
     "neuroscope": writers.write_neuroscope,
-    "open ephys": lambda folder, x: writers.write_open_ephys(folder, x, np.arange(5120)),
-    "continuous": lambda folder, x: writers.write_continuous(folder, x, 1024 * np.arange(5)),
+    "open ephys": lambda folder, signal: writers.write_open_ephys(folder, signal, np.arange(5120)),
+    "continuous": lambda folder, signal: writers.write_continuous(
+        folder, signal, 1024 * np.arange(5)
+    ),
 }
 WRITERS = CUTTABLE | {
-    "set": lambda folder, x: eeglab(folder / "a.set", x),
-    "set 7.3": lambda folder, x: eeglab(folder / "a.set", x, "v7.3"),
-    "gdf 1": lambda folder, x: writers.write_old_gdf(folder / "a.gdf", x),
-    "xdf of no stated rate": lambda folder, x: writers.write_xdf(
-        folder / "a.xdf", {"amp": (x, TIMES), "lost": (x[:, :0], [])}, sfreq=0
+    "set": lambda folder, signal: eeglab(folder / "a.set", signal),
+    "set 7.3": lambda folder, signal: eeglab(folder / "a.set", signal, "v7.3"),
+    "gdf 1": lambda folder, signal: writers.write_old_gdf(folder / "a.gdf", signal),
+    "xdf of no stated rate": lambda folder, signal: writers.write_xdf(
+        folder / "a.xdf", {"amp": (signal, TIMES), "lost": (signal[:, :0], [])}, sfreq=0
     ),
-    "mat of channels in cells": lambda folder, x: writers.write_mat73(
-        folder / "a.mat", data=list(x), fs=256, unit="uV", labels=NAMES
+    "mat of channels in cells": lambda folder, signal: writers.write_mat73(
+        folder / "a.mat", data=list(signal), fs=256, unit="uV", labels=NAMES
     ),
-    "mat with time as a row": lambda folder, x: mat(
-        folder, y=np.vstack([TIMES, x]), unit="uV", labels=NAMES
+    "mat with time as a row": lambda folder, signal: mat(
+        folder, y=np.vstack([TIMES, signal]), unit="uV", labels=NAMES
     ),
-    "gdf in nV": lambda folder, x: writers.write_gdf(folder / "a.gdf", 1e3 * x, code=4276),
-    "mat": lambda folder, x: mat(folder, data=x.T / 1e3, Fs=256, unit="mV", labels=NAMES),
-    "mat 7.3": lambda folder, x: writers.write_mat73(
-        folder / "a.mat", EEG={"data": x, "srate": 256, "unit": "uV", "channels": NAMES}
+    "gdf in nV": lambda folder, signal: writers.write_gdf(
+        folder / "a.gdf", 1e3 * signal, code=4276
     ),
-    "nwb": lambda folder, x: writers.write_nwb(
+    "mat": lambda folder, signal: mat(folder, data=signal.T / 1e3, Fs=256, unit="mV", labels=NAMES),
+    "mat 7.3": lambda folder, signal: writers.write_mat73(
+        folder / "a.mat", EEG={"data": signal, "srate": 256, "unit": "uV", "channels": NAMES}
+    ),
+    "nwb": lambda folder, signal: writers.write_nwb(
         folder / "a.nwb",
         {
             "lfp": {
-                "data": (x.T - 50) / [1, 2, 4, 8],
+                "data": (signal.T - 50) / [1, 2, 4, 8],
                 "rate": 256.0,
                 "conversion": 1e-6,
                 "offset": 50e-6,
@@ -151,19 +155,21 @@ def test_a_missing_data_file_is_named(tmp_path, signal, name):
 
 
 GAPPED = {
-    "xdf": lambda folder, x: writers.write_xdf(
-        folder / "a.xdf", {"amp": (x, PAUSED)}, [(120.0, "cue")]
+    "xdf": lambda folder, signal: writers.write_xdf(
+        folder / "a.xdf", {"amp": (signal, PAUSED)}, [(120.0, "cue")]
     ),
-    "nwb": lambda folder, x: writers.write_nwb(
+    "nwb": lambda folder, signal: writers.write_nwb(
         folder / "a.nwb",
-        {"lfp": {"data": x.T / 1e6, "timestamps": PAUSED}},
+        {"lfp": {"data": signal.T / 1e6, "timestamps": PAUSED}},
         [(120.0, 121.0, "cue")],
     ),
-    "open ephys": lambda folder, x: writers.write_open_ephys(
-        folder, x, np.round(256 * PAUSED).astype(int), [(120 * 256, 3), (121 * 256, -3)]
+    "open ephys": lambda folder, signal: writers.write_open_ephys(
+        folder, signal, np.round(256 * PAUSED).astype(int), [(120 * 256, 3), (121 * 256, -3)]
     ),
-    "continuous": lambda folder, x: writers.write_continuous(folder, x, 256 * PAUSED[::1024]),
-    "mat": lambda folder, x: mat(folder, x=x, t=PAUSED, unit="uV"),
+    "continuous": lambda folder, signal: writers.write_continuous(
+        folder, signal, 256 * PAUSED[::1024]
+    ),
+    "mat": lambda folder, signal: mat(folder, x=signal, t=PAUSED, unit="uV"),
 }
 
 
@@ -173,9 +179,8 @@ def test_a_gap_keeps_later_samples_and_events_at_their_time(tmp_path, signal, na
 
     assert (recording.sfreq, recording.gaps, recording.duration) == (256, [(8, 7)], 27)
     np.testing.assert_allclose(recording.get_data(15, 27), signal[:, 2048:], atol=0.16)
-    assert [own.onset for own in recording.annotations] == [20] * (
-        name not in ("continuous", "mat")
-    )
+    cues = [] if name in ("continuous", "mat") else [20]
+    assert [event.onset for event in recording.annotations] == cues
 
 
 def test_several_signals_in_one_file_are_chosen_by_name(tmp_path, signal):
@@ -201,7 +206,8 @@ def test_several_signals_in_one_file_are_chosen_by_name(tmp_path, signal):
 def test_an_nwb_file_gives_its_eeg_though_turned_and_beside_a_muscle(tmp_path, signal):
     series = {"EEG": signal[:3] / 1e6, "EMG": signal.T / 1e6}
     path = writers.write_nwb(
-        tmp_path / "a.nwb", {name: {"data": own, "rate": 256.0} for name, own in series.items()}
+        tmp_path / "a.nwb",
+        {name: {"data": samples, "rate": 256.0} for name, samples in series.items()},
     )
 
     with pytest.warns(InputWarning):
@@ -236,7 +242,7 @@ def test_matlabs_trials_and_boundaries_are_breaks(tmp_path, signal, how):
     trials = [signal[:, :2048], signal[:, 2048:]]
     data = {
         "FieldTrip": {"trial": trials, "time": [TIMES[:2048], TIMES[:3072]]},
-        "turned trials": {"data": [own.T for own in trials], "fs": 256},
+        "turned trials": {"data": [trial.T for trial in trials], "fs": 256},
         "EEGLAB": {"data": signal, "srate": 256, "event": {"type": "boundary", "latency": 2048.5}},
     }[how]
 
@@ -285,9 +291,9 @@ def test_brainvision_keeps_bad_marks_and_channels_of_one_name(tmp_path, signal):
     with pytest.warns(InputWarning) as raised:
         cortiscope.read(header)
 
-    assert [own.marks_bad_signal for own in recording.annotations] == [True]
+    assert [event.marks_bad_signal for event in recording.annotations] == [True]
     np.testing.assert_allclose(recording.get_data(), signal, atol=0.01)
-    assert any("a.vmrk is missing" in str(own.message) for own in raised)
+    assert any("a.vmrk is missing" in str(warning.message) for warning in raised)
 
 
 def test_neuroscope_agrees_with_neo_on_wide_band_and_knows_skipped_channels(tmp_path, signal):
@@ -399,10 +405,10 @@ def test_real_files_agree_with_their_own_readers(data):
         "xdf/minimal.xdf": (10, pyxdf.load_xdf(folder / "xdf/minimal.xdf")[0][0]["time_series"].T),
         "gdf": (150, by_mne("gdf/test_1ch.gdf")),
         "eeglab/test_raw_chanloc.set": (128, by_mne("eeglab/test_raw_chanloc.set")),
-        **{own: (250, np.loadtxt(own, **columns).T) for own in folder.glob("openbci/O*.txt")},
+        **{path: (250, np.loadtxt(path, **columns).T) for path in folder.glob("openbci/O*.txt")},
         **{
-            own: (256, np.loadtxt(own, delimiter=",", skiprows=1).T[1:6])
-            for own in folder.glob("muselsl/*.csv")
+            path: (256, np.loadtxt(path, delimiter=",", skiprows=1).T[1:6])
+            for path in folder.glob("muselsl/*.csv")
         },
     }
     assert len(expected) == 10
@@ -436,9 +442,9 @@ def test_a_real_intan_file_cut_short_gives_its_whole_blocks(data, tmp_path):
     path = writers.cut(shutil.copyfile(whole, tmp_path / "a.rhd"), 100)
 
     with pytest.warns(InputWarning, match="cut short"):
-        found = cortiscope.read(path).get_data()
+        samples = cortiscope.read(path).get_data()
 
-    np.testing.assert_array_equal(found[:64], read(whole).get_data()[:64, :-128])
+    np.testing.assert_array_equal(samples[:64], read(whole).get_data()[:64, :-128])
 
 
 @pytest.mark.parametrize("by_channel", [False, True])
@@ -451,9 +457,9 @@ def test_an_intan_folder_gives_each_input_at_its_time(data, tmp_path, rng, by_ch
     steps = np.repeat(rng.integers(0, 999, (70, 100), dtype="<i2"), 4, axis=1)
     np.r_[:200, 2200:2410].astype("<i4").tofile(tmp_path / "time.dat")
     if by_channel:
-        for own, row in zip(described, steps, strict=True):
-            prefix = ("amp", "aux")[own["signal_type"]]
-            row.tofile(tmp_path / f"{prefix}-{own['native_channel_name']}.dat")
+        for channel, row in zip(described, steps, strict=True):
+            prefix = ("amp", "aux")[channel["signal_type"]]
+            row.tofile(tmp_path / f"{prefix}-{channel['native_channel_name']}.dat")
     else:
         steps[:64].T.tofile(tmp_path / "amplifier.dat")
         steps[64:].T.tofile(tmp_path / "auxiliary.dat")

@@ -240,9 +240,11 @@ def test_emotiv_gives_its_electrodes_and_not_their_contact_quality(tmp_path, tab
 def test_mind_monitor_at_a_constant_interval_gives_its_raw_channels(tmp_path, table):
     sensors = ["TP9", "AF7", "AF8", "TP10"]
     rows = clock(table, "%Y-%m-%d %H:%M:%S.%f").set_axis(
-        ["TimeStamp", *(f"RAW_{own}" for own in sensors)], axis=1
+        ["TimeStamp", *(f"RAW_{sensor}" for sensor in sensors)], axis=1
     )
-    lines = text(rows.assign(**{f"Alpha_{own}": 0.5 for own in sensors}, Elements="")).splitlines()
+    lines = text(
+        rows.assign(**{f"Alpha_{sensor}": 0.5 for sensor in sensors}, Elements="")
+    ).splitlines()
     lines.insert(257, lines[257].partition(",")[0] + "," * 9 + "/Marker/1")
 
     recording = read(tmp_path, "\n".join(lines), unit=None)
