@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from cortiscope.io.amplitude import PLAUSIBLE, typical_amplitude
+from cortiscope.io.amplitude import PLAUSIBLE_SD, typical_amplitude
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
@@ -148,7 +148,7 @@ def refuse_implausible(recording: Recording, trained_amplitude: float | None) ->
 
     Those near `trained_amplitude` (µV) pass, since a predictor's data may have had the same fault.
     """
-    for unit, (low, high) in PLAUSIBLE.items():
+    for unit, (low, high) in PLAUSIBLE_SD.items():
         amplitude = typical_amplitude(recording, unit)
         if amplitude is None or low <= amplitude <= high:
             continue

@@ -24,7 +24,7 @@ from cortiscope.reports.parts.page import Section
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-_MOST_ROW_NAMES = 36
+_MAX_ROW_NAMES = 36
 
 
 class FeatureBins:
@@ -56,7 +56,7 @@ class FeatureBins:
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class FeatureTimeline:
     features: Array
     """(columns, channels, nodes)."""
     states: dict[str, Array]
@@ -72,7 +72,7 @@ def joined(
     hop: float,
     features: Callable[[Array], Array],
     states: Mapping[str, Array],
-) -> Timeline:
+) -> FeatureTimeline:
     """Lay several people's windows end to end, thinned to fit.
 
     `members` has each one's name and windows, by whose indices `features` and `states` are read.
@@ -82,17 +82,17 @@ def joined(
     columns = [windows[::step] for _, windows in members]
     seconds, unit = time_unit(total * hop)
     edges = np.cumsum([0, *map(len, columns)]) * step * hop / seconds
-    return Timeline(
+    return FeatureTimeline(
         features=np.concatenate([features(windows) for windows in columns]),
         states={name: strip[np.concatenate(columns)] for name, strip in states.items()},
         span=(0, edges[-1]),
         axis=f"Time ({unit}), with the usable windows joined end to end",
-        parts=[(edges[i], edges[i + 1], name) for i, (name, _) in enumerate(members)],
+        parts=[(edges[index], edges[index + 1], name) for index, (name, _) in enumerate(members)],
     )
 
 
 def heat_map_sections(
-    predictor: Predictor, projection: Projection, timeline: Timeline, text: str, caveat: str
+    predictor: Predictor, projection: Projection, timeline: FeatureTimeline, text: str, caveat: str
 ) -> list[Section]:
     channels, classes = predictor.pipeline.inputs, predictor.classes
     several = len(channels) > 1
@@ -109,9 +109,9 @@ def heat_map_sections(
         nodes = len(projection.nodes)
         rows = [((index + 0.5) * nodes, name) for index, name in enumerate(channels)]
         flat = timeline.features.reshape(len(timeline.features), -1)
-        every = _heat_map(flat, rows, timeline, classes, caveat)
+        by_channel = _heat_map(flat, rows, timeline, classes, caveat)
         text = "Within each channel, the rows are in the order above."
-        sections.append(Section("The same, channel by channel", text, [every], folded=True))
+        sections.append(Section("The same, channel by channel", text, [by_channel], folded=True))
     return sections
 
 
@@ -119,12 +119,12 @@ def heat_map_sections(
 def _heat_map(
     image: Array,
     rows: Sequence[tuple[float, str]],
-    timeline: Timeline,
+    timeline: FeatureTimeline,
     classes: Sequence[str],
     caveat: str,
 ) -> Figure:
-    fig, strips = figure(6.2, caveat), len(timeline.states)
-    axes, beneath = fig.subplots(2, 1, sharex=True, height_ratios=[20, strips])
+    fig = figure(6.2, caveat)
+    axes, strip_axes = fig.subplots(2, 1, sharex=True, height_ratios=[20, len(timeline.states)])
     shown = axes.imshow(
         equalised(image.T),
         cmap=mpl.colormaps["inferno"].with_extremes(bad=UNUSABLE),
@@ -135,23 +135,25 @@ def _heat_map(
         interpolation="none",
         extent=(*timeline.span, 0, image.shape[1]),
     )
-    named = [rows[index] for index in evenly(len(rows), _MOST_ROW_NAMES)]
+    named = [rows[index] for index in evenly(len(rows), _MAX_ROW_NAMES)]
     axes.set_yticks([place for place, _ in named], [short(name) for _, name in named], size=8)
     fig.colorbar(
         shown, ax=axes, label="Activity (percentile in this picture)", pad=0.015, aspect=35
     )
-    _states(beneath, timeline, classes)
+    _draw_state_strips(strip_axes, timeline, classes)
     for start, _, _ in timeline.parts[1:]:
-        for panel in (axes, beneath):
+        for panel in (axes, strip_axes):
             panel.axvline(start, color="white", linewidth=2.5)
     for start, stop, name in timeline.parts:
-        where = axes.get_xaxis_transform()
-        axes.text((start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=where)
+        transform = axes.get_xaxis_transform()
+        axes.text(
+            (start + stop) / 2, 1.01, name, ha="center", va="bottom", size=9, transform=transform
+        )
     class_legend(fig, classes, bool(np.isnan(image).any()))
     return fig
 
 
-def _states(axes: Axes, timeline: Timeline, classes: Sequence[str]) -> None:
+def _draw_state_strips(axes: Axes, timeline: FeatureTimeline, classes: Sequence[str]) -> None:
     count = len(timeline.states)
     draw_states(axes, np.array([*timeline.states.values()], float), len(classes), timeline.span)
     axes.hlines(range(1, count), *timeline.span, color="white", linewidth=1.5)
