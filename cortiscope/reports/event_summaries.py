@@ -52,7 +52,7 @@ class EpilepsyFindings(NamedTuple):
     reference: Reference | None
 
     @property
-    def heartbeat_channels(self) -> list[int]:
+    def pulsing(self) -> list[int]:
         """The channels whose spikes recur as regularly as a heartbeat."""
         return [] if isinstance(self.method, HfoMethod) else heartbeat_channels(self.census)
 
