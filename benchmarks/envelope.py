@@ -13,8 +13,8 @@ from cortiscope.studies.cohort import cut, digests_of
 from cortiscope.studies.data import ManifestData
 from cortiscope.studies.planning import plan_pipeline
 from decoders.folds import split
-from decoders.networks.envelope.fitting import inner_fold
-from decoders.networks.envelope.model import EnvelopeModel
+from decoders.networks.models import EnvelopeModel
+from decoders.networks.stages import inner_fold
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 
@@ -29,7 +29,7 @@ def shown(name, out, *settings, manifest):
     print(
         f"{name}: {key} {metrics[key]:.3f} ({low:.2f} to {high:.2f}), band power "
         f"{metrics['baseline'][key]:.3f}, flags {metrics['flags']}; leading branches:",
-        *(f"{own['channel']} {own['peak']:.0f} Hz" for own in metrics["branches"][:3]),
+        *(f"{row['channel']} {row['peak']:.0f} Hz" for row in metrics["branches"][:3]),
         flush=True,
     )
     return metrics[key]
@@ -64,9 +64,9 @@ def eegnet(folder, peers):
     seconds = time.perf_counter() - began
 
     roles = np.full((len(folds), len(ours.labels)), 2)
-    for own, fold in zip(roles, folds, strict=True):
+    for of_fold, fold in zip(roles, folds, strict=True):
         for role, index in enumerate(inner_fold(ours.subset(fold.train), 0)):
-            own[fold.train[index]] = role
+            of_fold[fold.train[index]] = role
     np.savez(folder / "eegmat.npz", windows=theirs.windows[:], labels=theirs.labels, roles=roles)
     command = [peers, Path(__file__).with_name("eegnet.py"), folder / "eegmat.npz"]
     peer = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
@@ -83,8 +83,8 @@ def eegmmidb(folder, _):
         lines = ["path,subject,session,events"]
         for run in (3, 4, 7, 8, 11, 12):
             path = dataset("eegmmidb") / f"S{subject:03}R{run:02}.edf"
-            marks = [own for own in cortiscope.read(path).annotations if own.label in FISTS]
-            events = [f"{own.onset + 0.5}\t3\t{FISTS[own.label]}" for own in marks]
+            marks = [mark for mark in cortiscope.read(path).annotations if mark.label in FISTS]
+            events = [f"{mark.onset + 0.5}\t3\t{FISTS[mark.label]}" for mark in marks]
             (folder / f"{run}.tsv").write_text("\n".join(["onset\tduration\ttrial_type", *events]))
             lines.append(f"{path},{subject},{(run + 1) // 4},{run}.tsv")
         (manifest := folder / "fists.csv").write_text("\n".join(lines))

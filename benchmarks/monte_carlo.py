@@ -18,7 +18,7 @@ from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import mixture, movement_study
 from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
-from decoders.networks.envelope.model import EnvelopeModel
+from decoders.networks.models import EnvelopeModel
 
 NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))
@@ -36,40 +36,42 @@ def trial(noise, seed):
     pipeline = plan_pipeline(study, Data(window=1.0, hop=0.1, notch=None), model)
     examples = cut(study, pipeline, digests_of(study), ["z"], calibrated=False).examples
     train, test = (
-        examples.subset(own) for own in split(examples.layout, examples.strata, 5, 0).folds[-1]
+        examples.subset(index) for index in split(examples.layout, examples.strata, 5, 0).folds[-1]
     )
-    decoder = model.fit(train, seed)
-    latest = decoder.features(test.windows)
-    decoding = np.corrcoef(decoder.estimates(latest)[:, 0], test.labels[:, 0])[0, 1]
+    network = model.fit(train, seed).members[0].extractor
+    latest = network(test.windows)
+    decoding = np.corrcoef(network.predict(latest)[:, 0], test.labels[:, 0])[0, 1]
 
     # Sources are paired with branches by their envelopes, which favours none of the readings.
     ends = np.round(test.layout.stop * SFREQ).astype(int) - 1
     follows = np.corrcoef(planted.envelopes[:, ends], latest[..., -1].T)[:3, 3:]
     _, branches = optimize.linear_sum_assignment(follows, maximize=True)
-    found = patterns_of(decoder.network, train.windows)
+    patterns = patterns_of(network.branches, train.windows)
     freqs, power = signal.welch(planted.sources, SFREQ, nperseg=SFREQ)
-    spectra = [np.interp(found.freqs, freqs, own) for own in power]
+    spectra = [np.interp(patterns.freqs, freqs, spectrum) for spectrum in power]
     for method in METHODS:
         readings = {
-            "Spatial": (planted.topographies, found.in_space(method)),
-            "Spectral": (spectra, found.in_frequency(method)),
+            "Spatial": (planted.topographies, patterns.in_space(method)),
+            "Spectral": (spectra, patterns.in_frequency(method)),
         }
         if method == "sensitivity":  # It has no sign.
-            readings["Spatial"] = (np.abs(planted.topographies), found.in_space(method))
-        for profile, (truth, own) in readings.items():
-            alike = np.abs(np.corrcoef(truth, own[branches]).diagonal(3)).mean()
+            readings["Spatial"] = (np.abs(planted.topographies), patterns.in_space(method))
+        for profile, (truth, reading) in readings.items():
+            alike = np.abs(np.corrcoef(truth, reading[branches]).diagonal(3)).mean()
             yield noise, decoding, profile, method, alike
 
 
 def draw(table, path):
     figure = Figure(figsize=(9.6, 5.4), layout="constrained")
     panels = figure.subplots(2, len(NOISE), sharex=True, sharey=True)
-    for (profile, noise, method), own in table.groupby(["profile", "noise", "method"], sort=False):
+    for (profile, noise, method), trials in table.groupby(
+        ["profile", "noise", "method"], sort=False
+    ):
         axes = panels[int(profile == "Spectral"), NOISE.index(noise)]
         style = {"color": COLOURS[method], "marker": "os^x"[METHODS.index(method)]}
         axes.scatter(
-            own["decoding"],
-            own["alike"],
+            trials["decoding"],
+            trials["alike"],
             s=16,
             label=method,
             zorder=2 + (method == "pattern"),

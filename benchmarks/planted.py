@@ -20,7 +20,7 @@ from cortiscope.studies.simulate.signals import background, band_noise, blinks
 from cortiscope.studies.study import Row, Study
 from decoders.explain.flags import branch_flags
 from decoders.explain.patterns import patterns_of
-from decoders.networks.envelope.model import EnvelopeModel
+from decoders.networks.models import EnvelopeModel
 
 SECONDS, SEEDS = 600, 6
 READINGS = ("spatial", "spatial_weights", "spatial_naive")
@@ -34,16 +34,16 @@ def sources(folder, _):
     for seed in range(SEEDS):
         settings = (f"data.seconds={SECONDS}", f"data.seed={seed}", f"seed={seed}")
         metrics = train(folder / f"{seed}", "experiment=kinematics", "shuffles=0", *settings)
-        found = dict(np.load(folder / f"{seed}" / "patterns.npz"))
+        patterns = dict(np.load(folder / f"{seed}" / "patterns.npz"))
         truth = mixture(np.random.default_rng(seed), SECONDS).topographies
-        alike = [np.abs(np.corrcoef(truth, found[key])[:3, 3:]) for key in READINGS]
+        alike = [np.abs(np.corrcoef(truth, patterns[key])[:3, 3:]) for key in READINGS]
         # A reviewer reads from the top, so only the three most important branches count.
         branches = alike[0][:, :3].argmax(axis=1)
-        peaks = found["freqs"][found["spectral"][branches].argmax(axis=1)]
+        peaks = patterns["freqs"][patterns["spectral"][branches].argmax(axis=1)]
         print(
             seed,
-            *(f"{own['correlation']:.3f}" for own in (metrics, metrics["baseline"])),
-            *(" ".join(f"{r:.3f}" for r in own[range(3), branches]) for own in alike),
+            *(f"{scores['correlation']:.3f}" for scores in (metrics, metrics["baseline"])),
+            *(" ".join(f"{r:.3f}" for r in table[range(3), branches]) for table in alike),
             peaks.round().astype(int),
             all(low <= peak <= high for peak, (low, high) in zip(peaks, BANDS, strict=True)),
             sep=" | ",
@@ -76,9 +76,9 @@ def leading_branch(recording):
     study, model = Study("Simulated", [row], [], simulated=True), EnvelopeModel(branches=4)
     pipeline = plan_pipeline(study, Data(window=2.0, notch=None, reference="none"), model)
     examples = cut(study, pipeline, digests_of(study), ["off", "on"], calibrated=False).examples
-    decoder = model.fit(examples, 0)
-    order = np.argsort(-decoder.shares(decoder.features(examples.windows)))
-    return patterns_of(decoder.network, examples.windows, sensitivity=False).ordered(order)
+    network = model.fit(examples, 0).members[0].extractor
+    order = np.argsort(-network.shares(network(examples.windows)))
+    return patterns_of(network.branches, examples.windows, sensitivity=False).ordered(order)
 
 
 def artefacts(*_):
@@ -90,16 +90,18 @@ def artefacts(*_):
     panels = figure.subplots(2, len(kinds), sharey="row")
     for (kind, (gains, course)), (above, below) in zip(kinds.items(), panels.T, strict=True):
         recording = from_array(kind, noise + 15 * np.outer(gains, on * course), SFREQ, names)
-        found = leading_branch(recording)
-        flags = [own.kind for own in branch_flags(found, 0, sensors_of(recording.channels, names))]
+        patterns = leading_branch(recording)
+        flags = [
+            flag.kind for flag in branch_flags(patterns, 0, sensors_of(recording.channels, names))
+        ]
         print(f"{kind}: flagged for {', '.join(flags) or 'nothing'}", flush=True)
-        draw_map(above, found.spatial[0], layout_of(recording.channels, names), named=True)
+        draw_map(above, patterns.spatial[0], layout_of(recording.channels, names), named=True)
         above.set_title(kind)
-        for name, own, style in (
-            ("Input", found.input_spectrum, {"color": BASELINE, "linestyle": "--"}),
-            ("Branch", found.spectral[0], {"color": MODEL, "linewidth": 2}),
+        for name, spectrum, style in (
+            ("Input", patterns.input_spectrum, {"color": BASELINE, "linestyle": "--"}),
+            ("Branch", patterns.spectral[0], {"color": MODEL, "linewidth": 2}),
         ):
-            below.semilogy(found.freqs, own / own.max(), label=name, **style)
+            below.semilogy(patterns.freqs, spectrum / spectrum.max(), label=name, **style)
         below.set(xlim=(0, 105), ylim=(1e-4, 2), xlabel="Frequency (Hz)")
         below.spines[["top", "right"]].set_visible(False)
     panels[1, 0].set_ylabel("Relative power")

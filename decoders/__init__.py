@@ -9,10 +9,8 @@ if TYPE_CHECKING:
     from decoders.chain import Chain, Ensemble
     from decoders.extractors import Bafs, BandPowers, EpilepticEvents, HighGamma, Oscillations
     from decoders.heads.tuning import TunedHead, UntunedHead
-    from decoders.networks.custom.models import EstimatorModel, NetworkModel
-    from decoders.networks.envelope.model import EnvelopeModel
     from decoders.networks.envelope.network import EnvelopeNet
-    from decoders.networks.speech.model import SpeechModel
+    from decoders.networks.models import EnvelopeModel, EstimatorModel, NetworkModel, SpeechModel
     from decoders.presets import BafModel, EpilepsyModel, OscillationModel
     from decoders.signal_steps import EyeRegression
 
@@ -47,17 +45,17 @@ __getattr__, __dir__ = lazy_names(
         "Centring": "decoders.calibration",
         "Chain": "decoders.chain",
         "Ensemble": "decoders.chain",
-        "EnvelopeModel": "decoders.networks.envelope.model",
+        "EnvelopeModel": "decoders.networks.models",
         "EnvelopeNet": "decoders.networks.envelope.network",
         "EpilepsyModel": "decoders.presets",
         "EpilepticEvents": "decoders.extractors",
-        "EstimatorModel": "decoders.networks.custom.models",
+        "EstimatorModel": "decoders.networks.models",
         "EyeRegression": "decoders.signal_steps",
         "HighGamma": "decoders.extractors",
-        "NetworkModel": "decoders.networks.custom.models",
+        "NetworkModel": "decoders.networks.models",
         "OscillationModel": "decoders.presets",
         "Oscillations": "decoders.extractors",
-        "SpeechModel": "decoders.networks.speech.model",
+        "SpeechModel": "decoders.networks.models",
         "TunedHead": "decoders.heads.tuning",
         "UntunedHead": "decoders.heads.tuning",
     },

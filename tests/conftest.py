@@ -80,7 +80,7 @@ def undrawn(monkeypatch, request):
 def unexported(monkeypatch):
     """Leave a network's ONNX empty, which saves seconds in a test that loads no predictor."""
     for module in ("envelope", "speech"):
-        monkeypatch.setattr(f"decoders.networks.{module}.decoder.onnx_of", lambda *_: b"")
+        monkeypatch.setattr(f"decoders.networks.{module}.network.onnx_of", lambda *_: b"")
 
 
 @pytest.fixture

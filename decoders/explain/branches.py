@@ -19,7 +19,7 @@ from decoders.statistics.scores import headline, scores
 from features.arrays import Array, evenly, standardised
 
 if TYPE_CHECKING:
-    from decoders.networks.envelope.branches import Branches
+    from decoders.networks.branches import Branches
 
 LEADING = 3
 _SAME_BRANCH = 0.5

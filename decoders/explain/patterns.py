@@ -14,7 +14,7 @@ from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
 if TYPE_CHECKING:
-    from decoders.networks.envelope.branches import Branches
+    from decoders.networks.branches import Branches
 
 METHODS = ("pattern", "weights", "naive", "sensitivity")
 _MOST_VALUES = 2 * 10**7

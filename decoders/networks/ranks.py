@@ -1,7 +1,9 @@
 """One fit in several processes of this machine, by Lightning's DDP.
 
-Lightning would start the whole command again for each rank, or new processes for each of a run's
-dozens of fits. Here the run's own process is rank 0, and the others wait between fits for the next.
+Lightning's own launchers do not suit a run of dozens of fits inside a user's program. `ddp` starts
+the whole command again for each rank. `ddp_spawn` imports the user's script again, and torch too,
+for every fit. `ddp_fork` fails once CUDA is in use. Here the run's own process is rank 0, and the
+others wait between fits for the next.
 """
 
 import atexit
@@ -29,9 +31,9 @@ T = TypeVar("T")
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 _NETWORK = {"GLOO_SOCKET_IFNAME": _LOOPBACK, "NCCL_SOCKET_IFNAME": _LOOPBACK}
 _SECONDS_TO_EXPLAIN = 5
-# A helper imports from where this process does, whatever its working folder holds.
+# A worker imports from where this process does, whatever its working folder holds.
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
-_helpers: list["subprocess.Popen[bytes]"] = []
+_workers: list["subprocess.Popen[bytes]"] = []
 
 
 class Rank(LightningEnvironment):
@@ -54,7 +56,7 @@ class Rank(LightningEnvironment):
 
 class _Group(NamedTuple):
     backend: str
-    meeting: str
+    rendezvous: str
     """A file, since torch's store for TCP would listen on every interface."""
     size: int
     threads: int
@@ -65,7 +67,7 @@ class _Group(NamedTuple):
             for name, interface in _NETWORK.items():
                 os.environ.setdefault(name, interface)
         with limited_threads(self.threads):
-            store = distributed.FileStore(self.meeting, self.size)
+            store = distributed.FileStore(self.rendezvous, self.size)
             distributed.init_process_group(
                 self.backend, store=store, rank=rank, world_size=self.size
             )
@@ -75,44 +77,46 @@ class _Group(NamedTuple):
                 distributed.destroy_process_group()
 
 
-def together(own: Callable[[], T], others: Callable[[int], object], size: int, gpu: bool) -> T:
-    """Run `own` here as rank 0, and `others` with its rank in each further process."""
-    _enlist(size - 1)
-    threads, helpers = max(torch.get_num_threads() // size, 1), _helpers[: size - 1]
+def run_in_ranks(
+    first: Callable[[], T], others: Callable[[int], object], size: int, gpu: bool
+) -> T:
+    """Run `first` here as rank 0, and `others` with its rank in each further process."""
+    _start_workers(size - 1)
+    threads, workers = max(torch.get_num_threads() // size, 1), _workers[: size - 1]
     with tempfile.TemporaryDirectory() as scratch:
-        group = _Group("nccl" if gpu else "gloo", f"{scratch}/meeting", size, threads)
+        group = _Group("nccl" if gpu else "gloo", f"{scratch}/rendezvous", size, threads)
         try:
-            for rank, helper in enumerate(helpers, 1):
-                _send(helper.stdin, (group, rank, others))
-            for helper in helpers:  # One that never came would be awaited for half an hour.
-                _hear(helper)
+            for rank, worker in enumerate(workers, 1):
+                _send(worker.stdin, (group, rank, others))
+            for worker in workers:  # One that never came would be awaited for half an hour.
+                _await_answer(worker)
             with group.joined(0):
-                result = own()
-            for helper in helpers:
-                _hear(helper)
+                result = first()
+            for worker in workers:
+                _await_answer(worker)
             return result
         except BaseException as error:
             # When another rank fails, this one learns only that the connection is lost.
-            cause = _cause(helpers) if isinstance(error, RuntimeError | OSError) else None
-            dismiss()
+            cause = _cause(workers) if isinstance(error, RuntimeError | OSError) else None
+            stop_workers()
             if cause:
                 raise cause from error
             raise
 
 
 @atexit.register
-def dismiss() -> None:
-    while _helpers:
-        with suppress(OSError), _helpers.pop() as helper:
-            helper.kill()
+def stop_workers() -> None:
+    while _workers:
+        with suppress(OSError), _workers.pop() as worker:
+            worker.kill()
 
 
-def _enlist(count: int) -> None:
-    if any(helper.poll() is not None for helper in _helpers):
-        dismiss()
-    while len(_helpers) < count:
+def _start_workers(count: int) -> None:
+    if any(worker.poll() is not None for worker in _workers):
+        stop_workers()
+    while len(_workers) < count:
         command = [sys.executable, "-c", _START, *sys.path]
-        _helpers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+        _workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
 
 
 def _send(pipe: IO[bytes] | None, message: object) -> None:
@@ -121,10 +125,10 @@ def _send(pipe: IO[bytes] | None, message: object) -> None:
     pipe.flush()
 
 
-def _hear(helper: "subprocess.Popen[bytes]") -> None:
-    assert helper.stdout is not None
+def _await_answer(worker: "subprocess.Popen[bytes]") -> None:
+    assert worker.stdout is not None
     try:
-        error = pickle.load(helper.stdout)
+        error = pickle.load(worker.stdout)
     except EOFError:
         raise ChildProcessError(
             "A training process ended without a result. It may have run out of memory."
@@ -133,11 +137,11 @@ def _hear(helper: "subprocess.Popen[bytes]") -> None:
         raise error
 
 
-def _cause(helpers: list["subprocess.Popen[bytes]"]) -> Exception | None:
-    for helper in helpers:
+def _cause(workers: list["subprocess.Popen[bytes]"]) -> Exception | None:
+    for worker in workers:
         try:
-            helper.wait(_SECONDS_TO_EXPLAIN)
-            _hear(helper)
+            worker.wait(_SECONDS_TO_EXPLAIN)
+            _await_answer(worker)
         except (InputError, ChildProcessError) as error:
             return error
         except (subprocess.TimeoutExpired, RuntimeError):  # It only lost the connection too.
@@ -158,10 +162,10 @@ def _serve() -> None:
             with group.joined(rank):
                 work(rank)
             _send(answers, None)
-    except InputError as own:
-        error = own
-    except Exception as own:
-        kind = RuntimeError if isinstance(own, RuntimeError) else ChildProcessError
+    except InputError as refusal:
+        error = refusal
+    except Exception as failure:
+        kind = RuntimeError if isinstance(failure, RuntimeError) else ChildProcessError
         error = kind(f"A training process failed:\n{traceback.format_exc()[-4000:]}")
     with suppress(OSError):
         _send(answers, error)

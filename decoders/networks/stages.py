@@ -1,4 +1,8 @@
-"""Running one resumable stage of a network's training with Lightning."""
+"""Running one resumable stage of a network's training with Lightning, and its checkpoints.
+
+While a stage trains, its checkpoint is Lightning's, with the further keys `start`, `history` and
+`best`. A `finished` one has only the network's `shape` and the learner's result.
+"""
 
 import hashlib
 import io
@@ -18,136 +22,74 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
-from torch import Tensor
-from torch.nn.utils import parametrize
 
 from decoders.examples import Examples
+from decoders.folds import Fold, Layout, SplitError, split
 from decoders.networks import ranks
-from decoders.networks.envelope.start import Start
-from decoders.training import Checkpoints, Schedule
+from decoders.networks.learner import InitialState, Learner
+from decoders.training import Checkpoints, Schedule, Training
 from features.arrays import Array
 from features.errors import InputError, InputWarning, warn
 
-# A sound loss is near 1. A rate beyond this one overflows inside Adam, before a loss can show it.
-HUGE_LOSS, HUGE_RATE = 1e6, 1e30
-_LEAST_GAIN = 0.003
-
-
-class Stage(LightningModule):
-    in_part = False
-    """Whether some of its parameters take no part in its loss."""
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether early stopping has ended it."""
-        raise NotImplementedError
-
-    def restore(self, checkpoint: dict[str, Any]) -> None:
-        """Take back its own record, which tells whether there is more to train."""
-        raise NotImplementedError
-
-    def result(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def share(self, batch: Array) -> Array:
-        """Return this rank's part of a batch. All draw the same one, as a lone process would."""
-        size = self.trainer.world_size
-        return batch[self.global_rank :: size] if len(batch) >= size else batch
+_INNER_FOLDS = 5
 
 
 def run_stage(
     name: str,
-    begin: Callable[[], Start],
-    make: Callable[[Start, Schedule, int], Stage],
-    schedule: Schedule,
-    store: "Store",
+    initialise: Callable[[], InitialState],
+    make_learner: Callable[[InitialState, Schedule, int], Learner],
+    training: Training,
     seed: int,
 ) -> dict[str, Any]:
-    """Train, or go on from the stage's checkpoint. A finished one keeps only the result."""
+    """Train, or go on from the stage's checkpoint, and return the finished checkpoint."""
+    schedule, store = training.schedule, _Store(training.checkpoints)
     saved = store.find(name)
     if saved and saved.get("finished"):
         return saved
-    begun = Start(**saved["start"]) if saved else begin()
-    learner = make(begun, schedule, seed)
+    initial = InitialState.from_checkpoint(saved) if saved else initialise()
+    make = partial(make_learner, initial, schedule, seed)
+    learner = make()
     if saved:
         learner.restore(saved)
-    if schedule.max_epochs and not learner.exhausted:
-        accelerator = _accelerator(schedule)
-        own = partial(_fit, learner, accelerator, schedule, store, name, bool(saved))
+    if schedule.max_epochs and not learner.out_of_patience:
+        fit = partial(_fit, learner, store, name, bool(saved))
         if schedule.devices == 1:
-            own()
+            fit()
         else:
-            others = partial(_assist, partial(make, begun, schedule, seed), schedule, name, saved)
-            ranks.together(own, others, schedule.devices, accelerator == "cuda")
-    result = {"finished": True, "shape": begun.shape, **learner.result()}
+            assist = partial(_assist, make, name, saved)
+            ranks.run_in_ranks(fit, assist, schedule.devices, _accelerator(schedule) == "cuda")
+    result = {"finished": True, "shape": initial.arguments, **learner.result()}
     store.save_checkpoint(result, name)
     return result
 
 
-def name_of(examples: Examples, labels: Array) -> str:
+def fit_name(examples: Examples, labels: Array) -> str:
     """Tell one fit of a run from the others."""
     parts = [examples.windows.starts, labels]
-    if examples.course is not None:  # Its control moves the signal, and keeps the labels.
+    # The time-shift control of words has the same labels as the real fit, so hash the signal too.
+    if examples.course is not None:
         parts.append(examples.windows[:1])
-    return hashlib.sha256(b"".join(own.tobytes() for own in parts)).hexdigest()[:12]
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
 
 
-def best_epoch(losses: list[float]) -> int:
-    best = 0
-    for epoch, loss in enumerate(losses):
-        if loss < losses[best] * (1 - _LEAST_GAIN):
-            best = epoch
-    return best
+def validation_fold(layout: Layout, strata: Array, count: int, seed: int) -> Fold | None:
+    """Return the one of `count` folds that holds out most classes; of blocks of time, the last."""
+    try:
+        folds = split(layout, strata, count, seed).folds
+    except SplitError:
+        return None
+    return max(reversed(folds), key=lambda fold: len(np.unique(strata[fold.test])))
 
 
-def check_finite(value: float, epoch: int, schedule: Schedule, limit: float = np.inf) -> None:
-    if not value < limit:
-        raise InputError(
-            f"Training diverged: the loss became NaN or huge in epoch {epoch + 1}, so nothing is "
-            f"exported. Lower trainer.learning_rate from {schedule.learning_rate:g}, and check "
-            "the recordings for huge values."
+def inner_fold(examples: Examples, seed: int) -> Fold | None:
+    """Hold out a fifth of the examples for early stopping."""
+    fold = validation_fold(examples.layout, examples.strata, _INNER_FOLDS, seed)
+    if fold is None:
+        warn(
+            "Some folds have too few subjects or windows to hold any out for early stopping, so "
+            "their networks stay at the closed-form start."
         )
-
-
-def moved_along(network: torch.nn.Module, directions: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Let these weights move only in the given directions. Return the steps that training sets."""
-    steps: dict[str, Tensor] = {}
-    for name, own in directions.items():
-        path, _, leaf = name.rpartition(".")
-        owner = network.get_submodule(path)
-        parametrize.register_parametrization(
-            owner, leaf, _Moved(getattr(owner, leaf).detach().clone(), own)
-        )
-        steps[name] = owner.get_parameter(f"parametrizations.{leaf}.original")
-    return steps
-
-
-def plain_weights(network: torch.nn.Module, names: list[str]) -> dict[str, Tensor]:
-    """Return the state of a plain network, in which the directions are folded away."""
-    state = {}
-    for name in names:
-        path, _, leaf = name.rpartition(".")
-        state[name] = getattr(network.get_submodule(path), leaf).detach().cpu().clone()
-    return state
-
-
-class _Moved(torch.nn.Module):
-    """Weights as their start, plus a step in each of the given directions."""
-
-    start: Tensor
-    directions: Tensor
-
-    def __init__(self, start: Tensor, directions: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("start", start, persistent=False)
-        self.register_buffer("directions", directions, persistent=False)
-
-    def forward(self, steps: Tensor) -> Tensor:
-        return self.start + (self.directions @ steps).reshape(self.start.shape)
-
-    def right_inverse(self, weights: Tensor) -> Tensor:
-        branches, values, count = self.directions.shape
-        return torch.zeros(weights.numel() // (branches * values), branches, count, 1)
+    return fold
 
 
 def _accelerator(schedule: Schedule) -> str:
@@ -166,32 +108,25 @@ def _accelerator(schedule: Schedule) -> str:
     return "cuda"
 
 
-def _fit(
-    learner: Stage,
-    accelerator: str,
-    schedule: Schedule,
-    store: CheckpointIO,
-    name: str,
-    resumed: bool,
-    rank: int = 0,
-) -> None:
+def _fit(learner: Learner, store: CheckpointIO, name: str, resumed: bool, rank: int = 0) -> None:
+    schedule, unused = learner.schedule, learner.has_unused_parameters
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.ERROR)
     # Buffers need not agree, as rank 0's are kept.
-    strategy = DDPStrategy(find_unused_parameters=learner.in_part, broadcast_buffers=False)
-    signals = _OwnSignals()
+    strategy = DDPStrategy(find_unused_parameters=unused, broadcast_buffers=False)
+    signals = _KeepSignalHandlers()
     with warnings.catch_warnings():  # Lightning's advice is for those who write the code.
         warnings.filterwarnings("ignore", module="lightning|torch")
         trainer = Trainer(
-            accelerator=accelerator,
+            accelerator=_accelerator(schedule),
             devices=schedule.devices,
             strategy=strategy if schedule.devices > 1 else "auto",
             max_epochs=schedule.max_epochs,
             logger=False,
             enable_progress_bar=False,
             enable_model_summary=False,
-            callbacks=[signals, _EachEpoch(name)],
-            # Its own environment, or a job on a cluster would be taken for one rank of many.
+            callbacks=[signals, _SaveEachEpoch(name)],
+            # Without an environment of ours, a cluster's job would be taken for one rank of many.
             plugins=[store, ranks.Rank(rank)],
         )
         try:
@@ -204,25 +139,23 @@ def _fit(
 
 
 def _assist(
-    make: Callable[[], Stage],
-    schedule: Schedule,
-    name: str,
-    saved: dict[str, Any] | None,
-    rank: int,
+    make: Callable[[], Learner], name: str, saved: dict[str, Any] | None, rank: int
 ) -> None:
     """Train as a further rank, from the same state as rank 0, which alone keeps the result."""
     warnings.simplefilter("ignore", InputWarning)
     learner = make()
     if saved:
         learner.restore(saved)
-    _fit(learner, _accelerator(schedule), schedule, _Lent(saved), name, bool(saved), rank)
+    _fit(learner, _CopyOfCheckpoint(saved), name, bool(saved), rank)
 
 
-class _OwnSignals(Callback):
+class _KeepSignalHandlers(Callback):
     """On SIGTERM, Lightning would exit with the status of success, or with several ranks hang."""
 
     def __init__(self) -> None:
-        self._handlers = {own: signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)}
+        self._handlers = {
+            number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)
+        }
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.restore()
@@ -233,7 +166,7 @@ class _OwnSignals(Callback):
                 signal.signal(number, handler or signal.SIG_DFL)
 
 
-class _EachEpoch(Checkpoint):
+class _SaveEachEpoch(Checkpoint):
     """Lightning calls a `Checkpoint` last, when the module has recorded the epoch."""
 
     def __init__(self, name: str) -> None:
@@ -245,7 +178,7 @@ class _EachEpoch(Checkpoint):
         trainer.save_checkpoint(self._name)
 
 
-class Store(CheckpointIO):
+class _Store(CheckpointIO):
     """Lightning's checkpoints, as bytes that hold only tensors and plain values."""
 
     def __init__(self, checkpoints: Checkpoints | None) -> None:
@@ -257,7 +190,7 @@ class Store(CheckpointIO):
         with suppress(Exception):  # Damage shows as any of a dozen exceptions.
             # torch writes checksums, but does not check them.
             if zipfile.ZipFile(io.BytesIO(content)).testzip() is None:
-                return dict(torch.load(io.BytesIO(content), "cpu", weights_only=True))
+                return _upgraded(torch.load(io.BytesIO(content), "cpu", weights_only=True))
         warn(f"The checkpoint {name} is damaged, so that fit starts anew.")
         return None
 
@@ -276,7 +209,7 @@ class Store(CheckpointIO):
         """Nothing to do: each checkpoint replaces the one before."""
 
 
-class _Lent(Store):
+class _CopyOfCheckpoint(_Store):
     """Rank 0's checkpoint, in another process."""
 
     def __init__(self, saved: dict[str, Any] | None) -> None:
@@ -285,3 +218,12 @@ class _Lent(Store):
 
     def find(self, name: str) -> dict[str, Any] | None:
         return self._saved
+
+
+def _upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 had other keys for a user's network that was still training."""
+    if "losses" not in checkpoint:
+        return dict(checkpoint)
+    weights = checkpoint["state_dict"].items()
+    state = {"network" + name.removeprefix("module"): tensor for name, tensor in weights}
+    return checkpoint | {"history": checkpoint["losses"], "state_dict": state}

@@ -1,1 +1,1 @@
-"""The envelope-detector network (Petrosyan et al. 2021), its training and its patterns."""
+"""The envelope-detector network (Petrosyan et al. 2021), and its training."""

@@ -1,4 +1,4 @@
-"""One fit: early stopping on a grouped split, then a refit on all, both resumable."""
+"""Fitting the envelope network: a start in closed form, early stopping, and a refit on all."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,80 +6,219 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import log_softmax
 from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.nn import functional
 
+from decoders.calibration import subject_centres
 from decoders.examples import Examples
-from decoders.folds import Fold, SplitError, split
-from decoders.networks.envelope.decoder import NetworkDecoder
-from decoders.networks.envelope.learner import Learner
-from decoders.networks.envelope.network import EnvelopeNet
-from decoders.networks.envelope.start import Start, start
-from decoders.networks.stages import Store, name_of, run_stage
-from decoders.training import Checkpoints, Schedule
-from features.arrays import standardised
-from features.errors import warn
+from decoders.inference import features_alone, features_of
+from decoders.networks.envelope.network import EnvelopeNet, TrainedEnvelopeNet
+from decoders.networks.filters import filter_bank, filters_for, taps_of
+from decoders.networks.learner import InitialState, Learner
+from decoders.networks.spatial import contrasts, deviations, prior_of, ridge
+from decoders.networks.stages import fit_name, inner_fold, run_stage
+from decoders.training import Schedule, Training
+from features.arrays import Array, evenly, standardised
 
-_INNER_FOLDS = 5
+_MOST_WINDOWS, _MOST_SHORT_WINDOWS, _MOST_VALUES = 1000, 3000, 10**8
+# A continuous target is first compared with the power of this many seconds before it.
+_RECENT = 0.25
+_HEAD_PENALTY, _HEAD_STEP = 0.3, 0.15
+_TEMPORAL_ANCHOR = 0.01
+# Silences spare branches, which would otherwise learn the training set's noise.
+_GROUP_LASSO = 0.02
+_VALIDATION_SAMPLES = 400_000
+_LOGIT_SCALES = np.geomspace(1 / 8, 16, 29)
 
 
 def fit_network(
-    examples: Examples,
-    shape: dict[str, Any],
-    schedule: Schedule,
-    checkpoints: Checkpoints | None,
-    seed: int,
-) -> NetworkDecoder:
-    labels, store = examples.labels, Store(checkpoints)
+    examples: Examples, arguments: dict[str, Any], training: Training, seed: int
+) -> TrainedEnvelopeNet:
+    """`arguments` are those of `EnvelopeNet`."""
+    labels, schedule = examples.labels, training.schedule
     if examples.continuous:
         examples = replace(examples, labels=standardised(labels))
-    name = name_of(examples, labels)
+    name = fit_name(examples, labels)
+
+    def stage(kind: str, epochs: int, train: Examples, validation: Examples | None) -> Any:
+        initialise = partial(_initial_state, train, arguments)
+        make = partial(EnvelopeLearner, examples=train, validation=validation)
+        limited = replace(training, schedule=replace(schedule, max_epochs=epochs))
+        return run_stage(f"{name}-{kind}", initialise, make, limited, seed)
 
     # BLAS's threads would only contend with torch's.
     with threadpool_limits(1, "blas"):
-        epochs, sharpness = 0, 1.0
+        epochs, logit_scale = 0, 1.0
         if schedule.max_epochs and (inner := inner_fold(examples, seed)):
-            train, watched = (examples.subset(index) for index in inner)
-            search = _stage(f"{name}-search", train, watched, shape, schedule, store, seed)
+            search = stage("search", schedule.max_epochs, *map(examples.subset, inner))
             epochs = search["best_epoch"]
             # Half-way to 1, on a log scale: one small split measures it roughly.
-            sharpness = np.sqrt(search["history"][epochs][1])
-        refit = replace(schedule, max_epochs=epochs)
-        final = _stage(f"{name}-refit", examples, None, shape, refit, store, seed)
+            logit_scale = np.sqrt(search["history"][epochs][1])
+        final = stage("refit", epochs, examples, None)
 
     network = EnvelopeNet(**final["shape"]).eval()
     network.load_state_dict(final["state_dict"])
     scale, shift = (
-        (labels.std(axis=0), labels.mean(axis=0)) if examples.continuous else (sharpness, 0)
+        (labels.std(axis=0), labels.mean(axis=0)) if examples.continuous else (logit_scale, 0)
     )
     with torch.no_grad():
         network.head.weight *= torch.tensor(scale).reshape(-1, 1)
         network.head.bias.mul_(torch.tensor(scale)).add_(torch.tensor(shift))
-    return NetworkDecoder(network, examples.continuous, epochs)
+    return TrainedEnvelopeNet(network, examples.continuous, epochs)
 
 
-def inner_fold(examples: Examples, seed: int) -> Fold | None:
-    """Return the fold that holds out most classes. Of blocks of time, it is the last."""
-    try:
-        folds = split(examples.layout, examples.strata, _INNER_FOLDS, seed).folds
-    except SplitError:
-        warn(
-            "Some folds have too few subjects or windows to hold any out for early stopping, so "
-            "their networks stay at the closed-form start."
-        )
-        return None
-    return max(reversed(folds), key=lambda fold: len(np.unique(examples.strata[fold.test])))
+class EnvelopeLearner(Learner):
+    """Continuous labels must be standardised.
+
+    Its history holds the validation loss and the logit scale that gave it, from the start on.
+    """
+
+    network: EnvelopeNet
+
+    def __init__(
+        self,
+        initial: InitialState,
+        schedule: Schedule,
+        seed: int,
+        examples: Examples,
+        validation: Examples | None,
+    ) -> None:
+        super().__init__(EnvelopeNet(**initial.arguments), initial, schedule, seed)
+        if validation is not None:
+            most = max(_VALIDATION_SAMPLES // validation.windows.samples, 100)
+            validation = validation.subset(evenly(len(validation.labels), most))
+        self.examples, self.validation = examples, validation
+        self._anchor = prior_of(examples).anchor
+        self._means: Tensor | None = None
+
+    @property
+    def losses(self) -> list[float]:
+        return [loss for loss, _ in self.history]
+
+    def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
+        return self.balanced_batch(self.examples, rng)
+
+    def loss(self, *batch: Tensor) -> Tensor:
+        windows, labels, subjects = batch
+        with self.network.filtering_by_fft():
+            latest = self.network.latest(windows)
+        if self._means is not None:
+            latest = latest - self._means[subjects]
+        scores = self.network.read_out(latest)
+        if self.examples.continuous:
+            loss = functional.mse_loss(scores, labels)
+        else:
+            loss = functional.cross_entropy(functional.pad(scores, (self._implied, 0)), labels)
+        loss = loss + self._anchor * self.steps["spatial"].square().sum()
+        loss = loss + _TEMPORAL_ANCHOR * self.steps["temporal"].square().sum()
+        by_branch = self.network.head.weight.unflatten(1, latest.shape[1:])
+        sizes = (by_branch.square().sum(dim=(0, 2)) + 1e-8).sqrt()
+        return loss + _GROUP_LASSO * sizes.sum() / scores.shape[1]
+
+    def validate(self) -> list[float] | None:
+        if (examples := self.validation) is None:
+            return None
+        trained, labels = TrainedEnvelopeNet(self.network), examples.labels
+        scores = trained.scores(features_of(features_alone(trained, examples.calibrated), examples))
+        if examples.continuous:
+            return [float(np.square(scores - labels).mean()), 1.0]
+        # At their best scale, so that only a better ranking counts as progress.
+        scaled = np.multiply.outer(_LOGIT_SCALES, np.pad(scores, ((0, 0), (self._implied, 0))))
+        by_window = -log_softmax(scaled, axis=2)[:, np.arange(len(labels)), labels]
+        # The small constant keeps ever surer right answers from counting as progress.
+        losses = 0.01 + np.average(by_window, axis=1, weights=1 / np.bincount(labels)[labels])
+        return [float(losses.min()), float(_LOGIT_SCALES[losses.argmin()])]
+
+    def result(self) -> dict[str, Any]:
+        """The weights are the last epoch's, since only those of the refit are used."""
+        record = {"history": self.history, "best_epoch": self.best_epoch}
+        return {"state_dict": self.weights(), **record}
+
+    def on_train_start(self) -> None:
+        if not self.history:
+            self.record_validation()
+
+    def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
+        if self.examples.calibrated:
+            means = subject_centres(TrainedEnvelopeNet(self.network), self.examples)
+            self._means = torch.tensor(means, dtype=torch.float32, device=self.device)
+
+    @property
+    def _implied(self) -> int:
+        """Of two classes, the first has no output of its own."""
+        return len(self.examples.classes) - self.network.head.out_features
 
 
-def _stage(
-    name: str,
-    examples: Examples,
-    watched: Examples | None,
-    shape: dict[str, Any],
-    schedule: Schedule,
-    store: Store,
-    seed: int,
-) -> dict[str, Any]:
-    def make(begun: Start, schedule: Schedule, seed: int) -> Learner:
-        return Learner(begun, examples, watched, schedule, seed)
+def _initial_state(examples: Examples, arguments: dict[str, Any]) -> InitialState:
+    """Return a whole network in closed form. The data may allow for fewer branches than asked."""
+    sampling, (count, channels, samples) = examples.sampling, examples.windows.shape
+    taps = taps_of(arguments["filter_length"], sampling.sfreq)
+    span = min(round(arguments["history"] * sampling.sfreq), samples - taps // 4)
+    most = _MOST_WINDOWS
+    if examples.continuous:
+        span, most = min(span, round(_RECENT * sampling.sfreq)), _MOST_SHORT_WINDOWS
+    most = min(most, max(_MOST_VALUES // (channels * span), 100))
+    examples = examples.subset(evenly(count, most, examples.strata))
 
-    return run_stage(name, partial(start, examples, shape), make, schedule, store, seed)
+    bands = filter_bank(sampling.max_frequency, sampling.stop_bands)
+    filters = filters_for(examples, bands, arguments["branches"], taps, span, arguments["causal"])
+
+    arguments = arguments | {"branches": len(filters.spatial)}
+    network = EnvelopeNet(**arguments)
+    # With a higher floor the logarithm is nearly straight, as suits a sum of envelopes.
+    network.floor[:] = 0.5 if examples.continuous else 0.03
+    _set(network.spatial, filters.spatial)
+    _set(network.temporal, filters.temporal)
+    directions = filters.directions | {
+        "head.weight": _fit_head(network, examples, filters.strengths)
+    }
+    tensors = {name: torch.tensor(steps).float() for name, steps in directions.items()}
+    return InitialState(arguments, dict(network.state_dict()), tensors)
+
+
+def _set(weights: Tensor, values: Array) -> None:
+    weights.data[:] = torch.tensor(values).reshape(weights.shape)
+
+
+def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array) -> Array:
+    """Set the head, and return its directions."""
+    latest = TrainedEnvelopeNet(network)(examples.windows).astype(float)
+    if not examples.calibrated:
+        _set(network.centre, latest.mean(axis=(0, 2)))
+    latest, lags = deviations(latest, examples), network.lags
+    # A state lasts, so its envelope is averaged; a target has a time course of its own.
+    profiles = np.eye(lags) if examples.continuous else np.full((lags, 1), 1 / lags)
+    sd = np.maximum((latest @ profiles).std(axis=(0, 2)), 1e-3)[:, np.newaxis]
+    emphasis = (strengths + 1e-9) ** prior_of(examples).emphasis
+    scale = emphasis[:, np.newaxis] / np.sqrt(np.square(emphasis).mean()) / sd
+    x = (latest @ profiles * scale).reshape(len(latest), -1)
+    slopes, bias = _linear_fit(x, examples)
+    weights = slopes.T.reshape(-1, len(sd), profiles.shape[1]) * scale @ profiles.T
+    _set(network.head.weight, weights)
+    _set(network.head.bias, bias)
+
+    rows = standardised(latest.swapaxes(1, 2).reshape(-1, len(sd))).reshape(-1, lags, len(sd))
+    variances, axes = np.linalg.eigh(np.einsum("wib,wjb->ij", rows, rows) / rows[:, 0].size)
+    variances = np.abs(variances) + 1e-9
+    steps = (variances + 0.3) ** -0.5 if examples.continuous else variances**0.5 / variances[-1]
+    return _HEAD_STEP * (axes * steps) / sd[..., np.newaxis]
+
+
+def _linear_fit(x: Array, examples: Examples) -> tuple[Array, Array]:
+    """Return the slopes and biases that give the targets, or roughly the classes' log odds."""
+    if examples.continuous:
+        slopes = ridge(x, contrasts(examples), _HEAD_PENALTY)
+        return slopes, np.zeros(slopes.shape[1])
+    means = np.array([x[examples.labels == k].mean(axis=0) for k in range(len(examples.classes))])
+    if len(means) == 2:
+        slopes = 2 * ridge(x, contrasts(examples), _HEAD_PENALTY)
+        return slopes, -means.mean(axis=0) @ slopes
+    # A linear discriminant, since a regression never picks a class that lies between two others.
+    within = x - means[examples.labels]
+    # In proportion to each feature's noise, so that a clean one is not held back.
+    penalties = _HEAD_PENALTY * (within.var(axis=0) / np.maximum(x.var(axis=0), 1e-12) + 0.01)
+    slopes = np.linalg.solve(within.T @ within / len(x) + np.diag(penalties), means.T)
+    return slopes, -(means * slopes.T).sum(axis=1) / 2

@@ -1,10 +1,18 @@
-"""The network itself: branches that each detect one population's envelope, and a linear head."""
+"""The envelope network: branches that each detect one population's envelope, and a linear head."""
 
+import copy
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decoders.networks.envelope import bank
-from decoders.networks.envelope.branches import Branches
+from decoders.heads.fitted import Layers, ScoringHead
+from decoders.networks.branches import Branches
+from decoders.networks.exporting import applied, onnx_of
+from decoders.networks.filters import taps_of
+from decoders.onnx_parts import ENVELOPE_NETWORK, FEATURES, Graph, OnnxExtractor
+from features.arrays import Array, Windows
 from features.errors import InputError
 
 # Envelopes are slow, so they are kept at only this many values for each length of smoothing.
@@ -32,7 +40,7 @@ class EnvelopeNet(Branches):
         history: float = 1.0,
         causal: bool = True,
     ) -> None:
-        taps = bank.taps_of(filter_length, sfreq)
+        taps = taps_of(filter_length, sfreq)
         if min(channels, outputs, branches) < 1 or taps < 3 or not 0 < smoothing <= history:
             raise InputError(
                 "The network needs a channel, an output, a branch, a filter_length of three "
@@ -56,3 +64,66 @@ class EnvelopeNet(Branches):
         pooled = rectified.unflatten(-1, (-1, self.stride)).mean(dim=-1)
         # The weights are positive, so that the envelope has a logarithm.
         return self._convolved(pooled, self.smoother.softmax(dim=-1), by_fft=False)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedEnvelopeNet:
+    """The network as a chain's extractor and head."""
+
+    network: EnvelopeNet
+    continuous: bool = False
+    epochs: int = 0
+    """How long it was trained beyond its start, as early stopping chose."""
+
+    @property
+    def description(self) -> str:
+        return ENVELOPE_NETWORK
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "branch", "time"
+
+    @property
+    def branches(self) -> EnvelopeNet:
+        return self.network
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return (windows, branches, lags): the latest log envelopes."""
+        with self.network.filtering_by_fft():
+            return applied(self.network.latest, windows, self.network.centre.device)
+
+    def scores(self, features: Array) -> Array:
+        return self.exported_head(features).scores(features)
+
+    def predict(self, features: Array) -> Array:
+        return self.exported_head(features).predict(features)
+
+    def shares(self, features: Array) -> Array:
+        """Split each output's variance among the branches, and average over the outputs."""
+        head = self.network.head.weight.detach().numpy().reshape(-1, *features.shape[1:])
+        parts = np.einsum("wbl,obl->wbo", features - features.mean(axis=0), head)
+        covariance = np.einsum("wbo,wo->bo", parts, parts.sum(axis=1))
+        return np.asarray((covariance / np.maximum(covariance.sum(axis=0), 1e-30)).mean(axis=1))
+
+    def exported_extractor(self, windows: Array) -> OnnxExtractor:
+        """The graph also gives the whole network's outputs, for use outside cortiscope."""
+        both = _BothSteps(copy.deepcopy(self.network).cpu())
+        onnx = onnx_of(both, torch.zeros(windows.shape), "windows", [FEATURES, "outputs"])
+        return OnnxExtractor(Graph(onnx))
+
+    def exported_head(self, features: Array) -> ScoringHead:
+        weight, bias = (
+            np.array(tensor.detach().cpu().numpy(), dtype=float)
+            for tensor in (self.network.head.weight, self.network.head.bias)
+        )
+        return ScoringHead(None, Layers([weight.T], [bias]), self.continuous)
+
+
+class _BothSteps(nn.Module):
+    def __init__(self, network: EnvelopeNet) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, windows: Tensor) -> tuple[Tensor, Tensor]:
+        latest = self.network.latest(windows)
+        return latest, self.network.read_out(latest)

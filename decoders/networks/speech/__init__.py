@@ -1,1 +1,1 @@
-"""The two-stage word decoder, and the spotting of words in continuous signal."""
+"""The two-stage network that decodes sound and then words, and its training."""

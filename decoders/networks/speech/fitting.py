@@ -1,4 +1,4 @@
-"""One fit of both stages, each resumable. Stage one stops early on a part of the training data."""
+"""Fitting both stages of the speech network. The first stops early on held-out examples."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,131 +10,140 @@ from threadpoolctl import threadpool_limits
 
 from decoders.calibration import subject_centres
 from decoders.examples import Examples
-from decoders.folds import SplitError, split
-from decoders.networks.envelope.start import Start
-from decoders.networks.speech.decoder import SpeechDecoder
-from decoders.networks.speech.learners import EndToEnd, SoundStage, WordStage
-from decoders.networks.speech.lessons import heard_starts, lesson_of
-from decoders.networks.speech.network import SpeechNet
-from decoders.networks.speech.start import start
+from decoders.networks.exporting import applied
+from decoders.networks.filters import Band, filter_bank, filters_for
+from decoders.networks.learner import InitialState
+from decoders.networks.spatial import mean_covariance, separate, whitening
+from decoders.networks.speech.learners import (
+    EndToEndLearner,
+    SoundLearner,
+    WordLearner,
+    starts_with_audio,
+    word_windows,
+)
+from decoders.networks.speech.network import Detectors, SpeechNet, TrainedSpeechNet
 from decoders.networks.speech.target import Target
-from decoders.networks.stages import Store, name_of, run_stage
-from decoders.training import Checkpoints, Schedule
-from features.arrays import Array, evenly, in_batches
+from decoders.networks.stages import fit_name, run_stage, validation_fold
+from decoders.training import Schedule, Training
+from decoders.windows import SlidingWindows
+from features.arrays import Array, evenly, in_batches, standardised
 from features.errors import warn
 
-_INNER_FOLDS, _FEWEST_HEARD = 10, 50
+_INNER_FOLDS = 10
+_FEWEST_WINDOWS_WITH_AUDIO = 50
 # Stage two draws each example about this often, within the bounds on its epochs.
-_DRAWS, _FEWEST_EPOCHS = 80, 8
+_DRAWS = 80
+_FEWEST_EPOCHS = 8
+# In cycles of the filter's length: a short filter cannot part the classical rhythms.
+_EDGES = (0.2, 0.75, 1.625, 4.0, 7.5, np.inf)
+_MOST_WINDOWS, _MOST_VALUES = 2500, 5 * 10**7
+_SPAN = 0.2
+"""The seconds of power that are first compared with the sound."""
+_MOMENTS, _COMPONENTS = 9, 12
+_FLOOR = 0.5
 
 
 def fit_stages(
     examples: Examples,
-    shape: dict[str, Any],
+    arguments: dict[str, Any],
     target: Target | None,
-    schedule: Schedule,
-    checkpoints: Checkpoints | None,
+    training: Training,
     seed: int,
-) -> SpeechDecoder:
-    store = Store(checkpoints)
-    if target and len(heard_starts(examples, target)) < _FEWEST_HEARD:
+) -> TrainedSpeechNet:
+    """`arguments` are those of `SpeechNet`. With no `target`, stage one learns the words too."""
+    if target and not _has_audio(examples, target):
         warn("Some folds have no audio to train on, so their networks learn end to end.")
         target = None
     # BLAS's threads would only contend with torch's.
     with threadpool_limits(1, "blas"), torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        first = _stage_one(examples, shape, target, schedule, store, seed)
-        decoder = SpeechDecoder(_network(first), target, first["epochs"])
+        first = _stage_one(examples, arguments, target, training, seed)
+        trained = TrainedSpeechNet(_network(first), target, first["epochs"])
         if target:
-            _scale_sound(decoder, examples, target)
-        second = _stage_two(decoder, first["shape"], examples, schedule, store, seed)
-    return replace(decoder, whole=_network(second))
+            _scale_sound(trained, examples, target)
+        second = _stage_two(trained, first["shape"], examples, training, seed)
+    return replace(trained, network=_network(second))
 
 
 def _stage_one(
     examples: Examples,
-    shape: dict[str, Any],
+    arguments: dict[str, Any],
     target: Target | None,
-    schedule: Schedule,
-    store: Store,
+    training: Training,
     seed: int,
 ) -> dict[str, Any]:
     # Sound needs no labels, so a permutation test finds this stage among the checkpoints.
     strata = np.zeros_like(examples.labels) if target else examples.labels
-    train, watched = _parted(examples, strata, target, seed)
-    heard = heard_starts(train, target) if target else train.windows.starts
-    if target:
-        make: Any = partial(SoundStage, examples=train, watched=watched, target=target)
-    else:
-        make = partial(EndToEnd, examples=train, watched=watched)
-    begin = partial(start, train, heard, shape, target)
-    return run_stage(f"{name_of(examples, strata)}-one", begin, make, schedule, store, seed)
+    train, validation = _held_out(examples, strata, target, seed)
+    learner: Any = partial(SoundLearner, target=target) if target else EndToEndLearner
+    make = partial(learner, examples=train, validation=validation)
+    initialise = partial(_initial_state, train, arguments, target)
+    return run_stage(f"{fit_name(examples, strata)}-one", initialise, make, training, seed)
 
 
 def _stage_two(
-    decoder: SpeechDecoder,
-    shape: dict[str, Any],
+    trained: TrainedSpeechNet,
+    arguments: dict[str, Any],
     examples: Examples,
-    schedule: Schedule,
-    store: Store,
+    training: Training,
     seed: int,
 ) -> dict[str, Any]:
-    lesson, network = lesson_of(examples), decoder.whole
-    centres = subject_centres(decoder, examples) if examples.calibrated else None
+    words, schedule = word_windows(examples), training.schedule
+    centres = subject_centres(trained, examples) if examples.calibrated else None
 
-    def make(begun: Start, schedule: Schedule, seed: int) -> WordStage:
+    def make(initial: InitialState, schedule: Schedule, seed: int) -> WordLearner:
         images = []
-        for subject in np.unique(lesson.subjects):
-            centre = 0 if centres is None else centres[subject]
-            own = np.flatnonzero(lesson.subjects == subject)
-            images.append(_images(decoder, lesson.windows.subset(own), centre))
-        order = np.argsort(np.argsort(lesson.subjects, kind="stable"))
-        return WordStage(begun, schedule, seed, lesson, np.concatenate(images)[order])
-
-    def begin() -> Start:
-        return Start(shape, dict(network.state_dict()), {})
+        for subject in np.unique(words.subjects):
+            windows = words.windows.subset(np.flatnonzero(words.subjects == subject))
+            images.append(_images(trained, windows, 0 if centres is None else centres[subject]))
+        order = np.argsort(np.argsort(words.subjects, kind="stable"))
+        return WordLearner(initial, schedule, seed, words, np.concatenate(images)[order])
 
     wanted = _DRAWS * len(examples.labels) // (schedule.steps * schedule.batch_size)
-    own = replace(schedule, max_epochs=max(min(wanted, 4 * schedule.max_epochs), _FEWEST_EPOCHS))
-    return run_stage(f"{name_of(examples, examples.labels)}-two", begin, make, own, store, seed)
+    epochs = max(min(wanted, 4 * schedule.max_epochs), _FEWEST_EPOCHS)
+    training = replace(training, schedule=replace(schedule, max_epochs=epochs))
+    initialise = partial(InitialState, arguments, dict(trained.network.state_dict()), {})
+    return run_stage(f"{fit_name(examples, examples.labels)}-two", initialise, make, training, seed)
 
 
-def _images(decoder: SpeechDecoder, windows: Any, centre: Array | int) -> Array:
-    return in_batches(
-        lambda batch: decoder.applied(decoder.whole.image, decoder(batch) - centre),
-        windows,
-    )
+def _images(trained: TrainedSpeechNet, windows: SlidingWindows, centre: Array | int) -> Array:
+    def of_batch(batch: Array) -> Array:
+        return trained.applied(trained.network.image, trained(batch) - centre)
+
+    return in_batches(of_batch, windows)
 
 
-def _parted(
+def _has_audio(examples: Examples, target: Target) -> bool:
+    return len(starts_with_audio(examples, target)) >= _FEWEST_WINDOWS_WITH_AUDIO
+
+
+def _held_out(
     examples: Examples, strata: Array, target: Target | None, seed: int
 ) -> tuple[Examples, Examples | None]:
     """Return what to train on, and what to stop on. Time is cut where sessions are too few."""
-    layout = examples.layout
-    by_time = replace(layout, session=np.zeros_like(layout.session))
-    for own in (layout, by_time):
-        try:
-            folds = split(own, strata, _INNER_FOLDS, seed).folds
-        except SplitError:
+    by_time = replace(examples.layout, session=np.zeros_like(examples.layout.session))
+    for layout in (examples.layout, by_time):
+        if (fold := validation_fold(layout, strata, _INNER_FOLDS, seed)) is None:
             continue
-        train, test = max(reversed(folds), key=lambda fold: len(np.unique(strata[fold.test])))
-        parts = examples.subset(train), examples.subset(test)
-        heard = not target or len(heard_starts(parts[0], target)) >= _FEWEST_HEARD
-        if heard and (own is by_time or len(test) <= len(train) / 4):
-            return parts
+        train, validation = map(examples.subset, fold)
+        small = layout is by_time or len(fold.test) <= len(fold.train) / 4
+        if small and (not target or _has_audio(train, target)):
+            return train, validation
     warn("Some folds have too little data to hold any out, so they train for trainer.max_epochs.")
     return examples, None
 
 
-def _scale_sound(decoder: SpeechDecoder, examples: Examples, target: Target) -> None:
+def _scale_sound(trained: TrainedSpeechNet, examples: Examples, target: Target) -> None:
     """A correlation leaves scale and offset open, so they are set by least squares."""
-    starts = heard_starts(examples, target)
+    starts = starts_with_audio(examples, target)
     starts = starts[evenly(len(starts), 1000)]
-    said = decoder.sound(decoder(replace(examples.windows, starts=starts)))
+    decoded = trained.sound(trained(replace(examples.windows, starts=starts)))
     true = target.true(examples, starts, target.anchor)
-    slope = ((said - said.mean(axis=0)) * true).mean(axis=0) / np.maximum(said.var(axis=0), 1e-12)
-    offset = true.mean(axis=0) - slope * said.mean(axis=0)
-    layer = decoder.whole.read_out
+    slope = ((decoded - decoded.mean(axis=0)) * true).mean(axis=0) / np.maximum(
+        decoded.var(axis=0), 1e-12
+    )
+    offset = true.mean(axis=0) - slope * decoded.mean(axis=0)
+    layer = trained.network.read_out
     assert layer is not None
     layer.weight.data *= torch.tensor(slope)[:, None]
     layer.bias.data = layer.bias.data * torch.tensor(slope) + torch.tensor(offset)
@@ -144,3 +153,67 @@ def _network(stage: dict[str, Any]) -> SpeechNet:
     network = SpeechNet(**stage["shape"]).eval()
     network.load_state_dict(stage["state_dict"])
     return network
+
+
+def _initial_state(
+    examples: Examples, arguments: dict[str, Any], target: Target | None
+) -> InitialState:
+    """The filters come in closed form, and the rest at random."""
+    arguments = arguments | {"size": target.size if target else 0}
+    if arguments["front_end"] == "envelope":
+        guide, span = _regression_examples(examples, target)
+        bands = _bands(examples, arguments["taps"])
+        filters = filters_for(
+            guide, bands, arguments["branches"], arguments["taps"], span, True, separate
+        )
+        arguments["branches"] = len(filters.spatial)
+    network = SpeechNet(**arguments).eval()
+    front = network.front
+    sample = examples.windows.subset(evenly(len(examples.labels), 200))
+    if not isinstance(front, Detectors):
+        covariance = mean_covariance(np.diff(sample[:]))
+        whitener = whitening(covariance / sample.samples, 0.01)[0][-arguments["channels"] :]
+        front.whitener[:] = torch.tensor(
+            np.pad(whitener, ((0, arguments["channels"] - len(whitener)), (0, 0)))
+        )
+        return InitialState(arguments, dict(network.state_dict()), {})
+
+    front.spatial.data[:], front.temporal.data[:] = map(torch.tensor, filters[:2])
+    front.floor[:] = _FLOOR
+    with front.filtering_by_fft():
+        envelopes = applied(front.latest, sample, front.centre.device)
+    if not examples.calibrated:
+        front.centre[:, 0] = torch.tensor(envelopes.mean(axis=(0, 2)))
+    # A branch that knew little of the speech starts quiet, or the LSTM would learn its noise.
+    emphasis = ((filters.strengths + 1e-9) / (filters.strengths.max() + 1e-9)) ** 2
+    network.scale[:, 0] = torch.tensor(emphasis / np.maximum(envelopes.std(axis=(0, 2)), 1e-3))
+    directions = {
+        f"front.{name}": torch.tensor(steps).float() for name, steps in filters.directions.items()
+    }
+    return InitialState(arguments, dict(network.state_dict()), directions)
+
+
+def _bands(examples: Examples, taps: int) -> list[Band]:
+    sampling = examples.sampling
+    edges = np.array(_EDGES) * sampling.sfreq / taps
+    return filter_bank(sampling.max_frequency, sampling.stop_bands, edges.tolist())
+
+
+def _regression_examples(examples: Examples, target: Target | None) -> tuple[Examples, int]:
+    """Return what the branches' power is to follow, and over how many samples."""
+    _, channels, samples = examples.windows.shape
+    sfreq = examples.sampling.sfreq
+    span = min(round(_SPAN * sfreq), samples // 2) if target else samples * 7 // 8
+    most = min(_MOST_WINDOWS, max(_MOST_VALUES // (channels * span), 100))
+    if target is None or examples.course is None:
+        return examples.subset(evenly(len(examples.labels), most, examples.labels)), span
+    starts = starts_with_audio(examples, target)
+    starts = starts[evenly(len(starts), most)]
+    # A source may lead or lag the sound, so the window's middle is compared with all its sound.
+    sound = target.true(examples, starts, evenly(target.steps, _MOMENTS)).reshape(len(starts), -1)
+    components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_COMPONENTS]
+    owners = examples.course.owner[np.searchsorted(examples.course_windows.starts, starts)]
+    middles = starts + max((samples - 3 * span) // 2, 0)
+    windows = replace(examples.windows, starts=middles, samples=2 * span)
+    layout = examples.layout.subset(owners)
+    return replace(examples, windows=windows, labels=components, layout=layout, course=None), span

@@ -1,6 +1,10 @@
-"""Training each stage, as Lightning modules."""
+"""What each stage of the speech network learns from, and what it minimises.
 
-from dataclasses import replace
+All their windows come from the examples that they are given.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,18 +14,17 @@ from torch.nn import functional
 
 from decoders.calibration import subject_centres
 from decoders.examples import Examples
-from decoders.networks import stages
-from decoders.networks.envelope.start import Start
-from decoders.networks.learning import Learning
-from decoders.networks.speech.decoder import SpeechDecoder
-from decoders.networks.speech.lessons import Lesson, heard_starts, lesson_of
-from decoders.networks.speech.network import SpeechNet
+from decoders.networks.learner import InitialState, Learner
+from decoders.networks.speech.network import SpeechNet, TrainedSpeechNet
 from decoders.networks.speech.target import Target
 from decoders.training import Schedule
+from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 
-_MOST_WATCHED = 150
-_RANKS_APART = 10**6
+_MOST_BETWEEN_WORDS = 3000
+_SILENT_SHARE = 0.35
+_VALIDATION_WINDOWS = 150
+_SEEDS_BETWEEN_RANKS = 10**6
 _ANCHOR, _DECAY = 0.01, 0.05
 _SMOOTHED_LABELS, _MIXUP = 0.05, 0.4
 # Of trainer.learning_rate, for what learns from the words, which are few beside the sound's frames.
@@ -30,132 +33,165 @@ _WORD_RATE = 0.3
 _FOCUS = 0.1
 
 
-class _Stage(Learning):
-    """It keeps the weights of the epoch with the least watched loss, which `history` lists."""
+@dataclass(frozen=True, eq=False)
+class WordWindows:
+    """The windows that the words are learnt from."""
 
+    windows: SlidingWindows
+    labels: Array
+    subjects: Array
+    silence: int | None
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.choice(len(self.labels), size, p=self._chances)
+
+    @cached_property
+    def _chances(self) -> Array:
+        """The words are balanced. Silence takes more forms than any, and gets more draws."""
+        chances = 1 / np.bincount(self.labels)[self.labels]
+        silent = self.labels == self.silence
+        chances[silent] *= max(chances[~silent].sum() * _SILENT_SHARE / (1 - _SILENT_SHARE), 1)
+        return np.asarray(chances / chances.sum())
+
+
+def word_windows(examples: Examples) -> WordWindows:
+    """Add to the examples their slightly shifted windows, and as silence those between words.
+
+    A word that is out of its place counts as silence, so that a sliding window finds it once.
+    """
+    starts, labels = examples.windows.starts, examples.labels
+    index = np.arange(len(labels))
+    if (course := examples.course) is not None:
+        near = np.flatnonzero(course.aligned & ~course.between)
+        apart = np.flatnonzero(course.between & (course.silence is not None))
+        apart = apart[evenly(len(apart), _MOST_BETWEEN_WORDS)]
+        index = np.r_[index, course.owner[near], course.owner[apart]]
+        starts = np.r_[starts, examples.course_windows.starts[np.r_[near, apart]]]
+        labels = np.r_[labels, labels[course.owner[near]], np.full(len(apart), course.silence or 0)]
+    windows, silence = replace(examples.windows, starts=starts), course.silence if course else None
+    return WordWindows(windows, labels, examples.layout.subject[index], silence)
+
+
+def starts_with_audio(examples: Examples, target: Target) -> Array:
+    """Return the starts of the sliding windows that have audio from end to end."""
+    starts = examples.course_windows.starts
+    # Audio is missing only for whole passages, or at their ends.
+    ends = target.true(examples, starts, np.array([0, target.steps - 1]))
+    return starts[np.isfinite(ends).all(axis=(1, 2))]
+
+
+class _SpeechLearner(Learner):
     network: SpeechNet
 
-    def __init__(self, start: Start, schedule: Schedule, seed: int) -> None:
-        super().__init__(SpeechNet(**start.shape), start, schedule, seed)
-        self.best = start.weights
-
-    @property
-    def exhausted(self) -> bool:
-        return len(self.history) - 1 - stages.best_epoch(self.history) >= self.schedule.patience
+    def __init__(self, initial: InitialState, schedule: Schedule, seed: int) -> None:
+        super().__init__(SpeechNet(**initial.arguments), initial, schedule, seed)
 
     def loss(self, *batch: Tensor) -> Tensor:
-        raise NotImplementedError
+        with self.network.front.filtering_by_fft():
+            loss = self._task_loss(*batch)
+        return loss + _ANCHOR * sum(steps.square().sum() for steps in self.steps.values())
 
-    def watched_loss(self) -> float | None:
-        return None
+    def validate(self) -> float | None:
+        with self.network.front.filtering_by_fft():
+            return self._validation_loss()
 
-    def objective(self, *batch: Tensor) -> Tensor:
-        with self.network.front.quick():
-            loss = self.loss(*batch)
-        return loss + _ANCHOR * sum(own.square().sum() for own in self.steps.values())
+    def latest_is_best(self) -> bool:
+        return not self.history or self.history[-1] <= min(self.history)
+
+    def result(self) -> dict[str, Any]:
+        epochs = int(np.argmin(self.history)) + 1 if self.history else self.schedule.max_epochs
+        return super().result() | {"epochs": epochs}
 
     def configure_optimizers(self) -> Any:
         return torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
 
     def on_train_epoch_start(self) -> None:
         # For dropout, which each rank is to draw for itself.
-        torch.manual_seed(self.seed + self.current_epoch + _RANKS_APART * self.global_rank)
+        torch.manual_seed(self.seed + self.current_epoch + _SEEDS_BETWEEN_RANKS * self.global_rank)
         super().on_train_epoch_start()
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
 
-    def on_train_epoch_end(self) -> None:
-        weights = self.weights()
-        self.network.eval()
-        with torch.no_grad(), self.network.front.quick():
-            loss = self.watched_loss()
-        self.network.train()
-        if loss is not None:
-            self.history.append(loss)
-        if loss is None or loss <= min(self.history):
-            self.best = weights
-        self.trainer.should_stop = self.exhausted
+    def _task_loss(self, *batch: Tensor) -> Tensor:
+        raise NotImplementedError
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        checkpoint["best"] = self.best
-
-    def restore(self, checkpoint: dict[str, Any]) -> None:
-        super().restore(checkpoint)
-        self.best = checkpoint["best"]
-
-    def result(self) -> dict[str, Any]:
-        epochs = int(np.argmin(self.history)) + 1 if self.history else self.schedule.max_epochs
-        return {"state_dict": self.best, "epochs": epochs}
+    def _validation_loss(self) -> float | None:
+        return None
 
     def _tensors(self, *arrays: Array) -> list[Tensor]:
-        return [torch.as_tensor(own, device=self.device) for own in arrays]
+        return [torch.as_tensor(array, device=self.device) for array in arrays]
 
 
-class SoundStage(_Stage):
+class SoundLearner(_SpeechLearner):
     """Stage one, on the mean correlation of the decoded representation with the true one."""
 
-    in_part = True
+    has_unused_parameters = True
 
     def __init__(
         self,
-        start: Start,
+        initial: InitialState,
         schedule: Schedule,
         seed: int,
         examples: Examples,
-        watched: Examples | None,
+        validation: Examples | None,
         target: Target,
     ) -> None:
-        super().__init__(start, schedule, seed)
-        self.examples, self.target, self.starts = examples, target, heard_starts(examples, target)
-        held = self.starts[:0] if watched is None else heard_starts(watched, target)
-        self.watched = held[evenly(len(held), _MOST_WATCHED)]
+        super().__init__(initial, schedule, seed)
+        self.examples, self.target, self.starts = (
+            examples,
+            target,
+            starts_with_audio(examples, target),
+        )
+        held = self.starts[:0] if validation is None else starts_with_audio(validation, target)
+        self.validation = held[evenly(len(held), _VALIDATION_WINDOWS)]
         near = np.exp(-np.abs(np.arange(target.steps) - target.anchor) / (_FOCUS * target.steps))
         self.emphasis = (1 / target.steps + near / near.sum()).astype(np.float32)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        starts = self.share(rng.choice(self.starts, self.schedule.batch_size))
+        starts = self.rank_share(rng.choice(self.starts, self.schedule.batch_size))
         return replace(self.examples.windows, starts=starts)[:], self._true(starts)
 
-    def loss(self, *batch: Tensor) -> Tensor:
-        return self._discord(self.network.sound(self.network.front.latest(batch[0])), batch[1])
+    def _task_loss(self, *batch: Tensor) -> Tensor:
+        return self._correlation_loss(
+            self.network.sound(self.network.front.latest(batch[0])), batch[1]
+        )
 
-    def watched_loss(self) -> float | None:
-        if not len(self.watched):
+    def _validation_loss(self) -> float | None:
+        if not len(self.validation):
             return None
-        decoder = SpeechDecoder(self.network)
-        envelopes = decoder(replace(self.examples.windows, starts=self.watched))
-        said = decoder.applied(self.network.sound, envelopes)
-        return float(self._discord(*self._tensors(said, self._true(self.watched))))
+        trained = TrainedSpeechNet(self.network)
+        envelopes = trained(replace(self.examples.windows, starts=self.validation))
+        decoded = trained.applied(self.network.sound, envelopes)
+        return float(self._correlation_loss(*self._tensors(decoded, self._true(self.validation))))
 
-    def _discord(self, said: Tensor, true: Tensor) -> Tensor:
+    def _correlation_loss(self, decoded: Tensor, true: Tensor) -> Tensor:
         (emphasis,) = self._tensors(self.emphasis)
         weights = (emphasis / emphasis.sum() / len(true))[:, None]
 
         def mean(values: Tensor) -> Tensor:
             return (values * weights).sum(dim=(0, 1))
 
-        said, true = said - mean(said), true - mean(true)
-        return 1 - (mean(said * true) / (mean(said**2) * mean(true**2) + 1e-12).sqrt()).mean()
+        decoded, true = decoded - mean(decoded), true - mean(true)
+        return 1 - (mean(decoded * true) / (mean(decoded**2) * mean(true**2) + 1e-12).sqrt()).mean()
 
     def _true(self, starts: Array) -> Array:
         return self.target.true(self.examples, starts, np.arange(self.target.steps))
 
 
-class EndToEnd(_Stage):
+class EndToEndLearner(_SpeechLearner):
     """Both stages at once, on the words, where there is no sound to decode."""
 
     def __init__(
         self,
-        start: Start,
+        initial: InitialState,
         schedule: Schedule,
         seed: int,
         examples: Examples,
-        watched: Examples | None,
+        validation: Examples | None,
     ) -> None:
-        super().__init__(start, schedule, seed)
-        self.examples, self.lesson, self.watched = examples, lesson_of(examples), watched
+        super().__init__(initial, schedule, seed)
+        self.examples, self.words, self.validation = examples, word_windows(examples), validation
         self._centres: Tensor | None = None
 
     def rate(self) -> float:
@@ -166,20 +202,22 @@ class EndToEnd(_Stage):
         self._centres = self._centres_of(self.examples)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        lesson, index = self.lesson, self.share(self.lesson.draw(rng, self.schedule.batch_size))
-        return lesson.windows[index], lesson.labels[index], lesson.subjects[index]
+        words, index = self.words, self.rank_share(self.words.draw(rng, self.schedule.batch_size))
+        return words.windows[index], words.labels[index], words.subjects[index]
 
-    def loss(self, *batch: Tensor) -> Tensor:
-        return self._surprise(self._centres, *batch)
+    def _task_loss(self, *batch: Tensor) -> Tensor:
+        return self._cross_entropy(self._centres, *batch)
 
-    def watched_loss(self) -> float | None:
-        if (own := self.watched) is None:
+    def _validation_loss(self) -> float | None:
+        if (examples := self.validation) is None:
             return None
-        some = evenly(len(own.labels), _MOST_WATCHED, own.labels)
-        batch = self._tensors(own.windows[some], own.labels[some], own.layout.subject[some])
-        return float(self._surprise(self._centres_of(own), *batch))
+        sample = evenly(len(examples.labels), _VALIDATION_WINDOWS, examples.labels)
+        batch = self._tensors(
+            examples.windows[sample], examples.labels[sample], examples.layout.subject[sample]
+        )
+        return float(self._cross_entropy(self._centres_of(examples), *batch))
 
-    def _surprise(self, centres: Tensor | None, *batch: Tensor) -> Tensor:
+    def _cross_entropy(self, centres: Tensor | None, *batch: Tensor) -> Tensor:
         windows, labels, subjects = batch
         envelopes = self.network.front.latest(windows)
         logits = self.network.logits(
@@ -190,19 +228,24 @@ class EndToEnd(_Stage):
     def _centres_of(self, examples: Examples) -> Tensor | None:
         if not examples.calibrated:
             return None
-        return self._tensors(subject_centres(SpeechDecoder(self.network), examples))[0]
+        return self._tensors(subject_centres(TrainedSpeechNet(self.network), examples))[0]
 
 
-class WordStage(_Stage):
+class WordLearner(_SpeechLearner):
     """Stage two. Stage one is frozen, so its hidden states are computed once."""
 
-    in_part = True
+    has_unused_parameters = True
 
     def __init__(
-        self, start: Start, schedule: Schedule, seed: int, lesson: Lesson, images: Array
+        self,
+        initial: InitialState,
+        schedule: Schedule,
+        seed: int,
+        words: WordWindows,
+        images: Array,
     ) -> None:
-        super().__init__(start, schedule, seed)
-        self.lesson, self.images = lesson, images
+        super().__init__(initial, schedule, seed)
+        self.words, self.images = words, images
 
     def rate(self) -> float:
         left = 1 - self.current_epoch / self.schedule.max_epochs
@@ -212,14 +255,16 @@ class WordStage(_Stage):
         return torch.optim.AdamW(self.network.classifier.parameters(), weight_decay=1.0)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        index, other = (self.lesson.draw(rng, self.schedule.batch_size) for _ in range(2))
+        index, other = (self.words.draw(rng, self.schedule.batch_size) for _ in range(2))
         # Mixup (Zhang et al. 2018), since a word has only tens of repetitions.
         share = rng.beta(_MIXUP, _MIXUP, (len(index), 1)).astype(np.float32)
         images = share[..., None] * self.images[index] + (1 - share[..., None]) * self.images[other]
-        member = np.eye(self.start.shape["classes"], dtype=np.float32)[
-            self.lesson.labels[[index, other]]
+        one_hot = np.eye(self.initial.arguments["classes"], dtype=np.float32)[
+            self.words.labels[[index, other]]
         ]
-        return self.share(images), self.share(share * member[0] + (1 - share) * member[1])
+        return self.rank_share(images), self.rank_share(
+            share * one_hot[0] + (1 - share) * one_hot[1]
+        )
 
-    def loss(self, *batch: Tensor) -> Tensor:
+    def _task_loss(self, *batch: Tensor) -> Tensor:
         return functional.cross_entropy(self.network.classifier(batch[0]), batch[1])

@@ -1,13 +1,20 @@
-"""The networks of figure 34: a front end, an LSTM that decodes sound, and a word classifier."""
+"""The speech network: a front end, an LSTM that decodes sound, and a word classifier."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from decoders.networks.envelope.branches import Branches
+from decoders.heads.fitted import softmax
+from decoders.networks.branches import Branches
+from decoders.networks.exporting import applied, onnx_of
+from decoders.networks.speech.target import OnnxSpeechHead, Target
+from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
+from features.arrays import Array, Windows, evenly
 
 _COLUMNS = 25
 """Stage two sees the hidden states averaged down to about this many times."""
@@ -72,7 +79,7 @@ class ResNet(nn.Module):
         return x - self.centre
 
     @contextmanager
-    def quick(self) -> Iterator[None]:
+    def filtering_by_fft(self) -> Iterator[None]:
         yield
 
 
@@ -153,3 +160,84 @@ class SpeechNet(nn.Module):
         """Return (windows, steps, size)."""
         assert self.read_out is not None
         return self.read_out(self.states(envelopes))
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedSpeechNet:
+    """The network as a chain's extractor and head."""
+
+    network: SpeechNet
+    target: Target | None = None
+    epochs: int = 0
+    """Of stage one, as early stopping chose."""
+
+    @property
+    def branches(self) -> Detectors | None:
+        """The part that has patterns."""
+        return self.network.front if isinstance(self.network.front, Detectors) else None
+
+    @property
+    def description(self) -> str:
+        return SPEECH_NETWORK
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "branch" if self.branches else "feature", "time"
+
+    def __call__(self, windows: Windows) -> Array:
+        """Return (windows, branches, steps): the log envelopes."""
+        with self.network.front.filtering_by_fft():
+            return self.applied(self.network.front.latest, windows)
+
+    def predict(self, features: Array) -> Array:
+        return softmax(self.applied(self.network.logits, features))
+
+    def sound(self, features: Array) -> Array:
+        """Return (windows, size): the representation at each window's decoded moment."""
+        return self.applied(_Rest(self.network, self.target).sound, features)
+
+    def shares(self, features: Array) -> Array:
+        """Compare how far the log odds move when each branch is held at its mean."""
+        sample = features[evenly(len(features), 100)]
+        whole, mean, moves = self.applied(self.network.logits, sample), sample.mean(axis=0), []
+        for still in np.eye(len(mean), dtype=bool):
+            moved = self.applied(self.network.logits, np.where(still[:, np.newaxis], mean, sample))
+            moves.append((moved - whole).var(axis=1).mean())
+        return np.asarray(moves / np.maximum(np.sum(moves), 1e-30))
+
+    def exported_extractor(self, windows: Array) -> OnnxExtractor:
+        onnx = onnx_of(_Front(self.network), torch.zeros(windows.shape), "windows", [FEATURES])
+        return OnnxExtractor(Graph(onnx))
+
+    def exported_head(self, features: Array) -> OnnxSpeechHead:
+        outputs = ["outputs", "sound"] if self.target else ["outputs"]
+        rest = _Rest(self.network, self.target)
+        with torch.no_grad():
+            onnx = onnx_of(rest, torch.zeros(features.shape), FEATURES, outputs)
+        return OnnxSpeechHead(Graph(onnx), self.target)
+
+    def applied(self, function: Callable[[Tensor], Tensor], inputs: Windows) -> Array:
+        return applied(function, inputs, self.network.scale.device)
+
+
+class _Front(nn.Module):
+    def __init__(self, network: SpeechNet) -> None:
+        super().__init__()
+        self.front = network.front
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.front.latest(windows)
+
+
+class _Rest(nn.Module):
+    def __init__(self, network: SpeechNet, target: Target | None) -> None:
+        super().__init__()
+        self.network, self.anchor = network, target.anchor if target else 0
+
+    def sound(self, envelopes: Tensor) -> Tensor:
+        return self.network.sound(envelopes)[:, self.anchor]
+
+    def forward(self, envelopes: Tensor) -> tuple[Tensor, ...]:
+        network, states = self.network, self.network.states(envelopes)
+        logits = network.classifier(network.classifier.image(states))
+        return (logits, network.read_out(states[:, self.anchor])) if network.read_out else (logits,)

@@ -48,7 +48,7 @@ def test_jobs_side_by_side_share_the_cores_and_outlive_one_that_is_killed(
 def test_a_network_trains_in_a_worker(sweep, monkeypatch):
     def unexported(settings):  # which saves seconds
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("decoders.networks.envelope.decoder.onnx_of", lambda *_: b"")
+            patch.setattr("decoders.networks.envelope.network.onnx_of", lambda *_: b"")
             patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
             return work(settings)
 

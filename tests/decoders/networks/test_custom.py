@@ -1,3 +1,4 @@
+import io
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,8 +67,26 @@ def test_an_interrupted_network_comes_to_the_same_weights(examples):
     with pytest.raises(InterruptedError):
         model.train(examples, 0, Training(schedule, kept))
 
-    resumed, whole = (model.train(examples, 0, Training(schedule, own)) for own in (kept, None))
+    resumed, whole = (model.train(examples, 0, Training(schedule, store)) for store in (kept, None))
 
+    np.testing.assert_array_equal(estimates(resumed, examples), estimates(whole, examples))
+
+
+def test_a_checkpoint_with_the_keys_of_version_0_1_resumes(examples):
+    model, schedule, kept = Linear(dropout=0.3), Schedule(max_epochs=3, steps=5), Kept()
+    kept.most = 1
+    with pytest.raises(InterruptedError):
+        model.train(examples, 0, Training(schedule, kept))
+    ((name, content),) = kept.items()
+    saved, buffer = torch.load(io.BytesIO(content)), io.BytesIO()
+    saved["losses"] = saved.pop("history")
+    state = saved["state_dict"].items()
+    saved["state_dict"] = {key.replace("network.", "module."): tensor for key, tensor in state}
+    torch.save(saved, buffer)
+
+    resumed = model.train(examples, 0, Training(schedule, Kept({name: buffer.getvalue()})))
+
+    whole = model.train(examples, 0, Training(schedule))
     np.testing.assert_array_equal(estimates(resumed, examples), estimates(whole, examples))
 
 
@@ -116,7 +135,9 @@ def test_an_estimator_follows_the_seed_and_the_target(examples):
 
     train, test = examples.subset(np.arange(400)), examples.subset(np.arange(400, 500))
 
-    first, again, other = (estimates(Trees().fit(train, seed), test) for seed in (0, 0, 1))
+    first, again, other = (
+        estimates(Trees().train(train, seed, Training()), test) for seed in (0, 0, 1)
+    )
 
     assert np.corrcoef(first.T, test.labels.T)[0, 1] > 0.95
     assert (first == again).all()

@@ -18,9 +18,8 @@ from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.training.word_study import cut_words
 from decoders.decisions import Spotter
 from decoders.networks import ranks
-from decoders.networks.envelope.learner import Learner
-from decoders.networks.envelope.model import EnvelopeModel
-from decoders.networks.speech.model import SpeechModel
+from decoders.networks.learner import Learner
+from decoders.networks.models import EnvelopeModel, SpeechModel
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 
@@ -35,7 +34,7 @@ class Memory(dict):
 @pytest.fixture(scope="module", autouse=True)
 def no_process_is_left():
     yield
-    ranks.dismiss()
+    ranks.stop_workers()
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +54,7 @@ def assert_same(a, b):
 def test_two_ranks_with_half_of_each_batch_learn_what_one_does(examples, monkeypatch):
     expected, sizes, step = fit(examples, ALONE), set(), Learner.training_step
     monkeypatch.setattr(
-        Learner, "training_step", lambda own, batch: sizes.add(len(batch[0])) or step(own, batch)
+        Learner, "training_step", lambda self, batch: sizes.add(len(batch[0])) or step(self, batch)
     )
 
     decoder = fit(examples, PAIR)
@@ -93,7 +92,7 @@ def test_two_ranks_go_on_from_the_checkpoint_of_one(examples):
 def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation, capfd):
     study = speech.study_of(speech.session(rng, speech.synthesised(rng, 2, 8), noise=0.3), 0)
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
-    words = sorted({own.label for own in study.rows[0].events})
+    words = sorted({event.label for event in study.rows[0].events})
     spotter = Spotter(0.5, 0.1, 0.3, [], "-")
     examples = cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
     schedule = replace(PAIR, max_epochs=2, batch_size=16)
@@ -101,8 +100,8 @@ def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation,
 
     decoder = model.train(examples, 0, Training(schedule, None))
 
-    said = decoder.predict(decoder(examples.windows)).argmax(axis=1)
-    assert np.mean(said == examples.labels) > 0.8
+    decoded = decoder.predict(decoder(examples.windows)).argmax(axis=1)
+    assert np.mean(decoded == examples.labels) > 0.8
     assert capfd.readouterr() == ("", "")
 
 
@@ -111,12 +110,12 @@ def test_the_error_of_another_rank_is_told_and_not_awaited():
         raise InputError(f"Rank {rank} diverged.")
 
     with pytest.raises(InputError, match="Rank 1 diverged"):
-        ranks.together(distributed.barrier, diverge, 2, gpu=False)
+        ranks.run_in_ranks(distributed.barrier, diverge, 2, gpu=False)
 
 
 def test_a_rank_that_dies_is_told_and_not_awaited():
     with pytest.raises(ChildProcessError, match="out of memory"):
-        ranks.together(distributed.barrier, os._exit, 2, gpu=False)
+        ranks.run_in_ranks(distributed.barrier, os._exit, 2, gpu=False)
 
 
 @pytest.mark.parametrize("devices", [0, 17])

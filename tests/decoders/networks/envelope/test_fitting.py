@@ -8,7 +8,7 @@ import torch
 from cortiscope import InputError
 from cortiscope.studies.simulate.cohorts import mixture
 from decoders.networks.envelope import fitting
-from decoders.networks.envelope.model import EnvelopeModel
+from decoders.networks.models import EnvelopeModel
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 
@@ -57,7 +57,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(unbroken, saved):
     with pytest.raises(InterruptedError):
         fit(examples, checkpoints=broken)
     # Only tensors and plain values load like this.
-    states = [torch.load(io.BytesIO(own), weights_only=True) for own in broken.values()]
+    states = [torch.load(io.BytesIO(file), weights_only=True) for file in broken.values()]
 
     broken.allowed = 100
     resumed = fit(examples, checkpoints=broken)
@@ -65,10 +65,27 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(unbroken, saved):
     assert all("state_dict" in state for state in states)
     assert expected.epochs > 2
     for name in whole:
-        a, b = (torch.load(io.BytesIO(own[name])) for own in (whole, broken))
+        a, b = (torch.load(io.BytesIO(store[name])) for store in (whole, broken))
         assert a["history"] == b["history"]
     assert broken.allowed >= whole.allowed + saved  # It did not start anew.
     torch.testing.assert_close(resumed.network.state_dict(), expected.network.state_dict())
+
+
+def test_checkpoints_keep_the_keys_of_version_0_1(unbroken):
+    (examples, finished, _), broken = unbroken, Memory()
+    broken.allowed = 1
+    with pytest.raises(InterruptedError):
+        fit(examples, checkpoints=broken)
+
+    running, done = (
+        torch.load(io.BytesIO(next(iter(store.values())))) for store in (broken, finished)
+    )
+
+    assert set(running["start"]) == {"shape", "weights", "directions"}
+    assert "network.smoother" in running["state_dict"]
+    assert set(done) == {"finished", "shape", "state_dict", "history", "best_epoch"}
+    weights = {"spatial", "temporal", "smoother", "floor", "centre", "head.weight", "head.bias"}
+    assert set(done["state_dict"]) == weights
 
 
 def test_a_damaged_checkpoint_costs_only_time(unbroken):
@@ -82,15 +99,17 @@ def test_a_damaged_checkpoint_costs_only_time(unbroken):
 
 @pytest.mark.parametrize("subjects", [1, 4])
 def test_early_stopping_watches_other_people_or_other_times(planted, monkeypatch, subjects):
-    stages, learner = [], fitting.Learner
-    monkeypatch.setattr(fitting, "Learner", lambda *a: stages.append(a[1:3]) or learner(*a))
+    stages, learner = [], fitting.EnvelopeLearner
+    monkeypatch.setattr(
+        fitting, "EnvelopeLearner", lambda *a, **k: stages.append(k.values()) or learner(*a, **k)
+    )
     examples = examples_of(planted.signal, planted.envelopes, subjects=subjects)
 
     fit(examples)
 
-    (train, watched), (refit, _) = stages
-    assert np.abs(train.windows.starts[:, None] - watched.windows.starts).min() >= 250
-    assert subjects == 1 or not set(train.layout.subject) & set(watched.layout.subject)
+    (train, validation), (refit, _) = stages
+    assert np.abs(train.windows.starts[:, None] - validation.windows.starts).min() >= 250
+    assert subjects == 1 or not set(train.layout.subject) & set(validation.layout.subject)
     assert len(refit.labels) == len(examples.labels)
 
 
@@ -110,16 +129,16 @@ def test_a_rare_class_is_not_outvoted_at_the_start_or_in_the_batches(rng, monkey
     rare = np.arange(60000) // 500 % 5 == 0
     signal = rng.standard_normal((2, 60000)) * (1 + 0.15 * rare)
     examples, drawn = examples_of(signal, rare.astype(int), hop=1.0), []
-    objective = fitting.Learner.objective
+    loss = fitting.EnvelopeLearner.loss
     monkeypatch.setattr(
-        fitting.Learner, "objective", lambda own, *a: drawn.append(a[1]) or objective(own, *a)
+        fitting.EnvelopeLearner, "loss", lambda self, *a: drawn.append(a[1]) or loss(self, *a)
     )
 
     decoder = fit(examples, Schedule(max_epochs=0))
     fit(examples, replace(SHORT, max_epochs=1))
 
-    said = decoder.predict(decoder(examples.windows)).argmax(axis=1)
-    recalls = [np.mean(said[examples.labels == label] == label) for label in (0, 1)]
+    decoded = decoder.predict(decoder(examples.windows)).argmax(axis=1)
+    recalls = [np.mean(decoded[examples.labels == label] == label) for label in (0, 1)]
     assert recalls[0] == pytest.approx(recalls[1], abs=0.1)
     assert torch.cat(drawn).float().mean() == pytest.approx(0.5, abs=0.1)
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 from cortiscope import InputError
 from decoders import EnvelopeNet
-from decoders.networks.envelope.decoder import NetworkDecoder
+from decoders.networks.envelope.network import TrainedEnvelopeNet
 from tests.helpers import tone
 
 
@@ -58,7 +58,7 @@ def test_a_branchs_share_is_its_part_of_the_outputs_variance(rng):
     net.head.weight[:] = 1
     features = rng.standard_normal((5000, 4, net.lags)) * np.c_[[3, 1, 0, 0]]
 
-    assert NetworkDecoder(net).shares(features) == pytest.approx([0.9, 0.1, 0, 0], abs=0.02)
+    assert TrainedEnvelopeNet(net).shares(features) == pytest.approx([0.9, 0.1, 0, 0], abs=0.02)
 
 
 @pytest.mark.parametrize("sfreq", [160, 1000])
@@ -76,7 +76,7 @@ def test_lengths_are_in_seconds_and_the_first_filters_reach_gamma(sfreq):
 @pytest.mark.parametrize("filter_length", [0.3, 0.65, 0.9], ids=["plain", "polyphase", "ragged"])
 def test_filtering_by_fft_gives_the_same_outputs(causal, filter_length):
     net, x = network(causal=causal, filter_length=filter_length), torch.randn(5, 3, 150)
-    decoder = NetworkDecoder(net)
+    decoder = TrainedEnvelopeNet(net)
 
     np.testing.assert_allclose(decoder.scores(decoder(x.numpy())), net(x), atol=1e-4)
 
@@ -84,14 +84,15 @@ def test_filtering_by_fft_gives_the_same_outputs(causal, filter_length):
 def test_onnx_gives_the_same_outputs_for_any_number_of_windows():
     net, x = network(causal=False, filter_length=0.9), torch.randn(5, 3, 150)
 
-    exported = NetworkDecoder(net).exported(150)
+    exported = TrainedEnvelopeNet(net).exported_extractor(x[:2].numpy())
+    onnx = exported.graph.onnx
 
-    (found,) = onnxruntime.InferenceSession(exported.onnx).run(["outputs"], {"windows": x.numpy()})
+    (found,) = onnxruntime.InferenceSession(onnx).run(["outputs"], {"windows": x.numpy()})
     np.testing.assert_allclose(found, net(x), atol=1e-4)
     # A stream brings one window at a time, a number that the exporter does not trace.
-    alone = exported.scores(exported(x[:1].numpy()))
+    alone = TrainedEnvelopeNet(net).scores(exported(x[:1].numpy()))
     np.testing.assert_allclose(alone, net(x[:1]), atol=1e-4)
-    assert b".py" not in exported.onnx
+    assert b".py" not in onnx
 
 
 def test_a_wrong_shape_is_explained():

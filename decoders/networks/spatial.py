@@ -1,10 +1,8 @@
 """Spatial filters in closed form, for training to start from.
 
 From random weights, a network often settles on a mixture of two sources, and a few dozen trials
-cannot train it at all. So in each band of a bank, the labels are regressed on the matrix logarithm
-of the windows' whitened covariances, and the strongest eigenvector becomes a branch: SPoC (Dähne
-et al. 2014), or CSP for classes, in the tangent space (Xu et al. 2020). Each further branch is
-found in the same way from what the earlier ones leave unexplained.
+cannot train it at all. `pursue` finds the branches of the envelope network, and `separate` those of
+the speech network. Both are given the `band_signals` of a bank of filters.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +13,6 @@ from scipy import fft, linalg
 
 from decoders.calibration import centred
 from decoders.examples import Examples
-from decoders.networks.envelope.priors import prior_of
 from features.arrays import Array, batches, evenly, standardised
 
 _MOST_COMPONENTS = 64
@@ -25,6 +22,29 @@ _ALIKE_CHANNELS = 3.0
 _PURSUIT_PENALTY = 5.0
 _SAME_FILTER = 0.6
 _PURIFYING_STEPS, _PURIFYING_FLOOR = 5, 0.1
+_MOST_CONTACTS = 24
+_SEPARATING_SWEEPS = 10
+_SEPARATING_SHRINKAGE, _SEPARATING_FLOOR = 0.05, 0.1
+_WEAKEST_SHARE = 0.14
+
+
+class Prior(NamedTuple):
+    """What is assumed before the data speaks. It differs between one head and several."""
+
+    shrinkage: float
+    """Added to every spatial component before whitening, as a share of their mean variance."""
+    purify: bool
+    """Whether a branch is taken to hold exactly one source."""
+    emphasis: float
+    """The power of a branch's strength by which the head prefers it."""
+    anchor: float
+    """The penalty on a spatial filter's squared distance from its start, in whitened space."""
+
+
+# In one head a few sources lie still, so sharp filters can isolate them.
+_ONE_HEAD = Prior(shrinkage=1e-3, purify=True, emphasis=1.0, anchor=0.3)
+# Across heads only broad topographies recur, and many weak branches average out the differences.
+_SEVERAL_HEADS = Prior(shrinkage=2.0, purify=False, emphasis=0.0, anchor=0.003)
 
 
 class Branch(NamedTuple):
@@ -40,6 +60,10 @@ class _Tangent(NamedTuple):
     """(components, channels)."""
     covariances: Array
     logarithms: Array
+
+
+def prior_of(examples: Examples) -> Prior:
+    return _SEVERAL_HEADS if len(np.unique(examples.layout.subject)) > 1 else _ONE_HEAD
 
 
 def contrasts(examples: Examples) -> Array:
@@ -63,7 +87,12 @@ def deviations(values: Array, examples: Examples) -> Array:
 
 
 def pursue(examples: Examples, bank: Iterable[Array], count: int) -> list[Branch]:
-    """Return up to `count` branches. `bank` holds the `band_signals` of the examples."""
+    """Return up to `count` branches, each from what the earlier ones leave unexplained.
+
+    In each band, the labels are regressed on the matrix logarithm of the windows' whitened
+    covariances, and the strongest eigenvector becomes a branch: SPoC (Dähne et al. 2014), or CSP
+    for classes, in the tangent space (Xu et al. 2020).
+    """
     spaces = [_tangent(signals, examples) for signals in bank]
     wanted = residual = contrasts(examples)
     sizes = np.maximum(np.square(wanted).sum(axis=0), 1e-12)
@@ -88,9 +117,40 @@ def pursue(examples: Examples, bank: Iterable[Array], count: int) -> list[Branch
         typical = max(np.median(power), 1e-12)
         branches.append(Branch(band, direction @ whitener / np.sqrt(typical), strength))
         powers.append(standardised(deviations(np.log(power / typical + 1e-3), examples)))
-        found = np.transpose(powers)
-        residual = wanted - found @ ridge(found, wanted, _PURSUIT_PENALTY)
+        design = np.transpose(powers)
+        residual = wanted - design @ ridge(design, wanted, _PURSUIT_PENALTY)
     return branches
+
+
+def separate(examples: Examples, bank: list[Array], count: int) -> list[Branch]:
+    """Return up to `count` sources that all follow speech, each in its own way.
+
+    Such sources rise and fall mostly together, so a regression on the sound finds their sum, and
+    loses the differences that tell words apart. Each band's contacts are instead unmixed into
+    signals whose power varies as independently as it can (Pham and Cardoso 2001), by iterative
+    projection (Ono 2011). The labels only choose among the results.
+    """
+    wanted = standardised(contrasts(examples))
+
+    def strengths(signals: Array) -> Array:
+        power = np.square(signals).sum(axis=2, dtype=float)
+        logarithms = np.log(power / (np.median(power, axis=0) + 1e-30) + _SEPARATING_FLOOR)
+        courses = standardised(deviations(logarithms, examples))
+        return np.linalg.norm(courses.T @ wanted / len(wanted), axis=1)
+
+    branches = []
+    for band, signals in enumerate(bank):
+        filters = _contacts(mean_covariance(signals))
+        if len(filters) > _MOST_CONTACTS:
+            filters = filters[np.argsort(-strengths(filters @ signals))[:_MOST_CONTACTS]]
+        filters = _unmixing(filters @ signals) @ filters
+        sources = filters @ signals
+        sd = np.sqrt(np.median(np.square(sources).sum(axis=2), axis=0)) + 1e-12
+        for spatial, strength in zip(filters / sd[:, np.newaxis], strengths(sources), strict=True):
+            branches.append(Branch(band, spatial, strength))
+    branches.sort(key=lambda branch: -branch.strength)
+    least = _WEAKEST_SHARE * branches[0].strength
+    return [branch for branch in branches[:count] if branch.strength >= least]
 
 
 def band_signals(examples: Examples, responses: Array, span: int) -> list[Array]:
@@ -106,8 +166,8 @@ def band_signals(examples: Examples, responses: Array, span: int) -> list[Array]
         # The transform joins a window's end to its start, so the step between them is taken out.
         spectrum = fft.rfft(windows - (windows[..., -1:] - windows[..., :1]) * ramp)
         for part, response, (first, last) in zip(parts, spectra, passed, strict=True):
-            own, size = slice(first, last + 1), fft.next_fast_len(last + 1 - first)
-            analytic = fft.ifft(spectrum[..., own] * response[own], size)
+            inside, size = slice(first, last + 1), fft.next_fast_len(last + 1 - first)
+            analytic = fft.ifft(spectrum[..., inside] * response[inside], size)
             kept = max(round(size * span / samples), 1)
             scale = np.float32(size / samples * np.sqrt(2 / kept))
             part.append((analytic[..., -kept:] * scale).view(np.float32))
@@ -121,7 +181,7 @@ def mean_covariance(signals: Array) -> Array:
     # In float64, or rounding would pass for signal in the directions that the data lacks.
     parts = (signals[batch] * weights[batch, None, None] for batch in batches(signals))
     rows = (part.swapaxes(0, 1).reshape(signals.shape[1], -1) for part in parts)
-    return np.asarray(sum(own @ own.T for own in rows)) / len(signals)
+    return np.asarray(sum(row @ row.T for row in rows)) / len(signals)
 
 
 def whitening(covariance: Array, shrinkage: float) -> tuple[Array, Array]:
@@ -203,3 +263,26 @@ def _logarithm(matrices: Array) -> Array:
 def _applied(function: Callable[[Array], Array], matrices: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * function(values)[..., np.newaxis, :]) @ vectors.swapaxes(-1, -2)
+
+
+def _contacts(covariance: Array) -> Array:
+    """Return a filter for each contact: of all that whiten, those that stay nearest to it."""
+    whitener = whitening(covariance, _SEPARATING_SHRINKAGE)[0]
+    left, _, right = np.linalg.svd(whitener, full_matrices=False)
+    return np.asarray(right.T @ left.T @ whitener, dtype=np.float32)
+
+
+def _unmixing(signals: Array) -> Array:
+    size = signals.shape[1]
+    # The floor also keeps a doubled or re-referenced contact from making it singular.
+    covariances = (
+        signals @ signals.swapaxes(1, 2) + np.eye(size, dtype=np.float32) * _SEPARATING_FLOOR
+    )
+    flat, rows = covariances.reshape(len(signals), -1), np.eye(size)
+    for _ in range(_SEPARATING_SWEEPS):
+        squares = np.einsum("ki,kj->kij", rows, rows).reshape(size, -1).astype(np.float32)
+        weighted = (1 / (squares @ flat.T) @ flat / len(flat)).reshape(size, size, size)
+        for k, covariance in enumerate(weighted.astype(float)):
+            row = np.linalg.solve(rows @ covariance, np.eye(size)[k])
+            rows[k] = row / np.sqrt(row @ covariance @ row)
+    return rows.astype(np.float32)

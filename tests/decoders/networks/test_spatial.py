@@ -1,6 +1,6 @@
 import numpy as np
 
-from decoders.networks.speech.separation import separated
+from decoders.networks.spatial import separate
 from tests.helpers import examples_of
 
 
@@ -11,9 +11,9 @@ def test_sources_that_rise_mostly_together_are_unmixed(rng):
     mixing = np.array([[1, 0.8, -0.5], [-0.7, 1, 0.6], [0.5, -0.4, 1]])
     examples = examples_of(np.zeros((3, 1000)), together[np.newaxis], 1, window=1, hop=1)
 
-    branches = separated(examples, [(mixing @ sources).astype(np.float32)], 3)
+    branches = separate(examples, [(mixing @ sources).astype(np.float32)], 3)
 
-    gains = np.square([own.spatial @ mixing for own in branches])
+    gains = np.square([branch.spatial @ mixing for branch in branches])
     assert sorted(gains.argmax(axis=1)) == [0, 1, 2]
     assert (gains.max(axis=1) / gains.sum(axis=1)).min() > 0.98
 
@@ -24,6 +24,6 @@ def test_of_many_contacts_those_that_follow_the_labels_are_kept(rng):
     signals[:, 37] *= np.exp(0.7 * level)[:, np.newaxis]
     examples = examples_of(np.zeros((40, 300)), level[np.newaxis], 1, window=1, hop=1)
 
-    branches = separated(examples, [signals], 40)
+    branches = separate(examples, [signals], 40)
 
     assert np.abs(branches[0].spatial).argmax() == 37

@@ -13,8 +13,8 @@ from decoders.course import Sound
 from decoders.decisions import Spotter
 from decoders.explain.patterns import patterns_of
 from decoders.folds import split
-from decoders.networks.speech.learners import SoundStage
-from decoders.networks.speech.model import SpeechModel
+from decoders.networks.models import SpeechModel
+from decoders.networks.speech.learners import SoundLearner
 from decoders.training import Schedule, Training
 
 QUICK = Schedule(max_epochs=3, steps=12, batch_size=16)
@@ -30,7 +30,10 @@ def planted():
 def examples(planted):
     study = speech.study_of(planted, 0)
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
-    words, spotter = sorted({own.label for own in planted.events}), Spotter(0.5, 0.1, 0.3, [], "-")
+    words, spotter = (
+        sorted({event.label for event in planted.events}),
+        Spotter(0.5, 0.1, 0.3, [], "-"),
+    )
     return cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
 
 
@@ -51,7 +54,7 @@ def decoder(examples, fold):
 
 
 def assert_same(a, b):
-    torch.testing.assert_close(a.whole.state_dict(), b.whole.state_dict(), atol=1e-5, rtol=0)
+    torch.testing.assert_close(a.network.state_dict(), b.network.state_dict(), atol=1e-5, rtol=0)
 
 
 def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, fold, decoder, rng):
@@ -70,10 +73,10 @@ def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, 
 
 def test_stage_one_stops_on_windows_that_it_does_not_train_on(examples, monkeypatch):
     def look(stage):
-        assert np.abs(stage.starts[:, np.newaxis] - stage.watched).min() >= 1000
+        assert np.abs(stage.starts[:, np.newaxis] - stage.validation).min() >= 1000
         raise InterruptedError
 
-    monkeypatch.setattr(SoundStage, "configure_optimizers", look)
+    monkeypatch.setattr(SoundLearner, "configure_optimizers", look)
 
     with pytest.raises(InterruptedError):
         fitted(examples, front_end="resnet")
@@ -89,7 +92,7 @@ def test_stage_one_is_frozen_while_stage_two_learns_the_words(examples, fold, de
 
 
 def test_the_branches_find_the_planted_sources(planted, examples, decoder):
-    patterns = patterns_of(decoder.network, examples.windows, sensitivity=False)
+    patterns = patterns_of(decoder.branches, examples.windows, sensitivity=False)
 
     alike = np.abs(np.corrcoef(planted.topographies, patterns.spatial)[:6, 6:])
     assert alike.max(axis=1).min() > 0.95
@@ -100,9 +103,9 @@ def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
     starts = examples.subset(fold.test).course_windows.starts
     true = decoder.target.true(examples, starts, decoder.target.anchor)
 
-    said = decoder.sound(decoder(replace(examples.windows, starts=starts)))
+    decoded = decoder.sound(decoder(replace(examples.windows, starts=starts)))
 
-    assert np.square(said - true).mean() < 0.5 * true.var(axis=0).mean()
+    assert np.square(decoded - true).mean() < 0.5 * true.var(axis=0).mean()
 
 
 @pytest.mark.parametrize(
@@ -119,9 +122,10 @@ def test_the_decoded_moment_lies_where_the_context_says(examples, decoder, conte
 def test_the_export_gives_what_torch_gives(examples, fold, settings):
     some = examples.subset(fold.test)
     decoder = fitted(some, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
-    exported = decoder.exported(1000)
+    extractor = decoder.exported_extractor(some.windows[:2])
+    exported = decoder.exported_head(decoder(some.windows[:2]))
 
-    theirs, ours = exported(some.windows), decoder(some.windows)
+    theirs, ours = extractor(some.windows), decoder(some.windows)
 
     for count in (1, len(ours)):  # A stream brings one window at a time.
         found = exported.predict(theirs[:count])
@@ -167,7 +171,7 @@ def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
         )
         for name, a, b in spans
     ]
-    study, words = replace(study, rows=rows), sorted({own.label for own in row.events})
+    study, words = replace(study, rows=rows), sorted({event.label for event in row.events})
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
 
     cut = cut_words(study, pipeline, digests_of(study), words, Spotter(0.5, 0, 0.3, [], "-"), None)

@@ -8,11 +8,12 @@ from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn import functional
 
-from decoders.networks.envelope import bank
+from decoders.networks import filters
 from features.arrays import Array
 from features.errors import InputError
 
-_PHASES, _LONG = 16, 64
+_PHASES = 16
+_LEAST_POLYPHASE_TAPS = 64
 
 
 class Branches(nn.Module):
@@ -27,14 +28,14 @@ class Branches(nn.Module):
         super().__init__()
         self.sfreq, self.causal = sfreq, causal
         self._by_fft = False
-        bands = bank.bands(0.42 * sfreq) or [(0.1 * sfreq, 0.4 * sfreq)]
-        freqs = bank.frequencies(taps, sfreq)
-        filters = [
-            bank.impulse_response(bank.gain(bands[branch % len(bands)], freqs), taps, causal)
+        bands = filters.filter_bank(filters.FLAT_SHARE * sfreq) or [(0.1 * sfreq, 0.4 * sfreq)]
+        freqs = filters.frequencies(taps, sfreq)
+        responses = [
+            filters.impulse_response(filters.gain(bands[branch % len(bands)], freqs), taps, causal)
             for branch in range(branches)
         ]
         self.spatial = nn.Parameter(torch.randn(branches, channels) / channels**0.5)
-        self.temporal = nn.Parameter(torch.stack([torch.tensor(own).float() for own in filters]))
+        self.temporal = nn.Parameter(torch.stack([torch.tensor(row).float() for row in responses]))
         self.register_buffer("floor", torch.full((branches, 1), 1e-3))
         self.register_buffer("centre", torch.zeros(branches, 1))
 
@@ -47,7 +48,7 @@ class Branches(nn.Module):
         return self.latest_of(self.unmixed(x))
 
     @contextmanager
-    def quick(self) -> Iterator[None]:
+    def filtering_by_fft(self) -> Iterator[None]:
         """Filter by FFT meanwhile: several times faster, but rounding spreads over the window."""
         before, self._by_fft = self._by_fft, True
         try:
@@ -85,7 +86,7 @@ class Branches(nn.Module):
         as (windows, branches, channels) and (windows, branches, frequencies)."""
         x = torch.as_tensor(windows, dtype=torch.float32)
         unmixed = self.unmixed(x).detach().requires_grad_()
-        with self.quick():
+        with self.filtering_by_fft():
             (slope,) = torch.autograd.grad(self.latest_of(unmixed).mean(dim=2).sum(), unmixed)
         in_space = slope @ x.transpose(1, 2) * self.spatial.detach()
         product = torch.fft.rfft(slope).conj() * torch.fft.rfft(unmixed.detach())
@@ -114,7 +115,7 @@ def _correlated(x: Tensor, kernels: Tensor) -> Tensor:
     samples are dealt out to `_PHASES` channels, which makes the kernel that many times shorter.
     """
     rows, taps = kernels.shape
-    if taps < _LONG:
+    if taps < _LEAST_POLYPHASE_TAPS:
         return functional.conv1d(x, kernels.unsqueeze(1), groups=rows)
     count = x.shape[-1] - taps + 1
     blocks, reach = -(-count // _PHASES), -(-(taps - 1) // _PHASES) + 1

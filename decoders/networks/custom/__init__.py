@@ -1,1 +1,0 @@
-"""Bases for a researcher's own models, which then get the folds, scores and report of any other."""

@@ -1,0 +1,273 @@
+"""The settings of the networks, and the bases of a researcher's own models.
+
+Nothing here imports torch until it trains, so choosing a model is quick.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from decoders.chain import Network, TrainedNetwork
+from decoders.examples import Examples
+from decoders.networks.filters import FLAT_SHARE, taps_of
+from decoders.networks.speech.target import PLACES, Target
+from decoders.preprocessing import Sampling
+from decoders.training import Training
+from features.arrays import Array, Windows, evenly, in_batches
+from features.errors import InputError, check_choice, warn
+from features.speech.representations import SIZES, check_representation
+
+if TYPE_CHECKING:
+    import torch
+
+_RATES = (64.0, 100.0, 128.0, 160.0, 200.0, 256.0, 320.0, 400.0, 500.0, 640.0, 800.0, 1000.0)
+_FASTEST = 1024.0
+_SPEECH_TAPS = 25
+_FEWEST_STEPS = 4
+_MOST_ESTIMATOR_SAMPLES = 2**27
+"""An estimator gets its windows in one array, which this keeps to 1 GB."""
+
+
+@dataclass
+class EnvelopeModel(Network):
+    """`model=envelope`. Its keys are explained in conf/model/envelope.yaml."""
+
+    branches: int = 16
+    filter_length: float | None = None
+    smoothing: float | None = None
+    history: float | None = None
+    causal: bool = True
+    max_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.branches <= 256:
+            raise InputError(f"model.branches must lie between 1 and 256, not {self.branches}.")
+        for key in ("filter_length", "smoothing", "history"):
+            value = getattr(self, key)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"model.{key} must be a number of seconds above 0, not {value}.")
+        if self.max_frequency is not None and not 4 <= self.max_frequency < math.inf:
+            raise InputError(f"model.max_frequency must be 4 Hz or more, not {self.max_frequency}.")
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        if (limit := self.max_frequency) is None:
+            sfreq = native if native <= _FASTEST else _RATES[-1]
+            return Sampling(sfreq, FLAT_SHARE * sfreq, minimum_phase=True, may_narrow=True)
+        if limit > native / 2:
+            raise InputError(
+                f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
+                f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
+            )
+        sfreq = min(next((rate for rate in _RATES if FLAT_SHARE * rate >= limit), native), native)
+        # A learnt filter could reach beyond its band, so what lies above is taken out first.
+        return Sampling(sfreq, limit, ((limit, sfreq / 2),), minimum_phase=True)
+
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
+        arguments = self._arguments(examples)
+        from decoders.networks.envelope.fitting import fit_network
+
+        return fit_network(examples, arguments, training, seed)
+
+    def _arguments(self, examples: Examples) -> dict[str, Any]:
+        """Return the arguments of the network, as plain values."""
+        _, channels, samples = examples.windows.shape
+        sfreq, outputs = float(examples.sampling.sfreq), len(examples.classes)
+        window = samples / sfreq
+        history = self.history or (min(window, 1.0) if examples.continuous else window)
+        lengths = {
+            "filter_length": self.filter_length or min(0.5, window / 2),
+            "smoothing": self.smoothing or (history / 5 if examples.continuous else history / 4),
+            "history": history,
+        }
+        for key, seconds in lengths.items():
+            most = window if key != "smoothing" else history
+            if not 4 <= round(seconds * sfreq) <= round(most * sfreq):
+                raise InputError(
+                    f"model.{key} is {seconds:g} s, but must lie between {4 / sfreq:.3g} s (four "
+                    f"samples) and {most:.3g} s. Change it, or lengthen data.window."
+                )
+        return {
+            "channels": channels,
+            "outputs": 1 if outputs == 2 and not examples.continuous else outputs,
+            "sfreq": sfreq,
+            "branches": self.branches,
+            **{key: min(seconds, window) for key, seconds in lengths.items()},
+            "causal": self.causal,
+        }
+
+
+@dataclass
+class SpeechModel(Network):
+    """`model=speech`. Its keys are explained in conf/model/speech.yaml."""
+
+    representation: str = "mel"
+    size: int | None = None
+    context: str = "causal"
+    front_end: str = "envelope"
+    branches: int = 30
+    units: int = 30
+    filter_length: float | None = None
+    smoothing: float = 0.015
+    step: float = 0.01
+    max_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("model.representation", self.representation, (*SIZES, "none"))
+        check_choice("model.context", self.context, PLACES)
+        check_choice("model.front_end", self.front_end, ("envelope", "resnet"))
+        if self.representation != "none":
+            check_representation(self.representation, self.size)
+        if not 1 <= self.units <= 1024 or not 0 < self.step < math.inf:
+            raise InputError("model.units must lie between 1 and 1024, and model.step above 0 s.")
+        self._detectors()
+
+    @property
+    def moment(self) -> float:
+        return PLACES[self.context]
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        return self._detectors().sampling(native, scalp)
+
+    def _detectors(self) -> EnvelopeModel:
+        """The keys that the two models share are checked alike, and sampled alike."""
+        return EnvelopeModel(
+            self.branches, self.filter_length, self.smoothing, max_frequency=self.max_frequency
+        )
+
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
+        if examples.continuous:
+            raise InputError("model=speech only tells classes apart. For a target, use envelope.")
+        arguments, target = self._arguments(examples), None
+        sound = examples.course and examples.course.sound
+        if sound and self.representation != "none":
+            size = self.size or SIZES[self.representation]
+            target = Target(
+                self.representation,
+                size,
+                sound.sfreq,
+                self.context,
+                arguments["stride"],
+                arguments["steps"],
+            )
+        from decoders.networks.speech.fitting import fit_stages
+
+        return fit_stages(examples, arguments, target, training, seed)
+
+    def _arguments(self, examples: Examples) -> dict[str, Any]:
+        """Return the arguments of the network, as plain values."""
+        _, channels, samples = examples.windows.shape
+        sfreq = float(examples.sampling.sfreq)
+        stride = max(round(self.step * sfreq), 1)
+        taps = taps_of(self.filter_length, sfreq) if self.filter_length else _SPEECH_TAPS
+        smooth = max(round(self.smoothing * sfreq), 1)
+        if samples // stride < _FEWEST_STEPS or taps < 5 or max(taps, smooth) > samples / 2:
+            raise InputError(
+                f"A window of {samples / sfreq:g} s must hold model.step {_FEWEST_STEPS} times, "
+                "and model.filter_length (five samples or more) and model.smoothing twice. Change "
+                "them, or lengthen data.window."
+            )
+        return {
+            "channels": channels,
+            "classes": len(examples.classes),
+            "sfreq": sfreq,
+            "front_end": self.front_end,
+            "branches": self.branches,
+            "taps": taps,
+            "smooth": smooth,
+            "stride": stride,
+            "steps": samples // stride,
+            "units": self.units,
+        }
+
+
+@dataclass
+class _AtFixedRate(Network):
+    sfreq: float = 128.0
+    """The rate, in Hz, at which the model is given its windows."""
+
+    def sampling(self, native: float, scalp: bool) -> Sampling:
+        if not 16 <= self.sfreq < math.inf:
+            raise InputError(f"model.sfreq must be 16 Hz or more, not {self.sfreq:g}.")
+        return Sampling(float(self.sfreq), FLAT_SHARE * min(self.sfreq, native))
+
+
+@dataclass
+class NetworkModel(_AtFixedRate):
+    """Inherit as a dataclass, and write `network`. It is trained by the `trainer` settings."""
+
+    @abstractmethod
+    def network(self, channels: int, samples: int, outputs: int) -> "torch.nn.Module":
+        """Return a new module from (windows, channels, samples) to (windows, outputs).
+
+        Its inputs have an SD of about 1. Its outputs are logits, or standardised targets.
+        """
+
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
+        from decoders.networks.custom import fit_module
+
+        return fit_module(examples, self.network, training, seed)
+
+
+@dataclass
+class EstimatorModel(_AtFixedRate):
+    """Inherit as a dataclass, and write `estimator`. A predictor cannot store it: it is code."""
+
+    @abstractmethod
+    def estimator(self) -> Any:
+        """Return a new scikit-learn estimator of (windows, channels, samples) in µV.
+
+        It needs `predict_proba` for classes, and `predict` for targets.
+        """
+
+    @property
+    def trains_networks(self) -> bool:
+        return False
+
+    def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
+        name, estimator = type(self).__name__, self.estimator()
+        if examples.calibrated:
+            raise InputError(f"{name} has no features to centre. Leave calibration out.")
+        method = "predict" if examples.continuous else "predict_proba"
+        if not hasattr(estimator, method):
+            raise InputError(f"{name}'s estimator has no {method}. Return one that has.")
+        settings = estimator.get_params()
+        unseeded = [
+            key for key in settings if key.endswith("random_state") and settings[key] is None
+        ]
+        estimator.set_params(**dict.fromkeys(unseeded, seed))
+
+        count, channels, samples = examples.windows.shape
+        some = evenly(count, _MOST_ESTIMATOR_SAMPLES // (channels * samples), examples.strata)
+        if len(some) < count:
+            warn(f"{name} is fitted on an even sample of the windows, since all would pass 1 GB.")
+        labels = examples.labels[some]
+        one_target = examples.continuous and labels.shape[1] == 1
+        estimator.fit(examples.windows[some].astype(float), labels[:, 0] if one_target else labels)
+        return _FittedEstimator(estimator, method)
+
+
+@dataclass(frozen=True, eq=False)
+class _FittedEstimator:
+    estimator: Any
+    method: str
+
+    @property
+    def description(self) -> str:
+        return f"the estimator {type(self.estimator).__name__}"
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("feature",)
+
+    def __call__(self, windows: Windows) -> Array:
+        def answers(batch: Array) -> Array:
+            outputs = getattr(self.estimator, self.method)(batch.astype(float))
+            return np.reshape(outputs, (len(batch), -1))
+
+        return in_batches(answers, windows)
+
+    def predict(self, features: Array) -> Array:
+        return features
