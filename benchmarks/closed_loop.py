@@ -122,7 +122,8 @@ def ripples(scratch, _):
         ].pathological
         print(
             f"{name}: {outcomes.total()} events with a probability of "
-            f"{total / outcomes.total():.2f}; offline {len(probabilities)} with {probabilities.mean():.2f}"
+            f"{total / outcomes.total():.2f}; offline {len(probabilities)} with "
+            f"{probabilities.mean():.2f}"
         )
     print(markers.label.value_counts().to_dict())
     print(f"{spent.sum() / 60 / len(names):.0%} of a core for each channel")

@@ -14,7 +14,7 @@ from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import LevelMonitor
 from features.arrays import Array, evenly
-from features.rhythm.hindsight import Course, find_bursts
+from features.rhythm.hindsight import AnalyticSignal, find_bursts
 
 _MIN_TREND_POINTS = 3
 _MAX_PARTS = 6
@@ -96,7 +96,7 @@ def trend(
     )
 
 
-def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
+def true_percentile(rhythm: Rhythm, course: AnalyticSignal, percentile: float) -> float:
     """Return that of the true envelope in the baseline; or with none, in the whole session."""
     if np.isfinite(baseline := rhythm.hindsight_percentiles[round(10 * percentile)]):
         return float(baseline)
@@ -105,7 +105,7 @@ def true_percentile(rhythm: Rhythm, course: Course, percentile: float) -> float:
 
 
 def burst_summaries(
-    course: Course, threshold: float, stages: Sequence[ProtocolStage]
+    course: AnalyticSignal, threshold: float, stages: Sequence[ProtocolStage]
 ) -> list[BurstSummary]:
     bursts = find_bursts(course, threshold)
     summaries = []
@@ -129,7 +129,7 @@ def marker_onsets(rule: LevelMonitor) -> Array:
     return np.array([marker.onset for marker in rule.limiter.markers])
 
 
-def phases_hit(rule: LevelMonitor, course: Course, after: Array | float) -> Array:
+def phases_hit(rule: LevelMonitor, course: AnalyticSignal, after: Array | float) -> Array:
     """Return the true phase in degrees, so long `after` each marker at which it is known."""
     true = course.at(marker_onsets(rule) + after)
     return np.asarray(np.degrees(np.angle(true[np.isfinite(true)])) % 360)
@@ -142,7 +142,7 @@ def phase_error(phases: Array, target: float) -> tuple[float, float, float]:
     return float(mean), float(sd), float(np.mean(np.abs(errors) <= 45))
 
 
-def threshold_truly_passed(rule: LevelMonitor, rhythm: Rhythm, course: Course) -> Array:
+def threshold_truly_passed(rule: LevelMonitor, rhythm: Rhythm, course: AnalyticSignal) -> Array:
     """Tell of each marker whether the true envelope, at that moment, was past the same level."""
     settings, true = rule.settings, np.abs(course.at(marker_onsets(rule)))
     level = (
@@ -154,7 +154,7 @@ def threshold_truly_passed(rule: LevelMonitor, rhythm: Rhythm, course: Course) -
 
 
 def measured_delay(
-    rule: LevelMonitor, course: Course, expected: float
+    rule: LevelMonitor, course: AnalyticSignal, expected: float
 ) -> tuple[float, float] | None:
     """Return the lag at which the envelope was most like the true one, and their correlation."""
     times, values = np.array(rule.times), np.array(rule.values)

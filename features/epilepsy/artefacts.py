@@ -8,110 +8,124 @@ from scipy import fft, ndimage, signal
 
 from features.arrays import Array, evenly
 
-_MAINS = (50, 60)
-_HUM_BLOCK = 0.1
-_BLOCKS = 9
-"""A tenth of a second holds whole cycles of both, so one harmonic does not leak into another."""
-_DRIFT = 0.004
-_STANDS_OUT = 6.0
+_MAINS_HZ = (50, 60)
+_HUM_BLOCK_SECONDS = 0.1
+"""A block holds whole cycles of 50 and of 60 Hz, so one harmonic does not leak into another."""
+_HUM_MEDIAN_BLOCKS = 9
+_MAINS_DRIFT_SHARE = 0.004
+_MIN_LINE_POWER_RATIO = 6.0
 
-FEWEST_CHANNELS = 4
-_MOST_COMPONENTS = 12
-_MOST_SAMPLES = 20_000
-_CUTOFF = 45.0
-_MUSCLE_BLOCK = 0.05
-_WIDESPREAD = 0.5
-_BURST = 2.5
-_BROAD = 0.1
+MIN_ICA_CHANNELS = 4
+_MAX_COMPONENTS = 12
+_MAX_ICA_SAMPLES = 20_000
+_MUSCLE_HIGHPASS_HZ = 45.0
+_MUSCLE_BLOCK_SECONDS = 0.05
+_WIDESPREAD_CHANNEL_SHARE = 0.5
+_BURST_SD_RATIO = 2.5
+_MIN_BROADBAND_POWER_RATIO = 0.1
 
 
 class Hum(NamedTuple):
     frequency: float
     residue: Array
-    """How much of it may be left in each tenth of a second."""
+    """The amplitude that may be left of this mains line in each block."""
 
     def at(self, seconds: float) -> float:
-        return float(self.residue[min(int(seconds / _HUM_BLOCK), len(self.residue) - 1)])
+        return float(self.residue[min(int(seconds / _HUM_BLOCK_SECONDS), len(self.residue) - 1)])
 
 
-def without_hum(x: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum]]:
-    """Subtract each line that stands out, at the running median of its amplitude and phase.
+def without_hum(trace: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum]]:
+    """Subtract each mains line that stands out, at the running median of its amplitude and phase.
 
     A notch would ring after every spike.
     """
-    times, count = np.arange(len(x)) / sfreq, int(len(x) / sfreq / _HUM_BLOCK)
-    if count < _BLOCKS:
-        return x, []
-    edges = np.round(np.arange(count + 1) * _HUM_BLOCK * sfreq).astype(int)
-    middles, hums = (edges[:-1] + edges[1:] - 1) / 2 / sfreq, []
+    times = np.arange(len(trace)) / sfreq
+    count = int(len(trace) / sfreq / _HUM_BLOCK_SECONDS)
+    if count < _HUM_MEDIAN_BLOCKS:
+        return trace, []
+    edges = np.round(np.arange(count + 1) * _HUM_BLOCK_SECONDS * sfreq).astype(int)
+    middles = (edges[:-1] + edges[1:] - 1) / 2 / sfreq
+    hums = []
     # Differences keep an offset and the slow waves out of the estimate.
-    slope = np.diff(x, prepend=x[0])
-    for frequency in _lines(slope, sfreq, highest):
-        turning = np.exp(2j * np.pi * frequency * times)
-        sums = np.add.reduceat((slope * turning.conj())[: edges[-1]], edges[:-1])
+    slope = np.diff(trace, prepend=trace[0])
+    for frequency in _mains_lines(slope, sfreq, highest):
+        carrier = np.exp(2j * np.pi * frequency * times)
+        sums = np.add.reduceat((slope * carrier.conj())[: edges[-1]], edges[:-1])
         phasors = 2 * sums / np.diff(edges) / (1 - np.exp(-2j * np.pi * frequency / sfreq))
         real, imaginary = (
-            ndimage.median_filter(component, _BLOCKS, mode="mirror")
+            ndimage.median_filter(component, _HUM_MEDIAN_BLOCKS, mode="mirror")
             for component in (phasors.real, phasors.imag)
         )
-        x = x - (np.interp(times, middles, real + 1j * imaginary) * turning).real
+        trace = trace - (np.interp(times, middles, real + 1j * imaginary) * carrier).real
         size = np.hypot(real, imaginary)
-        most, least = ndimage.maximum_filter1d(size, 7), ndimage.minimum_filter1d(size, 7)
-        hums.append(Hum(frequency, np.maximum(0.2 * most, 1.2 * (most - least))))
-    return x, hums
+        upper = ndimage.maximum_filter1d(size, 7)
+        lower = ndimage.minimum_filter1d(size, 7)
+        hums.append(Hum(frequency, np.maximum(0.2 * upper, 1.2 * (upper - lower))))
+    return trace, hums
 
 
 def near_harmonic(frequency: float, within: float) -> bool:
-    return any(abs(frequency - mains * round(frequency / mains)) < within for mains in _MAINS)
+    return any(abs(frequency - mains * round(frequency / mains)) < within for mains in _MAINS_HZ)
 
 
-def _lines(x: Array, sfreq: float, highest: float) -> list[float]:
-    size = fft.next_fast_len(len(x), real=True)
-    power = np.abs(fft.rfft((x - x.mean()) * np.hanning(len(x)), size)) ** 2
-    per_hz, lines = size / sfreq, []
+def _mains_lines(trace: Array, sfreq: float, highest: float) -> list[float]:
+    size = fft.next_fast_len(len(trace), real=True)
+    power = np.abs(fft.rfft((trace - trace.mean()) * np.hanning(len(trace)), size)) ** 2
+    per_hz = size / sfreq
+    lines = []
     smooth = ndimage.uniform_filter1d(power, max(round(0.3 * per_hz), 3))
-    for line in sorted({k * mains for mains in _MAINS for k in range(1, int(highest / mains) + 1)}):
-        drift = max(_DRIFT * line, 0.5)
-        low, high = round((line - drift) * per_hz), round((line + drift) * per_hz) + 1
+    for line in sorted(
+        {k * mains for mains in _MAINS_HZ for k in range(1, int(highest / mains) + 1)}
+    ):
+        drift = max(_MAINS_DRIFT_SHARE * line, 0.5)
+        low = round((line - drift) * per_hz)
+        high = round((line + drift) * per_hz) + 1
         around = smooth[max(round((line - 9) * per_hz), 0) : round((line + 9) * per_hz)]
-        if high < len(power) and smooth[low:high].max() > _STANDS_OUT * np.median(around):
+        if high < len(power) and smooth[low:high].max() > _MIN_LINE_POWER_RATIO * np.median(around):
             nearby_power = power[low:high] ** 2
             lines.append(float(np.arange(low, high) @ nearby_power / nearby_power.sum() / per_hz))
     return lines
 
 
-def muscle_in(x: Array, valid: Array, sfreq: float) -> Array:
+def muscle_activity(signals: Array, valid: Array, sfreq: float) -> Array:
     """Return the part of (channels, samples) that is muscle above 45 Hz, by Infomax ICA.
 
-    The patent only cites its criteria. Here a component is muscle if it is broad in frequency,
-    and either reaches most channels, as through a reference, or comes in bursts longer than any
-    ripple. It is taken out only during its bursts, unless it holds most of all the variance.
+    Weiss et al. (US 12,390,143) only cite their criteria. Here a component is muscle if it is broad
+    in frequency, and either reaches most channels, as through a reference, or comes in bursts
+    longer than any ripple. It is taken out only during its bursts, unless it holds most of all the
+    variance.
     """
     from mne.preprocessing import infomax
 
-    muscle, live = np.zeros(x.shape), np.flatnonzero(valid.mean(axis=1) > 0.5)
+    muscle = np.zeros(signals.shape)
+    live = np.flatnonzero(valid.mean(axis=1) > 0.5)
     usable = np.flatnonzero(valid[live].all(axis=0))
-    if len(live) < FEWEST_CHANNELS or len(usable) < sfreq:
+    if len(live) < MIN_ICA_CHANNELS or len(usable) < sfreq:
         return muscle
-    fast = signal.sosfiltfilt(signal.butter(4, _CUTOFF, "high", fs=sfreq, output="sos"), x[live])
-    sample = fast[:, usable[evenly(len(usable), _MOST_SAMPLES)]]
+    fast = signal.sosfiltfilt(
+        signal.butter(4, _MUSCLE_HIGHPASS_HZ, "high", fs=sfreq, output="sos"), signals[live]
+    )
+    sample = fast[:, usable[evenly(len(usable), _MAX_ICA_SAMPLES)]]
     variances, axes = np.linalg.eigh(np.cov(sample))
-    kept = np.flatnonzero(variances > 1e-8 * variances[-1])[-_MOST_COMPONENTS:]
+    kept = np.flatnonzero(variances > 1e-8 * variances[-1])[-_MAX_COMPONENTS:]
     whitener = (axes[:, kept] / np.sqrt(variances[kept])).T
     weights = np.eye(1)
     if len(kept) > 1:
         weights = infomax((whitener @ sample).T, max_iter=60, rng=0, verbose="error")
     unmixing = weights @ whitener
-    block = round(_MUSCLE_BLOCK * sfreq)
+    block = round(_MUSCLE_BLOCK_SECONDS * sfreq)
     for pattern, row in zip(np.linalg.pinv(unmixing).T, unmixing, strict=True):
         source = row @ fast * valid[live].all(axis=0)
         blocks = source[: len(source) // block * block].reshape(-1, block)
-        level, sizes = blocks.std(axis=1), np.abs(pattern)
-        wide = np.count_nonzero(sizes > 0.3 * sizes.max()) >= max(_WIDESPREAD * len(sizes), 4)
+        level = blocks.std(axis=1)
+        sizes = np.abs(pattern)
+        wide = np.count_nonzero(sizes > 0.3 * sizes.max()) >= max(
+            _WIDESPREAD_CHANNEL_SHARE * len(sizes), 4
+        )
         level = level if wide else ndimage.median_filter(level, 7)
-        bursts = level > _BURST * np.median(level[level > 0])
-        steady = wide and pattern @ pattern > 0.5 * variances.sum() and len(live) > FEWEST_CHANNELS
-        if not (bursts.any() or steady) or not _is_broad(
+        bursts = level > _BURST_SD_RATIO * np.median(level[level > 0])
+        steady = wide and pattern @ pattern > 0.5 * variances.sum() and len(live) > MIN_ICA_CHANNELS
+        if not (bursts.any() or steady) or not _is_broadband(
             blocks[bursts] if bursts.any() else blocks, sfreq
         ):
             continue
@@ -122,9 +136,9 @@ def muscle_in(x: Array, valid: Array, sfreq: float) -> Array:
     return muscle
 
 
-def _is_broad(blocks: Array, sfreq: float) -> bool:
+def _is_broadband(blocks: Array, sfreq: float) -> bool:
     """Spikes fade long before 200 Hz, and a ripple fills only one part of the spectrum."""
     freqs, power = signal.periodogram(blocks, sfreq, "hann")
     edges = np.geomspace(70, min(280, 0.4 * sfreq), 5)
-    parts = [power[:, (freqs >= a) & (freqs < b + 20)].mean() for a, b in pairwise(edges)]
-    return bool(min(parts) > _BROAD * max(parts))
+    parts = [power[:, (freqs >= low) & (freqs < high + 20)].mean() for low, high in pairwise(edges)]
+    return bool(min(parts) > _MIN_BROADBAND_POWER_RATIO * max(parts))

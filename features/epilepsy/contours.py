@@ -14,62 +14,62 @@ from scipy import ndimage
 from features.arrays import Array
 from features.compiled import compiled
 
-LEVELS, FLOOR, FEWEST_LOOPS = 50, 0.2, 3
+# The patent's values: 50 contour levels, of which the lowest fifth are removed, and 3 in a group.
+CONTOUR_LEVELS = 50
+FLOOR_SHARE = 0.2
+MIN_LOOPS = 3
 
 
-class Group(NamedTuple):
+class ContourGroup(NamedTuple):
+    """A closed-loop contour group, around the summit at this `row` and `column` of the map."""
+
     row: int
     column: int
-    """Of its summit."""
     loops: int
-    escape: float
-    """The level below which its contours are open."""
     boundary: float
-    """The level of its lowest closed contour."""
+    """The level of its lowest closed contour, the patent's event boundary contour B."""
     inside: Array
-    """A mask of the map within that."""
+    """A mask of the map within B."""
 
 
-def levels_of(height: Array) -> Array:
+def contour_levels(height: Array) -> Array:
     """Return the levels that stand above the floor, of 50 in equal steps."""
-    low, high = height.min(), height.max()
-    levels = np.linspace(low, high, LEVELS + 2)[1:-1]
-    return levels[levels >= low + FLOOR * (high - low)]
+    low = height.min()
+    high = height.max()
+    levels = np.linspace(low, high, CONTOUR_LEVELS + 2)[1:-1]
+    return levels[levels >= low + FLOOR_SHARE * (high - low)]
 
 
-def highest_group(height: Array, allowed: Array, least: Array) -> Group | None:
+def highest_group(height: Array, allowed: Array, min_heights: Array) -> ContourGroup | None:
     """Return the group with the highest summit among the `allowed` points.
 
-    No contour counts below the `least` height of its summit's row.
+    No contour counts below the `min_heights` of its summit's row.
     """
-    levels = levels_of(height)
-    if len(levels) < FEWEST_LOOPS or levels[0] == levels[-1]:
+    levels = contour_levels(height)
+    if len(levels) < MIN_LOOPS or levels[0] == levels[-1]:
         return None
-    summits = allowed & (height > levels[FEWEST_LOOPS - 1])
+    summits = allowed & (height > levels[MIN_LOOPS - 1])
     summits &= height == ndimage.maximum_filter(height, 3, mode="nearest")
     rows, columns = np.nonzero(summits)
     for index in np.argsort(-height[rows, columns]).tolist():
         row, column = int(rows[index]), int(columns[index])
         escape = _escape(height, row, column)
-        closed = levels[(levels > max(escape, least[row])) & (levels < height[row, column])]
-        if len(closed) >= FEWEST_LOOPS:
+        closed = levels[(levels > max(escape, min_heights[row])) & (levels < height[row, column])]
+        if len(closed) >= MIN_LOOPS:
             regions, _ = ndimage.label(height > closed[0])
             inside = ndimage.binary_fill_holes(regions == regions[row, column])
-            return Group(row, column, len(closed), escape, float(closed[0]), inside)
+            return ContourGroup(row, column, len(closed), float(closed[0]), inside)
     return None
 
 
 def is_open_above(height: Array) -> bool:
     """Tell whether a group of contours begins and ends on the upper edge alone."""
-    levels = levels_of(height)
-    if (
-        len(levels) < FEWEST_LOOPS
-        or (under := levels[levels < height[-1].max()]).size < FEWEST_LOOPS
-    ):
+    levels = contour_levels(height)
+    if len(levels) < MIN_LOOPS or (under := levels[levels < height[-1].max()]).size < MIN_LOOPS:
         return False
-    regions, _ = ndimage.label(height > under[-FEWEST_LOOPS])
-    own = regions == regions[-1, height[-1].argmax()]
-    return not (own[0].any() or own[:, 0].any() or own[:, -1].any())
+    regions, _ = ndimage.label(height > under[-MIN_LOOPS])
+    region = regions == regions[-1, height[-1].argmax()]
+    return not (region[0].any() or region[:, 0].any() or region[:, -1].any())
 
 
 @compiled()
@@ -77,7 +77,8 @@ def _escape(height: Array, row: int, column: int) -> float:
     """Return the highest pass from a summit to an edge, or to a higher summit."""
     seen = np.zeros(height.shape, dtype=np.bool_)
     seen[row, column], summit = True, height[row, column]
-    front, lowest = [(-summit, row, column)], summit
+    front = [(-summit, row, column)]
+    lowest = summit
     while True:
         depth, row, column = heapq.heappop(front)
         lowest = min(lowest, -depth)

@@ -12,8 +12,7 @@ from features.stored import Key, WindowFormat, one_of, part
 
 # A predictor must count events as it did in training. So each of these rises with any change to
 # what its detector finds, a change of the detector's default settings included.
-REVISION = 2
-"""Of the ripple detector."""
+RIPPLE_REVISION = 2
 SPIKE_REVISION = 1
 
 
@@ -27,7 +26,9 @@ class EventRates:
     """Where ripples are sought, if they are."""
     spikes: Annotated[bool, Key("spikes")]
     pool: Annotated[bool, Key("pool")]
-    ripple_revision: Annotated[int, Key("ripple_revision"), one_of([REVISION])] = REVISION
+    ripple_revision: Annotated[int, Key("ripple_revision"), one_of([RIPPLE_REVISION])] = (
+        RIPPLE_REVISION
+    )
     spike_revision: Annotated[int, Key("spike_revision"), one_of([SPIKE_REVISION])] = SPIKE_REVISION
 
     @property

@@ -1,4 +1,4 @@
-"""How often each channel has events, how sure that is, and whether they keep a pulse."""
+"""Each channel's rate of events with its confidence interval, and the check for a heartbeat."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +10,15 @@ from scipy import stats
 
 from features.arrays import Array
 
-_PERIODS = np.geomspace(0.45, 1.5, 120)[:, np.newaxis]
-_AT_ONCE = 40
-_MOST_BEATS = 4.5
-_STANDS_OUT = 3.8
-_TOGETHER = 0.04
+_HEARTBEAT_PERIODS_SECONDS = np.geomspace(0.45, 1.5, 120)[:, np.newaxis]
+_INTERVALS_AT_ONCE = 40
+_MAX_BEATS_IN_AN_INTERVAL = 4.5
+_MIN_HEARTBEAT_Z = 3.8
+_SIMULTANEOUS_SECONDS = 0.04
 
 
 class Rates(NamedTuple):
-    """For each channel, a minute. One that was never searched has NaN."""
+    """Each channel's events a minute, with a 95% interval. One that was never searched has NaN."""
 
     count: Array  # type: ignore[assignment]
     rate: Array
@@ -35,7 +35,7 @@ class Census:
     seconds: Array
     """(channels, periods) that were searched."""
     edges: Array
-    """Of the periods, in seconds."""
+    """The edges of the periods, in seconds."""
 
     def only(self, chosen: Array) -> Self:
         return replace(self, events=self.events[np.asarray(chosen, dtype=bool)])
@@ -57,9 +57,11 @@ class Census:
         return 60 * self.counts / np.where(self.seconds > 0, self.seconds, np.nan)
 
     def rates(self) -> Rates:
-        """The 95% interval is Poisson's, widened by as much as the periods scatter beyond that."""
-        counts, seconds = self.counts, self.seconds.sum(axis=1)
-        total, minutes = counts.sum(axis=1), np.where(seconds > 0, seconds / 60, np.nan)
+        """Return the rates, with Poisson intervals that are widened for overdispersion."""
+        counts = self.counts
+        seconds = self.seconds.sum(axis=1)
+        total = counts.sum(axis=1)
+        minutes = np.where(seconds > 0, seconds / 60, np.nan)
         expected = np.nan_to_num(total / minutes)[:, np.newaxis] * self.seconds / 60
         pearson = ((counts - expected) ** 2 / np.where(expected > 0, expected, np.inf)).sum(axis=1)
         scatter = np.maximum(pearson / np.maximum((self.seconds > 0).sum(axis=1) - 1, 1), 1)
@@ -88,29 +90,34 @@ class Census:
         )
 
 
-def pulsing(census: Census) -> list[int]:
-    """Return the channels that keep a pulse, and those that mostly fire with them.
+def heartbeat_channels(census: Census) -> list[int]:
+    """Return the channels whose events follow a heartbeat (ECG), and those that fire with them.
 
     A heartbeat and its T wave have a spike-and-wave's shape.
     """
-    rows, peaks = census.rows, census.events["peak_time"].to_numpy()
+    rows = census.rows
+    peaks = census.events["peak_time"].to_numpy()
     times = {row: np.sort(peaks[rows == row]) for row in np.unique(rows).tolist()}
-    leaders = [row for row, peaks in times.items() if _keeps_a_pulse(peaks)]
+    leaders = [row for row, peaks in times.items() if _is_heartbeat(peaks)]
     beats = np.sort(peaks[np.isin(rows, leaders)])
 
     def share(peaks: Array) -> float:
-        first, last = (np.searchsorted(beats, peaks + sign * _TOGETHER) for sign in (-1, 1))
+        first, last = (
+            np.searchsorted(beats, peaks + sign * _SIMULTANEOUS_SECONDS) for sign in (-1, 1)
+        )
         return float(np.mean(last > first))
 
     return [row for row, peaks in times.items() if share(peaks) > 0.5]
 
 
-def _keeps_a_pulse(times: Array) -> bool:
+def _is_heartbeat(times: Array) -> bool:
     """Beats are missed, so intervals are whole numbers of a period, which drifts over a night."""
     steady = []
-    for intervals in np.array_split(np.diff(times), max(len(times) // _AT_ONCE, 1)):
-        beats = intervals / _PERIODS
-        telling = (beats > 0.5) & (beats < _MOST_BEATS)
-        fit = np.sum(np.cos(2 * np.pi * beats) * telling, axis=1)
-        steady.append((fit / np.sqrt(np.maximum(telling.sum(axis=1), 1) / 2)).max() > _STANDS_OUT)
+    for intervals in np.array_split(np.diff(times), max(len(times) // _INTERVALS_AT_ONCE, 1)):
+        beats = intervals / _HEARTBEAT_PERIODS_SECONDS
+        informative = (beats > 0.5) & (beats < _MAX_BEATS_IN_AN_INTERVAL)
+        fit = np.sum(np.cos(2 * np.pi * beats) * informative, axis=1)
+        steady.append(
+            (fit / np.sqrt(np.maximum(informative.sum(axis=1), 1) / 2)).max() > _MIN_HEARTBEAT_Z
+        )
     return bool(np.mean(steady) >= 0.5)

@@ -1,4 +1,4 @@
-"""Interictal spikes, by any of three methods."""
+"""Interictal spikes, by any of three methods: see `fpcm`, `discharges` and `aspire`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.epilepsy.aspire import FEWEST_CHANNELS, SpikyComponents
-from features.epilepsy.deflections import LOWEST_RATE
+from features.epilepsy.artefacts import MIN_ICA_CHANNELS
+from features.epilepsy.aspire import SpikyComponents
+from features.epilepsy.deflections import MIN_SFREQ
 from features.epilepsy.discharges import SpikeTopography
 from features.epilepsy.fpcm import CurveMatching
-from features.epilepsy.rules import Rules
+from features.epilepsy.rules import SpikeRules
 from features.epilepsy.search import Method, search_array
 from features.errors import InputError, check_choice
 from features.oscillations.inputs import as_signals
 
 METHODS = ("fpcm", "topography", "ica")
-_TOGETHER, _SHORTEST = 0.05, 1.0
+_SIMULTANEOUS_SECONDS = 0.05
+_MIN_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,13 @@ class OnSeveralChannels:
     def measures(self) -> Mapping[str, type]:
         return {**self.method.measures, "channels": int}
 
-    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
-        events = sorted(self.method.find(x, valid), key=lambda own: own["peak_time"])
-        times = np.array([own["peak_time"] for own in events])
-        rows = [own["channel"] for own in events]
-        firsts, stops = np.searchsorted(times, [times - _TOGETHER, times + _TOGETHER])
+    def find(self, signals: Array, valid: Array) -> list[dict[str, Any]]:
+        events = sorted(self.method.find(signals, valid), key=lambda event: event["peak_time"])
+        times = np.array([event["peak_time"] for event in events])
+        rows = [event["channel"] for event in events]
+        firsts, stops = np.searchsorted(
+            times, [times - _SIMULTANEOUS_SECONDS, times + _SIMULTANEOUS_SECONDS]
+        )
         counts = [len(set(rows[first:stop])) for first, stop in zip(firsts, stops, strict=True)]
         return [
             event | {"channels": count}
@@ -75,37 +79,41 @@ def spike_method(
 ) -> Method:
     """Return the detector for so many `rows`. `scalp` matters only to `topography`."""
     check_choice("method", name, METHODS)
-    if sfreq < LOWEST_RATE:
+    if sfreq < MIN_SFREQ:
         raise InputError(
             f"Spikes cannot be sought at {sfreq:g} Hz, as the briefest would fall between samples. "
-            f"They need a rate of {LOWEST_RATE:g} Hz or more."
+            f"They need a rate of {MIN_SFREQ:g} Hz or more."
         )
     if rules is not None and name != "fpcm":
         raise InputError(f"Rules are for the method fpcm, not {name}. Leave out one or the other.")
-    settled = Rules.of(rules)
     options = {"threshold": threshold, "min_channels": min_channels}
-    checked = Rules.of({key: value for key, value in options.items() if value is not None})
-    least = settled.min_channels if min_channels is None else checked.min_channels
-    if least > rows:
-        raise InputError(f"A spike cannot be on {least} of {rows} channels. Lower min_channels.")
-    given: dict[str, Any] = {} if threshold is None else {"threshold": checked.threshold}
+    overrides = {key: value for key, value in options.items() if value is not None}
+    spike_rules = SpikeRules.of(rules)
+    checked = SpikeRules.of(overrides)
+    spike_rules = replace(spike_rules, **{key: getattr(checked, key) for key in overrides})
+    min_channels = spike_rules.min_channels
+    if min_channels > rows:
+        raise InputError(
+            f"A spike cannot be on {min_channels} of {rows} channels. Lower min_channels."
+        )
+    given: dict[str, Any] = {} if threshold is None else {"threshold": spike_rules.threshold}
 
     method: Method
     if name == "fpcm":
-        method = CurveMatching(sfreq, replace(settled, min_channels=least, **given))
+        method = CurveMatching(sfreq, spike_rules)
     elif name == "topography":
         method = SpikeTopography(sfreq, scalp=scalp, **given)
-    elif rows < FEWEST_CHANNELS:
+    elif rows < MIN_ICA_CHANNELS:
         raise InputError(
-            f"The method ica needs {FEWEST_CHANNELS} channels or more, and has {rows}. Use fpcm."
+            f"The method ica needs {MIN_ICA_CHANNELS} channels or more, and has {rows}. Use fpcm."
         )
-    elif least > 1:
+    elif min_channels > 1:
         raise InputError(
             "The method ica gives each spike once, on its leading channel. Leave out min_channels."
         )
     else:
         method = SpikyComponents(sfreq, **given)
-    return OnSeveralChannels(method, least) if least > 1 else method
+    return OnSeveralChannels(method, min_channels) if min_channels > 1 else method
 
 
 def detect_spikes(
@@ -123,6 +131,8 @@ def detect_spikes(
 
     Parameters
     ----------
+    x, sfreq
+        The signal in µV, and its sampling rate in Hz.
     method
         `fpcm` matches a spike and its slow wave, `topography` finds objects in the time-frequency
         map, and `ica` finds the peaks of spiky components of many channels.
@@ -138,15 +148,20 @@ def detect_spikes(
     threshold
         How far a spike must stand out. By default 5.5 SDs for `fpcm`, 4.5 SDs for `ica`, and a
         volume of 22 for `topography`.
+
+    Examples
+    --------
+    >>> spikes = detect_spikes(eeg, 256, channels=names, min_channels=2)
+    >>> spikes[["peak_time", "channel", "amplitude"]]
     """
     signals, names = as_signals(x, sfreq, channels)
     settings: dict[str, Any] = {"rules": rules, "min_channels": min_channels}
     detector = spike_method(
         method, sfreq, len(signals), scalp=scalp, threshold=threshold, **settings
     )
-    if (seconds := signals.shape[1] / sfreq) < _SHORTEST:
+    if (seconds := signals.shape[1] / sfreq) < _MIN_SECONDS:
         raise InputError(
             f"x lasts {seconds:.3g} s, which is too little background to judge a spike by. "
-            f"Give {_SHORTEST:g} s or more."
+            f"Give {_MIN_SECONDS:g} s or more."
         )
     return search_array(detector, signals, names)

@@ -8,10 +8,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from cortiscope.io.channels import check_channels
-from cortiscope.io.formats.shared import Request, channels_of, numbered, refuse_transposed
+from cortiscope.io.channels import check_channel_count
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    make_channels,
+    numbered_names,
+    refuse_transposed,
+)
 from cortiscope.io.recording import Event, Recording, Segment
-from cortiscope.io.samples import Fetched, Frames, warn_cut_short
+from cortiscope.io.samples import Frames, LazySamples, warn_cut_short
 from cortiscope.io.text import read_lines
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -19,12 +24,13 @@ from features.errors import InputError, warn
 _NEUROSCOPE_DATA = (".lfp", ".eeg", ".dat")
 
 
-def read_npy(request: Request) -> Recording:
+def read_npy(request: ReadRequest) -> Recording:
     """Read an array, which has no names, rate or unit."""
     path, npy = request.path, np.lib.format
     with path.open("rb") as file:
-        old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_2_0, npy.read_array_header_1_0)[old](file)
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
         offset = file.tell()
     if len(shape) not in (1, 2) or dtype.kind not in "iuf" or not math.prod(shape):
         raise InputError(
@@ -48,13 +54,13 @@ def read_npy(request: Request) -> Recording:
         mapped = np.memmap(path, dtype, "r", offset, (count, length), "F" if fortran else "C")
         return mapped[rows, first:stop]
 
-    source = Fetched(
+    source = LazySamples(
         fetch, str(path), sfreq, [Segment(0, length, 0.0)] if length > 0 else [], range(count)
     )
-    return Recording(str(path), channels_of(path, numbered(count)), source, (path,))
+    return Recording(str(path), make_channels(path, numbered_names(count)), source, (path,))
 
 
-def read_neuroscope(request: Request) -> Recording:
+def read_neuroscope(request: ReadRequest) -> Recording:
     """Read an XML header and the `.dat`, `.lfp` or `.eeg` samples beside it.
 
     Neo's reader gives an `.lfp` or `.eeg` file the wide-band rate, which is 16 times too high.
@@ -70,10 +76,8 @@ def read_neuroscope(request: Request) -> Recording:
         raise InputError(f"{header} is no NeuroScope header. Give a recording, or its folder.")
     data = request.path
     if data.suffix.lower() == ".xml":
-        data = next(
-            (file for end in _NEUROSCOPE_DATA if (file := header.with_suffix(end)).is_file()),
-            header,
-        )
+        beside = map(header.with_suffix, _NEUROSCOPE_DATA)
+        data = next(filter(Path.is_file, beside), header)
     if data == header:
         raise InputError(
             f"{header} is only a header: its data file {header.stem}.lfp, .eeg or .dat is missing. "
@@ -83,9 +87,9 @@ def read_neuroscope(request: Request) -> Recording:
         float(system.findtext(key, ""))
         for key in ("nBits", "nChannels", "voltageRange", "amplification", "samplingRate")
     )
-    check_channels(int(count), header)
+    check_channel_count(int(count), header)
     if data.suffix.lower() != ".dat":
-        sfreq = _field_rate(root, request._replace(path=data), sfreq)
+        sfreq = _lfp_rate(root, request._replace(path=data), sfreq)
 
     frames = Frames(data, ("<i4" if bits > 16 else "<i2", (int(count),)))
     if frames.cut_short:
@@ -93,8 +97,8 @@ def read_neuroscope(request: Request) -> Recording:
     skipped = {int(channel.text or -1) for channel in root.iterfind(".//group/channel[@skip='1']")}
     rows = range(int(count))
     gains = [volts * 1e6 / 2**bits / amplification for _ in rows]
-    channels = channels_of(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
-    source = Fetched(
+    channels = make_channels(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
+    source = LazySamples(
         lambda first, stop, picks: frames[first:stop].T[picks],
         str(data),
         sfreq,
@@ -106,8 +110,8 @@ def read_neuroscope(request: Request) -> Recording:
     return Recording(str(data), marked, source, (header, data), events)
 
 
-def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> float:
-    """The header may give it twice. ndManager fills in the wide-band rate for an extra file."""
+def _lfp_rate(root: ElementTree.Element, request: ReadRequest, wideband: float) -> float:
+    """Return the LFP's rate. ndManager may state the wide-band rate for the same file too."""
     stated = [root.findtext("fieldPotentials/lfpSamplingRate")] + [
         file.findtext("samplingRate")
         for file in root.iterfind("files/file")
@@ -117,7 +121,7 @@ def _field_rate(root: ElementTree.Element, request: Request, wide: float) -> flo
     if not rates or request.sfreq in rates:
         return request.rate()
     if len(rates) > 1:
-        which = " (the wide-band rate)" if rates[1] == wide else ""
+        which = " (the wide-band rate)" if rates[1] == wideband else ""
         warn(
             f"{request.path}: its header gives both {rates[0]:g} Hz (lfpSamplingRate), which is "
             f"used, and {rates[1]:g} Hz{which}. "

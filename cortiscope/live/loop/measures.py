@@ -28,8 +28,8 @@ from cortiscope.studies.simulate.signals import bump, ripple
 from features.arrays import Array
 from features.detection import Stretch
 from features.epilepsy.artefacts import Hum
-from features.epilepsy.candidates import CANDIDATE, candidates
-from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, Finding, HfoMethod
+from features.epilepsy.candidates import CANDIDATE_THRESHOLD_SHARE, candidates
+from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, HfoEvent, HfoMethod
 from features.epilepsy.search import Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError
@@ -142,14 +142,16 @@ class IncrementalHfoMethod(HfoMethod):
 
     timing: ScanTiming = FREQUENT_SCANS
 
-    def findings(self, x: Array, valid: Array, hums: Sequence[Hum]) -> list[Finding]:
+    def findings(self, x: Array, valid: Array, hums: Sequence[Hum]) -> list[HfoEvent]:
         sfreq = self.sfreq / self.factor
         _, every, guard = self.timing
         first, stop = (
             len(x) - seconds * sfreq for seconds in (guard + every + _OVERLAP_SECONDS, guard)
         )
         for band in self.bands:
-            nearby = candidates(x, valid, sfreq, band.limits, CANDIDATE * self.threshold)
+            nearby = candidates(
+                x, valid, sfreq, band.limits, CANDIDATE_THRESHOLD_SHARE * self.threshold
+            )
             if any(candidate.stop > first and candidate.first < stop for candidate in nearby):
                 return super().findings(x, valid, hums)
         return []

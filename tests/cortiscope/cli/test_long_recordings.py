@@ -48,14 +48,15 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
-    monkeypatch.setattr(search, "_AT_ONCE", 10)
+    monkeypatch.setattr(search, "_BATCH_EVENTS", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
-    monkeypatch.setattr(oscillations, "_SAMPLE", 8)
-    monkeypatch.setattr(oscillations, "_SAMPLE_OF_A_CHANNEL", 1)
+    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS", 8)
+    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS_A_CHANNEL", 1)
 
     done = cli(*words)
 
-    assert (done.out, Path("e.tsv").read_text()) == (whole.out, expected)
+    assert done.out == whole.out
+    assert Path("e.tsv").read_text() == expected
     assert [row[:3] for row in cells_of("e.html")] == [row[:3] for row in cells]
     assert "medians of 8 events, drawn at random" in Path("e.html").read_text()
     events = pd.read_csv("e.tsv", sep="\t")
@@ -73,24 +74,27 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     parts = [
         part.events[0] for part in method.in_parts([Stretch.of_array(signal, method.sfreq)], 1)
     ]
-    monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
+    monkeypatch.setattr(cyclic, "split_finished", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)
 
     assert min(map(len, parts)) > 0
-    found = np.concatenate(parts)
-    np.testing.assert_allclose(*(own[own[:, table.ONSET].argsort()] for own in (found, expected)))
+    detected = np.concatenate(parts)
+    np.testing.assert_allclose(
+        *(events[events[:, table.ONSET].argsort()] for events in (detected, expected))
+    )
 
 
 def test_a_failure_half_way_writes_no_part_of_the_table(cli, monkeypatch):
-    def push(self, chunk, own=Windower.push):
+    def push(self, chunk, original=Windower.push):
         if self._taken > 1500:
             raise InputError("It is damaged here.")
-        return own(self, chunk)
+        return original(self, chunk)
 
     monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 500)
     monkeypatch.setattr(Windower, "push", push)
 
     done = cli("predict", FIXTURES / "logistic.zip", FIXTURES / "simulated.edf")
 
-    assert (done.status, done.out) == (2, "")
+    assert done.status == 2
+    assert done.out == ""

@@ -1,7 +1,7 @@
 import pytest
 
 from cortiscope.detection.files import default_rules_text, read_rules
-from features.epilepsy.rules import Rules
+from features.epilepsy.rules import SpikeRules
 from features.errors import InputError
 
 
@@ -10,7 +10,7 @@ def test_the_shown_rules_are_the_defaults_however_they_are_saved(tmp_path, encod
     text = default_rules_text().replace("\n  ", "\n\t").replace("\n", "\r\n")
     (tmp_path / "rules.yaml").write_bytes(text.encode(encoding))
 
-    assert Rules.of(read_rules(tmp_path / "rules.yaml")) == Rules.of()
+    assert SpikeRules.of(read_rules(tmp_path / "rules.yaml")) == SpikeRules.of()
 
 
 def test_a_list_of_predicates_and_exponents_are_read(tmp_path):

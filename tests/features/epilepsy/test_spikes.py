@@ -5,7 +5,7 @@ from scipy import signal
 from cortiscope.studies.simulate.signals import background, rhythm
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
-from features.epilepsy.deflections import robust_sd, traces_of
+from features.epilepsy.deflections import robust_sd, spike_traces
 from features.epilepsy.discharges import steep_in_db8
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
@@ -19,12 +19,12 @@ ONE_CHANNEL = ["fpcm", "topography"]
 
 def planted(rng, times, seconds=12, sfreq=SFREQ, height=12, **shape):
     t = np.arange(round(seconds * sfreq)) / sfreq
-    spikes = sum(height * spike_and_wave(t - own, **shape) for own in times)
+    spikes = sum(height * spike_and_wave(t - time, **shape) for time in times)
     return background(rng, (1, len(t)), sfreq, 1.0)[0] + spikes
 
 
 def trace_of(x):
-    return next(traces_of(x[None], SFREQ, np.ones((1, len(x)), bool), np.array([0])))
+    return next(spike_traces(x[None], SFREQ, np.ones((1, len(x)), bool), np.array([0])))
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 10])
@@ -46,7 +46,7 @@ def test_a_triangle_is_fitted_at_its_peak_and_with_its_height(rng):
 
 
 def test_a_channel_gives_the_same_spikes_beside_others(rng):
-    x = np.array([own * planted(rng, [3, 8]) + 100 * own for own in (1, -50, 1e4)])
+    x = np.array([gain * planted(rng, [3, 8]) + 100 * gain for gain in (1, -50, 1e4)])
     x[0, 5 * SFREQ : 6 * SFREQ] = np.nan
 
     with pytest.warns(InputWarning):
@@ -78,14 +78,14 @@ def test_spikes_are_told_from_artefacts_twice_their_size(rng, sfreq, options):
     x, events = spikes_among_artefacts(rng, 180, sfreq, **options)
     hum = 3 * np.sin(2 * np.pi * 50.05 * np.arange(len(x)) / sfreq)
 
-    found = detect_spikes(x + hum + 500, sfreq)
+    detected = detect_spikes(x + hum + 500, sfreq)
 
     spikes = events[events.kind == "spike"]
-    near = np.abs(np.subtract.outer(found.peak_time.to_numpy(), spikes.time.to_numpy())) < 0.03
-    assert near.any(axis=0).sum() >= 0.9 * max(len(spikes), len(found))
-    marks, own = np.nonzero(near)
+    near = np.abs(np.subtract.outer(detected.peak_time.to_numpy(), spikes.time.to_numpy())) < 0.03
+    assert near.any(axis=0).sum() >= 0.9 * max(len(spikes), len(detected))
+    marks, matches = np.nonzero(near)
     assert (
-        (found.polarity.iloc[marks] == "positive").to_numpy() == (spikes.sign.iloc[own] > 0)
+        (detected.polarity.iloc[marks] == "positive").to_numpy() == (spikes.sign.iloc[matches] > 0)
     ).all()
 
 
@@ -96,7 +96,9 @@ def test_a_spike_in_three_seconds_is_measured(rng, method, sfreq):
 
     (event,) = detect_spikes(x, sfreq, method=method, channels=["T3"]).itertuples()
 
-    assert (event.channel, event.trial_type, event.polarity) == ("T3", "spike", "negative")
+    assert event.channel == "T3"
+    assert event.trial_type == "spike"
+    assert event.polarity == "negative"
     assert event.peak_time == pytest.approx(1.4, abs=0.006)
     assert event.onset < event.peak_time < event.onset + event.duration
     assert (event.duration, event.amplitude) == pytest.approx((0.06, 200), rel=0.3)
@@ -105,19 +107,19 @@ def test_a_spike_in_three_seconds_is_measured(rng, method, sfreq):
 @pytest.mark.parametrize("method", ONE_CHANNEL)
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
 def test_scale_does_not_matter(rng, method, scale):
-    found = detect_spikes(scale * planted(rng, [3, 8]), SFREQ, method=method)
+    detected = detect_spikes(scale * planted(rng, [3, 8]), SFREQ, method=method)
 
-    assert found.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
+    assert detected.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
 
 
 @pytest.mark.parametrize("method", [*ONE_CHANNEL, "ica"])
 def test_clean_channels_give_an_empty_table(rng, method):
     x = background(rng, (4, 30 * SFREQ), SFREQ, 1.5) + rhythm(rng, 30 * SFREQ, SFREQ, 10, 1)
 
-    found = detect_spikes(x, SFREQ, method=method)
+    detected = detect_spikes(x, SFREQ, method=method)
 
-    assert found.empty
-    assert {"onset", "frequency", "peak_time", "amplitude", "polarity"} < set(found)
+    assert detected.empty
+    assert {"onset", "frequency", "peak_time", "amplitude", "polarity"} < set(detected)
 
 
 @pytest.mark.filterwarnings("ignore::features.errors.InputWarning")
@@ -138,23 +140,23 @@ def test_a_gap_and_a_dead_channel_are_passed_over(rng):
     x[0, 5 * SFREQ : 6 * SFREQ] = np.nan
 
     with pytest.warns(InputWarning):
-        found = detect_spikes(x, SFREQ)
+        detected = detect_spikes(x, SFREQ)
 
-    assert found.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
+    assert detected.peak_time.tolist() == pytest.approx([3, 8], abs=0.01)
 
 
 def test_a_spike_where_two_parts_meet_is_found_once(rng):
-    found = detect_spikes(planted(rng, [60], 120), SFREQ)
+    detected = detect_spikes(planted(rng, [60], 120), SFREQ)
 
-    assert found.peak_time.tolist() == pytest.approx([60], abs=0.01)
+    assert detected.peak_time.tolist() == pytest.approx([60], abs=0.01)
 
 
 def test_each_spike_of_a_run_at_3_hz_is_found(rng):
     times = 10 + np.arange(12) / 3
 
-    found = detect_spikes(planted(rng, times, 30), SFREQ)
+    detected = detect_spikes(planted(rng, times, 30), SFREQ)
 
-    assert found.peak_time.tolist() == pytest.approx(times, abs=0.01)
+    assert detected.peak_time.tolist() == pytest.approx(times, abs=0.01)
 
 
 def test_rules_choose_polarity_size_and_whether_a_wave_is_needed(rng):
@@ -175,10 +177,10 @@ def test_rules_choose_polarity_size_and_whether_a_wave_is_needed(rng):
 def test_a_spike_may_be_required_on_several_channels(rng):
     x = np.array([planted(rng, [3, 8]), planted(rng, [3.02]), planted(rng, [5])])
 
-    found = detect_spikes(x, SFREQ, min_channels=2)
+    detected = detect_spikes(x, SFREQ, min_channels=2)
 
-    assert found[["channel", "channels"]].to_numpy().tolist() == [[0, 2], [1, 2]]
-    assert found.equals(detect_spikes(x, SFREQ, rules={"min_channels": 2}))
+    assert detected[["channel", "channels"]].to_numpy().tolist() == [[0, 2], [1, 2]]
+    assert detected.equals(detect_spikes(x, SFREQ, rules={"min_channels": 2}))
 
 
 def test_the_db8_stage_passes_a_spike_and_neither_background_nor_fast_noise(rng):
@@ -195,10 +197,10 @@ def test_the_db8_stage_passes_a_spike_and_neither_background_nor_fast_noise(rng)
 def test_ica_gives_each_spike_once_over_its_focus(rng):
     x, events = focal_spikes(rng, 30, SFREQ, channels=10, height=8)
 
-    found = detect_spikes(x, SFREQ, method="ica")
+    detected = detect_spikes(x, SFREQ, method="ica")
 
-    assert found.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
-    assert found.channel.tolist() == events.channel.tolist()
+    assert detected.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
+    assert detected.channel.tolist() == events.channel.tolist()
 
 
 def test_ica_leaves_out_a_heartbeat_and_says_so(rng):
@@ -206,13 +208,14 @@ def test_ica_leaves_out_a_heartbeat_and_says_so(rng):
     beat = spike_and_wave(np.arange(x.shape[1]) / SFREQ % 0.8 - 0.3, share=0.2)
 
     with pytest.warns(InputWarning, match="heartbeat"):
-        found = detect_spikes(x + np.outer([9, -9, 0, 0, 0, 9], beat), SFREQ, method="ica")
+        detected = detect_spikes(x + np.outer([9, -9, 0, 0, 0, 9], beat), SFREQ, method="ica")
 
-    assert found.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
+    assert detected.peak_time.tolist() == pytest.approx(events.time.tolist(), abs=0.02)
 
 
 def test_a_field_that_is_not_the_components_has_a_low_correlation(rng):
-    patterns, courses = np.linalg.qr(rng.normal(size=(8, 3)))[0], rng.normal(size=(2, 20))
+    patterns = np.linalg.qr(rng.normal(size=(8, 3)))[0]
+    courses = rng.normal(size=(2, 20))
     field = patterns[:, :2] @ courses
 
     assert subspace_correlation(field, patterns[:, 0]) == pytest.approx(1)

@@ -6,7 +6,7 @@ import pytest
 
 from cortiscope.reports.epilepsy import spread_sections
 from features import detect_spikes, spike_spread
-from features.epilepsy.spread import Chain, _expected
+from features.epilepsy.spread import VolleyModel, _e_step
 from features.errors import InputError
 from simulations.epilepsy import spike_and_wave, spreading_spikes
 
@@ -62,23 +62,25 @@ def test_too_few_spikes_give_a_short_section(rng, count):
 
 
 def test_forward_and_backward_agree_with_summing_over_every_path(rng):
-    chain = Chain(np.array([0.3, 0.7]), rng.dirichlet(np.ones(3), 2), rng.uniform(0.1, 0.9, (2, 4)))
-    seen = rng.integers(2, size=(3, 4))
-    shows = np.where(seen[:, np.newaxis], chain.shows, 1 - chain.shows).prod(axis=2)
+    chain = VolleyModel(
+        np.array([0.3, 0.7]), rng.dirichlet(np.ones(3), 2), rng.uniform(0.1, 0.9, (2, 4))
+    )
+    observed = rng.integers(2, size=(3, 4))
+    shows = np.where(observed[:, np.newaxis], chain.emissions, 1 - chain.emissions).prod(axis=2)
     posterior, moves = np.zeros((3, 2)), np.zeros((2, 3))
     for path in product(range(2), repeat=3):
         steps = list(pairwise([*path, 2]))
         weight = chain.start[path[0]] * shows[range(3), path].prod()
-        weight *= np.prod([chain.moves[own] for own in steps])
+        weight *= np.prod([chain.moves[step] for step in steps])
         posterior[range(3), path] += weight
         np.add.at(moves, tuple(zip(*steps, strict=True)), weight)
     total = posterior[0].sum()
 
-    found = _expected(chain, seen, [np.array([[0, 1, 2]])])
+    expected = _e_step(chain, observed, [np.array([[0, 1, 2]])])
 
-    assert found[0] == pytest.approx(posterior / total)
-    assert found[1] == pytest.approx(moves / total)
-    assert found[2] == pytest.approx(np.log(total))
+    assert expected[0] == pytest.approx(posterior / total)
+    assert expected[1] == pytest.approx(moves / total)
+    assert expected[2] == pytest.approx(np.log(total))
 
 
 @pytest.mark.parametrize(
