@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cortiscope.cli.options import ResultWriter, check_outputs, open_recording, split_commas
 from cortiscope.detection.files import annotation_bytes, read_reference, read_rules
-from cortiscope.detection.search import find_oscillations, survey
-from cortiscope.detection.signals import Signals, signals_of, zone_of
+from cortiscope.detection.search import find_epileptic_events, find_oscillations
+from cortiscope.detection.signals import Signals, in_onset_zone, signals_of
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.events import read_events, stimuli_of
 from cortiscope.io.outputs import json_bytes
@@ -18,7 +18,7 @@ from cortiscope.reports.event_summaries import (
     epilepsy_summary,
     oscillation_summary,
 )
-from features.epilepsy.hfo import HfoMethod, judged
+from features.epilepsy.hfo import HfoMethod, add_pathological_probability
 from features.epilepsy.networks import find_networks, settings_for
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
@@ -26,7 +26,7 @@ from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError, collected_warnings, errors_about, warn
 from features.oscillations.descriptors import method_named
-from features.oscillations.inputs import check_least
+from features.oscillations.inputs import check_at_least
 
 _OSCILLATION_SETTINGS = (
     "preset",
@@ -50,7 +50,7 @@ def oscillations(arguments: Namespace) -> None:
             stimuli = read_events(Path(arguments.stimuli), arguments.encoding)
             if not arguments.report:
                 warn("--stimuli has no effect without --report.")
-        check_least("--min-duration", arguments.min_duration, 0)
+        check_at_least("--min-duration", arguments.min_duration, 0)
         signals = Signals.of(recording, split_commas(arguments.channels))
         settings = {key: getattr(arguments, key, None) for key in _OSCILLATION_SETTINGS}
         given = {key: value for key, value in settings.items() if value is not None}
@@ -79,14 +79,16 @@ def epilepsy(arguments: Namespace) -> None:
         _check_epilepsy_files(arguments, writer, [*recording.files])
         signals = signals_of(recording, split_commas(arguments.channels), arguments.montage)
         zone = (
-            zone_of(signals, split_commas(arguments.onset_zone)) if arguments.onset_zone else None
+            in_onset_zone(signals, split_commas(arguments.onset_zone))
+            if arguments.onset_zone
+            else None
         )
         criteria = Criteria.of(split_commas(arguments.criteria), HFO_RANGED if hfo else RANGED)
         method = _epilepsy_method(arguments, signals)
         reference, digest = _load_reference(arguments, signals) if hfo else (None, "")
-        census = survey(signals, method)
+        census = find_epileptic_events(signals, method)
         if hfo:
-            census = replace(census, events=judged(census.events, reference))
+            census = replace(census, events=add_pathological_probability(census.events, reference))
         if zone is not None and not (census.seconds[zone].any() and census.seconds[~zone].any()):
             if hfo and arguments.save_reference:
                 raise InputError(

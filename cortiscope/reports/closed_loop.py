@@ -31,7 +31,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section, configuration, render
 from features.arrays import Array, evenly
-from features.rhythm.hindsight import Course
+from features.rhythm.hindsight import AnalyticSignal
 
 Rules = Mapping[str, LevelMonitor | RegimenSelector]
 
@@ -125,7 +125,10 @@ def _badges(experiment: Experiment) -> list[str]:
 
 
 def _results(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
+    rules: Rules,
+    courses: Mapping[str, AnalyticSignal],
+    stages: Sequence[ProtocolStage],
+    caveat: str,
 ) -> Iterator[RuleResult]:
     for name, rule in rules.items():
         if isinstance(rule, RegimenSelector):
@@ -145,7 +148,10 @@ def _results(
 
 
 def _session(
-    rules: Rules, courses: Mapping[str, Course], stages: Sequence[ProtocolStage], caveat: str
+    rules: Rules,
+    courses: Mapping[str, AnalyticSignal],
+    stages: Sequence[ProtocolStage],
+    caveat: str,
 ) -> Section:
     tracks = [_track(name, rule, courses) for name, rule in rules.items()][:_MAX_PANELS]
     return Section(
@@ -159,7 +165,7 @@ def _session(
 
 
 def _track(
-    name: str, rule: LevelMonitor | RegimenSelector, courses: Mapping[str, Course]
+    name: str, rule: LevelMonitor | RegimenSelector, courses: Mapping[str, AnalyticSignal]
 ) -> _Track:
     times, values = np.array(rule.times), np.array(rule.values)
     onsets = np.array([marker.onset for marker in rule.limiter.markers])

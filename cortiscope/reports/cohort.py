@@ -8,8 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cortiscope.cohorts.agreement import Agreements, Showing
-from cortiscope.cohorts.change import Changes
+from cortiscope.cohorts.agreement import Agreements, StimulusAgreement
+from cortiscope.cohorts.change import ChangeResults
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE, in_label
 from cortiscope.io.colours import COLOURS, class_colours
@@ -47,7 +47,7 @@ _MAX_PARTS = 12
 
 
 def cohort_report(
-    predictor: Predictor, result: Agreements | Departures | Changes, notes: Sequence[str]
+    predictor: Predictor, result: Agreements | Departures | ChangeResults, notes: Sequence[str]
 ) -> str:
     badges = predictor_badges(predictor)
     if isinstance(result, Agreements):
@@ -86,9 +86,9 @@ def _agreement(predictor: Predictor, result: Agreements, caveat: str) -> list[Se
     return [*sections, Section("What does this show?", method)]
 
 
-def _episodes(showing: Showing, predictor: Predictor) -> list[list[str]]:
+def _episodes(showing: StimulusAgreement, predictor: Predictor) -> list[list[str]]:
     """List the runs of moments that stand out in one state."""
-    agreement, pipeline = showing.found, predictor.pipeline
+    agreement, pipeline = showing.agreement, predictor.pipeline
     states = np.where(agreement.corrected <= LEVEL, agreement.state, -1)
     runs = np.split(np.arange(len(states)), np.flatnonzero(np.diff(states)) + 1)
     return [
@@ -161,7 +161,7 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _change(predictor: Predictor, result: Changes, caveat: str) -> list[Section]:
+def _change(predictor: Predictor, result: ChangeResults, caveat: str) -> list[Section]:
     effect = result.effect
     heading = "Change" if result.conditions else f"For each unit of {result.by}"
     header = [f"{heading} (95% interval)", "Corrected p"]
@@ -233,8 +233,8 @@ def _interval(row: dict[str, float], column: str, form: str) -> str:
 
 
 @drawn("The share of people in the commonest state over time, and each person's states")
-def _agreement_course(showing: Showing, predictor: Predictor, caveat: str) -> Figure:
-    agreement, pipeline, classes = showing.found, predictor.pipeline, predictor.classes
+def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: str) -> Figure:
+    agreement, pipeline, classes = showing.agreement, predictor.pipeline, predictor.classes
     people, moments = showing.states.shape
     strips = min(0.5 + 0.17 * people, 4.0)
     fig = figure(3.4 + strips, caveat)
@@ -314,7 +314,7 @@ def _person_against_reference(
 
 
 @drawn("Each state's share of the time, or each estimate, by condition or amount")
-def _outputs_by_condition(result: Changes, predictor: Predictor, caveat: str) -> Figure:
+def _outputs_by_condition(result: ChangeResults, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.classes or predictor.targets
     points = result.bins.merged(result.bins.occasion, result.bins.x)
     shown = min(len(names), _MAX_PANELS)
@@ -356,7 +356,7 @@ def _outputs_by_condition(result: Changes, predictor: Predictor, caveat: str) ->
 
 
 def _condition_timeline(
-    result: Changes, predictor: Predictor, projection: Projection
+    result: ChangeResults, predictor: Predictor, projection: Projection
 ) -> FeatureTimeline:
     """Lay the bins end to end, each as wide as it has windows."""
     bins, outputs = result.bins, len(predictor.classes or predictor.targets)

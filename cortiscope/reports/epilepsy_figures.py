@@ -29,12 +29,12 @@ from cortiscope.reports.parts.page import Picture
 from features import quality
 from features.arrays import Array
 from features.epilepsy.candidates import Candidate, Wavelets, analytic
-from features.epilepsy.contours import levels_of
+from features.epilepsy.contours import contour_levels
 from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, transitions
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.rates import Census
-from features.epilepsy.spread import Spread
-from features.epilepsy.topography import Look, Surveyor
+from features.epilepsy.spread import SpikeSpread
+from features.epilepsy.topography import CandidateClassifier, TimeFrequencyMap
 
 _MAX_CHANNELS = 12
 _CONTEXT_SECONDS = 10.0
@@ -146,7 +146,7 @@ class _EventExample(NamedTuple):
     filtered: Array
     band: tuple[float, float]
     span: tuple[float, float]
-    look: Look
+    look: TimeFrequencyMap
     exponent: int
     unit: str
 
@@ -170,7 +170,7 @@ def gallery(findings: EpilepsyFindings) -> list[Picture]:
 
 def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExample:
     method = findings.method
-    signal = findings.signals.some([findings.signals.names.index(event["channel"])])
+    signal = findings.signals.pick([findings.signals.names.index(event["channel"])])
     recording, peak, sfreq = signal.electrodes, event["peak_time"], method.sfreq
     segment = [run for run in recording.source.segments if run.onset <= peak][-1]
     centre, reach = round((peak - segment.onset) * sfreq), round(_CONTEXT_SECONDS * sfreq)
@@ -194,14 +194,18 @@ def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExampl
         candidate = Candidate(
             centre + round(span[0] * sfreq), centre + round(span[1] * sfreq), centre
         )
-        look = Surveyor(x, valid, band, method.threshold).shown(candidate, event["unmasked"])
+        look = CandidateClassifier(x, valid, band, method.threshold).event_map(
+            candidate, event["unmasked"]
+        )
         look = look._replace(group=look.group if event["loops"] else None)
         limits, exponent = band.limits, band.exponent
     else:
         limits, exponent = (_SPIKE_BAND_HZ[0], min(_SPIKE_BAND_HZ[1], 0.4 * sfreq)), 1
         wavelets = Wavelets(sfreq, 5.0, limits[1], 4, 4)
         centres = centre + np.arange(-round(0.4 * sfreq), round(0.6 * sfreq), wavelets.step)
-        look = Look(wavelets.freqs, centres, wavelets.amplitude(x, centres), None, wavelets.freqs)
+        look = TimeFrequencyMap(
+            wavelets.freqs, centres, wavelets.amplitude(x, centres), None, wavelets.freqs
+        )
     near = np.arange(max(look.centres[0], 0), min(look.centres[-1], len(x)))
     unit = recording.channels[int(np.abs(signal.matrix[0]).argmax())].unit
     caption = f"{short(event['channel'], 16)} at {peak:.2f} s"
@@ -232,7 +236,12 @@ def _example_figure(examples: Sequence[_EventExample]) -> Figure:
             axes.axvspan(*example.span, color=COLOURS[1], alpha=0.2, lw=0)
         look, height = example.look, example.look.amplitude**example.exponent
         lines = contours.contour(
-            look.centres, look.freqs, height, levels_of(height)[::2], colors=MODEL, linewidths=0.5
+            look.centres,
+            look.freqs,
+            height,
+            contour_levels(height)[::2],
+            colors=MODEL,
+            linewidths=0.5,
         )
         lines.set_rasterized(True)
         if look.group:
@@ -251,7 +260,7 @@ def _example_figure(examples: Sequence[_EventExample]) -> Figure:
 
 
 @drawn("How often each cluster starts a volley, and the probability that each follows another")
-def transitions_figure(spread: Spread) -> Figure:
+def transitions_figure(spread: SpikeSpread) -> Figure:
     count = len(spread.clusters)
     fig = figure(1.5 + 0.35 * count, "" if spread.ordered else "No better than chance")
     left, right = fig.subplots(1, 2, sharey=True)

@@ -13,7 +13,7 @@ from cortiscope.io.wording import counted, listed
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of
-from features.epilepsy.rates import Census, pulsing
+from features.epilepsy.rates import Census, heartbeat_channels
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
 from features.epilepsy.sites import Criteria, epileptogenic
@@ -54,7 +54,7 @@ class EpilepsyFindings(NamedTuple):
     @property
     def pulsing(self) -> list[int]:
         """The channels whose spikes recur as regularly as a heartbeat."""
-        return [] if isinstance(self.method, HfoMethod) else pulsing(self.census)
+        return [] if isinstance(self.method, HfoMethod) else heartbeat_channels(self.census)
 
     @property
     def by_kind(self) -> dict[str, Census]:

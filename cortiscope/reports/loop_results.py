@@ -25,7 +25,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
-from features.rhythm.hindsight import Course
+from features.rhythm.hindsight import AnalyticSignal
 
 _LEGEND_NOTE = (
     "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
@@ -45,7 +45,7 @@ class _Curve(NamedTuple):
 
 
 def learning(
-    rule: LevelMonitor, course: Course | None, stages: Sequence[ProtocolStage], caveat: str
+    rule: LevelMonitor, course: AnalyticSignal | None, stages: Sequence[ProtocolStage], caveat: str
 ) -> RuleResult:
     """`course` is that of the rule's signal, if it follows one."""
     settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
@@ -97,7 +97,7 @@ def learning(
 
 
 def bursts(
-    name: str, rhythm: Rhythm, course: Course, stages: Sequence[ProtocolStage], caveat: str
+    name: str, rhythm: Rhythm, course: AnalyticSignal, stages: Sequence[ProtocolStage], caveat: str
 ) -> Section:
     factor, unit = rhythm.settings.burst_threshold, rhythm.unit
     threshold = factor * loop_statistics.true_percentile(rhythm, course, 50)
@@ -132,7 +132,7 @@ def bursts(
     )
 
 
-def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> RuleResult:
+def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> RuleResult:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
     title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
     hit = {
@@ -166,7 +166,7 @@ def phase_accuracy(rule: PhaseTrigger, course: Course, caveat: str) -> RuleResul
     return RuleResult(finding, Section(title, text, [picture], header, rows))
 
 
-def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: Course) -> RuleResult:
+def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: AnalyticSignal) -> RuleResult:
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
     if not len(correct := loop_statistics.threshold_truly_passed(rule, rhythm, course)):
@@ -239,7 +239,7 @@ def regimen_choices(name: str, rule: RegimenSelector) -> RuleResult:
     )
 
 
-def _delay(rule: LevelMonitor, course: Course | None) -> str:
+def _delay(rule: LevelMonitor, course: AnalyticSignal | None) -> str:
     if course is None or not isinstance(rule.measure, Rhythm):
         return ""
     settings = rule.measure.settings

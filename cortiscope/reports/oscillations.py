@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from cortiscope.detection.search import EventStore
 from cortiscope.detection.signals import Signals
 from cortiscope.io.colours import COLOURS
-from cortiscope.io.layouts import Layout, layout_of
+from cortiscope.io.layouts import ChannelLayout, layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, number, score
 from cortiscope.reports.event_summaries import oscillation_summary
@@ -158,7 +158,7 @@ def _examples(detection: Detection, totals: _Totals) -> list[_OscillationExample
     examples = []
     for _, event in events.loc[list(chosen)].iterrows():
         row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
-        signal, start = signals.some([row]), max(event["onset"] - margin, 0)
+        signal, start = signals.pick([row]), max(event["onset"] - margin, 0)
         stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
         used = signal.matrix[0] != 0
         x = signal.matrix[0][used] @ signal.electrodes.get_data(start, stop)[used]
@@ -171,7 +171,7 @@ def _examples(detection: Detection, totals: _Totals) -> list[_OscillationExample
 
 def _single_peaks(detection: Detection) -> list[Section]:
     searched_rows = np.flatnonzero(detection.searched)
-    probed = detection.signals.some(
+    probed = detection.signals.pick(
         searched_rows[evenly(len(searched_rows), _PROBED_CHANNELS)].tolist()
     )
     segment = max(probed.electrodes.source.segments, key=lambda run: run.stop - run.first)
@@ -391,7 +391,7 @@ def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequenc
 
 @drawn("Each band's rate and power over the electrodes")
 def _band_maps(
-    maps: dict[str, tuple[Array, Array]], layout: Layout, units: Sequence[str]
+    maps: dict[str, tuple[Array, Array]], layout: ChannelLayout, units: Sequence[str]
 ) -> Figure:
     height = 3.2 if 0 < len(layout.rows) < 4 else 5.0
     if layout.kind == "bars":

@@ -17,7 +17,14 @@ from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.validation import cross_validate
 from features.arrays import Array
 from features.errors import warn
-from features.speech.contamination import LIMIT, REACH, Information, Leakage, information, leakage
+from features.speech.contamination import (
+    MAX_LEAK_SCORE,
+    MIN_BANDWIDTH_HZ,
+    Information,
+    Leakage,
+    information,
+    leakage,
+)
 from features.speech.high_gamma import BinnedPower, high_gamma
 
 MICROPHONE = "a microphone effect"
@@ -68,14 +75,18 @@ class Controls:
     @property
     def leaking(self) -> list[str]:
         scores = self.leakage.scores if self.leakage else np.empty(0)
-        return [name for name, score in zip(self.channels, scores, strict=False) if score > LIMIT]
+        return [
+            name
+            for name, score in zip(self.channels, scores, strict=False)
+            if score > MAX_LEAK_SCORE
+        ]
 
     def metrics(self) -> dict[str, Any]:
         microphone: dict[str, Any] = {"tested": self.leakage is not None}
         if self.leakage:
             scores = dict(zip(self.channels, self.leakage.scores.tolist(), strict=True))
             microphone |= {"flagged": bool(self.leaking), "electrodes": self.leaking}
-            microphone |= {"scores": scores, "limit": LIMIT}
+            microphone |= {"scores": scores, "limit": MAX_LEAK_SCORE}
         silences: dict[str, Any] = {"tested": self.pause_test is not None}
         if test := self.pause_test:
             silences |= {"flagged": test.flagged, "balanced_accuracy": test.balanced_accuracy}
@@ -102,8 +113,8 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
     )
     if sound and controls.leakage is None:
         warn(
-            f"A microphone effect cannot be tested for: that needs signal up to {REACH:g} Hz, "
-            "beside 10 s of audio."
+            "A microphone effect cannot be tested for: that needs signal up to "
+            f"{MIN_BANDWIDTH_HZ:g} Hz, beside 10 s of audio."
         )
     if split.folds and controls.pause_test is None:
         warn(

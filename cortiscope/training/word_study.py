@@ -21,7 +21,7 @@ from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly, standardised
 from features.errors import InputError, warn
-from features.speech.representations import FLOOR, FRAME
+from features.speech.representations import FRAME_SECONDS, POWER_FLOOR
 
 SOUND_RATE = 16000.0
 # Seconds off a word's own window, within which another shows that word, and beyond which none.
@@ -195,8 +195,8 @@ def cut_words(
     examples = whole.examples.subset(kept)
     start, stop = examples.layout.start.copy(), examples.layout.stop.copy()
     # An example stands for all that it owns, so that folds are purged of any overlap with that.
-    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME)
-    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME)
+    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME_SECONDS)
+    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME_SECONDS)
     layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
     classes = classes if len(at_pauses) else tuple(words)
     windows = examples.windows.caching()
@@ -329,7 +329,7 @@ def _check_timing(study: Study, utterances: Utterances, sound: Sound) -> None:
         if audio is None or len(edges) < _FEWEST_STEPS:
             continue
         level, marked = (
-            np.log(loudness(sound, edges) + FLOOR),
+            np.log(loudness(sound, edges) + POWER_FLOOR),
             speaking(edges[:-1] + _LOUDNESS_STEP / 2),
         )
         known = np.isfinite(level)

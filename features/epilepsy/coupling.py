@@ -1,5 +1,6 @@
-"""The slower waves that a ripple rides on, and its phase on each (the patent's equation 2).
+"""The slower waves that a ripple rides on, and its phasor on each.
 
+The phasor is equation 2 of Weiss et al. (US 12,390,143), here divided by the sum of its amplitudes.
 Phases are in degrees, with 0 at a wave's peak.
 """
 
@@ -12,13 +13,14 @@ from scipy.cluster import hierarchy
 
 from features.arrays import Array, evenly
 
-_RATE = 100.0
-_BURST = 1.75
+_WORKING_RATE_HZ = 100.0
+_BURST_AMPLITUDE_RATIO = 1.75
 """A burst has so many times the median amplitude of the background."""
 
-PEAK_TROUGH, TROUGH_PEAK = "peak-trough", "trough-peak"
-_FEWEST_IN_A_CLUSTER = 15
-_MOST_LINKED = 1000
+PEAK_TROUGH = "peak-trough"
+TROUGH_PEAK = "trough-peak"
+_MIN_CLUSTER_SIZE = 15
+_MAX_PHASES_CLUSTERED = 1000
 _ALPHA = 0.05
 
 
@@ -38,11 +40,11 @@ WAVES = {
 
 
 class SlowWaves:
-    """Of one channel."""
+    """The analytic signal and the bursts of each of the `WAVES`, in one channel."""
 
-    def __init__(self, x: Array, sfreq: float) -> None:
-        factor = max(int(sfreq / _RATE), 1)
-        self._x = signal.resample_poly(x - x.mean(), 1, factor, padtype="line")
+    def __init__(self, trace: Array, sfreq: float) -> None:
+        factor = max(int(sfreq / _WORKING_RATE_HZ), 1)
+        self._trace = signal.resample_poly(trace - trace.mean(), 1, factor, padtype="line")
         self._sfreq = sfreq / factor
 
     def phasor(self, wave: str, times: Array, amplitudes: Array) -> complex | None:
@@ -63,7 +65,7 @@ class SlowWaves:
         by_wave = {}
         for name, wave in WAVES.items():
             taps = _taps(self._sfreq, wave)
-            padded = np.pad(self._x, len(taps) // 2, "reflect")
+            padded = np.pad(self._trace, len(taps) // 2, "reflect")
             analytic = signal.fftconvolve(padded, taps, "valid")
             envelope = np.abs(analytic)
             # A wave that never pauses has no background of its own, but the spectrum tells one:
@@ -72,7 +74,9 @@ class SlowWaves:
                 np.median(envelope),
                 0.83 * np.sqrt(np.mean(envelope**2)) * self._aperiodic_share(taps),
             )
-            raised = np.diff(envelope > _BURST * background, prepend=False, append=False)
+            raised = np.diff(
+                envelope > _BURST_AMPLITUDE_RATIO * background, prepend=False, append=False
+            )
             bursting = np.zeros(len(envelope), dtype=bool)
             for first, stop in np.flatnonzero(raised).reshape(-1, 2):
                 bursting[first:stop] = stop - first >= wave.shortest * self._sfreq
@@ -81,8 +85,8 @@ class SlowWaves:
 
     @cached_property
     def _spectra(self) -> tuple[Array, Array, Array]:
-        size = min(len(self._x), round(8 * self._sfreq))
-        freqs, power = signal.welch(self._x, self._sfreq, nperseg=size)
+        size = min(len(self._trace), round(8 * self._sfreq))
+        freqs, power = signal.welch(self._trace, self._sfreq, nperseg=size)
         picks = np.unique(
             np.searchsorted(freqs, np.geomspace(0.25, 35, 40)).clip(1, len(freqs) - 1)
         )
@@ -109,7 +113,7 @@ def _taps(sfreq: float, wave: Wave) -> Array:
 
 class Modes(NamedTuple):
     means: list[float]
-    """None if the phases may be uniform, or one, or two."""
+    """The preferred phases: none if the phases may be uniform, or one, or two."""
     rayleigh: float
     kuiper: float
     """The p-values of uniformity: against one preferred phase, and against any other shape."""
@@ -121,20 +125,26 @@ def _mean_phase(phases: Array) -> float:
 
 def rayleigh(phases: Array) -> float:
     """Return the p-value of uniformity, by Zar's approximation."""
-    count, length = len(phases), abs(_unit(phases).sum())
+    count = len(phases)
+    length = abs(_unit(phases).sum())
     return float(np.exp(np.sqrt(1 + 4 * count + 4 * (count**2 - length**2)) - 1 - 2 * count))
 
 
-def kuiper(phases: Array, others: Array | None = None) -> tuple[float, float]:
+def kuiper(phases: Array, second_phases: Array | None = None) -> tuple[float, float]:
     """Return Kuiper's V and its p-value: against other phases, or else against uniformity."""
     ordered = np.sort(phases % 360)
-    if others is None:
-        count, steps = float(len(ordered)), np.arange(len(ordered) + 1) / len(ordered)
+    if second_phases is None:
+        count = float(len(ordered))
+        steps = np.arange(len(ordered) + 1) / len(ordered)
         statistic = (steps[1:] - ordered / 360).max() + (ordered / 360 - steps[:-1]).max()
     else:
-        other = np.sort(others % 360)
-        both, count = np.r_[ordered, other], len(ordered) * len(other) / (len(ordered) + len(other))
-        first, second = (np.searchsorted(x, both, "right") / len(x) for x in (ordered, other))
+        second_ordered = np.sort(second_phases % 360)
+        both = np.r_[ordered, second_ordered]
+        count = len(ordered) * len(second_ordered) / (len(ordered) + len(second_ordered))
+        first, second = (
+            np.searchsorted(sample, both, "right") / len(sample)
+            for sample in (ordered, second_ordered)
+        )
         statistic = np.ptp(np.r_[first - second, 0])
     scaled = (np.sqrt(count) + 0.155 + 0.24 / np.sqrt(count)) * statistic  # Stephens 1970
     squares = (np.arange(1, 50) * scaled) ** 2
@@ -144,10 +154,10 @@ def kuiper(phases: Array, others: Array | None = None) -> tuple[float, float]:
 
 def _two_clusters(phases: Array) -> Array:
     """Return each phase's cluster, 0 or 1, by agglomeration."""
-    some = phases[evenly(len(phases), _MOST_LINKED)]
-    points = np.column_stack([_unit(some).real, _unit(some).imag])
+    subset = phases[evenly(len(phases), _MAX_PHASES_CLUSTERED)]
+    points = np.column_stack([_unit(subset).real, _unit(subset).imag])
     labels = hierarchy.cut_tree(hierarchy.linkage(points, "ward"), 2).ravel()
-    return _nearest(phases, [_mean_phase(some[labels == label]) for label in (0, 1)])
+    return _nearest(phases, [_mean_phase(subset[labels == label]) for label in (0, 1)])
 
 
 def modes(phases: Array) -> Modes:
@@ -157,14 +167,18 @@ def modes(phases: Array) -> Modes:
     split differ, even of uniform phases, so here two von Mises must also fit better than one.
     """
     tests = rayleigh(phases), kuiper(phases)[1]
-    if len(phases) >= 2 * _FEWEST_IN_A_CLUSTER:
+    if len(phases) >= 2 * _MIN_CLUSTER_SIZE:
         labels = _two_clusters(phases)
         parts = [phases[labels == label] for label in (0, 1)]
-        if min(map(len, parts)) >= _FEWEST_IN_A_CLUSTER and kuiper(*parts)[1] < _ALPHA:
-            one, _ = _mixture(phases, np.ones((1, len(phases))))
-            two, means = _mixture(phases, np.array([labels == 0, labels == 1], dtype=float))
+        if min(map(len, parts)) >= _MIN_CLUSTER_SIZE and kuiper(*parts)[1] < _ALPHA:
+            unimodal, _ = _von_mises_mixture(phases, np.ones((1, len(phases))))
+            bimodal, means = _von_mises_mixture(
+                phases, np.array([labels == 0, labels == 1], dtype=float)
+            )
             apart = abs(np.angle(_unit(means[0] - means[1]), deg=True)) > 60
-            if apart and two - one > 1.5 * np.log(len(phases)) + 2:  # BIC, with positive evidence
+            if (
+                apart and bimodal - unimodal > 1.5 * np.log(len(phases)) + 2
+            ):  # BIC, with positive evidence
                 return Modes(sorted(means.tolist()), *tests)
     return Modes(([_mean_phase(phases)] if tests[0] < _ALPHA else []), *tests)
 
@@ -190,7 +204,7 @@ def _nearest(phases: Array, means: list[float]) -> Array:
     return np.asarray(_unit(np.subtract.outer(phases, means)).real.argmax(axis=1))
 
 
-def _mixture(phases: Array, shares: Array) -> tuple[float, Array]:
+def _von_mises_mixture(phases: Array, shares: Array) -> tuple[float, Array]:
     """Fit von Mises by EM from these memberships. Return the log-likelihood and the means."""
     points = _unit(phases)
     for _ in range(30):

@@ -14,13 +14,18 @@ from features.arrays import Array
 T = TypeVar("T")
 
 MEASURES: dict[str, type] = {"peak_time": float, "amplitude": float, "polarity": str}
-LOWEST_RATE = 100.0
+MIN_SFREQ = 100.0
 MEDIAN_OF_NORMAL = 0.6745
 """The median magnitude of Gaussian noise, in SDs."""
-_WORKING_RATE, _TOP = 250.0, 80.0
-_MAINS, _HUM_SECONDS = (50.0, 60.0, 100.0, 120.0), 1.5
-_FAST, _BESIDE = 20.0, 0.1
-_FOOT, _FARTHEST_FOOT = 1.3, 0.25
+_WORKING_RATE_HZ = 250.0
+_LOWPASS_HZ = 80.0
+_MAINS_HZ = (50.0, 60.0, 100.0, 120.0)
+_HUM_SECONDS = 1.5
+_FAST_ACTIVITY_HZ = 20.0
+_UNREST_SECONDS = 0.1
+# A flank's foot is sought within this multiple of its expected duration, up to a limit.
+_FOOT_REACH = 1.3
+_MAX_FLANK_SECONDS = 0.25
 _SAMPLES_AT_ONCE = 2**16
 
 
@@ -71,7 +76,7 @@ class Deflection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trace:
+class SpikeTrace:
     """One channel without its hum: as `recorded`, and `smooth`, below 80 Hz at 250 to 500 Hz."""
 
     recorded: Array
@@ -85,7 +90,7 @@ class Trace:
 
     def deflection(self, near: int, sign: int, rise: float, fall: float) -> Deflection | None:
         """Measure the peak by this smooth sample, whose flanks last about so many seconds."""
-        reach = round(_FARTHEST_FOOT * self.rate)
+        reach = round(_MAX_FLANK_SECONDS * self.rate)
         slack = max(round(min(rise, fall) * self.rate / 2), 1)
         if not slack < near < len(self.smooth) - slack - 1:
             return None
@@ -94,25 +99,29 @@ class Trace:
             self.smooth[max(peak - reach, 0) : peak + 1][::-1],
             self.smooth[peak : peak + reach + 1],
         )
-        drops = [sign * (self.smooth[peak] - own) for own in flanks]
+        drops = [sign * (self.smooth[peak] - flank) for flank in flanks]
         heights = [
-            own[: round(_FOOT * seconds * self.rate) + 2].max()
-            for own, seconds in zip(drops, (rise, fall), strict=True)
+            drop[: round(_FOOT_REACH * seconds * self.rate) + 2].max()
+            for drop, seconds in zip(drops, (rise, fall), strict=True)
         ]
         if min(heights) <= 0:
             return None
         # The lesser flank sets the level, as the other may run on into the slow wave.
         half = (3 * min(heights) + min(max(heights), 2 * min(heights))) / 8
-        before, after = (_crossing(own, half) / self.rate for own in drops)
+        before, after = (_crossing(drop, half) / self.rate for drop in drops)
         time = peak / self.rate
         first = max(int((time - 2 * before) * self.sfreq) - 1, 0)
-        own = sign * self.recorded[first : int((time + 2 * after) * self.sfreq) + 3]
-        steps, top = np.diff(own), round(time * self.sfreq) - first
+        segment = sign * self.recorded[first : int((time + 2 * after) * self.sfreq) + 3]
+        steps = np.diff(segment)
+        top = round(time * self.sfreq) - first
         slopes = np.abs([steps.max(), steps.min()]) + 1e-9 * half
-        crest = own[max(top - 1, 0) : top + 2].max() - sign * self.smooth[peak]
-        height, gap = (heights[0] + min(heights)) / 2, (rise + fall) / 2 + 2 / self.rate
-        starts = np.round((time + np.array([-rise - gap - _BESIDE, fall + gap])) * self.rate)
-        beside = starts.astype(int)[:, np.newaxis] + np.arange(round(_BESIDE * self.rate))
+        crest = segment[max(top - 1, 0) : top + 2].max() - sign * self.smooth[peak]
+        height = (heights[0] + min(heights)) / 2
+        gap = (rise + fall) / 2 + 2 / self.rate
+        starts = np.round(
+            (time + np.array([-rise - gap - _UNREST_SECONDS, fall + gap])) * self.rate
+        )
+        beside = starts.astype(int)[:, np.newaxis] + np.arange(round(_UNREST_SECONDS * self.rate))
         return Deflection(
             time,
             sign,
@@ -121,7 +130,7 @@ class Trace:
             heights[0],
             heights[1],
             amplitude=heights[0] + max(crest, 0),
-            jump=slopes.max() / (np.ptp(own) or np.inf),
+            jump=slopes.max() / (np.ptp(segment) or np.inf),
             skew=slopes.max() / slopes.min(),
             height=height,
             unrest=self.fast.take(beside, mode="clip").std(axis=1).max() / height,
@@ -134,75 +143,80 @@ class Trace:
         places = places[(places >= lag) & (places < len(self.smooth) - lag)]
         if not len(places):
             return None
-        x = self.smooth
-        pointed = 2 * x[places] - x[places - lag] - x[places + lag]
+        smooth = self.smooth
+        pointed = 2 * smooth[places] - smooth[places - lag] - smooth[places + lag]
         best = np.abs(pointed).argmax()
         sign = 1 if pointed[best] > 0 else -1
-        found = self.deflection(places[best], sign, seconds, seconds)
+        deflection = self.deflection(places[best], sign, seconds, seconds)
         # The tip of a blink is as narrow as its flanks are taken to be, so follow them outwards.
-        while found and found.width > seconds and seconds < _FARTHEST_FOOT / 2:
+        while deflection and deflection.width > seconds and seconds < _MAX_FLANK_SECONDS / 2:
             seconds *= 1.5
-            found = self.deflection(round(found.time * self.rate), sign, seconds, seconds)
-        return found
+            deflection = self.deflection(round(deflection.time * self.rate), sign, seconds, seconds)
+        return deflection
 
 
-def traces_of(x: Array, sfreq: float, valid: Array, rows: Array) -> Iterator[Trace]:
+def spike_traces(signals: Array, sfreq: float, valid: Array, rows: Array) -> Iterator[SpikeTrace]:
     """Yield a trace for each of these rows of (channels, samples).
 
     Short rows are filtered together, as setting a filter up takes longer than running it.
     """
-    up, down = int(np.ceil(_WORKING_RATE / sfreq)), max(int(sfreq / _WORKING_RATE), 1)
-    rate, size = sfreq * up / down, max(_SAMPLES_AT_ONCE // x.shape[1], 1)
+    up = int(np.ceil(_WORKING_RATE_HZ / sfreq))
+    down = max(int(sfreq / _WORKING_RATE_HZ), 1)
+    rate = sfreq * up / down
+    size = max(_SAMPLES_AT_ONCE // signals.shape[1], 1)
     for first in range(0, len(rows), size):
-        some = rows[first : first + size]
-        recorded = without_hum(x[some] - median(x[some])[:, np.newaxis], sfreq)
+        batch = rows[first : first + size]
+        recorded = without_hum(signals[batch] - median(signals[batch])[:, np.newaxis], sfreq)
         smooth = signal.resample_poly(recorded, up, down, 1, ("kaiser", 9.0), padtype="edge")
-        smooth = filtered(smooth, rate, _TOP, "lowpass")
-        fast = filtered(smooth, rate, _FAST, "highpass")
-        trusted = valid[some].take(np.arange(smooth.shape[1]) * down // up, axis=1)
-        for row in range(len(some)):
-            yield Trace(recorded[row], sfreq, smooth[row], fast[row], rate, trusted[row])
+        smooth = filtered(smooth, rate, _LOWPASS_HZ, "lowpass")
+        fast = filtered(smooth, rate, _FAST_ACTIVITY_HZ, "highpass")
+        trusted = valid[batch].take(np.arange(smooth.shape[1]) * down // up, axis=1)
+        for row in range(len(batch)):
+            yield SpikeTrace(recorded[row], sfreq, smooth[row], fast[row], rate, trusted[row])
 
 
-def filtered(x: Array, sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
+def filtered(signals: Array, sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
     """Filter gently and without delay, so that a spike neither rings nor moves."""
-    pad = min(x.shape[-1] - 1, round(sfreq))
-    return signal.sosfiltfilt(_butterworth(sfreq, hz, kind), x, padlen=pad)
+    pad = min(signals.shape[-1] - 1, round(sfreq))
+    return signal.sosfiltfilt(_butterworth(sfreq, hz, kind), signals, padlen=pad)
 
 
-def without_hum(x: Array, sfreq: float) -> Array:
+def without_hum(signals: Array, sfreq: float) -> Array:
     """Subtract a sliding fit of the mains, which unlike a notch holds up to either end."""
-    step, samples = max(int(sfreq / 50), 1), x.shape[-1]
+    step = max(int(sfreq / 50), 1)
+    samples = signals.shape[-1]
     starts = np.arange(0, samples, step)
     window = signal.windows.hann(round(_HUM_SECONDS * sfreq / step) | 1)
     counts = np.diff(starts, append=samples)
     weight = ndimage.convolve1d(counts, window, output=float, mode="constant")
-    fast = x - filtered(x, sfreq, 10.0, "lowpass")
-    for hz in (own for own in _MAINS if own < 0.49 * sfreq):
+    fast = signals - filtered(signals, sfreq, 10.0, "lowpass")
+    for hz in (line for line in _MAINS_HZ if line < 0.49 * sfreq):
         turn = 2j * np.pi * hz / sfreq
         carrier = np.outer(np.exp(turn * starts), np.exp(turn * np.arange(step))).ravel()[:samples]
         for wave in (carrier.real, carrier.imag):
             sums = np.add.reduceat(fast * wave, starts, axis=-1)
             size = 2 * ndimage.convolve1d(sums, window, mode="constant") / weight
-            x = x - np.repeat(size, counts, axis=-1) * wave
-    return x
+            signals = signals - np.repeat(size, counts, axis=-1) * wave
+    return signals
 
 
-def robust_sd(x: Array) -> Array:
-    """Along the last axis, for a signal whose mean is 0."""
-    return median(np.abs(x)) / MEDIAN_OF_NORMAL
+def robust_sd(values: Array) -> Array:
+    """Return the SD from the median absolute value (MAD) along the last axis, for a mean of 0."""
+    return median(np.abs(values)) / MEDIAN_OF_NORMAL
 
 
-def strongest(
+def suppress_weaker(
     peaks: Iterable[T], time_and_size: Callable[[T], tuple[float, float]], apart: float
 ) -> list[T]:
     """Drop each peak within `apart` seconds of a stronger one, and return the rest in order."""
     kept: list[T] = []
     times: list[float] = []
-    for peak in sorted(peaks, key=lambda own: -time_and_size(own)[1]):
+    for peak in sorted(peaks, key=lambda candidate: -time_and_size(candidate)[1]):
         time = time_and_size(peak)[0]
         place = bisect(times, time)
-        if all(abs(time - other) >= apart for other in times[max(place - 1, 0) : place + 1]):
+        if all(
+            abs(time - neighbour) >= apart for neighbour in times[max(place - 1, 0) : place + 1]
+        ):
             times.insert(place, time)
             kept.insert(place, peak)
     return kept
@@ -213,12 +227,12 @@ def _butterworth(sfreq: float, hz: float | tuple[float, float], kind: str) -> Ar
     return signal.butter(2, hz, kind, fs=sfreq, output="sos")
 
 
-def median(x: Array) -> Array:
-    """Along the last axis. `np.median` selects several ranks, which is not vectorised."""
-    half = x.shape[-1] // 2
-    parted = np.partition(x, half)
-    upper = parted[..., half]
-    return upper if x.shape[-1] % 2 else (parted[..., :half].max(axis=-1) + upper) / 2
+def median(values: Array) -> Array:
+    """Return the median along the last axis, several times as fast as `np.median`."""
+    half = values.shape[-1] // 2
+    partitioned = np.partition(values, half)
+    upper = partitioned[..., half]
+    return upper if values.shape[-1] % 2 else (partitioned[..., :half].max(axis=-1) + upper) / 2
 
 
 def _crossing(drop: Array, level: float) -> float:

@@ -1,4 +1,4 @@
-"""The spike detector of Weiss et al.: discharges as objects in a time-frequency map.
+"""The spike detector of Weiss et al. (US 12,390,143): discharges as time-frequency objects.
 
 The patent gives neither the map's range nor its thresholds, which are in an amplifier's units.
 Here power is a multiple of the signal's own background at each frequency, height is in octaves
@@ -15,31 +15,38 @@ import pywt
 from scipy import fft, ndimage, signal
 
 from features.arrays import Array
-from features.epilepsy.deflections import MEASURES, Trace, robust_sd, strongest, traces_of
+from features.epilepsy.deflections import (
+    MEASURES,
+    SpikeTrace,
+    robust_sd,
+    spike_traces,
+    suppress_weaker,
+)
 from features.epilepsy.search import searchable
 
-_REACH = 0.2
-_VOLUME = 20.0
-_BAND = (6.0, 64.0)
-_VOICES = 5
-_MAP_RATE = 200.0
+_WINDOW_HALF_WIDTH_SECONDS = 0.2
+_MIN_VOLUME = 20.0
+_MAP_BAND_HZ = (6.0, 64.0)
+_ROWS_PER_OCTAVE = 5
+_MAP_RATE_HZ = 200.0
 # The patent's 6 would make a wavelet at the foot of the map outlast the window.
-_CYCLES = 4.0
-_PADDING = 0.5
-_BORDER = 0.1
-_FLOOR = 0.2
-_LEAST_RATIO = 0.7
-_LEAST_OCTAVES = 1.3
-_LEAST_PEAK = 0.65
-_TAIL = 0.03
-_LEAST_TAIL = 4.0
-_GRADIENT_SHARE = 0.5
-_MOST_CYCLES_APART = 0.75
+_WAVELET_CYCLES = 4.0
+_PADDING_SECONDS = 0.5
+_BORDER_SECONDS = 0.1
+_BINARISING_SHARE = 0.2
+_MIN_HEIGHT_TO_WIDTH = 0.7
+_MIN_OCTAVES = 1.3
+_MIN_PEAK_PER_VOLUME = 0.65
+# An object that the map's top cuts off must have this much power an octave below its peak.
+_MIN_TAIL_SHARE = 0.03
+_MIN_TAIL_POWER = 4.0
+_MIN_GRADIENT_VOLUME_SHARE = 0.5
+_MAX_CYCLES_APART = 0.75
 
-_APART = 0.1
+_MIN_APART_SECONDS = 0.1
 _FIRST_STAGE_SDS = 4.0
-_FIRST_STAGE_REACH = 0.05
-_SPIKE_BAND = (8.0, 32.0)
+_FIRST_STAGE_SECONDS = 0.05
+_SPIKE_BAND_HZ = (8.0, 32.0)
 _REPORTED = ("volume", "gradient_volume", "height_to_width")
 
 
@@ -60,43 +67,53 @@ class PowerMap:
     rate: float
 
     @classmethod
-    def of(cls, x: Array, sfreq: float, valid: Array | None = None) -> Self:
-        octaves = np.log2(min(_BAND[1], 0.4 * sfreq) / _BAND[0])
-        freqs = _BAND[0] * 2 ** (np.arange(int(octaves * _VOICES) + 1) / _VOICES)
-        step = max(int(sfreq / _MAP_RATE), 1)
-        pad, count = round(_PADDING * sfreq / step), -(-len(x) // step)
+    def of(cls, samples: Array, sfreq: float, valid: Array | None = None) -> Self:
+        octaves = np.log2(min(_MAP_BAND_HZ[1], 0.4 * sfreq) / _MAP_BAND_HZ[0])
+        freqs = _MAP_BAND_HZ[0] * 2 ** (
+            np.arange(int(octaves * _ROWS_PER_OCTAVE) + 1) / _ROWS_PER_OCTAVE
+        )
+        step = max(int(sfreq / _MAP_RATE_HZ), 1)
+        pad = round(_PADDING_SECONDS * sfreq / step)
+        count = -(-len(samples) // step)
         size = fft.next_fast_len(count + 2 * pad)
-        widths = (pad * step, (size - pad) * step - len(x))
-        padded = np.pad(x - x.mean(), widths, mode="reflect", reflect_type="odd")
+        widths = (pad * step, (size - pad) * step - len(samples))
+        padded = np.pad(samples - samples.mean(), widths, mode="reflect", reflect_type="odd")
         # A line through both ends, so that the circular transform meets no step.
         padded -= np.linspace(padded[0], padded[-1], len(padded))
         spectrum = fft.rfft(padded / (np.abs(padded).max() or 1))[:size].astype(np.complex64)
         hz = np.arange(len(spectrum), dtype=np.float32) * (sfreq / len(padded))
         power = np.empty((len(freqs), count), dtype=np.float32)
         for row, frequency in zip(power, freqs.tolist(), strict=True):
-            offset = np.minimum(np.abs(hz / frequency - 1) * _CYCLES, 8)
+            offset = np.minimum(np.abs(hz / frequency - 1) * _WAVELET_CYCLES, 8)
             # The second term gives the wavelet a mean of 0, so that drift does not enter.
             wavelet = np.exp(-0.5 * offset**2) * (
                 1 - np.exp(-(np.minimum(hz / frequency * 4, 8) ** 2))
             )
             row[:] = np.abs(fft.ifft(spectrum * wavelet, size)[pad : pad + count]) ** 2
         trusted = power if valid is None or not valid[::step].any() else power[:, valid[::step]]
-        usual = np.median(trusted[:, :: 1 + trusted.shape[1] // 4000], axis=1) / np.log(2)
-        least = 1e-7 * float(power.max()) or 1.0
-        return cls(power / np.maximum(usual, least)[:, np.newaxis], freqs, sfreq / step)
+        background = np.median(trusted[:, :: 1 + trusted.shape[1] // 4000], axis=1) / np.log(2)
+        floor = 1e-7 * float(power.max()) or 1.0
+        return cls(power / np.maximum(background, floor)[:, np.newaxis], freqs, sfreq / step)
 
-    def summits(self, volume: float = _VOLUME) -> Array:
+    def summits(self, volume: float = _MIN_VOLUME) -> Array:
         """Return the times at which an object of this volume could be."""
         highest = self.power.max(axis=0)
-        peaks, _ = signal.find_peaks(highest, _LEAST_PEAK * volume, distance=_BORDER * self.rate)
+        peaks, _ = signal.find_peaks(
+            highest, _MIN_PEAK_PER_VOLUME * volume, distance=_BORDER_SECONDS * self.rate
+        )
         return peaks / self.rate
 
-    def discharge(self, time: float, volume: float = _VOLUME) -> Discharge | None:
+    def discharge(self, time: float, volume: float = _MIN_VOLUME) -> Discharge | None:
         """Return the object of greatest power within 200 ms of `time`, if it is a discharge."""
-        first = max(round((time - _REACH - _BORDER) * self.rate), 0)
-        power = self.power[:, first : max(round((time + _REACH + _BORDER) * self.rate) + 1, 0)]
+        first = max(round((time - _WINDOW_HALF_WIDTH_SECONDS - _BORDER_SECONDS) * self.rate), 0)
+        power = self.power[
+            :,
+            first : max(
+                round((time + _WINDOW_HALF_WIDTH_SECONDS + _BORDER_SECONDS) * self.rate) + 1, 0
+            ),
+        ]
         times = (first + np.arange(power.shape[1])) / self.rate
-        near = np.flatnonzero(np.abs(times - time) <= _REACH + 1 / self.rate)
+        near = np.flatnonzero(np.abs(times - time) <= _WINDOW_HALF_WIDTH_SECONDS + 1 / self.rate)
         if len(near) < 3:
             return None
         row, column = np.unravel_index(power[:, near].argmax(), (len(power), len(near)))
@@ -104,44 +121,43 @@ class PowerMap:
             return None
         column += near[0]
         # Noise alone joins up into wide, low objects of any volume.
-        if (peak := power[row, column]) < _LEAST_PEAK * volume:
+        if (peak := power[row, column]) < _MIN_PEAK_PER_VOLUME * volume:
             return None
-        labels, _ = ndimage.label(power > _FLOOR * peak)
+        labels, _ = ndimage.label(power > _BINARISING_SHARE * peak)
         body = labels == labels[row, column]
         cycles = self.freqs[:, np.newaxis] / self.rate
-        mass = power * body * cycles / _VOICES
-        height = body.any(axis=1).sum() / _VOICES
+        mass = power * body * cycles / _ROWS_PER_OCTAVE
+        height = body.any(axis=1).sum() / _ROWS_PER_OCTAVE
         # The map cuts off the sharpest spikes. Unlike a ripple's skirt, they last an octave down.
-        if body[-1].any() and power[max(int(row) - _VOICES, 0), column] > max(
-            _TAIL * peak, _LEAST_TAIL
-        ):
+        tail = power[max(int(row) - _ROWS_PER_OCTAVE, 0), column]
+        if body[-1].any() and tail > max(_MIN_TAIL_SHARE * peak, _MIN_TAIL_POWER):
             height *= 2
         ratio = height / (body * cycles).sum(axis=1).max()
-        if mass.sum() < volume or height < _LEAST_OCTAVES or ratio < _LEAST_RATIO:
+        if mass.sum() < volume or height < _MIN_OCTAVES or ratio < _MIN_HEIGHT_TO_WIDTH:
             return None
 
         per_octave, per_sample = np.gradient(power)
-        gradient = np.hypot(per_octave * _VOICES, per_sample / cycles)
-        labels, _ = ndimage.label(gradient > _FLOOR * gradient[body].max())
+        gradient = np.hypot(per_octave * _ROWS_PER_OCTAVE, per_sample / cycles)
+        labels, _ = ndimage.label(gradient > _BINARISING_SHARE * gradient[body].max())
         slopes = np.isin(labels, labels[body]) & (labels > 0)
-        rim = gradient * slopes * cycles / _VOICES
+        rim = gradient * slopes * cycles / _ROWS_PER_OCTAVE
         centre, rim_centre = (
             weights.sum(axis=0) @ times / weights.sum() for weights in (mass, rim)
         )
         frequency = 2 ** (mass.sum(axis=1) @ np.log2(self.freqs) / mass.sum())
         apart = abs(centre - rim_centre) * frequency
-        if rim.sum() < _GRADIENT_SHARE * volume or apart > _MOST_CYCLES_APART:
+        if rim.sum() < _MIN_GRADIENT_VOLUME_SHARE * volume or apart > _MAX_CYCLES_APART:
             return None
         # The object narrows upwards, so its upper rows place it best.
         top = (power * body)[row:].sum(axis=0).argmax()
         return Discharge(*map(float, (times[top], frequency, mass.sum(), rim.sum(), ratio)))
 
 
-def discharges_near(x: Array, sfreq: float, centres: Array) -> Array:
+def discharges_near(samples: Array, sfreq: float, centres: Array) -> Array:
     """Tell for each of these samples of one channel whether a discharge lies within 200 ms."""
     if not len(centres):
         return np.zeros(0, dtype=bool)
-    power = PowerMap.of(np.asarray(x, dtype=float), sfreq)
+    power = PowerMap.of(np.asarray(samples, dtype=float), sfreq)
     return np.array([power.discharge(centre / sfreq) is not None for centre in centres])
 
 
@@ -156,22 +172,24 @@ class SpikeTopography:
 
     part: ClassVar = 60.0
     margin: ClassVar = 2.0
-    clearance: ClassVar = _REACH
+    clearance: ClassVar = _WINDOW_HALF_WIDTH_SECONDS
     jointly: ClassVar = False
 
     @property
     def measures(self) -> Mapping[str, type]:
         return MEASURES | dict.fromkeys(_REPORTED, float)
 
-    def find(self, x: Array, valid: Array) -> list[dict[str, Any]]:
+    def find(self, signals: Array, valid: Array) -> list[dict[str, Any]]:
         rows = searchable(valid, self.sfreq)
         return [
             event
-            for row, trace in zip(rows.tolist(), traces_of(x, self.sfreq, valid, rows), strict=True)
+            for row, trace in zip(
+                rows.tolist(), spike_traces(signals, self.sfreq, valid, rows), strict=True
+            )
             for event in self._spikes(trace, valid[row], row)
         ]
 
-    def _spikes(self, trace: Trace, valid: Array, row: int) -> list[dict[str, Any]]:
+    def _spikes(self, trace: SpikeTrace, valid: Array, row: int) -> list[dict[str, Any]]:
         power = PowerMap.of(trace.recorded, self.sfreq, valid)
         times = power.summits(self.threshold)
         if self.scalp:
@@ -187,20 +205,21 @@ class SpikeTopography:
             if deflection and deflection.is_spiky(self.sfreq):
                 reported = {name: getattr(discharge, name) for name in _REPORTED}
                 events.append(deflection.event(row) | reported)
-        return strongest(events, itemgetter("peak_time", "volume"), _APART)
+        return suppress_weaker(events, itemgetter("peak_time", "volume"), _MIN_APART_SECONDS)
 
 
-def steep_in_db8(trace: Trace) -> Array:
+def steep_in_db8(trace: SpikeTrace) -> Array:
     """Mark the samples near a steep slope of the db8 details: the first stage for scalp EEG.
 
     The patent names no levels. These cover about 8 to 32 Hz, above blinks and below most muscle,
     and are undecimated, so that the answer does not depend on where a spike falls.
     """
-    deepest, finest = (round(np.log2(trace.rate / hz)) for hz in _SPIKE_BAND)
-    count, pad = len(trace.smooth), 16 * 2**deepest
+    deepest, finest = (round(np.log2(trace.rate / hz)) for hz in _SPIKE_BAND_HZ)
+    count = len(trace.smooth)
+    pad = 16 * 2**deepest
     padded = np.pad(trace.smooth, (pad, pad + -count % 2**deepest), mode="reflect")
     levels = pywt.swt(padded, "db8", deepest - 1, trim_approx=True, norm=True)
     kept = [level * (0 < index <= deepest - finest) for index, level in enumerate(levels)]
     slope = np.gradient(pywt.iswt(kept, "db8", norm=True))[pad : pad + count]
     steep = np.abs(slope) > _FIRST_STAGE_SDS * robust_sd(slope[trace.valid])
-    return ndimage.maximum_filter1d(steep, 2 * round(_FIRST_STAGE_REACH * trace.rate) + 1)
+    return ndimage.maximum_filter1d(steep, 2 * round(_FIRST_STAGE_SECONDS * trace.rate) + 1)

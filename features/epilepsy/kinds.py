@@ -5,8 +5,13 @@ import pandas as pd
 
 from features.arrays import Array
 
-ON_SPIKE, ON_WAVE, PLAIN = "ripple on spike", "ripple on oscillation", "other ripple"
-FAST, FALSE, SPIKE, MUSCLE = "fast ripple", "false ripple", "spike", "muscle"
+ON_SPIKE = "ripple on spike"
+ON_WAVE = "ripple on oscillation"
+PLAIN = "other ripple"
+FAST = "fast ripple"
+FALSE = "false ripple"
+SPIKE = "spike"
+MUSCLE = "muscle"
 HFO_KINDS = (ON_SPIKE, ON_WAVE, PLAIN, FAST, FALSE)
 
 
@@ -14,12 +19,12 @@ def kinds_of(events: pd.DataFrame) -> Array:
     types = events["trial_type"]
     if "rode_on" not in events:
         return np.asarray(types, dtype=object)
-    under = events["rode_on"]
+    rode_on = events["rode_on"]
     tests = {
-        MUSCLE: under == "muscle",
+        MUSCLE: rode_on == "muscle",
         FALSE: types == "false_ripple",
         FAST: types == "fast_ripple",
-        ON_SPIKE: under.str.startswith("spike"),
-        ON_WAVE: under != "background",
+        ON_SPIKE: rode_on.str.startswith("spike"),
+        ON_WAVE: rode_on != "background",
     }
-    return np.select([own.to_numpy(bool) for own in tests.values()], list(tests), PLAIN)
+    return np.select([test.to_numpy(bool) for test in tests.values()], list(tests), PLAIN)

@@ -1,4 +1,4 @@
-"""What FPCM takes for a spike: the sizes of spline that it tries, and the predicates on the fit.
+"""The rules of FPCM (Kleeva et al. 2022): the sizes of spline to try, and the logical predicates.
 
 A predicate, such as `rise > 0.5 * fall`, is written by a user. It is parsed, and never run.
 """
@@ -19,8 +19,8 @@ from pydantic_core import ErrorDetails
 from features.arrays import Array
 from features.errors import InputError
 
-_LONGEST = 300
-_TYPESET = str.maketrans({"–": "-", "−": "-", "×": "*", "≤": "<=", "≥": ">="})
+_MAX_PREDICATE_CHARACTERS = 300
+_TYPOGRAPHIC_OPERATORS = str.maketrans({"–": "-", "−": "-", "×": "*", "≤": "<=", "≥": ">="})
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -65,7 +65,7 @@ MEANINGS = {
     "amplitude": "the first flank's height in the unsmoothed signal, in microvolts",
     "sfreq": "the recording's rate, in Hz",
 }
-# Each with the reason for it.
+# The default predicates, each with the reason for it.
 PREDICATES = {
     "pointed": ("c1 < 0 and c3 > 0 and c4 < 0", "The lines meet in a peak, beyond the baseline."),
     "returns": ("min(rise, fall) > 0.3 * max(rise, fall)", "A step does not come back."),
@@ -92,11 +92,11 @@ DEFAULTS: dict[str, Any] = {
     "min_channels": 1,
 }
 _SIGNS = {"both": (-1, 1), "negative": (-1,), "positive": (1,)}
-_MOST_SIZES = 16
-_WIDTHS = (0.01, 0.25)
-_WAVES = (0.05, 1.0)
-_Width = Annotated[float, Field(ge=_WIDTHS[0], le=_WIDTHS[1])]
-_Wave = Annotated[float, Field(ge=_WAVES[0], le=_WAVES[1])]
+_MAX_SIZES = 16
+_WIDTH_LIMITS_SECONDS = (0.01, 0.25)
+_WAVE_LIMITS_SECONDS = (0.05, 1.0)
+_Width = Annotated[float, Field(ge=_WIDTH_LIMITS_SECONDS[0], le=_WIDTH_LIMITS_SECONDS[1])]
+_Wave = Annotated[float, Field(ge=_WAVE_LIMITS_SECONDS[0], le=_WAVE_LIMITS_SECONDS[1])]
 
 
 @dataclass(frozen=True)
@@ -111,30 +111,30 @@ class Predicate:
     def holds(self, measures: Mapping[str, Array]) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return _truth(_parsed(self.text), measures)
+                return _evaluate_condition(_parsed(self.text), measures)
         except InputError as error:
             raise InputError(f"The predicate {self.name} ({self.text[:60]}) {error}") from None
 
 
 @lru_cache
 def _parsed(text: str) -> ast.expr:
-    if len(text) > _LONGEST:
-        raise InputError(f"is over {_LONGEST} characters long. Split it in two.")
+    if len(text) > _MAX_PREDICATE_CHARACTERS:
+        raise InputError(f"is over {_MAX_PREDICATE_CHARACTERS} characters long. Split it in two.")
     try:
-        return ast.parse(" ".join(text.translate(_TYPESET).split()), mode="eval").body
+        return ast.parse(" ".join(text.translate(_TYPOGRAPHIC_OPERATORS).split()), mode="eval").body
     except (SyntaxError, ValueError):
         raise InputError("cannot be read. Write a condition such as `rise > 0.5 * fall`.") from None
 
 
-def _truth(node: ast.expr, measures: Mapping[str, Array]) -> Array:
+def _evaluate_condition(node: ast.expr, measures: Mapping[str, Array]) -> Array:
     match node:
         case ast.BoolOp(op, values):
             join = np.logical_and if isinstance(op, ast.And) else np.logical_or
-            return reduce(join, [_truth(value, measures) for value in values])
+            return reduce(join, [_evaluate_condition(value, measures) for value in values])
         case ast.UnaryOp(ast.Not(), operand):
-            return np.logical_not(_truth(operand, measures))
+            return np.logical_not(_evaluate_condition(operand, measures))
         case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
-            sides = [_number(operand, measures) for operand in (left, *rest)]
+            sides = [_evaluate_number(operand, measures) for operand in (left, *rest)]
             links = zip(ops, sides, sides[1:], strict=False)
             return reduce(np.logical_and, [_COMPARISONS[type(op)](a, b) for op, a, b in links])
         case ast.Tuple():
@@ -142,24 +142,28 @@ def _truth(node: ast.expr, measures: Mapping[str, Array]) -> Array:
     raise InputError(f"is no condition: compare `{ast.unparse(node)}` with something, by < or >.")
 
 
-def _number(node: ast.expr, measures: Mapping[str, Array]) -> Any:
+def _evaluate_number(node: ast.expr, measures: Mapping[str, Array]) -> Any:
     match node:
         case ast.Constant(int() | float() as value) if not isinstance(value, bool):
             return np.float64(value)
         case ast.Name(name) if name in measures:
             return measures[name]
         case ast.Name(name):
-            like = difflib.get_close_matches(name.lower(), measures, 1)
-            remedy = f"Did you mean {like[0]}?" if like else f"There are: {', '.join(measures)}."
+            similar = difflib.get_close_matches(name.lower(), measures, 1)
+            remedy = (
+                f"Did you mean {similar[0]}?" if similar else f"There are: {', '.join(measures)}."
+            )
             raise InputError(f"names {name}, which is no measure. {remedy}")
         case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
-            return _ARITHMETIC[type(op)](_number(left, measures), _number(right, measures))
+            return _ARITHMETIC[type(op)](
+                _evaluate_number(left, measures), _evaluate_number(right, measures)
+            )
         case ast.UnaryOp(sign, operand) if type(sign) in _ARITHMETIC:
-            return _ARITHMETIC[type(sign)](_number(operand, measures))
+            return _ARITHMETIC[type(sign)](_evaluate_number(operand, measures))
         case ast.Call(ast.Name(name), given, []) if (
             name in _FUNCTIONS and len(given) == _FUNCTIONS[name].nin
         ):
-            return _FUNCTIONS[name](*(_number(argument, measures) for argument in given))
+            return _FUNCTIONS[name](*(_evaluate_number(argument, measures) for argument in given))
     raise InputError(
         f"cannot use `{ast.unparse(node)}`. Use measures, numbers, + - * / **, abs(a), min(a, b), "
         "max(a, b), comparisons, and, or and not."
@@ -175,7 +179,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _by_name(predicates: Any) -> Any:
-    """Those of a list are numbered."""
+    """Name the predicates of a list by their numbers."""
     if isinstance(predicates, list | tuple):
         predicates = dict(enumerate(predicates, 1))
     if isinstance(predicates, Mapping):
@@ -184,8 +188,8 @@ def _by_name(predicates: Any) -> Any:
 
 
 def _durations(key: str, low: float, high: float) -> Any:
-    expected = f"list 1 to {_MOST_SIZES} durations in seconds, from {low:g} to {high:g}"
-    return Field(alias=key, min_length=1, max_length=_MOST_SIZES, description=expected)
+    expected = f"list 1 to {_MAX_SIZES} durations in seconds, from {low:g} to {high:g}"
+    return Field(alias=key, min_length=1, max_length=_MAX_SIZES, description=expected)
 
 
 class _Settings(BaseModel):
@@ -196,8 +200,12 @@ class _Settings(BaseModel):
     polarity: Annotated[Literal["both", "negative", "positive"], BeforeValidator(_lower_case)] = (
         Field(alias="polarity", description=f"be one of {', '.join(_SIGNS)}")
     )
-    widths: Annotated[list[_Width], BeforeValidator(_as_list)] = _durations("widths", *_WIDTHS)
-    waves: Annotated[list[_Wave], BeforeValidator(_as_list)] = _durations("waves", *_WAVES)
+    widths: Annotated[list[_Width], BeforeValidator(_as_list)] = _durations(
+        "widths", *_WIDTH_LIMITS_SECONDS
+    )
+    waves: Annotated[list[_Wave], BeforeValidator(_as_list)] = _durations(
+        "waves", *_WAVE_LIMITS_SECONDS
+    )
     threshold: float = Field(alias="threshold", gt=0, description="be a number above 0")
     min_channels: float = Field(
         alias="min_channels", ge=1, multiple_of=1, description="be a whole number from 1"
@@ -208,7 +216,7 @@ class _Settings(BaseModel):
 
 
 @dataclass(frozen=True)
-class Rules:
+class SpikeRules:
     signs: tuple[int, ...]
     widths: tuple[float, ...]
     waves: tuple[float, ...]

@@ -1,7 +1,7 @@
 """Where events lie: the channels that meet a user's criteria, and tests of a named onset zone.
 
-Events of one channel are not independent, so the channel is the unit of every test: where the
-patent takes its p-values from tables, they come here from exchanging the channels' labels.
+Events of one channel are not independent, so the channel is the unit of every test: where Weiss et
+al. (US 12,390,143) take p-values from tables, they come here from permuting the channels' labels.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,14 +21,14 @@ from features.errors import InputError
 RANGED = ("duration", "frequency", "amplitude")
 HFO_RANGED = (*RANGED, "power", *(f"{wave}_phase" for wave in WAVES))
 
-_EXCHANGES = 499
-_MOST_EVENTS = 600
-_FEWEST_EVENTS = 5
+_PERMUTATIONS = 499
+_MAX_EVENTS = 600
+_MIN_EVENTS = 5
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """The defaults are unvalidated."""
+    """What a channel needs to be named as a site. The defaults are unvalidated."""
 
     rate: float = 1.0
     """Events a minute."""
@@ -39,7 +39,7 @@ class Criteria:
 
     @classmethod
     def of(cls, settings: Sequence[str], columns: Sequence[str]) -> Self:
-        """From such as `rate=2` and `frequency=80:150`, where `columns` may have ranges."""
+        """Parse settings such as `rate=2` and `frequency=80:150`. Only `columns` take ranges."""
         # Healthy EEG has sharp waves too.
         criteria = cls() if "power" in columns else cls(rate=5.0)
         plain = ["rate", "count", *(["probability"] if "power" in columns else [])]
@@ -73,9 +73,9 @@ class Criteria:
 
 class Sites(NamedTuple):
     census: Census
-    """Of the events that count."""
+    """The events that meet the criteria."""
     rows: list[int]
-    """By falling rate."""
+    """The channels that have enough of them, by falling rate."""
 
 
 def epileptogenic(census: Census, criteria: Criteria) -> Sites:
@@ -86,7 +86,7 @@ def epileptogenic(census: Census, criteria: Criteria) -> Sites:
 
 
 def memory_related(census: Census, criteria: Criteria) -> Sites:
-    """Those with ripples on slower waves that are probably physiological, and no other claim."""
+    """Return the channels, epileptogenic ones aside, with physiological ripples on slow waves."""
     met = criteria.met_by(census.events) & (kinds_of(census.events) == ON_WAVE)
     met &= census.events["pathological"].to_numpy() <= 1 - criteria.probability
     return _frequent(census.only(met), criteria, epileptogenic(census, criteria).rows)
@@ -99,7 +99,7 @@ def _frequent(census: Census, criteria: Criteria, taken: list[int]) -> Sites:
     return Sites(census, [row for row in order if enough[row] and row not in taken])
 
 
-class Contrast(NamedTuple):
+class ZoneContrast(NamedTuple):
     inside: float
     outside: float
     """Events a minute in a channel."""
@@ -110,13 +110,14 @@ class Contrast(NamedTuple):
     p_auroc: float
 
 
-def contrast(census: Census, zone: Array) -> Contrast:
-    """The ratio is that of a Poisson GEE with a cluster for each channel."""
+def contrast(census: Census, zone: Array) -> ZoneContrast:
+    """Compare the rates in and outside a zone, by a Poisson GEE that clusters by channel."""
     seconds = census.seconds.sum(axis=1)
     counts, minutes, zone = (
         values[seconds > 0] for values in (census.counts.sum(axis=1), seconds / 60, zone)
     )
-    rates, variance = [], 0.0
+    rates = []
+    variance = 0.0
     for side in (zone, ~zone):
         total = counts[side].sum()
         rates.append(total / minutes[side].sum())
@@ -125,42 +126,48 @@ def contrast(census: Census, zone: Array) -> Contrast:
         residuals = (counts[side] - rates[-1] * minutes[side]) / (1 - leverage)
         variance += max(residuals @ residuals, total) / total**2 if total else np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio, freedom = np.divide(*rates), max(min(zone.sum(), (~zone).sum()) - 1, 1)
+        ratio = np.divide(*rates)
+        freedom = max(min(zone.sum(), (~zone).sum()) - 1, 1)
         reach = np.exp(stats.t.ppf(0.975, freedom) * np.sqrt(variance))
         p_ratio = 2 * stats.t.sf(abs(np.log(ratio)) / np.sqrt(variance), freedom)
         interval = ratio / reach, ratio * reach
-    per_minute, auroc, p_auroc = counts / minutes, np.nan, np.nan
+    per_minute = counts / minutes
+    auroc = np.nan
+    p_auroc = np.nan
     if np.ptp(per_minute):
         # By shuffles: most channels tie at no event, and the normal approximation is too sure.
         ranks = stats.rankdata(per_minute) - (len(per_minute) + 1) / 2
         shuffled = np.random.default_rng(0).permuted(np.tile(zone, (1999, 1)), axis=1) @ ranks
         auroc = 0.5 + zone @ ranks / zone.sum() / (~zone).sum()
         p_auroc = (1 + np.sum(np.abs(shuffled) >= abs(zone @ ranks))) / (1 + len(shuffled))
-    return Contrast(rates[0], rates[1], ratio, interval, p_ratio, auroc, p_auroc)
+    return ZoneContrast(rates[0], rates[1], ratio, interval, p_ratio, auroc, p_auroc)
 
 
 def spectral_difference(census: Census, zone: Array) -> tuple[float, float]:
     """The two-dimensional Kolmogorov-Smirnov test of frequency and power (Fasano, Franceschini)."""
-    some = evenly(len(census.events), _MOST_EVENTS)
-    x, y = (census.events[name].to_numpy()[some] for name in ("frequency", "power"))
+    subset = evenly(len(census.events), _MAX_EVENTS)
+    x, y = (census.events[name].to_numpy()[subset] for name in ("frequency", "power"))
     right, above = np.less.outer(x, x), np.less.outer(y, y)
-    quadrants = np.array([a & b for a in (right, ~right) for b in (above, ~above)], np.float32)
+    quadrants = np.array(
+        [horizontal & vertical for horizontal in (right, ~right) for vertical in (above, ~above)],
+        np.float32,
+    )
 
     def distance(inside: Array) -> float:
         weights = np.where(inside, 1 / inside.sum(), -1 / (~inside).sum()).astype(np.float32)
         gaps = np.abs(quadrants @ weights).max(axis=0)
         return float(gaps[inside].max() + gaps[~inside].max()) / 2
 
-    return _exchanged(distance, census.rows[some], zone)
+    return _permutation_test(distance, census.rows[subset], zone)
 
 
 def phase_difference(census: Census, zone: Array, wave: str) -> tuple[float, float]:
     """Kuiper's test of the phases on one wave."""
     phased = census.only(census.events[f"{wave}_phase"].notna())
-    some = evenly(len(phased.events), 5 * _MOST_EVENTS)
-    phases = phased.events[f"{wave}_phase"].to_numpy()[some]
-    return _exchanged(
-        lambda inside: kuiper(phases[inside], phases[~inside])[0], phased.rows[some], zone
+    subset = evenly(len(phased.events), 5 * _MAX_EVENTS)
+    phases = phased.events[f"{wave}_phase"].to_numpy()[subset]
+    return _permutation_test(
+        lambda inside: kuiper(phases[inside], phases[~inside])[0], phased.rows[subset], zone
     )
 
 
@@ -173,7 +180,7 @@ def better_marker(first: Census, second: Census, zone: Array) -> tuple[float, fl
     def preference(census: Census) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             inside, outside = (
-                census.counts[s].sum(0) / census.seconds[s].sum(0) for s in (zone, ~zone)
+                census.counts[side].sum(0) / census.seconds[side].sum(0) for side in (zone, ~zone)
             )
             return np.asarray((inside - outside) / (inside + outside))
 
@@ -185,10 +192,13 @@ def better_marker(first: Census, second: Census, zone: Array) -> tuple[float, fl
     return float(test.statistic), float(test.pvalue)
 
 
-def _exchanged(distance: Callable[[Array], float], rows: Array, zone: Array) -> tuple[float, float]:
-    if min(zone[rows].sum(), (~zone[rows]).sum()) < _FEWEST_EVENTS:
+def _permutation_test(
+    distance: Callable[[Array], float], rows: Array, zone: Array
+) -> tuple[float, float]:
+    if min(zone[rows].sum(), (~zone[rows]).sum()) < _MIN_EVENTS:
         return np.nan, np.nan
     channels, owner = np.unique(rows, return_inverse=True)
-    rng, observed = np.random.default_rng(0), distance(zone[rows])
-    chance = [distance(rng.permutation(zone[channels])[owner]) for _ in range(_EXCHANGES)]
-    return observed, (1 + sum(value >= observed - 1e-6 for value in chance)) / (1 + _EXCHANGES)
+    rng = np.random.default_rng(0)
+    observed = distance(zone[rows])
+    chance = [distance(rng.permutation(zone[channels])[owner]) for _ in range(_PERMUTATIONS)]
+    return observed, (1 + sum(value >= observed - 1e-6 for value in chance)) / (1 + _PERMUTATIONS)

@@ -13,27 +13,34 @@ import numpy as np
 
 from cortiscope.io.channels import (
     MICROVOLT,
-    check_channels,
+    check_channel_count,
     from_latin1,
     infer_types,
     microvolts_in,
 )
-from cortiscope.io.formats.shared import Request, channel_of, is_hdf5, need, unique
-from cortiscope.io.installation import optional
-from cortiscope.io.mne_objects import from_epochs, from_raw, overheard, quiet, samples_of
+from cortiscope.io.formats.shared import (
+    ReadRequest,
+    is_hdf5,
+    make_channel,
+    require_data_file,
+    unique_names,
+)
+from cortiscope.io.installation import import_extra
+from cortiscope.io.mne_objects import captured_warnings, from_epochs, from_raw, quiet, raw_samples
 from cortiscope.io.recording import Channel, Recording
-from cortiscope.io.samples import on_disk, shortened, warn_cut_short
+from cortiscope.io.samples import move_to_disk, truncated_copy, warn_cut_short
 from features.errors import InputError, warn
 
 _VHDR_NAME = re.compile(r"(?m)^(Ch\d+=)([^,\r\n]*)")
 _VHDR_UNIT = re.compile(r"(?m)^Ch(\d+)=(?:[^,\r\n]*,){3}([^,\r\n]+)")
 
+# By GDF's code of a unit, or of a type of sample.
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _GDF_SCALED_BY_MNE = {4274: 1e-3, 4275: 1e-6}
 _GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 
 
-def read_brainvision(request: Request) -> Recording:
+def read_brainvision(request: ReadRequest) -> Recording:
     """MNE counts the samples from the data file's size, and so misses a cut.
 
     It also takes a channel for no voltage if its unit is `μV` with a Greek letter, or `UV`.
@@ -42,14 +49,14 @@ def read_brainvision(request: Request) -> Recording:
     pairs = re.findall(r"(?m)^(\w+)=(.*?)\s*$", path.read_text("latin-1"))
     header = {key.lower(): value for key, value in pairs}
     count = int(header["numberofchannels"])
-    check_channels(count, path)
+    check_channel_count(count, path)
     try:
-        with overheard() as raised:
+        with captured_warnings() as raised:
             raw = _open_brainvision(path, header)
     except FileNotFoundError:
-        need(path.parent / header["datafile"], path)
+        require_data_file(path.parent / header["datafile"], path)
         raise
-    unique(_vhdr_names(path), path)  # for its warning
+    unique_names(_vhdr_names(path), path)  # for its warning
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     promised = int(header.get("datapoints") or 0)
     frame = count * (2 if header.get("binaryformat", "").endswith("16") else 4)
@@ -79,13 +86,14 @@ def _with_vhdr_units(recording: Recording, path: Path) -> tuple[Channel, ...]:
         int(number): from_latin1(unit)
         for number, unit in _VHDR_UNIT.findall(_vhdr_sections(path)[1])
     }
-    channels, kinds = [], infer_types(recording.channel_names)
+    kinds = infer_types(recording.channel_names)
+    channels = []
     for number, (channel, kind) in enumerate(zip(recording.channels, kinds, strict=True), 1):
         if microvolts_in(unit := units.get(number) or MICROVOLT):
             channel = (
                 replace(channel, stated_unit=unit)
                 if channel.unit
-                else channel_of(channel.name, kind, unit)
+                else make_channel(channel.name, kind, unit)
             )
         channels.append(channel)
     return tuple(channels)
@@ -96,15 +104,15 @@ def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
     names = _vhdr_names(path)
     if len(set(names)) == len(names):
         return mne.io.read_raw_brainvision(path)
-    numbered = iter(unique(names, path))
+    new_names = iter(unique_names(names, path))
     files = {
-        "data_fname": need(path.absolute().parent / header["datafile"], path),
+        "data_fname": require_data_file(path.absolute().parent / header["datafile"], path),
         "marker_fname": _marker_file(path, header) or False,
     }
     general, table = _vhdr_sections(path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "numbered.vhdr"
-        table = _VHDR_NAME.sub(lambda match: match[1] + next(numbered), table)
+        table = _VHDR_NAME.sub(lambda match: match[1] + next(new_names), table)
         copy.write_text(general + table, "latin-1")
         return mne.io.read_raw_brainvision(copy, overrides=files)
 
@@ -125,7 +133,7 @@ def _marker_file(path: Path, header: dict[str, str]) -> Path | None:
     return next((file.absolute() for file in named if file.is_file()), None)
 
 
-def read_eeglab(request: Request) -> Recording:
+def read_eeglab(request: ReadRequest) -> Recording:
     """Read a set, continuous or in epochs. EEGLAB stores µV, where MNE hands on volts."""
     recording = _open_eeglab(request.path)
     channels = (
@@ -136,9 +144,9 @@ def read_eeglab(request: Request) -> Recording:
 
 
 def _open_eeglab(path: Path) -> Recording:
-    beside = path.with_suffix(".fdt")
+    fdt = path.with_suffix(".fdt")
     if is_hdf5(path):
-        optional("pymatreader", "formats", path)
+        import_extra("pymatreader", "formats", path)
     try:
         with quiet():
             try:
@@ -146,14 +154,14 @@ def _open_eeglab(path: Path) -> Recording:
             except TypeError as error:
                 if "number of trials" not in str(error):
                     raise
-                files = (path, beside) if beside.is_file() else (path,)
-                return on_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
+                files = (path, fdt) if fdt.is_file() else (path,)
+                return move_to_disk(from_epochs(mne.read_epochs_eeglab(path), str(path), files))
     except FileNotFoundError:
-        need(beside, path)
+        require_data_file(fdt, path)
         raise
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     if data.samefile(path):
-        return on_disk(from_raw(raw, str(path), (path,)))
+        return move_to_disk(from_raw(raw, str(path), (path,)))
     if (present := data.stat().st_size // (4 * len(raw.ch_names))) < raw.n_times:
         warn_cut_short(data, present / sfreq, raw.n_times / sfreq)
         with quiet():
@@ -161,24 +169,26 @@ def _open_eeglab(path: Path) -> Recording:
     return from_raw(raw, str(path), (path, data))
 
 
-def read_fif(request: Request) -> Recording:
+def read_fif(request: ReadRequest) -> Recording:
     """Read continuous data or epochs."""
     path = request.path
     try:
-        with overheard() as raised:
+        with captured_warnings() as raised:
             raw = mne.io.read_raw_fif(path, on_split_missing="warn")
     except ValueError:
         with quiet():
             if (kind := mne.what(path)) == "epochs":
-                return on_disk(from_epochs(mne.read_epochs(path, proj=False), str(path), (path,)))
+                return move_to_disk(
+                    from_epochs(mne.read_epochs(path, proj=False), str(path), (path,))
+                )
         if kind in ("raw", "unknown"):
             raise
         raise InputError(
             f"{path} holds MNE's {kind} data, and no recording. Give a file of raw data or epochs."
         ) from None
-    doubts = " ".join(str(warning.message) for warning in raised)
+    messages = " ".join(str(warning.message) for warning in raised)
     readable = _readable_samples(raw)
-    if readable < raw.n_times or "Invalid tag" in doubts or "Split raw file" in doubts:
+    if readable < raw.n_times or "Invalid tag" in messages or "Split raw file" in messages:
         with quiet():
             raw.crop(0, (readable - 1) / raw.info["sfreq"])
         warn_cut_short(path, raw.n_times / raw.info["sfreq"])
@@ -191,7 +201,7 @@ def _readable_samples(raw: Any) -> int:
     count = bad - 1
     while bad - good > 1:
         try:
-            samples_of(raw, count - 1, count, [0])
+            raw_samples(raw, count - 1, count, [0])
             good = count
         except (OSError, ValueError, RuntimeError):
             bad = count
@@ -199,32 +209,36 @@ def _readable_samples(raw: Any) -> int:
     return good
 
 
-def read_gdf(request: Request) -> Recording:
+def read_gdf(request: ReadRequest) -> Recording:
     """MNE takes most of GDF's units for volts, so they come from the header."""
     path = request.path
     with path.open("rb") as file:
         fixed = file.read(256)
-        old = float(fixed[4:8]) < 1.9
+        is_version_1 = float(fixed[4:8]) < 1.9
         promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
-        check_channels(count, path)
+        check_channel_count(count, path)
         table = file.read(256 * count)
-    begin = int.from_bytes(fixed[184:192] if old else fixed[184:186], "little") * (256, 1)[old]
+    if is_version_1:
+        begin = int.from_bytes(fixed[184:192], "little")
+    else:
+        begin = 256 * int.from_bytes(fixed[184:186], "little")
     sizes, types = np.frombuffer(table, "<i4", 2 * count, 216 * count).reshape(2, -1).tolist()
     record = sum(size * _GDF_BYTES[code] for size, code in zip(sizes, types, strict=True))
     records = (path.stat().st_size - begin) // record
 
     whole = 0 <= promised <= records
     end = begin + (promised if whole else records) * record
-    if whole and _gdf_has_whole_events(path, end, old):
+    if whole and _gdf_has_whole_events(path, end, is_version_1):
         with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
     else:  # MNE believes the count of records, and looks for the events after them.
-        with quiet(), shortened(path, end) as copy:
+        with quiet(), truncated_copy(path, end) as copy:
             with copy.open("r+b") as file:
                 file.seek(236)
                 file.write(struct.pack("<q", (end - begin) // record))
-                file.seek(0, io.SEEK_END)
-                file.write(b"\0" * old)
+                if is_version_1:  # an empty table of events
+                    file.seek(0, io.SEEK_END)
+                    file.write(b"\0")
             raw = mne.io.read_raw_gdf(copy, preload=True)
         seconds = numerator / denominator
         if not whole:
@@ -232,25 +246,33 @@ def read_gdf(request: Request) -> Recording:
         elif path.stat().st_size > end:
             warn(f"{path} is cut short: it has all its samples, but its events are lost.")
 
-    recording, channels, width = from_raw(raw, str(path), (path,)), [], 8 if old else 6
-    codes = [0] * count if old else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    recording = from_raw(raw, str(path), (path,))
+    channels = []
+    width = 8 if is_version_1 else 6
+    codes = (
+        [0] * count if is_version_1 else np.frombuffer(table, "<u2", count, 102 * count).tolist()
+    )
     for row, (channel, code) in enumerate(zip(recording.channels, codes, strict=True)):
         text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
-        applied = 1e-6 if old and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
+        applied = (
+            1e-6 if is_version_1 and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
+        )
         stated = _GDF_UNITS.get(code, from_latin1(text))
         channels.append(
-            channel_of(channel.name, channel.type, stated, 1 / applied) if channel.unit else channel
+            make_channel(channel.name, channel.type, stated, 1 / applied)
+            if channel.unit
+            else channel
         )
     recording = replace(recording, channels=tuple(channels))
-    return on_disk(recording) if raw.preload else recording
+    return move_to_disk(recording) if raw.preload else recording
 
 
-def _gdf_has_whole_events(path: Path, begin: int, old: bool) -> bool:
+def _gdf_has_whole_events(path: Path, begin: int, is_version_1: bool) -> bool:
     """The table after the samples is optional, but MNE needs one in version 1."""
     with path.open("rb") as file:
         file.seek(begin)
         head = file.read(8)
     if len(head) < 8:
-        return not (head or old)
-    count = int.from_bytes(head[4:] if old else head[1:4], "little")
+        return not (head or is_version_1)
+    count = int.from_bytes(head[4:] if is_version_1 else head[1:4], "little")
     return path.stat().st_size >= begin + 8 + count * (12 if head[0] == 3 else 6)

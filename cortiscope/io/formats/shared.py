@@ -11,9 +11,9 @@ import numpy as np
 from cortiscope.io.channels import (
     BRAIN_TYPES,
     MICROVOLT,
-    check_channels,
+    channel_type,
+    check_channel_count,
     infer_types,
-    kind_of,
     microvolts_in,
 )
 from cortiscope.io.recording import Channel
@@ -21,23 +21,23 @@ from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, warn
 
-FIELDS = ("label", "unit", "type")
+LSL_FIELDS = ("label", "unit", "type")
 # MNE-LSL states a unit as its power of ten.
-_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
+_UNIT_BY_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 
 
 class NoRateError(InputError):
-    pass
+    """Neither the file nor the user gives the sampling rate."""
 
 
-class Request(NamedTuple):
+class ReadRequest(NamedTuple):
     path: Path
     sfreq: float | None = None
     series: str | None = None
     encoding: str | None = None
 
     def rate(self) -> float:
-        """For a file that states none."""
+        """Return the user's rate, for a file that states none."""
         if self.sfreq is None:
             raise NoRateError(
                 f"{self.path} does not state its sampling rate. "
@@ -69,7 +69,7 @@ class Request(NamedTuple):
         return named[0]
 
 
-class Dataset(NamedTuple):
+class Hdf5Matrix(NamedTuple):
     """A matrix in an HDF5 file, which is open only while it is read."""
 
     file: str
@@ -96,7 +96,7 @@ class Dataset(NamedTuple):
             return np.atleast_2d(data[first:stop].T if self.time_first else data[:, first:stop])
 
 
-def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
+def make_channel(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
     """`gain` takes the source's numbers to the `stated` unit."""
     if (factor := microvolts_in(stated)) is not None:
         return Channel(name, kind, MICROVOLT, stated, gain * factor)
@@ -107,100 +107,110 @@ def channel_of(name: str, kind: str, stated: str, gain: float = 1.0) -> Channel:
     return Channel(name, "misc" if voltage else kind, stated, stated, gain)
 
 
-def channels_of(
-    owner: object,
+def make_channels(
+    recording_name: object,
     names: Sequence[str],
     units: Sequence[str] | str = "",
     gains: Sequence[float] | None = None,
     kinds: Sequence[str | None] | None = None,
 ) -> tuple[Channel, ...]:
-    """A channel with no kind is typed by its name."""
-    check_channels(len(names), owner)
+    """Return channels with unique names. One with no entry in `kinds` is typed by its name."""
+    check_channel_count(len(names), recording_name)
     units = [units] * len(names) if isinstance(units, str) else units
     kinds = kinds or [None] * len(names)
     guesses = iter(infer_types([name for name, kind in zip(names, kinds, strict=True) if not kind]))
     types = [kind or next(guesses) for kind in kinds]
-    return tuple(map(channel_of, unique(names, owner), types, units, gains or [1.0] * len(names)))
+    return tuple(
+        map(
+            make_channel,
+            unique_names(names, recording_name),
+            types,
+            units,
+            gains or [1.0] * len(names),
+        )
+    )
 
 
-def numbered(count: int) -> list[str]:
+def numbered_names(count: int) -> list[str]:
     return [str(row + 1) for row in range(count)]
 
 
-def unique(names: Sequence[str], owner: object) -> list[str]:
+def unique_names(names: Sequence[str], recording_name: object) -> list[str]:
     """Number the channels that share a name, as MNE does."""
-    twice, taken, result = [name for name, n in Counter(names).items() if n > 1], set(names), []
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    taken = set(names)
+    result = []
     for name in names:
-        if name in twice:
-            name = next(
-                numbered_name
-                for n in range(len(taken) + 1)
-                if (numbered_name := f"{name}-{n}") not in taken
-            )
+        if name in repeated:
+            candidates = (f"{name}-{number}" for number in range(len(taken) + 1))
+            name = next(candidate for candidate in candidates if candidate not in taken)
             taken.add(name)
         result.append(name)
-    if twice:
+    if repeated:
         warn(
-            f"{owner} has several channels called {listed(twice, 4)}. They are numbered, as in "
-            f"{result[list(names).index(twice[0])]}: to use one under the plain name, rename it."
+            f"{recording_name} has several channels called {listed(repeated, 4)}. They are "
+            f"numbered, as in {result[list(names).index(repeated[0])]}: to use one under the plain "
+            "name, rename it."
         )
     return result
 
 
-def refuse_transposed(owner: object, channels: int, samples: int, layout: str) -> None:
+def refuse_transposed(recording_name: object, channels: int, samples: int, layout: str) -> None:
     if channels > samples:
         raise InputError(
-            f"{owner} would have {channels:,} channels of {samples:,} samples. "
+            f"{recording_name} would have {channels:,} channels of {samples:,} samples. "
             f"Save it transposed, {layout}."
         )
 
 
-def no_samples(path: Path) -> InputError:
+def no_samples_error(path: Path) -> InputError:
     return InputError(f"{path} has a header but no samples. Copy or export it again.")
 
 
-def need(path: Path, owner: object) -> Path:
+def require_data_file(path: Path, recording_name: object) -> Path:
     """Return a data file that a header names, if it is there."""
     if not path.is_file():
         raise InputError(
-            f"{owner} is only a header: its data file {path.name} is missing from {path.parent}. "
-            "Copy it there."
+            f"{recording_name} is only a header: its data file {path.name} is missing from "
+            f"{path.parent}. Copy it there."
         )
     return path
 
 
 def is_hdf5(path: Path) -> bool:
-    """Version 7.3 is HDF5, after a header of MATLAB's own. Octave writes none."""
+    """Tell whether a MATLAB file is HDF5: version 7.3, after a header, or Octave's, with none."""
     with path.open("rb") as file:
         start = file.read(520)
     return b"\x89HDF" in (start[:4], start[512:516])
 
 
 def stream_channels(
-    owner: object, count: int, kind: str, described: Sequence[Sequence[str]]
+    recording_name: object, count: int, kind: str, described: Sequence[Sequence[str]]
 ) -> tuple[Channel, ...]:
     """Return the channels of an LSL stream, whether on the network or in an XDF file.
 
-    `described` has the `FIELDS` of each channel, and `kind` is the type of the whole stream.
+    `described` has the `LSL_FIELDS` of each channel, and `kind` is the type of the whole stream.
     """
     if len(described) != count:
         if described:
-            warn(f"{owner} has {count} channels but names {len(described)}, so none counts.")
+            warn(
+                f"{recording_name} has {count} channels but names {len(described)}, so none counts."
+            )
         described = [["", "", ""]] * count
     labels, units, types = zip(*([cell.strip() for cell in row] for row in described), strict=True)
-    names = [label or number for label, number in zip(labels, numbered(count), strict=True)]
+    names = [label or number for label, number in zip(labels, numbered_names(count), strict=True)]
     # Many devices call every channel EEG, so that type is left to the name.
-    kinds = [kind_of(stated or kind) for stated in types]
-    channels = channels_of(
-        owner,
+    kinds = [channel_type(stated or kind) for stated in types]
+    channels = make_channels(
+        recording_name,
         names,
-        [_POWERS.get(unit, unit) for unit in units],
+        [_UNIT_BY_POWER.get(unit, unit) for unit in units],
         kinds=[None if guess == "eeg" else guess for guess in kinds],
     )
     # A trigger's codes are no volts, though MNE-LSL gives them the power 0 too.
     return tuple(
         Channel(channel.name, channel.type, "")
-        if channel.type == "stim" and unit in _POWERS
+        if channel.type == "stim" and unit in _UNIT_BY_POWER
         else channel
         for channel, unit in zip(channels, units, strict=True)
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.timeline import HICCUP, Pace, pace_of
+from cortiscope.io.timeline import MAX_STALL_SECONDS, StampTiming, estimate_timing
 from features.arrays import Array
 from features.errors import InputError
 
@@ -36,7 +36,7 @@ class Run(NamedTuple):
     """The seconds lost before it; below 0 if the clock was set back; 0 if there is no break."""
 
 
-def first_pace(stamps: Array) -> Pace | None:
+def first_pace(stamps: Array) -> StampTiming | None:
     """Return the period and jitter of a stream's first timestamps, or None if they are irregular.
 
     In so few, frequent losses would pass for jitter, unless every step is whole periods.
@@ -46,9 +46,9 @@ def first_pace(stamps: Array) -> Pace | None:
         whole = np.round(steps)
         if whole.min() >= 1 and np.abs(steps - whole).max() < _EXACT_PERIODS / 10:
             period = float(stamps[-1] - stamps[0]) / whole.sum()
-            return Pace(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
+            return StampTiming(period, 0.0, 1, set((np.flatnonzero(whole > 1) + 1).tolist()))
     try:
-        return pace_of(stamps, "", ())
+        return estimate_timing(stamps, "", ())
     except InputError:
         return None
 
@@ -60,7 +60,7 @@ class GapDetector:
     _max_residual: float
     _followed: bool
 
-    def __init__(self, pace: Pace, stamps: Array) -> None:
+    def __init__(self, pace: StampTiming, stamps: Array) -> None:
         """`pace` is that of the first `stamps`, which are yet to be pushed."""
         self.period = pace.period
         self._spreads = deque([pace.jitter] * 3, maxlen=_STRETCHES_KEPT)
@@ -165,7 +165,9 @@ class GapDetector:
         self._tolerance = self._early_tolerance = self.period / 2
         self._catch_up_seconds = _CATCH_UP_SECONDS
         if (spread := median(self._spreads)) >= _EXACT_PERIODS * self.period:
-            self._tolerance = max(self._tolerance, 1.5 * spread, HICCUP, self._packet_seconds / 2)
+            self._tolerance = max(
+                self._tolerance, 1.5 * spread, MAX_STALL_SECONDS, self._packet_seconds / 2
+            )
             self._early_tolerance = max(2 * self._tolerance, _CATCH_UP_SECONDS)
             self._catch_up_seconds = max(
                 self._early_tolerance, _CATCH_UP_PACKETS * self._packet_seconds

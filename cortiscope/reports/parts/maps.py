@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
-from cortiscope.io.layouts import Layout
+from cortiscope.io.layouts import ChannelLayout
 from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
 from features.arrays import Array
 
@@ -27,7 +27,7 @@ _MAX_NAMES = 20
 def draw_map(
     axes: Axes,
     values: Array,
-    layout: Layout,
+    layout: ChannelLayout,
     named: bool = False,
     signed: bool = True,
     limit: float | None = None,
@@ -88,7 +88,7 @@ def _draw_topomap(axes: Axes, values: Array, places: Array, scale: dict[str, Any
 
 
 def _draw_grid(
-    axes: Axes, values: Array, layout: Layout, named: bool, scale: dict[str, Any]
+    axes: Axes, values: Array, layout: ChannelLayout, named: bool, scale: dict[str, Any]
 ) -> Any:
     column, row = layout.places.T
     first = column.min() if layout.kind == "shafts" else 0

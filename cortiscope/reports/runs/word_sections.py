@@ -30,7 +30,7 @@ from cortiscope.training.word_study import ends_of
 from cortiscope.training.words import DecodedSound, WordDecoding, WordResult
 from decoders.decisions import TOLERANCE
 from features.arrays import Array
-from features.speech.contamination import LIMIT, REACH, Leakage
+from features.speech.contamination import MAX_LEAK_SCORE, MIN_BANDWIDTH_HZ, Leakage
 from features.speech.representations import mel_edges
 
 _MOST_ELECTRODE_NAMES = 40
@@ -96,11 +96,14 @@ def _information_answer(controls: Controls) -> list[str]:
 
 def _leakage_answer(controls: Controls) -> list[str]:
     if controls.leakage is None:
-        return ["Not tested", f"It needs the audio, and a signal that reaches {REACH:g} Hz."]
+        return [
+            "Not tested",
+            f"It needs the audio, and a signal that reaches {MIN_BANDWIDTH_HZ:g} Hz.",
+        ]
     scores, freqs = controls.leakage.scores, controls.leakage.freqs
     evidence = (
         f"From {freqs[0]:.0f} to {freqs[-1]:.0f} Hz, the highest score is {scores.max():z.1f}, at "
-        f"electrode {controls.channels[scores.argmax()]}. The limit is {LIMIT:g}."
+        f"electrode {controls.channels[scores.argmax()]}. The limit is {MAX_LEAK_SCORE:g}."
     )
     return [
         f"Yes: {listed(controls.leaking, 6)}" if controls.leaking else "No sign of it",
@@ -352,11 +355,11 @@ def _leakage(leakage: Leakage, names: list[str], caveat: str) -> Figure:
         range(len(names)),
         leakage.scores,
         0.6,
-        color=np.where(leakage.scores > LIMIT, FLAGGED, BASELINE),
+        color=np.where(leakage.scores > MAX_LEAK_SCORE, FLAGGED, BASELINE),
     )
-    right.axhline(LIMIT, linestyle=":", color=CHANCE, label="Limit")
+    right.axhline(MAX_LEAK_SCORE, linestyle=":", color=CHANCE, label="Limit")
     right.set(title="Does any electrode pass the limit?", ylabel="Score of the diagonal")
-    right.set_ylim(top=1.25 * max(leakage.scores.max(), LIMIT))
+    right.set_ylim(top=1.25 * max(leakage.scores.max(), MAX_LEAK_SCORE))
     right.legend(loc="upper right")
     _name_electrodes(right, names, 36)
     return picture

@@ -48,7 +48,7 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     words = ("detect", "peaks", "a.npy", "--sfreq=256", "--out=e.tsv", "--report=e.html")
     whole, expected, cells = cli(*words), Path("e.tsv").read_text(), cells_of("e.html")
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
-    monkeypatch.setattr(search, "_AT_ONCE", 10)
+    monkeypatch.setattr(search, "_BATCH_EVENTS", 10)
     monkeypatch.setattr(search, "_PAGE_SECONDS", 10)
     monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS", 8)
     monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS_A_CHANNEL", 1)
@@ -74,7 +74,7 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
     parts = [
         part.events[0] for part in method.in_parts([Stretch.of_array(signal, method.sfreq)], 1)
     ]
-    monkeypatch.setattr(cyclic, "settled", lambda events, _: (events[:0], events))
+    monkeypatch.setattr(cyclic, "split_finished", lambda events, _: (events[:0], events))
 
     (expected,), _ = method.events(signal)
 

@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from cortiscope.studies.simulate.signals import background
 from features.epilepsy import coupling, sites
 from features.epilepsy.coupling import WAVES, SlowWaves
-from features.epilepsy.rates import Census, pulsing
+from features.epilepsy.rates import Census, heartbeat_channels
 from features.epilepsy.reference import Reference
 from features.epilepsy.sites import HFO_RANGED, Criteria, epileptogenic, memory_related
 from features.errors import InputError
@@ -100,9 +100,9 @@ def test_rates_have_poissons_interval_which_runs_of_events_widen():
 
 
 def test_one_event_in_the_zone_is_no_evidence(rng):
-    own = census(rng)
+    implant = census(rng)
 
-    lone = sites.contrast(own.only(np.arange(len(own.events)) == 0), ZONE)
+    lone = sites.contrast(implant.only(np.arange(len(implant.events)) == 0), ZONE)
 
     assert lone.p_auroc == pytest.approx(ZONE.mean(), abs=0.03)
 
@@ -111,40 +111,43 @@ def test_heartbeats_keep_a_pulse_and_spikes_do_not(rng):
     beats = np.cumsum(np.linspace(0.7, 1.0, 600) * rng.normal(1, 0.04, 600))
     caught = beats[rng.random(600) < 0.5]
     times = [caught, caught[::25] + 0.01, *(rng.uniform(0, 500, n) for n in range(10, 500, 25))]
-    rows = np.repeat(np.arange(len(times)), [len(own) for own in times])
+    rows = np.repeat(np.arange(len(times)), [len(series) for series in times])
     events = pd.DataFrame({"channel": rows, "peak_time": np.concatenate(times)})
 
-    assert pulsing(Census(events, range(len(times)), None, None)) == [0, 1]
+    assert heartbeat_channels(Census(events, range(len(times)), None, None)) == [0, 1]
 
 
 def test_the_contrast_recovers_a_planted_ratio(rng):
-    own = census(rng, rates=(5, 7))
-    found = [sites.contrast(census(rng, rates=(4, 12)), ZONE) for _ in range(20)]
+    implant = census(rng, rates=(5, 7))
+    contrasts = [sites.contrast(census(rng, rates=(4, 12)), ZONE) for _ in range(20)]
 
-    assert sites.contrast(own, ZONE).auroc == pytest.approx(roc_auc_score(ZONE, own.rates().rate))
-    assert np.mean([each.ratio for each in found]) == pytest.approx(3, rel=0.06)
-    assert sum(each.interval[0] < 3 < each.interval[1] for each in found) >= 18
-    assert found[0].p_ratio < 0.01
+    assert sites.contrast(implant, ZONE).auroc == pytest.approx(
+        roc_auc_score(ZONE, implant.rates().rate)
+    )
+    assert np.mean([contrast.ratio for contrast in contrasts]) == pytest.approx(3, rel=0.06)
+    assert sum(contrast.interval[0] < 3 < contrast.interval[1] for contrast in contrasts) >= 18
+    assert contrasts[0].p_ratio < 0.01
 
 
 def test_differences_between_channels_alone_do_not_pass_for_the_zones(rng):
     null = [sites.spectral_difference(census(rng, minutes=2), ZONE)[1] for _ in range(20)]
-    other = census(rng, hz=(120, 150), phase=(90, 270))
+    differing = census(rng, hz=(120, 150), phase=(90, 270))
 
     assert stats.kstest(null, "uniform").pvalue > 0.01
-    assert sites.spectral_difference(other, ZONE)[1] < 0.01
-    assert sites.phase_difference(other, ZONE, "slow")[1] < 0.01
-    assert sites.better_marker(census(rng, rates=(1, 9)), other, ZONE)[1] < 0.01
+    assert sites.spectral_difference(differing, ZONE)[1] < 0.01
+    assert sites.phase_difference(differing, ZONE, "slow")[1] < 0.01
+    assert sites.better_marker(census(rng, rates=(1, 9)), differing, ZONE)[1] < 0.01
 
 
 def test_a_fitted_reference_judges_a_new_patient_against_the_defaults_hunch(rng):
     first, second, new = (census(rng, hz=(140, 115), phase=(270, 90)) for _ in range(3))
     reference = Reference.empty()
-    for name, own in (("first", first), ("second", second)):
-        grown = reference.extended(own.events, ZONE[own.rows], name)
+    for name, patient in (("first", first), ("second", second)):
+        grown = reference.extended(patient.events, ZONE[patient.rows], name)
         reference = Reference.of(json.loads(json.dumps(grown.stored())))
 
-    probability, inside = reference.probability(new.events), ZONE[new.rows]
+    probability = reference.probability(new.events)
+    inside = ZONE[new.rows]
 
     assert roc_auc_score(inside, probability) > 0.95
     assert roc_auc_score(inside, Reference.unvalidated().probability(new.events)) < 0.5
@@ -175,20 +178,23 @@ def test_a_reference_judges_alike_at_any_gain(rng):
     known, new = (census(rng, hz=(140, 125), phase=(0, 0)) for _ in range(2))
 
     def judged(gain):
-        first, second = (own.events.assign(power=gain * own.events.power) for own in (known, new))
+        first, second = (
+            patient.events.assign(power=gain * patient.events.power) for patient in (known, new)
+        )
         return Reference.empty().extended(first, ZONE[known.rows], "first").probability(second)
 
     np.testing.assert_allclose(judged(1), judged(1e4), atol=1e-6)
 
 
 def test_a_wave_that_never_pauses_is_one_long_burst_and_noise_is_seldom_one(rng):
-    times, moments = np.arange(60 * 200) / 200, np.arange(5, 55, 0.5)
+    times = np.arange(60 * 200) / 200
+    moments = np.arange(5, 55, 0.5)
     noise = background(rng, (1, len(times)), 200, slope=2.0)[0]
 
     def share(x):
         waves = SlowWaves(x, 200)
-        found = (waves.phasor("theta", np.array([at, at + 0.02]), np.ones(2)) for at in moments)
-        return np.mean([own is not None for own in found])
+        phasors = (waves.phasor("theta", np.array([at, at + 0.02]), np.ones(2)) for at in moments)
+        return np.mean([phasor is not None for phasor in phasors])
 
     assert share(noise + np.cos(2 * np.pi * 6 * times)) > 0.95
     assert share(noise) < 0.15
