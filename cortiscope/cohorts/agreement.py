@@ -131,11 +131,8 @@ def _in_step(cohort: CohortWindows, stimulus_onsets: Array) -> Array:
     for number, index in cohort.windows.groupby("row").indices.items():
         row = cohort.rows[number]
         for gap_onset in (gap_onset for gap_onset, lost in row.recording.gaps if not lost):
-            after = index[
-                (stimulus_onsets[index] < gap_onset)
-                & (gap_onset < onsets[index] + half)
-                & kept[index]
-            ]
+            spans_gap = (stimulus_onsets[index] < gap_onset) & (gap_onset < onsets[index] + half)
+            after = index[spans_gap & kept[index]]
             if len(after):
                 warn(
                     f"{row.path} has a break of unknown length at {gap_onset:g} s. The rest of "

@@ -82,9 +82,8 @@ class ChangeResults:
         )
 
     def _finding(self, contrast: ConditionContrast) -> str:
-        bafs, outputs = (
-            contrast.table[(contrast.table["kind"] == BAF) == kind] for kind in (True, False)
-        )
+        is_baf = contrast.table["kind"] == BAF
+        bafs, outputs = contrast.table[is_baf], contrast.table[~is_baf]
         # Two states' shares change by opposite amounts, with one p. The one that rose is named.
         ranked = outputs.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
         main = ranked.head(1)

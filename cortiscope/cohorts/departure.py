@@ -107,10 +107,8 @@ def find_departures(
     if not (labels := cohort.windows.loc[cohort.windows["subject"] == subject, "label"]).size:
         raise InputError(f"{roster.name} gives no usable window of {subject}. Check the signal.")
     windows = cohort.windows.assign(surplus=_surplus(cohort.windows, subject))
-    measures, grouped = (
-        describe_measures(predictor),
-        windows.groupby(["label", "subject", "surplus"]),
-    )
+    measures = describe_measures(predictor)
+    grouped = windows.groupby(["label", "subject", "surplus"])
     means = cohort.means(grouped.ngroup().to_numpy())
     people = grouped.size().rename("windows").reset_index().query("not surplus")
     trained = [] if predictor.card.discovered else cohort.trained_on()
@@ -201,9 +199,8 @@ def _compare(
 ) -> ReferenceComparison:
     tables, as_far = [], {}
     for kind, part in measures.groupby("kind", sort=False):
-        result = departure(
-            values[:, part.index], design, share_resolution if kind == STATE else 0.0
-        )
+        resolution = share_resolution if kind == STATE else 0.0
+        result = departure(values[:, part.index], design, resolution)
         limits = (0, 1) if kind == STATE else (-np.inf, np.inf)
         tables.append(
             part.assign(
@@ -238,11 +235,8 @@ def _covariates(
             table[column] = pd.Series(numbers, row_subjects, float).groupby(level=0).mean()
         else:
             names = pd.Series([text.casefold() for text in cells.values()], row_subjects, object)
-            if len(
-                mixed := [
-                    subject for subject, values in names.groupby(level=0) if values.nunique() > 1
-                ]
-            ):
+            counts = names.groupby(level=0).nunique()
+            if mixed := list(counts.index[counts > 1]):
                 raise InputError(f"The rows of {mixed[0]} differ in {column}. Choose with --where.")
             table[column] = names.groupby(level=0).first()
         if lacking := list(table.index[table[column].isna()]):

@@ -27,23 +27,15 @@ from cortiscope.io.tables import (
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
-_STAGE_COLUMNS = ("stage", "sleep_stage", "hypnogram", "hypno")
-_BIDS_COLUMNS = ("onset", "duration", "trial_type")
-_LABEL_COLUMNS = (
-    "trial_type",
-    *_STAGE_COLUMNS,
-    "description",
-    "annotation",
-    "label",
-    "state",
-    "value",
-)
-
-_MAX_TRIGGERS_A_SECOND = 20
+# The names that columns may have.
+_STAGE_NAMES = ("stage", "sleep_stage", "hypnogram", "hypno")
+_BIDS_NAMES = ("onset", "duration", "trial_type")
+_LABEL_NAMES = ("trial_type", *_STAGE_NAMES, "description", "annotation", "label", "state", "value")
+_ONSET_NAMES = ("onset", "start", "begin", "time")
+_END_NAMES = ("stop", "end")
 
 SECONDS_A_DAY = 86400
-_ONSET_COLUMNS = ("onset", "start", "begin", "time")
-_END_COLUMNS = ("stop", "end")
+_MAX_TRIGGERS_A_SECOND = 20
 _MAX_STAGES = 32
 _MAX_EPOCHS = 10**6
 
@@ -105,24 +97,24 @@ def read_event_file(
     if path.suffix.lower() in (".edf", ".bdf"):
         return _read_edf_annotations(path)
     table = read_table(
-        path, (*_BIDS_COLUMNS, *_ONSET_COLUMNS, *_END_COLUMNS, *_LABEL_COLUMNS), encoding=encoding
+        path, (*_BIDS_NAMES, *_ONSET_NAMES, *_END_NAMES, *_LABEL_NAMES), encoding=encoding
     )
-    wanted = [column_name(column)] if column else _LABEL_COLUMNS
+    wanted = [column_name(column)] if column else _LABEL_NAMES
     label = next((name for name in wanted if name in table.columns), None)
     begin, length, end = (
-        _find_column(table.columns, words) for words in (_ONSET_COLUMNS, ["duration"], _END_COLUMNS)
+        _find_column(table.columns, words) for words in (_ONSET_NAMES, ["duration"], _END_NAMES)
     )
     if not (lenient or "onset" in table.columns) and (
         stages := _listed_stages(path, table, epoch, encoding)
     ):
         return EventFile(stages)
-    lasts_until_next = label in _STAGE_COLUMNS and not (length or end)
+    lasts_until_next = label in _STAGE_NAMES and not (length or end)
     needed = {"onset": begin, "duration": length or end or lasts_until_next, wanted[0]: label}
     if absent := [name for name, column in needed.items() if not column]:
         if lenient:
             return EventFile([])
         raise InputError(
-            f"{path} has no column {listed(absent)}. An events file needs {listed(_BIDS_COLUMNS)}, "
+            f"{path} has no column {listed(absent)}. An events file needs {listed(_BIDS_NAMES)}, "
             f"or start, stop, trial_type. Its columns are: {listed(table.columns, 12)}."
         )
     times = _TimeColumns(str(begin), length, end)
@@ -224,14 +216,14 @@ def _is_time_unit(unit: str) -> bool:
 
 def _listed_stages(path: Path, table: Table, epoch: float, encoding: str | None) -> list[Event]:
     """Read a hypnogram that has a stage for each epoch. Return no events if it is no such list."""
-    column = next((stage for stage in _STAGE_COLUMNS if stage in table.columns), None)
+    column = next((stage for stage in _STAGE_NAMES if stage in table.columns), None)
     if table.columns in (["label"], ["state"]):
         column = table.columns[0]
     if column is None:
         stages = _stages_in_order(path, _untitled_stages(path, encoding))
     elif "epoch" in table.columns:
         stages = _stages_by_epoch(path, table, column)
-    elif _find_column(table.columns, (*_ONSET_COLUMNS, "duration", *_END_COLUMNS)):
+    elif _find_column(table.columns, (*_ONSET_NAMES, "duration", *_END_NAMES)):
         return []
     else:
         rows = [(line.number, [line.cells.get(column, "")]) for line in table.lines]

@@ -126,11 +126,8 @@ class Recording:
         return f"<Recording {self.name}: {size}>"
 
     def brain_channels(self) -> list[int]:
-        return [
-            i
-            for i, channel in enumerate(self.channels)
-            if channel.type in BRAIN_TYPES and not channel.bad
-        ]
+        usable = (channel.type in BRAIN_TYPES and not channel.bad for channel in self.channels)
+        return [index for index, is_usable in enumerate(usable) if is_usable]
 
     def rates(self) -> list[float]:
         """Return the rate at which each channel was recorded."""

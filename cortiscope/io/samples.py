@@ -16,12 +16,15 @@ import numpy as np
 
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.outputs import scratch_space
-from cortiscope.io.recording import Channel, Recording, SampleSource, Segment
+from cortiscope.io.recording import Channel, Event, Recording, SampleSource, Segment
+from cortiscope.io.timeline import SampleTimeline, regular_timeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
-_SINC_LOBES = 16
+Fetch = Callable[[int, int, list[int]], Any]
+"""From `first`, `stop` and `rows` to (rows, samples)."""
 
+_SINC_LOBES = 16
 _SHARED_FILE_BYTES = 2**28
 _shared_files: dict[int, "_ScratchFile"] = {}
 """The scratch file that has room left, by process ID: a fork must not write to its parent's."""
@@ -31,8 +34,7 @@ _shared_files: dict[int, "_ScratchFile"] = {}
 class LazySamples:
     """A `SampleSource` that calls `fetch` whenever samples are read."""
 
-    fetch: Callable[[int, int, list[int]], Any]
-    """From `first`, `stop` and `rows` to (rows, samples)."""
+    fetch: Fetch
     name: str
     sfreq: float
     segments: Sequence[Segment]
@@ -53,6 +55,21 @@ class LazySamples:
         return replace(self, rows=[self.rows[channel] for channel in channels])
 
 
+def lazy_recording(
+    name: object,
+    channels: Iterable[Channel],
+    fetch: Fetch,
+    timeline: SampleTimeline,
+    files: Iterable[Path] = (),
+    events: Sequence[Event] = (),
+    series: str = "",
+) -> Recording:
+    """Return a recording whose channels are the rows of `fetch`, all at one rate."""
+    channels = tuple(channels)
+    source = LazySamples(fetch, str(name), timeline.sfreq, timeline.segments, range(len(channels)))
+    return Recording(str(name), channels, source, tuple(files), events, series=series)
+
+
 def from_array(
     name: str, microvolts: Array, sfreq: float, names: Sequence[str], types: Sequence[str] = ()
 ) -> Recording:
@@ -63,14 +80,10 @@ def from_array(
         else Channel(channel_name, kind, MICROVOLT, MICROVOLT)
         for channel_name, kind in zip(names, types or ["eeg"] * len(names), strict=True)
     )
-    source = LazySamples(
-        lambda first, stop, rows: microvolts[rows, first:stop],
-        name,
-        sfreq,
-        [Segment(0, microvolts.shape[1], 0.0)],
-        range(len(names)),
+    timeline = regular_timeline(microvolts.shape[1], sfreq)
+    return lazy_recording(
+        name, channels, lambda first, stop, rows: microvolts[rows, first:stop], timeline
     )
-    return Recording(name, channels, source)
 
 
 class Frames:
@@ -88,6 +101,9 @@ class Frames:
         first, stop, _ = span.indices(self._count)
         offset = self._offset + first * self._dtype.itemsize
         return np.fromfile(self.path, self._dtype, max(stop - first, 0), offset=offset)
+
+    def fetch(self, first: int, stop: int, rows: list[int]) -> Array:
+        return self[first:stop].T[rows]
 
 
 @dataclass(frozen=True)
@@ -206,7 +222,8 @@ class Scratch:
     def __init__(self, columns: int) -> None:
         self._columns = columns
         self._count = 0
-        self._file = _shared_files.pop(os.getpid(), None) or _ScratchFile()
+        shared = _shared_files.pop(os.getpid(), None)
+        self._file = shared or _ScratchFile()
         self._offset = self._file.handle.seek(0, os.SEEK_END)
 
     def append(self, block: Array) -> None:
@@ -258,11 +275,6 @@ def move_to_disk(recording: Recording) -> Recording:
     source, count = recording.source, len(recording.channels)
     total, step = source.segments[-1].stop, max(2**20 // count, 1)
     blocks = (source.read(first, min(first + step, total)).T for first in range(0, total, step))
-    moved = LazySamples(
-        write_scratch(blocks, count).fetch,
-        recording.name,
-        source.sfreq,
-        source.segments,
-        range(count),
-    )
+    fetch = write_scratch(blocks, count).fetch
+    moved = LazySamples(fetch, recording.name, source.sfreq, source.segments, range(count))
     return replace(recording, source=moved)

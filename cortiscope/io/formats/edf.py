@@ -8,6 +8,7 @@ mixed rates whole, so it is given one rate at a time.
 import re
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -129,10 +130,8 @@ def read_header(path: Path) -> EdfHeader:
         return [table[offset * count + i * width :][:width].strip() for i in range(count)]
 
     ranges = zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True)
-    scaled = [
-        physical_min != physical_max and digital_min != digital_max
-        for physical_min, physical_max, digital_min, digital_max in ranges
-    ]
+    # The physical minimum and maximum, and then the digital ones.
+    scaled = [ends[0] != ends[1] and ends[2] != ends[3] for ends in ranges]
     labels = [field.decode("latin-1") for field in column(0, 16)]
     units = [field.decode("latin-1") for field in column(96, 8)]
     sizes = [int(_number(field)) for field in column(216, 8)]
@@ -207,12 +206,9 @@ def _annotation_text(content: bytes) -> str:
 
 
 def _unbroken_runs(onsets: Array, seconds: float, tolerance: float) -> list[Segment]:
-    firsts = [0, *(np.flatnonzero(np.abs(np.diff(onsets) - seconds) > tolerance) + 1).tolist()]
-    stops = [*firsts[1:], len(onsets)]
-    return [
-        Segment(first, stop, float(onsets[first]))
-        for first, stop in zip(firsts, stops, strict=True)
-    ]
+    jumps = np.flatnonzero(np.abs(np.diff(onsets) - seconds) > tolerance) + 1
+    edges = [0, *jumps.tolist(), len(onsets)]
+    return [Segment(first, stop, float(onsets[first])) for first, stop in pairwise(edges)]
 
 
 def _number(field: bytes) -> float:

@@ -12,12 +12,14 @@ from cortiscope.io.channels import check_channel_count
 from cortiscope.io.formats.shared import (
     ReadRequest,
     make_channels,
+    no_samples_error,
     numbered_names,
     refuse_transposed,
 )
-from cortiscope.io.recording import Event, Recording, Segment
-from cortiscope.io.samples import Frames, LazySamples, warn_cut_short
+from cortiscope.io.recording import Event, Recording
+from cortiscope.io.samples import Frames, lazy_recording, warn_cut_short
 from cortiscope.io.text import read_lines
+from cortiscope.io.timeline import regular_timeline
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -54,10 +56,10 @@ def read_npy(request: ReadRequest) -> Recording:
         mapped = np.memmap(path, dtype, "r", offset, (count, length), "F" if fortran else "C")
         return mapped[rows, first:stop]
 
-    source = LazySamples(
-        fetch, str(path), sfreq, [Segment(0, length, 0.0)] if length > 0 else [], range(count)
-    )
-    return Recording(str(path), make_channels(path, numbered_names(count)), source, (path,))
+    if length < 1:
+        raise no_samples_error(path)
+    channels = make_channels(path, numbered_names(count))
+    return lazy_recording(path, channels, fetch, regular_timeline(length, sfreq), [path])
 
 
 def read_neuroscope(request: ReadRequest) -> Recording:
@@ -92,22 +94,18 @@ def read_neuroscope(request: ReadRequest) -> Recording:
         sfreq = _lfp_rate(root, request._replace(path=data), sfreq)
 
     frames = Frames(data, ("<i4" if bits > 16 else "<i2", (int(count),)))
+    if not len(frames):
+        raise no_samples_error(request.path)
     if frames.cut_short:
         warn_cut_short(data, len(frames) / sfreq)
     skipped = {int(channel.text or -1) for channel in root.iterfind(".//group/channel[@skip='1']")}
     rows = range(int(count))
     gains = [volts * 1e6 / 2**bits / amplification for _ in rows]
     channels = make_channels(data, [str(row) for row in rows], "µV", gains, ["lfp" for _ in rows])
-    source = LazySamples(
-        lambda first, stop, picks: frames[first:stop].T[picks],
-        str(data),
-        sfreq,
-        [Segment(0, len(frames), 0.0)] if len(frames) else [],
-        rows,
-    )
-    marked = tuple(replace(channel, bad=row in skipped) for row, channel in enumerate(channels))
+    marked = (replace(channel, bad=row in skipped) for row, channel in enumerate(channels))
     events = _neuroscope_events(header, request.encoding)
-    return Recording(str(data), marked, source, (header, data), events)
+    timeline = regular_timeline(len(frames), sfreq)
+    return lazy_recording(data, marked, frames.fetch, timeline, [header, data], events)
 
 
 def _lfp_rate(root: ElementTree.Element, request: ReadRequest, wideband: float) -> float:

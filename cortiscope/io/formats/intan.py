@@ -19,6 +19,7 @@ from cortiscope.io.samples import (
     LazySamples,
     LazyVector,
     MixedRates,
+    lazy_recording,
     move_to_disk,
     truncated_copy,
     warn_cut_short,
@@ -153,11 +154,9 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]]) -> Recordin
 
     timeline = counted_timeline(LazyVector(count, times.__getitem__), sfreq)
     names, kinds, units, *_ = zip(*traces, strict=True)
-    source = LazySamples(fetch, str(path), sfreq, timeline.segments, range(len(traces)))
+    channels = make_channels(path, names, units, kinds=kinds)
     paths = dict.fromkeys([path, times.path, *(trace.frames.path for trace in traces)])
-    return Recording(
-        str(path), make_channels(path, names, units, kinds=kinds), source, tuple(paths)
-    )
+    return lazy_recording(path, channels, fetch, timeline, paths)
 
 
 def _trace(

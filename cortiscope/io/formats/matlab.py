@@ -24,7 +24,7 @@ from cortiscope.io.formats.time_columns import keeps_time, seconds_per_unit
 from cortiscope.io.installation import import_extra
 from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.samples import LazySamples, LazyVector, move_to_disk
+from cortiscope.io.samples import LazyVector, lazy_recording, move_to_disk
 from cortiscope.io.timeline import SampleTimeline, interrupted_timeline, stamped_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -47,12 +47,12 @@ class _Matrix:
 
     @property
     def channels(self) -> int:
-        return _channels_and_samples(self.parts[0])[0]
+        return _sides(self.parts[0])[0]
 
     @cached_property
     def edges(self) -> list[int]:
         """The first sample of each part, and the stop of the last."""
-        return np.cumsum([0, *(_channels_and_samples(part)[1] for part in self.parts)]).tolist()
+        return np.cumsum([0, *(_sides(part)[1] for part in self.parts)]).tolist()
 
     def __len__(self) -> int:
         return self.edges[-1]
@@ -122,20 +122,17 @@ def read_matlab(request: ReadRequest) -> Recording:
         request,
     )
 
-    count, rows = matrix.channels - skipped, range(skipped, matrix.channels)
+    count = matrix.channels - skipped
     names = (
         metadata.names(count) or metadata.names(matrix.channels)[skipped:] or numbered_names(count)
     )
-    source = LazySamples(
-        lambda first, stop, picks: matrix.read(first, stop)[picks],
-        str(path),
-        timeline.sfreq,
-        timeline.segments,
-        rows,
-    )
     channels = make_channels(path, names, metadata.units(matrix.channels)[skipped:])
     events = sorted(timeline.event(*mark) for mark in marks)
-    recording = Recording(str(path), channels, source, (path,), events, series=metadata.name)
+
+    def fetch(first: int, stop: int, rows: list[int]) -> Array:
+        return matrix.read(first, stop)[skipped:][rows]
+
+    recording = lazy_recording(path, channels, fetch, timeline, [path], events, metadata.name)
     return recording if isinstance(matrix.parts[0], Hdf5Matrix) else move_to_disk(recording)
 
 
@@ -218,9 +215,7 @@ def _oriented(value: Any, channels_first: bool = False) -> _Matrix | None:
     ]
     orientations = [upright] if channels_first else [upright, transposed]
     fitting = [
-        _Matrix(orientation)
-        for orientation in orientations
-        if len({_channels_and_samples(part)[0] for part in orientation}) == 1
+        _Matrix(parts) for parts in orientations if len({_sides(part)[0] for part in parts}) == 1
     ]
     return min(fitting, key=lambda matrix: matrix.channels, default=None)
 
@@ -233,7 +228,8 @@ def _stacked(vectors: list[Any]) -> _Matrix:
     return _Matrix([np.array([np.ravel(row) for row in rows])])
 
 
-def _channels_and_samples(part: Any) -> tuple[int, int]:
+def _sides(part: Any) -> tuple[int, int]:
+    """Return the numbers of channels and samples."""
     if isinstance(part, Hdf5Matrix):
         return part.channels, part.shape[not part.time_first]
     return part.shape

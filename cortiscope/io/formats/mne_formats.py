@@ -214,11 +214,11 @@ def read_gdf(request: ReadRequest) -> Recording:
     path = request.path
     with path.open("rb") as file:
         fixed = file.read(256)
-        is_version_1 = float(fixed[4:8]) < 1.9
+        version_1 = float(fixed[4:8]) < 1.9
         promised, numerator, denominator, count = struct.unpack("<qIIH", fixed[236:254])
         check_channel_count(count, path)
         table = file.read(256 * count)
-    if is_version_1:
+    if version_1:
         begin = int.from_bytes(fixed[184:192], "little")
     else:
         begin = 256 * int.from_bytes(fixed[184:186], "little")
@@ -228,7 +228,7 @@ def read_gdf(request: ReadRequest) -> Recording:
 
     whole = 0 <= promised <= records
     end = begin + (promised if whole else records) * record
-    if whole and _gdf_has_whole_events(path, end, is_version_1):
+    if whole and _gdf_has_whole_events(path, end, version_1):
         with quiet():
             raw = mne.io.read_raw_gdf(path, preload=len(set(sizes)) > 1)
     else:  # MNE believes the count of records, and looks for the events after them.
@@ -236,7 +236,7 @@ def read_gdf(request: ReadRequest) -> Recording:
             with copy.open("r+b") as file:
                 file.seek(236)
                 file.write(struct.pack("<q", (end - begin) // record))
-                if is_version_1:  # an empty table of events
+                if version_1:  # an empty table of events
                     file.seek(0, io.SEEK_END)
                     file.write(b"\0")
             raw = mne.io.read_raw_gdf(copy, preload=True)
@@ -248,15 +248,11 @@ def read_gdf(request: ReadRequest) -> Recording:
 
     recording = from_raw(raw, str(path), (path,))
     channels = []
-    width = 8 if is_version_1 else 6
-    codes = (
-        [0] * count if is_version_1 else np.frombuffer(table, "<u2", count, 102 * count).tolist()
-    )
+    width = 8 if version_1 else 6
+    codes = [0] * count if version_1 else np.frombuffer(table, "<u2", count, 102 * count).tolist()
     for row, (channel, code) in enumerate(zip(recording.channels, codes, strict=True)):
         text = table[96 * count + row * width :][:width].split(b"\0")[0].decode("latin-1").strip()
-        applied = (
-            1e-6 if is_version_1 and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
-        )
+        applied = 1e-6 if version_1 and text.startswith("uV") else _GDF_SCALED_BY_MNE.get(code, 1.0)
         stated = _GDF_UNITS.get(code, from_latin1(text))
         channels.append(
             make_channel(channel.name, channel.type, stated, 1 / applied)
@@ -267,12 +263,12 @@ def read_gdf(request: ReadRequest) -> Recording:
     return move_to_disk(recording) if raw.preload else recording
 
 
-def _gdf_has_whole_events(path: Path, begin: int, is_version_1: bool) -> bool:
+def _gdf_has_whole_events(path: Path, begin: int, version_1: bool) -> bool:
     """The table after the samples is optional, but MNE needs one in version 1."""
     with path.open("rb") as file:
         file.seek(begin)
         head = file.read(8)
     if len(head) < 8:
-        return not (head or is_version_1)
-    count = int.from_bytes(head[4:] if is_version_1 else head[1:4], "little")
+        return not (head or version_1)
+    count = int.from_bytes(head[4:] if version_1 else head[1:4], "little")
     return path.stat().st_size >= begin + 8 + count * (12 if head[0] == 3 else 6)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from cortiscope.io.channels import infer_types, microvolts_in
 from cortiscope.io.formats.shared import Hdf5Matrix, ReadRequest, make_channels, numbered_names
 from cortiscope.io.installation import import_extra
-from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import LazySamples
+from cortiscope.io.recording import Event, Recording
+from cortiscope.io.samples import lazy_recording
 from cortiscope.io.timeline import SampleTimeline, regular_timeline, stamped_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -30,7 +30,7 @@ def read_nwb(request: ReadRequest) -> Recording:
             group = _choose_series(pynwb, content, request)
             timeline = _timeline(group[0], request)
             series_names = " ".join(map(_series_path, group))
-            parts = [_Series(series, path) for series in group]
+            parts = [_NwbSeries(series, path) for series in group]
             events = sorted(_intervals(content, timeline))
     if len(parts) > 1:  # Single traces are called by the names of their series.
         for part, series in zip(parts, group, strict=True):
@@ -39,14 +39,13 @@ def read_nwb(request: ReadRequest) -> Recording:
         [value for part in parts for value in getattr(part, key)]
         for key in ("names", "units", "kinds", "bad")
     )
-    channels: Sequence[Channel] = make_channels(path, names, units, kinds=kinds)
+    channels = make_channels(path, names, units, kinds=kinds)
 
     def fetch(first: int, stop: int, rows: list[int]) -> Array:
         return np.vstack([part.read(first, stop) for part in parts])[rows]
 
-    source = LazySamples(fetch, str(path), timeline.sfreq, timeline.segments, range(len(names)))
-    marked = tuple(replace(channel, bad=mark) for channel, mark in zip(channels, bad, strict=True))
-    return Recording(str(path), marked, source, (path,), events, series=series_names)
+    marked = (replace(channel, bad=mark) for channel, mark in zip(channels, bad, strict=True))
+    return lazy_recording(path, marked, fetch, timeline, [path], events, series_names)
 
 
 def _choose_series(pynwb: Any, content: Any, request: ReadRequest) -> list[Any]:
@@ -121,7 +120,7 @@ def _timeline(series: Any, request: ReadRequest) -> SampleTimeline:
     return stamped_timeline(series.timestamps, request.path, given=request.sfreq)
 
 
-class _Series:
+class _NwbSeries:
     """What is needed of a series once the file is closed."""
 
     def __init__(self, series: Any, path: Any) -> None:

@@ -21,7 +21,7 @@ from cortiscope.io.formats.shared import (
 )
 from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import Frames, LazySamples, LazyVector, warn_cut_short
+from cortiscope.io.samples import Frames, LazyVector, lazy_recording, warn_cut_short
 from cortiscope.io.timeline import SampleTimeline, counted_timeline, regular_timeline
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -42,9 +42,8 @@ def read_binary(request: ReadRequest) -> Recording:
         streams = {stream["folder_name"].strip("/"): stream for stream in structure["continuous"]}
     if not streams:
         raise InputError(f"{path} holds events or spikes only. Give a continuous recording.")
-    stream = streams[
-        request.choose(streams, [name for name in streams if "LFP" in name] or list(streams))
-    ]
+    lfp = [name for name in streams if "LFP" in name]
+    stream = streams[request.choose(streams, lfp or list(streams))]
     folder, sfreq = path.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
     names, gains, units = (
         [channel.get(key, "") for channel in stream["channels"]]
@@ -67,15 +66,9 @@ def read_binary(request: ReadRequest) -> Recording:
     for event_stream in structure.get("events", []) if numbers else []:
         if event_stream.get("stream_name", "") == stream.get("stream_name", ""):
             events += _binary_events(path.parent / "events" / event_stream["folder_name"], timeline)
-    source = LazySamples(
-        lambda first, stop, rows: frames[first:stop].T[rows],
-        str(path),
-        sfreq,
-        timeline.segments,
-        range(len(names)),
-    )
     channels = _channels(path, names, gains, units)
-    return Recording(str(path), channels, source, (path, frames.path), sorted(events))
+    files = [path, frames.path]
+    return lazy_recording(path, channels, frames.fetch, timeline, files, sorted(events))
 
 
 def read_legacy(request: ReadRequest) -> Recording:
@@ -128,8 +121,7 @@ def read_legacy(request: ReadRequest) -> Recording:
     channels = _channels(
         folder, names, [header["bitVolts"] for header in headers], [""] * len(names)
     )
-    source = LazySamples(fetch, str(folder), sfreq, timeline.segments, range(len(files)))
-    return Recording(str(folder), channels, source, tuple(files), sorted(events))
+    return lazy_recording(folder, channels, fetch, timeline, files, sorted(events))
 
 
 def _parse_name(file: Path) -> re.Match[str] | None:

@@ -21,7 +21,7 @@ from cortiscope.io.formats.table_layout import (
 )
 from cortiscope.io.formats.time_columns import ClockParser, seconds_per_unit
 from cortiscope.io.recording import Recording
-from cortiscope.io.samples import LazySamples, LazyVector, Scratch, write_scratch
+from cortiscope.io.samples import LazyVector, Scratch, lazy_recording, write_scratch
 from cortiscope.io.tables import NumberedRow, ends_in_mid_line, read_rows, warn_of_empty_lines
 from cortiscope.io.text import is_missing, is_number, parse_number
 from cortiscope.io.timeline import SampleTimeline, interrupted_timeline, stamped_timeline
@@ -65,10 +65,7 @@ def read_signal_table(request: ReadRequest) -> Recording:
         for (first, cell), (stop, _) in pairwise([*parser.changes[index], (len(scratch), "")])
         if (label := _label(cell, layout.columns[index].role == "marker"))
     )
-    source = LazySamples(
-        scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(len(signals))
-    )
-    return Recording(str(path), channels, source, (path,), events)
+    return lazy_recording(path, channels, scratch.fetch, timeline, [path], events)
 
 
 def holds_signals(path: Path) -> bool:

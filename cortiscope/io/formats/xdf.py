@@ -12,7 +12,7 @@ from cortiscope.io.channels import check_channel_count
 from cortiscope.io.formats.shared import LSL_FIELDS, ReadRequest, stream_channels
 from cortiscope.io.installation import import_extra
 from cortiscope.io.recording import Channel, Event, Recording
-from cortiscope.io.samples import LazySamples, Scratch, warn_cut_short
+from cortiscope.io.samples import Scratch, lazy_recording, warn_cut_short
 from cortiscope.io.timeline import SampleTimeline, counted_timeline, stamped_timeline
 from features.arrays import Array
 from features.errors import InputError
@@ -57,9 +57,6 @@ def read_xdf(request: ReadRequest) -> Recording:
         raise InputError(f"{path} has no samples in its stream {chosen['name']}. Record it again.")
     nominal = float(stream["info"]["nominal_srate"][0]) or None
     timeline = _timeline(stream["time_stamps"], nominal, request)
-    source = LazySamples(
-        scratch.fetch, str(path), timeline.sfreq, timeline.segments, range(chosen["channel_count"])
-    )
     if "footer" not in stream:
         warn_cut_short(path, len(stream["time_stamps"]) / timeline.sfreq)
     events = [
@@ -70,7 +67,7 @@ def read_xdf(request: ReadRequest) -> Recording:
         )
     ]
     channels = _channels(stream["info"], path)
-    return Recording(str(path), channels, source, (path,), sorted(events), series=series)
+    return lazy_recording(path, channels, scratch.fetch, timeline, [path], sorted(events), series)
 
 
 def _timeline(stamps: Array, nominal: float | None, request: ReadRequest) -> SampleTimeline:
