@@ -67,7 +67,7 @@ class Detector(Protocol[Events]):
     ) -> Iterator[SearchedPart[Events]]: ...
 
 
-class Search(Generic[Events]):
+class SignalSearch(Generic[Events]):
     """One pass of a detector over some signals. It holds one part of a few of them at a time.
 
     `stretches_of` gives the unbroken stretches of the signals in a range of rows. The search yields

@@ -30,11 +30,11 @@ MISSING, FLAT, CLIPPED, MARKED_BAD, VALID = range(5)
 VERDICT_NAMES = (*FAULTS, MARKED, OK)
 
 _BLOCK_SECONDS = 0.25
-_SHORTEST_BLOCK = 16
+_MIN_BLOCK_SAMPLES = 16
 _SAME_VALUE = 1e-6
 """The share of a stretch's range within which two samples differ only by rounding."""
 _FARTHEST, _HITS, _CLIPS = range(3)
-_FEWEST_RAIL_HITS = 3
+_MIN_RAIL_HITS = 3
 _STEEP_STEP = 16
 """In units of the finest step."""
 
@@ -95,7 +95,8 @@ def channel_faults(
     window: Array, sfreq: float, units: Sequence[str], limits: QualityLimits = LIMITS
 ) -> Array:
     """Return the verdict on each row of (channels, samples)."""
-    verdicts, ranges = np.full(len(window), MISSING, dtype=np.int8), np.zeros(len(window))
+    verdicts = np.full(len(window), MISSING, dtype=np.int8)
+    ranges = np.zeros(len(window))
     _check_rows(np.require(window, float, ["C", "W"]), _rules(limits, sfreq), verdicts, ranges)
     silent = _silent(ranges, units, limits)
     verdicts[silent] = np.minimum(verdicts[silent], FLAT)
@@ -103,7 +104,7 @@ def channel_faults(
 
 
 def block_length(sfreq: float) -> int:
-    return max(round(_BLOCK_SECONDS * sfreq), _SHORTEST_BLOCK)
+    return max(round(_BLOCK_SECONDS * sfreq), _MIN_BLOCK_SAMPLES)
 
 
 class BlockCheck:
@@ -120,20 +121,20 @@ class BlockCheck:
     def has_rails(self) -> bool:
         return bool(self._rails[:, _CLIPS].any())
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def __call__(self, samples: Array) -> tuple[Array, Array]:
         """Return each block's verdict and SD. A last block may be short."""
         return _check_blocks(
-            np.require(x, float, ["C", "W"]), self._block, self._rules, self._rails
+            np.require(samples, float, ["C", "W"]), self._block, self._rules, self._rails
         )
 
 
-def block_faults(x: Array, sfreq: float, known: Array | None = None) -> tuple[Array, Array]:
+def block_faults(samples: Array, sfreq: float, known: Array | None = None) -> tuple[Array, Array]:
     """Return the verdict on each block of (rows, samples), and each row's typical SD in a block.
 
     Each row is checked by itself. The `known` verdicts stand too, such as `silent_blocks`.
     """
     rows = []
-    for row in x:
+    for row in samples:
         check = BlockCheck(sfreq)
         verdicts, sds = check(row)
         if check.has_rails:  # Now that the rails are known, look at the beginning again.
@@ -146,20 +147,22 @@ def block_faults(x: Array, sfreq: float, known: Array | None = None) -> tuple[Ar
     return verdicts, np.exp(logs.sum(axis=1) / np.maximum(valid.sum(axis=1), 1))
 
 
-def silent_blocks(x: Array, sfreq: float, units: Sequence[str] | None = None) -> Array:
+def silent_blocks(samples: Array, sfreq: float, units: Sequence[str] | None = None) -> Array:
     """Return (rows, blocks): `FLAT` where a row is all but silent beside the others, or `VALID`.
 
     Without `units`, all rows have the same one.
     """
     block = block_length(sfreq)
-    firsts = np.arange(0, x.shape[1], block)
-    verdicts = np.full((len(x), len(firsts)), VALID, dtype=np.int8)
-    if len(x) > 2 and len(firsts):
+    firsts = np.arange(0, samples.shape[1], block)
+    verdicts = np.full((len(samples), len(firsts)), VALID, dtype=np.int8)
+    if len(samples) > 2 and len(firsts):
         with np.errstate(invalid="ignore"):
-            highs, lows = (side.reduceat(x, firsts, axis=1) for side in (np.maximum, np.minimum))
+            highs, lows = (
+                side.reduceat(samples, firsts, axis=1) for side in (np.maximum, np.minimum)
+            )
             ranges = np.nan_to_num(highs.astype(float) - lows, posinf=0, neginf=0)
-        verdicts[_silent(ranges, units or [""] * len(x), LIMITS)] = FLAT
-        if x.shape[1] - firsts[-1] < _SHORTEST_BLOCK:
+        verdicts[_silent(ranges, units or [""] * len(samples), LIMITS)] = FLAT
+        if samples.shape[1] - firsts[-1] < _MIN_BLOCK_SAMPLES:
             verdicts[:, -1] = VALID
     return verdicts
 
@@ -195,19 +198,21 @@ def _check_rows(window: Array, rules: _Rules, verdicts: Array, ranges: Array) ->
         samples = window[row]
         if _sd(samples) < np.inf:
             low, high = _extremes(samples)
-            verdicts[row], ranges[row] = _verdict(samples, low, high, rules), high - low
+            verdicts[row] = _verdict(samples, low, high, rules)
+            ranges[row] = high - low
 
 
 @compiled()
-def _check_blocks(x: Array, block: int, rules: _Rules, rails: Array) -> tuple[Array, Array]:
-    count = -(-len(x) // block)
-    verdicts, sds = np.full(count, VALID, dtype=np.int8), np.zeros(count)
+def _check_blocks(trace: Array, block: int, rules: _Rules, rails: Array) -> tuple[Array, Array]:
+    count = -(-len(trace) // block)
+    verdicts = np.full(count, VALID, dtype=np.int8)
+    sds = np.zeros(count)
     for index in range(count):
-        samples = x[index * block : (index + 1) * block]
+        samples = trace[index * block : (index + 1) * block]
         sds[index] = _sd(samples)
         if not np.isfinite(sds[index]):
             verdicts[index] = MISSING
-        elif len(samples) < _SHORTEST_BLOCK:
+        elif len(samples) < _MIN_BLOCK_SAMPLES:
             verdicts[index] = verdicts[index - 1] if index else VALID
         else:
             low, high = _extremes(samples)
@@ -223,89 +228,101 @@ def _check_blocks(x: Array, block: int, rules: _Rules, rails: Array) -> tuple[Ar
 
 
 @compiled()
-def _verdict(x: Array, low: float, high: float, rules: _Rules) -> int:
+def _verdict(samples: Array, low: float, high: float, rules: _Rules) -> int:
     if low == high:
         return FLAT
-    if _piles_up(x, low, high - low, rules) or _piles_up(x, high, high - low, rules):
+    if _piles_up(samples, low, high - low, rules) or _piles_up(samples, high, high - low, rules):
         return CLIPPED
-    return FLAT if _is_stuck(x, rules) else VALID
+    return FLAT if _is_stuck(samples, rules) else VALID
 
 
 @compiled()
-def _is_stuck(x: Array, rules: _Rules) -> bool:
+def _is_stuck(samples: Array, rules: _Rules) -> bool:
     repeats = 0
-    for i in range(len(x) - 1):
-        repeats += x[i] == x[i + 1]
+    for i in range(len(samples) - 1):
+        repeats += samples[i] == samples[i + 1]
     if repeats < rules.stuck_run - 1:
         return False
-    run, longest, in_long_runs = 1, 0, 0
-    for i in range(1, len(x) + 1):
-        if i < len(x) and x[i] == x[i - 1]:
+    run = 1
+    longest = 0
+    in_long_runs = 0
+    for i in range(1, len(samples) + 1):
+        if i < len(samples) and samples[i] == samples[i - 1]:
             run += 1
             continue
         if run >= rules.stuck_run:
-            longest, in_long_runs = max(longest, run), in_long_runs + run - 1
+            longest = max(longest, run)
+            in_long_runs = in_long_runs + run - 1
         run = 1
-    rate = (repeats - in_long_runs) / (len(x) - 1 - in_long_runs)
+    rate = (repeats - in_long_runs) / (len(samples) - 1 - in_long_runs)
     return longest >= rules.flat_run or (longest > 0 and rate ** (longest - 1) < rules.stuck_chance)
 
 
 @compiled()
-def _piles_up(x: Array, edge: float, span: float, rules: _Rules) -> bool:
-    rounding, count = _SAME_VALUE * span, 0
-    for i in range(len(x)):
-        count += abs(x[i] - edge) <= rounding
-    if count < max(rules.clipped_share * len(x), rules.fewest_clipped):
+def _piles_up(samples: Array, edge: float, span: float, rules: _Rules) -> bool:
+    rounding = _SAME_VALUE * span
+    count = 0
+    for i in range(len(samples)):
+        count += abs(samples[i] - edge) <= rounding
+    if count < max(rules.clipped_share * len(samples), rules.fewest_clipped):
         return False
-    nearest, at_next = np.inf, 0
-    for value in x:
+    nearest = np.inf
+    at_next = 0
+    for value in samples:
         nearest = min(nearest, abs(value - edge)) if abs(value - edge) > rounding else nearest
-    for value in x:
+    for value in samples:
         at_next += rounding < abs(value - edge) <= nearest + rounding
-    return count > min(rules.pile_ratio * at_next, rules.saturated_share * len(x))
+    return count > min(rules.pile_ratio * at_next, rules.saturated_share * len(samples))
 
 
 @compiled()
-def _at_rail(x: Array, edge: float, span: float, side: float, rules: _Rules, rail: Array) -> bool:
+def _at_rail(
+    samples: Array, edge: float, span: float, side: float, rules: _Rules, rail: Array
+) -> bool:
     """Update one side's `rail`. Once known, it also gives away the blocks that only touch it."""
     if side * edge > side * rail[_FARTHEST]:
-        rail[_FARTHEST], rail[_HITS], rail[_CLIPS] = edge, 0, 0
+        rail[_FARTHEST] = edge
+        rail[_HITS] = 0
+        rail[_CLIPS] = 0
     if edge != rail[_FARTHEST]:
         return False
-    for value in x:
+    for value in samples:
         rail[_HITS] += value == edge
-    often = rail[_HITS] >= _FEWEST_RAIL_HITS
-    if _piles_up(x, edge, span, rules) or (often and _is_cut_off(x, edge, _SAME_VALUE * span)):
+    often = rail[_HITS] >= _MIN_RAIL_HITS
+    if _piles_up(samples, edge, span, rules) or (
+        often and _is_cut_off(samples, edge, _SAME_VALUE * span)
+    ):
         rail[_CLIPS] = 1
     return rail[_CLIPS] > 0
 
 
 @compiled()
-def _is_cut_off(x: Array, edge: float, rounding: float) -> bool:
+def _is_cut_off(samples: Array, edge: float, rounding: float) -> bool:
     """Tell whether two samples in a row lie at the edge, beside a step far above the finest."""
-    finest, shoulder = np.inf, 0.0
-    for i in range(1, len(x)):
-        step = abs(x[i] - x[i - 1])
+    finest = np.inf
+    shoulder = 0.0
+    for i in range(1, len(samples)):
+        step = abs(samples[i] - samples[i - 1])
         finest = min(finest, step) if step > rounding else finest
-        if x[i] == edge == x[i - 1]:
-            before, after = x[max(i - 2, 0)], x[min(i + 1, len(x) - 1)]
+        if samples[i] == edge == samples[i - 1]:
+            before, after = samples[max(i - 2, 0)], samples[min(i + 1, len(samples) - 1)]
             shoulder = max(shoulder, abs(before - edge), abs(after - edge))
     return shoulder >= _STEEP_STEP * finest
 
 
 @compiled(fastmath={"reassoc"})
-def _sd(x: Array) -> float:
+def _sd(samples: Array) -> float:
     total = squares = 0.0
-    for i in range(len(x)):
-        total += x[i] - x[0]
-        squares += (x[i] - x[0]) ** 2
-    return float(np.sqrt(abs(squares / len(x) - (total / len(x)) ** 2)))
+    for i in range(len(samples)):
+        total += samples[i] - samples[0]
+        squares += (samples[i] - samples[0]) ** 2
+    return float(np.sqrt(abs(squares / len(samples) - (total / len(samples)) ** 2)))
 
 
 @compiled(fastmath=True)
-def _extremes(x: Array) -> tuple[float, float]:
-    low = high = x[0]
-    for i in range(len(x)):
-        low = x[i] if x[i] < low else low
-        high = x[i] if x[i] > high else high
+def _extremes(samples: Array) -> tuple[float, float]:
+    low = high = samples[0]
+    for i in range(len(samples)):
+        low = samples[i] if samples[i] < low else low
+        high = samples[i] if samples[i] > high else high
     return low, high

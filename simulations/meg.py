@@ -156,9 +156,9 @@ class Patch:
     @cached_property
     def graph(self) -> sparse.csr_array:
         """Steps of two edges count too, so that distances hardly depend on direction."""
-        one, other = (self.mesh.adjacency @ self.mesh.adjacency).nonzero()
-        lengths = np.linalg.norm(self.positions[one] - self.positions[other], axis=1)
-        return sparse.csr_array((lengths, (one, other)))
+        starts, ends = (self.mesh.adjacency @ self.mesh.adjacency).nonzero()
+        lengths = np.linalg.norm(self.positions[starts] - self.positions[ends], axis=1)
+        return sparse.csr_array((lengths, (starts, ends)))
 
 
 class PlantedSpike(NamedTuple):

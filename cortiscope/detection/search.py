@@ -16,7 +16,7 @@ from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
 from features import quality
 from features.arrays import Array
-from features.detection import Detector, Events, Search, SearchedPart, Stretch, event_table
+from features.detection import Detector, Events, SearchedPart, SignalSearch, Stretch, event_table
 from features.epilepsy.rates import Census
 from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
 from features.errors import InputError, warn
@@ -138,7 +138,7 @@ def find_epileptic_events(signals: Signals, method: Method) -> Census:
 
 def _search(
     signals: Signals, detector: Detector[Events], segments: Sequence[Segment]
-) -> Search[Events]:
+) -> SignalSearch[Events]:
     silences_in = cache(signals.silences)
 
     def stretch(picked: Signals, rows: range, segment: Segment) -> Stretch:
@@ -153,10 +153,12 @@ def _search(
         picked = signals.pick(list(rows))
         return [stretch(picked, rows, segment) for segment in segments]
 
-    return Search(detector, signals.names, stretches_of)
+    return SignalSearch(detector, signals.names, stretches_of)
 
 
-def _run(search: Search[Events], signals: Signals) -> Iterator[tuple[range, SearchedPart[Events]]]:
+def _run(
+    search: SignalSearch[Events], signals: Signals
+) -> Iterator[tuple[range, SearchedPart[Events]]]:
     yield from track(search, "Detecting", search.count_parts())
     search.warn_of_faults(f"{signals.electrodes.name}: ")
 

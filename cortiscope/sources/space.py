@@ -24,6 +24,7 @@ _MAX_SOURCE_RADIUS = 0.85
 _MIN_SOURCE_HEIGHT = -0.35
 _HEAD_RADII_METRES = (0.04, 0.13)
 _MIN_POINTS_FOR_A_FIT = 12
+_MIN_PEAKS_APART_METRES = 0.02
 _GIVE_FORWARD = "Give a forward model from MNE."
 
 
@@ -67,9 +68,9 @@ class SourceSpace:
             return 0.01
         return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
 
-    def peaks(self, values: Array, max_peaks: int = 5, apart: float = 0.02) -> list[int]:
-        """Return the sources whose value is the largest within `apart` metres, largest first."""
-        apart = max(apart, 1.8 * self.spacing)
+    def peaks(self, values: Array, max_peaks: int = 5) -> list[int]:
+        """Return the sources whose value is the largest within 2 cm, largest first."""
+        apart = max(_MIN_PEAKS_APART_METRES, 1.8 * self.spacing)
         sources: list[int] = []
         for source in np.argsort(-values, kind="stable").tolist():
             near = np.linalg.norm(self.positions - self.positions[source], axis=1) <= apart

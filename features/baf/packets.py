@@ -83,26 +83,26 @@ def cosine_coefficients(windows: Array, nodes: Sequence[Node]) -> Array:
     return np.concatenate([spectrum[..., int(lo) : int(hi)] for lo, hi in bands], axis=-1)
 
 
-def _split(x: Array, wavelet: str) -> tuple[Array, Array]:
+def _split(parents: Array, wavelet: str) -> tuple[Array, Array]:
     if wavelet in _MEYER:
-        return _meyer_split(x)
-    return pywt.dwt(x, wavelet, mode="periodization")
+        return _meyer_split(parents)
+    return pywt.dwt(parents, wavelet, mode="periodization")
 
 
-def _meyer_split(x: Array) -> tuple[Array, Array]:
+def _meyer_split(parents: Array) -> tuple[Array, Array]:
     """Split with Meyer's filters, sampled in frequency.
 
     PyWavelets' `dmey` truncates them in time and is orthogonal only to 1e-2. On a periodic
     window they need no truncation, and are orthogonal to rounding error.
     """
-    length = x.shape[-1]
+    length = parents.shape[-1]
     omega = 2 * np.pi * np.fft.rfftfreq(length)
     t = np.clip(3 * omega / np.pi - 1, 0, 1)
     angle = np.pi / 2 * t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)
-    spectrum = np.sqrt(2) * np.fft.rfft(x)
+    spectrum = np.sqrt(2) * np.fft.rfft(parents)
     low = np.fft.irfft(spectrum * np.cos(angle), length)[..., 0::2]
     high = np.fft.irfft(spectrum * np.sin(angle), length)[..., 1::2]
-    return low.astype(x.dtype), high.astype(x.dtype)
+    return low.astype(parents.dtype), high.astype(parents.dtype)
 
 
 class Atoms:

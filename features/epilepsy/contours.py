@@ -26,10 +26,8 @@ class ContourGroup(NamedTuple):
     row: int
     column: int
     loops: int
-    boundary: float
-    """The level of its lowest closed contour, the patent's event boundary contour B."""
     inside: Array
-    """A mask of the map within B."""
+    """A mask of the map within the lowest closed contour, the patent's event boundary B."""
 
 
 def contour_levels(height: Array) -> Array:
@@ -58,7 +56,7 @@ def highest_group(height: Array, allowed: Array, min_heights: Array) -> ContourG
         if len(closed) >= MIN_LOOPS:
             regions, _ = ndimage.label(height > closed[0])
             inside = ndimage.binary_fill_holes(regions == regions[row, column])
-            return ContourGroup(row, column, len(closed), float(closed[0]), inside)
+            return ContourGroup(row, column, len(closed), inside)
     return None
 
 

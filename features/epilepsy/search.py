@@ -13,8 +13,8 @@ from features.arrays import Array
 from features.detection import (
     LEADING_COLUMNS,
     PaddedPart,
-    Search,
     SearchedPart,
+    SignalSearch,
     Stretch,
     even_edges,
     padded_parts,
@@ -135,7 +135,7 @@ def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.Da
 
 def search_array(method: Method, signals: Array, names: Sequence[Any]) -> pd.DataFrame:
     """Return the table of events. Its `attrs["searched"]` has each channel's valid seconds."""
-    search = Search.of_array(PartwiseDetector(method), signals, names)
+    search = SignalSearch.of_array(PartwiseDetector(method), signals, names)
     events = [event for rows, part in search for event in on_rows(part.events, rows)]
     search.warn_of_faults()
     table = table_of(events, method, names)

@@ -32,11 +32,6 @@ class Spectrogram:
     trace_rate: float
 
 
-def frequencies(low: float, high: float) -> Array:
-    count = int(np.ceil(ROWS_PER_OCTAVE * np.log2(high / low)))
-    return high * 2 ** (np.arange(-count, 1) / ROWS_PER_OCTAVE)
-
-
 def spectrogram(
     signals: Array,
     sfreq: float,
@@ -98,7 +93,8 @@ def _remove_line_noise(spectrum: Array, step: float, width: float, limit: float)
 @lru_cache(4)
 def _filters(length: int, sfreq: float, low: float, high: float) -> tuple[Array, ...]:
     """Return the rows' frequencies, each one's bins and gains, and the gains for the traces."""
-    freqs = frequencies(low, high)
+    count = int(np.ceil(ROWS_PER_OCTAVE * np.log2(high / low)))
+    freqs = high * 2 ** (np.arange(-count, 1) / ROWS_PER_OCTAVE)
     hz = fft.rfftfreq(length, 1 / sfreq)
     size = fft.next_fast_len(max(int(_MAP_SAMPLES_PER_CYCLE * high * length / sfreq), 2))
     # A wavelet's bins are moved down to 0 Hz, which leaves its power as it is.

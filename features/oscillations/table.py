@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.detection import Detector, Search, event_table
+from features.detection import Detector, SignalSearch, event_table
 
 MEASURED = (
     "onset",
@@ -71,17 +71,17 @@ class OscillationMethod:
 
     def events(self: Detector[list[Array]], signals: Array) -> tuple[list[Array], Array]:
         """Return the events and the tally of each of the rows of a whole signal."""
-        search = Search.of_array(self, signals, range(len(signals)))
+        search = SignalSearch.of_array(self, signals, range(len(signals)))
         return _by_row(search), search.tallies
 
     def table(self: Detector[list[Array]], signals: Array, names: Sequence[Any]) -> pd.DataFrame:
-        search = Search.of_array(self, signals, names)
+        search = SignalSearch.of_array(self, signals, names)
         events = _by_row(search)
         search.warn_of_faults()
         return oscillation_table(events, names, search.seconds)
 
 
-def _by_row(search: Search[list[Array]]) -> list[Array]:
+def _by_row(search: SignalSearch[list[Array]]) -> list[Array]:
     by_row: list[list[Array]] = [[] for _ in search.tallies]
     for rows, part in search:
         for row, events in zip(rows, part.events, strict=True):

@@ -55,11 +55,9 @@ def checked_matrix(matrix: Any, channels: int, name: str, complex_allowed: bool 
     return (array + array.conj().T) / 2
 
 
-def check_count(name: str, value: Any, most: int | None = None, least: int = 1) -> None:
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not whole or value < least or (most is not None and value > most):
-        span = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_between(name: str, value: Any, low: float, high: float, unit: str = "") -> None:
