@@ -2,6 +2,7 @@
 
 A model of log power would react to a silenced band whether or not it tells the labels. So the part
 is replaced by the same part of another window, the donor. As far as the model reads the labels
+from decoders.windows import SlidingWindows
 from that part, its output then follows the donor's label.
 """
 
@@ -133,7 +134,8 @@ def _outputs(
             # Unlike Fourier's, a cosine transform puts no step between a window's end and start.
             difference = fft.dct(read[donors[rows]] - windows)
             for number, mask in enumerate([False, *masks]):
-                features = member.extractor(windows + fft.idct(difference * mask))
+                occluded = SlidingWindows.from_array(windows + fft.idct(difference * mask))
+                features = member.extractor(occluded)
                 decoded = run.push_extracted(times, [features], np.zeros(len(rows), dtype=bool))
                 outputs[number, rows] = decoded.outputs
     return outputs

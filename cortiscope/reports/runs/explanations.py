@@ -44,8 +44,7 @@ def explanation_sections(explanations: Explanations) -> list[Section]:
             of_member = [replace(part, title=f"{name}: {part.title}") for part in of_member]
         sections += of_member
     if explanations.retrain_with:
-        tables = (place for place, part in enumerate(sections) if "or artefact?" in part.title)
-        sections.insert(max(tables) + 1, _remedy_section(explanations.retrain_with))
+        sections.append(_remedy_section(explanations.retrain_with))
     if explanations.descriptors:
         sections += descriptor_sections(explanations.descriptors, cohort, names)
     return sections

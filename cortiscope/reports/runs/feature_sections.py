@@ -59,7 +59,7 @@ def feature_sections(
         *_suspects(features, layout.names, judged),
         Section(
             "Which features matter?",
-            "How closely each feature follows the predictor's output on its training data. The "
+            "How closely each feature follows the model's output on its training data. The "
             "table has the closest.",
             maps,
             ["Feature", "Higher in", "Correlation", "Subjects in whom it is higher"],
@@ -118,7 +118,7 @@ def _overview(
 ) -> list[Section]:
     if layout.kind == "bars":
         return []
-    text = "How closely the predictor's output follows each band at each channel. "
+    text = "How closely the model's output follows each band at each channel. "
     if len(classes) == 2:
         text += f"Red is higher in {classes[1]}, and blue in {classes[0]}. "
     picture = _band_maps(features, layout, caveat)
