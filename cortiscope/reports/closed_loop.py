@@ -22,10 +22,10 @@ from cortiscope.reports.parts.drawing import (
     CHANCE,
     FLAGGED,
     MODEL,
-    drawn,
+    as_picture,
     figure,
     shade_unusable,
-    short,
+    shorten,
     time_panels,
     time_unit,
 )
@@ -251,7 +251,7 @@ def _signal_paths(rhythms: Mapping[str, Rhythm]) -> Section:
     return Section("The signal paths", header=header, rows=rows, folded=True)
 
 
-@drawn("What each rule followed over time, with its markers")
+@as_picture("What each rule followed over time, with its markers")
 def _session_figure(
     tracks: Sequence[_Track], stages: Sequence[ProtocolStage], caveat: str
 ) -> Figure:
@@ -281,6 +281,6 @@ def _session_figure(
             style: dict[str, Any] = {"color": (FLAGGED, COLOURS[2])[row], "transform": transform}
             axes.plot(shown, np.full(len(shown), 0.95 - 0.1 * row), "|", **style)
         top = max(np.nan_to_num(means).max(), track.threshold or 0) or 1
-        axes.set(title=short(track.title, 100), ylabel=short(track.unit), ylim=(0, 1.2 * top))
+        axes.set(title=shorten(track.title, 100), ylabel=shorten(track.unit), ylim=(0, 1.2 * top))
     panels[-1].set(xlabel=f"Time ({unit})", xlim=(start / seconds, stop / seconds))
     return fig

@@ -20,16 +20,16 @@ from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
+    DIVERGING_CMAP,
     FLAGGED,
-    MOST_COLUMNS,
-    SIGNED,
+    MAX_COLUMNS,
     UNUSABLE,
+    as_picture,
     class_legend,
     draw_states,
-    drawn,
     figure,
     name_rows,
-    short,
+    shorten,
     time_unit,
 )
 from cortiscope.reports.parts.heat_map import FeatureTimeline
@@ -232,7 +232,7 @@ def _interval(row: dict[str, float], column: str, form: str) -> str:
     return score(row[column], (row[f"{column}_low"], row[f"{column}_high"]), form)
 
 
-@drawn("The share of people in the commonest state over time, and each person's states")
+@as_picture("The share of people in the commonest state over time, and each person's states")
 def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: str) -> Figure:
     agreement, pipeline, classes = showing.agreement, predictor.pipeline, predictor.classes
     people, moments = showing.states.shape
@@ -242,7 +242,7 @@ def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: 
     seconds, unit = time_unit(moments * pipeline.hop)
     times = (np.arange(moments) * pipeline.hop + pipeline.window / 2) / seconds
     half, marked = pipeline.hop / seconds / 2, agreement.corrected <= LEVEL
-    dense = moments > MOST_COLUMNS
+    dense = moments > MAX_COLUMNS
 
     band = {"color": COLOURS[4], "alpha": 0.25, "linewidth": 0, "rasterized": dense}
     above.fill_between(
@@ -257,7 +257,7 @@ def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: 
     above.yaxis.set_major_formatter(PercentFormatter(1))
     above.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
 
-    states = showing.states[:, evenly(moments, 2 * MOST_COLUMNS)]
+    states = showing.states[:, evenly(moments, 2 * MAX_COLUMNS)]
     span = (times[0] - half, times[-1] + half)
     draw_states(below, np.where(states < 0, np.nan, states), len(classes), span)
     name_rows(below, showing.subjects, _MAX_NAMES, 0.5)
@@ -266,7 +266,7 @@ def _agreement_course(showing: StimulusAgreement, predictor: Predictor, caveat: 
     return fig
 
 
-@drawn("A value for each channel and band, with dots on those that stand out")
+@as_picture("A value for each channel and band, with dots on those that stand out")
 def _baf_map(
     bafs: pd.DataFrame, values: pd.Series, marked: pd.Series, unit: str, caveat: str
 ) -> Figure:
@@ -280,7 +280,7 @@ def _baf_map(
     fig = figure(1.7 + 0.2 * min(len(channels), _MAX_NAMES), caveat)
     axes, reach = fig.subplots(), float(np.abs(image).max()) or 1.0
     shown = axes.imshow(
-        image, cmap=SIGNED, vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
+        image, cmap=DIVERGING_CMAP, vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
     )
     rows, columns = np.nonzero(dots)
     size = 30 * min(1, _MAX_NAMES / max(image.shape)) ** 1.5
@@ -290,11 +290,11 @@ def _baf_map(
     labels = [f"{low:.4g}-{high:.4g}" for low, high in bands[order[named]]]
     axes.set_xticks(named, labels, size=8, rotation=90)
     axes.set_xlabel("Band (Hz)")
-    fig.colorbar(shown, ax=axes, label=short(unit, 44), pad=0.015)
+    fig.colorbar(shown, ax=axes, label=shorten(unit, 44), pad=0.015)
     return fig
 
 
-@drawn("The person beside each of the reference, in the BAFs that lie farthest out")
+@as_picture("The person beside each of the reference, in the BAFs that lie farthest out")
 def _person_against_reference(
     farthest: pd.DataFrame, values: Array, subject: str, caveat: str
 ) -> Figure:
@@ -306,14 +306,14 @@ def _person_against_reference(
     reference = shown[1:].ravel(), np.tile(places, len(shown) - 1)
     axes.plot(*reference, "|", color=BASELINE, label="The reference")
     (person,) = axes.plot(shown[0], places, "D", color=FLAGGED)
-    axes.set_yticks(places, [short(name, 32) for name in farthest["measure"]], size=9)
+    axes.set_yticks(places, [shorten(name, 32) for name in farthest["measure"]], size=9)
     axes.set(xlabel="Activity (SDs of the training windows)", ylim=(len(places) - 0.5, -0.5))
     handles, names = axes.get_legend_handles_labels()
-    fig.legend([person, *handles], [short(subject), *names], loc="outside lower center", ncols=3)
+    fig.legend([person, *handles], [shorten(subject), *names], loc="outside lower center", ncols=3)
     return fig
 
 
-@drawn("Each state's share of the time, or each estimate, by condition or amount")
+@as_picture("Each state's share of the time, or each estimate, by condition or amount")
 def _outputs_by_condition(result: ChangeResults, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.classes or predictor.targets
     points = result.bins.merged(result.bins.occasion, result.bins.x)
@@ -335,7 +335,7 @@ def _outputs_by_condition(result: ChangeResults, predictor: Predictor, caveat: s
                 ends = base + row[["change", "change_low", "change_high"]].to_numpy(float)
                 axes.plot(place + 0.15, ends[0], "_", ms=10, color=CHANCE)
                 fitted: Artist = axes.vlines(place + 0.15, *ends[1:], color=BASELINE, linewidth=2)
-            labels = [short(condition, 14) for condition in result.conditions]
+            labels = [shorten(condition, 14) for condition in result.conditions]
             axes.set_xticks(range(len(labels)), labels, rotation=45 if len(labels) > 3 else 0)
             axes.set_xlim(-0.5, len(labels) - 0.5)
         else:
@@ -344,12 +344,12 @@ def _outputs_by_condition(result: ChangeResults, predictor: Predictor, caveat: s
             line, low, high = y.mean() + np.outer(slopes, x - x[1])
             axes.plot(x, line, color=CHANCE)
             fitted = axes.fill_between(x, low, high, color=BASELINE, alpha=0.3, linewidth=0)
-            axes.set_xlabel(short(result.by, 40))
+            axes.set_xlabel(shorten(result.by, 40))
         if predictor.classes:
-            axes.set(ylim=(0, 1), title=f"Time in {short(name)}")
+            axes.set(ylim=(0, 1), title=f"Time in {shorten(name)}")
             axes.yaxis.set_major_formatter(PercentFormatter(1))
         else:
-            axes.set(title=short(name), ylabel=short(predictor.target_units[index]))
+            axes.set(title=shorten(name), ylabel=shorten(predictor.target_units[index]))
     keys = [f"One {result.occasion}", f"The {result.effect}'s 95% interval"]
     fig.legend([dots, fitted], keys, loc="outside lower center", ncols=2)
     return fig
@@ -361,7 +361,7 @@ def _condition_timeline(
     """Lay the bins end to end, each as wide as it has windows."""
     bins, outputs = result.bins, len(predictor.classes or predictor.targets)
     ends = np.cumsum(bins.windows)
-    columns = min(int(ends[-1]), MOST_COLUMNS)
+    columns = min(int(ends[-1]), MAX_COLUMNS)
     index = np.searchsorted(ends, (np.arange(columns) + 0.5) * ends[-1] / columns)
     values = bins.values[index]
     seconds, unit = time_unit(ends[-1] * predictor.pipeline.hop)
@@ -369,7 +369,7 @@ def _condition_timeline(
 
     runs = np.split(np.arange(len(ends)), np.flatnonzero(np.diff(bins.x)) + 1)
     names = [result.conditions[int(x)] if result.conditions else f"{x:g}" for x in bins.x]
-    parts = [(edges[run[0]], edges[run[-1] + 1], short(names[run[0]], 12)) for run in runs]
+    parts = [(edges[run[0]], edges[run[-1] + 1], shorten(names[run[0]], 12)) for run in runs]
     return FeatureTimeline(
         values[:, outputs:].reshape(columns, *projection.mean.shape),
         {"Decoded": values[:, :outputs].argmax(axis=1)},

@@ -14,15 +14,15 @@ from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import listed
 from cortiscope.reports.event_summaries import EpilepsyFindings
 from cortiscope.reports.parts.drawing import (
-    AMOUNTS,
     BASELINE,
     CHANCE,
     FLAGGED,
     MODEL,
+    SEQUENTIAL_CMAP,
     UNUSABLE,
-    drawn,
+    as_picture,
     figure,
-    short,
+    shorten,
     time_unit,
 )
 from cortiscope.reports.parts.page import Picture
@@ -47,7 +47,7 @@ def leaders(census: Census, limit: int = _MAX_CHANNELS) -> list[int]:
     return [row for row in order if rates.count[row]][:limit]
 
 
-@drawn("For each kind of event, the channels with the highest rates, with 95% intervals")
+@as_picture("For each kind of event, the channels with the highest rates, with 95% intervals")
 def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
     columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
     sizes = [len(leaders(census)) for census in kinds.values()]
@@ -62,30 +62,30 @@ def ranking(kinds: Mapping[str, Census], zone: Array | None) -> Figure:
             axes.plot([rates.low[row], rates.high[row]], [place, place], color=colour)
             axes.plot(rates.rate[row], place, marker, color=colour)
         axes.axvline(np.nanmedian(rates.rate), color=CHANCE, ls=":", lw=1, clip_on=False)
-        axes.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
+        axes.set_yticks(range(len(top)), [shorten(census.names[row], 16) for row in top])
         axes.set(title=f"{kind.capitalize()} ({len(census.events):,})", xlabel="Events a minute")
         axes.set(xlim=(0, None), ylim=(longest[index // columns] - 0.5, -0.7))
     return fig
 
 
-@drawn("The rate of the leading channels in each period of the recording")
+@as_picture("The rate of the leading channels in each period of the recording")
 def over_time(census: Census, title: str) -> Figure:
     top, (scale, unit) = leaders(census), time_unit(census.edges[-1])
     fig = figure(1.2 + 0.22 * len(top))
     axes = fig.add_subplot()
-    colours = mpl.colormaps[AMOUNTS].with_extremes(bad=UNUSABLE)
+    colours = mpl.colormaps[SEQUENTIAL_CMAP].with_extremes(bad=UNUSABLE)
     places = np.arange(len(top) + 1) - 0.5
     rates = census.over_time[top]
     mesh = axes.pcolormesh(
         census.edges / scale, places, rates, cmap=colours, vmin=0, rasterized=True
     )
-    axes.set_yticks(range(len(top)), [short(census.names[row], 16) for row in top])
+    axes.set_yticks(range(len(top)), [shorten(census.names[row], 16) for row in top])
     axes.set(title=title, xlabel=f"Time ({unit})", ylim=(len(top) - 0.5, -0.5))
     fig.colorbar(mesh, label="Events a minute", pad=0.02)
     return fig
 
 
-@drawn("For each slower wave, how many ripples fall at each phase")
+@as_picture("For each slower wave, how many ripples fall at each phase")
 def phases(waves: Mapping[str, Array]) -> Figure:
     fig = figure(2.9)
     edges = np.linspace(0, 360, 19)
@@ -104,7 +104,9 @@ def phases(waves: Mapping[str, Array]) -> Figure:
     return fig
 
 
-@drawn("How well each kind's rate picks out the onset zone, and the events' frequency and power")
+@as_picture(
+    "How well each kind's rate picks out the onset zone, and the events' frequency and power"
+)
 def zone_curves(kinds: Mapping[str, Census], zone: Array, true_ripples: Census | None) -> Figure:
     fig = figure(3.9)
     axes = fig.add_subplot(1, 2, 1)
@@ -208,7 +210,7 @@ def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExampl
         )
     near = np.arange(max(look.centres[0], 0), min(look.centres[-1], len(x)))
     unit = recording.channels[int(np.abs(signal.matrix[0]).argmax())].unit
-    caption = f"{short(event['channel'], 16)} at {peak:.2f} s"
+    caption = f"{shorten(event['channel'], 16)} at {peak:.2f} s"
     if isinstance(method, HfoMethod):
         caption += f", {event['frequency']:.0f} Hz" + (" *" if event["unmasked"] else "")
     return _EventExample(
@@ -224,7 +226,7 @@ def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExampl
     )
 
 
-@drawn("Events, each with its raw trace, its filtered trace and the contours of its map")
+@as_picture("Events, each with its raw trace, its filtered trace and the contours of its map")
 def _example_figure(examples: Sequence[_EventExample]) -> Figure:
     fig = figure(4.3)
     grid = fig.subplots(3, 3, sharex="col", height_ratios=[1, 0.8, 1.6])
@@ -259,13 +261,13 @@ def _example_figure(examples: Sequence[_EventExample]) -> Figure:
     return fig
 
 
-@drawn("How often each cluster starts a volley, and the probability that each follows another")
+@as_picture("How often each cluster starts a volley, and the probability that each follows another")
 def transitions_figure(spread: SpikeSpread) -> Figure:
     count = len(spread.clusters)
     fig = figure(1.5 + 0.35 * count, "" if spread.ordered else "No better than chance")
     left, right = fig.subplots(1, 2, sharey=True)
     names = [
-        f"{row.cluster}: {short(listed(row.channels))}" for row in spread.clusters.itertuples()
+        f"{row.cluster}: {shorten(listed(row.channels))}" for row in spread.clusters.itertuples()
     ]
     left.barh(range(count), spread.clusters["starts"], color=MODEL if spread.ordered else BASELINE)
     left.axvline(1 / count, color=CHANCE, linestyle=":", label="Equal shares")
@@ -276,7 +278,9 @@ def transitions_figure(spread: SpikeSpread) -> Figure:
     moves = np.zeros((count, count))
     for row in spread.transitions.itertuples():
         moves[row.source - 1, row.target - 1] = row.probability
-    right.imshow(moves, cmap=AMOUNTS if spread.ordered else "Greys", vmin=0, vmax=1, aspect="auto")
+    right.imshow(
+        moves, cmap=SEQUENTIAL_CMAP if spread.ordered else "Greys", vmin=0, vmax=1, aspect="auto"
+    )
     for i, j in np.argwhere(moves >= 0.05):
         colour = "white" if moves[i, j] > 0.5 else CHANCE
         right.text(j, i, f"{moves[i, j]:.2f}", ha="center", va="center", color=colour)

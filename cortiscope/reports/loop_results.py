@@ -19,9 +19,9 @@ from cortiscope.reports.parts.drawing import (
     FLAGGED,
     MARKERS,
     MODEL,
-    drawn,
+    as_picture,
     figure,
-    short,
+    shorten,
 )
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
@@ -258,7 +258,7 @@ def _span(stage: ProtocolStage) -> str:
     return f"{stage.start:,.0f} to {stage.stop:,.0f} s"
 
 
-@drawn("Each measure from block to block, with 95% intervals")
+@as_picture("Each measure from block to block, with 95% intervals")
 def _curves(
     panels: Sequence[_Curve], stages: Sequence[ProtocolStage], rule: str | None, caveat: str
 ) -> Figure:
@@ -275,17 +275,17 @@ def _curves(
         if len(before):
             axes.axhline(before.mean(), linestyle=":", color=CHANCE)
         if len(stages) <= _MAX_NAMED:
-            names = [short(stage.name, 12) for stage in stages]
+            names = [shorten(stage.name, 12) for stage in stages]
             axes.set_xticks(places, names, rotation=55, ha="right", rotation_mode="anchor")
         else:
             axes.set_xlabel("Block")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set(title=curve.title, ylabel=short(curve.unit), xlim=(0.4, len(stages) + 0.6))
+        axes.set(title=curve.title, ylabel=shorten(curve.unit), xlim=(0.4, len(stages) + 0.6))
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     return fig
 
 
-@drawn("How often each phase of the rhythm was hit")
+@as_picture("How often each phase of the rhythm was hit")
 def _phases(hit: Mapping[str, Array], target: float, caveat: str) -> Figure:
     fig = figure(2.8, caveat)
     edges = target + np.linspace(-180, 180, 25)

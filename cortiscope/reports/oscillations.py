@@ -17,8 +17,8 @@ from cortiscope.io.layouts import ChannelLayout, layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, number, score
 from cortiscope.reports.event_summaries import oscillation_summary
-from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, log_axis, short
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, log_axis, shorten
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from features import quality
 from features.arrays import Array, evenly
@@ -254,9 +254,8 @@ def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
         signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in searched_rows
     ]
     layout = layout_of(channels, [signals.names[row] for row in searched_rows])
-    text = (
-        f"Power is that of the events alone, averaged over all the time. {EXPLAINED[layout.kind]}"
-    )
+    text = "Power is that of the events alone, averaged over all the time. "
+    text += LAYOUT_CAPTIONS[layout.kind]
     return [
         *sections,
         Section(
@@ -325,7 +324,7 @@ def _count_totals(events: EventStore, channels: Sequence[str], bands: Bands) -> 
     return _Totals(counts, seconds, energy, pd.concat(samples), strongest[0])
 
 
-@drawn("Example events on the raw signal")
+@as_picture("Example events on the raw signal")
 def _example_figure(shown: Sequence[_OscillationExample]) -> Figure:
     down = -(-len(shown) // 2)
     fig = figure(0.3 + 1.75 * down)
@@ -334,17 +333,17 @@ def _example_figure(shown: Sequence[_OscillationExample]) -> Figure:
         axes.axvspan(event["onset"], event["offset"], color=COLOURS[1], alpha=0.25, linewidth=0)
         axes.plot(times, signal, color=CHANCE, linewidth=0.7)
         title = (
-            f"Channel {short(event['channel'], 16)}: {event['frequency']:.3g} Hz, "
+            f"Channel {shorten(event['channel'], 16)}: {event['frequency']:.3g} Hz, "
             f"{event['cycles']:.0f} cycles"
         )
-        axes.set(title=title, ylabel=short(unit), xlim=(times[0], times[-1]))
+        axes.set(title=title, ylabel=shorten(unit), xlim=(times[0], times[-1]))
         axes.ticklabel_format(axis="x", useOffset=False)
         axes.locator_params(axis="x", nbins=5)
         axes.set_xlabel("Time (s)" if place >= len(shown) - 2 else "")
     return fig
 
 
-@drawn("Histograms of the events' frequency and duration")
+@as_picture("Histograms of the events' frequency and duration")
 def _histograms(events: EventStore, band: Sequence[float]) -> Figure:
     fig = figure(2.9)
     counts, seconds, lengths = fig.subplots(1, 3)
@@ -368,7 +367,7 @@ def _histograms(events: EventStore, band: Sequence[float]) -> Figure:
     return fig
 
 
-@drawn("The histogram of single peaks' periods, beside the wavelet spectrum")
+@as_picture("The histogram of single peaks' periods, beside the wavelet spectrum")
 def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequence[float]) -> Figure:
     fig = figure(3.0)
     left, right = fig.subplots(1, 2)
@@ -389,7 +388,7 @@ def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequenc
     return fig
 
 
-@drawn("Each band's rate and power over the electrodes")
+@as_picture("Each band's rate and power over the electrodes")
 def _band_maps(
     maps: dict[str, tuple[Array, Array]], layout: ChannelLayout, units: Sequence[str]
 ) -> Figure:
@@ -424,7 +423,7 @@ def _band_maps(
     return fig
 
 
-@drawn("The rate at which events begin and end, around each kind of stimulus")
+@as_picture("The rate at which events begin and end, around each kind of stimulus")
 def _stimulus_figure(
     events: EventStore, stimuli: dict[str, Array], searched: Array, end: float
 ) -> Figure:
@@ -454,7 +453,7 @@ def _stimulus_figure(
         axes.axhline(60 * len(events) / searched.sum(), color=CHANCE, linestyle=":")
         axes.axvline(0, color=CHANCE, linewidth=0.8)
         axes.set(
-            title=f"{short(name)} ({len(times)} times)", xlabel="Time from it (s)", ylim=(0, None)
+            title=f"{shorten(name)} ({len(times)} times)", xlabel="Time from it (s)", ylim=(0, None)
         )
         axes.set_ylabel("A minute, in each channel" if place % across == 0 else "")
     fig.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)

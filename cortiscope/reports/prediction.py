@@ -18,10 +18,10 @@ from cortiscope.reports.parts.drawing import (
     CHANCE,
     MODEL,
     UNUSABLE,
-    drawn,
+    as_picture,
     figure,
     shade_unusable,
-    short,
+    shorten,
     time_panels,
     time_unit,
 )
@@ -91,7 +91,7 @@ def recording_report(course: PredictionCourse, finding: str, notes: Sequence[str
     return render(title, finding, badges, notes, [*sections, card_section(predictor)])
 
 
-@drawn("Each estimate over time")
+@as_picture("Each estimate over time")
 def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, caveat: str) -> Figure:
     names = predictor.targets[:_MAX_PANELS]
     fig = figure(1.0 + 1.3 * len(names), caveat)
@@ -101,12 +101,12 @@ def _estimates(values: Array, edges: Array, axis: str, predictor: Predictor, cav
     ):
         shade_unusable(axes, edges, np.isnan(course))
         axes.plot((edges[1:] + edges[:-1]) / 2, course, color=MODEL)
-        axes.set(title=short(name, 60), ylabel=short(unit))
+        axes.set(title=shorten(name, 60), ylabel=shorten(unit))
     panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
     return fig
 
 
-@drawn("The probability of each state over time")
+@as_picture("The probability of each state over time")
 def _probabilities(
     probabilities: Array, edges: Array, axis: str, classes: Sequence[str], caveat: str
 ) -> Figure:
@@ -120,7 +120,9 @@ def _probabilities(
         )
         axes.stairs(np.nan_to_num(probabilities[:, index]), edges, fill=True, color=colours[index])
         axes.axhline(1 / len(classes), linestyle=":", color=CHANCE)
-        axes.set(title=f"Probability of {short(classes[index], 60)} (dotted: chance)", ylim=(0, 1))
+        axes.set(
+            title=f"Probability of {shorten(classes[index], 60)} (dotted: chance)", ylim=(0, 1)
+        )
     panels[-1].set(xlabel=axis, xlim=(edges[0], edges[-1]))
     return fig
 
@@ -179,13 +181,13 @@ def draw_probabilities(
     for row in words[words["onset"].between(times[0], times[-1])].to_dict("records"):
         place = (row["onset"], row[f"p_{row['prediction']}"])
         axes.plot(*place, "x" if np.isnan(row.get("true_onset", 0)) else ".", color=CHANCE)
-        name = short(row["prediction"], 10)
+        name = shorten(row["prediction"], 10)
         axes.annotate(name, place, (0, 5), textcoords="offset points", ha="center", size=9)
     axes.set(ylabel="Probability (dotted: threshold)", ylim=(0, 1.15), xlabel="Time (s)")
     axes.set_xlim(times[0], times[-1] + hop)
 
 
-@drawn("When each word was found")
+@as_picture("When each word was found")
 def _word_times(table: pd.DataFrame, words: list[str], duration: float, caveat: str) -> Figure:
     fig, (seconds, unit) = figure(min(1.2 + 0.22 * len(words), 9), caveat), time_unit(duration)
     axes, poor = fig.subplots(), table[table["prediction"].isna()]
@@ -193,13 +195,13 @@ def _word_times(table: pd.DataFrame, words: list[str], duration: float, caveat: 
     axes.eventplot(times, linelengths=0.8, colors=MODEL)
     spans = poor[["onset", "duration"]].to_numpy() / seconds
     axes.broken_barh(spans, (-0.5, len(words)), color=UNUSABLE, zorder=0)
-    axes.set_yticks(range(len(words)), [short(word, 16) for word in words])
+    axes.set_yticks(range(len(words)), [shorten(word, 16) for word in words])
     axes.set(title="When was each word found?", xlabel=f"Time ({unit})")
     axes.set(xlim=(0, duration / seconds), ylim=(len(words) - 0.5, -0.5))
     return fig
 
 
-@drawn("Each word's probability, from shortly before the first word")
+@as_picture("Each word's probability, from shortly before the first word")
 def _first_words(
     windows: pd.DataFrame, words: pd.DataFrame, predictor: Predictor, spotter: Spotter, caveat: str
 ) -> Figure:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import listed
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, drawn, figure, short
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, as_picture, figure, shorten
 from cortiscope.reports.parts.page import RESEARCH_AID, Fact, Section, configuration, render
 from features.arrays import Array, evenly
 from features.epilepsy.networks import Seizure
@@ -82,7 +82,7 @@ def _members(seizure: Seizure) -> Section:
     )
 
 
-@drawn("The phase-locking value of each network over time")
+@as_picture("The phase-locking value of each network over time")
 def _courses(seizure: Seizure) -> Figure:
     fig = figure(3.2, RESEARCH_AID)
     axes = fig.subplots()
@@ -101,7 +101,7 @@ def _courses(seizure: Seizure) -> Figure:
     return fig
 
 
-@drawn("The pairs of channels in each network")
+@as_picture("The pairs of channels in each network")
 def _pairs(seizure: Seizure) -> Figure:
     shown = seizure.networks[:_MAX_NETWORKS]
     rows = sorted({row for network in shown for row in network.rows})
@@ -115,13 +115,13 @@ def _pairs(seizure: Seizure) -> Figure:
             axes.text(i, j, str(index + 1), ha="center", va="center", fontsize=8, color="white")
     axes.imshow(image, interpolation="nearest")
     places = evenly(len(rows), _MAX_NAMES)
-    names = [short(str(seizure.names[rows[place]]), 14) for place in places]
+    names = [shorten(str(seizure.names[rows[place]]), 14) for place in places]
     axes.set_xticks(places, names, rotation=90, fontsize=8)
     axes.set_yticks(places, names, fontsize=8)
     return fig
 
 
-@drawn("The raw signal around the start of the first network")
+@as_picture("The raw signal around the start of the first network")
 def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     first = seizure.networks[0]
     members = [row for network in seizure.networks for row in network.rows]
@@ -137,6 +137,6 @@ def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
             scaled = (trace - finite.mean()) / (np.ptp(finite) or 1)
             axes.plot(times, scaled - place, color=colour, linewidth=0.6, rasterized=True)
     axes.axvline(first.onset, color=CHANCE, linestyle="--", linewidth=1)
-    axes.set_yticks(-np.arange(len(rows)), [short(str(seizure.names[row])) for row in rows])
+    axes.set_yticks(-np.arange(len(rows)), [shorten(str(seizure.names[row])) for row in rows])
     axes.set(xlabel="Time (s)", xlim=times[[0, -1]])
     return fig

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, number, score
-from cortiscope.reports.parts.cortex import cortices, source_map
-from cortiscope.reports.parts.drawing import CHANCE, MODEL, drawn, figure, short
+from cortiscope.reports.parts.cortex import cortex_figure, source_map
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.sources import METHODS
 from cortiscope.sources.head import HeadModel
@@ -103,18 +103,18 @@ def _correlations(courses: Array) -> Section:
     )
 
 
-@drawn("The power of each source by each method, with its peaks numbered")
+@as_picture("The power of each source by each method, with its peaks numbered")
 def _method_maps(
     space: SourceSpace, estimates: dict[str, SourceFilters], tables: dict[str, pd.DataFrame]
 ) -> Figure:
-    fig, rows = cortices(space, [f"By {METHODS[method]}" for method in estimates])
+    fig, rows = cortex_figure(space, [f"By {METHODS[method]}" for method in estimates])
     for cortex, (method, filters) in zip(rows, estimates.items(), strict=True):
         cortex.values(filters.power / filters.power.max(), "Relative power")
         cortex.marks(tables[method].source)
     return fig
 
 
-@drawn("The time course of each peak")
+@as_picture("The time course of each peak")
 def _peak_courses(times: Array, courses: Array) -> Figure:
     fig = figure(3.0)
     axes = fig.subplots()
@@ -200,11 +200,11 @@ def group_report(
     return render(title, finding, badges, notes, sections, _GROUP_FACTS)
 
 
-@drawn("The power of each source in each subject")
+@as_picture("The power of each source in each subject")
 def _subject_maps(
     space: SourceSpace, group: GroupEstimate, names: list[str], shown: Array, peaks: Array
 ) -> Figure:
-    fig, rows = cortices(space, [short(f"Subject {names[index]}", 70) for index in shown])
+    fig, rows = cortex_figure(space, [shorten(f"Subject {names[index]}", 70) for index in shown])
     for cortex, index in zip(rows, shown, strict=True):
         power = group.subjects[index].power
         cortex.values(power / power.max(), "Relative power")
@@ -212,7 +212,7 @@ def _subject_maps(
     return fig
 
 
-@drawn("Each subject's time course at each of the group's peaks")
+@as_picture("Each subject's time course at each of the group's peaks")
 def _subject_courses(
     activities: Sequence[Activity], group: GroupEstimate, sources: Array
 ) -> Figure:

@@ -9,8 +9,15 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import p_value, unbroken
-from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, UNUSABLE, drawn, figure, time_panels
+from cortiscope.reports.parts.cortex import cortex_figure
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    UNUSABLE,
+    as_picture,
+    figure,
+    time_panels,
+)
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
 from cortiscope.sources.head import HeadModel
 from cortiscope.sources.measured import SensorData
@@ -122,11 +129,11 @@ def _colour(scan: NetworkFindings, index: int) -> str:
     return COLOURS[scan.reliable.index(index) % _MAX_DRAWN]
 
 
-@drawn("The two ends of each network in the head, from four sides")
+@as_picture("The two ends of each network in the head, from four sides")
 def _network_map(scan: NetworkFindings, shown: list[int]) -> Figure:
     title = "Coupled sources" if scan.reliable else "Not a network: the best pair, in doubt,"
     title += f" at {scan.band[0]:g} to {scan.band[1]:g} Hz"
-    fig, (cortex,) = cortices(scan.space, [title])
+    fig, (cortex,) = cortex_figure(scan.space, [title])
     for index in shown:
         network, colour = scan.networks[index], _colour(scan, index)
         if not (network.doubt and scan.reliable):
@@ -136,7 +143,7 @@ def _network_map(scan: NetworkFindings, shown: list[int]) -> Figure:
     return fig
 
 
-@drawn("The coupling of each reliable network over time")
+@as_picture("The coupling of each reliable network over time")
 def _courses(scan: NetworkFindings) -> Figure:
     shown, times = scan.reliable[:_MAX_DRAWN], scan.trials.times
     fig = figure(0.9 + 1.4 * len(shown))
@@ -158,7 +165,7 @@ def _courses(scan: NetworkFindings) -> Figure:
     return fig
 
 
-@drawn("Each pair's match beside chance, and its stability")
+@as_picture("Each pair's match beside chance, and its stability")
 def _evidence(scan: NetworkFindings) -> Figure:
     fig = figure(2.6)
     matches, stability = fig.subplots(1, 2)

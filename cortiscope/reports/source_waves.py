@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.cortex import LABEL_BOX, cortices
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, UNUSABLE, drawn, figure
+from cortiscope.reports.parts.cortex import LABEL_BOX, cortex_figure
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, UNUSABLE, as_picture, figure
 from cortiscope.reports.parts.page import (
     RESEARCH_AID,
     Fact,
@@ -85,10 +85,10 @@ def wave_report(findings: WaveFindings, sensor_data: SensorData, notes: Sequence
     return render(title, findings.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 
-@drawn("The sources of the spikes on the cortex, with the clusters and their directions")
+@as_picture("The sources of the spikes on the cortex, with the clusters and their directions")
 def _map(findings: WaveFindings) -> Figure:
     spikes, clusters = findings.waves.spikes, findings.waves.clusters[:_MAX_CLUSTERS]
-    fig, (cortex,) = cortices(findings.head.space, [""], RESEARCH_AID)
+    fig, (cortex,) = cortex_figure(findings.head.space, [""], RESEARCH_AID)
     positions = findings.mesh.positions
     tree = KDTree(positions[spikes.source[spikes.focal]])
     counts = tree.query_ball_point(positions, _COUNT_RADIUS_METRES, return_length=True)
@@ -99,7 +99,9 @@ def _map(findings: WaveFindings) -> Figure:
     return fig
 
 
-@drawn("Each spike's R² as a wave and as a static source, and the waves' speeds and directions")
+@as_picture(
+    "Each spike's R² as a wave and as a static source, and the waves' speeds and directions"
+)
 def _fits(findings: WaveFindings) -> Figure:
     spikes, fig = findings.waves.spikes, figure(3.3, RESEARCH_AID)
     fits, speeds, directions = fig.subplots(1, 3, width_ratios=[1.3, 1, 1])
@@ -133,7 +135,7 @@ def _fits(findings: WaveFindings) -> Figure:
     return fig
 
 
-@drawn("One wave's path over the mesh, and how it and a static source follow the data")
+@as_picture("One wave's path over the mesh, and how it and a static source follow the data")
 def _wave(findings: WaveFindings, spike: int) -> Figure:
     fit = findings.waves.fits[spike]
     times = 1e3 * findings.waves.times

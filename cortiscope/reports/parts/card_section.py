@@ -7,12 +7,12 @@ from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import trust
-from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
+from cortiscope.reports.parts.page import Fact, Facts, Section, caveat_badges
 from decoders.preprocessing import Pipeline
 
 
 def predictor_badges(predictor: Predictor) -> list[str]:
-    return badges_of(predictor.card.simulated, predictor.calibration == "subject", applied=True)
+    return caveat_badges(predictor.card.simulated, predictor.calibration == "subject", applied=True)
 
 
 def card_section(predictor: Predictor) -> Section:

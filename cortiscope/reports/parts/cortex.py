@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial import ConvexHull, QhullError
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, WIDTH, drawn, figure, short
+from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, WIDTH, as_picture, figure, shorten
 from cortiscope.sources.space import SourceSpace
 from features.arrays import Array
 
@@ -82,7 +82,7 @@ class Cortex:
                     axes.scatter(*point, 95, fc="none", ec=colour, lw=1.4, zorder=4)
                     offset: Any = {"xytext": (6, 6), "textcoords": "offset points"}
                     axes.annotate(
-                        short(name), point, **offset, fontsize=9, bbox=LABEL_BOX, zorder=5
+                        shorten(name), point, **offset, fontsize=9, bbox=LABEL_BOX, zorder=5
                     )
 
     def links(self, pairs: Any, colour: Any, width: float) -> None:
@@ -133,7 +133,7 @@ class Cortex:
             axes.text(fraction, 0, end, transform=axes.transAxes, ha=align, va="bottom", fontsize=9)
 
 
-def cortices(
+def cortex_figure(
     space: SourceSpace, titles: Sequence[str], caveat: str = ""
 ) -> tuple[Figure, list[Cortex]]:
     """Start a figure with a row of views for each title."""
@@ -142,9 +142,11 @@ def cortices(
     return fig, [Cortex(row, space, title) for row, title in zip(rows, titles, strict=True)]
 
 
-@drawn("A value for each source, seen from the left, from above, from behind and from the right")
+@as_picture(
+    "A value for each source, seen from the left, from above, from behind and from the right"
+)
 def source_map(space: SourceSpace, values: Array, title: str, label: str, peaks: Any) -> Figure:
-    fig, (cortex,) = cortices(space, [title])
+    fig, (cortex,) = cortex_figure(space, [title])
     cortex.values(values, label)
     cortex.marks(peaks)
     return fig

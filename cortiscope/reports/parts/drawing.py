@@ -30,11 +30,11 @@ CHANCE = "#1C2530"
 UNUSABLE = "#D5D9DE"
 FLAGGED = COLOURS[5]
 CAUTION = "#8A5A00"
-AMOUNTS = "Blues"  # the colour map of values from zero up
-SIGNED = "RdBu_r"  # the colour map of values on both sides of zero
+SEQUENTIAL_CMAP = "Blues"  # the colour map of values from zero up
+DIVERGING_CMAP = "RdBu_r"  # the colour map of values on both sides of zero
 MARKERS = "os^Dv"
 WIDTH = 9.6  # inches
-MOST_COLUMNS = 1200
+MAX_COLUMNS = 1200
 """How many steps of time a figure can tell apart."""
 _MAX_SUBJECT_NAMES = 50
 _MAX_LETTERS_ACROSS = 80
@@ -55,7 +55,7 @@ _STYLE: Any = {
 }
 
 
-def drawn(description: str) -> Callable[[Callable[P, Figure]], Callable[P, Picture]]:
+def as_picture(description: str) -> Callable[[Callable[P, Figure]], Callable[P, Picture]]:
     """Turn a function that makes a figure into one that gives a picture in the common style."""
 
     def decorate(draw: Callable[P, Figure]) -> Callable[P, Picture]:
@@ -90,7 +90,7 @@ def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
     return fig
 
 
-def short(name: str, limit: int = 24) -> str:
+def shorten(name: str, limit: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
     name = printable(name)
     return name if len(name) <= limit else f"{name[: limit // 2]}…{name[1 - limit // 2 :]}"
@@ -122,7 +122,7 @@ def shade_unusable(axes: Axes, edges: Array, unusable: Array, **style: Any) -> N
 
 
 def class_legend(fig: Figure, classes: Sequence[str], unusable: bool = False) -> None:
-    colours, names = class_colours(len(classes)), [short(name) for name in classes]
+    colours, names = class_colours(len(classes)), [shorten(name) for name in classes]
     if unusable:
         colours.append(UNUSABLE)
         names.append("no usable signal")
@@ -144,13 +144,13 @@ def draw_bafs(
     axes.set(ylim=(len(channels), 0), xlabel="Frequency (Hz)")
     rows = np.arange(len(channels) + 1)
     return axes.pcolormesh(
-        edges, rows, image, cmap=SIGNED, vmin=-limit, vmax=limit, rasterized=True
+        edges, rows, image, cmap=DIVERGING_CMAP, vmin=-limit, vmax=limit, rasterized=True
     )
 
 
 def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None:
     shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
-    axes.imshow(shares, cmap=AMOUNTS, vmin=0, vmax=1, interpolation="none")
+    axes.imshow(shares, cmap=SEQUENTIAL_CMAP, vmin=0, vmax=1, interpolation="none")
     many = len(classes) > 4
     size = 8 if many else 10
     for (row, column), share in np.ndenumerate(shares) if len(classes) <= 10 else []:
@@ -165,12 +165,12 @@ def draw_confusion(axes: Axes, confusion: Array, classes: Sequence[str]) -> None
 def name_rows(axes: Axes, names: Sequence[str], limit: int, offset: float = 0.0) -> None:
     """Name at most `limit` rows, evenly spaced. Row i is named at i + `offset` on the y axis."""
     rows = evenly(len(names), limit)
-    axes.set_yticks(rows + offset, [short(names[row]) for row in rows], size=8)
+    axes.set_yticks(rows + offset, [shorten(names[row]) for row in rows], size=8)
 
 
 def name_subjects(axes: Axes, names: Sequence[str]) -> None:
     """Name the places 0, 1, ... of the x axis, unless there are too many to read."""
-    shown = [short(name, 16) for name in names] if len(names) <= _MAX_SUBJECT_NAMES else []
+    shown = [shorten(name, 16) for name in names] if len(names) <= _MAX_SUBJECT_NAMES else []
     upright = len(" ".join(shown)) > _MAX_LETTERS_ACROSS
     axes.set_xticks(range(len(shown)), shown, rotation=90 if upright else 0)
 

@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import equalised
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import (
-    MOST_COLUMNS,
+    MAX_COLUMNS,
     UNUSABLE,
+    as_picture,
     class_legend,
     draw_states,
-    drawn,
     figure,
-    short,
+    shorten,
     time_unit,
 )
 from cortiscope.reports.parts.page import Section
@@ -31,7 +31,7 @@ class FeatureBins:
     """Averages features in bins of time, so that a day takes no more memory than an hour."""
 
     def __init__(self, duration: float, hop: float) -> None:
-        self.width = hop * np.ceil(duration / hop / MOST_COLUMNS)
+        self.width = hop * np.ceil(duration / hop / MAX_COLUMNS)
         self._sums: dict[int, Array] = {}
         self._counts: dict[int, int] = {}
 
@@ -67,7 +67,7 @@ class FeatureTimeline:
     """The start, stop and name of each recording or subject, where several are joined."""
 
 
-def joined(
+def join_timelines(
     members: Sequence[tuple[str, Array]],
     hop: float,
     features: Callable[[Array], Array],
@@ -78,7 +78,7 @@ def joined(
     `members` has each one's name and windows, by whose indices `features` and `states` are read.
     """
     total = sum(len(windows) for _, windows in members)
-    step = -(-total // MOST_COLUMNS)
+    step = -(-total // MAX_COLUMNS)
     columns = [windows[::step] for _, windows in members]
     seconds, unit = time_unit(total * hop)
     edges = np.cumsum([0, *map(len, columns)]) * step * hop / seconds
@@ -115,7 +115,7 @@ def heat_map_sections(
     return sections
 
 
-@drawn("A heat map of brain activity features over time, with the states beneath it")
+@as_picture("A heat map of brain activity features over time, with the states beneath it")
 def _heat_map(
     image: Array,
     rows: Sequence[tuple[float, str]],
@@ -136,7 +136,7 @@ def _heat_map(
         extent=(*timeline.span, 0, image.shape[1]),
     )
     named = [rows[index] for index in evenly(len(rows), _MAX_ROW_NAMES)]
-    axes.set_yticks([place for place, _ in named], [short(name) for _, name in named], size=8)
+    axes.set_yticks([place for place, _ in named], [shorten(name) for _, name in named], size=8)
     fig.colorbar(
         shown, ax=axes, label="Activity (percentile in this picture)", pad=0.015, aspect=35
     )

@@ -8,10 +8,10 @@ from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
 from cortiscope.io.layouts import ChannelLayout
-from cortiscope.reports.parts.drawing import CHANCE, SIGNED, short
+from cortiscope.reports.parts.drawing import CHANCE, DIVERGING_CMAP, shorten
 from features.arrays import Array
 
-EXPLAINED = {
+LAYOUT_CAPTIONS = {
     "head": "Maps show the head from above, with the nose at the top.",
     "points": "Maps show the contacts at their positions, on the plane that fits them best.",
     "grid": "No positions are known, so the grid is assumed to be numbered row by row.",
@@ -38,7 +38,7 @@ def draw_map(
     """
     values = values[layout.shown]
     limit = limit or float(np.abs(values).max()) or 1.0
-    scale: dict[str, Any] = {"cmap": SIGNED, "vmin": -limit, "vmax": limit}
+    scale: dict[str, Any] = {"cmap": DIVERGING_CMAP, "vmin": -limit, "vmax": limit}
     if not signed:
         scale |= {"cmap": "Reds", "vmin": 0}
     if layout.kind == "bars":
@@ -55,7 +55,7 @@ def draw_map(
     if named:
         top = int(np.abs(values).argmax())
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-        name, place = short(layout.names[layout.shown[top]], 14), tuple(layout.places[top])
+        name, place = shorten(layout.names[layout.shown[top]], 14), tuple(layout.places[top])
         axes.annotate(
             name, place, (0, 6), textcoords="offset points", ha="center", size=8, bbox=box
         )
@@ -99,14 +99,16 @@ def _draw_grid(
     axes.set(xticks=[], yticks=[], facecolor="0.6")  # Grey shows where there is no contact.
     axes.spines[:].set(visible=True, color="0.7")
     if named and layout.kind == "shafts":
-        axes.set_yticks(range(len(layout.rows)), [short(name, 12) for name in layout.rows], size=7)
+        axes.set_yticks(
+            range(len(layout.rows)), [shorten(name, 12) for name in layout.rows], size=7
+        )
         axes.set_xticks(np.arange(first, column.max() + 1, 1 + table.shape[1] // 9))
         axes.tick_params(labelsize=7, length=0)
     elif named:
         few = len(values) <= _MAX_NAMES
         for index in range(len(values)) if few else [int(np.abs(values).argmax())]:
             colour = "white" if few and abs(values[index]) > 0.6 * scale["vmax"] else CHANCE
-            name = short(layout.names[layout.shown[index]], 6)
+            name = shorten(layout.names[layout.shown[index]], 6)
             axes.text(
                 column[index], row[index], name, ha="center", va="center", size=7, color=colour
             )
@@ -120,7 +122,7 @@ def _draw_bars(axes: Axes, values: Array, names: list[str], named: bool) -> None
     axes.axvline(0, color=CHANCE, linewidth=0.6)
     count = len(values) if len(values) <= _MAX_NAMES else 1
     shown = np.argsort(-np.abs(values))[: count if named else 0]
-    axes.set_yticks(shown, [short(names[index], 14) for index in shown], size=7)
+    axes.set_yticks(shown, [shorten(names[index], 14) for index in shown], size=7)
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)

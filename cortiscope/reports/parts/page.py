@@ -200,7 +200,7 @@ def terms_in(text: str) -> dict[str, str]:
     }
 
 
-def badges_of(simulated: bool, calibrated: bool, applied: bool = False) -> list[str]:
+def caveat_badges(simulated: bool, calibrated: bool, applied: bool = False) -> list[str]:
     """`applied` is for a page of predictions, where only the training data was simulated."""
     badges = []
     if simulated:
@@ -210,8 +210,8 @@ def badges_of(simulated: bool, calibrated: bool, applied: bool = False) -> list[
     return badges
 
 
-def caveat_of(simulated: bool, calibrated: bool) -> str:
-    return ", ".join(badges_of(simulated, calibrated))
+def figure_caveat(simulated: bool, calibrated: bool) -> str:
+    return ", ".join(caveat_badges(simulated, calibrated))
 
 
 def without_folder(notes: Sequence[str], path: str) -> list[str]:

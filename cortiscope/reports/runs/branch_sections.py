@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
-from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, drawn, figure, short
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
+from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Section
 from decoders.explain.branches import LEADING, BranchExplanation
 from decoders.explain.flags import Sensors, relative
@@ -54,7 +54,7 @@ class BranchView(NamedTuple):
 
 
 def branch_sections(view: BranchView, above_chance: bool) -> list[Section]:
-    branches, explained = view.branches, EXPLAINED[view.layout.kind]
+    branches, explained = view.branches, LAYOUT_CAPTIONS[view.layout.kind]
     matter = np.flatnonzero(branches.matters).tolist()
     text = f"The map and the spectrum of the source that each leading branch follows. {explained}"
     leading = _side_by_side(view, matter[:_IN_A_ROW])
@@ -156,7 +156,7 @@ def _reasons(branches: BranchExplanation, index: int) -> str:
     return " ".join(f"Flagged for {flag.kind}: {flag.reason}" for flag in flags)
 
 
-@drawn("The map and the spectrum of each of several branches")
+@as_picture("The map and the spectrum of each of several branches")
 def _side_by_side(view: BranchView, shown: Sequence[int]) -> Figure:
     patterns, fig = view.branches.patterns, figure(3.3, view.caveat, laid_out=False)
     width, indent = 1 / _IN_A_ROW, 0.05 if view.layout.kind == "bars" else 0
@@ -179,7 +179,9 @@ def _side_by_side(view: BranchView, shown: Sequence[int]) -> Figure:
     return fig
 
 
-@drawn("A branch's map, spectrum and envelope, above its weights, naive patterns and sensitivity")
+@as_picture(
+    "A branch's map, spectrum and envelope, above its weights, naive patterns and sensitivity"
+)
 def _readings(view: BranchView, index: int) -> Figure:
     patterns, fig = view.branches.patterns, figure(4.4, view.caveat, laid_out=False)
     left = 0.105 if view.layout.kind == "bars" else 0.075  # Bars have long names beside them.
@@ -210,7 +212,7 @@ def _readings(view: BranchView, index: int) -> Figure:
     return fig
 
 
-@drawn("The leading branches with true and with shuffled labels, and how much they are alike")
+@as_picture("The leading branches with true and with shuffled labels, and how much they are alike")
 def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Figure:
     others = view.branches.shuffled[:_MOST_SHUFFLES]
     shown = {"True labels": view.branches.patterns}
@@ -232,7 +234,7 @@ def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Fig
     return fig
 
 
-@drawn("For each target, the map of the branch that matters most to it")
+@as_picture("For each target, the map of the branch that matters most to it")
 def _target_maps(view: BranchView) -> Figure:
     branches, names = view.branches, view.classes[:_MOST_TARGETS]
     columns = min(len(names), 5)
@@ -244,7 +246,7 @@ def _target_maps(view: BranchView) -> Figure:
         draw_map(axes, view.comparable(branches.patterns.spatial[index]), view.layout, named=True)
         about = f"Branch {index + 1}, {_band(branches.patterns, index)}"
         lost = f"Importance {branches.by_target[index, target]:.2f}"
-        axes.set_title(f"{short(name, 20)}\n{about}\n{lost}", loc="center", size=9)
+        axes.set_title(f"{shorten(name, 20)}\n{about}\n{lost}", loc="center", size=9)
     return fig
 
 
@@ -279,7 +281,7 @@ def _spectrum(axes: Axes, view: BranchView, index: int) -> None:
 def _envelope_by_class(axes: Axes, view: BranchView, index: int) -> None:
     labels, envelope = view.branches.labels, view.branches.envelopes[:, index]
     groups = [np.exp(envelope[labels == k] - np.median(envelope)) for k in range(len(view.classes))]
-    names = [short(name, 12) for name in view.classes]
+    names = [shorten(name, 12) for name in view.classes]
     style: Any = {"patch_artist": True, "showfliers": False, "medianprops": {"color": "black"}}
     boxes = axes.boxplot(groups, whis=(5, 95), widths=0.55, tick_labels=names, **style)
     for box, colour in zip(boxes["boxes"], class_colours(len(names)), strict=True):
@@ -299,5 +301,5 @@ def _envelope_by_target(axes: Axes, view: BranchView, index: int) -> None:
         values[some], relative_envelope[some], ".", color=MODEL, alpha=0.35, ms=3, rasterized=True
     )
     axes.set(title=f"Envelope (r = {correlation:z.2f})", ylabel="Relative to its median")
-    axes.set_xlabel(short(view.classes[target]))
+    axes.set_xlabel(shorten(view.classes[target]))
     axes.locator_params(nbins=4)

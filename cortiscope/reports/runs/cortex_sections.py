@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.io.wording import counted, listed
-from cortiscope.reports.parts.cortex import cortices
-from cortiscope.reports.parts.drawing import drawn
+from cortiscope.reports.parts.cortex import cortex_figure
+from cortiscope.reports.parts.drawing import as_picture
 from cortiscope.reports.parts.page import Section
 from cortiscope.sources.decoding import DipoleFits, place_name
 from cortiscope.sources.space import SPHERE, SourceSpace
@@ -64,9 +64,9 @@ def courses_section(space: SourceSpace, courses: list[str], caveat: str) -> Sect
     return Section("Which places does the model read?", text, [picture])
 
 
-@drawn("The places whose time courses the model reads")
+@as_picture("The places whose time courses the model reads")
 def _places(space: SourceSpace, sources: list[int], caveat: str) -> Figure:
-    figure, (row,) = cortices(space, [""], caveat)
+    figure, (row,) = cortex_figure(space, [""], caveat)
     row.marks(sources)
     return figure
 
@@ -77,14 +77,14 @@ def _verdict(goodness: float, chance: float) -> str:
     return "likely" if goodness > chance else "unclear"
 
 
-@drawn("For each branch that matters, how well a dipole at each source fits its pattern")
+@as_picture("For each branch that matters, how well a dipole at each source fits its pattern")
 def _dipoles(dipoles: DipoleFits, shown: list[int], caveat: str) -> Figure:
     titles = [
         f"Branch {index + 1}: a dipole at {place_name(1e-3 * dipoles.positions[index])} explains "
         f"{dipoles.goodness[index]:.0%} of its pattern (chance: {dipoles.chance:.0%})"
         for index in shown
     ]
-    figure, rows = cortices(dipoles.lead.space, titles, caveat)
+    figure, rows = cortex_figure(dipoles.lead.space, titles, caveat)
     for index, row in zip(shown, rows, strict=True):
         fits, moment = 100 * dipoles.fits[index], dipoles.moments[index]
         row.values(fits, "Goodness of fit (%)", (np.quantile(fits, 0.6), fits.max()))

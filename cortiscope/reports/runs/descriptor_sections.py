@@ -9,8 +9,16 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import class_colours
 from cortiscope.io.wording import counted, p_value, score
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MARKERS, MODEL, drawn, figure, short
-from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    CHANCE,
+    MARKERS,
+    MODEL,
+    as_picture,
+    figure,
+    shorten,
+)
+from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.studies.cohort import Cohort
 from cortiscope.training.descriptors import DescriptorComparison, DescriptorTests
 from decoders.inference import subsample_to_fit_memory
@@ -37,7 +45,7 @@ def descriptor_sections(
     if (tests := comparison.tests) is None:
         return []
     differences, differing = tests.differences, len(tests.differing)
-    classes, caveat = cohort.examples.classes, caveat_of(cohort.simulated, False)
+    classes, caveat = cohort.examples.classes, figure_caveat(cohort.simulated, False)
     point = f"one {comparison.unit}"
     if tests.means.index.get_level_values(0).has_duplicates:
         point += " in one state"
@@ -90,7 +98,7 @@ def descriptor_sections(
     ]
 
 
-@drawn("The effect size of the descriptors that differ most")
+@as_picture("The effect size of the descriptors that differ most")
 def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
     fig = figure(1.1 + 0.24 * len(differences), caveat)
     axes, places = fig.subplots(), np.arange(len(differences))
@@ -106,21 +114,21 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
     axes.axvline(0, linestyle=":", color=CHANCE)
     others = differences["label"].unique()
     names = [
-        short(row.descriptor, 36) + (f" ({short(row.label, 12)})" if len(others) > 1 else "")
+        shorten(row.descriptor, 36) + (f" ({shorten(row.label, 12)})" if len(others) > 1 else "")
         for row in differences.itertuples()
     ]
     axes.set_yticks(places, names, size=9)
-    higher = short(others[0]) if len(others) == 1 else "the class named"
+    higher = shorten(others[0]) if len(others) == 1 else "the class named"
     label = (
         f"Hedges' g, with its 95% interval: above 0 is higher in {higher} than in "
-        f"{short(differences['reference'].iloc[0])}"
+        f"{shorten(differences['reference'].iloc[0])}"
     )
     axes.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
     fig.legend(loc="outside right center")
     return fig
 
 
-@drawn("Each subject's value of the leading descriptors")
+@as_picture("Each subject's value of the leading descriptors")
 def _values(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figure:
     names, fig = tests.differences["descriptor"][:_MOST_PANELS], figure(2.7, caveat)
     jitter = np.random.default_rng(0).uniform(-0.17, 0.17, len(tests.labels))
@@ -130,16 +138,16 @@ def _values(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figu
             axes.plot(k + jitter[tests.labels == k], values, "o", color=colour, markersize=4.5)
             axes.hlines(values.mean(), k - 0.3, k + 0.3, color=CHANCE)
         axes.set_xticks(
-            range(len(classes)), [short(c, 11) for c in classes], rotation=45 * (len(classes) > 2)
+            range(len(classes)), [shorten(c, 11) for c in classes], rotation=45 * (len(classes) > 2)
         )
-        axes.set_title(short(name, 26), size=9, loc="center")
+        axes.set_title(shorten(name, 26), size=9, loc="center")
         axes.set(
             ylabel=_UNITS[name.removesuffix(" spread").split()[-1]], xlim=(-0.6, len(classes) - 0.4)
         )
     return fig
 
 
-@drawn("The first two principal components of the descriptors, and their loadings")
+@as_picture("The first two principal components of the descriptors, and their loadings")
 def _components(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figure:
     places, loadings, shares = principal_components(tests.means.to_numpy())
     fig = figure(4.6, caveat)
@@ -147,7 +155,7 @@ def _components(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> 
     for k, colour in enumerate(class_colours(len(classes))):
         x, y = places[tests.labels == k].T
         panels["map"].plot(
-            x, y, MARKERS[k % len(MARKERS)], color=colour, label=f" {short(classes[k])}"
+            x, y, MARKERS[k % len(MARKERS)], color=colour, label=f" {shorten(classes[k])}"
         )
     panels["map"].set(
         title="PCA of the oscillations",
@@ -159,13 +167,13 @@ def _components(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> 
         axes, top = panels[str(k)], np.argsort(-np.abs(of_component))[:_MOST_LOADINGS]
         axes.barh(range(len(top)), of_component[top], color=BASELINE)
         axes.set_yticks(
-            range(len(top)), [short(name, 30) for name in tests.means.columns[top]], size=8
+            range(len(top)), [shorten(name, 30) for name in tests.means.columns[top]], size=8
         )
         axes.set(title=f"Loadings on component {k + 1}", xlim=(-1, 1), ylim=(len(top) - 0.4, -0.6))
     return fig
 
 
-@drawn("A typical window of each class, with its oscillations")
+@as_picture("A typical window of each class, with its oscillations")
 def _traces(
     comparison: DescriptorComparison, cohort: Cohort, channels: Sequence[str], caveat: str
 ) -> Figure:
@@ -197,8 +205,8 @@ def _traces(
         row = cohort.table.iloc[window]
         axes.set(
             title=(
-                f"{short(classes[k])}: {short(row['subject'])}, {short(channels[channel])}, from "
-                f"{row['onset']:g} s"
+                f"{shorten(classes[k])}: {shorten(row['subject'])}, "
+                f"{shorten(channels[channel])}, from {row['onset']:g} s"
             ),
             ylabel="Signal",
         )

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import SCORE_NAMES, listed, score
-from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, drawn, figure
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
-from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, as_picture, figure
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
+from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
 from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
 from cortiscope.reports.runs.descriptor_sections import descriptor_sections
@@ -34,7 +34,7 @@ _NOT_CHECKED = (
 
 def explanation_sections(explanations: Explanations) -> list[Section]:
     cohort, names = explanations.cohort, explanations.layout.names
-    caveat, sections = caveat_of(cohort.simulated, cohort.examples.calibrated), []
+    caveat, sections = figure_caveat(cohort.simulated, cohort.examples.calibrated), []
     if explanations.source_space:
         sections.append(courses_section(explanations.source_space, names, caveat))
     for number, member in enumerate(explanations.members):
@@ -141,7 +141,7 @@ def _occlusion_sections(
         f"In {occlusion.windows} held-out windows, one channel or band at a time was occluded: "
         "replaced by the same part of another window. A part's share is how far the output then "
         "follows that other window's label, where 100% is as far as it follows an intact window's. "
-        f"The lines span two standard errors on each side. {EXPLAINED[layout.kind]}"
+        f"The lines span two standard errors on each side. {LAYOUT_CAPTIONS[layout.kind]}"
     )
     if occlusion.group_size > 1:
         text += f" Up to {occlusion.group_size} successive channels were occluded together."
@@ -171,7 +171,7 @@ def _occlusion_sections(
     return [*sections, Section("By occlusion: brain or artefact?", text, header=header, rows=rows)]
 
 
-@drawn("The share of the model's output that each channel and each band carries")
+@as_picture("The share of the model's output that each channel and each band carries")
 def _shares(member: MemberExplanation, layout: ChannelLayout, caveat: str) -> Figure:
     occlusion, limit = member.occlusion, member.sampling.max_frequency
     assert occlusion is not None

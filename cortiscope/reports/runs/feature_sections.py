@@ -11,10 +11,18 @@ from matplotlib.figure import Figure
 from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import UNDEFINED, counted, score
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.drawing import AMOUNTS, CHANCE, MODEL, draw_bafs, drawn, figure, short
-from cortiscope.reports.parts.heat_map import heat_map_sections, joined
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
-from cortiscope.reports.parts.page import Section, caveat_of
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    MODEL,
+    SEQUENTIAL_CMAP,
+    as_picture,
+    draw_bafs,
+    figure,
+    shorten,
+)
+from cortiscope.reports.parts.heat_map import heat_map_sections, join_timelines
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
+from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.training.label_results import LabelResult
 from decoders.explain.features import FeatureExplanation
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
@@ -97,14 +105,14 @@ def cohort_heat_map(predictor: Predictor, result: LabelResult) -> list[Section]:
     member = predictor.decoder.member_with(projection)
     bafs = features_alone(projection, examples.calibrated)
     bafs = replace(bafs, signal_steps=member.signal_steps, sampling=member.sampling)
-    timeline = joined(
-        [(f"{short(name, 12)}: {right[name]:.0%} right", members[name]) for name in shown],
+    timeline = join_timelines(
+        [(f"{shorten(name, 12)}: {right[name]:.0%} right", members[name]) for name in shown],
         predictor.pipeline.hop,
         partial(features_of, bafs, examples),
         {"Label": examples.labels, "Decoded": decoded},
     )
     text = "Shown are the subjects decoded worst, middling and best." if len(ranked) > 3 else ""
-    caveat = caveat_of(result.cohort.simulated, examples.calibrated)
+    caveat = figure_caveat(result.cohort.simulated, examples.calibrated)
     return heat_map_sections(predictor, projection, timeline, text, caveat)
 
 
@@ -123,7 +131,9 @@ def _overview(
         text += f"Red is higher in {classes[1]}, and blue in {classes[0]}. "
     picture = _band_maps(features, layout, caveat)
     return [
-        Section("What does it listen to?", text + EXPLAINED[layout.kind], [picture], leading=True)
+        Section(
+            "What does it listen to?", text + LAYOUT_CAPTIONS[layout.kind], [picture], leading=True
+        )
     ]
 
 
@@ -150,7 +160,7 @@ def _suspects(features: FeatureExplanation, channels: Sequence[str], judged: boo
     return [Section("Brain or artefact?", text, header=header, rows=rows)]
 
 
-@drawn("For each classical band, a map of how closely the model's output follows each channel")
+@as_picture("For each classical band, a map of how closely the model's output follows each channel")
 def _band_maps(features: FeatureExplanation, layout: ChannelLayout, caveat: str) -> Figure:
     """With more than two classes, a map shows the size of the largest correlation with any."""
     signed, fig = len(features.patterns) == 2, figure(2.1, caveat, laid_out=False)
@@ -168,11 +178,11 @@ def _band_maps(features: FeatureExplanation, layout: ChannelLayout, caveat: str)
     return fig
 
 
-@drawn("Each feature's correlation with the model's output, by channel and frequency")
+@as_picture("Each feature's correlation with the model's output, by channel and frequency")
 def _pattern_maps(
     patterns: Array, bands: Array, channels: Sequence[str], classes: Sequence[str], caveat: str
 ) -> Figure:
-    classes = [short(name) for name in classes]
+    classes = [shorten(name) for name in classes]
     maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MOST_MAPS]
     if len(classes) == 2:
         maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]
@@ -188,7 +198,7 @@ def _pattern_maps(
     return fig
 
 
-@drawn("The held-out AUC without each frequency band")
+@as_picture("The held-out AUC without each frequency band")
 def _reliance(features: FeatureExplanation, caveat: str) -> Figure:
     bands, without = list(features.auc_without), list(features.auc_without.values())
     auc, limit = features.auc, features.max_frequency
@@ -205,12 +215,12 @@ def _reliance(features: FeatureExplanation, caveat: str) -> Figure:
     return fig
 
 
-@drawn("The nodes of the basis, as a tiling of time and frequency")
+@as_picture("The nodes of the basis, as a tiling of time and frequency")
 def _tiling(projection: Projection, caveat: str) -> Figure:
     fig, seconds = figure(3.0, caveat), projection.samples / projection.sfreq
     axes, widths = fig.subplots(), np.diff(projection.bands)[:, 0]
     kinds = np.unique(widths)
-    shades = mpl.colormaps[AMOUNTS](np.linspace(0.75, 0.2, len(kinds)))
+    shades = mpl.colormaps[SEQUENTIAL_CMAP](np.linspace(0.75, 0.2, len(kinds)))
     for width, shade in zip(kinds, shades, strict=True):
         lows = projection.bands[widths == width, 0]
         label = f"{width:.3g} Hz wide"

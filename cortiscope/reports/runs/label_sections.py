@@ -24,11 +24,11 @@ from cortiscope.reports.parts.drawing import (
     CHANCE,
     MARKERS,
     MODEL,
+    as_picture,
     draw_confusion,
-    drawn,
     figure,
     name_subjects,
-    short,
+    shorten,
 )
 from cortiscope.reports.parts.page import Section
 from cortiscope.studies.covariates import Covariate
@@ -214,11 +214,11 @@ def _smoothing_section(result: LabelResult, smoothing: Smoothing) -> Section:
     return Section("What does smoothing add?", text, header=header, rows=rows)
 
 
-@drawn("ROC curves, and the confusion matrix")
+@as_picture("ROC curves, and the confusion matrix")
 def _errors(result: LabelResult, caveat: str) -> Figure:
     picture = figure(4.1, caveat)
     left, right = picture.subplots(1, 2)
-    classes = [short(name, 16) for name in result.names]
+    classes = [shorten(name, 16) for name in result.names]
     _roc(left, result.units, classes)
     draw_confusion(right, result.confusion, classes)
     return picture
@@ -245,7 +245,7 @@ def _roc(axes: Axes, units: Units, classes: Sequence[str]) -> None:
     axes.set(xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.01))
 
 
-@drawn("Each subject's score, beside the baseline and chance")
+@as_picture("Each subject's score, beside the baseline and chance")
 def _subject_scores(result: LabelResult, caveat: str) -> Figure:
     subjects, key = result.subject_scores, result.headline.score
     chance = result.chance(key)
@@ -272,7 +272,7 @@ def _subject_scores(result: LabelResult, caveat: str) -> Figure:
     return picture
 
 
-@drawn("Each subject's mean probability")
+@as_picture("Each subject's mean probability")
 def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
     classes, labels, outputs = result.names, result.units.labels, result.units.outputs
     binary = len(classes) == 2
@@ -286,7 +286,7 @@ def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
             shown[order][places],
             MARKERS[k % len(MARKERS)],
             color=colour,
-            label=f"Truly {short(classes[k])}",
+            label=f"Truly {shorten(classes[k])}",
         )
     axes.axhline(1 / len(classes), linestyle=":", color=CHANCE, label="Chance")
     name_subjects(axes, result.subject_predictions["subject"].iloc[order].tolist())
@@ -294,13 +294,13 @@ def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
     axes.set(
         title=f"{right} of {len(labels)} {result.scored_by}s are called rightly",
         ylim=(-0.03, 1.03),
-        ylabel=f"Probability of {short(classes[1], 16) if binary else 'the true class'}",
+        ylabel=f"Probability of {shorten(classes[1], 16) if binary else 'the true class'}",
     )
     picture.legend(loc="outside right center")
     return picture
 
 
-@drawn("Each target and its estimate, over time and against each other")
+@as_picture("Each target and its estimate, over time and against each other")
 def _courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
     cohort, examples = result.cohort, result.cohort.examples
     names = examples.classes[:_MOST_TARGET_PANELS]
@@ -314,7 +314,7 @@ def _courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
         for values, colour, name in ((true, CHANCE, "True"), (estimates, MODEL, "Estimated")):
             line = (np.insert(series, gaps, np.nan) for series in (times, values[shown]))
             left.plot(*line, color=colour, linewidth=0.9 if colour == CHANCE else 1.4, label=name)
-        name, unit = short(names[k], 16), short(cohort.target_units[k], 8)
+        name, unit = shorten(names[k], 16), shorten(cohort.target_units[k], 8)
         left.set_ylabel(f"{name} ({unit})" if unit else name)
         left.margins(x=0)
         right.plot(

@@ -12,9 +12,9 @@ from cortiscope.reports.parts.page import (
     Facts,
     Picture,
     Section,
-    badges_of,
-    caveat_of,
+    caveat_badges,
     configuration,
+    figure_caveat,
     render,
 )
 from cortiscope.reports.runs.explanations import explanation_sections
@@ -101,7 +101,7 @@ def run_report(
     return RunReport(
         "Training report" if run.scored.cross_validated else "Evaluation report",
         finding(run, selection),
-        badges_of(cohort.simulated, cohort.examples.calibrated),
+        caveat_badges(cohort.simulated, cohort.examples.calibrated),
         warnings,
         [*_evidence(run), card_section(run.predictor), configuration(config, origin)],
         facts(run),
@@ -110,7 +110,7 @@ def run_report(
 
 def _evidence(run: RunResult) -> list[Section]:
     scored, cohort = run.scored, run.scored.cohort
-    caveat = caveat_of(cohort.simulated, cohort.examples.calibrated)
+    caveat = figure_caveat(cohort.simulated, cohort.examples.calibrated)
     explained = explanation_sections(run.explanations) if run.explanations else []
     match scored:
         case StateResult():

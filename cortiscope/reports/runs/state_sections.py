@@ -17,20 +17,20 @@ from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
+    MAX_COLUMNS,
     MODEL,
-    MOST_COLUMNS,
+    as_picture,
     class_legend,
     draw_bafs,
     draw_confusion,
     draw_states,
-    drawn,
     figure,
     log_axis,
     name_subjects,
-    short,
+    shorten,
     time_unit,
 )
-from cortiscope.reports.parts.heat_map import joined
+from cortiscope.reports.parts.heat_map import join_timelines
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.results import Scores
 from cortiscope.training.state_results import CountChoice, PredictorScores, StateResult
@@ -97,8 +97,8 @@ def _course_sections(result: StateResult, predictor: Predictor, caveat: str) -> 
     members, hop = result.subject_windows, result.pipeline.hop
     shown = [list(members)[index] for index in evenly(len(members), 3)]
     centred = features_alone(result.projection, centred=True)
-    course = joined(
-        [(short(name, 16), members[name]) for name in shown],
+    course = join_timelines(
+        [(shorten(name, 16), members[name]) for name in shown],
         hop,
         partial(features_of, centred, result.cohort.examples),
         {"State": result.division.path},
@@ -240,7 +240,7 @@ def _with_interval(scores: Scores, key: str) -> str:
     return score(scores.values[key], scores.intervals[key])
 
 
-@drawn("Each state's mean features, by channel and frequency")
+@as_picture("Each state's mean features, by channel and frequency")
 def _profile_maps(result: StateResult, caveat: str) -> Figure:
     names, channels, bands = result.names, result.pipeline.inputs, result.projection.bands
     named = min(len(channels), _MOST_CHANNEL_NAMES)
@@ -251,12 +251,14 @@ def _profile_maps(result: StateResult, caveat: str) -> Figure:
     limit = np.abs(result.profiles).max() or 1.0
     for axes, name, profile in zip(panels, names, result.profiles, strict=True):
         shown = draw_bafs(axes, profile, bands, channels, limit, named)
-        axes.set_title(short(name))
+        axes.set_title(shorten(name))
     picture.colorbar(shown, ax=panels, label="Activity (SD)", pad=0.015, aspect=20 * down)
     return picture
 
 
-@drawn("The tree of clusters, the evidence for each number of states, and the windows themselves")
+@as_picture(
+    "The tree of clusters, the evidence for each number of states, and the windows themselves"
+)
 def _counts(result: StateResult, choice: CountChoice, caveat: str) -> Figure:
     candidates, count = choice.candidates, len(result.names)
     picture = figure(3.5, caveat)
@@ -298,14 +300,14 @@ def _counts(result: StateResult, choice: CountChoice, caveat: str) -> Figure:
     return picture
 
 
-@drawn("The state of each recording over time")
+@as_picture("The state of each recording over time")
 def _timelines(result: StateResult, caveat: str) -> Figure:
     table, hop = result.cohort.table, result.pipeline.hop
     recordings = by_recording(result.cohort.examples.layout)
     shown = [recordings[index] for index in evenly(len(recordings), _MOST_RECORDINGS)]
     middles = table["onset"].to_numpy() + result.pipeline.window / 2
     longest = max(middles[index].max() for index in shown) + hop
-    width, count = hop * np.ceil(longest / hop / MOST_COLUMNS), len(result.names)
+    width, count = hop * np.ceil(longest / hop / MAX_COLUMNS), len(result.names)
     votes = np.zeros((len(shown), int(longest / width) + 1, count), dtype=int)
     for row, index in zip(votes, shown, strict=True):
         np.add.at(
@@ -315,7 +317,7 @@ def _timelines(result: StateResult, caveat: str) -> Figure:
     axes, end = picture.subplots(), votes.shape[1] * width / seconds
     draw_states(axes, np.where(votes.any(axis=2), votes.argmax(axis=2), np.nan), count, (0, end))
     axes.hlines(range(1, len(shown)), 0, end, color="white", linewidth=1.5)
-    names = [short(PurePath(table["path"].iloc[index[0]]).name) for index in shown]
+    names = [shorten(PurePath(table["path"].iloc[index[0]]).name) for index in shown]
     axes.set_yticks(np.arange(len(shown)) + 0.5, names, size=8)
     some = f"{len(shown)} of {len(recordings)} recordings. " if len(shown) < len(recordings) else ""
     axes.set(xlabel=f"Time ({unit})", title=f"{some}Grey means no usable window")
@@ -323,7 +325,7 @@ def _timelines(result: StateResult, caveat: str) -> Figure:
     return picture
 
 
-@drawn("How long visits last, and the matrix of transitions")
+@as_picture("How long visits last, and the matrix of transitions")
 def _dwell_and_transitions(result: StateResult, caveat: str) -> Figure:
     visits, names, picture = result.visits, result.names, figure(4.0, caveat)
     left, right = picture.subplots(1, 2)
@@ -335,13 +337,13 @@ def _dwell_and_transitions(result: StateResult, caveat: str) -> Figure:
     left.set(title="How many visits last longer than this?", ylabel="Share of visits")
     left.set_ylim(0, 1.02)
     log_axis(left, "Dwell time (s)")
-    draw_confusion(right, result.transitions, [short(name, 16) for name in names])
+    draw_confusion(right, result.transitions, [shorten(name, 16) for name in names])
     right.set(title="When a state ends, which follows?", xlabel="To", ylabel="From")
     class_legend(picture, names)
     return picture
 
 
-@drawn("Each subject's time in each state, and the states' stability in them")
+@as_picture("Each subject's time in each state, and the states' stability in them")
 def _subjects(result: StateResult, caveat: str) -> Figure:
     people, names, picture = result.subject_scores, result.names, figure(4.4, caveat)
     upper, lower = picture.subplots(2, 1, sharex=True)

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score, score_heading, unbroken
-from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, drawn, figure, short
-from cortiscope.reports.parts.page import Fact, Section, badges_of, render
+from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.page import Fact, Section, caveat_badges, render
 from cortiscope.reports.runs.selection import confirmed_score
 from cortiscope.training.summary import SCORING, RunSummary
 
@@ -116,7 +116,7 @@ def sweep_report(
     earlier: Sequence[Job] = (),
 ) -> str:
     """The best of the `jobs` comes first. The `earlier` ones were scored in another way."""
-    badges = badges_of(
+    badges = caveat_badges(
         any(job.run.simulated for job in jobs),
         any(job.run.calibrated for job in jobs),
     )
@@ -177,14 +177,14 @@ def _link(folder: str, file: str) -> str:
     return Markup('<a href="{}/{}">{}</a>').format(quote(folder), file, folder)
 
 
-@drawn("Each job's score with its interval, beside its baseline")
+@as_picture("Each job's score with its interval, beside its baseline")
 def _scores(jobs: Sequence[Job], confirmed: Confirmation | None, caveat: str) -> Figure:
     jobs = jobs[:_MOST_DRAWN]
     labels = [job.settings for job in jobs]
     if max(map(len, labels)) > _LONGEST_NAME:  # The table has the keys.
         labels = [re.sub(r"(^| )[+\w.]+=", ", ", label).removeprefix(", ") for label in labels]
     shown = [
-        (f"{short(job.folder)}: {short(label, _LONGEST_NAME)}".rstrip(": "), job.run, MODEL)
+        (f"{shorten(job.folder)}: {shorten(label, _LONGEST_NAME)}".rstrip(": "), job.run, MODEL)
         for job, label in zip(jobs, labels, strict=True)
     ]
     if confirmed:

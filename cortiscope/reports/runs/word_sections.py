@@ -14,13 +14,13 @@ from cortiscope.io.wording import counted, listed, score
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
+    DIVERGING_CMAP,
     FLAGGED,
     MODEL,
-    SIGNED,
+    as_picture,
     draw_confusion,
-    drawn,
     figure,
-    short,
+    shorten,
 )
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.prediction import draw_probabilities
@@ -183,7 +183,7 @@ def _sound_section(decoding: WordDecoding, caveat: str) -> Section:
     return Section(title, text, [_sound(decoding, sound, caveat)])
 
 
-@drawn("The confusion matrix, and each word's accuracy")
+@as_picture("The confusion matrix, and each word's accuracy")
 def _errors(result: WordResult, caveat: str) -> Figure:
     labels, words = result.units.labels, result.names
     classes, confusion = words, result.confusion
@@ -191,7 +191,7 @@ def _errors(result: WordResult, caveat: str) -> Figure:
         classes, confusion = result.decoding.classes, silence.confusion
     picture = figure(min(3.2 + 0.14 * len(classes), 7), caveat)
     left, right = picture.subplots(1, 2, width_ratios=(3, 2))
-    draw_confusion(left, confusion, [short(name, 16) for name in classes])
+    draw_confusion(left, confusion, [shorten(name, 16) for name in classes])
     if len(classes) > 10:  # Its cells then hold no numbers.
         picture.colorbar(left.images[0], ax=left, format=PercentFormatter(1), shrink=0.6)
     places = np.arange(len(words))
@@ -201,14 +201,14 @@ def _errors(result: WordResult, caveat: str) -> Figure:
         accuracies = pd.Series(outputs.argmax(axis=1) == labels).groupby(labels).mean()
         right.plot(accuracies.reindex(places), places, linestyle="", **style)
     right.axvline(1 / len(words), linestyle=":", color=CHANCE, label="Chance")
-    right.set_yticks(places, [short(name, 16) for name in words])
+    right.set_yticks(places, [shorten(name, 16) for name in words])
     right.set(title="How often is each word named?", xlim=(-0.03, 1.03), xlabel="Accuracy")
     right.set_ylim(len(words) - 0.5, -0.5)
     right.legend(loc="upper center", bbox_to_anchor=(0.4, -0.14), ncols=3, handletextpad=0.2)
     return picture
 
 
-@drawn("Precision against recall, and recall against false words, as the threshold moves")
+@as_picture("Precision against recall, and recall against false words, as the threshold moves")
 def _curves(result: WordResult, caveat: str) -> Figure:
     picture, curve, chosen = figure(3.1, caveat), result.spotting_curve, result.spotting._asdict()
     left, right = picture.subplots(1, 2)
@@ -246,13 +246,13 @@ def _mark_words(axes: Axes, spoken: pd.DataFrame, span: tuple[float, float], sha
         if span[0] <= onset and end <= span[1]:
             top = axes.get_xaxis_transform()
             axes.text(
-                (onset + end) / 2, 1.01, short(label, 10), transform=top, ha="center", va="bottom"
+                (onset + end) / 2, 1.01, shorten(label, 10), transform=top, ha="center", va="bottom"
             )
             if shade:
                 axes.axvspan(onset, end, color="#E8EBEE", zorder=0)
 
 
-@drawn("The words' probabilities over an excerpt, with the spoken and the found words")
+@as_picture("The words' probabilities over an excerpt, with the spoken and the found words")
 def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     (index, spoken), spotter = _excerpt_windows(decoding), decoding.spotter
     sliding, picture = decoding.utterances.sliding.iloc[index], figure(2.9, caveat)
@@ -265,11 +265,11 @@ def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     axes.set_title(
         "An excerpt: what was said (shaded), and what was found (a cross if wrong)", pad=20
     )
-    axes.set_xlabel(f"Time in {short(sliding['path'].iloc[0], 50)} (s)")
+    axes.set_xlabel(f"Time in {shorten(sliding['path'].iloc[0], 50)} (s)")
     return picture
 
 
-@drawn("The true and the decoded representation over an excerpt, and their correlations")
+@as_picture("The true and the decoded representation over an excerpt, and their correlations")
 def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
     target, pipeline = sound.target, decoding.pipeline
     true, decoded = sound.true, sound.decoded
@@ -316,13 +316,13 @@ def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
 
 def _name_electrodes(axes: Axes, names: list[str], width: int) -> None:
     step = -(-len(names) // _MOST_ELECTRODE_NAMES)
-    shown = [short(name, 12) for name in names[::step]]
+    shown = [shorten(name, 12) for name in names[::step]]
     rotation = 90 if len(" ".join(shown)) > width else 0
     axes.set_xticks(range(0, len(names), step), shown, rotation=rotation)
     axes.set(xlabel="Electrode", xlim=(-0.7, len(names) - 0.3))
 
 
-@drawn("Each electrode's mutual information with the speech, and with the speech reversed")
+@as_picture("Each electrode's mutual information with the speech, and with the speech reversed")
 def _information(controls: Controls, caveat: str) -> Figure:
     picture, (bits, control, _) = figure(2.6, caveat), controls.information
     axes = picture.subplots()
@@ -335,21 +335,21 @@ def _information(controls: Controls, caveat: str) -> Figure:
     return picture
 
 
-@drawn("The correlation of neural and audio spectrograms, and each electrode's score")
+@as_picture("The correlation of neural and audio spectrograms, and each electrode's score")
 def _leakage(leakage: Leakage, names: list[str], caveat: str) -> Figure:
     picture, worst = figure(3.4, caveat), int(leakage.scores.argmax())
     left, right = picture.subplots(1, 2)
     most, ends = max(np.abs(leakage.correlations[worst]).max(), 0.2), leakage.freqs[[0, -1]]
     image = left.imshow(
         leakage.correlations[worst],
-        SIGNED,
+        DIVERGING_CMAP,
         vmin=-most,
         vmax=most,
         origin="lower",
         extent=(*ends, *ends),
     )
     picture.colorbar(image, ax=left).ax.set_title("r", loc="center")
-    left.set(title=f"A diagonal at electrode {short(names[worst], 14)}?", xlabel="Sound (Hz)")
+    left.set(title=f"A diagonal at electrode {shorten(names[worst], 14)}?", xlabel="Sound (Hz)")
     left.set_ylabel("Electrode (Hz)")
     right.bar(
         range(len(names)),

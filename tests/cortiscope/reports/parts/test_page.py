@@ -3,8 +3,8 @@ import pytest
 
 from cortiscope.io.colours import equalised
 from cortiscope.io.wording import number, p_value, percent, score
-from cortiscope.reports.parts.drawing import MOST_COLUMNS
-from cortiscope.reports.parts.heat_map import FeatureBins, joined
+from cortiscope.reports.parts.drawing import MAX_COLUMNS
+from cortiscope.reports.parts.heat_map import FeatureBins, join_timelines
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, terms_in
 from cortiscope.training.summary import chance_level
 
@@ -41,9 +41,9 @@ def test_chance_is_what_a_constant_guess_scores(key, expected):
 def test_joined_people_keep_their_features_beside_their_states():
     members = [("a", np.arange(2000, 3000)), ("b", np.arange(2000))]
 
-    timeline = joined(members, 0.6, lambda index: 2 * index, {"Label": np.arange(3000)})
+    timeline = join_timelines(members, 0.6, lambda index: 2 * index, {"Label": np.arange(3000)})
 
-    assert len(timeline.features) <= MOST_COLUMNS
+    assert len(timeline.features) <= MAX_COLUMNS
     assert (timeline.features == 2 * timeline.states["Label"]).all()
     assert [stop for _, stop, _ in timeline.parts] == pytest.approx([10, 30], abs=0.05)  # minutes
 
@@ -62,6 +62,6 @@ def test_a_day_is_averaged_into_few_columns():
 
     bins.add(onsets, onsets[:, None])
 
-    means = bins.means(MOST_COLUMNS, (1,))[:, 0]
+    means = bins.means(MAX_COLUMNS, (1,))[:, 0]
     assert means[:2].tolist() == [35.5, 107.5]
     assert np.isnan(means[2:]).all()
