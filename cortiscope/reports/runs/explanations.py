@@ -1,30 +1,39 @@
 """The sections of a training report that say what the decoder used: the brain, or an artefact."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
-from matplotlib.figure import Figure
-
 from cortiscope.io.layouts import ChannelLayout
-from cortiscope.io.wording import SCORE_NAMES, listed, score
-from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, drawn, figure
-from cortiscope.reports.parts.maps import EXPLAINED, draw_map
-from cortiscope.reports.parts.page import Section, caveat_of
-from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
-from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
+from cortiscope.io.wording import SCORE_NAMES
+from cortiscope.io.wording import listed
+from cortiscope.io.wording import score
+from cortiscope.reports.parts.drawing import CHANCE
+from cortiscope.reports.parts.drawing import FLAGGED
+from cortiscope.reports.parts.drawing import MODEL
+from cortiscope.reports.parts.drawing import as_picture
+from cortiscope.reports.parts.drawing import drawn
+from cortiscope.reports.parts.drawing import figure
+from cortiscope.reports.parts.maps import EXPLAINED
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS
+from cortiscope.reports.parts.maps import draw_map
+from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.page import caveat_of
+from cortiscope.reports.parts.page import figure_caveat
+from cortiscope.reports.runs.branch_sections import BranchView
+from cortiscope.reports.runs.branch_sections import branch_sections
+from cortiscope.reports.runs.cortex_sections import courses_section
+from cortiscope.reports.runs.cortex_sections import dipole_section
 from cortiscope.reports.runs.descriptor_sections import descriptor_sections
-from cortiscope.reports.runs.feature_sections import (
-    EXPOSURE,
-    band_label,
-    basis_section,
-    feature_sections,
-)
+from cortiscope.reports.runs.feature_sections import EXPOSURE
+from cortiscope.reports.runs.feature_sections import band_label
+from cortiscope.reports.runs.feature_sections import basis_section
+from cortiscope.reports.runs.feature_sections import feature_sections
 from cortiscope.training.explanations import Explanations
+from dataclasses import replace
 from decoders.explain.branches import BranchExplanation
 from decoders.explain.explainers import MemberExplanation
 from decoders.explain.occlusion import FLAGGED_SHARE
 from decoders.statistics.scores import headline
+from matplotlib.figure import Figure
+import numpy as np
 
 _NOT_CHECKED = (
     "Not checked, as the rules for this model know only scalp channels. Artefacts are not removed "
@@ -34,7 +43,7 @@ _NOT_CHECKED = (
 
 def explanation_sections(explanations: Explanations) -> list[Section]:
     cohort, names = explanations.cohort, explanations.layout.names
-    caveat, sections = caveat_of(cohort.simulated, cohort.examples.calibrated), []
+    caveat, sections = figure_caveat(cohort.simulated, cohort.examples.calibrated), []
     if explanations.source_space:
         sections.append(courses_section(explanations.source_space, names, caveat))
     for number, member in enumerate(explanations.members):
@@ -140,7 +149,7 @@ def _occlusion_sections(
         f"In {occlusion.windows} held-out windows, one channel or band at a time was occluded: "
         "replaced by the same part of another window. A part's share is how far the output then "
         "follows that other window's label, where 100% is as far as it follows an intact window's. "
-        f"The lines span two standard errors on each side. {EXPLAINED[layout.kind]}"
+        f"The lines span two standard errors on each side. {LAYOUT_CAPTIONS[layout.kind]}"
     )
     if occlusion.group_size > 1:
         text += f" Up to {occlusion.group_size} successive channels were occluded together."
@@ -170,7 +179,7 @@ def _occlusion_sections(
     return [*sections, Section("By occlusion: brain or artefact?", text, header=header, rows=rows)]
 
 
-@drawn("The share of the model's output that each channel and each band carries")
+@as_picture("The share of the model's output that each channel and each band carries")
 def _shares(member: MemberExplanation, layout: ChannelLayout, caveat: str) -> Figure:
     occlusion, limit = member.occlusion, member.sampling.max_frequency
     assert occlusion is not None
