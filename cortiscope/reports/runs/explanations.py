@@ -1,39 +1,30 @@
 """The sections of a training report that say what the decoder used: the brain, or an artefact."""
 
 from collections.abc import Sequence
-from cortiscope.io.layouts import ChannelLayout
-from cortiscope.io.wording import SCORE_NAMES
-from cortiscope.io.wording import listed
-from cortiscope.io.wording import score
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import FLAGGED
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import as_picture
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS
-from cortiscope.reports.parts.maps import draw_map
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
-from cortiscope.reports.parts.page import figure_caveat
-from cortiscope.reports.runs.branch_sections import BranchView
-from cortiscope.reports.runs.branch_sections import branch_sections
-from cortiscope.reports.runs.cortex_sections import courses_section
-from cortiscope.reports.runs.cortex_sections import dipole_section
-from cortiscope.reports.runs.descriptor_sections import descriptor_sections
-from cortiscope.reports.runs.feature_sections import EXPOSURE
-from cortiscope.reports.runs.feature_sections import band_label
-from cortiscope.reports.runs.feature_sections import basis_section
-from cortiscope.reports.runs.feature_sections import feature_sections
-from cortiscope.training.explanations import Explanations
 from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.io.layouts import ChannelLayout
+from cortiscope.io.wording import SCORE_NAMES, listed, score
+from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, as_picture, figure
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
+from cortiscope.reports.parts.page import Section, figure_caveat
+from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
+from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
+from cortiscope.reports.runs.descriptor_sections import descriptor_sections
+from cortiscope.reports.runs.feature_sections import (
+    EXPOSURE,
+    band_label,
+    basis_section,
+    feature_sections,
+)
+from cortiscope.training.explanations import Explanations
 from decoders.explain.branches import BranchExplanation
 from decoders.explain.explainers import MemberExplanation
 from decoders.explain.occlusion import FLAGGED_SHARE
 from decoders.statistics.scores import headline
-from matplotlib.figure import Figure
-import numpy as np
 
 _NOT_CHECKED = (
     "Not checked, as the rules for this model know only scalp channels. Artefacts are not removed "

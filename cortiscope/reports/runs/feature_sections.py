@@ -1,46 +1,35 @@
 """What a model of features by channel and band learnt, and the basis and course of its BAFs."""
 
 from collections.abc import Sequence
-from cortiscope.io.layouts import ChannelLayout
-from cortiscope.io.wording import UNDEFINED
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import score
-from cortiscope.predictor.predictor import Predictor
-from cortiscope.reports.parts.drawing import AMOUNTS
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import SEQUENTIAL_CMAP
-from cortiscope.reports.parts.drawing import as_picture
-from cortiscope.reports.parts.drawing import draw_bafs
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import short
-from cortiscope.reports.parts.drawing import shorten
-from cortiscope.reports.parts.heat_map import heat_map_sections
-from cortiscope.reports.parts.heat_map import join_timelines
-from cortiscope.reports.parts.heat_map import joined
-from cortiscope.reports.parts.maps import EXPLAINED
-from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS
-from cortiscope.reports.parts.maps import draw_map
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import caveat_of
-from cortiscope.reports.parts.page import figure_caveat
-from cortiscope.training.label_results import LabelResult
 from dataclasses import replace
-from decoders.explain.features import FeatureExplanation
-from decoders.explain.flags import EYE_HZ
-from decoders.explain.flags import MUSCLE_HZ
-from decoders.explain.flags import NEAR_MUSCLE_HZ
-from decoders.inference import features_alone
-from decoders.inference import features_of
-from features.arrays import Array
-from features.arrays import evenly
-from features.baf.projection import Projection
-from features.bandpower import BANDS
 from functools import partial
-from matplotlib.figure import Figure
+
 import matplotlib as mpl
 import numpy as np
+from matplotlib.figure import Figure
+
+from cortiscope.io.layouts import ChannelLayout
+from cortiscope.io.wording import UNDEFINED, counted, score
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    MODEL,
+    SEQUENTIAL_CMAP,
+    as_picture,
+    draw_bafs,
+    figure,
+    shorten,
+)
+from cortiscope.reports.parts.heat_map import heat_map_sections, join_timelines
+from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
+from cortiscope.reports.parts.page import Section, figure_caveat
+from cortiscope.training.label_results import LabelResult
+from decoders.explain.features import FeatureExplanation
+from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
+from decoders.inference import features_alone, features_of
+from features.arrays import Array, evenly
+from features.baf.projection import Projection
+from features.bandpower import BANDS
 
 EXPOSURE = (
     f"The eyes move the channels beside them up to {EYE_HZ:g} Hz. Muscle moves the rim of the "
