@@ -2,7 +2,6 @@
 
 A model of log power would react to a silenced band whether or not it tells the labels. So the part
 is replaced by the same part of another window, the donor. As far as the model reads the labels
-from decoders.windows import SlidingWindows
 from that part, its output then follows the donor's label.
 """
 
@@ -19,6 +18,7 @@ from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exp
 from decoders.folds import Fold
 from decoders.inference import DecoderRun
 from decoders.statistics.scores import headline, scores
+from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
 FLAGGED_SHARE = 0.25
