@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
-    from cortiscope.experiments.launch import train
-    from cortiscope.io.mne_objects import to_annotations
-    from cortiscope.io.readers import read
-    from cortiscope.predictor.library import load
-    from features.errors import InputError, InputWarning
+    from cortiscope.experiments.launch import train as train
+    from cortiscope.io.mne_objects import to_annotations as to_annotations
+    from cortiscope.io.readers import read as read
+    from cortiscope.predictor.library import load as load
+    from features.errors import InputError as InputError
+    from features.errors import InputWarning as InputWarning
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "InputWarning", "load", "read", "to_annotations", "train"]
 
-_HOMES = {
+# Not lazy_loader, as in the other packages: `--help` must need no library, and a module that hides
+# `features` or `decoders` must be named before either is imported.
+_MODULES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
     "load": "cortiscope.predictor.library",
@@ -23,13 +25,14 @@ _HOMES = {
     "to_annotations": "cortiscope.io.mne_objects",
     "train": "cortiscope.experiments.launch",
 }
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     check_not_shadowed()
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -66,12 +66,13 @@ def test_inspect(cli, rng):
     assert "[bold]x" in cli("inspect", "a.edf").out
 
 
-def test_a_users_own_features_module_is_named(tmp_path):
-    (tmp_path / "features.py").touch()
+@pytest.mark.parametrize("package", ["features", "decoders"])
+def test_a_users_module_that_hides_a_package_is_named(tmp_path, package):
+    (tmp_path / f"{package}.py").touch()
 
     done = python("import cortiscope; cortiscope.read", tmp_path)
 
-    assert "features.py hides the package 'features'" in done.stderr
+    assert f"{package}.py hides the package '{package}'" in done.stderr
 
 
 def test_the_ending_of_out_decides_the_format(predict):
