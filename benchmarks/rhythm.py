@@ -14,8 +14,7 @@ from scipy import signal
 
 import cortiscope
 from cortiscope.io.colours import COLOURS
-from features import RhythmTracker
-from features.rhythm.tracker import METHODS
+from features.rhythm.tracker import METHODS, RhythmTracker
 
 ALPHA = (8, 12)
 DELAYS = np.arange(-100, 251, 50)

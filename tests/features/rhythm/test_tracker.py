@@ -9,11 +9,10 @@ from scipy import signal
 
 import cortiscope
 from cortiscope.studies.simulate.signals import background, rhythm
-from features import RhythmTracker
 from features.errors import InputError
 from features.rhythm import design
 from features.rhythm.estimators import Rectifier, best_rectifier, yule_walker
-from features.rhythm.tracker import METHODS
+from features.rhythm.tracker import METHODS, RhythmTracker
 
 SFREQ = 100
 WITH_PHASE = [method for method in METHODS if method != "rect"]

@@ -8,8 +8,7 @@ from scipy import linalg, optimize, signal
 
 from cortiscope import InputError
 from cortiscope.studies.simulate.speech import VOICE_SFREQ, spoken
-from features import speech_representation
-from features.speech.representations import POWER_FLOOR, SIZES
+from features.speech.representations import POWER_FLOOR, SIZES, speech_representation
 
 SIZE = 256
 HOP = 80

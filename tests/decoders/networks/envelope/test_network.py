@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from cortiscope import InputError
-from decoders import EnvelopeNet
-from decoders.networks.envelope.network import TrainedEnvelopeNet
+from decoders.networks.envelope.network import EnvelopeNet, TrainedEnvelopeNet
 from tests.helpers import tone
 
 
