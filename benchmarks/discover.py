@@ -12,7 +12,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 from cortiscope.studies import planning
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import ManifestData, SimulatedChain
 from cortiscope.training.states import labels_of
 from decoders.presets import BafModel
@@ -38,7 +38,7 @@ def discovered(data):
         study, model = data.any_study(), BafModel()
         bare = study.unlabelled()
         pipeline = planning.plan_pipeline(bare, data, model)
-        cohort = cut(bare, pipeline, digests_of(bare), [""], calibrated=False)
+        cohort = cut(bare, pipeline, [""], calibrated=False)
     examples = cohort.examples
     found = Discovery(pipeline.hop, scalp=True).find(
         bafs_for(model, examples), examples, None, 8, 0

@@ -6,7 +6,7 @@ import numpy as np
 from common import CORTISCOPE, dataset, measured, run_parts, train
 
 from cortiscope.studies import planning
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import ManifestData
 from decoders.folds import split
 from decoders.presets import BafModel, Baseline
@@ -22,7 +22,7 @@ def examples_for(model, calibrated=False, **settings):
         study = data.study()
         classes = sorted({own.label for row in study.rows for own in row.events})
         pipeline = planning.plan_pipeline(study, data, model)
-        return cut(study, pipeline, digests_of(study), classes, calibrated).examples
+        return cut(study, pipeline, classes, calibrated).examples
 
 
 def auc_of(fit, examples, seed):

@@ -9,7 +9,7 @@ import numpy as np
 from common import dataset, run_parts, train
 
 import cortiscope
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import ManifestData
 from cortiscope.studies.planning import plan_pipeline
 from decoders.folds import split
@@ -55,7 +55,7 @@ def eegnet(folder, peers):
     classes = sorted({row.events[0].label for row in study.rows})
     # EEGNet's default sizes are meant for 128 Hz, which a limit of 50 Hz leads to.
     ours, theirs = (
-        cut(study, plan_pipeline(study, data, model), digests_of(study), classes, False).examples
+        cut(study, plan_pipeline(study, data, model), classes, False).examples
         for model in (EnvelopeModel(), EnvelopeModel(max_frequency=50))
     )
     folds = split(ours.layout, ours.labels, 6, 0).folds

@@ -12,7 +12,7 @@ from common import run_parts
 from matplotlib.figure import Figure
 from scipy import optimize, signal
 
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import Data
 from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import mixture, movement_study
@@ -34,7 +34,7 @@ def trial(noise, seed):
 
     model = EnvelopeModel()
     pipeline = plan_pipeline(study, Data(window=1.0, hop=0.1, notch=None), model)
-    examples = cut(study, pipeline, digests_of(study), ["z"], calibrated=False).examples
+    examples = cut(study, pipeline, ["z"], calibrated=False).examples
     train, test = (
         examples.subset(index) for index in split(examples.layout, examples.strata, 5, 0).folds[-1]
     )

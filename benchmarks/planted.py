@@ -12,7 +12,7 @@ from cortiscope.io.recording import Event
 from cortiscope.io.samples import from_array
 from cortiscope.reports.parts.drawing import BASELINE, MODEL
 from cortiscope.reports.parts.maps import draw_map
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import Data
 from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import BANDS, mixture
@@ -75,7 +75,7 @@ def leading_branch(recording):
     row = Row(recording.name, recording.name, recording, "s", "", 0.0, recording.duration, events)
     study, model = Study("Simulated", [row], [], simulated=True), EnvelopeModel(branches=4)
     pipeline = plan_pipeline(study, Data(window=2.0, notch=None, reference="none"), model)
-    examples = cut(study, pipeline, digests_of(study), ["off", "on"], calibrated=False).examples
+    examples = cut(study, pipeline, ["off", "on"], calibrated=False).examples
     network = model.fit(examples, 0).members[0].extractor
     order = np.argsort(-network.shares(network(examples.windows)))
     return patterns_of(network.branches, examples.windows, sensitivity=False).ordered(order)

@@ -169,7 +169,7 @@ def _epilepsy_method(arguments: Namespace, signals: Signals) -> Method:
 
 def _load_reference(arguments: Namespace, signals: Signals) -> tuple[Reference | None, str]:
     """Return the user's reference set, and the recording's digest if that is needed."""
-    digest = signals.electrodes.digest() if arguments.reference or arguments.save_reference else ""
+    digest = signals.electrodes.digest if arguments.reference or arguments.save_reference else ""
     if not (path := arguments.reference):
         return None, digest
     reference = read_reference(Path(path), usable=not arguments.save_reference)

@@ -13,11 +13,11 @@ from cortiscope.io.amplitude import standard_deviations
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import aligned, counted, listed
-from cortiscope.predictor.library import file_at, load
+from cortiscope.predictor.library import load, predictor_path
 
 
 def run(arguments: Namespace) -> None:
-    if (file := file_at(arguments.recording)).suffix.lower() == ".zip":
+    if (file := predictor_path(arguments.recording)).suffix.lower() == ".zip":
         _show_predictor(file, arguments.json)
         return
     recording = open_recording(arguments.recording, arguments)

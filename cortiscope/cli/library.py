@@ -9,17 +9,17 @@ from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.wording import aligned, counted, listed
 from cortiscope.predictor.library import (
-    Entry,
     Library,
+    LibraryEntry,
     check_name,
-    file_at,
     find,
-    folders_of,
     is_name,
     load,
     predictor_files,
-    same,
-    verified,
+    predictor_path,
+    same_name,
+    verified_path,
+    version_folders,
 )
 from features.errors import InputError, errors_about, warn
 
@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _add(library: Library, arguments: Namespace) -> None:
-    path = file_at(arguments.predictor)
+    path = predictor_path(arguments.predictor)
     card = load(path).card
     check_name(name := arguments.name or next(iter(predictor_files([str(path)]))))
     if card.adaptation and any(not entry.person for entry in library.entries(name)):
@@ -72,7 +72,7 @@ def _show(library: Library, arguments: Namespace) -> None:
     from cortiscope.reports.parts.card_section import card_facts, card_rows
 
     entry = find(library, arguments.name)
-    predictor = load(verified(entry))
+    predictor = load(verified_path(entry))
     if arguments.json:
         sys.stdout.write(json_bytes(entry.facts() | card_facts(predictor)).decode())
         return
@@ -86,10 +86,12 @@ def _remove(library: Library, arguments: Namespace) -> None:
     name, _, version = arguments.name.partition("@")
     if bool(version) == arguments.all:
         raise InputError(f"Say which version to remove, as in {name}@1, or give {name} --all.")
-    folders = folders_of(library, arguments.name)
+    folders = version_folders(library, arguments.name)
     if version and [folder.name for folder in folders] != [version]:
         find(library, arguments.name)
-        folders = [entry.folder for entry in library.entries(name) if same(entry.person, version)]
+        folders = [
+            entry.folder for entry in library.entries(name) if same_name(entry.person, version)
+        ]
     removed = sum(library.remove(folder) for folder in folders)
     print(f"Removed {counted(removed, 'version')} of {name}.")
 
@@ -107,7 +109,7 @@ def _adapt(library: Library, arguments: Namespace) -> None:
             f"--person cannot be {person!r}. Use letters, digits, hyphens and underscores, and "
             "no plain number, which stands for a version: P7, and not 7."
         )
-    predictor = load(verified(entry))
+    predictor = load(verified_path(entry))
     if arguments.manifest:
         if arguments.sfreq or arguments.unit or arguments.series:
             raise InputError("With --manifest, give sfreq and unit as its columns.")
@@ -120,14 +122,14 @@ def _adapt(library: Library, arguments: Namespace) -> None:
             use_bad_channels=arguments.use_bad_channels,
             encoding=arguments.encoding,
         ).study()
-        adapted = adapting.with_labels(predictor, person, study)
+        adapted = adapting.adapt_with_labels(predictor, person, study)
     elif arguments.mapping or arguments.offset:
         raise InputError("--mapping and --offset are for the labels of --manifest. Leave them out.")
     else:
         recordings = [open_recording(path, arguments) for path in arguments.calibrate]
         if arguments.use_bad_channels:
             recordings = [without_bad_marks(recording) for recording in recordings]
-        adapted = adapting.without_labels(predictor, person, recordings)
+        adapted = adapting.adapt_without_labels(predictor, person, recordings)
     facts = {"purpose": entry.purpose, "model": entry.model, "note": arguments.note}
     added = library.add(entry.name, dumps(adapted), parent=str(entry), person=person, **facts)
     print(adapted.card.adaptation)
@@ -152,19 +154,18 @@ def _register(library: Library, arguments: Namespace) -> None:
     entry = find(library, arguments.name)
     uri = arguments.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
     uri = uri or "sqlite:///runs/mlflow.db"
-    model = register(entry, load(verified(entry)), uri, arguments.subject_data)
+    model = register(entry, load(verified_path(entry)), uri, arguments.subject_data)
     print(f"{entry} is {model}. Serve it with:")
     serve = f"mlflow models serve -m {model} --env-manager local"
     print(f"MLFLOW_TRACKING_URI={without_secrets(uri)} {serve}")
 
 
-def _print_added(library: Library, entry: Entry, new: bool) -> None:
+def _print_added(library: Library, entry: LibraryEntry, new: bool) -> None:
     print(f"Added {entry} to {library.home}." if new else f"It is there already, as {entry}.")
 
 
 def name_states(arguments: Namespace) -> None:
     from cortiscope.predictor.archive import dumps
-    from cortiscope.predictor.naming import named
 
     source = arguments.predictor
     if (in_run := Path(source, "predictor.zip").expanduser()).is_file():
@@ -178,7 +179,7 @@ def name_states(arguments: Namespace) -> None:
         names[old] = new
     predictor = load(source)
     with errors_about(source):
-        renamed = named(predictor, names, arguments.purpose)
+        renamed = predictor.with_state_names(names, arguments.purpose)
     if out.suffix.lower() != ".zip" or out.exists():
         problem = "already exists" if out.exists() else "does not end in .zip"
         raise InputError(f"{out} {problem}. Give --out a new file, such as named.zip.")

@@ -17,7 +17,7 @@ from cortiscope.io.outputs import (
 from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.drafting import draft
+from cortiscope.studies.drafting import draft_manifest
 from features.errors import InputError
 
 
@@ -29,7 +29,9 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"{out} exists, and may hold your edits. Write to another file.")
     relative_to = out.parent if out else Path()
     table = pd.DataFrame(
-        draft(user_path(arguments.folder), relative_to, arguments.pattern, arguments.encoding)
+        draft_manifest(
+            user_path(arguments.folder), relative_to, arguments.pattern, arguments.encoding
+        )
     )
     content = csv_bytes(table, separator_for(out))
     if not out:

@@ -27,8 +27,8 @@ from cortiscope.predictor.several import (
     merge_by_onset,
     options_by_predictor,
 )
-from cortiscope.predictor.summary import Tally, summary, trust
-from cortiscope.predictor.tables import transcript_of
+from cortiscope.predictor.summary import PredictionSummary, describe_performance, summarise
+from cortiscope.predictor.tables import transcribe
 from decoders.decisions import Spotter
 from features.errors import InputError, collected_warnings, errors_about
 
@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> None:
         findings = []
         for name in passes:
             prefix = f"{name}: " if len(passes) > 1 else ""
-            findings += [prefix + passes[name].finding, trust(predictors[name])]
+            findings += [prefix + passes[name].finding, describe_performance(predictors[name])]
         writer.add_summary("\n".join(findings), "Predictions")
         for name, path in reports.items():
             writer.write_page(passes[name].page(notes), path)
@@ -97,7 +97,7 @@ class _PredictorPass:
 
     def _window_tables(self) -> Iterator[pd.DataFrame]:
         predictor = self._predictor
-        tally = Tally(predictor)
+        tally = PredictionSummary(predictor)
         course = None
         if self._with_report:
             from cortiscope.reports.prediction import PredictionCourse, recording_report
@@ -116,9 +116,9 @@ class _PredictorPass:
     def _word_tables(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor, recording = self._predictor, self._recording
         windows = predictor.tables(recording, self._options.calibrate)
-        words, opening = transcript_of(windows, predictor.classes, predictor.pipeline, spotter)
+        words, opening = transcribe(windows, predictor.classes, predictor.pipeline, spotter)
         yield words
-        self.finding = summary(words, predictor)
+        self.finding = summarise(words, predictor)
         if self._with_report:
             from cortiscope.reports.prediction import transcript_report as report
 

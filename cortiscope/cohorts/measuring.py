@@ -20,9 +20,9 @@ from cortiscope.predictor.suitability import (
     trained_rows,
 )
 from cortiscope.studies import checks
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.labelling import Labelling
-from cortiscope.studies.manifest import study_of
+from cortiscope.studies.manifest import study_from_table
 from cortiscope.studies.study import COLUMNS, Row, Study
 from cortiscope.studies.windower import Montage
 from decoders.inference import Decoded, decode_in_parts
@@ -124,7 +124,7 @@ def read_roster(
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
     extra_columns = [column_name(name) for name in (*used, *(column for column, _ in where))]
     table = read_table(path, [*COLUMNS, *extra_columns], MOST_MANIFEST_ROWS, encoding)
-    study = study_of(
+    study = study_from_table(
         table, path, path.parent, labelling=Labelling(optional=True, encoding=encoding)
     )
     study.refuse()
@@ -191,12 +191,11 @@ class CohortWindows:
             self.rows += rows
             self.rosters += [roster] * len(rows)
         study = Study(listed(dict.fromkeys(roster.name for roster, _ in people)), self.rows, [])
-        digests = digests_of(study)
-        self._study, self._digests = study, digests
-        study.refuse(list(checks.reused_signal(study, digests)))
+        self._study = study
+        study.refuse(list(checks.reused_signal(study)))
         refuse_wrong_units(study, predictor)
         labels = sorted({event.label for row in self.rows for event in row.events})
-        cohort = cut(study, predictor.pipeline, digests, labels, calibrated)
+        cohort = cut(study, predictor.pipeline, labels, calibrated)
         study.refuse([*one_state_calibrations(predictor, cohort)])
 
         table = cohort.table
@@ -235,7 +234,7 @@ class CohortWindows:
 
     def trained_on(self) -> list[str]:
         """Return the people with a recording that the predictor was trained on."""
-        trained, _ = trained_rows(self._study, self.predictor, self._digests)
+        trained, _ = trained_rows(self._study, self.predictor)
         return list(dict.fromkeys(row.subject for row in trained))
 
     def _decode(self) -> Iterator[tuple[Array, Decoded]]:

@@ -9,7 +9,7 @@ from typing import Any
 from cortiscope.experiments import tracking
 from cortiscope.experiments.uris import is_local, without_secrets
 from cortiscope.library import served
-from cortiscope.predictor.library import Entry
+from cortiscope.predictor.library import LibraryEntry
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.training.config import Tracking
 from features.errors import InputError
@@ -36,7 +36,9 @@ _NEEDS = (
 )
 
 
-def register(entry: Entry, predictor: Predictor, uri: str, subject_data: bool = False) -> str:
+def register(
+    entry: LibraryEntry, predictor: Predictor, uri: str, subject_data: bool = False
+) -> str:
     """Return the model's URI. A predictor that is there already is not registered again."""
     if predictor.calibration == "subject":
         raise InputError(
@@ -64,7 +66,7 @@ def register(entry: Entry, predictor: Predictor, uri: str, subject_data: bool = 
     raise refusal
 
 
-def _known(store: tracking.Store, name: str, entry: Entry) -> Any:
+def _known(store: tracking.Store, name: str, entry: LibraryEntry) -> Any:
     order = ["version_number DESC"]
     newest = store.client.search_model_versions(f"name = '{name}'", order_by=order)[:1]
     return next(
@@ -72,7 +74,7 @@ def _known(store: tracking.Store, name: str, entry: Entry) -> Any:
     )
 
 
-def _added(store: tracking.Store, name: str, entry: Entry) -> Any:
+def _added(store: tracking.Store, name: str, entry: LibraryEntry) -> Any:
     client, tags = store.client, {"cortiscope.library": str(entry), "sha256": entry.sha256}
     run = store.begin(f"register {entry}", tags, time.time()).info
     with tempfile.TemporaryDirectory() as folder:
@@ -86,7 +88,7 @@ def _added(store: tracking.Store, name: str, entry: Entry) -> Any:
     return version.version
 
 
-def _save(entry: Entry, folder: Path) -> None:
+def _save(entry: LibraryEntry, folder: Path) -> None:
     """The code goes with the model, since no package index is asked for cortiscope."""
     from mlflow import pyfunc
     from mlflow.models import ModelSignature

@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cortiscope.experiments.inventory import checksum
-from cortiscope.io.recording import Recording
 from cortiscope.studies import checks, splitting
-from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from cortiscope.training.building import build
@@ -28,7 +26,7 @@ class Studies:
     """Reads each study once, however many jobs share it."""
 
     def __init__(self) -> None:
-        self._studies: dict[str, tuple[Study, dict[Recording, str]]] = {}
+        self._studies: dict[str, Study] = {}
         self._audio_digests: dict[Study, str] = {}
 
     def stamps(self, settings: RunConfig) -> Stamps:
@@ -40,8 +38,8 @@ class Studies:
             return Stamps()
         data, facts = "", list[object]()
         if settings.data.get("path"):
-            study, digests = self._read(settings)
-            rows = (_row_text(row, digests[row.recording]) for row in study.rows)
+            study = self._read(settings)
+            rows = (_row_text(row) for row in study.rows)
             data = _hashed(f"[{', '.join(rows)}]")
             for recording in study.recordings:
                 facts += [(ch.name, ch.type, ch.gain, ch.bad) for ch in recording.channels]
@@ -56,18 +54,17 @@ class Studies:
         return Stamps(data, _hashed(repr(facts)))
 
     def set_aside(self, settings: TrainConfig) -> list[str]:
-        study, digests = self._read(settings)
+        study = self._read(settings)
         study = study.unlabelled() if settings.states else study
         # No job could tell that one of its recordings is also a set-aside subject's.
-        study.refuse([*checks.reused_signal(study, digests)])
+        study.refuse(checks.reused_signal(study))
         return splitting.set_aside(study, settings.split)
 
-    def _read(self, settings: TrainConfig) -> tuple[Study, dict[Recording, str]]:
+    def _read(self, settings: TrainConfig) -> Study:
         key = repr([source_of(settings), settings.data.get("continuous"), bool(settings.states)])
         if key not in self._studies:
             data = build(settings.data)
-            study = data.any_study() if settings.states else data.study()
-            self._studies[key] = study, digests_of(study)
+            self._studies[key] = data.any_study() if settings.states else data.study()
         return self._studies[key]
 
 
@@ -86,15 +83,14 @@ def source_of(settings: RunConfig) -> dict[str, object]:
     return {key: value for key, value in settings.data.items() if key not in windowing}
 
 
-def _row_text(row: Row, digest: str) -> str:
+def _row_text(row: Row) -> str:
     """Stored ledgers hold hashes of exactly this text, so its words never change."""
     events = ", ".join(
         f"Event(onset={event.onset!r}, duration={event.duration!r}, label={event.label!r})"
         for event in row.events
     )
-    return (
-        f"({digest!r}, {row.recording.sfreq!r}, {row.subject!r}, [{events}], {dict(row.columns)})"
-    )
+    recording, columns = row.recording, dict(row.columns)
+    return f"({recording.digest!r}, {recording.sfreq!r}, {row.subject!r}, [{events}], {columns})"
 
 
 def _hashed(text: str) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -191,8 +192,9 @@ class Recording:
                 raise MissingChannelError(self.name, [old], self.channel_names)
         return replace(self, channels=tuple(channels))
 
+    @cached_property
     def digest(self) -> str:
-        """Return a SHA-256 of the content, whatever the files are called."""
+        """A SHA-256 of the content, whatever the files are called."""
         total = hashlib.sha256(self.series.encode())
         for path in self.files:
             with path.open("rb") as file:

@@ -11,14 +11,14 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, block_end
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.summary import Tally
-from cortiscope.predictor.tables import Row, WordPredictor, rows_of
+from cortiscope.predictor.summary import PredictionSummary
+from cortiscope.predictor.tables import Row, WordPredictor, columns_to_rows
 from cortiscope.studies.windower import (
     Batch,
     Montage,
-    placed,
     refuse_if_all_faulty,
-    sliding,
+    sliding_windower,
+    to_recording_time,
     warn_of_faults,
 )
 from features.arrays import Array
@@ -68,7 +68,7 @@ class Runner:
         self.columns = ["onset", "duration", *predicted, *decided, "quality"]
 
         self._segments = iter(self.montage.recording.source.segments)
-        self._tally = Tally(predictor)
+        self._tally = PredictionSummary(predictor)
         self._untallied: list[Row] = []
         self._word_count = 0
         self._qualities, self._faults = Counter[str](), Counter[str]()
@@ -77,7 +77,7 @@ class Runner:
         """Samples are only gathered until they complete a window, which costs next to nothing."""
         pipeline = self.predictor.pipeline
         if block.after_break:
-            self._windower = sliding(pipeline, self.montage)
+            self._windower = sliding_windower(pipeline, self.montage)
             self._start = block.onset
             self._pending: list[Array] = []
             self._samples_needed = self._windower.lacking
@@ -90,7 +90,7 @@ class Runner:
         self._samples_needed = self._windower.lacking
         if block.stale:
             batch.quality[batch.quality == OK] = LATE
-        return self._predict(placed(batch, self._start, pipeline, self.montage))
+        return self._predict(to_recording_time(batch, self._start, pipeline, self.montage))
 
     def end(self) -> list[Row]:
         """Return the rows that were waiting for the next window."""
@@ -136,7 +136,7 @@ class Runner:
         if self._words:
             rows = self._count_words(self._words.push(batch.onsets, values, batch.quality.tolist()))
         else:
-            rows = rows_of(columns)
+            rows = columns_to_rows(columns)
             self._untallied += [row for row in rows if row["quality"] != LATE]
             if len(self._untallied) >= _TALLY_BATCH_ROWS:
                 self._flush_tally()

@@ -7,13 +7,13 @@ import numpy as np
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
-from cortiscope.predictor.card import numbered
-from cortiscope.predictor.library import same
+from cortiscope.predictor.card import subject_numbers
+from cortiscope.predictor.library import same_name
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.suitability import refuse_wrong_units, trained_rows, unfit_for
+from cortiscope.predictor.suitability import refuse_wrong_units, study_faults, trained_rows
 from cortiscope.studies import checks
-from cortiscope.studies.cohort import cut, digests_of
-from cortiscope.studies.copies import samples_of
+from cortiscope.studies.cohort import cut
+from cortiscope.studies.copies import hash_samples
 from cortiscope.studies.study import Row, Study
 from decoders.adaptation import LabelledFeatures, adapt, held_out, with_centring
 from decoders.decoder import Decoder
@@ -26,7 +26,9 @@ _FEWEST_WINDOWS = 8
 _MOST_WINDOWS = 2000
 
 
-def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recording]) -> Predictor:
+def adapt_without_labels(
+    predictor: Predictor, person: str, recordings: Sequence[Recording]
+) -> Predictor:
     """Move the person's mean features to where the training data had theirs."""
     _refuse_if_adapted(predictor)
     calibrated = predictor.calibration == "subject"
@@ -52,21 +54,19 @@ def without_labels(predictor: Predictor, person: str, recordings: Sequence[Recor
     return _adapted(predictor, decoder, baseline, how, Study("", rows, []))
 
 
-def with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
+def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
     _refuse_if_adapted(predictor)
     if predictor.spotter:
         raise InputError(
             "A predictor of words cannot be adapted with labels. Train one on this person's own."
         )
     study, pipeline = _rows_of(person, study), predictor.pipeline
-    study.refuse(unfit_for(study, predictor))
-    digests, names = digests_of(study), predictor.classes or predictor.targets
-    study.refuse(
-        [*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study, digests)]
-    )
+    study.refuse(study_faults(study, predictor))
+    names = predictor.classes or predictor.targets
+    study.refuse([*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study)])
     refuse_wrong_units(study, predictor)
-    trained, _ = trained_rows(study, predictor, digests)
-    examples = cut(study, pipeline, digests, names, calibrated=False).examples
+    trained, _ = trained_rows(study, predictor)
+    examples = cut(study, pipeline, names, calibrated=False).examples
     sizes = np.bincount(examples.strata, minlength=len(predictor.classes))
     if sizes.min() < _FEWEST_WINDOWS:
         raise InputError(
@@ -115,7 +115,7 @@ def _rows_of(person: str, study: Study) -> Study:
             f"of: {listed(subjects, 12)}."
         )
     subject = person if len(subjects) > 1 else subjects[0]
-    if not same(subject, person):
+    if not same_name(subject, person):
         warn(f"{study.name} is of {subject}, who is taken to be {person}. Check that they are one.")
     return replace(study, rows=[row for row in study.rows if row.subject == subject])
 
@@ -128,12 +128,12 @@ def _refuse_if_adapted(predictor: Predictor) -> None:
 def _adapted(
     predictor: Predictor, decoder: Decoder, baseline: Decoder, how: str, study: Study
 ) -> Predictor:
-    card, samples = predictor.card, samples_of(study, predictor.pipeline.channels)
+    card, samples = predictor.card, hash_samples(study, predictor.pipeline.channels)
     before = samples.hashes[:0] if card.sample_hashes is None else card.sample_hashes
     card = replace(
         card,
         adaptation=f"{how}.",
-        subjects=numbered(len(card.subjects) + 1),
+        subjects=subject_numbers(len(card.subjects) + 1),
         recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
         sample_hashes=np.union1d(before, samples.hashes),
     )

@@ -70,12 +70,12 @@ class Card:
         require(self.sample_hashes is None or self.sample_hashes.ndim == 1, "card")
 
 
-def task_of(names: Sequence[str], continuous: bool = False) -> str:
+def default_purpose(names: Sequence[str], continuous: bool = False) -> str:
     """Return the purpose of a predictor that is given none."""
     return f"{'Estimate' if continuous else 'Tell these states apart'}: {listed(names)}."
 
 
-def numbered(subjects: int) -> list[str]:
+def subject_numbers(subjects: int) -> list[str]:
     return [str(number + 1) for number in range(subjects)]
 
 

@@ -39,14 +39,14 @@ _NAME = re.compile(r"\w([\w.-]{0,62}\w)?")
 # Windows gives no folder these names, and a library may be copied there.
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.zip", re.IGNORECASE)
 
-Place = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
 
 
 class _DamagedError(InputError):
     pass
 
 
-class Entry(BaseModel):
+class LibraryEntry(BaseModel):
     """One version. The alias of each field is its key in `entry.json`."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid", defer_build=True)
@@ -97,7 +97,7 @@ class Entry(BaseModel):
 
 
 class Library:
-    def __init__(self, folder: Place | None = None) -> None:
+    def __init__(self, folder: PathLike | None = None) -> None:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
         self.home = user_path(given) if given else user_data_path("cortiscope") / "library"
         self._is_default = not given
@@ -114,7 +114,7 @@ class Library:
         with self._explained("read"):
             return _numbered(self._name_folder(name))
 
-    def entries(self, name: str) -> list[Entry]:
+    def entries(self, name: str) -> list[LibraryEntry]:
         """Return the versions that can be read and have not been removed."""
         entries = []
         for folder in self.folders(name):
@@ -124,7 +124,9 @@ class Library:
                 warn(str(error))
         return [entry for entry in entries if not entry.removed]
 
-    def add(self, name: str, content: bytes, person: str = "", **facts: str) -> tuple[Entry, bool]:
+    def add(
+        self, name: str, content: bytes, person: str = "", **facts: str
+    ) -> tuple[LibraryEntry, bool]:
         """Return the version that holds these bytes, and whether it is new."""
         check_name(name)
         digest = hashlib.sha256(content).hexdigest()
@@ -135,7 +137,7 @@ class Library:
                 return alike[-1], False
             number = max((int(folder.name) for folder in self.folders(name)), default=0) + 1
             folder = self._name_folder(name) / str(number)
-            entry = Entry(folder=folder, sha256=digest, added=_now(), person=person, **facts)
+            entry = LibraryEntry(folder=folder, sha256=digest, added=_now(), person=person, **facts)
             draft = self.home / f"{_DRAFT}{uuid4().hex}"
             try:
                 write_atomically(draft / PREDICTOR, content)
@@ -158,7 +160,9 @@ class Library:
                         f"{folder} has no readable {ENTRY} to show that the library wrote its "
                         "files. Name another folder with --library, or delete them yourself."
                     ) from error
-                entry = Entry(folder=folder, sha256="", added="", purpose="", model="", person="")
+                entry = LibraryEntry(
+                    folder=folder, sha256="", added="", purpose="", model="", person=""
+                )
             # Nothing of the person stays.
             cleared = {"note": "", "person": "", "removed": entry.removed or _now()}
             write_atomically(folder / ENTRY, entry.model_copy(update=cleared).stored())
@@ -172,7 +176,7 @@ class Library:
 
     def _name_folder(self, name: str) -> Path:
         """Letter case is ignored, as some file systems do."""
-        alike = (folder for folder in self._name_folders() if same(folder.name, name))
+        alike = (folder for folder in self._name_folders() if same_name(folder.name, name))
         return next(alike, self.home / _composed(name))
 
     @contextmanager
@@ -200,7 +204,7 @@ class Library:
             ) from error
 
 
-def load(path: Place, *, library: Place | None = None) -> "Predictor":
+def load(path: PathLike, *, library: PathLike | None = None) -> "Predictor":
     """Open a `predictor.zip`, the one in a run's folder, or one that the library holds by name.
 
     No code in it is run, and it can read no other file.
@@ -210,7 +214,7 @@ def load(path: Place, *, library: Place | None = None) -> "Predictor":
     return archive.load(_file(path, library))
 
 
-def predictor_files(wanted: Sequence[str], library: Place | None = None) -> dict[str, Path]:
+def predictor_files(wanted: Sequence[str], library: PathLike | None = None) -> dict[str, Path]:
     """Return each one's file, under a short name that no other has."""
     if twice := [word for word, count in Counter(wanted).items() if count > 1]:
         raise InputError(f"The predictor {twice[0]} is given twice. Leave one out.")
@@ -221,20 +225,20 @@ def predictor_files(wanted: Sequence[str], library: Place | None = None) -> dict
     }
 
 
-def file_at(place: Place) -> Path:
+def predictor_path(place: PathLike) -> Path:
     """Return the path, or if it is a run's folder, the predictor in it."""
     path = user_path(place)
     return path / PREDICTOR if (path / PREDICTOR).is_file() else path
 
 
-def find(library: Library, wanted: str) -> Entry:
+def find(library: Library, wanted: str) -> LibraryEntry:
     """A bare name never means a version that was adapted to someone."""
     name, _, which = wanted.partition("@")
-    for folder in reversed(folders_of(library, wanted)):
+    for folder in reversed(version_folders(library, wanted)):
         entry = _read_entry(folder)
         if entry.removed and folder.name == which:
             raise InputError(f"{entry} was removed on {entry.removed[:10]}. Use another version.")
-        if not entry.removed and (folder.name == which or same(entry.person, which)):
+        if not entry.removed and (folder.name == which or same_name(entry.person, which)):
             return entry
     entries = library.entries(name)
     there = [f"{entry} (for {entry.person})" if entry.person else entry for entry in entries]
@@ -244,7 +248,7 @@ def find(library: Library, wanted: str) -> Entry:
     raise InputError(f"The library {library.home} has {lacks}. Use one of: {listed(there)}.")
 
 
-def folders_of(library: Library, wanted: str) -> list[Path]:
+def version_folders(library: Library, wanted: str) -> list[Path]:
     """Return the one version that a number names, or else all those of the name."""
     name, _, which = wanted.partition("@")
     if not (folders := library.folders(name) if is_name(name) else []):
@@ -254,7 +258,7 @@ def folders_of(library: Library, wanted: str) -> list[Path]:
     return [folder for folder in folders if folder.name == which] or folders
 
 
-def verified(entry: Entry) -> Path:
+def verified_path(entry: LibraryEntry) -> Path:
     if not entry.intact:
         raise InputError(
             f"{entry.path} is missing or does not match its checksum, so {entry} is not what was "
@@ -275,7 +279,7 @@ def check_name(name: str) -> None:
         )
 
 
-def same(one: str, other: str) -> bool:
+def same_name(one: str, other: str) -> bool:
     return _composed(one).casefold() == _composed(other).casefold()
 
 
@@ -284,7 +288,7 @@ def _composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _read_entry(folder: Path) -> Entry:
+def _read_entry(folder: Path) -> LibraryEntry:
     path, label = folder / ENTRY, f"{folder.parent.name}@{folder.name}"
     try:
         # A sweep's jobs are numbered too, and removing one would delete its predictor.
@@ -296,7 +300,7 @@ def _read_entry(folder: Path) -> Entry:
         stored = json.loads(path.read_bytes())
         if (version := stored.pop("format")) > FORMAT:
             raise InputError(f"{path} has the newer format {version}. Upgrade cortiscope.")
-        return Entry(folder=folder, **stored)
+        return LibraryEntry(folder=folder, **stored)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
@@ -316,23 +320,23 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def _file(wanted: Place, home: Place | None) -> Path:
+def _file(wanted: PathLike, home: PathLike | None) -> Path:
     if _is_path(wanted):
-        return file_at(wanted)
+        return predictor_path(wanted)
     library, word = Library(home), str(wanted)
     if not library.folders(word.partition("@")[0]):
         if Path(word).is_dir():
-            return file_at(word)
+            return predictor_path(word)
         names = library.names()
         others = f", or one of: {listed(names)}" if names else ""
         raise InputError(
             f"{word} does not exist, as a file or in the library {library.home}. Give the "
             f"predictor.zip that training wrote{others}."
         )
-    return verified(find(library, word))
+    return verified_path(find(library, word))
 
 
-def _is_path(wanted: Place) -> bool:
+def _is_path(wanted: PathLike) -> bool:
     if not isinstance(wanted, str) or wanted.lower().endswith(".zip"):
         return True
     return not is_name(wanted.partition("@")[0]) or user_path(wanted).is_file()

@@ -16,15 +16,15 @@ from cortiscope.io.progress import track
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
-from cortiscope.predictor.card import Card
-from cortiscope.predictor.tables import WindowPredictor, transcript_of
+from cortiscope.predictor.card import Card, default_purpose
+from cortiscope.predictor.tables import WindowPredictor, transcribe
 from cortiscope.studies.checks import unit_fault
 from cortiscope.studies.windower import (
     Batch,
     Montage,
-    batches,
     refuse_if_all_faulty,
     warn_of_faults,
+    window_batches,
 )
 from decoders.calibration import LEAST_SHARE, Spread
 from decoders.decisions import Spotter
@@ -105,7 +105,7 @@ class Predictor:
             opened = [without_bad_marks(each) for each in opened]
         tables = self.tables(opened[0], opened[1:])
         if spotter:
-            return transcript_of(tables, self.classes, self.pipeline, spotter).words
+            return transcribe(tables, self.classes, self.pipeline, spotter).words
         return pd.concat(list(tables), ignore_index=True).infer_objects()
 
     def __repr__(self) -> str:
@@ -137,6 +137,35 @@ class Predictor:
             )
         spotter = replace(self.spotter, threshold=threshold)
         return replace(self, decoder=replace(self.decoder, decision=spotter))
+
+    def with_state_names(self, names: Mapping[str, str], purpose: str | None = None) -> Self:
+        """Give discovered states new names. Nothing else changes."""
+        old, card = self.classes, self.card
+        if not card.discovered:
+            raise InputError(
+                "Its classes come from labels, and not from experiment=discover. To rename those, "
+                "train with data.mapping."
+            )
+        if unknown := [name for name in names if name not in old]:
+            raise InputError(
+                f"It has no state {listed(map(repr, unknown))}. It has: {listed(old)}."
+            )
+        new = [names.get(name, name) for name in old]
+        if invalid := [name for name in new if not (name.strip() and name.isprintable())]:
+            raise InputError(f"{invalid[0]!r} is no name. Use printable text.")
+        folded = [name.casefold() for name in new]
+        if twice := [name for name in new if folded.count(name.casefold()) > 1]:
+            raise InputError(
+                f"Two states would be called {twice[0]!r}. Name them apart, or find fewer with "
+                "states.count."
+            )
+        card = replace(
+            card,
+            purpose=purpose
+            or (default_purpose(new) if card.purpose == default_purpose(old) else card.purpose),
+            windows={names.get(name, name): count for name, count in card.windows.items()},
+        )
+        return replace(self, classes=new, card=card)
 
     def calibrated(self, recordings: Sequence[Recording]) -> Self:
         """Return the predictor for the person of `--calibrate`, or refuse that or its absence."""
@@ -238,7 +267,7 @@ class Predictor:
     ) -> Iterator[Batch]:
         narrow = montage.recording
         segments = narrow.source.segments
-        cut = (batch for part in segments for batch in batches(self.pipeline, montage, part))
+        cut = (batch for part in segments for batch in window_batches(self.pipeline, montage, part))
         qualities, faults = Counter[str](), Counter[str]()
         chunks = sum(map(narrow.count_chunks, segments))
         for batch in track(cut, activity, chunks) if activity else cut:

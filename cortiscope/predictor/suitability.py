@@ -1,6 +1,6 @@
 """Whether a study suits a predictor: by its channels, labels and units, and by being new to it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies import checks
 from cortiscope.studies.checks import faults_by_file, files_in_other_units
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.copies import FEWEST_MATCHES, fingerprint_of
+from cortiscope.studies.copies import FEWEST_MATCHES, recording_fingerprint
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.subjects import name_key
 from decoders.inference import decode
@@ -30,7 +30,7 @@ class Novelty(NamedTuple):
     """If false, the training subjects' names were not at hand, and only samples were compared."""
 
 
-def unfit_for(
+def study_faults(
     study: Study, predictor: Predictor, length_faults: Iterable[str] | None = None
 ) -> list[str]:
     """`length_faults` replaces the check that each row holds a window, which words need not."""
@@ -50,8 +50,8 @@ def unfit_for(
 
 def refuse_wrong_units(study: Study, predictor: Predictor) -> None:
     """Refuse the files that are a unit away from the training data, or else from each other."""
-    study.refuse([*faults_by_file(study, predictor.unit_fault)])
-    study.refuse([*files_in_other_units(study, predictor.pipeline.recorded)])
+    study.refuse(faults_by_file(study, predictor.unit_fault))
+    study.refuse(files_in_other_units(study, predictor.pipeline.recorded))
     for recording in study.recordings:
         predictor.warn_of_gain(recording)
 
@@ -77,9 +77,7 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
             yield f"{subject}: {fault}"
 
 
-def trained_rows(
-    study: Study, predictor: Predictor, digests: Mapping[Recording, str]
-) -> tuple[list[Row], set[str]]:
+def trained_rows(study: Study, predictor: Predictor) -> tuple[list[Row], set[str]]:
     """Return the rows whose samples it was trained on, and the subjects whose files it knows."""
     card, rows_of = predictor.card, dict[Recording, list[Row]]()
     for row in study.rows:
@@ -87,10 +85,10 @@ def trained_rows(
     stored = np.sort(card.sample_hashes) if card.sample_hashes is not None else np.empty(0)
     trained, subjects = [], set[str]()
     for recording, rows in rows_of.items():
-        fingerprint = fingerprint_of(recording, predictor.pipeline.channels)
+        fingerprint = recording_fingerprint(recording, predictor.pipeline.channels)
         hashes = fingerprint.hashes
         known = np.searchsorted(stored, hashes, "right") > np.searchsorted(stored, hashes)
-        same_file = bool({fingerprint.digest, digests[recording]} & set(card.recordings))
+        same_file = bool({fingerprint.digest, recording.digest} & set(card.recordings))
         if same_file or known.sum() >= FEWEST_MATCHES:
             subjects.update(row.subject for row in rows)
             # A file may have been used only in part. Without hashes, nothing says which part.
@@ -111,10 +109,9 @@ def _known_by_name(study: Study, card: Card, names: Sequence[str], exact: bool =
     }
 
 
-def unseen_part(
+def unseen_rows(
     study: Study,
     predictor: Predictor,
-    digests: Mapping[Recording, str],
     names: Sequence[str] | None,
     exact: bool,
 ) -> tuple[Study, Novelty]:
@@ -122,7 +119,7 @@ def unseen_part(
 
     They are those of new people. If there are none, they are the new recordings of known people.
     """
-    trained, seen = trained_rows(study, predictor, digests)
+    trained, seen = trained_rows(study, predictor)
     seen |= _known_by_name(study, predictor.card, names or [], exact)
     new_people = [row for row in study.rows if row.subject not in seen]
     used = set(trained)

@@ -11,7 +11,7 @@ from cortiscope.predictor.predictor import Predictor
 from features.errors import warn
 
 
-class Tally:
+class PredictionSummary:
     """Takes the table of windows a part at a time, and keeps only what the sentence needs."""
 
     def __init__(self, predictor: Predictor) -> None:
@@ -62,9 +62,9 @@ class Tally:
         return text
 
 
-def summary(table: pd.DataFrame, predictor: Predictor) -> str:
+def summarise(table: pd.DataFrame, predictor: Predictor) -> str:
     if not predictor.spotter:
-        tally = Tally(predictor)
+        tally = PredictionSummary(predictor)
         tally.add(table)
         return str(tally)
     predicted = table["prediction"].dropna()
@@ -76,7 +76,7 @@ def summary(table: pd.DataFrame, predictor: Predictor) -> str:
     return text
 
 
-def trust(predictor: Predictor) -> str:
+def describe_performance(predictor: Predictor) -> str:
     card = predictor.card
     if card.discovered:
         return "Its states were found without labels, so no score says what they mean."

@@ -83,7 +83,7 @@ def word_columns(spotted: Spotted, classes: Sequence[str], spotter: Spotter) -> 
     }
 
 
-def rows_of(columns: dict[str, Any]) -> list[Row]:
+def columns_to_rows(columns: dict[str, Any]) -> list[Row]:
     """Turn columns, of which some may be single values, into rows."""
     cells = [np.broadcast_to(column, len(columns["onset"])).tolist() for column in columns.values()]
     return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
@@ -117,7 +117,9 @@ class WordPredictor:
     def _word_rows(self, spotted: Spotted) -> list[Row]:
         if not len(spotted.word):
             return []
-        return rows_of(word_columns(spotted, self._classes, self._spotter) | {"quality": OK})
+        return columns_to_rows(
+            word_columns(spotted, self._classes, self._spotter) | {"quality": OK}
+        )
 
     def _end_stretch(self) -> list[Row]:
         quality, self._quality = self._quality, OK
@@ -133,7 +135,7 @@ class Transcript(NamedTuple):
     """The windows within half a minute of the first word, or if there is none, of the start."""
 
 
-def transcript_of(
+def transcribe(
     tables: Iterable[pd.DataFrame], classes: Sequence[str], pipeline: Pipeline, spotter: Spotter
 ) -> Transcript:
     """Find the words in the tables of a recording's windows, of which few are held at a time."""

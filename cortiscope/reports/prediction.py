@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import class_colours
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.summary import summary
+from cortiscope.predictor.summary import summarise
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.drawing import (
@@ -156,7 +156,7 @@ def transcript_report(
         )
     sections.append(card_section(predictor))
     title = f"Words in {Path(recording.name).name}"
-    return render(title, summary(table, predictor), badges, notes, sections)
+    return render(title, summarise(table, predictor), badges, notes, sections)
 
 
 def draw_probabilities(

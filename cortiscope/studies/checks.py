@@ -119,11 +119,11 @@ def unusable_channels(study: Study, check: Pipeline | Sequence[str]) -> Iterator
             yield f"{row.place}: {error}"
 
 
-def reused_signal(study: Study, digests: dict[Recording, str]) -> Iterator[str]:
+def reused_signal(study: Study) -> Iterator[str]:
     """Find the same seconds under two subjects or two labels, even in a copy of the file."""
     by_content: dict[str, list[Row]] = defaultdict(list)
     for row in sorted(study.rows, key=lambda row: row.start):
-        earlier = by_content[digests[row.recording]]
+        earlier = by_content[row.recording.digest]
         earlier[:] = [other for other in earlier if other.stop > row.start + 1e-6]
         for other in earlier:
             if how := _conflict(other, row):

@@ -13,7 +13,7 @@ import pandas as pd
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cache.store import Cache
-from cortiscope.studies.copies import Samples, copied_signal, samples_of
+from cortiscope.studies.copies import SampleHashes, copied_signal, hash_samples
 from cortiscope.studies.grid import Passage, RowWindows, build_grid
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import warn_of_faults
@@ -38,7 +38,7 @@ class Cohort:
     simulated: bool
     target_units: list[str]
     passages: Sequence[Passage] = ()
-    samples: Samples | None = None
+    samples: SampleHashes | None = None
 
     @property
     def fingerprints(self) -> dict[str, str | None]:
@@ -51,14 +51,9 @@ class Cohort:
         return replace(self, examples=self.examples.subset(index), table=table)
 
 
-def digests_of(study: Study) -> dict[Recording, str]:
-    return {recording: recording.digest() for recording in study.recordings}
-
-
 def cut(
     study: Study,
     pipeline: Pipeline,
-    digests: dict[Recording, str],
     classes: Sequence[str],
     calibrated: bool,
     groups: Mapping[str, str] | None = None,
@@ -73,8 +68,8 @@ def cut(
     if slide_within_rows:
         rows = [replace(row, events=[*row.events, *row.unlabelled().events]) for row in study.rows]
         study = replace(study, rows=rows)
-    study.refuse([*copied_signal(study, pipeline.channels, digests)])
-    windows = RowWindows.cut(study.rows, pipeline, digests, Cache.open())
+    study.refuse(copied_signal(study, pipeline.channels))
+    windows = RowWindows.cut(study.rows, pipeline, Cache.open())
     _report_losses(study, windows)
 
     last_events = np.cumsum([len(row.events) for row in study.rows]) - 1
@@ -109,20 +104,17 @@ def cut(
         examples=examples,
         table=table,
         left_out={reason: qualities[reason] for reason in REASONS},
-        fingerprint=_fingerprint(study, digests),
+        fingerprint=_fingerprint(study),
         simulated=study.simulated,
         target_units=[first.recording.channels[row].unit for row in first.targets_as(classes)],
         passages=windows.passages,
-        samples=samples_of(study, pipeline.channels),
+        samples=hash_samples(study, pipeline.channels),
     )
 
 
 def _table_of(study: Study, windows: RowWindows, index: Array) -> pd.DataFrame:
     origins = pd.DataFrame(
-        [
-            (row.path, row.subject, row.session, windows.digests[row.recording])
-            for row in study.rows
-        ],
+        [(row.path, row.subject, row.session, row.recording.digest) for row in study.rows],
         columns=["path", "subject", "session", "digest"],
     )
     places = windows.table.iloc[index].drop(columns="usable").reset_index(drop=True)
@@ -195,11 +187,11 @@ def _values_before(recording: Recording, channel: int, times: Array) -> Array:
     return values
 
 
-def _fingerprint(study: Study, digests: dict[Recording, str]) -> str:
+def _fingerprint(study: Study) -> str:
     """Hash the signals and all that the manifest says of them, but not where they are kept."""
     rows = [
         (
-            digests[row.recording],
+            row.recording.digest,
             row.recording.sfreq,
             [(channel.name, channel.gain) for channel in row.recording.channels],
             row.subject,

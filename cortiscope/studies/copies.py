@@ -6,7 +6,7 @@ no sample can be rebuilt from them.
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -60,7 +60,7 @@ class Fingerprint:
         return slice(*np.searchsorted(self.times, [start, stop]))
 
 
-class Samples(NamedTuple):
+class SampleHashes(NamedTuple):
     """What a predictor keeps to know its training data again. It follows from the samples alone."""
 
     digests: list[str]
@@ -71,7 +71,7 @@ class Samples(NamedTuple):
         return hashlib.sha256("".join(self.digests).encode() + self.hashes.tobytes()).hexdigest()
 
 
-def fingerprint_of(recording: Recording, channels: Sequence[str]) -> Fingerprint:
+def recording_fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
     """Return the fingerprint of a model's input `channels`. Each is computed only once."""
     known = _computed.setdefault(recording, {})
     if (key := tuple(channels)) not in known:
@@ -86,16 +86,14 @@ def _stored_hashes(recordings: Sequence[Array]) -> Array:
     return np.unique(np.concatenate([np.empty(0, np.uint64), *kept]))
 
 
-def copied_signal(
-    study: Study, channels: Sequence[str], digests: Mapping[Recording, str]
-) -> Iterator[str]:
+def copied_signal(study: Study, channels: Sequence[str]) -> Iterator[str]:
     """Yield a fault for rows of different files that share samples.
 
     `checks.reused_signal` compares the rows of identical files, which it can do exactly.
     """
     one_subject = len({row.subject for row in study.rows}) == 1
     for original, copy, shift in _rows_with_shared_samples(study.rows, channels):
-        if digests[original.recording] == digests[copy.recording]:
+        if original.recording.digest == copy.recording.digest:
             continue
         if original.subject != copy.subject:
             fault = "to two subjects"
@@ -111,15 +109,15 @@ def copied_signal(
         )
 
 
-def samples_of(study: Study, channels: Sequence[str]) -> Samples:
+def hash_samples(study: Study, channels: Sequence[str]) -> SampleHashes:
     digests, hashes = set(), dict[Recording, list[Array]]()
     for row in study.rows:
-        fingerprint = fingerprint_of(row.recording, channels)
+        fingerprint = recording_fingerprint(row.recording, channels)
         digests.add(fingerprint.digest or "")
         inside = fingerprint.between(row.start, row.stop)
         hashes.setdefault(row.recording, []).append(fingerprint.hashes[inside])
     stored = _stored_hashes([np.concatenate(parts) for parts in hashes.values()])
-    return Samples(sorted(digests - {""}), stored)
+    return SampleHashes(sorted(digests - {""}), stored)
 
 
 def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
@@ -209,7 +207,7 @@ def _rows_with_shared_samples(
     """Yield two rows, and by how many seconds the shared samples come later in the second."""
     hashes, times, short_rows = [], [], dict[tuple[str, float], Row]()
     for row in track(rows, "Looking for copies", len(rows)):
-        fingerprint = fingerprint_of(row.recording, channels)
+        fingerprint = recording_fingerprint(row.recording, channels)
         inside = fingerprint.between(row.start, row.stop)
         hashes.append(fingerprint.hashes[inside])
         times.append(fingerprint.times[inside])

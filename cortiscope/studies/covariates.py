@@ -12,7 +12,7 @@ from cortiscope.io.tables import column_name
 from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import cells_of, check_column, further_columns
+from cortiscope.studies.subjects import cells_by_subject, check_column, further_columns
 from decoders.statistics.permutation import labelings_of, p_value
 from decoders.statistics.significance import explained
 from features.arrays import Array
@@ -42,7 +42,7 @@ def covariates(
     columns = {}
     for name in names if wanted is None else map(column_name, wanted):
         check_column(study, name, "covariates")
-        columns[name] = cells_of(study, name)
+        columns[name] = cells_by_subject(study, name)
     columns["sampling rate"] = {row.subject: [f"{row.recording.sfreq:.5g}"] for row in study.rows}
     tested, untested = {}, []
     for name, cells in columns.items():

@@ -12,7 +12,7 @@ from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
 from cortiscope.studies.labelling import Labelling
-from cortiscope.studies.manifest import read_manifest, study_of
+from cortiscope.studies.manifest import read_manifest, study_from_table
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import (
     RHYTHMS,
@@ -156,7 +156,7 @@ class BidsData(ManifestData):
         }
         table = bids_table(path, self.label, target, wanted, labelling.optional, self.encoding)
         labelling = replace(labelling, column=self.label)
-        return study_of(
+        return study_from_table(
             table, path, path.absolute(), self.continuous, with_audio, labelling, self.similar_names
         )
 

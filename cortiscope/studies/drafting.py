@@ -29,7 +29,7 @@ _MOST_LABELS = 8
 _MOST_STEPS_UP = 2
 
 
-def draft(
+def draft_manifest(
     folder: Path, home: Path, pattern: str | None = None, encoding: str | None = None
 ) -> list[dict[str, str]]:
     """Return a row for each recording, with paths relative to `home`. Empty cells are to be filled.

@@ -17,7 +17,7 @@ from cortiscope.io.recording import Recording, Segment
 from cortiscope.studies.cache.signal import CachedSignal, SignalRequest, StoredChunk, preprocess
 from cortiscope.studies.cache.store import Cache
 from cortiscope.studies.study import Row
-from cortiscope.studies.windower import Montage, for_members
+from cortiscope.studies.windower import Montage, windows_for_members
 from decoders.examples import Grid
 from decoders.folds import Layout
 from decoders.preprocessing import Pipeline
@@ -44,7 +44,6 @@ class RowWindows:
 
     rows: Sequence[Row]
     pipeline: Pipeline
-    digests: Mapping[Recording, str]
     cache: Cache
     table: pd.DataFrame
     """For each window: its `passage`, `row`, `event` and `onset`, and whether it is `usable`."""
@@ -59,9 +58,7 @@ class RowWindows:
     """For each path, the number of windows that each channel spoilt."""
 
     @classmethod
-    def cut(
-        cls, rows: Sequence[Row], pipeline: Pipeline, digests: Mapping[Recording, str], cache: Cache
-    ) -> Self:
+    def cut(cls, rows: Sequence[Row], pipeline: Pipeline, cache: Cache) -> Self:
         recordings = dict.fromkeys(row.recording for row in rows)
         montages = {recording: Montage(pipeline, recording) for recording in recordings}
         wanted: dict[Recording, list[tuple[Segment, Array]]] = defaultdict(list)
@@ -73,7 +70,7 @@ class RowWindows:
                 wanted[row.recording].append((segment, onsets))
                 stretches.append((number, segment, events))
         requests = [
-            SignalRequest(pipeline, recording, digests[recording], montage, wanted[recording])
+            SignalRequest(pipeline, recording, montage, wanted[recording])
             for recording, montage in montages.items()
         ]
         results = dict(zip(montages, preprocess(requests, cache), strict=True))
@@ -101,7 +98,6 @@ class RowWindows:
         return cls(
             rows=rows,
             pipeline=pipeline,
-            digests=digests,
             cache=cache,
             table=table,
             starts=np.concatenate(starts),
@@ -126,7 +122,7 @@ class RowWindows:
                     auxiliary if self.pipeline.auxiliary else None,
                 )
             )
-        return for_members(distinct, self.pipeline.signal_numbers)
+        return windows_for_members(distinct, self.pipeline.signal_numbers)
 
     def layout(self, index: Array, scored: Array, groups: Mapping[str, str] | None) -> Layout:
         """Place the windows at `index`. The codes count from 0 over those that are `scored`.
@@ -146,7 +142,7 @@ class RowWindows:
         return Layout(
             subject=codes([row.subject for row in self.rows]),
             session=codes([(row.subject, row.session) for row in self.rows]),
-            recording=codes([self.digests[row.recording] for row in self.rows], sort=False),
+            recording=codes([row.recording.digest for row in self.rows], sort=False),
             stretch=stretch[index],
             start=onset[index] - self.pipeline.reach,
             stop=onset[index] + self.pipeline.window,
@@ -203,13 +199,13 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
     """Add each subject's recordings, cut from their start to the end of their last row."""
     numbers: dict[tuple[str, str], list[int]] = defaultdict(list)
     for number, row in sorted(enumerate(cut.rows), key=lambda pair: pair[1].start):
-        numbers[cut.digests[row.recording], row.subject].append(number)
+        numbers[row.recording.digest, row.subject].append(number)
     rows_in = [np.array(shared) for shared in numbers.values()]
     lasts = [max((cut.rows[n] for n in shared), key=lambda row: row.stop) for shared in rows_in]
     whole_rows = [replace(row, start=0.0).unlabelled() for row in lasts]
     # Whatever a reader warns of, it has warned of when the rows were cut.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        more = RowWindows.cut(whole_rows, cut.pipeline, cut.digests, cut.cache)
+        more = RowWindows.cut(whole_rows, cut.pipeline, cut.cache)
 
     # A sliding window takes its session from the last row that has begun, or else from the first.
     row_numbers, onsets = np.empty(len(more.table), dtype=int), more.table["onset"].to_numpy()
@@ -237,7 +233,7 @@ def _same_signal(cut: RowWindows, of_rows: int) -> Array:
     numbers, earlier = np.arange(len(cut.passages)), dict[tuple[str, str, float], int]()
     for number, passage in enumerate(cut.passages):
         row = cut.rows[passage.row]
-        key = cut.digests[row.recording], row.subject, passage.onset
+        key = row.recording.digest, row.subject, passage.onset
         if number < of_rows:
             earlier.setdefault(key, number)
         else:

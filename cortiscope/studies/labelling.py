@@ -73,7 +73,7 @@ class Labelling:
         return label if label in keys else alike[0] if len(alike) == 1 else None
 
 
-def within(
+def crop_events(
     events: Sequence[Event],
     origin: str,
     recording: Recording,

@@ -18,9 +18,9 @@ from cortiscope.io.readers import read
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, number, read_table
 from cortiscope.io.wording import listed
-from cortiscope.studies.labelling import Labelling, within
+from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.study import COLUMNS, Row, Study
-from cortiscope.studies.subjects import name_key, with_names_settled
+from cortiscope.studies.subjects import name_key, resolve_similar_names
 from features.errors import InputError, warn
 
 _MOST_LENGTHS_PAST_THE_END = 10
@@ -47,10 +47,12 @@ def read_manifest(
         )
     encoding = labelling.encoding if labelling else None
     table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS, encoding)
-    return study_of(table, path, path.parent, continuous, with_audio, labelling, similar_names)
+    return study_from_table(
+        table, path, path.parent, continuous, with_audio, labelling, similar_names
+    )
 
 
-def study_of(
+def study_from_table(
     table: Table,
     path: Path,
     folder: Path,
@@ -86,7 +88,7 @@ def study_of(
     if not (rows or faults):
         faults.append("data.mapping leaves no label. Map the labels as they are written.")
     study = Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
-    return with_names_settled(study, similar_names)
+    return resolve_similar_names(study, similar_names)
 
 
 class _Locator:
@@ -154,7 +156,7 @@ class _RowReader:
                 classed, optional = self.labelling.classed(written), self.labelling.optional
                 if not (classed or optional) and states(written):
                     return None
-                events = within(classed, source, recording, start, stop, optional) or events
+                events = crop_events(classed, source, recording, start, stop, optional) or events
             targets = _find_targets(cells["target"], recording) if "target" in cells else []
         except InputError as error:
             faults.append(str(error))

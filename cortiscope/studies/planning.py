@@ -92,9 +92,9 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
         other_samplings=others,
     )
     _check_times(pipeline)
-    study.refuse([*checks.unusable_channels(study, pipeline)])
-    study.refuse([*checks.targets_as_inputs(study, pipeline)])
-    study.refuse([*files_in_other_units(study, pipeline.recorded)])
+    study.refuse(checks.unusable_channels(study, pipeline))
+    study.refuse(checks.targets_as_inputs(study, pipeline))
+    study.refuse(files_in_other_units(study, pipeline.recorded))
     auxiliary = _auxiliary_channels(study, data, pipeline)
     return replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
 

@@ -11,7 +11,7 @@ import numpy as np
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import groups_of
+from cortiscope.studies.subjects import subject_groups
 from decoders.examples import Examples
 from decoders.folds import Split, SplitError, has_one_label, scoring_split
 from features.errors import InputError, warn
@@ -152,7 +152,7 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
     """Name the subjects. Unless they are given, they follow from the names and classes alone."""
     study.refuse()
     labels = study.labels_by_subject
-    column, groups = groups_of(study, split.group)
+    column, groups = subject_groups(study, split.group)
     units = defaultdict(list)
     for subject in sorted(labels):
         units[groups.get(subject, subject)].append(subject)

@@ -1,6 +1,6 @@
 """A study: stretches of recordings, each with its subject and its labels or targets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -106,7 +106,7 @@ class Study:
                     joined.append(row)
         return replace(self, rows=[row.unlabelled() for row in joined])
 
-    def refuse(self, more: Sequence[str] = ()) -> None:
+    def refuse(self, more: Iterable[str] = ()) -> None:
         """Raise all the faults together, if there are any."""
         faults = list(dict.fromkeys([*self.faults, *more]))
         if not faults:

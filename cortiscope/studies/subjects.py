@@ -52,7 +52,7 @@ def similar_names(names: Iterable[str]) -> list[list[str]]:
     return [similar for similar in spellings.values() if len(similar) > 1]
 
 
-def with_names_settled(study: Study, answer: str | None) -> Study:
+def resolve_similar_names(study: Study, answer: str | None) -> Study:
     """Apply `data.similar_names`. Without an answer, each set of similar names is a fault."""
     similar = similar_names(row.subject for row in study.rows)
     if answer == "same":
@@ -77,12 +77,12 @@ def mixed_labels(study: Study, unit: str) -> Iterator[str]:
             )
 
 
-def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, str]]:
+def subject_groups(study: Study, column: str | None) -> tuple[str | None, dict[str, str]]:
     """Return the column whose subjects stay together in the folds, and each subject's group."""
     if not column:
         return None, {}
     if column == "auto":
-        name, groups = families_of(study, f" {_OPT_OUT}")
+        name, groups = find_families(study, f" {_OPT_OUT}")
     else:
         check_column(study, name := column_name(column), "split.group")
         groups = _groups_in(study, name, f" {_OPT_OUT}")
@@ -99,7 +99,7 @@ def groups_of(study: Study, column: str | None) -> tuple[str | None, dict[str, s
     return name, groups
 
 
-def families_of(study: Study, remedy: str = "") -> tuple[str | None, dict[str, str]]:
+def find_families(study: Study, remedy: str = "") -> tuple[str | None, dict[str, str]]:
     """Join the subjects who share a value in any column that is named like a litter or family.
 
     Return nothing if nobody has a relative, or if all are related, as then no family can help.
@@ -123,7 +123,7 @@ def further_columns(study: Study) -> list[str]:
     return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in reserved))
 
 
-def cells_of(study: Study, name: str) -> dict[str, list[str]]:
+def cells_by_subject(study: Study, name: str) -> dict[str, list[str]]:
     cells: dict[str, list[str]] = {row.subject: [] for row in study.rows}
     for row in study.rows:
         cell = unicodedata.normalize("NFKC", row.columns.get(name, "")).casefold()
@@ -154,7 +154,7 @@ def _names_families(study: Study, name: str) -> bool:
     """A column of yes and no says who has a family history, and not who is whose relative."""
     if not _FAMILY_COLUMN.fullmatch(name):
         return False
-    values = {cell for cells in cells_of(study, name).values() for cell in cells}
+    values = {cell for cells in cells_by_subject(study, name).values() for cell in cells}
     flags = _YES_OR_NO if name.startswith("litter") else _YES_OR_NO | _ZERO_OR_ONE
     return not values <= flags
 
@@ -164,7 +164,7 @@ def _groups_in(study: Study, name: str, remedy: str) -> dict[str, str]:
     first: dict[object, str] = {}
     groups, faults = {}, []
     alone = _FAMILY_COLUMN.fullmatch(name) and not name.startswith(("litter", "dam"))
-    for subject, cells in cells_of(study, name).items():
+    for subject, cells in cells_by_subject(study, name).items():
         values = sorted({first.setdefault(name_key(cell), cell) for cell in cells})
         if alone and set(values) <= _NO_FAMILY:
             values = [f"only {subject}"]

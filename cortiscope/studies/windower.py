@@ -173,7 +173,9 @@ class Windower:
         onsets, ends = self._completed()
         qualities, faults = self._qualities(ends - self._taken + self._raw.shape[1])
         windows = [recent.windows(ends, self._taken) for recent in self._signals]
-        return Batch(onsets, qualities, for_members(windows, self._signal_numbers), fresh, faults)
+        return Batch(
+            onsets, qualities, windows_for_members(windows, self._signal_numbers), fresh, faults
+        )
 
     def _preprocessed(self, chunk: Array) -> tuple[list[Array], Array]:
         """Return each signal's new samples, and which raw ones were kept out of the filters.
@@ -250,29 +252,31 @@ class _RecentSignal:
         return SlidingWindows(inputs, starts, self._length, auxiliary if len(auxiliary) else None)
 
 
-def for_members(distinct: Sequence[SlidingWindows], numbers: Sequence[int]) -> SlidingWindows:
+def windows_for_members(
+    distinct: Sequence[SlidingWindows], numbers: Sequence[int]
+) -> SlidingWindows:
     """Give each member the windows of its signal. See `Pipeline.signal_numbers`."""
     first, *others = (distinct[number] for number in numbers)
     return replace(first, other_rates=tuple(others)) if others else first
 
 
-def batches(
+def window_batches(
     pipeline: Pipeline, montage: Montage, segment: Segment, onsets: Sequence[float] | None = None
 ) -> Iterator[Batch]:
     """Yield a segment's windows: one every hop, or at `onsets`. Times are the recording's."""
     if onsets is None:
-        windower = sliding(pipeline, montage)
+        windower = sliding_windower(pipeline, montage)
     else:
         windower = Windower(pipeline, montage, [onset - segment.onset for onset in onsets])
     for chunk in montage.recording.chunks(segment):
-        yield placed(windower.push(chunk), segment.onset, pipeline, montage)
+        yield to_recording_time(windower.push(chunk), segment.onset, pipeline, montage)
 
 
-def sliding(pipeline: Pipeline, montage: Montage) -> Windower:
+def sliding_windower(pipeline: Pipeline, montage: Montage) -> Windower:
     return Windower(pipeline, montage, (step * pipeline.hop for step in count()))
 
 
-def placed(batch: Batch, start: float, pipeline: Pipeline, montage: Montage) -> Batch:
+def to_recording_time(batch: Batch, start: float, pipeline: Pipeline, montage: Montage) -> Batch:
     """Put the windows of a run that began at `start` in the recording's time, under its marks."""
     times = np.round(batch.onsets + start, 6)
     if len(times):

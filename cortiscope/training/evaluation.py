@@ -5,13 +5,11 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 
-from cortiscope.io.recording import Recording
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.library import predictor_files
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.suitability import refuse_wrong_units, unfit_for, unseen_part
+from cortiscope.predictor.suitability import refuse_wrong_units, study_faults, unseen_rows
 from cortiscope.studies import checks
-from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import only_subjects, without_single_states
@@ -25,7 +23,7 @@ from cortiscope.training.word_study import without_pauses, word_faults
 from cortiscope.training.words import evaluate_words
 from features.errors import InputError, warn
 
-_Evaluate = Callable[[Predictor, Study, dict[Recording, str], int], TaskResult]
+_Evaluate = Callable[[Predictor, Study, int], TaskResult]
 
 
 def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> RunResult:
@@ -37,18 +35,16 @@ def evaluate(config: EvaluateConfig, predictor: Predictor, data: Data) -> RunRes
         )
     study, evaluate_task = _task_of(predictor, study)
     refuse_wrong_units(study, predictor)
-    digests = digests_of(study)
-    copies = copied_signal(study, predictor.pipeline.channels, digests)
-    study.refuse([*checks.reused_signal(study, digests), *copies])
+    copies = copied_signal(study, predictor.pipeline.channels)
+    study.refuse([*checks.reused_signal(study), *copies])
 
     (file,) = predictor_files([config.predictor]).values()
     exact = getattr(data, "similar_names", None) == "different"
     names = _training_names(file, predictor.card)
-    study, novelty = unseen_part(study, predictor, digests, names, exact)
+    study, novelty = unseen_rows(study, predictor, names, exact)
     if predictor.calibration == "subject" and evaluate_task is evaluate_labels:
         study = without_single_states(study)
-    digests = {recording: digests[recording] for recording in study.recordings}
-    scored = evaluate_task(predictor, study, digests, config.seed)
+    scored = evaluate_task(predictor, study, config.seed)
     return RunResult(scored, predictor, novelty=novelty)
 
 
@@ -75,7 +71,7 @@ def _task_of(predictor: Predictor, study: Study) -> tuple[Study, _Evaluate]:
             study.refuse([*checks.unusable_channels(study, predictor.pipeline)])
             return study, evaluate_states
         study = replace(study, rows=[row for row in study.rows if row.events[0].label])
-    study.refuse(unfit_for(study, predictor, word_faults(study) if predictor.spotter else None))
+    study.refuse(study_faults(study, predictor, word_faults(study) if predictor.spotter else None))
     study.refuse([*checks.targets_as_inputs(study, predictor.pipeline)])
     return study, evaluate_words if predictor.spotter else evaluate_labels
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from cortiscope.io.progress import track
-from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import one_state_calibrations
@@ -15,7 +14,7 @@ from cortiscope.studies.covariates import covariates
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import check_calibration, without_set_aside, without_single_states
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import families_of, mixed_labels
+from cortiscope.studies.subjects import find_families, mixed_labels
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.label_results import LabelResult, Permutation, Smoothing
 from cortiscope.training.results import by_subject
@@ -126,12 +125,10 @@ class LabelTask(Task):
             ) from error
 
 
-def evaluate_labels(
-    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
-) -> LabelResult:
+def evaluate_labels(predictor: Predictor, study: Study, seed: int) -> LabelResult:
     names, calibrated = predictor.classes or predictor.targets, predictor.calibration == "subject"
-    column, families = families_of(study)
-    cohort = cut(study, predictor.pipeline, digests, names, calibrated, families)
+    column, families = find_families(study)
+    cohort = cut(study, predictor.pipeline, names, calibrated, families)
     study.refuse([*one_state_calibrations(predictor, cohort)])
     check_calibration(study.name, cohort)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.io.progress import say, track
-from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
@@ -134,13 +133,11 @@ class StateTask(Task):
         return paths
 
 
-def evaluate_states(
-    predictor: Predictor, labelled: Study, digests: dict[Recording, str], seed: int
-) -> StateResult:
+def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateResult:
     """The predictor is left as it is. States are found afresh only to compare it with."""
     study, pipeline, count = labelled.unlabelled(), predictor.pipeline, len(predictor.classes)
     study.refuse([*checks.too_short(study, pipeline.window)])
-    cohort = cut(study, pipeline, digests, [""], predictor.calibration == "subject")
+    cohort = cut(study, pipeline, [""], predictor.calibration == "subject")
     study.refuse([*one_state_calibrations(predictor, cohort)])
     examples = replace(cohort.examples, grid=None)  # No label has chosen among these windows.
     probabilities = decode(predictor.decoder, examples).outputs

@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cortiscope.io.progress import track
-from cortiscope.predictor.card import task_of
+from cortiscope.predictor.card import default_purpose
 from cortiscope.sources.decoding import with_source_inputs
 from cortiscope.studies import checks, planning
-from cortiscope.studies.cohort import Cohort, cut, digests_of
+from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import outer_split
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import groups_of
+from cortiscope.studies.subjects import subject_groups
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.results import TaskResult
 from decoders.chain import Fit, Model
@@ -48,14 +48,10 @@ class Task(ABC):
     def __init__(
         self, config: TrainConfig, model: Model, data: Data, study: Study, faults: Iterable[str]
     ) -> None:
-        digests = digests_of(study)
-        study.refuse(
-            [*planning.channel_faults(study, data), *faults, *checks.reused_signal(study, digests)]
-        )
+        study.refuse([*planning.channel_faults(study, data), *faults, *checks.reused_signal(study)])
         self.config, self.model = config, model
         self.study = self._usable_part(study)
-        self.digests = {recording: digests[recording] for recording in self.study.recordings}
-        self._group_column, self.groups = groups_of(self.study, config.split.group)
+        self._group_column, self.groups = subject_groups(self.study, config.split.group)
         pipeline = planning.plan_pipeline(self.study, data, model)
         self.pipeline = with_source_inputs(self.study, data, pipeline)
 
@@ -79,7 +75,7 @@ class Task(ABC):
     @property
     def purpose(self) -> str:
         """For the card of a predictor that is given none."""
-        return task_of(self.cohort.examples.classes, self.cohort.examples.continuous)
+        return default_purpose(self.cohort.examples.classes, self.cohort.examples.continuous)
 
     @property
     def group_column(self) -> str | None:
@@ -91,7 +87,7 @@ class Task(ABC):
 
     def _cut(self, names: Sequence[str]) -> Cohort:
         calibrated = self.config.calibration == "subject"
-        return cut(self.study, self.pipeline, self.digests, names, calibrated, self.groups)
+        return cut(self.study, self.pipeline, names, calibrated, self.groups)
 
     def _split(self, cohort: Cohort) -> Split:
         return outer_split(self.study.name, cohort, self.config.split.folds, self.config.seed)

@@ -9,7 +9,7 @@ import numpy as np
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.progress import track
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.card import Card, numbered
+from cortiscope.predictor.card import Card, subject_numbers
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.checks import usual_amplitudes
 from cortiscope.studies.data import Data
@@ -108,7 +108,7 @@ def _card(task: Task, scored: TaskResult, flags: list[str]) -> Card:
         flags=[*flags, *(f"a confound with {name}" for name in scored.confounds)],
         scored_by=scored.scored_by,
         split_by=scored.split.by,
-        subjects=numbered(len(scored.subject_windows)),
+        subjects=subject_numbers(len(scored.subject_windows)),
         recordings=cohort.samples.digests,
         sample_hashes=cohort.samples.hashes,
         fingerprint=cohort.samples.fingerprint,

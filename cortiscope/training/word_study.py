@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.audio import Audio
-from cortiscope.io.recording import Event, Recording
+from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.study import Row, Study
@@ -142,7 +142,6 @@ def without_pauses(study: Study, silence: str) -> Study:
 def cut_words(
     study: Study,
     pipeline: Pipeline,
-    digests: dict[Recording, str],
     words: Sequence[str],
     spotter: Spotter,
     sound_rate: float | None,
@@ -152,7 +151,7 @@ def cut_words(
     silence, lead = spotter.silence, spotter.lead
     rows = [replace(row, events=_marks(row, pipeline, silence, lead)) for row in study.rows]
     marks, classes = replace(study, rows=rows), (*words, silence)
-    whole = cut(marks, pipeline, digests, classes, False, groups, slide_within_rows=True)
+    whole = cut(marks, pipeline, classes, False, groups, slide_within_rows=True)
     table, labels = whole.table, whole.examples.labels
 
     at_words, at_pauses = np.flatnonzero(labels < len(words)), np.flatnonzero(labels == len(words))

@@ -10,7 +10,6 @@ import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.progress import track
-from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.tables import word_columns
@@ -221,7 +220,7 @@ class WordTask(Task):
         rates = [row.audio.sfreq for row in study.rows if row.audio]
         sound_rate = min(SOUND_RATE, *rates) if rates else None
         self._utterances = cut_words(
-            study, self.pipeline, self.digests, self._words, self.decision, sound_rate, self.groups
+            study, self.pipeline, self._words, self.decision, sound_rate, self.groups
         )
         self.cohort = self._utterances.cohort
         self.split = self._split(self.cohort)
@@ -263,9 +262,7 @@ class WordTask(Task):
         return Permutation(p_value(result.model.values["auc"], null), null)
 
 
-def evaluate_words(
-    predictor: Predictor, study: Study, digests: dict[Recording, str], seed: int
-) -> WordResult:
+def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
     pipeline, classes, spotter = predictor.pipeline, predictor.classes, predictor.spotter
     assert spotter is not None
     sound_rate = None
@@ -273,7 +270,7 @@ def evaluate_words(
         head = sound_head_of(predictor.decoder)
         sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE
     words = classes[: len(spotter.durations)]
-    utterances = cut_words(study, pipeline, digests, words, spotter, sound_rate)
+    utterances = cut_words(study, pipeline, words, spotter, sound_rate)
     examples = utterances.cohort.examples
     outputs = decode(predictor.decoder, examples).outputs
     baseline = decode(predictor.baseline, examples).outputs

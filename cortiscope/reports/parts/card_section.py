@@ -6,7 +6,7 @@ from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.summary import trust
+from cortiscope.predictor.summary import describe_performance
 from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
 from decoders.preprocessing import Pipeline
 
@@ -41,7 +41,7 @@ def card_section(predictor: Predictor) -> Section:
 def card_rows(predictor: Predictor) -> list[list[str]]:
     """The card as `inspect` and `library show` print it."""
     purpose, *others = map(list, card_section(predictor).rows)
-    return [purpose, ["How well", trust(predictor)], *others]
+    return [purpose, ["How well", describe_performance(predictor)], *others]
 
 
 def card_facts(predictor: Predictor) -> dict[str, Any]:

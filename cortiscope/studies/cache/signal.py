@@ -13,7 +13,7 @@ import numpy as np
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
 from cortiscope.studies.cache.store import Append, Cache, CacheEntry, NamedArrays, cache_key
-from cortiscope.studies.windower import Montage, batches
+from cortiscope.studies.windower import Montage, window_batches
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array, parts
@@ -175,7 +175,6 @@ class SignalRequest:
 
     pipeline: Pipeline
     recording: Recording
-    digest: str
     montage: Montage
     segment_onsets: Sequence[tuple[Segment, Array]]
     """Unbroken stretches, and the onsets of the windows in each."""
@@ -191,7 +190,7 @@ class SignalRequest:
         firsts = np.linspace(0, max(length - _PROBE_SAMPLES, 0), _PROBES).astype(int).tolist()
         return cache_key(
             "signal",
-            self.digest,
+            self.recording.digest,
             [asdict(channel) for channel in self.recording.channels],
             picked.sfreq,
             picked.source.segments,
@@ -214,7 +213,7 @@ class SignalRequest:
         for segment, wanted_onsets in self.segment_onsets:
             written = np.zeros(len(members), dtype=int)
             n_batches = n_windows = 0
-            for batch in batches(pipeline, self.montage, segment, wanted_onsets.tolist()):
+            for batch in window_batches(pipeline, self.montage, segment, wanted_onsets.tolist()):
                 for fresh in batch.fresh:
                     append(fresh.T)
                 lengths.append([fresh.shape[1] for fresh in batch.fresh])

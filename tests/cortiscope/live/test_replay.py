@@ -18,7 +18,7 @@ from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.runner import Runner
 from cortiscope.predictor.archive import dumps
-from cortiscope.predictor.tables import WordPredictor, transcript_of
+from cortiscope.predictor.tables import WordPredictor, transcribe
 from decoders.decisions import Spotter
 from decoders.preprocessing import Resampler
 from decoders.smoothing import MarkovSmoother
@@ -108,7 +108,7 @@ def test_words_are_spotted_as_in_a_whole_table(seed, smoothing, size):
     rows += stream.end()
 
     table = windows.assign(onset=onsets, quality=quality)
-    expected = transcript_of([table], classes, pipeline, spotter).words
+    expected = transcribe([table], classes, pipeline, spotter).words
     streamed = pd.DataFrame(rows, columns=expected.columns)
     order = ["onset", "quality"]
     pd.testing.assert_frame_equal(

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cortiscope
-from cortiscope.predictor.library import Library, find, is_name, verified
+from cortiscope.predictor.library import Library, find, is_name, verified_path
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 OLD = FIXTURES / "format-1"
@@ -138,7 +138,7 @@ def test_two_writers_get_a_number_each(tmp_path):
 
     entries = Library(tmp_path).entries("x")
     assert [own.version for own in entries] == list(range(1, 17))
-    assert len({verified(own).read_bytes() for own in entries}) == 16
+    assert len({verified_path(own).read_bytes() for own in entries}) == 16
 
 
 @pytest.mark.parametrize("fatal", [1, 2])
@@ -156,7 +156,7 @@ def test_a_kill_in_mid_write_leaves_the_library_whole(tmp_path, fatal):
     writer.join()
 
     assert writer.exitcode == -signal.SIGKILL
-    assert verified(find(library, "x")).read_bytes() == b"old"
+    assert verified_path(find(library, "x")).read_bytes() == b"old"
     assert library.add("x", b"new", **FACTS)[0].version == 2
     assert not list(tmp_path.glob(".draft*"))
 

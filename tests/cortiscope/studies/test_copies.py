@@ -8,14 +8,14 @@ from scipy.signal import resample_poly, square
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.studies.copies import FEWEST_MATCHES, fingerprint_of
+from cortiscope.studies.copies import FEWEST_MATCHES, recording_fingerprint
 from cortiscope.studies.subjects import name_key
 from tests.helpers import NAMES, eeg, tone
 
 
 def hashes_of(signal, sfreq=256):
     names = NAMES[: len(signal)]
-    return fingerprint_of(from_array("simulated", signal, sfreq, names), names).hashes
+    return recording_fingerprint(from_array("simulated", signal, sfreq, names), names).hashes
 
 
 def shared(first, second):
@@ -82,7 +82,7 @@ def test_no_two_real_recordings_share_a_hash(data):
     ]
     recordings = [cortiscope.read(path) for path in paths]
 
-    hashes = np.concatenate([fingerprint_of(r, r.channel_names).hashes for r in recordings])
+    hashes = np.concatenate([recording_fingerprint(r, r.channel_names).hashes for r in recordings])
 
     assert len(np.unique(hashes)) == len(hashes) > 100_000
 

@@ -8,9 +8,9 @@ import pytest
 
 from cortiscope.io.recording import Event
 from cortiscope.io.samples import from_array
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Montage, Windower, batches
+from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders.preprocessing import Sampling
 from tests.helpers import NAMES, eeg, pipeline_of
 
@@ -35,12 +35,12 @@ def row_of(recording, subject, start=0.0, stop=20.0, events=None, session=""):
 
 def examples_of(*rows, **options):
     study = Study("", list(rows), [])
-    return cut(study, PIPELINE, digests_of(study), ["a", "b"], False, **options).examples
+    return cut(study, PIPELINE, ["a", "b"], False, **options).examples
 
 
 def predicted_from(recording):
     (segment,) = recording.source.segments
-    return list(batches(PIPELINE, Montage(PIPELINE, recording), segment))
+    return list(window_batches(PIPELINE, Montage(PIPELINE, recording), segment))
 
 
 def assert_same_windows(windows, expected):

@@ -14,7 +14,7 @@ from cortiscope import InputError, InputWarning
 from cortiscope.io.events import read_events
 from cortiscope.studies import manifest as manifests
 from cortiscope.studies.data import BidsData, ManifestData
-from cortiscope.studies.drafting import draft
+from cortiscope.studies.drafting import draft_manifest
 from cortiscope.studies.subjects import further_columns
 from tests.helpers import (
     NAMES,
@@ -356,7 +356,7 @@ def test_labels_are_guessed_only_from_words_that_people_share(tmp_path, rng, nam
         (tmp_path / name).parent.mkdir(exist_ok=True)
         write_edf(tmp_path / f"{name}.edf", eeg(rng, seconds=1))
 
-    assert " ".join(row["label"] for row in draft(tmp_path, tmp_path)).strip() == labels
+    assert " ".join(row["label"] for row in draft_manifest(tmp_path, tmp_path)).strip() == labels
 
 
 def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):
@@ -385,9 +385,9 @@ def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):
 def test_a_pattern_must_say_where_columns_that_touch_end(tmp_path, rng):
     write_edf(tmp_path / "SC4012E0-PSG.edf", eeg(rng, seconds=2))
 
-    (row,) = draft(tmp_path, tmp_path, "SC4{subject:2}{session:1}*")
+    (row,) = draft_manifest(tmp_path, tmp_path, "SC4{subject:2}{session:1}*")
     with pytest.raises(InputError, match="where a column ends"):
-        draft(tmp_path, tmp_path, "SC4{subject}{session}E0-PSG")
+        draft_manifest(tmp_path, tmp_path, "SC4{subject}{session}E0-PSG")
 
     assert (row["subject"], row["session"]) == ("01", "2")
 

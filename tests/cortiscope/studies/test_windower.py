@@ -9,7 +9,7 @@ from scipy.signal import butter, sosfilt
 
 from cortiscope.io.recording import Event, Segment
 from cortiscope.io.samples import MixedRates, from_array
-from cortiscope.studies.windower import Montage, Windower, batches
+from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders.preprocessing import REVISION, Sampling
 from features.errors import InputError
 from tests.helpers import NAMES, eeg, pipeline_of, tone
@@ -55,7 +55,7 @@ def test_a_window_is_the_filtered_signal_at_its_onset_less_the_delay(rng, given)
     delayed = np.pad(signal - signal[:, :1], [(0, 0), (DELAY_SAMPLES, 0)])
     expected = sosfilt(butter(2, 0.3, "highpass", fs=256, output="sos"), delayed)
 
-    (found,) = batches(pipeline, montage, Segment(0, 512, 100.0), given)
+    (found,) = window_batches(pipeline, montage, Segment(0, 512, 100.0), given)
 
     assert found.onsets.tolist() == [100, 100.37, 100.74]
     for window, first in zip(found.windows[:], (0, 95, 189), strict=True):
@@ -66,7 +66,7 @@ def test_a_mark_spoils_the_windows_that_it_overlaps_and_not_those_beside_it(rng)
     recording = replace(from_array("x", eeg(rng, 6), 256, NAMES), annotations=[Event(2, 1, "BAD_")])
     pipeline = pipeline_of(window=2.0)
 
-    (found,) = batches(pipeline, Montage(pipeline, recording), *recording.source.segments)
+    (found,) = window_batches(pipeline, Montage(pipeline, recording), *recording.source.segments)
 
     assert found.quality.tolist() == ["ok", "marked", "marked", "ok", "ok"]
 

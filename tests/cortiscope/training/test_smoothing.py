@@ -7,7 +7,7 @@ import pytest
 
 import cortiscope
 from cortiscope.predictor.archive import dumps
-from cortiscope.studies.windower import Montage, batches
+from cortiscope.studies.windower import Montage, window_batches
 from tests.helpers import eeg, metrics_of, raw_of, tone, write_events, write_manifest
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -79,7 +79,7 @@ def test_a_format_1_predictor_of_discovered_states_predicts_as_it_always_has():
                 )
             ).columns
         )
-        for batch in batches(predictor.pipeline, montage, segment)
+        for batch in window_batches(predictor.pipeline, montage, segment)
         for i in np.arange(len(batch.onsets))[:, np.newaxis]
     ]
 

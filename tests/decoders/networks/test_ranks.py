@@ -11,7 +11,6 @@ from torch import distributed
 
 from cortiscope import InputError
 from cortiscope.studies import planning
-from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import mixture
@@ -94,7 +93,7 @@ def test_both_stages_of_the_word_decoder_train_in_two_ranks(rng, representation,
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
     words = sorted({event.label for event in study.rows[0].events})
     spotter = Spotter(0.5, 0.1, 0.3, [], "-")
-    examples = cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
+    examples = cut_words(study, pipeline, words, spotter, 8000).cohort.examples
     schedule = replace(PAIR, max_epochs=2, batch_size=16)
     model = SpeechModel(representation=representation, branches=6, units=10)
 

@@ -120,7 +120,7 @@ def test_a_format_gives_back_the_planted_microvolts(tmp_path, signal, name):
     assert recording.samples(0, 0).shape == (4, 0)
     if name not in ("neuroscope", "open ephys", "continuous"):
         assert recording.channel_names == NAMES
-    assert read(tmp_path).digest() == recording.digest()
+    assert read(tmp_path).digest == recording.digest
 
 
 @pytest.mark.parametrize("name", CUTTABLE)
@@ -199,7 +199,7 @@ def test_several_signals_in_one_file_are_chosen_by_name(tmp_path, signal):
             read(path)
         task = read(path, series="task")
         np.testing.assert_allclose(task.get_data(), 2 * signal)
-        assert task.digest() != read(path, series="rest").digest()
+        assert task.digest != read(path, series="rest").digest
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:pynwb", "ignore::UserWarning:hdmf")

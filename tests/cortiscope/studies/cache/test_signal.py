@@ -14,10 +14,10 @@ import cortiscope
 from cortiscope.io.recording import Event, Segment
 from cortiscope.predictor.archive import dumps
 from cortiscope.studies.cache import store
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
 from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Montage, Windower, batches
+from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders import inference
 from decoders.heads.tuning import TunedHead
 from decoders.presets import BafModel
@@ -35,13 +35,13 @@ PAIR = pipeline_of(["Fp1", "O1"], window=1.0)
 
 def examples_of(manifest, calibrated=False):
     study = read_manifest(manifest)
-    return cut(study, PAIR, digests_of(study), ["closed", "open"], calibrated).examples
+    return cut(study, PAIR, ["closed", "open"], calibrated).examples
 
 
 def windows_of(recording, pipeline=PAIR, start=0.0, onset=0.0):
     row = Row("", "a", recording, "A", "", start, 200.0, [Event(onset, 200.0, "x")])
     study = Study("", [row], [])
-    return cut(study, pipeline, digests_of(study), ["x"], False).examples.windows
+    return cut(study, pipeline, ["x"], False).examples.windows
 
 
 def in_memory(examples):
@@ -76,7 +76,7 @@ def calls(monkeypatch):
 
 
 def test_the_stored_windows_are_those_that_a_predictor_sees(recording):
-    (batch,) = batches(PAIR, Montage(PAIR, recording), recording.source.segments[0])
+    (batch,) = window_batches(PAIR, Montage(PAIR, recording), recording.source.segments[0])
 
     stored = windows_of(recording)
 

@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from cortiscope.studies import planning
-from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.training.word_study import cut_words
@@ -34,7 +33,7 @@ def examples(planted):
         sorted({event.label for event in planted.events}),
         Spotter(0.5, 0.1, 0.3, [], "-"),
     )
-    return cut_words(study, pipeline, digests_of(study), words, spotter, 8000).cohort.examples
+    return cut_words(study, pipeline, words, spotter, 8000).cohort.examples
 
 
 @pytest.fixture(scope="module")
@@ -174,7 +173,7 @@ def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
     study, words = replace(study, rows=rows), sorted({event.label for event in row.events})
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
 
-    cut = cut_words(study, pipeline, digests_of(study), words, Spotter(0.5, 0, 0.3, [], "-"), None)
+    cut = cut_words(study, pipeline, words, Spotter(0.5, 0, 0.3, [], "-"), None)
 
     assert cut.sliding["passage"].nunique() == 3
     assert cut.cohort.table["subject"][cut.course.owner].tolist() == cut.sliding["subject"].tolist()
