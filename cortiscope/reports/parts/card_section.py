@@ -1,18 +1,24 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
-from typing import Any
-
-from cortiscope.io.wording import counted, listed, score
+from cortiscope.io.wording import counted
+from cortiscope.io.wording import listed
+from cortiscope.io.wording import score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import describe_performance
-from cortiscope.reports.parts.page import Fact, Facts, Section, badges_of
+from cortiscope.predictor.summary import trust
+from cortiscope.reports.parts.page import Fact
+from cortiscope.reports.parts.page import Facts
+from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.page import badges_of
+from cortiscope.reports.parts.page import caveat_badges
 from decoders.preprocessing import Pipeline
+from typing import Any
 
 
 def predictor_badges(predictor: Predictor) -> list[str]:
-    return badges_of(predictor.card.simulated, predictor.calibration == "subject", applied=True)
+    return caveat_badges(predictor.card.simulated, predictor.calibration == "subject", applied=True)
 
 
 def card_section(predictor: Predictor) -> Section:
