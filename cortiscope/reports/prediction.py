@@ -1,39 +1,36 @@
 """The pages of `cortiscope predict`: a recording's states or estimates over time, or its words."""
 
 from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
 from cortiscope.io.colours import class_colours
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import summarise
-from cortiscope.predictor.summary import summary
 from cortiscope.reports.parts import heat_map
-from cortiscope.reports.parts.card_section import card_section
-from cortiscope.reports.parts.card_section import predictor_badges
-from cortiscope.reports.parts.drawing import CHANCE
-from cortiscope.reports.parts.drawing import MODEL
-from cortiscope.reports.parts.drawing import UNUSABLE
-from cortiscope.reports.parts.drawing import as_picture
-from cortiscope.reports.parts.drawing import drawn
-from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.drawing import shade_unusable
-from cortiscope.reports.parts.drawing import short
-from cortiscope.reports.parts.drawing import shorten
-from cortiscope.reports.parts.drawing import time_panels
-from cortiscope.reports.parts.drawing import time_unit
-from cortiscope.reports.parts.heat_map import FeatureBins
-from cortiscope.reports.parts.heat_map import FeatureTimeline
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import render
-from cortiscope.reports.parts.page import without_folder
+from cortiscope.reports.parts.card_section import card_section, predictor_badges
+from cortiscope.reports.parts.drawing import (
+    CHANCE,
+    MODEL,
+    UNUSABLE,
+    as_picture,
+    figure,
+    shade_unusable,
+    shorten,
+    time_panels,
+    time_unit,
+)
+from cortiscope.reports.parts.heat_map import FeatureBins, FeatureTimeline
+from cortiscope.reports.parts.page import Section, render, without_folder
 from decoders.decisions import Spotter
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.quality import OK
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from pathlib import Path
-import numpy as np
-import pandas as pd
 
 _MAX_PANELS = 8
 _EXCERPT_SECONDS = 20.0

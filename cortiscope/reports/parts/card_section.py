@@ -1,20 +1,14 @@
 """A predictor's card, for a page, and the facts that it gives to the top of that page."""
 
-from cortiscope.io.wording import counted
-from cortiscope.io.wording import listed
-from cortiscope.io.wording import score
+from typing import Any
+
+from cortiscope.io.wording import counted, listed, score
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.parts import stored_fields
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import describe_performance
-from cortiscope.predictor.summary import trust
-from cortiscope.reports.parts.page import Fact
-from cortiscope.reports.parts.page import Facts
-from cortiscope.reports.parts.page import Section
-from cortiscope.reports.parts.page import badges_of
-from cortiscope.reports.parts.page import caveat_badges
+from cortiscope.reports.parts.page import Fact, Facts, Section, caveat_badges
 from decoders.preprocessing import Pipeline
-from typing import Any
 
 
 def predictor_badges(predictor: Predictor) -> list[str]:
