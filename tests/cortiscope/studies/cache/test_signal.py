@@ -1,30 +1,38 @@
 """Training from the cache, on simulated people: the same results, made once, and none leaked."""
 
-import pickle
-import shutil
 from collections import Counter
-from dataclasses import replace
-from pathlib import Path
-
-import numpy as np
-import pandas as pd
-import pytest
-
-import cortiscope
-from cortiscope.io.recording import Event, Segment
+from cortiscope.io.recording import Event
+from cortiscope.io.recording import Segment
 from cortiscope.predictor.archive import dumps
 from cortiscope.studies.cache import store
-from cortiscope.studies.cohort import cut, digests_of
+from cortiscope.studies.cohort import cut
+from cortiscope.studies.cohort import digests_of
 from cortiscope.studies.manifest import read_manifest
-from cortiscope.studies.study import Row, Study
-from cortiscope.studies.windower import Montage, Windower, batches
+from cortiscope.studies.study import Row
+from cortiscope.studies.study import Study
+from cortiscope.studies.windower import Montage
+from cortiscope.studies.windower import Windower
+from cortiscope.studies.windower import batches
+from cortiscope.studies.windower import window_batches
+from dataclasses import replace
 from decoders import inference
 from decoders.heads.tuning import TunedHead
 from decoders.presets import BafModel
 from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
 from features.bandpower import BandPower
-from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, write_study
+from pathlib import Path
+from tests.helpers import eeg
+from tests.helpers import metrics_of
+from tests.helpers import pipeline_of
+from tests.helpers import raw_of
+from tests.helpers import write_study
+import cortiscope
+import numpy as np
+import pandas as pd
+import pickle
+import pytest
+import shutil
 
 pytestmark = [
     pytest.mark.usefixtures("undrawn"),
@@ -35,13 +43,13 @@ PAIR = pipeline_of(["Fp1", "O1"], window=1.0)
 
 def examples_of(manifest, calibrated=False):
     study = read_manifest(manifest)
-    return cut(study, PAIR, digests_of(study), ["closed", "open"], calibrated).examples
+    return cut(study, PAIR, ["closed", "open"], calibrated).examples
 
 
 def windows_of(recording, pipeline=PAIR, start=0.0, onset=0.0):
     row = Row("", "a", recording, "A", "", start, 200.0, [Event(onset, 200.0, "x")])
     study = Study("", [row], [])
-    return cut(study, pipeline, digests_of(study), ["x"], False).examples.windows
+    return cut(study, pipeline, ["x"], False).examples.windows
 
 
 def in_memory(examples):
@@ -76,7 +84,7 @@ def calls(monkeypatch):
 
 
 def test_the_stored_windows_are_those_that_a_predictor_sees(recording):
-    (batch,) = batches(PAIR, Montage(PAIR, recording), recording.source.segments[0])
+    (batch,) = window_batches(PAIR, Montage(PAIR, recording), recording.source.segments[0])
 
     stored = windows_of(recording)
 
