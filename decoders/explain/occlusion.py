@@ -18,6 +18,7 @@ from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exp
 from decoders.folds import Fold
 from decoders.inference import DecoderRun
 from decoders.statistics.scores import headline, scores
+from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
 FLAGGED_SHARE = 0.25
@@ -133,7 +134,8 @@ def _outputs(
             # Unlike Fourier's, a cosine transform puts no step between a window's end and start.
             difference = fft.dct(read[donors[rows]] - windows)
             for number, mask in enumerate([False, *masks]):
-                features = member.extractor(windows + fft.idct(difference * mask))
+                occluded = SlidingWindows.from_array(windows + fft.idct(difference * mask))
+                features = member.extractor(occluded)
                 decoded = run.push_extracted(times, [features], np.zeros(len(rows), dtype=bool))
                 outputs[number, rows] = decoded.outputs
     return outputs
