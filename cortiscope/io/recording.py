@@ -1,25 +1,28 @@
 """A recording: named channels whose samples stay on disk until they are asked for."""
 
-import hashlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from pathlib import Path
-from typing import NamedTuple, Protocol, Self
-
-import numpy as np
-
-from cortiscope.io.channels import (
-    BRAIN_TYPES,
-    MICROVOLT,
-    ChannelIndex,
-    Derivation,
-    MissingChannelError,
-    on_scalp,
-)
+from collections.abc import Iterator
+from collections.abc import Mapping
+from collections.abc import Sequence
+from cortiscope.io.channels import BRAIN_TYPES
+from cortiscope.io.channels import ChannelIndex
+from cortiscope.io.channels import Derivation
+from cortiscope.io.channels import MICROVOLT
+from cortiscope.io.channels import MissingChannelError
+from cortiscope.io.channels import on_scalp
 from cortiscope.io.wording import listed
+from dataclasses import dataclass
+from dataclasses import field
+from dataclasses import replace
 from features.arrays import Array
 from features.errors import InputError
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+from typing import Protocol
+from typing import Self
+import hashlib
+import numpy as np
 
 _CHUNK_VALUES = 2**20
 
@@ -188,8 +191,9 @@ class Recording:
                 raise MissingChannelError(self.name, [old], self.channel_names)
         return replace(self, channels=tuple(channels))
 
+    @cached_property
     def digest(self) -> str:
-        """Return a SHA-256 of the content, whatever the files are called."""
+        """A SHA-256 of the content, whatever the files are called."""
         total = hashlib.sha256(self.series.encode())
         for path in self.files:
             with path.open("rb") as file:
