@@ -1,28 +1,26 @@
 """A recording: named channels whose samples stay on disk until they are asked for."""
 
-from collections.abc import Iterator
-from collections.abc import Mapping
-from collections.abc import Sequence
-from cortiscope.io.channels import BRAIN_TYPES
-from cortiscope.io.channels import ChannelIndex
-from cortiscope.io.channels import Derivation
-from cortiscope.io.channels import MICROVOLT
-from cortiscope.io.channels import MissingChannelError
-from cortiscope.io.channels import on_scalp
-from cortiscope.io.wording import listed
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
-from features.arrays import Array
-from features.errors import InputError
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
-from typing import Protocol
-from typing import Self
-import hashlib
+from typing import NamedTuple, Protocol, Self
+
 import numpy as np
+
+from cortiscope.io.channels import (
+    BRAIN_TYPES,
+    MICROVOLT,
+    ChannelIndex,
+    Derivation,
+    MissingChannelError,
+    on_scalp,
+)
+from cortiscope.io.wording import listed
+from features.arrays import Array
+from features.errors import InputError
 
 _CHUNK_VALUES = 2**20
 
