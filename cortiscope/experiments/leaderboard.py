@@ -14,12 +14,15 @@ from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.progress import say
 from cortiscope.io.wording import counted
 from cortiscope.reports.runs import sweep_report as report
-from cortiscope.reports.runs.selection import (
+from cortiscope.reports.runs.sweep_report import (
+    FEWEST_SUBJECTS,
+    Confirmation,
+    Failed,
+    Job,
     selection_of_job,
     selection_of_repeated_confirmation,
     selection_of_winner,
 )
-from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS, Confirmation, Failed, Job
 from cortiscope.training.config import EvaluateConfig, RunConfig
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import RunResult

@@ -27,7 +27,7 @@ from cortiscope.predictor import archive
 from cortiscope.predictor.library import load, predictor_files
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.reports.runs.run_report import RunReport, run_report
-from cortiscope.reports.runs.selection import selection_of_job, with_selection
+from cortiscope.reports.runs.sweep_report import selection_of_job, with_selection
 from cortiscope.studies.cache.store import for_model_code
 from cortiscope.studies.study import COLUMNS
 from cortiscope.training.building import build

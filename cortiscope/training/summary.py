@@ -1,7 +1,4 @@
-"""A run as its folder stores it: the names of its files, and the summary that a sweep reads back.
-
-This module stays light, since a sweep's own process trains nothing.
-"""
+"""A run as its folder stores it: its files' names, and the summary that a sweep reads back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -59,7 +59,7 @@ def train(
     )
     scored, fold_decoders, unsmoothed = task.with_final_decoder(validation, decoder)
     explanations = None
-    if isinstance(scored, LabelResult):  # Discovered states are described, and not explained.
+    if isinstance(scored, LabelResult):  # Discovered states have profiles instead.
         explanations = explain(
             decoder,
             fold_decoders,

@@ -1,11 +1,17 @@
-"""The page of a training or evaluation run."""
+"""The page of a training or evaluation run: its finding, the facts behind it, the evidence."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from cortiscope.io.outputs import json_bytes
+from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
+from cortiscope.predictor.card import HELD_OUT
+from cortiscope.predictor.suitability import Novelty
 from cortiscope.reports.parts.card_section import card_section
 from cortiscope.reports.parts.page import (
     Fact,
@@ -17,16 +23,21 @@ from cortiscope.reports.parts.page import (
     figure_caveat,
     render,
 )
-from cortiscope.reports.runs.explanations import explanation_sections
+from cortiscope.reports.runs.explanations import artefact_answer, explanation_sections
 from cortiscope.reports.runs.feature_sections import cohort_heat_map
-from cortiscope.reports.runs.finding import facts, finding
 from cortiscope.reports.runs.label_sections import label_sections
 from cortiscope.reports.runs.state_sections import state_sections
 from cortiscope.reports.runs.word_sections import word_sections
 from cortiscope.training.label_results import LabelResult
-from cortiscope.training.results import RunResult, versions
+from cortiscope.training.results import RunResult, TaskResult, versions
 from cortiscope.training.state_results import StateResult
+from cortiscope.training.summary import StateOverview
+from cortiscope.training.word_controls import Controls
 from cortiscope.training.words import WordResult
+
+_NOTABLE_DIFFERENCE = 0.2
+"""Between the correlation with and without the changes in level between blocks."""
+_ARTEFACTS = {"eyes": "the eyes", "muscle": "muscle"}
 
 
 @dataclass(frozen=True)
@@ -100,12 +111,53 @@ def run_report(
     origin = f"Data fingerprint {cohort.fingerprint[:16]}. Made with {made_with}."
     return RunReport(
         "Training report" if run.scored.cross_validated else "Evaluation report",
-        finding(run, selection),
+        _finding(run, selection),
         caveat_badges(cohort.simulated, cohort.examples.calibrated),
         warnings,
         [*_evidence(run), card_section(run.predictor), configuration(config, origin)],
-        facts(run),
+        _facts(run),
     )
+
+
+def counted_people(count: int, simulated: bool, scored_by: str) -> str:
+    noun = "animal" if scored_by == "animal" else "subject"
+    return counted(count, f"simulated {noun}" if simulated else noun)
+
+
+def confound_warning(confounds: list[str]) -> str:
+    return f"Beware: the label can also be told from the {listed(confounds)} alone."
+
+
+def described_states(
+    states: StateOverview, people: str, new_subjects: bool, scores: str = ""
+) -> str:
+    """Say what states there are. `scores` are further sentences, each after a space."""
+    count = len(states.shares)
+    if states.count_from is None:
+        if not new_subjects:
+            people = f"new recordings of {people} whom it was trained on"
+        name, share = max(states.shares.items(), key=lambda pair: pair[1])
+        text = (
+            f"In {people}, the commonest of the predictor's {count} states is {name} ({share:.0%})."
+        )
+        if not states.distinct:
+            text += " They were not clearly distinct in training."
+    elif states.doubt:
+        text = (
+            f"The signal of {people} fell into {count} clusters. They are not shown to be states: "
+            f"{states.doubt}."
+        )
+    elif states.count_from == "user":
+        kind = "distinct" if states.distinct else "not clearly distinct"
+        text = f"The signal of {people} was divided into {count} states as asked. They are {kind}."
+    elif states.distinct:
+        text = f"In {people}, {count} distinct states were found without labels."
+    else:
+        text = f"In {people}, no clearly distinct states were found, so the signal was cut in two."
+    beware = (
+        f"Beware: {name} may come from {_ARTEFACTS[kind]}." for name, kind in states.flags.items()
+    )
+    return " ".join([text + scores, *beware])
 
 
 def _evidence(run: RunResult) -> list[Section]:
@@ -121,3 +173,220 @@ def _evidence(run: RunResult) -> list[Section]:
             heat_map = cohort_heat_map(run.predictor, scored)
             return [*label_sections(scored, caveat), *explained, *heat_map]
     raise TypeError(f"No report shows a {type(scored).__name__}.")
+
+
+def _finding(run: RunResult, selection: str | None) -> str:
+    """A sweep's `selection` stands in for the scores. It comes first, to be replaced later."""
+    scored, disclaimer, beware = run.scored, [], []
+    if isinstance(scored, WordResult) and (scored.flags or scored.confounds):
+        disclaimer.append("This study is no evidence of decoding words from the brain.")
+    if selection:
+        return " ".join([selection, *disclaimer, *_novelty(run.novelty)])
+    if isinstance(scored, StateResult):
+        return " ".join([_state_finding(scored, run.novelty), *_novelty(run.novelty)])
+    assert isinstance(scored, LabelResult)
+    if isinstance(scored, WordResult) and scored.controls.leaking:
+        beware.append(f"Beware: sound leaks into {listed(scored.controls.leaking, 6)}.")
+    if scored.confounds:
+        beware.append(confound_warning(scored.confounds))
+    scores = _label_finding(scored, run.novelty)
+    return " ".join([*disclaimer, scores, *_flags(run, scored), *_novelty(run.novelty), *beware])
+
+
+def _facts(run: RunResult) -> Facts:
+    scored, key, answers = run.scored, run.scored.headline.ranked_by, []
+    facts = {
+        Fact.VALIDATION: _validation(scored, run.novelty),
+        Fact.BASELINE: (
+            f"Chance ({SCORE_NAMES[key]} {score(scored.chance(key))}), and "
+            f"{scored.headline.baseline} ({score(scored.baseline.values[key])})."
+        ),
+    }
+    if isinstance(scored, WordResult):
+        answers.append(_speech_answer(scored.controls))
+    if isinstance(scored, StateResult):
+        answers.append(_state_answer(scored.overview))
+    if run.explanations:
+        answers.append(artefact_answer(run.explanations))
+    if answers:  # Or else the predictor's card speaks for it.
+        facts[Fact.ARTEFACTS] = " ".join(answers)
+    return facts
+
+
+def _people(scored: TaskResult) -> str:
+    return counted_people(len(scored.subject_windows), scored.cohort.simulated, scored.scored_by)
+
+
+def _state_finding(result: StateResult, novelty: Novelty | None) -> str:
+    stability, scores = result.model.values["stability"], ""
+    if not math.isnan(stability) and result.cross_validated:
+        scores = (
+            f" In held-out {HELD_OUT[result.split.by]} their stability is {stability:z.2f} "
+            "(kappa; chance is 0)."
+        )
+    elif not math.isnan(stability):
+        scores = (
+            " They match states found afresh in these recordings with a stability of "
+            f"{stability:z.2f} (kappa)."
+        )
+    if result.label_table:
+        model, baseline = result.model.values["agreement"], result.baseline.values["agreement"]
+        scores += (
+            f" Their agreement with the labels is {model:z.2f} (adjusted Rand index); k-means on "
+            f"band power reached {baseline:z.2f}."
+        )
+    new_subjects = novelty is None or novelty.new_subjects
+    return described_states(result.overview, _people(result), new_subjects, scores)
+
+
+def _label_finding(result: LabelResult, novelty: Novelty | None) -> str:
+    opening = f"In {_population(result, novelty)}, the model"
+    if result.cohort.examples.calibrated:
+        opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
+    if result.smoothing:
+        opening = f"{opening.rstrip(',')}, smoothed over time,"
+    if isinstance(result, WordResult):
+        return f"{opening} {_word_scores(result)}"
+    names, value = result.names, result.model.values[result.headline.score]
+    if result.task == "targets":
+        if math.isnan(value):
+            return f"{opening} could not be scored, as a target is constant."
+        several = np.ptp(result.subjects) > 0
+        within = " within each" if several else ""
+        mean = "mean " if several or len(names) > 1 else ""
+        action = f"followed {listed(names, 6)}{within} with a {mean}correlation"
+    elif math.isnan(value):
+        accuracy = result.model.values["accuracy"]
+        return f"{opening} was right in {accuracy:.0%} of {result.scored_by}s, all of one class."
+    else:
+        classes = " from ".join(names) if len(names) == 2 else f"{listed(names, 6)} apart"
+        action = f"told {classes} with an AUC"
+    return f"{opening} {action} of {value:z.2f}{_verdict(result)}"
+
+
+def _population(result: LabelResult, novelty: Novelty | None) -> str:
+    people = _people(result)
+    if novelty and not novelty.new_subjects:
+        return f"new recordings of {people} whom it was trained on"
+    if not result.cross_validated or result.split.by == "subject":
+        return f"{people} held out from training"
+    if result.split.by == "group":
+        return f"{people}, held out {result.group_name} by {result.group_name}"
+    return f"held-out {HELD_OUT[result.split.by]} of {people}"
+
+
+def _verdict(result: LabelResult) -> str:
+    """Return the rest of the sentence that quotes the headline score."""
+    key, verdict = result.headline.score, result.verdict
+    baseline = result.baseline.values[key]
+    beside = f"; chance is {result.chance(key):.2f}, and band power reached {baseline:z.2f}."
+    # Blocks of one recording are not independent, so they support no verdict.
+    if result.split.by == "time":
+        if verdict.too_few:
+            return f"{beside} A class has too few stretches of time to tell it from slow drift."
+        if result.task == "targets":
+            within = result.correlation_within
+            if abs(result.model.values[key] - within) > _NOTABLE_DIFFERENCE:
+                beside += f" Without the slow changes in level between blocks, it is {within:z.2f}."
+        return beside
+    if verdict.too_few:
+        units = HELD_OUT[result.split.by]
+        return f"{beside} There are too few {units} to tell such a score from chance."
+    chance = "above chance" if verdict.above_chance else "not clearly above chance"
+    if result.permutation and result.permutation.decisive:
+        return (
+            f": {chance} (permutation p = {verdict.p_value:.2g}). Plain band power reached "
+            f"{baseline:z.2f}."
+        )
+    least_gain, most_gain = result.gain_interval
+    comparison = "not clearly different from"
+    if least_gain > 0:
+        comparison = "better than"
+    elif most_gain < 0 and result.baseline_verdict.above_chance:
+        comparison = "worse than"
+    low, high = result.model.intervals[key]
+    return (
+        f" (95% interval {low:z.2f} to {high:z.2f}): {chance}, and {comparison} plain band power "
+        f"({baseline:z.2f})."
+    )
+
+
+def _word_scores(result: WordResult) -> str:
+    text = (
+        f"named {result.model.values['accuracy']:.0%} of the words rightly, among "
+        f"{len(result.names)}; a constant guess gets {result.chance('accuracy'):.0%}, and "
+        f"high-gamma power {result.baseline.values['accuracy']:.0%}. Not told when, it found "
+        f"{result.spotting.recall:.0%} of them, with {result.spotting.false_per_minute:.1f} false "
+        "words a minute."
+    )
+    if result.verdict.too_few and result.split.by == "time":
+        text += " A word has too few stretches of time to tell it from slow drift."
+    return text
+
+
+def _flags(run: RunResult, result: LabelResult) -> list[str]:
+    """Return what the explanations of the decoder add to the finding."""
+    if run.explanations is None:
+        return []
+    flags, has_branches = listed(run.explanations.flags), run.explanations.has_branches
+    if has_branches and not result.may_be_above_chance:
+        alike = [f"Some look like artefacts: {flags}."] if flags else []
+        return ["Its branches may show only chance.", *alike]
+    if flags:
+        return [f"It may rely on artefacts: {flags}."]
+    if has_branches and not (result.flags or result.confounds):
+        return ["No branch that matters is flagged as an artefact."]
+    return []
+
+
+def _novelty(novelty: Novelty | None) -> list[str]:
+    """Return what an evaluation must say of the people whom its predictor was trained on."""
+    if novelty is None:
+        return []
+    if not novelty.new_subjects:
+        return ["That says nothing of new people."]
+    sentences = []
+    if seen := novelty.seen_in_training:
+        sentences.append(f"Left out, as it was trained on them: {listed(seen, 8)}.")
+    if not novelty.checked_by_name:
+        sentences.append(
+            "People could not be checked by name, only by their samples, as the predictor is not "
+            "in its run's folder."
+        )
+    return sentences
+
+
+def _validation(scored: TaskResult, novelty: Novelty | None) -> str:
+    if novelty:
+        people = counted(len(scored.subject_windows), "subject")
+        if not novelty.new_subjects:
+            return f"The finished predictor was applied to new recordings of {people} that it knew."
+        how = "names and samples" if novelty.checked_by_name else "samples alone"
+        return (
+            f"The finished predictor was applied to {people}. By their {how}, it was trained on "
+            "none of them."
+        )
+    opening, unit = f"Cross-validation in {len(scored.split.folds)} folds", scored.group_name
+    if scored.split.by == "time":
+        return (
+            f"{opening}, by blocks of time within one subject. That says nothing of other people, "
+            "and cannot tell a state from slow drift."
+        )
+    if scored.split.by == "session":
+        return f"{opening}, by session within one subject. That says nothing of other people."
+    return f"{opening}. Each {unit} was scored by a model not trained on that {unit}."
+
+
+def _state_answer(states: StateOverview) -> str:
+    flagged = listed(f"{name} ({kind})" for name, kind in states.flags.items())
+    answer = f"Flagged: {flagged}." if flagged else "No state is flagged for eyes or muscle."
+    return f"{answer} The rules know only scalp channels, and are no proof."
+
+
+def _speech_answer(controls: Controls) -> str:
+    microphone = silences = "not tested"
+    if controls.leakage:
+        microphone = "yes" if controls.leaking else "no sign"
+    if controls.pause_test:
+        silences = "yes" if controls.pause_test.flagged else "no sign"
+    return f"Sound in the electrodes: {microphone}. Words told from the silences: {silences}."

@@ -1,8 +1,14 @@
-"""A sweep's jobs side by side, as in figure 39 of the dissertation."""
+"""What a sweep says of its jobs: side by side on its page, and in each job's own report and card.
+
+The page follows figure 39 of the dissertation. The best of many scores is high by luck, so only
+subjects who had no part in the choice can confirm it. A job is marked with its selection when it is
+written, and again once the sweep has ranked it.
+"""
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -13,18 +19,31 @@ from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import SCORE_NAMES, counted, listed, score, score_heading, unbroken
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.page import Fact, Section, caveat_badges, render
-from cortiscope.reports.runs.selection import confirmed_score
+from cortiscope.reports.runs.run_report import (
+    RunReport,
+    confound_warning,
+    counted_people,
+    described_states,
+)
 from cortiscope.training.summary import SCORING, RunSummary
 
-OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
+_OPTIMISTIC = "The best of several scores is optimistic, since it was chosen on the same folds."
+_SAME_DATA = (
+    " A sweep compared several settings on the same data, so the scores below are "
+    "optimistic, and their intervals and p-values do not allow for that."
+)
 _VALIDATION = (
     "Each job is shown beside chance and a baseline of band power. Its own report, linked below, "
     "says how it was validated, and whether it may have used artefacts."
 )
 _ANEW = "To score all as today, repeat the command with another out."
-_MOST_DRAWN, _LONGEST_NAME = 40, 50
+_MOST_DRAWN = 40
+_LONGEST_NAME = 50
 FEWEST_SUBJECTS = 5
 """With fewer set aside, no score can be told from chance."""
+
+Selection = dict[str, Any]
+"""What a run may claim after a sweep, as metrics.json stores it."""
 
 
 class Job(NamedTuple):
@@ -69,7 +88,7 @@ def finding(jobs: Sequence[Job], confirmed: Confirmation | None, name: str) -> s
     if len(jobs) == 1:
         text = f"Only {name} is ranked ({result})."
     if confirmed:
-        return f"{confirmed_score(confirmed.run, confirmed.winners)} {text}"
+        return f"{_confirmed_score(confirmed.run, confirmed.winners)} {text}"
     return f"{text} It is not confirmed on new subjects, so its score supports no claim."
 
 
@@ -77,7 +96,7 @@ def cautions(
     jobs: Sequence[Job], confirmed: Confirmation | None, earlier: Sequence[Job]
 ) -> list[str]:
     runs, best = [job.run for job in jobs], jobs[0].run
-    notes = [OPTIMISTIC] if len(jobs) > 1 else []
+    notes = [_OPTIMISTIC] if len(jobs) > 1 else []
     if notes and confirmed is None and len(best.subjects) > 3:
         notes[0] += " To confirm a winner on subjects that no job sees, use split.set_aside."
     aspects: dict[str, set[object]] = {
@@ -147,6 +166,97 @@ def sweep_report(
     facts = {Fact.VALIDATION: _VALIDATION}
     name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
     return render("Sweep report", finding(jobs, confirmed, name), badges, notes, sections, facts)
+
+
+def selection_of_job(run: RunSummary) -> Selection:
+    """Describe a job that is not known to be the best, or a repeat of a job's config."""
+    summary = (
+        f"Its settings are one of several that a sweep tried, and are not confirmed on new "
+        f"subjects. {_score_of(run)} supports no claim, since some of a sweep's jobs score "
+        "well by luck."
+    )
+    return _selection(run, summary, best_of=None, confirmation=None)
+
+
+def selection_of_winner(
+    run: RunSummary, jobs: int, confirmed: RunSummary | None = None, winners: int = 0
+) -> Selection:
+    """`confirmed` is its evaluation on the subjects set aside, who have had so many `winners`."""
+    best = f"It is the best of {counted(jobs, 'job')} in a sweep"
+    chosen = f"{_score_of(run)} is the score that it was chosen by, so it is optimistic"
+    if confirmed is None:
+        summary = f"{best}, and is not confirmed on new subjects. {chosen} and supports no claim."
+        return _selection(run, summary, best_of=jobs, confirmation=None)
+    confirmation = {
+        "subjects": len(confirmed.subjects),
+        confirmed.ranked_by: confirmed.score,
+        "interval": confirmed.interval,
+        "baseline": confirmed.baseline,
+        "winners": winners,
+        "above_chance": winners == 1 and bool(confirmed.confirms),
+    }
+    summary = f"{_confirmed_score(confirmed, winners)} {best}. {chosen}."
+    return _selection(run, summary, best_of=jobs, confirmation=confirmation)
+
+
+def selection_of_repeated_confirmation(confirmed: RunSummary, winners: int) -> Selection:
+    summary = _confirmed_score(confirmed, winners)
+    return _selection(confirmed, summary, best_of=None, confirmation=None)
+
+
+def with_selection(report: RunReport, selection: Selection, before: Selection | None) -> RunReport:
+    """Return the report with this selection's claim. `before` is the one that it states now."""
+    finding = selection["finding"]
+    if before:  # What the run has added after those words stays.
+        finding += report.finding.removeprefix(before["finding"])
+    validation = report.facts[Fact.VALIDATION].removesuffix(_SAME_DATA) + _SAME_DATA
+    sections = []
+    for section in report.sections:  # The predictor's card has a row of scores.
+        rows = [
+            ["Scores", selection["summary"]] if row[0] == "Scores" else row for row in section.rows
+        ]
+        sections.append(section if section.header else replace(section, rows=rows))
+    facts = {**report.facts, Fact.VALIDATION: validation}
+    return replace(report, finding=finding, sections=sections, facts=facts)
+
+
+def _confirmed_score(confirmed: RunSummary, winners: int) -> str:
+    text = (
+        f"On {_people(confirmed)} set aside before the sweep, the winner's "
+        f"{SCORE_NAMES[confirmed.ranked_by]} is {score(confirmed.score, confirmed.interval)}"
+    )
+    if winners == 1 and confirmed.confirms is not None:
+        text += ", which is above chance" if confirmed.confirms else ", which does not confirm it"
+    text += (
+        f". Chance is {score(confirmed.chance)}, and the baseline reached "
+        f"{score(confirmed.baseline)}."
+    )
+    if winners > 1:
+        text += (
+            f" These subjects have now judged {winners} winners, so this score is optimistic too, "
+            "and confirms nothing."
+        )
+    return text
+
+
+def _selection(run: RunSummary, summary: str, **facts: Any) -> Selection:
+    return {**facts, "summary": summary, "finding": " ".join([summary, *_doubts(run)])}
+
+
+def _score_of(run: RunSummary) -> str:
+    calibrated = " with calibration=subject" if run.calibrated else ""
+    return f"Its {SCORE_NAMES[run.ranked_by]} of {score(run.score)} in {_people(run)}{calibrated}"
+
+
+def _people(run: RunSummary) -> str:
+    return counted_people(len(run.subjects), run.simulated, run.scored_by)
+
+
+def _doubts(run: RunSummary) -> list[str]:
+    if run.states and run.scoring == SCORING:
+        return [described_states(run.states, _people(run), run.new_subjects)]
+    doubts = [f"It may rely on artefacts: {listed(run.flags)}."] if run.flags else []
+    return [*doubts, confound_warning(run.confounds)] if run.confounds else doubts
 
 
 def _linked(rows: list[list[str]]) -> list[list[str]]:

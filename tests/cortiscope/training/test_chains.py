@@ -1,5 +1,6 @@
 """Chains that are listed in YAML, from training to a stream."""
 
+import html
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,6 +41,10 @@ MODELS = {
         extractors: [{{_target_: decoders.Bafs}}, {{_target_: {__name__}.LineLength}}]
         head: {{_target_: decoders.TunedHead}}
     """,
+}
+METHODS = {
+    "pair": "envelopes, after regressing out the eye or heart channels (50%, at 100 Hz",
+    "lengths": "Brain activity features joined with LineLength",
 }
 QUICK = ("split.folds=2", "shuffles=0", "trainer.max_epochs=0", "data.window=2", "data.hop=1")
 
@@ -191,3 +196,5 @@ def test_a_chain_streams_as_it_predicts_and_evaluates(
     assert metrics_of("scored")["auc"] > 0.95
     rates = [sampling.sfreq for sampling in cortiscope.load("run/predictor.zip").pipeline.samplings]
     assert rates == ([256, 100] if model == "pair" else [256])
+    for page in ("run/report.html", "scored/report.html"):
+        assert METHODS[model] in html.unescape(Path(page).read_text())

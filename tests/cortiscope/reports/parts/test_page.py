@@ -6,7 +6,6 @@ from cortiscope.io.wording import number, p_value, percent, score
 from cortiscope.reports.parts.drawing import MAX_COLUMNS
 from cortiscope.reports.parts.heat_map import FeatureBins, join_timelines
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, terms_in
-from cortiscope.training.summary import chance_level
 
 
 def test_a_page_has_one_order_and_its_own_facts_outrank_those_of_a_section():
@@ -29,13 +28,6 @@ def test_numbers_have_no_negative_zero_and_no_nan():
     assert score(0.5, (None, np.nan)) == "0.50"
     assert [number(1234.5, "s"), number(0.12345), p_value(1e-5)] == ["1,234 s", "0.123", "< 0.001"]
     assert {score(None), percent(np.nan), p_value(np.nan), number(np.inf)} == {"–"}
-
-
-@pytest.mark.parametrize(
-    ("key", "expected"), [("accuracy", 0.6), ("balanced_accuracy", 1 / 3), ("auc", 0.5), ("r2", 0)]
-)
-def test_chance_is_what_a_constant_guess_scores(key, expected):
-    assert chance_level(key, [6, 3, 1]) == expected
 
 
 def test_joined_people_keep_their_features_beside_their_states():

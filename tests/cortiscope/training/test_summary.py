@@ -1,0 +1,35 @@
+import pytest
+
+from cortiscope.experiments.run_folder import summary_in
+from cortiscope.predictor.migrations import migrated_metrics
+from cortiscope.training.summary import SCORING, chance_level
+from tests.helpers import metrics_of
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"), [("accuracy", 0.6), ("balanced_accuracy", 1 / 3), ("auc", 0.5), ("r2", 0)]
+)
+def test_chance_is_what_a_constant_guess_scores(key, expected):
+    assert chance_level(key, [6, 3, 1]) == expected
+
+
+def test_a_summary_has_the_score_of_its_runs_task(trained):
+    run, metrics = summary_in(trained), metrics_of(trained)
+
+    assert (metrics["task"], run.ranked_by, run.scoring) == ("classes", "auc", SCORING)
+    assert (run.score, run.baseline) == (metrics["auc"], metrics["baseline"]["auc"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "task"),
+    [
+        (["auc", "classes"], "classes"),
+        (["correlation", "targets"], "targets"),
+        (["auc", "classes", "asynchronous"], "words"),
+        (["stability", "classes", "states"], "states"),
+    ],
+)
+def test_the_metrics_of_version_0_1_are_given_their_task(keys, task):
+    metrics = migrated_metrics(dict.fromkeys(keys))
+
+    assert (metrics["task"], metrics["scoring"]) == (task, 1)
