@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.io.text import yaml_file
+from cortiscope.io.yaml_files import yaml_file
 from features.epilepsy.reference import Reference
 from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, SpikeRules
 from features.errors import InputError

@@ -1,4 +1,4 @@
-"""Text files as people save them: their lines, YAML, and numbers with a decimal point or comma."""
+"""Text files as people save them: their lines, and numbers with a decimal point or comma."""
 
 import codecs
 import gzip
@@ -7,16 +7,13 @@ import math
 import re
 import unicodedata
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from features.errors import InputError, errors_about, warn
+from features.errors import InputError, warn
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 # That of UTF-32 begins with that of UTF-16, and so comes first.
@@ -32,7 +29,6 @@ _ENCODING_REMEDY = (
     "--encoding (for train and evaluate data.encoding, in Python encoding=)."
 )
 _MAX_LINE_CHARACTERS = 2**20
-_MAX_YAML_BYTES = 2**16
 
 _MISSING = ("", "n/a", "na", "nan", "#n/a", "null", "none", "-")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I | re.A)
@@ -108,47 +104,6 @@ def starts_with(path: Path, signature: bytes) -> bool:
     with suppress(OSError), path.open("rb") as file:
         return file.read(len(signature)) == signature
     return False
-
-
-class StrictYamlLoader(yaml.SafeLoader):
-    """Refuses aliases, and a repeated key, of which YAML would silently keep the last."""
-
-    def __init__(self, text: str) -> None:
-        # An editor may leave tabs, and a web page no-break spaces. YAML takes neither.
-        self.text = text.replace("\xa0", " ").expandtabs(2)
-        super().__init__(self.text)
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):
-            raise InputError("It has an alias (*name). Write the value out.")
-        node = super().compose_node(parent, index)
-        if isinstance(node, yaml.MappingNode):
-            names = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
-            if repeated := [name for name, count in names.items() if count > 1]:
-                raise InputError(f"It gives {repeated[0]} twice. Remove or rename one.")
-        return node
-
-
-@contextmanager
-def yaml_file(
-    path: Path, what: str, remedy: str, encoding: str | None = None
-) -> Iterator[StrictYamlLoader]:
-    """Give a loader of a user's YAML file, and put the file's name before any refusal within."""
-    if not path.is_file():
-        raise InputError(f"{path} is no file. {remedy}")
-    if path.stat().st_size > _MAX_YAML_BYTES:
-        raise InputError(f"{path} is too large to be {what}. {remedy}")
-    text = "".join(read_lines(path, encoding))
-    try:
-        with errors_about(path):
-            yield StrictYamlLoader(text)
-    except InputError:
-        raise
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}" if mark else ""
-        tabs = " It has tabs, which count as two spaces." if "\t" in text else ""
-        raise InputError(f"{path} is not valid YAML{where}.{tabs} {remedy}") from error
 
 
 def is_missing(cell: str) -> bool:

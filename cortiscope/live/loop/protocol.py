@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 import yaml
 from pydantic import Field
 
-from cortiscope.io.text import yaml_file
 from cortiscope.io.wording import listed
+from cortiscope.io.yaml_files import yaml_file
 from cortiscope.live.loop.schema import (
     AnyCase,
     ByType,

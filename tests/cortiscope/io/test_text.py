@@ -127,8 +127,10 @@ def test_a_stored_config_needs_no_encoding(cli, trained, undrawn):
     config = yaml.safe_load((trained / "config.yaml").read_bytes())
     del config["data"]["encoding"]
     Path("old.yaml").write_text(yaml.safe_dump(config))
+    again = ("train", "--config-name", Path("old.yaml").absolute())
 
-    assert cli("train", "--config-name", Path("old.yaml").absolute(), "out=again").status == 0
+    assert cli(*again, "out=again").status == 0
+    assert cli(*again, "out=named", "+data.encoding=cp1250").status == 0
 
 
 def test_rows_from_python_keep_their_labels_whatever_the_encoding(tmp_path, rng, undrawn):
