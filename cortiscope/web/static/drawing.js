@@ -108,18 +108,18 @@ function drawStates(pen, width, about, columns, top, height) {
 function drawEstimates(pen, width, about, columns, top) {
   about.targets.forEach((name, index) => {
     const y = top + index * PANEL, height = PANEL - 6;
-    const seen = columns.filter((own) => own.values && own.right > LEFT);
-    const all = seen.map((own) => own.values[index]);
+    const seen = columns.filter((column) => column.values && column.right > LEFT);
+    const all = seen.map((column) => column.values[index]);
     const low = Math.min(...all), high = Math.max(...all);
     pen.fillStyle = UNUSABLE;
     pen.fillRect(LEFT, y, width, height);
     pen.fillStyle = "#f4f6f8";
     for (const { left, right } of seen) pen.fillRect(left, y, right - left, height);
-    const level = (own) => y + 2 + ((high - own.values[index]) / (high - low || 1)) * (height - 4);
-    const points = seen.flatMap((own, i) => [
-      ...(own.left > seen[i - 1]?.right + 1 ? [null] : []),
-      [own.left, level(own)],
-      [own.right, level(own)],
+    const level = (column) => y + 2 + ((high - column.values[index]) / (high - low || 1)) * (height - 4);
+    const points = seen.flatMap((column, i) => [
+      ...(column.left > seen[i - 1]?.right + 1 ? [null] : []),
+      [column.left, level(column)],
+      [column.right, level(column)],
     ]);
     pen.lineWidth = 1.5;
     line(pen, points, about.colours[index]);

@@ -17,13 +17,13 @@ function build() {
     byId("page").append(made("option", `${about.channels[first]} to ${about.channels[last]}`));
   }
   byId("page").hidden = count <= about.rows;
-  cards = about.predictors.map((own) => {
+  cards = about.predictors.map((predictor) => {
     const card = byId("predictor").content.firstElementChild.cloneNode(true);
-    write(card.querySelector("h2"), own.name);
-    card.querySelector(".caveats").append(...own.caveats.map((text) => made("span", text)));
+    write(card.querySelector("h2"), predictor.name);
+    card.querySelector(".caveats").append(...predictor.caveats.map((text) => made("span", text)));
     const heat = "Brain activity features, averaged over the channels: bright is more active. ";
-    const timing = `Each window is ${own.window} s long, and its filters lag by ${time(own.lag)}.`;
-    const legend = `${own.bands.length ? heat : ""}Grey has no prediction. ${timing}`;
+    const timing = `Each window is ${predictor.window} s long, and its filters lag by ${time(predictor.lag)}.`;
+    const legend = `${predictor.bands.length ? heat : ""}Grey has no prediction. ${timing}`;
     write(card.querySelector(".legend"), legend);
     return card;
   });
@@ -40,25 +40,25 @@ function flag(id, text, bad) {
 }
 
 // `values` is null unless there is a prediction that still holds, and `absent` then says why.
-function showState(card, own, values, absent) {
-  const names = own.classes.length ? own.classes : own.targets;
+function showState(card, predictor, values, absent) {
+  const names = predictor.classes.length ? predictor.classes : predictor.targets;
   const amount = (i) => {
     if (!values) return "–";
-    if (own.targets.length) return `${+values[i].toPrecision(3)} ${own.units[i] ?? ""}`;
+    if (predictor.targets.length) return `${+values[i].toPrecision(3)} ${predictor.units[i] ?? ""}`;
     return values[i] > 0.99 ? ">99%" : values[i] < 0.01 ? "<1%" : `${Math.round(100 * values[i])}%`;
   };
   const ranked = [...names.keys()];
-  if (values && own.classes.length) ranked.sort((a, b) => values[b] - values[a]);
+  if (values && predictor.classes.length) ranked.sort((a, b) => values[b] - values[a]);
   const state = card.querySelector(".state");
   write(state, values ? `${names[ranked[0]]} ${amount(ranked[0])}` : absent);
   state.classList.toggle("none", !values);
   const bars = ranked.slice(0, MOST_BARS).sort((a, b) => a - b).map((i) => {
     const bar = made("div", "", "bar");
     bar.append(made("span", names[i]), made("span", amount(i)));
-    if (own.classes.length) {
+    if (predictor.classes.length) {
       const fill = bar.appendChild(made("div")).appendChild(made("i"));
       fill.style.width = `${100 * (values?.[i] ?? 0)}%`;
-      fill.style.background = own.colours[i];
+      fill.style.background = predictor.colours[i];
     }
     return bar;
   });
@@ -67,11 +67,11 @@ function showState(card, own, values, absent) {
 
 function showQuality(qualities) {
   [...byId("channels").children].forEach((item, i) => {
-    const own = qualities?.[i], bad = own && own !== "ok";
-    write(item, bad ? `${about.channels[i]}: ${own}` : about.channels[i]);
-    item.className = bad ? "bad" : own ? "good" : "";
+    const quality = qualities?.[i], bad = quality && quality !== "ok";
+    write(item, bad ? `${about.channels[i]}: ${quality}` : about.channels[i]);
+    item.className = bad ? "bad" : quality ? "good" : "";
   });
-  const good = qualities?.filter((own) => own === "ok").length;
+  const good = qualities?.filter((quality) => quality === "ok").length;
   const text = qualities ? `${good} of ${qualities.length} channels ok` : "–";
   flag("quality", text, good < qualities?.length);
 }
@@ -95,11 +95,11 @@ async function show(state) {
   flag("delay", time(state.delay), state.delay > 1);
   showQuality(state.trouble ? null : state.qualities);
   showProtocol(state);
-  state.predictors.forEach((own, i) => {
-    const reason = own.quality && !state.trouble ? `No prediction: ${own.quality}` : "No prediction";
-    showState(cards[i], about.predictors[i], state.trouble ? null : own.values, reason);
-    write(cards[i].querySelector(".words"), own.words.length ? `Words: ${own.words.join(" ")}` : "");
-    drawPredictor(cards[i].querySelector("canvas"), about.predictors[i], own, state.seconds);
+  state.predictors.forEach((latest, i) => {
+    const reason = latest.quality && !state.trouble ? `No prediction: ${latest.quality}` : "No prediction";
+    showState(cards[i], about.predictors[i], state.trouble ? null : latest.values, reason);
+    write(cards[i].querySelector(".words"), latest.words.length ? `Words: ${latest.words.join(" ")}` : "");
+    drawPredictor(cards[i].querySelector("canvas"), about.predictors[i], latest, state.seconds);
   });
   drawTrace(byId("trace"), state.trace, state.markers, state.seconds);
   const lines = state.markers.length ? " Vertical lines are markers." : "";

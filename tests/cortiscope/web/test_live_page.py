@@ -37,6 +37,7 @@ class Rewarding:
 def live(rng, monkeypatch):
     """A minute into a stream whose last channel is dead."""
     monkeypatch.setattr("cortiscope.web.live_page._SILENT_SECONDS", 600)
+    monkeypatch.setattr("cortiscope.web.live_page._BEHIND_SECONDS", 600)  # The first step compiles.
     signal = np.vstack([eeg(rng, 60, 200), np.zeros(12_000)])
     recording = from_array(MARKUP, signal, 200, ["Fp1", "Fz", "O1", "O2", MARKUP])
     logistic, targets = (
