@@ -13,7 +13,7 @@ from common import run_parts
 from threadpoolctl import threadpool_limits
 
 from cortiscope.studies.simulate.signals import background
-from features.baf.transformer import BrainActivityFeatures
+from features import BrainActivityFeatures
 
 TARGET = 3
 

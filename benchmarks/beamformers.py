@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from common import dataset, run_parts
 
-from features.sources.beamformer import recipsiicos
-from features.sources.group import Subject, fit_group, group_inverse
+from features.sources import group_inverse, recipsiicos
+from features.sources.group import Subject, fit_group
 from features.sources.sensors import sensor_type_scales
 from simulations import meg
 

@@ -14,7 +14,7 @@ from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import Experiment
 from cortiscope.studies.simulate.signals import background, burst
-from features.epilepsy.hfo import detect_hfo
+from features import detect_hfo
 from simulations.epilepsy import implant
 
 PHASE_PROTOCOL = """

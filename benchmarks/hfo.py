@@ -16,7 +16,8 @@ from size import measured
 import cortiscope
 from cortiscope.detection.signals import signals_of
 from cortiscope.studies.simulate.signals import ripple
-from features.epilepsy.hfo import HfoMethod, detect_hfo
+from features import detect_hfo
+from features.epilepsy.hfo import HfoMethod
 from simulations.epilepsy import implant, intracranial, planted_spikes
 
 SFREQ = 2000

@@ -11,8 +11,7 @@ from common import CORTISCOPE, dataset, measured, peer, run_parts
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import background
-from features.oscillations.cyclic import detect_cyclic_oscillations
-from features.oscillations.peaks import detect_peak_oscillations
+from features import detect_cyclic_oscillations, detect_peak_oscillations
 
 TARGET = 3
 

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import background, burst
-from features.oscillations.cyclic import detect_cyclic_oscillations
-from features.oscillations.peaks import detect_peak_oscillations
+from features import detect_cyclic_oscillations, detect_peak_oscillations
 from simulations.sleep import sleep
 
 SFREQ = 500

@@ -14,7 +14,8 @@ from scipy import signal
 
 import cortiscope
 from cortiscope.io.colours import COLOURS
-from features.rhythm.tracker import METHODS, RhythmTracker
+from features import RhythmTracker
+from features.rhythm.tracker import METHODS
 
 ALPHA = (8, 12)
 DELAYS = np.arange(-100, 251, 50)

@@ -13,7 +13,8 @@ import mne
 import numpy as np
 from common import dataset, measured, run_parts
 
-from features.sources.networks import analytic, networks_in_trials, psiicos, sensors_for
+from features.sources import psiicos
+from features.sources.networks import analytic, networks_in_trials, sensors_for
 from features.sources.sensors import principal_orientations, project_gain, sensor_type_scales
 from simulations import meg
 from simulations.meg import coupled, rhythms

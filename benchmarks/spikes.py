@@ -15,9 +15,7 @@ from scipy import signal
 
 import cortiscope
 from cortiscope.studies.simulate.signals import background
-from features.epilepsy.networks import seizure_networks
-from features.epilepsy.spikes import detect_spikes
-from features.epilepsy.spread import spike_spread
+from features import detect_spikes, seizure_networks, spike_spread
 from simulations import epilepsy as simulate
 
 SEED = 7000

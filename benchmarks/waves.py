@@ -10,8 +10,8 @@ from common import dataset, run_parts
 from scipy.spatial import KDTree
 from sklearn.metrics import roc_auc_score
 
+from features.sources import travelling_waves
 from features.sources.sensors import sensor_type_scales
-from features.sources.waves import travelling_waves
 from simulations.meg import brain_noise, folded_patch, perturbed, planted_spike
 
 SFREQ = 500

@@ -5,15 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decoders.calibration import Centring
-from decoders.chain import Chain, Ensemble, Extractor, Head, Transform
+from decoders import BafModel, Bafs, BandPowers, Centring, Chain, Ensemble, TunedHead
+from decoders.chain import Extractor, Head, Transform
 from decoders.examples import Grid
-from decoders.extractors import Bafs, BandPowers
 from decoders.folds import Fold
-from decoders.heads.tuning import TunedHead
 from decoders.inference import DecoderRun, decode, features_of
 from decoders.preprocessing import Sampling
-from decoders.presets import BafModel
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 from features.baf.projection import Projection

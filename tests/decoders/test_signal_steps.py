@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from decoders.signal_steps import EyeRegression
+from decoders import EyeRegression
 from decoders.windows import SlidingWindows
 from features.errors import InputError
 from tests.helpers import design, examples_for

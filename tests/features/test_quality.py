@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from features import quality
+from features import PeakDetector, detect_cyclic_oscillations, detect_peak_oscillations, quality
 from features.errors import InputWarning
-from features.oscillations.cyclic import detect_cyclic_oscillations
-from features.oscillations.peaks import PeakDetector, detect_peak_oscillations
 from tests.helpers import eeg
 
 UNITS = ["µV"] * 4

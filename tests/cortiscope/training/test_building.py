@@ -4,7 +4,7 @@ from typing import Protocol
 import pytest
 
 from cortiscope.training.building import build
-from decoders.presets import BafModel
+from decoders import BafModel
 from features.errors import InputError
 
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from cortiscope.studies.simulate.cohorts import BANDS, mixture
+from decoders import EnvelopeNet
 from decoders.explain.branches import branches_of_shuffle, explain_branches
 from decoders.explain.flags import Sensors
 from decoders.explain.patterns import matched, patterns_of, similarities
 from decoders.folds import split
-from decoders.networks.envelope.network import EnvelopeNet
 from decoders.networks.models import EnvelopeModel
 from decoders.training import Schedule, Training
 from decoders.validation import cross_validate

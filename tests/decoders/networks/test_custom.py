@@ -9,10 +9,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
+from decoders import EstimatorModel, NetworkModel
 from decoders.decoder import NotStorableError
 from decoders.inference import features_alone, features_of
 from decoders.networks.exporting import onnx_of
-from decoders.networks.models import EstimatorModel, NetworkModel
 from decoders.onnx_parts import Graph
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of

@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from features.baf.transformer import BrainActivityFeatures
+from features import BrainActivityFeatures
 from features.errors import InputError
 from tests.helpers import eeg, tone
 

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from cortiscope.studies.simulate.signals import band_noise, bump, ripple
+from features import detect_hfo
 from features.epilepsy import topography
 from features.epilepsy.candidates import Wavelets
 from features.epilepsy.contours import MIN_LOOPS, contour_levels, highest_group, is_open_above
 from features.epilepsy.event_rates import RIPPLE_REVISION, EventRates
-from features.epilepsy.hfo import HfoMethod, detect_hfo
+from features.epilepsy.hfo import HfoMethod
 from features.errors import InputError, InputWarning
 from simulations.epilepsy import intracranial, planted_spikes
 

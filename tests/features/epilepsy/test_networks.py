@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from features.epilepsy.networks import seizure_networks
+from features import seizure_networks
 from features.errors import InputError, InputWarning
 from simulations.epilepsy import seizure, spike_and_wave
 

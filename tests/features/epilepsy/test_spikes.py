@@ -3,12 +3,12 @@ import pytest
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import background, rhythm
+from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
 from features.epilepsy.deflections import robust_sd, spike_traces
 from features.epilepsy.discharges import steep_in_db8
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
-from features.epilepsy.spikes import detect_spikes
 from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
 from simulations.epilepsy import focal_spikes, spike_and_wave, spikes_among_artefacts

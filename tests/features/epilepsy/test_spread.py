@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from cortiscope.reports.epilepsy import spread_sections
-from features.epilepsy.spikes import detect_spikes
-from features.epilepsy.spread import VolleyModel, _e_step, spike_spread
+from features import detect_spikes, spike_spread
+from features.epilepsy.spread import VolleyModel, _e_step
 from features.errors import InputError
 from simulations.epilepsy import spike_and_wave, spreading_spikes
 

@@ -7,8 +7,9 @@ from scipy import signal
 from scipy.io import loadmat
 
 from cortiscope.studies.simulate.signals import background, band_noise, burst
+from features import detect_cyclic_oscillations
 from features.oscillations import boxes, periodicity, spectrogram, table
-from features.oscillations.cyclic import CyclicMethod, detect_cyclic_oscillations, merge_overlapping
+from features.oscillations.cyclic import CyclicMethod, merge_overlapping
 from simulations.sleep import sleep
 
 SFREQ = 250

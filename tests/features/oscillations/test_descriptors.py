@@ -11,10 +11,12 @@ from sklearn.preprocessing import StandardScaler
 
 from cortiscope import InputError
 from cortiscope.studies.simulate.signals import background, burst
-from features.baf.transformer import BrainActivityFeatures
-from features.oscillations.cyclic import detect_cyclic_oscillations
-from features.oscillations.peaks import detect_peak_oscillations
-from features.oscillations.transformer import OscillationDescriptors
+from features import (
+    BrainActivityFeatures,
+    OscillationDescriptors,
+    detect_cyclic_oscillations,
+    detect_peak_oscillations,
+)
 
 
 def table_of(rows):

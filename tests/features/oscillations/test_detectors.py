@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from cortiscope import InputError, InputWarning
 from cortiscope.studies.simulate.signals import background, burst
-from features.oscillations.cyclic import detect_cyclic_oscillations
-from features.oscillations.peaks import detect_peak_oscillations
+from features import detect_cyclic_oscillations, detect_peak_oscillations
 
 SFREQ = 500
 TIMES = np.arange(12 * SFREQ) / SFREQ

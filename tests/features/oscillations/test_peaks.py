@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from cortiscope.studies.simulate.signals import background, burst
+from features import PeakDetector, detect_peak_oscillations
 from features.oscillations import trains, waves
-from features.oscillations.peaks import PRESETS, PeakDetector, detect_peak_oscillations
+from features.oscillations.peaks import PRESETS
 
 SFREQ = 1000
 TIMES = np.arange(20 * SFREQ) / SFREQ

@@ -9,10 +9,11 @@ from scipy import signal
 
 import cortiscope
 from cortiscope.studies.simulate.signals import background, rhythm
+from features import RhythmTracker
 from features.errors import InputError
 from features.rhythm import design
 from features.rhythm.estimators import Rectifier, best_rectifier, yule_walker
-from features.rhythm.tracker import METHODS, RhythmTracker
+from features.rhythm.tracker import METHODS
 
 SFREQ = 100
 WITH_PHASE = [method for method in METHODS if method != "rect"]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from features.errors import InputError
+from features.sources import group_inverse
 from features.sources.filters import minimum_norm
-from features.sources.group import group_inverse
 from simulations import meg
 
 GAIN, POSITIONS = meg.helmet(sources=150, channels=36)

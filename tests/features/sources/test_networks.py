@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from features.errors import InputError
-from features.sources import pair_scan
+from features.sources import pair_scan, psiicos
 from features.sources.leakage import packed, two_topographies
 from features.sources.network_doubts import Evidence, doubts
-from features.sources.networks import analytic, networks_in_trials, psiicos
+from features.sources.networks import analytic, networks_in_trials
 from features.sources.pair_scan import PairScan
 from features.sources.sensors import principal_orientations
 from simulations import meg

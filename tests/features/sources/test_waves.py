@@ -8,11 +8,12 @@ from scipy.spatial import ConvexHull
 from sklearn.linear_model import Lasso
 
 from features.errors import InputError, InputWarning
+from features.sources import travelling_waves
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import rap_music
 from features.sources.wave_basis import BasisWaves, _raised_cosines, delays, non_negative_lasso
 from features.sources.wave_scan import WaveSettings
-from features.sources.waves import Waves, travelling_waves
+from features.sources.waves import Waves
 from simulations.epilepsy import spike_and_wave
 from simulations.meg import planted_spike
 from tests.wave_helpers import SFREQ, TIMES, centre, cortex, free_gain, noise, normal_gain

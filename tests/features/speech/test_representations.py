@@ -8,7 +8,8 @@ from scipy import linalg, optimize, signal
 
 from cortiscope import InputError
 from cortiscope.studies.simulate.speech import VOICE_SFREQ, spoken
-from features.speech.representations import POWER_FLOOR, SIZES, speech_representation
+from features import speech_representation
+from features.speech.representations import POWER_FLOOR, SIZES
 
 SIZE = 256
 HOP = 80

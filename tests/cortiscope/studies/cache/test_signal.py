@@ -21,8 +21,8 @@ from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders import inference
 from decoders.heads.tuning import TunedHead
 from decoders.presets import BafModel
+from features import BrainActivityFeatures
 from features.baf.projection import Projection
-from features.baf.transformer import BrainActivityFeatures
 from features.bandpower import BandPower
 from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, write_study
 

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from cortiscope import InputError
-from decoders.networks.envelope.network import EnvelopeNet, TrainedEnvelopeNet
+from decoders import EnvelopeNet
+from decoders.networks.envelope.network import TrainedEnvelopeNet
 from tests.helpers import tone
 
 
