@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cortiscope.io.installation import __version__ as __version__
 from cortiscope.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
@@ -12,8 +13,6 @@ if TYPE_CHECKING:
     from cortiscope.predictor.library import load as load
     from features.errors import InputError as InputError
     from features.errors import InputWarning as InputWarning
-
-__version__ = "0.2.0"
 
 # Not lazy_loader, as in the other packages: `--help` must need no library, and a module that hides
 # `features` or `decoders` must be named before either is imported.

@@ -1,8 +1,10 @@
-"""What to tell someone whose install lacks an extra, or a library that cortiscope depends on."""
+"""The installed version, and what to tell someone whose install lacks an extra or a library."""
 
 import importlib
 import re
 from typing import Any
+
+__version__ = "0.2.0"
 
 _DISTRIBUTIONS = {
     "hydra": "hydra-core",

@@ -110,16 +110,15 @@ def describe_performance(predictor: Predictor) -> str:
 
 
 def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
-    subject, card = name or "This predictor", predictor.card
+    card = predictor.card
+    name = name or "This predictor"
     if card.simulated:
-        warn(f"{subject} was trained on simulated data, and says nothing of real people.")
+        warn(f"{name} was trained on simulated data, and says nothing of real people.")
     if card.flags:
-        warn(f"{subject} may rely on artefacts ({listed(card.flags)}). See its training report.")
+        warn(f"{name} may rely on artefacts ({listed(card.flags)}). See its training report.")
     if card.selection:
         if not (card.confirmed or card.discovered):
-            warn(
-                f"{subject} comes from a sweep, and no new subjects confirmed it. Do not rely on it."
-            )
+            warn(f"{name} comes from a sweep, and no new subjects confirmed it. Do not rely on it.")
         return
     interval, chance = (
         (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
@@ -127,7 +126,7 @@ def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
     lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
     failed = card.verdict == "not above chance" if card.verdict else (lowest or 0.0) <= chance
     if lowest is not None and failed:
-        warn(f"{subject} did not score clearly above chance in its training. Do not rely on it.")
+        warn(f"{name} did not score clearly above chance in its training. Do not rely on it.")
 
 
 def _people(card: Card) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-import cortiscope
+from cortiscope.io.installation import __version__
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import Novelty
@@ -209,4 +209,4 @@ def by_subject(cohort: Cohort) -> Split:
 
 def versions() -> dict[str, str]:
     installed = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"cortiscope": cortiscope.__version__, "python": platform.python_version(), **installed}
+    return {"cortiscope": __version__, "python": platform.python_version(), **installed}

@@ -41,7 +41,7 @@ WindowMap = Callable[[Examples, Array], Array]
 def fit_embedding(
     projection: Projection, examples: Examples, pairs: Array, scalp: bool
 ) -> WindowMap:
-    """Return a map to (windows, directions), in units of the noise between the `pairs` of windows."""
+    """Return a map to (windows, directions), in units of the noise between the `pairs`."""
     centred = features_alone(projection, centred=True)
     most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
     sampled, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-import cortiscope
+from cortiscope.io.installation import __version__
 
 RESEARCH_AID = "A research aid, not a diagnosis"
 
@@ -188,7 +188,7 @@ def render(
         notes=notes,
         terms=terms_in(" ".join(words)),
         sections=sorted(sections, key=lambda section: not section.leading),
-        version=cortiscope.__version__,
+        version=__version__,
     )
 
 
