@@ -229,13 +229,17 @@ def _suspect_metrics(features: FeatureExplanation, channels: Sequence[str]) -> d
 def _occlusion_metrics(occlusion: Occlusion, channels: Sequence[str]) -> dict[str, Any]:
     def listing(parts: dict[str, Importance]) -> dict[str, dict[str, float]]:
         return {
-            name: {"share": part.share, "error": part.error, "score_without": part.score_without}
+            name: {
+                "share": part.share,
+                "error": part.error,
+                "score": part.score,
+                "score_without": part.score_without,
+            }
             for name, part in parts.items()
         }
 
     return {
         "windows": occlusion.windows,
-        "score": occlusion.score,
         "channels": listing(dict(zip(channels, occlusion.channels, strict=True))),
         "bands": listing(occlusion.bands),
         "artefacts": listing(occlusion.artefacts),

@@ -7,6 +7,7 @@ from that part, its output then follows the donor's label.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,9 @@ class Importance(NamedTuple):
     """How far the output follows the donor's label, if it follows an intact window's by 1."""
     error: float
     """The standard error of that."""
+    score: float
     score_without: float
-    """The held-out AUC or correlation with this part replaced."""
+    """The held-out AUC or correlation of the same windows: intact, and with this part replaced."""
 
     @property
     def relied_on(self) -> bool:
@@ -50,8 +52,7 @@ class Importance(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Occlusion:
     windows: int
-    score: float
-    """Of those windows, intact."""
+    """How many gave the importances of the channels and bands."""
     channels: list[Importance]
     group_size: int
     """The most channels that were occluded together. Each has the importance of its group."""
@@ -84,35 +85,44 @@ def explain_by_occlusion(
     artefacts = {
         kind: marks for kind, marks in exposure(hz, sensors).items() if marks[:, hz < limit].any()
     }
-    masks = [*bands.values(), *artefacts.values()]
-    masks += [(groups == group)[:, np.newaxis] for group in np.unique(groups)]
-
-    wanted = min(max(_PASSES * count // len(masks), _FEWEST_WINDOWS), _MOST_WINDOWS)
-    sample, rng = evenly(count, wanted, examples.strata), np.random.default_rng(seed)
-    labels, pairs, parts = examples.labels, [], []
-    for member, fold in zip(of_folds, folds, strict=True):
-        if not len(index := np.intersect1d(fold.test, sample)):
-            continue
-        # Donors are held out too, unless the fold holds out just one label.
-        pool = index if np.ptp(labels[index], axis=0).any() else sample
-        donors = rng.permutation(pool)[: len(index)]
-        pairs.append([index, donors])
-        parts.append(_outputs(member, examples, index, donors, masks))
-
-    index, donors = np.hstack(pairs)
-    intact, *occluded = np.concatenate(parts, axis=1)
-    importances = iter(_importances(labels[index], labels[donors], intact, occluded))
-    by_band = {name: next(importances) for name in bands}
-    by_artefact = {kind: next(importances) for kind in artefacts}
-    by_group = list(importances)
+    masks = [*bands.values(), *((groups == group)[:, np.newaxis] for group in np.unique(groups))]
+    windows = min(max(_PASSES * count // len(masks), _FEWEST_WINDOWS), _MOST_WINDOWS)
+    measure = partial(_measured, of_folds, folds, examples, seed=seed)
+    sample = evenly(count, windows, examples.strata)
+    parts = measure(sample, masks)
+    # The flags rest on just these, so they get all the windows that can be afforded.
+    exposed = measure(evenly(count, _MOST_WINDOWS, examples.strata), [*artefacts.values()])
     return Occlusion(
-        windows=len(index),
-        score=scores(labels[index], intact)[headline(labels)],
-        channels=[by_group[group] for group in groups],
+        windows=len(sample),
+        channels=[parts[len(bands) + group] for group in groups],
         group_size=int(np.bincount(groups).max()),
-        bands=by_band,
-        artefacts=by_artefact,
+        bands=dict(zip(bands, parts, strict=False)),
+        artefacts=dict(zip(artefacts, exposed, strict=True)),
     )
+
+
+def _measured(
+    of_folds: Sequence[Member],
+    folds: Sequence[Fold],
+    examples: Examples,
+    sample: Array,
+    masks: Sequence[Array],
+    seed: int,
+) -> list[Importance]:
+    """Each mask marks (channels, frequencies), and is tried on every window of the sample."""
+    if not masks:
+        return []
+    labels, rng, pairs, outputs = examples.labels, np.random.default_rng(seed), [], []
+    for member, fold in zip(of_folds, folds, strict=True):
+        if len(index := np.intersect1d(fold.test, sample)):
+            # Donors are held out too, unless the fold holds out just one label.
+            pool = index if np.ptp(labels[index], axis=0).any() else sample
+            donors = rng.permutation(pool)[: len(index)]
+            pairs.append([index, donors])
+            outputs.append(_outputs(member, examples, index, donors, masks))
+    index, donors = np.hstack(pairs)
+    intact, *occluded = np.concatenate(outputs, axis=1)
+    return _importances(labels[index], labels[donors], intact, occluded)
 
 
 def _outputs(
@@ -172,10 +182,11 @@ def _importances(
     full_effect = (before * true).sum() / max(np.square(true).sum(), 1e-30) * np.square(given).sum()
     if not full_effect > 1e-9:  # A model that does not follow the labels has no share to give.
         full_effect = np.inf
-    importances = []
+    importances, key = [], headline(labels)
+    score = scores(labels, intact)[key]
     for changed, outputs in zip(after, occluded, strict=True):
         terms = (residual(changed - before) * given).sum(axis=1) / full_effect
         error = np.sqrt(len(terms)) * terms.std()
-        score = scores(labels, outputs)[headline(labels)]
-        importances.append(Importance(float(terms.sum()), float(error), score))
+        without = scores(labels, outputs)[key]
+        importances.append(Importance(float(terms.sum()), float(error), score, without))
     return importances

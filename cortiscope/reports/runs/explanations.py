@@ -153,16 +153,17 @@ def _occlusion_sections(
         return sections
     text = (
         f"{EXPOSURE} A model that beats chance is flagged if such a part has a share of "
-        f"{FLAGGED_SHARE:.0%} or more, clear of its standard error. Intact, these windows give a "
-        f"held-out {score_name} of {score(occlusion.score)}."
+        f"{FLAGGED_SHARE:.0%} or more, clear of its standard error. The last columns have the "
+        f"held-out {score_name} of the sampled windows."
     )
-    header = ["Artefact", "Flagged", "Share", "Standard error", f"Held-out {score_name} without"]
+    header = ["Artefact", "Flagged", "Share", "Standard error", "Score intact", "Score occluded"]
     rows = [
         [
             kind.capitalize(),
             "Yes" if member.judged and part.relied_on else "No",
             f"{part.share:z.0%}",
             f"{part.error:.0%}",
+            score(part.score),
             score(part.score_without),
         ]
         for kind, part in occlusion.artefacts.items()
