@@ -3,7 +3,7 @@
 from argparse import SUPPRESS, Action, ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any
 
-from cortiscope.io.installation import __version__
+import cortiscope
 from cortiscope.sources import METHODS
 
 _FIRST_STEPS = """\
@@ -42,7 +42,7 @@ def command_line() -> ArgumentParser:
         epilog=_FIRST_STEPS,
         formatter_class=RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--version", action="version", version=cortiscope.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
     _add_inspect(commands)
     _add_manifest(commands)
