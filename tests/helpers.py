@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import soundfile
 
+from cortiscope.studies.data import ManifestData
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.studies.simulate.signals import background
@@ -44,6 +45,10 @@ def write_edf(path, signal, names=NAMES, sfreq=256, unit="uV", annotations=None)
     marks = annotations and [edfio.EdfAnnotation(*own) for own in annotations]
     edfio.Edf(signals, annotations=marks).write(path)
     return path
+
+
+def read_manifest(path):
+    return ManifestData(path=str(path)).study()
 
 
 def write_manifest(folder, *lines):

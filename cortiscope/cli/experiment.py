@@ -5,7 +5,6 @@ from argparse import Namespace
 from pathlib import Path
 
 from cortiscope.io.wording import counted
-from cortiscope.studies.cache import folder
 from features.errors import InputError
 
 _CACHE_KINDS = {
@@ -35,7 +34,9 @@ def _config_folder(path: str | Path | None) -> Path | None:
 
 
 def cache(arguments: Namespace) -> None:
-    path = folder.location()
+    from cortiscope.studies.cache import location
+
+    path = location()
     try:
         (_clear_cache if arguments.action == "clear" else _show_cache)(path)
     except BrokenPipeError:
@@ -48,8 +49,10 @@ def cache(arguments: Namespace) -> None:
 
 
 def _show_cache(path: Path) -> None:
-    sizes = {file.name: status.st_size for file, status in folder.files(path).items()}
-    limit = folder.size_limit()
+    from cortiscope.studies.cache import files, size_limit
+
+    sizes = {file.name: status.st_size for file, status in files(path).items()}
+    limit = size_limit()
     print(f"Cache: {path}")
     for kind, title in _CACHE_KINDS.items():
         names = fnmatch.filter(sizes, f"{kind}-*.np[yz]")
@@ -59,8 +62,10 @@ def _show_cache(path: Path) -> None:
 
 
 def _clear_cache(path: Path) -> None:
-    print(f"Removed {_size(folder.evict(path))} from {path}.")
-    if kept := [status.st_size for status in folder.files(path).values() if status.st_size]:
+    from cortiscope.studies.cache import evict, files
+
+    print(f"Removed {_size(evict(path))} from {path}.")
+    if kept := [status.st_size for status in files(path).values() if status.st_size]:
         print(f"Kept for running jobs: {counted(len(kept), 'file')} ({_size(sum(kept))}).")
 
 

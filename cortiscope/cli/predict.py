@@ -20,15 +20,14 @@ from cortiscope.cli.options import (
 from cortiscope.io.overwriting import PREDICTIONS
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.library import predictor_files
-from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import (
-    PredictorOptions,
+from cortiscope.predictor.predictor import Predictor, PredictorOptions, options_by_predictor
+from cortiscope.predictor.summary import (
+    PredictionSummary,
+    describe_performance,
     load_predictors,
-    merge_by_onset,
-    options_by_predictor,
+    summarise,
 )
-from cortiscope.predictor.summary import PredictionSummary, describe_performance, summarise
-from cortiscope.predictor.tables import transcribe
+from cortiscope.predictor.tables import merge_by_onset, transcribe
 from decoders.decisions import Spotter
 from features.errors import InputError, collected_warnings, errors_about
 

@@ -43,8 +43,8 @@ from cortiscope.live.session import (
     stopping_on_signals,
 )
 from cortiscope.predictor.library import predictor_files
-from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.several import PredictorOptions, load_predictors, options_by_predictor
+from cortiscope.predictor.predictor import Predictor, PredictorOptions, options_by_predictor
+from cortiscope.predictor.summary import load_predictors
 from cortiscope.studies.windower import compile_checks
 from features.errors import InputError, collected_warnings
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.recording import without_bad_marks
 from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
 from cortiscope.io.wording import listed, p_value
@@ -124,21 +123,14 @@ def read_roster(
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
     extra_columns = [column_name(name) for name in (*used, *(column for column, _ in where))]
     table = read_table(path, [*COLUMNS, *extra_columns], MOST_MANIFEST_ROWS, encoding)
-    study = study_from_table(
-        table, path, path.parent, labelling=Labelling(optional=True, encoding=encoding)
-    )
+    study = study_from_table(table, path, Labelling(optional=True, encoding=encoding))
     study.refuse()
-    renamed = {
-        recording: recording.renamed(rename, missing_ok=True) for recording in study.recordings
-    }
-    if use_bad_channels:
-        renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
-    rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
-    roster = Roster(replace(study, rows=rows), table.columns, {}, table.lines[0].decimal)
+    study = study.with_channels(rename, use_bad_channels)
+    roster = Roster(study, table.columns, {}, table.lines[0].decimal)
     for name, value in where:
         column = roster.column(name, "--where")
         values = dict.fromkeys(
-            cell_text(row, event.label, column) for row in rows for event in row.events
+            cell_text(row, event.label, column) for row in study.rows for event in row.events
         )
         if value not in values:
             raise InputError(

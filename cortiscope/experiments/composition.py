@@ -78,7 +78,7 @@ class Composer:
                 name = self.config_name or self.command
                 return compose(name, list(overrides), return_hydra_config=True)
             except AssertionError as error:  # OmegaConf's answer to a key within a null section
-                sections = {key_of(override).partition(".")[0] for override in overrides}
+                sections = {override_key(override).partition(".")[0] for override in overrides}
                 section = min(sections & _OPTIONAL_SECTIONS.keys(), default=None)
                 if section is None or "NoneType" not in str(error):
                     raise
@@ -130,15 +130,15 @@ class Composer:
     @contextmanager
     def _hydra(self) -> Iterator[None]:
         Plugins.instance().register(_ConfigDir)
-        folder, schema = self.config_path or config_folder(), f"{self.command}_schema"
+        folder = self.config_path or config_folder()
         token = _config_dir.set(self.config_dir)
         try:
             with _callers_hydra_set_aside():
-                ConfigStore.instance().store(schema, _SCHEMAS[self.command])
+                ConfigStore.instance().store(f"{self.command}_schema", _SCHEMAS[self.command])
                 with initialize_config_dir(str(folder), self.command, version_base="1.3"):
                     yield
         except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(explained(error, self.command)) from error
+            raise InputError(explain_error(error, self.command)) from error
         finally:
             _config_dir.reset(token)
 
@@ -171,7 +171,7 @@ def _callers_hydra_set_aside() -> Iterator[None]:
         ConfigStore.instance().repo = stored_configs
 
 
-def key_of(override: str) -> str:
+def override_key(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
@@ -181,15 +181,16 @@ def in_quotes(text: str) -> str:
     return f"'{escaped}'"
 
 
-def explained(error: Any, command: str) -> str:
+def explain_error(error: Any, command: str) -> str:
     """Turn an error of Hydra or OmegaConf into one line with a remedy."""
-    text, see = str(error).strip(), f"`cortiscope {command} --cfg job` lists the settings."
+    text = str(error).strip()
+    remedy = f"`cortiscope {command} --cfg job` lists the settings."
     first = text.partition("\n")[0].rstrip(".")
     if unknown := re.match(r"Could not override '([^']+)'|Key '([^']+)' (is )?not in", text):
         key = unknown[1] or unknown[2]
         if key.startswith("hydra."):
             return f"There is no setting {key}. `--cfg hydra` lists those of Hydra."
-        return f"There is no setting {key}. {_suggestion(key, command) or see}"
+        return f"There is no setting {key}. {_suggestion(key, command) or remedy}"
     missing = str(getattr(error, "missing_cfg_file", None))
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):
         try:
@@ -210,7 +211,7 @@ def explained(error: Any, command: str) -> str:
         first += f": {cause.partition(chr(10))[0].rstrip('.')}"
     elif key := getattr(error, "full_key", None):
         first = f"{key}: {first}"
-    return f"{first}. {see}"
+    return f"{first}. {remedy}"
 
 
 def _suggestion(key: str, command: str) -> str | None:

@@ -29,7 +29,7 @@ _JOURNAL = "journal.json"
 class Inventory:
     folder: Path
     name: str
-    """That of the hidden file which holds the checksums."""
+    """The name of the hidden file that holds the checksums."""
     recognise: Callable[[Path], list[str]]
     """Names the files by their content, in a folder that has no checksums."""
 
@@ -53,9 +53,6 @@ class Inventory:
         """Return what keeps these names from being written: anything but an intact file."""
         return obstacles(self.folder, names, self.intact())
 
-    def check(self, names: Iterable[str]) -> None:
-        refuse_to_replace(self.in_the_way(names))
-
     def write(self, files: Mapping[str, bytes | Path], kept: Iterable[str] | None = None) -> None:
         """Put `files` in place together, the last one last. The folder must be `locked`.
 
@@ -72,7 +69,7 @@ class Inventory:
         listing = {self.name: json_bytes({"sha256": sums})}
         swap(self.folder, [*removed, *self._listing()], {**listing, **files})
 
-    def adopt(self, names: Iterable[str]) -> None:
+    def record(self, names: Iterable[str]) -> None:
         """List files that were just written in a new folder."""
         sums = {name: checksum(self.folder / name) for name in names}
         write_atomically(self.folder / self.name, json_bytes({"sha256": sums}))
@@ -132,13 +129,13 @@ def recover(folder: Path) -> None:
             pass
 
 
-def swap(folder: Path, removed: Iterable[str], added: Mapping[str, bytes | Path]) -> None:
+def swap(folder: Path, removed: list[str], added: Mapping[str, bytes | Path]) -> None:
     """Remove files and add others, each in the order given. The folder must be `locked`.
 
     An added file is its content, or a file within the folder, which is moved. One that takes the
     name of a removed file also takes its permissions.
     """
-    workspace, removed = folder / _WORKSPACE, list(removed)
+    workspace = folder / _WORKSPACE
     moves = [(name, f"{_WORKSPACE}/old-{number}") for number, name in enumerate(removed)]
     try:
         workspace.mkdir(mode=0o700)

@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cortiscope.experiments import model_code, run_folder, tracking
-from cortiscope.experiments.composition import Composer, in_quotes, key_of
+from cortiscope.experiments.composition import Composer, in_quotes, override_key
 from cortiscope.experiments.uris import redacted, without_secrets
 from features.errors import InputError, warn
 
@@ -44,7 +44,7 @@ def launch(
     given = dict(word.partition("=")[::2] for word in words)
     multirun = multirun or given.get("sweep", "null") != "null"
     with _secrets_out_of_errors():
-        composer, overrides = _prepared(composer, words, multirun)
+        composer, overrides = _to_overrides(composer, words, multirun)
         if cfg:
             shown = composer.first_job(overrides) if multirun else overrides
             sys.stdout.write(composer.listing(shown, cfg))
@@ -73,10 +73,12 @@ def train(
     Anonymised copies of the objects are kept in `out/study`, which only you can read, so that
     `config.yaml` repeats the run. `settings` are as on the command line: `"model=envelope"`.
     It may be called within your own `hydra.main`, whose state it leaves as it was.
+
+        cortiscope.train("study.csv", "model=envelope", out="runs/first")["auc"]
     """
     from cortiscope.experiments.saved_study import as_manifest
 
-    given = {key_of(setting): setting.partition("=")[2] for setting in settings}
+    given = {override_key(setting): setting.partition("=")[2] for setting in settings}
     if taken := [key for key in ("out", "data", "data.path", "sweep") if key in given]:
         raise InputError(
             f"cortiscope.train takes no setting {taken[0]}. Use its arguments, or the command."
@@ -85,16 +87,17 @@ def train(
     run_folder.check_free(folder, given.get("overwrite", "").lower() == "true")
     with as_manifest(study, folder) as manifest, _secrets_out_of_errors():
         paths = (f"data.path={in_quotes(str(manifest))}", f"out={in_quotes(str(folder))}")
-        composer, overrides = _prepared(Composer("train"), ["data=manifest", *paths, *settings])
+        composer, overrides = _to_overrides(Composer("train"), ["data=manifest", *paths, *settings])
         folder = _run_alone(composer, composer.config(overrides))
-    return {**run_folder.metrics_in(folder), "out": folder}
+    return {**run_folder.read_metrics(folder), "out": folder}
 
 
 def _run_alone(composer: Composer, config: DictConfig) -> Path:
     """Return the folder of the results, which lies beside `out` if that was taken meanwhile."""
     if OmegaConf.is_missing(config, "out"):
         config.out = str(run_folder.new_name())
-    settings, began = composer.settings(config), time.time()
+    settings = composer.settings(config)
+    began = time.time()
     # Imported this late, so that a mistyped setting fails at once.
     from cortiscope.experiments.run import run_alone
 
@@ -113,22 +116,22 @@ def _secrets_out_of_errors() -> Iterator[None]:
         raise InputError(message) from None
 
 
-def _prepared(
+def _to_overrides(
     composer: Composer, words: Sequence[str], multirun: bool = False
 ) -> tuple[Composer, list[str]]:
     """Turn a user's words into Hydra's overrides. Only the composer gets the store's secrets."""
-    model_code.forget_edited()
-    overrides = _implied(composer, words)
+    model_code.unload_if_edited()
+    overrides = _implied_data(composer, words)
     for word in words:
         key, _, value = word.partition("=")
-        if key_of(word) == "tracking.uri" and "://" in value and "${oc.env:" not in value:
+        if override_key(word) == "tracking.uri" and "://" in value and "${oc.env:" not in value:
             composer = replace(composer, store_uri=value[1:-1] if value[0] in "'\"" else value)
             word = f"{key}={in_quotes(without_secrets(composer.store_uri))}"
-        overrides.append(_quoted(word, multirun))
+        overrides.append(_quote_text(word, multirun))
     return composer, overrides
 
 
-def _implied(composer: Composer, words: Sequence[str]) -> list[str]:
+def _implied_data(composer: Composer, words: Sequence[str]) -> list[str]:
     """`data.path` alone says that the data is the user's, unless a config of theirs may differ."""
     given = dict(word.partition("=")[::2] for word in words)
     has_experiments = composer.config_dir and (composer.config_dir / "experiment").is_dir()
@@ -139,7 +142,7 @@ def _implied(composer: Composer, words: Sequence[str]) -> list[str]:
     return ["data=bids" if any(subjects) else "data=manifest"]
 
 
-def _quoted(word: str, multirun: bool) -> str:
+def _quote_text(word: str, multirun: bool) -> str:
     """Quote paths and prose: Hydra's grammar rejects accents, brackets and commas in them."""
     key, equals, value = word.partition("=")
     if key == "data" and Path(value).suffix:

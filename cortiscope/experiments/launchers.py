@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from cortiscope.experiments import model_code, run_folder
 from cortiscope.experiments.run import differences
-from cortiscope.experiments.sweep_folder import CLAIM, ERROR, STARTED, Failure, has_ended
+from cortiscope.experiments.sweep_folder import ERROR, RUNNING_LOCK, STARTED, Failure, has_ended
 from cortiscope.io.progress import say
 from cortiscope.io.wording import counted
 from cortiscope.training.config import RunConfig
@@ -27,7 +27,7 @@ from decoders.threads import cores, limited_threads
 from features.errors import InputError, InputWarning
 
 _SECONDS_BETWEEN_POLLS = 0.5
-_DIED = "Its process ended without a result. It may have run out of memory or time."
+_DIED_MESSAGE = "Its process ended without a result. It may have run out of memory or time."
 _SUBMITIT_CLUSTERS = {"SlurmLauncher": "slurm", "LocalLauncher": "local"}
 # submitit takes any other key of `hydra.launcher` under the name of its cluster.
 _SUBMITIT_KEYS = {
@@ -43,7 +43,7 @@ _SUBMITIT_KEYS = {
 
 
 @dataclass(frozen=True)
-class Task:
+class JobCall:
     """All that a process needs to do one job."""
 
     title: str
@@ -51,6 +51,8 @@ class Task:
     settings: RunConfig
     code_digest: str
     """The hash of the user's code, as it was when the job was planned."""
+    threads: int | None = None
+    """In a worker. None for as many as Slurm has granted: a job may see others' cores too."""
 
     @property
     def folder(self) -> Path:
@@ -60,9 +62,9 @@ class Task:
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / STARTED).touch()
         # A job of an interrupted sweep may still be at work here, in a process that outlived it.
-        with FileLock(self.folder / CLAIM):
+        with FileLock(self.folder / RUNNING_LOCK):
             try:
-                if model_code.digest_of(self.settings) != self.code_digest:
+                if model_code.source_digest(self.settings) != self.code_digest:
                     raise InputError(
                         "The code of the model was edited while the sweep ran. Undo that and "
                         "repeat the command, or start anew with overwrite=true."
@@ -74,11 +76,19 @@ class Task:
             except Exception as error:
                 Failure.of(error).save(self.folder)
 
-    def run_in_worker(self, threads: int) -> None:
-        model_code.forget_edited()  # A worker may have served an earlier sweep.
+    def __call__(self) -> None:
+        """Run in a worker process of joblib or submitit."""
+        threads = self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
+        model_code.unload_if_edited()  # A worker may have served an earlier sweep.
         with limited_threads(threads), warnings.catch_warnings():
             warnings.showwarning = _without_input_warnings(warnings.showwarning)
             self.run()
+
+    def checkpoint(self) -> Any:
+        """Have submitit requeue a job that is preempted or out of time."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self)
 
 
 class Launcher:
@@ -86,21 +96,21 @@ class Launcher:
 
     in_process = True
 
-    def run(self, tasks: Sequence[Task], poll: Callable[[], None]) -> None:
+    def run(self, jobs: Sequence[JobCall], poll: Callable[[], None]) -> None:
         """`poll` is called whenever a job may have ended, but never while one runs here."""
-        for task in tasks:
+        for job in jobs:
             for name in (ERROR, STARTED):
-                (task.folder / name).unlink(missing_ok=True)
+                (job.folder / name).unlink(missing_ok=True)
         if self.in_process:
-            for task in tasks:
-                say(task.title)
-                task.run()
+            for job in jobs:
+                say(job.title)
+                job.run()
                 poll()
-        elif tasks:
+        elif jobs:
             with _polling(poll):
-                self._run_elsewhere(tasks)
+                self._run_elsewhere(jobs)
 
-    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
+    def _run_elsewhere(self, jobs: Sequence[JobCall]) -> None:
         raise NotImplementedError
 
 
@@ -119,28 +129,28 @@ class JoblibLauncher(Launcher):
             if str(settings[key]).isdigit():
                 self._settings[key] = int(settings[key])
 
-    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
+    def _run_elsewhere(self, jobs: Sequence[JobCall]) -> None:
         """When one of joblib's workers dies, it ends them all. Each suspect is then tried alone."""
         from joblib import Parallel, delayed
 
-        threads = max(cores() // min(self._workers, len(tasks)), 1)
-        batches = [list(tasks)]
+        threads = max(cores() // min(self._workers, len(jobs)), 1)
+        batches = [[replace(job, threads=threads) for job in jobs]]
         while batches:
             batch = batches.pop(0)
             try:
-                Parallel(**self._settings)(delayed(task.run_in_worker)(threads) for task in batch)
+                Parallel(**self._settings)(delayed(job.__call__)() for job in batch)
             except Exception as error:
-                left = [task for task in batch if not has_ended(task.folder)]
-                suspects = [task for task in left if (task.folder / STARTED).exists()]
+                left = [job for job in batch if not has_ended(job.folder)]
+                suspects = [job for job in left if (job.folder / STARTED).exists()]
                 if len(left) == len(batch) and not suspects:
-                    raise _refusal(error) from error
+                    raise _launch_error(error) from error
                 if len(batch) == 1:
                     _record_deaths(left, str(error))
                     continue
                 say(f"A worker died. Going on with the {counted(len(left), 'job')} left.")
-                if waiting := [task for task in left if task not in suspects]:
+                if waiting := [job for job in left if job not in suspects]:
                     batches.append(waiting)
-                batches += [[task] for task in suspects]
+                batches += [[job] for job in suspects]
 
 
 class SubmititLauncher(Launcher):
@@ -149,25 +159,28 @@ class SubmititLauncher(Launcher):
     in_process = False
 
     def __init__(self, cluster: str, settings: dict[str, Any]) -> None:
-        self._cluster, self._log_folder = cluster, settings.pop("submitit_folder")
+        self._cluster = cluster
+        self._log_folder = settings.pop("submitit_folder")
         self._settings = {
             key if key in _SUBMITIT_KEYS else f"{cluster}_{key}": value
             for key, value in settings.items()
         }
 
-    def _run_elsewhere(self, tasks: Sequence[Task]) -> None:
-        logs, on_slurm = Path(self._log_folder.partition("%")[0]), self._cluster == "slurm"
+    def _run_elsewhere(self, jobs: Sequence[JobCall]) -> None:
+        logs = Path(self._log_folder.partition("%")[0])
+        on_slurm = self._cluster == "slurm"
         where = "Slurm" if on_slurm else "this machine"
-        say(f"Submitting {counted(len(tasks), 'job')} to {where}. Their logs go to {logs}.")
-        threads = None if on_slurm else max(cores() // len(tasks), 1)
+        say(f"Submitting {counted(len(jobs), 'job')} to {where}. Their logs go to {logs}.")
+        threads = None if on_slurm else max(cores() // len(jobs), 1)
+        calls = [replace(job, threads=threads) for job in jobs]
         try:
-            submitted = self._executor().map_array(_Requeueable(threads), tasks)
+            submitted = self._executor().submit_array(calls)
         except Exception as error:
-            raise _refusal(error) from error
+            raise _launch_error(error) from error
         try:
-            for task, job in zip(tasks, submitted, strict=True):
-                if job.exception():  # This waits for the job to end.
-                    _record_deaths([task], f"Its log is in {logs}.")
+            for job, submission in zip(jobs, submitted, strict=True):
+                if submission.exception():  # This waits for the job to end.
+                    _record_deaths([job], f"Its log is in {logs}.")
         except KeyboardInterrupt:
             if on_slurm:
                 array = submitted[0].job_id.partition("_")[0]
@@ -185,24 +198,7 @@ class SubmititLauncher(Launcher):
         return executor
 
 
-@dataclass(frozen=True)
-class _Requeueable:
-    """What submitit calls on a node."""
-
-    threads: int | None
-    """None for as many as Slurm has granted. Many clusters let a job see others' cores too."""
-
-    def __call__(self, task: Task) -> None:
-        task.run_in_worker(self.threads or int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
-
-    def checkpoint(self, task: Task) -> Any:
-        """Have a job that is preempted or out of time submitted again."""
-        from submitit.helpers import DelayedSubmission
-
-        return DelayedSubmission(self, task)
-
-
-def launcher_of(config: DictConfig) -> Launcher:
+def make_launcher(config: DictConfig) -> Launcher:
     """Return what `hydra/launcher` asks for, with the settings of `hydra.launcher`."""
     settings: Any = OmegaConf.to_container(config.hydra.launcher, resolve=True)
     name = settings.pop("_target_").rpartition(".")[2]
@@ -215,13 +211,13 @@ def launcher_of(config: DictConfig) -> Launcher:
     raise InputError(f"cortiscope cannot start jobs with {name}. Use sweep=joblib or sweep=slurm.")
 
 
-def _record_deaths(tasks: Sequence[Task], details: str) -> None:
-    for task in tasks:
-        if not has_ended(task.folder):
-            Failure(_DIED, details=details).save(task.folder)
+def _record_deaths(jobs: Sequence[JobCall], details: str) -> None:
+    for job in jobs:
+        if not has_ended(job.folder):
+            Failure(_DIED_MESSAGE, details=details).save(job.folder)
 
 
-def _refusal(error: Exception) -> InputError:
+def _launch_error(error: Exception) -> InputError:
     cause = str(error).strip().partition("\n")[0].rstrip(".")
     return InputError(f"The launcher could start no job: {cause}. Check hydra.launcher.")
 
@@ -229,19 +225,19 @@ def _refusal(error: Exception) -> InputError:
 def _without_input_warnings(show: Callable[..., None]) -> Callable[..., None]:
     """The sweep's own process warns of the input, once for all jobs."""
 
-    def others(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+    def filtered(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if not issubclass(category, InputWarning):
-            show(message, category, *rest, **more)
+            show(message, category, *args, **kwargs)
 
-    return others
+    return filtered
 
 
 @contextmanager
 def _polling(poll: Callable[[], None]) -> Iterator[None]:
-    over = threading.Event()
+    done = threading.Event()
 
     def watch() -> None:
-        while not over.wait(_SECONDS_BETWEEN_POLLS):
+        while not done.wait(_SECONDS_BETWEEN_POLLS):
             poll()
 
     watcher = threading.Thread(target=copy_context().run, args=[watch], daemon=True)
@@ -249,6 +245,6 @@ def _polling(poll: Callable[[], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        over.set()
+        done.set()
         watcher.join()
     poll()

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cortiscope.experiments import run_folder, sweep_folder
-from cortiscope.experiments.run import mark, write_results
-from cortiscope.experiments.stamps import source_of
-from cortiscope.experiments.sweep_folder import CONFIRMATION, PAGE, TABLE, Entry, Ledger
+from cortiscope.experiments.resuming import source_settings
+from cortiscope.experiments.run import record_selection, write_results
+from cortiscope.experiments.sweep_folder import CONFIRMATION, PAGE, TABLE, JobRecord, SweepState
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.progress import say
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import aligned, counted
 from cortiscope.reports.runs import sweep_report as report
 from cortiscope.reports.runs.selection import (
     selection_of_job,
@@ -51,15 +51,15 @@ class Leaderboard(NamedTuple):
 
 
 def rank(
-    ledger: Ledger, failed: Sequence[Failed], settings_of: Callable[[Entry], RunConfig]
+    state: SweepState, failed: Sequence[Failed], settings_of: Callable[[JobRecord], RunConfig]
 ) -> Leaderboard | None:
     """Print the jobs, the best first, and write a page and a table beside their folders."""
-    entries = {entry.folder: entry for entry in ledger.finished}
-    if not entries or (len(entries) + len(failed) < 2 and not ledger.set_aside):
+    records = {record.folder: record for record in state.finished}
+    if not records or (len(records) + len(failed) < 2 and not state.set_aside):
         return None
     jobs = [
-        Job(name, entry.label, run_folder.summary_in(ledger.folder_of(entry)))
-        for name, entry in entries.items()
+        Job(name, record.label, run_folder.read_summary(state.folder_of(record)))
+        for name, record in records.items()
     ]
     if len({job.run.ranked_by for job in jobs}) > 1:
         warn("The jobs have different kinds of score, so they are not ranked. See their reports.")
@@ -69,45 +69,45 @@ def rank(
     earlier = [job for job in jobs if job.run.scoring != newest]
     jobs = [job for job in jobs if job.run.scoring == newest]
     confirmed, refusal = None, None
-    if ledger.set_aside:
-        winner = entries[jobs[0].folder]
+    if state.set_aside:
+        winner = records[jobs[0].folder]
         try:
-            confirmed = _confirm(ledger, winner, settings_of(winner))
+            confirmed = _confirm(state, winner, settings_of(winner))
         except InputError as error:
             refusal = error
 
     board = Leaderboard(jobs, earlier, failed, confirmed, refusal)
     page = report.sweep_report(jobs, failed, confirmed, earlier)
-    sweep_folder.write(ledger.home, {PAGE: page.encode(), TABLE: csv_bytes(_table(board))})
+    sweep_folder.write(state.home, {PAGE: page.encode(), TABLE: csv_bytes(_table(board))})
     _show(board)
-    print(f"Leaderboard: {ledger.home / PAGE}", flush=True)
+    print(f"Leaderboard: {state.home / PAGE}", flush=True)
     return board
 
 
-def mark_jobs(ledger: Ledger, board: Leaderboard | None) -> None:
+def mark_jobs(state: SweepState, board: Leaderboard | None) -> None:
     """Mark the winner last, so that no two jobs ever claim to be the best."""
-    for entry in ledger.finished:
-        folder = ledger.folder_of(entry)
-        run = run_folder.summary_in(folder)
+    for record in state.finished:
+        folder = state.folder_of(record)
+        run = run_folder.read_summary(folder)
         # The files of an earlier version's job stay as they are, unless it has won.
-        markable = "selection" in run_folder.metrics_in(folder) or run.scoring == SCORING
-        if markable and not (board and entry.folder == board.jobs[0].folder):
-            mark(folder, selection_of_job(run))
+        markable = "selection" in run_folder.read_metrics(folder) or run.scoring == SCORING
+        if markable and not (board and record.folder == board.jobs[0].folder):
+            record_selection(folder, selection_of_job(run))
     if board:
         winner, confirmed = board.jobs[0], board.confirmed
         confirmation = (confirmed.run, confirmed.winners) if confirmed else ()
         selection = selection_of_winner(winner.run, len(board.jobs), *confirmation)
-        mark(ledger.home / winner.folder, selection)
+        record_selection(state.home / winner.folder, selection)
 
 
-def _confirm(ledger: Ledger, winner: Entry, settings: RunConfig) -> Confirmation:
+def _confirm(state: SweepState, winner: JobRecord, settings: RunConfig) -> Confirmation:
     """Score the winner, and no other job, on the subjects that were set aside."""
-    folder = ledger.home / CONFIRMATION
-    identity = [winner.folder, ledger.identity_of(winner.folder)]
-    if ledger.confirmed[-1:] != [winner.folder]:
-        ledger.confirmed.append(winner.folder)
-        ledger.save()  # first, so that no score is seen without being counted
-    winners = len(ledger.winners)
+    folder = state.home / CONFIRMATION
+    identity = [winner.folder, state.scores_hash(winner.folder)]
+    if state.confirmed[-1:] != [winner.folder]:
+        state.confirmed.append(winner.folder)
+        state.save()  # first, so that no score is seen without being counted
+    winners = len(state.winners)
 
     def verdict(run: RunResult) -> dict[str, Any]:
         scored, above_chance = run.scored, None
@@ -117,24 +117,24 @@ def _confirm(ledger: Ledger, winner: Entry, settings: RunConfig) -> Confirmation
             above_chance = scored.verdict.above_chance
         return {"confirmation": {"winner": identity, "above_chance": above_chance}}
 
-    kept = run_folder.metrics_in(folder) if run_folder.is_finished(folder) else {}
+    kept = run_folder.read_metrics(folder) if run_folder.is_finished(folder) else {}
     if kept.get("confirmation", {}).get("winner") != identity:
-        say(f"Confirming job {winner.folder} on {counted(len(ledger.set_aside), 'subject')}.")
+        say(f"Confirming job {winner.folder} on {counted(len(state.set_aside), 'subject')}.")
         evaluation = EvaluateConfig(
-            data=source_of(settings),
+            data=source_settings(settings),
             tracking=settings.tracking,
             seed=settings.seed,
             out=str(folder),
             overwrite=True,
             from_sweep=winners > 1,
-            predictor=str(ledger.folder_of(winner) / PREDICTOR),
-            subjects=ledger.set_aside,
+            predictor=str(state.folder_of(winner) / PREDICTOR),
+            subjects=state.set_aside,
         )
         write_results(evaluation, in_sweep=True, more_metrics=verdict)
-    run = run_folder.summary_in(folder)
+    run = run_folder.read_summary(folder)
     if winners > 1:
-        mark(folder, selection_of_repeated_confirmation(run, winners))
-    return Confirmation(CONFIRMATION, ledger.set_aside, run, winners)
+        record_selection(folder, selection_of_repeated_confirmation(run, winners))
+    return Confirmation(CONFIRMATION, state.set_aside, run, winners)
 
 
 def _show(board: Leaderboard) -> None:
@@ -142,10 +142,7 @@ def _show(board: Leaderboard) -> None:
     blanks = [""] * (len(rows[0]) - 3)
     rows += [[job.folder, job.settings, "not ranked", *blanks] for job in board.earlier]
     rows += [[job.folder, job.settings, "failed", *blanks] for job in board.failed]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print()
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(f"\n{aligned(rows)}")
     print(report.finding(board.jobs, board.confirmed, f"job {board.jobs[0].folder}"))
     for line in report.cautions(board.jobs, board.confirmed, board.earlier):
         print(line)
@@ -154,12 +151,12 @@ def _show(board: Leaderboard) -> None:
 
 
 def _table(board: Leaderboard) -> pd.DataFrame:
-    key, rows = board.key, []
+    rows = []
     for folder, settings, run in (*board.jobs, *board.earlier):
         scores = [run.score, *run.interval, run.baseline]
         rows.append([folder, settings, *scores, None, run.scoring])
     for folder, settings, cause in board.failed:
         rows.append([folder, settings, None, None, None, None, cause, None])
-    numbers = [key, "low", "high", "baseline"]
+    numbers = [board.key, "low", "high", "baseline"]
     table = pd.DataFrame(rows, columns=["job", "settings", *numbers, "error", "scoring"])
     return table.astype(dict.fromkeys(numbers, float) | {"scoring": "Int64"})

@@ -18,18 +18,18 @@ from cortiscope.training.building import class_named
 from cortiscope.training.config import RunConfig
 
 FOLDER = "model_code"
-_OURS = {"cortiscope", "decoders", "features"}
+_BUILT_IN_PACKAGES = {"cortiscope", "decoders", "features"}
 _INSTALLED = {"site-packages", "dist-packages"}
 _DOTTED = re.compile(r"\w+(\.\w+)+")
 _imported: dict[Path, tuple[str, bytes]] = {}
 """For each file, its module's name and the source that this process runs, whatever is on disk."""
 
 
-def files_of(config: RunConfig) -> dict[str, bytes]:
+def source_files(config: RunConfig) -> dict[str, bytes]:
     """Return the sources, named as a run keeps them. A built-in model has none."""
-    nodes = [config.data, getattr(config, "model", {})]
-    targets = set(_targets_in(nodes))
-    packages = {target.partition(".")[0] for target in targets} - _OURS
+    model = getattr(config, "model", {})
+    targets = {text for key, text in _texts_in([config.data, model]) if key == "_target_"}
+    packages = {target.partition(".")[0] for target in targets} - _BUILT_IN_PACKAGES
     if not packages:
         return {}
     for target in targets:
@@ -37,13 +37,15 @@ def files_of(config: RunConfig) -> dict[str, bytes]:
             with suppress(Exception):  # Building the model reports what is wrong with it.
                 class_named(target)  # Its import may add to the places where modules are found.
     files: dict[str, bytes] = {}
-    waiting, seen = [*targets, *_dotted_names(nodes[1])], set[str]()
+    # Any setting of a model may name a class or a function, as `_target_` does.
+    waiting = [*targets, *(text for _, text in _texts_in(model) if _DOTTED.fullmatch(text))]
+    seen = set[str]()
     while waiting:
         if (name := waiting.pop()) in seen or not name:
             continue
         seen.add(name)
         waiting.append(parent := name.rpartition(".")[0])
-        if path := _file_of(name, packages):
+        if path := _module_file(name, packages):
             source = _imported.setdefault(path, (name, path.read_bytes()))[1]
             package = name if path.stem == "__init__" else parent
             files[Path(FOLDER, *package.split("."), path.name).as_posix()] = source
@@ -51,13 +53,13 @@ def files_of(config: RunConfig) -> dict[str, bytes]:
     return dict(sorted(files.items()))
 
 
-def digest_of(config: RunConfig) -> str:
+def source_digest(config: RunConfig) -> str:
     """Return a hash of the sources, or nothing for a built-in model."""
-    sums = [(name, hashlib.sha256(code).hexdigest()) for name, code in files_of(config).items()]
+    sums = [(name, hashlib.sha256(code).hexdigest()) for name, code in source_files(config).items()]
     return hashlib.sha256(repr(sums).encode()).hexdigest() if sums else ""
 
 
-def forget_edited() -> None:
+def unload_if_edited() -> None:
     """In a process that has run a model before, have its code imported anew if it was edited."""
     if any(not path.is_file() or path.read_bytes() != kept[1] for path, kept in _imported.items()):
         for name, _ in _imported.values():
@@ -67,28 +69,22 @@ def forget_edited() -> None:
         invalidate_caches()
 
 
-def _targets_in(value: Any) -> Iterator[str]:
-    """Yield each `_target_`, also those of the steps that a chain lists."""
-    if isinstance(value, dict) and "_target_" in value:
-        yield str(value["_target_"])
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _targets_in(item)
+def _texts_in(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the key and value of each text in a config, also within the steps of a chain."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _texts_in(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts_in(item)
+    elif isinstance(value, str):
+        yield key, value
 
 
-def _dotted_names(value: Any) -> Iterator[str]:
-    """Yield each of a model's settings that may name a class or a function, as `_target_` does."""
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _dotted_names(item)
-    elif isinstance(value, str) and _DOTTED.fullmatch(value):
-        yield value
-
-
-def _file_of(module: str, packages: set[str]) -> Path | None:
+def _module_file(module: str, packages: set[str]) -> Path | None:
     """Find a module without importing it. An installed one counts only if it is in `packages`."""
     top, *within = module.split(".")
-    if top in _OURS or top in sys.stdlib_module_names:
+    if top in _BUILT_IN_PACKAGES or top in sys.stdlib_module_names:
         return None
     try:
         spec = find_spec(top)

@@ -18,17 +18,17 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from cortiscope.experiments import run_folder, sweep_folder
-from cortiscope.experiments.composition import SEARCH_SPACES, Composer, config_folder, key_of
+from cortiscope.experiments.composition import SEARCH_SPACES, Composer, config_folder, override_key
 from cortiscope.experiments.inventory import obstacles, recover, refuse_to_replace
+from cortiscope.experiments.resuming import DataHashes, StudyReader
 from cortiscope.experiments.run import check_out, differences, input_paths
-from cortiscope.experiments.stamps import Stamps, Studies
 from cortiscope.experiments.sweep_folder import (
     CONFIRMATION,
     ERROR,
     START_ANEW,
-    Entry,
     Failure,
-    Ledger,
+    JobRecord,
+    SweepState,
     has_error_file,
 )
 from cortiscope.experiments.uris import redacted, redacted_yaml
@@ -44,7 +44,7 @@ _SHARED_KEYS = {"out", "split.set_aside"}
 _OPTIMISTIC = "# The best of several scores is optimistic. See leaderboard.html.\n"
 
 
-class Space:
+class SearchSpace:
     """A sweep's overrides: those of `hydra.sweeper.params`, and then the command line's."""
 
     def __init__(self, composer: Composer, config: DictConfig, overrides: Sequence[str]) -> None:
@@ -52,7 +52,9 @@ class Space:
         parsed = composer.parse([*(f"{key}={value}" for key, value in params.items()), *overrides])
         self._overrides = list({item.get_key_element(): item for item in parsed}.values())
         self.swept = [override for override in self._overrides if override.is_sweep_override()]
-        self.swept_keys = sorted(key_of(override.get_key_element()) for override in self.swept)
+        self.swept_keys = sorted(
+            override_key(override.get_key_element()) for override in self.swept
+        )
         self.command = [
             str(override.input_line)
             for override in self._overrides
@@ -68,17 +70,17 @@ class Space:
 
     def overrides_of_job(self, values: Sequence[str]) -> list[str]:
         """Return all the overrides, with these in place of the swept ones."""
-        chosen = {key_of(value): value for value in values}
+        chosen = {override_key(value): value for value in values}
         lines = (str(override.input_line) for override in self._overrides)
-        return [chosen.get(key_of(line), line) for line in lines]
+        return [chosen.get(override_key(line), line) for line in lines]
 
 
-class Grid:
+class GridSweeper:
     trials = 0
     """How many jobs a search may start. A grid is no search."""
 
     def __init__(self, composer: Composer, config: DictConfig, overrides: Sequence[str]) -> None:
-        self.space = Space(composer, config, overrides)
+        self.space = SearchSpace(composer, config, overrides)
         self._batch_size = config.hydra.sweeper.max_batch_size
         if not all(override.is_discrete_sweep() for override in self.space.swept):
             raise InputError(
@@ -97,7 +99,7 @@ class Grid:
         return None
 
 
-class Search:
+class OptunaSweeper:
     """Optuna's search for the highest score. It is seeded, so that a second start retraces it."""
 
     def __init__(self, composer: Composer, config: DictConfig, overrides: Sequence[str]) -> None:
@@ -106,7 +108,7 @@ class Search:
         self.trials = int(settings.n_trials)
         if settings.sampler.get("seed", 0) is None:
             settings.sampler.seed = OmegaConf.select(config, "seed", default=0)
-        self.space = Space(composer, config, overrides)
+        self.space = SearchSpace(composer, config, overrides)
         if not self.space.swept:
             name = OmegaConf.select(config, "model.name")
             if not (default := config_folder() / SEARCH_SPACES / f"{name}.yaml").is_file():
@@ -115,7 +117,7 @@ class Search:
                     "model.head=logistic,svm or 'data.window=interval(1.0,4.0)'."
                 )
             settings.params = OmegaConf.merge(OmegaConf.load(default), settings.params or {})
-            self.space = Space(composer, config, overrides)
+            self.space = SearchSpace(composer, config, overrides)
 
     def run(self, run_batch: RunBatch) -> str | None:
         """Return the best trial as YAML, unless all have failed."""
@@ -123,7 +125,8 @@ class Search:
             import optuna
 
         optuna.logging.set_verbosity(logging.ERROR)
-        settings, states = self._settings, optuna.trial.TrialState
+        settings = self._settings
+        states = optuna.trial.TrialState
         study = optuna.create_study(
             storage=settings.storage,
             sampler=instantiate(settings.sampler),
@@ -133,7 +136,7 @@ class Search:
         )
         for done in range(0, self.trials, settings.n_jobs):
             trials = [study.ask() for _ in range(min(settings.n_jobs, self.trials - done))]
-            batch = [[_suggested(trial, swept) for swept in self.space.swept] for trial in trials]
+            batch = [[_suggest(trial, swept) for swept in self.space.swept] for trial in trials]
             for trial, score in zip(trials, run_batch(batch), strict=True):
                 study.tell(trial, score, states.FAIL if score is None else states.COMPLETE)
         if not study.get_trials(states=(states.COMPLETE,)):
@@ -142,12 +145,14 @@ class Search:
         return _OPTIMISTIC + redacted_yaml(OmegaConf.to_yaml(best))
 
 
-def sweeper_of(composer: Composer, config: DictConfig, overrides: Sequence[str]) -> Grid | Search:
+def make_sweeper(
+    composer: Composer, config: DictConfig, overrides: Sequence[str]
+) -> GridSweeper | OptunaSweeper:
     """Return what `hydra/sweeper` asks for."""
     name = config.hydra.sweeper._target_.rpartition(".")[2]
     if name not in ("BasicSweeper", "OptunaSweeper"):
         raise InputError(f"cortiscope cannot sweep with {name}. Use -m, or sweep=optuna.")
-    return (Grid if name == "BasicSweeper" else Search)(composer, config, overrides)
+    return (GridSweeper if name == "BasicSweeper" else OptunaSweeper)(composer, config, overrides)
 
 
 def _check_search(settings: DictConfig) -> None:
@@ -167,7 +172,7 @@ def _check_search(settings: DictConfig) -> None:
         raise InputError("A grid needs no Optuna. List the values, and pass -m.")
 
 
-def _suggested(trial: Any, override: Override) -> str:
+def _suggest(trial: Any, override: Override) -> str:
     """Ask for a value as Hydra's Optuna plugin does, whose searches a later start must retrace."""
     key, sweep = override.get_key_element(), override.value()
     if isinstance(sweep, IntervalSweep):
@@ -183,154 +188,161 @@ def _suggested(trial: Any, override: Override) -> str:
     return f"{key}={value}"
 
 
-class Job(NamedTuple):
-    entry: Entry
+class PlannedJob(NamedTuple):
+    record: JobRecord
     folder: Path
     settings: RunConfig | Failure
-    """A failure if the job cannot start."""
+    """A `Failure` if the job cannot start."""
 
 
-class _Draft(NamedTuple):
+class _UnnamedJob(NamedTuple):
     """A job that has no folder yet."""
 
     values: list[str]
     config: DictConfig | None
     settings: RunConfig | Failure
-    stamps: Stamps
+    hashes: DataHashes
 
 
 class Planner:
-    """Keeps the ledger, and refuses a folder in which the sweep would cost the user a file."""
+    """Keeps `sweep.json`, and refuses a folder in which the sweep would cost the user a file."""
 
     def __init__(
-        self, composer: Composer, space: Space, trials: int, home: Path, overwrite: bool
+        self, composer: Composer, space: SearchSpace, trials: int, home: Path, overwrite: bool
     ) -> None:
         """`trials` is how many jobs a search may start, and 0 for a grid."""
-        self._composer, self._space, self._overwrite = composer, space, overwrite
-        self.home, self.trials = home, trials
-        self.ledger = Ledger(home, space.swept_keys, command=sorted(map(redacted, space.command)))
-        self._old = Ledger(home, [])
+        self._composer = composer
+        self._space = space
+        self._overwrite = overwrite
+        self.home = home
+        self.trials = trials
+        self.state = SweepState(
+            home, space.swept_keys, command=sorted(map(redacted, space.command))
+        )
+        self._old = SweepState(home, [])
         """The sweep that the folder held at this start."""
-        self._studies = Studies()
+        self._studies = StudyReader()
         self._job_folders: set[str] = set()
-        """Those in `home` that a job has been given."""
+        """The folders in `home` that a job has been given."""
         self._valid_settings: RunConfig | None = None
-        """Those of some job that can start, once the first batch is planned."""
+        """The settings of a job that can start, once the first batch is planned."""
 
     @property
     def replacing(self) -> bool:
         """Whether the jobs run aside, to take the place of finished runs once they are done."""
-        return self.ledger.home != self.home
+        return self.state.home != self.home
 
     @property
     def compares(self) -> bool:
         """Whether the sweep has several jobs, so that none may claim a finding by itself."""
-        return max(len(self.ledger.jobs), self.trials) > 1
+        return max(len(self.state.jobs), self.trials) > 1
 
     def resume(self) -> None:
         """Take up the sweep that the folder holds, if this is the same one."""
         home = self.home
         recover(home)
-        names = [sweep_folder.LEDGER, sweep_folder.SETTINGS, sweep_folder.PAGE, sweep_folder.TABLE]
+        names = [sweep_folder.STATE, sweep_folder.SETTINGS, sweep_folder.PAGE, sweep_folder.TABLE]
         if self.trials:
             names.append(sweep_folder.SEARCH_RESULT)
-        sweep_folder.inventory_of(home).check(names)
+        refuse_to_replace(sweep_folder.sweep_inventory(home).in_the_way(names))
         try:
-            self._old = Ledger.read(home) or self._old
+            self._old = SweepState.read(home) or self._old
         except InputError:
             if not self._overwrite:
                 raise
         old = self._old
-        for entry in old.jobs:
-            recover(old.folder_of(entry))
-        self._job_folders = {entry.folder for entry in old.jobs}
+        for record in old.jobs:
+            recover(old.folder_of(record))
+        self._job_folders = {record.folder for record in old.jobs}
         holds_runs = old.finished or any(
-            run_folder.inventory_of(path.parent).intact() for path in home.glob(f"*/{METRICS}")
+            run_folder.run_inventory(path.parent).intact() for path in home.glob(f"*/{METRICS}")
         )
         if self._overwrite and holds_runs:
-            self._begin_aside()
-        elif not self._overwrite and self._continues(old):
-            self._take_up(old)
+            self._begin_replacement()
+        elif not self._overwrite and self._can_continue(old):
+            self._continue(old)
         elif holds_runs:
-            other = ""
-            if old.finished and old.swept != self.ledger.swept:
-                other = f", of a sweep over {listed(old.swept) or 'nothing'}"
-            raise InputError(f"{home} already holds finished runs{other}. {START_ANEW}")
+            refusal = f"{home} already holds finished runs"
+            if old.finished and old.swept != self.state.swept:
+                refusal += f", of a sweep over {listed(old.swept) or 'nothing'}"
+            raise InputError(f"{refusal}. {START_ANEW}")
 
-    def plan(self, batch: Sequence[list[str]]) -> list[Job]:
+    def plan(self, batch: Sequence[list[str]]) -> list[PlannedJob]:
         """A job that cannot start fails alone, unless none can: that is a mistaken command."""
-        drafts, is_first = list(map(self._draft, batch)), self._valid_settings is None
-        valid = (draft.settings for draft in drafts if isinstance(draft.settings, RunConfig))
+        is_first = self._valid_settings is None
+        unnamed = list(map(self._prepare, batch))
+        valid = (job.settings for job in unnamed if isinstance(job.settings, RunConfig))
         self._valid_settings = example = next(valid, self._valid_settings)
         if example is None:
-            assert isinstance(drafts[0].settings, Failure)
-            raise InputError(drafts[0].settings.cause)
+            assert isinstance(unnamed[0].settings, Failure)
+            raise InputError(unnamed[0].settings.cause)
         if is_first:
             self._check_later_folders(example)
-        jobs = [self._job(draft, example) for draft in drafts]
-        if is_first and not self.replacing and self.ledger is not self._old:
+        jobs = [self._assign_folder(job, example) for job in unnamed]
+        if is_first and not self.replacing and self.state is not self._old:
             for folder in filter(has_error_file, map(self._old.folder_of, self._old.jobs)):
                 (folder / ERROR).unlink()  # of a sweep in which no job finished
         if not self.replacing:
-            self._job_folders |= {job.entry.folder for job in jobs}
-        self.ledger.save()
+            self._job_folders |= {job.record.folder for job in jobs}
+        self.state.save()
         return jobs
 
     def replace_old(self, whole: bool) -> None:
         """Put the sweep that ran aside in the old one's place: if it is whole, or costs no run."""
-        ledger, old = self.ledger, self._old
-        names = [entry.folder for entry in (*old.jobs, *ledger.jobs)]
-        if old.set_aside or ledger.set_aside:
+        state, old = self.state, self._old
+        names = [record.folder for record in (*old.jobs, *state.jobs)]
+        if old.set_aside or state.set_aside:
             names.append(CONFIRMATION)
         if not whole and any(run_folder.is_finished(self.home / name) for name in names):
             return
-        if set(old.set_aside) & set(ledger.set_aside):
-            ledger.earlier_winners = sorted(old.winners)
-            ledger.save()
+        if set(old.set_aside) & set(state.set_aside):
+            state.earlier_winners = sorted(old.winners)
+            state.save()
         sweep_folder.replace_sweep(self.home, names)
-        ledger.home = self.home
+        state.home = self.home
 
-    def settings_of(self, entry: Entry) -> RunConfig:
-        return self._composed(entry.overrides)[1]
+    def settings_of(self, record: JobRecord) -> RunConfig:
+        return self._compose(record.overrides)[1]
 
-    def _continues(self, kept: Ledger) -> bool:
+    def _can_continue(self, stored: SweepState) -> bool:
         # An evaluation never goes on, since a predictor may have been replaced.
         is_training = self._composer.command == "train"
-        return is_training and kept.swept == self.ledger.swept and bool(kept.jobs)
+        return is_training and stored.swept == self.state.swept and bool(stored.jobs)
 
-    def _take_up(self, kept: Ledger) -> None:
-        refusal, given = f"{self.home} already holds finished runs", self._space.command
-        for entry in kept.finished:
-            settings = self.settings_of(entry)
-            if keys := differences(kept.folder_of(entry), settings, [*map(key_of, given)]):
+    def _continue(self, stored: SweepState) -> None:
+        refusal = f"{self.home} already holds finished runs"
+        given = list(map(override_key, self._space.command))
+        for record in stored.finished:
+            settings = self.settings_of(record)
+            if keys := differences(stored.folder_of(record), settings, given):
                 raise InputError(
                     f"{refusal}, which differ from these in {listed(keys, 4)}. {START_ANEW}"
                 )
-            stamps = self._studies.stamps(settings)
-            if entry.data_stamp != stamps.data or entry.side_stamp not in ("", stamps.side):
+            hashes = self._studies.hashes(settings)
+            if record.data_hash != hashes.data or record.side_hash not in ("", hashes.side):
                 raise InputError(f"{refusal}, but their data has changed since. {START_ANEW}")
-        kept.set_aside = self.ledger.set_aside
-        self.ledger = kept
+        stored.set_aside = self.state.set_aside
+        self.state = stored
 
-    def _begin_aside(self) -> None:
+    def _begin_replacement(self) -> None:
         """Go on with the last attempt to overwrite, if that was this very command."""
-        self.ledger.home = aside = self.home / run_folder.NEW_SWEEP
+        self.state.home = aside = self.home / run_folder.NEW_SWEEP
         with suppress(InputError):
-            kept = Ledger.read(aside)
-            if kept and kept.command == self.ledger.command and self._continues(kept):
-                return self._take_up(kept)
+            stored = SweepState.read(aside)
+            if stored and stored.command == self.state.command and self._can_continue(stored):
+                return self._continue(stored)
         shutil.rmtree(aside, ignore_errors=True)
         aside.mkdir(mode=0o700, exist_ok=True)  # The files that it replaces may be private.
 
     def _check_later_folders(self, settings: RunConfig) -> None:
         """Refuse now what would otherwise stop the sweep after some of its jobs."""
-        known = {entry.folder for entry in self.ledger.jobs}
+        known = {record.folder for record in self.state.jobs}
         for name in sorted({*map(str, range(self.trials))} - known):
             self._check_folder(name, settings)
         if self.replacing:
-            for entry in self._old.finished:
-                self._check_folder(entry.folder, settings)
-        if self.ledger.set_aside:
+            for record in self._old.finished:
+                self._check_folder(record.folder, settings)
+        if self.state.set_aside:
             names = [*run_folder.COMMON_FILES, SUBJECTS, SPOTTED]
             overwrite = self._overwrite or bool(self._old.set_aside)
             run_folder.check_free(self.home / CONFIRMATION, overwrite, names, input_paths(settings))
@@ -341,38 +353,40 @@ class Planner:
         if not (of_a_job and has_error_file(folder)):
             refuse_to_replace(obstacles(folder, [ERROR], ()))
 
-    def _draft(self, values: list[str]) -> _Draft:
+    def _prepare(self, values: list[str]) -> _UnnamedJob:
         try:
-            config, settings = self._composed(values)
-            return _Draft(values, config, settings, self._studies.stamps(settings))
+            config, settings = self._compose(values)
+            return _UnnamedJob(values, config, settings, self._studies.hashes(settings))
         except InputError as error:
-            return _Draft(values, None, Failure.of(error), Stamps())
+            return _UnnamedJob(values, None, Failure.of(error), DataHashes())
 
-    def _job(self, draft: _Draft, example: RunConfig) -> Job:
+    def _assign_folder(self, job: _UnnamedJob, example: RunConfig) -> PlannedJob:
         """`example` stands in for the settings of a job that has none."""
-        ledger, values = self.ledger, list(map(redacted, draft.values))
-        known = ledger.find(values)
-        entry = known or ledger.add(self._next_name(draft.config), values)
-        if not (known and run_folder.is_finished(ledger.folder_of(entry))):
-            settings = example if isinstance(draft.settings, Failure) else draft.settings
-            self._check_folder(entry.folder, settings)
-        entry.data_stamp, entry.side_stamp = draft.stamps
-        return Job(entry, ledger.folder_of(entry), draft.settings)
+        state = self.state
+        values = list(map(redacted, job.values))
+        known = state.find(values)
+        record = known or state.add(self._next_name(job.config), values)
+        if not (known and run_folder.is_finished(state.folder_of(record))):
+            settings = example if isinstance(job.settings, Failure) else job.settings
+            self._check_folder(record.folder, settings)
+        record.data_hash, record.side_hash = job.hashes
+        return PlannedJob(record, state.folder_of(record), job.settings)
 
     def _next_name(self, config: DictConfig | None) -> str:
-        number = len(self.ledger.jobs)
+        number = len(self.state.jobs)
         if config is None:
             return str(number)
         with open_dict(config):
             config.hydra.job.num = config.hydra.job.id = number
         return str(config.hydra.sweep.subdir)
 
-    def _composed(self, values: Sequence[str]) -> tuple[DictConfig, RunConfig]:
+    def _compose(self, values: Sequence[str]) -> tuple[DictConfig, RunConfig]:
         config = self._composer.config(self._space.overrides_of_job(values))
-        config.out = str(self.ledger.home)
-        settings, ledger = self._composer.settings(config), self.ledger
-        if isinstance(settings, TrainConfig) and (settings.split.set_aside or ledger.set_aside):
+        config.out = str(self.state.home)
+        settings = self._composer.settings(config)
+        state = self.state
+        if isinstance(settings, TrainConfig) and (settings.split.set_aside or state.set_aside):
             # Chosen once, so that no swept setting can bring one of them into a job.
-            ledger.set_aside = ledger.set_aside or self._studies.set_aside(settings)
-            settings.split.set_aside = ledger.set_aside
+            state.set_aside = state.set_aside or self._studies.set_aside(settings)
+            settings.split.set_aside = state.set_aside
         return config, settings

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from cortiscope.training.config import Tracking
 from features.errors import InputError
 
 _PACKAGES = ("cortiscope", "decoders", "features")
-# What the loader needs in order to predict.
-_NEEDS = (
+# The packages that a served model needs in order to predict.
+_REQUIREMENTS = (
     "annotated-types",
     "edfio",
     "filelock",
@@ -54,19 +55,20 @@ def register(
     if not (subject_data or is_local(uri)):
         raise refusal
     try:
-        with tracking.quietly():
-            store = tracking.Store(Tracking(uri=uri, subject_data=subject_data))
+        with warnings.catch_warnings(action="ignore"):
+            store = tracking.MlflowStore(Tracking(uri=uri, subject_data=subject_data))
             if store.takes_subject_data:
-                return f"models:/{name}/{_known(store, name, entry) or _added(store, name, entry)}"
+                version = _find_version(store, name, entry) or _add_version(store, name, entry)
+                return f"models:/{name}/{version}"
     except Exception as error:  # Each store fails in its own way.
         raise InputError(
             f"{entry} was not registered in MLflow at {without_secrets(uri)} "
-            f"({tracking.cause_of(error, uri)}). Check --tracking-uri."
+            f"({tracking.describe_error(error, uri)}). Check --tracking-uri."
         ) from error
     raise refusal
 
 
-def _known(store: tracking.Store, name: str, entry: LibraryEntry) -> Any:
+def _find_version(store: tracking.MlflowStore, name: str, entry: LibraryEntry) -> Any:
     order = ["version_number DESC"]
     newest = store.client.search_model_versions(f"name = '{name}'", order_by=order)[:1]
     return next(
@@ -74,7 +76,7 @@ def _known(store: tracking.Store, name: str, entry: LibraryEntry) -> Any:
     )
 
 
-def _added(store: tracking.Store, name: str, entry: LibraryEntry) -> Any:
+def _add_version(store: tracking.MlflowStore, name: str, entry: LibraryEntry) -> Any:
     client, tags = store.client, {"cortiscope.library": str(entry), "sha256": entry.sha256}
     run = store.begin(f"register {entry}", tags, time.time()).info
     with tempfile.TemporaryDirectory() as folder:
@@ -100,6 +102,6 @@ def _save(entry: LibraryEntry, folder: Path) -> None:
         loader_module=served.__name__,
         data_path=str(entry.path),
         code_paths=[import_module(name).__path__[0] for name in _PACKAGES],
-        pip_requirements=[f"{name}=={metadata.version(name)}" for name in _NEEDS],
+        pip_requirements=[f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS],
         signature=ModelSignature(params=params),
     )

@@ -13,10 +13,9 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from cortiscope.experiments import model_code, run_folder
-from cortiscope.experiments.checkpoints import CheckpointFolder
 from cortiscope.experiments.inventory import locked
+from cortiscope.experiments.resuming import CheckpointFolder, StudyReader
 from cortiscope.experiments.run_folder import CONFIG, REPORT, REPORT_CONTENT
-from cortiscope.experiments.stamps import Studies
 from cortiscope.experiments.uris import without_secrets
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
@@ -28,7 +27,7 @@ from cortiscope.predictor.library import load, predictor_files
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.reports.runs.run_report import RunReport, run_report
 from cortiscope.reports.runs.selection import selection_of_job, with_selection
-from cortiscope.studies.cache.store import for_model_code
+from cortiscope.studies.cache import for_model_code
 from cortiscope.studies.study import COLUMNS
 from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
@@ -49,7 +48,7 @@ from features.errors import InputError, collected_warnings
 Metrics = dict[str, Any]
 
 # Where and how a job runs, which may change when a sweep is started again.
-_CIRCUMSTANCES = {
+_IGNORED_ON_RESUME = {
     "out",
     "overwrite",
     "from_sweep",
@@ -63,7 +62,7 @@ def run_alone(settings: RunConfig) -> Path:
     """Do a run that is no part of a sweep, print its finding, and return its folder."""
     if isinstance(settings, TrainConfig) and settings.split.set_aside:
         # The names take the place of their number, so that config.yaml tells who they were.
-        settings.split.set_aside = Studies().set_aside(settings)
+        settings.split.set_aside = StudyReader().set_aside(settings)
         say(f"Set aside: {listed(settings.split.set_aside)}.")
     folder, summary = write_results(settings, in_sweep=False)
     print(summary, flush=True)
@@ -82,20 +81,21 @@ def write_results(
 ) -> tuple[Path, str]:
     """Do the work and keep its results. Return their folder, and the lines that sum them up.
 
-    A run `in_sweep` also keeps its report's content, so that the sweep can `mark` it.
+    A run `in_sweep` also keeps its report's content, so that the sweep can `record_selection`.
     """
     folder = Path(settings.out).expanduser()
     check_out(folder, settings, settings.overwrite)
-    code, digest = model_code.files_of(settings), model_code.digest_of(settings)
-    with collected_warnings() as notes, for_model_code(digest):
-        result = _result(settings)
-    metrics = result.metrics() | more_metrics(result) | {"warnings": notes}
+    code = model_code.source_files(settings)
+    digest = model_code.source_digest(settings)
+    with collected_warnings() as messages, for_model_code(digest):
+        result = _train_or_evaluate(settings)
+    metrics = result.metrics() | more_metrics(result) | {"warnings": messages}
     if digest:
         metrics["model_code"] = digest
     selection = selection_of_job(RunSummary.of(metrics)) if settings.from_sweep else None
 
-    yaml = OmegaConf.to_yaml(recorded(settings))
-    report = run_report(result, yaml, notes, selection["finding"] if selection else None)
+    yaml = OmegaConf.to_yaml(portable_config(settings))
+    report = run_report(result, yaml, messages, selection["finding"] if selection else None)
     files = code | result.files()
     files |= {
         CONFIG: yaml.encode(),
@@ -104,7 +104,7 @@ def write_results(
     }
     if selection:
         report = with_selection(report, selection, before=selection)
-        files |= _marked(files, selection)
+        files |= _with_selection(files, selection)
     files[REPORT] = report.html().encode()
     if in_sweep:
         files[REPORT_CONTENT] = report.to_json()
@@ -116,7 +116,7 @@ def write_results(
     return folder, "\n".join([report.finding, *links, f"Report: {shown / REPORT}"])
 
 
-def _result(settings: RunConfig) -> RunResult:
+def _train_or_evaluate(settings: RunConfig) -> RunResult:
     if isinstance(settings, EvaluateConfig):
         (file,) = predictor_files([settings.predictor]).values()
         return evaluate(settings, archive.load(file), build(settings.data))
@@ -139,7 +139,7 @@ def check_out(folder: Path, settings: RunConfig, overwrite: bool) -> None:
     inputs = input_paths(settings)
     if run_folder.is_finished(folder):
         inputs += _event_files(settings)
-    run_folder.check_free(folder, overwrite, [*names, *model_code.files_of(settings)], inputs)
+    run_folder.check_free(folder, overwrite, [*names, *model_code.source_files(settings)], inputs)
 
 
 def input_paths(settings: RunConfig) -> list[Path]:
@@ -163,7 +163,7 @@ def _event_files(settings: RunConfig) -> list[Path]:
     return [manifest.parent / user_path(cell) for cell in cells]
 
 
-def recorded(settings: RunConfig) -> dict[str, Any]:
+def portable_config(settings: RunConfig) -> dict[str, Any]:
     """Return the settings as `config.yaml` keeps them: valid from any folder, with no secret."""
     config: Any = OmegaConf.to_container(OmegaConf.structured(settings))
     data = config["data"]
@@ -189,28 +189,29 @@ def differences(folder: Path, settings: RunConfig, given: Collection[str] = ()) 
     """
     if not (folder / CONFIG).is_file():
         return [CONFIG]
-    old = run_folder.with_dotted_keys(with_current_targets(run_folder.config_in(folder)))
-    new = run_folder.with_dotted_keys(recorded(settings))
+    old = run_folder.with_dotted_keys(with_current_targets(run_folder.read_config(folder)))
+    new = run_folder.with_dotted_keys(portable_config(settings))
     keys = [key for key in new | old if old.get(key) != new.get(key)]
-    metrics = run_folder.metrics_in(folder)
+    metrics = run_folder.read_metrics(folder)
     if metrics["scoring"] != SCORING:
         keys = [key for key in keys if key in given or (key in old and key != "split.group")]
-    if metrics.get("model_code", "") != model_code.digest_of(settings):
+    if metrics.get("model_code", "") != model_code.source_digest(settings):
         keys.append("the code of the model")
-    return [key for key in keys if not {key, key.partition(".")[0]} & _CIRCUMSTANCES]
+    return [key for key in keys if not {key, key.partition(".")[0]} & _IGNORED_ON_RESUME]
 
 
-def mark(folder: Path, selection: Metrics) -> None:
+def record_selection(folder: Path, selection: Metrics) -> None:
     """Have a finished run say what a sweep made of it, in its metrics, card and report.
 
     A file that the user has changed is left to them. So is the report of version 0.1, which kept
     no content to render it from.
     """
-    before = run_folder.metrics_in(folder).get("selection")
+    before = run_folder.read_metrics(folder).get("selection")
     if before == json.loads(json_bytes(selection)):
         return
     with locked(folder):
-        inventory, finished = run_folder.inventory_of(folder), (folder / METRICS).stat()
+        finished = (folder / METRICS).stat()
+        inventory = run_folder.run_inventory(folder)
         intact = inventory.intact().keys()
         files = {}
         if {REPORT, REPORT_CONTENT} <= intact:
@@ -218,16 +219,16 @@ def mark(folder: Path, selection: Metrics) -> None:
             report = with_selection(report, selection, before)
             files = {REPORT: report.html().encode(), REPORT_CONTENT: report.to_json()}
         unmarked = {name: (folder / name).read_bytes() for name in intact & {PREDICTOR, METRICS}}
-        inventory.write(files | _marked(unmarked, selection))
+        inventory.write(files | _with_selection(unmarked, selection))
         # This time is logged as that at which the job ended.
         os.utime(folder / METRICS, ns=(finished.st_atime_ns, finished.st_mtime_ns))
 
 
-def _marked(files: dict[str, bytes], selection: Metrics) -> dict[str, bytes]:
+def _with_selection(files: dict[str, bytes], selection: Metrics) -> dict[str, bytes]:
     """Return the predictor and the metrics, if they are among the files, with this selection."""
     marked = {}
     if PREDICTOR in files:
-        marked[PREDICTOR] = _marked_predictor(files[PREDICTOR], selection)
+        marked[PREDICTOR] = _predictor_with_selection(files[PREDICTOR], selection)
     if METRICS in files:
         metrics = json.loads(files[METRICS])
         if "chance_test" in metrics:  # It does not allow for the other jobs.
@@ -236,7 +237,7 @@ def _marked(files: dict[str, bytes], selection: Metrics) -> dict[str, bytes]:
     return marked
 
 
-def _marked_predictor(content: bytes, selection: Metrics) -> bytes:
+def _predictor_with_selection(content: bytes, selection: Metrics) -> bytes:
     """Change the card alone, so that the file stays in the format in which it was written."""
     confirmed = bool(selection["confirmation"] and selection["confirmation"]["above_chance"])
     buffer = io.BytesIO()

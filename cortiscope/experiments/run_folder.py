@@ -13,7 +13,7 @@ from uuid import uuid4
 
 from markupsafe import escape
 
-from cortiscope.experiments.inventory import Inventory, locked, recover
+from cortiscope.experiments.inventory import Inventory, locked, recover, refuse_to_replace
 from cortiscope.io.outputs import check_writable
 from cortiscope.predictor.migrations import migrated_metrics
 from cortiscope.training.summary import (
@@ -65,18 +65,18 @@ def is_finished(folder: Path) -> bool:
     return (folder / METRICS).exists()
 
 
-def metrics_in(folder: Path) -> dict[str, Any]:
+def read_metrics(folder: Path) -> dict[str, Any]:
     try:
         return migrated_metrics(dict(json.loads((folder / METRICS).read_bytes())))
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / METRICS} is damaged. Restore it, or delete it.") from error
 
 
-def summary_in(folder: Path) -> RunSummary:
-    return RunSummary.of(metrics_in(folder))
+def read_summary(folder: Path) -> RunSummary:
+    return RunSummary.of(read_metrics(folder))
 
 
-def config_in(folder: Path) -> dict[str, Any]:
+def read_config(folder: Path) -> dict[str, Any]:
     from omegaconf import OmegaConf  # Using a predictor imports this module, but not OmegaConf.
 
     config: Any = OmegaConf.to_container(OmegaConf.load(folder / CONFIG))
@@ -94,18 +94,18 @@ def with_dotted_keys(nested: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def results_in(folder: Path) -> list[Path]:
+def result_files(folder: Path) -> list[Path]:
     """Return a run's results, and none of the user's files that may lie beside them."""
-    names = inventory_of(folder).intact()
+    names = run_inventory(folder).intact()
     return [folder / name for name in names if "/" not in name and name != REPORT_CONTENT]
 
 
-def checkpoints_in(folder: Path) -> list[str]:
+def checkpoint_names(folder: Path) -> list[str]:
     paths = sorted(folder.glob(f"{CHECKPOINTS}/*.ckpt"))
     return [f"{CHECKPOINTS}/{path.name}" for path in paths if _CHECKPOINT.fullmatch(path.name)]
 
 
-def text_of(path: Path) -> str:
+def read_text(path: Path) -> str:
     """Return a file's text, or nothing if it has none that can be read."""
     try:
         return path.read_text("utf-8") if path.is_file() else ""
@@ -118,7 +118,7 @@ def final_path(path: Path) -> Path:
     return Path(*(part for part in path.parts if part != NEW_SWEEP))
 
 
-def inventory_of(folder: Path) -> Inventory:
+def run_inventory(folder: Path) -> Inventory:
     return Inventory(folder, ".run-files.json", _recognised_files)
 
 
@@ -132,10 +132,10 @@ def check_free(
     if not folder.is_dir():
         return check_writable(folder / METRICS)
     recover(folder)
-    inventory = inventory_of(folder)
-    if cause := _refusal(inventory, overwrite, names):
+    inventory = run_inventory(folder)
+    if cause := _reason_to_keep(inventory, overwrite, names):
         raise InputError(cause)
-    inventory.check(names)
+    refuse_to_replace(inventory.in_the_way(names))
     check_writable(folder / METRICS)
     replaced = [folder / name for name in inventory.intact()]
     for path in inputs:
@@ -154,26 +154,26 @@ def write_run(
     The run that they replace stays whole until all of them are on disk.
     """
     with locked(folder):
-        inventory = inventory_of(folder)
+        inventory = run_inventory(folder)
         names = TRAINING_FILES if trained else files
-        if not (_refusal(inventory, overwrite, names) or inventory.in_the_way(files)):
+        if not (_reason_to_keep(inventory, overwrite, names) or inventory.in_the_way(files)):
             checkpoints = _new_checkpoints(inventory) if trained else {}
-            kept = checkpoints_in(folder) if trained and not is_finished(folder) else []
+            kept = checkpoint_names(folder) if trained and not is_finished(folder) else []
             ordered = sorted(files, key=lambda name: name == METRICS)
             inventory.write(checkpoints | {name: files[name] for name in ordered}, kept)
             if trained:
                 shutil.rmtree(folder / NEW_CHECKPOINTS, ignore_errors=True)
             return folder
-    others = (Path(f"{folder.absolute()}-{number}") for number in count(2))
-    other = next(other for other in others if not other.exists())
-    warn(f"Other results were put in {folder} meanwhile, so this run goes to {other}.")
-    return write_run(other, files, False, trained)
+    siblings = (Path(f"{folder.absolute()}-{number}") for number in count(2))
+    free = next(sibling for sibling in siblings if not sibling.exists())
+    warn(f"Other results were put in {folder} meanwhile, so this run goes to {free}.")
+    return write_run(free, files, False, trained)
 
 
-def _refusal(inventory: Inventory, overwrite: bool, names: Collection[str]) -> str:
+def _reason_to_keep(inventory: Inventory, overwrite: bool, names: Collection[str]) -> str:
     """Say why the run in a folder may not be replaced, or nothing if it may."""
     folder, intact = inventory.folder, inventory.intact()
-    trained = PREDICTOR in intact or (METRICS in intact and "folds" in metrics_in(folder))
+    trained = PREDICTOR in intact or (METRICS in intact and "folds" in read_metrics(folder))
     if trained and PREDICTOR not in names:
         return f"{folder} holds a training run, which evaluate never replaces. Choose another out."
     if not overwrite and intact.keys() & TRAINING_FILES:
@@ -194,32 +194,31 @@ def _recognised_files(folder: Path) -> list[str]:
     Version 0.1 listed no checksums, and a copy of a folder may lack its hidden files.
     """
     try:
-        metrics = json.loads(text_of(folder / METRICS))
+        metrics = json.loads(read_text(folder / METRICS))
         fingerprint, _ = metrics["data_fingerprint"], metrics["versions"]["cortiscope"]
     except (ValueError, KeyError, TypeError):
         return []
-    report, config = text_of(folder / REPORT), text_of(folder / CONFIG)
+    report, config = read_text(folder / REPORT), read_text(folder / CONFIG)
     agrees = {
         name: key in metrics and _has_header(folder / name, header)
         for name, (key, header) in _TABLES.items()
     }
-    agrees[REPORT] = f"Data fingerprint {fingerprint[:16]}" in report and FOOTER in report
-    agrees[REPORT_CONTENT] = f"Data fingerprint {fingerprint[:16]}" in text_of(
-        folder / REPORT_CONTENT
-    )
+    caption = f"Data fingerprint {fingerprint[:16]}"
+    agrees[REPORT] = caption in report and FOOTER in report
+    agrees[REPORT_CONTENT] = caption in read_text(folder / REPORT_CONTENT)
     agrees[CONFIG] = f"<pre>{escape(config)}</pre>" in report
-    agrees[PATTERNS] = "branches" in metrics and _holds(folder / PATTERNS, "spatial.npy")
+    agrees[PATTERNS] = "branches" in metrics and _zip_has(folder / PATTERNS, "spatial.npy")
     agrees[PREDICTOR] = _is_predictor_of(metrics, folder / PREDICTOR)
-    return [*checkpoints_in(folder), *filter(agrees.get, agrees), METRICS]
+    return [*checkpoint_names(folder), *filter(agrees.get, agrees), METRICS]
 
 
 def _has_header(path: Path, header: str) -> bool:
     """A column that a user has added, such as their notes, makes the table theirs."""
-    first_line = text_of(path).partition("\n")[0] + "\n"
+    first_line = read_text(path).partition("\n")[0] + "\n"
     return bool(re.match(header, first_line))
 
 
-def _holds(archive: Path, member: str) -> bool:
+def _zip_has(archive: Path, member: str) -> bool:
     try:
         with zipfile.ZipFile(archive) as opened:
             return member in opened.namelist()

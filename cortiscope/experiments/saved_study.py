@@ -36,11 +36,12 @@ def as_manifest(
         yield study
         return
     rows = study.to_dict("records") if isinstance(study, pd.DataFrame) else study
-    table = [_cells_of(row, number) for number, row in enumerate(rows, 1)]
+    table = [_row_cells(row, number) for number, row in enumerate(rows, 1)]
     if not table:
         raise InputError("The study has no rows. Give one for each recording.")
-    old, inputs = _study_of_run(out), _files_read_by(table)
-    before = run_folder.inventory_of(out).intact()
+    old = _study_of_run(out)
+    inputs = _files_read_by(table)
+    before = run_folder.run_inventory(out).intact()
     names = ("study" if number == 1 else f"study-{number}" for number in count(1))
     home = next(out / name for name in names if not os.path.lexists(out / name))
     home.mkdir(mode=0o700, parents=True)
@@ -48,17 +49,17 @@ def as_manifest(
         _save(table, home)
         yield home / _MANIFEST
     except BaseException:
-        if run_folder.inventory_of(out).intact() == before:  # Or else the new run is in place.
+        if run_folder.run_inventory(out).intact() == before:  # Or else the new run is in place.
             shutil.rmtree(home)
         raise
     if old and not any(path.resolve().is_relative_to(old) for path in inputs):
-        for name in _inventory_of(old).files():
+        for name in _study_inventory(old).files():
             (old / name).unlink()
         with suppress(OSError):  # The user has put files of their own there.
             old.rmdir()
 
 
-def _cells_of(row: Mapping[str, Any], number: int) -> dict[str, Any]:
+def _row_cells(row: Mapping[str, Any], number: int) -> dict[str, Any]:
     """Return a manifest's cells, but with an MNE object still in place of its path."""
     if not isinstance(row, Mapping):
         raise InputError(
@@ -98,7 +99,7 @@ def _save(table: list[dict[str, Any]], home: Path) -> None:
             path = home / f"row{number}_{'epo' if hasattr(recording, 'drop_log') else 'raw'}.fif"
             try:
                 with quiet():
-                    _anonymised(recording, id(recording) in annotated).save(path, fmt="double")
+                    _anonymous_copy(recording, id(recording) in annotated).save(path, fmt="double")
             except (OSError, ValueError) as error:
                 raise InputError(f"Row {number} cannot be saved to {path}: {error}") from error
             names[id(recording)] = path.name
@@ -109,22 +110,22 @@ def _save(table: list[dict[str, Any]], home: Path) -> None:
     write_atomically(home / _MANIFEST, pd.DataFrame(lines).to_csv(index=False).encode("utf-8-sig"))
     for path in home.iterdir():
         path.chmod(0o600)
-    _inventory_of(home).adopt([path.name for path in home.iterdir()])
+    _study_inventory(home).record([path.name for path in home.iterdir()])
 
 
-def _anonymised(recording: Any, annotated: bool) -> Any:
+def _anonymous_copy(recording: Any, annotated: bool) -> Any:
     """Return a copy whose header names no person, device or day.
 
     Annotations are free text. Unless they are the labels, only bad marks and joins are kept.
     """
-    copy, began = recording.copy(), recording.info["meas_date"]
+    copy = recording.copy()
     for field in _CLEARED:
         copy.info[field] = None
     if hasattr(copy, "drop_log"):
         copy.metadata = None
     # With a date, MNE would shift the other dates by as much, and fail where one overflows.
     copy.set_meas_date(None).anonymize()
-    if began:  # Events may be timed by the clock, so the time of day stays.
+    if began := recording.info["meas_date"]:  # Events may be timed by the clock, so the hour stays.
         copy.set_meas_date(began.replace(year=2000, month=1, day=1))
     if (annotations := copy.annotations) is not None:
         annotations.extras = [None] * len(annotations)
@@ -144,15 +145,15 @@ def _files_read_by(table: list[dict[str, Any]]) -> list[Path]:
 
 def _study_of_run(out: Path) -> Path | None:
     """Return the folder in which the run in `out` has its study, if that was saved with it."""
-    if run_folder.CONFIG not in run_folder.inventory_of(out).intact():
+    if run_folder.CONFIG not in run_folder.run_inventory(out).intact():
         return None
-    manifest = Path(run_folder.config_in(out)["data"].get("path") or "")
+    manifest = Path(run_folder.read_config(out)["data"].get("path") or "")
     home = out / manifest.parent.name
     saved_here = manifest.name == _MANIFEST and re.fullmatch(r"study(-\d+)?", home.name)
     return home.resolve() if saved_here and home.is_dir() else None
 
 
-def _inventory_of(home: Path) -> Inventory:
+def _study_inventory(home: Path) -> Inventory:
     return Inventory(home, ".study-files.json", _unlisted_files)
 
 

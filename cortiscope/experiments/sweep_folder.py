@@ -1,4 +1,4 @@
-"""A sweep's folder: the ledger from which it goes on, its jobs' errors, and its replacement."""
+"""A sweep's folder: the state from which it resumes, its jobs' errors, and its replacement."""
 
 import hashlib
 import json
@@ -26,13 +26,13 @@ from cortiscope.experiments.inventory import (
     refuse_to_replace,
     swap,
 )
-from cortiscope.experiments.run_folder import FOOTER, text_of
+from cortiscope.experiments.run_folder import FOOTER, read_text
 from cortiscope.experiments.uris import redacted
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.training.summary import METRICS
 from features.errors import InputError
 
-LEDGER = "sweep.json"
+STATE = "sweep.json"
 SETTINGS = "multirun.yaml"
 PAGE = "leaderboard.html"
 TABLE = "leaderboard.csv"
@@ -40,15 +40,15 @@ SEARCH_RESULT = "optimization_results.yaml"
 CONFIRMATION = "confirmation"
 ERROR = "error.txt"
 STARTED = ".started"
-CLAIM = ".lock"
+RUNNING_LOCK = ".lock"
 START_ANEW = "Choose another out, or pass overwrite=true."
 
-_LEDGER_FORMAT = 1
+_STATE_FORMAT = 1
 _BAD_INPUT_PREFIX = "error: "
 _OTHER_PREFIX = "failed: "
 # How each of a sweep's files begins, for a folder that lists no checksums.
-_BEGINNINGS = {
-    LEDGER: r'\{\n  "format": \d+,\n  "swept": ',
+_CONTENT_PATTERNS = {
+    STATE: r'\{\n  "format": \d+,\n  "swept": ',
     SETTINGS: r"hydra:\n(?s:.*)\n  _target_: cortiscope\.",
     PAGE: rf"(?s:.*)<title>Sweep report</title>(?s:.*){FOOTER}",
     TABLE: r"job,settings,\w+,low,high,baseline,error(,scoring)?\n",
@@ -56,20 +56,21 @@ _BEGINNINGS = {
 
 
 @dataclass
-class Entry:
-    """One job in the ledger."""
+class JobRecord:
+    """One job, as `sweep.json` lists it."""
 
     folder: Annotated[str, Field(alias="folder")]
     overrides: Annotated[list[str], Field(alias="overrides")]
-    """Those that tell this job from the others."""
-    data_stamp: Annotated[str, Field(alias="data")] = ""
+    """The swept values, which tell this job from the others."""
+    data_hash: Annotated[str, Field(alias="data")] = ""
     """A hash of the study that it was given."""
-    side_stamp: Annotated[str, Field(alias="side_data")] = ""
+    side_hash: Annotated[str, Field(alias="side_data")] = ""
     """A hash of the study's other files, such as its audio. Version 0.1 kept none."""
 
     @property
     def shortened(self) -> list[str]:
-        return list(map(_shortened, self.overrides))
+        """The overrides with a sampler's numbers of sixteen digits rounded to four."""
+        return list(map(_round_value, self.overrides))
 
     @property
     def label(self) -> str:
@@ -77,30 +78,30 @@ class Entry:
 
 
 @dataclass
-class Ledger:
+class SweepState:
     """The content of `sweep.json`, whose keys are the aliases."""
 
     home: Path
     swept: Annotated[list[str], Field(alias="swept")]
     id: Annotated[str, Field(alias="id")] = field(default_factory=lambda: uuid4().hex)
-    jobs: Annotated[list[Entry], Field(alias="jobs")] = field(default_factory=list)
+    jobs: Annotated[list[JobRecord], Field(alias="jobs")] = field(default_factory=list)
     set_aside: Annotated[list[str], Field(alias="set_aside")] = field(default_factory=list)
     confirmed: Annotated[list[str], Field(alias="confirmed")] = field(default_factory=list)
     """The folders of the winners that have been scored on those subjects, the latest last."""
     earlier_winners: Annotated[list[str], Field(alias="judged_before")] = field(
         default_factory=list
     )
-    """The identities of those that were scored on them in the sweeps that this one replaced."""
+    """The hashes of the winners that were scored on them in the sweeps that this one replaced."""
     command: Annotated[list[str], Field(alias="command")] = field(default_factory=list)
     """The overrides with which it was first started."""
 
     @classmethod
     def read(cls, home: Path) -> Self | None:
-        if not (path := home / LEDGER).is_file():
+        if not (path := home / STATE).is_file():
             return None
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format"] == _LEDGER_FORMAT:
+            if stored["format"] == _STATE_FORMAT:
                 return TypeAdapter(cls).validate_python(stored | {"home": home})
         except (ValueError, KeyError, TypeError) as error:
             message = f"{path} is damaged, so the sweep cannot go on. {START_ANEW}"
@@ -108,36 +109,36 @@ class Ledger:
         raise InputError(f"{path} comes from another version of cortiscope. {START_ANEW}")
 
     def save(self) -> None:
-        stored = TypeAdapter(Ledger).dump_python(self, by_alias=True, exclude={"home"})
-        write(self.home, {LEDGER: json_bytes({"format": _LEDGER_FORMAT, **stored})})
+        stored = TypeAdapter(SweepState).dump_python(self, by_alias=True, exclude={"home"})
+        write(self.home, {STATE: json_bytes({"format": _STATE_FORMAT, **stored})})
 
-    def folder_of(self, entry: Entry) -> Path:
-        return self.home / entry.folder
+    def folder_of(self, record: JobRecord) -> Path:
+        return self.home / record.folder
 
     @property
-    def finished(self) -> list[Entry]:
-        return [entry for entry in self.jobs if run_folder.is_finished(self.folder_of(entry))]
+    def finished(self) -> list[JobRecord]:
+        return [record for record in self.jobs if run_folder.is_finished(self.folder_of(record))]
 
     @property
     def winners(self) -> set[str]:
-        """The identities of all the winners that have been scored on the subjects set aside."""
-        return {*self.earlier_winners, *map(self.identity_of, self.confirmed)}
+        """The hashes of all the winners that have been scored on the subjects set aside."""
+        return {*self.earlier_winners, *map(self.scores_hash, self.confirmed)}
 
-    def identity_of(self, name: str) -> str:
+    def scores_hash(self, name: str) -> str:
         """Hash a job's scores in each fold, which are the same when it is merely run again."""
         folder = self.home / name
         finished = run_folder.is_finished(folder)
-        folds = run_folder.metrics_in(folder).get("folds") if finished else name
+        folds = run_folder.read_metrics(folder).get("folds") if finished else name
         return hashlib.sha256(json_bytes(folds)).hexdigest()[:16]
 
-    def find(self, overrides: list[str]) -> Entry | None:
-        matches = (entry for entry in self.jobs if sorted(entry.overrides) == sorted(overrides))
+    def find(self, overrides: list[str]) -> JobRecord | None:
+        matches = (record for record in self.jobs if sorted(record.overrides) == sorted(overrides))
         return next(matches, None)
 
-    def add(self, name: str, overrides: list[str]) -> Entry:
-        taken = {entry.folder for entry in self.jobs}
+    def add(self, name: str, overrides: list[str]) -> JobRecord:
+        taken = {record.folder for record in self.jobs}
         names = (name if number == 1 else f"{name}-{number}" for number in count(1))
-        self.jobs.append(Entry(next(free for free in names if free not in taken), overrides))
+        self.jobs.append(JobRecord(next(free for free in names if free not in taken), overrides))
         return self.jobs[-1]
 
 
@@ -170,7 +171,7 @@ class Failure(NamedTuple):
 
 def has_error_file(folder: Path) -> bool:
     """Tell a job's error file from a user's file of that name."""
-    return text_of(folder / ERROR).startswith((_BAD_INPUT_PREFIX, _OTHER_PREFIX))
+    return read_text(folder / ERROR).startswith((_BAD_INPUT_PREFIX, _OTHER_PREFIX))
 
 
 def has_ended(folder: Path) -> bool:
@@ -178,27 +179,27 @@ def has_ended(folder: Path) -> bool:
 
 
 @contextmanager
-def claimed(home: Path) -> Iterator[None]:
-    """Keep a second sweep out of the folder. The claim ends with the process, however that ends."""
-    check_writable(home / LEDGER)
+def exclusive(home: Path) -> Iterator[None]:
+    """Keep a second sweep out of the folder. The lock ends with the process, however that ends."""
+    check_writable(home / STATE)
     home.mkdir(parents=True, exist_ok=True)
     try:
-        claim = FileLock(home / CLAIM).acquire(timeout=0)
+        lock = FileLock(home / RUNNING_LOCK).acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another sweep is running in {home}. Wait for it to end, or choose another out."
         ) from None
-    with claim:
+    with lock:
         yield
 
 
-def inventory_of(home: Path) -> Inventory:
+def sweep_inventory(home: Path) -> Inventory:
     return Inventory(home, ".sweep-files.json", _recognised_files)
 
 
 def write(home: Path, files: dict[str, bytes]) -> None:
     with locked(home):
-        inventory_of(home).write(files)
+        sweep_inventory(home).write(files)
 
 
 def replace_sweep(home: Path, runs: Iterable[str]) -> None:
@@ -208,12 +209,11 @@ def replace_sweep(home: Path, runs: Iterable[str]) -> None:
     """
     new = home / run_folder.NEW_SWEEP
     with locked(home):
-        removed = inventory_of(home).files()
+        removed = sweep_inventory(home).files()
         for name in filter(lies_within, dict.fromkeys(runs)):
             removed += [f"{name}/{file}" for file in _files_of_job(home / name)]
-        paths = [
-            path for path in new.rglob("*") if path.is_file() and path.name not in (LOCK, CLAIM)
-        ]
+        locks = (LOCK, RUNNING_LOCK)
+        paths = [path for path in new.rglob("*") if path.is_file() and path.name not in locks]
         removed.sort(key=_arrival_order, reverse=True)
         names = sorted((path.relative_to(new).as_posix() for path in paths), key=_arrival_order)
         refuse_to_replace(obstacles(home, names, removed))
@@ -222,29 +222,30 @@ def replace_sweep(home: Path, runs: Iterable[str]) -> None:
 
 
 def _files_of_job(folder: Path) -> list[str]:
-    names = run_folder.inventory_of(folder).files()
+    names = run_folder.run_inventory(folder).files()
     if not run_folder.is_finished(folder):
-        names += run_folder.checkpoints_in(folder)
+        names += run_folder.checkpoint_names(folder)
     if has_error_file(folder):
         names.append(ERROR)
-    names += [name for name in (STARTED, CLAIM, LOCK) if (folder / name).is_file()]
+    names += [name for name in (STARTED, RUNNING_LOCK, LOCK) if (folder / name).is_file()]
     return list(dict.fromkeys(names))
 
 
 def _arrival_order(name: str) -> tuple[bool, bool]:
     """The files that mark a run, and then the sweep, as whole are the last to come."""
-    return name == LEDGER, Path(name).name == METRICS
+    return name == STATE, Path(name).name == METRICS
 
 
 def _recognised_files(home: Path) -> list[str]:
-    names = [name for name, start in _BEGINNINGS.items() if re.match(start, text_of(home / name))]
-    if LEDGER in names and "name: optuna\n" in text_of(home / SEARCH_RESULT):
+    names = [
+        name for name, start in _CONTENT_PATTERNS.items() if re.match(start, read_text(home / name))
+    ]
+    if STATE in names and "name: optuna\n" in read_text(home / SEARCH_RESULT):
         names.append(SEARCH_RESULT)
     return names
 
 
-def _shortened(override: str) -> str:
-    """A sampler's numbers have sixteen digits."""
+def _round_value(override: str) -> str:
     key, _, value = override.partition("=")
     try:
         return f"{key}={float(value):.4g}" if "." in value and len(value) > 12 else override

@@ -14,7 +14,15 @@ from uuid import uuid4
 from filelock import FileLock
 
 from cortiscope.experiments import run_folder
-from cortiscope.experiments.sweep_folder import ERROR, PAGE, STARTED, TABLE, Entry, Failure, Ledger
+from cortiscope.experiments.sweep_folder import (
+    ERROR,
+    PAGE,
+    STARTED,
+    TABLE,
+    Failure,
+    JobRecord,
+    SweepState,
+)
 from cortiscope.experiments.uris import is_local, redacted, without_secrets
 from cortiscope.training.config import Tracking
 from cortiscope.training.summary import HEADLINES, METRICS
@@ -27,10 +35,10 @@ _LONGEST_RUN_NAME = 250
 _SWEEP_TAG = "cortiscope.sweep"
 _JOB_TAG = "cortiscope.job"
 _PARENT_TAG = "mlflow.parentRunId"
-_DEFAULTS = {
+_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    # As MLflow comes, a server that has gone would hold a run up for many minutes.
+    # With MLflow's defaults, a server that has gone would hold a run up for many minutes.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
@@ -49,7 +57,7 @@ _PERSONAL = {
     "trainer.resume",
 }
 _WITHHELD = "(withheld)"
-_LONG_NAME = 4
+_LONG_NAME_LETTERS = 4
 
 
 def log_run(tracking: Tracking, folder: Path, began: float) -> None:
@@ -57,9 +65,11 @@ def log_run(tracking: Tracking, folder: Path, began: float) -> None:
     if not tracking.enabled:
         return
     try:
-        with quietly():
-            store = Store(tracking)
-            subjects = _subjects_of(run_folder.config_in(folder), run_folder.metrics_in(folder))
+        with warnings.catch_warnings(action="ignore"):
+            store = MlflowStore(tracking)
+            subjects = _subject_names(
+                run_folder.read_config(folder), run_folder.read_metrics(folder)
+            )
             run = store.begin(store.run_name(folder, subjects), {}, began)
             store.finish(run, folder, time.time())
     except Exception as error:  # Each store fails in its own way.
@@ -69,18 +79,13 @@ def log_run(tracking: Tracking, folder: Path, began: float) -> None:
         print(f"Logged to: {store}", flush=True)
 
 
-def quietly() -> warnings.catch_warnings:
-    """MLflow's warnings are none of the user's concern."""
-    return warnings.catch_warnings(action="ignore")
-
-
-def _subjects_of(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
+def _subject_names(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
     aside = config.get("split", {}).get("set_aside")
     named = [*metrics["subjects"], *metrics.get("seen_in_training", ())]
     return named + aside if isinstance(aside, list) else named
 
 
-def cause_of(error: Exception, uri: str) -> str:
+def describe_error(error: Exception, uri: str) -> str:
     if "API request to" in str(error):
         return "the server does not answer"
     if without_secrets(uri) != uri and not isinstance(error, ImportError):
@@ -90,30 +95,33 @@ def cause_of(error: Exception, uri: str) -> str:
 
 
 def _warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
-    uri = _uri_of(tracking)
-    warn(f"{what} logged to MLflow at {without_secrets(uri)} ({cause_of(error, uri)}). {remedy}")
+    uri = _tracking_uri(tracking)
+    warn(
+        f"{what} logged to MLflow at {without_secrets(uri)} ({describe_error(error, uri)}). {remedy}"
+    )
 
 
-def _uri_of(tracking: Tracking) -> str:
+def _tracking_uri(tracking: Tracking) -> str:
     return tracking.uri or os.environ.get("MLFLOW_TRACKING_URI", "")
 
 
-class Store:
+class MlflowStore:
     """One experiment in MLflow. A server gets nothing about single subjects, unless asked."""
 
     def __init__(self, tracking: Tracking) -> None:
-        for name, value in _DEFAULTS.items():
+        for name, value in _ENVIRONMENT.items():
             os.environ.setdefault(name, value)
         from mlflow import MlflowClient
 
         for name in ("mlflow", "alembic", "urllib3"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        if (uri := _uri_of(tracking)).startswith(_SQLITE):
+        if (uri := _tracking_uri(tracking)).startswith(_SQLITE):
             experiment = self._open_sqlite(uri, tracking.experiment)
         else:
             self.client = MlflowClient(uri)
             experiment = self._experiment_named(tracking.experiment, None)
-        self._experiment, self._uri = experiment.experiment_id, uri or self.client.tracking_uri
+        self._experiment = experiment.experiment_id
+        self._uri = uri or self.client.tracking_uri
         # A database on this machine may keep its runs' files in a bucket.
         local = is_local(self._uri) and is_local(experiment.artifact_location)
         self.takes_subject_data = local or tracking.subject_data
@@ -148,7 +156,7 @@ class Store:
         # Two processes that both find a store empty would both migrate it, and break it.
         with FileLock(database.with_name(f".{database.name}.lock")):
             if not database.exists():
-                _create(database, artifacts)
+                _create_database(database, artifacts)
             self.client = MlflowClient(_SQLITE + database.as_posix() + mark + query)
             return self._experiment_named(experiment, artifacts)
 
@@ -161,10 +169,10 @@ class Store:
 
     def finish(self, run: Any, folder: Path, ended: float) -> None:
         """Log the settings, scores and files of the finished run in `folder`."""
-        config, metrics = run_folder.config_in(folder), run_folder.metrics_in(folder)
+        config, metrics = run_folder.read_config(folder), run_folder.read_metrics(folder)
         tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
         tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
-        subjects = _subjects_of(config, metrics)
+        subjects = _subject_names(config, metrics)
         params = {
             key: self.setting(key, value, subjects)
             for key, value in run_folder.with_dotted_keys(config).items()
@@ -172,10 +180,12 @@ class Store:
             if self.takes_subject_data or not _mentions(key.split(".", 2)[2:], subjects)
         }
         # A fold may hold a single subject.
-        numbers = _numbers(metrics if self.takes_subject_data else metrics | {"folds": []})
-        self.fill(run, params, tags, numbers, run_folder.results_in(folder), "FINISHED", ended)
+        numbers = _metric_values(metrics if self.takes_subject_data else metrics | {"folds": []})
+        self.log_and_end(
+            run, params, tags, numbers, run_folder.result_files(folder), "FINISHED", ended
+        )
 
-    def fill(
+    def log_and_end(
         self,
         run: Any,
         params: dict[str, str],
@@ -188,17 +198,17 @@ class Store:
         """Log what a run lacks, and end it. The status comes last, to mark it as whole."""
         from mlflow.entities import Metric, Param, RunTag
 
-        name, when = run.info.run_id, round(ended * 1000)
+        run_id, when = run.info.run_id, round(ended * 1000)
         # MLflow refuses a parameter that it already has with another value, such as a moved `out`.
         new = [(key, value) for key, value in params.items() if key not in run.data.params]
         self.client.log_batch(
-            name,
+            run_id,
             [Metric(key, value, when, step) for key, value, step in numbers],
             [Param(key, value[:_LONGEST_VALUE]) for key, value in new],
             [RunTag(key, value[:_LONGEST_TAG]) for key, value in tags.items() if value],
         )
         self.attach(run, files)
-        self.client.set_terminated(name, status, when)
+        self.client.set_terminated(run_id, status, when)
 
     def attach(self, run: Any, files: list[Path]) -> None:
         if self.takes_subject_data:
@@ -224,22 +234,23 @@ class SweepLog:
     Runs are found again by their tags, so each start logs only what the store lacks.
     """
 
-    def __init__(self, ledger: Ledger, settings: Tracking | None = None) -> None:
-        self._ledger, self._began = ledger, time.time()
+    def __init__(self, state: SweepState, settings: Tracking | None = None) -> None:
+        self._state = state
+        self._began = time.time()
         self._settings = settings or Tracking(enabled=False)
-        self._store: Store | None = None
+        self._store: MlflowStore | None = None
         self._parent = ""
-        self._pending: list[Callable[[Store], None]] = []
+        self._pending: list[Callable[[MlflowStore], None]] = []
         self._error: Exception | None = None
         self._closed = False
-        self._subjects = set(ledger.set_aside)
+        self._subjects = set(state.set_aside)
 
     def open(self) -> None:
         if self._store is None:
             self._try_pending()
 
-    def add(self, entry: Entry) -> None:
-        self._pending.append(partial(self._log_job, entry))
+    def add(self, record: JobRecord) -> None:
+        self._pending.append(partial(self._log_job, record))
         self._try_pending()
 
     def close(
@@ -252,7 +263,7 @@ class SweepLog:
         self._pending.append(partial(self._log_end, status, winner, scores or {}))
         if error := self._log_pending():
             remedy = (
-                f"Its results in {self._ledger.home} are complete. To log the rest, check "
+                f"Its results in {self._state.home} are complete. To log the rest, check "
                 f"tracking.uri and repeat the command with out={self._home}."
             )
             _warn_unlogged("The sweep was not fully", self._settings, self._error or error, remedy)
@@ -261,7 +272,7 @@ class SweepLog:
 
     @property
     def _home(self) -> Path:
-        return run_folder.final_path(self._ledger.home)
+        return run_folder.final_path(self._state.home)
 
     def _try_pending(self) -> None:
         # Each try at a store that has gone would hold the next job up.
@@ -272,7 +283,7 @@ class SweepLog:
 
     def _log_pending(self) -> Exception | None:
         try:
-            with quietly():
+            with warnings.catch_warnings(action="ignore"):
                 self._store = self._store or self._connect()
                 while self._pending:
                     self._pending[0](self._store)
@@ -281,59 +292,62 @@ class SweepLog:
             return error
         return None
 
-    def _connect(self) -> Store:
-        store, tags = Store(self._settings), {_SWEEP_TAG: self._ledger.id}
+    def _connect(self) -> MlflowStore:
+        store, tags = MlflowStore(self._settings), {_SWEEP_TAG: self._state.id}
         # The folder may be named after a subject, and who they are is not known yet.
         name = store.run_name(self._home, ()) if store.takes_subject_data else "sweep"
         self._parent = (store.find(tags) or store.begin(name, tags, self._began)).info.run_id
         store.client.update_run(self._parent, "RUNNING")
         return store
 
-    def _log_job(self, entry: Entry, store: Store) -> None:
-        folder = self._ledger.folder_of(entry)
+    def _log_job(self, record: JobRecord, store: MlflowStore) -> None:
+        folder = self._state.folder_of(record)
         failure = Failure.read(folder)
         ended = (folder / (ERROR if failure else METRICS)).stat().st_mtime
         began = (folder / STARTED).stat().st_mtime if (folder / STARTED).exists() else ended
         if not failure:
-            self._subjects.update(run_folder.metrics_in(folder).get("subjects", ()))
-        tags, name = self._tags_of(entry), self._name_of(entry, store)[:_LONGEST_RUN_NAME]
+            self._subjects.update(run_folder.read_metrics(folder).get("subjects", ()))
+        tags, name = self._job_tags(record), self._job_name(record, store)[:_LONGEST_RUN_NAME]
         run = store.find(tags) or store.begin(name, tags, min(began, ended))
         if failure:
             cause = failure.cause if store.takes_subject_data else f"See the job's {ERROR}."
-            store.fill(run, {}, {"error": cause}, [], [folder / ERROR], "FAILED", ended)
+            store.log_and_end(run, {}, {"error": cause}, [], [folder / ERROR], "FAILED", ended)
         elif run.info.status != "FINISHED":
             if "error" in run.data.tags:
                 store.client.delete_tag(run.info.run_id, "error")
             store.finish(run, folder, ended)
 
-    def _log_end(self, status: str, winner: str, scores: Mapping[str, float], store: Store) -> None:
-        ledger, files = self._ledger, []
+    def _log_end(
+        self, status: str, winner: str, scores: Mapping[str, float], store: MlflowStore
+    ) -> None:
+        state = self._state
+        files = []
         # What a later start may change is a tag, since a parameter can be logged only once.
         tags = {
-            "jobs": str(len(ledger.jobs)),
-            "set_aside": store.setting("split.set_aside", " ".join(ledger.set_aside), ()),
+            "jobs": str(len(state.jobs)),
+            "set_aside": store.setting("split.set_aside", " ".join(state.set_aside), ()),
         }
         if winner:
-            entry = next(entry for entry in ledger.jobs if entry.folder == winner)
-            tags["best"] = self._name_of(entry, store)
-            files = [ledger.home / PAGE, ledger.home / TABLE]
+            record = next(record for record in state.jobs if record.folder == winner)
+            tags["best"] = self._job_name(record, store)
+            files = [state.home / PAGE, state.home / TABLE]
             # Its report and card have changed since it was logged.
-            results = run_folder.results_in(ledger.folder_of(entry))
-            store.attach(store.find(self._tags_of(entry)), results)
-        if len(self._subjects) > len(ledger.set_aside):
+            results = run_folder.result_files(state.folder_of(record))
+            store.attach(store.find(self._job_tags(record)), results)
+        if len(self._subjects) > len(state.set_aside):
             store.client.update_run(self._parent, name=store.run_name(self._home, self._subjects))
-        run, params = store.client.get_run(self._parent), {"swept": " ".join(ledger.swept)}
+        run, params = store.client.get_run(self._parent), {"swept": " ".join(state.swept)}
         numbers = [(name, score, 0) for name, score in scores.items()]
-        store.fill(run, params, tags, numbers, files, status, time.time())
+        store.log_and_end(run, params, tags, numbers, files, status, time.time())
 
-    def _tags_of(self, entry: Entry) -> dict[str, str]:
-        return {_PARENT_TAG: self._parent, _JOB_TAG: str(self._ledger.jobs.index(entry))}
+    def _job_tags(self, record: JobRecord) -> dict[str, str]:
+        return {_PARENT_TAG: self._parent, _JOB_TAG: str(self._state.jobs.index(record))}
 
-    def _name_of(self, entry: Entry, store: Store) -> str:
+    def _job_name(self, record: JobRecord, store: MlflowStore) -> str:
         if store.takes_subject_data:
-            return f"{entry.folder}: {entry.label}"
-        words = [f"{self._ledger.jobs.index(entry)}:"]
-        for key, _, value in (word.partition("=") for word in entry.shortened):
+            return f"{record.folder}: {record.label}"
+        words = [f"{self._state.jobs.index(record)}:"]
+        for key, _, value in (word.partition("=") for word in record.shortened):
             words.append(f"{key}={store.setting(key.lstrip('+'), value, self._subjects)}")
         return " ".join(words)
 
@@ -341,13 +355,15 @@ class SweepLog:
 def _mentions(text: object, subjects: Collection[str]) -> bool:
     """Tell whether a name stands in the text. A short one must be a whole word."""
     patterns = (
-        re.escape(name) if len(name) >= _LONG_NAME else rf"(?<![^\W_]){re.escape(name)}(?![^\W_])"
+        re.escape(name)
+        if len(name) >= _LONG_NAME_LETTERS
+        else rf"(?<![^\W_]){re.escape(name)}(?![^\W_])"
         for name in subjects
     )
     return any(re.search(pattern, str(text), re.IGNORECASE) for pattern in patterns)
 
 
-def _create(database: Path, artifacts: str) -> None:
+def _create_database(database: Path, artifacts: str) -> None:
     """Build a new store aside, since one that is killed in mid-migration can never be opened."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
@@ -359,7 +375,7 @@ def _create(database: Path, artifacts: str) -> None:
     draft.replace(database.resolve())
 
 
-def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
+def _metric_values(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     """Yield name, value and step. Users' names stay out, since MLflow refuses most characters."""
     keys = (*metrics["intervals"], "baseline", "intervals", "windows")
     values = run_folder.with_dotted_keys({key: metrics[key] for key in keys})
@@ -371,7 +387,8 @@ def _numbers(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     values |= {f"predictor.{key}": value for key, value in metrics.get("predictor", {}).items()}
     if "permutation" in metrics:
         values["permutation.p_value"] = metrics["permutation"]["p_value"]
-    numbers, headline = [], HEADLINES[metrics["task"]].score
+    headline = HEADLINES[metrics["task"]].score
+    numbers = []
     for key, value in values.items():
         if isinstance(value, list):
             numbers += [(f"{key}.low", value[0], 0), (f"{key}.high", value[1], 0)]

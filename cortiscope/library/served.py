@@ -18,7 +18,9 @@ from features.errors import InputError, collected_warnings
 _REQUEST_LOCK = threading.Lock()
 
 
-class Served:
+class ServedPredictor:
+    """The model object of MLflow's pyfunc flavour."""
+
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
 
@@ -26,17 +28,21 @@ class Served:
         """Take a row for each sample and a column for each channel, and return `predict`'s rows."""
         from mlflow.exceptions import MlflowException
 
-        with _REQUEST_LOCK, tempfile.TemporaryDirectory() as folder, collected_warnings() as notes:
+        with (
+            _REQUEST_LOCK,
+            tempfile.TemporaryDirectory() as folder,
+            collected_warnings() as warnings,
+        ):
             path = Path(folder) / "request"
             try:
-                rows = self._predicted(table, path.with_suffix(".csv"), **params or {})
+                rows = self._predict_from_csv(table, path.with_suffix(".csv"), **params or {})
             except InputError as error:
                 cause = str(error).replace(f"{path}.csv", "The request")
                 raise MlflowException.invalid_parameter_value(cause) from error
-        rows = rows.assign(warnings=" ".join(notes).replace(f"{path}.csv", "The request"))
+        rows = rows.assign(warnings=" ".join(warnings).replace(f"{path}.csv", "The request"))
         return rows.astype(object).where(rows.notna(), None)  # JSON has no NaN.
 
-    def _predicted(
+    def _predict_from_csv(
         self, table: Any, path: Path, sfreq: float = 0.0, unit: str = "uV"
     ) -> pd.DataFrame:
         try:
@@ -54,5 +60,5 @@ class Served:
         return self._predictor.predict(replace(recording, name="The request", channels=channels))
 
 
-def _load_pyfunc(path: str) -> Served:
-    return Served(load(path))
+def _load_pyfunc(path: str) -> ServedPredictor:
+    return ServedPredictor(load(path))

@@ -27,8 +27,7 @@ from cortiscope.io.wording import printable
 from cortiscope.live.blocks import Block, StopFlag, block_end
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Listener, Update, print_status
-from cortiscope.predictor.several import shared_columns
-from cortiscope.predictor.tables import Row
+from cortiscope.predictor.tables import Row, shared_columns
 from features.errors import InputError, warn
 
 _MAX_QUEUED_BYTES = 2**28

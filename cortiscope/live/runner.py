@@ -61,7 +61,7 @@ class Runner:
         self._words = spotter and WordPredictor(spotter, predictor.classes, predictor.pipeline)
 
         count = len(predictor.classes or predictor.targets)
-        predicted = list(self._windows.named(np.empty((0, count))))
+        predicted = list(self._windows.output_columns(np.empty((0, count))))
         self.outputs = predicted[-count:]
         """The columns that hold numbers."""
         decided = ["decided"] if spotter else []

@@ -42,7 +42,7 @@ def adapt_without_labels(
             f"This predictor judges a whole {predictor.card.scored_by}, and centring on their own "
             "data would erase what it looks for. Use it as it is."
         )
-    how = (
+    method = (
         f"Centred on {counted(len(recordings), 'unlabelled recording')} of one person, which must "
         "have spanned the states as in training. The gain is not measured"
     )
@@ -51,16 +51,18 @@ def adapt_without_labels(
     rows = [
         Row("", "", recording, person, "", 0.0, recording.duration, []) for recording in recordings
     ]
-    return _adapted(predictor, decoder, baseline, how, Study("", rows, []))
+    return _adapted(predictor, decoder, baseline, method, Study("", rows, []))
 
 
 def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
+    """Correct the predictor's head on the person's labelled windows."""
     _refuse_if_adapted(predictor)
     if predictor.spotter:
         raise InputError(
             "A predictor of words cannot be adapted with labels. Train one on this person's own."
         )
-    study, pipeline = _rows_of(person, study), predictor.pipeline
+    study = _select_person(person, study)
+    pipeline = predictor.pipeline
     study.refuse(study_faults(study, predictor))
     names = predictor.classes or predictor.targets
     study.refuse([*checks.targets_as_inputs(study, pipeline), *checks.reused_signal(study)])
@@ -83,13 +85,15 @@ def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predic
     ]
     gain = "The gain is not measured, as it was trained on some of them"
     if not trained:
-        gain = _gain(predictor.decoder, features[0])
-    how = f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
+        gain = _describe_gain(predictor.decoder, features[0])
+    method = (
+        f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
+    )
     decoder, baseline = map(adapt, decoders, features)
-    return _adapted(predictor, decoder, baseline, how, study)
+    return _adapted(predictor, decoder, baseline, method, study)
 
 
-def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
+def _describe_gain(decoder: Decoder, person: LabelledFeatures) -> str:
     try:
         before, after = (scores(person.labels, outputs) for outputs in held_out(decoder, person))
     except SplitError:
@@ -106,9 +110,9 @@ def _gain(decoder: Decoder, person: LabelledFeatures) -> str:
     return text
 
 
-def _rows_of(person: str, study: Study) -> Study:
+def _select_person(person: str, study: Study) -> Study:
     study.refuse()
-    subjects = list(dict.fromkeys(row.subject for row in study.rows))
+    subjects = study.subjects
     if len(subjects) > 1 and person not in subjects:
         raise InputError(
             f"{study.name} has several subjects, and {person} is none of them. Give --person one "
@@ -126,13 +130,14 @@ def _refuse_if_adapted(predictor: Predictor) -> None:
 
 
 def _adapted(
-    predictor: Predictor, decoder: Decoder, baseline: Decoder, how: str, study: Study
+    predictor: Predictor, decoder: Decoder, baseline: Decoder, method: str, study: Study
 ) -> Predictor:
-    card, samples = predictor.card, hash_samples(study, predictor.pipeline.channels)
+    card = predictor.card
+    samples = hash_samples(study, predictor.pipeline.channels)
     before = samples.hashes[:0] if card.sample_hashes is None else card.sample_hashes
     card = replace(
         card,
-        adaptation=f"{how}.",
+        adaptation=f"{method}.",
         subjects=subject_numbers(len(card.subjects) + 1),
         recordings=list(dict.fromkeys([*card.recordings, *samples.digests])),
         sample_hashes=np.union1d(before, samples.hashes),

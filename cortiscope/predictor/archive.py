@@ -30,10 +30,9 @@ from features.errors import InputError
 from features.stored import WindowFormat, require
 
 FORMAT = "cortiscope-predictor"
-LARGEST = 10**9
-"""The bytes of all that a predictor unpacks to."""
-_LARGEST_JSON = 32 * 10**6
-_LARGEST_LISTING = 2**20
+MAX_UNPACKED_BYTES = 10**9
+_MAX_JSON_BYTES = 32 * 10**6
+_MAX_DIRECTORY_BYTES = 2**20
 
 
 class _TooLargeError(Exception):
@@ -56,7 +55,7 @@ def dumps(predictor: Predictor) -> bytes:
             return {key: with_pointers(item, *place, step) for (key, item), step in pairs}
         name = ".".join(map(str, place))
         if isinstance(data, np.ndarray):
-            arrays[f"{name}.npy"] = _npy(data)
+            arrays[f"{name}.npy"] = _npy_bytes(data)
             return {"@array": name}
         if isinstance(data, bytes):
             name = file_names.get(name, name)
@@ -66,7 +65,7 @@ def dumps(predictor: Predictor) -> bytes:
 
     header = {"format": FORMAT, "format_version": PREDICTOR_VERSION}
     document = json_bytes(header | with_pointers(pack(predictor)))
-    return _zipped({"predictor.json": document, "arrays.npz": _zipped(arrays), **files})
+    return _zip_bytes({"predictor.json": document, "arrays.npz": _zip_bytes(arrays), **files})
 
 
 def _network_file_names(predictor: Predictor) -> dict[str, str]:
@@ -87,10 +86,11 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Give the predictor.zip that training wrote.")
     try:
-        return _loaded(path)
+        return _read_predictor(path)
     except TooNewError as error:
         raise InputError(
-            f"{path} comes from a newer version of cortiscope ({_shown(error)}). Upgrade to use it."
+            f"{path} comes from a newer version of cortiscope ({_safe_message(error)}). "
+            "Upgrade to use it."
         ) from error
     except _TooLargeError as error:
         raise InputError(
@@ -108,25 +108,25 @@ def load(path: str | os.PathLike[str]) -> Predictor:
         raise InputError(f"{path} cannot be read. Check its permissions.") from error
     except Exception as error:  # Damage shows as any of a dozen exceptions of zip, JSON and NumPy.
         raise InputError(
-            f"{path} is damaged, or is no predictor ({_shown(error)}). "
+            f"{path} is damaged, or is no predictor ({_safe_message(error)}). "
             "Copy it again, or train it anew."
         ) from error
 
 
-def _shown(error: Exception) -> str:
-    """The text may come from the file, and is not to steer a terminal."""
+def _safe_message(error: Exception) -> str:
+    """Shorten a message that may quote the file, and take out its control characters."""
     return printable(str(error)[:120])
 
 
-def _loaded(path: Path) -> Predictor:
+def _read_predictor(path: Path) -> Predictor:
     with path.open("rb") as file:
-        reader = _Reader(file)
+        reader = _BoundedReader(file)
         document = json.loads(reader.document())
         if document.pop("format") != FORMAT:
             raise ValueError("another format")
         if (version := document.pop("format_version")) > PREDICTOR_VERSION:
             raise TooNewError(f"format {version}; this one reads up to {PREDICTOR_VERSION}")
-        document = reader.resolved(document)
+        document = reader.resolve(document)
     with warnings.catch_warnings(action="ignore"):
         migrate_predictor(document, version)
         predictor = unpack(document)
@@ -136,9 +136,9 @@ def _loaded(path: Path) -> Predictor:
 
 
 def _try_out(predictor: Predictor) -> None:
-    """Decode simulated signal, so that parts that do not fit together fail now, and so that no
-    window of a stream waits while a model loads or compiles."""
-    pipeline, count = predictor.pipeline, len(predictor.classes or predictor.targets)
+    """Decode simulated signal: mismatched parts fail now, and a stream waits for no compiling."""
+    pipeline = predictor.pipeline
+    count = len(predictor.classes or predictor.targets)
     formats = [
         WindowFormat(sfreq, len(pipeline.inputs), pipeline.samples_at(sfreq), pipeline.hop)
         for sfreq in (sampling.sfreq for sampling in pipeline.samplings)
@@ -149,14 +149,14 @@ def _try_out(predictor: Predictor) -> None:
         for member in decoder.members:
             require(member.sampling < len(formats), "member")
             check_fit(member, formats[member.sampling])
-    first, *others = (_simulated(windows, len(pipeline.auxiliary)) for windows in formats)
+    first, *others = (_simulate_windows(windows, len(pipeline.auxiliary)) for windows in formats)
     for decoder in decoders:
         outputs = decode_windows(decoder, replace(first, other_rates=(*others,)), pipeline.hop)
         if outputs.shape != (first.shape[0], count) or np.isnan(outputs).any():
             raise ValueError("its model gives no value for each class or target")
 
 
-def _simulated(windows: WindowFormat, auxiliary: int) -> SlidingWindows:
+def _simulate_windows(windows: WindowFormat, auxiliary: int) -> SlidingWindows:
     """Return two windows of a rhythm in noise, in which detectors find something."""
     shape = (windows.channels + auxiliary, 2 * windows.samples)
     signal = 10 * np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
@@ -166,13 +166,13 @@ def _simulated(windows: WindowFormat, auxiliary: int) -> SlidingWindows:
     return SlidingWindows(inputs, starts, windows.samples, others if auxiliary else None)
 
 
-def _npy(array: Array) -> bytes:
+def _npy_bytes(array: Array) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)
     return buffer.getvalue()
 
 
-def _zipped(members: dict[str, bytes]) -> bytes:
+def _zip_bytes(members: dict[str, bytes]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in members.items():
@@ -180,33 +180,33 @@ def _zipped(members: dict[str, bytes]) -> bytes:
     return buffer.getvalue()
 
 
-class _Reader:
+class _BoundedReader:
     """Unpacks files and arrays within a limit, whatever their headers claim.
 
     Each use of one counts towards the limit, since each makes a copy.
     """
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._left = LARGEST
-        self._files = _opened(file)
+        self._bytes_left = MAX_UNPACKED_BYTES
+        self._files = _open_zip(file)
         self._arrays: zipfile.ZipFile | None = None
 
     def document(self) -> bytes:
-        if self._files.getinfo("predictor.json").file_size > _LARGEST_JSON:
-            raise _TooLargeError(f"its JSON unpacks to more than {_LARGEST_JSON / 1e6:g} MB")
+        if self._files.getinfo("predictor.json").file_size > _MAX_JSON_BYTES:
+            raise _TooLargeError(f"its JSON unpacks to more than {_MAX_JSON_BYTES / 1e6:g} MB")
         return self.file("predictor.json")
 
-    def resolved(self, data: Any) -> Any:
+    def resolve(self, data: Any) -> Any:
         """Return JSON with the arrays and files that it points to in their places."""
         if isinstance(data, list):
-            return [self.resolved(item) for item in data]
+            return [self.resolve(item) for item in data]
         if not isinstance(data, dict):
             return data
         if isinstance(name := data.get("@array"), str):
             return self.array(name)
         if isinstance(name := data.get("@file"), str):
             return self.file(name)
-        return {key: self.resolved(item) for key, item in data.items()}
+        return {key: self.resolve(item) for key, item in data.items()}
 
     def file(self, name: str) -> bytes:
         return self._read(self._files, name)
@@ -214,8 +214,10 @@ class _Reader:
     def array(self, name: str) -> Array:
         """Only plain numbers are read, so nothing is ever unpickled."""
         if self._arrays is None:
-            self._arrays = _opened(io.BytesIO(self.file("arrays.npz")))
-            self._left += self._files.getinfo("arrays.npz").file_size  # Its arrays count instead.
+            self._arrays = _open_zip(io.BytesIO(self.file("arrays.npz")))
+            self._bytes_left += self._files.getinfo(
+                "arrays.npz"
+            ).file_size  # Its arrays count instead.
         file = io.BytesIO(content := self._read(self._arrays, f"{name}.npy"))
         if np.lib.format.read_magic(file) != (1, 0):
             raise ValueError(f"the array {name} is of another format")
@@ -230,15 +232,15 @@ class _Reader:
 
     def _read(self, archive: zipfile.ZipFile, name: str) -> bytes:
         size = archive.getinfo(name).file_size
-        self._left -= size
-        _check_size(LARGEST - self._left)
+        self._bytes_left -= size
+        _check_size(MAX_UNPACKED_BYTES - self._bytes_left)
         with archive.open(name) as member:
             # With no size, zipfile inflates all before it cuts that to what the header says.
             return member.read(size)
 
 
-def _opened(file: IO[bytes]) -> zipfile.ZipFile:
-    guarded = _Listing(file)
+def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
+    guarded = _DirectoryGuard(file)
     archive = zipfile.ZipFile(cast(IO[bytes], guarded))
     guarded.listed = True
     _check_size(sum(member.file_size for member in archive.infolist()))
@@ -250,18 +252,19 @@ def _opened(file: IO[bytes]) -> zipfile.ZipFile:
 
 
 def _check_size(size: int) -> None:
-    if size > LARGEST:
-        raise _TooLargeError(f"it unpacks to more than {LARGEST / 1e9:g} GB")
+    if size > MAX_UNPACKED_BYTES:
+        raise _TooLargeError(f"it unpacks to more than {MAX_UNPACKED_BYTES / 1e9:g} GB")
 
 
-class _Listing:
+class _DirectoryGuard:
     """Keeps zipfile from reading a list of millions of members, as it would on opening."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.listed = file, False
+        self._file = file
+        self.listed = False
 
     def read(self, size: int = -1) -> bytes:
-        if size > _LARGEST_LISTING and not self.listed:
+        if size > _MAX_DIRECTORY_BYTES and not self.listed:
             raise _TooLargeError("it lists many thousands of files")
         return self._file.read(size)
 

@@ -1,4 +1,4 @@
-"""What a predictor says of itself."""
+"""A predictor's model card: its purpose, its training data and its cross-validated scores."""
 
 import hashlib
 from collections.abc import Sequence
@@ -29,14 +29,14 @@ class Card:
     amplitude: Annotated[float | None, Key("amplitude")]
     """The median SD of the training recordings, in µV."""
     scores: Annotated[dict[str, float | None], Key("scores")]
-    """Out of fold."""
+    """The cross-validated scores."""
     auc_interval: Annotated[list[float | None], Key("auc_interval")]
     baseline_auc: Annotated[float | None, Key("baseline_auc")]
     split_by: Annotated[str, Key("split_by"), one_of(HELD_OUT)]
     subjects: Annotated[list[str], Key("subjects")]
-    """A running number for each; in predictors of cortiscope 0.1, their `name_hash`."""
+    """A running number for each subject; in predictors of cortiscope 0.1, their `name_hash`."""
     recordings: Annotated[list[str], Key("recordings")]
-    """The digest of each one's samples; in predictors of cortiscope 0.1, of its files."""
+    """The digest of each recording's samples; in predictors of cortiscope 0.1, of its files."""
     fingerprint: Annotated[str, Key("fingerprint")]
     versions: Annotated[dict[str, str], Key("versions")]
     correlation_interval: Annotated[list[float | None], Key("correlation_interval")] = field(
@@ -46,7 +46,7 @@ class Card:
     flags: Annotated[list[str], Key("flags")] = field(default_factory=list)
     """What the review of its training doubted, such as `muscle`."""
     scored_by: Annotated[str, Key("scored_by")] = "window"
-    """Or `subject` or `animal`, whose mean probabilities the scores are then of."""
+    """`window`, or `subject` or `animal`, whose mean probabilities the scores are then of."""
     adaptation: Annotated[str, Key("adaptation")] = ""
     """How it was adapted to one person. Its scores are then those of the predictor it came from."""
     discovered: Annotated[bool, Key("discovered")] = False
@@ -60,7 +60,7 @@ class Card:
     sample_hashes: Annotated[Array | None, Key("sample_hashes")] = field(
         default=None, compare=False, repr=False
     )
-    """By which parts of its training recordings are known again, in any format."""
+    """Hashes that recognise parts of its training recordings. See `cortiscope.studies.copies`."""
     verdict: Annotated[str, Key("verdict")] = ""
     """`above chance`, `not above chance`, or `too few to tell` for a good score on few people."""
 

@@ -24,7 +24,7 @@ from platformdirs import user_data_path
 from pydantic import BaseModel, ConfigDict, Field
 
 from cortiscope.io.outputs import json_bytes, write_atomically
-from cortiscope.io.paths import user_path
+from cortiscope.io.paths import comparable_name, user_path
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
@@ -86,7 +86,7 @@ class LibraryEntry(BaseModel):
         except OSError:
             return False
 
-    def stored(self) -> bytes:
+    def to_json(self) -> bytes:
         return json_bytes({"format": FORMAT, **self.model_dump(by_alias=True)})
 
     def facts(self) -> dict[str, Any]:
@@ -101,18 +101,18 @@ class Library:
         given = folder or os.environ.get("CORTISCOPE_LIBRARY")
         self.home = user_path(given) if given else user_data_path("cortiscope") / "library"
         self._is_default = not given
-        with self._explained("read"):
+        with self._explain_errors("read"):
             if self.home.is_file():
                 raise InputError(f"The library {self.home} is a file. Name a folder.")
 
     def names(self) -> list[str]:
-        with self._explained("read"):
-            return [folder.name for folder in self._name_folders() if _numbered(folder)]
+        with self._explain_errors("read"):
+            return [folder.name for folder in self._name_folders() if _version_folders_in(folder)]
 
     def folders(self, name: str) -> list[Path]:
         """Return the folder of each version that there has been, the oldest first."""
-        with self._explained("read"):
-            return _numbered(self._name_folder(name))
+        with self._explain_errors("read"):
+            return _version_folders_in(self._name_folder(name))
 
     def entries(self, name: str) -> list[LibraryEntry]:
         """Return the versions that can be read and have not been removed."""
@@ -141,7 +141,7 @@ class Library:
             draft = self.home / f"{_DRAFT}{uuid4().hex}"
             try:
                 write_atomically(draft / PREDICTOR, content)
-                write_atomically(draft / ENTRY, entry.stored())
+                write_atomically(draft / ENTRY, entry.to_json())
                 entry.folder.parent.mkdir(exist_ok=True)
                 draft.rename(entry.folder)
             finally:
@@ -149,7 +149,7 @@ class Library:
         return entry, True
 
     def remove(self, folder: Path) -> bool:
-        """Return whether it had not been removed before."""
+        """Delete a version's predictor. Return False if it was removed already."""
         with self._locked():
             try:
                 entry = _read_entry(folder)
@@ -165,14 +165,13 @@ class Library:
                 )
             # Nothing of the person stays.
             cleared = {"note": "", "person": "", "removed": entry.removed or _now()}
-            write_atomically(folder / ENTRY, entry.model_copy(update=cleared).stored())
+            write_atomically(folder / ENTRY, entry.model_copy(update=cleared).to_json())
             entry.path.unlink(missing_ok=True)
         return not entry.removed
 
     def _name_folders(self) -> list[Path]:
-        with self._explained("read"):
-            paths = self.home.iterdir() if self.home.is_dir() else ()
-            return sorted(path for path in paths if is_name(path.name) and path.is_dir())
+        paths = self.home.iterdir() if self.home.is_dir() else ()
+        return sorted(path for path in paths if is_name(path.name) and path.is_dir())
 
     def _name_folder(self, name: str) -> Path:
         """Letter case is ignored, as some file systems do."""
@@ -183,7 +182,7 @@ class Library:
     def _locked(self) -> Iterator[None]:
         from filelock import FileLock  # Predicting does without it.
 
-        with self._explained("written"):
+        with self._explain_errors("written"):
             self.home.mkdir(parents=True, exist_ok=True)
             # A folder that the user names or links to may be meant for sharing.
             if self._is_default and not self.home.is_symlink():
@@ -194,12 +193,12 @@ class Library:
                 yield
 
     @contextmanager
-    def _explained(self, done: str) -> Iterator[None]:
+    def _explain_errors(self, verb: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             raise InputError(
-                f"The library {self.home} cannot be {done}: {error.strerror}. Check its "
+                f"The library {self.home} cannot be {verb}: {error.strerror}. Check its "
                 "permissions and free space, or name another with --library."
             ) from error
 
@@ -207,20 +206,23 @@ class Library:
 def load(path: PathLike, *, library: PathLike | None = None) -> "Predictor":
     """Open a `predictor.zip`, the one in a run's folder, or one that the library holds by name.
 
-    No code in it is run, and it can read no other file.
+    No code in it is run, and it can read no other file. `library` is the library's folder.
+
+        cortiscope.load("runs/sleep")
+        cortiscope.load("sleep-stages@2")
     """
     from cortiscope.predictor import archive
 
-    return archive.load(_file(path, library))
+    return archive.load(_resolve(path, library))
 
 
 def predictor_files(wanted: Sequence[str], library: PathLike | None = None) -> dict[str, Path]:
-    """Return each one's file, under a short name that no other has."""
+    """Return each predictor's file, under a short name that no other has."""
     if twice := [word for word, count in Counter(wanted).items() if count > 1]:
         raise InputError(f"The predictor {twice[0]} is given twice. Leave one out.")
-    short = [_short(word) for word in wanted]
+    short = [_short_name(word) for word in wanted]
     return {
-        name if short.count(name) == 1 else word: _file(word, library)
+        name if short.count(name) == 1 else word: _resolve(word, library)
         for name, word in zip(short, wanted, strict=True)
     }
 
@@ -232,30 +234,30 @@ def predictor_path(place: PathLike) -> Path:
 
 
 def find(library: Library, wanted: str) -> LibraryEntry:
-    """A bare name never means a version that was adapted to someone."""
-    name, _, which = wanted.partition("@")
+    """Return the newest version that fits. A bare name never means one adapted to a person."""
+    name, _, suffix = wanted.partition("@")
     for folder in reversed(version_folders(library, wanted)):
         entry = _read_entry(folder)
-        if entry.removed and folder.name == which:
+        if entry.removed and folder.name == suffix:
             raise InputError(f"{entry} was removed on {entry.removed[:10]}. Use another version.")
-        if not entry.removed and (folder.name == which or same_name(entry.person, which)):
+        if not entry.removed and (folder.name == suffix or same_name(entry.person, suffix)):
             return entry
     entries = library.entries(name)
-    there = [f"{entry} (for {entry.person})" if entry.person else entry for entry in entries]
-    if not there:
+    versions = [f"{entry} (for {entry.person})" if entry.person else entry for entry in entries]
+    if not versions:
         raise InputError(f"Every version of {name} was removed from {library.home}. Add it again.")
-    lacks = f"no {wanted}" if which else f"only versions of {name} that are adapted to one person"
-    raise InputError(f"The library {library.home} has {lacks}. Use one of: {listed(there)}.")
+    lacks = f"no {wanted}" if suffix else f"only versions of {name} that are adapted to one person"
+    raise InputError(f"The library {library.home} has {lacks}. Use one of: {listed(versions)}.")
 
 
 def version_folders(library: Library, wanted: str) -> list[Path]:
     """Return the one version that a number names, or else all those of the name."""
-    name, _, which = wanted.partition("@")
+    name, _, suffix = wanted.partition("@")
     if not (folders := library.folders(name) if is_name(name) else []):
         names = library.names()
         has = f"It has: {listed(names)}." if names else "Add one with cortiscope library add."
         raise InputError(f"The library {library.home} has no predictor {name}. {has}")
-    return [folder for folder in folders if folder.name == which] or folders
+    return [folder for folder in folders if folder.name == suffix] or folders
 
 
 def verified_path(entry: LibraryEntry) -> Path:
@@ -279,17 +281,17 @@ def check_name(name: str) -> None:
         )
 
 
-def same_name(one: str, other: str) -> bool:
-    return _composed(one).casefold() == _composed(other).casefold()
+def same_name(first: str, second: str) -> bool:
+    return comparable_name(first) == comparable_name(second)
 
 
 def _composed(text: str) -> str:
-    """macOS spells an accent as a character of its own."""
+    """Compose accents, which macOS spells as characters of their own."""
     return unicodedata.normalize("NFC", text)
 
 
 def _read_entry(folder: Path) -> LibraryEntry:
-    path, label = folder / ENTRY, f"{folder.parent.name}@{folder.name}"
+    path = folder / ENTRY
     try:
         # A sweep's jobs are numbered too, and removing one would delete its predictor.
         if not path.exists() and any(file.name != PREDICTOR for file in folder.glob("[!.]*")):
@@ -306,11 +308,11 @@ def _read_entry(folder: Path) -> LibraryEntry:
     except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise _DamagedError(
             f"{path} is damaged or missing. Restore it from a backup, or drop that version with: "
-            f"cortiscope library remove {label}"
+            f"cortiscope library remove {folder.parent.name}@{folder.name}"
         ) from error
 
 
-def _numbered(folder: Path) -> list[Path]:
+def _version_folders_in(folder: Path) -> list[Path]:
     paths = folder.iterdir() if folder.is_dir() else ()
     versions = [path for path in paths if re.fullmatch("[1-9][0-9]*", path.name) and path.is_dir()]
     return sorted(versions, key=lambda path: int(path.name))
@@ -320,7 +322,7 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def _file(wanted: PathLike, home: PathLike | None) -> Path:
+def _resolve(wanted: PathLike, home: PathLike | None) -> Path:
     if _is_path(wanted):
         return predictor_path(wanted)
     library, word = Library(home), str(wanted)
@@ -342,8 +344,8 @@ def _is_path(wanted: PathLike) -> bool:
     return not is_name(wanted.partition("@")[0]) or user_path(wanted).is_file()
 
 
-def _short(word: str) -> str:
-    """Every run calls its file `predictor.zip`, so that goes by its folder."""
+def _short_name(word: str) -> str:
+    """Name a predictor for a table: by its folder, if its file is just `predictor.zip`."""
     if not _is_path(word):
         return word
     path = Path(word).absolute()

@@ -72,7 +72,7 @@ def pack(value: Any) -> Any:
         return {key: pack(item) for key, item in value.items()}
     if isinstance(value, str | int | float | bytes | np.ndarray | np.generic | None):
         return value
-    if (kind := _kind_of(value)) is None:
+    if (kind := _kind(value)) is None:
         raise NotStorableError("it is Python code, and a predictor holds none")
     return {_KIND: kind} | stored_fields(value)
 
@@ -86,7 +86,7 @@ def unpack(data: Any) -> Any:
     """Build the parts that plain data describes, and check the fields of each."""
     for module in PART_MODULES:
         import_module(module)
-    value = _built(data)
+    value = _build(data)
     require(sum(1 for _ in _all_parts(value)) <= _MOST_PARTS, "number of parts")
     return value
 
@@ -95,17 +95,17 @@ def check_fit(value: Any, windows: WindowFormat) -> None:
     """Raise a ValueError unless every part in a value can work on the windows that it will get."""
     for part in _outer_parts(value):
         if hasattr(part, "fits"):
-            require(part.fits(windows), str(_kind_of(part)))
-        check_fit(_values(part), windows)
+            require(part.fits(windows), str(_kind(part)))
+        check_fit(_field_values(part), windows)
 
 
-def _built(data: Any) -> Any:
+def _build(data: Any) -> Any:
     if isinstance(data, list):
-        return [_built(item) for item in data]
+        return [_build(item) for item in data]
     if not isinstance(data, dict):
         return data
     if not isinstance(kind := data.get(_KIND), str):
-        return {key: _built(item) for key, item in data.items()}
+        return {key: _build(item) for key, item in data.items()}
     if kind not in PARTS:
         raise TooNewError(f"it has a part of the kind {kind!r}")
     stored = _fields(PARTS[kind])
@@ -113,7 +113,7 @@ def _built(data: Any) -> Any:
         raise TooNewError(f"its {kind} has the setting {min(unknown)!r}")
     arguments = {}
     for key in [key for key in stored if key in data]:
-        value = _built(data[key])
+        value = _build(data[key])
         try:
             arguments[stored[key].name] = _validator(PARTS[kind], key).validate_python(value)
         except ValidationError as error:
@@ -129,7 +129,7 @@ def _fields(cls: Any) -> dict[str, _Field]:
     """Return a part's fields by their stored keys."""
     hints, stored = get_type_hints(cls, include_extras=True), {}
     for field in fields(cls):
-        keys = [note.name for note in get_args(hints[field.name]) if isinstance(note, Key)]
+        keys = [extra.name for extra in get_args(hints[field.name]) if isinstance(extra, Key)]
         if len(keys) != 1 or keys[0] in stored:
             raise TypeError(f"{cls.__name__}.{field.name} needs one Key, which no other field has.")
         stored[keys[0]] = _Field(field.name, hints[field.name])
@@ -151,7 +151,7 @@ def _for_pydantic(hint: Any) -> Any:
     if hint is float:
         return Annotated[float, WrapValidator(_unconverted)]
     if origin is Callable or getattr(origin, "_is_protocol", False):
-        return Annotated[Any, Predicate(lambda value: _kind_of(value) is not None)]
+        return Annotated[Any, Predicate(lambda value: _kind(value) is not None)]
     if is_dataclass(origin):
         return Annotated[Any, Predicate(lambda value: type(value) is origin)]
     if origin in (list, tuple, dict, Sequence, Mapping, Union, UnionType):
@@ -171,11 +171,11 @@ def _as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _kind_of(value: Any) -> str | None:
+def _kind(value: Any) -> str | None:
     return next((kind for kind, cls in PARTS.items() if type(value) is cls), None)
 
 
-def _values(part: Any) -> list[Any]:
+def _field_values(part: Any) -> list[Any]:
     return [getattr(part, field.name) for field in fields(part)]
 
 
@@ -191,4 +191,4 @@ def _outer_parts(value: Any) -> Iterator[Any]:
 def _all_parts(value: Any) -> Iterator[Any]:
     for part in _outer_parts(value):
         yield part
-        yield from _all_parts(_values(part))
+        yield from _all_parts(_field_values(part))

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Annotated, Any, Self
+from itertools import chain
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -37,17 +38,19 @@ from features.errors import InputError, warn
 from features.quality import OK
 from features.stored import Key, part, require
 
-_AMPLITUDE_RATIO = 5.0
+_SUSPICIOUS_GAIN = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
 _MOST_SAMPLED_VALUES = 2**23
 
 Observer = Callable[[Array, Array], None]
-"""Is shown the onsets and the BAFs of usable windows, as they pass."""
+"""Is called with the onsets and the BAFs of each batch's usable windows."""
 
 
 @part("predictor")
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictor:
+    """A fitted decoder with its preprocessing and its model card. `cortiscope.load` opens one."""
+
     classes: Annotated[list[str], Key("classes"), MaxLen(100_000)]
     pipeline: Annotated[Pipeline, Key("pipeline")]
     decoder: Annotated[Decoder, Key("decoder")]
@@ -88,6 +91,10 @@ class Predictor:
     ) -> pd.DataFrame:
         """Return a row for each window of a file, an MNE `Raw` or a `cortiscope.read` result.
 
+        The columns are `onset` and `duration` in seconds, `prediction`, `p_<class>` and `quality`:
+
+            cortiscope.load("predictor.zip").predict("night.edf")
+
         A window whose `quality` is not `ok` has no prediction. `calibrate` is one or more
         recordings of the same person, for a predictor trained with `calibration=subject`.
         A predictor of words returns a row for each word that passes the `threshold`.
@@ -97,12 +104,10 @@ class Predictor:
         spotter = self.with_threshold(threshold).spotter
         if not isinstance(calibrate, list | tuple):
             calibrate = [] if calibrate is None else [calibrate]
-        opened = [
-            read(r, sfreq=sfreq, unit=unit, rename=rename, encoding=encoding)
-            for r in (recording, *calibrate)
-        ]
+        read_recording = partial(read, sfreq=sfreq, unit=unit, rename=rename, encoding=encoding)
+        opened = list(map(read_recording, (recording, *calibrate)))
         if use_bad_channels:
-            opened = [without_bad_marks(each) for each in opened]
+            opened = list(map(without_bad_marks, opened))
         tables = self.tables(opened[0], opened[1:])
         if spotter:
             return transcribe(tables, self.classes, self.pipeline, spotter).words
@@ -183,7 +188,8 @@ class Predictor:
                 "as in training. They need no labels."
             )
         names = listed((recording.name for recording in recordings), 4)
-        extracted, sample = partial(self._extracted, recordings), _EvenSample()
+        extracted = partial(self._extract_features, recordings)
+        sample = _EvenSample()
         for features in extracted():
             sample.add(features)
         if not sample.count:
@@ -220,10 +226,10 @@ class Predictor:
                 yield pd.DataFrame(predictions.columns)
 
     def window_predictor(self) -> WindowPredictor:
-        """Return what follows one new recording or stream."""
+        """Return the stateful object that decodes one new recording or stream."""
         return WindowPredictor(self.decoder, self.pipeline.window, self.classes, self.targets)
 
-    def _extracted(self, recordings: Sequence[Recording]) -> Iterator[list[Array]]:
+    def _extract_features(self, recordings: Sequence[Recording]) -> Iterator[list[Array]]:
         for recording in recordings:
             for batch in self._batches(self._montage(recording), "Calibrating", all_faulty_ok=True):
                 if (usable := batch.quality == OK).any():
@@ -265,24 +271,25 @@ class Predictor:
     def _batches(
         self, montage: Montage, activity: str | None, all_faulty_ok: bool
     ) -> Iterator[Batch]:
-        narrow = montage.recording
-        segments = narrow.source.segments
-        cut = (batch for part in segments for batch in window_batches(self.pipeline, montage, part))
-        qualities, faults = Counter[str](), Counter[str]()
-        chunks = sum(map(narrow.count_chunks, segments))
-        for batch in track(cut, activity, chunks) if activity else cut:
+        picked = montage.recording
+        segments = picked.source.segments
+        batches = chain(*(window_batches(self.pipeline, montage, part) for part in segments))
+        qualities = Counter[str]()
+        faults = Counter[str]()
+        chunks = sum(map(picked.count_chunks, segments))
+        for batch in track(batches, activity, chunks) if activity else batches:
             qualities.update(batch.quality)
             faults += batch.faults
             yield batch
         if not qualities:
-            longest = max(part.stop - part.first for part in segments) / narrow.sfreq
+            longest = max(part.stop - part.first for part in segments) / picked.sfreq
             raise InputError(
-                f"{narrow.name} has only {longest:g} s of unbroken signal, which is shorter "
+                f"{picked.name} has only {longest:g} s of unbroken signal, which is shorter "
                 f"than this predictor's window of {self.pipeline.window:g} s. Give a longer one."
             )
         if not all_faulty_ok:
-            refuse_if_all_faulty(narrow.name, qualities, faults)
-        warn_of_faults(narrow.name, qualities, faults, "have no prediction")
+            refuse_if_all_faulty(picked.name, qualities, faults)
+        warn_of_faults(picked.name, qualities, faults, "have no prediction")
 
     def check_amplitude(self, recording: Recording) -> None:
         """Refuse a recording in another unit than the training data's, and warn of another gain."""
@@ -294,15 +301,16 @@ class Predictor:
         return unit_fault(recording, self.expected_amplitudes(recording), "the training data")
 
     def warn_of_gain(self, recording: Recording) -> None:
-        trained, found = self.card.amplitude, typical_amplitude(self._electrodes(recording))
-        if trained and found and not 1 / _AMPLITUDE_RATIO < found / trained < _AMPLITUDE_RATIO:
+        trained = self.card.amplitude
+        actual = typical_amplitude(self._electrodes(recording))
+        if trained and actual and not 1 / _SUSPICIOUS_GAIN < actual / trained < _SUSPICIOUS_GAIN:
             warn(
-                f"{recording.name} has amplitudes of about {found:.3g} µV, and the training data "
+                f"{recording.name} has amplitudes of about {actual:.3g} µV, and the training data "
                 f"had {trained:.3g} µV. Check its gain before you trust the predictions."
             )
 
     def expected_amplitudes(self, recording: Recording) -> dict[str, float]:
-        """A predictor without `amplitudes` knows only the median SD of its brain voltages."""
+        """Return each channel's SD in training. Version 0.1 stored only the median of them all."""
         if self.amplitudes:
             return self.amplitudes
         usual = {unit: float(np.sqrt(low * high)) for unit, (low, high) in PLAUSIBLE_SD.items()}
@@ -317,11 +325,32 @@ class Predictor:
         return recording.pick(recording.derivation(self.pipeline.recorded).picks)
 
 
+class PredictorOptions(NamedTuple):
+    calibrate: Sequence[Recording]
+    threshold: float | None
+
+
+def options_by_predictor(
+    predictors: Mapping[str, Predictor], calibrate: Sequence[Recording], threshold: float | None
+) -> dict[str, PredictorOptions]:
+    """Give each option to the predictors that take it; if none does, to all, which refuse it."""
+    calibrated = any(predictor.calibration != "none" for predictor in predictors.values())
+    of_words = any(predictor.spotter for predictor in predictors.values())
+    return {
+        name: PredictorOptions(
+            () if calibrated and predictor.calibration == "none" else calibrate,
+            None if of_words and not predictor.spotter else threshold,
+        )
+        for name, predictor in predictors.items()
+    }
+
+
 class _EvenSample:
     """Each member's features of every `stride`th window, so that memory stays bounded."""
 
     def __init__(self) -> None:
-        self.count, self.stride = 0, 1
+        self.count = 0
+        self.stride = 1
         self.parts: list[list[Array]] = []
 
     def add(self, extracted: Sequence[Array]) -> None:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
-from cortiscope.predictor.card import Card, name_hash
+from cortiscope.predictor.card import name_hash
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies import checks
 from cortiscope.studies.checks import faults_by_file, files_in_other_units
@@ -33,7 +32,10 @@ class Novelty(NamedTuple):
 def study_faults(
     study: Study, predictor: Predictor, length_faults: Iterable[str] | None = None
 ) -> list[str]:
-    """`length_faults` replaces the check that each row holds a window, which words need not."""
+    """Say where the study does not suit the predictor.
+
+    `length_faults` replaces the check that each row holds a window, which words need not.
+    """
     pipeline = predictor.pipeline
     units = dict(zip(predictor.targets, predictor.target_units, strict=True))
     return [
@@ -79,34 +81,23 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
 
 def trained_rows(study: Study, predictor: Predictor) -> tuple[list[Row], set[str]]:
     """Return the rows whose samples it was trained on, and the subjects whose files it knows."""
-    card, rows_of = predictor.card, dict[Recording, list[Row]]()
-    for row in study.rows:
-        rows_of.setdefault(row.recording, []).append(row)
+    card = predictor.card
     stored = np.sort(card.sample_hashes) if card.sample_hashes is not None else np.empty(0)
-    trained, subjects = [], set[str]()
-    for recording, rows in rows_of.items():
+    trained = []
+    subjects = set[str]()
+    for recording, rows in study.rows_by_recording.items():
         fingerprint = recording_fingerprint(recording, predictor.pipeline.channels)
         hashes = fingerprint.hashes
         known = np.searchsorted(stored, hashes, "right") > np.searchsorted(stored, hashes)
         same_file = bool({fingerprint.digest, recording.digest} & set(card.recordings))
-        if same_file or known.sum() >= FEWEST_MATCHES:
+        located = known.sum() >= FEWEST_MATCHES
+        if same_file or located:
             subjects.update(row.subject for row in rows)
             # A file may have been used only in part. Without hashes, nothing says which part.
-            located = known.sum() >= FEWEST_MATCHES
-            if not located or any(known[fingerprint.between(r.start, r.stop)].any() for r in rows):
+            spans = (fingerprint.between(row.start, row.stop) for row in rows)
+            if not located or any(known[span].any() for span in spans):
                 trained += rows
     return trained, subjects
-
-
-def _known_by_name(study: Study, card: Card, names: Sequence[str], exact: bool = False) -> set[str]:
-    """Unless `exact`, another spelling of a training subject's name counts as that subject."""
-    subjects = {row.subject for row in study.rows}
-    keys = set() if exact else set(map(name_key, names))
-    return {
-        subject
-        for subject in subjects
-        if subject in names or name_key(subject) in keys or name_hash(subject) in card.subjects
-    }
 
 
 def unseen_rows(
@@ -118,9 +109,14 @@ def unseen_rows(
     """Return the rows that may be scored.
 
     They are those of new people. If there are none, they are the new recordings of known people.
+    `names` are the training subjects. Unless `exact`, another spelling counts as the same person.
     """
     trained, seen = trained_rows(study, predictor)
-    seen |= _known_by_name(study, predictor.card, names or [], exact)
+    keys = set() if exact else set(map(name_key, names or []))
+    for subject in study.subjects:
+        named = subject in (names or []) or name_key(subject) in keys
+        if named or name_hash(subject) in predictor.card.subjects:
+            seen.add(subject)
     new_people = [row for row in study.rows if row.subject not in seen]
     used = set(trained)
     rows = new_people or [row for row in study.rows if row not in used]

@@ -1,12 +1,15 @@
 """Sentences for a clinician: what a predictor found in a recording, and how far to trust it."""
 
 from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import counted, listed, printable
-from cortiscope.predictor.card import HELD_OUT, Card
+from cortiscope.predictor.archive import load
+from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from features.errors import warn
 
@@ -19,8 +22,8 @@ class PredictionSummary:
         self._windows = self._usable = 0
         self._counts = Counter[str]()
         self._sums = np.zeros(len(predictor.classes))
-        self._least = np.full(len(predictor.targets), np.inf)
-        self._most = -self._least
+        self._minima = np.full(len(predictor.targets), np.inf)
+        self._maxima = -self._minima
 
     def add(self, table: pd.DataFrame) -> None:
         predicted = table.filter(regex="^prediction").dropna()
@@ -30,8 +33,8 @@ class PredictionSummary:
             self._counts.update(predicted["prediction"].value_counts().to_dict())
             self._sums += table.filter(regex="^p_").sum().to_numpy()
         elif len(predicted):
-            self._least = np.minimum(self._least, predicted.to_numpy().min(axis=0))
-            self._most = np.maximum(self._most, predicted.to_numpy().max(axis=0))
+            self._minima = np.minimum(self._minima, predicted.to_numpy().min(axis=0))
+            self._maxima = np.maximum(self._maxima, predicted.to_numpy().max(axis=0))
 
     def __str__(self) -> str:
         predictor, usable = self._predictor, self._usable
@@ -39,9 +42,13 @@ class PredictionSummary:
             return f"None of the {counted(self._windows, 'window')} was fit for a prediction."
         if predictor.targets:
             parts = [
-                f"{name} is estimated at {least:.3g} to {most:.3g} {unit}".strip()
-                for name, unit, least, most in zip(
-                    predictor.targets, predictor.target_units, self._least, self._most, strict=True
+                f"{name} is estimated at {low:.3g} to {high:.3g} {unit}".strip()
+                for name, unit, low, high in zip(
+                    predictor.targets,
+                    predictor.target_units,
+                    self._minima,
+                    self._maxima,
+                    strict=True,
                 )
             ]
         else:
@@ -55,8 +62,8 @@ class PredictionSummary:
                 f"This {predictor.card.scored_by} looks like {likeliest}, with a mean probability "
                 f"of {mean:.2f}. {text}"
             )
-        if unfit := self._windows - usable:
-            text += f" Another {unfit:,} had poor signal and no prediction."
+        if faulty := self._windows - usable:
+            text += f" Another {faulty:,} had poor signal and no prediction."
         if not predictor.card.distinct:
             text += " These states are not clearly distinct, and may be cuts through a continuum."
         return text
@@ -64,9 +71,9 @@ class PredictionSummary:
 
 def summarise(table: pd.DataFrame, predictor: Predictor) -> str:
     if not predictor.spotter:
-        tally = PredictionSummary(predictor)
-        tally.add(table)
-        return str(tally)
+        summary = PredictionSummary(predictor)
+        summary.add(table)
+        return str(summary)
     predicted = table["prediction"].dropna()
     text = f"Found {counted(len(predicted), 'word')}"
     text += f": {listed(predicted, 12)}." if len(predicted) else "."
@@ -106,29 +113,31 @@ def describe_performance(predictor: Predictor) -> str:
     if card.adaptation:
         return text
     doubt = ", too few to tell it from chance" if too_few else ""
-    return f"{text} That rests on {_people(card)}{doubt}."
+    subjects = counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")
+    return f"{text} That rests on {subjects}{doubt}."
 
 
-def warn_of_card(predictor: Predictor, name: str | None = None) -> None:
-    subject, card = name or "This predictor", predictor.card
+def load_predictors(files: Mapping[str, Path]) -> dict[str, Predictor]:
+    """Open each predictor, and warn of the doubts on its card."""
+    predictors = {name: load(path) for name, path in files.items()}
+    for name, predictor in predictors.items():
+        warn_of_card(predictor, name if len(files) > 1 else "This predictor")
+    return predictors
+
+
+def warn_of_card(predictor: Predictor, name: str = "This predictor") -> None:
+    card = predictor.card
     if card.simulated:
-        warn(f"{subject} was trained on simulated data, and says nothing of real people.")
+        warn(f"{name} was trained on simulated data, and says nothing of real people.")
     if card.flags:
-        warn(f"{subject} may rely on artefacts ({listed(card.flags)}). See its training report.")
+        warn(f"{name} may rely on artefacts ({listed(card.flags)}). See its training report.")
     if card.selection:
         if not (card.confirmed or card.discovered):
-            warn(
-                f"{subject} comes from a sweep, and no new subjects confirmed it. Do not rely on it."
-            )
+            warn(f"{name} comes from a sweep, and no new subjects confirmed it. Do not rely on it.")
         return
-    interval, chance = (
-        (card.correlation_interval, 0.0) if predictor.targets else (card.auc_interval, 0.5)
-    )
+    interval = card.correlation_interval if predictor.targets else card.auc_interval
+    chance = 0.0 if predictor.targets else 0.5
     lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
     failed = card.verdict == "not above chance" if card.verdict else (lowest or 0.0) <= chance
     if lowest is not None and failed:
-        warn(f"{subject} did not score clearly above chance in its training. Do not rely on it.")
-
-
-def _people(card: Card) -> str:
-    return counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")
+        warn(f"{name} did not score clearly above chance in its training. Do not rely on it.")

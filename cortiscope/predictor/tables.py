@@ -1,6 +1,6 @@
 """From batches of windows to the rows of a table of predictions, alike for a file and a stream."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ _OPENING_SECONDS = 30.0
 
 class Predictions(NamedTuple):
     columns: dict[str, Any]
-    """Of the table, which takes too long to build for each update of a stream."""
+    """The table's columns. A DataFrame takes too long to build for each update of a stream."""
     outputs: Array
     """(windows, classes or targets), with NaN unless the quality is `ok`."""
     bafs: Array | None
@@ -35,24 +35,24 @@ class WindowPredictor:
     def __init__(
         self, decoder: Decoder, window: float, classes: Sequence[str], targets: Sequence[str]
     ) -> None:
-        self._run, self._window = DecoderRun(decoder), window
+        self._run = DecoderRun(decoder)
+        self._window = window
         self._classes, self._targets = classes, targets
         self._projection = decoder.extractor_of(Projection)
 
     def push(self, batch: Batch) -> Predictions:
-        usable, bafs = batch.quality == OK, None
+        usable = batch.quality == OK
+        bafs = None
         outputs = np.full((len(usable), len(self._classes or self._targets)), np.nan)
         if usable.any():
             decoded = self._run.push(batch.onsets[usable], batch.windows.subset(usable))
             outputs[usable] = decoded.outputs
             if self._projection:
                 bafs = self._run.decoder.features_from(self._projection, decoded.extracted)
-        times = {"onset": batch.onsets, "duration": self._window}
-        return Predictions(
-            {**times, **self.named(outputs), "quality": batch.quality}, outputs, bafs
-        )
+        columns = {"onset": batch.onsets, "duration": self._window, **self.output_columns(outputs)}
+        return Predictions(columns | {"quality": batch.quality}, outputs, bafs)
 
-    def named(self, outputs: Array) -> dict[str, Any]:
+    def output_columns(self, outputs: Array) -> dict[str, Any]:
         if self._targets:
             return target_columns(outputs, self._targets)
         return class_columns(outputs, self._classes)
@@ -98,16 +98,17 @@ class WordPredictor:
     def __init__(self, spotter: Spotter, classes: Sequence[str], pipeline: Pipeline) -> None:
         self._spotter, self._classes, self._pipeline = spotter, classes, pipeline
         self._run = SpotterRun(spotter, len(classes), pipeline.window, pipeline.hop)
-        # The quality of the latest windows, and the onsets of the first and last of them.
-        self._quality, self._first, self._last = OK, 0.0, -np.inf
+        self._quality = OK  # of the current stretch of windows
+        self._first_onset, self._last_onset = 0.0, -np.inf
 
     def push(self, onsets: Array, probabilities: Array, qualities: Iterable[str]) -> list[Row]:
         rows = self._word_rows(self._run.push(onsets, probabilities))
         for onset, quality in zip(onsets.tolist(), qualities, strict=True):
-            if quality != self._quality or onset - self._last > GAP_IN_HOPS * self._pipeline.hop:
+            after_gap = onset - self._last_onset > GAP_IN_HOPS * self._pipeline.hop
+            if quality != self._quality or after_gap:
                 rows += self._end_stretch()
-                self._first = onset
-            self._quality, self._last = quality, onset
+                self._first_onset = onset
+            self._quality, self._last_onset = quality, onset
         return sorted(rows, key=lambda row: row["onset"])
 
     def end(self) -> list[Row]:
@@ -125,8 +126,8 @@ class WordPredictor:
         quality, self._quality = self._quality, OK
         if quality == OK:
             return []
-        duration = round(self._last - self._first + self._pipeline.window, 3)
-        return [{"onset": self._first, "duration": duration, "quality": quality}]
+        duration = round(self._last_onset - self._first_onset + self._pipeline.window, 3)
+        return [{"onset": self._first_onset, "duration": duration, "quality": quality}]
 
 
 class Transcript(NamedTuple):
@@ -139,7 +140,8 @@ def transcribe(
     tables: Iterable[pd.DataFrame], classes: Sequence[str], pipeline: Pipeline, spotter: Spotter
 ) -> Transcript:
     """Find the words in the tables of a recording's windows, of which few are held at a time."""
-    words, probabilities = WordPredictor(spotter, classes, pipeline), [f"p_{c}" for c in classes]
+    words = WordPredictor(spotter, classes, pipeline)
+    probabilities = [f"p_{name}" for name in classes]
     rows: list[Row] = []
     start = recent = first_word = None
     for table in tables:
@@ -161,6 +163,32 @@ def transcribe(
     )
     opening = start if first_word is None else _around(recent, first_word, _OPENING_SECONDS)
     return Transcript(table.sort_values("onset", kind="stable", ignore_index=True), opening)
+
+
+def shared_columns(tables: Iterable[Iterable[str]]) -> list[str]:
+    """Return the columns of the table that several predictors share, from those of each."""
+    union = dict.fromkeys(column for columns in tables for column in columns if column != "quality")
+    return ["predictor", *union, "quality"]
+
+
+def merge_by_onset(tables: Mapping[str, Iterator[pd.DataFrame]]) -> Iterator[pd.DataFrame]:
+    """Merge the predictors' rows by onset. The one furthest behind reads on, to bound memory."""
+    held = {name: next(parts).assign(predictor=name) for name, parts in tables.items()}
+    columns = shared_columns(table.columns[:-1] for table in held.values())
+    waiting = pd.concat(held.values(), ignore_index=True)
+    reached = {name: table["onset"].max() if len(table) else 0.0 for name, table in held.items()}
+    ranks = {name: rank for rank, name in enumerate(tables)}
+    while reached:
+        last = min(reached, key=reached.__getitem__)
+        if (table := next(tables[last], None)) is None:
+            del reached[last]
+        else:
+            reached[last] = table["onset"].max()
+            waiting = pd.concat([waiting, table.assign(predictor=last)], ignore_index=True)
+        due = waiting["onset"] < min(reached.values(), default=float("inf"))
+        rows = waiting[due].assign(rank=waiting.loc[due, "predictor"].map(ranks))
+        yield rows.sort_values(["onset", "rank"], kind="stable")[columns]
+        waiting = waiting[~due]
 
 
 def _first_word(rows: Iterable[Row]) -> float | None:

@@ -16,7 +16,7 @@ from cortiscope.sources.head import HeadModel
 from cortiscope.sources.measured import SensorData
 from cortiscope.sources.outputs import write_estimate
 from cortiscope.sources.space import SourceSpace
-from cortiscope.studies.cache.store import Cache, cache_key
+from cortiscope.studies.cache import Cache, cache_key
 from features.arrays import Array
 from features.errors import InputError, warn
 from features.sources.beamformer import REFINEMENTS, Beamformer, beamformer

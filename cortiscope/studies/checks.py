@@ -44,12 +44,13 @@ def unknown_classes(study: Study, classes: Sequence[str]) -> Iterator[str]:
 
 
 def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
-    """`units` holds that of each target that is expected."""
+    """Yield a fault for each row whose targets differ from `units`, which maps names to units."""
     for row in study.rows:
         targets = [row.recording.channels[index] for index in row.targets_as(list(units))]
         names = listed(target.name for target in targets)
         keys, wanted = [electrode(target.name) for target in targets], list(map(electrode, units))
-        moved = any(other != key in wanted for key, other in zip(keys, wanted, strict=False))
+        pairs = zip(keys, wanted, strict=False)
+        moved = any(key in wanted and key != expected_key for key, expected_key in pairs)
         if len(targets) != len(units) or moved:
             yield (
                 f"{row.place}: The target is {names}, where {listed(units)} is expected. "
@@ -69,7 +70,7 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
 def targets_as_inputs(study: Study, pipeline: Pipeline) -> Iterator[str]:
     for row in study.rows:
         picks = row.recording.derivation([*pipeline.channels, *pipeline.reference]).picks
-        if both := [row.recording.channel_names[i] for i in row.targets if i in picks]:
+        if both := [row.recording.channel_names[pick] for pick in row.targets if pick in picks]:
             yield (
                 f"{row.place}: The target {listed(both)} is also an input, so the model would only "
                 "copy it. Take it out of data.channels and data.reference, or correct the target."
@@ -79,7 +80,7 @@ def targets_as_inputs(study: Study, pipeline: Pipeline) -> Iterator[str]:
 def too_short(study: Study, window: float) -> Iterator[str]:
     for row in study.rows:
         # An event with no duration marks where one window begins.
-        spans = [(e.onset, e.onset + e.duration if e.duration else row.stop) for e in row.events]
+        spans = [(onset, onset + length if length else row.stop) for onset, length, _ in row.events]
         parts = (part for span in spans for part in row.recording.between(*span))
         longest = max((part.stop - part.first for part in parts), default=0)
         if longest < round(window * row.recording.sfreq):
@@ -123,23 +124,23 @@ def reused_signal(study: Study) -> Iterator[str]:
     """Find the same seconds under two subjects or two labels, even in a copy of the file."""
     by_content: dict[str, list[Row]] = defaultdict(list)
     for row in sorted(study.rows, key=lambda row: row.start):
-        earlier = by_content[row.recording.digest]
-        earlier[:] = [other for other in earlier if other.stop > row.start + 1e-6]
-        for other in earlier:
-            if how := _conflict(other, row):
+        overlapping = by_content[row.recording.digest]
+        overlapping[:] = [earlier for earlier in overlapping if earlier.stop > row.start + 1e-6]
+        for earlier in overlapping:
+            if how := _conflict(earlier, row):
                 yield (
-                    f"{other.place} and {row.place} give the same signal "
-                    f"({listed(dict.fromkeys([other.path, row.path]))}) {how}. "
+                    f"{earlier.place} and {row.place} give the same signal "
+                    f"({listed(dict.fromkeys([earlier.path, row.path]))}) {how}. "
                     "Remove one, or part them with start and stop."
                 )
                 break
-        earlier.append(row)
+        overlapping.append(row)
 
 
 def usual_amplitudes(recordings: Sequence[Recording], channels: Sequence[str]) -> dict[str, float]:
     """Return the median SD of each channel or pair over the recordings in which it is live."""
     amplitudes = np.array([_amplitudes(recording, channels) for recording in recordings])
-    return _by_name(channels, _median(amplitudes, axis=0))
+    return _by_name(channels, _nanmedian(amplitudes, axis=0))
 
 
 def unit_fault(recording: Recording, expected: Mapping[str, float], source: str) -> str | None:
@@ -149,25 +150,25 @@ def unit_fault(recording: Recording, expected: Mapping[str, float], source: str)
     """
     ratios = _ratios(recording, expected)
     if (factor := _common_factor(ratios)) is not None:
-        remedy = _fitting_unit(recording, expected, _likely_units(recording, expected, factor))
-        return f"The amplitudes are {_times(factor)} than in {source}. " + (
+        remedy = _advise_unit(recording, expected, _likely_units(recording, expected, factor))
+        return f"The amplitudes are {_describe_factor(factor)} than in {source}. " + (
             remedy or "Check the unit and the gain, and export the signal again."
         )
-    if odd := _odd_channels(ratios, list(expected)):
-        remedy = _fitting_unit(recording, expected, _UNITS_BY_POWER.values()) or (
+    if outlying := _outlying_channels(ratios, list(expected)):
+        remedy = _advise_unit(recording, expected, _UNITS_BY_POWER.values()) or (
             "Check whether those channels are faulty or in another unit. Export them like the "
             "others, or train without them (data.exclude)."
         )
-        size = _times(next(iter(odd.values())))
-        return f"On {listed(odd, 6)}, the amplitudes are {size} than in {source}. {remedy}"
+        size = _describe_factor(next(iter(outlying.values())))
+        return f"On {listed(outlying, 6)}, the amplitudes are {size} than in {source}. {remedy}"
     return None
 
 
-def faults_by_file(study: Study, fault_of: Callable[[Recording], str | None]) -> Iterator[str]:
+def faults_by_file(study: Study, find_fault: Callable[[Recording], str | None]) -> Iterator[str]:
     """Yield each distinct fault once, after the names of all the files that have it."""
     paths = defaultdict(list)
     for recording, path in {row.recording: row.path for row in study.rows}.items():
-        if fault := fault_of(recording):
+        if fault := find_fault(recording):
             paths[fault].append(path)
     for fault, names in paths.items():
         yield f"{listed(names, _MOST_FILES_NAMED)}: {fault}"
@@ -186,12 +187,13 @@ def files_in_other_units(study: Study, channels: Sequence[str]) -> Iterator[str]
     )
 
 
-def _conflict(a: Row, b: Row) -> str | None:
-    if a.subject != b.subject:
+def _conflict(first: Row, second: Row) -> str | None:
+    if first.subject != second.subject:
         return "to two subjects"
-    if a.events == b.events:
+    if first.events == second.events:
         return "twice"
-    if len(a.events) == len(b.events) == 1 and a.events[0].label != b.events[0].label:
+    labels = [event.label for event in (*first.events, *second.events)]
+    if len(first.events) == len(second.events) == 1 and labels[0] != labels[1]:
         return "two labels"
     return None
 
@@ -204,24 +206,24 @@ def _amplitudes_of_trusted_files(amplitudes: Array, units: Sequence[str]) -> Arr
     usual = np.full(len(units), np.nan)
     for unit in set(units):
         columns = np.array(units) == unit
-        of_files = _median(amplitudes[:, columns], axis=1)
+        file_medians = _nanmedian(amplitudes[:, columns], axis=1)
         low, high = PLAUSIBLE_SD.get(unit, (0, np.inf))
-        plausible = (low <= of_files) & (of_files <= high)
-        distances = np.abs(np.log(of_files[:, np.newaxis] / of_files))
+        plausible = (low <= file_medians) & (file_medians <= high)
+        distances = np.abs(np.log(file_medians[:, np.newaxis] / file_medians))
         alike = distances < np.log(_RECORDING_RATIO) / 2
-        centre = np.argmax(alike.sum(axis=1) + len(of_files) * plausible)
+        centre = np.argmax(alike.sum(axis=1) + len(file_medians) * plausible)
         trusted = amplitudes[alike[centre]][:, columns]
         # A channel may itself be in another unit in half of these files.
-        typical = _median(trusted, axis=None)
+        typical = _nanmedian(trusted, axis=None)
         like_others = np.abs(np.log(trusted / typical)) < np.log(UNIT_RATIO)
-        of_channels = _median(np.where(like_others, trusted, np.nan), axis=0)
+        channel_medians = _nanmedian(np.where(like_others, trusted, np.nan), axis=0)
         mostly_unlike = 4 * like_others.sum(axis=0) < np.isfinite(trusted).sum(axis=0)
-        usual[columns] = np.where(mostly_unlike, _median(trusted, axis=0), of_channels)
+        usual[columns] = np.where(mostly_unlike, _nanmedian(trusted, axis=0), channel_medians)
     return usual
 
 
 def _amplitudes(recording: Recording, channels: Sequence[str]) -> Array:
-    return _median(probe_deviations(recording.derived(channels)), axis=0)
+    return _nanmedian(probe_deviations(recording.derived(channels)), axis=0)
 
 
 def _ratios(recording: Recording, expected: Mapping[str, float]) -> Array:
@@ -233,24 +235,24 @@ def _ratios(recording: Recording, expected: Mapping[str, float]) -> Array:
 
 def _common_factor(ratios: Array) -> float | None:
     """Return how many times too large the channels are, if nearly all are a unit away alike."""
-    of_channels = _median(ratios, axis=0)
-    of_channels = of_channels[np.isfinite(of_channels)]
-    if not len(of_channels):
+    channel_medians = _nanmedian(ratios, axis=0)
+    channel_medians = channel_medians[np.isfinite(channel_medians)]
+    if not len(channel_medians):
         return None
-    factor = float(np.exp(np.median(np.log(of_channels))))
-    nearer_to_factor = np.abs(np.log(of_channels / factor)) < np.abs(np.log(of_channels))
+    factor = float(np.exp(np.median(np.log(channel_medians))))
+    nearer_to_factor = np.abs(np.log(channel_medians / factor)) < np.abs(np.log(channel_medians))
     far = not 1 / _RECORDING_RATIO < factor < _RECORDING_RATIO
     return factor if far and nearer_to_factor.mean() > 0.75 else None
 
 
-def _odd_channels(ratios: Array, channels: Sequence[str]) -> dict[str, float]:
+def _outlying_channels(ratios: Array, channels: Sequence[str]) -> dict[str, float]:
     """Return the factor of each channel that is a unit away in every probe."""
-    odd = {}
+    outlying = {}
     for name, column in zip(channels, ratios.T, strict=True):
         live = column[np.isfinite(column)]
         if len(live) and (live.min() > UNIT_RATIO or live.max() < 1 / UNIT_RATIO):
-            odd[name] = float(np.median(live))
-    return odd
+            outlying[name] = float(np.median(live))
+    return outlying
 
 
 def _likely_units(recording: Recording, expected: Mapping[str, float], factor: float) -> list[str]:
@@ -258,18 +260,16 @@ def _likely_units(recording: Recording, expected: Mapping[str, float], factor: f
     power = -round(np.log10(factor) / 3)
     stated = microvolts_in(recording.derived(list(expected)).channels[0].stated_unit) or 1.0
     literal = power + round(np.log10(stated) / 3)
-    by_likelihood = sorted(_UNITS_BY_POWER, key=lambda other: other != literal)
+    by_likelihood = sorted(_UNITS_BY_POWER, key=lambda exponent: exponent != literal)
     return [*map(_UNITS_BY_POWER.__getitem__, by_likelihood), f"x{1000.0**power:g}"]
 
 
-def _fitting_unit(
-    recording: Recording, expected: Mapping[str, float], units: Iterable[str]
-) -> str | None:
+def _advise_unit(recording: Recording, expected: Mapping[str, float], units: Iterable[str]) -> str:
     """Advise the first unit with which the recording, as `read` would then give it, fits."""
     for unit in units:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             ratios = _ratios(with_unit(recording, unit), expected)
-        if _common_factor(ratios) is None and not _odd_channels(ratios, list(expected)):
+        if _common_factor(ratios) is None and not _outlying_channels(ratios, list(expected)):
             remedy = f"--unit {unit}, or write {unit} in the manifest's unit column."
             if not is_factor(unit):
                 return f"They would fit in {unit}. Pass {remedy}"
@@ -277,10 +277,10 @@ def _fitting_unit(
                 f"They would fit if multiplied by {unit[1:]}. If you gave a unit, leave it out. "
                 f"Otherwise pass {remedy}"
             )
-    return None
+    return ""
 
 
-def _times(factor: float) -> str:
+def _describe_factor(factor: float) -> str:
     power_of_ten = round(abs(np.log10(factor)))
     return f"about {10**power_of_ten:,} times {'larger' if factor > 1 else 'smaller'}"
 
@@ -290,7 +290,7 @@ def _by_name(channels: Sequence[str], amplitudes: Array) -> dict[str, float]:
     return {name: amplitude for name, amplitude in pairs if amplitude > 0}
 
 
-def _median(values: Array, axis: int | None) -> Array:
+def _nanmedian(values: Array, axis: int | None) -> Array:
     """Return the median of the values that are not NaN, or NaN where there is none."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.asarray(np.nanmedian(values, axis=axis))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache import Cache
 from cortiscope.studies.copies import SampleHashes, copied_signal, hash_samples
 from cortiscope.studies.grid import Passage, RowWindows, build_grid
 from cortiscope.studies.study import Study
@@ -23,7 +23,7 @@ from features.arrays import Array
 from features.errors import InputError, warn
 from features.quality import OK, REASONS
 
-_SLIGHT_LOSS = 0.05
+_SLIGHT_LOSS_SHARE = 0.05
 _MOST_SEPARATE_WARNINGS = 3
 
 
@@ -59,8 +59,9 @@ def cut(
     groups: Mapping[str, str] | None = None,
     slide_within_rows: bool = False,
 ) -> Cohort:
-    """`classes` are the names of the targets, if the study has those. `groups` is by subject.
+    """Preprocess the study's rows, and cut them into labelled windows.
 
+    `classes` are the names of the targets, if the study has those. `groups` is by subject.
     The sliding windows of the examples' grid are cut only when the grid is first read. With
     `slide_within_rows` they are cut now, in the examples' own signal, and cover just the rows:
     for words, which are sought at every hop and are marked only within the rows.
@@ -86,7 +87,7 @@ def cut(
     scored = labelled & usable
     index = np.flatnonzero(scored)
     names = np.array([event.label for row in study.rows for event in row.events], dtype=object)
-    table = _table_of(study, windows, index).assign(label=names[events[index]])
+    table = _example_table(study, windows, index).assign(label=names[events[index]])
     numbers = {name: number for number, name in enumerate(classes)}
     examples = Examples(
         windows=windows.windows(index).caching(),
@@ -99,7 +100,8 @@ def cut(
         other_samplings=tuple(pipeline.other_samplings),
         auxiliary_types=tuple(pipeline.auxiliary_types),
     )
-    qualities, first = sum(windows.qualities.values(), Counter[str]()), study.rows[0]
+    qualities = sum(windows.qualities.values(), Counter[str]())
+    first = study.rows[0]
     return Cohort(
         examples=examples,
         table=table,
@@ -112,7 +114,7 @@ def cut(
     )
 
 
-def _table_of(study: Study, windows: RowWindows, index: Array) -> pd.DataFrame:
+def _example_table(study: Study, windows: RowWindows, index: Array) -> pd.DataFrame:
     origins = pd.DataFrame(
         [(row.path, row.subject, row.session, row.recording.digest) for row in study.rows],
         columns=["path", "subject", "session", "digest"],
@@ -133,7 +135,7 @@ def _report_losses(study: Study, windows: RowWindows) -> None:
     slight = [
         path
         for path, counts in qualities.items()
-        if 0 < counts.total() - counts[OK] <= _SLIGHT_LOSS * counts.total()
+        if 0 < counts.total() - counts[OK] <= _SLIGHT_LOSS_SHARE * counts.total()
     ]
     if len(slight) <= _MOST_SEPARATE_WARNINGS:
         slight = []

@@ -25,9 +25,9 @@ FEWEST_MATCHES = 3
 """So many shared hashes show that two recordings share samples."""
 
 # A predictor stores hashes, so a change to any of these constants makes it forget its recordings.
-_SMOOTHING_SD = 0.01  # seconds; it removes the mains, and most of what rounding adds
-_PEAK_DISTANCE = 0.125  # seconds
-_INTERVAL_STEP = 0.025  # seconds
+_SMOOTHING_SD_SECONDS = 0.01  # It removes the mains, and most of what rounding adds
+_PEAK_DISTANCE_SECONDS = 0.125
+_INTERVAL_STEP_SECONDS = 0.025
 _PEAKS_IN_A_HASH = 16
 _FEWEST_PEAKS = 8
 _COMPARED_LAGS = (1, 2, 3)
@@ -38,23 +38,19 @@ _MOST_HASHES = 8192
 _MOST_STORED_HASHES = 2**17
 _FEWEST_STORED_HASHES = 64
 _BLOCK_SAMPLES = 2**18
-
-
-_computed: "WeakKeyDictionary[Recording, dict[tuple[str, ...], Fingerprint]]" = WeakKeyDictionary()
-
-
 _COMPARED_VALUES = 2**22
 _LEAST_CORRELATION = 0.999
+_computed: "WeakKeyDictionary[Recording, dict[tuple[str, ...], Fingerprint]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
     digest: str | None
-    """Of the whole signal, which also identifies one too short for hashes. None if it is flat."""
+    """A hash of the whole signal, for one that is too short for `hashes`. None if it is flat."""
     hashes: Array
     """In order of time. A long recording keeps its smallest, so that copies keep the same ones."""
     times: Array
-    """The middle of each one's run of peaks, in seconds."""
+    """The middle of each hash's run of peaks, in seconds."""
 
     def between(self, start: float, stop: float) -> slice:
         return slice(*np.searchsorted(self.times, [start, stop]))
@@ -79,26 +75,19 @@ def recording_fingerprint(recording: Recording, channels: Sequence[str]) -> Fing
     return known[key]
 
 
-def _stored_hashes(recordings: Sequence[Array]) -> Array:
-    """Return as many of each recording's smallest hashes as a predictor has room for."""
-    room = max(_MOST_STORED_HASHES // max(len(recordings), 1), _FEWEST_STORED_HASHES)
-    kept = [np.sort(hashes)[:room] for hashes in recordings]
-    return np.unique(np.concatenate([np.empty(0, np.uint64), *kept]))
-
-
 def copied_signal(study: Study, channels: Sequence[str]) -> Iterator[str]:
     """Yield a fault for rows of different files that share samples.
 
     `checks.reused_signal` compares the rows of identical files, which it can do exactly.
     """
-    one_subject = len({row.subject for row in study.rows}) == 1
+    one_subject = len(study.subjects) == 1
     for original, copy, shift in _rows_with_shared_samples(study.rows, channels):
         if original.recording.digest == copy.recording.digest:
             continue
         if original.subject != copy.subject:
             fault = "to two subjects"
         # Among several subjects, a person's copy with something planted in it cannot leak.
-        elif one_subject or _unchanged(original, copy, shift, channels):
+        elif one_subject or _is_exact_copy(original, copy, shift, channels):
             fault = "twice"
         else:
             continue
@@ -110,14 +99,17 @@ def copied_signal(study: Study, channels: Sequence[str]) -> Iterator[str]:
 
 
 def hash_samples(study: Study, channels: Sequence[str]) -> SampleHashes:
-    digests, hashes = set(), dict[Recording, list[Array]]()
+    """Keep as many of each recording's smallest hashes as a predictor has room for."""
+    digests = set()
+    hashes: dict[Recording, list[Array]] = {}
     for row in study.rows:
         fingerprint = recording_fingerprint(row.recording, channels)
         digests.add(fingerprint.digest or "")
         inside = fingerprint.between(row.start, row.stop)
         hashes.setdefault(row.recording, []).append(fingerprint.hashes[inside])
-    stored = _stored_hashes([np.concatenate(parts) for parts in hashes.values()])
-    return SampleHashes(sorted(digests - {""}), stored)
+    room = max(_MOST_STORED_HASHES // len(hashes), _FEWEST_STORED_HASHES)
+    smallest = [np.sort(np.concatenate(parts))[:room] for parts in hashes.values()]
+    return SampleHashes(sorted(digests - {""}), np.unique(np.concatenate(smallest)))
 
 
 def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
@@ -127,11 +119,12 @@ def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
     derived = recording.derived(chosen)
     sfreq, length = derived.sfreq, derived.source.segments[-1].stop
     kernel = signal.windows.gaussian(
-        2 * round(4 * _SMOOTHING_SD * sfreq) + 1, _SMOOTHING_SD * sfreq
+        2 * round(4 * _SMOOTHING_SD_SECONDS * sfreq) + 1, _SMOOTHING_SD_SECONDS * sfreq
     )
-    distance = max(round(_PEAK_DISTANCE * sfreq), 1)
+    distance = max(round(_PEAK_DISTANCE_SECONDS * sfreq), 1)
     margin = len(kernel) + distance
-    digest, moves = hashlib.sha256(), False
+    digest = hashlib.sha256()
+    moves = False
     peaks: list[list[Array]] = [[np.empty((3, 0))] for _ in range(3 if count > 1 else 1)]
     for first in range(0, length, _BLOCK_SAMPLES):
         start = max(first - margin, 0)
@@ -143,15 +136,15 @@ def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
         signs = np.sign(slopes[:2]).astype(np.int8)
         digest.update(signs.tobytes())
         moves |= bool(signs.any())
-        for of_trace, slope in zip(peaks, slopes, strict=True):
+        for trace_peaks, slope in zip(peaks, slopes, strict=True):
             if np.count_nonzero(slope) < _LEAST_MOVING_SHARE * len(slope):
                 continue  # A trigger channel may take the same steps in different people.
             block = _peaks(signal.oaconvolve(slope, kernel, "same"), distance)
             block[0] += start
-            of_trace.append(block[:, (first <= block[0]) & (block[0] < first + _BLOCK_SAMPLES)])
+            trace_peaks.append(block[:, (first <= block[0]) & (block[0] < first + _BLOCK_SAMPLES)])
 
     hashes, places = np.concatenate(
-        [_hashes(np.hstack(of_trace), sfreq) for of_trace in peaks], axis=1
+        [_hashes(np.hstack(trace_peaks), sfreq) for trace_peaks in peaks], axis=1
     )
     smallest = np.unique(hashes, return_index=True)[1][:_MOST_HASHES]
     kept = smallest[np.argsort(places[smallest])]
@@ -180,7 +173,7 @@ def _hashes(peaks: Array, sfreq: float) -> Array:
     if size < _FEWEST_PEAKS:
         return np.empty((2, 0), np.uint64)
     places, heights, turns = sliding_window_view(peaks, size, axis=1)
-    intervals = np.floor(np.diff(places) / (_INTERVAL_STEP * sfreq))
+    intervals = np.floor(np.diff(places) / (_INTERVAL_STEP_SECONDS * sfreq))
     rises = [heights[:, lag:] > heights[:, :-lag] for lag in _COMPARED_LAGS]
     hashes = np.zeros(len(places), np.uint64)
     for column in np.hstack([intervals, *rises]).astype(np.uint64).T:
@@ -188,10 +181,10 @@ def _hashes(peaks: Array, sfreq: float) -> Array:
     # Test tones, calibration pulses and a monitor's slow index repeat in different recordings.
     irregular = np.ptp(intervals, axis=1) > 2
     lower, upper = np.quantile(heights, [0.25, 0.75], axis=1)
-    fast = np.median(np.diff(places), axis=1) < 4 * _PEAK_DISTANCE * sfreq
+    fast = np.median(np.diff(places), axis=1) < 4 * _PEAK_DISTANCE_SECONDS * sfreq
     oscillates = fast & (np.median(turns, axis=1) >= 1)
-    _, which, counts = np.unique(hashes, return_inverse=True, return_counts=True)
-    kept = irregular & (upper > 1.01 * lower) & oscillates & (counts[which] == 1)
+    _, inverse, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+    kept = irregular & (upper > 1.01 * lower) & oscillates & (counts[inverse] == 1)
     return np.array([hashes[kept], places[kept, size // 2].astype(np.uint64)])
 
 
@@ -205,7 +198,8 @@ def _rows_with_shared_samples(
     rows: Sequence[Row], channels: Sequence[str]
 ) -> Iterator[tuple[Row, Row, float]]:
     """Yield two rows, and by how many seconds the shared samples come later in the second."""
-    hashes, times, short_rows = [], [], dict[tuple[str, float], Row]()
+    hashes, times = [], []
+    short_rows: dict[tuple[str, float], Row] = {}
     for row in track(rows, "Looking for copies", len(rows)):
         fingerprint = recording_fingerprint(row.recording, channels)
         inside = fingerprint.between(row.start, row.stop)
@@ -215,17 +209,19 @@ def _rows_with_shared_samples(
             first = short_rows.setdefault((fingerprint.digest, row.start), row)
             if first is not row:
                 yield first, row, 0.0
-    owners = np.repeat(np.arange(len(rows)), [len(part) for part in hashes])
-    moments = np.concatenate(times)
-    _, firsts, which = np.unique(np.concatenate(hashes), return_index=True, return_inverse=True)
-    later = np.flatnonzero(owners != owners[firsts[which]])
-    earlier = firsts[which[later]]
-    shifts = pd.Series(moments[later] - moments[earlier]).groupby([owners[earlier], owners[later]])
+    row_ids = np.repeat(np.arange(len(rows)), [len(part) for part in hashes])
+    seconds = np.concatenate(times)
+    _, firsts, inverse = np.unique(np.concatenate(hashes), return_index=True, return_inverse=True)
+    later = np.flatnonzero(row_ids != row_ids[firsts[inverse]])
+    earlier = firsts[inverse[later]]
+    shifts = pd.Series(seconds[later] - seconds[earlier]).groupby(
+        [row_ids[earlier], row_ids[later]]
+    )
     for (original, copy), shift in shifts.median()[shifts.size() >= FEWEST_MATCHES].items():
         yield rows[original], rows[copy], shift
 
 
-def _unchanged(original: Row, copy: Row, shift: float, channels: Sequence[str]) -> bool:
+def _is_exact_copy(original: Row, copy: Row, shift: float, channels: Sequence[str]) -> bool:
     """Whether every channel is the same where the rows overlap, but for its scale and rounding."""
     first, second = (row.recording.derived(channels) for row in (original, copy))
     if not np.isclose(first.sfreq, second.sfreq):
@@ -235,5 +231,5 @@ def _unchanged(original: Row, copy: Row, shift: float, channels: Sequence[str]) 
     stop = min(stop, start + _COMPARED_VALUES / len(channels) / first.sfreq)
     signals = first.get_data(start, stop), second.get_data(start + shift, stop + shift)
     length = min(samples.shape[1] for samples in signals)
-    a, b = (standardised(np.nan_to_num(samples[:, :length]).T) for samples in signals)
-    return bool((np.square(a - b).mean(axis=0) < 2 * (1 - _LEAST_CORRELATION)).all())
+    before, after = (standardised(np.nan_to_num(samples[:, :length]).T) for samples in signals)
+    return bool((np.square(before - after).mean(axis=0) < 2 * (1 - _LEAST_CORRELATION)).all())

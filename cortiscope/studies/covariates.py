@@ -1,4 +1,4 @@
-"""Whether something in the manifest, such as age, tells the label with no signal at all."""
+"""Confounds: whether a column of the manifest, such as age, predicts the label with no signal."""
 
 import re
 from collections.abc import Sequence
@@ -20,11 +20,12 @@ from features.errors import warn
 
 _NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*)")
 _DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "mixed")
-_FLAGGED_P, _FLAGGED_ACCURACY = 0.05, 0.9
+_FLAGGED_P = 0.05
+_FLAGGED_ACCURACY = 0.9
 
 
 class Covariate(NamedTuple):
-    """How well it alone tells the label of a held-out subject."""
+    """How well one covariate alone predicts the label of a held-out subject."""
 
     balanced_accuracy: float
     p_value: float
@@ -44,14 +45,15 @@ def covariates(
         check_column(study, name, "covariates")
         columns[name] = cells_by_subject(study, name)
     columns["sampling rate"] = {row.subject: [f"{row.recording.sfreq:.5g}"] for row in study.rows}
-    tested, untested = {}, []
+    tested = {}
+    untested = []
     for name, cells in columns.items():
         by_subject = [cells[subject] for subject in first["subject"]]
         known = np.array([bool(values) for values in by_subject])
         if len({cell for values in by_subject for cell in values}) < 2 and known.all():
             continue
-        readings = _readings(list(filter(None, by_subject))) if len(set(labels[known])) > 1 else []
-        if not (tests := [_tested(values, labels[known], seed) for values in readings]):
+        series = _as_series(list(filter(None, by_subject))) if len(set(labels[known])) > 1 else []
+        if not (tests := [_test_covariate(values, labels[known], seed) for values in series]):
             untested.append(name)
             continue
         best = tested[name] = min(tests, key=lambda test: (not test.flagged, test.p_value))
@@ -69,13 +71,13 @@ def covariates(
     return tested
 
 
-def _readings(cells: Sequence[list[str]]) -> list[pd.Series]:
+def _as_series(cells: Sequence[list[str]]) -> list[pd.Series]:
     """Read the subjects' cells as amounts, and as categories: a cage's number may be either."""
     text = pd.Series(["|".join(sorted(set(values))) for values in cells], dtype=object)
-    readings = [text] if text.duplicated().any() else []
+    series = [text] if text.duplicated().any() else []
     if (amounts := _amounts(pd.Series(cells).explode())) is not None:
-        readings.append(amounts.groupby(level=0).mean())
-    return readings
+        series.append(amounts.groupby(level=0).mean())
+    return series
 
 
 def _amounts(cells: pd.Series) -> pd.Series | None:
@@ -91,18 +93,18 @@ def _amounts(cells: pd.Series) -> pd.Series | None:
     return None
 
 
-def _tested(values: pd.Series, labels: Array, seed: int) -> Covariate:
-    """Guess each subject's class as the one whose other subjects are nearest, on average."""
+def _test_covariate(values: pd.Series, labels: Array, seed: int) -> Covariate:
+    """Score a nearest-centroid classifier by leave-one-out, with a permutation test's p."""
     if values.dtype == object:
-        x = pd.get_dummies(values).to_numpy(float)
+        design = pd.get_dummies(values).to_numpy(float)
     else:
-        x = rankdata(values)[:, np.newaxis]
-    shares = explained(x, labelings_of(labels, np.arange(len(labels)), seed)).sum(axis=1)
+        design = rankdata(values)[:, np.newaxis]
+    shares = explained(design, labelings_of(labels, np.arange(len(labels)), seed)).sum(axis=1)
     p = p_value(shares[0], shares[1:])
     members = labels == np.unique(labels)[:, np.newaxis]
     others = members[:, np.newaxis] & ~np.eye(len(labels), dtype=bool)
-    centres = others @ x / np.maximum(others.sum(axis=2, keepdims=True), 1)
-    distances = np.square(centres - x).sum(axis=2)
+    centres = others @ design / np.maximum(others.sum(axis=2, keepdims=True), 1)
+    distances = np.square(centres - design).sum(axis=2)
     nearest = np.isclose(distances, distances.min(axis=0))
     accuracy = float(
         np.mean((nearest / nearest.sum(axis=0) * members).sum(axis=1) / members.sum(axis=1))

@@ -1,18 +1,18 @@
 """The `data` group of the config. Its keys are explained in conf/data."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cortiscope.io.recording import without_bad_marks
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, Table, read_table
 from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
 from cortiscope.studies.labelling import Labelling
-from cortiscope.studies.manifest import read_manifest, study_from_table
+from cortiscope.studies.manifest import study_from_table
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import (
     RHYTHMS,
@@ -22,10 +22,10 @@ from cortiscope.studies.simulate.cohorts import (
     simulate_study,
 )
 from cortiscope.studies.simulate.speech import WORDS
-from cortiscope.studies.study import Study
+from cortiscope.studies.study import COLUMNS, Study
 from features.errors import InputError, check_choice, warn
 
-_MOST_PLACES = 256
+_MOST_SOURCES = 256
 
 
 @dataclass
@@ -57,17 +57,15 @@ class Data:
             raise InputError(f"data.notch must be 50, 60, [50,60] or null, not {self.notch}.")
         if self.channels is not None:
             self.channels = _names("channels", self.channels)
-        self.exclude = _names("exclude", self.exclude) if self.exclude not in (None, []) else None
-        self.bandstop = _bands(self.bandstop) if self.bandstop not in (None, []) else None
+        self.exclude = None if self.exclude in (None, []) else _names("exclude", self.exclude)
+        self.bandstop = None if self.bandstop in (None, []) else _parse_bands(self.bandstop)
         if self.reference not in (None, "none", "auto", "average"):
             self.reference = _names("reference", self.reference)
-        self.sources = _places(self.sources) if self.sources not in (None, []) else None
+        self.sources = _parse_sources(self.sources) if self.sources not in (None, []) else None
 
     @property
     def mains(self) -> list[float]:
-        if self.notch in (None, "none", 0):
-            return []
-        return self.notch if isinstance(self.notch, list) else [self.notch]
+        return [] if self.notch in (None, "none", 0) else _as_list(self.notch)
 
     def study(self) -> Study:
         raise NotImplementedError
@@ -100,36 +98,38 @@ class ManifestData(Data):
         if self.similar_names is not None:
             check_choice("data.similar_names", self.similar_names, ("same", "different"))
         if self.mapping is not None:
-            self.mapping = _mapping(self.mapping)
+            self.mapping = _parse_mapping(self.mapping)
 
     def study(self) -> Study:
-        return self._read(with_audio=False)
+        return self._read()
 
     def spoken_study(self) -> Study:
         return self._read(with_audio=True)
 
     def any_study(self) -> Study:
-        return self._read(with_audio=False, optional=True)
+        return self._read(labels_optional=True)
 
-    def _listed(self, path: Path, with_audio: bool, labelling: Labelling) -> Study:
-        return read_manifest(path, self.continuous, with_audio, labelling, self.similar_names)
+    def _table(self, path: Path, labelling: Labelling) -> Table:
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder. Use data=bids for a BIDS dataset, or draft a manifest with "
+                "`cortiscope manifest`."
+            )
+        return read_table(path, COLUMNS, MOST_MANIFEST_ROWS, self.encoding)
 
-    def _read(self, with_audio: bool, optional: bool = False) -> Study:
+    def _read(self, with_audio: bool = False, labels_optional: bool = False) -> Study:
+        path, rename = Path(self.path).expanduser(), self.rename or {}
         labelling = Labelling(
-            self.mapping, self.offset, self.stage_seconds, optional=optional, encoding=self.encoding
+            self.mapping, self.offset, self.stage_seconds, labels_optional, self.encoding
         )
-        study = self._listed(Path(self.path).expanduser(), with_audio, labelling)
-        names = self.rename or {}
-        renamed = {
-            recording: recording.renamed(names, missing_ok=True) for recording in study.recordings
-        }
-        if self.use_bad_channels:
-            renamed = {old: without_bad_marks(new) for old, new in renamed.items()}
-        present = {name for recording in renamed.values() for name in recording.channel_names}
-        if unused := [old for old, new in names.items() if new not in present]:
+        table = self._table(path, labelling)
+        study = study_from_table(
+            table, path, labelling, self.continuous, with_audio, self.similar_names
+        ).with_channels(rename, bool(self.use_bad_channels))
+        present = {name for recording in study.recordings for name in recording.channel_names}
+        if unused := [old for old, new in rename.items() if new not in present]:
             warn(f"data.rename has no effect on {listed(unused)}: no recording has such a channel.")
-        rows = [replace(row, recording=renamed[row.recording]) for row in study.rows]
-        return replace(study, rows=rows)
+        return study
 
 
 @dataclass
@@ -141,24 +141,20 @@ class BidsData(ManifestData):
     tasks: Any = None
     datatype: str | None = None
 
-    def _listed(self, path: Path, with_audio: bool, labelling: Labelling) -> Study:
+    def _table(self, path: Path, labelling: Labelling) -> Table:
         if self.continuous != (self.target is not None):
             raise InputError(
                 "data.target and experiment=kinematics go together. Give both, or neither."
             )
         target = "|".join(_names("target", self.target)) if self.continuous else None
-        given = {"sub": self.subjects, "ses": self.sessions, "task": self.tasks}
+        filters = {"sub": self.subjects, "ses": self.sessions, "task": self.tasks}
         wanted = {
-            key: None
-            if value is None
-            else list(map(str, value if isinstance(value, list) else [value]))
-            for key, value in (given | {"datatype": self.datatype}).items()
+            entity: list(map(str, _as_list(values)))
+            for entity, values in (filters | {"datatype": self.datatype}).items()
+            if values is not None
         }
-        table = bids_table(path, self.label, target, wanted, labelling.optional, self.encoding)
-        labelling = replace(labelling, column=self.label)
-        return study_from_table(
-            table, path, path.absolute(), self.continuous, with_audio, labelling, self.similar_names
-        )
+        labelling.column = self.label
+        return bids_table(path, self.label, target, wanted, labelling.optional, self.encoding)
 
 
 @dataclass
@@ -178,15 +174,15 @@ class SimulatedData(Data):
                 "This simulated cohort has no target. Use data=simulated_movement, or your own "
                 "manifest."
             )
-        return self._simulated()
+        return self._simulate()
 
-    def _simulated(self) -> Study:
+    def _simulate(self) -> Study:
         return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
 
 
 @dataclass
 class SimulatedAnimals(SimulatedData):
-    def _simulated(self) -> Study:
+    def _simulate(self) -> Study:
         return simulate_animals(self.subjects, self.seconds, self.effect, self.seed)
 
 
@@ -195,7 +191,7 @@ class SimulatedChain(SimulatedData):
     states: int = 3
     dwell: float = 25.0
 
-    def _simulated(self) -> Study:
+    def _simulate(self) -> Study:
         if not (1 <= self.states <= len(RHYTHMS) and 1 <= self.dwell < math.inf):
             raise InputError(
                 f"data.states must lie between 1 and {len(RHYTHMS)}, and data.dwell be 1 s or more."
@@ -236,13 +232,13 @@ class SimulatedSpeech(Data):
     seed: int = 0
 
     def study(self) -> Study:
-        others = (self.noise, self.spread, self.microphone, self.seed)
         if not 2 <= self.words <= len(WORDS) or self.repetitions < 1 or self.contacts < 2:
             raise InputError(
                 f"data.words must lie between 2 and {len(WORDS)}, data.repetitions be 1 or more, "
                 "and data.contacts 2 or more."
             )
-        if not all(0 <= value < math.inf for value in others):
+        levels = (self.noise, self.spread, self.microphone)
+        if not all(0 <= value < math.inf for value in (*levels, self.seed)):
             raise InputError(
                 "data.noise, data.spread, data.microphone and data.seed must be 0 or more."
             )
@@ -253,11 +249,15 @@ class SimulatedSpeech(Data):
             takes = speech.synthesised(rng, self.words, self.repetitions)
         else:
             takes = speech.recorded(Path(self.sounds).expanduser(), self.repetitions)
-        planted = speech.session(rng, takes, self.contacts, *others[:3])
+        planted = speech.session(rng, takes, self.contacts, *levels)
         return speech.study_of(planted, self.seed)
 
 
-def _mapping(value: Any) -> dict[str, str | None]:
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _parse_mapping(value: Any) -> dict[str, str | None]:
     if not isinstance(value, dict) or any(
         isinstance(label, list | dict) for label in value.values()
     ):
@@ -265,7 +265,7 @@ def _mapping(value: Any) -> dict[str, str | None]:
     return {str(old): None if new is None else str(new) for old, new in value.items()}
 
 
-def _bands(value: Any) -> list[list[float]]:
+def _parse_bands(value: Any) -> list[list[float]]:
     nested = isinstance(value, list) and isinstance(value[0], list)
     bands = value if nested else [value]
     for band in bands:
@@ -277,24 +277,25 @@ def _bands(value: Any) -> list[list[float]]:
     return [[float(hz) for hz in band] for band in bands]
 
 
-def _places(value: Any) -> Any:
-    def position(place: Any) -> bool:
+def _parse_sources(value: Any) -> Any:
+    def is_position(place: Any) -> bool:
         numbers = isinstance(place, list) and all(type(mm) in (int, float) for mm in place)
         return numbers and len(place) == 3 and all(map(math.isfinite, place))
 
-    if type(value) is int and 1 <= value <= _MOST_PLACES:
+    if type(value) is int and 1 <= value <= _MOST_SOURCES:
         return value
-    places = [value] if position(value) or not isinstance(value, list) else value
-    if len(places) > _MOST_PLACES or not all(isinstance(p, str) or position(p) for p in places):
+    places = [value] if is_position(value) or not isinstance(value, list) else value
+    valid = all(isinstance(place, str) or is_position(place) for place in places)
+    if len(places) > _MOST_SOURCES or not valid:
         raise InputError(
-            f"data.sources must be a number of places up to {_MOST_PLACES}, electrodes as in "
+            f"data.sources must be a number of places up to {_MOST_SOURCES}, electrodes as in "
             f"[C3,C4], or positions in mm as in [[-40,10,90]], not {value}."
         )
     return places
 
 
 def _names(key: str, value: Any) -> list[str]:
-    names = value if isinstance(value, list) else [value]
+    names = _as_list(value)
     if not names or not all(isinstance(name, str | int) for name in names):
         raise InputError(f"data.{key} must name channels, as in [Fp1,Fp2], and not be {value}.")
     return [str(name) for name in names]

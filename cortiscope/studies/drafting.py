@@ -39,32 +39,33 @@ def draft_manifest(
     check_encoding(encoding)
     if not folder.is_dir():
         raise InputError(f"{folder} is no folder. Give the one that holds the recordings.")
-    parser, files = _compiled(pattern) if pattern else None, recordings_in(folder)
+    parser = _compile_pattern(pattern) if pattern else None
+    files = recordings_in(folder)
     if len(files) > MOST_MANIFEST_ROWS:
         raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
-    companions = [path for path in files if _holds_events(path, encoding)]
-    paths = [path for path in files if path not in companions]
-    rows, names, unfit = [], [], []
+    event_files = [path for path in files if _holds_events(path, encoding)]
+    paths = [path for path in files if path not in event_files]
+    rows, names, unmatched = [], [], []
     for path in track(paths, "Opening recordings", len(paths)):
         name = path.relative_to(folder).as_posix()
         if parser and not (named := parser.search(name)):
-            unfit.append(name)
+            unmatched.append(name)
             continue
         try:
-            row, annotated = _described(path, encoding)
+            row, annotated = _inspect(path, encoding)
         except InputError as error:
             warn(f"Left out: {error}")
             continue
-        row |= _guessed(name) | (named.groupdict() if parser and named else {})
+        row |= _guess_ids(name) | (named.groupdict() if parser and named else {})
         events = sidecar(path, "events.tsv") if is_bids(path) else None
-        if "label" not in row and (events := events or _companion(path, paths, companions)):
+        if "label" not in row and (events := events or _find_events(path, paths, event_files)):
             row["events"] = _relative(events, home)
         elif "label" not in row and annotated:
             row["events"] = "annotations"
         rows.append({"path": _relative(path, home)} | row)
         names.append(name)
-    if unfit:
-        warn(f"Left out, as they do not fit {pattern}: {listed(unfit, 6)}.")
+    if unmatched:
+        warn(f"Left out, as they do not fit {pattern}: {listed(unmatched, 6)}.")
     if not rows:
         fitting = f" and that fits {pattern}" if pattern else ""
         raise InputError(f"{folder} has no recording that can be read{fitting}. Check the folder.")
@@ -78,7 +79,7 @@ def draft_manifest(
     return [{key: row.get(key, "") for key in columns} for row in rows]
 
 
-def _compiled(pattern: str) -> re.Pattern[str]:
+def _compile_pattern(pattern: str) -> re.Pattern[str]:
     def part(text: str) -> str:
         if field := re.fullmatch(r"\{([A-Za-z]\w*)(?::([1-9]\d?))?\}", text, re.A):
             return f"(?P<{field[1].lower()}>[^/]{f'{{{field[2]}}}' if field[2] else '+?'})"
@@ -96,25 +97,24 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?:^|/){''.join(map(part, parts))}(?:\.\w+)?(?:\.gz)?$", re.I)
 
 
-def _described(path: Path, encoding: str | None) -> tuple[dict[str, str], bool]:
+def _inspect(path: Path, encoding: str | None) -> tuple[dict[str, str], bool]:
     """Return the empty cells that this file needs filled, and whether it has several states."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Training gives them, with the cells filled in.
+    with warnings.catch_warnings(action="ignore"):  # Training gives them, with the cells filled in.
         try:
-            recording, cells = read(path, encoding=encoding), {}
+            recording = read(path, encoding=encoding)
         except NoRateError:
             return {"sfreq": "", "unit": ""}, False
         except InputError as error:
             if "--series" not in str(error):
                 raise
             return {"series": ""}, False
-    if any(channel.unit == MICROVOLT and not channel.stated_unit for channel in recording.channels):
-        cells["unit"] = ""
+    stated = (channel.stated_unit for channel in recording.channels if channel.unit == MICROVOLT)
+    cells = {} if all(stated) else {"unit": ""}
     return cells, len({event.label for event in annotated_events(recording)}) > 1
 
 
-def _guessed(name: str) -> dict[str, str]:
-    """The subject is left empty where no name says it: a wrong guess would leak across splits."""
+def _guess_ids(name: str) -> dict[str, str]:
+    """Read subject and session from a path, if it is clear: a wrong guess leaks across folds."""
     cells = {}
     for column, entity, pattern in (("subject", "sub", _SUBJECT), ("session", "ses", _SESSION)):
         if match := re.search(rf"(?<![^/_]){entity}-([A-Za-z0-9]+)", name):
@@ -141,9 +141,8 @@ def _guess_labels(rows: list[dict[str, str]], names: list[str]) -> None:
     labels = [
         "_".join(dict.fromkeys(word for word in path if word not in shared)) for path in words
     ]
-    people = Counter(
-        label for label, _ in set(zip(labels, (r["subject"] for r in rows), strict=True))
-    )
+    pairs = {(label, row["subject"]) for label, row in zip(labels, rows, strict=True)}
+    people = Counter(label for label, _ in pairs)
     if "" not in people and 2 <= len(people) <= _MOST_LABELS and min(people.values()) > 1:
         for row, label in zip(rows, labels, strict=True):
             row["label"] = label
@@ -160,34 +159,36 @@ def _holds_events(path: Path, encoding: str | None) -> bool:
     if not _EVENTS.search(_stem(path)):
         return False
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return bool(read_events(path, encoding))
     except InputError:
         return False
 
 
-def _companion(path: Path, recordings: Sequence[Path], companions: Sequence[Path]) -> Path | None:
+def _find_events(
+    path: Path, recordings: Sequence[Path], event_files: Sequence[Path]
+) -> Path | None:
     """Pair two files of a folder if each is the other's clear best, by the start of their names."""
 
-    def closest(one: Path, others: Sequence[Path]) -> Path | None:
+    def closest(file: Path, candidates: Sequence[Path]) -> Path | None:
         shared = {
-            other: len(os.path.commonprefix([_key(one), _key(other)]))  # noqa: RUF071
-            for other in others
-            if other.parent == one.parent
+            candidate: len(os.path.commonprefix([_pairing_key(file), _pairing_key(candidate)]))  # noqa: RUF071
+            for candidate in candidates
+            if candidate.parent == file.parent
         }
-        best = [other for other, size in shared.items() if size == max(shared.values())]
+        best = [candidate for candidate, size in shared.items() if size == max(shared.values())]
         return best[0] if len(best) == 1 else None
 
-    companion = closest(path, companions)
-    if companion is None or closest(companion, recordings) != path:
+    event_file = closest(path, event_files)
+    if event_file is None or closest(event_file, recordings) != path:
         return None
     # Sleep-EDF's two names differ in their last letter. Numbers that differ are other people.
-    of_companion, of_recording = (re.findall(r"\d+", _key(file)) for file in (companion, path))
-    return companion if of_recording[: len(of_companion)] == of_companion else None
+    event_numbers = re.findall(r"\d+", _pairing_key(event_file))
+    recording_numbers = re.findall(r"\d+", _pairing_key(path))
+    return event_file if recording_numbers[: len(event_numbers)] == event_numbers else None
 
 
-def _key(path: Path) -> str:
+def _pairing_key(path: Path) -> str:
     return _EVENTS.sub("", _stem(path)).lower() + "/"
 
 

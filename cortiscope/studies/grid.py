@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.signal import CachedSignal, SignalRequest, StoredChunk, preprocess
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache import Cache
+from cortiscope.studies.cached_signal import CachedSignal, SignalRequest, StoredChunk, preprocess
 from cortiscope.studies.study import Row
 from cortiscope.studies.windower import Montage, windows_for_members
 from decoders.examples import Grid
@@ -30,7 +30,7 @@ _COLUMNS = ["passage", "row", "event", "onset", "usable"]
 
 
 class Passage(NamedTuple):
-    """Samples `first` up to `stop` of a cohort's signal, which begin at `onset` s of a row."""
+    """An unbroken part of a row, from `onset` s: samples `first` to `stop` of a cohort's signal."""
 
     row: int
     onset: float
@@ -50,7 +50,7 @@ class RowWindows:
     starts: Array
     """(windows, distinct samplings): each window's first sample in each signal."""
     chunks: Sequence[Sequence[StoredChunk]]
-    """Those of each signal, in which the passages lie end to end."""
+    """The chunks of each signal, in which the passages lie end to end."""
     passages: Sequence[Passage]
     qualities: dict[str, Counter[str]]
     """For each path, the number of windows of each quality."""
@@ -78,7 +78,9 @@ class RowWindows:
         paths = {row.recording: row.path for row in reversed(rows)}
         qualities: dict[str, Counter[str]] = defaultdict(Counter)
         chunks: list[list[StoredChunk]] = [[] for _ in pipeline.distinct_samplings]
-        columns, starts, passages, lengths = [], [], list[Passage](), np.zeros(len(chunks), int)
+        passages: list[Passage] = []
+        columns, starts = [], []
+        lengths = np.zeros(len(chunks), int)
         for number, segment, events in stretches:
             recording = rows[number].recording
             stretch = next(results[recording].segments)
@@ -93,22 +95,21 @@ class RowWindows:
             passages.append(Passage(number, segment.onset, first, int(lengths[0])))
 
         joined = map(np.concatenate, zip(*columns, strict=True))
-        table = pd.DataFrame(dict(zip(_COLUMNS, joined, strict=True)))
-        faults = {paths[recording]: result.faults for recording, result in results.items()}
         return cls(
             rows=rows,
             pipeline=pipeline,
             cache=cache,
-            table=table,
+            table=pd.DataFrame(dict(zip(_COLUMNS, joined, strict=True))),
             starts=np.concatenate(starts),
             chunks=chunks,
             passages=passages,
             qualities=qualities,
-            faults=faults,
+            faults={paths[recording]: result.faults for recording, result in results.items()},
         )
 
     def windows(self, index: Array) -> SlidingWindows:
-        inputs, distinct = len(self.pipeline.inputs), []
+        inputs = len(self.pipeline.inputs)
+        distinct = []
         for sampling, chunks, starts in zip(
             self.pipeline.distinct_samplings, self.chunks, self.starts[index].T, strict=True
         ):
@@ -155,7 +156,7 @@ def build_grid(
 ) -> Grid:
     """Join the rows' windows, of which some are `labelled`, with the sliding ones.
 
-    `sliding` marks those, if they have been cut with the others. A sliding window is one with a
+    `sliding` marks those, if they have been cut with the others. A sliding window merges with a
     window of the rows if it has the very same samples. So the labelled and usable windows of the
     grid are exactly the examples, and its sliding windows exactly those that `predict` decodes.
     """
@@ -169,11 +170,11 @@ def build_grid(
     offset = whole.starts[:, 0] - np.array([passage.first for passage in whole.passages])[passage]
     keys = [_same_signal(whole, len(cut.passages))[passage], onset, offset]
     order = np.argsort(sliding, kind="stable")
-    _, first, twins = np.unique(
+    _, first, inverse = np.unique(
         np.array(keys)[:, order], axis=1, return_index=True, return_inverse=True
     )
     original = np.empty(len(order), dtype=int)
-    original[order] = order[first[twins]]
+    original[order] = order[first[inverse]]
     kept = np.flatnonzero(~sliding | (original == np.arange(len(order))))
     at_hops = np.isin(np.arange(len(order)), original[sliding])
 
@@ -201,7 +202,7 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
     for number, row in sorted(enumerate(cut.rows), key=lambda pair: pair[1].start):
         numbers[row.recording.digest, row.subject].append(number)
     rows_in = [np.array(shared) for shared in numbers.values()]
-    lasts = [max((cut.rows[n] for n in shared), key=lambda row: row.stop) for shared in rows_in]
+    lasts = [max((cut.rows[row] for row in shared), key=lambda row: row.stop) for shared in rows_in]
     whole_rows = [replace(row, start=0.0).unlabelled() for row in lasts]
     # Whatever a reader warns of, it has warned of when the rows were cut.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
@@ -227,14 +228,18 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
     )
 
 
-def _same_signal(cut: RowWindows, of_rows: int) -> Array:
-    """Number the passages. One that was added after the first `of_rows` takes the number of the
-    earlier one that begins where it does, since the causal filters give both the same samples."""
-    numbers, earlier = np.arange(len(cut.passages)), dict[tuple[str, str, float], int]()
+def _same_signal(cut: RowWindows, n_of_rows: int) -> Array:
+    """Number the passages so that those with the same samples share a number.
+
+    One that was added after the first `of_rows` equals the earlier one that begins where it does,
+    since the filters are causal.
+    """
+    numbers = np.arange(len(cut.passages))
+    earlier: dict[tuple[str, str, float], int] = {}
     for number, passage in enumerate(cut.passages):
         row = cut.rows[passage.row]
         key = row.recording.digest, row.subject, passage.onset
-        if number < of_rows:
+        if number < n_of_rows:
             earlier.setdefault(key, number)
         else:
             numbers[number] = earlier.get(key, number)

@@ -1,6 +1,5 @@
 """From the events that a row names to its labelled stretches: the offset, and the mapping."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,23 +14,26 @@ _SET_OFFSET = "To set the offset, use data.offset or events_offset."
 
 @dataclass(eq=False)
 class Labelling:
+    """Reads the events of a study's rows, and maps their labels to classes."""
+
     mapping: Mapping[str, str | None] | None = None
     """From the labels as written to classes. What it leaves out, or maps to None, is no class."""
     offset: float | None = None
-    epoch: float = 30.0
-    column: str | None = None
-    """The column of an events table that holds the labels."""
+    stage_seconds: float = 30.0
     optional: bool = False
     """Whether a row may have no label. It is then kept, as one event with an empty label."""
     encoding: str | None = None
-    """That of the study's text files: its manifest, events and tables of signals."""
-    _met: Counter[str] = field(default_factory=Counter)
+    """The encoding of the study's text files: its manifest, events and tables of signals."""
+    column: str | None = None
+    """The column of an events table that holds the labels."""
+    _seen: dict[str, str | None] = field(default_factory=dict)
+    """For each label that was looked up, the key of `mapping` that it matched."""
 
-    def mapped(self, label: str) -> str | None:
+    def class_for(self, label: str) -> str | None:
         if self.mapping is None:
             return label
-        self._met[label] += 1
-        return self.mapping.get(key) if (key := self._key(label)) is not None else None
+        key = self._seen[label] = self._key(label)
+        return None if key is None else self.mapping[key]
 
     def read(self, path: Path | None, recording: Recording, offset: float | None) -> list[Event]:
         """Return a file's events, or else the recording's own, in the recording's time."""
@@ -40,32 +42,31 @@ class Labelling:
             events = states(recording.annotations)
         else:
             events, clock, by_clock = read_event_file(
-                path, self.column, self.epoch, encoding=self.encoding
+                path, self.column, self.stage_seconds, encoding=self.encoding
             )
             if offset is None and by_clock and events:
-                offset = _origin(path, events, recording)
+                offset = _offset_of_clock_times(path, events, recording)
             elif offset is None:
-                offset = _lag(path, clock, recording)
+                offset = _clock_lag(path, clock, recording)
         return [event._replace(onset=event.onset + (offset or 0.0)) for event in events]
 
-    def classed(self, events: Sequence[Event]) -> list[Event]:
-        pairs = [(event, self.mapped(event.label)) for event in states(events)]
+    def map_events(self, events: Sequence[Event]) -> list[Event]:
+        pairs = [(event, self.class_for(event.label)) for event in states(events)]
         return [event._replace(label=label) for event, label in pairs if label is not None]
 
-    def warn_of_slips(self) -> None:
-        if self.mapping is None or not self._met:
+    def warn_of_unmatched(self) -> None:
+        if self.mapping is None or not self._seen:
             return
-        keys = {label: self._key(label) for label in self._met}
-        if unlisted := [repr(label) for label, key in keys.items() if key is None]:
+        if unlisted := [repr(label) for label, key in self._seen.items() if key is None]:
             warn(
                 f"data.mapping does not list {listed(unlisted, 12)}, so they are left out. "
                 "Map them to a class, or to null."
             )
-        if idle := [repr(key) for key in self.mapping if key not in keys.values()]:
-            warn(f"data.mapping has no effect on {listed(idle, 12)}: there is no such label.")
+        if unused := [repr(key) for key in self.mapping if key not in self._seen.values()]:
+            warn(f"data.mapping has no effect on {listed(unused, 12)}: there is no such label.")
 
     def _key(self, label: str) -> str | None:
-        """BrainVision pads its markers, as in `Stimulus/S  1`, which nobody types."""
+        """Ignore case and spaces, since BrainVision pads its markers, as in `Stimulus/S  1`."""
         keys = list(self.mapping or ())
         alike = [
             key for key in keys if "".join(key.split()).lower() == "".join(label.split()).lower()
@@ -106,8 +107,8 @@ def crop_events(
     return inside
 
 
-def _lag(path: Path, clock: float | None, recording: Recording) -> float:
-    """Compare the times of day alone, as anonymising changes the dates."""
+def _clock_lag(path: Path, clock: float | None, recording: Recording) -> float:
+    """Return how much later the events file begins, by time of day: anonymising changes dates."""
     if not clock or not recording.clock:  # Anonymising may also set the time to midnight.
         return 0.0
     lag = (clock - recording.clock + SECONDS_A_DAY / 2) % SECONDS_A_DAY - SECONDS_A_DAY / 2
@@ -120,7 +121,7 @@ def _lag(path: Path, clock: float | None, recording: Recording) -> float:
     return lag
 
 
-def _origin(path: Path, events: Sequence[Event], recording: Recording) -> float:
+def _offset_of_clock_times(path: Path, events: Sequence[Event], recording: Recording) -> float:
     """Return the offset for onsets such as `22:30:00`, which are times of day or since the start.
 
     The reading that puts more of the events inside the recording is taken.

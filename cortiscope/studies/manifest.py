@@ -2,25 +2,25 @@
 
 import difflib
 import re
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from cortiscope.io.audio import Audio, read_audio
+from cortiscope.io.audio import read_audio
 from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.events import states
+from cortiscope.io.paths import comparable_name
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.tables import MOST_MANIFEST_ROWS, Line, Table, number, read_table
+from cortiscope.io.tables import Line, Table, number
 from cortiscope.io.wording import listed
 from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.study import COLUMNS, Row, Study
-from cortiscope.studies.subjects import name_key, resolve_similar_names
+from cortiscope.studies.subjects import resolve_similar_names, similar_spellings
 from features.errors import InputError, warn
 
 _MOST_LENGTHS_PAST_THE_END = 10
@@ -33,76 +33,62 @@ _SYNONYMS = {
 }
 
 
-def read_manifest(
-    path: Path,
-    continuous: bool = False,
-    with_audio: bool = False,
-    labelling: Labelling | None = None,
-    similar_names: str | None = None,
-) -> Study:
-    if path.is_dir():
-        raise InputError(
-            f"{path} is a folder. Use data=bids for a BIDS dataset, or draft a manifest with "
-            "`cortiscope manifest`."
-        )
-    encoding = labelling.encoding if labelling else None
-    table = read_table(path, COLUMNS, MOST_MANIFEST_ROWS, encoding)
-    return study_from_table(
-        table, path, path.parent, continuous, with_audio, labelling, similar_names
-    )
-
-
 def study_from_table(
     table: Table,
     path: Path,
-    folder: Path,
+    labelling: Labelling,
     continuous: bool = False,
     with_audio: bool = False,
-    labelling: Labelling | None = None,
     similar_names: str | None = None,
 ) -> Study:
     """Take each row's `target` if `continuous`, and otherwise its `label` or `events`.
 
-    Its `audio` is opened only `with_audio`. Paths are relative to `folder`.
+    `path` is the manifest, or the root of a BIDS dataset. Audio is opened only `with_audio`.
     """
     absent = _absent_columns(table.columns, continuous)
-    if labelling and labelling.optional:
+    if labelling.optional:
         absent.pop("label", None)
     faults = [*absent.values(), *_misspelt_columns(table.columns, path)]
     if not table.lines:
         faults.append("There are no rows. Add one for each recording.")
 
+    folder = path.absolute() if path.is_dir() else path.parent
     files = ("path", "events", "audio")
-    locate = _Locator(folder, (line.cells.get(key, "") for line in table.lines for key in files))
-    reader = _RowReader(locate, labelling or Labelling(), continuous, list(absent))
-    rows, unread, open_audio = [], set(), cache(read_audio)
+    locate = _Locator(folder, [line.cells.get(key, "") for line in table.lines for key in files])
+    reader = _RowReader(locate, labelling, continuous, list(absent))
+    open_audio = cache(read_audio)
+    rows: list[Row] = []
+    unread_labels = set()
     for line in table.lines:
-        of_line = [line.fault] if line.fault else []
-        audio = _audio(line, locate, open_audio, of_line) if with_audio and not of_line else None
-        if not line.fault and (row := reader.row(line, of_line)):
+        line_faults = [line.fault] if line.fault else []
+        audio = None
+        if with_audio and not line.fault and line.cells.get("audio", "n/a").lower() != "n/a":
+            with _collect_fault(line_faults):
+                audio = open_audio(locate(line.cells["audio"]))
+        if not line.fault and (row := reader.row(line, line_faults)):
             rows.append(replace(row, audio=audio))
-        elif of_line or absent:
-            unread.add(reader.labelling.mapped(line.cells.get("label", "")) or "")
-        faults += [f"{_place(line)}: {fault}" for fault in of_line]
-    reader.labelling.warn_of_slips()
+        elif line_faults or absent:
+            unread_labels.add(labelling.class_for(line.cells.get("label", "")) or "")
+        faults += [f"{_place(line)}: {fault}" for fault in line_faults]
+    labelling.warn_of_unmatched()
     if not (rows or faults):
         faults.append("data.mapping leaves no label. Map the labels as they are written.")
-    study = Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread))
+    study = Study(str(path), rows, [*faults, *_respellings(rows)], False, frozenset(unread_labels))
     return resolve_similar_names(study, similar_names)
 
 
+@dataclass(eq=False)
 class _Locator:
-    """Finds the files that a table names, even if it was written on another system.
+    """Finds the files that a table names, even if it was written on another system."""
 
-    The paths are relative to `folder`, and `cells` are all of them.
-    """
-
-    def __init__(self, folder: Path, cells: Iterable[str]) -> None:
-        self._folder, self._cells = folder, list(cells)
+    folder: Path
+    cells: list[str]
+    """All the paths in the table, which are relative to `folder`."""
 
     def __call__(self, cell: str) -> Path:
         """If nothing is found, return the path as written."""
-        written, folder = self._folder / cell, self._folder
+        folder = self.folder
+        written = folder / cell
         with suppress(OSError, ValueError, RuntimeError):
             if (written := folder / Path(cell).expanduser()).exists():
                 return written
@@ -111,7 +97,7 @@ class _Locator:
                 return path
             if re.match(r"[A-Za-z]:/|//", plain):  # The folder was copied from a Windows machine.
                 for ending in _endings(plain)[1:]:
-                    if self._paths_by_ending[_folded(ending)] > 1:
+                    if self._paths_by_ending[comparable_name(ending)] > 1:
                         break  # A file of that name may be another row's.
                     if (path := _in_any_case(folder / ending)) and path.is_file():
                         warn(f"{cell} is not on this machine, so {path} is taken for it.")
@@ -120,7 +106,7 @@ class _Locator:
 
     @cached_property
     def _paths_by_ending(self) -> Counter[str]:
-        paths = {_endings(_folded(cell).replace("\\", "/"))[0] for cell in self._cells}
+        paths = {_endings(comparable_name(cell).replace("\\", "/"))[0] for cell in self.cells}
         return Counter(ending for path in paths for ending in _endings(path))
 
 
@@ -137,38 +123,36 @@ class _RowReader:
         """Return the row, unless the mapping drops it or it has faults, which go to `faults`."""
         unused = ("label", "events") if self.continuous else ("target",)
         cells = {name: cell for name, cell in line.cells.items() if name not in unused}
-        faults += self._unfilled(line, cells)
-        numbers = _numbers(line, faults)
-        label = self.labelling.mapped(cells["label"]) if "label" in cells else ""
-        label = label or "" if self.labelling.optional else label
-        if "path" not in cells or "sfreq" not in numbers or label is None:
+        faults += self._empty_cells(line, cells)
+        numbers = {}
+        for name in ("start", "stop", "sfreq", "events_offset"):
+            with _collect_fault(faults):
+                numbers[name] = number(line, name)
+        label = self.labelling.class_for(cells["label"]) if "label" in cells else ""
+        if "path" not in cells or "sfreq" not in numbers:
             return None
-        try:
+        if label is None and not self.labelling.optional:
+            return None
+        with _collect_fault(faults):
             recording = self._recording(cells, numbers["sfreq"])
-            start, stop = _stretch(recording, numbers.get("start"), numbers.get("stop"))
-            events = [Event(start, stop - start, label)]
+            start, stop = _span(recording, numbers.get("start"), numbers.get("stop"))
+            events = [Event(start, stop - start, label or "")]
             if source := cells.get("events"):
                 file = None if source.lower() == "annotations" else self.locate(source)
                 written = self.labelling.read(file, recording, numbers.get("events_offset"))
-                recording = self._marked(
-                    recording, [event for event in written if event.marks_bad_signal]
-                )
-                classed, optional = self.labelling.classed(written), self.labelling.optional
-                if not (classed or optional) and states(written):
+                recording = self._with_bad_marks(recording, written)
+                mapped, optional = self.labelling.map_events(written), self.labelling.optional
+                if not (mapped or optional) and states(written):
                     return None
-                events = crop_events(classed, source, recording, start, stop, optional) or events
+                events = crop_events(mapped, source, recording, start, stop, optional) or events
             targets = _find_targets(cells["target"], recording) if "target" in cells else []
-        except InputError as error:
-            faults.append(str(error))
-            return None
         if faults or self.absent:
             return None
-        whose = (cells["subject"], cells.get("session", ""))
-        return Row(
-            _place(line), cells["path"], recording, *whose, start, stop, events, targets, cells
-        )
+        place, path, subject = _place(line), cells["path"], cells["subject"]
+        session = cells.get("session", "")
+        return Row(place, path, recording, subject, session, start, stop, events, targets, cells)
 
-    def _unfilled(self, line: Line, cells: Mapping[str, str]) -> Iterator[str]:
+    def _empty_cells(self, line: Line, cells: Mapping[str, str]) -> Iterator[str]:
         for name in ("path", "subject", "target") if self.continuous else ("path", "subject"):
             if name not in (*cells, *self.absent):
                 yield f"Fill in the {name}."
@@ -179,19 +163,16 @@ class _RowReader:
             yield f"Fill in either the label or the events.{hint}"
 
     def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
-        path, unit, series = (
-            self.locate(cells["path"]),
-            cells.get("unit"),
-            cells.get("series"),
-        )
+        path, unit, series = self.locate(cells["path"]), cells.get("unit"), cells.get("series")
         if (key := (path, sfreq, unit, series)) not in self._opened:
             self._opened[key] = read(
                 path, sfreq=sfreq, unit=unit, series=series, encoding=self.labelling.encoding
             )
         return self._opened[key]
 
-    def _marked(self, recording: Recording, marks: list[Event]) -> Recording:
-        """An events file may mark bad signal too."""
+    def _with_bad_marks(self, recording: Recording, events: list[Event]) -> Recording:
+        """Add the `BAD_` marks of an events file to the recording's annotations."""
+        marks = [event for event in events if event.marks_bad_signal]
         if not (new := frozenset(marks) - set(recording.annotations)):
             return recording
         marked = replace(recording, annotations=sorted([*recording.annotations, *new]))
@@ -231,29 +212,15 @@ def _place(line: Line) -> str:
     return line.place or f"line {line.number}"
 
 
-def _numbers(line: Line, faults: list[str]) -> dict[str, float | None]:
-    numbers = {}
-    for name in ("start", "stop", "sfreq", "events_offset"):
-        try:
-            numbers[name] = number(line, name)
-        except InputError as error:
-            faults.append(str(error))
-    return numbers
-
-
-def _audio(
-    line: Line, locate: _Locator, open_audio: Callable[[Path], Audio], faults: list[str]
-) -> Audio | None:
-    if line.cells.get("audio", "n/a").lower() == "n/a":
-        return None
+@contextmanager
+def _collect_fault(faults: list[str]) -> Iterator[None]:
     try:
-        return open_audio(locate(line.cells["audio"]))
+        yield
     except InputError as error:
         faults.append(str(error))
-        return None
 
 
-def _stretch(recording: Recording, start: float | None, stop: float | None) -> tuple[float, float]:
+def _span(recording: Recording, start: float | None, stop: float | None) -> tuple[float, float]:
     end = recording.duration
     begin, until = start or 0.0, end if stop is None else stop + end * (stop < 0)
     if not 0 <= begin < min(until, end):
@@ -273,37 +240,29 @@ def _stretch(recording: Recording, start: float | None, stop: float | None) -> t
 
 def _respellings(rows: list[Row]) -> Iterator[str]:
     """Find `Day1` beside `day1`, which would put one session on both sides of a split."""
-    columns = {
-        "sessions": [row.session for row in rows],
-        "labels": [event.label for row in rows for event in row.events],
-    }
-    for kind, values in columns.items():
-        for names in _alike(values, name_key if kind == "sessions" else str.casefold):
+    sessions = similar_spellings(row.session for row in rows)
+    labels = similar_spellings((event.label for row in rows for event in row.events), str.casefold)
+    for kind, similar in (("sessions", sessions), ("labels", labels)):
+        for names in similar:
             yield (
-                f"The {kind} {names} differ only in letter case, separators or leading zeros. "
-                "Spell them alike if they are the same, or further apart if not."
+                f"The {kind} {listed(map(repr, sorted(names)))} differ only in letter case, "
+                "separators or leading zeros. Spell them alike if they are the same, or further "
+                "apart if not."
             )
-
-
-def _alike(values: list[str], key: Callable[[str], object]) -> list[str]:
-    spellings = defaultdict(set)
-    for value in values:
-        spellings[key(value)].add(value)
-    return [listed(map(repr, sorted(alike))) for alike in spellings.values() if len(alike) > 1]
 
 
 def _find_targets(cell: str, recording: Recording) -> list[int]:
     """Return the channels that a cell names: one, or a list of them."""
     index = ChannelIndex(recording.channel_names, recording.name)
 
-    def parted(text: str, separators: str) -> list[str]:
+    def split_names(text: str, separators: str) -> list[str]:
         if index.find(text) is not None:  # A name may itself hold a comma or a space.
             return [text]
-        return [part for piece in re.split(separators, text) if (part := piece.strip(" []'\""))]
+        return [part for item in re.split(separators, text) if (part := item.strip(" []'\""))]
 
     names = []
-    for name in parted(cell, "[,;|]"):
-        words = parted(name, r"\s+")
+    for name in split_names(cell, "[,;|]"):
+        words = split_names(name, r"\s+")
         names += words if all(index.find(word) is not None for word in words) else [name]
     rows = [row for name in names if (row := index.find(name)) is not None]
     if not names or len(rows) < len(names):
@@ -318,13 +277,13 @@ def _find_targets(cell: str, recording: Recording) -> list[int]:
 
 
 def _endings(path: str) -> list[str]:
-    """Return `a/b/c`, `b/c` and `c`."""
+    """For `a/b/c`, return `a/b/c`, `b/c` and `c`."""
     parts = [part for part in path.split("/") if part not in ("", ".")] or [""]
     return ["/".join(parts[first:]) for first in range(len(parts))]
 
 
 def _in_any_case(path: Path) -> Path | None:
-    """Windows ignores letter case, and macOS also how an accent is composed."""
+    """Find a path whatever its letter case and the encoding of its accents, as macOS does."""
     if path.exists():
         return path
     parent = _in_any_case(path.parent) if path.parent != path else None
@@ -332,9 +291,6 @@ def _in_any_case(path: Path) -> Path | None:
         return None
     if (parent / path.name).exists():
         return parent / path.name
-    alike = [entry for entry in parent.iterdir() if _folded(entry.name) == _folded(path.name)]
+    name = comparable_name(path.name)
+    alike = [entry for entry in parent.iterdir() if comparable_name(entry.name) == name]
     return alike[0] if len(alike) == 1 else None
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()

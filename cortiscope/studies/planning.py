@@ -1,4 +1,4 @@
-"""Settling a study's channels, reference and rates into the pipeline that its predictor carries."""
+"""Choosing a study's channels, reference and rates: the pipeline that its predictor carries."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,7 +18,6 @@ from cortiscope.io.channels import (
 from cortiscope.io.recording import Recording, combine
 from cortiscope.io.wording import listed
 from cortiscope.studies import checks
-from cortiscope.studies.checks import files_in_other_units
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from decoders.chain import Model
@@ -28,15 +27,13 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 # With fewer, the average is no neutral reference: it takes away much of the signal.
-_ELECTRODES_FOR_AVERAGE = 16
+_FEWEST_FOR_AVERAGE = 16
 _FEWEST_SAMPLES = 8
-
-
 # No brain signal falls by 30 dB within an octave. The band ends 12 dB down such a cliff.
-_CLIFF = 10**-3.0
-_EDGE = 10**-1.2
-_LOWEST_BAND_END = 20.0
-_MAINS = (50, 60)
+_CLIFF_POWER_RATIO = 10**-3.0
+_EDGE_POWER_RATIO = 10**-1.2
+_LOWEST_EDGE_HZ = 20.0
+_MAINS_HZ = (50, 60)
 
 
 def channel_faults(study: Study, data: Data) -> Iterator[str]:
@@ -75,7 +72,7 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
     ]
     reference = _reference(data, electrodes, scalp)
     native = min(recording.sfreq for recording in derived)
-    sampling, *others = _settled(model.samplings(native, scalp), data, derived)
+    sampling, *others = _fit_samplings(model.samplings(native, scalp), data, derived)
     pipeline = Pipeline(
         channels=channels,
         units=[channel.unit for channel in inputs],
@@ -94,47 +91,49 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
     _check_times(pipeline)
     study.refuse(checks.unusable_channels(study, pipeline))
     study.refuse(checks.targets_as_inputs(study, pipeline))
-    study.refuse(files_in_other_units(study, pipeline.recorded))
+    study.refuse(checks.files_in_other_units(study, pipeline.recorded))
     auxiliary = _auxiliary_channels(study, data, pipeline)
     return replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
 
 
 def bandwidth(recording: Recording) -> float:
-    """Return the frequency at which nine in ten channels are cut off, or else half the rate."""
+    """Return where the PSD of nine in ten channels is low-passed, or else half the rate."""
     sfreq, signals = recording.sfreq, probe_signals(recording)
     if not len(signals) or signals.shape[1] < sfreq:
         return sfreq / 2
     freqs, power = signal.periodogram(signals, sfreq, "blackmanharris")
     # Mains hum is picked up after the amplifier's filter too.
-    clear = np.all([np.abs((freqs + hz / 2) % hz - hz / 2) > 4 * freqs[1] for hz in _MAINS], axis=0)
+    from_mains = np.min([np.abs((freqs + hz / 2) % hz - hz / 2) for hz in _MAINS_HZ], axis=0)
+    clear = from_mains > 4 * freqs[1]
     freqs = freqs[clear]
     level = ndimage.convolve1d(np.quantile(power[:, clear], 0.9, axis=0), np.ones(5))
     beyond = np.maximum.accumulate(level[::-1])[::-1]
     for hz, rest in zip(freqs, beyond, strict=True):
-        plateau = (
-            level[(freqs >= hz / 4) & (freqs <= hz / 2)].min() if hz >= 2 * _LOWEST_BAND_END else 0
-        )
-        if rest < _CLIFF * plateau:
-            return max(float(np.ceil(freqs[np.argmax(beyond < _EDGE * plateau)])), _LOWEST_BAND_END)
+        if hz < 2 * _LOWEST_EDGE_HZ:
+            continue
+        plateau = level[(freqs >= hz / 4) & (freqs <= hz / 2)].min()
+        if rest < _CLIFF_POWER_RATIO * plateau:
+            edge = freqs[np.argmax(beyond < _EDGE_POWER_RATIO * plateau)]
+            return max(float(np.ceil(edge)), _LOWEST_EDGE_HZ)
     return sfreq / 2
 
 
-def _settled(
+def _fit_samplings(
     wanted: Sequence[Sampling], data: Data, recordings: Sequence[Recording]
 ) -> list[Sampling]:
     """Fit each member's sampling to the recordings' band, and add the study's stop bands."""
     highest = np.inf
     if any(sampling.may_narrow for sampling in wanted):
         highest = float(np.quantile(list(map(bandwidth, recordings)), 0.75, method="higher"))
-    narrowed = (_narrowed(sampling, highest) for sampling in wanted)
+    narrowed = (_narrow_band(sampling, highest) for sampling in wanted)
     return [
         replace(sampling, stop_bands=_stop_bands(data, sampling), may_narrow=False)
         for sampling in narrowed
     ]
 
 
-def _narrowed(wanted: Sampling, highest: float) -> Sampling:
-    """Leave out what most recordings' own low-pass has emptied: it holds only noise to fit."""
+def _narrow_band(wanted: Sampling, highest: float) -> Sampling:
+    """Leave out the band above most recordings' low-pass, which holds only noise to fit."""
     if not wanted.may_narrow or highest > 0.8 * wanted.max_frequency:
         return wanted
     sfreq = min(wanted.sfreq, 32.0 * np.ceil(2.5 * highest / 32))
@@ -182,25 +181,22 @@ def _auxiliary_channels(study: Study, data: Data, pipeline: Pipeline) -> dict[st
 
 def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list[str]:
     """Take out the channels of `data.exclude`, and the pairs that they are part of."""
-    kept, first = list(channels), study.recordings[0]
+    first = study.recordings[0]
+    kept = list(channels)
     index = ChannelIndex(first.channel_names, first.name)
     for name in data.exclude or []:
         # A file may hold only the pairs, and not the electrode itself.
-        gone = [
-            channel for channel in channels if modern_name(name) in modern_name(channel).split("-")
-        ]
-        if (terms := index.terms(name)) is not None:
-            gone += [
-                channel
-                for channel in channels
-                if terms.keys() <= (index.terms(channel) or {}).keys()
-            ]
-        elif not gone:
+        electrode, terms = modern_name(name), index.terms(name)
+        removed = [channel for channel in channels if electrode in modern_name(channel).split("-")]
+        if terms is not None:
+            sources = {channel: (index.terms(channel) or {}).keys() for channel in channels}
+            removed += [channel for channel in channels if terms.keys() <= sources[channel]]
+        elif not removed:
             raise InputError(
                 f"data.exclude names {name}, but {first.name} has no such channel. "
                 f"The inputs are: {listed(channels, 64)}."
             )
-        kept = [channel for channel in kept if channel not in gone]
+        kept = [channel for channel in kept if channel not in removed]
     return kept
 
 
@@ -216,7 +212,7 @@ def _named_reference(data: Data) -> list[str]:
 
 def _reference(data: Data, electrodes: list[str], scalp: bool) -> list[str]:
     """Return the reference for the inputs that are single electrodes. In a pair it cancels."""
-    dense = scalp and len(electrodes) >= _ELECTRODES_FOR_AVERAGE
+    dense = scalp and len(electrodes) >= _FEWEST_FOR_AVERAGE
     if data.reference == "average" or (data.reference == "auto" and dense):
         if len(electrodes) < 2:
             raise InputError(
@@ -230,28 +226,32 @@ def _common_channels(study: Study) -> list[str]:
     """Return the brain channels that all recordings have, named after the first one's."""
     recordings = study.recordings
     targets = {channel.name for row in study.rows for channel in row.target_channels}
-    brains = [
-        [name for i in r.brain_channels() if (name := r.channels[i].name) not in targets]
-        for r in recordings
-    ]
-    indices = [ChannelIndex(names, r.name) for names, r in zip(brains, recordings, strict=True)]
-    common = [name for name in brains[0] if all(index.find(name) is not None for index in indices)]
+    indices = {}
+    for recording in recordings:
+        brain = [recording.channels[pick].name for pick in recording.brain_channels()]
+        names = [name for name in brain if name not in targets]
+        indices[recording] = names, ChannelIndex(names, recording.name)
+
+    def lacking(name: str) -> list[str]:
+        return [file.name for file, (_, index) in indices.items() if index.find(name) is None]
+
+    first_names, _ = indices[recordings[0]]
+    common = [name for name in first_names if not lacking(name)]
     if not common:
         raise InputError(
-            f"No brain channel of {recordings[0].name} ({listed(brains[0], 8)}) is in all the "
+            f"No brain channel of {recordings[0].name} ({listed(first_names, 8)}) is in all the "
             "other recordings. Bring the names into line with data.rename={OLD:NEW}."
         )
     unused: dict[str, str] = {}
-    for names, index in zip(brains, indices, strict=True):
+    for names, index in indices.values():
         used = {index.find(name) for name in common}
         unused |= {modern_name(name): name for row, name in enumerate(names) if row not in used}
     for name in unused.values():
-        lacking = [
-            r.name for r, index in zip(recordings, indices, strict=True) if index.find(name) is None
-        ]
-        warn(f"Channel {name} is left out, as it is absent or marked bad in {listed(lacking, 3)}.")
-    others = (c for recording in recordings for c in recording.channels if c.name not in targets)
-    if unknown := {c.name: None for c in others if c.type == "unknown"}:
+        files = listed(lacking(name), 3)
+        warn(f"Channel {name} is left out, as it is absent or marked bad in {files}.")
+    channels = (channel for recording in recordings for channel in recording.channels)
+    untyped = dict.fromkeys(channel.name for channel in channels if channel.type == "unknown")
+    if unknown := [name for name in untyped if name not in targets]:
         warn(
             f"{listed(unknown, 8)}: left out, since the names are no scalp positions like the "
             "others'. To use any of them, list all the inputs in data.channels."
@@ -265,12 +265,9 @@ def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[
 
     A recording in which most are dead costs no channel; its own windows go, as flat.
     """
-    rows: dict[Recording, list[Row]] = {}
-    for row in study.rows:
-        rows.setdefault(row.recording, []).append(row)
-    dead = {recording: _dead(its_rows, channels, window) for recording, its_rows in rows.items()}
-    if any(len(names) <= len(channels) / 2 for names in dead.values()):
-        dead = {r: names for r, names in dead.items() if len(names) <= len(channels) / 2}
+    rows = study.rows_by_recording
+    dead = {recording: _dead_channels(rows[recording], channels, window) for recording in rows}
+    dead = {file: names for file, names in dead.items() if len(names) <= len(channels) / 2} or dead
     kept = []
     for name in channels:
         if where := [recording.name for recording, names in dead.items() if name in names]:
@@ -280,33 +277,30 @@ def _without_dead(study: Study, channels: Sequence[str], window: float) -> list[
     return kept
 
 
-def _dead(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[str]:
-    """Go through the windows only until each channel has shown a valid one."""
+def _dead_channels(rows: Sequence[Row], channels: Sequence[str], window: float) -> list[str]:
+    """Return the channels with no valid window. Reading stops once each has shown one."""
     picks, matrix = rows[0].recording.derivation(channels)
     recording = rows[0].recording.pick(picks)
-    units, size = (
-        [channel.unit for channel in recording.channels],
-        max(round(window * recording.sfreq), 2),
-    )
+    units = [channel.unit for channel in recording.channels]
+    size = max(round(window * recording.sfreq), 2)
 
     def faulty(samples: Array, units: Sequence[str]) -> Array:
         return quality.channel_faults(samples, recording.sfreq, units) != quality.VALID
 
     dead = np.ones(len(channels), dtype=bool)
     parts = (part for row in rows for part in recording.between(row.start, row.stop))
-    for first in (
-        start for part in parts for start in range(part.first, part.stop - size + 1, size)
-    ):
+    starts = (start for part in parts for start in range(part.first, part.stop - size + 1, size))
+    for first in starts:
         samples = recording.samples(first, first + size)
         dead &= (matrix != 0) @ faulty(samples, units) | faulty(combine(matrix, samples), channels)
         if not dead.any():
             break
-    return [name for name, gone in zip(channels, dead, strict=True) if gone]
+    return [name for name, is_dead in zip(channels, dead, strict=True) if is_dead]
 
 
 def _check_distinct(channels: Sequence[str], recording: Recording) -> None:
     rows = recording.derivation(channels).matrix.tolist()
-    if twice := [name for i, name in enumerate(channels) if rows[i] in rows[:i]]:
+    if twice := [name for row, name in enumerate(channels) if rows[row] in rows[:row]]:
         raise InputError(f"data.channels names the channel {twice[0]} twice. Remove one.")
 
 

@@ -1,4 +1,4 @@
-"""A run's outer folds and set-aside subjects, and the designs that cannot be scored honestly."""
+"""A run's cross-validation folds and set-aside subjects, and designs that cannot be scored."""
 
 import hashlib
 from collections import defaultdict
@@ -12,31 +12,25 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import subject_groups
-from decoders.examples import Examples
 from decoders.folds import Split, SplitError, has_one_label, scoring_split
 from features.errors import InputError, warn
 
 DEFAULT_FOLDS = 6
 _FEW_SECONDS = 60
-
-
 _SET_ASIDE = "split.set_aside"
 
 
 class SplitSettings(Protocol):
-    @property
-    def set_aside(self) -> Any:
-        """The subjects' names, their number, or their share."""
-
-    @property
-    def group(self) -> str | None: ...
+    set_aside: Any
+    """The subjects' names, their number, or their share."""
+    group: str | None
 
 
 def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Split:
+    """Return the folds of the cross-validation that scores a run. `name` is the study's."""
     examples, table = cohort.examples, cohort.table
     if examples.continuous:
-        spans = zip(examples.classes, np.ptp(examples.labels, axis=0), strict=True)
-        if constant := [target for target, span in spans if span == 0]:
+        if constant := np.array(examples.classes)[np.ptp(examples.labels, axis=0) == 0].tolist():
             raise InputError(
                 f"In {name}, the target {listed(constant)} is constant, so there is nothing to "
                 "learn. Check that the target names the right channel, and that it was recorded."
@@ -72,9 +66,9 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 f"In {name}, one fold would hold all of {label!r}. Raise split.folds, or pass "
                 "split.group=null."
             ) from error
-        holders = table.loc[table["label"] == label, "subject"].unique()
+        with_label = table.loc[table["label"] == label, "subject"].unique()
         raise InputError(
-            f"{name} has too few subjects: {label!r} comes only from {listed(holders)}, so it "
+            f"{name} has too few subjects: {label!r} comes only from {listed(with_label)}, so it "
             "cannot be both learnt and tested on new people. Add subjects, or raise split.folds."
         ) from error
     if count and len(outer.folds) < count:
@@ -83,16 +77,18 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             f"{name} has too few {unit}s for split.folds={count}: only {len(outer.folds)}. "
             "Lower split.folds, or leave it out."
         )
-    if examples.continuous and (seconds := _seconds(examples)) < _FEW_SECONDS:
-        warn(
-            f"{name} gives only {seconds:.0f} s of signal. Score and patterns then rest on a few "
-            "movements, and may well be chance: permutations=20 shows how much."
-        )
-    if examples.continuous and (still := _still_in_a_fold(examples, outer)):
-        warn(
-            f"{listed(still)} moves only within one fold, whose model then has nothing to learn "
-            "from, so the score says little. Add recordings in which it moves."
-        )
+    if examples.continuous:
+        if (seconds := examples.windows.signal.shape[1] / examples.sampling.sfreq) < _FEW_SECONDS:
+            warn(
+                f"{name} gives only {seconds:.0f} s of signal. Score and patterns then rest on a "
+                "few movements, and may well be chance: permutations=20 shows how much."
+            )
+        ranges = [np.ptp(examples.labels[train], axis=0) for train, _ in outer.folds]
+        if still := np.array(examples.classes)[np.min(ranges, axis=0) == 0].tolist():
+            warn(
+                f"{listed(still)} moves only within one fold, whose model then has nothing to "
+                "learn from, so the score says little. Add recordings in which it moves."
+            )
     if outer.by == "time" and (examples.continuous or examples.course):
         warn(
             "With one subject and one session, the folds are blocks of time, and the score says "
@@ -162,7 +158,7 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
         aside = set(wanted)
     else:
         count = wanted if wanted >= 1 else max(round(wanted * len(labels)), 1)
-        aside = _drawn(units.values(), labels, count)
+        aside = _stratified(units.values(), labels, count)
     rest = labels.keys() - aside
     if len(rest) < 2:
         raise InputError(
@@ -181,21 +177,14 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
     return sorted(aside)
 
 
-def _still_in_a_fold(examples: Examples, outer: Split) -> list[str]:
-    spans = np.min([np.ptp(examples.labels[train], axis=0) for train, _ in outer.folds], axis=0)
-    return [name for name, span in zip(examples.classes, spans, strict=True) if span == 0]
-
-
-def _seconds(examples: Examples) -> float:
-    return examples.windows.signal.shape[1] / examples.sampling.sfreq
-
-
-def _drawn(units: Collection[list[str]], labels: dict[str, set[str]], count: int) -> set[str]:
-    """Take whole units, in proportion from each kind: those with the same classes are a kind."""
-    kinds = defaultdict(list)
+def _stratified(units: Collection[list[str]], labels: dict[str, set[str]], count: int) -> set[str]:
+    """Draw whole groups of subjects, stratified by the classes that each group has."""
+    strata = defaultdict(list)
     for unit in sorted(units, key=lambda unit: hashlib.sha256(unit[0].encode()).digest()):
-        kinds[frozenset().union(*(labels[subject] for subject in unit))].append(unit)
-    turns = [(k / len(kind), unit) for kind in kinds.values() for k, unit in enumerate(kind)]
+        strata[frozenset().union(*(labels[subject] for subject in unit))].append(unit)
+    turns = [
+        (rank / len(alike), unit) for alike in strata.values() for rank, unit in enumerate(alike)
+    ]
     aside: set[str] = set()
     for _, unit in sorted(turns, key=lambda turn: turn[0]):
         if len(aside) < count:
@@ -204,7 +193,7 @@ def _drawn(units: Collection[list[str]], labels: dict[str, set[str]], count: int
 
 
 def _check_known(study: Study, subjects: Sequence[str], key: str) -> None:
-    known = dict.fromkeys(row.subject for row in study.rows)
+    known = study.subjects
     if unknown := [name for name in subjects if name not in known]:
         study.refuse()  # Their rows may be the faulty ones.
         raise InputError(

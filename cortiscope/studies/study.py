@@ -6,7 +6,7 @@ from typing import Self
 
 from cortiscope.io.audio import Audio
 from cortiscope.io.channels import electrode
-from cortiscope.io.recording import Channel, Event, Recording
+from cortiscope.io.recording import Channel, Event, Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError
 
@@ -14,10 +14,10 @@ COLUMNS = (
     *("path", "subject", "label", "events", "target", "audio", "session", "start", "stop"),
     *("sfreq", "unit", "series", "events_offset"),
 )
-"""Those of a manifest that have a meaning of their own. Any further ones are covariates."""
+"""The columns of a manifest that cortiscope interprets. Any further ones are covariates."""
 
 _MOST_FAULTS_SHOWN = 40
-_FEWEST_JOINED = 3
+_FEWEST_REPEATS_JOINED = 3
 _MEETING_GAP = 1e-3
 """The most seconds between two rows that still meet."""
 
@@ -25,7 +25,7 @@ _MEETING_GAP = 1e-3
 @dataclass(frozen=True, eq=False)
 class Row:
     place: str
-    """Where it stands in its table, for messages."""
+    """Where the row stands in its table, such as `line 3`, for messages."""
     path: str
     recording: Recording
     subject: str
@@ -37,7 +37,7 @@ class Row:
     targets: Sequence[int] = ()
     """The channels that hold continuous variables."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """All its cells, among them covariates such as age."""
+    """All the row's cells, among them covariates such as age."""
     audio: Audio | None = None
 
     @property
@@ -64,12 +64,23 @@ class Study:
     """What is wrong with the rows that are not in `rows`. Later checks add theirs."""
     simulated: bool = False
     unread_labels: frozenset[str] = frozenset()
-    """The labels of those rows; an empty one stands for any."""
+    """The labels of the faulty rows. An empty label means that it is unknown."""
 
     @property
     def recordings(self) -> list[Recording]:
-        """Each one once, though several rows may share it."""
-        return list(dict.fromkeys(row.recording for row in self.rows))
+        """Each recording once, though several rows may share it."""
+        return list(self.rows_by_recording)
+
+    @property
+    def rows_by_recording(self) -> dict[Recording, list[Row]]:
+        rows: dict[Recording, list[Row]] = {}
+        for row in self.rows:
+            rows.setdefault(row.recording, []).append(row)
+        return rows
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(dict.fromkeys(row.subject for row in self.rows))
 
     @property
     def targets(self) -> dict[str, str]:
@@ -86,8 +97,7 @@ class Study:
         return labels
 
     @property
-    def rows_by_recording(self) -> dict[tuple[Recording, str], list[Row]]:
-        """By recording and subject."""
+    def rows_by_recording_and_subject(self) -> dict[tuple[Recording, str], list[Row]]:
         rows: dict[tuple[Recording, str], list[Row]] = {}
         for row in self.rows:
             rows.setdefault((row.recording, row.subject), []).append(row)
@@ -96,7 +106,7 @@ class Study:
     def unlabelled(self) -> Self:
         """Rows that meet are joined too, since the cut between them may mark a change of label."""
         joined: list[Row] = []
-        for rows in self.rows_by_recording.values():
+        for rows in self.rows_by_recording_and_subject.values():
             first = len(joined)
             for row in sorted(rows, key=lambda row: row.start):
                 last = joined[-1] if len(joined) > first else None
@@ -106,18 +116,26 @@ class Study:
                     joined.append(row)
         return replace(self, rows=[row.unlabelled() for row in joined])
 
+    def with_channels(self, rename: Mapping[str, str], use_bad_channels: bool) -> Self:
+        """Rename channels wherever a recording has them, and if asked, unmark the bad ones."""
+        changed = {old: old.renamed(rename, missing_ok=True) for old in self.recordings}
+        if use_bad_channels:
+            changed = {old: without_bad_marks(new) for old, new in changed.items()}
+        rows = [replace(row, recording=changed[row.recording]) for row in self.rows]
+        return replace(self, rows=rows)
+
     def refuse(self, more: Iterable[str] = ()) -> None:
-        """Raise all the faults together, if there are any."""
+        """Raise one `InputError` that lists the study's faults and `more`, if there are any."""
         faults = list(dict.fromkeys([*self.faults, *more]))
         if not faults:
             return
-        lines = self._joined(faults)
+        lines = self._join_repeated(faults)
         shown = ["- " + fault.replace("\n", " ") for fault in lines[:_MOST_FAULTS_SHOWN]]
         if len(lines) > len(shown):
             shown.append(f"- and {len(lines) - len(shown)} more")
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
 
-    def _joined(self, faults: Sequence[str]) -> list[str]:
+    def _join_repeated(self, faults: Sequence[str]) -> list[str]:
         """Join the faults that many rows have alike, or they would bury the others."""
         names = {row.place: row.recording.name for row in self.rows}
         alike: dict[str, list[str]] = {}
@@ -126,7 +144,7 @@ class Study:
             alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
         lines = []
         for first, *others in alike.values():
-            if len(others) < _FEWEST_JOINED:
+            if len(others) < _FEWEST_REPEATS_JOINED:
                 lines += [first, *others]
             else:
                 places = listed((fault.partition(": ")[0] for fault in others), 12)

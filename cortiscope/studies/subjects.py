@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -17,8 +17,6 @@ _PREFIX = re.compile(r"^(?:sub|subj|subject)(?=[\s_.-]+\w|\d)")
 _SPREADSHEET_DECIMALS = re.compile(r"^(\d+)[.,]0$")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _SEPARATORS = re.compile(r"[\s_.,:/#'\u200b-\u2015\ufeff-]+")
-
-
 _FAMILY_COLUMN = re.compile(
     r"(litters?|famil(y|ies)|fam|sibship|pedigree|twin_?pair|dam)[_.]?(id|no|nr|num|number|name|code|#)?\.?"
     r"|mother[_.]?id|fid"
@@ -34,7 +32,7 @@ _NO_VALUE = re.compile(r"|n/?a|nan|-|\?|#n/a|#.*[!?]")  # The last are spreadshe
 
 
 def name_key(name: str) -> tuple[str | int, ...]:
-    """Return what is left without case, accents, separators, leading zeros and BIDS's `sub-`.
+    """Return a name without its case, accents, separators, leading zeros and BIDS's `sub-`.
 
     A separator between two numbers counts, so `L1_12` and `L11_2` stay apart.
     """
@@ -45,26 +43,34 @@ def name_key(name: str) -> tuple[str | int, ...]:
     return tuple(word for word in words if word != "") or (name,)
 
 
-def similar_names(names: Iterable[str]) -> list[list[str]]:
+def similar_spellings(
+    names: Iterable[str], key: Callable[[str], object] = name_key
+) -> list[list[str]]:
+    """Return the sets of different names that share a key."""
     spellings = defaultdict(list)
     for name in dict.fromkeys(names):
-        spellings[name_key(name)].append(name)
+        spellings[key(name)].append(name)
     return [similar for similar in spellings.values() if len(similar) > 1]
 
 
 def resolve_similar_names(study: Study, answer: str | None) -> Study:
     """Apply `data.similar_names`. Without an answer, each set of similar names is a fault."""
-    similar = similar_names(row.subject for row in study.rows)
+    similar = similar_spellings(row.subject for row in study.rows)
     if answer == "same":
         first = {name: names[0] for names in similar for name in names}
         rows = [replace(row, subject=first.get(row.subject, row.subject)) for row in study.rows]
         return replace(study, rows=rows)
-    if answer is None:
-        return replace(study, faults=[*study.faults, *_questions(similar)])
-    return study
+    faults = [
+        f"The subjects {listed(map(repr, sorted(names)))} may be one, who would then be on "
+        "both sides of a split. Spell them alike, or say which holds with "
+        "data.similar_names=same or data.similar_names=different."
+        for names in similar
+    ]
+    return study if answer else replace(study, faults=[*study.faults, *faults])
 
 
 def mixed_labels(study: Study, unit: str) -> Iterator[str]:
+    """Yield what keeps a study from being scored by subject or by animal."""
     if unit == "window":
         return
     if study.targets:
@@ -86,11 +92,11 @@ def subject_groups(study: Study, column: str | None) -> tuple[str | None, dict[s
     else:
         check_column(study, name := column_name(column), "split.group")
         groups = _groups_in(study, name, f" {_OPT_OUT}")
-    holders = defaultdict(set)
+    groups_by_label = defaultdict(set)
     for row in study.rows if groups else []:
         for event in row.events:
-            holders[event.label].add(groups[row.subject])
-    if lone := [label for label, holding in holders.items() if len(holding) < 2]:
+            groups_by_label[event.label].add(groups[row.subject])
+    if lone := [label for label, label_groups in groups_by_label.items() if len(label_groups) < 2]:
         raise InputError(
             f"{study.name}: all of {repr(lone[0]) if lone[0] else 'the subjects'} come from one "
             f"{name}, so none can be held out, and a model could learn the {name} instead. Add "
@@ -104,8 +110,8 @@ def find_families(study: Study, remedy: str = "") -> tuple[str | None, dict[str,
 
     Return nothing if nobody has a relative, or if all are related, as then no family can help.
     """
-    columns = [name for name in further_columns(study) if _names_families(study, name)]
-    subjects = list(dict.fromkeys(row.subject for row in study.rows))
+    columns = [name for name in further_columns(study) if _is_family_column(study, name)]
+    subjects = study.subjects
     related = DisjointSet(subjects)
     for name in columns:
         first: dict[str, str] = {}
@@ -120,7 +126,8 @@ def find_families(study: Study, remedy: str = "") -> tuple[str | None, dict[str,
 
 def further_columns(study: Study) -> list[str]:
     reserved = set(COLUMNS) - {"series"}  # A lab may also call its batches so.
-    return list(dict.fromkeys(n for row in study.rows for n in row.columns if n not in reserved))
+    names = dict.fromkeys(name for row in study.rows for name in row.columns)
+    return [name for name in names if name not in reserved]
 
 
 def cells_by_subject(study: Study, name: str) -> dict[str, list[str]]:
@@ -141,16 +148,7 @@ def check_column(study: Study, name: str, key: str) -> None:
         )
 
 
-def _questions(similar: list[list[str]]) -> Iterator[str]:
-    for names in similar:
-        yield (
-            f"The subjects {listed(map(repr, sorted(names)))} may be one, who would then be on "
-            "both sides of a split. Spell them alike, or say which holds with "
-            "data.similar_names=same or data.similar_names=different."
-        )
-
-
-def _names_families(study: Study, name: str) -> bool:
+def _is_family_column(study: Study, name: str) -> bool:
     """A column of yes and no says who has a family history, and not who is whose relative."""
     if not _FAMILY_COLUMN.fullmatch(name):
         return False
@@ -160,13 +158,13 @@ def _names_families(study: Study, name: str) -> bool:
 
 
 def _groups_in(study: Study, name: str, remedy: str) -> dict[str, str]:
-    """Spellings such as `L1` and `l_01` are one group. A person with no family is one alone."""
+    """Return each subject's group. `L1` and `l_01` are one, and a family of `none` is no group."""
     first: dict[object, str] = {}
     groups, faults = {}, []
-    alone = _FAMILY_COLUMN.fullmatch(name) and not name.startswith(("litter", "dam"))
+    may_have_none = _FAMILY_COLUMN.fullmatch(name) and not name.startswith(("litter", "dam"))
     for subject, cells in cells_by_subject(study, name).items():
         values = sorted({first.setdefault(name_key(cell), cell) for cell in cells})
-        if alone and set(values) <= _NO_FAMILY:
+        if may_have_none and set(values) <= _NO_FAMILY:
             values = [f"only {subject}"]
         if len(values) == 1:
             groups[subject] = values[0]

@@ -41,7 +41,7 @@ class Montage:
         self.recording = _at_rate_of(recording, self.picks, picks)
         """The channels at `picks`: all that has to be read."""
         self.electrodes = np.searchsorted(self.picks, picks)
-        """Which of those the inputs are made of."""
+        """The rows of `recording` that the inputs are made of."""
         self._auxiliary = np.searchsorted(self.picks, auxiliary)
 
         electrodes = [recording.channels[pick] for pick in picks]
@@ -122,12 +122,12 @@ class Montage:
 
 
 class Batch(NamedTuple):
-    """What a chunk completed."""
+    """The windows that one chunk of samples completed."""
 
     onsets: Array
     quality: Array
     windows: SlidingWindows
-    fresh: Sequence[Array]
+    new_samples: Sequence[Array]
     """For each distinct sampling, the new samples with which the windows' signal ends: those of
     the inputs, and beneath them those of the eye and heart channels."""
     faults: Counter[str]
@@ -139,12 +139,14 @@ class Windower:
 
     def __init__(self, pipeline: Pipeline, montage: Montage, onsets: Iterable[float]) -> None:
         """`onsets` ascend, in seconds from the first sample, and may go on for ever."""
-        self._montage, self._rate = montage, montage.recording.sfreq
-        self._limits, self._onsets = pipeline.quality, iter(onsets)
+        self._montage = montage
+        self._sfreq = montage.recording.sfreq
+        self._limits = pipeline.quality
+        self._onsets = iter(onsets)
         self._next = next(self._onsets, None)
-        self._raw_length = round(pipeline.window * self._rate)
+        self._raw_length = round(pipeline.window * self._sfreq)
         self._signals = [
-            _RecentSignal(pipeline, sampling, self._rate)
+            _RecentSignal(pipeline, sampling, self._sfreq)
             for sampling in pipeline.distinct_samplings
         ]
         self._signal_numbers = pipeline.signal_numbers
@@ -154,65 +156,70 @@ class Windower:
         self._awaiting_guard: list[Array] = []
         self._replaced = np.empty((len(montage.electrodes), 0), dtype=bool)
         self._raw = np.empty((len(montage.watched), 0))
-        self._taken = 0
+        self._n_received = 0
 
     @property
     def lacking(self) -> float:
         """How many more samples complete the next window."""
-        return np.inf if self._next is None else self._end_of(self._next) - self._taken
+        return np.inf if self._next is None else self._end_of(self._next) - self._n_received
 
     def push(self, chunk: Array) -> Batch:
         """Take (channels, samples) of `montage.recording`, with at least one sample."""
-        fresh, replaced = self._preprocessed(chunk)
+        new_samples, replaced = self._preprocess(chunk)
         # Only the last window's worth is kept from before.
         kept = slice(-self._raw_length, None)
         self._raw = np.hstack([self._raw[:, kept], self._montage.watch(chunk)])
         self._replaced = np.hstack([self._replaced[:, kept], replaced])
-        self._taken += chunk.shape[1]
+        self._n_received += chunk.shape[1]
 
-        onsets, ends = self._completed()
-        qualities, faults = self._qualities(ends - self._taken + self._raw.shape[1])
-        windows = [recent.windows(ends, self._taken) for recent in self._signals]
+        onsets, ends = self._take_completed()
+        qualities, faults = self._qualities(ends - self._n_received + self._raw.shape[1])
+        windows = [recent.windows(ends, self._n_received) for recent in self._signals]
         return Batch(
-            onsets, qualities, windows_for_members(windows, self._signal_numbers), fresh, faults
+            onsets,
+            qualities,
+            windows_for_members(windows, self._signal_numbers),
+            new_samples,
+            faults,
         )
 
-    def _preprocessed(self, chunk: Array) -> tuple[list[Array], Array]:
+    def _preprocess(self, chunk: Array) -> tuple[list[Array], Array]:
         """Return each signal's new samples, and which raw ones were kept out of the filters.
 
         Nothing comes until the first window's worth has shown what is usual for each channel.
         """
         if self._guard is None:
             self._awaiting_guard.append(chunk)
-            if self._taken + chunk.shape[1] < self._raw_length:
+            if self._n_received + chunk.shape[1] < self._raw_length:
                 return [recent.samples for recent in self._signals], self._replaced
             chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
             self._guard = self._montage.excursion_guard(chunk[:, : self._raw_length])
         samples, replaced = self._guard.push(chunk)
         samples = self._montage.apply(samples)
-        fresh = [recent.extend(samples) for recent in self._signals]
-        return fresh, replaced[self._montage.electrodes]
+        new_samples = [recent.extend(samples) for recent in self._signals]
+        return new_samples, replaced[self._montage.electrodes]
 
-    def _completed(self) -> tuple[Array, Array]:
+    def _take_completed(self) -> tuple[Array, Array]:
         """Return the onsets of the windows that are now whole, and the sample each ends at."""
         onsets, ends = [], []
-        while self._next is not None and (end := self._end_of(self._next)) <= self._taken:
+        while self._next is not None and (end := self._end_of(self._next)) <= self._n_received:
             onsets.append(self._next)
             ends.append(end)
             self._next = next(self._onsets, None)
         return np.array(onsets, dtype=float), np.array(ends, dtype=int)
 
     def _end_of(self, onset: float) -> int:
-        return max(round(onset * self._rate) + self._raw_length, self._earliest_end)
+        return max(round(onset * self._sfreq) + self._raw_length, self._earliest_end)
 
     def _qualities(self, ends: Array) -> tuple[Array, Counter[str]]:
         """Check the windows that end at these of the raw samples that are kept."""
         montage, units = self._montage, self._montage.watched_units
-        qualities, faults = [], Counter[str]()
+        qualities = []
+        faults = Counter[str]()
         for end in ends:
             span = slice(end - self._raw_length, end)
             window = self._raw[:, span]
-            verdicts = quality.channel_faults(window, self._rate, units, self._limits)
+            verdicts = quality.channel_faults(window, self._sfreq, units, self._limits)
             excursions: Array = np.any(self._replaced[:, span], axis=1)
             name = quality.VERDICT_NAMES[verdicts.min()]
             if name == quality.OK and (excursions.any() or montage.in_other_unit(window)):
@@ -230,7 +237,8 @@ class _RecentSignal:
     def __init__(self, pipeline: Pipeline, sampling: Sampling, sfreq: float) -> None:
         self._preprocessor = Preprocessor(pipeline, sampling, sfreq)
         self._made_from = self._preprocessor.resampler.made_from
-        self._length, self._inputs = pipeline.samples_at(sampling.sfreq), len(pipeline.inputs)
+        self._length = pipeline.samples_at(sampling.sfreq)
+        self._inputs = len(pipeline.inputs)
         self.samples = np.empty((self._inputs + len(pipeline.auxiliary), 0), dtype=np.float32)
 
     def earliest_end(self, end: int) -> int:
@@ -240,13 +248,13 @@ class _RecentSignal:
         return end
 
     def extend(self, chunk: Array) -> Array:
-        fresh = self._preprocessor.push(chunk)
-        self.samples = np.hstack([self.samples[:, -self._length :], fresh])
-        return fresh
+        new_samples = self._preprocessor.push(chunk)
+        self.samples = np.hstack([self.samples[:, -self._length :], new_samples])
+        return new_samples
 
-    def windows(self, ends: Array, taken: int) -> SlidingWindows:
+    def windows(self, ends: Array, n_received: int) -> SlidingWindows:
         """Return the windows that end at these raw samples, of which `taken` have come."""
-        behind = self._made_from(taken) - self._made_from(ends)
+        behind = self._made_from(n_received) - self._made_from(ends)
         starts = self.samples.shape[1] - behind - self._length
         inputs, auxiliary = self.samples[: self._inputs], self.samples[self._inputs :]
         return SlidingWindows(inputs, starts, self._length, auxiliary if len(auxiliary) else None)
@@ -277,7 +285,7 @@ def sliding_windower(pipeline: Pipeline, montage: Montage) -> Windower:
 
 
 def to_recording_time(batch: Batch, start: float, pipeline: Pipeline, montage: Montage) -> Batch:
-    """Put the windows of a run that began at `start` in the recording's time, under its marks."""
+    """Add `start` to the onsets, and mark the windows that overlap a `BAD_` annotation."""
     times = np.round(batch.onsets + start, 6)
     if len(times):
         begins, ends = montage.bad_spans

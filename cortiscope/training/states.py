@@ -174,7 +174,10 @@ def labels_of(study: Study, unlabelled: Study, cohort: Cohort, window: float) ->
     The `cohort` was cut from the `unlabelled` study. An event of no duration labels the nearest
     window.
     """
-    labels, rows_of = np.full(len(cohort.table), "", dtype=object), study.rows_by_recording
+    labels, rows_of = (
+        np.full(len(cohort.table), "", dtype=object),
+        study.rows_by_recording_and_subject,
+    )
     disputed = np.zeros(len(labels), dtype=bool)
     for number, index in cohort.table.groupby("row").indices.items():
         recording, subject = unlabelled.rows[number].recording, unlabelled.rows[number].subject

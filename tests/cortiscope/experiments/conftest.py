@@ -25,7 +25,7 @@ def mock_jobs(monkeypatch, trained):
                 print(Path(settings.out).name, os.getpid(), file=calls)
             files = {
                 "report.html": (trained / "report.html").read_bytes(),
-                "config.yaml": OmegaConf.to_yaml(run.recorded(settings)).encode(),
+                "config.yaml": OmegaConf.to_yaml(run.portable_config(settings)).encode(),
                 "metrics.json": json_bytes(metrics | {"auc": score(settings)}),
             }
             run_folder.write_run(Path(settings.out), files, settings.overwrite, trained=True)

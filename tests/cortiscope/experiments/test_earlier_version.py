@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.experiments.checkpoints import CheckpointFolder
+from cortiscope.experiments.resuming import CheckpointFolder
 from tests.helpers import metrics_of, write_manifest
 
 NETWORK = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")

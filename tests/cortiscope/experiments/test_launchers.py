@@ -11,7 +11,7 @@ from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_info
 
 from cortiscope.experiments import run
-from cortiscope.experiments.composition import explained
+from cortiscope.experiments.composition import explain_error
 from decoders.threads import cores
 from tests.helpers import metrics_of
 
@@ -87,4 +87,4 @@ def test_a_missing_plugin_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "hydra_plugins.hydra_submitit_launcher", None)
     error = MissingConfigException("", "hydra/launcher/submitit_slurm", ["basic"])
 
-    assert "cortiscope[sweeps]" in explained(error, "train")
+    assert "cortiscope[sweeps]" in explain_error(error, "train")

@@ -12,7 +12,7 @@ def test_the_code_of_a_step_within_a_built_in_chain_is_kept(tmp_path, monkeypatc
     chain = {"_target_": "decoders.Chain", "extractors": [{"_target_": "lab_steps.Hjorth"}]}
     model = {"_target_": "decoders.Ensemble", "members": [chain]}
 
-    files = model_code.files_of(
+    files = model_code.source_files(
         TrainConfig({"_target_": "cortiscope.studies.SimulatedData"}, model=model)
     )
 

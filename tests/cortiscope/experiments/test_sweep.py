@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 
 import cortiscope
 from cortiscope import InputError
-from cortiscope.experiments.checkpoints import CheckpointFolder
+from cortiscope.experiments.resuming import CheckpointFolder
 from tests.helpers import metrics_of, write_speech
 
 NETWORK = ("model=envelope", "model.branches=2", "model.max_frequency=20", "shuffles=0")

@@ -14,7 +14,7 @@ from mlflow import MlflowClient
 
 from cortiscope import InputError
 from cortiscope.experiments import run
-from cortiscope.experiments.tracking import Store
+from cortiscope.experiments.tracking import MlflowStore
 from cortiscope.training.config import Tracking
 
 ALONE = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
@@ -31,7 +31,7 @@ def raced(tmp_path_factory):
 
     def log():
         together.wait()
-        Store(Tracking(uri=uri, experiment="race")).begin("job", {}, 0)
+        MlflowStore(Tracking(uri=uri, experiment="race")).begin("job", {}, 0)
 
     jobs = [forks.Process(target=log) for _ in range(4)]
     for job in jobs:
@@ -97,7 +97,7 @@ def test_a_store_whose_making_is_cut_short_is_not_left_in_place(tmp_path, monkey
     monkeypatch.setattr("mlflow.store.db.utils._upgrade_db", interrupt)
 
     with pytest.raises(KeyboardInterrupt):
-        Store(Tracking(uri=f"sqlite:///{tmp_path}/mlflow.db"))
+        MlflowStore(Tracking(uri=f"sqlite:///{tmp_path}/mlflow.db"))
 
     assert not (tmp_path / "mlflow.db").exists()
 

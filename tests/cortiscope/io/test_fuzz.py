@@ -17,9 +17,8 @@ from cortiscope.io.formats.shared import ReadRequest
 from cortiscope.io.formats.signal_table import read_signal_table
 from cortiscope.io.text import parse_number
 from cortiscope.io.timeline import stamped_timeline
-from cortiscope.studies.manifest import read_manifest
 from tests import writers
-from tests.helpers import eeg, write_edf
+from tests.helpers import eeg, read_manifest, write_edf
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 MANY_EXAMPLES = settings(max_examples=150)

@@ -83,7 +83,7 @@ def test_the_limit_holds_within_the_arrays_and_for_a_member_used_many_times(load
     files = files_of("network")
     inner = claiming(files["arrays.npz"], 2**31)
     again = edited("network", lambda d: d.update(classes=[{"@file": "decoder.onnx"}] * 1000))
-    monkeypatch.setattr(archive, "LARGEST", 100 * len(files["decoder.onnx"]))
+    monkeypatch.setattr(archive, "MAX_UNPACKED_BYTES", 100 * len(files["decoder.onnx"]))
 
     for content in (zipped(files | {"arrays.npz": inner}), again):
         with pytest.raises(cortiscope.InputError, match="beyond the limits"):

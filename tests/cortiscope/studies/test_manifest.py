@@ -1,8 +1,7 @@
 import pytest
 
-from cortiscope.studies.manifest import read_manifest
 from features.errors import InputError, InputWarning
-from tests.helpers import eeg, write_edf, write_manifest
+from tests.helpers import eeg, read_manifest, write_edf, write_manifest
 
 TEXT = "path,subject,label,start,stop\nsub/a.edf,007,NA,0.5,-2\nsub/a.edf,Müller,1.0,,\n"
 

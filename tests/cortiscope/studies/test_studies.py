@@ -12,7 +12,6 @@ import pytest
 import cortiscope
 from cortiscope import InputError, InputWarning
 from cortiscope.io.events import read_events
-from cortiscope.studies import manifest as manifests
 from cortiscope.studies.data import BidsData, ManifestData
 from cortiscope.studies.drafting import draft_manifest
 from cortiscope.studies.subjects import further_columns
@@ -21,6 +20,7 @@ from tests.helpers import (
     eeg,
     metrics_of,
     raw_of,
+    read_manifest,
     write_edf,
     write_events,
     write_manifest,
@@ -226,7 +226,7 @@ def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
     book.active["B4"].number_format = "000"
     book.save(tmp_path / "study.xlsx")
 
-    (row,) = manifests.read_manifest(tmp_path / "study.xlsx").rows
+    (row,) = read_manifest(tmp_path / "study.xlsx").rows
 
     assert (row.subject, row.events) == ("007", [(0, 12.345, "NA")])
 
@@ -257,9 +257,7 @@ def test_paths_from_windows_are_found(tmp_path, rng, cell):
     (tmp_path / "data").mkdir()
     path = write_edf(tmp_path / "data/a.edf", eeg(rng))
 
-    (row,) = manifests.read_manifest(
-        write_manifest(tmp_path, "path,subject,label", f"{cell},1,x")
-    ).rows
+    (row,) = read_manifest(write_manifest(tmp_path, "path,subject,label", f"{cell},1,x")).rows
 
     assert row.recording.files[0].samefile(path)
 
@@ -289,11 +287,11 @@ def test_one_clear_decimal_comma_settles_the_others(tmp_path):
 
 
 def test_too_many_rows_are_refused_before_any_file_is_opened(tmp_path, monkeypatch):
-    monkeypatch.setattr(manifests, "MOST_MANIFEST_ROWS", 1000)
+    monkeypatch.setattr("cortiscope.studies.data.MOST_MANIFEST_ROWS", 1000)
     path = write_manifest(tmp_path, "path,subject,label", *["none.edf,1,x"] * 1001)
 
     with pytest.raises(InputError, match="limit of 1,000"):
-        manifests.read_manifest(path)
+        read_manifest(path)
 
 
 def test_a_drafted_manifest_is_read_from_where_it_lies(cli, study):
@@ -396,4 +394,4 @@ def test_a_column_called_series_can_be_a_group(tmp_path, rng):
     write_edf(tmp_path / "a.edf", eeg(rng, seconds=2))
     (tmp_path / "m.csv").write_text("path,subject,label,series\na.edf,1,rest,spring\n")
 
-    assert further_columns(manifests.read_manifest(tmp_path / "m.csv")) == ["series"]
+    assert further_columns(read_manifest(tmp_path / "m.csv")) == ["series"]

@@ -214,7 +214,7 @@ def test_members_that_differ_only_in_their_band_share_their_signal(rng):
 
     (batch,) = batches_of(from_array("x", eeg(rng, 5), 256, NAMES), pipeline)
 
-    assert len(batch.fresh) == 4
+    assert len(batch.new_samples) == 4
     assert batch.windows.at_rate(3).signal is batch.windows.signal
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.experiments.checkpoints import CheckpointFolder
+from cortiscope.experiments.resuming import CheckpointFolder
 from tests.helpers import NAMES, eeg, metrics_of, write_edf, write_manifest, write_movement
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -1,18 +1,24 @@
-"""The cache's entries: naming one, finding it, or computing it once however many jobs want it.
+"""The disk cache from which training streams its windows and features. See docs/size.md.
 
 An entry is two of NumPy's files. `KEY.npy` holds its rows, which are written and read a few at a
 time. `KEY.npz` holds its smaller arrays and a checksum of both, and is put in place last.
+
+A job lists the keys that it uses in a file of claims, whose lock it holds for as long as it lives.
+What a living job has claimed is never evicted, which neither diskcache nor joblib can promise.
 """
 
 import hashlib
 import json
+import math
 import os
+import re
 import shutil
+import stat
 import tempfile
 import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,12 +32,19 @@ from zipfile import BadZipFile
 import numpy as np
 from filelock import FileLock, Timeout
 from numpy.lib import format as npy
+from platformdirs import user_cache_path
 
 from cortiscope.io.outputs import PRIVATE
-from cortiscope.studies.cache import folder
 from features.arrays import Array
 from features.errors import InputError, collected_warnings, warn
 
+_KEY = r"(signal|features|fit|projector)-[0-9a-f]{40}"
+_DEFAULT_GIGABYTES = 20.0
+_GROUP_AND_OTHERS = stat.S_IRWXG | stat.S_IRWXO
+# Earlier versions wrote `.bin`, which is never read, but is still removed.
+_ENTRY_FILE = re.compile(rf"{_KEY}\.(npy|npz|bin|lock|[0-9a-f]{{32}}\.part)")
+_CLAIMS_FILE = re.compile(r"job-[0-9a-f]{32}\.claims")
+_CACHE_FILE = re.compile(rf"{_ENTRY_FILE.pattern}|(cortiscope|job-[0-9a-f]{{32}})\.(claims|lock)")
 _PACKAGES = ("cortiscope", "decoders", "features")
 _LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
 _BYTES_AT_ONCE = 2**20
@@ -131,19 +144,40 @@ class CacheEntry:
             ) from error
 
 
+class _Claims:
+    """The keys that one job uses. They lapse when this object is dropped, or its process ends."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._path = folder / f"job-{uuid4().hex}.claims"
+        self._keys: set[str] = set()
+        with _folder_lock(folder):
+            _make_private(folder)
+            self._path.touch(PRIVATE)
+            lock = FileLock(self._path.with_suffix(".lock"), mode=PRIVATE, thread_local=False)
+            lock.acquire()
+        weakref.finalize(self, _release, self._path, lock, os.getpid())
+
+    def add(self, keys: Iterable[str]) -> None:
+        if new := set(keys) - self._keys:
+            with _folder_lock(self._path.parent), self._path.open("a") as file:
+                file.writelines(f"{key}\n" for key in new)
+            self._keys |= new
+
+
 class Cache:
     """One job's use of the cache. What it has asked for stays for as long as this object lives."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._limit = folder.size_limit()
+        self._limit = size_limit()
         self._entries: dict[str, CacheEntry] = {}
         self._bytes_until_eviction = 0.0
 
     @classmethod
     def open(cls) -> Self:
         """Return the user's cache, or else one that lasts for this run alone."""
-        cache = cls(folder.location())
+        cache = cls(location())
         try:
             cache._claims  # noqa: B018
         except OSError as error:
@@ -195,7 +229,7 @@ class Cache:
             with lock:
                 if not self.find(key):
                     if not self._bytes_until_eviction > 0:
-                        folder.evict(self.path, self._limit)
+                        evict(self.path, self._limit)
                         self._bytes_until_eviction = self._limit / _EVICTIONS_PER_LIMIT
                     self._entries[key] = CacheEntry.save(self.path / f"{key}.npy", compute)
                     files = (self.path / f"{key}{suffix}" for suffix in (".npy", ".npz"))
@@ -203,8 +237,8 @@ class Cache:
         return True
 
     @cached_property
-    def _claims(self) -> folder.Claims:
-        return folder.Claims(self.path)
+    def _claims(self) -> _Claims:
+        return _Claims(self.path)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -230,11 +264,99 @@ def for_model_code(digest: str) -> Iterator[None]:
 def cache_key(kind: str, *identity: object) -> str:
     """Name an entry by a hash of all that its content depends on: JSON values and arrays.
 
-    `folder` must know the `kind`, or it would never remove the entry.
+    `_KEY` must list the `kind`, or the entry would never be evicted.
     """
     code = _model_code.get() if kind in ("features", "fit") else ""
     text = json.dumps([_CODE, code, *identity], default=_as_json)
     return f"{kind}-{hashlib.sha256(text.encode()).hexdigest()[:40]}"
+
+
+def location() -> Path:
+    chosen = os.environ.get("CORTISCOPE_CACHE")
+    return Path(chosen).expanduser().absolute() if chosen else user_cache_path("cortiscope", False)
+
+
+def size_limit() -> float:
+    """Return the bytes beyond which the entries that were used longest ago are removed."""
+    text = os.environ.get("CORTISCOPE_CACHE_GB") or _DEFAULT_GIGABYTES
+    with suppress(ValueError):
+        if (gigabytes := float(text)) >= 0:
+            return gigabytes * 1e9
+    raise InputError(f"CORTISCOPE_CACHE_GB must be a number of gigabytes, not {text!r}.")
+
+
+def files(folder: Path) -> dict[Path, os.stat_result]:
+    """Return the entries' files with their locks and `.part`s, and none of the user's."""
+    statuses = {}
+    for path in folder.iterdir() if folder.is_dir() else ():
+        with suppress(FileNotFoundError):  # It was renamed or removed meanwhile.
+            if _ENTRY_FILE.fullmatch(path.name):
+                statuses[path] = path.stat()
+    return statuses
+
+
+def evict(folder: Path, limit: float = -math.inf) -> int:
+    """Remove what killed jobs left, and the least recently used entries beyond `limit` bytes.
+
+    Return the bytes that were freed.
+    """
+    if not folder.is_dir():
+        return 0
+    with _folder_lock(folder):
+        jobs = [path for path in folder.iterdir() if _CLAIMS_FILE.fullmatch(path.name)]
+        claimed = set().union(*map(_living_claims, jobs))
+        statuses = files(folder)
+        unclaimed = {path for path in statuses if path.name.partition(".")[0] not in claimed}
+        entries = [
+            (path, path.with_suffix(".npz"))
+            for path in sorted(unclaimed, key=lambda path: statuses[path].st_mtime)
+            if path.suffix == ".npy" and path.with_suffix(".npz") in statuses
+        ]
+        removed = unclaimed.difference(*entries)
+        size = sum(status.st_size for path, status in statuses.items() if path not in removed)
+        for pair in entries:
+            if size > limit:
+                removed.update(pair)
+                size -= sum(statuses[path].st_size for path in pair)
+        for path in removed:
+            path.unlink(missing_ok=True)
+    return sum(statuses[path].st_size for path in removed)
+
+
+def _folder_lock(folder: Path) -> FileLock:
+    return FileLock(folder / "cortiscope.lock", mode=PRIVATE)
+
+
+def _make_private(folder: Path) -> None:
+    """The cache holds people's signals. A folder that holds other things too stays as it is."""
+    paths = list(folder.iterdir())
+    cached = [path for path in paths if _CACHE_FILE.fullmatch(path.name)]
+    is_shared = len(cached) < len(paths) or folder.stat().st_mode & stat.S_ISVTX  # as /tmp is
+    for path in cached if is_shared else [folder, *cached]:
+        with suppress(OSError):  # It is another user's, or has just gone.
+            mode = stat.S_IMODE(path.stat().st_mode)
+            if mode & _GROUP_AND_OTHERS and (path == folder or not path.is_symlink()):
+                path.chmod(mode & ~_GROUP_AND_OTHERS)
+
+
+def _living_claims(path: Path) -> set[str]:
+    lock = FileLock(path.with_suffix(".lock"), mode=PRIVATE)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        with suppress(FileNotFoundError):  # It is just ending.
+            return set(path.read_text().split())
+    else:
+        _release(path, lock, os.getpid())
+    return set()
+
+
+def _release(path: Path, lock: FileLock, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child ends while its parent goes on.
+        with suppress(OSError):
+            lock.release()
+            path.unlink(missing_ok=True)
+            path.with_suffix(".lock").unlink(missing_ok=True)
 
 
 def _as_json(value: object) -> object:

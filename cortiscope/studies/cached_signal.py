@@ -12,7 +12,7 @@ import numpy as np
 
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.store import Append, Cache, CacheEntry, NamedArrays, cache_key
+from cortiscope.studies.cache import Append, Cache, CacheEntry, NamedArrays, cache_key
 from cortiscope.studies.windower import Montage, window_batches
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
@@ -36,7 +36,7 @@ class StoredChunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CachedSignal:
-    """Stored chunks laid end to end, as (channels, samples). See `decoders.windows.StoredSignal`."""
+    """Chunks laid end to end, as (channels, samples). See `decoders.windows.StoredSignal`."""
 
     cache: Cache
     chunks: Sequence[StoredChunk]
@@ -214,9 +214,9 @@ class SignalRequest:
             written = np.zeros(len(members), dtype=int)
             n_batches = n_windows = 0
             for batch in window_batches(pipeline, self.montage, segment, wanted_onsets.tolist()):
-                for fresh in batch.fresh:
-                    append(fresh.T)
-                lengths.append([fresh.shape[1] for fresh in batch.fresh])
+                for samples in batch.new_samples:
+                    append(samples.T)
+                lengths.append([samples.shape[1] for samples in batch.new_samples])
                 written += lengths[-1]
                 distinct = map(batch.windows.at_rate, members)
                 from_end = [cut.starts - cut.signal.shape[1] for cut in distinct]

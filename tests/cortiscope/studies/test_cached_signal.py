@@ -13,9 +13,8 @@ import pytest
 import cortiscope
 from cortiscope.io.recording import Event, Segment
 from cortiscope.predictor.archive import dumps
-from cortiscope.studies.cache import store
+from cortiscope.studies import cache
 from cortiscope.studies.cohort import cut
-from cortiscope.studies.manifest import read_manifest
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders import inference
@@ -24,13 +23,20 @@ from decoders.presets import BafModel
 from features.baf.projection import Projection
 from features.baf.transformer import BrainActivityFeatures
 from features.bandpower import BandPower
-from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, write_study
+from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, read_manifest, write_study
 
 pytestmark = [
     pytest.mark.usefixtures("undrawn"),
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
 ]
 PAIR = pipeline_of(["Fp1", "O1"], window=1.0)
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """An empty cache for each test."""
+    monkeypatch.setenv("CORTISCOPE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
 
 
 def examples_of(manifest, calibrated=False):
@@ -129,7 +135,7 @@ def test_an_entry_goes_by_content_and_code_and_not_by_name(recording, calls, rng
     windows_of(cortiscope.read(path))
     assert calls["push"] == 2
 
-    monkeypatch.setattr(store, "_CODE", ["another release"])
+    monkeypatch.setattr(cache, "_CODE", ["another release"])
     windows_of(cortiscope.read(path))
     assert calls["push"] == 3
 

@@ -9,15 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cortiscope.studies.cache import folder
-from cortiscope.studies.cache.store import Cache, CacheEntry, cache_key
+from cortiscope.studies.cache import Cache, CacheEntry, cache_key, evict
 from features.errors import InputError, InputWarning, warn
 
 KEY = "signal-" + "a" * 40
 ROWS = np.arange(250_000.0).reshape(-1, 2)
 JOB = f"""
 import sys, numpy as np
-from cortiscope.studies.cache.store import Cache
+from cortiscope.studies.cache import Cache
 
 def compute(append):
     append(np.zeros((100_000, 2)))
@@ -30,6 +29,13 @@ cache = Cache.open()
 print(cache.prepare({KEY!r}, compute), flush=True)
 print(cache.get({KEY!r}, compute).rows(np.array([100_000])).sum())
 """
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """An empty cache for each test."""
+    monkeypatch.setenv("CORTISCOPE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
 
 
 def compute(append):
@@ -74,7 +80,7 @@ def test_a_kill_in_mid_write_leaves_no_entry_no_lock_and_in_time_no_draft(home):
     assert len(list(home.glob("*.part"))) == 1
 
     entry = Cache.open().get(KEY, compute)
-    folder.evict(home, 1e9)
+    evict(home, 1e9)
 
     np.testing.assert_array_equal(entry.rows(np.arange(len(ROWS))), ROWS)
     assert sorted(path.name for path in home.iterdir()) == [
@@ -117,7 +123,7 @@ def test_half_an_entry_and_an_earlier_versions_are_ignored_and_removed(home):
     path.with_suffix(".npz").rename(path.with_suffix(".bin"))
 
     assert Cache.open().find(KEY) is None
-    folder.evict(home, 1e9)
+    evict(home, 1e9)
 
     assert [path.name for path in home.iterdir()] == ["cortiscope.lock"]
 
