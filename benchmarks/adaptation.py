@@ -19,7 +19,7 @@ def command(*words):
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()) as log,
     ):
-        assert main([str(own) for own in words]) == 0, log.getvalue()
+        assert main([str(word) for word in words]) == 0, log.getvalue()
 
 
 def manifest(path, header, rows):
@@ -35,18 +35,18 @@ def general(folder, study, *settings):
 
 def scored(folder, person, first, later):
     """Return the AUC and balanced accuracy before and after."""
-    library, found = folder / "library", []
+    library, scores = folder / "library", []
     command("library", "--library", library, "adapt", "general", "--person", person, *first)
     for path in predictor_files(["general", f"general@{person}"], library).values():
         data = ("data=manifest", f"data.path={later}", f"out={folder / 'scores'}")
         command("evaluate", f"predictor={path}", *data, "tracking=none", "overwrite=true")
         metrics = json.loads((folder / "scores" / "metrics.json").read_text())
-        found += [metrics["auc"], metrics["balanced_accuracy"]]
-    return found
+        scores += [metrics["auc"], metrics["balanced_accuracy"]]
+    return scores
 
 
-def show(name, found):
-    print(name, *(f"{own:.2f}" for own in np.mean(found, axis=0)), sep=" | ", flush=True)
+def show(name, scores):
+    print(name, *(f"{mean:.2f}" for mean in np.mean(scores, axis=0)), sep=" | ", flush=True)
 
 
 def eegmat(folder, _):
@@ -57,13 +57,13 @@ def eegmat(folder, _):
             for run, label in ((1, "rest"), (2, "arithmetic"))
         ]
 
-    header, found = "path,subject,label,start,stop", []
+    header, scores = "path,subject,label,start,stop", []
     general(folder, manifest(folder / "train.csv", header, rows(range(0, 20, 2), 0, -2)))
     for person in range(20, 36, 2):
         first = manifest(folder / "first.csv", header, rows([person], 0, 20))
         later = manifest(folder / "later.csv", header, rows([person], 30, -2))
-        found.append(scored(folder, f"S{person}", ["--manifest", first], later))
-    show("eegmat", found)
+        scores.append(scored(folder, f"S{person}", ["--manifest", first], later))
+    show("eegmat", scores)
 
 
 def eegmmidb(folder, _):
@@ -71,13 +71,13 @@ def eegmmidb(folder, _):
         rows = []
         for run in runs:
             path = dataset("eegmmidb") / f"S{person:03}R{run:02}.edf"
-            marks = [own for own in cortiscope.read(path).annotations if own.label in FISTS]
-            events = [f"{own.onset + 0.5}\t3.5\t{FISTS[own.label]}" for own in marks]
+            marks = [mark for mark in cortiscope.read(path).annotations if mark.label in FISTS]
+            events = [f"{mark.onset + 0.5}\t3.5\t{FISTS[mark.label]}" for mark in marks]
             manifest(folder / f"{path.stem}.tsv", "onset\tduration\ttrial_type", events)
             rows.append(f"{path},S{person},{(run + 1) // 4},{path.stem}.tsv")
         return manifest(folder / name, "path,subject,session,events", rows)
 
-    found = []
+    scores = []
     for person in (1, 2):
         study = listing("train.csv", 3 - person, (3, 4, 7, 8, 11, 12))
         general(
@@ -88,8 +88,8 @@ def eegmmidb(folder, _):
             "data.channels=[C3,C4,Cz,Fc3,Fc4,Cp3,Cp4]",
         )
         first, later = listing("a.csv", person, (3, 4)), listing("b.csv", person, (7, 8, 11, 12))
-        found.append(scored(folder, f"S{person}", ["--manifest", first], later))
-    show("eegmmidb", found)
+        scores.append(scored(folder, f"S{person}", ["--manifest", first], later))
+    show("eegmmidb", scores)
 
 
 if __name__ == "__main__":

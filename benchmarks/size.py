@@ -32,8 +32,8 @@ def measured(cache, *words):
     environment = os.environ | {"CORTISCOPE_CACHE": str(cache)}
     with (log := cache.parent / "log.txt").open("w") as file:
         command = [sys.executable, "-c", _METER, CORTISCOPE, *map(str, words)]
-        said = subprocess.run(command, stdout=subprocess.PIPE, stderr=file, env=environment).stdout
-    status, seconds, peak = map(float, said.split())
+        usage = subprocess.run(command, stdout=subprocess.PIPE, stderr=file, env=environment).stdout
+    status, seconds, peak = map(float, usage.split())
     if status:
         sys.exit(f"Failed: {' '.join(map(str, words))}\n{log.read_text()}")
     return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
@@ -50,7 +50,7 @@ def repeated(source, path, seconds):
     alike = [("", 80), ("uV", 8), (-3276.7, 8), (3276.7, 8), (-32767, 8), (32767, 8), ("", 80)]
     alike += [(rate, 8), ("", 32)]
     cells = [*general, *((name, 16) for name in raw.ch_names)]
-    cells += [own for own in alike for _ in range(19)]
+    cells += [cell for cell in alike for _ in range(19)]
     with path.open("wb") as file:
         file.write("".join(str(value).ljust(width) for value, width in cells).encode())
         for second in range(seconds):
@@ -65,16 +65,16 @@ def compare(folder, name, before, paths, after=()):
         with (folder / "table.tsv").open() as file:
             rows = sum(1 for _ in file) - 1
         cells = [
-            f"{a:.{digits}f} to {b:.{digits}f} {unit} | {b / a:.2f}"
-            for a, b, digits, unit in zip(short, long, (1, 2), ("s", "GB"), strict=True)
+            f"{before:.{digits}f} to {after:.{digits}f} {unit} | {after / before:.2f}"
+            for before, after, digits, unit in zip(short, long, (1, 2), ("s", "GB"), strict=True)
         ]
-        print(name + " --report" * bool(report), f"{rows:,}", *cells, sep=" | ", flush=True)
+        print(f"{name} --report" if report else name, f"{rows:,}", *cells, sep=" | ", flush=True)
 
 
 def nights(folder):
     print("Command | Rows in 8 hours | Time | Ratio | Memory | Ratio")
     source = dataset("eegmat") / "Subject00_1.edf"
-    return [repeated(source, folder / f"{own}.edf", 60 * own) for own in MINUTES]
+    return [repeated(source, folder / f"{minutes}.edf", 60 * minutes) for minutes in MINUTES]
 
 
 def predict(folder, peers):
@@ -91,7 +91,10 @@ def predict(folder, peers):
 
 def words(folder, peers):
     """The tests' small predictor of words, on its simulated three contacts at 1 kHz."""
-    signal, paths = np.load(FIXTURES / "speech.npy"), [folder / f"{own}.npy" for own in MINUTES]
+    signal, paths = (
+        np.load(FIXTURES / "speech.npy"),
+        [folder / f"{minutes}.npy" for minutes in MINUTES],
+    )
     for path, minutes in zip(paths, MINUTES, strict=True):
         times = 60_000 * minutes // signal.shape[1]
         header = {"descr": signal.dtype.str, "fortran_order": True}
@@ -128,7 +131,7 @@ def cohort(folder, peers):
                 cache, "train", *data, f"model={model}", f"out={out}", *QUICK
             )
             metrics = json.loads((out / "metrics.json").read_text())
-            signal = sum(own.stat().st_size for own in cache.glob("signal-*")) / 1e9
+            signal = sum(file.stat().st_size for file in cache.glob("signal-*")) / 1e9
             cells = [f"{metrics['windows']['used']:,}", f"{signal:.2f} GB", f"{memory:.2f} GB"]
             cells += [f"{seconds:.0f} s", f"{metrics['auc']:.3f}"]
             print(hours, model, *cells, sep=" | ", flush=True)
@@ -152,8 +155,8 @@ def heads(folder, peers):
     together = run("sweep", "cache", f"model.head={','.join(names)}", "-m")
     again = run("again", "cache", f"model.head={names[0]}")
     for number, name in enumerate(names):
-        tables = (folder / own / "predictions.csv" for own in (name, f"sweep/{number}"))
-        if len({own.read_bytes() for own in tables}) > 1:
+        tables = (folder / run / "predictions.csv" for run in (name, f"sweep/{number}"))
+        if len({table.read_bytes() for table in tables}) > 1:
             sys.exit(f"The cache changed the predictions of {name}.")
     print(f"The sweep takes {together / sum(alone):.2f} of the time of its jobs apart.")
     print(f"A repeated run takes {again / alone[0]:.2f} of the time of the first.")

@@ -48,10 +48,10 @@ def two_jobs(folder, peers):
             f"split.folds={folds}",
             *JOBS,
         ]
-        one, alone, scores = timed(cores[:1], settings)
+        serial, alone, scores = timed(cores[:1], settings)
         two, together, others = timed(cores, [*settings, *PARALLEL])
-        times = f"{one:.1f} ({alone:.2f}) | {two:.1f} ({together:.2f})"
-        print(folds, times, f"{one / two:.2f}", scores == others, sep=" | ", flush=True)
+        times = f"{serial:.1f} ({alone:.2f}) | {two:.1f} ({together:.2f})"
+        print(folds, times, f"{serial / two:.2f}", scores == others, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

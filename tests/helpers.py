@@ -42,7 +42,7 @@ def write_edf(path, signal, names=NAMES, sfreq=256, unit="uV", annotations=None)
         edfio.EdfSignal(row, int(rate), label=name, physical_dimension=unit)
         for row, name, rate in zip(signal, names, rates, strict=True)
     ]
-    marks = annotations and [edfio.EdfAnnotation(*own) for own in annotations]
+    marks = annotations and [edfio.EdfAnnotation(*mark) for mark in annotations]
     edfio.Edf(signals, annotations=marks).write(path)
     return path
 
@@ -90,9 +90,9 @@ def pipeline_of(channels=NAMES, **changes):
 def design(stretches, windows=30):
     """Return a layout and labels for (subject, session, label) stretches, each a recording."""
     subject, session, labels = np.repeat(stretches, windows, axis=0).T
-    own = np.repeat(np.arange(len(stretches)), windows)
+    stretch = np.repeat(np.arange(len(stretches)), windows)
     start = np.tile(np.arange(windows, dtype=float), len(stretches))
-    return Layout(subject, session, own, own, start, start + 4), labels
+    return Layout(subject, session, stretch, stretch, start, start + 4), labels
 
 
 def examples_of(signal, target, sfreq=250, window=1.0, hop=0.1, subjects=1):
@@ -140,7 +140,7 @@ def write_speech(folder, words=("007", "да", "NA"), repetitions=12, seed=0, na
 
 
 def write_events(path, events):
-    lines = ["onset\tduration\ttrial_type", *("\t".join(map(str, own)) for own in events)]
+    lines = ["onset\tduration\ttrial_type", *("\t".join(map(str, event)) for event in events)]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

@@ -73,7 +73,8 @@ class Amplifier:
         for label in filter(None, names):
             channel = channels.append_child("channel")
             channel.append_child_value("label", label).append_child_value("unit", unit)
-        self.outlet, self.stamp = lsl.StreamOutlet(info), None
+        self.outlet = lsl.StreamOutlet(info)
+        self.stamp = None
 
     def send(self, signal, lost=0):
         assert self.outlet.wait_for_consumers(30)

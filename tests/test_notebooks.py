@@ -67,7 +67,11 @@ def figures_in(notebook):
 
 
 def complaints_in(notebook):
-    return [own for own in outputs_of(notebook) if own.get("name") == "stderr" or "ename" in own]
+    return [
+        output
+        for output in outputs_of(notebook)
+        if output.get("name") == "stderr" or "ename" in output
+    ]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -93,6 +97,8 @@ def test_a_lesson_can_be_read_without_running_it(name):
     assert figures_in(notebook) > 0
     assert complaints_in(notebook) == []
     assert path.stat().st_size < 300_000
-    assert not [own for own in outputs_of(notebook) if re.search(r"(^|\s)/\w", own.get("text", ""))]
+    assert not [
+        output for output in outputs_of(notebook) if re.search(r"(^|\s)/\w", output.get("text", ""))
+    ]
     text = " ".join(cell.source for cell in notebook.cells)
     assert all((path.parent / link).is_file() for link in re.findall(r"\]\((.+?\.md)", text))

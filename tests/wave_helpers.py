@@ -51,7 +51,7 @@ def noise(rng, samples):
 
 
 def magnetometers():
-    info = mne.create_info([f"MEG {n:03}" for n in range(len(SENSORS))], SFREQ, "mag")
+    info = mne.create_info([f"MEG {number:03}" for number in range(len(SENSORS))], SFREQ, "mag")
     info["dev_head_t"] = mne.Transform("meg", "head")
     for channel, place, outward in zip(info["chs"], SENSORS, OUTWARD, strict=True):
         across = np.cross([0, 0, 1], outward) / np.hypot(*outward[:2])

@@ -55,11 +55,14 @@ def write_xdf(path, streams, markers=(), sfreq=256):
 
     def samples(number, stamps, values):
         records = (
-            struct.pack("<Bd", 8, t) + value for t, value in zip(stamps, values, strict=True)
+            struct.pack("<Bd", 8, stamp) + value
+            for stamp, value in zip(stamps, values, strict=True)
         )
         return chunk(3, struct.pack("<IBI", number, 4, len(stamps)) + b"".join(records))
 
-    labels = "".join(f"<channel><label>{n}</label><unit>microvolts</unit></channel>" for n in NAMES)
+    labels = "".join(
+        f"<channel><label>{name}</label><unit>microvolts</unit></channel>" for name in NAMES
+    )
     content = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
     content += header(9, "Cues", "Markers", 1, 0, "string")
     texts = [bytes([1, len(text)]) + text.encode() for _, text in markers]
@@ -109,13 +112,16 @@ def write_mat73(path, **variables):
                 for key, item in value.items():
                     put(struct, key, item)
                 return struct
-            kind, data = "double", value
+            kind = "double"
+            data = value
             if isinstance(value, str):
-                kind, data = "char", np.array([ord(item) for item in value], np.uint16)
+                kind = "char"
+                data = np.array([ord(item) for item in value], np.uint16)
             elif isinstance(value, list):
                 refs = file.require_group("#refs#")
-                parts = [put(refs, f"{name}{i}", item).ref for i, item in enumerate(value)]
-                kind, data = "cell", np.array(parts, h5py.ref_dtype)
+                parts = [put(refs, f"{name}{index}", item).ref for index, item in enumerate(value)]
+                kind = "cell"
+                data = np.array(parts, h5py.ref_dtype)
             node = group.create_dataset(name, data=np.atleast_2d(data).T)
             node.attrs["MATLAB_class"] = np.bytes_(kind)
             return node
@@ -146,7 +152,9 @@ def write_neuroscope(folder, signal, ending=".lfp"):
 def write_open_ephys(folder, signal, numbers, pulses=()):
     """The binary format of version 0.6. `pulses` are (sample number, state)."""
     stream = {"folder_name": "Board-100.Rhythm/", "stream_name": "Rhythm", "sample_rate": 256}
-    channels = [{"channel_name": f"CH{i + 1}", "bit_volts": 0.195, "units": ""} for i in range(4)]
+    channels = [
+        {"channel_name": f"CH{index + 1}", "bit_volts": 0.195, "units": ""} for index in range(4)
+    ]
     lines = stream | {"folder_name": "Board-100.Rhythm/TTL/", "channel_name": "TTL"}
     data = folder / "continuous" / stream["folder_name"]
     events = folder / "events" / lines["folder_name"]
@@ -166,7 +174,8 @@ def write_continuous(folder, signal, numbers):
     record = [("number", "<i8"), ("size", "<u2"), ("run", "<u2"), ("samples", ">i2", 1024)]
     for index, row in enumerate(signal, 1):
         blocks = np.zeros(len(numbers), [*record, ("mark", "u1", 10)])
-        blocks["number"], blocks["size"] = numbers, 1024
+        blocks["number"] = numbers
+        blocks["size"] = 1024
         blocks["samples"] = np.round(row / 0.195).reshape(-1, 1024)
         header = f"header.channel = 'CH{index}';header.sampleRate = 256;header.bitVolts = 0.195;"
         path = folder / f"100_CH{index}.continuous"

@@ -110,7 +110,8 @@ def _confirm(state: SweepState, winner: JobRecord, settings: RunConfig) -> Confi
     winners = len(state.winners)
 
     def verdict(run: RunResult) -> dict[str, Any]:
-        scored, above_chance = run.scored, None
+        scored = run.scored
+        above_chance = None
         first_test = winners == 1 and run.novelty and run.novelty.new_subjects
         enough = len(scored.subject_windows) >= FEWEST_SUBJECTS
         if first_test and enough and isinstance(scored, LabelResult) and not scored.verdict.too_few:

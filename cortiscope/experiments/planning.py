@@ -52,9 +52,7 @@ class SearchSpace:
         parsed = composer.parse([*(f"{key}={value}" for key, value in params.items()), *overrides])
         self._overrides = list({item.get_key_element(): item for item in parsed}.values())
         self.swept = [override for override in self._overrides if override.is_sweep_override()]
-        self.swept_keys = sorted(
-            override_key(override.get_key_element()) for override in self.swept
-        )
+        self.swept_keys = sorted(override_key(swept.get_key_element()) for swept in self.swept)
         self.command = [
             str(override.input_line)
             for override in self._overrides
@@ -216,9 +214,8 @@ class Planner:
         self._overwrite = overwrite
         self.home = home
         self.trials = trials
-        self.state = SweepState(
-            home, space.swept_keys, command=sorted(map(redacted, space.command))
-        )
+        command = sorted(map(redacted, space.command))
+        self.state = SweepState(home, space.swept_keys, command=command)
         self._old = SweepState(home, [])
         """The sweep that the folder held at this start."""
         self._studies = StudyReader()
@@ -348,7 +345,8 @@ class Planner:
             run_folder.check_free(self.home / CONFIRMATION, overwrite, names, input_paths(settings))
 
     def _check_folder(self, name: str, settings: RunConfig) -> None:
-        folder, of_a_job = self.home / name, name in self._job_folders
+        folder = self.home / name
+        of_a_job = name in self._job_folders
         check_out(folder, settings, self._overwrite or of_a_job)
         if not (of_a_job and has_error_file(folder)):
             refuse_to_replace(obstacles(folder, [ERROR], ()))

@@ -77,7 +77,8 @@ def _find_version(store: tracking.MlflowStore, name: str, entry: LibraryEntry) -
 
 
 def _add_version(store: tracking.MlflowStore, name: str, entry: LibraryEntry) -> Any:
-    client, tags = store.client, {"cortiscope.library": str(entry), "sha256": entry.sha256}
+    client = store.client
+    tags = {"cortiscope.library": str(entry), "sha256": entry.sha256}
     run = store.begin(f"register {entry}", tags, time.time()).info
     with tempfile.TemporaryDirectory() as folder:
         _save(entry, Path(folder) / "model")

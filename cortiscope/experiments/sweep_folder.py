@@ -47,7 +47,7 @@ _STATE_FORMAT = 1
 _BAD_INPUT_PREFIX = "error: "
 _OTHER_PREFIX = "failed: "
 # How each of a sweep's files begins, for a folder that lists no checksums.
-_CONTENT_PATTERNS = {
+_FILE_STARTS = {
     STATE: r'\{\n  "format": \d+,\n  "swept": ',
     SETTINGS: r"hydra:\n(?s:.*)\n  _target_: cortiscope\.",
     PAGE: rf"(?s:.*)<title>Sweep report</title>(?s:.*){FOOTER}",
@@ -238,7 +238,7 @@ def _arrival_order(name: str) -> tuple[bool, bool]:
 
 def _recognised_files(home: Path) -> list[str]:
     names = [
-        name for name, start in _CONTENT_PATTERNS.items() if re.match(start, read_text(home / name))
+        name for name, start in _FILE_STARTS.items() if re.match(start, read_text(home / name))
     ]
     if STATE in names and "name: optuna\n" in read_text(home / SEARCH_RESULT):
         names.append(SEARCH_RESULT)

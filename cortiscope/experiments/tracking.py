@@ -13,16 +13,8 @@ from uuid import uuid4
 
 from filelock import FileLock
 
-from cortiscope.experiments import run_folder
-from cortiscope.experiments.sweep_folder import (
-    ERROR,
-    PAGE,
-    STARTED,
-    TABLE,
-    Failure,
-    JobRecord,
-    SweepState,
-)
+from cortiscope.experiments import run_folder, sweep_folder
+from cortiscope.experiments.sweep_folder import ERROR, STARTED, Failure, JobRecord, SweepState
 from cortiscope.experiments.uris import is_local, redacted, without_secrets
 from cortiscope.training.config import Tracking
 from cortiscope.training.summary import HEADLINES, METRICS
@@ -67,10 +59,7 @@ def log_run(tracking: Tracking, folder: Path, began: float) -> None:
     try:
         with warnings.catch_warnings(action="ignore"):
             store = MlflowStore(tracking)
-            subjects = _subject_names(
-                run_folder.read_config(folder), run_folder.read_metrics(folder)
-            )
-            run = store.begin(store.run_name(folder, subjects), {}, began)
+            run = store.begin(store.run_name(folder, _subject_names(folder)), {}, began)
             store.finish(run, folder, time.time())
     except Exception as error:  # Each store fails in its own way.
         remedy = f"Its results in {folder} are complete. Check tracking.uri."
@@ -79,8 +68,9 @@ def log_run(tracking: Tracking, folder: Path, began: float) -> None:
         print(f"Logged to: {store}", flush=True)
 
 
-def _subject_names(config: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
-    aside = config.get("split", {}).get("set_aside")
+def _subject_names(folder: Path) -> list[str]:
+    metrics = run_folder.read_metrics(folder)
+    aside = run_folder.read_config(folder).get("split", {}).get("set_aside")
     named = [*metrics["subjects"], *metrics.get("seen_in_training", ())]
     return named + aside if isinstance(aside, list) else named
 
@@ -96,9 +86,8 @@ def describe_error(error: Exception, uri: str) -> str:
 
 def _warn_unlogged(what: str, tracking: Tracking, error: Exception, remedy: str) -> None:
     uri = _tracking_uri(tracking)
-    warn(
-        f"{what} logged to MLflow at {without_secrets(uri)} ({describe_error(error, uri)}). {remedy}"
-    )
+    cause = describe_error(error, uri)
+    warn(f"{what} logged to MLflow at {without_secrets(uri)} ({cause}). {remedy}")
 
 
 def _tracking_uri(tracking: Tracking) -> str:
@@ -172,7 +161,7 @@ class MlflowStore:
         config, metrics = run_folder.read_config(folder), run_folder.read_metrics(folder)
         tags = {key: str(metrics[key]) for key in ("data_fingerprint", "calibration", "simulated")}
         tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
-        subjects = _subject_names(config, metrics)
+        subjects = _subject_names(folder)
         params = {
             key: self.setting(key, value, subjects)
             for key, value in run_folder.with_dotted_keys(config).items()
@@ -181,9 +170,8 @@ class MlflowStore:
         }
         # A fold may hold a single subject.
         numbers = _metric_values(metrics if self.takes_subject_data else metrics | {"folds": []})
-        self.log_and_end(
-            run, params, tags, numbers, run_folder.result_files(folder), "FINISHED", ended
-        )
+        files = run_folder.result_files(folder)
+        self.log_and_end(run, params, tags, numbers, files, "FINISHED", ended)
 
     def log_and_end(
         self,
@@ -198,7 +186,8 @@ class MlflowStore:
         """Log what a run lacks, and end it. The status comes last, to mark it as whole."""
         from mlflow.entities import Metric, Param, RunTag
 
-        run_id, when = run.info.run_id, round(ended * 1000)
+        run_id = run.info.run_id
+        when = round(ended * 1000)
         # MLflow refuses a parameter that it already has with another value, such as a moved `out`.
         new = [(key, value) for key, value in params.items() if key not in run.data.params]
         self.client.log_batch(
@@ -293,7 +282,8 @@ class SweepLog:
         return None
 
     def _connect(self) -> MlflowStore:
-        store, tags = MlflowStore(self._settings), {_SWEEP_TAG: self._state.id}
+        store = MlflowStore(self._settings)
+        tags = {_SWEEP_TAG: self._state.id}
         # The folder may be named after a subject, and who they are is not known yet.
         name = store.run_name(self._home, ()) if store.takes_subject_data else "sweep"
         self._parent = (store.find(tags) or store.begin(name, tags, self._began)).info.run_id
@@ -330,13 +320,14 @@ class SweepLog:
         if winner:
             record = next(record for record in state.jobs if record.folder == winner)
             tags["best"] = self._job_name(record, store)
-            files = [state.home / PAGE, state.home / TABLE]
+            files = [state.home / sweep_folder.PAGE, state.home / sweep_folder.TABLE]
             # Its report and card have changed since it was logged.
             results = run_folder.result_files(state.folder_of(record))
             store.attach(store.find(self._job_tags(record)), results)
         if len(self._subjects) > len(state.set_aside):
             store.client.update_run(self._parent, name=store.run_name(self._home, self._subjects))
-        run, params = store.client.get_run(self._parent), {"swept": " ".join(state.swept)}
+        run = store.client.get_run(self._parent)
+        params = {"swept": " ".join(state.swept)}
         numbers = [(name, score, 0) for name, score in scores.items()]
         store.log_and_end(run, params, tags, numbers, files, status, time.time())
 

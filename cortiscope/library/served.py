@@ -49,7 +49,8 @@ class ServedPredictor:
             pd.DataFrame(table).to_csv(path, index=False, na_rep="nan")
         except (ValueError, TypeError) as error:
             raise InputError("The request is no table. Send a column for each channel.") from error
-        recording, pipeline = read(path, sfreq=sfreq or None, unit=unit), self._predictor.pipeline
+        recording = read(path, sfreq=sfreq or None, unit=unit)
+        pipeline = self._predictor.pipeline
         units = dict(zip(pipeline.channels, pipeline.units, strict=True))
         channels = tuple(
             channel

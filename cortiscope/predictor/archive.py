@@ -215,9 +215,8 @@ class _BoundedReader:
         """Only plain numbers are read, so nothing is ever unpickled."""
         if self._arrays is None:
             self._arrays = _open_zip(io.BytesIO(self.file("arrays.npz")))
-            self._bytes_left += self._files.getinfo(
-                "arrays.npz"
-            ).file_size  # Its arrays count instead.
+            # Its arrays count instead.
+            self._bytes_left += self._files.getinfo("arrays.npz").file_size
         file = io.BytesIO(content := self._read(self._arrays, f"{name}.npy"))
         if np.lib.format.read_magic(file) != (1, 0):
             raise ValueError(f"the array {name} is of another format")

@@ -325,7 +325,8 @@ def _now() -> str:
 def _resolve(wanted: PathLike, home: PathLike | None) -> Path:
     if _is_path(wanted):
         return predictor_path(wanted)
-    library, word = Library(home), str(wanted)
+    library = Library(home)
+    word = str(wanted)
     if not library.folders(word.partition("@")[0]):
         if Path(word).is_dir():
             return predictor_path(word)

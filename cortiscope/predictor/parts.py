@@ -127,7 +127,8 @@ def _build(data: Any) -> Any:
 @cache
 def _fields(cls: Any) -> dict[str, _Field]:
     """Return a part's fields by their stored keys."""
-    hints, stored = get_type_hints(cls, include_extras=True), {}
+    hints = get_type_hints(cls, include_extras=True)
+    stored = {}
     for field in fields(cls):
         keys = [extra.name for extra in get_args(hints[field.name]) if isinstance(extra, Key)]
         if len(keys) != 1 or keys[0] in stored:

@@ -65,7 +65,8 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
     """
     if predictor.calibration == "none" or predictor.spread is None:
         return
-    examples, decoder = cohort.examples, replace(predictor.decoder, smoother=None)
+    examples = cohort.examples
+    decoder = replace(predictor.decoder, smoother=None)
     for subject, windows in cohort.table.groupby("subject").indices.items():
         labels = set(cohort.table["label"].iloc[windows])
         if len(known := labels & set(predictor.classes)) > 1 or cohort.examples.continuous:

@@ -41,15 +41,10 @@ class PredictionSummary:
         if not usable:
             return f"None of the {counted(self._windows, 'window')} was fit for a prediction."
         if predictor.targets:
+            ranges = zip(predictor.target_units, self._minima, self._maxima, strict=True)
             parts = [
                 f"{name} is estimated at {low:.3g} to {high:.3g} {unit}".strip()
-                for name, unit, low, high in zip(
-                    predictor.targets,
-                    predictor.target_units,
-                    self._minima,
-                    self._maxima,
-                    strict=True,
-                )
+                for name, (unit, low, high) in zip(predictor.targets, ranges, strict=True)
             ]
         else:
             ranked = sorted(predictor.classes, key=lambda name: -self._counts[name])

@@ -96,10 +96,13 @@ class WordPredictor:
     """
 
     def __init__(self, spotter: Spotter, classes: Sequence[str], pipeline: Pipeline) -> None:
-        self._spotter, self._classes, self._pipeline = spotter, classes, pipeline
+        self._spotter = spotter
+        self._classes = classes
+        self._pipeline = pipeline
         self._run = SpotterRun(spotter, len(classes), pipeline.window, pipeline.hop)
         self._quality = OK  # of the current stretch of windows
-        self._first_onset, self._last_onset = 0.0, -np.inf
+        self._first_onset = 0.0
+        self._last_onset = -np.inf
 
     def push(self, onsets: Array, probabilities: Array, qualities: Iterable[str]) -> list[Row]:
         rows = self._word_rows(self._run.push(onsets, probabilities))

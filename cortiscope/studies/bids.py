@@ -96,7 +96,8 @@ def _select_recordings(root: Path, wanted: Mapping[str, Sequence[str]]) -> list[
             "sub-01/eeg/sub-01_task-rest_eeg.edf. Give the folder that holds the sub-* folders."
         )
     for key, values in wanted.items():
-        present, kept = sorted({tags[key] for tags in recordings.values() if key in tags}), set()
+        present = sorted({tags[key] for tags in recordings.values() if key in tags})
+        kept = set()
         for value in (name.removeprefix(f"{key}-") for name in values):
             # On a command line, 1 stands for 01.
             alike = [name for name in present if name.lstrip("0") == value.lstrip("0")]

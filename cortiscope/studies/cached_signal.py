@@ -138,7 +138,8 @@ class CachedSignal:
         position = start
         while position < stop:
             index = bisect_right(self._edges, position) - 1
-            (entry, first, _), end = self.chunks[index], min(stop, self._edges[index + 1])
+            (entry, first, _) = self.chunks[index]
+            end = min(stop, self._edges[index + 1])
             yield entry, first + position - self._edges[index], slice(position - start, end - start)
             position = end
 
@@ -207,7 +208,9 @@ class SignalRequest:
         numbers = pipeline.signal_numbers
         members = [numbers.index(signal) for signal in range(max(numbers) + 1)]
         lengths: list[list[int]] = []
-        onsets, qualities, counts = [np.empty(0)], [np.empty(0, "i1")], []
+        onsets = [np.empty(0)]
+        qualities = [np.empty(0, "i1")]
+        counts = []
         starts = [np.empty((0, len(members)), dtype=int)]
         append(np.empty((0, len(pipeline.inputs) + len(pipeline.auxiliary)), dtype=np.float32))
         for segment, wanted_onsets in self.segment_onsets:

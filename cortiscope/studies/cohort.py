@@ -176,7 +176,8 @@ def _target_values(study: Study, table: pd.DataFrame, names: Sequence[str], wind
 
 def _values_before(recording: Recording, channel: int, times: Array) -> Array:
     """Return a channel's last sample before each time, at its own rate."""
-    target, values = recording.pick([channel]), np.full(len(times), np.nan)
+    target = recording.pick([channel])
+    values = np.full(len(times), np.nan)
     for segment in target.source.segments:
         length = segment.stop - segment.first
         places = np.ceil((times - segment.onset) * target.sfreq - 0.01).astype(int) - 1

@@ -118,7 +118,8 @@ class ManifestData(Data):
         return read_table(path, COLUMNS, MOST_MANIFEST_ROWS, self.encoding)
 
     def _read(self, with_audio: bool = False, labels_optional: bool = False) -> Study:
-        path, rename = Path(self.path).expanduser(), self.rename or {}
+        path = Path(self.path).expanduser()
+        rename = self.rename or {}
         labelling = Labelling(
             self.mapping, self.offset, self.stage_seconds, labels_optional, self.encoding
         )

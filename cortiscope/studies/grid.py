@@ -131,7 +131,8 @@ class RowWindows:
         So the examples' codes are the grid's too. Only windows that are scored have a stretch.
         """
         row, event, onset = (self.table[name].to_numpy() for name in ("row", "event", "onset"))
-        scored_rows, stretch = np.unique(row[scored]), np.full(len(row), -1)
+        scored_rows = np.unique(row[scored])
+        stretch = np.full(len(row), -1)
         stretch[scored] = np.unique([row[scored], event[scored]], axis=1, return_inverse=True)[1]
 
         def codes(keys: Sequence[Hashable], sort: bool = True) -> Array:
@@ -160,7 +161,8 @@ def build_grid(
     window of the rows if it has the very same samples. So the labelled and usable windows of the
     grid are exactly the examples, and its sliding windows exactly those that `predict` decodes.
     """
-    count, whole = len(labelled), cut
+    count = len(labelled)
+    whole = cut
     if sliding is None:
         whole = _with_sliding_windows(cut)
         sliding = np.arange(len(whole.table)) >= count
@@ -209,7 +211,8 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
         more = RowWindows.cut(whole_rows, cut.pipeline, cut.cache)
 
     # A sliding window takes its session from the last row that has begun, or else from the first.
-    row_numbers, onsets = np.empty(len(more.table), dtype=int), more.table["onset"].to_numpy()
+    row_numbers = np.empty(len(more.table), dtype=int)
+    onsets = more.table["onset"].to_numpy()
     for number, index in more.table.groupby("row").indices.items():
         begins = [cut.rows[row].start for row in rows_in[number][1:]]
         row_numbers[index] = rows_in[number][np.searchsorted(begins, onsets[index], "right")]

@@ -141,7 +141,8 @@ class _RowReader:
                 file = None if source.lower() == "annotations" else self.locate(source)
                 written = self.labelling.read(file, recording, numbers.get("events_offset"))
                 recording = self._with_bad_marks(recording, written)
-                mapped, optional = self.labelling.map_events(written), self.labelling.optional
+                mapped = self.labelling.map_events(written)
+                optional = self.labelling.optional
                 if not (mapped or optional) and states(written):
                     return None
                 events = crop_events(mapped, source, recording, start, stop, optional) or events
@@ -222,7 +223,10 @@ def _collect_fault(faults: list[str]) -> Iterator[None]:
 
 def _span(recording: Recording, start: float | None, stop: float | None) -> tuple[float, float]:
     end = recording.duration
-    begin, until = start or 0.0, end if stop is None else stop + end * (stop < 0)
+    begin = start or 0.0
+    until = end if stop is None else stop
+    if until < 0:  # counted from the end
+        until += end
     if not 0 <= begin < min(until, end):
         raise InputError(
             f"Nothing of {recording.name}, which lasts {end:g} s, lies from {begin:g} s to "

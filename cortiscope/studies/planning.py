@@ -141,7 +141,8 @@ def _narrow_band(wanted: Sampling, highest: float) -> Sampling:
 
 
 def _stop_bands(data: Data, sampling: Sampling) -> tuple[tuple[float, float], ...]:
-    nyquist, bands = sampling.sfreq / 2, []
+    nyquist = sampling.sfreq / 2
+    bands = []
     for low, high in [*(data.bandstop or []), *sampling.stop_bands]:
         if low == 0 and high >= sampling.max_frequency:
             raise InputError(

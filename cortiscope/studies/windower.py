@@ -192,7 +192,8 @@ class Windower:
             self._awaiting_guard.append(chunk)
             if self._n_received + chunk.shape[1] < self._raw_length:
                 return [recent.samples for recent in self._signals], self._replaced
-            chunk, self._awaiting_guard = np.hstack(self._awaiting_guard), []
+            chunk = np.hstack(self._awaiting_guard)
+            self._awaiting_guard = []
             self._guard = self._montage.excursion_guard(chunk[:, : self._raw_length])
         samples, replaced = self._guard.push(chunk)
         samples = self._montage.apply(samples)
@@ -344,7 +345,8 @@ def _at_rate_of(recording: Recording, picks: list[int], electrodes: list[int]) -
     picked, leading = recording.pick(picks), recording.source.pick(electrodes)
     if picked.sfreq == leading.sfreq:
         return picked
-    parts, places = [leading], []
+    parts = [leading]
+    places = []
     for pick in picks:
         if pick in electrodes:
             places.append((0, electrodes.index(pick), False))

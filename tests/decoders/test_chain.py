@@ -113,7 +113,7 @@ def test_a_stream_in_any_pieces_gives_what_a_study_in_any_parts_does(cuts, windo
         patch.setattr("features.arrays._PART_SAMPLES", 4 * windows_in_a_part)
         whole = decode(decoder, examples).outputs
 
-    np.testing.assert_array_equal(np.concatenate([piece.outputs for piece in streamed]), whole)
+    np.testing.assert_array_equal(np.concatenate([part.outputs for part in streamed]), whole)
     assert whole[-1, 0] == sum(range(20))
 
 
@@ -153,8 +153,8 @@ def test_an_ensemble_is_the_weighted_mean_of_members_that_read_their_own_signals
 @pytest.mark.parametrize(
     ("other", "axes"), [(BandPowers(), ("channel", "feature")), (FirstSample(), ("feature",))]
 )
-def test_joined_features_keep_their_channels_if_they_can_and_come_apart_again(alpha, other, axes):
-    decoder = Chain(extractors=[other, Bafs()], head=TunedHead()).fit(alpha, 0)
+def test_joined_features_keep_their_channels_if_they_can_and_come_apart_again(alpha, second, axes):
+    decoder = Chain(extractors=[second, Bafs()], head=TunedHead()).fit(alpha, 0)
 
     (member,), projection = decoder.members, decoder.extractor_of(Projection)
     assert member.extractor.axes == axes

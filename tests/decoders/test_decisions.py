@@ -16,11 +16,11 @@ def spot(first, second=0, smoothing=0.0, onsets=None):
 
 
 def test_a_word_comes_at_its_peak_and_is_decided_a_hop_later():
-    found = spot([0, 0.6, 0.9, 0.7, 0, 0, 0], [0, 0, 0, 0, 0.4, 0.8, 0])
+    spotted = spot([0, 0.6, 0.9, 0.7, 0, 0, 0], [0, 0, 0, 0, 0.4, 0.8, 0])
 
-    assert found.word.tolist() == [0, 1]
-    assert found.onset == pytest.approx([0.5, 0.8])
-    assert found.decided == pytest.approx([1.3, 1.6])
+    assert spotted.word.tolist() == [0, 1]
+    assert spotted.onset == pytest.approx([0.5, 0.8])
+    assert spotted.decided == pytest.approx([1.3, 1.6])
 
 
 @pytest.mark.parametrize(("dip", "count"), [(0.55, 1), (0.45, 2)])
@@ -31,9 +31,9 @@ def test_no_repeat_until_the_probability_falls_below_the_threshold(dip, count):
 def test_of_two_words_above_the_threshold_only_the_likelier_is_given():
     probabilities = np.array([[0, 0, 1], [0.35, 0.6, 0.05], [0, 0, 1]])
 
-    found = Spotter(0.3, 0, 0.3, [0.5, 0.5], "silence")(np.arange(3) * HOP, probabilities, 1, HOP)
+    spotted = Spotter(0.3, 0, 0.3, [0.5, 0.5], "silence")(np.arange(3) * HOP, probabilities, 1, HOP)
 
-    assert found.word.tolist() == [1]
+    assert spotted.word.tolist() == [1]
 
 
 def spotted_window_by_window(spotter, onsets, probabilities, span):
@@ -65,14 +65,14 @@ def test_the_words_are_the_same_however_many_windows_come_at_a_time(seed, span, 
     spotted = [run.push(onsets[at : at + size], probabilities[at : at + size]) for at in pieces]
 
     decisions = [
-        pair for some in [*spotted, run.end()] for pair in zip(some.word, some.decided, strict=True)
+        pair for part in [*spotted, run.end()] for pair in zip(part.word, part.decided, strict=True)
     ]
     assert decisions == spotted_window_by_window(spotter, onsets, probabilities, span)
 
 
 def test_smoothing_drops_a_blip_and_does_not_shift_a_word():
-    found = spot([0, 1, 0, 0, 0, 0, 0.8, 1, 0.8, 0, 0, 0], smoothing=0.3)
-    assert found.onset == pytest.approx([0.7 + 0.3])
+    spotted = spot([0, 1, 0, 0, 0, 0, 0.8, 1, 0.8, 0, 0, 0], smoothing=0.3)
+    assert spotted.onset == pytest.approx([0.7 + 0.3])
 
 
 def test_nothing_is_smoothed_across_a_gap_or_poor_signal():
@@ -93,8 +93,8 @@ def test_later_signal_changes_no_earlier_decision(course, cut):
 
 def test_a_spoken_word_is_found_only_once_and_only_nearby():
     onsets = np.array([0.8, 1.1, 3.0, 5.6])
-    found = Spotted(np.array([0, 0, 0, 1]), onsets, onsets, np.empty(0))
+    spotted = Spotted(np.array([0, 0, 0, 1]), onsets, onsets, np.empty(0))
 
-    spoken = partners(found, np.array([0, 1, 1]), np.array([1.0, 3.0, 5.0]))
+    spoken = partners(spotted, np.array([0, 1, 1]), np.array([1.0, 3.0, 5.0]))
 
     assert spoken.tolist() == [-1, 0, -1, -1]

@@ -9,15 +9,17 @@ from tests.helpers import design
 
 @given(st.integers(2, 9), st.integers(2, 9), st.integers(2, 7), st.integers(0, 99))
 def test_each_subject_is_held_out_once_and_classes_are_spread(controls, patients, count, seed):
-    layout, labels = design([(s, 0, s >= controls) for s in range(controls + patients)], windows=3)
+    layout, labels = design(
+        [(subject, 0, subject >= controls) for subject in range(controls + patients)], windows=3
+    )
 
-    found = split(layout, labels, count, seed)
+    result = split(layout, labels, count, seed)
 
-    assert found.by == "subject"
-    assert sorted(np.concatenate([test for _, test in found.folds])) == list(range(len(labels)))
-    for train, test in found.folds:
+    assert result.by == "subject"
+    assert sorted(np.concatenate([test for _, test in result.folds])) == list(range(len(labels)))
+    for train, test in result.folds:
         assert not set(layout.subject[train]) & set(layout.subject[test])
-    assert np.ptp([labels[test].sum() // 3 for _, test in found.folds]) <= 1
+    assert np.ptp([labels[test].sum() // 3 for _, test in result.folds]) <= 1
 
 
 def test_each_seed_deals_the_subjects_anew():
@@ -29,20 +31,21 @@ def test_each_seed_deals_the_subjects_anew():
 def test_one_subject_is_split_by_session():
     layout, labels = design([(0, session, label) for session in range(3) for label in (0, 1)])
 
-    found = split(layout, labels, 6, seed=0)
+    result = split(layout, labels, 6, seed=0)
 
-    assert found.by == "session"
-    assert sorted(set(layout.session[test]).pop() for _, test in found.folds) == [0, 1, 2]
+    assert result.by == "session"
+    assert sorted(set(layout.session[test]).pop() for _, test in result.folds) == [0, 1, 2]
 
 
 @given(st.integers(2, 6), st.integers(20, 60), st.booleans())
 def test_blocks_of_time_lose_just_the_windows_that_overlap(count, windows, a_session_each):
     layout, labels = design([(0, 0, 0), (0, a_session_each, 1)], windows)
 
-    found = split(layout, labels, count, seed=0)
+    result = split(layout, labels, count, seed=0)
 
-    assert (found.by, len(found.folds)) == ("time", count)
-    for train, test in found.folds:
+    assert result.by == "time"
+    assert len(result.folds) == count
+    for train, test in result.folds:
         near = np.abs(layout.start[:, None] - layout.start[test]) < 4
         overlaps = (near & (layout.recording[:, None] == layout.recording[test])).any(axis=1)
         assert train.tolist() == np.flatnonzero(~overlaps).tolist()
@@ -53,4 +56,5 @@ def test_a_class_of_one_subject_cannot_be_tested():
     with pytest.raises(SplitError) as error:
         split(*design([(0, 0, 0), (1, 0, 0), (2, 0, 1)]), 3, seed=0)
 
-    assert (error.value.by, error.value.label) == ("subject", 1)
+    assert error.value.by == "subject"
+    assert error.value.label == 1

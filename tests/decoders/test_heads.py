@@ -19,33 +19,38 @@ def fitted(name, features, labels, layout, decorrelate=False):
 @pytest.mark.parametrize("classes", [2, 3])
 def test_the_exported_logistic_head_is_scikit_learns(rng, classes):
     labels = rng.integers(classes, size=90)
-    x = rng.standard_normal((90, 4)) + labels[:, None]
-    peer = LogisticRegression(C=1 / (0.01 * x.size), class_weight="balanced").fit(x, labels)
+    features = rng.standard_normal((90, 4)) + labels[:, None]
+    peer = LogisticRegression(C=1 / (0.01 * features.size), class_weight="balanced").fit(
+        features, labels
+    )
 
-    found = softmax(scorers.logistic(x, labels, 0, 0.01)(x))
+    probabilities = softmax(scorers.logistic(features, labels, 0, 0.01)(features))
 
-    np.testing.assert_allclose(found, peer.predict_proba(x), atol=1e-6)
+    np.testing.assert_allclose(probabilities, peer.predict_proba(features), atol=1e-6)
 
 
 def test_the_exported_svm_is_scikit_learns(rng):
     labels = rng.integers(2, size=90)
-    x = rng.standard_normal((90, 4)) + labels[:, None]
-    peer = SVC(gamma=1 / 4, class_weight="balanced").fit(x, labels)
+    features = rng.standard_normal((90, 4)) + labels[:, None]
+    peer = SVC(gamma=1 / 4, class_weight="balanced").fit(features, labels)
 
-    found = scorers.svm(x, labels, 0, c=1, width=1)(x + 0.1)
+    logits = scorers.svm(features, labels, 0, c=1, width=1)(features + 0.1)
 
-    np.testing.assert_allclose(found[:, 0], peer.decision_function(x + 0.1), atol=1e-2)
+    np.testing.assert_allclose(logits[:, 0], peer.decision_function(features + 0.1), atol=1e-2)
 
 
 @pytest.mark.parametrize("name", scorers.HEADS)
 def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
-    layout, labels = design([(s, 0, label) for s in range(4) for label in (0, 0, 0, 0, 1)])
+    layout, labels = design(
+        [(subject, 0, label) for subject in range(4) for label in (0, 0, 0, 0, 1)]
+    )
     features = rng.standard_normal((len(labels), 1, 2)) + labels[:, None, None]
 
     head = fitted(name, features, labels, layout)
 
     recalls = [
-        (head.predict(rng.normal(k, 1, (2000, 1, 2))).argmax(axis=1) == k).mean() for k in (0, 1)
+        (head.predict(rng.normal(label, 1, (2000, 1, 2))).argmax(axis=1) == label).mean()
+        for label in (0, 1)
     ]
     assert recalls == pytest.approx([0.76, 0.76], abs=0.1)
 
@@ -117,7 +122,7 @@ def test_tuning_sees_nothing_of_the_people_whom_it_scores(rng):
 
 
 def test_a_setting_must_be_better_in_more_than_one_fold(rng):
-    labels, folds = np.arange(400) % 2, [(None, own) for own in np.arange(400).reshape(5, 80)]
+    labels, folds = np.arange(400) % 2, [(None, test) for test in np.arange(400).reshape(5, 80)]
     first = (labels - 0.5 + rng.standard_normal(400))[:, None]
     gain = 2 * (labels[:, None] - 0.5)
     once = first + gain * np.repeat([1, -0.05, -0.05, -0.05, -0.05], 80)[:, None]
@@ -151,9 +156,9 @@ def test_the_ridge_is_scikit_learns_at_a_penalty_that_suits_new_people(rng, slop
 
     head = fitted("logistic", features, target, layout)
 
-    x = head.scaler(features)
-    peer = Ridge(head.tuned["penalty"] * len(x)).fit(x, target[:, 0])
-    np.testing.assert_allclose(head.scores(features)[:, 0], peer.predict(x))
+    scaled = head.scaler(features)
+    peer = Ridge(head.tuned["penalty"] * len(scaled)).fit(scaled, target[:, 0])
+    np.testing.assert_allclose(head.scores(features)[:, 0], peer.predict(scaled))
     assert (head.tuned["penalty"] >= 1) == strong
 
 
@@ -161,8 +166,8 @@ def test_decorrelation_shrinks_what_moves_all_bands_together(rng):
     features = rng.normal(size=(500, 3, 8)) + rng.normal(0, 2, (500, 3, 1))
 
     def common(decorrelate):
-        x = tuning.fit_scaler(features, None, decorrelate, 0)(features).reshape(features.shape)
-        return x.mean(axis=2).var() / x.var()
+        scaled = tuning.fit_scaler(features, None, decorrelate, 0)(features).reshape(features.shape)
+        return scaled.mean(axis=2).var() / scaled.var()
 
     assert common(True) < 0.6 * common(False)
 

@@ -39,12 +39,14 @@ def test_the_filter_sums_over_every_path_and_steps_through_a_gap(rng):
     times, probabilities = np.array([0.0, 1, 2, 5]), rng.dirichlet(np.ones(3), 4)
     expected = np.zeros(3)
     for path in itertools.product(range(3), repeat=6):
-        seen = np.prod([probabilities[i, path[int(time)]] for i, time in enumerate(times)])
+        seen = np.prod(
+            [probabilities[window, path[int(time)]] for window, time in enumerate(times)]
+        )
         expected[path[-1]] += seen * np.prod(ONWARD[path[:-1], path[1:]])
 
-    found = following(MarkovSmoother(ONWARD, hop=1.0, window=1.0))(times, probabilities)
+    smoothed = following(MarkovSmoother(ONWARD, hop=1.0, window=1.0))(times, probabilities)
 
-    np.testing.assert_allclose(found[-1], expected / expected.sum())
+    np.testing.assert_allclose(smoothed[-1], expected / expected.sum())
 
 
 @given(st.lists(st.integers(1, 9), min_size=2, max_size=30), st.sets(st.integers(1, 29)))
@@ -116,7 +118,8 @@ def test_neither_what_a_fold_trained_on_nor_the_future_is_part_of_the_past():
 
 def test_the_chain_is_fitted_without_the_held_out_labels():
     layout, labels = design([(0, 0, 0), (1, 0, 0)], windows=40)
-    labels[20:40], fold = 1, Fold(np.arange(40), np.arange(40, 80))
+    labels[20:40] = 1
+    fold = Fold(np.arange(40), np.arange(40, 80))
 
     def smoothed(held_out):
         return smoothed_out_of_fold(Sure([50]), np.r_[labels[:40], held_out], layout, fold)

@@ -29,16 +29,18 @@ def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
     examples = examples_of([eeg(rng, 10, alpha=10 * label) for *_, label in PEOPLE], PEOPLE)
     folds = split(examples.layout, examples.labels, 3, seed=0).folds
     held = np.isin(np.arange(len(examples.labels)), folds[-1].test)
-    other = np.where(
+    altered = np.where(
         np.repeat(held, 256), 9 * eeg(rng, len(held), alpha=50), examples.windows.signal
     )
     changed = replace(
         examples,
-        windows=replace(examples.windows, signal=other),
+        windows=replace(examples.windows, signal=altered),
         labels=np.where(held, 1 - examples.labels, examples.labels),
     )
 
-    first, second = (cross_validate(fit, own, folds, 0).decoders for own in (examples, changed))
+    first, second = (
+        cross_validate(fit, variant, folds, 0).decoders for variant in (examples, changed)
+    )
 
     def output(decoder):
         return decode_windows(decoder, examples.windows)
@@ -53,8 +55,10 @@ def test_calibration_removes_what_differs_between_people(rng):
     folds = split(examples.layout, examples.labels, 3, seed=0).folds
 
     def auc(calibrated):
-        found = cross_validate(BafModel().fit, replace(examples, calibrated=calibrated), folds, 0)
-        return scores(examples.labels, found.outputs)["auc"]
+        validation = cross_validate(
+            BafModel().fit, replace(examples, calibrated=calibrated), folds, 0
+        )
+        return scores(examples.labels, validation.outputs)["auc"]
 
     assert auc(False) < 0.7
     assert auc(True) > 0.95

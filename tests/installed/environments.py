@@ -29,7 +29,7 @@ def built_wheel(folder):
 
 def requirements(*extras):
     optional = PROJECT["optional-dependencies"]
-    return [*PROJECT["dependencies"], *(own for extra in extras for own in optional[extra])]
+    return [*PROJECT["dependencies"], *(package for extra in extras for package in optional[extra])]
 
 
 class Environment:
@@ -43,8 +43,8 @@ class Environment:
         """Do as `pip install 'WHEEL[extras]'`."""
         if MODE == "linked":
             self.install_alone()
-            (own,) = self._site.glob("cortiscope-*.dist-info")
-            self._link(type(distribution("pip")).at(own), extras)
+            (dist_info,) = self._site.glob("cortiscope-*.dist-info")
+            self._link(type(distribution("pip")).at(dist_info), extras)
         else:
             self.add(f"cortiscope[{','.join(extras)}] @ {self._source}")
 
@@ -57,8 +57,10 @@ class Environment:
                 self._link(distribution(name), ())
             return
         # The lowest torch is that of constraints.txt too, so a build for the CPU is kept to.
-        lowest = sorted({own.split(",")[0].replace(">=", "==") for own in requirements(*EXTRAS)})
-        pins = [own for own in lowest if MODE == "lowest" or own.startswith("torch=")]
+        lowest = sorted(
+            {package.split(",")[0].replace(">=", "==") for package in requirements(*EXTRAS)}
+        )
+        pins = [package for package in lowest if MODE == "lowest" or package.startswith("torch=")]
         (self.home / "pins.txt").write_text("\n".join(pins))
         self._pip(f"--constraint={self.home / 'pins.txt'}", *wanted)
 
@@ -70,7 +72,7 @@ class Environment:
 
     @property
     def variables(self):
-        kept = {name: own for name, own in os.environ.items() if name != "PYTHONPATH"}
+        kept = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
         return kept | {"CORTISCOPE_LIBRARY": "library", "MPLBACKEND": "agg"}
 
     @property
@@ -84,19 +86,19 @@ class Environment:
         done = subprocess.run(command, env=self.variables, capture_output=True, text=True)
         assert not done.returncode, done.stderr[-3000:]
 
-    def _link(self, own, extras):
+    def _link(self, package, extras):
         """Link a distribution of this environment, and all that it requires."""
-        if (key := (own.name, *sorted(extras))) in self._linked:
+        if (key := (package.name, *sorted(extras))) in self._linked:
             return
         self._linked.add(key)
-        if own.name != "cortiscope":
-            for top in {Path(*_owned(file)) for file in own.files if file.parts[0] != ".."}:
+        if package.name != "cortiscope":
+            for top in {Path(*_owned(file)) for file in package.files if file.parts[0] != ".."}:
                 if not (link := self._site / top).exists():
                     link.parent.mkdir(exist_ok=True)
-                    link.symlink_to(own.locate_file(top))
-        for needed in map(Requirement, own.requires or []):
+                    link.symlink_to(package.locate_file(top))
+        for needed in map(Requirement, package.requires or []):
             if not needed.marker or any(
-                needed.marker.evaluate({"extra": e}) for e in ("", *extras)
+                needed.marker.evaluate({"extra": extra}) for extra in ("", *extras)
             ):
                 self._link(distribution(needed.name), needed.extras)
 

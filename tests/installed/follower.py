@@ -45,11 +45,11 @@ def follow(folder, steps):
     os.chdir(folder)
     names = {}
     for step in steps:
-        with redirect_stderr(io.StringIO()) as said:
+        with redirect_stderr(io.StringIO()) as stderr:
             try:
                 take(step, names)
             except Exception:
-                return f"{step}\n{said.getvalue()}{traceback.format_exc()}"
+                return f"{step}\n{stderr.getvalue()}{traceback.format_exc()}"
     return None
 
 

@@ -53,7 +53,10 @@ def shortened(words):
         more += _SMALL[given.get("experiment", "brain_state")]
     if given.get("experiment") == "words":
         more += ["model.branches=4", "model.units=4", "model.step=0.1", "data.hop=0.25"]
-    more += ["hydra.sweeper.n_trials=2"] * ("optuna" in sweep)
-    more += ["hydra.launcher.n_jobs=1"] * ("joblib" in sweep)
-    more += ["--cfg=all"] * ("slurm" in sweep)  # `make test-slurm` has a cluster.
+    if "optuna" in sweep:
+        more.append("hydra.sweeper.n_trials=2")
+    if "joblib" in sweep:
+        more.append("hydra.launcher.n_jobs=1")
+    if "slurm" in sweep:  # `make test-slurm` has a cluster.
+        more.append("--cfg=all")
     return [*words, *more]

@@ -9,7 +9,8 @@ from tests import wave_helpers
 from tests.helpers import eeg, write_edf, write_speech
 
 SCALP = ["Fp1", "Fp2", "F7", "Fz", "F8", "T7", "C3", "C4", "T8", "Pz", "O1", "O2"]
-SFREQ, PEOPLE = 128, 6
+SFREQ = 128
+PEOPLE = 6
 
 
 def write_stand_ins(folder):
@@ -17,7 +18,9 @@ def write_stand_ins(folder):
 
     def scalp(name, *stretches, **more):
         """Each stretch is its seconds, and its amplitude of alpha."""
-        signal = np.hstack([eeg(rng, own, SFREQ, alpha, len(SCALP)) for own, alpha in stretches])
+        signal = np.hstack(
+            [eeg(rng, seconds, SFREQ, alpha, len(SCALP)) for seconds, alpha in stretches]
+        )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_edf(folder / name, signal, SCALP, SFREQ, **more)
         return name
@@ -37,14 +40,14 @@ def write_stand_ins(folder):
     table(
         "new.csv",
         "path,subject,label",
-        [(scalp(f"P7_{k}.edf", (30, v)), "P7", k) for k, v in states.items()],
+        [(scalp(f"P7_{state}.edf", (30, alpha)), "P7", state) for state, alpha in states.items()],
     )
     scalp("new.edf", (15, 20), (15, 0))
 
     groups = [("patient", "control")[number % 2] for number in range(PEOPLE)]
     rows = [
-        (f"recordings/{own}_rest.edf", own, group, 60 + number)
-        for number, (own, group) in enumerate(zip(people, groups, strict=True))
+        (f"recordings/{person}_rest.edf", person, group, 60 + number)
+        for number, (person, group) in enumerate(zip(people, groups, strict=True))
     ]
     table("clinic.csv", "path,subject,label,age", rows)
 
@@ -55,13 +58,20 @@ def write_stand_ins(folder):
 
     stages = {"W": 20, "N2": 0, "N3": 5, "R": 10}
     (folder / "hypnogram.txt").write_text("".join(f"{stage}\n" * 2 for stage in stages))
-    nights = [scalp(f"night{n}.edf", *((60, own) for own in stages.values())) for n in range(2)]
-    table("sleep.csv", "path,subject,events", [(own, own[:-4], "hypnogram.txt") for own in nights])
+    nights = [
+        scalp(f"night{night}.edf", *((60, alpha) for alpha in stages.values()))
+        for night in range(2)
+    ]
+    table(
+        "sleep.csv", "path,subject,events", [(name, name[:-4], "hypnogram.txt") for name in nights]
+    )
 
     for case in ("case1", "case2"):
         signal = np.vstack([eeg(rng, 40, SFREQ, channels=2), np.linspace(90, 40, 40 * SFREQ)])
         write_edf(folder / f"{case}.edf", signal, ["Fp1", "Fp2", "BIS"], SFREQ)
-    table("theatre.csv", "path,subject,target", [(f"case{n}.edf", n, "BIS") for n in (1, 2)])
+    table(
+        "theatre.csv", "path,subject,target", [(f"case{case}.edf", case, "BIS") for case in (1, 2)]
+    )
 
     signal, names = implant(rng, 20, contacts=4)
     write_edf(folder / "implant.edf", signal, names, 2000)

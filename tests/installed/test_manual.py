@@ -41,14 +41,18 @@ def isolated(installed):
 @pytest.fixture(scope="module")
 def follow(installed, isolated):
     script = Path(__file__).with_name("follower.py")
-    command = [installed.python, "-P", script, *["--unrendered"] * (MODE == "linked")]
+    command = [installed.python, "-P", script]
+    if MODE == "linked":
+        command.append("--unrendered")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(
         command, cwd=installed.home, env=installed.variables, **pipes
     ) as follower:
 
         def steps_in(folder, steps):
-            steps = [{"words": shortened(own["words"])} if "words" in own else own for own in steps]
+            steps = [
+                {"words": shortened(step["words"])} if "words" in step else step for step in steps
+            ]
             print(json.dumps([str(folder), steps]), file=follower.stdin, flush=True)
             if fault := json.loads(follower.stdout.readline()):
                 pytest.fail(fault, pytrace=False)
@@ -73,7 +77,7 @@ def amplifier(folder):
 @pytest.mark.parametrize("page", [*filter(steps_of, PAGES)], ids=lambda page: page.stem)
 def test_a_page_can_be_followed(follow, isolated, stand_ins, tmp_path, page):
     folder = shutil.copytree(stand_ins, tmp_path / "desk")
-    steps = [own for own in steps_of(page) if isolated or not _uses_lsl(own)]
+    steps = [step for step in steps_of(page) if isolated or not _uses_lsl(step)]
 
     with ExitStack() as stack:
         if any(map(_uses_lsl, steps)):
@@ -87,14 +91,21 @@ def _uses_lsl(step):
 
 def test_the_manual_shows_every_command_experiment_and_model():
     def commands(parser, *path):
-        lists = [own.choices for own in parser._actions if isinstance(own.choices, dict)]
-        below = {k: v for own in lists for k, v in own.items() if hasattr(v, "_actions")}
-        return [c for k, v in below.items() for c in commands(v, *path, k)] or [" ".join(path)]
+        lists = [action.choices for action in parser._actions if isinstance(action.choices, dict)]
+        below = {
+            name: child
+            for choices in lists
+            for name, child in choices.items()
+            if hasattr(child, "_actions")
+        }
+        nested = (commands(child, *path, name) for name, child in below.items())
+        return [command for group in nested for command in group] or [" ".join(path)]
 
     shown = [" ".join(step.get("words", ())) for page in PAGES for step in steps_of(page)]
 
-    assert [c for c in commands(command_line()) if not any(s.startswith(c) for s in shown)] == []
-    settings = {f"experiment={own.stem}" for own in (ROOT / "conf/experiment").glob("*.yaml")}
+    for command in commands(command_line()):
+        assert any(line.startswith(command) for line in shown), command
+    settings = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")}
     settings |= {"model=envelope", "model=epilepsy"}  # The others are the experiments' own.
     assert settings <= {word for line in shown for word in line.split()}
 
@@ -104,7 +115,7 @@ def test_a_pages_links_lead_somewhere(page):
     def anchors(path):
         prose = re.sub(r"(?s)```.*?```", "", path.read_text("utf-8"))
         headings = re.findall(r"(?m)^#+ (.*)", prose)
-        return {re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings}
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
     broken = []
     for file, anchor in re.findall(

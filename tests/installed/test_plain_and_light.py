@@ -68,11 +68,11 @@ def test_a_light_install_opens_every_kind_of_predictor(light):
     predictors = sorted(FIXTURES.glob("*.zip"))
     uncompiled = light.variables | {"NUMBA_DISABLE_JIT": "1"}  # quicker, for two windows
 
-    said = subprocess.check_output(
+    output = subprocess.check_output(
         [light.python, "-c", code, *predictors], cwd=light.home, env=uncompiled
     )
 
-    assert int(said) == len(predictors) > 5
+    assert int(output) == len(predictors) > 5
 
 
 def test_a_light_install_says_what_training_lacks(light, tmp_path):

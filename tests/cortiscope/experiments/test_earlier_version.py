@@ -24,7 +24,8 @@ COMMAND = (
 def loaded(cli, monkeypatch, undrawn, unexported):
     """Copy the interrupted sweep to `run`, and return the checkpoints that are then read."""
     shutil.copytree(SWEEP, "run")
-    contents, load = set(), CheckpointFolder.load
+    contents = set()
+    load = CheckpointFolder.load
 
     def watched(folder, name):
         contents.add(content := load(folder, name))
@@ -41,7 +42,8 @@ def checkpoints_of(job):
 def test_an_interrupted_sweep_goes_on_from_its_checkpoint(cli, loaded):
     done = cli(*COMMAND, "seed=1,2")
 
-    assert (done.status, "Skipping 1 finished job: 0." in done.err) == (0, True), done.err
+    assert done.status == 0, done.err
+    assert "Skipping 1 finished job: 0." in done.err
     assert checkpoints_of("1") <= loaded
     assert "damaged" not in done.err
     assert pd.read_csv("run/leaderboard.csv").scoring.tolist() == [2, 1]
@@ -51,7 +53,8 @@ def test_an_interrupted_sweep_goes_on_from_its_checkpoint(cli, loaded):
 def test_a_run_is_repeated_from_its_config_and_its_checkpoints(cli, loaded):
     done = cli("train", "--config-name=run/0/config.yaml", "trainer.resume=run/0", "out=again")
 
-    assert (done.status, "damaged" in done.err) == (0, False), done.err
+    assert done.status == 0, done.err
+    assert "damaged" not in done.err
     assert checkpoints_of("0") <= loaded
 
 
@@ -100,4 +103,5 @@ def test_the_same_study_and_settings_have_the_same_hashes(train, tmp_path, undra
 
     (job,) = json.loads(Path("run/sweep.json").read_text())["jobs"]
     keys = {path.name[:10] for path in Path("run/0/checkpoints").iterdir()}
-    assert (job["data"][:16], keys) == ("3d7b586398f2aa94", {"78b070396d"})
+    assert job["data"][:16] == "3d7b586398f2aa94"
+    assert keys == {"78b070396d"}

@@ -51,7 +51,8 @@ SMALL = ("data.subjects=2", "data.seconds=12")
 def test_a_mistyped_setting_fails_at_once(cli, words, cause):
     done = cli("train", *words)
 
-    assert (done.status, list(Path().iterdir())) == (2, [])
+    assert done.status == 2
+    assert list(Path().iterdir()) == []
     assert cause in done.err
     assert len(done.err.splitlines()) == 1
 
@@ -68,7 +69,9 @@ def test_a_mistyped_setting_fails_at_once(cli, words, cause):
 def test_yaml_and_dataclass_agree(name, schema):
     keys = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
 
-    assert {k: v for k, v in keys.items() if k not in ("_target_", "name")} == asdict(schema())
+    assert {key: value for key, value in keys.items() if key not in ("_target_", "name")} == asdict(
+        schema()
+    )
 
 
 def test_a_path_needs_no_quoting(cli):
@@ -155,7 +158,8 @@ def test_training_within_a_users_hydra_main_leaves_its_state(study, tmp_path, mo
         assert state() == before
         folds.append(len(metrics["folds"]))
 
-    folds, store = [], ConfigStore.instance()
+    folds = []
+    store = ConfigStore.instance()
     (tmp_path / "train.yaml").write_text("folds: 2\n")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")

@@ -30,7 +30,7 @@ def test_jobs_side_by_side_share_the_cores_and_outlive_one_that_is_killed(
             os.kill(os.getpid(), signal.SIGKILL)
         np.ones(1)
         threads = [int(os.environ["OMP_NUM_THREADS"])]
-        return max(threads + [own["num_threads"] for own in threadpool_info()]) / 1000
+        return max(threads + [pool["num_threads"] for pool in threadpool_info()]) / 1000
 
     mock_jobs(score)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # joblib would pass these on
@@ -59,7 +59,8 @@ def test_a_network_trains_in_a_worker(sweep, monkeypatch):
 
     done = sweep(*network, *brief, "sweep=joblib", "hydra.launcher.n_jobs=2")
 
-    assert (done.status, metrics_of("run/0")["auc"] > 0.9) == (0, True)
+    assert done.status == 0
+    assert metrics_of("run/0")["auc"] > 0.9
     assert "Job 0 finished" in done.err
 
 

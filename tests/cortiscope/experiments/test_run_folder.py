@@ -43,7 +43,8 @@ def test_a_users_file_of_the_same_name_is_refused_before_training(train, study, 
 
     done = train(study, "overwrite=true")
 
-    assert (done.status, len(done.err.splitlines())) == (2, 1)
+    assert done.status == 2
+    assert len(done.err.splitlines()) == 1
     assert f"run/{name}" in done.err
     assert [path.read_text() for path in Path("run").iterdir()] == ['{"mine": 1}']
 
@@ -51,15 +52,15 @@ def test_a_users_file_of_the_same_name_is_refused_before_training(train, study, 
 @pytest.mark.usefixtures("old_run")
 def test_overwriting_spares_other_files_and_keeps_a_file_private(train, study):
     Path("run/checkpoints").mkdir()
-    mine = [Path("run/notes.txt"), Path("run/checkpoints/best.ckpt")]
-    for path in mine:
+    users_files = [Path("run/notes.txt"), Path("run/checkpoints/best.ckpt")]
+    for path in users_files:
         path.write_text("mine")
     Path("run/predictions.csv").chmod(0o600)
 
     assert train(study, *QUICK, "overwrite=true").status == 0
 
     assert metrics_of()["auc"] < 0.8
-    assert [path.read_text() for path in mine] == ["mine", "mine"]
+    assert [path.read_text() for path in users_files] == ["mine", "mine"]
     assert Path("run/predictions.csv").stat().st_mode & 0o777 == 0o600
 
 
@@ -73,7 +74,8 @@ def test_a_runs_file_that_the_user_changed_is_theirs(train, study):
 
     done = train(study, "overwrite=true")
 
-    assert (done.status, contents()) == (2, before)
+    assert done.status == 2
+    assert contents() == before
     assert "run/config.yaml, run/predictions.csv" in done.err
 
 
@@ -85,7 +87,8 @@ def test_no_run_replaces_its_own_input(train, cli):
     Path("study.csv").write_text("path,subject,events\na.edf,A,run/predictions.csv\n")
     trained = [train(path, "overwrite=true") for path in ("run/predictions.csv", "study.csv")]
 
-    assert (evaluated.status, contents()) == (2, before)
+    assert evaluated.status == 2
+    assert contents() == before
     assert "holds a training run" in evaluated.err
     assert all("run/predictions.csv is an input" in done.err for done in trained)
 
@@ -93,7 +96,9 @@ def test_no_run_replaces_its_own_input(train, cli):
 @pytest.mark.parametrize(("call", "failing"), [("fsync", 3), ("replace", 9)])
 def test_a_failed_write_leaves_the_old_run_whole(train, study, monkeypatch, call, failing):
     train(study, *QUICK, "purpose=old")  # This also fills the cache, which then writes no more.
-    before, calls, works = contents(), [], getattr(os, call)
+    before = contents()
+    calls = []
+    works = getattr(os, call)
 
     def fails_once(*arguments):
         calls.append(arguments)
@@ -104,7 +109,8 @@ def test_a_failed_write_leaves_the_old_run_whole(train, study, monkeypatch, call
     monkeypatch.setattr(os, call, fails_once)
     done = train(study, *QUICK, "overwrite=true")
 
-    assert (done.status, contents()) == (2, before)
+    assert done.status == 2
+    assert contents() == before
     assert "run cannot be written: No space left" in done.err
 
 
@@ -145,7 +151,8 @@ def test_a_networks_checkpoints_stay_until_the_new_run_is_whole(train, study, mo
     old, new = (
         {path for path in files if path.suffix == ".ckpt"} for files in (before, contents())
     )
-    assert (len(new), old & new) == (len(old), set())
+    assert len(new) == len(old)
+    assert old & new == set()
 
 
 @pytest.mark.usefixtures("unexported")
@@ -154,7 +161,9 @@ def test_a_checkpoint_with_zeroed_weights_is_not_resumed(train, study):
     train(study, *words)
     for path in Path("run/checkpoints").iterdir():
         with zipfile.ZipFile(path) as archive:
-            weights = max((archive.read(n) for n in archive.namelist() if "/data/" in n), key=len)
+            weights = max(
+                (archive.read(name) for name in archive.namelist() if "/data/" in name), key=len
+            )
         path.write_bytes(path.read_bytes().replace(weights, bytes(len(weights))))
 
     done = train(study, *words, "trainer.resume=run", out="again")
@@ -181,34 +190,33 @@ def rows(rng):
         raw.info["device_info"] = {"type": "cap", "site": "Okafor ward"}
         return raw.set_annotations(mne.Annotations([1, 21], [1, 0.5], ["Okafor woke", "BAD_move"]))
 
-    found = [
+    table = [
         {"recording": recording(alpha), "subject": subject, "label": label}
         for subject in "AB"
         for label, alpha in (("open", 0), ("closed", 15))
     ]
-    epochs = mne.make_fixed_length_epochs(found[0]["recording"], 4, preload=True, verbose="error")
+    epochs = mne.make_fixed_length_epochs(table[0]["recording"], 4, preload=True, verbose="error")
     epochs.metadata = pd.DataFrame({"patient": ["Okafor"] * len(epochs)})
-    found[0]["recording"] = epochs
-    return found
+    table[0]["recording"] = epochs
+    return table
 
 
 def test_objects_are_kept_private_and_anonymous_and_repeat_the_run(cli, rows):
-    found = cortiscope.train(rows, *QUICK, "tracking=none", out="run")
+    metrics = cortiscope.train(rows, *QUICK, "tracking=none", out="run")
 
     assert not [path for path, content in contents().items() if b"Okafor" in content]
     kept = mne.io.read_raw("run/study/row2_raw.fif", verbose="error")
     assert kept.info["subject_info"] is None
     assert kept.info["meas_date"] == datetime(2000, 1, 1, 22, 15, tzinfo=UTC)
-    assert (list(kept.annotations.description), kept.annotations.onset[0]) == (["BAD_move"], 21)
+    assert list(kept.annotations.description) == ["BAD_move"]
+    assert kept.annotations.onset[0] == 21
     assert Path("run/study").stat().st_mode & 0o777 == 0o700
     for row in rows:
         assert row["recording"].info["subject_info"]["last_name"] == "Okafor"
-        assert (row["recording"].info["meas_date"].year, len(row["recording"].annotations)) == (
-            2021,
-            2,
-        )
+        assert row["recording"].info["meas_date"].year == 2021
+        assert len(row["recording"].annotations) == 2
     cli("train", "--config-name", "run/config.yaml", "out=again")
-    assert metrics_of("again")["auc"] == found["auc"]
+    assert metrics_of("again")["auc"] == metrics["auc"]
 
 
 def test_objects_replace_only_their_own_runs_study_and_only_on_success(cli, rows):

@@ -34,7 +34,9 @@ def test_a_failed_job_stops_no_other_and_is_tried_again(sweep, mock_jobs, calls,
     mock_jobs(score)
     done = sweep("seed=1,2,3")
 
-    assert (done.status, calls(), ranking().job.tolist()) == (status, ["0", "1", "2"], [2, 0, 1])
+    assert done.status == status
+    assert calls() == ["0", "1", "2"]
+    assert ranking().job.tolist() == [2, 0, 1]
     assert "no luck" in done.err
     assert "Traceback" not in done.err
     assert ("Traceback" in Path("run/1/error.txt").read_text()) == (status == 1)
@@ -42,7 +44,8 @@ def test_a_failed_job_stops_no_other_and_is_tried_again(sweep, mock_jobs, calls,
 
     mock_jobs(by_seed)
 
-    assert (sweep("seed=1,2,3").status, calls()) == (0, ["1"])
+    assert sweep("seed=1,2,3").status == 0
+    assert calls() == ["1"]
     assert ranking().auc.tolist() == [0.53, 0.52, 0.51]
     assert not Path("run/1/error.txt").exists()
 
@@ -52,15 +55,18 @@ def test_a_job_with_a_bad_setting_fails_alone(sweep, mock_jobs, calls):
 
     done = sweep("seed=-1,1,many")
 
-    assert (done.status, calls()) == (2, ["1"])
+    assert done.status == 2
+    assert calls() == ["1"]
     assert "seed must lie" in done.err
 
 
 def test_more_values_extend_a_sweep_and_keep_its_folders(sweep, mock_jobs, calls):
     mock_jobs(by_seed)
-    sweep("seed=1,2"), calls()
+    sweep("seed=1,2")
+    calls()
 
-    assert (sweep("seed=3,2,2", "trainer.devices=2").status, calls()) == (0, ["2"])
+    assert sweep("seed=3,2,2", "trainer.devices=2").status == 0
+    assert calls() == ["2"]
     assert ranking().settings.tolist() == ["seed=3", "seed=2", "seed=1"]
 
 
@@ -73,15 +79,18 @@ def test_more_values_extend_a_sweep_and_keep_its_folders(sweep, mock_jobs, calls
 )
 def test_another_sweep_needs_another_folder_or_overwrite(sweep, mock_jobs, calls, words, cause):
     mock_jobs(by_seed)
-    sweep("seed=1,2"), calls()
+    sweep("seed=1,2")
+    calls()
     before = {path: path.read_bytes() for path in Path("run").rglob("[!.]*.*")}
 
     done = sweep(*words)
 
-    assert (done.status, calls()) == (2, [])
+    assert done.status == 2
+    assert calls() == []
     assert cause in done.err
     assert before == {path: path.read_bytes() for path in Path("run").rglob("[!.]*.*")}
-    assert (sweep(*words, "overwrite=true").status, calls()) == (0, ["0", "1"])
+    assert sweep(*words, "overwrite=true").status == 0
+    assert calls() == ["0", "1"]
 
 
 def test_jobs_of_data_that_has_changed_are_not_taken_up(train, study, mock_jobs, tmp_path):
@@ -97,8 +106,8 @@ def test_jobs_whose_audio_has_changed_are_not_taken_up(train, mock_jobs, tmp_pat
     manifest, _ = write_speech(tmp_path, repetitions=2)
     mock_jobs(by_seed)
     assert train(manifest, "-m", "experiment=words", "seed=1").status == 0
-    sound, rate = soundfile.read(tmp_path / "p.wav")
-    soundfile.write(tmp_path / "p.wav", sound[::-1], rate, "FLOAT")
+    audio, rate = soundfile.read(tmp_path / "p.wav")
+    soundfile.write(tmp_path / "p.wav", audio[::-1], rate, "FLOAT")
 
     assert "data has changed" in train(manifest, "-m", "experiment=words", "seed=1").err
 
@@ -125,7 +134,8 @@ def test_a_folder_serves_one_sweep_at_a_time(sweep):
 def test_a_mistaken_sweep_fails_at_once_in_one_line(sweep, words, cause):
     done = sweep(*words)
 
-    assert (done.status, len(done.err.splitlines())) == (2, 1), done.err
+    assert done.status == 2, done.err
+    assert len(done.err.splitlines()) == 1
     assert cause in done.err
     assert not Path("run/0").exists()
 
@@ -139,10 +149,12 @@ def test_no_file_of_a_sweep_keeps_a_password(sweep, mock_jobs):
 
 
 def test_an_interrupted_sweep_skips_a_job_and_resumes_a_network(sweep, monkeypatch, unexported):
-    saves, save, stops = [], CheckpointFolder.save, [True]
+    saves = []
+    save = CheckpointFolder.save
+    stops = [True]
 
-    def watched(own, name, content):
-        save(own, name, content)
+    def watched(folder, name, content):
+        save(folder, name, content)
         saves.append(name)
         if Path("run/0/metrics.json").exists() and stops and stops.pop():
             raise KeyboardInterrupt
@@ -151,10 +163,11 @@ def test_an_interrupted_sweep_skips_a_job_and_resumes_a_network(sweep, monkeypat
     # The purpose changes nothing in training, so both jobs must come to the same.
     words = (*NETWORK, *BRIEF, "purpose=a,b")
     assert sweep(*words).status == 1
-    first, each = Path("run/0/metrics.json").stat().st_mtime_ns, len(saves) - 1
+    first, saves_per_job = Path("run/0/metrics.json").stat().st_mtime_ns, len(saves) - 1
 
     assert sweep(*words).status == 0
-    assert (Path("run/0/metrics.json").stat().st_mtime_ns, len(saves)) == (first, 2 * each)
+    assert Path("run/0/metrics.json").stat().st_mtime_ns == first
+    assert len(saves) == 2 * saves_per_job
     assert Path("run/1/predictions.csv").read_text() == Path("run/0/predictions.csv").read_text()
 
 
@@ -191,7 +204,8 @@ def test_optuna_climbs_past_failures_and_retraces_its_search(sweep, mock_jobs, c
         "data.window=interval(1.0,9.0)",
         "hydra.sweeper.sampler.n_startup_trials=3",
     )
-    sweep(*words, "hydra.sweeper.n_trials=4"), calls()
+    sweep(*words, "hydra.sweeper.n_trials=4")
+    calls()
     failed = [path.parent.name for path in Path("run").glob("*/error.txt")]
 
     sweep(*words, "hydra.sweeper.n_trials=6")
@@ -207,6 +221,7 @@ def test_optuna_searches_the_model_by_default_and_survives_failing_throughout(sw
 
     done = sweep("sweep=optuna", "hydra.sweeper.n_trials=2", "model.head=mlp")
 
-    assert (done.status, "2 of 2 jobs failed" in done.err) == (1, True)
+    assert done.status == 1
+    assert "2 of 2 jobs failed" in done.err
     assert "model.wavelet=" in done.err
     assert "model.head=" not in done.err

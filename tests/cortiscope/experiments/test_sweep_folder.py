@@ -41,7 +41,9 @@ def test_a_users_file_in_the_way_is_refused_before_any_job(sweep, calls, name, w
 
     done = sweep(*words, "overwrite=true")
 
-    assert (done.status, calls(), contents()) == (2, [], {path: b"error: mine"})
+    assert done.status == 2
+    assert calls() == []
+    assert contents() == {path: b"error: mine"}
     assert str(path) in done.err
 
 
@@ -53,16 +55,19 @@ def test_an_old_sweep_outlives_a_new_one_that_is_not_whole_and_any_evaluation(sw
         assert sweep(f"seed={seeds}", "overwrite=true").status != 0
         assert contents() == before
     done = cli("evaluate", "-m", "predictor=run/0,run/1", "out=run", "overwrite=true")
-    assert (done.status, contents()) == (2, before)
+    assert done.status == 2
+    assert contents() == before
     assert "holds a training run" in done.err
 
 
 def test_an_interrupted_overwrite_goes_on_and_then_leaves_nothing_of_the_old_sweep(sweep, calls):
     sweep("seed=1,91,3")
     Path("run/2/notes.txt").write_text("mine")
-    sweep("seed=4,50", "overwrite=true"), calls()
+    sweep("seed=4,50", "overwrite=true")
+    calls()
 
-    assert (sweep("seed=4,50", "overwrite=true").status, calls()) == (0, ["1"])
+    assert sweep("seed=4,50", "overwrite=true").status == 0
+    assert calls() == ["1"]
 
     assert pd.read_csv("run/leaderboard.csv").settings.tolist() == ["seed=50", "seed=4"]
     assert [path.name for path in Path("run").glob("2/*")] == ["notes.txt"]
@@ -72,7 +77,8 @@ def test_an_interrupted_overwrite_goes_on_and_then_leaves_nothing_of_the_old_swe
 
 
 def test_jobs_of_an_earlier_version_are_kept_and_not_ranked_with_todays(sweep, calls):
-    sweep("seed=8,9"), calls()
+    sweep("seed=8,9")
+    calls()
     for path in Path("run").glob("*/metrics.json"):
         metrics = json.loads(path.read_text())
         del metrics["scoring"], metrics["selection"]
@@ -83,8 +89,11 @@ def test_jobs_of_an_earlier_version_are_kept_and_not_ranked_with_todays(sweep, c
 
     done = sweep("seed=8,9,1,2")
 
-    assert (done.status, calls(), contents("run/1")) == (0, ["2", "3"], before)
+    assert done.status == 0
+    assert calls() == ["2", "3"]
+    assert contents("run/1") == before
     table = pd.read_csv("run/leaderboard.csv")
-    assert (table.job.tolist(), table.scoring.tolist()) == ([3, 2, 1, 0], [2, 2, 1, 1])
+    assert table.job.tolist() == [3, 2, 1, 0]
+    assert table.scoring.tolist() == [2, 2, 1, 1]
     assert metrics_of("run/3")["selection"]["best_of"] == 2
     assert "the ranking leaves out: 1, 0" in done.out

@@ -25,14 +25,15 @@ def test_a_run_is_logged_to_sqlite_by_default(cli):
     assert "warning" not in done.err
     assert "Logged to: MLflow at sqlite:///runs/mlflow.db\n" in done.out
     assert run.info.status == "FINISHED"
-    assert (run.data.params["model.wavelet"], run.data.params["data.window"]) == ("haar", "4.0")
+    assert run.data.params["model.wavelet"] == "haar"
+    assert run.data.params["data.window"] == "4.0"
     assert run.data.metrics["auc"] == metrics["auc"]
     assert (
         run.data.metrics["baseline.intervals.auc.low"] == metrics["baseline"]["intervals"]["auc"][0]
     )
     assert run.data.tags["data_fingerprint"] == metrics["data_fingerprint"]
     assert run.data.tags["version.numpy"] == metrics["versions"]["numpy"]
-    kept = {own.path for own in client.list_artifacts(run.info.run_id)}
+    kept = {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
     assert kept == {path.name for path in Path("run").glob("[!.]*")}
 
 
@@ -41,7 +42,8 @@ def test_a_store_that_fails_costs_no_result(cli, tmp_path):
 
     done = cli(*SMALL, f"tracking.uri=sqlite:///{tmp_path}/taken/mlflow.db")
 
-    assert (done.status, len(list(Path("run").glob("[!.]*")))) == (0, 5)
+    assert done.status == 0
+    assert len(list(Path("run").glob("[!.]*"))) == 5
     assert "not logged to MLflow" in done.err
 
 
@@ -104,7 +106,8 @@ def test_a_predictor_goes_to_a_server_only_when_asked(cli, server, trained):
 
     done = cli("library", "register", "eyes", "--library=lib")
 
-    assert (done.status, server) == (2, [])
+    assert done.status == 2
+    assert server == []
     assert "--subject-data" in done.err
 
 
@@ -120,11 +123,11 @@ def test_a_secret_reaches_the_store_and_nothing_else(cli, server, monkeypatch, s
         "config": ["--config-dir=conf", "tracking=lab"],
     }[source]
 
-    said = [cli(*SMALL, "-m", "seed=1", *words), cli(*SMALL, *words, "--cfg=all")]
+    results = [cli(*SMALL, "-m", "seed=1", *words), cli(*SMALL, *words, "--cfg=all")]
 
     files = [path.read_bytes() for path in Path("run").rglob("*") if path.is_file()]
     assert server[0] == uri
-    assert "s3c" not in f"{said} {files} {server[1:]}"
+    assert "s3c" not in f"{results} {files} {server[1:]}"
     kept = OmegaConf.load("run/0/config.yaml").tracking.uri
     assert kept == "postgresql://me@127.0.0.1:9/runs?sslmode=require"
 
@@ -158,4 +161,5 @@ def test_no_piece_of_a_secret_is_kept(form, query, secret):
     ],
 )
 def test_only_files_count_as_this_machine(uri, local):
-    assert (is_local(uri), without_secrets(uri)) == (local, uri)
+    assert is_local(uri) == local
+    assert without_secrets(uri) == uri

@@ -127,15 +127,20 @@ def test_a_sweep_keeps_one_parent_and_one_child_for_each_job(raced, sweep, mock_
     assert {run.info.status for run in (parent, *children)} == {"FINISHED"}
     assert [run.data.params["seed"] for run in children] == ["0", "1", "2", "3"]
     assert [run.data.metrics["auc"] for run in children] == [0.5, 0.51, 0.52, 0.53]
-    assert (parent.data.metrics["best.auc"], parent.data.tags["best"]) == (0.53, "3: seed=3")
-    assert "leaderboard.html" in {own.path for own in client.list_artifacts(parent.info.run_id)}
+    assert parent.data.metrics["best.auc"] == 0.53
+    assert parent.data.tags["best"] == "3: seed=3"
+    assert "leaderboard.html" in {
+        artifact.path for artifact in client.list_artifacts(parent.info.run_id)
+    }
 
 
 def test_a_server_that_goes_away_costs_no_result(raced, sweep, monkeypatch):
     work = run.run_job
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     with mlflow_server(raced[0]) as (uri, stop):
-        monkeypatch.setattr(run, "run_job", lambda own: (own.seed and stop(), work(own)))
+        monkeypatch.setattr(
+            run, "run_job", lambda settings: (settings.seed and stop(), work(settings))
+        )
         done = sweep("seed=0,1", "split.folds=2", *tracked(uri, "served"), ASKED)
 
     assert done.status == 0
@@ -144,7 +149,8 @@ def test_a_server_that_goes_away_costs_no_result(raced, sweep, monkeypatch):
     assert kept[0] == kept[1] == {path.name for path in Path("mlartifacts").rglob("*.*")}
     assert Path("run/leaderboard.html").exists()
     _, (child,) = family(raced[0], "served")
-    assert (child.info.status, child.data.params["seed"]) == ("FINISHED", "0")
+    assert child.info.status == "FINISHED"
+    assert child.data.params["seed"] == "0"
 
     assert "Skipping 2" in sweep("seed=0,1", "split.folds=2", *tracked(raced[0], "later")).err
     assert len(family(raced[0], "later")[1]) == 2

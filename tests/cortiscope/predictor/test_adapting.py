@@ -25,8 +25,13 @@ def unusual(rng, tmp_path):
 
 
 def accuracy(name):
-    own = cortiscope.load(name)
-    return np.mean([own.predict(f"later-{s}.edf")["prediction"] == s for s in ("open", "closed")])
+    loaded = cortiscope.load(name)
+    return np.mean(
+        [
+            loaded.predict(f"later-{state}.edf")["prediction"] == state
+            for state in ("open", "closed")
+        ]
+    )
 
 
 @pytest.mark.parametrize("labelled", [True, False])
@@ -82,6 +87,8 @@ def test_doubtful_labelled_recordings_do_not_pass_in_silence(cli, rng, tmp_path)
     twice = cli(*words, write_manifest(tmp_path, head, row, "loud.edf,Q,task"))
     loud = cli(*words, write_manifest(tmp_path, head, row))
 
-    assert (twice.status, "two labels" in twice.err) == (2, True)
-    assert (loud.status, "about 100 times larger" in loud.err) == (2, True)
+    assert twice.status == 2
+    assert "two labels" in twice.err
+    assert loud.status == 2
+    assert "about 100 times larger" in loud.err
     assert "Q, who is taken to be P" in loud.err

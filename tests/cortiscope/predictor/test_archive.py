@@ -54,7 +54,10 @@ def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
     predictor = cortiscope.load(FIXTURES / "words.zip")
 
     table = predictor.predict(
-        FIXTURES / "speech.npy", sfreq=1000, unit="uV", rename={own: f"A{own}" for own in "123"}
+        FIXTURES / "speech.npy",
+        sfreq=1000,
+        unit="uV",
+        rename={number: f"A{number}" for number in "123"},
     )
 
     expected = pd.read_csv(FIXTURES / "words.csv")
@@ -80,14 +83,14 @@ def test_saving_loses_nothing(trained):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda d: d.update(format_version=PREDICTOR_VERSION + 1), "newer version"),
-        (lambda d: d["decoder"].update({"@part": "os.system"}), "newer version"),
-        (lambda d: d["pipeline"].update(lowpass=30), "newer version"),
-        (lambda d: d.update(card=None), "damaged"),
-        (lambda d: d.pop("pipeline"), "damaged"),
-        (lambda d: d["classes"].append("third"), "damaged"),
-        (lambda d: d["pipeline"].update(hop=0), "damaged"),
-        (lambda d: d["pipeline"].update(window=3), "damaged"),
+        (lambda document: document.update(format_version=PREDICTOR_VERSION + 1), "newer version"),
+        (lambda document: document["decoder"].update({"@part": "os.system"}), "newer version"),
+        (lambda document: document["pipeline"].update(lowpass=30), "newer version"),
+        (lambda document: document.update(card=None), "damaged"),
+        (lambda document: document.pop("pipeline"), "damaged"),
+        (lambda document: document["classes"].append("third"), "damaged"),
+        (lambda document: document["pipeline"].update(hop=0), "damaged"),
+        (lambda document: document["pipeline"].update(window=3), "damaged"),
     ],
 )
 def test_a_predictor_that_cannot_be_trusted_is_refused(tmp_path, change, cause):
@@ -119,7 +122,7 @@ def test_damage_anywhere_is_refused_or_harmless(tmp_path_factory, where, cut):
     path.write_bytes(content[:place] if cut else content)
 
     try:
-        found = cortiscope.load(path)
+        loaded = cortiscope.load(path)
     except cortiscope.InputError:
         return
-    assert dumps(found) == dumps(cortiscope.load(SMALL))
+    assert dumps(loaded) == dumps(cortiscope.load(SMALL))

@@ -16,7 +16,9 @@ from cortiscope.predictor.library import Library, find, is_name, verified_path
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 OLD = FIXTURES / "format-1"
-EDF, LOGISTIC, SVM = OLD / "simulated.edf", OLD / "logistic.zip", OLD / "svm.zip"
+EDF = OLD / "simulated.edf"
+LOGISTIC = OLD / "logistic.zip"
+SVM = OLD / "svm.zip"
 FACTS = {"purpose": "", "model": "baf"}
 
 
@@ -35,8 +37,8 @@ def stocked(cli, monkeypatch):
 
 def listing(cli):
     return {
-        (own["name"], own["version"]): own
-        for own in json.loads(cli("library", "list", "--json").out)
+        (entry["name"], entry["version"]): entry
+        for entry in json.loads(cli("library", "list", "--json").out)
     }
 
 
@@ -53,7 +55,8 @@ def test_a_removed_number_is_never_given_again(cli, stocked):
     cli("library", "remove", "eyes@2")
     cli("library", "add", OLD / "mlp.zip", "--name=eyes", "--note=third")
 
-    assert (unsaid.status, "--all" in unsaid.err) == (2, True)
+    assert unsaid.status == 2
+    assert "--all" in unsaid.err
     assert [*listing(cli)] == [("eyes", 1), ("eyes", 3)]
     assert listing(cli)["eyes", 3]["note"] == "third"
     assert "was removed" in cli("predict", "eyes@2", EDF).err
@@ -69,7 +72,8 @@ def test_a_folder_that_is_no_library_loses_nothing(cli):
 
     done = cli("library", "remove", "sweep@1", "--library=runs")
 
-    assert (done.status, "no part of a library" in done.err) == (2, True)
+    assert done.status == 2
+    assert "no part of a library" in done.err
     assert Path("runs/sweep/1/predictor.zip").exists()
     assert Path("runs/.draft-paper").exists()
 
@@ -91,7 +95,7 @@ def test_an_entry_that_has_lost_its_person_does_not_become_everyones(tmp_path):
 def test_a_damaged_version_is_refused_and_not_passed_over(cli, stocked):
     shutil.copy(LOGISTIC, "lib/eyes/2/predictor.zip")
     assert "checksum" in cli("predict", "eyes", EDF).err
-    assert [own["intact"] for own in listing(cli).values()] == [True, False]
+    assert [entry["intact"] for entry in listing(cli).values()] == [True, False]
 
     Path("lib/eyes/2/entry.json").write_text("{")
     assert "library remove eyes@2" in cli("predict", "eyes", EDF).err
@@ -100,7 +104,7 @@ def test_a_damaged_version_is_refused_and_not_passed_over(cli, stocked):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "message"),
     [
         (("predict", "ears", EDF), "or one of: eyes"),
         (("predict", "eyes@9", EDF), "eyes@1, eyes@2"),
@@ -113,10 +117,11 @@ def test_a_damaged_version_is_refused_and_not_passed_over(cli, stocked):
         (("library", "adapt", "eyes", "--person=7", "--calibrate", EDF), "plain number"),
     ],
 )
-def test_mistakes_are_explained(cli, stocked, words, said):
+def test_mistakes_are_explained(cli, stocked, words, message):
     done = cli(*words)
 
-    assert (done.status, said in done.err) == (2, True), done.err
+    assert done.status == 2, done.err
+    assert message in done.err
     assert len(listing(cli)) == 2
 
 
@@ -130,15 +135,17 @@ def test_two_writers_get_a_number_each(tmp_path):
         for number in range(8):
             Library(tmp_path).add("x", f"{mark}{number}".encode(), **FACTS)
 
-    writers = [multiprocessing.get_context("fork").Process(target=write, args=own) for own in "ab"]
-    for own in writers:
-        own.start()
-    for own in writers:
-        own.join()
+    writers = [
+        multiprocessing.get_context("fork").Process(target=write, args=prefix) for prefix in "ab"
+    ]
+    for writer in writers:
+        writer.start()
+    for writer in writers:
+        writer.join()
 
     entries = Library(tmp_path).entries("x")
-    assert [own.version for own in entries] == list(range(1, 17))
-    assert len({verified_path(own).read_bytes() for own in entries}) == 16
+    assert [entry.version for entry in entries] == list(range(1, 17))
+    assert len({verified_path(entry).read_bytes() for entry in entries}) == 16
 
 
 @pytest.mark.parametrize("fatal", [1, 2])
@@ -165,7 +172,7 @@ def test_several_predictors_share_a_table_in_order_of_time(cli, undrawn):
     names = ["logistic", "mlp", "ridge-targets"]
     done = cli(
         "predict",
-        *(OLD / f"{own}.zip" for own in names),
+        *(OLD / f"{name}.zip" for name in names),
         EDF,
         "--calibrate",
         EDF,
@@ -177,15 +184,15 @@ def test_several_predictors_share_a_table_in_order_of_time(cli, undrawn):
     assert [table.columns[0], table.columns[-1]] == ["predictor", "quality"]
     for name in names:
         alone = pd.read_csv(OLD / f"{name}.csv")
-        own = table.loc[table["predictor"] == name, alone.columns].reset_index(drop=True)
-        pd.testing.assert_frame_equal(own, alone, atol=1e-3, check_dtype=False)
+        rows = table.loc[table["predictor"] == name, alone.columns].reset_index(drop=True)
+        pd.testing.assert_frame_equal(rows, alone, atol=1e-3, check_dtype=False)
         assert Path(f"p-{name}.html").is_file()
 
 
 def test_a_library_of_format_1_opens(cli):
     where = ("--library", FIXTURES / "library-1")
-    found = pd.read_csv(StringIO(cli("predict", "eyes", "eyes@P1", EDF, *where).out))
+    table = pd.read_csv(StringIO(cli("predict", "eyes", "eyes@P1", EDF, *where).out))
 
     expected = pd.read_csv(FIXTURES / "library-1" / "expected.csv")
-    pd.testing.assert_frame_equal(found, expected, atol=1e-3)
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3)
     assert "was removed" in cli("library", "show", "eyes@2", *where).err

@@ -45,15 +45,17 @@ def test_every_head_goes_through_fit_export_load_and_predict(
 
 
 def test_another_amplifiers_file_gives_the_same_predictions(predictor, signal, rng, tmp_path):
-    theirs = np.vstack([resample_poly(signal[::-1], 125, 64, axis=1) + 300, eeg(rng, 20, 500)[:1]])
+    other_amplifier = np.vstack(
+        [resample_poly(signal[::-1], 125, 64, axis=1) + 300, eeg(rng, 20, 500)[:1]]
+    )
     names = ["EEG O1-REF", "t3", "FP2.", "EEG Fp1", "ECG"]
-    path = write_edf(tmp_path / "a.edf", theirs / 1e3, names, 500, unit="mV")
+    path = write_edf(tmp_path / "a.edf", other_amplifier / 1e3, names, 500, unit="mV")
 
-    ours, found = predictor.predict(raw_of(signal)), predictor.predict(path)
+    expected, actual = predictor.predict(raw_of(signal)), predictor.predict(path)
 
-    assert " ".join(found) == "onset duration prediction p_closed p_open quality"
-    assert found.prediction.iloc[[0, -1]].tolist() == ["open", "closed"]
-    np.testing.assert_allclose(found.p_open[2:], ours.p_open[2:], atol=0.03)
+    assert " ".join(actual) == "onset duration prediction p_closed p_open quality"
+    assert actual.prediction.iloc[[0, -1]].tolist() == ["open", "closed"]
+    np.testing.assert_allclose(actual.p_open[2:], expected.p_open[2:], atol=0.03)
 
 
 def test_chunks_change_nothing(predictor, signal, monkeypatch):

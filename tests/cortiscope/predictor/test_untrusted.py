@@ -82,7 +82,9 @@ def test_an_archive_beyond_the_limits_is_refused_unread(load, monkeypatch):
 def test_the_limit_holds_within_the_arrays_and_for_a_member_used_many_times(load, monkeypatch):
     files = files_of("network")
     inner = claiming(files["arrays.npz"], 2**31)
-    again = edited("network", lambda d: d.update(classes=[{"@file": "decoder.onnx"}] * 1000))
+    again = edited(
+        "network", lambda document: document.update(classes=[{"@file": "decoder.onnx"}] * 1000)
+    )
     monkeypatch.setattr(archive, "MAX_UNPACKED_BYTES", 100 * len(files["decoder.onnx"]))
 
     for content in (zipped(files | {"arrays.npz": inner}), again):
@@ -109,15 +111,20 @@ def test_headers_that_lie_about_sizes_are_refused(load):
 @pytest.mark.parametrize(
     ("name", "change"),
     [
-        ("logistic", lambda d: d["pipeline"].update(window=1e9)),
-        ("logistic", lambda d: d["pipeline"].update(hop=1e-300)),
-        ("logistic", lambda d: d["pipeline"].update(notch=[1e-9])),
-        ("logistic", lambda d: d["pipeline"].update(sfreq=1e6, window=1e-3)),
-        ("logistic", lambda d: d["decoder"]["extractor"].update(depth=40)),
-        ("logistic", lambda d: d["card"].update(scores={})),
-        ("logistic", lambda d: d.update(classes=["a", "\ud800"])),
-        ("peaks", lambda d: d["decoder"]["extractor"]["parts"][0]["settings"].update(sfreq=1e12)),
-        ("words", lambda d: d["spotter"].update(smoothing=1e12)),
+        ("logistic", lambda document: document["pipeline"].update(window=1e9)),
+        ("logistic", lambda document: document["pipeline"].update(hop=1e-300)),
+        ("logistic", lambda document: document["pipeline"].update(notch=[1e-9])),
+        ("logistic", lambda document: document["pipeline"].update(sfreq=1e6, window=1e-3)),
+        ("logistic", lambda document: document["decoder"]["extractor"].update(depth=40)),
+        ("logistic", lambda document: document["card"].update(scores={})),
+        ("logistic", lambda document: document.update(classes=["a", "\ud800"])),
+        (
+            "peaks",
+            lambda document: document["decoder"]["extractor"]["parts"][0]["settings"].update(
+                sfreq=1e12
+            ),
+        ),
+        ("words", lambda document: document["spotter"].update(smoothing=1e12)),
     ],
 )
 def test_a_setting_that_would_exhaust_the_machine_or_fail_later_is_refused(load, name, change):
@@ -150,17 +157,17 @@ def function(nodes, **more):
 
 
 PLACES = {
-    "initializer": lambda m: m.graph.initializer.append(outside()),
-    "sparse": lambda m: m.graph.sparse_initializer.append(sparse()),
-    "attribute": lambda m: m.graph.node.append(constant(value=outside())),
-    "attributes": lambda m: m.graph.node.append(constant(values=[outside(), outside()])),
-    "sparse attribute": lambda m: m.graph.node.append(constant(sparse_value=sparse())),
-    "subgraph": lambda m: m.graph.node.append(branching()),
-    "function": lambda m: m.functions.append(function([branching()])),
-    "default": lambda m: m.functions.append(
+    "initializer": lambda model: model.graph.initializer.append(outside()),
+    "sparse": lambda model: model.graph.sparse_initializer.append(sparse()),
+    "attribute": lambda model: model.graph.node.append(constant(value=outside())),
+    "attributes": lambda model: model.graph.node.append(constant(values=[outside(), outside()])),
+    "sparse attribute": lambda model: model.graph.node.append(constant(sparse_value=sparse())),
+    "subgraph": lambda model: model.graph.node.append(branching()),
+    "function": lambda model: model.functions.append(function([branching()])),
+    "default": lambda model: model.functions.append(
         function([], attribute_protos=[helper.make_attribute("a", outside())])
     ),
-    "training": lambda m: m.training_info.add().algorithm.initializer.append(outside()),
+    "training": lambda model: model.training_info.add().algorithm.initializer.append(outside()),
 }
 
 
@@ -197,8 +204,8 @@ def works_or_is_refused(load, content):
         names = list(dict.fromkeys([*pipeline.channels, *pipeline.reference]))
         signal = 20 * np.random.default_rng(0).standard_normal((len(names), 5000))
         recording = from_array("new", signal[:, : 5 * int(pipeline.sfreq)], pipeline.sfreq, names)
-        own = recording if predictor.calibration == "subject" else None
-        table = predictor.predict(recording, calibrate=own)
+        calibration = recording if predictor.calibration == "subject" else None
+        table = predictor.predict(recording, calibrate=calibration)
     except cortiscope.InputError:
         return
     assert csv_bytes(table).startswith(b"onset,duration,prediction")
@@ -238,9 +245,17 @@ def test_any_value_anywhere_in_the_json(load, name, random, value):
 ARRAYS = st.sampled_from(
     [
         *(np.ravel, np.transpose, np.negative, np.zeros_like),
-        *(lambda a: a[:0], lambda a: a[:1], lambda a: a[None], lambda a: a * 10**9),
-        *(lambda a, kind=kind: a.astype(kind) for kind in ("?", "u1", ">f4", "c8", "U3", "M8[s]")),
-        lambda a: a * np.nan,
+        *(
+            lambda array: array[:0],
+            lambda array: array[:1],
+            lambda array: array[None],
+            lambda array: array * 10**9,
+        ),
+        *(
+            lambda array, kind=kind: array.astype(kind)
+            for kind in ("?", "u1", ">f4", "c8", "U3", "M8[s]")
+        ),
+        lambda array: array * np.nan,
     ]
 )
 

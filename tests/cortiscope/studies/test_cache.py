@@ -132,10 +132,10 @@ def test_damage_of_any_entry_is_mended_and_changes_no_prediction(train, study, h
     train(study, "model=baf", out="intact")
     damaged = {}
     for pattern in ("signal-*.npy", "features-*.npy", "fit-*.npz"):
-        zeroed, flipped, one, other, *_ = sorted(home.glob(pattern))
+        zeroed, flipped, first, second, *_ = sorted(home.glob(pattern))
         damaged[zeroed] = zeroed.read_bytes()[:512] + bytes(512) + zeroed.read_bytes()[1024:]
         damaged[flipped] = bytes([flipped.read_bytes()[0] ^ 1]) + flipped.read_bytes()[1:]
-        damaged |= {one: other.read_bytes(), other: one.read_bytes()}
+        damaged |= {first: second.read_bytes(), second: first.read_bytes()}
     for path, content in damaged.items():
         path.write_bytes(content)
 

@@ -68,9 +68,9 @@ def calls(monkeypatch):
     counts = Counter()
 
     def count(owner, name):
-        def counted(*arguments, own=getattr(owner, name)):  # noqa: B008
+        def counted(*arguments, original=getattr(owner, name)):  # noqa: B008
             counts[name] += 1
-            return own(*arguments)
+            return original(*arguments)
 
         monkeypatch.setattr(owner, name, counted)
 
@@ -100,17 +100,24 @@ def test_a_stored_signal_acts_as_an_array_across_its_recordings(study):
 
 
 CHANGES = {
-    "unit": lambda r: windows_of(replace(r, channels=[replace(c, gain=1e3) for c in r.channels])),
-    "rename": lambda r: windows_of(r.renamed({"Fp1": "X", "Fp2": "Fp1"})),
-    "marks": lambda r: windows_of(replace(r, annotations=[Event(5, 2, "BAD_move")])),
-    "gap": lambda r: windows_of(
-        replace(r, source=replace(r.source, segments=[Segment(0, 900, 0), Segment(900, 5120, 9)]))
+    "unit": lambda original: windows_of(
+        replace(original, channels=[replace(channel, gain=1e3) for channel in original.channels])
     ),
-    "series": lambda r: windows_of(replace(r, source=replace(r.source, rows=[1, 0, 2, 3]))),
-    "filter": lambda r: windows_of(r, replace(PAIR, highpass=2.0)),
-    "hop": lambda r: windows_of(r, replace(PAIR, hop=0.5)),
-    "start": lambda r: windows_of(r, start=2.0),
-    "event": lambda r: windows_of(r, onset=0.5),
+    "rename": lambda original: windows_of(original.renamed({"Fp1": "X", "Fp2": "Fp1"})),
+    "marks": lambda original: windows_of(replace(original, annotations=[Event(5, 2, "BAD_move")])),
+    "gap": lambda original: windows_of(
+        replace(
+            original,
+            source=replace(original.source, segments=[Segment(0, 900, 0), Segment(900, 5120, 9)]),
+        )
+    ),
+    "series": lambda original: windows_of(
+        replace(original, source=replace(original.source, rows=[1, 0, 2, 3]))
+    ),
+    "filter": lambda original: windows_of(original, replace(PAIR, highpass=2.0)),
+    "hop": lambda original: windows_of(original, replace(PAIR, hop=0.5)),
+    "start": lambda original: windows_of(original, start=2.0),
+    "event": lambda original: windows_of(original, onset=0.5),
 }
 
 
@@ -150,7 +157,9 @@ def test_a_sweep_over_heads_computes_its_features_once(train, cli, study, calls)
     assert train(study, *small, "model.head=logistic,svm", "-m").status == 0
 
     assert calls == alone
-    assert (calls["push"], calls["fit"], calls["_of_all"]) == (8, 3, 1)
+    assert calls["push"] == 8
+    assert calls["fit"] == 3
+    assert calls["_of_all"] == 1
     assert Path("run/1/predictions.csv").read_bytes() == Path("alone/predictions.csv").read_bytes()
     in_sweep, by_itself = (cortiscope.load(folder) for folder in ("run/1", "alone"))
     unmarked = replace(in_sweep.card, selection="", verdict=by_itself.card.verdict)
@@ -166,16 +175,16 @@ def test_a_cached_basis_has_seen_only_its_training_windows_and_labels(study, tmp
     others = examples_of(write_study(tmp_path, spoil=spoil))
     shuffled = replace(examples, labels=np.arange(len(examples.labels)) % 2)
 
-    def features(own):
-        return model.fit_part(own, 0)(examples.windows)
+    def features(training):
+        return model.fit_part(training, 0)(examples.windows)
 
     everyones, unrelated = features(examples), features(shuffled.subset(train))
-    found = features(examples.subset(train))
+    cached = features(examples.subset(train))
 
-    np.testing.assert_array_equal(found, features(others.subset(train)))
-    np.testing.assert_allclose(found, features(in_memory(examples).subset(train)), atol=1e-4)
-    assert not np.allclose(found, everyones, atol=1e-2)
-    assert not np.allclose(found, unrelated, atol=1e-2)
+    np.testing.assert_array_equal(cached, features(others.subset(train)))
+    np.testing.assert_allclose(cached, features(in_memory(examples).subset(train)), atol=1e-4)
+    assert not np.allclose(cached, everyones, atol=1e-2)
+    assert not np.allclose(cached, unrelated, atol=1e-2)
 
 
 def test_shuffled_labels_add_nothing_to_the_cache(train, study, home):
@@ -192,15 +201,16 @@ def test_a_cohort_taken_in_parts_gives_what_it_does_as_a_whole(study, monkeypatc
     whole = inference.decode(BafModel().fit(examples, 0), examples, index).outputs
     monkeypatch.setattr("features.arrays._PART_SAMPLES", 7 * 2 * 256)
 
-    found = inference.decode(BafModel().fit(examples, 0), examples, index).outputs
+    in_parts = inference.decode(BafModel().fit(examples, 0), examples, index).outputs
 
-    np.testing.assert_allclose(found, whole, atol=1e-3)
+    np.testing.assert_allclose(in_parts, whole, atol=1e-3)
 
 
 @pytest.mark.usefixtures("unexported")
 @pytest.mark.parametrize("model", ["baf", "envelope"])
 def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, monkeypatch, model):
-    sizes, fit_head = [], TunedHead.fit_part
+    sizes = []
+    fit_head = TunedHead.fit_part
 
     def noted(head, features, examples, seed):
         sizes.append(np.bincount(examples.labels).tolist())
@@ -212,9 +222,12 @@ def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, m
     monkeypatch.setattr(inference, "_ENOUGH_WINDOWS", 40)
     quick = ("split.folds=2", "shuffles=0", "trainer.max_epochs=0", "data.channels=[O1,T7]")
 
-    train(study, f"model={model}", *quick, *["model.branches=2"] * (model == "envelope"))
+    if model == "envelope":
+        quick += ("model.branches=2",)
+
+    train(study, f"model={model}", *quick)
 
     assert sizes
-    assert all(own == [20, 20] for own in sizes)
+    assert all(counts == [20, 20] for counts in sizes)
     assert len(pd.read_csv("run/predictions.csv")) == 136
     assert metrics_of()["auc"] > 0.95

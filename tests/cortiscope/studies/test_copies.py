@@ -82,7 +82,12 @@ def test_no_two_real_recordings_share_a_hash(data):
     ]
     recordings = [cortiscope.read(path) for path in paths]
 
-    hashes = np.concatenate([recording_fingerprint(r, r.channel_names).hashes for r in recordings])
+    hashes = np.concatenate(
+        [
+            recording_fingerprint(recording, recording.channel_names).hashes
+            for recording in recordings
+        ]
+    )
 
     assert len(np.unique(hashes)) == len(hashes) > 100_000
 

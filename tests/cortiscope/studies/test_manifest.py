@@ -100,4 +100,5 @@ def test_a_slip_that_would_label_other_samples_is_refused(train, folder, column,
 
     done = train(write_manifest(folder, f"path,subject,label,{column}", *rows))
 
-    assert (done.status, cause in done.err) == (2, True)
+    assert done.status == 2
+    assert cause in done.err

@@ -26,9 +26,9 @@ def test_a_brains_own_slope_is_no_cliff(rng, slope):
 def test_a_low_pass_is_found_in_spite_of_the_mains(rng, corner):
     filtered = signal.sosfilt(signal.butter(8, corner, fs=1000, output="sos"), eeg(rng, 20, 1000))
 
-    found = bandwidth(cortiscope.read(raw_of(filtered + 5 * tone(250, 20, 1000), sfreq=1000)))
+    edge = bandwidth(cortiscope.read(raw_of(filtered + 5 * tone(250, 20, 1000), sfreq=1000)))
 
-    assert corner <= found <= 1.3 * corner
+    assert corner <= edge <= 1.3 * corner
 
 
 def test_a_narrow_rhythm_beyond_a_cliff_is_kept(rng):
@@ -57,7 +57,8 @@ def test_a_study_carries_the_eye_and_heart_channels_that_are_in_all_and_are_noth
 
     pipeline = planned(full, fewer, bandstop=[[8, 13]])
 
-    assert (pipeline.auxiliary, pipeline.auxiliary_types) == (["VEOG", "ECG"], ["eog", "ecg"])
+    assert pipeline.auxiliary == ["VEOG", "ECG"]
+    assert pipeline.auxiliary_types == ["eog", "ecg"]
     assert [sampling.stop_bands for sampling in pipeline.samplings] == [((8, 13),)] * 2
     assert planned(full, exclude=["ECG"], channels=["O1", "HEOG"]).auxiliary == ["VEOG"]
     assert planned(replace(full, targets=[5])).auxiliary == ["HEOG", "ECG"]

@@ -15,10 +15,22 @@ from tests.helpers import metrics_of
 def animals(count=12, mutants=4):
     """Each litter has two animals."""
     rows = [
-        Row("", "", None, f"{k:03}", "", 0, 1, [Event(0, 1, "mutant" if k < mutants else "wild")])
-        for k in range(count)
+        Row(
+            "",
+            "",
+            None,
+            f"{number:03}",
+            "",
+            0,
+            1,
+            [Event(0, 1, "mutant" if number < mutants else "wild")],
+        )
+        for number in range(count)
     ]
-    rows = [replace(row, columns={"litter": f"l{k % (count // 2)}"}) for k, row in enumerate(rows)]
+    rows = [
+        replace(row, columns={"litter": f"l{number % (count // 2)}"})
+        for number, row in enumerate(rows)
+    ]
     return Study("study", rows, [])
 
 
@@ -28,7 +40,8 @@ def test_each_class_gives_its_share_whatever_the_order_of_the_rows(amount):
 
     aside = set_aside(study, split)
 
-    assert (len(aside), sum(int(name) < 4 for name in aside)) == (6, 2)
+    assert len(aside) == 6
+    assert sum(int(name) < 4 for name in aside) == 2
     assert set_aside(replace(study, rows=study.rows[::-1]), split) == aside
     assert not {row.subject for row in without_set_aside(study, split).rows} & set(aside)
 
@@ -36,7 +49,8 @@ def test_each_class_gives_its_share_whatever_the_order_of_the_rows(amount):
 def test_litters_stay_whole():
     aside = set_aside(animals(), Folds(group="litter", set_aside=3))
 
-    assert (len(aside), len({int(name) % 6 for name in aside})) == (4, 2)
+    assert len(aside) == 4
+    assert len({int(name) % 6 for name in aside}) == 2
 
 
 @pytest.mark.parametrize(
@@ -47,7 +61,7 @@ def test_litters_stay_whole():
         ({"set_aside": ["000", "001", "002", "003", "007"]}, "left by split.set_aside has"),
         ({"set_aside": [7]}, "names 7, but study has no such subject"),
         ({"set_aside": ["000", "007"], "group": "litter"}, "parts the litter l0. Add 006"),
-        *(({"set_aside": own}, "must be a number") for own in (-1, 1.5, True, [[1]])),
+        *(({"set_aside": value}, "must be a number") for value in (-1, 1.5, True, [[1]])),
     ],
 )
 def test_a_choice_that_could_confirm_nothing_is_refused(split, cause):

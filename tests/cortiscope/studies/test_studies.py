@@ -65,8 +65,12 @@ def test_bids_sidecars_are_read_as_mne_bids_reads_them(bids):
     place = BIDSPath("007", "a", "rest", root=bids, datatype="eeg")
     peer, recording = read_raw_bids(place, verbose="error"), cortiscope.read(bids / "sub-007")
 
-    assert [own.type for own in recording.channels] == peer.get_channel_types()
-    assert [own.name for own in recording.channels if own.bad] == peer.info["bads"] == ["T7"]
+    assert [channel.type for channel in recording.channels] == peer.get_channel_types()
+    assert (
+        [channel.name for channel in recording.channels if channel.bad]
+        == peer.info["bads"]
+        == ["T7"]
+    )
     assert (2, 1, "BAD_move") in recording.annotations
 
 
@@ -109,7 +113,7 @@ def night(tmp_path, rng):
     write_edf(tmp_path / "night.edf", eeg(rng, seconds=150))
 
     def data(events, more="", **settings):
-        header = "path,subject,events" + ",events_offset" * bool(more)
+        header = "path,subject,events,events_offset" if more else "path,subject,events"
         path = write_manifest(tmp_path, header, f"night.edf,1,{events}{more}")
         return ManifestData(path=str(path), **settings)
 
@@ -135,9 +139,9 @@ def night(tmp_path, rng):
 def test_a_hypnogram_is_mapped_and_offset(night, tmp_path, content):
     (tmp_path / "stages.txt").write_text(content)
 
-    found = labels_of(night("stages.txt", mapping={0: "wake", 2: "sleep", 3: "sleep"}, offset=10))
+    events = labels_of(night("stages.txt", mapping={0: "wake", 2: "sleep", 3: "sleep"}, offset=10))
 
-    assert found == [(10, 60, "wake"), (70, 30, "sleep"), (100, 30, "sleep")]
+    assert events == [(10, 60, "wake"), (70, 30, "sleep"), (100, 30, "sleep")]
 
 
 def begin_at(path, time):
@@ -215,7 +219,8 @@ def test_bad_marks_in_an_events_file_reach_the_recording(night, tmp_path):
 
     (row,) = night("e.tsv", offset=2).study().rows
 
-    assert (row.events, row.recording.annotations) == ([(2, 20, "rest")], [(7, 1, "BAD_blink")])
+    assert row.events == [(2, 20, "rest")]
+    assert row.recording.annotations == [(7, 1, "BAD_blink")]
 
 
 def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
@@ -228,7 +233,8 @@ def test_a_workbook_keeps_its_zeros_and_its_labels(tmp_path, rng):
 
     (row,) = read_manifest(tmp_path / "study.xlsx").rows
 
-    assert (row.subject, row.events) == ("007", [(0, 12.345, "NA")])
+    assert row.subject == "007"
+    assert row.events == [(0, 12.345, "NA")]
 
 
 @pytest.mark.parametrize(
@@ -301,7 +307,8 @@ def test_a_drafted_manifest_is_read_from_where_it_lies(cli, study):
     again = cli("manifest", study.parent, "--out", "m/a.xlsx")
 
     assert "8 recordings of 4 subjects" in drafted.err
-    assert (again.status, "exists" in again.err) == (2, True)
+    assert again.status == 2
+    assert "exists" in again.err
     assert labels_of(ManifestData(path="m/a.xlsx")) == [(0, 20, "0"), (0, 20, "1")] * 4
 
 
@@ -360,19 +367,19 @@ def test_labels_are_guessed_only_from_words_that_people_share(tmp_path, rng, nam
 def test_raw_and_epochs_objects_train_and_predict(tmp_path, rng):
     def epochs():
         raw = two_states(rng)
-        events = [[1024 * i, 0, 1 + (i > 4)] for i in range(10)]
+        events = [[1024 * trial, 0, 1 + (trial > 4)] for trial in range(10)]
         names = {"open": 1, "closed": 2}
         return mne.Epochs(raw, events, names, 0, 4 - 1 / 256, baseline=None, verbose="error")
 
     rows = [
-        {"recording": own, "subject": f"0{i}"}
-        for i, own in enumerate([two_states(rng), epochs(), two_states(rng)])
+        {"recording": recording, "subject": f"0{number}"}
+        for number, recording in enumerate([two_states(rng), epochs(), two_states(rng)])
     ]
 
-    found = cortiscope.train(rows, *QUICK, out=tmp_path / "run")
-    table = cortiscope.load(found["out"] / "predictor.zip").predict(epochs())
+    metrics = cortiscope.train(rows, *QUICK, out=tmp_path / "run")
+    table = cortiscope.load(metrics["out"] / "predictor.zip").predict(epochs())
 
-    assert found["auc"] > 0.9
+    assert metrics["auc"] > 0.9
     assert table["onset"].tolist() == list(range(0, 40, 4))
     assert table["prediction"].tolist() == ["open"] * 5 + ["closed"] * 5
     assert cortiscope.read(tmp_path / "run/study/row2_epo.fif").channel_names == NAMES
@@ -387,7 +394,8 @@ def test_a_pattern_must_say_where_columns_that_touch_end(tmp_path, rng):
     with pytest.raises(InputError, match="where a column ends"):
         draft_manifest(tmp_path, tmp_path, "SC4{subject}{session}E0-PSG")
 
-    assert (row["subject"], row["session"]) == ("01", "2")
+    assert row["subject"] == "01"
+    assert row["session"] == "2"
 
 
 def test_a_column_called_series_can_be_a_group(tmp_path, rng):

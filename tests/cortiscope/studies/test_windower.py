@@ -22,10 +22,11 @@ def windows_of(signal, sfreq=256, cuts=(), **settings):
     pipeline = pipeline_of(**settings)
     montage = Montage(pipeline, from_array("x", signal, sfreq, NAMES))
     windower = Windower(pipeline, montage, (step * pipeline.hop for step in count()))
-    pieces = np.split(montage.recording.get_data(), sorted(cuts), axis=1)
-    found = [windower.push(piece) for piece in pieces if piece.size]
-    found = [batch for batch in found if len(batch.onsets)]
-    return np.concatenate([b.windows[:] for b in found]), [q for b in found for q in b.quality]
+    chunks = np.split(montage.recording.get_data(), sorted(cuts), axis=1)
+    batches = [windower.push(chunk) for chunk in chunks if chunk.size]
+    batches = [batch for batch in batches if len(batch.onsets)]
+    qualities = [name for batch in batches for name in batch.quality]
+    return np.concatenate([batch.windows[:] for batch in batches]), qualities
 
 
 @given(
@@ -40,7 +41,7 @@ def test_windows_are_the_same_however_the_samples_arrive(sfreq, hop, cuts, more)
     cuts = {*cuts, *(cut + 1 for cut in cuts), *(7 * cut for cut in cuts)}
 
     whole, pieces = (
-        windows_of(signal, sfreq, own, window=1.3, hop=hop, **more) for own in ((), cuts)
+        windows_of(signal, sfreq, splits, window=1.3, hop=hop, **more) for splits in ((), cuts)
     )
 
     np.testing.assert_allclose(pieces[0], whole[0], atol=1e-4)
@@ -55,10 +56,10 @@ def test_a_window_is_the_filtered_signal_at_its_onset_less_the_delay(rng, given)
     delayed = np.pad(signal - signal[:, :1], [(0, 0), (DELAY_SAMPLES, 0)])
     expected = sosfilt(butter(2, 0.3, "highpass", fs=256, output="sos"), delayed)
 
-    (found,) = window_batches(pipeline, montage, Segment(0, 512, 100.0), given)
+    (batch,) = window_batches(pipeline, montage, Segment(0, 512, 100.0), given)
 
-    assert found.onsets.tolist() == [100, 100.37, 100.74]
-    for window, first in zip(found.windows[:], (0, 95, 189), strict=True):
+    assert batch.onsets.tolist() == [100, 100.37, 100.74]
+    for window, first in zip(batch.windows[:], (0, 95, 189), strict=True):
         np.testing.assert_allclose(window, expected[:, first : first + 256], atol=1e-3)
 
 
@@ -66,9 +67,9 @@ def test_a_mark_spoils_the_windows_that_it_overlaps_and_not_those_beside_it(rng)
     recording = replace(from_array("x", eeg(rng, 6), 256, NAMES), annotations=[Event(2, 1, "BAD_")])
     pipeline = pipeline_of(window=2.0)
 
-    (found,) = window_batches(pipeline, Montage(pipeline, recording), *recording.source.segments)
+    (batch,) = window_batches(pipeline, Montage(pipeline, recording), *recording.source.segments)
 
-    assert found.quality.tolist() == ["ok", "marked", "marked", "ok", "ok"]
+    assert batch.quality.tolist() == ["ok", "marked", "marked", "ok", "ok"]
 
 
 @pytest.mark.parametrize("sfreq", RATES)
@@ -110,12 +111,12 @@ def test_pairs_and_references(rng):
 @pytest.mark.parametrize(
     ("spoil", "quality"),
     [
-        (lambda x: x * np.nan, "missing"),
-        (lambda x: np.r_[np.inf, x[1:]], "missing"),
-        (lambda x: np.r_[0 * x[:64], x[64:]], "flat"),
-        (lambda x: np.maximum(50 * x, -300), "clipped"),
-        (lambda x: 3000 * np.sign(x), "clipped"),
-        (lambda x: 0 * x + 3000, "clipped"),
+        (lambda samples: samples * np.nan, "missing"),
+        (lambda samples: np.r_[np.inf, samples[1:]], "missing"),
+        (lambda samples: np.r_[0 * samples[:64], samples[64:]], "flat"),
+        (lambda samples: np.maximum(50 * samples, -300), "clipped"),
+        (lambda samples: 3000 * np.sign(samples), "clipped"),
+        (lambda samples: 0 * samples + 3000, "clipped"),
     ],
 )
 @pytest.mark.parametrize("channels", [NAMES, ["Fp1-Fp2"]])
@@ -132,11 +133,11 @@ def test_just_the_windows_that_touch_a_fault_are_marked(rng, spoil, quality, cha
 @pytest.mark.parametrize(
     "change",
     [
-        lambda x: x * 1e-6,
-        lambda x: np.round(x / 4),
-        lambda x: np.tile(tone(8, 8), (4, 1)),
-        lambda x: np.tile(np.round(20 * tone(1, 8)), (4, 1)),
-        lambda x: x * np.array([[1], [1], [1], [500]]),
+        lambda samples: samples * 1e-6,
+        lambda samples: np.round(samples / 4),
+        lambda samples: np.tile(tone(8, 8), (4, 1)),
+        lambda samples: np.tile(np.round(20 * tone(1, 8)), (4, 1)),
+        lambda samples: samples * np.array([[1], [1], [1], [500]]),
     ],
     ids=["tiny", "coarse", "periodic", "coarse and slow", "one loud channel"],
 )
@@ -269,7 +270,8 @@ def test_a_faster_heart_channel_is_brought_to_the_rate_of_the_inputs(rng):
 
 
 def test_only_a_pipeline_that_carries_the_heart_asks_for_it(rng):
-    recording, pipeline = from_array("x", eeg(rng, 5), 256, NAMES), pipeline_of(**WITH_EYES)
+    recording = from_array("x", eeg(rng, 5), 256, NAMES)
+    pipeline = pipeline_of(**WITH_EYES)
 
     (batch,) = batches_of(recording, pipeline.without_auxiliary())
 
