@@ -1,45 +1,39 @@
 """Ranking a sweep's finished jobs, confirming the winner, and marking each job with its rank."""
 
-from collections.abc import Callable
-from collections.abc import Sequence
-from cortiscope.experiments import run_folder
-from cortiscope.experiments import sweep_folder
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cortiscope.experiments import run_folder, sweep_folder
 from cortiscope.experiments.resuming import source_settings
-from cortiscope.experiments.run import mark
-from cortiscope.experiments.run import record_selection
-from cortiscope.experiments.run import write_results
-from cortiscope.experiments.stamps import source_of
-from cortiscope.experiments.sweep_folder import CONFIRMATION
-from cortiscope.experiments.sweep_folder import Entry
-from cortiscope.experiments.sweep_folder import JobRecord
-from cortiscope.experiments.sweep_folder import Ledger
-from cortiscope.experiments.sweep_folder import PAGE
-from cortiscope.experiments.sweep_folder import SweepState
-from cortiscope.experiments.sweep_folder import TABLE
+from cortiscope.experiments.run import record_selection, write_results
+from cortiscope.experiments.sweep_folder import (
+    CONFIRMATION,
+    PAGE,
+    TABLE,
+    JobRecord,
+    SweepState,
+)
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.progress import say
-from cortiscope.io.wording import aligned
-from cortiscope.io.wording import counted
+from cortiscope.io.wording import aligned, counted
 from cortiscope.reports.runs import sweep_report as report
-from cortiscope.reports.runs.sweep_report import Confirmation
-from cortiscope.reports.runs.sweep_report import FEWEST_SUBJECTS
-from cortiscope.reports.runs.sweep_report import Failed
-from cortiscope.reports.runs.sweep_report import Job
-from cortiscope.reports.runs.sweep_report import selection_of_job
-from cortiscope.reports.runs.sweep_report import selection_of_repeated_confirmation
-from cortiscope.reports.runs.sweep_report import selection_of_winner
-from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.config import RunConfig
+from cortiscope.reports.runs.sweep_report import (
+    FEWEST_SUBJECTS,
+    Confirmation,
+    Failed,
+    Job,
+    selection_of_job,
+    selection_of_repeated_confirmation,
+    selection_of_winner,
+)
+from cortiscope.training.config import EvaluateConfig, RunConfig
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import RunResult
-from cortiscope.training.summary import PREDICTOR
-from cortiscope.training.summary import SCORING
-from features.errors import InputError
-from features.errors import warn
-from typing import Any
-from typing import NamedTuple
-import math
-import pandas as pd
+from cortiscope.training.summary import PREDICTOR, SCORING
+from features.errors import InputError, warn
 
 
 class Leaderboard(NamedTuple):

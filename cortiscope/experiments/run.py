@@ -1,59 +1,49 @@
 """One run: from its settings, through training or evaluation, to the files in its folder."""
 
-from collections.abc import Callable
-from collections.abc import Collection
-from cortiscope.experiments import model_code
-from cortiscope.experiments import run_folder
-from cortiscope.experiments.inventory import locked
-from cortiscope.experiments.resuming import CheckpointFolder
-from cortiscope.experiments.resuming import StudyReader
-from cortiscope.experiments.run_folder import CONFIG
-from cortiscope.experiments.run_folder import REPORT
-from cortiscope.experiments.run_folder import REPORT_CONTENT
-from cortiscope.experiments.stamps import Studies
-from cortiscope.experiments.uris import without_secrets
-from cortiscope.io.outputs import csv_bytes
-from cortiscope.io.outputs import json_bytes
-from cortiscope.io.paths import user_path
-from cortiscope.io.progress import say
-from cortiscope.io.tables import MOST_MANIFEST_ROWS
-from cortiscope.io.tables import read_table
-from cortiscope.io.wording import listed
-from cortiscope.predictor import archive
-from cortiscope.predictor.library import load
-from cortiscope.predictor.library import predictor_files
-from cortiscope.predictor.migrations import with_current_targets
-from cortiscope.reports.runs.run_report import RunReport
-from cortiscope.reports.runs.run_report import run_report
-from cortiscope.reports.runs.sweep_report import selection_of_job
-from cortiscope.reports.runs.sweep_report import with_selection
-from cortiscope.studies.cache import for_model_code
-from cortiscope.studies.study import COLUMNS
-from cortiscope.training.building import build
-from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.config import RunConfig
-from cortiscope.training.config import TrainConfig
-from cortiscope.training.evaluation import evaluate
-from cortiscope.training.results import RunResult
-from cortiscope.training.summary import METRICS
-from cortiscope.training.summary import PREDICTIONS
-from cortiscope.training.summary import PREDICTOR
-from cortiscope.training.summary import RunSummary
-from cortiscope.training.summary import SCORING
-from cortiscope.training.summary import SPOTTED
-from cortiscope.training.summary import SUBJECTS
-from cortiscope.training.training import train
-from features.errors import InputError
-from features.errors import collected_warnings
-from functools import partial
-from omegaconf import OmegaConf
-from pathlib import Path
-from typing import Any
 import io
 import json
 import os
 import warnings
 import zipfile
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from cortiscope.experiments import model_code, run_folder
+from cortiscope.experiments.inventory import locked
+from cortiscope.experiments.resuming import CheckpointFolder, StudyReader
+from cortiscope.experiments.run_folder import CONFIG, REPORT, REPORT_CONTENT
+from cortiscope.experiments.uris import without_secrets
+from cortiscope.io.outputs import csv_bytes, json_bytes
+from cortiscope.io.paths import user_path
+from cortiscope.io.progress import say
+from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
+from cortiscope.io.wording import listed
+from cortiscope.predictor import archive
+from cortiscope.predictor.library import load, predictor_files
+from cortiscope.predictor.migrations import with_current_targets
+from cortiscope.reports.runs.run_report import RunReport, run_report
+from cortiscope.reports.runs.sweep_report import selection_of_job, with_selection
+from cortiscope.studies.cache import for_model_code
+from cortiscope.studies.study import COLUMNS
+from cortiscope.training.building import build
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
+from cortiscope.training.evaluation import evaluate
+from cortiscope.training.results import RunResult
+from cortiscope.training.summary import (
+    METRICS,
+    PREDICTIONS,
+    PREDICTOR,
+    SCORING,
+    SPOTTED,
+    SUBJECTS,
+    RunSummary,
+)
+from cortiscope.training.training import train
+from features.errors import InputError, collected_warnings
 
 Metrics = dict[str, Any]
 

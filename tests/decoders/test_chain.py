@@ -1,32 +1,21 @@
-from dataclasses import dataclass
-from dataclasses import replace
-from decoders import BafModel
-from decoders import Bafs
-from decoders import BandPowers
-from decoders import Centring
-from decoders import Chain
-from decoders import Ensemble
-from decoders import TunedHead
-from decoders.chain import Extractor
-from decoders.chain import Head
-from decoders.chain import Transform
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from decoders import BafModel, Bafs, BandPowers, Centring, Chain, Ensemble, TunedHead
+from decoders.chain import Extractor, Head, Transform
 from decoders.examples import Grid
 from decoders.folds import Fold
-from decoders.inference import DecoderRun
-from decoders.inference import decode
-from decoders.inference import features_of
+from decoders.inference import DecoderRun, decode, features_of
 from decoders.preprocessing import Sampling
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 from features.baf.projection import Projection
 from features.errors import InputError
-from hypothesis import given
-from hypothesis import strategies as st
-from tests.helpers import design
-from tests.helpers import eeg
-from tests.helpers import examples_for
-import numpy as np
-import pytest
+from tests.helpers import design, eeg, examples_for
 
 PEOPLE = [(subject, 0, label) for subject in range(4) for label in (0, 1)]
 

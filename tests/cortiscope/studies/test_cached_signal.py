@@ -1,37 +1,29 @@
 """Training from the cache, on simulated people: the same results, made once, and none leaked."""
 
+import pickle
+import shutil
 from collections import Counter
-from cortiscope.io.recording import Event
-from cortiscope.io.recording import Segment
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cortiscope
+from cortiscope.io.recording import Event, Segment
 from cortiscope.predictor.archive import dumps
 from cortiscope.studies import cache
-from cortiscope.studies.cache import store
 from cortiscope.studies.cohort import cut
-from cortiscope.studies.study import Row
-from cortiscope.studies.study import Study
-from cortiscope.studies.windower import Montage
-from cortiscope.studies.windower import Windower
-from cortiscope.studies.windower import window_batches
-from dataclasses import replace
+from cortiscope.studies.study import Row, Study
+from cortiscope.studies.windower import Montage, Windower, window_batches
 from decoders import inference
 from decoders.heads.tuning import TunedHead
 from decoders.presets import BafModel
 from features import BrainActivityFeatures
 from features.baf.projection import Projection
 from features.bandpower import BandPower
-from pathlib import Path
-from tests.helpers import eeg
-from tests.helpers import metrics_of
-from tests.helpers import pipeline_of
-from tests.helpers import raw_of
-from tests.helpers import read_manifest
-from tests.helpers import write_study
-import cortiscope
-import numpy as np
-import pandas as pd
-import pickle
-import pytest
-import shutil
+from tests.helpers import eeg, metrics_of, pipeline_of, raw_of, read_manifest, write_study
 
 pytestmark = [
     pytest.mark.usefixtures("undrawn"),
