@@ -1,6 +1,6 @@
 import pytest
 
-from cortiscope.experiments.run_folder import summary_in
+from cortiscope.experiments.run_folder import read_summary
 from cortiscope.predictor.migrations import migrated_metrics
 from cortiscope.training.summary import SCORING, chance_level
 from tests.helpers import metrics_of
@@ -14,7 +14,7 @@ def test_chance_is_what_a_constant_guess_scores(key, expected):
 
 
 def test_a_summary_has_the_score_of_its_runs_task(trained):
-    run, metrics = summary_in(trained), metrics_of(trained)
+    run, metrics = read_summary(trained), metrics_of(trained)
 
     assert (metrics["task"], run.ranked_by, run.scoring) == ("classes", "auc", SCORING)
     assert (run.score, run.baseline) == (metrics["auc"], metrics["baseline"]["auc"])
