@@ -12,7 +12,7 @@ import numpy as np
 
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache.store import Append, Cache, CacheEntry, NamedArrays, cache_key
+from cortiscope.studies.cache import Append, Cache, CacheEntry, NamedArrays, cache_key
 from cortiscope.studies.windower import Montage, window_batches
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
@@ -36,7 +36,7 @@ class StoredChunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CachedSignal:
-    """Stored chunks laid end to end, as (channels, samples). See `decoders.windows.StoredSignal`."""
+    """Chunks laid end to end, as (channels, samples). See `decoders.windows.StoredSignal`."""
 
     cache: Cache
     chunks: Sequence[StoredChunk]
@@ -138,7 +138,8 @@ class CachedSignal:
         position = start
         while position < stop:
             index = bisect_right(self._edges, position) - 1
-            (entry, first, _), end = self.chunks[index], min(stop, self._edges[index + 1])
+            (entry, first, _) = self.chunks[index]
+            end = min(stop, self._edges[index + 1])
             yield entry, first + position - self._edges[index], slice(position - start, end - start)
             position = end
 
@@ -207,16 +208,18 @@ class SignalRequest:
         numbers = pipeline.signal_numbers
         members = [numbers.index(signal) for signal in range(max(numbers) + 1)]
         lengths: list[list[int]] = []
-        onsets, qualities, counts = [np.empty(0)], [np.empty(0, "i1")], []
+        onsets = [np.empty(0)]
+        qualities = [np.empty(0, "i1")]
+        counts = []
         starts = [np.empty((0, len(members)), dtype=int)]
         append(np.empty((0, len(pipeline.inputs) + len(pipeline.auxiliary)), dtype=np.float32))
         for segment, wanted_onsets in self.segment_onsets:
             written = np.zeros(len(members), dtype=int)
             n_batches = n_windows = 0
             for batch in window_batches(pipeline, self.montage, segment, wanted_onsets.tolist()):
-                for fresh in batch.fresh:
-                    append(fresh.T)
-                lengths.append([fresh.shape[1] for fresh in batch.fresh])
+                for samples in batch.new_samples:
+                    append(samples.T)
+                lengths.append([samples.shape[1] for samples in batch.new_samples])
                 written += lengths[-1]
                 distinct = map(batch.windows.at_rate, members)
                 from_end = [cut.starts - cut.signal.shape[1] for cut in distinct]
