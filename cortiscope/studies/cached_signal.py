@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, groupby
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -68,15 +68,16 @@ class CachedSignal:
         return windows
 
     def __iter__(self) -> Iterator[Array]:
-        size = max(_VALUES_AT_ONCE // self.shape[1], 1)
-        for first in range(0, self.shape[0], size):
-            yield from self._channels(slice(first, first + size))
-
-    def copy(self) -> Array:
-        return self._channels(slice(None))
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self.copy(), dtype)
+        """Yield one whole channel after another. As many are read at once as memory allows."""
+        channels, length = self.shape
+        at_once = max(_VALUES_AT_ONCE // length, 1)
+        step = max(_VALUES_PER_READ // self._stored_channels, 1)
+        for first in range(0, channels, at_once):
+            signal = np.empty((min(at_once, channels - first), length), dtype=np.float32)
+            for start in range(0, length, step):
+                (part,) = self.windows(np.array([start]), min(step, length - start))
+                signal[:, start : start + step] = part[first : first + at_once]
+            yield from signal
 
     def rolled(self, shift: int) -> "CachedSignal":
         cut, end = -shift % self.shape[1], self.shape[1]
@@ -142,15 +143,6 @@ class CachedSignal:
             end = min(stop, self._edges[index + 1])
             yield entry, first + position - self._edges[index], slice(position - start, end - start)
             position = end
-
-    def _channels(self, rows: slice) -> Array:
-        channels, length = self.shape
-        signal = np.empty((len(range(channels)[rows]), length), dtype=np.float32)
-        size = max(_VALUES_PER_READ // self._stored_channels, 1)
-        for first in range(0, length, size):
-            (part,) = self.windows(np.array([first]), min(size, length - first))
-            signal[:, first : first + size] = part[rows]
-        return signal
 
 
 class PreprocessedSegment(NamedTuple):

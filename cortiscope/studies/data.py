@@ -11,8 +11,7 @@ from cortiscope.io.tables import MOST_MANIFEST_ROWS, Table, read_table
 from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
-from cortiscope.studies.labelling import Labelling
-from cortiscope.studies.manifest import study_from_table
+from cortiscope.studies.manifest import Labelling, study_from_table
 from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import (
     RHYTHMS,

@@ -148,7 +148,7 @@ def test_an_ensemble_is_the_weighted_mean_of_members_that_read_their_own_signals
 
 
 @pytest.mark.parametrize(
-    ("other", "axes"), [(BandPowers(), ("channel", "feature")), (FirstSample(), ("feature",))]
+    ("second", "axes"), [(BandPowers(), ("channel", "feature")), (FirstSample(), ("feature",))]
 )
 def test_joined_features_keep_their_channels_if_they_can_and_come_apart_again(alpha, second, axes):
     decoder = Chain(extractors=[second, Bafs()], head=TunedHead()).fit(alpha, 0)

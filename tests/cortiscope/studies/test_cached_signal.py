@@ -51,9 +51,8 @@ def windows_of(recording, pipeline=PAIR, start=0.0, onset=0.0):
 
 
 def in_memory(examples):
-    return replace(
-        examples, windows=replace(examples.windows, signal=examples.windows.signal.copy())
-    )
+    signal = np.array(list(examples.windows.signal))
+    return replace(examples, windows=replace(examples.windows, signal=signal))
 
 
 @pytest.fixture

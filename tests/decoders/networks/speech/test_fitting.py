@@ -57,7 +57,8 @@ def assert_same(a, b):
 
 
 def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, fold, decoder, rng):
-    signal, sound = examples.windows.signal.copy(), examples.course.sound.samples.copy()
+    signal = np.array(list(examples.windows.signal))
+    sound = examples.course.sound.samples.copy()
     held, labels = examples.subset(fold.test), examples.labels.copy()
     for start in (*held.windows.starts, *held.course_windows.starts):
         signal[:, start : start + 1000] = rng.standard_normal((8, 1000))
